@@ -1,0 +1,1 @@
+"""The base classes that plugins extend. Each gives a correct default for everything but the definition."""

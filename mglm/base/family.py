@@ -1,0 +1,118 @@
+"""Families: the distribution of one response, given the parameter μ that covariates act on."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from mglm.base import generic
+from mglm.base.interval import POSITIVE, Interval, from_free
+from mglm.base.plugin import Parametric
+from mglm.numerics import Array
+from mglm.numerics.quadrature import tanh_sinh
+
+
+class Family(Parametric, ABC):
+    """A distribution. Write `logpdf` and `cdf`; each takes the parameters by name, as in `cdf(y, mu, shape)`.
+
+    μ is whatever the link acts on: the mean, or a scale or a rate. Arguments are arrays that broadcast together.
+
+    Attributes:
+        name: What users call it.
+        support: The values that the response can take.
+        parameters: The range of each parameter other than μ. One named `dispersion` is divided by a row's prior
+            weight, if the family is continuous.
+        discrete: Whether the response is a whole number.
+        zero_mass: Whether a continuous response has a mass at zero; `logpdf(0, …)` is then the log of that mass.
+        mu_range: The values that μ can take.
+        default_link: The name of the link to use when none is given.
+        exposure_law: What exposure e does. "rate": μ becomes eμ. "average": y/e has prior weight e. "trials": the
+            methods get `trials=e`. None: exposure is refused.
+        scale_family: Whether y/μ has the same law for every μ, which lets its cdf be tabulated.
+    """
+
+    _required = ("support",)
+
+    support: Interval
+    discrete: bool = False
+    zero_mass: bool = False
+    mu_range: Interval = POSITIVE
+    default_link: str = "log"
+    exposure_law: Literal["rate", "average", "trials"] | None = None
+    scale_family: bool = False
+
+    @abstractmethod
+    def logpdf(self, y: Array, mu: Array, *args: Any, **parameters: Any) -> Array:
+        """The log of the density, or of the probability, with all its constants."""
+
+    @abstractmethod
+    def cdf(self, y: Array, mu: Array, *args: Any, **parameters: Any) -> Array:
+        """P(Y ≤ y)."""
+
+    def sf(self, y: Array, mu: Array, *args: Any, **parameters: Any) -> Array:
+        """P(Y > y). The default adds up the density where 1 − cdf would lose its digits."""
+        return generic.survival(self, y, mu, parameters)
+
+    def quantile(self, p: Array, mu: Array, *args: Any, **parameters: Any) -> Array:
+        """The least y with cdf(y) ≥ p. The default searches the cdf."""
+        return generic.quantile(self, p, mu, parameters)
+
+    def mean(self, mu: Array, *args: Any, **parameters: Any) -> Array:
+        """E[Y], or infinity. The default integrates the density."""
+        return generic.mean(self, mu, parameters)
+
+    def start(self) -> Mapping[str, float]:
+        """Where the search for the parameters begins. The default is the middle of each range."""
+        return {name: float(from_free(interval, 0.0)) for name, interval in self.parameters.items()}
+
+
+class ExponentialFamily(Family):
+    """A family with mean μ and variance φ·V(μ), which is fitted on the table of cells.
+
+    φ is the parameter named `dispersion` if the family is continuous, and 1 otherwise.
+    """
+
+    # p, if V(μ) = μ^p.
+    _variance_power: float | None = None
+    # Parameters that V depends on, which `variance` then takes by name.
+    _variance_parameters: tuple[str, ...] = ()
+    # Set where the GLM is of a function of y, such as its log.
+    _transform: Any = None
+
+    @abstractmethod
+    def variance(self, mu: Array, *args: Any, **parameters: Any) -> Array:
+        """The variance function V(μ)."""
+
+    def deviance(self, y: Array, mu: Array, *args: Any, **parameters: Any) -> Array:
+        """The unit deviance 2∫(y − t)/V(t) dt from μ to y. The default integrates it."""
+        gap = mu - y
+        nodes, weights = tanh_sinh(81)
+        terms = (w * s / self.variance(y + gap * s, **parameters) for s, w in zip(nodes, weights, strict=True))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return 2 * gap**2 * sum(np.nan_to_num(term, posinf=0.0) for term in terms)
+
+    def mean(self, mu: Array, *args: Any, **parameters: Any) -> Array:
+        return mu
+
+    def _kernel(self, y: Array, mu: Array, *args: Any, **parameters: Any) -> Array:
+        """The part of −deviance/2 that depends on μ."""
+        return -0.5 * self.deviance(y, mu, **parameters)
+
+
+class ProperDispersion(ExponentialFamily):
+    """Density a(φ)·b(y)·exp(−deviance/2φ) (Jørgensen, 1997), so that two sums give the likelihood for every φ."""
+
+    parameters = {"dispersion": POSITIVE}
+
+    @abstractmethod
+    def _log_base(self, y: Array) -> Array:
+        """log b(y)."""
+
+    def _log_norm(self, dispersion: Any) -> Any:
+        """log a(φ)."""
+        return -0.5 * np.log(2 * np.pi * dispersion)
+
+    def logpdf(self, y: Array, mu: Array, dispersion: Any) -> Array:
+        deviance = self.deviance(y if self._transform is None else self._transform(y), mu)
+        return self._log_norm(dispersion) + self._log_base(y) - deviance / (2 * dispersion)

@@ -1,0 +1,163 @@
+"""A family's tail, quantile and mean, from its density and cdf alone."""
+
+from collections.abc import Mapping
+from math import isfinite
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mglm.base.interval import free_slope, from_free, to_free
+from mglm.errors import MglmError
+from mglm.numerics import Array
+from mglm.numerics.quadrature import solve_increasing
+
+Parameters = Mapping[str, Any]
+
+
+def pick(parameters: Parameters, rows: Any) -> dict[str, Any]:
+    """The parameters of some rows; those that are the same on every row stay as they are."""
+    return {name: value[rows] if np.ndim(value) else value for name, value in parameters.items()}
+
+
+def flatten(x: Any, mu: Any, parameters: Parameters) -> tuple[tuple[int, ...], Array, Array, dict[str, Any]]:
+    """Broadcasts the arguments to flat arrays, and gives the shape to return to."""
+    shape = np.broadcast_shapes(np.shape(x), np.shape(mu), *map(np.shape, parameters.values()))
+
+    def flat(value: Any) -> Array:
+        return np.broadcast_to(np.asarray(value, dtype=float), shape).ravel()
+
+    return shape, flat(x), flat(mu), {name: flat(v) if np.ndim(v) else v for name, v in parameters.items()}
+
+
+def survival(family: Any, y: Array, mu: Array, parameters: Parameters) -> Array:
+    shape, y, mu, parameters = flatten(y, mu, parameters)
+    tail = 1 - family.cdf(y, mu, **parameters)
+    far = np.flatnonzero((tail < 1e-5) & (y < family.support.high))
+    if far.size:
+        add_up = _summed_tail if family.discrete else _integrated_tail
+        with np.errstate(all="ignore"):
+            added = add_up(family, y[far], mu[far], pick(parameters, far))
+        # A sum that has not yet converged is worse than the subtraction.
+        tail[far] = np.where(np.abs(added - tail[far]) < 1e-13, added, np.maximum(tail[far], 0))
+    return tail.reshape(shape)
+
+
+def _summed_tail(family: Any, y: Array, mu: Array, parameters: Parameters) -> Array:
+    total = np.zeros(y.size)
+    for k in range(1, 2000):
+        term = np.nan_to_num(np.exp(family.logpdf(np.floor(y) + k, mu, **parameters)))
+        total += term
+        if (term <= 1e-14 * total).all():
+            break
+    return total
+
+
+def _integrated_tail(family: Any, y: Array, mu: Array, parameters: Parameters) -> Array:
+    def mass(z: Array) -> Array:
+        x = from_free(family.support, z)
+        return np.nan_to_num(np.exp(family.logpdf(x, mu, **parameters)) * free_slope(family.support, x), posinf=0.0)
+
+    z = to_free(family.support, y)
+    reach = np.clip(np.nan_to_num(1e-6 / np.log(mass(z) / mass(z + 1e-6)), nan=1.0), 1e-9, 100)
+    h = 0.2
+    offsets = [(np.exp(x - np.exp(-x)), 1 + np.exp(-x)) for x in np.arange(-3.6, 4.5, h)]
+    return h * reach * sum(mass(z + reach * offset) * offset * slope for offset, slope in offsets)
+
+
+def quantile(family: Any, p: Array, mu: Array, parameters: Parameters, start: Array | None = None) -> Array:
+    shape, p, mu, parameters = flatten(p, mu, parameters)
+    support = family.support
+    y = np.where(p <= 0, float(support.low), np.where(p >= 1, float(support.high), np.nan))
+    if family.zero_mass:
+        y[p <= np.exp(family.logpdf(np.zeros(p.size), mu, **parameters))] = 0.0
+    todo = np.flatnonzero(np.isnan(y) & ~np.isnan(p))
+    p, mu, parameters = p[todo], mu[todo], pick(parameters, todo)
+    if family.discrete:
+        y[todo] = _count_quantile(family, p, mu, parameters)
+        return y.reshape(shape)
+
+    def gap(z: Array, rows: Array) -> Array:
+        x, result = from_free(support, z), np.empty(rows.size)
+        upper = p[rows] > 1 - 1e-4
+        for side, function, sign in ((~upper, family.cdf, 1), (upper, family.sf, -1)):
+            if side.any():
+                chosen = rows[side]
+                tail = np.clip(function(x[side], mu[chosen], **pick(parameters, chosen)), 0, 1)
+                result[side] = sign * special.logit(tail) - special.logit(p[chosen])
+        return result
+
+    guess = mu if start is None else np.broadcast_to(start, shape).ravel()[todo]
+    y[todo] = from_free(support, solve_increasing(gap, np.nan_to_num(to_free(support, guess), posinf=0, neginf=0)))
+    return y.reshape(shape)
+
+
+def _count_quantile(family: Any, p: Array, mu: Array, parameters: Parameters) -> Array:
+    """Doubles a bound until the cdf reaches p, then halves the gap."""
+
+    def reached(y: Array, rows: Array) -> Array:
+        return ~(family.cdf(y, mu[rows], **pick(parameters, rows)) < p[rows])
+
+    first = family.support.low if isfinite(family.support.low) else -(2.0**52)
+    below, above = np.full(p.size, first - 1.0), np.full(p.size, float(first))
+    todo, stride = np.arange(p.size), 1.0
+    while (todo := todo[~reached(above[todo], todo)]).size and stride < 2.0**54:
+        below[todo], above[todo] = above[todo], np.minimum(above[todo] + stride, family.support.high)
+        stride *= 2
+    todo = np.flatnonzero(above - below > 1)
+    for _ in range(56):
+        if not todo.size:
+            break
+        middle = np.floor((below[todo] + above[todo]) / 2)
+        enough = reached(middle, todo)
+        above[todo], below[todo] = np.where(enough, middle, above[todo]), np.where(enough, below[todo], middle)
+        todo = todo[above[todo] - below[todo] > 1]
+    return above
+
+
+def mean(family: Any, mu: Array, parameters: Parameters) -> Array:
+    shape, _, mu, parameters = flatten(0.0, mu, parameters)
+    add_up = _summed_mean if family.discrete else _integrated_mean
+    with np.errstate(all="ignore"):
+        if any(map(np.ndim, parameters.values())) or not mu.size:
+            return add_up(family, mu, parameters).reshape(shape)
+        if family.scale_family:
+            return (mu * add_up(family, np.ones(1), parameters)).reshape(shape)
+        distinct, index = np.unique(mu, return_inverse=True)
+        return add_up(family, distinct, parameters)[index].reshape(shape)
+
+
+def _summed_mean(family: Any, mu: Array, parameters: Parameters) -> Array:
+    y = family.quantile(np.full(mu.size, 1e-15), mu, **parameters)
+    total, mass, todo = np.zeros(mu.size), np.zeros(mu.size), np.arange(mu.size)
+    for _ in range(200_000):
+        term = np.exp(family.logpdf(y[todo], mu[todo], **pick(parameters, todo)))
+        total[todo] += term * y[todo]
+        mass[todo] += term
+        y[todo] += 1
+        todo = todo[((mass[todo] < 1 - 1e-9) | (term * y[todo] > 1e-15 * total[todo])) & (y[todo] <= family.support.high)]
+        if not todo.size:
+            return total
+    raise MglmError(f"The mean of {family.name} does not converge as a sum, and may be infinite. Give it a mean method.")
+
+
+def _integrated_mean(family: Any, mu: Array, parameters: Parameters) -> Array:
+    """The trapezoid rule on a doubly stretched axis, which reaches the tails of a Pareto law."""
+    support, h = family.support, 0.04
+    atom = np.exp(family.logpdf(np.zeros(mu.size), mu, **parameters)) if family.zero_mass else np.zeros(mu.size)
+    low, middle, high = (
+        to_free(support, family.quantile(atom + (1 - atom) * p, mu, **parameters)) for p in (0.25, 0.5, 0.75)
+    )
+    spread = (high - low) / 2
+
+    def moment(z: Array) -> Array:
+        y = from_free(support, z)
+        log_size = family.logpdf(y, mu, **parameters) + np.log(np.abs(y)) + np.log(free_slope(support, y))
+        return np.where(np.isfinite(log_size), np.sign(y) * np.exp(log_size), 0.0)
+
+    total = sum(moment(middle + spread * np.sinh(x)) * np.cosh(x) for x in np.arange(-9, 9, h)) * spread * h
+    if isfinite(support.high):
+        return total
+    # A tail that is still not falling at 1e60 times the median has no mean.
+    near, far = moment(middle + 130), moment(middle + 140)
+    return np.where((far > 0) & (far >= near * (1 - 1e-9)), np.inf, total)

@@ -1,0 +1,124 @@
+"""How margins speak to copulas: each row's response as an interval of uniforms.
+
+Bounds are held as log u, which keeps its digits in both tails.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import special
+
+from mglm.numerics import Array
+from mglm.numerics.special import log1mexp, log_subtract
+
+# Points are kept this far inside the unit interval.
+EDGE = 1e-10
+LOG_LOW, LOG_HIGH = float(np.log(EDGE)), float(np.log1p(-EDGE))
+
+# A function of log u on which a copula prefers to work.
+Scale: TypeAlias = Callable[[Array], Array]
+
+
+def log_scale(log_u: Array) -> Array:
+    return log_u
+
+
+def uniform_scale(log_u: Array) -> Array:
+    return np.exp(log_u)
+
+
+def loglog_scale(log_u: Array) -> Array:
+    with np.errstate(divide="ignore"):
+        return np.log(-log_u)
+
+
+def normal_scale(log_u: Array) -> Array:
+    return special.ndtri_exp(log_u)
+
+
+@dataclass(frozen=True)
+class Flipped:
+    """A scale applied to 1 − u."""
+
+    scale: Scale
+
+    def __call__(self, log_u: Array) -> Array:
+        return self.scale(log1mexp(log_u))
+
+
+class Side:
+    """One response on a block of rows: log F(y−) and log F(y), which are equal where the response is a point."""
+
+    def __init__(self, lower: Array, upper: Array | None = None) -> None:
+        self._bounds = (lower, lower if upper is None else upper)
+        self.size = lower.size
+        self.all_points = upper is None or upper is lower
+        self._memo: dict[Hashable, Any] = {}
+
+    @classmethod
+    def between(cls, lower: Array, upper: Array) -> "Side":
+        """A side on which any interval beyond the edges, or too thin to tell from a point, becomes a point."""
+        with np.errstate(invalid="ignore"):
+            point = (upper < LOG_LOW) | (lower > LOG_HIGH) | (upper - lower <= 1e-7 * np.minimum(1, -upper))
+        middle = np.clip((lower + upper) / 2, LOG_LOW, LOG_HIGH)
+        return cls(middle) if point.all() else cls(np.where(point, middle, lower), np.where(point, middle, upper))
+
+    @property
+    def lower(self) -> Array:
+        return self._bounds[0]
+
+    @property
+    def upper(self) -> Array:
+        return self._bounds[1]
+
+    def remember(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        if key not in self._memo:
+            self._memo[key] = compute()
+        return self._memo[key]
+
+    def on(self, scale: Scale) -> Array:
+        """The points, or the upper bounds, on a copula's scale. Do not write to the result."""
+        return self.remember(scale, lambda: scale(self.upper))
+
+    def lower_on(self, scale: Scale) -> Array:
+        return self.on(scale) if self.all_points else self.remember(("lower", scale), lambda: scale(self.lower))
+
+    @property
+    def is_point(self) -> Array:
+        return self.remember("is_point", lambda: self.lower == self.upper)
+
+    @property
+    def log_width(self) -> Array:
+        """The log of each interval's width, and zero for a point."""
+        return self.remember("width", lambda: np.where(self.is_point, 0.0, log_subtract(self.upper, self.lower)))
+
+    def moved(self) -> Array:
+        """Which rows were moved in from beyond the edges."""
+        return self.is_point & ((self.upper <= LOG_LOW) | (self.upper >= LOG_HIGH))
+
+    def flipped(self) -> "Side":
+        """The same for 1 − u."""
+        return self.remember("flipped", lambda: Side(log1mexp(self.upper), None if self.all_points else log1mexp(self.lower)))
+
+    def take(self, rows: Any) -> "Side":
+        return Side(self.lower[rows], None if self.all_points else self.upper[rows])
+
+
+Sides: TypeAlias = Sequence[Side]
+
+
+def all_points(sides: Sides) -> bool:
+    return all(side.all_points for side in sides)
+
+
+def patterns(flags: Array) -> Iterator[tuple[Array, Array]]:
+    """Groups the columns of a (sides, rows) array of small codes: each distinct column, and the rows that have it."""
+    if not flags.shape[1]:
+        return
+    order = np.lexsort(flags)
+    ordered = flags[:, order]
+    starts = np.flatnonzero((ordered[:, 1:] != ordered[:, :-1]).any(axis=0)) + 1
+    for rows in np.split(order, starts):
+        yield flags[:, rows[0]], rows

@@ -1,0 +1,114 @@
+"""A block of rows, and the refusal that points at some of them."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from mglm.data.columns import Column, Labels, concatenate
+from mglm.errors import MglmError, counted, listing
+from mglm.numerics import Array
+
+T = TypeVar("T")
+
+# Long enough for threads to work outside the interpreter's lock, and short enough to stay in the cache.
+BLOCK_ROWS = 65_536
+
+
+class RowsError(MglmError):
+    """A fault in some rows. Those of the same fault in different blocks add up."""
+
+    def __init__(self, fault: str, remedy: str, count: int, places: list[str], values: list[str]) -> None:
+        super().__init__(fault, remedy, count, places, values)
+        self.partial = False
+
+    def __str__(self) -> str:
+        fault, remedy, count, places, values = self.args
+        found = f": {listing(values)}" if values else ""
+        where = ", ".join(places[:5]) + (", …" if count > len(places[:5]) else "")
+        return f"{fault}{found}, in {'at least ' * self.partial}{counted(count, 'row')} ({where}). {remedy}"
+
+    def __add__(self, other: "RowsError") -> "RowsError":
+        fault, remedy, count, places, values = self.args
+        if other.args[0] != fault:
+            return self
+        values = list(dict.fromkeys(values + other.args[4]))
+        return RowsError(fault, remedy, count + other.args[2], (places + other.args[3])[:5], values)
+
+
+@dataclass(eq=False)
+class Block:
+    """Columns of equal length.
+
+    `places` says where each row stands in its `origin`, which words that for messages. `count` is how often each row
+    is repeated. `tally` counts the rows left out, by reason.
+    """
+
+    columns: dict[str, Column]
+    places: range | Array
+    origin: Callable[[int], str]
+    count: Array | None = None
+    tally: dict[str, float] = field(default_factory=dict)
+    memo: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def size(self) -> int:
+        return len(self.places)
+
+    @property
+    def total(self) -> float:
+        """The number of rows, repeats included."""
+        return float(self.size if self.count is None else self.count.sum())
+
+    def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Computes once what several margins, or several passes over a block in memory, all need."""
+        if key not in self.memo:
+            self.memo[key] = compute()
+        return self.memo[key]
+
+    def take(self, rows: slice | Array) -> "Block":
+        if isinstance(self.places, range) and not isinstance(rows, slice):
+            places: Any = self.places.start + rows
+        else:
+            places = self.places[rows]  # type: ignore[index]
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return Block(columns, places, self.origin, None if self.count is None else self.count[rows])
+
+    def split(self, rows: int = BLOCK_ROWS) -> list["Block"]:
+        """Blocks of nearly equal size, and an even number of them so that two threads finish together."""
+        pieces = -(-self.size // rows)
+        if pieces <= 1:
+            return [self]
+        step = -(-self.size // (pieces + pieces % 2))
+        return [self.take(slice(start, start + step)) for start in range(0, self.size, step)]
+
+    def refuse(self, bad: Array | None, fault: str, remedy: str, values: Column | None = None) -> None:
+        """Raises if any row is bad, naming the first of them and their values."""
+        if bad is None or not bad.any():
+            return
+        rows = np.flatnonzero(bad)
+        if isinstance(values, Labels):
+            shown = [values.labels[code] for code in pd.unique(values.codes[rows])[:1000]]
+        else:
+            shown = [] if values is None else [f"{value:.10g}" for value in pd.unique(values[rows])[:5]]
+        raise RowsError(fault, remedy, rows.size, [self.origin(int(self.places[i])) for i in rows[:5]], shown)
+
+
+def numbered(place: int) -> str:
+    return f"row {place + 1}"
+
+
+def join(blocks: Sequence[Block]) -> Block:
+    """One block with the rows of all."""
+    if len(blocks) == 1:
+        return blocks[0]
+    columns = {name: concatenate([block.columns[name] for block in blocks]) for name in blocks[0].columns}
+    count = None
+    if any(block.count is not None for block in blocks):
+        count = np.concatenate([np.ones(block.size) if block.count is None else block.count for block in blocks])
+    if all(block.origin == blocks[0].origin for block in blocks):
+        places = [np.arange(p.start, p.stop) if isinstance(p, range) else p for p in (b.places for b in blocks)]
+        return Block(columns, np.concatenate(places), blocks[0].origin, count)
+    return Block(columns, range(sum(block.size for block in blocks)), numbered, count)

@@ -1,0 +1,125 @@
+"""The two kinds of column: numbers, and labels."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mglm.numerics import Array
+
+# A number as software writes one. "01" is not one: a leading zero marks a code.
+PLAIN_NUMBER = r"[+-]?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+MISSING_LEVEL = "(missing)"
+
+# What each column is needed as. A bare name in a formula is "any": its values decide.
+Use: TypeAlias = Literal["number", "label", "any"]
+Uses: TypeAlias = Mapping[str, Use]
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """Codes into a tuple of distinct labels, with −1 for a missing value. `kind` decides the order of the levels."""
+
+    codes: Array
+    labels: tuple[str, ...]
+    kind: Literal["text", "declared", "number", "logical", "date"] = "text"
+
+    def __getitem__(self, rows: Any) -> "Labels":
+        return Labels(self.codes[rows], self.labels, self.kind)
+
+    def __len__(self) -> int:
+        return self.codes.size
+
+    def recoded(self, table: Sequence[Any] | Array, missing: Any) -> Array:
+        """Each row's entry in a table that has one for every label."""
+        return np.append(table, missing).take(self.codes)
+
+    def filled(self) -> "Labels":
+        """The same, with missing values as a level of their own."""
+        labels = self.labels if MISSING_LEVEL in self.labels else (*self.labels, MISSING_LEVEL)
+        codes = np.where(self.codes < 0, np.intp(labels.index(MISSING_LEVEL)), self.codes)
+        return replace(self, codes=codes, labels=labels)
+
+
+Column: TypeAlias = Array | Labels
+
+
+def label_of(value: Any) -> str:
+    """The label of a value; 1, 1.0 and "1" get the same one."""
+    if isinstance(value, float | np.floating | Decimal):
+        # Through its text, so that a 32-bit 0.1 is 0.1.
+        number = float(str(value))
+        return str(int(number)) if number.is_integer() and abs(number) < 1e19 else repr(number)
+    return str(value)
+
+
+def numeric_label(label: str) -> str:
+    """The label that this text would have had as a number or a truth value, or the text itself."""
+    if label.lower() in ("true", "false"):
+        return label.capitalize()
+    return label_of(float(label)) if re.fullmatch(PLAIN_NUMBER, label) and not label.isdigit() else label
+
+
+def make_labels(codes: Array, values: Sequence[Any], kind: Any) -> Labels:
+    """Labels from codes into values, some of which may share a label."""
+    labels = [value if type(value) is str else label_of(value) for value in values]
+    distinct = tuple(dict.fromkeys(labels))
+    if len(distinct) < len(labels):
+        position = {label: i for i, label in enumerate(distinct)}
+        codes = np.array([*map(position.get, labels), -1]).take(codes)
+    return Labels(codes, distinct, kind)
+
+
+def logical(values: Array, missing: Array | None = None) -> Labels:
+    codes = values.astype(np.int8)
+    return Labels(codes if missing is None else np.where(missing, np.int8(-1), codes), ("False", "True"), "logical")
+
+
+def as_labels(column: Column) -> Labels:
+    if isinstance(column, Labels):
+        return column
+    if column.dtype.kind in "iu" and column.size:
+        low, high = int(column.min()), int(column.max())
+        if high - low < min(1024, column.size) and high < 2**62:
+            return Labels(column.astype(np.intp) - low, tuple(map(str, range(low, high + 1))), "number")
+    codes, values = pd.factorize(column, sort=True)
+    return make_labels(codes, list(values), "number")
+
+
+def is_missing(column: Column) -> Array | None:
+    """Which rows are missing, or None if none is."""
+    if isinstance(column, Labels):
+        return column.codes < 0 if column.codes.min(initial=0) < 0 else None
+    return np.isnan(column) if column.dtype.kind == "f" and np.isnan(column.min(initial=0)) else None
+
+
+def union(first: Labels, second: Labels) -> tuple[tuple[str, ...], Any, Array]:
+    """The labels of both, their kind, and where the second's labels stand among them."""
+    if first.labels is second.labels or first.labels == second.labels:
+        kind = first.kind if first.kind == second.kind else "text"
+        return first.labels, kind, np.arange(len(first.labels))
+    labels = tuple(dict.fromkeys(first.labels + second.labels))
+    position = dict(zip(labels, range(len(labels)), strict=True))
+    kinds = {column.kind for column in (first, second) if column.labels}
+    # Two different declared orders declare nothing; a level for missing values does not count as a difference.
+    if "declared" in kinds and first.labels and second.labels:
+        orders = {tuple(label for label in column.labels if label != MISSING_LEVEL) for column in (first, second)}
+        if len(orders) > 1:
+            kinds = {"number" if all(re.fullmatch(PLAIN_NUMBER, label) for label in labels) else "text"}
+    return labels, kinds.pop() if len(kinds) == 1 else "text", np.array([*map(position.get, second.labels)], np.intp)
+
+
+def concatenate(columns: Sequence[Column]) -> Column:
+    if not any(isinstance(column, Labels) for column in columns):
+        return np.concatenate(columns)  # type: ignore[arg-type]
+    merged, *rest = map(as_labels, columns)
+    codes = [merged.codes]
+    for column in rest:
+        labels, kind, places = union(merged, column)
+        merged = Labels(merged.codes, labels, kind)
+        codes.append(column.recoded(places, -1))
+    return replace(merged, codes=np.concatenate(codes))

@@ -1,0 +1,85 @@
+"""Smaller stand-ins for a source: its distinct rows with their counts, and a sample of its rows."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from mglm.data.block import Block, join
+from mglm.data.columns import Labels
+from mglm.data.source import Memory, Source
+from mglm.numerics import Array
+
+_MOST_DISTINCT = 1_000_000
+
+
+def group(codes: Iterable[tuple[Array, int]], size: int) -> tuple[Array, Array]:
+    """Numbers the distinct combinations of (codes, how many there can be): each row's number, and each one's first row."""
+    key, span = np.zeros(size, np.int64), 1
+    for code, count in codes:
+        if span * count >= 2**62:
+            key, seen = pd.factorize(key)
+            span = len(seen)
+        key = key * count + code
+        span *= count
+    index, seen = pd.factorize(key)
+    first = np.empty(len(seen), np.intp)
+    first[index[::-1]] = np.arange(size - 1, -1, -1)
+    return index, first
+
+
+def _distinct(block: Block) -> Block:
+    def coded(column: Labels | Array) -> tuple[Array, int]:
+        if isinstance(column, Labels):
+            return column.codes.astype(np.int64) + 1, len(column.labels) + 1
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+        return codes, len(values)
+
+    index, first = group(map(coded, block.columns.values()), block.size)
+    result = block.take(first)
+    result.count = np.bincount(index, block.count, first.size).astype(float)
+    return result
+
+
+@dataclass(frozen=True)
+class _Pile:
+    """Blocks of distinct rows, merged now and then; None once they are too many to be worth it."""
+
+    blocks: list[Block] | None
+
+    def __add__(self, other: "_Pile") -> "_Pile":
+        if self.blocks is None or other.blocks is None:
+            return _Pile(None)
+        blocks = self.blocks + other.blocks
+        if sum(block.size for block in blocks[1:]) < _MOST_DISTINCT / 2:
+            return _Pile(blocks)
+        merged = _distinct(join(blocks))
+        return _Pile([merged] if merged.size <= _MOST_DISTINCT else None)
+
+
+def _pile(block: Block) -> _Pile:
+    distinct = _distinct(block)
+    return _Pile(None if distinct.size > max(0.9 * block.size, 20_000) else [distinct])
+
+
+def distinct_rows(source: Source[Block]) -> Source[Block]:
+    """The distinct rows in memory, or the source itself if few rows repeat."""
+    blocks = source.reduce(_pile).blocks
+    if blocks is None:
+        return source
+    return Memory((blocks[0] if len(blocks) == 1 else _distinct(join(blocks))).split(), source.threads)
+
+
+def _some_rows(share: float, block: Block) -> list[Block]:
+    """One row from each of equal stretches, so that sorted and periodic data are both represented."""
+    count = int(np.ceil(share * block.size))
+    rng = np.random.default_rng([block.size, int(block.places[0]) if block.size else 0])
+    some = block.take(((np.arange(count) + rng.random(count)) * (block.size / max(count, 1))).astype(np.intp))
+    return [some]
+
+
+def sample_rows(source: Source[Block], rows: int, wanted: int) -> Block | None:
+    """About `wanted` of the source's rows, always the same ones; None if there are too few to make that worth while."""
+    return join(source.reduce(partial(_some_rows, wanted / rows))) if rows > 3 * wanted else None

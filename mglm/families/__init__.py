@@ -1,0 +1,14 @@
+"""The built-in families."""
+
+from mglm.base.family import Family
+from mglm.base.plugin import hookimpl
+from mglm.families.counts import Binomial, NegativeBinomial, Poisson
+from mglm.families.gamma import Gamma
+from mglm.families.gaussian import Gaussian, Lognormal
+from mglm.families.inverse_gaussian import InverseGaussian
+from mglm.families.tweedie import Tweedie
+
+
+@hookimpl
+def mglm_families() -> list[type[Family]]:
+    return [Gaussian, Gamma, InverseGaussian, Lognormal, Poisson, NegativeBinomial, Binomial, Tweedie]

@@ -1,0 +1,122 @@
+"""The Tweedie family with a power between 1 and 2: a Poisson number of gamma claims."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mglm.base import generic
+from mglm.base.family import ExponentialFamily
+from mglm.base.interval import NON_NEGATIVE, POSITIVE, Interval
+from mglm.numerics import Array
+from mglm.numerics.special import log_sum
+
+
+class Tweedie(ExponentialFamily):
+    """Mean μ, variance φμ^p, and a mass at zero."""
+
+    name = "tweedie"
+    support = NON_NEGATIVE
+    parameters = {"power": Interval(1, 2), "dispersion": POSITIVE}
+    zero_mass = True
+    exposure_law = "average"
+    _variance_parameters = ("power",)
+
+    def start(self) -> Mapping[str, float]:
+        return {"power": 1.5, "dispersion": 1.0}
+
+    def variance(self, mu: Array, power: float) -> Array:
+        return mu**power
+
+    def deviance(self, y: Array, mu: Array, power: float) -> Array:
+        return 2 * (y ** (2 - power) / ((1 - power) * (2 - power)) - self._kernel(y, mu, power))
+
+    def _kernel(self, y: Array, mu: Array, power: float) -> Array:
+        return mu ** (1 - power) * (y / (1 - power) - mu / (2 - power))
+
+    def logpdf(self, y: Array, mu: Array, power: float, dispersion: Any) -> Array:
+        shape, y, rate, x = _compound(y, mu, power, dispersion)
+        result, claims = -rate, np.flatnonzero(y > 0)
+        alpha, x = (2 - power) / (power - 1), x[claims]
+        slope = np.log(rate[claims]) + alpha * np.log(x)
+
+        def term(j: Array, rows: Array) -> Array:
+            return j * slope[rows] - _by_count(lambda k: special.gammaln(k + 1) + special.gammaln(k * alpha), j)
+
+        result[claims] += _series(term, slope, alpha, (1 + alpha) ** -0.5) - x - np.log(y[claims])
+        return result.reshape(shape)
+
+    def cdf(self, y: Array, mu: Array, power: float, dispersion: Any) -> Array:
+        tail, upper = _smaller_tail(y, mu, power, dispersion)
+        return np.where(upper, 1 - tail, tail)
+
+    def sf(self, y: Array, mu: Array, power: float, dispersion: Any) -> Array:
+        tail, upper = _smaller_tail(y, mu, power, dispersion)
+        return np.where(upper, tail, 1 - tail)
+
+    def quantile(self, p: Array, mu: Array, power: float, dispersion: Any) -> Array:
+        # The search starts from the gamma with the mean and variance of the positive amounts.
+        positive = -np.expm1(-(mu ** (2 - power)) / (dispersion * (2 - power)))
+        spread = np.maximum(positive * (1 + dispersion * mu ** (power - 2)) - 1, 1e-12)
+        above = np.clip(1 - (1 - p) / positive, 1e-12, 1 - 1e-15)
+        start = np.maximum(special.gammaincinv(1 / spread, above) * spread, 1e-12) * mu / positive
+        return generic.quantile(self, p, mu, {"power": power, "dispersion": dispersion}, start)
+
+
+def _compound(y: Array, mu: Array, power: float, dispersion: Any) -> tuple[tuple[int, ...], Array, Array, Array]:
+    """The shape to return, and flat arrays of y, of the Poisson rate, and of y in units of the gamma scale."""
+    shape, y, mu, rest = generic.flatten(y, mu, {"dispersion": dispersion})
+    unit = mu ** (1 - power) / rest["dispersion"]
+    return shape, y, mu * unit / (2 - power), y * unit / (power - 1)
+
+
+def _by_count(function: Callable[[Array], Array], j: Array) -> Array:
+    """A function of whole numbers from 1, by a look-up where they are few."""
+    top = j.max()
+    return function(np.arange(1.0, top + 1)).take(j.astype(np.intp) - 1) if top < j.size else function(j)
+
+
+def _series(term: Callable[[Array, Array], Array], slope: Array, alpha: float, spread: float) -> Array:
+    """log Σ exp term(j) over the claim counts j ≥ 1 that matter (Dunn and Smyth, 2005).
+
+    The terms form a bell of width spread·√j. A wide one is sampled at strides, which loses nothing because it is
+    smooth, so a row costs a few dozen terms at any mean.
+    """
+    peak = np.exp(np.minimum((slope - alpha * np.log(alpha)) / (1 + alpha), 34))
+    stride = np.maximum(np.floor(np.sqrt(peak / (1 + alpha)) / 1.5), 1)
+    reach = 8.5 * spread * np.sqrt(peak) + 14 * spread**2 + 1
+    first = np.maximum(np.floor(peak - reach), 1)
+    sizes = np.ceil((peak + reach - first) / stride / 4).astype(np.intp) * 4 + 1
+    result = np.empty(slope.size)
+    for size in np.unique(sizes):
+        group = np.flatnonzero(sizes == size)
+        for rows in np.array_split(group, 1 + group.size * size // 50_000):
+            result[rows] = log_sum(term(first[rows] + stride[rows] * np.arange(size)[:, None], rows))
+    return result + np.log(stride)
+
+
+def _smaller_tail(y: Array, mu: Array, power: float, dispersion: Any) -> tuple[Array, Array]:
+    """The tail that does not round to 1, and whether it is the upper one."""
+    shape, y, rate, x = _compound(y, mu, power, dispersion)
+    alpha = (2 - power) / (power - 1)
+    upper = (x > alpha * rate) | (rate < 1)
+    tail = np.where(upper, -np.expm1(-rate), np.exp(-rate))
+    for is_upper, function in ((True, special.gammaincc), (False, special.gammainc)):
+        rows = np.flatnonzero((upper == is_upper) & (y > 0))
+        mixed = _mixture(function, rate[rows], np.minimum(x[rows], 1e300), alpha)
+        tail[rows] = mixed if is_upper else tail[rows] + mixed
+    return np.minimum(tail, 1.0).reshape(shape), upper.reshape(shape)
+
+
+def _mixture(gamma_tail: Callable[[Array, Array], Array], rate: Array, x: Array, alpha: float) -> Array:
+    log_rate = np.log(rate)
+
+    def term(j: Array, rows: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            tail = np.log(gamma_tail(j * alpha, x[rows]))
+        return j * log_rate[rows] - _by_count(lambda k: special.gammaln(k + 1), j) + tail
+
+    # Below its own mode, the Poisson weights decide where the terms peak.
+    slope = log_rate + alpha * np.log(np.where(rate < 1, np.maximum(x, alpha * rate), x))
+    return np.exp(_series(term, slope, alpha, 1.0) - rate)

@@ -1,0 +1,126 @@
+"""The things that a model reads from each row: a column or an expression, and how it is to be taken."""
+
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import Any, Literal
+
+import numpy as np
+
+from mglm.data.block import Block
+from mglm.data.columns import Column, Labels, Use, as_labels, is_missing, label_of
+from mglm.errors import MglmError, shorten
+from mglm.formula.expressions import columns_in, evaluate, numbers, truth
+from mglm.formula.syntax import Call, Name, Node, constant_of, parse, written
+from mglm.numerics import Array
+
+Kind = Literal["plain", "number", "truth", "C", "cut", "lump", "bs"]
+_SETTINGS = {"C": None, "cut": "edges", "lump": "min_rows", "bs": "df"}
+MOST_SPLINE_COLUMNS = 100
+
+
+@dataclass(frozen=True)
+class Variable:
+    """`key` identifies it, and names its column in a prepared block. A plain one is a factor or not by its values."""
+
+    key: str
+    node: Node = field(compare=False)
+    kind: Kind = field(compare=False)
+    setting: Any = field(default=None, compare=False)
+
+    @classmethod
+    def of(cls, node: Node, kind: Kind) -> "Variable":
+        columns_in(node)
+        return cls(f"{kind} {written(node)}", node, kind)
+
+    @classmethod
+    def of_text(cls, text: object, what: str, kind: Kind = "number") -> "Variable":
+        """From an argument such as `exposure`. Text that cannot be an expression, as 'Policy years', is a name."""
+        try:
+            node = parse(text, what)
+        except MglmError:
+            if not isinstance(text, str) or not text.strip() or set(text) & set("`<>=&|*+") or len(text) > 200:
+                raise
+            node = Name(text)
+        return cls.of(node, kind)
+
+    @classmethod
+    def of_term(cls, node: Node) -> "Variable":
+        if not (isinstance(node, Call) and node.function in _SETTINGS):
+            if not columns_in(node):
+                raise MglmError(f"The term {shorten(written(node))} uses no column. Put odd column names in backticks.")
+            return cls(written(node), node, "plain")
+        function, setting = node.function, _SETTINGS[node.function]
+        given = [*node.arguments, *(value for _, value in node.keywords)]
+        if len(given) != 1 + bool(setting) or any(name != setting for name, _ in node.keywords):
+            raise MglmError(f"Write {function}(x{f', {setting}' if setting else ''}), not {shorten(written(node))}.")
+        columns_in(given[0])
+        value = _checked_setting(function, constant_of(given[1])) if setting else None
+        return cls(written(Call(function, tuple(given))), given[0], function, value)  # type: ignore[arg-type]
+
+    @property
+    def name(self) -> str:
+        """What users see: `Zone` for C(Zone), `log(power)` for itself."""
+        if self.kind == "bs":
+            return self.key
+        return self.node.name if isinstance(self.node, Name) else written(self.node)
+
+    @property
+    def uses(self) -> dict[str, Use]:
+        return columns_in(self.node, "any" if self.kind == "plain" else "label" if self.is_factor else "number")
+
+    @property
+    def is_factor(self) -> bool:
+        return self.kind in ("C", "lump")
+
+    def settled(self, as_factor: bool) -> "Variable":
+        """A plain variable, to be read from new data as it was at the fit."""
+        return replace(self, kind="C" if as_factor else "number") if self.kind == "plain" else self
+
+    def read(self, block: Block) -> Column:
+        """Labels or finite floats; missing values stay missing."""
+        column = evaluate(self.node, block)
+        if self.kind == "truth":
+            return truth(column, self.name, block)
+        if isinstance(column, Labels) and (self.is_factor or self.kind == "plain"):
+            if column.kind == "date" and self.kind == "plain":
+                raise MglmError(f"{self.name!r} holds dates. Write C({self.name}) for a factor, or derive a number.")
+            return column
+        if isinstance(column, Labels) or not (self.is_factor or self.kind == "cut"):
+            column = numbers(column, self.name, block)
+        if column.dtype.kind == "f" and not np.isfinite(column.sum()):
+            self._check_finite(column, block)
+        if self.kind == "cut":
+            return _bands(column, self.setting)
+        return as_labels(column) if self.is_factor else column
+
+    def _check_finite(self, values: Array, block: Block) -> None:
+        undefined = np.isnan(values)
+        for name in self.uses:
+            if (missing := is_missing(block.columns[name])) is not None:
+                undefined &= ~missing
+        remedy = "Correct those rows, or leave them out with where."
+        block.refuse(np.isinf(values) | undefined, f"{self.name!r} is infinite or undefined", remedy)
+
+
+def _checked_setting(function: str, value: Any) -> Any:
+    if function == "cut":
+        numeric = isinstance(value, list) and value and all(type(edge) in (int, float) for edge in value)
+        if not numeric or any(float(a) >= float(b) for a, b in pairwise(value)):
+            raise MglmError("cut() needs a list of increasing edges, as in cut(Age, [25, 40, 60]).")
+        return tuple(map(float, value))
+    if function == "bs" and not (type(value) is int and 3 <= value <= MOST_SPLINE_COLUMNS):
+        raise MglmError(f"bs() needs a whole df from 3 to {MOST_SPLINE_COLUMNS}, as in bs(Age, 5).")
+    if not (type(value) is int and value >= 1):
+        raise MglmError("lump() needs a whole number of rows, as in lump(Region, 100).")
+    return value
+
+
+def _bands(values: Array, edges: tuple[float, ...]) -> Labels:
+    ends = ["-inf", *map(label_of, edges), "inf"]
+    labels = tuple(f"({a}, {b}{')' if b == 'inf' else ']'}" for a, b in pairwise(ends))
+    codes = np.zeros(values.size, np.int8 if len(edges) < 127 else np.int16)
+    for edge in edges:
+        codes += values > edge
+    if (missing := is_missing(values)) is not None:
+        codes[missing] = -1
+    return Labels(codes, labels, "declared")

@@ -1,0 +1,7 @@
+"""Numerical tools that know nothing of insurance: tables, optimisers, quadrature and matrix algebra."""
+
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]

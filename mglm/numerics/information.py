@@ -1,0 +1,116 @@
+"""Information matrices with one large diagonal block, and their inverses in factored form."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from mglm.numerics import Array
+
+
+def dense(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """diag(diagonal) + factor · factorᵀ, which for thousands of levels is far smaller than the matrix itself."""
+
+    diagonal: Array
+    factor: Array
+
+    @classmethod
+    def of(cls, matrix: Array) -> "Covariance":
+        scale = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
+        values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
+        return cls(np.zeros(len(matrix)), scale[:, None] * vectors * np.sqrt(np.maximum(values, 0)))
+
+    def scaled(self, by: float) -> "Covariance":
+        return Covariance(self.diagonal * by, self.factor * np.sqrt(by))
+
+    def variances(self, rows: Any = None) -> Array:
+        """The variance of each parameter, or of each linear combination in `rows`."""
+        if rows is None:
+            return self.diagonal + (self.factor**2).sum(axis=1)
+        return (rows * rows) @ self.diagonal + ((rows @ self.factor) ** 2).sum(axis=1)
+
+    def matrix(self) -> Array:
+        full = self.factor @ self.factor.T
+        full[np.diag_indices_from(full)] += self.diagonal
+        return full
+
+    def times(self, vectors: Array) -> Array:
+        return (self.diagonal * vectors.T).T + self.factor @ (self.factor.T @ vectors)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        own = np.sqrt(self.diagonal) * rng.standard_normal(self.diagonal.size)
+        return own + self.factor @ rng.standard_normal(self.factor.shape[1])
+
+
+class Information:
+    """A symmetric matrix whose block on `diagonal` is diagonal, and is eliminated by its Schur complement."""
+
+    def __init__(self, matrix: Any, diagonal: Array) -> None:
+        self.size = matrix.shape[0]
+        self.inner = diagonal
+        self.outer = np.delete(np.arange(self.size), diagonal)
+        self.scale = np.sqrt(np.maximum(np.abs(matrix.diagonal()[self.outer]), 1e-300))
+        self.pivots = np.maximum(matrix.diagonal()[diagonal], 1e-300)
+        columns = dense(matrix[:, self.outer])
+        self.reach = columns[diagonal] / self.pivots[:, None]
+        self.schur = (columns[self.outer] - columns[diagonal].T @ self.reach) / self.scale / self.scale[:, None]
+
+    @cached_property
+    def _factor(self) -> tuple[Array, float]:
+        """The Cholesky factor and the ridge that it needed. A level with no claims leaves the matrix nearly singular."""
+        for ridge in (0.0, *10.0 ** np.arange(-13, 13)):
+            try:
+                root = np.linalg.cholesky(self.schur + ridge * np.eye(len(self.schur)))
+            except np.linalg.LinAlgError:
+                continue
+            if ridge or np.diag(root).min(initial=1.0) > 3e-7:
+                return root, ridge
+        raise np.linalg.LinAlgError("the information is not finite")
+
+    @property
+    def is_definite(self) -> bool:
+        return self._factor[1] < 1e-9
+
+    def solve(self, score: Array) -> Array:
+        step = np.empty(self.size)
+        right = (score[self.outer] - self.reach.T @ score[self.inner]) / self.scale
+        if right.size:
+            step[self.outer] = linalg.cho_solve((self._factor[0], True), right, check_finite=False) / self.scale
+        step[self.inner] = score[self.inner] / self.pivots - self.reach @ step[self.outer]
+        return step
+
+    def inverse(self) -> Covariance:
+        root = np.linalg.inv(self._factor[0]).T / self.scale[:, None]
+        factor, diagonal = np.empty((self.size, len(root))), np.zeros(self.size)
+        factor[self.outer], factor[self.inner] = root, -self.reach @ root
+        diagonal[self.inner] = 1 / self.pivots
+        return Covariance(diagonal, factor)
+
+    def dependent_columns(self, tolerance: float = 1e-11) -> dict[int, Array]:
+        """Each column that earlier ones already span, with the columns that span it."""
+        root, ridge = self._factor
+        if not ridge and np.diag(root).min(initial=1.0) ** 2 > tolerance:
+            return {}
+        size = len(self.schur)
+        root, found = np.zeros((size, size)), {}
+        kept: list[int] = []
+        for j in range(size):
+            rest = self.schur[j:, j] - root[j:, :j] @ root[j, :j]
+            if rest[0] > tolerance:
+                root[j:, j] = rest / np.sqrt(rest[0])
+                kept.append(j)
+                continue
+            null = np.zeros(size)
+            null[j] = 1.0
+            if kept and self.schur[j, j] > 0:
+                null[kept] = -linalg.solve_triangular(root[np.ix_(kept, kept)].T, root[j, kept])
+            inner = np.abs(self.reach @ (null / self.scale)) * np.sqrt(self.pivots)
+            found[int(self.outer[j])] = np.concatenate([self.outer[np.abs(null) > 1e-6], self.inner[inner > 1e-6]])
+        return found

@@ -1,0 +1,71 @@
+"""Quadrature rules on the unit interval, and a root finder for increasing functions."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from mglm.numerics import Array
+
+
+@cache
+def gauss_legendre(count: int) -> tuple[Array, Array]:
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+@cache
+def tanh_sinh(count: int) -> tuple[Array, Array]:
+    """Nodes that crowd towards both ends, for integrands that are singular or steep there."""
+    x = np.linspace(-3.1, 3.1, count)
+    nodes = special.expit(np.pi * np.sinh(x))
+    weights = np.cosh(x) * nodes * nodes[::-1]
+    return nodes, weights / weights.sum()
+
+
+def panels(edges: list[float], count: int) -> tuple[Array, Array]:
+    """A Gauss–Legendre rule between each pair of neighbouring edges."""
+    nodes, weights = gauss_legendre(count)
+    widths = np.diff(edges)[:, None]
+    return (np.array(edges[:-1])[:, None] + widths * nodes).ravel(), (widths * weights).ravel()
+
+
+@cache
+def sobol(count: int, dim: int) -> Array:
+    """Scrambled Sobol' points, (dim, count), always the same."""
+    from scipy.stats import qmc
+
+    return np.ascontiguousarray(qmc.Sobol(dim, rng=np.random.default_rng(dim)).random(count).T)
+
+
+def solve_increasing(gap: Callable[[Array, Array], Array], start: Array, limit: float = 700.0) -> Array:
+    """For each element, the x within ±limit where `gap(x, elements)` crosses zero.
+
+    Steps out from the start until the root is bracketed, then narrows by the Illinois rule.
+    """
+    everything = np.arange(start.size)
+    a = np.clip(start, -limit, limit).astype(float)
+    with np.errstate(all="ignore"):
+        fa = gap(a, everything)
+        b, fb = a.copy(), fa.copy()
+        todo, step = everything[fa != 0], 0.5
+        while todo.size:
+            a[todo], fa[todo] = b[todo], fb[todo]
+            b[todo] = np.clip(b[todo] - step * np.sign(fb[todo]), -limit, limit)
+            fb[todo] = gap(b[todo], todo)
+            todo, step = todo[(fa[todo] * fb[todo] > 0) & (np.abs(b[todo]) < limit)], step * 2
+        todo = everything[fa * fb < 0]
+        for round_ in range(200):
+            if not todo.size:
+                break
+            xa, xb, ya, yb = a[todo], b[todo], fa[todo], fb[todo]
+            x = xb - yb * (xb - xa) / (yb - ya)
+            halve = ~np.isfinite(ya * yb * x) | (round_ > 8 and round_ % 2 == 1)
+            x = np.where(halve, (xa + xb) / 2, x)
+            y = gap(x, todo)
+            crossed = np.sign(y) != np.sign(yb)
+            a[todo], fa[todo] = np.where(crossed, xb, xa), np.where(crossed, yb, ya / 2)
+            b[todo], fb[todo] = x, y
+            todo = todo[(np.abs(y) > 1e-12) & (np.abs(x - a[todo]) > 1e-14 * np.maximum(1, np.abs(x)))]
+    return b

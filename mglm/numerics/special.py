@@ -1,0 +1,75 @@
+"""Sums and differences of exponentials that keep their digits."""
+
+import numpy as np
+from scipy import special
+
+from mglm.numerics import Array
+
+
+def log1mexp(x: Array) -> Array:
+    """log(1 − eˣ) for x ≤ 0, by whichever form does not cancel (Mächler, 2012)."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(x > -0.693, np.log(-np.expm1(x)), np.log1p(-np.exp(x)))
+
+
+def log_add(a: Array, b: Array) -> Array:
+    """log(eᵃ + eᵇ); several times quicker than `np.logaddexp`, which is not vectorised."""
+    high = np.maximum(a, b)
+    with np.errstate(invalid="ignore"):
+        gap = np.fmin(np.minimum(a, b) - high, 0.0)
+    return high + np.log1p(np.exp(gap))
+
+
+def log_subtract(a: Array, b: Array) -> Array:
+    """log(eᵃ − eᵇ) for a ≥ b."""
+    with np.errstate(invalid="ignore"):
+        return a + log1mexp(np.fmin(b - a, 0.0))
+
+
+def softplus(x: Array) -> Array:
+    """log(1 + eˣ)."""
+    return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
+
+
+def log_sum(terms: Array) -> Array:
+    """log Σ exp over the first axis."""
+    top = terms.max(axis=0)
+    top = np.where(np.isfinite(top), top, 0.0)
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.exp(terms - top).sum(axis=0))
+
+
+def stirling_gap(a: Array) -> Array:
+    """a log a − a − log Γ(a), whose terms cancel for large a."""
+    a = np.asarray(a, dtype=float)
+    small, large = np.minimum(a, 50.0), np.maximum(a, 50.0)
+    series = 0.5 * np.log(large / (2 * np.pi)) - (1 / 12 - (1 / 360 - 1 / (1260 * large**2)) / large**2) / large
+    return np.where(a < 50, small * np.log(small) - small - special.gammaln(small), series)
+
+
+def log_factorial(k: Array) -> Array:
+    """log k!, by a look-up where the counts are small, as claim counts are."""
+    k = np.asarray(k)
+    top = k.max(initial=0)
+    if top < min(k.size, 4096) and k.min(initial=0) >= 0:
+        return special.gammaln(np.arange(1.0, top + 2)).take(k.astype(np.intp))
+    return special.gammaln(k + 1.0)
+
+
+def xlogy(x: Array, y: Array) -> Array:
+    """x log y, with 0 log 0 = 0."""
+    return x * np.log(np.maximum(y, 5e-324))
+
+
+def weighted_sum(values: Array, weights: Array | None) -> float:
+    # einsum, unlike a BLAS dot product, adds in one order whatever the thread count.
+    return float(values.sum() if weights is None else np.einsum("i,i", values, weights))
+
+
+def product(*factors: Array | None) -> Array | None:
+    """The product of those factors that are present; None stands for ones."""
+    result = None
+    for factor in factors:
+        if factor is not None:
+            result = factor if result is None else result * factor
+    return result
