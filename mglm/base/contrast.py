@@ -15,6 +15,8 @@ from mglm.numerics import Array
 class Contrast(Plugin, ABC):
     """Codes a factor's levels as one coefficient fewer."""
 
+    _needs_exposure = False
+
     @abstractmethod
     def matrix(self, levels: Sequence[str]) -> Array:
         """A row for each level and a column for each coefficient."""

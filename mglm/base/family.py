@@ -1,7 +1,9 @@
 """Families: the distribution of one response, given the parameter μ that covariates act on."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -41,6 +43,10 @@ class Family(Parametric, ABC):
     default_link: str = "log"
     exposure_law: Literal["rate", "average", "trials"] | None = None
     scale_family: bool = False
+    # Set where μ is the mean of a function of y, such as its log.
+    _transform: Any = None
+    # What it means for a parameter to end at a value on the edge of its range.
+    _limits: Mapping[tuple[str, float], str] = {}
 
     @abstractmethod
     def logpdf(self, y: Array, mu: Array, *args: Any, **parameters: Any) -> Array:
@@ -66,6 +72,25 @@ class Family(Parametric, ABC):
         """Where the search for the parameters begins. The default is the middle of each range."""
         return {name: float(from_free(interval, 0.0)) for name, interval in self.parameters.items()}
 
+    @property
+    def _has_dispersion(self) -> bool:
+        return "dispersion" in self.parameters and not self.discrete
+
+    @property
+    def _has_pivot(self) -> bool:
+        return self.scale_family and not (self.discrete or self.zero_mass) and self.support.low == 0
+
+    def _pivot(self, y: Array, mu: Array, *args: Any, **parameters: Any) -> Array:
+        """A function of y whose law is the same for every μ, so that one table serves every row."""
+        return np.log(y / mu)
+
+    def _unpivot(self, x: Array, mu: Array, *args: Any, **parameters: Any) -> Array:
+        return mu * np.exp(x)
+
+    def _draw(self, rng: np.random.Generator, mu: Array, *args: Any, **parameters: Any) -> Array:
+        """One independent draw for each μ."""
+        return self.quantile(np.maximum(rng.random(mu.shape), 1e-17), mu, **parameters)
+
 
 class ExponentialFamily(Family):
     """A family with mean μ and variance φ·V(μ), which is fitted on the table of cells.
@@ -75,14 +100,10 @@ class ExponentialFamily(Family):
 
     # p, if V(μ) = μ^p.
     _variance_power: float | None = None
-    # Parameters that V depends on, which `variance` then takes by name.
-    _variance_parameters: tuple[str, ...] = ()
-    # Set where the GLM is of a function of y, such as its log.
-    _transform: Any = None
 
     @abstractmethod
     def variance(self, mu: Array, *args: Any, **parameters: Any) -> Array:
-        """The variance function V(μ)."""
+        """The variance function V(μ). It names, after `mu`, only those parameters that it depends on."""
 
     def deviance(self, y: Array, mu: Array, *args: Any, **parameters: Any) -> Array:
         """The unit deviance 2∫(y − t)/V(t) dt from μ to y. The default integrates it."""
@@ -94,6 +115,11 @@ class ExponentialFamily(Family):
 
     def mean(self, mu: Array, *args: Any, **parameters: Any) -> Array:
         return mu
+
+    @cached_property
+    def _variance_parameters(self) -> tuple[str, ...]:
+        named = inspect.signature(self.variance).parameters
+        return tuple(n for n in self.parameters if n in named and not (n == "dispersion" and self._has_dispersion))
 
     def _kernel(self, y: Array, mu: Array, *args: Any, **parameters: Any) -> Array:
         """The part of −deviance/2 that depends on μ."""

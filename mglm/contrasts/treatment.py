@@ -19,6 +19,7 @@ class Treatment(Contrast):
 
     def __init__(self, reference: str | float | None = None) -> None:
         self.reference = None if reference is None else label_of(reference)
+        self._needs_exposure = self.reference == "largest"
 
     def matrix(self, levels: Sequence[str]) -> Array:
         return self._coding(levels).toarray()
@@ -28,7 +29,7 @@ class Treatment(Contrast):
         return [*levels[:base], *levels[base + 1 :]]
 
     def _settle(self, levels: Sequence[str], exposure: Array) -> Contrast:
-        if self.reference == "largest" and "largest" not in levels:
+        if self._needs_exposure and "largest" not in levels:
             return Treatment(reference=levels[int(np.argmax(exposure))])
         return self
 

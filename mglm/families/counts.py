@@ -48,7 +48,7 @@ class NegativeBinomial(ExponentialFamily):
     parameters = {"dispersion": NON_NEGATIVE}
     discrete = True
     exposure_law = "rate"
-    _variance_parameters = ("dispersion",)
+    _limits = {("dispersion", 0.0): "the Poisson limit, as the counts vary no more than a Poisson's"}
 
     def start(self) -> Mapping[str, float]:
         return {"dispersion": 0.3}

@@ -42,3 +42,6 @@ class Gamma(ProperDispersion):
     def quantile(self, p: Array, mu: Array, dispersion: Any) -> Array:
         # With a tiny shape the lower quantiles underflow, and zero is outside the support.
         return np.maximum(special.gammaincinv(1 / dispersion, p) * dispersion * mu, 1e-300 * (np.asarray(p) > 0))
+
+    def _draw(self, rng: np.random.Generator, mu: Array, dispersion: Any) -> Array:
+        return np.maximum(rng.standard_gamma(1 / dispersion, mu.shape) * dispersion * mu, 1e-300)

@@ -19,6 +19,7 @@ class Gaussian(ProperDispersion):
     default_link = "identity"
     exposure_law: Any = "average"
     _variance_power = 0.0
+    _has_pivot = True
 
     def variance(self, mu: Array) -> Array:
         return np.ones_like(mu)
@@ -30,13 +31,19 @@ class Gaussian(ProperDispersion):
         return np.zeros_like(y)
 
     def cdf(self, y: Array, mu: Array, dispersion: Any) -> Array:
-        return special.ndtr((y - mu) / np.sqrt(dispersion))
+        return special.ndtr(self._pivot(y, mu, dispersion))
 
     def sf(self, y: Array, mu: Array, dispersion: Any) -> Array:
-        return special.ndtr((mu - y) / np.sqrt(dispersion))
+        return special.ndtr(-self._pivot(y, mu, dispersion))
 
     def quantile(self, p: Array, mu: Array, dispersion: Any) -> Array:
-        return mu + np.sqrt(dispersion) * special.ndtri(p)
+        return self._unpivot(special.ndtri(p), mu, dispersion)
+
+    def _pivot(self, y: Array, mu: Array, dispersion: Any) -> Array:
+        return (y - mu) / np.sqrt(dispersion)
+
+    def _unpivot(self, x: Array, mu: Array, dispersion: Any) -> Array:
+        return mu + np.sqrt(dispersion) * x
 
 
 class Lognormal(Gaussian):
@@ -50,14 +57,11 @@ class Lognormal(Gaussian):
     def _log_base(self, y: Array) -> Array:
         return -np.log(y)
 
-    def cdf(self, y: Array, mu: Array, dispersion: Any) -> Array:
-        return super().cdf(np.log(y), mu, dispersion)
+    def _pivot(self, y: Array, mu: Array, dispersion: Any) -> Array:
+        return super()._pivot(np.log(y), mu, dispersion)
 
-    def sf(self, y: Array, mu: Array, dispersion: Any) -> Array:
-        return super().sf(np.log(y), mu, dispersion)
-
-    def quantile(self, p: Array, mu: Array, dispersion: Any) -> Array:
-        return np.exp(super().quantile(p, mu, dispersion))
+    def _unpivot(self, x: Array, mu: Array, dispersion: Any) -> Array:
+        return np.exp(super()._unpivot(x, mu, dispersion))
 
     def mean(self, mu: Array, dispersion: Any) -> Array:
         return np.exp(mu + dispersion / 2)

@@ -35,6 +35,9 @@ class InverseGaussian(ProperDispersion):
         z, reflected = _terms(y, mu, dispersion)
         return np.maximum(special.ndtr(-z) - reflected, 0.0)
 
+    def _draw(self, rng: np.random.Generator, mu: Array, dispersion: Any) -> Array:
+        return rng.wald(mu, 1 / dispersion)
+
 
 def _terms(y: Array, mu: Array, dispersion: Any) -> tuple[Array, Array]:
     root = np.sqrt(dispersion * y)

@@ -21,7 +21,6 @@ class Tweedie(ExponentialFamily):
     parameters = {"power": Interval(1, 2), "dispersion": POSITIVE}
     zero_mass = True
     exposure_law = "average"
-    _variance_parameters = ("power",)
 
     def start(self) -> Mapping[str, float]:
         return {"power": 1.5, "dispersion": 1.0}

@@ -9,6 +9,8 @@ from scipy import linalg, sparse
 
 from mglm.numerics import Array
 
+_NONE = np.zeros(0, np.intp)
+
 
 def dense(matrix: Any) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
@@ -50,17 +52,19 @@ class Covariance:
 
 
 class Information:
-    """A symmetric matrix whose block on `diagonal` is diagonal, and is eliminated by its Schur complement."""
+    """A symmetric matrix whose block on `inner` is diagonal, and is eliminated by its Schur complement.
 
-    def __init__(self, matrix: Any, diagonal: Array) -> None:
-        self.size = matrix.shape[0]
-        self.inner = diagonal
-        self.outer = np.delete(np.arange(self.size), diagonal)
-        self.scale = np.sqrt(np.maximum(np.abs(matrix.diagonal()[self.outer]), 1e-300))
-        self.pivots = np.maximum(matrix.diagonal()[diagonal], 1e-300)
-        columns = dense(matrix[:, self.outer])
-        self.reach = columns[diagonal] / self.pivots[:, None]
-        self.schur = (columns[self.outer] - columns[diagonal].T @ self.reach) / self.scale / self.scale[:, None]
+    `columns` are the matrix's other columns, and `pivots` that block's diagonal.
+    """
+
+    def __init__(self, columns: Array, inner: Array = _NONE, pivots: Array = _NONE) -> None:
+        self.size = len(columns)
+        self.inner, self.outer = inner, np.delete(np.arange(self.size), inner)
+        own = columns[self.outer]
+        self.scale = np.sqrt(np.maximum(np.abs(own.diagonal()), 1e-300))
+        self.pivots = np.maximum(pivots, 1e-300)
+        self.reach = columns[inner] / self.pivots[:, None]
+        self.schur = (own - columns[inner].T @ self.reach) / self.scale / self.scale[:, None]
 
     @cached_property
     def _factor(self) -> tuple[Array, float]:

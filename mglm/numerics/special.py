@@ -1,5 +1,8 @@
 """Sums and differences of exponentials that keep their digits."""
 
+from functools import reduce
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -73,3 +76,26 @@ def product(*factors: Array | None) -> Array | None:
         if factor is not None:
             result = factor if result is None else result * factor
     return result
+
+
+def log_abs_expm1(x: Any) -> Array:
+    """log |eˣ − 1|."""
+    with np.errstate(divide="ignore"):
+        return np.maximum(x, 0.0) + np.log(-np.expm1(-np.abs(x)))
+
+
+def log_hazard(log_p: Array) -> Array:
+    """log(−log(1 − p)), which is log p where p underflows."""
+    with np.errstate(divide="ignore"):
+        return np.where(log_p < -40, log_p, np.log(-log1mexp(log_p)))
+
+
+def log_chance(log_t: Array) -> Array:
+    """log(1 − e⁻ᵗ): the inverse of `log_hazard`."""
+    return np.where(log_t < -40, log_t, log1mexp(-np.exp(log_t)))
+
+
+def log_polynomial(coefficients: Array, log_x: Array) -> Array:
+    """log Σ cⱼxʲ for coefficients of zero or more, from j = 0."""
+    terms = [np.log(c) + j * log_x for j, c in enumerate(coefficients) if c > 0]
+    return reduce(log_add, terms)

@@ -1,0 +1,110 @@
+"""An Archimedean copula's likelihood on boxes, exact in any dimension.
+
+With k sides that are points, the mass is an alternating sum of |ψ⁽ᵏ⁾| over the corners t + Σ δⱼ, where t adds up ψ⁻¹
+of the upper bounds and δⱼ is side j's width in t. A side that starts at zero adds no corner.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mglm.base.boxes import check_corners
+from mglm.base.sides import Sides, patterns
+from mglm.numerics import Array
+from mglm.numerics.special import log_add, log_subtract, log_sum
+
+Derivative = Callable[[int, Array], Array]
+
+# A side is narrow if the generator's highest derivative changes by less than this, in logs, across it.
+_NARROW = 0.3
+
+
+class _Group(NamedTuple):
+    """Rows with the same numbers of points and of bounded sides. The last three fields are (sides, rows)."""
+
+    rows: Array
+    points: Array
+    bounded: Array
+    lower: Array
+
+
+def _groups(sides: Sides) -> tuple[Array, Array, list[_Group]]:
+    lower, upper = np.array([side.lower for side in sides]), np.array([side.upper for side in sides])
+    point = lower == upper
+    bounded = ~point & (lower > -np.inf)
+    groups = []
+    for (k, m), rows in patterns(np.array([point.sum(axis=0), bounded.sum(axis=0)], dtype=np.int16)):
+        where = [np.argsort(~flag[:, rows], axis=0, kind="stable")[:n] * upper.shape[1] + rows for flag, n in ((point, k), (bounded, m))]
+        groups.append(_Group(rows, where[0], where[1], lower.take(where[1])))
+    return upper, sum(side.log_width for side in sides), groups  # type: ignore[return-value]
+
+
+def box_loglik(log_inverse: Callable[[Array], Array], derivative: Derivative, sides: Sides) -> Array:
+    upper, log_widths, groups = sides[0].remember(("archimedean", *sides[1:]), lambda: _groups(sides))
+    each = log_inverse(upper)
+    log_t = np.maximum(log_sum(each), -1e6)
+    result = np.empty(log_t.size)
+    for group in groups:
+        order, own = len(group.points), log_t[group.rows]
+        if len(group.bounded):
+            widths = log_subtract(log_inverse(group.lower), each.take(group.bounded))
+            value = _corners(derivative, order, own, widths, 1e-7) if len(widths) <= 8 else np.full(own.size, np.nan)
+            if (doubtful := np.flatnonzero(np.isnan(value))).size:
+                value[doubtful] = _with_integrals(derivative, order, own[doubtful], widths[:, doubtful])
+        else:
+            value = derivative(order, own)
+        result[group.rows] = value - derivative(1, each.take(group.points)).sum(axis=0) if order else value
+    return result - log_widths
+
+
+def _corners(derivative: Derivative, order: int, log_t: Array, widths: Array, least: float) -> Array:
+    """The log of the alternating sum; NaN where it has cancelled to less than `least` of its first term."""
+    if not len(widths):
+        return derivative(order, log_t)
+    if log_t.size << len(widths) > 2**19 and log_t.size > 1:
+        halves = slice(log_t.size // 2), slice(log_t.size // 2, None)
+        return np.concatenate([_corners(derivative, order, log_t[h], widths[:, h], least) for h in halves])
+    corners, signs = log_t[None], np.ones(1)
+    for width in widths:
+        corners, signs = np.concatenate([corners, log_add(corners, width)]), np.concatenate([signs, -signs])
+    values = derivative(order, corners)
+    # The signs add up to zero, so taking 1 from every term changes nothing but the rounding.
+    share = np.einsum("i,ij->j", signs[1:], np.expm1(values[1:] - values[0]))
+    if least:
+        return np.where(share > least * (1 + np.abs(values[0])), values[0] + np.log(share), np.nan)
+    return values[0] + np.log(np.fmax(share, 1e-300))
+
+
+def _with_integrals(derivative: Derivative, order: int, log_t: Array, widths: Array) -> Array:
+    """Each narrow side, over which a difference would cancel, becomes an integral of the next derivative."""
+    widths, top = np.sort(widths, axis=0), order + len(widths)
+    change = np.maximum(*(np.abs(derivative(k, log_add(log_t, widths)) - derivative(k, log_t)) for k in (top - 1, top)))
+    narrow = np.logical_and.accumulate(change < _NARROW).sum(axis=0)
+    check_corners((2.0 ** (len(widths) - narrow)).sum() * 5, len(widths) - narrow.min())
+    result = np.empty(log_t.size)
+    for count in np.unique(narrow).tolist():
+        rows = np.flatnonzero(narrow == count)
+        thin, wide = widths[:count, rows], widths[count:, rows]
+        if not count:
+            result[rows] = _corners(derivative, order, log_t[rows], wide, 0.0)
+            continue
+        nodes, weights = _rule_for_sum(np.exp(thin - thin[-1]))
+        shifted = log_add(log_t[rows], thin[-1] + np.log(nodes))
+        values = np.array([_corners(derivative, order + count, node, wide, 0.0) for node in shifted])
+        result[rows] = log_sum(values + np.log(weights)) + thin.sum(axis=0)
+    return result
+
+
+def _rule_for_sum(widths: Array) -> tuple[Array, Array]:
+    """The five-point Gauss rule for a sum of independent uniforms on [0, widthⱼ], from its cumulants."""
+    k2, k4, k6, k8 = ((widths**n).sum(axis=0) / d for n, d in ((2, 12), (4, -120), (6, 252), (8, -240)))
+    m4, m6 = k4 + 3 * k2**2, k6 + 15 * k4 * k2 + 15 * k2**3
+    m8 = k8 + 28 * k6 * k2 + 35 * k4**2 + 210 * k4 * k2**2 + 105 * k2**4
+    half = (m8 * k2 - m6 * m4) / (m6 * k2 - m4**2) / 2
+    root = np.sqrt(half**2 - (m8 * m4 - m6**2) / (m6 * k2 - m4**2))
+    near, far = half - root, half + root
+    outer = (m4 - k2 * near) / (far * (far - near))
+    inner = (k2 - outer * far) / near
+    offsets = np.array([-np.sqrt(far), -np.sqrt(near), 0 * near, np.sqrt(near), np.sqrt(far)])
+    return widths.sum(axis=0) / 2 + offsets, np.array([outer, inner, 2 * (1 - inner - outer), inner, outer]) / 2

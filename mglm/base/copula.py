@@ -1,0 +1,216 @@
+"""Copulas."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from math import isfinite
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mglm.base.boxes import box_loglik
+from mglm.base.evidence import CopulaEstimate, Evidence
+from mglm.base.interval import Interval, from_free, to_free
+from mglm.base.plugin import Parametric
+from mglm.base.sides import Side, Sides, all_points, uniform_scale
+from mglm.errors import MglmError, check_count
+from mglm.numerics import Array
+from mglm.numerics.maximise import Objective, maximise
+
+
+class Pair(NamedTuple):
+    """One line of a summary: who depends on whom, under which copula, and how much."""
+
+    label: str
+    copula: str
+    tau: float
+    lower_tail: float
+    upper_tail: float
+
+
+class Copula(Parametric, ABC):
+    """A copula. Write `logpdf`, `cdf` and `sample`, which find each parameter as an attribute, such as `self.theta`.
+
+    Attributes:
+        name: What users call it.
+        parameters: The range of each parameter.
+        max_dim: The most responses that it can join, or None for any number.
+    """
+
+    max_dim: int | None = None
+    # The step of finite differences, on the scale where a parameter's range is the whole line.
+    _step = 1e-4
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in type(self).parameters:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        if name not in self._fixed:
+            raise MglmError(f"The {name} of {self.name} has no value yet. Give one, as in {self.name}({name}=…), or fit it.")
+        return self._fixed[name]
+
+    @abstractmethod
+    def logpdf(self, u: Array) -> Array:
+        """The log-density at each row of u, whose shape is (rows, dim)."""
+
+    @abstractmethod
+    def cdf(self, u: Array) -> Array:
+        """The distribution function at each row of u."""
+
+    @abstractmethod
+    def sample(self, n: int, dim: int, seed: Any = None) -> Array:
+        """An (n, dim) array of draws. `seed` is anything that `np.random.default_rng` takes."""
+
+    def kendall_tau(self) -> Any:
+        """Kendall's τ of a pair. The default is 1 − 4∫∫ ∂₁C ∂₂C, on a grid."""
+        edges = np.sin(np.linspace(0, np.pi / 2, 301)) ** 2
+        grid = np.minimum.outer(edges, edges)
+        inner = np.stack(np.meshgrid(edges[1:-1], edges[1:-1], indexing="ij"), axis=-1)
+        grid[1:-1, 1:-1] = self.cdf(inner.reshape(-1, 2)).reshape(inner.shape[:2])
+        down, across = np.diff(grid, axis=0), np.diff(grid, axis=1)
+        return float(1 - ((down[:, 1:] + down[:, :-1]) * (across[1:] + across[:-1])).sum())
+
+    def tail_dependence(self) -> tuple[Any, Any]:
+        """The lower and the upper coefficient of a pair. The default evaluates them at a tail of 1e-7."""
+        tail = Side(np.array([-np.inf, np.log1p(-1e-7)]), np.array([np.log(1e-7), 0.0]))
+        with np.errstate(all="ignore"):
+            lower, upper = np.clip(np.exp(self._loglik([tail, tail])) * 1e-7, 0, 1).round(4)
+        return float(lower), float(upper)
+
+    def _check_dim(self, dim: int) -> None:
+        if dim < 2 or dim > (self.max_dim or dim):
+            joins = "at least 2" if dim < 2 else f"at most {self.max_dim}"
+            raise MglmError(f"The {self.name} copula joins {joins} responses, not {dim}. Use 'gaussian' or 'vine'.")
+
+    def _ranges(self, dim: int) -> list[Interval]:
+        return list(self.parameters.values())
+
+    def _labels(self, names: Sequence[str]) -> list[str]:
+        return list(self.parameters)
+
+    def _values(self, dim: int) -> Array:
+        """Every scalar parameter; NaN where it is to be estimated."""
+        return np.array([self._fixed.get(name, np.nan) for name in self.parameters])
+
+    def _at(self, values: Array, dim: int) -> "Copula":
+        return type(self)(**dict(zip(self.parameters, values.tolist(), strict=True)))
+
+    def _moved(self, dim: int, indices: Sequence[int], by: Any) -> "Copula":
+        """The copula with some parameters moved on the scale where their range is the whole line."""
+        values, ranges = self._values(dim), self._ranges(dim)
+        for i, move in zip(indices, by, strict=True):
+            if move:
+                values[i] = _inside(ranges[i], from_free(ranges[i], to_free(ranges[i], values[i]) + move))
+        return self._at(values, dim)
+
+    def _start(self, evidence: Evidence) -> Array:
+        return np.array([from_free(interval, 0.0) for interval in self._ranges(evidence.dim)])
+
+    def _pairs(self, names: Sequence[str]) -> list[Pair]:
+        label = ", ".join(names) if len(names) == 2 else "every pair"
+        return [Pair(label, self.name, self.kendall_tau(), *self.tail_dependence())]
+
+    def _loglik(self, sides: Sides) -> Array:
+        """Each row's log of the mass on its box over the box's widths, differentiated along sides that are points."""
+        if all_points(sides):
+            return self.logpdf(np.stack([side.on(uniform_scale) for side in sides], axis=1))
+        return box_loglik(self.cdf, self.logpdf, sides)
+
+    def _scores(self, sides: Sides, free: Sequence[int]) -> Array:
+        """(parameters, rows): the terms of the estimating equations."""
+        dim, h = len(sides), self._step
+        changes = [self._moved(dim, [i], [h])._loglik(sides) - self._moved(dim, [i], [-h])._loglik(sides) for i in free]
+        return np.array(changes).reshape(len(free), sides[0].size) / (2 * h)
+
+    def _has_full_likelihood(self, evidence: Evidence) -> bool:
+        """Whether `_loglik` is smooth and quick enough to be maximised over all parameters."""
+        return True
+
+    def _uniforms(self, rng: np.random.Generator, n: int, dim: int) -> Array:
+        """(dim, n) draws."""
+        return np.asarray(self.sample(n, dim, seed=int(rng.integers(2**63)))).T
+
+    def _estimate(self, evidence: Evidence) -> CopulaEstimate:
+        """Maximises the likelihood over the parameters that have no value."""
+        dim = evidence.dim
+        given, ranges = self._values(dim), self._ranges(dim)
+        free = np.flatnonzero(np.isnan(given)).tolist()
+        if not free:
+            return CopulaEstimate(self, float(evidence.totals([self._loglik])[0]))
+        low, high = np.array([_reach(ranges[i]) for i in free]).T
+
+        def at(z: Array, ends: bool = False) -> Copula:
+            values = given.copy()
+            for i, x, least, most in zip(free, z, low, high, strict=True):
+                end = ranges[i].low if x <= least else ranges[i].high if x >= most else np.nan
+                values[i] = end if ends and ranges[i].contains(end) else _inside(ranges[i], from_free(ranges[i], x))
+            return self._at(values, dim)
+
+        def on(rows: Evidence) -> Objective:
+            return lambda points: rows.totals([at(z)._loglik for z in points])
+
+        guess = self._start(evidence)
+        start = np.array([to_free(ranges[i], guess[i]) for i in free])
+        best = maximise(on(evidence), start, low, high, None if evidence.sample is None else on(evidence.sample))
+        if not np.isfinite(best.value):
+            raise MglmError(f"The {self.name} copula gives some rows no likelihood at any parameter. Try another copula.")
+        held = [i for i, x, least, most in zip(free, best.x, low, high, strict=True) if not least < x < most]
+        stalled = [] if best.converged else [f"The fit of the {self.name} copula did not converge. Try a simpler one."]
+        return CopulaEstimate(at(best.x, ends=True), best.value, free, held, warnings=stalled)
+
+
+def _reach(interval: Interval) -> tuple[float, float]:
+    """How far a search goes: to within 1e-6 of a finite end, and to about 400 from it."""
+    return -14.0 if isfinite(interval.low) else -6.0, 14.0 if isfinite(interval.high) else 6.0
+
+
+def _inside(interval: Interval, x: float) -> float:
+    return float(np.clip(x, np.nextafter(interval.low, np.inf), np.nextafter(interval.high, -np.inf)))
+
+
+class BoxCopula(Copula):
+    """A copula that is defined by its likelihood on boxes. Its density and cdf are two cases of that."""
+
+    @abstractmethod
+    def _loglik(self, sides: Sides) -> Array: ...
+
+    @abstractmethod
+    def _uniforms(self, rng: np.random.Generator, n: int, dim: int) -> Array: ...
+
+    def logpdf(self, u: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self._loglik([Side(log_u) for log_u in np.log(np.clip(self._columns(u), 1e-300, 1 - 2.0**-53))])
+
+    def cdf(self, u: Array) -> Array:
+        u = self._columns(u)
+        with np.errstate(all="ignore"):
+            log_u = np.log(np.maximum(u, 1e-300))
+            mass = self._log_mass([Side(np.full(row.size, -np.inf), row) for row in log_u])
+            return np.clip(np.exp(mass + log_u.sum(axis=0)), np.maximum(1 - (1 - u).sum(axis=0), 0), u.min(axis=0))
+
+    def _log_mass(self, sides: Sides) -> Array:
+        """`_loglik`, for a single use that can afford more precision."""
+        return self._loglik(sides)
+
+    def sample(self, n: int, dim: int, seed: Any = None) -> Array:
+        check_count("n", n, 0)
+        check_count("dim", dim, 2)
+        self._check_dim(dim)
+        with np.errstate(all="ignore"):
+            return np.clip(self._uniforms(generator(seed), n, dim).T, 1e-300, 1 - 2.0**-53, order="C")
+
+    def _columns(self, u: Any) -> Array:
+        """The one place that checks uniforms. Returns (dim, rows)."""
+        try:
+            u = np.atleast_2d(np.asarray(u, dtype=float))
+        except (TypeError, ValueError):
+            raise MglmError("u must be an array of numbers, of shape (rows, dim).") from None
+        if u.ndim != 2 or not ((u >= -1e-12) & (u <= 1 + 1e-12)).all():
+            raise MglmError("u must have shape (rows, dim), with every value between 0 and 1 and none missing.")
+        self._check_dim(u.shape[1])
+        return np.ascontiguousarray(np.clip(u, 0, 1).T)
+
+
+def generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise MglmError(f"seed must be a whole number of at least 0, or None, not {seed!r}.") from None

@@ -1,0 +1,66 @@
+"""What a copula is fitted to, and what comes back."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mglm.base.sides import Side, Sides
+from mglm.data.source import Source
+from mglm.numerics import Array
+from mglm.numerics.special import weighted_sum
+
+
+class Observed(NamedTuple):
+    """One block: a side for each response, and how often each row is repeated."""
+
+    sides: tuple[Side, ...]
+    count: Array | None
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """`rows` counts rows before repeats. `sample` is a small part of them, whose sums are scaled up by `weight`."""
+
+    source: Source[Observed]
+    names: tuple[str, ...]
+    n_obs: float
+    rows: int
+    all_points: bool
+    sample: "Evidence | None" = None
+    weight: float = 1.0
+
+    @property
+    def dim(self) -> int:
+        return len(self.names)
+
+    def totals(self, functions: Sequence[Callable[[Sides], Array]]) -> Array:
+        """The sum over rows of each function, from one pass."""
+        sums = self.source.reduce(lambda block: np.array([weighted_sum(f(block.sides), block.count) for f in functions]))
+        return self.weight * sums
+
+    def derive(self, function: Callable[[Sides], Sides], names: Sequence[str]) -> "Evidence":
+        """The same rows, with other sides made from these."""
+        source = self.source.map(lambda block: Observed(tuple(function(block.sides)), block.count))
+        sample = None if self.sample is None else self.sample.derive(function, names)
+        return replace(self, source=source, names=tuple(names), sample=sample)
+
+    def select(self, indices: Sequence[int]) -> "Evidence":
+        return self.derive(lambda sides: [sides[i] for i in indices], [self.names[i] for i in indices])
+
+
+@dataclass
+class CopulaEstimate:
+    """`free` are the positions of the estimated parameters, and `held` those of them that ended on a bound."""
+
+    copula: Any
+    loglik: float
+    free: list[int] = field(default_factory=list)
+    held: list[int] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def aic(self) -> float:
+        return 2 * len(self.free) - 2 * self.loglik

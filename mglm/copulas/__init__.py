@@ -1,0 +1,17 @@
+"""The built-in copulas."""
+
+from mglm.base.copula import Copula
+from mglm.base.plugin import hookimpl
+from mglm.copulas.borrowed import BB1, BB6, BB7, BB8, Tawn
+from mglm.copulas.clayton import Clayton
+from mglm.copulas.elliptical import Gaussian, Student
+from mglm.copulas.frank import Frank
+from mglm.copulas.gumbel import Gumbel
+from mglm.copulas.independence import Independence
+from mglm.copulas.joe import Joe
+from mglm.copulas.vine import Vine
+
+
+@hookimpl
+def mglm_copulas() -> list[type[Copula]]:
+    return [Independence, Gaussian, Student, Clayton, Frank, Gumbel, Joe, Vine, BB1, BB6, BB7, BB8, Tawn]

@@ -1,0 +1,77 @@
+"""The Gumbel copula."""
+
+import numpy as np
+
+from mglm.base.archimedean import Frailty
+from mglm.base.interval import Interval
+from mglm.base.sides import Sides, loglog_scale
+from mglm.numerics import Array
+from mglm.numerics.special import log_polynomial
+
+
+class Gumbel(Frailty):
+    """Upper-tail dependence, with generator exp(−t^(1/θ)) and Kendall's τ = 1 − 1/θ."""
+
+    name = "gumbel"
+    theta_range = Interval(1, np.inf, "left")
+
+    def generator(self, t: Array, theta: float) -> Array:
+        return np.exp(-(t ** (1 / theta)))
+
+    def inverse(self, u: Array, theta: float) -> Array:
+        return (-np.log(u)) ** theta
+
+    def kendall_tau(self) -> float:
+        return 1 - 1 / self.theta
+
+    def tail_dependence(self) -> tuple[float, float]:
+        return 0.0, 2 - 2 ** (1 / self.theta)
+
+    def _coefficients(self, order: int) -> Array:
+        """|ψ⁽ᵏ⁾| = ψ·t⁻ᵏ·Σ aⱼyʲ with y = t^(1/θ). No term of this recursion is negative, so nothing cancels."""
+        alpha, a = 1 / self.theta, np.ones(1)
+        for k in range(order):
+            a = np.append(0, alpha * a) + np.append((k - alpha * np.arange(k + 1)) * a, 0)
+        return a
+
+    def _log_inverse(self, log_u: Array) -> Array:
+        return self.theta * np.log(-log_u)
+
+    def _log_derivative(self, order: int, log_t: Array) -> Array:
+        log_y = log_t / self.theta
+        if not order:
+            return -np.exp(log_y)
+        return log_polynomial(self._coefficients(order), log_y) - order * log_t - np.exp(log_y)
+
+    def _point_loglik(self, sides: Sides) -> Array:
+        theta, dim = self.theta, len(sides)
+        t, rest = np.zeros(sides[0].size), np.zeros(sides[0].size)
+        for side in sides:
+            x = side.on(loglog_scale)
+            scaled = x * (theta - 1)
+            rest += scaled
+            scaled += x
+            t += np.exp(scaled, out=scaled)
+            rest += np.exp(x, out=scaled)
+        if not (t.min(initial=1) > 1e-300 and t.max(initial=1) < 1e300) or dim > 50:
+            return super()._point_loglik(sides)
+        np.log(t, out=t)
+        y = np.exp(t * (1 / theta))
+        *lower, top = self._coefficients(dim)[1:] * theta**dim
+        polynomial = np.full(y.size, top)
+        for coefficient in reversed(lower):
+            polynomial *= y
+            polynomial += coefficient
+        rest += np.log(polynomial, out=polynomial)
+        rest -= y
+        t *= 1 / theta - dim
+        return np.add(rest, t, out=rest)
+
+    def _log_frailty(self, rng: np.random.Generator, n: int) -> Array:
+        """A positive stable variable, by Kanter's representation."""
+        theta, alpha = self.theta, 1 / self.theta
+        if theta == 1:
+            return np.zeros(n)
+        angle = np.pi * (1 - rng.random(n))
+        tail = np.log(np.sin((1 - alpha) * angle) / rng.standard_exponential(n))
+        return np.log(np.sin(alpha * angle)) - theta * np.log(np.sin(angle)) + (theta - 1) * tail

@@ -1,0 +1,47 @@
+"""The Joe copula."""
+
+import numpy as np
+
+from mglm.base.archimedean import Frailty
+from mglm.base.interval import Interval
+from mglm.copulas.frank import log_geometric
+from mglm.numerics import Array
+from mglm.numerics.special import log1mexp, log_chance, log_hazard, log_polynomial, softplus
+
+
+class Joe(Frailty):
+    """Upper-tail dependence and almost none below, with generator 1 − (1 − e^−t)^(1/θ)."""
+
+    name = "joe"
+    theta_range = Interval(1, np.inf, "left")
+
+    def generator(self, t: Array, theta: float) -> Array:
+        return -np.expm1(np.log(-np.expm1(-t)) / theta)
+
+    def inverse(self, u: Array, theta: float) -> Array:
+        return -np.log1p(-((1 - u) ** theta))
+
+    def tail_dependence(self) -> tuple[float, float]:
+        return 0.0, 2 - 2 ** (1 / self.theta)
+
+    def _log_inverse(self, log_u: Array) -> Array:
+        return log_hazard(self.theta * log1mexp(log_u))
+
+    def _log_derivative(self, order: int, log_t: Array) -> Array:
+        """|ψ⁽ᵏ⁾| = w^(1/θ)·Σ bⱼxʲ, with w = 1 − e^−t and x = e^−t/w."""
+        alpha, log_w = 1 / self.theta, log_chance(log_t)
+        if not order:
+            return log1mexp(alpha * log_w)
+        b = np.array([0.0, alpha])
+        for k in range(1, order):
+            j = np.arange(k + 1)
+            b = np.append(j * b, 0) + np.append(0, (j - alpha) * b)
+        return alpha * log_w + log_polynomial(b, -np.exp(log_t) - log_w)
+
+    def _log_frailty(self, rng: np.random.Generator, n: int) -> Array:
+        """A Sibuya variable: a geometric one whose chance is Beta(1/θ, 1 − 1/θ)."""
+        if self.theta == 1:
+            return np.zeros(n)
+        shapes = (1 / self.theta, 1 - 1 / self.theta)
+        a, b = (np.log(rng.standard_gamma(1 + shape, n)) - rng.standard_exponential(n) / shape for shape in shapes)
+        return log_geometric(rng, -softplus(b - a))

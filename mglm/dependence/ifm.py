@@ -1,0 +1,134 @@
+"""Inference for margins: fits each candidate copula with the margins held fixed, and keeps the lowest AIC."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from mglm import registry
+from mglm.base.copula import Copula
+from mglm.base.evidence import CopulaEstimate, Evidence, Observed
+from mglm.data.block import Block
+from mglm.data.progress import progress
+from mglm.errors import MglmError, counted, listing
+from mglm.margins.fitting import Fitted
+from mglm.margins.marginal import Marginal
+from mglm.numerics import Array
+from mglm.numerics.special import weighted_sum
+
+
+@dataclass(frozen=True)
+class Candidate:
+    copula: str
+    estimate: CopulaEstimate | None
+    failure: str = ""
+
+
+def usual_candidates(dim: int) -> list[Copula]:
+    """What "auto" tries."""
+    rotations = ("", "(rotation=180)", "(rotation=90)", "(rotation=270)")[: 4 if dim == 2 else 2]
+    turned = [name + rotation for name in ("clayton", "gumbel", "joe") for rotation in rotations]
+    names = ["independence", "gaussian", "student", "frank", *turned, *["vine"] * (dim > 2)]
+    return [registry.copula(name) for name in names]
+
+
+def observe(marginals: Sequence[Marginal], block: Block) -> Observed:
+    return Observed(tuple(marginal.side(block) for marginal in marginals), block.count)
+
+
+def evidence_of(marginals: Sequence[Marginal], fitted: Fitted) -> Evidence:
+    data, names = fitted.data, tuple(marginal.name for marginal in marginals)
+    for marginal in marginals:
+        if not np.isfinite(fitted.fits[marginal.main.recipe].loglik):
+            raise MglmError(
+                f"Margin {marginal.name!r}: the response is constant, or its formula fits it exactly, so nothing is "
+                "left for a copula to join. Remove that margin."
+            )
+    points = all(_is_continuous(marginal, fitted) for marginal in marginals)
+    evidence = Evidence(data.source.map(partial(observe, marginals)), names, fitted.n_obs, data.size, points)
+    if data.sample is None:
+        return evidence
+    weight = fitted.n_obs / data.sample.reduce(lambda block: block.total)
+    return replace(evidence, sample=replace(evidence, source=data.sample.map(partial(observe, marginals)), weight=weight))
+
+
+def _is_continuous(marginal: Marginal, fitted: Fitted) -> bool:
+    recipe = marginal.main.recipe
+    whole = recipe.role == "whole" and recipe.censored is None and fitted.fits[recipe].n_obs == fitted.n_obs
+    return whole and not (recipe.family.discrete or recipe.family.zero_mass)
+
+
+def check_responses(marginals: Sequence[Marginal], fitted: Fitted) -> None:
+    """Refuses a constant response, and two that are the same but for their units."""
+    data, pairs = fitted.data, list(combinations(range(len(marginals)), 2))
+    keys = [marginal.main.recipe.response.key for marginal in marginals]
+
+    def extremes(block: Block) -> list[Array]:
+        y = [np.asarray(block.columns[key]) for key in keys]
+        series = [*y, *(y[i] / y[j] for i, j in pairs)]
+        return [np.array([[np.fmin.reduce(x, initial=np.inf), np.fmax.reduce(x, initial=-np.inf)] for x in series])]
+
+    for source in (data.sample, data.source):
+        if source is not None:
+            found = np.array(source.reduce(extremes))
+            low, high = found[..., 0].min(axis=0), found[..., 1].max(axis=0)
+            flat = np.flatnonzero(np.isfinite(high - low) & (high - low <= 1e-12 * np.abs(high)))
+            if not flat.size:
+                return
+    if flat[0] < len(keys):
+        raise MglmError(f"Margin {marginals[flat[0]].name!r}: the response is constant, so it has no dependence. Remove it.")
+    names = listing(marginals[i].name for i in pairs[flat[0] - len(keys)])
+    raise MglmError(f"The responses {names} are identical, or differ only in their units. Keep one of them.")
+
+
+def choose(copulas: Sequence[Copula], evidence: Evidence) -> list[Candidate]:
+    """Best first. With several candidates, one that fails is kept, last, with its reason."""
+    candidates = []
+    for copula in progress(copulas, "Fitting copulas"):
+        try:
+            candidates.append(Candidate(str(copula), _estimate(copula, evidence)))
+        except Exception as error:
+            if len(copulas) == 1:
+                raise
+            reason = str(error) if isinstance(error, MglmError) else f"{type(error).__name__}: {error}"
+            candidates.append(Candidate(str(copula), None, reason))
+    candidates.sort(key=lambda candidate: np.inf if candidate.estimate is None else candidate.estimate.aic)
+    if candidates[0].estimate is None:
+        raise MglmError("No copula could be fitted. " + " ".join(f"{c.copula}: {c.failure}" for c in candidates))
+    return candidates
+
+
+def _estimate(copula: Copula, evidence: Evidence) -> CopulaEstimate:
+    copula._check_dim(evidence.dim)
+    with np.errstate(all="ignore"):
+        estimate = copula._estimate(evidence)
+    if not np.isfinite(estimate.loglik):
+        raise MglmError(f"The copula {copula} gives some rows no likelihood. Try another copula, or other parameters.")
+    if estimate.held:
+        estimate.warnings.append(_boundary_warning(estimate, evidence))
+    return estimate
+
+
+def _boundary_warning(estimate: CopulaEstimate, evidence: Evidence) -> str:
+    copula, dim = estimate.copula, evidence.dim
+    labels, values = copula._labels(evidence.names), copula._values(dim)
+    ends = listing((f"{labels[i]} = {values[i]:.4g}" for i in estimate.held), quote=False)
+    if abs(estimate.loglik) < 0.01:
+        instead = "rotation=90, rotation=270 or 'frank'" if dim == 2 else "'gaussian' or 'vine'"
+        remedy = f"That is independence: the dependence may be negative or absent. For negative dependence try {instead}."
+    else:
+        remedy = "A simpler copula may fit as well, or another may fit better."
+    return f"The {copula.name} copula ended on the boundary of its range ({ends}), where it has no standard error. {remedy}"
+
+
+def moved_rows(evidence: Evidence) -> list[str]:
+    """Says how many rows of each margin lay beyond the reach of the copula's uniforms."""
+    counts = evidence.source.reduce(lambda b: np.array([weighted_sum(side.moved(), b.count) for side in b.sides]))
+    return [
+        f"{name} has {counted(count, 'row')} beyond the 1e-10 tail of its family, moved in for the copula. "
+        "That is a sign of too light a tail."
+        for name, count in zip(evidence.names, counts, strict=True)
+        if count
+    ]

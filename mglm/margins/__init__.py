@@ -1,0 +1,1 @@
+"""One response at a time: its design, its table of cells, the closed form, and scoring steps."""

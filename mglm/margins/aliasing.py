@@ -1,0 +1,59 @@
+"""Whether the data identify every coefficient, and what to do about those that they do not."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mglm.errors import MglmError, listing
+from mglm.margins.design import Design
+from mglm.numerics import Array
+from mglm.numerics.information import Information
+
+
+def identified(design: Design, gram: Information, exposure: Sequence[Array]) -> Design:
+    """The design without the columns that empty combinations leave undefined. Any other aliasing is refused."""
+    dependent = gram.dependent_columns()
+    if not dependent:
+        return design
+    if design.constraints is not None:
+        raise MglmError(
+            f"The model is not identifiable under these constraints: QᵀQ + RᵀR is not positive definite. "
+            f"Add {len(dependent)} more independent constraint{'s' * (len(dependent) > 1)}."
+        )
+    term_of = np.repeat(np.arange(len(design.terms)), [term.width for term in design.terms])
+    unseen = {}
+    for column, partners in dependent.items():
+        terms = [design.terms[i] for i in np.unique(term_of[partners])]
+        term = design.terms[term_of[column]]
+        # Gaps in an interaction tie its columns only to one another and to its own margins.
+        if len(term.factors) < 2 or any(not set(other.members) <= set(term.members) for other in terms):
+            raise _aliased([other.text for other in terms])
+        empty = np.flatnonzero(design.by_term(term, exposure) == 0)
+        if empty.size:
+            unseen[term.text] = empty
+        elif term.covariates and len(terms) == 1:
+            raise _aliased([term.text])
+    return replace(design, dropped=tuple(sorted(dependent)), unseen=unseen)
+
+
+def _aliased(terms: list[str]) -> MglmError:
+    others = [term for term in terms if term != "Intercept"]
+    if len(others) == 1:
+        return MglmError(f"The term {others[0]!r} is aliased: it is constant, at least within some level. Remove it.")
+    return MglmError(
+        f"The terms {listing(others, 8)} are aliased: one is determined by the others, so their effects cannot be told "
+        "apart. Remove one of them."
+    )
+
+
+def gap_messages(design: Design) -> list[str]:
+    messages = []
+    for term in (term for term in design.terms if term.text in design.unseen):
+        combinations = listing(term.combination(code) for code in design.unseen[term.text].tolist())
+        dropped = [design.all_names[i] for i in design.dropped if term.span.start <= i < term.span.stop]
+        messages.append(
+            f"No row has the {term.name} combination {combinations}. The fit goes without {listing(dropped, 3)}, "
+            "and such rows cannot be predicted."
+        )
+    return messages

@@ -1,0 +1,130 @@
+"""The table of cells, and rows in the same form: all that a variance function needs to know of the data."""
+
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+
+import numpy as np
+
+from mglm.data.block import Block, numbered
+from mglm.data.columns import Column, Labels
+from mglm.data.reductions import group
+from mglm.data.source import Source
+from mglm.margins.design import Design, digits, key_of, token_of
+from mglm.margins.pieces import Pieces
+from mglm.margins.recipe import Recipe, Rows
+from mglm.numerics import Array
+from mglm.numerics.special import product
+
+MOST_DENSE_CELLS = 65_536
+
+
+@dataclass(eq=False)
+class Working:
+    """Cells or rows: a `mean` for one unit of exposure, and its weight `mass` (the papers' ȳ and m).
+
+    `exposure` is kept only where the variance does not scale with it. `scatter` is Σ m(y − ȳ)² within each cell.
+    """
+
+    pieces: Pieces
+    mean: Array
+    mass: Array
+    offset: Array | None = None
+    exposure: Array | None = None
+    scatter: Array | None = None
+
+
+def _statistic(recipe: Recipe, rows: Rows) -> Array:
+    transform = recipe.family._transform
+    return rows.rate if transform is None else transform(rows.rate)
+
+
+def _keeps_exposure(recipe: Recipe) -> bool:
+    linear = getattr(recipe.family, "_variance_power", None) == 1
+    return recipe.exposure is not None and recipe.role == "whole" and recipe.family.exposure_law == "rate" and not linear
+
+
+def has_offset(recipe: Recipe) -> bool:
+    return bool(recipe.formula.offsets) or (recipe.role == "occurrence" and recipe.exposure is not None)
+
+
+def cells_suffice(recipe: Recipe, design: Design) -> bool:
+    """Whether the score on the cells is the score on the rows."""
+    return recipe.by_variance and not (design.has_covariates or has_offset(recipe) or _keeps_exposure(recipe))
+
+
+def cell_count(design: Design) -> int:
+    return prod(factor.size for factor in design.factors)
+
+
+def working_rows(recipe: Recipe, design: Design, block: Block) -> Working:
+    rows = recipe.rows(block)
+    mass = np.ones(rows.y.size) if rows.mass is None else rows.mass
+    exposure = rows.exposure if _keeps_exposure(recipe) else None
+    return Working(design.pieces(rows.block), _statistic(recipe, rows), mass, rows.offset, exposure)
+
+
+def without_offset(recipe: Recipe, mean: Array, mass: Array, offset: Array | None) -> tuple[Array, Array]:
+    """Moves an offset into the mean and its weight. That is exact under a log link, and a fair start under others."""
+    if offset is None or recipe.family.mu_range.low < 0 and not recipe.link.multiplicative:
+        return (mean, mass) if offset is None else (mean - offset, mass)
+    power = getattr(recipe.family, "_variance_power", None)
+    factor = np.exp(offset) if recipe.link.multiplicative else 1.0
+    return mean / factor, mass * factor ** (1 if power is None else 2 - power)
+
+
+@dataclass(frozen=True)
+class CellSums:
+    """Σ m, Σ my and, if there is a dispersion, Σ my², by cell. Without `codes`, every possible cell is listed."""
+
+    sums: Array
+    codes: tuple[Array, ...] | None = None
+
+    def __add__(self, other: "CellSums") -> "CellSums":
+        if self.codes is None or other.codes is None:
+            return CellSums(self.sums + other.sums)
+        codes = [np.concatenate(pair) for pair in zip(self.codes, other.codes, strict=True)]
+        return _grouped(codes, list(np.hstack([self.sums, other.sums])))
+
+
+def _grouped(codes: list[Array], columns: list[Array]) -> CellSums:
+    index, first = group(((code, int(code.max(initial=0)) + 1) for code in codes), columns[0].size)
+    sums = np.array([np.bincount(index, column, first.size) for column in columns], dtype=float)
+    return CellSums(sums, tuple(code[first] for code in codes))
+
+
+def cell_sums(recipe: Recipe, design: Design, whole: Block) -> CellSums:
+    rows = recipe.rows(whole)
+    block, factors = rows.block, design.factors
+    mean, mass = _statistic(recipe, rows), rows.mass
+    if rows.offset is not None:
+        mean, mass = without_offset(recipe, mean, np.ones(block.size) if mass is None else mass, rows.offset)
+    weighted = np.asarray(product(mean, mass))
+    columns = [weighted, weighted * mean] if recipe.family._has_dispersion else [weighted]
+    size = cell_count(design)
+    if size > MOST_DENSE_CELLS:
+        ones = np.ones(block.size) if mass is None else mass
+        return _grouped([factor.codes(block, design.owner) for factor in factors], [ones, *columns])
+    key = key_of(factors, block, design.owner) if factors else np.zeros(block.size, np.intp)
+    add_up = partial(np.bincount, np.asarray(key), minlength=size)
+    masses = block.remember(("cell rows", token_of(factors)), add_up) if mass is None else add_up(mass)
+    return CellSums(np.array([masses, *map(add_up, columns)], dtype=float))
+
+
+def cell_tables(source: Source[Block], wanted: dict[Recipe, Design]) -> dict[Recipe, Working]:
+    """The occupied cells of several GLMs, from one pass."""
+    if not wanted:
+        return {}
+    sums = source.reduce(lambda block: tuple(cell_sums(recipe, design, block) for recipe, design in wanted.items()))
+    return {recipe: _table(design, found) for (recipe, design), found in zip(wanted.items(), sums, strict=True)}
+
+
+def _table(design: Design, found: CellSums) -> Working:
+    occupied = np.flatnonzero(found.sums[0])
+    codes = found.codes or tuple(digits(design.factors, occupied).values())
+    columns: dict[str, Column] = {
+        factor.variable.key: Labels(code, factor.levels) for factor, code in zip(design.factors, codes, strict=True)
+    }
+    mass, total, *squares = found.sums[:, occupied]
+    scatter = np.maximum(squares[0] - total * total / mass, 0) if squares else None
+    return Working(design.pieces(Block(columns, range(occupied.size), numbered)), total / mass, mass, scatter=scatter)

@@ -1,0 +1,128 @@
+"""The columns that each term of a formula contributes, and their names."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from itertools import product
+from math import prod
+from typing import Any, TypeAlias
+
+from scipy import sparse
+
+from mglm.errors import MglmError, listing
+from mglm.formula.terms import Formula, term_text
+from mglm.margins.encodings import Covariate, Factor
+
+# The largest single factor is eliminated from the information matrix, so it may be far larger than the rest.
+MOST_COEFFICIENTS = 200_000
+MOST_DENSE_COEFFICIENTS = 5_000
+_MOST_ENTRIES = 50_000_000
+
+Encoding: TypeAlias = Factor | Covariate
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """One term. `contrasted` says which members are coded by their contrast, rather than by a column for each level."""
+
+    members: tuple[Encoding, ...]
+    contrasted: tuple[bool, ...]
+    start: int
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        return tuple(member for member in self.members if isinstance(member, Factor))
+
+    @property
+    def covariates(self) -> tuple[Covariate, ...]:
+        return tuple(member for member in self.members if isinstance(member, Covariate))
+
+    @property
+    def width(self) -> int:
+        return prod(member.size - by for member, by in zip(self.members, self.contrasted, strict=True))
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.width)
+
+    @property
+    def text(self) -> str:
+        return term_text(tuple(member.variable for member in self.members)) or "Intercept"
+
+    @property
+    def name(self) -> str:
+        return ":".join(member.variable.name for member in self.members) or "Intercept"
+
+    @cached_property
+    def coding(self) -> Any:
+        """From combinations of the members to columns. In both, as in R, the first member varies fastest."""
+        matrices = [
+            member.contrast._coding(member.levels) if by and isinstance(member, Factor) else _identity(member.size)
+            for member, by in zip(self.members, self.contrasted, strict=True)
+        ]
+        return reduce(lambda a, b: sparse.kron(b, a, format="csr"), matrices or [_identity(1)])
+
+    def names(self) -> list[str]:
+        each = [_labels(member, by) for member, by in zip(self.members, self.contrasted, strict=True)]
+        return [":".join(reversed(labels)) or "Intercept" for labels in product(*reversed(each))]
+
+    def combination(self, code: int) -> str:
+        """A combination of the factors' levels, by its number."""
+        labels = []
+        for factor in self.factors:
+            code, level = divmod(code, factor.size)
+            labels.append(factor.levels[level])
+        return ":".join(labels)
+
+
+def _identity(size: int) -> Any:
+    return sparse.eye_array(size, format="csr")
+
+
+def _labels(member: Encoding, contrasted: bool) -> list[str]:
+    name = member.variable.name
+    if isinstance(member, Covariate):
+        return [f"{name}[{k + 1}]" for k in range(member.size)] if member.knots else [name]
+    labels = member.contrast.labels(list(member.levels)) if contrasted else member.levels
+    return [f"{name}[{label}]" for label in labels]
+
+
+def lay_out(formula: Formula, encodings: Mapping[str, Encoding], by_level: bool) -> list[Columns]:
+    """R's rule: a factor is coded by its contrast where an earlier term spans what is left of the term without it."""
+    terms: list[Columns] = []
+    for term in [()] * formula.intercept + list(formula.terms):
+        members = tuple(encodings[variable.key] for variable in term)
+        contrasted = tuple(
+            not by_level and isinstance(member, Factor) and _spanned(set(members) - {member}, terms) for member in members
+        )
+        terms.append(Columns(members, contrasted, terms[-1].span.stop if terms else 0))
+    _check_size(terms)
+    return terms
+
+
+def _spanned(members: set[Encoding], terms: list[Columns]) -> bool:
+    return any(members <= set(term.members) and set(term.covariates) <= members for term in terms)
+
+
+def largest_factor(terms: list[Columns]) -> Columns | None:
+    """The main effect that is worth eliminating, if its columns never meet in one row."""
+    largest = max((term for term in terms if len(term.members) == len(term.factors) == 1), key=lambda t: t.width, default=None)
+    if largest is None or not 100 < largest.width <= MOST_COEFFICIENTS:
+        return None
+    return largest if (largest.coding.indptr[1:] - largest.coding.indptr[:-1]).max() <= 1 else None
+
+
+def _check_size(terms: list[Columns]) -> None:
+    total = sum(term.width for term in terms)
+    largest = largest_factor(terms) if total <= MOST_COEFFICIENTS else None
+    rest = total - (largest.width if largest else 0)
+    combinations = max(prod(member.size for member in term.members) for term in terms)
+    if rest > MOST_DENSE_COEFFICIENTS or rest * total > _MOST_ENTRIES or combinations > 5 * MOST_COEFFICIENTS:
+        widest = sorted(terms, key=lambda term: -term.width)[:3]
+        raise MglmError(
+            f"The model needs {total:,} coefficients, mostly for {listing(term.text for term in widest if term.width > 1)}. "
+            f"The limit is {MOST_COEFFICIENTS:,} for one treatment-coded factor and {MOST_DENSE_COEFFICIENTS:,} for all "
+            "other terms together, and fewer where both are large. Remove identifiers, or pool thin levels with lump()."
+        )
+    if not total:
+        raise MglmError("The model has no coefficient to fit. Keep the intercept, or add a term.")

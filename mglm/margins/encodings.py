@@ -1,0 +1,128 @@
+"""What is learnt about each variable at the fit, and reused at prediction: levels, pools and knots."""
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mglm.base.contrast import Contrast
+from mglm.data.block import Block
+from mglm.data.columns import MISSING_LEVEL, Labels, as_labels, numeric_label
+from mglm.errors import MglmError
+from mglm.formula.variables import Variable
+from mglm.margins.survey import Levels, Spread
+from mglm.numerics import Array
+
+POOL = "(other)"
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """`pooled` are the thin levels that `lump` has put into one, which then also takes unseen levels."""
+
+    variable: Variable
+    levels: tuple[str, ...]
+    contrast: Contrast
+    pooled: tuple[str, ...] = ()
+    _tables: dict[int, tuple[tuple[str, ...], Array | None]] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def learn(cls, variable: Variable, found: Levels, contrast: Contrast) -> "Factor":
+        labels = found.names.labels
+        order = np.flatnonzero(found.rows).tolist()
+        if found.names.kind == "number":
+            order.sort(key=lambda i: (np.inf if labels[i] == MISSING_LEVEL else float(labels[i]), labels[i]))
+        elif found.names.kind != "declared":
+            order.sort(key=lambda i: (labels[i] == MISSING_LEVEL, labels[i]))
+        thin = [i for i in order if found.rows[i] < variable.setting or labels[i] == POOL] if variable.kind == "lump" else []
+        kept = order if not thin else list(filter(set(order).difference(thin).__contains__, order))
+        levels = (*(labels[i] for i in kept), *[POOL] * bool(thin))
+        exposure = np.append(found.exposure[kept], found.exposure[thin].sum())[: len(levels)]
+        return cls(variable.settled(True), levels, contrast._settle(levels, exposure), tuple(labels[i] for i in thin))
+
+    @property
+    def size(self) -> int:
+        return len(self.levels)
+
+    @cached_property
+    def signature(self) -> str:
+        """The same for factors that code every row alike, so that margins can share their keys."""
+        parts = (self.variable.key, *self.levels, "", *self.pooled)
+        return hashlib.blake2b("\0".join(parts).encode(errors="surrogatepass"), digest_size=12).hexdigest()
+
+    def codes(self, block: Block, owner: str) -> Array:
+        """Each row's position among the levels."""
+        column = as_labels(block.columns[self.variable.key])
+        table = self._table(column)
+        if table is None:
+            return column.codes
+        codes = table.take(column.codes)
+        if table.min(initial=0) < 0 and codes.min(initial=0) < 0:
+            name = self.variable.name
+            pools = f"lump({name}, n) with an n that pools some level" if self.variable.kind == "lump" else f"lump({name}, n)"
+            remedy = f"Recode them to a level that was fitted, or fit again with {pools}: the pool takes unseen levels."
+            block.refuse(codes < 0, f"{owner}: {name!r} has a level that the fit did not see", remedy, column)
+        return codes
+
+    def _table(self, column: Labels) -> Array | None:
+        """From a column's codes to positions, or None if they are the same. Blocks of one frame share their labels."""
+        labels = column.labels
+        known = self._tables.get(0)
+        if known is not None and (known[0] is labels or known[0] == labels):
+            return known[1]
+        table = None
+        if labels != self.levels:
+            position = dict(zip(self.levels, range(self.size), strict=True))
+            position |= dict.fromkeys(self.pooled, self.size - 1)
+            if any(label not in position for label in labels):
+                position = {numeric_label(label): i for label, i in position.items()} | position
+            unseen = self.size - 1 if self.pooled else -1
+            found = [position[s] if s in position else position.get(numeric_label(s), unseen) for s in labels]
+            table = np.array(found, np.int16 if self.size < 2**15 else np.int32)
+        self._tables[0] = (labels, table)
+        return table
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    """A numeric column, or a cubic spline of one if it has `knots` (the two ends included)."""
+
+    variable: Variable
+    centre: float = 0.0
+    scale: float = 1.0
+    knots: tuple[float, ...] = ()
+
+    @classmethod
+    def learn(cls, variable: Variable, found: Spread, rows: float) -> "Covariate":
+        if found.histogram is None:
+            centre = found.low if found.low == found.high else found.total / rows
+            return cls(variable.settled(False), float(centre), float(max(found.high - centre, centre - found.low) or 1))
+        distinct = found.histogram.values
+        if distinct.size <= variable.setting:
+            raise MglmError(f"{variable.key} has only {distinct.size} distinct values. Lower its df, or use C().")
+        levels = np.linspace(0, 1, variable.setting - 1)[1:-1]
+        knots = np.array([found.low, *found.histogram.quantiles(levels), found.high])
+        if (np.diff(knots) <= 0).any():
+            # One value holds so many rows that knots coincide; spread them over the distinct values instead.
+            knots[1:-1] = np.quantile(distinct, levels)
+        return cls(variable, knots=tuple(knots.tolist()))
+
+    @property
+    def size(self) -> int:
+        return len(self.knots) + 1 if self.knots else 1
+
+    def values(self, block: Block, centred: bool) -> Array:
+        """(rows, size). Beyond the range of the fit, a spline keeps its value at the nearer end."""
+        x = np.asarray(block.columns[self.variable.key])
+        if not self.knots:
+            return ((x - self.centre if centred else x) / self.scale)[:, None]
+        if not x.size:
+            return np.zeros((0, self.size))
+        from scipy.interpolate import BSpline
+
+        index, distinct = pd.factorize(x)
+        knots = np.pad(self.knots, 3, mode="edge")
+        basis = BSpline(knots, np.eye(self.size + 1)[:, 1:], 3)(np.clip(distinct, knots[0], knots[-1]))
+        return basis.take(index, axis=0)

@@ -1,0 +1,278 @@
+"""The estimators of one GLM: which start, which steps, and when to stop."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from mglm.base.family import ExponentialFamily
+from mglm.data.block import Block
+from mglm.data.source import Memory, Source
+from mglm.errors import MglmError, listing
+from mglm.margins import proper
+from mglm.margins.aliasing import gap_messages, identified
+from mglm.margins.cells import Working, cells_suffice, working_rows
+from mglm.margins.channels import Sums, ascend, channel_sums, row_derivatives
+from mglm.margins.closed_form import ClosedForm, Tally, edge_levels, linked, one_way, regression_start
+from mglm.margins.design import Design
+from mglm.margins.glm import Glm, Nearby
+from mglm.margins.law import likelihood_weights
+from mglm.margins.parameters import Data, fit_parameters, loglik
+from mglm.margins.properness import advice
+from mglm.margins.recipe import Recipe
+from mglm.margins.scoring import Point, Scorer
+from mglm.numerics import Array
+from mglm.numerics.information import Covariance, Information
+
+ESTIMATORS = ("auto", "cfe", "os-cfe", "mle", "nsc", "alm")
+CLOSED = ("cfe", "os-cfe")
+
+
+@dataclass
+class Estimate:
+    """`covariance` is that of the working coefficients, before any Pearson dispersion."""
+
+    glm: Glm
+    covariance: Covariance
+    steps: int
+    distance: float
+    dispersion: float = 1.0
+    loglik: float | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+class Estimation:
+    """The fit of one GLM, from its design and, if it has one, its table of cells."""
+
+    def __init__(self, recipe: Recipe, design: Design, data: Data, n_obs: float, cells: Working | None) -> None:
+        self.recipe, self.data, self.n_obs, self.cells = recipe, data, n_obs, cells
+        self.tolerance = 0.01 if recipe.estimator == "auto" else 1e-6
+        self.on_cells = cells is not None and cells_suffice(recipe, design)
+        self.source: Source[Working] = (
+            Memory([cells]) if cells and self.on_cells else data.source.map(partial(working_rows, recipe, design))
+        )
+        self.tally = Tally.of(recipe, self.source)
+        self.design = identified(design, design.maps.information(self.tally.gram), self.tally.mass)
+        self._check_centre()
+        edges = edge_levels(recipe, self.design, self.tally)
+        self.warnings = gap_messages(self.design) + edges
+        self.parameters = {**recipe.family.start(), **recipe.family._fixed}
+        self.shrink = self._floor() if edges else 0.0
+
+    def _check_centre(self) -> None:
+        recipe, centre = self.recipe, self.tally.centre
+        domain = recipe.family.mu_range
+        if recipe.by_variance and not domain.low < centre < domain.high:
+            what = "no claims at all" if centre <= domain.low else "a claim, or a success, on every row"
+            remedy = "Remove occurrence" if recipe.role == "occurrence" and centre > 0 else "Check the response and where"
+            raise MglmError(f"The response is constant: there is {what}, so no estimate is finite. {remedy}.")
+        if recipe.by_variance and np.isnan(linked(recipe, np.array([centre]))[0]) and domain.low >= 0:
+            raise MglmError(f"The {recipe.link} link cannot take the mean response, {centre:.6g}. Choose another link.")
+
+    def _floor(self) -> float:
+        """How small a share of the overall mean must be for a level to carry no weight."""
+        family, centre = self.recipe.family, self.tally.centre
+        if not isinstance(family, ExponentialFamily):
+            return 1e-10
+        shares = 10.0 ** -np.array([0, 10, 20, 40, 80])
+        weights = shares**2 / family.variance(centre * shares, **self._shape(self.parameters))
+        return float(shares[np.append(np.flatnonzero(weights <= 2e-10 * weights[0]), -1)[0]])
+
+    def _shape(self, parameters: dict[str, float]) -> dict[str, float]:
+        return {name: parameters[name] for name in getattr(self.recipe.family, "_variance_parameters", ())}
+
+    def _scorer(self, parameters: dict[str, float]) -> Scorer:
+        family, maps = self.recipe.family, self.design.maps
+        assert isinstance(family, ExponentialFamily)
+        shape, residual_df = self._shape(parameters), self.n_obs - maps.size
+        return Scorer(self.source, maps, family, self.recipe.link, shape, residual_df, self.tally.centre, self.shrink)
+
+    def _starts(self) -> Iterator[Array]:
+        """The closed form if every cell is well filled; otherwise, or if that leaves the domain, cruder starts."""
+        recipe, design, cells = self.recipe, self.design, self.cells
+        if cells is not None and np.isfinite(linked(recipe, cells.mean)).all():
+            if self.n_obs >= 10 * cells.mean.size or cells.mean.size == design.maps.size:
+                yield ClosedForm.of(recipe, design, cells, None).beta
+        regression = partial(regression_start, recipe, design, self.source, self.tally.centre)
+        if design.has_covariates and hasattr(recipe.link, "gamma"):
+            # Under a power link, g(y) is already close to linear in the covariates.
+            yield regression(1e-3)
+        if np.isfinite(linked(recipe, np.array([self.tally.centre]))[0]):
+            yield from one_way(recipe, design, self.tally, self.shrink)
+        yield regression(0.5)
+        yield regression(1.0)
+
+    def _no_start(self) -> MglmError:
+        hint = advice(self.recipe.family, self.recipe.link)
+        return MglmError(f"No starting point gives every row a valid mean and a finite likelihood. {hint}")
+
+    def run(self) -> Estimate:
+        if self.recipe.estimator in CLOSED:
+            estimate = self._closed()
+        else:
+            estimate = self._scored() if self.recipe.by_variance else self._by_density()
+            if estimate.distance > max(self.tolerance, 1e-3):
+                estimate.warnings.append(
+                    f"The fit did not converge: after {estimate.steps} steps it is {estimate.distance:.3g} standard "
+                    f"errors from the maximum. {advice(self.recipe.family, self.recipe.link)}"
+                )
+        estimate.warnings[:0] = self.warnings
+        return estimate
+
+    def _glm(self, point: Point, previous: Glm | None = None) -> Glm:
+        if previous is not None:
+            return replace(previous, beta=point.beta)
+        parameters, family = dict(self.parameters), self.recipe.family
+        if family._has_dispersion and "dispersion" not in family._fixed:
+            parameters["dispersion"] = max(point.dispersion, 1e-300)
+        return Glm(self.recipe, self.design, point.beta, parameters, spread=float(np.sqrt(point.dispersion)) or 1.0)
+
+    @property
+    def _shape_is_free(self) -> bool:
+        return not set(self._shape(self.parameters)) <= set(self.recipe.family._fixed)
+
+    def _closed(self) -> Estimate:
+        """Exactly the papers' formulas: the closed form, and one undamped step."""
+        assert self.cells is not None
+        floor = self.cells.mean + self.shrink * (self.tally.centre - self.cells.mean) if self.shrink else None
+        closed = ClosedForm.of(self.recipe, self.design, self.cells, floor)
+        glm, beta, value = None, closed.beta, None
+        scorer = self._scorer(self.parameters)
+        for steps in range(1 + CLOSED.index(self.recipe.estimator)):
+            if (point := scorer.at(beta, steps)) is None:
+                what = "The scoring step from the closed form" if steps else "The closed form"
+                raise MglmError(f"{what} gives some cell a mean outside the family's range. Use estimator='auto'.")
+            glm = self._glm(point, glm)
+            if self._shape_is_free:
+                glm, value = fit_parameters(glm, self.data, self.n_obs)
+                scorer = self._scorer(dict(glm.parameters))
+                point = scorer.at(beta, steps) or point
+            beta = beta + point.step
+        assert glm is not None and point is not None
+        covariance = point.information.inverse() if point.steps else closed.covariance(scorer, self.cells)
+        estimate = Estimate(glm, covariance, point.steps, point.distance, point.dispersion, value)
+        if point.steps and point.distance > 0.5:
+            estimate.warnings.append(
+                f"One step ends {point.distance:.3g} standard errors from the maximum likelihood estimate, because "
+                "some cells are thin. Use estimator='auto', which takes more steps where they are needed."
+            )
+        return estimate
+
+    def _scored(self) -> Estimate:
+        scorer = self._scorer(self.parameters)
+        start = next((point for point in map(scorer.at, self._starts()) if point is not None), None)
+        if start is None:
+            raise self._no_start()
+        found: list[str] = []
+        point = self._climb(scorer, start, 1.0 if self._shape_is_free else self.tolerance, found)
+        glm, value = self._glm(point), None
+        for _ in range(30 if self._shape_is_free else 0):
+            # The coefficients and the variance's parameters are orthogonal, so turns converge in two or three rounds.
+            glm, value = fit_parameters(self._glm(point, glm), self.data, self.n_obs)
+            scorer = self._scorer(dict(glm.parameters))
+            point = scorer.at(point.beta, point.steps) or point
+            if point.distance <= self.tolerance or found:
+                break
+            settled = point.distance < 1e-3
+            point, value = self._climb(scorer, point, self.tolerance, found), None
+            if settled:
+                break
+        glm = self._glm(point, glm)
+        distance = 0.0 if found else point.distance
+        return Estimate(glm, point.information.inverse(), point.steps, distance, point.dispersion, value, found[:1])
+
+    def _climb(self, scorer: Scorer, start: Point, tolerance: float, found: list[str]) -> Point:
+        """Solves for the coefficients, and adds to `found` if the maximum is on an edge or at infinity."""
+        solver = {"nsc": proper.nsc, "alm": proper.alm}.get(self.recipe.estimator)
+        point = solver(scorer, start, tolerance) if solver else scorer.climb(start, tolerance, least=1)
+        family = self.recipe.family
+        if not (family.discrete or family.zero_mass):
+            return point
+        with np.errstate(all="ignore"):
+            edge = self.recipe.link.link(np.array([family.mu_range.low, family.mu_range.high]))
+        if np.isfinite(edge).any():
+            return self._to_edge(scorer, start, point, tolerance, found)
+        if not self.shrink and np.abs(point.step).max() > 0.05 and tolerance < 1:
+            point = scorer.climb(point, 1e-6)
+            # A step that stays long while the gain vanishes is a walk to infinity.
+            if (moving := np.abs(self.design.reporting @ point.step * self._scales()) > 0.01).any():
+                names = listing(np.array(self.design.names)[moving])
+                found.append(
+                    f"The data are separated: the likelihood rises for ever along {names}, so there is no finite "
+                    "estimate, and those coefficients and errors mean nothing. Remove a term, or pool with lump() or cut()."
+                )
+        return point
+
+    def _scales(self) -> Array:
+        return 1 / np.maximum(abs(self.design.reporting).max(axis=1).toarray().ravel(), 1e-300)
+
+    def _to_edge(self, scorer: Scorer, start: Point, point: Point, tolerance: float, found: list[str]) -> Point:
+        if point.distance > tolerance or self._room(scorer, point) < 1e-4:
+            point = scorer.along_barrier(start.beta, point.steps) or point
+            if self._room(scorer, point) < 1e-6:
+                found.append(
+                    "The maximum is on the boundary: some rows have a mean at the very end of its range, and the standard "
+                    f"errors are not reliable. The {self.recipe.family.default_link} link has no such boundary."
+                )
+            else:
+                point = scorer.climb(scorer.at(point.beta, point.steps) or point, tolerance)
+        return point
+
+    def _room(self, scorer: Scorer, point: Point) -> float:
+        """The least distance of any mean from the ends of its range, as a share of the overall mean's."""
+        tables, domain = scorer.maps.tables(point.beta), self.recipe.family.mu_range
+
+        def least(cells: Working) -> list[float]:
+            _, mu = scorer.means(cells, tables)  # type: ignore[misc]
+            return [np.minimum(mu - domain.low, domain.high - mu).min(initial=np.inf)]
+
+        return min(self.source.reduce(least)) / min(self.tally.centre - domain.low, domain.high - self.tally.centre)
+
+    def _by_density(self) -> Estimate:
+        """For censored data, or a family with no variance function: Newton's method on all parameters at once."""
+        if self.design.maps.size > 5000:
+            raise MglmError("With censoring, or without a variance function, the limit is 5,000 coefficients. Use lump().")
+        squares = self.source.reduce(lambda cells: float(cells.mass @ (cells.mean - self.tally.centre) ** 2))
+        spread = float(np.sqrt(squares / self.tally.mass[0].sum())) or 1.0
+        candidates = (Glm(self.recipe, self.design, beta, self.parameters, spread=spread) for beta in self._starts())
+        glm = next((glm for glm in candidates if np.isfinite(self._value(glm))), None)
+        if glm is None:
+            raise self._no_start()
+        glm = replace(fit_parameters(glm, self.data, self.n_obs)[0], held=())
+        glm = glm if np.isfinite(glm.vector).all() else replace(glm, parameters=self.parameters)
+        summit = ascend(
+            lambda vector: self.data.source.reduce(partial(_density_sums, glm.at(vector))),
+            lambda vector: self._value(glm.at(vector)),
+            glm.channel_maps,
+            glm.vector,
+            # The joint distance includes the other parameters, whose likelihood may be far from quadratic.
+            min(self.tolerance, 1e-3),
+        )
+        if summit is None:
+            raise self._no_start()
+        size, covariance = glm.beta.size, Information(summit.information).inverse()
+        found = [
+            f"The data do not determine the {name}: the likelihood is nearly flat towards an end of its range. "
+            "A simpler family may fit as well."
+            for name, variance in zip(glm.free, covariance.variances()[size:], strict=True)
+            if variance > 400
+        ]
+        own = Covariance(covariance.diagonal[:size], covariance.factor[:size])
+        return Estimate(glm.at(summit.vector), own, summit.steps, summit.distance, 1.0, summit.value, found)
+
+    def _value(self, glm: Glm) -> float:
+        return float(self.data.source.reduce(partial(_checked_loglik, glm)))
+
+
+def _checked_loglik(glm: Glm, block: Block) -> float:
+    rows = glm.recipe.rows(block)
+    valid = glm.recipe.link.eta_range.contains(glm.eta(rows)) & glm.recipe.family.mu_range.contains(glm.mu(rows))
+    return float(loglik(glm, block)[0]) if valid.all() else -np.inf
+
+
+def _density_sums(glm: Glm, block: Block) -> Sums:
+    rows = glm.recipe.rows(block)
+    nearby = Nearby(glm, rows, 1e-4)
+    weights = likelihood_weights(glm.recipe.family, rows)
+    return channel_sums(nearby.pieces, *row_derivatives(nearby.loglik, nearby.steps), weights)

@@ -1,0 +1,106 @@
+"""Fits several GLMs to one source, sharing the passes and the keys that they have in common."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from mglm.data.block import Block
+from mglm.data.reductions import distinct_rows
+from mglm.data.source import Source
+from mglm.errors import MglmError, concerning, counted
+from mglm.formula.preparing import LEFT_OUT
+from mglm.margins.cells import MOST_DENSE_CELLS, cell_count, cell_tables, cells_suffice, has_offset
+from mglm.margins.design import Design
+from mglm.margins.estimators import CLOSED, Estimation
+from mglm.margins.parameters import Data
+from mglm.margins.recipe import Recipe
+from mglm.margins.summing_up import GlmFit, sum_up
+from mglm.margins.survey import Survey, survey
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """`data` may be the distinct rows of what was given. `left_out` counts rows by reason."""
+
+    fits: dict[Recipe, GlmFit]
+    data: Data
+    n_obs: int
+    left_out: dict[str, int]
+
+
+def fit_glms(recipes: Sequence[Recipe], source: Source[Block], for_copula: bool = False) -> Fitted:
+    """`source` gives prepared blocks."""
+    size, total, tally, surveys = source.reduce(
+        lambda block: (block.size, block.total, block.tally, tuple(survey(recipe, block) for recipe in recipes))
+    ) or (0, 0, {}, ())
+    left_out = {LEFT_OUT[reason]: int(count) for reason, count in tally.items() if count}
+    if not size:
+        raise MglmError(f"There are no rows to fit{_because(left_out)}. Check the data, where and missing.")
+    designs = {recipe: _design(recipe, found) for recipe, found in zip(recipes, surveys, strict=True)}
+    if _rows_repeat(recipes, for_copula) and (distinct := distinct_rows(source)) is not source:
+        source, size = distinct, distinct.reduce(lambda block: block.size)
+    data = Data(source, size)
+    tables = cell_tables(source, {r: design for r, design in designs.items() if _wants_cells(r, design, size)})
+    fits = {}
+    for recipe, found in zip(recipes, surveys, strict=True):
+        with concerning(recipe.owner):
+            estimation = Estimation(recipe, designs[recipe], data, found.rows, tables.get(recipe))
+            fit = sum_up(estimation.run(), data, found.rows, tables[recipe] if estimation.on_cells else None)
+        fits[recipe] = replace(fit, notes=(*_notes(recipe, estimation.design, found), *fit.notes))
+    return Fitted(fits, data, round(total), left_out)
+
+
+def _because(left_out: Mapping[str, float]) -> str:
+    reasons = [f"{counted(count, 'row')} {reason}" for reason, count in left_out.items() if count]
+    return f" ({'; '.join(reasons)})" if reasons else ""
+
+
+def _design(recipe: Recipe, found: Survey) -> Design:
+    with concerning(recipe.owner):
+        if not found.rows:
+            what = "positive amount" if recipe.role == "amount" else "row with information"
+            raise MglmError(f"There is no {what}{_because(found.idle)}. Check the response, exposure and weights.")
+        design = Design.learn(recipe, found)
+        if recipe.estimator in CLOSED:
+            _check_closed_form(recipe, design)
+        # Sizes and names are checked now, before any pass depends on them.
+        design.all_names, design.maps  # noqa: B018
+        return design
+
+
+def _check_closed_form(recipe: Recipe, design: Design) -> None:
+    subject = f"estimator={recipe.estimator!r} works on cells of factor levels"
+    if design.has_covariates:
+        name = next(e.variable.name for e in design.encodings.values() if e not in design.factors)
+        raise MglmError(f"{subject}, but {name!r} is numeric. Band it with cut(), write C({name}), or use estimator='auto'.")
+    if has_offset(recipe) and not recipe.link.multiplicative:
+        raise MglmError(f"{subject}, which hold an offset only under the log link. Use estimator='auto'.")
+    if design.maps.size > 5000 and recipe.estimator == "cfe":
+        raise MglmError("The closed form's covariance takes at most 5,000 coefficients. Use estimator='os-cfe' or 'auto'.")
+
+
+def _wants_cells(recipe: Recipe, design: Design, rows: int) -> bool:
+    """The table pays only where it is much smaller than the data."""
+    small = cell_count(design) <= min(MOST_DENSE_CELLS, max(4096, rows // 4))
+    return recipe.estimator in CLOSED or (small and not design.has_covariates and (cells_suffice(recipe, design) or not has_offset(recipe)))
+
+
+def _rows_repeat(recipes: Sequence[Recipe], for_copula: bool) -> bool:
+    """Whether most responses are likely to be zeros or small counts, and several passes over them lie ahead."""
+    lumpy = all(r.family.discrete or r.family.zero_mass or r.role == "amount" or _is_a_cost(r, recipes) for r in recipes)
+    return lumpy and (for_copula or any(len(r.family._fixed) < len(r.family.parameters) for r in recipes))
+
+
+def _is_a_cost(recipe: Recipe, recipes: Sequence[Recipe]) -> bool:
+    return any(recipe.exposure == other.response for other in recipes)
+
+
+def _notes(recipe: Recipe, design: Design, found: Survey) -> list[str]:
+    notes = [f"{counted(count, 'row')} {why} carry no information." for why, count in found.idle.items() if count]
+    notes = [note.replace(" carry ", " carries ") if note.startswith("1 row ") else note for note in notes]
+    for factor in design.factors:
+        name = factor.variable.name
+        if factor.pooled:
+            notes.append(f"{name} has {counted(len(factor.pooled), 'thin level')} pooled as {factor.levels[-1]}.")
+        if factor.size == 1:
+            notes.append(f"{name} has one level only, {factor.levels[0]!r}, and so no effect.")
+    return notes

@@ -1,0 +1,122 @@
+"""A GLM with values for all its parameters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mglm.base.interval import REAL, free_slope, from_free, holds_all, to_free
+from mglm.data.block import Block
+from mglm.margins.design import Design
+from mglm.margins.law import Law, eta_unit
+from mglm.margins.pieces import ONES, Maps, Pieces, combine
+from mglm.margins.recipe import Recipe, Rows
+from mglm.numerics import Array
+
+SCALAR = Maps.identity(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Glm:
+    """`beta` are working coefficients. `held` are estimated parameters that ended on a bound, and have no error.
+
+    A row's likelihood depends on the parameters only through its *channels*: η, and each free parameter on the
+    whole line. Derivatives by channel, summed through the design, give every score and information.
+    """
+
+    recipe: Recipe
+    design: Design
+    beta: Array
+    parameters: Mapping[str, float]
+    held: tuple[str, ...] = ()
+    spread: float = 1.0
+
+    @property
+    def estimated(self) -> list[str]:
+        return [name for name in self.recipe.family.parameters if name not in self.recipe.family._fixed]
+
+    @property
+    def free(self) -> list[str]:
+        return [name for name in self.estimated if name not in self.held]
+
+    @cached_property
+    def _tables(self) -> tuple[Array, ...]:
+        return self.design.maps.tables(self.beta)
+
+    @cached_property
+    def _cell_means(self) -> Array | None:
+        """μ for each key, where one key decides it."""
+        groups = self.design.groups
+        return self.recipe.link.inverse(self._tables[0]) if len(groups) == 1 and not groups[0].numeric else None
+
+    def eta(self, rows: Rows) -> Array:
+        eta = combine(self.design.pieces(rows.block), self._tables, rows.block.size)
+        return eta if rows.offset is None else eta + rows.offset
+
+    def mu(self, rows: Rows) -> Array:
+        key = self.design.pieces(rows.block)[0].key
+        if self._cell_means is None or key is None or rows.offset is not None:
+            return self.recipe.link.inverse(self.eta(rows))
+        return self._cell_means.take(key, mode="clip")
+
+    def law(self, rows: Rows) -> Law:
+        return Law.of(self.recipe.family, self.mu(rows), self.parameters, rows)
+
+    def new_rows(self, block: Block) -> Rows:
+        """Rows to predict, checked against what the fit saw."""
+        rows = self.recipe.given(block)
+        self.design.check_seen(block)
+        link, family, eta = self.recipe.link, self.recipe.family, self.eta(rows)
+        mu = link.inverse(eta)
+        if not (holds_all(link.eta_range, eta) and holds_all(family.mu_range, mu)):
+            valid = link.eta_range.contains(eta) & (family.mu_range.contains(mu) | (mu == family.mu_range.low))
+            fault = f"{self.recipe.owner}: the {link} link gives no valid mean so far from the data of the fit"
+            block.refuse(~valid, fault, "Check those rows' covariates, or fit with a link such as log.")
+        return rows
+
+    @property
+    def vector(self) -> Array:
+        ranges = self.recipe.family.parameters
+        return np.append(self.beta, [to_free(ranges[name], self.parameters[name]) for name in self.free])
+
+    def at(self, vector: Array) -> "Glm":
+        ranges, size = self.recipe.family.parameters, self.beta.size
+        moved = {name: float(from_free(ranges[name], z)) for name, z in zip(self.free, vector[size:], strict=True)}
+        return replace(self, beta=vector[:size], parameters={**self.parameters, **moved})
+
+    @property
+    def slopes(self) -> Array:
+        """The derivative of each free parameter by its value on the whole line."""
+        return np.array([free_slope(self.recipe.family.parameters[name], self.parameters[name]) for name in self.free])
+
+    @property
+    def channel_maps(self) -> list[Maps]:
+        return [self.design.maps, *[SCALAR] * len(self.free)]
+
+
+class Nearby:
+    """A GLM on some rows, at small moves along its channels. A move of 1 is a step of about `h` on a natural scale."""
+
+    def __init__(self, glm: Glm, rows: Rows, h: float) -> None:
+        self.glm, self.rows, self.eta, self.h = glm, rows, glm.eta(rows), h
+        family = glm.recipe.family
+        self.steps: list[Any] = [h * eta_unit(family, glm.recipe.link, self.eta, glm.spread), *[h] * len(glm.free)]
+        self.pieces: list[Pieces] = [glm.design.pieces(rows.block), *[ONES] * len(glm.free)]
+        self._means: dict[float, Array] = {}
+
+    def law(self, move: Array) -> Law:
+        glm, link = self.glm, self.glm.recipe.link
+        if move[0] not in self._means:
+            eta = self.eta + move[0] * self.steps[0] if move[0] else self.eta
+            mu = link.inverse(eta)
+            inside = link.eta_range == REAL or holds_all(link.eta_range, eta)
+            self._means[move[0]] = mu if inside and holds_all(glm.recipe.family.mu_range, mu) else mu * np.nan
+        parameters = glm.parameters
+        if move[1:].any():
+            parameters = glm.at(glm.vector + np.append(np.zeros(glm.beta.size), move[1:] * self.h)).parameters
+        return Law.of(glm.recipe.family, self._means[move[0]], parameters, self.rows)
+
+    def loglik(self, move: Array) -> Array:
+        return self.law(move).loglik(self.rows.y, self.rows.censored)

@@ -1,0 +1,115 @@
+"""A family's distribution on particular rows. Exposure and weights enter here, and nowhere else."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mglm.base.family import Family
+from mglm.base.generic import pick
+from mglm.base.link import Link
+from mglm.base.interval import REAL, free_slope
+from mglm.margins.recipe import Rows
+from mglm.numerics import Array
+from mglm.numerics.special import product
+
+
+@dataclass(frozen=True)
+class Law:
+    """y / scale follows the family at μ and these parameters, any of which may differ from row to row."""
+
+    family: Family
+    mu: Array
+    parameters: Mapping[str, Any]
+    scale: Array | None = None
+
+    @classmethod
+    def of(cls, family: Family, mu: Array, parameters: Mapping[str, float], rows: Rows) -> "Law":
+        exposure, law = rows.exposure, family.exposure_law
+        scale = exposure if law == "average" else None
+        own: dict[str, Any] = dict(parameters)
+        if family._has_dispersion and (precision := product(scale, rows.weights)) is not None:
+            own["dispersion"] = own["dispersion"] / precision
+        if exposure is not None and law == "trials":
+            own["trials"] = exposure
+        return cls(family, mu * exposure if exposure is not None and law == "rate" else mu, own, scale)
+
+    def take(self, rows: Any) -> "Law":
+        return Law(self.family, self.mu[rows], pick(self.parameters, rows), None if self.scale is None else self.scale[rows])
+
+    @property
+    def has_pivot(self) -> bool:
+        """Whether one table serves every row."""
+        return self.family._has_pivot and self.scale is None and not any(map(np.ndim, self.parameters.values()))
+
+    def _own(self, y: Array) -> Array:
+        return y if self.scale is None else y / self.scale
+
+    def _scaled(self, x: Array) -> Array:
+        return x if self.scale is None else x * self.scale
+
+    def logpdf(self, y: Array) -> Array:
+        density = self.family.logpdf(self._own(y), self.mu, **self.parameters)
+        if self.scale is None:
+            return density
+        return density - np.log(self.scale) * ((y != 0) if self.family.zero_mass else 1)
+
+    def loglik(self, y: Array, censored: Array | None) -> Array:
+        density = self.logpdf(y)
+        if censored is not None and (rows := np.flatnonzero(censored)).size:
+            # A lower bound of zero says nothing, even where zero has a mass.
+            bounded = y[rows] > self.family.support.low
+            density[rows] = np.where(bounded, np.log(np.maximum(self.take(rows).sf(y[rows]), 1e-320)), 0.0)
+        return density
+
+    def sf(self, y: Array) -> Array:
+        return self.family.sf(self._own(y), self.mu, **self.parameters)
+
+    def log_cdf(self, y: Array) -> Array:
+        """Accurate in both tails: near 1 it comes from the survival function."""
+        p = np.clip(self.family.cdf(self._own(y), self.mu, **self.parameters), 0, 1)
+        result = np.log(p)
+        if (high := np.flatnonzero(p > 0.9999)).size:
+            result[high] = np.log1p(-np.clip(self.take(high).sf(y[high]), 0, 1))
+        return result
+
+    def bounds(self, y: Array) -> tuple[Array, Array]:
+        """log F(y−) and log F(y)."""
+        family = self.family
+        if not (family.discrete or family.zero_mass):
+            upper = self.log_cdf(y)
+            return upper, upper
+        lower, upper = np.full(y.size, -np.inf), np.empty(y.size)
+        least = y == family.support.low
+        first, rest = np.flatnonzero(least), np.flatnonzero(~least)
+        upper[first] = np.minimum(self.take(first).logpdf(y[first]), 0)
+        if rest.size:
+            law = self.take(rest)
+            upper[rest] = law.log_cdf(y[rest])
+            lower[rest] = np.minimum(law.log_cdf(y[rest] - 1), upper[rest]) if family.discrete else upper[rest]
+        return lower, upper
+
+    def mean(self) -> Array:
+        return self._scaled(np.asarray(self.family.mean(self.mu, **self.parameters), dtype=float))
+
+    def quantile(self, p: Array) -> Array:
+        return self._scaled(self.family.quantile(p, self.mu, **self.parameters))
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return self._scaled(self.family._draw(rng, self.mu, **self.parameters))
+
+
+def likelihood_weights(family: Family, rows: Rows) -> Array | None:
+    """As in R, prior weights multiply the log-likelihood of a family that has no dispersion to divide."""
+    return product(rows.block.count, None if family._has_dispersion else rows.weights)
+
+
+def eta_unit(family: Family, link: Link, eta: Array, spread: float) -> Any:
+    """The change of η that matters, for finite differences. `spread` is that of a response on the whole line."""
+    if link.multiplicative and family.mu_range != REAL:
+        return 1.0
+    mu = link.inverse(eta)
+    room = spread if family.mu_range == REAL else free_slope(family.mu_range, mu)
+    unit = np.nan_to_num(room / np.abs(link.inverse_derivative(eta)), nan=1.0, posinf=1.0)
+    return np.minimum(unit, 1.0) if link.multiplicative else unit

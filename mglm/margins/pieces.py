@@ -1,0 +1,187 @@
+"""Products with a model matrix that is never built.
+
+The matrix is a sum of pieces, each `(one-hot key ⊗ values) · map`. Passes over rows add up sums in the space of keys,
+and the small maps take those to the space of coefficients once, at the end.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from mglm.numerics import Array
+from mglm.numerics.information import Information, dense
+
+
+class Piece(NamedTuple):
+    """On a block: a key below `size` for each row (None if there is one), and columns of values (None for ones).
+
+    Pieces with one `token` have the same key.
+    """
+
+    token: str
+    key: Array | None
+    size: int
+    values: Array | None
+
+    def spread(self, index: Array | None, rows: int) -> "Piece":
+        """From some rows of a block to all of them. The others must then be given zero weight."""
+        if index is None:
+            return self
+        # The token changes, because another piece's key no longer agrees on the other rows.
+        token = self.token and f"{self.token} in part"
+        return Piece(token, scatter(self.key, index, rows), self.size, scatter(self.values, index, rows))
+
+
+Pieces: TypeAlias = Sequence[Piece]
+ONES = (Piece("", None, 1, None),)
+
+
+def scatter(values: Any, index: Array | None, rows: int, fill: float = 0) -> Any:
+    if values is None or index is None:
+        return values
+    full = np.full((rows, *values.shape[1:]), fill, values.dtype)
+    full[index] = values
+    return full
+
+
+def _by_key(key: Array | None, size: int, weights: Array, values: Array | None) -> Array:
+    """Σ weights · values for each key, as (size, columns)."""
+    if key is None:
+        return (weights.sum() if values is None else weights @ values).reshape(1, -1)
+    if values is None or values.shape[1] == 1:
+        return np.bincount(key, weights if values is None else weights * values[:, 0], size)[:, None].astype(float, copy=False)
+    return sparse.csc_array((weights, key, np.arange(key.size + 1)), shape=(size, key.size)) @ values
+
+
+def project(pieces: Pieces, weights: Array) -> tuple[Array, ...]:
+    """The sums behind Xᵀw."""
+    return tuple(_by_key(piece.key, piece.size, weights, piece.values) for piece in pieces)
+
+
+def totals(pieces: Pieces, weights: Array) -> tuple[Array, ...]:
+    """Σ weights for each key of each piece."""
+    return tuple(_by_key(piece.key, piece.size, weights, None)[:, 0] for piece in pieces)
+
+
+def _pair(a: Piece, b: Piece, weights: Array) -> Any:
+    """(keys, columns of a, columns of b) where the two share a key; otherwise a matrix, a's keys by b's."""
+    shared = a is b or (a.token == b.token and not a.token.endswith("in part"))
+    if shared or a.key is None or b.key is None:
+        key, size = (b.key, b.size) if a.key is None else (a.key, a.size)
+    elif a.size * b.size > 4_000_000:
+        return _one_hot(a, weights).T @ _one_hot(b, np.ones(weights.size))
+    else:
+        key, size = a.key * b.size, a.size * b.size
+        key += b.key
+    if a.values is None or b.values is None:
+        sums = _by_key(key, size, weights, b.values if a.values is None else a.values)
+        sums = sums[:, None, :] if a.values is None else sums[:, :, None]
+    elif key is None:
+        sums = ((a.values * weights[:, None]).T @ b.values)[None]
+    else:
+        sums = np.stack([_by_key(key, size, weights * column, b.values) for column in a.values.T], axis=1)
+    if shared:
+        return sums
+    _, left, right = sums.shape
+    return sums.reshape(a.size, b.size, left, right).transpose(0, 2, 1, 3).reshape(a.size * left, b.size * right)
+
+
+def _one_hot(piece: Piece, weights: Array) -> Any:
+    values = weights[:, None] * (1.0 if piece.values is None else piece.values)
+    rows, width = values.shape
+    columns = np.asarray(piece.key)[:, None] * width + np.arange(width)
+    return sparse.csr_array((values.ravel(), columns.ravel(), np.arange(rows + 1) * width), (rows, piece.size * width))
+
+
+def cross(first: Pieces, second: Pieces, weights: Array) -> dict[tuple[int, int], Any]:
+    """The sums behind XᵀWZ. For XᵀWX, only the upper triangle of pairs is computed."""
+    return {
+        (i, j): _pair(a, b, weights)
+        for i, a in enumerate(first)
+        for j, b in enumerate(second)
+        if first is not second or i <= j
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class Maps:
+    """Each piece's map from (key, column) to coefficients. `inner` are coefficients that never meet in one row."""
+
+    matrices: tuple[Any, ...]
+    inner: Array
+
+    @classmethod
+    def identity(cls, size: int) -> "Maps":
+        return cls((np.eye(size),), np.zeros(0, np.intp))
+
+    @property
+    def size(self) -> int:
+        return self.matrices[0].shape[1]
+
+    def tables(self, beta: Array) -> tuple[Array, ...]:
+        return tuple(matrix @ beta for matrix in self.matrices)
+
+    def vector(self, sums: Sequence[Array]) -> Array:
+        return sum(matrix.T @ part.ravel() for matrix, part in zip(self.matrices, sums, strict=True))
+
+    def matrix(self, other: "Maps", sums: dict[tuple[int, int], Any]) -> Array:
+        """XᵀWZ, from the sums of `cross`."""
+        return self._product(other.matrices, sums)
+
+    def information(self, sums: dict[tuple[int, int], Any]) -> Information:
+        if not self.inner.size:
+            return Information(self._product(self.matrices, sums))
+        own = (m for m in enumerate(self.matrices) if sums[m[0], m[0]].shape[1:] == (1, 1))
+        pivots = sum((matrix * matrix).T @ sums[i, i].ravel() for i, matrix in own)
+        return Information(self._product(self._outer, sums), self.inner, pivots[self.inner])
+
+    @cached_property
+    def _outer(self) -> tuple[Any, ...]:
+        outer = np.delete(np.arange(self.size), self.inner)
+        return tuple(matrix[:, outer] for matrix in self.matrices)
+
+    def _product(self, right: Sequence[Any], sums: dict[tuple[int, int], Any]) -> Array:
+        result = np.zeros((self.size, right[0].shape[1]))
+        for i, left in enumerate(self.matrices):
+            terms = (
+                _times(sums[i, j] if (i, j) in sums else _transposed(sums[j, i]), matrix) for j, matrix in enumerate(right)
+            )
+            result += dense(left.T @ sum(map(dense, terms)))
+        return result
+
+
+def _transposed(sums: Any) -> Any:
+    return sums.transpose(0, 2, 1) if sums.ndim == 3 else sums.T
+
+
+def _times(sums: Any, matrix: Any) -> Any:
+    if sums.ndim == 2:
+        return sums @ matrix
+    keys, left, right = sums.shape
+    if left == right == 1:
+        return matrix * sums[:, 0]
+    return (sums @ dense(matrix).reshape(keys, right, -1)).reshape(keys * left, -1)
+
+
+def combine(pieces: Pieces, tables: Sequence[Array], rows: int) -> Array:
+    """Xβ, from the tables that `Maps.tables` made of β."""
+    total = None
+    for piece, table in zip(pieces, tables, strict=True):
+        if piece.values is None:
+            term = np.full(rows, table[0]) if piece.key is None else table.take(piece.key, mode="clip")
+        elif piece.key is None:
+            term = piece.values @ table
+        else:
+            term = np.einsum("ij,ij->i", table.reshape(piece.size, -1).take(piece.key, axis=0), piece.values)
+        total = term if total is None else np.add(total, term, out=total)
+    return np.asarray(total)
+
+
+def model_rows(pieces: Pieces, maps: Maps, rows: int) -> Any:
+    """X itself, sparse, for the standard errors of a block's predictions."""
+    keyed = (p._replace(key=np.zeros(rows, np.intp)) if p.key is None else p for p in pieces)
+    return sum(_one_hot(p, np.ones(rows)) @ sparse.csr_array(m) for p, m in zip(keyed, maps.matrices, strict=True))

@@ -1,0 +1,143 @@
+"""What a user asked for in one margin, and the rows that it is fitted to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from mglm.base.contrast import Contrast
+from mglm.base.family import ExponentialFamily, Family
+from mglm.base.interval import holds_all
+from mglm.base.link import Link
+from mglm.data.block import Block
+from mglm.data.columns import is_missing
+from mglm.formula.terms import Formula
+from mglm.formula.variables import Variable
+from mglm.numerics import Array
+from mglm.numerics.special import product
+
+
+@dataclass(eq=False)
+class Rows:
+    """The rows of a block that one GLM uses. `index` says where they stand in it, unless they are all of it."""
+
+    block: Block
+    y: Array
+    exposure: Array | None = None
+    weights: Array | None = None
+    offset: Array | None = None
+    censored: Array | None = None
+    index: Array | None = None
+    idle: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def mass(self) -> Array | None:
+        """Each row's weight in the estimating equations."""
+        return product(self.exposure, self.weights, self.block.count)
+
+    @property
+    def rate(self) -> Array:
+        """The response for one unit of exposure."""
+        return self.y if self.exposure is None else self.y / self.exposure
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """One GLM. A two-part margin has two, whose `role`s are the occurrence of a claim and its amount."""
+
+    formula: Formula
+    response: Variable
+    family: Family
+    link: Link
+    contrasts: Mapping[str | None, Contrast]
+    exposure: Variable | None = None
+    weights: Variable | None = None
+    censored: Variable | None = None
+    constraints: Array | None = None
+    estimator: str = "auto"
+    role: Literal["whole", "occurrence", "amount"] = "whole"
+
+    @property
+    def owner(self) -> str:
+        return f"Margin {self.response.name!r}" + {"whole": "", "occurrence": " (occurrence)", "amount": " (amounts)"}[self.role]
+
+    @property
+    def by_variance(self) -> bool:
+        """Whether the score needs only the variance function, rather than the density on every row."""
+        return isinstance(self.family, ExponentialFamily) and self.censored is None
+
+    @property
+    def inputs(self) -> list[Variable]:
+        """All that is read from a row besides the response."""
+        optional = [v for v in (self.exposure, self.weights, self.censored) if v is not None]
+        return [*self.formula.variables, *self.formula.offsets, *optional]
+
+    def rows(self, block: Block) -> Rows:
+        """The rows that carry information, checked."""
+        return block.remember(("rows", self), lambda: self._select(block))
+
+    def given(self, block: Block) -> Rows:
+        """Every row of the block, for prediction. What the block lacks is left out."""
+        exposure, weights = self._amount(block, self.exposure, "exposure"), self._amount(block, self.weights, "weight")
+        offsets = [np.asarray(block.columns[offset.key]) for offset in self.formula.offsets]
+        if self.role != "whole" and exposure is not None:
+            if self.role == "occurrence":
+                offsets.append(np.log(np.maximum(exposure, 1e-300)))
+            exposure = None
+        if self.family.exposure_law == "trials" and exposure is not None:
+            remedy = "Give the number of trials, or use link='cloglog' with offset(log(exposure)) for time at risk."
+            block.refuse(exposure > np.floor(exposure), f"{self.owner}: the trials are not whole", remedy, exposure)
+        return Rows(block, np.zeros(0), exposure, weights, sum(offsets[1:], offsets[0]) if offsets else None)
+
+    def _amount(self, block: Block, variable: Variable | None, what: str) -> Array | None:
+        if variable is None or variable.key not in block.columns:
+            return None
+        values = np.asarray(block.columns[variable.key])
+        if not values.min(initial=0) >= 0:
+            fault = f"{self.owner}: the {what} {variable.name!r} is negative"
+            block.refuse(values < 0, fault, "Correct those rows, or leave them out with where.", values)
+        return values
+
+    def _select(self, block: Block) -> Rows:
+        y = np.asarray(block.columns[self.response.key])
+        idle = {"with the response not observed": is_missing(y)}
+        for variable, what in ((self.exposure, "exposure"), (self.weights, "weight")):
+            if (values := self._amount(block, variable, what)) is not None and not values.all():
+                idle[f"with zero {what}"] = (values == 0) & ~np.isnan(y)
+        if (unexposed := idle.get("with zero exposure")) is not None:
+            remedy = "Correct their exposure, or leave them out with where."
+            block.refuse(unexposed & (y != 0), f"{self.owner}: there is a claim without exposure", remedy, y)
+        if self.role != "whole":
+            remedy = "A two-part margin needs amounts of zero or more: net the refunds off, or leave them out with where."
+            block.refuse(y < 0, f"{self.owner}: the response is negative", remedy, y)
+        masks = {reason: mask for reason, mask in idle.items() if mask is not None}
+        skipped = [*masks.values(), *([y == 0] if self.role == "amount" else [])]
+        index = np.flatnonzero(~np.logical_or.reduce(skipped)) if skipped else None
+        rows = self.given(block if index is None else block.take(index))
+        rows.y, rows.index = (y if index is None else y[index]), index
+        rows.idle = {why: float(m.sum() if block.count is None else block.count[m].sum()) for why, m in masks.items()}
+        if self.role == "occurrence":
+            rows.y = (rows.y > 0).astype(float)
+        if self.censored is not None:
+            rows.censored = rows.block.columns[self.censored.key] == 1
+        self._check_support(rows)
+        return rows
+
+    def _check_support(self, rows: Rows) -> None:
+        family, y = self.family, rows.y
+        subject = f"{self.owner}: the {family.name} family"
+        if not holds_all(family.support, y):
+            if y.min() < 0:
+                remedy = "Net the negative amounts off, leave them out with where, or use the gaussian family."
+            else:
+                remedy = "For amounts with zeros, use family='tweedie' or add occurrence='~ …'; or keep claims with where."
+            fault = f"{subject} needs a response in {family.support}, but it has other values"
+            rows.block.refuse(~family.support.contains(y), fault, remedy, y)
+        if family.discrete:
+            remedy = "Give the count itself, with exposure for a rate or for trials. For amounts, use tweedie or gamma."
+            rows.block.refuse(y != np.floor(y), f"{subject} needs whole numbers, but it has fractions", remedy, y)
+        if family.exposure_law == "trials":
+            remedy = "Give the number of trials as exposure, or use a response such as 'claims > 0'."
+            over = y > (1 if rows.exposure is None else rows.exposure)
+            rows.block.refuse(over, f"{subject} has more successes than trials", remedy, y)

@@ -1,0 +1,151 @@
+"""The last pass over a GLM's rows: deviance, dispersion, likelihood, and totals by level."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mglm.base.family import ExponentialFamily, ProperDispersion
+from mglm.data.block import Block
+from mglm.margins.cells import Working
+from mglm.margins.estimators import Estimate
+from mglm.margins.glm import Glm
+from mglm.margins.parameters import Data, fit_parameters
+from mglm.margins.pieces import combine, totals
+from mglm.numerics import Array
+from mglm.numerics.information import Covariance
+from mglm.numerics.maximise import maximise
+from mglm.numerics.special import product, weighted_sum
+
+
+@dataclass(frozen=True, eq=False)
+class GlmFit:
+    """`covariance` is that of the working coefficients. `totals` has exposure, observed and fitted, by term."""
+
+    glm: Glm
+    covariance: Covariance
+    loglik: float
+    deviance: float
+    pearson: float
+    n_obs: int
+    steps: int
+    distance: float
+    totals: dict[str, Array]
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def n_parameters(self) -> int:
+        return self.glm.beta.size + len(self.glm.estimated)
+
+
+class _Sums(NamedTuple):
+    deviance: float
+    pearson: float
+    base: float
+    size: float
+
+
+def _is_plain(glm: Glm) -> bool:
+    """Whether every row has the same dispersion, so that two sums give the likelihood."""
+    recipe = glm.recipe
+    unweighted = recipe.weights is None and (recipe.exposure is None or recipe.role == "amount")
+    return isinstance(recipe.family, ProperDispersion) and recipe.by_variance and unweighted
+
+
+def _residual_sums(glm: Glm, with_pearson: bool, block: Block) -> _Sums:
+    rows, family = glm.recipe.rows(block), glm.recipe.family
+    assert isinstance(family, ExponentialFamily)
+    shape = {name: glm.parameters[name] for name in family._variance_parameters}
+    y, mu, mass = rows.rate, glm.mu(rows), rows.mass
+    if family.exposure_law == "rate" and rows.exposure is not None:
+        y, mu, mass = rows.y, mu * rows.exposure, product(rows.weights, rows.block.count)
+    if family._transform is not None:
+        y = family._transform(y)
+    pearson = size = base = 0.0
+    if with_pearson:
+        variance = family.variance(mu, **shape)
+        pearson, size = weighted_sum((y - mu) ** 2 / variance, mass), weighted_sum(mu * mu / variance, mass)
+    if isinstance(family, ProperDispersion) and _is_plain(glm):
+        base = weighted_sum(family._log_base(rows.y), rows.block.count)
+    return _Sums(weighted_sum(family.deviance(y, mu, **shape), mass), pearson, base, size)
+
+
+def _level_totals(glm: Glm, block: Block) -> tuple[Any, ...]:
+    rows = glm.recipe.rows(block)
+    pieces, weights = glm.design.pieces(rows.block), product(rows.weights, rows.block.count)
+    columns = (np.ones(rows.y.size) if rows.exposure is None else rows.exposure, rows.y, glm.law(rows).mean())
+    return tuple(totals(pieces, np.asarray(product(column, weights))) for column in columns)
+
+
+def _cell_totals(glm: Glm, cells: Working) -> tuple[Any, ...]:
+    mu = glm.recipe.link.inverse(combine(cells.pieces, glm.design.maps.tables(glm.beta), cells.mean.size))
+    return tuple(totals(cells.pieces, column) for column in (cells.mass, cells.mass * cells.mean, cells.mass * mu))
+
+
+def totals_by_term(glm: Glm, data: Data, cells: Working | None = None) -> dict[str, Array]:
+    terms = [term for term in glm.design.terms if term.factors and not term.covariates]
+    if not terms:
+        return {}
+    if cells is not None and glm.recipe.family._transform is None:
+        sums = _cell_totals(glm, cells)
+    else:
+        sums = data.source.reduce(partial(_level_totals, glm))
+    return {term.text: np.array([glm.design.by_term(term, column) for column in sums]) for term in terms}
+
+
+def _profile(glm: Glm, sums: _Sums, n_obs: float) -> tuple[Glm, float]:
+    family = glm.recipe.family
+    assert isinstance(family, ProperDispersion)
+
+    def value(dispersion: Any) -> Any:
+        return n_obs * family._log_norm(dispersion) - sums.deviance / (2 * dispersion) + sums.base
+
+    dispersion = family._fixed.get("dispersion")
+    if dispersion is None:
+        start = np.log([sums.deviance / n_obs])
+        best = maximise(lambda points: value(np.exp(np.ravel(points))) * (1e8 / n_obs), start, start - 10, start + 10)
+        dispersion = float(np.exp(best.x[0]))
+    return replace(glm, parameters={"dispersion": dispersion}), float(value(dispersion))
+
+
+def residual_sums(glm: Glm, data: Data, with_pearson: bool) -> _Sums:
+    return data.source.reduce(partial(_residual_sums, glm, with_pearson))
+
+
+def sum_up(estimate: Estimate, data: Data, n_obs: float, cells: Working | None) -> GlmFit:
+    """`cells` is the table, if it stands for the rows exactly."""
+    glm, value, family = estimate.glm, estimate.loglik, estimate.glm.recipe.family
+    deviance, pearson, distance, notes = np.nan, 1.0, estimate.distance, []
+    if glm.recipe.by_variance:
+        # The table's own Pearson statistic is a difference of sums, which cancels if the scatter is tiny.
+        doubtful = family._has_dispersion and (cells is None or _cancels(cells))
+        sums = residual_sums(glm, data, doubtful)
+        deviance, residual_df = max(sums.deviance, 0.0), n_obs - glm.beta.size
+        if family._has_dispersion:
+            pearson = sums.pearson / max(residual_df, 1) if doubtful else estimate.dispersion
+            pearson = pearson if residual_df > 0 else np.nan
+        if doubtful and sums.pearson <= 1e-24 * sums.size and "dispersion" in glm.estimated:
+            glm = replace(glm, parameters={**glm.parameters, "dispersion": 0.0}, held=tuple(glm.estimated))
+            value, distance = np.inf, 0.0
+            notes.append("The model fits every row exactly, so there is no dispersion to estimate.")
+        elif _is_plain(glm):
+            glm, value = _profile(glm, sums, n_obs)
+    if value is None:
+        if glm.estimated == ["dispersion"] and isinstance(family, ProperDispersion):
+            glm = replace(glm, parameters={"dispersion": deviance / n_obs})
+        glm, value = fit_parameters(glm, data, n_obs)
+    notes += [_bound_note(glm, name) for name in glm.held if np.isfinite(value)]
+    covariance, by_term = estimate.covariance.scaled(pearson), totals_by_term(glm, data, cells)
+    counts = (round(n_obs), estimate.steps, distance)
+    return GlmFit(glm, covariance, value, deviance, pearson, *counts, by_term, tuple(notes), tuple(estimate.warnings))
+
+
+def _cancels(cells: Working) -> bool:
+    return cells.scatter is None or bool(cells.scatter.sum() <= 1e-6 * (cells.mass * cells.mean**2).sum())
+
+
+def _bound_note(glm: Glm, name: str) -> str:
+    meaning = glm.recipe.family._limits.get((name, glm.parameters[name]))
+    return f"The {name} is {glm.parameters[name]:.6g}, at the end of its range" + (f": {meaning}." if meaning else ".")

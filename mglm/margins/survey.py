@@ -1,0 +1,120 @@
+"""The first pass: levels with their rows and exposure, and the spread of each numeric covariate."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mglm.data.block import Block
+from mglm.data.columns import Labels, union
+from mglm.errors import MglmError
+from mglm.margins.recipe import Recipe
+from mglm.numerics import Array
+from mglm.numerics.special import weighted_sum
+
+_MOST_LABELS = 2_000_000
+_MOST_VALUES = 16_384
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Rows and exposure by label. `names` carries the labels and their kind, without codes."""
+
+    names: Labels
+    rows: Array
+    exposure: Array
+
+    def __add__(self, other: "Levels | Spread") -> "Levels":
+        if not isinstance(other, Levels):
+            raise _mixed()
+        labels, kind, places = union(self.names, other.names)
+        if len(labels) > _MOST_LABELS:
+            raise MglmError(f"A factor has more than {_MOST_LABELS:,} levels. It looks like an identifier: remove it.")
+        sums = np.zeros((2, len(labels)))
+        sums[:, : self.rows.size] = self.rows, self.exposure
+        sums[:, places] += other.rows, other.exposure
+        return Levels(Labels(self.names.codes, labels, kind), sums[0], sums[1])
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """Distinct values with their counts. When they are too many, their last `blur` bits are cut off.
+
+    The result depends only on the set of rows, not on how they were split into blocks.
+    """
+
+    values: Array
+    counts: Array
+    blur: int = 0
+
+    @classmethod
+    def of(cls, values: Array, counts: Array | None, blur: int = 0) -> "Histogram":
+        def blurred(x: Array, bits: int) -> Array:
+            return ((x + 0.0).view(np.int64) >> bits << bits).view(float)
+
+        if counts is None:
+            values, counts = np.unique(blurred(values, blur), return_counts=True)
+        else:
+            values, index = np.unique(blurred(values, blur), return_inverse=True)
+            counts = np.bincount(index, counts, values.size)
+        while np.count_nonzero(np.diff(coarse := blurred(values, blur))) >= _MOST_VALUES:
+            blur += 2
+        starts = np.flatnonzero(np.diff(coarse, prepend=-np.inf))
+        return cls(coarse[starts], np.add.reduceat(counts, starts).astype(float), blur)
+
+    def __add__(self, other: "Histogram") -> "Histogram":
+        values, counts = np.append(self.values, other.values), np.append(self.counts, other.counts)
+        return Histogram.of(values, counts, max(self.blur, other.blur))
+
+    def quantiles(self, levels: Array) -> Array:
+        """Interpolated between order statistics, as by default in R and NumPy."""
+        ends = np.cumsum(self.counts)
+        rank = levels * (ends[-1] - 1)
+        below, above = (self.values[np.searchsorted(ends, r, side="right")] for r in (np.floor(rank), np.ceil(rank)))
+        return below + (above - below) * (rank % 1)
+
+
+@dataclass(frozen=True)
+class Spread:
+    low: float
+    high: float
+    total: float
+    histogram: Histogram | None
+
+    def __add__(self, other: "Spread | Levels") -> "Spread":
+        if not isinstance(other, Spread):
+            raise _mixed()
+        histogram = self.histogram and other.histogram and self.histogram + other.histogram
+        return Spread(min(self.low, other.low), max(self.high, other.high), self.total + other.total, histogram)
+
+
+def _mixed() -> MglmError:
+    return MglmError("A column holds numbers in some rows and text in others. Give it one type, or wrap it in C().")
+
+
+class Survey(NamedTuple):
+    rows: float
+    variables: dict[str, Levels | Spread]
+    idle: dict[str, float]
+
+
+def survey(recipe: Recipe, whole: Block) -> Survey:
+    rows = recipe.rows(whole)
+    block = rows.block
+    found: dict[str, Levels | Spread] = {}
+    for variable in recipe.formula.variables if block.size else ():
+        column = block.columns[variable.key]
+        if isinstance(column, Labels):
+            counts = _level_counts(block, variable.key, column)
+            by_exposure = recipe.contrasts.get(variable.name, recipe.contrasts[None])._needs_exposure
+            mass = rows.mass if by_exposure else None
+            exposure = counts if mass is None else np.bincount(column.codes, mass, len(column.labels))
+            found[variable.key] = Levels(column[np.zeros(0, np.intp)], counts, exposure)
+        else:
+            histogram = Histogram.of(column, block.count) if variable.kind == "bs" else None
+            found[variable.key] = Spread(column.min(), column.max(), weighted_sum(column, block.count), histogram)
+    return Survey(block.total, found, rows.idle)
+
+
+def _level_counts(block: Block, key: str, column: Labels) -> Array:
+    return block.remember(("levels", key), lambda: np.bincount(column.codes, block.count, len(column.labels)).astype(float))

@@ -1,0 +1,156 @@
+"""The standard normal and Student laws, with what a rectangle's probability needs of each."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mglm.numerics import Array
+from mglm.numerics.quadrature import gauss_legendre, panels
+from mglm.numerics.tables import Table, tabulate
+
+
+@dataclass(frozen=True)
+class Normal:
+    """Methods that take `q` take the quadratic form xᵀR⁻¹x of `k` coordinates."""
+
+    def of_score(self, z: Array) -> Array:
+        """The quantile with this normal score."""
+        return z
+
+    def log_kernel(self, q: Array, k: int) -> Array:
+        """The log-density in k dimensions, but for the determinant."""
+        return -0.5 * q - 0.5 * k * np.log(2 * np.pi)
+
+    def weight(self, q: Array, k: int) -> Any:
+        """−2 times the derivative of `log_kernel` by q."""
+        return 1.0
+
+    def given(self, q: Array, k: int) -> tuple["Normal", Any]:
+        """The law of the other coordinates given these, and the factor on their scale."""
+        return self, 1.0
+
+    def log_cdf(self, x: Array) -> Array:
+        return special.log_ndtr(x)
+
+    def radii(self, u: Array) -> Any:
+        """What a normal vector is divided by to have this law, from uniforms."""
+        return 1.0
+
+    def reach(self, x: Array, sign: int) -> Array:
+        """asinh of a point so far to one side of x that nothing beyond it matters."""
+        return np.arcsinh(x + 9 * sign)
+
+    def corner(self, h: Array, k: Array, rho: float) -> tuple[Array, Array]:
+        """P(X ≤ h, Y ≤ k), and the size of the terms that it was added up from."""
+        first, second = special.ndtr(h), special.ndtr(k)
+        if abs(rho) > 0.925:
+            return _by_owens_t(h, k, rho, first, second), 1e-3 * np.maximum(first, second)
+        # Plackett's identity, integrated over the angle asin ρ (Drezner and Wesolowsky, 1990).
+        nodes, weights = gauss_legendre(8 if abs(rho) < 0.3 else 14 if abs(rho) < 0.75 else 24)
+        angle, both, squares = np.arcsin(rho), h * k, (h * h + k * k) / 2
+        total = np.zeros(h.size)
+        for r, weight in zip(np.sin(angle * nodes), weights * angle / (2 * np.pi), strict=True):
+            term = both * r
+            term -= squares
+            term *= 1 / (1 - r * r)
+            total += np.multiply(np.exp(term, out=term), weight, out=term)
+        return first * second + total, first * second + np.abs(total)
+
+
+def _by_owens_t(h: Array, k: Array, rho: float, first: Array, second: Array) -> Array:
+    h, k = np.where(h == 0, 1e-100, h), np.where(k == 0, 1e-100, k)
+    root = np.sqrt(1 - rho * rho)
+    wedges = special.owens_t(h, (k / h - rho) / root) + special.owens_t(k, (h / k - rho) / root)
+    return (first + second - (h * k < 0)) / 2 - wedges
+
+
+@dataclass(frozen=True)
+class Student(Normal):
+    df: float
+
+    def of_score(self, z: Array) -> Array:
+        table = _quantiles(self.df) if z.size > 2000 else None
+        if table is None:
+            return _quantile(self.df, z)
+        x = np.sinh(table(z))
+        if (far := np.flatnonzero(np.abs(z) > table.high)).size:
+            x[far] = _quantile(self.df, z[far])
+        return x
+
+    def log_kernel(self, q: Array, k: int) -> Array:
+        df = self.df
+        constant = special.gammaln(k / 2) - special.betaln(df / 2, k / 2) - k / 2 * np.log(df * np.pi)
+        return constant - (df + k) / 2 * np.log1p(q / df)
+
+    def weight(self, q: Array, k: int) -> Array:
+        return (self.df + k) / (self.df + q)
+
+    def given(self, q: Array, k: int) -> tuple[Normal, Array]:
+        return Student(self.df + k), self.weight(q, k) ** -0.5
+
+    def cdf(self, x: Array) -> Array:
+        return np.exp(self.log_cdf(x))
+
+    def log_cdf(self, x: Array) -> Array:
+        table, v = _tails(self.df) if x.size > 2000 else None, np.arcsinh(np.abs(x))
+        tail = _log_tail(self.df, v) if table is None else table(v)
+        if table is not None and (far := v > table.high).any():
+            tail[far] = _log_tail(self.df, v[far])
+        return np.where(x < 0, tail, np.log1p(-np.exp(tail)))
+
+    def radii(self, u: Array) -> Array:
+        table = _radii(self.df)
+        return np.exp(_log_radius(self.df, special.ndtri(u)) if table is None else table(special.ndtri(u)))
+
+    def reach(self, x: Array, sign: int) -> Array:
+        return sign * (np.abs(np.arcsinh(x)) + 3 + 30 / self.df)
+
+    def corner(self, h: Array, k: Array, rho: float) -> tuple[Array, Array]:
+        """Integrates ∂C/∂ρ up from ρ = −1 (Genz, 2004), over atanh ρ. Every term is positive, at any df."""
+        top = np.arctanh(rho)
+        steps = np.arange(top - 1.0, min(top, 0) - 6, -1.25)
+        nodes, weights = panels([*(steps[-1] - np.array([15, 8, 3])), *steps[::-1], top - 0.35, top], 7)
+        plus, minus = (h + k) ** 2 / (4 * self.df), (h - k) ** 2 / (4 * self.df)
+        total = np.zeros(h.size)
+        for x, weight in zip(nodes, weights / (2 * np.pi * np.cosh(nodes)), strict=True):
+            term = plus * (1 + np.exp(-2 * x))
+            term += minus * (1 + np.exp(2 * x))
+            np.log1p(term, out=term)
+            term *= -self.df / 2
+            total += np.multiply(np.exp(term, out=term), weight, out=term)
+        over = np.flatnonzero(h + k > 0)
+        total[over] += self.cdf(h[over]) - self.cdf(-k[over])
+        return total, total
+
+
+def _quantile(df: float, z: Array) -> Array:
+    tail = special.ndtr(-np.abs(z))
+    x = np.full(z.shape, np.inf)
+    x[tail > 0] = np.minimum(np.abs(special.stdtrit(df, tail[tail > 0])), 1e140)
+    return np.copysign(x, z)
+
+
+@lru_cache(maxsize=32)
+def _quantiles(df: float) -> Table | None:
+    return tabulate(lambda z: np.arcsinh(_quantile(df, z)), -7, 7)
+
+
+def _log_tail(df: float, v: Array) -> Array:
+    return np.log(special.stdtr(df, -np.sinh(v)))
+
+
+@lru_cache(maxsize=32)
+def _tails(df: float) -> Table | None:
+    return tabulate(lambda v: _log_tail(df, v), 0, float(np.arcsinh(_quantile(df, np.array([7.0]))[0])), 1e-11)
+
+
+def _log_radius(df: float, z: Array) -> Array:
+    return 0.5 * np.log(special.gammaincinv(df / 2, special.ndtr(z)) * 2 / df)
+
+
+@lru_cache(maxsize=32)
+def _radii(df: float) -> Table | None:
+    return tabulate(lambda z: _log_radius(df, z), -6.2, 6.2, 1e-6)

@@ -1,0 +1,99 @@
+"""The log-probability of rectangles under a normal or Student law, accurate far into the tails."""
+
+import numpy as np
+from scipy import special
+
+from mglm.numerics import Array
+from mglm.numerics.elliptic import Normal
+from mglm.numerics.quadrature import sobol, tanh_sinh
+from mglm.numerics.special import log_subtract, log_sum
+
+
+def log_rectangle(law: Normal, low: Array, high: Array, correlation: Array, points: Array) -> Array:
+    """Bounds are (sides, rows). Beyond two sides it is quasi-Monte Carlo, with `points` points for each row."""
+    if len(low) == 1:
+        return log_interval(law, low[0], high[0])
+    if len(low) == 2:
+        return _plane(law, low, high, float(correlation[0, 1]))
+    root, result = np.linalg.cholesky(correlation), np.empty(points.size)
+    rng = np.random.default_rng(low.shape)
+    for count in np.unique(points).tolist():
+        chosen = np.flatnonzero(points == count)
+        for rows in np.array_split(chosen, min(chosen.size, 1 + chosen.size * count // 32_768)):
+            result[rows] = _separated(law, low[:, rows], high[:, rows], root, count, rng)
+    return result
+
+
+def _lower_tail(low: Array, high: Array) -> tuple[Array, Array, Array]:
+    """Mirrors each interval that lies mostly above zero, since small probabilities keep their digits."""
+    mirrored = low > -high
+    return np.where(mirrored, -high, low), np.where(mirrored, -low, high), mirrored
+
+
+def log_interval(law: Normal, low: Array, high: Array) -> Array:
+    low, high, _ = _lower_tail(low, high)
+    result = law.log_cdf(high)
+    bounded = low > -np.inf
+    result[bounded] = log_subtract(result[bounded], law.log_cdf(low[bounded]))
+    return result
+
+
+def _plane(law: Normal, low: Array, high: Array, rho: float) -> Array:
+    a, b, mirrored = _lower_tail(low, high)
+    mass, size = np.zeros(a.shape[1]), np.zeros(a.shape[1])
+    opposite = mirrored[0] != mirrored[1]
+    for sign, chosen in ((1, ~opposite), (-1, opposite)):
+        corners = [(h, k, s, np.flatnonzero(chosen & (h + k > -np.inf))) for h, k, s in _corners(a, b)]
+        rows = np.concatenate([rows for *_, rows in corners])
+        if rows.size:
+            h, k = (np.concatenate([corner[i][corner[3]] for corner in corners]) for i in (0, 1))
+            value, terms = law.corner(h, k, sign * rho)
+            mass += np.bincount(rows, value * np.repeat([c[2] for c in corners], [c[3].size for c in corners]), mass.size)
+            size += np.bincount(rows, terms, mass.size)
+    result = np.log(mass)
+    doubtful = np.flatnonzero(~(mass > 1e-5 * size) | (mass < 1e-200))
+    for rows in np.array_split(doubtful, 1 + doubtful.size // 500) if doubtful.size else ():
+        result[rows] = _by_conditioning(law, low[:, rows], high[:, rows], rho)
+    return result
+
+
+def _corners(a: Array, b: Array) -> list[tuple[Array, Array, int]]:
+    return [(b[0], b[1], 1), (a[0], b[1], -1), (b[0], a[1], -1), (a[0], a[1], 1)]
+
+
+def _by_conditioning(law: Normal, low: Array, high: Array, rho: float) -> Array:
+    """Integrates the second side's conditional probability over the thinner side, outwards from the likeliest point."""
+    swap = log_interval(law, low[0], high[0]) > log_interval(law, low[1], high[1])
+    (a, c), (b, d) = np.where(swap, low[::-1], low), np.where(swap, high[::-1], high)
+    mode = np.clip(0, a, b)
+    for _ in range(3):
+        mode = np.clip(rho * np.clip(rho * mode, c, d), a, b)
+    nodes, weights = tanh_sinh(45)
+    centre = np.arcsinh(mode)
+    ends = np.maximum(np.arcsinh(a), law.reach(mode, -1)), np.minimum(np.arcsinh(b), law.reach(mode, 1))
+    v = np.concatenate([centre + nodes[:, None] * (end - centre) for end in ends])
+    lengths = np.concatenate([weights[:, None] * np.abs(end - centre) for end in ends])
+    x = np.sinh(v)
+    other, scale = law.given(x * x, 1)
+    scale = scale * np.sqrt(1 - rho * rho)
+    inner = log_interval(other, (c - rho * x) / scale, (d - rho * x) / scale)
+    return log_sum(np.log(lengths * np.cosh(v)) + law.log_kernel(x * x, 1) + inner)
+
+
+def _separated(law: Normal, low: Array, high: Array, root: Array, count: int, rng: np.random.Generator) -> Array:
+    """Genz's (1992) separation of variables. Each row shifts the points its own way, so errors cancel between rows."""
+    sides, rows = low.shape
+    base = (sobol(count, sides)[:, :, None] * 2**30).astype(np.int32)
+    u = ((base ^ rng.integers(2**30, size=(sides, 1, rows), dtype=np.int32)) + 0.5) * 2.0**-30
+    radius, draws = law.radii(u[-1]), np.empty((sides, count, rows))
+    log_mass = np.zeros((1, rows))
+    for j in range(sides):
+        centre = np.tensordot(root[j, :j], draws[:j], 1) if j else 0.0
+        sign = np.where(low[j] > -high[j], -1.0, 1.0)
+        near, far = np.where(sign < 0, low[j], high[j]), np.where(sign < 0, high[j], low[j])
+        above = special.ndtr((near * radius - centre) * (sign / root[j, j]))
+        below = special.ndtr((far * radius - centre) * (sign / root[j, j])) if np.isfinite(far).any() else 0.0
+        log_mass = log_mass + np.log(np.maximum(above - below, 1e-300))
+        if j < sides - 1:
+            draws[j] = sign * special.ndtri(np.clip(below + u[j] * (above - below), 1e-300, 1 - 1e-16))
+    return log_sum(log_mass) - np.log(count)
