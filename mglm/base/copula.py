@@ -1,7 +1,7 @@
 """Copulas."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import isfinite
 from typing import Any, NamedTuple
 
@@ -107,6 +107,15 @@ class Copula(Parametric, ABC):
     def _pairs(self, names: Sequence[str]) -> list[Pair]:
         label = ", ".join(names) if len(names) == 2 else "every pair"
         return [Pair(label, self.name, self.kendall_tau(), *self.tail_dependence())]
+
+    def _pair_surface(self, i: int, j: int, dim: int) -> Callable[[Sides], Array]:
+        """`_loglik` for two of the responses, each with an interval that ends at 1. The others are not observed."""
+
+        def surface(pair: Sides) -> Array:
+            unseen = Side(np.full(pair[0].size, -np.inf), np.zeros(pair[0].size))
+            return self._loglik([pair[0] if k == i else pair[1] if k == j else unseen for k in range(dim)])
+
+        return surface
 
     def _loglik(self, sides: Sides) -> Array:
         """Each row's log of the mass on its box over the box's widths, differentiated along sides that are points."""

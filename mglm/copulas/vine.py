@@ -1,6 +1,6 @@
 """Regular vines: a pair copula on every edge of a sequence of trees."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -40,7 +40,7 @@ class Vine(BoxCopula):
         self._chosen = None if pairs is None else _checked_edges(pairs)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_vinecop"}
+        return {name: value for name, value in self.__dict__.items() if name not in ("_vinecop", "_draws")}
 
     @property
     def _edges(self) -> list[Edge]:
@@ -99,8 +99,25 @@ class Vine(BoxCopula):
         columns = self._columns(u)
         if len(columns) == 2:
             return super().cdf(u)
-        draws = self._from_independent(sobol(2**17, self._dim))
-        return np.array([(draws <= point[:, None]).all(axis=0).mean() for point in columns.T])
+        return np.array([(self._draws <= point[:, None]).all(axis=0).mean() for point in columns.T])
+
+    def _pair_surface(self, i: int, j: int, dim: int) -> Callable[[Sides], Array]:
+        """Exact for a pair in the first tree. Any other has no closed form, and is read off quasi-random draws."""
+        edge = next(edge for edge in self._edges if {edge.first, edge.second} == {i, j})
+        if not edge.given:
+            return lambda pair: edge.copula._loglik(pair if edge.first == i else pair[::-1])
+        from scipy.interpolate import RegularGridInterpolator
+
+        grid = np.linspace(-9, 0, 73)
+        with np.errstate(divide="ignore"):
+            counts = np.histogram2d(*np.log1p(-self._draws[[i, j]]), bins=[np.append(-np.inf, grid)] * 2)[0]
+        ratios = counts.cumsum(axis=0).cumsum(axis=1) / counts.sum() / np.exp(grid[:, None] + grid)
+        table = RegularGridInterpolator((grid, grid), ratios)
+        return lambda pair: np.log(table(np.clip([side.log_width for side in pair], -9, 0).T))
+
+    @cached_property
+    def _draws(self) -> Array:
+        return self._from_independent(sobol(2**17, self._dim))
 
     def _loglik(self, sides: Sides) -> Array:
         known = Conditionals(self._edges, sides)

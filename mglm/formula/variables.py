@@ -34,14 +34,14 @@ class Variable:
 
     @classmethod
     def of_text(cls, text: object, what: str, kind: Kind = "number") -> "Variable":
-        """From an argument such as `exposure`. Text that cannot be an expression, as 'Policy years', is a name."""
-        try:
-            node = parse(text, what)
-        except MglmError:
-            if not isinstance(text, str) or not text.strip() or set(text) & set("`<>=&|*+") or len(text) > 200:
-                raise
-            node = Name(text)
-        return cls.of(node, kind)
+        """From an argument such as `exposure`."""
+        return cls.of(_name_or_expression(text, what), kind)
+
+    @classmethod
+    def of_levels(cls, text: object) -> "Variable":
+        """From an argument such as `by`: any column or term, taken as a factor."""
+        variable = cls.of_term(_name_or_expression(text, "grouping"))
+        return replace(variable, key=f"levels {variable.key}", kind="cut" if variable.kind == "cut" else "C")
 
     @classmethod
     def of_term(cls, node: Node) -> "Variable":
@@ -100,6 +100,16 @@ class Variable:
                 undefined &= ~missing
         remedy = "Correct those rows, or leave them out with where."
         block.refuse(np.isinf(values) | undefined, f"{self.name!r} is infinite or undefined", remedy)
+
+
+def _name_or_expression(text: object, what: str) -> Node:
+    """Text that cannot be an expression, such as 'Policy years', is a column's name."""
+    try:
+        return parse(text, what)
+    except MglmError:
+        if not isinstance(text, str) or not text.strip() or set(text) & set("`<>=&|*+") or len(text) > 200:
+            raise
+        return Name(text)
 
 
 def _checked_setting(function: str, value: Any) -> Any:

@@ -86,6 +86,8 @@ class Design:
     constraints: Array | None = None
     dropped: tuple[int, ...] = ()
     unseen: Mapping[str, Array] = field(default_factory=dict)
+    # A saved model brings the basis of its constraints, since another machine might find a different one.
+    saved_basis: Array | None = None
 
     @classmethod
     def learn(cls, recipe: Recipe, survey: Survey) -> "Design":
@@ -179,6 +181,8 @@ class Design:
         """From working coefficients to all columns; None if they are the same."""
         if self.constraints is None:
             return sparse.eye_array(self.width, format="csc")[:, self.kept].tocsr() if self.dropped else None
+        if self.saved_basis is not None:
+            return self.saved_basis
         if self.constraints.shape[1] != self.width or self.width > 5000:
             raise MglmError(
                 f"constraints has {self.constraints.shape[1]} columns, but needs one for each of the {self.width} "
@@ -187,7 +191,7 @@ class Design:
         basis = linalg.null_space(self.constraints @ self._unscaling)
         if not basis.size:
             raise MglmError("The constraints force every coefficient to zero. Remove some of them.")
-        return np.where(np.abs(basis) < 1e-15, 0.0, basis)
+        return np.ascontiguousarray(np.where(np.abs(basis) < 1e-15, 0.0, basis))
 
     @cached_property
     def reporting(self) -> Any:

@@ -18,6 +18,16 @@ from mglm.numerics import Array
 POOL = "(other)"
 
 
+def level_order(names: Labels, rows: Array) -> list[int]:
+    """The labels that have rows: as declared, or numbers as numbers, or text by code point."""
+    labels, order = names.labels, np.flatnonzero(rows).tolist()
+    if names.kind == "number":
+        order.sort(key=lambda i: (np.inf if labels[i] == MISSING_LEVEL else float(labels[i]), labels[i]))
+    else:
+        order.sort(key=lambda i: (labels[i] == MISSING_LEVEL, "" if names.kind == "declared" else labels[i]))
+    return order
+
+
 @dataclass(frozen=True, eq=False)
 class Factor:
     """`pooled` are the thin levels that `lump` has put into one, which then also takes unseen levels."""
@@ -31,11 +41,7 @@ class Factor:
     @classmethod
     def learn(cls, variable: Variable, found: Levels, contrast: Contrast) -> "Factor":
         labels = found.names.labels
-        order = np.flatnonzero(found.rows).tolist()
-        if found.names.kind == "number":
-            order.sort(key=lambda i: (np.inf if labels[i] == MISSING_LEVEL else float(labels[i]), labels[i]))
-        elif found.names.kind != "declared":
-            order.sort(key=lambda i: (labels[i] == MISSING_LEVEL, labels[i]))
+        order = level_order(found.names, found.rows)
         thin = [i for i in order if found.rows[i] < variable.setting or labels[i] == POOL] if variable.kind == "lump" else []
         kept = order if not thin else list(filter(set(order).difference(thin).__contains__, order))
         levels = (*(labels[i] for i in kept), *[POOL] * bool(thin))

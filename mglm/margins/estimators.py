@@ -31,7 +31,7 @@ CLOSED = ("cfe", "os-cfe")
 
 @dataclass
 class Estimate:
-    """`covariance` is that of the working coefficients, before any Pearson dispersion."""
+    """`covariance` is before any Pearson dispersion. It covers the other parameters only if all were fitted together."""
 
     glm: Glm
     covariance: Covariance
@@ -258,8 +258,7 @@ class Estimation:
             for name, variance in zip(glm.free, covariance.variances()[size:], strict=True)
             if variance > 400
         ]
-        own = Covariance(covariance.diagonal[:size], covariance.factor[:size])
-        return Estimate(glm.at(summit.vector), own, summit.steps, summit.distance, 1.0, summit.value, found)
+        return Estimate(glm.at(summit.vector), covariance, summit.steps, summit.distance, 1.0, summit.value, found)
 
     def _value(self, glm: Glm) -> float:
         return float(self.data.source.reduce(partial(_checked_loglik, glm)))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from mglm.base.sides import EDGE, LOG_HIGH, LOG_LOW, Flipped, Scale, Side, log_scale, loglog_scale
 from mglm.data.block import Block
@@ -115,6 +116,17 @@ class Pivot:
         y = law.family.quantile(np.array([EDGE, 1 - EDGE]), law.mu, **law.parameters)
         low, high = law.family._pivot(y, law.mu, **law.parameters)
         return float(low), float(high)
+
+    @cached_property
+    def inverse(self) -> Table | None:
+        """From the logit of a uniform to the pivot. Further out, a uniform near 1 has too few digits to tabulate."""
+        family, parameters = self.law.family, self.law.parameters
+
+        def pivot(level: Array) -> Array:
+            mu = np.ones(level.size)
+            return family._pivot(family.quantile(special.expit(level), mu, **parameters), mu, **parameters)
+
+        return tabulate(pivot, -12, 12)
 
     def log_cdf(self, x: Array) -> Array:
         law = replace(self.law, mu=np.ones(x.size))

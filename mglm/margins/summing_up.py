@@ -13,6 +13,7 @@ from mglm.margins.estimators import Estimate
 from mglm.margins.glm import Glm
 from mglm.margins.parameters import Data, fit_parameters
 from mglm.margins.pieces import combine, totals
+from mglm.margins.recipe import Rows
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.numerics.maximise import maximise
@@ -21,7 +22,7 @@ from mglm.numerics.special import product, weighted_sum
 
 @dataclass(frozen=True, eq=False)
 class GlmFit:
-    """`covariance` is that of the working coefficients. `totals` has exposure, observed and fitted, by term."""
+    """`covariance` is that of the GLM's vector. `totals` has exposure, observed and fitted, by term."""
 
     glm: Glm
     covariance: Covariance
@@ -39,6 +40,24 @@ class GlmFit:
     def n_parameters(self) -> int:
         return self.glm.beta.size + len(self.glm.estimated)
 
+    def variances(self, rows: Any) -> Array:
+        """Of linear combinations of the reported coefficients."""
+        return self._of_beta.variances(rows @ self.glm.design.reporting)
+
+    def matrix(self) -> Array:
+        """The covariance of the reported coefficients."""
+        reporting = self.glm.design.reporting
+        return np.asarray(reporting @ (reporting @ self._of_beta.matrix()).T)
+
+    @property
+    def coefficients(self) -> Array:
+        return self.glm.design.reporting @ self.glm.beta
+
+    @property
+    def _of_beta(self) -> Covariance:
+        size = self.glm.beta.size
+        return Covariance(self.covariance.diagonal[:size], self.covariance.factor[:size])
+
 
 class _Sums(NamedTuple):
     deviance: float
@@ -54,15 +73,25 @@ def _is_plain(glm: Glm) -> bool:
     return isinstance(recipe.family, ProperDispersion) and recipe.by_variance and unweighted
 
 
-def _residual_sums(glm: Glm, with_pearson: bool, block: Block) -> _Sums:
-    rows, family = glm.recipe.rows(block), glm.recipe.family
+def _compared(glm: Glm, rows: Rows) -> tuple[ExponentialFamily, Array, Array, Array | None, dict[str, float]]:
+    """The family; the responses, means and weights on the scale of its variance function; and that one's parameters."""
+    family = glm.recipe.family
     assert isinstance(family, ExponentialFamily)
-    shape = {name: glm.parameters[name] for name in family._variance_parameters}
     y, mu, mass = rows.rate, glm.mu(rows), rows.mass
     if family.exposure_law == "rate" and rows.exposure is not None:
         y, mu, mass = rows.y, mu * rows.exposure, product(rows.weights, rows.block.count)
-    if family._transform is not None:
-        y = family._transform(y)
+    shape = {name: glm.parameters[name] for name in family._variance_parameters}
+    return family, y if family._transform is None else family._transform(y), mu, mass, shape
+
+
+def row_deviances(glm: Glm, rows: Rows) -> Array:
+    family, y, mu, mass, shape = _compared(glm, rows)
+    return np.asarray(product(family.deviance(y, mu, **shape), mass))
+
+
+def _residual_sums(glm: Glm, with_pearson: bool, block: Block) -> _Sums:
+    rows = glm.recipe.rows(block)
+    family, y, mu, mass, shape = _compared(glm, rows)
     pearson = size = base = 0.0
     if with_pearson:
         variance = family.variance(mu, **shape)
@@ -138,6 +167,10 @@ def sum_up(estimate: Estimate, data: Data, n_obs: float, cells: Working | None) 
         glm, value = fit_parameters(glm, data, n_obs)
     notes += [_bound_note(glm, name) for name in glm.held if np.isfinite(value)]
     covariance, by_term = estimate.covariance.scaled(pearson), totals_by_term(glm, data, cells)
+    if glm.recipe.by_variance:
+        # Other parameters are orthogonal to the coefficients, and only a lognormal mean depends on one.
+        others = np.full(len(glm.free), 0.0 if family._transform is None else 2 / n_obs)
+        covariance = Covariance(np.append(covariance.diagonal, others), np.pad(covariance.factor, ((0, others.size), (0, 0))))
     counts = (round(n_obs), estimate.steps, distance)
     return GlmFit(glm, covariance, value, deviance, pearson, *counts, by_term, tuple(notes), tuple(estimate.warnings))
 

@@ -1,0 +1,83 @@
+"""Several claim responses at once: closed-form GLM margins, tied together by a copula.
+
+The names in `__all__`, and `mglm.testing`, are the public interface. Every other module is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mglm._version import __version__
+from mglm.errors import MglmError, MglmWarning
+
+if TYPE_CHECKING:
+    from mglm.base.archimedean import Archimedean
+    from mglm.base.contrast import Contrast
+    from mglm.base.copula import Copula
+    from mglm.base.family import ExponentialFamily, Family
+    from mglm.base.interval import Interval
+    from mglm.base.link import Link
+    from mglm.base.plugin import hookimpl
+    from mglm.data.options import DataFile
+    from mglm.model import Margin, Model, load, properness
+    from mglm.registry import contrast, copula, family, link, register
+    from mglm.results.margin import FittedMargin
+    from mglm.results.model import FittedModel
+    from mglm.results.portfolio import Portfolio
+
+# Names load on first use, so that `mglm --help` does not wait for NumPy.
+_HOMES = {
+    "base.archimedean": ["Archimedean"],
+    "base.contrast": ["Contrast"],
+    "base.copula": ["Copula"],
+    "base.family": ["ExponentialFamily", "Family"],
+    "base.interval": ["Interval"],
+    "base.link": ["Link"],
+    "base.plugin": ["hookimpl"],
+    "data.options": ["DataFile"],
+    "model": ["Margin", "Model", "load", "properness"],
+    "registry": ["contrast", "copula", "family", "link", "register"],
+    "results.margin": ["FittedMargin"],
+    "results.model": ["FittedModel"],
+    "results.portfolio": ["Portfolio"],
+}
+
+__all__ = [
+    "Archimedean",
+    "Contrast",
+    "Copula",
+    "DataFile",
+    "ExponentialFamily",
+    "Family",
+    "FittedMargin",
+    "FittedModel",
+    "Interval",
+    "Link",
+    "Margin",
+    "MglmError",
+    "MglmWarning",
+    "Model",
+    "Portfolio",
+    "__version__",
+    "contrast",
+    "copula",
+    "family",
+    "hookimpl",
+    "link",
+    "load",
+    "properness",
+    "register",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name == "testing":
+            return import_module("mglm.testing")
+        for module, names in _HOMES.items():
+            if name in names:
+                globals()[name] = getattr(import_module(f"mglm.{module}"), name)
+                return globals()[name]
+        raise AttributeError(f"module 'mglm' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "testing"]

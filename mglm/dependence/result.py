@@ -1,0 +1,181 @@
+"""All that is known of a fitted model, and the fit that produces it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mglm import registry
+from mglm.base.copula import Copula
+from mglm.base.evidence import CopulaEstimate, Evidence
+from mglm.dependence import ifm
+from mglm.dependence.godambe import godambe
+from mglm.dependence.joint import fit_joint, uses_hessian
+from mglm.dependence.roles import Roles
+from mglm.dependence.stack import MOST_PARAMETERS, Stack
+from mglm.errors import MglmError
+from mglm.margins.fitting import Fitted
+from mglm.margins.parameters import Data, loglik
+from mglm.margins.result import MarginResult, independent
+from mglm.margins.summing_up import GlmFit, residual_sums, totals_by_term
+from mglm.numerics import Array
+from mglm.numerics.information import Covariance, Information
+
+
+class Tried(NamedTuple):
+    """One candidate copula, with the margins held fixed."""
+
+    copula: str
+    n_parameters: int
+    copula_loglik: float
+    aic: float
+    note: str
+
+
+@dataclass(frozen=True, eq=False)
+class ModelResult:
+    """`covariance` is over the stack's vector. `configuration` is the model as it was asked for."""
+
+    margins: tuple[MarginResult, ...]
+    estimate: CopulaEstimate
+    n_obs: int
+    configuration: Mapping[str, Any]
+    candidates: tuple[Tried, ...] = ()
+    covariance: Array | None = field(default=None, repr=False)
+
+    @cached_property
+    def roles(self) -> Roles:
+        return Roles.of([margin.specification.main for margin in self.margins])
+
+    @cached_property
+    def stack(self) -> Stack:
+        free = tuple(i for i in self.estimate.free if i not in self.estimate.held)
+        return Stack(tuple(margin.marginal for margin in self.margins), self.roles.joined, self.estimate.copula, free)
+
+    @property
+    def n_parameters(self) -> int:
+        return sum(margin.n_parameters for margin in self.margins) + len(self.estimate.free)
+
+    @property
+    def loglik(self) -> float:
+        return sum(margin.loglik for margin in self.margins) + float(self.estimate.loglik)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*(warning for margin in self.margins for warning in margin.warnings), *self.estimate.warnings]
+
+    @property
+    def own_covariance(self) -> Covariance:
+        """Each margin's own, as if the margins were independent."""
+        return independent([fit.covariance for margin in self.margins for fit in margin.fits])
+
+    def joint_covariance(self, purpose: str) -> Covariance:
+        if self.covariance is None:
+            raise MglmError(f"{purpose} needs the joint covariance, which this fit lacks. Fit with standard_errors=True.")
+        return Covariance.of(self.covariance)
+
+    def with_copula(self, copula: Copula) -> "ModelResult":
+        dim = self.stack.dim
+        copula._check_dim(dim)
+        if np.isnan(copula._values(dim)).any():
+            raise MglmError(
+                f"with_copula needs every parameter, as in 'gumbel(theta=2)', but {copula} leaves some open. "
+                "To estimate them, fit a Model with that copula."
+            )
+        size = self.stack.vector.size - len(self.stack.free)
+        estimate = CopulaEstimate(copula, 0.0 if copula.name == "independence" else np.nan)
+        estimate.notes.append("This copula was given, not fitted, and has not been evaluated on the data.")
+        covariance = None if self.covariance is None else self.covariance[:size, :size]
+        configuration = {**self.configuration, "copula": str(copula)}
+        return ModelResult(self.margins, estimate, self.n_obs, configuration, (), covariance)
+
+
+def fit_dependence(
+    margins: tuple[MarginResult, ...], copulas: Sequence[Copula], fitted: Fitted, configuration: Mapping[str, Any], errors: bool
+) -> ModelResult:
+    result = ModelResult(margins, CopulaEstimate(registry.copula("independence"), 0.0), fitted.n_obs, configuration)
+    joined = [margins[i].marginal for i in result.roles.joined]
+    evidence = None
+    if len(joined) > 1 and any(copula.name != "independence" for copula in copulas):
+        ifm.check_responses(joined, fitted)
+        evidence = ifm.evidence_of(joined, fitted)
+        candidates = ifm.choose(copulas, evidence)
+        assert candidates[0].estimate is not None
+        result = replace(result, estimate=candidates[0].estimate)
+        result.estimate.notes += ifm.moved_rows(evidence)
+    else:
+        candidates = [ifm.Candidate("independence", result.estimate)]
+        if len(joined) < 2:
+            result.estimate.notes.append("Only one margin is not conditional on another, so there is no copula to fit.")
+    result = replace(result, candidates=tuple(_tried(candidate, margins) for candidate in candidates))
+    if configuration.get("method") == "joint" and evidence is not None:
+        return _jointly(result, fitted.data, evidence)
+    points = evidence is None or evidence.all_points
+    del evidence
+    return _with_errors(result, fitted.data, points) if errors else result
+
+
+def _tried(candidate: ifm.Candidate, margins: Sequence[MarginResult]) -> Tried:
+    found = candidate.estimate
+    if found is None:
+        return Tried(candidate.copula, 0, np.nan, np.nan, candidate.failure)
+    aic = found.aic + sum(margin.aic for margin in margins)
+    return Tried(candidate.copula, len(found.free), float(found.loglik), float(aic), "on the boundary" * bool(found.held))
+
+
+def _with_errors(result: ModelResult, data: Data, all_points: bool) -> ModelResult:
+    stack, reason = result.stack, ""
+    if any(glm.recipe.estimator == "cfe" for glm in stack.glms):
+        reason = "the closed form alone does not solve the score equations. Use estimator='os-cfe' or 'auto'"
+    elif stack.vector.size > MOST_PARAMETERS:
+        reason = f"the model has more than {MOST_PARAMETERS:,} parameters. Pool thin levels with lump()"
+    else:
+        try:
+            with np.errstate(all="ignore"):
+                covariance = godambe(stack, data, all_points)
+            if np.isfinite(covariance).all():
+                return replace(result, covariance=covariance)
+        except np.linalg.LinAlgError:
+            pass
+        reason = "the likelihood is flat or not smooth at the estimate. Try a simpler model"
+    result.estimate.notes.append(f"There are no two-stage standard errors, because {reason}.")
+    return result
+
+
+def _jointly(result: ModelResult, data: Data, evidence: Evidence) -> ModelResult:
+    stack, estimate = result.stack, result.estimate
+    if not stack.copula._has_full_likelihood(evidence):
+        raise MglmError(
+            f"method='joint' needs an exact likelihood, which the {stack.copula.name} copula lacks for more than two "
+            "responses with counts or zeros. Use method='ifm', an Archimedean copula, or a 'vine'."
+        )
+    if stack.vector.size > MOST_PARAMETERS:
+        raise MglmError(f"method='joint' takes at most {MOST_PARAMETERS:,} parameters. Use method='ifm', or lump().")
+    summit = fit_joint(stack, data)
+    stack, covariance = stack.at(summit.vector), Information(summit.information).inverse().matrix()
+    glms, start, margins = iter(stack.glms), 0, []
+    for margin in result.margins:
+        fits = []
+        for fit, glm in zip(margin.fits, glms, strict=False):
+            own = slice(start, start := start + glm.vector.size)
+            moved = replace(fit, glm=glm, covariance=Covariance.of(covariance[own, own]), distance=summit.distance)
+            fits.append(_restated(replace(moved, steps=fit.steps + summit.steps), data))
+        margins.append(replace(margin, fits=tuple(fits)))
+    estimate = replace(estimate, copula=stack.copula, loglik=summit.value - sum(margin.loglik for margin in margins))
+    information = "observed information" if uses_hessian(stack) else "outer product of the scores"
+    estimate.notes.append(f"All parameters maximise the joint likelihood, and their errors come from its {information}.")
+    if summit.distance > 0.05:
+        estimate.warnings.append(
+            f"The joint fit did not converge: it is {summit.distance:.3g} standard errors from the maximum. Use method='ifm'."
+        )
+    return replace(result, margins=tuple(margins), estimate=estimate, covariance=covariance)
+
+
+def _restated(fit: GlmFit, data: Data) -> GlmFit:
+    """A margin's own statistics at the joint estimate."""
+    glm = fit.glm
+    deviance = residual_sums(glm, data, False).deviance if glm.recipe.by_variance else np.nan
+    value = float(data.source.reduce(lambda block: loglik(glm, block))[0])
+    return replace(fit, loglik=value, deviance=deviance, totals=totals_by_term(glm, data))

@@ -1,0 +1,1 @@
+"""Tables and figures that show how well a model fits."""

@@ -1,0 +1,127 @@
+"""Fitted margins against observed rows, whether those of the fit or held out."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mglm.base.sides import Side
+from mglm.data.block import Block
+from mglm.data.columns import Labels
+from mglm.data.opening import open_data
+from mglm.data.source import Source
+from mglm.errors import MglmError, check_count
+from mglm.formula.preparing import Needs, Preparation
+from mglm.formula.variables import Variable
+from mglm.margins.encodings import level_order
+from mglm.margins.law import likelihood_weights
+from mglm.margins.pieces import scatter
+from mglm.margins.result import MarginResult
+from mglm.margins.summing_up import row_deviances
+from mglm.margins.survey import Histogram, Levels
+from mglm.numerics import Array
+from mglm.numerics.special import log_add, product
+
+
+def open_observed(margins: Sequence[MarginResult], data: Any, where: str | None, extra: Sequence[Needs] = ()) -> Source[Block]:
+    """Rows with their responses. Missing values and repeat counts are treated as they were at the fit."""
+    rows = margins[0].rows
+    preparation = Preparation(
+        (*(margin.needs(response=True) for margin in margins), *extra),
+        None if where is None else Variable.of_text(where, "where", "truth"),
+        None if rows.frequency is None else Variable.of_text(rows.frequency, "frequency"),
+        rows.missing,
+        fitting=False,
+    )
+    return open_data(data, preparation.uses).map(preparation)
+
+
+def _columns(margin: MarginResult, whole: Block) -> tuple[Block, Array]:
+    """The rows with information, and for each its exposure, actual and expected, all weighted."""
+    marginal = margin.marginal
+    first, recipe = marginal.glms[0].recipe.rows(whole), marginal.main.recipe
+    block = first.block
+    exposure = np.ones(block.size) if recipe.exposure is None else block.columns[recipe.exposure.key]
+    columns = np.array([exposure, block.columns[recipe.response.key], marginal.mean(block)])
+    return block, np.asarray(product(columns, first.weights, block.count))
+
+
+def _with_ratio(table: pd.DataFrame) -> pd.DataFrame:
+    if not len(table):
+        raise MglmError("There are no observed rows to compare with. Check the data and where.")
+    table.insert(table.columns.get_loc("expected") + 1, "ratio", table["actual"] / table["expected"])  # type: ignore[operator]
+    return table
+
+
+def actual_vs_expected(margin: MarginResult, source: Source[Block], by: Variable) -> pd.DataFrame:
+    def sums(whole: Block) -> tuple[Levels, Levels]:
+        block, (exposure, actual, expected) = _columns(margin, whole)
+        levels = block.columns[by.key]
+        assert isinstance(levels, Labels)
+        add_up = partial(np.bincount, levels.codes, minlength=len(levels.labels))
+        names = levels[np.zeros(0, np.intp)]
+        return Levels(names, add_up(block.count), add_up(exposure)), Levels(names, add_up(actual), add_up(expected))
+
+    sizes, amounts = source.reduce(sums)
+    order = level_order(sizes.names, sizes.rows)
+    columns = {"rows": sizes.rows.astype(np.int64), "exposure": sizes.exposure, "actual": amounts.rows, "expected": amounts.exposure}
+    return _with_ratio(pd.DataFrame(columns, pd.Index(sizes.names.labels, name=by.name)).iloc[order].copy())
+
+
+def lift(margin: MarginResult, source: Source[Block], bins: int) -> pd.DataFrame:
+    """Bands of nearly equal exposure, from the lowest predicted rate to the highest."""
+    check_count("bins", bins)
+
+    def rates(whole: Block) -> Histogram | None:
+        _, (exposure, _, expected) = _columns(margin, whole)
+        return Histogram.of(expected / exposure, exposure) if exposure.size else None
+
+    histogram = source.reduce(rates)
+    if histogram is None or not np.isfinite(histogram.values).all():
+        raise MglmError("Lift needs observed rows with finite predicted means. Check the data, where and the family.")
+    middles = (np.cumsum(histogram.counts) - histogram.counts / 2) / histogram.counts.sum()
+    edges = histogram.values[np.flatnonzero(np.diff(np.floor(middles * bins))) + 1]
+
+    def sums(whole: Block) -> Array:
+        block, columns = _columns(margin, whole)
+        band = np.searchsorted(edges, columns[2] / columns[0], side="right")
+        return np.array([np.bincount(band, x, edges.size + 1) for x in (*columns, *_fit_measures(margin, block))])
+
+    names = ["exposure", "actual", "expected", "deviance", "loglik"]
+    table = pd.DataFrame(source.reduce(sums).T, pd.RangeIndex(1, edges.size + 2, name="band"), names)
+    table["lift"] = table["actual"] / table["exposure"] / (table["actual"].sum() / table["exposure"].sum())
+    return _with_ratio(table)
+
+
+def _fit_measures(margin: MarginResult, block: Block) -> Array:
+    """Each row's deviance and log-likelihood."""
+    measures = np.zeros((2, block.size))
+    for glm in margin.marginal.glms:
+        rows = glm.recipe.rows(block)
+        deviance = row_deviances(glm, rows) if glm.recipe.by_variance else np.full(rows.y.size, np.nan)
+        loglik = product(glm.law(rows).loglik(rows.y, rows.censored), likelihood_weights(glm.recipe.family, rows))
+        measures += [scatter(values, rows.index, block.size) for values in (deviance, loglik)]
+    return measures
+
+
+def checked_side(margin: MarginResult, block: Block) -> Side:
+    for glm in margin.marginal.glms:
+        glm.new_rows(glm.recipe.rows(block).block)
+    return margin.marginal.side(block)
+
+
+def quantile_residuals(margin: MarginResult, source: Source[Block], rng: np.random.Generator) -> tuple[Array, Array]:
+    """Dunn and Smyth (1996): the normal score of a uniform draw from each row's interval. Also the rows' places."""
+
+    def parts(block: Block) -> tuple[Array, Array]:
+        side, first = checked_side(margin, block), margin.marginal.glms[0].recipe.rows(block)
+        mean = scatter(margin.marginal.mean(first.block), first.index, block.size, np.nan)
+        return np.asarray(block.places), np.array([side.lower, np.where(side.is_point, -np.inf, side.log_width), mean])
+
+    places, columns = zip(*source.each(parts), strict=True)
+    lower, log_width, mean = np.hstack(columns)
+    residual = special.ndtri_exp(np.minimum(log_add(lower, log_width + np.log1p(-rng.random(lower.size))), -1e-17))
+    return np.concatenate(places), np.stack([mean, np.where(np.isnan(mean), np.nan, residual)], axis=1)

@@ -1,0 +1,142 @@
+"""A margin's arguments, checked and turned into the recipes of its GLMs. Names become objects here."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+from mglm import registry
+from mglm.base.contrast import Contrast
+from mglm.base.family import ExponentialFamily, Family
+from mglm.errors import MglmError, check_choice, concerning, suggestion
+from mglm.formula.preparing import Needs
+from mglm.formula.terms import Formula, parse_formula
+from mglm.formula.variables import Variable
+from mglm.margins.estimators import CLOSED, ESTIMATORS
+from mglm.margins.proper import check_solver
+from mglm.margins.recipe import Recipe
+from mglm.numerics import Array
+
+
+@dataclass(eq=False)
+class Specification:
+    formula: str
+    family: Any
+    link: Any = None
+    exposure: str | None = None
+    weights: str | None = None
+    contrasts: Any = "treatment"
+    constraints: Any = None
+    estimator: str = "auto"
+    occurrence: str | None = None
+    censored: str | None = None
+    recipes: tuple[Recipe, ...] = field(init=False)
+
+    def __post_init__(self) -> None:
+        formula = parse_formula(self.formula)
+        assert formula.response is not None
+        with concerning(f"Margin {formula.response.name!r}"):
+            main = self._recipe(formula, formula.response)
+            self.recipes = (main,) if self.occurrence is None else _two_parts(main, self.occurrence)
+            _check_contrasts(self.recipes)
+            _check_laws(self.recipes[-1])
+
+    def _recipe(self, formula: Formula, response: Variable) -> Recipe:
+        family = registry.family(self.family)
+        link = registry.link(family.default_link if self.link is None else self.link)
+        check_choice("estimator", self.estimator, ESTIMATORS)
+        check_solver(self.estimator, family, link)
+        exposure, weights, censored = (
+            None if (text := getattr(self, name)) is None else Variable.of_text(text, name, kind)  # type: ignore[arg-type]
+            for name, kind in (("exposure", "number"), ("weights", "number"), ("censored", "truth"))
+        )
+        constraints = None if self.constraints is None else _matrix(self.constraints)
+        return Recipe(
+            formula, response, family, link, _contrasts(self.contrasts), exposure, weights, censored, constraints, self.estimator
+        )
+
+    @property
+    def main(self) -> Recipe:
+        return self.recipes[-1]
+
+    @property
+    def name(self) -> str:
+        return self.main.response.name
+
+    @property
+    def needs(self) -> Needs:
+        others = dict.fromkeys(variable for recipe in self.recipes for variable in recipe.inputs)
+        return Needs(f"Margin {self.name!r}", self.main.response, tuple(others))
+
+    def written(self) -> dict[str, Any]:
+        """The arguments as text and lists, without those that have their default."""
+        main = self.main
+        contrasts = {name or "*": str(contrast) for name, contrast in main.contrasts.items()}
+        spelt = {
+            "family": str(main.family),
+            "link": self.link and str(main.link),
+            "contrasts": contrasts if len(contrasts) > 1 else contrasts["*"],
+            "constraints": None if main.constraints is None else main.constraints.tolist(),
+        }
+        values = ((f, spelt.get(f.name, getattr(self, f.name))) for f in fields(self) if f.init)
+        return {f.name: value for f, value in values if value != f.default}
+
+
+def _contrasts(given: Any) -> dict[str | None, Contrast]:
+    """By column; None, which users write as "*", stands for all the others."""
+    named = {"*": "treatment", **given} if isinstance(given, Mapping) else {"*": given}
+    return {None if name == "*" else name: registry.contrast(spec) for name, spec in named.items()}
+
+
+def _check_contrasts(recipes: tuple[Recipe, ...]) -> None:
+    names = [variable.name for recipe in recipes for variable in recipe.formula.variables]
+    for name in recipes[-1].contrasts:
+        if name is not None and name not in names:
+            raise MglmError(f"contrasts names {name!r}, which is not in the formula. {suggestion(name, names)}")
+
+
+def _matrix(constraints: Any) -> Array:
+    try:
+        matrix = np.atleast_2d(np.array(constraints, dtype=float))
+    except (TypeError, ValueError):
+        matrix = np.zeros(0)
+    if matrix.ndim != 2 or not matrix.size or not np.isfinite(matrix).all():
+        raise MglmError("constraints must be a matrix of numbers, with a row for each constraint.")
+    return matrix
+
+
+def _two_parts(main: Recipe, occurrence: str) -> tuple[Recipe, Recipe]:
+    family = main.family
+    if family.discrete or family.zero_mass or family.support.low < 0:
+        raise MglmError(
+            f"occurrence needs a family of positive amounts, and {family.name} can itself give zero or less. "
+            "Use gamma, lognormal or inverse_gaussian, or leave occurrence out."
+        )
+    closed = main.estimator in CLOSED and main.exposure is None
+    first = Recipe(
+        parse_formula(occurrence, response=False),
+        main.response,
+        registry.family("binomial"),
+        registry.link("logit" if main.exposure is None else "cloglog"),
+        main.contrasts,
+        main.exposure,
+        estimator=main.estimator if closed or main.estimator == "auto" else "mle",
+        role="occurrence",
+    )
+    return first, replace(main, role="amount")
+
+
+def _check_laws(recipe: Recipe) -> None:
+    family: Family = recipe.family
+    lawless = family.exposure_law is None or (family.exposure_law == "average" and not family._has_dispersion)
+    if recipe.exposure is not None and recipe.role == "whole" and lawless:
+        raise MglmError(
+            f"The {family.name} family has no law for a total over exposure. Use gamma or tweedie, add "
+            "occurrence='~ …', or put offset(log(exposure)) in the formula."
+        )
+    if recipe.censored is not None and family.discrete:
+        raise MglmError(f"censored is for continuous families, and {family.name} is for counts. Leave it out.")
+    if recipe.estimator not in ("auto", "mle") and not recipe.by_variance:
+        reason = "censored rows" if isinstance(family, ExponentialFamily) else f"{family.name}, which has no variance function"
+        raise MglmError(f"estimator={recipe.estimator!r} cannot fit {reason}. Use 'auto' or 'mle'.")

@@ -1,0 +1,262 @@
+"""The two classes that users build, and the functions beside them."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mglm import registry
+from mglm.base.contrast import Contrast
+from mglm.base.copula import Copula
+from mglm.base.family import Family
+from mglm.base.link import Link
+from mglm.data.block import Block
+from mglm.data.opening import open_data
+from mglm.data.options import DataFile
+from mglm.data.source import Source
+from mglm.dependence.ifm import usual_candidates
+from mglm.dependence.result import ModelResult, fit_dependence
+from mglm.dependence.roles import Roles, check_inputs
+from mglm.errors import MglmError, check_choice, concerning, warn
+from mglm.formula.preparing import Preparation
+from mglm.formula.variables import Variable
+from mglm.margins.fitting import Fitted, fit_glms
+from mglm.margins.properness import Properness, judge
+from mglm.margins.result import MarginResult, RowsUsed
+from mglm.margins.specification import Specification
+from mglm.margins.stepwise import Candidates
+from mglm.results.margin import FittedMargin
+from mglm.results.model import FittedModel
+
+
+@dataclass(frozen=True)
+class _Options:
+    """The arguments of `fit`."""
+
+    where: str | None = None
+    missing: str = "error"
+    frequency: str | None = None
+    standard_errors: bool = True
+    threads: int | None = None
+
+    def changed(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not (usual := getattr(_Options, name)) and not (type(value) is type(usual) and value == usual)}
+
+    def source(self, margins: Sequence[Specification], data: Any) -> Source[Block]:
+        where = None if self.where is None else Variable.of_text(self.where, "where", "truth")
+        frequency = None if self.frequency is None else Variable.of_text(self.frequency, "frequency")
+        preparation = Preparation(tuple(margin.needs for margin in margins), where, frequency, self.missing)
+        return open_data(data, preparation.uses, self.threads).map(preparation)
+
+    def fit(self, margins: Sequence[Specification], source: Source[Block], for_copula: bool = False) -> tuple[tuple[MarginResult, ...], Fitted]:
+        with np.errstate(all="ignore"):
+            fitted = fit_glms([recipe for margin in margins for recipe in margin.recipes], source, for_copula)
+        rows = RowsUsed(self.where, self.missing, self.frequency, fitted.left_out)
+        return tuple(MarginResult(m, tuple(fitted.fits[recipe] for recipe in m.recipes), rows) for m in margins), fitted
+
+
+class Margin:
+    """One response's GLM.
+
+    Args:
+        formula: As in R, such as "cost ~ Area + cut(Age, [25, 60])".
+        family: A name such as "gamma" or "tweedie(power=1.5)", or a `Family`.
+        link: A name or a `Link`; by default the family's own.
+        exposure: A column or expression. The response is a total over this many years, claims or trials.
+        weights: A column or expression of prior weights: a row's dispersion is φ/w.
+        contrasts: One for all factors, or a mapping from column to contrast, where "*" stands for the others.
+        constraints: A matrix R. The model then has a coefficient for every level, with Rβ = 0.
+        estimator: "auto", "cfe", "os-cfe", "mle", "nsc" or "alm".
+        occurrence: A formula such as "~ Area" for the chance of a claim, which makes a two-part margin.
+        censored: A column or expression that is true where the response is only a lower bound.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        family: str | Family,
+        *,
+        link: str | Link | None = None,
+        exposure: str | None = None,
+        weights: str | None = None,
+        contrasts: str | Contrast | Mapping[str, str | Contrast] = "treatment",
+        constraints: Any = None,
+        estimator: str = "auto",
+        occurrence: str | None = None,
+        censored: str | None = None,
+    ) -> None:
+        self._specification = Specification(
+            formula, family, link, exposure, weights, contrasts, constraints, estimator, occurrence, censored
+        )
+
+    def __repr__(self) -> str:
+        arguments = self._specification.written()
+        return f"Margin({arguments.pop('formula')!r}, {', '.join(f'{k}={v!r}' for k, v in arguments.items())})"
+
+    def fit(
+        self,
+        data: Any,
+        *,
+        where: str | None = None,
+        missing: str = "error",
+        frequency: str | None = None,
+        standard_errors: bool = True,
+        threads: int | None = None,
+    ) -> FittedMargin:
+        """Fits the margin. The arguments are those of `Model.fit`; a margin always gets its own standard errors."""
+        options, margins = _Options(where, missing, frequency, standard_errors, threads), [self._specification]
+        (result,), _ = options.fit(margins, options.source(margins, data))
+        for warning in result.warnings:
+            warn(warning)
+        return FittedMargin(result)
+
+    def _candidates(self, data: Any, options: _Options) -> list[Candidates]:
+        source = options.source([self._specification], data)
+        return [Candidates(recipe, source) for recipe in self._specification.recipes]
+
+    def term_tests(
+        self, data: Any, *, where: str | None = None, missing: str = "error", frequency: str | None = None, threads: int | None = None
+    ) -> pd.DataFrame:
+        """What dropping each term would do: `df`, `likelihood_ratio`, `p_value` and `aic_change`.
+
+        A term that an interaction contains is not tested. A negative `aic_change` favours dropping the term.
+        """
+        with np.errstate(all="ignore"):
+            return pd.concat([part.tests() for part in self._candidates(data, _Options(where, missing, frequency, True, threads))])
+
+    def select_terms(
+        self, data: Any, *, where: str | None = None, missing: str = "error", frequency: str | None = None, threads: int | None = None
+    ) -> "Margin":
+        """The margin with those of its terms that a stepwise search by AIC keeps."""
+        with np.errstate(all="ignore"):
+            *first, main = (part.best() for part in self._candidates(data, _Options(where, missing, frequency, True, threads)))
+        names = {None, *(variable.name for recipe in (*first, main) for variable in recipe.formula.variables)}
+        contrasts = {name or "*": contrast for name, contrast in main.contrasts.items() if name in names}
+        chosen = Margin.__new__(Margin)
+        occurrence = str(first[0].formula) if first else None
+        chosen._specification = replace(self._specification, formula=str(main.formula), contrasts=contrasts, occurrence=occurrence)
+        return chosen
+
+
+class Model:
+    """Several margins, tied by a copula.
+
+    Args:
+        margins: The margins. One whose exposure is another's response, as a cost is given its claim count, is
+            conditional on that one and stays outside the copula.
+        copula: A name such as "gumbel" or "student(df=4)", or a `Copula`. Given a list, or "auto", the lowest AIC wins.
+        method: "ifm" fits the margins and then the copula. "joint" goes on to maximise over everything.
+    """
+
+    def __init__(
+        self, margins: Sequence[Margin], copula: str | Copula | Sequence[str | Copula] = "gaussian", *, method: str = "ifm"
+    ) -> None:
+        given = list(margins) if hasattr(margins, "__iter__") else []
+        if not given or not all(isinstance(margin, Margin) for margin in given):
+            raise MglmError("margins must be a list of mglm.Margin, with at least one.")
+        check_choice("method", method, ["ifm", "joint"])
+        self._margins, self._method = [margin._specification for margin in given], method
+        self._dim = len(Roles.of([margin.main for margin in self._margins]).joined)
+        check_inputs([margin.recipes for margin in self._margins])
+        self._copulas, self._written = self._candidates(copula)
+        self._file: DataFile | None = None
+        self._defaults: dict[str, Any] = {}
+
+    def _candidates(self, copula: Any) -> tuple[list[Copula], Any]:
+        if isinstance(copula, str) and copula == "auto":
+            return usual_candidates(self._dim), copula
+        if not isinstance(copula, list | tuple):
+            only = registry.copula(copula)
+            if self._dim > 1:
+                only._check_dim(self._dim)
+            return [only], str(only)
+        if not copula:
+            raise MglmError("The list of copulas is empty. Name at least one, or use 'auto'.")
+        copulas = [registry.copula(each) for each in copula]
+        return copulas, [str(each) for each in copulas]
+
+    def __repr__(self) -> str:
+        return f"Model({[margin.formula for margin in self._margins]}, copula={self._written!r}, method={self._method!r})"
+
+    @classmethod
+    def from_config(cls, path_or_mapping: str | os.PathLike[str] | Mapping[str, Any]) -> "Model":
+        """The model that a TOML file, or a mapping of the same form, describes. Its `[data]` gives `fit` its defaults."""
+        from mglm.config import read_config
+
+        config = read_config(path_or_mapping)
+        margins = []
+        for number, arguments in enumerate(config.margins, 1):
+            with concerning(f"{config.origin}, [[margins]] number {number}"):
+                margins.append(Margin(**arguments))
+        with concerning(config.origin):
+            model = cls(margins, config.copula, method=config.method)
+        model._file, model._defaults = config.file, config.fitting
+        return model
+
+    def fit(
+        self,
+        data: Any = None,
+        *,
+        where: str | None = None,
+        missing: str = "error",
+        frequency: str | None = None,
+        standard_errors: bool = True,
+        threads: int | None = None,
+    ) -> FittedModel:
+        """Fits the margins, and then the copula.
+
+        Args:
+            data: A pandas frame, anything that exports Arrow, a Dask frame, a path or a `DataFile`. A model from a
+                configuration may leave it out.
+            where: An expression that selects the rows.
+            missing: "error"; "drop", which removes a row from all margins; or "keep", which makes a missing factor
+                value a level and takes a missing response as not observed.
+            frequency: A column of repeat counts. The result is that of the repeated rows.
+            standard_errors: False skips the pass for the two-stage covariance.
+            threads: How many threads to use; by default, the cores available, up to 8. Results do not depend on it.
+        """
+        options = _Options(**self._defaults | _Options(where, missing, frequency, standard_errors, threads).changed())
+        data = self._data(data)
+        with_copula = self._dim > 1 and any(copula.name != "independence" for copula in self._copulas)
+        margins, fitted = options.fit(self._margins, options.source(self._margins, data), with_copula)
+        result = fit_dependence(margins, self._copulas, fitted, self._configuration(options, data), options.standard_errors)
+        for warning in result.warnings:
+            warn(warning)
+        return FittedModel(result)
+
+    def _data(self, data: Any) -> Any:
+        """A configuration's reading options also serve another path."""
+        if data is None and (self._file is None or not os.fspath(self._file)):
+            raise MglmError("There is no data to fit. Pass it to fit, or set path under [data] in the configuration.")
+        if self._file is not None and isinstance(data, str | os.PathLike) and not isinstance(data, DataFile):
+            return replace(self._file, path=data)
+        return self._file if data is None else data
+
+    def _configuration(self, options: _Options, data: Any) -> dict[str, Any]:
+        """The model in the form that `from_config` takes. Of a path, only the file's name is kept."""
+        reading = {k: v for k, v in vars(data).items() if v is not None} if isinstance(data, DataFile) else {}
+        if isinstance(data, str | os.PathLike):
+            reading["path"] = os.path.basename(os.path.normpath(data))
+        section = reading | replace(options, threads=None).changed()
+        margins = [margin.written() for margin in self._margins]
+        return {"copula": self._written, "method": self._method, "data": section, "margins": margins}
+
+
+def load(path: str | os.PathLike[str]) -> FittedModel | FittedMargin:
+    """Reads back what `save` wrote."""
+    from mglm.storage import load as load_result
+
+    result = load_result(path)
+    return FittedModel(result) if isinstance(result, ModelResult) else FittedMargin(result)
+
+
+def properness(family: str | Family, link: str | Link) -> Properness:
+    """Whether a family and a link make a proper GLM (Asimit, Badescu and Zhou).
+
+    The result has `proper`, and `violations`: a tuple out of "C1" (some predictor gives no valid mean) and "C2" (the
+    likelihood is not concave). A Tweedie whose power is not given is judged at 1.5.
+    """
+    return judge(registry.family(family), registry.link(link))

@@ -1,0 +1,108 @@
+"""Turns uniforms into claims. Most policies claim nothing, so only the other draws are inverted or kept."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mglm.base.copula import Copula
+from mglm.data.block import Block
+from mglm.margins.law import Law
+from mglm.margins.marginal import Marginal
+from mglm.numerics import Array
+from mglm.portfolio.book import Book
+
+_MOST_RUNGS = 30
+
+
+class Claims(NamedTuple):
+    """The draws that are not known to be zero: their `places` in a flat (draws, rows) array, and their `values`."""
+
+    places: Array
+    values: Array
+
+
+class Inverter:
+    """One margin's quantile function on a block of rows."""
+
+    def __init__(self, marginal: Marginal, block: Block, draws: int) -> None:
+        self.marginal, self.size, self.draws = marginal, block.size, draws
+        rows = [glm.new_rows(block) for glm in marginal.glms]
+        self.law = law = marginal.main.law(rows[-1])
+        family = law.family
+        # P(Y = 0), or None if every draw needs inverting.
+        self.zero: Array | None = None
+        if len(rows) == 2:
+            self.zero = 1 - marginal.glms[0].mu(rows[0])
+        elif family.zero_mass or (family.discrete and family.support.low == 0):
+            self.zero = np.exp(law.logpdf(np.zeros(block.size)))
+        if (exposure := marginal.main.recipe.exposure) is not None and not (e := np.asarray(block.columns[exposure.key])).all():
+            self.zero = np.where(e == 0, 1.0, 0.0 if self.zero is None else self.zero)
+        if (weights := rows[-1].weights) is not None and family._has_dispersion:
+            fault = f"{marginal.main.recipe.owner}: a weight of zero gives no distribution to draw from"
+            block.refuse((weights == 0) & (True if self.zero is None else self.zero < 1), fault, "Leave those rows out.")
+        self._rungs = [self.zero]
+
+    def __call__(self, u: Array) -> Claims:
+        if self.zero is None:
+            places = np.arange(u.size)
+        else:
+            places = np.flatnonzero(u.reshape(-1, self.size) > self.zero)
+            u = u.take(places)
+        rows = places % self.size
+        if len(self.marginal.glms) == 2 and self.zero is not None:
+            zero = self.zero.take(rows)
+            u = (u - zero) / (1 - zero)
+        u = np.clip(u, 1e-17, 1 - 2.0**-53)
+        counts = self.law.family.discrete and self.zero is not None and self.draws >= 8
+        return Claims(places, self._counts(u, rows) if counts else self._amounts(u, rows))
+
+    def _counts(self, u: Array, rows: Array) -> Array:
+        """Climbs a ladder of each row's cdf, whose rungs are shared by all draws."""
+        values, todo = np.ones(u.size), np.arange(u.size)
+        for k in range(1, _MOST_RUNGS):
+            if k == len(self._rungs):
+                self._rungs.append(self._rungs[-1] + np.exp(self.law.logpdf(np.full(self.size, float(k)))))
+            todo = todo[u[todo] > self._rungs[k].take(rows[todo])]  # type: ignore[union-attr]
+            if not todo.size:
+                return values
+            values[todo] += 1
+        values[todo] = self.law.take(rows[todo]).quantile(u[todo])
+        return values
+
+    def _amounts(self, u: Array, rows: Array) -> Array:
+        law = self.law.take(rows)
+        table = self.marginal.pivot(law).inverse if law.has_pivot and self.draws * self.size > 20_000 else None
+        if table is None:
+            return law.quantile(u)
+        level = np.log(u / (1 - u))
+        values = law.family._unpivot(table(level), law.mu, **law.parameters)
+        if (far := np.flatnonzero(np.abs(level) > table.high)).size:
+            values[far] = law.take(far).quantile(u[far])
+        return values
+
+
+class Sampler:
+    """Draws every response of a model on one block of rows."""
+
+    def __init__(self, book: Book, marginals: Sequence[Marginal], copula: Copula, block: Block, draws: int) -> None:
+        self.roles, self.copula, self.size, self.marginals = book.roles, copula, block.size, marginals
+        self.inverters = [Inverter(marginals[i], block, draws) for i in book.roles.joined]
+        self.rows = {i: marginals[i].main.new_rows(book.for_one_claim(block, i)) for i in book.roles.parents}
+        self.means = {i: marginals[i].main.mu(rows) for i, rows in self.rows.items()}
+
+    def __call__(self, rng: np.random.Generator, draws: int) -> list[Claims]:
+        uniforms = self.copula._uniforms(rng, draws * self.size, len(self.inverters))
+        claims = {i: invert(u) for i, invert, u in zip(self.roles.joined, self.inverters, uniforms, strict=True)}
+        for i in self.roles.order[len(self.inverters) :]:
+            claims[i] = self._given(i, claims[self.roles.parents[i]], rng)
+        return [claims[i] for i in range(len(claims))]
+
+    def _given(self, margin: int, counts: Claims, rng: np.random.Generator) -> Claims:
+        """A conditional margin, with the drawn counts as its exposure."""
+        some = counts.values > 0
+        places, glm, whole = counts.places[some], self.marginals[margin].main, self.rows[margin]
+        index = places % self.size
+        rows = replace(whole, exposure=counts.values[some], weights=None if whole.weights is None else whole.weights[index])
+        return Claims(places, Law.of(glm.recipe.family, self.means[margin].take(index), glm.parameters, rows).draw(rng))

@@ -1,0 +1,158 @@
+"""Runs a sampler over a book. Each job has a seed of its own, so the draws do not depend on the threads."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mglm.base.copula import generator
+from mglm.data.block import Block
+from mglm.data.columns import Labels, union
+from mglm.data.progress import progress
+from mglm.data.source import Memory, Source, in_order, quietly, thread_count
+from mglm.dependence.stack import Stack
+from mglm.errors import MglmError
+from mglm.margins.encodings import level_order
+from mglm.numerics import Array
+from mglm.numerics.information import Covariance
+from mglm.portfolio.book import Book
+from mglm.portfolio.sampling import Sampler
+
+# Rows in a job; rows × draws in one call of the sampler; and calls in a job.
+_ROWS, _CELLS, _CALLS = 8192, 2**17, 32
+_MOST_LEVEL_TOTALS = 50_000_000
+
+
+def entropy(seed: Any) -> int:
+    return int(generator(seed).integers(2**63))
+
+
+def one_draw(book: Book, stack: Stack, source: Source[Block], seed: Any) -> Iterator[Array]:
+    """(rows, responses), a block at a time."""
+    root = entropy(seed)
+
+    def draw(job: tuple[int, Block]) -> Array:
+        number, block = job
+        values = np.zeros((block.size, len(book.margins)))
+        sampler = Sampler(book, stack.marginals, stack.copula, block, 1)
+        for i, claims in enumerate(sampler(np.random.default_rng([root, number]), 1) if block.size else ()):
+            values[claims.places, i] = claims.values
+        return values
+
+    return in_order(draw, enumerate(source.each(_itself)), source.threads)
+
+
+def _itself(block: Block) -> Block:
+    return block
+
+
+class _Job(NamedTuple):
+    number: int
+    block: Block
+    draws: range
+
+
+@dataclass
+class Totals:
+    """`by_level` is (responses, draws, levels), if the book was split."""
+
+    by_response: Array
+    levels: Labels | None = None
+    by_level: Array = field(default_factory=lambda: np.zeros(0))
+    infinite: Array = field(default_factory=lambda: np.zeros(0))
+
+    def add(self, draws: range, sums: Array, levels: Labels | None) -> None:
+        span = slice(draws.start, draws.stop)
+        self.by_response[:, span] += sums.sum(axis=2)
+        if levels is not None:
+            labels, kind, places = union(self.levels or Labels(np.zeros(1), (), levels.kind), levels)
+            if self.by_response.size * len(labels) > _MOST_LEVEL_TOTALS:
+                raise MglmError(f"by has {len(labels):,} levels, too many for so many draws. Use a coarser column.")
+            if self.levels is None or len(labels) > len(self.levels.labels):
+                known = self.by_level.reshape(*self.by_response.shape, -1)
+                self.by_level = np.pad(known, ((0, 0), (0, 0), (0, len(labels) - known.shape[2])))
+            self.levels = Labels(np.zeros(1), labels, kind)
+            self.by_level[:, span, places] += sums
+
+    def ordered_levels(self) -> tuple[list[str], Array]:
+        assert self.levels is not None
+        order = level_order(self.levels, np.ones(len(self.levels.labels)))
+        return [self.levels.labels[i] for i in order], self.by_level[:, :, order]
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """With a `covariance`, each draw has parameters of its own. `by` is the key of the column that splits the book."""
+
+    book: Book
+    stack: Stack
+    draws: int
+    root: int
+    by: str | None = None
+    covariance: Covariance | None = None
+
+    def run(self, source: Source[Block], threads: int | None) -> Totals:
+        if self.draws * len(self.book.margins) > 10 * _MOST_LEVEL_TOTALS:
+            raise MglmError(f"{self.draws:,} draws are too many to hold their totals in memory. Use fewer.")
+        jobs: Any = self._jobs(source)
+        if isinstance(source, Memory):
+            jobs = list(jobs)
+        totals = Totals(np.zeros((len(self.book.margins), self.draws)), infinite=np.zeros(len(self.book.margins), bool))
+        results = in_order(self._work, jobs, thread_count(threads))
+        done = 0
+        for job, sums, levels in progress(results, "Simulating", len(jobs) if isinstance(jobs, list) else None):
+            totals.add(job.draws, sums, levels)
+            if not done:
+                totals.infinite = quietly(partial(_has_no_mean, self.book), job.block)
+            done += 1
+        if not done:
+            raise MglmError("The book has no rows to simulate. Check the data.")
+        return totals
+
+    def _jobs(self, source: Source[Block]) -> Iterator[_Job]:
+        number = 0
+        for whole in source.each(_itself):
+            for block in whole.split(_ROWS if self.covariance is None else 8 * _ROWS) if whole.size else ():
+                stride = max(_CELLS // block.size, 1) * _CALLS if self.covariance is None else 32
+                if self.by is not None:
+                    stride = min(stride, max(2**22 // len(block.columns[self.by].labels), 1))  # type: ignore[union-attr]
+                for first in range(0, self.draws, stride):
+                    yield _Job(number := number + 1, block, range(first, min(first + stride, self.draws)))
+
+    def _work(self, job: _Job) -> tuple[_Job, Array, Labels | None]:
+        block, rng = job.block, np.random.default_rng([self.root, 0, job.number])
+        levels = None if self.by is None else block.columns[self.by]
+        assert levels is None or isinstance(levels, Labels)
+        width = 1 if levels is None else len(levels.labels)
+        sums = np.zeros((len(self.book.margins), len(job.draws), width))
+        stride, sampler = max(_CELLS // block.size, 1) if self.covariance is None else 1, None
+        for first in range(0, len(job.draws), stride):
+            count = min(stride, len(job.draws) - first)
+            if sampler is None or self.covariance is not None:
+                stack = self._parameters(job.draws[first])
+                sampler = Sampler(self.book, stack.marginals, stack.copula, block, self.draws if self.covariance is None else 1)
+            for own, claims in zip(sums, sampler(rng, count), strict=True):
+                key = claims.places // block.size
+                if levels is not None:
+                    key = key * width + levels.codes.take(claims.places % block.size)
+                own[first : first + count] = np.bincount(key, claims.values, count * width).reshape(count, width)
+        return job, sums, levels
+
+    def _parameters(self, draw: int) -> Stack:
+        """The same for every block in one draw. Correlations that contradict one another are drawn again."""
+        if self.covariance is None:
+            return self.stack
+        rng = np.random.default_rng([self.root, 1, draw])
+        for _ in range(1000):
+            try:
+                return self.stack.at(self.stack.vector + self.covariance.draw(rng))
+            except MglmError:
+                continue
+        raise MglmError("The copula's parameters are too uncertain to draw from. Leave parameter_risk out.")
+
+
+def _has_no_mean(book: Book, block: Block) -> Array:
+    few = block.take(slice(0, 64))
+    return np.array([np.isinf(m.mean(book.for_one_claim(few, i))).any() for i, m in enumerate(book.marginals)])

@@ -1,0 +1,174 @@
+"""A fitted margin."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mglm.base.copula import generator
+from mglm.base.family import Family
+from mglm.base.link import Link
+from mglm.diagnostics import observed, rating
+from mglm.margins.result import MarginResult, independent
+from mglm.portfolio import premiums
+from mglm.portfolio.book import Book, grouping
+from mglm.results import summary, tables
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedMargin:
+    """What `Margin.fit` returns, and each value of `FittedModel.margins`. Print it for a summary."""
+
+    _result: MarginResult
+
+    def __repr__(self) -> str:
+        return summary.as_text(summary.margin_parts(self._result))
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(summary.margin_parts(self._result))
+
+    @property
+    def formula(self) -> str:
+        """The formula that was fitted."""
+        return self._result.specification.formula
+
+    @property
+    def family(self) -> Family:
+        """The family; in a two-part margin, that of the amounts."""
+        return self._result.specification.main.family
+
+    @property
+    def link(self) -> Link:
+        """The link; in a two-part margin, that of the amounts."""
+        return self._result.specification.main.link
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """`estimate`, `std_error`, `z`, `p_value` and the 95% `lower` and `upper`, by name.
+
+        Errors use the Pearson dispersion, as R does. A two-part margin's first names start with `occurrence.`.
+        """
+        return tables.coefficients(self._result)
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of the coefficients."""
+        return tables.margin_covariance(self._result)
+
+    @property
+    def parameters(self) -> Mapping[str, float]:
+        """The family's other parameters, such as `dispersion` and `power`, by maximum likelihood or as fixed."""
+        return MappingProxyType(dict(self._result.marginal.main.parameters))
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood, with all constants, of the response as given."""
+        return self._result.loglik
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. It counts the coefficients and the other estimated parameters."""
+        return self._result.aic
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion."""
+        return float(np.log(self.n_obs) * self._result.n_parameters - 2 * self.loglik)
+
+    @property
+    def deviance(self) -> float:
+        """The deviance, without the dispersion. NaN with censoring, or for a family with no variance function."""
+        return float(sum(fit.deviance for fit in self._result.fits))
+
+    @property
+    def n_obs(self) -> int:
+        """The rows that carry information, repeats included."""
+        return self._result.fits[0].n_obs
+
+    @property
+    def steps(self) -> int:
+        """The scoring steps taken after the start."""
+        return max(fit.steps for fit in self._result.fits)
+
+    @property
+    def distance_to_mle(self) -> float:
+        """The Newton decrement: no coefficient is further from the MLE than this many standard errors."""
+        return float(np.linalg.norm([fit.distance for fit in self._result.fits]))
+
+    def predict(self, data: Any) -> pd.Series:
+        """The mean of each row, exposure included."""
+        book, name = Book.of(self._result), self._result.name
+        table = tables.by_row(book, data, partial(premiums.means, book), [name])
+        if isinstance(table, pd.DataFrame):
+            premiums.warn_of_infinite([name], table.to_numpy())
+        return table[name]
+
+    def predict_interval(self, data: Any, level: float = 0.95) -> pd.DataFrame:
+        """Each row's `mean` with its `std_error`, and the `lower` and `upper` ends of its confidence interval."""
+        book, covariance = Book.of(self._result), independent([fit.covariance for fit in self._result.fits])
+        intervals = partial(premiums.intervals, book, covariance, premiums.normal_quantile(level))
+        return tables.by_row(book, data, intervals, premiums.COLUMNS)
+
+    def rating_table(self) -> pd.DataFrame:
+        """A row for every level: `factor`, `level`, `relativity`, `lower`, `upper`, `exposure`, `observed`, `fitted`.
+
+        Relativities are against each factor's base level; an interaction's apply on top of its main effects'. Where a
+        relativity is not a ratio of means, a column `meaning` says what it is. A two-part margin adds `part`.
+        """
+        return rating.rating_table(self._result)
+
+    def actual_vs_expected(self, data: Any, by: str, *, where: str | None = None) -> pd.DataFrame:
+        """Actual and expected totals for each level of `by`: any column, or a term such as `cut(Age, [30, 50])`."""
+        needs = grouping(by)
+        source = observed.open_observed([self._result], data, where, [needs])
+        return observed.actual_vs_expected(self._result, source, needs.others[0])
+
+    def residuals(self, data: Any, *, where: str | None = None, seed: Any = None) -> pd.DataFrame:
+        """Each row's `fitted` mean and randomised quantile `residual`, which is standard normal if the model holds."""
+        source = observed.open_observed([self._result], data, where)
+        places, values = observed.quantile_residuals(self._result, source, generator(seed))
+        return pd.DataFrame(values, data.index[places] if isinstance(data, pd.DataFrame) else None, ["fitted", "residual"])
+
+    def lift(self, data: Any, *, where: str | None = None, bins: int = 10) -> pd.DataFrame:
+        """Actual against expected in bands of predicted rate, with each band's `deviance` and `loglik`.
+
+        Give it held-out rows; the columns' sums are then the held-out deviance and log-likelihood.
+        """
+        return observed.lift(self._result, observed.open_observed([self._result], data, where), bins)
+
+    def plot_relativities(self) -> "Figure":
+        """The rating table, as a panel for each factor."""
+        return _figures().relativities(self.rating_table(), self._result.name)
+
+    def plot_actual_vs_expected(self, data: Any, by: str, *, where: str | None = None) -> "Figure":
+        """The figure of `actual_vs_expected`."""
+        return _figures().actual_vs_expected(self.actual_vs_expected(data, by, where=where), self._result.name)
+
+    def plot_residuals(self, data: Any, *, where: str | None = None, seed: Any = None) -> "Figure":
+        """The `residuals` against normal quantiles, and against the fitted means."""
+        return _figures().residuals(self.residuals(data, where=where, seed=seed), self._result.name)
+
+    def plot_lift(self, data: Any, *, where: str | None = None, bins: int = 10) -> "Figure":
+        """The figure of `lift`."""
+        return _figures().lift(self.lift(data, where=where, bins=bins), self._result.name)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes versioned JSON that `mglm.load` reads back. An existing file is replaced whole or not at all."""
+        from mglm.storage import save
+
+        save(self._result, path)
+
+
+def _figures() -> Any:
+    """Matplotlib takes long to import, and most fits never need it."""
+    from mglm.diagnostics import figures
+
+    return figures

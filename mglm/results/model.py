@@ -1,0 +1,190 @@
+"""A fitted model."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mglm import registry
+from mglm.base.copula import Copula
+from mglm.dependence.result import ModelResult, Tried
+from mglm.diagnostics.observed import open_observed
+from mglm.diagnostics.pairs import joint_claims
+from mglm.errors import check_count
+from mglm.numerics.information import Covariance
+from mglm.portfolio import premiums
+from mglm.portfolio.book import Book, grouping
+from mglm.portfolio.simulation import Simulation, entropy, one_draw
+from mglm.results import summary, tables
+from mglm.results.margin import FittedMargin, _figures
+from mglm.results.portfolio import Portfolio
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedModel:
+    """What `Model.fit` returns. Print it for a summary."""
+
+    _result: ModelResult
+
+    def __repr__(self) -> str:
+        return summary.as_text(summary.model_parts(self._result))
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(summary.model_parts(self._result))
+
+    @property
+    def _book(self) -> Book:
+        return Book(self._result.margins, self._result.roles)
+
+    @property
+    def margins(self) -> Mapping[str, FittedMargin]:
+        """The fitted margins, by response."""
+        return MappingProxyType({margin.name: FittedMargin(margin) for margin in self._result.margins})
+
+    @property
+    def copula(self) -> Copula:
+        """The fitted copula, with all its parameters."""
+        return self._result.estimate.copula
+
+    @property
+    def dependence(self) -> pd.DataFrame:
+        """The copula's parameters: `estimate`, `std_error` and the 95% `lower` and `upper`.
+
+        Errors cover both stages. They are NaN for a parameter that was fixed or ended on its boundary, and under
+        `standard_errors=False`.
+        """
+        return tables.dependence(self._result)
+
+    @property
+    def pairs(self) -> pd.DataFrame:
+        """Kendall's `tau`, and the `lower_tail` and `upper_tail` dependence, for each pair or each edge of a vine."""
+        return tables.pairs(self._result)
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of every margin's parameters, named `response:name`, and the copula's.
+
+        Under IFM it is the Godambe sandwich. It is NaN under `standard_errors=False`.
+        """
+        return tables.model_covariance(self._result)
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """The copulas tried, best first: `copula`, `n_parameters`, `copula_loglik`, `aic`, and a `note` on any failure."""
+        return pd.DataFrame(self._result.candidates, columns=Tried._fields)
+
+    @property
+    def loglik(self) -> float:
+        """The full log-likelihood, with all constants."""
+        return self._result.loglik
+
+    @property
+    def copula_loglik(self) -> float:
+        """`loglik` less the margins' own."""
+        return float(self._result.estimate.loglik)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, over the margins and the copula."""
+        return 2 * self._result.n_parameters - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, over the margins and the copula."""
+        return float(np.log(self.n_obs) * self._result.n_parameters - 2 * self.loglik)
+
+    @property
+    def n_obs(self) -> int:
+        """The rows used, repeats included."""
+        return self._result.n_obs
+
+    def predict(self, data: Any) -> pd.DataFrame:
+        """The mean of each response for each row. For a cost given its count, that is the pure premium."""
+        book = self._book
+        table = tables.by_row(book, data, partial(premiums.means, book), book.names)
+        if isinstance(table, pd.DataFrame):
+            premiums.warn_of_infinite(book.names, table.to_numpy())
+        return table
+
+    def _of_margins(self, covariance: Covariance) -> Covariance:
+        size = self._result.stack.vector.size - len(self._result.stack.free)
+        return Covariance(covariance.diagonal[:size], covariance.factor[:size])
+
+    def predict_interval(self, data: Any, level: float = 0.95) -> pd.DataFrame:
+        """For each response, the columns of `FittedMargin.predict_interval`, from the margins' own covariances."""
+        book = self._book
+        intervals = partial(premiums.intervals, book, self._result.own_covariance, premiums.normal_quantile(level))
+        return tables.by_row(book, data, intervals, pd.MultiIndex.from_product([book.names, premiums.COLUMNS]))
+
+    def total_premium(self, data: Any, level: float = 0.95, *, total: Sequence[str] | None = None) -> pd.DataFrame:
+        """The book's expected total of each response and of their `total`, with intervals from the joint covariance.
+
+        Args:
+            data: The policies.
+            level: The intervals' confidence level.
+            total: The responses to add up. By default all of them, or only the amounts if there are counts too.
+        """
+        book, covariance = self._book, self._of_margins(self._result.joint_covariance("total_premium"))
+        source = book.open(data, for_mean=True)
+        return premiums.book_totals(book, source, covariance, book.summed(total), premiums.normal_quantile(level))
+
+    def simulate(self, data: Any, seed: Any = None, *, threads: int | None = None) -> pd.DataFrame:
+        """One draw of every response for every row. One seed gives the same draws on any number of threads."""
+        book = self._book
+        return tables.frame_of(one_draw(book, self._result.stack, book.open(data, threads=threads), seed), data, book.names)
+
+    def portfolio(
+        self,
+        data: Any,
+        draws: int = 10_000,
+        seed: Any = None,
+        *,
+        by: str | None = None,
+        parameter_risk: bool = False,
+        threads: int | None = None,
+    ) -> Portfolio:
+        """Simulates the book many times, and keeps each draw's totals.
+
+        Args:
+            data: The policies, a row each.
+            draws: How many times to simulate the whole book.
+            seed: Makes the draws repeatable, on any number of threads.
+            by: A column to whose levels `Portfolio.allocation` can then allocate the TVaR.
+            parameter_risk: Whether each draw takes its own parameters, from the joint covariance.
+            threads: How many threads to use; by default, the cores available, up to 8.
+        """
+        check_count("draws", draws)
+        book, extra = self._book, [] if by is None else [grouping(by)]
+        covariance = self._result.joint_covariance("parameter_risk") if parameter_risk else None
+        key = extra[0].others[0].key if extra else None
+        simulation = Simulation(book, self._result.stack, int(draws), entropy(seed), key, covariance)
+        return Portfolio(book, simulation.run(book.open(data, extra=extra, threads=threads), threads), by)
+
+    def with_copula(self, copula: str | Copula) -> "FittedModel":
+        """The same margins under another copula, whose parameters are all given, as in "gumbel(theta=2)"."""
+        return FittedModel(self._result.with_copula(registry.copula(copula)))
+
+    def joint_claims(self, data: Any, *, where: str | None = None) -> pd.DataFrame:
+        """For each pair of responses, the rows with a claim on both: `observed`, and expected under the `copula` and
+        under `independence`. For a response that is never zero, a claim is a value in the top tenth of its row's law.
+        """
+        joined = [self._result.margins[i] for i in self._result.roles.joined]
+        return joint_claims(self._result, open_observed(joined, data, where))
+
+    def plot_joint_claims(self, data: Any, *, where: str | None = None) -> "Figure":
+        """The figure of `joint_claims`."""
+        return _figures().joint_claims(self.joint_claims(data, where=where))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes versioned JSON that `mglm.load` reads back. An existing file is replaced whole or not at all."""
+        from mglm.storage import save
+
+        save(self._result, path)

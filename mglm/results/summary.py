@@ -1,0 +1,163 @@
+"""Summaries, as one list of parts that prints in a terminal or shows in a notebook."""
+
+import html
+import textwrap
+from collections.abc import Iterable
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mglm.dependence.result import ModelResult
+from mglm.errors import counted, printable
+from mglm.margins.result import MarginResult
+from mglm.margins.summing_up import GlmFit
+from mglm.results import tables
+
+
+class Heading(str):
+    pass
+
+
+Part: TypeAlias = str | pd.DataFrame
+
+_MOST_ROWS = 60
+_DECIMALS = {"z": 1, "tau": 3, "lower_tail": 3, "upper_tail": 3, "copula_loglik": 2, "aic": 2, "delta_aic": 2}
+
+
+def number(value: float, digits: int = 5) -> str:
+    if np.isnan(value):
+        return "–"
+    return f"{value:,.1f}" if 1e4 <= abs(value) < 1e15 else f"{value:.{digits}g}"
+
+
+def column_text(name: str, values: pd.Series) -> list[str]:
+    if values.dtype.kind in "iu":
+        return [f"{value:,}" for value in values]
+    if values.dtype.kind != "f":
+        return [str(value) for value in values]
+    if name == "p_value":
+        return ["–" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in values]
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    typical = float(sizes.median()) if len(sizes) else 1.0
+    decimals = _DECIMALS.get(name, 0 if typical >= 1000 else 1 if typical >= 100 else 2 if typical >= 10 else 4)
+    if name not in _DECIMALS and (sizes == np.round(sizes)).all() and typical > 1:
+        decimals = 0
+
+    def text(value: float) -> str:
+        fits = value == 0 or (name in _DECIMALS or abs(value) >= 5 * 10.0**-decimals) and abs(value) < 1e15
+        return f"{value:,.{decimals}f}" if fits else number(value, 3)
+
+    return ["–" if np.isnan(value) else text(value) for value in values]
+
+
+def _cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool]]:
+    """Columns of text, each headed by its name, and whether each is aligned on the right."""
+    shown = table.head(_MOST_ROWS)
+    columns = [[str(shown.index.name or ""), *map(str, shown.index)]]
+    columns += [[str(name), *column_text(str(name), values)] for name, values in shown.items()]
+    return [[printable(cell) for cell in column] for column in columns], [False, *(d.kind in "iuf" for d in shown.dtypes)]
+
+
+def _rest(table: pd.DataFrame) -> list[str]:
+    return [f"… and {counted(len(table) - _MOST_ROWS, 'more row')}"] * (len(table) > _MOST_ROWS)
+
+
+def as_text(parts: Iterable[Part]) -> str:
+    lines: list[str] = []
+    for part in parts:
+        if isinstance(part, pd.DataFrame):
+            columns, right = _cells(part)
+            widths = [max(map(len, column)) for column in columns]
+            for row in zip(*columns, strict=True):
+                cells = (cell.rjust(w) if r else cell.ljust(w) for cell, w, r in zip(row, widths, right, strict=True))
+                lines.append(("  " + "  ".join(cells)).rstrip())
+            lines += [f"  {line}" for line in _rest(part)]
+        elif isinstance(part, Heading):
+            lines += [*[""] * bool(lines), printable(part)]
+        else:
+            lines += textwrap.wrap(printable(part), 110, initial_indent="  ", subsequent_indent="    ", break_on_hyphens=False)
+    return "\n".join(lines)
+
+
+def as_html(parts: Iterable[Part]) -> str:
+    pieces = []
+    for part in parts:
+        if isinstance(part, pd.DataFrame):
+            columns, right = _cells(part)
+            rows = [
+                "".join(f'<{tag} style="text-align:{"right" if r else "left"}">{html.escape(c)}</{tag}>' for c, r in zip(row, right, strict=True))
+                for i, row in enumerate(zip(*columns, strict=True))
+                for tag in ["td" if i else "th"]
+            ]
+            pieces += ["<table><tr>" + "</tr><tr>".join(rows) + "</tr></table>", *_rest(part)]
+        else:
+            tag = "h4" if isinstance(part, Heading) else "div"
+            pieces.append(f"<{tag}>{html.escape(printable(part))}</{tag}>")
+    # The classes keep a notebook from reading dollar signs in users' text as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(pieces)}</div>'
+
+
+def describe(fit: GlmFit) -> str:
+    recipe = fit.glm.recipe
+    optional = {"exposure": recipe.exposure, "weights": recipe.weights, "censored where": recipe.censored}
+    if recipe.role == "amount":
+        del optional["exposure"]
+    items = [f"{recipe.family.name}, {recipe.link} link", *(f"{what} {v.name}" for what, v in optional.items() if v is not None)]
+    items += [f"{name} {number(value, 4)}" + " (fixed)" * (name in recipe.family._fixed) for name, value in fit.glm.parameters.items()]
+    role = {"whole": "", "occurrence": f"Occurrence {recipe.formula}: ", "amount": f"{counted(fit.n_obs, 'amount')}: "}[recipe.role]
+    return role + ", ".join(items)
+
+
+def convergence(fit: GlmFit) -> str:
+    return f"{fit.glm.recipe.estimator}: {counted(fit.steps, 'step')}, {fit.distance:.1g} s.e. from the MLE"
+
+
+def _likelihoods(loglik: float, n_parameters: int, n_obs: int) -> str:
+    aic, bic = (penalty * n_parameters - 2 * loglik for penalty in (2, np.log(n_obs)))
+    return f"log-likelihood {number(loglik)}, AIC {number(aic)}, BIC {number(bic)}"
+
+
+def rows_left_out(margin: MarginResult) -> list[str]:
+    return [f"{counted(count, 'row')} {reason}." for reason, count in margin.rows.left_out.items()]
+
+
+def notes(margin: MarginResult) -> list[str]:
+    return list(dict.fromkeys(note for fit in margin.fits for note in fit.notes))
+
+
+def margin_parts(margin: MarginResult, alone: bool = True) -> list[Part]:
+    first = margin.fits[0]
+    parts: list[Part] = [Heading(str(margin.specification.main.formula))]
+    parts += [f"{describe(fit)}; {convergence(fit)}" for fit in margin.fits]
+    if alone:
+        deviance = sum(fit.deviance for fit in margin.fits)
+        likelihoods = _likelihoods(margin.loglik, margin.n_parameters, first.n_obs)
+        parts += [f"{counted(first.n_obs, 'row')}; {likelihoods}, deviance {number(deviance)}", *rows_left_out(margin)]
+    parts.append(tables.coefficients(margin)[["estimate", "std_error", "z", "p_value"]])
+    parts += [f"Note: {note}" for note in notes(margin)]
+    return parts + [f"Warning: {warning}" for fit in margin.fits for warning in fit.warnings]
+
+
+def copula_title(result: ModelResult) -> str:
+    copula = result.estimate.copula
+    return copula.name + (f", rotated by {copula.rotation}°" if hasattr(copula, "rotation") else "")
+
+
+def model_parts(result: ModelResult) -> list[Part]:
+    method = "joint maximum likelihood" if result.configuration.get("method") == "joint" else "IFM"
+    parts: list[Part] = [Heading(f"{counted(len(result.margins), 'response')} on {counted(result.n_obs, 'row')}, by {method}")]
+    parts += [_likelihoods(result.loglik, result.n_parameters, result.n_obs), *rows_left_out(result.margins[0])]
+    for i, margin in enumerate(result.margins):
+        parts += margin_parts(margin, alone=False)
+        if i in result.roles.parents:
+            parts.append(f"Note: This margin is conditional on {result.margins[result.roles.parents[i]].name}, outside the copula.")
+    parts.append(Heading(f"Copula: {copula_title(result)}, log-likelihood {number(result.estimate.loglik)}"))
+    dependence = tables.dependence(result)
+    if len(dependence):
+        parts += [dependence if result.covariance is not None else dependence[["estimate"]], tables.pairs(result)]
+    parts += [f"Note: {note}" for note in result.estimate.notes] + [f"Warning: {w}" for w in result.estimate.warnings]
+    if len(result.candidates) > 1:
+        table = pd.DataFrame(result.candidates).set_index("copula").rename_axis(None)
+        parts += [Heading("Copulas tried"), table if table["note"].any() else table.drop(columns="note")]
+    return parts

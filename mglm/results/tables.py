@@ -1,0 +1,91 @@
+"""The frames that results hand out. Each call builds a new one, so that a result cannot be changed through them."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse, special
+
+from mglm.base.interval import REAL, free_slope, from_free, to_free
+from mglm.data.block import Block
+from mglm.data.frames import block_of_frame
+from mglm.data.opening import is_dask
+from mglm.data.source import quietly
+from mglm.dependence.result import ModelResult
+from mglm.margins.result import MarginResult
+from mglm.numerics import Array
+from mglm.portfolio.book import Book
+
+_Z = float(special.ndtri(0.975))
+
+
+def coefficients(margin: MarginResult) -> pd.DataFrame:
+    estimate = np.concatenate([fit.coefficients for fit in margin.fits])
+    error = np.sqrt(np.concatenate([fit.variances(sparse.eye_array(fit.coefficients.size, format="csr")) for fit in margin.fits]))
+    with np.errstate(all="ignore"):
+        z = estimate / error
+    columns = {"estimate": estimate, "std_error": error, "z": z, "p_value": 2 * special.ndtr(-np.abs(z))}
+    return pd.DataFrame({**columns, "lower": estimate - _Z * error, "upper": estimate + _Z * error}, margin.names())
+
+
+def margin_covariance(margin: MarginResult) -> pd.DataFrame:
+    matrices = [fit.matrix() for fit in margin.fits]
+    return pd.DataFrame(matrices[0] if len(matrices) == 1 else linalg.block_diag(*matrices), margin.names(), margin.names())
+
+
+def dependence(result: ModelResult) -> pd.DataFrame:
+    """Intervals are symmetric on the scale where a parameter's range is the whole line, so they stay within it."""
+    stack = result.stack
+    values, ranges = stack.copula._values(stack.dim), stack.copula._ranges(stack.dim)
+    table = np.full((values.size, 4), np.nan)
+    table[:, 0] = values
+    if result.covariance is not None and stack.free:
+        for i, free_error in zip(stack.free, np.sqrt(np.diag(result.covariance)[-len(stack.free) :]), strict=True):
+            error = free_error * free_slope(ranges[i], values[i])
+            plain = values[i] + np.array([-_Z, _Z]) * error
+            # Close to an end, that scale stretches without limit; the plain interval, cut at the end, is then better.
+            if ranges[i] == REAL or free_error > 0.2:
+                ends = np.clip(plain, ranges[i].low, ranges[i].high)
+            else:
+                ends = from_free(ranges[i], to_free(ranges[i], values[i]) + np.array([-_Z, _Z]) * free_error)
+            table[i, 1:] = error, *ends
+    return pd.DataFrame(table, stack.copula._labels(stack.names), ["estimate", "std_error", "lower", "upper"])
+
+
+def model_covariance(result: ModelResult) -> pd.DataFrame:
+    stack = result.stack
+    labels = stack.copula._labels(stack.names)
+    names = [f"{margin.name}:{name}" for margin in result.margins for name in margin.names(with_parameters=True)]
+    names += [labels[i] for i in stack.free]
+    if result.covariance is None:
+        return pd.DataFrame(np.nan, names, names)
+    reporting = stack.reporting()
+    matrix = reporting @ (reporting @ result.covariance).T
+    return pd.DataFrame((matrix + matrix.T) / 2, names, names)
+
+
+def pairs(result: ModelResult) -> pd.DataFrame:
+    rows = result.estimate.copula._pairs(result.stack.names) if result.stack.dim > 1 else []
+    return pd.DataFrame(rows, columns=["pair", "copula", "tau", "lower_tail", "upper_tail"]).set_index("pair")
+
+
+def frame_of(blocks: Iterable[Array], data: Any, columns: Sequence[Any] | pd.Index) -> pd.DataFrame:
+    """Blocks of results as one frame, with the index of the user's own if that is a pandas frame."""
+    values = np.concatenate([np.zeros((0, len(columns))), *blocks])
+    return pd.DataFrame(values, data.index if isinstance(data, pd.DataFrame) else None, columns, copy=False)
+
+
+def by_row(book: Book, data: Any, function: Callable[[Block], Array], columns: Sequence[Any] | pd.Index) -> Any:
+    """A function's values for every row. A Dask frame gives a lazy Dask frame."""
+    if not is_dask(data):
+        return frame_of(book.open(data, for_mean=True).each(function), data, columns)
+    meta = pd.DataFrame(np.zeros((0, len(columns))), data._meta.index, columns)
+    return data.map_partitions(partial(_on_partition, book, function, columns), meta=meta)
+
+
+def _on_partition(book: Book, function: Callable[[Block], Array], columns: Any, frame: pd.DataFrame) -> pd.DataFrame:
+    preparation = book.preparation(for_mean=True)
+    blocks = block_of_frame(frame, preparation.uses).split()
+    return frame_of((quietly(lambda block: function(preparation(block)), block) for block in blocks), frame, columns)
