@@ -104,6 +104,12 @@ class Copula(Parametric, ABC):
     def _start(self, evidence: Evidence) -> Array:
         return np.array([from_free(interval, 0.0) for interval in self._ranges(evidence.dim)])
 
+    def _examples(self, dim: int) -> list["Copula"]:
+        """Weaker and stronger members of the family, for the conformance checks."""
+        given, ranges = self._values(dim), self._ranges(dim)
+        levels = [[from_free(interval, z) for interval in ranges] for z in (-0.6, 0.9)]
+        return [self._at(np.where(np.isnan(given), level, given), dim) for level in levels] if np.isnan(given).any() else [self]
+
     def _pairs(self, names: Sequence[str]) -> list[Pair]:
         label = ", ".join(names) if len(names) == 2 else "every pair"
         return [Pair(label, self.name, self.kendall_tau(), *self.tail_dependence())]

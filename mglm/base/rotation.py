@@ -62,6 +62,9 @@ class Rotated(BoxCopula):
     def _at(self, values: Array, dim: int) -> Copula:
         return Rotated(self.inner._at(values, dim), self.rotation)
 
+    def _examples(self, dim: int) -> list[Copula]:
+        return [Rotated(example, self.rotation) for example in self.inner._examples(dim)]
+
     def _pairs(self, names: Sequence[str]) -> list[Pair]:
         pairs = [pair._replace(copula=f"{pair.copula} {self.rotation}°") for pair in self.inner._pairs(names)]
         if self.rotation == 180:

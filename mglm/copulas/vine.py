@@ -77,6 +77,10 @@ class Vine(BoxCopula):
     def _at(self, values: Array, dim: int) -> Copula:
         return _vine_of([replace(edge, copula=edge.copula._at(values[span], 2)) for edge, span in self._spans()])
 
+    def _examples(self, dim: int) -> list[Copula]:
+        pairs = [[0, 1, [], "clayton", 90, [1.5]], [1, 2, [], "gumbel", 0, [1.8]], [0, 2, [1], "frank", 0, [3.0]]]
+        return [self if self._chosen is not None else Vine(pairs=pairs[: 1 if dim == 2 else 3])]
+
     def _pairs(self, names: Sequence[str]) -> list[Pair]:
         return [edge.copula._pairs(["", ""])[0]._replace(label=edge.label(names, ", ", " | ")) for edge in self._edges]
 

@@ -15,8 +15,8 @@ from mglm.numerics import Array
 PLAIN_NUMBER = r"[+-]?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 MISSING_LEVEL = "(missing)"
 
-# What each column is needed as. A bare name in a formula is "any": its values decide.
-Use: TypeAlias = Literal["number", "label", "any"]
+# What each column is needed as. A bare name in a formula is "any": its values decide. "text" is kept as typed.
+Use: TypeAlias = Literal["number", "label", "any", "text"]
 Uses: TypeAlias = Mapping[str, Use]
 
 
@@ -58,7 +58,8 @@ def label_of(value: Any) -> str:
 
 
 def numeric_label(label: str) -> str:
-    """The label that this text would have had as a number or a truth value, or the text itself."""
+    """The label that this text would have had as a number or a truth value, or the text without padding."""
+    label = label.strip()
     if label.lower() in ("true", "false"):
         return label.capitalize()
     return label_of(float(label)) if re.fullmatch(PLAIN_NUMBER, label) and not label.isdigit() else label

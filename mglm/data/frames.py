@@ -130,14 +130,15 @@ def _of_dictionary(array: Any, kind: str) -> Labels:
     return make_labels(codes, values, kind)
 
 
-def columns_of_arrow(table: Any, uses: Uses, schema: Any = None, threads: int = 1) -> dict[str, Column]:
-    """`schema` is the file's own, where the reader has turned its text into dictionaries."""
-    schema = table.schema if schema is None else schema
+def is_declared(field: Any) -> bool:
+    """Whether a field is a categorical whose order someone chose. Polars' are in order of appearance."""
+    by_appearance = any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ())
+    return pa.types.is_dictionary(field.type) and not by_appearance
 
-    def convert(name: str) -> Column:
-        field = schema.field(name)
-        by_appearance = any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ())
-        return column_of_arrow(table.column(name), name, pa.types.is_dictionary(field.type) and not by_appearance)
 
-    locate(uses, table.schema.names)
-    return dict(zip(uses, in_order(convert, list(uses), threads if table.num_rows > 100_000 else 1), strict=True))
+def columns_of_arrow(table: Any, threads: int) -> dict[str, Column]:
+    def convert(field: Any) -> Column:
+        return column_of_arrow(table.column(field.name), field.name, is_declared(field))
+
+    columns = in_order(convert, list(table.schema), threads if table.num_rows > 100_000 else 1)
+    return dict(zip(table.schema.names, columns, strict=True))

@@ -57,4 +57,4 @@ def _block_of_arrow(data: Any, uses: Uses, threads: int) -> Block:
     except pa.ArrowException as error:
         raise MglmError(f"The data could not be read as an Arrow table: {error}. Give a frame with named columns.") from None
     rows = sum(batch.num_rows for batch in batches)
-    return Block(columns_of_arrow(pa.Table.from_batches(batches, schema), uses, threads=threads), range(rows), numbered)
+    return Block(columns_of_arrow(pa.Table.from_batches(batches, schema), threads), range(rows), numbered)

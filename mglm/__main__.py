@@ -1,0 +1,3 @@
+from mglm.cli import main
+
+main()

@@ -1,0 +1,119 @@
+"""The `mglm` command. The numerical libraries are imported only once a command runs, so that --help is instant."""
+
+import os
+import signal
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mglm._version import __version__
+from mglm.errors import MglmError, MglmWarning, printable
+
+app = typer.Typer(
+    help="Fit several claim responses at once: GLM margins, tied together by a copula.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+ModelPath = Annotated[Path, typer.Argument(metavar="MODEL.json", help="A model saved by `mglm fit --output`.")]
+DataPath = Annotated[Path, typer.Argument(metavar="DATA", help="A CSV, TSV, Parquet, Arrow or .xlsx file, or a folder of Parquet files.")]
+Table = Annotated[Path | None, typer.Option(metavar="FILE", help="A .csv, .tsv, .csv.gz, .parquet or .arrow file. By default, CSV on standard output.")]
+Read = Annotated[
+    list[str] | None,
+    typer.Option(metavar="KEY=VALUE", help="How to read DATA: delimiter, decimal, encoding, header_row, sheet or columns.NAME. May be repeated."),
+]
+
+
+def _commands() -> Any:
+    from mglm.cli import commands
+
+    return commands
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"mglm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(version: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version and exit.")] = False) -> None:
+    pass
+
+
+@app.command()
+def fit(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML file with [data] and a [[margins]] section for each response.")],
+    data: Annotated[Path | None, typer.Option(metavar="FILE", help="Fit this file instead of the configuration's.")] = None,
+    output: Annotated[Path | None, typer.Option(metavar="MODEL.json", help="Save the fitted model.")] = None,
+    report: Annotated[Path | None, typer.Option(metavar="REPORT.html", help="Write a self-contained report.")] = None,
+    tables: Annotated[Path | None, typer.Option(metavar="FILE", help="Export the rating tables, as .csv or .parquet.")] = None,
+) -> None:
+    """Fit the model that a configuration describes, and print its summary."""
+    _commands().fit(config, data, output, report, tables)
+
+
+@app.command()
+def predict(
+    model: ModelPath,
+    data: DataPath,
+    output: Table = None,
+    keep: Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="Copy a column, such as the policy number. May be repeated.")] = None,
+    read: Read = None,
+) -> None:
+    """Write the mean of each response, for each row of DATA in order."""
+    _commands().predict(model, data, output, keep or [], read or [])
+
+
+@app.command()
+def simulate(
+    model: ModelPath,
+    data: DataPath,
+    draws: Annotated[int, typer.Option(metavar="N", help="How many times to simulate the whole book.")] = 10_000,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="Makes the draws repeatable.")] = None,
+    output: Table = None,
+    read: Read = None,
+) -> None:
+    """Simulate the book in DATA, and write each draw's totals. The VaR and TVaR go to standard error."""
+    _commands().simulate(model, data, draws, seed, output, read or [])
+
+
+@app.command()
+def plugins() -> None:
+    """List the families, links, contrasts and copulas that were found, and any plugin that failed."""
+    _commands().plugins()
+
+
+@app.command()
+def check_plugin(name: Annotated[str, typer.Argument(metavar="NAME", help="A plugin's name, with any arguments that it needs, or its package's.")]) -> None:
+    """Run the conformance checks on a plugin. Exits with 1 if any fails."""
+    if not _commands().check_plugin(name):
+        raise typer.Exit(1)
+
+
+def _tell(kind: str, message: object) -> None:
+    print(f"{kind}: {printable(str(message))}", file=sys.stderr)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    # Ending by an exception, rather than at once, lets a half-written file be removed.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", MglmWarning)
+        warnings.showwarning = lambda message, *_, **__: _tell("Warning", message)
+        try:
+            app(prog_name="mglm")
+        except MglmError as error:
+            _tell("Error", error)
+            sys.exit(2)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            sys.exit(1)

@@ -1,0 +1,148 @@
+"""What each command does."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from mglm import testing
+from mglm.cli.export import check_format, export
+from mglm.data.block import Block
+from mglm.data.columns import as_labels
+from mglm.data.opening import open_data
+from mglm.data.options import DataFile
+from mglm.data.writing import atomically
+from mglm.errors import MglmError, check_choice, printable
+from mglm.model import Model, load
+from mglm.portfolio import premiums
+from mglm.portfolio.book import Book
+from mglm.registry import registry
+from mglm.results import summary
+from mglm.results.model import FittedModel
+
+
+def _check_outputs(outputs: list[Path | None], inputs: list[Any]) -> None:
+    """Before any work: no output may be an input, lie in a folder of input, repeat another, or lack its folder."""
+    taken = {Path(os.path.realpath(os.path.expanduser(path))): "an input" for path in inputs}
+    for path in filter(None, outputs):
+        real = Path(os.path.realpath(path))
+        for other, role in taken.items():
+            if real == other or (real.exists() and other.exists() and real.samefile(other)):
+                raise MglmError(f"The output {path} is also {role}. Choose another name for it.")
+            if other in real.parents and real.suffix not in (".json", ".html"):
+                raise MglmError(f"The output {path} is inside the folder of data, and would be read as data. Put it elsewhere.")
+        if not real.parent.is_dir() or real.is_dir():
+            raise MglmError(f"Cannot write {path}: {'it is a folder' if real.is_dir() else 'its folder does not exist'}.")
+        taken[real] = "another output"
+
+
+def fit(config: Path, data: Path | None, output: Path | None, report: Path | None, tables: Path | None) -> None:
+    model = Model.from_config(config)
+    file = model._data(data)
+    _check_outputs([output, report, tables], [config, file, *filter(os.fspath, [model._file])])
+    check_format(tables)
+    fitted = model.fit(file)
+    # Every output is written before any takes its place, so that a failure leaves all the earlier ones whole.
+    with ExitStack() as outputs:
+        if output is not None:
+            fitted.save(outputs.enter_context(atomically(output)))
+        if report is not None:
+            from mglm.report import render
+
+            outputs.enter_context(atomically(report)).write_text(render(fitted, file), encoding="utf-8")
+        if tables is not None:
+            outputs.enter_context(export([_rating_tables(fitted)], tables))
+    print(fitted)
+    for path in filter(None, (output, report, tables)):
+        print(f"Wrote {printable(str(path))}", file=sys.stderr)
+
+
+def _rating_tables(fitted: FittedModel) -> Any:
+    tables = {name: margin.rating_table() for name, margin in fitted.margins.items()}
+    table = pd.concat({name: table for name, table in tables.items() if len(table)} or tables, names=["response"])
+    return pa.Table.from_pandas(table.reset_index(level=0), preserve_index=False)
+
+
+def _file(path: Path, read: list[str]) -> DataFile:
+    options: dict[str, Any] = {}
+    for item in read:
+        key, equals, value = (part if i == 2 else part.strip() for i, part in enumerate(item.partition("=")))
+        if not equals:
+            raise MglmError(f"--read takes KEY=VALUE, as in --read decimal=, and not {item!r}.")
+        if key.startswith("columns."):
+            options.setdefault("columns", {})[key.removeprefix("columns.")] = value
+            continue
+        check_choice("--read option", key, [*(field.name for field in fields(DataFile)[1:-1]), "columns.NAME"])
+        options[key] = int(value) if key == "header_row" and value.isdecimal() else "\t" if value == "\\t" else value
+    return DataFile(path, **options)
+
+
+def predict(model: Path, data: Path, output: Path | None, keep: list[str], read: list[str]) -> None:
+    _check_outputs([output], [model, data])
+    check_format(output)
+    fitted = load(model)
+    book = fitted._book if isinstance(fitted, FittedModel) else Book.of(fitted._result)
+    if clash := set(keep) & set(book.names):
+        raise MglmError(f"--keep {min(clash)} would have the same header as that response's prediction. Leave it out.")
+    preparation = book.preparation(for_mean=True)
+    source = open_data(_file(data, read), dict.fromkeys(keep, "text") | preparation.uses)
+
+    def predicted(block: Block) -> Any:
+        values = premiums.means(book, preparation(block))
+        return pa.table({name: _kept(block, name) for name in keep} | dict(zip(book.names, values.T, strict=True)))
+
+    def tables() -> Iterator[Any]:
+        yield pa.table({name: pa.array([], pa.string()) for name in keep} | dict.fromkeys(book.names, np.zeros(0)))
+        for table in source.each(predicted):
+            premiums.warn_of_infinite(book.names, np.array([table[name].to_numpy() for name in book.names]).T)
+            yield table
+
+    with export(tables(), output):
+        pass
+
+
+def _kept(block: Block, name: str) -> Any:
+    column = as_labels(block.columns[name])
+    return pa.array(column.labels, pa.string()).take(pa.array(column.codes, mask=column.codes < 0))
+
+
+def simulate(model: Path, data: Path, draws: int, seed: int | None, output: Path | None, read: list[str]) -> None:
+    _check_outputs([output], [model, data])
+    check_format(output)
+    fitted = load(model)
+    if not isinstance(fitted, FittedModel):
+        raise MglmError(f"{model} holds a margin on its own. To simulate it, fit and save it as a Model with one margin.")
+    portfolio = fitted.portfolio(_file(data, read), draws, seed)
+    with export([pa.Table.from_pandas(portfolio.totals, preserve_index=False)], output):
+        pass
+    if levels := [level for level in (0.9, 0.99, 0.995) if draws * (1 - level) > 4.5]:
+        print(summary.as_text([portfolio.risk(levels).astype({"level": str}).set_index("response")]), file=sys.stderr)
+
+
+def plugins() -> None:
+    entries = registry().entries
+    rows = [("KIND", "NAME", "PACKAGE", "VERSION", "STATUS")]
+    rows += [(e.kind, e.name, e.package, e.version, f"FAILED: {e.failure}" if e.failure else "ok") for e in entries]
+    widths = [max(len(row[i]) for row in rows) for i in range(4)]
+    for *cells, status in rows:
+        print(printable("  ".join([*map(str.ljust, cells, widths), status])))
+
+
+def check_plugin(name: str) -> bool:
+    passed = True
+    for check in testing.checks(name):
+        try:
+            check()
+        except AssertionError as error:
+            passed = False
+            print(printable(f"FAILED  {error}"))
+        else:
+            print(printable(f"ok      {check}"))
+    return passed

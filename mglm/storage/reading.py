@@ -1,0 +1,67 @@
+"""From what was saved, back to a result."""
+
+import numpy as np
+
+from mglm import registry
+from mglm.base.evidence import CopulaEstimate
+from mglm.dependence.result import ModelResult, Tried
+from mglm.errors import MglmError
+from mglm.margins.columns import Encoding
+from mglm.margins.design import Design
+from mglm.margins.encodings import Covariate, Factor
+from mglm.margins.glm import Glm
+from mglm.margins.recipe import Recipe
+from mglm.margins.result import MarginResult, RowsUsed
+from mglm.margins.specification import Specification
+from mglm.margins.summing_up import GlmFit
+from mglm.numerics.information import Covariance
+from mglm.storage import schema
+
+
+def result_of(content: schema.Content) -> ModelResult | MarginResult:
+    for plugin in content.plugins:
+        if plugin.name not in registry.registry().working(plugin.kind):
+            raise MglmError(
+                f"it needs the {plugin.kind} plugin {plugin.name!r}, from {plugin.package} {plugin.version}".rstrip()
+                + ", which is missing. Install or register that plugin; `mglm plugins` lists those that were found."
+            )
+    data = content.configuration["data"]
+    rows = RowsUsed(data.get("where"), data.get("missing", "error"), data.get("frequency"), content.left_out)
+    margins = []
+    for arguments, glms in zip(content.configuration["margins"], content.margins, strict=True):
+        specification = Specification(**arguments)
+        fits = tuple(_fit(recipe, saved) for recipe, saved in zip(specification.recipes, glms, strict=True))
+        margins.append(MarginResult(specification, fits, rows))
+    if (saved := content.dependence) is None:
+        return margins[0]
+    estimate = CopulaEstimate(registry.copula(saved.copula), saved.loglik, saved.estimated, saved.held, saved.notes, saved.warnings)
+    candidates = tuple(Tried(**candidate.model_dump()) for candidate in saved.candidates)
+    covariance = None if saved.covariance is None else np.array(saved.covariance)
+    result = ModelResult(tuple(margins), estimate, saved.n_obs, content.configuration, candidates, covariance)
+    if covariance is not None and covariance.shape != (result.stack.vector.size,) * 2:
+        raise ValueError("the covariance has the wrong size")
+    return result
+
+
+def _fit(recipe: Recipe, saved: schema.Glm) -> GlmFit:
+    encodings: dict[str, Encoding] = {}
+    for variable in recipe.formula.variables:
+        if (factor := saved.factors.get(variable.key)) is not None:
+            contrast = registry.contrast(factor.contrast)
+            encodings[variable.key] = Factor(variable.settled(True), tuple(factor.levels), contrast, tuple(factor.pooled))
+        else:
+            own = saved.covariates[variable.key]
+            encodings[variable.key] = Covariate(variable.settled(False), own.centre, own.scale, tuple(own.knots))
+    unseen = {term: np.array(codes, np.intp) for term, codes in saved.unseen.items()}
+    basis = None if saved.basis is None else np.array(saved.basis)
+    design = Design(recipe.owner, recipe.formula, encodings, recipe.constraints, tuple(saved.dropped), unseen, basis)
+    parameters = {name: saved.parameters[name] for name in recipe.family.parameters}
+    glm = Glm(recipe, design, np.array(saved.working), parameters, tuple(saved.held), saved.spread)
+    covariance = Covariance(np.array(saved.covariance_diagonal), np.array(saved.covariance_factor))
+    totals = {term: np.array(values) for term, values in saved.totals.items()}
+    figures = (saved.loglik, saved.deviance, saved.pearson, saved.n_obs, saved.steps, saved.distance)
+    fit = GlmFit(glm, covariance, *figures, totals, tuple(saved.notes), tuple(saved.warnings))
+    stated = np.array([saved.coefficients[name] for name in design.names])
+    if not np.allclose(fit.coefficients, stated, rtol=1e-9, atol=1e-12 * np.abs(stated).max()):
+        raise ValueError("its coefficients disagree with its working coefficients")
+    return fit

@@ -1,0 +1,82 @@
+"""Version 1 of the content of a saved model. A change to these fields is a new version, with a migration."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+class Factor(_Record):
+    levels: list[str]
+    contrast: str
+    pooled: list[str]
+
+
+class Covariate(_Record):
+    centre: float
+    scale: float
+    knots: list[float]
+
+
+class Glm(_Record):
+    coefficients: dict[str, float]
+    parameters: dict[str, float]
+    held: list[str]
+    factors: dict[str, Factor]
+    covariates: dict[str, Covariate]
+    dropped: list[int]
+    unseen: dict[str, list[int]]
+    basis: list[list[float]] | None
+    working: list[float]
+    spread: float
+    covariance_diagonal: list[float]
+    covariance_factor: list[list[float]]
+    loglik: float
+    deviance: float
+    pearson: float
+    n_obs: int
+    steps: int
+    distance: float
+    totals: dict[str, list[list[float]]]
+    notes: list[str]
+    warnings: list[str]
+
+
+class Candidate(_Record):
+    copula: str
+    n_parameters: int
+    copula_loglik: float
+    aic: float
+    note: str
+
+
+class Dependence(_Record):
+    copula: str
+    loglik: float
+    estimated: list[int]
+    held: list[int]
+    n_obs: int
+    candidates: list[Candidate]
+    covariance: list[list[float]] | None
+    notes: list[str]
+    warnings: list[str]
+
+
+class Plugin(_Record):
+    kind: Literal["family", "link", "contrast", "copula"]
+    name: str
+    package: str
+    version: str
+
+
+class Content(_Record):
+    """`margins` has one GLM, or two, for each margin of the configuration. A margin on its own has no `dependence`."""
+
+    configuration: dict[str, Any]
+    plugins: list[Plugin]
+    left_out: dict[str, int]
+    margins: list[list[Glm]]
+    dependence: Dependence | None

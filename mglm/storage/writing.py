@@ -1,0 +1,96 @@
+"""From a result to what is saved of it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from mglm import registry
+from mglm.dependence.result import ModelResult
+from mglm.errors import MglmError
+from mglm.margins.encodings import Covariate, Factor
+from mglm.margins.result import MarginResult
+from mglm.margins.summing_up import GlmFit
+from mglm.storage import schema
+
+
+def content_of(result: ModelResult | MarginResult) -> schema.Content:
+    margins = result.margins if isinstance(result, ModelResult) else (result,)
+    rows = margins[0].rows
+    if isinstance(result, ModelResult):
+        configuration = dict(result.configuration)
+    else:
+        data = {name: value for name in ("where", "missing", "frequency") if (value := getattr(rows, name)) is not None}
+        configuration = {"data": data, "margins": [result.specification.written()]}
+    plugins = {(kind, plugin.name): _plugin(kind, plugin) for kind, plugin in _plugins(result, margins)}
+    return schema.Content(
+        configuration=configuration,
+        plugins=[plugin for plugin in plugins.values() if plugin.package != "mglm"],
+        left_out=dict(rows.left_out),
+        margins=[[_glm(fit) for fit in margin.fits] for margin in margins],
+        dependence=_dependence(result) if isinstance(result, ModelResult) else None,
+    )
+
+
+def _plugins(result: ModelResult | MarginResult, margins: tuple[MarginResult, ...]) -> Iterator[tuple[str, Any]]:
+    for recipe in (margin.specification.main for margin in margins):
+        yield from (("family", recipe.family), ("link", recipe.link), *(("contrast", c) for c in recipe.contrasts.values()))
+    if isinstance(result, ModelResult):
+        yield "copula", result.estimate.copula
+
+
+def _plugin(kind: str, plugin: Any) -> schema.Plugin:
+    """A saved model holds no code, so each plugin's spelling must build the same class again."""
+    try:
+        again = registry.build(kind, str(plugin))
+    except MglmError:
+        again = None
+    if type(getattr(again, "inner", again)) is not type(getattr(plugin, "inner", plugin)):
+        raise MglmError(
+            f"The model cannot be saved, because {str(plugin)!r} does not name its {kind}. Add that class with "
+            "mglm.register, or install it as a plugin; its arguments must be numbers, text or lists."
+        )
+    entry = registry.registry().working(kind)[plugin.name]
+    return schema.Plugin.model_validate({"kind": kind, "name": entry.name, "package": entry.package, "version": entry.version})
+
+
+def _glm(fit: GlmFit) -> schema.Glm:
+    glm, design = fit.glm, fit.glm.design
+    encodings = design.encodings.items()
+    return schema.Glm(
+        coefficients=dict(zip(design.names, fit.coefficients.tolist(), strict=True)),
+        parameters=dict(glm.parameters),
+        held=list(glm.held),
+        factors={
+            key: schema.Factor(levels=list(e.levels), contrast=str(e.contrast), pooled=list(e.pooled))
+            for key, e in encodings
+            if isinstance(e, Factor)
+        },
+        covariates={
+            key: schema.Covariate(centre=e.centre, scale=e.scale, knots=list(e.knots)) for key, e in encodings if isinstance(e, Covariate)
+        },
+        dropped=list(design.dropped),
+        unseen={term: codes.tolist() for term, codes in design.unseen.items()},
+        basis=None if design.constraints is None else design.basis.tolist(),
+        working=glm.beta.tolist(),
+        spread=glm.spread,
+        covariance_diagonal=fit.covariance.diagonal.tolist(),
+        covariance_factor=fit.covariance.factor.tolist(),
+        totals={term: totals.tolist() for term, totals in fit.totals.items()},
+        notes=list(fit.notes),
+        warnings=list(fit.warnings),
+        **{name: getattr(fit, name) for name in ("loglik", "deviance", "pearson", "n_obs", "steps", "distance")},
+    )
+
+
+def _dependence(result: ModelResult) -> schema.Dependence:
+    estimate = result.estimate
+    return schema.Dependence(
+        copula=str(estimate.copula),
+        loglik=estimate.loglik,
+        estimated=estimate.free,
+        held=estimate.held,
+        n_obs=result.n_obs,
+        candidates=[schema.Candidate(**tried._asdict()) for tried in result.candidates],
+        covariance=None if result.covariance is None else result.covariance.tolist(),
+        notes=estimate.notes,
+        warnings=estimate.warnings,
+    )
