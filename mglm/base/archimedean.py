@@ -1,6 +1,7 @@
 """Archimedean copulas: C(u) = ψ(Σ ψ⁻¹(uⱼ))."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import cache, reduce
 from math import factorial, lgamma
 from typing import Any
@@ -61,10 +62,7 @@ class Archimedean(BoxCopula):
         return self._point_loglik(sides) if all_points(sides) else box_loglik(self._log_inverse, self._log_derivative, sides)
 
     def kendall_tau(self) -> float:
-        u, weights = tanh_sinh(401)
-        with np.errstate(all="ignore"):
-            log_t = self._log_inverse(np.log(u))
-            return float(1 - 4 * weights @ np.nan_to_num(np.exp(log_t + self._log_derivative(1, log_t)), posinf=0.0))
+        return tau_of_generator(self._log_inverse, self._log_derivative)
 
     def _ranges(self, dim: int) -> list[Interval]:
         return [_valid_range(type(self), dim)]
@@ -105,6 +103,14 @@ class Frailty(Archimedean):
     def _uniforms(self, rng: np.random.Generator, n: int, dim: int) -> Array:
         """Marshall and Olkin (1988)."""
         return np.exp(self._log_derivative(0, np.log(rng.standard_exponential((dim, n))) - self._log_frailty(rng, n)))
+
+
+def tau_of_generator(log_inverse: Callable[[Array], Array], log_derivative: Callable[[int, Array], Array]) -> float:
+    """τ = 1 − 4∫ t·|ψ′(t)| du, with t = ψ⁻¹(u) (Genest and MacKay, 1986)."""
+    u, weights = tanh_sinh(401)
+    with np.errstate(all="ignore"):
+        log_t = log_inverse(np.log(u))
+        return float(1 - 4 * weights @ np.nan_to_num(np.exp(log_t + log_derivative(1, log_t)), posinf=0.0))
 
 
 def _alternates(plugin: Any, theta: float, dim: int) -> bool:

@@ -2,7 +2,8 @@
 
 from mglm.base.copula import Copula
 from mglm.base.plugin import hookimpl
-from mglm.copulas.borrowed import BB1, BB6, BB7, BB8, Tawn
+from mglm.copulas.bb import BB1, BB6, BB7, BB8
+from mglm.copulas.tawn import Tawn
 from mglm.copulas.clayton import Clayton
 from mglm.copulas.elliptical import Gaussian, Student
 from mglm.copulas.frank import Frank

@@ -9,7 +9,9 @@ import numpy as np
 from mglm.base.copula import Copula
 from mglm.base.rotation import rotate
 from mglm.base.sides import Side, Sides
-from mglm.copulas.borrowed import BB1, BB6, BB7, BB8, Tawn, bicop
+from mglm.copulas.bb import BB1, BB6, BB7, BB8
+from mglm.copulas.bicops import bicop
+from mglm.copulas.tawn import Tawn
 from mglm.copulas.clayton import Clayton
 from mglm.copulas.elliptical import Gaussian, Student
 from mglm.copulas.frank import Frank

@@ -1,0 +1,21 @@
+import sys
+
+from benchmarks import coverage, dependence, files, main_job, margins, scaling
+from benchmarks.tools import run_all
+
+JOBS = {
+    "main": main_job.main,
+    "variations": main_job.variations,
+    "passes": main_job.passes,
+    "scaling": scaling.scaling,
+    "margins": margins.margins,
+    "counts": dependence.counts,
+    "simulation": dependence.simulation,
+    "plugins": dependence.plugins,
+    "csv": files.csv_file,
+    "parquet": files.out_of_core,
+    "coverage": coverage.coverage,
+}
+
+if __name__ == "__main__":
+    run_all(JOBS, "speed.md", sys.argv[1:])

@@ -1,0 +1,51 @@
+"""How often the 95% interval for the copula's parameter holds the truth."""
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+import mglm
+from benchmarks.tools import markdown, pair_uniforms
+
+CASES = [("gamma", "clayton", 6.0), ("gamma", "gumbel", 4.0), ("gamma", "gaussian", 0.9), ("poisson", "gaussian", 0.4), ("poisson", "gumbel", 1.3)]
+
+
+def _sample(family, copula, theta, rng):
+    rows = 2000 if family == "gamma" else 10_000
+    u, zone, years = pair_uniforms(copula, theta, rows, rng), rng.integers(3, size=rows), rng.integers(1, 13, rows) / 12
+    relativity = np.exp(0.3 * zone)[:, None]
+    if family == "gamma":
+        y = 100 * relativity * special.gammaincinv(2, u) / 2
+    else:
+        y = stats.poisson.ppf(u, 0.12 * relativity * years[:, None])
+    return pd.DataFrame({"y1": y[:, 0], "y2": y[:, 1], "zone": zone, "years": years})
+
+
+def _naive_error(fit, book):
+    """From the copula's own curvature, as if the margins were known."""
+    shapes = [1 / margin.parameters["dispersion"] for margin in fit.margins.values()]
+    u = np.clip(special.gammainc(shapes, book[["y1", "y2"]] / fit.predict(book) * shapes), 1e-10, 1 - 1e-10)
+    theta, h = fit.dependence["estimate"].iloc[0], 1e-3
+    values = [mglm.copula(f"{fit.copula.name}({theta + step})").logpdf(u).sum() for step in (-h, 0, h)]
+    return h / np.sqrt(2 * values[1] - values[0] - values[2])
+
+
+def study(family, copula, theta, samples):
+    """The share covered by mglm's interval and, for continuous margins, by the naive one; and the errors' mean over the true spread."""
+    rng, exposure = np.random.default_rng(2024), "years" if family == "poisson" else None
+    model = mglm.Model([mglm.Margin(f"y{j} ~ C(zone)", family, exposure=exposure) for j in (1, 2)], copula)
+    found = []
+    for _ in range(samples):
+        fit = model.fit(book := _sample(family, copula, theta, rng))
+        found.append([*fit.dependence.iloc[0], _naive_error(fit, book) if family == "gamma" else np.nan])
+    estimate, error, lower, upper, naive = np.transpose(found)
+    by_naive = np.mean(np.abs(estimate - theta) < 1.96 * naive) if family == "gamma" else np.nan
+    return np.mean((lower < theta) & (theta < upper)), by_naive, error.mean() / estimate.std(ddof=1)
+
+
+def coverage():
+    rows = []
+    for family, copula, theta in CASES:
+        ours, naive, ratio = study(family, copula, theta, 1000)
+        rows.append([f"{family}, {copula} {theta:g}", f"**{ours:.1%}**", "" if np.isnan(naive) else f"{naive:.1%}", f"{ratio:.2f}"])
+    return markdown(["Margins and copula", "Covered", "Covered by the naive interval", "Mean error / true spread"], rows)

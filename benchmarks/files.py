@@ -1,0 +1,71 @@
+"""Fits from files: a CSV file against PyArrow's read, and Parquet beyond memory."""
+
+import pickle
+import tempfile
+from functools import partial
+from pathlib import Path
+from time import perf_counter
+from unittest import mock
+
+import pyarrow as pa
+from pyarrow import csv, parquet
+
+import mglm
+from benchmarks.main_job import book_of
+from benchmarks.tools import STRONG, gamma_book, gamma_model, markdown, peak_memory, require, seconds, timed
+from mglm.data.source import Stream, through
+
+
+def csv_file():
+    book, model = book_of("gumbel"), gamma_model("gumbel")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "book.csv")
+        book.to_csv(path, index=False)
+        read, _ = timed(partial(csv.read_csv, path), 9)
+        in_memory, expected = timed(partial(model.fit, book, standard_errors=False), 9)
+        from_file, fit = timed(partial(model.fit, path, standard_errors=False), 9)
+    require(abs(fit.loglik - expected.loglik) < 1e-2, "the file gives another fit")
+    row = ["1e6 rows", *map(seconds, (read, in_memory, from_file)), f"**{(from_file - in_memory) / read:.2f}**"]
+    return markdown(["CSV file", "PyArrow's read", "Fit in memory", "Fit from the file", "Extra cost, in reads"], [row])
+
+
+def _fit_folder(folder, errors):
+    start = perf_counter()
+    fit = gamma_model("gumbel").fit(folder, standard_errors=errors)
+    return perf_counter() - start, fit.copula.theta
+
+
+def _traffic(folder):
+    """The passes of a default fit, and the bytes that one part returns over all of them, samples aside."""
+    sizes, reduce = [], Stream.reduce
+
+    def watched(source, function):
+        result = through((*source.steps, function), next(iter(source.parts[0]())))
+        sizes.append(0 if isinstance(result, list) else len(pickle.dumps(result)))
+        return reduce(source, function)
+
+    with mock.patch.object(Stream, "reduce", watched):
+        gamma_model("gumbel").fit(folder)
+    return len(sizes), sum(sizes)
+
+
+def out_of_core():
+    rows, copula = [], mglm.copula(f"gumbel(theta={STRONG['gumbel']})")
+    with tempfile.TemporaryDirectory() as folder:
+        for part in range(1, 41):
+            book = gamma_book(copula.sample(1_000_000, 2, seed=part), seed=100 + part)
+            parquet.write_table(pa.Table.from_pandas(book), Path(folder, f"{part:02}.parquet"))
+            if part == 4:
+                passes, returned = _traffic(folder)
+            if part in (4, 12, 40):
+                (_, (quick, _)), (peak, (spent, theta)) = (peak_memory(_fit_folder, folder, errors) for errors in (False, True))
+                require(abs(theta - STRONG["gumbel"]) < 0.01, f"θ is {theta}")
+                rows.append([f"{part} million", seconds(quick), seconds(spent), f"{spent * 1000 / part:.0f} ns", f"{peak:,.0f} MB"])
+    core_hours = 2 * spent / 40e6 * 1e10 / 3600
+    return markdown(["Rows of Parquet", "Without errors", "With errors", "For each row", "Peak memory"], rows) + (
+        f"\n\n**An estimate for 1e10 rows, not a measurement.** The default fit makes {passes} passes, and a partition returns "
+        f"{returned / 1000:,.0f} kB of sums over all of them, whatever its size. At the rate above, 1e10 rows take "
+        f"{core_hours:.1f} core-hours, or {core_hours * 3600 / 100:,.0f} seconds on 100 such cores. In 2,000 partitions, "
+        f"{returned * 2000 / 1e6:,.0f} MB of sums cross the network. Scheduling adds about {passes * 2000 * 3 / 1000:,.0f} seconds, at "
+        "three tasks a partition in each pass and an assumed millisecond a task; slower storage than a local disk adds more."
+    )

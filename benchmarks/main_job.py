@@ -1,0 +1,106 @@
+"""Two gamma margins on two factors of 20 levels, a million rows, under each of four copulas."""
+
+import statistics
+import tracemalloc
+from collections import defaultdict
+from functools import cache, partial
+from time import perf_counter
+from unittest import mock
+
+import numpy as np
+
+from benchmarks import peers
+from benchmarks.tools import STRONG, gamma_book, gamma_model, markdown, pair_uniforms, require, seconds, timed, times
+from mglm.data.source import Memory
+
+ROWS = 1_000_000
+
+
+@cache
+def book_of(copula, rows=ROWS):
+    return gamma_book(pair_uniforms(copula, STRONG[copula], rows, np.random.default_rng(1)))
+
+
+def working_memory(function):
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def main():
+    rows, ratios = [], []
+    for copula in STRONG:
+        book, model = book_of(copula), gamma_model(copula)
+        quick = partial(model.fit, book, standard_errors=False)
+        ours, fit = timed(quick, 15)
+        with_errors, _ = timed(partial(model.fit, book), 7)
+        peer, expected = timed(partial(peers.main_job, book, copula), 3)
+        expert, _ = timed(partial(peers.main_job, book, copula, grouped=True), 3)
+        gap = np.abs(peers.estimates(fit) - expected).max()
+        require(gap < 1e-3, f"{copula}: the estimates differ by {gap}")
+        ratios.append((peer / ours, peer / with_errors, expert / ours))
+        memory = working_memory(quick) / book.memory_usage().sum()
+        rows.append([copula, seconds(ours), seconds(peer), *map(times, ratios[-1]), f"{gap:.0e}", f"{memory:.2f}"])
+    means = [f"**{times(statistics.geometric_mean(column))}**" for column in zip(*ratios, strict=True)]
+    headers = ["Copula", "mglm", "Peer", "Faster by", "With mglm's two-stage errors", "Against glum on grouped rows", "Largest difference", "Memory / input"]
+    return markdown(headers, [*rows, ["Geometric mean", "", "", *means, "", ""]])
+
+
+def variations():
+    book, model, rows = book_of("gumbel"), gamma_model("gumbel"), []
+    cases = {
+        "Categorical columns, two threads": (book, 2),
+        "One thread": (book, 1),
+        "Text columns": (book.astype({"a": "str", "b": "str"}), 2),
+        "Columns of Python objects": (book.astype({"a": object, "b": object}), 2),
+        "10,000 rows": (book.head(10_000), 2),
+    }
+    for label, (data, threads) in cases.items():
+        ours, with_errors = (timed(partial(model.fit, data, standard_errors=e, threads=threads), 9)[0] for e in (False, True))
+        peer, _ = timed(lambda data=data: peers.main_job(data.astype({"a": "category", "b": "category"}), "gumbel"), 3)
+        rows.append([label, seconds(ours), seconds(with_errors), seconds(peer), times(peer / ours)])
+    return markdown(["Gumbel copula", "mglm", "With errors", "Peer", "Faster by"], rows)
+
+
+# The function that runs each pass, and what the pass is for.
+_PASSES = {
+    "source": "Read and check the columns",
+    "fit_glms": "Find the levels",
+    "cell_tables": "Sum the cells",
+    "residual_sums": "Deviance and dispersion",
+    "evidence_of": "log(y/μ) for the copula",
+    "totals": "Copula likelihood",
+    "moved_rows": "Count rows in the far tails",
+    "godambe": "Two-stage errors",
+}
+
+
+def passes():
+    """Times each pass from the inside, on one thread, against one read of all four columns."""
+    import inspect
+
+    book, model, spent, each = book_of("gumbel"), gamma_model("gumbel"), defaultdict(list), Memory.each
+    columns = [book["y1"].to_numpy(), book["y2"].to_numpy(), book["a"].array.codes, book["b"].array.codes]
+    read, _ = timed(lambda: [column.max() for column in columns], 31)
+
+    def watched(source, function):
+        frame, start = inspect.currentframe(), perf_counter()
+        while frame is not None and frame.f_code.co_name not in _PASSES:
+            frame = frame.f_back
+        results = list(each(source, function))
+        if frame is not None and len(source.blocks) > 1:
+            spent[frame.f_code.co_name][-1] += perf_counter() - start
+        return iter(results)
+
+    with mock.patch.object(Memory, "each", watched):
+        for _ in range(9):
+            for name in _PASSES:
+                spent[name].append(0.0)
+            model.fit(book, threads=1)
+    costs = {label: statistics.median(spent[name]) for name, label in _PASSES.items()}
+    whole, _ = timed(partial(model.fit, book, threads=1), 9)
+    costs["All else: samples, tables, small matrices"] = max(whole - sum(costs.values()), 0)
+    rows = [[label, seconds(cost), f"{cost / read:.0f}"] for label, cost in costs.items()]
+    return markdown(["Pass", "Time", f"In reads of the columns ({seconds(read)})"], rows)
