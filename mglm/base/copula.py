@@ -2,19 +2,21 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from math import isfinite
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mglm.base.boxes import box_loglik
-from mglm.base.evidence import CopulaEstimate, Evidence
-from mglm.base.interval import Interval, from_free, to_free
+from mglm.base.evidence import CopulaEstimate, Evidence, Observed
+from mglm.base.interval import Interval, free_slope, from_free, to_free
 from mglm.base.plugin import Parametric
 from mglm.base.sides import Side, Sides, all_points, uniform_scale
 from mglm.errors import MglmError, check_count
 from mglm.numerics import Array
-from mglm.numerics.maximise import Objective, maximise
+from mglm.numerics.maximise import Expansion, Objective, expansion_of, maximise
+from mglm.numerics.special import sum_log, weighted_sum
 
 
 class Pair(NamedTuple):
@@ -25,6 +27,17 @@ class Pair(NamedTuple):
     tau: float
     lower_tail: float
     upper_tail: float
+
+
+class Totals(NamedTuple):
+    """What an expansion does with its terms: a search adds them up at once, and a sandwich keeps every row's."""
+
+    of: Callable[[Array], Any]
+    of_logs: Callable[[Array], Any]
+    rows: Any
+
+
+_EACH_ROW = Totals(lambda values: values, np.log, 1.0)
 
 
 class Copula(Parametric, ABC):
@@ -129,9 +142,15 @@ class Copula(Parametric, ABC):
             return self.logpdf(np.stack([side.on(uniform_scale) for side in sides], axis=1))
         return box_loglik(self.cdf, self.logpdf, sides)
 
+    def _expansion(self, sides: Sides, total: Totals) -> tuple[Any, Any, Any] | None:
+        """For one parameter: the log-likelihood and its first two derivatives in closed form, where they are known."""
+        return None
+
     def _scores(self, sides: Sides, free: Sequence[int]) -> Array:
         """(parameters, rows): the terms of the estimating equations."""
         dim, h = len(sides), self._step
+        if free and (exact := self._expansion(sides, _EACH_ROW)) is not None:
+            return exact[1][None] * free_slope(self._ranges(dim)[0], self._values(dim)[0])
         changes = [self._moved(dim, [i], [h])._loglik(sides) - self._moved(dim, [i], [-h])._loglik(sides) for i in free]
         return np.array(changes).reshape(len(free), sides[0].size) / (2 * h)
 
@@ -162,14 +181,27 @@ class Copula(Parametric, ABC):
         def on(rows: Evidence) -> Objective:
             return lambda points: rows.totals([at(z)._loglik for z in points])
 
-        guess = self._start(evidence)
+        def expanded(rows: Evidence) -> Expansion:
+            return lambda z: rows.weight * rows.source.reduce(partial(_expand, at, ranges[free[0]], z))
+
+        guess, sample = self._start(evidence), evidence.sample
         start = np.array([to_free(ranges[i], guess[i]) for i in free])
-        best = maximise(on(evidence), start, low, high, None if evidence.sample is None else on(evidence.sample))
+        best = maximise(on(evidence), start, low, high, sample and on(sample), (expanded(evidence), sample and expanded(sample)))
         if not np.isfinite(best.value):
             raise MglmError(f"The {self.name} copula gives some rows no likelihood at any parameter. Try another copula.")
         held = [i for i, x, least, most in zip(free, best.x, low, high, strict=True) if not least < x < most]
         stalled = [] if best.converged else [f"The fit of the {self.name} copula did not converge. Try a simpler one."]
         return CopulaEstimate(at(best.x, ends=True), best.value, free, held, warnings=stalled)
+
+
+def _expand(at: Callable[[Array], Copula], interval: Interval, z: float, block: Observed) -> Array:
+    """A block's log-likelihood and its derivatives by the one free parameter, on the whole line."""
+    total = Totals(partial(weighted_sum, weights=block.count), partial(sum_log, weights=block.count), block.total)
+    exact = at(np.array([z]))._expansion(block.sides, total)
+    if exact is None:
+        return expansion_of(lambda points: np.array([total.of(at(x)._loglik(block.sides)) for x in points]))(z)
+    behind, slope, ahead = free_slope(interval, from_free(interval, z + np.array([-1e-4, 0, 1e-4])))
+    return np.array([exact[0], exact[1] * slope, exact[2] * slope**2 + exact[1] * (ahead - behind) / 2e-4])
 
 
 def _reach(interval: Interval) -> tuple[float, float]:

@@ -16,7 +16,11 @@ class Observed(NamedTuple):
     """One block: a side for each response, and how often each row is repeated."""
 
     sides: tuple[Side, ...]
-    count: Array | None
+    count: Array | None  # type: ignore[assignment]
+
+    @property
+    def total(self) -> float:
+        return float(self.sides[0].size if self.count is None else self.count.sum())
 
 
 @dataclass(frozen=True)

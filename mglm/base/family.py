@@ -13,6 +13,7 @@ from mglm.base.interval import POSITIVE, Interval, from_free
 from mglm.base.plugin import Parametric
 from mglm.numerics import Array
 from mglm.numerics.quadrature import tanh_sinh
+from mglm.numerics.special import weighted_sum
 
 
 class Family(Parametric, ABC):
@@ -82,10 +83,10 @@ class Family(Parametric, ABC):
 
     def _pivot(self, y: Array, mu: Array, *args: Any, **parameters: Any) -> Array:
         """A function of y whose law is the same for every μ, so that one table serves every row."""
-        return np.log(y / mu)
+        return y / mu
 
     def _unpivot(self, x: Array, mu: Array, *args: Any, **parameters: Any) -> Array:
-        return mu * np.exp(x)
+        return mu * x
 
     def _draw(self, rng: np.random.Generator, mu: Array, *args: Any, **parameters: Any) -> Array:
         """One independent draw for each μ."""
@@ -134,6 +135,13 @@ class ProperDispersion(ExponentialFamily):
     @abstractmethod
     def _log_base(self, y: Array) -> Array:
         """log b(y)."""
+
+    @abstractmethod
+    def _convex_sum(self, y: Array, count: Array | None) -> float:
+        """Σ c(y), where c″ = 1/V. The deviance within cells is twice its excess over the same sum of the cells' means."""
+
+    def _base_sum(self, y: Array, count: Array | None) -> float:
+        return weighted_sum(self._log_base(y), count)
 
     def _log_norm(self, dispersion: Any) -> Any:
         """log a(φ)."""

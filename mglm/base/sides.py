@@ -95,8 +95,8 @@ class Side:
         return self.remember("width", lambda: np.where(self.is_point, 0.0, log_subtract(self.upper, self.lower)))
 
     def moved(self) -> Array:
-        """Which rows were moved in from beyond the edges."""
-        return self.is_point & ((self.upper <= LOG_LOW) | (self.upper >= LOG_HIGH))
+        """The positions of the rows that were moved in from beyond the edges."""
+        return np.flatnonzero(self.is_point & ((self.upper <= LOG_LOW) | (self.upper >= LOG_HIGH)))
 
     def flipped(self) -> "Side":
         """The same for 1 − u."""

@@ -1,12 +1,16 @@
 """The Clayton copula."""
 
+from functools import reduce
+from typing import Any
+
 import numpy as np
 
 from mglm.base.archimedean import Frailty
+from mglm.base.copula import Totals
 from mglm.base.interval import POSITIVE
-from mglm.base.sides import Sides, log_scale
+from mglm.base.sides import Sides, all_points, log_scale
 from mglm.numerics import Array
-from mglm.numerics.special import log_abs_expm1, softplus
+from mglm.numerics.special import log_abs_expm1, softplus, weighted_powers
 
 
 class Clayton(Frailty):
@@ -35,21 +39,34 @@ class Clayton(Frailty):
         shape = 1 / self.theta
         return np.log(shape + np.arange(order)).sum() - (shape + order) * softplus(log_t)
 
+    def _is_tame(self, sides: Sides) -> bool:
+        """Whether u^−θ − 1 can neither overflow nor cancel, so that it needs no logs."""
+        return all_points(sides) and 0.01 < self.theta < 600 / max(1, *(-side.on(log_scale).min(initial=0) for side in sides))
+
     def _point_loglik(self, sides: Sides) -> Array:
-        theta, dim = self.theta, len(sides)
-        t, logs = np.zeros(sides[0].size), np.zeros(sides[0].size)
-        for side in sides:
-            scaled = side.on(log_scale) * -theta
-            logs += scaled
-            t += np.expm1(scaled, out=scaled)
-        if t.max(initial=0) == np.inf:
+        if not self._is_tame(sides):
             return super()._point_loglik(sides)
-        np.log1p(t, out=t)
-        t *= -(dim + 1 / theta)
-        logs *= 1 + 1 / theta
-        t += logs
-        t += np.log1p(theta * np.arange(dim)).sum()
-        return t
+        theta, dim, logs = self.theta, len(sides), [side.on(log_scale) for side in sides]
+        total = reduce(np.add, (np.exp(log_u * -theta) for log_u in logs)) - (dim - 1)
+        return np.log1p(theta * np.arange(dim)).sum() - (1 + theta) * reduce(np.add, logs) - (dim + 1 / theta) * np.log(total)
+
+    def _expansion(self, sides: Sides, total: Totals) -> tuple[Any, Any, Any] | None:
+        """With S = Σ u^−θ − (d − 1), whose derivatives over S are `first` and `second`."""
+        if not self._is_tame(sides):
+            return None
+        theta, k, logs = self.theta, np.arange(len(sides)), [side.on(log_scale) for side in sides]
+        s, first, second = weighted_powers(logs, -theta)
+        s -= k[-1]
+        first /= s
+        second /= s
+        second -= first * first
+        log_s, log_u, slope = total.of_logs(s), sum(map(total.of, logs)), -total.of(first)
+        power, rates = k.size + 1 / theta, k / (1 + theta * k)
+        return (
+            total.rows * np.log1p(theta * k).sum() - (1 + theta) * log_u - power * log_s,
+            total.rows * rates.sum() - log_u + log_s / theta**2 - power * slope,
+            -total.rows * rates @ rates - 2 * log_s / theta**3 + 2 * slope / theta**2 - power * total.of(second),
+        )
 
     def _log_frailty(self, rng: np.random.Generator, n: int) -> Array:
         # A gamma of small shape underflows; this identity gives its log directly.

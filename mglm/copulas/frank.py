@@ -1,13 +1,15 @@
 """The Frank copula."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from mglm.base.archimedean import Frailty
+from mglm.base.copula import Totals
 from mglm.base.evidence import Evidence
 from mglm.base.interval import NON_NEGATIVE, REAL, Interval
-from mglm.base.sides import Sides, uniform_scale
+from mglm.base.sides import Sides, all_points, uniform_scale
 from mglm.numerics import Array
 from mglm.numerics.special import log_abs_expm1, log_add, log_chance, log_hazard, softplus
 
@@ -69,12 +71,30 @@ class Frank(Frailty):
         for side in sides:
             scaled = side.on(uniform_scale) * -theta
             rest += scaled
-            z *= np.expm1(scaled, out=scaled)
+            z *= np.expm1(scaled) if abs(theta) < 0.1 else np.exp(scaled) - 1
         if dim > 2:
             rest += np.log(np.polyval(_eulerian(dim - 1), z))
         np.log(np.subtract(1, z, out=z), out=z)
         z *= dim
         return np.subtract(rest, z, out=rest)
+
+    def _expansion(self, sides: Sides, total: Totals) -> tuple[Any, Any, Any] | None:
+        """For a pair, whose density is θ(1 − e^−θ)·pq/D² with p = e^−θu, q = e^−θv and D = p + q − pq − e^−θ."""
+        if len(sides) > 2 or not all_points(sides) or not 0.02 < abs(self.theta) < 300:
+            return None
+        theta, (u, v) = self.theta, (side.on(uniform_scale) for side in sides)
+        p, q, both, floor = np.exp(u * -theta), np.exp(v * -theta), u + v, np.exp(-theta)
+        corner = p * q
+        d = p + q - corner - floor
+        p, q, corner = np.multiply(p, u, out=p), np.multiply(q, v, out=q), np.multiply(corner, both, out=corner)
+        first = (corner - p - q + floor) / d
+        second = (p * u + q * v - corner * both - floor) / d
+        odds, sums = 1 / np.expm1(theta), total.of(both)
+        return (
+            total.rows * np.log(-theta * np.expm1(-theta)) - theta * sums - 2 * total.of_logs(d if theta > 0 else -d),
+            total.rows * (1 / theta + odds) - sums - 2 * total.of(first),
+            -total.rows * (theta**-2 + odds * (1 + odds)) - 2 * total.of(second - first * first),
+        )
 
     def _uniforms(self, rng: np.random.Generator, n: int, dim: int) -> Array:
         if abs(self.theta) < 1e-12:

@@ -1,12 +1,15 @@
 """The Gumbel copula."""
 
+from typing import Any
+
 import numpy as np
 
 from mglm.base.archimedean import Frailty
+from mglm.base.copula import Totals
 from mglm.base.interval import Interval
-from mglm.base.sides import Sides, loglog_scale
+from mglm.base.sides import Sides, all_points, log_scale, loglog_scale
 from mglm.numerics import Array
-from mglm.numerics.special import log_polynomial
+from mglm.numerics.special import log_polynomial, weighted_powers
 
 
 class Gumbel(Frailty):
@@ -66,6 +69,29 @@ class Gumbel(Frailty):
         rest -= y
         t *= 1 / theta - dim
         return np.add(rest, t, out=rest)
+
+    def _expansion(self, sides: Sides, total: Totals) -> tuple[Any, Any, Any] | None:
+        """For a pair. With x = log(−log u), t = Σ exp θx and y = t^(1/θ); `slope` and `bend` are derivatives of log y."""
+        if len(sides) > 2 or not all_points(sides) or self.theta > 25:
+            return None
+        theta, x = self.theta, [side.on(loglog_scale) for side in sides]
+        t, first, second = weighted_powers(x, theta)
+        first /= t
+        second /= t
+        second -= first * first
+        log_y = np.log(t, out=t)
+        log_y *= 1 / theta
+        slope = (first - log_y) * (1 / theta)
+        bend = (second - 2 * slope) * (1 / theta)
+        y = np.exp(log_y)
+        factor, rise, turn = y + (theta - 1), y * slope, y * (bend + slope * slope)
+        share = (rise + 1) / factor
+        sum_x, log_u = sum(map(total.of, x)), sum(total.of(side.on(log_scale)) for side in sides)
+        return (
+            total.of_logs(factor) - total.of(y) + (1 - 2 * theta) * total.of(log_y) + (theta - 1) * sum_x - log_u,
+            total.of(share) - total.of(rise) + total.of(slope) - 2 * total.of(first) + sum_x,
+            total.of(turn / factor - share * share - turn) + total.of(bend) - 2 * total.of(second),
+        )
 
     def _log_frailty(self, rng: np.random.Generator, n: int) -> Array:
         """A positive stable variable, by Kanter's representation."""

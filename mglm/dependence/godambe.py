@@ -73,12 +73,12 @@ def _sums(stack: Stack, with_slopes: bool, block: Block) -> tuple[Any, Any, Any]
 
 
 def _margin_terms(around: Neighbourhood) -> tuple[list[Array], dict[tuple[int, int], Any]]:
-    """Each channel's score on every row, and the sums for the margins' observed information."""
+    """Each channel's score on every row, and the sums for the margins' information."""
     scores: list[Array] = []
     information = {}
     for near in around.flat:
         family, first = near.glm.recipe.family, len(scores)
-        _, slopes, bends = row_derivatives(near.loglik, near.steps)
+        slopes, bends = row_derivatives(near.loglik, near.steps)[1:] if not near.glm.recipe.by_variance else near.orthogonal_derivatives()
         weights = likelihood_weights(family, near.rows)
         for (i, j), bend in bends:
             information[first + i, first + j] = cross(near.pieces[i], near.pieces[j], -np.asarray(product(bend, weights)))

@@ -16,7 +16,6 @@ from mglm.errors import MglmError, counted, listing
 from mglm.margins.fitting import Fitted
 from mglm.margins.marginal import Marginal
 from mglm.numerics import Array
-from mglm.numerics.special import weighted_sum
 
 
 @dataclass(frozen=True)
@@ -123,9 +122,13 @@ def _boundary_warning(estimate: CopulaEstimate, evidence: Evidence) -> str:
     return f"The {copula.name} copula ended on the boundary of its range ({ends}), where it has no standard error. {remedy}"
 
 
+def _moved(block: Observed) -> Array:
+    return np.array([side.moved().size if block.count is None else block.count[side.moved()].sum() for side in block.sides])
+
+
 def moved_rows(evidence: Evidence) -> list[str]:
     """Says how many rows of each margin lay beyond the reach of the copula's uniforms."""
-    counts = evidence.source.reduce(lambda b: np.array([weighted_sum(side.moved(), b.count) for side in b.sides]))
+    counts = evidence.source.reduce(_moved)
     return [
         f"{name} has {counted(count, 'row')} beyond the 1e-10 tail of its family, moved in for the copula. "
         "That is a sign of too light a tail."

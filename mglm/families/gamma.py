@@ -8,7 +8,7 @@ from scipy import special
 from mglm.base.family import ProperDispersion
 from mglm.base.interval import POSITIVE
 from mglm.numerics import Array
-from mglm.numerics.special import stirling_gap
+from mglm.numerics.special import stirling_gap, sum_log
 
 
 class Gamma(ProperDispersion):
@@ -29,6 +29,11 @@ class Gamma(ProperDispersion):
 
     def _log_base(self, y: Array) -> Array:
         return -np.log(y)
+
+    def _convex_sum(self, y: Array, count: Array | None) -> float:
+        return -sum_log(y, count)
+
+    _base_sum = _convex_sum
 
     def _log_norm(self, dispersion: Any) -> Any:
         return stirling_gap(1 / dispersion)

@@ -8,6 +8,7 @@ from scipy import special
 from mglm.base.family import ProperDispersion
 from mglm.base.interval import POSITIVE, REAL
 from mglm.numerics import Array
+from mglm.numerics.special import weighted_sum
 
 
 class Gaussian(ProperDispersion):
@@ -29,6 +30,9 @@ class Gaussian(ProperDispersion):
 
     def _log_base(self, y: Array) -> Array:
         return np.zeros_like(y)
+
+    def _convex_sum(self, y: Array, count: Array | None) -> float:
+        return weighted_sum(y * y, count) / 2
 
     def cdf(self, y: Array, mu: Array, dispersion: Any) -> Array:
         return special.ndtr(self._pivot(y, mu, dispersion))

@@ -8,6 +8,7 @@ from scipy import special
 from mglm.base.family import ProperDispersion
 from mglm.base.interval import POSITIVE
 from mglm.numerics import Array
+from mglm.numerics.special import weighted_sum
 
 
 class InverseGaussian(ProperDispersion):
@@ -26,6 +27,9 @@ class InverseGaussian(ProperDispersion):
 
     def _log_base(self, y: Array) -> Array:
         return -1.5 * np.log(y)
+
+    def _convex_sum(self, y: Array, count: Array | None) -> float:
+        return weighted_sum(0.5 / y, count)
 
     def cdf(self, y: Array, mu: Array, dispersion: Any) -> Array:
         z, reflected = _terms(y, mu, dispersion)

@@ -6,6 +6,7 @@ from math import prod
 
 import numpy as np
 
+from mglm.base.family import ProperDispersion
 from mglm.data.block import Block, numbered
 from mglm.data.columns import Column, Labels
 from mglm.data.reductions import group
@@ -24,6 +25,7 @@ class Working:
     """Cells or rows: a `mean` for one unit of exposure, and its weight `mass` (the papers' ȳ and m).
 
     `exposure` is kept only where the variance does not scale with it. `scatter` is Σ m(y − ȳ)² within each cell.
+    `row_sums` are a proper dispersion model's Σ c(y) and Σ log b(y), which spare it another pass.
     """
 
     pieces: Pieces
@@ -32,6 +34,7 @@ class Working:
     offset: Array | None = None
     exposure: Array | None = None
     scatter: Array | None = None
+    row_sums: Array | None = None
 
 
 def _statistic(recipe: Recipe, rows: Rows) -> Array:
@@ -115,11 +118,18 @@ def cell_tables(source: Source[Block], wanted: dict[Recipe, Design]) -> dict[Rec
     """The occupied cells of several GLMs, from one pass."""
     if not wanted:
         return {}
-    sums = source.reduce(lambda block: tuple(cell_sums(recipe, design, block) for recipe, design in wanted.items()))
-    return {recipe: _table(design, found) for (recipe, design), found in zip(wanted.items(), sums, strict=True)}
+    sums = source.reduce(lambda block: tuple((cell_sums(r, design, block), _row_sums(r, block)) for r, design in wanted.items()))
+    return {recipe: _table(design, *found) for (recipe, design), found in zip(wanted.items(), sums, strict=True)}
 
 
-def _table(design: Design, found: CellSums) -> Working:
+def _row_sums(recipe: Recipe, block: Block) -> Array | None:
+    if not (recipe.by_two_sums and isinstance(family := recipe.family, ProperDispersion)):
+        return None
+    rows = recipe.rows(block)
+    return np.array([family._convex_sum(_statistic(recipe, rows), rows.block.count), family._base_sum(rows.y, rows.block.count)])
+
+
+def _table(design: Design, found: CellSums, row_sums: Array | None) -> Working:
     occupied = np.flatnonzero(found.sums[0])
     codes = found.codes or tuple(digits(design.factors, occupied).values())
     columns: dict[str, Column] = {
@@ -127,4 +137,4 @@ def _table(design: Design, found: CellSums) -> Working:
     }
     mass, total, *squares = found.sums[:, occupied]
     scatter = np.maximum(squares[0] - total * total / mass, 0) if squares else None
-    return Working(design.pieces(Block(columns, range(occupied.size), numbered)), total / mass, mass, scatter=scatter)
+    return Working(design.pieces(Block(columns, range(occupied.size), numbered)), total / mass, mass, scatter=scatter, row_sums=row_sums)

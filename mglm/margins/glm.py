@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from mglm.base.family import ExponentialFamily, ProperDispersion
 from mglm.base.interval import REAL, free_slope, from_free, holds_all, to_free
 from mglm.data.block import Block
+from mglm.margins.channels import Bends, row_derivatives
 from mglm.margins.design import Design
 from mglm.margins.law import Law, eta_unit
 from mglm.margins.pieces import ONES, Maps, Pieces, combine
@@ -110,7 +112,7 @@ class Nearby:
         glm, link = self.glm, self.glm.recipe.link
         if move[0] not in self._means:
             eta = self.eta + move[0] * self.steps[0] if move[0] else self.eta
-            mu = link.inverse(eta)
+            mu = link.inverse(eta) if move[0] else glm.mu(self.rows)
             inside = link.eta_range == REAL or holds_all(link.eta_range, eta)
             self._means[move[0]] = mu if inside and holds_all(glm.recipe.family.mu_range, mu) else mu * np.nan
         parameters = glm.parameters
@@ -120,3 +122,27 @@ class Nearby:
 
     def loglik(self, move: Array) -> Array:
         return self.law(move).loglik(self.rows.y, self.rows.censored)
+
+    def orthogonal_derivatives(self) -> tuple[list[Array], Bends]:
+        """Each row's scores and bends, where a variance function gives those of η in closed form.
+
+        η's bend is the expected one, and it is orthogonal to the other parameters.
+        """
+        family, link, rows, still = self.glm.recipe.family, self.glm.recipe.link, self.rows, np.zeros(len(self.steps))
+        assert isinstance(family, ExponentialFamily)
+        law, mu = self.law(still), self._means[0]
+        y = rows.y if family.exposure_law == "rate" else rows.rate
+        y = y if family._transform is None else family._transform(y)
+        slope = law.mu if link.multiplicative else link.inverse_derivative(self.eta) * (law.mu / mu if law.mu is not mu else 1)
+        precision = 1 / law.parameters["dispersion"] if family._has_dispersion else law.parameters.get("trials", 1.0)
+        pull = slope / family.variance(law.mu, **{name: law.parameters[name] for name in family._variance_parameters})
+        pull *= precision
+        scores, bends = [pull * (y - law.mu)], [((0, 0), -pull * slope)]
+        if isinstance(family, ProperDispersion) and self.glm.free:
+            behind, here, ahead = (family._log_norm(np.exp(z) / precision) for z in (-self.h, 0, self.h))
+            half = family.deviance(y, law.mu) * (precision / 2)
+            return [*scores, half + (ahead - behind) / (2 * self.h)], [*bends, ((1, 1), (ahead - 2 * here + behind) / self.h**2 - half)]
+        if self.glm.free:
+            _, others, turns = row_derivatives(lambda move: self.loglik(np.append(0.0, move)), self.steps[1:])
+            scores, bends = scores + others, bends + [((i + 1, j + 1), turn) for (i, j), turn in turns]
+        return scores, bends

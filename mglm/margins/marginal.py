@@ -1,21 +1,21 @@
 """A response's whole distribution: one GLM, or one for the occurrence of a claim and one for its amount."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
-from scipy import special
 
-from mglm.base.sides import EDGE, LOG_HIGH, LOG_LOW, Flipped, Scale, Side, log_scale, loglog_scale
+from mglm.base.family import Family
+from mglm.base.sides import Side
 from mglm.data.block import Block
 from mglm.formula.variables import Variable
 from mglm.margins.glm import Glm
 from mglm.margins.law import Law
 from mglm.margins.pieces import scatter
+from mglm.margins.pivots import Pivot, PivotSide
 from mglm.margins.recipe import Rows
 from mglm.numerics import Array
-from mglm.numerics.tables import Table, tabulate
 
 # Below this many rows, building a table costs more than it saves.
 _WORTH_A_TABLE = 3000
@@ -26,7 +26,7 @@ class Marginal:
     """`glms` is the one GLM, or the occurrence and then the amount."""
 
     glms: tuple[Glm, ...]
-    _pivots: dict[tuple[float, ...], "Pivot"] = field(default_factory=dict, repr=False)
+    _pivots: dict[tuple[float, ...], Pivot] = field(default_factory=dict, repr=False)
 
     @property
     def main(self) -> Glm:
@@ -64,26 +64,36 @@ class Marginal:
             return scatter(self.mean(block.take(index)), index, block.size)
         return np.prod([glm.law(glm.new_rows(block)).mean() for glm in self.glms], axis=0)
 
-    def pivot(self, law: Law) -> "Pivot":
-        key = tuple(law.parameters.values())
-        if key not in self._pivots:
-            self._pivots[key] = Pivot(replace(law, mu=np.ones(1)))
-        return self._pivots[key]
+    @property
+    def _has_pivot(self) -> bool:
+        recipe = self.main.recipe
+        return recipe.family._has_pivot and recipe.role == "whole" and recipe.exposure is None and recipe.weights is None
+
+    def pivot(self, parameters: Mapping[str, float]) -> Pivot:
+        return self._pivots.setdefault(tuple(parameters.values()), Pivot(self.main.recipe.family, parameters))
 
     def side(self, block: Block, laws: Sequence[Law] | None = None) -> Side:
         """Each row's interval of uniforms. `laws` stand in for the GLMs' own."""
         rows = [glm.recipe.rows(block) for glm in self.glms]
+        main = rows[-1]
+        if main.index is None and main.censored is None and main.y.size >= _WORTH_A_TABLE and self._has_pivot:
+            # Without `laws`, the pivots are worked out when they are wanted, rather than held in memory.
+            parameters = self.main.parameters if laws is None else laws[-1].parameters
+            means = partial(self.main.mu, main) if laws is None else partial(getattr, laws[-1], "mu")
+            return PivotSide(partial(_pivots, self.main.recipe.family, main.y, means, parameters), main.y.size, self.pivot(parameters))
         if laws is None:
             laws = [glm.law(own) for glm, own in zip(self.glms, rows, strict=True)]
-        main, law = rows[-1], laws[-1]
-        if law.has_pivot and main.index is None and main.censored is None and main.y.size >= _WORTH_A_TABLE:
-            return PivotSide(law.family._pivot(main.y, law.mu, **law.parameters), self.pivot(law))
+        law = laws[-1]
         lower, upper = _bounds(law, main)
         if len(rows) == 2:
             lower, upper = _with_occurrence(lower, upper, laws[0].mu, rows[0], main, block.size)
         else:
             lower, upper = scatter(lower, main.index, block.size, -np.inf), scatter(upper, main.index, block.size)
         return Side.between(lower, upper)
+
+
+def _pivots(family: Family, y: Array, means: Callable[[], Array], parameters: Mapping[str, float]) -> Array:
+    return family._pivot(y, means(), **parameters)
 
 
 def _bounds(law: Law, rows: Rows) -> tuple[Array, Array]:
@@ -101,74 +111,3 @@ def _with_occurrence(lower: Array, upper: Array, chance: Array, occurrence: Rows
     p = chance[amount.index]
     low[amount.index], high[amount.index] = np.log1p(p * np.expm1(lower)), np.log1p(p * np.expm1(upper))
     return low, high
-
-
-@dataclass(eq=False)
-class Pivot:
-    """Tables from a pivot, such as log(y/μ), to each scale that a copula asks for. `law` is the law at μ = 1."""
-
-    law: Law
-    _tables: dict[Scale, Table | None] = field(default_factory=dict)
-
-    @cached_property
-    def ends(self) -> tuple[float, float]:
-        law = self.law
-        y = law.family.quantile(np.array([EDGE, 1 - EDGE]), law.mu, **law.parameters)
-        low, high = law.family._pivot(y, law.mu, **law.parameters)
-        return float(low), float(high)
-
-    @cached_property
-    def inverse(self) -> Table | None:
-        """From the logit of a uniform to the pivot. Further out, a uniform near 1 has too few digits to tabulate."""
-        family, parameters = self.law.family, self.law.parameters
-
-        def pivot(level: Array) -> Array:
-            mu = np.ones(level.size)
-            return family._pivot(family.quantile(special.expit(level), mu, **parameters), mu, **parameters)
-
-        return tabulate(pivot, -12, 12)
-
-    def log_cdf(self, x: Array) -> Array:
-        law = replace(self.law, mu=np.ones(x.size))
-        return law.log_cdf(law.family._unpivot(x, law.mu, **law.parameters))
-
-    def on(self, scale: Scale, x: Array) -> Array:
-        if scale not in self._tables:
-            # A tiny shape can put the lower edge beyond what floating point holds; then nothing is tabulated.
-            reaches = abs(self.log_cdf(np.array(self.ends[:1]))[0] - LOG_LOW) < 1e-3
-            self._tables[scale] = tabulate(lambda x: scale(self.log_cdf(x)), *self.ends) if reaches else None
-        table = self._tables[scale]
-        return scale(np.clip(self.log_cdf(x), LOG_LOW, LOG_HIGH)) if table is None else table(x)
-
-
-class PivotSide(Side):
-    """Points that go from the pivot straight to a copula's scale, by one look-up."""
-
-    def __init__(self, x: Array, pivot: Pivot, flip: bool = False) -> None:
-        super().__init__(x)
-        self._x, self._pivot, self._flip = x, pivot, flip
-
-    @property
-    def upper(self) -> Array:
-        # Through log(−log u), whose table is accurate in relative terms at both ends.
-        return self.remember("upper", lambda: -np.exp(self._look_up(loglog_scale)))
-
-    lower = upper
-
-    def _look_up(self, scale: Scale) -> Array:
-        return self._pivot.on(Flipped(scale) if self._flip else scale, self._x)
-
-    def on(self, scale: Scale) -> Array:
-        if scale is log_scale:
-            return self.remember(scale, lambda: np.minimum(values := self._look_up(scale), LOG_HIGH, out=values))
-        return self.remember(scale, lambda: self._look_up(scale))
-
-    def moved(self) -> Array:
-        low, high = self._pivot.ends
-        return (self._x <= low) | (self._x >= high)
-
-    def flipped(self) -> Side:
-        return self.remember("flipped", lambda: PivotSide(self._x, self._pivot, not self._flip))
-
-    def take(self, rows: Array | slice) -> Side:
-        return PivotSide(self._x[rows], self._pivot, self._flip)

@@ -29,7 +29,7 @@ class Data:
     @cached_property
     def sample(self) -> Source[Block] | None:
         """A few rows on which searches find their way, before one or two passes over all."""
-        block = sample_rows(self.source, self.size, 16_000)
+        block = sample_rows(self.source, self.size, max(16_000, int(16 * self.size**0.5)))
         return None if block is None else Memory([block])
 
     @cached_property

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from mglm.base.contrast import Contrast
-from mglm.base.family import ExponentialFamily, Family
+from mglm.base.family import ExponentialFamily, Family, ProperDispersion
 from mglm.base.interval import holds_all
 from mglm.base.link import Link
 from mglm.data.block import Block
@@ -66,6 +66,12 @@ class Recipe:
     def by_variance(self) -> bool:
         """Whether the score needs only the variance function, rather than the density on every row."""
         return isinstance(self.family, ExponentialFamily) and self.censored is None
+
+    @property
+    def by_two_sums(self) -> bool:
+        """Whether every row has the same dispersion, and the deviance and one more sum give the whole likelihood."""
+        unweighted = self.weights is None and (self.exposure is None or self.role == "amount")
+        return isinstance(self.family, ProperDispersion) and self.by_variance and unweighted
 
     @property
     def inputs(self) -> list[Variable]:

@@ -16,7 +16,6 @@ from mglm.margins.pieces import combine, totals
 from mglm.margins.recipe import Rows
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
-from mglm.numerics.maximise import maximise
 from mglm.numerics.special import product, weighted_sum
 
 
@@ -66,13 +65,6 @@ class _Sums(NamedTuple):
     size: float
 
 
-def _is_plain(glm: Glm) -> bool:
-    """Whether every row has the same dispersion, so that two sums give the likelihood."""
-    recipe = glm.recipe
-    unweighted = recipe.weights is None and (recipe.exposure is None or recipe.role == "amount")
-    return isinstance(recipe.family, ProperDispersion) and recipe.by_variance and unweighted
-
-
 def _compared(glm: Glm, rows: Rows) -> tuple[ExponentialFamily, Array, Array, Array | None, dict[str, float]]:
     """The family; the responses, means and weights on the scale of its variance function; and that one's parameters."""
     family = glm.recipe.family
@@ -96,8 +88,8 @@ def _residual_sums(glm: Glm, with_pearson: bool, block: Block) -> _Sums:
     if with_pearson:
         variance = family.variance(mu, **shape)
         pearson, size = weighted_sum((y - mu) ** 2 / variance, mass), weighted_sum(mu * mu / variance, mass)
-    if isinstance(family, ProperDispersion) and _is_plain(glm):
-        base = weighted_sum(family._log_base(rows.y), rows.block.count)
+    if isinstance(family, ProperDispersion) and glm.recipe.by_two_sums:
+        base = family._base_sum(rows.y, rows.block.count)
     return _Sums(weighted_sum(family.deviance(y, mu, **shape), mass), pearson, base, size)
 
 
@@ -108,8 +100,19 @@ def _level_totals(glm: Glm, block: Block) -> tuple[Any, ...]:
     return tuple(totals(pieces, np.asarray(product(column, weights))) for column in columns)
 
 
+def _cell_means(glm: Glm, cells: Working) -> Array:
+    return glm.recipe.link.inverse(combine(cells.pieces, glm.design.maps.tables(glm.beta), cells.mean.size))
+
+
+def _cell_sums(glm: Glm, cells: Working) -> _Sums:
+    family = glm.recipe.family
+    assert isinstance(family, ProperDispersion) and cells.row_sums is not None
+    within = 2 * (cells.row_sums[0] - family._convex_sum(cells.mean, cells.mass))
+    return _Sums(within + weighted_sum(family.deviance(cells.mean, _cell_means(glm, cells)), cells.mass), 0.0, cells.row_sums[1], 0.0)
+
+
 def _cell_totals(glm: Glm, cells: Working) -> tuple[Any, ...]:
-    mu = glm.recipe.link.inverse(combine(cells.pieces, glm.design.maps.tables(glm.beta), cells.mean.size))
+    mu = _cell_means(glm, cells)
     return tuple(totals(cells.pieces, column) for column in (cells.mass, cells.mass * cells.mean, cells.mass * mu))
 
 
@@ -133,9 +136,15 @@ def _profile(glm: Glm, sums: _Sums, n_obs: float) -> tuple[Glm, float]:
 
     dispersion = family._fixed.get("dispersion")
     if dispersion is None:
-        start = np.log([sums.deviance / n_obs])
-        best = maximise(lambda points: value(np.exp(np.ravel(points))) * (1e8 / n_obs), start, start - 10, start + 10)
-        dispersion = float(np.exp(best.x[0]))
+        # Newton's method in log φ, from the root for a Gaussian, which is close for any family.
+        dispersion, h = sums.deviance / n_obs, 1e-4
+        for _ in range(50):
+            behind, here, ahead = family._log_norm(dispersion * np.exp([-h, 0, h]))
+            pull = sums.deviance / (2 * n_obs * dispersion)
+            step = ((ahead - behind) / (2 * h) + pull) / (pull - (ahead - 2 * here + behind) / h**2)
+            dispersion = float(dispersion * np.exp(np.clip(step, -1, 1)))
+            if abs(step) < 1e-9:
+                break
     return replace(glm, parameters={"dispersion": dispersion}), float(value(dispersion))
 
 
@@ -150,7 +159,7 @@ def sum_up(estimate: Estimate, data: Data, n_obs: float, cells: Working | None) 
     if glm.recipe.by_variance:
         # The table's own Pearson statistic is a difference of sums, which cancels if the scatter is tiny.
         doubtful = family._has_dispersion and (cells is None or _cancels(cells))
-        sums = residual_sums(glm, data, doubtful)
+        sums = residual_sums(glm, data, doubtful) if doubtful or cells is None or cells.row_sums is None else _cell_sums(glm, cells)
         deviance, residual_df = max(sums.deviance, 0.0), n_obs - glm.beta.size
         if family._has_dispersion:
             pearson = sums.pearson / max(residual_df, 1) if doubtful else estimate.dispersion
@@ -159,7 +168,7 @@ def sum_up(estimate: Estimate, data: Data, n_obs: float, cells: Working | None) 
             glm = replace(glm, parameters={**glm.parameters, "dispersion": 0.0}, held=tuple(glm.estimated))
             value, distance = np.inf, 0.0
             notes.append("The model fits every row exactly, so there is no dispersion to estimate.")
-        elif _is_plain(glm):
+        elif glm.recipe.by_two_sums:
             glm, value = _profile(glm, sums, n_obs)
     if value is None:
         if glm.estimated == ["dispersion"] and isinstance(family, ProperDispersion):

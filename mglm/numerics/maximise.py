@@ -12,6 +12,8 @@ from mglm.numerics import Array
 
 # The log-likelihood at each of several points, all from one pass.
 Objective: TypeAlias = Callable[[Sequence[Array]], Array]
+# The log-likelihood of one parameter at a point, and its first two derivatives.
+Expansion: TypeAlias = Callable[[float], Array]
 
 # A gain in log-likelihood this small is a move of about 0.0005 standard errors.
 _GAIN = 1e-7
@@ -51,18 +53,39 @@ def ascent(gradient: Array, information: Array) -> Array:
     return scale * (vectors @ (vectors.T @ (scale * gradient) / np.maximum(np.abs(values), 1e-12)))
 
 
-def maximise(objective: Objective, start: Array, low: Array, high: Array, rough: Objective | None = None) -> Optimum:
-    """The maximum within a box. `rough` is the same objective on a sample of the rows, scaled up to all of them."""
-    exact = _guarded(objective)
+def maximise(
+    objective: Objective,
+    start: Array,
+    low: Array,
+    high: Array,
+    rough: Objective | None = None,
+    expansions: tuple[Expansion, Expansion | None] | None = None,
+) -> Optimum:
+    """The maximum within a box. `rough` is the same objective on a sample of the rows, scaled up to all of them.
+
+    For one parameter, `expansions` may stand in for finite differences of the two objectives.
+    """
+    exact, rough = _guarded(objective), None if rough is None else _guarded(rough)
     start = np.clip(start, low, high)
+    if start.size == 1:
+        both = expansions or (expansion_of(exact), None if rough is None else expansion_of(rough))
+        with np.errstate(all="ignore"):
+            found = _by_expansions(*both, float(start[0]), low[0] + 0.1, high[0] - 0.1)
+        if found is not None:
+            return found
     if rough is not None:
-        rough = _guarded(rough)
-        start = _search(rough, start, low, high, tolerance=1e-3).x
-        if start.size == 1 and (polished := _polish(exact, rough, start, low, high)) is not None:
-            return polished
-        # A sample's optimum may sit on a bound, where the surface is too flat to leave.
-        start = np.where(start <= low + 1e-3, low + (high - low) / 2, start)
+        guess = _search(rough, start, low, high, tolerance=1e-3).x
+        # A sample's optimum may sit near a bound, where the surface is too flat to leave.
+        start = np.where(np.minimum(guess - low, high - guess) < (high - low) / 5, start, guess)
     return _snap(exact, _search(exact, start, low, high, tolerance=1e-6), low, high)
+
+
+def expansion_of(objective: Objective, h: float = 1e-3) -> Expansion:
+    def expansion(x: float) -> Array:
+        behind, here, ahead = objective(list(x + np.array([[-h], [0], [h]])))
+        return np.array([here, (ahead - behind) / (2 * h), (ahead - 2 * here + behind) / h**2])
+
+    return expansion
 
 
 def _guarded(objective: Objective) -> Objective:
@@ -144,27 +167,42 @@ def _newton(objective: Objective, x: Array, low: Array, high: Array, gain: float
     return Optimum(x, value, converged=False)
 
 
-def _polish(exact: Objective, rough: Objective, x: Array, low: Array, high: Array) -> Optimum | None:
-    """One parameter, usually in one pass: a cubic whose first terms come from all rows and whose last from the sample."""
-    h = 0.01
-    for _ in range(3):
-        if not low[0] + 0.1 < x[0] < high[0] - 0.1:
-            return None
-        near, far = exact([x - h, x, x + h]), rough([x - 2 * h, x - h, x + h, x + 2 * h])
-        if not np.isfinite([*near, *far]).all():
-            return None
-        third = (far[3] - 2 * far[2] + 2 * far[1] - far[0]) / (2 * h**3)
-        second = (near[0] - 2 * near[1] + near[2]) / h**2
-        first = (near[2] - near[0]) / (2 * h) - third * h**2 / 6
+def _by_expansions(exact: Expansion, rough: Expansion | None, x: float, low: float, high: float) -> Optimum | None:
+    """One parameter with a regular maximum; None if it is not one.
+
+    Newton's method finds the sample's maximum. A cubic, whose first terms come from all rows and whose last from the
+    sample, then usually finishes in one pass.
+    """
+    near = _climb(rough or exact, x, low, high, 3e-3 if rough else 3e-4)
+    if rough is None or near is None:
+        return near
+    x = float(near.x[0])
+    for _ in range(4):
+        (value, first, second), third = exact(x), (rough(x + 0.02)[2] - rough(x - 0.02)[2]) / 0.04
         room = second**2 - 2 * first * third
-        if second >= 0 or room <= 0:
+        if not (second < 0 and np.isfinite(value + room)):
             return None
-        step = 2 * first / (np.sqrt(room) - second)
-        x = x + step
-        # Even if the sample's third derivative is 5% off, the result must be within 0.003 standard errors.
-        if abs(step) < 0.05 and 0.05 * abs(third) * (step**2 / 2 + h**2 / 6) < 0.003 * np.sqrt(-second):
-            return Optimum(x, near[1] + step * (first + step * (second / 2 + step * third / 6)))
-        h = 0.004
+        step = 2 * first / (np.sqrt(room) - second) if room > 0 else -first / second
+        x += float(np.clip(step, -1, 1))
+        if not low < x < high:
+            return None
+        # Even if the sample's third derivative is 3% off, the result must be within 0.004 standard errors.
+        if abs(step) < 0.04 and 0.03 * max(abs(third), -second) * step**2 / 2 < 0.004 * np.sqrt(-second):
+            return Optimum(np.array([x]), value + step * (first + step * (second / 2 + step * third / 6)))
+    return None
+
+
+def _climb(expansion: Expansion, x: float, low: float, high: float, close: float) -> Optimum | None:
+    """Newton's method within a shrinking bracket. A last step of `close` leaves an error near its square."""
+    for _ in range(9):
+        value, first, second = expansion(x)
+        if not np.isfinite(value + first + second):
+            return None
+        step = float(np.clip(-first / second, -1.2, 1.2) if second < 0 else np.copysign(0.8, first))
+        if second < 0 and abs(step) < close:
+            return Optimum(np.array([x + step]), value + first * step / 2)
+        low, high = (x, high) if first > 0 else (low, x)
+        x = x + step if low < x + step < high else (low + high) / 2
     return None
 
 

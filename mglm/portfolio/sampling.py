@@ -73,14 +73,9 @@ class Inverter:
 
     def _amounts(self, u: Array, rows: Array) -> Array:
         law = self.law.take(rows)
-        table = self.marginal.pivot(law).inverse if law.has_pivot and self.draws * self.size > 20_000 else None
-        if table is None:
+        if not (law.has_pivot and self.draws * self.size > 20_000):
             return law.quantile(u)
-        level = np.log(u / (1 - u))
-        values = law.family._unpivot(table(level), law.mu, **law.parameters)
-        if (far := np.flatnonzero(np.abs(level) > table.high)).size:
-            values[far] = law.take(far).quantile(u[far])
-        return values
+        return law.family._unpivot(self.marginal.pivot(law.parameters).quantile(u), law.mu, **law.parameters)
 
 
 class Sampler:

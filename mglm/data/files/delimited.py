@@ -86,8 +86,8 @@ class _Table:
         types = {str(i): kind for i, kind in (quick or dict.fromkeys(range(layout.width), pa.string())).items()}
         names = list(map(str, range(layout.width)))
         options = {
-            "read_options": arrow_csv.ReadOptions(self.threads > 1, 2**20 if self.whole else 2**22, column_names=names),
-            "parse_options": arrow_csv.ParseOptions(layout.delimiter, newlines_in_values=layout.quoted or not quick),
+            "read_options": arrow_csv.ReadOptions(use_threads=self.threads > 1, block_size=2**20 if self.whole else 2**22, column_names=names),
+            "parse_options": arrow_csv.ParseOptions(delimiter=layout.delimiter, newlines_in_values=layout.quoted or not quick),
             "convert_options": arrow_csv.ConvertOptions(
                 column_types=types, include_columns=list(types), null_values=MISSING, decimal_point=self.usual or "."
             ),
