@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mglm import registry
@@ -17,6 +16,7 @@ from mglm.data.block import Block
 from mglm.data.opening import open_data
 from mglm.data.options import DataFile
 from mglm.data.source import Source
+from mglm.data.threads import computing
 from mglm.dependence.ifm import usual_candidates
 from mglm.dependence.result import ModelResult, fit_dependence
 from mglm.dependence.roles import Roles, check_inputs
@@ -52,8 +52,7 @@ class _Options:
         return open_data(data, preparation.uses, self.threads).map(preparation)
 
     def fit(self, margins: Sequence[Specification], source: Source[Block], for_copula: bool = False) -> tuple[tuple[MarginResult, ...], Fitted]:
-        with np.errstate(all="ignore"):
-            fitted = fit_glms([recipe for margin in margins for recipe in margin.recipes], source, for_copula)
+        fitted = fit_glms([recipe for margin in margins for recipe in margin.recipes], source, for_copula)
         rows = RowsUsed(self.where, self.missing, self.frequency, fitted.left_out)
         return tuple(MarginResult(m, tuple(fitted.fits[recipe] for recipe in m.recipes), rows) for m in margins), fitted
 
@@ -108,7 +107,8 @@ class Margin:
     ) -> FittedMargin:
         """Fits the margin. The arguments are those of `Model.fit`; a margin always gets its own standard errors."""
         options, margins = _Options(where, missing, frequency, standard_errors, threads), [self._specification]
-        (result,), _ = options.fit(margins, options.source(margins, data))
+        with computing():
+            (result,), _ = options.fit(margins, options.source(margins, data))
         for warning in result.warnings:
             warn(warning)
         return FittedMargin(result)
@@ -124,14 +124,14 @@ class Margin:
 
         A term that an interaction contains is not tested. A negative `aic_change` favours dropping the term.
         """
-        with np.errstate(all="ignore"):
+        with computing():
             return pd.concat([part.tests() for part in self._candidates(data, _Options(where, missing, frequency, True, threads))])
 
     def select_terms(
         self, data: Any, *, where: str | None = None, missing: str = "error", frequency: str | None = None, threads: int | None = None
     ) -> "Margin":
         """The margin with those of its terms that a stepwise search by AIC keeps."""
-        with np.errstate(all="ignore"):
+        with computing():
             *first, main = (part.best() for part in self._candidates(data, _Options(where, missing, frequency, True, threads)))
         names = {None, *(variable.name for recipe in (*first, main) for variable in recipe.formula.variables)}
         contrasts = {name or "*": contrast for name, contrast in main.contrasts.items() if name in names}
@@ -221,8 +221,9 @@ class Model:
         options = _Options(**self._defaults | _Options(where, missing, frequency, standard_errors, threads).changed())
         data = self._data(data)
         with_copula = self._dim > 1 and any(copula.name != "independence" for copula in self._copulas)
-        margins, fitted = options.fit(self._margins, options.source(self._margins, data), with_copula)
-        result = fit_dependence(margins, self._copulas, fitted, self._configuration(options, data), options.standard_errors)
+        with computing():
+            margins, fitted = options.fit(self._margins, options.source(self._margins, data), with_copula)
+            result = fit_dependence(margins, self._copulas, fitted, self._configuration(options, data), options.standard_errors)
         for warning in result.warnings:
             warn(warning)
         return FittedModel(result)

@@ -30,11 +30,15 @@ class Pair(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """What an expansion does with its terms: a search adds them up at once, and a sandwich keeps every row's."""
+    """What an expansion does with its terms: a search adds them up at once, and a sandwich keeps every row's.
+
+    `single` allows terms in single precision, whose exponentials are several times quicker.
+    """
 
     of: Callable[[Array], Any]
     of_logs: Callable[[Array], Any]
     rows: Any
+    single: bool = False
 
 
 _EACH_ROW = Totals(lambda values: values, np.log, 1.0)
@@ -182,7 +186,7 @@ class Copula(Parametric, ABC):
             return lambda points: rows.totals([at(z)._loglik for z in points])
 
         def expanded(rows: Evidence) -> Expansion:
-            return lambda z: rows.weight * rows.source.reduce(partial(_expand, at, ranges[free[0]], z))
+            return lambda z: rows.weight * rows.source.reduce(partial(_expand, at, ranges[free[0]], z, evidence.is_large))
 
         guess, sample = self._start(evidence), evidence.sample
         start = np.array([to_free(ranges[i], guess[i]) for i in free])
@@ -194,14 +198,21 @@ class Copula(Parametric, ABC):
         return CopulaEstimate(at(best.x, ends=True), best.value, free, held, warnings=stalled)
 
 
-def _expand(at: Callable[[Array], Copula], interval: Interval, z: float, block: Observed) -> Array:
+def _expand(at: Callable[[Array], Copula], interval: Interval, z: float, single: bool, block: Observed) -> Array:
     """A block's log-likelihood and its derivatives by the one free parameter, on the whole line."""
     total = Totals(partial(weighted_sum, weights=block.count), partial(sum_log, weights=block.count), block.total)
-    exact = at(np.array([z]))._expansion(block.sides, total)
+    # The terms are worked out at the nearest parameter that single precision holds exactly, and moved back from there.
+    theta = from_free(interval, z)
+    near = float(np.float32(theta)) if single else theta
+    copula = at(np.array([to_free(interval, near)]))
+    exact = copula._expansion(block.sides, total._replace(single=single))
+    if single and (exact is None or not np.isfinite(exact).all()):
+        exact = copula._expansion(block.sides, total)
     if exact is None:
         return expansion_of(lambda points: np.array([total.of(at(x)._loglik(block.sides)) for x in points]))(z)
+    value, first, second = exact[0] + exact[1] * (theta - near), exact[1] + exact[2] * (theta - near), exact[2]
     behind, slope, ahead = free_slope(interval, from_free(interval, z + np.array([-1e-4, 0, 1e-4])))
-    return np.array([exact[0], exact[1] * slope, exact[2] * slope**2 + exact[1] * (ahead - behind) / 2e-4])
+    return np.array([value, first * slope, second * slope**2 + first * (ahead - behind) / 2e-4])
 
 
 def _reach(interval: Interval) -> tuple[float, float]:

@@ -39,6 +39,11 @@ class Evidence:
     def dim(self) -> int:
         return len(self.names)
 
+    @property
+    def is_large(self) -> bool:
+        """Whether the rows are so many that speed matters, and rounding in single precision averages out."""
+        return self.rows > 200_000
+
     def totals(self, functions: Sequence[Callable[[Sides], Array]]) -> Array:
         """The sum over rows of each function, from one pass."""
         sums = self.source.reduce(lambda block: np.array([weighted_sum(f(block.sides), block.count) for f in functions]))

@@ -140,8 +140,10 @@ class ProperDispersion(ExponentialFamily):
     def _convex_sum(self, y: Array, count: Array | None) -> float:
         """Σ c(y), where c″ = 1/V. The deviance within cells is twice its excess over the same sum of the cells' means."""
 
-    def _base_sum(self, y: Array, count: Array | None) -> float:
-        return weighted_sum(self._log_base(y), count)
+    def _row_sums(self, y: Array, count: Array | None) -> tuple[float, float]:
+        """Σ c(y) and Σ log b(y)."""
+        convex = self._convex_sum(y if self._transform is None else self._transform(y), count)
+        return convex, weighted_sum(self._log_base(y), count)
 
     def _log_norm(self, dispersion: Any) -> Any:
         """log a(φ)."""

@@ -78,9 +78,9 @@ class Side:
             self._memo[key] = compute()
         return self._memo[key]
 
-    def on(self, scale: Scale) -> Array:
-        """The points, or the upper bounds, on a copula's scale. Do not write to the result."""
-        return self.remember(scale, lambda: scale(self.upper))
+    def on(self, scale: Scale, single: bool = False) -> Array:
+        """The points, or the upper bounds, on a copula's scale; on request in single precision. Do not write to them."""
+        return self.remember((scale, single), lambda: scale(self.upper).astype(np.float32 if single else float, copy=False))
 
     def lower_on(self, scale: Scale) -> Array:
         return self.on(scale) if self.all_points else self.remember(("lower", scale), lambda: scale(self.lower))

@@ -39,24 +39,27 @@ class Clayton(Frailty):
         shape = 1 / self.theta
         return np.log(shape + np.arange(order)).sum() - (shape + order) * softplus(log_t)
 
-    def _is_tame(self, sides: Sides) -> bool:
-        """Whether u^−θ − 1 can neither overflow nor cancel, so that it needs no logs."""
-        return all_points(sides) and 0.01 < self.theta < 600 / max(1, *(-side.on(log_scale).min(initial=0) for side in sides))
+    def _tame_logs(self, sides: Sides, single: bool = False) -> list[Array] | None:
+        """log u, if u^−θ − 1 can neither overflow nor cancel, and so needs no logs itself."""
+        if not all_points(sides) or self.theta < 0.01:
+            return None
+        logs = [side.on(log_scale, single) for side in sides]
+        return logs if self.theta * min(float(log_u.min(initial=0)) for log_u in logs) > -600 else None
 
     def _point_loglik(self, sides: Sides) -> Array:
-        if not self._is_tame(sides):
+        if (logs := self._tame_logs(sides)) is None:
             return super()._point_loglik(sides)
-        theta, dim, logs = self.theta, len(sides), [side.on(log_scale) for side in sides]
+        theta, dim = self.theta, len(sides)
         total = reduce(np.add, (np.exp(log_u * -theta) for log_u in logs)) - (dim - 1)
         return np.log1p(theta * np.arange(dim)).sum() - (1 + theta) * reduce(np.add, logs) - (dim + 1 / theta) * np.log(total)
 
     def _expansion(self, sides: Sides, total: Totals) -> tuple[Any, Any, Any] | None:
         """With S = Σ u^−θ − (d − 1), whose derivatives over S are `first` and `second`."""
-        if not self._is_tame(sides):
+        if (logs := self._tame_logs(sides, total.single and self.theta > 0.3)) is None:
             return None
-        theta, k, logs = self.theta, np.arange(len(sides)), [side.on(log_scale) for side in sides]
+        theta, k = self.theta, np.arange(len(sides))
         s, first, second = weighted_powers(logs, -theta)
-        s -= k[-1]
+        s -= k.size - 1
         first /= s
         second /= s
         second -= first * first

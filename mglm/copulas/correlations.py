@@ -1,6 +1,7 @@
 """Maximum likelihood over positive definite correlation matrices."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -45,7 +46,7 @@ def fit_gaussian(copula: Copula, evidence: Evidence) -> CopulaEstimate:
     dim = evidence.dim
     pairs = list(combinations(range(dim), 2))
     if evidence.all_points:
-        matrix, loglik = _from_cross_products(evidence.weight * evidence.source.reduce(_cross_products), evidence)
+        matrix, loglik = _from_cross_products(evidence.weight * evidence.source.reduce(partial(_cross_products, evidence.is_large)), evidence)
         return CopulaEstimate(copula._at(matrix[np.triu_indices(dim, 1)], dim), loglik, list(range(len(pairs))))
     if dim == 2:
         return Copula._estimate(copula, evidence)
@@ -57,12 +58,11 @@ def fit_gaussian(copula: Copula, evidence: Evidence) -> CopulaEstimate:
     return refine(copula, evidence, values * 0.95 / (1 - least))
 
 
-def _cross_products(block: Observed) -> Array:
-    z = [side.on(normal_scale) for side in block.sides]
+def _cross_products(single: bool, block: Observed) -> Array:
+    z = [side.on(normal_scale, single) for side in block.sides]
     sums = np.empty((len(z), len(z)))
     for i, first in enumerate(z):
-        weighted = first if block.count is None else first * block.count
-        sums[i, i:] = sums[i:, i] = [weighted_sum(second, weighted) for second in z[i:]]
+        sums[i, i:] = sums[i:, i] = [weighted_sum(first * second, block.count) for second in z[i:]]
     return sums
 
 

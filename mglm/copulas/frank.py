@@ -82,8 +82,8 @@ class Frank(Frailty):
         """For a pair, whose density is θ(1 − e^−θ)·pq/D² with p = e^−θu, q = e^−θv and D = p + q − pq − e^−θ."""
         if len(sides) > 2 or not all_points(sides) or not 0.02 < abs(self.theta) < 300:
             return None
-        theta, (u, v) = self.theta, (side.on(uniform_scale) for side in sides)
-        p, q, both, floor = np.exp(u * -theta), np.exp(v * -theta), u + v, np.exp(-theta)
+        theta, (u, v) = self.theta, (side.on(uniform_scale, total.single and 1 < abs(self.theta) < 40) for side in sides)
+        p, q, both, floor = np.exp(u * -theta), np.exp(v * -theta), u + v, float(np.exp(-theta))
         corner = p * q
         d = p + q - corner - floor
         p, q, corner = np.multiply(p, u, out=p), np.multiply(q, v, out=q), np.multiply(corner, both, out=corner)

@@ -7,7 +7,7 @@ import numpy as np
 from mglm.base.archimedean import Frailty
 from mglm.base.copula import Totals
 from mglm.base.interval import Interval
-from mglm.base.sides import Sides, all_points, log_scale, loglog_scale
+from mglm.base.sides import Sides, all_points, loglog_scale
 from mglm.numerics import Array
 from mglm.numerics.special import log_polynomial, weighted_powers
 
@@ -74,19 +74,21 @@ class Gumbel(Frailty):
         """For a pair. With x = log(−log u), t = Σ exp θx and y = t^(1/θ); `slope` and `bend` are derivatives of log y."""
         if len(sides) > 2 or not all_points(sides) or self.theta > 25:
             return None
-        theta, x = self.theta, [side.on(loglog_scale) for side in sides]
+        theta, x = self.theta, [side.on(loglog_scale, total.single) for side in sides]
         t, first, second = weighted_powers(x, theta)
+        if t.min(initial=1) < 1e3 * np.finfo(t.dtype).tiny:
+            return None
         first /= t
         second /= t
         second -= first * first
         log_y = np.log(t, out=t)
-        log_y *= 1 / theta
+        log_y /= theta
         slope = (first - log_y) * (1 / theta)
         bend = (second - 2 * slope) * (1 / theta)
         y = np.exp(log_y)
         factor, rise, turn = y + (theta - 1), y * slope, y * (bend + slope * slope)
         share = (rise + 1) / factor
-        sum_x, log_u = sum(map(total.of, x)), sum(total.of(side.on(log_scale)) for side in sides)
+        sum_x, log_u = sum(map(total.of, x)), -sum(total.of(np.exp(each)) for each in x)
         return (
             total.of_logs(factor) - total.of(y) + (1 - 2 * theta) * total.of(log_y) + (theta - 1) * sum_x - log_u,
             total.of(share) - total.of(rise) + total.of(slope) - 2 * total.of(first) + sum_x,

@@ -16,7 +16,7 @@ from mglm.copulas.frank import Frank
 from mglm.copulas.independence import Independence
 from mglm.copulas.vine_edges import FAMILIES, SYMMETRIC, Conditional, Edge
 from mglm.data.progress import progress
-from mglm.data.source import in_order
+from mglm.data.threads import in_order
 
 
 def select(evidence: Evidence, families: Sequence[str]) -> list[tuple[Edge, CopulaEstimate]]:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from mglm.data.columns import Column, Labels, concatenate
+from mglm.data.columns import Column, Labels, as_labels, concatenate, is_missing
 from mglm.errors import MglmError, counted, listing
 from mglm.numerics import Array
 
@@ -67,6 +67,19 @@ class Block:
         if key not in self.memo:
             self.memo[key] = compute()
         return self.memo[key]
+
+    def labels(self, name: str) -> Labels:
+        return as_labels(self.columns[name])
+
+    def extremes(self, name: str) -> Array:
+        """The least and the greatest number in a column: NaN if one is missing, and empty if there are no rows."""
+        column = np.asarray(self.columns[name])
+        return self.remember(("extremes", name), lambda: np.array([column.min(), column.max()] if column.size else []))
+
+    def gaps(self, name: str) -> Array | None:
+        """Which rows of a column are missing, or None if none is."""
+        column = self.columns[name]
+        return is_missing(column) if isinstance(column, Labels) or np.isnan(self.extremes(name)).any() else None
 
     def take(self, rows: slice | Array) -> "Block":
         if isinstance(self.places, range) and not isinstance(rows, slice):

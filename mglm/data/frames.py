@@ -13,7 +13,7 @@ from pandas.api import types
 
 from mglm.data.block import Block
 from mglm.data.columns import Column, Labels, Uses, logical, make_labels
-from mglm.data.source import in_order
+from mglm.data.threads import in_order
 from mglm.errors import MglmError, shorten, suggestion
 
 

@@ -10,7 +10,8 @@ import pyarrow as pa
 from mglm.data.block import Block, numbered
 from mglm.data.columns import Uses
 from mglm.data.frames import block_of_frame, columns_of_arrow, locate
-from mglm.data.source import Memory, Source, thread_count
+from mglm.data.source import Memory, Source
+from mglm.data.threads import thread_count
 from mglm.errors import MglmError
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 import pandas as pd
@@ -74,10 +74,12 @@ def distinct_rows(source: Source[Block]) -> Source[Block]:
 
 def _some_rows(share: float, block: Block) -> list[Block]:
     """One row from each of equal stretches, so that sorted and periodic data are both represented."""
-    count = int(np.ceil(share * block.size))
-    rng = np.random.default_rng([block.size, int(block.places[0]) if block.size else 0])
-    some = block.take(((np.arange(count) + rng.random(count)) * (block.size / max(count, 1))).astype(np.intp))
-    return [some]
+    return [block.take(_spread_out(int(np.ceil(share * block.size)), block.size))]
+
+
+@lru_cache(maxsize=8)
+def _spread_out(count: int, size: int) -> Array:
+    return ((np.arange(count) + np.random.default_rng(size).random(count)) * (size / max(count, 1))).astype(np.intp)
 
 
 def sample_rows(source: Source[Block], rows: int, wanted: int) -> Block | None:

@@ -1,20 +1,15 @@
 """The seam between estimators and data: a source runs a function on each block, and adds up the results."""
 
-import os
 from abc import ABC, abstractmethod
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from threading import Event
 from typing import Any, Generic, TypeVar
 
-import numpy as np
-
 from mglm.data.block import RowsError
 from mglm.data.progress import progress
-from mglm.errors import check_count
+from mglm.data.threads import in_order, quietly, shared_out
 
 B = TypeVar("B")
 T = TypeVar("T")
@@ -38,44 +33,6 @@ def add_up(results: Iterable[Any]) -> Any:
     for result in results:
         total = add(total, result)
     return total
-
-
-def thread_count(threads: int | None) -> int:
-    if threads is None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        return min(cores, 8)
-    check_count("threads", threads)
-    return min(int(threads), 256)
-
-
-@cache
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """Keyed by process too, because a forked child inherits the pool without its threads."""
-    return ThreadPoolExecutor(threads, thread_name_prefix="mglm")
-
-
-def quietly(function: Callable[[B], T], item: B) -> T:
-    """Trial parameters overflow as a matter of course; estimators check results, not floating-point flags."""
-    with np.errstate(all="ignore"):
-        return function(item)
-
-
-def in_order(function: Callable[[B], T], items: Iterable[B], threads: int) -> Iterator[T]:
-    """Results in the items' order, with only a few in flight, so that memory is bounded and Ctrl-C is prompt."""
-    if threads == 1 or (isinstance(items, Sequence) and len(items) < 2):
-        yield from (quietly(function, item) for item in items)
-        return
-    pending: deque[Future[T]] = deque()
-    try:
-        for item in items:
-            pending.append(_pool(threads, os.getpid()).submit(quietly, function, item))
-            if len(pending) > 2 * threads:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        for future in pending:
-            future.cancel()
 
 
 class Source(ABC, Generic[B]):
@@ -103,7 +60,7 @@ class Memory(Source[B]):
 
     def each(self, function: Callable[[B], T]) -> Iterator[T]:
         fault = None
-        for result in in_order(partial(_attempt, function), self.blocks, self.threads):
+        for result in shared_out(partial(_attempt, function), self.blocks, self.threads):
             if isinstance(result, RowsError):
                 fault = add(fault, result)
             elif fault is None:

@@ -101,8 +101,7 @@ def choose(copulas: Sequence[Copula], evidence: Evidence) -> list[Candidate]:
 
 def _estimate(copula: Copula, evidence: Evidence) -> CopulaEstimate:
     copula._check_dim(evidence.dim)
-    with np.errstate(all="ignore"):
-        estimate = copula._estimate(evidence)
+    estimate = copula._estimate(evidence)
     if not np.isfinite(estimate.loglik):
         raise MglmError(f"The copula {copula} gives some rows no likelihood. Try another copula, or other parameters.")
     if estimate.held:

@@ -45,7 +45,7 @@ def rating_table(margin: MarginResult) -> pd.DataFrame:
 
 def _base(factor: Factor) -> int:
     """The level that the contrast codes as all zeros, if it has one; otherwise the first."""
-    return int(np.argmax(np.diff(factor.contrast._coding(factor.levels).indptr) == 0))
+    return int(np.argmax(np.diff(factor.coding.indptr) == 0))
 
 
 def _term_tables(fit: GlmFit) -> Iterator[pd.DataFrame]:

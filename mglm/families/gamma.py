@@ -33,7 +33,9 @@ class Gamma(ProperDispersion):
     def _convex_sum(self, y: Array, count: Array | None) -> float:
         return -sum_log(y, count)
 
-    _base_sum = _convex_sum
+    def _row_sums(self, y: Array, count: Array | None) -> tuple[float, float]:
+        both = self._convex_sum(y, count)
+        return both, both
 
     def _log_norm(self, dispersion: Any) -> Any:
         return stirling_gap(1 / dispersion)

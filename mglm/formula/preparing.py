@@ -55,7 +55,11 @@ class Preparation:
         if self.where is not None:
             block = self._select(block, self.where, tally)
         variables = dict.fromkeys(variable for needs in self.needs for variable in needs.variables)
-        block = Block({v.key: v.read(block) for v in variables}, block.places, block.origin, self._counts(block))
+        given, block = block, Block({v.key: v.read(block) for v in variables}, block.places, block.origin, self._counts(block))
+        for variable in variables:
+            column = block.columns[variable.key]
+            if not (isinstance(column, Labels) or variable.kind == "truth" or np.isfinite(block.extremes(variable.key)).all()):
+                variable.check_finite(column, given)
         if self.missing == "drop":
             block = _drop_missing(block, tally)
         else:
@@ -74,6 +78,7 @@ class Preparation:
         if self.frequency is None:
             return None
         count = np.asarray(self.frequency.read(block))
+        self.frequency.check_finite(count, block)
         fault = f"The frequency {self.frequency.name!r} must be a whole number of repeats, but is not"
         remedy = "Correct those rows. For fractions, use weights or exposure."
         block.refuse((count < 0) | (count > np.floor(count)), fault, remedy, count)
@@ -82,7 +87,7 @@ class Preparation:
         return count
 
     def _refuse_missing(self, block: Block) -> None:
-        gaps = {key: is_missing(column) for key, column in block.columns.items()}
+        gaps = {key: block.gaps(key) for key in block.columns}
         for needs in self.needs:
             unobserved = None if needs.response is None else gaps[needs.response.key]
             for variable in needs.variables:

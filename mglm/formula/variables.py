@@ -77,7 +77,7 @@ class Variable:
         return replace(self, kind="C" if as_factor else "number") if self.kind == "plain" else self
 
     def read(self, block: Block) -> Column:
-        """Labels or finite floats; missing values stay missing."""
+        """Labels or floats. Missing values stay missing; floats have yet to pass `check_finite`."""
         column = evaluate(self.node, block)
         if self.kind == "truth":
             return truth(column, self.name, block)
@@ -87,13 +87,13 @@ class Variable:
             return column
         if isinstance(column, Labels) or not (self.is_factor or self.kind == "cut"):
             column = numbers(column, self.name, block)
-        if column.dtype.kind == "f" and not np.isfinite(column.sum()):
-            self._check_finite(column, block)
+        if self.kind in ("C", "lump", "cut") and column.dtype.kind == "f" and not np.isfinite(column.sum()):
+            self.check_finite(column, block)
         if self.kind == "cut":
             return _bands(column, self.setting)
         return as_labels(column) if self.is_factor else column
 
-    def _check_finite(self, values: Array, block: Block) -> None:
+    def check_finite(self, values: Array, block: Block) -> None:
         undefined = np.isnan(values)
         for name in self.uses:
             if (missing := is_missing(block.columns[name])) is not None:

@@ -1,7 +1,6 @@
 """The table of cells, and rows in the same form: all that a variance function needs to know of the data."""
 
 from dataclasses import dataclass
-from functools import partial
 from math import prod
 
 import numpy as np
@@ -9,9 +8,10 @@ import numpy as np
 from mglm.base.family import ProperDispersion
 from mglm.data.block import Block, numbered
 from mglm.data.columns import Column, Labels
+from mglm.data.keys import rows_by_key
 from mglm.data.reductions import group
 from mglm.data.source import Source
-from mglm.margins.design import Design, digits, key_of, token_of
+from mglm.margins.design import Design, digits, key_of
 from mglm.margins.pieces import Pieces
 from mglm.margins.recipe import Recipe, Rows
 from mglm.numerics import Array
@@ -102,16 +102,14 @@ def cell_sums(recipe: Recipe, design: Design, whole: Block) -> CellSums:
     mean, mass = _statistic(recipe, rows), rows.mass
     if rows.offset is not None:
         mean, mass = without_offset(recipe, mean, np.ones(block.size) if mass is None else mass, rows.offset)
-    weighted = np.asarray(product(mean, mass))
+    weighted, size = np.asarray(product(mean, mass)), cell_count(design)
     columns = [weighted, weighted * mean] if recipe.family._has_dispersion else [weighted]
-    size = cell_count(design)
     if size > MOST_DENSE_CELLS:
         ones = np.ones(block.size) if mass is None else mass
         return _grouped([factor.codes(block, design.owner) for factor in factors], [ones, *columns])
-    key = key_of(factors, block, design.owner) if factors else np.zeros(block.size, np.intp)
-    add_up = partial(np.bincount, np.asarray(key), minlength=size)
-    masses = block.remember(("cell rows", token_of(factors)), add_up) if mass is None else add_up(mass)
-    return CellSums(np.array([masses, *map(add_up, columns)], dtype=float))
+    key = np.asarray(key_of(factors, block, design.owner) if factors else np.zeros(block.size, np.intp))
+    masses = rows_by_key(block, key, size) if mass is None and factors else np.bincount(key, mass, size)
+    return CellSums(np.array([masses, *(np.bincount(key, column, size) for column in columns)], dtype=float))
 
 
 def cell_tables(source: Source[Block], wanted: dict[Recipe, Design]) -> dict[Recipe, Working]:
@@ -126,7 +124,7 @@ def _row_sums(recipe: Recipe, block: Block) -> Array | None:
     if not (recipe.by_two_sums and isinstance(family := recipe.family, ProperDispersion)):
         return None
     rows = recipe.rows(block)
-    return np.array([family._convex_sum(_statistic(recipe, rows), rows.block.count), family._base_sum(rows.y, rows.block.count)])
+    return np.array(family._row_sums(rows.y, rows.block.count))
 
 
 def _table(design: Design, found: CellSums, row_sums: Array | None) -> Working:

@@ -57,7 +57,7 @@ class Columns:
     def coding(self) -> Any:
         """From combinations of the members to columns. In both, as in R, the first member varies fastest."""
         matrices = [
-            member.contrast._coding(member.levels) if by and isinstance(member, Factor) else _identity(member.size)
+            member.coding if by and isinstance(member, Factor) else _identity(member.size)
             for member, by in zip(self.members, self.contrasted, strict=True)
         ]
         return reduce(lambda a, b: sparse.kron(b, a, format="csr"), matrices or [_identity(1)])

@@ -11,6 +11,7 @@ from scipy import linalg, sparse
 
 from mglm.data.block import Block
 from mglm.data.columns import Labels
+from mglm.data.keys import combined, label_key
 from mglm.errors import MglmError, listing
 from mglm.formula.terms import Formula
 from mglm.margins.columns import Columns, Encoding, largest_factor, lay_out
@@ -22,19 +23,16 @@ from mglm.numerics import Array
 
 # Factors are merged into keys of at most this many combinations, so that a pair of keys still fits the cache.
 _GROUP = 400
+_SMALL = 100_000
 
 
 def key_of(factors: Sequence[Factor], block: Block, owner: str) -> Array | None:
     """The number of each row's combination of levels, with the first factor varying fastest."""
 
     def compute() -> Array:
-        # Narrow integers make this several times quicker, and one widening at the end serves every later pass.
-        narrow = np.int16 if prod(factor.size for factor in factors) < 2**15 else np.intp
-        key = factors[-1].codes(block, owner).astype(narrow)
-        for factor in reversed(factors[:-1]):
-            key *= factor.size
-            np.add(key, factor.codes(block, owner), out=key, casting="unsafe")
-        return key.astype(np.intp, copy=False)
+        if all(factor.has_own_codes(block) for factor in factors):
+            return label_key(block, tuple(factor.variable.key for factor in factors))
+        return combined([factor.codes(block, owner) for factor in factors], [factor.size for factor in factors])
 
     return block.remember(("key", token_of(factors)), compute) if factors else None
 
@@ -226,23 +224,28 @@ class Design:
             matrices = [matrix @ self.basis for matrix in matrices]
         largest = largest_factor(self.terms) if self.constraints is None else None
         inner = np.zeros(0, np.intp) if largest is None else np.flatnonzero(np.isin(self.kept, np.r_[largest.span]))
-        small = [sparse.issparse(matrix) and prod(matrix.shape) < 100_000 for matrix in matrices]
-        return Maps(tuple(m.toarray() if s else m for m, s in zip(matrices, small, strict=True)), inner)
+        return Maps(tuple(matrices), inner)
 
     def _map(self, group: Group) -> Any:
         widths = [prod(c.size for c in term.covariates) for term in group.terms]
         width, before = sum(widths) if group.numeric else 1, 0
-        rows, columns, values = [], [], []
+        # Building a small matrix in sparse form would take longer than the rest of a small fit.
+        small = group.size * width * self.width < _SMALL
+        matrix, entries = np.zeros((group.size * width * small, self.width)), []
         for term, own in zip(group.terms, widths, strict=True):
             key, value = np.divmod(np.arange(group.size * own), own)
             codes = digits(group.factors, key) | digits(term.covariates, value)  # type: ignore[arg-type]
-            chosen = term.coding[number(term.members, codes, key.size)]
-            rows.append(np.repeat(key * width + before + value, np.diff(chosen.indptr)))
-            columns.append(chosen.indices + term.start)
-            values.append(chosen.data)
+            rows, chosen = key * width + before + value, number(term.members, codes, key.size)
+            if small:
+                matrix[rows, term.span] = term.coding.toarray()[chosen] if term.members else 1.0
+            else:
+                found = term.coding[chosen]
+                entries.append((found.data, np.repeat(rows, np.diff(found.indptr)), found.indices + term.start))
             before += own * group.numeric
-        where = (np.concatenate(rows), np.concatenate(columns))
-        return sparse.csr_array((np.concatenate(values), where), shape=(group.size * width, self.width))
+        if small:
+            return matrix
+        values, *where = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((values, tuple(where)), shape=(group.size * width, self.width))
 
     def pieces(self, block: Block) -> list[Piece]:
         return block.remember(("pieces", tuple(self.encodings.values()), self.formula), lambda: self._pieces(block))

@@ -3,13 +3,14 @@
 import hashlib
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mglm.base.contrast import Contrast
 from mglm.data.block import Block
-from mglm.data.columns import MISSING_LEVEL, Labels, as_labels, numeric_label
+from mglm.data.columns import MISSING_LEVEL, Labels, numeric_label
 from mglm.errors import MglmError
 from mglm.formula.variables import Variable
 from mglm.margins.survey import Levels, Spread
@@ -58,9 +59,18 @@ class Factor:
         parts = (self.variable.key, *self.levels, "", *self.pooled)
         return hashlib.blake2b("\0".join(parts).encode(errors="surrogatepass"), digest_size=12).hexdigest()
 
+    @cached_property
+    def coding(self) -> Any:
+        return self.contrast._coding(self.levels)
+
+    def has_own_codes(self, block: Block) -> bool:
+        """Whether the column's labels are exactly the levels, in order."""
+        column = block.columns[self.variable.key]
+        return isinstance(column, Labels) and self._table(column) is None
+
     def codes(self, block: Block, owner: str) -> Array:
         """Each row's position among the levels."""
-        column = as_labels(block.columns[self.variable.key])
+        column = block.labels(self.variable.key)
         table = self._table(column)
         if table is None:
             return column.codes

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from mglm.data.keys import sums_by_key
 from mglm.numerics import Array
 from mglm.numerics.information import Information, dense
 
@@ -54,7 +55,7 @@ def _by_key(key: Array | None, size: int, weights: Array, values: Array | None) 
         return (weights.sum() if values is None else weights @ values).reshape(1, -1)
     if values is None or values.shape[1] == 1:
         return np.bincount(key, weights if values is None else weights * values[:, 0], size)[:, None].astype(float, copy=False)
-    return sparse.csc_array((weights, key, np.arange(key.size + 1)), shape=(size, key.size)) @ values
+    return sums_by_key(key, size, weights, values)
 
 
 def project(pieces: Pieces, weights: Array) -> tuple[Array, ...]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
@@ -22,7 +22,7 @@ class Pivot:
 
     family: Family
     parameters: Mapping[str, float]
-    _tables: dict[Scale, Callable[[Array], Array] | None] = field(default_factory=dict)
+    _tables: dict[tuple[Scale, bool], Callable[[Array], Array] | None] = field(default_factory=dict)
 
     def _quantile(self, p: Array) -> Array:
         mu = np.ones(p.size)
@@ -39,10 +39,12 @@ class Pivot:
 
     def on(self, scale: Scale, x: Array) -> Array:
         """x must lie between the ends."""
-        if scale not in self._tables:
-            build = tabulate_octaves if self.family.scale_family else tabulate
-            self._tables[scale] = build(lambda x: scale(self._log_cdf(x)), *self.ends)
-        table = self._tables[scale]
+        single = x.itemsize == 4
+        if (scale, single) not in self._tables:
+            build = partial(tabulate_octaves, single=single) if self.family.scale_family else tabulate
+            self._tables[scale, single] = build(lambda x: scale(self._log_cdf(x)), *self.ends)
+        if (table := self._tables[scale, single]) is None and single:
+            return self.on(scale, np.clip(x, *self.ends, dtype=float)).astype(x.dtype)
         return scale(np.clip(self._log_cdf(x), LOG_LOW, LOG_HIGH)) if table is None else table(x)
 
     @cached_property
@@ -75,17 +77,19 @@ class PivotSide(Side):
 
     lower = upper
 
-    def _inside(self) -> Array:
-        x, (low, high) = self._pivots(), self._pivot.ends
+    def _inside(self, single: bool = False) -> Array:
+        x, (low, high) = self._pivots(), self._pivot.ends.tolist()
+        x = x.astype(np.float32) if single and self._pivot.family.scale_family and low > 1e-30 else x
         beyond = not (low < x.min(initial=np.inf) and x.max(initial=-np.inf) < high)
         self._memo["moved"] = np.flatnonzero((x <= low) | (x >= high)) if beyond else np.zeros(0, np.intp)
         return np.clip(x, low, high, out=x) if beyond else x
 
-    def _look_up(self, scale: Scale) -> Array:
-        return self._pivot.on(Flipped(scale) if self._flip else scale, self._inside())
+    def _look_up(self, scale: Scale, single: bool = False) -> Array:
+        values = self._pivot.on(Flipped(scale) if self._flip else scale, self._inside(single))
+        return values.astype(np.float32, copy=False) if single else values
 
-    def on(self, scale: Scale) -> Array:
-        return self.remember(scale, lambda: self._look_up(scale))
+    def on(self, scale: Scale, single: bool = False) -> Array:
+        return self.remember((scale, single), lambda: self._look_up(scale, single))
 
     def moved(self) -> Array:
         if "moved" not in self._memo:

@@ -11,7 +11,6 @@ from mglm.base.family import ExponentialFamily, Family, ProperDispersion
 from mglm.base.interval import holds_all
 from mglm.base.link import Link
 from mglm.data.block import Block
-from mglm.data.columns import is_missing
 from mglm.formula.terms import Formula
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
@@ -107,7 +106,7 @@ class Recipe:
 
     def _select(self, block: Block) -> Rows:
         y = np.asarray(block.columns[self.response.key])
-        idle = {"with the response not observed": is_missing(y)}
+        idle = {"with the response not observed": block.gaps(self.response.key)}
         for variable, what in ((self.exposure, "exposure"), (self.weights, "weight")):
             if (values := self._amount(block, variable, what)) is not None and not values.all():
                 idle[f"with zero {what}"] = (values == 0) & ~np.isnan(y)
@@ -133,7 +132,7 @@ class Recipe:
     def _check_support(self, rows: Rows) -> None:
         family, y = self.family, rows.y
         subject = f"{self.owner}: the {family.name} family"
-        if not holds_all(family.support, y):
+        if self.role != "occurrence" and not holds_all(family.support, rows.block.extremes(self.response.key)):
             if y.min() < 0:
                 remedy = "Net the negative amounts off, leave them out with where, or use the gaussian family."
             else:

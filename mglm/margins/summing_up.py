@@ -89,7 +89,7 @@ def _residual_sums(glm: Glm, with_pearson: bool, block: Block) -> _Sums:
         variance = family.variance(mu, **shape)
         pearson, size = weighted_sum((y - mu) ** 2 / variance, mass), weighted_sum(mu * mu / variance, mass)
     if isinstance(family, ProperDispersion) and glm.recipe.by_two_sums:
-        base = family._base_sum(rows.y, rows.block.count)
+        base = family._row_sums(rows.y, rows.block.count)[1]
     return _Sums(weighted_sum(family.deviance(y, mu, **shape), mass), pearson, base, size)
 
 

@@ -1,12 +1,14 @@
 """The first pass: levels with their rows and exposure, and the spread of each numeric covariate."""
 
 from dataclasses import dataclass
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from mglm.data.block import Block
 from mglm.data.columns import Labels, union
+from mglm.data.keys import label_key, rows_by_key
 from mglm.errors import MglmError
 from mglm.margins.recipe import Recipe
 from mglm.numerics import Array
@@ -27,6 +29,8 @@ class Levels:
     def __add__(self, other: "Levels | Spread") -> "Levels":
         if not isinstance(other, Levels):
             raise _mixed()
+        if self.names.labels is other.names.labels:
+            return Levels(self.names, self.rows + other.rows, self.exposure + other.exposure)
         labels, kind, places = union(self.names, other.names)
         if len(labels) > _MOST_LABELS:
             raise MglmError(f"A factor has more than {_MOST_LABELS:,} levels. It looks like an identifier: remove it.")
@@ -102,19 +106,28 @@ def survey(recipe: Recipe, whole: Block) -> Survey:
     rows = recipe.rows(whole)
     block = rows.block
     found: dict[str, Levels | Spread] = {}
-    for variable in recipe.formula.variables if block.size else ():
+    variables = recipe.formula.variables if block.size else []
+    names = tuple(v.key for v in variables if isinstance(block.columns[v.key], Labels))
+    by_level = block.remember(("levels", names), lambda: _level_counts(block, names))
+    for variable in variables:
         column = block.columns[variable.key]
         if isinstance(column, Labels):
-            counts = _level_counts(block, variable.key, column)
+            counts = by_level[variable.key]
             by_exposure = recipe.contrasts.get(variable.name, recipe.contrasts[None])._needs_exposure
             mass = rows.mass if by_exposure else None
             exposure = counts if mass is None else np.bincount(column.codes, mass, len(column.labels))
             found[variable.key] = Levels(column[np.zeros(0, np.intp)], counts, exposure)
         else:
+            low, high = block.extremes(variable.key)
             histogram = Histogram.of(column, block.count) if variable.kind == "bs" else None
-            found[variable.key] = Spread(column.min(), column.max(), weighted_sum(column, block.count), histogram)
+            found[variable.key] = Spread(low, high, weighted_sum(column, block.count), histogram)
     return Survey(block.total, found, rows.idle)
 
 
-def _level_counts(block: Block, key: str, column: Labels) -> Array:
-    return block.remember(("levels", key), lambda: np.bincount(column.codes, block.count, len(column.labels)).astype(float))
+def _level_counts(block: Block, names: tuple[str, ...]) -> dict[str, Array]:
+    """A few small factors are counted together, by the key that the table of cells will use."""
+    sizes = [len(block.labels(name).labels) for name in names]
+    if 0 < len(names) <= 12 and prod(sizes) <= 4096:
+        joint = rows_by_key(block, label_key(block, names), prod(sizes)).reshape(sizes[::-1]).T
+        return {name: np.einsum(joint, range(len(names)), [i]) for i, name in enumerate(names)}
+    return {name: np.bincount(block.labels(name).codes, block.count, size).astype(float) for name, size in zip(names, sizes, strict=True)}

@@ -173,12 +173,12 @@ def _by_expansions(exact: Expansion, rough: Expansion | None, x: float, low: flo
     Newton's method finds the sample's maximum. A cubic, whose first terms come from all rows and whose last from the
     sample, then usually finishes in one pass.
     """
-    near = _climb(rough or exact, x, low, high, 3e-3 if rough else 3e-4)
+    near = _climb(rough or exact, x, low, high, 0.03 if rough else 3e-4)
     if rough is None or near is None:
         return near
     x = float(near.x[0])
     for _ in range(4):
-        (value, first, second), third = exact(x), (rough(x + 0.02)[2] - rough(x - 0.02)[2]) / 0.04
+        (value, first, second), third = exact(x), (rough(x + 0.01)[2] - rough(x - 0.01)[2]) / 0.02
         room = second**2 - 2 * first * third
         if not (second < 0 and np.isfinite(value + room)):
             return None

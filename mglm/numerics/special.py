@@ -74,7 +74,13 @@ def xlogy(x: Array, y: Array) -> Array:
 
 def weighted_sum(values: Array, weights: Array | None) -> float:
     # einsum, unlike a BLAS dot product, adds in one order whatever the thread count.
-    return float(values.sum() if weights is None else np.einsum("i,i", values, weights))
+    return float((values.sum() if values.itemsize == 8 else _single_sum(values)) if weights is None else np.einsum("i,i", values, weights))
+
+
+def _single_sum(values: Array) -> float:
+    """Short runs are added in single precision, where they lose nothing that matters, and their sums in double."""
+    whole = values.size // 16 * 16
+    return float(values[:whole].reshape(16, -1).sum(axis=0).sum(dtype=float) + values[whole:].sum(dtype=float))
 
 
 def sum_log(x: Array, weights: Array | None = None) -> float:
@@ -82,7 +88,7 @@ def sum_log(x: Array, weights: Array | None = None) -> float:
     if weights is None and x.size > 1000:
         whole = x.size // 16 * 16
         with suppress(FloatingPointError), np.errstate(over="raise", under="raise"):
-            return float(np.log(x[:whole].reshape(16, -1).prod(axis=0)).sum() + np.log(x[whole:]).sum())
+            return float(np.log(x[:whole].reshape(16, -1).prod(axis=0, dtype=float)).sum() + np.log(x[whole:]).sum())
     return weighted_sum(np.log(x), weights)
 
 

@@ -11,7 +11,8 @@ from mglm.base.copula import generator
 from mglm.data.block import Block
 from mglm.data.columns import Labels, union
 from mglm.data.progress import progress
-from mglm.data.source import Memory, Source, in_order, quietly, thread_count
+from mglm.data.source import Memory, Source
+from mglm.data.threads import in_order, quietly, thread_count
 from mglm.dependence.stack import Stack
 from mglm.errors import MglmError
 from mglm.margins.encodings import level_order

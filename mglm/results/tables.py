@@ -12,7 +12,7 @@ from mglm.base.interval import REAL, free_slope, from_free, to_free
 from mglm.data.block import Block
 from mglm.data.frames import block_of_frame
 from mglm.data.opening import is_dask
-from mglm.data.source import quietly
+from mglm.data.threads import quietly
 from mglm.dependence.result import ModelResult
 from mglm.margins.result import MarginResult
 from mglm.numerics import Array

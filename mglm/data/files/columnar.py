@@ -18,7 +18,8 @@ from mglm.data.files.cells import Reader
 from mglm.data.files.headers import match
 from mglm.data.frames import column_of_arrow, is_declared
 from mglm.data.options import DataFile
-from mglm.data.source import Memory, Source, Stream, in_order
+from mglm.data.source import Memory, Source, Stream
+from mglm.data.threads import in_order
 from mglm.errors import MglmError, listing, warn
 
 _OTHER_DATA = (".csv", ".tsv", ".gz", ".xlsx")

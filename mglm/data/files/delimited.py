@@ -18,7 +18,8 @@ from mglm.data.files.headers import match
 from mglm.data.files.layout import Layout, Lines, detect_encoding
 from mglm.data.options import DataFile, setting
 from mglm.data.progress import progress
-from mglm.data.source import Source, in_order
+from mglm.data.source import Source
+from mglm.data.threads import in_order
 from mglm.errors import MglmError
 
 

@@ -1,0 +1,130 @@
+"""Runs work on several threads, with results that do not depend on how many."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from threading import Lock
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS before the controller looks for libraries)
+from threadpoolctl import ThreadpoolController
+
+from mglm.errors import check_count
+
+B = TypeVar("B")
+T = TypeVar("T")
+
+
+def thread_count(threads: int | None) -> int:
+    if threads is None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return min(cores, 8)
+    check_count("threads", threads)
+    return min(int(threads), 256)
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Keyed by process too, because a forked child inherits the pool without its threads."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="mglm")
+
+
+def quietly(function: Callable[[B], T], item: B) -> T:
+    """Trial parameters overflow as a matter of course; estimators check results, not floating-point flags."""
+    with np.errstate(all="ignore"):
+        return function(item)
+
+
+def in_order(function: Callable[[B], T], items: Iterable[B], threads: int) -> Iterator[T]:
+    """For long jobs: only a few are in flight, so that memory is bounded and Ctrl-C is prompt."""
+    if threads == 1 or (isinstance(items, Sequence) and len(items) < 2):
+        yield from (quietly(function, item) for item in items)
+        return
+    pending: deque[Future[T]] = deque()
+    try:
+        for item in items:
+            pending.append(_pool(threads, os.getpid()).submit(quietly, function, item))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def shared_out(function: Callable[[B], T], items: Sequence[B], threads: int) -> Iterator[T]:
+    """For short jobs, where handing each to a thread would cost as much as doing it.
+
+    The caller and its helpers take jobs from one queue, in waves that bound the results held at once.
+    """
+    wave = 8 * threads
+    for start in range(0, len(items), wave):
+        yield from _wave(function, items[start : start + wave], threads)
+
+
+def _wave(function: Callable[[B], T], items: Sequence[B], threads: int) -> list[T]:
+    queue, results, failures = deque(enumerate(items)), [None] * len(items), {}
+
+    def work() -> None:
+        with np.errstate(all="ignore"):
+            while True:
+                try:
+                    i, item = queue.popleft()
+                except IndexError:
+                    return
+                try:
+                    results[i] = function(item)  # type: ignore[call-overload]
+                except Exception as error:
+                    failures[i] = error
+                    queue.clear()
+
+    helpers = [_pool(threads, os.getpid()).submit(work) for _ in range(min(threads, len(items)) - 1)]
+    try:
+        work()
+    finally:
+        queue.clear()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    if failures:
+        raise failures[min(failures)]
+    return results  # type: ignore[return-value]
+
+
+class _Blas:
+    """Idle BLAS threads spin, and take the cores that passes need. They would also make rounding depend on their number."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = Lock(), 0
+        self._limit: Any = None
+        self._controller: Any = None
+
+    @contextmanager
+    def on_one_thread(self) -> Iterator[None]:
+        with self._lock:
+            self._controller = self._controller or ThreadpoolController()
+            if not self._users:
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.restore_original_limits()
+
+
+_BLAS = _Blas()
+
+
+@contextmanager
+def computing() -> Iterator[None]:
+    """The setting for a fit: BLAS on one thread until the last fit ends, and no floating-point warnings."""
+    with _BLAS.on_one_thread(), np.errstate(all="ignore"):
+        yield
