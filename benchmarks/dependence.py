@@ -30,7 +30,7 @@ def _our_counts(book=None):
 
 
 def _peer_counts(book):
-    """The same pair families as mglm's vine, on two threads. The peer gives no errors for the copula."""
+    """On two threads, and without the Student pairs that mglm also tries: with them, it runs for over ten minutes."""
     bounds, loglik = [], 0
     for name in BENEFITS:
         with warnings.catch_warnings():
@@ -41,7 +41,7 @@ def _peer_counts(book):
         loglik += fit.llf
     u = np.asfortranarray(np.transpose(bounds, (2, 1, 0)).reshape(len(book), -1))
     vines = []
-    for names in (["gaussian"], ["indep", "gaussian", "student", "clayton", "gumbel", "frank", "joe"]):
+    for names in (["gaussian"], ["indep", "gaussian", "clayton", "gumbel", "frank", "joe"]):
         controls = pv.FitControlsVinecop(family_set=[getattr(pv.BicopFamily, n) for n in names], selection_criterion="aic", num_threads=2)
         vines.append(pv.Vinecop.from_data(u, controls=controls, var_types=["d"] * 4))
     return vines[1].logpdf(u).sum(), loglik

@@ -186,8 +186,8 @@ def _by_expansions(exact: Expansion, rough: Expansion | None, x: float, low: flo
         x += float(np.clip(step, -1, 1))
         if not low < x < high:
             return None
-        # Even if the sample's third derivative is 3% off, the result must be within 0.004 standard errors.
-        if abs(step) < 0.04 and 0.03 * max(abs(third), -second) * step**2 / 2 < 0.004 * np.sqrt(-second):
+        # Even if the sample's third derivative is 2% off, the result must be within 0.005 standard errors.
+        if abs(step) < 0.04 and 0.02 * max(abs(third), -second) * step**2 / 2 < 0.005 * np.sqrt(-second):
             return Optimum(np.array([x]), value + step * (first + step * (second / 2 + step * third / 6)))
     return None
 

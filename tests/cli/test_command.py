@@ -1,0 +1,149 @@
+import io
+import os
+import pty
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import mglm
+from tests import books
+from tests.variants import CONFIG, MODEL, VARIANTS, as_text, clean
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return MODEL.fit(clean())
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_the_command_gives_the_python_numbers(project, run, expected, name):
+    VARIANTS[name](clean(), project / name)
+    code, printed, _ = run(f"fit model.toml --data {name} --output fit.json")
+    assert code == 0 and "Copula: frank" in printed
+    books.assert_same_fit(mglm.load("fit.json"), expected, 1e-7)
+
+
+def test_predict_and_simulate(project, run, expected):
+    expected.save("fit.json")
+    found = pd.read_csv(io.StringIO(run("predict fit.json policies.csv --keep Code")[1]), dtype={"Code": str})
+    assert list(found["Code"]) == list(clean()["Code"])
+    assert_allclose(found.iloc[:, 1:], expected.predict(clean()))
+    for name, read in (("out.parquet", pd.read_parquet), ("out.csv.gz", pd.read_csv), ("out.arrow", pd.read_feather)):
+        assert run(f"predict fit.json policies.csv --output {name} --read decimal=.")[:2] == (0, "")
+        assert_allclose(read(name), expected.predict(clean()))
+    _, totals, risk = run("simulate fit.json policies.csv --draws 100 --seed 3")
+    assert_allclose(pd.read_csv(io.StringIO(totals)), expected.portfolio(clean(), 100, 3).totals)
+    assert "tvar" in risk
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit absent.toml --output fit.json", "Cannot read the configuration"),
+        ("fit policies.csv --output fit.json", "not valid TOML"),
+        ("fit model.toml --data bad.csv --output fit.json --report out.csv", "negative|needs a response"),
+        ("fit model.toml --output policies.csv", "also an input"),
+        ("fit model.toml --data bad.csv --output policies.csv", "also an input"),
+        ("fit model.toml --output link.csv", "also an input"),
+        ("fit model.toml --report ./model.toml", "also an input"),
+        ("fit model.toml --output fit.json --report fit.json", "another output"),
+        ("fit model.toml --output fit.json --report absent/report.html", "folder does not exist"),
+        ("predict fit.json bad.csv --output out.csv", "did not see"),
+        ("predict fit.json bad.csv", "did not see"),
+        ("predict fit.json policies.csv --output fit.json", "also an input"),
+        ("predict fit.json policies.csv --output out.docx", "End its name in"),
+        ("predict fit.json policies.csv --read decimals=,", "Did you mean 'decimal'"),
+        ("predict policies.csv fit.json", "not a model"),
+        ("simulate fit.json policies.csv --draws 0 --output out.csv", "at least 1"),
+        ("simulate fit.json policies.csv --draws many", "not a valid"),
+        ("check-plugin gama", "Did you mean 'gamma'"),
+    ],
+)
+def test_a_refusal_exits_with_2_and_leaves_earlier_output_whole(project, run, expected, line, message):
+    expected.save("fit.json")
+    (project / "out.csv").write_text("earlier")
+    (project / "link.csv").symlink_to("policies.csv")
+    (project / "bad.csv").write_text(as_text(clean().assign(Claims=-1, Zone="new")))
+    before = {path.name: path.read_bytes() for path in project.iterdir()}
+    code, printed, told = run(line)
+    assert (code, printed) == (2, "") and "Traceback" not in told
+    assert any(part in told for part in message.split("|"))
+    assert {path.name: path.read_bytes() for path in project.iterdir()} == before
+
+
+def test_an_interrupted_fit_leaves_no_output(project, run, monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("mglm.report.render", interrupt)
+    assert run("fit model.toml --output fit.json --report report.html")[0] == 130
+    assert sorted(path.name for path in project.iterdir()) == ["model.toml", "policies.csv"]
+
+
+def test_text_stays_text_in_the_terminal_and_in_exports(project, run):
+    labels = {"NA": "=1+1", "None": "[red]", 'the "rest"': "-5"}
+    (project / "policies.csv").write_text(as_text(clean().replace({"Zone": labels})), encoding="utf-8")
+    assert "Zone[[red]]" in run("fit model.toml --tables rates.csv --output fit.json")[1]
+    assert {"'=1+1", "[red]", "-5"} <= set(pd.read_csv("rates.csv")["level"])
+    assert '"\'=1+1"' in run("predict fit.json policies.csv --keep Zone")[1]
+
+
+def test_help_does_not_load_the_numerical_libraries():
+    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "mglm", "--help"], capture_output=True, text=True, check=True)
+    assert "check-plugin" in done.stdout and "numpy" not in done.stderr
+
+
+def test_version_plugins_and_checks(run):
+    assert run("--version")[:2] == (0, f"mglm {mglm.__version__}\n")
+    assert "tweedie" in run("plugins")[1]
+    assert run("check-plugin half_power(-2)")[0] == 0
+
+
+def test_long_work_shows_progress_on_a_terminal_only():
+    script = "import time; from mglm.data.progress import progress; [time.sleep(0.2) for _ in progress(range(5), 'Simulating')]"
+    ours, theirs = pty.openpty()
+    subprocess.run([sys.executable, "-c", script], stderr=theirs, env=os.environ | {"TERM": "xterm"}, check=True)
+    assert b"Simulating" in os.read(ours, 100_000)
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stderr == b""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('family = "poisson"', 'famly = "poisson"', r"\[\[margins\]\] number 2: unknown key 'famly'. Did you mean 'family'"),
+        ('family = "poisson"', 'family = "poison"', r"number 2.*Did you mean 'poisson'"),
+        ('family = "gamma"', "", "number 1: family is missing"),
+        ('exposure = "Years"', "exposure = 1", "exposure must be a column or an expression"),
+        ('exposure = "Years"', 'method = "joint"', "belongs at the top of the file"),
+        ("[data]", '[data]\nmissing = "skip"', r'\[data\]: missing must be "error", "drop" or "keep"'),
+        ("[data]", '[data]\nstandard_errors = "no"', "true or false"),
+        ("[data]", "[dta]", "Did you mean 'data'"),
+        ('"frank"', "[1]", "copula must be a name"),
+    ],
+)
+def test_a_mistake_in_a_configuration_is_refused_with_its_place(project, old, new, message):
+    (project / "model.toml").write_text(CONFIG.replace(old, new))
+    with pytest.raises(mglm.MglmError, match=message):
+        mglm.Model.from_config("model.toml")
+
+
+def test_a_configuration_gives_fit_its_defaults(project, monkeypatch):
+    (project / "model.toml").write_text(CONFIG.replace("[data]", '[data]\nwhere = "Value > 30000"'))
+    monkeypatch.chdir("/")
+    model = mglm.Model.from_config(project / "model.toml")
+    assert model.fit().n_obs == model.fit(clean()).n_obs == (clean()["Value"] > 30_000).sum()
+    assert model.fit(where="Value > 0").n_obs == 600
+
+
+def test_a_configuration_can_say_all_that_python_can():
+    from inspect import signature
+
+    from mglm import config
+
+    assert set(config._Margin.model_fields) == set(signature(mglm.Margin).parameters)
+    assert set(config._Model.model_fields) == {*signature(mglm.Model).parameters, "data"}
+    arguments = {*signature(mglm.Model.fit).parameters, *signature(mglm.DataFile).parameters}
+    assert set(config._Data.model_fields) == arguments - {"self", "data"}

@@ -1,0 +1,173 @@
+from functools import partial
+from itertools import product
+
+import mpmath
+import numpy as np
+import pytest
+import pyvinecopulib as pv
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import mglm
+from mglm.base.copula import Totals
+from mglm.base.sides import Side
+from tests.books import bicop
+
+PAIRS = {
+    "gaussian": [0.6],
+    "student": [-0.4, 4],
+    "clayton": [2.5],
+    "frank": [-6],
+    "gumbel": [2.2],
+    "joe": [1.9],
+    "bb1": [0.8, 1.6],
+    "bb6": [1.5, 1.4],
+    "bb7": [1.7, 1.2],
+    "bb8": [3, 0.7],
+    "tawn": [0.9, 0.4, 2.5],
+}
+ROTATED = [(name, r) for name in PAIRS for r in ((0,) if name in ("gaussian", "student", "frank") else (0, 90, 180, 270))]
+U = np.random.default_rng(0).uniform(0.002, 0.998, (200, 2))
+
+
+def sides_of(lower, upper):
+    with np.errstate(divide="ignore"):
+        return [Side(np.log(low), np.log(high)) for low, high in zip(np.transpose(lower), np.transpose(upper), strict=True)]
+
+
+def loglik(copula, lower, upper):
+    with np.errstate(all="ignore"):
+        return copula._loglik(sides_of(lower, upper))
+
+
+@pytest.mark.parametrize(("name", "rotation"), ROTATED)
+def test_pairs_match_pyvinecopulib(name, rotation):
+    ours = mglm.copula(f"{name}({', '.join(map(str, PAIRS[name]))}, rotation={rotation})")
+    theirs = bicop(name, *PAIRS[name], rotation=rotation)
+    assert_allclose(ours.logpdf(U), np.log(theirs.pdf(U)), atol=1e-7)
+    assert_allclose(ours.cdf(U), theirs.cdf(U), atol=1e-8)
+    assert ours.kendall_tau() == pytest.approx(theirs.tau, abs=1e-5)
+    assert stats.kendalltau(*ours.sample(5000, 2, seed=1).T).statistic == pytest.approx(theirs.tau, abs=0.03)
+    lower = U * [1, 0.5]
+    conditional = (theirs.hfunc1(U) - theirs.hfunc1(lower)) / (U - lower)[:, 1]
+    assert_allclose(np.exp(loglik(ours, lower, U)), conditional, rtol=1e-5, atol=1e-8)
+    assert str(mglm.copula(str(ours))) == str(ours)
+
+
+@pytest.mark.parametrize("name", PAIRS)
+def test_tail_dependence_is_the_limit_of_the_cdf(name):
+    copula = mglm.copula(f"{name}({', '.join(map(str, PAIRS[name]))})")
+    assert_allclose(copula.tail_dependence(), mglm.Copula.tail_dependence(copula), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("spec", "u"), [("clayton(200)", 0.001), ("frank(200)", 0.9), ("gumbel(200)", 0.999), ("joe(200)", 0.999), ("frank(-200)", 0.5), ("bb1(7, 7)", 1e-9), ("bb6(6, 8)", 1 - 1e-9), ("bb7(6, 25)", 1e-9)]
+)
+def test_extreme_parameters_give_finite_densities(spec, u):
+    assert 0 < mglm.copula(spec).logpdf([[u, u]])[0] < 30
+
+
+@pytest.mark.parametrize("spec", ["gumbel(1)", "frank(0)", "joe(1)", "gaussian(0)", "clayton(1e-12)", "independence"])
+def test_the_independence_limit(spec):
+    copula = mglm.copula(spec)
+    assert_allclose(copula.logpdf(U), 0, atol=1e-9)
+    assert_allclose(copula.cdf(U), U.prod(axis=1), atol=1e-9)
+    assert abs(np.corrcoef(copula.sample(5000, 2, seed=1).T)[0, 1]) < 0.05
+
+
+GENERATORS = {
+    "clayton": (lambda t, a: (1 + t) ** (-1 / a), lambda u, a: u**-a - 1),
+    "gumbel": (lambda t, a: mpmath.exp(-(t ** (1 / a))), lambda u, a: (-mpmath.log(u)) ** a),
+    "frank": (lambda t, a: -mpmath.log1p(mpmath.expm1(-a) * mpmath.exp(-t)) / a, lambda u, a: -mpmath.log(mpmath.expm1(-a * u) / mpmath.expm1(-a))),
+    "joe": (lambda t, a: 1 - (1 - mpmath.exp(-t)) ** (1 / a), lambda u, a: -mpmath.log1p(-((1 - u) ** a))),
+}
+
+
+def exact_loglik(name, theta, lower, upper):
+    """Every corner in 200-digit arithmetic, with a point as a box of width 1e-25."""
+    generator, inverse = (partial(f, a=mpmath.mpf(theta)) for f in GENERATORS[name])
+    sides = [(mpmath.mpf(a) - (a == b) * mpmath.mpf(10) ** -25, mpmath.mpf(b)) for a, b in zip(lower, upper, strict=True)]
+    ends = [[(inverse(b), 1), *([(inverse(a), -1)] if a else [])] for a, b in sides]
+    mass = sum(generator(sum(t for t, _ in corner)) * np.prod([s for _, s in corner]).item() for corner in product(*ends))
+    return float(mpmath.log(mass) - sum(mpmath.log(b - a) for a, b in sides))
+
+
+@pytest.mark.parametrize("theta", [1.001, 1.6, 9])
+@pytest.mark.parametrize("name", GENERATORS)
+def test_archimedean_boxes_are_exact_where_corners_cancel(name, theta):
+    rng = np.random.default_rng(1)
+    upper = special.expit(rng.normal(2, 4, (25, 6)))
+    kind, thin = rng.integers(5, size=upper.shape), 10 ** rng.uniform(-5, 0, upper.shape)
+    lower = np.select([kind == 0, kind == 1], [upper, 0], upper - thin * np.minimum(upper, 1 - upper) * 0.9)
+    lower[0] = upper[0]
+    with mpmath.workdps(260):
+        expected = [exact_loglik(name, theta, *box) for box in zip(lower, upper, strict=True)]
+    assert_allclose(loglik(mglm.copula(f"{name}({theta})"), lower, upper), expected, atol=2e-5)
+    assert mglm.copula(f"{name}({theta})").logpdf(upper[:1]) == pytest.approx(expected[0], abs=1e-7)
+
+
+def test_a_box_with_too_many_corners_is_refused_at_once():
+    with pytest.raises(mglm.MglmError, match=r"too many corners.*'vine'"):
+        loglik(mglm.copula("clayton(0.5)"), np.full((2, 40), 0.05), np.full((2, 40), 0.95))
+
+
+@pytest.mark.parametrize("spec", ["clayton(2.5)", "gumbel(2.2)", "frank(6)", "frank(-3)"])
+@pytest.mark.parametrize("single", [False, True])
+def test_closed_form_derivatives_match_differences(spec, single):
+    copula, h = mglm.copula(spec), 1e-4
+    behind, here, ahead = (type(copula)(copula.theta + step).logpdf(U) for step in (-h, 0, h))
+    found = copula._expansion([Side(np.log(u)) for u in U.T], Totals(lambda x: x, np.log, 1.0, single))
+    assert_allclose(found, [here, (ahead - behind) / (2 * h), (ahead - 2 * here + behind) / h**2], atol=2e-5)
+
+
+RHO = np.array([[1, 0.5, -0.2, 0.3], [0.5, 1, 0.1, 0.4], [-0.2, 0.1, 1, 0.2], [0.3, 0.4, 0.2, 1]])
+
+
+@pytest.mark.parametrize("df", [None, 5.5])
+def test_elliptical_copulas_match_scipy_in_four_dimensions(df):
+    copula = mglm.copula(f"student({RHO.tolist()}, {df})" if df else f"gaussian({RHO.tolist()})")
+    one, law = (stats.t(df), stats.multivariate_t(shape=RHO, df=df, seed=1)) if df else (stats.norm, stats.multivariate_normal(cov=RHO, seed=1))
+    u = np.random.default_rng(2).uniform(0.2, 0.98, (4, 4))
+    x = one.ppf(u)
+    assert_allclose(copula.logpdf(u), law.logpdf(x) - one.logpdf(x).sum(axis=1))
+    assert_allclose(copula.cdf(u), law.cdf(x, **({"maxpts": 100_000} if df else {})), atol=2e-4)
+    # One point and three intervals, against a thin box in place of the point.
+    lower = u * [1, 0, 0.5, 0.8]
+    assert_allclose(loglik(copula, lower, u), loglik(copula, lower - [1e-5, 0, 0, 0], u), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: mglm.copula("gaussian(rho=[[1, .8, .8], [.8, 1, -.5], [.8, -.5, 1]])"), "not positive definite"),
+        (lambda: mglm.copula("gaussian(rho=-0.6)").sample(5, 3), "not positive definite"),
+        (lambda: mglm.copula("gumbel(theta=0.5)"), r"in \[1, inf\)"),
+        (lambda: mglm.copula("frank(-2)").sample(5, 3), "only for theta in"),
+        (lambda: mglm.copula("gumbel").logpdf(U), "no value yet"),
+        (lambda: mglm.copula("gumbel(2)").cdf([[0.5, 1.5]]), "between 0 and 1"),
+        (lambda: mglm.copula("gumbel(2, rotation=90)").sample(5, 3), "two responses"),
+        (lambda: mglm.copula("gumbel(rotation=45)"), "0, 90, 180 or 270"),
+        (lambda: mglm.copula("bb1(1, 2)").sample(5, 3), "at most 2"),
+        (lambda: mglm.copula("vine(pairs=[[0, 2, [1], 'frank', 0, [1]]])"), "regular vine"),
+    ],
+)
+def test_refusals(call, message):
+    with pytest.raises(mglm.MglmError, match=message):
+        call()
+
+
+def test_a_vine_matches_pyvinecopulib_on_points_and_on_counts():
+    pairs = [
+        [0, 2, [], "clayton", 90, [1.5]],
+        [1, 2, [], "tawn", 0, [0.9, 0.4, 2.5]],
+        [2, 3, [], "gumbel", 180, [1.8]],
+        [0, 1, [2], "joe", 270, [1.5]],
+        [1, 3, [2], "student", 0, [0.4, 5]],
+        [0, 3, [1, 2], "frank", 0, [2]],
+    ]
+    vine = mglm.copula(f"vine(pairs={pairs})")
+    u = vine.sample(300, 4, seed=1)
+    assert_allclose(vine.logpdf(u), vine._vinecop.logpdf(u), atol=2e-4)
+    lower, upper = np.floor(u * 4) / 4, np.ceil(u * 4) / 4
+    discrete = pv.Vinecop.from_structure(matrix=vine._vinecop.matrix, pair_copulas=vine._vinecop.pair_copulas, var_types=["d"] * 4)
+    assert_allclose(loglik(vine, lower, upper), discrete.logpdf(np.c_[upper, lower]), atol=1e-4)

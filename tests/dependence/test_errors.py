@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks.coverage import study
+from mglm import Margin, MglmError, Model
+from tests import books
+
+
+@pytest.mark.parametrize(("family", "copula", "theta"), [("gamma", "clayton", 6.0), ("poisson", "gaussian", 0.4)])
+def test_intervals_cover_the_truth_where_naive_ones_do_not(family, copula, theta):
+    covered, naive, ratio = study(family, copula, theta, 150)
+    assert 0.9 <= covered <= 0.99
+    assert 0.85 < ratio < 1.15
+    assert not naive >= covered - 0.05
+
+
+def two_parts(u, seed):
+    book = books.costs(u, seed)
+    return book.assign(y0=np.maximum(book["y0"] - 100 * book["risk"], 0), y1=np.floor(book["y1"] / 40))
+
+
+@pytest.mark.parametrize(
+    ("model", "make"),
+    [
+        (books.cost_model("gumbel"), books.costs),
+        (Model([Margin("y0 ~ zone", "gamma", occurrence="~ use"), Margin("y1 ~ use + age", "negative_binomial")], "frank"), two_parts),
+    ],
+)
+def test_the_sandwich_matches_the_spread_of_repeated_fits(model, make):
+    fits = [model.fit(make(books.pair("gumbel", 2, rows=1500, seed=seed), seed)) for seed in range(150)]
+    names = [f"{y}:{name}" for y, margin in fits[0].margins.items() for name in margin.coefficients.index] + ["theta"]
+    spread = np.cov([books.estimates(fit)["estimate"] for fit in fits], rowvar=False)
+    sandwich, scale = np.mean([fit.covariance.loc[names, names] for fit in fits], axis=0), np.sqrt(np.diag(spread))
+    assert_allclose(sandwich / scale / scale[:, None], spread / scale / scale[:, None], atol=0.35)
+    assert_allclose(np.sqrt(np.diag(sandwich)), scale, rtol=0.18)
+
+
+def test_the_sandwich_of_two_gaussians_is_the_textbook_one():
+    book = books.costs(books.pair("gaussian", 0.8, rows=250_000))
+    book[["y0", "y1"]] = np.random.default_rng(0).multivariate_normal([0, 0], [[4, 1.6], [1.6, 1]], len(book))
+    fit = Model([Margin(f"y{j} ~ 1", "gaussian") for j in (0, 1)]).fit(book)
+    covariance = fit.covariance * len(book)
+    assert covariance.loc["y0:Intercept", "y1:Intercept"] == pytest.approx(1.6, rel=0.02)
+    assert covariance.loc["y0:dispersion", "y0:dispersion"] == pytest.approx(32, rel=0.03)
+    assert covariance.iloc[-1, -1] == pytest.approx((1 - 0.8**2) ** 2, rel=0.04)
+
+
+def test_intervals_stay_within_the_range():
+    fit = books.cost_model("gumbel").fit(books.costs(books.pair("gumbel", 1.03, rows=300, seed=2)))
+    estimate, error, lower, _ = fit.dependence.iloc[0]
+    assert estimate - 1.96 * error < 1 <= lower
+
+
+def test_no_error_is_given_rather_than_a_naive_one():
+    book = books.costs(books.pair("gumbel", 2, rows=300))
+    for fit in (books.cost_model("gumbel").fit(book, standard_errors=False), books.cost_model("gumbel", estimator="cfe").fit(book)):
+        assert fit.dependence["std_error"].isna().all() and fit.covariance.isna().all(axis=None)
+        with pytest.raises(MglmError, match="joint covariance"):
+            fit.total_premium(book)

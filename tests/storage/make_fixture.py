@@ -1,0 +1,47 @@
+"""Writes the fixture of the current format version: `python -m tests.storage.make_fixture`.
+
+Run it only for a new version. The fixtures of earlier versions are never written again.
+"""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from mglm import Margin, Model
+from mglm.storage import VERSION
+from tests import books
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def book():
+    u = books.clayton(1.5, 3, 1500)
+    table = books.counts(u[:, :1], frequency=1).assign(loss=books.costs(u)["y1"], other=np.maximum(books.costs(u)["y2"] - 80, 0))
+    table["cost"] = np.random.default_rng(0).gamma(2 * table["y0"], 300)
+    table["band"] = (table["age"] // 10).where(table.index % 9 > 0)
+    return table.query("not (zone == 'D' and use == 'trade')").reset_index(drop=True)
+
+
+MODEL = Model(
+    [
+        Margin("y0 ~ zone * use + lump(band, 100)", "negative_binomial(dispersion=0.2)", exposure="years", contrasts={"zone": "treatment(reference='largest')"}),
+        Margin("cost ~ use", "gamma", exposure="y0", constraints=[[0, 1, 1]]),
+        Margin("loss ~ bs(age, 4) + use * years", "lognormal", contrasts="sum", censored="loss > 400"),
+        Margin("other ~ cut(age, [40])", "gamma", link="half_power(-1)", occurrence="~ zone + offset(years)"),
+    ],
+    ["independence", "bb1", "vine"],
+)
+
+
+def fitted():
+    with warnings.catch_warnings(action="ignore"):
+        return MODEL.fit(book(), missing="keep", where="age > 18")
+
+
+if __name__ == "__main__":
+    fit, rows = fitted(), book().head(40)
+    fit.save(FIXTURES / f"version{VERSION}.json")
+    expected = fit.predict_interval(rows)
+    expected.columns = [" ".join(pair) for pair in expected.columns]
+    rows.join(expected).to_csv(FIXTURES / f"version{VERSION}.csv", index=False)

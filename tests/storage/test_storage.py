@@ -1,0 +1,110 @@
+import json
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import mglm
+from mglm import Margin, MglmError, Model
+from mglm.storage import VERSION
+from tests import books
+from tests.storage.make_fixture import FIXTURES, book, fitted
+
+
+@pytest.fixture
+def saved(tmp_path, table_d):
+    Margin("y ~ zone", "poisson").fit(table_d).save(tmp_path / "fit.json")
+    return tmp_path / "fit.json"
+
+
+@pytest.mark.parametrize("copula", [None, "student(rho=[[1, 0.2, 0.1], [0.2, 1, 0], [0.1, 0, 1]], df=4)", "joe(2, rotation=180)"])
+def test_a_loaded_model_is_identical(tmp_path, copula):
+    fit, rows = fitted(), book().head(300)
+    fit = fit if copula is None else fit.with_copula(copula)
+    fit.save(tmp_path / "fit.json")
+    loaded = mglm.load(tmp_path / "fit.json")
+    assert str(loaded) == str(fit)
+    views = [
+        lambda f: f.predict_interval(rows),
+        lambda f: f.simulate(rows, seed=1),
+        lambda f: f.portfolio(rows, 9, 1, parameter_risk=True).totals,
+        lambda f: f.covariance,
+        lambda f: f.candidates,
+        lambda f: pd.concat([margin.rating_table() for margin in f.margins.values()]),
+    ]
+    for view in views:
+        pd.testing.assert_frame_equal(view(loaded), view(fit), check_exact=True)
+    loaded.save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == (tmp_path / "fit.json").read_text()
+
+
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_every_format_version_still_opens(version):
+    fit, rows = mglm.load(FIXTURES / f"version{version}.json"), pd.read_csv(FIXTURES / f"version{version}.csv")
+    found = fit.predict_interval(rows)
+    assert_allclose(found, rows[[" ".join(pair) for pair in found.columns]], rtol=1e-7)
+    assert fit.copula.name == "vine" and fit.dependence["std_error"].notna().all()
+    assert fit.portfolio(rows, 5, seed=1).totals.shape == (5, 4)
+
+
+def test_a_margin_on_its_own(saved, table_d):
+    assert_allclose(mglm.load(saved).predict(table_d), [2, 2, 6, 6])
+
+
+def test_a_saved_model_has_its_configuration_and_no_rows(tmp_path):
+    sizes = []
+    for rows in (200, 20_000):
+        table = books.costs(books.pair("frank", 3, rows=rows))
+        books.cost_model("frank").fit(table, where="age > 30").save(tmp_path / "fit.json")
+        sizes.append((tmp_path / "fit.json").stat().st_size)
+    document = json.loads((tmp_path / "fit.json").read_text(), parse_constant=pytest.fail)
+    assert document["mglm"] == mglm.__version__ and sizes[1] < 1.1 * sizes[0]
+    books.assert_same_fit(Model.from_config(document["content"]["configuration"]).fit(table), mglm.load(tmp_path / "fit.json"), 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda text: text[: len(text) // 2], "truncated"),
+        (lambda text: "", "truncated"),
+        (lambda text: text.replace("0.693", "0.793"), "edited"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "newer mglm"),
+        (lambda text: "[1, 2]", "not a model"),
+        (lambda text: "[" * 100_000, "not a model"),
+    ],
+)
+def test_a_bad_file_says_what_is_wrong_with_it(saved, change, message):
+    saved.write_text(change(saved.read_text()))
+    with pytest.raises(MglmError, match=message):
+        mglm.load(saved)
+
+
+def test_reformatting_does_no_harm(saved):
+    saved.write_text(json.dumps(json.loads(saved.read_text()), indent=2, sort_keys=True))
+    assert mglm.load(saved).n_obs == 4
+
+
+def test_a_missing_plugin_is_named(tmp_path, table_d, register):
+    class Renamed(type(mglm.link("log"))):
+        name = "renamed"
+
+    fit = Margin("y ~ zone", "poisson", link=Renamed()).fit(table_d)
+    with pytest.raises(MglmError, match=r"mglm\.register"):
+        fit.save(tmp_path / "fit.json")
+    register(links=[Renamed])
+    fit.save(tmp_path / "fit.json")
+    mglm.registry.registry().entries.pop()
+    with pytest.raises(MglmError, match="needs the link plugin 'renamed'"):
+        mglm.load(tmp_path / "fit.json")
+
+
+def test_a_failed_save_leaves_the_earlier_file_whole(saved, monkeypatch):
+    before, fit = saved.read_text(), mglm.load(saved)
+
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(MglmError, match="No space left"):
+        fit.save(saved)
+    assert saved.read_text() == before and list(saved.parent.iterdir()) == [saved]
