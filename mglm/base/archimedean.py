@@ -119,8 +119,13 @@ def _alternates(plugin: Any, theta: float, dim: int) -> bool:
     with np.errstate(all="ignore"):
         t = copula.inverse(special.expit(np.linspace(-12, 14, 131)), theta)
         t = t[np.isfinite(t) & (t > 0)]
-        terms = np.array([(-1) ** k * taylor_term(lambda x: copula.generator(x, theta), t, k)[0] for k in range(1, dim + 1)])
-    return not (terms < -1e-9 * np.abs(terms).max(axis=0)).any()
+        for order in range(1, dim + 1):
+            term, step = taylor_term(lambda x: copula.generator(x, theta), t, order)
+            # A Taylor series is exact to rounding at any step; a fitted polynomial has a floor of noise.
+            noise = 1e-12 * np.where(step == t, np.minimum(t, 1) ** order, 1e2) * copula.generator(t, theta)
+            if ((-1) ** order * term < -noise).any():
+                return False
+    return True
 
 
 @cache

@@ -86,10 +86,14 @@ class Copula(Parametric, ABC):
         return float(1 - ((down[:, 1:] + down[:, :-1]) * (across[1:] + across[:-1])).sum())
 
     def tail_dependence(self) -> tuple[Any, Any]:
-        """The lower and the upper coefficient of a pair. The default evaluates them at a tail of 1e-7."""
-        tail = Side(np.array([-np.inf, np.log1p(-1e-7)]), np.array([np.log(1e-7), 0.0]))
+        """The lower and the upper coefficient of a pair. The default extrapolates from tails of 1e-3, 1e-5 and 1e-7."""
+        widths = np.array([1e-3, 1e-5, 1e-7])
+        tails = Side(np.append(np.full(3, -np.inf), np.log1p(-widths)), np.append(np.log(widths), np.zeros(3)))
         with np.errstate(all="ignore"):
-            lower, upper = np.clip(np.exp(self._loglik([tail, tail])) * 1e-7, 0, 1).round(4)
+            a, b, c = (np.exp(self._loglik([tails, tails])).reshape(2, 3) * widths).T
+            # Aitken's rule, where the ratios close in on their limit geometrically.
+            limit = np.where(np.abs(c - b) < 0.9 * np.abs(b - a), c - (c - b) ** 2 / (c - 2 * b + a), c)
+        lower, upper = np.clip(limit, 0, 1).round(4)
         return float(lower), float(upper)
 
     def _check_dim(self, dim: int) -> None:
@@ -195,7 +199,9 @@ class Copula(Parametric, ABC):
             raise MglmError(f"The {self.name} copula gives some rows no likelihood at any parameter. Try another copula.")
         held = [i for i, x, least, most in zip(free, best.x, low, high, strict=True) if not least < x < most]
         stalled = [] if best.converged else [f"The fit of the {self.name} copula did not converge. Try a simpler one."]
-        return CopulaEstimate(at(best.x, ends=True), best.value, free, held, warnings=stalled)
+        fitted = at(best.x, ends=True)
+        value = np.fmax(best.value, evidence.totals([fitted._loglik])[0]) if held else best.value
+        return CopulaEstimate(fitted, float(value), free, held, warnings=stalled)
 
 
 def _expand(at: Callable[[Array], Copula], interval: Interval, z: float, single: bool, block: Observed) -> Array:

@@ -18,6 +18,9 @@ from mglm.copulas.vine_edges import FAMILIES, SYMMETRIC, Conditional, Edge
 from mglm.data.progress import progress
 from mglm.data.threads import in_order
 
+# Half the 99% point of a chi-square. Among so many families, AIC alone would often find dependence where there is none.
+_LEAST_GAIN = 3.32
+
 
 def select(evidence: Evidence, families: Sequence[str]) -> list[tuple[Edge, CopulaEstimate]]:
     available: list[Conditional] = [(i, frozenset()) for i in range(evidence.dim)]
@@ -79,6 +82,7 @@ def _best_family(families: Sequence[str], job: tuple[Edge, Evidence, CopulaEstim
             found = frank if name == "frank" else rotate(FAMILIES[name](), rotation)._estimate(evidence)
             estimates[name + str(rotation or "")] = found
     best = min((_within_bounds(edge, found, evidence) for found in estimates.values()), key=lambda found: found.aic)
+    best = best if best.loglik > _LEAST_GAIN else estimates["independence"]
     return replace(edge, copula=best.copula), best
 
 

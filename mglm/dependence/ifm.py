@@ -113,7 +113,7 @@ def _boundary_warning(estimate: CopulaEstimate, evidence: Evidence) -> str:
     copula, dim = estimate.copula, evidence.dim
     labels, values = copula._labels(evidence.names), copula._values(dim)
     ends = listing((f"{labels[i]} = {values[i]:.4g}" for i in estimate.held), quote=False)
-    if abs(estimate.loglik) < 0.01:
+    if estimate.loglik < 0.01:
         instead = "rotation=90, rotation=270 or 'frank'" if dim == 2 else "'gaussian' or 'vine'"
         remedy = f"That is independence: the dependence may be negative or absent. For negative dependence try {instead}."
     else:

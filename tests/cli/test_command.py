@@ -58,7 +58,7 @@ def test_predict_and_simulate(project, run, expected):
         ("predict fit.json policies.csv --read decimals=,", "Did you mean 'decimal'"),
         ("predict policies.csv fit.json", "not a model"),
         ("simulate fit.json policies.csv --draws 0 --output out.csv", "at least 1"),
-        ("simulate fit.json policies.csv --draws many", "not a valid"),
+        ("simulate fit.json policies.csv --draws many", "Invalid value"),
         ("check-plugin gama", "Did you mean 'gamma'"),
     ],
 )

@@ -32,8 +32,10 @@ def test_the_sandwich_matches_the_spread_of_repeated_fits(model, make):
     names = [f"{y}:{name}" for y, margin in fits[0].margins.items() for name in margin.coefficients.index] + ["theta"]
     spread = np.cov([books.estimates(fit)["estimate"] for fit in fits], rowvar=False)
     sandwich, scale = np.mean([fit.covariance.loc[names, names] for fit in fits], axis=0), np.sqrt(np.diag(spread))
-    assert_allclose(sandwich / scale / scale[:, None], spread / scale / scale[:, None], atol=0.35)
-    assert_allclose(np.sqrt(np.diag(sandwich)), scale, rtol=0.18)
+    errors = np.sqrt(np.diag(sandwich))
+    # Three and a half standard errors of a correlation, and of a standard deviation, from 150 fits.
+    assert_allclose(sandwich / errors / errors[:, None], spread / scale / scale[:, None], atol=0.29)
+    assert_allclose(errors, scale, rtol=0.2)
 
 
 def test_the_sandwich_of_two_gaussians_is_the_textbook_one():

@@ -73,7 +73,8 @@ RHO = np.array([[1, 0.5, -0.2, 0.3], [0.5, 1, 0, 0.4], [-0.2, 0, 1, 0.15], [0.3,
 def test_four_rare_perils():
     book = books.counts(books.gaussian(RHO, 80_000))
     fit = count_model("gaussian", 4).fit(book)
-    assert_recovered(fit, RHO[np.triu_indices(4, 1)])
+    gap = fit.dependence["estimate"] - RHO[np.triu_indices(4, 1)]
+    assert gap @ np.linalg.solve(fit.covariance.iloc[-6:, -6:], gap) < stats.chi2.ppf(0.999, 6)
     assert "pairwise" in str(fit)
     vine = count_model("vine(families=['gaussian'])", 4).fit(book)
     assert vine.copula_loglik == pytest.approx(fit.copula_loglik, rel=0.02)
