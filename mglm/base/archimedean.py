@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from math import factorial, lgamma
 from typing import Any
 
@@ -59,7 +59,15 @@ class Archimedean(BoxCopula):
         return self._log_derivative(len(sides), reduce(log_add, log_t)) - sum(self._log_derivative(1, x) for x in log_t)
 
     def _loglik(self, sides: Sides) -> Array:
-        return self._point_loglik(sides) if all_points(sides) else box_loglik(self._log_inverse, self._log_derivative, sides)
+        if all_points(sides):
+            return self._point_loglik(sides)
+        plain = (partial(self.inverse, theta=self.theta), partial(self.generator, theta=self.theta))
+        return box_loglik(self._log_inverse, self._log_derivative, sides, plain if self._is_mild else None)
+
+    @property
+    def _is_mild(self) -> bool:
+        """Whether `generator` and `inverse` are good to the last digits, as they are written."""
+        return True
 
     def kendall_tau(self) -> float:
         return tau_of_generator(self._log_inverse, self._log_derivative)

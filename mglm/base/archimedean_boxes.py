@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mglm.base.boxes import check_corners
+from mglm.base.boxes import Function, check_corners
 from mglm.base.sides import Sides, patterns
 from mglm.numerics import Array
 from mglm.numerics.special import log_add, log_subtract, log_sum
@@ -40,7 +40,36 @@ def _groups(sides: Sides) -> tuple[Array, Array, list[_Group]]:
     return upper, sum(side.log_width for side in sides), groups  # type: ignore[return-value]
 
 
-def box_loglik(log_inverse: Callable[[Array], Array], derivative: Derivative, sides: Sides) -> Array:
+def box_loglik(log_inverse: Function, derivative: Derivative, sides: Sides, plain: tuple[Function, Function] | None = None) -> Array:
+    """`plain` are ψ⁻¹ and ψ outside logs, which are several times quicker for the ordinary boxes of counts."""
+    if plain is None or any(side.all_points for side in sides):
+        return _in_logs(log_inverse, derivative, sides)
+    result = _plainly(*plain, sides)
+    if (rest := np.flatnonzero(np.isnan(result))).size:
+        # The same rows tend to come back at nearby parameters.
+        last = sides[0].remember(("rest", *sides[1:]), dict)
+        if not np.array_equal(last.get("rows", ()), rest):
+            last.update(rows=rest, sides=[side.take(rest) for side in sides])
+        result[rest] = _in_logs(log_inverse, derivative, last["sides"])
+    return result
+
+
+def _plainly(inverse: Function, generator: Function, sides: Sides) -> Array:
+    """NaN for rows with a point, with many corners, or with a mass that has cancelled or left floating-point range."""
+    upper, log_widths, groups = sides[0].remember(("archimedean", *sides[1:]), lambda: _groups(sides))
+    each = inverse(sides[0].remember(("uniforms", *sides[1:]), lambda: np.exp(upper)))
+    t, result = each.sum(axis=0), np.full(upper.shape[1], np.nan)
+    for group in (group for group in groups if not len(group.points) and len(group.bounded) <= 4):
+        corners, signs = t[group.rows][None], np.ones(1)
+        for width in inverse(np.exp(group.lower)) - each.take(group.bounded):
+            corners, signs = np.concatenate([corners, corners + width]), np.concatenate([signs, -signs])
+        values = generator(corners)
+        mass = np.einsum("i,ij->j", signs, values)
+        result[group.rows] = np.where((mass > 1e-6 * values[0] + 1e-8) & (corners[0] > 1e-200) & (corners[-1] < 1e200), np.log(mass), np.nan)
+    return result - log_widths
+
+
+def _in_logs(log_inverse: Function, derivative: Derivative, sides: Sides) -> Array:
     upper, log_widths, groups = sides[0].remember(("archimedean", *sides[1:]), lambda: _groups(sides))
     each = log_inverse(upper)
     log_t = np.maximum(log_sum(each), -1e6)

@@ -56,6 +56,8 @@ class Copula(Parametric, ABC):
     max_dim: int | None = None
     # The step of finite differences, on the scale where a parameter's range is the whole line.
     _step = 1e-4
+    # Where a search starts, if not in the middle of each range.
+    _guess: tuple[float, ...] = ()
 
     def __getattr__(self, name: str) -> Any:
         if name not in type(self).parameters:
@@ -121,9 +123,6 @@ class Copula(Parametric, ABC):
             if move:
                 values[i] = _inside(ranges[i], from_free(ranges[i], to_free(ranges[i], values[i]) + move))
         return self._at(values, dim)
-
-    def _start(self, evidence: Evidence) -> Array:
-        return np.array([from_free(interval, 0.0) for interval in self._ranges(evidence.dim)])
 
     def _examples(self, dim: int) -> list["Copula"]:
         """Weaker and stronger members of the family, for the conformance checks."""
@@ -192,7 +191,7 @@ class Copula(Parametric, ABC):
         def expanded(rows: Evidence) -> Expansion:
             return lambda z: rows.weight * rows.source.reduce(partial(_expand, at, ranges[free[0]], z, evidence.is_large))
 
-        guess, sample = self._start(evidence), evidence.sample
+        guess, sample = self._guess or [from_free(interval, 0.0) for interval in ranges], evidence.sample
         start = np.array([to_free(ranges[i], guess[i]) for i in free])
         best = maximise(on(evidence), start, low, high, sample and on(sample), (expanded(evidence), sample and expanded(sample)))
         if not np.isfinite(best.value):
@@ -202,6 +201,17 @@ class Copula(Parametric, ABC):
         fitted = at(best.x, ends=True)
         value = np.fmax(best.value, evidence.totals([fitted._loglik])[0]) if held else best.value
         return CopulaEstimate(fitted, float(value), free, held, warnings=stalled)
+
+
+def pair_scores(copula: Copula, pair: Sides, free: Sequence[int], scores: Any = None) -> Array:
+    """A pair's scores, kept on its first side: a sandwich moves one parameter at a time, and most pairs do not change."""
+    kept = pair[0].remember(("scores", pair[1]), dict)
+    key = (str(copula), *free)
+    if key not in kept:
+        found = (scores or type(copula)._scores)(copula, pair, free)
+        # Only the first parameters are kept, which are those that a sandwich moves away from.
+        return kept.setdefault(key, found) if not kept else found
+    return kept[key]
 
 
 def _expand(at: Callable[[Array], Copula], interval: Interval, z: float, single: bool, block: Observed) -> Array:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from mglm.base.copula import BoxCopula, Copula
-from mglm.base.evidence import Evidence
 from mglm.numerics import Array
 
 
@@ -19,15 +18,10 @@ def bicop(name: str, values: Array, rotation: int = 0) -> Any:
 
 class PairCopula(BoxCopula):
     max_dim = 2
-    # Moderate dependence, where a search starts.
-    _guess: tuple[float, ...]
 
     @property
     def _bicop(self) -> Any:
         return bicop(self.name, np.array([getattr(self, name) for name in self.parameters]))
-
-    def _start(self, evidence: Evidence) -> Array:
-        return np.array(self._guess)
 
     def _examples(self, dim: int) -> list[Copula]:
         given = self._values(dim)

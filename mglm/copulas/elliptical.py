@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mglm.base.copula import BoxCopula, Copula, Pair
+from mglm.base.copula import BoxCopula, Copula, Pair, Totals, pair_scores
 from mglm.base.evidence import CopulaEstimate, Evidence, Observed
 from mglm.base.interval import POSITIVE, Interval
 from mglm.base.sides import Side, Sides, all_points, normal_scale, patterns
 from mglm.copulas import correlations
 from mglm.errors import MglmError
 from mglm.numerics import Array, elliptic
-from mglm.numerics.rectangles import log_rectangle
+from mglm.numerics.rectangles import log_rectangle, normal_plane_slopes
 from mglm.numerics.special import weighted_sum
 
 _CORRELATION = Interval(-1, 1)
@@ -86,6 +86,20 @@ class Gaussian(BoxCopula):
             result[rows] += _box(law, matrix, kinds, lower[:, rows], upper[:, rows], points[rows])
         return result
 
+    def _expansion(self, sides: Sides, total: Totals) -> tuple[Any, Any, Any] | None:
+        """For a Gaussian pair of intervals. The few rows with a point, or with too small a mass, take differences."""
+        if len(self.parameters) > 1 or len(sides) > 2 or any(side.all_points for side in sides):
+            return None
+        rho, value = float(self._matrix(2)[0, 1]), self._loglik(sides)
+        mass = np.exp(value + sides[0].log_width + sides[1].log_width)
+        first, second = normal_plane_slopes(self._quantiles(sides, lower=True), self._quantiles(sides), rho) / mass
+        second -= first * first
+        if (odd := np.flatnonzero(sides[0].is_point | sides[1].is_point | ~(mass > 1e-12) | ~np.isfinite(second))).size:
+            h, few = 1e-3 * (1 - abs(rho)), [side.take(odd) for side in sides]
+            behind, ahead = (Gaussian(rho + step)._loglik(few) for step in (-h, h))
+            first[odd], second[odd] = (ahead - behind) / (2 * h), (ahead - 2 * value[odd] + behind) / h**2
+        return total.of(value), total.of(first), total.of(second)
+
     def _log_mass(self, sides: Sides) -> Array:
         return self._loglik(sides, 16_384 if sides[0].size <= 1000 else 2048)
 
@@ -113,7 +127,7 @@ class Gaussian(BoxCopula):
                 continue
             i, j = pairs[index]
             if pairwise:
-                row[:] = Copula._scores(self._pair(i, j, dim), [sides[i], sides[j]], [0])[0]
+                row[:] = pair_scores(self._pair(i, j, dim), [sides[i], sides[j]], [0], Copula._scores)[0]
             else:
                 np.multiply(weighted[i], pulled[j], out=row)
                 row -= precision[i, j]
@@ -214,6 +228,6 @@ def _box(law: elliptic.Normal, matrix: Array, kinds: Array, lower: Array, upper:
 
 def _full_loglik(copula: Gaussian, block: Observed, rows: int) -> float:
     """Rows that repeat often weigh more, and get more points."""
-    base = np.clip(np.log2(3e6 / rows), 5, 11)
+    base = np.clip(np.log2(1e6 / rows), 5, 11)
     points = 2 ** np.minimum(np.round(base + (0 if block.count is None else 0.75 * np.log2(block.count))), 16).astype(np.intp)
     return weighted_sum(copula._loglik(block.sides, points), block.count)

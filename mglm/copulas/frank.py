@@ -7,7 +7,6 @@ import numpy as np
 
 from mglm.base.archimedean import Frailty
 from mglm.base.copula import Totals
-from mglm.base.evidence import Evidence
 from mglm.base.interval import NON_NEGATIVE, REAL, Interval
 from mglm.base.sides import Sides, all_points, uniform_scale
 from mglm.numerics import Array
@@ -19,6 +18,7 @@ class Frank(Frailty):
 
     name = "frank"
     theta_range = REAL
+    _guess = (2.0,)
 
     def generator(self, t: Array, theta: float) -> Array:
         return -np.log1p(np.expm1(-theta) * np.exp(-t)) / theta if theta else np.exp(-t)
@@ -35,8 +35,9 @@ class Frank(Frailty):
     def _ranges(self, dim: int) -> list[Interval]:
         return [REAL if dim == 2 else NON_NEGATIVE]
 
-    def _start(self, evidence: Evidence) -> Array:
-        return np.array([2.0])
+    @property
+    def _is_mild(self) -> bool:
+        return abs(self.theta) < 8
 
     def _loglik(self, sides: Sides) -> Array:
         return super()._loglik(sides) if abs(self.theta) > 1e-12 else np.zeros(sides[0].size)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mglm.base.copula import BoxCopula, Copula, Pair
+from mglm.base.copula import BoxCopula, Copula, Pair, pair_scores
 from mglm.base.evidence import CopulaEstimate, Evidence
 from mglm.base.interval import Interval
 from mglm.base.sides import Sides
@@ -17,12 +17,15 @@ from mglm.errors import MglmError, check_choice
 from mglm.numerics import Array
 from mglm.numerics.quadrature import sobol
 
-_USUAL = ("gaussian", "student", "clayton", "gumbel", "frank", "joe")
+_USUAL = ("gaussian", "clayton", "gumbel", "frank", "joe")
 _MOST_RESPONSES = 30
 
 
 class Vine(BoxCopula):
     """Trees and pair copulas are chosen by likelihood, from `families` and independence.
+
+    The usual families are Gaussian, Clayton, Gumbel, Frank and Joe with their rotations; and Student's, which is slow on
+    counts, where every margin is continuous.
 
     A fitted vine is written with `pairs`: for each edge, [first, second, given, family, rotation, parameters], with
     responses numbered from 0.
@@ -32,10 +35,10 @@ class Vine(BoxCopula):
 
     def __init__(self, families: Sequence[str] | None = None, pairs: Sequence[Sequence[Any]] | None = None) -> None:
         self._fixed = {}
-        self._families = _USUAL if families is None else (families,) if isinstance(families, str) else families
-        if not isinstance(self._families, list | tuple):
+        self._families = (families,) if isinstance(families, str) else families
+        if not isinstance(self._families, list | tuple | None):
             raise MglmError("families must be a list of names, as in vine(families=['gaussian', 'gumbel']).")
-        for family in self._families:
+        for family in self._families or ():
             check_choice("pair copula", family, FAMILIES)
         self._chosen = None if pairs is None else _checked_edges(pairs)
 
@@ -133,13 +136,14 @@ class Vine(BoxCopula):
         known, scores = Conditionals(self._edges, sides), [np.zeros((0, sides[0].size))]
         for edge, span in self._spans():
             if own := [index - span.start for index in free if index in span]:
-                scores.append(edge.copula._scores(known.pair(edge), own))
+                scores.append(pair_scores(edge.copula, known.pair(edge), own))
         return np.concatenate(scores)
 
     def _estimate(self, evidence: Evidence) -> CopulaEstimate:
         if self._chosen is not None:
             return super()._estimate(evidence)
-        edges, estimates = zip(*select(evidence, self._families), strict=True)
+        usual = (*_USUAL, "student") if evidence.all_points else _USUAL
+        edges, estimates = zip(*select(evidence, usual if self._families is None else self._families), strict=True)
         vine = _vine_of(edges)
         held = [span.start + i for (_, span), found in zip(vine._spans(), estimates, strict=True) for i in found.held]
         notes = ["The vine's errors take its trees and pair families as known: they ignore their selection."]

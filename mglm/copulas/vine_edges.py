@@ -121,7 +121,12 @@ class Conditionals:
     def __getitem__(self, wanted: Conditional) -> Side:
         if wanted not in self._known:
             edge, which = self._makers[wanted]
-            self._known[wanted] = edge.conditional(self.pair(edge), which)
+            pair = self.pair(edge)
+            # As with the scores, the first result is kept for the calls in which this edge has not moved.
+            kept, key = pair[0].remember(("conditional", pair[1], which), dict), str(edge.copula)
+            self._known[wanted] = kept[key] if key in kept else edge.conditional(pair, which)
+            if not kept:
+                kept[key] = self._known[wanted]
         return self._known[wanted]
 
     def pair(self, edge: Edge) -> list[Side]:

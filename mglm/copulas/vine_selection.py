@@ -1,13 +1,16 @@
 """Chooses a vine tree by tree (Dißmann et al., 2013), by likelihood alone.
 
-Kendall's τ is never used: where most counts are zero, it measures shared exposure rather than dependence.
+The data's own Kendall's τ is never used: where most counts are zero, it measures shared exposure rather than dependence.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
 
+import numpy as np
+
+from mglm.base.copula import Copula
 from mglm.base.evidence import CopulaEstimate, Evidence
 from mglm.base.rotation import rotate
 from mglm.base.sides import Side, Sides
@@ -16,7 +19,6 @@ from mglm.copulas.frank import Frank
 from mglm.copulas.independence import Independence
 from mglm.copulas.vine_edges import FAMILIES, SYMMETRIC, Conditional, Edge
 from mglm.data.progress import progress
-from mglm.data.threads import in_order
 
 # Half the 99% point of a chi-square. Among so many families, AIC alone would often find dependence where there is none.
 _LEAST_GAIN = 3.32
@@ -26,17 +28,13 @@ def select(evidence: Evidence, families: Sequence[str]) -> list[tuple[Edge, Copu
     available: list[Conditional] = [(i, frozenset()) for i in range(evidence.dim)]
     nodes = [frozenset([i]) for i in range(evidence.dim)]
     chosen: list[tuple[Edge, CopulaEstimate]] = []
-    # Large data keep the threads busy within each pass; small data do so across pairs.
-    threads = evidence.source.threads if evidence.sample is None else 1
     for _ in progress(range(evidence.dim - 1), "Choosing trees"):
-        if threads > 1:
-            evidence = replace(evidence, source=replace(evidence.source, threads=1))  # type: ignore[type-var]
         options = [(a, b, edge) for a, b in combinations(nodes, 2) if (edge := _joining(a, b, available)) is not None]
         pairs = {edge: evidence.select([available.index(side) for side in edge.inputs]) for _, _, edge in options}
         # Frank's copula takes either sign, and is quick on boxes: its likelihood is each pair's strength.
-        trials = dict(zip(pairs, in_order(Frank()._estimate, list(pairs.values()), threads), strict=True))
+        trials = {edge: Frank()._estimate(pair) for edge, pair in pairs.items()}
         tree = _spanning_tree(sorted(options, key=lambda option: -trials[option[2]].loglik))
-        fitted = list(in_order(partial(_best_family, families), [(e, pairs[e], trials[e]) for e in tree], threads))
+        fitted = [_best_family(families, edge, pairs[edge], trials[edge]) for edge in tree]
         chosen += fitted
         edges = [edge for edge, _ in fitted]
         if len(edges) > 1:
@@ -71,19 +69,55 @@ def _next_tree(edges: list[Edge], available: list[Conditional], sides: Sides) ->
     return [edge.conditional(pair, which) for edge, pair in zip(edges, pairs, strict=True) for which in (0, 1)]
 
 
-def _best_family(families: Sequence[str], job: tuple[Edge, Evidence, CopulaEstimate]) -> tuple[Edge, CopulaEstimate]:
-    edge, evidence, frank = job
-    rotations = (0, 180) if frank.copula.theta >= 0 else (90, 270)
-    estimates = {"independence": CopulaEstimate(Independence(), 0.0)}
-    for name in (name for name in FAMILIES if name in families and name != "independence"):
-        if name == "student" and "gaussian" in estimates and not _has_heavy_tails(evidence, estimates):
-            continue
-        for rotation in (0,) if name in SYMMETRIC else rotations:
-            found = frank if name == "frank" else rotate(FAMILIES[name](), rotation)._estimate(evidence)
-            estimates[name + str(rotation or "")] = found
+def _best_family(families: Sequence[str], edge: Edge, evidence: Evidence, frank: CopulaEstimate) -> tuple[Edge, CopulaEstimate]:
+    tau = frank.copula.kendall_tau()
+    estimates = {"independence": CopulaEstimate(Independence(), 0.0)} | ({"frank": frank} if "frank" in families else {})
+    options = {
+        name + str(rotation or ""): rotate(_starting_at(FAMILIES[name](), tau), rotation)
+        for name in FAMILIES
+        if name in families and name not in estimates
+        for rotation in ((0,) if name in SYMMETRIC else (0, 180) if tau >= 0 else (90, 270))
+    }
+    hopes = {name: _hope(copula, evidence) for name, copula in options.items()}
+    for name in sorted(options, key=lambda name: (name == "student", -hopes[name])):
+        hopeless = hopes[name] < max(found.loglik for found in estimates.values())
+        if not hopeless and (name != "student" or "gaussian" not in estimates or _has_heavy_tails(evidence, estimates)):
+            estimates[name] = options[name]._estimate(evidence)
     best = min((_within_bounds(edge, found, evidence) for found in estimates.values()), key=lambda found: found.aic)
     best = best if best.loglik > _LEAST_GAIN else estimates["independence"]
     return replace(edge, copula=best.copula), best
+
+
+# The parameter that has about this τ. Frank's fit supplies the τ, and it only says where a search starts.
+_BY_TAU: dict[str, Callable[[float], float]] = {
+    "gaussian": lambda tau: np.sin(tau * np.pi / 2),
+    "clayton": lambda tau: 2 / (1 - abs(tau)) - 2 + 0.01,
+    "gumbel": lambda tau: 1 / (1 - abs(tau)) + 0.005,
+    "joe": lambda tau: 1.75 / (1 - abs(tau)) - 0.74,
+}
+
+
+def _starting_at(copula: Copula, tau: float) -> Copula:
+    if copula.name in _BY_TAU:
+        copula._guess = (_BY_TAU[copula.name](float(np.clip(tau, -0.95, 0.95))),)
+    return copula
+
+
+def _hope(copula: Copula, evidence: Evidence) -> float:
+    """A generous bound on a family's likelihood: twice the gain that a parabola near its peak promises. It also moves the start there."""
+    inner = getattr(copula, "inner", copula)
+    if inner.name not in _BY_TAU:
+        return np.inf
+    start, h = copula._at(np.array(inner._guess), 2), 0.01
+    for _ in range(2):
+        behind, here, ahead = evidence.totals([start._moved(2, [0], [step])._loglik for step in (-h, 0, h)])
+        first, second = (ahead - behind) / (2 * h), (ahead - 2 * here + behind) / h**2
+        step = float(np.clip(-first / second, -1, 1) if second < 0 else np.sign(first))
+        start = start._moved(2, [0], [np.nan_to_num(step)])
+        inner._guess = tuple(start._values(2))
+        if abs(step) < 0.5:
+            return float(here + first * step + 1)
+    return np.inf
 
 
 def _has_heavy_tails(evidence: Evidence, estimates: dict[str, CopulaEstimate]) -> bool:

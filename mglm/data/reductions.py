@@ -13,6 +13,8 @@ from mglm.data.source import Memory, Source
 from mglm.numerics import Array
 
 _MOST_DISTINCT = 1_000_000
+# Rows of counts take long to evaluate, so even a few thousand are worth sharing between threads.
+_BLOCK_ROWS = 16_384
 
 
 def group(codes: Iterable[tuple[Array, int]], size: int) -> tuple[Array, Array]:
@@ -69,7 +71,7 @@ def distinct_rows(source: Source[Block]) -> Source[Block]:
     blocks = source.reduce(_pile).blocks
     if blocks is None:
         return source
-    return Memory((blocks[0] if len(blocks) == 1 else _distinct(join(blocks))).split(), source.threads)
+    return Memory((blocks[0] if len(blocks) == 1 else _distinct(join(blocks))).split(_BLOCK_ROWS), source.threads)
 
 
 def _some_rows(share: float, block: Block) -> list[Block]:

@@ -28,7 +28,7 @@ class Poisson(ExponentialFamily):
         return 2 * (xlogy(y, y / mu) - y + mu)
 
     def _kernel(self, y: Array, mu: Array) -> Array:
-        return y * np.log(mu) - mu
+        return xlogy(y, mu) - mu
 
     def logpdf(self, y: Array, mu: Array) -> Array:
         return xlogy(y, mu) - mu - log_factorial(y)

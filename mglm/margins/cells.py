@@ -62,7 +62,7 @@ def cell_count(design: Design) -> int:
 
 def working_rows(recipe: Recipe, design: Design, block: Block) -> Working:
     rows = recipe.rows(block)
-    mass = np.ones(rows.y.size) if rows.mass is None else rows.mass
+    mass = np.ones(rows.y.size) if (own := rows.mass) is None else own
     exposure = rows.exposure if _keeps_exposure(recipe) else None
     return Working(design.pieces(rows.block), _statistic(recipe, rows), mass, rows.offset, exposure)
 

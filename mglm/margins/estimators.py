@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from mglm.data.source import Memory, Source
 from mglm.errors import MglmError, listing
 from mglm.margins import proper
 from mglm.margins.aliasing import gap_messages, identified
-from mglm.margins.cells import Working, cells_suffice, working_rows
+from mglm.margins.cells import Working, cells_suffice, has_offset, working_rows
 from mglm.margins.channels import Sums, ascend, channel_sums, row_derivatives
 from mglm.margins.closed_form import ClosedForm, Tally, edge_levels, linked, one_way, regression_start
 from mglm.margins.design import Design
@@ -40,6 +41,7 @@ class Estimate:
     dispersion: float = 1.0
     loglik: float | None = None
     warnings: list[str] = field(default_factory=list)
+    known_totals: tuple[Any, ...] = ()
 
 
 class Estimation:
@@ -118,6 +120,8 @@ class Estimation:
                     f"errors from the maximum. {advice(self.recipe.family, self.recipe.link)}"
                 )
         estimate.warnings[:0] = self.warnings
+        if self.recipe.family._transform is None and not has_offset(self.recipe):
+            estimate.known_totals = (self.tally.mass, self.tally.response)
         return estimate
 
     def _glm(self, point: Point, previous: Glm | None = None) -> Glm:

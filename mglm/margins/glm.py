@@ -13,7 +13,7 @@ from mglm.data.block import Block
 from mglm.margins.channels import Bends, row_derivatives
 from mglm.margins.design import Design
 from mglm.margins.law import Law, eta_unit
-from mglm.margins.pieces import ONES, Maps, Pieces, combine
+from mglm.margins.pieces import ONES, Maps, Pieces, combine, multiply_out
 from mglm.margins.recipe import Recipe, Rows
 from mglm.numerics import Array
 
@@ -58,10 +58,11 @@ class Glm:
         return eta if rows.offset is None else eta + rows.offset
 
     def mu(self, rows: Rows) -> Array:
-        key = self.design.pieces(rows.block)[0].key
-        if self._cell_means is None or key is None or rows.offset is not None:
-            return self.recipe.link.inverse(self.eta(rows))
-        return self._cell_means.take(key, mode="clip")
+        pieces, link = self.design.pieces(rows.block), self.recipe.link
+        if rows.offset is None and self._cell_means is not None and pieces[0].key is not None:
+            return self._cell_means.take(pieces[0].key, mode="clip")
+        quick = multiply_out(pieces, self._tables) if link.multiplicative and rows.offset is None else None
+        return link.inverse(self.eta(rows)) if quick is None else quick
 
     def law(self, rows: Rows) -> Law:
         return Law.of(self.recipe.family, self.mu(rows), self.parameters, rows)

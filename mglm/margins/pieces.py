@@ -100,12 +100,15 @@ def _one_hot(piece: Piece, weights: Array) -> Any:
 
 def cross(first: Pieces, second: Pieces, weights: Array) -> dict[tuple[int, int], Any]:
     """The sums behind XᵀWZ. For XᵀWX, only the upper triangle of pairs is computed."""
-    return {
-        (i, j): _pair(a, b, weights)
-        for i, a in enumerate(first)
-        for j, b in enumerate(second)
-        if first is not second or i <= j
-    }
+    own = first is second
+    sums = {(i, j): _pair(a, b, weights) for i, a in enumerate(first) for j, b in enumerate(second) if not own or i < j}
+    plain = [i for i, piece in enumerate(first) if piece.values is None]
+    for i, piece in enumerate(first if own else ()):
+        # A key's own totals are a margin of its table against any other key.
+        other = next((j for j in plain if j != i and i in plain), None)
+        table = None if other is None else sums[i, other] if i < other else sums[other, i].T
+        sums[i, i] = _pair(piece, piece, weights) if table is None else table.sum(axis=1)[:, None, None]
+    return sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,6 +183,16 @@ def combine(pieces: Pieces, tables: Sequence[Array], rows: int) -> Array:
             term = np.einsum("ij,ij->i", table.reshape(piece.size, -1).take(piece.key, axis=0), piece.values)
         total = term if total is None else np.add(total, term, out=total)
     return np.asarray(total)
+
+
+def multiply_out(pieces: Pieces, tables: Sequence[Array]) -> Array | None:
+    """exp(Xβ) as a product of look-ups, which is quicker than an exponential on every row; None unless all are keys."""
+    if any(piece.key is None or piece.values is not None for piece in pieces) or max(abs(t).max() for t in tables) > 50:
+        return None
+    result, *others = (np.exp(table).take(piece.key, mode="clip") for piece, table in zip(pieces, tables, strict=True))  # type: ignore[arg-type]
+    for other in others:
+        result *= other
+    return result
 
 
 def model_rows(pieces: Pieces, maps: Maps, rows: int) -> Any:

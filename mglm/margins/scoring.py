@@ -13,7 +13,7 @@ from mglm.base.link import Link
 from mglm.data.source import Source
 from mglm.margins.cells import Working
 from mglm.margins.law import eta_unit
-from mglm.margins.pieces import Maps, combine, cross, project
+from mglm.margins.pieces import Maps, combine, cross, multiply_out, project
 from mglm.numerics import Array
 from mglm.numerics.information import Information
 from mglm.numerics.special import weighted_sum
@@ -89,9 +89,11 @@ class Scorer:
         return Point(beta, objective, score, information, dispersion, steps)
 
     def _sums(self, cells: Working, tables: tuple[Array, ...]) -> tuple[float, float, Any, Any]:
-        found = self.means(cells, tables)
+        quick = multiply_out(cells.pieces, tables) if self.link.multiplicative and cells.offset is None and not self.observed else None
+        found = (quick, quick) if quick is not None and holds_all(self.family.mu_range, quick) else self.means(cells, tables)
         if found is None:
             return np.nan, 0.0, None, None
+        # A multiplicative link's slope is μ itself, so η goes unused wherever `quick` stands in for it.
         (eta, mu), y, e = found, cells.mean, cells.exposure
         if self.shrink:
             y = y + self.shrink * (self.centre - y)

@@ -93,11 +93,11 @@ def _residual_sums(glm: Glm, with_pearson: bool, block: Block) -> _Sums:
     return _Sums(weighted_sum(family.deviance(y, mu, **shape), mass), pearson, base, size)
 
 
-def _level_totals(glm: Glm, block: Block) -> tuple[Any, ...]:
+def _level_totals(glm: Glm, first: int, block: Block) -> tuple[Any, ...]:
     rows = glm.recipe.rows(block)
     pieces, weights = glm.design.pieces(rows.block), product(rows.weights, rows.block.count)
     columns = (np.ones(rows.y.size) if rows.exposure is None else rows.exposure, rows.y, glm.law(rows).mean())
-    return tuple(totals(pieces, np.asarray(product(column, weights))) for column in columns)
+    return tuple(totals(pieces, np.asarray(product(column, weights))) for column in columns[first:])
 
 
 def _cell_means(glm: Glm, cells: Working) -> Array:
@@ -116,14 +116,15 @@ def _cell_totals(glm: Glm, cells: Working) -> tuple[Any, ...]:
     return tuple(totals(cells.pieces, column) for column in (cells.mass, cells.mass * cells.mean, cells.mass * mu))
 
 
-def totals_by_term(glm: Glm, data: Data, cells: Working | None = None) -> dict[str, Array]:
+def totals_by_term(glm: Glm, data: Data, cells: Working | None = None, known: tuple[Any, ...] = ()) -> dict[str, Array]:
+    """Exposure, observed and fitted. The first of them may be `known` from an earlier pass."""
     terms = [term for term in glm.design.terms if term.factors and not term.covariates]
     if not terms:
         return {}
     if cells is not None and glm.recipe.family._transform is None:
         sums = _cell_totals(glm, cells)
     else:
-        sums = data.source.reduce(partial(_level_totals, glm))
+        sums = (*known, *data.source.reduce(partial(_level_totals, glm, len(known))))
     return {term.text: np.array([glm.design.by_term(term, column) for column in sums]) for term in terms}
 
 
@@ -175,7 +176,7 @@ def sum_up(estimate: Estimate, data: Data, n_obs: float, cells: Working | None) 
             glm = replace(glm, parameters={"dispersion": deviance / n_obs})
         glm, value = fit_parameters(glm, data, n_obs)
     notes += [_bound_note(glm, name) for name in glm.held if np.isfinite(value)]
-    covariance, by_term = estimate.covariance.scaled(pearson), totals_by_term(glm, data, cells)
+    covariance, by_term = estimate.covariance.scaled(pearson), totals_by_term(glm, data, cells, estimate.known_totals)
     if glm.recipe.by_variance:
         # Other parameters are orthogonal to the coefficients, and only a lognormal mean depends on one.
         others = np.full(len(glm.free), 0.0 if family._transform is None else 2 / n_obs)

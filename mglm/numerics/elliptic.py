@@ -43,6 +43,13 @@ class Normal:
         """asinh of a point so far to one side of x that nothing beyond it matters."""
         return np.arcsinh(x + 9 * sign)
 
+    def corner_slopes(self, h: Array, k: Array, rho: float) -> tuple[Array, Array]:
+        """The first two derivatives of `corner` by ρ. The first is the density (Plackett, 1954)."""
+        room, both = 1 - rho * rho, h * k
+        q = (h * h + k * k - 2 * rho * both) / room
+        density = np.exp(-q / 2) / (2 * np.pi * np.sqrt(room))
+        return density, density * (rho + both - rho * q) / room
+
     def corner(self, h: Array, k: Array, rho: float) -> tuple[Array, Array]:
         """P(X ≤ h, Y ≤ k), and the size of the terms that it was added up from."""
         first, second = special.ndtr(h), special.ndtr(k)
@@ -118,7 +125,8 @@ class Student(Normal):
         for x, weight in zip(nodes, weights / (2 * np.pi * np.cosh(nodes)), strict=True):
             term = plus * (1 + np.exp(-2 * x))
             term += minus * (1 + np.exp(2 * x))
-            np.log1p(term, out=term)
+            term += 1
+            np.log(term, out=term)
             term *= -self.df / 2
             total += np.multiply(np.exp(term, out=term), weight, out=term)
         over = np.flatnonzero(h + k > 0)

@@ -173,7 +173,7 @@ def _by_expansions(exact: Expansion, rough: Expansion | None, x: float, low: flo
     Newton's method finds the sample's maximum. A cubic, whose first terms come from all rows and whose last from the
     sample, then usually finishes in one pass.
     """
-    near = _climb(rough or exact, x, low, high, 0.03 if rough else 3e-4)
+    near = _climb(rough or exact, x, low, high, 0.03 if rough else 2e-3)
     if rough is None or near is None:
         return near
     x = float(near.x[0])

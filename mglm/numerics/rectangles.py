@@ -1,5 +1,7 @@
 """The log-probability of rectangles under a normal or Student law, accurate far into the tails."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
@@ -38,18 +40,32 @@ def log_interval(law: Normal, low: Array, high: Array) -> Array:
     return result
 
 
-def _plane(law: Normal, low: Array, high: Array, rho: float) -> Array:
+def _over_corners(function: Callable[[Array, Array, int], tuple[Array, Array]], low: Array, high: Array, signed: bool) -> Array:
+    """Adds two functions of (h, k, the sign of ρ) over each rectangle's corners: the second with signs only if `signed`."""
     a, b, mirrored = _lower_tail(low, high)
-    mass, size = np.zeros(a.shape[1]), np.zeros(a.shape[1])
-    opposite = mirrored[0] != mirrored[1]
+    sums, opposite = np.zeros((2, a.shape[1])), mirrored[0] != mirrored[1]
     for sign, chosen in ((1, ~opposite), (-1, opposite)):
         corners = [(h, k, s, np.flatnonzero(chosen & (h + k > -np.inf))) for h, k, s in _corners(a, b)]
         rows = np.concatenate([rows for *_, rows in corners])
         if rows.size:
             h, k = (np.concatenate([corner[i][corner[3]] for corner in corners]) for i in (0, 1))
-            value, terms = law.corner(h, k, sign * rho)
-            mass += np.bincount(rows, value * np.repeat([c[2] for c in corners], [c[3].size for c in corners]), mass.size)
-            size += np.bincount(rows, terms, mass.size)
+            (first, second), signs = function(h, k, sign), np.repeat([c[2] for c in corners], [c[3].size for c in corners])
+            sums += [np.bincount(rows, x, a.shape[1]) for x in (first * signs, second * signs if signed else second)]
+    return sums
+
+
+def normal_plane_slopes(low: Array, high: Array, rho: float) -> Array:
+    """The first two derivatives by ρ of the probabilities of rectangles under a normal law."""
+
+    def slopes(h: Array, k: Array, sign: int) -> tuple[Array, Array]:
+        first, second = Normal().corner_slopes(h, k, sign * rho)
+        return sign * first, second
+
+    return _over_corners(slopes, low, high, signed=True)
+
+
+def _plane(law: Normal, low: Array, high: Array, rho: float) -> Array:
+    mass, size = _over_corners(lambda h, k, sign: law.corner(h, k, sign * rho), low, high, signed=False)
     result = np.log(mass)
     doubtful = np.flatnonzero(~(mass > 1e-5 * size) | (mass < 1e-200))
     for rows in np.array_split(doubtful, 1 + doubtful.size // 500) if doubtful.size else ():

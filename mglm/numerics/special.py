@@ -19,7 +19,10 @@ def log1mexp(x: Array) -> Array:
         power = np.exp(x)
         result = np.asarray(np.log(1 - power))
         near, far = x > -0.02, x < -4.0
-        result[near], result[far] = np.log(-np.expm1(x[near])), np.log1p(-np.asarray(power)[far])
+        if near.any():
+            result[near] = np.log(-np.expm1(x[near]))
+        if far.any():
+            result[far] = np.log1p(-np.asarray(power)[far])
     return result
 
 
@@ -69,6 +72,11 @@ def log_factorial(k: Array) -> Array:
 
 def xlogy(x: Array, y: Array) -> Array:
     """x log y, with 0 log 0 = 0."""
+    if np.ndim(x) == 1 and np.shape(x) == np.shape(y) and np.count_nonzero(x[:64]) < 16:
+        # Most claim counts are zero, and need no log.
+        result, some = np.zeros(x.size), np.flatnonzero(x != 0)
+        result[some] = x[some] * np.log(np.maximum(y[some], 5e-324))
+        return result
     return x * np.log(np.maximum(y, 5e-324))
 
 
