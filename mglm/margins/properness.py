@@ -36,8 +36,8 @@ def judge(family: Family, link: Link) -> Properness:
     with np.errstate(all="ignore"):
         mu = link.inverse(eta)
         valid = family.mu_range.contains(mu)
-        # An isolated zero of the mean, as under an even power, is left to C2: the likelihood has a pole there.
-        covered = (valid | ((eta == 0) & (mu == family.mu_range.low))).all()
+        # Under an even power, η = 0 alone has no positive mean. That is left to C2: the likelihood has a pole there.
+        covered = (valid | ((eta == 0) & (family.mu_range != REAL) & np.isin(mu, [0, np.inf]))).all()
         concave = _is_concave(family, link, eta[valid], mu[valid]) and not (covered and not valid.all())
     return Properness(("C1",) * (not covered) + ("C2",) * (not concave))
 

@@ -93,7 +93,7 @@ VERDICTS = {
     "gaussian": {"identity": "", "log": "C2", "power(3)": "C2", "inverse": "C1 C2"},
     "binomial": {"logit": "", "probit": "", "cloglog": "", "log": "C1", "identity": "C1", "half_power(2)": "C1"},
     "poisson": {"log": "", "half_power(1)": "", "sqrt": "", "half_power(0.5)": "C2", "identity": "C1", "power(2)": "C2", "inverse": "C1 C2"},
-    "gamma": {"log": "", "inverse": "C1", "identity": "C1 C2", "half_power(-1)": "", "half_power(-2)": "", "half_power(-0.5)": "C2"},
+    "gamma": {"log": "", "inverse": "C1", "identity": "C1 C2", "half_power(-1)": "", "half_power(-2)": "", "half_power(-0.5)": "C2", "power(-2)": "C2"},
     "inverse_gaussian": {"inverse_squared": "C1", "log": "C2", "half_power(-1)": "", "half_power(-0.5)": "", "half_power(-2)": "C2"},
     "tweedie(power=1.5)": {"log": "", "half_power(-2)": "", "half_power(2)": "", "half_power(1.9)": "C2", "half_power(-1.9)": "C2"},
     "negative_binomial": {"log": "", "identity": "C1 C2"},

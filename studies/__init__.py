@@ -1,0 +1,1 @@
+"""The numerical studies of the four sources, rerun through the public interface. `python -m studies` runs them all."""
