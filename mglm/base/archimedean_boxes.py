@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mglm.base.boxes import Function, check_corners
 from mglm.base.sides import Sides, patterns
@@ -45,27 +46,40 @@ def box_loglik(log_inverse: Function, derivative: Derivative, sides: Sides, plai
     if plain is None or any(side.all_points for side in sides):
         return _in_logs(log_inverse, derivative, sides)
     result = _plainly(*plain, sides)
-    if (rest := np.flatnonzero(np.isnan(result))).size:
-        # The same rows tend to come back at nearby parameters.
-        last = sides[0].remember(("rest", *sides[1:]), dict)
-        if not np.array_equal(last.get("rows", ()), rest):
-            last.update(rows=rest, sides=[side.take(rest) for side in sides])
-        result[rest] = _in_logs(log_inverse, derivative, last["sides"])
+    if (rest := np.isnan(result)).any():
+        # Much the same rows come back at nearby parameters, so their sides are kept.
+        kept = sides[0].remember(("rest", *sides[1:]), lambda: [(np.zeros(rest.size, bool), sides)])
+        rows, few = kept[0]
+        if (rest & ~rows).any() or rows.sum() > 4 * rest.sum() + 200:
+            rows, few = kept[0] = rest | rows * (rows.sum() <= 200), []
+            few += [side.take(np.flatnonzero(rows)) for side in sides]
+        result[rest] = _in_logs(log_inverse, derivative, few)[rest[rows]]
     return result
+
+
+def _distinct_bounds(upper: Array, groups: list[_Group]) -> tuple[Array, list[tuple[Array, Array, Array]]]:
+    """Bounds repeat, so ψ⁻¹ is needed at few values. For each group: its rows, and where their bounds are among those."""
+    plain = [group for group in groups if not len(group.points) and len(group.bounded) <= 4]
+    index, values = pd.factorize(np.concatenate([upper.ravel(), *(group.lower.ravel() for group in plain)]), use_na_sentinel=False)
+    high, *lows = np.split(index, np.cumsum([upper.size, *(group.lower.size for group in plain)])[:-1])
+    return np.exp(values), [
+        (g.rows, high.reshape(upper.shape)[:, g.rows], np.array([low.reshape(g.lower.shape), high.take(g.bounded)]))
+        for g, low in zip(plain, lows, strict=True)
+    ]
 
 
 def _plainly(inverse: Function, generator: Function, sides: Sides) -> Array:
     """NaN for rows with a point, with many corners, or with a mass that has cancelled or left floating-point range."""
     upper, log_widths, groups = sides[0].remember(("archimedean", *sides[1:]), lambda: _groups(sides))
-    each = inverse(sides[0].remember(("uniforms", *sides[1:]), lambda: np.exp(upper)))
-    t, result = each.sum(axis=0), np.full(upper.shape[1], np.nan)
-    for group in (group for group in groups if not len(group.points) and len(group.bounded) <= 4):
-        corners, signs = t[group.rows][None], np.ones(1)
-        for width in inverse(np.exp(group.lower)) - each.take(group.bounded):
+    u, places = sides[0].remember(("bounds", *sides[1:]), lambda: _distinct_bounds(upper, groups))
+    t, result = inverse(u), np.full(upper.shape[1], np.nan)
+    for rows, high, bounded in places:
+        corners, signs = t.take(high).sum(axis=0)[None], np.ones(1)
+        for width in np.subtract(*t.take(bounded)):
             corners, signs = np.concatenate([corners, corners + width]), np.concatenate([signs, -signs])
         values = generator(corners)
         mass = np.einsum("i,ij->j", signs, values)
-        result[group.rows] = np.where((mass > 1e-6 * values[0] + 1e-8) & (corners[0] > 1e-200) & (corners[-1] < 1e200), np.log(mass), np.nan)
+        result[rows] = np.where((mass > 1e-6 * values[0] + 1e-8) & (corners[0] > 1e-200) & (corners[-1] < 1e200), np.log(mass), np.nan)
     return result - log_widths
 
 

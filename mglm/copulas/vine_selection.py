@@ -19,6 +19,7 @@ from mglm.copulas.frank import Frank
 from mglm.copulas.independence import Independence
 from mglm.copulas.vine_edges import FAMILIES, SYMMETRIC, Conditional, Edge
 from mglm.data.progress import progress
+from mglm.data.threads import shared_out
 
 # Half the 99% point of a chi-square. Among so many families, AIC alone would often find dependence where there is none.
 _LEAST_GAIN = 3.32
@@ -28,13 +29,15 @@ def select(evidence: Evidence, families: Sequence[str]) -> list[tuple[Edge, Copu
     available: list[Conditional] = [(i, frozenset()) for i in range(evidence.dim)]
     nodes = [frozenset([i]) for i in range(evidence.dim)]
     chosen: list[tuple[Edge, CopulaEstimate]] = []
+    # Many rows keep the threads busy within each pass; a few do so across pairs.
+    threads = evidence.source.threads if evidence.sample is None else 1
     for _ in progress(range(evidence.dim - 1), "Choosing trees"):
         options = [(a, b, edge) for a, b in combinations(nodes, 2) if (edge := _joining(a, b, available)) is not None]
         pairs = {edge: evidence.select([available.index(side) for side in edge.inputs]) for _, _, edge in options}
         # Frank's copula takes either sign, and is quick on boxes: its likelihood is each pair's strength.
-        trials = {edge: Frank()._estimate(pair) for edge, pair in pairs.items()}
+        trials = dict(zip(pairs, shared_out(Frank()._estimate, list(pairs.values()), threads), strict=True))
         tree = _spanning_tree(sorted(options, key=lambda option: -trials[option[2]].loglik))
-        fitted = [_best_family(families, edge, pairs[edge], trials[edge]) for edge in tree]
+        fitted = list(shared_out(lambda job: _best_family(families, *job), [(e, pairs[e], trials[e]) for e in tree], threads))
         chosen += fitted
         edges = [edge for edge, _ in fitted]
         if len(edges) > 1:
