@@ -1,0 +1,22 @@
+"""Chooses the terms and the family of a model of doctor's visits, and judges it on people whom it has not seen."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+import mglm
+
+people = pd.read_csv(files("statsmodels") / "datasets/randhie/src/randhie.csv")
+training, held_out = people.query("zper % 4 > 0"), people.query("zper % 4 == 0")
+formula = "mdvis ~ C(coins) * C(female) + C(site) + C(year) + bs(xage, 5) + disea + linc"
+
+widest = mglm.Margin(formula, "negative_binomial", exposure="time")
+print(widest.term_tests(training).round(3), end="\n\n")
+chosen = widest.select_terms(training).fit(training)
+print("Kept:", chosen.formula)
+
+for fit in (chosen, mglm.Margin(chosen.formula, "poisson", exposure="time").fit(training)):
+    print(f"{fit.family}: held-out log-likelihood {fit.lift(held_out)['loglik'].sum():,.0f}")
+print(chosen.lift(held_out, bins=5).round(2))
+chosen.plot_relativities().savefig("relativities.png")
+print("Wrote relativities.png")

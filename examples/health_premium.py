@@ -1,0 +1,20 @@
+"""Prices three health benefits that are often zero, and shows what their dependence does to the premium's error."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+import mglm
+
+people = pd.read_csv(files("statsmodels") / "datasets/randhie/src/randhie.csv").query("year == 1")
+tariff = "~ C(coins) + C(female) + cut(xage, [18, 35, 50])"
+margins = [mglm.Margin(f"{cost} {tariff}", "gamma", occurrence=tariff) for cost in ("outpdol", "drugdol", "suppdol")]
+fit = mglm.Model(margins, copula="gaussian").fit(people)
+
+print(fit.margins["drugdol"].rating_table().query("factor == 'coins'").round(2).to_string(), end="\n\n")
+print(fit.joint_claims(people).round().to_string(), end="\n\n")
+
+premium = fit.total_premium(people)
+print(premium.round())
+apart = (premium["std_error"].drop("total") ** 2).sum() ** 0.5
+print(f"\nTaken as independent, the total's error would be {apart:,.0f} instead of {premium['std_error']['total']:,.0f}.")

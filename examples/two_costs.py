@@ -1,0 +1,10 @@
+"""Outpatient and drug costs in the RAND Health Insurance Experiment, with their dependence. `make demo` runs this."""
+
+from importlib.resources import files
+
+import mglm
+
+rand = files("statsmodels") / "datasets/randhie/src/randhie.csv"
+margins = [mglm.Margin(f"{cost} ~ C(coins) + C(female) + C(child)", "gamma") for cost in ("outpdol", "drugdol")]
+model = mglm.Model(margins, copula=["independence", "gaussian", "clayton", "frank", "gumbel"])
+print(model.fit(rand, where="outpdol > 0 and drugdol > 0"))

@@ -1,0 +1,36 @@
+"""Whatever is public stays for good. `public_interface.txt` may gain lines, and never changes one."""
+
+import inspect
+from pathlib import Path
+
+import typer
+
+import mglm
+from mglm.cli import app
+from mglm.registry import registry
+
+
+def signature(function):
+    found = inspect.signature(function)
+    return str(found.replace(parameters=[p.replace(annotation=p.empty) for p in found.parameters.values()], return_annotation=found.empty))
+
+
+def public_lines():
+    names = {name: getattr(mglm, name) for name in mglm.__all__} | {f"testing.{name}": getattr(mglm.testing, name) for name in mglm.testing.__all__}
+    for name, item in names.items():
+        built_by_users = name in ("Margin", "Model", "Interval", "DataFile")
+        yield name + (signature(item) if inspect.isfunction(item) or built_by_users else "")
+        if inspect.isclass(item) and not issubclass(item, Exception):
+            for member, value in inspect.getmembers(item):
+                if not member.startswith("_"):
+                    yield f"{name}.{member}{signature(value) if inspect.isroutine(value) else ''}"
+    for name, command in typer.main.get_command(app).commands.items():
+        yield from (f"command {name} {parameter.opts[0]}" for parameter in command.params)
+    for entry in registry().entries:
+        if entry.package == "mglm":
+            own = [name for name in list(inspect.signature(entry.plugin.__init__).parameters)[1:] if name not in ("args", "fixed")]
+            yield f"{entry.kind} {entry.name}({', '.join([*own, *getattr(entry.plugin, 'parameters', ())])})"
+
+
+def test_the_public_names_and_signatures_are_pinned():
+    assert sorted(public_lines()) == Path(__file__).with_name("public_interface.txt").read_text().splitlines()
