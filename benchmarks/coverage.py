@@ -7,7 +7,13 @@ from scipy import special, stats
 import mglm
 from benchmarks.tools import markdown, pair_uniforms
 
-CASES = [("gamma", "clayton", 6.0), ("gamma", "gumbel", 4.0), ("gamma", "gaussian", 0.9), ("poisson", "gaussian", 0.4), ("poisson", "gumbel", 1.3)]
+CASES = [
+    ("gamma", "clayton", 6.0),
+    ("gamma", "gumbel", 4.0),
+    ("gamma", "gaussian", 0.9),
+    ("poisson", "gaussian", 0.4),
+    ("poisson", "gumbel", 1.3),
+]
 
 
 def _sample(family, copula, theta, rng):
@@ -31,7 +37,7 @@ def _naive_error(fit, book):
 
 
 def study(family, copula, theta, samples):
-    """The share covered by mglm's interval and, for continuous margins, by the naive one; and the errors' mean over the true spread."""
+    """The shares covered by mglm's interval and by the naive one, and the errors' mean over the true spread."""
     rng, exposure = np.random.default_rng(2024), "years" if family == "poisson" else None
     model = mglm.Model([mglm.Margin(f"y{j} ~ C(zone)", family, exposure=exposure) for j in (1, 2)], copula)
     found = []
@@ -47,5 +53,14 @@ def coverage():
     rows = []
     for family, copula, theta in CASES:
         ours, naive, ratio = study(family, copula, theta, 1000)
-        rows.append([f"{family}, {copula} {theta:g}", f"**{ours:.1%}**", "" if np.isnan(naive) else f"{naive:.1%}", f"{ratio:.2f}"])
-    return markdown(["Margins and copula", "Covered", "Covered by the naive interval", "Mean error / true spread"], rows)
+        rows.append(
+            [
+                f"{family}, {copula} {theta:g}",
+                f"**{ours:.1%}**",
+                "" if np.isnan(naive) else f"{naive:.1%}",
+                f"{ratio:.2f}",
+            ]
+        )
+    return markdown(
+        ["Margins and copula", "Covered", "Covered by the naive interval", "Mean error / true spread"], rows
+    )

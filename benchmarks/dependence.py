@@ -35,14 +35,18 @@ def _peer_counts(book):
     for name in BENEFITS:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            fit = smf.negativebinomial(f"{name} ~ {PERSON}", book, exposure=book["policy_years"]).fit(disp=0, maxiter=200)
+            fit = smf.negativebinomial(f"{name} ~ {PERSON}", book, exposure=book["policy_years"]).fit(
+                disp=0, maxiter=200
+            )
         size, mean = 1 / fit.params["alpha"], fit.predict()
         bounds.append([stats.nbinom.cdf(book[name] - shift, size, size / (size + mean)) for shift in (0, 1)])
         loglik += fit.llf
     u = np.asfortranarray(np.transpose(bounds, (2, 1, 0)).reshape(len(book), -1))
     vines = []
     for names in (["gaussian"], ["indep", "gaussian", "clayton", "gumbel", "frank", "joe"]):
-        controls = pv.FitControlsVinecop(family_set=[getattr(pv.BicopFamily, n) for n in names], selection_criterion="aic", num_threads=2)
+        controls = pv.FitControlsVinecop(
+            family_set=[getattr(pv.BicopFamily, n) for n in names], selection_criterion="aic", num_threads=2
+        )
         vines.append(pv.Vinecop.from_data(u, controls=controls, var_types=["d"] * 4))
     return vines[1].logpdf(u).sum(), loglik
 
@@ -52,7 +56,10 @@ def counts():
     ours, (_, gaussian, vine, margins) = timed(partial(_our_counts, book), 3)
     peer, (peer_vine, peer_margins) = timed(partial(_peer_counts, book), 1)
     require(abs(margins - peer_margins) < 1, f"the margins' likelihoods differ: {margins} and {peer_margins}")
-    rows = [["mglm", seconds(ours), f"{margins:,.1f}", f"{vine:,.1f}"], ["statsmodels and pyvinecopulib", seconds(peer), f"{peer_margins:,.1f}", f"{peer_vine:,.1f}"]]
+    rows = [
+        ["mglm", seconds(ours), f"{margins:,.1f}", f"{vine:,.1f}"],
+        ["statsmodels and pyvinecopulib", seconds(peer), f"{peer_margins:,.1f}", f"{peer_vine:,.1f}"],
+    ]
     return (
         markdown([f"{len(book):,} policies", "Time", "Margins' log-likelihood", "Vine's log-likelihood"], rows)
         + f"\n\nmglm is **{times(peer / ours)}** faster, and peaks at {peak_memory(_our_counts)[0]:,.0f} MB."
@@ -96,7 +103,13 @@ def simulation():
     peer, totals = timed(partial(_peer_simulation, book, fit, 1000), 1)
     gap = np.abs(portfolio.totals.mean() - totals.mean(axis=0)) / (totals.std(axis=0) * np.sqrt(2 / 1000))
     require(gap.max() < 4, f"the simulated means differ by {gap.max()} standard errors")
-    row = [f"{len(book):,} policies, 1,000 draws", seconds(ours), seconds(peer), f"**{times(peer / ours)}**", f"{peak_memory(_our_simulation)[0]:,.0f} MB"]
+    row = [
+        f"{len(book):,} policies, 1,000 draws",
+        seconds(ours),
+        seconds(peer),
+        f"**{times(peer / ours)}**",
+        f"{peak_memory(_our_simulation)[0]:,.0f} MB",
+    ]
     return markdown(["Book", "mglm", "NumPy and SciPy", "Faster by", "Peak memory"], [row])
 
 
@@ -134,7 +147,9 @@ def plugins():
             "Poisson": [mglm.Margin(f"n{j} ~ a + b", "poisson", exposure="years") for j in (1, 2)],
         }
         for kind, margins in kinds.items():
-            (fast, built_in), (slow, generic) = (timed(partial(mglm.Model(margins, c).fit, book)) for c in (name, plugin()))
+            (fast, built_in), (slow, generic) = (
+                timed(partial(mglm.Model(margins, c).fit, book)) for c in (name, plugin())
+            )
             gap = abs(built_in.copula.theta - generic.copula.theta)
             require(gap < 1e-4, f"{name} on {kind} margins: θ differs by {gap}")
             rows.append([f"{name}, {kind} margins", seconds(fast), seconds(slow), times(slow / fast), f"{gap:.0e}"])

@@ -58,14 +58,28 @@ def out_of_core():
             if part == 4:
                 passes, returned = _traffic(folder)
             if part in (4, 12, 40):
-                (_, (quick, _)), (peak, (spent, theta)) = (peak_memory(_fit_folder, folder, errors) for errors in (False, True))
+                (_, (quick, _)), (peak, (spent, theta)) = (
+                    peak_memory(_fit_folder, folder, errors) for errors in (False, True)
+                )
                 require(abs(theta - STRONG["gumbel"]) < 0.01, f"θ is {theta}")
-                rows.append([f"{part} million", seconds(quick), seconds(spent), f"{spent * 1000 / part:.0f} ns", f"{peak:,.0f} MB"])
+                rows.append(
+                    [
+                        f"{part} million",
+                        seconds(quick),
+                        seconds(spent),
+                        f"{spent * 1000 / part:.0f} ns",
+                        f"{peak:,.0f} MB",
+                    ]
+                )
     core_hours = 2 * spent / 40e6 * 1e10 / 3600
     return markdown(["Rows of Parquet", "Without errors", "With errors", "For each row", "Peak memory"], rows) + (
-        f"\n\n**An estimate for 1e10 rows, not a measurement.** The default fit makes {passes} passes, and a partition returns "
+        f"\n\n**An estimate for 1e10 rows, not a measurement.** The default fit makes {passes} passes, and a "
+        "partition returns "
         f"{returned / 1000:,.0f} kB of sums over all of them, whatever its size. At the rate above, 1e10 rows take "
-        f"{core_hours:.1f} core-hours, or {core_hours * 3600 / 100:,.0f} seconds on 100 such cores. In 2,000 partitions, "
-        f"{returned * 2000 / 1e6:,.0f} MB of sums cross the network. Scheduling adds about {passes * 2000 * 3 / 1000:,.0f} seconds, at "
-        "three tasks a partition in each pass and an assumed millisecond a task; slower storage than a local disk adds more."
+        f"{core_hours:.1f} core-hours, or {core_hours * 3600 / 100:,.0f} seconds on 100 such cores. In "
+        "2,000 partitions, "
+        f"{returned * 2000 / 1e6:,.0f} MB of sums cross the network. Scheduling adds about "
+        f"{passes * 2000 * 3 / 1000:,.0f} seconds, at "
+        "three tasks a partition in each pass and an assumed millisecond a task; slower storage than a local "
+        "disk adds more."
     )

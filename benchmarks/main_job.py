@@ -44,7 +44,16 @@ def main():
         memory = working_memory(quick) / book.memory_usage().sum()
         rows.append([copula, seconds(ours), seconds(peer), *map(times, ratios[-1]), f"{gap:.0e}", f"{memory:.2f}"])
     means = [f"**{times(statistics.geometric_mean(column))}**" for column in zip(*ratios, strict=True)]
-    headers = ["Copula", "mglm", "Peer", "Faster by", "With mglm's two-stage errors", "Against glum on grouped rows", "Largest difference", "Memory / input"]
+    headers = [
+        "Copula",
+        "mglm",
+        "Peer",
+        "Faster by",
+        "With mglm's two-stage errors",
+        "Against glum on grouped rows",
+        "Largest difference",
+        "Memory / input",
+    ]
     return markdown(headers, [*rows, ["Geometric mean", "", "", *means, "", ""]])
 
 
@@ -58,7 +67,9 @@ def variations():
         "10,000 rows": (book.head(10_000), 2),
     }
     for label, (data, threads) in cases.items():
-        ours, with_errors = (timed(partial(model.fit, data, standard_errors=e, threads=threads), 9)[0] for e in (False, True))
+        ours, with_errors = (
+            timed(partial(model.fit, data, standard_errors=e, threads=threads), 9)[0] for e in (False, True)
+        )
         peer, _ = timed(lambda data=data: peers.main_job(data.astype({"a": "category", "b": "category"}), "gumbel"), 3)
         rows.append([label, seconds(ours), seconds(with_errors), seconds(peer), times(peer / ours)])
     return markdown(["Gumbel copula", "mglm", "With errors", "Peer", "Faster by"], rows)

@@ -21,7 +21,9 @@ def _french():
 
 
 def _banded(book):
-    return book[FACTORS].assign(**{name: pd.cut(book[name], [-np.inf, *edges, np.inf]) for name, edges in BANDS.items()})
+    return book[FACTORS].assign(
+        **{name: pd.cut(book[name], [-np.inf, *edges, np.inf]) for name, edges in BANDS.items()}
+    )
 
 
 def _compare(label, margin, book, peer, x, exposure, repeats=3):
@@ -58,7 +60,14 @@ def _splines():
     x, exposure = book[FACTORS].join(pd.DataFrame(numeric).add_prefix("x")), book["Exposure"].to_numpy()
     formula = f"ClaimNb ~ {' + '.join(FACTORS)} + bs(DrivAge, 6) + bs(VehAge, 4) + log(Density)"
     peer = partial(glum, "poisson", x, book["ClaimNb"].to_numpy() / exposure, exposure)
-    return _compare("freMTPL2, two splines and a covariate", mglm.Margin(formula, "poisson", exposure="Exposure"), book, peer, x, exposure)
+    return _compare(
+        "freMTPL2, two splines and a covariate",
+        mglm.Margin(formula, "poisson", exposure="Exposure"),
+        book,
+        peer,
+        x,
+        exposure,
+    )
 
 
 def _tweedie():
@@ -73,7 +82,11 @@ def _tweedie():
 
 def _postcode_book():
     rng, rows = np.random.default_rng(1), 1_000_000
-    codes = {"postcode": rng.integers(7500, size=rows), "age": rng.integers(6, size=rows), "use": rng.integers(4, size=rows)}
+    codes = {
+        "postcode": rng.integers(7500, size=rows),
+        "age": rng.integers(6, size=rows),
+        "use": rng.integers(4, size=rows),
+    }
     book = pd.DataFrame({name: pd.Categorical(code) for name, code in codes.items()})
     book["years"] = rng.uniform(0.2, 1, rows)
     eta = -1 + rng.normal(0, 0.25, 7500)[codes["postcode"]] + 0.1 * codes["age"] - 0.1 * codes["use"]
@@ -94,11 +107,18 @@ def _postcodes():
     rate, rows = book["claims"].to_numpy() / exposure, []
     peers = {"": {}, ", glum's L-BFGS": {"solver": "lbfgs", "gradient_tol": 1e-8, "max_iter": 5000}}
     for label, options in peers.items():
-        peer = partial(GeneralizedLinearRegressor(family="poisson", alpha=0, drop_first=True, **options).fit, x, rate, exposure)
+        peer = partial(
+            GeneralizedLinearRegressor(family="poisson", alpha=0, drop_first=True, **options).fit, x, rate, exposure
+        )
         rows.append(_compare(f"7,500 levels, 1e6 rows{label}", _postcode_margin(), book, peer, x, exposure, 1))
     return rows
 
 
 def margins():
-    table = markdown(["Margin", "mglm", "glum", "Faster by", "Mean difference in log μ"], [_eight_factors(), _splines(), _tweedie(), *_postcodes()])
-    return f"{table}\n\nThe fit with 7,500 levels peaks at {peak_memory(_fit_postcodes)[0]:,.0f} MB for the whole process."
+    table = markdown(
+        ["Margin", "mglm", "glum", "Faster by", "Mean difference in log μ"],
+        [_eight_factors(), _splines(), _tweedie(), *_postcodes()],
+    )
+    return (
+        f"{table}\n\nThe fit with 7,500 levels peaks at {peak_memory(_fit_postcodes)[0]:,.0f} MB for the whole process."
+    )

@@ -1,4 +1,4 @@
-"""The main job as it is done without mglm: glum for the margins, SciPy for the uniforms, pyvinecopulib for the copula."""
+"""The main job without mglm: glum for the margins, SciPy for the uniforms, pyvinecopulib for the copula."""
 
 import numpy as np
 import pyvinecopulib as pv
@@ -16,7 +16,11 @@ def gamma_margins(book, responses, factors, grouped=False):
     coefficients, uniforms = [], np.empty((len(book), len(responses)), order="F")
     if grouped:
         groups = book.groupby(factors, observed=True)
-        means, sizes, cell = groups[responses].mean().reset_index(), groups.size().to_numpy(), groups.ngroup().to_numpy()
+        means, sizes, cell = (
+            groups[responses].mean().reset_index(),
+            groups.size().to_numpy(),
+            groups.ngroup().to_numpy(),
+        )
     for j, name in enumerate(responses):
         y = book[name].to_numpy()
         if grouped:
@@ -42,4 +46,6 @@ def main_job(book, copula, factors=("a", "b"), grouped=False):
 
 def estimates(fit):
     """mglm's, in the same order."""
-    return np.concatenate([*(margin.coefficients["estimate"] for margin in fit.margins.values()), fit.dependence["estimate"]])
+    return np.concatenate(
+        [*(margin.coefficients["estimate"] for margin in fit.margins.values()), fit.dependence["estimate"]]
+    )

@@ -19,22 +19,38 @@ def _peer(book, responses):
     """A vine of Gaussian pairs is pyvinecopulib's Gaussian copula."""
     _, u = peers.gamma_margins(book, [f"y{j + 1}" for j in range(responses)], ["a", "b"])
     controls = pv.FitControlsVinecop(family_set=[pv.BicopFamily.gaussian], num_threads=2)
-    return pv.Vinecop.from_data(u, controls=controls, structure=pv.RVineStructure.from_order(list(range(1, responses + 1))))
+    return pv.Vinecop.from_data(
+        u, controls=controls, structure=pv.RVineStructure.from_order(list(range(1, responses + 1)))
+    )
 
 
 def scaling():
-    sweeps = {"rows": [1000, 10_000, 100_000, 1_000_000, 4_000_000], "levels": [5, 20, 100, 500, 2000], "responses": [2, 4, 6, 8, 10]}
+    sweeps = {
+        "rows": [1000, 10_000, 100_000, 1_000_000, 4_000_000],
+        "levels": [5, 20, 100, 500, 2000],
+        "responses": [2, 4, 6, 8, 10],
+    }
     figure = Figure(figsize=(11, 3.7), layout="constrained")
     for axes, (name, values) in zip(figure.subplots(1, 3, sharey=True), sweeps.items(), strict=True):
         spent = []
         for value in values:
             book, responses = _book(**{name: value}), value if name == "responses" else 2
             fit = partial(gamma_model("gaussian", responses).fit, book)
-            spent.append([timed(partial(_peer, book, responses), 1)[0], timed(fit, 3)[0], timed(partial(fit, standard_errors=False))[0]])
+            spent.append(
+                [
+                    timed(partial(_peer, book, responses), 1)[0],
+                    timed(fit, 3)[0],
+                    timed(partial(fit, standard_errors=False))[0],
+                ]
+            )
         labels = ["glum, SciPy and pyvinecopulib", "mglm with two-stage errors", "mglm"]
         for series, label, colour in zip(np.transpose(spent), labels, ["#d9701a", "#7fa8d6", "#1f5fa8"], strict=True):
             axes.plot(values, series, "o-", label=label, color=colour)
-        axes.set(xlabel="levels of one factor" if name == "levels" else name, xscale="linear" if name == "responses" else "log", yscale="log")
+        axes.set(
+            xlabel="levels of one factor" if name == "levels" else name,
+            xscale="linear" if name == "responses" else "log",
+            yscale="log",
+        )
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("seconds")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)

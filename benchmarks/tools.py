@@ -112,7 +112,10 @@ def run_all(jobs, page, arguments):
     """Runs the named jobs, or all of them, and prints each one's table. With --publish, also updates the page."""
     names = [name for name in arguments if name != "--publish"] or list(jobs)
     if unknown := set(names) - set(jobs):
-        raise SystemExit(f"Unknown: {', '.join(sorted(unknown))}. Choose from: {', '.join(jobs)}; add --publish to update the manual.")
+        raise SystemExit(
+            f"Unknown: {', '.join(sorted(unknown))}. Choose from: {', '.join(jobs)}; add --publish to "
+            "update the manual."
+        )
     warnings.simplefilter("ignore", mglm.MglmWarning)
     for name in names:
         print(f"\n## {name}\n", flush=True)

@@ -17,4 +17,6 @@ print(fit.joint_claims(people).round().to_string(), end="\n\n")
 premium = fit.total_premium(people)
 print(premium.round())
 apart = (premium["std_error"].drop("total") ** 2).sum() ** 0.5
-print(f"\nTaken as independent, the total's error would be {apart:,.0f} instead of {premium['std_error']['total']:,.0f}.")
+print(
+    f"\nTaken as independent, the total's error would be {apart:,.0f} instead of {premium['std_error']['total']:,.0f}."
+)

@@ -16,7 +16,9 @@ book["use"] = rng.choice(["private", "trade"], rows, p=[0.8, 0.2])
 book["years"] = np.minimum(rng.uniform(0.1, 2, rows), 1).round(2)
 
 trade = np.where(book["use"] == "trade", 1.3, 1)
-risk = book["area"].map({"city": 1.4, "town": 1, "rural": 0.7, "coast": 0.9}) * np.where(book["age"] <= 25, 1.8, 1) * trade
+risk = (
+    book["area"].map({"city": 1.4, "town": 1, "rural": 0.7, "coast": 0.9}) * np.where(book["age"] <= 25, 1.8, 1) * trade
+)
 uniforms = mglm.copula("gumbel(theta=1.4)").sample(rows, 2, seed=rng)
 for (peril, frequency, severity), u in zip([("damage", 0.2, 1500), ("injury", 0.06, 6000)], uniforms.T, strict=True):
     claims = stats.poisson.ppf(u, frequency * risk * book["years"]).astype(int)

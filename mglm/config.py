@@ -32,7 +32,9 @@ class _Margin(_Section):
     link: str | Link | None = Field(None, description='a name in quotes, such as "log"')
     exposure: str | None = Field(None, description=_EXPRESSION)
     weights: str | None = Field(None, description=_EXPRESSION)
-    contrasts: str | Contrast | dict[str, str | Contrast] = Field("treatment", description="a name, or a table of names by column")
+    contrasts: str | Contrast | dict[str, str | Contrast] = Field(
+        "treatment", description="a name, or a table of names by column"
+    )
     constraints: list[list[float]] | None = Field(None, description="a list of rows of numbers")
     estimator: str = Field("auto", description='a name in quotes, such as "auto"')
     occurrence: str | None = Field(None, description='a formula in quotes, such as "~ Area"')
@@ -100,7 +102,13 @@ def _plain(value: Any) -> Any:
     """Python's other containers, as the dicts and lists that TOML gives."""
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
-    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value.tolist() if hasattr(value, "tolist") else value
+    return (
+        [_plain(item) for item in value]
+        if isinstance(value, list | tuple)
+        else value.tolist()
+        if hasattr(value, "tolist")
+        else value
+    )
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
@@ -111,7 +119,9 @@ def _read_toml(path: Path) -> dict[str, Any]:
             raise MglmError(f"{path} is larger than 10 MB, and so not a configuration. Give the TOML file first.")
         return tomllib.loads(raw.decode("utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"))
     except OSError as error:
-        raise MglmError(f"Cannot read the configuration {shorten(str(path), 200)}: {error.strerror}. Check the path.") from None
+        raise MglmError(
+            f"Cannot read the configuration {shorten(str(path), 200)}: {error.strerror}. Check the path."
+        ) from None
     except UnicodeError:
         raise MglmError(f"{path} is not text in UTF-8. Save the configuration in that encoding.") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -133,7 +143,11 @@ def _explain(problem: Any, content: dict[str, Any]) -> str:
     known = _PLACES[place].model_fields
     if key not in known:
         home = next((name for name, section in _PLACES.items() if key in section.model_fields), None)
-        hint = f"It belongs {'at' if home == 'the top of the file' else 'under'} {home}." if home else suggestion(str(key), known)
+        hint = (
+            f"It belongs {'at' if home == 'the top of the file' else 'under'} {home}."
+            if home
+            else suggestion(str(key), known)
+        )
         return f"{place}{number}: unknown key {key!r}. {hint}"
     if key not in holder:
         return f"{place}{number}: {key} is missing. Add {known[key].description}."

@@ -75,4 +75,8 @@ def concerning(subject: str) -> Iterator[None]:
 
 def printable(text: str) -> str:
     """Users' text with its control characters spelt out, so that it cannot steer a terminal."""
-    return text if text.isprintable() else "".join(c if c.isprintable() or c.isspace() > (c < "\xa0") else repr(c)[1:-1] for c in text)
+    return (
+        text
+        if text.isprintable()
+        else "".join(c if c.isprintable() or c.isspace() > (c < "\xa0") else repr(c)[1:-1] for c in text)
+    )

@@ -43,7 +43,11 @@ class _Options:
     threads: int | None = None
 
     def changed(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not (usual := getattr(_Options, name)) and not (type(value) is type(usual) and value == usual)}
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if value is not (usual := getattr(_Options, name)) and not (type(value) is type(usual) and value == usual)
+        }
 
     def source(self, margins: Sequence[Specification], data: Any) -> Source[Block]:
         where = None if self.where is None else Variable.of_text(self.where, "where", "truth")
@@ -51,7 +55,9 @@ class _Options:
         preparation = Preparation(tuple(margin.needs for margin in margins), where, frequency, self.missing)
         return open_data(data, preparation.uses, self.threads).map(preparation)
 
-    def fit(self, margins: Sequence[Specification], source: Source[Block], for_copula: bool = False) -> tuple[tuple[MarginResult, ...], Fitted]:
+    def fit(
+        self, margins: Sequence[Specification], source: Source[Block], for_copula: bool = False
+    ) -> tuple[tuple[MarginResult, ...], Fitted]:
         fitted = fit_glms([recipe for margin in margins for recipe in margin.recipes], source, for_copula)
         rows = RowsUsed(self.where, self.missing, self.frequency, fitted.left_out)
         return tuple(MarginResult(m, tuple(fitted.fits[recipe] for recipe in m.recipes), rows) for m in margins), fitted
@@ -118,26 +124,44 @@ class Margin:
         return [Candidates(recipe, source) for recipe in self._specification.recipes]
 
     def term_tests(
-        self, data: Any, *, where: str | None = None, missing: str = "error", frequency: str | None = None, threads: int | None = None
+        self,
+        data: Any,
+        *,
+        where: str | None = None,
+        missing: str = "error",
+        frequency: str | None = None,
+        threads: int | None = None,
     ) -> pd.DataFrame:
         """What dropping each term would do: `df`, `likelihood_ratio`, `p_value` and `aic_change`.
 
         A term that an interaction contains is not tested. A negative `aic_change` favours dropping the term.
         """
         with computing():
-            return pd.concat([part.tests() for part in self._candidates(data, _Options(where, missing, frequency, True, threads))])
+            return pd.concat(
+                [part.tests() for part in self._candidates(data, _Options(where, missing, frequency, True, threads))]
+            )
 
     def select_terms(
-        self, data: Any, *, where: str | None = None, missing: str = "error", frequency: str | None = None, threads: int | None = None
+        self,
+        data: Any,
+        *,
+        where: str | None = None,
+        missing: str = "error",
+        frequency: str | None = None,
+        threads: int | None = None,
     ) -> "Margin":
         """The margin with those of its terms that a stepwise search by AIC keeps."""
         with computing():
-            *first, main = (part.best() for part in self._candidates(data, _Options(where, missing, frequency, True, threads)))
+            *first, main = (
+                part.best() for part in self._candidates(data, _Options(where, missing, frequency, True, threads))
+            )
         names = {None, *(variable.name for recipe in (*first, main) for variable in recipe.formula.variables)}
         contrasts = {name or "*": contrast for name, contrast in main.contrasts.items() if name in names}
         chosen = Margin.__new__(Margin)
         occurrence = str(first[0].formula) if first else None
-        chosen._specification = replace(self._specification, formula=str(main.formula), contrasts=contrasts, occurrence=occurrence)
+        chosen._specification = replace(
+            self._specification, formula=str(main.formula), contrasts=contrasts, occurrence=occurrence
+        )
         return chosen
 
 
@@ -152,7 +176,11 @@ class Model:
     """
 
     def __init__(
-        self, margins: Sequence[Margin], copula: str | Copula | Sequence[str | Copula] = "gaussian", *, method: str = "ifm"
+        self,
+        margins: Sequence[Margin],
+        copula: str | Copula | Sequence[str | Copula] = "gaussian",
+        *,
+        method: str = "ifm",
     ) -> None:
         given = list(margins) if hasattr(margins, "__iter__") else []
         if not given or not all(isinstance(margin, Margin) for margin in given):
@@ -179,11 +207,16 @@ class Model:
         return copulas, [str(each) for each in copulas]
 
     def __repr__(self) -> str:
-        return f"Model({[margin.formula for margin in self._margins]}, copula={self._written!r}, method={self._method!r})"
+        return (
+            f"Model({[margin.formula for margin in self._margins]}, copula={self._written!r}, method={self._method!r})"
+        )
 
     @classmethod
     def from_config(cls, path_or_mapping: str | os.PathLike[str] | Mapping[str, Any]) -> "Model":
-        """The model that a TOML file, or a mapping of the same form, describes. Its `[data]` gives `fit` its defaults."""
+        """The model that a TOML file, or a mapping of the same form, describes.
+
+        Its `[data]` gives `fit` its defaults.
+        """
         from mglm.config import read_config
 
         config = read_config(path_or_mapping)
@@ -223,7 +256,9 @@ class Model:
         with_copula = self._dim > 1 and any(copula.name != "independence" for copula in self._copulas)
         with computing():
             margins, fitted = options.fit(self._margins, options.source(self._margins, data), with_copula)
-            result = fit_dependence(margins, self._copulas, fitted, self._configuration(options, data), options.standard_errors)
+            result = fit_dependence(
+                margins, self._copulas, fitted, self._configuration(options, data), options.standard_errors
+            )
         for warning in result.warnings:
             warn(warning)
         return FittedModel(result)

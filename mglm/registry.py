@@ -62,7 +62,9 @@ class Registry:
 
     def discover(self) -> None:
         """Loads each entry point on its own, because pluggy's loader stops at the first that fails."""
-        points = [(point.dist.name if point.dist else point.name, point) for point in metadata.entry_points(group="mglm")]
+        points = [
+            (point.dist.name if point.dist else point.name, point) for point in metadata.entry_points(group="mglm")
+        ]
         for package, point in sorted(points, key=lambda pair: (pair[0], pair[1].name)):
             version = point.dist.version if point.dist else ""
             try:

@@ -12,7 +12,11 @@ from studies.tools import DISPERSION, INVERSES, irls, margin, replicate, speedup
 _UNIT = np.eye(9)
 # Tables 3 and 4 of 2022. Columns are the intercept, each factor's levels, and then their combinations.
 CONSTRAINTS = {
-    "Table 3, zero sum": ("a * b", [_UNIT[list(row)].sum(axis=0) for row in ((1, 2), (3, 4), (5, 6), (7, 8), (5, 7))], None),
+    "Table 3, zero sum": (
+        "a * b",
+        [_UNIT[list(row)].sum(axis=0) for row in ((1, 2), (3, 4), (5, 6), (7, 8), (5, 7))],
+        None,
+    ),
     "Table 3, reference levels": ("a * b", _UNIT[[1, 3, 5, 6, 7]], None),
     "Table 3, no intercept or main effects": ("a * b", _UNIT[:5], None),
     "Table 4, no intercept": ("c", [[1, 0, 0, 0, 0]], "1"),
@@ -31,8 +35,18 @@ def constraints(quick):
         fit = mglm.Margin(f"y ~ {terms}", "gamma", constraints=r, estimator="cfe").fit(table)
         gap = np.abs(fit.coefficients["estimate"] - np.linalg.solve(q.T @ q + r.T @ r, q.T @ linked)).max()
         require(gap < 1e-9 and fit.distance_to_mle < 1e-8, f"{label}: not the paper's estimate")
-        rows.append([label, printed or "", f"{np.linalg.det(q.T @ q + r.T @ r):.0f}", f"{gap:.0e}", f"{fit.distance_to_mle:.0e}"])
-    return markdown(["Constraints", "det(QᵀQ + RᵀR), printed", "Ours", "Difference from the formula", "Distance to the MLE"], rows)
+        rows.append(
+            [
+                label,
+                printed or "",
+                f"{np.linalg.det(q.T @ q + r.T @ r):.0f}",
+                f"{gap:.0e}",
+                f"{fit.distance_to_mle:.0e}",
+            ]
+        )
+    return markdown(
+        ["Constraints", "det(QᵀQ + RᵀR), printed", "Ours", "Difference from the formula", "Distance to the MLE"], rows
+    )
 
 
 def _effects(kind, d):
@@ -68,8 +82,18 @@ def _ratio_2022(link, rows, d):
 def levels_2022(quick):
     lines = []
     for i, d in enumerate(range(5, 10 if quick else 55, 5)):
-        found = [(printed[i], _ratio_2022(link, 3000 if quick else rows, d)) for (link, rows), printed in LEVELS_2022.items()]
-        lines.append([d, *(f"{times(printed)} / peer fails" if ours is None else _beside(printed, ours) for printed, ours in found)])
+        found = [
+            (printed[i], _ratio_2022(link, 3000 if quick else rows, d)) for (link, rows), printed in LEVELS_2022.items()
+        ]
+        lines.append(
+            [
+                d,
+                *(
+                    f"{times(printed)} / peer fails" if ours is None else _beside(printed, ours)
+                    for printed, ours in found
+                ),
+            ]
+        )
     return markdown(["Levels", *(f"{link}, n = {rows:,}" for link, rows in LEVELS_2022)], lines)
 
 
@@ -83,8 +107,14 @@ TRUTHS = {
 def _errors(family, link, rows, estimators, seed):
     """√n times each estimator's error."""
     intercept, first, second = TRUTHS[family, link]
-    table, truth = two_factors(family, link, intercept, first, second, rows, seed), [intercept, *first[:-1], *second[:-1]]
-    return [np.sqrt(rows) * (margin(family, link, name).fit(table).coefficients["estimate"].to_numpy() - truth) for name in estimators]
+    table, truth = (
+        two_factors(family, link, intercept, first, second, rows, seed),
+        [intercept, *first[:-1], *second[:-1]],
+    )
+    return [
+        np.sqrt(rows) * (margin(family, link, name).fit(table).coefficients["estimate"].to_numpy() - truth)
+        for name in estimators
+    ]
 
 
 def _theory(family, link):
@@ -100,21 +130,36 @@ def _variance_rows(family, link, rows, estimators, quick):
     errors = replicate(partial(_errors, family, link, rows, estimators), 30 if quick else 10_000, quick)
     for k, name in enumerate(["intercept", "a[1]", "b[1]", "b[2]"]):
         figures = [*(theory[k] for theory in _theory(family, link)), *errors[:, :, k].var(axis=0)]
-        yield [f"{family}, {link}, n = {rows:,}: {name}", *(f"{figure:.4g}" for figure in figures)], errors[:, :, k].mean(axis=0) / np.sqrt(rows)
+        yield (
+            [f"{family}, {link}, n = {rows:,}: {name}", *(f"{figure:.4g}" for figure in figures)],
+            errors[:, :, k].mean(axis=0) / np.sqrt(rows),
+        )
 
 
 def variances_2022(quick):
-    cases = (_variance_rows("gamma", link, rows, ["mle", "cfe"], quick) for link in ("inverse", "log") for rows in (1000, 10_000))
+    cases = (
+        _variance_rows("gamma", link, rows, ["mle", "cfe"], quick)
+        for link in ("inverse", "log")
+        for rows in (1000, 10_000)
+    )
     rows = [[*row, *(f"{value:+.3f}" for value in bias)] for case in cases for row, bias in case]
-    return markdown(["n × variance", "MLE, theory", "CFE, theory", "MLE, ours", "CFE, ours", "Bias of MLE", "Bias of CFE"], rows)
+    return markdown(
+        ["n × variance", "MLE, theory", "CFE, theory", "MLE, ours", "CFE, ours", "Bias of MLE", "Bias of CFE"], rows
+    )
 
 
 def variances_2023(quick):
-    cases = (_variance_rows(*pair, 10_000, ["mle", "cfe", "os-cfe"], quick) for pair in (("poisson", "log"), ("gamma", "inverse")))
-    return markdown(["n × variance", "MLE, theory", "CFE, theory", "MLE, ours", "CFE, ours", "OS-CFE, ours"], [row for case in cases for row, _ in case])
+    cases = (
+        _variance_rows(*pair, 10_000, ["mle", "cfe", "os-cfe"], quick)
+        for pair in (("poisson", "log"), ("gamma", "inverse"))
+    )
+    return markdown(
+        ["n × variance", "MLE, theory", "CFE, theory", "MLE, ours", "CFE, ours", "OS-CFE, ours"],
+        [row for case in cases for row, _ in case],
+    )
 
 
-# Seconds for the MLE, the CFE and OS-CFE: Poisson, and then gamma. Tables 5 and 6 of 2023 are by rows, and Table 7 by levels.
+# Seconds for the MLE, the CFE and OS-CFE: Poisson, and then gamma. From Tables 4 to 7 of 2023.
 BY_ROWS = {
     10**3: (0.33, 0.07, 0.08, 0.41, 0.06, 0.07),
     10**4: (2.35, 0.06, 0.11, 3.64, 0.06, 0.11),
@@ -138,7 +183,11 @@ BY_LEVELS = {
 def timings_2023(quick):
     cases = [("Table 4, n = 10,000", TABLE_4, 10_000, None)]
     cases += [(f"Tables 5 and 6, n = {rows:,}", printed, rows, None) for rows, printed in BY_ROWS.items() if not quick]
-    cases += [(f"Table 7, {d} levels", printed, 5000 if quick else 100_000, d) for d, printed in BY_LEVELS.items() if d == 5 or not quick]
+    cases += [
+        (f"Table 7, {d} levels", printed, 5000 if quick else 100_000, d)
+        for d, printed in BY_LEVELS.items()
+        if d == 5 or not quick
+    ]
     lines = []
     for label, printed, rows, d in cases:
         lines.append([label])
@@ -151,11 +200,32 @@ def timings_2023(quick):
 
 def insurer(quick):
     book = real("beMTPL97").query("nclaims > 0")
-    table = pd.DataFrame({"fuel": book["fuel"], "power": pd.qcut(book["power"], 6), "age": pd.qcut(book["ageph"], 8), "cost": book["average"]})
+    table = pd.DataFrame(
+        {
+            "fuel": book["fuel"],
+            "power": pd.qcut(book["power"], 6),
+            "age": pd.qcut(book["ageph"], 8),
+            "cost": book["average"],
+        }
+    )
     peer, best = timed(partial(irls, "gamma", "log", table, "cost"), 3)
-    margins = {name: mglm.Margin("cost ~ fuel + power + age", "gamma", estimator=name) for name in ("cfe", "os-cfe", "mle")}
+    margins = {
+        name: mglm.Margin("cost ~ fuel + power + age", "gamma", estimator=name) for name in ("cfe", "os-cfe", "mle")
+    }
     runs = {name: timed(partial(each.fit, table)) for name, each in margins.items()}
     require(abs(runs["mle"][1].deviance / best.deviance - 1) < 1e-6, "statsmodels finds another maximum")
     printed = {"cfe": ("1,183", "30×"), "os-cfe": ("23", "30×")}
-    rows = [[name.upper(), gap, f"{runs['mle'][1].loglik - runs[name][1].loglik:.3g}", ratio, times(peer / runs[name][0])] for name, (gap, ratio) in printed.items()]
-    return markdown([f"{len(table):,} claims", "Log-likelihood below the MLE's, printed", "Ours", "Faster than IRLS, printed", "Ours"], rows)
+    rows = [
+        [name.upper(), gap, f"{runs['mle'][1].loglik - runs[name][1].loglik:.3g}", ratio, times(peer / runs[name][0])]
+        for name, (gap, ratio) in printed.items()
+    ]
+    return markdown(
+        [
+            f"{len(table):,} claims",
+            "Log-likelihood below the MLE's, printed",
+            "Ours",
+            "Faster than IRLS, printed",
+            "Ours",
+        ],
+        rows,
+    )

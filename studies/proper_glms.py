@@ -14,10 +14,37 @@ from studies.tools import replicate
 TABLE_1 = {
     "gaussian": {"identity": "none"},
     "binomial": {"logit": "none", "probit": "none", "cloglog": "none"},
-    "poisson": {"log": "none", "power(2)": "none", "power(3)": "some", "half_power(1)": "none", "half_power(0.9)": "some"},
-    "gamma": {"inverse": "C1", "log": "none", "power(-2)": "none", "power(-3)": "some", "half_power(-1)": "none", "half_power(-0.9)": "some"},
-    "inverse_gaussian": {"inverse_squared": "C1", "log": "C2", "power(-2)": "C2", "power(-1)": "C1", "power(3)": "C1, C2", "half_power(-0.75)": "none", "half_power(-2)": "some"},
-    "tweedie(power=1.5)": {"log": "none", "half_power(-2)": "none", "half_power(2)": "none", "half_power(1)": "some", "half_power(2, negative=True)": "some"},
+    "poisson": {
+        "log": "none",
+        "power(2)": "none",
+        "power(3)": "some",
+        "half_power(1)": "none",
+        "half_power(0.9)": "some",
+    },
+    "gamma": {
+        "inverse": "C1",
+        "log": "none",
+        "power(-2)": "none",
+        "power(-3)": "some",
+        "half_power(-1)": "none",
+        "half_power(-0.9)": "some",
+    },
+    "inverse_gaussian": {
+        "inverse_squared": "C1",
+        "log": "C2",
+        "power(-2)": "C2",
+        "power(-1)": "C1",
+        "power(3)": "C1, C2",
+        "half_power(-0.75)": "none",
+        "half_power(-2)": "some",
+    },
+    "tweedie(power=1.5)": {
+        "log": "none",
+        "half_power(-2)": "none",
+        "half_power(2)": "none",
+        "half_power(1)": "some",
+        "half_power(2, negative=True)": "some",
+    },
 }
 
 
@@ -55,7 +82,10 @@ SOLVERS = {
 
 
 def _compare(family, rows, d, seed):
-    """The ratios of error, deviance and time, and mglm's distance to the maximum. The ratios are NaN if the peer fails."""
+    """The ratios of error, deviance and time, and mglm's distance to the maximum.
+
+    The ratios are NaN if the peer fails.
+    """
     gamma, link, estimator, oracle = SOLVERS[family]
     rng, beta = np.random.default_rng(seed), np.arange(d + 1) / d
     # The paper does not give the covariates' mean. This one keeps every predictor five standard deviations above zero.
@@ -66,7 +96,9 @@ def _compare(family, rows, d, seed):
     margin = mglm.Margin(f"y ~ {' + '.join(table.columns)}", family, link=link, estimator=estimator)
     ours, fit = timed(partial(margin.fit, table.assign(y=y), threads=1), 1)
     try:
-        theirs, peer = timed(lambda: sm.GLM(y, x, oracle(sm.families.links.Power(1 / gamma), check_link=False)).fit(tol=1e-6), 1)
+        theirs, peer = timed(
+            lambda: sm.GLM(y, x, oracle(sm.families.links.Power(1 / gamma), check_link=False)).fit(tol=1e-6), 1
+        )
     except ValueError:
         peer = None
     if peer is None or not peer.converged or not np.isfinite(peer.deviance):
@@ -83,5 +115,14 @@ def solvers(quick):
             failed = np.isnan(found[:, 0])
             ours = [*(f"{found[~failed, k].mean():.3f}" if not failed.all() else "–" for k in range(3)), failed.sum()]
             printed = [f"{column[i]:.3g}" for column in PRINTED[family]] if family in PRINTED else ["–"] * 4
-            lines.append([f"{family}, n = {rows:,}, d = {d}", *(f"{a} / {b}" for a, b in zip(printed, ours, strict=True)), f"{found[:, 3].max():.0e}"])
-    return markdown(["Printed / ours", "Error ratio", "Deviance ratio", "Time ratio", "Peer's failures", "Our worst distance"], lines)
+            lines.append(
+                [
+                    f"{family}, n = {rows:,}, d = {d}",
+                    *(f"{a} / {b}" for a, b in zip(printed, ours, strict=True)),
+                    f"{found[:, 3].max():.0e}",
+                ]
+            )
+    return markdown(
+        ["Printed / ours", "Error ratio", "Deviance ratio", "Time ratio", "Peer's failures", "Our worst distance"],
+        lines,
+    )

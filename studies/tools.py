@@ -38,7 +38,13 @@ def two_factors(family, link, intercept, first, second, rows, seed=0):
     a, b = rng.integers(len(first), size=rows), rng.integers(len(second), size=rows)
     mean = INVERSES[link](intercept + np.take(first, a) + np.take(second, b) + 0.0)
     y = rng.poisson(mean) if family == "poisson" else rng.gamma(1 / DISPERSION, mean * DISPERSION)
-    return pd.DataFrame({"a": pd.Categorical.from_codes(a, range(len(first))), "b": pd.Categorical.from_codes(b, range(len(second))), "y": y})
+    return pd.DataFrame(
+        {
+            "a": pd.Categorical.from_codes(a, range(len(first))),
+            "b": pd.Categorical.from_codes(b, range(len(second))),
+            "y": y,
+        }
+    )
 
 
 def margin(family, link, estimator):
@@ -50,7 +56,11 @@ def irls(family, link, table, response="y"):
     links = {"log": sm.families.links.Log(), "inverse": sm.families.links.InversePower()}
     x = sm.add_constant(pd.get_dummies(table.drop(columns=response), drop_first=True, dtype=float).to_numpy())
     with warnings.catch_warnings(action="ignore"):
-        return sm.GLM(table[response].to_numpy(), x, (sm.families.Poisson if family == "poisson" else sm.families.Gamma)(links[link])).fit(atol=0, rtol=1e-8)
+        return sm.GLM(
+            table[response].to_numpy(),
+            x,
+            (sm.families.Poisson if family == "poisson" else sm.families.Gamma)(links[link]),
+        ).fit(atol=0, rtol=1e-8)
 
 
 def speedups(family, link, table, estimators):

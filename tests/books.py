@@ -9,7 +9,9 @@ import mglm
 
 
 def bicop(name, *parameters, rotation=0):
-    return pv.Bicop(family=getattr(pv.BicopFamily, name), rotation=rotation, parameters=np.array(parameters, float)[:, None])
+    return pv.Bicop(
+        family=getattr(pv.BicopFamily, name), rotation=rotation, parameters=np.array(parameters, float)[:, None]
+    )
 
 
 def pair(name, *parameters, rows, seed=0, rotation=0):
@@ -30,39 +32,58 @@ def clayton(theta, dim, rows, seed=0):
 
 def policies(rows, seed=0):
     rng = np.random.default_rng([seed, 4])
-    columns = {"zone": rng.choice(list("ABCD"), rows), "use": rng.choice(["private", "trade"], rows), "age": rng.integers(18, 80, rows)}
+    columns = {
+        "zone": rng.choice(list("ABCD"), rows),
+        "use": rng.choice(["private", "trade"], rows),
+        "age": rng.integers(18, 80, rows),
+    }
     book = pd.DataFrame({**columns, "years": rng.integers(1, 13, rows) / 12})
-    return book.assign(risk=book["zone"].map({"A": 1, "B": 1.3, "C": 0.8, "D": 1.6}) * np.where(book["use"] == "trade", 1.2, 1))
+    return book.assign(
+        risk=book["zone"].map({"A": 1, "B": 1.3, "C": 0.8, "D": 1.6}) * np.where(book["use"] == "trade", 1.2, 1)
+    )
 
 
 def costs(u, seed=0, shape=2.0):
     """Gamma responses y0, y1, …, with mean 100 times the risk."""
     book = policies(len(u), seed)
-    return book.assign(**{f"y{j}": 100 * book["risk"] * special.gammaincinv(shape, x) / shape for j, x in enumerate(u.T)})
+    return book.assign(
+        **{f"y{j}": 100 * book["risk"] * special.gammaincinv(shape, x) / shape for j, x in enumerate(u.T)}
+    )
 
 
 def counts(u, seed=0, frequency=0.1):
     """Poisson responses y0, y1, …, with a yearly frequency times the risk."""
     book = policies(len(u), seed)
-    return book.assign(**{f"y{j}": stats.poisson.ppf(x, frequency * book["risk"] * book["years"]) for j, x in enumerate(u.T)})
+    return book.assign(
+        **{f"y{j}": stats.poisson.ppf(x, frequency * book["risk"] * book["years"]) for j, x in enumerate(u.T)}
+    )
 
 
 def cost_model(copula, dim=2, method="ifm", **options):
-    return mglm.Model([mglm.Margin(f"y{j} ~ zone + use", "gamma", **options) for j in range(dim)], copula, method=method)
+    return mglm.Model(
+        [mglm.Margin(f"y{j} ~ zone + use", "gamma", **options) for j in range(dim)], copula, method=method
+    )
 
 
 def count_model(copula, dim=2, method="ifm", family="poisson"):
-    return mglm.Model([mglm.Margin(f"y{j} ~ zone + use", family, exposure="years") for j in range(dim)], copula, method=method)
+    return mglm.Model(
+        [mglm.Margin(f"y{j} ~ zone + use", family, exposure="years") for j in range(dim)], copula, method=method
+    )
 
 
 def estimates(fit):
     """Every estimate of a model, with its standard error."""
-    return pd.concat([*(margin.coefficients for margin in fit.margins.values()), fit.dependence])[["estimate", "std_error"]]
+    return pd.concat([*(margin.coefficients for margin in fit.margins.values()), fit.dependence])[
+        ["estimate", "std_error"]
+    ]
 
 
 def assert_same_fit(found, expected, within=0.01):
     """To a share of each standard error."""
     found, expected = estimates(found), estimates(expected)
     assert list(found.index) == list(expected.index)
-    assert (np.abs(found["estimate"].to_numpy() - expected["estimate"].to_numpy()) <= within * expected["std_error"].to_numpy()).all()
+    assert (
+        np.abs(found["estimate"].to_numpy() - expected["estimate"].to_numpy())
+        <= within * expected["std_error"].to_numpy()
+    ).all()
     np.testing.assert_allclose(found["std_error"], expected["std_error"], rtol=max(3 * within, 1e-7))

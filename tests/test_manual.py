@@ -16,7 +16,11 @@ from studies.__main__ import JOBS
 
 ROOT = Path(__file__).parent.parent
 FENCE = re.compile(r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
-PAGES = [path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in path.read_text(encoding="utf-8")]
+PAGES = [
+    path
+    for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in path.read_text(encoding="utf-8")
+]
 
 
 @pytest.fixture
@@ -36,7 +40,9 @@ def python(*arguments):
 
 def install(folder):
     """What pip would do, without the network: builds the wheel, and unpacks it on the path."""
-    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel"], cwd=folder, check=True, capture_output=True)
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel"], cwd=folder, check=True, capture_output=True
+    )
     shutil.unpack_archive(next(Path(folder).glob("dist/*.whl")), os.environ["PYTHONPATH"], "zip")
 
 

@@ -12,11 +12,17 @@ from mglm.registry import registry
 
 def signature(function):
     found = inspect.signature(function)
-    return str(found.replace(parameters=[p.replace(annotation=p.empty) for p in found.parameters.values()], return_annotation=found.empty))
+    return str(
+        found.replace(
+            parameters=[p.replace(annotation=p.empty) for p in found.parameters.values()], return_annotation=found.empty
+        )
+    )
 
 
 def public_lines():
-    names = {name: getattr(mglm, name) for name in mglm.__all__} | {f"testing.{name}": getattr(mglm.testing, name) for name in mglm.testing.__all__}
+    names = {name: getattr(mglm, name) for name in mglm.__all__} | {
+        f"testing.{name}": getattr(mglm.testing, name) for name in mglm.testing.__all__
+    }
     for name, item in names.items():
         built_by_users = name in ("Margin", "Model", "Interval", "DataFile")
         yield name + (signature(item) if inspect.isfunction(item) or built_by_users else "")
@@ -28,7 +34,11 @@ def public_lines():
         yield from (f"command {name} {parameter.opts[0]}" for parameter in command.params)
     for entry in registry().entries:
         if entry.package == "mglm":
-            own = [name for name in list(inspect.signature(entry.plugin.__init__).parameters)[1:] if name not in ("args", "fixed")]
+            own = [
+                name
+                for name in list(inspect.signature(entry.plugin.__init__).parameters)[1:]
+                if name not in ("args", "fixed")
+            ]
             yield f"{entry.kind} {entry.name}({', '.join([*own, *getattr(entry.plugin, 'parameters', ())])})"
 
 

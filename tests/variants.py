@@ -25,7 +25,13 @@ formula = "Claims ~ Zone + Young"
 family = "poisson"
 exposure = "Years"
 """
-MODEL = Model([Margin("Claim_Cost ~ Zone + C(Code) + Value", "gamma"), Margin("Claims ~ Zone + Young", "poisson", exposure="Years")], "frank")
+MODEL = Model(
+    [
+        Margin("Claim_Cost ~ Zone + C(Code) + Value", "gamma"),
+        Margin("Claims ~ Zone + Young", "poisson", exposure="Years"),
+    ],
+    "frank",
+)
 
 
 def clean():
@@ -45,17 +51,33 @@ def clean():
     )
 
 
-def as_text(table, delimiter=",", decimal=".", thousands="", newline="\n", title=(), trailing=0, blanks=None, header=str, quoting=csv.QUOTE_MINIMAL):
+def as_text(
+    table,
+    delimiter=",",
+    decimal=".",
+    thousands="",
+    newline="\n",
+    title=(),
+    trailing=0,
+    blanks=None,
+    header=str,
+    quoting=csv.QUOTE_MINIMAL,
+):
     def cell(value):
         if isinstance(value, bool | str):
             return str(value).upper() if isinstance(value, bool) else value
         return f"{value:,}".translate({ord(","): thousands, ord("."): decimal})
 
-    rows = [[*map(cell, row), *[""] * (trailing(i) if callable(trailing) else trailing)] for i, row in enumerate(table.to_numpy(object).tolist())]
+    rows = [
+        [*map(cell, row), *[""] * (trailing(i) if callable(trailing) else trailing)]
+        for i, row in enumerate(table.to_numpy(object).tolist())
+    ]
     if blanks is not None:
         rows = [*rows[:7], blanks, *rows[7:], blanks, blanks]
     text = io.StringIO()
-    csv.writer(text, delimiter=delimiter, lineterminator=newline, quoting=quoting).writerows([*title, map(header, table.columns), *rows])
+    csv.writer(text, delimiter=delimiter, lineterminator=newline, quoting=quoting).writerows(
+        [*title, map(header, table.columns), *rows]
+    )
     return text.getvalue()
 
 
@@ -93,7 +115,18 @@ VARIANTS = {
     "swiss.csv": _text(delimiter=";", thousands="'"),
     "headers.csv": _text(header=lambda name: f" {name.upper().replace('_', ' ')} "),
     "zipped.csv.gz": _text(pack=gzip.compress),
-    "everything.csv.gz": _text("utf-16", gzip.compress, delimiter=";", decimal=",", thousands=".", newline="\r\n", title=TITLE, trailing=1, blanks=[""] * 9, header=str.lower),
+    "everything.csv.gz": _text(
+        "utf-16",
+        gzip.compress,
+        delimiter=";",
+        decimal=",",
+        thousands=".",
+        newline="\r\n",
+        title=TITLE,
+        trailing=1,
+        blanks=[""] * 9,
+        header=str.lower,
+    ),
     "plain.xlsx": _workbook,
     "offset.xlsx": lambda table, path: _workbook(table, path, 3),
     "plain.parquet": lambda table, path: table.to_parquet(path),

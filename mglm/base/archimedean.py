@@ -79,7 +79,9 @@ class Archimedean(BoxCopula):
         super()._check_dim(dim)
         (valid,) = self._ranges(dim)
         if "theta" in self._fixed and not valid.contains(self.theta):
-            raise MglmError(f"In {dim} dimensions, {self.name} is a copula only for theta in {valid}. Choose a value there.")
+            raise MglmError(
+                f"In {dim} dimensions, {self.name} is a copula only for theta in {valid}. Choose a value there."
+            )
 
     def _uniforms(self, rng: np.random.Generator, n: int, dim: int) -> Array:
         """ψ of a radius times a uniform point on the simplex (McNeil and Nešlehová, 2009)."""

@@ -36,12 +36,17 @@ def _groups(sides: Sides) -> tuple[Array, Array, list[_Group]]:
     bounded = ~point & (lower > -np.inf)
     groups = []
     for (k, m), rows in patterns(np.array([point.sum(axis=0), bounded.sum(axis=0)], dtype=np.int16)):
-        where = [np.argsort(~flag[:, rows], axis=0, kind="stable")[:n] * upper.shape[1] + rows for flag, n in ((point, k), (bounded, m))]
+        where = [
+            np.argsort(~flag[:, rows], axis=0, kind="stable")[:n] * upper.shape[1] + rows
+            for flag, n in ((point, k), (bounded, m))
+        ]
         groups.append(_Group(rows, where[0], where[1], lower.take(where[1])))
     return upper, sum(side.log_width for side in sides), groups  # type: ignore[return-value]
 
 
-def box_loglik(log_inverse: Function, derivative: Derivative, sides: Sides, plain: tuple[Function, Function] | None = None) -> Array:
+def box_loglik(
+    log_inverse: Function, derivative: Derivative, sides: Sides, plain: tuple[Function, Function] | None = None
+) -> Array:
     """`plain` are ψ⁻¹ and ψ outside logs, which are several times quicker for the ordinary boxes of counts."""
     if plain is None or any(side.all_points for side in sides):
         return _in_logs(log_inverse, derivative, sides)
@@ -51,16 +56,22 @@ def box_loglik(log_inverse: Function, derivative: Derivative, sides: Sides, plai
         kept = sides[0].remember(("rest", *sides[1:]), lambda: [(np.zeros(rest.size, bool), sides)])
         rows, few = kept[0]
         if (rest & ~rows).any() or rows.sum() > 4 * rest.sum() + 200:
-            rows, few = kept[0] = rest | rows * (rows.sum() <= 200), []
-            few += [side.take(np.flatnonzero(rows)) for side in sides]
+            rows = rest | rows * (rows.sum() <= 200)
+            few = [side.take(np.flatnonzero(rows)) for side in sides]
+            kept[0] = rows, few
         result[rest] = _in_logs(log_inverse, derivative, few)[rest[rows]]
     return result
 
 
 def _distinct_bounds(upper: Array, groups: list[_Group]) -> tuple[Array, list[tuple[Array, Array, Array]]]:
-    """Bounds repeat, so ψ⁻¹ is needed at few values. For each group: its rows, and where their bounds are among those."""
+    """Bounds repeat, so ψ⁻¹ is needed at few values.
+
+    For each group: its rows, and where their bounds are among those.
+    """
     plain = [group for group in groups if not len(group.points) and len(group.bounded) <= 4]
-    index, values = pd.factorize(np.concatenate([upper.ravel(), *(group.lower.ravel() for group in plain)]), use_na_sentinel=False)
+    index, values = pd.factorize(
+        np.concatenate([upper.ravel(), *(group.lower.ravel() for group in plain)]), use_na_sentinel=False
+    )
     high, *lows = np.split(index, np.cumsum([upper.size, *(group.lower.size for group in plain)])[:-1])
     return np.exp(values), [
         (g.rows, high.reshape(upper.shape)[:, g.rows], np.array([low.reshape(g.lower.shape), high.take(g.bounded)]))
@@ -79,7 +90,9 @@ def _plainly(inverse: Function, generator: Function, sides: Sides) -> Array:
             corners, signs = np.concatenate([corners, corners + width]), np.concatenate([signs, -signs])
         values = generator(corners)
         mass = np.einsum("i,ij->j", signs, values)
-        result[rows] = np.where((mass > 1e-6 * values[0] + 1e-8) & (corners[0] > 1e-200) & (corners[-1] < 1e200), np.log(mass), np.nan)
+        result[rows] = np.where(
+            (mass > 1e-6 * values[0] + 1e-8) & (corners[0] > 1e-200) & (corners[-1] < 1e200), np.log(mass), np.nan
+        )
     return result - log_widths
 
 

@@ -2,21 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import partial
-from math import isfinite
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mglm.base.boxes import box_loglik
-from mglm.base.evidence import CopulaEstimate, Evidence, Observed
+from mglm.base.evidence import CopulaEstimate, Evidence
 from mglm.base.interval import Interval, free_slope, from_free, to_free
 from mglm.base.plugin import Parametric
+from mglm.base.search import Totals, estimate, inside
 from mglm.base.sides import Side, Sides, all_points, uniform_scale
 from mglm.errors import MglmError, check_count
 from mglm.numerics import Array
-from mglm.numerics.maximise import Expansion, Objective, expansion_of, maximise
-from mglm.numerics.special import sum_log, weighted_sum
 
 
 class Pair(NamedTuple):
@@ -27,18 +24,6 @@ class Pair(NamedTuple):
     tau: float
     lower_tail: float
     upper_tail: float
-
-
-class Totals(NamedTuple):
-    """What an expansion does with its terms: a search adds them up at once, and a sandwich keeps every row's.
-
-    `single` allows terms in single precision, whose exponentials are several times quicker.
-    """
-
-    of: Callable[[Array], Any]
-    of_logs: Callable[[Array], Any]
-    rows: Any
-    single: bool = False
 
 
 _EACH_ROW = Totals(lambda values: values, np.log, 1.0)
@@ -63,7 +48,9 @@ class Copula(Parametric, ABC):
         if name not in type(self).parameters:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         if name not in self._fixed:
-            raise MglmError(f"The {name} of {self.name} has no value yet. Give one, as in {self.name}({name}=…), or fit it.")
+            raise MglmError(
+                f"The {name} of {self.name} has no value yet. Give one, as in {self.name}({name}=…), or fit it."
+            )
         return self._fixed[name]
 
     @abstractmethod
@@ -121,14 +108,18 @@ class Copula(Parametric, ABC):
         values, ranges = self._values(dim), self._ranges(dim)
         for i, move in zip(indices, by, strict=True):
             if move:
-                values[i] = _inside(ranges[i], from_free(ranges[i], to_free(ranges[i], values[i]) + move))
+                values[i] = inside(ranges[i], from_free(ranges[i], to_free(ranges[i], values[i]) + move))
         return self._at(values, dim)
 
     def _examples(self, dim: int) -> list["Copula"]:
         """Weaker and stronger members of the family, for the conformance checks."""
         given, ranges = self._values(dim), self._ranges(dim)
         levels = [[from_free(interval, z) for interval in ranges] for z in (-0.6, 0.9)]
-        return [self._at(np.where(np.isnan(given), level, given), dim) for level in levels] if np.isnan(given).any() else [self]
+        return (
+            [self._at(np.where(np.isnan(given), level, given), dim) for level in levels]
+            if np.isnan(given).any()
+            else [self]
+        )
 
     def _pairs(self, names: Sequence[str]) -> list[Pair]:
         label = ", ".join(names) if len(names) == 2 else "every pair"
@@ -171,40 +162,11 @@ class Copula(Parametric, ABC):
 
     def _estimate(self, evidence: Evidence) -> CopulaEstimate:
         """Maximises the likelihood over the parameters that have no value."""
-        dim = evidence.dim
-        given, ranges = self._values(dim), self._ranges(dim)
-        free = np.flatnonzero(np.isnan(given)).tolist()
-        if not free:
-            return CopulaEstimate(self, float(evidence.totals([self._loglik])[0]))
-        low, high = np.array([_reach(ranges[i]) for i in free]).T
-
-        def at(z: Array, ends: bool = False) -> Copula:
-            values = given.copy()
-            for i, x, least, most in zip(free, z, low, high, strict=True):
-                end = ranges[i].low if x <= least else ranges[i].high if x >= most else np.nan
-                values[i] = end if ends and ranges[i].contains(end) else _inside(ranges[i], from_free(ranges[i], x))
-            return self._at(values, dim)
-
-        def on(rows: Evidence) -> Objective:
-            return lambda points: rows.totals([at(z)._loglik for z in points])
-
-        def expanded(rows: Evidence) -> Expansion:
-            return lambda z: rows.weight * rows.source.reduce(partial(_expand, at, ranges[free[0]], z, evidence.is_large))
-
-        guess, sample = self._guess or [from_free(interval, 0.0) for interval in ranges], evidence.sample
-        start = np.array([to_free(ranges[i], guess[i]) for i in free])
-        best = maximise(on(evidence), start, low, high, sample and on(sample), (expanded(evidence), sample and expanded(sample)))
-        if not np.isfinite(best.value):
-            raise MglmError(f"The {self.name} copula gives some rows no likelihood at any parameter. Try another copula.")
-        held = [i for i, x, least, most in zip(free, best.x, low, high, strict=True) if not least < x < most]
-        stalled = [] if best.converged else [f"The fit of the {self.name} copula did not converge. Try a simpler one."]
-        fitted = at(best.x, ends=True)
-        value = np.fmax(best.value, evidence.totals([fitted._loglik])[0]) if held else best.value
-        return CopulaEstimate(fitted, float(value), free, held, warnings=stalled)
+        return estimate(self, evidence)
 
 
 def pair_scores(copula: Copula, pair: Sides, free: Sequence[int], scores: Any = None) -> Array:
-    """A pair's scores, kept on its first side: a sandwich moves one parameter at a time, and most pairs do not change."""
+    """A pair's scores, kept on its first side: a sandwich moves one parameter at a time, and few pairs change."""
     kept = pair[0].remember(("scores", pair[1]), dict)
     key = (str(copula), *free)
     if key not in kept:
@@ -212,32 +174,6 @@ def pair_scores(copula: Copula, pair: Sides, free: Sequence[int], scores: Any = 
         # Only the first parameters are kept, which are those that a sandwich moves away from.
         return kept.setdefault(key, found) if not kept else found
     return kept[key]
-
-
-def _expand(at: Callable[[Array], Copula], interval: Interval, z: float, single: bool, block: Observed) -> Array:
-    """A block's log-likelihood and its derivatives by the one free parameter, on the whole line."""
-    total = Totals(partial(weighted_sum, weights=block.count), partial(sum_log, weights=block.count), block.total)
-    # The terms are worked out at the nearest parameter that single precision holds exactly, and moved back from there.
-    theta = from_free(interval, z)
-    near = float(np.float32(theta)) if single else theta
-    copula = at(np.array([to_free(interval, near)]))
-    exact = copula._expansion(block.sides, total._replace(single=single))
-    if single and (exact is None or not np.isfinite(exact).all()):
-        exact = copula._expansion(block.sides, total)
-    if exact is None:
-        return expansion_of(lambda points: np.array([total.of(at(x)._loglik(block.sides)) for x in points]))(z)
-    value, first, second = exact[0] + exact[1] * (theta - near), exact[1] + exact[2] * (theta - near), exact[2]
-    behind, slope, ahead = free_slope(interval, from_free(interval, z + np.array([-1e-4, 0, 1e-4])))
-    return np.array([value, first * slope, second * slope**2 + first * (ahead - behind) / 2e-4])
-
-
-def _reach(interval: Interval) -> tuple[float, float]:
-    """How far a search goes: to within 1e-6 of a finite end, and to about 400 from it."""
-    return -14.0 if isfinite(interval.low) else -6.0, 14.0 if isfinite(interval.high) else 6.0
-
-
-def _inside(interval: Interval, x: float) -> float:
-    return float(np.clip(x, np.nextafter(interval.low, np.inf), np.nextafter(interval.high, -np.inf)))
 
 
 class BoxCopula(Copula):

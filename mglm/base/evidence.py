@@ -46,7 +46,9 @@ class Evidence:
 
     def totals(self, functions: Sequence[Callable[[Sides], Array]]) -> Array:
         """The sum over rows of each function, from one pass."""
-        sums = self.source.reduce(lambda block: np.array([weighted_sum(f(block.sides), block.count) for f in functions]))
+        sums = self.source.reduce(
+            lambda block: np.array([weighted_sum(f(block.sides), block.count) for f in functions])
+        )
         return self.weight * sums
 
     def derive(self, function: Callable[[Sides], Sides], names: Sequence[str]) -> "Evidence":

@@ -138,7 +138,10 @@ class ProperDispersion(ExponentialFamily):
 
     @abstractmethod
     def _convex_sum(self, y: Array, count: Array | None) -> float:
-        """Σ c(y), where c″ = 1/V. The deviance within cells is twice its excess over the same sum of the cells' means."""
+        """Σ c(y), where c″ = 1/V.
+
+        The deviance within cells is twice its excess over the same sum of the cells' means.
+        """
 
     def _row_sums(self, y: Array, count: Array | None) -> tuple[float, float]:
         """Σ c(y) and Σ log b(y)."""

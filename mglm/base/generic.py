@@ -135,10 +135,14 @@ def _summed_mean(family: Any, mu: Array, parameters: Parameters) -> Array:
         total[todo] += term * y[todo]
         mass[todo] += term
         y[todo] += 1
-        todo = todo[((mass[todo] < 1 - 1e-9) | (term * y[todo] > 1e-15 * total[todo])) & (y[todo] <= family.support.high)]
+        todo = todo[
+            ((mass[todo] < 1 - 1e-9) | (term * y[todo] > 1e-15 * total[todo])) & (y[todo] <= family.support.high)
+        ]
         if not todo.size:
             return total
-    raise MglmError(f"The mean of {family.name} does not converge as a sum, and may be infinite. Give it a mean method.")
+    raise MglmError(
+        f"The mean of {family.name} does not converge as a sum, and may be infinite. Give it a mean method."
+    )
 
 
 def _integrated_mean(family: Any, mu: Array, parameters: Parameters) -> Array:

@@ -50,7 +50,7 @@ class Parametric(Plugin):
 
     parameters: ClassVar[Mapping[str, Interval]] = {}
 
-    def __init__(self, *args: float, **fixed: float | None) -> None:
+    def __init__(self, *args: Any, **fixed: Any) -> None:
         names = list(self.parameters)
         if len(args) > len(names) or set(names[: len(args)]) & set(fixed):
             raise MglmError(f"Too many arguments for {self.name}. Its parameters are: {', '.join(names) or 'none'}.")

@@ -79,8 +79,13 @@ class Side:
         return self._memo[key]
 
     def on(self, scale: Scale, single: bool = False) -> Array:
-        """The points, or the upper bounds, on a copula's scale; on request in single precision. Do not write to them."""
-        return self.remember((scale, single), lambda: scale(self.upper).astype(np.float32 if single else float, copy=False))
+        """The points, or the upper bounds, on a copula's scale; on request in single precision.
+
+        Do not write to them.
+        """
+        return self.remember(
+            (scale, single), lambda: scale(self.upper).astype(np.float32 if single else float, copy=False)
+        )
 
     def lower_on(self, scale: Scale) -> Array:
         return self.on(scale) if self.all_points else self.remember(("lower", scale), lambda: scale(self.lower))
@@ -100,7 +105,9 @@ class Side:
 
     def flipped(self) -> "Side":
         """The same for 1 − u."""
-        return self.remember("flipped", lambda: Side(log1mexp(self.upper), None if self.all_points else log1mexp(self.lower)))
+        return self.remember(
+            "flipped", lambda: Side(log1mexp(self.upper), None if self.all_points else log1mexp(self.lower))
+        )
 
     def take(self, rows: Any) -> "Side":
         return Side(self.lower[rows], None if self.all_points else self.upper[rows])

@@ -21,11 +21,21 @@ app = typer.Typer(
 )
 
 ModelPath = Annotated[Path, typer.Argument(metavar="MODEL.json", help="A model saved by `mglm fit --output`.")]
-DataPath = Annotated[Path, typer.Argument(metavar="DATA", help="A CSV, TSV, Parquet, Arrow or .xlsx file, or a folder of Parquet files.")]
-Table = Annotated[Path | None, typer.Option(metavar="FILE", help="A .csv, .tsv, .csv.gz, .parquet or .arrow file. By default, CSV on standard output.")]
+DataPath = Annotated[
+    Path, typer.Argument(metavar="DATA", help="A CSV, TSV, Parquet, Arrow or .xlsx file, or a folder of Parquet files.")
+]
+Table = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE", help="A .csv, .tsv, .csv.gz, .parquet or .arrow file. By default, CSV on standard output."
+    ),
+]
 Read = Annotated[
     list[str] | None,
-    typer.Option(metavar="KEY=VALUE", help="How to read DATA: delimiter, decimal, encoding, header_row, sheet or columns.NAME. May be repeated."),
+    typer.Option(
+        metavar="KEY=VALUE",
+        help="How to read DATA: delimiter, decimal, encoding, header_row, sheet or columns.NAME. May be repeated.",
+    ),
 ]
 
 
@@ -42,17 +52,28 @@ def _version(wanted: bool) -> None:
 
 
 @app.callback()
-def _options(version: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version and exit.")] = False) -> None:
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
     pass
 
 
 @app.command()
 def fit(
-    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML file with [data] and a [[margins]] section for each response.")],
-    data: Annotated[Path | None, typer.Option(metavar="FILE", help="Fit this file instead of the configuration's.")] = None,
+    config: Annotated[
+        Path,
+        typer.Argument(metavar="CONFIG", help="A TOML file with [data] and a [[margins]] section for each response."),
+    ],
+    data: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Fit this file instead of the configuration's.")
+    ] = None,
     output: Annotated[Path | None, typer.Option(metavar="MODEL.json", help="Save the fitted model.")] = None,
     report: Annotated[Path | None, typer.Option(metavar="REPORT.html", help="Write a self-contained report.")] = None,
-    tables: Annotated[Path | None, typer.Option(metavar="FILE", help="Export the rating tables, as .csv or .parquet.")] = None,
+    tables: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Export the rating tables, as .csv or .parquet.")
+    ] = None,
 ) -> None:
     """Fit the model that a configuration describes, and print its summary."""
     _commands().fit(config, data, output, report, tables)
@@ -63,7 +84,10 @@ def predict(
     model: ModelPath,
     data: DataPath,
     output: Table = None,
-    keep: Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="Copy a column, such as the policy number. May be repeated.")] = None,
+    keep: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="Copy a column, such as the policy number. May be repeated."),
+    ] = None,
     read: Read = None,
 ) -> None:
     """Write the mean of each response, for each row of DATA in order."""
@@ -90,7 +114,11 @@ def plugins() -> None:
 
 
 @app.command()
-def check_plugin(name: Annotated[str, typer.Argument(metavar="NAME", help="A plugin's name, with any arguments that it needs, or its package's.")]) -> None:
+def check_plugin(
+    name: Annotated[
+        str, typer.Argument(metavar="NAME", help="A plugin's name, with any arguments that it needs, or its package's.")
+    ],
+) -> None:
     """Run the conformance checks on a plugin. Exits with 1 if any fails."""
     if not _commands().check_plugin(name):
         raise typer.Exit(1)

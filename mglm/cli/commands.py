@@ -15,7 +15,7 @@ import pyarrow as pa
 from mglm import testing
 from mglm.cli.export import check_format, export
 from mglm.data.block import Block
-from mglm.data.columns import as_labels
+from mglm.data.columns import Use, as_labels
 from mglm.data.opening import open_data
 from mglm.data.options import DataFile
 from mglm.data.writing import atomically
@@ -37,16 +37,22 @@ def _check_outputs(outputs: list[Path | None], inputs: list[Any]) -> None:
             if real == other or (real.exists() and other.exists() and real.samefile(other)):
                 raise MglmError(f"The output {path} is also {role}. Choose another name for it.")
             if other in real.parents and real.suffix not in (".json", ".html"):
-                raise MglmError(f"The output {path} is inside the folder of data, and would be read as data. Put it elsewhere.")
+                raise MglmError(
+                    f"The output {path} is inside the folder of data, and would be read as data. Put it elsewhere."
+                )
         if not real.parent.is_dir() or real.is_dir():
-            raise MglmError(f"Cannot write {path}: {'it is a folder' if real.is_dir() else 'its folder does not exist'}.")
+            raise MglmError(
+                f"Cannot write {path}: {'it is a folder' if real.is_dir() else 'its folder does not exist'}."
+            )
         taken[real] = "another output"
 
 
 def fit(config: Path, data: Path | None, output: Path | None, report: Path | None, tables: Path | None) -> None:
     model = Model.from_config(config)
     file = model._data(data)
-    _check_outputs([output, report, tables], [config, file, *filter(os.fspath, [model._file])])
+    _check_outputs(
+        [output, report, tables], [config, file, *([model._file] if model._file and model._file.path else [])]
+    )
     check_format(tables)
     fitted = model.fit(file)
     # Every output is written before any takes its place, so that a failure leaves all the earlier ones whole.
@@ -92,7 +98,8 @@ def predict(model: Path, data: Path, output: Path | None, keep: list[str], read:
     if clash := set(keep) & set(book.names):
         raise MglmError(f"--keep {min(clash)} would have the same header as that response's prediction. Leave it out.")
     preparation = book.preparation(for_mean=True)
-    source = open_data(_file(data, read), dict.fromkeys(keep, "text") | preparation.uses)
+    as_typed: dict[str, Use] = dict.fromkeys(keep, "text")
+    source = open_data(_file(data, read), as_typed | preparation.uses)
 
     def predicted(block: Block) -> Any:
         values = premiums.means(book, preparation(block))
@@ -118,7 +125,9 @@ def simulate(model: Path, data: Path, draws: int, seed: int | None, output: Path
     check_format(output)
     fitted = load(model)
     if not isinstance(fitted, FittedModel):
-        raise MglmError(f"{model} holds a margin on its own. To simulate it, fit and save it as a Model with one margin.")
+        raise MglmError(
+            f"{model} holds a margin on its own. To simulate it, fit and save it as a Model with one margin."
+        )
     portfolio = fitted.portfolio(_file(data, read), draws, seed)
     with export([pa.Table.from_pandas(portfolio.totals, preserve_index=False)], output):
         pass

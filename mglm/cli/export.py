@@ -27,7 +27,9 @@ def _format(path: Path) -> tuple[str, bool]:
 
 def check_format(path: Path | None) -> None:
     if path is not None and _format(path)[0] not in _TEXT + (() if _format(path)[1] else _COLUMNAR):
-        raise MglmError(f"Cannot write a table as {path.name}. End its name in .csv, .tsv, .csv.gz, .parquet or .arrow.")
+        raise MglmError(
+            f"Cannot write a table as {path.name}. End its name in .csv, .tsv, .csv.gz, .parquet or .arrow."
+        )
 
 
 @contextmanager
@@ -52,9 +54,15 @@ def _write(tables: Iterator[Any], path: Path, suffix: str, gzipped: bool) -> Non
     first = next(tables)
     with pa.output_stream(str(path), compression="gzip" if gzipped else None) as sink:
         if suffix in _TEXT:
-            writer = csv.CSVWriter(sink, first.schema, write_options=csv.WriteOptions(delimiter="\t" if suffix == ".tsv" else ","))
+            writer = csv.CSVWriter(
+                sink, first.schema, write_options=csv.WriteOptions(delimiter="\t" if suffix == ".tsv" else ",")
+            )
         else:
-            writer = parquet.ParquetWriter(sink, first.schema) if suffix == ".parquet" else pa.ipc.new_file(sink, first.schema)
+            writer = (
+                parquet.ParquetWriter(sink, first.schema)
+                if suffix == ".parquet"
+                else pa.ipc.new_file(sink, first.schema)
+            )
         with writer:
             for table in chain([first], tables):
                 writer.write_table(table)
@@ -67,5 +75,7 @@ def _harmless(texts: Any) -> Any:
 
 
 def _as_text_cells(table: Any) -> Any:
-    columns = [_harmless(c) if pa.types.is_string(c.type) or pa.types.is_large_string(c.type) else c for c in table.columns]
+    columns = [
+        _harmless(c) if pa.types.is_string(c.type) or pa.types.is_large_string(c.type) else c for c in table.columns
+    ]
     return pa.table(columns, _harmless(pa.array(table.column_names)).to_pylist())

@@ -3,13 +3,13 @@
 from mglm.base.copula import Copula
 from mglm.base.plugin import hookimpl
 from mglm.copulas.bb import BB1, BB6, BB7, BB8
-from mglm.copulas.tawn import Tawn
 from mglm.copulas.clayton import Clayton
 from mglm.copulas.elliptical import Gaussian, Student
 from mglm.copulas.frank import Frank
 from mglm.copulas.gumbel import Gumbel
 from mglm.copulas.independence import Independence
 from mglm.copulas.joe import Joe
+from mglm.copulas.tawn import Tawn
 from mglm.copulas.vine import Vine
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mglm.base.archimedean import Frailty
-from mglm.base.copula import Totals
 from mglm.base.interval import POSITIVE
+from mglm.base.search import Totals
 from mglm.base.sides import Sides, all_points, log_scale
 from mglm.numerics import Array
 from mglm.numerics.special import log_abs_expm1, softplus, weighted_powers
@@ -51,7 +51,11 @@ class Clayton(Frailty):
             return super()._point_loglik(sides)
         theta, dim = self.theta, len(sides)
         total = reduce(np.add, (np.exp(log_u * -theta) for log_u in logs)) - (dim - 1)
-        return np.log1p(theta * np.arange(dim)).sum() - (1 + theta) * reduce(np.add, logs) - (dim + 1 / theta) * np.log(total)
+        return (
+            np.log1p(theta * np.arange(dim)).sum()
+            - (1 + theta) * reduce(np.add, logs)
+            - (dim + 1 / theta) * np.log(total)
+        )
 
     def _expansion(self, sides: Sides, total: Totals) -> tuple[Any, Any, Any] | None:
         """With S = Σ u^−θ − (d − 1), whose derivatives over S are `first` and `second`."""

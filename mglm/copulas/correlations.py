@@ -46,7 +46,9 @@ def fit_gaussian(copula: Copula, evidence: Evidence) -> CopulaEstimate:
     dim = evidence.dim
     pairs = list(combinations(range(dim), 2))
     if evidence.all_points:
-        matrix, loglik = _from_cross_products(evidence.weight * evidence.source.reduce(partial(_cross_products, evidence.is_large)), evidence)
+        matrix, loglik = _from_cross_products(
+            evidence.weight * evidence.source.reduce(partial(_cross_products, evidence.is_large)), evidence
+        )
         return CopulaEstimate(copula._at(matrix[np.triu_indices(dim, 1)], dim), loglik, list(range(len(pairs))))
     if dim == 2:
         return Copula._estimate(copula, evidence)
@@ -77,7 +79,9 @@ def _from_cross_products(sums: Array, evidence: Evidence) -> tuple[Array, float]
 
     def value(trial: Array) -> float:
         own = np.linalg.eigvalsh(trial)
-        return -np.inf if own[0] <= 0 else -0.5 * (np.log(own).sum() + np.trace(np.linalg.solve(trial, moments) - moments))
+        return (
+            -np.inf if own[0] <= 0 else -0.5 * (np.log(own).sum() + np.trace(np.linalg.solve(trial, moments) - moments))
+        )
 
     i, j = np.triu_indices(dim, 1)
     for _ in range(100):

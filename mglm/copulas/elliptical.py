@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mglm.base.copula import BoxCopula, Copula, Pair, Totals, pair_scores
+from mglm.base.copula import BoxCopula, Copula, Pair, pair_scores
 from mglm.base.evidence import CopulaEstimate, Evidence, Observed
 from mglm.base.interval import POSITIVE, Interval
+from mglm.base.search import Totals
 from mglm.base.sides import Side, Sides, all_points, normal_scale, patterns
 from mglm.copulas import correlations
 from mglm.errors import MglmError
@@ -59,7 +60,9 @@ class Gaussian(BoxCopula):
 
     def _values(self, dim: int) -> Array:
         matrix = self._matrix(dim) if "rho" in self._fixed else np.full((dim, dim), np.nan)
-        return np.append(matrix[np.triu_indices(dim, 1)], [self._fixed.get(n, np.nan) for n in list(self.parameters)[1:]])
+        return np.append(
+            matrix[np.triu_indices(dim, 1)], [self._fixed.get(n, np.nan) for n in list(self.parameters)[1:]]
+        )
 
     def _at(self, values: Array, dim: int) -> Copula:
         pairs = dim * (dim - 1) // 2
@@ -74,7 +77,9 @@ class Gaussian(BoxCopula):
         return [Copula._pairs(self._pair(i, j, len(names)), [names[i], names[j]])[0] for i, j in indices]
 
     def _quantiles(self, sides: Sides, lower: bool = False) -> Array:
-        return np.array([self._law.of_score(side.lower_on(normal_scale) if lower else side.on(normal_scale)) for side in sides])
+        return np.array(
+            [self._law.of_score(side.lower_on(normal_scale) if lower else side.on(normal_scale)) for side in sides]
+        )
 
     def _loglik(self, sides: Sides, points: Any = 256) -> Array:
         law, matrix, upper = self._law, self._matrix(len(sides)), self._quantiles(sides)
@@ -122,7 +127,7 @@ class Gaussian(BoxCopula):
             weighted = pulled * self._law.weight(np.einsum("ij,ij->j", pulled, x), dim)
         for row, index in zip(scores, free, strict=True):
             if index >= len(pairs):
-                ahead, behind = (self._moved(dim, [index], [s])._objective(sides, pairwise) for s in (10 * h, -10 * h))  # type: ignore[attr-defined]
+                ahead, behind = (self._moved(dim, [index], [s])._objective(sides, pairwise) for s in (10 * h, -10 * h))
                 row[:] = (ahead - behind) / (20 * h)
                 continue
             i, j = pairs[index]
@@ -162,7 +167,9 @@ class Gaussian(BoxCopula):
             estimate = correlations.fit_gaussian(self, evidence)
         else:
             start = Gaussian(self._fixed.get("rho"))
-            first = start if "rho" in self._fixed else correlations.fit_gaussian(start, evidence.sample or evidence).copula
+            first = (
+                start if "rho" in self._fixed else correlations.fit_gaussian(start, evidence.sample or evidence).copula
+            )
             estimate = correlations.refine(self, evidence, np.append(first._values(dim), self._fixed.get("df", 8.0)))
         estimate.copula._pairwise = pairwise and bool(estimate.free)
         if pairwise or np.isnan(estimate.loglik):
@@ -222,12 +229,18 @@ def _box(law: elliptic.Normal, matrix: Array, kinds: Array, lower: Array, upper:
         law, scale = law.given(q, known.size)
         spread = spread - slopes @ matrix[np.ix_(known, wide)]
         deviations, centre = np.sqrt(np.diag(spread))[:, None], slopes @ upper[known]
-        low, high, spread = (low - centre) / (deviations * scale), (high - centre) / (deviations * scale), spread / deviations / deviations.T
+        low, high, spread = (
+            (low - centre) / (deviations * scale),
+            (high - centre) / (deviations * scale),
+            spread / deviations / deviations.T,
+        )
     return value + log_rectangle(law, low, high, spread, points) if wide.size else value
 
 
 def _full_loglik(copula: Gaussian, block: Observed, rows: int) -> float:
     """Rows that repeat often weigh more, and get more points."""
     base = np.clip(np.log2(1e6 / rows), 5, 11)
-    points = 2 ** np.minimum(np.round(base + (0 if block.count is None else 0.75 * np.log2(block.count))), 16).astype(np.intp)
+    points = 2 ** np.minimum(np.round(base + (0 if block.count is None else 0.75 * np.log2(block.count))), 16).astype(
+        np.intp
+    )
     return weighted_sum(copula._loglik(block.sides, points), block.count)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mglm.base.archimedean import Frailty
-from mglm.base.copula import Totals
 from mglm.base.interval import NON_NEGATIVE, REAL, Interval
+from mglm.base.search import Totals
 from mglm.base.sides import Sides, all_points, uniform_scale
 from mglm.numerics import Array
 from mglm.numerics.special import log_abs_expm1, log_add, log_chance, log_hazard, softplus
@@ -68,7 +68,10 @@ class Frank(Frailty):
         if abs(theta) > 15 or dim > 20:
             return super()._point_loglik(sides)
         span = -np.expm1(-theta)
-        z, rest = np.full(sides[0].size, span * (-span) ** -dim), np.full(sides[0].size, (dim - 1) * np.log(theta / span))
+        z, rest = (
+            np.full(sides[0].size, span * (-span) ** -dim),
+            np.full(sides[0].size, (dim - 1) * np.log(theta / span)),
+        )
         for side in sides:
             scaled = side.on(uniform_scale) * -theta
             rest += scaled
@@ -83,7 +86,10 @@ class Frank(Frailty):
         """For a pair, whose density is θ(1 − e^−θ)·pq/D² with p = e^−θu, q = e^−θv and D = p + q − pq − e^−θ."""
         if len(sides) > 2 or not all_points(sides) or not 0.02 < abs(self.theta) < 300:
             return None
-        theta, (u, v) = self.theta, (side.on(uniform_scale, total.single and 1 < abs(self.theta) < 40) for side in sides)
+        theta, (u, v) = (
+            self.theta,
+            (side.on(uniform_scale, total.single and 1 < abs(self.theta) < 40) for side in sides),
+        )
         p, q, both, floor = np.exp(u * -theta), np.exp(v * -theta), u + v, float(np.exp(-theta))
         corner = p * q
         d = p + q - corner - floor

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from mglm.base.archimedean import Frailty
-from mglm.base.copula import Totals
 from mglm.base.interval import Interval
+from mglm.base.search import Totals
 from mglm.base.sides import Sides, all_points, loglog_scale
 from mglm.numerics import Array
 from mglm.numerics.special import log_polynomial, weighted_powers
@@ -71,7 +71,10 @@ class Gumbel(Frailty):
         return np.add(rest, t, out=rest)
 
     def _expansion(self, sides: Sides, total: Totals) -> tuple[Any, Any, Any] | None:
-        """For a pair. With x = log(−log u), t = Σ exp θx and y = t^(1/θ); `slope` and `bend` are derivatives of log y."""
+        """For a pair.
+
+        With x = log(−log u), t = Σ exp θx and y = t^(1/θ); `slope` and `bend` are derivatives of log y.
+        """
         if len(sides) > 2 or not all_points(sides) or self.theta > 25:
             return None
         theta, x = self.theta, [side.on(loglog_scale, total.single) for side in sides]

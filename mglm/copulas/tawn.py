@@ -18,7 +18,9 @@ class Tawn(PairCopula):
 
     def _loglik(self, sides: Sides) -> Array:
         pair = self._bicop
-        return box_loglik(lambda u: pair.cdf(np.asfortranarray(u)), lambda u: np.log(pair.pdf(np.asfortranarray(u))), sides)
+        return box_loglik(
+            lambda u: pair.cdf(np.asfortranarray(u)), lambda u: np.log(pair.pdf(np.asfortranarray(u))), sides
+        )
 
     def kendall_tau(self) -> float:
         return float(self._bicop.tau)

@@ -24,8 +24,8 @@ _MOST_RESPONSES = 30
 class Vine(BoxCopula):
     """Trees and pair copulas are chosen by likelihood, from `families` and independence.
 
-    The usual families are Gaussian, Clayton, Gumbel, Frank and Joe with their rotations; and Student's, which is slow on
-    counts, where every margin is continuous.
+    The usual families are Gaussian, Clayton, Gumbel, Frank and Joe with their rotations; and Student's, which is slow
+    on counts, where every margin is continuous.
 
     A fitted vine is written with `pairs`: for each edge, [first, second, given, family, rotation, parameters], with
     responses numbered from 0.
@@ -66,10 +66,14 @@ class Vine(BoxCopula):
         return [interval for edge in self._edges for interval in edge.copula._ranges(2)]
 
     def _labels(self, names: Sequence[str]) -> list[str]:
-        return [f"{name}[{edge.label(names)}]" for edge in self._edges for name in FAMILIES[edge.copula.name].parameters]
+        return [
+            f"{name}[{edge.label(names)}]" for edge in self._edges for name in FAMILIES[edge.copula.name].parameters
+        ]
 
     def _values(self, dim: int) -> Array:
-        return np.array([np.nan]) if self._chosen is None else np.concatenate([e.copula._values(2) for e in self._edges])
+        return (
+            np.array([np.nan]) if self._chosen is None else np.concatenate([e.copula._values(2) for e in self._edges])
+        )
 
     def _spans(self) -> Iterator[tuple[Edge, range]]:
         start = 0
@@ -117,7 +121,7 @@ class Vine(BoxCopula):
 
         grid = np.linspace(-9, 0, 73)
         with np.errstate(divide="ignore"):
-            counts = np.histogram2d(*np.log1p(-self._draws[[i, j]]), bins=[np.append(-np.inf, grid)] * 2)[0]
+            counts = np.histogramdd(np.log1p(-self._draws[[i, j]]).T, bins=[np.append(-np.inf, grid)] * 2)[0]
         ratios = counts.cumsum(axis=0).cumsum(axis=1) / counts.sum() / np.exp(grid[:, None] + grid)
         table = RegularGridInterpolator((grid, grid), ratios)
         return lambda pair: np.log(table(np.clip([side.log_width for side in pair], -9, 0).T))

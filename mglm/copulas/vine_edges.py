@@ -11,19 +11,20 @@ from mglm.base.rotation import rotate
 from mglm.base.sides import Side, Sides
 from mglm.copulas.bb import BB1, BB6, BB7, BB8
 from mglm.copulas.bicops import bicop
-from mglm.copulas.tawn import Tawn
 from mglm.copulas.clayton import Clayton
 from mglm.copulas.elliptical import Gaussian, Student
 from mglm.copulas.frank import Frank
 from mglm.copulas.gumbel import Gumbel
 from mglm.copulas.independence import Independence
 from mglm.copulas.joe import Joe
+from mglm.copulas.tawn import Tawn
 from mglm.numerics import Array
 from mglm.numerics.special import log1mexp
 
 # The pair copulas that pyvinecopulib can sample.
 FAMILIES: dict[str, type[Copula]] = {
-    family.name: family for family in (Independence, Gaussian, Student, Frank, Clayton, Gumbel, Joe, BB1, BB6, BB7, BB8, Tawn)
+    family.name: family
+    for family in (Independence, Gaussian, Student, Frank, Clayton, Gumbel, Joe, BB1, BB6, BB7, BB8, Tawn)
 }
 SYMMETRIC = ("independence", "gaussian", "student", "frank")
 
@@ -39,12 +40,21 @@ class Edge:
     copula: Copula
 
     @classmethod
-    def of(cls, first: int, second: int, given: Sequence[int], name: str, rotation: int, values: Sequence[float]) -> "Edge":
+    def of(
+        cls, first: int, second: int, given: Sequence[int], name: str, rotation: int, values: Sequence[float]
+    ) -> "Edge":
         return cls(first, second, frozenset(given), rotate(FAMILIES[name](*values), rotation))
 
     def listed(self) -> list[Any]:
         """The arguments of `of`."""
-        return [self.first, self.second, sorted(self.given), self.copula.name, self.rotation, self.copula._values(2).tolist()]
+        return [
+            self.first,
+            self.second,
+            sorted(self.given),
+            self.copula.name,
+            self.rotation,
+            self.copula._values(2).tolist(),
+        ]
 
     @property
     def rotation(self) -> int:
@@ -72,7 +82,9 @@ class Edge:
         if self.copula.name == "independence":
             return side
         upper = self._given(side.upper, other, which)
-        return Side.between(upper if side.all_points else np.minimum(self._given(side.lower, other, which), upper), upper)
+        return Side.between(
+            upper if side.all_points else np.minimum(self._given(side.lower, other, which), upper), upper
+        )
 
     def _given(self, log_u: Array, other: Side, which: int) -> Array:
         def log_mass(lower: Array, upper: Array, rows: Array) -> Array:

@@ -1,6 +1,6 @@
 """Chooses a vine tree by tree (Dißmann et al., 2013), by likelihood alone.
 
-The data's own Kendall's τ is never used: where most counts are zero, it measures shared exposure rather than dependence.
+The data's own Kendall's τ is never used: where most counts are zero, it measures shared exposure instead.
 """
 
 from collections.abc import Callable, Sequence
@@ -37,7 +37,9 @@ def select(evidence: Evidence, families: Sequence[str]) -> list[tuple[Edge, Copu
         # Frank's copula takes either sign, and is quick on boxes: its likelihood is each pair's strength.
         trials = dict(zip(pairs, shared_out(Frank()._estimate, list(pairs.values()), threads), strict=True))
         tree = _spanning_tree(sorted(options, key=lambda option: -trials[option[2]].loglik))
-        fitted = list(shared_out(lambda job: _best_family(families, *job), [(e, pairs[e], trials[e]) for e in tree], threads))
+        fitted = list(
+            shared_out(lambda job: _best_family(families, *job), [(e, pairs[e], trials[e]) for e in tree], threads)
+        )
         chosen += fitted
         edges = [edge for edge, _ in fitted]
         if len(edges) > 1:
@@ -72,9 +74,13 @@ def _next_tree(edges: list[Edge], available: list[Conditional], sides: Sides) ->
     return [edge.conditional(pair, which) for edge, pair in zip(edges, pairs, strict=True) for which in (0, 1)]
 
 
-def _best_family(families: Sequence[str], edge: Edge, evidence: Evidence, frank: CopulaEstimate) -> tuple[Edge, CopulaEstimate]:
+def _best_family(
+    families: Sequence[str], edge: Edge, evidence: Evidence, frank: CopulaEstimate
+) -> tuple[Edge, CopulaEstimate]:
     tau = frank.copula.kendall_tau()
-    estimates = {"independence": CopulaEstimate(Independence(), 0.0)} | ({"frank": frank} if "frank" in families else {})
+    estimates = {"independence": CopulaEstimate(Independence(), 0.0)} | (
+        {"frank": frank} if "frank" in families else {}
+    )
     options = {
         name + str(rotation or ""): rotate(_starting_at(FAMILIES[name](), tau), rotation)
         for name in FAMILIES
@@ -107,7 +113,10 @@ def _starting_at(copula: Copula, tau: float) -> Copula:
 
 
 def _hope(copula: Copula, evidence: Evidence) -> float:
-    """A generous bound on a family's likelihood: twice the gain that a parabola near its peak promises. It also moves the start there."""
+    """A generous bound on a family's likelihood: twice the gain that a parabola near its peak promises.
+
+    It also moves the start there.
+    """
     inner = getattr(copula, "inner", copula)
     if inner.name not in _BY_TAU:
         return np.inf

@@ -85,7 +85,7 @@ class Block:
         if isinstance(self.places, range) and not isinstance(rows, slice):
             places: Any = self.places.start + rows
         else:
-            places = self.places[rows]  # type: ignore[index]
+            places = self.places[rows]
         columns = {name: column[rows] for name, column in self.columns.items()}
         return Block(columns, places, self.origin, None if self.count is None else self.count[rows])
 

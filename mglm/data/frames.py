@@ -49,7 +49,7 @@ def block_of_frame(frame: pd.DataFrame, uses: Uses, threads: int = 1) -> Block:
 def _of_series(series: pd.Series) -> Column:
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return make_labels(series.array.codes, _values(dtype.categories), "declared")  # type: ignore[attr-defined]
+        return make_labels(series.array.codes, _values(dtype.categories), "declared")
     if isinstance(dtype, np.dtype) and dtype.kind in "iufb":
         return logical(series.to_numpy()) if dtype.kind == "b" else series.to_numpy()
     if isinstance(dtype, pd.SparseDtype):

@@ -13,7 +13,7 @@ from mglm.numerics import Array
 def combined(codes: Sequence[Array], sizes: Sequence[int]) -> Array:
     """The first factor varies fastest."""
     # Narrow integers make this several times quicker, and one widening at the end serves every later pass.
-    key = codes[-1].astype(np.int16 if prod(sizes) < 2**15 else np.intp)
+    key: Array = codes[-1].astype(np.int16 if prod(sizes) < 2**15 else np.intp)
     for code, size in zip(codes[-2::-1], sizes[-2::-1], strict=True):
         key *= size
         np.add(key, code, out=key, casting="unsafe")
@@ -23,7 +23,9 @@ def combined(codes: Sequence[Array], sizes: Sequence[int]) -> Array:
 def label_key(block: Block, names: tuple[str, ...]) -> Array:
     """The key of some columns' own labels. Where those are a fit's levels, as they usually are, it is the fit's key."""
     columns = [block.labels(name) for name in names]
-    return block.remember(("label key", names), lambda: combined([c.codes for c in columns], [len(c.labels) for c in columns]))
+    return block.remember(
+        ("label key", names), lambda: combined([c.codes for c in columns], [len(c.labels) for c in columns])
+    )
 
 
 def rows_by_key(block: Block, key: Array, size: int) -> Array:

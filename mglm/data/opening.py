@@ -56,6 +56,8 @@ def _block_of_arrow(data: Any, uses: Uses, threads: int) -> Block:
         schema = pa.schema([reader.schema.field(place) for place in places])
         batches = [batch.select(places) for batch in reader]
     except pa.ArrowException as error:
-        raise MglmError(f"The data could not be read as an Arrow table: {error}. Give a frame with named columns.") from None
+        raise MglmError(
+            f"The data could not be read as an Arrow table: {error}. Give a frame with named columns."
+        ) from None
     rows = sum(batch.num_rows for batch in batches)
     return Block(columns_of_arrow(pa.Table.from_batches(batches, schema), threads), range(rows), numbered)

@@ -32,7 +32,9 @@ class DataFile:
     columns: Mapping[str, str] | None = None
 
     def __post_init__(self) -> None:
-        if self.delimiter is not None and (len(self.delimiter) != 1 or not self.delimiter.isascii() or self.delimiter in '"\r\n\0'):
+        if self.delimiter is not None and (
+            len(self.delimiter) != 1 or not self.delimiter.isascii() or self.delimiter in '"\r\n\0'
+        ):
             raise MglmError(f"delimiter must be one character, such as ';' or a tab, not {self.delimiter!r}.")
         if self.decimal is not None:
             check_choice("decimal mark", self.decimal, [".", ","])

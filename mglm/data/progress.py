@@ -16,11 +16,10 @@ def progress(items: Iterable[T], description: str, total: int | None = None) -> 
     """The items. A bar appears on standard error if they take more than a moment, and is wiped at the end."""
     if total is None and isinstance(items, Sized):
         total = len(items)
-    rest, done, started = iter(items), 0, time.monotonic()
+    rest, started = iter(items), time.monotonic()
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
-    for item in rest:
+    for done, item in enumerate(rest, 1):
         yield item
-        done += 1
         if on_terminal and time.monotonic() - started > _PATIENCE and _showing.acquire(blocking=False):
             try:
                 yield from _with_bar(rest, description, done, total)

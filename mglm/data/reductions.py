@@ -18,7 +18,7 @@ _BLOCK_ROWS = 16_384
 
 
 def group(codes: Iterable[tuple[Array, int]], size: int) -> tuple[Array, Array]:
-    """Numbers the distinct combinations of (codes, how many there can be): each row's number, and each one's first row."""
+    """Numbers the distinct combinations of (codes, their range): each row's number, and each one's first row."""
     key, span = np.zeros(size, np.int64), 1
     for code, count in codes:
         if span * count >= 2**62:

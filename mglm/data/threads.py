@@ -97,7 +97,10 @@ def _wave(function: Callable[[B], T], items: Sequence[B], threads: int) -> list[
 
 
 class _Blas:
-    """Idle BLAS threads spin, and take the cores that passes need. They would also make rounding depend on their number."""
+    """Idle BLAS threads spin, and take the cores that passes need.
+
+    They would also make rounding depend on their number.
+    """
 
     def __init__(self) -> None:
         self._lock, self._users = Lock(), 0

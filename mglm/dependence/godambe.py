@@ -38,7 +38,9 @@ def godambe(stack: Stack, data: Data, all_points: bool) -> Array:
     bread[:size, :size] = _inverse_by_blocks(assemble(maps, margins), [glm.vector.size for glm in stack.glms])
     if count:
         by_margin, by_copula = slopes
-        coupling = np.hstack([own.matrix(m, by_margin[c]) if c in by_margin else np.zeros((count, m.size)) for c, m in enumerate(maps)])
+        coupling = np.hstack(
+            [own.matrix(m, by_margin[c]) if c in by_margin else np.zeros((count, m.size)) for c, m in enumerate(maps)]
+        )
         bread[size:, size:] = np.linalg.inv(-by_copula)
         bread[size:, :size] = bread[size:, size:] @ coupling @ bread[:size, :size]
     covariance = bread @ meat @ bread.T
@@ -68,7 +70,9 @@ def _sums(stack: Stack, with_slopes: bool, block: Block) -> tuple[Any, Any, Any]
             products[i, j] = cross(pieces[i], pieces[j], weighted * scores[j] if j < len(scores) else weighted)
     if stack.free:
         last = len(scores)
-        products[last, last] = cross(pieces[last], pieces[last], np.ones(block.size) if block.count is None else block.count)
+        products[last, last] = cross(
+            pieces[last], pieces[last], np.ones(block.size) if block.count is None else block.count
+        )
     return information, products, slopes
 
 
@@ -78,11 +82,19 @@ def _margin_terms(around: Neighbourhood) -> tuple[list[Array], dict[tuple[int, i
     information = {}
     for near in around.flat:
         family, first = near.glm.recipe.family, len(scores)
-        slopes, bends = row_derivatives(near.loglik, near.steps)[1:] if not near.glm.recipe.by_variance else near.orthogonal_derivatives()
+        slopes, bends = (
+            row_derivatives(near.loglik, near.steps)[1:]
+            if not near.glm.recipe.by_variance
+            else near.orthogonal_derivatives()
+        )
         weights = likelihood_weights(family, near.rows)
         for (i, j), bend in bends:
-            information[first + i, first + j] = cross(near.pieces[i], near.pieces[j], -np.asarray(product(bend, weights)))
-        scores += [around.widened(near, product(s, None if family._has_dispersion else near.rows.weights)) for s in slopes]
+            information[first + i, first + j] = cross(
+                near.pieces[i], near.pieces[j], -np.asarray(product(bend, weights))
+            )
+        scores += [
+            around.widened(near, product(s, None if family._has_dispersion else near.rows.weights)) for s in slopes
+        ]
     return scores, information
 
 

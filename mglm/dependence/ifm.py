@@ -50,7 +50,9 @@ def evidence_of(marginals: Sequence[Marginal], fitted: Fitted) -> Evidence:
     if data.sample is None:
         return evidence
     weight = fitted.n_obs / data.sample.reduce(lambda block: block.total)
-    return replace(evidence, sample=replace(evidence, source=data.sample.map(partial(observe, marginals)), weight=weight))
+    return replace(
+        evidence, sample=replace(evidence, source=data.sample.map(partial(observe, marginals)), weight=weight)
+    )
 
 
 def _is_continuous(marginal: Marginal, fitted: Fitted) -> bool:
@@ -77,7 +79,9 @@ def check_responses(marginals: Sequence[Marginal], fitted: Fitted) -> None:
             if not flat.size:
                 return
     if flat[0] < len(keys):
-        raise MglmError(f"Margin {marginals[flat[0]].name!r}: the response is constant, so it has no dependence. Remove it.")
+        raise MglmError(
+            f"Margin {marginals[flat[0]].name!r}: the response is constant, so it has no dependence. Remove it."
+        )
     names = listing(marginals[i].name for i in pairs[flat[0] - len(keys)])
     raise MglmError(f"The responses {names} are identical, or differ only in their units. Keep one of them.")
 
@@ -115,14 +119,18 @@ def _boundary_warning(estimate: CopulaEstimate, evidence: Evidence) -> str:
     ends = listing((f"{labels[i]} = {values[i]:.4g}" for i in estimate.held), quote=False)
     if estimate.loglik < 0.01:
         instead = "rotation=90, rotation=270 or 'frank'" if dim == 2 else "'gaussian' or 'vine'"
-        remedy = f"That is independence: the dependence may be negative or absent. For negative dependence try {instead}."
+        remedy = (
+            f"That is independence: the dependence may be negative or absent. For negative dependence try {instead}."
+        )
     else:
         remedy = "A simpler copula may fit as well, or another may fit better."
-    return f"The {copula.name} copula ended on the boundary of its range ({ends}), where it has no standard error. {remedy}"
+    return f"The {copula.name} copula ended on the boundary of its range ({ends}), and has no error there. {remedy}"
 
 
 def _moved(block: Observed) -> Array:
-    return np.array([side.moved().size if block.count is None else block.count[side.moved()].sum() for side in block.sides])
+    return np.array(
+        [side.moved().size if block.count is None else block.count[side.moved()].sum() for side in block.sides]
+    )
 
 
 def moved_rows(evidence: Evidence) -> list[str]:

@@ -49,7 +49,10 @@ def _row_loglik(around: Neighbourhood) -> Callable[[Array], Array]:
         key = (index, *move[around.edges[index] : around.edges[index + 1]])
         if key not in known:
             known[key] = sum(
-                around.widened(near, product(near.loglik(share), None if near.glm.recipe.family._has_dispersion else near.rows.weights))
+                around.widened(
+                    near,
+                    product(near.loglik(share), None if near.glm.recipe.family._has_dispersion else near.rows.weights),
+                )
                 for near, share in around.moves(index, move)
             )
         return np.asarray(known[key])
@@ -65,7 +68,11 @@ def _row_loglik(around: Neighbourhood) -> Callable[[Array], Array]:
 def _value(stack: Stack, block: Block) -> float:
     around = Neighbourhood(stack, block, _STEP)
     still = np.zeros(around.channels)
-    if any(np.isnan(near.law(share).mu).any() for i in range(len(stack.marginals)) for near, share in around.moves(i, still)):
+    if any(
+        np.isnan(near.law(share).mu).any()
+        for i in range(len(stack.marginals))
+        for near, share in around.moves(i, still)
+    ):
         return -np.inf
     return weighted_sum(_row_loglik(around)(still), block.count)
 
@@ -77,6 +84,8 @@ def _sums(stack: Stack, block: Block) -> Sums:
         value, scores, bends = row_derivatives(loglik, steps)
     else:
         value = loglik(np.zeros(len(steps)))
-        scores = [(loglik(move) - loglik(-move)) / (2 * step) for move, step in zip(np.eye(len(steps)), steps, strict=True)]
+        scores = [
+            (loglik(move) - loglik(-move)) / (2 * step) for move, step in zip(np.eye(len(steps)), steps, strict=True)
+        ]
         bends = (((i, j), -scores[i] * scores[j]) for i, j in combinations_with_replacement(range(len(steps)), 2))
     return channel_sums([*around.pieces, *[ONES] * count], value, scores, bends, block.count)

@@ -73,7 +73,9 @@ class ModelResult:
 
     def joint_covariance(self, purpose: str) -> Covariance:
         if self.covariance is None:
-            raise MglmError(f"{purpose} needs the joint covariance, which this fit lacks. Fit with standard_errors=True.")
+            raise MglmError(
+                f"{purpose} needs the joint covariance, which this fit lacks. Fit with standard_errors=True."
+            )
         return Covariance.of(self.covariance)
 
     def with_copula(self, copula: Copula) -> "ModelResult":
@@ -93,7 +95,11 @@ class ModelResult:
 
 
 def fit_dependence(
-    margins: tuple[MarginResult, ...], copulas: Sequence[Copula], fitted: Fitted, configuration: Mapping[str, Any], errors: bool
+    margins: tuple[MarginResult, ...],
+    copulas: Sequence[Copula],
+    fitted: Fitted,
+    configuration: Mapping[str, Any],
+    errors: bool,
 ) -> ModelResult:
     result = ModelResult(margins, CopulaEstimate(registry.copula("independence"), 0.0), fitted.n_obs, configuration)
     joined = [margins[i].marginal for i in result.roles.joined]
@@ -122,7 +128,9 @@ def _tried(candidate: ifm.Candidate, margins: Sequence[MarginResult]) -> Tried:
     if found is None:
         return Tried(candidate.copula, 0, np.nan, np.nan, candidate.failure)
     aic = found.aic + sum(margin.aic for margin in margins)
-    return Tried(candidate.copula, len(found.free), float(found.loglik), float(aic), "on the boundary" * bool(found.held))
+    return Tried(
+        candidate.copula, len(found.free), float(found.loglik), float(aic), "on the boundary" * bool(found.held)
+    )
 
 
 def _with_errors(result: ModelResult, data: Data, all_points: bool) -> ModelResult:
@@ -164,10 +172,13 @@ def _jointly(result: ModelResult, data: Data, evidence: Evidence) -> ModelResult
         margins.append(replace(margin, fits=tuple(fits)))
     estimate = replace(estimate, copula=stack.copula, loglik=summit.value - sum(margin.loglik for margin in margins))
     information = "observed information" if uses_hessian(stack) else "outer product of the scores"
-    estimate.notes.append(f"All parameters maximise the joint likelihood, and their errors come from its {information}.")
+    estimate.notes.append(
+        f"All parameters maximise the joint likelihood, and their errors come from its {information}."
+    )
     if summit.distance > 0.05:
         estimate.warnings.append(
-            f"The joint fit did not converge: it is {summit.distance:.3g} standard errors from the maximum. Use method='ifm'."
+            f"The joint fit did not converge: it is {summit.distance:.3g} standard errors from the maximum. "
+            "Use method='ifm'."
         )
     return replace(result, margins=tuple(margins), estimate=estimate, covariance=covariance)
 

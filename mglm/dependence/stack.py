@@ -58,13 +58,17 @@ class Stack:
         for i, z in zip(self.free, own, strict=True):
             values[i] = from_free(ranges[i], z)
         marginals = tuple(marginal.at(part) for marginal, part in zip(self.marginals, parts, strict=True))
-        return replace(self, marginals=marginals, copula=self.copula._at(values, self.dim) if self.free else self.copula)
+        return replace(
+            self, marginals=marginals, copula=self.copula._at(values, self.dim) if self.free else self.copula
+        )
 
     def reporting(self) -> Any:
         """The derivative of the reported parameters by the vector."""
         values, ranges = self.copula._values(self.dim), self.copula._ranges(self.dim)
         blocks = [block for glm in self.glms for block in (glm.design.reporting, np.diag(glm.slopes))]
-        return sparse.csr_array(sparse.block_diag([*blocks, np.diag([free_slope(ranges[i], values[i]) for i in self.free])]))
+        return sparse.csr_array(
+            sparse.block_diag([*blocks, np.diag([free_slope(ranges[i], values[i]) for i in self.free])])
+        )
 
 
 class Neighbourhood:
@@ -72,7 +76,9 @@ class Neighbourhood:
 
     def __init__(self, stack: Stack, block: Block, h: float) -> None:
         self.stack, self.block = stack, block
-        self.nearby = [[Nearby(glm, glm.recipe.rows(block), h) for glm in marginal.glms] for marginal in stack.marginals]
+        self.nearby = [
+            [Nearby(glm, glm.recipe.rows(block), h) for glm in marginal.glms] for marginal in stack.marginals
+        ]
         self.flat = [near for own in self.nearby for near in own]
         self.edges = np.cumsum([0, *(sum(len(near.steps) for near in own) for own in self.nearby)])
         self._sides: dict[tuple[Any, ...], Side] = {}

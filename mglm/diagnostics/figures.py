@@ -50,7 +50,9 @@ def _levels_axis(axes: Any, labels: Any, exposure: Any) -> Any:
     """Labels along the bottom, over faint bars of exposure."""
     x, texts = np.arange(len(labels)), [_literal(label, 22) for label in labels]
     slanted = max(map(len, texts)) * len(texts) > 48
-    axes.set_xticks(x, texts, rotation=45 if slanted else 0, ha="right" if slanted else "center", fontsize=8 if slanted else 10)
+    axes.set_xticks(
+        x, texts, rotation=45 if slanted else 0, ha="right" if slanted else "center", fontsize=8 if slanted else 10
+    )
     bars = axes.twinx()
     bars.bar(x, exposure, color=_GREY, alpha=0.6)
     bars.set_ylim(0, 3.5 * max(exposure))
@@ -65,7 +67,9 @@ def relativities(table: pd.DataFrame, response: str) -> Figure:
         raise MglmError(f"Margin {response!r} has no factor to plot. Band a numeric covariate with cut().")
     groups = list(table.groupby([name for name in ("part", "factor") if name in table], sort=False))
     shown = f"; the first {_MOST_PANELS} of {len(groups)} terms" * (len(groups) > _MOST_PANELS)
-    figure, panels = _panels(min(len(groups), _MOST_PANELS), f"{response}: relativities, 95% intervals and exposure (bars){shown}")
+    figure, panels = _panels(
+        min(len(groups), _MOST_PANELS), f"{response}: relativities, 95% intervals and exposure (bars){shown}"
+    )
     for axes, (key, whole) in zip(panels, groups, strict=False):
         rows, cut = _largest(whole)
         meaning = rows["meaning"].iloc[0] if "meaning" in rows else RATIO
@@ -129,10 +133,20 @@ def joint_claims(whole: pd.DataFrame) -> Figure:
     cut = f" (the {_MOST_PAIRS} most frequent of {len(whole)} pairs)" * (len(whole) > _MOST_PAIRS)
     figure, (axes,) = _panels(1, f"Rows with a joint claim{cut}", 1.5 + 0.55 * len(table))
     y = np.arange(len(table))
-    series = (("observed", "observed", _ORANGE), ("copula", "under the copula", _BLUE), ("independence", "under independence", _GREY))
+    series = (
+        ("observed", "observed", _ORANGE),
+        ("copula", "under the copula", _BLUE),
+        ("independence", "under independence", _GREY),
+    )
     for shift, (column, label, colour) in zip((-0.27, 0, 0.27), series, strict=True):
-        axes.bar_label(axes.barh(y + shift, table[column], 0.25, color=colour, label=label), fmt="{:,.0f}", padding=2, fontsize=8)
-    axes.set_yticks(y, ["\nand ".join(_literal(part, 40) for part in event.split(" and ", 1)) for event in table["event"]], fontsize=9)
+        axes.bar_label(
+            axes.barh(y + shift, table[column], 0.25, color=colour, label=label), fmt="{:,.0f}", padding=2, fontsize=8
+        )
+    axes.set_yticks(
+        y,
+        ["\nand ".join(_literal(part, 40) for part in event.split(" and ", 1)) for event in table["event"]],
+        fontsize=9,
+    )
     axes.invert_yaxis()
     axes.margins(x=0.1)
     figure.legend(loc="outside lower center", ncols=3, frameon=False)

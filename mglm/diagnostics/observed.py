@@ -26,7 +26,9 @@ from mglm.numerics import Array
 from mglm.numerics.special import log_add, product
 
 
-def open_observed(margins: Sequence[MarginResult], data: Any, where: str | None, extra: Sequence[Needs] = ()) -> Source[Block]:
+def open_observed(
+    margins: Sequence[MarginResult], data: Any, where: str | None, extra: Sequence[Needs] = ()
+) -> Source[Block]:
     """Rows with their responses. Missing values and repeat counts are treated as they were at the fit."""
     rows = margins[0].rows
     preparation = Preparation(
@@ -52,7 +54,7 @@ def _columns(margin: MarginResult, whole: Block) -> tuple[Block, Array]:
 def _with_ratio(table: pd.DataFrame) -> pd.DataFrame:
     if not len(table):
         raise MglmError("There are no observed rows to compare with. Check the data and where.")
-    table.insert(table.columns.get_loc("expected") + 1, "ratio", table["actual"] / table["expected"])  # type: ignore[operator]
+    table.insert(table.columns.get_loc("expected") + 1, "ratio", table["actual"] / table["expected"])
     return table
 
 
@@ -67,7 +69,12 @@ def actual_vs_expected(margin: MarginResult, source: Source[Block], by: Variable
 
     sizes, amounts = source.reduce(sums)
     order = level_order(sizes.names, sizes.rows)
-    columns = {"rows": sizes.rows.astype(np.int64), "exposure": sizes.exposure, "actual": amounts.rows, "expected": amounts.exposure}
+    columns = {
+        "rows": sizes.rows.astype(np.int64),
+        "exposure": sizes.exposure,
+        "actual": amounts.rows,
+        "expected": amounts.exposure,
+    }
     return _with_ratio(pd.DataFrame(columns, pd.Index(sizes.names.labels, name=by.name)).iloc[order].copy())
 
 

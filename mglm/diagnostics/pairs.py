@@ -23,7 +23,11 @@ _LARGE = 0.9
 
 def _has_zeros(margin: MarginResult) -> bool:
     recipe = margin.specification.main
-    return recipe.role == "amount" or recipe.family.zero_mass or (recipe.family.discrete and recipe.family.support.low == 0)
+    return (
+        recipe.role == "amount"
+        or recipe.family.zero_mass
+        or (recipe.family.discrete and recipe.family.support.low == 0)
+    )
 
 
 def _events(margin: MarginResult, block: Block) -> tuple[Array, Array]:
@@ -52,11 +56,18 @@ def joint_claims(result: ModelResult, source: Source[Block]) -> pd.DataFrame:
             rows = np.flatnonzero(events[i][0] + events[j][0] < np.inf)
             tails = [Side(np.minimum(events[k][0][rows], -1e-14), np.zeros(rows.size)) for k in (i, j)]
             apart = np.exp(tails[0].log_width + tails[1].log_width)
-            columns = (np.ones(rows.size), events[i][1][rows] * events[j][1][rows], apart * np.exp(surface(tails)), apart)
+            columns = (
+                np.ones(rows.size),
+                events[i][1][rows] * events[j][1][rows],
+                apart * np.exp(surface(tails)),
+                apart,
+            )
             table.append([weighted_sum(x, None if block.count is None else block.count[rows]) for x in columns])
         return np.array(table)
 
-    table = pd.DataFrame(source.reduce(sums), columns=["rows", "observed", "copula", "independence"]).astype({"rows": int})
+    table = pd.DataFrame(source.reduce(sums), columns=["rows", "observed", "copula", "independence"]).astype(
+        {"rows": int}
+    )
     events = [f"{m.name} > 0" if _has_zeros(m) else f"{m.name} in its top {1 - _LARGE:.0%}" for m in margins]
     table.insert(0, "first", [margins[i].name for i, _ in pairs])
     table.insert(1, "second", [margins[j].name for _, j in pairs])

@@ -26,7 +26,11 @@ def meaning(recipe: Recipe) -> tuple[str, bool]:
         return (RATIO, True) if link.name == "identity" else (f"difference in {link} of the mean of log y", False)
     if link.multiplicative:
         return RATIO, True
-    known = {"logit": ("odds ratio", True), "cloglog": ("ratio of claim rates", True), "identity": ("difference of means", False)}
+    known = {
+        "logit": ("odds ratio", True),
+        "cloglog": ("ratio of claim rates", True),
+        "identity": ("difference of means", False),
+    }
     return known.get(link.name, (f"difference on the scale of the {link} link", False))
 
 

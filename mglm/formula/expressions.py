@@ -43,7 +43,9 @@ def columns_in(node: Node, use: Use = "number") -> dict[str, Use]:
         case Chain(operands, operators) if operators[0] in COMPARISONS:
             text = any(isinstance(item, Constant) and isinstance(item.value, str) for item in operands)
             by_number = any(not isinstance(item, Name) for item in operands)
-            return merge_uses(columns_in(item, "label" if text else "number" if by_number else "any") for item in operands)
+            return merge_uses(
+                columns_in(item, "label" if text else "number" if by_number else "any") for item in operands
+            )
         case Chain(operands, operators) if ":" not in operators:
             return merge_uses(map(columns_in, operands))
         case Call(function, arguments, keywords):
@@ -74,7 +76,9 @@ def evaluate(node: Node, block: Block) -> Column:
 def numbers(column: Any, name: str, block: Block) -> Array:
     """A column as 64-bit floats. Truth values are 0 and 1, and labels must spell numbers."""
     if isinstance(column, str):
-        raise MglmError(f"The text {shorten(column)!r} stands where a number is needed. Put a column's name in backticks.")
+        raise MglmError(
+            f"The text {shorten(column)!r} stands where a number is needed. Put a column's name in backticks."
+        )
     if not isinstance(column, Labels):
         return np.asarray(column, dtype=float)
     values = column.recoded([_number_of(label) for label in column.labels], np.nan)
@@ -95,7 +99,9 @@ def truth(column: Any, name: str, block: Block) -> Array:
     values = np.broadcast_to(numbers(column, name, block), block.size)
     if not (isinstance(column, Labels) and column.kind == "logical"):
         fault = f"{name!r} must be true or false, but has other values"
-        block.refuse((values != 0) & (values != 1) & ~np.isnan(values), fault, f"Write a test, as in {name} > 0.", values)
+        block.refuse(
+            (values != 0) & (values != 1) & ~np.isnan(values), fault, f"Write a test, as in {name} > 0.", values
+        )
     return values
 
 

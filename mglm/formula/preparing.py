@@ -55,10 +55,17 @@ class Preparation:
         if self.where is not None:
             block = self._select(block, self.where, tally)
         variables = dict.fromkeys(variable for needs in self.needs for variable in needs.variables)
-        given, block = block, Block({v.key: v.read(block) for v in variables}, block.places, block.origin, self._counts(block))
+        given, block = (
+            block,
+            Block({v.key: v.read(block) for v in variables}, block.places, block.origin, self._counts(block)),
+        )
         for variable in variables:
             column = block.columns[variable.key]
-            if not (isinstance(column, Labels) or variable.kind == "truth" or np.isfinite(block.extremes(variable.key)).all()):
+            if not (
+                isinstance(column, Labels)
+                or variable.kind == "truth"
+                or np.isfinite(block.extremes(variable.key)).all()
+            ):
                 variable.check_finite(column, given)
         if self.missing == "drop":
             block = _drop_missing(block, tally)

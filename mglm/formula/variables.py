@@ -128,7 +128,7 @@ def _checked_setting(function: str, value: Any) -> Any:
 def _bands(values: Array, edges: tuple[float, ...]) -> Labels:
     ends = ["-inf", *map(label_of, edges), "inf"]
     labels = tuple(f"({a}, {b}{')' if b == 'inf' else ']'}" for a, b in pairwise(ends))
-    codes = np.zeros(values.size, np.int8 if len(edges) < 127 else np.int16)
+    codes: Array = np.zeros(values.size, np.int8 if len(edges) < 127 else np.int16)
     for edge in edges:
         codes += values > edge
     if (missing := is_missing(values)) is not None:

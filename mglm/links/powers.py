@@ -46,6 +46,8 @@ class Power(Link):
     """μ = η^γ wherever that is a real number, or −η^γ if `negative`."""
 
     name = "power"
+    gamma: float
+    sign: float
 
     def __init__(self, gamma: float, negative: bool = False) -> None:
         if isinstance(gamma, bool) or not isinstance(gamma, Real) or not isfinite(gamma) or gamma == 0:

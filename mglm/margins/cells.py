@@ -44,7 +44,9 @@ def _statistic(recipe: Recipe, rows: Rows) -> Array:
 
 def _keeps_exposure(recipe: Recipe) -> bool:
     linear = getattr(recipe.family, "_variance_power", None) == 1
-    return recipe.exposure is not None and recipe.role == "whole" and recipe.family.exposure_law == "rate" and not linear
+    return (
+        recipe.exposure is not None and recipe.role == "whole" and recipe.family.exposure_law == "rate" and not linear
+    )
 
 
 def has_offset(recipe: Recipe) -> bool:
@@ -69,7 +71,7 @@ def working_rows(recipe: Recipe, design: Design, block: Block) -> Working:
 
 def without_offset(recipe: Recipe, mean: Array, mass: Array, offset: Array | None) -> tuple[Array, Array]:
     """Moves an offset into the mean and its weight. That is exact under a log link, and a fair start under others."""
-    if offset is None or recipe.family.mu_range.low < 0 and not recipe.link.multiplicative:
+    if offset is None or (recipe.family.mu_range.low < 0 and not recipe.link.multiplicative):
         return (mean, mass) if offset is None else (mean - offset, mass)
     power = getattr(recipe.family, "_variance_power", None)
     factor = np.exp(offset) if recipe.link.multiplicative else 1.0
@@ -116,7 +118,9 @@ def cell_tables(source: Source[Block], wanted: dict[Recipe, Design]) -> dict[Rec
     """The occupied cells of several GLMs, from one pass."""
     if not wanted:
         return {}
-    sums = source.reduce(lambda block: tuple((cell_sums(r, design, block), _row_sums(r, block)) for r, design in wanted.items()))
+    sums = source.reduce(
+        lambda block: tuple((cell_sums(r, design, block), _row_sums(r, block)) for r, design in wanted.items())
+    )
     return {recipe: _table(design, *found) for (recipe, design), found in zip(wanted.items(), sums, strict=True)}
 
 
@@ -135,4 +139,10 @@ def _table(design: Design, found: CellSums, row_sums: Array | None) -> Working:
     }
     mass, total, *squares = found.sums[:, occupied]
     scatter = np.maximum(squares[0] - total * total / mass, 0) if squares else None
-    return Working(design.pieces(Block(columns, range(occupied.size), numbered)), total / mass, mass, scatter=scatter, row_sums=row_sums)
+    return Working(
+        design.pieces(Block(columns, range(occupied.size), numbered)),
+        total / mass,
+        mass,
+        scatter=scatter,
+        row_sums=row_sums,
+    )

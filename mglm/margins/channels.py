@@ -70,11 +70,15 @@ class Summit:
 
     @property
     def distance(self) -> float:
-        return float(np.sqrt(max(self.score @ self.step, 0.0)))
+        return float(np.sqrt(max(float(self.score @ self.step), 0.0)))
 
 
 def ascend(
-    derivatives: Callable[[Array], Sums], value: Callable[[Array], float], maps: Sequence[Maps], start: Array, tolerance: float
+    derivatives: Callable[[Array], Sums],
+    value: Callable[[Array], float],
+    maps: Sequence[Maps],
+    start: Array,
+    tolerance: float,
 ) -> Summit | None:
     """Damped Newton steps, at least one. None if the likelihood is not finite at the start."""
 

@@ -60,13 +60,17 @@ def edge_levels(recipe: Recipe, design: Design, tally: Tally) -> list[str]:
     domain = recipe.family.mu_range
     for term in (term for term in design.terms if not term.covariates and (term.factors or len(design.terms) == 1)):
         means = tally.means(design, term)
-        for what, at_edge in (("no claims (every response is zero)", means <= domain.low), ("only successes", means >= domain.high)):
+        for what, at_edge in (
+            ("no claims (every response is zero)", means <= domain.low),
+            ("only successes", means >= domain.high),
+        ):
             if at_edge.any() and term.factors:
                 levels = listing(term.combination(code) for code in np.flatnonzero(at_edge).tolist())
                 noun = "level" if len(term.factors) == 1 else "combination"
                 noun, verb = (noun, "has") if at_edge.sum() == 1 else (noun + "s", "have")
                 messages.append(
-                    f"The {term.name} {noun} {levels} {verb} {what}, and so no finite estimate: the coefficient and error "
+                    f"The {term.name} {noun} {levels} {verb} {what}, and so no finite estimate: the "
+                    "coefficient and error "
                     f"shown mean nothing. Pool thin levels with lump({term.factors[-1].variable.name}, n)."
                 )
     return messages

@@ -93,7 +93,8 @@ def lay_out(formula: Formula, encodings: Mapping[str, Encoding], by_level: bool)
     for term in [()] * formula.intercept + list(formula.terms):
         members = tuple(encodings[variable.key] for variable in term)
         contrasted = tuple(
-            not by_level and isinstance(member, Factor) and _spanned(set(members) - {member}, terms) for member in members
+            not by_level and isinstance(member, Factor) and _spanned(set(members) - {member}, terms)
+            for member in members
         )
         terms.append(Columns(members, contrasted, terms[-1].span.stop if terms else 0))
     _check_size(terms)
@@ -106,7 +107,9 @@ def _spanned(members: set[Encoding], terms: list[Columns]) -> bool:
 
 def largest_factor(terms: list[Columns]) -> Columns | None:
     """The main effect that is worth eliminating, if its columns never meet in one row."""
-    largest = max((term for term in terms if len(term.members) == len(term.factors) == 1), key=lambda t: t.width, default=None)
+    largest = max(
+        (term for term in terms if len(term.members) == len(term.factors) == 1), key=lambda t: t.width, default=None
+    )
     if largest is None or not 100 < largest.width <= MOST_COEFFICIENTS:
         return None
     return largest if (largest.coding.indptr[1:] - largest.coding.indptr[:-1]).max() <= 1 else None
@@ -120,8 +123,10 @@ def _check_size(terms: list[Columns]) -> None:
     if rest > MOST_DENSE_COEFFICIENTS or rest * total > _MOST_ENTRIES or combinations > 5 * MOST_COEFFICIENTS:
         widest = sorted(terms, key=lambda term: -term.width)[:3]
         raise MglmError(
-            f"The model needs {total:,} coefficients, mostly for {listing(term.text for term in widest if term.width > 1)}. "
-            f"The limit is {MOST_COEFFICIENTS:,} for one treatment-coded factor and {MOST_DENSE_COEFFICIENTS:,} for all "
+            f"The model needs {total:,} coefficients, mostly for "
+            f"{listing(term.text for term in widest if term.width > 1)}. "
+            f"The limit is {MOST_COEFFICIENTS:,} for one treatment-coded factor and "
+            f"{MOST_DENSE_COEFFICIENTS:,} for all "
             "other terms together, and fewer where both are large. Remove identifiers, or pool thin levels with lump()."
         )
     if not total:

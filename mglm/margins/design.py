@@ -153,7 +153,9 @@ class Design:
         parent = next((other for other in self.terms if other.members == term.factors), None)
         if parent is None or term.factors[0].size > 2000 or self.constant is None:
             return None
-        solution = np.linalg.lstsq(np.c_[parent.coding.toarray(), np.ones(parent.coding.shape[0])], term.coding.toarray())[0]
+        solution = np.linalg.lstsq(
+            np.c_[parent.coding.toarray(), np.ones(parent.coding.shape[0])], term.coding.toarray()
+        )[0]
         absorber = np.outer(self.constant, solution[-1])
         absorber[parent.span] += solution[:-1]
         return np.where(np.abs(absorber) < 1e-12, 0.0, absorber)
@@ -165,7 +167,9 @@ class Design:
     @cached_property
     def _unscaling(self) -> Any:
         """From coefficients on the centred and scaled covariates to those on the user's."""
-        scales = np.concatenate([np.full(term.width, 1 / prod(c.scale for c in term.covariates)) for term in self.terms])
+        scales = np.concatenate(
+            [np.full(term.width, 1 / prod(c.scale for c in term.covariates)) for term in self.terms]
+        )
         rows, columns, values = [np.arange(self.width)], [np.arange(self.width)], [scales]
         for term, absorber in self._absorbers.items():
             if absorber is not None:
@@ -205,7 +209,9 @@ class Design:
             for group in groups:
                 merged = Group(tuple(sorted({*group.factors, *term.factors}, key=order.index)), [*group.terms, term])
                 same = set(group.factors) == set(term.factors)
-                if group.numeric == bool(term.covariates) and (same if group.numeric else merged.size <= max(_GROUP, group.size)):
+                if group.numeric == bool(term.covariates) and (
+                    same if group.numeric else merged.size <= max(_GROUP, group.size)
+                ):
                     group.factors, group.terms = merged.factors, merged.terms
                     break
             else:

@@ -43,7 +43,11 @@ class Factor:
     def learn(cls, variable: Variable, found: Levels, contrast: Contrast) -> "Factor":
         labels = found.names.labels
         order = level_order(found.names, found.rows)
-        thin = [i for i in order if found.rows[i] < variable.setting or labels[i] == POOL] if variable.kind == "lump" else []
+        thin = (
+            [i for i in order if found.rows[i] < variable.setting or labels[i] == POOL]
+            if variable.kind == "lump"
+            else []
+        )
         kept = order if not thin else list(filter(set(order).difference(thin).__contains__, order))
         levels = (*(labels[i] for i in kept), *[POOL] * bool(thin))
         exposure = np.append(found.exposure[kept], found.exposure[thin].sum())[: len(levels)]
@@ -77,7 +81,11 @@ class Factor:
         codes = table.take(column.codes)
         if table.min(initial=0) < 0 and codes.min(initial=0) < 0:
             name = self.variable.name
-            pools = f"lump({name}, n) with an n that pools some level" if self.variable.kind == "lump" else f"lump({name}, n)"
+            pools = (
+                f"lump({name}, n) with an n that pools some level"
+                if self.variable.kind == "lump"
+                else f"lump({name}, n)"
+            )
             remedy = f"Recode them to a level that was fitted, or fit again with {pools}: the pool takes unseen levels."
             block.refuse(codes < 0, f"{owner}: {name!r} has a level that the fit did not see", remedy, column)
         return codes

@@ -32,7 +32,10 @@ CLOSED = ("cfe", "os-cfe")
 
 @dataclass
 class Estimate:
-    """`covariance` is before any Pearson dispersion. It covers the other parameters only if all were fitted together."""
+    """`covariance` is before any Pearson dispersion.
+
+    It covers the other parameters only if all were fitted together.
+    """
 
     glm: Glm
     covariance: Covariance
@@ -67,7 +70,9 @@ class Estimation:
         domain = recipe.family.mu_range
         if recipe.by_variance and not domain.low < centre < domain.high:
             what = "no claims at all" if centre <= domain.low else "a claim, or a success, on every row"
-            remedy = "Remove occurrence" if recipe.role == "occurrence" and centre > 0 else "Check the response and where"
+            remedy = (
+                "Remove occurrence" if recipe.role == "occurrence" and centre > 0 else "Check the response and where"
+            )
             raise MglmError(f"The response is constant: there is {what}, so no estimate is finite. {remedy}.")
         if recipe.by_variance and np.isnan(linked(recipe, np.array([centre]))[0]) and domain.low >= 0:
             raise MglmError(f"The {recipe.link} link cannot take the mean response, {centre:.6g}. Choose another link.")
@@ -93,9 +98,9 @@ class Estimation:
     def _starts(self) -> Iterator[Array]:
         """The closed form if every cell is well filled; otherwise, or if that leaves the domain, cruder starts."""
         recipe, design, cells = self.recipe, self.design, self.cells
-        if cells is not None and np.isfinite(linked(recipe, cells.mean)).all():
-            if self.n_obs >= 10 * cells.mean.size or cells.mean.size == design.maps.size:
-                yield ClosedForm.of(recipe, design, cells, None).beta
+        filled = cells is not None and (self.n_obs >= 10 * cells.mean.size or cells.mean.size == design.maps.size)
+        if cells is not None and filled and np.isfinite(linked(recipe, cells.mean)).all():
+            yield ClosedForm.of(recipe, design, cells, None).beta
         regression = partial(regression_start, recipe, design, self.source, self.tally.centre)
         if design.has_covariates and hasattr(recipe.link, "gamma"):
             # Under a power link, g(y) is already close to linear in the covariates.
@@ -204,7 +209,8 @@ class Estimation:
                 names = listing(np.array(self.design.names)[moving])
                 found.append(
                     f"The data are separated: the likelihood rises for ever along {names}, so there is no finite "
-                    "estimate, and those coefficients and errors mean nothing. Remove a term, or pool with lump() or cut()."
+                    "estimate, and those coefficients and errors mean nothing. Remove a term, or pool with "
+                    "lump() or cut()."
                 )
         return point
 
@@ -216,7 +222,8 @@ class Estimation:
             point = scorer.along_barrier(start.beta, point.steps) or point
             if self._room(scorer, point) < 1e-6:
                 found.append(
-                    "The maximum is on the boundary: some rows have a mean at the very end of its range, and the standard "
+                    "The maximum is on the boundary: some rows have a mean at the very end of its range, "
+                    "and the standard "
                     f"errors are not reliable. The {self.recipe.family.default_link} link has no such boundary."
                 )
             else:
@@ -236,7 +243,9 @@ class Estimation:
     def _by_density(self) -> Estimate:
         """For censored data, or a family with no variance function: Newton's method on all parameters at once."""
         if self.design.maps.size > 5000:
-            raise MglmError("With censoring, or without a variance function, the limit is 5,000 coefficients. Use lump().")
+            raise MglmError(
+                "With censoring, or without a variance function, the limit is 5,000 coefficients. Use lump()."
+            )
         squares = self.source.reduce(lambda cells: float(cells.mass @ (cells.mean - self.tally.centre) ** 2))
         spread = float(np.sqrt(squares / self.tally.mass[0].sum())) or 1.0
         candidates = (Glm(self.recipe, self.design, beta, self.parameters, spread=spread) for beta in self._starts())

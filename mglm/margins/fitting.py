@@ -71,22 +71,30 @@ def _check_closed_form(recipe: Recipe, design: Design) -> None:
     subject = f"estimator={recipe.estimator!r} works on cells of factor levels"
     if design.has_covariates:
         name = next(e.variable.name for e in design.encodings.values() if e not in design.factors)
-        raise MglmError(f"{subject}, but {name!r} is numeric. Band it with cut(), write C({name}), or use estimator='auto'.")
+        raise MglmError(
+            f"{subject}, but {name!r} is numeric. Band it with cut(), write C({name}), or use estimator='auto'."
+        )
     if has_offset(recipe) and not recipe.link.multiplicative:
         raise MglmError(f"{subject}, which hold an offset only under the log link. Use estimator='auto'.")
     if design.maps.size > 5000 and recipe.estimator == "cfe":
-        raise MglmError("The closed form's covariance takes at most 5,000 coefficients. Use estimator='os-cfe' or 'auto'.")
+        raise MglmError(
+            "The closed form's covariance takes at most 5,000 coefficients. Use estimator='os-cfe' or 'auto'."
+        )
 
 
 def _wants_cells(recipe: Recipe, design: Design, rows: int) -> bool:
     """The table pays only where it is much smaller than the data."""
     small = cell_count(design) <= min(MOST_DENSE_CELLS, max(4096, rows // 4))
-    return recipe.estimator in CLOSED or (small and not design.has_covariates and (cells_suffice(recipe, design) or not has_offset(recipe)))
+    return recipe.estimator in CLOSED or (
+        small and not design.has_covariates and (cells_suffice(recipe, design) or not has_offset(recipe))
+    )
 
 
 def _rows_repeat(recipes: Sequence[Recipe], for_copula: bool) -> bool:
     """Whether most responses are likely to be zeros or small counts, and several passes over them lie ahead."""
-    lumpy = all(r.family.discrete or r.family.zero_mass or r.role == "amount" or _is_a_cost(r, recipes) for r in recipes)
+    lumpy = all(
+        r.family.discrete or r.family.zero_mass or r.role == "amount" or _is_a_cost(r, recipes) for r in recipes
+    )
     return lumpy and (for_copula or any(len(r.family._fixed) < len(r.family.parameters) for r in recipes))
 
 

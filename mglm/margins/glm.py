@@ -134,7 +134,11 @@ class Nearby:
         law, mu = self.law(still), self._means[0]
         y = rows.y if family.exposure_law == "rate" else rows.rate
         y = y if family._transform is None else family._transform(y)
-        slope = law.mu if link.multiplicative else link.inverse_derivative(self.eta) * (law.mu / mu if law.mu is not mu else 1)
+        slope = (
+            law.mu
+            if link.multiplicative
+            else link.inverse_derivative(self.eta) * (law.mu / mu if law.mu is not mu else 1)
+        )
         precision = 1 / law.parameters["dispersion"] if family._has_dispersion else law.parameters.get("trials", 1.0)
         pull = slope / family.variance(law.mu, **{name: law.parameters[name] for name in family._variance_parameters})
         pull *= precision
@@ -142,7 +146,10 @@ class Nearby:
         if isinstance(family, ProperDispersion) and self.glm.free:
             behind, here, ahead = (family._log_norm(np.exp(z) / precision) for z in (-self.h, 0, self.h))
             half = family.deviance(y, law.mu) * (precision / 2)
-            return [*scores, half + (ahead - behind) / (2 * self.h)], [*bends, ((1, 1), (ahead - 2 * here + behind) / self.h**2 - half)]
+            return [*scores, half + (ahead - behind) / (2 * self.h)], [
+                *bends,
+                ((1, 1), (ahead - 2 * here + behind) / self.h**2 - half),
+            ]
         if self.glm.free:
             _, others, turns = row_derivatives(lambda move: self.loglik(np.append(0.0, move)), self.steps[1:])
             scores, bends = scores + others, bends + [((i + 1, j + 1), turn) for (i, j), turn in turns]

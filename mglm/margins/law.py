@@ -8,8 +8,8 @@ import numpy as np
 
 from mglm.base.family import Family
 from mglm.base.generic import pick
-from mglm.base.link import Link
 from mglm.base.interval import REAL, free_slope
+from mglm.base.link import Link
 from mglm.margins.recipe import Rows
 from mglm.numerics import Array
 from mglm.numerics.special import product
@@ -36,7 +36,9 @@ class Law:
         return cls(family, mu * exposure if exposure is not None and law == "rate" else mu, own, scale)
 
     def take(self, rows: Any) -> "Law":
-        return Law(self.family, self.mu[rows], pick(self.parameters, rows), None if self.scale is None else self.scale[rows])
+        return Law(
+            self.family, self.mu[rows], pick(self.parameters, rows), None if self.scale is None else self.scale[rows]
+        )
 
     @property
     def has_pivot(self) -> bool:

@@ -49,7 +49,11 @@ class Marginal:
         variables: list[Variable | None] = []
         for glm in self.glms:
             recipe = glm.recipe
-            variables += [*(e.variable for e in glm.design.encodings.values()), *recipe.formula.offsets, recipe.exposure]
+            variables += [
+                *(e.variable for e in glm.design.encodings.values()),
+                *recipe.formula.offsets,
+                recipe.exposure,
+            ]
             # Weights change the law only through a dispersion, and the mean only if that is not μ itself.
             mean_is_mu = hasattr(recipe.family, "variance") and recipe.family._transform is None
             if recipe.family._has_dispersion and not (for_mean and mean_is_mu):
@@ -67,7 +71,9 @@ class Marginal:
     @property
     def _has_pivot(self) -> bool:
         recipe = self.main.recipe
-        return recipe.family._has_pivot and recipe.role == "whole" and recipe.exposure is None and recipe.weights is None
+        return (
+            recipe.family._has_pivot and recipe.role == "whole" and recipe.exposure is None and recipe.weights is None
+        )
 
     def pivot(self, parameters: Mapping[str, float]) -> Pivot:
         return self._pivots.setdefault(tuple(parameters.values()), Pivot(self.main.recipe.family, parameters))
@@ -80,7 +86,11 @@ class Marginal:
             # Without `laws`, the pivots are worked out when they are wanted, rather than held in memory.
             parameters = self.main.parameters if laws is None else laws[-1].parameters
             means = partial(self.main.mu, main) if laws is None else partial(getattr, laws[-1], "mu")
-            return PivotSide(partial(_pivots, self.main.recipe.family, main.y, means, parameters), main.y.size, self.pivot(parameters))
+            return PivotSide(
+                partial(_pivots, self.main.recipe.family, main.y, means, parameters),
+                main.y.size,
+                self.pivot(parameters),
+            )
         if laws is None:
             laws = [glm.law(own) for glm, own in zip(self.glms, rows, strict=True)]
         law = laws[-1]
@@ -101,7 +111,9 @@ def _bounds(law: Law, rows: Rows) -> tuple[Array, Array]:
     return (lower, upper) if rows.censored is None else (lower, np.where(rows.censored, 0.0, upper))
 
 
-def _with_occurrence(lower: Array, upper: Array, chance: Array, occurrence: Rows, amount: Rows, size: int) -> tuple[Array, Array]:
+def _with_occurrence(
+    lower: Array, upper: Array, chance: Array, occurrence: Rows, amount: Rows, size: int
+) -> tuple[Array, Array]:
     """F(y) = 1 − p(1 − G(y)) for an amount, and [0, 1 − p] for a zero."""
     chance = scatter(chance, occurrence.index, size)
     low, high = np.full(size, -np.inf), np.log1p(-chance)

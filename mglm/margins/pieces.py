@@ -54,7 +54,9 @@ def _by_key(key: Array | None, size: int, weights: Array, values: Array | None) 
     if key is None:
         return (weights.sum() if values is None else weights @ values).reshape(1, -1)
     if values is None or values.shape[1] == 1:
-        return np.bincount(key, weights if values is None else weights * values[:, 0], size)[:, None].astype(float, copy=False)
+        return np.bincount(key, weights if values is None else weights * values[:, 0], size)[:, None].astype(
+            float, copy=False
+        )
     return sums_by_key(key, size, weights, values)
 
 
@@ -130,7 +132,7 @@ class Maps:
         return tuple(matrix @ beta for matrix in self.matrices)
 
     def vector(self, sums: Sequence[Array]) -> Array:
-        return sum(matrix.T @ part.ravel() for matrix, part in zip(self.matrices, sums, strict=True))
+        return np.sum([matrix.T @ part.ravel() for matrix, part in zip(self.matrices, sums, strict=True)], axis=0)
 
     def matrix(self, other: "Maps", sums: dict[tuple[int, int], Any]) -> Array:
         """XᵀWZ, from the sums of `cross`."""
@@ -140,7 +142,7 @@ class Maps:
         if not self.inner.size:
             return Information(self._product(self.matrices, sums))
         own = (m for m in enumerate(self.matrices) if sums[m[0], m[0]].shape[1:] == (1, 1))
-        pivots = sum((matrix * matrix).T @ sums[i, i].ravel() for i, matrix in own)
+        pivots = np.sum([(matrix * matrix).T @ sums[i, i].ravel() for i, matrix in own], axis=0)
         return Information(self._product(self._outer, sums), self.inner, pivots[self.inner])
 
     @cached_property
@@ -152,7 +154,8 @@ class Maps:
         result = np.zeros((self.size, right[0].shape[1]))
         for i, left in enumerate(self.matrices):
             terms = (
-                _times(sums[i, j] if (i, j) in sums else _transposed(sums[j, i]), matrix) for j, matrix in enumerate(right)
+                _times(sums[i, j] if (i, j) in sums else _transposed(sums[j, i]), matrix)
+                for j, matrix in enumerate(right)
             )
             result += dense(left.T @ sum(map(dense, terms)))
         return result
@@ -189,7 +192,9 @@ def multiply_out(pieces: Pieces, tables: Sequence[Array]) -> Array | None:
     """exp(Xβ) as a product of look-ups, which is quicker than an exponential on every row; None unless all are keys."""
     if any(piece.key is None or piece.values is not None for piece in pieces) or max(abs(t).max() for t in tables) > 50:
         return None
-    result, *others = (np.exp(table).take(piece.key, mode="clip") for piece, table in zip(pieces, tables, strict=True))  # type: ignore[arg-type]
+    result, *others = (
+        np.exp(table).take(np.asarray(piece.key), mode="clip") for piece, table in zip(pieces, tables, strict=True)
+    )
     for other in others:
         result *= other
     return result

@@ -1,6 +1,7 @@
 """The two solvers of Asimit, Badescu and Zhou for power links."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -62,12 +63,12 @@ def alm(scorer: Scorer, start: Point, tolerance: float) -> Point:
     maps, point, reach = scorer.maps, start, 0.25
     metric = None
     while point.distance > tolerance and point.steps < _MOST_STEPS:
-        gradient, gram = scorer.source.reduce(lambda cells, beta=point.beta: _linearised(scorer, cells, beta))
+        gradient, gram = scorer.source.reduce(partial(_linearised, scorer, beta=point.beta))
         gradient, curvature = maps.vector(gradient), maps.matrix(maps, gram)
         metric = curvature if metric is None else metric
         for _ in range(60):
             move = -np.linalg.solve(curvature + metric / reach, gradient)
-            change = scorer.source.reduce(lambda cells, beta=point.beta, move=move: _change(scorer, cells, beta, move))
+            change = scorer.source.reduce(partial(_change, scorer, beta=point.beta, move=move))
             if change <= gradient @ move / 2 and (new := scorer.at(point.beta + move, point.steps + 1)) is not None:
                 break
             reach /= 2

@@ -76,5 +76,7 @@ def advice(family: Family, link: Link) -> str:
         proper = next((name for name in options if judge(family, registry.link(name)).proper), None)
         if proper is not None:
             violated = " and ".join(verdict.violations)
-            return f"{family.name} with the {link} link is not a proper GLM (it violates {violated}): try link={proper!r}."
+            return (
+                f"{family.name} with the {link} link is not a proper GLM (it violates {violated}): try link={proper!r}."
+            )
     return "Try fewer terms, or pool thin levels with lump()."

@@ -59,7 +59,10 @@ class Recipe:
 
     @property
     def owner(self) -> str:
-        return f"Margin {self.response.name!r}" + {"whole": "", "occurrence": " (occurrence)", "amount": " (amounts)"}[self.role]
+        return (
+            f"Margin {self.response.name!r}"
+            + {"whole": "", "occurrence": " (occurrence)", "amount": " (amounts)"}[self.role]
+        )
 
     @property
     def by_variance(self) -> bool:
@@ -114,7 +117,9 @@ class Recipe:
             remedy = "Correct their exposure, or leave them out with where."
             block.refuse(unexposed & (y != 0), f"{self.owner}: there is a claim without exposure", remedy, y)
         if self.role != "whole":
-            remedy = "A two-part margin needs amounts of zero or more: net the refunds off, or leave them out with where."
+            remedy = (
+                "A two-part margin needs amounts of zero or more: net the refunds off, or leave them out with where."
+            )
             block.refuse(y < 0, f"{self.owner}: the response is negative", remedy, y)
         masks = {reason: mask for reason, mask in idle.items() if mask is not None}
         skipped = [*masks.values(), *([y == 0] if self.role == "amount" else [])]
@@ -125,7 +130,7 @@ class Recipe:
         if self.role == "occurrence":
             rows.y = (rows.y > 0).astype(float)
         if self.censored is not None:
-            rows.censored = rows.block.columns[self.censored.key] == 1
+            rows.censored = np.asarray(rows.block.columns[self.censored.key]) == 1
         self._check_support(rows)
         return rows
 
@@ -136,7 +141,9 @@ class Recipe:
             if y.min() < 0:
                 remedy = "Net the negative amounts off, leave them out with where, or use the gaussian family."
             else:
-                remedy = "For amounts with zeros, use family='tweedie' or add occurrence='~ …'; or keep claims with where."
+                remedy = (
+                    "For amounts with zeros, use family='tweedie' or add occurrence='~ …'; or keep claims with where."
+                )
             fault = f"{subject} needs a response in {family.support}, but it has other values"
             rows.block.refuse(~family.support.contains(y), fault, remedy, y)
         if family.discrete:

@@ -72,4 +72,6 @@ class MarginResult:
 
 def independent(covariances: list[Covariance]) -> Covariance:
     """The covariance of estimates that are not correlated with one another."""
-    return Covariance(np.concatenate([c.diagonal for c in covariances]), linalg.block_diag(*(c.factor for c in covariances)))
+    return Covariance(
+        np.concatenate([c.diagonal for c in covariances]), linalg.block_diag(*(c.factor for c in covariances))
+    )

@@ -38,7 +38,7 @@ class Point:
 
     @property
     def decrement(self) -> float:
-        return float(np.sqrt(max(self.score @ self.step, 0.0)))
+        return float(np.sqrt(max(float(self.score @ self.step), 0.0)))
 
     @property
     def distance(self) -> float:
@@ -89,15 +89,27 @@ class Scorer:
         return Point(beta, objective, score, information, dispersion, steps)
 
     def _sums(self, cells: Working, tables: tuple[Array, ...]) -> tuple[float, float, Any, Any]:
-        quick = multiply_out(cells.pieces, tables) if self.link.multiplicative and cells.offset is None and not self.observed else None
-        found = (quick, quick) if quick is not None and holds_all(self.family.mu_range, quick) else self.means(cells, tables)
+        quick = (
+            multiply_out(cells.pieces, tables)
+            if self.link.multiplicative and cells.offset is None and not self.observed
+            else None
+        )
+        found = (
+            (quick, quick)
+            if quick is not None and holds_all(self.family.mu_range, quick)
+            else self.means(cells, tables)
+        )
         if found is None:
             return np.nan, 0.0, None, None
         # A multiplicative link's slope is μ itself, so η goes unused wherever `quick` stands in for it.
         (eta, mu), y, e = found, cells.mean, cells.exposure
         if self.shrink:
             y = y + self.shrink * (self.centre - y)
-        kernel = self.family._kernel(y, mu, **self.shape) if e is None else self.family._kernel(y * e, mu * e, **self.shape) / e
+        kernel = (
+            self.family._kernel(y, mu, **self.shape)
+            if e is None
+            else self.family._kernel(y * e, mu * e, **self.shape) / e
+        )
         variance, residual = self.variance(cells, mu), y - mu
         slope = mu if self.link.multiplicative else self.link.inverse_derivative(eta)
         pull = cells.mass * slope / variance
@@ -145,7 +157,11 @@ class Scorer:
         if scorer is self:
             return point
         fisher = self.at(point.beta, point.steps) or point
-        return self.climb(fisher, tolerance) if point.distance <= tolerance < fisher.distance and point.steps < MOST_STEPS else fisher
+        return (
+            self.climb(fisher, tolerance)
+            if point.distance <= tolerance < fisher.distance and point.steps < MOST_STEPS
+            else fisher
+        )
 
     def along_barrier(self, beta: Array, steps: int) -> Point | None:
         """For a maximum on the edge of the domain: follows the maxima of ever less shrunken data towards it."""

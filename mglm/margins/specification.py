@@ -53,7 +53,16 @@ class Specification:
         )
         constraints = None if self.constraints is None else _matrix(self.constraints)
         return Recipe(
-            formula, response, family, link, _contrasts(self.contrasts), exposure, weights, censored, constraints, self.estimator
+            formula,
+            response,
+            family,
+            link,
+            _contrasts(self.contrasts),
+            exposure,
+            weights,
+            censored,
+            constraints,
+            self.estimator,
         )
 
     @property
@@ -138,5 +147,9 @@ def _check_laws(recipe: Recipe) -> None:
     if recipe.censored is not None and family.discrete:
         raise MglmError(f"censored is for continuous families, and {family.name} is for counts. Leave it out.")
     if recipe.estimator not in ("auto", "mle") and not recipe.by_variance:
-        reason = "censored rows" if isinstance(family, ExponentialFamily) else f"{family.name}, which has no variance function"
+        reason = (
+            "censored rows"
+            if isinstance(family, ExponentialFamily)
+            else f"{family.name}, which has no variance function"
+        )
         raise MglmError(f"estimator={recipe.estimator!r} cannot fit {reason}. Use 'auto' or 'mle'.")

@@ -42,7 +42,9 @@ class Candidates:
     def droppable(self, terms: frozenset[Term]) -> list[Term]:
         """A term stays while an interaction contains it."""
         last = len(terms) == 1 and not self.recipe.formula.intercept
-        return [t for t in self.recipe.formula.terms if t in terms and not last and not any(set(t) < set(o) for o in terms)]
+        return [
+            t for t in self.recipe.formula.terms if t in terms and not last and not any(set(t) < set(o) for o in terms)
+        ]
 
     def addable(self, terms: frozenset[Term]) -> list[Term]:
         absent = [term for term in self.recipe.formula.terms if term not in terms]
@@ -52,7 +54,10 @@ class Candidates:
         full, rows = self.fit(self.everything), {}
         for term in self.droppable(self.everything):
             fewer = self.everything - {term}
-            df, ratio = full.n_parameters - self.fit(fewer).n_parameters, max(2 * (full.loglik - self.fit(fewer).loglik), 0.0)
+            df, ratio = (
+                full.n_parameters - self.fit(fewer).n_parameters,
+                max(2 * (full.loglik - self.fit(fewer).loglik), 0.0),
+            )
             name = "occurrence." * (self.recipe.role == "occurrence") + term_text(term)
             p_value = special.chdtrc(df, ratio) if df else np.nan
             rows[name] = (df, ratio, p_value, self.aic(fewer) - self.aic(self.everything))

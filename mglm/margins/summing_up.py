@@ -108,7 +108,12 @@ def _cell_sums(glm: Glm, cells: Working) -> _Sums:
     family = glm.recipe.family
     assert isinstance(family, ProperDispersion) and cells.row_sums is not None
     within = 2 * (cells.row_sums[0] - family._convex_sum(cells.mean, cells.mass))
-    return _Sums(within + weighted_sum(family.deviance(cells.mean, _cell_means(glm, cells)), cells.mass), 0.0, cells.row_sums[1], 0.0)
+    return _Sums(
+        within + weighted_sum(family.deviance(cells.mean, _cell_means(glm, cells)), cells.mass),
+        0.0,
+        cells.row_sums[1],
+        0.0,
+    )
 
 
 def _cell_totals(glm: Glm, cells: Working) -> tuple[Any, ...]:
@@ -160,7 +165,11 @@ def sum_up(estimate: Estimate, data: Data, n_obs: float, cells: Working | None) 
     if glm.recipe.by_variance:
         # The table's own Pearson statistic is a difference of sums, which cancels if the scatter is tiny.
         doubtful = family._has_dispersion and (cells is None or _cancels(cells))
-        sums = residual_sums(glm, data, doubtful) if doubtful or cells is None or cells.row_sums is None else _cell_sums(glm, cells)
+        sums = (
+            residual_sums(glm, data, doubtful)
+            if doubtful or cells is None or cells.row_sums is None
+            else _cell_sums(glm, cells)
+        )
         deviance, residual_df = max(sums.deviance, 0.0), n_obs - glm.beta.size
         if family._has_dispersion:
             pearson = sums.pearson / max(residual_df, 1) if doubtful else estimate.dispersion
@@ -180,7 +189,9 @@ def sum_up(estimate: Estimate, data: Data, n_obs: float, cells: Working | None) 
     if glm.recipe.by_variance:
         # Other parameters are orthogonal to the coefficients, and only a lognormal mean depends on one.
         others = np.full(len(glm.free), 0.0 if family._transform is None else 2 / n_obs)
-        covariance = Covariance(np.append(covariance.diagonal, others), np.pad(covariance.factor, ((0, others.size), (0, 0))))
+        covariance = Covariance(
+            np.append(covariance.diagonal, others), np.pad(covariance.factor, ((0, others.size), (0, 0)))
+        )
     counts = (round(n_obs), estimate.steps, distance)
     return GlmFit(glm, covariance, value, deviance, pearson, *counts, by_term, tuple(notes), tuple(estimate.warnings))
 

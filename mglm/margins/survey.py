@@ -130,4 +130,7 @@ def _level_counts(block: Block, names: tuple[str, ...]) -> dict[str, Array]:
     if 0 < len(names) <= 12 and prod(sizes) <= 4096:
         joint = rows_by_key(block, label_key(block, names), prod(sizes)).reshape(sizes[::-1]).T
         return {name: np.einsum(joint, range(len(names)), [i]) for i, name in enumerate(names)}
-    return {name: np.bincount(block.labels(name).codes, block.count, size).astype(float) for name, size in zip(names, sizes, strict=True)}
+    return {
+        name: np.bincount(block.labels(name).codes, block.count, size).astype(float)
+        for name, size in zip(names, sizes, strict=True)
+    }

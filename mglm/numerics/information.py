@@ -68,7 +68,10 @@ class Information:
 
     @cached_property
     def _factor(self) -> tuple[Array, float]:
-        """The Cholesky factor and the ridge that it needed. A level with no claims leaves the matrix nearly singular."""
+        """The Cholesky factor and the ridge that it needed.
+
+        A level with no claims leaves the matrix nearly singular.
+        """
         for ridge in (0.0, *10.0 ** np.arange(-13, 13)):
             try:
                 root = np.linalg.cholesky(self.schur + ridge * np.eye(len(self.schur)))

@@ -121,4 +121,4 @@ def _fitted_term(function: Callable[[Array], Array], t: Array, order: int) -> tu
     # Where the function falls steeply, as an exponential tail does, a narrower window keeps the digits.
     fall = np.abs(np.log(function(t - step) / function(t)))
     step = step / np.clip(np.nan_to_num(fall, nan=1.0), 1.0, 1e3)
-    return sum(weight * function(t + step * node) for node, weight in zip(nodes, weights, strict=True)), step
+    return np.tensordot(weights, [function(t + step * node) for node in nodes], 1), step

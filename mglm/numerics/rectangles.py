@@ -40,16 +40,18 @@ def log_interval(law: Normal, low: Array, high: Array) -> Array:
     return result
 
 
-def _over_corners(function: Callable[[Array, Array, int], tuple[Array, Array]], low: Array, high: Array, signed: bool) -> Array:
-    """Adds two functions of (h, k, the sign of ρ) over each rectangle's corners: the second with signs only if `signed`."""
+def _over_corners(
+    function: Callable[[Array, Array, int], tuple[Array, Array]], low: Array, high: Array, signed: bool
+) -> Array:
+    """Adds two functions of (h, k, the sign of ρ) over each rectangle's corners. The second gets signs if `signed`."""
     a, b, mirrored = _lower_tail(low, high)
     sums, opposite = np.zeros((2, a.shape[1])), mirrored[0] != mirrored[1]
     for sign, chosen in ((1, ~opposite), (-1, opposite)):
         corners = [(h, k, s, np.flatnonzero(chosen & (h + k > -np.inf))) for h, k, s in _corners(a, b)]
-        rows = np.concatenate([rows for *_, rows in corners])
+        parts = [(h[rows], k[rows], np.full(rows.size, s), rows) for h, k, s, rows in corners]
+        h, k, signs, rows = map(np.concatenate, zip(*parts, strict=True))
         if rows.size:
-            h, k = (np.concatenate([corner[i][corner[3]] for corner in corners]) for i in (0, 1))
-            (first, second), signs = function(h, k, sign), np.repeat([c[2] for c in corners], [c[3].size for c in corners])
+            first, second = function(h, k, sign)
             sums += [np.bincount(rows, x, a.shape[1]) for x in (first * signs, second * signs if signed else second)]
     return sums
 

@@ -82,7 +82,11 @@ def xlogy(x: Array, y: Array) -> Array:
 
 def weighted_sum(values: Array, weights: Array | None) -> float:
     # einsum, unlike a BLAS dot product, adds in one order whatever the thread count.
-    return float((values.sum() if values.itemsize == 8 else _single_sum(values)) if weights is None else np.einsum("i,i", values, weights))
+    return float(
+        (values.sum() if values.itemsize == 8 else _single_sum(values))
+        if weights is None
+        else np.einsum("i,i", values, weights)
+    )
 
 
 def _single_sum(values: Array) -> float:

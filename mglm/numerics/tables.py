@@ -80,7 +80,9 @@ class OctaveTable:
         return value
 
 
-def tabulate_octaves(function: Callable[[Array], Array], low: float, high: float, single: bool = False) -> OctaveTable | None:
+def tabulate_octaves(
+    function: Callable[[Array], Array], low: float, high: float, single: bool = False
+) -> OctaveTable | None:
     """Good to 2e-8, or in single precision to 4e-6 with a mean error near zero; or None.
 
     The pieces are fitted to a cubic table in log x, which needs far fewer evaluations.

@@ -41,11 +41,15 @@ class Book:
         needs = []
         for i, margin in enumerate(self.margins):
             own, exposure = margin.needs(for_mean=for_mean), margin.specification.main.exposure
-            needs.append(replace(own, others=tuple(v for v in own.others if i not in self.roles.parents or v != exposure)))
+            needs.append(
+                replace(own, others=tuple(v for v in own.others if i not in self.roles.parents or v != exposure))
+            )
         missing = "keep" if self.margins[0].rows.missing == "keep" else "error"
         return Preparation((*needs, *extra), missing=missing, fitting=False)
 
-    def open(self, data: Any, *, for_mean: bool = False, extra: Sequence[Needs] = (), threads: int | None = None) -> Source[Block]:
+    def open(
+        self, data: Any, *, for_mean: bool = False, extra: Sequence[Needs] = (), threads: int | None = None
+    ) -> Source[Block]:
         preparation = self.preparation(for_mean=for_mean, extra=extra)
         return open_data(data, preparation.uses, threads).map(preparation)
 

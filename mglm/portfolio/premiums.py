@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from mglm.base.interval import POSITIVE, REAL, UNIT, from_free, free_slope, to_free
+from mglm.base.interval import POSITIVE, REAL, UNIT, free_slope, from_free, to_free
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.errors import MglmError, warn
@@ -58,7 +58,9 @@ def _own_gradient(glms: tuple[Any, ...], block: Block) -> Iterator[Any]:
     factors = [near.law(np.zeros(len(near.steps))).mean() for near in nearby]
     for k, near in enumerate(nearby):
         others = np.prod([factor for j, factor in enumerate(factors) if j != k], axis=0)
-        for move, step, pieces, maps in zip(np.eye(len(near.steps)), near.steps, near.pieces, near.glm.channel_maps, strict=True):
+        for move, step, pieces, maps in zip(
+            np.eye(len(near.steps)), near.steps, near.pieces, near.glm.channel_maps, strict=True
+        ):
             slope = others * (near.law(move).mean() - near.law(-move).mean()) / (2 * step)
             yield model_rows(pieces, maps, block.size) * slope[:, None]
 
@@ -96,7 +98,9 @@ def intervals(book: Book, covariance: Covariance, z: float, block: Block) -> Arr
             recipe, most = book.margins[i].specification.main, None
             if recipe.family.exposure_law == "trials" and i not in book.roles.parents:
                 most = 1.0 if recipe.exposure is None else part.columns[recipe.exposure.key]
-            columns.append(_with_bounds(found[:, i], np.sqrt(covariance.variances(gradient)), z, _is_signed(book, i), most))
+            columns.append(
+                _with_bounds(found[:, i], np.sqrt(covariance.variances(gradient)), z, _is_signed(book, i), most)
+            )
         tables.append(np.hstack(columns))
     return np.concatenate(tables)
 

@@ -39,7 +39,14 @@ def measures(totals: Array, level: float, has_mean: bool) -> list[float]:
     if not has_mean:
         return [np.inf, ordered[rank], np.inf, np.nan, var_error, np.nan]
     errors = [x.std(ddof=1) / np.sqrt(draws) if draws > 1 else np.nan for x in (totals, excess)]
-    return [totals.mean(), ordered[rank], ordered[rank] + excess.mean(), errors[0], var_error, errors[1] if high > rank else np.nan]
+    return [
+        totals.mean(),
+        ordered[rank],
+        ordered[rank] + excess.mean(),
+        errors[0],
+        var_error,
+        errors[1] if high > rank else np.nan,
+    ]
 
 
 def tail_weights(totals: Array, level: float) -> Array:

@@ -37,11 +37,15 @@ class Inverter:
             self.zero = 1 - marginal.glms[0].mu(rows[0])
         elif family.zero_mass or (family.discrete and family.support.low == 0):
             self.zero = np.exp(law.logpdf(np.zeros(block.size)))
-        if (exposure := marginal.main.recipe.exposure) is not None and not (e := np.asarray(block.columns[exposure.key])).all():
+        if (exposure := marginal.main.recipe.exposure) is not None and not (
+            e := np.asarray(block.columns[exposure.key])
+        ).all():
             self.zero = np.where(e == 0, 1.0, 0.0 if self.zero is None else self.zero)
         if (weights := rows[-1].weights) is not None and family._has_dispersion:
             fault = f"{marginal.main.recipe.owner}: a weight of zero gives no distribution to draw from"
-            block.refuse((weights == 0) & (True if self.zero is None else self.zero < 1), fault, "Leave those rows out.")
+            block.refuse(
+                (weights == 0) & (True if self.zero is None else self.zero < 1), fault, "Leave those rows out."
+            )
         self._rungs = [self.zero]
 
     def __call__(self, u: Array) -> Claims:
@@ -99,5 +103,7 @@ class Sampler:
         some = counts.values > 0
         places, glm, whole = counts.places[some], self.marginals[margin].main, self.rows[margin]
         index = places % self.size
-        rows = replace(whole, exposure=counts.values[some], weights=None if whole.weights is None else whole.weights[index])
+        rows = replace(
+            whole, exposure=counts.values[some], weights=None if whole.weights is None else whole.weights[index]
+        )
         return Claims(places, Law.of(glm.recipe.family, self.means[margin].take(index), glm.parameters, rows).draw(rng))

@@ -133,7 +133,9 @@ class Simulation:
             count = min(stride, len(job.draws) - first)
             if sampler is None or self.covariance is not None:
                 stack = self._parameters(job.draws[first])
-                sampler = Sampler(self.book, stack.marginals, stack.copula, block, self.draws if self.covariance is None else 1)
+                sampler = Sampler(
+                    self.book, stack.marginals, stack.copula, block, self.draws if self.covariance is None else 1
+                )
             for own, claims in zip(sums, sampler(rng, count), strict=True):
                 key = claims.places // block.size
                 if levels is not None:

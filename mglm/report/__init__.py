@@ -41,12 +41,22 @@ class Table:
         if index is not None:
             frame = frame.rename_axis(index).reset_index()
         if len(frame) > 2 * _SHOWN and "exposure" in frame:
-            frame, caption = frame.sort_values("exposure", ascending=False, kind="stable"), f"{caption}, largest exposure first"
+            frame, caption = (
+                frame.sort_values("exposure", ascending=False, kind="stable"),
+                f"{caption}, largest exposure first",
+            )
         shown = _SHOWN if len(frame) > 2 * _SHOWN else len(frame)
         kept = frame.head(shown + _MOST_FOLDED)
         rows = list(zip(*(summary.column_text(str(name), values) for name, values in kept.items()), strict=True))
         headers = [_HEADERS.get(name, name.replace("_", " ")) for name in map(str, frame.columns)]
-        return cls(caption, headers, [kind.kind in "iuf" for kind in frame.dtypes], rows[:shown], rows[shown:], len(frame) - len(kept))
+        return cls(
+            caption,
+            headers,
+            [kind.kind in "iuf" for kind in frame.dtypes],
+            rows[:shown],
+            rows[shown:],
+            len(frame) - len(kept),
+        )
 
 
 _HEADERS = {
@@ -85,8 +95,14 @@ def _margin(name: str, margin: FittedMargin, data: Any) -> dict[str, Any]:
     result, where = margin._result, margin._result.rows.where
     rating = margin.rating_table()
     keys = [key for key in ("factor", "part", "meaning") if key in rating]
-    tables = [Table.of(", ".join(map(str, key)), rows.drop(columns=keys)) for key, rows in rating.groupby(keys, sort=False)]
-    pictures = [Picture.of("Relativities against each factor’s base level.", lambda: figures.relativities(rating, name))] if tables else []
+    tables = [
+        Table.of(", ".join(map(str, key)), rows.drop(columns=keys)) for key, rows in rating.groupby(keys, sort=False)
+    ]
+    pictures = (
+        [Picture.of("Relativities against each factor’s base level.", lambda: figures.relativities(rating, name))]
+        if tables
+        else []
+    )
     caption = "The fitted rows in bands of predicted rate. Actual should follow expected."
     pictures.append(Picture.of(caption, lambda: margin.plot_lift(data, where=where)))
     if margin.n_obs <= _MOST_RESIDUALS:
@@ -112,13 +128,30 @@ def _figures(fit: FittedModel | FittedMargin, **more: float) -> dict[str, str]:
 def _dependence(fitted: FittedModel, data: Any) -> dict[str, Any]:
     result, tables, pictures = fitted._result, [], []
     if len(fitted.dependence):
-        tables += [Table.of("Parameters", fitted.dependence, "name"), Table.of("Strength of dependence", fitted.pairs, "pair")]
+        tables += [
+            Table.of("Parameters", fitted.dependence, "name"),
+            Table.of("Strength of dependence", fitted.pairs, "pair"),
+        ]
     tables.append(Table.of("Copulas compared, best first", fitted.candidates))
     if result.stack.dim > 1:
         joint = fitted.joint_claims(data, where=result.margins[0].rows.where)
-        tables.append(Table.of("Joint claims, observed and expected", joint[["event", "rows", "observed", "copula", "independence"]]))
-        pictures.append(Picture.of("A copula that fits expects about as many joint claims as were observed.", lambda: figures.joint_claims(joint)))
-    return {"title": summary.copula_title(result), "notes": result.estimate.notes, "tables": tables, "pictures": pictures}
+        tables.append(
+            Table.of(
+                "Joint claims, observed and expected", joint[["event", "rows", "observed", "copula", "independence"]]
+            )
+        )
+        pictures.append(
+            Picture.of(
+                "A copula that fits expects about as many joint claims as were observed.",
+                lambda: figures.joint_claims(joint),
+            )
+        )
+    return {
+        "title": summary.copula_title(result),
+        "notes": result.estimate.notes,
+        "tables": tables,
+        "pictures": pictures,
+    }
 
 
 def _toml(section: Mapping[str, Any]) -> Iterator[str]:
@@ -128,7 +161,10 @@ def _toml(section: Mapping[str, Any]) -> Iterator[str]:
         return json.dumps(item, ensure_ascii=False)
 
     yield from (f"{key} = {value(item)}" for key, item in section.items() if key not in ("data", "margins"))
-    for heading, inner in (("[data]", section.get("data")), *(("[[margins]]", margin) for margin in section.get("margins", ()))):
+    for heading, inner in (
+        ("[data]", section.get("data")),
+        *(("[[margins]]", margin) for margin in section.get("margins", ())),
+    ):
         if inner:
             yield from ("", heading, *_toml(inner))
 
@@ -136,10 +172,14 @@ def _toml(section: Mapping[str, Any]) -> Iterator[str]:
 def render(fitted: FittedModel, data: Any) -> str:
     """`data` is what the model was fitted to."""
     result = fitted._result
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
     template = environment.from_string(resources.files(__name__).joinpath("report.html").read_text(encoding="utf-8"))
     with warnings.catch_warnings(record=True) as caught:
-        margins = [_margin(name, margin, data) for name, margin in progress(list(fitted.margins.items()), "Drawing the report")]
+        margins = [
+            _margin(name, margin, data) for name, margin in progress(list(fitted.margins.items()), "Drawing the report")
+        ]
         dependence = _dependence(fitted, data)
     return template.render(
         version=__version__,

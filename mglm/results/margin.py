@@ -135,7 +135,9 @@ class FittedMargin:
         """Each row's `fitted` mean and randomised quantile `residual`, which is standard normal if the model holds."""
         source = observed.open_observed([self._result], data, where)
         places, values = observed.quantile_residuals(self._result, source, generator(seed))
-        return pd.DataFrame(values, data.index[places] if isinstance(data, pd.DataFrame) else None, ["fitted", "residual"])
+        return pd.DataFrame(
+            values, data.index[places] if isinstance(data, pd.DataFrame) else None, ["fitted", "residual"]
+        )
 
     def lift(self, data: Any, *, where: str | None = None, bins: int = 10) -> pd.DataFrame:
         """Actual against expected in bands of predicted rate, with each band's `deviance` and `loglik`.

@@ -78,7 +78,7 @@ class FittedModel:
 
     @property
     def candidates(self) -> pd.DataFrame:
-        """The copulas tried, best first: `copula`, `n_parameters`, `copula_loglik`, `aic`, and a `note` on any failure."""
+        """The copulas tried, best first: `copula`, `n_parameters`, `copula_loglik`, `aic`, and any failure's `note`."""
         return pd.DataFrame(self._result.candidates, columns=Tried._fields)
 
     @property
@@ -139,7 +139,9 @@ class FittedModel:
     def simulate(self, data: Any, seed: Any = None, *, threads: int | None = None) -> pd.DataFrame:
         """One draw of every response for every row. One seed gives the same draws on any number of threads."""
         book = self._book
-        return tables.frame_of(one_draw(book, self._result.stack, book.open(data, threads=threads), seed), data, book.names)
+        return tables.frame_of(
+            one_draw(book, self._result.stack, book.open(data, threads=threads), seed), data, book.names
+        )
 
     def portfolio(
         self,

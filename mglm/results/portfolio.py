@@ -54,9 +54,16 @@ class Portfolio:
         `mean_error`, `var_error` and `tvar_error` are their Monte Carlo standard errors.
         """
         draws, infinite, chosen = self._totals.by_response, self._totals.infinite, self._chosen(total)
-        series = [*zip(self._book.names, draws, infinite, strict=True), ("total", draws[chosen].sum(axis=0), infinite[chosen].any())]
+        series = [
+            *zip(self._book.names, draws, infinite, strict=True),
+            ("total", draws[chosen].sum(axis=0), infinite[chosen].any()),
+        ]
         wanted = risk.checked_levels(levels, draws.shape[1])
-        rows = [[name, level, *risk.measures(values, level, not endless)] for name, values, endless in series for level in wanted]
+        rows = [
+            [name, level, *risk.measures(values, level, not endless)]
+            for name, values, endless in series
+            for level in wanted
+        ]
         return pd.DataFrame(rows, columns=["response", "level", *risk.MEASURES])
 
     def allocation(self, level: float = 0.995, *, total: Sequence[str] | None = None) -> pd.DataFrame:

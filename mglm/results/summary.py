@@ -45,7 +45,7 @@ def column_text(name: str, values: pd.Series) -> list[str]:
         decimals = 0
 
     def text(value: float) -> str:
-        fits = value == 0 or (name in _DECIMALS or abs(value) >= 5 * 10.0**-decimals) and abs(value) < 1e15
+        fits = value == 0 or ((name in _DECIMALS or abs(value) >= 5 * 10.0**-decimals) and abs(value) < 1e15)
         return f"{value:,.{decimals}f}" if fits else number(value, 3)
 
     return ["–" if np.isnan(value) else text(value) for value in values]
@@ -56,7 +56,10 @@ def _cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool]]:
     shown = table.head(_MOST_ROWS)
     columns = [[str(shown.index.name or ""), *map(str, shown.index)]]
     columns += [[str(name), *column_text(str(name), values)] for name, values in shown.items()]
-    return [[printable(cell) for cell in column] for column in columns], [False, *(d.kind in "iuf" for d in shown.dtypes)]
+    return [[printable(cell) for cell in column] for column in columns], [
+        False,
+        *(d.kind in "iuf" for d in shown.dtypes),
+    ]
 
 
 def _rest(table: pd.DataFrame) -> list[str]:
@@ -76,7 +79,9 @@ def as_text(parts: Iterable[Part]) -> str:
         elif isinstance(part, Heading):
             lines += [*[""] * bool(lines), printable(part)]
         else:
-            lines += textwrap.wrap(printable(part), 110, initial_indent="  ", subsequent_indent="    ", break_on_hyphens=False)
+            lines += textwrap.wrap(
+                printable(part), 110, initial_indent="  ", subsequent_indent="    ", break_on_hyphens=False
+            )
     return "\n".join(lines)
 
 
@@ -86,7 +91,10 @@ def as_html(parts: Iterable[Part]) -> str:
         if isinstance(part, pd.DataFrame):
             columns, right = _cells(part)
             rows = [
-                "".join(f'<{tag} style="text-align:{"right" if r else "left"}">{html.escape(c)}</{tag}>' for c, r in zip(row, right, strict=True))
+                "".join(
+                    f'<{tag} style="text-align:{"right" if r else "left"}">{html.escape(c)}</{tag}>'
+                    for c, r in zip(row, right, strict=True)
+                )
                 for i, row in enumerate(zip(*columns, strict=True))
                 for tag in ["td" if i else "th"]
             ]
@@ -103,9 +111,17 @@ def describe(fit: GlmFit) -> str:
     optional = {"exposure": recipe.exposure, "weights": recipe.weights, "censored where": recipe.censored}
     if recipe.role == "amount":
         del optional["exposure"]
-    items = [f"{recipe.family.name}, {recipe.link} link", *(f"{what} {v.name}" for what, v in optional.items() if v is not None)]
-    items += [f"{name} {number(value, 4)}" + " (fixed)" * (name in recipe.family._fixed) for name, value in fit.glm.parameters.items()]
-    role = {"whole": "", "occurrence": f"Occurrence {recipe.formula}: ", "amount": f"{counted(fit.n_obs, 'amount')}: "}[recipe.role]
+    items = [
+        f"{recipe.family.name}, {recipe.link} link",
+        *(f"{what} {v.name}" for what, v in optional.items() if v is not None),
+    ]
+    items += [
+        f"{name} {number(value, 4)}" + " (fixed)" * (name in recipe.family._fixed)
+        for name, value in fit.glm.parameters.items()
+    ]
+    role = {"whole": "", "occurrence": f"Occurrence {recipe.formula}: ", "amount": f"{counted(fit.n_obs, 'amount')}: "}[
+        recipe.role
+    ]
     return role + ", ".join(items)
 
 
@@ -146,12 +162,17 @@ def copula_title(result: ModelResult) -> str:
 
 def model_parts(result: ModelResult) -> list[Part]:
     method = "joint maximum likelihood" if result.configuration.get("method") == "joint" else "IFM"
-    parts: list[Part] = [Heading(f"{counted(len(result.margins), 'response')} on {counted(result.n_obs, 'row')}, by {method}")]
+    parts: list[Part] = [
+        Heading(f"{counted(len(result.margins), 'response')} on {counted(result.n_obs, 'row')}, by {method}")
+    ]
     parts += [_likelihoods(result.loglik, result.n_parameters, result.n_obs), *rows_left_out(result.margins[0])]
     for i, margin in enumerate(result.margins):
         parts += margin_parts(margin, alone=False)
         if i in result.roles.parents:
-            parts.append(f"Note: This margin is conditional on {result.margins[result.roles.parents[i]].name}, outside the copula.")
+            parts.append(
+                f"Note: This margin is conditional on {result.margins[result.roles.parents[i]].name}, "
+                "outside the copula."
+            )
     parts.append(Heading(f"Copula: {copula_title(result)}, log-likelihood {number(result.estimate.loglik)}"))
     dependence = tables.dependence(result)
     if len(dependence):

@@ -23,7 +23,9 @@ _Z = float(special.ndtri(0.975))
 
 def coefficients(margin: MarginResult) -> pd.DataFrame:
     estimate = np.concatenate([fit.coefficients for fit in margin.fits])
-    error = np.sqrt(np.concatenate([fit.variances(sparse.eye_array(fit.coefficients.size, format="csr")) for fit in margin.fits]))
+    error = np.sqrt(
+        np.concatenate([fit.variances(sparse.eye_array(fit.coefficients.size, format="csr")) for fit in margin.fits])
+    )
     with np.errstate(all="ignore"):
         z = estimate / error
     columns = {"estimate": estimate, "std_error": error, "z": z, "p_value": 2 * special.ndtr(-np.abs(z))}
@@ -32,7 +34,9 @@ def coefficients(margin: MarginResult) -> pd.DataFrame:
 
 def margin_covariance(margin: MarginResult) -> pd.DataFrame:
     matrices = [fit.matrix() for fit in margin.fits]
-    return pd.DataFrame(matrices[0] if len(matrices) == 1 else linalg.block_diag(*matrices), margin.names(), margin.names())
+    return pd.DataFrame(
+        matrices[0] if len(matrices) == 1 else linalg.block_diag(*matrices), margin.names(), margin.names()
+    )
 
 
 def dependence(result: ModelResult) -> pd.DataFrame:

@@ -36,7 +36,13 @@ def _strict(value: Any) -> Any:
 
 def save(result: ModelResult | MarginResult, path: str | os.PathLike[str]) -> None:
     content = _strict(writing.content_of(result).model_dump())
-    document = {"format": FORMAT, "version": VERSION, "mglm": __version__, "checksum": _checksum(content), "content": content}
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "mglm": __version__,
+        "checksum": _checksum(content),
+        "content": content,
+    }
     with atomically(path) as temporary:
         temporary.write_text(json.dumps(document, allow_nan=False) + "\n", encoding="utf-8")
 
@@ -54,7 +60,9 @@ def load(path: str | os.PathLike[str]) -> ModelResult | MarginResult:
             raise
         except (ValidationError, ValueError, LookupError, TypeError) as error:
             reason = " ".join(str(error).split())[:200]
-            raise MglmError(f"it has been edited, and no longer holds a model ({reason}). Restore it, or fit again.") from None
+            raise MglmError(
+                f"it has been edited, and no longer holds a model ({reason}). Restore it, or fit again."
+            ) from None
 
 
 def _document(path: str | os.PathLike[str]) -> dict[str, Any]:

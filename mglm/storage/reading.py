@@ -34,7 +34,9 @@ def result_of(content: schema.Content) -> ModelResult | MarginResult:
         margins.append(MarginResult(specification, fits, rows))
     if (saved := content.dependence) is None:
         return margins[0]
-    estimate = CopulaEstimate(registry.copula(saved.copula), saved.loglik, saved.estimated, saved.held, saved.notes, saved.warnings)
+    estimate = CopulaEstimate(
+        registry.copula(saved.copula), saved.loglik, saved.estimated, saved.held, saved.notes, saved.warnings
+    )
     candidates = tuple(Tried(**candidate.model_dump()) for candidate in saved.candidates)
     covariance = None if saved.covariance is None else np.array(saved.covariance)
     result = ModelResult(tuple(margins), estimate, saved.n_obs, content.configuration, candidates, covariance)
@@ -48,7 +50,9 @@ def _fit(recipe: Recipe, saved: schema.Glm) -> GlmFit:
     for variable in recipe.formula.variables:
         if (factor := saved.factors.get(variable.key)) is not None:
             contrast = registry.contrast(factor.contrast)
-            encodings[variable.key] = Factor(variable.settled(True), tuple(factor.levels), contrast, tuple(factor.pooled))
+            encodings[variable.key] = Factor(
+                variable.settled(True), tuple(factor.levels), contrast, tuple(factor.pooled)
+            )
         else:
             own = saved.covariates[variable.key]
             encodings[variable.key] = Covariate(variable.settled(False), own.centre, own.scale, tuple(own.knots))

@@ -32,7 +32,11 @@ def content_of(result: ModelResult | MarginResult) -> schema.Content:
 
 def _plugins(result: ModelResult | MarginResult, margins: tuple[MarginResult, ...]) -> Iterator[tuple[str, Any]]:
     for recipe in (margin.specification.main for margin in margins):
-        yield from (("family", recipe.family), ("link", recipe.link), *(("contrast", c) for c in recipe.contrasts.values()))
+        yield from (
+            ("family", recipe.family),
+            ("link", recipe.link),
+            *(("contrast", c) for c in recipe.contrasts.values()),
+        )
     if isinstance(result, ModelResult):
         yield "copula", result.estimate.copula
 
@@ -49,7 +53,9 @@ def _plugin(kind: str, plugin: Any) -> schema.Plugin:
             "mglm.register, or install it as a plugin; its arguments must be numbers, text or lists."
         )
     entry = registry.registry().working(kind)[plugin.name]
-    return schema.Plugin.model_validate({"kind": kind, "name": entry.name, "package": entry.package, "version": entry.version})
+    return schema.Plugin.model_validate(
+        {"kind": kind, "name": entry.name, "package": entry.package, "version": entry.version}
+    )
 
 
 def _glm(fit: GlmFit) -> schema.Glm:
@@ -65,7 +71,9 @@ def _glm(fit: GlmFit) -> schema.Glm:
             if isinstance(e, Factor)
         },
         covariates={
-            key: schema.Covariate(centre=e.centre, scale=e.scale, knots=list(e.knots)) for key, e in encodings if isinstance(e, Covariate)
+            key: schema.Covariate(centre=e.centre, scale=e.scale, knots=list(e.knots))
+            for key, e in encodings
+            if isinstance(e, Covariate)
         },
         dropped=list(design.dropped),
         unseen={term: codes.tolist() for term, codes in design.unseen.items()},

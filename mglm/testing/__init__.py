@@ -21,7 +21,12 @@ from mglm.testing import codings, copulas, families
 
 __all__ = ["check_plugin", "checks"]
 
-_CHECKS = {"family": families.CHECKS, "link": codings.LINK_CHECKS, "contrast": codings.CONTRAST_CHECKS, "copula": copulas.CHECKS}
+_CHECKS: dict[str, list[Any]] = {
+    "family": families.CHECKS,
+    "link": codings.LINK_CHECKS,
+    "contrast": codings.CONTRAST_CHECKS,
+    "copula": copulas.CHECKS,
+}
 
 
 @dataclass(frozen=True)
@@ -49,12 +54,16 @@ def _plugins(plugin: Any) -> list[tuple[str, Any]]:
         cls = plugin if inspect.isclass(plugin) else type(plugin)
         kinds = [kind for kind, base in registry.BASES.items() if issubclass(cls, base)]
         if not kinds:
-            raise MglmError(f"{plugin!r} is not a family, link, contrast or copula. Give a plugin, its class or its name.")
+            raise MglmError(
+                f"{plugin!r} is not a family, link, contrast or copula. Give a plugin, its class or its name."
+            )
         return [(kinds[0], registry.build(kinds[0], plugin))]
     name, entries = plugin.partition("(")[0].strip(), registry.registry().entries
     found = [entry for entry in entries if entry.name == name] or [e for e in entries if name == e.package != "mglm"]
     if not found:
-        raise MglmError(f"No plugin is named {name!r}. {suggestion(name, sorted({entry.name for entry in entries}), 60)}")
+        raise MglmError(
+            f"No plugin is named {name!r}. {suggestion(name, sorted({entry.name for entry in entries}), 60)}"
+        )
     if failures := [entry.failure for entry in found if entry.failure]:
         raise MglmError(f"The plugin {name!r} cannot be checked: {failures[0]}.")
     return [(entry.kind, registry.build(entry.kind, plugin if entry.name == name else entry.name)) for entry in found]

@@ -20,7 +20,9 @@ def _predictors(link: Link) -> Array:
 def inverse_undoes_link(link: Link) -> None:
     mu = link.inverse(_predictors(link))
     require(mu.size, "inverse gives no finite mean within eta_range.")
-    agree(link.inverse(link.link(mu)), mu, 1e-8, "inverse(link(mu)) is not mu: one of link and inverse is wrong", 1e-300)
+    agree(
+        link.inverse(link.link(mu)), mu, 1e-8, "inverse(link(mu)) is not mu: one of link and inverse is wrong", 1e-300
+    )
 
 
 def derivative_matches_inverse(link: Link) -> None:
@@ -44,16 +46,27 @@ def matrix_has_full_rank(contrast: Contrast) -> None:
     for count in (2, 3, 7):
         levels = list("abcdefg"[:count])
         matrix = np.asarray(contrast.matrix(levels), dtype=float)
-        require(matrix.shape == (count, count - 1), f"matrix has shape {matrix.shape} for {count} levels, not {(count, count - 1)}.")
+        require(
+            matrix.shape == (count, count - 1),
+            f"matrix has shape {matrix.shape} for {count} levels, not {(count, count - 1)}.",
+        )
         rank = np.linalg.matrix_rank(np.c_[np.ones(count), matrix])
         require(rank == count, f"with {count} levels, the columns of matrix and a constant are not independent.")
-        require(len(set(contrast.labels(levels))) == count - 1, f"labels must give {count - 1} different names for {count} levels.")
+        require(
+            len(set(contrast.labels(levels))) == count - 1,
+            f"labels must give {count - 1} different names for {count} levels.",
+        )
 
 
 def fit_is_unchanged(contrast: Contrast) -> None:
     table = pd.DataFrame({"level": list("aabbccdd"), "y": [1, 3, 4, 8, 2, 5, 9, 7]})
     fit = Margin("y ~ level", "poisson", contrasts=contrast, estimator="mle").fit(table)
-    agree(fit.predict(table), table.groupby("level")["y"].transform("mean"), 1e-6, "a fit does not return its levels' means")
+    agree(
+        fit.predict(table),
+        table.groupby("level")["y"].transform("mean"),
+        1e-6,
+        "a fit does not return its levels' means",
+    )
 
 
 LINK_CHECKS = [inverse_undoes_link, derivative_matches_inverse, means_are_recovered]

@@ -38,7 +38,7 @@ def _cases(copula: Copula) -> Iterator[tuple[Copula, int, float]]:
 def _mass(copula: Copula, low: Array, high: Array) -> Array:
     """Of boxes whose bounds are (boxes, dim)."""
     corners = (np.array(corner) for corner in product((False, True), repeat=low.shape[1]))
-    return sum((-1) ** corner.sum() * copula.cdf(np.where(corner, low, high)) for corner in corners)
+    return np.sum([(-1) ** corner.sum() * copula.cdf(np.where(corner, low, high)) for corner in corners], axis=0)
 
 
 def generator_matches_inverse(copula: Copula) -> None:
@@ -54,10 +54,17 @@ def generator_matches_inverse(copula: Copula) -> None:
 def margins_are_uniform(copula: Copula) -> None:
     for example, dim, tolerance in _cases(copula):
         draws = example.sample(20_000, dim, seed=1)
-        require(np.shape(draws) == (20_000, dim), f"sample(n, dim) of {example} has shape {np.shape(draws)}, not (n, dim).")
+        require(
+            np.shape(draws) == (20_000, dim), f"sample(n, dim) of {example} has shape {np.shape(draws)}, not (n, dim)."
+        )
         for j in range(dim):
             u = np.where(np.arange(dim) == j, _GRID[:, None], _NEAR_ONE)
-            agree(example.cdf(u), _GRID, tolerance, f"for {example}, cdf with all but one argument at 1 is not that argument")
+            agree(
+                example.cdf(u),
+                _GRID,
+                tolerance,
+                f"for {example}, cdf with all but one argument at 1 is not that argument",
+            )
             below = (draws[:, j] <= _GRID[:, None]).mean(axis=1)
             agree(below, _GRID, 0.016, f"for {example}, column {j} of sample is not uniform")
 
@@ -89,7 +96,10 @@ def overrides_match_defaults(copula: Copula) -> None:
     for example in copula._examples(2):
         tau = np.ravel(example.kendall_tau())[:2][-1]
         agree(tau, Copula.kendall_tau(example), 5e-3, f"for {example}, kendall_tau disagrees with cdf")
-        lower, upper = np.array([[0, 0.2, 0.4, 0.3, 0.7], [0, 0, 0.5, 0.6, 0.8]]), np.array([[0.8, 0.5, 0.4, 0.9, 1], [0.7, 0.6, 0.9, 0.6, 1]])
+        lower, upper = (
+            np.array([[0, 0.2, 0.4, 0.3, 0.7], [0, 0, 0.5, 0.6, 0.8]]),
+            np.array([[0.8, 0.5, 0.4, 0.9, 1], [0.7, 0.6, 0.9, 0.6, 1]]),
+        )
         sides = [Side(np.log(low), np.log(high)) for low, high in zip(lower, upper, strict=True)]
         default = box_loglik(example.cdf, example.logpdf, sides)
         agree(example._loglik(sides), default, 1e-5, f"for {example}, the likelihood on boxes disagrees with cdf")
@@ -98,7 +108,12 @@ def overrides_match_defaults(copula: Copula) -> None:
             agree(example._log_inverse(np.log(_GRID)), log_t, 1e-8, f"for {example}, the log of inverse is wrong")
             for order in range(3):
                 default = Archimedean._log_derivative(example, order, log_t)
-                agree(example._log_derivative(order, log_t), default, 1e-7, f"for {example}, derivative {order} of generator is wrong")
+                agree(
+                    example._log_derivative(order, log_t),
+                    default,
+                    1e-7,
+                    f"for {example}, derivative {order} of generator is wrong",
+                )
 
 
 def parameters_are_recovered(copula: Copula) -> None:

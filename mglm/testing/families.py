@@ -20,7 +20,10 @@ _LEVELS = np.array([1e-6, 1e-3, 0.05, 0.3, 0.6, 0.9, 0.999, 1 - 1e-6])
 def _cases(family: Family) -> Iterator[tuple[float, dict[str, float], str]]:
     """Values of μ and of the parameters, and their description."""
     for where, shift in ((-0.7, -0.8), (1.2, 0.9)):
-        moved = {n: float(from_free(family.parameters[n], to_free(family.parameters[n], v) + shift)) for n, v in family.start().items()}
+        moved = {
+            n: float(from_free(family.parameters[n], to_free(family.parameters[n], v) + shift))
+            for n, v in family.start().items()
+        }
         mu, parameters = float(from_free(family.mu_range, where)), moved | family._fixed
         yield mu, parameters, ", ".join(f"{name}={value:.4g}" for name, value in {"mu": mu, **parameters}.items())
 
@@ -44,7 +47,9 @@ def _masses(family: Family, y: Array, mu: float, parameters: dict[str, float]) -
     nodes, weights = gauss_legendre(96)
     z = to_free(family.support, y)
     x = from_free(family.support, z[:-1, None] + np.diff(z)[:, None] * nodes)
-    return x, np.exp(_call(family.logpdf, x, mu, parameters)) * free_slope(family.support, x) * np.diff(z)[:, None] * weights
+    return x, np.exp(_call(family.logpdf, x, mu, parameters)) * free_slope(family.support, x) * np.diff(z)[
+        :, None
+    ] * weights
 
 
 def cdf_rises_from_0_to_1(family: Family) -> None:
@@ -56,7 +61,12 @@ def cdf_rises_from_0_to_1(family: Family) -> None:
         require(np.diff(p) >= -1e-12, f"at {at}, cdf falls as y rises. Is it the survival function?")
         agree(p[-1], 1, 1e-5, f"at {at}, cdf does not reach 1")
         if not family.discrete:
-            agree(p[0], _atom(family, mu, parameters), 1e-5, f"at {at}, cdf does not start from 0, or from the mass at zero")
+            agree(
+                p[0],
+                _atom(family, mu, parameters),
+                1e-5,
+                f"at {at}, cdf does not start from 0, or from the mass at zero",
+            )
 
 
 def density_integrates_to_cdf(family: Family) -> None:
@@ -66,7 +76,10 @@ def density_integrates_to_cdf(family: Family) -> None:
             y = np.arange(max(family.support.low, y[0] - 1000), min(y[-1], y[0] + 1e5) + 1)
             mass, rise = np.exp(_call(family.logpdf, y, mu, parameters)).cumsum(), _call(family.cdf, y, mu, parameters)
         else:
-            mass, rise = _masses(family, y, mu, parameters)[1].sum(axis=1), np.diff(_call(family.cdf, y, mu, parameters))
+            mass, rise = (
+                _masses(family, y, mu, parameters)[1].sum(axis=1),
+                np.diff(_call(family.cdf, y, mu, parameters)),
+            )
         agree(mass, rise, 1e-6, f"at {at}, exp(logpdf) does not add up to the rise of cdf. Is a constant missing")
 
 
@@ -75,10 +88,17 @@ def quantile_inverts_cdf(family: Family) -> None:
         y = _call(family.quantile, _LEVELS, mu, parameters)
         reached = _call(family.cdf, y, mu, parameters)
         if family.discrete:
-            before = np.where(y > family.support.low, _call(family.cdf, np.maximum(y - 1, family.support.low), mu, parameters), 0)
-            require((reached >= _LEVELS - 1e-12) & (before < _LEVELS), f"at {at}, quantile is not the least y with cdf(y) ≥ p.")
+            before = np.where(
+                y > family.support.low, _call(family.cdf, np.maximum(y - 1, family.support.low), mu, parameters), 0
+            )
+            require(
+                (reached >= _LEVELS - 1e-12) & (before < _LEVELS),
+                f"at {at}, quantile is not the least y with cdf(y) ≥ p.",
+            )
         else:
-            agree(reached, np.maximum(_LEVELS, _atom(family, mu, parameters)), 1e-8, f"at {at}, cdf(quantile(p)) is not p")
+            agree(
+                reached, np.maximum(_LEVELS, _atom(family, mu, parameters)), 1e-8, f"at {at}, cdf(quantile(p)) is not p"
+            )
 
 
 def overrides_match_defaults(family: Family) -> None:
@@ -86,10 +106,21 @@ def overrides_match_defaults(family: Family) -> None:
         y, one = _grid(family, mu, parameters), np.array([mu])
         default = generic.survival(family, y, one, parameters)
         agree(_call(family.sf, y, mu, parameters), default, 1e-6, f"at {at}, sf is not 1 − cdf", 1e-9)
-        agree(family.mean(one, **parameters), generic.mean(family, one, parameters), 1e-5, f"at {at}, mean is not the density's", 1e-3)
+        agree(
+            family.mean(one, **parameters),
+            generic.mean(family, one, parameters),
+            1e-5,
+            f"at {at}, mean is not the density's",
+            1e-3,
+        )
         if family.scale_family:
             scaled = _call(family.cdf, 3 * y, 3 * mu, parameters)
-            agree(scaled, _call(family.cdf, y, mu, parameters), 1e-9, "scale_family is set, but y/mu has a law that depends on mu")
+            agree(
+                scaled,
+                _call(family.cdf, y, mu, parameters),
+                1e-9,
+                "scale_family is set, but y/mu has a law that depends on mu",
+            )
 
 
 def variance_matches_density(family: Family) -> None:
@@ -101,7 +132,9 @@ def variance_matches_density(family: Family) -> None:
         t, means = y if family._transform is None else family._transform(y), np.full(y.size, mu)
         shape = {name: parameters[name] for name in family._variance_parameters}
         score = (_call(family.logpdf, y, mu + h, parameters) - _call(family.logpdf, y, mu - h, parameters)) / (2 * h)
-        implied = (t - mu) / family.variance(means, **shape) / (parameters["dispersion"] if family._has_dispersion else 1)
+        implied = (
+            (t - mu) / family.variance(means, **shape) / (parameters["dispersion"] if family._has_dispersion else 1)
+        )
         agree(implied, score, 1e-5, f"at {at}, variance disagrees with the slope of logpdf in mu")
         default = ExponentialFamily.deviance(family, t, means, **shape)
         agree(family.deviance(t, means, **shape), default, 1e-5, f"at {at}, deviance disagrees with variance")
@@ -116,7 +149,10 @@ def parameters_are_recovered(family: Family) -> None:
     # Twice the gain over the truth is a chi-square with a few degrees of freedom.
     gain = fit.loglik - family.logpdf(y, means, **parameters).sum()
     found = ", ".join(f"{name}={value:.4g}" for name, value in fit.parameters.items()) or "other means"
-    require(-1e-3 < gain < 12 + len(parameters), f"4,000 draws at {at} were fitted as {found}, a gain of {gain:.3g} in log-likelihood.")
+    require(
+        -1e-3 < gain < 12 + len(parameters),
+        f"4,000 draws at {at} were fitted as {found}, a gain of {gain:.3g} in log-likelihood.",
+    )
 
 
 CHECKS = [

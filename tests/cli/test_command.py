@@ -92,7 +92,9 @@ def test_text_stays_text_in_the_terminal_and_in_exports(project, run):
 
 
 def test_help_does_not_load_the_numerical_libraries():
-    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "mglm", "--help"], capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "mglm", "--help"], capture_output=True, text=True, check=True
+    )
     assert "check-plugin" in done.stdout and "numpy" not in done.stderr
 
 
@@ -103,7 +105,7 @@ def test_version_plugins_and_checks(run):
 
 
 def test_long_work_shows_progress_on_a_terminal_only():
-    script = "import time; from mglm.data.progress import progress; [time.sleep(0.2) for _ in progress(range(5), 'Simulating')]"
+    script = "import time, mglm.data.progress as p; [time.sleep(0.2) for _ in p.progress(range(5), 'Simulating')]"
     ours, theirs = pty.openpty()
     subprocess.run([sys.executable, "-c", script], stderr=theirs, env=os.environ | {"TERM": "xterm"}, check=True)
     assert b"Simulating" in os.read(ours, 100_000)
@@ -113,7 +115,11 @@ def test_long_work_shows_progress_on_a_terminal_only():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('family = "poisson"', 'famly = "poisson"', r"\[\[margins\]\] number 2: unknown key 'famly'. Did you mean 'family'"),
+        (
+            'family = "poisson"',
+            'famly = "poisson"',
+            r"\[\[margins\]\] number 2: unknown key 'famly'. Did you mean 'family'",
+        ),
         ('family = "poisson"', 'family = "poison"', r"number 2.*Did you mean 'poisson'"),
         ('family = "gamma"', "", "number 1: family is missing"),
         ('exposure = "Years"', "exposure = 1", "exposure must be a column or an expression"),

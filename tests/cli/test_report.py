@@ -21,7 +21,13 @@ family = "gamma"
 occurrence = "~ zone"
 """
 LABELS = {"A": "<script>alert(1)</script>", "B": "$x$ [red]", "C": '<img src="x.png">'}
-QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update", "--disable-sync"]
+QUIET = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
 
 
 def test_the_report_in_a_browser(project, run):
@@ -41,11 +47,17 @@ def test_the_report_in_a_browser(project, run):
         page.goto((project / "report.html").as_uri())
         text, captions = page.inner_text("body"), page.locator("caption").all_inner_texts()
         widths = page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth)")
-        rows, shown, scripts = page.locator("tr").count(), page.locator("tr:visible").count(), page.locator("script").count()
+        rows, shown, scripts = (
+            page.locator("tr").count(),
+            page.locator("tr:visible").count(),
+            page.locator("script").count(),
+        )
         browser.close()
     assert [url for url in requests if not url.startswith("data:")] == [(project / "report.html").as_uri()]
     assert not faults and not scripts
     assert len(widths) == 7 and all(widths)
     assert {"zone", "Copulas compared, best first", "Joint claims, observed and expected"} <= set(captions)
-    assert all(part in text for part in (*LABELS.values(), "left out by where", "no finite estimate", 'where = "age > 20"'))
+    assert all(
+        part in text for part in (*LABELS.values(), "left out by where", "no finite estimate", 'where = "age > 20"')
+    )
     assert shown < 200 < 4000 < rows

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import mglm
-from mglm.base.copula import Totals
+from mglm.base.search import Totals
 from mglm.base.sides import Side
 from tests.books import bicop
 
@@ -26,13 +26,17 @@ PAIRS = {
     "bb8": [3, 0.7],
     "tawn": [0.9, 0.4, 2.5],
 }
-ROTATED = [(name, r) for name in PAIRS for r in ((0,) if name in ("gaussian", "student", "frank") else (0, 90, 180, 270))]
+ROTATED = [
+    (name, r) for name in PAIRS for r in ((0,) if name in ("gaussian", "student", "frank") else (0, 90, 180, 270))
+]
 U = np.random.default_rng(0).uniform(0.002, 0.998, (200, 2))
 
 
 def sides_of(lower, upper):
     with np.errstate(divide="ignore"):
-        return [Side(np.log(low), np.log(high)) for low, high in zip(np.transpose(lower), np.transpose(upper), strict=True)]
+        return [
+            Side(np.log(low), np.log(high)) for low, high in zip(np.transpose(lower), np.transpose(upper), strict=True)
+        ]
 
 
 def loglik(copula, lower, upper):
@@ -61,7 +65,17 @@ def test_tail_dependence_is_the_limit_of_the_cdf(name):
 
 
 @pytest.mark.parametrize(
-    ("spec", "u"), [("clayton(200)", 0.001), ("frank(200)", 0.9), ("gumbel(200)", 0.999), ("joe(200)", 0.999), ("frank(-200)", 0.5), ("bb1(7, 7)", 1e-9), ("bb6(6, 8)", 1 - 1e-9), ("bb7(6, 25)", 1e-9)]
+    ("spec", "u"),
+    [
+        ("clayton(200)", 0.001),
+        ("frank(200)", 0.9),
+        ("gumbel(200)", 0.999),
+        ("joe(200)", 0.999),
+        ("frank(-200)", 0.5),
+        ("bb1(7, 7)", 1e-9),
+        ("bb6(6, 8)", 1 - 1e-9),
+        ("bb7(6, 25)", 1e-9),
+    ],
 )
 def test_extreme_parameters_give_finite_densities(spec, u):
     assert 0 < mglm.copula(spec).logpdf([[u, u]])[0] < 30
@@ -78,7 +92,10 @@ def test_the_independence_limit(spec):
 GENERATORS = {
     "clayton": (lambda t, a: (1 + t) ** (-1 / a), lambda u, a: u**-a - 1),
     "gumbel": (lambda t, a: mpmath.exp(-(t ** (1 / a))), lambda u, a: (-mpmath.log(u)) ** a),
-    "frank": (lambda t, a: -mpmath.log1p(mpmath.expm1(-a) * mpmath.exp(-t)) / a, lambda u, a: -mpmath.log(mpmath.expm1(-a * u) / mpmath.expm1(-a))),
+    "frank": (
+        lambda t, a: -mpmath.log1p(mpmath.expm1(-a) * mpmath.exp(-t)) / a,
+        lambda u, a: -mpmath.log(mpmath.expm1(-a * u) / mpmath.expm1(-a)),
+    ),
     "joe": (lambda t, a: 1 - (1 - mpmath.exp(-t)) ** (1 / a), lambda u, a: -mpmath.log1p(-((1 - u) ** a))),
 }
 
@@ -86,9 +103,13 @@ GENERATORS = {
 def exact_loglik(name, theta, lower, upper):
     """Every corner in 200-digit arithmetic, with a point as a box of width 1e-25."""
     generator, inverse = (partial(f, a=mpmath.mpf(theta)) for f in GENERATORS[name])
-    sides = [(mpmath.mpf(a) - (a == b) * mpmath.mpf(10) ** -25, mpmath.mpf(b)) for a, b in zip(lower, upper, strict=True)]
+    sides = [
+        (mpmath.mpf(a) - (a == b) * mpmath.mpf(10) ** -25, mpmath.mpf(b)) for a, b in zip(lower, upper, strict=True)
+    ]
     ends = [[(inverse(b), 1), *([(inverse(a), -1)] if a else [])] for a, b in sides]
-    mass = sum(generator(sum(t for t, _ in corner)) * np.prod([s for _, s in corner]).item() for corner in product(*ends))
+    mass = sum(
+        generator(sum(t for t, _ in corner)) * np.prod([s for _, s in corner]).item() for corner in product(*ends)
+    )
     return float(mpmath.log(mass) - sum(mpmath.log(b - a) for a, b in sides))
 
 
@@ -126,7 +147,11 @@ RHO = np.array([[1, 0.5, -0.2, 0.3], [0.5, 1, 0.1, 0.4], [-0.2, 0.1, 1, 0.2], [0
 @pytest.mark.parametrize("df", [None, 5.5])
 def test_elliptical_copulas_match_scipy_in_four_dimensions(df):
     copula = mglm.copula(f"student({RHO.tolist()}, {df})" if df else f"gaussian({RHO.tolist()})")
-    one, law = (stats.t(df), stats.multivariate_t(shape=RHO, df=df, seed=1)) if df else (stats.norm, stats.multivariate_normal(cov=RHO, seed=1))
+    one, law = (
+        (stats.t(df), stats.multivariate_t(shape=RHO, df=df, seed=1))
+        if df
+        else (stats.norm, stats.multivariate_normal(cov=RHO, seed=1))
+    )
     u = np.random.default_rng(2).uniform(0.2, 0.98, (4, 4))
     x = one.ppf(u)
     assert_allclose(copula.logpdf(u), law.logpdf(x) - one.logpdf(x).sum(axis=1))
@@ -169,5 +194,7 @@ def test_a_vine_matches_pyvinecopulib_on_points_and_on_counts():
     u = vine.sample(300, 4, seed=1)
     assert_allclose(vine.logpdf(u), vine._vinecop.logpdf(u), atol=2e-4)
     lower, upper = np.floor(u * 4) / 4, np.ceil(u * 4) / 4
-    discrete = pv.Vinecop.from_structure(matrix=vine._vinecop.matrix, pair_copulas=vine._vinecop.pair_copulas, var_types=["d"] * 4)
+    discrete = pv.Vinecop.from_structure(
+        matrix=vine._vinecop.matrix, pair_copulas=vine._vinecop.pair_copulas, var_types=["d"] * 4
+    )
     assert_allclose(loglik(vine, lower, upper), discrete.logpdf(np.c_[upper, lower]), atol=1e-4)

@@ -64,7 +64,9 @@ def test_one_stray_word_is_an_error_with_its_line(file, column):
         MODEL.fit(file(as_text(table, title=[["Title"], [], ["x"]], blanks=[])))
 
 
-@pytest.mark.parametrize(("text", "point", "comma"), [('y,g\n"1,234",a\n"2,000",b\n', 1617, 1.617), ("y;g\n1.234;a\n2.000;b\n", 1.617, 1617)])
+@pytest.mark.parametrize(
+    ("text", "point", "comma"), [('y,g\n"1,234",a\n"2,000",b\n', 1617, 1.617), ("y;g\n1.234;a\n2.000;b\n", 1.617, 1617)]
+)
 def test_an_ambiguous_separator_is_refused_until_it_is_settled(file, text, point, comma):
     with pytest.raises(MglmError, match=r"thousands or decimals.*decimal = .*\[data\]"):
         MEAN.fit(file(text))
@@ -76,7 +78,9 @@ def test_headers_that_differ_only_in_case(file):
     path = file("COST,Cost\n1,10\n3,30\n")
     with pytest.raises(MglmError, match=r"differ only in case.*columns = "):
         Margin("cost ~ 1", "gaussian").fit(path)
-    assert Margin("cost ~ 1", "gaussian").fit(DataFile(path, columns={"cost": "Cost"})).coefficients.iloc[0, 0] == pytest.approx(20)
+    assert Margin("cost ~ 1", "gaussian").fit(DataFile(path, columns={"cost": "Cost"})).coefficients.iloc[
+        0, 0
+    ] == pytest.approx(20)
 
 
 def test_two_sheets_with_the_columns(tmp_path):

@@ -22,7 +22,9 @@ from mglm import Margin, MglmError, Model
 from mglm.data.threads import in_order, shared_out
 from tests import books
 
-SMALL = books.counts(books.pair("frank", 3, rows=500), frequency=3).assign(young=lambda b: b["age"] < 30, half=lambda b: b["age"] % 2 / 10)
+SMALL = books.counts(books.pair("frank", 3, rows=500), frequency=3).assign(
+    young=lambda b: b["age"] < 30, half=lambda b: b["age"] % 2 / 10
+)
 MARGIN = Margin("y0 ~ zone + young + age + C(half)", "poisson", exposure="years", estimator="mle")
 
 
@@ -55,7 +57,9 @@ def test_missing_values_of_every_type(column, convert):
     assert MARGIN.fit(convert(table), missing="drop").loglik == pytest.approx(MARGIN.fit(SMALL.drop(index=4)).loglik)
 
 
-@pytest.mark.parametrize("data", [3, None, [1, 2], pd.Series([1]), pl.LazyFrame({"y": [1]}), pd.DataFrame({"y": [[1], [2]]})])
+@pytest.mark.parametrize(
+    "data", [3, None, [1, 2], pd.Series([1]), pl.LazyFrame({"y": [1]}), pd.DataFrame({"y": [[1], [2]]})]
+)
 def test_what_is_not_data_is_refused(data):
     with pytest.raises(MglmError):
         Margin("y ~ 1", "poisson").fit(data)
@@ -64,7 +68,12 @@ def test_what_is_not_data_is_refused(data):
 TERMS = "zone + lump(postcode, 900) + cut(age, [30, 50]) + bs(value, 4)"
 MODELS = {
     "costs": Model([Margin("y0 ~ zone + use", "gamma"), Margin(f"y1 ~ {TERMS}", "gamma")], "gumbel"),
-    "counts": Model([Margin("n0 ~ zone + use", "negative_binomial(dispersion=0.1)", exposure="years"), Margin("n1 ~ zone", "poisson", exposure="years")]),
+    "counts": Model(
+        [
+            Margin("n0 ~ zone + use", "negative_binomial(dispersion=0.1)", exposure="years"),
+            Margin("n1 ~ zone", "poisson", exposure="years"),
+        ]
+    ),
 }
 
 
@@ -93,7 +102,9 @@ def streaming(monkeypatch):
 def write_folder(book, folder):
     for i, rows in enumerate([slice(0, 30_000), slice(0, 0), slice(30_000, 200_000), slice(200_000, None)]):
         part = book[rows].astype({"zone": "category", "use": "str"})
-        parquet.write_table(pa.Table.from_pandas(part, preserve_index=False), folder / f"part-{i}.parquet", row_group_size=80_000)
+        parquet.write_table(
+            pa.Table.from_pandas(part, preserve_index=False), folder / f"part-{i}.parquet", row_group_size=80_000
+        )
     (folder / "_SUCCESS").touch()
     return folder
 
@@ -119,7 +130,11 @@ def test_streamed_files(large, streaming, tmp_path, write):
 
 def test_a_bad_file_in_a_folder_is_named(large, streaming, tmp_path):
     folder, model = write_folder(large[0], tmp_path), MODELS["counts"]
-    for table, message in ((SMALL, "no column 'n0'"), (large[0][:9].assign(zone=1), "holds numbers in 'zone'"), (large[0][:9].assign(n0=-1), "row 1")):
+    for table, message in (
+        (SMALL, "no column 'n0'"),
+        (large[0][:9].assign(zone=1), "holds numbers in 'zone'"),
+        (large[0][:9].assign(n0=-1), "row 1"),
+    ):
         table.to_parquet(folder / "z.parquet")
         with pytest.raises(MglmError, match=rf"z\.parquet.*{message}"):
             model.fit(folder)
@@ -132,7 +147,10 @@ def test_a_bad_file_in_a_folder_is_named(large, streaming, tmp_path):
 
 @pytest.fixture(scope="module")
 def cluster():
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as local, Client(local) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as local,
+        Client(local) as client,
+    ):
         yield client
 
 

@@ -24,7 +24,13 @@ def two_parts(u, seed):
     ("model", "make"),
     [
         (books.cost_model("gumbel"), books.costs),
-        (Model([Margin("y0 ~ zone", "gamma", occurrence="~ use"), Margin("y1 ~ use + age", "negative_binomial")], "frank"), two_parts),
+        (
+            Model(
+                [Margin("y0 ~ zone", "gamma", occurrence="~ use"), Margin("y1 ~ use + age", "negative_binomial")],
+                "frank",
+            ),
+            two_parts,
+        ),
     ],
 )
 def test_the_sandwich_matches_the_spread_of_repeated_fits(model, make):
@@ -56,7 +62,10 @@ def test_intervals_stay_within_the_range():
 
 def test_no_error_is_given_rather_than_a_naive_one():
     book = books.costs(books.pair("gumbel", 2, rows=300))
-    for fit in (books.cost_model("gumbel").fit(book, standard_errors=False), books.cost_model("gumbel", estimator="cfe").fit(book)):
+    for fit in (
+        books.cost_model("gumbel").fit(book, standard_errors=False),
+        books.cost_model("gumbel", estimator="cfe").fit(book),
+    ):
         assert fit.dependence["std_error"].isna().all() and fit.covariance.isna().all(axis=None)
         with pytest.raises(MglmError, match="joint covariance"):
             fit.total_premium(book)

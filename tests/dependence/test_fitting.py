@@ -35,7 +35,9 @@ def test_clayton_in_ten_dimensions():
     assert_recovered(cost_model("clayton", 10).fit(books.costs(books.clayton(3.188, 10, 100_000))), 3.188)
 
 
-@pytest.mark.parametrize(("name", "theta"), [("gaussian", 0.8), ("clayton", 3.0), ("frank", -8.0), ("gumbel", 2.5), ("joe", 2.0)])
+@pytest.mark.parametrize(
+    ("name", "theta"), [("gaussian", 0.8), ("clayton", 3.0), ("frank", -8.0), ("gumbel", 2.5), ("joe", 2.0)]
+)
 def test_the_tuned_path_ends_at_the_exact_maximum(name, theta):
     book = books.costs(books.pair(name, theta, rows=250_000))
     fit = cost_model(name).fit(book)
@@ -46,7 +48,15 @@ def test_the_tuned_path_ends_at_the_exact_maximum(name, theta):
 
 
 @pytest.mark.parametrize(
-    ("name", "truth", "rotation"), [("student", [0.5, 5], 0), ("bb1", [0.6, 1.5], 0), ("bb6", [1.6, 1.5], 180), ("bb7", [1.8, 0.9], 90), ("bb8", [4, 0.8], 0), ("tawn", [0.9, 0.5, 2.5], 270)]
+    ("name", "truth", "rotation"),
+    [
+        ("student", [0.5, 5], 0),
+        ("bb1", [0.6, 1.5], 0),
+        ("bb6", [1.6, 1.5], 180),
+        ("bb7", [1.8, 0.9], 90),
+        ("bb8", [4, 0.8], 0),
+        ("tawn", [0.9, 0.5, 2.5], 270),
+    ],
 )
 def test_several_parameters_are_recovered_on_points_and_on_counts(name, truth, rotation):
     u, spec = books.pair(name, *truth, rows=5000, rotation=rotation), f"{name}(rotation={rotation})"
@@ -60,9 +70,15 @@ def test_a_given_parameter_stays_fixed():
     assert fit.aic == pytest.approx(2 * 13 - 2 * fit.loglik)
 
 
-@pytest.mark.parametrize(("name", "theta"), [("gaussian", 0.2), ("gaussian", -0.3), ("gumbel", 1.1), ("frank", 2.0), ("frank", -2.0), ("clayton", 0.8)])
+@pytest.mark.parametrize(
+    ("name", "theta"),
+    [("gaussian", 0.2), ("gaussian", -0.3), ("gumbel", 1.1), ("frank", 2.0), ("frank", -2.0), ("clayton", 0.8)],
+)
 def test_rare_claims_give_no_bias(name, theta):
-    fits = [count_model(name).fit(books.counts(books.pair(name, theta, rows=30_000, seed=s), s), standard_errors=False) for s in range(8)]
+    fits = [
+        count_model(name).fit(books.counts(books.pair(name, theta, rows=30_000, seed=s), s), standard_errors=False)
+        for s in range(8)
+    ]
     found = np.array([fit.dependence["estimate"].iloc[0] for fit in fits])
     assert abs(found.mean() - theta) < 3.5 * found.std(ddof=1) / np.sqrt(found.size)
 
@@ -92,7 +108,10 @@ def test_student_in_three_dimensions():
 def test_the_full_likelihood_of_three_counts_matches_scipy():
     book = books.counts(books.gaussian(RHO[:3, :3], 3000), frequency=0.5)
     fit = Model([Margin(f"y{j} ~ 1", "poisson") for j in range(3)]).fit(book)
-    means, law = fit.predict(book.head(1)).to_numpy()[0], stats.multivariate_normal(cov=fit.copula.rho, seed=1, abseps=1e-9, maxpts=200_000)
+    means, law = (
+        fit.predict(book.head(1)).to_numpy()[0],
+        stats.multivariate_normal(cov=fit.copula.rho, seed=1, abseps=1e-9, maxpts=200_000),
+    )
     rows = book[["y0", "y1", "y2"]].value_counts()
     edges = [special.ndtri(stats.poisson.cdf(np.array([y, np.array(y) - 1]), means)) for y in rows.index]
     assert fit.loglik == pytest.approx(rows @ np.log([law.cdf(high, lower_limit=low) for high, low in edges]), abs=0.02)
@@ -107,7 +126,12 @@ def test_the_true_family_is_selected(name, theta, rotation):
 
 
 def test_auto_finds_a_rotation():
-    assert str(cost_model("auto").fit(books.costs(books.pair("gumbel", 2, rows=3000, rotation=90))).candidates["copula"][0]) == "gumbel(rotation=90)"
+    assert (
+        str(
+            cost_model("auto").fit(books.costs(books.pair("gumbel", 2, rows=3000, rotation=90))).candidates["copula"][0]
+        )
+        == "gumbel(rotation=90)"
+    )
 
 
 def test_independent_perils_that_share_exposure_come_out_independent():
@@ -152,17 +176,29 @@ def test_a_mix_of_every_kind_of_margin():
     assert fit.margins["premium"].parameters["power"] == pytest.approx(1.5, abs=0.03)
 
 
-@pytest.mark.parametrize("model", [cost_model("gumbel"), count_model("gaussian", family="negative_binomial(dispersion=0.1)"), cost_model("frank", method="joint")])
+@pytest.mark.parametrize(
+    "model",
+    [
+        cost_model("gumbel"),
+        count_model("gaussian", family="negative_binomial(dispersion=0.1)"),
+        cost_model("frank", method="joint"),
+    ],
+)
 def test_frequency_gives_the_result_of_repeated_rows(model):
     u = books.pair("gumbel", 1.5, rows=400)
-    book = (books.counts(u, frequency=2) if "years" in repr(model._margins) else books.costs(u)).assign(times=np.arange(400) % 4)
+    book = (books.counts(u, frequency=2) if "years" in repr(model._margins) else books.costs(u)).assign(
+        times=np.arange(400) % 4
+    )
     found, expected = model.fit(book, frequency="times"), model.fit(book.loc[book.index.repeat(book["times"])])
     books.assert_same_fit(found, expected, 1e-4)
     assert (found.n_obs, found.bic) == pytest.approx((expected.n_obs, expected.bic))
 
 
 def test_rows_far_in_the_tail_are_counted():
-    for book, model, value in ((books.costs(books.pair("frank", 3, rows=5000)), cost_model, 5000.0), (books.counts(books.pair("frank", 3, rows=5000)), count_model, 90)):
+    for book, model, value in (
+        (books.costs(books.pair("frank", 3, rows=5000)), cost_model, 5000.0),
+        (books.counts(books.pair("frank", 3, rows=5000)), count_model, 90),
+    ):
         book.loc[0, "y0"] = value
         for copula in ("gaussian", "gumbel"):
             fit = model(copula).fit(book)
@@ -184,7 +220,7 @@ def test_degenerate_responses():
     for copula in ("gaussian", "clayton"):
         with pytest.raises(MglmError, match="identical"):
             cost_model(copula).fit(book.assign(y1=book["y0"] * 2))
-        with pytest.raises(MglmError, match="'y1'.*constant"):
+        with pytest.raises(MglmError, match=r"'y1'.*constant"):
             cost_model(copula).fit(book.assign(y1=3.0))
     with pytest.raises(MglmError, match="2 margins"):
         Model([Margin("y0 ~ 1", "gamma")] * 2)
@@ -195,7 +231,9 @@ def test_degenerate_responses():
 def test_pairs_that_contradict_one_another_give_a_valid_matrix():
     frames = []
     for k, (a, b, rho) in enumerate([(0, 1, 0.8), (0, 2, 0.8), (1, 2, -0.5)]):
-        frames.append(pd.DataFrame(special.ndtri(books.pair("gaussian", rho, rows=300, seed=k)), columns=[f"y{a}", f"y{b}"]))
+        frames.append(
+            pd.DataFrame(special.ndtri(books.pair("gaussian", rho, rows=300, seed=k)), columns=[f"y{a}", f"y{b}"])
+        )
     with pytest.warns(MglmWarning, match="boundary"):
         fit = Model([Margin(f"y{j} ~ 1", "gaussian") for j in range(3)]).fit(pd.concat(frames), missing="keep")
     assert np.linalg.eigvalsh(fit.copula.rho)[0] > 0
@@ -209,9 +247,16 @@ def test_the_joint_fit_matches_a_direct_maximisation():
     def loss(p):
         laws = [stats.gamma(1 / phi, scale=phi * np.exp(a + b * trade)) for a, b, phi in (p[:3], p[3:6])]
         u = np.transpose([law.cdf(book[f"y{j}"]) for j, law in enumerate(laws)])
-        return -np.log(books.bicop("clayton", p[6]).pdf(u)).sum() - sum(law.logpdf(book[f"y{j}"]).sum() for j, law in enumerate(laws))
+        return -np.log(books.bicop("clayton", p[6]).pdf(u)).sum() - sum(
+            law.logpdf(book[f"y{j}"]).sum() for j, law in enumerate(laws)
+        )
 
-    ours = np.array([*(v for m in fit.margins.values() for v in (*m.coefficients["estimate"], m.parameters["dispersion"])), fit.copula.theta])
+    ours = np.array(
+        [
+            *(v for m in fit.margins.values() for v in (*m.coefficients["estimate"], m.parameters["dispersion"])),
+            fit.copula.theta,
+        ]
+    )
     assert fit.loglik == pytest.approx(-loss(ours))
     assert optimize.minimize(loss, ours, method="Nelder-Mead", options={"maxfev": 400}).fun > -fit.loglik - 1e-4
     hessian = optimize.approx_fprime(ours, lambda p: optimize.approx_fprime(p, loss, 2e-5), 2e-5)
@@ -224,12 +269,16 @@ def test_joint_fits_of_counts_vines_and_many_responses():
         assert count_model(copula, 3, "joint").fit(book).loglik >= count_model(copula, 3).fit(book).loglik
     with pytest.raises(MglmError, match="method='ifm'"):
         count_model("gaussian", 3, "joint").fit(book)
-    fit = cost_model("gaussian", 6, "joint").fit(books.costs(books.gaussian(np.full((6, 6), 0.4) + 0.6 * np.eye(6), 1500)))
+    fit = cost_model("gaussian", 6, "joint").fit(
+        books.costs(books.gaussian(np.full((6, 6), 0.4) + 0.6 * np.eye(6), 1500))
+    )
     assert_recovered(fit, 0.4)
 
 
 def test_the_published_joint_fit_of_loss_and_expense(real):
-    fit = Model([Margin(f"{y} ~ 1", "lognormal") for y in ("Loss", "ALAE")], "gumbel", method="joint").fit(real("lossalaefull"))
+    fit = Model([Margin(f"{y} ~ 1", "lognormal") for y in ("Loss", "ALAE")], "gumbel", method="joint").fit(
+        real("lossalaefull")
+    )
     assert fit.copula.theta == pytest.approx(1.46772, abs=2e-5)
 
 
@@ -240,5 +289,7 @@ def test_six_lines_and_six_guarantees(real):
     fit = Model(margins).fit(real("LGPIF"), where=" and ".join(f"Coverage{x} > 0" for x in lines))
     assert fit.n_obs == 1360 and fit.copula_loglik > 0 and (fit.dependence["std_error"] < 0.2).all()
     guarantees = ["Damage", "Fire", "HSS", "Other", "Thief", "TPL"]
-    fit = Model([Margin(f"{g}_Claim ~ {g}_Area + {g}_Sites", "gamma") for g in guarantees], "auto").fit(real("freclaimset3multi9207"))
+    fit = Model([Margin(f"{g}_Claim ~ {g}_Area + {g}_Sites", "gamma") for g in guarantees], "auto").fit(
+        real("freclaimset3multi9207")
+    )
     assert fit.candidates["aic"].notna().all() and fit.copula_loglik > 0

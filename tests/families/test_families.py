@@ -27,7 +27,9 @@ LAWS = [
 @pytest.mark.parametrize(("name", "mu", "parameters", "law"), LAWS)
 def test_families_match_scipy_in_both_tails(name, mu, parameters, law):
     family, y, mu = mglm.family(name), law.ppf(P), np.full(P.size, mu)
-    assert_allclose(family.logpdf(y, mu, **parameters), law.logpmf(y) if family.discrete else law.logpdf(y), rtol=1e-8, atol=1e-8)
+    assert_allclose(
+        family.logpdf(y, mu, **parameters), law.logpmf(y) if family.discrete else law.logpdf(y), rtol=1e-8, atol=1e-8
+    )
     assert_allclose(family.cdf(y, mu, **parameters), law.cdf(y), rtol=1e-7)
     assert_allclose(family.sf(y, mu, **parameters), law.sf(y), rtol=1e-6)
     assert_allclose(family.quantile(P, mu, **parameters), y, rtol=1e-5)
@@ -47,16 +49,23 @@ def test_tweedie_matches_its_series_summed_in_full(power, mu, dispersion):
     y, j = mu * np.array([0.02, 0.6, 1, 3, 12]), np.arange(1, 4000)[:, None]
     weights, claims = stats.poisson.pmf(j, rate), stats.gamma(j * shape, scale=scale)
     arguments = {"mu": np.full(y.size, mu), "power": power, "dispersion": dispersion}
-    assert_allclose(np.exp(family.logpdf(y, **arguments)), (weights * claims.pdf(y)).sum(axis=0), rtol=1e-8, atol=1e-250)
+    assert_allclose(
+        np.exp(family.logpdf(y, **arguments)), (weights * claims.pdf(y)).sum(axis=0), rtol=1e-8, atol=1e-250
+    )
     assert_allclose(family.sf(y, **arguments), (weights * claims.sf(y)).sum(axis=0), rtol=1e-8, atol=1e-250)
     assert_allclose(family.cdf(y, **arguments), np.exp(-rate) + (weights * claims.cdf(y)).sum(axis=0), rtol=1e-8)
 
 
 def test_cloglog_has_the_right_sign_and_digits():
-    assert_allclose(mglm.link("cloglog").inverse(np.array([-40.0, 0])), [float(-mpmath.expm1(-mpmath.exp(x))) for x in (-40, 0)])
+    assert_allclose(
+        mglm.link("cloglog").inverse(np.array([-40.0, 0])), [float(-mpmath.expm1(-mpmath.exp(x))) for x in (-40, 0)]
+    )
 
 
-@pytest.mark.parametrize(("spec", "eta", "mu"), [("power(2)", 3, 9), ("power(3)", -2, -8), ("half_power(-2)", 2, 0.25), ("power(2, negative=True)", 3, -9)])
+@pytest.mark.parametrize(
+    ("spec", "eta", "mu"),
+    [("power(2)", 3, 9), ("power(3)", -2, -8), ("half_power(-2)", 2, 0.25), ("power(2, negative=True)", 3, -9)],
+)
 def test_the_exponent_of_a_power_link_is_that_of_the_mean(spec, eta, mu):
     link = mglm.link(spec)
     assert link.inverse(np.array([float(eta)])) == pytest.approx(mu)

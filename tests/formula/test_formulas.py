@@ -14,17 +14,53 @@ from mglm.formula.syntax import parse, written
 from mglm.formula.terms import parse_formula
 
 RNG = np.random.default_rng(0)
-TABLE = pd.DataFrame({name: RNG.choice(list("pqr"), 400) for name in "abc"} | {name: RNG.gamma(3, size=400) for name in "xyz"})
+TABLE = pd.DataFrame(
+    {name: RNG.choice(list("pqr"), 400) for name in "abc"} | {name: RNG.gamma(3, size=400) for name in "xyz"}
+)
 
 
-@pytest.mark.parametrize("right", ["a + b", "a * b * c", "(a + b + c)^2", "a / b", "(a + b) / c", "a * b - a", "(a + b):(c + x)", "a + a + b:a", "0 + a", "a - 1", "a * b - a:b + 1"])
+@pytest.mark.parametrize(
+    "right",
+    [
+        "a + b",
+        "a * b * c",
+        "(a + b + c)^2",
+        "a / b",
+        "(a + b) / c",
+        "a * b - a",
+        "(a + b):(c + x)",
+        "a + a + b:a",
+        "0 + a",
+        "a - 1",
+        "a * b - a:b + 1",
+    ],
+)
 def test_terms_are_those_of_formulaic(right):
     formula = parse_formula(f"y ~ {right}")
-    found = {frozenset(v.name for v in term) for term in formula.terms} | ({frozenset("1")} if formula.intercept else set())
+    found = {frozenset(v.name for v in term) for term in formula.terms} | (
+        {frozenset("1")} if formula.intercept else set()
+    )
     assert found == {frozenset(str(factor) for factor in term.factors) for term in formulaic.Formula(right)}
 
 
-@pytest.mark.parametrize("right", ["a * b", "a / b", "a:b", "0 + a:b", "0 + a + b", "a * x", "a:x", "0 + a:x + b", "a:x + a:b", "x * z * a", "a * b * x", "0 + x", "1"])
+@pytest.mark.parametrize(
+    "right",
+    [
+        "a * b",
+        "a / b",
+        "a:b",
+        "0 + a:b",
+        "0 + a + b",
+        "a * x",
+        "a:x",
+        "0 + a:x + b",
+        "a:x + a:b",
+        "x * z * a",
+        "a * b * x",
+        "0 + x",
+        "1",
+    ],
+)
 def test_each_formula_spans_what_statsmodels_spans(right):
     fit, expected = mglm.Margin(f"y ~ {right}", "gaussian").fit(TABLE), smf.ols(f"y ~ {right}", TABLE).fit()
     assert_allclose(fit.predict(TABLE), expected.fittedvalues, rtol=1e-8)
@@ -44,7 +80,7 @@ def test_coefficient_names():
     ("where", "query"),
     [
         ("x > 2 and not a == 'p' or z <= 1", "x > 2 and a != 'p' or z <= 1"),
-        ("(x > 2) & (b != \"q\")", "x > 2 and b != 'q'"),
+        ('(x > 2) & (b != "q")', "x > 2 and b != 'q'"),
         ("1 < x < 3", "1 < x < 3"),
         ("-x^2 + 2 * z / 3 - 1 > -9", "-x**2 + 2 * z / 3 - 1 > -9"),
         ("2^-1 * sqrt(abs(log(x))) < exp(-1)", "0.5 * sqrt(abs(log(x))) < exp(-1)"),
@@ -109,7 +145,9 @@ ATOMS = st.sampled_from(["a", "b", "x", "z", "y", "0", "1", "2", "0.5", "1e300",
 OPERATORS = st.sampled_from([*"+-*/:^<", "==", " and ", " or ", ",", "~", "="])
 FUNCTIONS = st.sampled_from(["", "-", "not ", "C", "I", "log", "exp", "min", "cut", "lump", "bs", "offset"])
 TEXTS = st.recursive(
-    ATOMS, lambda inner: st.builds("{}{}{}".format, inner, OPERATORS, inner) | st.builds("{}({})".format, FUNCTIONS, inner), max_leaves=6
+    ATOMS,
+    lambda inner: st.builds("{}{}{}".format, inner, OPERATORS, inner) | st.builds("{}({})".format, FUNCTIONS, inner),
+    max_leaves=6,
 ) | st.text(max_size=12)
 
 

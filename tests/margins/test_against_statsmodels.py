@@ -31,7 +31,10 @@ FAMILIES = {
     "gamma": (F.Gamma, lambda mu, phi: stats.gamma(1 / phi, scale=mu * phi)),
     "inverse_gaussian": (F.InverseGaussian, lambda mu, phi: stats.invgauss(mu * phi, scale=1 / phi)),
     "poisson": (F.Poisson, lambda mu, phi: stats.poisson(mu)),
-    "negative_binomial(dispersion=0.4)": (partial(F.NegativeBinomial, alpha=0.4), lambda mu, phi: stats.nbinom(2.5, 2.5 / (2.5 + mu))),
+    "negative_binomial(dispersion=0.4)": (
+        partial(F.NegativeBinomial, alpha=0.4),
+        lambda mu, phi: stats.nbinom(2.5, 2.5 / (2.5 + mu)),
+    ),
     "tweedie(power=1.4)": (partial(F.Tweedie, var_power=1.4), None),
     "binomial": (F.Binomial, lambda mu, phi: stats.bernoulli(mu)),
 }
@@ -51,9 +54,13 @@ def test_every_family_and_link(family, link, right, weights):
     book, (oracle, law) = book_for(family), FAMILIES[family]
     w = np.ones(len(book)) if weights is None else book["w"].to_numpy()
     fit = mglm.Margin(f"y ~ {right}", family, link=link, weights=weights, estimator="mle").fit(book)
-    expected = smf.glm(f"t ~ {right}", book, family=oracle((UNIT | POSITIVE)[link], check_link=False), var_weights=w).fit(tol=1e-13)
+    expected = smf.glm(
+        f"t ~ {right}", book, family=oracle((UNIT | POSITIVE)[link], check_link=False), var_weights=w
+    ).fit(tol=1e-13)
     names = [name.replace("[T.", "[") for name in expected.params.index]
-    assert_allclose((fit.coefficients.loc[names, "estimate"] - expected.params.to_numpy()) / expected.bse.to_numpy(), 0, atol=1e-4)
+    assert_allclose(
+        (fit.coefficients.loc[names, "estimate"] - expected.params.to_numpy()) / expected.bse.to_numpy(), 0, atol=1e-4
+    )
     assert_allclose(fit.coefficients.loc[names, "std_error"], expected.bse, rtol=1e-5)
     assert fit.deviance == pytest.approx(expected.deviance)
     mu = expected.fittedvalues.to_numpy()
@@ -93,7 +100,10 @@ def test_binomial_trials():
 @pytest.mark.parametrize("family", ["gaussian", "gamma", "inverse_gaussian", "tweedie(power=1.4)"])
 def test_a_total_over_exposure_is_an_average_with_that_weight(family):
     book = book_for(family).assign(total=lambda b: b["y"] * b["w"])
-    total, average = mglm.Margin("total ~ zone", family, exposure="w").fit(book), mglm.Margin("y ~ zone", family, weights="w").fit(book)
+    total, average = (
+        mglm.Margin("total ~ zone", family, exposure="w").fit(book),
+        mglm.Margin("y ~ zone", family, weights="w").fit(book),
+    )
     assert_allclose(total.coefficients, average.coefficients, rtol=1e-6)
     assert total.loglik == pytest.approx(average.loglik - np.log(book["w"])[book["y"] != 0].sum())
     assert_allclose(total.predict(book), average.predict(book) * book["w"])
@@ -108,10 +118,15 @@ def test_splines_match_patsy():
 
 def test_thousands_of_levels_and_many_factors():
     rng = np.random.default_rng(0)
-    book = books.policies(6000).assign(postcode=rng.integers(450, size=6000), p=rng.integers(25, size=6000), q=rng.integers(25, size=6000))
+    book = books.policies(6000).assign(
+        postcode=rng.integers(450, size=6000), p=rng.integers(25, size=6000), q=rng.integers(25, size=6000)
+    )
     book["y"] = rng.poisson(4 * book["risk"])
     formula = "y ~ C(postcode) + zone * use + C(p) + C(q) + age"
-    fit, expected = mglm.Margin(formula, "poisson", estimator="mle").fit(book), smf.glm(formula, book, family=F.Poisson()).fit()
+    fit, expected = (
+        mglm.Margin(formula, "poisson", estimator="mle").fit(book),
+        smf.glm(formula, book, family=F.Poisson()).fit(),
+    )
     assert_allclose(fit.predict(book), expected.fittedvalues, rtol=1e-6)
     assert_allclose(np.sort(fit.coefficients["std_error"]), np.sort(expected.bse), rtol=1e-5)
     assert_allclose(np.sqrt(np.diag(fit.covariance)), fit.coefficients["std_error"])
@@ -128,13 +143,25 @@ def test_two_parts_are_two_glms():
     assert_allclose(fit.predict(book), claim.fittedvalues * amount.predict(book), rtol=1e-6)
 
 
-@pytest.mark.parametrize(("family", "oracle"), [("gamma", stats.gamma), ("lognormal", stats.lognorm), ("inverse_gaussian", stats.invgauss), ("gaussian", stats.norm)])
+@pytest.mark.parametrize(
+    ("family", "oracle"),
+    [
+        ("gamma", stats.gamma),
+        ("lognormal", stats.lognorm),
+        ("inverse_gaussian", stats.invgauss),
+        ("gaussian", stats.norm),
+    ],
+)
 def test_censoring_matches_scipy(family, oracle):
     book = book_for(family)
     limit = book["y"].quantile(0.8)
     book["y"] = book["y"].clip(upper=limit)
     fit = mglm.Margin("y ~ 1", family, censored=f"y >= {limit}", estimator="mle").fit(book)
     capped = book["y"] >= limit
-    law = oracle(*oracle.fit(stats.CensoredData.right_censored(book["y"], capped), **({} if family == "gaussian" else {"floc": 0})))
+    law = oracle(
+        *oracle.fit(
+            stats.CensoredData.right_censored(book["y"], capped), **({} if family == "gaussian" else {"floc": 0})
+        )
+    )
     assert fit.loglik == pytest.approx(np.where(capped, law.logsf(book["y"]), law.logpdf(book["y"])).sum(), abs=1e-3)
     assert fit.predict(book.head(1)).iloc[0] == pytest.approx(law.mean(), rel=1e-3)

@@ -52,7 +52,9 @@ def test_one_step_warns_on_a_sparse_table_where_auto_converges():
     with pytest.warns(mglm.MglmWarning, match="One step ends .* standard errors"):
         mglm.Margin(formula, "poisson", exposure="years", estimator="os-cfe").fit(book)
     fit = mglm.Margin(formula, "poisson", exposure="years").fit(book)
-    assert fit.loglik == pytest.approx(smf.glm(formula, book, family=sm.families.Poisson(), exposure=book["years"]).fit().llf, abs=1e-3)
+    assert fit.loglik == pytest.approx(
+        smf.glm(formula, book, family=sm.families.Poisson(), exposure=book["years"]).fit().llf, abs=1e-3
+    )
 
 
 @pytest.mark.parametrize("estimator", ["cfe", "os-cfe"])
@@ -61,11 +63,15 @@ def test_closed_forms_refuse_numeric_covariates(book, estimator):
         mglm.Margin("y0 ~ age", "gamma", estimator=estimator).fit(book)
 
 
-@pytest.mark.parametrize("constraints", [[[0, 1, 1, 1, 1, 0, 0], [0, 0, 0, 0, 0, 1, 1]], [[1, 0, 0, 0, 0, 0, 0], [0, 0, 0, 0, 0, 2, 1]]])
+@pytest.mark.parametrize(
+    "constraints", [[[0, 1, 1, 1, 1, 0, 0], [0, 0, 0, 0, 0, 1, 1]], [[1, 0, 0, 0, 0, 0, 0], [0, 0, 0, 0, 0, 2, 1]]]
+)
 def test_constraints_give_the_papers_closed_form(book, constraints):
     mean, _, cells = cells_of(book)
     q, r = np.c_[np.ones(8), pd.get_dummies(cells[["zone", "use"]])].astype(float), np.array(constraints)
-    cfe, mle = (mglm.Margin("y0 ~ zone + use", "gamma", constraints=r, estimator=name).fit(book) for name in ("cfe", "mle"))
+    cfe, mle = (
+        mglm.Margin("y0 ~ zone + use", "gamma", constraints=r, estimator=name).fit(book) for name in ("cfe", "mle")
+    )
     assert_allclose(cfe.coefficients["estimate"], np.linalg.solve(q.T @ q + r.T @ r, q.T @ np.log(mean)), atol=1e-10)
     assert_allclose(r @ mle.coefficients["estimate"], 0, atol=1e-10)
     assert mle.loglik == pytest.approx(mglm.Margin("y0 ~ zone + use", "gamma", estimator="mle").fit(book).loglik)
@@ -77,7 +83,10 @@ def test_more_constraints_than_needed_restrict_the_model(book):
     assert (tied.loglik, tied.aic) == pytest.approx((merged.loglik, merged.aic))
 
 
-@pytest.mark.parametrize(("constraints", "message"), [([[0, 1, 1, 1, 1, 0, 0]], "not identifiable.*1 more"), ([[1, 0]], r"needs one for each.*zone\[A\]")])
+@pytest.mark.parametrize(
+    ("constraints", "message"),
+    [([[0, 1, 1, 1, 1, 0, 0]], "not identifiable.*1 more"), ([[1, 0]], r"needs one for each.*zone\[A\]")],
+)
 def test_bad_constraints_are_refused(book, constraints, message):
     with pytest.raises(mglm.MglmError, match=message):
         mglm.Margin("y0 ~ zone + use", "gamma", constraints=constraints).fit(book)
@@ -92,16 +101,46 @@ def test_the_largest_level_can_be_the_base(table_d):
 VERDICTS = {
     "gaussian": {"identity": "", "log": "C2", "power(3)": "C2", "inverse": "C1 C2"},
     "binomial": {"logit": "", "probit": "", "cloglog": "", "log": "C1", "identity": "C1", "half_power(2)": "C1"},
-    "poisson": {"log": "", "half_power(1)": "", "sqrt": "", "half_power(0.5)": "C2", "identity": "C1", "power(2)": "C2", "inverse": "C1 C2"},
-    "gamma": {"log": "", "inverse": "C1", "identity": "C1 C2", "half_power(-1)": "", "half_power(-2)": "", "half_power(-0.5)": "C2", "power(-2)": "C2"},
-    "inverse_gaussian": {"inverse_squared": "C1", "log": "C2", "half_power(-1)": "", "half_power(-0.5)": "", "half_power(-2)": "C2"},
-    "tweedie(power=1.5)": {"log": "", "half_power(-2)": "", "half_power(2)": "", "half_power(1.9)": "C2", "half_power(-1.9)": "C2"},
+    "poisson": {
+        "log": "",
+        "half_power(1)": "",
+        "sqrt": "",
+        "half_power(0.5)": "C2",
+        "identity": "C1",
+        "power(2)": "C2",
+        "inverse": "C1 C2",
+    },
+    "gamma": {
+        "log": "",
+        "inverse": "C1",
+        "identity": "C1 C2",
+        "half_power(-1)": "",
+        "half_power(-2)": "",
+        "half_power(-0.5)": "C2",
+        "power(-2)": "C2",
+    },
+    "inverse_gaussian": {
+        "inverse_squared": "C1",
+        "log": "C2",
+        "half_power(-1)": "",
+        "half_power(-0.5)": "",
+        "half_power(-2)": "C2",
+    },
+    "tweedie(power=1.5)": {
+        "log": "",
+        "half_power(-2)": "",
+        "half_power(2)": "",
+        "half_power(1.9)": "C2",
+        "half_power(-1.9)": "C2",
+    },
     "negative_binomial": {"log": "", "identity": "C1 C2"},
     "lognormal": {"identity": ""},
 }
 
 
-@pytest.mark.parametrize(("family", "link", "violations"), [(f, link, v) for f, links in VERDICTS.items() for link, v in links.items()])
+@pytest.mark.parametrize(
+    ("family", "link", "violations"), [(f, link, v) for f, links in VERDICTS.items() for link, v in links.items()]
+)
 def test_properness(family, link, violations):
     verdict = mglm.properness(family, link)
     assert verdict.violations == tuple(violations.split())
@@ -110,7 +149,14 @@ def test_properness(family, link, violations):
 
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize(
-    ("family", "gamma", "estimator"), [("poisson", 2, "nsc"), ("poisson", 1, "nsc"), ("gamma", -2, "nsc"), ("gamma", -1, "nsc"), ("inverse_gaussian", -2, "alm")]
+    ("family", "gamma", "estimator"),
+    [
+        ("poisson", 2, "nsc"),
+        ("poisson", 1, "nsc"),
+        ("gamma", -2, "nsc"),
+        ("gamma", -1, "nsc"),
+        ("inverse_gaussian", -2, "alm"),
+    ],
 )
 def test_nsc_and_alm_end_with_a_vanishing_score(family, gamma, estimator, seed):
     rng, (rows, d) = np.random.default_rng(seed), [(100, 5), (100, 20), (500, 25)][seed % 3]
@@ -121,7 +167,12 @@ def test_nsc_and_alm_end_with_a_vanishing_score(family, gamma, estimator, seed):
     link = f"{'half_' * (estimator == 'nsc')}power({gamma})"
     fit = mglm.Margin(f"y ~ {' + '.join(table.columns)}", family, link=link, estimator=estimator).fit(table.assign(y=y))
     eta = x @ fit.coefficients["estimate"].to_numpy()
-    terms = x * ((y - eta**gamma) * eta ** (gamma - 1 - gamma * {"poisson": 1, "gamma": 2, "inverse_gaussian": 3}[family]))[:, None]
+    terms = (
+        x
+        * ((y - eta**gamma) * eta ** (gamma - 1 - gamma * {"poisson": 1, "gamma": 2, "inverse_gaussian": 3}[family]))[
+            :, None
+        ]
+    )
     assert np.abs(terms.sum(axis=0) / np.linalg.norm(terms, axis=0)).max() < 1e-5
 
 
@@ -155,7 +206,9 @@ def test_published_swedish_frequencies(real):
 
 def test_published_swedish_severities(real):
     book = real("swautoins").query("Claims > 0")
-    fit = mglm.Margin("Payment ~ C(Zone) + C(Make) + offset(log(Claims))", "gamma", weights="1 / sqrt(Claims)", estimator="mle").fit(book)
+    fit = mglm.Margin(
+        "Payment ~ C(Zone) + C(Make) + offset(log(Claims))", "gamma", weights="1 / sqrt(Claims)", estimator="mle"
+    ).fit(book)
     pearson = ((book["Payment"] / fit.predict(book) - 1) ** 2 / np.sqrt(book["Claims"])).sum() / (len(book) - 15)
     assert (fit.deviance, pearson) == (pytest.approx(596.79, abs=0.005), pytest.approx(0.4830309, abs=2e-5))
 

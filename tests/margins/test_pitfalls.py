@@ -40,7 +40,15 @@ def test_a_number_and_its_text_are_one_level(table_d, fitted, new):
     assert fit.coefficients.index[1] == ("zone[2]" if isinstance(fitted[0], str) else "zone[10]")
 
 
-@pytest.mark.parametrize(("right", "message"), [("zone + region", "'zone', 'region' are aliased"), ("zone * region", "aliased"), ("zone + x", "'zone', 'x'"), ("one", "'one' is aliased")])
+@pytest.mark.parametrize(
+    ("right", "message"),
+    [
+        ("zone + region", "'zone', 'region' are aliased"),
+        ("zone * region", "aliased"),
+        ("zone + x", "'zone', 'x'"),
+        ("one", "'one' is aliased"),
+    ],
+)
 def test_aliased_terms_are_named(table_d, right, message):
     with pytest.raises(MglmError, match=message):
         Margin(f"y ~ {right}", "poisson").fit(table_d.assign(region=list("aabb"), x=[1.5, 1.5, 7, 7], one=0.1))
@@ -80,7 +88,9 @@ def test_missing_can_be_a_level_or_not_observed(table_d):
 
 
 def test_where_counts_the_rows_that_it_cannot_judge(table_d):
-    assert "1 row left out because where is unknown" in str(POISSON.fit(table_d.assign(x=[1, np.nan, 1, 1]), where="x > 0"))
+    assert "1 row left out because where is unknown" in str(
+        POISSON.fit(table_d.assign(x=[1, np.nan, 1, 1]), where="x > 0")
+    )
 
 
 def test_a_spline_keeps_its_knots_and_is_flat_beyond_them():
@@ -93,15 +103,30 @@ def test_a_spline_keeps_its_knots_and_is_flat_beyond_them():
 
 def test_bands_are_closed_on_the_right_and_pools_take_unseen_levels():
     table = pd.DataFrame({"x": np.array([0.1, 0.1, 0.2, 9], "f4"), "g": list("aabc"), "y": [1, 3, 4, 8]})
-    assert_allclose(Margin("y ~ cut(x, [0.1])", "poisson").fit(table).predict(pd.DataFrame({"x": [-5, 0.1, 0.11]})), [2, 2, 6])
-    assert_allclose(Margin("y ~ lump(g, 2)", "poisson").fit(table).predict(pd.DataFrame({"g": ["a", "b", "new"]})), [2, 6, 6])
+    assert_allclose(
+        Margin("y ~ cut(x, [0.1])", "poisson").fit(table).predict(pd.DataFrame({"x": [-5, 0.1, 0.11]})), [2, 2, 6]
+    )
+    assert_allclose(
+        Margin("y ~ lump(g, 2)", "poisson").fit(table).predict(pd.DataFrame({"g": ["a", "b", "new"]})), [2, 6, 6]
+    )
 
 
-@pytest.mark.parametrize(("x", "slope"), [([1e6, 1e6, 2e6, 2e6], 1e-6), (np.array([202401, 202401, 202402, 202402], "f4"), 1), ([1e-9, 1e-9, 2e-9, 2e-9], 1e9)])
+@pytest.mark.parametrize(
+    ("x", "slope"),
+    [
+        ([1e6, 1e6, 2e6, 2e6], 1e-6),
+        (np.array([202401, 202401, 202402, 202402], "f4"), 1),
+        ([1e-9, 1e-9, 2e-9, 2e-9], 1e9),
+    ],
+)
 def test_badly_scaled_covariates(table_d, x, slope):
-    assert estimates(Margin("y ~ x", "poisson", estimator="mle").fit(table_d.assign(x=x)))[1] == pytest.approx(np.log(3) * slope)
+    assert estimates(Margin("y ~ x", "poisson", estimator="mle").fit(table_d.assign(x=x)))[1] == pytest.approx(
+        np.log(3) * slope
+    )
     both = pd.concat([table_d.assign(x=x, g="a"), table_d.assign(x=x, g="b", y=[1, 3, 10, 14])])
-    assert_allclose(estimates(Margin("y ~ g * x", "poisson", estimator="mle").fit(both))[2:], np.log([3, 2]) * slope, rtol=1e-6)
+    assert_allclose(
+        estimates(Margin("y ~ g * x", "poisson", estimator="mle").fit(both))[2:], np.log([3, 2]) * slope, rtol=1e-6
+    )
 
 
 def test_degenerate_tables(table_d):
@@ -125,7 +150,9 @@ def test_exposure_is_in_every_use_of_the_mean(table_d):
     assert fit.loglik == pytest.approx(stats.poisson.logpmf(table["y"], means).sum())
     u = special.ndtr(fit.residuals(table, seed=1)["residual"])
     assert ((stats.poisson.cdf(table["y"] - 1, means) < u) & (u < stats.poisson.cdf(table["y"], means))).all()
-    assert mglm.Model([EXPOSED]).fit(table).portfolio(table, 20_000, 1).totals["y"].mean() == pytest.approx(16, abs=0.12)
+    assert mglm.Model([EXPOSED]).fit(table).portfolio(table, 20_000, 1).totals["y"].mean() == pytest.approx(
+        16, abs=0.12
+    )
     with pytest.raises(MglmError, match="no column 'e'"):
         fit.predict(table_d)
 
@@ -187,16 +214,22 @@ def test_table_d_without_claims(table_d, estimator, y):
 
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
 def test_separation_warns(link):
-    table = pd.DataFrame({"x": np.arange(8.0), "g": list("aaaabbbb"), "y": [0, 1, 0, 1, 1, 1, 1, 1], "split": [0, 0, 0, 0, 1, 1, 1, 1]})
+    table = pd.DataFrame(
+        {"x": np.arange(8.0), "g": list("aaaabbbb"), "y": [0, 1, 0, 1, 1, 1, 1, 1], "split": [0, 0, 0, 0, 1, 1, 1, 1]}
+    )
     with pytest.warns(MglmWarning, match="'b' has only successes"):
-        assert_allclose(Margin("y ~ g", "binomial", link=link).fit(table).predict(table), [0.5] * 4 + [1] * 4, atol=3e-3)
+        assert_allclose(
+            Margin("y ~ g", "binomial", link=link).fit(table).predict(table), [0.5] * 4 + [1] * 4, atol=3e-3
+        )
     with pytest.warns(MglmWarning, match="separated.*'x'"):
         Margin("split ~ x", "binomial", link=link).fit(table)
 
 
 @pytest.mark.parametrize("family", ["poisson", "gamma", "negative_binomial", "tweedie(power=1.5)"])
 def test_two_rows_raise_no_alarm(family):
-    assert estimates(Margin("y ~ zone", family).fit(pd.DataFrame({"zone": ["N", "S"], "y": [4, 12]})))[1] == pytest.approx(np.log(3))
+    assert estimates(Margin("y ~ zone", family).fit(pd.DataFrame({"zone": ["N", "S"], "y": [4, 12]})))[
+        1
+    ] == pytest.approx(np.log(3))
 
 
 def test_the_poisson_limit():
@@ -209,7 +242,12 @@ def test_the_poisson_limit():
 
 @pytest.mark.parametrize(
     ("family", "y", "message"),
-    [("gamma", [0, 100, 300], "index 0.*tweedie"), ("tweedie", [5, -1, 0], "index 1.*gaussian"), ("poisson", [1, 0.5, 2], "index 1.*tweedie"), ("binomial", [0, 1, 2], "index 2.*trials")],
+    [
+        ("gamma", [0, 100, 300], "index 0.*tweedie"),
+        ("tweedie", [5, -1, 0], "index 1.*gaussian"),
+        ("poisson", [1, 0.5, 2], "index 1.*tweedie"),
+        ("binomial", [0, 1, 2], "index 2.*trials"),
+    ],
 )
 def test_a_response_outside_the_support(family, y, message):
     with pytest.raises(MglmError, match=message):

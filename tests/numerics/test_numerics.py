@@ -73,14 +73,28 @@ def test_the_schur_complement_gives_the_dense_answers():
     assert_allclose(information.inverse().matrix(), np.linalg.inv(matrix), atol=1e-12)
 
 
-@pytest.mark.parametrize(("peak", "found"), [([0.7], [0.7]), ([-9.0], [-5.0]), ([1.0, -2.0], [1.0, -2.0]), ([1.0, 8.0], [1.0, 5.0])])
+@pytest.mark.parametrize(
+    ("peak", "found"), [([0.7], [0.7]), ([-9.0], [-5.0]), ([1.0, -2.0], [1.0, -2.0]), ([1.0, 8.0], [1.0, 5.0])]
+)
 def test_maximise_finds_a_peak_or_its_bound(peak, found):
     size = len(peak)
-    best = maximise(lambda points: [-1e4 * np.log(np.cosh(x - peak)).sum() for x in points], np.zeros(size), np.full(size, -5.0), np.full(size, 5.0))
+    best = maximise(
+        lambda points: [-1e4 * np.log(np.cosh(x - peak)).sum() for x in points],
+        np.zeros(size),
+        np.full(size, -5.0),
+        np.full(size, 5.0),
+    )
     assert_allclose(best.x, found, atol=1e-5)
 
 
-BOXES = [(-np.inf, 1.2, -np.inf, 0.4), (1.0, 2.0, -np.inf, 1.3), (3.0, 3.001, 2.5, 2.6), (5.0, np.inf, 4.5, 5.5), (4.0, 5.0, -np.inf, -3.0), (-0.5, 0.5, -0.5, 0.5)]
+BOXES = [
+    (-np.inf, 1.2, -np.inf, 0.4),
+    (1.0, 2.0, -np.inf, 1.3),
+    (3.0, 3.001, 2.5, 2.6),
+    (5.0, np.inf, 4.5, 5.5),
+    (4.0, 5.0, -np.inf, -3.0),
+    (-0.5, 0.5, -0.5, 0.5),
+]
 
 
 @pytest.mark.parametrize("rho", [-0.97, -0.5, 0.1, 0.8, 0.99])
@@ -99,5 +113,7 @@ def test_rectangles_match_quadrature_far_into_the_tails(rho, df):
 
     a, b, c, d = np.array(BOXES).T
     with np.errstate(all="ignore"):
-        found = log_rectangle(Student(df) if df else Normal(), np.array([a, c]), np.array([b, d]), np.array([[1, rho], [rho, 1]]), None)
+        found = log_rectangle(
+            Student(df) if df else Normal(), np.array([a, c]), np.array([b, d]), np.array([[1, rho], [rho, 1]]), None
+        )
     assert_allclose(found, [log_mass(*box) for box in BOXES], atol=2e-5, rtol=1e-6)

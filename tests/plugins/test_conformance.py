@@ -28,18 +28,38 @@ MISTAKES = [
     ("quantile inverts cdf", broken(GAMMA, quantile=lambda self, p, mu, dispersion: -mu * np.log1p(-p)), "is not p"),
     ("overrides match defaults", broken(GAMMA, mean=lambda self, mu, dispersion: 2 * mu), "mean is not"),
     ("variance matches density", broken(GAMMA, variance=lambda self, mu: mu), "variance disagrees"),
-    ("parameters are recovered", broken(GAMMA, _draw=lambda self, rng, mu, dispersion: rng.gamma(50, mu / 50)), "were fitted as"),
+    (
+        "parameters are recovered",
+        broken(GAMMA, _draw=lambda self, rng, mu, dispersion: rng.gamma(50, mu / 50)),
+        "were fitted as",
+    ),
     ("inverse undoes link", broken(LOG, link=lambda self, mu: np.log2(mu)), "is not mu"),
     ("derivative matches inverse", broken(LOG, inverse_derivative=lambda self, eta: eta), "not the slope"),
-    ("means are recovered", broken(LOG, multiplicative=False, link=lambda self, mu: mu, inverse_derivative=lambda self, eta: -np.exp(eta)), "levels' means"),
-    ("matrix has full rank", broken(SUM, matrix=lambda self, levels: np.ones((len(levels), len(levels) - 1))), "not independent"),
+    (
+        "means are recovered",
+        broken(LOG, multiplicative=False, link=lambda self, mu: mu, inverse_derivative=lambda self, eta: -np.exp(eta)),
+        "levels' means",
+    ),
+    (
+        "matrix has full rank",
+        broken(SUM, matrix=lambda self, levels: np.ones((len(levels), len(levels) - 1))),
+        "not independent",
+    ),
     ("fit is unchanged", broken(SUM, matrix=lambda self, levels: np.eye(len(levels))), "Correct its matrix"),
     ("generator matches inverse", broken(GUMBEL, inverse=lambda self, u, theta: -np.log(u)), "is not u"),
     ("margins are uniform", broken(GUMBEL, cdf=lambda self, u: Gumbel.cdf(self, u) ** 2), "not that argument"),
     ("density integrates to cdf", broken(GUMBEL, logpdf=lambda self, u: np.zeros(len(u))), "does not integrate"),
-    ("samples match cdf", broken(GUMBEL, sample=lambda self, n, dim, seed=None: 1 - Gumbel.sample(self, n, dim, seed)), "does not follow"),
+    (
+        "samples match cdf",
+        broken(GUMBEL, sample=lambda self, n, dim, seed=None: 1 - Gumbel.sample(self, n, dim, seed)),
+        "does not follow",
+    ),
     ("overrides match defaults", broken(GUMBEL, kendall_tau=lambda self: 1 / self.theta), "kendall_tau disagrees"),
-    ("parameters are recovered", broken(GUMBEL, sample=lambda self, n, dim, seed=None: Gumbel(9).sample(n, dim, seed)), "were fitted as"),
+    (
+        "parameters are recovered",
+        broken(GUMBEL, sample=lambda self, n, dim, seed=None: Gumbel(9).sample(n, dim, seed)),
+        "were fitted as",
+    ),
 ]
 
 
@@ -51,4 +71,6 @@ def test_each_check_can_fail(name, plugin, message):
 
 
 def test_no_check_lacks_a_mistake():
-    assert sorted(name for name, *_ in MISTAKES) == sorted(f.__name__.replace("_", " ") for kind in _CHECKS.values() for f in kind)
+    assert sorted(name for name, *_ in MISTAKES) == sorted(
+        f.__name__.replace("_", " ") for kind in _CHECKS.values() for f in kind
+    )

@@ -99,7 +99,10 @@ def test_a_family_from_its_density_reaches_the_maximum():
 @pytest.mark.parametrize("estimator", ["os-cfe", "mle"])
 def test_a_variance_function_puts_a_family_on_the_cells(estimator):
     book = books.counts(books.pair("gumbel", 2, rows=3000), frequency=2)
-    found, expected = (Margin("y0 ~ zone + use", f, estimator=estimator).fit(book) for f in (Geometric(), "negative_binomial(dispersion=1)"))
+    found, expected = (
+        Margin("y0 ~ zone + use", f, estimator=estimator).fit(book)
+        for f in (Geometric(), "negative_binomial(dispersion=1)")
+    )
     assert_allclose(found.coefficients, expected.coefficients, rtol=1e-6, atol=1e-9)
     assert (found.loglik, found.deviance) == pytest.approx((expected.loglik, expected.deviance))
     mglm.testing.check_plugin(Geometric)

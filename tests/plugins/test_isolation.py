@@ -43,7 +43,9 @@ def test_faulty_plugins_stop_and_replace_no_other(tmp_path):
         (info / "entry_points.txt").write_text(f"[mglm]\nsame = {name}\n")
 
     def python(*arguments):
-        return subprocess.run([sys.executable, *arguments], env=os.environ | {"PYTHONPATH": str(tmp_path)}, capture_output=True, text=True)
+        return subprocess.run(
+            [sys.executable, *arguments], env=os.environ | {"PYTHONPATH": str(tmp_path)}, capture_output=True, text=True
+        )
 
     lines = python("-m", "mglm", "plugins").stdout.splitlines()
     for name, (_, status) in PACKAGES.items():

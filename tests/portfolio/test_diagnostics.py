@@ -33,7 +33,9 @@ def test_the_rating_table_is_the_same_under_every_contrast(contrasts):
 def test_poisson_observed_and_fitted_agree_on_every_level(right):
     table = fit_of(right).rating_table()
     assert_allclose(table["fitted"], table["observed"], rtol=1e-6)
-    assert_allclose(table.query("factor == 'zone'")[["exposure", "observed"]], BOOK.groupby("zone")[["years", "y0"]].sum())
+    assert_allclose(
+        table.query("factor == 'zone'")[["exposure", "observed"]], BOOK.groupby("zone")[["years", "y0"]].sum()
+    )
 
 
 def test_a_link_that_is_not_multiplicative_says_what_the_column_means():
@@ -42,7 +44,10 @@ def test_a_link_that_is_not_multiplicative_says_what_the_column_means():
     assert set(table["meaning"]) == {"difference of means"}
     assert_allclose(table["relativity"], rates - rates[0], atol=1e-7)
     two_parts = Margin("y0 ~ zone", "gamma", occurrence="~ use").fit(BOOK).rating_table()
-    assert two_parts.groupby("part")["meaning"].first().to_dict() == {"amount": "ratio of means", "occurrence": "odds ratio"}
+    assert two_parts.groupby("part")["meaning"].first().to_dict() == {
+        "amount": "ratio of means",
+        "occurrence": "odds ratio",
+    }
 
 
 def test_actual_against_expected_by_a_column_outside_the_model():
@@ -64,13 +69,17 @@ def test_lift_and_deviance_on_held_out_rows():
 
 def test_residuals_are_normal_only_under_the_right_family():
     book = books.costs(np.random.default_rng(0).random((3000, 1)))
-    right, wrong = (Margin("y0 ~ zone + use", family).fit(book).residuals(book)["residual"] for family in ("gamma", "gaussian"))
+    right, wrong = (
+        Margin("y0 ~ zone + use", family).fit(book).residuals(book)["residual"] for family in ("gamma", "gaussian")
+    )
     assert stats.kstest(right, "norm").pvalue > 0.01 > stats.kstest(wrong, "norm").pvalue
 
 
 def test_joint_claims_beyond_a_vines_first_tree():
     book = books.costs(books.gaussian(np.full((3, 3), 0.6) + 0.4 * np.eye(3), 6000))
-    vine, gaussian = (books.cost_model(c, 3).fit(book).joint_claims(book) for c in ("vine(families=['gaussian'])", "gaussian"))
+    vine, gaussian = (
+        books.cost_model(c, 3).fit(book).joint_claims(book) for c in ("vine(families=['gaussian'])", "gaussian")
+    )
     assert_allclose(vine["copula"], gaussian["copula"], rtol=0.02)
     assert_allclose(gaussian["observed"], gaussian["copula"], rtol=0.2)
     assert_allclose(gaussian["independence"], 60)
@@ -80,7 +89,10 @@ def test_term_tests_and_selection():
     margin = Margin("y0 ~ zone * use + age", "poisson", exposure="years")
     table = margin.term_tests(BOOK)
     assert list(table.index) == ["age", "zone:use"]
-    full, fewer = (smf.glm(f"y0 ~ {r}", BOOK, family=sm.families.Poisson(), exposure=BOOK["years"]).fit() for r in ("zone * use + age", "zone + use + age"))
+    full, fewer = (
+        smf.glm(f"y0 ~ {r}", BOOK, family=sm.families.Poisson(), exposure=BOOK["years"]).fit()
+        for r in ("zone * use + age", "zone + use + age")
+    )
     ratio = 2 * (full.llf - fewer.llf)
     assert_allclose(table.loc["zone:use"], [3, ratio, stats.chi2.sf(ratio, 3), fewer.aic - full.aic], atol=1e-3)
     assert margin.select_terms(BOOK).fit(BOOK).formula == "y0 ~ zone + use"
@@ -90,7 +102,12 @@ def test_every_figure_draws_and_shows_labels_as_typed():
     book = BOOK.replace({"zone": {"A": r"$\x$", "B": "<b>[red]"}})
     fit = books.count_model("gumbel").fit(book)
     margin = fit.margins["y0"]
-    figures = [margin.plot_relativities(), margin.plot_actual_vs_expected(book, "zone"), margin.plot_residuals(book), margin.plot_lift(book)]
+    figures = [
+        margin.plot_relativities(),
+        margin.plot_actual_vs_expected(book, "zone"),
+        margin.plot_residuals(book),
+        margin.plot_lift(book),
+    ]
     for figure in (*figures, fit.plot_joint_claims(book)):
         figure.savefig(io.BytesIO(), format="png")
     assert figures[0].axes[0].get_xticklabels()[0].get_text() == r"\$\x\$"

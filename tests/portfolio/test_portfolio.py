@@ -21,7 +21,9 @@ def motor():
     rng = np.random.default_rng(1)
     book = book.assign(c0=rng.gamma(2 * book["y0"], 500), c1=rng.gamma(0.8 * book["y1"], 2000 * book["risk"]))
     margins = [Margin(f"c{j} ~ zone", "gamma", exposure=f"y{j}") for j in (0, 1)]
-    return book, Model([*margins, *(Margin(f"y{j} ~ zone + use", "poisson", exposure="years") for j in (0, 1))]).fit(book)
+    return book, Model([*margins, *(Margin(f"y{j} ~ zone + use", "poisson", exposure="years") for j in (0, 1))]).fit(
+        book
+    )
 
 
 def test_a_cost_given_its_count(motor):
@@ -36,7 +38,9 @@ def test_a_cost_given_its_count(motor):
 def moments_under_independence(fit, book, count, cost):
     means = fit.predict(book)
     variance = means[count] * (1 + fit.margins[count].parameters.get("dispersion", 0) * means[count])
-    return ((means[cost] / means[count]) ** 2 * (means[count] * fit.margins[cost].parameters["dispersion"] + variance)).sum()
+    return (
+        (means[cost] / means[count]) ** 2 * (means[count] * fit.margins[cost].parameters["dispersion"] + variance)
+    ).sum()
 
 
 def check_book(fit, book, perils, draws):
@@ -45,7 +49,10 @@ def check_book(fit, book, perils, draws):
     assert_allclose((totals.mean() - fit.predict(book).sum()) / totals.sem(), 0, atol=3.5)
     variance = sum(moments_under_independence(fit, book, *peril) for peril in perils)
     assert totals[costs].sum(axis=1).var() == pytest.approx(variance, rel=3.5 * np.sqrt(2 / draws))
-    assert fit.with_copula("gumbel(theta=5)").portfolio(book, draws, seed=1).totals[costs].sum(axis=1).var() > 1.12 * variance
+    assert (
+        fit.with_copula("gumbel(theta=5)").portfolio(book, draws, seed=1).totals[costs].sum(axis=1).var()
+        > 1.12 * variance
+    )
 
 
 def test_simulated_moments_match_the_formulas(motor):
@@ -54,7 +61,10 @@ def test_simulated_moments_match_the_formulas(motor):
 
 def test_a_real_motor_book(real):
     book, perils = real("pg15training").iloc[21:], [("Numtppd", "Indtppd"), ("Numtpbi", "Indtpbi")]
-    margins = [Margin(f"{n} ~ Gender + Category + Occupation", "negative_binomial", exposure="Exppdays / 365") for n, _ in perils]
+    margins = [
+        Margin(f"{n} ~ Gender + Category + Occupation", "negative_binomial", exposure="Exppdays / 365")
+        for n, _ in perils
+    ]
     fit = Model([*margins, *(Margin(f"{cost} ~ Category", "gamma", exposure=n) for n, cost in perils)]).fit(book)
     check_book(fit, book.head(3000), perils, 6000)
 
@@ -62,7 +72,10 @@ def test_a_real_motor_book(real):
 @pytest.mark.parametrize(
     "options",
     [
-        *({"family": family} for family in ("gaussian", "gamma", "lognormal", "inverse_gaussian", "poisson", "negative_binomial")),
+        *(
+            {"family": family}
+            for family in ("gaussian", "gamma", "lognormal", "inverse_gaussian", "poisson", "negative_binomial")
+        ),
         {"family": "gamma", "exposure": "years"},
         {"family": "binomial", "exposure": "400"},
         {"family": "tweedie(power=1.6)", "exposure": "years"},
@@ -82,11 +95,24 @@ def test_every_family_simulates_its_own_law(options):
     assert abs(totals.mean() - fit.predict(book.head(200))["y"].sum()) < 3.5 * totals.sem()
 
 
-@pytest.mark.parametrize("copula", ["student(0.5, 4)", "clayton(2, rotation=180)", "joe(2)", "bb1(0.5, 1.5)", "vine(pairs=[[0, 1, [], 'gumbel', 90, [1.5]]])"])
+@pytest.mark.parametrize(
+    "copula",
+    [
+        "student(0.5, 4)",
+        "clayton(2, rotation=180)",
+        "joe(2)",
+        "bb1(0.5, 1.5)",
+        "vine(pairs=[[0, 1, [], 'gumbel', 90, [1.5]]])",
+    ],
+)
 def test_simulated_joint_claims_are_those_that_the_copula_expects(motor, copula):
     book, fit = motor[0], motor[1].with_copula(copula)
     table = fit.joint_claims(book.assign(**fit.simulate(book, seed=1))).iloc[0]
-    assert abs(table["observed"] - table["copula"]) < 3.5 * np.sqrt(table["copula"]) < abs(table["observed"] - table["independence"])
+    assert (
+        abs(table["observed"] - table["copula"])
+        < 3.5 * np.sqrt(table["copula"])
+        < abs(table["observed"] - table["independence"])
+    )
     assert table["independence"] == pytest.approx((-np.expm1(-fit.predict(book)[["y0", "y1"]])).prod(axis=1).sum())
 
 
@@ -102,7 +128,10 @@ def test_nothing_depends_on_the_hash_seed():
         "from tests import books; b = books.counts(books.clayton(1, 3, 800), frequency=1); "
         "f = books.count_model('vine', 3).fit(b); print(f, f.covariance.to_csv(), f.portfolio(b, 5, 1).totals.to_csv())"
     )
-    outputs = {subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"PYTHONHASHSEED": seed}) for seed in "12"}
+    outputs = {
+        subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"PYTHONHASHSEED": seed})
+        for seed in "12"
+    }
     assert len(outputs) == 1
 
 
@@ -129,7 +158,9 @@ def test_the_total_and_its_allocation(motor):
     portfolio = fit.portfolio(book.head(500), 2000, 1, by="zone")
     totals, risk = portfolio.totals, portfolio.risk([0.99]).set_index("response")
     assert risk.loc["total", "tvar"] == pytest.approx((totals["c0"] + totals["c1"]).nlargest(20).mean())
-    assert portfolio.risk(0.99, total=["y0", "y1"])["mean"].iloc[-1] == pytest.approx(totals[["y0", "y1"]].sum(axis=1).mean())
+    assert portfolio.risk(0.99, total=["y0", "y1"])["mean"].iloc[-1] == pytest.approx(
+        totals[["y0", "y1"]].sum(axis=1).mean()
+    )
     allocation = portfolio.allocation(0.99)
     assert list(allocation["part"]) == ["c0", "c1", *"ABCD"]
     assert_allclose(allocation.groupby("by")["tvar"].sum(), risk.loc["total", "tvar"])
@@ -153,9 +184,19 @@ def test_parameter_risk_adds_the_variance_of_the_premium(motor):
 
 def test_intervals_for_means_match_statsmodels(motor):
     book = motor[0].assign(claim=lambda b: (b["y0"] > 0) * 1)
-    for response, family, oracle in (("y0", "poisson", sm.families.Poisson()), ("claim", "binomial", sm.families.Binomial())):
-        found = Margin(f"{response} ~ zone * age", family, estimator="mle").fit(book).predict_interval(book.head(9), 0.9)
-        expected = smf.glm(f"{response} ~ zone * age", book, family=oracle).fit().get_prediction(book.head(9)).summary_frame(0.1)
+    for response, family, oracle in (
+        ("y0", "poisson", sm.families.Poisson()),
+        ("claim", "binomial", sm.families.Binomial()),
+    ):
+        found = (
+            Margin(f"{response} ~ zone * age", family, estimator="mle").fit(book).predict_interval(book.head(9), 0.9)
+        )
+        expected = (
+            smf.glm(f"{response} ~ zone * age", book, family=oracle)
+            .fit()
+            .get_prediction(book.head(9))
+            .summary_frame(0.1)
+        )
         assert_allclose(found, expected, rtol=1e-5)
     both = motor[1].predict_interval(book.head(9))
     assert (both["c0", "std_error"] / both["c0", "mean"] > both["y0", "std_error"] / both["y0", "mean"]).all()

@@ -17,7 +17,9 @@ FIXTURES = Path(__file__).parent / "fixtures"
 
 def book():
     u = books.clayton(1.5, 3, 1500)
-    table = books.counts(u[:, :1], frequency=1).assign(loss=books.costs(u)["y1"], other=np.maximum(books.costs(u)["y2"] - 80, 0))
+    table = books.counts(u[:, :1], frequency=1).assign(
+        loss=books.costs(u)["y1"], other=np.maximum(books.costs(u)["y2"] - 80, 0)
+    )
     table["cost"] = np.random.default_rng(0).gamma(2 * table["y0"], 300)
     table["band"] = (table["age"] // 10).where(table.index % 9 > 0)
     return table.query("not (zone == 'D' and use == 'trade')").reset_index(drop=True)
@@ -25,7 +27,12 @@ def book():
 
 MODEL = Model(
     [
-        Margin("y0 ~ zone * use + lump(band, 100)", "negative_binomial(dispersion=0.2)", exposure="years", contrasts={"zone": "treatment(reference='largest')"}),
+        Margin(
+            "y0 ~ zone * use + lump(band, 100)",
+            "negative_binomial(dispersion=0.2)",
+            exposure="years",
+            contrasts={"zone": "treatment(reference='largest')"},
+        ),
         Margin("cost ~ use", "gamma", exposure="y0", constraints=[[0, 1, 1]]),
         Margin("loss ~ bs(age, 4) + use * years", "lognormal", contrasts="sum", censored="loss > 400"),
         Margin("other ~ cut(age, [40])", "gamma", link="half_power(-1)", occurrence="~ zone + offset(years)"),

@@ -17,7 +17,9 @@ def saved(tmp_path, table_d):
     return tmp_path / "fit.json"
 
 
-@pytest.mark.parametrize("copula", [None, "student(rho=[[1, 0.2, 0.1], [0.2, 1, 0], [0.1, 0, 1]], df=4)", "joe(2, rotation=180)"])
+@pytest.mark.parametrize(
+    "copula", [None, "student(rho=[[1, 0.2, 0.1], [0.2, 1, 0], [0.1, 0, 1]], df=4)", "joe(2, rotation=180)"]
+)
 def test_a_loaded_model_is_identical(tmp_path, copula):
     fit, rows = fitted(), book().head(300)
     fit = fit if copula is None else fit.with_copula(copula)
@@ -59,7 +61,9 @@ def test_a_saved_model_has_its_configuration_and_no_rows(tmp_path):
         sizes.append((tmp_path / "fit.json").stat().st_size)
     document = json.loads((tmp_path / "fit.json").read_text(), parse_constant=pytest.fail)
     assert document["mglm"] == mglm.__version__ and sizes[1] < 1.1 * sizes[0]
-    books.assert_same_fit(Model.from_config(document["content"]["configuration"]).fit(table), mglm.load(tmp_path / "fit.json"), 1e-9)
+    books.assert_same_fit(
+        Model.from_config(document["content"]["configuration"]).fit(table), mglm.load(tmp_path / "fit.json"), 1e-9
+    )
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,9 @@ def open_file(path: str | os.PathLike[str], uses: Uses, threads: int) -> Source[
         if location.is_dir():
             start = b"PAR1"
         elif location.exists() and not location.is_file():
-            raise MglmError(f"{location} is a pipe or a device, and a fit reads its data more than once. Save it to a file.")
+            raise MglmError(
+                f"{location} is a pipe or a device, and a fit reads its data more than once. Save it to a file."
+            )
         else:
             with location.open("rb") as stream:
                 start = stream.read(8)

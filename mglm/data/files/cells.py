@@ -84,7 +84,9 @@ class Reader:
         absent = pc.is_in(texts, pa.array(MISSING)).to_numpy(zero_copy_only=False) | (rows == 0)
         truths = pc.is_in(pc.utf8_lower(texts), pa.array(["true", "false"])).to_numpy(zero_copy_only=False)
         if truths.any() and (truths | absent).all():
-            flags = column.recoded([-1 if gone else text.lower() == "true" for text, gone in zip(column.labels, absent, strict=True)], -1)
+            flags = column.recoded(
+                [-1 if gone else text.lower() == "true" for text, gone in zip(column.labels, absent, strict=True)], -1
+            )
             return logical(flags > 0, flags < 0)
         point, comma = _readings(texts)
         coded = _matches(texts, _CODE).any() and not _matches(texts, "^[+-]?[0-9]*[.,][0-9]+$").any()
@@ -95,7 +97,9 @@ class Reader:
         values = self._numbers(column, texts, point, comma, absent, block)
         if self.use != "label":
             return column.recoded(values, np.nan)
-        labels = [text if text.isdigit() else label_of(value) for text, value in zip(column.labels, values, strict=True)]
+        labels = [
+            text if text.isdigit() else label_of(value) for text, value in zip(column.labels, values, strict=True)
+        ]
         return make_labels(column.codes, labels, "number")
 
     def _numbers(self, column: Labels, texts: Any, point: Array, comma: Array, absent: Array, block: Block) -> Array:
@@ -110,8 +114,12 @@ class Reader:
         if (stray := ~valid & ~absent).any():
             remedy = f"Correct those cells, or write C({self.name}) if the column is a factor."
             if (stray & (point | comma)).any():
-                remedy = f"The decimal mark was taken as {decimal!r}. Correct those cells, or: " + setting("decimal", '"."', '","')
-            block.refuse(column.recoded(stray, False), f"{self.name!r} holds numbers, but also other text", remedy, column)
+                remedy = f"The decimal mark was taken as {decimal!r}. Correct those cells, or: " + setting(
+                    "decimal", '"."', '","'
+                )
+            block.refuse(
+                column.recoded(stray, False), f"{self.name!r} holds numbers, but also other text", remedy, column
+            )
         texts = pc.if_else(pa.array(valid), texts, pa.scalar(None, pa.string()))
         texts = pc.replace_substring_regex(texts, f"[+{_GAPS}{',' if decimal == '.' else '.'}]", "")
         texts = pc.replace_substring(pc.replace_substring(texts, ",", "."), "−", "-")

@@ -59,7 +59,9 @@ class _Part:
         start = self.start
         with _reading(self.path):
             for batch in self._batches():
-                columns = {name: column_of_arrow(batch.column(f.name), name, is_declared(f)) for name, f in self.fields.items()}
+                columns = {
+                    name: column_of_arrow(batch.column(f.name), name, is_declared(f)) for name, f in self.fields.items()
+                }
                 columns |= {name: value[np.zeros(batch.num_rows, np.intp)] for name, value in self.constants.items()}
                 yield from Block(columns, range(start, start := start + batch.num_rows), _Row(self.path.name)).split()
 
@@ -69,7 +71,12 @@ class _Part:
             return
         names = list({field.name for field in self.fields.values()})
         text = [field.name for field in self.fields.values() if _kind(field.type) == "text"]
-        options = {"read_dictionary": text, "buffer_size": 2**20, "pre_buffer": False, "page_checksum_verification": True}
+        options = {
+            "read_dictionary": text,
+            "buffer_size": 2**20,
+            "pre_buffer": False,
+            "page_checksum_verification": True,
+        }
         with parquet.ParquetFile(self.path, metadata=self.metadata, **options) as file:
             for group in self.groups:
                 yield from file.iter_batches(BLOCK_ROWS, [group], names, use_threads=False)
@@ -95,10 +102,14 @@ def _kind(kind: Any) -> str:
 
 
 def _files(folder: Path) -> list[Path]:
-    visible = (p for p in sorted(folder.rglob("*")) if not any(s.startswith((".", "_")) for s in p.relative_to(folder).parts))
+    visible = (
+        p for p in sorted(folder.rglob("*")) if not any(s.startswith((".", "_")) for s in p.relative_to(folder).parts)
+    )
     paths = [path for path in visible if path.is_file()]
     if others := [path.name for path in paths if path.suffix.lower() in _OTHER_DATA]:
-        raise MglmError(f"A folder is read as Parquet files, but {folder} also has {listing(others)}. Move them, or name one file.")
+        raise MglmError(
+            f"A folder is read as Parquet files, but {folder} also has {listing(others)}. Move them, or name one file."
+        )
     paths = [path for path in paths if path.suffix.lower() in _OWN and (path.suffix or _starts(path, b"PAR1"))]
     if blank := [path.name for path in paths if not path.stat().st_size]:
         warn(f"In {folder}, {listing(blank)} has no bytes and so no rows. Check that its export finished.")
@@ -114,6 +125,7 @@ def _starts(path: Path, mark: bytes | tuple[bytes, ...]) -> bool:
 
 def _parts(path: Path, keys: dict[str, str], file: DataFile, uses: Uses) -> tuple[list[_Part], dict[str, str]]:
     """A file's parts, and what each column in use holds."""
+    sizes: list[int]
     with _reading(path):
         if _starts(path, (b"ARROW1", b"\xff\xff\xff\xff")):
             metadata, sizes = None, []
@@ -132,7 +144,9 @@ def _parts(path: Path, keys: dict[str, str], file: DataFile, uses: Uses) -> tupl
     parts = [_Part(path, fields, constants, sum(sizes))]
     if metadata is not None:
         starts = np.cumsum([0, *sizes]).tolist()
-        parts = [replace(parts[0], rows=n, start=starts[i], groups=(i,), metadata=metadata) for i, n in enumerate(sizes) if n]
+        parts = [
+            replace(parts[0], rows=n, start=starts[i], groups=(i,), metadata=metadata) for i, n in enumerate(sizes) if n
+        ]
     return parts, {name: _kind(field.type) for name, field in fields.items() if not pa.types.is_null(field.type)}
 
 
@@ -147,12 +161,16 @@ def open_columnar(location: Path, file: DataFile, uses: Uses, threads: int) -> S
     first: dict[str, tuple[str, Path]] = {}
     for path in _files(location) if location.is_dir() else [location]:
         folders = path.relative_to(location).parts[:-1] if location.is_dir() else ()
-        keys = {unquote(key): unquote(value) for key, _, value in (folder.partition("=") for folder in folders) if value}
+        keys = {
+            unquote(key): unquote(value) for key, _, value in (folder.partition("=") for folder in folders) if value
+        }
         own, kinds = _parts(path, keys, file, uses)
         for name, kind in kinds.items():
             known, other = first.setdefault(name, (kind, path))
             if known != kind:
-                raise MglmError(f"{path} holds {kind} in {name!r}, but {other} holds {known}. Write both with one type.")
+                raise MglmError(
+                    f"{path} holds {kind} in {name!r}, but {other} holds {known}. Write both with one type."
+                )
         parts += own
     if not keeping.fits(sum(part.rows for part in parts), len(uses)):
         return Stream(parts, threads)

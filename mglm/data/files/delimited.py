@@ -65,7 +65,9 @@ class _Table:
             for table in progress(tables(), f"Reading {self.layout.path.name}"):
                 block = Block({}, range(start, start := start + table.num_rows), origin)
                 cells = [(reader, table.column(str(self.places[reader.name])), block) for reader in readers]
-                block.columns = dict(zip(self.uses, in_order(lambda job: job[0](*job[1:]), cells, self.threads), strict=True))
+                block.columns = dict(
+                    zip(self.uses, in_order(lambda job: job[0](*job[1:]), cells, self.threads), strict=True)
+                )
                 yield block
 
         return keeping.keep(blocks(), self.threads)
@@ -87,8 +89,12 @@ class _Table:
         types = {str(i): kind for i, kind in (quick or dict.fromkeys(range(layout.width), pa.string())).items()}
         names = list(map(str, range(layout.width)))
         options = {
-            "read_options": arrow_csv.ReadOptions(use_threads=self.threads > 1, block_size=2**20 if self.whole else 2**22, column_names=names),
-            "parse_options": arrow_csv.ParseOptions(delimiter=layout.delimiter, newlines_in_values=layout.quoted or not quick),
+            "read_options": arrow_csv.ReadOptions(
+                use_threads=self.threads > 1, block_size=2**20 if self.whole else 2**22, column_names=names
+            ),
+            "parse_options": arrow_csv.ParseOptions(
+                delimiter=layout.delimiter, newlines_in_values=layout.quoted or not quick
+            ),
             "convert_options": arrow_csv.ConvertOptions(
                 column_types=types, include_columns=list(types), null_values=MISSING, decimal_point=self.usual or "."
             ),
@@ -111,7 +117,11 @@ class _Table:
         for column in sorted(table.columns, key=lambda column: not pa.types.is_floating(column.type)):
             if pa.types.is_binary(column.type):
                 continue
-            empty = column.is_null() if pa.types.is_floating(column.type) else pc.equal(pc.utf8_trim_whitespace(column.cast(pa.string())), "")
+            empty = (
+                column.is_null()
+                if pa.types.is_floating(column.type)
+                else pc.equal(pc.utf8_trim_whitespace(column.cast(pa.string())), "")
+            )
             blank = empty if blank is None else pc.and_(blank, empty)
             if not pc.any(blank).as_py():
                 return table
@@ -122,4 +132,6 @@ class _Table:
     def _by_python(self) -> Iterator[Any]:
         rows = self.layout.whole_rows()
         while chunk := list(islice(rows, 200_000)):
-            yield pa.table({str(i): pa.array([row[i] for row in chunk], pa.string()) for i in set(self.places.values())})
+            yield pa.table(
+                {str(i): pa.array([row[i] for row in chunk], pa.string()) for i in set(self.places.values())}
+            )

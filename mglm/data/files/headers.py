@@ -45,7 +45,9 @@ def match(headers: Sequence[str], uses: Uses, file: DataFile, holder: object) ->
         if len({headers[i] for i in found}) > 1:
             remedy = setting("columns", f'{{ {name} = "{headers[found[0]]}" }}')
             alike = listing(headers[i] for i in found)
-            raise MglmError(f"{holder} has the headers {alike}, which differ only in case or spaces, for {name!r}. {remedy}")
+            raise MglmError(
+                f"{holder} has the headers {alike}, which differ only in case or spaces, for {name!r}. {remedy}"
+            )
         if len(found) > 1:
             raise MglmError(f"{holder} has {len(found)} columns named {wanted!r}. Rename or remove all but one.")
         places[name] = found[0]

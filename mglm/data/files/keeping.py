@@ -49,12 +49,15 @@ class _Spilled:
     def __call__(self) -> Iterator[Block]:
         with (self.folder.path / str(self.number)).open("rb") as stream:
             arrays = [(name, kind, np.load(stream)) for name, kind in self.shell.columns.items()]
-        columns = {name: replace(kind, codes=array) if isinstance(kind, Labels) else array for name, kind, array in arrays}
+        columns = {
+            name: replace(kind, codes=array) if isinstance(kind, Labels) else array for name, kind, array in arrays
+        }
         return iter(replace(self.shell, columns=columns, memo={}).split())
 
 
 def keep(blocks: Iterable[Block], threads: int) -> Source[Block]:
-    rest, held, rows = iter(blocks), [], 0
+    rest, rows = iter(blocks), 0
+    held: list[Block] = []
     for block in rest:
         # One block is in memory already, whatever its size.
         if held and not fits(rows + block.size, len(block.columns)):

@@ -41,7 +41,10 @@ def detect_encoding(path: Path, gzipped: bool) -> str:
 
 @dataclass(eq=False)
 class Layout:
-    """`skip` is the bytes, in UTF-8, and `first_line` the lines before the first row. `width` is a usual row's fields."""
+    """`skip` is the bytes, in UTF-8, and `first_line` the lines before the first row.
+
+    `width` is a usual row's fields.
+    """
 
     path: Path
     gzipped: bool
@@ -96,7 +99,9 @@ class Layout:
         """Each row that is not blank, with the line that it starts on. Slow, but exact."""
         with self.stream() as stream:
             decode = codecs.getincrementaldecoder("utf-8")().decode
-            reader = csv.reader(_lines(map(decode, iter(partial(stream.read, _HEAD), b""))), delimiter=self.delimiter, strict=True)
+            reader = csv.reader(
+                _lines(map(decode, iter(partial(stream.read, _HEAD), b""))), delimiter=self.delimiter, strict=True
+            )
             line = self.first_line + 1
             try:
                 for row in reader:
@@ -104,7 +109,9 @@ class Layout:
                         yield line, row
                     line = self.first_line + reader.line_num + 1
             except csv.Error as error:
-                raise MglmError(f"{self.path}, line {line}: the quotes do not pair up ({error}). Correct that line.") from None
+                raise MglmError(
+                    f"{self.path}, line {line}: the quotes do not pair up ({error}). Correct that line."
+                ) from None
 
     def whole_rows(self) -> Iterator[list[str]]:
         """Rows may end in spare separators, but must have a field for every header and nothing beyond."""
@@ -113,7 +120,8 @@ class Layout:
             if len(row) < count or not is_blank(row[count:]):
                 remedy = setting("delimiter", "…").replace("Set", "If the fields were split wrongly, set")
                 raise MglmError(
-                    f"{self.path}, line {line} has {len(row)} fields, but the header has {count}. Correct or remove that "
+                    f"{self.path}, line {line} has {len(row)} fields, but the header has {count}. Correct "
+                    "or remove that "
                     f"line, and put quotes around any label that contains {self.delimiter!r}. {remedy}"
                 )
             yield row
@@ -136,7 +144,7 @@ class Lines:
 
     def __init__(self, layout: Layout) -> None:
         self._name, self._lock = layout.path.name, Lock()
-        self._unread = (line for line, _ in layout.records())
+        self._unread: Iterator[int] = (line for line, _ in layout.records())
         self._known: list[int] = []
 
     def __call__(self, place: int) -> str:
@@ -144,5 +152,7 @@ class Lines:
             try:
                 self._known += islice(self._unread, max(min(place, 5_000_000) + 1 - len(self._known), 0))
             except (MglmError, UnicodeError):
-                self._unread = (line for line in ())
-        return f"{self._name} line {self._known[place]}" if place < len(self._known) else f"{self._name} row {place + 1}"
+                self._unread = iter(())
+        return (
+            f"{self._name} line {self._known[place]}" if place < len(self._known) else f"{self._name} row {place + 1}"
+        )

@@ -29,7 +29,9 @@ def open_workbook(path: Path, file: DataFile, uses: Uses, threads: int) -> Sourc
         raise MglmError(f"{path} cannot be read as a workbook: {error}. Save it again as .xlsx or CSV.") from None
     holder = f"{path}, sheet {name!r}"
     places = match([_text(cell) for cell in rows[start]], uses, file, holder)
-    filled = [i for i in range(start + 1, len(rows)) if any(not isinstance(cell, str) or cell.strip() for cell in rows[i])]
+    filled = [
+        i for i in range(start + 1, len(rows)) if any(not isinstance(cell, str) or cell.strip() for cell in rows[i])
+    ]
     block = Block({}, range(len(filled)), lambda place: f"{path.name} row {filled[place] + 1}")
     typed = [[row[i] for row in rows[start + 1 : start + 500] if isinstance(row[i], str)] for i in places.values()]
     for column, place in places.items():
@@ -63,6 +65,9 @@ def _sheet(path: Path, file: DataFile, uses: Uses) -> tuple[str, list[list[Any]]
     if not found:
         raise MglmError(f"{path} has no sheet with a header row. Check the workbook, and header_row if it is set.")
     if len(complete := [name for merit, name, *_ in found if merit == len(uses)]) > 1:
-        raise MglmError(f"In {path}, the sheets {listing(complete)} all have the model's columns. " + setting("sheet", f'"{complete[0]}"'))
+        raise MglmError(
+            f"In {path}, the sheets {listing(complete)} all have the model's columns. "
+            + setting("sheet", f'"{complete[0]}"')
+        )
     _, name, sheet, start = max(found, key=lambda option: option[0])
     return name, sheet.to_python(False), start

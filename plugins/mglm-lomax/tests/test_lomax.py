@@ -33,7 +33,9 @@ def test_frank_by_ifm(losses):
     assert fit.margins["Loss"].parameters["shape"] == pytest.approx(1.23766, abs=1e-4)
 
 
-@pytest.mark.parametrize(("copula", "theta", "error", "shape"), [("gumbel", 1.4533, 0.034, 1.122), ("frank", 3.158, 0.174, 1.115)])
+@pytest.mark.parametrize(
+    ("copula", "theta", "error", "shape"), [("gumbel", 1.4533, 0.034, 1.122), ("frank", 3.158, 0.174, 1.115)]
+)
 def test_the_censored_joint_fits(losses, copula, theta, error, shape):
     """Frees and Valdez (1998), Tables 5 and 6."""
     fit = model(copula, "joint", "Censored").fit(losses)
@@ -46,7 +48,9 @@ def test_the_mean_is_the_formulas_or_is_said_to_be_infinite():
     rng = np.random.default_rng(0)
     book = pd.DataFrame({"light": rng.pareto(1.3, 5000), "heavy": rng.pareto(0.7, 5000)})
     light = mglm.Margin("light ~ 1", "lomax").fit(book)
-    assert light.predict(book)[0] == pytest.approx(np.exp(light.coefficients.iloc[0, 0]) / (light.parameters["shape"] - 1))
+    assert light.predict(book)[0] == pytest.approx(
+        np.exp(light.coefficients.iloc[0, 0]) / (light.parameters["shape"] - 1)
+    )
     heavy = mglm.Model([mglm.Margin("heavy ~ 1", "lomax")]).fit(book)
     with pytest.warns(mglm.MglmWarning, match="mean is infinite"):
         assert np.isinf(heavy.predict(book)).all(axis=None)
