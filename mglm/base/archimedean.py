@@ -42,16 +42,21 @@ class Archimedean(BoxCopula):
     def inverse(self, u: Array, theta: float) -> Array:
         """ψ⁻¹(u)."""
 
+    @property
+    def _theta(self) -> float:
+        """As a NumPy number, so that a generator's 1/θ at θ = 0 gives infinity rather than an exception."""
+        return np.float64(self.theta)
+
     def _log_inverse(self, log_u: Array) -> Array:
         """log ψ⁻¹(u). All work is in logs, because t spans hundreds of orders of magnitude."""
-        return np.log(np.maximum(self.inverse(np.exp(log_u), self.theta), 0.0))
+        return np.log(np.maximum(self.inverse(np.exp(log_u), self._theta), 0.0))
 
     def _log_derivative(self, order: int, log_t: Array) -> Array:
         """log |ψ⁽ᵏ⁾(t)|, by automatic differentiation."""
         t = np.exp(log_t)
         if not order:
-            return np.log(np.fmax(self.generator(t, self.theta), 0.0))
-        term, step = taylor_term(lambda x: self.generator(x, self.theta), t, order)
+            return np.log(np.fmax(self.generator(t, self._theta), 0.0))
+        term, step = taylor_term(lambda x: self.generator(x, self._theta), t, order)
         return np.log(np.fmax((-1) ** order * term, 0.0)) + (lgamma(order + 1) - order * np.log(step))
 
     def _point_loglik(self, sides: Sides) -> Array:
@@ -61,7 +66,7 @@ class Archimedean(BoxCopula):
     def _loglik(self, sides: Sides) -> Array:
         if all_points(sides):
             return self._point_loglik(sides)
-        plain = (partial(self.inverse, theta=self.theta), partial(self.generator, theta=self.theta))
+        plain = (partial(self.inverse, theta=self._theta), partial(self.generator, theta=self._theta))
         return box_loglik(self._log_inverse, self._log_derivative, sides, plain if self._is_mild else None)
 
     @property

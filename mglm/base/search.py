@@ -48,7 +48,7 @@ def estimate(copula: Any, evidence: Evidence) -> CopulaEstimate:
     def expanded(rows: Evidence) -> Expansion:
         return lambda z: rows.weight * rows.source.reduce(partial(_expand, at, ranges[free[0]], z, evidence.is_large))
 
-    guess, sample = copula._guess or [from_free(interval, 0.0) for interval in ranges], evidence.sample
+    guess, sample = copula._guess or [from_free(interval, 0.1) for interval in ranges], evidence.sample
     start = np.array([to_free(ranges[i], guess[i]) for i in free])
     rough, near = (None, None) if sample is None else (on(sample), expanded(sample))
     best = maximise(on(evidence), start, low, high, rough, (expanded(evidence), near))

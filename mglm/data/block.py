@@ -27,7 +27,13 @@ class RowsError(MglmError):
     def __str__(self) -> str:
         fault, remedy, count, places, values = self.args
         found = f": {listing(values)}" if values else ""
-        where = ", ".join(places[:5]) + (", …" if count > len(places[:5]) else "")
+        # A file's name is given once, not before each of its lines.
+        stems = [place.rpartition(" ")[0] for place in places[:5]]
+        short = (
+            p.rpartition(" ")[2] if i and " " in stems[i] and stems[i] == stems[i - 1] else p
+            for i, p in enumerate(places[:5])
+        )
+        where = ", ".join(short) + (", …" if count > len(places[:5]) else "")
         return f"{fault}{found}, in {'at least ' * self.partial}{counted(count, 'row')} ({where}). {remedy}"
 
     def __add__(self, other: "RowsError") -> "RowsError":

@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -29,7 +30,11 @@ def open_data(data: Any, uses: Uses, threads: int | None = None) -> Source[Block
     if isinstance(data, str | os.PathLike):
         from mglm.data.files import open_file
 
-        return open_file(data, uses, threads)
+        source = open_file(data, uses, threads)
+        if isinstance(source, Memory) and not source.blocks:
+            # Passes need one block to add up, even if it has no rows.
+            return Memory([Block(dict.fromkeys(uses, np.zeros(0)), range(0), numbered)])
+        return source
     if hasattr(type(data), "__arrow_c_stream__") and not isinstance(data, pd.Series):
         return Memory(_block_of_arrow(data, uses, threads).split(), threads)
     raise MglmError(

@@ -78,13 +78,18 @@ def actual_vs_expected(margin: MarginResult, source: Source[Block], by: Variable
     return _with_ratio(pd.DataFrame(columns, pd.Index(sizes.names.labels, name=by.name)).iloc[order].copy())
 
 
+def _rate(expected: Array, exposure: Array) -> Array:
+    """Rounded, so that rows with one rate stay in one band whatever their exposure."""
+    return (expected / exposure).astype(np.float32).astype(float)
+
+
 def lift(margin: MarginResult, source: Source[Block], bins: int) -> pd.DataFrame:
     """Bands of nearly equal exposure, from the lowest predicted rate to the highest."""
     check_count("bins", bins)
 
     def rates(whole: Block) -> Histogram | None:
         _, (exposure, _, expected) = _columns(margin, whole)
-        return Histogram.of(expected / exposure, exposure) if exposure.size else None
+        return Histogram.of(_rate(expected, exposure), exposure) if exposure.size else None
 
     histogram = source.reduce(rates)
     if histogram is None or not np.isfinite(histogram.values).all():
@@ -94,7 +99,7 @@ def lift(margin: MarginResult, source: Source[Block], bins: int) -> pd.DataFrame
 
     def sums(whole: Block) -> Array:
         block, columns = _columns(margin, whole)
-        band = np.searchsorted(edges, columns[2] / columns[0], side="right")
+        band = np.searchsorted(edges, _rate(columns[2], columns[0]), side="right")
         return np.array([np.bincount(band, x, edges.size + 1) for x in (*columns, *_fit_measures(margin, block))])
 
     names = ["exposure", "actual", "expected", "deviance", "loglik"]

@@ -66,7 +66,7 @@ class Preparation:
                 or variable.kind == "truth"
                 or np.isfinite(block.extremes(variable.key)).all()
             ):
-                variable.check_finite(column, given)
+                variable.check_finite(column, given, next(n.owner for n in self.needs if variable in n.variables))
         if self.missing == "drop":
             block = _drop_missing(block, tally)
         else:

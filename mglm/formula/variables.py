@@ -93,13 +93,15 @@ class Variable:
             return _bands(column, self.setting)
         return as_labels(column) if self.is_factor else column
 
-    def check_finite(self, values: Array, block: Block) -> None:
+    def check_finite(self, values: Array, block: Block, owner: str = "") -> None:
         undefined = np.isnan(values)
         for name in self.uses:
             if (missing := is_missing(block.columns[name])) is not None:
                 undefined &= ~missing
         remedy = "Correct those rows, or leave them out with where."
-        block.refuse(np.isinf(values) | undefined, f"{self.name!r} is infinite or undefined", remedy)
+        block.refuse(
+            np.isinf(values) | undefined, f"{owner}{': ' * bool(owner)}{self.name!r} is infinite or undefined", remedy
+        )
 
 
 def _name_or_expression(text: object, what: str) -> Node:

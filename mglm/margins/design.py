@@ -271,9 +271,18 @@ class Design:
 
     def by_term(self, term: Columns, totals: Sequence[Array]) -> Array:
         """Totals for each combination of a term's factors, from those for each group's keys."""
-        group, sums = next(pair for pair in zip(self.groups, totals, strict=True) if term in pair[0].terms)
-        key = number(term.factors, digits(group.factors, np.arange(group.size)), group.size)
-        return np.bincount(key, sums, prod(factor.size for factor in term.factors))
+        group, key = self._homes[term]
+        return np.bincount(key, totals[group], prod(factor.size for factor in term.factors))
+
+    @cached_property
+    def _homes(self) -> dict[Columns, tuple[int, Array]]:
+        """Each term's group, and the term's combination at each of that group's keys."""
+        codes = [digits(group.factors, np.arange(group.size)) for group in self.groups]
+        return {
+            term: (i, number(term.factors, codes[i], group.size))
+            for i, group in enumerate(self.groups)
+            for term in group.terms
+        }
 
     def check_seen(self, block: Block) -> None:
         """Refuses rows whose combination of levels has no coefficient."""

@@ -14,7 +14,7 @@ from mglm.margins.estimators import CLOSED, Estimation
 from mglm.margins.parameters import Data
 from mglm.margins.recipe import Recipe
 from mglm.margins.summing_up import GlmFit, sum_up
-from mglm.margins.survey import Survey, survey
+from mglm.margins.survey import Levels, Survey, survey
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,8 @@ def fit_glms(recipes: Sequence[Recipe], source: Source[Block], for_copula: bool 
         with concerning(recipe.owner):
             estimation = Estimation(recipe, designs[recipe], data, found.rows, tables.get(recipe))
             fit = sum_up(estimation.run(), data, found.rows, tables[recipe] if estimation.on_cells else None)
-        fits[recipe] = replace(fit, notes=(*_notes(recipe, estimation.design, found), *fit.notes))
+        notes, warnings = (*_notes(estimation.design, found), *fit.notes), (*_slips(recipe, found), *fit.warnings)
+        fits[recipe] = replace(fit, notes=notes, warnings=warnings)
     return Fitted(fits, data, round(total), left_out)
 
 
@@ -102,7 +103,16 @@ def _is_a_cost(recipe: Recipe, recipes: Sequence[Recipe]) -> bool:
     return any(recipe.exposure == other.response for other in recipes)
 
 
-def _notes(recipe: Recipe, design: Design, found: Survey) -> list[str]:
+def _slips(recipe: Recipe, found: Survey) -> list[str]:
+    return [
+        f"{variable.name} has the rare level {slips[0][0]!a} beside {slips[0][1]!a}, and they are fitted apart. "
+        "If they are one level, correct the spelling."
+        for variable in recipe.formula.variables
+        if isinstance(levels := found.variables[variable.key], Levels) and (slips := levels.slips())
+    ]
+
+
+def _notes(design: Design, found: Survey) -> list[str]:
     notes = [f"{counted(count, 'row')} {why} carry no information." for why, count in found.idle.items() if count]
     notes = [note.replace(" carry ", " carries ") if note.startswith("1 row ") else note for note in notes]
     for factor in design.factors:

@@ -1,5 +1,6 @@
 """The first pass: levels with their rows and exposure, and the spread of each numeric covariate."""
 
+import unicodedata
 from dataclasses import dataclass
 from math import prod
 from typing import NamedTuple
@@ -25,6 +26,17 @@ class Levels:
     names: Labels
     rows: Array
     exposure: Array
+
+    def slips(self) -> list[tuple[str, str]]:
+        """Rare labels that differ from a common one only in case, punctuation or Unicode form."""
+        common: dict[str, int] = {}
+        found, labels = [], self.names.labels
+        for i in np.argsort(-self.rows, kind="stable")[: min(np.count_nonzero(self.rows), 1000)].tolist():
+            plain = unicodedata.normalize("NFKC", labels[i]).casefold().strip(" .,;")
+            usual = common.setdefault(plain, i)
+            if len(plain) > 2 and self.rows[i] < 0.1 * self.rows[usual]:
+                found.append((labels[i], labels[usual]))
+        return found
 
     def __add__(self, other: "Levels | Spread") -> "Levels":
         if not isinstance(other, Levels):

@@ -59,7 +59,7 @@ class Information:
 
     def __init__(self, columns: Array, inner: Array = _NONE, pivots: Array = _NONE) -> None:
         self.size = len(columns)
-        self.inner, self.outer = inner, np.delete(np.arange(self.size), inner)
+        self.inner, self.outer = inner, np.delete(np.arange(self.size), inner) if inner.size else np.arange(self.size)
         own = columns[self.outer]
         self.scale = np.sqrt(np.maximum(np.abs(own.diagonal()), 1e-300))
         self.pivots = np.maximum(pivots, 1e-300)

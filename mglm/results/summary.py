@@ -28,7 +28,7 @@ _DECIMALS = {"z": 1, "tau": 3, "lower_tail": 3, "upper_tail": 3, "copula_loglik"
 def number(value: float, digits: int = 5) -> str:
     if np.isnan(value):
         return "–"
-    return f"{value:,.1f}" if 1e4 <= abs(value) < 1e15 else f"{value:.{digits}g}"
+    return f"{value:,.1f}" if 1e3 <= abs(value) < 1e15 else f"{value:.{digits}g}"
 
 
 def column_text(name: str, values: pd.Series) -> list[str]:
@@ -46,7 +46,7 @@ def column_text(name: str, values: pd.Series) -> list[str]:
 
     def text(value: float) -> str:
         fits = value == 0 or ((name in _DECIMALS or abs(value) >= 5 * 10.0**-decimals) and abs(value) < 1e15)
-        return f"{value:,.{decimals}f}" if fits else number(value, 3)
+        return f"{value:z,.{decimals}f}" if fits else number(value, 3)
 
     return ["–" if np.isnan(value) else text(value) for value in values]
 

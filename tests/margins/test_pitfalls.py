@@ -282,3 +282,9 @@ def test_the_frame_is_untouched_and_results_cannot_be_changed(table_d):
     assert fit.coefficients.iloc[0, 0] == pytest.approx(np.log(2))
     with pytest.raises(AttributeError):
         fit.loglik = 0
+
+
+@pytest.mark.parametrize("slip", ["Côte", "côte.", "co\u0302te"])
+def test_a_rare_spelling_of_a_common_level_warns(slip):
+    with pytest.warns(MglmWarning, match="fitted apart"):
+        POISSON.fit(pd.DataFrame({"zone": ["côte"] * 30 + [slip], "y": 1}))

@@ -136,3 +136,21 @@ def test_a_general_copula_with_two_parameters(register, tmp_path):
     assert fit.pairs["tau"].iloc[0] == pytest.approx(2 * fit.copula.a / 9, abs=1e-4)
     fit.save(tmp_path / "fit.json")
     assert mglm.load(tmp_path / "fit.json").simulate(book, seed=1).equals(fit.simulate(book, seed=1))
+
+
+class PlainFrank(mglm.Archimedean):
+    name = "plain_frank"
+    theta_range = Interval(-np.inf, np.inf)
+
+    def generator(self, t, theta):
+        return -1 / theta * np.log(1 + np.exp(-t) * (np.exp(-theta) - 1))
+
+    def inverse(self, u, theta):
+        return -np.log((np.exp(-theta * u) - 1) / (np.exp(-theta) - 1))
+
+
+@pytest.mark.parametrize("theta", [-5, 0.2, 9])
+@pytest.mark.parametrize(("model", "make"), [(books.cost_model, books.costs), (books.count_model, books.counts)])
+def test_a_generator_that_is_undefined_within_its_range(model, make, theta):
+    book = make(books.pair("frank", theta, rows=8000))
+    assert_allclose(model(PlainFrank()).fit(book).dependence, model("frank").fit(book).dependence, atol=5e-3)

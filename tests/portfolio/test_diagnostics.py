@@ -64,6 +64,7 @@ def test_lift_and_deviance_on_held_out_rows():
     assert table["deviance"].sum() == pytest.approx(sm.families.Poisson().deviance(new["y0"], means))
     assert table["loglik"].sum() == pytest.approx(stats.poisson.logpmf(new["y0"], means).sum())
     assert_allclose(table["exposure"], new["years"].sum() / 5, rtol=0.03)
+    assert len(fit_of("use").lift(new)) == 2
     assert table["lift"].iloc[-1] > 1.2 > 0.8 > table["lift"].iloc[0]
 
 

@@ -16,7 +16,7 @@ from mglm.data.options import setting
 from mglm.numerics import Array
 
 # These are missing in a column of numbers. In a factor, only an empty cell is.
-MISSING = ["", "NA", "N/A", "NaN", "nan", "NULL", "null", "#N/A"]
+MISSING = ["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A"]
 _GAPS = " '’\u00a0\u202f\u2009"
 _CODE = r"^0[0-9]+$"
 
