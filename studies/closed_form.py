@@ -105,16 +105,17 @@ TRUTHS = {
 
 
 def _errors(family, link, rows, estimators, seed):
-    """√n times each estimator's error."""
+    """√n times each estimator's error; NaN if the closed form gives some cell a negative mean, and is refused."""
     intercept, first, second = TRUTHS[family, link]
     table, truth = (
         two_factors(family, link, intercept, first, second, rows, seed),
         [intercept, *first[:-1], *second[:-1]],
     )
-    return [
-        np.sqrt(rows) * (margin(family, link, name).fit(table).coefficients["estimate"].to_numpy() - truth)
-        for name in estimators
-    ]
+    try:
+        fits = [margin(family, link, name).fit(table, threads=1) for name in estimators]
+    except mglm.MglmError:
+        return np.full((len(estimators), len(truth)), np.nan)
+    return np.sqrt(rows) * (np.array([fit.coefficients["estimate"] for fit in fits]) - truth)
 
 
 def _theory(family, link):
@@ -128,10 +129,15 @@ def _theory(family, link):
 
 def _variance_rows(family, link, rows, estimators, quick):
     errors = replicate(partial(_errors, family, link, rows, estimators), 30 if quick else 10_000, quick)
+    refused = np.isnan(errors[:, 0, 0])
+    errors, label = (
+        errors[~refused],
+        f"{family}, {link}, n = {rows:,}" + f" ({refused.sum()} refused)" * int(refused.any()),
+    )
     for k, name in enumerate(["intercept", "a[1]", "b[1]", "b[2]"]):
         figures = [*(theory[k] for theory in _theory(family, link)), *errors[:, :, k].var(axis=0)]
         yield (
-            [f"{family}, {link}, n = {rows:,}: {name}", *(f"{figure:.4g}" for figure in figures)],
+            [f"{label}: {name}", *(f"{figure:.4g}" for figure in figures)],
             errors[:, :, k].mean(axis=0) / np.sqrt(rows),
         )
 

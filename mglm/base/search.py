@@ -54,7 +54,8 @@ def estimate(copula: Any, evidence: Evidence) -> CopulaEstimate:
     best = maximise(on(evidence), start, low, high, rough, (expanded(evidence), near))
     if not np.isfinite(best.value):
         raise MglmError(f"The {copula.name} copula gives some rows no likelihood at any parameter. Try another copula.")
-    held = [i for i, x, least, most in zip(free, best.x, low, high, strict=True) if not least < x < most]
+    # Within 1e-5 of a finite end, rounding hides whether the likelihood still rises.
+    held = [i for i, x, a, b in zip(free, best.x, low, high, strict=True) if not max(a, -11.5) < x < min(b, 11.5)]
     stalled = [] if best.converged else [f"The fit of the {copula.name} copula did not converge. Try a simpler one."]
     fitted = at(best.x, ends=True)
     value = np.fmax(best.value, evidence.totals([fitted._loglik])[0]) if held else best.value

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mglm.base.sides import all_points
 from mglm.data.block import Block
 from mglm.dependence.stack import Neighbourhood, Stack
 from mglm.margins.channels import assemble, row_derivatives
@@ -15,16 +16,15 @@ from mglm.numerics import Array
 from mglm.numerics.information import Information
 from mglm.numerics.special import product
 
-# One-sided differences of the copula's scores are off by about this share, which no standard error shows.
 _STEP = 1e-3
 
 
-def godambe(stack: Stack, data: Data, all_points: bool) -> Array:
+def godambe(stack: Stack, data: Data, continuous: bool) -> Array:
     """B, and the margins' part of A, need every row, since thin levels matter in them.
 
     The copula's rows of A are smooth averages. On many rows of continuous responses, they come from a sample.
     """
-    sample = data.larger_sample if all_points else None
+    sample = data.larger_sample if continuous else None
     whole = partial(_sums, stack, sample is None)
     margins, products, slopes = data.source.reduce(whole)
     if sample is not None and stack.free:
@@ -107,12 +107,13 @@ def _slopes_alone(stack: Stack, weight: float, block: Block) -> tuple[Any, Array
 def _slopes(around: Neighbourhood, own: Array, count: Array | None) -> tuple[Any, Array]:
     """The derivatives of the copula's scores: by the margins' channels, and by its own parameters."""
     stack, weights = around.stack, np.ones(own.shape[1]) if count is None else count
-    by_margin = {}
+    sides, by_margin = around.sides(np.zeros(around.channels)), {}
+    # A one-sided difference's bias grows with the dependence, so it is as short as the likelihood's rounding allows.
+    share = 0.003 if all_points(sides) else 0.05
     for margin in stack.joined:
         for channel in range(around.edges[margin], around.edges[margin + 1]):
-            change = stack.copula._scores(around.sides(np.eye(around.channels)[channel]), stack.free) - own
+            change = stack.copula._scores(around.sides(share * np.eye(around.channels)[channel]), stack.free) - own
             piece = Piece("", None, 1, np.ascontiguousarray(change.T))
-            by_margin[channel] = cross([piece], around.pieces[channel], weights / around.steps[channel])
-    sides = around.sides(np.zeros(around.channels))
+            by_margin[channel] = cross([piece], around.pieces[channel], weights / (share * around.steps[channel]))
     changes = [stack.copula._moved(stack.dim, [i], [_STEP])._scores(sides, stack.free) - own for i in stack.free]
     return by_margin, np.array([np.einsum("ij,j->i", change, weights) for change in changes]).T / _STEP

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mglm.base.family import ExponentialFamily
+from mglm.base.interval import REAL
 from mglm.data.block import Block
 from mglm.data.source import Memory, Source
 from mglm.errors import MglmError, listing
@@ -271,6 +272,14 @@ class Estimation:
             for name, variance in zip(glm.free, covariance.variances()[size:], strict=True)
             if variance > 400
         ]
+        unit = 1.0 if self.recipe.link.multiplicative else spread if self.recipe.family.mu_range == REAL else np.inf
+        if (
+            loose := abs(self.design.reporting) @ (covariance.variances()[:size] > 400 * unit**2) > 0
+        ).any() and not found:
+            found.append(
+                f"The data do not determine {listing(np.array(self.design.names)[loose])}, as happens when every row "
+                "of a level is censored: there is no finite estimate. Pool thin levels with lump(), or remove a term."
+            )
         return Estimate(glm.at(summit.vector), covariance, summit.steps, summit.distance, 1.0, summit.value, found)
 
     def _value(self, glm: Glm) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mglm.base.family import ExponentialFamily, ProperDispersion
-from mglm.base.interval import REAL, free_slope, from_free, holds_all, to_free
+from mglm.base.interval import POSITIVE, REAL, free_slope, from_free, holds_all, to_free
 from mglm.data.block import Block
 from mglm.margins.channels import Bends, row_derivatives
 from mglm.margins.design import Design
@@ -99,13 +99,27 @@ class Glm:
         return [self.design.maps, *[SCALAR] * len(self.free)]
 
 
+def _sharpness(glm: Glm, rows: Rows, eta: Array) -> float:
+    """The sharpest row's standard deviation as a share of its mean, if that is small: steps must be smaller still."""
+    family = glm.recipe.family
+    if not isinstance(family, ExponentialFamily) or family.mu_range != POSITIVE:
+        return 1.0
+    some = slice(None, None, max(eta.size // 200, 1))
+    few = replace(rows, **{n: getattr(rows, n)[some] for n in ("exposure", "weights") if getattr(rows, n) is not None})
+    law = Law.of(family, glm.recipe.link.inverse(eta[some]), glm.parameters, few)
+    variance = family.variance(law.mu, **{name: law.parameters[name] for name in family._variance_parameters})
+    shares = np.sqrt(variance * (law.parameters["dispersion"] if family._has_dispersion else 1)) / law.mu
+    return float(np.min(shares, initial=1.0, where=shares > 1e-6))
+
+
 class Nearby:
     """A GLM on some rows, at small moves along its channels. A move of 1 is a step of about `h` on a natural scale."""
 
     def __init__(self, glm: Glm, rows: Rows, h: float) -> None:
         self.glm, self.rows, self.eta, self.h = glm, rows, glm.eta(rows), h
         family = glm.recipe.family
-        self.steps: list[Any] = [h * eta_unit(family, glm.recipe.link, self.eta, glm.spread), *[h] * len(glm.free)]
+        unit = eta_unit(family, glm.recipe.link, self.eta, glm.spread) * _sharpness(glm, rows, self.eta)
+        self.steps: list[Any] = [h * unit, *[h] * len(glm.free)]
         self.pieces: list[Pieces] = [glm.design.pieces(rows.block), *[ONES] * len(glm.free)]
         self._means: dict[float, Array] = {}
 

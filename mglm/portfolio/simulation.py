@@ -97,6 +97,12 @@ class Simulation:
     def run(self, source: Source[Block], threads: int | None) -> Totals:
         if self.draws * len(self.book.margins) > 10 * _MOST_LEVEL_TOTALS:
             raise MglmError(f"{self.draws:,} draws are too many to hold their totals in memory. Use fewer.")
+        loose = [m.name for m in self.book.margins if any("no finite" in warning for warning in m.warnings)]
+        if self.covariance is not None and loose:
+            raise MglmError(
+                f"Margin {loose[0]!r} has a coefficient with no finite estimate, and so no law to draw it from. Pool "
+                "the level with lump(), or leave parameter_risk out."
+            )
         jobs: Any = self._jobs(source)
         if isinstance(source, Memory):
             jobs = list(jobs)

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks.coverage import study
-from mglm import Margin, MglmError, Model
+from mglm import Margin, MglmError, MglmWarning, Model
 from tests import books
 
 
@@ -69,3 +69,19 @@ def test_no_error_is_given_rather_than_a_naive_one():
         assert fit.dependence["std_error"].isna().all() and fit.covariance.isna().all(axis=None)
         with pytest.raises(MglmError, match="joint covariance"):
             fit.total_premium(book)
+
+
+@pytest.mark.parametrize(("theta", "shape"), [(2, 1e6), (25, 2)])
+def test_sharp_margins_and_strong_dependence_keep_the_error(theta, shape):
+    model = books.cost_model("gumbel")
+    fits = [model.fit(books.costs(books.pair("gumbel", theta, rows=2000, seed=s), s, shape)) for s in range(60)]
+    found = np.array([fit.dependence.iloc[0, :2] for fit in fits])
+    assert found[:, 1].mean() == pytest.approx(found[:, 0].std(ddof=1), rel=0.25)
+
+
+def test_a_level_without_a_finite_estimate():
+    book = books.costs(books.pair("gumbel", 2, rows=500))
+    with pytest.warns(MglmWarning, match=r"do not determine 'zone\[B\]'"):
+        fit = Model([Margin("y0 ~ zone", "gamma", censored="zone == 'B'")]).fit(book)
+    with pytest.raises(MglmError, match="no finite estimate"):
+        fit.portfolio(book, 5, parameter_risk=True)
