@@ -212,6 +212,7 @@ def _snap(objective: Objective, best: Optimum, low: Array, high: Array) -> Optim
         trial = best.x.copy()
         trial[i] = low[i] if best.x[i] < (low[i] + high[i]) / 2 else high[i]
         value = float(objective([trial])[0])
-        if value >= best.value - 10 * _GAIN:
+        # A far higher value at so extreme a parameter is the rounding error of a plain formula, not a second peak.
+        if best.value - 10 * _GAIN <= value <= best.value + 0.1:
             best = Optimum(trial, value, best.converged)
     return best
