@@ -1,5 +1,7 @@
 """What a plugin gets from its definition alone, against the built-ins' own fast code."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -150,7 +152,9 @@ class PlainFrank(mglm.Archimedean):
 
 
 @pytest.mark.parametrize("theta", [-5, 0.2, 9])
-@pytest.mark.parametrize(("model", "make"), [(books.cost_model, books.costs), (books.count_model, books.counts)])
+@pytest.mark.parametrize(
+    ("model", "make"), [(books.cost_model, books.costs), (books.count_model, partial(books.counts, frequency=1))]
+)
 def test_a_generator_that_is_undefined_within_its_range(model, make, theta):
     book = make(books.pair("frank", theta, rows=8000))
     assert_allclose(model(PlainFrank()).fit(book).dependence, model("frank").fit(book).dependence, atol=5e-3)
