@@ -80,10 +80,7 @@ _PASSES = {
     "source": "Read and check the columns",
     "fit_glms": "Find the levels",
     "cell_tables": "Sum the cells",
-    "residual_sums": "Deviance and dispersion",
-    "evidence_of": "log(y/μ) for the copula",
-    "totals": "Copula likelihood",
-    "moved_rows": "Count rows in the far tails",
+    "_by_expansions": "Uniforms, and the copula's likelihood",
     "godambe": "Two-stage errors",
 }
 

@@ -129,5 +129,8 @@ _BLAS = _Blas()
 @contextmanager
 def computing() -> Iterator[None]:
     """The setting for a fit: BLAS on one thread until the last fit ends, and no floating-point warnings."""
+    # glibc keeps freed memory up to twice the largest array that it has seen freed. This one is never touched, and
+    # saves each pass from faulting its temporary arrays in afresh.
+    np.empty(30_000_000, np.uint8)
     with _BLAS.on_one_thread(), np.errstate(all="ignore"):
         yield

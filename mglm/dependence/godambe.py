@@ -1,5 +1,6 @@
 """The covariance of both stages: the Godambe sandwich A⁻¹BA⁻ᵀ of the stacked scores."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ from mglm.margins.law import likelihood_weights
 from mglm.margins.parameters import Data
 from mglm.margins.pieces import Maps, Piece, Pieces, cross
 from mglm.numerics import Array
-from mglm.numerics.information import Information
+from mglm.numerics.information import Covariance, Information
 from mglm.numerics.special import product
 
 _STEP = 1e-3
@@ -34,24 +35,36 @@ def godambe(stack: Stack, data: Data, continuous: bool) -> Array:
     own = Maps.identity(count)
     meat = assemble([*maps, own], products)
     size = len(meat) - count
-    bread = np.zeros_like(meat)
-    bread[:size, :size] = _inverse_by_blocks(assemble(maps, margins), [glm.vector.size for glm in stack.glms])
-    if count:
-        by_margin, by_copula = slopes
-        coupling = np.hstack(
-            [own.matrix(m, by_margin[c]) if c in by_margin else np.zeros((count, m.size)) for c, m in enumerate(maps)]
-        )
-        bread[size:, size:] = np.linalg.inv(-by_copula)
-        bread[size:, :size] = bread[size:, size:] @ coupling @ bread[:size, :size]
-    covariance = bread @ meat @ bread.T
+    inverses = list(_inverses(stack, margins))
+    by_margin, by_copula = slopes or ({}, np.zeros((0, 0)))
+    coupling = np.hstack(
+        [own.matrix(m, by_margin[c]) if c in by_margin else np.zeros((count, m.size)) for c, m in enumerate(maps)]
+    )
+
+    def solve(matrix: Array) -> Array:
+        """A⁻¹ · matrix. A is block triangular, and a large factor's block is never inverted in full."""
+        result = np.empty(matrix.shape)
+        for span, inverse in inverses:
+            result[span] = inverse.times(matrix[span])
+        result[size:] = np.linalg.solve(-by_copula, matrix[size:] + coupling @ result[:size])
+        return result
+
+    covariance = solve(solve(meat).T)
     return (covariance + covariance.T) / 2
 
 
-def _inverse_by_blocks(matrix: Array, sizes: list[int]) -> Array:
-    inverse, edges = np.zeros_like(matrix), np.cumsum([0, *sizes])
-    for span in map(slice, edges[:-1], edges[1:]):
-        inverse[span, span] = Information(matrix[span, span]).inverse().matrix()
-    return inverse
+def _inverses(stack: Stack, sums: dict[tuple[int, int], Any]) -> Iterator[tuple[slice, Covariance]]:
+    """Each GLM's place in the vector, and the inverse of its information."""
+    start = channel = 0
+    for glm in stack.glms:
+        maps, inner = glm.channel_maps, glm.design.maps.inner
+        own = {(i - channel, j - channel): found for (i, j), found in sums.items() if 0 <= i - channel < len(maps)}
+        matrix = assemble(maps, own)
+        yield (
+            slice(start, start + len(matrix)),
+            Information(np.delete(matrix, inner, axis=1), inner, matrix.diagonal()[inner]).inverse(),
+        )
+        start, channel = start + len(matrix), channel + len(maps)
 
 
 def _sums(stack: Stack, with_slopes: bool, block: Block) -> tuple[Any, Any, Any]:

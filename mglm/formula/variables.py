@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from math import floor
 from typing import Any, Literal
 
 import numpy as np
@@ -132,7 +133,8 @@ def _bands(values: Array, edges: tuple[float, ...]) -> Labels:
     labels = tuple(f"({a}, {b}{')' if b == 'inf' else ']'}" for a, b in pairwise(ends))
     codes: Array = np.zeros(values.size, np.int8 if len(edges) < 127 else np.int16)
     for edge in edges:
-        codes += values > edge
+        # Whole numbers are compared as they are, without a conversion to floats.
+        codes += (values > (edge if values.dtype.kind == "f" else floor(edge))).view(np.int8)
     if (missing := is_missing(values)) is not None:
         codes[missing] = -1
     return Labels(codes, labels, "declared")
