@@ -31,6 +31,6 @@ $(VENV)/.demo: pyproject.toml | $(RUN)/python
 
 # The plugin packages are built and installed as a user's would be, and found through their entry points.
 $(VENV)/.dev: pyproject.toml $(wildcard plugins/*/pyproject.toml plugins/*/*.py) | $(RUN)/python
-	$(RUN)/python -m pip install -q -e ".[dev]"
+	$(RUN)/python -m pip install -q --no-compile -e ".[dev]"
 	$(RUN)/python -m pip install -q --no-deps --force-reinstall $(addprefix ./,$(wildcard plugins/mglm-*))
 	touch $@

@@ -107,11 +107,11 @@ def _compare(family, rows, d, seed):
     return error, fit.deviance / peer.deviance, ours / theirs, fit.distance_to_mle
 
 
-def solvers(quick):
+def solvers(quick, samples=500):
     lines = []
     for family in SOLVERS:
         for i, (rows, d) in enumerate(SIZES[: 1 if quick else None]):
-            found = replicate(partial(_compare, family, rows, d), 3 if quick else 500, quick)
+            found = replicate(partial(_compare, family, rows, d), 3 if quick else samples, quick)
             failed = np.isnan(found[:, 0])
             ours = [*(f"{found[~failed, k].mean():.3f}" if not failed.all() else "–" for k in range(3)), failed.sum()]
             printed = [f"{column[i]:.3g}" for column in PRINTED[family]] if family in PRINTED else ["–"] * 4

@@ -36,6 +36,7 @@ def godambe(stack: Stack, data: Data, continuous: bool) -> Array:
     meat = assemble([*maps, own], products)
     size = len(meat) - count
     inverses = list(_inverses(stack, margins))
+    by_margin: dict[int, Any]
     by_margin, by_copula = slopes or ({}, np.zeros((0, 0)))
     coupling = np.hstack(
         [own.matrix(m, by_margin[c]) if c in by_margin else np.zeros((count, m.size)) for c, m in enumerate(maps)]
