@@ -36,8 +36,8 @@ def godambe(stack: Stack, data: Data, continuous: bool) -> Array:
     meat = assemble([*maps, own], products)
     size = len(meat) - count
     inverses = list(_inverses(stack, margins))
-    by_margin: dict[int, Any]
-    by_margin, by_copula = slopes or ({}, np.zeros((0, 0)))
+    by_margin: dict[int, Any] = slopes[0] if count else {}
+    by_copula = slopes[1] if count else np.zeros((0, 0))
     coupling = np.hstack(
         [own.matrix(m, by_margin[c]) if c in by_margin else np.zeros((count, m.size)) for c, m in enumerate(maps)]
     )
