@@ -17,7 +17,7 @@ lint: $(VENV)/.dev
 	$(RUN)/lint-imports
 
 docs: $(VENV)/.dev
-	$(RUN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(RUN)/mkdocs build --strict
 
 benchmarks studies: $(VENV)/.dev
 	$(RUN)/python -m $@ $(ARGS)

@@ -1,6 +1,6 @@
 """The table of cells, and rows in the same form: all that a variance function needs to know of the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import prod
 
 import numpy as np
@@ -12,7 +12,7 @@ from mglm.data.keys import rows_by_key
 from mglm.data.reductions import group
 from mglm.data.source import Source
 from mglm.margins.design import Design, digits, key_of
-from mglm.margins.pieces import Pieces
+from mglm.margins.pieces import Pieces, totals
 from mglm.margins.recipe import Recipe, Rows
 from mglm.numerics import Array
 from mglm.numerics.special import product
@@ -35,6 +35,14 @@ class Working:
     exposure: Array | None = None
     scatter: Array | None = None
     row_sums: Array | None = None
+    _observed: tuple[Array, ...] | None = field(default=None, repr=False)
+
+    @property
+    def observed(self) -> tuple[Array, ...]:
+        """Σ my for each key."""
+        if self._observed is None:
+            self._observed = totals(self.pieces, self.mass * self.mean)
+        return self._observed
 
 
 def _statistic(recipe: Recipe, rows: Rows) -> Array:

@@ -32,7 +32,8 @@ class Tally:
             mean, mass = without_offset(recipe, cells.mean, cells.mass, cells.offset)
             # Any positive weights show the rank, and equal ones show it best.
             gram = cross(cells.pieces, cells.pieces, np.ones(mass.size))
-            return totals(cells.pieces, mass), totals(cells.pieces, mass * mean), gram
+            observed = cells.observed if cells.offset is None else totals(cells.pieces, mass * mean)
+            return totals(cells.pieces, mass), observed, gram
 
         return cls(*source.reduce(sums))
 

@@ -110,9 +110,15 @@ class Scorer:
             if e is None
             else self.family._kernel(y * e, mu * e, **self.shape) / e
         )
-        variance, residual = self.variance(cells, mu), y - mu
+        variance = self.variance(cells, mu)
         slope = mu if self.link.multiplicative else self.link.inverse_derivative(eta)
-        pull = cells.mass * slope / variance
+        plain = all(piece.values is None for piece in cells.pieces)
+        if variance is slope and plain and not (self.shrink or self.family._has_dispersion):
+            # Poisson with a log link: the score is observed less fitted, and the fitted totals are the information's.
+            gram = cross(cells.pieces, cells.pieces, cells.mass * mu)
+            gaps = tuple(observed - gram[i, i].ravel() for i, observed in enumerate(cells.observed))
+            return weighted_sum(kernel, cells.mass), 0.0, gaps, gram
+        residual, pull = y - mu, cells.mass * slope / variance
         weights = pull * slope
         if self.observed:
             h = 1e-5 * eta_unit(self.family, self.link, eta, np.sqrt(np.mean(residual**2)) or 1.0)
