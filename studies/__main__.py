@@ -21,8 +21,9 @@ if __name__ == "__main__":
     quick, rest = "--quick" in sys.argv, [argument for argument in sys.argv[1:] if argument != "--quick"]
     if quick and "--publish" in rest:
         raise SystemExit("The manual holds the studies at full size: leave out --quick or --publish.")
-    # The solvers' study is by far the longest, and --brief gives it 100 samples for the paper's 500.
+    # --brief shortens the two longest studies.
     if "--brief" in rest:
         rest.remove("--brief")
         JOBS["solvers"] = partial(proper_glms.solvers, samples=100)
+        JOBS["levels-2022"] = partial(closed_form.levels_2022, most_levels=15)
     run_all({name: partial(job, quick) for name, job in JOBS.items()}, "papers.md", rest)

@@ -79,21 +79,19 @@ def _ratio_2022(link, rows, d):
         return None
 
 
-def levels_2022(quick):
-    lines = []
-    for i, d in enumerate(range(5, 10 if quick else 55, 5)):
-        found = [
-            (printed[i], _ratio_2022(link, 3000 if quick else rows, d)) for (link, rows), printed in LEVELS_2022.items()
-        ]
-        lines.append(
-            [
-                d,
-                *(
-                    f"{times(printed)} / peer fails" if ours is None else _beside(printed, ours)
-                    for printed, ours in found
-                ),
-            ]
-        )
+def levels_2022(quick, most_levels=50):
+    """`most_levels` limits the runs on a million rows, where the peer takes minutes."""
+
+    def cell(link, rows, d, printed):
+        if rows > 100_000 and d > most_levels:
+            return f"{times(printed)} / not run"
+        ours = _ratio_2022(link, 3000 if quick else rows, d)
+        return f"{times(printed)} / peer fails" if ours is None else _beside(printed, ours)
+
+    lines = [
+        [d, *(cell(link, rows, d, printed[i]) for (link, rows), printed in LEVELS_2022.items())]
+        for i, d in enumerate(range(5, 10 if quick else 55, 5))
+    ]
     return markdown(["Levels", *(f"{link}, n = {rows:,}" for link, rows in LEVELS_2022)], lines)
 
 

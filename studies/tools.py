@@ -60,7 +60,7 @@ def irls(family, link, table, response="y"):
             table[response].to_numpy(),
             x,
             (sm.families.Poisson if family == "poisson" else sm.families.Gamma)(links[link]),
-        ).fit(atol=0, rtol=1e-8)
+        ).fit(atol=0, rtol=1e-8, maxiter=25)
 
 
 def speedups(family, link, table, estimators):
