@@ -10,7 +10,7 @@ from mglm.base.sides import all_points
 from mglm.data.block import Block
 from mglm.dependence.stack import Neighbourhood, Stack
 from mglm.margins.channels import assemble, row_derivatives
-from mglm.margins.law import likelihood_weights
+from mglm.margins.law import likelihood_weights, prior_weights
 from mglm.margins.parameters import Data
 from mglm.margins.pieces import Maps, Piece, Pieces, cross
 from mglm.numerics import Array
@@ -20,7 +20,7 @@ from mglm.numerics.special import product
 _STEP = 1e-3
 
 
-def godambe(stack: Stack, data: Data, continuous: bool) -> Array:
+def godambe(stack: Stack, data: Data, n_obs: int, continuous: bool) -> Array:
     """B, and the margins' part of A, need every row, since thin levels matter in them.
 
     The copula's rows of A are smooth averages. On many rows of continuous responses, they come from a sample.
@@ -29,7 +29,7 @@ def godambe(stack: Stack, data: Data, continuous: bool) -> Array:
     whole = partial(_sums, stack, sample is None)
     margins, products, slopes = data.source.reduce(whole)
     if sample is not None and stack.free:
-        weight = data.source.reduce(lambda block: block.total) / sample.reduce(lambda block: block.total)
+        weight = n_obs / sample.reduce(lambda block: block.total)
         slopes = sample.reduce(partial(_slopes_alone, stack, weight))
     maps, count = stack.channel_maps, len(stack.free)
     own = Maps.identity(count)
@@ -106,9 +106,7 @@ def _margin_terms(around: Neighbourhood) -> tuple[list[Array], dict[tuple[int, i
             information[first + i, first + j] = cross(
                 near.pieces[i], near.pieces[j], -np.asarray(product(bend, weights))
             )
-        scores += [
-            around.widened(near, product(s, None if family._has_dispersion else near.rows.weights)) for s in slopes
-        ]
+        scores += [around.widened(near, product(s, prior_weights(family, near.rows))) for s in slopes]
     return scores, information
 
 

@@ -11,6 +11,7 @@ from mglm.dependence.stack import Neighbourhood, Stack
 from mglm.errors import MglmError
 from mglm.margins.channels import Summit, Sums, ascend, channel_sums, row_derivatives
 from mglm.margins.glm import SCALAR
+from mglm.margins.law import prior_weights
 from mglm.margins.parameters import Data
 from mglm.margins.pieces import ONES
 from mglm.numerics import Array
@@ -51,7 +52,7 @@ def _row_loglik(around: Neighbourhood) -> Callable[[Array], Array]:
             known[key] = sum(
                 around.widened(
                     near,
-                    product(near.loglik(share), None if near.glm.recipe.family._has_dispersion else near.rows.weights),
+                    product(near.loglik(share), prior_weights(near.glm.recipe.family, near.rows)),
                 )
                 for near, share in around.moves(index, move)
             )

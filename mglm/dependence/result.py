@@ -141,7 +141,7 @@ def _with_errors(result: ModelResult, data: Data, all_points: bool) -> ModelResu
         reason = f"the model has more than {MOST_PARAMETERS:,} parameters. Pool thin levels with lump()"
     else:
         try:
-            covariance = godambe(stack, data, all_points)
+            covariance = godambe(stack, data, result.n_obs, all_points)
             if np.isfinite(covariance).all():
                 return replace(result, covariance=covariance)
         except np.linalg.LinAlgError:

@@ -102,9 +102,13 @@ class Law:
         return self._scaled(self.family._draw(rng, self.mu, **self.parameters))
 
 
-def likelihood_weights(family: Family, rows: Rows) -> Array | None:
+def prior_weights(family: Family, rows: Rows) -> Array | None:
     """As in R, prior weights multiply the log-likelihood of a family that has no dispersion to divide."""
-    return product(rows.block.count, None if family._has_dispersion else rows.weights)
+    return None if family._has_dispersion else rows.weights
+
+
+def likelihood_weights(family: Family, rows: Rows) -> Array | None:
+    return product(rows.block.count, prior_weights(family, rows))
 
 
 def eta_unit(family: Family, link: Link, eta: Array, spread: float) -> Any:
