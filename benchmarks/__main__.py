@@ -1,6 +1,6 @@
 import sys
 
-from benchmarks import coverage, dependence, files, main_job, margins, scaling
+from benchmarks import alarms, coverage, dependence, files, main_job, margins, noise, scaling
 from benchmarks.tools import run_all
 
 JOBS = {
@@ -15,6 +15,9 @@ JOBS = {
     "csv": files.csv_file,
     "parquet": files.out_of_core,
     "coverage": coverage.coverage,
+    "noise": noise.noise,
+    "alarms": alarms.alarms,
+    "checking": alarms.checking,
 }
 
 if __name__ == "__main__":

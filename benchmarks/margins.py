@@ -16,8 +16,11 @@ FACTORS = ["Area", "VehGas", "VehBrand", "Region", "VehPower"]
 TARIFF = " + ".join([*(f"C({name})" for name in FACTORS), *(f"cut({name}, {edges})" for name, edges in BANDS.items())])
 
 
-def _french():
-    return real("freMTPL2freq").astype(dict.fromkeys(FACTORS, "category"))
+def french():
+    """freMTPL2's policies, each with the number of its claims that have an amount, and their total."""
+    claims = real("freMTPL2sev").groupby("IDpol")["ClaimAmount"].agg(Cost="sum", Claims="size")
+    book = real("freMTPL2freq").join(claims, on="IDpol").fillna({"Cost": 0, "Claims": 0})
+    return book.astype(dict.fromkeys(FACTORS, "category"))
 
 
 def _banded(book):
@@ -36,7 +39,7 @@ def _compare(label, margin, book, peer, x, exposure, repeats=3):
 
 
 def _eight_factors():
-    book = _french()
+    book = french()
     x, exposure = _banded(book), book["Exposure"].to_numpy()
 
     def peer():
@@ -55,7 +58,7 @@ def _spline(x, df):
 
 
 def _splines():
-    book = _french()
+    book = french()
     numeric = np.hstack([_spline(book["DrivAge"], 6), _spline(book["VehAge"], 4), np.log(book[["Density"]])])
     x, exposure = book[FACTORS].join(pd.DataFrame(numeric).add_prefix("x")), book["Exposure"].to_numpy()
     formula = f"ClaimNb ~ {' + '.join(FACTORS)} + bs(DrivAge, 6) + bs(VehAge, 4) + log(Density)"
@@ -71,9 +74,7 @@ def _splines():
 
 
 def _tweedie():
-    book = _french()
-    costs = real("freMTPL2sev").groupby("IDpol")["ClaimAmount"].sum()
-    book["Cost"] = book["IDpol"].map(costs).fillna(0)
+    book = french()
     x, exposure = _banded(book), book["Exposure"].to_numpy()
     peer = partial(glum, TweedieDistribution(1.5), x, book["Cost"].to_numpy() / exposure, exposure)
     margin = mglm.Margin(f"Cost ~ {TARIFF}", "tweedie(power=1.5)", exposure="Exposure")

@@ -55,6 +55,12 @@ def peak_memory(function, *arguments):
         return pool.submit(_measured, function, arguments).result()
 
 
+def in_processes(function, cases):
+    """For studies that count, and so need no quiet machine."""
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        return list(pool.map(function, cases))
+
+
 def require(holds, message):
     """A ratio means nothing unless both sides computed the same thing."""
     if not holds:

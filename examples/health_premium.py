@@ -8,7 +8,9 @@ import mglm
 
 people = pd.read_csv(files("statsmodels") / "datasets/randhie/src/randhie.csv").query("year == 1")
 tariff = "~ C(coins) + C(female) + cut(xage, [18, 35, 50])"
-margins = [mglm.Margin(f"{cost} {tariff}", "gamma", occurrence=tariff) for cost in ("outpdol", "drugdol", "suppdol")]
+margins = [
+    mglm.Margin(f"{cost} {tariff}", "lognormal", occurrence=tariff) for cost in ("outpdol", "drugdol", "suppdol")
+]
 fit = mglm.Model(margins, copula="gaussian").fit(people)
 
 print(fit.margins["drugdol"].rating_table().query("factor == 'coins'").round(2).to_string(), end="\n\n")

@@ -5,6 +5,7 @@ from importlib.resources import files
 import mglm
 
 rand = files("statsmodels") / "datasets/randhie/src/randhie.csv"
-margins = [mglm.Margin(f"{cost} ~ C(coins) + C(female) + C(child)", "gamma") for cost in ("outpdol", "drugdol")]
+# Gamma margins would warn: these costs have heavier tails, and the misfit alone would make Clayton's copula win.
+margins = [mglm.Margin(f"{cost} ~ C(coins) + C(female) + C(child)", "lognormal") for cost in ("outpdol", "drugdol")]
 model = mglm.Model(margins, copula=["independence", "gaussian", "clayton", "frank", "gumbel"])
 print(model.fit(rand, where="outpdol > 0 and drugdol > 0"))

@@ -1,9 +1,10 @@
 """The two classes that users build, and the functions beside them."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import pandas as pd
 
@@ -15,12 +16,14 @@ from mglm.base.link import Link
 from mglm.data.block import Block
 from mglm.data.opening import open_data
 from mglm.data.options import DataFile
+from mglm.data.progress import watched
 from mglm.data.source import Source
 from mglm.data.threads import computing
 from mglm.dependence.ifm import usual_candidates
 from mglm.dependence.result import ModelResult, fit_dependence
 from mglm.dependence.roles import Roles, check_inputs
-from mglm.errors import MglmError, check_choice, concerning, warn
+from mglm.errors import MglmError, check_choice, concerning
+from mglm.findings import announce
 from mglm.formula.preparing import Preparation
 from mglm.formula.variables import Variable
 from mglm.margins.fitting import Fitted, fit_glms
@@ -30,6 +33,8 @@ from mglm.margins.specification import Specification
 from mglm.margins.stepwise import Candidates
 from mglm.results.margin import FittedMargin
 from mglm.results.model import FittedModel
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True)
@@ -113,10 +118,9 @@ class Margin:
     ) -> FittedMargin:
         """Fits the margin. The arguments are those of `Model.fit`; a margin always gets its own standard errors."""
         options, margins = _Options(where, missing, frequency, standard_errors, threads), [self._specification]
-        with computing():
+        with computing(), watched("Fitting"):
             (result,), _ = options.fit(margins, options.source(margins, data))
-        for warning in result.warnings:
-            warn(warning)
+        announce(result.findings)
         return FittedMargin(result)
 
     def _candidates(self, data: Any, options: _Options) -> list[Candidates]:
@@ -135,11 +139,14 @@ class Margin:
         """What dropping each term would do: `df`, `likelihood_ratio`, `p_value` and `aic_change`.
 
         A term that an interaction contains is not tested. A negative `aic_change` favours dropping the term.
+        Where the errors use Pearson's dispersion, the ratio is the deviance over that. Where the residuals then show
+        that it has no chi-square law, `p_value` is the share of shuffled factors that gain as much.
         """
-        with computing():
-            return pd.concat(
-                [part.tests() for part in self._candidates(data, _Options(where, missing, frequency, True, threads))]
-            )
+        with computing(), watched("Testing"):
+            parts = self._candidates(data, _Options(where, missing, frequency, True, threads))
+            table = pd.concat([part.tests() for part in parts])
+        announce(finding for part in parts for finding in part.findings)
+        return table
 
     def select_terms(
         self,
@@ -151,10 +158,10 @@ class Margin:
         threads: int | None = None,
     ) -> "Margin":
         """The margin with those of its terms that a stepwise search by AIC keeps."""
-        with computing():
-            *first, main = (
-                part.best() for part in self._candidates(data, _Options(where, missing, frequency, True, threads))
-            )
+        with computing(), watched("Selecting terms"):
+            parts = self._candidates(data, _Options(where, missing, frequency, True, threads))
+            *first, main = (part.best() for part in parts)
+        announce(finding for part in parts for finding in part.findings)
         names = {None, *(variable.name for recipe in (*first, main) for variable in recipe.formula.variables)}
         contrasts = {name or "*": contrast for name, contrast in main.contrasts.items() if name in names}
         chosen = Margin.__new__(Margin)
@@ -163,6 +170,16 @@ class Margin:
             self._specification, formula=str(main.formula), contrasts=contrasts, occurrence=occurrence
         )
         return chosen
+
+
+def _with_configured_defaults(fit: F) -> F:
+    """Only the call itself can tell an argument that was left out from one that equals its default."""
+
+    @wraps(fit)
+    def configured(self: "Model", *args: Any, **given: Any) -> Any:
+        return fit(self, *args, **self._defaults | given)
+
+    return cast(F, configured)
 
 
 class Model:
@@ -215,7 +232,7 @@ class Model:
     def from_config(cls, path_or_mapping: str | os.PathLike[str] | Mapping[str, Any]) -> "Model":
         """The model that a TOML file, or a mapping of the same form, describes.
 
-        Its `[data]` gives `fit` its defaults.
+        Its `[data]` gives `fit` its defaults. Any argument that is passed to `fit` overrides them.
         """
         from mglm.config import read_config
 
@@ -229,6 +246,7 @@ class Model:
         model._file, model._defaults = config.file, config.fitting
         return model
 
+    @_with_configured_defaults
     def fit(
         self,
         data: Any = None,
@@ -251,16 +269,15 @@ class Model:
             standard_errors: False skips the pass for the two-stage covariance.
             threads: How many threads to use; by default, the cores available, up to 8. Results do not depend on it.
         """
-        options = _Options(**self._defaults | _Options(where, missing, frequency, standard_errors, threads).changed())
+        options = _Options(where, missing, frequency, standard_errors, threads)
         data = self._data(data)
         with_copula = self._dim > 1 and any(copula.name != "independence" for copula in self._copulas)
-        with computing():
+        with computing(), watched("Fitting"):
             margins, fitted = options.fit(self._margins, options.source(self._margins, data), with_copula)
             result = fit_dependence(
                 margins, self._copulas, fitted, self._configuration(options, data), options.standard_errors
             )
-        for warning in result.warnings:
-            warn(warning)
+        announce(result.findings)
         return FittedModel(result)
 
     def _data(self, data: Any) -> Any:
@@ -281,6 +298,7 @@ class Model:
         return {"copula": self._written, "method": self._method, "data": section, "margins": margins}
 
 
+@watched("Loading")
 def load(path: str | os.PathLike[str]) -> FittedModel | FittedMargin:
     """Reads back what `save` wrote."""
     from mglm.storage import load as load_result

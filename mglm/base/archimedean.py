@@ -10,13 +10,14 @@ import numpy as np
 from scipy import special
 
 from mglm.base.archimedean_boxes import box_loglik
+from mglm.base.conditioning import TOLERANCE
 from mglm.base.copula import BoxCopula
 from mglm.base.interval import Interval, from_free
 from mglm.base.sides import Sides, all_points
 from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.jets import taylor_term
-from mglm.numerics.quadrature import tanh_sinh
+from mglm.numerics.quadrature import solve_increasing, tanh_sinh
 from mglm.numerics.special import log_add
 
 
@@ -77,6 +78,9 @@ class Archimedean(BoxCopula):
     def kendall_tau(self) -> float:
         return tau_of_generator(self._log_inverse, self._log_derivative)
 
+    def _quantile_given_point(self, log_p: Array, log_point: Array, which: int) -> Array:
+        return quantile_by_generator(self._log_inverse, self._log_derivative, log_p, log_point)
+
     def _ranges(self, dim: int) -> list[Interval]:
         return [_valid_range(type(self), dim)]
 
@@ -126,6 +130,21 @@ def tau_of_generator(log_inverse: Callable[[Array], Array], log_derivative: Call
     with np.errstate(all="ignore"):
         log_t = log_inverse(np.log(u))
         return float(1 - 4 * weights @ np.nan_to_num(np.exp(log_t + log_derivative(1, log_t)), posinf=0.0))
+
+
+def quantile_by_generator(
+    log_inverse: Callable[[Array], Array], log_derivative: Callable[[int, Array], Array], log_p: Array, log_point: Array
+) -> Array:
+    """log ψ(t), for the t with ψ′(s + t)/ψ′(s) = p at s = ψ⁻¹(point). log(−log p) is nearly straight in log t."""
+    log_s, wanted = log_inverse(log_point), np.log(-log_p)
+    first = log_derivative(1, log_s)
+
+    def gap(log_t: Array, rows: Array) -> Array:
+        fall = first[rows] - log_derivative(1, log_add(log_s[rows], log_t))
+        return np.log(np.clip(fall, 1e-30, 1e30)) - wanted[rows]
+
+    start = np.nan_to_num(wanted + first - log_derivative(2, log_s), posinf=0.0, neginf=0.0)
+    return np.minimum(log_derivative(0, solve_increasing(gap, start, 1e6, TOLERANCE)), 0.0)
 
 
 def _alternates(plugin: Any, theta: float, dim: int) -> bool:

@@ -29,6 +29,10 @@ class Contrast(Plugin, ABC):
         """The contrast with any choice that depends on the data made."""
         return self
 
+    def _based_on(self, level: str) -> "Contrast":
+        """The contrast with this level as its base, if it has a base and the user did not choose it."""
+        return self
+
     def _coding(self, levels: Sequence[str]) -> Any:
         """The matrix in sparse form, checked."""
         count = len(levels)

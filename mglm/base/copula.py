@@ -1,19 +1,23 @@
 """Copulas."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mglm.base.boxes import box_loglik
+from mglm.base.conditioning import searched_quantile
 from mglm.base.evidence import CopulaEstimate, Evidence
 from mglm.base.interval import Interval, free_slope, from_free, to_free
 from mglm.base.plugin import Parametric
 from mglm.base.search import Totals, estimate, inside
-from mglm.base.sides import Side, Sides, all_points, uniform_scale
+from mglm.base.sides import Atoms, Side, Sides, all_points, uniform_scale
+from mglm.data.progress import watched
 from mglm.errors import MglmError, check_count
 from mglm.numerics import Array
+from mglm.numerics.special import weighted_sum
 
 
 class Pair(NamedTuple):
@@ -125,14 +129,13 @@ class Copula(Parametric, ABC):
         label = ", ".join(names) if len(names) == 2 else "every pair"
         return [Pair(label, self.name, self.kendall_tau(), *self.tail_dependence())]
 
-    def _pair_surface(self, i: int, j: int, dim: int) -> Callable[[Sides], Array]:
-        """`_loglik` for two of the responses, each with an interval that ends at 1. The others are not observed."""
-
-        def surface(pair: Sides) -> Array:
-            unseen = Side(np.full(pair[0].size, -np.inf), np.zeros(pair[0].size))
-            return self._loglik([pair[0] if k == i else pair[1] if k == j else unseen for k in range(dim)])
-
-        return surface
+    def _pair_masses(self, sides: Sides, margins: Sequence[Atoms]) -> Array:
+        """(pairs, rows): the chance that both responses of a pair lie in their intervals, whatever the others do."""
+        unseen, masses = Side(np.full(sides[0].size, -np.inf), np.zeros(sides[0].size)), []
+        for i, j in combinations(range(len(sides)), 2):
+            ratio = self._loglik([side if k in (i, j) else unseen for k, side in enumerate(sides)])
+            masses.append(np.exp(ratio + sides[i].log_width + sides[j].log_width))
+        return np.array(masses)
 
     def _loglik(self, sides: Sides) -> Array:
         """Each row's log of the mass on its box over the box's widths, differentiated along sides that are points."""
@@ -152,6 +155,20 @@ class Copula(Parametric, ABC):
         changes = [self._moved(dim, [i], [h])._loglik(sides) - self._moved(dim, [i], [-h])._loglik(sides) for i in free]
         return np.array(changes).reshape(len(free), sides[0].size) / (2 * h)
 
+    def _derivatives(self, sides: Sides, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
+        """`_scores`, and the derivatives of their sums by the same parameters."""
+        dim, h = len(sides), 1e-3
+        if (exact := self._expansion(sides, _EACH_ROW)) is not None:
+            slope = free_slope(self._ranges(dim)[0], self._values(dim)[0])
+            return exact[1][None] * slope, np.array([[weighted_sum(exact[2], count) * slope**2]])
+        own, weights = self._scores(sides, free), np.ones(sides[0].size) if count is None else count
+        changes = (self._moved(dim, [i], [h])._scores(sides, free) - own for i in free)
+        return own, np.array([np.einsum("ij,j->i", change, weights) for change in changes]).T / h
+
+    def _quantile_given_point(self, log_p: Array, log_point: Array, which: int) -> Array:
+        """For a pair: the log quantile of argument number `which`, given the other's value."""
+        return searched_quantile(self, log_p, Side(log_point), which, log_p)
+
     def _has_full_likelihood(self, evidence: Evidence) -> bool:
         """Whether `_loglik` is smooth and quick enough to be maximised over all parameters."""
         return True
@@ -159,6 +176,10 @@ class Copula(Parametric, ABC):
     def _uniforms(self, rng: np.random.Generator, n: int, dim: int) -> Array:
         """(dim, n) draws."""
         return np.asarray(self.sample(n, dim, seed=int(rng.integers(2**63)))).T
+
+    def _uniforms_for(self, rng: np.random.Generator, draws: int, size: int, margins: Sequence[Atoms]) -> Array:
+        """(dim, draws × size) for a block of rows. Only a vine's law depends on the margins' atoms."""
+        return self._uniforms(rng, draws * size, len(margins))
 
     def _estimate(self, evidence: Evidence) -> CopulaEstimate:
         """Maximises the likelihood over the parameters that have no value."""
@@ -189,6 +210,7 @@ class BoxCopula(Copula):
         with np.errstate(all="ignore"):
             return self._loglik([Side(log_u) for log_u in np.log(np.clip(self._columns(u), 1e-300, 1 - 2.0**-53))])
 
+    @watched("Working out a copula's cdf")
     def cdf(self, u: Array) -> Array:
         u = self._columns(u)
         with np.errstate(all="ignore"):
@@ -200,6 +222,7 @@ class BoxCopula(Copula):
         """`_loglik`, for a single use that can afford more precision."""
         return self._loglik(sides)
 
+    @watched("Drawing from a copula")
     def sample(self, n: int, dim: int, seed: Any = None) -> Array:
         check_count("n", n, 0)
         check_count("dim", dim, 2)

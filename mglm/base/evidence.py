@@ -1,13 +1,15 @@
 """What a copula is fitted to, and what comes back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mglm.base.sides import Side, Sides
+from mglm.data.block import rows_at_once
 from mglm.data.source import Source
+from mglm.findings import Finding, Kind
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
@@ -21,6 +23,17 @@ class Observed(NamedTuple):
     @property
     def total(self) -> float:
         return float(self.sides[0].size if self.count is None else self.count.sum())
+
+    def split(self, columns: int) -> Iterator["Observed"]:
+        """Parts on which a table of so many columns stays small."""
+        size, step = self.sides[0].size, rows_at_once(columns)
+        if size <= step:
+            yield self
+            return
+        for rows in (slice(start, start + step) for start in range(0, size, step)):
+            yield Observed(
+                tuple(side.take(rows) for side in self.sides), None if self.count is None else self.count[rows]
+            )
 
 
 @dataclass(frozen=True)
@@ -63,15 +76,21 @@ class Evidence:
 
 @dataclass
 class CopulaEstimate:
-    """`free` are the positions of the estimated parameters, and `held` those of them that ended on a bound."""
+    """`free` are the positions of the estimated parameters, and `held` those of them that have no error: they
+    ended on a bound, or the data do not determine them.
+    """
 
     copula: Any
     loglik: float
     free: list[int] = field(default_factory=list)
     held: list[int] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
 
     @property
     def aic(self) -> float:
         return 2 * len(self.free) - 2 * self.loglik
+
+
+def not_converged(copula: Any) -> Finding:
+    return Finding(Kind.NOT_CONVERGED, f"The fit of the {copula.name} copula did not converge. Try a simpler one.")

@@ -48,6 +48,8 @@ class Family(Parametric, ABC):
     _transform: Any = None
     # What it means for a parameter to end at a value on the edge of its range.
     _limits: Mapping[tuple[str, float], str] = {}
+    # What to try where the data have a heavier tail: for a plain response, and for a total over exposure.
+    _heavier = _heavier_for_totals = ""
 
     @abstractmethod
     def logpdf(self, y: Array, mu: Array, *args: Any, **parameters: Any) -> Array:
@@ -88,6 +90,10 @@ class Family(Parametric, ABC):
     def _unpivot(self, x: Array, mu: Array, *args: Any, **parameters: Any) -> Array:
         return mu * x
 
+    def _tail_index(self, mu: Array, *args: Any, **parameters: Any) -> Array:
+        """The order from which moments are infinite."""
+        return generic.tail_index(self, mu, parameters)
+
     def _draw(self, rng: np.random.Generator, mu: Array, *args: Any, **parameters: Any) -> Array:
         """One independent draw for each μ."""
         return self.quantile(np.maximum(rng.random(mu.shape), 1e-17), mu, **parameters)
@@ -117,6 +123,18 @@ class ExponentialFamily(Family):
     def mean(self, mu: Array, *args: Any, **parameters: Any) -> Array:
         return mu
 
+    def _tail_index(self, mu: Array, *args: Any, **parameters: Any) -> Array:
+        return np.full(mu.size, np.inf)
+
+    def _shape(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of the parameters that `variance` and `deviance` take."""
+        return {name: parameters[name] for name in self._variance_parameters}
+
+    def _response_variance(self, mu: Array, *args: Any, **parameters: Any) -> Array:
+        """Var[Y]."""
+        variance = self.variance(mu, **self._shape(parameters)) * parameters.get("trials", 1.0)
+        return variance * parameters["dispersion"] if self._has_dispersion else variance
+
     @cached_property
     def _variance_parameters(self) -> tuple[str, ...]:
         named = inspect.signature(self.variance).parameters
@@ -125,6 +143,16 @@ class ExponentialFamily(Family):
     def _kernel(self, y: Array, mu: Array, *args: Any, **parameters: Any) -> Array:
         """The part of −deviance/2 that depends on μ."""
         return -0.5 * self.deviance(y, mu, **parameters)
+
+
+class Chances(ExponentialFamily):
+    """μ is a chance of success. Likelihoods take log μ and log(1 − μ) from the link, since μ itself rounds to 1."""
+
+    @abstractmethod
+    def _logpdf_of_chances(self, y: Array, log_chances: tuple[Array, Array], trials: Any = 1.0) -> Array: ...
+
+    def _kernel_of_chances(self, y: Array, log_chances: tuple[Array, Array]) -> Array:
+        return y * log_chances[0] + (1 - y) * log_chances[1]
 
 
 class ProperDispersion(ExponentialFamily):

@@ -10,7 +10,7 @@ from scipy import special
 from mglm.base.interval import free_slope, from_free, to_free
 from mglm.errors import MglmError
 from mglm.numerics import Array
-from mglm.numerics.quadrature import solve_increasing
+from mglm.numerics.quadrature import log_tail_integral, solve_increasing
 
 Parameters = Mapping[str, Any]
 
@@ -54,15 +54,17 @@ def _summed_tail(family: Any, y: Array, mu: Array, parameters: Parameters) -> Ar
 
 
 def _integrated_tail(family: Any, y: Array, mu: Array, parameters: Parameters) -> Array:
-    def mass(z: Array) -> Array:
-        x = from_free(family.support, z)
-        return np.nan_to_num(np.exp(family.logpdf(x, mu, **parameters)) * free_slope(family.support, x), posinf=0.0)
+    return np.exp(log_far_tail(family, y, mu, parameters))
 
-    z = to_free(family.support, y)
-    reach = np.clip(np.nan_to_num(1e-6 / np.log(mass(z) / mass(z + 1e-6)), nan=1.0), 1e-9, 100)
-    h = 0.2
-    offsets = [(np.exp(x - np.exp(-x)), 1 + np.exp(-x)) for x in np.arange(-3.6, 4.5, h)]
-    return h * reach * sum(mass(z + reach * offset) * offset * slope for offset, slope in offsets)
+
+def log_far_tail(family: Any, y: Array, mu: Array, parameters: Parameters) -> Array:
+    """log P(Y > y) of a continuous family, for y so far out that the density only falls."""
+
+    def log_mass(z: Array) -> Array:
+        x = from_free(family.support, z)
+        return family.logpdf(x, mu, **parameters) + np.log(free_slope(family.support, x))
+
+    return log_tail_integral(log_mass, to_free(family.support, y))
 
 
 def quantile(family: Any, p: Array, mu: Array, parameters: Parameters, start: Array | None = None) -> Array:
@@ -165,3 +167,20 @@ def _integrated_mean(family: Any, mu: Array, parameters: Parameters) -> Array:
     # A tail that is still not falling at 1e60 times the median has no mean.
     near, far = moment(middle + 130), moment(middle + 140)
     return np.where((far > 0) & (far >= near * (1 - 1e-9)), np.inf, total)
+
+
+def tail_index(family: Any, mu: Array, parameters: Parameters) -> Array:
+    """α, where far out the heavier tail falls as |y|^−α. Only moments of a lower order are finite."""
+    support, index = family.support, np.full(mu.size, np.inf)
+    ends = [sign for sign, end in ((-1, support.low), (1, support.high)) if not isfinite(end)]
+    with np.errstate(all="ignore"):
+        quartiles = [family.quantile(np.full(mu.size, p), mu, **parameters) for p in (0.25, 0.999)] if ends else []
+        for sign in ends:
+            scale, found = np.maximum(np.abs(quartiles).max(axis=0), 1e-300), np.full(mu.size, np.inf)
+            # As far out as the density can be worked out. A count's log-factorials cancel much sooner.
+            for far in (1e3, 1e6) if family.discrete else (1e3, 1e10, 1e30, 1e60):
+                y = sign * (np.ceil(scale * far) if family.discrete else scale * far)
+                fall = (family.logpdf(y, mu, **parameters) - family.logpdf(10 * y, mu, **parameters)) / np.log(10)
+                found = np.where(np.isfinite(fall), fall - 1, found)
+            index = np.minimum(index, found)
+    return index

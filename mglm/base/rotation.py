@@ -9,9 +9,10 @@ import numpy as np
 from mglm.base.copula import BoxCopula, Copula, Pair
 from mglm.base.evidence import CopulaEstimate, Evidence
 from mglm.base.interval import Interval
-from mglm.base.sides import Sides
+from mglm.base.sides import Atoms, Sides
 from mglm.errors import MglmError
 from mglm.numerics import Array
+from mglm.numerics.special import log1mexp
 
 
 def rotate(copula: Copula, rotation: Any) -> Copula:
@@ -77,6 +78,25 @@ class Rotated(BoxCopula):
 
     def _scores(self, sides: Sides, free: Sequence[int]) -> Array:
         return self.inner._scores(self._turned(sides), free)
+
+    def _derivatives(self, sides: Sides, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
+        return self.inner._derivatives(self._turned(sides), free, count)
+
+    def _quantile_given_point(self, log_p: Array, log_point: Array, which: int) -> Array:
+        flipped = (self.rotation != 270, self.rotation != 90)
+        point = log1mexp(log_point) if flipped[1 - which] else log_point
+        place = which if self.rotation == 180 else 1 - which
+        if not flipped[which]:
+            return self.inner._quantile_given_point(log_p, point, place)
+        return log1mexp(self.inner._quantile_given_point(log1mexp(log_p), point, place))
+
+    def _pair_masses(self, sides: Sides, margins: Sequence[Atoms]) -> Array:
+        return self.inner._pair_masses(self._turned(sides), [atoms.flipped() for atoms in margins])
+
+    def _uniforms_for(self, rng: np.random.Generator, draws: int, size: int, margins: Sequence[Atoms]) -> Array:
+        if len(margins) == 2:
+            return super()._uniforms_for(rng, draws, size, margins)
+        return 1 - self.inner._uniforms_for(rng, draws, size, [atoms.flipped() for atoms in margins])
 
     def _has_full_likelihood(self, evidence: Evidence) -> bool:
         return self.inner._has_full_likelihood(evidence)

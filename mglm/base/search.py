@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mglm.base.evidence import CopulaEstimate, Evidence, Observed
+from mglm.base.evidence import CopulaEstimate, Evidence, Observed, not_converged
 from mglm.base.interval import Interval, free_slope, from_free, to_free
 from mglm.errors import MglmError
 from mglm.numerics import Array
@@ -56,10 +56,10 @@ def estimate(copula: Any, evidence: Evidence) -> CopulaEstimate:
         raise MglmError(f"The {copula.name} copula gives some rows no likelihood at any parameter. Try another copula.")
     # Within 1e-5 of a finite end, rounding hides whether the likelihood still rises.
     held = [i for i, x, a, b in zip(free, best.x, low, high, strict=True) if not max(a, -11.5) < x < min(b, 11.5)]
-    stalled = [] if best.converged else [f"The fit of the {copula.name} copula did not converge. Try a simpler one."]
+    stalled = [] if best.converged else [not_converged(copula)]
     fitted = at(best.x, ends=True)
     value = np.fmax(best.value, evidence.totals([fitted._loglik])[0]) if held else best.value
-    return CopulaEstimate(fitted, float(value), free, held, warnings=stalled)
+    return CopulaEstimate(fitted, float(value), free, held, findings=stalled)
 
 
 def _expand(at: Callable[[Array], Any], interval: Interval, z: float, single: bool, block: Observed) -> Array:

@@ -113,6 +113,24 @@ class Side:
         return Side(self.lower[rows], None if self.all_points else self.upper[rows])
 
 
+def _point(log_u: Array, rows: Array) -> Side:
+    return Side(np.clip(log_u, LOG_LOW, LOG_HIGH))
+
+
+@dataclass(frozen=True)
+class Atoms:
+    """Which uniforms a margin turns into one value, on a block of rows. By default none: it is continuous.
+
+    `usual` is each row's interval for no claim. `around` gives the interval that holds a log u, for the rows named.
+    """
+
+    usual: Side | None = None
+    around: Callable[[Array, Array], Side] = _point
+
+    def flipped(self) -> "Atoms":
+        return Atoms(self.usual and self.usual.flipped(), lambda x, rows: self.around(log1mexp(x), rows).flipped())
+
+
 Sides: TypeAlias = Sequence[Side]
 
 

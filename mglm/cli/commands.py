@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from mglm.data.block import Block
 from mglm.data.columns import Use, as_labels
 from mglm.data.opening import open_data
 from mglm.data.options import DataFile
+from mglm.data.progress import watched
 from mglm.data.writing import atomically
 from mglm.errors import MglmError, check_choice, printable
 from mglm.model import Model, load
@@ -99,7 +100,8 @@ def predict(model: Path, data: Path, output: Path | None, keep: list[str], read:
         raise MglmError(f"--keep {min(clash)} would have the same header as that response's prediction. Leave it out.")
     preparation = book.preparation(for_mean=True)
     as_typed: dict[str, Use] = dict.fromkeys(keep, "text")
-    source = open_data(_file(data, read), as_typed | preparation.uses)
+    with watched("Opening the data"):
+        source = open_data(_file(data, read), as_typed | preparation.uses)
 
     def predicted(block: Block) -> Any:
         values = premiums.means(book, preparation(block))
@@ -111,7 +113,8 @@ def predict(model: Path, data: Path, output: Path | None, keep: list[str], read:
             premiums.warn_of_infinite(book.names, np.array([table[name].to_numpy() for name in book.names]).T)
             yield table
 
-    with export(tables(), output):
+    # Rows that go to the terminal are their own sign of progress.
+    with watched("Predicting") if output or not sys.stdout.isatty() else nullcontext(), export(tables(), output):
         pass
 
 

@@ -33,6 +33,9 @@ class Treatment(Contrast):
             return Treatment(reference=levels[int(np.argmax(exposure))])
         return self
 
+    def _based_on(self, level: str) -> Contrast:
+        return Treatment(reference=level) if self.reference is None else self
+
     def _coding(self, levels: Sequence[str]) -> Any:
         count = len(levels) - 1
         starts = np.insert(np.arange(count + 1), self._base(levels), self._base(levels))

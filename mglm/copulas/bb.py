@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from mglm.base.archimedean import Archimedean, tau_of_generator
+from mglm.base.archimedean import Archimedean, quantile_by_generator, tau_of_generator
 from mglm.base.archimedean_boxes import box_loglik
 from mglm.base.interval import Interval
 from mglm.base.sides import Sides
-from mglm.copulas.bicops import PairCopula
+from mglm.copulas.bivariate import Bivariate
 from mglm.copulas.clayton import Clayton
 from mglm.copulas.joe import Joe
 from mglm.numerics import Array
 from mglm.numerics.special import log_abs_expm1, log_add, log_subtract, softplus
 
 
-class _Composed(PairCopula):
+class _Composed(Bivariate):
     _outer_class: type[Archimedean] = Joe
 
     @cached_property
@@ -43,6 +43,9 @@ class _Composed(PairCopula):
 
     def _loglik(self, sides: Sides) -> Array:
         return box_loglik(self._log_inverse, self._log_derivative, sides)
+
+    def _quantile_given_point(self, log_p: Array, log_point: Array, which: int) -> Array:
+        return quantile_by_generator(self._log_inverse, self._log_derivative, log_p, log_point)
 
     def kendall_tau(self) -> float:
         return tau_of_generator(self._log_inverse, self._log_derivative)

@@ -75,6 +75,10 @@ class Clayton(Frailty):
             -total.rows * rates @ rates - 2 * log_s / theta**3 + 2 * slope / theta**2 - power * total.of(second),
         )
 
+    def _quantile_given_point(self, log_p: Array, log_point: Array, which: int) -> Array:
+        theta = self.theta
+        return self._log_derivative(0, log_abs_expm1(-log_p * theta / (1 + theta)) - theta * log_point)
+
     def _log_frailty(self, rng: np.random.Generator, n: int) -> Array:
         # A gamma of small shape underflows; this identity gives its log directly.
         return np.log(rng.standard_gamma(1 + 1 / self.theta, n)) - self.theta * rng.standard_exponential(n)

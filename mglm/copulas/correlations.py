@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mglm.base.copula import Copula
-from mglm.base.evidence import CopulaEstimate, Evidence, Observed
+from mglm.base.evidence import CopulaEstimate, Evidence, Observed, not_converged
 from mglm.base.sides import normal_scale
 from mglm.errors import MglmError, listing
 from mglm.numerics import Array
@@ -68,6 +68,13 @@ def _cross_products(single: bool, block: Observed) -> Array:
     return sums
 
 
+def information(matrix: Array, products: Array, rows: float) -> Array:
+    """A Gaussian copula's observed information on its correlations, from the cross products of normal scores."""
+    p, (i, j) = np.linalg.inv(matrix), np.triu_indices(len(matrix), 1)
+    q = p @ products @ p
+    return np.asarray(sum(a[i][:, i] * b[j][:, j] + a[i][:, j] * b[j][:, i] for a, b in ((p, q - rows * p), (q, p))))
+
+
 def _from_cross_products(sums: Array, evidence: Evidence) -> tuple[Array, float]:
     """Newton's method on the off-diagonal entries. It needs no further pass."""
     moments, dim = sums / evidence.n_obs, len(sums)
@@ -85,11 +92,10 @@ def _from_cross_products(sums: Array, evidence: Evidence) -> tuple[Array, float]
 
     i, j = np.triu_indices(dim, 1)
     for _ in range(100):
-        p = np.linalg.inv(matrix)
-        q = p @ moments @ p
-        information = sum(a[i][:, i] * b[j][:, j] + a[i][:, j] * b[j][:, i] for a, b in ((p, q - p), (q, p)))
-        step = ascent((q - p)[i, j], np.asarray(information))
-        if (q - p)[i, j] @ step < 1e-15:
+        precision = np.linalg.inv(matrix)
+        score = (precision @ moments @ precision - precision)[i, j]
+        step = ascent(score, information(matrix, moments, 1.0))
+        if score @ step < 1e-15:
             break
         move, now = matrix_of(step, dim) - np.eye(dim), value(matrix)
         matrix = next((m for m in (matrix + 0.5**k * move for k in range(40)) if value(m) >= now - 1e-14), matrix)
@@ -148,10 +154,13 @@ def _judged(estimate: CopulaEstimate, dim: int, slopes: Array) -> CopulaEstimate
     if 0 in estimate.free and np.linalg.eigvalsh(copula._matrix(dim))[0] < 20 * _FLOOR:
         held = [*range(pairs), *held]
     if any(slope > 0.05 and index not in held for index, slope in zip(estimate.free, slopes, strict=True)):
-        estimate.warnings.append(f"The fit of the {copula.name} copula did not converge. Try a simpler one.")
+        estimate.findings.append(not_converged(copula))
     return replace(estimate, held=held)
 
 
 def _value_and_scores(copula: Any, block: Observed, free: list[int], pairwise: bool) -> Array:
-    terms = [copula._objective(block.sides, pairwise), *copula._scores(block.sides, free)]
-    return np.array([weighted_sum(term, block.count) for term in terms])
+    def sums(part: Observed) -> Array:
+        terms = [copula._objective(part.sides, pairwise), *copula._scores(part.sides, free)]
+        return np.array([weighted_sum(term, part.count) for term in terms])
+
+    return np.sum([sums(part) for part in block.split(len(free))], axis=0)

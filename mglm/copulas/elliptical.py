@@ -139,6 +139,23 @@ class Gaussian(BoxCopula):
                 row *= (1 - matrix[i, j] ** 2) / 2
         return scores
 
+    def _derivatives(self, sides: Sides, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
+        """On points, the sums of a Gaussian's scores depend on the rows only through their cross products."""
+        if len(self.parameters) > 1 or self._pairwise or not all_points(sides):
+            return super()._derivatives(sides, free, count)
+        x, matrix, (i, j) = self._quantiles(sides), self._matrix(len(sides)), np.triu_indices(len(sides), 1)
+        rows = x.shape[1] if count is None else count.sum()
+        moments = (x if count is None else x * count) @ x.T
+        slopes = (1 - matrix[i, j] ** 2) / 2
+        information = correlations.information(matrix, moments, rows) * slopes * slopes[:, None]
+        return self._scores(sides, free), -information[np.ix_(free, free)]
+
+    def _quantile_given_point(self, log_p: Array, log_point: Array, which: int) -> Array:
+        law, rho = self._law, float(self._matrix(2)[0, 1])
+        x = law.of_score(normal_scale(log_point))
+        other, scale = law.given(x * x, 1)
+        return law.log_cdf(rho * x + np.sqrt(1 - rho * rho) * scale * other.of_score(normal_scale(log_p)))
+
     # Set on a fit by pairs, so that a block which happens to hold only points solves the same equations.
     _pairwise = False
 
@@ -195,8 +212,15 @@ class Student(Gaussian):
         return tail, tail
 
     def _uniforms(self, rng: np.random.Generator, n: int, dim: int) -> Array:
-        z = self._normals(rng, n, dim)
-        return elliptic.Student(self.df).cdf(z / np.sqrt(rng.chisquare(self.df, n) / self.df))
+        z, df = self._normals(rng, n, dim), self.df
+        # A chi-square of few degrees of freedom underflows, so it is drawn as its log.
+        log_square = np.log(2 * rng.standard_gamma(1 + df / 2, n)) - 2 * rng.standard_exponential(n) / df
+        u = elliptic.Student(df).cdf(z * np.exp((np.log(df) - log_square) / 2))
+        if (far := np.flatnonzero(log_square < -200)).size:
+            power = df * (log_square[far] / 2 - np.log(np.abs(z[:, far])))
+            tail = np.exp(power - np.log(df) - special.betaln(df / 2, 0.5))
+            u[:, far] = np.where(z[:, far] < 0, tail, 1 - tail)
+        return u
 
 
 def _density(law: elliptic.Normal, x: Array, matrix: Array) -> tuple[Array, Array]:

@@ -103,6 +103,9 @@ class Frank(Frailty):
             -total.rows * (theta**-2 + odds * (1 + odds)) - 2 * total.of(second - first * first),
         )
 
+    def _quantile_given_point(self, log_p: Array, log_point: Array, which: int) -> Array:
+        return super()._quantile_given_point(log_p, log_point, which) if abs(self.theta) > 1e-12 else log_p.copy()
+
     def _uniforms(self, rng: np.random.Generator, n: int, dim: int) -> Array:
         if abs(self.theta) < 1e-12:
             return rng.random((dim, n))

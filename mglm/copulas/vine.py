@@ -1,6 +1,6 @@
 """Regular vines: a pair copula on every edge of a sequence of trees."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,15 +10,19 @@ import numpy as np
 from mglm.base.copula import BoxCopula, Copula, Pair, pair_scores
 from mglm.base.evidence import CopulaEstimate, Evidence
 from mglm.base.interval import Interval
-from mglm.base.sides import Sides
+from mglm.base.sides import Atoms, Sides
+from mglm.copulas.vine_draws import draw
 from mglm.copulas.vine_edges import FAMILIES, Conditionals, Edge
 from mglm.copulas.vine_selection import select
+from mglm.data.block import BLOCK_ROWS
+from mglm.data.progress import watched
 from mglm.errors import MglmError, check_choice
 from mglm.numerics import Array
 from mglm.numerics.quadrature import sobol
 
 _USUAL = ("gaussian", "clayton", "gumbel", "frank", "joe")
 _MOST_RESPONSES = 30
+_POINTS = 2**17
 
 
 class Vine(BoxCopula):
@@ -43,7 +47,7 @@ class Vine(BoxCopula):
         self._chosen = None if pairs is None else _checked_edges(pairs)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name not in ("_vinecop", "_draws")}
+        return {name: value for name, value in self.__dict__.items() if name != "_draws"}
 
     @property
     def _edges(self) -> list[Edge]:
@@ -91,6 +95,7 @@ class Vine(BoxCopula):
     def _pairs(self, names: Sequence[str]) -> list[Pair]:
         return [edge.copula._pairs(["", ""])[0]._replace(label=edge.label(names, ", ", " | ")) for edge in self._edges]
 
+    @watched("Working out a vine's tau")
     def kendall_tau(self) -> Array:
         """A matrix, estimated from 16,384 quasi-random draws."""
         from scipy.stats import kendalltau
@@ -105,6 +110,7 @@ class Vine(BoxCopula):
             tails[:, edge.first, edge.second] = tails[:, edge.second, edge.first] = edge.copula.tail_dependence()
         return tails[0], tails[1]
 
+    @watched("Working out a vine's cdf")
     def cdf(self, u: Array) -> Array:
         """Exact for two responses; beyond that, the share of 131,072 quasi-random draws."""
         columns = self._columns(u)
@@ -112,23 +118,26 @@ class Vine(BoxCopula):
             return super().cdf(u)
         return np.array([(self._draws <= point[:, None]).all(axis=0).mean() for point in columns.T])
 
-    def _pair_surface(self, i: int, j: int, dim: int) -> Callable[[Sides], Array]:
-        """Exact for a pair in the first tree. Any other has no closed form, and is read off quasi-random draws."""
-        edge = next(edge for edge in self._edges if {edge.first, edge.second} == {i, j})
-        if not edge.given:
-            return lambda pair: edge.copula._loglik(pair if edge.first == i else pair[::-1])
-        from scipy.interpolate import RegularGridInterpolator
-
-        grid = np.linspace(-9, 0, 73)
-        with np.errstate(divide="ignore"):
-            counts = np.histogramdd(np.log1p(-self._draws[[i, j]]).T, bins=[np.append(-np.inf, grid)] * 2)[0]
-        ratios = counts.cumsum(axis=0).cumsum(axis=1) / counts.sum() / np.exp(grid[:, None] + grid)
-        table = RegularGridInterpolator((grid, grid), ratios)
-        return lambda pair: np.log(table(np.clip([side.log_width for side in pair], -9, 0).T))
+    def _pair_masses(self, sides: Sides, margins: Sequence[Atoms]) -> Array:
+        """Exact in the first tree. Beyond it, exact given the responses between the two, which are drawn."""
+        size, masses = sides[0].size, {}
+        for edge in (edge for edge in self._edges if not edge.given):
+            masses[edge] = _mass(edge, [sides[edge.first], sides[edge.second]])
+        if deeper := [edge for edge in self._edges if edge.given]:
+            # A power of two for each row, so that its quasi-random points are spread evenly.
+            each = 2 ** max(int(np.log2(_POINTS / size)), 0)
+            points = sobol(max(_POINTS, 2 ** int(np.ceil(np.log2(size)))), self._dim)[:, : each * size]
+            drawn = draw(self._edges, points, np.arange(each * size) // each, margins)
+            shares, tails = np.bincount(drawn.states) / each, [side.take(drawn.rows) for side in sides]
+            for edge in deeper:
+                mixed = [drawn.sides[i] if i in edge.given else tails[i] for i in range(self._dim)]
+                given = _mass(edge, Conditionals(self._edges, [side.take(slice(None)) for side in mixed]).pair(edge))
+                masses[edge] = np.bincount(drawn.rows, shares * given, size)
+        return np.array([masses[edge] for edge in sorted(masses, key=lambda edge: sorted([edge.first, edge.second]))])
 
     @cached_property
     def _draws(self) -> Array:
-        return self._from_independent(sobol(2**17, self._dim))
+        return self._from_independent(sobol(_POINTS, self._dim))
 
     def _loglik(self, sides: Sides) -> Array:
         known = Conditionals(self._edges, sides)
@@ -151,35 +160,28 @@ class Vine(BoxCopula):
         vine = _vine_of(edges)
         held = [span.start + i for (_, span), found in zip(vine._spans(), estimates, strict=True) for i in found.held]
         notes = ["The vine's errors take its trees and pair families as known: they ignore their selection."]
-        warnings = [warning for found in estimates for warning in found.warnings]
+        findings = [finding for found in estimates for finding in found.findings]
         free = list(range(len(vine._ranges(evidence.dim))))
-        return CopulaEstimate(vine, sum(found.loglik for found in estimates), free, held, notes, warnings)
+        return CopulaEstimate(vine, sum(found.loglik for found in estimates), free, held, notes, findings)
 
     def _uniforms(self, rng: np.random.Generator, n: int, dim: int) -> Array:
-        # pyvinecopulib's own draws vary with its thread count, so it gets NumPy's uniforms instead.
-        return self._from_independent(rng.random((dim, n))) if n else np.zeros((dim, 0))
+        return self._from_independent(rng.random((dim, n)))
+
+    def _uniforms_for(self, rng: np.random.Generator, draws: int, size: int, margins: Sequence[Atoms]) -> Array:
+        independent = rng.random((len(margins), draws * size))
+        return draw(self._edges, independent, np.tile(np.arange(size), draws), margins).uniforms
 
     def _from_independent(self, u: Array) -> Array:
-        return np.ascontiguousarray(self._vinecop.inverse_rosenblatt(np.asfortranarray(u.T)).T)
+        """For continuous margins, a block at a time."""
+        parts = np.array_split(u, 1 + u.shape[1] // BLOCK_ROWS, axis=1)
+        with np.errstate(all="ignore"):
+            return np.hstack([draw(self._edges, x, np.arange(x.shape[1]), [Atoms()] * len(x)).uniforms for x in parts])
 
-    @cached_property
-    def _vinecop(self) -> Any:
-        """Peels off one response at a time, to fill the columns of pyvinecopulib's structure matrix."""
-        import pyvinecopulib as pv
 
-        if any(edge.within_bounds() is not edge for edge in self._edges):
-            raise MglmError("A pair of this vine is more dependent than pyvinecopulib can sample. Use 'gaussian'.")
-        dim, left = self._dim, list(self._edges)
-        matrix, copulas = np.zeros((dim, dim), np.uint64), [[] for _ in range(dim - 1)]  # type: ignore[var-annotated]
-        for column in range(dim - 1):
-            leaf = left[-1].first
-            matrix[dim - 1 - column, column] = leaf + 1
-            for edge in (edge for edge in left if leaf in (edge.first, edge.second)):
-                matrix[len(edge.given), column] = edge.first + edge.second - leaf + 1
-                copulas[len(edge.given)].append(edge.as_bicop(leaf))
-            left = [edge for edge in left if leaf not in edge.members]
-        matrix[0, dim - 1] = matrix[0, dim - 2]
-        return pv.Vinecop.from_structure(matrix=matrix, pair_copulas=copulas)
+def _mass(edge: Edge, pair: Sides) -> Array:
+    """Of intervals. One that has shrunk to a point has none."""
+    mass = np.exp(edge.copula._loglik(pair) + pair[0].log_width + pair[1].log_width)
+    return np.where(pair[0].is_point | pair[1].is_point, 0.0, mass)
 
 
 def _vine_of(edges: Sequence[Edge]) -> Vine:

@@ -1,16 +1,16 @@
 """The edges of a vine: pair copulas, and the conditional intervals that pass from one tree to the next."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from mglm.base.conditioning import conditional_cdf
 from mglm.base.copula import Copula
 from mglm.base.rotation import rotate
 from mglm.base.sides import Side, Sides
 from mglm.copulas.bb import BB1, BB6, BB7, BB8
-from mglm.copulas.bicops import bicop
 from mglm.copulas.clayton import Clayton
 from mglm.copulas.elliptical import Gaussian, Student
 from mglm.copulas.frank import Frank
@@ -18,10 +18,7 @@ from mglm.copulas.gumbel import Gumbel
 from mglm.copulas.independence import Independence
 from mglm.copulas.joe import Joe
 from mglm.copulas.tawn import Tawn
-from mglm.numerics import Array
-from mglm.numerics.special import log1mexp
 
-# The pair copulas that pyvinecopulib can sample.
 FAMILIES: dict[str, type[Copula]] = {
     family.name: family
     for family in (Independence, Gaussian, Student, Frank, Clayton, Gumbel, Joe, BB1, BB6, BB7, BB8, Tawn)
@@ -81,46 +78,9 @@ class Edge:
         side, other = pair[which], pair[1 - which]
         if self.copula.name == "independence":
             return side
-        upper = self._given(side.upper, other, which)
-        return Side.between(
-            upper if side.all_points else np.minimum(self._given(side.lower, other, which), upper), upper
-        )
-
-    def _given(self, log_u: Array, other: Side, which: int) -> Array:
-        def log_mass(lower: Array, upper: Array, rows: Array) -> Array:
-            own = Side(lower, upper)
-            pair = [other.take(rows), own] if which else [own, other.take(rows)]
-            return np.fmin(self.copula._loglik(pair) + own.log_width, 0.0)
-
-        result = log_u.copy()
-        rows = np.flatnonzero((log_u > -np.inf) & (log_u < 0))
-        result[rows] = log_mass(np.full(rows.size, -np.inf), log_u[rows], rows)
-        # Close to 1, the complement has the digits.
-        if (high := rows[result[rows] > -1e-3]).size:
-            result[high] = log1mexp(log_mass(log_u[high], np.zeros(high.size), high))
-        return result
-
-    def within_bounds(self) -> "Edge":
-        """The edge with its parameters moved inside the bounds of pyvinecopulib, which draws the samples."""
-        bounds = _BOUNDS.get(self.copula.name)
-        if bounds is None:
-            return self
-        values = self.copula._values(2)
-        inside = np.append(values[:-1], np.clip(values[-1], *bounds))
-        return self if (inside == values).all() else replace(self, copula=self.copula._at(inside, 2))
-
-    def as_bicop(self, leading: int) -> Any:
-        """For pyvinecopulib, with `leading` as its first argument."""
-        values, rotation = self.copula._values(2), self.rotation
-        if leading != self.first:
-            rotation = -rotation % 360
-            values = values[[1, 0, 2]] if self.copula.name == "tawn" else values
-        if self.copula.name == "frank" and abs(values[0]) < 1e-9:
-            return bicop("independence", values)
-        return bicop(self.copula.name, values, rotation)
-
-
-_BOUNDS = {"student": (2, 50), "clayton": (1e-10, 28), "gumbel": (1, 50), "frank": (-35, 35), "joe": (1, 30)}
+        upper = conditional_cdf(self.copula, side.upper, other, which)
+        lower = upper if side.all_points else np.minimum(conditional_cdf(self.copula, side.lower, other, which), upper)
+        return Side.between(lower, upper)
 
 
 class Conditionals:

@@ -31,7 +31,7 @@ def select(evidence: Evidence, families: Sequence[str]) -> list[tuple[Edge, Copu
     chosen: list[tuple[Edge, CopulaEstimate]] = []
     # Many rows keep the threads busy within each pass; a few do so across pairs.
     threads = evidence.source.threads if evidence.sample is None else 1
-    for _ in progress(range(evidence.dim - 1), "Choosing trees"):
+    for _ in progress(range(evidence.dim - 1), "trees"):
         options = [(a, b, edge) for a, b in combinations(nodes, 2) if (edge := _joining(a, b, available)) is not None]
         pairs = {edge: evidence.select([available.index(side) for side in edge.inputs]) for _, _, edge in options}
         # Frank's copula takes either sign, and is quick on boxes: its likelihood is each pair's strength.
@@ -92,7 +92,7 @@ def _best_family(
         hopeless = hopes[name] < max(found.loglik for found in estimates.values())
         if not hopeless and (name != "student" or "gaussian" not in estimates or _has_heavy_tails(evidence, estimates)):
             estimates[name] = options[name]._estimate(evidence)
-    best = min((_within_bounds(edge, found, evidence) for found in estimates.values()), key=lambda found: found.aic)
+    best = min(estimates.values(), key=lambda found: found.aic)
     best = best if best.loglik > _LEAST_GAIN else estimates["independence"]
     return replace(edge, copula=best.copula), best
 
@@ -136,10 +136,3 @@ def _has_heavy_tails(evidence: Evidence, estimates: dict[str, CopulaEstimate]) -
     """Student's copula is slow to fit, so it is tried only where a step towards it from the Gaussian gains."""
     gaussian = estimates["gaussian"]
     return bool(evidence.totals([Student(gaussian.copula.rho, 100.0)._loglik])[0] > gaussian.loglik)
-
-
-def _within_bounds(edge: Edge, estimate: CopulaEstimate, evidence: Evidence) -> CopulaEstimate:
-    copula = replace(edge, copula=estimate.copula).within_bounds().copula
-    if copula is estimate.copula:
-        return estimate
-    return CopulaEstimate(copula, float(evidence.totals([copula._loglik])[0]), estimate.free, estimate.free[-1:])

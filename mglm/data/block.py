@@ -89,7 +89,7 @@ class Block:
 
     def take(self, rows: slice | Array) -> "Block":
         if isinstance(self.places, range) and not isinstance(rows, slice):
-            places: Any = self.places.start + rows
+            places: Any = self.places.start + self.places.step * rows
         else:
             places = self.places[rows]
         columns = {name: column[rows] for name, column in self.columns.items()}
@@ -115,6 +115,11 @@ class Block:
         raise RowsError(fault, remedy, rows.size, [self.origin(int(self.places[i])) for i in rows[:5]], shown)
 
 
+def rows_at_once(columns: int) -> int:
+    """How many rows keep a table of this many columns, and the few copies that a pass makes of it, small."""
+    return min(max(2**20 // max(columns, 1), 256), BLOCK_ROWS)
+
+
 def numbered(place: int) -> str:
     return f"row {place + 1}"
 
@@ -128,6 +133,6 @@ def join(blocks: Sequence[Block]) -> Block:
     if any(block.count is not None for block in blocks):
         count = np.concatenate([np.ones(block.size) if block.count is None else block.count for block in blocks])
     if all(block.origin == blocks[0].origin for block in blocks):
-        places = [np.arange(p.start, p.stop) if isinstance(p, range) else p for p in (b.places for b in blocks)]
+        places = [np.arange(p.start, p.stop, p.step) if isinstance(p, range) else p for p in (b.places for b in blocks)]
         return Block(columns, np.concatenate(places), blocks[0].origin, count)
     return Block(columns, range(sum(block.size for block in blocks)), numbered, count)

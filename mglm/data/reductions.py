@@ -15,6 +15,7 @@ from mglm.numerics import Array
 _MOST_DISTINCT = 1_000_000
 # Rows of counts take long to evaluate, so even a few thousand are worth sharing between threads.
 _BLOCK_ROWS = 16_384
+_GLIMPSE_OF_A_BLOCK, _MOST_IN_A_GLIMPSE = 4096, 16_384
 
 
 def group(codes: Iterable[tuple[Array, int]], size: int) -> tuple[Array, Array]:
@@ -87,3 +88,31 @@ def _spread_out(count: int, size: int) -> Array:
 def sample_rows(source: Source[Block], rows: int, wanted: int) -> Block | None:
     """About `wanted` of the source's rows, always the same ones; None if there are too few to make that worth while."""
     return join(source.reduce(partial(_some_rows, wanted / rows))) if rows > 3 * wanted else None
+
+
+@dataclass(frozen=True)
+class Glimpse:
+    """Evenly spaced rows, picked up in a pass that is made anyway. They have been halved `thinned` times."""
+
+    blocks: list[Block]
+    thinned: int = 0
+
+    @classmethod
+    def of(cls, block: Block) -> "Glimpse":
+        # An odd stride, since tables often repeat with an even period.
+        return cls([block.take(slice(None, None, block.size // _GLIMPSE_OF_A_BLOCK | 1))] if block.size else [])
+
+    @property
+    def size(self) -> int:
+        return sum(block.size for block in self.blocks)
+
+    def _halved(self, times: int) -> list[Block]:
+        step = 2 ** (times - self.thinned)
+        return self.blocks if step == 1 else [block.take(slice(None, None, step)) for block in self.blocks]
+
+    def __add__(self, other: "Glimpse") -> "Glimpse":
+        thinned = max(self.thinned, other.thinned)
+        blocks = self._halved(thinned) + other._halved(thinned)
+        # Until they are joined, the slices keep their whole blocks alive.
+        both = Glimpse([join(blocks)] if len(blocks) > 16 else blocks, thinned)
+        return both if both.size <= _MOST_IN_A_GLIMPSE else Glimpse(both._halved(thinned + 1), thinned + 1)

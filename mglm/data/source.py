@@ -99,7 +99,7 @@ class Stream(Source[B]):
     steps: tuple[Callable[[Any], Any], ...] = ()
 
     def each(self, function: Callable[[B], T]) -> Iterator[T]:
-        blocks = (block for part in progress(self.parts, "Reading") for block in part())
+        blocks = (block for part in progress(self.parts, "reading") for block in part())
         return in_order(partial(through, (*self.steps, function)), blocks, self.threads)
 
     def map(self, function: Callable[[B], T]) -> "Stream[T]":
@@ -113,7 +113,7 @@ class Stream(Source[B]):
             return add_up(through((*self.steps, function), b) for b in iter(lambda: _next(blocks, stop), None))
 
         try:
-            return add_up(progress(in_order(whole, self.parts, self.threads), "Reading", len(self.parts)))
+            return add_up(progress(in_order(whole, self.parts, self.threads), "reading", len(self.parts)))
         finally:
             stop.set()
 

@@ -1,12 +1,13 @@
 """Runs work on several threads, with results that do not depend on how many."""
 
+import ctypes
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from threading import Lock
+from threading import Lock, get_ident
 from typing import Any, TypeVar
 
 import numpy as np
@@ -39,22 +40,59 @@ def quietly(function: Callable[[B], T], item: B) -> T:
         return function(item)
 
 
+class _Crew:
+    """The jobs of one call. Python hands Ctrl-C to the main thread alone, so this passes it on to those that run."""
+
+    def __init__(self, threads: int) -> None:
+        self._pool, self._lock = _pool(threads, os.getpid()), Lock()
+        self._busy: set[int] = set()
+        self._stopped = False
+
+    def submit(self, function: Callable[..., T], *arguments: Any) -> Future[T]:
+        return self._pool.submit(self._run, function, *arguments)
+
+    def _run(self, function: Callable[..., T], *arguments: Any) -> T:
+        try:
+            with self._lock:
+                if self._stopped:
+                    raise KeyboardInterrupt
+                self._busy.add(get_ident())
+            return function(*arguments)
+        finally:
+            with self._lock:
+                self._busy.discard(get_ident())
+
+    def __enter__(self) -> "_Crew":
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is None or issubclass(kind, Exception):
+            return
+        # Checks within the loops would miss those of plugins. This reaches any Python code, as Ctrl-C itself does.
+        with self._lock:
+            self._stopped = True
+            while self._busy:
+                thread = ctypes.c_ulong(self._busy.pop())
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(KeyboardInterrupt))
+
+
 def in_order(function: Callable[[B], T], items: Iterable[B], threads: int) -> Iterator[T]:
-    """For long jobs: only a few are in flight, so that memory is bounded and Ctrl-C is prompt."""
+    """For long jobs: only a few are in flight, so that memory is bounded."""
     if threads == 1 or (isinstance(items, Sequence) and len(items) < 2):
         yield from (quietly(function, item) for item in items)
         return
     pending: deque[Future[T]] = deque()
-    try:
-        for item in items:
-            pending.append(_pool(threads, os.getpid()).submit(quietly, function, item))
-            if len(pending) > 2 * threads:
+    with _Crew(threads) as crew:
+        try:
+            for item in items:
+                pending.append(crew.submit(quietly, function, item))
+                if len(pending) > 2 * threads:
+                    yield pending.popleft().result()
+            while pending:
                 yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        for future in pending:
-            future.cancel()
+        finally:
+            for future in pending:
+                future.cancel()
 
 
 def shared_out(function: Callable[[B], T], items: Sequence[B], threads: int) -> Iterator[T]:
@@ -83,11 +121,9 @@ def _wave(function: Callable[[B], T], items: Sequence[B], threads: int) -> list[
                     failures[i] = error
                     queue.clear()
 
-    helpers = [_pool(threads, os.getpid()).submit(work) for _ in range(min(threads, len(items)) - 1)]
-    try:
+    with _Crew(threads) as crew:
+        helpers = [crew.submit(work) for _ in range(min(threads, len(items)) - 1)]
         work()
-    finally:
-        queue.clear()
         for helper in helpers:
             if not helper.cancel():
                 helper.result()

@@ -1,13 +1,16 @@
 """The covariance of both stages: the Godambe sandwich A⁻¹BA⁻ᵀ of the stacked scores."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mglm.base.sides import all_points
-from mglm.data.block import Block
+from mglm.data.block import Block, rows_at_once
+from mglm.data.progress import watched
+from mglm.data.source import add_up
 from mglm.dependence.stack import Neighbourhood, Stack
 from mglm.margins.channels import assemble, row_derivatives
 from mglm.margins.law import likelihood_weights, prior_weights
@@ -18,40 +21,85 @@ from mglm.numerics.information import Covariance, Information
 from mglm.numerics.special import product
 
 _STEP = 1e-3
+# How far a sample may be expected to move a copula's standard error, as a share of it. Twice this is the 1% promised.
+_SAMPLING_ERROR = 0.005
 
 
+class NotDefinite(np.linalg.LinAlgError):
+    """The estimate is no strict maximum, so the sandwich would give numbers that mean nothing."""
+
+
+@dataclass(frozen=True)
+class _Bread:
+    """A is block triangular: each GLM's information, the copula's `curvature`, and below them the coupling."""
+
+    inverses: list[tuple[slice, Covariance]]
+    curvature: Array
+
+    def of_margins(self, matrix: Array) -> Array:
+        """A large factor's block is never inverted in full."""
+        return np.concatenate([inverse.times(matrix[span]) for span, inverse in self.inverses])
+
+    def solve(self, coupling: Array, matrix: Array) -> Array:
+        """A⁻¹ · matrix."""
+        first = self.of_margins(matrix)
+        return np.concatenate([first, np.linalg.solve(self.curvature, matrix[len(first) :] + coupling @ first)])
+
+    def copula_errors(self, coupling: Array, meat: Array) -> Array:
+        rows = np.linalg.solve(self.curvature, np.hstack([self.of_margins(coupling.T).T, np.eye(len(coupling))]))
+        return np.sqrt(np.einsum("ij,ij->i", rows @ meat, rows))
+
+
+@watched("standard errors")
 def godambe(stack: Stack, data: Data, n_obs: int, continuous: bool) -> Array:
-    """B, and the margins' part of A, need every row, since thin levels matter in them.
+    """Every sum is over all rows, but for the coupling: how the copula's scores move with the margins' parameters.
 
-    The copula's rows of A are smooth averages. On many rows of continuous responses, they come from a sample.
+    That is a smooth average, and costs most. On many continuous rows a sample gives it, if it can within the tolerance.
     """
-    sample = data.larger_sample if continuous else None
-    whole = partial(_sums, stack, sample is None)
-    margins, products, slopes = data.source.reduce(whole)
-    if sample is not None and stack.free:
-        weight = n_obs / sample.reduce(lambda block: block.total)
-        slopes = sample.reduce(partial(_slopes_alone, stack, weight))
-    maps, count = stack.channel_maps, len(stack.free)
-    own = Maps.identity(count)
-    meat = assemble([*maps, own], products)
-    size = len(meat) - count
-    inverses = list(_inverses(stack, margins))
-    by_margin: dict[int, Any] = slopes[0] if count else {}
-    by_copula = slopes[1] if count else np.zeros((0, 0))
-    coupling = np.hstack(
-        [own.matrix(m, by_margin[c]) if c in by_margin else np.zeros((count, m.size)) for c, m in enumerate(maps)]
+    sampled = bool(continuous and stack.free and data.folds is not None)
+    margins, products, slopes, by_channel = data.source.reduce(partial(_in_parts, _sums, stack, coupled=not sampled))
+    meat = assemble([*stack.channel_maps, Maps.identity(len(stack.free))], products)
+    bread = _Bread(list(_inverses(stack, margins)), _curvature(slopes))
+    coupling = _sampled_coupling(stack, data, n_obs, bread, meat) if sampled else _coupling(stack, by_channel or {})
+    if coupling is None:
+        coupling = _coupling(stack, data.source.reduce(partial(_in_parts, _coupling_alone, stack)))
+    covariance = bread.solve(coupling, bread.solve(coupling, meat).T)
+    return (covariance + covariance.T) / 2
+
+
+def _in_parts(function: Any, stack: Stack, block: Block, **options: bool) -> Any:
+    """Each of the copula's parameters has a score on every row, so many parameters take fewer rows at once."""
+    return add_up(function(stack, part, **options) for part in block.split(rows_at_once(len(stack.free))))
+
+
+def _curvature(slopes: Array | None) -> Array:
+    if slopes is None:
+        return np.zeros((0, 0))
+    scale = np.sqrt(np.abs(np.diag(slopes)))
+    scaled = -slopes / scale / scale[:, None]
+    if not (np.isfinite(scaled).all() and np.linalg.eigvals(scaled).real.min() > 1e-9):
+        raise NotDefinite
+    return -slopes
+
+
+def _coupling(stack: Stack, sums: dict[int, Any]) -> Array:
+    own, maps = Maps.identity(len(stack.free)), stack.channel_maps
+    return np.hstack(
+        [own.matrix(m, sums[c]) if c in sums else np.zeros((own.size, m.size)) for c, m in enumerate(maps)]
     )
 
-    def solve(matrix: Array) -> Array:
-        """A⁻¹ · matrix. A is block triangular, and a large factor's block is never inverted in full."""
-        result = np.empty(matrix.shape)
-        for span, inverse in inverses:
-            result[span] = inverse.times(matrix[span])
-        result[size:] = np.linalg.solve(-by_copula, matrix[size:] + coupling @ result[:size])
-        return result
 
-    covariance = solve(solve(meat).T)
-    return (covariance + covariance.T) / 2
+def _sampled_coupling(stack: Stack, data: Data, n_obs: int, bread: _Bread, meat: Array) -> Array | None:
+    """None if the jackknife over the sample's folds puts its noise and bias beyond the tolerance."""
+    assert data.folds is not None
+    found = list(data.folds.each(lambda block: (block.total, _in_parts(_coupling_alone, stack, block))))
+    rows, folds = np.array([own for own, _ in found]), np.array([_coupling(stack, sums) for _, sums in found])
+    whole = folds.sum(axis=0)
+    errors = bread.copula_errors(whole * (n_obs / rows.sum()), meat)
+    without = [(whole - fold) * (n_obs / (rows.sum() - own)) for fold, own in zip(folds, rows, strict=True)]
+    changes = np.array([bread.copula_errors(coupling, meat) for coupling in without]) / errors - 1
+    noise, bias = np.sqrt(rows.size - 1) * changes.std(axis=0), (rows.size - 1) * changes.mean(axis=0)
+    return whole * (n_obs / rows.sum()) if (noise + np.abs(bias) <= _SAMPLING_ERROR).all() else None
 
 
 def _inverses(stack: Stack, sums: dict[tuple[int, int], Any]) -> Iterator[tuple[slice, Covariance]]:
@@ -61,22 +109,22 @@ def _inverses(stack: Stack, sums: dict[tuple[int, int], Any]) -> Iterator[tuple[
         maps, inner = glm.channel_maps, glm.design.maps.inner
         own = {(i - channel, j - channel): found for (i, j), found in sums.items() if 0 <= i - channel < len(maps)}
         matrix = assemble(maps, own)
-        yield (
-            slice(start, start + len(matrix)),
-            Information(np.delete(matrix, inner, axis=1), inner, matrix.diagonal()[inner]).inverse(),
-        )
+        information = Information(np.delete(matrix, inner, axis=1), inner, matrix.diagonal()[inner])
+        if not information.is_definite:
+            raise NotDefinite
+        yield slice(start, start + len(matrix)), information.inverse()
         start, channel = start + len(matrix), channel + len(maps)
 
 
-def _sums(stack: Stack, with_slopes: bool, block: Block) -> tuple[Any, Any, Any]:
+def _sums(stack: Stack, block: Block, coupled: bool) -> tuple[Any, Any, Any, Any]:
     around = Neighbourhood(stack, block, _STEP)
     scores, information = _margin_terms(around)
     pieces: list[Pieces] = list(around.pieces)
-    slopes = None
+    slopes = coupling = None
     if stack.free:
-        own = stack.copula._scores(around.sides(np.zeros(around.channels)), stack.free)
+        own, slopes = stack.copula._derivatives(around.sides(np.zeros(around.channels)), stack.free, block.count)
         pieces.append([Piece("", None, 1, np.ascontiguousarray(own.T))])
-        slopes = _slopes(around, own, block.count) if with_slopes else None
+        coupling = _coupling_sums(around, own) if coupled else None
     products = {}
     for i, score in enumerate(scores):
         weighted = np.asarray(product(score, block.count))
@@ -87,7 +135,7 @@ def _sums(stack: Stack, with_slopes: bool, block: Block) -> tuple[Any, Any, Any]
         products[last, last] = cross(
             pieces[last], pieces[last], np.ones(block.size) if block.count is None else block.count
         )
-    return information, products, slopes
+    return information, products, slopes, coupling
 
 
 def _margin_terms(around: Neighbourhood) -> tuple[list[Array], dict[tuple[int, int], Any]]:
@@ -110,22 +158,20 @@ def _margin_terms(around: Neighbourhood) -> tuple[list[Array], dict[tuple[int, i
     return scores, information
 
 
-def _slopes_alone(stack: Stack, weight: float, block: Block) -> tuple[Any, Array]:
+def _coupling_alone(stack: Stack, block: Block) -> dict[int, Any]:
     around = Neighbourhood(stack, block, _STEP)
-    own = stack.copula._scores(around.sides(np.zeros(around.channels)), stack.free)
-    return _slopes(around, own, weight * (np.ones(block.size) if block.count is None else block.count))
+    return _coupling_sums(around, stack.copula._scores(around.sides(np.zeros(around.channels)), stack.free))
 
 
-def _slopes(around: Neighbourhood, own: Array, count: Array | None) -> tuple[Any, Array]:
-    """The derivatives of the copula's scores: by the margins' channels, and by its own parameters."""
-    stack, weights = around.stack, np.ones(own.shape[1]) if count is None else count
-    sides, by_margin = around.sides(np.zeros(around.channels)), {}
+def _coupling_sums(around: Neighbourhood, own: Array) -> dict[int, Any]:
+    """The derivatives of the copula's scores by each of the margins' channels."""
+    stack, count, sums = around.stack, around.block.count, {}
+    weights = np.ones(own.shape[1]) if count is None else count
     # A one-sided difference's bias grows with the dependence, so it is as short as the likelihood's rounding allows.
-    share = 0.003 if all_points(sides) else 0.05
+    share = 0.003 if all_points(around.sides(np.zeros(around.channels))) else 0.05
     for margin in stack.joined:
         for channel in range(around.edges[margin], around.edges[margin + 1]):
             change = stack.copula._scores(around.sides(share * np.eye(around.channels)[channel]), stack.free) - own
             piece = Piece("", None, 1, np.ascontiguousarray(change.T))
-            by_margin[channel] = cross([piece], around.pieces[channel], weights / (share * around.steps[channel]))
-    changes = [stack.copula._moved(stack.dim, [i], [_STEP])._scores(sides, stack.free) - own for i in stack.free]
-    return by_margin, np.array([np.einsum("ij,j->i", change, weights) for change in changes]).T / _STEP
+            sums[channel] = cross([piece], around.pieces[channel], weights / (share * around.steps[channel]))
+    return sums

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import combinations
+from itertools import chain, combinations
 
 import numpy as np
 
@@ -11,8 +11,9 @@ from mglm import registry
 from mglm.base.copula import Copula
 from mglm.base.evidence import CopulaEstimate, Evidence, Observed
 from mglm.data.block import Block
-from mglm.data.progress import progress
+from mglm.data.progress import progress, watched
 from mglm.errors import MglmError, counted, listing
+from mglm.findings import Finding, Kind, of_kind
 from mglm.margins.fitting import Fitted
 from mglm.margins.marginal import Marginal
 from mglm.numerics import Array
@@ -68,7 +69,7 @@ def check_responses(marginals: Sequence[Marginal], fitted: Fitted) -> None:
 
     def extremes(block: Block) -> list[Array]:
         y = [np.asarray(block.columns[key]) for key in keys]
-        series = [*y, *(y[i] / y[j] for i, j in pairs)]
+        series = chain(y, (y[i] / y[j] for i, j in pairs))
         return [np.array([[np.fmin.reduce(x, initial=np.inf), np.fmax.reduce(x, initial=-np.inf)] for x in series])]
 
     for source in (data.sample, data.source):
@@ -89,7 +90,7 @@ def check_responses(marginals: Sequence[Marginal], fitted: Fitted) -> None:
 def choose(copulas: Sequence[Copula], evidence: Evidence) -> list[Candidate]:
     """Best first. With several candidates, one that fails is kept, last, with its reason."""
     candidates = []
-    for copula in progress(copulas, "Fitting copulas"):
+    for copula in progress(copulas, "copula"):
         try:
             candidates.append(Candidate(str(copula), _estimate(copula, evidence)))
         except Exception as error:
@@ -103,13 +104,27 @@ def choose(copulas: Sequence[Copula], evidence: Evidence) -> list[Candidate]:
     return candidates
 
 
+def doubts(candidates: Sequence[Candidate]) -> list[Finding]:
+    """The losers that might have won, had their fits succeeded."""
+    findings = []
+    for candidate in candidates[1:]:
+        if candidate.estimate is None:
+            text = f"The candidate {candidate.copula} could not be fitted, so the choice is among the others only."
+            findings.append(Finding(Kind.FAILED_CANDIDATE, f"{text} Correct it or leave it out. {candidate.failure}"))
+        elif of_kind(candidate.estimate.findings, Kind.NOT_CONVERGED):
+            text = f"The candidate {candidate.copula} did not converge, so it may fit better than its AIC says."
+            findings.append(Finding(Kind.FAILED_CANDIDATE, f"{text} Fix some of its parameters, or leave it out."))
+    return findings
+
+
 def _estimate(copula: Copula, evidence: Evidence) -> CopulaEstimate:
     copula._check_dim(evidence.dim)
-    estimate = copula._estimate(evidence)
+    with watched(copula.name):
+        estimate = copula._estimate(evidence)
     if not np.isfinite(estimate.loglik):
         raise MglmError(f"The copula {copula} gives some rows no likelihood. Try another copula, or other parameters.")
     if estimate.held:
-        estimate.warnings.append(_boundary_warning(estimate, evidence))
+        estimate.findings.append(Finding(Kind.BOUNDARY, _boundary_warning(estimate, evidence)))
     return estimate
 
 

@@ -6,7 +6,9 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from mglm.data.block import Block
+from mglm.data.block import Block, rows_at_once
+from mglm.data.progress import watched
+from mglm.data.source import add_up
 from mglm.dependence.stack import Neighbourhood, Stack
 from mglm.errors import MglmError
 from mglm.margins.channels import Summit, Sums, ascend, channel_sums, row_derivatives
@@ -26,7 +28,10 @@ def uses_hessian(stack: Stack) -> bool:
     return len(stack.channel_maps) + len(stack.free) <= _MOST_CHANNELS
 
 
+@watched("joint likelihood")
 def fit_joint(stack: Stack, data: Data) -> Summit:
+    maps = [*stack.channel_maps, *[SCALAR] * len(stack.free)]
+
     def value(vector: Array) -> float:
         try:
             return data.source.reduce(partial(_value, stack.at(vector)))
@@ -35,9 +40,11 @@ def fit_joint(stack: Stack, data: Data) -> Summit:
             return -np.inf
 
     def derivatives(vector: Array) -> Sums:
-        return data.source.reduce(partial(_sums, stack.at(vector)))
+        # The differences keep a value of every row for each pair of channels.
+        moved, rows = stack.at(vector), rows_at_once(len(maps) ** 2 // 4 if uses_hessian(stack) else len(maps))
+        return data.source.reduce(lambda block: add_up(_sums(moved, part) for part in block.split(rows)))
 
-    summit = ascend(derivatives, value, [*stack.channel_maps, *[SCALAR] * len(stack.free)], stack.vector, 1e-3)
+    summit = ascend(derivatives, value, maps, stack.vector, 1e-3)
     if summit is None:
         raise MglmError("The joint likelihood is not finite around the two-stage estimate. Use method='ifm'.")
     return summit

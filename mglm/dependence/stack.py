@@ -9,13 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from mglm.base.copula import Copula
-from mglm.base.interval import free_slope, from_free, to_free
+from mglm.base.interval import REAL, free_slope, from_free, to_free
 from mglm.base.sides import Side
 from mglm.data.block import Block
 from mglm.margins.glm import Glm, Nearby
 from mglm.margins.marginal import Marginal
 from mglm.margins.pieces import ONES, Maps, Pieces, scatter
 from mglm.numerics import Array
+from mglm.numerics.information import Covariance
 
 MOST_PARAMETERS = 5_000
 
@@ -60,6 +61,30 @@ class Stack:
         marginals = tuple(marginal.at(part) for marginal, part in zip(self.marginals, parts, strict=True))
         return replace(
             self, marginals=marginals, copula=self.copula._at(values, self.dim) if self.free else self.copula
+        )
+
+    def drawn(self, rng: np.random.Generator, covariance: Covariance) -> "Stack":
+        """At parameters drawn around these.
+
+        Near an end of its range, a parameter's scale stretches without limit, and a normal draw there would throw a
+        θ of 1.003 ± 0.01 to 2. It is then drawn as its distance from that end, or as 1/x if the end is infinite.
+        """
+        change = covariance.draw(rng)
+        near = self._has_an_end & (covariance.variances() > 1)
+        away = -np.sign(self.vector[near])
+        change[near] = away * np.log(np.maximum(1 + away * change[near], 0.05))
+        return self.at(self.vector + change)
+
+    @cached_property
+    def _has_an_end(self) -> Array:
+        of_copula = self.copula._ranges(self.dim)
+        ranges = [
+            interval
+            for glm in self.glms
+            for interval in (*[REAL] * glm.beta.size, *(glm.recipe.family.parameters[name] for name in glm.free))
+        ]
+        return np.array(
+            [np.isfinite([own.low, own.high]).any() for own in (*ranges, *(of_copula[i] for i in self.free))]
         )
 
     def reporting(self) -> Any:

@@ -5,8 +5,9 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from mglm.base.sides import Side
-from mglm.data.block import Block
+from mglm.base.copula import Copula
+from mglm.base.sides import Atoms, Side
+from mglm.data.block import Block, rows_at_once
 from mglm.data.source import Source
 from mglm.dependence.result import ModelResult
 from mglm.diagnostics.observed import checked_side
@@ -30,16 +31,40 @@ def _has_zeros(margin: MarginResult) -> bool:
     )
 
 
-def _events(margin: MarginResult, block: Block) -> tuple[Array, Array]:
-    """For each row, log P(no claim) and whether there was one. Rows that say nothing get NaN."""
+def _events(margin: MarginResult, block: Block) -> tuple[Array, Array, Atoms]:
+    """For each row, log P(no claim) and whether there was one, with NaN for rows that say nothing; and the atoms."""
     side, first = checked_side(margin, block), margin.marginal.glms[0].recipe.rows(block)
-    if _has_zeros(margin):
-        quiet, claimed = np.log(np.asarray(Inverter(margin.marginal, first.block, 1).zero)), (first.y > 0) * 1.0
-        return scatter(quiet, first.index, block.size, np.nan), scatter(claimed, first.index, block.size)
-    # An interval that straddles the threshold, as a censored one may, counts by its share above it.
-    lower, upper = np.exp(side.lower), np.exp(side.upper)
-    claimed = np.where(side.is_point, upper > _LARGE, np.clip((upper - _LARGE) / (upper - lower), 0, 1))
-    return scatter(np.full(first.y.size, np.log(_LARGE)), first.index, block.size, np.nan), claimed
+    atoms = Inverter(margin.marginal, first.block, 1).atoms
+    if _has_zeros(margin) and atoms.usual is not None:
+        quiet, claimed = atoms.usual.upper, scatter((first.y > 0) * 1.0, first.index, block.size)
+    else:
+        # An interval that straddles the threshold, as a censored one may, counts by its share above it.
+        quiet, lower, upper = np.full(first.y.size, np.log(_LARGE)), np.exp(side.lower), np.exp(side.upper)
+        claimed = np.where(side.is_point, upper > _LARGE, np.clip((upper - _LARGE) / (upper - lower), 0, 1))
+    return scatter(quiet, first.index, block.size, np.nan), claimed, _on_all_rows(atoms, first.index, block.size)
+
+
+def _on_all_rows(atoms: Atoms, index: Array | None, size: int) -> Atoms:
+    """On a row that says nothing, every uniform gives the same: not observed."""
+    if index is None:
+        return atoms
+    upper = np.full(index.size, -np.inf) if atoms.usual is None else atoms.usual.upper
+    place = scatter(np.arange(index.size), index, size)
+    return Atoms(
+        Side(np.full(size, -np.inf), scatter(upper, index, size)), lambda x, rows: atoms.around(x, place[rows])
+    )
+
+
+def _sums(margins: list[MarginResult], copula: Copula, block: Block) -> Array:
+    """(pairs, 4)."""
+    quiet, claimed, atoms = zip(*(_events(margin, block) for margin in margins), strict=True)
+    tails = [Side(np.minimum(np.nan_to_num(own, nan=-1.0), -1e-14), np.zeros(block.size)) for own in quiet]
+    table = []
+    for (i, j), mass in zip(combinations(range(len(tails)), 2), copula._pair_masses(tails, atoms), strict=True):
+        rows = np.flatnonzero(~np.isnan(quiet[i] + quiet[j]))
+        columns = (np.ones(block.size), claimed[i] * claimed[j], mass, np.exp(tails[i].log_width + tails[j].log_width))
+        table.append([weighted_sum(x[rows], None if block.count is None else block.count[rows]) for x in columns])
+    return np.array(table)
 
 
 def joint_claims(result: ModelResult, source: Source[Block]) -> pd.DataFrame:
@@ -47,23 +72,10 @@ def joint_claims(result: ModelResult, source: Source[Block]) -> pd.DataFrame:
     if dim < 2:
         raise MglmError("Joint claims need two responses that the copula joins, and this model has one.")
     pairs = list(combinations(range(dim), 2))
-    with np.errstate(all="ignore"):
-        surfaces = [result.estimate.copula._pair_surface(i, j, dim) for i, j in pairs]
 
-    def sums(block: Block) -> Array:
-        events, table = [_events(margin, block) for margin in margins], []
-        for (i, j), surface in zip(pairs, surfaces, strict=True):
-            rows = np.flatnonzero(events[i][0] + events[j][0] < np.inf)
-            tails = [Side(np.minimum(events[k][0][rows], -1e-14), np.zeros(rows.size)) for k in (i, j)]
-            apart = np.exp(tails[0].log_width + tails[1].log_width)
-            columns = (
-                np.ones(rows.size),
-                events[i][1][rows] * events[j][1][rows],
-                apart * np.exp(surface(tails)),
-                apart,
-            )
-            table.append([weighted_sum(x, None if block.count is None else block.count[rows]) for x in columns])
-        return np.array(table)
+    def sums(whole: Block) -> Array:
+        parts = (block for block in whole.split(rows_at_once(len(pairs))) if block.size)
+        return sum((_sums(margins, result.estimate.copula, block) for block in parts), np.zeros((len(pairs), 4)))
 
     table = pd.DataFrame(source.reduce(sums), columns=["rows", "observed", "copula", "independence"]).astype(
         {"rows": int}

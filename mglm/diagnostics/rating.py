@@ -11,6 +11,7 @@ from scipy import sparse, special
 from mglm.margins.columns import Columns
 from mglm.margins.design import Design, digits, number
 from mglm.margins.encodings import Factor
+from mglm.margins.existence import finite_bases
 from mglm.margins.recipe import Recipe
 from mglm.margins.result import MarginResult
 from mglm.margins.summing_up import GlmFit
@@ -47,16 +48,13 @@ def rating_table(margin: MarginResult) -> pd.DataFrame:
     return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
 
 
-def _base(factor: Factor) -> int:
-    """The level that the contrast codes as all zeros, if it has one; otherwise the first."""
-    return int(np.argmax(np.diff(factor.coding.indptr) == 0))
-
-
 def _term_tables(fit: GlmFit) -> Iterator[pd.DataFrame]:
     design, (_, exponential) = fit.glm.design, meaning(fit.glm.recipe)
-    bases = {factor: _base(factor) for factor in design.factors}
+    totals = {term: fit.totals[term.text] for term in design.terms if term.text in fit.totals}
+    with np.errstate(invalid="ignore"):
+        bases = finite_bases(fit.glm.recipe, design, {t: (own[0], own[1] / own[0]) for t, own in totals.items()})
     effects: dict[Columns, Any] = {}
-    for term in (term for term in design.terms if term.text in fit.totals):
+    for term, (exposure, observed, fitted) in totals.items():
         size = prod(factor.size for factor in term.factors)
         base = {factor: np.full(size, level) for factor, level in bases.items()}
         codes = base | digits(term.factors, np.arange(size))
@@ -65,7 +63,6 @@ def _term_tables(fit: GlmFit) -> Iterator[pd.DataFrame]:
         for inner in (inner for inner in effects if set(inner.factors) < set(term.factors)):
             rows = rows - effects[inner][number(inner.factors, codes, size)]
         effects[term] = rows
-        exposure, observed, fitted = fit.totals[term.text]
         effect = np.where(exposure > 0, rows @ fit.coefficients, np.nan)
         reach = special.ndtri(0.975) * np.sqrt(fit.variances(rows))
         with np.errstate(over="ignore"):

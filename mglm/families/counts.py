@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mglm.base.family import ExponentialFamily
+from mglm.base.family import Chances, ExponentialFamily
 from mglm.base.interval import NON_NEGATIVE, UNIT
 from mglm.numerics import Array
 from mglm.numerics.special import log_factorial, xlogy
@@ -20,6 +20,7 @@ class Poisson(ExponentialFamily):
     discrete = True
     exposure_law = "rate"
     _variance_power = 1.0
+    _heavier = _heavier_for_totals = "family='negative_binomial'"
 
     def variance(self, mu: Array) -> Array:
         return mu
@@ -93,7 +94,7 @@ def _log_rising(y: Array, dispersion: float) -> Array:
     return special.gammaln(count) - special.betaln(count, 1 / dispersion) + count * np.log(dispersion)
 
 
-class Binomial(ExponentialFamily):
+class Binomial(Chances):
     """Successes in a number of trials, each with probability μ. Without exposure there is one trial."""
 
     name = "binomial"
@@ -102,6 +103,7 @@ class Binomial(ExponentialFamily):
     mu_range = UNIT
     default_link = "logit"
     exposure_law = "trials"
+    _heavier = _heavier_for_totals = "family='negative_binomial', if successes are a small share of the trials"
 
     def variance(self, mu: Array) -> Array:
         return mu * (1 - mu)
@@ -109,16 +111,16 @@ class Binomial(ExponentialFamily):
     def deviance(self, y: Array, mu: Array) -> Array:
         return 2 * (xlogy(y, y / mu) + xlogy(1 - y, (1 - y) / (1 - mu)))
 
-    def _kernel(self, y: Array, mu: Array) -> Array:
-        return y * np.log(mu) + (1 - y) * np.log1p(-mu)
-
     def mean(self, mu: Array, trials: Any = 1.0) -> Array:
         return mu * trials
 
     def logpdf(self, y: Array, mu: Array, trials: Any = 1.0) -> Array:
+        return self._logpdf_of_chances(y, (np.log(np.maximum(mu, 5e-324)), np.log1p(-mu)), trials)
+
+    def _logpdf_of_chances(self, y: Array, log_chances: tuple[Array, Array], trials: Any = 1.0) -> Array:
         failures = np.maximum(trials - y, 0)
         ways = log_factorial(trials) - log_factorial(y) - log_factorial(failures)
-        return np.where(y <= trials, ways + xlogy(y, mu) + failures * np.log1p(-mu), -np.inf)
+        return np.where(y <= trials, ways + y * log_chances[0] + failures * log_chances[1], -np.inf)
 
     def cdf(self, y: Array, mu: Array, trials: Any = 1.0) -> Array:
         y = np.floor(y)

@@ -19,6 +19,7 @@ class Gamma(ProperDispersion):
     exposure_law = "average"
     scale_family = True
     _variance_power = 2.0
+    _heavier, _heavier_for_totals = "family='lognormal'", "family='inverse_gaussian'"
 
     def variance(self, mu: Array) -> Array:
         return mu * mu

@@ -21,6 +21,8 @@ class Gaussian(ProperDispersion):
     exposure_law: Any = "average"
     _variance_power = 0.0
     _has_pivot = True
+    _heavier = "family='lognormal', if the amounts are positive"
+    _heavier_for_totals = "family='gamma' or 'tweedie', if no amount is negative"
 
     def variance(self, mu: Array) -> Array:
         return np.ones_like(mu)
@@ -57,6 +59,7 @@ class Lognormal(Gaussian):
     support = POSITIVE
     exposure_law = None
     _transform = np.log
+    _heavier = ""
 
     def _log_base(self, y: Array) -> Array:
         return -np.log(y)
@@ -69,3 +72,6 @@ class Lognormal(Gaussian):
 
     def mean(self, mu: Array, dispersion: Any) -> Array:
         return np.exp(mu + dispersion / 2)
+
+    def _response_variance(self, mu: Array, dispersion: Any) -> Array:
+        return np.exp(2 * mu + dispersion) * np.expm1(dispersion)

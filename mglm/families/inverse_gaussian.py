@@ -18,6 +18,7 @@ class InverseGaussian(ProperDispersion):
     support = POSITIVE
     exposure_law = "average"
     _variance_power = 3.0
+    _heavier = "family='lognormal'"
 
     def variance(self, mu: Array) -> Array:
         return mu * mu * mu

@@ -21,6 +21,7 @@ class Tweedie(ExponentialFamily):
     parameters = {"power": Interval(1, 2), "dispersion": POSITIVE}
     zero_mass = True
     exposure_law = "average"
+    _heavier = _heavier_for_totals = "family='lognormal' with occurrence='~ …'"
 
     def start(self) -> Mapping[str, float]:
         return {"power": 1.5, "dispersion": 1.0}

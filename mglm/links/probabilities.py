@@ -5,11 +5,7 @@ from scipy import special
 
 from mglm.base.link import Link
 from mglm.numerics import Array
-
-
-def _inside(p: Array) -> Array:
-    # A probability that rounds to 0 or 1 would have no variance.
-    return np.clip(p, 1e-300, 1 - 2.0**-53)
+from mglm.numerics.special import log_chance, softplus
 
 
 class Logit(Link):
@@ -21,11 +17,18 @@ class Logit(Link):
         return special.logit(mu)
 
     def inverse(self, eta: Array) -> Array:
-        return _inside(1 / (1 + np.exp(np.minimum(-eta, 700))))
+        return 1 / (1 + np.exp(np.minimum(-eta, 700)))
 
     def inverse_derivative(self, eta: Array) -> Array:
         tail = np.exp(-np.abs(eta))
         return tail / (1 + tail) ** 2
+
+    def _log_chances(self, eta: Array) -> tuple[Array, Array]:
+        shared = softplus(-np.abs(eta))
+        return np.minimum(eta, 0) - shared, np.minimum(-eta, 0) - shared
+
+    def _chance_slopes(self, eta: Array, log_chances: tuple[Array, Array]) -> tuple[Array, Array]:
+        return np.exp(log_chances[1]), np.exp(log_chances[0])
 
 
 class Probit(Link):
@@ -37,10 +40,18 @@ class Probit(Link):
         return special.ndtri(mu)
 
     def inverse(self, eta: Array) -> Array:
-        return _inside(special.ndtr(eta))
+        return special.ndtr(eta)
 
     def inverse_derivative(self, eta: Array) -> Array:
         return np.exp(-0.5 * eta**2) / np.sqrt(2 * np.pi)
+
+    def _log_chances(self, eta: Array) -> tuple[Array, Array]:
+        smaller = special.log_ndtr(-np.abs(eta))
+        larger = np.log1p(-np.exp(smaller))
+        return np.where(eta < 0, smaller, larger), np.where(eta < 0, larger, smaller)
+
+    def _log_slope(self, eta: Array) -> Array:
+        return -0.5 * (eta**2 + np.log(2 * np.pi))
 
 
 class Cloglog(Link):
@@ -52,7 +63,17 @@ class Cloglog(Link):
         return np.log(-np.log1p(-mu))
 
     def inverse(self, eta: Array) -> Array:
-        return _inside(-np.expm1(-np.exp(np.minimum(eta, 700))))
+        return -np.expm1(-_rate(eta))
 
     def inverse_derivative(self, eta: Array) -> Array:
-        return np.exp(eta - np.exp(np.minimum(eta, 700)))
+        return np.exp(eta - _rate(eta))
+
+    def _log_chances(self, eta: Array) -> tuple[Array, Array]:
+        return log_chance(np.minimum(eta, 700)), -_rate(eta)
+
+    def _chance_slopes(self, eta: Array, log_chances: tuple[Array, Array]) -> tuple[Array, Array]:
+        return np.exp(eta + log_chances[1] - log_chances[0]), -log_chances[1]
+
+
+def _rate(eta: Array) -> Array:
+    return np.exp(np.minimum(eta, 700))

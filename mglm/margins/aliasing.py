@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mglm.errors import MglmError, listing
+from mglm.findings import Finding, Kind
 from mglm.margins.design import Design
 from mglm.numerics import Array
 from mglm.numerics.information import Information
@@ -47,13 +48,14 @@ def _aliased(terms: list[str]) -> MglmError:
     )
 
 
-def gap_messages(design: Design) -> list[str]:
-    messages = []
+def empty_combinations(design: Design) -> list[Finding]:
+    findings = []
     for term in (term for term in design.terms if term.text in design.unseen):
         combinations = listing(term.combination(code) for code in design.unseen[term.text].tolist())
         dropped = [design.all_names[i] for i in design.dropped if term.span.start <= i < term.span.stop]
-        messages.append(
+        text = (
             f"No row has the {term.name} combination {combinations}. The fit goes without {listing(dropped, 3)}, "
             "and such rows cannot be predicted."
         )
-    return messages
+        findings.append(Finding(Kind.EMPTY_COMBINATION, text))
+    return findings

@@ -1,11 +1,14 @@
 """The table of cells, and rows in the same form: all that a variance function needs to know of the data."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from math import prod
+from typing import TypeAlias
 
 import numpy as np
 
-from mglm.base.family import ProperDispersion
+from mglm.base.family import ExponentialFamily, ProperDispersion
 from mglm.data.block import Block, numbered
 from mglm.data.columns import Column, Labels
 from mglm.data.keys import rows_by_key
@@ -18,6 +21,9 @@ from mglm.numerics import Array
 from mglm.numerics.special import product
 
 MOST_DENSE_CELLS = 65_536
+
+# Each row's mean for one unit of exposure and without its offset, and that mean's weight.
+Reduction: TypeAlias = Callable[[Rows], tuple[Array, Array | None]]
 
 
 @dataclass(eq=False)
@@ -78,12 +84,40 @@ def working_rows(recipe: Recipe, design: Design, block: Block) -> Working:
 
 
 def without_offset(recipe: Recipe, mean: Array, mass: Array, offset: Array | None) -> tuple[Array, Array]:
-    """Moves an offset into the mean and its weight. That is exact under a log link, and a fair start under others."""
+    """Moves an offset into the mean and its weight. That is exact under a log link where the variance is a known
+    power of the mean, and otherwise a fair start.
+    """
     if offset is None or (recipe.family.mu_range.low < 0 and not recipe.link.multiplicative):
         return (mean, mass) if offset is None else (mean - offset, mass)
     power = getattr(recipe.family, "_variance_power", None)
     factor = np.exp(offset) if recipe.link.multiplicative else 1.0
     return mean / factor, mass * factor ** (1 if power is None else 2 - power)
+
+
+def needs_reweighing(recipe: Recipe) -> bool:
+    """Whether a row's weight in its cell depends on the fit: on its mean, or on the variance's parameters."""
+    known = getattr(recipe.family, "_variance_power", None) is not None
+    return _keeps_exposure(recipe) or (has_offset(recipe) and not known)
+
+
+def reweighed(
+    recipe: Recipe, means: Callable[[Rows], Array], shape: Mapping[str, float], rows: Rows
+) -> tuple[Array, Array]:
+    """With a factor f on a row's mean, y/f has the weight f²V(μ)/V(fμ). Its cell's mean then solves the score."""
+    family, exposure = recipe.family, rows.exposure if _keeps_exposure(recipe) else None
+    assert isinstance(family, ExponentialFamily)
+    shift = 1.0 if rows.offset is None else np.exp(rows.offset)
+    mu, factor = means(rows) / shift, shift if exposure is None else shift * exposure
+    weight = factor**2 * family.variance(mu, **shape) / family.variance(factor * mu, **shape)
+    mass = rows.mass if exposure is None else product(rows.weights, rows.block.count)
+    return _statistic(recipe, rows) / shift, np.asarray(product(weight, mass))
+
+
+def _reduced(recipe: Recipe, rows: Rows) -> tuple[Array, Array | None]:
+    mean, mass = _statistic(recipe, rows), rows.mass
+    if rows.offset is None:
+        return mean, mass
+    return without_offset(recipe, mean, np.ones(mean.size) if mass is None else mass, rows.offset)
 
 
 @dataclass(frozen=True)
@@ -106,12 +140,10 @@ def _grouped(codes: list[Array], columns: list[Array]) -> CellSums:
     return CellSums(sums, tuple(code[first] for code in codes))
 
 
-def cell_sums(recipe: Recipe, design: Design, whole: Block) -> CellSums:
+def cell_sums(recipe: Recipe, design: Design, reduction: Reduction, whole: Block) -> CellSums:
     rows = recipe.rows(whole)
     block, factors = rows.block, design.factors
-    mean, mass = _statistic(recipe, rows), rows.mass
-    if rows.offset is not None:
-        mean, mass = without_offset(recipe, mean, np.ones(block.size) if mass is None else mass, rows.offset)
+    mean, mass = reduction(rows)
     weighted, size = np.asarray(product(mean, mass)), cell_count(design)
     columns = [weighted, weighted * mean] if recipe.family._has_dispersion else [weighted]
     if size > MOST_DENSE_CELLS:
@@ -127,9 +159,15 @@ def cell_tables(source: Source[Block], wanted: dict[Recipe, Design]) -> dict[Rec
     if not wanted:
         return {}
     sums = source.reduce(
-        lambda block: tuple((cell_sums(r, design, block), _row_sums(r, block)) for r, design in wanted.items())
+        lambda block: tuple(
+            (cell_sums(r, design, partial(_reduced, r), block), _row_sums(r, block)) for r, design in wanted.items()
+        )
     )
     return {recipe: _table(design, *found) for (recipe, design), found in zip(wanted.items(), sums, strict=True)}
+
+
+def cell_table(source: Source[Block], recipe: Recipe, design: Design, reduction: Reduction) -> Working:
+    return _table(design, source.reduce(partial(cell_sums, recipe, design, reduction)), None)
 
 
 def _row_sums(recipe: Recipe, block: Block) -> Array | None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mglm.data.source import Source
-from mglm.errors import MglmError, listing
+from mglm.errors import MglmError
 from mglm.margins.cells import Working, without_offset
 from mglm.margins.columns import Columns
 from mglm.margins.design import Design
@@ -53,28 +53,6 @@ def linked(recipe: Recipe, mean: Array) -> Array:
         eta = np.asarray(recipe.link.link(mean), dtype=float)
         usable = np.isfinite(eta) & recipe.family.mu_range.contains(mean) & recipe.link.eta_range.contains(eta)
     return np.where(usable, eta, np.nan)
-
-
-def edge_levels(recipe: Recipe, design: Design, tally: Tally) -> list[str]:
-    """Says which levels have every response at an end of μ's range: no claims, or nothing but successes."""
-    messages = []
-    domain = recipe.family.mu_range
-    for term in (term for term in design.terms if not term.covariates and (term.factors or len(design.terms) == 1)):
-        means = tally.means(design, term)
-        for what, at_edge in (
-            ("no claims (every response is zero)", means <= domain.low),
-            ("only successes", means >= domain.high),
-        ):
-            if at_edge.any() and term.factors:
-                levels = listing(term.combination(code) for code in np.flatnonzero(at_edge).tolist())
-                noun = "level" if len(term.factors) == 1 else "combination"
-                noun, verb = (noun, "has") if at_edge.sum() == 1 else (noun + "s", "have")
-                messages.append(
-                    f"The {term.name} {noun} {levels} {verb} {what}, and so no finite estimate: the "
-                    "coefficient and error "
-                    f"shown mean nothing. Pool thin levels with lump({term.factors[-1].variable.name}, n)."
-                )
-    return messages
 
 
 def one_way(recipe: Recipe, design: Design, tally: Tally, shrink: float) -> Iterator[Array]:

@@ -67,6 +67,11 @@ class Factor:
     def coding(self) -> Any:
         return self.contrast._coding(self.levels)
 
+    @property
+    def base(self) -> int:
+        """The level that the contrast codes as all zeros, if it has one; otherwise the first."""
+        return int(np.argmax(np.diff(self.coding.indptr) == 0))
+
     def has_own_codes(self, block: Block) -> bool:
         """Whether the column's labels are exactly the levels, in order."""
         column = block.columns[self.variable.key]

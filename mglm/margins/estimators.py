@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from mglm.base.family import ExponentialFamily
-from mglm.base.interval import REAL
 from mglm.data.block import Block
 from mglm.data.source import Memory, Source
 from mglm.errors import MglmError, listing
+from mglm.findings import Finding, Kind
 from mglm.margins import proper
-from mglm.margins.aliasing import gap_messages, identified
-from mglm.margins.cells import Working, cells_suffice, has_offset, working_rows
+from mglm.margins.aliasing import empty_combinations, identified
+from mglm.margins.cells import Working, cell_table, cells_suffice, has_offset, needs_reweighing, reweighed, working_rows
 from mglm.margins.channels import Sums, ascend, channel_sums, row_derivatives
-from mglm.margins.closed_form import ClosedForm, Tally, edge_levels, linked, one_way, regression_start
+from mglm.margins.closed_form import ClosedForm, Tally, linked, one_way, regression_start
 from mglm.margins.design import Design
+from mglm.margins.existence import at_infinity, edge_levels, judged, with_finite_bases
 from mglm.margins.glm import Glm, Nearby
 from mglm.margins.law import likelihood_weights
 from mglm.margins.parameters import Data, fit_parameters, loglik
@@ -39,12 +40,13 @@ class Estimate:
     """
 
     glm: Glm
+    information: Information
     covariance: Covariance
     steps: int
     distance: float
     dispersion: float = 1.0
     loglik: float | None = None
-    warnings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
     known_totals: tuple[Any, ...] = ()
 
 
@@ -59,10 +61,11 @@ class Estimation:
             Memory([cells]) if cells and self.on_cells else data.source.map(partial(working_rows, recipe, design))
         )
         self.tally = Tally.of(recipe, self.source)
+        design, moved = with_finite_bases(recipe, design, self.tally)
         self.design = identified(design, design.maps.information(self.tally.gram), self.tally.mass)
         self._check_centre()
-        edges = edge_levels(recipe, self.design, self.tally)
-        self.warnings = gap_messages(self.design) + edges
+        edges = edge_levels(recipe, self.design, self.tally, moved)
+        self.findings = empty_combinations(self.design) + edges
         self.parameters = {**recipe.family.start(), **recipe.family._fixed}
         self.shrink = self._floor() if edges else 0.0
 
@@ -121,11 +124,15 @@ class Estimation:
         else:
             estimate = self._scored() if self.recipe.by_variance else self._by_density()
             if estimate.distance > max(self.tolerance, 1e-3):
-                estimate.warnings.append(
+                text = (
                     f"The fit did not converge: after {estimate.steps} steps it is {estimate.distance:.3g} standard "
                     f"errors from the maximum. {advice(self.recipe.family, self.recipe.link)}"
                 )
-        estimate.warnings[:0] = self.warnings
+                estimate.findings.append(Finding(Kind.NOT_CONVERGED, text))
+        estimate.findings[:0] = self.findings
+        estimate.covariance, estimate.findings = judged(
+            estimate.glm, estimate.information, estimate.covariance, estimate.findings
+        )
         if self.recipe.family._transform is None and not has_offset(self.recipe):
             estimate.known_totals = (self.tally.mass, self.tally.response)
         return estimate
@@ -142,11 +149,30 @@ class Estimation:
     def _shape_is_free(self) -> bool:
         return not set(self._shape(self.parameters)) <= set(self.recipe.family._fixed)
 
+    def _closed_form(self, cells: Working) -> ClosedForm:
+        floor = cells.mean + self.shrink * (self.tally.centre - cells.mean) if self.shrink else None
+        return ClosedForm.of(self.recipe, self.design, cells, floor)
+
+    def _settled_cells(self, cells: Working) -> Working:
+        """The table, with offsets and exposure weighed by the variance function at the table's own closed form."""
+        glm = None
+        for _ in range(50 if needs_reweighing(self.recipe) else 0):
+            shape = self.parameters if glm is None else dict(glm.parameters)
+            if (point := self._scorer(shape).at(self._closed_form(cells).beta)) is None:
+                break
+            glm = self._glm(point, glm)
+            glm = fit_parameters(glm, self.data, self.n_obs)[0] if self._shape_is_free else glm
+            reduction = partial(reweighed, self.recipe, glm.mu, self._shape(dict(glm.parameters)))
+            before, cells = cells, cell_table(self.data.source, self.recipe, self.design, reduction)
+            if np.allclose(cells.mean, before.mean, rtol=1e-6, atol=0):
+                break
+        return cells
+
     def _closed(self) -> Estimate:
         """Exactly the papers' formulas: the closed form, and one undamped step."""
         assert self.cells is not None
-        floor = self.cells.mean + self.shrink * (self.tally.centre - self.cells.mean) if self.shrink else None
-        closed = ClosedForm.of(self.recipe, self.design, self.cells, floor)
+        cells = self._settled_cells(self.cells)
+        closed = self._closed_form(cells)
         glm, beta, value = None, closed.beta, None
         scorer = self._scorer(self.parameters)
         for steps in range(1 + CLOSED.index(self.recipe.estimator)):
@@ -160,13 +186,14 @@ class Estimation:
                 point = scorer.at(beta, steps) or point
             beta = beta + point.step
         assert glm is not None and point is not None
-        covariance = point.information.inverse() if point.steps else closed.covariance(scorer, self.cells)
-        estimate = Estimate(glm, covariance, point.steps, point.distance, point.dispersion, value)
+        covariance = point.information.inverse() if point.steps else closed.covariance(scorer, cells)
+        estimate = Estimate(glm, point.information, covariance, point.steps, point.distance, point.dispersion, value)
         if point.steps and point.distance > 0.5:
-            estimate.warnings.append(
+            text = (
                 f"One step ends {point.distance:.3g} standard errors from the maximum likelihood estimate, because "
                 "some cells are thin. Use estimator='auto', which takes more steps where they are needed."
             )
+            estimate.findings.append(Finding(Kind.NOT_CONVERGED, text))
         return estimate
 
     def _scored(self) -> Estimate:
@@ -174,7 +201,7 @@ class Estimation:
         start = next((point for point in map(scorer.at, self._starts()) if point is not None), None)
         if start is None:
             raise self._no_start()
-        found: list[str] = []
+        found: list[Finding] = []
         point = self._climb(scorer, start, 1.0 if self._shape_is_free else self.tolerance, found)
         glm, value = self._glm(point), None
         for _ in range(30 if self._shape_is_free else 0):
@@ -190,9 +217,10 @@ class Estimation:
                 break
         glm = self._glm(point, glm)
         distance = 0.0 if found else point.distance
-        return Estimate(glm, point.information.inverse(), point.steps, distance, point.dispersion, value, found[:1])
+        covariance = point.information.inverse()
+        return Estimate(glm, point.information, covariance, point.steps, distance, point.dispersion, value, found[:1])
 
-    def _climb(self, scorer: Scorer, start: Point, tolerance: float, found: list[str]) -> Point:
+    def _climb(self, scorer: Scorer, start: Point, tolerance: float, found: list[Finding]) -> Point:
         """Solves for the coefficients, and adds to `found` if the maximum is on an edge or at infinity."""
         solver = {"nsc": proper.nsc, "alm": proper.alm}.get(self.recipe.estimator)
         point = solver(scorer, start, tolerance) if solver else scorer.climb(start, tolerance, least=1)
@@ -207,26 +235,27 @@ class Estimation:
             point = scorer.climb(point, 1e-6)
             # A step that stays long while the gain vanishes is a walk to infinity.
             if (moving := np.abs(self.design.reporting @ point.step * self._scales()) > 0.01).any():
-                names = listing(np.array(self.design.names)[moving])
-                found.append(
-                    f"The data are separated: the likelihood rises for ever along {names}, so there is no finite "
-                    "estimate, and those coefficients and errors mean nothing. Remove a term, or pool with "
+                names = np.array(self.design.names)[moving].tolist()
+                text = (
+                    f"The data are separated: the likelihood rises for ever along {listing(names)}, so there is no "
+                    "finite estimate, and those coefficients and errors mean nothing. Remove a term, or pool with "
                     "lump() or cut()."
                 )
+                found.append(Finding(Kind.NO_FINITE_ESTIMATE, text, tuple(names)))
         return point
 
     def _scales(self) -> Array:
         return 1 / np.maximum(abs(self.design.reporting).max(axis=1).toarray().ravel(), 1e-300)
 
-    def _to_edge(self, scorer: Scorer, start: Point, point: Point, tolerance: float, found: list[str]) -> Point:
+    def _to_edge(self, scorer: Scorer, start: Point, point: Point, tolerance: float, found: list[Finding]) -> Point:
         if point.distance > tolerance or self._room(scorer, point) < 1e-4:
             point = scorer.along_barrier(start.beta, point.steps) or point
             if self._room(scorer, point) < 1e-6:
-                found.append(
-                    "The maximum is on the boundary: some rows have a mean at the very end of its range, "
-                    "and the standard "
-                    f"errors are not reliable. The {self.recipe.family.default_link} link has no such boundary."
+                text = (
+                    "The maximum is on the boundary: some rows have a mean at the very end of its range, and the "
+                    f"standard errors are not reliable. The {self.recipe.family.default_link} link has no boundary."
                 )
+                found.append(Finding(Kind.BOUNDARY, text))
             else:
                 point = scorer.climb(scorer.at(point.beta, point.steps) or point, tolerance)
         return point
@@ -265,22 +294,10 @@ class Estimation:
         )
         if summit is None:
             raise self._no_start()
-        size, covariance = glm.beta.size, Information(summit.information).inverse()
-        found = [
-            f"The data do not determine the {name}: the likelihood is nearly flat towards an end of its range. "
-            "A simpler family may fit as well."
-            for name, variance in zip(glm.free, covariance.variances()[size:], strict=True)
-            if variance > 400
-        ]
-        unit = 1.0 if self.recipe.link.multiplicative else spread if self.recipe.family.mu_range == REAL else np.inf
-        if (
-            loose := abs(self.design.reporting) @ (covariance.variances()[:size] > 400 * unit**2) > 0
-        ).any() and not found:
-            found.append(
-                f"The data do not determine {listing(np.array(self.design.names)[loose])}, as happens when every row "
-                "of a level is censored: there is no finite estimate. Pool thin levels with lump(), or remove a term."
-            )
-        return Estimate(glm.at(summit.vector), covariance, summit.steps, summit.distance, 1.0, summit.value, found)
+        fitted, information = glm.at(summit.vector), Information(summit.information)
+        covariance = information.inverse()
+        found = at_infinity(fitted, covariance)
+        return Estimate(fitted, information, covariance, summit.steps, summit.distance, 1.0, summit.value, found)
 
     def _value(self, glm: Glm) -> float:
         return float(self.data.source.reduce(partial(_checked_loglik, glm)))

@@ -3,16 +3,19 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from mglm.data.block import Block
-from mglm.data.reductions import distinct_rows
+from mglm.data.block import Block, join
+from mglm.data.progress import watched
+from mglm.data.reductions import Glimpse, distinct_rows
 from mglm.data.source import Source
 from mglm.errors import MglmError, concerning, counted
+from mglm.findings import Finding, Kind
 from mglm.formula.preparing import LEFT_OUT
+from mglm.margins.adequacy import missing_zeros
 from mglm.margins.cells import MOST_DENSE_CELLS, cell_count, cell_tables, cells_suffice, has_offset
 from mglm.margins.design import Design
 from mglm.margins.estimators import CLOSED, Estimation
 from mglm.margins.parameters import Data
-from mglm.margins.recipe import Recipe
+from mglm.margins.recipe import UNOBSERVED, Recipe
 from mglm.margins.summing_up import GlmFit, sum_up
 from mglm.margins.survey import Levels, Survey, survey
 
@@ -27,26 +30,31 @@ class Fitted:
     left_out: dict[str, int]
 
 
-def fit_glms(recipes: Sequence[Recipe], source: Source[Block], for_copula: bool = False) -> Fitted:
-    """`source` gives prepared blocks."""
-    size, total, tally, surveys = source.reduce(
-        lambda block: (block.size, block.total, block.tally, tuple(survey(recipe, block) for recipe in recipes))
-    ) or (0, 0, {}, ())
+def fit_glms(
+    recipes: Sequence[Recipe], source: Source[Block], for_copula: bool = False, checked: bool = True
+) -> Fitted:
+    """`source` gives prepared blocks. `checked` asks whether each family fits."""
+    size, total, tally, surveys, glimpse = source.reduce(
+        lambda b: (b.size, b.total, b.tally, tuple(survey(recipe, b) for recipe in recipes), Glimpse.of(b))
+    ) or (0, 0, {}, (), Glimpse([]))
     left_out = {LEFT_OUT[reason]: int(count) for reason, count in tally.items() if count}
     if not size:
         raise MglmError(f"There are no rows to fit{_because(left_out)}. Check the data, where and missing.")
     designs = {recipe: _design(recipe, found) for recipe, found in zip(recipes, surveys, strict=True)}
     if _rows_repeat(recipes, for_copula) and (distinct := distinct_rows(source)) is not source:
         source, size = distinct, distinct.reduce(lambda block: block.size)
-    data = Data(source, size)
+    data = Data(source, size, join(glimpse.blocks) if checked and 2 * glimpse.size <= size else None)
     tables = cell_tables(source, {r: design for r, design in designs.items() if _wants_cells(r, design, size)})
     fits = {}
     for recipe, found in zip(recipes, surveys, strict=True):
-        with concerning(recipe.owner):
+        with concerning(recipe.owner), watched(f"margin {recipe.response.name}"):
             estimation = Estimation(recipe, designs[recipe], data, found.rows, tables.get(recipe))
-            fit = sum_up(estimation.run(), data, found.rows, tables[recipe] if estimation.on_cells else None)
-        notes, warnings = (*_notes(estimation.design, found), *fit.notes), (*_slips(recipe, found), *fit.warnings)
-        fits[recipe] = replace(fit, notes=notes, warnings=warnings)
+            cells = tables[recipe] if estimation.on_cells else None
+            fit = sum_up(estimation.run(), data, found.rows, cells, checked)
+        notes, findings = (*_notes(estimation.design, found), *fit.notes), (*_slips(recipe, found), *fit.findings)
+        if checked and (left_out or found.idle.get(UNOBSERVED)):
+            findings += tuple(missing_zeros(fit.glm, data))
+        fits[recipe] = replace(fit, notes=notes, findings=findings)
     return Fitted(fits, data, round(total), left_out)
 
 
@@ -103,10 +111,13 @@ def _is_a_cost(recipe: Recipe, recipes: Sequence[Recipe]) -> bool:
     return any(recipe.exposure == other.response for other in recipes)
 
 
-def _slips(recipe: Recipe, found: Survey) -> list[str]:
+def _slips(recipe: Recipe, found: Survey) -> list[Finding]:
     return [
-        f"{variable.name} has the rare level {slips[0][0]!a} beside {slips[0][1]!a}, and they are fitted apart. "
-        "If they are one level, correct the spelling."
+        Finding(
+            Kind.SPELLING,
+            f"{variable.name} has the rare level {slips[0][0]!a} beside {slips[0][1]!a}, and they are fitted apart. "
+            "If they are one level, correct the spelling.",
+        )
         for variable in recipe.formula.variables
         if isinstance(levels := found.variables[variable.key], Levels) and (slips := levels.slips())
     ]

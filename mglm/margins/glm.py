@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mglm.base.family import ExponentialFamily, ProperDispersion
+from mglm.base.family import Chances, ExponentialFamily, ProperDispersion
 from mglm.base.interval import POSITIVE, REAL, free_slope, from_free, holds_all, to_free
 from mglm.data.block import Block
 from mglm.margins.channels import Bends, row_derivatives
@@ -51,7 +51,7 @@ class Glm:
     def _cell_means(self) -> Array | None:
         """μ for each key, where one key decides it."""
         groups = self.design.groups
-        return self.recipe.link.inverse(self._tables[0]) if len(groups) == 1 and not groups[0].numeric else None
+        return self.recipe.link._mean(self._tables[0]) if len(groups) == 1 and not groups[0].numeric else None
 
     def eta(self, rows: Rows) -> Array:
         eta = combine(self.design.pieces(rows.block), self._tables, rows.block.size)
@@ -62,17 +62,18 @@ class Glm:
         if rows.offset is None and self._cell_means is not None and pieces[0].key is not None:
             return self._cell_means.take(pieces[0].key, mode="clip")
         quick = multiply_out(pieces, self._tables) if link.multiplicative and rows.offset is None else None
-        return link.inverse(self.eta(rows)) if quick is None else quick
+        return link._mean(self.eta(rows)) if quick is None else quick
 
     def law(self, rows: Rows) -> Law:
-        return Law.of(self.recipe.family, self.mu(rows), self.parameters, rows)
+        law = Law.of(self.recipe.family, self.mu(rows), self.parameters, rows)
+        return law.from_predictor(self.recipe.link, lambda: self.eta(rows))
 
     def new_rows(self, block: Block) -> Rows:
         """Rows to predict, checked against what the fit saw."""
         rows = self.recipe.given(block)
         self.design.check_seen(block)
         link, family, eta = self.recipe.link, self.recipe.family, self.eta(rows)
-        mu = link.inverse(eta)
+        mu = link._mean(eta)
         if not (holds_all(link.eta_range, eta) and holds_all(family.mu_range, mu)):
             valid = link.eta_range.contains(eta) & (family.mu_range.contains(mu) | (mu == family.mu_range.low))
             fault = f"{self.recipe.owner}: the {link} link gives no valid mean so far from the data of the fit"
@@ -106,8 +107,8 @@ def _sharpness(glm: Glm, rows: Rows, eta: Array) -> float:
         return 1.0
     some = slice(None, None, max(eta.size // 200, 1))
     few = replace(rows, **{n: getattr(rows, n)[some] for n in ("exposure", "weights") if getattr(rows, n) is not None})
-    law = Law.of(family, glm.recipe.link.inverse(eta[some]), glm.parameters, few)
-    variance = family.variance(law.mu, **{name: law.parameters[name] for name in family._variance_parameters})
+    law = Law.of(family, glm.recipe.link._mean(eta[some]), glm.parameters, few)
+    variance = family.variance(law.mu, **family._shape(law.parameters))
     shares = np.sqrt(variance * (law.parameters["dispersion"] if family._has_dispersion else 1)) / law.mu
     return float(np.min(shares, initial=1.0, where=shares > 1e-6))
 
@@ -127,13 +128,14 @@ class Nearby:
         glm, link = self.glm, self.glm.recipe.link
         if move[0] not in self._means:
             eta = self.eta + move[0] * self.steps[0] if move[0] else self.eta
-            mu = link.inverse(eta) if move[0] else glm.mu(self.rows)
+            mu = link._mean(eta) if move[0] else glm.mu(self.rows)
             inside = link.eta_range == REAL or holds_all(link.eta_range, eta)
             self._means[move[0]] = mu if inside and holds_all(glm.recipe.family.mu_range, mu) else mu * np.nan
         parameters = glm.parameters
         if move[1:].any():
             parameters = glm.at(glm.vector + np.append(np.zeros(glm.beta.size), move[1:] * self.h)).parameters
-        return Law.of(glm.recipe.family, self._means[move[0]], parameters, self.rows)
+        law = Law.of(glm.recipe.family, self._means[move[0]], parameters, self.rows)
+        return law.from_predictor(link, lambda: self.eta + move[0] * self.steps[0])
 
     def loglik(self, move: Array) -> Array:
         return self.law(move).loglik(self.rows.y, self.rows.censored)
@@ -147,6 +149,9 @@ class Nearby:
         assert isinstance(family, ExponentialFamily)
         law, mu = self.law(still), self._means[0]
         y = rows.y if family.exposure_law == "rate" else rows.rate
+        if isinstance(family, Chances):
+            (up, down), trials = link._chance_slopes(self.eta, law.log_chances), law.parameters.get("trials", 1.0)
+            return [trials * (y * up - (1 - y) * down)], [((0, 0), -trials * up * down)]
         y = y if family._transform is None else family._transform(y)
         slope = (
             law.mu
@@ -154,7 +159,7 @@ class Nearby:
             else link.inverse_derivative(self.eta) * (law.mu / mu if law.mu is not mu else 1)
         )
         precision = 1 / law.parameters["dispersion"] if family._has_dispersion else law.parameters.get("trials", 1.0)
-        pull = slope / family.variance(law.mu, **{name: law.parameters[name] for name in family._variance_parameters})
+        pull = slope / family.variance(law.mu, **family._shape(law.parameters))
         pull *= precision
         scores, bends = [pull * (y - law.mu)], [((0, 0), -pull * slope)]
         if isinstance(family, ProperDispersion) and self.glm.free:

@@ -1,13 +1,13 @@
 """A family's distribution on particular rows. Exposure and weights enter here, and nowhere else."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from mglm.base.family import Family
-from mglm.base.generic import pick
+from mglm.base.family import Chances, ExponentialFamily, Family
+from mglm.base.generic import log_far_tail, pick
 from mglm.base.interval import REAL, free_slope
 from mglm.base.link import Link
 from mglm.margins.recipe import Rows
@@ -17,12 +17,16 @@ from mglm.numerics.special import product
 
 @dataclass(frozen=True)
 class Law:
-    """y / scale follows the family at μ and these parameters, any of which may differ from row to row."""
+    """y / scale follows the family at μ and these parameters, any of which may differ from row to row.
+
+    Where μ is a probability, `predictor` has the link and the η that it came from.
+    """
 
     family: Family
     mu: Array
     parameters: Mapping[str, Any]
     scale: Array | None = None
+    predictor: tuple[Link, Array] | None = None
 
     @classmethod
     def of(cls, family: Family, mu: Array, parameters: Mapping[str, float], rows: Rows) -> "Law":
@@ -35,10 +39,19 @@ class Law:
             own["trials"] = exposure
         return cls(family, mu * exposure if exposure is not None and law == "rate" else mu, own, scale)
 
+    def from_predictor(self, link: Link, eta: Callable[[], Array]) -> "Law":
+        return replace(self, predictor=(link, eta())) if isinstance(self.family, Chances) else self
+
     def take(self, rows: Any) -> "Law":
-        return Law(
-            self.family, self.mu[rows], pick(self.parameters, rows), None if self.scale is None else self.scale[rows]
-        )
+        scale = None if self.scale is None else self.scale[rows]
+        predictor = self.predictor and (self.predictor[0], self.predictor[1][rows])
+        return Law(self.family, self.mu[rows], pick(self.parameters, rows), scale, predictor)
+
+    @property
+    def log_chances(self) -> tuple[Array, Array]:
+        """log μ and log(1 − μ)."""
+        assert self.predictor is not None
+        return self.predictor[0]._log_chances(self.predictor[1])
 
     @property
     def has_pivot(self) -> bool:
@@ -52,6 +65,8 @@ class Law:
         return x if self.scale is None else x * self.scale
 
     def logpdf(self, y: Array) -> Array:
+        if self.predictor is not None and isinstance(self.family, Chances):
+            return self.family._logpdf_of_chances(y, self.log_chances, **self.parameters)
         density = self.family.logpdf(self._own(y), self.mu, **self.parameters)
         if self.scale is None:
             return density
@@ -62,11 +77,19 @@ class Law:
         if censored is not None and (rows := np.flatnonzero(censored)).size:
             # A lower bound of zero says nothing, even where zero has a mass.
             bounded = y[rows] > self.family.support.low
-            density[rows] = np.where(bounded, np.log(np.maximum(self.take(rows).sf(y[rows]), 1e-320)), 0.0)
+            density[rows] = np.where(bounded, self.take(rows).log_sf(y[rows]), 0.0)
         return density
 
     def sf(self, y: Array) -> Array:
         return self.family.sf(self._own(y), self.mu, **self.parameters)
+
+    def log_sf(self, y: Array) -> Array:
+        """Of a continuous law. It holds where the survival function underflows, so that no row drops out of a fit."""
+        result = np.log(self.sf(y))
+        if (far := np.flatnonzero(result < -600)).size:
+            law = self.take(far)
+            result[far] = np.fmax(log_far_tail(self.family, law._own(y[far]), law.mu, law.parameters), -np.inf)
+        return result
 
     def log_cdf(self, y: Array) -> Array:
         """Accurate in both tails: near 1 it comes from the survival function."""
@@ -95,6 +118,10 @@ class Law:
     def mean(self) -> Array:
         return self._scaled(np.asarray(self.family.mean(self.mu, **self.parameters), dtype=float))
 
+    def variance(self) -> Array:
+        assert isinstance(self.family, ExponentialFamily)
+        return self._scaled(self._scaled(self.family._response_variance(self.mu, **self.parameters)))
+
     def quantile(self, p: Array) -> Array:
         return self._scaled(self.family.quantile(p, self.mu, **self.parameters))
 
@@ -115,7 +142,7 @@ def eta_unit(family: Family, link: Link, eta: Array, spread: float) -> Any:
     """The change of η that matters, for finite differences. `spread` is that of a response on the whole line."""
     if link.multiplicative and family.mu_range != REAL:
         return 1.0
-    mu = link.inverse(eta)
+    mu = link._mean(eta)
     room = spread if family.mu_range == REAL else free_slope(family.mu_range, mu)
     unit = np.nan_to_num(room / np.abs(link.inverse_derivative(eta)), nan=1.0, posinf=1.0)
     return np.minimum(unit, 1.0) if link.multiplicative else unit

@@ -68,6 +68,15 @@ class Marginal:
             return scatter(self.mean(block.take(index)), index, block.size)
         return np.prod([glm.law(glm.new_rows(block)).mean() for glm in self.glms], axis=0)
 
+    def tail_index(self, block: Block) -> float:
+        """The order from which some row's moments are infinite, judged at the least and the greatest μ."""
+        law = self.main.law(self.main.new_rows(block))
+        exposed = np.flatnonzero((law.mu > 0) & (True if law.scale is None else law.scale > 0))
+        if not exposed.size:
+            return np.inf
+        ends = law.take(exposed[[law.mu[exposed].argmin(), law.mu[exposed].argmax()]])
+        return float(law.family._tail_index(ends.mu, **ends.parameters).min())
+
     @property
     def _has_pivot(self) -> bool:
         recipe = self.main.recipe
@@ -96,7 +105,7 @@ class Marginal:
         law = laws[-1]
         lower, upper = _bounds(law, main)
         if len(rows) == 2:
-            lower, upper = _with_occurrence(lower, upper, laws[0].mu, rows[0], main, block.size)
+            lower, upper = _with_occurrence(lower, upper, laws[0], rows[0], main, block.size)
         else:
             lower, upper = scatter(lower, main.index, block.size, -np.inf), scatter(upper, main.index, block.size)
         return Side.between(lower, upper)
@@ -112,11 +121,11 @@ def _bounds(law: Law, rows: Rows) -> tuple[Array, Array]:
 
 
 def _with_occurrence(
-    lower: Array, upper: Array, chance: Array, occurrence: Rows, amount: Rows, size: int
+    lower: Array, upper: Array, law: Law, occurrence: Rows, amount: Rows, size: int
 ) -> tuple[Array, Array]:
     """F(y) = 1 − p(1 − G(y)) for an amount, and [0, 1 − p] for a zero."""
-    chance = scatter(chance, occurrence.index, size)
-    low, high = np.full(size, -np.inf), np.log1p(-chance)
+    chance = scatter(law.mu, occurrence.index, size)
+    low, high = np.full(size, -np.inf), scatter(law.log_chances[1], occurrence.index, size)
     claimed = np.zeros(size, bool) | (scatter(occurrence.y, occurrence.index, size) > 0)
     # A claim whose amount has no weight is known only to be positive.
     low[claimed], high[claimed] = high[claimed], 0.0

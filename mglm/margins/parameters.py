@@ -21,10 +21,11 @@ from mglm.numerics.special import weighted_sum
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Prepared blocks, and how many rows they hold before repeats."""
+    """Prepared blocks, and how many rows they hold before repeats. `glimpse` is a part of them, if they are many."""
 
     source: Source[Block]
     size: int
+    glimpse: Block | None = None
 
     @cached_property
     def sample(self) -> Source[Block] | None:
@@ -33,16 +34,23 @@ class Data:
         return None if block is None else Memory([block])
 
     @cached_property
-    def larger_sample(self) -> Source[Block] | None:
-        """Enough rows to give a smooth average to about 1%."""
-        block = sample_rows(self.source, self.size, 64_000)
-        return None if block is None else Memory(block.split(32_768), self.source.threads)
+    def folds(self) -> Source[Block] | None:
+        """A larger sample, dealt into blocks that are alike, so that they show how far an average of it can be off."""
+        block = sample_rows(self.source, self.size, int(np.clip(self.size / 10, 64_000, 250_000)))
+        return (
+            None
+            if block is None
+            else Memory([block.take(np.arange(k, block.size, 8)) for k in range(8)], self.source.threads)
+        )
 
 
 def loglik(glm: Glm, block: Block, candidates: Sequence[dict[str, float]] = ({},)) -> Array:
     """The block's log-likelihood under each set of changes to the parameters."""
     rows, family = glm.recipe.rows(block), glm.recipe.family
-    mu, weights = glm.mu(rows), likelihood_weights(family, rows)
+    weights = likelihood_weights(family, rows)
+    if not any(candidates):
+        return np.array([weighted_sum(glm.law(rows).loglik(rows.y, rows.censored), weights)])
+    mu = glm.mu(rows)
     laws = (Law.of(family, mu, {**glm.parameters, **changes}, rows) for changes in candidates)
     return np.array([weighted_sum(law.loglik(rows.y, rows.censored), weights) for law in laws])
 

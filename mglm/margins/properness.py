@@ -34,7 +34,7 @@ def judge(family: Family, link: Link) -> Properness:
         raise MglmError(f"Properness is defined through a variance function, and {family.name} has none.")
     eta = _predictors(link)
     with np.errstate(all="ignore"):
-        mu = link.inverse(eta)
+        mu = link._mean(eta)
         valid = family.mu_range.contains(mu)
         # Under an even power, η = 0 alone has no positive mean. That is left to C2: the likelihood has a pole there.
         covered = (valid | ((eta == 0) & (family.mu_range != REAL) & np.isin(mu, [0, np.inf]))).all()
@@ -54,7 +54,7 @@ def _is_concave(family: ExponentialFamily, link: Link, eta: Array, mu: Array) ->
     shape = {name: family._fixed.get(name, family.start()[name]) for name in family._variance_parameters}
 
     def parts(x: Array) -> Array:
-        mean = link.inverse(x)
+        mean = link._mean(x)
         a = link.inverse_derivative(x) / family.variance(mean, **shape)
         return np.array([a, a * mean, a * (family.mu_range.high - mean)])
 

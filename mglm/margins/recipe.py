@@ -16,6 +16,8 @@ from mglm.formula.variables import Variable
 from mglm.numerics import Array
 from mglm.numerics.special import product
 
+UNOBSERVED = "with the response not observed"
+
 
 @dataclass(eq=False)
 class Rows:
@@ -34,6 +36,11 @@ class Rows:
     def mass(self) -> Array | None:
         """Each row's weight in the estimating equations."""
         return product(self.exposure, self.weights, self.block.count)
+
+    @property
+    def precision(self) -> Array | None:
+        """What a dispersion is divided by."""
+        return product(self.exposure, self.weights)
 
     @property
     def rate(self) -> Array:
@@ -68,6 +75,11 @@ class Recipe:
     def by_variance(self) -> bool:
         """Whether the score needs only the variance function, rather than the density on every row."""
         return isinstance(self.family, ExponentialFamily) and self.censored is None
+
+    @property
+    def is_yes_or_no(self) -> bool:
+        """Whether each row is one trial, whose mean settles its whole law."""
+        return self.family.exposure_law == "trials" and (self.exposure is None or self.role == "occurrence")
 
     @property
     def by_two_sums(self) -> bool:
@@ -109,7 +121,7 @@ class Recipe:
 
     def _select(self, block: Block) -> Rows:
         y = np.asarray(block.columns[self.response.key])
-        idle = {"with the response not observed": block.gaps(self.response.key)}
+        idle = {UNOBSERVED: block.gaps(self.response.key)}
         for variable, what in ((self.exposure, "exposure"), (self.weights, "weight")):
             if (values := self._amount(block, variable, what)) is not None and not values.all():
                 idle[f"with zero {what}"] = (values == 0) & ~np.isnan(y)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from mglm.findings import Finding
 from mglm.formula.preparing import Needs
 from mglm.margins.marginal import Marginal
 from mglm.margins.specification import Specification
@@ -51,8 +52,8 @@ class MarginResult:
         return 2 * self.n_parameters - 2 * self.loglik
 
     @property
-    def warnings(self) -> list[str]:
-        return [f"{fit.glm.recipe.owner}: {warning}" for fit in self.fits for warning in fit.warnings]
+    def findings(self) -> list[Finding]:
+        return [finding.about(fit.glm.recipe.owner) for fit in self.fits for finding in fit.findings]
 
     def names(self, with_parameters: bool = False) -> list[str]:
         """The coefficients', and on request the other free parameters', in the order of the margin's vector."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mglm.base.family import ExponentialFamily
+from mglm.base.family import Chances, ExponentialFamily
 from mglm.base.interval import REAL, holds_all
 from mglm.base.link import Link
 from mglm.data.source import Source
@@ -69,7 +69,7 @@ class Scorer:
             eta += cells.offset
         if self.link.eta_range != REAL and not holds_all(self.link.eta_range, eta):
             return None
-        mu = self.link.inverse(eta)
+        mu = self.link._mean(eta)
         return (eta, mu) if holds_all(self.family.mu_range, mu) else None
 
     def variance(self, cells: Working, mu: Array) -> Array:
@@ -89,6 +89,8 @@ class Scorer:
         return Point(beta, objective, score, information, dispersion, steps)
 
     def _sums(self, cells: Working, tables: tuple[Array, ...]) -> tuple[float, float, Any, Any]:
+        if isinstance(self.family, Chances):
+            return self._sums_of_chances(self.family, cells, tables)
         quick = (
             multiply_out(cells.pieces, tables)
             if self.link.multiplicative and cells.offset is None and not self.observed
@@ -123,7 +125,7 @@ class Scorer:
         if self.observed:
             h = 1e-5 * eta_unit(self.family, self.link, eta, np.sqrt(np.mean(residual**2)) or 1.0)
             ahead, behind = (
-                self.link.inverse_derivative(x) / self.variance(cells, self.link.inverse(x)) for x in (eta + h, eta - h)
+                self.link.inverse_derivative(x) / self.variance(cells, self.link._mean(x)) for x in (eta + h, eta - h)
             )
             weights = weights - cells.mass * residual * (ahead - behind) / (2 * h)
         pearson = 0.0
@@ -132,6 +134,27 @@ class Scorer:
             pearson = float(((squares if cells.scatter is None else squares + cells.scatter) / variance).sum())
         score = project(cells.pieces, pull * residual)
         return weighted_sum(kernel, cells.mass), pearson, score, cross(cells.pieces, cells.pieces, weights)
+
+    def _sums_of_chances(
+        self, family: Chances, cells: Working, tables: tuple[Array, ...]
+    ) -> tuple[float, float, Any, Any]:
+        """The same from η, so that a row which is predicted badly keeps its whole pull."""
+        if (found := self.means(cells, tables)) is None:
+            return np.nan, 0.0, None, None
+        link, eta, y = self.link, found[0], cells.mean + self.shrink * (self.centre - cells.mean)
+
+        def score(slopes: tuple[Array, Array]) -> Array:
+            return cells.mass * (y * slopes[0] - (1 - y) * slopes[1])
+
+        chances = link._log_chances(eta)
+        slopes = link._chance_slopes(eta, chances)
+        weights = cells.mass * slopes[0] * slopes[1]
+        if self.observed:
+            h = 1e-5 * (1.0 if link._rise else eta_unit(family, link, eta, 1.0))
+            ahead, behind = (score(link._chance_slopes(x, link._log_chances(x))) for x in (eta + h, eta - h))
+            weights = (behind - ahead) / (2 * h)
+        kernel = weighted_sum(family._kernel_of_chances(y, chances), cells.mass)
+        return kernel, 0.0, project(cells.pieces, score(slopes)), cross(cells.pieces, cells.pieces, weights)
 
     def advance(self, point: Point, size: float = 1.0) -> tuple[Point | None, float]:
         """A step, halved until it neither loses likelihood nor leaves the domain; and the share of it taken."""

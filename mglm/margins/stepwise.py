@@ -1,5 +1,6 @@
 """Tests and selection of terms. Every candidate is fitted to the same rows."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -7,22 +8,46 @@ import pandas as pd
 from scipy import special
 
 from mglm.data.block import Block
+from mglm.data.progress import progress
 from mglm.data.source import Source
 from mglm.errors import MglmError
+from mglm.findings import Finding, Kind, of_kind
 from mglm.formula.terms import Term, term_text
 from mglm.margins.fitting import fit_glms
 from mglm.margins.recipe import Recipe
+from mglm.margins.shuffling import SHUFFLES, contradicts, shuffles_as_good
 from mglm.margins.summing_up import GlmFit
+
+# With fewer residual degrees of freedom, the shuffles are too rough to overrule a family that shows no misfit.
+_LEAST_TO_SHUFFLE = 100
 
 
 class Candidates:
-    """Fits of one GLM with subsets of its terms, each made once."""
+    """Fits of one GLM with subsets of its terms, each made once.
+
+    Where the errors use Pearson's dispersion, so do the tests: they compare deviances over that of the whole formula.
+    """
 
     def __init__(self, recipe: Recipe, source: Source[Block]) -> None:
         if recipe.constraints is not None:
             raise MglmError(f"{recipe.owner}: terms cannot be dropped under constraints. Use contrasts instead.")
         self.recipe, self.source, self.everything = recipe, source, frozenset(recipe.formula.terms)
-        self._fits: dict[frozenset[Term], GlmFit] = {}
+        self.scaled = recipe.by_variance and recipe.family._has_dispersion
+        self.full = self._fitted(recipe, checked=True)
+        if self.scaled and not (self.full.pearson > 0 and np.isfinite(self.full.loglik)):
+            raise MglmError(
+                f"{recipe.owner}: the formula fits every row exactly, which leaves no dispersion to test against. "
+                "Start from fewer terms."
+            )
+        self._fits = {self.everything: self.full}
+
+    @property
+    def _fresh(self) -> Source[Block]:
+        """So that what each candidate remembers on the blocks does not pile up."""
+        return self.source.map(lambda block: replace(block, memo={}))
+
+    def _fitted(self, recipe: Recipe, checked: bool) -> GlmFit:
+        return fit_glms([recipe], self._fresh, checked=checked).fits[recipe]
 
     def narrowed(self, terms: frozenset[Term]) -> Recipe:
         formula = self.recipe.formula
@@ -31,13 +56,28 @@ class Candidates:
     def fit(self, terms: frozenset[Term]) -> GlmFit:
         if terms not in self._fits:
             recipe = self.narrowed(terms)
-            # Fresh blocks, so that what each candidate remembers does not pile up.
-            fresh = self.source.map(lambda block: replace(block, memo={}))
-            self._fits[terms] = fit_glms([recipe], fresh).fits[recipe]
+            if self.scaled:
+                # Deviances compare only under one variance function, such as one Tweedie power.
+                family = copy(recipe.family)
+                family._fixed = dict(self.full.glm.parameters)
+                recipe = replace(recipe, family=family)
+            self._fits[terms] = self._fitted(recipe, checked=False)
         return self._fits[terms]
 
+    @property
+    def findings(self) -> list[Finding]:
+        """What puts the comparisons in doubt. A misfit does so only where no dispersion makes up for it."""
+        misfit = [] if self.scaled else of_kind(self.full.findings, Kind.MISFIT)
+        stalled = of_kind((finding for fit in self._fits.values() for finding in fit.findings), Kind.NOT_CONVERGED)
+        return [finding.about(self.recipe.owner) for finding in (*misfit, *stalled[:1])]
+
+    def _loss(self, terms: frozenset[Term]) -> float:
+        fit = self.fit(terms)
+        return fit.deviance / self.full.pearson if self.scaled else -2 * fit.loglik
+
     def aic(self, terms: frozenset[Term]) -> float:
-        return 2 * self.fit(terms).n_parameters - 2 * self.fit(terms).loglik
+        """But for a constant."""
+        return self._loss(terms) + 2 * self.fit(terms).glm.beta.size
 
     def droppable(self, terms: frozenset[Term]) -> list[Term]:
         """A term stays while an interaction contains it."""
@@ -51,25 +91,32 @@ class Candidates:
         return [term for term in absent if not any(set(other) < set(term) for other in absent)]
 
     def tests(self) -> pd.DataFrame:
-        full, rows = self.fit(self.everything), {}
-        for term in self.droppable(self.everything):
+        rows = {}
+        for term in progress(self.droppable(self.everything), "terms"):
             fewer = self.everything - {term}
-            df, ratio = (
-                full.n_parameters - self.fit(fewer).n_parameters,
-                max(2 * (full.loglik - self.fit(fewer).loglik), 0.0),
-            )
+            df = self.full.glm.beta.size - self.fit(fewer).glm.beta.size
+            ratio = max(self._loss(fewer) - self._loss(self.everything), 0.0)
+            p_value = self._p_value(term, df, ratio) if df else np.nan
             name = "occurrence." * (self.recipe.role == "occurrence") + term_text(term)
-            p_value = special.chdtrc(df, ratio) if df else np.nan
             rows[name] = (df, ratio, p_value, self.aic(fewer) - self.aic(self.everything))
         columns = ["df", "likelihood_ratio", "p_value", "aic_change"]
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
+
+    def _p_value(self, term: Term, df: int, ratio: float) -> float:
+        """The chi-square law's, unless shuffles of the term show it wrong."""
+        p_value, full = float(special.chdtrc(df, ratio)), self.full
+        enough = full.n_obs - full.glm.beta.size >= _LEAST_TO_SHUFFLE or of_kind(full.findings, Kind.MISFIT)
+        if not (self.scaled and enough):
+            return p_value
+        reached = shuffles_as_good(term_text(term), full, self.fit(self.everything - {term}).glm, self._fresh)
+        return (reached + 1) / (SHUFFLES + 1) if contradicts(reached, p_value) else p_value
 
     def best(self) -> Recipe:
         """From the whole formula, takes whichever single drop or return lowers the AIC most, until none does."""
         terms = self.everything
         while True:
             options = [terms - {t} for t in self.droppable(terms)] + [terms | {t} for t in self.addable(terms)]
-            better = min(options, key=self.aic, default=terms)
+            better = min(progress(options, "formulas"), key=self.aic, default=terms)
             if self.aic(better) >= self.aic(terms):
                 return self.narrowed(terms)
             terms = better

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mglm.base.family import ExponentialFamily, ProperDispersion
+from mglm.base.family import Chances, ExponentialFamily, ProperDispersion
 from mglm.data.block import Block
+from mglm.findings import Finding
+from mglm.margins.adequacy import misfits, weigh_by_variance
 from mglm.margins.cells import Working
 from mglm.margins.estimators import Estimate
 from mglm.margins.glm import Glm
@@ -16,12 +18,15 @@ from mglm.margins.pieces import combine, totals
 from mglm.margins.recipe import Rows
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
-from mglm.numerics.special import product, weighted_sum
+from mglm.numerics.special import product, weighted_sum, xlogy
 
 
 @dataclass(frozen=True, eq=False)
 class GlmFit:
-    """`covariance` is that of the GLM's vector. `totals` has exposure, observed and fitted, by term."""
+    """`covariance` is that of the GLM's vector. `totals` has exposure, observed and fitted, by term.
+
+    `pearson` is Pearson's dispersion, or NaN without a variance function.
+    """
 
     glm: Glm
     covariance: Covariance
@@ -33,7 +38,7 @@ class GlmFit:
     distance: float
     totals: dict[str, Array]
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
 
     @property
     def n_parameters(self) -> int:
@@ -59,38 +64,56 @@ class GlmFit:
 
 
 class _Sums(NamedTuple):
+    """`squares` over `variances` is the dispersion of the book's total, in which large rows weigh more."""
+
     deviance: float
-    pearson: float
-    base: float
-    size: float
+    pearson: float = 0.0
+    base: float = 0.0
+    size: float = 0.0
+    squares: float = 0.0
+    variances: float = 0.0
 
 
-def _compared(glm: Glm, rows: Rows) -> tuple[ExponentialFamily, Array, Array, Array | None, dict[str, float]]:
+def compared(glm: Glm, rows: Rows) -> tuple[ExponentialFamily, Array, Array, Array | None, dict[str, float]]:
     """The family; the responses, means and weights on the scale of its variance function; and that one's parameters."""
     family = glm.recipe.family
     assert isinstance(family, ExponentialFamily)
-    y, mu, mass = rows.rate, glm.mu(rows), rows.mass
     if family.exposure_law == "rate" and rows.exposure is not None:
-        y, mu, mass = rows.y, mu * rows.exposure, product(rows.weights, rows.block.count)
-    shape = {name: glm.parameters[name] for name in family._variance_parameters}
-    return family, y if family._transform is None else family._transform(y), mu, mass, shape
+        y, mu, mass = rows.y, glm.mu(rows) * rows.exposure, product(rows.weights, rows.block.count)
+    else:
+        y, mu, mass = rows.rate, glm.mu(rows), rows.mass
+    return family, y if family._transform is None else family._transform(y), mu, mass, family._shape(glm.parameters)
+
+
+def _unit_deviances(glm: Glm, rows: Rows, family: ExponentialFamily, y: Array, mu: Array) -> Array:
+    if not isinstance(family, Chances):
+        return family.deviance(y, mu, **family._shape(glm.parameters))
+    kernel = family._kernel_of_chances(y, glm.recipe.link._log_chances(glm.eta(rows)))
+    return 2 * (xlogy(y, y) + xlogy(1 - y, 1 - y) - kernel)
 
 
 def row_deviances(glm: Glm, rows: Rows) -> Array:
-    family, y, mu, mass, shape = _compared(glm, rows)
-    return np.asarray(product(family.deviance(y, mu, **shape), mass))
+    family, y, mu, mass, _ = compared(glm, rows)
+    return np.asarray(product(_unit_deviances(glm, rows, family, y, mu), mass))
 
 
-def _residual_sums(glm: Glm, with_pearson: bool, block: Block) -> _Sums:
+def _residual_sums(glm: Glm, block: Block) -> _Sums:
     rows = glm.recipe.rows(block)
-    family, y, mu, mass, shape = _compared(glm, rows)
-    pearson = size = base = 0.0
-    if with_pearson:
-        variance = family.variance(mu, **shape)
-        pearson, size = weighted_sum((y - mu) ** 2 / variance, mass), weighted_sum(mu * mu / variance, mass)
+    family, y, mu, mass, shape = compared(glm, rows)
+    variance, squares = family.variance(mu, **shape), (y - mu) ** 2
+    sums = _Sums(weighted_sum(_unit_deviances(glm, rows, family, y, mu), mass), weighted_sum(squares / variance, mass))
+    if family._has_dispersion:
+        sums = sums._replace(size=weighted_sum(mu * mu / variance, mass))
     if isinstance(family, ProperDispersion) and glm.recipe.by_two_sums:
-        base = family._row_sums(rows.y, rows.block.count)[1]
-    return _Sums(weighted_sum(family.deviance(y, mu, **shape), mass), pearson, base, size)
+        sums = sums._replace(base=family._row_sums(rows.y, rows.block.count)[1])
+    if weigh_by_variance(glm.recipe):
+        precision = (
+            rows.precision if family._has_dispersion else None if family.exposure_law == "rate" else rows.exposure
+        )
+        sums = sums._replace(
+            squares=weighted_sum(squares, product(mass, precision)), variances=weighted_sum(variance, mass)
+        )
+    return sums
 
 
 def _level_totals(glm: Glm, first: int, block: Block) -> tuple[Any, ...]:
@@ -101,19 +124,15 @@ def _level_totals(glm: Glm, first: int, block: Block) -> tuple[Any, ...]:
 
 
 def _cell_means(glm: Glm, cells: Working) -> Array:
-    return glm.recipe.link.inverse(combine(cells.pieces, glm.design.maps.tables(glm.beta), cells.mean.size))
+    return glm.recipe.link._mean(combine(cells.pieces, glm.design.maps.tables(glm.beta), cells.mean.size))
 
 
 def _cell_sums(glm: Glm, cells: Working) -> _Sums:
     family = glm.recipe.family
     assert isinstance(family, ProperDispersion) and cells.row_sums is not None
     within = 2 * (cells.row_sums[0] - family._convex_sum(cells.mean, cells.mass))
-    return _Sums(
-        within + weighted_sum(family.deviance(cells.mean, _cell_means(glm, cells)), cells.mass),
-        0.0,
-        cells.row_sums[1],
-        0.0,
-    )
+    between = weighted_sum(family.deviance(cells.mean, _cell_means(glm, cells)), cells.mass)
+    return _Sums(within + between, base=cells.row_sums[1])
 
 
 def _cell_totals(glm: Glm, cells: Working) -> tuple[Any, ...]:
@@ -154,27 +173,24 @@ def _profile(glm: Glm, sums: _Sums, n_obs: float) -> tuple[Glm, float]:
     return replace(glm, parameters={"dispersion": dispersion}), float(value(dispersion))
 
 
-def residual_sums(glm: Glm, data: Data, with_pearson: bool) -> _Sums:
-    return data.source.reduce(partial(_residual_sums, glm, with_pearson))
+def residual_sums(glm: Glm, data: Data) -> _Sums:
+    return data.source.reduce(partial(_residual_sums, glm))
 
 
-def sum_up(estimate: Estimate, data: Data, n_obs: float, cells: Working | None) -> GlmFit:
-    """`cells` is the table, if it stands for the rows exactly."""
+def sum_up(estimate: Estimate, data: Data, n_obs: float, cells: Working | None, checked: bool) -> GlmFit:
+    """`cells` is the table, if it stands for the rows exactly. `checked` asks whether the family fits."""
     glm, value, family = estimate.glm, estimate.loglik, estimate.glm.recipe.family
-    deviance, pearson, distance, notes = np.nan, 1.0, estimate.distance, []
+    sums, pearson, distance, notes = _Sums(np.nan), np.nan, estimate.distance, []
     if glm.recipe.by_variance:
+        residual_df = n_obs - glm.beta.size
         # The table's own Pearson statistic is a difference of sums, which cancels if the scatter is tiny.
-        doubtful = family._has_dispersion and (cells is None or _cancels(cells))
-        sums = (
-            residual_sums(glm, data, doubtful)
-            if doubtful or cells is None or cells.row_sums is None
-            else _cell_sums(glm, cells)
-        )
-        deviance, residual_df = max(sums.deviance, 0.0), n_obs - glm.beta.size
-        if family._has_dispersion:
-            pearson = sums.pearson / max(residual_df, 1) if doubtful else estimate.dispersion
-            pearson = pearson if residual_df > 0 else np.nan
-        if doubtful and sums.pearson <= 1e-24 * sums.size and "dispersion" in glm.estimated:
+        if cells is None or cells.row_sums is None or _cancels(cells):
+            sums = residual_sums(glm, data)
+        else:
+            sums = _cell_sums(glm, cells)._replace(pearson=estimate.dispersion * max(residual_df, 1))
+        sums = sums._replace(deviance=max(sums.deviance, 0.0))
+        pearson = sums.pearson / residual_df if residual_df > 0 else np.nan
+        if sums.size and sums.pearson <= 1e-24 * sums.size and "dispersion" in glm.estimated:
             glm = replace(glm, parameters={**glm.parameters, "dispersion": 0.0}, held=tuple(glm.estimated))
             value, distance = np.inf, 0.0
             notes.append("The model fits every row exactly, so there is no dispersion to estimate.")
@@ -182,18 +198,34 @@ def sum_up(estimate: Estimate, data: Data, n_obs: float, cells: Working | None) 
             glm, value = _profile(glm, sums, n_obs)
     if value is None:
         if glm.estimated == ["dispersion"] and isinstance(family, ProperDispersion):
-            glm = replace(glm, parameters={"dispersion": deviance / n_obs})
+            glm = replace(glm, parameters={"dispersion": sums.deviance / n_obs})
         glm, value = fit_parameters(glm, data, n_obs)
     notes += [_bound_note(glm, name) for name in glm.held if np.isfinite(value)]
-    covariance, by_term = estimate.covariance.scaled(pearson), totals_by_term(glm, data, cells, estimate.known_totals)
-    if glm.recipe.by_variance:
-        # Other parameters are orthogonal to the coefficients, and only a lognormal mean depends on one.
-        others = np.full(len(glm.free), 0.0 if family._transform is None else 2 / n_obs)
-        covariance = Covariance(
-            np.append(covariance.diagonal, others), np.pad(covariance.factor, ((0, others.size), (0, 0)))
-        )
-    counts = (round(n_obs), estimate.steps, distance)
-    return GlmFit(glm, covariance, value, deviance, pearson, *counts, by_term, tuple(notes), tuple(estimate.warnings))
+    findings = estimate.findings
+    if checked and np.isfinite(value):
+        findings = [*findings, *misfits(glm, data, n_obs, _variance_ratio(glm, sums, n_obs))]
+    by_term = totals_by_term(glm, data, cells, estimate.known_totals)
+    figures = (value, sums.deviance, pearson, round(n_obs), estimate.steps, distance)
+    return GlmFit(glm, _covariance(glm, estimate, pearson, n_obs), *figures, by_term, tuple(notes), tuple(findings))
+
+
+def _covariance(glm: Glm, estimate: Estimate, pearson: float, n_obs: float) -> Covariance:
+    family, covariance = glm.recipe.family, estimate.covariance
+    if not glm.recipe.by_variance:
+        return covariance
+    covariance = covariance.scaled(pearson if family._has_dispersion else 1.0)
+    # Other parameters are orthogonal to the coefficients, and only a lognormal mean depends on one.
+    others = np.full(len(glm.free), 0.0 if family._transform is None else 2 / n_obs)
+    return Covariance(np.append(covariance.diagonal, others), np.pad(covariance.factor, ((0, others.size), (0, 0))))
+
+
+def _variance_ratio(glm: Glm, sums: _Sums, n_obs: float) -> float | None:
+    """The residuals' variance over the family's, where these sums give it."""
+    family = glm.recipe.family
+    if not glm.recipe.by_variance or family._transform is not None:
+        return None
+    found = sums.squares / sums.variances if weigh_by_variance(glm.recipe) else sums.pearson / n_obs
+    return found / glm.parameters["dispersion"] if family._has_dispersion else found
 
 
 def _cancels(cells: Working) -> bool:

@@ -85,6 +85,11 @@ class Information:
     def is_definite(self) -> bool:
         return self._factor[1] < 1e-9
 
+    @property
+    def is_singular(self) -> bool:
+        """Whether the inverse owes some of its size to the ridge, or to rounding."""
+        return self._factor[1] > 0 or bool((self.pivots <= 1e-300).any())
+
     def solve(self, score: Array) -> Array:
         step = np.empty(self.size)
         right = (score[self.outer] - self.reach.T @ score[self.inner]) / self.scale
@@ -99,6 +104,13 @@ class Information:
         factor[self.outer], factor[self.inner] = root, -self.reach @ root
         diagonal[self.inner] = 1 / self.pivots
         return Covariance(diagonal, factor)
+
+    def trace_with(self, covariance: Covariance) -> float:
+        """The trace of this matrix times a covariance whose diagonal part lies on `inner`."""
+        outer = covariance.factor[self.outer]
+        inner, scaled = covariance.factor[self.inner] + self.reach @ outer, outer * self.scale[:, None]
+        variances = covariance.diagonal[self.inner] + (inner**2).sum(axis=1)
+        return float(self.pivots @ variances + (scaled * (self.schur @ scaled)).sum())
 
     def dependent_columns(self, tolerance: float = 1e-11) -> dict[int, Array]:
         """Each column that earlier ones already span, with the columns that span it."""

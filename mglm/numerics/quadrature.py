@@ -39,7 +39,9 @@ def sobol(count: int, dim: int) -> Array:
     return np.ascontiguousarray(qmc.Sobol(dim, rng=np.random.default_rng(dim)).random(count).T)
 
 
-def solve_increasing(gap: Callable[[Array, Array], Array], start: Array, limit: float = 700.0) -> Array:
+def solve_increasing(
+    gap: Callable[[Array, Array], Array], start: Array, limit: float = 700.0, tolerance: float = 1e-12
+) -> Array:
     """For each element, the x within ±limit where `gap(x, elements)` crosses zero.
 
     Steps out from the start until the root is bracketed, then narrows by the Illinois rule.
@@ -67,5 +69,20 @@ def solve_increasing(gap: Callable[[Array, Array], Array], start: Array, limit: 
             crossed = np.sign(y) != np.sign(yb)
             a[todo], fa[todo] = np.where(crossed, xb, xa), np.where(crossed, yb, ya / 2)
             b[todo], fb[todo] = x, y
-            todo = todo[(np.abs(y) > 1e-12) & (np.abs(x - a[todo]) > 1e-14 * np.maximum(1, np.abs(x)))]
+            todo = todo[(np.abs(y) > tolerance) & (np.abs(x - a[todo]) > 1e-14 * np.maximum(1, np.abs(x)))]
     return b
+
+
+def log_tail_integral(log_function: Callable[[Array], Array], start: Array) -> Array:
+    """log ∫ f from each start to infinity, for a falling f. In logs, so that it holds where f underflows."""
+    top, step = log_function(start), 1e-6 * np.maximum(1, np.abs(start))
+    reach = np.clip(np.nan_to_num(step / (top - log_function(start + step)), nan=1.0), 1e-12, 1e8 * step)
+    h, total = 0.2, np.zeros(start.size)
+    # The nodes crowd towards the start, and spread out exponentially in units of the distance over which f falls.
+    for x in np.arange(-3.6, 30, h):
+        offset = np.exp(x - np.exp(-x))
+        term = np.nan_to_num(np.exp(log_function(start + reach * offset) - top), posinf=0.0) * offset * (1 + np.exp(-x))
+        total += term
+        if x > 1 and (term <= 1e-14 * total).all():
+            break
+    return top + np.log(h * reach * total)

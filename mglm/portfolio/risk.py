@@ -28,7 +28,21 @@ def _rank(level: float, draws: int) -> int:
     return max(int(np.ceil(level * draws - 1e-9)) - 1, 0)
 
 
-def measures(totals: Array, level: float, has_mean: bool) -> list[float]:
+def lacks_moment(tail_index: Any, order: int) -> Any:
+    """The index is found numerically, and at exactly this order the moment is infinite too."""
+    return tail_index < order + 1e-6
+
+
+def warn_of_no_variance(name: str, tail_index: float) -> None:
+    warn(
+        f"Margin {name!r}: the fitted tail is so heavy (its index is {tail_index:.3g}) that the variance is infinite. "
+        "The simulated mean and TVaR are then usually too low, and have no Monte Carlo error. Use the VaR, take the "
+        "mean from predict, or cap the losses."
+    )
+
+
+def measures(totals: Array, level: float, tail_index: float) -> list[float]:
+    """The errors of the mean and of the TVaR need a variance. That of the VaR does not."""
     ordered, draws = np.sort(totals), totals.size
     rank = _rank(level, draws)
     excess = np.maximum(totals - ordered[rank], 0) / (1 - level)
@@ -36,9 +50,11 @@ def measures(totals: Array, level: float, has_mean: bool) -> list[float]:
     spread = np.sqrt(draws * level * (1 - level))
     low, high = max(rank - int(np.ceil(2 * spread)), 0), min(rank + int(np.ceil(2 * spread)), draws - 1)
     var_error = (ordered[high] - ordered[low]) * spread / (high - low) if high > rank else np.nan
-    if not has_mean:
+    if lacks_moment(tail_index, 1):
         return [np.inf, ordered[rank], np.inf, np.nan, var_error, np.nan]
     errors = [x.std(ddof=1) / np.sqrt(draws) if draws > 1 else np.nan for x in (totals, excess)]
+    if lacks_moment(tail_index, 2):
+        errors = [np.nan, np.nan]
     return [
         totals.mean(),
         ordered[rank],

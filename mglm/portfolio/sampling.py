@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mglm.base.copula import Copula
+from mglm.base.sides import Atoms, Side
 from mglm.data.block import Block
 from mglm.margins.law import Law
 from mglm.margins.marginal import Marginal
@@ -54,13 +55,25 @@ class Inverter:
         else:
             places = np.flatnonzero(u.reshape(-1, self.size) > self.zero)
             u = u.take(places)
-        rows = places % self.size
+        return Claims(places, self._above_zero(u, places % self.size))
+
+    @property
+    def atoms(self) -> Atoms:
+        usual = None if self.zero is None else Side(np.full(self.size, -np.inf), np.log(np.clip(self.zero, 1e-300, 1)))
+        return Atoms(usual, self._around)
+
+    def _around(self, log_u: Array, rows: Array) -> Side:
+        if not self.law.family.discrete:
+            return Side.between(log_u, log_u)
+        return Side.between(*self.law.take(rows).bounds(self._above_zero(np.exp(log_u), rows)))
+
+    def _above_zero(self, u: Array, rows: Array) -> Array:
         if len(self.marginal.glms) == 2 and self.zero is not None:
             zero = self.zero.take(rows)
             u = (u - zero) / (1 - zero)
         u = np.clip(u, 1e-17, 1 - 2.0**-53)
         counts = self.law.family.discrete and self.zero is not None and self.draws >= 8
-        return Claims(places, self._counts(u, rows) if counts else self._amounts(u, rows))
+        return self._counts(u, rows) if counts else self._amounts(u, rows)
 
     def _counts(self, u: Array, rows: Array) -> Array:
         """Climbs a ladder of each row's cdf, whose rungs are shared by all draws."""
@@ -88,11 +101,12 @@ class Sampler:
     def __init__(self, book: Book, marginals: Sequence[Marginal], copula: Copula, block: Block, draws: int) -> None:
         self.roles, self.copula, self.size, self.marginals = book.roles, copula, block.size, marginals
         self.inverters = [Inverter(marginals[i], block, draws) for i in book.roles.joined]
+        self.atoms = [inverter.atoms for inverter in self.inverters]
         self.rows = {i: marginals[i].main.new_rows(book.for_one_claim(block, i)) for i in book.roles.parents}
         self.means = {i: marginals[i].main.mu(rows) for i, rows in self.rows.items()}
 
     def __call__(self, rng: np.random.Generator, draws: int) -> list[Claims]:
-        uniforms = self.copula._uniforms(rng, draws * self.size, len(self.inverters))
+        uniforms = self.copula._uniforms_for(rng, draws, self.size, self.atoms)
         claims = {i: invert(u) for i, invert, u in zip(self.roles.joined, self.inverters, uniforms, strict=True)}
         for i in self.roles.order[len(self.inverters) :]:
             claims[i] = self._given(i, claims[self.roles.parents[i]], rng)

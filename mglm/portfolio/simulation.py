@@ -15,6 +15,7 @@ from mglm.data.source import Memory, Source
 from mglm.data.threads import in_order, quietly, thread_count
 from mglm.dependence.stack import Stack
 from mglm.errors import MglmError
+from mglm.findings import Kind, of_kind
 from mglm.margins.encodings import level_order
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
@@ -57,12 +58,12 @@ class _Job(NamedTuple):
 
 @dataclass
 class Totals:
-    """`by_level` is (responses, draws, levels), if the book was split."""
+    """`by_level` is (responses, draws, levels), if the book was split. `tail_index` is each response's least."""
 
     by_response: Array
     levels: Labels | None = None
     by_level: Array = field(default_factory=lambda: np.zeros(0))
-    infinite: Array = field(default_factory=lambda: np.zeros(0))
+    tail_index: Array = field(default_factory=lambda: np.zeros(0))
 
     def add(self, draws: range, sums: Array, levels: Labels | None) -> None:
         span = slice(draws.start, draws.stop)
@@ -97,22 +98,20 @@ class Simulation:
     def run(self, source: Source[Block], threads: int | None) -> Totals:
         if self.draws * len(self.book.margins) > 10 * _MOST_LEVEL_TOTALS:
             raise MglmError(f"{self.draws:,} draws are too many to hold their totals in memory. Use fewer.")
-        loose = [m.name for m in self.book.margins if any("no finite" in warning for warning in m.warnings)]
-        if self.covariance is not None and loose:
-            raise MglmError(
-                f"Margin {loose[0]!r} has a coefficient with no finite estimate, and so no law to draw it from. Pool "
-                "the level with lump(), or leave parameter_risk out."
-            )
+        if self.covariance is not None:
+            _check_drawable(self.book)
         jobs: Any = self._jobs(source)
         if isinstance(source, Memory):
             jobs = list(jobs)
-        totals = Totals(np.zeros((len(self.book.margins), self.draws)), infinite=np.zeros(len(self.book.margins), bool))
+        totals = Totals(
+            np.zeros((len(self.book.margins), self.draws)), tail_index=np.full(len(self.book.margins), np.inf)
+        )
         results = in_order(self._work, jobs, thread_count(threads))
         done = 0
-        for job, sums, levels in progress(results, "Simulating", len(jobs) if isinstance(jobs, list) else None):
+        for job, sums, levels in progress(results, "parts of the book", len(jobs) if isinstance(jobs, list) else None):
             totals.add(job.draws, sums, levels)
-            if not done:
-                totals.infinite = quietly(partial(_has_no_mean, self.book), job.block)
+            if not job.draws.start:
+                totals.tail_index = np.minimum(totals.tail_index, quietly(partial(_tail_indices, self.book), job.block))
             done += 1
         if not done:
             raise MglmError("The book has no rows to simulate. Check the data.")
@@ -156,12 +155,25 @@ class Simulation:
         rng = np.random.default_rng([self.root, 1, draw])
         for _ in range(1000):
             try:
-                return self.stack.at(self.stack.vector + self.covariance.draw(rng))
+                return self.stack.drawn(rng, self.covariance)
             except MglmError:
                 continue
         raise MglmError("The copula's parameters are too uncertain to draw from. Leave parameter_risk out.")
 
 
-def _has_no_mean(book: Book, block: Block) -> Array:
-    few = block.take(slice(0, 64))
-    return np.array([np.isinf(m.mean(book.for_one_claim(few, i))).any() for i, m in enumerate(book.marginals)])
+def _check_drawable(book: Book) -> None:
+    kinds = (Kind.NO_FINITE_ESTIMATE, Kind.UNDETERMINED, Kind.SINGULAR_INFORMATION)
+    if loose := of_kind((finding for margin in book.margins for finding in margin.findings), *kinds):
+        raise MglmError(
+            f"parameter_risk needs an estimate and an error for every parameter. {loose[0].text} "
+            "Or leave parameter_risk out."
+        )
+
+
+def _tail_indices(book: Book, block: Block) -> Array:
+    """The order from which each response's moments are infinite. A sum of claims has no more than their count has."""
+    indices = np.empty(len(book.margins))
+    for i in book.roles.order:
+        own = book.marginals[i].tail_index(book.for_one_claim(block, i))
+        indices[i] = min(own, indices[book.roles.parents[i]]) if i in book.roles.parents else own
+    return indices

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from mglm._version import __version__
-from mglm.data.progress import progress
+from mglm.data.progress import progress, watched
 from mglm.diagnostics import figures
 from mglm.errors import MglmError
 from mglm.results import summary
@@ -116,7 +116,7 @@ def _margin(name: str, margin: FittedMargin, data: Any) -> dict[str, Any]:
         "notes": summary.notes(result),
         "tables": tables,
         "pictures": pictures,
-        "coefficients": Table.of("Coefficients", margin.coefficients, "name"),
+        "coefficients": Table.of("Coefficients", summary.coefficients(result), "name"),
     }
 
 
@@ -169,6 +169,7 @@ def _toml(section: Mapping[str, Any]) -> Iterator[str]:
             yield from ("", heading, *_toml(inner))
 
 
+@watched("Drawing the report")
 def render(fitted: FittedModel, data: Any) -> str:
     """`data` is what the model was fitted to."""
     result = fitted._result
@@ -177,9 +178,7 @@ def render(fitted: FittedModel, data: Any) -> str:
     )
     template = environment.from_string(resources.files(__name__).joinpath("report.html").read_text(encoding="utf-8"))
     with warnings.catch_warnings(record=True) as caught:
-        margins = [
-            _margin(name, margin, data) for name, margin in progress(list(fitted.margins.items()), "Drawing the report")
-        ]
+        margins = [_margin(name, margin, data) for name, margin in progress(list(fitted.margins.items()), "margins")]
         dependence = _dependence(fitted, data)
     return template.render(
         version=__version__,
@@ -187,7 +186,7 @@ def render(fitted: FittedModel, data: Any) -> str:
         figures=_figures(fitted),
         specification="\n".join(_toml(result.configuration)),
         left_out=summary.rows_left_out(result.margins[0]),
-        warnings=list(dict.fromkeys([*result.warnings, *(str(warning.message) for warning in caught)])),
+        warnings=list(dict.fromkeys([*fitted.warnings, *(str(warning.message) for warning in caught)])),
         margins=margins,
         dependence=dependence,
     )

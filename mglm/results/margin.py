@@ -13,6 +13,7 @@ import pandas as pd
 from mglm.base.copula import generator
 from mglm.base.family import Family
 from mglm.base.link import Link
+from mglm.data.progress import watched
 from mglm.diagnostics import observed, rating
 from mglm.margins.result import MarginResult, independent
 from mglm.portfolio import premiums
@@ -103,6 +104,12 @@ class FittedMargin:
         """The Newton decrement: no coefficient is further from the MLE than this many standard errors."""
         return float(np.linalg.norm([fit.distance for fit in self._result.fits]))
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the fit warned of."""
+        return tuple(finding.text for finding in self._result.findings)
+
+    @watched("Predicting")
     def predict(self, data: Any) -> pd.Series:
         """The mean of each row, exposure included."""
         book, name = Book.of(self._result), self._result.name
@@ -111,6 +118,7 @@ class FittedMargin:
             premiums.warn_of_infinite([name], table.to_numpy())
         return table[name]
 
+    @watched("Predicting")
     def predict_interval(self, data: Any, level: float = 0.95) -> pd.DataFrame:
         """Each row's `mean` with its `std_error`, and the `lower` and `upper` ends of its confidence interval."""
         book, covariance = Book.of(self._result), independent([fit.covariance for fit in self._result.fits])
@@ -125,12 +133,14 @@ class FittedMargin:
         """
         return rating.rating_table(self._result)
 
+    @watched("Comparing with the data")
     def actual_vs_expected(self, data: Any, by: str, *, where: str | None = None) -> pd.DataFrame:
         """Actual and expected totals for each level of `by`: any column, or a term such as `cut(Age, [30, 50])`."""
         needs = grouping(by)
         source = observed.open_observed([self._result], data, where, [needs])
         return observed.actual_vs_expected(self._result, source, needs.others[0])
 
+    @watched("Working out residuals")
     def residuals(self, data: Any, *, where: str | None = None, seed: Any = None) -> pd.DataFrame:
         """Each row's `fitted` mean and randomised quantile `residual`, which is standard normal if the model holds."""
         source = observed.open_observed([self._result], data, where)
@@ -139,6 +149,7 @@ class FittedMargin:
             values, data.index[places] if isinstance(data, pd.DataFrame) else None, ["fitted", "residual"]
         )
 
+    @watched("Working out the lift")
     def lift(self, data: Any, *, where: str | None = None, bins: int = 10) -> pd.DataFrame:
         """Actual against expected in bands of predicted rate, with each band's `deviance` and `loglik`.
 
@@ -146,22 +157,27 @@ class FittedMargin:
         """
         return observed.lift(self._result, observed.open_observed([self._result], data, where), bins)
 
+    @watched("Plotting")
     def plot_relativities(self) -> "Figure":
         """The rating table, as a panel for each factor."""
         return _figures().relativities(self.rating_table(), self._result.name)
 
+    @watched("Plotting")
     def plot_actual_vs_expected(self, data: Any, by: str, *, where: str | None = None) -> "Figure":
         """The figure of `actual_vs_expected`."""
         return _figures().actual_vs_expected(self.actual_vs_expected(data, by, where=where), self._result.name)
 
+    @watched("Plotting")
     def plot_residuals(self, data: Any, *, where: str | None = None, seed: Any = None) -> "Figure":
         """The `residuals` against normal quantiles, and against the fitted means."""
         return _figures().residuals(self.residuals(data, where=where, seed=seed), self._result.name)
 
+    @watched("Plotting")
     def plot_lift(self, data: Any, *, where: str | None = None, bins: int = 10) -> "Figure":
         """The figure of `lift`."""
         return _figures().lift(self.lift(data, where=where, bins=bins), self._result.name)
 
+    @watched("Saving")
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes versioned JSON that `mglm.load` reads back. An existing file is replaced whole or not at all."""
         from mglm.storage import save

@@ -12,10 +12,12 @@ import pandas as pd
 
 from mglm import registry
 from mglm.base.copula import Copula
+from mglm.data.progress import watched
 from mglm.dependence.result import ModelResult, Tried
 from mglm.diagnostics.observed import open_observed
 from mglm.diagnostics.pairs import joint_claims
 from mglm.errors import check_count
+from mglm.findings import Finding, Kind, announce, of_kind
 from mglm.numerics.information import Covariance
 from mglm.portfolio import premiums
 from mglm.portfolio.book import Book, grouping
@@ -59,7 +61,7 @@ class FittedModel:
         """The copula's parameters: `estimate`, `std_error` and the 95% `lower` and `upper`.
 
         Errors cover both stages. They are NaN for a parameter that was fixed or ended on its boundary, and under
-        `standard_errors=False`.
+        `standard_errors=False`. A parameter that the data do not determine is NaN throughout.
         """
         return tables.dependence(self._result)
 
@@ -106,6 +108,12 @@ class FittedModel:
         """The rows used, repeats included."""
         return self._result.n_obs
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the fit warned of, in the margins and in the copula."""
+        return tuple(finding.text for finding in self._result.findings)
+
+    @watched("Predicting")
     def predict(self, data: Any) -> pd.DataFrame:
         """The mean of each response for each row. For a cost given its count, that is the pure premium."""
         book = self._book
@@ -118,12 +126,14 @@ class FittedModel:
         size = self._result.stack.vector.size - len(self._result.stack.free)
         return Covariance(covariance.diagonal[:size], covariance.factor[:size])
 
+    @watched("Predicting")
     def predict_interval(self, data: Any, level: float = 0.95) -> pd.DataFrame:
         """For each response, the columns of `FittedMargin.predict_interval`, from the margins' own covariances."""
         book = self._book
         intervals = partial(premiums.intervals, book, self._result.own_covariance, premiums.normal_quantile(level))
         return tables.by_row(book, data, intervals, pd.MultiIndex.from_product([book.names, premiums.COLUMNS]))
 
+    @watched("Adding up premiums")
     def total_premium(self, data: Any, level: float = 0.95, *, total: Sequence[str] | None = None) -> pd.DataFrame:
         """The book's expected total of each response and of their `total`, with intervals from the joint covariance.
 
@@ -136,13 +146,22 @@ class FittedModel:
         source = book.open(data, for_mean=True)
         return premiums.book_totals(book, source, covariance, book.summed(total), premiums.normal_quantile(level))
 
+    @property
+    def _misleading_draws(self) -> list[Finding]:
+        """What bears on simulations is said again there, since a fit may have been saved and loaded by someone else."""
+        findings = of_kind(self._result.findings, Kind.MISFIT, Kind.NOT_AT_RANDOM)
+        return findings + of_kind(self._result.estimate.findings, Kind.UNDETERMINED)
+
+    @watched("Simulating")
     def simulate(self, data: Any, seed: Any = None, *, threads: int | None = None) -> pd.DataFrame:
         """One draw of every response for every row. One seed gives the same draws on any number of threads."""
         book = self._book
-        return tables.frame_of(
-            one_draw(book, self._result.stack, book.open(data, threads=threads), seed), data, book.names
-        )
+        blocks = one_draw(book, self._result.stack, book.open(data, threads=threads), seed)
+        table = tables.frame_of(blocks, data, book.names)
+        announce(self._misleading_draws)
+        return table
 
+    @watched("Simulating")
     def portfolio(
         self,
         data: Any,
@@ -168,12 +187,15 @@ class FittedModel:
         covariance = self._result.joint_covariance("parameter_risk") if parameter_risk else None
         key = extra[0].others[0].key if extra else None
         simulation = Simulation(book, self._result.stack, int(draws), entropy(seed), key, covariance)
-        return Portfolio(book, simulation.run(book.open(data, extra=extra, threads=threads), threads), by)
+        totals = simulation.run(book.open(data, extra=extra, threads=threads), threads)
+        announce(self._misleading_draws)
+        return Portfolio(book, totals, by, self._misleading_draws)
 
     def with_copula(self, copula: str | Copula) -> "FittedModel":
         """The same margins under another copula, whose parameters are all given, as in "gumbel(theta=2)"."""
         return FittedModel(self._result.with_copula(registry.copula(copula)))
 
+    @watched("Counting joint claims")
     def joint_claims(self, data: Any, *, where: str | None = None) -> pd.DataFrame:
         """For each pair of responses, the rows with a claim on both: `observed`, and expected under the `copula` and
         under `independence`. For a response that is never zero, a claim is a value in the top tenth of its row's law.
@@ -185,6 +207,7 @@ class FittedModel:
         """The figure of `joint_claims`."""
         return _figures().joint_claims(self.joint_claims(data, where=where))
 
+    @watched("Saving")
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes versioned JSON that `mglm.load` reads back. An existing file is replaced whole or not at all."""
         from mglm.storage import save

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mglm.errors import MglmError, counted
+from mglm.findings import Finding, announce
 from mglm.numerics import Array
 from mglm.portfolio import risk
 from mglm.portfolio.book import Book
@@ -26,12 +27,17 @@ class Portfolio:
     _book: Book
     _totals: Totals
     _by: str | None
+    _findings: Sequence[Finding] = ()
+
+    def _lacks(self, moment: int) -> Array:
+        return np.asarray(risk.lacks_moment(self._totals.tail_index, moment))
 
     def _parts(self) -> list[summary.Part]:
         totals = self._totals.by_response
         table = pd.DataFrame({"mean": totals.mean(axis=1), "std": totals.std(axis=1)}, self._book.names)
-        table[self._totals.infinite] = np.inf
-        return [summary.Heading(f"{counted(totals.shape[1], 'draw')} of the book's totals"), table]
+        table.loc[self._lacks(1), "mean"] = table.loc[self._lacks(2), "std"] = np.inf
+        heading = summary.Heading(f"{counted(totals.shape[1], 'draw')} of the book's totals")
+        return [heading, table, *summary.warnings(self._findings)]
 
     def __repr__(self) -> str:
         return summary.as_text(self._parts())
@@ -45,24 +51,27 @@ class Portfolio:
         return pd.DataFrame(self._totals.by_response.T, columns=self._book.names, copy=True).rename_axis("draw")
 
     def _chosen(self, total: Sequence[str] | None) -> Array:
-        warn_of_infinite(self._book.names, np.where(self._totals.infinite, np.inf, 0.0)[None])
-        return np.isin(self._book.names, self._book.summed(total))
+        chosen = np.isin(self._book.names, self._book.summed(total))
+        announce(self._findings)
+        warn_of_infinite(self._book.names, np.where(self._lacks(1), np.inf, 0.0)[None])
+        for i in np.flatnonzero(self._lacks(2) & ~self._lacks(1)):
+            risk.warn_of_no_variance(self._book.names[i], self._totals.tail_index[i])
+        return chosen
 
     def risk(self, levels: float | Sequence[float] = (0.995,), *, total: Sequence[str] | None = None) -> pd.DataFrame:
         """The `mean`, `var` and `tvar` of each `response` and of the total, at each `level`.
 
-        `mean_error`, `var_error` and `tvar_error` are their Monte Carlo standard errors.
+        `mean_error`, `var_error` and `tvar_error` are their Monte Carlo standard errors. The first and the last are
+        NaN where the variance is infinite.
         """
-        draws, infinite, chosen = self._totals.by_response, self._totals.infinite, self._chosen(total)
+        draws, indices, chosen = self._totals.by_response, self._totals.tail_index, self._chosen(total)
         series = [
-            *zip(self._book.names, draws, infinite, strict=True),
-            ("total", draws[chosen].sum(axis=0), infinite[chosen].any()),
+            *zip(self._book.names, draws, indices, strict=True),
+            ("total", draws[chosen].sum(axis=0), indices[chosen].min()),
         ]
         wanted = risk.checked_levels(levels, draws.shape[1])
         rows = [
-            [name, level, *risk.measures(values, level, not endless)]
-            for name, values, endless in series
-            for level in wanted
+            [name, level, *risk.measures(values, level, index)] for name, values, index in series for level in wanted
         ]
         return pd.DataFrame(rows, columns=["response", "level", *risk.MEASURES])
 
@@ -72,7 +81,7 @@ class Portfolio:
         Rows whose `by` is "response" add up to the TVaR, and so do those for the levels of the portfolio's `by` column.
         """
         chosen, draws = self._chosen(total), self._totals.by_response
-        if self._totals.infinite[chosen].any():
+        if self._lacks(1)[chosen].any():
             raise MglmError("The TVaR is infinite, so it cannot be allocated. Leave that response out of total.")
         (level,) = risk.checked_levels([level], draws.shape[1])
         weights = risk.tail_weights(draws[chosen].sum(axis=0), level)

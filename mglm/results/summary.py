@@ -10,6 +10,7 @@ import pandas as pd
 
 from mglm.dependence.result import ModelResult
 from mglm.errors import counted, printable
+from mglm.findings import Finding, Kind, of_kind, without_estimate
 from mglm.margins.result import MarginResult
 from mglm.margins.summing_up import GlmFit
 from mglm.results import tables
@@ -106,6 +107,12 @@ def as_html(parts: Iterable[Part]) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(pieces)}</div>'
 
 
+def _parameter(fit: GlmFit, name: str) -> str:
+    if name in without_estimate(of_kind(fit.findings, Kind.UNDETERMINED)):
+        return f"{name} not determined"
+    return f"{name} {number(fit.glm.parameters[name], 4)}" + " (fixed)" * (name in fit.glm.recipe.family._fixed)
+
+
 def describe(fit: GlmFit) -> str:
     recipe = fit.glm.recipe
     optional = {"exposure": recipe.exposure, "weights": recipe.weights, "censored where": recipe.censored}
@@ -115,10 +122,11 @@ def describe(fit: GlmFit) -> str:
         f"{recipe.family.name}, {recipe.link} link",
         *(f"{what} {v.name}" for what, v in optional.items() if v is not None),
     ]
-    items += [
-        f"{name} {number(value, 4)}" + " (fixed)" * (name in recipe.family._fixed)
-        for name, value in fit.glm.parameters.items()
-    ]
+    items += [_parameter(fit, name) for name in fit.glm.parameters]
+    if np.isfinite(fit.pearson) and not recipe.is_yes_or_no:
+        # Only a continuous family's dispersion is on the scale of Pearson's. A count's likelihood takes that as 1.
+        assumed = "" if recipe.family._has_dispersion else " (the family's is 1)"
+        items.append(f"Pearson's dispersion {number(fit.pearson, 4)}{assumed}")
     role = {"whole": "", "occurrence": f"Occurrence {recipe.formula}: ", "amount": f"{counted(fit.n_obs, 'amount')}: "}[
         recipe.role
     ]
@@ -142,6 +150,18 @@ def notes(margin: MarginResult) -> list[str]:
     return list(dict.fromkeys(note for fit in margin.fits for note in fit.notes))
 
 
+def warnings(findings: Iterable[Finding]) -> list[str]:
+    return [f"Warning: {finding.text}" for finding in findings]
+
+
+def coefficients(margin: MarginResult) -> pd.DataFrame:
+    """Those without an estimate are blank: their values only mark where the search stopped."""
+    table = tables.coefficients(margin)
+    blank = [np.isin(fit.glm.design.names, without_estimate(fit.findings)) for fit in margin.fits]
+    table[np.concatenate(blank)] = np.nan
+    return table
+
+
 def margin_parts(margin: MarginResult, alone: bool = True) -> list[Part]:
     first = margin.fits[0]
     parts: list[Part] = [Heading(str(margin.specification.main.formula))]
@@ -150,9 +170,9 @@ def margin_parts(margin: MarginResult, alone: bool = True) -> list[Part]:
         deviance = sum(fit.deviance for fit in margin.fits)
         likelihoods = _likelihoods(margin.loglik, margin.n_parameters, first.n_obs)
         parts += [f"{counted(first.n_obs, 'row')}; {likelihoods}, deviance {number(deviance)}", *rows_left_out(margin)]
-    parts.append(tables.coefficients(margin)[["estimate", "std_error", "z", "p_value"]])
+    parts.append(coefficients(margin)[["estimate", "std_error", "z", "p_value"]])
     parts += [f"Note: {note}" for note in notes(margin)]
-    return parts + [f"Warning: {warning}" for fit in margin.fits for warning in fit.warnings]
+    return parts + warnings(finding for fit in margin.fits for finding in fit.findings)
 
 
 def copula_title(result: ModelResult) -> str:
@@ -177,7 +197,7 @@ def model_parts(result: ModelResult) -> list[Part]:
     dependence = tables.dependence(result)
     if len(dependence):
         parts += [dependence if result.covariance is not None else dependence[["estimate"]], tables.pairs(result)]
-    parts += [f"Note: {note}" for note in result.estimate.notes] + [f"Warning: {w}" for w in result.estimate.warnings]
+    parts += [f"Note: {note}" for note in result.estimate.notes] + warnings(result.estimate.findings)
     if len(result.candidates) > 1:
         table = pd.DataFrame(result.candidates).set_index("copula").rename_axis(None)
         parts += [Heading("Copulas tried"), table if table["note"].any() else table.drop(columns="note")]

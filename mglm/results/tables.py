@@ -14,6 +14,7 @@ from mglm.data.frames import block_of_frame
 from mglm.data.opening import is_dask
 from mglm.data.threads import quietly
 from mglm.dependence.result import ModelResult
+from mglm.findings import without_estimate
 from mglm.margins.result import MarginResult
 from mglm.numerics import Array
 from mglm.portfolio.book import Book
@@ -55,7 +56,9 @@ def dependence(result: ModelResult) -> pd.DataFrame:
             else:
                 ends = from_free(ranges[i], to_free(ranges[i], values[i]) + np.array([-_Z, _Z]) * free_error)
             table[i, 1:] = error, *ends
-    return pd.DataFrame(table, stack.copula._labels(stack.names), ["estimate", "std_error", "lower", "upper"])
+    labels = stack.copula._labels(stack.names)
+    table[np.isin(labels, without_estimate(result.estimate.findings))] = np.nan
+    return pd.DataFrame(table, labels, ["estimate", "std_error", "lower", "upper"])
 
 
 def model_covariance(result: ModelResult) -> pd.DataFrame:

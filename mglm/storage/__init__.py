@@ -15,9 +15,10 @@ from mglm.dependence.result import ModelResult
 from mglm.errors import MglmError, concerning
 from mglm.margins.result import MarginResult
 from mglm.storage import reading, writing
+from mglm.storage.migrations import VERSION, migrated
 from mglm.storage.schema import Content
 
-FORMAT, VERSION = "mglm-model", 1
+FORMAT = "mglm-model"
 
 
 def _checksum(content: Any) -> str:
@@ -53,12 +54,12 @@ def load(path: str | os.PathLike[str]) -> ModelResult | MarginResult:
     with concerning(os.fspath(path)):
         document = _document(path)
         try:
-            content = Content.model_validate(document["content"])
+            content = Content.model_validate(migrated(document["content"], document["version"]))
             with np.errstate(all="ignore"):
                 return reading.result_of(content)
         except MglmError:
             raise
-        except (ValidationError, ValueError, LookupError, TypeError) as error:
+        except (ValidationError, ValueError, LookupError, TypeError, AttributeError) as error:
             reason = " ".join(str(error).split())[:200]
             raise MglmError(
                 f"it has been edited, and no longer holds a model ({reason}). Restore it, or fit again."
@@ -86,6 +87,7 @@ def _document(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"it has format version {version}, from a newer mglm ({document.get('mglm')}); this one, {__version__}, "
             f"reads up to version {VERSION}. Upgrade mglm."
         )
-    if version != VERSION or "content" not in document or document.get("checksum") != _checksum(document["content"]):
+    known = type(version) is int and version >= 1
+    if not known or "content" not in document or document.get("checksum") != _checksum(document["content"]):
         raise MglmError("it has been edited since it was saved: its checksum does not match. Restore it, or fit again.")
     return document

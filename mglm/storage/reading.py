@@ -6,6 +6,7 @@ from mglm import registry
 from mglm.base.evidence import CopulaEstimate
 from mglm.dependence.result import ModelResult, Tried
 from mglm.errors import MglmError
+from mglm.findings import Finding
 from mglm.margins.columns import Encoding
 from mglm.margins.design import Design
 from mglm.margins.encodings import Covariate, Factor
@@ -35,7 +36,7 @@ def result_of(content: schema.Content) -> ModelResult | MarginResult:
     if (saved := content.dependence) is None:
         return margins[0]
     estimate = CopulaEstimate(
-        registry.copula(saved.copula), saved.loglik, saved.estimated, saved.held, saved.notes, saved.warnings
+        registry.copula(saved.copula), saved.loglik, saved.estimated, saved.held, saved.notes, _findings(saved)
     )
     candidates = tuple(Tried(**candidate.model_dump()) for candidate in saved.candidates)
     covariance = None if saved.covariance is None else np.array(saved.covariance)
@@ -43,6 +44,10 @@ def result_of(content: schema.Content) -> ModelResult | MarginResult:
     if covariance is not None and covariance.shape != (result.stack.vector.size,) * 2:
         raise ValueError("the covariance has the wrong size")
     return result
+
+
+def _findings(saved: schema.Glm | schema.Dependence) -> list[Finding]:
+    return [Finding(finding.kind, finding.text, tuple(finding.parameters)) for finding in saved.findings]
 
 
 def _fit(recipe: Recipe, saved: schema.Glm) -> GlmFit:
@@ -64,7 +69,7 @@ def _fit(recipe: Recipe, saved: schema.Glm) -> GlmFit:
     covariance = Covariance(np.array(saved.covariance_diagonal), np.array(saved.covariance_factor))
     totals = {term: np.array(values) for term, values in saved.totals.items()}
     figures = (saved.loglik, saved.deviance, saved.pearson, saved.n_obs, saved.steps, saved.distance)
-    fit = GlmFit(glm, covariance, *figures, totals, tuple(saved.notes), tuple(saved.warnings))
+    fit = GlmFit(glm, covariance, *figures, totals, tuple(saved.notes), tuple(_findings(saved)))
     stated = np.array([saved.coefficients[name] for name in design.names])
     if not np.allclose(fit.coefficients, stated, rtol=1e-9, atol=1e-12 * np.abs(stated).max()):
         raise ValueError("its coefficients disagree with its working coefficients")

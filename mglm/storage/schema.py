@@ -1,12 +1,20 @@
-"""Version 1 of the content of a saved model. A change to these fields is a new version, with a migration."""
+"""Version 2 of the content of a saved model. A change to these fields is a new version, with a migration."""
 
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
 
+from mglm.findings import Kind
+
 
 class _Record(BaseModel):
     model_config = ConfigDict(extra="forbid")
+
+
+class Finding(_Record):
+    kind: Kind
+    text: str
+    parameters: list[str] = []
 
 
 class Factor(_Record):
@@ -42,7 +50,7 @@ class Glm(_Record):
     distance: float
     totals: dict[str, list[list[float]]]
     notes: list[str]
-    warnings: list[str]
+    findings: list[Finding]
 
 
 class Candidate(_Record):
@@ -62,7 +70,7 @@ class Dependence(_Record):
     candidates: list[Candidate]
     covariance: list[list[float]] | None
     notes: list[str]
-    warnings: list[str]
+    findings: list[Finding]
 
 
 class Plugin(_Record):

@@ -1,11 +1,12 @@
 """From a result to what is saved of it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from mglm import registry
 from mglm.dependence.result import ModelResult
 from mglm.errors import MglmError
+from mglm.findings import Finding
 from mglm.margins.encodings import Covariate, Factor
 from mglm.margins.result import MarginResult
 from mglm.margins.summing_up import GlmFit
@@ -58,6 +59,10 @@ def _plugin(kind: str, plugin: Any) -> schema.Plugin:
     )
 
 
+def _findings(findings: Iterable[Finding]) -> list[schema.Finding]:
+    return [schema.Finding(kind=f.kind, text=f.text, parameters=list(f.parameters)) for f in findings]
+
+
 def _glm(fit: GlmFit) -> schema.Glm:
     glm, design = fit.glm, fit.glm.design
     encodings = design.encodings.items()
@@ -84,7 +89,7 @@ def _glm(fit: GlmFit) -> schema.Glm:
         covariance_factor=fit.covariance.factor.tolist(),
         totals={term: totals.tolist() for term, totals in fit.totals.items()},
         notes=list(fit.notes),
-        warnings=list(fit.warnings),
+        findings=_findings(fit.findings),
         **{name: getattr(fit, name) for name in ("loglik", "deviance", "pearson", "n_obs", "steps", "distance")},
     )
 
@@ -100,5 +105,5 @@ def _dependence(result: ModelResult) -> schema.Dependence:
         candidates=[schema.Candidate(**tried._asdict()) for tried in result.candidates],
         covariance=None if result.covariance is None else result.covariance.tolist(),
         notes=estimate.notes,
-        warnings=estimate.warnings,
+        findings=_findings(estimate.findings),
     )

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from mglm import registry
+from mglm.data.progress import watched
 from mglm.errors import MglmError, MglmWarning, suggestion
 from mglm.testing import codings, copulas, families
 
@@ -40,7 +41,7 @@ class _Check:
 
     def __call__(self) -> None:
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
+            with np.errstate(all="ignore"), warnings.catch_warnings(), watched(f"Checking {self}"):
                 warnings.simplefilter("ignore", MglmWarning)
                 self.function(self.plugin)
         except AssertionError as error:

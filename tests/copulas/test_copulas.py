@@ -4,14 +4,13 @@ from itertools import product
 import mpmath
 import numpy as np
 import pytest
-import pyvinecopulib as pv
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import mglm
 from mglm.base.search import Totals
 from mglm.base.sides import Side
-from tests.books import bicop
+from tests.books import bicop, vinecop
 
 PAIRS = {
     "gaussian": [0.6],
@@ -192,9 +191,6 @@ def test_a_vine_matches_pyvinecopulib_on_points_and_on_counts():
     ]
     vine = mglm.copula(f"vine(pairs={pairs})")
     u = vine.sample(300, 4, seed=1)
-    assert_allclose(vine.logpdf(u), vine._vinecop.logpdf(u), atol=2e-4)
+    assert_allclose(vine.logpdf(u), vinecop(pairs).logpdf(u), atol=2e-4)
     lower, upper = np.floor(u * 4) / 4, np.ceil(u * 4) / 4
-    discrete = pv.Vinecop.from_structure(
-        matrix=vine._vinecop.matrix, pair_copulas=vine._vinecop.pair_copulas, var_types=["d"] * 4
-    )
-    assert_allclose(loglik(vine, lower, upper), discrete.logpdf(np.c_[upper, lower]), atol=1e-4)
+    assert_allclose(loglik(vine, lower, upper), vinecop(pairs, "d").logpdf(np.c_[upper, lower]), atol=1e-4)

@@ -33,6 +33,7 @@ def two_parts(u, seed):
         ),
     ],
 )
+@books.MISFIT
 def test_the_sandwich_matches_the_spread_of_repeated_fits(model, make):
     fits = [model.fit(make(books.pair("gumbel", 2, rows=1500, seed=seed), seed)) for seed in range(150)]
     names = [f"{y}:{name}" for y, margin in fits[0].margins.items() for name in margin.coefficients.index] + ["theta"]

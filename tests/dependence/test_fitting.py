@@ -1,3 +1,6 @@
+from functools import partial
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -105,6 +108,7 @@ def test_student_in_three_dimensions():
     assert_recovered(count_model("student", 3).fit(books.counts(u, frequency=2)), [0.5, -0.2, 0, 4])
 
 
+@books.MISFIT
 def test_the_full_likelihood_of_three_counts_matches_scipy():
     book = books.counts(books.gaussian(RHO[:3, :3], 3000), frequency=0.5)
     fit = Model([Margin(f"y{j} ~ 1", "poisson") for j in range(3)]).fit(book)
@@ -144,7 +148,8 @@ def test_independent_perils_that_share_exposure_come_out_independent():
 
 
 def test_a_candidate_that_fails_stays_with_its_reason():
-    fit = cost_model(["bb1", "frank"], 3).fit(books.costs(books.clayton(1, 3, 500)))
+    with pytest.warns(MglmWarning, match="bb1 could not be fitted.*at most 2"):
+        fit = cost_model(["bb1", "frank"], 3).fit(books.costs(books.clayton(1, 3, 500)))
     assert fit.copula.name == "frank"
     assert "at most 2" in fit.candidates.set_index("copula").loc["bb1", "note"]
 
@@ -194,6 +199,7 @@ def test_frequency_gives_the_result_of_repeated_rows(model):
     assert (found.n_obs, found.bic) == pytest.approx((expected.n_obs, expected.bic))
 
 
+@books.MISFIT
 def test_rows_far_in_the_tail_are_counted():
     for book, model, value in (
         (books.costs(books.pair("frank", 3, rows=5000)), cost_model, 5000.0),
@@ -263,10 +269,48 @@ def test_the_joint_fit_matches_a_direct_maximisation():
     assert_allclose(np.diag(fit.covariance), np.diag(np.linalg.inv(hessian)), rtol=0.02)
 
 
-def test_joint_fits_of_counts_vines_and_many_responses():
+def loglik_of_three_counts(book, cdf, p):
+    """From every corner of each row's box. The three margins' intercepts come first in p."""
+    y, means = book[["y0", "y1", "y2"]].to_numpy(), np.exp(p[:3]) * book[["years"]].to_numpy()
+    return np.log(cdf(stats.poisson.cdf(y, means), stats.poisson.cdf(y - 1, means), p[3:])).sum()
+
+
+def clayton_mass(upper, lower, theta):
+    with np.errstate(divide="ignore"):
+        corners = {k: (np.where(k, lower, upper) ** -theta).sum(axis=1) - 2 for k in product((0, 1), repeat=3)}
+    return sum((-1) ** sum(k) * total ** (-1 / theta) for k, total in corners.items())
+
+
+def clayton_vine_mass(upper, lower, theta):
+    pairs = [[0, 1, [], "clayton", 0, [theta[0]]], [1, 2, [], "clayton", 0, [theta[1]]]]
+    vine = books.vinecop([*pairs, [0, 2, [1], "clayton", 0, [theta[2]]]], "d")
+    return vine.pdf(np.c_[upper, lower]) * (upper - lower).prod(axis=1)
+
+
+@pytest.mark.parametrize(
+    ("copula", "mass"), [("clayton", clayton_mass), ("vine(families=['clayton'])", clayton_vine_mass)]
+)
+def test_joint_fits_of_counts_reach_the_maximum_that_two_stages_miss(copula, mass):
+    book = books.policies(1500)
+    book[["y0", "y1", "y2"]] = stats.poisson.ppf(books.clayton(4.0, 3, 1500), 3 * book[["years"]].to_numpy())
+    margins, gains = [Margin(f"y{j} ~ 1", "poisson", exposure="years") for j in range(3)], {}
+    for method in ("ifm", "joint"):
+        fit = Model(margins, copula, method=method).fit(book)
+        # The oracle's vine has its middle response second.
+        names = fit.pairs.index[-1].replace("|", ",").split(",") if "vine" in copula else ["y0", "y2", "y1"]
+        order = [names[0].strip(), names[2].strip(), names[1].strip()]
+        theta = fit.dependence["estimate"]
+        if "vine" in copula:
+            theta = theta.iloc[[0, 1, 2] if order[0] in theta.index[0] else [1, 0, 2]]
+        p = np.array([*(fit.margins[name].coefficients["estimate"].iloc[0] for name in order), *theta])
+        loglik = partial(loglik_of_three_counts, book.rename(columns=dict(zip(order, fit.margins, strict=True))), mass)
+        assert fit.loglik == pytest.approx(loglik(p), abs=1e-3)
+        gains[method] = -optimize.minimize(lambda p, loglik=loglik: -loglik(p), p, method="SLSQP").fun - fit.loglik
+    assert gains["joint"] < 2e-3 < 0.05 < gains["ifm"]
+
+
+def test_joint_fits_of_many_responses():
     book = books.counts(books.clayton(1.0, 3, 3000), frequency=1)
-    for copula in ("clayton", "vine(families=['clayton'])"):
-        assert count_model(copula, 3, "joint").fit(book).loglik >= count_model(copula, 3).fit(book).loglik
     with pytest.raises(MglmError, match="method='ifm'"):
         count_model("gaussian", 3, "joint").fit(book)
     fit = cost_model("gaussian", 6, "joint").fit(

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mglm
+from tests import books
 from mglm.formula.syntax import parse, written
 from mglm.formula.terms import parse_formula
 
@@ -61,6 +62,7 @@ def test_terms_are_those_of_formulaic(right):
         "1",
     ],
 )
+@books.MISFIT
 def test_each_formula_spans_what_statsmodels_spans(right):
     fit, expected = mglm.Margin(f"y ~ {right}", "gaussian").fit(TABLE), smf.ols(f"y ~ {right}", TABLE).fit()
     assert_allclose(fit.predict(TABLE), expected.fittedvalues, rtol=1e-8)
@@ -89,6 +91,7 @@ def test_coefficient_names():
         ("a >= 'q'", "a >= 'q'"),
     ],
 )
+@books.MISFIT
 def test_expressions_select_what_pandas_selects(where, query):
     fit = mglm.Margin("y ~ 1", "gaussian").fit(TABLE, where=where)
     assert fit.n_obs == len(TABLE.query(query))

@@ -197,6 +197,7 @@ def test_a_fit_that_does_not_converge_warns_and_suggests_a_proper_link(book, mon
         mglm.Margin("y0 ~ zone + use + age", "gamma", link="identity", estimator="mle").fit(book)
 
 
+@books.MISFIT
 def test_published_swedish_frequencies(real):
     formula = "Claims ~ C(Kilometres) + C(Zone) + C(Bonus) + C(Make)"
     fit = mglm.Margin(formula, "poisson", exposure="Insured").fit(real("swautoins"))
@@ -204,6 +205,7 @@ def test_published_swedish_frequencies(real):
     assert fit.coefficients.loc["Intercept", "estimate"] == pytest.approx(-1.81284, abs=2e-4)
 
 
+@books.MISFIT
 def test_published_swedish_severities(real):
     book = real("swautoins").query("Claims > 0")
     fit = mglm.Margin(

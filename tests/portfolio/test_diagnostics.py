@@ -38,6 +38,7 @@ def test_poisson_observed_and_fitted_agree_on_every_level(right):
     )
 
 
+@books.MISFIT
 def test_a_link_that_is_not_multiplicative_says_what_the_column_means():
     table = fit_of("zone", link="identity").rating_table()
     rates = table["observed"] / table["exposure"]
@@ -68,6 +69,7 @@ def test_lift_and_deviance_on_held_out_rows():
     assert table["lift"].iloc[-1] > 1.2 > 0.8 > table["lift"].iloc[0]
 
 
+@books.MISFIT
 def test_residuals_are_normal_only_under_the_right_family():
     book = books.costs(np.random.default_rng(0).random((3000, 1)))
     right, wrong = (

@@ -83,6 +83,7 @@ def test_a_real_motor_book(real):
     ],
     ids=str,
 )
+@books.MISFIT
 def test_every_family_simulates_its_own_law(options):
     book = books.costs(np.random.default_rng(0).random((3000, 1)), shape=6)
     zeros = "occurrence" in options or "tweedie" in options["family"]

@@ -72,7 +72,7 @@ def test_a_saved_model_has_its_configuration_and_no_rows(tmp_path):
         (lambda text: text[: len(text) // 2], "truncated"),
         (lambda text: "", "truncated"),
         (lambda text: text.replace("0.693", "0.793"), "edited"),
-        (lambda text: text.replace('"version": 1', '"version": 99'), "newer mglm"),
+        (lambda text: text.replace(f'"version": {VERSION}', '"version": 99'), "newer mglm"),
         (lambda text: "[1, 2]", "not a model"),
         (lambda text: "[" * 100_000, "not a model"),
     ],

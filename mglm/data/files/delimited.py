@@ -62,7 +62,7 @@ class _Table:
 
         def blocks() -> Iterator[Block]:
             start = 0
-            for table in progress(tables(), f"Reading {self.layout.path.name}"):
+            for table in progress(tables(), f"reading {self.layout.path.name}"):
                 block = Block({}, range(start, start := start + table.num_rows), origin)
                 cells = [(reader, table.column(str(self.places[reader.name])), block) for reader in readers]
                 block.columns = dict(

@@ -1,0 +1,54 @@
+"""One argument of a pair copula given the other, from the copula's likelihood on boxes alone. All is in log u."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mglm.base.sides import Side
+from mglm.numerics import Array
+from mglm.numerics.quadrature import solve_increasing
+from mglm.numerics.special import log1mexp, log_add
+
+# A draw's chance is met to this share of itself, or of its complement.
+TOLERANCE = 1e-8
+
+
+def conditional_cdf(copula: Any, log_u: Array, other: Side, which: int) -> Array:
+    """log P(U ≤ u | the other side), where U is argument number `which`."""
+
+    def log_mass(lower: Array, upper: Array, rows: Array) -> Array:
+        own = Side(lower, upper)
+        pair = [other.take(rows), own] if which else [own, other.take(rows)]
+        return np.fmin(copula._loglik(pair) + own.log_width, 0.0)
+
+    result = log_u.copy()
+    rows = np.flatnonzero((log_u > -np.inf) & (log_u < 0))
+    result[rows] = log_mass(np.full(rows.size, -np.inf), log_u[rows], rows)
+    # Close to 1, the complement has the digits.
+    if (high := rows[result[rows] > -1e-3]).size:
+        result[high] = log1mexp(log_mass(log_u[high], np.zeros(high.size), high))
+    return result
+
+
+def conditional_quantile(copula: Any, log_p: Array, other: Side, which: int) -> Array:
+    """The inverse of `conditional_cdf`. Given an interval, the search starts from the answer for its middle."""
+    middle = other.upper if other.all_points else log_add(other.lower, other.upper) - np.log(2)
+    result = copula._quantile_given_point(log_p, middle, which)
+    if (wide := np.flatnonzero(~other.is_point)).size:
+        result[wide] = searched_quantile(copula, log_p[wide], other.take(wide), which, result[wide])
+    return result
+
+
+def searched_quantile(copula: Any, log_p: Array, other: Side, which: int, start: Array) -> Array:
+    """Searches between logits, where a conditional cdf is nearly straight."""
+    wanted = _logit(log_p)
+
+    def gap(z: Array, rows: Array) -> Array:
+        return _logit(conditional_cdf(copula, special.log_expit(z), other.take(rows), which)) - wanted[rows]
+
+    return special.log_expit(solve_increasing(gap, _logit(start), 40.0, TOLERANCE))
+
+
+def _logit(log_p: Array) -> Array:
+    return np.clip(log_p - log1mexp(log_p), -1e3, 1e3)

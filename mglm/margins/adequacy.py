@@ -1,0 +1,193 @@
+"""Does the family fit? Its variance, its upper tail and its zeros, against those of the data.
+
+A gap is reported only if it is both large enough to change a decision, and too large for chance. Pearson's statistic
+cannot say the second, since one claim on a day's exposure can double it. Two tests that hold for any family do.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mglm.base.family import ExponentialFamily
+from mglm.data.block import Block
+from mglm.errors import counted
+from mglm.findings import Finding, Kind
+from mglm.margins.glm import Glm
+from mglm.margins.law import Law, prior_weights
+from mglm.margins.parameters import Data
+from mglm.margins.recipe import Recipe, Rows
+from mglm.numerics import Array
+from mglm.numerics.special import product, weighted_sum
+
+# A quarter more variance is 12% more capital above the mean.
+_MUCH_VARIANCE = 1.25
+# The chances with which a row should lie beyond its own quantiles.
+_CHANCES = 10.0 ** -np.array([2, 3, 4, 5, 7, 9])
+# The excess share of rows that matters at each: twice the family's at 1%, and three times at 0.1%.
+_MUCH_TAIL = np.maximum(_CHANCES, 0.002)
+# The level of each test, so that all of them together stay well under 1%.
+_LEVEL = 5e-4
+# Fewer rows than this say too little about the tail to spare a look at all of them.
+_LEAST_GLIMPSE = 2000
+
+
+class _Sums(NamedTuple):
+    """With r² the squared Pearson residual: `squares` is Σ r² and `allowed` its mean, as `weigh_by_variance` has it.
+
+    `excess` and `noise` are Σ a(r² − 1) and Σ a²(r² − 1)². `beyond` counts rows past each of `_CHANCES`.
+    """
+
+    rows: float
+    heaviest: list[float]
+    beyond: Array
+    squares: float = 0.0
+    allowed: float = 0.0
+    excess: float = 0.0
+    noise: float = 0.0
+
+    @property
+    def ratio(self) -> float:
+        return self.squares / self.allowed if self.allowed else np.nan
+
+    @property
+    def tail_gaps(self) -> Array:
+        """1 is just enough to matter."""
+        return (self.beyond / self.rows - _CHANCES) / _MUCH_TAIL
+
+    @property
+    def tail_is_significant(self) -> Array:
+        """By the Poisson bound on a count of rare events. No row counts for more than its repeats."""
+        unit = max(self.heaviest)
+        return special.gammainc(np.maximum(self.beyond / unit, 1e-9), _CHANCES * self.rows / unit) < _LEVEL
+
+    @property
+    def is_significant(self) -> bool:
+        """Many large residuals show in a self-normalised sum, which no single one can move; a few, in the tail."""
+        return bool(self.excess > -special.ndtri(_LEVEL) * np.sqrt(self.noise) or self.tail_is_significant.any())
+
+
+def weigh_by_variance(recipe: Recipe) -> bool:
+    """Where claims are rare, Pearson's statistic is ruled by the shortest exposures, and the book's total is not."""
+    return recipe.family.discrete or recipe.family.zero_mass
+
+
+def misfits(glm: Glm, data: Data, n_obs: float, ratio: float | None) -> list[Finding]:
+    """`ratio` is the residuals' variance over the family's, if the fit has it from all rows already."""
+    recipe, residual_df = glm.recipe, n_obs - glm.beta.size
+    if residual_df < 1 or recipe.is_yes_or_no:
+        return []
+    if recipe.family._has_dispersion and "dispersion" in glm.estimated:
+        # Maximum likelihood makes no allowance for the coefficients, which in a small sample is no fault of the family.
+        unbiased = glm.parameters["dispersion"] * n_obs / residual_df
+        glm = replace(glm, parameters={**glm.parameters, "dispersion": unbiased})
+        ratio = None if ratio is None else ratio * residual_df / n_obs
+    sums = _sums(glm, data.glimpse) if data.glimpse is not None else None
+    if sums is None or not _settles(sums, ratio):
+        sums = data.source.reduce(partial(_sums, glm))
+    gap = _gap(sums, sums.ratio if ratio is None else ratio)
+    if not gap:
+        return []
+    scaled = recipe.by_variance and recipe.family._has_dispersion
+    harm = "Simulated risk is too low" if scaled else "Simulated risk and standard errors are too low"
+    text = f"The {recipe.family.name} family understates {gap}. {harm}, and copulas compare wrongly. {_remedy(recipe)}"
+    return [Finding(Kind.MISFIT, text)]
+
+
+def _settles(glimpse: _Sums, ratio: float | None) -> bool:
+    """Whether a part of the rows shows that nothing is wrong, or confirms what all of them have shown."""
+    if ratio is not None and ratio > _MUCH_VARIANCE:
+        return glimpse.rows > 0 and glimpse.is_significant
+    enough = glimpse.rows >= _LEAST_GLIMPSE * max(glimpse.heaviest) > 0
+    return enough and glimpse.tail_gaps.max() < 0.5 and not (ratio is None and glimpse.ratio > _MUCH_VARIANCE)
+
+
+def _gap(sums: _Sums, ratio: float) -> str:
+    if ratio > _MUCH_VARIANCE and sums.is_significant:
+        return f"the variance: that of the residuals is {ratio:,.{1 if ratio < 10 else 0}f} times its own"
+    if (levels := np.flatnonzero((sums.tail_gaps > 1) & sums.tail_is_significant)).size:
+        chance, found = _CHANCES[levels[0]], sums.beyond[levels[0]] / sums.rows
+        return f"the upper tail: what it expects of 1 row in {1 / chance:,.0f} happens to 1 in {1 / found:,.0f}"
+    return ""
+
+
+def _sums(glm: Glm, block: Block) -> _Sums:
+    recipe, rows = glm.recipe, glm.recipe.rows(block)
+    law, weights = glm.law(rows), prior_weights(recipe.family, rows)
+    repeats = product(rows.block.count, weights)
+    total = rows.y.size if repeats is None else float(repeats.sum())
+    heaviest = [1.0 if weights is None else float(weights.max(initial=0))]
+    if not recipe.by_variance:
+        return _Sums(total, heaviest, _beyond(law, rows, np.arange(rows.y.size), repeats))
+    mean, variance = law.mean(), law.variance()
+    squares = (rows.y - mean) ** 2
+    pearson = squares / variance
+    beyond = _beyond(law, rows, _large(law, rows.y, mean, pearson), repeats)
+    if weigh_by_variance(recipe):
+        # A row that expects few claims has a wild r², and counts for less.
+        terms = (pearson - 1) / (1 + variance / (mean * mean))
+        ratio = weighted_sum(squares, repeats), weighted_sum(variance, repeats)
+    else:
+        terms, ratio = pearson - 1, (weighted_sum(pearson, repeats), total)
+    terms = np.asarray(product(terms, weights))
+    count = rows.block.count
+    return _Sums(total, heaviest, beyond, *ratio, weighted_sum(terms, count), weighted_sum(terms * terms, count))
+
+
+def _large(law: Law, y: Array, mean: Array, pearson: Array) -> Array:
+    """The rows that may lie in the top 1% of their law: those two standard deviations up. A cdf is slow on all."""
+    family = law.family
+    assert isinstance(family, ExponentialFamily)
+    if family._transform is None:
+        return np.flatnonzero((pearson > 4) & (y > mean))
+    return np.flatnonzero(family._transform(y) - law.mu > 2 * np.sqrt(law.parameters["dispersion"]))
+
+
+def _beyond(law: Law, rows: Rows, index: Array, repeats: Array | None) -> Array:
+    """A count or a censored value is an interval of tail chances, and counts by its share of each tail."""
+    law, y = law.take(index), rows.y[index]
+    low, high = (-np.expm1(bound) for bound in law.bounds(y)[::-1])
+    if rows.censored is not None:
+        low = np.where(rows.censored[index], 0.0, low)
+    shares = np.where(high <= _CHANCES[:, None], 1.0, np.fmax((_CHANCES[:, None] - low) / (high - low), 0))
+    return shares.sum(axis=1) if repeats is None else shares @ repeats[index]
+
+
+def missing_zeros(glm: Glm, data: Data) -> list[Finding]:
+    """Where rows were left out: a fit to claims alone, by a family that expects zeros, has means that are too high."""
+    recipe = glm.recipe
+    if not weigh_by_variance(recipe) or recipe.family.support.low != 0:
+        return []
+    if data.glimpse is not None and not recipe.rows(data.glimpse).y.all():
+        return []
+
+    def counts(block: Block) -> Array:
+        rows = recipe.rows(block)
+        if not rows.y.all():
+            return np.array([1.0, 0.0, 0.0])
+        chance = np.exp(glm.law(rows).logpdf(np.zeros(rows.y.size)))
+        return np.array([0.0, weighted_sum(chance, rows.block.count), rows.block.total])
+
+    found, expected, total = data.source.reduce(counts)
+    if found or expected < max(-np.log(_LEVEL), 0.05 * total):
+        return []
+    text = (
+        f"No response is zero, where the {recipe.family.name} family expects {counted(expected, 'zero')}. If the "
+        "rows left out are those without a claim, the means are too high: put them back, with zero for a missing cost."
+    )
+    return [Finding(Kind.MISFIT, text)]
+
+
+def _remedy(recipe: Recipe) -> str:
+    """Names only what this margin's other arguments allow."""
+    family, name = recipe.family, recipe.response.name
+    if "dispersion" in family._fixed:
+        return f"Leave the dispersion to be estimated, with family={family.name!r}."
+    totals = recipe.exposure is not None and recipe.role == "whole"
+    heavier = family._heavier_for_totals if totals else family._heavier
+    cap = f"cap the response, as in min({name}, …), and price the excess apart"
+    if family.discrete:
+        cap = f"look for a missing term or a few extreme rows, or {cap}"
+    return f"Try {heavier}. If that warns too, {cap}." if heavier else f"Try a heavier family from a plugin, or {cap}."

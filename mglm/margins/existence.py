@@ -1,0 +1,125 @@
+"""Whether each estimate and each error exists, and a base that does for the levels to be measured against."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from mglm.base.interval import REAL
+from mglm.errors import listing
+from mglm.findings import Finding, Kind, of_kind
+from mglm.margins.closed_form import Tally
+from mglm.margins.columns import Columns
+from mglm.margins.design import Design, digits, number
+from mglm.margins.encodings import Factor
+from mglm.margins.glm import Glm
+from mglm.margins.recipe import Recipe
+from mglm.numerics import Array
+from mglm.numerics.information import Covariance, Information
+
+# On a log scale, an error this large leaves the estimate anywhere within a factor of 1e17.
+_ENDLESS = 20.0
+
+
+def _by_term(design: Design, tally: Tally) -> dict[Columns, tuple[Array, Array]]:
+    terms = (term for term in design.terms if term.factors and not term.covariates)
+    return {term: (design.by_term(term, tally.mass), tally.means(design, term)) for term in terms}
+
+
+def finite_bases(recipe: Recipe, design: Design, by_term: Mapping[Columns, tuple[Array, Array]]) -> dict[Factor, int]:
+    """Each factor's base. One without a finite estimate gives way to the level with most exposure that has one.
+
+    `by_term` has the exposure and the mean response of each combination of a term's levels.
+    """
+    bases, domain = {factor: np.array([factor.base]) for factor in design.factors}, recipe.family.mu_range
+    for term, (exposure, means) in by_term.items():
+        mean, inside = means[number(term.factors, bases, 1)[0]], (means > domain.low) & (means < domain.high)
+        if (mean <= domain.low or mean >= domain.high) and inside.any():
+            bases |= digits(term.factors, np.array([np.argmax(exposure * inside)]))
+    return {factor: int(base[0]) for factor, base in bases.items()}
+
+
+def with_finite_bases(recipe: Recipe, design: Design, tally: Tally) -> tuple[Design, dict[Factor, int]]:
+    """The design with such bases, where its contrasts leave the choice open; and the bases that had to move."""
+    if not (recipe.family.discrete or recipe.family.zero_mass):
+        return design, {}
+    moved = {f: base for f, base in finite_bases(recipe, design, _by_term(design, tally)).items() if base != f.base}
+    if not moved:
+        return design, moved
+    rebased = {f.variable.key: replace(f, contrast=f.contrast._based_on(f.levels[base])) for f, base in moved.items()}
+    return replace(design, encodings={**design.encodings, **rebased}), moved
+
+
+def edge_levels(recipe: Recipe, design: Design, tally: Tally, moved: Mapping[Factor, int]) -> list[Finding]:
+    """The levels that have every response at an end of μ's range: no claims, or nothing but successes."""
+    findings, domain = [], recipe.family.mu_range
+    bases = {factor.variable.key: f"{factor.variable.name} {factor.levels[base]!r}" for factor, base in moved.items()}
+    for term, (_, means) in _by_term(design, tally).items():
+        for what, at_edge in (
+            ("no claims (every response is zero)", means <= domain.low),
+            ("only successes", means >= domain.high),
+        ):
+            if not at_edge.any():
+                continue
+            levels = listing(term.combination(code) for code in np.flatnonzero(at_edge).tolist())
+            noun = "level" if len(term.factors) == 1 else "combination"
+            noun, verb = (noun, "has") if at_edge.sum() == 1 else (noun + "s", "have")
+            instead = " and ".join(bases.pop(f.variable.key) for f in term.factors if f.variable.key in bases)
+            text = (
+                f"The {term.name} {noun} {levels} {verb} {what}, and so no finite estimate. "
+                + f"That is no base to measure from, so relativities are against {instead}. " * bool(instead)
+                + f"Pool thin levels with lump({term.factors[-1].variable.name}, n)."
+            )
+            findings.append(Finding(Kind.NO_FINITE_ESTIMATE, text))
+    return findings
+
+
+def _endless_coefficients(glm: Glm, covariance: Covariance, unit: float) -> tuple[str, ...]:
+    """Those whose error is beyond any use, measured on the scale of the working coefficients."""
+    reporting, size = glm.design.reporting, glm.beta.size
+    rows = sparse.csr_array(reporting / np.maximum(abs(reporting).max(axis=1).toarray().reshape(-1, 1), 1e-300))
+    variances = Covariance(covariance.diagonal[:size], covariance.factor[:size]).variances(rows)
+    return tuple(np.array(glm.design.names)[variances > (_ENDLESS * unit) ** 2].tolist())
+
+
+def at_infinity(glm: Glm, covariance: Covariance) -> list[Finding]:
+    """For a fit of all parameters at once: those along which the likelihood has flattened out."""
+    findings = [
+        Finding(
+            Kind.UNDETERMINED,
+            f"The data do not determine the {name}: the likelihood is nearly flat towards an end of its range. "
+            f"Fix it, as in {glm.recipe.family.name}({name}=…); a simpler family may fit as well.",
+            (name,),
+        )
+        for name, variance in zip(glm.free, covariance.variances()[glm.beta.size :], strict=True)
+        if variance > _ENDLESS**2
+    ]
+    unit = 1.0 if glm.recipe.link.multiplicative else glm.spread if glm.recipe.family.mu_range == REAL else np.inf
+    if not findings and (names := _endless_coefficients(glm, covariance, unit)):
+        text = (
+            f"The data do not determine {listing(names)}, as happens when every row of a level is censored: there "
+            "is no finite estimate. Pool thin levels with lump(), or remove a term."
+        )
+        findings.append(Finding(Kind.NO_FINITE_ESTIMATE, text, names))
+    return findings
+
+
+def judged(
+    glm: Glm, information: Information, covariance: Covariance, findings: Sequence[Finding]
+) -> tuple[Covariance, list[Finding]]:
+    """The covariance, or NaN in its place; and the findings, with the coefficients that each leaves unestimated."""
+    if of_kind(findings, Kind.NO_FINITE_ESTIMATE):
+        names = _endless_coefficients(glm, covariance, 5.0)
+        findings = [
+            replace(f, parameters=f.parameters or names) if f.kind == Kind.NO_FINITE_ESTIMATE else f for f in findings
+        ]
+    # An estimate at infinity or on an edge takes information from its own direction only, and is already reported.
+    explained = of_kind(findings, Kind.NO_FINITE_ESTIMATE, Kind.UNDETERMINED, Kind.BOUNDARY)
+    if information.is_definite and (explained or not information.is_singular):
+        return covariance, list(findings)
+    text = (
+        "The information matrix is not positive definite, so there are no standard errors: the likelihood is flat, or "
+        "not at a maximum, along some combination of parameters. Remove a term, or fix a parameter of the family."
+    )
+    return covariance.scaled(np.nan), [*findings, Finding(Kind.SINGULAR_INFORMATION, text)]
