@@ -1,6 +1,6 @@
 import sys
 
-from benchmarks import alarms, coverage, dependence, files, main_job, margins, noise, scaling
+from benchmarks import alarms, coverage, dependence, files, main_job, margins, noise, scaling, watching
 from benchmarks.tools import run_all
 
 JOBS = {
@@ -18,6 +18,7 @@ JOBS = {
     "noise": noise.noise,
     "alarms": alarms.alarms,
     "checking": alarms.checking,
+    "watching": watching.watching,
 }
 
 if __name__ == "__main__":

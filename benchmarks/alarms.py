@@ -32,7 +32,7 @@ def _mixed_poisson(rng, mean, dispersion):
 CASES = {
     "Gaussian": ("gaussian", {}, lambda rng, r, e, n: rng.normal(r)),
     "Gamma, shape 0.3": ("gamma", {}, lambda rng, r, e, n: rng.gamma(0.3, r)),
-    "Gamma, shape 2, with weights": ("gamma", {"weights": "e"}, lambda rng, r, e, n: rng.gamma(2 * e, r / e)),
+    "Gamma, shape 2, with weights": ("gamma", {"weights": "n"}, lambda rng, r, e, n: rng.gamma(2 * n, r / n)),
     "Gamma, given its count": ("gamma", {"exposure": "n"}, lambda rng, r, e, n: rng.gamma(0.7 * n, r)),
     "Gamma, censored": ("gamma", {"censored": "y >= 5"}, lambda rng, r, e, n: np.minimum(rng.gamma(1.5, r), 5)),
     "Gamma, in two parts": (

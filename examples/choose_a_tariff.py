@@ -1,10 +1,14 @@
 """Chooses the terms and the family of a model of doctor's visits, and judges it on people whom it has not seen."""
 
+import warnings
 from importlib.resources import files
 
 import pandas as pd
 
 import mglm
+
+# A few people see a doctor more often than either family expects. Each fit's warning is printed below, once.
+warnings.simplefilter("ignore", mglm.MglmWarning)
 
 people = pd.read_csv(files("statsmodels") / "datasets/randhie/src/randhie.csv")
 training, held_out = people.query("zper % 4 > 0"), people.query("zper % 4 == 0")
@@ -16,7 +20,7 @@ chosen = widest.select_terms(training).fit(training)
 print("Kept:", chosen.formula)
 
 for fit in (chosen, mglm.Margin(chosen.formula, "poisson", exposure="time").fit(training)):
-    print(f"{fit.family}: held-out log-likelihood {fit.lift(held_out)['loglik'].sum():,.0f}")
+    print(f"{fit.family}: held-out log-likelihood {fit.lift(held_out)['loglik'].sum():,.0f}", *fit.warnings, sep="\n  ")
 print(chosen.lift(held_out, bins=5).round(2))
 chosen.plot_relativities().savefig("relativities.png")
 print("Wrote relativities.png")

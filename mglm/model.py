@@ -19,8 +19,9 @@ from mglm.data.options import DataFile
 from mglm.data.progress import watched
 from mglm.data.source import Source
 from mglm.data.threads import computing
+from mglm.dependence.fitting import fit_dependence
 from mglm.dependence.ifm import usual_candidates
-from mglm.dependence.result import ModelResult, fit_dependence
+from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import Roles, check_inputs
 from mglm.errors import MglmError, check_choice, concerning
 from mglm.findings import announce
@@ -139,8 +140,8 @@ class Margin:
         """What dropping each term would do: `df`, `likelihood_ratio`, `p_value` and `aic_change`.
 
         A term that an interaction contains is not tested. A negative `aic_change` favours dropping the term.
-        Where the errors use Pearson's dispersion, the ratio is the deviance over that. Where the residuals then show
-        that it has no chi-square law, `p_value` is the share of shuffled factors that gain as much.
+        Where the errors use Pearson's dispersion, the ratio is the deviance over that. If shuffles of the term then
+        contradict the chi-square law, `p_value` is the share of them that gain as much.
         """
         with computing(), watched("Testing"):
             parts = self._candidates(data, _Options(where, missing, frequency, True, threads))

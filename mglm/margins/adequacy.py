@@ -86,7 +86,7 @@ def misfits(glm: Glm, data: Data, n_obs: float, ratio: float | None) -> list[Fin
         ratio = None if ratio is None else ratio * residual_df / n_obs
     sums = _sums(glm, data.glimpse) if data.glimpse is not None else None
     if sums is None or not _settles(sums, ratio):
-        sums = data.source.reduce(partial(_sums, glm))
+        sums = data.source.reduce(partial(_sums, glm, only_tail=ratio is not None and ratio <= _MUCH_VARIANCE))
     gap = _gap(sums, sums.ratio if ratio is None else ratio)
     if not gap:
         return []
@@ -113,7 +113,7 @@ def _gap(sums: _Sums, ratio: float) -> str:
     return ""
 
 
-def _sums(glm: Glm, block: Block) -> _Sums:
+def _sums(glm: Glm, block: Block, only_tail: bool = False) -> _Sums:
     recipe, rows = glm.recipe, glm.recipe.rows(block)
     law, weights = glm.law(rows), prior_weights(recipe.family, rows)
     repeats = product(rows.block.count, weights)
@@ -121,10 +121,13 @@ def _sums(glm: Glm, block: Block) -> _Sums:
     heaviest = [1.0 if weights is None else float(weights.max(initial=0))]
     if not recipe.by_variance:
         return _Sums(total, heaviest, _beyond(law, rows, np.arange(rows.y.size), repeats))
+    if only_tail:
+        claims = np.flatnonzero(rows.y > recipe.family.support.low)
+        return _Sums(total, heaviest, _beyond(law, rows, claims[_large(law.take(claims), rows.y[claims])], repeats))
+    beyond = _beyond(law, rows, _large(law, rows.y), repeats)
     mean, variance = law.mean(), law.variance()
     squares = (rows.y - mean) ** 2
     pearson = squares / variance
-    beyond = _beyond(law, rows, _large(law, rows.y, mean, pearson), repeats)
     if weigh_by_variance(recipe):
         # A row that expects few claims has a wild r², and counts for less.
         terms = (pearson - 1) / (1 + variance / (mean * mean))
@@ -136,19 +139,23 @@ def _sums(glm: Glm, block: Block) -> _Sums:
     return _Sums(total, heaviest, beyond, *ratio, weighted_sum(terms, count), weighted_sum(terms * terms, count))
 
 
-def _large(law: Law, y: Array, mean: Array, pearson: Array) -> Array:
+def _large(law: Law, y: Array) -> Array:
     """The rows that may lie in the top 1% of their law: those two standard deviations up. A cdf is slow on all."""
     family = law.family
     assert isinstance(family, ExponentialFamily)
     if family._transform is None:
-        return np.flatnonzero((pearson > 4) & (y > mean))
+        return np.flatnonzero(y - law.mean() > 2 * np.sqrt(law.variance()))
     return np.flatnonzero(family._transform(y) - law.mu > 2 * np.sqrt(law.parameters["dispersion"]))
 
 
 def _beyond(law: Law, rows: Rows, index: Array, repeats: Array | None) -> Array:
     """A count or a censored value is an interval of tail chances, and counts by its share of each tail."""
     law, y = law.take(index), rows.y[index]
-    low, high = (-np.expm1(bound) for bound in law.bounds(y)[::-1])
+    low = high = np.clip(law.sf(y), 0, 1)
+    if law.family.discrete:
+        high = low + np.exp(law.logpdf(y))
+    elif law.family.zero_mass:
+        high = np.where(y == 0, 1.0, low)
     if rows.censored is not None:
         low = np.where(rows.censored[index], 0.0, low)
     shares = np.where(high <= _CHANCES[:, None], 1.0, np.fmax((_CHANCES[:, None] - low) / (high - low), 0))

@@ -8,20 +8,18 @@ from typing import Any
 import numpy as np
 
 from mglm.base.family import ExponentialFamily
-from mglm.data.block import Block
 from mglm.data.source import Memory, Source
 from mglm.errors import MglmError, listing
 from mglm.findings import Finding, Kind
 from mglm.margins import proper
 from mglm.margins.aliasing import empty_combinations, identified
 from mglm.margins.cells import Working, cell_table, cells_suffice, has_offset, needs_reweighing, reweighed, working_rows
-from mglm.margins.channels import Sums, ascend, channel_sums, row_derivatives
 from mglm.margins.closed_form import ClosedForm, Tally, linked, one_way, regression_start
+from mglm.margins.density import fit_by_density
 from mglm.margins.design import Design
 from mglm.margins.existence import at_infinity, edge_levels, judged, with_finite_bases
-from mglm.margins.glm import Glm, Nearby
-from mglm.margins.law import likelihood_weights
-from mglm.margins.parameters import Data, fit_parameters, loglik
+from mglm.margins.glm import Glm
+from mglm.margins.parameters import Data, fit_parameters
 from mglm.margins.properness import advice
 from mglm.margins.recipe import Recipe
 from mglm.margins.scoring import Point, Scorer
@@ -271,7 +269,6 @@ class Estimation:
         return min(self.source.reduce(least)) / min(self.tally.centre - domain.low, domain.high - self.tally.centre)
 
     def _by_density(self) -> Estimate:
-        """For censored data, or a family with no variance function: Newton's method on all parameters at once."""
         if self.design.maps.size > 5000:
             raise MglmError(
                 "With censoring, or without a variance function, the limit is 5,000 coefficients. Use lump()."
@@ -279,38 +276,10 @@ class Estimation:
         squares = self.source.reduce(lambda cells: float(cells.mass @ (cells.mean - self.tally.centre) ** 2))
         spread = float(np.sqrt(squares / self.tally.mass[0].sum())) or 1.0
         candidates = (Glm(self.recipe, self.design, beta, self.parameters, spread=spread) for beta in self._starts())
-        glm = next((glm for glm in candidates if np.isfinite(self._value(glm))), None)
-        if glm is None:
+        if (found := fit_by_density(candidates, self.data, self.n_obs, self.tolerance)) is None:
             raise self._no_start()
-        glm = replace(fit_parameters(glm, self.data, self.n_obs)[0], held=())
-        glm = glm if np.isfinite(glm.vector).all() else replace(glm, parameters=self.parameters)
-        summit = ascend(
-            lambda vector: self.data.source.reduce(partial(_density_sums, glm.at(vector))),
-            lambda vector: self._value(glm.at(vector)),
-            glm.channel_maps,
-            glm.vector,
-            # The joint distance includes the other parameters, whose likelihood may be far from quadratic.
-            min(self.tolerance, 1e-3),
-        )
-        if summit is None:
-            raise self._no_start()
-        fitted, information = glm.at(summit.vector), Information(summit.information)
+        glm, summit = found
+        information = Information(summit.information)
         covariance = information.inverse()
-        found = at_infinity(fitted, covariance)
-        return Estimate(fitted, information, covariance, summit.steps, summit.distance, 1.0, summit.value, found)
-
-    def _value(self, glm: Glm) -> float:
-        return float(self.data.source.reduce(partial(_checked_loglik, glm)))
-
-
-def _checked_loglik(glm: Glm, block: Block) -> float:
-    rows = glm.recipe.rows(block)
-    valid = glm.recipe.link.eta_range.contains(glm.eta(rows)) & glm.recipe.family.mu_range.contains(glm.mu(rows))
-    return float(loglik(glm, block)[0]) if valid.all() else -np.inf
-
-
-def _density_sums(glm: Glm, block: Block) -> Sums:
-    rows = glm.recipe.rows(block)
-    nearby = Nearby(glm, rows, 1e-4)
-    weights = likelihood_weights(glm.recipe.family, rows)
-    return channel_sums(nearby.pieces, *row_derivatives(nearby.loglik, nearby.steps), weights)
+        findings = at_infinity(glm, covariance)
+        return Estimate(glm, information, covariance, summit.steps, summit.distance, 1.0, summit.value, findings)

@@ -109,9 +109,9 @@ def shuffles_as_good(term: str, full: GlmFit, fewer: Glm, source: Source[Block])
 
 
 def contradicts(reached: int, p_value: float) -> bool:
-    """Whether so many shuffles put a p-value off by more than a tenth, beyond their own noise."""
-    too_many = reached > 0 and special.gammainc(reached, SHUFFLES * p_value * 1.1) < 1e-3
-    return bool(too_many or special.gammaincc(reached + 1, SHUFFLES * p_value / 1.1) < 1e-3)
+    """Whether so many shuffles put a p-value's odds off by more than a tenth, beyond their own noise."""
+    least, most = (p_value * by / (1 + p_value * (by - 1)) for by in (1 / 1.1, 1.1))
+    return bool(min(special.bdtr(reached, SHUFFLES, least), special.bdtrc(reached - 1, SHUFFLES, most)) < 1e-3)
 
 
 def _batches(width: int) -> Array:
@@ -149,8 +149,9 @@ def _factor_gains(glm: Glm, sums: _Sums, shares: Array, rng: np.random.Generator
     for count in _batches(shares.size):
         place = rng.choice(shares.size, (count, sums.largest.rows.shape[1]), p=shares)
         place += shares.size * np.arange(count)[:, None]
-        u, b = (np.bincount(place.ravel(), np.tile(x, count), count * shares.size) for x in sums.largest.rows)
-        u, b = u.reshape(count, -1), b.reshape(count, -1) + information
+        dealt = [np.bincount(place.ravel(), np.tile(x, count), count * shares.size) for x in sums.largest.rows]
+        u, b = np.reshape(dealt, (2, count, -1))
+        b += information
         if not variance.min() > 0:
             u += mean
         elif _has_relativities(glm):

@@ -7,12 +7,17 @@ from mglm import Margin, MglmError, MglmWarning, Model
 from tests import books
 
 
-@pytest.mark.parametrize(("family", "copula", "theta"), [("gamma", "clayton", 6.0), ("poisson", "gaussian", 0.4)])
-def test_intervals_cover_the_truth_where_naive_ones_do_not(family, copula, theta):
-    covered, naive, ratio = study(family, copula, theta, 150)
-    assert 0.9 <= covered <= 0.99
+@pytest.mark.parametrize("family", ["gamma", "frequent poisson"])
+def test_intervals_cover_the_truth_where_naive_ones_do_not(family):
+    covered, naive, ratio = study(family, "clayton", 6.0, 150)
+    assert naive < 0.9 <= covered <= 0.99
     assert 0.85 < ratio < 1.15
-    assert not naive >= covered - 0.05
+
+
+def test_intervals_cover_the_truth_on_rare_claims_where_the_margins_add_little():
+    covered, naive, ratio = study("poisson", "gaussian", 0.4, 150)
+    assert 0.9 <= covered <= 0.99 and naive == pytest.approx(covered, abs=0.02)
+    assert 0.85 < ratio < 1.15
 
 
 def two_parts(u, seed):

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mglm
-from tests import books
 from mglm.formula.syntax import parse, written
 from mglm.formula.terms import parse_formula
+from tests import books
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(

@@ -117,3 +117,13 @@ def test_rectangles_match_quadrature_far_into_the_tails(rho, df):
             Student(df) if df else Normal(), np.array([a, c]), np.array([b, d]), np.array([[1, rho], [rho, 1]]), None
         )
     assert_allclose(found, [log_mass(*box) for box in BOXES], atol=2e-5, rtol=1e-6)
+
+
+@pytest.mark.parametrize("inner", [[], [1, 4, 5]])
+def test_the_trace_of_one_information_over_another(inner):
+    rng, inner = np.random.default_rng(0), np.array(inner, np.intp)
+    x = rng.normal(size=(60, 7))
+    x[:, inner] *= np.arange(60)[:, None] % 3 == np.arange(inner.size)
+    first, second = (x.T @ (x * rng.random((60, 1))) for _ in range(2))
+    a, b = (Information(np.delete(m, inner, axis=1), inner, m.diagonal()[inner]) for m in (first, second))
+    assert a.trace_with(b.inverse()) == pytest.approx(np.trace(np.linalg.solve(second, first)))
