@@ -21,6 +21,7 @@ nav:
   - Tutorial: index.md
   - Guides:
       - Frequency and severity: margins.md
+      - Checks and tests: checks.md
       - Several perils: dependence.md
       - Portfolio risk: portfolio.md
       - Configuration and files: configuration.md
