@@ -10,6 +10,7 @@ import statsmodels.formula.api as smf
 from scipy import special, stats
 
 import mglm
+from benchmarks.oracles import vinecop
 from benchmarks.tools import gamma_book, markdown, pair_uniforms, peak_memory, real, require, seconds, timed, times
 
 BENEFITS = ["num_analysis", "num_dentistry", "num_diagnostics", "num_visits"]
@@ -26,7 +27,8 @@ def _our_counts(book=None):
     book = _health() if book is None else book
     margins = [mglm.Margin(f"{name} ~ {PERSON}", "negative_binomial", exposure="policy_years") for name in BENEFITS]
     gaussian, vine = (mglm.Model(margins, copula).fit(book) for copula in ("gaussian", "vine"))
-    return gaussian.copula.rho, gaussian.copula_loglik, vine.copula_loglik, gaussian.loglik - gaussian.copula_loglik
+    pairs = [edge.listed() for edge in vine.copula._edges]
+    return pairs, gaussian.copula_loglik, vine.copula_loglik, gaussian.loglik - gaussian.copula_loglik
 
 
 def _peer_counts(book):
@@ -48,14 +50,18 @@ def _peer_counts(book):
             family_set=[getattr(pv.BicopFamily, n) for n in names], selection_criterion="aic", num_threads=2
         )
         vines.append(pv.Vinecop.from_data(u, controls=controls, var_types=["d"] * 4))
-    return vines[1].logpdf(u).sum(), loglik
+    return u, vines, loglik
 
 
 def counts():
     book = _health()
-    ours, (_, gaussian, vine, margins) = timed(partial(_our_counts, book), 3)
-    peer, (peer_vine, peer_margins) = timed(partial(_peer_counts, book), 1)
+    ours, (pairs, gaussian, vine, margins) = timed(partial(_our_counts, book), 3)
+    peer, (u, vines, peer_margins) = timed(partial(_peer_counts, book), 1)
+    peer_gaussian, peer_vine, ours_by_peer = (each.logpdf(u).sum() for each in (*vines, vinecop(pairs, "d")))
     require(abs(margins - peer_margins) < 1, f"the margins' likelihoods differ: {margins} and {peer_margins}")
+    # The two searches end at different vines. The peer must confirm the likelihood of ours, and find none better.
+    require(abs(vine - ours_by_peer) < 1e-3 * vine, f"our vine has a log-likelihood of {ours_by_peer}, not {vine}")
+    require(vine > peer_vine and gaussian > 0.999 * peer_gaussian, f"the peer reaches {peer_gaussian} and {peer_vine}")
     rows = [
         ["mglm", seconds(ours), f"{margins:,.1f}", f"{vine:,.1f}"],
         ["statsmodels and pyvinecopulib", seconds(peer), f"{peer_margins:,.1f}", f"{peer_vine:,.1f}"],
@@ -63,7 +69,8 @@ def counts():
     return (
         markdown([f"{len(book):,} policies", "Time", "Margins' log-likelihood", "Vine's log-likelihood"], rows)
         + f"\n\nmglm is **{times(peer / ours)}** faster, and peaks at {peak_memory(_our_counts)[0]:,.0f} MB."
-        + f" Its Gaussian copula has a log-likelihood of {gaussian:,.1f}."
+        + f" pyvinecopulib gives mglm's vine a log-likelihood of {ours_by_peer:,.1f}."
+        + f" The Gaussian copula has {gaussian:,.1f}, and the peer's vine of Gaussian pairs {peer_gaussian:,.1f}."
     )
 
 

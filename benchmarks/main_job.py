@@ -29,19 +29,23 @@ def working_memory(function):
     return peak
 
 
+def _gap(label, fits, expected):
+    gap = max(np.abs(peers.estimates(fit) - expected).max() for fit in fits)
+    require(gap < 1e-3, f"{label}: the estimates differ by {gap}")
+    return gap
+
+
 def main():
     rows, ratios = [], []
     for copula in STRONG:
         book, model = book_of(copula), gamma_model(copula)
-        quick = partial(model.fit, book, standard_errors=False)
-        ours, fit = timed(quick, 15)
-        with_errors, _ = timed(partial(model.fit, book), 7)
+        ours, fit = timed(partial(model.fit, book), 9)
+        quick, without = timed(partial(model.fit, book, standard_errors=False), 15)
         peer, expected = timed(partial(peers.main_job, book, copula), 3)
-        expert, _ = timed(partial(peers.main_job, book, copula, grouped=True), 3)
-        gap = np.abs(peers.estimates(fit) - expected).max()
-        require(gap < 1e-3, f"{copula}: the estimates differ by {gap}")
-        ratios.append((peer / ours, peer / with_errors, expert / ours))
-        memory = working_memory(quick) / book.memory_usage().sum()
+        expert, grouped = timed(partial(peers.main_job, book, copula, grouped=True), 3)
+        gap = max(_gap(copula, [fit, without], found) for found in (expected, grouped))
+        ratios.append((peer / ours, expert / ours, peer / quick))
+        memory = working_memory(partial(model.fit, book)) / book.memory_usage().sum()
         rows.append([copula, seconds(ours), seconds(peer), *map(times, ratios[-1]), f"{gap:.0e}", f"{memory:.2f}"])
     means = [f"**{times(statistics.geometric_mean(column))}**" for column in zip(*ratios, strict=True)]
     headers = [
@@ -49,8 +53,8 @@ def main():
         "mglm",
         "Peer",
         "Faster by",
-        "With mglm's two-stage errors",
         "Against glum on grouped rows",
+        "With `standard_errors=False`",
         "Largest difference",
         "Memory / input",
     ]
@@ -67,12 +71,15 @@ def variations():
         "10,000 rows": (book.head(10_000), 2),
     }
     for label, (data, threads) in cases.items():
-        ours, with_errors = (
-            timed(partial(model.fit, data, standard_errors=e, threads=threads), 9)[0] for e in (False, True)
+        (ours, fit), (quick, without) = (
+            timed(partial(model.fit, data, standard_errors=errors, threads=threads), 9) for errors in (True, False)
         )
-        peer, _ = timed(lambda data=data: peers.main_job(data.astype({"a": "category", "b": "category"}), "gumbel"), 3)
-        rows.append([label, seconds(ours), seconds(with_errors), seconds(peer), times(peer / ours)])
-    return markdown(["Gumbel copula", "mglm", "With errors", "Peer", "Faster by"], rows)
+        peer, expected = timed(
+            lambda data=data: peers.main_job(data.astype(dict.fromkeys("ab", "category")), "gumbel"), 3
+        )
+        _gap(label, [fit, without], expected)
+        rows.append([label, seconds(ours), seconds(peer), times(peer / ours), times(peer / quick)])
+    return markdown(["Gumbel copula", "mglm", "Peer", "Faster by", "With `standard_errors=False`"], rows)
 
 
 # The function that runs each pass, and what the pass is for.

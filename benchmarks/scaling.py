@@ -3,12 +3,13 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pyvinecopulib as pv
 from matplotlib.figure import Figure
 
 import mglm
 from benchmarks import peers
-from benchmarks.tools import DOCS, gamma_book, gamma_model, timed
+from benchmarks.tools import DOCS, gamma_book, gamma_model, require, timed
 
 
 def _book(rows=100_000, levels=20, responses=2):
@@ -17,11 +18,24 @@ def _book(rows=100_000, levels=20, responses=2):
 
 def _peer(book, responses):
     """A vine of Gaussian pairs is pyvinecopulib's Gaussian copula."""
-    _, u = peers.gamma_margins(book, [f"y{j + 1}" for j in range(responses)], ["a", "b"])
+    coefficients, u = peers.gamma_margins(book, [f"y{j + 1}" for j in range(responses)], ["a", "b"])
     controls = pv.FitControlsVinecop(family_set=[pv.BicopFamily.gaussian], num_threads=2)
-    return pv.Vinecop.from_data(
-        u, controls=controls, structure=pv.RVineStructure.from_order(list(range(1, responses + 1)))
-    )
+    structure = pv.RVineStructure.from_order(list(range(1, responses + 1)))
+    return coefficients, u, pv.Vinecop.from_data(u, controls=controls, structure=structure)
+
+
+def _times(book, responses):
+    """The peer's, and mglm's with and without errors."""
+    fit = partial(gamma_model("gaussian", responses).fit, book)
+    peer, (coefficients, u, vine) = timed(partial(_peer, book, responses), 1)
+    runs = [timed(fit, 3), timed(partial(fit, standard_errors=False))]
+    for _, found in runs:
+        ours = pd.concat(margin.coefficients for margin in found.margins.values())
+        gap = np.abs((ours["estimate"] - coefficients) / ours["std_error"]).max()
+        require(gap < 0.1, f"the coefficients differ by {gap} standard errors")
+        gap = found.copula_loglik / vine.loglik(u) - 1
+        require(abs(gap) < 1e-3, f"the copulas' log-likelihoods differ by a share of {gap}")
+    return [peer, *(spent for spent, _ in runs)]
 
 
 def scaling():
@@ -32,19 +46,9 @@ def scaling():
     }
     figure = Figure(figsize=(11, 3.7), layout="constrained")
     for axes, (name, values) in zip(figure.subplots(1, 3, sharey=True), sweeps.items(), strict=True):
-        spent = []
-        for value in values:
-            book, responses = _book(**{name: value}), value if name == "responses" else 2
-            fit = partial(gamma_model("gaussian", responses).fit, book)
-            spent.append(
-                [
-                    timed(partial(_peer, book, responses), 1)[0],
-                    timed(fit, 3)[0],
-                    timed(partial(fit, standard_errors=False))[0],
-                ]
-            )
-        labels = ["glum, SciPy and pyvinecopulib", "mglm with two-stage errors", "mglm"]
-        for series, label, colour in zip(np.transpose(spent), labels, ["#d9701a", "#7fa8d6", "#1f5fa8"], strict=True):
+        spent = [_times(_book(**{name: value}), value if name == "responses" else 2) for value in values]
+        labels = ["glum, SciPy and pyvinecopulib", "mglm", "mglm with standard_errors=False"]
+        for series, label, colour in zip(np.transpose(spent), labels, ["#d9701a", "#1f5fa8", "#7fa8d6"], strict=True):
             axes.plot(values, series, "o-", label=label, color=colour)
         axes.set(
             xlabel="levels of one factor" if name == "levels" else name,

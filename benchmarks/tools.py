@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyvinecopulib as pv
 from scipy import special
 
 import mglm
+from benchmarks.oracles import bicop
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 # Spearman's ρ = 0.8, as in the slides of Brouste, Dutang, Hovsepyan and Rohmer (2024).
@@ -78,7 +78,7 @@ def times(ratio):
 def pair_uniforms(name, theta, rows, rng):
     """Drawn by pyvinecopulib, so that no sample depends on the code that is being measured."""
     u = rng.random((rows, 2))
-    u[:, 1] = pv.Bicop(family=getattr(pv.BicopFamily, name), parameters=np.array([[theta]])).hinv1(u)
+    u[:, 1] = bicop(name, theta).hinv1(u)
     return u
 
 

@@ -3,36 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-import pyvinecopulib as pv
 from scipy import special, stats
 
 import mglm
+from benchmarks.oracles import bicop
 
 # For a test of something else, whose data are not from the family that it fits.
 MISFIT = pytest.mark.filterwarnings("ignore:.* family understates:mglm.MglmWarning")
-
-
-def bicop(name, *parameters, rotation=0):
-    return pv.Bicop(
-        family=getattr(pv.BicopFamily, name), rotation=rotation, parameters=np.array(parameters, float)[:, None]
-    )
-
-
-def vinecop(pairs, kinds="c"):
-    """The vine that mglm writes as `pairs`, in pyvinecopulib."""
-    dim, left = len(pairs[-1][2]) + 2, list(pairs)
-    matrix, copulas = np.zeros((dim, dim), np.uint64), [[] for _ in range(dim - 1)]
-    for column in range(dim - 1):
-        leaf = left[-1][0]
-        matrix[dim - 1 - column, column] = leaf + 1
-        for first, second, given, name, rotation, values in (edge for edge in left if leaf in edge[:2]):
-            matrix[len(given), column] = first + second - leaf + 1
-            copulas[len(given)].append(bicop(name, *values, rotation=rotation))
-            if leaf == second:
-                copulas[len(given)][-1].flip()
-        left = [edge for edge in left if leaf not in (*edge[:2], *edge[2])]
-    matrix[0, dim - 1] = matrix[0, dim - 2]
-    return pv.Vinecop.from_structure(matrix=matrix, pair_copulas=copulas, var_types=list((kinds * dim)[:dim]))
 
 
 def pair(name, *parameters, rows, seed=0, rotation=0):

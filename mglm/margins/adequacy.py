@@ -15,6 +15,7 @@ from mglm.base.family import ExponentialFamily
 from mglm.data.block import Block
 from mglm.errors import counted
 from mglm.findings import Finding, Kind
+from mglm.formula.syntax import written
 from mglm.margins.glm import Glm
 from mglm.margins.law import Law, prior_weights
 from mglm.margins.parameters import Data
@@ -189,7 +190,7 @@ def missing_zeros(glm: Glm, data: Data) -> list[Finding]:
 
 def _remedy(recipe: Recipe) -> str:
     """Names only what this margin's other arguments allow."""
-    family, name = recipe.family, recipe.response.name
+    family, name = recipe.family, written(recipe.response.node)
     if "dispersion" in family._fixed:
         return f"Leave the dispersion to be estimated, with family={family.name!r}."
     totals = recipe.exposure is not None and recipe.role == "whole"

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import mglm
+from benchmarks.oracles import bicop, vinecop
 from mglm.base.search import Totals
 from mglm.base.sides import Side
-from tests.books import bicop, vinecop
 
 PAIRS = {
     "gaussian": [0.6],

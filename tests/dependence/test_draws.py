@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mglm
+from benchmarks.oracles import vinecop
 from mglm import Margin, Model
 from mglm.registry import registry
 from tests import books
@@ -126,7 +127,7 @@ def test_counts_from_a_vine_have_the_chances_that_pyvinecopulib_gives():
     drawn = fit.with_copula(f"vine(pairs={VINE})").simulate(book, seed=1).value_counts()
     cells, means = np.array(list(product(range(4), repeat=4))), fit.predict(book.head(1)).to_numpy()
     upper, lower = stats.poisson.cdf(cells, means), stats.poisson.cdf(cells - 1, means)
-    expected = len(book) * books.vinecop(VINE, "d").pdf(np.c_[upper, lower]) * (upper - lower).prod(axis=1)
+    expected = len(book) * vinecop(VINE, "d").pdf(np.c_[upper, lower]) * (upper - lower).prod(axis=1)
     found = drawn.reindex(list(map(tuple, cells)), fill_value=0).to_numpy()[expected > 10]
     assert ((found - expected[expected > 10]) ** 2 / expected[expected > 10]).sum() < stats.chi2.ppf(0.999, found.size)
 

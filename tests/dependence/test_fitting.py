@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import mglm
+from benchmarks.oracles import vinecop
 from mglm import Margin, MglmError, MglmWarning, Model
 from tests import books
 from tests.books import cost_model, count_model
@@ -283,7 +284,7 @@ def clayton_mass(upper, lower, theta):
 
 def clayton_vine_mass(upper, lower, theta):
     pairs = [[0, 1, [], "clayton", 0, [theta[0]]], [1, 2, [], "clayton", 0, [theta[1]]]]
-    vine = books.vinecop([*pairs, [0, 2, [1], "clayton", 0, [theta[2]]]], "d")
+    vine = vinecop([*pairs, [0, 2, [1], "clayton", 0, [theta[2]]]], "d")
     return vine.pdf(np.c_[upper, lower]) * (upper - lower).prod(axis=1)
 
 

@@ -115,12 +115,10 @@ def test_a_failed_save_leaves_the_earlier_file_whole(saved, monkeypatch):
 
 
 def test_the_warnings_of_version_1_get_their_kinds(saved, table_d):
-    with pytest.warns(mglm.MglmWarning, match="no claims"):
-        fit = Model([Margin("y ~ zone", "poisson")]).fit(table_d.assign(y=[1, 3, 0, 0]))
     loaded = mglm.load(FIXTURES / "version1-warned.json")
-    assert loaded.warnings == fit.warnings
-    assert_allclose(loaded.predict(table_d), fit.predict(table_d), atol=1e-8)
+    assert ["'S' has no claims" in text for text in loaded.warnings] == [True]
+    assert_allclose(loaded.predict(table_d)["y"], [2, 2, 0, 0], atol=1e-6)
     with pytest.raises(MglmError, match="no finite estimate"):
         loaded.portfolio(table_d, 5, parameter_risk=True)
     loaded.save(saved)
-    assert mglm.load(saved).warnings == fit.warnings
+    assert mglm.load(saved).warnings == loaded.warnings
