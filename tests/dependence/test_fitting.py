@@ -270,43 +270,29 @@ def test_the_joint_fit_matches_a_direct_maximisation():
     assert_allclose(np.diag(fit.covariance), np.diag(np.linalg.inv(hessian)), rtol=0.02)
 
 
-def loglik_of_three_counts(book, cdf, p):
-    """From every corner of each row's box. The three margins' intercepts come first in p."""
+def loss_of_three_counts(book, copula, p):
+    """Minus the log-likelihood, from the corners of each box or from pyvinecopulib. p starts with the intercepts."""
     y, means = book[["y0", "y1", "y2"]].to_numpy(), np.exp(p[:3]) * book[["years"]].to_numpy()
-    return np.log(cdf(stats.poisson.cdf(y, means), stats.poisson.cdf(y - 1, means), p[3:])).sum()
-
-
-def clayton_mass(upper, lower, theta):
+    upper, lower = stats.poisson.cdf(y, means), stats.poisson.cdf(y - 1, means)
+    if copula.name == "vine":
+        pairs = [[*edge.listed()[:5], [theta]] for edge, theta in zip(copula._edges, p[3:], strict=True)]
+        return -vinecop(pairs, "d").logpdf(np.c_[upper, lower]).sum() - np.log(upper - lower).sum()
     with np.errstate(divide="ignore"):
-        corners = {k: (np.where(k, lower, upper) ** -theta).sum(axis=1) - 2 for k in product((0, 1), repeat=3)}
-    return sum((-1) ** sum(k) * total ** (-1 / theta) for k, total in corners.items())
+        corners = {k: (np.where(k, lower, upper) ** -p[3]).sum(axis=1) - 2 for k in product((0, 1), repeat=3)}
+    return -np.log(sum((-1) ** sum(k) * total ** (-1 / p[3]) for k, total in corners.items())).sum()
 
 
-def clayton_vine_mass(upper, lower, theta):
-    pairs = [[0, 1, [], "clayton", 0, [theta[0]]], [1, 2, [], "clayton", 0, [theta[1]]]]
-    vine = vinecop([*pairs, [0, 2, [1], "clayton", 0, [theta[2]]]], "d")
-    return vine.pdf(np.c_[upper, lower]) * (upper - lower).prod(axis=1)
-
-
-@pytest.mark.parametrize(
-    ("copula", "mass"), [("clayton", clayton_mass), ("vine(families=['clayton'])", clayton_vine_mass)]
-)
-def test_joint_fits_of_counts_reach_the_maximum_that_two_stages_miss(copula, mass):
+@pytest.mark.parametrize("copula", ["clayton", "vine(families=['clayton'])"])
+def test_joint_fits_of_counts_reach_the_maximum_that_two_stages_miss(copula):
     book = books.policies(1500)
     book[["y0", "y1", "y2"]] = stats.poisson.ppf(books.clayton(4.0, 3, 1500), 3 * book[["years"]].to_numpy())
     margins, gains = [Margin(f"y{j} ~ 1", "poisson", exposure="years") for j in range(3)], {}
     for method in ("ifm", "joint"):
         fit = Model(margins, copula, method=method).fit(book)
-        # The oracle's vine has its middle response second.
-        names = fit.pairs.index[-1].replace("|", ",").split(",") if "vine" in copula else ["y0", "y2", "y1"]
-        order = [names[0].strip(), names[2].strip(), names[1].strip()]
-        theta = fit.dependence["estimate"]
-        if "vine" in copula:
-            theta = theta.iloc[[0, 1, 2] if order[0] in theta.index[0] else [1, 0, 2]]
-        p = np.array([*(fit.margins[name].coefficients["estimate"].iloc[0] for name in order), *theta])
-        loglik = partial(loglik_of_three_counts, book.rename(columns=dict(zip(order, fit.margins, strict=True))), mass)
-        assert fit.loglik == pytest.approx(loglik(p), abs=1e-3)
-        gains[method] = -optimize.minimize(lambda p, loglik=loglik: -loglik(p), p, method="SLSQP").fun - fit.loglik
+        p, loss = books.estimates(fit)["estimate"].to_numpy(), partial(loss_of_three_counts, book, fit.copula)
+        assert fit.loglik == pytest.approx(-loss(p), abs=1e-3)
+        best = optimize.minimize(loss, p, method="L-BFGS-B", bounds=np.c_[0.9 * p, 1.1 * p], options={"eps": 1e-6})
+        gains[method] = loss(p) - best.fun
     assert gains["joint"] < 2e-3 < 0.05 < gains["ifm"]
 
 
