@@ -16,6 +16,7 @@ JOBS = {
     "parquet": files.out_of_core,
     "coverage": coverage.coverage,
     "noise": noise.noise,
+    "interactions": noise.interactions,
     "alarms": alarms.alarms,
     "checking": alarms.checking,
     "watching": watching.watching,

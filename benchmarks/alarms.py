@@ -14,7 +14,7 @@ from benchmarks.main_job import book_of
 from benchmarks.margins import TARIFF, french
 from benchmarks.tools import gamma_model, in_processes, markdown, seconds
 from mglm.findings import Kind, of_kind
-from mglm.margins import adequacy
+from mglm.margins.summing_up import check_of_fit
 
 ROWS = {30: 1000, 300: 1000, 3000: 1000, 50_000: 200}
 
@@ -40,7 +40,8 @@ CASES = {
         {"occurrence": "~ 1"},
         lambda rng, r, e, n: rng.gamma(1, r) * (rng.random(r.size) < 0.3),
     ),
-    "Lognormal": ("lognormal", {}, lambda rng, r, e, n: r * rng.lognormal(0, 1.5, r.size)),
+    "Lognormal, σ = 0.8": ("lognormal", {}, lambda rng, r, e, n: r * rng.lognormal(0, 0.8, r.size)),
+    "Lognormal, σ = 2": ("lognormal", {}, lambda rng, r, e, n: r * rng.lognormal(0, 2, r.size)),
     "Inverse Gaussian": ("inverse_gaussian", {"link": "log"}, lambda rng, r, e, n: rng.wald(r, 0.5)),
     "Poisson, 3 a year": ("poisson", {"exposure": "e"}, lambda rng, r, e, n: rng.poisson(3 * r * e)),
     "Poisson, 0.03 a year": ("poisson", {"exposure": "e"}, lambda rng, r, e, n: rng.poisson(0.03 * r * e)),
@@ -98,31 +99,35 @@ def _share(label, fit):
     """Timed from the inside, since the difference of two whole fits would be lost in their noise."""
     spent, whole = [], []
 
-    def misfits(*arguments):
+    def check(*arguments):
         start = perf_counter()
-        found = adequacy.misfits(*arguments)
+        found = check_of_fit(*arguments)
         spent[-1] += perf_counter() - start
         return found
 
-    with mock.patch("mglm.margins.summing_up.misfits", misfits):
+    with mock.patch("mglm.margins.summing_up.check_of_fit", check):
         for _ in range(15):
             spent.append(0.0)
             start = perf_counter()
             fit()
             whole.append(perf_counter() - start)
-    check, rest = statistics.median(spent), statistics.median(np.subtract(whole, spent))
-    return [label, seconds(rest), seconds(check), f"**{check / rest:.1%}**"]
+    own, rest = statistics.median(spent), statistics.median(np.subtract(whole, spent))
+    return [label, seconds(rest), seconds(own), f"**{own / rest:.1%}**"]
 
 
 def checking():
     book, model, motor = book_of("gumbel"), gamma_model("gumbel"), french()
     counts, costs = (partial(mglm.Margin, f"{response} ~ {TARIFF}") for response in ("ClaimNb", "Cost"))
+    logs = np.random.default_rng(0).normal(size=len(book))
     fits = {
         "The main job": partial(model.fit, book),
         "The same without errors": partial(model.fit, book, standard_errors=False),
         "The main job on 10,000 rows": partial(model.fit, book.head(10_000)),
         "One of its margins": partial(mglm.Margin("y1 ~ a + b", "gamma").fit, book),
         "That margin on 1,000 rows": partial(mglm.Margin("y1 ~ a + b", "gamma").fit, book.head(1000)),
+        "A lognormal margin on 1e6 rows": partial(
+            mglm.Margin("y1 ~ a + b", "lognormal").fit, book.assign(y1=np.exp(logs))
+        ),
         "freMTPL2, Poisson": partial(counts("poisson", exposure="Exposure").fit, motor),
         "freMTPL2, negative binomial": partial(counts("negative_binomial", exposure="Exposure").fit, motor),
         "freMTPL2, gamma, which warns": partial(costs("gamma", exposure="Claims").fit, motor),

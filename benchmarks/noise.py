@@ -39,13 +39,18 @@ def _noise(levels, rows, rng):
     )
 
 
-def noise_tests(name, family, factors, seed=0):
-    """The rows of `term_tests` for so many random factors, a few at a time beside the book's own."""
-    (cost, count, exposure, terms), book, rng = BOOKS[name], _book(name), np.random.default_rng(seed)
+def _costs(name, family):
+    (_, count, exposure, _), book = BOOKS[name], _book(name)
     book, exposure = (book[book[count] > 0], count) if family == "gamma" else (book, exposure)
     if (name, family) == ("freMTPL2", "tweedie"):
         # An eighth of the policies, for speed. It has the largest claim.
         book = book[book["IDpol"] % 8 == 1]
+    return book, exposure
+
+
+def noise_tests(name, family, factors):
+    """The rows of `term_tests` for so many random terms, a few at a time beside the book's own."""
+    (cost, _, _, terms), (book, exposure), rng = BOOKS[name], _costs(name, family), np.random.default_rng(0)
     # Together, they must take few of the rows' degrees of freedom.
     batch, tables = LEVELS * (2 if len(book) > 10_000 else 1), []
     names = [f"noise{i}" for i in range(len(batch))]
@@ -57,6 +62,20 @@ def noise_tests(name, family, factors, seed=0):
     return pd.concat(tables)
 
 
+def _interactions_rejected(name, family, samples):
+    """Of the book's first factor with a random factor of five levels, and with a random number."""
+    (cost, _, _, terms), (book, exposure), rng = BOOKS[name], _costs(name, family), np.random.default_rng(0)
+    margin = mglm.Margin(f"{cost} ~ {terms.split()[0]} * noise", family, exposure=exposure)
+    with warnings.catch_warnings(action="ignore", category=mglm.MglmWarning):
+        for levels in (5, 0):
+            books = (book.assign(noise=_noise(levels, len(book), rng)) for _ in range(samples))
+            yield np.mean([margin.term_tests(each, threads=1)["p_value"].iloc[-1] < 0.05 for each in books])
+
+
+def _interaction_row(case):
+    return [", ".join(case), *(f"{share:.1%}" for share in _interactions_rejected(*case, 200))]
+
+
 def _noise_row(case):
     tests = noise_tests(*case, 1600)
     rejected = tests["p_value"] < 0.05
@@ -65,9 +84,18 @@ def _noise_row(case):
     return [", ".join(case), f"**{shares[0]:.1%}**", *(f"{share:.1%}" for share in shares[1:])]
 
 
-def noise():
+def _cases():
     for name in BOOKS:
+        # A missing data set is reported before any process starts.
         _book(name)
-    rows = in_processes(_noise_row, [(name, family) for family in ("gamma", "tweedie") for name in BOOKS])
+    return [(name, family) for family in ("gamma", "tweedie") for name in BOOKS]
+
+
+def noise():
     headers = ["Costs", "Rejected", *(f"{k} levels" if k else "Numeric" for k in LEVELS), "By chi-square alone"]
-    return markdown(headers, rows)
+    return markdown(headers, in_processes(_noise_row, _cases()))
+
+
+def interactions():
+    cases = [case for case in _cases() if case[1] == "gamma" or case[0] in ("dataCar", "swautoins")]
+    return markdown(["Costs", "With a factor of 5 levels", "With a number"], in_processes(_interaction_row, cases))

@@ -8,9 +8,9 @@ import mglm
 
 people = pd.read_csv(files("statsmodels") / "datasets/randhie/src/randhie.csv").query("year == 1")
 tariff = "~ C(coins) + C(female) + cut(xage, [18, 35, 50])"
-margins = [
-    mglm.Margin(f"{cost} {tariff}", "lognormal", occurrence=tariff) for cost in ("outpdol", "drugdol", "suppdol")
-]
+# No family fits all of the supplies' costs, so they are priced up to a limit.
+families = {"outpdol": "lognormal", "drugdol": "lognormal", "min(suppdol, 150)": "gamma"}
+margins = [mglm.Margin(f"{cost} {tariff}", family, occurrence=tariff) for cost, family in families.items()]
 fit = mglm.Model(margins, copula="gaussian").fit(people)
 
 print(fit.margins["drugdol"].rating_table().query("factor == 'coins'").round(2).to_string(), end="\n\n")

@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import warnings
+from functools import cache, partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -136,7 +137,9 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     with warnings.catch_warnings():
         warnings.simplefilter("default", MglmWarning)
-        warnings.showwarning = lambda message, *_, **__: _tell("Warning", message)
+        # Several steps may repeat one finding, which is said once.
+        tell = cache(partial(_tell, "Warning"))
+        warnings.showwarning = lambda message, *_, **__: tell(str(message))
         try:
             app(prog_name="mglm")
         except MglmError as error:

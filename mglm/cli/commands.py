@@ -136,6 +136,8 @@ def simulate(model: Path, data: Path, draws: int, seed: int | None, output: Path
         pass
     if levels := [level for level in (0.9, 0.99, 0.995) if draws * (1 - level) > 4.5]:
         print(summary.as_text([portfolio.risk(levels).astype({"level": str}).set_index("response")]), file=sys.stderr)
+    else:
+        print("A VaR or a TVaR needs at least 50 draws.", file=sys.stderr)
 
 
 def plugins() -> None:

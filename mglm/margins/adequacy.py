@@ -1,4 +1,4 @@
-"""Does the family fit? Its variance, its upper tail and its zeros, against those of the data.
+"""Does the family fit? Its variance and its upper tail, against those of the data.
 
 A gap is reported only if it is both large enough to change a decision, and too large for chance. Pearson's statistic
 cannot say the second, since one claim on a day's exposure can double it. Two tests that hold for any family do.
@@ -13,9 +13,8 @@ from scipy import special
 
 from mglm.base.family import ExponentialFamily
 from mglm.data.block import Block
-from mglm.errors import counted
 from mglm.findings import Finding, Kind
-from mglm.formula.syntax import written
+from mglm.formula.syntax import Call, written
 from mglm.margins.glm import Glm
 from mglm.margins.law import Law, prior_weights
 from mglm.margins.parameters import Data
@@ -30,7 +29,7 @@ _CHANCES = 10.0 ** -np.array([2, 3, 4, 5, 7, 9])
 # The excess share of rows that matters at each: twice the family's at 1%, and three times at 0.1%.
 _MUCH_TAIL = np.maximum(_CHANCES, 0.002)
 # The level of each test, so that all of them together stay well under 1%.
-_LEVEL = 5e-4
+LEVEL = 5e-4
 # Fewer rows than this say too little about the tail to spare a look at all of them.
 _LEAST_GLIMPSE = 2000
 
@@ -62,12 +61,12 @@ class _Sums(NamedTuple):
     def tail_is_significant(self) -> Array:
         """By the Poisson bound on a count of rare events. No row counts for more than its repeats."""
         unit = max(self.heaviest)
-        return special.gammainc(np.maximum(self.beyond / unit, 1e-9), _CHANCES * self.rows / unit) < _LEVEL
+        return special.gammainc(np.maximum(self.beyond / unit, 1e-9), _CHANCES * self.rows / unit) < LEVEL
 
     @property
     def is_significant(self) -> bool:
         """Many large residuals show in a self-normalised sum, which no single one can move; a few, in the tail."""
-        return bool(self.excess > -special.ndtri(_LEVEL) * np.sqrt(self.noise) or self.tail_is_significant.any())
+        return bool(self.excess > -special.ndtri(LEVEL) * np.sqrt(self.noise) or self.tail_is_significant.any())
 
 
 def weigh_by_variance(recipe: Recipe) -> bool:
@@ -163,39 +162,21 @@ def _beyond(law: Law, rows: Rows, index: Array, repeats: Array | None) -> Array:
     return shares.sum(axis=1) if repeats is None else shares @ repeats[index]
 
 
-def missing_zeros(glm: Glm, data: Data) -> list[Finding]:
-    """Where rows were left out: a fit to claims alone, by a family that expects zeros, has means that are too high."""
-    recipe = glm.recipe
-    if not weigh_by_variance(recipe) or recipe.family.support.low != 0:
-        return []
-    if data.glimpse is not None and not recipe.rows(data.glimpse).y.all():
-        return []
-
-    def counts(block: Block) -> Array:
-        rows = recipe.rows(block)
-        if not rows.y.all():
-            return np.array([1.0, 0.0, 0.0])
-        chance = np.exp(glm.law(rows).logpdf(np.zeros(rows.y.size)))
-        return np.array([0.0, weighted_sum(chance, rows.block.count), rows.block.total])
-
-    found, expected, total = data.source.reduce(counts)
-    if found or expected < max(-np.log(_LEVEL), 0.05 * total):
-        return []
-    text = (
-        f"No response is zero, where the {recipe.family.name} family expects {counted(expected, 'zero')}. If the "
-        "rows left out are those without a claim, the means are too high: put them back, with zero for a missing cost."
-    )
-    return [Finding(Kind.MISFIT, text)]
-
-
 def _remedy(recipe: Recipe) -> str:
     """Names only what this margin's other arguments allow."""
-    family, name = recipe.family, written(recipe.response.node)
+    family = recipe.family
     if "dispersion" in family._fixed:
         return f"Leave the dispersion to be estimated, with family={family.name!r}."
     totals = recipe.exposure is not None and recipe.role == "whole"
     heavier = family._heavier_for_totals if totals else family._heavier
-    cap = f"cap the response, as in min({name}, …), and price the excess apart"
+    cap = capping(recipe)
     if family.discrete:
         cap = f"look for a missing term or a few extreme rows, or {cap}"
     return f"Try {heavier}. If that warns too, {cap}." if heavier else f"Try a heavier family from a plugin, or {cap}."
+
+
+def capping(recipe: Recipe) -> str:
+    response = recipe.response.node
+    if isinstance(response, Call) and response.function == "min":
+        return "lower the cap"
+    return f"cap the response, as in min({written(response)}, …), and price the excess apart"

@@ -10,11 +10,11 @@ from mglm.data.source import Source
 from mglm.errors import MglmError, concerning, counted
 from mglm.findings import Finding, Kind
 from mglm.formula.preparing import LEFT_OUT
-from mglm.margins.adequacy import missing_zeros
 from mglm.margins.cells import MOST_DENSE_CELLS, cell_count, cell_tables, cells_suffice, has_offset
 from mglm.margins.design import Design
 from mglm.margins.estimators import CLOSED, Estimation
 from mglm.margins.parameters import Data
+from mglm.margins.plausibility import missing_zeros
 from mglm.margins.recipe import UNOBSERVED, Recipe
 from mglm.margins.summing_up import GlmFit, sum_up
 from mglm.margins.survey import Levels, Survey, survey
@@ -52,8 +52,10 @@ def fit_glms(
             cells = tables[recipe] if estimation.on_cells else None
             fit = sum_up(estimation.run(), data, found.rows, cells, checked)
         notes, findings = (*_notes(estimation.design, found), *fit.notes), (*_slips(recipe, found), *fit.findings)
-        if checked and (left_out or found.idle.get(UNOBSERVED)):
-            findings += tuple(missing_zeros(fit.glm, data))
+        blank = found.idle.get(UNOBSERVED, 0) + tally.get("missing", 0)
+        if checked and (left_out or blank) and (zeros := missing_zeros(fit.glm, data, blank)):
+            # That is the cause of any other misfit, whose remedy would not help.
+            findings = (*(finding for finding in findings if finding.kind != Kind.MISFIT), *zeros)
         fits[recipe] = replace(fit, notes=notes, findings=findings)
     return Fitted(fits, data, round(total), left_out)
 

@@ -29,7 +29,7 @@ from mglm.numerics.special import product, weighted_sum
 SHUFFLES = 4000
 # So many rows are dealt one by one. The others are small and many, so that two moments give each sum of them.
 _DEALT = 300
-# A numeric term is shuffled by drawing from about so many of its rows.
+# A numeric term or an interaction is shuffled by drawing from about so many of its rows.
 _POOL = 4000
 
 
@@ -75,7 +75,7 @@ def _sums(glm: Glm, design: Design, pooled: float, block: Block) -> _Sums:
     pool = []
     if pooled and u.size:
         chosen = np.searchsorted(np.cumsum(count), np.arange(0.5, count.sum(), 1 / pooled))
-        pool.append(model_rows(design.pieces(rows.block.take(chosen)), design.maps, chosen.size))
+        pool.append((model_rows(design.pieces(rows.block.take(chosen)), design.maps, chosen.size), b[chosen]))
     return _Sums(
         np.array([weighted_sum(x, count) for x in (u, b, u * u)]),
         _Largest.of(np.array([u, b]), rows.block.count),
@@ -91,20 +91,21 @@ def shuffles_as_good(term: str, full: GlmFit, fewer: Glm, source: Source[Block])
     """How many of `SHUFFLES` gain at least what the term does."""
     design, rng = full.glm.design, np.random.default_rng(0)
     columns = next(each for each in design.terms if each.text == term)
-    sums = source.reduce(partial(_sums, fewer, design, min(_POOL / full.n_obs, 1) * bool(columns.covariates)))
+    one_factor = len(columns.members) == len(columns.factors) == 1
+    sums = source.reduce(partial(_sums, fewer, design, 0 if one_factor else min(_POOL / full.n_obs, 1)))
     information, score = design.maps.information(sums.gram), design.maps.vector(sums.score)
     # Rao's statistic allows for the other terms, and a shuffle's does not: they would take this share of it.
     own, squared = map(fewer.design.maps.information, sums.own_grams)
     gain = score @ information.solve(score) * (1 - squared.trace_with(own.inverse()) / sums.moments[1])
-    if columns.covariates:
-        gains = _numeric_gains(sums, _whitened(sums.pool, design, columns, information), rng)
-    else:
+    if one_factor:
         rows, *levels = (design.by_term(columns, x) for x in sums.by_key)
         u, b = (x[None, rows > 0] for x in levels)
         # A level's deviance grows with a large claim, and Rao's statistic with the square of it.
         gain *= _gains(fewer, u, b)[0] / max(_gains(None, u, b)[0], 1e-300)
         shares = np.quantile(rows[rows > 0], np.linspace(0, 1, full.glm.beta.size - fewer.beta.size + 1))
         gains = _factor_gains(fewer, sums, shares / shares.sum(), rng)
+    else:
+        gains = _column_gains(sums, *_whitened(sums.pool, design, columns, information), rng)
     return sum(int((batch >= gain * (1 - 1e-9)).sum()) for batch in gains)
 
 
@@ -124,21 +125,23 @@ def _rest(sums: _Sums) -> Array:
     return sums.moments - [u.sum(), b.sum(), u @ u] if u.size == _DEALT else np.zeros(3)
 
 
-def _whitened(pool: list[Any], design: Design, columns: Columns, information: Information) -> Array:
-    """Rows of the term's columns, less what the other terms explain of them, with unit covariance."""
-    own = np.flatnonzero(np.isin(design.kept, np.r_[columns.span]))
-    values = sparse.vstack(pool) @ information.inverse().times(
-        sparse.eye_array(information.size).tocsc()[:, own].toarray()
-    )
-    values -= values.mean(axis=0)
-    vectors, sizes, _ = np.linalg.svd(values / np.maximum(np.abs(values).max(axis=0), 1e-300), full_matrices=False)
-    return vectors[:, sizes > 1e-9 * sizes[0]] * np.sqrt(len(values))
+def _whitened(pool: list[Any], design: Design, columns: Columns, information: Information) -> tuple[Array, Array]:
+    """Rows of the term's columns, less what the other terms explain; and their chances, under which they are white."""
+    own = sparse.eye_array(information.size, format="csc")[:, np.flatnonzero(np.isin(design.kept, np.r_[columns.span]))]
+    values = sparse.vstack([rows for rows, _ in pool]) @ information.inverse().times(own.toarray())
+    chances = np.concatenate([b for _, b in pool])
+    chances /= chances.sum()
+    values -= chances @ values
+    values /= np.maximum(np.sqrt(chances @ values**2), 1e-300)
+    variances, directions = np.linalg.eigh(values.T @ (values * chances[:, None]))
+    kept = variances > 1e-12 * variances[-1]
+    return values @ (directions[:, kept] / np.sqrt(variances[kept])), chances
 
 
-def _numeric_gains(sums: _Sums, pool: Array, rng: np.random.Generator) -> Iterator[Array]:
+def _column_gains(sums: _Sums, pool: Array, chances: Array, rng: np.random.Generator) -> Iterator[Array]:
     u, spread = sums.largest.rows[0], np.sqrt(max(_rest(sums)[2], 0))
     for count in _batches(pool.shape[1]):
-        dealt = (np.tile(u, count), rng.integers(len(pool), size=count * u.size), u.size * np.arange(count + 1))
+        dealt = (np.tile(u, count), rng.choice(len(pool), count * u.size, p=chances), u.size * np.arange(count + 1))
         score = sparse.csr_array(dealt, (count, len(pool))) @ pool + rng.normal(0, spread, (count, pool.shape[1]))
         yield (score**2).sum(axis=1) / sums.moments[1]
 

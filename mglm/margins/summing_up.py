@@ -15,6 +15,7 @@ from mglm.margins.estimators import Estimate
 from mglm.margins.glm import Glm
 from mglm.margins.parameters import Data, fit_parameters
 from mglm.margins.pieces import combine, totals
+from mglm.margins.plausibility import impossible_outcomes, unbalanced
 from mglm.margins.recipe import Rows
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
@@ -201,12 +202,19 @@ def sum_up(estimate: Estimate, data: Data, n_obs: float, cells: Working | None, 
             glm = replace(glm, parameters={"dispersion": sums.deviance / n_obs})
         glm, value = fit_parameters(glm, data, n_obs)
     notes += [_bound_note(glm, name) for name in glm.held if np.isfinite(value)]
-    findings = estimate.findings
+    findings, by_term = estimate.findings, totals_by_term(glm, data, cells, estimate.known_totals)
     if checked and np.isfinite(value):
-        findings = [*findings, *misfits(glm, data, n_obs, _variance_ratio(glm, sums, n_obs))]
-    by_term = totals_by_term(glm, data, cells, estimate.known_totals)
+        findings = [*findings, *check_of_fit(glm, data, n_obs, sums, by_term)]
     figures = (value, sums.deviance, pearson, round(n_obs), estimate.steps, distance)
     return GlmFit(glm, _covariance(glm, estimate, pearson, n_obs), *figures, by_term, tuple(notes), tuple(findings))
+
+
+def check_of_fit(glm: Glm, data: Data, n_obs: float, sums: _Sums, by_term: dict[str, Array]) -> list[Finding]:
+    return [
+        *misfits(glm, data, n_obs, _variance_ratio(glm, sums, n_obs)),
+        *unbalanced(glm, data, by_term),
+        *impossible_outcomes(glm, data, n_obs, sums.pearson / n_obs),
+    ]
 
 
 def _covariance(glm: Glm, estimate: Estimate, pearson: float, n_obs: float) -> Covariance:

@@ -132,3 +132,36 @@ def test_real_books(real):
     )
     costs = real("freMTPL2sev").groupby("IDpol")["ClaimAmount"].agg(cost="sum", n="size")
     assert "variance" in said_by(Margin("cost ~ 1", "gamma", exposure="n"), costs)
+
+
+@pytest.mark.parametrize("missing", ["drop", "keep"])
+@pytest.mark.parametrize("family", ["tweedie", "tweedie(power=1.5)"])
+def test_so_does_a_tweedie_whose_zeros_are_blank(family, missing):
+    with pytest.warns(MglmWarning, match="No response is zero"):
+        fit = Margin("cost ~ 1", family).fit(BOOK.assign(cost=BOOK["cost"].replace(0, np.nan)), missing=missing)
+    assert len(fit.warnings) == 1
+
+
+@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ C(g)"])
+@pytest.mark.parametrize(("power", "verdict"), [(1, "too high"), (-1, "too low")])
+def test_a_lognormal_whose_means_miss_the_total(formula, power, verdict):
+    book = BOOK.assign(y=np.random.default_rng(0).gamma(2 if power > 0 else 2.2, 1, len(BOOK)) ** power)
+    with pytest.warns(MglmWarning) as caught:
+        fit = Margin(formula, "lognormal").fit(book)
+    text = str(caught[-1].message)
+    assert f"{fit.predict(book).sum() / book['y'].sum():.2f} times the observed total" in text and verdict in text
+
+
+def test_a_vast_exposure_without_a_claim_is_named_and_can_be_found():
+    book = BOOK.assign(y=np.minimum(BOOK["n"], 1) * np.random.default_rng(0).gamma(2, 1, len(BOOK)))
+    margin = Margin("y ~ 1", "gamma", occurrence="~ C(g)", exposure="years")
+    assert margin.fit(book).warnings == ()
+    book.loc[7, ["y", "years"]] = 0, 9999
+    with pytest.warns(MglmWarning, match="rules out the outcome of 1 row"):
+        assert margin.fit(book).residuals(book, seed=1)["residual"].abs().idxmax() == 7
+
+
+def test_the_remedy_quotes_an_odd_name_and_does_not_cap_twice():
+    book = BOOK.rename(columns={"one": "one claim"})
+    assert "min(`one claim`, …)" in said_by(Margin("`one claim` ~ 1", "gamma"), book)
+    assert "lower the cap" in said_by(Margin("min(`one claim`, 1e6) ~ 1", "gamma"), book)

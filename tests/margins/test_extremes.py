@@ -56,7 +56,8 @@ def test_a_badly_predicted_row_keeps_its_likelihood(link, name):
 
 def test_a_large_claim_free_fleet_lowers_the_premium():
     book = pd.DataFrame({"y": np.r_[np.zeros(800), np.linspace(50, 150, 200), 0], "e": np.r_[np.ones(1000), 3000]})
-    fit = Margin("y ~ 1", "gamma", occurrence="~ 1", exposure="e", estimator="mle").fit(book)
+    with pytest.warns(MglmWarning, match="rules out the outcome of 1 row"):
+        fit = Margin("y ~ 1", "gamma", occurrence="~ 1", exposure="e", estimator="mle").fit(book)
     # The yearly chance of a claim is 1 − exp(−λ), and 200 claiming years stand against 3,800 quiet ones.
     assert fit.predict(book.head(1)).iloc[0] == pytest.approx(100 * 200 / 4000, rel=1e-5)
 

@@ -1,0 +1,97 @@
+"""Are the fitted means plausible? Three ways in which they can be far out while the spread around them looks right."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from mglm.data.block import Block
+from mglm.errors import counted
+from mglm.findings import Finding, Kind
+from mglm.margins.adequacy import LEVEL, capping, weigh_by_variance
+from mglm.margins.glm import Glm
+from mglm.margins.parameters import Data
+from mglm.numerics import Array
+from mglm.numerics.special import weighted_sum
+
+# The share of a premium, or of the rows, that matters.
+_MUCH = 0.05
+
+
+def missing_zeros(glm: Glm, data: Data, blank: float) -> list[Finding]:
+    """Where rows were left out: a fit to claims alone, by a family that has zeros, has means that are too high.
+
+    `blank` counts the rows that a missing value took out.
+    """
+    recipe = glm.recipe
+    if not weigh_by_variance(recipe) or recipe.family.support.low != 0:
+        return []
+    if data.glimpse is not None and not recipe.rows(data.glimpse).y.all():
+        return []
+
+    def counts(block: Block) -> Array:
+        rows = recipe.rows(block)
+        if not rows.y.all():
+            return np.array([1.0, 0.0, 0.0])
+        chance = np.exp(glm.law(rows).logpdf(np.zeros(rows.y.size)))
+        return np.array([0.0, weighted_sum(chance, rows.block.count), rows.block.total])
+
+    found, expected, total = data.source.reduce(counts)
+    # A Tweedie that sees no zero takes a power that expects none, so there the blanks have to tell.
+    if found or max(expected, blank * recipe.family.zero_mass) < max(-np.log(LEVEL), _MUCH * total):
+        return []
+    text = (
+        f"No response is zero, though the {recipe.family.name} family is for data with zeros. If the rows left out "
+        "are those without a claim, the means are too high: put them back, with zero for a missing cost."
+    )
+    return [Finding(Kind.MISFIT, text)]
+
+
+def unbalanced(glm: Glm, data: Data, by_term: Mapping[str, Array]) -> list[Finding]:
+    """A lognormal's mean rests on its shape, and so can miss the data's however well the logs are fitted."""
+    recipe = glm.recipe
+    if not recipe.by_variance or recipe.family._transform is None:
+        return []
+    if any(abs(fitted.sum() / observed.sum() - 1) <= _MUCH for _, observed, fitted in by_term.values()):
+        return []
+    (observed, fitted, variance, precision, slope, rows), largest = data.source.reduce(partial(_totals, glm))
+    # The fitted total follows the observed one, at least as far as the intercept and the dispersion carry it.
+    followed = (glm.design.constant is not None) * fitted**2 / precision + len(glm.free) * 2 * slope**2 / rows
+    noise = -special.ndtri(LEVEL) * np.sqrt(max(variance - followed, 0.05 * variance))
+    # The total is skewed upwards, mostly by its largest claim.
+    if abs(fitted / observed - 1) <= _MUCH or -noise <= observed - fitted <= noise + max(largest):
+        return []
+    text = (
+        f"The {recipe.family.name} family's means add up to {fitted / observed:.2f} times the observed total, so "
+        f"premiums and simulated risk are too {'high' if fitted > observed else 'low'}. Use family='gamma', whose "
+        f"means follow the data's. If that warns of its variance or its tail, {capping(recipe)}."
+    )
+    return [Finding(Kind.MISFIT, text)]
+
+
+def _totals(glm: Glm, block: Block) -> tuple[Array, list[float]]:
+    rows = glm.recipe.rows(block)
+    law, weights = glm.law(rows), np.ones(rows.y.size) if rows.weights is None else rows.weights
+    y, mean, spread = weights * rows.y, weights * law.mean(), law.parameters["dispersion"] * np.ones(rows.y.size)
+    terms = (y, mean, weights**2 * law.variance(), 1 / spread, mean * spread / 2, np.ones(y.size))
+    return np.array([weighted_sum(term, rows.block.count) for term in terms]), [float((y - mean).max(initial=0))]
+
+
+def impossible_outcomes(glm: Glm, data: Data, n_obs: float, pearson: float) -> list[Finding]:
+    """A yes or a no has no spread to misfit, but one row that the fit all but rules out can pull all of it."""
+    # Each such row adds one over its chance to Pearson's statistic, so most fits need no pass.
+    if not (glm.recipe.is_yes_or_no and pearson * LEVEL > 1):
+        return []
+
+    def count(block: Block) -> float:
+        rows = glm.recipe.rows(block)
+        return weighted_sum(1.0 * (glm.law(rows).logpdf(rows.y) < 2 * np.log(LEVEL / n_obs)), rows.block.count)
+
+    if not (found := data.source.reduce(count)):
+        return []
+    text = (
+        f"The fit all but rules out the outcome of {counted(found, 'row')}, as it would a vast exposure without a "
+        "claim. Such a row can move every premium: find it with residuals(), and correct it or leave it out."
+    )
+    return [Finding(Kind.MISFIT, text)]
