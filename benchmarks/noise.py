@@ -77,7 +77,7 @@ def _interaction_row(case):
 
 
 def _noise_row(case):
-    tests = noise_tests(*case, 1600)
+    tests = noise_tests(*case, 1200)
     rejected = tests["p_value"] < 0.05
     plain = stats.chi2.sf(tests["likelihood_ratio"], tests["df"]) < 0.05
     shares = [rejected.mean(), *rejected.groupby(tests["levels"]).mean()[list(LEVELS)], plain.mean()]
