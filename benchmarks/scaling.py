@@ -44,6 +44,8 @@ def scaling():
         "levels": [5, 20, 100, 500, 2000],
         "responses": [2, 4, 6, 8, 10],
     }
+    # The first call of each side pays for its imports.
+    _times(_book(rows=1000), 2)
     figure = Figure(figsize=(11, 3.7), layout="constrained")
     for axes, (name, values) in zip(figure.subplots(1, 3, sharey=True), sweeps.items(), strict=True):
         spent = [_times(_book(**{name: value}), value if name == "responses" else 2) for value in values]
