@@ -9,7 +9,7 @@ import mglm
 people = pd.read_csv(files("statsmodels") / "datasets/randhie/src/randhie.csv").query("year == 1")
 tariff = "~ C(coins) + C(female) + cut(xage, [18, 35, 50])"
 # No family fits all of the supplies' costs, so they are priced up to a limit.
-families = {"outpdol": "lognormal", "drugdol": "lognormal", "min(suppdol, 150)": "gamma"}
+families = {"outpdol": "lognormal", "drugdol": "lognormal", "min(suppdol, 100)": "gamma"}
 margins = [mglm.Margin(f"{cost} {tariff}", family, occurrence=tariff) for cost, family in families.items()]
 fit = mglm.Model(margins, copula="gaussian").fit(people)
 
