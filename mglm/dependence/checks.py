@@ -16,6 +16,8 @@ from mglm.numerics import Array
 # The rows in which one response is observed differ in another if its mean uniform is this far from ½, which is about a
 # tenth of a standard deviation; and by this many standard errors.
 _SHIFT, _SHIFT_Z = 0.03, 4.0
+# In its own errors, for a move of one useless error along a flat direction.
+_CARRIED = 10.0
 
 
 def with_undetermined(estimate: CopulaEstimate, evidence: Evidence) -> CopulaEstimate:
@@ -29,20 +31,26 @@ def with_undetermined(estimate: CopulaEstimate, evidence: Evidence) -> CopulaEst
     unit = np.array([_useless_error(ranges[i], values[i]) / free_slope(ranges[i], values[i]) for i in free])
     information = evidence.source.reduce(partial(_score_products, estimate, free)) * unit * unit[:, None]
     loose: list[int] = []
+    carried: set[int] = set()
     while free and np.isfinite(information).all():
         sizes, directions = np.linalg.eigh(information)
         if sizes[0] > 1:
             break
+        # A parameter that must move by many of its errors to keep up with another is no better determined.
+        moves = np.abs(directions[:, 0]) * np.sqrt(np.diag(information))
+        carried |= {i for i, move in zip(free, moves, strict=True) if move > _CARRIED}
         worst = int(np.argmax(np.abs(directions[:, 0])))
         loose.append(free.pop(worst))
         information = np.delete(np.delete(information, worst, axis=0), worst, axis=1)
     if not loose:
         return estimate
-    labels = tuple(copula._labels(evidence.names)[i] for i in sorted(loose))
+    names = copula._labels(evidence.names)
+    labels = tuple(names[i] for i in sorted({*loose, *carried}))
     text = (
         f"The data do not determine {listing(labels)} of the {copula.name} copula: very different values fit as well. "
-        "Other estimates, and simulations, take the value at which the search stopped. Fix it in the copula's name, "
-        "choose a copula of fewer parameters, or add rows in which the responses are observed together."
+        "Other figures, and simulations, take those at which the search stopped. "
+        f"Fix {listing(names[i] for i in loose)} in the copula's name, choose a simpler copula, or add rows in which "
+        "the responses are observed together."
     )
     findings = [*estimate.findings, Finding(Kind.UNDETERMINED, text, labels)]
     return replace(estimate, held=[*estimate.held, *loose], findings=findings)

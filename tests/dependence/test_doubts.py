@@ -49,6 +49,14 @@ def test_two_yes_or_no_responses_determine_one_parameter_only(copula):
     assert fit.dependence["std_error"].notna().sum() <= 1
 
 
+def test_a_parameter_that_trades_off_against_an_undetermined_one_has_no_estimate_either():
+    book = pd.DataFrame({"a": [0, 0, 1, 1], "b": [0, 1, 0, 1], "rows": [1500, 200, 1000, 2900]})
+    margins = [Margin(f"{y} ~ 1", "binomial") for y in "ab"]
+    with pytest.warns(MglmWarning, match="do not determine 'theta'.*'delta'"):
+        assert Model(margins, "bb1").fit(book, frequency="rows").dependence.isna().all(axis=None)
+    assert Model(margins, "bb1(delta=1.5)").fit(book, frequency="rows").dependence.loc["theta"].notna().all()
+
+
 def test_a_pair_that_is_never_observed_together_has_no_correlation():
     book = books.costs(books.gaussian(np.full((3, 3), 0.5) + 0.5 * np.eye(3), 2000))
     book.loc[::2, "y0"] = book.loc[1::2, "y2"] = np.nan
