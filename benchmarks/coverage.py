@@ -6,7 +6,7 @@ import pyvinecopulib as pv
 from scipy import special, stats
 
 import mglm
-from benchmarks.tools import markdown, pair_uniforms
+from benchmarks.tools import in_processes, markdown, pair_uniforms
 
 CASES = [
     ("gamma", "clayton", 6.0),
@@ -49,18 +49,20 @@ def study(family, copula, theta, samples):
     model = mglm.Model([mglm.Margin(f"y{j} ~ C(zone)", family.split()[-1], exposure=exposure) for j in (1, 2)], copula)
     found = []
     for _ in range(samples):
-        fit = model.fit(book := _sample(family, copula, theta, rng))
+        fit = model.fit(book := _sample(family, copula, theta, rng), threads=1)
         found.append([*fit.dependence.iloc[0], _naive_error(fit, book)])
     estimate, error, lower, upper, naive = np.transpose(found)
     by_naive = np.mean(np.abs(estimate - theta) < 1.96 * naive)
     return np.mean((lower < theta) & (theta < upper)), by_naive, error.mean() / estimate.std(ddof=1)
 
 
+def _row(case):
+    (family, copula, theta), (ours, naive, ratio) = case, study(*case, 1000)
+    return [f"{family}, {copula} {theta:g}", f"**{ours:.1%}**", f"{naive:.1%}", f"{ratio:.2f}"]
+
+
 def coverage():
-    rows = []
-    for family, copula, theta in CASES:
-        ours, naive, ratio = study(family, copula, theta, 1000)
-        rows.append([f"{family}, {copula} {theta:g}", f"**{ours:.1%}**", f"{naive:.1%}", f"{ratio:.2f}"])
+    rows = in_processes(_row, CASES)
     return markdown(
         ["Margins and copula", "Covered", "Covered by the naive interval", "Mean error / true spread"], rows
     )

@@ -7,6 +7,7 @@ import statistics
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -57,7 +58,8 @@ def peak_memory(function, *arguments):
 
 def in_processes(function, cases):
     """For studies that count, and so need no quiet machine."""
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+    quiet = partial(warnings.simplefilter, "ignore", mglm.MglmWarning)
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), initializer=quiet) as pool:
         return list(pool.map(function, cases))
 
 
