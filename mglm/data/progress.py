@@ -80,6 +80,9 @@ def _paint(finished: Event) -> None:
         text = printable(" > ".join(map(str, _stages.copy())))
         return Text(f"{time.monotonic() - started:.0f} s  {text}", no_wrap=True, overflow="ellipsis")
 
+    # The work may have ended during the imports.
+    if finished.is_set():
+        return
     console = Console(stderr=True)
     if console.is_dumb_terminal:
         # It cannot rewrite a line, so it gets a new one now and then.
