@@ -90,8 +90,7 @@ def misfits(glm: Glm, data: Data, n_obs: float, ratio: float | None) -> list[Fin
     gap = _gap(sums, sums.ratio if ratio is None else ratio)
     if not gap:
         return []
-    scaled = recipe.by_variance and recipe.family._has_dispersion
-    harm = "Simulated risk is too low" if scaled else "Simulated risk and standard errors are too low"
+    harm = "Simulated risk is too low" if recipe.is_scaled else "Simulated risk and standard errors are too low"
     text = f"The {recipe.family.name} family understates {gap}. {harm}, and copulas compare wrongly. {_remedy(recipe)}"
     return [Finding(Kind.MISFIT, text)]
 

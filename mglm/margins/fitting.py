@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from mglm.data.block import Block, join
 from mglm.data.progress import watched
@@ -34,9 +35,12 @@ def fit_glms(
     recipes: Sequence[Recipe], source: Source[Block], for_copula: bool = False, checked: bool = True
 ) -> Fitted:
     """`source` gives prepared blocks. `checked` asks whether each family fits."""
-    size, total, tally, surveys, glimpse = source.reduce(
-        lambda b: (b.size, b.total, b.tally, tuple(survey(recipe, b) for recipe in recipes), Glimpse.of(b))
-    ) or (0, 0, {}, (), Glimpse([]))
+
+    def first_pass(block: Block) -> tuple[Any, ...]:
+        glimpse = Glimpse.of(block) if checked else Glimpse([])
+        return block.size, block.total, block.tally, tuple(survey(recipe, block) for recipe in recipes), glimpse
+
+    size, total, tally, surveys, glimpse = source.reduce(first_pass) or (0, 0, {}, (), Glimpse([]))
     left_out = {LEFT_OUT[reason]: int(count) for reason, count in tally.items() if count}
     if not size:
         raise MglmError(f"There are no rows to fit{_because(left_out)}. Check the data, where and missing.")

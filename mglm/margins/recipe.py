@@ -77,6 +77,11 @@ class Recipe:
         return isinstance(self.family, ExponentialFamily) and self.censored is None
 
     @property
+    def is_scaled(self) -> bool:
+        """Whether errors and tests are scaled by Pearson's dispersion."""
+        return self.by_variance and self.family._has_dispersion
+
+    @property
     def is_yes_or_no(self) -> bool:
         """Whether each row is one trial, whose mean settles its whole law."""
         return self.family.exposure_law == "trials" and (self.exposure is None or self.role == "occurrence")

@@ -32,9 +32,8 @@ class Candidates:
         if recipe.constraints is not None:
             raise MglmError(f"{recipe.owner}: terms cannot be dropped under constraints. Use contrasts instead.")
         self.recipe, self.source, self.everything = recipe, source, frozenset(recipe.formula.terms)
-        self.scaled = recipe.by_variance and recipe.family._has_dispersion
         self.full = self._fitted(recipe, checked=True)
-        if self.scaled and not (self.full.pearson > 0 and np.isfinite(self.full.loglik)):
+        if self.recipe.is_scaled and not (self.full.pearson > 0 and np.isfinite(self.full.loglik)):
             raise MglmError(
                 f"{recipe.owner}: the formula fits every row exactly, which leaves no dispersion to test against. "
                 "Start from fewer terms."
@@ -56,7 +55,7 @@ class Candidates:
     def fit(self, terms: frozenset[Term]) -> GlmFit:
         if terms not in self._fits:
             recipe = self.narrowed(terms)
-            if self.scaled:
+            if self.recipe.is_scaled:
                 # Deviances compare only under one variance function, such as one Tweedie power.
                 family = copy(recipe.family)
                 family._fixed = dict(self.full.glm.parameters)
@@ -67,13 +66,13 @@ class Candidates:
     @property
     def findings(self) -> list[Finding]:
         """What puts the comparisons in doubt. A misfit does so only where no dispersion makes up for it."""
-        misfit = [] if self.scaled else of_kind(self.full.findings, Kind.MISFIT)
+        misfit = [] if self.recipe.is_scaled else of_kind(self.full.findings, Kind.MISFIT)
         stalled = of_kind((finding for fit in self._fits.values() for finding in fit.findings), Kind.NOT_CONVERGED)
         return [finding.about(self.recipe.owner) for finding in (*misfit, *stalled[:1])]
 
     def _loss(self, terms: frozenset[Term]) -> float:
         fit = self.fit(terms)
-        return fit.deviance / self.full.pearson if self.scaled else -2 * fit.loglik
+        return fit.deviance / self.full.pearson if self.recipe.is_scaled else -2 * fit.loglik
 
     def aic(self, terms: frozenset[Term]) -> float:
         """But for a constant."""
@@ -106,7 +105,7 @@ class Candidates:
         """The chi-square law's, unless shuffles of the term show it wrong."""
         p_value, full = float(special.chdtrc(df, ratio)), self.full
         enough = full.n_obs - full.glm.beta.size >= _LEAST_TO_SHUFFLE or of_kind(full.findings, Kind.MISFIT)
-        if not (self.scaled and enough):
+        if not (self.recipe.is_scaled and enough):
             return p_value
         reached = shuffles_as_good(term_text(term), full, self.fit(self.everything - {term}).glm, self._fresh)
         return (reached + 1) / (SHUFFLES + 1) if contradicts(reached, p_value) else p_value

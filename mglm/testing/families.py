@@ -130,7 +130,7 @@ def variance_matches_density(family: Family) -> None:
     for mu, parameters, at in _cases(family):
         y, h = _grid(family, mu, parameters)[1:-1], 1e-5 * free_slope(family.mu_range, mu)
         t, means = y if family._transform is None else family._transform(y), np.full(y.size, mu)
-        shape = {name: parameters[name] for name in family._variance_parameters}
+        shape = family._shape(parameters)
         score = (_call(family.logpdf, y, mu + h, parameters) - _call(family.logpdf, y, mu - h, parameters)) / (2 * h)
         implied = (
             (t - mu) / family.variance(means, **shape) / (parameters["dispersion"] if family._has_dispersion else 1)
