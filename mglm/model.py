@@ -30,8 +30,8 @@ from mglm.formula.variables import Variable
 from mglm.margins.fitting import Fitted, fit_glms
 from mglm.margins.properness import Properness, judge
 from mglm.margins.result import MarginResult, RowsUsed
+from mglm.margins.selection.stepwise import Candidates
 from mglm.margins.specification import Specification
-from mglm.margins.stepwise import Candidates
 from mglm.results.margin import FittedMargin
 from mglm.results.model import FittedModel
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from mglm.margins.checks.existence import finite_bases
 from mglm.margins.columns import Columns
 from mglm.margins.design import Design, digits, number
 from mglm.margins.encodings import Factor
-from mglm.margins.existence import finite_bases
 from mglm.margins.recipe import Recipe
 from mglm.margins.result import MarginResult
 from mglm.margins.summing_up import GlmFit

@@ -14,10 +14,10 @@ from mglm.findings import Finding, Kind
 from mglm.margins import proper
 from mglm.margins.aliasing import empty_combinations, identified
 from mglm.margins.cells import Working, cell_table, cells_suffice, has_offset, needs_reweighing, reweighed, working_rows
+from mglm.margins.checks.existence import at_infinity, edge_levels, judged, with_finite_bases
 from mglm.margins.closed_form import ClosedForm, Tally, linked, one_way, regression_start
 from mglm.margins.density import fit_by_density
 from mglm.margins.design import Design
-from mglm.margins.existence import at_infinity, edge_levels, judged, with_finite_bases
 from mglm.margins.glm import Glm
 from mglm.margins.parameters import Data, fit_parameters
 from mglm.margins.properness import advice

@@ -12,10 +12,10 @@ from mglm.errors import MglmError, concerning, counted
 from mglm.findings import Finding, Kind
 from mglm.formula.preparing import LEFT_OUT
 from mglm.margins.cells import MOST_DENSE_CELLS, cell_count, cell_tables, cells_suffice, has_offset
+from mglm.margins.checks.plausibility import missing_zeros
 from mglm.margins.design import Design
 from mglm.margins.estimators import CLOSED, Estimation
 from mglm.margins.parameters import Data
-from mglm.margins.plausibility import missing_zeros
 from mglm.margins.recipe import UNOBSERVED, Recipe
 from mglm.margins.summing_up import GlmFit, sum_up
 from mglm.margins.survey import Levels, Survey, survey

@@ -9,13 +9,13 @@ import numpy as np
 from mglm.base.family import Chances, ExponentialFamily, ProperDispersion
 from mglm.data.block import Block
 from mglm.findings import Finding
-from mglm.margins.adequacy import misfits, weigh_by_variance
 from mglm.margins.cells import Working
+from mglm.margins.checks.adequacy import misfits, weigh_by_variance
+from mglm.margins.checks.plausibility import impossible_outcomes, unbalanced
 from mglm.margins.estimators import Estimate
 from mglm.margins.glm import Glm
 from mglm.margins.parameters import Data, fit_parameters
 from mglm.margins.pieces import combine, totals
-from mglm.margins.plausibility import impossible_outcomes, unbalanced
 from mglm.margins.recipe import Rows
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance

@@ -15,7 +15,7 @@ from mglm.findings import Finding, Kind, of_kind
 from mglm.formula.terms import Term, term_text
 from mglm.margins.fitting import fit_glms
 from mglm.margins.recipe import Recipe
-from mglm.margins.shuffling import SHUFFLES, contradicts, shuffles_as_good
+from mglm.margins.selection.shuffling import SHUFFLES, contradicts, shuffles_as_good
 from mglm.margins.summing_up import GlmFit
 
 # With fewer residual degrees of freedom, the shuffles are too rough to overrule a family that shows no misfit.

@@ -9,7 +9,7 @@ from scipy import special
 from mglm.data.block import Block
 from mglm.errors import counted
 from mglm.findings import Finding, Kind
-from mglm.margins.adequacy import LEVEL, capping, weigh_by_variance
+from mglm.margins.checks.adequacy import LEVEL, capping, weigh_by_variance
 from mglm.margins.glm import Glm
 from mglm.margins.parameters import Data
 from mglm.numerics import Array

@@ -1,0 +1,1 @@
+"""Tests and selection of terms, from fits with subsets of them."""
