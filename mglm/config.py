@@ -50,6 +50,7 @@ class _Data(_Section):
     threads: int | None = Field(None, ge=1, description="a whole number of at least 1")
     delimiter: str | None = Field(None, description=_TEXT)
     decimal: str | None = Field(None, description='"." or ","')
+    dayfirst: bool | None = Field(None, description="true or false")
     encoding: str | None = Field(None, description=_TEXT)
     header_row: int | None = Field(None, ge=1, description="a whole number of at least 1")
     sheet: str | None = Field(None, description=_TEXT)

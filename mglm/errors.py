@@ -12,6 +12,10 @@ class MglmError(ValueError):
     """A refusal. Its message names the cause and the remedy."""
 
 
+class ClosedPipe(Exception):
+    """The command's output has lost its reader. Typer would swallow the system's own error."""
+
+
 class MglmWarning(UserWarning):
     """A result that was computed but needs the user's attention."""
 

@@ -19,6 +19,7 @@ class Kind(StrEnum):
     BOUNDARY = "boundary"
     EMPTY_COMBINATION = "empty_combination"
     SPELLING = "spelling"
+    READING = "reading"
     FAILED_CANDIDATE = "failed_candidate"
     OTHER = "other"
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -13,11 +13,8 @@ from mglm.base.contrast import Contrast
 from mglm.base.copula import Copula
 from mglm.base.family import Family
 from mglm.base.link import Link
-from mglm.data.block import Block
-from mglm.data.opening import open_data
 from mglm.data.options import DataFile
 from mglm.data.progress import watched
-from mglm.data.source import Source
 from mglm.data.threads import computing
 from mglm.dependence.fitting import fit_dependence
 from mglm.dependence.ifm import usual_candidates
@@ -25,48 +22,14 @@ from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import Roles, check_inputs
 from mglm.errors import MglmError, check_choice, concerning
 from mglm.findings import announce
-from mglm.formula.preparing import Preparation
-from mglm.formula.variables import Variable
-from mglm.margins.fitting import Fitted, fit_glms
+from mglm.margins.options import Job, Options
 from mglm.margins.properness import Properness, judge
-from mglm.margins.result import MarginResult, RowsUsed
 from mglm.margins.selection.stepwise import Candidates
 from mglm.margins.specification import Specification
 from mglm.results.margin import FittedMargin
 from mglm.results.model import FittedModel
 
 F = TypeVar("F", bound=Callable[..., Any])
-
-
-@dataclass(frozen=True)
-class _Options:
-    """The arguments of `fit`."""
-
-    where: str | None = None
-    missing: str = "error"
-    frequency: str | None = None
-    standard_errors: bool = True
-    threads: int | None = None
-
-    def changed(self) -> dict[str, Any]:
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if value is not (usual := getattr(_Options, name)) and not (type(value) is type(usual) and value == usual)
-        }
-
-    def source(self, margins: Sequence[Specification], data: Any) -> Source[Block]:
-        where = None if self.where is None else Variable.of_text(self.where, "where", "truth")
-        frequency = None if self.frequency is None else Variable.of_text(self.frequency, "frequency")
-        preparation = Preparation(tuple(margin.needs for margin in margins), where, frequency, self.missing)
-        return open_data(data, preparation.uses, self.threads).map(preparation)
-
-    def fit(
-        self, margins: Sequence[Specification], source: Source[Block], for_copula: bool = False
-    ) -> tuple[tuple[MarginResult, ...], Fitted]:
-        fitted = fit_glms([recipe for margin in margins for recipe in margin.recipes], source, for_copula)
-        rows = RowsUsed(self.where, self.missing, self.frequency, fitted.left_out)
-        return tuple(MarginResult(m, tuple(fitted.fits[recipe] for recipe in m.recipes), rows) for m in margins), fitted
 
 
 class Margin:
@@ -118,15 +81,17 @@ class Margin:
         threads: int | None = None,
     ) -> FittedMargin:
         """Fits the margin. The arguments are those of `Model.fit`; a margin always gets its own standard errors."""
-        options, margins = _Options(where, missing, frequency, standard_errors, threads), [self._specification]
+        options = Options(where, missing, frequency, standard_errors, threads)
         with computing(), watched("Fitting"):
-            (result,), _ = options.fit(margins, options.source(margins, data))
+            (result,), _ = options.open([self._specification], data).fit()
         announce(result.findings)
         return FittedMargin(result)
 
-    def _candidates(self, data: Any, options: _Options) -> list[Candidates]:
-        source = options.source([self._specification], data)
-        return [Candidates(recipe, source) for recipe in self._specification.recipes]
+    def _candidates(self, data: Any, options: Options) -> list[Candidates]:
+        job = options.open([self._specification], data)
+        parts = [Candidates(recipe, job.prepared.source) for recipe in job.recipes]
+        announce(finding.about(recipe.owner) for recipe in job.recipes for finding in job.findings(recipe))
+        return parts
 
     def term_tests(
         self,
@@ -144,7 +109,7 @@ class Margin:
         contradict the chi-square law, `p_value` is the share of them that gain as much.
         """
         with computing(), watched("Testing"):
-            parts = self._candidates(data, _Options(where, missing, frequency, True, threads))
+            parts = self._candidates(data, Options(where, missing, frequency, True, threads))
             table = pd.concat([part.tests() for part in parts])
         announce(finding for part in parts for finding in part.findings)
         return table
@@ -160,7 +125,7 @@ class Margin:
     ) -> "Margin":
         """The margin with those of its terms that a stepwise search by AIC keeps."""
         with computing(), watched("Selecting terms"):
-            parts = self._candidates(data, _Options(where, missing, frequency, True, threads))
+            parts = self._candidates(data, Options(where, missing, frequency, True, threads))
             *first, main = (part.best() for part in parts)
         announce(finding for part in parts for finding in part.findings)
         names = {None, *(variable.name for recipe in (*first, main) for variable in recipe.formula.variables)}
@@ -204,7 +169,9 @@ class Model:
         if not given or not all(isinstance(margin, Margin) for margin in given):
             raise MglmError("margins must be a list of mglm.Margin, with at least one.")
         check_choice("method", method, ["ifm", "joint"])
-        self._margins, self._method = [margin._specification for margin in given], method
+        # A response's name is a column's, so an exposure of that name is that response.
+        responses = [name for margin in given for name in margin._specification.main.response.uses]
+        self._margins, self._method = [margin._specification.among(responses) for margin in given], method
         self._dim = len(Roles.of([margin.main for margin in self._margins]).joined)
         check_inputs([margin.recipes for margin in self._margins])
         self._copulas, self._written = self._candidates(copula)
@@ -270,14 +237,13 @@ class Model:
             standard_errors: False skips the pass for the two-stage covariance.
             threads: How many threads to use; by default, the cores available, up to 8. Results do not depend on it.
         """
-        options = _Options(where, missing, frequency, standard_errors, threads)
+        options = Options(where, missing, frequency, standard_errors, threads)
         data = self._data(data)
         with_copula = self._dim > 1 and any(copula.name != "independence" for copula in self._copulas)
         with computing(), watched("Fitting"):
-            margins, fitted = options.fit(self._margins, options.source(self._margins, data), with_copula)
-            result = fit_dependence(
-                margins, self._copulas, fitted, self._configuration(options, data), options.standard_errors
-            )
+            job = options.open(self._margins, data)
+            margins, fitted = job.fit(with_copula)
+            result = fit_dependence(margins, self._copulas, fitted, self._configuration(job, data), standard_errors)
         announce(result.findings)
         return FittedModel(result)
 
@@ -289,13 +255,13 @@ class Model:
             return replace(self._file, path=data)
         return self._file if data is None else data
 
-    def _configuration(self, options: _Options, data: Any) -> dict[str, Any]:
+    def _configuration(self, job: Job, data: Any) -> dict[str, Any]:
         """The model in the form that `from_config` takes. Of a path, only the file's name is kept."""
         reading = {k: v for k, v in vars(data).items() if v is not None} if isinstance(data, DataFile) else {}
         if isinstance(data, str | os.PathLike):
             reading["path"] = os.path.basename(os.path.normpath(data))
-        section = reading | replace(options, threads=None).changed()
-        margins = [margin.written() for margin in self._margins]
+        section = reading | replace(job.options, threads=None).changed()
+        margins = [margin.written() for margin in job.margins]
         return {"copula": self._written, "method": self._method, "data": section, "margins": margins}
 
 

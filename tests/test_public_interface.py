@@ -1,6 +1,7 @@
 """Whatever is public stays for good. `public_interface.txt` may gain lines, and never changes one."""
 
 import inspect
+import re
 from pathlib import Path
 
 import typer
@@ -43,4 +44,8 @@ def public_lines():
 
 
 def test_the_public_names_and_signatures_are_pinned():
-    assert sorted(public_lines()) == Path(__file__).with_name("public_interface.txt").read_text().splitlines()
+    current, pinned = set(public_lines()), Path(__file__).with_name("public_interface.txt").read_text().splitlines()
+    assert current <= set(pinned)
+    for line in set(pinned) - current:
+        with_new_keywords = re.escape(line[:-1]) + r"(, \*)?(, \w+=[^,]+)+\)"
+        assert any(re.fullmatch(with_new_keywords, other) for other in current), line

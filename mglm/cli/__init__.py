@@ -1,9 +1,9 @@
 """The `mglm` command. The numerical libraries are imported only once a command runs, so that --help is instant."""
 
-import os
 import signal
 import sys
 import warnings
+from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from mglm._version import __version__
-from mglm.errors import MglmError, MglmWarning, printable
+from mglm.errors import ClosedPipe, MglmError, MglmWarning, printable
 
 app = typer.Typer(
     help="Fit several claim responses at once: GLM margins, tied together by a copula.",
@@ -35,7 +35,7 @@ Read = Annotated[
     list[str] | None,
     typer.Option(
         metavar="KEY=VALUE",
-        help="How to read DATA: delimiter, decimal, encoding, header_row, sheet or columns.NAME. May be repeated.",
+        help="How to read DATA: delimiter, decimal, dayfirst, encoding, header_row, sheet or columns.NAME. Repeatable.",
     ),
 ]
 
@@ -126,7 +126,8 @@ def check_plugin(
 
 
 def _tell(kind: str, message: object) -> None:
-    print(f"{kind}: {printable(str(message))}", file=sys.stderr)
+    with suppress(OSError):
+        print(f"{kind}: {printable(str(message))}", file=sys.stderr)
 
 
 def main() -> None:
@@ -134,7 +135,10 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     # Ending by an exception, rather than at once, lets a half-written file be removed.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    for number in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
+        # Under nohup, a closed terminal is meant to be ignored.
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, lambda number, _: sys.exit(128 + number))
     with warnings.catch_warnings():
         warnings.simplefilter("default", MglmWarning)
         # Several steps may repeat one finding, which is said once.
@@ -145,6 +149,6 @@ def main() -> None:
         except MglmError as error:
             _tell("Error", error)
             sys.exit(2)
-        except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except ClosedPipe:
+            _tell("Error", "Standard output was closed before all was written. For the whole table, use --output.")
             sys.exit(1)

@@ -13,20 +13,22 @@ import pandas as pd
 import pyarrow as pa
 
 from mglm import testing
-from mglm.cli.export import check_format, export
+from mglm.cli.export import check_format, export, show
 from mglm.data.block import Block
-from mglm.data.columns import Use, as_labels
-from mglm.data.opening import open_data
+from mglm.data.columns import as_labels
 from mglm.data.options import DataFile
 from mglm.data.progress import watched
+from mglm.data.uses import copy_of
 from mglm.data.writing import atomically
 from mglm.errors import MglmError, check_choice, printable
+from mglm.formula.opening import new_data
 from mglm.model import Model, load
 from mglm.portfolio import premiums
 from mglm.portfolio.book import Book
 from mglm.registry import registry
 from mglm.results import summary
 from mglm.results.model import FittedModel
+from mglm.storage import as_json
 
 
 def _check_outputs(outputs: list[Path | None], inputs: list[Any]) -> None:
@@ -59,14 +61,15 @@ def fit(config: Path, data: Path | None, output: Path | None, report: Path | Non
     # Every output is written before any takes its place, so that a failure leaves all the earlier ones whole.
     with ExitStack() as outputs:
         if output is not None:
-            fitted.save(outputs.enter_context(atomically(output)))
+            outputs.enter_context(atomically(output)).write_text(as_json(fitted._result), encoding="utf-8")
         if report is not None:
             from mglm.report import render
 
-            outputs.enter_context(atomically(report)).write_text(render(fitted, file), encoding="utf-8")
+            page = render(fitted, file)
+            outputs.enter_context(atomically(report)).write_text(page, encoding="utf-8")
         if tables is not None:
             outputs.enter_context(export([_rating_tables(fitted)], tables))
-    print(fitted)
+    show(str(fitted))
     for path in filter(None, (output, report, tables)):
         print(f"Wrote {printable(str(path))}", file=sys.stderr)
 
@@ -86,9 +89,16 @@ def _file(path: Path, read: list[str]) -> DataFile:
         if key.startswith("columns."):
             options.setdefault("columns", {})[key.removeprefix("columns.")] = value
             continue
-        check_choice("--read option", key, [*(field.name for field in fields(DataFile)[1:-1]), "columns.NAME"])
-        options[key] = int(value) if key == "header_row" and value.isdecimal() else "\t" if value == "\\t" else value
+        named = [field.name for field in fields(DataFile) if field.name not in ("path", "columns")]
+        check_choice("--read option", key, [*named, "columns.NAME"])
+        options[key] = _option(key, value)
     return DataFile(path, **options)
+
+
+def _option(key: str, value: str) -> Any:
+    if key == "dayfirst":
+        return {"true": True, "false": False}.get(value.lower(), value)
+    return int(value) if key == "header_row" and value.isdecimal() else "\t" if value == "\\t" else value
 
 
 def predict(model: Path, data: Path, output: Path | None, keep: list[str], read: list[str]) -> None:
@@ -98,17 +108,14 @@ def predict(model: Path, data: Path, output: Path | None, keep: list[str], read:
     book = fitted._book if isinstance(fitted, FittedModel) else Book.of(fitted._result)
     if clash := set(keep) & set(book.names):
         raise MglmError(f"--keep {min(clash)} would have the same header as that response's prediction. Leave it out.")
-    preparation = book.preparation(for_mean=True)
-    as_typed: dict[str, Use] = dict.fromkeys(keep, "text")
     with watched("Opening the data"):
-        source = open_data(_file(data, read), as_typed | preparation.uses)
+        source = new_data(book.prepare(_file(data, read), for_mean=True, copies=keep), adding_up=False)
 
     def predicted(block: Block) -> Any:
-        values = premiums.means(book, preparation(block))
+        values = premiums.means(book, block)
         return pa.table({name: _kept(block, name) for name in keep} | dict(zip(book.names, values.T, strict=True)))
 
     def tables() -> Iterator[Any]:
-        yield pa.table({name: pa.array([], pa.string()) for name in keep} | dict.fromkeys(book.names, np.zeros(0)))
         for table in source.each(predicted):
             premiums.warn_of_infinite(book.names, np.array([table[name].to_numpy() for name in book.names]).T)
             yield table
@@ -119,8 +126,13 @@ def predict(model: Path, data: Path, output: Path | None, keep: list[str], read:
 
 
 def _kept(block: Block, name: str) -> Any:
-    column = as_labels(block.columns[name])
-    return pa.array(column.labels, pa.string()).take(pa.array(column.codes, mask=column.codes < 0))
+    """A file with types has handed over its own array."""
+    column: Any = block.columns[copy_of(name)]
+    if isinstance(column, pa.Array):
+        return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+    column = as_labels(column)
+    texts = pa.array([label or None for label in column.labels], pa.string())
+    return texts.take(pa.array(column.codes, mask=column.codes < 0))
 
 
 def simulate(model: Path, data: Path, draws: int, seed: int | None, output: Path | None, read: list[str]) -> None:
@@ -146,7 +158,7 @@ def plugins() -> None:
     rows += [(e.kind, e.name, e.package, e.version, f"FAILED: {e.failure}" if e.failure else "ok") for e in entries]
     widths = [max(len(row[i]) for row in rows) for i in range(4)]
     for *cells, status in rows:
-        print(printable("  ".join([*map(str.ljust, cells, widths), status])))
+        show(printable("  ".join([*map(str.ljust, cells, widths), status])))
 
 
 def check_plugin(name: str) -> bool:
@@ -156,7 +168,7 @@ def check_plugin(name: str) -> bool:
             check()
         except AssertionError as error:
             passed = False
-            print(printable(f"FAILED  {error}"))
+            show(printable(f"FAILED  {error}"))
         else:
-            print(printable(f"ok      {check}"))
+            show(printable(f"ok      {check}"))
     return passed

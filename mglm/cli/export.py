@@ -1,8 +1,8 @@
 """Writes tables, a block at a time, to a file or to standard output."""
 
+import os
 import shutil
 import sys
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv, parquet
 
-from mglm.data.writing import atomically
-from mglm.errors import MglmError
+from mglm.data.writing import atomically, cannot_write, scratch_file, writing_scratch
+from mglm.errors import ClosedPipe, MglmError
 
 _TEXT, _COLUMNAR = ("", ".csv", ".tsv", ".txt"), (".parquet", ".arrow", ".feather")
 
@@ -37,45 +37,66 @@ def export(tables: Iterable[Any], path: Path | None) -> Iterator[None]:
     """Nothing appears, in the file or on standard output, until all is written and the block has ended."""
     if path is not None:
         with atomically(path) as temporary:
-            _write(iter(tables), temporary, *_format(path))
+            suffix, gzipped = _format(path)
+            with pa.output_stream(str(temporary), compression="gzip" if gzipped else None) as sink:
+                _write(iter(tables), sink, suffix)
             yield
         return
-    with tempfile.TemporaryDirectory(prefix="mglm-") as folder:
-        _write(iter(tables), Path(folder, "table"), ".csv", gzipped=False)
+    with scratch_file() as scratch:
+        with writing_scratch(), open(scratch.fileno(), "wb", closefd=False) as sink:
+            _write(iter(tables), sink, ".csv")
         yield
-        with Path(folder, "table").open("rb") as written:
+        scratch.seek(0)
+        with _to_standard_output():
             sys.stdout.flush()
-            shutil.copyfileobj(written, sys.stdout.buffer)
-            sys.stdout.flush()
+            shutil.copyfileobj(scratch, sys.stdout.buffer)
 
 
-def _write(tables: Iterator[Any], path: Path, suffix: str, gzipped: bool) -> None:
+def show(text: str) -> None:
+    with _to_standard_output():
+        print(text)
+
+
+@contextmanager
+def _to_standard_output() -> Iterator[None]:
+    if sys.stdout is None:
+        raise MglmError("Cannot write to standard output: it is closed. Redirect it to a file.")
+    try:
+        yield
+        sys.stdout.flush()
+    except OSError as error:
+        # What is left in the buffer would fail again as Python exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            raise ClosedPipe from None
+        raise cannot_write("to standard output", error) from None
+
+
+def _write(tables: Iterator[Any], sink: Any, suffix: str) -> None:
     tables = map(_as_text_cells, tables) if suffix in _TEXT else tables
     first = next(tables)
-    with pa.output_stream(str(path), compression="gzip" if gzipped else None) as sink:
-        if suffix in _TEXT:
-            writer = csv.CSVWriter(
-                sink, first.schema, write_options=csv.WriteOptions(delimiter="\t" if suffix == ".tsv" else ",")
-            )
-        else:
-            writer = (
-                parquet.ParquetWriter(sink, first.schema)
-                if suffix == ".parquet"
-                else pa.ipc.new_file(sink, first.schema)
-            )
-        with writer:
+    try:
+        with _writer(sink, first.schema, suffix) as writer:
             for table in chain([first], tables):
-                writer.write_table(table)
+                # The files of one folder may hold a column in types of different widths.
+                writer.write_table(table.cast(first.schema))
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError) as error:
+        raise MglmError(f"A kept column cannot be written: {error}. Leave it out, or give it one plain type.") from None
+
+
+def _writer(sink: Any, schema: Any, suffix: str) -> Any:
+    if suffix in _TEXT:
+        return csv.CSVWriter(sink, schema, write_options=csv.WriteOptions(delimiter="\t" if suffix == ".tsv" else ","))
+    return parquet.ParquetWriter(sink, schema) if suffix == ".parquet" else pa.ipc.new_file(sink, schema)
 
 
 def _harmless(texts: Any) -> Any:
-    """An apostrophe before text that a spreadsheet would run as a formula. A plain negative number needs none."""
-    number = pc.match_substring_regex(texts, r"^[+-][0-9]+(\.[0-9]+)?$")
+    """An apostrophe before text that a spreadsheet would run as a formula. A signed number needs none."""
+    number = pc.match_substring_regex(texts, r"^ *[+-](\p{Sc}?[0-9][0-9., ]*([eE][+-]?[0-9]+|[%\p{Sc}])?)? *$")
     return pc.if_else(number, texts, pc.replace_substring_regex(texts, r"^(\s*[=+\-@]|[\t\r])", r"'\1"))
 
 
 def _as_text_cells(table: Any) -> Any:
-    columns = [
-        _harmless(c) if pa.types.is_string(c.type) or pa.types.is_large_string(c.type) else c for c in table.columns
-    ]
+    columns = [c.cast(pa.large_string()) if pa.types.is_string_view(c.type) else c for c in table.columns]
+    columns = [_harmless(c) if pa.types.is_string(c.type) or pa.types.is_large_string(c.type) else c for c in columns]
     return pa.table(columns, _harmless(pa.array(table.column_names)).to_pylist())

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from mglm.base.contrast import Contrast
-from mglm.data.columns import label_of
+from mglm.data.columns import label_of, normal
 from mglm.errors import MglmError, suggestion
 from mglm.numerics import Array
 
@@ -44,6 +44,8 @@ class Treatment(Contrast):
     def _base(self, levels: Sequence[str]) -> int:
         if self.reference is None:
             return 0
+        if self.reference not in levels and normal(self.reference) in levels:
+            return levels.index(normal(self.reference))
         if self.reference not in levels:
             raise MglmError(
                 f"The reference {self.reference!r} is not among the levels. {suggestion(self.reference, levels, 10)} "

@@ -49,14 +49,14 @@ class Block:
     """Columns of equal length.
 
     `places` says where each row stands in its `origin`, which words that for messages. `count` is how often each row
-    is repeated. `tally` counts the rows left out, by reason.
+    is repeated. A prepared block's `outline` is what its preparation saw, and adds up.
     """
 
     columns: dict[str, Column]
     places: range | Array
     origin: Callable[[int], str]
     count: Array | None = None
-    tally: dict[str, float] = field(default_factory=dict)
+    outline: Any = None
     memo: dict[Hashable, Any] = field(default_factory=dict, repr=False)
 
     @property
@@ -73,6 +73,10 @@ class Block:
         if key not in self.memo:
             self.memo[key] = compute()
         return self.memo[key]
+
+    def put(self, name: str, column: Column) -> None:
+        self.columns[name] = column
+        self.memo.pop(("extremes", name), None)
 
     def labels(self, name: str) -> Labels:
         return as_labels(self.columns[name])

@@ -1,35 +1,70 @@
-"""The two kinds of column: numbers, and labels."""
+"""How a block holds a column: as an array of numbers or dates, or as labels."""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from mglm.data.dates import is_dates, no_dates, spelt_dates
+from mglm.data.uses import Reading
 from mglm.numerics import Array
 
 # A number as software writes one. "01" is not one: a leading zero marks a code.
 PLAIN_NUMBER = r"[+-]?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 MISSING_LEVEL = "(missing)"
+TRUTHS = dict.fromkeys(["true", "t", "yes", "y"], 1.0) | dict.fromkeys(["false", "f", "no", "n"], 0.0)
 
-# What each column is needed as. A bare name in a formula is "any": its values decide. "text" is kept as typed.
-Use: TypeAlias = Literal["number", "label", "any", "text"]
-Uses: TypeAlias = Mapping[str, Use]
+
+@dataclass(frozen=True)
+class Verdict:
+    """What a column of text is, and how to read it.
+
+    The decimal `mark` and `dayfirst` are None if nothing settles them; `remedy` says what would. `is_factor` is what
+    the column is as a bare term. With `codes_differ`, two labels may have one value and still be two codes.
+    """
+
+    reading: Reading
+    mark: str | None
+    dayfirst: bool | None
+    is_factor: bool
+    wants_values: bool
+    codes_differ: bool
+    has_errors: bool
+    remedy: str
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Spelt:
+    """For each label, the number or date that it spells; or that it spells none (`stray`), or two (`unclear`)."""
+
+    values: Array
+    stray: Array
+    unclear: Array
+    verdict: Verdict
 
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """Codes into a tuple of distinct labels, with −1 for a missing value. `kind` decides the order of the levels."""
+    """Codes into a tuple of distinct labels, with −1 for a missing value. `kind` decides the order of the levels.
+
+    Two kinds occur only before a column is read: the "cells" of a source that has no types, and a "category" without
+    an order. `held` then has, for each label, the number that a source of mixed cells held it as.
+    """
 
     codes: Array
     labels: tuple[str, ...]
-    kind: Literal["text", "declared", "number", "logical", "date"] = "text"
+    kind: Literal["text", "declared", "number", "logical", "date", "cells", "category"] = "text"
+    held: Array | None = None
+    spelt: Spelt | None = None
 
     def __getitem__(self, rows: Any) -> "Labels":
-        return Labels(self.codes[rows], self.labels, self.kind)
+        return Labels(self.codes[rows], self.labels, self.kind, self.held, self.spelt)
 
     def __len__(self) -> int:
         return self.codes.size
@@ -38,11 +73,17 @@ class Labels:
         """Each row's entry in a table that has one for every label."""
         return np.append(table, missing).take(self.codes)
 
+    @property
+    def values(self) -> Array:
+        """What each row spells."""
+        assert self.spelt is not None
+        return self.recoded(self.spelt.values, no_dates(1) if is_dates(self.spelt.values) else np.nan)
+
     def filled(self) -> "Labels":
         """The same, with missing values as a level of their own."""
         labels = self.labels if MISSING_LEVEL in self.labels else (*self.labels, MISSING_LEVEL)
         codes = np.where(self.codes < 0, np.intp(labels.index(MISSING_LEVEL)), self.codes)
-        return replace(self, codes=codes, labels=labels)
+        return Labels(codes, labels, self.kind)
 
 
 Column: TypeAlias = Array | Labels
@@ -57,6 +98,11 @@ def label_of(value: Any) -> str:
     return str(value)
 
 
+def normal(text: str) -> str:
+    """One of the encodings that Unicode has for the same letters."""
+    return unicodedata.normalize("NFC", text)
+
+
 def numeric_label(label: str) -> str:
     """The label that this text would have had as a number or a truth value, or the text without padding."""
     label = label.strip()
@@ -66,12 +112,12 @@ def numeric_label(label: str) -> str:
 
 
 def make_labels(codes: Array, values: Sequence[Any], kind: Any) -> Labels:
-    """Labels from codes into values, some of which may share a label."""
-    labels = [value if type(value) is str else label_of(value) for value in values]
-    distinct = tuple(dict.fromkeys(labels))
+    """Labels from codes into values, some of which may share a label. None is a missing value."""
+    labels = [value if value is None or type(value) is str else label_of(value) for value in values]
+    distinct = tuple(label for label in dict.fromkeys(labels) if label is not None)
     if len(distinct) < len(labels):
-        position = {label: i for i, label in enumerate(distinct)}
-        codes = np.array([*map(position.get, labels), -1]).take(codes)
+        position: dict[str | None, int] = {label: i for i, label in enumerate(distinct)}
+        codes = np.array([*(position.get(label, -1) for label in labels), -1]).take(codes)
     return Labels(codes, distinct, kind)
 
 
@@ -83,6 +129,8 @@ def logical(values: Array, missing: Array | None = None) -> Labels:
 def as_labels(column: Column) -> Labels:
     if isinstance(column, Labels):
         return column
+    if is_dates(column):
+        return make_labels(*spelt_dates(column), "date")
     if column.dtype.kind in "iu" and column.size:
         low, high = int(column.min()), int(column.max())
         if high - low < min(1024, column.size) and high < 2**62:
@@ -95,6 +143,8 @@ def is_missing(column: Column) -> Array | None:
     """Which rows are missing, or None if none is."""
     if isinstance(column, Labels):
         return column.codes < 0 if column.codes.min(initial=0) < 0 else None
+    if is_dates(column):
+        return missing if (missing := np.isnat(column["clock"])).any() else None
     return np.isnan(column) if column.dtype.kind == "f" and np.isnan(column.min(initial=0)) else None
 
 
@@ -116,6 +166,9 @@ def union(first: Labels, second: Labels) -> tuple[tuple[str, ...], Any, Array]:
 
 def concatenate(columns: Sequence[Column]) -> Column:
     if not any(isinstance(column, Labels) for column in columns):
+        if any(map(is_dates, columns)):
+            # A part without any value comes as numbers.
+            columns = [column if is_dates(column) else no_dates(len(column)) for column in columns]
         return np.concatenate(columns)  # type: ignore[arg-type]
     merged, *rest = map(as_labels, columns)
     codes = [merged.codes]
@@ -123,4 +176,4 @@ def concatenate(columns: Sequence[Column]) -> Column:
         labels, kind, places = union(merged, column)
         merged = Labels(merged.codes, labels, kind)
         codes.append(column.recoded(places, -1))
-    return replace(merged, codes=np.concatenate(codes))
+    return Labels(np.concatenate(codes), merged.labels, merged.kind)

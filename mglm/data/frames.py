@@ -1,8 +1,10 @@
 """Columns from pandas and from Arrow. The user's data is only ever read."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,9 +14,13 @@ import pyarrow.compute as pc
 from pandas.api import types
 
 from mglm.data.block import Block
-from mglm.data.columns import Column, Labels, Uses, logical, make_labels
+from mglm.data.columns import Column, Labels, as_labels, label_of, logical, make_labels
+from mglm.data.dates import dates_of_arrow
+from mglm.data.pandas_types import restorer
 from mglm.data.threads import in_order
+from mglm.data.uses import Uses
 from mglm.errors import MglmError, shorten, suggestion
+from mglm.numerics import Array
 
 
 def locate(uses: Uses, names: Sequence[Any], holder: str = "The data") -> dict[str, int]:
@@ -74,27 +80,39 @@ def _of_objects(series: pd.Series) -> Column:
     except TypeError:
         raise _unusable(str(series.name), "lists or other containers") from None
     kind = types.infer_dtype(values)
-    if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
-        exact = kind == "integer" and codes.min() >= 0 and max(map(abs, values)) < 2**63
-        return values.astype(np.int64)[codes] if exact else np.append(values.astype(float), np.nan)[codes]
+    if kind == "integer" and codes.min() >= 0 and max(map(abs, values)) < 2**63:
+        return values.astype(np.int64)[codes]
     if kind == "boolean":
         return logical(values.astype(bool)[codes], codes < 0)
-    return make_labels(codes, list(values), "date" if kind.startswith(("date", "time")) else "text")
+    if kind in ("floating", "mixed-integer-float", "decimal"):
+        return np.append(values.astype(float), np.nan)[codes]
+    if kind == "string" or kind.startswith(("date", "time")):
+        return make_labels(codes, list(values), "text" if kind == "string" else "date")
+    return mixed_cells(codes, list(values), "text")
+
+
+def mixed_cells(codes: Array, values: Sequence[Any], kind: Any) -> Column:
+    """Numbers if all the values are. Otherwise the numbers among them stay exact, whatever the text's decimal mark."""
+    is_number = [isinstance(value, Real | Decimal) and not isinstance(value, bool) for value in values]
+    held = np.array([value if number else np.nan for value, number in zip(values, is_number, strict=True)], float)
+    if all(is_number) and len(values):
+        return np.append(held, np.nan)[codes]
+    return Labels(codes, tuple(map(label_of, values)), kind, held)
 
 
 def _unusable(name: str, kind: object) -> MglmError:
     return MglmError(f"The column {name!r} holds {kind}, which a model cannot use. Convert it to numbers or to text.")
 
 
-def column_of_arrow(array: Any, name: str, declared: bool = True) -> Column:
-    """`declared` says whether a dictionary's order was chosen by someone, or is only that of first appearance."""
+def column_of_arrow(array: Any, name: str, dictionary: str = "declared") -> Column:
+    """`dictionary` is the kind of labels that a dictionary's stand for, unless it is marked as ordered."""
     kind = array.type
     if pa.types.is_null(kind):
         return np.full(len(array), np.nan)
     if pa.types.is_decimal(kind):
         return pc.cast(pc.cast(array, pa.string()), pa.float64()).to_numpy(zero_copy_only=False)
     if pa.types.is_integer(kind) and array.null_count and (pc.max(pc.abs(array)).as_py() or 0) > 2**53:
-        return _of_dictionary(pc.dictionary_encode(array), "number")
+        return of_dictionary(pc.dictionary_encode(array), "number")
     if pa.types.is_integer(kind) or pa.types.is_floating(kind):
         return array.to_numpy(zero_copy_only=False)
     if pa.types.is_boolean(kind):
@@ -102,43 +120,55 @@ def column_of_arrow(array: Any, name: str, declared: bool = True) -> Column:
         return logical(array.fill_null(False).to_numpy(zero_copy_only=False), missing)
     if pa.types.is_dictionary(kind):
         numeric = pa.types.is_integer(kind.value_type) or pa.types.is_floating(kind.value_type)
-        return _of_dictionary(array, "declared" if declared or kind.ordered else "number" if numeric else "text")
+        declared = kind.ordered or dictionary == "declared"
+        return of_dictionary(array, "declared" if declared else "number" if numeric else dictionary)
+    if pa.types.is_date(kind) or pa.types.is_timestamp(kind):
+        return dates_of_arrow(array)
+    if pa.types.is_time(kind):
+        return of_dictionary(pc.dictionary_encode(array), "date")
     if pa.types.is_string_view(kind):
         array = array.cast(pa.large_string())
-    elif pa.types.is_temporal(kind) and not pa.types.is_duration(kind):
-        return _of_dictionary(pc.dictionary_encode(array), "date")
     elif not (pa.types.is_string(kind) or pa.types.is_large_string(kind)):
         raise _unusable(name, kind)
-    return _of_dictionary(pc.dictionary_encode(array), "text")
+    return of_dictionary(pc.dictionary_encode(array), "text")
 
 
-def _of_dictionary(array: Any, kind: str) -> Labels:
+def _restored(array: Any, restore: Callable[[Any], pd.Index]) -> Column:
+    whole = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+    if pa.types.is_dictionary(whole.type):
+        return of_dictionary(whole, "declared", lambda values: restore(values).tolist())
+    return _of_series(pd.Series(restore(whole)))
+
+
+def of_dictionary(array: Any, kind: Any, decode: Callable[[Any], list[Any]] | None = None) -> Labels:
+    """`decode` turns the dictionary into a list, where Arrow cannot."""
     if isinstance(array, pa.ChunkedArray):
         if pa.types.is_string_view(array.type.value_type):
             array = array.cast(pa.dictionary(pa.int32(), pa.large_string()))
         array = array.chunk(0) if array.num_chunks == 1 else array.unify_dictionaries().combine_chunks()
-    indices, values = array.indices, array.dictionary.to_pylist()
+    if kind == "text" and len(array.dictionary) > 2 * len(array) + 1000:
+        # A batch may bring the dictionary of its whole file.
+        array = array.dictionary_decode().dictionary_encode()
+    indices, values = array.indices, array.dictionary.to_pylist() if decode is None else decode(array.dictionary)
     if indices.null_count or pa.types.is_unsigned_integer(indices.type):
         indices = indices.cast(pa.int32()).fill_null(-1)
     codes = indices.to_numpy(zero_copy_only=False)
-    if array.dictionary.null_count:
-        present = np.array([value is not None for value in values])
-        codes = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)[codes]
-        values = [value for value in values if value is not None]
-    if kind == "date":
-        values = [str(value).removesuffix(" 00:00:00") for value in values]
-    return make_labels(codes, values, kind)
+    return Labels(codes, tuple(values), kind) if kind == "cells" else make_labels(codes, values, kind)
 
 
-def is_declared(field: Any) -> bool:
-    """Whether a field is a categorical whose order someone chose. Polars' are in order of appearance."""
+def column_of_field(array: Any, field: Any, categoricals: Collection[str] = ()) -> Column:
+    """`array` may be a dictionary only because that is quick to read. Its `field` says what it was stored as."""
+    if (restore := restorer(field)) is not None:
+        return _restored(array, restore)
     by_appearance = any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ())
-    return pa.types.is_dictionary(field.type) and not by_appearance
+    dictionary = "text" if not pa.types.is_dictionary(field.type) else "category" if by_appearance else "declared"
+    column = column_of_arrow(array, field.name, dictionary)
+    return as_labels(column) if field.name in categoricals else column
 
 
-def columns_of_arrow(table: Any, threads: int) -> dict[str, Column]:
+def columns_of_arrow(table: Any, threads: int, categoricals: Collection[str]) -> dict[str, Column]:
     def convert(field: Any) -> Column:
-        return column_of_arrow(table.column(field.name), field.name, is_declared(field))
+        return column_of_field(table.column(field.name), field, categoricals)
 
     columns = in_order(convert, list(table.schema), threads if table.num_rows > 100_000 else 1)
     return dict(zip(table.schema.names, columns, strict=True))

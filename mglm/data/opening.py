@@ -4,39 +4,38 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from mglm.data.block import Block, numbered
-from mglm.data.columns import Uses
 from mglm.data.frames import block_of_frame, columns_of_arrow, locate
-from mglm.data.source import Memory, Source
+from mglm.data.opened import Opened, in_memory
+from mglm.data.pandas_types import categoricals_of
+from mglm.data.reading.rule import Clues
 from mglm.data.threads import thread_count
+from mglm.data.uses import Readings, Request, Uses
 from mglm.errors import MglmError
 
 
-def open_data(data: Any, uses: Uses, threads: int | None = None) -> Source[Block]:
-    """A source of the columns in use."""
-    threads = thread_count(threads)
+def open_data(data: Any, request: Request, threads: int | None = None, fit: Readings | None = None) -> Opened:
+    """The columns in use. `fit` is how the data of the fit was read, if this is new data for it."""
+    threads, clues = thread_count(threads), Clues(fit=fit or Readings())
     if isinstance(data, Mapping):
         data = _frame_of_mapping(data)
     if isinstance(data, pd.DataFrame):
-        return Memory(block_of_frame(data, uses, threads).split(), threads)
+        uses = request(set(map(str, data.columns)))
+        return in_memory([block_of_frame(data, uses, threads)], uses, clues, threads)
     if is_dask(data):
-        from mglm.data.cluster import Cluster
+        from mglm.data.cluster import open_dask
 
-        return Cluster.of(data, uses)
+        return open_dask(data, request(set(map(str, data.columns))), clues)
     if isinstance(data, str | os.PathLike):
         from mglm.data.files import open_file
 
-        source = open_file(data, uses, threads)
-        if isinstance(source, Memory) and not source.blocks:
-            # Passes need one block to add up, even if it has no rows.
-            return Memory([Block(dict.fromkeys(uses, np.zeros(0)), range(0), numbered)])
-        return source
+        return open_file(data, request, threads, clues.fit)
     if hasattr(type(data), "__arrow_c_stream__") and not isinstance(data, pd.Series):
-        return Memory(_block_of_arrow(data, uses, threads).split(), threads)
+        block, uses = _block_of_arrow(data, request, threads)
+        return in_memory([block], uses, clues, threads)
     raise MglmError(
         f"The data cannot be of type {type(data).__name__}. Give a pandas, Polars or Dask frame, anything else that "
         "exports Arrow, or the path of a file. A lazy Polars frame needs collect() first."
@@ -54,15 +53,23 @@ def _frame_of_mapping(columns: Mapping[Any, Any]) -> pd.DataFrame:
         raise MglmError(f"The mapping is not a table ({error}). Give each name a column of one length.") from None
 
 
-def _block_of_arrow(data: Any, uses: Uses, threads: int) -> Block:
+def _block_of_arrow(data: Any, request: Request, threads: int) -> tuple[Block, Uses]:
     try:
         reader = pa.RecordBatchReader.from_stream(data)
+        uses = request(set(reader.schema.names))
         places = list(locate(uses, reader.schema.names).values())
         schema = pa.schema([reader.schema.field(place) for place in places])
         batches = [batch.select(places) for batch in reader]
-    except pa.ArrowException as error:
+    except (pa.ArrowException, OSError) as error:
         raise MglmError(
             f"The data could not be read as an Arrow table: {error}. Give a frame with named columns."
         ) from None
     rows = sum(batch.num_rows for batch in batches)
-    return Block(columns_of_arrow(pa.Table.from_batches(batches, schema), threads), range(rows), numbered)
+    # A table knows its length. What does not may be a stream, whose second reading is empty without any error.
+    if not rows and not hasattr(type(data), "__len__"):
+        raise MglmError(
+            "The stream has no rows. A stream can be read only once, so it may be spent: make it a table first, "
+            "with pyarrow.table(stream)."
+        )
+    columns = columns_of_arrow(pa.Table.from_batches(batches, schema), threads, categoricals_of(reader.schema))
+    return Block(columns, range(rows), numbered), uses

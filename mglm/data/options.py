@@ -16,6 +16,7 @@ class DataFile:
         path: A file, or a folder of Parquet files.
         delimiter: The character between fields.
         decimal: The decimal mark, "." or ",". The other one, spaces and apostrophes then separate thousands.
+        dayfirst: Whether 01/07/2023 is the first of July, rather than the seventh of January.
         encoding: The name of the text encoding, such as "utf-8", "cp1252" or "utf-16".
         header_row: The line, or the sheet's row, that holds the column names, counting from 1.
         sheet: The name of the workbook's sheet.
@@ -30,6 +31,7 @@ class DataFile:
     header_row: int | None = None
     sheet: str | None = None
     columns: Mapping[str, str] | None = None
+    dayfirst: bool | None = None
 
     def __post_init__(self) -> None:
         if self.delimiter is not None and (
@@ -38,6 +40,8 @@ class DataFile:
             raise MglmError(f"delimiter must be one character, such as ';' or a tab, not {self.delimiter!r}.")
         if self.decimal is not None:
             check_choice("decimal mark", self.decimal, [".", ","])
+        if self.dayfirst is not None and not isinstance(self.dayfirst, bool):
+            raise MglmError(f"dayfirst must be true or false, not {self.dayfirst!r}.")
         if self.header_row is not None:
             check_count("header_row", self.header_row)
         if self.encoding is not None:

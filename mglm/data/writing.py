@@ -1,8 +1,11 @@
-"""Writes files whole or not at all."""
+"""Writes files whole or not at all, and names the right one when that fails."""
 
+import errno
+import io
 import os
 import secrets
 import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -28,8 +31,29 @@ def atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
             shutil.copymode(target, temporary)
         temporary.replace(target)
     except OSError as error:
-        reason = error.strerror or error
-        raise MglmError(f"Cannot write {os.fspath(path)}: {reason}. Check the folder and its permissions.") from None
+        raise cannot_write(os.fspath(path), error) from None
     finally:
         if os.path.exists(temporary):
             temporary.unlink()
+
+
+def cannot_write(target: str, error: OSError, elsewhere: str = "write it elsewhere") -> MglmError:
+    reason = os.strerror(error.errno) if error.errno else error
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    remedy = f"Make room, or {elsewhere}." if full else f"Check its folder and permissions, or {elsewhere}."
+    return MglmError(f"Cannot write {target}: {reason}. {remedy}")
+
+
+@contextmanager
+def writing_scratch() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        folder = tempfile.tempdir or "that the system gives"
+        raise cannot_write(f"to the temporary folder {folder}", error, "set TMPDIR to another") from None
+
+
+def scratch_file() -> io.FileIO:
+    """It has no name, so the system removes it however the program ends."""
+    with writing_scratch():
+        return tempfile.TemporaryFile(buffering=0)

@@ -11,34 +11,39 @@ from scipy import special
 from mglm.base.sides import Side
 from mglm.data.block import Block
 from mglm.data.columns import Labels
-from mglm.data.opening import open_data
 from mglm.data.source import Source
 from mglm.errors import MglmError, check_count
-from mglm.formula.preparing import Needs, Preparation
-from mglm.formula.variables import Variable
+from mglm.formula.opening import new_data, open_prepared
+from mglm.formula.preparing import Preparation
+from mglm.formula.variables import Variable, as_column
 from mglm.margins.encodings import level_order
 from mglm.margins.law import likelihood_weights
 from mglm.margins.pieces import scatter
-from mglm.margins.result import MarginResult
+from mglm.margins.result import MarginResult, readings_of
 from mglm.margins.summing_up import row_deviances
 from mglm.margins.survey import Histogram, Levels
 from mglm.numerics import Array
 from mglm.numerics.special import log_add, product
+from mglm.portfolio.book import grouping
 
 
 def open_observed(
-    margins: Sequence[MarginResult], data: Any, where: str | None, extra: Sequence[Needs] = ()
+    margins: Sequence[MarginResult], data: Any, where: str | None, by: str | None = None
 ) -> Source[Block]:
     """Rows with their responses. Missing values and repeat counts are treated as they were at the fit."""
-    rows = margins[0].rows
-    preparation = Preparation(
-        (*(margin.needs(response=True) for margin in margins), *extra),
-        None if where is None else Variable.of_text(where, "where", "truth"),
-        None if rows.frequency is None else Variable.of_text(rows.frequency, "frequency"),
-        rows.missing,
-        fitting=False,
-    )
-    return open_data(data, preparation.uses).map(preparation)
+    rows, needs = margins[0].rows, [margin.needs(response=True) for margin in margins]
+
+    def plan(headers: frozenset[str]) -> Preparation:
+        return Preparation(
+            (*needs, *([] if by is None else [grouping(as_column(by, headers))])),
+            None if where is None else Variable.of_text(as_column(where, headers), "where", "truth"),
+            None if rows.frequency is None else Variable.of_text(rows.frequency, "frequency"),
+            rows.missing,
+            fitting=False,
+            ranges=rows.ranges,
+        )
+
+    return new_data(open_prepared(data, plan, [where, by], fit=readings_of(margins)), adding_up=True)
 
 
 def _columns(margin: MarginResult, whole: Block) -> tuple[Block, Array]:

@@ -1,14 +1,17 @@
 """From the user's columns to the model's variables: `where`, `frequency` and missing values."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from mglm.data.block import Block
-from mglm.data.columns import Column, Labels, Use, is_missing
+from mglm.data.block import Block, RowsError
+from mglm.data.columns import Column, Labels, is_missing
+from mglm.data.totals import sums_of
+from mglm.data.uses import Use, copy_of, errors_of, merge_uses
 from mglm.errors import check_choice
-from mglm.formula.expressions import merge_uses
+from mglm.formula.outline import Extent, Outline, Ranges
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
 
@@ -21,11 +24,17 @@ LEFT_OUT = {
 
 @dataclass(frozen=True)
 class Needs:
-    """What one margin reads. Where its response is not observed, it needs nothing else."""
+    """What one margin reads. Where its response is not observed, or its `exposure` is zero, it needs nothing else.
+
+    Among the variables, `covariates` are its terms, and `counts` must be whole numbers.
+    """
 
     owner: str
     response: Variable | None
     others: tuple[Variable, ...]
+    exposure: Variable | None = None
+    covariates: tuple[Variable, ...] = ()
+    counts: tuple[Variable, ...] = ()
 
     @property
     def variables(self) -> tuple[Variable, ...]:
@@ -34,57 +43,66 @@ class Needs:
 
 @dataclass(frozen=True)
 class Preparation:
-    """A function from a block of the user's columns to a block of variables."""
+    """A function from a block of the user's columns to a block of variables.
+
+    For new data, `ranges` are those of the fit. `copies` are columns that pass through as they were written.
+    """
 
     needs: tuple[Needs, ...]
     where: Variable | None = None
     frequency: Variable | None = None
     missing: str = "error"
     fitting: bool = True
+    ranges: Ranges = field(default_factory=dict)
+    copies: Sequence[str] = ()
+    footer: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("value of missing", self.missing, ["error", "drop", "keep"])
 
-    @property
+    @cached_property
     def uses(self) -> dict[str, Use]:
         variables = [variable for needs in self.needs for variable in needs.variables]
-        return merge_uses(v.uses for v in (*variables, self.where, self.frequency) if v is not None)
+        uses = [v.uses for v in (*variables, self.where, self.frequency) if v is not None]
+        return merge_uses([*uses, dict.fromkeys(self.copies, Use.WRITTEN)])
 
-    def __call__(self, block: Block) -> Block:
-        tally: dict[str, float] = {}
-        if self.where is not None:
-            block = self._select(block, self.where, tally)
-        variables = dict.fromkeys(variable for needs in self.needs for variable in needs.variables)
-        given, block = (
-            block,
-            Block({v.key: v.read(block) for v in variables}, block.places, block.origin, self._counts(block)),
-        )
-        for variable in variables:
-            column = block.columns[variable.key]
-            if not (
-                isinstance(column, Labels)
-                or variable.kind == "truth"
-                or np.isfinite(block.extremes(variable.key)).all()
-            ):
-                variable.check_finite(column, given, next(n.owner for n in self.needs if variable in n.variables))
-        if self.missing == "drop":
-            block = _drop_missing(block, tally)
+    @cached_property
+    def _readers(self) -> dict[Variable, list[Needs]]:
+        """Who needs each variable. Exposures come first, since they say where the others are needed."""
+        exposures = [needs.exposure for needs in self.needs if needs.exposure is not None]
+        variables = [variable for needs in self.needs for variable in needs.variables]
+        return {v: [n for n in self.needs if v in n.variables or v == n.exposure] for v in (*exposures, *variables)}
+
+    def __call__(self, given: Block) -> Block:
+        left_out: dict[str, int] = {}
+        chosen = given if self.where is None else _select(given, self.where, left_out)
+        block = Block({}, chosen.places, chosen.origin, self._counts(chosen))
+        gaps: dict[Variable, Array] = {}
+        extents = {}
+        for variable, readers in self._readers.items():
+            asked = _asked(variable, readers, block)
+            column = _read(variable, readers, chosen, block, asked)
+            if not isinstance(column, Labels) and any(variable in needs.covariates for needs in readers):
+                values = column if asked is None else np.where(asked, column, np.nan)
+                extremes = block.extremes(variable.key) if asked is None else np.array([np.nan])
+                extents[variable.key] = Extent.of(variable, values, extremes, self.ranges.get(variable.key))
+            if (gap := block.gaps(variable.key)) is not None and (gap := gap if asked is None else gap & asked).any():
+                gaps[variable] = gap
+            block.columns[variable.key] = variable.banded(column)
+        block.columns |= {copy_of(name): chosen.columns[copy_of(name)] for name in self.copies}
+        if self.missing != "drop":
+            self._refuse_missing(block, chosen, gaps)
         else:
-            self._refuse_missing(block)
+            block = _drop_missing(block, list(gaps.values()), left_out)
         if block.count is not None and not block.count.all():
             block = block.take(np.flatnonzero(block.count))
-        block.tally = tally
+        block.outline = Outline(left_out, sums_of(given, block, self.footer), extents)
         return block
-
-    def _select(self, block: Block, where: Variable, tally: dict[str, float]) -> Block:
-        wanted = np.asarray(where.read(block))
-        tally["where"], tally["unknown"] = int((wanted == 0).sum()), int(np.isnan(wanted).sum())
-        return block.take(np.flatnonzero(wanted == 1))
 
     def _counts(self, block: Block) -> Array | None:
         if self.frequency is None:
             return None
-        count = np.asarray(self.frequency.read(block))
+        count = _nearly_whole(np.asarray(self.frequency.read(block)))
         self.frequency.check_finite(count, block)
         fault = f"The frequency {self.frequency.name!r} must be a whole number of repeats, but is not"
         remedy = "Correct those rows. For fractions, use weights or exposure."
@@ -93,19 +111,21 @@ class Preparation:
             block.refuse(is_missing(count), f"The frequency {self.frequency.name!r} is missing", "Fill it in.")
         return count
 
-    def _refuse_missing(self, block: Block) -> None:
-        gaps = {key: block.gaps(key) for key in block.columns}
+    def _refuse_missing(self, block: Block, given: Block, gaps: dict[Variable, Array]) -> None:
         for needs in self.needs:
-            unobserved = None if needs.response is None else gaps[needs.response.key]
-            for variable in needs.variables:
-                gap, column = gaps[variable.key], block.columns[variable.key]
-                if gap is None:
-                    continue
+            unobserved = None if needs.response is None else gaps.get(needs.response)
+            for variable in filter(gaps.__contains__, needs.variables):
+                gap, column = gaps[variable], block.columns[variable.key]
                 if self.missing == "keep" and isinstance(column, Labels):
                     block.columns[variable.key] = column.filled()
                     continue
                 if self.missing == "keep" and unobserved is not None:
                     gap = gap & ~unobserved
+                for name in variable.uses:
+                    if isinstance(errors := given.columns.get(errors_of(name)), Labels):
+                        fault = f"{needs.owner}: {name!r} has error cells in place of values"
+                        remedy = f"Correct them in the spreadsheet, and save it. Or: {self._remedy(column)}"
+                        block.refuse(gap & (errors.codes >= 0), fault, remedy, errors)
                 block.refuse(gap, f"{needs.owner}: {variable.name!r} is missing", self._remedy(column))
 
     def _remedy(self, column: Column) -> str:
@@ -117,11 +137,74 @@ class Preparation:
         return f"Use missing='drop' to leave those rows out, or missing='keep' to {kept}."
 
 
-def _drop_missing(block: Block, tally: dict[str, float]) -> Block:
-    columns: Iterable[Column] = (*block.columns.values(), *([] if block.count is None else [block.count]))
-    gaps = [gap for gap in map(is_missing, columns) if gap is not None]
+def _select(block: Block, where: Variable, left_out: dict[str, int]) -> Block:
+    wanted = np.asarray(where.read(block))
+    left_out["where"], left_out["unknown"] = int((wanted == 0).sum()), int(np.isnan(wanted).sum())
+    return block.take(np.flatnonzero(wanted == 1))
+
+
+def _asked(variable: Variable, readers: list[Needs], prepared: Block) -> Array | None:
+    """The rows on which some margin that reads the variable has exposure, or None if those are all."""
+    masks = []
+    for exposure in (needs.exposure for needs in readers):
+        if exposure is None or exposure.key not in prepared.columns or (prepared.extremes(exposure.key) > 0).all():
+            return None
+        masks.append(prepared.columns[exposure.key] != 0)
+    return None if (asked := np.logical_or.reduce(masks)).all() else asked
+
+
+def _read(variable: Variable, readers: list[Needs], given: Block, prepared: Block, asked: Array | None) -> Column:
+    """Puts the variable into the prepared block. Whatever is wrong on rows that are not `asked` becomes missing."""
+    is_response = any(variable == needs.response for needs in readers)
+    try:
+        column = _checked(variable, readers, given, prepared)
+    except RowsError:
+        if asked is None or is_response:
+            raise
+        rows = np.flatnonzero(asked)
+        column = _spread(_checked(variable, readers, given.take(rows), prepared.take(rows)), asked)
+    if is_response and asked is not None:
+        column = np.where(np.isnan(column) & ~asked, 0.0, column)  # type: ignore[arg-type]
+    if column is not prepared.columns.get(variable.key):
+        prepared.put(variable.key, column)
+    return column
+
+
+def _checked(variable: Variable, readers: list[Needs], given: Block, prepared: Block) -> Column:
+    column = variable.read(given)
+    if any(variable in needs.counts for needs in readers) and not variable.is_whole(given):
+        column = _nearly_whole(np.asarray(column))
+    prepared.put(variable.key, column)
+    if not (
+        isinstance(column, Labels) or variable.kind == "truth" or np.isfinite(prepared.extremes(variable.key)).all()
+    ):
+        variable.check_finite(column, given, readers[0].owner)
+    return column
+
+
+def _spread(column: Column, rows: Array) -> Column:
+    if isinstance(column, Labels):
+        codes = np.full(rows.size, -1, np.intp)
+        codes[rows] = column.codes
+        return Labels(codes, column.labels, column.kind)
+    values = np.full(rows.size, np.nan)
+    values[rows] = column
+    return values
+
+
+def _nearly_whole(values: Array) -> Array:
+    """A count that comes from a rate times an exposure misses a whole number by the rate's rounding."""
+    whole = np.rint(values)
+    if (whole == values).all():
+        return values
+    return np.where(np.abs(values - whole) <= np.minimum(1e-6 * np.abs(whole), 1e-3), whole, values)
+
+
+def _drop_missing(block: Block, gaps: list[Array], left_out: dict[str, int]) -> Block:
+    if block.count is not None and (gap := is_missing(block.count)) is not None:
+        gaps = [*gaps, gap]
     if not gaps:
         return block
     dropped = np.logical_or.reduce(gaps)
-    tally["missing"] = int(dropped.sum())
+    left_out["missing"] = int(dropped.sum())
     return block.take(np.flatnonzero(~dropped))

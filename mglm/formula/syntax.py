@@ -50,10 +50,22 @@ class Chain:
 Node: TypeAlias = Name | Constant | Items | Call | Unary | Chain
 
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
-_BINDING = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, ":": 7, "^": 9}
+MEMBERSHIPS = ("in", "not in")
+_BINDING = {
+    "or": 1,
+    "and": 2,
+    **dict.fromkeys(COMPARISONS + MEMBERSHIPS, 4),
+    "+": 5,
+    "-": 5,
+    "*": 6,
+    "/": 6,
+    ":": 7,
+    "^": 9,
+}
 _PREFIX = {"not": 3, "-": 8, "+": 8}
 _SPELLINGS = {"**": "^", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
 _TRUTHS = {"True": True, "TRUE": True, "true": True, "False": False, "FALSE": False, "false": False}
+_HINTS = {"=": "Compare with ==", "in": "Give the list in square brackets, as in x in ['a', 'b']"}
 _NAME = r"[^\W\d][\w.]*"
 _TOKEN = re.compile(
     rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{_NAME})|`(?P<quoted>[^`]+)`"""
@@ -81,9 +93,18 @@ class Parser:
                 word = match[kind]
                 if kind == "symbol" or (kind == "name" and word in ("and", "or", "not")):
                     kind, word = "symbol", _SPELLINGS.get(word, word)
-                self.tokens.append((kind, word, position))
+                self._add(kind, word, position)
             position = match.end()
         self.tokens.append(("end", "", position))
+
+    def _add(self, kind: str, word: str, position: int) -> None:
+        """`in` is an operator only before a list, so that a column may still have that name."""
+        if (kind, word) == ("symbol", "[") and self.tokens and self.tokens[-1][:2] == ("name", "in"):
+            operator, start = "in", self.tokens.pop()[2]
+            if self.tokens and self.tokens[-1][:2] == ("symbol", "not"):
+                operator, start = "not in", self.tokens.pop()[2]
+            self.tokens.append(("symbol", operator, start))
+        self.tokens.append((kind, word, position))
 
     def fail(self, problem: str, position: int | None = None) -> NoReturn:
         position = self.tokens[self.at][2] if position is None else position
@@ -101,7 +122,7 @@ class Parser:
     def finish(self) -> None:
         kind, word, _ = self.tokens[self.at]
         if kind != "end":
-            hint = "Compare with ==" if word == "=" else "Add an operator, or put an odd column name in backticks"
+            hint = _HINTS.get(word, "Add an operator, or put an odd column name in backticks")
             self.fail(f"did not expect {shorten(word)!r}. {hint}")
 
     def expression(self, binding: int = 0) -> Node:

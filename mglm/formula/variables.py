@@ -1,19 +1,25 @@
 """The things that a model reads from each row: a column or an expression, and how it is to be taken."""
 
+import difflib
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from math import floor
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
 from mglm.data.block import Block
-from mglm.data.columns import Column, Labels, Use, as_labels, is_missing, label_of
+from mglm.data.columns import Column, Labels, as_labels, is_missing, label_of
+from mglm.data.dates import is_dates
+from mglm.data.uses import Use
 from mglm.errors import MglmError, shorten
-from mglm.formula.expressions import columns_in, evaluate, numbers, truth
-from mglm.formula.syntax import Call, Name, Node, constant_of, parse, written
+from mglm.formula.expressions import FUNCTIONS, columns_in, evaluate
+from mglm.formula.syntax import Call, Constant, Name, Node, constant_of, parse, written
+from mglm.formula.values import is_numeric, lacks_value, numbers, truth
 from mglm.numerics import Array
 
+T = TypeVar("T", str, str | None)
 Kind = Literal["plain", "number", "truth", "C", "cut", "lump", "bs"]
 _SETTINGS = {"C": None, "cut": "edges", "lump": "min_rows", "bs": "df"}
 MOST_SPLINE_COLUMNS = 100
@@ -41,8 +47,9 @@ class Variable:
     @classmethod
     def of_levels(cls, text: object) -> "Variable":
         """From an argument such as `by`: any column or term, taken as a factor."""
-        variable = cls.of_term(_name_or_expression(text, "grouping"))
-        return replace(variable, key=f"levels {variable.key}", kind="cut" if variable.kind == "cut" else "C")
+        node = _name_or_expression(text, "grouping")
+        variable = cls.of_term(Name(str(text)) if isinstance(node, Constant) else node)
+        return replace(variable, key="levels by", kind="cut" if variable.kind == "cut" else "C")
 
     @classmethod
     def of_term(cls, node: Node) -> "Variable":
@@ -61,13 +68,16 @@ class Variable:
     @property
     def name(self) -> str:
         """What users see: `Zone` for C(Zone), `log(power)` for itself."""
-        if self.kind == "bs":
-            return self.key
+        return self.key if self.kind == "bs" else self.described
+
+    @property
+    def described(self) -> str:
+        """The number that it reads: `Age` for bs(Age, 5)."""
         return self.node.name if isinstance(self.node, Name) else written(self.node)
 
     @property
     def uses(self) -> dict[str, Use]:
-        return columns_in(self.node, "any" if self.kind == "plain" else "label" if self.is_factor else "number")
+        return columns_in(self.node, Use.BARE if self.kind == "plain" else Use.LABEL if self.is_factor else Use.NUMBER)
 
     @property
     def is_factor(self) -> bool:
@@ -78,26 +88,44 @@ class Variable:
         return replace(self, kind="C" if as_factor else "number") if self.kind == "plain" else self
 
     def read(self, block: Block) -> Column:
-        """Labels or floats. Missing values stay missing; floats have yet to pass `check_finite`."""
+        """Labels or numbers, not yet `banded`. Missing values stay missing; floats have yet to pass `check_finite`."""
         column = evaluate(self.node, block)
         if self.kind == "truth":
             return truth(column, self.name, block)
-        if isinstance(column, Labels) and (self.is_factor or self.kind == "plain"):
-            if column.kind == "date" and self.kind == "plain":
-                raise MglmError(f"{self.name!r} holds dates. Write C({self.name}) for a factor, or derive a number.")
+        if self.kind == "plain" and (is_dates(column) or (isinstance(column, Labels) and column.kind == "date")):
+            name = written(self.node)
+            raise MglmError(
+                f"{self.name!r} holds dates. Write C({name}) for a factor, or derive a number such as year({name})."
+            )
+        if isinstance(column, Labels):
+            if self.is_factor or (self.kind == "plain" and not self._means_numbers(column)):
+                return column if column.spelt is None else Labels(column.codes, column.labels, column.kind)
+        elif self.is_factor:
+            if column.dtype.kind == "f" and not np.isfinite(column.sum()):
+                self.check_finite(column, block)
+            return as_labels(column)
+        elif self.kind == "cut" and not is_dates(column):
             return column
-        if isinstance(column, Labels) or not (self.is_factor or self.kind == "cut"):
-            column = numbers(column, self.name, block)
-        if self.kind in ("C", "lump", "cut") and column.dtype.kind == "f" and not np.isfinite(column.sum()):
-            self.check_finite(column, block)
-        if self.kind == "cut":
-            return _bands(column, self.setting)
-        return as_labels(column) if self.is_factor else column
+        return numbers(column, self.described, block)
+
+    def _means_numbers(self, column: Labels) -> bool:
+        """I() asks for the numbers that text spells, even where the bare name is a factor."""
+        if column.spelt is None or not is_numeric(column):
+            return False
+        return not column.spelt.verdict.is_factor if isinstance(self.node, Name) else column.kind != "declared"
+
+    def banded(self, column: Column) -> Column:
+        return _bands(np.asarray(column), self.setting) if self.kind == "cut" else column
+
+    def is_whole(self, block: Block) -> bool:
+        """Whether it is a column that can only hold whole numbers."""
+        column = block.columns[self.node.name] if isinstance(self.node, Name) else None
+        return isinstance(column, np.ndarray) and column.dtype.kind in "iu"
 
     def check_finite(self, values: Array, block: Block, owner: str = "") -> None:
         undefined = np.isnan(values)
         for name in self.uses:
-            if (missing := is_missing(block.columns[name])) is not None:
+            if (missing := lacks_value(block.columns[name])) is not None:
                 undefined &= ~missing
         remedy = "Correct those rows, or leave them out with where."
         block.refuse(
@@ -105,12 +133,31 @@ class Variable:
         )
 
 
+def as_column(text: T, headers: Collection[str]) -> T:
+    """Text that is exactly a column's name, such as 2023 or exp-years, spelt so that it can only mean that column."""
+    if (
+        not isinstance(text, str)
+        or text not in headers
+        or "`" in text
+        or _name_or_expression(text, "name") == Name(text)
+    ):
+        return text
+    return f"`{text}`"
+
+
 def _name_or_expression(text: object, what: str) -> Node:
-    """Text that cannot be an expression, such as 'Policy years', is a column's name."""
+    """Text that cannot be an expression, such as 'Policy years' or 'Exposure (years)', is a column's name."""
+    node = None
     try:
-        return parse(text, what)
+        node = parse(text, what)
+        if not (isinstance(node, Call) and node.function in _SETTINGS):
+            columns_in(node)
+        return node
     except MglmError:
         if not isinstance(text, str) or not text.strip() or set(text) & set("`<>=&|*+") or len(text) > 200:
+            raise
+        attached = isinstance(node, Call) and text.startswith(f"{node.function}(")
+        if attached and difflib.get_close_matches(node.function, FUNCTIONS):  # type: ignore[union-attr]
             raise
         return Name(text)
 

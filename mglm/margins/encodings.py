@@ -1,6 +1,7 @@
 """What is learnt about each variable at the fit, and reused at prediction: levels, pools and knots."""
 
 import hashlib
+import re
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,8 +11,10 @@ import pandas as pd
 
 from mglm.base.contrast import Contrast
 from mglm.data.block import Block
-from mglm.data.columns import MISSING_LEVEL, Labels, numeric_label
-from mglm.errors import MglmError
+from mglm.data.columns import MISSING_LEVEL, PLAIN_NUMBER, Labels, label_of
+from mglm.data.reading.matching import ALIKE, UNSEEN, positions
+from mglm.data.uses import Reading
+from mglm.errors import MglmError, listing
 from mglm.formula.variables import Variable
 from mglm.margins.survey import Levels, Spread
 from mglm.numerics import Array
@@ -64,6 +67,16 @@ class Factor:
         return hashlib.blake2b("\0".join(parts).encode(errors="surrogatepass"), digest_size=12).hexdigest()
 
     @cached_property
+    def reading(self) -> Reading:
+        """What its column was, to judge by the levels."""
+        seen = {*self.levels, *self.pooled} - {MISSING_LEVEL, POOL}
+        if seen <= {"False", "True"}:
+            return Reading("truth")
+        plain = re.compile(PLAIN_NUMBER).fullmatch
+        numeric = all(plain(level) and level == label_of(float(level)) for level in seen)
+        return Reading("number") if numeric else Reading("factor", as_written=True)
+
+    @cached_property
     def coding(self) -> Any:
         return self.contrast._coding(self.levels)
 
@@ -86,6 +99,10 @@ class Factor:
         codes = table.take(column.codes)
         if table.min(initial=0) < 0 and codes.min(initial=0) < 0:
             name = self.variable.name
+            fault = f"{owner}: {name!r} has a level that the fit did not see, though it saw one much like it"
+            block.refuse(
+                codes == ALIKE, fault, f"Spell it as the fit did: its levels are {listing(self.levels)}.", column
+            )
             pools = (
                 f"lump({name}, n) with an n that pools some level"
                 if self.variable.kind == "lump"
@@ -96,6 +113,12 @@ class Factor:
             block.refuse(codes < 0, f"{owner}: {name!r} has a level that the fit did not see", remedy, column)
         return codes
 
+    def excused(self, block: Block, asked: Array, owner: str) -> Labels:
+        """The column, with the first level on the rows of which nothing is asked."""
+        codes = np.zeros(block.size, np.intp)
+        codes[asked] = self.codes(block.take(np.flatnonzero(asked)), owner)
+        return Labels(codes, self.levels)
+
     def _table(self, column: Labels) -> Array | None:
         """From a column's codes to positions, or None if they are the same. Blocks of one frame share their labels."""
         labels = column.labels
@@ -104,13 +127,11 @@ class Factor:
             return known[1]
         table = None
         if labels != self.levels:
-            position = dict(zip(self.levels, range(self.size), strict=True))
-            position |= dict.fromkeys(self.pooled, self.size - 1)
-            if any(label not in position for label in labels):
-                position = {numeric_label(label): i for label, i in position.items()} | position
-            unseen = self.size - 1 if self.pooled else -1
-            found = [position[s] if s in position else position.get(numeric_label(s), unseen) for s in labels]
-            table = np.array(found, np.int16 if self.size < 2**15 else np.int32)
+            found = np.array(positions((*self.levels, *self.pooled), column), np.intp)
+            table = np.where(
+                found == UNSEEN, self.size - 1 if self.pooled else UNSEEN, np.minimum(found, self.size - 1)
+            )
+            table = table.astype(np.int16 if self.size < 2**15 else np.int32)
         self._tables[0] = (labels, table)
         return table
 
@@ -142,6 +163,10 @@ class Covariate:
     @property
     def size(self) -> int:
         return len(self.knots) + 1 if self.knots else 1
+
+    def excused(self, block: Block, asked: Array, owner: str) -> Array:
+        """The column, with a usual value on the rows of which nothing is asked."""
+        return np.where(asked, np.asarray(block.columns[self.variable.key]), self.centre)
 
     def values(self, block: Block, centred: bool) -> Array:
         """(rows, size). Beyond the range of the fit, a spline keeps its value at the nearer end."""

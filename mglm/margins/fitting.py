@@ -4,12 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from mglm.data import totals
 from mglm.data.block import Block, join
 from mglm.data.progress import watched
 from mglm.data.reductions import Glimpse, distinct_rows
 from mglm.data.source import Source
 from mglm.errors import MglmError, concerning, counted
 from mglm.findings import Finding, Kind
+from mglm.formula.outline import Ranges
 from mglm.formula.preparing import LEFT_OUT
 from mglm.margins.cells import MOST_DENSE_CELLS, cell_count, cell_tables, cells_suffice, has_offset
 from mglm.margins.checks.plausibility import missing_zeros
@@ -29,6 +31,7 @@ class Fitted:
     data: Data
     n_obs: int
     left_out: dict[str, int]
+    ranges: Ranges
 
 
 def fit_glms(
@@ -38,30 +41,31 @@ def fit_glms(
 
     def first_pass(block: Block) -> tuple[Any, ...]:
         glimpse = Glimpse.of(block) if checked else Glimpse([])
-        return block.size, block.total, block.tally, tuple(survey(recipe, block) for recipe in recipes), glimpse
+        return block.size, block.total, block.outline, tuple(survey(recipe, block) for recipe in recipes), glimpse
 
-    size, total, tally, surveys, glimpse = source.reduce(first_pass) or (0, 0, {}, (), Glimpse([]))
-    left_out = {LEFT_OUT[reason]: int(count) for reason, count in tally.items() if count}
+    size, total, outline, surveys, glimpse = source.reduce(first_pass)
+    left_out = {LEFT_OUT[reason]: int(count) for reason, count in outline.left_out.items() if count}
     if not size:
         raise MglmError(f"There are no rows to fit{_because(left_out)}. Check the data, where and missing.")
+    doubts = [Finding(Kind.READING, text) for text in totals.doubts(outline.sums, refuse=True)]
     designs = {recipe: _design(recipe, found) for recipe, found in zip(recipes, surveys, strict=True)}
     if _rows_repeat(recipes, for_copula) and (distinct := distinct_rows(source)) is not source:
         source, size = distinct, distinct.reduce(lambda block: block.size)
     data = Data(source, size, join(glimpse.blocks) if checked and 2 * glimpse.size <= size else None)
     tables = cell_tables(source, {r: design for r, design in designs.items() if _wants_cells(r, design, size)})
-    fits = {}
+    fits: dict[Recipe, GlmFit] = {}
     for recipe, found in zip(recipes, surveys, strict=True):
         with concerning(recipe.owner), watched(f"margin {recipe.response.name}"):
             estimation = Estimation(recipe, designs[recipe], data, found.rows, tables.get(recipe))
             cells = tables[recipe] if estimation.on_cells else None
             fit = sum_up(estimation.run(), data, found.rows, cells, checked)
         notes, findings = (*_notes(estimation.design, found), *fit.notes), (*_slips(recipe, found), *fit.findings)
-        blank = found.idle.get(UNOBSERVED, 0) + tally.get("missing", 0)
+        blank = found.idle.get(UNOBSERVED, 0) + outline.left_out.get("missing", 0)
         if checked and (left_out or blank) and (zeros := missing_zeros(fit.glm, data, blank)):
             # That is the cause of any other misfit, whose remedy would not help.
             findings = (*(finding for finding in findings if finding.kind != Kind.MISFIT), *zeros)
-        fits[recipe] = replace(fit, notes=notes, findings=findings)
-    return Fitted(fits, data, round(total), left_out)
+        fits[recipe] = replace(fit, notes=notes, findings=(*(() if fits else doubts), *findings))
+    return Fitted(fits, data, round(total), left_out, outline.ranges)
 
 
 def _because(left_out: Mapping[str, float]) -> str:

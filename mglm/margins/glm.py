@@ -69,16 +69,26 @@ class Glm:
         return law.from_predictor(self.recipe.link, lambda: self.eta(rows))
 
     def new_rows(self, block: Block) -> Rows:
-        """Rows to predict, checked against what the fit saw."""
-        rows = self.recipe.given(block)
-        self.design.check_seen(block)
+        """Rows to predict, checked against what the fit saw. Nothing is asked of a row without exposure."""
+        exposure = self.recipe.exposure
+        asked = np.True_ if exposure is None else np.asarray(block.columns[exposure.key]) != 0
+        self.design.check_seen(block if asked.all() else block.take(np.flatnonzero(asked)))
+        rows = self.recipe.given(block if asked.all() else self._excused(block, asked))
         link, family, eta = self.recipe.link, self.recipe.family, self.eta(rows)
         mu = link._mean(eta)
         if not (holds_all(link.eta_range, eta) and holds_all(family.mu_range, mu)):
             valid = link.eta_range.contains(eta) & (family.mu_range.contains(mu) | (mu == family.mu_range.low))
             fault = f"{self.recipe.owner}: the {link} link gives no valid mean so far from the data of the fit"
-            block.refuse(~valid, fault, "Check those rows' covariates, or fit with a link such as log.")
+            block.refuse(~valid & asked, fault, "Check those rows' covariates, or fit with a link such as log.")
         return rows
+
+    def _excused(self, block: Block, asked: Any) -> Block:
+        recipe = self.recipe
+        columns = {key: encoding.excused(block, asked, recipe.owner) for key, encoding in self.design.encodings.items()}
+        for variable, usual in (*((offset, 0.0) for offset in recipe.formula.offsets), (recipe.weights, 1.0)):
+            if variable is not None and variable.key in block.columns and variable != recipe.exposure:
+                columns[variable.key] = np.where(asked, np.asarray(block.columns[variable.key]), usual)
+        return replace(block, columns=block.columns | columns, memo={})
 
     @property
     def vector(self) -> Array:

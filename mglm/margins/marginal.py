@@ -61,11 +61,6 @@ class Marginal:
         return [variable for variable in dict.fromkeys(variables) if variable is not None]
 
     def mean(self, block: Block) -> Array:
-        exposure = self.main.recipe.exposure
-        if exposure is not None and not (amounts := np.asarray(block.columns[exposure.key])).all():
-            # Rows without exposure cost nothing, whatever their levels.
-            index = np.flatnonzero(amounts)
-            return scatter(self.mean(block.take(index)), index, block.size)
         return np.prod([glm.law(glm.new_rows(block)).mean() for glm in self.glms], axis=0)
 
     def tail_index(self, block: Block) -> float:

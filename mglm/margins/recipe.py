@@ -98,6 +98,12 @@ class Recipe:
         optional = [v for v in (self.exposure, self.weights, self.censored) if v is not None]
         return [*self.formula.variables, *self.formula.offsets, *optional]
 
+    @property
+    def counts(self) -> tuple[Variable, ...]:
+        """What must be a whole number."""
+        trials = [self.exposure] if self.exposure is not None and self.family.exposure_law == "trials" else []
+        return (self.response, *trials) if self.family.discrete else ()
+
     def rows(self, block: Block) -> Rows:
         """The rows that carry information, checked."""
         return block.remember(("rows", self), lambda: self._select(block))

@@ -1,14 +1,19 @@
 """All that is known of one fitted margin."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
+from mglm.data.uses import Readings
 from mglm.findings import Finding
+from mglm.formula.outline import Ranges
 from mglm.formula.preparing import Needs
+from mglm.formula.syntax import Name
+from mglm.margins.columns import Encoding
+from mglm.margins.encodings import Factor
 from mglm.margins.marginal import Marginal
 from mglm.margins.specification import Specification
 from mglm.margins.summing_up import GlmFit
@@ -17,12 +22,14 @@ from mglm.numerics.information import Covariance
 
 @dataclass(frozen=True)
 class RowsUsed:
-    """How the rows were chosen, and how many were left out, by reason."""
+    """How the rows were chosen and read, how many were left out, by reason, and where their covariates lay."""
 
     where: str | None = None
     missing: str = "error"
     frequency: str | None = None
     left_out: Mapping[str, int] = field(default_factory=dict)
+    readings: Readings = field(default_factory=Readings)
+    ranges: Ranges = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +75,21 @@ class MarginResult:
         recipe, inputs = self.specification.main, self.marginal.inputs(for_mean)
         if response:
             inputs += [variable for variable in (recipe.weights, recipe.censored) if variable is not None]
-        return Needs(f"Margin {self.name!r}", recipe.response if response else None, tuple(inputs))
+        covariates = tuple(encoding.variable for encoding in self.encodings)
+        observed = recipe.response if response else None
+        return Needs(f"Margin {self.name!r}", observed, tuple(inputs), recipe.exposure, covariates, recipe.counts)
+
+    @property
+    def encodings(self) -> list[Encoding]:
+        return [encoding for fit in self.fits for encoding in fit.glm.design.encodings.values()]
+
+
+def readings_of(margins: Sequence[MarginResult]) -> Readings:
+    """How to read new data. A factor that needed no reading at the fit shows by its levels what it was."""
+    factors = (e for margin in margins for e in margin.encodings if isinstance(e, Factor) and e.variable.is_factor)
+    implied = {f.variable.node.name: f.reading for f in factors if isinstance(f.variable.node, Name)}
+    readings = margins[0].rows.readings
+    return replace(readings, columns=implied | dict(readings.columns))
 
 
 def independent(covariances: list[Covariance]) -> Covariance:

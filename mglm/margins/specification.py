@@ -1,6 +1,6 @@
 """A margin's arguments, checked and turned into the recipes of its GLMs. Names become objects here."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from mglm.base.family import ExponentialFamily, Family
 from mglm.errors import MglmError, check_choice, concerning, suggestion
 from mglm.formula.preparing import Needs
 from mglm.formula.terms import Formula, parse_formula
-from mglm.formula.variables import Variable
+from mglm.formula.variables import Variable, as_column
 from mglm.margins.estimators import CLOSED, ESTIMATORS
 from mglm.margins.proper import check_solver
 from mglm.margins.recipe import Recipe
@@ -76,7 +76,19 @@ class Specification:
     @property
     def needs(self) -> Needs:
         others = dict.fromkeys(variable for recipe in self.recipes for variable in recipe.inputs)
-        return Needs(f"Margin {self.name!r}", self.main.response, tuple(others))
+        covariates = tuple(variable for recipe in self.recipes for variable in recipe.formula.variables)
+        main = self.main
+        return Needs(f"Margin {self.name!r}", main.response, tuple(others), main.exposure, covariates, main.counts)
+
+    @property
+    def expressions(self) -> dict[str, str | None]:
+        """The arguments that are a column or an expression."""
+        return {"exposure": self.exposure, "weights": self.weights, "censored": self.censored}
+
+    def among(self, headers: Collection[str]) -> "Specification":
+        """With any argument that is exactly one of these names taken as that column."""
+        texts: dict[str, Any] = {name: as_column(text, headers) for name, text in self.expressions.items()}
+        return self if texts == self.expressions else replace(self, **texts)
 
     def written(self) -> dict[str, Any]:
         """The arguments as text and lists, without those that have their default."""

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from mglm.data.block import Block
-from mglm.data.opening import open_data
-from mglm.data.source import Source
 from mglm.dependence.roles import Roles
 from mglm.errors import MglmError, check_choice
+from mglm.formula.opening import Prepared, open_prepared
 from mglm.formula.preparing import Needs, Preparation
-from mglm.formula.variables import Variable
+from mglm.formula.variables import Variable, as_column
 from mglm.margins.marginal import Marginal
-from mglm.margins.result import MarginResult
+from mglm.margins.result import MarginResult, readings_of
 
 
 @dataclass(frozen=True)
@@ -36,29 +35,43 @@ class Book:
     def marginals(self) -> tuple[Marginal, ...]:
         return tuple(margin.marginal for margin in self.margins)
 
-    def preparation(self, *, for_mean: bool = False, extra: Sequence[Needs] = ()) -> Preparation:
+    def _needs(self, margin: int, for_mean: bool) -> Needs:
         """A count that is itself predicted is not read, even if the data have it."""
-        needs = []
-        for i, margin in enumerate(self.margins):
-            own, exposure = margin.needs(for_mean=for_mean), margin.specification.main.exposure
-            needs.append(
-                replace(own, others=tuple(v for v in own.others if i not in self.roles.parents or v != exposure))
-            )
-        missing = "keep" if self.margins[0].rows.missing == "keep" else "error"
-        return Preparation((*needs, *extra), missing=missing, fitting=False)
+        own = self.margins[margin].needs(for_mean=for_mean)
+        if margin not in self.roles.parents:
+            return own
+        return replace(own, others=tuple(v for v in own.others if v != own.exposure), exposure=self._exposure(margin))
 
-    def open(
-        self, data: Any, *, for_mean: bool = False, extra: Sequence[Needs] = (), threads: int | None = None
-    ) -> Source[Block]:
-        preparation = self.preparation(for_mean=for_mean, extra=extra)
-        return open_data(data, preparation.uses, threads).map(preparation)
+    def _exposure(self, margin: int) -> Variable | None:
+        """The one that is read from the data: for a conditional margin, its count's."""
+        parent = self.roles.parents.get(margin)
+        return self.margins[margin].specification.main.exposure if parent is None else self._exposure(parent)
+
+    def prepare(
+        self,
+        data: Any,
+        *,
+        for_mean: bool,
+        by: str | None = None,
+        copies: Sequence[str] = (),
+        threads: int | None = None,
+    ) -> Prepared:
+        needs, rows = [self._needs(i, for_mean) for i in range(len(self.margins))], self.margins[0].rows
+        missing = "keep" if rows.missing == "keep" else "error"
+
+        def plan(headers: frozenset[str]) -> Preparation:
+            extra = [] if by is None else [grouping(as_column(by, headers))]
+            return Preparation((*needs, *extra), missing=missing, fitting=False, ranges=rows.ranges, copies=copies)
+
+        return open_prepared(data, plan, [by], threads, readings_of(self.margins))
 
     def for_one_claim(self, block: Block, margin: int) -> Block:
-        """The block as a conditional margin sees it when its count is 1."""
-        exposure = self.margins[margin].specification.main.exposure
-        if margin not in self.roles.parents or exposure is None:
+        """The block as a conditional margin sees it when its count is 1, on the rows that can have a claim."""
+        count, exposure = self.margins[margin].specification.main.exposure, self._exposure(margin)
+        if margin not in self.roles.parents or count is None:
             return block
-        return replace(block, columns={**block.columns, exposure.key: np.ones(block.size)})
+        claims = np.ones(block.size) if exposure is None else np.sign(np.asarray(block.columns[exposure.key]))
+        return replace(block, columns={**block.columns, count.key: claims})
 
     def summed(self, total: Sequence[str] | str | None) -> list[str]:
         """The responses that make up the total. By default, amounts if there are any: counts and costs do not add."""

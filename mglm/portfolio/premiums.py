@@ -54,7 +54,7 @@ def _gradients(book: Book, block: Block) -> list[Any]:
 
 
 def _own_gradient(glms: tuple[Any, ...], block: Block) -> Iterator[Any]:
-    nearby = [Nearby(glm, glm.recipe.given(block), 1e-5) for glm in glms]
+    nearby = [Nearby(glm, glm.new_rows(block), 1e-5) for glm in glms]
     factors = [near.law(np.zeros(len(near.steps))).mean() for near in nearby]
     for k, near in enumerate(nearby):
         others = np.prod([factor for j, factor in enumerate(factors) if j != k], axis=0)
@@ -105,17 +105,20 @@ def intervals(book: Book, covariance: Covariance, z: float, block: Block) -> Arr
     return np.concatenate(tables)
 
 
-def _sums(book: Book, block: Block) -> tuple[Array, Array]:
-    return means(book, block).sum(axis=0), np.array([gradient.sum(axis=0) for gradient in _gradients(book, block)])
+def _sums(book: Book, block: Block) -> tuple[int, Array, Array]:
+    gradients = np.array([gradient.sum(axis=0) for gradient in _gradients(book, block)])
+    return block.size, means(book, block).sum(axis=0), gradients
 
 
 def book_totals(book: Book, source: Source[Block], covariance: Covariance, summed: list[str], z: float) -> pd.DataFrame:
-    totals, gradients = source.reduce(partial(_sums, book))
+    rows, totals, gradients = source.reduce(partial(_sums, book))
+    if not rows:
+        raise MglmError("The book has no rows to add up. Check the data.")
     warn_of_infinite(book.names, totals[None])
     chosen = np.isin(book.names, summed)
     totals, gradients = np.append(totals, totals[chosen].sum()), np.vstack([gradients, gradients[chosen].sum(axis=0)])
     errors = np.sqrt(covariance.variances(gradients))
     signed = [_is_signed(book, i) for i in range(chosen.size)]
     signed.append(bool(np.array(signed)[chosen].any()))
-    rows = [_with_bounds(total, error, z, sign) for total, error, sign in zip(totals, errors, signed, strict=True)]
-    return pd.DataFrame(rows, pd.Index([*book.names, "total"], name="response"), COLUMNS)
+    table = [_with_bounds(total, error, z, sign) for total, error, sign in zip(totals, errors, signed, strict=True)]
+    return pd.DataFrame(table, pd.Index([*book.names, "total"], name="response"), COLUMNS)

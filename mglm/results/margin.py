@@ -136,9 +136,8 @@ class FittedMargin:
     @watched("Comparing with the data")
     def actual_vs_expected(self, data: Any, by: str, *, where: str | None = None) -> pd.DataFrame:
         """Actual and expected totals for each level of `by`: any column, or a term such as `cut(Age, [30, 50])`."""
-        needs = grouping(by)
-        source = observed.open_observed([self._result], data, where, [needs])
-        return observed.actual_vs_expected(self._result, source, needs.others[0])
+        source = observed.open_observed([self._result], data, where, by)
+        return observed.actual_vs_expected(self._result, source, grouping(by).others[0])
 
     @watched("Working out residuals")
     def residuals(self, data: Any, *, where: str | None = None, seed: Any = None) -> pd.DataFrame:

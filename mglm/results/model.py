@@ -18,6 +18,7 @@ from mglm.diagnostics.observed import open_observed
 from mglm.diagnostics.pairs import joint_claims
 from mglm.errors import check_count
 from mglm.findings import Finding, Kind, announce, of_kind
+from mglm.formula.opening import new_data
 from mglm.numerics.information import Covariance
 from mglm.portfolio import premiums
 from mglm.portfolio.book import Book, grouping
@@ -143,7 +144,7 @@ class FittedModel:
             total: The responses to add up. By default all of them, or only the amounts if there are counts too.
         """
         book, covariance = self._book, self._of_margins(self._result.joint_covariance("total_premium"))
-        source = book.open(data, for_mean=True)
+        source = new_data(book.prepare(data, for_mean=True), adding_up=True)
         return premiums.book_totals(book, source, covariance, book.summed(total), premiums.normal_quantile(level))
 
     @property
@@ -156,7 +157,8 @@ class FittedModel:
     def simulate(self, data: Any, seed: Any = None, *, threads: int | None = None) -> pd.DataFrame:
         """One draw of every response for every row. One seed gives the same draws on any number of threads."""
         book = self._book
-        blocks = one_draw(book, self._result.stack, book.open(data, threads=threads), seed)
+        source = new_data(book.prepare(data, for_mean=False, threads=threads), adding_up=False)
+        blocks = one_draw(book, self._result.stack, source, seed)
         table = tables.frame_of(blocks, data, book.names)
         announce(self._misleading_draws)
         return table
@@ -183,11 +185,11 @@ class FittedModel:
             threads: How many threads to use; by default, the cores available, up to 8.
         """
         check_count("draws", draws)
-        book, extra = self._book, [] if by is None else [grouping(by)]
+        book, key = self._book, None if by is None else grouping(by).others[0].key
         covariance = self._result.joint_covariance("parameter_risk") if parameter_risk else None
-        key = extra[0].others[0].key if extra else None
         simulation = Simulation(book, self._result.stack, int(draws), entropy(seed), key, covariance)
-        totals = simulation.run(book.open(data, extra=extra, threads=threads), threads)
+        source = new_data(book.prepare(data, for_mean=False, by=by, threads=threads), adding_up=True)
+        totals = simulation.run(source, threads)
         announce(self._misleading_draws)
         return Portfolio(book, totals, by, self._misleading_draws)
 

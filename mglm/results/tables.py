@@ -12,9 +12,13 @@ from mglm.base.interval import REAL, free_slope, from_free, to_free
 from mglm.data.block import Block
 from mglm.data.frames import block_of_frame
 from mglm.data.opening import is_dask
+from mglm.data.reading.converting import Converter
+from mglm.data.source import Memory
 from mglm.data.threads import quietly
 from mglm.dependence.result import ModelResult
 from mglm.findings import without_estimate
+from mglm.formula.opening import check_outline, new_data
+from mglm.formula.preparing import Preparation
 from mglm.margins.result import MarginResult
 from mglm.numerics import Array
 from mglm.portfolio.book import Book
@@ -86,13 +90,22 @@ def frame_of(blocks: Iterable[Array], data: Any, columns: Sequence[Any] | pd.Ind
 
 def by_row(book: Book, data: Any, function: Callable[[Block], Array], columns: Sequence[Any] | pd.Index) -> Any:
     """A function's values for every row. A Dask frame gives a lazy Dask frame."""
+    prepared = book.prepare(data, for_mean=True)
+    source = new_data(prepared, adding_up=False)
     if not is_dask(data):
-        return frame_of(book.open(data, for_mean=True).each(function), data, columns)
+        return frame_of(source.each(function), data, columns)
     meta = pd.DataFrame(np.zeros((0, len(columns))), data._meta.index, columns)
-    return data.map_partitions(partial(_on_partition, book, function, columns), meta=meta)
+    work = partial(_on_partition, prepared.converter, prepared.preparation, function, columns)
+    return data.map_partitions(work, meta=meta)
 
 
-def _on_partition(book: Book, function: Callable[[Block], Array], columns: Any, frame: pd.DataFrame) -> pd.DataFrame:
-    preparation = book.preparation(for_mean=True)
-    blocks = block_of_frame(frame, preparation.uses).split()
-    return frame_of((quietly(lambda block: function(preparation(block)), block) for block in blocks), frame, columns)
+def _on_partition(
+    converter: Converter,
+    preparation: Preparation,
+    function: Callable[[Block], Array],
+    columns: Any,
+    frame: pd.DataFrame,
+) -> pd.DataFrame:
+    source = Memory(quietly(converter, block_of_frame(frame, converter.uses)).split()).map(preparation)
+    check_outline(preparation, False, source.reduce(lambda block: block.outline))
+    return frame_of(source.each(function), frame, columns)

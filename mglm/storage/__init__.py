@@ -36,6 +36,12 @@ def _strict(value: Any) -> Any:
 
 
 def save(result: ModelResult | MarginResult, path: str | os.PathLike[str]) -> None:
+    text = as_json(result)
+    with atomically(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def as_json(result: ModelResult | MarginResult) -> str:
     content = _strict(writing.content_of(result).model_dump())
     document = {
         "format": FORMAT,
@@ -44,8 +50,7 @@ def save(result: ModelResult | MarginResult, path: str | os.PathLike[str]) -> No
         "checksum": _checksum(content),
         "content": content,
     }
-    with atomically(path) as temporary:
-        temporary.write_text(json.dumps(document, allow_nan=False) + "\n", encoding="utf-8")
+    return json.dumps(document, allow_nan=False) + "\n"
 
 
 def load(path: str | os.PathLike[str]) -> ModelResult | MarginResult:

@@ -37,7 +37,25 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-_STEPS: list[Callable[[dict[str, Any]], dict[str, Any]]] = [_from_version_1]
+def _range_from_version_2(covariate: dict[str, Any]) -> list[float]:
+    """The scale is the distance from the centre to the further end, so the nearer one comes out too wide."""
+    centre, scale, knots = covariate["centre"], covariate["scale"], covariate["knots"]
+    return [knots[0], knots[-1]] if knots else [centre - scale, centre + scale]
+
+
+def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
+    """A model's configuration has the options that its file was read with. Its columns' kinds show in its terms."""
+    data = content["configuration"]["data"]
+    options = {"decimal": data.get("decimal"), "encoding": data.get("encoding"), "headers": data.get("columns", {})}
+    covariates = [item for glms in content["margins"] for glm in glms for item in glm["covariates"].items()]
+    ranges: dict[str, list[float]] = {}
+    for key, covariate in covariates:
+        ends = [*ranges.get(key, ()), *_range_from_version_2(covariate)]
+        ranges[key] = [min(ends), max(ends)]
+    return content | {"readings": options | {"columns": {}, "dayfirst": None}, "ranges": ranges}
+
+
+_STEPS: list[Callable[[dict[str, Any]], dict[str, Any]]] = [_from_version_1, _from_version_2]
 VERSION = len(_STEPS) + 1
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from mglm import registry
 from mglm.base.evidence import CopulaEstimate
+from mglm.data.uses import Reading, Readings
 from mglm.dependence.result import ModelResult, Tried
 from mglm.errors import MglmError
 from mglm.findings import Finding
@@ -27,7 +28,10 @@ def result_of(content: schema.Content) -> ModelResult | MarginResult:
                 + ", which is missing. Install or register that plugin; `mglm plugins` lists those that were found."
             )
     data = content.configuration["data"]
-    rows = RowsUsed(data.get("where"), data.get("missing", "error"), data.get("frequency"), content.left_out)
+    columns = {name: Reading(column.kind, column.as_written) for name, column in content.readings.columns.items()}
+    readings = Readings(columns, **content.readings.model_dump(exclude={"columns"}))
+    chosen = (data.get("where"), data.get("missing", "error"), data.get("frequency"))
+    rows = RowsUsed(*chosen, content.left_out, readings, content.ranges)
     margins = []
     for arguments, glms in zip(content.configuration["margins"], content.margins, strict=True):
         specification = Specification(**arguments)

@@ -1,4 +1,4 @@
-"""Version 2 of the content of a saved model. A change to these fields is a new version, with a migration."""
+"""Version 3 of the content of a saved model. A change to these fields is a new version, with a migration."""
 
 from typing import Any, Literal
 
@@ -80,11 +80,26 @@ class Plugin(_Record):
     version: str
 
 
+class Column(_Record):
+    kind: Literal["number", "factor", "truth", "date"]
+    as_written: bool
+
+
+class Readings(_Record):
+    columns: dict[str, Column]
+    decimal: Literal[".", ","] | None
+    dayfirst: bool | None
+    encoding: str | None
+    headers: dict[str, str]
+
+
 class Content(_Record):
     """`margins` has one GLM, or two, for each margin of the configuration. A margin on its own has no `dependence`."""
 
     configuration: dict[str, Any]
     plugins: list[Plugin]
     left_out: dict[str, int]
+    readings: Readings
+    ranges: dict[str, tuple[float, float]]
     margins: list[list[Glm]]
     dependence: Dependence | None

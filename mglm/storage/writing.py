@@ -1,6 +1,7 @@
 """From a result to what is saved of it."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import asdict
 from typing import Any
 
 from mglm import registry
@@ -26,6 +27,8 @@ def content_of(result: ModelResult | MarginResult) -> schema.Content:
         configuration=configuration,
         plugins=[plugin for plugin in plugins.values() if plugin.package != "mglm"],
         left_out=dict(rows.left_out),
+        readings=schema.Readings.model_validate(asdict(rows.readings)),
+        ranges=dict(rows.ranges),
         margins=[[_glm(fit) for fit in margin.fits] for margin in margins],
         dependence=_dependence(result) if isinstance(result, ModelResult) else None,
     )

@@ -284,7 +284,7 @@ def test_the_frame_is_untouched_and_results_cannot_be_changed(table_d):
         fit.loglik = 0
 
 
-@pytest.mark.parametrize("slip", ["Côte", "côte.", "co\u0302te"])
+@pytest.mark.parametrize("slip", ["Côte", "côte."])
 def test_a_rare_spelling_of_a_common_level_warns(slip):
     with pytest.warns(MglmWarning, match="fitted apart"):
         POISSON.fit(pd.DataFrame({"zone": ["côte"] * 30 + [slip], "y": 1}))

@@ -5,25 +5,26 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
 from mglm.data.block import BLOCK_ROWS, Block, join
-from mglm.data.columns import Column, Labels, Uses
+from mglm.data.columns import Column, Labels
 from mglm.data.files import keeping
-from mglm.data.files.cells import Reader
-from mglm.data.files.headers import match
-from mglm.data.frames import column_of_arrow, is_declared
-from mglm.data.options import DataFile
-from mglm.data.source import Memory, Source, Stream
+from mglm.data.files.folders import Keys, files_in
+from mglm.data.files.formats import ARROW, Stamp, start_of
+from mglm.data.files.headers import Wanted
+from mglm.data.frames import column_of_field
+from mglm.data.opened import Opened, in_memory
+from mglm.data.pandas_types import categoricals_of, unregistered
+from mglm.data.reading.converting import Converter, needs_census
+from mglm.data.reading.rule import Clues
+from mglm.data.source import Stream
 from mglm.data.threads import in_order
-from mglm.errors import MglmError, listing, warn
-
-_OTHER_DATA = (".csv", ".tsv", ".gz", ".xlsx")
-_OWN = (".parquet", ".pq", ".parq", ".arrow", ".feather", ".ipc", "")
+from mglm.data.uses import Uses, copy_of, to_copy, to_interpret
+from mglm.errors import MglmError
 
 
 @contextmanager
@@ -47,29 +48,46 @@ class _Row:
 class _Part:
     """Some row groups of a Parquet file, or a whole Arrow file. `constants` come from folders named key=value."""
 
-    path: Path
+    stamp: Stamp
     fields: dict[str, Any]
+    copies: dict[str, Any]
     constants: dict[str, Column]
+    categoricals: frozenset[str]
     rows: int
     start: int = 0
     groups: tuple[int, ...] | None = None
     metadata: Any = None
 
+    @property
+    def path(self) -> Path:
+        return self.stamp.path
+
     def __call__(self) -> Iterator[Block]:
         start = self.start
-        with _reading(self.path):
+        with self.stamp.unchanged(), _reading(self.path):
             for batch in self._batches():
                 columns = {
-                    name: column_of_arrow(batch.column(f.name), name, is_declared(f)) for name, f in self.fields.items()
+                    n: column_of_field(batch.column(f.name), f, self.categoricals) for n, f in self.fields.items()
                 }
+                columns |= {name: batch.column(field.name) for name, field in self.copies.items()}
                 columns |= {name: value[np.zeros(batch.num_rows, np.intp)] for name, value in self.constants.items()}
-                yield from Block(columns, range(start, start := start + batch.num_rows), _Row(self.path.name)).split()
+                yield Block(columns, range(start, start := start + batch.num_rows), _Row(self.path.name))
+
+    def only_text(self, uses: Uses, clues: Clues) -> "_Part":
+        """With just the fields that the census looks at."""
+
+        def counted(name: str, field: Any) -> bool:
+            kind = "declared" if pa.types.is_dictionary(field.type) else "text"
+            return _kind(field.type) == "text" and needs_census(kind, uses[name], clues.fit.columns.get(name))
+
+        return replace(self, fields={n: f for n, f in self.fields.items() if counted(n, f)}, copies={})
 
     def _batches(self) -> Iterator[Any]:
         if self.groups is None:
-            yield from _arrow_batches(self.path)
+            for batch in _arrow_batches(self.path):
+                yield from (batch.slice(start, BLOCK_ROWS) for start in range(0, batch.num_rows, BLOCK_ROWS))
             return
-        names = list({field.name for field in self.fields.values()})
+        names = list({field.name for field in (*self.fields.values(), *self.copies.values())})
         text = [field.name for field in self.fields.values() if _kind(field.type) == "text"]
         options = {
             "read_dictionary": text,
@@ -84,13 +102,19 @@ class _Part:
 
 def _arrow_batches(path: Path) -> Iterator[Any]:
     with pa.OSFile(str(path)) as stream:
-        is_file = stream.read(6) == b"ARROW1"
-        stream.seek(0)
-        if is_file:
-            reader = pa.ipc.open_file(stream)
-            yield from map(reader.get_batch, range(reader.num_record_batches))
-        else:
-            yield from pa.ipc.open_stream(stream)
+        try:
+            reader = _arrow_reader(stream)
+        except (TypeError, pa.ArrowInvalid):
+            with unregistered():
+                reader = _arrow_reader(stream)
+        is_file = isinstance(reader, pa.ipc.RecordBatchFileReader)
+        yield from map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader
+
+
+def _arrow_reader(stream: Any) -> Any:
+    is_file = stream.read_at(6, 0) == b"ARROW1"
+    stream.seek(0)
+    return pa.ipc.open_file(stream) if is_file else pa.ipc.open_stream(stream)
 
 
 def _kind(kind: Any) -> str:
@@ -101,80 +125,87 @@ def _kind(kind: Any) -> str:
     return "text" if is_text else "dates" if pa.types.is_temporal(kind) else str(kind)
 
 
-def _files(folder: Path) -> list[Path]:
-    visible = (
-        p for p in sorted(folder.rglob("*")) if not any(s.startswith((".", "_")) for s in p.relative_to(folder).parts)
-    )
-    paths = [path for path in visible if path.is_file()]
-    if others := [path.name for path in paths if path.suffix.lower() in _OTHER_DATA]:
-        raise MglmError(
-            f"A folder is read as Parquet files, but {folder} also has {listing(others)}. Move them, or name one file."
-        )
-    paths = [path for path in paths if path.suffix.lower() in _OWN and (path.suffix or _starts(path, b"PAR1"))]
-    if blank := [path.name for path in paths if not path.stat().st_size]:
-        warn(f"In {folder}, {listing(blank)} has no bytes and so no rows. Check that its export finished.")
-    if not paths:
-        raise MglmError(f"The folder {folder} has no Parquet files. Check the path.")
-    return [path for path in paths if path.stat().st_size]
-
-
-def _starts(path: Path, mark: bytes | tuple[bytes, ...]) -> bool:
-    with path.open("rb") as stream:
-        return stream.read(8).startswith(mark)
-
-
-def _parts(path: Path, keys: dict[str, str], file: DataFile, uses: Uses) -> tuple[list[_Part], dict[str, str]]:
-    """A file's parts, and what each column in use holds."""
-    sizes: list[int]
+def _outline(path: Path) -> tuple[Any, Any, list[int]]:
+    """A file's schema, its Parquet metadata, and the rows of its parts."""
     with _reading(path):
-        if _starts(path, (b"ARROW1", b"\xff\xff\xff\xff")):
-            metadata, sizes = None, []
+        if start_of(path).startswith(ARROW):
+            schema, rows = None, 0
             for batch in _arrow_batches(path):
-                schema, sizes = batch.schema, [sum(sizes) + batch.num_rows]
-        else:
-            with parquet.ParquetFile(path) as opened:
-                metadata, schema = opened.metadata, opened.schema_arrow
-            sizes = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
-    if not sum(sizes):
-        return [], {}
-    names = [*schema.names, *(key for key in keys if key not in schema.names)]
-    places = match(names, uses, file, path)
-    fields = {name: schema.field(i) for name, i in places.items() if i < len(schema)}
-    constants = {name: _constant(name, keys[names[i]], uses) for name, i in places.items() if name not in fields}
-    parts = [_Part(path, fields, constants, sum(sizes))]
-    if metadata is not None:
-        starts = np.cumsum([0, *sizes]).tolist()
-        parts = [
-            replace(parts[0], rows=n, start=starts[i], groups=(i,), metadata=metadata) for i, n in enumerate(sizes) if n
-        ]
-    return parts, {name: _kind(field.type) for name, field in fields.items() if not pa.types.is_null(field.type)}
+                schema, rows = batch.schema, rows + batch.num_rows
+            return schema, None, [rows]
+        with parquet.ParquetFile(path) as opened:
+            metadata, schema = opened.metadata, opened.schema_arrow
+        return schema, metadata, [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
 
 
-def _constant(name: str, text: str, uses: Uses) -> Column:
-    if text == "__HIVE_DEFAULT_PARTITION__":
-        return Labels(np.array([-1]), ())
-    return Reader(name, uses[name], ".", ".", True)(pa.array([text]), Block({}, range(1), _Row(f"{name}={text}")))
+class _Table:
+    """The parts of some files, which must agree on what their columns hold."""
 
+    def __init__(self, files: list[tuple[Path, Keys]], wanted: Wanted) -> None:
+        self.wanted = wanted
+        self.uses: Uses = {}
+        self.parts: list[_Part] = []
+        self._kinds: dict[str, tuple[str, Path]] = {}
+        for path, keys in files:
+            self._add(Stamp.of(path), keys)
+        self.uses = self.uses or wanted.uses([])
 
-def open_columnar(location: Path, file: DataFile, uses: Uses, threads: int) -> Source[Block]:
-    parts: list[_Part] = []
-    first: dict[str, tuple[str, Path]] = {}
-    for path in _files(location) if location.is_dir() else [location]:
-        folders = path.relative_to(location).parts[:-1] if location.is_dir() else ()
-        keys = {
-            unquote(key): unquote(value) for key, _, value in (folder.partition("=") for folder in folders) if value
+    def _add(self, stamp: Stamp, keys: Keys) -> None:
+        schema, metadata, sizes = _outline(stamp.path)
+        if not sum(sizes):
+            return
+        names, categoricals = (
+            [*schema.names, *(key for key in keys if key not in schema.names)],
+            categoricals_of(schema),
+        )
+        self.uses = uses = self.uses or self.wanted.uses(names)
+        places = self.wanted.places(names, uses, stamp.path)
+        fields = {name: schema.field(i) for name, i in places.items() if i < len(schema)}
+        self._check_kinds(fields, stamp.path)
+        cells = {
+            name: _constant(keys[names[i]], names[i] in categoricals)
+            for name, i in places.items()
+            if name not in fields
         }
-        own, kinds = _parts(path, keys, file, uses)
-        for name, kind in kinds.items():
-            known, other = first.setdefault(name, (kind, path))
-            if known != kind:
-                raise MglmError(
-                    f"{path} holds {kind} in {name!r}, but {other} holds {known}. Write both with one type."
-                )
-        parts += own
+        whole = _Part(
+            stamp,
+            {name: fields[name] for name in to_interpret(uses) if name in fields},
+            {copy_of(name): fields[name] for name in to_copy(uses) if name in fields},
+            cells | {copy_of(name): cells[name] for name in to_copy(uses) if name in cells},
+            categoricals,
+            sum(sizes),
+        )
+        if metadata is None:
+            self.parts.append(whole)
+            return
+        starts = np.cumsum([0, *sizes]).tolist()
+        self.parts += [
+            replace(whole, rows=n, start=starts[i], groups=(i,), metadata=metadata) for i, n in enumerate(sizes) if n
+        ]
+
+    def _check_kinds(self, fields: dict[str, Any], path: Path) -> None:
+        for name, field in fields.items():
+            if not pa.types.is_null(field.type):
+                known, other = self._kinds.setdefault(name, (kind := _kind(field.type), path))
+                if known != kind:
+                    raise MglmError(
+                        f"{path} holds {kind} in {name!r}, but {other} holds {known}. Write both with one type."
+                    )
+
+
+def _constant(text: str | None, categorical: bool) -> Column:
+    kind: Any = "declared" if categorical else "cells"
+    return Labels(np.array([-1]), (), kind) if text is None else Labels(np.array([0]), (text,), kind)
+
+
+def open_columnar(location: Path, wanted: Wanted) -> Opened:
+    table = _Table(files_in(location) if location.is_dir() else [(location, {})], wanted)
+    parts, uses, threads, clues = table.parts, table.uses, wanted.threads, Clues(wanted.file, wanted.fit)
     if not keeping.fits(sum(part.rows for part in parts), len(uses)):
-        return Stream(parts, threads)
+        texts = [text for part in parts if (text := part.only_text(uses, clues)).fields or text.constants]
+        converter = Converter.of(Stream(texts, threads), uses, clues)
+        return Opened(Stream(parts, threads, (converter,)), converter)
     blocks = [block for some in in_order(lambda part: list(part()), parts, threads) for block in some]
     # Large blocks stay as they are, so that a message can name their file; many small ones would make every pass slow.
     crowded = len(blocks) > 64 and sum(block.size for block in blocks) < len(blocks) * BLOCK_ROWS / 8
-    return Memory(join(blocks).split() if crowded else blocks, threads)
+    return in_memory([join(blocks)] if crowded and not to_copy(uses) else blocks, uses, clues, threads)

@@ -1,137 +1,201 @@
 """CSV and TSV files. PyArrow reads them; only a file that it cannot take goes through Python's own reader."""
 
 import csv
+import lzma
+import re
+import zipfile
+import zlib
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from mglm.data.block import Block
-from mglm.data.columns import Uses
+from mglm.data.block import BLOCK_ROWS, Block
+from mglm.data.columns import Column, Labels
 from mglm.data.files import keeping
-from mglm.data.files.cells import MISSING, Reader, decimal_of
-from mglm.data.files.headers import match
-from mglm.data.files.layout import Layout, Lines, detect_encoding
-from mglm.data.options import DataFile, setting
+from mglm.data.files.formats import Stamp
+from mglm.data.files.headers import Wanted
+from mglm.data.files.layout import Layout, Lines, raw_bytes
+from mglm.data.files.text import Text
+from mglm.data.frames import of_dictionary
+from mglm.data.opened import Opened
 from mglm.data.progress import progress
-from mglm.data.source import Source
+from mglm.data.reading.census import MISSING
+from mglm.data.reading.rule import Clues
 from mglm.data.threads import in_order
+from mglm.data.totals import ends_in_a_total
+from mglm.data.uses import Use, copy_of, to_copy
 from mglm.errors import MglmError
+
+_CELLS = pa.dictionary(pa.int32(), pa.binary())
+# Numbers that Arrow can parse, and that only one decimal mark makes sense of.
+_TELLING = {
+    mark: re.compile(rf"-?(?:(?:0|[0-9]{{4,}})[{mark}][0-9]+|[0-9]+[{mark}](?:[0-9]{{1,2}}|[0-9]{{4,}}))")
+    for mark in ".,"
+}
+_PLAIN = {mark: re.compile(rf"-?[0-9]+(?:[{mark}][0-9]*)?(?:[eE][-+]?[0-9]+)?") for mark in ".,"}
+_WHOLE = re.compile("-?(?:0|[1-9][0-9]{0,14})")
 
 
 class _Irregular(Exception):
     """The file needs a more careful reader."""
 
 
-def open_delimited(path: Path, file: DataFile, uses: Uses, threads: int, gzipped: bool) -> Source[Block]:
-    first = file.encoding or detect_encoding(path, gzipped)
-    for encoding in [first, "cp1252"] if first == "utf-8" and not file.encoding else [first]:
-        try:
-            return _Table(Layout.of(path, gzipped, encoding, file, uses), file, uses, threads).read()
-        except UnicodeError:
-            continue
-        except (csv.Error, pa.ArrowException) as error:
-            raise MglmError(f"{path} cannot be read as a table: {error}. Export it again.") from None
-    raise MglmError(f"{path} is not valid text in {first}. " + setting("encoding", '"…"'))
+def open_delimited(path: Path, wanted: Wanted) -> Opened:
+    try:
+        with Stamp.of(path).unchanged():
+            return _Table(Layout.of(Text.of(path, wanted.file.encoding, wanted.fit.encoding), wanted), wanted).read()
+    except UnicodeError as error:
+        raise MglmError(f"{path} is not valid text in that encoding: {error}. Correct the encoding.") from None
+    except (csv.Error, pa.ArrowException, EOFError, lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
+        raise MglmError(f"{path} cannot be read as a table: {error}. Export it again.") from None
 
 
 class _Table:
-    def __init__(self, layout: Layout, file: DataFile, uses: Uses, threads: int) -> None:
-        self.layout, self.file, self.uses, self.threads = layout, file, uses, threads
-        self.places = match(layout.headers, uses, file, layout.path)
-        self.columns = [[row[i] for row in layout.sample if i < len(row)] for i in range(len(layout.headers))]
-        self.usual = file.decimal or decimal_of(self.columns[:200])
-        self.whole = layout.path.stat().st_size * (8 if layout.gzipped else 1) <= 4 * keeping.MEMORY_BUDGET
+    def __init__(self, layout: Layout, wanted: Wanted) -> None:
+        self.layout, self.wanted, self.uses = layout, wanted, wanted.uses(layout.headers)
+        self.places = wanted.places(layout.headers, self.uses, layout.path)
+        self.whole = layout.path.stat().st_size * (8 if layout.text.compressed else 1) <= 4 * keeping.MEMORY_BUDGET
+        self.scan, self.origin = layout.text.scan(layout.skip), Lines(layout)
 
-    def read(self) -> Source[Block]:
-        for tables in (lambda: self._by_arrow(self._quick_types()), lambda: self._by_arrow(None)):
+    def read(self) -> Opened:
+        types, mark = self._quick_types()
+        attempts: list[tuple[Callable[[], Iterator[Block]], str | None]] = [
+            (partial(self._quickly, types, mark), mark if pa.float64() in types.values() else None),
+            (self._carefully, None),
+        ]
+        for blocks, parsed_with in attempts:
             try:
-                return self._keep(tables)
-            except (_Irregular, pa.ArrowInvalid) as error:
-                if "invalid UTF8" in str(error):
-                    raise UnicodeError from None
-        return self._keep(self._by_python)
+                return self._keep(blocks(), parsed_with)
+            except (_Irregular, pa.ArrowInvalid):
+                continue
+        return self._keep(self._by_python(), None)
 
-    def _keep(self, tables: Callable[[], Iterator[Any]]) -> Source[Block]:
-        plain, origin = self.layout.delimiter != ";", Lines(self.layout)
-        readers = [Reader(name, use, self.file.decimal, self.usual, plain) for name, use in self.uses.items()]
+    def _keep(self, blocks: Iterator[Block], parsed_with: str | None) -> Opened:
+        layout, wanted = self.layout, self.wanted
+        clues = Clues(wanted.file, wanted.fit, (parsed_with,) if parsed_with else (), layout.delimiter == ";")
+        has_footer = ends_in_a_total(layout.split(self.scan.tail))
+        blocks = progress(blocks, f"reading {layout.path.name}")
+        return keeping.keep(blocks, self.uses, clues, wanted.threads, has_footer)
 
-        def blocks() -> Iterator[Block]:
-            start = 0
-            for table in progress(tables(), f"reading {self.layout.path.name}"):
-                block = Block({}, range(start, start := start + table.num_rows), origin)
-                cells = [(reader, table.column(str(self.places[reader.name])), block) for reader in readers]
-                block.columns = dict(
-                    zip(self.uses, in_order(lambda job: job[0](*job[1:]), cells, self.threads), strict=True)
-                )
-                yield block
+    def _quick_types(self) -> tuple[dict[int, Any], str]:
+        """Arrow parses a column itself where, if it succeeds, the rule could not have read that column otherwise."""
+        places, given = list(self.places.values()), self.wanted.file.decimal
+        samples = {
+            place: [cell for row in self.layout.sample if (cell := "".join(row[place : place + 1])) not in MISSING]
+            for name, place in self.places.items()
+            if not self.uses[name] & (Use.LABEL | Use.WRITTEN) and places.count(place) == 1
+        }
 
-        return keeping.keep(blocks(), self.threads)
+        def fractions(mark: str) -> list[int]:
+            plain = [place for place, cells in samples.items() if all(map(_PLAIN[mark].fullmatch, cells))]
+            return [place for place in plain if any(map(_TELLING[mark].fullmatch, samples[place]))]
 
-    def _quick_types(self) -> dict[int, Any]:
-        """Numbers are parsed as they are read where their decimal mark is beyond doubt."""
-        sure = self.usual is not None or self.layout.delimiter != ";"
-        types: dict[int, Any] = {}
-        for name, place in self.places.items():
-            marked = self.uses[name] == "any" and decimal_of([self.columns[place]]) is not None
-            numeric = sure and (self.uses[name] == "number" or marked) and list(self.places.values()).count(place) == 1
-            types[place] = pa.float64() if numeric else pa.dictionary(pa.int32(), pa.string())
-        # The last field shows a quote that was never closed, and any field beyond the header must be empty.
-        return dict.fromkeys(range(len(self.layout.headers) - 1, self.layout.width), pa.binary()) | types
+        mark = given or max(".,", key=lambda mark: len(fractions(mark)))
+        wholes = [
+            place
+            for name, place in self.places.items()
+            if self.uses[name] == Use.NUMBER and samples.get(place) and all(map(_WHOLE.fullmatch, samples[place]))
+        ]
+        numbers = dict.fromkeys(wholes, pa.int64()) | dict.fromkeys(fractions(mark), pa.float64())
+        return dict.fromkeys(places, _CELLS) | numbers, mark
 
-    def _by_arrow(self, quick: dict[int, Any] | None) -> Iterator[Any]:
-        """Without `quick` types, every column is read as text, so that blank rows can be told from missing values."""
+    def _tables(self, types: dict[int, Any], mark: str = ".", spanning: bool = False) -> Iterator[Any]:
         layout = self.layout
-        types = {str(i): kind for i, kind in (quick or dict.fromkeys(range(layout.width), pa.string())).items()}
-        names = list(map(str, range(layout.width)))
+        spare = dict.fromkeys(range(len(layout.headers), layout.width), pa.binary())
+        named = {str(i): kind for i, kind in (types | spare).items()}
         options = {
             "read_options": arrow_csv.ReadOptions(
-                use_threads=self.threads > 1, block_size=2**20 if self.whole else 2**22, column_names=names
+                use_threads=self.wanted.threads > 1,
+                block_size=2**20 if self.whole else 2**22,
+                column_names=list(map(str, range(layout.width))),
             ),
-            "parse_options": arrow_csv.ParseOptions(
-                delimiter=layout.delimiter, newlines_in_values=layout.quoted or not quick
-            ),
+            "parse_options": arrow_csv.ParseOptions(delimiter=layout.delimiter, newlines_in_values=spanning),
             "convert_options": arrow_csv.ConvertOptions(
-                column_types=types, include_columns=list(types), null_values=MISSING, decimal_point=self.usual or "."
+                column_types=named, include_columns=list(named), null_values=MISSING, decimal_point=mark
             ),
         }
         with layout.stream() as stream:
-            tables = [arrow_csv.read_csv(stream, **options)] if self.whole else arrow_csv.open_csv(stream, **options)
-            for table in tables:
+            for table in (
+                [arrow_csv.read_csv(stream, **options)] if self.whole else arrow_csv.open_csv(stream, **options)
+            ):
+                if any(pc.max(pc.binary_length(table.column(str(i)))).as_py() for i in spare):
+                    raise _Irregular
                 if table.num_rows:
-                    yield self._regular(table, quick is None)
+                    yield table
 
-    def _regular(self, table: Any, complete: bool) -> Any:
-        layout, last = self.layout, table.column(str(self.layout.width - 1))[-1].as_py()
-        spare = (table.column(str(i)) for i in range(len(layout.headers), layout.width))
-        if "\n" in (last.decode("latin-1") if isinstance(last, bytes) else str(last)):
+    def _quickly(self, types: dict[int, Any], mark: str) -> Iterator[Block]:
+        """Reads only the columns in use, which is enough if every line is a row and none is blank."""
+        rows = 0
+        for table in self._tables(types, mark):
+            block = self._block(table, rows)
+            if _may_have_blank_rows(list(block.columns.values())):
+                raise _Irregular
+            rows += block.size
+            yield block
+        if self.scan.lines not in (None, rows):
             raise _Irregular
-        if any(pc.max(pc.binary_length(column)).as_py() for column in spare):
-            raise _Irregular
-        blank = None
-        # Numbers come first, since they show at no cost that no row is blank.
-        for column in sorted(table.columns, key=lambda column: not pa.types.is_floating(column.type)):
-            if pa.types.is_binary(column.type):
-                continue
-            empty = (
-                column.is_null()
-                if pa.types.is_floating(column.type)
-                else pc.equal(pc.utf8_trim_whitespace(column.cast(pa.string())), "")
-            )
-            blank = empty if blank is None else pc.and_(blank, empty)
-            if not pc.any(blank).as_py():
-                return table
-        if not complete:
-            raise _Irregular
-        return table.filter(pc.invert(blank))
 
-    def _by_python(self) -> Iterator[Any]:
-        rows = self.layout.whole_rows()
+    def _carefully(self) -> Iterator[Block]:
+        """Reads every column, to tell blank rows from missing values, and to see into cells that span lines."""
+        layout, rows = self.layout, 0
+        # A cell that has swallowed rows has a line's worth of delimiters.
+        swallowed = f"(?:[^{layout.delimiter}]*\\x{ord(layout.delimiter):02x}){{{min(len(layout.headers) - 1, 500)}}}"
+        for table in self._tables(
+            dict.fromkeys(range(layout.width), pa.binary()), spanning=self.scan.lines is not None
+        ):
+            for column in table.columns if self.scan.lines is not None else ():
+                spanning = column.filter(pc.match_substring_regex(column, "[\r\n]"))
+                if pc.any(pc.match_substring_regex(spanning, swallowed)).as_py():
+                    raise _Irregular
+            block = self._block(_without_blank_rows(table) if layout.width > 1 else table, rows)
+            rows += block.size
+            yield block
+
+    def _by_python(self) -> Iterator[Block]:
+        rows, start = self.layout.whole_rows(), 0
         while chunk := list(islice(rows, 200_000)):
-            yield pa.table(
-                {str(i): pa.array([row[i] for row in chunk], pa.string()) for i in set(self.places.values())}
-            )
+            cells = {str(i): pa.array([raw_bytes(r[i]) for r in chunk], pa.binary()) for i in self.places.values()}
+            yield self._block(pa.table(cells), start)
+            start += len(chunk)
+
+    def _block(self, table: Any, start: int) -> Block:
+        threads = self.wanted.threads if table.num_rows > BLOCK_ROWS else 1
+        columns = dict(
+            zip(self.places, in_order(partial(self._column, table), list(self.places), threads), strict=True)
+        )
+        columns |= {copy_of(name): columns[name] for name in to_copy(self.uses)}
+        return Block(columns, range(start, start + table.num_rows), self.origin)
+
+    def _column(self, table: Any, name: str) -> Column:
+        array = table.column(str(self.places[name]))
+        if pa.types.is_primitive(array.type):
+            return array.to_numpy(zero_copy_only=False)
+        return of_dictionary(pc.dictionary_encode(array), "cells", partial(self.layout.text.cells, name))
+
+
+def _may_have_blank_rows(columns: list[Column]) -> bool:
+    blank: Any = True
+    for column in columns:
+        if not isinstance(column, Labels):
+            blank = blank & np.isnan(column)
+        else:
+            empty = [not label.strip() for label in column.labels]
+            blank = blank & (any(empty) and column.recoded(empty, True))
+        if not np.any(blank):
+            return False
+    return True
+
+
+def _without_blank_rows(table: Any) -> Any:
+    blank = np.arange(table.num_rows)
+    for column in table.columns:
+        cells = column if blank.size == table.num_rows else column.take(blank)
+        blank = blank[pc.match_substring_regex(cells, r"^\s*$").to_numpy(zero_copy_only=False)]
+    return table.take(np.delete(np.arange(table.num_rows), blank)) if blank.size else table

@@ -1,18 +1,24 @@
-"""Keeps what was slow to parse: in memory if it is small, and otherwise as arrays in a temporary folder."""
+"""Keeps what was slow to parse: in memory if it is small, and otherwise as arrays in a temporary file."""
 
-import shutil
-import tempfile
+import io
 import weakref
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
-from pathlib import Path
+from threading import Lock
 
 import numpy as np
+import pyarrow as pa
 
 from mglm.data.block import Block, join
-from mglm.data.columns import Labels
-from mglm.data.source import Memory, Source, Stream
+from mglm.data.columns import Column, Labels
+from mglm.data.opened import Opened, in_memory
+from mglm.data.reading.converting import Converter
+from mglm.data.reading.rule import Clues
+from mglm.data.source import Stream
+from mglm.data.uses import Uses
+from mglm.data.writing import scratch_file, writing_scratch
+from mglm.numerics import Array
 
 # The most bytes of columns, at eight a value, that a file is loaded for. A fit needs about three times as much again.
 MEMORY_BUDGET = 2**26
@@ -22,47 +28,101 @@ def fits(rows: int, columns: int) -> bool:
     return 8 * rows * columns <= MEMORY_BUDGET
 
 
-class _Folder:
-    """Removed when the last part in it is, or when the program ends."""
+class _Shelf:
+    """Arrays in one file, which goes when the last part on it does."""
 
     def __init__(self) -> None:
-        self.path = Path(tempfile.mkdtemp(prefix="mglm-"))
-        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+        self._file, self._lock = scratch_file(), Lock()
+        weakref.finalize(self, self._file.close)
+
+    def put(self, array: Array) -> "_Shelved":
+        with self._lock, writing_scratch():
+            start, rest = self._file.seek(0, io.SEEK_END), np.ascontiguousarray(array).view(np.uint8)
+            while rest.size:
+                rest = rest[self._file.write(rest.data) :]
+        return _Shelved(self, start, array.dtype, array.size)
+
+    def fill(self, start: int, array: Array) -> Array:
+        with self._lock:
+            self._file.seek(start)
+            rest = array.view(np.uint8)
+            while rest.size:
+                rest = rest[self._file.readinto(rest.data) :]
+        return array
 
 
 @dataclass(frozen=True)
-class _Spilled:
-    """`shell` is the block without its rows."""
+class _Shelved:
+    shelf: _Shelf
+    start: int
+    dtype: np.dtype
+    size: int
 
-    folder: _Folder
-    number: int
-    shell: Block
+    def __call__(self) -> Array:
+        return self.shelf.fill(self.start, np.empty(self.size, self.dtype))
+
+
+@dataclass(frozen=True)
+class _ShelvedLabels:
+    """The labels go on the shelf too, since a column of amounts or of identifiers has one for every row."""
+
+    codes: _Shelved
+    ends: _Shelved
+    letters: _Shelved
+    shell: Labels
 
     @classmethod
-    def of(cls, folder: _Folder, number: int, block: Block) -> "_Spilled":
-        with (folder.path / str(number)).open("wb") as stream:
-            for column in block.columns.values():
-                codes = isinstance(column, Labels)
-                np.save(stream, column.codes.astype(np.min_scalar_type(-len(column.labels) - 1)) if codes else column)  # type: ignore[union-attr,arg-type]
-        return cls(folder, number, replace(block, columns=block.take(np.zeros(0, np.intp)).columns))
+    def of(cls, shelf: _Shelf, column: Labels) -> "_ShelvedLabels":
+        _, ends, letters = pa.array(column.labels, pa.large_string()).buffers()
+        codes = column.codes.astype(np.min_scalar_type(-len(column.labels) - 1))
+        return cls(
+            shelf.put(codes),
+            shelf.put(np.frombuffer(ends, np.int64, len(column.labels) + 1)),
+            shelf.put(np.frombuffer(letters or b"", np.uint8)),
+            Labels(np.zeros(0), (), column.kind, spelt=column.spelt),
+        )
 
-    def __call__(self) -> Iterator[Block]:
-        with (self.folder.path / str(self.number)).open("rb") as stream:
-            arrays = [(name, kind, np.load(stream)) for name, kind in self.shell.columns.items()]
-        columns = {
-            name: replace(kind, codes=array) if isinstance(kind, Labels) else array for name, kind, array in arrays
+    def __call__(self) -> Column:
+        texts = pa.LargeStringArray.from_buffers(self.ends.size - 1, *map(pa.py_buffer, (self.ends(), self.letters())))
+        return replace(self.shell, codes=self.codes(), labels=tuple(texts.to_pylist()))
+
+
+class _Spilled:
+    def __init__(self, shelf: _Shelf, block: Block, split: bool) -> None:
+        self._places, self._origin, self._split = block.places, block.origin, split
+        self._columns = {
+            name: _ShelvedLabels.of(shelf, column) if isinstance(column, Labels) else shelf.put(column)
+            for name, column in block.columns.items()
         }
-        return iter(replace(self.shell, columns=columns, memo={}).split())
+
+    def __call__(self) -> list[Block]:
+        block = Block({name: column() for name, column in self._columns.items()}, self._places, self._origin)
+        return block.split() if self._split else [block]
 
 
-def keep(blocks: Iterable[Block], threads: int) -> Source[Block]:
-    rest, rows = iter(blocks), 0
+def _spill(blocks: Iterable[Block], threads: int, split: bool) -> Stream[Block]:
+    shelf = _Shelf()
+    return Stream([_Spilled(shelf, block, split) for block in blocks], threads)
+
+
+def keep(blocks: Iterable[Block], uses: Uses, clues: Clues, threads: int, has_footer: bool) -> Opened:
+    """`blocks` are as the file holds them. They can be converted only once the last has been seen."""
+    rows = 0
+
+    def counted() -> Iterator[Block]:
+        nonlocal rows
+        for block in blocks:
+            rows += block.size
+            yield block
+
+    rest = counted()
     held: list[Block] = []
     for block in rest:
         # One block is in memory already, whatever its size.
-        if held and not fits(rows + block.size, len(block.columns)):
-            folder = _Folder()
-            return Stream([_Spilled.of(folder, i, b) for i, b in enumerate(chain(held, [block], rest))], threads)
+        if held and not fits(rows, len(block.columns)):
+            cells = _spill(chain(held, [block], rest), threads, split=False)
+            converter = Converter.of(cells, uses, clues)
+            converted = _spill(cells.each(converter), threads, split=True)
+            return Opened(converted, converter, rows - 1 if has_footer else None)
         held.append(block)
-        rows += block.size
-    return Memory(join(held).split() if held else [], threads)
+    return in_memory([join(held)] if held else [], uses, clues, threads, rows - 1 if has_footer else None)

@@ -1,42 +1,24 @@
-"""How a delimited file is laid out: its encoding, its delimiter, and where its rows start."""
+"""How a delimited file is laid out: its delimiter, and where its rows start."""
 
-import codecs
 import csv
 import io
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 from threading import Lock
-from typing import Any
+from typing import Any, NoReturn
 
-import pyarrow as pa
-
-from mglm.data.columns import Uses
-from mglm.data.files.headers import MOST_TITLE_ROWS, header_row, likeness
-from mglm.data.options import DataFile, setting
+from mglm.data.files.headers import MOST_TITLE_ROWS, Wanted
+from mglm.data.files.text import Text
+from mglm.data.options import setting
 from mglm.errors import MglmError
 
 _HEAD = 2**18
-
-
-def _raw(path: Path, gzipped: bool) -> Any:
-    return pa.input_stream(str(path), compression="gzip" if gzipped else None)
-
-
-def detect_encoding(path: Path, gzipped: bool) -> str:
-    """Without a mark, UTF-8; the reader falls back on cp1252 if that fails anywhere in the file."""
-    with _raw(path, gzipped) as stream:
-        start = stream.read(4096)
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if start.count(0) > len(start) // 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    return "utf-8"
+_NUMERAL = re.compile(r"[-+]?[0-9][0-9.,]*")
 
 
 @dataclass(eq=False)
@@ -46,72 +28,103 @@ class Layout:
     `width` is a usual row's fields.
     """
 
-    path: Path
-    gzipped: bool
-    encoding: str
+    text: Text
     delimiter: str = ","
     headers: list[str] = field(default_factory=list)
     skip: int = 0
     first_line: int = 0
     width: int = 0
     sample: list[list[str]] = field(default_factory=list)
-    quoted: bool = False
+
+    @property
+    def path(self) -> Path:
+        return self.text.path
 
     @classmethod
-    def of(cls, path: Path, gzipped: bool, encoding: str, file: DataFile, uses: Uses) -> "Layout":
-        layout = cls(path, gzipped, encoding)
-        with layout.stream() as stream:
+    def of(cls, text: Text, wanted: Wanted) -> "Layout":
+        # Python has one limit for the whole process, and by default it refuses a long note in any column.
+        csv.field_size_limit(max(csv.field_size_limit(), 2**31 - 1))
+        layout, file, path = cls(text), wanted.file, text.path
+        with text.stream() as stream:
             head = stream.read(_HEAD)
-        text = codecs.getincrementaldecoder("utf-8")().decode(head)
-        lines = io.StringIO(text, newline="").readlines()[: -1 if len(head) == _HEAD else None]
-        if "\0" in text or not any(line.strip() for line in lines):
+        lines = _lines_of(head)[: -1 if len(head) == _HEAD else None]
+        if b"\0" in head or not any(line.strip() for line in lines):
             raise MglmError(f"{path} is not a table of text. Give a CSV, TSV, Parquet, Arrow or .xlsx file.")
         if (file.header_row or 0) > len(lines):
             raise MglmError(f"header_row is {file.header_row}, but {path} has no such line near its start. Correct it.")
-        options = [layout._header(lines, mark, file, uses) for mark in file.delimiter or ",;\t|"]
+        marks = file.delimiter or [mark for mark in ",;\t|" if mark == "," or mark.encode() in head]
+        options = [layout._header(lines, mark, wanted) for mark in marks]
         _, layout.delimiter, start = max(options, key=lambda option: option[0])
         reader = csv.reader([lines[start].lstrip("\ufeff"), *lines[start + 1 :]], delimiter=layout.delimiter)
-        layout.headers = next(reader)
+        layout.headers = [text.shown(cell) for cell in next(reader)]
         while layout.headers and not layout.headers[-1].strip():
             layout.headers.pop()
         layout.first_line = start + reader.line_num
-        layout.skip = len("".join(lines[: layout.first_line]).encode())
+        layout.skip = len(raw_bytes("".join(lines[: layout.first_line])))
         layout.sample = [row for row in islice(reader, 500) if not is_blank(row)]
         widths = Counter(map(len, layout.sample)).most_common(1)
-        layout.width, layout.quoted = max(widths[0][0] if widths else 0, len(layout.headers)), '"' in text
+        layout.width = max(widths[0][0] if widths else 0, len(layout.headers))
         return layout
 
-    def _header(self, lines: list[str], mark: str, file: DataFile, uses: Uses) -> tuple[tuple[int, int], str, int]:
-        chosen = lines[:MOST_TITLE_ROWS] if file.header_row is None else [lines[file.header_row - 1]]
-        rows = [next(csv.reader([line.lstrip("\ufeff")], delimiter=mark), []) for line in chosen]
-        best = header_row(rows, uses, file)
-        return (likeness(rows[best], uses, file), len(rows[best])), mark, best + (file.header_row or 1) - 1
+    def _header(self, lines: list[str], mark: str, wanted: Wanted) -> tuple[tuple[int, int], str, int]:
+        given = wanted.file.header_row
+        chosen = lines[:MOST_TITLE_ROWS] if given is None else [lines[given - 1]]
+        rows = [next(csv.reader([self.text.shown(line).lstrip("\ufeff")], delimiter=mark), []) for line in chosen]
+        best = wanted.header_row(rows)
+        return (-wanted.lacking(rows[best]), len(rows[best])), mark, best + (given or 1) - 1
 
     def stream(self) -> Any:
-        """The rows, as UTF-8."""
-        stream = _raw(self.path, self.gzipped)
-        if codecs.lookup(self.encoding).name not in ("utf-8", "utf-8-sig"):
-            stream = pa.transcoding_input_stream(stream, self.encoding, "utf-8")
+        """The rows."""
+        stream = self.text.stream()
         stream.read(self.skip)
         return stream
+
+    def split(self, raw: bytes) -> list[list[str]]:
+        """The rows of some whole lines."""
+        return [row for row in csv.reader(_lines_of(raw), delimiter=self.delimiter) if not is_blank(row)]
 
     def records(self) -> Iterator[tuple[int, list[str]]]:
         """Each row that is not blank, with the line that it starts on. Slow, but exact."""
         with self.stream() as stream:
-            decode = codecs.getincrementaldecoder("utf-8")().decode
-            reader = csv.reader(
-                _lines(map(decode, iter(partial(stream.read, _HEAD), b""))), delimiter=self.delimiter, strict=True
-            )
+            spanned: list[str] = []
+            lines = (spanned.append(line) or line for line in _all_lines(stream))  # type: ignore[func-returns-value]
             line = self.first_line + 1
-            try:
-                for row in reader:
-                    if not is_blank(row):
-                        yield line, row
-                    line = self.first_line + reader.line_num + 1
-            except csv.Error as error:
-                raise MglmError(
-                    f"{self.path}, line {line}: the quotes do not pair up ({error}). Correct that line."
-                ) from None
+            for row in csv.reader(lines, delimiter=self.delimiter):
+                if len(spanned) > 1:
+                    self._check_quotes(spanned, line)
+                # In a table of one column, an empty cell is all that a missing value can be.
+                if not is_blank(row) or (row and self.width == 1):
+                    yield line, row
+                line += len(spanned)
+                spanned.clear()
+
+    def _check_quotes(self, lines: list[str], line: int) -> None:
+        """A row may span lines, but not lines that are rows themselves."""
+        try:
+            list(csv.reader(lines, delimiter=self.delimiter, strict=True))
+        except csv.Error as error:
+            self._refuse_quotes(line, f"the quotes do not pair up ({error})")
+        # Each line on its own, without its quotes if they cannot pair up there.
+        alone = (text.replace('"', "") if text.count('"') % 2 else text for text in lines if text.strip())
+        rows = [next(csv.reader([text], delimiter=self.delimiter)) for text in alone]
+        if 2 * sum(map(self._looks_like_a_row, rows)) > len(rows) > 1:
+            self._refuse_quotes(
+                line, f"a stray quote takes the rows down to line {line + len(lines) - 1} into one cell"
+            )
+
+    def _refuse_quotes(self, line: int, fault: str) -> NoReturn:
+        raise MglmError(f"{self.path}, line {line}: {fault}. Remove that quote, or double it inside a quoted cell.")
+
+    def _looks_like_a_row(self, cells: list[str]) -> bool:
+        whole = len(self.headers) <= len(cells) <= self.width
+        return whole and all(len(cells[i].strip()) < 5 or re.search("[0-9]", cells[i]) for i in self._numeric)
+
+    @cached_property
+    def _numeric(self) -> list[int]:
+        rows = [row for row in self.sample if len(row) >= len(self.headers)]
+        return [
+            i for i in range(len(self.headers)) if 2 * sum(bool(_NUMERAL.fullmatch(r[i])) for r in rows) > len(rows)
+        ]
 
     def whole_rows(self) -> Iterator[list[str]]:
         """Rows may end in spare separators, but must have a field for every header and nothing beyond."""
@@ -120,19 +133,28 @@ class Layout:
             if len(row) < count or not is_blank(row[count:]):
                 remedy = setting("delimiter", "…").replace("Set", "If the fields were split wrongly, set")
                 raise MglmError(
-                    f"{self.path}, line {line} has {len(row)} fields, but the header has {count}. Correct "
-                    "or remove that "
-                    f"line, and put quotes around any label that contains {self.delimiter!r}. {remedy}"
+                    f"{self.path}, line {line} has {len(row)} fields, but the header has {count}. Correct or remove "
+                    f"that line, and put quotes around any label that contains {self.delimiter!r}. {remedy}"
                 )
             yield row
 
 
-def _lines(chunks: Iterator[str]) -> Iterator[str]:
-    rest = ""
-    for chunk in chunks:
-        *whole, rest = io.StringIO(rest + chunk, newline="").readlines() or [""]
+def raw_bytes(text: str) -> bytes:
+    """The bytes that a line or a cell was split from. They are decoded properly only if their column is in use."""
+    return text.encode(errors="surrogateescape")
+
+
+def _lines_of(raw: bytes) -> list[str]:
+    return io.StringIO(raw.decode(errors="surrogateescape"), newline="").readlines()
+
+
+def _all_lines(stream: Any) -> Iterator[str]:
+    rest = b""
+    for chunk in iter(partial(stream.read, _HEAD), b""):
+        *whole, last = _lines_of(rest + chunk)
         yield from whole
-    yield rest
+        rest = raw_bytes(last)
+    yield from _lines_of(rest)
 
 
 def is_blank(row: list[str]) -> bool:
@@ -151,7 +173,7 @@ class Lines:
         with self._lock:
             try:
                 self._known += islice(self._unread, max(min(place, 5_000_000) + 1 - len(self._known), 0))
-            except (MglmError, UnicodeError):
+            except (MglmError, OSError, csv.Error):
                 self._unread = iter(())
         return (
             f"{self._name} line {self._known[place]}" if place < len(self._known) else f"{self._name} row {place + 1}"

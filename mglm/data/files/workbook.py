@@ -3,16 +3,23 @@
 import zipfile
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import ParseError
 
-import pyarrow as pa
+import numpy as np
+import pandas as pd
 from python_calamine import CalamineError, CalamineWorkbook
 
 from mglm.data.block import Block
-from mglm.data.columns import Uses, label_of
-from mglm.data.files.cells import Reader, decimal_of
-from mglm.data.files.headers import MOST_TITLE_ROWS, header_row, likeness, match
-from mglm.data.options import DataFile, setting
-from mglm.data.source import Memory, Source
+from mglm.data.columns import Column, label_of
+from mglm.data.files.headers import MOST_TITLE_ROWS, Wanted
+from mglm.data.files.workbook_errors import error_cells
+from mglm.data.frames import mixed_cells
+from mglm.data.opened import Opened, in_memory
+from mglm.data.options import setting
+from mglm.data.reading.census import MARKED_ERROR
+from mglm.data.reading.rule import Clues
+from mglm.data.totals import ends_in_a_total
+from mglm.data.uses import copy_of, to_copy
 from mglm.errors import MglmError, check_choice, listing
 
 _MOST_BYTES, _MOST_CELLS = 2**30, 50_000_000
@@ -22,29 +29,37 @@ def _text(cell: Any) -> str:
     return cell if isinstance(cell, str) else label_of(cell).removesuffix(" 00:00:00")
 
 
-def open_workbook(path: Path, file: DataFile, uses: Uses, threads: int) -> Source[Block]:
+def open_workbook(path: Path, wanted: Wanted) -> Opened:
     try:
-        name, rows, start = _sheet(path, file, uses)
-    except (CalamineError, zipfile.BadZipFile) as error:
+        name, rows, start = _sheet(path, wanted)
+        uses = wanted.uses(headers := [_text(cell) for cell in rows[start]])
+        places = wanted.places(headers, uses, f"{path}, sheet {name!r}")
+        if any(row[place] == "" for row in rows[start + 1 :] for place in places.values()):
+            for row, column, error in error_cells(path, name):
+                if start < row < len(rows) and column in places.values():
+                    rows[row][column] = MARKED_ERROR + error
+    except (CalamineError, zipfile.BadZipFile, ParseError, KeyError) as error:
         raise MglmError(f"{path} cannot be read as a workbook: {error}. Save it again as .xlsx or CSV.") from None
-    holder = f"{path}, sheet {name!r}"
-    places = match([_text(cell) for cell in rows[start]], uses, file, holder)
     filled = [
         i for i in range(start + 1, len(rows)) if any(not isinstance(cell, str) or cell.strip() for cell in rows[i])
     ]
-    block = Block({}, range(len(filled)), lambda place: f"{path.name} row {filled[place] + 1}")
-    typed = [[row[i] for row in rows[start + 1 : start + 500] if isinstance(row[i], str)] for i in places.values()]
-    for column, place in places.items():
-        cells = [rows[i][place] for i in filled]
-        # Cells that Excel holds as numbers are spelt with a point; the decimal option is for those typed as text.
-        mark = "." if any(isinstance(cell, float) and not cell.is_integer() for cell in cells) else file.decimal
-        reader = Reader(column, uses[column], mark, decimal_of(typed), plain=True)
-        block.columns[column] = reader(pa.array(map(_text, cells), pa.string(), size=len(cells)), block)
-    return Memory(block.split(), threads)
+    columns = {name: _column([rows[i][place] for i in filled]) for name, place in places.items()}
+    for name in to_copy(uses):
+        columns[copy_of(name)] = _column([_text(rows[i][places[name]]).removeprefix(MARKED_ERROR) for i in filled])
+    block = Block(columns, range(len(filled)), lambda place: f"{path.name} row {filled[place] + 1}")
+    footer = len(filled) - 1 if ends_in_a_total([[*map(_text, rows[i])] for i in filled[-50:]]) else None
+    return in_memory([block], uses, Clues(wanted.file, wanted.fit), wanted.threads, footer)
 
 
-def _sheet(path: Path, file: DataFile, uses: Uses) -> tuple[str, list[list[Any]], int]:
+def _column(cells: list[Any]) -> Column:
+    values = [cell if type(cell) in (int, float) else _text(cell) or None for cell in cells]
+    codes, distinct = pd.factorize(np.array(values, object))
+    return mixed_cells(codes, list(distinct), "cells")
+
+
+def _sheet(path: Path, wanted: Wanted) -> tuple[str, list[list[Any]], int]:
     """The sheet that has the model's columns, its rows, and its header's position."""
+    file = wanted.file
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
@@ -60,14 +75,14 @@ def _sheet(path: Path, file: DataFile, uses: Uses) -> tuple[str, list[list[Any]]
             raise MglmError(f"{path}, sheet {name!r} spans more than {_MOST_CELLS:,} cells. Save it as CSV or Parquet.")
         top = [list(map(_text, row)) for row in sheet.to_python(False, max(MOST_TITLE_ROWS, file.header_row or 0))]
         if len(top) >= (file.header_row or 1):
-            start = header_row(top, uses, file) if file.header_row is None else file.header_row - 1
-            found.append((likeness(top[start], uses, file), name, sheet, start))
+            start = wanted.header_row(top) if file.header_row is None else file.header_row - 1
+            found.append((wanted.lacking(top[start]), name, sheet, start))
     if not found:
         raise MglmError(f"{path} has no sheet with a header row. Check the workbook, and header_row if it is set.")
-    if len(complete := [name for merit, name, *_ in found if merit == len(uses)]) > 1:
+    if len(complete := [name for lacking, name, *_ in found if not lacking]) > 1:
         raise MglmError(
             f"In {path}, the sheets {listing(complete)} all have the model's columns. "
             + setting("sheet", f'"{complete[0]}"')
         )
-    _, name, sheet, start = max(found, key=lambda option: option[0])
+    _, name, sheet, start = min(found, key=lambda option: option[0])
     return name, sheet.to_python(False), start

@@ -68,7 +68,8 @@ class Candidates:
         """What puts the comparisons in doubt. A misfit does so only where no dispersion makes up for it."""
         misfit = [] if self.recipe.is_scaled else of_kind(self.full.findings, Kind.MISFIT)
         stalled = of_kind((finding for fit in self._fits.values() for finding in fit.findings), Kind.NOT_CONVERGED)
-        return [finding.about(self.recipe.owner) for finding in (*misfit, *stalled[:1])]
+        reading = of_kind(self.full.findings, Kind.READING)
+        return [finding.about(self.recipe.owner) for finding in (*reading, *misfit, *stalled[:1])]
 
     def _loss(self, terms: frozenset[Term]) -> float:
         fit = self.fit(terms)

@@ -1,0 +1,30 @@
+"""Data once it has been opened: its rows, and how they were read."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mglm.data.block import Block, numbered
+from mglm.data.reading.converting import Converter
+from mglm.data.reading.rule import Clues
+from mglm.data.source import Memory, Source
+from mglm.data.uses import Uses, copy_of, to_copy, to_interpret
+
+
+@dataclass(frozen=True)
+class Opened:
+    """`footer` is the place of a last row that calls itself a total."""
+
+    source: Source[Block]
+    converter: Converter
+    footer: int | None = None
+
+
+def in_memory(blocks: Iterable[Block], uses: Uses, clues: Clues, threads: int, footer: int | None = None) -> Opened:
+    # Passes need one block to add up, even if it has no rows.
+    names = [*to_interpret(uses), *map(copy_of, to_copy(uses))]
+    held = Memory(list(blocks) or [Block(dict.fromkeys(names, np.zeros(0)), range(0), numbered)], threads)
+    converter = Converter.of(held, uses, clues)
+    converted = [part for block in held.each(converter) for part in block.split()]
+    return Opened(Memory(converted, threads), converter, footer)

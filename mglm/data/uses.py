@@ -1,0 +1,68 @@
+"""What a model asks of its columns, and what it remembers of them."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from enum import Flag, auto
+from typing import Literal, TypeAlias
+
+
+class Use(Flag):
+    """`BARE` is a name on its own in a formula. `VALUE` is whatever the cells spell: numbers, dates or only text."""
+
+    LABEL = auto()
+    BARE = auto()
+    VALUE = auto()
+    NUMBER = auto()
+    # A copy for the output, which nothing interprets.
+    WRITTEN = auto()
+
+
+Uses: TypeAlias = Mapping[str, Use]
+# The uses, given the names that the data has: `exp-years` is one column if there is such a one, and otherwise two.
+Request: TypeAlias = Callable[[Collection[str]], Uses]
+ColumnKind: TypeAlias = Literal["number", "factor", "truth", "date"]
+
+
+def merge_uses(uses: Iterable[Uses]) -> dict[str, Use]:
+    merged: dict[str, Use] = {}
+    for some in uses:
+        for name, use in some.items():
+            merged[name] = merged.get(name, use) | use
+    return merged
+
+
+def to_interpret(uses: Uses) -> list[str]:
+    return [name for name, use in uses.items() if use != Use.WRITTEN]
+
+
+def to_copy(uses: Uses) -> list[str]:
+    return [name for name, use in uses.items() if Use.WRITTEN in use]
+
+
+def copy_of(name: str) -> str:
+    """Where a block holds a column as it was written."""
+    return f"\0written {name}"
+
+
+def errors_of(name: str) -> str:
+    """Where a block holds the error cells that were taken out of a column."""
+    return f"\0errors {name}"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a column was read as. With `as_written`, its levels keep their spelling, so that 01 is not 1."""
+
+    kind: ColumnKind
+    as_written: bool = False
+
+
+@dataclass(frozen=True)
+class Readings:
+    """How a fit read its data. New data is read alike wherever it does not speak for itself."""
+
+    columns: Mapping[str, Reading] = field(default_factory=dict)
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    encoding: str | None = None
+    headers: Mapping[str, str] = field(default_factory=dict)

@@ -1,0 +1,131 @@
+"""Comparisons, which give 1 for true, 0 for false and NaN where a value is missing."""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mglm.data.block import Block
+from mglm.data.columns import Column, Labels, as_labels, is_missing, label_of, normal, numeric_label
+from mglm.data.dates import days_between, is_dates
+from mglm.data.reading.census import Look
+from mglm.data.uses import Use
+from mglm.formula.syntax import COMPARISONS
+from mglm.formula.values import dates, is_dated, is_numeric, lacks_value, look_of, number_in, numbers, refuse_unclear
+from mglm.numerics import Array
+
+_COMPARE: dict[str, Callable[[Any, Any], Any]] = dict(
+    zip(COMPARISONS, [operator.eq, operator.ne, operator.lt, operator.le, operator.gt, operator.ge], strict=True)
+)
+EQUALITIES = ("==", "!=", "in", "not in")
+# Quoted text that equals other spellings of its value. Other text, such as '01' or 'N', equals only itself.
+_SPELLS_A_VALUE = Look.DATE | Look.DRESSED | Look.TRUE_OR_FALSE
+
+
+class Operand(NamedTuple):
+    value: Any
+    name: str
+
+
+def use_beside(constant: object, ordering: bool) -> Use:
+    """What a column is needed as, to be compared with a constant."""
+    if not isinstance(constant, str):
+        return Use.NUMBER
+    return Use.LABEL | Use.VALUE if ordering or look_of(constant) & _SPELLS_A_VALUE else Use.LABEL
+
+
+def compare(symbol: str, left: Operand, right: Operand, block: Block) -> Array:
+    if symbol in EQUALITIES:
+        for one, other in ((left, right), (right, left)):
+            if _is_column(one.value) and not _is_column(other.value):
+                found = among(one, [other.value], block)
+                return found if symbol == "==" else 1 - found
+    if is_dated(left.value) or is_dated(right.value):
+        return _ordered(symbol, days_between(dates(*left, block), dates(*right, block)), 0, block)
+    a, b = (_plainly(side.value) for side in (left, right))
+    if isinstance(a, str) or isinstance(b, str) or (isinstance(a, Labels) and isinstance(b, Labels)):
+        first, second = _labels(a, block), _labels(b, block)
+        by_value = is_numeric(first) and is_numeric(second) and "declared" not in (first.kind, second.kind)
+        if symbol in EQUALITIES or not (by_value or "number" in (first.kind, second.kind)):
+            return _compare_labels(symbol, first, second)
+        a, b = first, second
+    # Columns keep their own type, so that a 32-bit 0.1 equals 0.1 and a 64-bit identifier loses no digit.
+    a, b = (numbers(v, side.name, block) if isinstance(v, Labels) else v for v, side in ((a, left), (b, right)))
+    return _ordered(symbol, a, b, block)
+
+
+def _is_column(value: Any) -> bool:
+    return isinstance(value, Labels) or np.ndim(value) > 0
+
+
+def _plainly(value: Any) -> Any:
+    """'30%' is a number, since as text it would come before '5%'."""
+    dressed = isinstance(value, str) and Look.DRESSED in look_of(value) and not np.isnan(number_in(value))
+    return number_in(value) if dressed else value
+
+
+def _labels(value: Any, block: Block) -> Labels:
+    if isinstance(value, str):
+        return Labels(np.zeros(block.size, np.int8), (normal(value),))
+    return as_labels(value if _is_column(value) else np.full(block.size, float(value)))
+
+
+def _ordered(symbol: str, a: Any, b: Any, block: Block) -> Array:
+    return np.broadcast_to(np.where(np.isnan(a) | np.isnan(b), np.nan, _COMPARE[symbol](a, b)), block.size)
+
+
+def _compare_labels(symbol: str, first: Labels, second: Labels) -> Array:
+    """By the order of a categorical that has the other side's labels, and otherwise by code point."""
+    numeric = {"number", "logical"} & {first.kind, second.kind}
+    spelt = [[numeric_label(label) if numeric else label for label in side.labels] for side in (first, second)]
+    everything = {*spelt[0], *spelt[1]}
+    declared = (s for s, side in zip(spelt, (first, second), strict=True) if side.kind == "declared")
+    order = next((labels for labels in declared if everything <= set(labels)), None) or sorted(everything)
+    rank = {label: float(i) for i, label in enumerate(order)}
+    a, b = (side.recoded([rank[label] for label in s], np.nan) for s, side in zip(spelt, (first, second), strict=True))
+    return np.where(np.isnan(a + b), np.nan, _COMPARE[symbol](a, b))
+
+
+def among(operand: Operand, constants: Sequence[Any], block: Block) -> Array:
+    """Whether each row equals any of the constants."""
+    column: Column = operand.value if _is_column(operand.value) else _labels(operand.value, block)
+    if isinstance(column, Labels):
+        tests = (_equal_labels(column, constant, operand.name, block) for constant in constants)
+        found = column.recoded(reduce(np.logical_or, tests, np.zeros(len(column.labels), bool)), False)
+        as_text = all(isinstance(constant, str) and not is_dated(constant) for constant in constants)
+        missing = is_missing(column) if as_text else lacks_value(column)
+    else:
+        tests = (_equal_values(column, constant, operand.name, block) for constant in constants)
+        found, missing = reduce(np.logical_or, tests, np.zeros(block.size, bool)), is_missing(column)
+    return found.astype(float) if missing is None else np.where(missing, np.nan, found)
+
+
+def _equal_values(column: Array, constant: Any, name: str, block: Block) -> Array:
+    if is_dates(column) or is_dated(constant):
+        return days_between(dates(column, name, block), dates(constant, str(constant), block)) == 0
+    if isinstance(constant, str):
+        # Numbers cannot hold a leading zero, so 1 is what has become of '01'.
+        constant = int(constant) if constant.isdecimal() and len(constant) < 19 else number_in(constant)
+    return column == (constant.item() if isinstance(constant, np.ndarray) else constant)
+
+
+def _equal_labels(column: Labels, constant: Any, name: str, block: Block) -> Array:
+    """For each label: whether it is written as the constant is, or spells the same value."""
+    if isinstance(constant, str) and column.kind not in ("number", "logical"):
+        text, look = normal(constant), look_of(constant)
+        same = np.array([label == text for label in column.labels], bool)
+        by_value = Look.SWAPPABLE not in look and bool(look & _SPELLS_A_VALUE)
+    else:
+        value = number_in(constant) if isinstance(constant, str) else np.asarray(constant).item()
+        wanted = {label_of(bool(value)) if value in (0, 1) else "", label_of(value), str(constant)}
+        same, by_value = np.array([numeric_label(label) in wanted for label in column.labels], bool), True
+    spelt = column.spelt
+    if not by_value or spelt is None or spelt.verdict.codes_differ:
+        return same
+    if isinstance(constant, str) and is_dated(column) != bool(look_of(constant) & Look.DATE):
+        return same
+    if not same.any():
+        refuse_unclear(column, name, block)
+    return same | _equal_values(spelt.values, constant, name, block)

@@ -1,0 +1,90 @@
+"""Opens data as a source of prepared blocks, for a fit or for what is made from one."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, NamedTuple, TypeVar
+
+from mglm.data import totals
+from mglm.data.block import Block
+from mglm.data.opening import open_data
+from mglm.data.reading.converting import Converter
+from mglm.data.source import Memory, Source, add
+from mglm.data.uses import Readings
+from mglm.errors import warn
+from mglm.formula.outline import Outline
+from mglm.formula.preparing import Preparation
+
+T = TypeVar("T")
+
+# The preparation, given those of the arguments' texts that are the names of columns.
+Plan = Callable[[frozenset[str]], Preparation]
+
+
+class Prepared(NamedTuple):
+    source: Source[Block]
+    converter: Converter
+    preparation: Preparation
+    headers: frozenset[str]
+
+
+def open_prepared(
+    data: Any, plan: Plan, texts: Iterable[object], threads: int | None = None, fit: Readings | None = None
+) -> Prepared:
+    """`texts` are arguments such as `exposure`, each of which is a column if the data has one of that name."""
+    plan, names = cache(plan), frozenset(text for text in texts if isinstance(text, str))
+    opened = open_data(data, lambda headers: plan(names.intersection(headers)).uses, threads, fit)
+    headers = names.intersection(opened.converter.uses)
+    preparation = replace(plan(headers), footer=opened.footer)
+    return Prepared(opened.source.map(preparation), opened.converter, preparation, headers)
+
+
+def new_data(prepared: Prepared, adding_up: bool) -> Source[Block]:
+    """Warns of how the data was read, and of what its outline shows. Where rows add up, one of totals is refused."""
+    for _, text in prepared.converter.warnings:
+        warn(text)
+    check = partial(check_outline, prepared.preparation, adding_up)
+    if not isinstance(prepared.source, Memory):
+        return _Outlined(prepared.source, check)
+    check(prepared.source.reduce(lambda block: block.outline))
+    return prepared.source
+
+
+def check_outline(preparation: Preparation, adding_up: bool, outline: Outline) -> None:
+    for text in (*totals.doubts(outline.sums, refuse=adding_up), *outline.far_from(preparation.ranges)):
+        warn(text)
+
+
+def _with_outline(function: Callable[[Block], T], block: Block) -> tuple[Outline, T]:
+    return block.outline, function(block)
+
+
+@dataclass
+class _Outlined(Source[Block]):
+    """Adds up the outlines in the first pass that is made anyway, since rows beyond memory are slow to read."""
+
+    source: Source[Block]
+    check: Callable[[Outline], None] | None
+
+    def __post_init__(self) -> None:
+        self.threads = self.source.threads
+
+    def _conclude(self, outline: Outline | None) -> None:
+        check, self.check = self.check, None
+        if check is not None and outline is not None:
+            check(outline)
+
+    def each(self, function: Callable[[Block], T]) -> Iterator[T]:
+        whole = None
+        for outline, result in self.source.each(partial(_with_outline, function)):
+            whole = add(whole, outline)
+            yield result
+        self._conclude(whole)
+
+    def reduce(self, function: Callable[[Block], T]) -> T:
+        outline, result = self.source.reduce(partial(_with_outline, function))
+        self._conclude(outline)
+        return result
+
+    def map(self, function: Callable[[Block], T]) -> Source[T]:
+        return self.source.map(function)

@@ -1,0 +1,76 @@
+"""What only all the rows together can show: a row of totals, and covariates far from those of the fit."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from mglm.data.totals import Sum
+from mglm.formula.syntax import Call
+from mglm.formula.variables import Variable
+from mglm.numerics import Array
+
+# The least and the greatest value of each covariate at the fit, by key.
+Ranges: TypeAlias = Mapping[str, tuple[float, float]]
+
+# Amounts that are read in thousands stay close to a range that starts near zero, so they are judged by their ratio.
+# A few values that small are usual, so it takes a share of the rows.
+_SMALLER, _SHARE = 10, 0.1
+
+
+@dataclass(frozen=True)
+class Extent:
+    """`small` counts the rows that are far below the fit's least value, as a ratio."""
+
+    name: str
+    low: float
+    high: float
+    rows: int
+    small: int
+
+    @classmethod
+    def of(
+        cls, variable: Variable, values: Array, extremes: Array, known: tuple[float, float] | None
+    ) -> "Extent | None":
+        if not np.isfinite(extremes).all():
+            values = values[np.isfinite(values)]
+            extremes = np.array([values.min(), values.max()] if values.size else [])
+        if not extremes.size:
+            return None
+        small = 0
+        if known is not None and extremes[0] < known[0]:
+            logged = isinstance(variable.node, Call) and variable.node.function == "log"
+            below = values < known[0] - np.log(_SMALLER) if logged else (values > 0) & (values < known[0] / _SMALLER)
+            small = int(np.count_nonzero(below))
+        return cls(variable.described, float(extremes[0]), float(extremes[1]), values.size, small)
+
+    def __add__(self, other: "Extent") -> "Extent":
+        low, high = min(self.low, other.low), max(self.high, other.high)
+        return Extent(self.name, low, high, self.rows + other.rows, self.small + other.small)
+
+    def is_far_from(self, low: float, high: float) -> bool:
+        width = high - low
+        return self.low < low - width or self.high > high + width or self.small > _SHARE * self.rows
+
+
+class Outline(NamedTuple):
+    """`left_out` counts rows by reason; `sums` are by column, and `extents` by covariate."""
+
+    left_out: dict[str, int]
+    sums: dict[str, Sum]
+    extents: dict[str, Extent | None]
+
+    @property
+    def ranges(self) -> Ranges:
+        return {key: (extent.low, extent.high) for key, extent in self.extents.items() if extent is not None}
+
+    def far_from(self, ranges: Ranges) -> Iterator[str]:
+        for key, extent in self.extents.items():
+            if extent is not None and key in ranges and extent.is_far_from(*ranges[key]):
+                low, high = ranges[key]
+                yield (
+                    f"{extent.name!r} runs from {extent.low:,.6g} to {extent.high:,.6g} here, far outside the fit's "
+                    f"range of {low:,.6g} to {high:,.6g}. Check its units, and how its numbers are written; if they "
+                    "are right, those rows' results are extrapolations."
+                )

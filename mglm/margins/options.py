@@ -1,0 +1,74 @@
+"""The arguments of `fit`, and the steps from data to fitted margins."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mglm.findings import Finding, Kind
+from mglm.formula.opening import Prepared, open_prepared
+from mglm.formula.preparing import Preparation
+from mglm.formula.variables import Variable, as_column
+from mglm.margins.fitting import Fitted, fit_glms
+from mglm.margins.recipe import Recipe
+from mglm.margins.result import MarginResult, RowsUsed
+from mglm.margins.specification import Specification
+
+
+@dataclass(frozen=True)
+class Options:
+    where: str | None = None
+    missing: str = "error"
+    frequency: str | None = None
+    standard_errors: bool = True
+    threads: int | None = None
+
+    def changed(self) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if value is not (usual := getattr(Options, name)) and not (type(value) is type(usual) and value == usual)
+        }
+
+    def _among(self, headers: frozenset[str]) -> "Options":
+        return replace(self, where=as_column(self.where, headers), frequency=as_column(self.frequency, headers))
+
+    def open(self, margins: Sequence[Specification], data: Any) -> "Job":
+        def plan(headers: frozenset[str]) -> Preparation:
+            own = self._among(headers)
+            where = None if own.where is None else Variable.of_text(own.where, "where", "truth")
+            frequency = None if own.frequency is None else Variable.of_text(own.frequency, "frequency")
+            return Preparation(tuple(m.among(headers).needs for m in margins), where, frequency, self.missing)
+
+        texts = [self.where, self.frequency, *(text for margin in margins for text in margin.expressions.values())]
+        prepared = open_prepared(data, plan, texts, self.threads)
+        return Job([margin.among(prepared.headers) for margin in margins], self._among(prepared.headers), prepared)
+
+
+@dataclass(frozen=True)
+class Job:
+    """Margins with their data. In them and in the `options`, text that is a column's name has been put in backticks."""
+
+    margins: Sequence[Specification]
+    options: Options
+    prepared: Prepared
+
+    @property
+    def recipes(self) -> list[Recipe]:
+        return [recipe for margin in self.margins for recipe in margin.recipes]
+
+    def findings(self, recipe: Recipe) -> list[Finding]:
+        """What was doubtful in the reading of a column goes with the first GLM that uses it."""
+
+        def first_user(name: str) -> Recipe:
+            users = (r for r in self.recipes if any(name in v.uses for v in (r.response, *r.inputs)))
+            return next(users, self.recipes[0])
+
+        warnings = self.prepared.converter.warnings
+        return [Finding(Kind.READING, text) for name, text in warnings if first_user(name) is recipe]
+
+    def fit(self, for_copula: bool = False) -> tuple[tuple[MarginResult, ...], Fitted]:
+        fitted, options = fit_glms(self.recipes, self.prepared.source, for_copula), self.options
+        readings = self.prepared.converter.readings
+        rows = RowsUsed(options.where, options.missing, options.frequency, fitted.left_out, readings, fitted.ranges)
+        fits = {r: replace(fit, findings=(*self.findings(r), *fit.findings)) for r, fit in fitted.fits.items()}
+        return tuple(MarginResult(m, tuple(fits[recipe] for recipe in m.recipes), rows) for m in self.margins), fitted
