@@ -24,7 +24,8 @@ nav:
       - Checks and tests: checks.md
       - Several perils: dependence.md
       - Portfolio risk: portfolio.md
-      - Configuration and files: configuration.md
+      - Columns and files: data.md
+      - Configuration and the command: configuration.md
       - Large data: large-data.md
       - Plugins: plugins.md
       - From R and statsmodels: translation.md
