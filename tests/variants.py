@@ -1,11 +1,14 @@
 """One clean table, and the ways in which people save it."""
 
+import bz2
 import csv
 import gzip
 import io
+import lzma
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from mglm import Margin, Model
 from tests import books
@@ -115,6 +118,10 @@ VARIANTS = {
     "swiss.csv": _text(delimiter=";", thousands="'"),
     "headers.csv": _text(header=lambda name: f" {name.upper().replace('_', ' ')} "),
     "zipped.csv.gz": _text(pack=gzip.compress),
+    "zipped.csv.bz2": _text(pack=bz2.compress),
+    "zipped.csv.xz": _text(pack=lzma.compress),
+    "zipped.csv.zst": _text(pack=lambda raw: pa.compress(raw, "zstd", asbytes=True)),
+    "zipped.zip": lambda table, path: table.to_csv(path, index=False),
     "everything.csv.gz": _text(
         "utf-16",
         gzip.compress,

@@ -11,6 +11,8 @@ import pyarrow.compute as pc
 from mglm.numerics import Array
 
 DATE = np.dtype([("clock", "M8[us]"), ("offset", "m8[us]")])
+# Further than any date that a book has, and within what microseconds can count.
+MOST_DAYS = 5e6
 _DAY = np.timedelta64(1, "D")
 
 
@@ -56,8 +58,7 @@ def days_between(later: Array, earlier: Array) -> Array:
 
 
 def days_after(dates: Array, days: Array) -> Array:
-    # Beyond a million days, the microseconds would overflow.
-    micros = np.rint(np.where(np.abs(days) < 1e6, days, np.nan) * 86_400e6)
+    micros = np.rint(np.where(np.abs(days) < MOST_DAYS, days, np.nan) * 86_400e6)
     return make_dates(dates["clock"] + np.asarray(micros).astype("m8[us]"), dates["offset"])
 
 

@@ -1,8 +1,8 @@
 """What pandas writes into Arrow and Parquet beside their own types: intervals, periods and categoricals of numbers."""
 
 import json
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import suppress
 from threading import Lock
 from typing import Any
 
@@ -43,16 +43,19 @@ def restorer(field: Any) -> Callable[[Any], pd.Index] | None:
     return restore
 
 
-@contextmanager
-def unregistered() -> Iterator[None]:
-    """Once registered, those types fail on the schema of a categorical of them, even if that column is not in use."""
+def with_pandas_types_as_stored(open_reader: Callable[[], Any]) -> Any:
+    """Once they are registered, those types misread a categorical of them, or fail on its whole file."""
+    with suppress(TypeError, pa.ArrowInvalid):
+        reader = open_reader()
+        if not any(isinstance(field.type, pa.ExtensionType) for field in reader.schema):
+            return reader
     with _REGISTRY:
         samples = pd.arrays.IntervalArray.from_breaks([0, 1]), pd.period_range("2000", periods=1).array
         kinds = [pa.array(sample).type for sample in samples]
         for kind in kinds:
             pa.unregister_extension_type(kind.extension_name)
         try:
-            yield
+            return open_reader()
         finally:
             for kind in kinds:
                 pa.register_extension_type(kind)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mglm.data.block import Block
 from mglm.data.columns import Column, Labels, logical, normal
-from mglm.data.dates import days_after, days_between, is_dates, month_of, no_dates, year_of
+from mglm.data.dates import MOST_DAYS, days_after, days_between, is_dates, month_of, no_dates, year_of
 from mglm.data.uses import Use, merge_uses
 from mglm.errors import MglmError, shorten, suggestion
 from mglm.formula.comparing import EQUALITIES, Operand, among, compare, use_beside
@@ -25,7 +25,7 @@ from mglm.formula.syntax import (
     constant_of,
     written,
 )
-from mglm.formula.values import dates, is_dated, lacks_value, numbers, truth
+from mglm.formula.values import dates, is_dated, numbers, truth
 from mglm.numerics import Array
 
 _FUNCTIONS: dict[str, Any] = {"log": np.log, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs, "I": np.positive}
@@ -143,18 +143,19 @@ def _arithmetic(symbol: str, left: Operand, right: Operand, block: Block) -> Arr
     """A date less a date is days, and days may be added to a date."""
     if symbol not in "+-" or not (is_dated(left.value) or is_dated(right.value)):
         return _ARITHMETIC[symbol](numbers(*left, block), numbers(*right, block))
-    if symbol == "-" and (is_dated(right.value) or isinstance(right.value, str) or _is_blank(right.value)):
+    if symbol == "-" and not _holds_days(right, block):
         return days_between(dates(*left, block), dates(*right, block))
     date, days = (left, right) if is_dated(left.value) else (right, left)
     clock, shift = np.broadcast_arrays(dates(*date, block), numbers(*days, block))
     return days_after(clock, shift if symbol == "+" else -shift)
 
 
-def _is_blank(value: Any) -> bool:
-    """A column without any value cannot show that it is one of dates."""
-    if not isinstance(value, Labels) and not np.ndim(value):
+def _holds_days(operand: Operand, block: Block) -> bool:
+    """A column without any value may well be one of dates, and so is one of numbers such as 20230701."""
+    value = operand.value
+    if is_dated(value) or isinstance(value, str):
         return False
-    return not len(value) or ((missing := lacks_value(value)) is not None and bool(missing.all()))
+    return bool((np.abs(numbers(*operand, block)) < MOST_DAYS).any())
 
 
 def _extreme(function: str, operands: list[Operand], block: Block) -> Array:

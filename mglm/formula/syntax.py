@@ -65,7 +65,6 @@ _BINDING = {
 _PREFIX = {"not": 3, "-": 8, "+": 8}
 _SPELLINGS = {"**": "^", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
 _TRUTHS = {"True": True, "TRUE": True, "true": True, "False": False, "FALSE": False, "false": False}
-_HINTS = {"=": "Compare with ==", "in": "Give the list in square brackets, as in x in ['a', 'b']"}
 _NAME = r"[^\W\d][\w.]*"
 _TOKEN = re.compile(
     rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{_NAME})|`(?P<quoted>[^`]+)`"""
@@ -99,7 +98,9 @@ class Parser:
 
     def _add(self, kind: str, word: str, position: int) -> None:
         """`in` is an operator only before a list, so that a column may still have that name."""
-        if (kind, word) == ("symbol", "[") and self.tokens and self.tokens[-1][:2] == ("name", "in"):
+        if kind == "symbol" and word in ("[", "(") and self.tokens and self.tokens[-1][:2] == ("name", "in"):
+            if word == "(":
+                self.fail("give the list in square brackets, as in x in ['a', 'b']", position)
             operator, start = "in", self.tokens.pop()[2]
             if self.tokens and self.tokens[-1][:2] == ("symbol", "not"):
                 operator, start = "not in", self.tokens.pop()[2]
@@ -122,7 +123,7 @@ class Parser:
     def finish(self) -> None:
         kind, word, _ = self.tokens[self.at]
         if kind != "end":
-            hint = _HINTS.get(word, "Add an operator, or put an odd column name in backticks")
+            hint = "Compare with ==" if word == "=" else "Add an operator, or put an odd column name in backticks"
             self.fail(f"did not expect {shorten(word)!r}. {hint}")
 
     def expression(self, binding: int = 0) -> Node:

@@ -48,9 +48,10 @@ def is_numeric(column: Labels) -> bool:
 
 def lacks_value(column: Column) -> Array | None:
     """Which rows are missing as numbers or dates, as NA is even where it is also a level."""
-    if isinstance(column, Labels) and column.spelt is not None:
-        return is_missing(column.values)
-    return is_missing(column)
+    if not isinstance(column, Labels) or column.spelt is None:
+        return is_missing(column)
+    missing = is_missing(column.values)
+    return None if missing is None else missing & ~column.recoded(column.spelt.stray | column.spelt.unclear, False)
 
 
 def refuse_unclear(column: Labels, name: str, block: Block) -> None:

@@ -1,4 +1,5 @@
 import gzip
+import lzma
 
 import numpy as np
 import pandas as pd
@@ -18,20 +19,11 @@ def expected():
     return MODEL.fit(CLEAN)
 
 
-@pytest.fixture
-def file(tmp_path):
-    def write(text, name="data.csv"):
-        (tmp_path / name).write_bytes(text.encode() if isinstance(text, str) else text)
-        return tmp_path / name
-
-    return write
-
-
-@pytest.mark.parametrize("streamed", [False, True])
+@pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.parametrize("name", VARIANTS)
-def test_every_variant_gives_the_clean_result(name, streamed, expected, tmp_path, monkeypatch):
-    if streamed:
-        monkeypatch.setattr("mglm.data.files.keeping.MEMORY_BUDGET", 0)
+def test_every_variant_gives_the_clean_result(name, stream, expected, tmp_path, request):
+    if stream:
+        request.getfixturevalue("streamed")
     VARIANTS[name](CLEAN, tmp_path / name)
     fit = MODEL.fit(tmp_path / name)
     books.assert_same_fit(fit, expected, 1e-7)
@@ -112,8 +104,15 @@ def test_cp1252_that_shows_only_late_in_a_file(file):
         (gzip.compress(b"y\n" + b"1\n2\n" * 999)[:-12], "a.csv.gz", "a.csv.gz"),
         (b"PAR1 not really", "a.parquet", "a.parquet is corrupt"),
         (b"PK\x03\x04 not really", "a.xlsx", "a.xlsx cannot be read"),
+        (lzma.compress(b"y\n" + b"1\n2\n" * 999)[:-30], "a.csv.xz", "a.csv.xz"),
+        (b"y\n1\n\x81\n", "a.csv", "not valid text.*encoding = "),
+        (b"<stata_dta><header>", "a.bin", "a Stata file"),
+        (bytes(12) + b"\xc2\xea\x81\x60" + bytes(99), "a.sas7bdat", "a SAS data set"),
+        (b"r\x02\x01\x00" + bytes(99), "a.dta", "a Stata file.*read_stata"),
+        (gzip.compress(b"X\n" + bytes(99)), "a.rds", "an R data file"),
+        ('[{"x": 1}]', "a.json", "a JSON file"),
     ],
-    ids=range(12),
+    ids=range(19),
 )
 def test_broken_files_are_refused(file, content, name, message):
     with pytest.raises(MglmError, match=message):
@@ -129,3 +128,31 @@ def test_numbers_in_a_factor_sort_and_match_as_numbers(file):
     fit = Margin("y ~ C(k)", "poisson").fit(file("k;y\n10;1\n9,0;2\n2,5;3\n"))
     assert list(fit.rating_table()["level"]) == ["2.5", "9", "10"]
     assert_allclose(fit.predict(pd.DataFrame({"k": np.array([9, 10])})), [2, 1])
+
+
+def test_a_column_that_is_not_in_use_is_neither_decoded_nor_measured(file):
+    rows = "g,y,note\nZürich,1,a\nZürich,3,b\n".encode() + b"Bern,6,caf\xe9 \x81" + b"x" * 140_000
+    for ending in (b"\n", b"\n,,\n", b"\n \n"):
+        fit = Margin("y ~ g", "poisson").fit(file(rows + ending))
+        assert_allclose(fit.predict({"g": ["Zürich", "Bern"]}), [2, 6])
+
+
+def test_the_decimal_option_leaves_a_workbooks_own_numbers_alone(tmp_path):
+    pd.DataFrame({"y": [1.234, 0.5, "1,5"]}).to_excel(path := tmp_path / "book.xlsx", index=False)
+    assert MEAN.fit(DataFile(path, decimal=",")).coefficients.iloc[0, 0] == pytest.approx(3.234 / 3)
+
+
+@pytest.mark.parametrize(
+    ("column", "suffix"),
+    [
+        (pd.Categorical([1, 5, 10] * 10), "parquet"),
+        (pd.cut(np.arange(30), 3), "feather"),
+        (pd.cut(np.arange(30), 3).astype("interval"), "parquet"),
+        (pd.period_range("2023-01", periods=3, freq="Q").repeat(10), "parquet"),
+        (pd.Categorical(pd.period_range("2023-01", periods=3, freq="M").repeat(10)), "feather"),
+    ],
+)
+def test_a_factor_in_a_frame_is_one_in_the_file_that_pandas_writes(column, suffix, tmp_path):
+    frame, margin = pd.DataFrame({"g": column, "y": np.arange(30) % 4}), Margin("y ~ g", "poisson")
+    getattr(frame, f"to_{suffix}")(path := tmp_path / f"book.{suffix}")
+    pd.testing.assert_frame_equal(margin.fit(path).coefficients, margin.fit(frame).coefficients)

@@ -88,6 +88,8 @@ def test_coefficient_names():
         ("2^-1 * sqrt(abs(log(x))) < exp(-1)", "0.5 * sqrt(abs(log(x))) < exp(-1)"),
         ("max(x, z, 3) == 3 or min(x, z) > 4", "(x <= 3 and z <= 3) or (x > 4 and z > 4)"),
         ("a == b", "a == b"),
+        ("a in ['p', 'r'] and b not in ['q']", "a in ['p', 'r'] and b not in ['q']"),
+        ("not (x > 3) * 2 in [-1, 2]", "x <= 3"),
         ("a >= 'q'", "a >= 'q'"),
     ],
 )
@@ -114,6 +116,9 @@ def test_expressions_select_what_pandas_selects(where, query):
         ("y ~ bs(x)", r"bs\(x, df\)"),
         ("y ~ log(C(a))", "inside an expression"),
         ("y ~ a:offset(x)", "only be added"),
+        ("y ~ I(a in ('p', 'q'))", "square brackets"),
+        ("y ~ I(a in [])", "needs a list"),
+        ("y ~ I(a in ['p'] == b)", "nothing after it"),
         ("y ~ y", "also on the right"),
         ("y ~ 0", "no coefficient"),
         ("y ~ __import__('os').system('true')", "character"),
@@ -144,9 +149,11 @@ def test_a_long_sum_is_not_deep():
     assert len(parse_formula("y ~ " + " + ".join(f"v{i}" for i in range(900))).terms) == 900
 
 
-ATOMS = st.sampled_from(["a", "b", "x", "z", "y", "0", "1", "2", "0.5", "1e300", "'p'", "True", "[1, 2]", "`a`"])
-OPERATORS = st.sampled_from([*"+-*/:^<", "==", " and ", " or ", ",", "~", "="])
-FUNCTIONS = st.sampled_from(["", "-", "not ", "C", "I", "log", "exp", "min", "cut", "lump", "bs", "offset"])
+ATOMS = st.sampled_from(
+    ["a", "b", "x", "z", "y", "0", "1", "2", "0.5", "1e300", "'p'", "'2023-07-01'", "True", "[1, 2]", "`a`"]
+)
+OPERATORS = st.sampled_from([*"+-*/:^<", "==", " in ", " not in ", " and ", " or ", ",", "~", "="])
+FUNCTIONS = st.sampled_from(["", "-", "not ", "C", "I", "log", "exp", "year", "min", "cut", "lump", "bs", "offset"])
 TEXTS = st.recursive(
     ATOMS,
     lambda inner: st.builds("{}{}{}".format, inner, OPERATORS, inner) | st.builds("{}({})".format, FUNCTIONS, inner),
@@ -173,3 +180,7 @@ def test_the_standard_spelling_parses_back(text):
     except mglm.MglmError:
         return
     assert parse(written(node), "expression") == node
+
+
+def test_a_column_may_be_called_in():
+    assert mglm.Margin("y ~ in", "poisson").fit({"in": [1, 2, 3], "y": [1, 2, 4]}, where="in in [1, 3]").n_obs == 2

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from mglm.data.files.formats import ARROW, Stamp, start_of
 from mglm.data.files.headers import Wanted
 from mglm.data.frames import column_of_field
 from mglm.data.opened import Opened, in_memory
-from mglm.data.pandas_types import categoricals_of, unregistered
+from mglm.data.pandas_types import categoricals_of, with_pandas_types_as_stored
 from mglm.data.reading.converting import Converter, needs_census
 from mglm.data.reading.rule import Clues
 from mglm.data.source import Stream
@@ -102,11 +103,7 @@ class _Part:
 
 def _arrow_batches(path: Path) -> Iterator[Any]:
     with pa.OSFile(str(path)) as stream:
-        try:
-            reader = _arrow_reader(stream)
-        except (TypeError, pa.ArrowInvalid):
-            with unregistered():
-                reader = _arrow_reader(stream)
+        reader = with_pandas_types_as_stored(partial(_arrow_reader, stream))
         is_file = isinstance(reader, pa.ipc.RecordBatchFileReader)
         yield from map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader
 

@@ -2,18 +2,20 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
-from mglm.data.columns import MISSING_LEVEL, TRUTHS, Labels, normal, numeric_label
+from mglm.data.columns import TRUTHS, Labels, normal, numeric_label
 from mglm.data.reading.calendar import Spellings
 from mglm.data.reading.census import Look, has, looks_of
 from mglm.data.reading.converting import numbers_spelt
 from mglm.data.reading.patterns import Cells
 
 UNSEEN, ALIKE = -1, -2
+_FEW_LEVELS = 5
 
 
 def positions(levels: Sequence[str], column: Labels) -> list[int]:
@@ -22,27 +24,24 @@ def positions(levels: Sequence[str], column: Labels) -> list[int]:
     if all(label in place for label in column.labels):
         return [place[label] for label in column.labels]
     ours, theirs = _Meanings(levels), _Meanings(column.labels)
-    by_spelling = _unique([[numeric_label(normal(level))] for level in levels])
+    by_spelling = _unique([numeric_label(normal(level)) for level in levels])
     # Numbers have lost any leading zeros, but text that has none is another code.
     by_value = _unique(ours.certain(with_codes=column.kind == "number"))
-    alike = {key for keys in ours.possible() for key in keys}
+    alike = set().union(*ours.possible())
     found = []
-    for label, certain, possible in zip(column.labels, theirs.certain(False), theirs.possible(), strict=True):
-        # The same text is another day if the two sources put the month in different places.
-        days = [by_value.get(key) for key in certain if ours.are_dates and theirs.are_dates]
-        others = [place.get(label), by_spelling.get(numeric_label(label)), *map(by_value.get, certain)]
-        unmatched = ALIKE if alike.intersection(possible) else UNSEEN
-        found.append(next((i for i in days or others if i is not None), unmatched))
+    for label, value, possible in zip(column.labels, theirs.certain(False), theirs.possible(), strict=True):
+        options = [place.get(label), by_spelling.get(numeric_label(label)), by_value.get(value)]
+        if {ours.dayfirst, theirs.dayfirst} == {True, False} and isinstance(value, tuple):
+            # The same text is then another day.
+            options = options[-1:]
+        found.append(next((i for i in options if i is not None), ALIKE if alike & possible else UNSEEN))
     return found
 
 
-def _unique(keys: list[list[Hashable]]) -> dict[Hashable, int | None]:
-    """The place of each key, or None if two have it."""
-    places: dict[Hashable, int | None] = {}
-    for i, own in enumerate(keys):
-        for key in own:
-            places[key] = None if key in places else i
-    return places
+def _unique(keys: Sequence[Hashable]) -> dict[Hashable, int]:
+    """The place of each key that occurs once."""
+    times = Counter(keys)
+    return {key: i for i, key in enumerate(keys) if key is not None and times[key] == 1}
 
 
 class _Meanings:
@@ -54,28 +53,40 @@ class _Meanings:
         numbers, dates = has(looks, Look.NUMBER), has(looks, Look.DATE)
         marks = [mark for mark, look in ((".", Look.POINT), (",", Look.COMMA)) if has(looks, look)[numbers].all()]
         orders = [o for o, look in ((True, Look.DAY_FIRST), (False, Look.MONTH_FIRST)) if has(looks, look)[dates].all()]
-        self.readings: list[list[Any]] = []
-        if dates.sum() > numbers.sum():
+        readings: list[list[Any]] = [_truths(labels)]
+        if dates.any():
             spellings = Spellings(labels)
-            self.readings = [spellings.dates(order).tolist() for order in orders]
-            self.readings = [[date if date[0] else None for date in reading] for reading in self.readings]
-        elif numbers.any():
+            readings += [[day if day[0] else None for day in spellings.dates(order).tolist()] for order in orders]
+        if numbers.any():
             exact = np.where(has(looks, Look.TOO_LONG), 0, looks)
-            values = (numbers_spelt(cells, exact, mark)[0] for mark in marks)
-            self.readings = [[None if np.isnan(v) else v for v in reading.tolist()] for reading in values]
-        elif all(label.strip().lower() in TRUTHS or label == MISSING_LEVEL for label in labels):
-            self.readings = [[TRUTHS.get(label.strip().lower()) for label in labels]]
-        self.are_dates = bool(dates.sum() > numbers.sum()) and len(orders) == 1
+            readings += [
+                [None if v != v else v for v in numbers_spelt(cells, exact, mark)[0].tolist()] for mark in marks
+            ]
+        self.values = [set(values) - {None} for values in zip(*readings, strict=True)]
+        self.dayfirst = orders[0] if len(orders) == 1 else None
 
-    def _values(self) -> list[set[Hashable]]:
-        return [{reading[i] for reading in self.readings} - {None} for i in range(len(self.labels))]
-
-    def certain(self, with_codes: bool) -> list[list[Hashable]]:
+    def certain(self, with_codes: bool) -> list[Hashable]:
+        """One value for each label, or None. A level such as 1,000 is a thousand rather than a padded 1."""
         doubtful = has(self.looks, Look.STAND_IN if with_codes else Look.STAND_IN | Look.LEADING_ZERO)
-        return [[*v] if len(v) == 1 and not doubt else [] for v, doubt in zip(self._values(), doubtful, strict=True)]
+        doubtful |= has(self.looks, Look.DATE) & np.array([len(values) > 1 for values in self.values], bool)
+        return [
+            None if doubt else max(values, key=_size, default=None)
+            for values, doubt in zip(self.values, doubtful, strict=True)
+        ]
 
-    def possible(self) -> list[list[Hashable]]:
-        return [[*values, _loosely(label)] for label, values in zip(self.labels, self._values(), strict=True)]
+    def possible(self) -> list[set[Hashable]]:
+        return [{*values, _loosely(label)} for label, values in zip(self.labels, self.values, strict=True)]
+
+
+def _size(value: Any) -> float:
+    return abs(value) if isinstance(value, float) else 0.0
+
+
+def _truths(labels: Sequence[str]) -> list[float | None]:
+    """Among many labels, N and Y are only letters; and F alone may be anything."""
+    words = [label.strip().lower() for label in labels]
+    letters = {"y", "n", *("tf" if {"t", "f"} <= set(words) else "")} if len(words) <= _FEW_LEVELS else set()
+    return [TRUTHS.get(word) if len(word) > 1 or word in letters else None for word in words]
 
 
 def _loosely(label: str) -> str:

@@ -8,7 +8,7 @@ from typing import TypeVar
 from mglm.data.columns import Verdict
 from mglm.data.options import DataFile, setting
 from mglm.data.reading.calendar import FIRST_SHORT_YEAR
-from mglm.data.reading.census import Census, Look
+from mglm.data.reading.census import NONE, Census, Look
 from mglm.data.uses import ColumnKind, Reading, Readings, Use, Uses
 from mglm.errors import counted, listing
 
@@ -90,9 +90,13 @@ class _Column:
             return "date"
         if 2 * truths > self.present:
             return "truth"
-        if Use.NUMBER in self.use or (known == "number" and self.numbers and not self._coded):
+        if Use.NUMBER in self.use or (self.numbers and (self._was_numbers or (known == "number" and not self._coded))):
             return "number"
         return "number" if 2 * self.numbers > self.present and not self._coded else "factor"
+
+    @property
+    def _was_numbers(self) -> bool:
+        return self.known == Reading("number", as_written=False)
 
     @property
     def _coded(self) -> bool:
@@ -132,9 +136,10 @@ class _Column:
             return self.census.untyped and only_truths and not (self.known and self.known.as_written)
         if self.numbers < self.present or not self.numbers or self.census.declared:
             return False
-        if self.known is not None:
-            return self.known.kind == "number" and not self.known.as_written
-        odd = Look.DRESSED | Look.STAND_IN
+        if self._was_numbers:
+            return True
+        # Where the fit kept 1.10 as it was written, so must new data.
+        odd = Look.DRESSED | Look.STAND_IN | (Look.SEPARATED if self.known else NONE)
         # In a factor, NA is a level.
         has_level = self.use == Use.LABEL and self.census.rows(Look.ABSENT, but=Look.BLANK)
         return self.census.untyped and not (self._coded or self.seen & odd or has_level)
