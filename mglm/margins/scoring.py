@@ -123,7 +123,7 @@ class Scorer:
         residual, pull = y - mu, cells.mass * slope / variance
         weights = pull * slope
         if self.observed:
-            h = 1e-5 * eta_unit(self.family, self.link, eta, np.sqrt(np.mean(residual**2)) or 1.0)
+            h = 1e-5 * eta_unit(self.family, self.link, eta, np.sqrt(np.sum(residual**2) / max(eta.size, 1)) or 1.0)
             ahead, behind = (
                 self.link.inverse_derivative(x) / self.variance(cells, self.link._mean(x)) for x in (eta + h, eta - h)
             )

@@ -3,6 +3,7 @@ import lzma
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
@@ -154,5 +155,8 @@ def test_the_decimal_option_leaves_a_workbooks_own_numbers_alone(tmp_path):
 )
 def test_a_factor_in_a_frame_is_one_in_the_file_that_pandas_writes(column, suffix, tmp_path):
     frame, margin = pd.DataFrame({"g": column, "y": np.arange(30) % 4}), Margin("y ~ g", "poisson")
-    getattr(frame, f"to_{suffix}")(path := tmp_path / f"book.{suffix}")
+    try:
+        getattr(frame, f"to_{suffix}")(path := tmp_path / f"book.{suffix}")
+    except pa.ArrowInvalid:
+        pytest.skip("this PyArrow cannot write such a column")
     pd.testing.assert_frame_equal(margin.fit(path).coefficients, margin.fit(frame).coefficients)
