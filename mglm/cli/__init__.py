@@ -1,5 +1,6 @@
 """The `mglm` command. The numerical libraries are imported only once a command runs, so that --help is instant."""
 
+import os
 import signal
 import sys
 import warnings
@@ -48,7 +49,7 @@ def _commands() -> Any:
 
 def _version(wanted: bool) -> None:
     if wanted:
-        print(f"mglm {__version__}")
+        print(f"mglm {__version__}", flush=True)
         raise typer.Exit
 
 
@@ -148,6 +149,11 @@ def main() -> None:
             app(prog_name="mglm")
         except MglmError as error:
             _tell("Error", error)
+            sys.exit(2)
+        except OSError as error:
+            # Only the help and the version are written without a message of their own.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+            _tell("Error", f"Cannot write {error.filename or 'to standard output'}: {error.strerror}.")
             sys.exit(2)
         except ClosedPipe:
             _tell("Error", "Standard output was closed before all was written. For the whole table, use --output.")

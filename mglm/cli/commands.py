@@ -121,7 +121,8 @@ def predict(model: Path, data: Path, output: Path | None, keep: list[str], read:
             yield table
 
     # Rows that go to the terminal are their own sign of progress.
-    with watched("Predicting") if output or not sys.stdout.isatty() else nullcontext(), export(tables(), output):
+    to_terminal = not output and sys.stdout is not None and sys.stdout.isatty()
+    with nullcontext() if to_terminal else watched("Predicting"), export(tables(), output):
         pass
 
 

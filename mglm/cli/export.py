@@ -81,7 +81,9 @@ def _write(tables: Iterator[Any], sink: Any, suffix: str) -> None:
                 # The files of one folder may hold a column in types of different widths.
                 writer.write_table(table.cast(first.schema))
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError) as error:
-        raise MglmError(f"A kept column cannot be written: {error}. Leave it out, or give it one plain type.") from None
+        nested = [field.name for field in first.schema if pa.types.is_nested(field.type)]
+        which = f"The kept column {nested[0]!r}" if nested else "A kept column"
+        raise MglmError(f"{which} cannot be written: {error}. Leave it out, or give it one plain type.") from None
 
 
 def _writer(sink: Any, schema: Any, suffix: str) -> Any:

@@ -119,7 +119,13 @@ def open_dask(frame: Any, uses: Uses, clues: Clues) -> Opened:
 
     def counted(name: str) -> bool:
         dtype, known = frame.dtypes[columns[name]], clues.fit.columns.get(name)
-        kind = "declared" if isinstance(dtype, pd.CategoricalDtype) else "text" if types.is_string_dtype(dtype) else ""
+        kind = (
+            "declared"
+            if isinstance(dtype, pd.CategoricalDtype | pd.PeriodDtype)
+            else "text"
+            if types.is_string_dtype(dtype)
+            else ""
+        )
         return needs_census(kind, uses[name], known)
 
     texts = {name: use for name, use in uses.items() if counted(name)}

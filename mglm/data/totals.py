@@ -1,4 +1,4 @@
-"""Rows of totals, which a spreadsheet adds to a table and which would double the book."""
+"""Rows of totals, which a spreadsheet adds to a table and which would count the book twice."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -11,16 +11,13 @@ from mglm.data.columns import Labels
 from mglm.errors import MglmError
 from mglm.numerics import Array
 
-_TOTAL = re.compile(
-    r"(?:grand |overall |book )?(?:totals?|sum)(?: g[eé]n[eé]ral| \(.*\))?"
-    r"|totaal|totale|summe|gesamt(?:summe|ergebnis)?",
-    re.IGNORECASE,
-)
+_WORDS = r"(?:sub-?)?totals?|sum|totaal|totale|summe|gesamt(?:summe|ergebnis)?|ergebnis"
+_TOTAL = re.compile(rf"(?:grand |overall |book )?(?:{_WORDS})(?: g[eé]n[eé]ral| \(.*\))?", re.IGNORECASE)
+_PARTIAL = re.compile(rf"^(?:{_WORDS})\b(?! loss| insured)|\b(?:{_WORDS}):?$", re.IGNORECASE)
 # One of fewer amounts can be the sum of the others by chance, so it takes a label too.
 _ENOUGH = 10
-# Subtotals come from spreadsheets, and show in their first rows.
-_FIRST_ROWS, _MANY_GROUPS = 20_000, 12
-_REMEDY = "Remove it, or leave it out with where."
+# Subtotals come from spreadsheets: they show in the first rows, and among the labels of a small factor.
+_FIRST_ROWS, _MANY_GROUPS, _MOST_LABELS = 20_000, 12, 2000
 
 
 def ends_in_a_total(rows: Sequence[Sequence[str]]) -> bool:
@@ -33,32 +30,51 @@ def ends_in_a_total(rows: Sequence[Sequence[str]]) -> bool:
 
 @dataclass(frozen=True)
 class _Suspect:
+    """`notes` is the sum of the rows after it, such as one of averages."""
+
     value: float
+    notes: float
     where: str
-    labelled: bool
 
 
 @dataclass(frozen=True)
 class Sum:
-    """A column's sum over all rows; `amounts` counts at least enough of them that are not zero.
+    """A column's sum over all rows, and over the `labelled` ones. `amounts` counts enough of those that are not zero.
 
-    `suspects` are rows in use that are labelled as the total, or are large enough within their blocks.
+    Among the rows in use, `suspects` are large enough within their blocks to be the total, and `where` has a label.
     """
 
+    rows: int
     total: float
     amounts: int
     whole: bool
     suspects: tuple[_Suspect, ...]
+    labelled_rows: int
+    labelled: float
+    where: str | None
 
     def __add__(self, other: "Sum") -> "Sum":
-        suspects = sorted(self.suspects + other.suspects, key=lambda suspect: (suspect.labelled, suspect.value))[-2:]
-        return Sum(self.total + other.total, self.amounts + other.amounts, self.whole and other.whole, (*suspects,))
+        return Sum(
+            self.rows + other.rows,
+            self.total + other.total,
+            self.amounts + other.amounts,
+            self.whole and other.whole,
+            tuple(sorted(self.suspects + other.suspects, key=lambda suspect: suspect.value)[-2:]),
+            self.labelled_rows + other.labelled_rows,
+            self.labelled + other.labelled,
+            self.where or other.where,
+        )
 
-    def is_total(self, suspect: _Suspect) -> bool:
-        gap = abs(self.total - 2 * suspect.value)
-        if suspect.labelled:
-            return suspect.value != 0 and gap <= 0.01 * abs(suspect.value)
-        return self.amounts > _ENOUGH and bool(gap <= _rounding(suspect.value, self.whole))
+    def row_of_totals(self) -> str | None:
+        for suspect in self.suspects if self.amounts > _ENOUGH else ():
+            gaps = np.abs(self.total - 2 * suspect.value - np.array([0, suspect.notes]))
+            if (gaps <= _rounding(suspect.value, self.whole)).any():
+                return suspect.where
+        # Each tier of subtotals repeats the book once more. A level that is really called Total has many rows.
+        others = self.total - self.labelled
+        tiers = self.labelled / others if others and 3 * self.labelled_rows <= self.rows else 0.0
+        leeway = 1e-2 if self.labelled_rows == 1 else 1e-4
+        return self.where if round(tiers) in (1, 2, 3, 4) and abs(tiers - round(tiers)) < leeway else None
 
 
 def _rounding(total: Array | float, whole: bool) -> Array | float:
@@ -66,36 +82,75 @@ def _rounding(total: Array | float, whole: bool) -> Array | float:
     return 0.0 if whole else 1e-5 * np.abs(total)
 
 
-def sums_of(given: Block, used: Block, footer: int | None) -> dict[str, Sum]:
-    """For each column of numbers. `used` has the rows that are left to fit; subtotals among them are refused."""
-    sums = {}
-    for name, column in given.columns.items():
-        values = column.values if isinstance(column, Labels) and column.spelt is not None else column
-        if isinstance(values, np.ndarray) and values.dtype.kind in "iuf" and values.size:
-            sums[name] = _sum(name, values, given, used, footer)
-    return sums
+class Totals:
+    """Looks for totals in one block. `used` has those of its rows that are left to fit."""
+
+    def __init__(self, given: Block, used: Block, footer: int | None) -> None:
+        self.given, self.used = given, used
+        masks = [
+            column.recoded([bool(_PARTIAL.search(label)) for label in column.labels], False)
+            for column in given.columns.values()
+            if isinstance(column, Labels) and len(column.labels) <= _MOST_LABELS and _mentions_totals(column.labels)
+        ]
+        self.footer = [given.size - 1] if given.size and given.places[-1] == footer else []
+        self.labelled = np.union1d(np.flatnonzero(np.any(masks, axis=0)), self.footer).astype(np.intp)
+
+    def _in_use(self, rows: Iterable[int]) -> list[int]:
+        given, used, rows = self.given, self.used, list(rows)
+        if not rows or used.size == given.size:
+            return rows
+        return np.array(rows)[np.isin([given.places[i] for i in rows], used.places)].tolist()
+
+    def _where(self, rows: list[int]) -> str | None:
+        return self.given.origin(self.given.places[rows[0]]) if rows else None
+
+    def footer_in_use(self) -> list[str]:
+        return [self.given.origin(self.given.places[i]) for i in self._in_use(self.footer)]
+
+    def sums(self) -> dict[str, Sum]:
+        """For each column of numbers. Subtotals without labels are refused here."""
+        sums = {}
+        for name, column in self.given.columns.items():
+            values = column.values if isinstance(column, Labels) and column.spelt is not None else column
+            if isinstance(values, np.ndarray) and values.dtype.kind in "iuf" and values.size:
+                sums[name] = self._sum(name, values)
+        return sums
+
+    def _sum(self, name: str, values: Array) -> Sum:
+        if not np.isfinite(total := values.sum(dtype=float)):
+            total = (values := np.where(np.isfinite(values), values, 0.0)).sum()
+        first, size = values[:_FIRST_ROWS], values.size
+        whole = first.dtype.kind != "f" or all((some == np.floor(some)).all() for some in (first[:100], first))
+        if self.given.places[0] == 0 and (rows := self._in_use(_subtotals(first, whole))):
+            fault = f"{name!r} has rows of subtotals, which count other rows again"
+            remedy = "Remove them, or leave them out with where."
+            self.given.refuse(np.isin(np.arange(size), rows), fault, remedy, values)
+        # Totals stand first or last, but for a note or two.
+        large = self._in_use(i for i in sorted({0, *range(max(size - 3, 0), size)}) if values[i] >= 0.45 * total > 0)
+        suspects = [_Suspect(values[i], values[i + 1 :].sum() * (i > 0), str(self._where([i]))) for i in large]
+        amounts = np.count_nonzero(values[:1000])
+        amounts = amounts if amounts > _ENOUGH else np.count_nonzero(values)
+        labelled = self.labelled.size, values[self.labelled].sum(dtype=float)
+        return Sum(size, total, int(amounts), whole, (*suspects,), *labelled, self._where(self._in_use(self.labelled)))
 
 
-def _sum(name: str, values: Array, given: Block, used: Block, footer: int | None) -> Sum:
-    def in_use(rows: Iterable[int]) -> list[int]:
-        return [i for i in rows if used.size == given.size or given.places[i] in used.places]
-
-    if not np.isfinite(total := values.sum(dtype=float)):
-        total = (values := np.where(np.isfinite(values), values, 0.0)).sum()
-    first = values[:_FIRST_ROWS]
-    whole = first.dtype.kind != "f" or all((some == np.floor(some)).all() for some in (first[:100], first))
-    if given.places[0] == 0 and (rows := in_use(_subtotals(first, whole))):
-        fault = f"{name!r} has rows of subtotals, which count the rows above them again"
-        given.refuse(np.isin(np.arange(given.size), rows), fault, "Remove them, or leave them out with where.", values)
-    # Totals stand first or last, but for a note or two.
-    ends = sorted({0, *range(max(values.size - 3, 0), values.size)})
-    large = in_use(i for i in ends if given.places[i] == footer or values[i] >= 0.49 * total > 0)
-    suspects = (_Suspect(values[i], given.origin(given.places[i]), given.places[i] == footer) for i in large)
-    amounts = np.count_nonzero(values[:1000])
-    return Sum(total, int(amounts if amounts > _ENOUGH else np.count_nonzero(values)), whole, tuple(suspects))
+def _mentions_totals(labels: Sequence[str]) -> bool:
+    text = "\n".join(labels).lower()
+    return any(part in text for part in ("tota", "sum", "gesamt", "ergebnis"))
 
 
 def _subtotals(values: Array, whole: bool) -> list[int]:
+    """Subtotals stand below their groups, or in a pivot table above them; a grand total may come before them."""
+    rows, mean = np.arange(values.size), values.mean()
+    headed = values.size < _FIRST_ROWS and values[:2].max() > mean
+    for order in (rows, rows[::-1]) if headed else (rows,):
+        for start in (0, 1) if values[order[0]] > mean * values.size / 4 else (0,):
+            if found := _ends_of_groups(values[order[start:]], whole, values.size == _FIRST_ROWS):
+                return order[start:][found].tolist()
+    return []
+
+
+def _ends_of_groups(values: Array, whole: bool, cut_off: bool) -> list[int]:
     """Rows that are each the sum of those since the one before, if such rows run from the top to the end."""
     running = np.cumsum(values, dtype=float)
     # A subtotal and the rows that it adds up both stand on this much.
@@ -107,25 +162,24 @@ def _subtotals(values: Array, whole: bool) -> list[int]:
             break
         rows.append(start + int(found[0]))
     covered = rows[-1] + 1 if rows else 0
-    to_the_end = covered >= (values.size - 2 if values.size < _FIRST_ROWS else values.size / 2)
+    to_the_end = covered >= (values.size / 2 if cut_off else values.size - 2)
     # Among small counts, one is often the sum of a few.
     telling = np.count_nonzero(values[:covered]) - len(rows) >= max(_ENOUGH, 4 * len(rows))
     return rows if len(rows) > 1 and telling and (to_the_end or len(rows) == _MANY_GROUPS) else []
 
 
-def doubts(sums: dict[str, Sum], refuse: bool) -> list[str]:
-    """Raises for a row that adds up, or words a warning if `refuse` is false or the row only has the label."""
+def doubts(sums: dict[str, Sum], footers: list[str], refuse: bool) -> list[str]:
+    """Raises for rows that add up, or words a warning if `refuse` is false or the last row only has the label."""
     for name, column in sums.items():
-        for suspect in filter(column.is_total, column.suspects):
+        if (where := column.row_of_totals()) is not None:
             text = (
-                f"One row ({suspect.where}) is a row of totals: its {name!r}, {suspect.value:,.10g}, is the sum of "
-                f"all the others, so the book would count twice. {_REMEDY}"
+                f"There is a row of totals ({where}): its {name!r} adds up other rows, which would then count twice. "
+                "Remove all such rows, or leave them out with where."
             )
             if refuse:
                 raise MglmError(text)
             return [text]
-    labelled = [suspect.where for column in sums.values() for suspect in column.suspects if suspect.labelled]
     return [
-        f"The last row ({where}) is labelled as a total, and was read as a policy. If it is one: {_REMEDY}"
-        for where in labelled[:1]
+        f"The last row ({where}) is labelled as a total, but was read as a policy. If it is none, remove it."
+        for where in footers
     ]

@@ -1,6 +1,7 @@
 """Comparisons, which give 1 for true, 0 for false and NaN where a value is missing."""
 
 import operator
+import re
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
@@ -13,15 +14,24 @@ from mglm.data.dates import days_between, is_dates
 from mglm.data.reading.census import Look
 from mglm.data.uses import Use
 from mglm.formula.syntax import COMPARISONS
-from mglm.formula.values import dates, is_dated, is_numeric, lacks_value, look_of, number_in, numbers, refuse_unclear
+from mglm.formula.values import (
+    date_in,
+    dates,
+    is_dated,
+    is_numeric,
+    lacks_value,
+    look_of,
+    number_in,
+    numbers,
+    refuse_unclear,
+)
 from mglm.numerics import Array
 
 _COMPARE: dict[str, Callable[[Any, Any], Any]] = dict(
     zip(COMPARISONS, [operator.eq, operator.ne, operator.lt, operator.le, operator.gt, operator.ge], strict=True)
 )
 EQUALITIES = ("==", "!=", "in", "not in")
-# Quoted text that equals other spellings of its value. Other text, such as '01' or 'N', equals only itself.
-_SPELLS_A_VALUE = Look.DATE | Look.DRESSED | Look.TRUE_OR_FALSE
+_SPELLS_A_VALUE = Look.DATE | Look.DRESSED | Look.TRUTH
 
 
 class Operand(NamedTuple):
@@ -43,7 +53,8 @@ def compare(symbol: str, left: Operand, right: Operand, block: Block) -> Array:
                 found = among(one, [other.value], block)
                 return found if symbol == "==" else 1 - found
     if is_dated(left.value) or is_dated(right.value):
-        return _ordered(symbol, days_between(dates(*left, block), dates(*right, block)), 0, block)
+        days = days_between(dates(*left, block), dates(*right, block))
+        return _ordered(symbol, days + _prefix(right.value, left.value) - _prefix(left.value, right.value), 0, block)
     a, b = (_plainly(side.value) for side in (left, right))
     if isinstance(a, str) or isinstance(b, str) or (isinstance(a, Labels) and isinstance(b, Labels)):
         first, second = _labels(a, block), _labels(b, block)
@@ -54,6 +65,12 @@ def compare(symbol: str, left: Operand, right: Operand, block: Block) -> Array:
     # Columns keep their own type, so that a 32-bit 0.1 equals 0.1 and a 64-bit identifier loses no digit.
     a, b = (numbers(v, side.name, block) if isinstance(v, Labels) else v for v, side in ((a, left), (b, right)))
     return _ordered(symbol, a, b, block)
+
+
+def _prefix(text: Any, column: Any) -> float:
+    """A moment, in days, for '2023' or '2023-07' beside days: like text, it comes just before its first day."""
+    by_month = isinstance(column, Labels) and any(Look.NO_DAY in look_of(label) for label in column.labels[:5])
+    return 1e-12 if isinstance(text, str) and re.fullmatch("[0-9]{4}(-[0-9]{2})?", text) and not by_month else 0.0
 
 
 def _is_column(value: Any) -> bool:
@@ -113,19 +130,36 @@ def _equal_values(column: Array, constant: Any, name: str, block: Block) -> Arra
 
 def _equal_labels(column: Labels, constant: Any, name: str, block: Block) -> Array:
     """For each label: whether it is written as the constant is, or spells the same value."""
-    if isinstance(constant, str) and column.kind not in ("number", "logical"):
-        text, look = normal(constant), look_of(constant)
-        same = np.array([label == text for label in column.labels], bool)
-        by_value = Look.SWAPPABLE not in look and bool(look & _SPELLS_A_VALUE)
-    else:
+    if not isinstance(constant, str) or column.kind in ("number", "logical"):
         value = number_in(constant) if isinstance(constant, str) else np.asarray(constant).item()
         wanted = {label_of(bool(value)) if value in (0, 1) else "", label_of(value), str(constant)}
-        same, by_value = np.array([numeric_label(label) in wanted for label in column.labels], bool), True
+        same = np.array([numeric_label(label) in wanted for label in column.labels], bool)
+    else:
+        same = np.array([label == normal(constant) for label in column.labels], bool)
     spelt = column.spelt
-    if not by_value or spelt is None or spelt.verdict.codes_differ:
+    if spelt is None or spelt.verdict.codes_differ or not _may_spell(column, constant):
         return same
-    if isinstance(constant, str) and is_dated(column) != bool(look_of(constant) & Look.DATE):
-        return same
-    if not same.any():
+    look = look_of(constant) if isinstance(constant, str) else Look(0)
+    if Look.SWAPPABLE in look:
+        # It is written as the column is, so it has the column's order, or else can only match letter for letter.
+        if spelt.verdict.dayfirst is None and any(map(_is_day_and_month, column.labels)):
+            return same
+        constant = date_in(constant, spelt.verdict.dayfirst)
+    elif not same.any():
         refuse_unclear(column, name, block)
-    return same | _equal_values(spelt.values, constant, name, block)
+    found = _equal_values(spelt.values, constant, name, block)
+    if Look.TRUTH in look and len(constant) == 1:
+        # A grade of F is not one of N.
+        found &= np.array([len(label) > 1 or label.lower() == constant.lower() for label in column.labels], bool)
+    return same | found
+
+
+def _is_day_and_month(label: str) -> bool:
+    return bool(re.match("[0-9]{1,2}[-/.]", label))
+
+
+def _may_spell(column: Labels, constant: Any) -> bool:
+    """Whether the constant is a value of the column's kind. Quoted digits, such as '01', are only text."""
+    assert column.spelt is not None
+    looks = {"date": Look.DATE, "truth": Look.TRUTH, "number": Look.DRESSED, "factor": Look(0)}
+    return not isinstance(constant, str) or bool(look_of(constant) & looks[column.spelt.verdict.reading.kind])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import partial, reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,18 @@ def columns_in(node: Node, use: Use = Use.NUMBER) -> dict[str, Use]:
             return merge_uses(columns_in(argument, inner) for argument in arguments)
     what = "A list" if isinstance(node, Items) else "An interaction"
     raise MglmError(f"{what} has no value in an expression: {shorten(written(node))}. Use arithmetic on columns.")
+
+
+def subtracted(node: Node) -> list[str]:
+    """The columns on both sides of a minus sign, as `end` and `start` are in (end - start) / 365."""
+    match node:
+        case Chain(parts, operators):
+            pairs = [pair for symbol, pair in zip(operators, pairwise(parts), strict=True) if symbol == "-"]
+            own = [p.name for pair in pairs for p in pair if isinstance(p, Name) and type(pair[0]) is type(pair[1])]
+            return own + [name for part in parts for name in subtracted(part)]
+        case Call(_, parts):
+            return [name for part in parts for name in subtracted(part)]
+    return subtracted(node.operand) if isinstance(node, Unary) else []
 
 
 def _listed(items: Items) -> list[object]:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
-from mglm.data import totals
 from mglm.data.block import Block
 from mglm.data.opening import open_data
 from mglm.data.reading.converting import Converter
@@ -51,7 +50,7 @@ def new_data(prepared: Prepared, adding_up: bool) -> Source[Block]:
 
 
 def check_outline(preparation: Preparation, adding_up: bool, outline: Outline) -> None:
-    for text in (*totals.doubts(outline.sums, refuse=adding_up), *outline.far_from(preparation.ranges)):
+    for text in (*outline.doubts(adding_up), *outline.far_from(preparation.ranges)):
         warn(text)
 
 

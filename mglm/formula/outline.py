@@ -1,13 +1,16 @@
 """What only all the rows together can show: a row of totals, and covariates far from those of the fit."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from mglm.data.totals import Sum
-from mglm.formula.syntax import Call
+from mglm.data import totals
+from mglm.data.dates import dates_of_digits, is_dates
+from mglm.data.totals import Sum, Totals
+from mglm.errors import listing
+from mglm.formula.syntax import Call, Name, written
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
 
@@ -55,11 +58,43 @@ class Extent:
 
 
 class Outline(NamedTuple):
-    """`left_out` counts rows by reason; `sums` are by column, and `extents` by covariate."""
+    """`left_out` counts rows by reason. `extents` are by covariate, and the others by column.
+
+    `dated` counts the blocks in which a column holds dates. `undated` counts, for a column of numbers that another is
+    subtracted from or with, the blocks in which it cannot be dates such as 20230701.
+    """
 
     left_out: dict[str, int]
     sums: dict[str, Sum]
+    footers: list[str]
     extents: dict[str, Extent | None]
+    dated: dict[str, int]
+    undated: dict[str, int]
+
+    def doubts(self, adding_up: bool) -> list[str]:
+        """Where rows are added up, one of totals is refused instead."""
+        digits = [name for name, blocks in self.undated.items() if not blocks]
+        texts = totals.doubts(self.sums, self.footers, refuse=adding_up)
+        if len(digits) > 1:
+            texts.append(
+                f"{listing(digits)} look like dates such as 20230701, but were subtracted as numbers. For days, "
+                f"convert them to dates, or write each as ({written(Name(digits[0]))} - '2000-01-01')."
+            )
+        return texts
+
+    @classmethod
+    def of(
+        cls, found: Totals, left_out: dict[str, int], extents: dict[str, Extent | None], subtracted: Iterable[str]
+    ) -> "Outline":
+        columns = found.given.columns
+        dated = {name: 1 for name, column in columns.items() if is_dates(column)}
+        numeric = {
+            name: c[:100] for name in subtracted if isinstance(c := columns[name], np.ndarray) and name not in dated
+        }
+        undated = {
+            name: int((np.isnat(dates_of_digits(c)["clock"]) & ~np.isnan(c)).any()) for name, c in numeric.items()
+        }
+        return cls(left_out, found.sums(), found.footer_in_use(), extents, dated, undated)
 
     @property
     def ranges(self) -> Ranges:

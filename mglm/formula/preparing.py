@@ -8,9 +8,10 @@ import numpy as np
 
 from mglm.data.block import Block, RowsError
 from mglm.data.columns import Column, Labels, is_missing
-from mglm.data.totals import sums_of
+from mglm.data.totals import Totals
 from mglm.data.uses import Use, copy_of, errors_of, merge_uses
 from mglm.errors import check_choice
+from mglm.formula.expressions import subtracted
 from mglm.formula.outline import Extent, Outline, Ranges
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
@@ -60,11 +61,18 @@ class Preparation:
     def __post_init__(self) -> None:
         check_choice("value of missing", self.missing, ["error", "drop", "keep"])
 
+    @property
+    def _variables(self) -> list[Variable]:
+        variables = [variable for needs in self.needs for variable in needs.variables]
+        return [variable for variable in (*variables, self.where, self.frequency) if variable is not None]
+
     @cached_property
     def uses(self) -> dict[str, Use]:
-        variables = [variable for needs in self.needs for variable in needs.variables]
-        uses = [v.uses for v in (*variables, self.where, self.frequency) if v is not None]
-        return merge_uses([*uses, dict.fromkeys(self.copies, Use.WRITTEN)])
+        return merge_uses([*(variable.uses for variable in self._variables), dict.fromkeys(self.copies, Use.WRITTEN)])
+
+    @cached_property
+    def _subtracted(self) -> list[str]:
+        return [name for variable in self._variables for name in subtracted(variable.node)]
 
     @cached_property
     def _readers(self) -> dict[Variable, list[Needs]]:
@@ -96,7 +104,7 @@ class Preparation:
             block = _drop_missing(block, list(gaps.values()), left_out)
         if block.count is not None and not block.count.all():
             block = block.take(np.flatnonzero(block.count))
-        block.outline = Outline(left_out, sums_of(given, block, self.footer), extents)
+        block.outline = Outline.of(Totals(given, block, self.footer), left_out, extents, self._subtracted)
         return block
 
     def _counts(self, block: Block) -> Array | None:
@@ -116,6 +124,7 @@ class Preparation:
             unobserved = None if needs.response is None else gaps.get(needs.response)
             for variable in filter(gaps.__contains__, needs.variables):
                 gap, column = gaps[variable], block.columns[variable.key]
+                remedy = self._remedy(column, variable == needs.response)
                 if self.missing == "keep" and isinstance(column, Labels):
                     block.columns[variable.key] = column.filled()
                     continue
@@ -124,14 +133,13 @@ class Preparation:
                 for name in variable.uses:
                     if isinstance(errors := given.columns.get(errors_of(name)), Labels):
                         fault = f"{needs.owner}: {name!r} has error cells in place of values"
-                        remedy = f"Correct them in the spreadsheet, and save it. Or: {self._remedy(column)}"
-                        block.refuse(gap & (errors.codes >= 0), fault, remedy, errors)
-                block.refuse(gap, f"{needs.owner}: {variable.name!r} is missing", self._remedy(column))
+                        block.refuse(gap & (errors.codes >= 0), fault, f"Correct them. Or: {remedy}", errors)
+                block.refuse(gap, f"{needs.owner}: {variable.name!r} is missing", remedy)
 
-    def _remedy(self, column: Column) -> str:
+    def _remedy(self, column: Column, is_response: bool) -> str:
         if not self.fitting:
             return "Fill those values in, or leave the rows out."
-        if self.missing == "keep":
+        if not (is_response or isinstance(column, Labels)):
             return "A number cannot be kept as missing: fill it in, band it with cut(), or use missing='drop'."
         kept = "make it a level" if isinstance(column, Labels) else "take a missing response as not observed"
         return f"Use missing='drop' to leave those rows out, or missing='keep' to {kept}."

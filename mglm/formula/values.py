@@ -115,11 +115,11 @@ def truth(value: Any, name: str, block: Block) -> Array:
 def dates(value: Any, name: str, block: Block) -> Array:
     """Numbers serve if they are dates such as 20230701."""
     if isinstance(value, str):
-        return _date_in(value)
+        return date_in(value)
     if is_dates(value):
         return value
     fault, remedy = f"{name!r} must hold dates, but has other values", "Write them as 2023-07-01."
-    if isinstance(value, Labels) and not is_numeric(value):
+    if isinstance(value, Labels) and not (value.spelt and is_numeric(value) and not value.spelt.stray.all()):
         if value.spelt is None or not is_dated(value):
             block.refuse(value.codes >= 0, fault, remedy, value)
             return no_dates(block.size)
@@ -136,9 +136,9 @@ def dates(value: Any, name: str, block: Block) -> Array:
     return found
 
 
-def _date_in(text: str) -> Array:
-    """An expression means the same for every file, so no file's order of day and month applies to it."""
-    date = Spellings([f"{text}-01" if re.fullmatch("[0-9]{4}", text) else text]).dates(None)
+def date_in(text: str, dayfirst: bool | None = None) -> Array:
+    """An expression means the same for every file, so no file's order of day and month applies to it by default."""
+    date = Spellings([f"{text}-01" if re.fullmatch("[0-9]{4}", text) else text]).dates(dayfirst)
     if np.isnat(date["clock"][0]):
         fault = "could be either of two days" if Look.SWAPPABLE in look_of(text) else "is not a date"
         raise MglmError(f"In the expression, {shorten(text)!r} {fault}. Write it year first, as in '2023-07-01'.")

@@ -72,6 +72,8 @@ class Factor:
         seen = {*self.levels, *self.pooled} - {MISSING_LEVEL, POOL}
         if seen <= {"False", "True"}:
             return Reading("truth")
+        if all(re.fullmatch("[0-9]{4}-[0-9]{2}-[0-9]{2}( .*)?", level) for level in seen):
+            return Reading("date")
         plain = re.compile(PLAIN_NUMBER).fullmatch
         numeric = all(plain(level) and level == label_of(float(level)) for level in seen)
         return Reading("number") if numeric else Reading("factor", as_written=True)

@@ -4,14 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mglm.data import totals
 from mglm.data.block import Block, join
 from mglm.data.progress import watched
 from mglm.data.reductions import Glimpse, distinct_rows
 from mglm.data.source import Source
 from mglm.errors import MglmError, concerning, counted
 from mglm.findings import Finding, Kind
-from mglm.formula.outline import Ranges
+from mglm.formula.outline import Outline
 from mglm.formula.preparing import LEFT_OUT
 from mglm.margins.cells import MOST_DENSE_CELLS, cell_count, cell_tables, cells_suffice, has_offset
 from mglm.margins.checks.plausibility import missing_zeros
@@ -31,7 +30,7 @@ class Fitted:
     data: Data
     n_obs: int
     left_out: dict[str, int]
-    ranges: Ranges
+    outline: Outline
 
 
 def fit_glms(
@@ -47,7 +46,7 @@ def fit_glms(
     left_out = {LEFT_OUT[reason]: int(count) for reason, count in outline.left_out.items() if count}
     if not size:
         raise MglmError(f"There are no rows to fit{_because(left_out)}. Check the data, where and missing.")
-    doubts = [Finding(Kind.READING, text) for text in totals.doubts(outline.sums, refuse=True)]
+    doubts = [Finding(Kind.READING, text) for text in outline.doubts(adding_up=True)]
     designs = {recipe: _design(recipe, found) for recipe, found in zip(recipes, surveys, strict=True)}
     if _rows_repeat(recipes, for_copula) and (distinct := distinct_rows(source)) is not source:
         source, size = distinct, distinct.reduce(lambda block: block.size)
@@ -65,7 +64,7 @@ def fit_glms(
             # That is the cause of any other misfit, whose remedy would not help.
             findings = (*(finding for finding in findings if finding.kind != Kind.MISFIT), *zeros)
         fits[recipe] = replace(fit, notes=notes, findings=(*(() if fits else doubts), *findings))
-    return Fitted(fits, data, round(total), left_out, outline.ranges)
+    return Fitted(fits, data, round(total), left_out, outline)
 
 
 def _because(left_out: Mapping[str, float]) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from mglm.data.uses import Reading
 from mglm.findings import Finding, Kind
 from mglm.formula.opening import Prepared, open_prepared
 from mglm.formula.preparing import Preparation
@@ -68,7 +69,8 @@ class Job:
 
     def fit(self, for_copula: bool = False) -> tuple[tuple[MarginResult, ...], Fitted]:
         fitted, options = fit_glms(self.recipes, self.prepared.source, for_copula), self.options
-        readings = self.prepared.converter.readings
-        rows = RowsUsed(options.where, options.missing, options.frequency, fitted.left_out, readings, fitted.ranges)
+        readings, outline = self.prepared.converter.readings, fitted.outline
+        readings = replace(readings, columns=dict.fromkeys(outline.dated, Reading("date")) | dict(readings.columns))
+        rows = RowsUsed(options.where, options.missing, options.frequency, fitted.left_out, readings, outline.ranges)
         fits = {r: replace(fit, findings=(*self.findings(r), *fit.findings)) for r, fit in fitted.fits.items()}
         return tuple(MarginResult(m, tuple(fits[recipe] for recipe in m.recipes), rows) for m in self.margins), fitted

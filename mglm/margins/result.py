@@ -89,7 +89,9 @@ def readings_of(margins: Sequence[MarginResult]) -> Readings:
     factors = (e for margin in margins for e in margin.encodings if isinstance(e, Factor) and e.variable.is_factor)
     implied = {f.variable.node.name: f.reading for f in factors if isinstance(f.variable.node, Name)}
     readings = margins[0].rows.readings
-    return replace(readings, columns=implied | dict(readings.columns))
+    # Dates are best matched in ISO spelling, if that is what the levels have.
+    dates = {name: reading for name, reading in implied.items() if reading.kind == "date"}
+    return replace(readings, columns=implied | dict(readings.columns) | dates)
 
 
 def independent(covariances: list[Covariance]) -> Covariance:

@@ -60,6 +60,14 @@ def test_a_full_standard_output(start, line):
     )
 
 
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+@pytest.mark.parametrize("line", ["--help >/dev/full", "--version >/dev/full", "predict fit.json policies.csv >&-"])
+def test_other_ways_to_lose_standard_output(start, line):
+    done = subprocess.run(f"'{sys.executable}' -m mglm {line}", shell=True, capture_output=True, text=True)
+    assert done.returncode == 2 and done.stderr.startswith("Error: Cannot write to standard output")
+    assert done.stderr.count("\n") == 1
+
+
 def test_a_closed_pipe(start):
     with start("predict fit.json large.csv", stdout=subprocess.PIPE) as process:
         process.stdout.close()

@@ -1,3 +1,4 @@
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -34,6 +35,7 @@ def days(difference):
         *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "%d/%m/%y", "%m-%d-%y"),
         *("%d%b%Y", "%d%b%y", "%d-%b-%y", "%d %B %Y", "%B %d, %Y", "%b %d %Y", "%A, %B %d, %Y", "%Y-%b-%d"),
         *("%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S.000Z", "%m/%d/%Y %I:%M:%S %p", "%d%b%Y:%H:%M:%S"),
+        *("%d-%b-%y %I.%M.%S.000000 %p", "%Y-%m-%d-%H.%M.%S.000000"),
     ],
 )
 def test_each_spelling_gives_what_pandas_holds(form, file):
@@ -145,3 +147,45 @@ def test_a_bare_date_stays_a_factor_where_it_was_one(file):
     assert_allclose(fit.predict(frame), expected)
     assert_allclose(fit.predict(file(frame.to_csv(index=False, date_format="%m/%d/%Y"))), expected)
     assert_allclose(Margin("y ~ C(d)", "gamma").fit(frame).predict(path), expected)
+
+
+def test_quoted_text_that_is_written_as_the_column_is(file):
+    assert MEAN.fit(file(FIRSTS), where="start in ['01/02/2023', '01/03/2023', '01/03/1999']").n_obs == 2
+    assert_array_equal(value("d == '1/2/2023'", {"d": ["01/02/2023", "02/01/2023", "13/01/2023"]}), [1, 0, 0])
+    with pytest.raises(MglmError, match="either of two days"):
+        value("d != '01/02/2023'", {"d": ["2023-02-01"]})
+
+
+@pytest.mark.parametrize("test", ["> '2023'", "<= '2023'", ">= '2023-01'", "< '2023-01'", "<= '2023-01'"])
+def test_a_year_or_a_month_compares_as_its_text_does(test):
+    for cells in (["2022-12-31", "2023-01-01", "2023-02-01"], ["2022-12", "2023-01", "2023-02"][: 3 * ("-" in test)]):
+        frame = pd.DataFrame({"d": cells})
+        assert not cells or list(value(f"d {test}", frame)) == list(frame.eval(f"d {test}"))
+
+
+def test_dates_as_digits_are_not_subtracted_in_silence(file):
+    margin = Margin("y ~ 1", "poisson", exposure="(end - start) / 365")
+    fit = margin.fit({"start": [pd.Timestamp("2021-01-01")] * 2, "end": [pd.Timestamp("2022-01-01")] * 2, "y": [1, 3]})
+    digits = file("start,end,y\n20210701,20220701,1\n20210801,20220801,3\n")
+    assert_allclose(fit.predict(digits), 2)
+    with pytest.raises(MglmError, match="'end' held dates at the fit"):
+        fit.predict({"start": [20210701], "end": [45108]})
+    with pytest.warns(MglmWarning, match=r"'end', 'start' look like dates.*\(end - '2000-01-01'\)"):
+        margin.fit(digits)
+    mended = Margin("y ~ 1", "poisson", exposure="((end - '2000-01-01') - (start - '2000-01-01')) / 365")
+    assert_allclose(mended.fit(digits).coefficients, fit.coefficients)
+
+
+def test_levels_that_are_dates_match_in_any_spelling(file):
+    quarters = pd.Series(pd.date_range("2023-01-01", periods=4, freq="QS"))
+    fit = Margin("y ~ lump(d, 2)", "poisson").fit({"d": [*quarters, *quarters[:3]], "y": [1, 2, 3, 4, 1, 2, 3]})
+    text = file(quarters.rename("d").to_csv(index=False, date_format="%d/%m/%Y"))
+    for new in (DataFile(text, dayfirst=True), {"d": quarters.dt.tz_localize("Asia/Tokyo")}):
+        assert_allclose(fit.predict(new), [1, 2, 3, 4])
+    with pytest.raises(MglmError, match="much like it"):
+        fit.predict(text)
+
+
+def test_periods_on_dask():
+    frame = dd.from_pandas(pd.DataFrame({"d": START.dt.to_period("D")}), npartitions=2)
+    assert_array_equal(value("year(d)", frame), START.dt.year)

@@ -46,8 +46,11 @@ def with_subtotals(book):
         pd.concat([BOOK, total(BOOK, None)]),
         with_subtotals(BOOK),
         with_subtotals(BOOK)[:-1],
+        with_subtotals(BOOK)[::-1],
+        with_subtotals(BOOK).iloc[np.roll(np.arange(64), 1)],
+        pd.concat([BOOK, total(BOOK), pd.DataFrame([{"area": "Average", **BOOK[["years", "y"]].mean()}])]),
     ],
-    ids=["last", "first", "unlabelled", "subtotals and total", "subtotals"],
+    ids=["last", "first", "unlabelled", "subtotals and total", "subtotals", "pivot", "total first", "average"],
 )
 def test_totals_are_refused_until_they_are_left_out(table, kind, tmp_path):
     data = table
@@ -61,14 +64,14 @@ def test_totals_are_refused_until_they_are_left_out(table, kind, tmp_path):
 
 def test_totals_at_the_end_of_many_blocks(file, streamed):
     book = pd.concat([BOOK] * 5000)
-    with pytest.raises(MglmError, match=r"line 300002.*row of totals"):
+    with pytest.raises(MglmError, match=r"row of totals.*line 300002"):
         MEAN.fit(file(pd.concat([book, total(book)]).to_csv(index=False)))
 
 
 def test_totals_in_new_data():
     fit, new = Model([Margin("y ~ 1", "gamma", exposure="years")]).fit(BOOK), pd.concat([BOOK, total(BOOK)])
     for call in (fit.total_premium, fit.portfolio):
-        with pytest.raises(MglmError, match="row of totals: its 'years'"):
+        with pytest.raises(MglmError, match=r"row of totals.*its 'years'"):
             call(new)
     with pytest.warns(MglmWarning, match="row of totals"):
         assert len(fit.predict(new)) == 61
@@ -77,10 +80,18 @@ def test_totals_in_new_data():
 def test_a_short_table_needs_the_label_too(file):
     assert MEAN.fit(file("area,y\nA,10\nB,20\nC,30\nD,60\n")).n_obs == 4
     assert MEAN.fit(file("cover,y\nTotal,10\nPartial,20\nTotal,30\n")).n_obs == 3
-    with pytest.raises(MglmError, match=r"line 5.*row of totals"):
+    with pytest.raises(MglmError, match=r"row of totals.*line 5"):
         MEAN.fit(file("area,y\nA,10\nB,20\nC,30\nTotal,60\n"))
     with pytest.warns(MglmWarning, match=r"line 5.*labelled as a total"):
         MEAN.fit(file("area,y\nA,10\nB,20\nC,30\nTotal,20\n"))
+
+
+def test_labelled_totals_in_any_order():
+    margin = Margin("y ~ area", "gamma")
+    for table in (with_subtotals(BOOK).sample(frac=1, random_state=0), pd.concat([BOOK[:4], total(BOOK[:4])])):
+        with pytest.raises(MglmError, match="row of totals"):
+            margin.fit(table)
+    assert margin.fit(BOOK.replace({"area": {"A": "Total"}})).n_obs == 60
 
 
 def test_small_books_of_counts_are_not_taken_for_totals():

@@ -56,13 +56,14 @@ def test_a_model_of_version_1_reads_as_its_fit_did(file):
         ([250, 1000], ["£250", "£1,000.00"]),
         (["£250", "£1,000"], [250, 1000]),
         (["No", "Yes"], [0, 1]),
+        ([0.075 * 3, 0.3], [0.225, 0.3]),
         ([False, True], ["N", "Y"]),
         (["Ain", "Rhône"], [" Ain ", unicodedata.normalize("NFD", "Rhône")]),
         (["2023-01-13", "2023-02-01"], ["13/01/2023", "01/02/2023"]),
     ],
 )
 def test_a_known_level_in_another_spelling_is_not_pooled(levels, new):
-    rare = {str: "99", int: 99, bool: None}[type(levels[0])]
+    rare = {str: "99", int: 99, float: 9.9, bool: None}[type(levels[0])]
     data = {"g": [*levels, *levels, rare], "y": [1, 4, 3, 8, 20]}
     fit = Margin("y ~ lump(g, 2)", "poisson").fit(data, missing="keep")
     assert_allclose(fit.predict({"g": new}), [2, 6])

@@ -197,3 +197,34 @@ def test_a_padded_point_warns_until_it_is_settled(file):
 def test_mixed_units_warn(cells):
     with pytest.warns(MglmWarning, match="'y' mixes units"):
         MEAN.fit({"y": cells})
+
+
+@pytest.mark.parametrize("formula", ["x ~ 1", "y ~ x", "y ~ x + C(x > 0)"])
+def test_a_number_with_the_other_mark_is_never_missing(file, formula):
+    path = file("x;y\n" + "".join(f"{i}.5;{1 + i % 3}\n" for i in range(40)) + "0,25;1\n")
+    for data in (path, DataFile(path, decimal=",")):
+        with pytest.raises(MglmError, match=r"'x' holds numbers, but also other text.*decimal mark was taken"):
+            Margin(formula, "gamma").fit(data, missing="drop")
+
+
+def test_money_has_no_third_decimal_whatever_the_other_columns_have(file):
+    with pytest.raises(MglmError, match="thousands or decimals"):
+        MEAN.fit(file("y;z\n12.400 €;0.5\n3.400 €;1\n"), where="z > 0")
+    assert MEAN.fit(file("y;z\n£1,200;0,5\n£3,400;1\n"), where="z > 0").coefficients.iloc[0, 0] == pytest.approx(2300)
+
+
+@pytest.mark.parametrize("cells", [["Yes", "No"], ["Y", "N"], ["yes", "no"], ["TRUE", "FALSE"], [True, False]])
+def test_a_quoted_yes_equals_every_spelling(cells, source):
+    data = source(b=[*cells, cells[1]] * 20, y=Y)
+    assert [MEAN.fit(data, where=where).n_obs for where in ("b == 'Yes'", "b != 'Y'")] == [20, 40]
+
+
+def test_letters_that_only_look_like_truth_values():
+    fit = Margin("y ~ I(g == 'N')", "gamma").fit({"g": ["N", "NO", "F", "E"] * 15, "y": Y})
+    assert_allclose([fit.predict({"g": [g]}).item() for g in ("NO", "F")], np.delete(Y, np.s_[::4]).mean())
+
+
+@pytest.mark.parametrize(("cells", "term"), [("1 2 NA", "C(g)"), ("Yes No NULL", "g"), ("a b #N/A", "g")])
+def test_a_level_that_marks_a_missing_value_warns(file, cells, term):
+    with pytest.warns(MglmWarning, match=f"'g' has '{cells.split()[-1]}' in 2 rows"):
+        Margin(f"y ~ {term}", "poisson").fit(file("g,y\n" + "".join(f"{cell},1\n" for cell in cells.split() * 2)))

@@ -19,7 +19,7 @@ from mglm.data.files.formats import ARROW, Stamp, start_of
 from mglm.data.files.headers import Wanted
 from mglm.data.frames import column_of_field
 from mglm.data.opened import Opened, in_memory
-from mglm.data.pandas_types import categoricals_of, with_pandas_types_as_stored
+from mglm.data.pandas_types import categoricals_of, restorer, with_pandas_types_as_stored
 from mglm.data.reading.converting import Converter, needs_census
 from mglm.data.reading.rule import Clues
 from mglm.data.source import Stream
@@ -78,8 +78,9 @@ class _Part:
         """With just the fields that the census looks at."""
 
         def counted(name: str, field: Any) -> bool:
-            kind = "declared" if pa.types.is_dictionary(field.type) else "text"
-            return _kind(field.type) == "text" and needs_census(kind, uses[name], clues.fit.columns.get(name))
+            declared = pa.types.is_dictionary(field.type) or restorer(field) is not None
+            kind = "declared" if declared else "text" if _kind(field.type) == "text" else ""
+            return needs_census(kind, uses[name], clues.fit.columns.get(name))
 
         return replace(self, fields={n: f for n, f in self.fields.items() if counted(n, f)}, copies={})
 

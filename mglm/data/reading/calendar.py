@@ -28,9 +28,9 @@ _DAYS = [
         f"{_NAME}[-/, ]*{_FULL_YEAR}",
     )
 ]
-_SPLIT = re.compile(r"(.*?)(?:(?:T|,? +|:)([0-9]{1,2}:[0-9]{2}.*))?", re.DOTALL)
+_SPLIT = re.compile(r"(.*?)(?:(?:T|,? +|:|-)([0-9]{1,2}(?::[0-9]{2}|\.[0-9]{2}\.[0-9]{2}).*))?", re.DOTALL)
 _TIME = re.compile(
-    r"([0-9]{1,2}):([0-5][0-9])(?::([0-5][0-9](?:[.,][0-9]+)?))? ?([AP]M)?"
+    r"([0-9]{1,2})[:.]([0-5][0-9])(?:[:.]([0-5][0-9](?:[.,][0-9]+)?))? ?([AP]M)?"
     r" ?(?P<zone>(?:Z|UTC|GMT)?(?:([+-])([01][0-9]):?([0-5][0-9])?)?)",
     re.IGNORECASE,
 )
@@ -87,8 +87,10 @@ def _time(text: str) -> tuple[int, int] | None:
 
 def spelling_of(text: str) -> Spelling:
     text = text.strip()
-    if ":" not in text or len(text) > 80:
-        return _day(text[:80])
+    if len(text) > 80:
+        return Spelling()
+    if ":" not in text and (day := _day(text)) != Spelling():
+        return day
     day_text, time_text = _SPLIT.fullmatch(text).groups("")  # type: ignore[union-attr]
     day, time = _day(day_text), _time(time_text)
     if time is None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntFlag, auto
-from functools import reduce
+from functools import cached_property, reduce
 from operator import or_
 
 import numpy as np
@@ -20,6 +20,8 @@ _EXCEL_ERRORS = ["#DIV/0!", "#REF!", "#VALUE!", "#NAME?", "#NUM!", "#NULL!", "#S
 # A workbook knows its errors, even those that text could not tell from a label.
 MARKED_ERROR = "Excel's "
 _MOST_SPELLINGS = 2000
+# Up to this many distinct values, numbers that are written as text may well be meant as levels.
+_MOST_LEVELS = 20
 
 
 class Look(IntFlag):
@@ -35,9 +37,11 @@ class Look(IntFlag):
     DAY_FIRST = auto()
     MONTH_FIRST = auto()
 
-    # The rest qualify those above. `STAND_IN` is a dot for a missing value or a dash for zero.
+    # The rest qualify those above. `STAND_IN` is a dot for a missing value or a dash for zero, and
+    # `LOOK_UP` is Excel's #N/A.
     STAND_IN = auto()
     BLANK = auto()
+    LOOK_UP = auto()
     TRUE_OR_FALSE = auto()
     DRESSED = auto()
     HAS_POINT = auto()
@@ -59,6 +63,7 @@ NONE = Look(0)
 _SPECIAL = {
     any_of(MISSING).replace("\\", r"\\"): Look.ABSENT,
     "": Look.BLANK,
+    "#N/A": Look.LOOK_UP,
     "[.]": Look.ABSENT | Look.STAND_IN,
     numbers.DASH: Look.NUMBER | Look.STAND_IN,
     f"{any_of(_EXCEL_ERRORS)}|{MARKED_ERROR}.*": Look.ERROR,
@@ -183,9 +188,28 @@ class Census:
     def example(self, *each: Look, but: Look = NONE) -> str:
         return max(self._having(each, but))[1]
 
-    @property
+    @cached_property
     def seen(self) -> Look:
         return Look(reduce(or_, self.looks, 0))
+
+    @cached_property
+    def present(self) -> int:
+        return self.rows(but=Look.ABSENT | Look.ERROR)
+
+    @property
+    def mostly_numbers(self) -> bool:
+        return 2 * self.rows(Look.NUMBER) > self.present
+
+    @property
+    def many(self) -> bool:
+        """Whether the distinct numbers or dates are too many to be meant as levels."""
+        return self.spellings is None or len(self.spellings) > _MOST_LEVELS
+
+    @property
+    def coded(self) -> bool:
+        """More digits than a float has mark a code. So does a leading zero, unless a file pads fractions with it."""
+        padded_fractions = self.untyped and self.seen & Look.SEPARATED
+        return bool(self.seen & Look.TOO_LONG or (self.seen & Look.LEADING_ZERO and not padded_fractions))
 
 
 def _units(cells: Cells, looks: Array, held: Array | None) -> dict[str, str]:

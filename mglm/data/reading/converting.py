@@ -7,6 +7,7 @@ import numpy as np
 
 from mglm.data.block import Block
 from mglm.data.columns import TRUTHS, Column, Labels, Spelt, Verdict, as_labels, label_of, logical, make_labels, normal
+from mglm.data.dates import dates_of_digits, is_dates
 from mglm.data.reading.calendar import Spellings
 from mglm.data.reading.census import Census, Look, has, looked_at
 from mglm.data.reading.numbers import numbers_of
@@ -47,12 +48,15 @@ class Converter:
     uses: Uses
     verdicts: Mapping[str, Verdict]
     readings: Readings
+    # Columns that were dates at the fit.
+    dated: frozenset[str]
 
     @classmethod
     def of(cls, texts: Source[Block] | None, uses: Uses, clues: Clues) -> "Converter":
         """`texts` has at least the columns that hold text."""
         censuses = None if texts is None else texts.reduce(_Count(uses, clues.fit.columns))
-        return cls(uses, *judge(censuses or {}, uses, clues))
+        dated = frozenset(name for name, reading in clues.fit.columns.items() if reading.kind == "date")
+        return cls(uses, *judge(censuses or {}, uses, clues), dated)
 
     def __call__(self, block: Block) -> Block:
         columns = dict(block.columns)
@@ -71,12 +75,24 @@ class Converter:
             elif verdict is not None and verdict.is_factor and Use.BARE in use:
                 # One partition of a column of text may have no text, and so come as numbers.
                 columns[name] = as_labels(column)
+            if name in self.dated and Use.LABEL not in use:
+                columns[name] = _as_dates(columns[name], name, block)
         return Block(columns, block.places, block.origin)
 
     @property
     def warnings(self) -> list[tuple[str, str]]:
         """Each with the column that it is about."""
         return [(name, text) for name, verdict in self.verdicts.items() for text in verdict.warnings]
+
+
+def _as_dates(column: Column, name: str, block: Block) -> Column:
+    """Numbers such as 20230701 would otherwise be subtracted as they are."""
+    if isinstance(column, Labels) or is_dates(column):
+        return column
+    dates = dates_of_digits(column)
+    fault = f"{name!r} held dates at the fit, but has other numbers"
+    block.refuse(np.isnat(dates["clock"]) & ~np.isnan(column), fault, "Write them as 2023-07-01.", column)
+    return dates
 
 
 def _kind_once_read(column: Labels) -> str:
@@ -92,16 +108,18 @@ def _tidied(column: Labels) -> Labels:
 def _converted(column: Labels, cells: Cells, looks: Array, use: Use, verdict: Verdict) -> Column:
     reading = verdict.reading
     spelt = _spelt(column, cells, looks, verdict) if verdict.wants_values or not reading.as_written else None
-    if spelt is not None and not (spelt.stray | spelt.unclear).any():
-        if reading.kind == "truth" and not reading.as_written:
-            values = column.recoded(spelt.values, np.nan)
-            return logical(values > 0, np.isnan(values))
-        only_values = Use.NUMBER if reading.kind == "truth" else _VALUES if verdict.is_factor else _VALUES | Use.BARE
-        if not use & ~(only_values | Use.WRITTEN) and not (verdict.codes_differ and use & _VALUES):
-            return replace(column, spelt=spelt).values
-    if spelt is not None and not reading.as_written:
-        names = [None if np.isnan(value) else label_of(value) for value in spelt.values.tolist()]
-        return make_labels(column.codes, names, "number")
+    if spelt is None or column.recoded(spelt.stray | spelt.unclear, False).any():
+        # Cells without a value are refused where one is needed, since `where` may yet leave their rows out.
+        return _as_written(column, looks, verdict, spelt)
+    if reading == Reading("truth"):
+        values = column.recoded(spelt.values, np.nan)
+        return logical(values > 0, np.isnan(values))
+    by_value = Use.NUMBER if reading.kind == "truth" else _VALUES if verdict.is_factor else _VALUES | Use.BARE
+    only_by_value = not use & ~(by_value | Use.WRITTEN) and not (verdict.codes_differ and use & _VALUES)
+    if only_by_value or reading == Reading("date"):
+        return replace(column, spelt=spelt).values
+    if reading == Reading("number"):
+        return make_labels(column.codes, [None if v != v else label_of(v) for v in spelt.values.tolist()], "number")
     return _as_written(column, looks, verdict, spelt)
 
 

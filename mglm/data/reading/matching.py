@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Sequence
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ def positions(levels: Sequence[str], column: Labels) -> list[int]:
     found = []
     for label, value, possible in zip(column.labels, theirs.certain(False), theirs.possible(), strict=True):
         options = [place.get(label), by_spelling.get(numeric_label(label)), by_value.get(value)]
-        if {ours.dayfirst, theirs.dayfirst} == {True, False} and isinstance(value, tuple):
+        if {ours.dayfirst, theirs.dayfirst} == {True, False} and isinstance(value, datetime):
             # The same text is then another day.
             options = options[-1:]
         found.append(next((i for i in options if i is not None), ALIKE if alike & possible else UNSEEN))
@@ -56,12 +57,10 @@ class _Meanings:
         readings: list[list[Any]] = [_truths(labels)]
         if dates.any():
             spellings = Spellings(labels)
-            readings += [[day if day[0] else None for day in spellings.dates(order).tolist()] for order in orders]
+            readings += [spellings.dates(order)["clock"].tolist() for order in orders]
         if numbers.any():
             exact = np.where(has(looks, Look.TOO_LONG), 0, looks)
-            readings += [
-                [None if v != v else v for v in numbers_spelt(cells, exact, mark)[0].tolist()] for mark in marks
-            ]
+            readings += [[_rounded(v) for v in numbers_spelt(cells, exact, mark)[0].tolist()] for mark in marks]
         self.values = [set(values) - {None} for values in zip(*readings, strict=True)]
         self.dayfirst = orders[0] if len(orders) == 1 else None
 
@@ -76,6 +75,11 @@ class _Meanings:
 
     def possible(self) -> list[set[Hashable]]:
         return [{*values, _loosely(label)} for label, values in zip(self.labels, self.values, strict=True)]
+
+
+def _rounded(value: float) -> float | None:
+    """A workbook keeps 15 digits, so 0.22499999999999998 comes back as 0.225."""
+    return None if np.isnan(value) else value if value.is_integer() else float(f"{value:.13g}")
 
 
 def _size(value: Any) -> float:

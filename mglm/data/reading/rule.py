@@ -1,21 +1,18 @@
 """The rule that says what a column of text is, from the census of all its rows."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from mglm.data.columns import Verdict
 from mglm.data.options import DataFile, setting
-from mglm.data.reading.calendar import FIRST_SHORT_YEAR
+from mglm.data.reading import doubts
 from mglm.data.reading.census import NONE, Census, Look
 from mglm.data.uses import ColumnKind, Reading, Readings, Use, Uses
-from mglm.errors import counted, listing
 
 T = TypeVar("T")
 
-# Up to this many distinct values, numbers that are written as text may well be meant as levels.
-MOST_LEVELS = 20
 # The share of other cells, among numbers, that are taken for slips rather than for levels.
 _RARE = 0.02
 
@@ -72,49 +69,71 @@ class _Column:
         if census.declared and Use.BARE in use:
             self.use = self.use & ~Use.BARE | Use.LABEL
         self.known = clues.fit.columns.get(name)
-        self.present = census.rows(but=Look.ABSENT | Look.ERROR)
-        self.numbers = census.rows(Look.NUMBER)
-        self.many = census.spellings is None or len(census.spellings) > MOST_LEVELS
         self.order = _proof(census, Look.DAY_FIRST, Look.MONTH_FIRST, (True, False))
         self.kind = self._kind()
         self.is_factor = self.kind != "number" or census.declared or self._keeps_levels()
         self.wants_values = bool(use & (Use.NUMBER | Use.VALUE)) or (Use.BARE in self.use and not self.is_factor)
 
     def _kind(self) -> ColumnKind:
-        census, known = self.census, None if self.known is None else self.known.kind
-        dates, truths = census.rows(Look.DATE), census.rows(Look.TRUTH)
+        census, known, needs_numbers = self.census, self.known and self.known.kind, Use.NUMBER in self.use
+        dates, truths, numbers = (census.rows(look) for look in (Look.DATE, Look.TRUTH, Look.NUMBER))
         # 2011-12 is as likely a financial year, unless all its neighbours are months too.
-        if dates and (
-            known == "date" or dates == self.present or 2 * census.rows(Look.DATE, but=Look.NO_DAY) > self.present
-        ):
+        days = census.rows(Look.DATE, but=Look.NO_DAY)
+        if dates and (known == "date" or dates == census.present or 2 * days > census.present):
             return "date"
-        if 2 * truths > self.present:
+        if 2 * truths > census.present and (needs_numbers or (truths == census.present and known != "factor")):
             return "truth"
-        if Use.NUMBER in self.use or (self.numbers and (self._was_numbers or (known == "number" and not self._coded))):
+        if needs_numbers or (numbers and self.known == Reading("number")):
             return "number"
-        return "number" if 2 * self.numbers > self.present and not self._coded else "factor"
-
-    @property
-    def _was_numbers(self) -> bool:
-        return self.known == Reading("number", as_written=False)
-
-    @property
-    def _coded(self) -> bool:
-        """More digits than a float has mark a code. So does a leading zero, unless a file pads fractions with it."""
-        padded_fractions = self.census.untyped and self.seen & Look.SEPARATED
-        return bool(self.seen & Look.TOO_LONG or (self.seen & Look.LEADING_ZERO and not padded_fractions))
+        return "number" if (census.mostly_numbers or (numbers and known == "number")) and not census.coded else "factor"
 
     def _keeps_levels(self) -> bool:
-        """Whether text that is mostly numbers is a factor, as a bare term."""
+        """Whether text with numbers in it is a factor, as a bare term."""
         census = self.census
-        if self._coded or 2 * self.numbers <= self.present:
-            return bool(self.present)
+        if census.coded or not census.mostly_numbers:
+            return bool(census.present)
         if not census.untyped:
             # Whole numbers that someone stored as text are codes, such as postcodes.
-            return not (self.many and self.seen & (Look.DRESSED | Look.SEPARATED))
+            return not (census.many and self.seen & (Look.DRESSED | Look.SEPARATED))
         plain = census.rows(Look.NUMBER, but=Look.DRESSED | Look.STAND_IN)
-        others = self.present - plain + census.rows(Look.ABSENT, Look.STAND_IN)
-        return not (self.many or others <= _RARE * plain or (others == 1 and plain >= 4))
+        others = census.present - plain + census.rows(Look.ABSENT, Look.STAND_IN)
+        return not (census.many or others <= _RARE * plain or (others == 1 and plain >= 4))
+
+    def verdict(self, file: DataFile, usual_mark: str | None, usual_order: bool | None) -> Verdict:
+        certain, likely = _first(file.decimal, proven_mark(self.census)), _first(usual_mark, self.clues.fit.decimal)
+        mark = certain or self._unproven_mark(likely)
+        dayfirst = _first(file.dayfirst, self.order, usual_order, self.clues.fit.dayfirst)
+        twins = self._twins(mark or ".") if self.use & (Use.LABEL | Use.NUMBER) else []
+        codes_differ = bool(twins or self.seen & Look.TOO_LONG)
+        verdict = Verdict(
+            Reading(self.kind, as_written=codes_differ or not self._respelt(mark, dayfirst)),
+            mark=mark,
+            dayfirst=dayfirst,
+            is_factor=self.is_factor,
+            wants_values=self.wants_values,
+            codes_differ=codes_differ,
+            has_errors=bool(self.seen & Look.ERROR) and (self.census.untyped or self.wants_values),
+            remedy=self._remedy(),
+        )
+        warnings = [*doubts.about(self.name, self.census, self.use, verdict, twins)]
+        parsed = self.kind == "number" and (self.wants_values or not verdict.reading.as_written)
+        if parsed and certain is None and mark == "." and self._point_is_odd(likely):
+            warnings.append(doubts.of_a_point(self.name, self.census, verdict))
+        return replace(verdict, warnings=tuple(warnings))
+
+    def _unproven_mark(self, likely: str | None) -> str | None:
+        """Where no cell of the column proves one. None if the column cannot be read without it."""
+        if self.seen & Look.ENGLISH_MONEY:
+            return "."
+        if self.seen & Look.HAS_POINT and set(self.census.units) - {"", "%"}:
+            # 37.000 € is not 37, whatever mark the other columns have.
+            return likely if likely == "," else None
+        unclear = self.seen & (Look.SEPARATED if self.clues.semicolons else Look.HAS_COMMA)
+        return likely or (None if unclear else ".")
+
+    def _point_is_odd(self, likely: str | None) -> bool:
+        """A program would not write 37.000 for 37 unless it pads, and a file with semicolons mostly has commas."""
+        return bool(self.census.rows(Look.HAS_POINT, Look.PADDED)) and (likely is None or self.clues.semicolons)
 
     def _twins(self, mark: str) -> list[str]:
         """Spellings of one number that are different codes, as 1.1 and 1.10 are. 1 and 1.0 are not."""
@@ -123,57 +142,34 @@ class _Column:
             return []
         for numeral in sorted(self.census.spellings or ()):
             short = re.sub(r"[.]0*$", "", numeral.replace(mark, "."))
-            if re.fullmatch(r"[0-9]+([.][0-9]+)?([eE][0-9]+)?", short) and (
-                (first := spellings.setdefault(float(short), short)) != short
-            ):
+            is_plain = re.fullmatch(r"[0-9]+([.][0-9]+)?([eE][0-9]+)?", short)
+            if is_plain and (first := spellings.setdefault(float(short), short)) != short:
                 return [first, short]
         return []
 
-    def _respelt(self) -> bool:
-        """Whether levels are named by their values, so that they are those of a frame of numbers."""
-        if self.kind == "truth":
-            only_truths = self.census.rows(Look.TRUE_OR_FALSE) == self.present
-            return self.census.untyped and only_truths and not (self.known and self.known.as_written)
-        if self.numbers < self.present or not self.numbers or self.census.declared:
+    def _respelt(self, mark: str | None, dayfirst: bool | None) -> bool:
+        """Whether levels are named by their values, as they would be in a frame with types."""
+        census = self.census
+        if census.declared or not census.present or self._unread(mark, dayfirst):
             return False
-        if self._was_numbers:
+        if self.kind != "factor" and self.known == Reading(self.kind):
             return True
+        if self.kind == "truth":
+            return census.untyped and not self.known and census.rows(Look.TRUE_OR_FALSE) == census.present
         # Where the fit kept 1.10 as it was written, so must new data.
         odd = Look.DRESSED | Look.STAND_IN | (Look.SEPARATED if self.known else NONE)
         # In a factor, NA is a level.
-        has_level = self.use == Use.LABEL and self.census.rows(Look.ABSENT, but=Look.BLANK)
-        return self.census.untyped and not (self._coded or self.seen & odd or has_level)
+        has_level = self.use == Use.LABEL and census.rows(Look.ABSENT, but=Look.BLANK)
+        return self.kind == "number" and census.untyped and not (census.coded or self.seen & odd or has_level)
 
-    def verdict(self, file: DataFile, usual_mark: str | None, usual_order: bool | None) -> Verdict:
-        shown = _first(file.decimal, proven_mark(self.census), usual_mark)
-        settled = _first(shown, self.clues.fit.decimal)
-        mark = settled or self._customary_mark()
-        twins = self._twins(mark or ".") if self.use & (Use.LABEL | Use.NUMBER) else []
-        verdict = Verdict(
-            Reading(self.kind, as_written=True),
-            mark=mark,
-            dayfirst=_first(file.dayfirst, self.order, usual_order, self.clues.fit.dayfirst),
-            is_factor=self.is_factor,
-            wants_values=self.wants_values,
-            codes_differ=bool(twins or self.seen & Look.TOO_LONG),
-            has_errors=bool(self.seen & Look.ERROR) and (self.census.untyped or self.wants_values),
-            remedy=self._remedy(),
-        )
-        unclear = mark is None and self.kind == "number"
-        if self._respelt() and not (verdict.codes_differ or unclear):
-            verdict = replace(verdict, reading=Reading(self.kind))
-        warnings = [*self._doubts(verdict, twins)]
-        if shown is None and (self.wants_values or not verdict.reading.as_written) and self.kind == "number":
-            warnings += self._guess(mark, settled)
-        return replace(verdict, warnings=tuple(warnings))
-
-    def _customary_mark(self) -> str | None:
-        """Where no cell proves one. None if the column cannot be read without it."""
-        unclear = self.census.rows(Look.NUMBER, Look.HAS_COMMA, but=Look.ENGLISH_MONEY)
-        if self.seen & Look.HAS_POINT and not self.seen & Look.ENGLISH_MONEY:
-            # 37.000 € is not 37.
-            unclear += self.clues.semicolons or bool(set(self.census.units) - {"", "%"})
-        return None if unclear else "."
+    def _unread(self, mark: str | None, dayfirst: bool | None) -> int:
+        """The rows that have a cell, but would have no value."""
+        census = self.census
+        if self.kind == "date":
+            look = {True: Look.DAY_FIRST, False: Look.MONTH_FIRST, None: Look.DATE}[dayfirst]
+            return census.present - census.rows(look, but=Look.SWAPPABLE if dayfirst is None else NONE)
+        look = Look.TRUTH if self.kind == "truth" else Look.COMMA if mark == "," else Look.POINT
+        return census.present - census.rows(look, but=Look.SEPARATED if mark is None else NONE)
 
     def _remedy(self) -> str:
         """For cells that can be read in two ways."""
@@ -182,53 +178,3 @@ class _Column:
         if self.kind == "date":
             return "Convert the column first, with pandas.to_datetime and dayfirst=True or dayfirst=False."
         return "Convert the column to numbers first, or give the file to mglm.DataFile with decimal='.' or ','."
-
-    def _guess(self, mark: str | None, settled: str | None) -> list[str]:
-        """A program would not have written 37.000 for 37, unless it pads; nor a point in a file with semicolons."""
-        doubtful = self.clues.semicolons if settled else self.seen & Look.PADDED
-        if mark != "." or not doubtful or not self.seen & Look.HAS_POINT:
-            return []
-        example = self.census.example(Look.HAS_POINT, *([] if settled else [Look.PADDED]))
-        return [
-            f"Nothing in {self.name!r} shows whether the point in {example!r} marks decimals or thousands. It was "
-            f"read as a decimal mark. {self._remedy()}"
-        ]
-
-    def _doubts(self, verdict: Verdict, twins: list[str]) -> Iterator[str]:
-        name, census = self.name, self.census
-        quoted = name if name.isidentifier() else f"`{name}`"
-        mostly_numbers = 2 * self.numbers > self.present and not self._coded
-        if Use.BARE in self.use and mostly_numbers and (self.is_factor or self._plain_text):
-            example = census.example(Look.NUMBER, *[Look.DRESSED] * bool(self.seen & Look.DRESSED))
-            taken = "a factor" if self.is_factor else "numeric"
-            yield (
-                f"{name!r} is text that spells numbers, such as {example!r}, and was taken as {taken}. "
-                f"Write C({quoted}) for a factor, or I({quoted}) for a number."
-            )
-        if Use.BARE in self.use and self.kind == "date" and self.many:
-            yield (
-                f"{name!r} holds dates, and was taken as a factor with a level for each. Derive a term such as "
-                f"year({quoted}) or C(month({quoted})), or write C({quoted}) to keep it."
-            )
-        if twins and Use.LABEL in self.use and census.untyped and not self._coded:
-            yield f"{name!r} has {listing(twins)}, which were kept as two levels. If they are one, spell them alike."
-        if verdict.has_errors:
-            yield (
-                f"{name!r} has a spreadsheet's error in {counted(census.rows(Look.ERROR), 'row')}, such as "
-                f"{census.example(Look.ERROR)!r}. Those cells count as missing."
-            )
-        units = set(census.units) - ({""} if "%" not in census.units else set())
-        if self.wants_values and self.kind == "number" and len(units) > 1:
-            examples = listing(census.units[unit] for unit in sorted(units))
-            yield f"{name!r} mixes units, as in {examples}, and nothing was converted. Write all its rows in one unit."
-        if self.wants_values and self.kind == "date" and self.seen & Look.DISPUTED_YEAR:
-            yield (
-                f"{name!r} has years of two digits, as in {census.example(Look.DISPUTED_YEAR)!r}, which were read as "
-                f"{FIRST_SHORT_YEAR} to {FIRST_SHORT_YEAR + 99}. If some lie outside that, write the years in full."
-            )
-
-    @property
-    def _plain_text(self) -> bool:
-        """Whether these are fractions that could have been stored as numbers, and so may be codes."""
-        grouped = self.seen & Look.HAS_COMMA
-        return not (self.census.untyped or self.seen & Look.DRESSED or grouped)
