@@ -2,11 +2,14 @@
 
 import pickle
 import tempfile
+from csv import QUOTE_NONNUMERIC
 from functools import partial
 from pathlib import Path
 from time import perf_counter
 from unittest import mock
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
 from pyarrow import csv, parquet
 
@@ -16,17 +19,35 @@ from benchmarks.tools import STRONG, gamma_book, gamma_model, markdown, peak_mem
 from mglm.data.source import Stream, through
 
 
-def csv_file():
-    book, model = book_of("gumbel"), gamma_model("gumbel")
+def _csv_row(name, book, fit, **writing):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "book.csv")
-        book.to_csv(path, index=False)
-        read, _ = timed(partial(csv.read_csv, path), 9)
-        in_memory, expected = timed(partial(model.fit, book, standard_errors=False), 9)
-        from_file, fit = timed(partial(model.fit, path, standard_errors=False), 9)
-    require(abs(fit.loglik - expected.loglik) < 1e-2, "the file gives another fit")
-    row = ["1e6 rows", *map(seconds, (read, in_memory, from_file)), f"**{(from_file - in_memory) / read:.2f}**"]
-    return markdown(["CSV file", "PyArrow's read", "Fit in memory", "Fit from the file", "Extra cost, in reads"], [row])
+        book.to_csv(path, index=False, **writing)
+        read, _ = timed(partial(csv.read_csv, path), 15)
+        in_memory, expected = timed(partial(fit, book), 15)
+        from_file, found = timed(partial(fit, path), 15)
+    require(abs(found.loglik - expected.loglik) < 1e-2, "the file gives another fit")
+    return [name, *map(seconds, (read, in_memory, from_file)), f"**{(from_file - in_memory) / read:.2f}**"]
+
+
+def csv_file():
+    book, fit = book_of("gumbel"), partial(gamma_model("gumbel").fit, standard_errors=False)
+    rng, size = np.random.default_rng(0), len(book)
+    start = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 1500, size), "D")
+    years, value = rng.integers(1, 366, size) / 365, rng.integers(1000, 900_000, size)
+    policies = book.assign(start=start, years=years, value=value, claims=rng.poisson(0.3 * years))
+    counts = mglm.Margin("claims ~ a + value", "poisson", exposure="years")
+    rows = [
+        _csv_row("The main job", book, fit),
+        _csv_row("The same, with quotes", book, fit, quoting=QUOTE_NONNUMERIC),
+        _csv_row(
+            "Counts, chosen by day-first dates",
+            policies,
+            partial(counts.fit, where="start >= '2021-01-01'"),
+            date_format="%d/%m/%Y",
+        ),
+    ]
+    return markdown(["CSV file", "PyArrow's read", "Fit in memory", "Fit from the file", "Extra cost, in reads"], rows)
 
 
 def _fit_folder(folder, errors):

@@ -27,7 +27,7 @@ def table(rng):
     start = pd.Timestamp("2021-01-01") + pd.to_timedelta(np.sort(rng.integers(0, 700, ROWS)), "D")
     # The codes with a leading zero come late, so that the first part of any source has none.
     zones = np.concatenate([rng.choice(["10", "20"], ROWS // 2), rng.choice(["01", "02", "03", "10"], ROWS // 2)])
-    zones[[5, 200]] = "77"
+    zones[[100, 150, 200]] = "77"
     return pd.DataFrame(
         {
             "zone": zones,

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mglm import DataFile, Margin, MglmError, MglmWarning
+from mglm.data.columns import Labels, as_labels
 from mglm.data.opening import open_data
 from mglm.data.uses import Use
 from tests import books
@@ -105,7 +106,7 @@ def test_a_few_percentages_stay_a_factor_and_say_so(source):
 
 
 def test_mostly_numbers_never_become_a_factor_in_silence(source):
-    with pytest.warns(MglmWarning, match="'doors' is text that spells numbers"):
+    with pytest.warns(MglmWarning, match=r"'doors' is text that spells numbers.*once cells such as '5\+'"):
         assert len(names("y ~ doors", source(doors=["2", "3", "4", "5+"] * 15, y=Y))) == 3
 
 
@@ -228,3 +229,20 @@ def test_letters_that_only_look_like_truth_values():
 def test_a_level_that_marks_a_missing_value_warns(file, cells, term):
     with pytest.warns(MglmWarning, match=f"'g' has '{cells.split()[-1]}' in 2 rows"):
         Margin(f"y ~ {term}", "poisson").fit(file("g,y\n" + "".join(f"{cell},1\n" for cell in cells.split() * 2)))
+
+
+@pytest.mark.parametrize("late", ["12", "NA", "12.5", "0012", "£12", "1.000", "1e3", "1234567890123456", "word"])
+@pytest.mark.parametrize("use", [Use.NUMBER, Use.BARE])
+@pytest.mark.parametrize("first", [range(900), [0] * 900, np.arange(900) / 8], ids=["wholes", "zeros", "fractions"])
+def test_what_arrow_parses_itself_is_what_the_rule_reads(file, first, use, late):
+    def column(text):
+        opened = open_data(file(text), lambda _: {"x": use})
+        found = opened.source.blocks[0].columns["x"]
+        if isinstance(found, Labels) and found.spelt is not None:
+            found = found.values
+        found = as_labels(found)
+        return [*found.recoded(found.labels, "")], found.kind, opened.converter.warnings
+
+    # A blank row sends the whole file to the careful reader.
+    rows = "".join(f"{cell},a\n" for cell in (*first, late))
+    assert column(f"x,y\n{rows}") == column(f"x,y\n,\n{rows}")

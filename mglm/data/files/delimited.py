@@ -2,10 +2,9 @@
 
 import csv
 import lzma
-import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -22,6 +21,7 @@ from mglm.data.files import keeping
 from mglm.data.files.formats import Stamp
 from mglm.data.files.headers import Wanted
 from mglm.data.files.layout import Layout, Lines, raw_bytes
+from mglm.data.files.parsing import DIGITS, Parsing, whole_numbers
 from mglm.data.files.text import Text
 from mglm.data.frames import of_dictionary
 from mglm.data.opened import Opened
@@ -30,17 +30,8 @@ from mglm.data.reading.census import MISSING
 from mglm.data.reading.rule import Clues
 from mglm.data.threads import in_order
 from mglm.data.totals import ends_in_a_total
-from mglm.data.uses import Use, copy_of, to_copy
+from mglm.data.uses import copy_of, to_copy
 from mglm.errors import MglmError
-
-_CELLS = pa.dictionary(pa.int32(), pa.binary())
-# Numbers that Arrow can parse, and that only one decimal mark makes sense of.
-_TELLING = {
-    mark: re.compile(rf"-?(?:(?:0|[0-9]{{4,}})[{mark}][0-9]+|[0-9]+[{mark}](?:[0-9]{{1,2}}|[0-9]{{4,}}))")
-    for mark in ".,"
-}
-_PLAIN = {mark: re.compile(rf"-?[0-9]+(?:[{mark}][0-9]*)?(?:[eE][-+]?[0-9]+)?") for mark in ".,"}
-_WHOLE = re.compile("-?(?:0|[1-9][0-9]{0,14})")
 
 
 class _Irregular(Exception):
@@ -65,46 +56,24 @@ class _Table:
         self.scan, self.origin = layout.text.scan(layout.skip), Lines(layout)
 
     def read(self) -> Opened:
-        types, mark = self._quick_types()
-        attempts: list[tuple[Callable[[], Iterator[Block]], str | None]] = [
-            (partial(self._quickly, types, mark), mark if pa.float64() in types.values() else None),
-            (self._carefully, None),
-        ]
-        for blocks, parsed_with in attempts:
+        parsing = Parsing(self.layout.sample, self.places, self.uses, self.wanted.file.decimal)
+        while True:
             try:
-                return self._keep(blocks(), parsed_with)
-            except (_Irregular, pa.ArrowInvalid):
-                continue
-        return self._keep(self._by_python(), None)
+                return self._keep(self._quickly(parsing), parsing.marks)
+            except (_Irregular, pa.ArrowInvalid) as error:
+                if not parsing.learn(error):
+                    break
+        try:
+            return self._keep(self._carefully())
+        except (_Irregular, pa.ArrowInvalid):
+            return self._keep(self._by_python())
 
-    def _keep(self, blocks: Iterator[Block], parsed_with: str | None) -> Opened:
+    def _keep(self, blocks: Iterator[Block], marks: tuple[str, ...] = ()) -> Opened:
         layout, wanted = self.layout, self.wanted
-        clues = Clues(wanted.file, wanted.fit, (parsed_with,) if parsed_with else (), layout.delimiter == ";")
+        clues = Clues(wanted.file, wanted.fit, marks, layout.delimiter == ";")
         has_footer = ends_in_a_total(layout.split(self.scan.tail))
         blocks = progress(blocks, f"reading {layout.path.name}")
         return keeping.keep(blocks, self.uses, clues, wanted.threads, has_footer)
-
-    def _quick_types(self) -> tuple[dict[int, Any], str]:
-        """Arrow parses a column itself where, if it succeeds, the rule could not have read that column otherwise."""
-        places, given = list(self.places.values()), self.wanted.file.decimal
-        samples = {
-            place: [cell for row in self.layout.sample if (cell := "".join(row[place : place + 1])) not in MISSING]
-            for name, place in self.places.items()
-            if not self.uses[name] & (Use.LABEL | Use.WRITTEN) and places.count(place) == 1
-        }
-
-        def fractions(mark: str) -> list[int]:
-            plain = [place for place, cells in samples.items() if all(map(_PLAIN[mark].fullmatch, cells))]
-            return [place for place in plain if any(map(_TELLING[mark].fullmatch, samples[place]))]
-
-        mark = given or max(".,", key=lambda mark: len(fractions(mark)))
-        wholes = [
-            place
-            for name, place in self.places.items()
-            if self.uses[name] == Use.NUMBER and samples.get(place) and all(map(_WHOLE.fullmatch, samples[place]))
-        ]
-        numbers = dict.fromkeys(wholes, pa.int64()) | dict.fromkeys(fractions(mark), pa.float64())
-        return dict.fromkeys(places, _CELLS) | numbers, mark
 
     def _tables(self, types: dict[int, Any], mark: str = ".", spanning: bool = False) -> Iterator[Any]:
         layout = self.layout
@@ -130,10 +99,10 @@ class _Table:
                 if table.num_rows:
                     yield table
 
-    def _quickly(self, types: dict[int, Any], mark: str) -> Iterator[Block]:
+    def _quickly(self, parsing: Parsing) -> Iterator[Block]:
         """Reads only the columns in use, which is enough if every line is a row and none is blank."""
         rows = 0
-        for table in self._tables(types, mark):
+        for table in self._tables(parsing.types, parsing.mark):
             block = self._block(table, rows)
             if _may_have_blank_rows(list(block.columns.values())):
                 raise _Irregular
@@ -177,6 +146,8 @@ class _Table:
         array = table.column(str(self.places[name]))
         if pa.types.is_primitive(array.type):
             return array.to_numpy(zero_copy_only=False)
+        if array.type == DIGITS:
+            return whole_numbers(array, self.places[name])
         return of_dictionary(pc.dictionary_encode(array), "cells", partial(self.layout.text.cells, name))
 
 

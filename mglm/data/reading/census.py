@@ -207,9 +207,10 @@ class Census:
 
     @property
     def coded(self) -> bool:
-        """More digits than a float has mark a code. So does a leading zero, unless a file pads fractions with it."""
-        padded_fractions = self.untyped and self.seen & Look.SEPARATED
-        return bool(self.seen & Look.TOO_LONG or (self.seen & Look.LEADING_ZERO and not padded_fractions))
+        """A leading zero, or more digits than a float has, marks a code; but not among a file's fractions."""
+        return bool(
+            self.seen & (Look.TOO_LONG | Look.LEADING_ZERO) and not (self.untyped and self.seen & Look.SEPARATED)
+        )
 
 
 def _units(cells: Cells, looks: Array, held: Array | None) -> dict[str, str]:

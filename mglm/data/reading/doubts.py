@@ -15,10 +15,14 @@ def _of_a_bare_term(name: str, census: Census, verdict: Verdict) -> Iterator[str
     plain_text = not (census.untyped or census.seen & (Look.DRESSED | Look.HAS_COMMA))
     if census.mostly_numbers and not census.coded and (verdict.is_factor or plain_text):
         example = census.example(Look.NUMBER, *[Look.DRESSED] * bool(census.seen & Look.DRESSED))
+        others = Look.NUMBER | Look.ABSENT | Look.ERROR
+        mending = (
+            f", once cells such as {census.example(but=others)!r} are numbers too" if census.rows(but=others) else ""
+        )
         yield (
             f"{name!r} is text that spells numbers, such as {example!r}, and was taken as "
             f"{'a factor' if verdict.is_factor else 'numeric'}. Write C({quoted}) for a factor, or I({quoted}) for a "
-            "number."
+            f"number{mending}."
         )
     if verdict.reading.kind == "date" and census.many:
         yield (
