@@ -84,7 +84,7 @@ def variations():
 
 # The function that runs each pass, and what the pass is for.
 _PASSES = {
-    "source": "Read and check the columns",
+    "open_prepared": "Read and check the columns",
     "fit_glms": "Find the levels",
     "cell_tables": "Sum the cells",
     "_by_expansions": "Uniforms, and the copula's likelihood",

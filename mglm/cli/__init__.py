@@ -1,5 +1,6 @@
 """The `mglm` command. The numerical libraries are imported only once a command runs, so that --help is instant."""
 
+import errno
 import os
 import signal
 import sys
@@ -152,8 +153,10 @@ def main() -> None:
             sys.exit(2)
         except OSError as error:
             # Only the help and the version are written without a message of their own.
+            if error.filename or error.errno not in (errno.ENOSPC, errno.EFBIG):
+                raise
             os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-            _tell("Error", f"Cannot write {error.filename or 'to standard output'}: {error.strerror}.")
+            _tell("Error", f"Cannot write to standard output: {error.strerror}. Make room, or write it elsewhere.")
             sys.exit(2)
         except ClosedPipe:
             _tell("Error", "Standard output was closed before all was written. For the whole table, use --output.")

@@ -93,7 +93,7 @@ class Totals:
             if isinstance(column, Labels) and len(column.labels) <= _MOST_LABELS and _mentions_totals(column.labels)
         ]
         self.footer = [given.size - 1] if given.size and given.places[-1] == footer else []
-        self.labelled = np.union1d(np.flatnonzero(np.any(masks, axis=0)), self.footer).astype(np.intp)
+        self.labelled = sorted({*self.footer, *(row for mask in masks for row in np.flatnonzero(mask).tolist())})
 
     def _in_use(self, rows: Iterable[int]) -> list[int]:
         given, used, rows = self.given, self.used, list(rows)
@@ -130,7 +130,7 @@ class Totals:
         suspects = [_Suspect(values[i], values[i + 1 :].sum() * (i > 0), str(self._where([i]))) for i in large]
         amounts = np.count_nonzero(values[:1000])
         amounts = amounts if amounts > _ENOUGH else np.count_nonzero(values)
-        labelled = self.labelled.size, values[self.labelled].sum(dtype=float)
+        labelled = len(self.labelled), values[self.labelled].sum(dtype=float)
         return Sum(size, total, int(amounts), whole, (*suspects,), *labelled, self._where(self._in_use(self.labelled)))
 
 

@@ -55,7 +55,7 @@ def compare(symbol: str, left: Operand, right: Operand, block: Block) -> Array:
     if is_dated(left.value) or is_dated(right.value):
         days = days_between(dates(*left, block), dates(*right, block))
         return _ordered(symbol, days + _prefix(right.value, left.value) - _prefix(left.value, right.value), 0, block)
-    a, b = (_plainly(side.value) for side in (left, right))
+    a, b = _plainly(left.value, right.value), _plainly(right.value, left.value)
     if isinstance(a, str) or isinstance(b, str) or (isinstance(a, Labels) and isinstance(b, Labels)):
         first, second = _labels(a, block), _labels(b, block)
         by_value = is_numeric(first) and is_numeric(second) and "declared" not in (first.kind, second.kind)
@@ -77,9 +77,12 @@ def _is_column(value: Any) -> bool:
     return isinstance(value, Labels) or np.ndim(value) > 0
 
 
-def _plainly(value: Any) -> Any:
-    """'30%' is a number, since as text it would come before '5%'."""
-    dressed = isinstance(value, str) and Look.DRESSED in look_of(value) and not np.isnan(number_in(value))
+def _plainly(value: Any, other: Any) -> Any:
+    """Quoted text is a number if it or the column is dressed, since as text '30%' would come before '5%'."""
+    if not isinstance(value, str) or not look_of(value) & Look.NUMBER or np.isnan(number_in(value)):
+        return value
+    beside = other.labels[:100] if isinstance(other, Labels) and is_numeric(other) else ()
+    dressed = any(look_of(text) & (Look.DRESSED | Look.SEPARATED) for text in beside) or Look.DRESSED in look_of(value)
     return number_in(value) if dressed else value
 
 
@@ -120,6 +123,8 @@ def among(operand: Operand, constants: Sequence[Any], block: Block) -> Array:
 
 
 def _equal_values(column: Array, constant: Any, name: str, block: Block) -> Array:
+    if isinstance(constant, str) and is_dates(column) and not re.search("[0-9]", constant):
+        return np.zeros(len(column), bool)
     if is_dates(column) or is_dated(constant):
         return days_between(dates(column, name, block), dates(constant, str(constant), block)) == 0
     if isinstance(constant, str):

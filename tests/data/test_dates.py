@@ -64,6 +64,7 @@ def test_each_type_of_date_with_a_missing_one(convert):
     data = {"d": convert(dates)}
     assert_array_equal(value("year(d)", data), dates.dt.year)
     assert_array_equal(value("'2030-01-01' - d", data), days(pd.Timestamp("2030-01-01") - dates))
+    assert np.nansum(value("d != 'open'", data)) == 299
     assert_array_equal(value("d < '2010-01-01'", data), (dates < "2010").where(dates.notna()).astype(float))
 
 

@@ -2,6 +2,7 @@
 
 from decimal import Decimal
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -246,3 +247,14 @@ def test_what_arrow_parses_itself_is_what_the_rule_reads(file, first, use, late)
     # A blank row sends the whole file to the careful reader.
     rows = "".join(f"{cell},a\n" for cell in (*first, late))
     assert column(f"x,y\n{rows}") == column(f"x,y\n,\n{rows}")
+
+
+def test_a_partition_without_values_decides_nothing():
+    amounts = pd.Series([*map(Decimal, range(40)), *[None] * 20], dtype=object)
+    with dask.config.set({"dataframe.convert-string": False}):
+        frame = dd.from_pandas(pd.DataFrame({"x": amounts, "y": Y}), npartitions=3)
+        assert names("y ~ x", frame, missing="drop") == ["x"]
+
+
+def test_quoted_digits_beside_dressed_amounts_are_a_number(source):
+    assert MEAN.fit(source(x=["£900", "£12,000", "£31,000"] * 20, y=Y), where="x >= '10000'").n_obs == 40

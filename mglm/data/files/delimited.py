@@ -33,6 +33,8 @@ from mglm.data.totals import ends_in_a_total
 from mglm.data.uses import copy_of, to_copy
 from mglm.errors import MglmError
 
+_UNPACKING = (EOFError, NotImplementedError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
+
 
 class _Irregular(Exception):
     """The file needs a more careful reader."""
@@ -44,7 +46,7 @@ def open_delimited(path: Path, wanted: Wanted) -> Opened:
             return _Table(Layout.of(Text.of(path, wanted.file.encoding, wanted.fit.encoding), wanted), wanted).read()
     except UnicodeError as error:
         raise MglmError(f"{path} is not valid text in that encoding: {error}. Correct the encoding.") from None
-    except (csv.Error, pa.ArrowException, EOFError, lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
+    except (csv.Error, pa.ArrowException, *_UNPACKING) as error:
         raise MglmError(f"{path} cannot be read as a table: {error}. Export it again.") from None
 
 

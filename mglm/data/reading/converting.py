@@ -66,10 +66,8 @@ class Converter:
                 cells, looks = looked_at(block, name)
                 columns[name] = _converted(column, cells, looks, use, verdict)
                 if verdict.has_errors:
-                    errors = zip(column.labels, has(looks, Look.ERROR), strict=True)
-                    columns[errors_of(name)] = make_labels(
-                        column.codes, [e if bad else None for e, bad in errors], "text"
-                    )
+                    errors = np.where(has(looks, Look.ERROR), np.array(column.labels, object), np.array(None))
+                    columns[errors_of(name)] = make_labels(column.codes, errors.tolist(), "text")
             elif isinstance(column, Labels):
                 columns[name] = _tidied(column)
             elif verdict is not None and verdict.is_factor and Use.BARE in use:
@@ -108,7 +106,7 @@ def _tidied(column: Labels) -> Labels:
 def _converted(column: Labels, cells: Cells, looks: Array, use: Use, verdict: Verdict) -> Column:
     reading = verdict.reading
     spelt = _spelt(column, cells, looks, verdict) if verdict.wants_values or not reading.as_written else None
-    if spelt is None or column.recoded(spelt.stray | spelt.unclear, False).any():
+    if spelt is None or (spelt.stray | spelt.unclear).any():
         # Cells without a value are refused where one is needed, since `where` may yet leave their rows out.
         return _as_written(column, looks, verdict, spelt)
     if reading == Reading("truth"):
@@ -119,7 +117,9 @@ def _converted(column: Labels, cells: Cells, looks: Array, use: Use, verdict: Ve
     if only_by_value or reading == Reading("date"):
         return replace(column, spelt=spelt).values
     if reading == Reading("number"):
-        return make_labels(column.codes, [None if v != v else label_of(v) for v in spelt.values.tolist()], "number")
+        return make_labels(
+            column.codes, [None if np.isnan(v) else label_of(v) for v in spelt.values.tolist()], "number"
+        )
     return _as_written(column, looks, verdict, spelt)
 
 

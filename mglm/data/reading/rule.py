@@ -71,7 +71,8 @@ class _Column:
         self.known = clues.fit.columns.get(name)
         self.order = _proof(census, Look.DAY_FIRST, Look.MONTH_FIRST, (True, False))
         self.kind = self._kind()
-        self.is_factor = self.kind != "number" or census.declared or self._keeps_levels()
+        # Cells that are all empty say nothing of the partitions that hold numbers.
+        self.is_factor = bool(census.present) and (self.kind != "number" or census.declared or self._keeps_levels())
         self.wants_values = bool(use & (Use.NUMBER | Use.VALUE)) or (Use.BARE in self.use and not self.is_factor)
 
     def _kind(self) -> ColumnKind:
@@ -91,7 +92,7 @@ class _Column:
         """Whether text with numbers in it is a factor, as a bare term."""
         census = self.census
         if census.coded or not census.mostly_numbers:
-            return bool(census.present)
+            return True
         if not census.untyped:
             # Whole numbers that someone stored as text are codes, such as postcodes.
             return not (census.many and self.seen & (Look.DRESSED | Look.SEPARATED))
