@@ -127,6 +127,8 @@ class Totals:
             self.given.refuse(np.isin(np.arange(size), rows), fault, remedy, values)
         # Totals stand first or last, but for a note or two.
         large = self._in_use(i for i in sorted({0, *range(max(size - 3, 0), size)}) if values[i] >= 0.45 * total > 0)
+        # Where signs cancel, as in a bonus or malus, any row can be half of the sum.
+        large = large if large and np.abs(values).sum() < 1.5 * total else []
         suspects = [_Suspect(values[i], values[i + 1 :].sum() * (i > 0), str(self._where([i]))) for i in large]
         amounts = np.count_nonzero(values[:1000])
         amounts = amounts if amounts > _ENOUGH else np.count_nonzero(values)

@@ -94,6 +94,10 @@ def test_labelled_totals_in_any_order():
     assert margin.fit(BOOK.replace({"area": {"A": "Total"}})).n_obs == 60
 
 
+def test_a_covariate_whose_signs_cancel_is_no_total():
+    assert Margin("y ~ bonus", "gamma").fit(BOOK.assign(bonus=[*[-50, 50] * 29, 40, 40])).n_obs == 60
+
+
 def test_small_books_of_counts_are_not_taken_for_totals():
     for seed in range(300):
         rng = np.random.default_rng(seed)
