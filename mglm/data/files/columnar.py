@@ -201,7 +201,7 @@ def open_columnar(location: Path, wanted: Wanted) -> Opened:
     parts, uses, threads, clues = table.parts, table.uses, wanted.threads, Clues(wanted.file, wanted.fit)
     if not keeping.fits(sum(part.rows for part in parts), len(uses)):
         texts = [text for part in parts if (text := part.only_text(uses, clues)).fields or text.constants]
-        converter = Converter.of(Stream(texts, threads), uses, clues)
+        converter = Converter.of(Stream(texts, threads) if texts else None, uses, clues)
         return Opened(Stream(parts, threads, (converter,)), converter)
     blocks = [block for some in in_order(lambda part: list(part()), parts, threads) for block in some]
     # Large blocks stay as they are, so that a message can name their file; many small ones would make every pass slow.
