@@ -85,8 +85,8 @@ def _rounding(total: Array | float, whole: bool) -> Array | float:
 class Totals:
     """Looks for totals in one block. `used` has those of its rows that are left to fit."""
 
-    def __init__(self, given: Block, used: Block, footer: int | None) -> None:
-        self.given, self.used = given, used
+    def __init__(self, given: Block, used: Block, footer: int | None, responses: Iterable[str]) -> None:
+        self.given, self.used, self.responses = given, used, responses
         masks = [
             column.recoded([bool(_PARTIAL.search(label)) for label in column.labels], False)
             for column in given.columns.values()
@@ -109,12 +109,18 @@ class Totals:
 
     def sums(self) -> dict[str, Sum]:
         """For each column of numbers. Subtotals without labels are refused here."""
-        sums = {}
-        for name, column in self.given.columns.items():
-            values = column.values if isinstance(column, Labels) and column.spelt is not None else column
-            if isinstance(values, np.ndarray) and values.dtype.kind in "iuf" and values.size:
-                sums[name] = self._sum(name, values)
-        return sums
+        columns = ((name, self._numbers(name)) for name in self.given.columns)
+        return {name: self._sum(name, values) for name, values in columns if values.size}
+
+    def _numbers(self, name: str) -> Array:
+        """Empty for a column of anything else."""
+        column = self.given.columns[name]
+        values = column.values if isinstance(column, Labels) and column.spelt is not None else column
+        return values if isinstance(values, np.ndarray) and values.dtype.kind in "iuf" else np.zeros(0)
+
+    def _is_a_policy(self, row: int) -> bool:
+        """A fleet may have the exposure of all the rest, but a total also has more claims than any other row."""
+        return any((claims := self._numbers(name)).size and (claims > claims[row]).any() for name in self.responses)
 
     def _sum(self, name: str, values: Array) -> Sum:
         if not np.isfinite(total := values.sum(dtype=float)):
@@ -128,7 +134,7 @@ class Totals:
         # Totals stand first or last, but for a note or two.
         large = self._in_use(i for i in sorted({0, *range(max(size - 3, 0), size)}) if values[i] >= 0.45 * total > 0)
         # Where signs cancel, as in a bonus or malus, any row can be half of the sum.
-        large = large if large and np.abs(values).sum() < 1.5 * total else []
+        large = [i for i in large if np.abs(values).sum() < 1.5 * total and not self._is_a_policy(i)]
         suspects = [_Suspect(values[i], values[i + 1 :].sum() * (i > 0), str(self._where([i]))) for i in large]
         amounts = np.count_nonzero(values[:1000])
         amounts = amounts if amounts > _ENOUGH else np.count_nonzero(values)

@@ -71,6 +71,10 @@ class Preparation:
         return merge_uses([*(variable.uses for variable in self._variables), dict.fromkeys(self.copies, Use.WRITTEN)])
 
     @cached_property
+    def _responses(self) -> list[str]:
+        return [name for needs in self.needs if needs.response is not None for name in needs.response.uses]
+
+    @cached_property
     def _subtracted(self) -> list[str]:
         return [name for variable in self._variables for name in subtracted(variable.node)]
 
@@ -104,7 +108,9 @@ class Preparation:
             block = _drop_missing(block, list(gaps.values()), left_out)
         if block.count is not None and not block.count.all():
             block = block.take(np.flatnonzero(block.count))
-        block.outline = Outline.of(Totals(given, block, self.footer), left_out, extents, self._subtracted)
+        block.outline = Outline.of(
+            Totals(given, block, self.footer, self._responses), left_out, extents, self._subtracted
+        )
         return block
 
     def _counts(self, block: Block) -> Array | None:

@@ -98,6 +98,11 @@ def test_a_covariate_whose_signs_cancel_is_no_total():
     assert Margin("y ~ bonus", "gamma").fit(BOOK.assign(bonus=[*[-50, 50] * 29, 40, 40])).n_obs == 60
 
 
+def test_a_fleet_with_the_exposure_of_all_the_rest_is_no_total():
+    book = pd.DataFrame({"years": [*[1] * 50, 50], "y": [*[0, 3] * 25, 2]})
+    assert Margin("y ~ 1", "poisson", exposure="years").fit(book).n_obs == 51
+
+
 def test_small_books_of_counts_are_not_taken_for_totals():
     for seed in range(300):
         rng = np.random.default_rng(seed)

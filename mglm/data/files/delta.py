@@ -13,10 +13,8 @@ from pyarrow import parquet
 
 from mglm.errors import MglmError
 
-_COMMIT, _CHECKPOINT = (
-    re.compile(r"([0-9]{20})\.json"),
-    re.compile(r"([0-9]{20})\.checkpoint(?:\.[0-9]+\.([0-9]+))?\.parquet"),
-)
+_COMMIT = re.compile(r"([0-9]{20})\.json")
+_CHECKPOINT = re.compile(r"([0-9]{20})\.checkpoint(?:\.[0-9]+\.([0-9]+))?\.parquet")
 
 
 def current_files(table: Path) -> frozenset[Path]:
@@ -42,12 +40,10 @@ def current_files(table: Path) -> frozenset[Path]:
         _refuse(table, "marks deleted rows inside its files")
     if settings.get("delta.columnMapping.mode", "none") != "none":
         _refuse(table, "stores its columns under other names")
-    files = frozenset((table / name).resolve() for name in added)
-    if lost := [
-        name for name in added if not (table / name).is_file() or Path(name).is_absolute() or ".." in Path(name).parts
-    ]:
-        _refuse(table, f"lists {lost[0]!r}, which is not in its folder")
-    return files
+    for name in added:
+        if not (table / name).is_file() or Path(name).is_absolute() or ".." in Path(name).parts:
+            _refuse(table, f"lists {name!r}, which is not in its folder")
+    return frozenset((table / name).resolve() for name in added)
 
 
 def _commits(table: Path) -> Iterator[list[dict[str, Any]]]:
