@@ -13,6 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from mglm._version import __version__
+from mglm.data.writing import cannot_write
 from mglm.errors import ClosedPipe, MglmError, MglmWarning, printable
 
 app = typer.Typer(
@@ -156,7 +157,7 @@ def main() -> None:
             if error.filename or error.errno not in (errno.ENOSPC, errno.EFBIG):
                 raise
             os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-            _tell("Error", f"Cannot write to standard output: {error.strerror}. Make room, or write it elsewhere.")
+            _tell("Error", cannot_write("to standard output", error))
             sys.exit(2)
         except ClosedPipe:
             _tell("Error", "Standard output was closed before all was written. For the whole table, use --output.")

@@ -113,21 +113,18 @@ class Cluster(Source[B]):
             raise MglmError("The Dask frame has no rows. Check its files and its filters.")
 
 
+def _kind_of_labels(dtype: Any) -> str:
+    """Empty for a column that does not come as labels."""
+    if isinstance(dtype, pd.CategoricalDtype | pd.PeriodDtype):
+        return "declared"
+    return "text" if types.is_string_dtype(dtype) else ""
+
+
 def open_dask(frame: Any, uses: Uses, clues: Clues) -> Opened:
     columns = {name: frame.columns[place] for name, place in locate(uses, list(frame.columns)).items()}
     cluster: Cluster[Block] = Cluster(frame[list(columns.values())].to_delayed(), uses)
 
-    def counted(name: str) -> bool:
-        dtype, known = frame.dtypes[columns[name]], clues.fit.columns.get(name)
-        kind = (
-            "declared"
-            if isinstance(dtype, pd.CategoricalDtype | pd.PeriodDtype)
-            else "text"
-            if types.is_string_dtype(dtype)
-            else ""
-        )
-        return needs_census(kind, uses[name], known)
-
-    texts = {name: use for name, use in uses.items() if counted(name)}
+    kinds = {name: _kind_of_labels(frame.dtypes[column]) for name, column in columns.items()}
+    texts = {name: use for name, use in uses.items() if needs_census(kinds[name], use, clues.fit.columns.get(name))}
     converter = Converter.of(replace(cluster, uses=texts) if texts else None, uses, clues)
     return Opened(replace(cluster, converter=converter), converter)

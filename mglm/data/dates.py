@@ -40,15 +40,15 @@ def dates_of_arrow(array: Any) -> Array:
     return make_dates(clock, clock - instant)
 
 
-def dates_of_digits(numbers: Array) -> Array:
-    """From numbers such as 20230701. Any other number gives no date."""
+def dates_of_digits(numbers: Array) -> tuple[Array, Array]:
+    """The dates that numbers such as 20230701 stand for, and which numbers stand for none."""
     valid = (numbers >= 10_000_101) & (numbers <= 29_991_231) & (numbers == np.floor(numbers))
     year, rest = np.divmod(np.where(valid, numbers, 19_700_101).astype(np.int64), 10_000)
     month, day = np.divmod(rest, 100)
     months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
     days = months.astype("M8[D]") + (day - 1).astype("m8[D]")
     valid &= (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
-    return make_dates(np.where(valid, days, np.datetime64("NaT", "D")))
+    return make_dates(np.where(valid, days, np.datetime64("NaT", "D"))), ~valid & ~np.isnan(numbers)
 
 
 def days_between(later: Array, earlier: Array) -> Array:

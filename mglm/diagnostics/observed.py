@@ -34,14 +34,9 @@ def open_observed(
     rows, needs = margins[0].rows, [margin.needs(response=True) for margin in margins]
 
     def plan(headers: frozenset[str]) -> Preparation:
-        return Preparation(
-            (*needs, *([] if by is None else [grouping(as_column(by, headers))])),
-            None if where is None else Variable.of_text(as_column(where, headers), "where", "truth"),
-            None if rows.frequency is None else Variable.of_text(rows.frequency, "frequency"),
-            rows.missing,
-            fitting=False,
-            ranges=rows.ranges,
-        )
+        extra = [] if by is None else [grouping(as_column(by, headers))]
+        preparation = Preparation((*needs, *extra), missing=rows.missing, fitting=False, ranges=rows.ranges)
+        return preparation.of_rows(as_column(where, headers), rows.frequency)
 
     return new_data(open_prepared(data, plan, [where, by], fit=readings_of(margins)), adding_up=True)
 

@@ -88,12 +88,8 @@ class Outline(NamedTuple):
     ) -> "Outline":
         columns = found.given.columns
         dated = {name: 1 for name, column in columns.items() if is_dates(column)}
-        numeric = {
-            name: c[:100] for name in subtracted if isinstance(c := columns[name], np.ndarray) and name not in dated
-        }
-        undated = {
-            name: int((np.isnat(dates_of_digits(c)["clock"]) & ~np.isnan(c)).any()) for name, c in numeric.items()
-        }
+        numeric = [name for name in subtracted if isinstance(columns[name], np.ndarray) and name not in dated]
+        undated = {name: int(dates_of_digits(np.asarray(columns[name])[:100])[1].any()) for name in numeric}
         return cls(left_out, found.sums(), found.footer_in_use(), extents, dated, undated)
 
     @property

@@ -1,7 +1,7 @@
 """From the user's columns to the model's variables: `where`, `frequency` and missing values."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -60,6 +60,14 @@ class Preparation:
 
     def __post_init__(self) -> None:
         check_choice("value of missing", self.missing, ["error", "drop", "keep"])
+
+    def of_rows(self, where: str | None, frequency: str | None) -> "Preparation":
+        """The same, for the rows that these arguments choose and repeat."""
+        return replace(
+            self,
+            where=None if where is None else Variable.of_text(where, "where", "truth"),
+            frequency=None if frequency is None else Variable.of_text(frequency, "frequency"),
+        )
 
     @property
     def _variables(self) -> list[Variable]:

@@ -128,8 +128,7 @@ def dates(value: Any, name: str, block: Block) -> Array:
             remedy = f"Correct those cells. The {'day' if dayfirst else 'month'} was taken to come first."
         block.refuse(value.recoded(value.spelt.stray, False), fault, remedy, value)
         return value.values
-    found = dates_of_digits(digits := numbers(value, name, block))
-    bad = np.isnat(found["clock"]) & ~np.isnan(digits)
+    found, bad = dates_of_digits(digits := numbers(value, name, block))
     if not digits.ndim and bad:
         raise MglmError(f"{shorten(name)} stands where a date is needed. Put a date in quotes, as in '2023-07-01'.")
     block.refuse(bad, fault, remedy, digits)

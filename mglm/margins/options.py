@@ -8,7 +8,7 @@ from mglm.data.uses import Reading
 from mglm.findings import Finding, Kind
 from mglm.formula.opening import Prepared, open_prepared
 from mglm.formula.preparing import Preparation
-from mglm.formula.variables import Variable, as_column
+from mglm.formula.variables import as_column
 from mglm.margins.fitting import Fitted, fit_glms
 from mglm.margins.recipe import Recipe
 from mglm.margins.result import MarginResult, RowsUsed
@@ -36,9 +36,8 @@ class Options:
     def open(self, margins: Sequence[Specification], data: Any) -> "Job":
         def plan(headers: frozenset[str]) -> Preparation:
             own = self._among(headers)
-            where = None if own.where is None else Variable.of_text(own.where, "where", "truth")
-            frequency = None if own.frequency is None else Variable.of_text(own.frequency, "frequency")
-            return Preparation(tuple(m.among(headers).needs for m in margins), where, frequency, self.missing)
+            needs = tuple(margin.among(headers).needs for margin in margins)
+            return Preparation(needs, missing=self.missing).of_rows(own.where, own.frequency)
 
         texts = [self.where, self.frequency, *(text for margin in margins for text in margin.expressions.values())]
         prepared = open_prepared(data, plan, texts, self.threads)

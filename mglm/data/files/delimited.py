@@ -20,9 +20,9 @@ from mglm.data.columns import Column, Labels
 from mglm.data.files import keeping
 from mglm.data.files.formats import Stamp
 from mglm.data.files.headers import Wanted
-from mglm.data.files.layout import Layout, Lines, raw_bytes
+from mglm.data.files.layout import Layout, Lines
 from mglm.data.files.parsing import DIGITS, Parsing, whole_numbers
-from mglm.data.files.text import Text
+from mglm.data.files.text import Text, raw_bytes
 from mglm.data.frames import of_dictionary
 from mglm.data.opened import Opened
 from mglm.data.progress import progress

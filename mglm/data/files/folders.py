@@ -1,5 +1,6 @@
 """Which files of a folder hold its rows: every one of them, and each once."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TypeAlias
@@ -40,7 +41,7 @@ def _named_as_a_part(path: Path) -> bool:
     suffixes = [suffix.lower() for suffix in path.suffixes]
     if not suffixes or suffixes[-1] in (".crc", ".json", ".md5", ".sha256", ".txt", ".md"):
         return path.name.startswith("part-") and not suffixes
-    return any(suffix in COLUMNAR_SUFFIXES or suffix[:2] + "*" * suffix[2:].isdigit() == ".c*" for suffix in suffixes)
+    return any(suffix in COLUMNAR_SUFFIXES or re.fullmatch(r"\.c\d+", suffix) for suffix in suffixes)
 
 
 def _table_around(folder: Path) -> frozenset[Path] | None:

@@ -13,7 +13,7 @@ from threading import Lock
 from typing import Any, NoReturn
 
 from mglm.data.files.headers import MOST_TITLE_ROWS, Wanted
-from mglm.data.files.text import Text
+from mglm.data.files.text import Text, raw_bytes
 from mglm.data.options import setting
 from mglm.errors import MglmError
 
@@ -137,11 +137,6 @@ class Layout:
                     f"that line, and put quotes around any label that contains {self.delimiter!r}. {remedy}"
                 )
             yield row
-
-
-def raw_bytes(text: str) -> bytes:
-    """The bytes that a line or a cell was split from. They are decoded properly only if their column is in use."""
-    return text.encode(errors="surrogateescape")
 
 
 def _lines_of(raw: bytes) -> list[str]:

@@ -49,6 +49,11 @@ def _wide_encoding(start: bytes) -> str | None:
     return None
 
 
+def raw_bytes(text: str) -> bytes:
+    """The bytes that a line or a cell was split from. They are decoded properly only if their column is in use."""
+    return text.encode(errors="surrogateescape")
+
+
 def _times(byte: int, buffer: bytearray, size: int) -> int:
     if buffer.find(byte, 0, size) < 0:
         return 0
@@ -97,7 +102,7 @@ class Text:
 
     def shown(self, text: str) -> str:
         """A line or a header that was split without being decoded."""
-        return self._decoded(text.encode(errors="surrogateescape"))
+        return self._decoded(raw_bytes(text))
 
     def cells(self, name: str, raw: Any) -> list[str]:
         try:

@@ -49,7 +49,6 @@ class Spelling(NamedTuple):
     month_first: int = _NONE
     offset: int = _NONE
     has_day: bool = False
-    short_year: bool = False
     disputed_year: bool = False
 
 
@@ -70,7 +69,7 @@ def _day(text: str) -> Spelling:
     year = FIRST_SHORT_YEAR + (written - FIRST_SHORT_YEAR) % 100 if short else written
     first = _midnight(year, month, day)
     second = _midnight(year, day, month) if "either" in parts else first
-    return Spelling(first, second, _NONE, "day" in parts, short, written in _DISPUTED_YEARS)
+    return Spelling(first, second, _NONE, "day" in parts, written in _DISPUTED_YEARS)
 
 
 @lru_cache(maxsize=2**17)
@@ -106,7 +105,7 @@ class Spellings:
         table = np.array([*map(spelling_of, texts)], np.int64).reshape(-1, len(Spelling._fields)).T.copy()
         self.day_first, self.month_first = table[:2].view("M8[us]")
         self.offset = table[2].view("m8[us]")
-        self.has_day, self.short_year, self.disputed_year = table[3:] > 0
+        self.has_day, self.disputed_year = table[3:] > 0
 
     def dates(self, dayfirst: bool | None) -> Array:
         """Without an order, a cell that gives two dates gives none."""

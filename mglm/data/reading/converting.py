@@ -9,7 +9,7 @@ from mglm.data.block import Block
 from mglm.data.columns import TRUTHS, Column, Labels, Spelt, Verdict, as_labels, label_of, logical, make_labels, normal
 from mglm.data.dates import dates_of_digits, is_dates
 from mglm.data.reading.calendar import Spellings
-from mglm.data.reading.census import Census, Look, has, looked_at
+from mglm.data.reading.census import NONE, Census, Look, has, looked_at
 from mglm.data.reading.numbers import numbers_of
 from mglm.data.reading.patterns import Cells
 from mglm.data.reading.rule import Clues, judge
@@ -87,9 +87,9 @@ def _as_dates(column: Column, name: str, block: Block) -> Column:
     """Numbers such as 20230701 would otherwise be subtracted as they are."""
     if isinstance(column, Labels) or is_dates(column):
         return column
-    dates = dates_of_digits(column)
+    dates, stray = dates_of_digits(column)
     fault = f"{name!r} held dates at the fit, but has other numbers"
-    block.refuse(np.isnat(dates["clock"]) & ~np.isnan(column), fault, "Write them as 2023-07-01.", column)
+    block.refuse(stray, fault, "Write them as 2023-07-01.", column)
     return dates
 
 
@@ -125,7 +125,7 @@ def _converted(column: Labels, cells: Cells, looks: Array, use: Use, verdict: Ve
 
 def _as_written(column: Labels, looks: Array, verdict: Verdict, spelt: Spelt | None) -> Labels:
     untyped = column.kind == "cells"
-    gone = has(looks, (Look.BLANK if untyped else Look(0)) | (Look.ERROR if verdict.has_errors else Look(0)))
+    gone = has(looks, (Look.BLANK if untyped else NONE) | (Look.ERROR if verdict.has_errors else NONE))
     texts = map(normal, map(str.strip, column.labels) if untyped else column.labels)
     names = [None if missing else text for text, missing in zip(texts, gone.tolist(), strict=True)]
     labels = make_labels(column.codes, names, _kind_once_read(column))
