@@ -1,8 +1,9 @@
 """Rows of totals, which a spreadsheet adds to a table and which would count the book twice."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,9 @@ _ENOUGH = 10
 # Subtotals come from spreadsheets: they show in the first rows, and among the labels of a small factor.
 _FIRST_ROWS, _MANY_GROUPS, _MOST_LABELS = 20_000, 12, 2000
 
+# A row's place is worded only for a message, since a text file must be read again to find its line.
+_Place = Callable[[], str]
+
 
 def ends_in_a_total(rows: Sequence[Sequence[str]]) -> bool:
     """Whether the last of these rows has a label such as Total, which is not a level of the rows above it."""
@@ -34,7 +38,7 @@ class _Suspect:
 
     value: float
     notes: float
-    where: str
+    where: _Place
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ class Sum:
     suspects: tuple[_Suspect, ...]
     labelled_rows: int
     labelled: float
-    where: str | None
+    where: _Place | None
 
     def __add__(self, other: "Sum") -> "Sum":
         return Sum(
@@ -69,12 +73,13 @@ class Sum:
         for suspect in self.suspects if self.amounts > _ENOUGH else ():
             gaps = np.abs(self.total - 2 * suspect.value - np.array([0, suspect.notes]))
             if (gaps <= _rounding(suspect.value, self.whole)).any():
-                return suspect.where
+                return suspect.where()
         # Each tier of subtotals repeats the book once more. A level that is really called Total has many rows.
         others = self.total - self.labelled
         tiers = self.labelled / others if others and 3 * self.labelled_rows <= self.rows else 0.0
         leeway = 1e-2 if self.labelled_rows == 1 else 1e-4
-        return self.where if round(tiers) in (1, 2, 3, 4) and abs(tiers - round(tiers)) < leeway else None
+        adds_up = round(tiers) in (1, 2, 3, 4) and abs(tiers - round(tiers)) < leeway
+        return self.where() if adds_up and self.where is not None else None
 
 
 def _rounding(total: Array | float, whole: bool) -> Array | float:
@@ -101,11 +106,11 @@ class Totals:
             return rows
         return np.array(rows)[np.isin([given.places[i] for i in rows], used.places)].tolist()
 
-    def _where(self, rows: list[int]) -> str | None:
-        return self.given.origin(self.given.places[rows[0]]) if rows else None
+    def _place(self, row: int) -> _Place:
+        return partial(self.given.origin, self.given.places[row])
 
     def footer_in_use(self) -> list[str]:
-        return [self.given.origin(self.given.places[i]) for i in self._in_use(self.footer)]
+        return [self._place(row)() for row in self._in_use(self.footer)]
 
     def sums(self) -> dict[str, Sum]:
         """For each column of numbers. Subtotals without labels are refused here."""
@@ -135,11 +140,12 @@ class Totals:
         large = self._in_use(i for i in sorted({0, *range(max(size - 3, 0), size)}) if values[i] >= 0.45 * total > 0)
         # Where signs cancel, as in a bonus or malus, any row can be half of the sum.
         large = [i for i in large if np.abs(values).sum() < 1.5 * total and not self._is_a_policy(i)]
-        suspects = [_Suspect(values[i], values[i + 1 :].sum() * (i > 0), str(self._where([i]))) for i in large]
+        suspects = [_Suspect(values[i], values[i + 1 :].sum() * (i > 0), self._place(i)) for i in large]
         amounts = np.count_nonzero(values[:1000])
         amounts = amounts if amounts > _ENOUGH else np.count_nonzero(values)
         labelled = len(self.labelled), values[self.labelled].sum(dtype=float)
-        return Sum(size, total, int(amounts), whole, (*suspects,), *labelled, self._where(self._in_use(self.labelled)))
+        where = next(map(self._place, self._in_use(self.labelled)), None)
+        return Sum(size, total, int(amounts), whole, (*suspects,), *labelled, where)
 
 
 def _mentions_totals(labels: Sequence[str]) -> bool:

@@ -16,6 +16,7 @@ from mglm.data.reading.matching import ALIKE, UNSEEN, positions
 from mglm.data.uses import Reading
 from mglm.errors import MglmError, listing
 from mglm.formula.variables import Variable
+from mglm.margins.pieces import scatter
 from mglm.margins.survey import Levels, Spread
 from mglm.numerics import Array
 
@@ -115,10 +116,10 @@ class Factor:
             block.refuse(codes < 0, f"{owner}: {name!r} has a level that the fit did not see", remedy, column)
         return codes
 
-    def excused(self, block: Block, asked: Array, owner: str) -> Labels:
+    def excused(self, exposed: Block, asked: Array, owner: str) -> Labels:
         """The column, with the first level on the rows of which nothing is asked."""
-        codes = np.zeros(block.size, np.intp)
-        codes[asked] = self.codes(block.take(np.flatnonzero(asked)), owner)
+        codes = np.zeros(asked.size, np.intp)
+        codes[asked] = self.codes(exposed, owner)
         return Labels(codes, self.levels)
 
     def _table(self, column: Labels) -> Array | None:
@@ -166,9 +167,10 @@ class Covariate:
     def size(self) -> int:
         return len(self.knots) + 1 if self.knots else 1
 
-    def excused(self, block: Block, asked: Array, owner: str) -> Array:
+    def excused(self, exposed: Block, asked: Array, owner: str) -> Array:
         """The column, with a usual value on the rows of which nothing is asked."""
-        return np.where(asked, np.asarray(block.columns[self.variable.key]), self.centre)
+        values = np.asarray(exposed.columns[self.variable.key])
+        return scatter(values, np.flatnonzero(asked), asked.size, self.centre)
 
     def values(self, block: Block, centred: bool) -> Array:
         """(rows, size). Beyond the range of the fit, a spline keeps its value at the nearer end."""

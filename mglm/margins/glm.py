@@ -72,8 +72,9 @@ class Glm:
         """Rows to predict, checked against what the fit saw. Nothing is asked of a row without exposure."""
         exposure = self.recipe.exposure
         asked = np.True_ if exposure is None else np.asarray(block.columns[exposure.key]) != 0
-        self.design.check_seen(block if asked.all() else block.take(np.flatnonzero(asked)))
-        rows = self.recipe.given(block if asked.all() else self._excused(block, asked))
+        exposed = block if asked.all() else block.take(np.flatnonzero(asked))
+        self.design.check_seen(exposed)
+        rows = self.recipe.given(block if exposed is block else self._excused(block, exposed, asked))
         link, family, eta = self.recipe.link, self.recipe.family, self.eta(rows)
         mu = link._mean(eta)
         if not (holds_all(link.eta_range, eta) and holds_all(family.mu_range, mu)):
@@ -82,9 +83,9 @@ class Glm:
             block.refuse(~valid & asked, fault, "Check those rows' covariates, or fit with a link such as log.")
         return rows
 
-    def _excused(self, block: Block, asked: Any) -> Block:
+    def _excused(self, block: Block, exposed: Block, asked: Any) -> Block:
         recipe = self.recipe
-        columns = {key: encoding.excused(block, asked, recipe.owner) for key, encoding in self.design.encodings.items()}
+        columns = {key: e.excused(exposed, asked, recipe.owner) for key, e in self.design.encodings.items()}
         for variable, usual in (*((offset, 0.0) for offset in recipe.formula.offsets), (recipe.weights, 1.0)):
             if variable is not None and variable.key in block.columns and variable != recipe.exposure:
                 columns[variable.key] = np.where(asked, np.asarray(block.columns[variable.key]), usual)

@@ -276,3 +276,8 @@ def test_a_zip_of_several_files_is_refused(tmp_path):
             archive.writestr(name, "y\n1\n2\n")
     with pytest.raises(MglmError, match=r"'a\.csv', 'b\.csv'"):
         MEAN.fit(os.fspath(path))
+
+
+def test_a_level_called_total_does_not_have_the_lines_counted(file, monkeypatch):
+    monkeypatch.setattr("mglm.data.files.layout.Lines.__call__", lambda *_: pytest.fail("the file was read again"))
+    assert Margin("y ~ area", "gamma").fit(file(BOOK.replace({"area": {"A": "Total"}}).to_csv())).n_obs == 60
