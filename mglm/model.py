@@ -22,7 +22,7 @@ from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import Roles, check_inputs
 from mglm.errors import MglmError, check_choice, concerning
 from mglm.findings import announce
-from mglm.margins.options import Job, Options
+from mglm.fitting import Job, Options
 from mglm.margins.properness import Properness, judge
 from mglm.margins.selection.stepwise import Candidates
 from mglm.margins.specification import Specification

@@ -8,9 +8,9 @@ import pandas as pd
 import pyarrow as pa
 
 from mglm.data.block import Block, numbered
-from mglm.data.frames import block_of_frame, columns_of_arrow, locate
-from mglm.data.opened import Opened, in_memory
-from mglm.data.pandas_types import categoricals_of
+from mglm.data.frames.columns import block_of_frame, columns_of_arrow, locate
+from mglm.data.frames.pandas_types import categoricals_of
+from mglm.data.reading.opened import Opened, in_memory
 from mglm.data.reading.rule import Clues
 from mglm.data.threads import thread_count
 from mglm.data.uses import Readings, Request, Uses
@@ -26,7 +26,7 @@ def open_data(data: Any, request: Request, threads: int | None = None, fit: Read
         uses = request(set(map(str, data.columns)))
         return in_memory([block_of_frame(data, uses, threads)], uses, clues, threads)
     if is_dask(data):
-        from mglm.data.cluster import open_dask
+        from mglm.data.frames.cluster import open_dask
 
         return open_dask(data, request(set(map(str, data.columns))), clues)
     if isinstance(data, str | os.PathLike):

@@ -6,9 +6,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from mglm.data import totals
 from mglm.data.dates import dates_of_digits, is_dates
-from mglm.data.totals import Sum, Totals
+from mglm.data.reading import totals
+from mglm.data.reading.totals import Sum, Totals
 from mglm.errors import listing
 from mglm.formula.syntax import Call, Name, written
 from mglm.formula.variables import Variable

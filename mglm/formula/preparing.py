@@ -8,7 +8,7 @@ import numpy as np
 
 from mglm.data.block import Block, RowsError
 from mglm.data.columns import Column, Labels, is_missing
-from mglm.data.totals import Totals
+from mglm.data.reading.totals import Totals
 from mglm.data.uses import Use, copy_of, errors_of, merge_uses
 from mglm.errors import check_choice
 from mglm.formula.expressions import subtracted

@@ -10,7 +10,7 @@ from scipy import linalg, sparse, special
 
 from mglm.base.interval import REAL, free_slope, from_free, to_free
 from mglm.data.block import Block
-from mglm.data.frames import block_of_frame
+from mglm.data.frames.columns import block_of_frame
 from mglm.data.opening import is_dask
 from mglm.data.reading.converting import Converter
 from mglm.data.source import Memory

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from mglm.data.files import formats
 from mglm.data.files.headers import Wanted
-from mglm.data.opened import Opened
 from mglm.data.options import DataFile
+from mglm.data.reading.opened import Opened
 from mglm.data.uses import Readings, Request
 from mglm.errors import MglmError
 

@@ -17,10 +17,10 @@ from mglm.data.files import keeping
 from mglm.data.files.folders import Keys, files_in
 from mglm.data.files.formats import ARROW, Stamp, start_of
 from mglm.data.files.headers import Wanted
-from mglm.data.frames import column_of_field
-from mglm.data.opened import Opened, in_memory
-from mglm.data.pandas_types import categoricals_of, restorer, with_pandas_types_as_stored
+from mglm.data.frames.columns import column_of_field
+from mglm.data.frames.pandas_types import categoricals_of, restorer, with_pandas_types_as_stored
 from mglm.data.reading.converting import Converter, needs_census
+from mglm.data.reading.opened import Opened, in_memory
 from mglm.data.reading.rule import Clues
 from mglm.data.source import Stream
 from mglm.data.threads import in_order

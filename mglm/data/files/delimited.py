@@ -23,13 +23,13 @@ from mglm.data.files.headers import Wanted
 from mglm.data.files.layout import Layout, Lines
 from mglm.data.files.parsing import DIGITS, Parsing, whole_numbers
 from mglm.data.files.text import Text, raw_bytes
-from mglm.data.frames import of_dictionary
-from mglm.data.opened import Opened
+from mglm.data.frames.columns import of_dictionary
 from mglm.data.progress import progress
 from mglm.data.reading.census import MISSING
+from mglm.data.reading.opened import Opened
 from mglm.data.reading.rule import Clues
+from mglm.data.reading.totals import ends_in_a_total
 from mglm.data.threads import in_order
-from mglm.data.totals import ends_in_a_total
 from mglm.data.uses import copy_of, to_copy
 from mglm.errors import MglmError
 

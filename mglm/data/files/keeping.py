@@ -12,8 +12,8 @@ import pyarrow as pa
 
 from mglm.data.block import Block, join
 from mglm.data.columns import Column, Labels
-from mglm.data.opened import Opened, in_memory
 from mglm.data.reading.converting import Converter
+from mglm.data.reading.opened import Opened, in_memory
 from mglm.data.reading.rule import Clues
 from mglm.data.source import Stream
 from mglm.data.uses import Uses

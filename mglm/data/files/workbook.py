@@ -13,12 +13,12 @@ from mglm.data.block import Block
 from mglm.data.columns import Column, label_of
 from mglm.data.files.headers import MOST_TITLE_ROWS, Wanted
 from mglm.data.files.workbook_errors import error_cells
-from mglm.data.frames import mixed_cells
-from mglm.data.opened import Opened, in_memory
+from mglm.data.frames.columns import mixed_cells
 from mglm.data.options import setting
 from mglm.data.reading.census import MARKED_ERROR
+from mglm.data.reading.opened import Opened, in_memory
 from mglm.data.reading.rule import Clues
-from mglm.data.totals import ends_in_a_total
+from mglm.data.reading.totals import ends_in_a_total
 from mglm.data.uses import copy_of, to_copy
 from mglm.errors import MglmError, check_choice, listing
 

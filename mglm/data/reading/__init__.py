@@ -1,1 +1,1 @@
-"""What a column is. Sources hand over their cells as they hold them, and one rule reads those from all of them."""
+"""Sources hand over their cells as they hold them. Here one rule says what each column is, and totals are found."""

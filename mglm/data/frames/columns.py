@@ -16,7 +16,7 @@ from pandas.api import types
 from mglm.data.block import Block
 from mglm.data.columns import Column, Labels, as_labels, label_of, logical, make_labels
 from mglm.data.dates import dates_of_arrow
-from mglm.data.pandas_types import restorer
+from mglm.data.frames.pandas_types import restorer
 from mglm.data.threads import in_order
 from mglm.data.uses import Uses
 from mglm.errors import MglmError, shorten, suggestion

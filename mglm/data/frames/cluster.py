@@ -12,9 +12,9 @@ from dask.optimization import cull
 from pandas.api import types
 
 from mglm.data.block import Block
-from mglm.data.frames import block_of_frame, locate
-from mglm.data.opened import Opened
+from mglm.data.frames.columns import block_of_frame, locate
 from mglm.data.reading.converting import Converter, needs_census
+from mglm.data.reading.opened import Opened
 from mglm.data.reading.rule import Clues
 from mglm.data.source import Source, add_up, through
 from mglm.data.uses import Uses

@@ -1,0 +1,1 @@
+"""Frames as sources: those of pandas, Arrow and Dask."""
