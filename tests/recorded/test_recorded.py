@@ -1,0 +1,36 @@
+"""Results must not drift from those on record, and the files saved with them must give them back."""
+
+import gzip
+import json
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mglm
+from tests.recorded.cases import CASES, RECORD, fitted, results
+
+RECORDS = json.loads(gzip.decompress(RECORD.read_bytes()))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_fit_gives_the_recorded_results(name):
+    found, recorded = results(fitted(name)), RECORDS[name]
+    assert (found["names"], found["warnings"]) == (recorded["names"], recorded["warnings"])
+    errors = np.nan_to_num(recorded["errors"], nan=0.1)
+    assert_allclose(found["estimates"] / errors, recorded["estimates"] / errors, rtol=0, atol=0.01)
+    assert_allclose(found["errors"], recorded["errors"], rtol=3e-3)
+    assert_allclose(found["parameters"], recorded["parameters"], rtol=1e-3)
+    assert_allclose(found["loglik"], recorded["loglik"], rtol=2e-8, atol=2e-3)
+    assert_allclose(found["deviances"], recorded["deviances"], rtol=2e-4)
+    assert_allclose(found["intervals"], recorded["intervals"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_recorded_file_gives_its_results(name, tmp_path):
+    recorded = RECORDS[name]
+    (tmp_path / "fit.json").write_text(recorded["saved"])
+    found = results(mglm.load(tmp_path / "fit.json"))
+    assert found.pop("names") == recorded["names"]
+    for key, values in found.items():
+        assert_allclose(values, recorded[key], rtol=1e-7, err_msg=key)
