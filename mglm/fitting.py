@@ -10,8 +10,8 @@ from mglm.formula.opening import Prepared, open_prepared
 from mglm.formula.preparing import Preparation
 from mglm.formula.variables import as_column
 from mglm.margins.fitting import Fitted, fit_glms
-from mglm.margins.recipe import Recipe
 from mglm.margins.result import MarginResult, RowsUsed
+from mglm.margins.rows import GlmSpec
 from mglm.margins.specification import Specification
 
 
@@ -53,23 +53,23 @@ class Job:
     prepared: Prepared
 
     @property
-    def recipes(self) -> list[Recipe]:
-        return [recipe for margin in self.margins for recipe in margin.recipes]
+    def specs(self) -> list[GlmSpec]:
+        return [spec for margin in self.margins for spec in margin.specs]
 
-    def findings(self, recipe: Recipe) -> list[Finding]:
+    def findings(self, spec: GlmSpec) -> list[Finding]:
         """What was doubtful in the reading of a column goes with the first GLM that uses it."""
 
-        def first_user(name: str) -> Recipe:
-            users = (r for r in self.recipes if any(name in v.uses for v in (r.response, *r.inputs)))
-            return next(users, self.recipes[0])
+        def first_user(name: str) -> GlmSpec:
+            users = (r for r in self.specs if any(name in v.uses for v in (r.response, *r.inputs)))
+            return next(users, self.specs[0])
 
         warnings = self.prepared.converter.warnings
-        return [Finding(Kind.READING, text) for name, text in warnings if first_user(name) is recipe]
+        return [Finding(Kind.READING, text) for name, text in warnings if first_user(name) is spec]
 
     def fit(self, for_copula: bool = False) -> tuple[tuple[MarginResult, ...], Fitted]:
-        fitted, options = fit_glms(self.recipes, self.prepared.source, for_copula), self.options
+        fitted, options = fit_glms(self.specs, self.prepared.source, for_copula), self.options
         readings, outline = self.prepared.converter.readings, fitted.outline
         readings = replace(readings, columns=dict.fromkeys(outline.dated, Reading("date")) | dict(readings.columns))
         rows = RowsUsed(options.where, options.missing, options.frequency, fitted.left_out, readings, outline.ranges)
         fits = {r: replace(fit, findings=(*self.findings(r), *fit.findings)) for r, fit in fitted.fits.items()}
-        return tuple(MarginResult(m, tuple(fits[recipe] for recipe in m.recipes), rows) for m in self.margins), fitted
+        return tuple(MarginResult(m, tuple(fits[spec] for spec in m.specs), rows) for m in self.margins), fitted

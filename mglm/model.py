@@ -13,6 +13,7 @@ from mglm.base.contrast import Contrast
 from mglm.base.copula import Copula
 from mglm.base.family import Family
 from mglm.base.link import Link
+from mglm.base.parameters import check_dim
 from mglm.data.options import DataFile
 from mglm.data.progress import watched
 from mglm.data.threads import computing
@@ -20,6 +21,9 @@ from mglm.dependence.fitting import fit_dependence
 from mglm.dependence.ifm import usual_candidates
 from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import Roles, check_inputs
+from mglm.dependence.structure import (
+    is_independence,
+)
 from mglm.errors import MglmError, check_choice, concerning
 from mglm.findings import announce
 from mglm.fitting import Job, Options
@@ -89,8 +93,8 @@ class Margin:
 
     def _candidates(self, data: Any, options: Options) -> list[Candidates]:
         job = options.open([self._specification], data)
-        parts = [Candidates(recipe, job.prepared.source) for recipe in job.recipes]
-        announce(finding.about(recipe.owner) for recipe in job.recipes for finding in job.findings(recipe))
+        parts = [Candidates(spec, job.prepared.source) for spec in job.specs]
+        announce(finding.about(spec.owner) for spec in job.specs for finding in job.findings(spec))
         return parts
 
     def term_tests(
@@ -128,7 +132,7 @@ class Margin:
             parts = self._candidates(data, Options(where, missing, frequency, True, threads))
             *first, main = (part.best() for part in parts)
         announce(finding for part in parts for finding in part.findings)
-        names = {None, *(variable.name for recipe in (*first, main) for variable in recipe.formula.variables)}
+        names = {None, *(variable.name for spec in (*first, main) for variable in spec.formula.variables)}
         contrasts = {name or "*": contrast for name, contrast in main.contrasts.items() if name in names}
         chosen = Margin.__new__(Margin)
         occurrence = str(first[0].formula) if first else None
@@ -173,7 +177,7 @@ class Model:
         responses = [name for margin in given for name in margin._specification.main.response.uses]
         self._margins, self._method = [margin._specification.among(responses) for margin in given], method
         self._dim = len(Roles.of([margin.main for margin in self._margins]).joined)
-        check_inputs([margin.recipes for margin in self._margins])
+        check_inputs([margin.specs for margin in self._margins])
         self._copulas, self._written = self._candidates(copula)
         self._file: DataFile | None = None
         self._defaults: dict[str, Any] = {}
@@ -184,7 +188,7 @@ class Model:
         if not isinstance(copula, list | tuple):
             only = registry.copula(copula)
             if self._dim > 1:
-                only._check_dim(self._dim)
+                check_dim(only, self._dim)
             return [only], str(only)
         if not copula:
             raise MglmError("The list of copulas is empty. Name at least one, or use 'auto'.")
@@ -239,7 +243,7 @@ class Model:
         """
         options = Options(where, missing, frequency, standard_errors, threads)
         data = self._data(data)
-        with_copula = self._dim > 1 and any(copula.name != "independence" for copula in self._copulas)
+        with_copula = self._dim > 1 and any(not is_independence(copula) for copula in self._copulas)
         with computing(), watched("Fitting"):
             job = options.open(self._margins, data)
             margins, fitted = job.fit(with_copula)

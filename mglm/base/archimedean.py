@@ -10,10 +10,10 @@ import numpy as np
 from scipy import special
 
 from mglm.base.archimedean_boxes import box_loglik
+from mglm.base.bounds import Box, all_points
 from mglm.base.conditioning import TOLERANCE
 from mglm.base.copula import BoxCopula
 from mglm.base.interval import Interval, from_free
-from mglm.base.sides import Sides, all_points
 from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.jets import taylor_term
@@ -60,11 +60,11 @@ class Archimedean(BoxCopula):
         term, step = taylor_term(lambda x: self.generator(x, self._theta), t, order)
         return np.log(np.fmax((-1) ** order * term, 0.0)) + (lgamma(order + 1) - order * np.log(step))
 
-    def _point_loglik(self, sides: Sides) -> Array:
+    def _point_loglik(self, sides: Box) -> Array:
         log_t = [self._log_inverse(side.upper) for side in sides]
         return self._log_derivative(len(sides), reduce(log_add, log_t)) - sum(self._log_derivative(1, x) for x in log_t)
 
-    def _loglik(self, sides: Sides) -> Array:
+    def log_likelihood(self, sides: Box) -> Array:
         if all_points(sides):
             return self._point_loglik(sides)
         plain = (partial(self.inverse, theta=self._theta), partial(self.generator, theta=self._theta))

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from mglm.base.bounds import Box, patterns
 from mglm.base.boxes import Function, check_corners
-from mglm.base.sides import Sides, patterns
 from mglm.numerics import Array
 from mglm.numerics.special import log_add, log_subtract, log_sum
 
@@ -30,7 +30,7 @@ class _Group(NamedTuple):
     lower: Array
 
 
-def _groups(sides: Sides) -> tuple[Array, Array, list[_Group]]:
+def _groups(sides: Box) -> tuple[Array, Array, list[_Group]]:
     lower, upper = np.array([side.lower for side in sides]), np.array([side.upper for side in sides])
     point = lower == upper
     bounded = ~point & (lower > -np.inf)
@@ -45,7 +45,7 @@ def _groups(sides: Sides) -> tuple[Array, Array, list[_Group]]:
 
 
 def box_loglik(
-    log_inverse: Function, derivative: Derivative, sides: Sides, plain: tuple[Function, Function] | None = None
+    log_inverse: Function, derivative: Derivative, sides: Box, plain: tuple[Function, Function] | None = None
 ) -> Array:
     """`plain` are ψ⁻¹ and ψ outside logs, which are several times quicker for the ordinary boxes of counts."""
     if plain is None or any(side.all_points for side in sides):
@@ -79,7 +79,7 @@ def _distinct_bounds(upper: Array, groups: list[_Group]) -> tuple[Array, list[tu
     ]
 
 
-def _plainly(inverse: Function, generator: Function, sides: Sides) -> Array:
+def _plainly(inverse: Function, generator: Function, sides: Box) -> Array:
     """NaN for rows with a point, with many corners, or with a mass that has cancelled or left floating-point range."""
     upper, log_widths, groups = sides[0].remember(("archimedean", *sides[1:]), lambda: _groups(sides))
     u, places = sides[0].remember(("bounds", *sides[1:]), lambda: _distinct_bounds(upper, groups))
@@ -96,7 +96,7 @@ def _plainly(inverse: Function, generator: Function, sides: Sides) -> Array:
     return result - log_widths
 
 
-def _in_logs(log_inverse: Function, derivative: Derivative, sides: Sides) -> Array:
+def _in_logs(log_inverse: Function, derivative: Derivative, sides: Box) -> Array:
     upper, log_widths, groups = sides[0].remember(("archimedean", *sides[1:]), lambda: _groups(sides))
     each = log_inverse(upper)
     log_t = np.maximum(log_sum(each), -1e6)

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from mglm.base.sides import Sides, patterns, uniform_scale
+from mglm.base.bounds import Box, patterns, uniform_scale
 from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.quadrature import sobol, tanh_sinh
@@ -24,7 +24,7 @@ def check_corners(count: float, sides: int) -> None:
         )
 
 
-def box_loglik(cdf: Function, logpdf: Function, sides: Sides) -> Array:
+def box_loglik(cdf: Function, logpdf: Function, sides: Box) -> Array:
     lower = np.array([side.lower_on(uniform_scale) for side in sides])
     upper = np.array([side.on(uniform_scale) for side in sides])
     # 0: a point; 1: a side from zero, which adds no corner; 2: any other.

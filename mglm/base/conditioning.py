@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mglm.base.sides import Side
+from mglm.base.bounds import Bounds
 from mglm.numerics import Array
 from mglm.numerics.quadrature import solve_increasing
 from mglm.numerics.special import log1mexp, log_add
@@ -14,13 +14,13 @@ from mglm.numerics.special import log1mexp, log_add
 TOLERANCE = 1e-8
 
 
-def conditional_cdf(copula: Any, log_u: Array, other: Side, which: int) -> Array:
+def conditional_cdf(copula: Any, log_u: Array, other: Bounds, which: int) -> Array:
     """log P(U ≤ u | the other side), where U is argument number `which`."""
 
     def log_mass(lower: Array, upper: Array, rows: Array) -> Array:
-        own = Side(lower, upper)
+        own = Bounds(lower, upper)
         pair = [other.take(rows), own] if which else [own, other.take(rows)]
-        return np.fmin(copula._loglik(pair) + own.log_width, 0.0)
+        return np.fmin(copula.log_likelihood(pair) + own.log_width, 0.0)
 
     result = log_u.copy()
     rows = np.flatnonzero((log_u > -np.inf) & (log_u < 0))
@@ -31,7 +31,7 @@ def conditional_cdf(copula: Any, log_u: Array, other: Side, which: int) -> Array
     return result
 
 
-def conditional_quantile(copula: Any, log_p: Array, other: Side, which: int) -> Array:
+def conditional_quantile(copula: Any, log_p: Array, other: Bounds, which: int) -> Array:
     """The inverse of `conditional_cdf`. Given an interval, the search starts from the answer for its middle."""
     middle = other.upper if other.all_points else log_add(other.lower, other.upper) - np.log(2)
     result = copula._quantile_given_point(log_p, middle, which)
@@ -40,7 +40,7 @@ def conditional_quantile(copula: Any, log_p: Array, other: Side, which: int) -> 
     return result
 
 
-def searched_quantile(copula: Any, log_p: Array, other: Side, which: int, start: Array) -> Array:
+def searched_quantile(copula: Any, log_p: Array, other: Bounds, which: int, start: Array) -> Array:
     """Searches between logits, where a conditional cdf is nearly straight."""
     wanted = _logit(log_p)
 

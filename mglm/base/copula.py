@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mglm.base.bounds import Atoms, Bounds, Box, all_points, uniform_scale
 from mglm.base.boxes import box_loglik
 from mglm.base.conditioning import searched_quantile
 from mglm.base.evidence import CopulaEstimate, Evidence
 from mglm.base.interval import Interval, free_slope, from_free, to_free
 from mglm.base.plugin import Parametric
 from mglm.base.search import Totals, estimate, inside
-from mglm.base.sides import Atoms, Side, Sides, all_points, uniform_scale
 from mglm.data.progress import watched
 from mglm.errors import MglmError, check_count
 from mglm.numerics import Array
@@ -81,9 +81,9 @@ class Copula(Parametric, ABC):
     def tail_dependence(self) -> tuple[Any, Any]:
         """The lower and the upper coefficient of a pair. The default extrapolates from tails of 1e-3, 1e-5 and 1e-7."""
         widths = np.array([1e-3, 1e-5, 1e-7])
-        tails = Side(np.append(np.full(3, -np.inf), np.log1p(-widths)), np.append(np.log(widths), np.zeros(3)))
+        tails = Bounds(np.append(np.full(3, -np.inf), np.log1p(-widths)), np.append(np.log(widths), np.zeros(3)))
         with np.errstate(all="ignore"):
-            a, b, c = (np.exp(self._loglik([tails, tails])).reshape(2, 3) * widths).T
+            a, b, c = (np.exp(self.log_likelihood([tails, tails])).reshape(2, 3) * widths).T
             # Aitken's rule, where the ratios close in on their limit geometrically.
             limit = np.where(np.abs(c - b) < 0.9 * np.abs(b - a), c - (c - b) ** 2 / (c - 2 * b + a), c)
         lower, upper = np.clip(limit, 0, 1).round(4)
@@ -129,33 +129,36 @@ class Copula(Parametric, ABC):
         label = ", ".join(names) if len(names) == 2 else "every pair"
         return [Pair(label, self.name, self.kendall_tau(), *self.tail_dependence())]
 
-    def _pair_masses(self, sides: Sides, margins: Sequence[Atoms]) -> Array:
+    def _pair_masses(self, sides: Box, margins: Sequence[Atoms]) -> Array:
         """(pairs, rows): the chance that both responses of a pair lie in their intervals, whatever the others do."""
-        unseen, masses = Side(np.full(sides[0].size, -np.inf), np.zeros(sides[0].size)), []
+        unseen, masses = Bounds(np.full(sides[0].size, -np.inf), np.zeros(sides[0].size)), []
         for i, j in combinations(range(len(sides)), 2):
-            ratio = self._loglik([side if k in (i, j) else unseen for k, side in enumerate(sides)])
+            ratio = self.log_likelihood([side if k in (i, j) else unseen for k, side in enumerate(sides)])
             masses.append(np.exp(ratio + sides[i].log_width + sides[j].log_width))
         return np.array(masses)
 
-    def _loglik(self, sides: Sides) -> Array:
+    def log_likelihood(self, sides: Box) -> Array:
         """Each row's log of the mass on its box over the box's widths, differentiated along sides that are points."""
         if all_points(sides):
             return self.logpdf(np.stack([side.on(uniform_scale) for side in sides], axis=1))
         return box_loglik(self.cdf, self.logpdf, sides)
 
-    def _expansion(self, sides: Sides, total: Totals) -> tuple[Any, Any, Any] | None:
+    def _expansion(self, sides: Box, total: Totals) -> tuple[Any, Any, Any] | None:
         """For one parameter: the log-likelihood and its first two derivatives in closed form, where they are known."""
         return None
 
-    def _scores(self, sides: Sides, free: Sequence[int]) -> Array:
+    def _scores(self, sides: Box, free: Sequence[int]) -> Array:
         """(parameters, rows): the terms of the estimating equations."""
         dim, h = len(sides), self._step
         if free and (exact := self._expansion(sides, _EACH_ROW)) is not None:
             return exact[1][None] * free_slope(self._ranges(dim)[0], self._values(dim)[0])
-        changes = [self._moved(dim, [i], [h])._loglik(sides) - self._moved(dim, [i], [-h])._loglik(sides) for i in free]
+        changes = [
+            self._moved(dim, [i], [h]).log_likelihood(sides) - self._moved(dim, [i], [-h]).log_likelihood(sides)
+            for i in free
+        ]
         return np.array(changes).reshape(len(free), sides[0].size) / (2 * h)
 
-    def _derivatives(self, sides: Sides, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
+    def _derivatives(self, sides: Box, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
         """`_scores`, and the derivatives of their sums by the same parameters."""
         dim, h = len(sides), 1e-3
         if (exact := self._expansion(sides, _EACH_ROW)) is not None:
@@ -167,10 +170,10 @@ class Copula(Parametric, ABC):
 
     def _quantile_given_point(self, log_p: Array, log_point: Array, which: int) -> Array:
         """For a pair: the log quantile of argument number `which`, given the other's value."""
-        return searched_quantile(self, log_p, Side(log_point), which, log_p)
+        return searched_quantile(self, log_p, Bounds(log_point), which, log_p)
 
     def _has_full_likelihood(self, evidence: Evidence) -> bool:
-        """Whether `_loglik` is smooth and quick enough to be maximised over all parameters."""
+        """Whether `log_likelihood` is smooth and quick enough to be maximised over all parameters."""
         return True
 
     def _uniforms(self, rng: np.random.Generator, n: int, dim: int) -> Array:
@@ -186,7 +189,7 @@ class Copula(Parametric, ABC):
         return estimate(self, evidence)
 
 
-def pair_scores(copula: Copula, pair: Sides, free: Sequence[int], scores: Any = None) -> Array:
+def pair_scores(copula: Copula, pair: Box, free: Sequence[int], scores: Any = None) -> Array:
     """A pair's scores, kept on its first side: a sandwich moves one parameter at a time, and few pairs change."""
     kept = pair[0].remember(("scores", pair[1]), dict)
     key = (str(copula), *free)
@@ -201,26 +204,28 @@ class BoxCopula(Copula):
     """A copula that is defined by its likelihood on boxes. Its density and cdf are two cases of that."""
 
     @abstractmethod
-    def _loglik(self, sides: Sides) -> Array: ...
+    def log_likelihood(self, sides: Box) -> Array: ...
 
     @abstractmethod
     def _uniforms(self, rng: np.random.Generator, n: int, dim: int) -> Array: ...
 
     def logpdf(self, u: Array) -> Array:
         with np.errstate(all="ignore"):
-            return self._loglik([Side(log_u) for log_u in np.log(np.clip(self._columns(u), 1e-300, 1 - 2.0**-53))])
+            return self.log_likelihood(
+                [Bounds(log_u) for log_u in np.log(np.clip(self._columns(u), 1e-300, 1 - 2.0**-53))]
+            )
 
     @watched("Working out a copula's cdf")
     def cdf(self, u: Array) -> Array:
         u = self._columns(u)
         with np.errstate(all="ignore"):
             log_u = np.log(np.maximum(u, 1e-300))
-            mass = self._log_mass([Side(np.full(row.size, -np.inf), row) for row in log_u])
+            mass = self._log_mass([Bounds(np.full(row.size, -np.inf), row) for row in log_u])
             return np.clip(np.exp(mass + log_u.sum(axis=0)), np.maximum(1 - (1 - u).sum(axis=0), 0), u.min(axis=0))
 
-    def _log_mass(self, sides: Sides) -> Array:
-        """`_loglik`, for a single use that can afford more precision."""
-        return self._loglik(sides)
+    def _log_mass(self, sides: Box) -> Array:
+        """`log_likelihood`, for a single use that can afford more precision."""
+        return self.log_likelihood(sides)
 
     @watched("Drawing from a copula")
     def sample(self, n: int, dim: int, seed: Any = None) -> Array:

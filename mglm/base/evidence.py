@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mglm.base.sides import Side, Sides
+from mglm.base.bounds import Bounds, Box
 from mglm.data.block import rows_at_once
 from mglm.data.source import Source
 from mglm.findings import Finding, Kind
@@ -17,7 +17,7 @@ from mglm.numerics.special import weighted_sum
 class Observed(NamedTuple):
     """One block: a side for each response, and how often each row is repeated."""
 
-    sides: tuple[Side, ...]
+    sides: tuple[Bounds, ...]
     count: Array | None  # type: ignore[assignment]
 
     @property
@@ -57,14 +57,14 @@ class Evidence:
         """Whether the rows are so many that speed matters, and rounding in single precision averages out."""
         return self.rows > 200_000
 
-    def totals(self, functions: Sequence[Callable[[Sides], Array]]) -> Array:
+    def totals(self, functions: Sequence[Callable[[Box], Array]]) -> Array:
         """The sum over rows of each function, from one pass."""
         sums = self.source.reduce(
             lambda block: np.array([weighted_sum(f(block.sides), block.count) for f in functions])
         )
         return self.weight * sums
 
-    def derive(self, function: Callable[[Sides], Sides], names: Sequence[str]) -> "Evidence":
+    def derive(self, function: Callable[[Box], Box], names: Sequence[str]) -> "Evidence":
         """The same rows, with other sides made from these."""
         source = self.source.map(lambda block: Observed(tuple(function(block.sides)), block.count))
         sample = None if self.sample is None else self.sample.derive(function, names)

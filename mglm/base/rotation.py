@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from mglm.base.bounds import Atoms, Box
 from mglm.base.copula import BoxCopula, Copula, Pair
 from mglm.base.evidence import CopulaEstimate, Evidence
 from mglm.base.interval import Interval
-from mglm.base.sides import Atoms, Sides
 from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.special import log1mexp
@@ -34,7 +34,7 @@ class Rotated(BoxCopula):
             raise AttributeError(f"a rotated copula has no attribute {name!r}")
         return getattr(self.inner, name)
 
-    def _turned(self, sides: Sides) -> Sides:
+    def _turned(self, sides: Box) -> Box:
         if self.rotation == 180:
             return [side.flipped() for side in sides]
         return [sides[1], sides[0].flipped()] if self.rotation == 90 else [sides[1].flipped(), sides[0]]
@@ -73,13 +73,13 @@ class Rotated(BoxCopula):
         lower, upper = self.tail_dependence()
         return [pairs[0]._replace(tau=-pairs[0].tau, lower_tail=lower, upper_tail=upper)]
 
-    def _loglik(self, sides: Sides) -> Array:
-        return self.inner._loglik(self._turned(sides))
+    def log_likelihood(self, sides: Box) -> Array:
+        return self.inner.log_likelihood(self._turned(sides))
 
-    def _scores(self, sides: Sides, free: Sequence[int]) -> Array:
+    def _scores(self, sides: Box, free: Sequence[int]) -> Array:
         return self.inner._scores(self._turned(sides), free)
 
-    def _derivatives(self, sides: Sides, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
+    def _derivatives(self, sides: Box, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
         return self.inner._derivatives(self._turned(sides), free, count)
 
     def _quantile_given_point(self, log_p: Array, log_point: Array, which: int) -> Array:
@@ -90,7 +90,7 @@ class Rotated(BoxCopula):
             return self.inner._quantile_given_point(log_p, point, place)
         return log1mexp(self.inner._quantile_given_point(log1mexp(log_p), point, place))
 
-    def _pair_masses(self, sides: Sides, margins: Sequence[Atoms]) -> Array:
+    def _pair_masses(self, sides: Box, margins: Sequence[Atoms]) -> Array:
         return self.inner._pair_masses(self._turned(sides), [atoms.flipped() for atoms in margins])
 
     def _uniforms_for(self, rng: np.random.Generator, draws: int, size: int, margins: Sequence[Atoms]) -> Array:

@@ -32,7 +32,7 @@ def estimate(copula: Any, evidence: Evidence) -> CopulaEstimate:
     given, ranges = copula._values(dim), copula._ranges(dim)
     free = np.flatnonzero(np.isnan(given)).tolist()
     if not free:
-        return CopulaEstimate(copula, float(evidence.totals([copula._loglik])[0]))
+        return CopulaEstimate(copula, float(evidence.totals([copula.log_likelihood])[0]))
     low, high = np.array([_reach(ranges[i]) for i in free]).T
 
     def at(z: Array, ends: bool = False) -> Any:
@@ -43,7 +43,7 @@ def estimate(copula: Any, evidence: Evidence) -> CopulaEstimate:
         return copula._at(values, dim)
 
     def on(rows: Evidence) -> Objective:
-        return lambda points: rows.totals([at(z)._loglik for z in points])
+        return lambda points: rows.totals([at(z).log_likelihood for z in points])
 
     def expanded(rows: Evidence) -> Expansion:
         return lambda z: rows.weight * rows.source.reduce(partial(_expand, at, ranges[free[0]], z, evidence.is_large))
@@ -58,7 +58,7 @@ def estimate(copula: Any, evidence: Evidence) -> CopulaEstimate:
     held = [i for i, x, a, b in zip(free, best.x, low, high, strict=True) if not max(a, -11.5) < x < min(b, 11.5)]
     stalled = [] if best.converged else [not_converged(copula)]
     fitted = at(best.x, ends=True)
-    value = np.fmax(best.value, evidence.totals([fitted._loglik])[0]) if held else best.value
+    value = np.fmax(best.value, evidence.totals([fitted.log_likelihood])[0]) if held else best.value
     return CopulaEstimate(fitted, float(value), free, held, findings=stalled)
 
 
@@ -73,7 +73,7 @@ def _expand(at: Callable[[Array], Any], interval: Interval, z: float, single: bo
     if single and (exact is None or not np.isfinite(exact).all()):
         exact = copula._expansion(block.sides, total)
     if exact is None:
-        return expansion_of(lambda points: np.array([total.of(at(x)._loglik(block.sides)) for x in points]))(z)
+        return expansion_of(lambda points: np.array([total.of(at(x).log_likelihood(block.sides)) for x in points]))(z)
     value, first, second = exact[0] + exact[1] * (theta - near), exact[1] + exact[2] * (theta - near), exact[2]
     behind, slope, ahead = free_slope(interval, from_free(interval, z + np.array([-1e-4, 0, 1e-4])))
     return np.array([value, first * slope, second * slope**2 + first * (ahead - behind) / 2e-4])

@@ -11,8 +11,8 @@ import numpy as np
 
 from mglm.base.archimedean import Archimedean, quantile_by_generator, tau_of_generator
 from mglm.base.archimedean_boxes import box_loglik
+from mglm.base.bounds import Box
 from mglm.base.interval import Interval
-from mglm.base.sides import Sides
 from mglm.copulas.bivariate import Bivariate
 from mglm.copulas.clayton import Clayton
 from mglm.copulas.joe import Joe
@@ -41,7 +41,7 @@ class _Composed(Bivariate):
             return value + slope if order else value
         return log_add(value + 2 * slope, self._outer._log_derivative(1, log_s) + bend)
 
-    def _loglik(self, sides: Sides) -> Array:
+    def log_likelihood(self, sides: Box) -> Array:
         return box_loglik(self._log_inverse, self._log_derivative, sides)
 
     def _quantile_given_point(self, log_p: Array, log_point: Array, which: int) -> Array:

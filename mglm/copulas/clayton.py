@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from mglm.base.archimedean import Frailty
+from mglm.base.bounds import Box, all_points, log_scale
 from mglm.base.interval import POSITIVE
 from mglm.base.search import Totals
-from mglm.base.sides import Sides, all_points, log_scale
 from mglm.numerics import Array
 from mglm.numerics.special import log_abs_expm1, softplus, weighted_powers
 
@@ -39,14 +39,14 @@ class Clayton(Frailty):
         shape = 1 / self.theta
         return np.log(shape + np.arange(order)).sum() - (shape + order) * softplus(log_t)
 
-    def _tame_logs(self, sides: Sides, single: bool = False) -> list[Array] | None:
+    def _tame_logs(self, sides: Box, single: bool = False) -> list[Array] | None:
         """log u, if u^−θ − 1 can neither overflow nor cancel, and so needs no logs itself."""
         if not all_points(sides) or self.theta < 0.01:
             return None
         logs = [side.on(log_scale, single) for side in sides]
         return logs if self.theta * min(float(log_u.min(initial=0)) for log_u in logs) > -600 else None
 
-    def _point_loglik(self, sides: Sides) -> Array:
+    def _point_loglik(self, sides: Box) -> Array:
         if (logs := self._tame_logs(sides)) is None:
             return super()._point_loglik(sides)
         theta, dim = self.theta, len(sides)
@@ -57,7 +57,7 @@ class Clayton(Frailty):
             - (dim + 1 / theta) * np.log(total)
         )
 
-    def _expansion(self, sides: Sides, total: Totals) -> tuple[Any, Any, Any] | None:
+    def _expansion(self, sides: Box, total: Totals) -> tuple[Any, Any, Any] | None:
         """With S = Σ u^−θ − (d − 1), whose derivatives over S are `first` and `second`."""
         if (logs := self._tame_logs(sides, total.single and self.theta > 0.3)) is None:
             return None

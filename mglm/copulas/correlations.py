@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from mglm.base.bounds import normal_scale
 from mglm.base.copula import Copula
 from mglm.base.evidence import CopulaEstimate, Evidence, Observed, not_converged
-from mglm.base.sides import normal_scale
 from mglm.errors import MglmError, listing
 from mglm.numerics import Array
 from mglm.numerics.maximise import ascent

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from mglm.base.bounds import Bounds, Box, all_points, normal_scale, patterns
 from mglm.base.copula import BoxCopula, Copula, Pair, pair_scores
 from mglm.base.evidence import CopulaEstimate, Evidence, Observed
 from mglm.base.interval import POSITIVE, Interval
 from mglm.base.search import Totals
-from mglm.base.sides import Side, Sides, all_points, normal_scale, patterns
 from mglm.copulas import correlations
 from mglm.errors import MglmError
 from mglm.numerics import Array, elliptic
@@ -76,12 +76,12 @@ class Gaussian(BoxCopula):
         indices = combinations(range(len(names)), 2)
         return [Copula._pairs(self._pair(i, j, len(names)), [names[i], names[j]])[0] for i, j in indices]
 
-    def _quantiles(self, sides: Sides, lower: bool = False) -> Array:
+    def _quantiles(self, sides: Box, lower: bool = False) -> Array:
         return np.array(
             [self._law.of_score(side.lower_on(normal_scale) if lower else side.on(normal_scale)) for side in sides]
         )
 
-    def _loglik(self, sides: Sides, points: Any = 256) -> Array:
+    def log_likelihood(self, sides: Box, points: Any = 256) -> Array:
         law, matrix, upper = self._law, self._matrix(len(sides)), self._quantiles(sides)
         if all_points(sides):
             return _density(law, upper, matrix)[0]
@@ -91,33 +91,33 @@ class Gaussian(BoxCopula):
             result[rows] += _box(law, matrix, kinds, lower[:, rows], upper[:, rows], points[rows])
         return result
 
-    def _expansion(self, sides: Sides, total: Totals) -> tuple[Any, Any, Any] | None:
+    def _expansion(self, sides: Box, total: Totals) -> tuple[Any, Any, Any] | None:
         """For a Gaussian pair of intervals. The few rows with a point, or with too small a mass, take differences."""
         if len(self.parameters) > 1 or len(sides) > 2 or any(side.all_points for side in sides):
             return None
-        rho, value = float(self._matrix(2)[0, 1]), self._loglik(sides)
+        rho, value = float(self._matrix(2)[0, 1]), self.log_likelihood(sides)
         mass = np.exp(value + sides[0].log_width + sides[1].log_width)
         first, second = normal_plane_slopes(self._quantiles(sides, lower=True), self._quantiles(sides), rho) / mass
         second -= first * first
         if (odd := np.flatnonzero(sides[0].is_point | sides[1].is_point | ~(mass > 1e-12) | ~np.isfinite(second))).size:
             h, few = 1e-3 * (1 - abs(rho)), [side.take(odd) for side in sides]
-            behind, ahead = (Gaussian(rho + step)._loglik(few) for step in (-h, h))
+            behind, ahead = (Gaussian(rho + step).log_likelihood(few) for step in (-h, h))
             first[odd], second[odd] = (ahead - behind) / (2 * h), (ahead - 2 * value[odd] + behind) / h**2
         return total.of(value), total.of(first), total.of(second)
 
-    def _log_mass(self, sides: Sides) -> Array:
-        return self._loglik(sides, 16_384 if sides[0].size <= 1000 else 2048)
+    def _log_mass(self, sides: Box) -> Array:
+        return self.log_likelihood(sides, 16_384 if sides[0].size <= 1000 else 2048)
 
     def _has_full_likelihood(self, evidence: Evidence) -> bool:
         return evidence.all_points or evidence.dim == 2
 
-    def _objective(self, sides: Sides, pairwise: bool) -> Array:
+    def _objective(self, sides: Box, pairwise: bool) -> Array:
         if not pairwise:
-            return self._loglik(sides)
+            return self.log_likelihood(sides)
         indices = combinations(range(len(sides)), 2)
-        return sum(self._pair(i, j, len(sides))._loglik([sides[i], sides[j]]) for i, j in indices)  # type: ignore[return-value]
+        return sum(self._pair(i, j, len(sides)).log_likelihood([sides[i], sides[j]]) for i, j in indices)  # type: ignore[return-value]
 
-    def _scores(self, sides: Sides, free: Sequence[int]) -> Array:
+    def _scores(self, sides: Box, free: Sequence[int]) -> Array:
         dim, h = len(sides), self._step
         pairs, pairwise = list(combinations(range(dim), 2)), self._pairwise or not all_points(sides)
         matrix, scores = self._matrix(dim), np.empty((len(free), sides[0].size))
@@ -139,7 +139,7 @@ class Gaussian(BoxCopula):
                 row *= (1 - matrix[i, j] ** 2) / 2
         return scores
 
-    def _derivatives(self, sides: Sides, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
+    def _derivatives(self, sides: Box, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
         """On points, the sums of a Gaussian's scores depend on the rows only through their cross products."""
         if len(self.parameters) > 1 or self._pairwise or not all_points(sides):
             return super()._derivatives(sides, free, count)
@@ -231,10 +231,10 @@ def _density(law: elliptic.Normal, x: Array, matrix: Array) -> tuple[Array, Arra
     return law.log_kernel(q, len(x)) - np.log(np.diag(root)).sum() - law.log_kernel(x * x, 1).sum(axis=0), q
 
 
-def _kinds(sides: Sides) -> list[tuple[Array, Array]]:
+def _kinds(sides: Box) -> list[tuple[Array, Array]]:
     """Rows by the kind of each side: 0 a point, 1 to 3 ever wider intervals, and 4 not observed."""
 
-    def kind(side: Side) -> Array:
+    def kind(side: Bounds) -> Array:
         ranks = (side.log_width > -4.0).astype(np.int8) + (side.log_width > -0.7) if len(sides) > 2 else 0
         return np.where(side.is_point, 0, np.where(side.log_width == 0, 4, 1 + ranks)).astype(np.int8)
 
@@ -267,4 +267,4 @@ def _full_loglik(copula: Gaussian, block: Observed, rows: int) -> float:
     points = 2 ** np.minimum(np.round(base + (0 if block.count is None else 0.75 * np.log2(block.count))), 16).astype(
         np.intp
     )
-    return weighted_sum(copula._loglik(block.sides, points), block.count)
+    return weighted_sum(copula.log_likelihood(block.sides, points), block.count)

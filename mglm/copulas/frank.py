@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from mglm.base.archimedean import Frailty
+from mglm.base.bounds import Box, all_points, uniform_scale
 from mglm.base.interval import NON_NEGATIVE, REAL, Interval
 from mglm.base.search import Totals
-from mglm.base.sides import Sides, all_points, uniform_scale
 from mglm.numerics import Array
 from mglm.numerics.special import log_abs_expm1, log_add, log_chance, log_hazard, softplus
 
@@ -39,8 +39,8 @@ class Frank(Frailty):
     def _is_mild(self) -> bool:
         return abs(self.theta) < 8
 
-    def _loglik(self, sides: Sides) -> Array:
-        return super()._loglik(sides) if abs(self.theta) > 1e-12 else np.zeros(sides[0].size)
+    def log_likelihood(self, sides: Box) -> Array:
+        return super().log_likelihood(sides) if abs(self.theta) > 1e-12 else np.zeros(sides[0].size)
 
     def _log_inverse(self, log_u: Array) -> Array:
         """ψ⁻¹ = −log r. Near u = 1 it comes from 1 − r, which has a form of its own that does not cancel."""
@@ -62,7 +62,7 @@ class Frank(Frailty):
         eulerian = np.log(np.polyval(_eulerian(order - 1), np.exp(log_z))) if order > 2 else 0.0
         return log_z + eulerian - order * log_rest - np.log(abs(theta))
 
-    def _point_loglik(self, sides: Sides) -> Array:
+    def _point_loglik(self, sides: Box) -> Array:
         theta, dim = self.theta, len(sides)
         # Beyond this, 1 − z loses too many digits outside logs.
         if abs(theta) > 15 or dim > 20:
@@ -82,7 +82,7 @@ class Frank(Frailty):
         z *= dim
         return np.subtract(rest, z, out=rest)
 
-    def _expansion(self, sides: Sides, total: Totals) -> tuple[Any, Any, Any] | None:
+    def _expansion(self, sides: Box, total: Totals) -> tuple[Any, Any, Any] | None:
         """For a pair, whose density is θ(1 − e^−θ)·pq/D² with p = e^−θu, q = e^−θv and D = p + q − pq − e^−θ."""
         if len(sides) > 2 or not all_points(sides) or not 0.02 < abs(self.theta) < 300:
             return None

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from mglm.base.archimedean import Frailty
+from mglm.base.bounds import Box, all_points, loglog_scale
 from mglm.base.interval import Interval
 from mglm.base.search import Totals
-from mglm.base.sides import Sides, all_points, loglog_scale
 from mglm.numerics import Array
 from mglm.numerics.special import log_polynomial, weighted_powers
 
@@ -46,7 +46,7 @@ class Gumbel(Frailty):
             return -np.exp(log_y)
         return log_polynomial(self._coefficients(order), log_y) - order * log_t - np.exp(log_y)
 
-    def _point_loglik(self, sides: Sides) -> Array:
+    def _point_loglik(self, sides: Box) -> Array:
         theta, dim = self.theta, len(sides)
         t, rest = np.zeros(sides[0].size), np.zeros(sides[0].size)
         for side in sides:
@@ -70,7 +70,7 @@ class Gumbel(Frailty):
         t *= 1 / theta - dim
         return np.add(rest, t, out=rest)
 
-    def _expansion(self, sides: Sides, total: Totals) -> tuple[Any, Any, Any] | None:
+    def _expansion(self, sides: Box, total: Totals) -> tuple[Any, Any, Any] | None:
         """For a pair.
 
         With x = log(−log u), t = Σ exp θx and y = t^(1/θ); `slope` and `bend` are derivatives of log y.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from mglm.base.bounds import Box
 from mglm.base.copula import BoxCopula
 from mglm.base.evidence import CopulaEstimate, Evidence
-from mglm.base.sides import Sides
 from mglm.numerics import Array
 
 
@@ -13,7 +13,7 @@ class Independence(BoxCopula):
 
     name = "independence"
 
-    def _loglik(self, sides: Sides) -> Array:
+    def log_likelihood(self, sides: Box) -> Array:
         return np.zeros(sides[0].size)
 
     def _uniforms(self, rng: np.random.Generator, n: int, dim: int) -> Array:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from mglm.base.bounds import Box
 from mglm.base.boxes import box_loglik
 from mglm.base.interval import Interval
-from mglm.base.sides import Sides
 from mglm.copulas.bivariate import Bivariate
 from mglm.copulas.gumbel import Gumbel
 from mglm.numerics import Array
@@ -48,7 +48,7 @@ class Tawn(Bivariate):
         rest, slope, _ = self._terms(-log_point, -log_u, 1 - which)
         return np.where(log_u == -np.inf, -np.inf, slope - rest)
 
-    def _loglik(self, sides: Sides) -> Array:
+    def log_likelihood(self, sides: Box) -> Array:
         if self._is_independence:
             return np.zeros(sides[0].size)
         first, second = sides

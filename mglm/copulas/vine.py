@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from mglm.base.bounds import Atoms, Box
 from mglm.base.copula import BoxCopula, Copula, Pair, pair_scores
 from mglm.base.evidence import CopulaEstimate, Evidence
 from mglm.base.interval import Interval
-from mglm.base.sides import Atoms, Sides
 from mglm.copulas.vine_draws import draw
 from mglm.copulas.vine_edges import FAMILIES, Conditionals, Edge
 from mglm.copulas.vine_selection import select
@@ -118,7 +118,7 @@ class Vine(BoxCopula):
             return super().cdf(u)
         return np.array([(self._draws <= point[:, None]).all(axis=0).mean() for point in columns.T])
 
-    def _pair_masses(self, sides: Sides, margins: Sequence[Atoms]) -> Array:
+    def _pair_masses(self, sides: Box, margins: Sequence[Atoms]) -> Array:
         """Exact in the first tree. Beyond it, exact given the responses between the two, which are drawn."""
         size, masses = sides[0].size, {}
         for edge in (edge for edge in self._edges if not edge.given):
@@ -139,12 +139,12 @@ class Vine(BoxCopula):
     def _draws(self) -> Array:
         return self._from_independent(sobol(_POINTS, self._dim))
 
-    def _loglik(self, sides: Sides) -> Array:
+    def log_likelihood(self, sides: Box) -> Array:
         known = Conditionals(self._edges, sides)
         active = (edge for edge in self._edges if edge.copula.name != "independence")
-        return sum((edge.copula._loglik(known.pair(edge)) for edge in active), np.zeros(sides[0].size))
+        return sum((edge.copula.log_likelihood(known.pair(edge)) for edge in active), np.zeros(sides[0].size))
 
-    def _scores(self, sides: Sides, free: Sequence[int]) -> Array:
+    def _scores(self, sides: Box, free: Sequence[int]) -> Array:
         """Each edge's own score, with the trees before it held fixed, as they were when it was fitted."""
         known, scores = Conditionals(self._edges, sides), [np.zeros((0, sides[0].size))]
         for edge, span in self._spans():
@@ -178,9 +178,9 @@ class Vine(BoxCopula):
             return np.hstack([draw(self._edges, x, np.arange(x.shape[1]), [Atoms()] * len(x)).uniforms for x in parts])
 
 
-def _mass(edge: Edge, pair: Sides) -> Array:
+def _mass(edge: Edge, pair: Box) -> Array:
     """Of intervals. One that has shrunk to a point has none."""
-    mass = np.exp(edge.copula._loglik(pair) + pair[0].log_width + pair[1].log_width)
+    mass = np.exp(edge.copula.log_likelihood(pair) + pair[0].log_width + pair[1].log_width)
     return np.where(pair[0].is_point | pair[1].is_point, 0.0, mass)
 
 

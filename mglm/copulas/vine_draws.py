@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mglm.base.bounds import Atoms, Bounds
 from mglm.base.conditioning import conditional_quantile
-from mglm.base.sides import Atoms, Side
 from mglm.copulas.vine_edges import Conditional, Edge
 from mglm.numerics import Array
 from mglm.numerics.special import log_add
@@ -21,7 +21,7 @@ class Draws(NamedTuple):
 
     uniforms: Array
     states: Array
-    sides: list[Side]
+    sides: list[Bounds]
     rows: Array
 
 
@@ -38,7 +38,7 @@ def _order(edges: Sequence[Edge]) -> list[tuple[int, list[Edge]]]:
 def draw(edges: Sequence[Edge], independent: Array, rows: Array, margins: Sequence[Atoms]) -> Draws:
     """Turns independent uniforms, (responses, draws), into the vine's. `rows` says which row each draw is of."""
     order, uniforms = _order(edges), np.empty(independent.shape)
-    known: dict[Conditional, Side] = {}
+    known: dict[Conditional, Bounds] = {}
     states, rows = rows, np.arange(rows.max(initial=-1) + 1)
     for turn, (response, chain) in enumerate(order):
         log_p, atoms = np.log(np.clip(independent[turn], 1e-17, 1 - 2.0**-53)), margins[response]
@@ -61,7 +61,7 @@ def draw(edges: Sequence[Edge], independent: Array, rows: Array, margins: Sequen
         lasting = np.bincount(states[quiet], minlength=rows.size) > 0
         parents = np.append(np.flatnonzero(lasting), states[rare])
         if usual is not None:
-            side = Side(np.append(usual.lower[lasting], side.lower), np.append(usual.upper[lasting], side.upper))
+            side = Bounds(np.append(usual.lower[lasting], side.lower), np.append(usual.upper[lasting], side.upper))
         states = (np.cumsum(lasting) - 1)[states]
         states[rare] = np.arange(parents.size - rare.size, parents.size)
         wanted = {key for _, later in order[turn + 1 :] for edge in later for key in edge.inputs}
@@ -74,8 +74,8 @@ def draw(edges: Sequence[Edge], independent: Array, rows: Array, margins: Sequen
 
 
 def _upwards(
-    links: list[tuple[Edge, int]], side: Side, known: dict[Conditional, Side], wanted: set[Conditional]
-) -> Side:
+    links: list[tuple[Edge, int]], side: Bounds, known: dict[Conditional, Bounds], wanted: set[Conditional]
+) -> Bounds:
     """A response's side given all the earlier ones. Whatever is `wanted` on the way is added to `known`."""
     for edge, which in links:
         other = known[edge.inputs[1 - which]]

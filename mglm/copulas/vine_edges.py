@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from mglm.base.bounds import Bounds, Box
 from mglm.base.conditioning import conditional_cdf
 from mglm.base.copula import Copula
 from mglm.base.rotation import rotate
-from mglm.base.sides import Side, Sides
 from mglm.copulas.bb import BB1, BB6, BB7, BB8
 from mglm.copulas.clayton import Clayton
 from mglm.copulas.elliptical import Gaussian, Student
@@ -73,24 +73,24 @@ class Edge:
         given = comma.join(names[i] for i in sorted(self.given))
         return f"{names[self.first]}{comma}{names[self.second]}" + (bar + given if given else "")
 
-    def conditional(self, pair: Sides, which: int) -> Side:
+    def conditional(self, pair: Box, which: int) -> Bounds:
         """One side given the other: each bound x becomes P(U ≤ x | the other side)."""
         side, other = pair[which], pair[1 - which]
         if self.copula.name == "independence":
             return side
         upper = conditional_cdf(self.copula, side.upper, other, which)
         lower = upper if side.all_points else np.minimum(conditional_cdf(self.copula, side.lower, other, which), upper)
-        return Side.between(lower, upper)
+        return Bounds.between(lower, upper)
 
 
 class Conditionals:
     """Works out conditional sides as they are needed, each once."""
 
-    def __init__(self, edges: Sequence[Edge], sides: Sides) -> None:
-        self._known: dict[Conditional, Side] = {(i, frozenset()): side for i, side in enumerate(sides)}
+    def __init__(self, edges: Sequence[Edge], sides: Box) -> None:
+        self._known: dict[Conditional, Bounds] = {(i, frozenset()): side for i, side in enumerate(sides)}
         self._makers = {output: (edge, which) for edge in edges for which, output in enumerate(edge.outputs)}
 
-    def __getitem__(self, wanted: Conditional) -> Side:
+    def __getitem__(self, wanted: Conditional) -> Bounds:
         if wanted not in self._known:
             edge, which = self._makers[wanted]
             pair = self.pair(edge)
@@ -101,5 +101,5 @@ class Conditionals:
                 kept[key] = self._known[wanted]
         return self._known[wanted]
 
-    def pair(self, edge: Edge) -> list[Side]:
+    def pair(self, edge: Edge) -> list[Bounds]:
         return [self[wanted] for wanted in edge.inputs]

@@ -10,10 +10,10 @@ from itertools import combinations
 
 import numpy as np
 
+from mglm.base.bounds import Bounds, Box
 from mglm.base.copula import Copula
 from mglm.base.evidence import CopulaEstimate, Evidence
 from mglm.base.rotation import rotate
-from mglm.base.sides import Side, Sides
 from mglm.copulas.elliptical import Student
 from mglm.copulas.frank import Frank
 from mglm.copulas.independence import Independence
@@ -69,7 +69,7 @@ def _spanning_tree(options: list[tuple[frozenset[int], frozenset[int], Edge]]) -
     return tree
 
 
-def _next_tree(edges: list[Edge], available: list[Conditional], sides: Sides) -> list[Side]:
+def _next_tree(edges: list[Edge], available: list[Conditional], sides: Box) -> list[Bounds]:
     pairs = [[sides[available.index(side)] for side in edge.inputs] for edge in edges]
     return [edge.conditional(pair, which) for edge, pair in zip(edges, pairs, strict=True) for which in (0, 1)]
 
@@ -122,7 +122,7 @@ def _hope(copula: Copula, evidence: Evidence) -> float:
         return np.inf
     start, h = copula._at(np.array(inner._guess), 2), 0.01
     for _ in range(2):
-        behind, here, ahead = evidence.totals([start._moved(2, [0], [step])._loglik for step in (-h, 0, h)])
+        behind, here, ahead = evidence.totals([start._moved(2, [0], [step]).log_likelihood for step in (-h, 0, h)])
         first, second = (ahead - behind) / (2 * h), (ahead - 2 * here + behind) / h**2
         step = float(np.clip(-first / second, -1, 1) if second < 0 else np.sign(first))
         start = start._moved(2, [0], [np.nan_to_num(step)])
@@ -135,4 +135,4 @@ def _hope(copula: Copula, evidence: Evidence) -> float:
 def _has_heavy_tails(evidence: Evidence, estimates: dict[str, CopulaEstimate]) -> bool:
     """Student's copula is slow to fit, so it is tried only where a step towards it from the Gaussian gains."""
     gaussian = estimates["gaussian"]
-    return bool(evidence.totals([Student(gaussian.copula.rho, 100.0)._loglik])[0] > gaussian.loglik)
+    return bool(evidence.totals([Student(gaussian.copula.rho, 100.0).log_likelihood])[0] > gaussian.loglik)

@@ -11,11 +11,17 @@ from mglm import registry
 from mglm.base.copula import Copula
 from mglm.base.evidence import CopulaEstimate, Evidence
 from mglm.base.interval import from_free, to_free
+from mglm.base.parameters import ranges_of, values_of, with_values
 from mglm.dependence import checks, ifm
 from mglm.dependence.godambe import godambe
 from mglm.dependence.joint import fit_joint, uses_hessian
 from mglm.dependence.result import ModelResult, Tried
 from mglm.dependence.stack import MOST_PARAMETERS
+from mglm.dependence.structure import (
+    has_full_likelihood,
+    is_independence,
+    is_vine,
+)
 from mglm.errors import MglmError
 from mglm.findings import Finding, Kind, of_kind
 from mglm.margins.fitting import Fitted
@@ -42,7 +48,7 @@ def fit_dependence(
 ) -> ModelResult:
     result = ModelResult(margins, CopulaEstimate(registry.copula("independence"), 0.0), fitted.n_obs, configuration)
     joined = [margins[i].marginal for i in result.roles.joined]
-    if len(joined) < 2 or all(copula.name == "independence" for copula in copulas):
+    if len(joined) < 2 or all(is_independence(copula) for copula in copulas):
         if len(joined) < 2:
             result.estimate.notes.append("Only one margin is not conditional on another, so there is no copula to fit.")
         result = replace(result, candidates=(_tried(ifm.Candidate("independence", result.estimate), margins),))
@@ -60,7 +66,7 @@ def fit_dependence(
     if configuration.get("method") == "joint":
         return _jointly(_released(result) if selected else result, fitted.data, evidence)
     estimate.findings += [
-        checks.selection_finding(*names, estimate.copula._has_full_likelihood(evidence)) for names in selected
+        checks.selection_finding(*names, has_full_likelihood(estimate.copula, evidence)) for names in selected
     ]
     points = evidence.all_points
     del evidence
@@ -70,13 +76,13 @@ def fit_dependence(
 def _released(result: ModelResult) -> ModelResult:
     """For a joint fit from a biased start: a bound that the two stages ended on says nothing, nor does their choice."""
     estimate, dim = result.estimate, result.stack.dim
-    if len(result.candidates) > 1 or estimate.copula.name == "vine":
+    if len(result.candidates) > 1 or is_vine(estimate.copula):
         text = (
             "A response is not missing at random, which misleads the two-stage fits that chose the copula. Fit each "
             "candidate on its own with method='joint', and compare their AIC."
         )
         estimate.findings.append(Finding(Kind.NOT_AT_RANDOM, text))
-    values, ranges, moved = estimate.copula._values(dim), estimate.copula._ranges(dim), []
+    values, ranges, moved = values_of(estimate.copula, dim), ranges_of(estimate.copula, dim), []
     for i in estimate.free:
         if to_free(ranges[i], values[i]) < _NEAR_ITS_LEAST and np.isfinite(ranges[i].low):
             values[i] = from_free(ranges[i], _NEAR_ITS_LEAST)
@@ -86,7 +92,8 @@ def _released(result: ModelResult) -> ModelResult:
     held = [i for i in estimate.held if i not in moved]
     findings = [finding for finding in estimate.findings if held or finding.kind != Kind.BOUNDARY]
     return replace(
-        result, estimate=replace(estimate, copula=estimate.copula._at(values, dim), held=held, findings=findings)
+        result,
+        estimate=replace(estimate, copula=with_values(estimate.copula, values, dim), held=held, findings=findings),
     )
 
 
@@ -102,7 +109,7 @@ def _tried(candidate: ifm.Candidate, margins: Sequence[MarginResult]) -> Tried:
 
 def _with_errors(result: ModelResult, data: Data, all_points: bool) -> ModelResult:
     stack, reason = result.stack, ""
-    if any(glm.recipe.estimator == "cfe" for glm in stack.glms):
+    if any(glm.spec.estimator == "cfe" for glm in stack.glms):
         reason = "the closed form alone does not solve the score equations. Use estimator='os-cfe' or 'auto'"
     elif stack.vector.size > MOST_PARAMETERS:
         reason = f"the model has more than {MOST_PARAMETERS:,} parameters. Pool thin levels with lump()"
@@ -119,7 +126,7 @@ def _with_errors(result: ModelResult, data: Data, all_points: bool) -> ModelResu
 
 def _jointly(result: ModelResult, data: Data, evidence: Evidence) -> ModelResult:
     stack, estimate = result.stack, result.estimate
-    if not stack.copula._has_full_likelihood(evidence):
+    if not has_full_likelihood(stack.copula, evidence):
         raise MglmError(
             f"method='joint' needs an exact likelihood, which the {stack.copula.name} copula lacks for more than two "
             "responses with counts or zeros. Use method='ifm', an Archimedean copula, or a 'vine'."
@@ -156,7 +163,7 @@ def _jointly(result: ModelResult, data: Data, evidence: Evidence) -> ModelResult
 def _restated(fit: GlmFit, data: Data) -> GlmFit:
     """A margin's own statistics at the joint estimate."""
     glm = fit.glm
-    if glm.recipe.by_variance:
+    if glm.spec.by_variance:
         sums, residual_df = residual_sums(glm, data), fit.n_obs - glm.beta.size
         fit = replace(fit, deviance=sums.deviance, pearson=sums.pearson / residual_df if residual_df > 0 else np.nan)
     value = float(data.source.reduce(lambda block: loglik(glm, block))[0])

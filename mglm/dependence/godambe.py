@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from mglm.base.sides import all_points
+from mglm.base.bounds import all_points
 from mglm.data.block import Block, rows_at_once
 from mglm.data.progress import watched
 from mglm.data.source import add_up
+from mglm.dependence.equations import copula_scores, scores_and_slopes
 from mglm.dependence.stack import Neighbourhood, Stack
+from mglm.design.products import Maps, Piece, Pieces, cross
 from mglm.margins.channels import assemble, row_derivatives
-from mglm.margins.law import likelihood_weights, prior_weights
+from mglm.margins.distribution import likelihood_weights, prior_weights
 from mglm.margins.parameters import Data
-from mglm.margins.pieces import Maps, Piece, Pieces, cross
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance, Information
 from mglm.numerics.special import product
@@ -122,7 +123,7 @@ def _sums(stack: Stack, block: Block, coupled: bool) -> tuple[Any, Any, Any, Any
     pieces: list[Pieces] = list(around.pieces)
     slopes = coupling = None
     if stack.free:
-        own, slopes = stack.copula._derivatives(around.sides(np.zeros(around.channels)), stack.free, block.count)
+        own, slopes = scores_and_slopes(stack.copula, around.sides(np.zeros(around.channels)), stack.free, block.count)
         pieces.append([Piece("", None, 1, np.ascontiguousarray(own.T))])
         coupling = _coupling_sums(around, own) if coupled else None
     products = {}
@@ -143,10 +144,10 @@ def _margin_terms(around: Neighbourhood) -> tuple[list[Array], dict[tuple[int, i
     scores: list[Array] = []
     information = {}
     for near in around.flat:
-        family, first = near.glm.recipe.family, len(scores)
+        family, first = near.glm.spec.family, len(scores)
         slopes, bends = (
             row_derivatives(near.loglik, near.steps)[1:]
-            if not near.glm.recipe.by_variance
+            if not near.glm.spec.by_variance
             else near.orthogonal_derivatives()
         )
         weights = likelihood_weights(family, near.rows)
@@ -160,7 +161,7 @@ def _margin_terms(around: Neighbourhood) -> tuple[list[Array], dict[tuple[int, i
 
 def _coupling_alone(stack: Stack, block: Block) -> dict[int, Any]:
     around = Neighbourhood(stack, block, _STEP)
-    return _coupling_sums(around, stack.copula._scores(around.sides(np.zeros(around.channels)), stack.free))
+    return _coupling_sums(around, copula_scores(stack.copula, around.sides(np.zeros(around.channels)), stack.free))
 
 
 def _coupling_sums(around: Neighbourhood, own: Array) -> dict[int, Any]:
@@ -171,7 +172,9 @@ def _coupling_sums(around: Neighbourhood, own: Array) -> dict[int, Any]:
     share = 0.003 if all_points(around.sides(np.zeros(around.channels))) else 0.05
     for margin in stack.joined:
         for channel in range(around.edges[margin], around.edges[margin + 1]):
-            change = stack.copula._scores(around.sides(share * np.eye(around.channels)[channel]), stack.free) - own
+            change = (
+                copula_scores(stack.copula, around.sides(share * np.eye(around.channels)[channel]), stack.free) - own
+            )
             piece = Piece("", None, 1, np.ascontiguousarray(change.T))
             sums[channel] = cross([piece], around.pieces[channel], weights / (share * around.steps[channel]))
     return sums

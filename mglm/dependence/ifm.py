@@ -41,7 +41,7 @@ def observe(marginals: Sequence[Marginal], block: Block) -> Observed:
 def evidence_of(marginals: Sequence[Marginal], fitted: Fitted) -> Evidence:
     data, names = fitted.data, tuple(marginal.name for marginal in marginals)
     for marginal in marginals:
-        if not np.isfinite(fitted.fits[marginal.main.recipe].loglik):
+        if not np.isfinite(fitted.fits[marginal.main.spec].loglik):
             raise MglmError(
                 f"Margin {marginal.name!r}: the response is constant, or its formula fits it exactly, so nothing is "
                 "left for a copula to join. Remove that margin."
@@ -57,15 +57,15 @@ def evidence_of(marginals: Sequence[Marginal], fitted: Fitted) -> Evidence:
 
 
 def _is_continuous(marginal: Marginal, fitted: Fitted) -> bool:
-    recipe = marginal.main.recipe
-    whole = recipe.role == "whole" and recipe.censored is None and fitted.fits[recipe].n_obs == fitted.n_obs
-    return whole and not (recipe.family.discrete or recipe.family.zero_mass)
+    spec = marginal.main.spec
+    whole = spec.role == "whole" and spec.censored is None and fitted.fits[spec].n_obs == fitted.n_obs
+    return whole and not (spec.family.discrete or spec.family.zero_mass)
 
 
 def check_responses(marginals: Sequence[Marginal], fitted: Fitted) -> None:
     """Refuses a constant response, and two that are the same but for their units."""
     data, pairs = fitted.data, list(combinations(range(len(marginals)), 2))
-    keys = [marginal.main.recipe.response.key for marginal in marginals]
+    keys = [marginal.main.spec.response.key for marginal in marginals]
 
     def extremes(block: Block) -> list[Array]:
         y = [np.asarray(block.columns[key]) for key in keys]

@@ -6,16 +6,17 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from mglm.base.parameters import moved
 from mglm.data.block import Block, rows_at_once
 from mglm.data.progress import watched
 from mglm.data.source import add_up
 from mglm.dependence.stack import Neighbourhood, Stack
+from mglm.design.products import ONES
 from mglm.errors import MglmError
 from mglm.margins.channels import Summit, Sums, ascend, channel_sums, row_derivatives
+from mglm.margins.distribution import prior_weights
 from mglm.margins.glm import SCALAR
-from mglm.margins.law import prior_weights
 from mglm.margins.parameters import Data
-from mglm.margins.pieces import ONES
 from mglm.numerics import Array
 from mglm.numerics.special import product, weighted_sum
 
@@ -59,7 +60,7 @@ def _row_loglik(around: Neighbourhood) -> Callable[[Array], Array]:
             known[key] = sum(
                 around.widened(
                     near,
-                    product(near.loglik(share), prior_weights(near.glm.recipe.family, near.rows)),
+                    product(near.loglik(share), prior_weights(near.glm.spec.family, near.rows)),
                 )
                 for near, share in around.moves(index, move)
             )
@@ -67,8 +68,8 @@ def _row_loglik(around: Neighbourhood) -> Callable[[Array], Array]:
 
     def loglik(move: Array) -> Array:
         own = move[around.channels :]
-        copula = stack.copula._moved(stack.dim, stack.free, own * _STEP) if own.any() else stack.copula
-        return copula._loglik(around.sides(move)) + sum(margin(i, move) for i in range(len(stack.marginals)))
+        copula = moved(stack.copula, stack.dim, stack.free, own * _STEP) if own.any() else stack.copula
+        return copula.log_likelihood(around.sides(move)) + sum(margin(i, move) for i in range(len(stack.marginals)))
 
     return loglik
 

@@ -9,8 +9,12 @@ import numpy as np
 
 from mglm.base.copula import Copula
 from mglm.base.evidence import CopulaEstimate
+from mglm.base.parameters import check_dim, values_of
 from mglm.dependence.roles import Roles
 from mglm.dependence.stack import Stack
+from mglm.dependence.structure import (
+    is_independence,
+)
 from mglm.errors import MglmError
 from mglm.findings import Finding
 from mglm.margins.result import MarginResult, independent
@@ -73,14 +77,14 @@ class ModelResult:
 
     def with_copula(self, copula: Copula) -> "ModelResult":
         dim = self.stack.dim
-        copula._check_dim(dim)
-        if np.isnan(copula._values(dim)).any():
+        check_dim(copula, dim)
+        if np.isnan(values_of(copula, dim)).any():
             raise MglmError(
                 f"with_copula needs every parameter, as in 'gumbel(theta=2)', but {copula} leaves some open. "
                 "To estimate them, fit a Model with that copula."
             )
         size = self.stack.vector.size - len(self.stack.free)
-        estimate = CopulaEstimate(copula, 0.0 if copula.name == "independence" else np.nan)
+        estimate = CopulaEstimate(copula, 0.0 if is_independence(copula) else np.nan)
         estimate.notes.append("This copula was given, not fitted, and has not been evaluated on the data.")
         covariance = None if self.covariance is None else self.covariance[:size, :size]
         configuration = {**self.configuration, "copula": str(copula)}

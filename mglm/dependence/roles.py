@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mglm.errors import MglmError
-from mglm.margins.recipe import Recipe
+from mglm.margins.rows import GlmSpec
 
 
 @dataclass(frozen=True)
@@ -20,24 +20,24 @@ class Roles:
         return tuple(i for i in self.order if i not in self.parents)
 
     @classmethod
-    def of(cls, recipes: Sequence[Recipe]) -> "Roles":
-        """From each margin's main recipe."""
-        responses = [recipe.response for recipe in recipes]
+    def of(cls, specs: Sequence[GlmSpec]) -> "Roles":
+        """From each margin's main GLM."""
+        responses = [spec.response for spec in specs]
         for response, times in Counter(responses).items():
             if times > 1:
                 raise MglmError(f"The response {response.name!r} has {times} margins. Keep one of them.")
-        parents = {i: responses.index(r.exposure) for i, r in enumerate(recipes) if r.exposure in responses}
+        parents = {i: responses.index(r.exposure) for i, r in enumerate(specs) if r.exposure in responses}
         for child, parent in parents.items():
-            _check_parent(recipes[child], recipes[parent])
-        order = [i for i in range(len(recipes)) if i not in parents]
+            _check_parent(specs[child], specs[parent])
+        order = [i for i in range(len(specs)) if i not in parents]
         for known in order:
             order += [child for child, parent in parents.items() if parent == known]
-        if len(order) < len(recipes):
+        if len(order) < len(specs):
             raise MglmError("Some margins are one another's exposure, in a circle. One of them needs a real exposure.")
         return cls(parents, tuple(order))
 
 
-def _check_parent(child: Recipe, parent: Recipe) -> None:
+def _check_parent(child: GlmSpec, parent: GlmSpec) -> None:
     subject = f"Margin {child.response.name!r} has the response {parent.response.name!r} as its exposure"
     if not parent.family.discrete:
         raise MglmError(f"{subject}, which must then be a count. Give that margin a family such as poisson.")
@@ -45,13 +45,13 @@ def _check_parent(child: Recipe, parent: Recipe) -> None:
         raise MglmError(f"{subject}, which already says whether there is a claim. Leave occurrence out.")
 
 
-def check_inputs(margins: Sequence[Sequence[Recipe]]) -> None:
+def check_inputs(margins: Sequence[Sequence[GlmSpec]]) -> None:
     """A response may feed another margin only as its exposure; any other use gives no joint distribution."""
-    responses = [recipes[-1].response for recipes in margins]
-    for recipes in margins:
-        main = recipes[-1]
+    responses = [specs[-1].response for specs in margins]
+    for specs in margins:
+        main = specs[-1]
         others = {r.name for r in responses if r != main.response}
-        inputs = (v for recipe in recipes for v in recipe.inputs if v is not main.censored)
+        inputs = (v for spec in specs for v in spec.inputs if v is not main.censored)
         for variable in (v for v in inputs if not (v is main.exposure and v in responses)):
             if used := others.intersection(variable.uses):
                 name = min(used)

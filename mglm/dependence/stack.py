@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mglm.base.bounds import Bounds
 from mglm.base.copula import Copula
 from mglm.base.interval import REAL, free_slope, from_free, to_free
-from mglm.base.sides import Side
+from mglm.base.parameters import ranges_of, values_of, with_values
 from mglm.data.block import Block
+from mglm.design.products import ONES, Maps, Pieces, scatter
 from mglm.margins.glm import Glm, Nearby
 from mglm.margins.marginal import Marginal
-from mglm.margins.pieces import ONES, Maps, Pieces, scatter
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 
@@ -50,17 +51,17 @@ class Stack:
 
     @cached_property
     def vector(self) -> Array:
-        values, ranges = self.copula._values(self.dim), self.copula._ranges(self.dim)
+        values, ranges = values_of(self.copula, self.dim), ranges_of(self.copula, self.dim)
         return np.concatenate([*(m.vector for m in self.marginals), [to_free(ranges[i], values[i]) for i in self.free]])
 
     def at(self, vector: Array) -> "Stack":
         *parts, own = np.split(vector, np.cumsum([marginal.vector.size for marginal in self.marginals]))
-        values, ranges = self.copula._values(self.dim), self.copula._ranges(self.dim)
+        values, ranges = values_of(self.copula, self.dim), ranges_of(self.copula, self.dim)
         for i, z in zip(self.free, own, strict=True):
             values[i] = from_free(ranges[i], z)
         marginals = tuple(marginal.at(part) for marginal, part in zip(self.marginals, parts, strict=True))
         return replace(
-            self, marginals=marginals, copula=self.copula._at(values, self.dim) if self.free else self.copula
+            self, marginals=marginals, copula=with_values(self.copula, values, self.dim) if self.free else self.copula
         )
 
     def drawn(self, rng: np.random.Generator, covariance: Covariance) -> "Stack":
@@ -77,11 +78,11 @@ class Stack:
 
     @cached_property
     def _has_an_end(self) -> Array:
-        of_copula = self.copula._ranges(self.dim)
+        of_copula = ranges_of(self.copula, self.dim)
         ranges = [
             interval
             for glm in self.glms
-            for interval in (*[REAL] * glm.beta.size, *(glm.recipe.family.parameters[name] for name in glm.free))
+            for interval in (*[REAL] * glm.beta.size, *(glm.spec.family.parameters[name] for name in glm.free))
         ]
         return np.array(
             [np.isfinite([own.low, own.high]).any() for own in (*ranges, *(of_copula[i] for i in self.free))]
@@ -89,7 +90,7 @@ class Stack:
 
     def reporting(self) -> Any:
         """The derivative of the reported parameters by the vector."""
-        values, ranges = self.copula._values(self.dim), self.copula._ranges(self.dim)
+        values, ranges = values_of(self.copula, self.dim), ranges_of(self.copula, self.dim)
         blocks = [block for glm in self.glms for block in (glm.design.reporting, np.diag(glm.slopes))]
         return sparse.csr_array(
             sparse.block_diag([*blocks, np.diag([free_slope(ranges[i], values[i]) for i in self.free])])
@@ -101,12 +102,10 @@ class Neighbourhood:
 
     def __init__(self, stack: Stack, block: Block, h: float) -> None:
         self.stack, self.block = stack, block
-        self.nearby = [
-            [Nearby(glm, glm.recipe.rows(block), h) for glm in marginal.glms] for marginal in stack.marginals
-        ]
+        self.nearby = [[Nearby(glm, glm.spec.rows(block), h) for glm in marginal.glms] for marginal in stack.marginals]
         self.flat = [near for own in self.nearby for near in own]
         self.edges = np.cumsum([0, *(sum(len(near.steps) for near in own) for own in self.nearby)])
-        self._sides: dict[tuple[Any, ...], Side] = {}
+        self._sides: dict[tuple[Any, ...], Bounds] = {}
 
     @property
     def channels(self) -> int:
@@ -135,7 +134,7 @@ class Neighbourhood:
         cuts = np.cumsum([len(near.steps) for near in own])[:-1]
         return list(zip(own, np.split(move[self.edges[margin] : self.edges[margin + 1]], cuts), strict=True))
 
-    def sides(self, move: Array) -> Sequence[Side]:
+    def sides(self, move: Array) -> Sequence[Bounds]:
         sides = []
         for i in self.stack.joined:
             key = (i, *move[self.edges[i] : self.edges[i + 1]])

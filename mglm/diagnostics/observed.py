@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mglm.base.sides import Side
+from mglm.base.bounds import Bounds
 from mglm.data.block import Block
 from mglm.data.columns import Labels
 from mglm.data.source import Source
+from mglm.design.encodings import level_order
+from mglm.design.products import scatter
+from mglm.design.survey import Histogram, Levels
 from mglm.errors import MglmError, check_count
 from mglm.formula.opening import new_data, open_prepared
 from mglm.formula.preparing import Preparation
 from mglm.formula.variables import Variable, as_column
-from mglm.margins.encodings import level_order
-from mglm.margins.law import likelihood_weights
-from mglm.margins.pieces import scatter
+from mglm.margins.distribution import likelihood_weights
 from mglm.margins.result import MarginResult, readings_of
 from mglm.margins.summing_up import row_deviances
-from mglm.margins.survey import Histogram, Levels
 from mglm.numerics import Array
 from mglm.numerics.special import log_add, product
 from mglm.portfolio.book import grouping
@@ -44,10 +44,10 @@ def open_observed(
 def _columns(margin: MarginResult, whole: Block) -> tuple[Block, Array]:
     """The rows with information, and for each its exposure, actual and expected, all weighted."""
     marginal = margin.marginal
-    first, recipe = marginal.glms[0].recipe.rows(whole), marginal.main.recipe
+    first, spec = marginal.glms[0].spec.rows(whole), marginal.main.spec
     block = first.block
-    exposure = np.ones(block.size) if recipe.exposure is None else block.columns[recipe.exposure.key]
-    columns = np.array([exposure, block.columns[recipe.response.key], marginal.mean(block)])
+    exposure = np.ones(block.size) if spec.exposure is None else block.columns[spec.exposure.key]
+    columns = np.array([exposure, block.columns[spec.response.key], marginal.mean(block)])
     return block, np.asarray(product(columns, first.weights, block.count))
 
 
@@ -112,16 +112,16 @@ def _fit_measures(margin: MarginResult, block: Block) -> Array:
     """Each row's deviance and log-likelihood."""
     measures = np.zeros((2, block.size))
     for glm in margin.marginal.glms:
-        rows = glm.recipe.rows(block)
-        deviance = row_deviances(glm, rows) if glm.recipe.by_variance else np.full(rows.y.size, np.nan)
-        loglik = product(glm.law(rows).loglik(rows.y, rows.censored), likelihood_weights(glm.recipe.family, rows))
+        rows = glm.spec.rows(block)
+        deviance = row_deviances(glm, rows) if glm.spec.by_variance else np.full(rows.y.size, np.nan)
+        loglik = product(glm.law(rows).loglik(rows.y, rows.censored), likelihood_weights(glm.spec.family, rows))
         measures += [scatter(values, rows.index, block.size) for values in (deviance, loglik)]
     return measures
 
 
-def checked_side(margin: MarginResult, block: Block) -> Side:
+def checked_side(margin: MarginResult, block: Block) -> Bounds:
     for glm in margin.marginal.glms:
-        glm.new_rows(glm.recipe.rows(block).block)
+        glm.new_rows(glm.spec.rows(block).block)
     return margin.marginal.side(block)
 
 
@@ -129,7 +129,7 @@ def quantile_residuals(margin: MarginResult, source: Source[Block], rng: np.rand
     """Dunn and Smyth (1996): the normal score of a uniform draw from each row's interval. Also the rows' places."""
 
     def parts(block: Block) -> tuple[Array, Array]:
-        side, first = checked_side(margin, block), margin.marginal.glms[0].recipe.rows(block)
+        side, first = checked_side(margin, block), margin.marginal.glms[0].spec.rows(block)
         mean = scatter(margin.marginal.mean(first.block), first.index, block.size, np.nan)
         return np.asarray(block.places), np.array([side.lower, np.where(side.is_point, -np.inf, side.log_width), mean])
 

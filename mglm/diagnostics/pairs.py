@@ -5,14 +5,15 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from mglm.base.bounds import Atoms, Bounds
 from mglm.base.copula import Copula
-from mglm.base.sides import Atoms, Side
 from mglm.data.block import Block, rows_at_once
 from mglm.data.source import Source
 from mglm.dependence.result import ModelResult
+from mglm.dependence.structure import pair_masses
+from mglm.design.products import scatter
 from mglm.diagnostics.observed import checked_side
 from mglm.errors import MglmError
-from mglm.margins.pieces import scatter
 from mglm.margins.result import MarginResult
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
@@ -23,17 +24,13 @@ _LARGE = 0.9
 
 
 def _has_zeros(margin: MarginResult) -> bool:
-    recipe = margin.specification.main
-    return (
-        recipe.role == "amount"
-        or recipe.family.zero_mass
-        or (recipe.family.discrete and recipe.family.support.low == 0)
-    )
+    spec = margin.specification.main
+    return spec.role == "amount" or spec.family.zero_mass or (spec.family.discrete and spec.family.support.low == 0)
 
 
 def _events(margin: MarginResult, block: Block) -> tuple[Array, Array, Atoms]:
     """For each row, log P(no claim) and whether there was one, with NaN for rows that say nothing; and the atoms."""
-    side, first = checked_side(margin, block), margin.marginal.glms[0].recipe.rows(block)
+    side, first = checked_side(margin, block), margin.marginal.glms[0].spec.rows(block)
     atoms = Inverter(margin.marginal, first.block, 1).atoms
     if _has_zeros(margin) and atoms.usual is not None:
         quiet, claimed = atoms.usual.upper, scatter((first.y > 0) * 1.0, first.index, block.size)
@@ -51,16 +48,16 @@ def _on_all_rows(atoms: Atoms, index: Array | None, size: int) -> Atoms:
     upper = np.full(index.size, -np.inf) if atoms.usual is None else atoms.usual.upper
     place = scatter(np.arange(index.size), index, size)
     return Atoms(
-        Side(np.full(size, -np.inf), scatter(upper, index, size)), lambda x, rows: atoms.around(x, place[rows])
+        Bounds(np.full(size, -np.inf), scatter(upper, index, size)), lambda x, rows: atoms.around(x, place[rows])
     )
 
 
 def _sums(margins: list[MarginResult], copula: Copula, block: Block) -> Array:
     """(pairs, 4)."""
     quiet, claimed, atoms = zip(*(_events(margin, block) for margin in margins), strict=True)
-    tails = [Side(np.minimum(np.nan_to_num(own, nan=-1.0), -1e-14), np.zeros(block.size)) for own in quiet]
+    tails = [Bounds(np.minimum(np.nan_to_num(own, nan=-1.0), -1e-14), np.zeros(block.size)) for own in quiet]
     table = []
-    for (i, j), mass in zip(combinations(range(len(tails)), 2), copula._pair_masses(tails, atoms), strict=True):
+    for (i, j), mass in zip(combinations(range(len(tails)), 2), pair_masses(copula, tails, atoms), strict=True):
         rows = np.flatnonzero(~np.isnan(quiet[i] + quiet[j]))
         columns = (np.ones(block.size), claimed[i] * claimed[j], mass, np.exp(tails[i].log_width + tails[j].log_width))
         table.append([weighted_sum(x[rows], None if block.count is None else block.count[rows]) for x in columns])

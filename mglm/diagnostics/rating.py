@@ -8,21 +8,21 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from mglm.design.design import Design, digits, number
+from mglm.design.encodings import Factor
+from mglm.design.terms import Columns
 from mglm.margins.checks.existence import finite_bases
-from mglm.margins.columns import Columns
-from mglm.margins.design import Design, digits, number
-from mglm.margins.encodings import Factor
-from mglm.margins.recipe import Recipe
 from mglm.margins.result import MarginResult
+from mglm.margins.rows import GlmSpec
 from mglm.margins.summing_up import GlmFit
 
 COLUMNS = ["factor", "level", "relativity", "lower", "upper", "exposure", "observed", "fitted"]
 RATIO = "ratio of means"
 
 
-def meaning(recipe: Recipe) -> tuple[str, bool]:
+def meaning(spec: GlmSpec) -> tuple[str, bool]:
     """What a relativity is under this link, and whether it is the exponential of a difference in η."""
-    link, on_logs = recipe.link, recipe.family._transform is np.log
+    link, on_logs = spec.link, spec.family._transform is np.log
     if on_logs:
         return (RATIO, True) if link.name == "identity" else (f"difference in {link} of the mean of log y", False)
     if link.multiplicative:
@@ -41,18 +41,18 @@ def rating_table(margin: MarginResult) -> pd.DataFrame:
         parts = list(_term_tables(fit))
         table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=COLUMNS)
         if len(margin.fits) > 1:
-            table["part"] = fit.glm.recipe.role
-        if len(margin.fits) > 1 or meaning(fit.glm.recipe)[0] != RATIO:
-            table["meaning"] = meaning(fit.glm.recipe)[0]
+            table["part"] = fit.glm.spec.role
+        if len(margin.fits) > 1 or meaning(fit.glm.spec)[0] != RATIO:
+            table["meaning"] = meaning(fit.glm.spec)[0]
         tables.append(table)
     return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
 
 
 def _term_tables(fit: GlmFit) -> Iterator[pd.DataFrame]:
-    design, (_, exponential) = fit.glm.design, meaning(fit.glm.recipe)
+    design, (_, exponential) = fit.glm.design, meaning(fit.glm.spec)
     totals = {term: fit.totals[term.text] for term in design.terms if term.text in fit.totals}
     with np.errstate(invalid="ignore"):
-        bases = finite_bases(fit.glm.recipe, design, {t: (own[0], own[1] / own[0]) for t, own in totals.items()})
+        bases = finite_bases(fit.glm.spec, design, {t: (own[0], own[1] / own[0]) for t, own in totals.items()})
     effects: dict[Columns, Any] = {}
     for term, (exposure, observed, fitted) in totals.items():
         size = prod(factor.size for factor in term.factors)

@@ -14,9 +14,9 @@ from mglm.data.columns import Column, Labels
 from mglm.data.keys import rows_by_key
 from mglm.data.reductions import group
 from mglm.data.source import Source
-from mglm.margins.design import Design, digits, key_of
-from mglm.margins.pieces import Pieces, totals
-from mglm.margins.recipe import Recipe, Rows
+from mglm.design.design import Design, digits, key_of
+from mglm.design.products import Pieces, totals
+from mglm.margins.rows import GlmSpec, Rows
 from mglm.numerics import Array
 from mglm.numerics.special import product
 
@@ -27,7 +27,7 @@ Reduction: TypeAlias = Callable[[Rows], tuple[Array, Array | None]]
 
 
 @dataclass(eq=False)
-class Working:
+class Cells:
     """Cells or rows: a `mean` for one unit of exposure, and its weight `mass` (the papers' ȳ and m).
 
     `exposure` is kept only where the variance does not scale with it. `scatter` is Σ m(y − ȳ)² within each cell.
@@ -51,73 +51,71 @@ class Working:
         return self._observed
 
 
-def _statistic(recipe: Recipe, rows: Rows) -> Array:
-    transform = recipe.family._transform
+def _statistic(spec: GlmSpec, rows: Rows) -> Array:
+    transform = spec.family._transform
     return rows.rate if transform is None else transform(rows.rate)
 
 
-def _keeps_exposure(recipe: Recipe) -> bool:
-    linear = getattr(recipe.family, "_variance_power", None) == 1
-    return (
-        recipe.exposure is not None and recipe.role == "whole" and recipe.family.exposure_law == "rate" and not linear
-    )
+def _keeps_exposure(spec: GlmSpec) -> bool:
+    linear = getattr(spec.family, "_variance_power", None) == 1
+    return spec.exposure is not None and spec.role == "whole" and spec.family.exposure_law == "rate" and not linear
 
 
-def has_offset(recipe: Recipe) -> bool:
-    return bool(recipe.formula.offsets) or (recipe.role == "occurrence" and recipe.exposure is not None)
+def has_offset(spec: GlmSpec) -> bool:
+    return bool(spec.formula.offsets) or (spec.role == "occurrence" and spec.exposure is not None)
 
 
-def cells_suffice(recipe: Recipe, design: Design) -> bool:
+def cells_suffice(spec: GlmSpec, design: Design) -> bool:
     """Whether the score on the cells is the score on the rows."""
-    return recipe.by_variance and not (design.has_covariates or has_offset(recipe) or _keeps_exposure(recipe))
+    return spec.by_variance and not (design.has_covariates or has_offset(spec) or _keeps_exposure(spec))
 
 
 def cell_count(design: Design) -> int:
     return prod(factor.size for factor in design.factors)
 
 
-def working_rows(recipe: Recipe, design: Design, block: Block) -> Working:
-    rows = recipe.rows(block)
+def rows_as_cells(spec: GlmSpec, design: Design, block: Block) -> Cells:
+    rows = spec.rows(block)
     mass = np.ones(rows.y.size) if (own := rows.mass) is None else own
-    exposure = rows.exposure if _keeps_exposure(recipe) else None
-    return Working(design.pieces(rows.block), _statistic(recipe, rows), mass, rows.offset, exposure)
+    exposure = rows.exposure if _keeps_exposure(spec) else None
+    return Cells(design.pieces(rows.block), _statistic(spec, rows), mass, rows.offset, exposure)
 
 
-def without_offset(recipe: Recipe, mean: Array, mass: Array, offset: Array | None) -> tuple[Array, Array]:
+def without_offset(spec: GlmSpec, mean: Array, mass: Array, offset: Array | None) -> tuple[Array, Array]:
     """Moves an offset into the mean and its weight. That is exact under a log link where the variance is a known
     power of the mean, and otherwise a fair start.
     """
-    if offset is None or (recipe.family.mu_range.low < 0 and not recipe.link.multiplicative):
+    if offset is None or (spec.family.mu_range.low < 0 and not spec.link.multiplicative):
         return (mean, mass) if offset is None else (mean - offset, mass)
-    power = getattr(recipe.family, "_variance_power", None)
-    factor = np.exp(offset) if recipe.link.multiplicative else 1.0
+    power = getattr(spec.family, "_variance_power", None)
+    factor = np.exp(offset) if spec.link.multiplicative else 1.0
     return mean / factor, mass * factor ** (1 if power is None else 2 - power)
 
 
-def needs_reweighing(recipe: Recipe) -> bool:
+def needs_reweighing(spec: GlmSpec) -> bool:
     """Whether a row's weight in its cell depends on the fit: on its mean, or on the variance's parameters."""
-    known = getattr(recipe.family, "_variance_power", None) is not None
-    return _keeps_exposure(recipe) or (has_offset(recipe) and not known)
+    known = getattr(spec.family, "_variance_power", None) is not None
+    return _keeps_exposure(spec) or (has_offset(spec) and not known)
 
 
 def reweighed(
-    recipe: Recipe, means: Callable[[Rows], Array], shape: Mapping[str, float], rows: Rows
+    spec: GlmSpec, means: Callable[[Rows], Array], shape: Mapping[str, float], rows: Rows
 ) -> tuple[Array, Array]:
     """With a factor f on a row's mean, y/f has the weight f²V(μ)/V(fμ). Its cell's mean then solves the score."""
-    family, exposure = recipe.family, rows.exposure if _keeps_exposure(recipe) else None
+    family, exposure = spec.family, rows.exposure if _keeps_exposure(spec) else None
     assert isinstance(family, ExponentialFamily)
     shift = 1.0 if rows.offset is None else np.exp(rows.offset)
     mu, factor = means(rows) / shift, shift if exposure is None else shift * exposure
     weight = factor**2 * family.variance(mu, **shape) / family.variance(factor * mu, **shape)
     mass = rows.mass if exposure is None else product(rows.weights, rows.block.count)
-    return _statistic(recipe, rows) / shift, np.asarray(product(weight, mass))
+    return _statistic(spec, rows) / shift, np.asarray(product(weight, mass))
 
 
-def _reduced(recipe: Recipe, rows: Rows) -> tuple[Array, Array | None]:
-    mean, mass = _statistic(recipe, rows), rows.mass
+def _reduced(spec: GlmSpec, rows: Rows) -> tuple[Array, Array | None]:
+    mean, mass = _statistic(spec, rows), rows.mass
     if rows.offset is None:
         return mean, mass
-    return without_offset(recipe, mean, np.ones(mean.size) if mass is None else mass, rows.offset)
+    return without_offset(spec, mean, np.ones(mean.size) if mass is None else mass, rows.offset)
 
 
 @dataclass(frozen=True)
@@ -140,12 +138,12 @@ def _grouped(codes: list[Array], columns: list[Array]) -> CellSums:
     return CellSums(sums, tuple(code[first] for code in codes))
 
 
-def cell_sums(recipe: Recipe, design: Design, reduction: Reduction, whole: Block) -> CellSums:
-    rows = recipe.rows(whole)
+def cell_sums(spec: GlmSpec, design: Design, reduction: Reduction, whole: Block) -> CellSums:
+    rows = spec.rows(whole)
     block, factors = rows.block, design.factors
     mean, mass = reduction(rows)
     weighted, size = np.asarray(product(mean, mass)), cell_count(design)
-    columns = [weighted, weighted * mean] if recipe.family._has_dispersion else [weighted]
+    columns = [weighted, weighted * mean] if spec.family._has_dispersion else [weighted]
     if size > MOST_DENSE_CELLS:
         ones = np.ones(block.size) if mass is None else mass
         return _grouped([factor.codes(block, design.owner) for factor in factors], [ones, *columns])
@@ -154,7 +152,7 @@ def cell_sums(recipe: Recipe, design: Design, reduction: Reduction, whole: Block
     return CellSums(np.array([masses, *(np.bincount(key, column, size) for column in columns)], dtype=float))
 
 
-def cell_tables(source: Source[Block], wanted: dict[Recipe, Design]) -> dict[Recipe, Working]:
+def cell_tables(source: Source[Block], wanted: dict[GlmSpec, Design]) -> dict[GlmSpec, Cells]:
     """The occupied cells of several GLMs, from one pass."""
     if not wanted:
         return {}
@@ -163,21 +161,21 @@ def cell_tables(source: Source[Block], wanted: dict[Recipe, Design]) -> dict[Rec
             (cell_sums(r, design, partial(_reduced, r), block), _row_sums(r, block)) for r, design in wanted.items()
         )
     )
-    return {recipe: _table(design, *found) for (recipe, design), found in zip(wanted.items(), sums, strict=True)}
+    return {spec: _table(design, *found) for (spec, design), found in zip(wanted.items(), sums, strict=True)}
 
 
-def cell_table(source: Source[Block], recipe: Recipe, design: Design, reduction: Reduction) -> Working:
-    return _table(design, source.reduce(partial(cell_sums, recipe, design, reduction)), None)
+def cell_table(source: Source[Block], spec: GlmSpec, design: Design, reduction: Reduction) -> Cells:
+    return _table(design, source.reduce(partial(cell_sums, spec, design, reduction)), None)
 
 
-def _row_sums(recipe: Recipe, block: Block) -> Array | None:
-    if not (recipe.by_two_sums and isinstance(family := recipe.family, ProperDispersion)):
+def _row_sums(spec: GlmSpec, block: Block) -> Array | None:
+    if not (spec.by_two_sums and isinstance(family := spec.family, ProperDispersion)):
         return None
-    rows = recipe.rows(block)
+    rows = spec.rows(block)
     return np.array(family._row_sums(rows.y, rows.block.count))
 
 
-def _table(design: Design, found: CellSums, row_sums: Array | None) -> Working:
+def _table(design: Design, found: CellSums, row_sums: Array | None) -> Cells:
     occupied = np.flatnonzero(found.sums[0])
     codes = found.codes or tuple(digits(design.factors, occupied).values())
     columns: dict[str, Column] = {
@@ -185,7 +183,7 @@ def _table(design: Design, found: CellSums, row_sums: Array | None) -> Working:
     }
     mass, total, *squares = found.sums[:, occupied]
     scatter = np.maximum(squares[0] - total * total / mass, 0) if squares else None
-    return Working(
+    return Cells(
         design.pieces(Block(columns, range(occupied.size), numbered)),
         total / mass,
         mass,

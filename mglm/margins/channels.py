@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mglm.margins.pieces import Maps, Pieces, cross, project
+from mglm.design.products import Maps, Pieces, cross, project
 from mglm.numerics import Array
 from mglm.numerics.information import Information
 from mglm.numerics.maximise import ascent, differentiate, stencil

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from mglm.data.source import Source
+from mglm.design.design import Design
+from mglm.design.products import cross, project, totals
+from mglm.design.terms import Columns
 from mglm.errors import MglmError
-from mglm.margins.cells import Working, without_offset
-from mglm.margins.columns import Columns
-from mglm.margins.design import Design
-from mglm.margins.pieces import cross, project, totals
-from mglm.margins.recipe import Recipe
+from mglm.margins.cells import Cells, without_offset
+from mglm.margins.rows import GlmSpec
 from mglm.margins.scoring import Scorer
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance, Information
@@ -27,9 +27,9 @@ class Tally:
     gram: Any
 
     @classmethod
-    def of(cls, recipe: Recipe, source: Source[Working]) -> "Tally":
-        def sums(cells: Working) -> tuple[Any, ...]:
-            mean, mass = without_offset(recipe, cells.mean, cells.mass, cells.offset)
+    def of(cls, spec: GlmSpec, source: Source[Cells]) -> "Tally":
+        def sums(cells: Cells) -> tuple[Any, ...]:
+            mean, mass = without_offset(spec, cells.mean, cells.mass, cells.offset)
             # Any positive weights show the rank, and equal ones show it best.
             gram = cross(cells.pieces, cells.pieces, np.ones(mass.size))
             observed = cells.observed if cells.offset is None else totals(cells.pieces, mass * mean)
@@ -47,24 +47,24 @@ class Tally:
             return design.by_term(term, self.response) / design.by_term(term, self.mass)
 
 
-def linked(recipe: Recipe, mean: Array) -> Array:
+def linked(spec: GlmSpec, mean: Array) -> Array:
     """g(ȳ), or NaN where the link or the family cannot take that mean."""
     with np.errstate(all="ignore"):
-        eta = np.asarray(recipe.link.link(mean), dtype=float)
-        usable = np.isfinite(eta) & recipe.family.mu_range.contains(mean) & recipe.link.eta_range.contains(eta)
+        eta = np.asarray(spec.link.link(mean), dtype=float)
+        usable = np.isfinite(eta) & spec.family.mu_range.contains(mean) & spec.link.eta_range.contains(eta)
     return np.where(usable, eta, np.nan)
 
 
-def one_way(recipe: Recipe, design: Design, tally: Tally, shrink: float) -> Iterator[Array]:
+def one_way(spec: GlmSpec, design: Design, tally: Tally, shrink: float) -> Iterator[Array]:
     """Starting points: each factor's own relativities, and then the overall mean alone."""
-    base = float(linked(recipe, np.array([tally.centre]))[0])
+    base = float(linked(spec, np.array([tally.centre]))[0])
     if design.constant is None:
         return
     flat = base * design.constant
     full = flat.copy()
     for term in (term for term in design.terms if len(term.members) == len(term.factors) == 1 and term.width):
         means = tally.means(design, term)
-        effects = np.nan_to_num(linked(recipe, means + shrink * (tally.centre - means)) - base)
+        effects = np.nan_to_num(linked(spec, means + shrink * (tally.centre - means)) - base)
         coefficients, shift = _express(term.coding, effects)
         full[term.span] += coefficients
         full += shift * design.constant
@@ -87,11 +87,11 @@ def _express(coding: Any, effects: Array) -> tuple[Array, float]:
     return solution[:-1], float(solution[-1])
 
 
-def regression_start(recipe: Recipe, design: Design, source: Source[Working], centre: float, pull: float) -> Array:
+def regression_start(spec: GlmSpec, design: Design, source: Source[Cells], centre: float, pull: float) -> Array:
     """Least squares on g(y), with y pulled that share of the way towards the overall mean."""
 
-    def sums(cells: Working) -> tuple[Any, Any]:
-        eta = linked(recipe, cells.mean + pull * (centre - cells.mean)) - (0 if cells.offset is None else cells.offset)
+    def sums(cells: Cells) -> tuple[Any, Any]:
+        eta = linked(spec, cells.mean + pull * (centre - cells.mean)) - (0 if cells.offset is None else cells.offset)
         weights = cells.mass * np.isfinite(eta)
         return project(cells.pieces, weights * np.nan_to_num(eta)), cross(cells.pieces, cells.pieces, weights)
 
@@ -108,9 +108,9 @@ class ClosedForm:
     gram: Information
 
     @classmethod
-    def of(cls, recipe: Recipe, design: Design, cells: Working, floor: Array | None) -> "ClosedForm":
+    def of(cls, spec: GlmSpec, design: Design, cells: Cells, floor: Array | None) -> "ClosedForm":
         """`floor` stands in for the means of the other cells, but only for what the used cells leave undetermined."""
-        eta = linked(recipe, cells.mean)
+        eta = linked(spec, cells.mean)
         used = np.isfinite(eta)
         weights = used.astype(float)
         gram = design.maps.information(cross(cells.pieces, cells.pieces, weights))
@@ -120,12 +120,12 @@ class ClosedForm:
                     "The cells whose mean the link can take do not determine every coefficient, so there is no closed "
                     "form. Use estimator='auto', or fewer levels."
                 )
-            eta, weights = np.where(used, eta, linked(recipe, floor)), np.where(used, 1.0, 1e-9)
+            eta, weights = np.where(used, eta, linked(spec, floor)), np.where(used, 1.0, 1e-9)
             gram = design.maps.information(cross(cells.pieces, cells.pieces, weights))
         right = design.maps.vector(project(cells.pieces, weights * np.nan_to_num(eta)))
         return cls(gram.solve(right), weights, gram)
 
-    def covariance(self, scorer: Scorer, cells: Working) -> Covariance:
+    def covariance(self, scorer: Scorer, cells: Cells) -> Covariance:
         """The sandwich (QᵀQ)⁻¹QᵀΣQ(QᵀQ)⁻¹ with Σ = V(μ)g′(μ)²/m, before the dispersion."""
         maps = scorer.maps
         tables = maps.tables(self.beta)

@@ -8,8 +8,8 @@ import numpy as np
 
 from mglm.data.block import Block
 from mglm.margins.channels import Summit, Sums, ascend, channel_sums, row_derivatives
+from mglm.margins.distribution import likelihood_weights
 from mglm.margins.glm import Glm, Nearby
-from mglm.margins.law import likelihood_weights
 from mglm.margins.parameters import Data, fit_parameters, loglik
 
 
@@ -35,13 +35,13 @@ def fit_by_density(starts: Iterable[Glm], data: Data, n_obs: float, tolerance: f
 
 
 def _checked_loglik(glm: Glm, block: Block) -> float:
-    rows = glm.recipe.rows(block)
-    valid = glm.recipe.link.eta_range.contains(glm.eta(rows)) & glm.recipe.family.mu_range.contains(glm.mu(rows))
+    rows = glm.spec.rows(block)
+    valid = glm.spec.link.eta_range.contains(glm.eta(rows)) & glm.spec.family.mu_range.contains(glm.mu(rows))
     return float(loglik(glm, block)[0]) if valid.all() else -np.inf
 
 
 def _density_sums(glm: Glm, block: Block) -> Sums:
-    rows = glm.recipe.rows(block)
+    rows = glm.spec.rows(block)
     nearby = Nearby(glm, rows, 1e-4)
-    weights = likelihood_weights(glm.recipe.family, rows)
+    weights = likelihood_weights(glm.spec.family, rows)
     return channel_sums(nearby.pieces, *row_derivatives(nearby.loglik, nearby.steps), weights)

@@ -2,69 +2,80 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from mglm.data.block import Block, join
 from mglm.data.progress import watched
 from mglm.data.reductions import Glimpse, distinct_rows
 from mglm.data.source import Source
+from mglm.design.design import Design
+from mglm.design.survey import Levels, Survey, survey
 from mglm.errors import MglmError, concerning, counted
 from mglm.findings import Finding, Kind
 from mglm.formula.outline import Outline
 from mglm.formula.preparing import LEFT_OUT
 from mglm.margins.cells import MOST_DENSE_CELLS, cell_count, cell_tables, cells_suffice, has_offset
 from mglm.margins.checks.plausibility import missing_zeros
-from mglm.margins.design import Design
 from mglm.margins.estimators import CLOSED, Estimation
 from mglm.margins.parameters import Data
-from mglm.margins.recipe import UNOBSERVED, Recipe
+from mglm.margins.rows import UNOBSERVED, GlmSpec
 from mglm.margins.summing_up import GlmFit, sum_up
-from mglm.margins.survey import Levels, Survey, survey
 
 
 @dataclass(frozen=True)
 class Fitted:
     """`data` may be the distinct rows of what was given. `left_out` counts rows by reason."""
 
-    fits: dict[Recipe, GlmFit]
+    fits: dict[GlmSpec, GlmFit]
     data: Data
     n_obs: int
     left_out: dict[str, int]
     outline: Outline
 
 
-def fit_glms(
-    recipes: Sequence[Recipe], source: Source[Block], for_copula: bool = False, checked: bool = True
-) -> Fitted:
+def fit_glms(specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool = False, checked: bool = True) -> Fitted:
     """`source` gives prepared blocks. `checked` asks whether each family fits."""
 
     def first_pass(block: Block) -> tuple[Any, ...]:
         glimpse = Glimpse.of(block) if checked else Glimpse([])
-        return block.size, block.total, block.outline, tuple(survey(recipe, block) for recipe in recipes), glimpse
+        return block.size, block.total, block.outline, tuple(_survey(spec, block) for spec in specs), glimpse
 
     size, total, outline, surveys, glimpse = source.reduce(first_pass)
     left_out = {LEFT_OUT[reason]: int(count) for reason, count in outline.left_out.items() if count}
     if not size:
         raise MglmError(f"There are no rows to fit{_because(left_out)}. Check the data, where and missing.")
     doubts = [Finding(Kind.READING, text) for text in outline.doubts(adding_up=True)]
-    designs = {recipe: _design(recipe, found) for recipe, found in zip(recipes, surveys, strict=True)}
-    if _rows_repeat(recipes, for_copula) and (distinct := distinct_rows(source)) is not source:
+    designs = {spec: _design(spec, found) for spec, found in zip(specs, surveys, strict=True)}
+    if _rows_repeat(specs, for_copula) and (distinct := distinct_rows(source)) is not source:
         source, size = distinct, distinct.reduce(lambda block: block.size)
     data = Data(source, size, join(glimpse.blocks) if checked and 2 * glimpse.size <= size else None)
     tables = cell_tables(source, {r: design for r, design in designs.items() if _wants_cells(r, design, size)})
-    fits: dict[Recipe, GlmFit] = {}
-    for recipe, found in zip(recipes, surveys, strict=True):
-        with concerning(recipe.owner), watched(f"margin {recipe.response.name}"):
-            estimation = Estimation(recipe, designs[recipe], data, found.rows, tables.get(recipe))
-            cells = tables[recipe] if estimation.on_cells else None
+    fits: dict[GlmSpec, GlmFit] = {}
+    for spec, found in zip(specs, surveys, strict=True):
+        with concerning(spec.owner), watched(f"margin {spec.response.name}"):
+            estimation = Estimation(spec, designs[spec], data, found.rows, tables.get(spec))
+            cells = tables[spec] if estimation.on_cells else None
             fit = sum_up(estimation.run(), data, found.rows, cells, checked)
-        notes, findings = (*_notes(estimation.design, found), *fit.notes), (*_slips(recipe, found), *fit.findings)
+        notes, findings = (*_notes(estimation.design, found), *fit.notes), (*_slips(spec, found), *fit.findings)
         blank = found.idle.get(UNOBSERVED, 0) + outline.left_out.get("missing", 0)
         if checked and (left_out or blank) and (zeros := missing_zeros(fit.glm, data, blank)):
             # That is the cause of any other misfit, whose remedy would not help.
             findings = (*(finding for finding in findings if finding.kind != Kind.MISFIT), *zeros)
-        fits[recipe] = replace(fit, notes=notes, findings=(*(() if fits else doubts), *findings))
+        fits[spec] = replace(fit, notes=notes, findings=(*(() if fits else doubts), *findings))
     return Fitted(fits, data, round(total), left_out, outline)
+
+
+class _Found(NamedTuple):
+    """`idle` counts the rows that carry no information, by reason."""
+
+    rows: float
+    variables: dict[str, Any]
+    idle: dict[str, float]
+
+
+def _survey(spec: GlmSpec, block: Block) -> _Found:
+    rows = spec.rows(block)
+    return _Found(*survey(spec.formula, spec.contrasts, rows.block, lambda: rows.mass), rows.idle)
 
 
 def _because(left_out: Mapping[str, float]) -> str:
@@ -72,67 +83,65 @@ def _because(left_out: Mapping[str, float]) -> str:
     return f" ({'; '.join(reasons)})" if reasons else ""
 
 
-def _design(recipe: Recipe, found: Survey) -> Design:
-    with concerning(recipe.owner):
+def _design(spec: GlmSpec, found: _Found) -> Design:
+    with concerning(spec.owner):
         if not found.rows:
-            what = "positive amount" if recipe.role == "amount" else "row with information"
+            what = "positive amount" if spec.role == "amount" else "row with information"
             raise MglmError(f"There is no {what}{_because(found.idle)}. Check the response, exposure and weights.")
-        design = Design.learn(recipe, found)
-        if recipe.estimator in CLOSED:
-            _check_closed_form(recipe, design)
+        design = Design.learn(spec.owner, spec.formula, spec.contrasts, Survey(*found[:2]), spec.constraints)
+        if spec.estimator in CLOSED:
+            _check_closed_form(spec, design)
         # Sizes and names are checked now, before any pass depends on them.
         design.all_names, design.maps  # noqa: B018
         return design
 
 
-def _check_closed_form(recipe: Recipe, design: Design) -> None:
-    subject = f"estimator={recipe.estimator!r} works on cells of factor levels"
+def _check_closed_form(spec: GlmSpec, design: Design) -> None:
+    subject = f"estimator={spec.estimator!r} works on cells of factor levels"
     if design.has_covariates:
         name = next(e.variable.name for e in design.encodings.values() if e not in design.factors)
         raise MglmError(
             f"{subject}, but {name!r} is numeric. Band it with cut(), write C({name}), or use estimator='auto'."
         )
-    if has_offset(recipe) and not recipe.link.multiplicative:
+    if has_offset(spec) and not spec.link.multiplicative:
         raise MglmError(f"{subject}, which hold an offset only under the log link. Use estimator='auto'.")
-    if design.maps.size > 5000 and recipe.estimator == "cfe":
+    if design.maps.size > 5000 and spec.estimator == "cfe":
         raise MglmError(
             "The closed form's covariance takes at most 5,000 coefficients. Use estimator='os-cfe' or 'auto'."
         )
 
 
-def _wants_cells(recipe: Recipe, design: Design, rows: int) -> bool:
+def _wants_cells(spec: GlmSpec, design: Design, rows: int) -> bool:
     """The table pays only where it is much smaller than the data."""
     small = cell_count(design) <= min(MOST_DENSE_CELLS, max(4096, rows // 4))
-    return recipe.estimator in CLOSED or (
-        small and not design.has_covariates and (cells_suffice(recipe, design) or not has_offset(recipe))
+    return spec.estimator in CLOSED or (
+        small and not design.has_covariates and (cells_suffice(spec, design) or not has_offset(spec))
     )
 
 
-def _rows_repeat(recipes: Sequence[Recipe], for_copula: bool) -> bool:
+def _rows_repeat(specs: Sequence[GlmSpec], for_copula: bool) -> bool:
     """Whether most responses are likely to be zeros or small counts, and several passes over them lie ahead."""
-    lumpy = all(
-        r.family.discrete or r.family.zero_mass or r.role == "amount" or _is_a_cost(r, recipes) for r in recipes
-    )
-    return lumpy and (for_copula or any(len(r.family._fixed) < len(r.family.parameters) for r in recipes))
+    lumpy = all(r.family.discrete or r.family.zero_mass or r.role == "amount" or _is_a_cost(r, specs) for r in specs)
+    return lumpy and (for_copula or any(len(r.family._fixed) < len(r.family.parameters) for r in specs))
 
 
-def _is_a_cost(recipe: Recipe, recipes: Sequence[Recipe]) -> bool:
-    return any(recipe.exposure == other.response for other in recipes)
+def _is_a_cost(spec: GlmSpec, specs: Sequence[GlmSpec]) -> bool:
+    return any(spec.exposure == other.response for other in specs)
 
 
-def _slips(recipe: Recipe, found: Survey) -> list[Finding]:
+def _slips(spec: GlmSpec, found: _Found) -> list[Finding]:
     return [
         Finding(
             Kind.SPELLING,
             f"{variable.name} has the rare level {slips[0][0]!a} beside {slips[0][1]!a}, and they are fitted apart. "
             "If they are one level, correct the spelling.",
         )
-        for variable in recipe.formula.variables
+        for variable in spec.formula.variables
         if isinstance(levels := found.variables[variable.key], Levels) and (slips := levels.slips())
     ]
 
 
-def _notes(design: Design, found: Survey) -> list[str]:
+def _notes(design: Design, found: _Found) -> list[str]:
     notes = [f"{counted(count, 'row')} {why} carry no information." for why, count in found.idle.items() if count]
     notes = [note.replace(" carry ", " carries ") if note.startswith("1 row ") else note for note in notes]
     for factor in design.factors:

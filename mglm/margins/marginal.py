@@ -6,15 +6,15 @@ from functools import partial
 
 import numpy as np
 
+from mglm.base.bounds import Bounds
 from mglm.base.family import Family
-from mglm.base.sides import Side
 from mglm.data.block import Block
+from mglm.design.products import scatter
 from mglm.formula.variables import Variable
+from mglm.margins.distribution import Distribution
 from mglm.margins.glm import Glm
-from mglm.margins.law import Law
-from mglm.margins.pieces import scatter
-from mglm.margins.pivots import Pivot, PivotSide
-from mglm.margins.recipe import Rows
+from mglm.margins.pivots import Pivot, PivotBounds
+from mglm.margins.rows import Rows
 from mglm.numerics import Array
 
 # Below this many rows, building a table costs more than it saves.
@@ -34,7 +34,7 @@ class Marginal:
 
     @property
     def name(self) -> str:
-        return self.main.recipe.response.name
+        return self.main.spec.response.name
 
     @property
     def vector(self) -> Array:
@@ -48,16 +48,16 @@ class Marginal:
         """What new rows must have, each to be read as it was at the fit."""
         variables: list[Variable | None] = []
         for glm in self.glms:
-            recipe = glm.recipe
+            spec = glm.spec
             variables += [
                 *(e.variable for e in glm.design.encodings.values()),
-                *recipe.formula.offsets,
-                recipe.exposure,
+                *spec.formula.offsets,
+                spec.exposure,
             ]
             # Weights change the law only through a dispersion, and the mean only if that is not μ itself.
-            mean_is_mu = hasattr(recipe.family, "variance") and recipe.family._transform is None
-            if recipe.family._has_dispersion and not (for_mean and mean_is_mu):
-                variables.append(recipe.weights)
+            mean_is_mu = hasattr(spec.family, "variance") and spec.family._transform is None
+            if spec.family._has_dispersion and not (for_mean and mean_is_mu):
+                variables.append(spec.weights)
         return [variable for variable in dict.fromkeys(variables) if variable is not None]
 
     def mean(self, block: Block) -> Array:
@@ -74,24 +74,22 @@ class Marginal:
 
     @property
     def _has_pivot(self) -> bool:
-        recipe = self.main.recipe
-        return (
-            recipe.family._has_pivot and recipe.role == "whole" and recipe.exposure is None and recipe.weights is None
-        )
+        spec = self.main.spec
+        return spec.family._has_pivot and spec.role == "whole" and spec.exposure is None and spec.weights is None
 
     def pivot(self, parameters: Mapping[str, float]) -> Pivot:
-        return self._pivots.setdefault(tuple(parameters.values()), Pivot(self.main.recipe.family, parameters))
+        return self._pivots.setdefault(tuple(parameters.values()), Pivot(self.main.spec.family, parameters))
 
-    def side(self, block: Block, laws: Sequence[Law] | None = None) -> Side:
+    def side(self, block: Block, laws: Sequence[Distribution] | None = None) -> Bounds:
         """Each row's interval of uniforms. `laws` stand in for the GLMs' own."""
-        rows = [glm.recipe.rows(block) for glm in self.glms]
+        rows = [glm.spec.rows(block) for glm in self.glms]
         main = rows[-1]
         if main.index is None and main.censored is None and main.y.size >= _WORTH_A_TABLE and self._has_pivot:
             # Without `laws`, the pivots are worked out when they are wanted, rather than held in memory.
             parameters = self.main.parameters if laws is None else laws[-1].parameters
             means = partial(self.main.mu, main) if laws is None else partial(getattr, laws[-1], "mu")
-            return PivotSide(
-                partial(_pivots, self.main.recipe.family, main.y, means, parameters),
+            return PivotBounds(
+                partial(_pivots, self.main.spec.family, main.y, means, parameters),
                 main.y.size,
                 self.pivot(parameters),
             )
@@ -103,20 +101,20 @@ class Marginal:
             lower, upper = _with_occurrence(lower, upper, laws[0], rows[0], main, block.size)
         else:
             lower, upper = scatter(lower, main.index, block.size, -np.inf), scatter(upper, main.index, block.size)
-        return Side.between(lower, upper)
+        return Bounds.between(lower, upper)
 
 
 def _pivots(family: Family, y: Array, means: Callable[[], Array], parameters: Mapping[str, float]) -> Array:
     return family._pivot(y, means(), **parameters)
 
 
-def _bounds(law: Law, rows: Rows) -> tuple[Array, Array]:
+def _bounds(law: Distribution, rows: Rows) -> tuple[Array, Array]:
     lower, upper = law.bounds(rows.y)
     return (lower, upper) if rows.censored is None else (lower, np.where(rows.censored, 0.0, upper))
 
 
 def _with_occurrence(
-    lower: Array, upper: Array, law: Law, occurrence: Rows, amount: Rows, size: int
+    lower: Array, upper: Array, law: Distribution, occurrence: Rows, amount: Rows, size: int
 ) -> tuple[Array, Array]:
     """F(y) = 1 − p(1 − G(y)) for an amount, and [0, 1 − p] for a zero."""
     chance = scatter(law.mu, occurrence.index, size)

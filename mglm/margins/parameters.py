@@ -12,8 +12,8 @@ from mglm.data.block import Block
 from mglm.data.reductions import sample_rows
 from mglm.data.source import Memory, Source
 from mglm.errors import MglmError
+from mglm.margins.distribution import Distribution, likelihood_weights
 from mglm.margins.glm import Glm
-from mglm.margins.law import Law, likelihood_weights
 from mglm.numerics import Array
 from mglm.numerics.maximise import Objective, maximise
 from mglm.numerics.special import weighted_sum
@@ -46,18 +46,18 @@ class Data:
 
 def loglik(glm: Glm, block: Block, candidates: Sequence[dict[str, float]] = ({},)) -> Array:
     """The block's log-likelihood under each set of changes to the parameters."""
-    rows, family = glm.recipe.rows(block), glm.recipe.family
+    rows, family = glm.spec.rows(block), glm.spec.family
     weights = likelihood_weights(family, rows)
     if not any(candidates):
         return np.array([weighted_sum(glm.law(rows).loglik(rows.y, rows.censored), weights)])
     mu = glm.mu(rows)
-    laws = (Law.of(family, mu, {**glm.parameters, **changes}, rows) for changes in candidates)
+    laws = (Distribution.of(family, mu, {**glm.parameters, **changes}, rows) for changes in candidates)
     return np.array([weighted_sum(law.loglik(rows.y, rows.censored), weights) for law in laws])
 
 
 def fit_parameters(glm: Glm, data: Data, n_obs: float) -> tuple[Glm, float]:
     """The GLM with its estimated parameters at their maximum, and the log-likelihood there."""
-    names, ranges = glm.estimated, glm.recipe.family.parameters
+    names, ranges = glm.estimated, glm.spec.family.parameters
     if not names:
         return glm, float(data.source.reduce(lambda block: loglik(glm, block))[0])
 
@@ -67,18 +67,18 @@ def fit_parameters(glm: Glm, data: Data, n_obs: float) -> tuple[Glm, float]:
     def on(source: Source[Block], scale: float = 1.0) -> Objective:
         return lambda points: scale * source.reduce(lambda block: loglik(glm, block, [values(z) for z in points]))
 
-    usual = glm.recipe.family.start()
+    usual = glm.spec.family.start()
     start = np.array([to_free(ranges[n], usual[n] if n in glm.held else glm.parameters[n]) for n in names])
     bounded = np.array([isfinite(ranges[name].low) and isfinite(ranges[name].high) for name in names])
     low, high = np.where(bounded, -7, start - 20), np.where(bounded, 7, start + 20)
     rough = None
-    if data.sample is not None and (sampled := data.sample.reduce(lambda b: glm.recipe.rows(b).block.total)) > 500:
+    if data.sample is not None and (sampled := data.sample.reduce(lambda b: glm.spec.rows(b).block.total)) > 500:
         rough = on(data.sample, n_obs / sampled)
     best = maximise(on(data.source), start, low, high, rough)
     if not best.converged:
         raise MglmError(
-            f"The search for the {' and '.join(names)} of {glm.recipe.family.name} did not converge. Fix a parameter "
-            f"in the family's name, as in {glm.recipe.family.name}({names[0]}=…), or try another family."
+            f"The search for the {' and '.join(names)} of {glm.spec.family.name} did not converge. Fix a parameter "
+            f"in the family's name, as in {glm.spec.family.name}({names[0]}=…), or try another family."
         )
     found, held = values(best.x), []
     for name, x, least, most in zip(names, best.x, low, high, strict=True):

@@ -7,9 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import special
 
+from mglm.base.bounds import EDGE, LOG_HIGH, LOG_LOW, Bounds, Flipped, Scale, loglog_scale
 from mglm.base.family import Family
-from mglm.base.sides import EDGE, LOG_HIGH, LOG_LOW, Flipped, Scale, Side, loglog_scale
-from mglm.margins.law import Law
+from mglm.margins.distribution import Distribution
 from mglm.numerics import Array
 from mglm.numerics.tables import Table, tabulate, tabulate_octaves
 
@@ -30,7 +30,7 @@ class Pivot:
 
     def _log_cdf(self, x: Array) -> Array:
         mu = np.ones(x.size)
-        return Law(self.family, mu, self.parameters).log_cdf(self.family._unpivot(x, mu, **self.parameters))
+        return Distribution(self.family, mu, self.parameters).log_cdf(self.family._unpivot(x, mu, **self.parameters))
 
     @cached_property
     def ends(self) -> Array:
@@ -63,7 +63,7 @@ class Pivot:
         return x
 
 
-class PivotSide(Side):
+class PivotBounds(Bounds):
     """Points that go from the pivot straight to a copula's scale, by one look-up. `pivots` makes a new array."""
 
     def __init__(self, pivots: Callable[[], Array], size: int, pivot: Pivot, flip: bool = False) -> None:
@@ -96,5 +96,5 @@ class PivotSide(Side):
             self._inside()
         return self._memo["moved"]
 
-    def flipped(self) -> Side:
-        return self.remember("flipped", lambda: PivotSide(self._pivots, self.size, self._pivot, not self._flip))
+    def flipped(self) -> Bounds:
+        return self.remember("flipped", lambda: PivotBounds(self._pivots, self.size, self._pivot, not self._flip))

@@ -9,9 +9,9 @@ import numpy as np
 from mglm.base.family import Family
 from mglm.base.interval import POSITIVE, REAL
 from mglm.base.link import Link
+from mglm.design.products import combine, cross, project
 from mglm.errors import MglmError
-from mglm.margins.cells import Working
-from mglm.margins.pieces import combine, cross, project
+from mglm.margins.cells import Cells
 from mglm.margins.scoring import Point, Scorer
 from mglm.numerics import Array
 
@@ -78,18 +78,18 @@ def alm(scorer: Scorer, start: Point, tolerance: float) -> Point:
     return point
 
 
-def _predictor(scorer: Scorer, cells: Working, beta: Array) -> Array:
+def _predictor(scorer: Scorer, cells: Cells, beta: Array) -> Array:
     eta = combine(cells.pieces, scorer.maps.tables(beta), cells.mean.size)
     return eta if cells.offset is None else eta + cells.offset
 
 
-def _linearised(scorer: Scorer, cells: Working, beta: Array) -> tuple[Any, Any]:
+def _linearised(scorer: Scorer, cells: Cells, beta: Array) -> tuple[Any, Any]:
     eta = _predictor(scorer, cells, beta)
     weights = cells.mass * cells.mean * eta**2
     return project(cells.pieces, 2 * eta * (weights - cells.mass)), cross(cells.pieces, cells.pieces, weights)
 
 
-def _change(scorer: Scorer, cells: Working, beta: Array, move: Array) -> float:
+def _change(scorer: Scorer, cells: Cells, beta: Array, move: Array) -> float:
     """f(β + move) − f(β), in a form that does not cancel."""
     old = _predictor(scorer, cells, beta)
     gap = combine(cells.pieces, scorer.maps.tables(move), old.size)

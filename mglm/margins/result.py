@@ -8,12 +8,12 @@ import numpy as np
 from scipy import linalg
 
 from mglm.data.uses import Readings
+from mglm.design.encodings import Factor
+from mglm.design.terms import Encoding
 from mglm.findings import Finding
 from mglm.formula.outline import Ranges
 from mglm.formula.preparing import Needs
 from mglm.formula.syntax import Name
-from mglm.margins.columns import Encoding
-from mglm.margins.encodings import Factor
 from mglm.margins.marginal import Marginal
 from mglm.margins.specification import Specification
 from mglm.margins.summing_up import GlmFit
@@ -60,24 +60,24 @@ class MarginResult:
 
     @property
     def findings(self) -> list[Finding]:
-        return [finding.about(fit.glm.recipe.owner) for fit in self.fits for finding in fit.findings]
+        return [finding.about(fit.glm.spec.owner) for fit in self.fits for finding in fit.findings]
 
     def names(self, with_parameters: bool = False) -> list[str]:
         """The coefficients', and on request the other free parameters', in the order of the margin's vector."""
         return [
-            "occurrence." * (glm.recipe.role == "occurrence") + name
+            "occurrence." * (glm.spec.role == "occurrence") + name
             for glm in self.marginal.glms
             for name in (*glm.design.names, *(glm.free if with_parameters else ()))
         ]
 
     def needs(self, *, response: bool = False, for_mean: bool = False) -> Needs:
         """What to read from new rows."""
-        recipe, inputs = self.specification.main, self.marginal.inputs(for_mean)
+        spec, inputs = self.specification.main, self.marginal.inputs(for_mean)
         if response:
-            inputs += [variable for variable in (recipe.weights, recipe.censored) if variable is not None]
+            inputs += [variable for variable in (spec.weights, spec.censored) if variable is not None]
         covariates = tuple(encoding.variable for encoding in self.encodings)
-        observed = recipe.response if response else None
-        return Needs(f"Margin {self.name!r}", observed, tuple(inputs), recipe.exposure, covariates, recipe.counts)
+        observed = spec.response if response else None
+        return Needs(f"Margin {self.name!r}", observed, tuple(inputs), spec.exposure, covariates, spec.counts)
 
     @property
     def encodings(self) -> list[Encoding]:

@@ -11,9 +11,9 @@ from mglm.base.family import Chances, ExponentialFamily
 from mglm.base.interval import REAL, holds_all
 from mglm.base.link import Link
 from mglm.data.source import Source
-from mglm.margins.cells import Working
-from mglm.margins.law import eta_unit
-from mglm.margins.pieces import Maps, combine, cross, multiply_out, project
+from mglm.design.products import Maps, combine, cross, multiply_out, project
+from mglm.margins.cells import Cells
+from mglm.margins.distribution import eta_unit
 from mglm.numerics import Array
 from mglm.numerics.information import Information
 from mglm.numerics.special import weighted_sum
@@ -52,7 +52,7 @@ class Point:
 class Scorer:
     """`shrink` moves every mean that share of the way to `centre`, which keeps a fit off the edge of μ's range."""
 
-    source: Source[Working]
+    source: Source[Cells]
     maps: Maps
     family: ExponentialFamily
     link: Link
@@ -62,7 +62,7 @@ class Scorer:
     shrink: float = 0.0
     observed: bool = False
 
-    def means(self, cells: Working, tables: tuple[Array, ...]) -> tuple[Array, Array] | None:
+    def means(self, cells: Cells, tables: tuple[Array, ...]) -> tuple[Array, Array] | None:
         """η and μ, or None if either leaves its range."""
         eta = combine(cells.pieces, tables, cells.mean.size)
         if cells.offset is not None:
@@ -72,7 +72,7 @@ class Scorer:
         mu = self.link._mean(eta)
         return (eta, mu) if holds_all(self.family.mu_range, mu) else None
 
-    def variance(self, cells: Working, mu: Array) -> Array:
+    def variance(self, cells: Cells, mu: Array) -> Array:
         e = cells.exposure
         return self.family.variance(mu, **self.shape) if e is None else self.family.variance(mu * e, **self.shape) / e
 
@@ -88,7 +88,7 @@ class Scorer:
         dispersion = pearson / max(self.residual_df, 1) if self.family._has_dispersion else 1.0
         return Point(beta, objective, score, information, dispersion, steps)
 
-    def _sums(self, cells: Working, tables: tuple[Array, ...]) -> tuple[float, float, Any, Any]:
+    def _sums(self, cells: Cells, tables: tuple[Array, ...]) -> tuple[float, float, Any, Any]:
         if isinstance(self.family, Chances):
             return self._sums_of_chances(self.family, cells, tables)
         quick = (
@@ -136,7 +136,7 @@ class Scorer:
         return weighted_sum(kernel, cells.mass), pearson, score, cross(cells.pieces, cells.pieces, weights)
 
     def _sums_of_chances(
-        self, family: Chances, cells: Working, tables: tuple[Array, ...]
+        self, family: Chances, cells: Cells, tables: tuple[Array, ...]
     ) -> tuple[float, float, Any, Any]:
         """The same from η, so that a row which is predicted badly keeps its whole pull."""
         if (found := self.means(cells, tables)) is None:

@@ -1,4 +1,4 @@
-"""A margin's arguments, checked and turned into the recipes of its GLMs. Names become objects here."""
+"""A margin's arguments, checked and turned into the specifications of its GLMs. Names become objects here."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -15,7 +15,7 @@ from mglm.formula.terms import Formula, parse_formula
 from mglm.formula.variables import Variable, as_column
 from mglm.margins.estimators import CLOSED, ESTIMATORS
 from mglm.margins.proper import check_solver
-from mglm.margins.recipe import Recipe
+from mglm.margins.rows import GlmSpec
 from mglm.numerics import Array
 
 
@@ -31,18 +31,18 @@ class Specification:
     estimator: str = "auto"
     occurrence: str | None = None
     censored: str | None = None
-    recipes: tuple[Recipe, ...] = field(init=False)
+    specs: tuple[GlmSpec, ...] = field(init=False)
 
     def __post_init__(self) -> None:
         formula = parse_formula(self.formula)
         assert formula.response is not None
         with concerning(f"Margin {formula.response.name!r}"):
-            main = self._recipe(formula, formula.response)
-            self.recipes = (main,) if self.occurrence is None else _two_parts(main, self.occurrence)
-            _check_contrasts(self.recipes)
-            _check_laws(self.recipes[-1])
+            main = self._glm_spec(formula, formula.response)
+            self.specs = (main,) if self.occurrence is None else _two_parts(main, self.occurrence)
+            _check_contrasts(self.specs)
+            _check_laws(self.specs[-1])
 
-    def _recipe(self, formula: Formula, response: Variable) -> Recipe:
+    def _glm_spec(self, formula: Formula, response: Variable) -> GlmSpec:
         family = registry.family(self.family)
         link = registry.link(family.default_link if self.link is None else self.link)
         check_choice("estimator", self.estimator, ESTIMATORS)
@@ -52,7 +52,7 @@ class Specification:
             for name, kind in (("exposure", "number"), ("weights", "number"), ("censored", "truth"))
         )
         constraints = None if self.constraints is None else _matrix(self.constraints)
-        return Recipe(
+        return GlmSpec(
             formula,
             response,
             family,
@@ -66,8 +66,8 @@ class Specification:
         )
 
     @property
-    def main(self) -> Recipe:
-        return self.recipes[-1]
+    def main(self) -> GlmSpec:
+        return self.specs[-1]
 
     @property
     def name(self) -> str:
@@ -75,8 +75,8 @@ class Specification:
 
     @property
     def needs(self) -> Needs:
-        others = dict.fromkeys(variable for recipe in self.recipes for variable in recipe.inputs)
-        covariates = tuple(variable for recipe in self.recipes for variable in recipe.formula.variables)
+        others = dict.fromkeys(variable for spec in self.specs for variable in spec.inputs)
+        covariates = tuple(variable for spec in self.specs for variable in spec.formula.variables)
         main = self.main
         return Needs(f"Margin {self.name!r}", main.response, tuple(others), main.exposure, covariates, main.counts)
 
@@ -110,9 +110,9 @@ def _contrasts(given: Any) -> dict[str | None, Contrast]:
     return {None if name == "*" else name: registry.contrast(spec) for name, spec in named.items()}
 
 
-def _check_contrasts(recipes: tuple[Recipe, ...]) -> None:
-    names = [variable.name for recipe in recipes for variable in recipe.formula.variables]
-    for name in recipes[-1].contrasts:
+def _check_contrasts(specs: tuple[GlmSpec, ...]) -> None:
+    names = [variable.name for spec in specs for variable in spec.formula.variables]
+    for name in specs[-1].contrasts:
         if name is not None and name not in names:
             raise MglmError(f"contrasts names {name!r}, which is not in the formula. {suggestion(name, names)}")
 
@@ -127,7 +127,7 @@ def _matrix(constraints: Any) -> Array:
     return matrix
 
 
-def _two_parts(main: Recipe, occurrence: str) -> tuple[Recipe, Recipe]:
+def _two_parts(main: GlmSpec, occurrence: str) -> tuple[GlmSpec, GlmSpec]:
     family = main.family
     if family.discrete or family.zero_mass or family.support.low < 0:
         raise MglmError(
@@ -135,7 +135,7 @@ def _two_parts(main: Recipe, occurrence: str) -> tuple[Recipe, Recipe]:
             "Use gamma, lognormal or inverse_gaussian, or leave occurrence out."
         )
     closed = main.estimator in CLOSED and main.exposure is None
-    first = Recipe(
+    first = GlmSpec(
         parse_formula(occurrence, response=False),
         main.response,
         registry.family("binomial"),
@@ -148,20 +148,20 @@ def _two_parts(main: Recipe, occurrence: str) -> tuple[Recipe, Recipe]:
     return first, replace(main, role="amount")
 
 
-def _check_laws(recipe: Recipe) -> None:
-    family: Family = recipe.family
+def _check_laws(spec: GlmSpec) -> None:
+    family: Family = spec.family
     lawless = family.exposure_law is None or (family.exposure_law == "average" and not family._has_dispersion)
-    if recipe.exposure is not None and recipe.role == "whole" and lawless:
+    if spec.exposure is not None and spec.role == "whole" and lawless:
         raise MglmError(
             f"The {family.name} family has no law for a total over exposure. Use gamma or tweedie, add "
             "occurrence='~ …', or put offset(log(exposure)) in the formula."
         )
-    if recipe.censored is not None and family.discrete:
+    if spec.censored is not None and family.discrete:
         raise MglmError(f"censored is for continuous families, and {family.name} is for counts. Leave it out.")
-    if recipe.estimator not in ("auto", "mle") and not recipe.by_variance:
+    if spec.estimator not in ("auto", "mle") and not spec.by_variance:
         reason = (
             "censored rows"
             if isinstance(family, ExponentialFamily)
             else f"{family.name}, which has no variance function"
         )
-        raise MglmError(f"estimator={recipe.estimator!r} cannot fit {reason}. Use 'auto' or 'mle'.")
+        raise MglmError(f"estimator={spec.estimator!r} cannot fit {reason}. Use 'auto' or 'mle'.")

@@ -8,15 +8,15 @@ import numpy as np
 
 from mglm.base.family import Chances, ExponentialFamily, ProperDispersion
 from mglm.data.block import Block
+from mglm.design.products import combine, totals
 from mglm.findings import Finding
-from mglm.margins.cells import Working
+from mglm.margins.cells import Cells
 from mglm.margins.checks.adequacy import misfits, weigh_by_variance
 from mglm.margins.checks.plausibility import impossible_outcomes, unbalanced
 from mglm.margins.estimators import Estimate
 from mglm.margins.glm import Glm
 from mglm.margins.parameters import Data, fit_parameters
-from mglm.margins.pieces import combine, totals
-from mglm.margins.recipe import Rows
+from mglm.margins.rows import Rows
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.numerics.special import product, weighted_sum, xlogy
@@ -77,7 +77,7 @@ class _Sums(NamedTuple):
 
 def compared(glm: Glm, rows: Rows) -> tuple[ExponentialFamily, Array, Array, Array | None, dict[str, float]]:
     """The family; the responses, means and weights on the scale of its variance function; and that one's parameters."""
-    family = glm.recipe.family
+    family = glm.spec.family
     assert isinstance(family, ExponentialFamily)
     if family.exposure_law == "rate" and rows.exposure is not None:
         y, mu, mass = rows.y, glm.mu(rows) * rows.exposure, product(rows.weights, rows.block.count)
@@ -89,7 +89,7 @@ def compared(glm: Glm, rows: Rows) -> tuple[ExponentialFamily, Array, Array, Arr
 def _unit_deviances(glm: Glm, rows: Rows, family: ExponentialFamily, y: Array, mu: Array) -> Array:
     if not isinstance(family, Chances):
         return family.deviance(y, mu, **family._shape(glm.parameters))
-    kernel = family._kernel_of_chances(y, glm.recipe.link._log_chances(glm.eta(rows)))
+    kernel = family._kernel_of_chances(y, glm.spec.link._log_chances(glm.eta(rows)))
     return 2 * (xlogy(y, y) + xlogy(1 - y, 1 - y) - kernel)
 
 
@@ -99,15 +99,15 @@ def row_deviances(glm: Glm, rows: Rows) -> Array:
 
 
 def _residual_sums(glm: Glm, block: Block) -> _Sums:
-    rows = glm.recipe.rows(block)
+    rows = glm.spec.rows(block)
     family, y, mu, mass, shape = compared(glm, rows)
     variance, squares = family.variance(mu, **shape), (y - mu) ** 2
     sums = _Sums(weighted_sum(_unit_deviances(glm, rows, family, y, mu), mass), weighted_sum(squares / variance, mass))
     if family._has_dispersion:
         sums = sums._replace(size=weighted_sum(mu * mu / variance, mass))
-    if isinstance(family, ProperDispersion) and glm.recipe.by_two_sums:
+    if isinstance(family, ProperDispersion) and glm.spec.by_two_sums:
         sums = sums._replace(base=family._row_sums(rows.y, rows.block.count)[1])
-    if weigh_by_variance(glm.recipe):
+    if weigh_by_variance(glm.spec):
         precision = (
             rows.precision if family._has_dispersion else None if family.exposure_law == "rate" else rows.exposure
         )
@@ -118,35 +118,35 @@ def _residual_sums(glm: Glm, block: Block) -> _Sums:
 
 
 def _level_totals(glm: Glm, first: int, block: Block) -> tuple[Any, ...]:
-    rows = glm.recipe.rows(block)
+    rows = glm.spec.rows(block)
     pieces, weights = glm.design.pieces(rows.block), product(rows.weights, rows.block.count)
     columns = (np.ones(rows.y.size) if rows.exposure is None else rows.exposure, rows.y, glm.law(rows).mean())
     return tuple(totals(pieces, np.asarray(product(column, weights))) for column in columns[first:])
 
 
-def _cell_means(glm: Glm, cells: Working) -> Array:
-    return glm.recipe.link._mean(combine(cells.pieces, glm.design.maps.tables(glm.beta), cells.mean.size))
+def _cell_means(glm: Glm, cells: Cells) -> Array:
+    return glm.spec.link._mean(combine(cells.pieces, glm.design.maps.tables(glm.beta), cells.mean.size))
 
 
-def _cell_sums(glm: Glm, cells: Working) -> _Sums:
-    family = glm.recipe.family
+def _cell_sums(glm: Glm, cells: Cells) -> _Sums:
+    family = glm.spec.family
     assert isinstance(family, ProperDispersion) and cells.row_sums is not None
     within = 2 * (cells.row_sums[0] - family._convex_sum(cells.mean, cells.mass))
     between = weighted_sum(family.deviance(cells.mean, _cell_means(glm, cells)), cells.mass)
     return _Sums(within + between, base=cells.row_sums[1])
 
 
-def _cell_totals(glm: Glm, cells: Working) -> tuple[Any, ...]:
+def _cell_totals(glm: Glm, cells: Cells) -> tuple[Any, ...]:
     mu = _cell_means(glm, cells)
     return tuple(totals(cells.pieces, column) for column in (cells.mass, cells.mass * cells.mean, cells.mass * mu))
 
 
-def totals_by_term(glm: Glm, data: Data, cells: Working | None = None, known: tuple[Any, ...] = ()) -> dict[str, Array]:
+def totals_by_term(glm: Glm, data: Data, cells: Cells | None = None, known: tuple[Any, ...] = ()) -> dict[str, Array]:
     """Exposure, observed and fitted. The first of them may be `known` from an earlier pass."""
     terms = [term for term in glm.design.terms if term.factors and not term.covariates]
     if not terms:
         return {}
-    if cells is not None and glm.recipe.family._transform is None:
+    if cells is not None and glm.spec.family._transform is None:
         sums = _cell_totals(glm, cells)
     else:
         sums = (*known, *data.source.reduce(partial(_level_totals, glm, len(known))))
@@ -154,7 +154,7 @@ def totals_by_term(glm: Glm, data: Data, cells: Working | None = None, known: tu
 
 
 def _profile(glm: Glm, sums: _Sums, n_obs: float) -> tuple[Glm, float]:
-    family = glm.recipe.family
+    family = glm.spec.family
     assert isinstance(family, ProperDispersion)
 
     def value(dispersion: Any) -> Any:
@@ -178,11 +178,11 @@ def residual_sums(glm: Glm, data: Data) -> _Sums:
     return data.source.reduce(partial(_residual_sums, glm))
 
 
-def sum_up(estimate: Estimate, data: Data, n_obs: float, cells: Working | None, checked: bool) -> GlmFit:
+def sum_up(estimate: Estimate, data: Data, n_obs: float, cells: Cells | None, checked: bool) -> GlmFit:
     """`cells` is the table, if it stands for the rows exactly. `checked` asks whether the family fits."""
-    glm, value, family = estimate.glm, estimate.loglik, estimate.glm.recipe.family
+    glm, value, family = estimate.glm, estimate.loglik, estimate.glm.spec.family
     sums, pearson, distance, notes = _Sums(np.nan), np.nan, estimate.distance, []
-    if glm.recipe.by_variance:
+    if glm.spec.by_variance:
         residual_df = n_obs - glm.beta.size
         # The table's own Pearson statistic is a difference of sums, which cancels if the scatter is tiny.
         if cells is None or cells.row_sums is None or _cancels(cells):
@@ -195,7 +195,7 @@ def sum_up(estimate: Estimate, data: Data, n_obs: float, cells: Working | None, 
             glm = replace(glm, parameters={**glm.parameters, "dispersion": 0.0}, held=tuple(glm.estimated))
             value, distance = np.inf, 0.0
             notes.append("The model fits every row exactly, so there is no dispersion to estimate.")
-        elif glm.recipe.by_two_sums:
+        elif glm.spec.by_two_sums:
             glm, value = _profile(glm, sums, n_obs)
     if value is None:
         if glm.estimated == ["dispersion"] and isinstance(family, ProperDispersion):
@@ -218,8 +218,8 @@ def check_of_fit(glm: Glm, data: Data, n_obs: float, sums: _Sums, by_term: dict[
 
 
 def _covariance(glm: Glm, estimate: Estimate, pearson: float, n_obs: float) -> Covariance:
-    family, covariance = glm.recipe.family, estimate.covariance
-    if not glm.recipe.by_variance:
+    family, covariance = glm.spec.family, estimate.covariance
+    if not glm.spec.by_variance:
         return covariance
     covariance = covariance.scaled(pearson if family._has_dispersion else 1.0)
     # Other parameters are orthogonal to the coefficients, and only a lognormal mean depends on one.
@@ -229,17 +229,17 @@ def _covariance(glm: Glm, estimate: Estimate, pearson: float, n_obs: float) -> C
 
 def _variance_ratio(glm: Glm, sums: _Sums, n_obs: float) -> float | None:
     """The residuals' variance over the family's, where these sums give it."""
-    family = glm.recipe.family
-    if not glm.recipe.by_variance or family._transform is not None:
+    family = glm.spec.family
+    if not glm.spec.by_variance or family._transform is not None:
         return None
-    found = sums.squares / sums.variances if weigh_by_variance(glm.recipe) else sums.pearson / n_obs
+    found = sums.squares / sums.variances if weigh_by_variance(glm.spec) else sums.pearson / n_obs
     return found / glm.parameters["dispersion"] if family._has_dispersion else found
 
 
-def _cancels(cells: Working) -> bool:
+def _cancels(cells: Cells) -> bool:
     return cells.scatter is None or bool(cells.scatter.sum() <= 1e-6 * (cells.mass * cells.mean**2).sum())
 
 
 def _bound_note(glm: Glm, name: str) -> str:
-    meaning = glm.recipe.family._limits.get((name, glm.parameters[name]))
+    meaning = glm.spec.family._limits.get((name, glm.parameters[name]))
     return f"The {name} is {glm.parameters[name]:.6g}, at the end of its range" + (f": {meaning}." if meaning else ".")

@@ -12,9 +12,9 @@ from scipy import sparse, special
 from mglm.base.interval import POSITIVE, REAL, UNIT, free_slope, from_free, to_free
 from mglm.data.block import Block
 from mglm.data.source import Source
+from mglm.design.products import model_rows
 from mglm.errors import MglmError, warn
 from mglm.margins.glm import Nearby
-from mglm.margins.pieces import model_rows
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.portfolio.book import Book
@@ -95,9 +95,9 @@ def intervals(book: Book, covariance: Covariance, z: float, block: Block) -> Arr
     for part in block.split(4096):
         found, columns = means(book, part), []
         for i, gradient in enumerate(_gradients(book, part)):
-            recipe, most = book.margins[i].specification.main, None
-            if recipe.family.exposure_law == "trials" and i not in book.roles.parents:
-                most = 1.0 if recipe.exposure is None else part.columns[recipe.exposure.key]
+            spec, most = book.margins[i].specification.main, None
+            if spec.family.exposure_law == "trials" and i not in book.roles.parents:
+                most = 1.0 if spec.exposure is None else part.columns[spec.exposure.key]
             columns.append(
                 _with_bounds(found[:, i], np.sqrt(covariance.variances(gradient)), z, _is_signed(book, i), most)
             )

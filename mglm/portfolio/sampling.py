@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mglm.base.bounds import Atoms, Bounds
 from mglm.base.copula import Copula
-from mglm.base.sides import Atoms, Side
 from mglm.data.block import Block
-from mglm.margins.law import Law
+from mglm.dependence.structure import draw_uniforms
+from mglm.margins.distribution import Distribution
 from mglm.margins.marginal import Marginal
 from mglm.numerics import Array
 from mglm.portfolio.book import Book
@@ -38,12 +39,12 @@ class Inverter:
             self.zero = 1 - marginal.glms[0].mu(rows[0])
         elif family.zero_mass or (family.discrete and family.support.low == 0):
             self.zero = np.exp(law.logpdf(np.zeros(block.size)))
-        if (exposure := marginal.main.recipe.exposure) is not None and not (
+        if (exposure := marginal.main.spec.exposure) is not None and not (
             e := np.asarray(block.columns[exposure.key])
         ).all():
             self.zero = np.where(e == 0, 1.0, 0.0 if self.zero is None else self.zero)
         if (weights := rows[-1].weights) is not None and family._has_dispersion:
-            fault = f"{marginal.main.recipe.owner}: a weight of zero gives no distribution to draw from"
+            fault = f"{marginal.main.spec.owner}: a weight of zero gives no distribution to draw from"
             block.refuse(
                 (weights == 0) & (True if self.zero is None else self.zero < 1), fault, "Leave those rows out."
             )
@@ -59,13 +60,15 @@ class Inverter:
 
     @property
     def atoms(self) -> Atoms:
-        usual = None if self.zero is None else Side(np.full(self.size, -np.inf), np.log(np.clip(self.zero, 1e-300, 1)))
+        usual = (
+            None if self.zero is None else Bounds(np.full(self.size, -np.inf), np.log(np.clip(self.zero, 1e-300, 1)))
+        )
         return Atoms(usual, self._around)
 
-    def _around(self, log_u: Array, rows: Array) -> Side:
+    def _around(self, log_u: Array, rows: Array) -> Bounds:
         if not self.law.family.discrete:
-            return Side.between(log_u, log_u)
-        return Side.between(*self.law.take(rows).bounds(self._above_zero(np.exp(log_u), rows)))
+            return Bounds.between(log_u, log_u)
+        return Bounds.between(*self.law.take(rows).bounds(self._above_zero(np.exp(log_u), rows)))
 
     def _above_zero(self, u: Array, rows: Array) -> Array:
         if len(self.marginal.glms) == 2 and self.zero is not None:
@@ -106,7 +109,7 @@ class Sampler:
         self.means = {i: marginals[i].main.mu(rows) for i, rows in self.rows.items()}
 
     def __call__(self, rng: np.random.Generator, draws: int) -> list[Claims]:
-        uniforms = self.copula._uniforms_for(rng, draws, self.size, self.atoms)
+        uniforms = draw_uniforms(self.copula, rng, draws, self.size, self.atoms)
         claims = {i: invert(u) for i, invert, u in zip(self.roles.joined, self.inverters, uniforms, strict=True)}
         for i in self.roles.order[len(self.inverters) :]:
             claims[i] = self._given(i, claims[self.roles.parents[i]], rng)
@@ -120,4 +123,6 @@ class Sampler:
         rows = replace(
             whole, exposure=counts.values[some], weights=None if whole.weights is None else whole.weights[index]
         )
-        return Claims(places, Law.of(glm.recipe.family, self.means[margin].take(index), glm.parameters, rows).draw(rng))
+        return Claims(
+            places, Distribution.of(glm.spec.family, self.means[margin].take(index), glm.parameters, rows).draw(rng)
+        )

@@ -14,9 +14,9 @@ from mglm.data.progress import progress
 from mglm.data.source import Memory, Source
 from mglm.data.threads import in_order, quietly, thread_count
 from mglm.dependence.stack import Stack
+from mglm.design.encodings import level_order
 from mglm.errors import MglmError
 from mglm.findings import Kind, of_kind
-from mglm.margins.encodings import level_order
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.portfolio.book import Book

@@ -110,31 +110,31 @@ def as_html(parts: Iterable[Part]) -> str:
 def _parameter(fit: GlmFit, name: str) -> str:
     if name in without_estimate(of_kind(fit.findings, Kind.UNDETERMINED)):
         return f"{name} not determined"
-    return f"{name} {number(fit.glm.parameters[name], 4)}" + " (fixed)" * (name in fit.glm.recipe.family._fixed)
+    return f"{name} {number(fit.glm.parameters[name], 4)}" + " (fixed)" * (name in fit.glm.spec.family._fixed)
 
 
 def describe(fit: GlmFit) -> str:
-    recipe = fit.glm.recipe
-    optional = {"exposure": recipe.exposure, "weights": recipe.weights, "censored where": recipe.censored}
-    if recipe.role == "amount":
+    spec = fit.glm.spec
+    optional = {"exposure": spec.exposure, "weights": spec.weights, "censored where": spec.censored}
+    if spec.role == "amount":
         del optional["exposure"]
     items = [
-        f"{recipe.family.name}, {recipe.link} link",
+        f"{spec.family.name}, {spec.link} link",
         *(f"{what} {v.name}" for what, v in optional.items() if v is not None),
     ]
     items += [_parameter(fit, name) for name in fit.glm.parameters]
-    if np.isfinite(fit.pearson) and not recipe.is_yes_or_no:
+    if np.isfinite(fit.pearson) and not spec.is_yes_or_no:
         # Only a continuous family's dispersion is on the scale of Pearson's. A count's likelihood takes that as 1.
-        assumed = "" if recipe.family._has_dispersion else " (the family's is 1)"
+        assumed = "" if spec.family._has_dispersion else " (the family's is 1)"
         items.append(f"Pearson's dispersion {number(fit.pearson, 4)}{assumed}")
-    role = {"whole": "", "occurrence": f"Occurrence {recipe.formula}: ", "amount": f"{counted(fit.n_obs, 'amount')}: "}[
-        recipe.role
+    role = {"whole": "", "occurrence": f"Occurrence {spec.formula}: ", "amount": f"{counted(fit.n_obs, 'amount')}: "}[
+        spec.role
     ]
     return role + ", ".join(items)
 
 
 def convergence(fit: GlmFit) -> str:
-    return f"{fit.glm.recipe.estimator}: {counted(fit.steps, 'step')}, {fit.distance:.1g} s.e. from the MLE"
+    return f"{fit.glm.spec.estimator}: {counted(fit.steps, 'step')}, {fit.distance:.1g} s.e. from the MLE"
 
 
 def _likelihoods(loglik: float, n_parameters: int, n_obs: int) -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import linalg, sparse, special
 
 from mglm.base.interval import REAL, free_slope, from_free, to_free
+from mglm.base.parameters import labels_of, ranges_of, values_of
 from mglm.data.block import Block
 from mglm.data.frames.columns import block_of_frame
 from mglm.data.opening import is_dask
@@ -16,6 +17,9 @@ from mglm.data.reading.converting import Converter
 from mglm.data.source import Memory
 from mglm.data.threads import quietly
 from mglm.dependence.result import ModelResult
+from mglm.dependence.structure import (
+    pairs_of,
+)
 from mglm.findings import without_estimate
 from mglm.formula.opening import check_outline, new_data
 from mglm.formula.preparing import Preparation
@@ -47,7 +51,7 @@ def margin_covariance(margin: MarginResult) -> pd.DataFrame:
 def dependence(result: ModelResult) -> pd.DataFrame:
     """Intervals are symmetric on the scale where a parameter's range is the whole line, so they stay within it."""
     stack = result.stack
-    values, ranges = stack.copula._values(stack.dim), stack.copula._ranges(stack.dim)
+    values, ranges = values_of(stack.copula, stack.dim), ranges_of(stack.copula, stack.dim)
     table = np.full((values.size, 4), np.nan)
     table[:, 0] = values
     if result.covariance is not None and stack.free:
@@ -60,14 +64,14 @@ def dependence(result: ModelResult) -> pd.DataFrame:
             else:
                 ends = from_free(ranges[i], to_free(ranges[i], values[i]) + np.array([-_Z, _Z]) * free_error)
             table[i, 1:] = error, *ends
-    labels = stack.copula._labels(stack.names)
+    labels = labels_of(stack.copula, stack.names)
     table[np.isin(labels, without_estimate(result.estimate.findings))] = np.nan
     return pd.DataFrame(table, labels, ["estimate", "std_error", "lower", "upper"])
 
 
 def model_covariance(result: ModelResult) -> pd.DataFrame:
     stack = result.stack
-    labels = stack.copula._labels(stack.names)
+    labels = labels_of(stack.copula, stack.names)
     names = [f"{margin.name}:{name}" for margin in result.margins for name in margin.names(with_parameters=True)]
     names += [labels[i] for i in stack.free]
     if result.covariance is None:
@@ -78,7 +82,7 @@ def model_covariance(result: ModelResult) -> pd.DataFrame:
 
 
 def pairs(result: ModelResult) -> pd.DataFrame:
-    rows = result.estimate.copula._pairs(result.stack.names) if result.stack.dim > 1 else []
+    rows = pairs_of(result.estimate.copula, result.stack.names) if result.stack.dim > 1 else []
     return pd.DataFrame(rows, columns=["pair", "copula", "tau", "lower_tail", "upper_tail"]).set_index("pair")
 
 

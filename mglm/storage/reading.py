@@ -6,14 +6,14 @@ from mglm import registry
 from mglm.base.evidence import CopulaEstimate
 from mglm.data.uses import Reading, Readings
 from mglm.dependence.result import ModelResult, Tried
+from mglm.design.design import Design
+from mglm.design.encodings import Covariate, Factor
+from mglm.design.terms import Encoding
 from mglm.errors import MglmError
 from mglm.findings import Finding
-from mglm.margins.columns import Encoding
-from mglm.margins.design import Design
-from mglm.margins.encodings import Covariate, Factor
 from mglm.margins.glm import Glm
-from mglm.margins.recipe import Recipe
 from mglm.margins.result import MarginResult, RowsUsed
+from mglm.margins.rows import GlmSpec
 from mglm.margins.specification import Specification
 from mglm.margins.summing_up import GlmFit
 from mglm.numerics.information import Covariance
@@ -35,7 +35,7 @@ def result_of(content: schema.Content) -> ModelResult | MarginResult:
     margins = []
     for arguments, glms in zip(content.configuration["margins"], content.margins, strict=True):
         specification = Specification(**arguments)
-        fits = tuple(_fit(recipe, saved) for recipe, saved in zip(specification.recipes, glms, strict=True))
+        fits = tuple(_fit(spec, saved) for spec, saved in zip(specification.specs, glms, strict=True))
         margins.append(MarginResult(specification, fits, rows))
     if (saved := content.dependence) is None:
         return margins[0]
@@ -54,9 +54,9 @@ def _findings(saved: schema.Glm | schema.Dependence) -> list[Finding]:
     return [Finding(finding.kind, finding.text, tuple(finding.parameters)) for finding in saved.findings]
 
 
-def _fit(recipe: Recipe, saved: schema.Glm) -> GlmFit:
+def _fit(spec: GlmSpec, saved: schema.Glm) -> GlmFit:
     encodings: dict[str, Encoding] = {}
-    for variable in recipe.formula.variables:
+    for variable in spec.formula.variables:
         if (factor := saved.factors.get(variable.key)) is not None:
             contrast = registry.contrast(factor.contrast)
             encodings[variable.key] = Factor(
@@ -67,9 +67,9 @@ def _fit(recipe: Recipe, saved: schema.Glm) -> GlmFit:
             encodings[variable.key] = Covariate(variable.settled(False), own.centre, own.scale, tuple(own.knots))
     unseen = {term: np.array(codes, np.intp) for term, codes in saved.unseen.items()}
     basis = None if saved.basis is None else np.array(saved.basis)
-    design = Design(recipe.owner, recipe.formula, encodings, recipe.constraints, tuple(saved.dropped), unseen, basis)
-    parameters = {name: saved.parameters[name] for name in recipe.family.parameters}
-    glm = Glm(recipe, design, np.array(saved.working), parameters, tuple(saved.held), saved.spread)
+    design = Design(spec.owner, spec.formula, encodings, spec.constraints, tuple(saved.dropped), unseen, basis)
+    parameters = {name: saved.parameters[name] for name in spec.family.parameters}
+    glm = Glm(spec, design, np.array(saved.working), parameters, tuple(saved.held), saved.spread)
     covariance = Covariance(np.array(saved.covariance_diagonal), np.array(saved.covariance_factor))
     totals = {term: np.array(values) for term, values in saved.totals.items()}
     figures = (saved.loglik, saved.deviance, saved.pearson, saved.n_obs, saved.steps, saved.distance)

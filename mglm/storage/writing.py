@@ -6,9 +6,10 @@ from typing import Any
 
 from mglm import registry
 from mglm.dependence.result import ModelResult
+from mglm.dependence.structure import parts_of
+from mglm.design.encodings import Covariate, Factor
 from mglm.errors import MglmError
 from mglm.findings import Finding
-from mglm.margins.encodings import Covariate, Factor
 from mglm.margins.result import MarginResult
 from mglm.margins.summing_up import GlmFit
 from mglm.storage import schema
@@ -35,14 +36,14 @@ def content_of(result: ModelResult | MarginResult) -> schema.Content:
 
 
 def _plugins(result: ModelResult | MarginResult, margins: tuple[MarginResult, ...]) -> Iterator[tuple[str, Any]]:
-    for recipe in (margin.specification.main for margin in margins):
+    for spec in (margin.specification.main for margin in margins):
         yield from (
-            ("family", recipe.family),
-            ("link", recipe.link),
-            *(("contrast", c) for c in recipe.contrasts.values()),
+            ("family", spec.family),
+            ("link", spec.link),
+            *(("contrast", c) for c in spec.contrasts.values()),
         )
     if isinstance(result, ModelResult):
-        yield "copula", result.estimate.copula
+        yield from (("copula", part) for part in parts_of(result.estimate.copula))
 
 
 def _plugin(kind: str, plugin: Any) -> schema.Plugin:
@@ -51,7 +52,7 @@ def _plugin(kind: str, plugin: Any) -> schema.Plugin:
         again = registry.build(kind, str(plugin))
     except MglmError:
         again = None
-    if type(getattr(again, "inner", again)) is not type(getattr(plugin, "inner", plugin)):
+    if type(again) is not type(plugin):
         raise MglmError(
             f"The model cannot be saved, because {str(plugin)!r} does not name its {kind}. Add that class with "
             "mglm.register, or install it as a plugin; its arguments must be numbers, text or lists."

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import special
 
 from mglm.base.archimedean import Archimedean
+from mglm.base.bounds import Bounds
 from mglm.base.boxes import box_loglik
 from mglm.base.copula import Copula
 from mglm.base.evidence import Evidence, Observed
 from mglm.base.interval import from_free
-from mglm.base.sides import Side
 from mglm.data.source import Memory
 from mglm.errors import MglmError
 from mglm.numerics import Array
@@ -100,9 +100,11 @@ def overrides_match_defaults(copula: Copula) -> None:
             np.array([[0, 0.2, 0.4, 0.3, 0.7], [0, 0, 0.5, 0.6, 0.8]]),
             np.array([[0.8, 0.5, 0.4, 0.9, 1], [0.7, 0.6, 0.9, 0.6, 1]]),
         )
-        sides = [Side(np.log(low), np.log(high)) for low, high in zip(lower, upper, strict=True)]
+        sides = [Bounds(np.log(low), np.log(high)) for low, high in zip(lower, upper, strict=True)]
         default = box_loglik(example.cdf, example.logpdf, sides)
-        agree(example._loglik(sides), default, 1e-5, f"for {example}, the likelihood on boxes disagrees with cdf")
+        agree(
+            example.log_likelihood(sides), default, 1e-5, f"for {example}, the likelihood on boxes disagrees with cdf"
+        )
         if isinstance(example, Archimedean):
             log_t = Archimedean._log_inverse(example, np.log(_GRID))
             agree(example._log_inverse(np.log(_GRID)), log_t, 1e-8, f"for {example}, the log of inverse is wrong")
@@ -118,9 +120,9 @@ def overrides_match_defaults(copula: Copula) -> None:
 
 def parameters_are_recovered(copula: Copula) -> None:
     example = copula._examples(2)[-1]
-    sides = tuple(Side(np.log(np.clip(u, 1e-10, 1 - 1e-10))) for u in example.sample(2000, 2, seed=3).T)
+    sides = tuple(Bounds(np.log(np.clip(u, 1e-10, 1 - 1e-10))) for u in example.sample(2000, 2, seed=3).T)
     estimate = copula._estimate(Evidence(Memory([Observed(sides, None)]), ("a", "b"), 2000, 2000, True))
-    gain = estimate.loglik - example._loglik(sides).sum()
+    gain = estimate.loglik - example.log_likelihood(sides).sum()
     mistake = f"2,000 draws of {example} were fitted as {estimate.copula}, a gain of {gain:.3g} in log-likelihood."
     require(-1e-2 < gain < 12 + len(estimate.free), mistake)
 

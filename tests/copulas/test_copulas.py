@@ -9,8 +9,8 @@ from scipy import special, stats
 
 import mglm
 from benchmarks.oracles import bicop, vinecop
+from mglm.base.bounds import Bounds
 from mglm.base.search import Totals
-from mglm.base.sides import Side
 
 PAIRS = {
     "gaussian": [0.6],
@@ -34,13 +34,14 @@ U = np.random.default_rng(0).uniform(0.002, 0.998, (200, 2))
 def sides_of(lower, upper):
     with np.errstate(divide="ignore"):
         return [
-            Side(np.log(low), np.log(high)) for low, high in zip(np.transpose(lower), np.transpose(upper), strict=True)
+            Bounds(np.log(low), np.log(high))
+            for low, high in zip(np.transpose(lower), np.transpose(upper), strict=True)
         ]
 
 
 def loglik(copula, lower, upper):
     with np.errstate(all="ignore"):
-        return copula._loglik(sides_of(lower, upper))
+        return copula.log_likelihood(sides_of(lower, upper))
 
 
 @pytest.mark.parametrize(("name", "rotation"), ROTATED)
@@ -136,7 +137,7 @@ def test_a_box_with_too_many_corners_is_refused_at_once():
 def test_closed_form_derivatives_match_differences(spec, single):
     copula, h = mglm.copula(spec), 1e-4
     behind, here, ahead = (type(copula)(copula.theta + step).logpdf(U) for step in (-h, 0, h))
-    found = copula._expansion([Side(np.log(u)) for u in U.T], Totals(lambda x: x, np.log, 1.0, single))
+    found = copula._expansion([Bounds(np.log(u)) for u in U.T], Totals(lambda x: x, np.log, 1.0, single))
     assert_allclose(found, [here, (ahead - behind) / (2 * h), (ahead - 2 * here + behind) / h**2], atol=2e-5)
 
 

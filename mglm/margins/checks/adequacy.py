@@ -15,10 +15,10 @@ from mglm.base.family import ExponentialFamily
 from mglm.data.block import Block
 from mglm.findings import Finding, Kind
 from mglm.formula.syntax import Call, written
+from mglm.margins.distribution import Distribution, prior_weights
 from mglm.margins.glm import Glm
-from mglm.margins.law import Law, prior_weights
 from mglm.margins.parameters import Data
-from mglm.margins.recipe import Recipe, Rows
+from mglm.margins.rows import GlmSpec, Rows
 from mglm.numerics import Array
 from mglm.numerics.special import product, weighted_sum
 
@@ -69,17 +69,17 @@ class _Sums(NamedTuple):
         return bool(self.excess > -special.ndtri(LEVEL) * np.sqrt(self.noise) or self.tail_is_significant.any())
 
 
-def weigh_by_variance(recipe: Recipe) -> bool:
+def weigh_by_variance(spec: GlmSpec) -> bool:
     """Where claims are rare, Pearson's statistic is ruled by the shortest exposures, and the book's total is not."""
-    return recipe.family.discrete or recipe.family.zero_mass
+    return spec.family.discrete or spec.family.zero_mass
 
 
 def misfits(glm: Glm, data: Data, n_obs: float, ratio: float | None) -> list[Finding]:
     """`ratio` is the residuals' variance over the family's, if the fit has it from all rows already."""
-    recipe, residual_df = glm.recipe, n_obs - glm.beta.size
-    if residual_df < 1 or recipe.is_yes_or_no:
+    spec, residual_df = glm.spec, n_obs - glm.beta.size
+    if residual_df < 1 or spec.is_yes_or_no:
         return []
-    if recipe.family._has_dispersion and "dispersion" in glm.estimated:
+    if spec.family._has_dispersion and "dispersion" in glm.estimated:
         # Maximum likelihood makes no allowance for the coefficients, which in a small sample is no fault of the family.
         unbiased = glm.parameters["dispersion"] * n_obs / residual_df
         glm = replace(glm, parameters={**glm.parameters, "dispersion": unbiased})
@@ -90,8 +90,8 @@ def misfits(glm: Glm, data: Data, n_obs: float, ratio: float | None) -> list[Fin
     gap = _gap(sums, sums.ratio if ratio is None else ratio)
     if not gap:
         return []
-    harm = "Simulated risk is too low" if recipe.is_scaled else "Simulated risk and standard errors are too low"
-    text = f"The {recipe.family.name} family understates {gap}. {harm}, and copulas compare wrongly. {_remedy(recipe)}"
+    harm = "Simulated risk is too low" if spec.is_scaled else "Simulated risk and standard errors are too low"
+    text = f"The {spec.family.name} family understates {gap}. {harm}, and copulas compare wrongly. {_remedy(spec)}"
     return [Finding(Kind.MISFIT, text)]
 
 
@@ -113,21 +113,21 @@ def _gap(sums: _Sums, ratio: float) -> str:
 
 
 def _sums(glm: Glm, block: Block, only_tail: bool = False) -> _Sums:
-    recipe, rows = glm.recipe, glm.recipe.rows(block)
-    law, weights = glm.law(rows), prior_weights(recipe.family, rows)
+    spec, rows = glm.spec, glm.spec.rows(block)
+    law, weights = glm.law(rows), prior_weights(spec.family, rows)
     repeats = product(rows.block.count, weights)
     total = rows.y.size if repeats is None else float(repeats.sum())
     heaviest = [1.0 if weights is None else float(weights.max(initial=0))]
-    if not recipe.by_variance:
+    if not spec.by_variance:
         return _Sums(total, heaviest, _beyond(law, rows, np.arange(rows.y.size), repeats))
     if only_tail:
-        claims = np.flatnonzero(rows.y > recipe.family.support.low)
+        claims = np.flatnonzero(rows.y > spec.family.support.low)
         return _Sums(total, heaviest, _beyond(law, rows, claims[_large(law.take(claims), rows.y[claims])], repeats))
     beyond = _beyond(law, rows, _large(law, rows.y), repeats)
     mean, variance = law.mean(), law.variance()
     squares = (rows.y - mean) ** 2
     pearson = squares / variance
-    if weigh_by_variance(recipe):
+    if weigh_by_variance(spec):
         # A row that expects few claims has a wild r², and counts for less.
         terms = (pearson - 1) / (1 + variance / (mean * mean))
         ratio = weighted_sum(squares, repeats), weighted_sum(variance, repeats)
@@ -138,7 +138,7 @@ def _sums(glm: Glm, block: Block, only_tail: bool = False) -> _Sums:
     return _Sums(total, heaviest, beyond, *ratio, weighted_sum(terms, count), weighted_sum(terms * terms, count))
 
 
-def _large(law: Law, y: Array) -> Array:
+def _large(law: Distribution, y: Array) -> Array:
     """The rows that may lie in the top 1% of their law: those two standard deviations up. A cdf is slow on all."""
     family = law.family
     assert isinstance(family, ExponentialFamily)
@@ -147,7 +147,7 @@ def _large(law: Law, y: Array) -> Array:
     return np.flatnonzero(family._transform(y) - law.mu > 2 * np.sqrt(law.parameters["dispersion"]))
 
 
-def _beyond(law: Law, rows: Rows, index: Array, repeats: Array | None) -> Array:
+def _beyond(law: Distribution, rows: Rows, index: Array, repeats: Array | None) -> Array:
     """A count or a censored value is an interval of tail chances, and counts by its share of each tail."""
     law, y = law.take(index), rows.y[index]
     low = high = np.clip(law.sf(y), 0, 1)
@@ -161,21 +161,21 @@ def _beyond(law: Law, rows: Rows, index: Array, repeats: Array | None) -> Array:
     return shares.sum(axis=1) if repeats is None else shares @ repeats[index]
 
 
-def _remedy(recipe: Recipe) -> str:
+def _remedy(spec: GlmSpec) -> str:
     """Names only what this margin's other arguments allow."""
-    family = recipe.family
+    family = spec.family
     if "dispersion" in family._fixed:
         return f"Leave the dispersion to be estimated, with family={family.name!r}."
-    totals = recipe.exposure is not None and recipe.role == "whole"
+    totals = spec.exposure is not None and spec.role == "whole"
     heavier = family._heavier_for_totals if totals else family._heavier
-    cap = capping(recipe)
+    cap = capping(spec)
     if family.discrete:
         cap = f"look for a missing term or a few extreme rows, or {cap}"
     return f"Try {heavier}. If that warns too, {cap}." if heavier else f"Try a heavier family from a plugin, or {cap}."
 
 
-def capping(recipe: Recipe) -> str:
-    response = recipe.response.node
+def capping(spec: GlmSpec) -> str:
+    response = spec.response.node
     if isinstance(response, Call) and response.function == "min":
         return "lower the cap"
     return f"cap the response, as in min({written(response)}, …), and price the excess apart"

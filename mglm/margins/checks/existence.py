@@ -7,14 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from mglm.base.interval import REAL
+from mglm.design.design import Design, digits, number
+from mglm.design.encodings import Factor
+from mglm.design.terms import Columns
 from mglm.errors import listing
 from mglm.findings import Finding, Kind, of_kind
 from mglm.margins.closed_form import Tally
-from mglm.margins.columns import Columns
-from mglm.margins.design import Design, digits, number
-from mglm.margins.encodings import Factor
 from mglm.margins.glm import Glm
-from mglm.margins.recipe import Recipe
+from mglm.margins.rows import GlmSpec
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance, Information
 
@@ -27,12 +27,12 @@ def _by_term(design: Design, tally: Tally) -> dict[Columns, tuple[Array, Array]]
     return {term: (design.by_term(term, tally.mass), tally.means(design, term)) for term in terms}
 
 
-def finite_bases(recipe: Recipe, design: Design, by_term: Mapping[Columns, tuple[Array, Array]]) -> dict[Factor, int]:
+def finite_bases(spec: GlmSpec, design: Design, by_term: Mapping[Columns, tuple[Array, Array]]) -> dict[Factor, int]:
     """Each factor's base. One without a finite estimate gives way to the level with most exposure that has one.
 
     `by_term` has the exposure and the mean response of each combination of a term's levels.
     """
-    bases, domain = {factor: np.array([factor.base]) for factor in design.factors}, recipe.family.mu_range
+    bases, domain = {factor: np.array([factor.base]) for factor in design.factors}, spec.family.mu_range
     for term, (exposure, means) in by_term.items():
         mean, inside = means[number(term.factors, bases, 1)[0]], (means > domain.low) & (means < domain.high)
         if (mean <= domain.low or mean >= domain.high) and inside.any():
@@ -40,20 +40,20 @@ def finite_bases(recipe: Recipe, design: Design, by_term: Mapping[Columns, tuple
     return {factor: int(base[0]) for factor, base in bases.items()}
 
 
-def with_finite_bases(recipe: Recipe, design: Design, tally: Tally) -> tuple[Design, dict[Factor, int]]:
+def with_finite_bases(spec: GlmSpec, design: Design, tally: Tally) -> tuple[Design, dict[Factor, int]]:
     """The design with such bases, where its contrasts leave the choice open; and the bases that had to move."""
-    if not (recipe.family.discrete or recipe.family.zero_mass):
+    if not (spec.family.discrete or spec.family.zero_mass):
         return design, {}
-    moved = {f: base for f, base in finite_bases(recipe, design, _by_term(design, tally)).items() if base != f.base}
+    moved = {f: base for f, base in finite_bases(spec, design, _by_term(design, tally)).items() if base != f.base}
     if not moved:
         return design, moved
     rebased = {f.variable.key: replace(f, contrast=f.contrast._based_on(f.levels[base])) for f, base in moved.items()}
     return replace(design, encodings={**design.encodings, **rebased}), moved
 
 
-def edge_levels(recipe: Recipe, design: Design, tally: Tally, moved: Mapping[Factor, int]) -> list[Finding]:
+def edge_levels(spec: GlmSpec, design: Design, tally: Tally, moved: Mapping[Factor, int]) -> list[Finding]:
     """The levels that have every response at an end of μ's range: no claims, or nothing but successes."""
-    findings, domain = [], recipe.family.mu_range
+    findings, domain = [], spec.family.mu_range
     bases = {factor.variable.key: f"{factor.variable.name} {factor.levels[base]!r}" for factor, base in moved.items()}
     for term, (_, means) in _by_term(design, tally).items():
         for what, at_edge in (
@@ -89,13 +89,13 @@ def at_infinity(glm: Glm, covariance: Covariance) -> list[Finding]:
         Finding(
             Kind.UNDETERMINED,
             f"The data do not determine the {name}: the likelihood is nearly flat towards an end of its range. "
-            f"Fix it, as in {glm.recipe.family.name}({name}=…); a simpler family may fit as well.",
+            f"Fix it, as in {glm.spec.family.name}({name}=…); a simpler family may fit as well.",
             (name,),
         )
         for name, variance in zip(glm.free, covariance.variances()[glm.beta.size :], strict=True)
         if variance > _ENDLESS**2
     ]
-    unit = 1.0 if glm.recipe.link.multiplicative else glm.spread if glm.recipe.family.mu_range == REAL else np.inf
+    unit = 1.0 if glm.spec.link.multiplicative else glm.spread if glm.spec.family.mu_range == REAL else np.inf
     if not findings and (names := _endless_coefficients(glm, covariance, unit)):
         text = (
             f"The data do not determine {listing(names)}, as happens when every row of a level is censored: there "

@@ -24,14 +24,14 @@ def missing_zeros(glm: Glm, data: Data, blank: float) -> list[Finding]:
 
     `blank` counts the rows that a missing value took out.
     """
-    recipe = glm.recipe
-    if not weigh_by_variance(recipe) or recipe.family.support.low != 0:
+    spec = glm.spec
+    if not weigh_by_variance(spec) or spec.family.support.low != 0:
         return []
-    if data.glimpse is not None and not recipe.rows(data.glimpse).y.all():
+    if data.glimpse is not None and not spec.rows(data.glimpse).y.all():
         return []
 
     def counts(block: Block) -> Array:
-        rows = recipe.rows(block)
+        rows = spec.rows(block)
         if not rows.y.all():
             return np.array([1.0, 0.0, 0.0])
         chance = np.exp(glm.law(rows).logpdf(np.zeros(rows.y.size)))
@@ -39,10 +39,10 @@ def missing_zeros(glm: Glm, data: Data, blank: float) -> list[Finding]:
 
     found, expected, total = data.source.reduce(counts)
     # A Tweedie that sees no zero takes a power that expects none, so there the blanks have to tell.
-    if found or max(expected, blank * recipe.family.zero_mass) < max(-np.log(LEVEL), _MUCH * total):
+    if found or max(expected, blank * spec.family.zero_mass) < max(-np.log(LEVEL), _MUCH * total):
         return []
     text = (
-        f"No response is zero, though the {recipe.family.name} family is for data with zeros. If the rows left out "
+        f"No response is zero, though the {spec.family.name} family is for data with zeros. If the rows left out "
         "are those without a claim, the means are too high: put them back, with zero for a missing cost."
     )
     return [Finding(Kind.MISFIT, text)]
@@ -50,8 +50,8 @@ def missing_zeros(glm: Glm, data: Data, blank: float) -> list[Finding]:
 
 def unbalanced(glm: Glm, data: Data, by_term: Mapping[str, Array]) -> list[Finding]:
     """A lognormal's mean rests on its shape, and so can miss the data's however well the logs are fitted."""
-    recipe = glm.recipe
-    if not recipe.by_variance or recipe.family._transform is None:
+    spec = glm.spec
+    if not spec.by_variance or spec.family._transform is None:
         return []
     if any(abs(fitted.sum() / observed.sum() - 1) <= _MUCH for _, observed, fitted in by_term.values()):
         return []
@@ -63,15 +63,15 @@ def unbalanced(glm: Glm, data: Data, by_term: Mapping[str, Array]) -> list[Findi
     if abs(fitted / observed - 1) <= _MUCH or -noise <= observed - fitted <= noise + max(largest):
         return []
     text = (
-        f"The {recipe.family.name} family's means add up to {fitted / observed:.2f} times the observed total, so "
+        f"The {spec.family.name} family's means add up to {fitted / observed:.2f} times the observed total, so "
         f"premiums and simulated risk are too {'high' if fitted > observed else 'low'}. Use family='gamma', whose "
-        f"means follow the data's. If that warns of its variance or its tail, {capping(recipe)}."
+        f"means follow the data's. If that warns of its variance or its tail, {capping(spec)}."
     )
     return [Finding(Kind.MISFIT, text)]
 
 
 def _totals(glm: Glm, block: Block) -> tuple[Array, list[float]]:
-    rows = glm.recipe.rows(block)
+    rows = glm.spec.rows(block)
     law, weights = glm.law(rows), np.ones(rows.y.size) if rows.weights is None else rows.weights
     y, mean, spread = weights * rows.y, weights * law.mean(), law.parameters["dispersion"] * np.ones(rows.y.size)
     terms = (y, mean, weights**2 * law.variance(), 1 / spread, mean * spread / 2, np.ones(y.size))
@@ -81,11 +81,11 @@ def _totals(glm: Glm, block: Block) -> tuple[Array, list[float]]:
 def impossible_outcomes(glm: Glm, data: Data, n_obs: float, pearson: float) -> list[Finding]:
     """A yes or a no has no spread to misfit, but one row that the fit all but rules out can pull all of it."""
     # Each such row adds one over its chance to Pearson's statistic, so most fits need no pass.
-    if not (glm.recipe.is_yes_or_no and pearson * LEVEL > 1):
+    if not (glm.spec.is_yes_or_no and pearson * LEVEL > 1):
         return []
 
     def count(block: Block) -> float:
-        rows = glm.recipe.rows(block)
+        rows = glm.spec.rows(block)
         return weighted_sum(1.0 * (glm.law(rows).logpdf(rows.y) < 2 * np.log(LEVEL / n_obs)), rows.block.count)
 
     if not (found := data.source.reduce(count)):

@@ -17,10 +17,10 @@ from mglm.base.family import ExponentialFamily
 from mglm.base.interval import POSITIVE
 from mglm.data.block import Block
 from mglm.data.source import Source
-from mglm.margins.columns import Columns
-from mglm.margins.design import Design
+from mglm.design.design import Design
+from mglm.design.products import cross, model_rows, project, totals
+from mglm.design.terms import Columns
 from mglm.margins.glm import Glm
-from mglm.margins.pieces import cross, model_rows, project, totals
 from mglm.margins.summing_up import GlmFit, compared
 from mglm.numerics import Array
 from mglm.numerics.information import Information
@@ -65,7 +65,7 @@ class _Sums(NamedTuple):
 
 def _sums(glm: Glm, design: Design, pooled: float, block: Block) -> _Sums:
     """At the smaller model `glm`. `pooled` is the share of the rows that the pool takes."""
-    rows, link = glm.recipe.rows(block), glm.recipe.link
+    rows, link = glm.spec.rows(block), glm.spec.link
     family, y, mu, _, shape = compared(glm, rows)
     slope = mu if link.multiplicative else link.inverse_derivative(glm.eta(rows))
     pull = np.asarray(product(slope / family.variance(mu, **shape), rows.precision))
@@ -167,7 +167,7 @@ def _factor_gains(glm: Glm, sums: _Sums, shares: Array, rng: np.random.Generator
 
 
 def _has_relativities(glm: Glm) -> bool:
-    return glm.recipe.link.multiplicative and glm.recipe.family.mu_range == POSITIVE
+    return glm.spec.link.multiplicative and glm.spec.family.mu_range == POSITIVE
 
 
 def _gains(glm: Glm | None, u: Array, b: Array) -> Array:
@@ -177,7 +177,7 @@ def _gains(glm: Glm | None, u: Array, b: Array) -> Array:
         change = np.divide(u, b, out=np.zeros(u.shape), where=b > 0)
         if glm is None or not _has_relativities(glm):
             return u * change
-        family, one = glm.recipe.family, np.ones(u.size)
+        family, one = glm.spec.family, np.ones(u.size)
         assert isinstance(family, ExponentialFamily)
         shape = family._shape(glm.parameters)
         unit = family.variance(one, **shape) * family.deviance(np.maximum(1 + change.ravel(), 1e-12), one, **shape)

@@ -14,7 +14,7 @@ from mglm.errors import MglmError
 from mglm.findings import Finding, Kind, of_kind
 from mglm.formula.terms import Term, term_text
 from mglm.margins.fitting import fit_glms
-from mglm.margins.recipe import Recipe
+from mglm.margins.rows import GlmSpec
 from mglm.margins.selection.shuffling import SHUFFLES, contradicts, shuffles_as_good
 from mglm.margins.summing_up import GlmFit
 
@@ -28,14 +28,14 @@ class Candidates:
     Where the errors use Pearson's dispersion, so do the tests: they compare deviances over that of the whole formula.
     """
 
-    def __init__(self, recipe: Recipe, source: Source[Block]) -> None:
-        if recipe.constraints is not None:
-            raise MglmError(f"{recipe.owner}: terms cannot be dropped under constraints. Use contrasts instead.")
-        self.recipe, self.source, self.everything = recipe, source, frozenset(recipe.formula.terms)
-        self.full = self._fitted(recipe, checked=True)
-        if self.recipe.is_scaled and not (self.full.pearson > 0 and np.isfinite(self.full.loglik)):
+    def __init__(self, spec: GlmSpec, source: Source[Block]) -> None:
+        if spec.constraints is not None:
+            raise MglmError(f"{spec.owner}: terms cannot be dropped under constraints. Use contrasts instead.")
+        self.spec, self.source, self.everything = spec, source, frozenset(spec.formula.terms)
+        self.full = self._fitted(spec, checked=True)
+        if self.spec.is_scaled and not (self.full.pearson > 0 and np.isfinite(self.full.loglik)):
             raise MglmError(
-                f"{recipe.owner}: the formula fits every row exactly, which leaves no dispersion to test against. "
+                f"{spec.owner}: the formula fits every row exactly, which leaves no dispersion to test against. "
                 "Start from fewer terms."
             )
         self._fits = {self.everything: self.full}
@@ -45,35 +45,35 @@ class Candidates:
         """So that what each candidate remembers on the blocks does not pile up."""
         return self.source.map(lambda block: replace(block, memo={}))
 
-    def _fitted(self, recipe: Recipe, checked: bool) -> GlmFit:
-        return fit_glms([recipe], self._fresh, checked=checked).fits[recipe]
+    def _fitted(self, spec: GlmSpec, checked: bool) -> GlmFit:
+        return fit_glms([spec], self._fresh, checked=checked).fits[spec]
 
-    def narrowed(self, terms: frozenset[Term]) -> Recipe:
-        formula = self.recipe.formula
-        return replace(self.recipe, formula=formula.with_terms(term for term in formula.terms if term in terms))
+    def narrowed(self, terms: frozenset[Term]) -> GlmSpec:
+        formula = self.spec.formula
+        return replace(self.spec, formula=formula.with_terms(term for term in formula.terms if term in terms))
 
     def fit(self, terms: frozenset[Term]) -> GlmFit:
         if terms not in self._fits:
-            recipe = self.narrowed(terms)
-            if self.recipe.is_scaled:
+            spec = self.narrowed(terms)
+            if self.spec.is_scaled:
                 # Deviances compare only under one variance function, such as one Tweedie power.
-                family = copy(recipe.family)
+                family = copy(spec.family)
                 family._fixed = dict(self.full.glm.parameters)
-                recipe = replace(recipe, family=family)
-            self._fits[terms] = self._fitted(recipe, checked=False)
+                spec = replace(spec, family=family)
+            self._fits[terms] = self._fitted(spec, checked=False)
         return self._fits[terms]
 
     @property
     def findings(self) -> list[Finding]:
         """What puts the comparisons in doubt. A misfit does so only where no dispersion makes up for it."""
-        misfit = [] if self.recipe.is_scaled else of_kind(self.full.findings, Kind.MISFIT)
+        misfit = [] if self.spec.is_scaled else of_kind(self.full.findings, Kind.MISFIT)
         stalled = of_kind((finding for fit in self._fits.values() for finding in fit.findings), Kind.NOT_CONVERGED)
         reading = of_kind(self.full.findings, Kind.READING)
-        return [finding.about(self.recipe.owner) for finding in (*reading, *misfit, *stalled[:1])]
+        return [finding.about(self.spec.owner) for finding in (*reading, *misfit, *stalled[:1])]
 
     def _loss(self, terms: frozenset[Term]) -> float:
         fit = self.fit(terms)
-        return fit.deviance / self.full.pearson if self.recipe.is_scaled else -2 * fit.loglik
+        return fit.deviance / self.full.pearson if self.spec.is_scaled else -2 * fit.loglik
 
     def aic(self, terms: frozenset[Term]) -> float:
         """But for a constant."""
@@ -81,13 +81,13 @@ class Candidates:
 
     def droppable(self, terms: frozenset[Term]) -> list[Term]:
         """A term stays while an interaction contains it."""
-        last = len(terms) == 1 and not self.recipe.formula.intercept
+        last = len(terms) == 1 and not self.spec.formula.intercept
         return [
-            t for t in self.recipe.formula.terms if t in terms and not last and not any(set(t) < set(o) for o in terms)
+            t for t in self.spec.formula.terms if t in terms and not last and not any(set(t) < set(o) for o in terms)
         ]
 
     def addable(self, terms: frozenset[Term]) -> list[Term]:
-        absent = [term for term in self.recipe.formula.terms if term not in terms]
+        absent = [term for term in self.spec.formula.terms if term not in terms]
         return [term for term in absent if not any(set(other) < set(term) for other in absent)]
 
     def tests(self) -> pd.DataFrame:
@@ -97,7 +97,7 @@ class Candidates:
             df = self.full.glm.beta.size - self.fit(fewer).glm.beta.size
             ratio = max(self._loss(fewer) - self._loss(self.everything), 0.0)
             p_value = self._p_value(term, df, ratio) if df else np.nan
-            name = "occurrence." * (self.recipe.role == "occurrence") + term_text(term)
+            name = "occurrence." * (self.spec.role == "occurrence") + term_text(term)
             rows[name] = (df, ratio, p_value, self.aic(fewer) - self.aic(self.everything))
         columns = ["df", "likelihood_ratio", "p_value", "aic_change"]
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
@@ -106,12 +106,12 @@ class Candidates:
         """The chi-square law's, unless shuffles of the term show it wrong."""
         p_value, full = float(special.chdtrc(df, ratio)), self.full
         enough = full.n_obs - full.glm.beta.size >= _LEAST_TO_SHUFFLE or of_kind(full.findings, Kind.MISFIT)
-        if not (self.recipe.is_scaled and enough):
+        if not (self.spec.is_scaled and enough):
             return p_value
         reached = shuffles_as_good(term_text(term), full, self.fit(self.everything - {term}).glm, self._fresh)
         return (reached + 1) / (SHUFFLES + 1) if contradicts(reached, p_value) else p_value
 
-    def best(self) -> Recipe:
+    def best(self) -> GlmSpec:
         """From the whole formula, takes whichever single drop or return lowers the AIC most, until none does."""
         terms = self.everything
         while True:

@@ -14,10 +14,10 @@ from mglm.data.block import Block
 from mglm.data.columns import MISSING_LEVEL, PLAIN_NUMBER, Labels, label_of
 from mglm.data.reading.matching import ALIKE, UNSEEN, positions
 from mglm.data.uses import Reading
+from mglm.design.products import scatter
+from mglm.design.survey import Levels, Values
 from mglm.errors import MglmError, listing
 from mglm.formula.variables import Variable
-from mglm.margins.pieces import scatter
-from mglm.margins.survey import Levels, Spread
 from mglm.numerics import Array
 
 POOL = "(other)"
@@ -149,7 +149,7 @@ class Covariate:
     knots: tuple[float, ...] = ()
 
     @classmethod
-    def learn(cls, variable: Variable, found: Spread, rows: float) -> "Covariate":
+    def learn(cls, variable: Variable, found: Values, rows: float) -> "Covariate":
         if found.histogram is None:
             centre = found.low if found.low == found.high else found.total / rows
             return cls(variable.settled(False), float(centre), float(max(found.high - centre, centre - found.low) or 1))

@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 
 from scipy import sparse
 
+from mglm.design.encodings import Covariate, Factor
 from mglm.errors import MglmError, listing
 from mglm.formula.terms import Formula, term_text
-from mglm.margins.encodings import Covariate, Factor
 
 # The largest single factor is eliminated from the information matrix, so it may be far larger than the rest.
 MOST_COEFFICIENTS = 200_000

@@ -48,7 +48,7 @@ class Flipped:
         return self.scale(log1mexp(log_u))
 
 
-class Side:
+class Bounds:
     """One response on a block of rows: log F(y−) and log F(y), which are equal where the response is a point."""
 
     def __init__(self, lower: Array, upper: Array | None = None) -> None:
@@ -58,7 +58,7 @@ class Side:
         self._memo: dict[Hashable, Any] = {}
 
     @classmethod
-    def between(cls, lower: Array, upper: Array) -> "Side":
+    def between(cls, lower: Array, upper: Array) -> "Bounds":
         """A side on which any interval beyond the edges, or too thin to tell from a point, becomes a point."""
         with np.errstate(invalid="ignore"):
             point = (upper < LOG_LOW) | (lower > LOG_HIGH) | (upper - lower <= 1e-7 * np.minimum(1, -upper))
@@ -103,18 +103,18 @@ class Side:
         """The positions of the rows that were moved in from beyond the edges."""
         return np.flatnonzero(self.is_point & ((self.upper <= LOG_LOW) | (self.upper >= LOG_HIGH)))
 
-    def flipped(self) -> "Side":
+    def flipped(self) -> "Bounds":
         """The same for 1 − u."""
         return self.remember(
-            "flipped", lambda: Side(log1mexp(self.upper), None if self.all_points else log1mexp(self.lower))
+            "flipped", lambda: Bounds(log1mexp(self.upper), None if self.all_points else log1mexp(self.lower))
         )
 
-    def take(self, rows: Any) -> "Side":
-        return Side(self.lower[rows], None if self.all_points else self.upper[rows])
+    def take(self, rows: Any) -> "Bounds":
+        return Bounds(self.lower[rows], None if self.all_points else self.upper[rows])
 
 
-def _point(log_u: Array, rows: Array) -> Side:
-    return Side(np.clip(log_u, LOG_LOW, LOG_HIGH))
+def _point(log_u: Array, rows: Array) -> Bounds:
+    return Bounds(np.clip(log_u, LOG_LOW, LOG_HIGH))
 
 
 @dataclass(frozen=True)
@@ -124,17 +124,17 @@ class Atoms:
     `usual` is each row's interval for no claim. `around` gives the interval that holds a log u, for the rows named.
     """
 
-    usual: Side | None = None
-    around: Callable[[Array, Array], Side] = _point
+    usual: Bounds | None = None
+    around: Callable[[Array, Array], Bounds] = _point
 
     def flipped(self) -> "Atoms":
         return Atoms(self.usual and self.usual.flipped(), lambda x, rows: self.around(log1mexp(x), rows).flipped())
 
 
-Sides: TypeAlias = Sequence[Side]
+Box: TypeAlias = Sequence[Bounds]
 
 
-def all_points(sides: Sides) -> bool:
+def all_points(sides: Box) -> bool:
     return all(side.all_points for side in sides)
 
 

@@ -49,7 +49,7 @@ class Rows:
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class GlmSpec:
     """One GLM. A two-part margin has two, whose `role`s are the occurrence of a claim and its amount."""
 
     formula: Formula

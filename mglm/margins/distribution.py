@@ -10,13 +10,13 @@ from mglm.base.family import Chances, ExponentialFamily, Family
 from mglm.base.generic import log_far_tail, pick
 from mglm.base.interval import REAL, free_slope
 from mglm.base.link import Link
-from mglm.margins.recipe import Rows
+from mglm.margins.rows import Rows
 from mglm.numerics import Array
 from mglm.numerics.special import product
 
 
 @dataclass(frozen=True)
-class Law:
+class Distribution:
     """y / scale follows the family at μ and these parameters, any of which may differ from row to row.
 
     Where μ is a probability, `predictor` has the link and the η that it came from.
@@ -29,7 +29,7 @@ class Law:
     predictor: tuple[Link, Array] | None = None
 
     @classmethod
-    def of(cls, family: Family, mu: Array, parameters: Mapping[str, float], rows: Rows) -> "Law":
+    def of(cls, family: Family, mu: Array, parameters: Mapping[str, float], rows: Rows) -> "Distribution":
         exposure, law = rows.exposure, family.exposure_law
         scale = exposure if law == "average" else None
         own: dict[str, Any] = dict(parameters)
@@ -39,13 +39,13 @@ class Law:
             own["trials"] = exposure
         return cls(family, mu * exposure if exposure is not None and law == "rate" else mu, own, scale)
 
-    def from_predictor(self, link: Link, eta: Callable[[], Array]) -> "Law":
+    def from_predictor(self, link: Link, eta: Callable[[], Array]) -> "Distribution":
         return replace(self, predictor=(link, eta())) if isinstance(self.family, Chances) else self
 
-    def take(self, rows: Any) -> "Law":
+    def take(self, rows: Any) -> "Distribution":
         scale = None if self.scale is None else self.scale[rows]
         predictor = self.predictor and (self.predictor[0], self.predictor[1][rows])
-        return Law(self.family, self.mu[rows], pick(self.parameters, rows), scale, predictor)
+        return Distribution(self.family, self.mu[rows], pick(self.parameters, rows), scale, predictor)
 
     @property
     def log_chances(self) -> tuple[Array, Array]:

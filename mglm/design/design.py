@@ -1,4 +1,4 @@
-"""A GLM's design: how a block's variables become pieces, and how working coefficients become reported ones."""
+"""A predictor's design: how a block's variables become pieces, and how working coefficients become reported ones."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,13 +12,12 @@ from scipy import linalg, sparse
 from mglm.data.block import Block
 from mglm.data.columns import Labels
 from mglm.data.keys import combined, label_key
+from mglm.design.encodings import Covariate, Factor
+from mglm.design.products import Maps, Piece
+from mglm.design.survey import Contrasts, Levels, Survey
+from mglm.design.terms import Columns, Encoding, largest_factor, lay_out
 from mglm.errors import MglmError, listing
 from mglm.formula.terms import Formula
-from mglm.margins.columns import Columns, Encoding, largest_factor, lay_out
-from mglm.margins.encodings import Covariate, Factor
-from mglm.margins.pieces import Maps, Piece
-from mglm.margins.recipe import Recipe
-from mglm.margins.survey import Levels, Survey
 from mglm.numerics import Array
 
 # Factors are merged into keys of at most this many combinations, so that a pair of keys still fits the cache.
@@ -88,18 +87,20 @@ class Design:
     saved_basis: Array | None = None
 
     @classmethod
-    def learn(cls, recipe: Recipe, survey: Survey) -> "Design":
+    def learn(
+        cls, owner: str, formula: Formula, contrasts: Contrasts, survey: Survey, constraints: Array | None = None
+    ) -> "Design":
         encodings: dict[str, Encoding] = {}
-        for variable in recipe.formula.variables:
+        for variable in formula.variables:
             found = survey.variables[variable.key]
             if isinstance(found, Levels):
-                contrast = recipe.contrasts.get(variable.name, recipe.contrasts[None])
+                contrast = contrasts.get(variable.name, contrasts[None])
                 encodings[variable.key] = Factor.learn(variable, found, contrast)
             else:
                 encodings[variable.key] = Covariate.learn(variable, found, survey.rows)
-                if variable.name in recipe.contrasts and not _also_a_factor(variable.name, recipe, survey):
+                if variable.name in contrasts and not _also_a_factor(variable.name, formula, survey):
                     raise MglmError(f"{variable.name!r} has a contrast, but is numeric. Write C({variable.name}).")
-        return cls(recipe.owner, recipe.formula, encodings, recipe.constraints)
+        return cls(owner, formula, encodings, constraints)
 
     @cached_property
     def terms(self) -> list[Columns]:
@@ -295,5 +296,5 @@ class Design:
                 block.refuse(bad, fault, "Fit again without that interaction, or with coarser levels.", shown)
 
 
-def _also_a_factor(name: str, recipe: Recipe, survey: Survey) -> bool:
-    return any(v.name == name and isinstance(survey.variables[v.key], Levels) for v in recipe.formula.variables)
+def _also_a_factor(name: str, formula: Formula, survey: Survey) -> bool:
+    return any(v.name == name and isinstance(survey.variables[v.key], Levels) for v in formula.variables)

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from mglm.design.design import Design
 from mglm.errors import MglmError, listing
 from mglm.findings import Finding, Kind
-from mglm.margins.design import Design
 from mglm.numerics import Array
 from mglm.numerics.information import Information
 

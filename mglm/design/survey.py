@@ -1,19 +1,24 @@
 """The first pass: levels with their rows and exposure, and the spread of each numeric covariate."""
 
 import unicodedata
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from math import prod
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from mglm.base.contrast import Contrast
 from mglm.data.block import Block
 from mglm.data.columns import Labels, union
 from mglm.data.keys import label_key, rows_by_key
 from mglm.errors import MglmError
-from mglm.margins.recipe import Recipe
+from mglm.formula.terms import Formula
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
+
+# By column; None stands for all the others.
+Contrasts: TypeAlias = Mapping[str | None, Contrast]
 
 _MOST_LABELS = 2_000_000
 _MOST_VALUES = 16_384
@@ -38,7 +43,7 @@ class Levels:
                 found.append((labels[i], labels[usual]))
         return found
 
-    def __add__(self, other: "Levels | Spread") -> "Levels":
+    def __add__(self, other: "Levels | Values") -> "Levels":
         if not isinstance(other, Levels):
             raise _mixed()
         if self.names.labels is other.names.labels:
@@ -91,17 +96,19 @@ class Histogram:
 
 
 @dataclass(frozen=True)
-class Spread:
+class Values:
+    """The extremes and the sum of a numeric covariate, and for a spline its histogram."""
+
     low: float
     high: float
     total: float
     histogram: Histogram | None
 
-    def __add__(self, other: "Spread | Levels") -> "Spread":
-        if not isinstance(other, Spread):
+    def __add__(self, other: "Values | Levels") -> "Values":
+        if not isinstance(other, Values):
             raise _mixed()
         histogram = self.histogram and other.histogram and self.histogram + other.histogram
-        return Spread(min(self.low, other.low), max(self.high, other.high), self.total + other.total, histogram)
+        return Values(min(self.low, other.low), max(self.high, other.high), self.total + other.total, histogram)
 
 
 def _mixed() -> MglmError:
@@ -110,30 +117,28 @@ def _mixed() -> MglmError:
 
 class Survey(NamedTuple):
     rows: float
-    variables: dict[str, Levels | Spread]
-    idle: dict[str, float]
+    variables: dict[str, Levels | Values]
 
 
-def survey(recipe: Recipe, whole: Block) -> Survey:
-    rows = recipe.rows(whole)
-    block = rows.block
-    found: dict[str, Levels | Spread] = {}
-    variables = recipe.formula.variables if block.size else []
+def survey(formula: Formula, contrasts: Contrasts, block: Block, exposures: Callable[[], Array | None]) -> Survey:
+    """`exposures` is called only for a factor whose base is the level with most exposure."""
+    found: dict[str, Levels | Values] = {}
+    variables = formula.variables if block.size else []
     names = tuple(v.key for v in variables if isinstance(block.columns[v.key], Labels))
     by_level = block.remember(("levels", names), lambda: _level_counts(block, names))
     for variable in variables:
         column = block.columns[variable.key]
         if isinstance(column, Labels):
             counts = by_level[variable.key]
-            by_exposure = recipe.contrasts.get(variable.name, recipe.contrasts[None])._needs_exposure
-            mass = rows.mass if by_exposure else None
+            by_exposure = contrasts.get(variable.name, contrasts[None])._needs_exposure
+            mass = exposures() if by_exposure else None
             exposure = counts if mass is None else np.bincount(column.codes, mass, len(column.labels))
             found[variable.key] = Levels(column[np.zeros(0, np.intp)], counts, exposure)
         else:
             low, high = block.extremes(variable.key)
             histogram = Histogram.of(column, block.count) if variable.kind == "bs" else None
-            found[variable.key] = Spread(low, high, weighted_sum(column, block.count), histogram)
-    return Survey(block.total, found, rows.idle)
+            found[variable.key] = Values(low, high, weighted_sum(column, block.count), histogram)
+    return Survey(block.total, found)
 
 
 def _level_counts(block: Block, names: tuple[str, ...]) -> dict[str, Array]:

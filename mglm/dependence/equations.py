@@ -1,0 +1,17 @@
+"""The equations that a copula's estimate solves."""
+
+from collections.abc import Sequence
+
+from mglm.base.bounds import Box
+from mglm.base.copula import Copula
+from mglm.numerics import Array
+
+
+def copula_scores(copula: Copula, box: Box, free: Sequence[int]) -> Array:
+    """(parameters, rows), on the scale where each parameter's range is the whole line."""
+    return copula._scores(box, free)
+
+
+def scores_and_slopes(copula: Copula, box: Box, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
+    """`copula_scores`, and the derivatives of their sums by the same parameters."""
+    return copula._derivatives(box, free, count)
