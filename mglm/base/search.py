@@ -9,9 +9,9 @@ import numpy as np
 
 from mglm.base.evidence import CopulaEstimate, Evidence, Observed, not_converged
 from mglm.base.interval import Interval, free_slope, from_free, to_free
+from mglm.engine.search import Expansion, Objective, expansion_of, maximise
 from mglm.errors import MglmError
 from mglm.numerics import Array
-from mglm.numerics.maximise import Expansion, Objective, expansion_of, maximise
 from mglm.numerics.special import sum_log, weighted_sum
 
 

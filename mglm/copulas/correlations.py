@@ -10,9 +10,9 @@ import numpy as np
 from mglm.base.bounds import normal_scale
 from mglm.base.copula import Copula
 from mglm.base.evidence import CopulaEstimate, Evidence, Observed, not_converged
+from mglm.engine.search import ascent
 from mglm.errors import MglmError, listing
 from mglm.numerics import Array
-from mglm.numerics.maximise import ascent
 from mglm.numerics.special import weighted_sum
 
 # The least eigenvalue that a search allows, and the range in which it looks for the degrees of freedom.

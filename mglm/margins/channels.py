@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mglm.design.products import Maps, Pieces, cross, project
+from mglm.engine.derivatives import differentiate, stencil
+from mglm.engine.search import ascent
 from mglm.numerics import Array
 from mglm.numerics.information import Information
-from mglm.numerics.maximise import ascent, differentiate, stencil
 from mglm.numerics.special import product
 
 # Each row's second derivative, for each pair of channels.
@@ -40,7 +41,7 @@ def channel_sums(
 
 def row_derivatives(loglik: Callable[[Array], Array], steps: Sequence[Any]) -> tuple[Array, list[Array], Bends]:
     values = [loglik(move) for move in stencil(len(steps))]
-    scores, bends = differentiate(values, steps)
+    _, scores, bends = differentiate(values, steps)
     return values[0], scores, bends.items()
 
 

@@ -11,11 +11,11 @@ from mglm.base.interval import from_free, to_free
 from mglm.data.block import Block
 from mglm.data.reductions import sample_rows
 from mglm.data.source import Memory, Source
+from mglm.engine.search import Objective, maximise
 from mglm.errors import MglmError
 from mglm.margins.distribution import Distribution, likelihood_weights
 from mglm.margins.glm import Glm
 from mglm.numerics import Array
-from mglm.numerics.maximise import Objective, maximise
 from mglm.numerics.special import weighted_sum
 
 

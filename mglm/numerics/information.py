@@ -1,5 +1,6 @@
 """Information matrices with one large diagonal block, and their inverses in factored form."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -79,7 +80,7 @@ class Information:
                 continue
             if ridge or np.diag(root).min(initial=1.0) > 3e-7:
                 return root, ridge
-        raise np.linalg.LinAlgError("the information is not finite")
+        return np.full(self.schur.shape, np.nan), np.inf
 
     @property
     def is_definite(self) -> bool:
@@ -91,10 +92,22 @@ class Information:
         return self._factor[1] > 0 or bool((self.pivots <= 1e-300).any())
 
     def solve(self, score: Array) -> Array:
+        return self._through(lambda right: linalg.cho_solve((self._factor[0], True), right, check_finite=False), score)
+
+    def uphill(self, score: Array, pinned: Array | None = None) -> Array:
+        """Newton's step in all but the `pinned`, turned uphill wherever the surface is not concave."""
+        if self.is_definite and (pinned is None or not pinned.any()):
+            return self.solve(score)
+        free = np.ones(self.outer.size) if pinned is None else 1.0 * ~pinned[self.outer]
+        values, vectors = np.linalg.eigh(self.schur * free * free[:, None] + np.diag(1 - free))
+        sizes = np.maximum(np.abs(values), 1e-12)
+        return self._through(lambda right: free * (vectors @ (vectors.T @ (free * right) / sizes)), score)
+
+    def _through(self, solve_outer: Callable[[Array], Array], score: Array) -> Array:
         step = np.empty(self.size)
         right = (score[self.outer] - self.reach.T @ score[self.inner]) / self.scale
         if right.size:
-            step[self.outer] = linalg.cho_solve((self._factor[0], True), right, check_finite=False) / self.scale
+            step[self.outer] = solve_outer(right) / self.scale
         step[self.inner] = score[self.inner] / self.pivots - self.reach @ step[self.outer]
         return step
 

@@ -6,11 +6,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
+from mglm.engine.search import maximise
 from mglm.numerics import special as ours
 from mglm.numerics.elliptic import Normal, Student
 from mglm.numerics.information import Information
 from mglm.numerics.jets import taylor_term
-from mglm.numerics.maximise import maximise
 from mglm.numerics.rectangles import log_rectangle
 from mglm.numerics.tables import tabulate, tabulate_octaves
 
