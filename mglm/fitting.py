@@ -1,15 +1,22 @@
 """The arguments of `fit`, and the steps from data to fitted margins."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from mglm.base.copula import Copula
 from mglm.data.uses import Reading
+from mglm.dependence.fitting import fit_dependence
+from mglm.dependence.result import NO_ERRORS, ModelResult
+from mglm.dependence.roles import Roles
+from mglm.dependence.structure import is_independence
 from mglm.findings import Finding, Kind
 from mglm.formula.opening import Prepared, open_prepared
 from mglm.formula.preparing import Preparation
 from mglm.formula.variables import as_column
-from mglm.margins.fitting import Fitted, fit_glms
+from mglm.inference.checks import fit_and_check
+from mglm.inference.sandwich import with_errors
+from mglm.margins.fitting import Fitted
 from mglm.margins.result import MarginResult, RowsUsed
 from mglm.margins.rows import GlmSpec
 from mglm.margins.specification import Specification
@@ -67,9 +74,18 @@ class Job:
         return [Finding(Kind.READING, text) for name, text in warnings if first_user(name) is spec]
 
     def fit(self, for_copula: bool = False) -> tuple[tuple[MarginResult, ...], Fitted]:
-        fitted, options = fit_glms(self.specs, self.prepared.source, for_copula), self.options
+        fitted, options = fit_and_check(self.specs, self.prepared.source, for_copula), self.options
         readings, outline = self.prepared.converter.readings, fitted.outline
         readings = replace(readings, columns=dict.fromkeys(outline.dated, Reading("date")) | dict(readings.columns))
         rows = RowsUsed(options.where, options.missing, options.frequency, fitted.left_out, readings, outline.ranges)
         fits = {r: replace(fit, findings=(*self.findings(r), *fit.findings)) for r, fit in fitted.fits.items()}
         return tuple(MarginResult(m, tuple(fits[spec] for spec in m.specs), rows) for m in self.margins), fitted
+
+
+def fit_model(job: Job, copulas: Sequence[Copula], configuration: Mapping[str, Any]) -> ModelResult:
+    joined = Roles.of([margin.main for margin in job.margins]).joined
+    margins, fitted = job.fit(for_copula=len(joined) > 1 and not all(map(is_independence, copulas)))
+    result = fit_dependence(margins, copulas, fitted, configuration)
+    jointly = configuration["method"] == "joint" and result.covariance is not None
+    failed = NO_ERRORS in result.estimate.findings
+    return with_errors(result, fitted.data) if job.options.standard_errors and not (jointly or failed) else result

@@ -17,18 +17,14 @@ from mglm.base.parameters import check_dim
 from mglm.data.options import DataFile
 from mglm.data.progress import watched
 from mglm.data.threads import computing
-from mglm.dependence.fitting import fit_dependence
 from mglm.dependence.ifm import usual_candidates
 from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import Roles, check_inputs
-from mglm.dependence.structure import (
-    is_independence,
-)
 from mglm.errors import MglmError, check_choice, concerning
 from mglm.findings import announce
-from mglm.fitting import Job, Options
+from mglm.fitting import Job, Options, fit_model
+from mglm.inference.term_tests import Candidates
 from mglm.margins.properness import Properness, judge
-from mglm.margins.selection.stepwise import Candidates
 from mglm.margins.specification import Specification
 from mglm.results.margin import FittedMargin
 from mglm.results.model import FittedModel
@@ -243,11 +239,9 @@ class Model:
         """
         options = Options(where, missing, frequency, standard_errors, threads)
         data = self._data(data)
-        with_copula = self._dim > 1 and any(not is_independence(copula) for copula in self._copulas)
         with computing(), watched("Fitting"):
             job = options.open(self._margins, data)
-            margins, fitted = job.fit(with_copula)
-            result = fit_dependence(margins, self._copulas, fitted, self._configuration(job, data), standard_errors)
+            result = fit_model(job, self._copulas, self._configuration(job, data))
         announce(result.findings)
         return FittedModel(result)
 

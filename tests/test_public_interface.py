@@ -30,7 +30,7 @@ def public_lines():
         if inspect.isclass(item) and not issubclass(item, Exception):
             for member, value in inspect.getmembers(item):
                 if not member.startswith("_"):
-                    yield f"{name}.{member}{signature(value) if inspect.isroutine(value) else ''}"
+                    yield f"{name}.{member}{signature(value) if callable(value) and inspect.isroutine(value) else ''}"
     for name, command in typer.main.get_command(app).commands.items():
         yield from (f"command {name} {parameter.opts[0]}" for parameter in command.params)
     for entry in registry().entries:

@@ -3,6 +3,7 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from copy import copy
 from functools import cached_property
 from typing import Any, Literal
 
@@ -13,7 +14,6 @@ from mglm.base.interval import POSITIVE, Interval, from_free
 from mglm.base.plugin import Parametric
 from mglm.numerics import Array
 from mglm.numerics.quadrature import tanh_sinh
-from mglm.numerics.special import weighted_sum
 
 
 class Family(Parametric, ABC):
@@ -33,6 +33,8 @@ class Family(Parametric, ABC):
         exposure_law: What exposure e does. "rate": μ becomes eμ. "average": y/e has prior weight e. "trials": the
             methods get `trials=e`. None: exposure is refused.
         scale_family: Whether y/μ has the same law for every μ, which lets its cdf be tabulated.
+        response_link: The name of a link t, if μ is the mean of t(y): "log" for the lognormal. `variance` and
+            `deviance` are then those of t(y).
     """
 
     _required = ("support",)
@@ -44,12 +46,7 @@ class Family(Parametric, ABC):
     default_link: str = "log"
     exposure_law: Literal["rate", "average", "trials"] | None = None
     scale_family: bool = False
-    # Set where μ is the mean of a function of y, such as its log.
-    _transform: Any = None
-    # What it means for a parameter to end at a value on the edge of its range.
-    _limits: Mapping[tuple[str, float], str] = {}
-    # What to try where the data have a heavier tail: for a plain response, and for a total over exposure.
-    _heavier = _heavier_for_totals = ""
+    response_link: str | None = None
 
     @abstractmethod
     def logpdf(self, y: Array, mu: Array, *args: Any, **parameters: Any) -> Array:
@@ -75,27 +72,12 @@ class Family(Parametric, ABC):
         """Where the search for the parameters begins. The default is the middle of each range."""
         return {name: float(from_free(interval, 0.0)) for name, interval in self.parameters.items()}
 
-    @property
-    def _has_dispersion(self) -> bool:
-        return "dispersion" in self.parameters and not self.discrete
+    def logpdf_derivatives(self, by: str, y: Array, mu: Array, /, *args: Any, **parameters: Any) -> tuple[Array, Array]:
+        """The first two derivatives of `logpdf` by "mu", or by the parameter named. The default takes differences."""
+        return generic.logpdf_derivatives(self, by, y, mu, parameters)
 
-    @property
-    def _has_pivot(self) -> bool:
-        return self.scale_family and not (self.discrete or self.zero_mass) and self.support.low == 0
-
-    def _pivot(self, y: Array, mu: Array, *args: Any, **parameters: Any) -> Array:
-        """A function of y whose law is the same for every μ, so that one table serves every row."""
-        return y / mu
-
-    def _unpivot(self, x: Array, mu: Array, *args: Any, **parameters: Any) -> Array:
-        return mu * x
-
-    def _tail_index(self, mu: Array, *args: Any, **parameters: Any) -> Array:
-        """The order from which moments are infinite."""
-        return generic.tail_index(self, mu, parameters)
-
-    def _draw(self, rng: np.random.Generator, mu: Array, *args: Any, **parameters: Any) -> Array:
-        """One independent draw for each μ."""
+    def direct_draw(self, rng: np.random.Generator, mu: Array, /, *args: Any, **parameters: Any) -> Array:
+        """One independent draw for each μ. The default inverts the cdf."""
         return self.quantile(np.maximum(rng.random(mu.shape), 1e-17), mu, **parameters)
 
 
@@ -104,9 +86,6 @@ class ExponentialFamily(Family):
 
     φ is the parameter named `dispersion` if the family is continuous, and 1 otherwise.
     """
-
-    # p, if V(μ) = μ^p.
-    _variance_power: float | None = None
 
     @abstractmethod
     def variance(self, mu: Array, *args: Any, **parameters: Any) -> Array:
@@ -123,63 +102,34 @@ class ExponentialFamily(Family):
     def mean(self, mu: Array, *args: Any, **parameters: Any) -> Array:
         return mu
 
-    def _tail_index(self, mu: Array, *args: Any, **parameters: Any) -> Array:
-        return np.full(mu.size, np.inf)
-
-    def _shape(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
-        """Those of the parameters that `variance` and `deviance` take."""
-        return {name: parameters[name] for name in self._variance_parameters}
-
-    def _response_variance(self, mu: Array, *args: Any, **parameters: Any) -> Array:
-        """Var[Y]."""
-        variance = self.variance(mu, **self._shape(parameters)) * parameters.get("trials", 1.0)
-        return variance * parameters["dispersion"] if self._has_dispersion else variance
-
     @cached_property
-    def _variance_parameters(self) -> tuple[str, ...]:
-        named = inspect.signature(self.variance).parameters
-        return tuple(n for n in self.parameters if n in named and not (n == "dispersion" and self._has_dispersion))
-
-    def _kernel(self, y: Array, mu: Array, *args: Any, **parameters: Any) -> Array:
-        """The part of −deviance/2 that depends on μ."""
-        return -0.5 * self.deviance(y, mu, **parameters)
-
-
-class Chances(ExponentialFamily):
-    """μ is a chance of success. Likelihoods take log μ and log(1 − μ) from the link, since μ itself rounds to 1."""
-
-    @abstractmethod
-    def _logpdf_of_chances(self, y: Array, log_chances: tuple[Array, Array], trials: Any = 1.0) -> Array: ...
-
-    def _kernel_of_chances(self, y: Array, log_chances: tuple[Array, Array]) -> Array:
-        return y * log_chances[0] + (1 - y) * log_chances[1]
+    def variance_power(self) -> float | None:
+        """p, if V(μ) = μ^p whatever the parameters; otherwise None. The default tries `variance` at several means."""
+        if variance_parameters(self):
+            return None
+        mu = np.array([2.0, 1e-3, 0.3, 1.0, 7.0, 1e5])
+        with np.errstate(all="ignore"):
+            variance = self.variance(mu) * np.ones(mu.size)
+            power = round(float(np.log2(variance[0])), 12)
+            return power if np.allclose(variance, mu**power, rtol=1e-10, atol=0) else None
 
 
-class ProperDispersion(ExponentialFamily):
-    """Density a(φ)·b(y)·exp(−deviance/2φ) (Jørgensen, 1997), so that two sums give the likelihood for every φ."""
+def has_dispersion(family: Family) -> bool:
+    return "dispersion" in family.parameters and not family.discrete
 
-    parameters = {"dispersion": POSITIVE}
 
-    @abstractmethod
-    def _log_base(self, y: Array) -> Array:
-        """log b(y)."""
+def variance_parameters(family: Family) -> tuple[str, ...]:
+    """Those that `variance` and `deviance` take."""
+    named = inspect.signature(family.variance).parameters if isinstance(family, ExponentialFamily) else ()
+    return tuple(n for n in family.parameters if n in named and not (n == "dispersion" and has_dispersion(family)))
 
-    @abstractmethod
-    def _convex_sum(self, y: Array, count: Array | None) -> float:
-        """Σ c(y), where c″ = 1/V.
 
-        The deviance within cells is twice its excess over the same sum of the cells' means.
-        """
+def fixed(family: Family) -> Mapping[str, float]:
+    """The parameters that were given a value in the family's name."""
+    return family._fixed
 
-    def _row_sums(self, y: Array, count: Array | None) -> tuple[float, float]:
-        """Σ c(y) and Σ log b(y)."""
-        convex = self._convex_sum(y if self._transform is None else self._transform(y), count)
-        return convex, weighted_sum(self._log_base(y), count)
 
-    def _log_norm(self, dispersion: Any) -> Any:
-        """log a(φ)."""
-        return -0.5 * np.log(2 * np.pi * dispersion)
-
-    def logpdf(self, y: Array, mu: Array, dispersion: Any) -> Array:
-        deviance = self.deviance(y if self._transform is None else self._transform(y), mu)
-        return self._log_norm(dispersion) + self._log_base(y) - deviance / (2 * dispersion)
+def with_fixed(family: Family, values: Mapping[str, float]) -> Family:
+    family = copy(family)
+    family._fixed = dict(values)
+    return family

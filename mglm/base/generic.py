@@ -184,3 +184,13 @@ def tail_index(family: Any, mu: Array, parameters: Parameters) -> Array:
                 found = np.where(np.isfinite(fall), fall - 1, found)
             index = np.minimum(index, found)
     return index
+
+
+def logpdf_derivatives(family: Any, by: str, y: Array, mu: Array, parameters: Parameters) -> tuple[Array, Array]:
+    interval, x = (family.mu_range, mu) if by == "mu" else (family.parameters[by], parameters[by])
+    h = 1e-4 * free_slope(interval, x)
+    behind, here, ahead = (
+        family.logpdf(y, moved, **parameters) if by == "mu" else family.logpdf(y, mu, **{**parameters, by: moved})
+        for moved in (x - h, x, x + h)
+    )
+    return (ahead - behind) / (2 * h), (ahead - 2 * here + behind) / h**2

@@ -38,19 +38,7 @@ class Link(Plugin, ABC):
     def inverse_derivative(self, eta: Array) -> Array:
         """dμ/dη."""
 
-    @cached_property
-    def _rise(self) -> float:
-        """1 or −1 if the link maps the unit interval onto the whole line, upwards or downwards; otherwise 0."""
-        with np.errstate(all="ignore"):
-            ends = np.asarray(self.link(np.array([0.0, 1.0])), dtype=float)
-        return float(np.sign(ends[1])) if np.isinf(ends).all() else 0.0
-
-    def _mean(self, eta: Array) -> Array:
-        """`inverse`, but a probability that has rounded to 0 or 1 stays inside. No likelihood is taken from that."""
-        mu = self.inverse(eta)
-        return np.clip(mu, 1e-300, 1 - 2.0**-53) if self._rise else mu
-
-    def _log_chances(self, eta: Array) -> tuple[Array, Array]:
+    def log_probabilities(self, eta: Array) -> tuple[Array, Array]:
         """log μ and log(1 − μ), where μ is a probability. The default integrates dμ/dη where they would round off."""
         mu = self.inverse(eta)
         logs = np.log(mu), np.log1p(-mu)
@@ -59,14 +47,29 @@ class Link(Plugin, ABC):
                 log[far] = self._log_rest(eta[far], outwards)
         return logs
 
+    def log_probability_slopes(self, eta: Array, logs: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The derivatives by η of the two `log_probabilities`, which are given as `logs`."""
+        slope = self.inverse_derivative(eta)
+        log_slope, sign = np.log(np.abs(slope)), self._rise or np.sign(slope)
+        return sign * np.exp(log_slope - logs[0]), -sign * np.exp(log_slope - logs[1])
+
+    @cached_property
+    def _rise(self) -> float:
+        """1 or −1 if the link maps the unit interval onto the whole line, upwards or downwards; otherwise 0."""
+        with np.errstate(all="ignore"):
+            ends = np.asarray(self.link(np.array([0.0, 1.0])), dtype=float)
+        return float(np.sign(ends[1])) if np.isinf(ends).all() else 0.0
+
     def _log_rest(self, eta: Array, outwards: float) -> Array:
         """The log of what μ has left to change, from η on in this direction."""
-        return log_tail_integral(lambda x: self._log_slope(outwards * x), outwards * eta)
+        return log_tail_integral(lambda x: np.log(np.abs(self.inverse_derivative(outwards * x))), outwards * eta)
 
-    def _log_slope(self, eta: Array) -> Array:
-        return np.log(np.abs(self.inverse_derivative(eta)))
 
-    def _chance_slopes(self, eta: Array, log_chances: tuple[Array, Array]) -> tuple[Array, Array]:
-        """The derivatives by η of log μ and of −log(1 − μ)."""
-        log_slope, sign = self._log_slope(eta), self._rise or np.sign(self.inverse_derivative(eta))
-        return sign * np.exp(log_slope - log_chances[0]), sign * np.exp(log_slope - log_chances[1])
+def is_for_probabilities(link: Link) -> bool:
+    return bool(link._rise)
+
+
+def mean_of(link: Link, eta: Array) -> Array:
+    """`inverse`, but a probability that has rounded to 0 or 1 stays inside. No likelihood is taken from that."""
+    mu = link.inverse(eta)
+    return np.clip(mu, 1e-300, 1 - 2.0**-53) if link._rise else mu

@@ -16,27 +16,19 @@ class Treatment(Contrast):
     """The base is the first level, the one named by `reference`, or with 'largest' the one with most exposure."""
 
     name = "treatment"
+    takes_reference = True
 
     def __init__(self, reference: str | float | None = None) -> None:
         self.reference = None if reference is None else label_of(reference)
-        self._needs_exposure = self.reference == "largest"
 
     def matrix(self, levels: Sequence[str]) -> Array:
-        return self._coding(levels).toarray()
+        return self.sparse_matrix(levels).toarray()
 
     def labels(self, levels: Sequence[str]) -> list[str]:
         base = self._base(levels)
         return [*levels[:base], *levels[base + 1 :]]
 
-    def _settle(self, levels: Sequence[str], exposure: Array) -> Contrast:
-        if self._needs_exposure and "largest" not in levels:
-            return Treatment(reference=levels[int(np.argmax(exposure))])
-        return self
-
-    def _based_on(self, level: str) -> Contrast:
-        return Treatment(reference=level) if self.reference is None else self
-
-    def _coding(self, levels: Sequence[str]) -> Any:
+    def sparse_matrix(self, levels: Sequence[str]) -> Any:
         count = len(levels) - 1
         starts = np.insert(np.arange(count + 1), self._base(levels), self._base(levels))
         return sparse.csr_array((np.ones(count), np.arange(count), starts), shape=(count + 1, count))

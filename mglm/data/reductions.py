@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import pandas as pd
@@ -116,3 +116,28 @@ class Glimpse:
         # Until they are joined, the slices keep their whole blocks alive.
         both = Glimpse([join(blocks)] if len(blocks) > 16 else blocks, thinned)
         return both if both.size <= _MOST_IN_A_GLIMPSE else Glimpse(both._halved(thinned + 1), thinned + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Prepared blocks, and how many rows they hold before repeats. `glimpse` is a part of them, if they are many."""
+
+    source: Source[Block]
+    size: int
+    glimpse: Block | None = None
+
+    @cached_property
+    def sample(self) -> Source[Block] | None:
+        """A few rows on which searches find their way, before one or two passes over all."""
+        block = sample_rows(self.source, self.size, max(16_000, int(16 * self.size**0.5)))
+        return None if block is None else Memory([block])
+
+    @cached_property
+    def folds(self) -> Source[Block] | None:
+        """A larger sample, dealt into blocks that are alike, so that they show how far an average of it can be off."""
+        block = sample_rows(self.source, self.size, int(np.clip(self.size / 10, 64_000, 250_000)))
+        return (
+            None
+            if block is None
+            else Memory([block.take(np.arange(k, block.size, 8)) for k in range(8)], self.source.threads)
+        )

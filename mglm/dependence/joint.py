@@ -1,6 +1,6 @@
-"""The joint maximum likelihood estimate of the margins and the copula, started from IFM."""
+"""The joint maximum likelihood estimate: the same solver on the sum of the margins' and the copula's likelihoods."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import combinations_with_replacement
 
@@ -9,29 +9,63 @@ import numpy as np
 from mglm.base.parameters import moved
 from mglm.data.block import Block, rows_at_once
 from mglm.data.progress import watched
+from mglm.data.reductions import Data
 from mglm.data.source import add_up
-from mglm.dependence.stack import Neighbourhood, Stack
+from mglm.dependence.result import NO_ERRORS, ModelResult
+from mglm.dependence.stack import ModelLikelihood, Stack
 from mglm.design.products import ONES
+from mglm.engine.derivatives import Derivatives, by_differences
+from mglm.engine.likelihood import Sums, solver_of
+from mglm.engine.newton import Point
+from mglm.engine.predictor import Constant
 from mglm.errors import MglmError
-from mglm.margins.channels import Summit, Sums, ascend, channel_sums, row_derivatives
-from mglm.margins.distribution import prior_weights
-from mglm.margins.glm import SCALAR
-from mglm.margins.parameters import Data
+from mglm.findings import Finding, Kind, of_kind
+from mglm.margins.estimators.summing_up import restated
 from mglm.numerics import Array
-from mglm.numerics.special import product, weighted_sum
+from mglm.numerics.information import Covariance
+from mglm.numerics.special import weighted_sum
 
 _STEP = 3e-4
-# A Hessian takes a number of evaluations that grows with the square of the channels; the scores' products do not.
-_MOST_CHANNELS = 24
+# A Hessian takes a number of evaluations that grows with the square of the predictors; the scores' products do not.
+_MOST_FOR_A_HESSIAN = 24
 
 
-def uses_hessian(stack: Stack) -> bool:
-    return len(stack.channel_maps) + len(stack.free) <= _MOST_CHANNELS
+def _uses_hessian(stack: Stack) -> bool:
+    return len(stack.maps) + len(stack.free) <= _MOST_FOR_A_HESSIAN
 
 
 @watched("joint likelihood")
-def fit_joint(stack: Stack, data: Data) -> Summit:
-    maps = [*stack.channel_maps, *[SCALAR] * len(stack.free)]
+def fit_jointly(result: ModelResult, data: Data) -> ModelResult:
+    point, estimate = _maximum(result.stack, data), result.estimate
+    stack, information = result.stack.at(point.vector), point.information
+    covariance = information.inverse().matrix()
+    # An estimate at infinity takes information from its own direction only, and is already reported.
+    explained = of_kind(result.findings, Kind.NO_FINITE_ESTIMATE)
+    definite = information.is_definite and bool(explained or not information.is_singular)
+    if not definite:
+        estimate.findings.append(NO_ERRORS)
+    glms, start, margins = iter(stack.glms), 0, []
+    for margin in result.margins:
+        fits = []
+        for fit, glm in zip(margin.fits, glms, strict=False):
+            own = slice(start, start := start + glm.vector.size)
+            errors = Covariance.of(covariance[own, own]).scaled(1.0 if definite else np.nan)
+            steps = fit.steps + point.steps
+            fits.append(restated(replace(fit, glm=glm, covariance=errors, distance=point.distance, steps=steps), data))
+        margins.append(replace(margin, fits=tuple(fits)))
+    estimate = replace(estimate, copula=stack.copula, loglik=point.value - sum(margin.loglik for margin in margins))
+    origin = "observed information" if _uses_hessian(stack) else "outer product of the scores"
+    estimate.notes.append(f"All parameters maximise the joint likelihood, and their errors come from its {origin}.")
+    if point.distance > 0.05:
+        text = f"The joint fit did not converge: it is {point.distance:.3g} standard errors from the maximum."
+        estimate.findings.append(Finding(Kind.NOT_CONVERGED, f"{text} Use method='ifm'."))
+    return replace(result, margins=tuple(margins), estimate=estimate, covariance=covariance if definite else None)
+
+
+def _maximum(stack: Stack, data: Data) -> Point:
+    maps = [*stack.maps, *[Constant.maps] * len(stack.free)]
+    # The differences keep a value of every row for each pair of predictors.
+    rows = rows_at_once(len(maps) ** 2 // 4 if _uses_hessian(stack) else len(maps))
 
     def value(vector: Array) -> float:
         try:
@@ -40,61 +74,39 @@ def fit_joint(stack: Stack, data: Data) -> Summit:
             # A trial step may leave a parameter's range, or make correlations contradict one another.
             return -np.inf
 
-    def derivatives(vector: Array) -> Sums:
-        # The differences keep a value of every row for each pair of channels.
-        moved, rows = stack.at(vector), rows_at_once(len(maps) ** 2 // 4 if uses_hessian(stack) else len(maps))
-        return data.source.reduce(lambda block: add_up(_sums(moved, part) for part in block.split(rows)))
+    def sums(vector: Array) -> Sums | None:
+        if not np.isfinite(value(vector)):
+            return None
+        there = stack.at(vector)
+        return data.source.reduce(lambda block: add_up(_sums(there, part) for part in block.split(rows)))
 
-    summit = ascend(derivatives, value, maps, stack.vector, 1e-3)
-    if summit is None:
+    solver = solver_of(maps, sums, value)
+    if (start := solver.at(stack.vector)) is None:
         raise MglmError("The joint likelihood is not finite around the two-stage estimate. Use method='ifm'.")
-    return summit
+    return solver.run(start, 1e-3, least=1)
 
 
-def _row_loglik(around: Neighbourhood) -> Callable[[Array], Array]:
-    stack, known = around.stack, {}
-
-    def margin(index: int, move: Array) -> Array:
-        key = (index, *move[around.edges[index] : around.edges[index + 1]])
-        if key not in known:
-            known[key] = sum(
-                around.widened(
-                    near,
-                    product(near.loglik(share), prior_weights(near.glm.spec.family, near.rows)),
-                )
-                for near, share in around.moves(index, move)
-            )
-        return np.asarray(known[key])
-
-    def loglik(move: Array) -> Array:
-        own = move[around.channels :]
-        copula = moved(stack.copula, stack.dim, stack.free, own * _STEP) if own.any() else stack.copula
-        return copula.log_likelihood(around.sides(move)) + sum(margin(i, move) for i in range(len(stack.marginals)))
-
-    return loglik
+def _loglik(margins: ModelLikelihood, move: Array) -> Array:
+    stack, own = margins.stack, move[margins.still.size :]
+    copula = moved(stack.copula, stack.dim, stack.free, own * _STEP) if own.any() else stack.copula
+    return margins.of_margins(move) + copula.log_likelihood(margins.box(move))
 
 
 def _value(stack: Stack, block: Block) -> float:
-    around = Neighbourhood(stack, block, _STEP)
-    still = np.zeros(around.channels)
-    if any(
-        np.isnan(near.law(share).mu).any()
-        for i in range(len(stack.marginals))
-        for near, share in around.moves(i, still)
-    ):
+    margins = ModelLikelihood(stack, block, _STEP)
+    if np.isnan(margins.of_margins(margins.still)).any():
         return -np.inf
-    return weighted_sum(_row_loglik(around)(still), block.count)
+    return weighted_sum(_loglik(margins, margins.still), block.count)
 
 
 def _sums(stack: Stack, block: Block) -> Sums:
-    around, count = Neighbourhood(stack, block, _STEP), len(stack.free)
-    loglik, steps = _row_loglik(around), [*around.steps, *[_STEP] * count]
-    if uses_hessian(stack):
-        value, scores, bends = row_derivatives(loglik, steps)
+    margins, count = ModelLikelihood(stack, block, _STEP), len(stack.free)
+    loglik, steps = partial(_loglik, margins), [*margins.steps, *[_STEP] * count]
+    if _uses_hessian(stack):
+        rows = by_differences(loglik, steps)
     else:
-        value = loglik(np.zeros(len(steps)))
-        scores = [
-            (loglik(move) - loglik(-move)) / (2 * step) for move, step in zip(np.eye(len(steps)), steps, strict=True)
-        ]
-        bends = (((i, j), -scores[i] * scores[j]) for i, j in combinations_with_replacement(range(len(steps)), 2))
-    return channel_sums([*around.pieces, *[ONES] * count], value, scores, bends, block.count)
+        moves = zip(np.eye(len(steps)), steps, strict=True)
+        scores = [(loglik(move) - loglik(-move)) / (2 * step) for move, step in moves]
+        products = {(i, j): -scores[i] * scores[j] for i, j in combinations_with_replacement(range(len(steps)), 2)}
+        rows = Derivatives(loglik(np.zeros(len(steps))), scores, products)
+    return Sums.of([*margins.pieces, *[ONES] * count], rows, block.count)

@@ -16,10 +16,16 @@ from mglm.dependence.structure import (
     is_independence,
 )
 from mglm.errors import MglmError
-from mglm.findings import Finding
-from mglm.margins.result import MarginResult, independent
+from mglm.findings import Finding, Kind
+from mglm.margins.result import MarginResult
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
+
+NO_ERRORS = Finding(
+    Kind.SINGULAR_INFORMATION,
+    "The model's information matrix is not positive definite, so it has no joint standard errors: the likelihood is "
+    "flat, or not at a maximum, along some combination of parameters. Fix a parameter, or use a simpler copula.",
+)
 
 
 class Tried(NamedTuple):
@@ -67,7 +73,7 @@ class ModelResult:
     @property
     def own_covariance(self) -> Covariance:
         """Each margin's own, as if the margins were independent."""
-        return independent([fit.covariance for margin in self.margins for fit in margin.fits])
+        return Covariance.independent([fit.covariance for margin in self.margins for fit in margin.fits])
 
     def joint_covariance(self, purpose: str) -> Covariance:
         if self.covariance is None:

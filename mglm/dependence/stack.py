@@ -1,9 +1,9 @@
 """All the parameters of a model in one vector, and a block's likelihood near them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -14,12 +14,18 @@ from mglm.base.interval import REAL, free_slope, from_free, to_free
 from mglm.base.parameters import ranges_of, values_of, with_values
 from mglm.data.block import Block
 from mglm.design.products import ONES, Maps, Pieces, scatter
-from mglm.margins.glm import Glm, Nearby
+from mglm.engine.predictor import split
+from mglm.margins.distribution import prior_weights
+from mglm.margins.glm import Glm
+from mglm.margins.likelihood import RowLikelihood
 from mglm.margins.marginal import Marginal
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
+from mglm.numerics.special import product
 
 MOST_PARAMETERS = 5_000
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +51,9 @@ class Stack:
         return [glm for marginal in self.marginals for glm in marginal.glms]
 
     @cached_property
-    def channel_maps(self) -> list[Maps]:
+    def maps(self) -> list[Maps]:
         """Those of the margins."""
-        return [maps for glm in self.glms for maps in glm.channel_maps]
+        return [maps for glm in self.glms for maps in glm.maps]
 
     @cached_property
     def vector(self) -> Array:
@@ -82,7 +88,7 @@ class Stack:
         ranges = [
             interval
             for glm in self.glms
-            for interval in (*[REAL] * glm.beta.size, *(glm.spec.family.parameters[name] for name in glm.free))
+            for interval in (*[REAL] * glm.beta.size, *(glm.spec.family.parameters[name] for name in glm.others))
         ]
         return np.array(
             [np.isfinite([own.low, own.high]).any() for own in (*ranges, *(of_copula[i] for i in self.free))]
@@ -91,55 +97,60 @@ class Stack:
     def reporting(self) -> Any:
         """The derivative of the reported parameters by the vector."""
         values, ranges = values_of(self.copula, self.dim), ranges_of(self.copula, self.dim)
-        blocks = [block for glm in self.glms for block in (glm.design.reporting, np.diag(glm.slopes))]
+        blocks = [predictor.reporting for glm in self.glms for predictor in glm.predictors]
         return sparse.csr_array(
             sparse.block_diag([*blocks, np.diag([free_slope(ranges[i], values[i]) for i in self.free])])
         )
 
 
-class Neighbourhood:
-    """A block, at small moves along the margins' channels. A side is worked out once for each move of its margin."""
+class ModelLikelihood:
+    """The margins on one block, as functions of all their predictors. Each has one number in a *move*."""
 
     def __init__(self, stack: Stack, block: Block, h: float) -> None:
         self.stack, self.block = stack, block
-        self.nearby = [[Nearby(glm, glm.spec.rows(block), h) for glm in marginal.glms] for marginal in stack.marginals]
-        self.flat = [near for own in self.nearby for near in own]
-        self.edges = np.cumsum([0, *(sum(len(near.steps) for near in own) for own in self.nearby)])
-        self._sides: dict[tuple[Any, ...], Bounds] = {}
+        self._margins = [[RowLikelihood(glm, glm.spec.rows(block), h) for glm in m.glms] for m in stack.marginals]
+        self.glms = [glm for own in self._margins for glm in own]
+        self.edges = np.cumsum([0, *(sum(glm.still.size for glm in own) for own in self._margins)])
+        self.still = np.zeros(self.edges[-1])
+        self._known: dict[tuple[Any, ...], Any] = {}
 
-    @property
-    def channels(self) -> int:
-        return int(self.edges[-1])
+    def widened(self, glm: RowLikelihood, values: Any, fill: float = 0) -> Any:
+        """From a GLM's rows to all of the block's."""
+        return scatter(values, glm.rows.index, self.block.size, fill) if np.ndim(values) else values
 
-    def widened(self, near: Nearby, values: Any, fill: float = 0) -> Any:
-        return scatter(values, near.rows.index, self.block.size, fill) if np.ndim(values) else values
+    def weighted(self, glm: RowLikelihood, values: Array) -> Array:
+        return self.widened(glm, product(values, prior_weights(glm.glm.spec.family, glm.rows)))
 
     @cached_property
     def steps(self) -> list[Any]:
-        return [self.widened(near, step, 1.0) for near in self.flat for step in near.steps]
+        return [self.widened(glm, step, 1.0) for glm in self.glms for step in glm.steps]
 
     @cached_property
     def pieces(self) -> list[Pieces]:
-        """Each channel's, on every row of the block."""
+        """Each predictor's, on every row of the block."""
         size = self.block.size
         return [
-            ONES if own is ONES else [piece.spread(near.rows.index, size) for piece in own]
-            for near in self.flat
-            for own in near.pieces
+            ONES if own is ONES else [piece.spread(glm.rows.index, size) for piece in own]
+            for glm in self.glms
+            for own in glm.pieces
         ]
 
-    def moves(self, margin: int, move: Array) -> list[tuple[Nearby, Array]]:
-        """A margin's GLMs, each with its share of a move."""
-        own = self.nearby[margin]
-        cuts = np.cumsum([len(near.steps) for near in own])[:-1]
-        return list(zip(own, np.split(move[self.edges[margin] : self.edges[margin + 1]], cuts), strict=True))
+    def _once(self, function: Callable[..., T], margin: int, move: Array) -> T:
+        """Most moves leave most margins where they were."""
+        own, glms = move[self.edges[margin] : self.edges[margin + 1]], self._margins[margin]
+        if (key := (function.__name__, margin, *own)) not in self._known:
+            self._known[key] = function(margin, list(zip(glms, split(own, [glm.still for glm in glms]), strict=True)))
+        return self._known[key]
 
-    def sides(self, move: Array) -> Sequence[Bounds]:
-        sides = []
-        for i in self.stack.joined:
-            key = (i, *move[self.edges[i] : self.edges[i + 1]])
-            if key not in self._sides:
-                laws = [near.law(share) for near, share in self.moves(i, move)]
-                self._sides[key] = self.stack.marginals[i].side(self.block, laws)
-            sides.append(self._sides[key])
-        return sides
+    def _bounds(self, margin: int, moves: list[tuple[RowLikelihood, Array]]) -> Bounds:
+        return self.stack.marginals[margin].side(self.block, [glm.distribution(move) for glm, move in moves])
+
+    def _loglik(self, margin: int, moves: list[tuple[RowLikelihood, Array]]) -> Any:
+        return sum(self.weighted(glm, glm.loglik(move)) for glm, move in moves)
+
+    def box(self, move: Array) -> Sequence[Bounds]:
+        return [self._once(self._bounds, i, move) for i in self.stack.joined]
+
+    def of_margins(self, move: Array) -> Any:
+        """Each row's log-likelihood under independence."""
+        return sum(self._once(self._loglik, i, move) for i in range(len(self._margins)))

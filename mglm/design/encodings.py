@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from mglm.base.contrast import Contrast
+from mglm.base.contrast import Contrast, based_on, wants_largest
 from mglm.data.block import Block
 from mglm.data.columns import MISSING_LEVEL, PLAIN_NUMBER, Labels, label_of
 from mglm.data.reading.matching import ALIKE, UNSEEN, positions
@@ -55,7 +56,9 @@ class Factor:
         kept = order if not thin else list(filter(set(order).difference(thin).__contains__, order))
         levels = (*(labels[i] for i in kept), *[POOL] * bool(thin))
         exposure = np.append(found.exposure[kept], found.exposure[thin].sum())[: len(levels)]
-        return cls(variable.settled(True), levels, contrast._settle(levels, exposure), tuple(labels[i] for i in thin))
+        if wants_largest(contrast) and "largest" not in levels:
+            contrast = based_on(contrast, levels[int(np.argmax(exposure))])
+        return cls(variable.settled(True), levels, contrast, tuple(labels[i] for i in thin))
 
     @property
     def size(self) -> int:
@@ -81,7 +84,7 @@ class Factor:
 
     @cached_property
     def coding(self) -> Any:
-        return self.contrast._coding(self.levels)
+        return sparse.csr_array(self.contrast.sparse_matrix(self.levels))
 
     @property
     def base(self) -> int:

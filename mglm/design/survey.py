@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from mglm.base.contrast import Contrast
+from mglm.base.contrast import Contrast, wants_largest
 from mglm.data.block import Block
 from mglm.data.columns import Labels, union
 from mglm.data.keys import label_key, rows_by_key
@@ -130,7 +130,7 @@ def survey(formula: Formula, contrasts: Contrasts, block: Block, exposures: Call
         column = block.columns[variable.key]
         if isinstance(column, Labels):
             counts = by_level[variable.key]
-            by_exposure = contrasts.get(variable.name, contrasts[None])._needs_exposure
+            by_exposure = wants_largest(contrasts.get(variable.name, contrasts[None]))
             mass = exposures() if by_exposure else None
             exposure = counts if mass is None else np.bincount(column.codes, mass, len(column.labels))
             found[variable.key] = Levels(column[np.zeros(0, np.intp)], counts, exposure)

@@ -20,8 +20,8 @@ from mglm.formula.opening import new_data, open_prepared
 from mglm.formula.preparing import Preparation
 from mglm.formula.variables import Variable, as_column
 from mglm.margins.distribution import likelihood_weights
+from mglm.margins.quasi import Quasi
 from mglm.margins.result import MarginResult, readings_of
-from mglm.margins.summing_up import row_deviances
 from mglm.numerics import Array
 from mglm.numerics.special import log_add, product
 from mglm.portfolio.book import grouping
@@ -113,8 +113,14 @@ def _fit_measures(margin: MarginResult, block: Block) -> Array:
     measures = np.zeros((2, block.size))
     for glm in margin.marginal.glms:
         rows = glm.spec.rows(block)
-        deviance = row_deviances(glm, rows) if glm.spec.by_variance else np.full(rows.y.size, np.nan)
-        loglik = product(glm.law(rows).loglik(rows.y, rows.censored), likelihood_weights(glm.spec.family, rows))
+        deviance = (
+            product(Quasi.on_rows(glm, rows).deviances(), rows.mass)
+            if glm.spec.by_variance
+            else np.full(rows.y.size, np.nan)
+        )
+        loglik = product(
+            glm.distribution(rows).loglik(rows.y, rows.censored), likelihood_weights(glm.spec.family, rows)
+        )
         measures += [scatter(values, rows.index, block.size) for values in (deviance, loglik)]
     return measures
 

@@ -1,6 +1,6 @@
 """The rating table: every level against its factor's base, whatever the contrast."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from math import prod
 from typing import Any
 
@@ -8,31 +8,41 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from mglm.base.link import Link
 from mglm.design.design import Design, digits, number
 from mglm.design.encodings import Factor
 from mglm.design.terms import Columns
-from mglm.margins.checks.existence import finite_bases
-from mglm.margins.result import MarginResult
+from mglm.margins.estimators.existence import finite_bases
+from mglm.margins.result import GlmFit, MarginResult
 from mglm.margins.rows import GlmSpec
-from mglm.margins.summing_up import GlmFit
+from mglm.margins.traits import traits
+from mglm.numerics import Array
 
 COLUMNS = ["factor", "level", "relativity", "lower", "upper", "exposure", "observed", "fitted"]
 RATIO = "ratio of means"
+_MEANINGS: dict[tuple[str, bool], Callable[[Array], Array]] = {
+    ("odds ratio", True): special.logit,
+    ("ratio of claim rates", True): lambda mu: np.log(-np.log1p(-mu)),
+    ("difference of means", False): lambda mu: mu,
+}
 
 
 def meaning(spec: GlmSpec) -> tuple[str, bool]:
     """What a relativity is under this link, and whether it is the exponential of a difference in η."""
-    link, on_logs = spec.link, spec.family._transform is np.log
-    if on_logs:
-        return (RATIO, True) if link.name == "identity" else (f"difference in {link} of the mean of log y", False)
+    link, transform = spec.link, traits(spec.family).transform
+    if transform is not None:
+        on_logs = transform.multiplicative and _acts_as(link, lambda x: x)
+        return (RATIO, True) if on_logs else (f"difference in {link} of the mean of {transform} y", False)
     if link.multiplicative:
         return RATIO, True
-    known = {
-        "logit": ("odds ratio", True),
-        "cloglog": ("ratio of claim rates", True),
-        "identity": ("difference of means", False),
-    }
-    return known.get(link.name, (f"difference on the scale of the {link} link", False))
+    known = (found for found, function in _MEANINGS.items() if _acts_as(link, function))
+    return next(known, (f"difference on the scale of the {link} link", False))
+
+
+def _acts_as(link: Link, function: Callable[[Array], Array]) -> bool:
+    mu = np.array([0.1, 0.5, 0.8])
+    with np.errstate(all="ignore"):
+        return np.allclose(link.link(mu), function(mu))
 
 
 def rating_table(margin: MarginResult) -> pd.DataFrame:

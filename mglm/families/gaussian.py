@@ -5,24 +5,21 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mglm.base.family import ProperDispersion
+from mglm.base.family import ExponentialFamily
 from mglm.base.interval import POSITIVE, REAL
 from mglm.numerics import Array
-from mglm.numerics.special import weighted_sum
 
 
-class Gaussian(ProperDispersion):
+class Gaussian(ExponentialFamily):
     """Mean μ and variance φ."""
 
     name = "gaussian"
     support = REAL
     mu_range = REAL
     default_link = "identity"
+    parameters = {"dispersion": POSITIVE}
     exposure_law: Any = "average"
-    _variance_power = 0.0
-    _has_pivot = True
-    _heavier = "family='lognormal', if the amounts are positive"
-    _heavier_for_totals = "family='gamma' or 'tweedie', if no amount is negative"
+    variance_power = 0.0
 
     def variance(self, mu: Array) -> Array:
         return np.ones_like(mu)
@@ -30,26 +27,23 @@ class Gaussian(ProperDispersion):
     def deviance(self, y: Array, mu: Array) -> Array:
         return (y - mu) ** 2
 
-    def _log_base(self, y: Array) -> Array:
-        return np.zeros_like(y)
+    def logpdf(self, y: Array, mu: Array, dispersion: Any) -> Array:
+        return -0.5 * (np.log(2 * np.pi * dispersion) + (y - mu) ** 2 / dispersion)
 
-    def _convex_sum(self, y: Array, count: Array | None) -> float:
-        return weighted_sum(y * y, count) / 2
+    def logpdf_derivatives(self, by: str, y: Array, mu: Array, /, dispersion: Any) -> tuple[Array, Array]:
+        if by == "mu":
+            return (y - mu) / dispersion, -np.ones_like(mu) / dispersion
+        square = (y - mu) ** 2 / dispersion
+        return (square - 1) / (2 * dispersion), (0.5 - square) / dispersion**2
 
     def cdf(self, y: Array, mu: Array, dispersion: Any) -> Array:
-        return special.ndtr(self._pivot(y, mu, dispersion))
+        return special.ndtr((y - mu) / np.sqrt(dispersion))
 
     def sf(self, y: Array, mu: Array, dispersion: Any) -> Array:
-        return special.ndtr(-self._pivot(y, mu, dispersion))
+        return special.ndtr((mu - y) / np.sqrt(dispersion))
 
     def quantile(self, p: Array, mu: Array, dispersion: Any) -> Array:
-        return self._unpivot(special.ndtri(p), mu, dispersion)
-
-    def _pivot(self, y: Array, mu: Array, dispersion: Any) -> Array:
-        return (y - mu) / np.sqrt(dispersion)
-
-    def _unpivot(self, x: Array, mu: Array, dispersion: Any) -> Array:
-        return mu + np.sqrt(dispersion) * x
+        return mu + np.sqrt(dispersion) * special.ndtri(p)
 
 
 class Lognormal(Gaussian):
@@ -58,20 +52,23 @@ class Lognormal(Gaussian):
     name = "lognormal"
     support = POSITIVE
     exposure_law = None
-    _transform = np.log
-    _heavier = ""
+    response_link = "log"
 
-    def _log_base(self, y: Array) -> Array:
-        return -np.log(y)
+    def logpdf(self, y: Array, mu: Array, dispersion: Any) -> Array:
+        log_y = np.log(y)
+        return super().logpdf(log_y, mu, dispersion) - log_y
 
-    def _pivot(self, y: Array, mu: Array, dispersion: Any) -> Array:
-        return super()._pivot(np.log(y), mu, dispersion)
+    def logpdf_derivatives(self, by: str, y: Array, mu: Array, /, dispersion: Any) -> tuple[Array, Array]:
+        return super().logpdf_derivatives(by, np.log(y), mu, dispersion)
 
-    def _unpivot(self, x: Array, mu: Array, dispersion: Any) -> Array:
-        return np.exp(super()._unpivot(x, mu, dispersion))
+    def cdf(self, y: Array, mu: Array, dispersion: Any) -> Array:
+        return super().cdf(np.log(y), mu, dispersion)
+
+    def sf(self, y: Array, mu: Array, dispersion: Any) -> Array:
+        return super().sf(np.log(y), mu, dispersion)
+
+    def quantile(self, p: Array, mu: Array, dispersion: Any) -> Array:
+        return np.exp(super().quantile(p, mu, dispersion))
 
     def mean(self, mu: Array, dispersion: Any) -> Array:
         return np.exp(mu + dispersion / 2)
-
-    def _response_variance(self, mu: Array, dispersion: Any) -> Array:
-        return np.exp(2 * mu + dispersion) * np.expm1(dispersion)

@@ -5,20 +5,19 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mglm.base.family import ProperDispersion
+from mglm.base.family import ExponentialFamily
 from mglm.base.interval import POSITIVE
 from mglm.numerics import Array
-from mglm.numerics.special import weighted_sum
 
 
-class InverseGaussian(ProperDispersion):
+class InverseGaussian(ExponentialFamily):
     """Mean μ and variance φμ³."""
 
     name = "inverse_gaussian"
     support = POSITIVE
+    parameters = {"dispersion": POSITIVE}
     exposure_law = "average"
-    _variance_power = 3.0
-    _heavier = "family='lognormal'"
+    variance_power = 3.0
 
     def variance(self, mu: Array) -> Array:
         return mu * mu * mu
@@ -26,11 +25,15 @@ class InverseGaussian(ProperDispersion):
     def deviance(self, y: Array, mu: Array) -> Array:
         return (y / mu - 1) ** 2 / y
 
-    def _log_base(self, y: Array) -> Array:
-        return -1.5 * np.log(y)
+    def logpdf(self, y: Array, mu: Array, dispersion: Any) -> Array:
+        return -0.5 * (np.log(2 * np.pi * dispersion) + 3 * np.log(y) + self.deviance(y, mu) / dispersion)
 
-    def _convex_sum(self, y: Array, count: Array | None) -> float:
-        return weighted_sum(0.5 / y, count)
+    def logpdf_derivatives(self, by: str, y: Array, mu: Array, /, dispersion: Any) -> tuple[Array, Array]:
+        if by == "mu":
+            unit = dispersion * self.variance(mu)
+            return (y - mu) / unit, (2 * mu - 3 * y) / (unit * mu)
+        scaled = self.deviance(y, mu) / dispersion
+        return (scaled - 1) / (2 * dispersion), (0.5 - scaled) / dispersion**2
 
     def cdf(self, y: Array, mu: Array, dispersion: Any) -> Array:
         z, reflected = _terms(y, mu, dispersion)
@@ -40,7 +43,7 @@ class InverseGaussian(ProperDispersion):
         z, reflected = _terms(y, mu, dispersion)
         return np.maximum(special.ndtr(-z) - reflected, 0.0)
 
-    def _draw(self, rng: np.random.Generator, mu: Array, dispersion: Any) -> Array:
+    def direct_draw(self, rng: np.random.Generator, mu: Array, /, dispersion: Any) -> Array:
         return rng.wald(mu, 1 / dispersion)
 
 

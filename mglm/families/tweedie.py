@@ -21,7 +21,6 @@ class Tweedie(ExponentialFamily):
     parameters = {"power": Interval(1, 2), "dispersion": POSITIVE}
     zero_mass = True
     exposure_law = "average"
-    _heavier = _heavier_for_totals = "family='lognormal' with occurrence='~ …'"
 
     def start(self) -> Mapping[str, float]:
         return {"power": 1.5, "dispersion": 1.0}
@@ -30,10 +29,10 @@ class Tweedie(ExponentialFamily):
         return mu**power
 
     def deviance(self, y: Array, mu: Array, power: float) -> Array:
-        return 2 * (y ** (2 - power) / ((1 - power) * (2 - power)) - self._kernel(y, mu, power))
-
-    def _kernel(self, y: Array, mu: Array, power: float) -> Array:
-        return mu ** (1 - power) * (y / (1 - power) - mu / (2 - power))
+        kernel = mu ** (1 - power) * (y / (1 - power) - mu / (2 - power))
+        # Most responses are zero, and need no power.
+        saturated = np.power(y, 2 - power, out=np.zeros(np.shape(kernel)), where=np.asarray(y) > 0)
+        return 2 * (saturated / ((1 - power) * (2 - power)) - kernel)
 
     def logpdf(self, y: Array, mu: Array, power: float, dispersion: Any) -> Array:
         shape, y, rate, x = _compound(y, mu, power, dispersion)

@@ -23,12 +23,12 @@ class Logit(Link):
         tail = np.exp(-np.abs(eta))
         return tail / (1 + tail) ** 2
 
-    def _log_chances(self, eta: Array) -> tuple[Array, Array]:
+    def log_probabilities(self, eta: Array) -> tuple[Array, Array]:
         shared = softplus(-np.abs(eta))
         return np.minimum(eta, 0) - shared, np.minimum(-eta, 0) - shared
 
-    def _chance_slopes(self, eta: Array, log_chances: tuple[Array, Array]) -> tuple[Array, Array]:
-        return np.exp(log_chances[1]), np.exp(log_chances[0])
+    def log_probability_slopes(self, eta: Array, logs: tuple[Array, Array]) -> tuple[Array, Array]:
+        return np.exp(logs[1]), -np.exp(logs[0])
 
 
 class Probit(Link):
@@ -45,13 +45,14 @@ class Probit(Link):
     def inverse_derivative(self, eta: Array) -> Array:
         return np.exp(-0.5 * eta**2) / np.sqrt(2 * np.pi)
 
-    def _log_chances(self, eta: Array) -> tuple[Array, Array]:
+    def log_probabilities(self, eta: Array) -> tuple[Array, Array]:
         smaller = special.log_ndtr(-np.abs(eta))
         larger = np.log1p(-np.exp(smaller))
         return np.where(eta < 0, smaller, larger), np.where(eta < 0, larger, smaller)
 
-    def _log_slope(self, eta: Array) -> Array:
-        return -0.5 * (eta**2 + np.log(2 * np.pi))
+    def log_probability_slopes(self, eta: Array, logs: tuple[Array, Array]) -> tuple[Array, Array]:
+        log_slope = -0.5 * (eta**2 + np.log(2 * np.pi))
+        return np.exp(log_slope - logs[0]), -np.exp(log_slope - logs[1])
 
 
 class Cloglog(Link):
@@ -68,11 +69,11 @@ class Cloglog(Link):
     def inverse_derivative(self, eta: Array) -> Array:
         return np.exp(eta - _rate(eta))
 
-    def _log_chances(self, eta: Array) -> tuple[Array, Array]:
+    def log_probabilities(self, eta: Array) -> tuple[Array, Array]:
         return log_chance(np.minimum(eta, 700)), -_rate(eta)
 
-    def _chance_slopes(self, eta: Array, log_chances: tuple[Array, Array]) -> tuple[Array, Array]:
-        return np.exp(eta + log_chances[1] - log_chances[0]), -log_chances[1]
+    def log_probability_slopes(self, eta: Array, logs: tuple[Array, Array]) -> tuple[Array, Array]:
+        return np.exp(eta + logs[1] - logs[0]), logs[1]
 
 
 def _rate(eta: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mglm.base.family import ExponentialFamily, ProperDispersion
+from mglm.base.family import ExponentialFamily, has_dispersion
 from mglm.data.block import Block, numbered
 from mglm.data.columns import Column, Labels
 from mglm.data.keys import rows_by_key
@@ -17,6 +17,7 @@ from mglm.data.source import Source
 from mglm.design.design import Design, digits, key_of
 from mglm.design.products import Pieces, totals
 from mglm.margins.rows import GlmSpec, Rows
+from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.numerics.special import product
 
@@ -31,7 +32,7 @@ class Cells:
     """Cells or rows: a `mean` for one unit of exposure, and its weight `mass` (the papers' ȳ and m).
 
     `exposure` is kept only where the variance does not scale with it. `scatter` is Σ m(y − ȳ)² within each cell.
-    `row_sums` are a proper dispersion model's Σ c(y) and Σ log b(y), which spare it another pass.
+    `row_sums` are a power law's two sums, which spare it another pass.
     """
 
     pieces: Pieces
@@ -51,23 +52,9 @@ class Cells:
         return self._observed
 
 
-def _statistic(spec: GlmSpec, rows: Rows) -> Array:
-    transform = spec.family._transform
-    return rows.rate if transform is None else transform(rows.rate)
-
-
-def _keeps_exposure(spec: GlmSpec) -> bool:
-    linear = getattr(spec.family, "_variance_power", None) == 1
-    return spec.exposure is not None and spec.role == "whole" and spec.family.exposure_law == "rate" and not linear
-
-
-def has_offset(spec: GlmSpec) -> bool:
-    return bool(spec.formula.offsets) or (spec.role == "occurrence" and spec.exposure is not None)
-
-
 def cells_suffice(spec: GlmSpec, design: Design) -> bool:
     """Whether the score on the cells is the score on the rows."""
-    return spec.by_variance and not (design.has_covariates or has_offset(spec) or _keeps_exposure(spec))
+    return spec.by_variance and not (design.has_covariates or spec.has_offset or spec.keeps_exposure)
 
 
 def cell_count(design: Design) -> int:
@@ -77,8 +64,8 @@ def cell_count(design: Design) -> int:
 def rows_as_cells(spec: GlmSpec, design: Design, block: Block) -> Cells:
     rows = spec.rows(block)
     mass = np.ones(rows.y.size) if (own := rows.mass) is None else own
-    exposure = rows.exposure if _keeps_exposure(spec) else None
-    return Cells(design.pieces(rows.block), _statistic(spec, rows), mass, rows.offset, exposure)
+    exposure = rows.exposure if spec.keeps_exposure else None
+    return Cells(design.pieces(rows.block), traits(spec.family).statistic(rows.rate), mass, rows.offset, exposure)
 
 
 def without_offset(spec: GlmSpec, mean: Array, mass: Array, offset: Array | None) -> tuple[Array, Array]:
@@ -87,32 +74,32 @@ def without_offset(spec: GlmSpec, mean: Array, mass: Array, offset: Array | None
     """
     if offset is None or (spec.family.mu_range.low < 0 and not spec.link.multiplicative):
         return (mean, mass) if offset is None else (mean - offset, mass)
-    power = getattr(spec.family, "_variance_power", None)
+    power = traits(spec.family).power
     factor = np.exp(offset) if spec.link.multiplicative else 1.0
     return mean / factor, mass * factor ** (1 if power is None else 2 - power)
 
 
 def needs_reweighing(spec: GlmSpec) -> bool:
     """Whether a row's weight in its cell depends on the fit: on its mean, or on the variance's parameters."""
-    known = getattr(spec.family, "_variance_power", None) is not None
-    return _keeps_exposure(spec) or (has_offset(spec) and not known)
+    known = traits(spec.family).power is not None
+    return spec.keeps_exposure or (spec.has_offset and not known)
 
 
 def reweighed(
     spec: GlmSpec, means: Callable[[Rows], Array], shape: Mapping[str, float], rows: Rows
 ) -> tuple[Array, Array]:
     """With a factor f on a row's mean, y/f has the weight f²V(μ)/V(fμ). Its cell's mean then solves the score."""
-    family, exposure = spec.family, rows.exposure if _keeps_exposure(spec) else None
+    family, exposure = spec.family, rows.exposure if spec.keeps_exposure else None
     assert isinstance(family, ExponentialFamily)
     shift = 1.0 if rows.offset is None else np.exp(rows.offset)
     mu, factor = means(rows) / shift, shift if exposure is None else shift * exposure
     weight = factor**2 * family.variance(mu, **shape) / family.variance(factor * mu, **shape)
     mass = rows.mass if exposure is None else product(rows.weights, rows.block.count)
-    return _statistic(spec, rows) / shift, np.asarray(product(weight, mass))
+    return traits(spec.family).statistic(rows.rate) / shift, np.asarray(product(weight, mass))
 
 
 def _reduced(spec: GlmSpec, rows: Rows) -> tuple[Array, Array | None]:
-    mean, mass = _statistic(spec, rows), rows.mass
+    mean, mass = traits(spec.family).statistic(rows.rate), rows.mass
     if rows.offset is None:
         return mean, mass
     return without_offset(spec, mean, np.ones(mean.size) if mass is None else mass, rows.offset)
@@ -143,7 +130,7 @@ def cell_sums(spec: GlmSpec, design: Design, reduction: Reduction, whole: Block)
     block, factors = rows.block, design.factors
     mean, mass = reduction(rows)
     weighted, size = np.asarray(product(mean, mass)), cell_count(design)
-    columns = [weighted, weighted * mean] if spec.family._has_dispersion else [weighted]
+    columns = [weighted, weighted * mean] if has_dispersion(spec.family) else [weighted]
     if size > MOST_DENSE_CELLS:
         ones = np.ones(block.size) if mass is None else mass
         return _grouped([factor.codes(block, design.owner) for factor in factors], [ones, *columns])
@@ -169,10 +156,8 @@ def cell_table(source: Source[Block], spec: GlmSpec, design: Design, reduction: 
 
 
 def _row_sums(spec: GlmSpec, block: Block) -> Array | None:
-    if not (spec.by_two_sums and isinstance(family := spec.family, ProperDispersion)):
-        return None
     rows = spec.rows(block)
-    return np.array(family._row_sums(rows.y, rows.block.count))
+    return np.array(traits(spec.family).row_sums(rows.y, rows.block.count)) if spec.by_two_sums else None
 
 
 def _table(design: Design, found: CellSums, row_sums: Array | None) -> Cells:

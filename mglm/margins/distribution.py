@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from mglm.base.family import Chances, ExponentialFamily, Family
+from mglm.base import generic
+from mglm.base.family import Family, has_dispersion
 from mglm.base.generic import log_far_tail, pick
 from mglm.base.interval import REAL, free_slope
-from mglm.base.link import Link
+from mglm.base.link import Link, mean_of
 from mglm.margins.rows import Rows
+from mglm.margins.traits import traits
 from mglm.numerics import Array
-from mglm.numerics.special import product
+from mglm.numerics.special import log_factorial, product
 
 
 @dataclass(frozen=True)
@@ -33,14 +35,14 @@ class Distribution:
         exposure, law = rows.exposure, family.exposure_law
         scale = exposure if law == "average" else None
         own: dict[str, Any] = dict(parameters)
-        if family._has_dispersion and (precision := product(scale, rows.weights)) is not None:
+        if has_dispersion(family) and (precision := product(scale, rows.weights)) is not None:
             own["dispersion"] = own["dispersion"] / precision
         if exposure is not None and law == "trials":
             own["trials"] = exposure
         return cls(family, mu * exposure if exposure is not None and law == "rate" else mu, own, scale)
 
     def from_predictor(self, link: Link, eta: Callable[[], Array]) -> "Distribution":
-        return replace(self, predictor=(link, eta())) if isinstance(self.family, Chances) else self
+        return replace(self, predictor=(link, eta())) if traits(self.family).is_binomial else self
 
     def take(self, rows: Any) -> "Distribution":
         scale = None if self.scale is None else self.scale[rows]
@@ -51,12 +53,12 @@ class Distribution:
     def log_chances(self) -> tuple[Array, Array]:
         """log μ and log(1 − μ)."""
         assert self.predictor is not None
-        return self.predictor[0]._log_chances(self.predictor[1])
+        return self.predictor[0].log_probabilities(self.predictor[1])
 
     @property
     def has_pivot(self) -> bool:
         """Whether one table serves every row."""
-        return self.family._has_pivot and self.scale is None and not any(map(np.ndim, self.parameters.values()))
+        return traits(self.family).has_pivot and self.scale is None and not any(map(np.ndim, self.parameters.values()))
 
     def _own(self, y: Array) -> Array:
         return y if self.scale is None else y / self.scale
@@ -65,12 +67,17 @@ class Distribution:
         return x if self.scale is None else x * self.scale
 
     def logpdf(self, y: Array) -> Array:
-        if self.predictor is not None and isinstance(self.family, Chances):
-            return self.family._logpdf_of_chances(y, self.log_chances, **self.parameters)
+        if self.predictor is not None:
+            (yes, no), trials = self.log_chances, self.parameters.get("trials", 1.0)
+            ways = log_factorial(trials) - log_factorial(y) - log_factorial(np.maximum(trials - y, 0))
+            return np.where(y <= trials, ways + y * yes + (trials - y) * no, -np.inf)
         density = self.family.logpdf(self._own(y), self.mu, **self.parameters)
         if self.scale is None:
             return density
         return density - np.log(self.scale) * ((y != 0) if self.family.zero_mass else 1)
+
+    def logpdf_derivatives(self, by: str, y: Array) -> tuple[Array, Array]:
+        return self.family.logpdf_derivatives(by, self._own(y), self.mu, **self.parameters)
 
     def loglik(self, y: Array, censored: Array | None) -> Array:
         density = self.logpdf(y)
@@ -119,19 +126,31 @@ class Distribution:
         return self._scaled(np.asarray(self.family.mean(self.mu, **self.parameters), dtype=float))
 
     def variance(self) -> Array:
-        assert isinstance(self.family, ExponentialFamily)
-        return self._scaled(self._scaled(self.family._response_variance(self.mu, **self.parameters)))
+        own, parameters = traits(self.family), self.parameters
+        variance = own.family.variance(self.mu, **own.shape(parameters)) * parameters.get("trials", 1.0)
+        variance = variance * parameters["dispersion"] if own.has_dispersion else variance
+        if own.transform is not None and own.transform.multiplicative and own.is_normal:
+            variance = np.exp(2 * self.mu + variance) * np.expm1(variance)
+        elif own.transform is not None:
+            variance = variance * own.transform.inverse_derivative(self.mu) ** 2
+        return self._scaled(self._scaled(variance))
+
+    def tail_index(self) -> Array:
+        """The order from which moments are infinite."""
+        if traits(self.family).has_variance:
+            return np.full(self.mu.size, np.inf)
+        return generic.tail_index(self.family, self.mu, self.parameters)
 
     def quantile(self, p: Array) -> Array:
         return self._scaled(self.family.quantile(p, self.mu, **self.parameters))
 
     def draw(self, rng: np.random.Generator) -> Array:
-        return self._scaled(self.family._draw(rng, self.mu, **self.parameters))
+        return self._scaled(self.family.direct_draw(rng, self.mu, **self.parameters))
 
 
 def prior_weights(family: Family, rows: Rows) -> Array | None:
     """As in R, prior weights multiply the log-likelihood of a family that has no dispersion to divide."""
-    return None if family._has_dispersion else rows.weights
+    return None if has_dispersion(family) else rows.weights
 
 
 def likelihood_weights(family: Family, rows: Rows) -> Array | None:
@@ -142,7 +161,7 @@ def eta_unit(family: Family, link: Link, eta: Array, spread: float) -> Any:
     """The change of η that matters, for finite differences. `spread` is that of a response on the whole line."""
     if link.multiplicative and family.mu_range != REAL:
         return 1.0
-    mu = link._mean(eta)
+    mu = mean_of(link, eta)
     room = spread if family.mu_range == REAL else free_slope(family.mu_range, mu)
     unit = np.nan_to_num(room / np.abs(link.inverse_derivative(eta)), nan=1.0, posinf=1.0)
     return np.minimum(unit, 1.0) if link.multiplicative else unit

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
+from mglm.base.family import fixed
 from mglm.data.block import Block, join
 from mglm.data.progress import watched
-from mglm.data.reductions import Glimpse, distinct_rows
+from mglm.data.reductions import Data, Glimpse, distinct_rows
 from mglm.data.source import Source
 from mglm.design.design import Design
 from mglm.design.survey import Levels, Survey, survey
@@ -14,12 +15,11 @@ from mglm.errors import MglmError, concerning, counted
 from mglm.findings import Finding, Kind
 from mglm.formula.outline import Outline
 from mglm.formula.preparing import LEFT_OUT
-from mglm.margins.cells import MOST_DENSE_CELLS, cell_count, cell_tables, cells_suffice, has_offset
-from mglm.margins.checks.plausibility import missing_zeros
-from mglm.margins.estimators import CLOSED, Estimation
-from mglm.margins.parameters import Data
-from mglm.margins.rows import UNOBSERVED, GlmSpec
-from mglm.margins.summing_up import GlmFit, sum_up
+from mglm.margins.cells import MOST_DENSE_CELLS, cell_count, cell_tables, cells_suffice
+from mglm.margins.estimators.estimation import CLOSED, Estimation
+from mglm.margins.estimators.summing_up import sum_up
+from mglm.margins.result import GlmFit
+from mglm.margins.rows import GlmSpec, Size
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Fitted:
     """`data` may be the distinct rows of what was given. `left_out` counts rows by reason."""
 
     fits: dict[GlmSpec, GlmFit]
+    sizes: dict[GlmSpec, Size]
     data: Data
     n_obs: int
     left_out: dict[str, int]
@@ -34,7 +35,7 @@ class Fitted:
 
 
 def fit_glms(specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool = False, checked: bool = True) -> Fitted:
-    """`source` gives prepared blocks. `checked` asks whether each family fits."""
+    """`source` gives prepared blocks. `checked` keeps a glimpse of them, for the checks of fit."""
 
     def first_pass(block: Block) -> tuple[Any, ...]:
         glimpse = Glimpse.of(block) if checked else Glimpse([])
@@ -45,37 +46,24 @@ def fit_glms(specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool =
     if not size:
         raise MglmError(f"There are no rows to fit{_because(left_out)}. Check the data, where and missing.")
     doubts = [Finding(Kind.READING, text) for text in outline.doubts(adding_up=True)]
-    designs = {spec: _design(spec, found) for spec, found in zip(specs, surveys, strict=True)}
+    designs = {spec: _design(spec, *found) for spec, found in zip(specs, surveys, strict=True)}
     if _rows_repeat(specs, for_copula) and (distinct := distinct_rows(source)) is not source:
         source, size = distinct, distinct.reduce(lambda block: block.size)
-    data = Data(source, size, join(glimpse.blocks) if checked and 2 * glimpse.size <= size else None)
+    data = Data(source, size, join(glimpse.blocks) if 0 < 2 * glimpse.size <= size else None)
     tables = cell_tables(source, {r: design for r, design in designs.items() if _wants_cells(r, design, size)})
     fits: dict[GlmSpec, GlmFit] = {}
-    for spec, found in zip(specs, surveys, strict=True):
+    for spec, (own, found) in zip(specs, surveys, strict=True):
         with concerning(spec.owner), watched(f"margin {spec.response.name}"):
-            estimation = Estimation(spec, designs[spec], data, found.rows, tables.get(spec))
-            cells = tables[spec] if estimation.on_cells else None
-            fit = sum_up(estimation.run(), data, found.rows, cells, checked)
-        notes, findings = (*_notes(estimation.design, found), *fit.notes), (*_slips(spec, found), *fit.findings)
-        blank = found.idle.get(UNOBSERVED, 0) + outline.left_out.get("missing", 0)
-        if checked and (left_out or blank) and (zeros := missing_zeros(fit.glm, data, blank)):
-            # That is the cause of any other misfit, whose remedy would not help.
-            findings = (*(finding for finding in findings if finding.kind != Kind.MISFIT), *zeros)
-        fits[spec] = replace(fit, notes=notes, findings=(*(() if fits else doubts), *findings))
-    return Fitted(fits, data, round(total), left_out, outline)
+            fit = sum_up(Estimation(spec, designs[spec], data, own, tables.get(spec)))
+        findings = (*(() if fits else doubts), *_slips(spec, found), *fit.findings)
+        fits[spec] = replace(fit, notes=(*_notes(fit.glm.design, own), *fit.notes), findings=findings)
+    sizes = {spec: own for spec, (own, _) in zip(specs, surveys, strict=True)}
+    return Fitted(fits, sizes, data, round(total), left_out, outline)
 
 
-class _Found(NamedTuple):
-    """`idle` counts the rows that carry no information, by reason."""
-
-    rows: float
-    variables: dict[str, Any]
-    idle: dict[str, float]
-
-
-def _survey(spec: GlmSpec, block: Block) -> _Found:
+def _survey(spec: GlmSpec, block: Block) -> tuple[Size, Survey]:
     rows = spec.rows(block)
-    return _Found(*survey(spec.formula, spec.contrasts, rows.block, lambda: rows.mass), rows.idle)
+    return Size.of(rows), survey(spec.formula, spec.contrasts, rows.block, lambda: rows.mass)
 
 
 def _because(left_out: Mapping[str, float]) -> str:
@@ -83,12 +71,12 @@ def _because(left_out: Mapping[str, float]) -> str:
     return f" ({'; '.join(reasons)})" if reasons else ""
 
 
-def _design(spec: GlmSpec, found: _Found) -> Design:
+def _design(spec: GlmSpec, size: Size, found: Survey) -> Design:
     with concerning(spec.owner):
         if not found.rows:
             what = "positive amount" if spec.role == "amount" else "row with information"
-            raise MglmError(f"There is no {what}{_because(found.idle)}. Check the response, exposure and weights.")
-        design = Design.learn(spec.owner, spec.formula, spec.contrasts, Survey(*found[:2]), spec.constraints)
+            raise MglmError(f"There is no {what}{_because(size.idle)}. Check the response, exposure and weights.")
+        design = Design.learn(spec.owner, spec.formula, spec.contrasts, found, spec.constraints)
         if spec.estimator in CLOSED:
             _check_closed_form(spec, design)
         # Sizes and names are checked now, before any pass depends on them.
@@ -103,7 +91,7 @@ def _check_closed_form(spec: GlmSpec, design: Design) -> None:
         raise MglmError(
             f"{subject}, but {name!r} is numeric. Band it with cut(), write C({name}), or use estimator='auto'."
         )
-    if has_offset(spec) and not spec.link.multiplicative:
+    if spec.has_offset and not spec.link.multiplicative:
         raise MglmError(f"{subject}, which hold an offset only under the log link. Use estimator='auto'.")
     if design.maps.size > 5000 and spec.estimator == "cfe":
         raise MglmError(
@@ -115,21 +103,21 @@ def _wants_cells(spec: GlmSpec, design: Design, rows: int) -> bool:
     """The table pays only where it is much smaller than the data."""
     small = cell_count(design) <= min(MOST_DENSE_CELLS, max(4096, rows // 4))
     return spec.estimator in CLOSED or (
-        small and not design.has_covariates and (cells_suffice(spec, design) or not has_offset(spec))
+        small and not design.has_covariates and (cells_suffice(spec, design) or not spec.has_offset)
     )
 
 
 def _rows_repeat(specs: Sequence[GlmSpec], for_copula: bool) -> bool:
     """Whether most responses are likely to be zeros or small counts, and several passes over them lie ahead."""
     lumpy = all(r.family.discrete or r.family.zero_mass or r.role == "amount" or _is_a_cost(r, specs) for r in specs)
-    return lumpy and (for_copula or any(len(r.family._fixed) < len(r.family.parameters) for r in specs))
+    return lumpy and (for_copula or any(len(fixed(r.family)) < len(r.family.parameters) for r in specs))
 
 
 def _is_a_cost(spec: GlmSpec, specs: Sequence[GlmSpec]) -> bool:
     return any(spec.exposure == other.response for other in specs)
 
 
-def _slips(spec: GlmSpec, found: _Found) -> list[Finding]:
+def _slips(spec: GlmSpec, found: Survey) -> list[Finding]:
     return [
         Finding(
             Kind.SPELLING,
@@ -141,8 +129,8 @@ def _slips(spec: GlmSpec, found: _Found) -> list[Finding]:
     ]
 
 
-def _notes(design: Design, found: _Found) -> list[str]:
-    notes = [f"{counted(count, 'row')} {why} carry no information." for why, count in found.idle.items() if count]
+def _notes(design: Design, size: Size) -> list[str]:
+    notes = [f"{counted(count, 'row')} {why} carry no information." for why, count in size.idle.items() if count]
     notes = [note.replace(" carry ", " carries ") if note.startswith("1 row ") else note for note in notes]
     for factor in design.factors:
         name = factor.variable.name

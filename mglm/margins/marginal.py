@@ -1,20 +1,22 @@
 """A response's whole distribution: one GLM, or one for the occurrence of a claim and one for its amount."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from mglm.base.bounds import Bounds
-from mglm.base.family import Family
+from mglm.base.family import has_dispersion
 from mglm.data.block import Block
 from mglm.design.products import scatter
+from mglm.engine.predictor import split
 from mglm.formula.variables import Variable
 from mglm.margins.distribution import Distribution
 from mglm.margins.glm import Glm
 from mglm.margins.pivots import Pivot, PivotBounds
 from mglm.margins.rows import Rows
+from mglm.margins.traits import traits
 from mglm.numerics import Array
 
 # Below this many rows, building a table costs more than it saves.
@@ -41,7 +43,7 @@ class Marginal:
         return np.concatenate([glm.vector for glm in self.glms])
 
     def at(self, vector: Array) -> "Marginal":
-        parts = np.split(vector, np.cumsum([glm.vector.size for glm in self.glms])[:-1])
+        parts = split(vector, [glm.vector for glm in self.glms])
         return Marginal(tuple(glm.at(part) for glm, part in zip(self.glms, parts, strict=True)))
 
     def inputs(self, for_mean: bool = False) -> list[Variable]:
@@ -55,27 +57,27 @@ class Marginal:
                 spec.exposure,
             ]
             # Weights change the law only through a dispersion, and the mean only if that is not μ itself.
-            mean_is_mu = hasattr(spec.family, "variance") and spec.family._transform is None
-            if spec.family._has_dispersion and not (for_mean and mean_is_mu):
+            mean_is_mu = traits(spec.family).has_variance and traits(spec.family).transform is None
+            if has_dispersion(spec.family) and not (for_mean and mean_is_mu):
                 variables.append(spec.weights)
         return [variable for variable in dict.fromkeys(variables) if variable is not None]
 
     def mean(self, block: Block) -> Array:
-        return np.prod([glm.law(glm.new_rows(block)).mean() for glm in self.glms], axis=0)
+        return np.prod([glm.distribution(glm.new_rows(block)).mean() for glm in self.glms], axis=0)
 
     def tail_index(self, block: Block) -> float:
         """The order from which some row's moments are infinite, judged at the least and the greatest μ."""
-        law = self.main.law(self.main.new_rows(block))
+        law = self.main.distribution(self.main.new_rows(block))
         exposed = np.flatnonzero((law.mu > 0) & (True if law.scale is None else law.scale > 0))
         if not exposed.size:
             return np.inf
         ends = law.take(exposed[[law.mu[exposed].argmin(), law.mu[exposed].argmax()]])
-        return float(law.family._tail_index(ends.mu, **ends.parameters).min())
+        return float(ends.tail_index().min())
 
     @property
     def _has_pivot(self) -> bool:
         spec = self.main.spec
-        return spec.family._has_pivot and spec.role == "whole" and spec.exposure is None and spec.weights is None
+        return traits(spec.family).has_pivot and spec.role == "whole" and spec.exposure is None and spec.weights is None
 
     def pivot(self, parameters: Mapping[str, float]) -> Pivot:
         return self._pivots.setdefault(tuple(parameters.values()), Pivot(self.main.spec.family, parameters))
@@ -89,12 +91,12 @@ class Marginal:
             parameters = self.main.parameters if laws is None else laws[-1].parameters
             means = partial(self.main.mu, main) if laws is None else partial(getattr, laws[-1], "mu")
             return PivotBounds(
-                partial(_pivots, self.main.spec.family, main.y, means, parameters),
+                lambda: traits(self.main.spec.family).pivot(main.y, means(), parameters),
                 main.y.size,
                 self.pivot(parameters),
             )
         if laws is None:
-            laws = [glm.law(own) for glm, own in zip(self.glms, rows, strict=True)]
+            laws = [glm.distribution(own) for glm, own in zip(self.glms, rows, strict=True)]
         law = laws[-1]
         lower, upper = _bounds(law, main)
         if len(rows) == 2:
@@ -102,10 +104,6 @@ class Marginal:
         else:
             lower, upper = scatter(lower, main.index, block.size, -np.inf), scatter(upper, main.index, block.size)
         return Bounds.between(lower, upper)
-
-
-def _pivots(family: Family, y: Array, means: Callable[[], Array], parameters: Mapping[str, float]) -> Array:
-    return family._pivot(y, means(), **parameters)
 
 
 def _bounds(law: Distribution, rows: Rows) -> tuple[Array, Array]:

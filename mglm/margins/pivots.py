@@ -10,6 +10,7 @@ from scipy import special
 from mglm.base.bounds import EDGE, LOG_HIGH, LOG_LOW, Bounds, Flipped, Scale, loglog_scale
 from mglm.base.family import Family
 from mglm.margins.distribution import Distribution
+from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.numerics.tables import Table, tabulate, tabulate_octaves
 
@@ -26,11 +27,13 @@ class Pivot:
 
     def _quantile(self, p: Array) -> Array:
         mu = np.ones(p.size)
-        return self.family._pivot(self.family.quantile(p, mu, **self.parameters), mu, **self.parameters)
+        return traits(self.family).pivot(self.family.quantile(p, mu, **self.parameters), mu, self.parameters)
 
     def _log_cdf(self, x: Array) -> Array:
         mu = np.ones(x.size)
-        return Distribution(self.family, mu, self.parameters).log_cdf(self.family._unpivot(x, mu, **self.parameters))
+        return Distribution(self.family, mu, self.parameters).log_cdf(
+            traits(self.family).unpivot(x, mu, self.parameters)
+        )
 
     @cached_property
     def ends(self) -> Array:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mglm import registry
-from mglm.base.family import ExponentialFamily, Family
+from mglm.base.family import ExponentialFamily, Family, fixed
 from mglm.base.interval import REAL, from_free
-from mglm.base.link import Link
+from mglm.base.link import Link, mean_of
 from mglm.errors import MglmError
+from mglm.margins.traits import traits
 from mglm.numerics import Array
 
 
@@ -34,7 +35,7 @@ def judge(family: Family, link: Link) -> Properness:
         raise MglmError(f"Properness is defined through a variance function, and {family.name} has none.")
     eta = _predictors(link)
     with np.errstate(all="ignore"):
-        mu = link._mean(eta)
+        mu = mean_of(link, eta)
         valid = family.mu_range.contains(mu)
         # Under an even power, η = 0 alone has no positive mean. That is left to C2: the likelihood has a pole there.
         covered = (valid | ((eta == 0) & (family.mu_range != REAL) & np.isin(mu, [0, np.inf]))).all()
@@ -51,10 +52,10 @@ def _predictors(link: Link) -> Array:
 
 def _is_concave(family: ExponentialFamily, link: Link, eta: Array, mu: Array) -> bool:
     """The score is y·a(η) − b(η). It must fall with η for every y, so it is enough to look at the extreme ones."""
-    shape = {name: family._fixed.get(name, family.start()[name]) for name in family._variance_parameters}
+    shape = traits(family).shape({**family.start(), **fixed(family)})
 
     def parts(x: Array) -> Array:
-        mean = link._mean(x)
+        mean = mean_of(link, x)
         a = link.inverse_derivative(x) / family.variance(mean, **shape)
         return np.array([a, a * mean, a * (family.mu_range.high - mean)])
 

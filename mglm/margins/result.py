@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from mglm.data.uses import Readings
 from mglm.design.encodings import Factor
@@ -14,10 +14,54 @@ from mglm.findings import Finding
 from mglm.formula.outline import Ranges
 from mglm.formula.preparing import Needs
 from mglm.formula.syntax import Name
+from mglm.margins.glm import Glm
 from mglm.margins.marginal import Marginal
 from mglm.margins.specification import Specification
-from mglm.margins.summing_up import GlmFit
+from mglm.numerics import Array
 from mglm.numerics.information import Covariance
+
+
+@dataclass(frozen=True, eq=False)
+class GlmFit:
+    """`covariance` is that of the GLM's vector. `totals` has exposure, observed and fitted, by term.
+
+    `pearson` is Pearson's dispersion, or NaN without a variance function. `variance_ratio` is the residuals'
+    variance over the family's, if the fit came by it.
+    """
+
+    glm: Glm
+    covariance: Covariance
+    loglik: float
+    deviance: float
+    pearson: float
+    n_obs: int
+    steps: int
+    distance: float
+    totals: dict[str, Array]
+    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
+    variance_ratio: float | None = None
+
+    @property
+    def n_parameters(self) -> int:
+        return self.glm.beta.size + len(self.glm.estimated)
+
+    def variances(self, rows: Any) -> Array:
+        """Of linear combinations of the reported coefficients."""
+        return self._of_beta.variances(rows @ self.glm.design.reporting)
+
+    def matrix(self) -> Array:
+        """The covariance of the reported coefficients."""
+        reporting = self.glm.design.reporting
+        return np.asarray(reporting @ (reporting @ self._of_beta.matrix()).T)
+
+    @property
+    def coefficients(self) -> Array:
+        return self.glm.design.reporting @ self.glm.beta
+
+    @property
+    def _of_beta(self) -> Covariance:
+        return self.covariance.take(slice(self.glm.beta.size))
 
 
 @dataclass(frozen=True)
@@ -67,7 +111,7 @@ class MarginResult:
         return [
             "occurrence." * (glm.spec.role == "occurrence") + name
             for glm in self.marginal.glms
-            for name in (*glm.design.names, *(glm.free if with_parameters else ()))
+            for name in (*glm.design.names, *(glm.others if with_parameters else ()))
         ]
 
     def needs(self, *, response: bool = False, for_mean: bool = False) -> Needs:
@@ -92,10 +136,3 @@ def readings_of(margins: Sequence[MarginResult]) -> Readings:
     # Dates are best matched in ISO spelling, if that is what the levels have.
     dates = {name: reading for name, reading in implied.items() if reading.kind == "date"}
     return replace(readings, columns=implied | dict(readings.columns) | dates)
-
-
-def independent(covariances: list[Covariance]) -> Covariance:
-    """The covariance of estimates that are not correlated with one another."""
-    return Covariance(
-        np.concatenate([c.diagonal for c in covariances]), linalg.block_diag(*(c.factor for c in covariances))
-    )

@@ -2,19 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from mglm.base.contrast import Contrast
-from mglm.base.family import ExponentialFamily, Family, ProperDispersion
+from mglm.base.family import ExponentialFamily, Family, has_dispersion
 from mglm.base.interval import holds_all
 from mglm.base.link import Link
 from mglm.data.block import Block
 from mglm.formula.terms import Formula
 from mglm.formula.variables import Variable
+from mglm.margins.traits import traits
 from mglm.numerics import Array
-from mglm.numerics.special import product
+from mglm.numerics.special import product, weighted_sum
 
 UNOBSERVED = "with the response not observed"
 
@@ -48,6 +49,34 @@ class Rows:
         return self.y if self.exposure is None else self.y / self.exposure
 
 
+class Size(NamedTuple):
+    """A GLM's `rows`, repeats included, and the sum of their `weights`. `idle` counts the others, by reason.
+
+    `offsets` are each block's least and greatest.
+    """
+
+    rows: float
+    weights: float
+    idle: dict[str, float]
+    offsets: list[float]
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Size":
+        total = rows.block.total
+        weights = total if rows.weights is None else weighted_sum(rows.weights, rows.block.count)
+        return cls(
+            total,
+            weights,
+            rows.idle,
+            [rows.offset.min(), rows.offset.max()] if rows.offset is not None and total else [],
+        )
+
+    def unit(self, family: Family) -> float:
+        """The log-likelihood that counts as 1 in a search, so that the scale of weights cannot end it too soon."""
+        mean = 1.0 if has_dispersion(family) else self.weights / self.rows
+        return mean / float(np.clip(mean, 1, 1e6))
+
+
 @dataclass(frozen=True, eq=False)
 class GlmSpec:
     """One GLM. A two-part margin has two, whose `role`s are the occurrence of a claim and its amount."""
@@ -79,7 +108,7 @@ class GlmSpec:
     @property
     def is_scaled(self) -> bool:
         """Whether errors and tests are scaled by Pearson's dispersion."""
-        return self.by_variance and self.family._has_dispersion
+        return self.by_variance and has_dispersion(self.family)
 
     @property
     def is_yes_or_no(self) -> bool:
@@ -90,7 +119,21 @@ class GlmSpec:
     def by_two_sums(self) -> bool:
         """Whether every row has the same dispersion, and the deviance and one more sum give the whole likelihood."""
         unweighted = self.weights is None and (self.exposure is None or self.role == "amount")
-        return isinstance(self.family, ProperDispersion) and self.by_variance and unweighted
+        return self.by_variance and unweighted and traits(self.family).power_law is not None
+
+    @property
+    def is_continuous(self) -> bool:
+        return self.role == "whole" and self.censored is None and not traits(self.family).has_atoms
+
+    @property
+    def keeps_exposure(self) -> bool:
+        """Whether exposure multiplies the mean, and the variance is not in proportion to that."""
+        rate = self.family.exposure_law == "rate" and traits(self.family).power != 1
+        return rate and self.exposure is not None and self.role == "whole"
+
+    @property
+    def has_offset(self) -> bool:
+        return bool(self.formula.offsets) or (self.role == "occurrence" and self.exposure is not None)
 
     @property
     def inputs(self) -> list[Variable]:

@@ -8,13 +8,13 @@ import numpy as np
 
 from mglm import registry
 from mglm.base.contrast import Contrast
-from mglm.base.family import ExponentialFamily, Family
+from mglm.base.family import ExponentialFamily, Family, has_dispersion
 from mglm.errors import MglmError, check_choice, concerning, suggestion
 from mglm.formula.preparing import Needs
 from mglm.formula.terms import Formula, parse_formula
 from mglm.formula.variables import Variable, as_column
-from mglm.margins.estimators import CLOSED, ESTIMATORS
-from mglm.margins.proper import check_solver
+from mglm.margins.estimators.estimation import CLOSED, ESTIMATORS
+from mglm.margins.estimators.power_solvers import check_solver
 from mglm.margins.rows import GlmSpec
 from mglm.numerics import Array
 
@@ -150,7 +150,7 @@ def _two_parts(main: GlmSpec, occurrence: str) -> tuple[GlmSpec, GlmSpec]:
 
 def _check_laws(spec: GlmSpec) -> None:
     family: Family = spec.family
-    lawless = family.exposure_law is None or (family.exposure_law == "average" and not family._has_dispersion)
+    lawless = family.exposure_law is None or (family.exposure_law == "average" and not has_dispersion(family))
     if spec.exposure is not None and spec.role == "whole" and lawless:
         raise MglmError(
             f"The {family.name} family has no law for a total over exposure. Use gamma or tweedie, add "

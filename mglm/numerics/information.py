@@ -1,6 +1,6 @@
 """Information matrices with one large diagonal block, and their inverses in factored form."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -29,6 +29,18 @@ class Covariance:
         scale = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
         values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
         return cls(np.zeros(len(matrix)), scale[:, None] * vectors * np.sqrt(np.maximum(values, 0)))
+
+    @classmethod
+    def unknown(cls, size: int) -> "Covariance":
+        """Of parameters without errors. It is zero, so that it does not spoil what does not depend on them."""
+        return cls(np.zeros(size), np.zeros((size, 0)))
+
+    @classmethod
+    def independent(cls, parts: "Sequence[Covariance]") -> "Covariance":
+        return cls(np.concatenate([part.diagonal for part in parts]), linalg.block_diag(*(p.factor for p in parts)))
+
+    def take(self, rows: Any) -> "Covariance":
+        return Covariance(self.diagonal[rows], self.factor[rows])
 
     def scaled(self, by: float) -> "Covariance":
         return Covariance(self.diagonal * by, self.factor * np.sqrt(by))

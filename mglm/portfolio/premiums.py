@@ -14,7 +14,7 @@ from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.design.products import model_rows
 from mglm.errors import MglmError, warn
-from mglm.margins.glm import Nearby
+from mglm.margins.likelihood import RowLikelihood
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.portfolio.book import Book
@@ -54,14 +54,14 @@ def _gradients(book: Book, block: Block) -> list[Any]:
 
 
 def _own_gradient(glms: tuple[Any, ...], block: Block) -> Iterator[Any]:
-    nearby = [Nearby(glm, glm.new_rows(block), 1e-5) for glm in glms]
-    factors = [near.law(np.zeros(len(near.steps))).mean() for near in nearby]
-    for k, near in enumerate(nearby):
+    parts = [RowLikelihood(glm, glm.new_rows(block), 1e-5) for glm in glms]
+    factors = [part.distribution(part.still).mean() for part in parts]
+    for k, part in enumerate(parts):
         others = np.prod([factor for j, factor in enumerate(factors) if j != k], axis=0)
         for move, step, pieces, maps in zip(
-            np.eye(len(near.steps)), near.steps, near.pieces, near.glm.channel_maps, strict=True
+            np.eye(len(part.steps)), part.steps, part.pieces, part.glm.maps, strict=True
         ):
-            slope = others * (near.law(move).mean() - near.law(-move).mean()) / (2 * step)
+            slope = others * (part.distribution(move).mean() - part.distribution(-move).mean()) / (2 * step)
             yield model_rows(pieces, maps, block.size) * slope[:, None]
 
 

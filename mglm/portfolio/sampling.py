@@ -8,10 +8,12 @@ import numpy as np
 
 from mglm.base.bounds import Atoms, Bounds
 from mglm.base.copula import Copula
+from mglm.base.family import has_dispersion
 from mglm.data.block import Block
 from mglm.dependence.structure import draw_uniforms
 from mglm.margins.distribution import Distribution
 from mglm.margins.marginal import Marginal
+from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.portfolio.book import Book
 
@@ -31,7 +33,7 @@ class Inverter:
     def __init__(self, marginal: Marginal, block: Block, draws: int) -> None:
         self.marginal, self.size, self.draws = marginal, block.size, draws
         rows = [glm.new_rows(block) for glm in marginal.glms]
-        self.law = law = marginal.main.law(rows[-1])
+        self.law = law = marginal.main.distribution(rows[-1])
         family = law.family
         # P(Y = 0), or None if every draw needs inverting.
         self.zero: Array | None = None
@@ -43,7 +45,7 @@ class Inverter:
             e := np.asarray(block.columns[exposure.key])
         ).all():
             self.zero = np.where(e == 0, 1.0, 0.0 if self.zero is None else self.zero)
-        if (weights := rows[-1].weights) is not None and family._has_dispersion:
+        if (weights := rows[-1].weights) is not None and has_dispersion(family):
             fault = f"{marginal.main.spec.owner}: a weight of zero gives no distribution to draw from"
             block.refuse(
                 (weights == 0) & (True if self.zero is None else self.zero < 1), fault, "Leave those rows out."
@@ -95,7 +97,7 @@ class Inverter:
         law = self.law.take(rows)
         if not (law.has_pivot and self.draws * self.size > 20_000):
             return law.quantile(u)
-        return law.family._unpivot(self.marginal.pivot(law.parameters).quantile(u), law.mu, **law.parameters)
+        return traits(law.family).unpivot(self.marginal.pivot(law.parameters).quantile(u), law.mu, law.parameters)
 
 
 class Sampler:

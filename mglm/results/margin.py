@@ -15,7 +15,8 @@ from mglm.base.family import Family
 from mglm.base.link import Link
 from mglm.data.progress import watched
 from mglm.diagnostics import observed, rating
-from mglm.margins.result import MarginResult, independent
+from mglm.margins.result import MarginResult
+from mglm.numerics.information import Covariance
 from mglm.portfolio import premiums
 from mglm.portfolio.book import Book, grouping
 from mglm.results import summary, tables
@@ -121,7 +122,7 @@ class FittedMargin:
     @watched("Predicting")
     def predict_interval(self, data: Any, level: float = 0.95) -> pd.DataFrame:
         """Each row's `mean` with its `std_error`, and the `lower` and `upper` ends of its confidence interval."""
-        book, covariance = Book.of(self._result), independent([fit.covariance for fit in self._result.fits])
+        book, covariance = Book.of(self._result), Covariance.independent([fit.covariance for fit in self._result.fits])
         intervals = partial(premiums.intervals, book, covariance, premiums.normal_quantile(level))
         return tables.by_row(book, data, intervals, premiums.COLUMNS)
 

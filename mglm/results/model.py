@@ -125,7 +125,7 @@ class FittedModel:
 
     def _of_margins(self, covariance: Covariance) -> Covariance:
         size = self._result.stack.vector.size - len(self._result.stack.free)
-        return Covariance(covariance.diagonal[:size], covariance.factor[:size])
+        return covariance.take(slice(size))
 
     @watched("Predicting")
     def predict_interval(self, data: Any, level: float = 0.95) -> pd.DataFrame:

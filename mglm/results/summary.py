@@ -8,11 +8,11 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from mglm.base.family import fixed, has_dispersion
 from mglm.dependence.result import ModelResult
 from mglm.errors import counted, printable
 from mglm.findings import Finding, Kind, of_kind, without_estimate
-from mglm.margins.result import MarginResult
-from mglm.margins.summing_up import GlmFit
+from mglm.margins.result import GlmFit, MarginResult
 from mglm.results import tables
 
 
@@ -110,7 +110,7 @@ def as_html(parts: Iterable[Part]) -> str:
 def _parameter(fit: GlmFit, name: str) -> str:
     if name in without_estimate(of_kind(fit.findings, Kind.UNDETERMINED)):
         return f"{name} not determined"
-    return f"{name} {number(fit.glm.parameters[name], 4)}" + " (fixed)" * (name in fit.glm.spec.family._fixed)
+    return f"{name} {number(fit.glm.parameters[name], 4)}" + " (fixed)" * (name in fixed(fit.glm.spec.family))
 
 
 def describe(fit: GlmFit) -> str:
@@ -125,7 +125,7 @@ def describe(fit: GlmFit) -> str:
     items += [_parameter(fit, name) for name in fit.glm.parameters]
     if np.isfinite(fit.pearson) and not spec.is_yes_or_no:
         # Only a continuous family's dispersion is on the scale of Pearson's. A count's likelihood takes that as 1.
-        assumed = "" if spec.family._has_dispersion else " (the family's is 1)"
+        assumed = "" if has_dispersion(spec.family) else " (the family's is 1)"
         items.append(f"Pearson's dispersion {number(fit.pearson, 4)}{assumed}")
     role = {"whole": "", "occurrence": f"Occurrence {spec.formula}: ", "amount": f"{counted(fit.n_obs, 'amount')}: "}[
         spec.role

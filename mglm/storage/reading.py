@@ -9,13 +9,13 @@ from mglm.dependence.result import ModelResult, Tried
 from mglm.design.design import Design
 from mglm.design.encodings import Covariate, Factor
 from mglm.design.terms import Encoding
+from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError
 from mglm.findings import Finding
 from mglm.margins.glm import Glm
-from mglm.margins.result import MarginResult, RowsUsed
+from mglm.margins.result import GlmFit, MarginResult, RowsUsed
 from mglm.margins.rows import GlmSpec
 from mglm.margins.specification import Specification
-from mglm.margins.summing_up import GlmFit
 from mglm.numerics.information import Covariance
 from mglm.storage import schema
 
@@ -69,7 +69,7 @@ def _fit(spec: GlmSpec, saved: schema.Glm) -> GlmFit:
     basis = None if saved.basis is None else np.array(saved.basis)
     design = Design(spec.owner, spec.formula, encodings, spec.constraints, tuple(saved.dropped), unseen, basis)
     parameters = {name: saved.parameters[name] for name in spec.family.parameters}
-    glm = Glm(spec, design, np.array(saved.working), parameters, tuple(saved.held), saved.spread)
+    glm = Glm(spec, Predictor(design, spec.link, np.array(saved.working)), parameters, tuple(saved.held), saved.spread)
     covariance = Covariance(np.array(saved.covariance_diagonal), np.array(saved.covariance_factor))
     totals = {term: np.array(values) for term, values in saved.totals.items()}
     figures = (saved.loglik, saved.deviance, saved.pearson, saved.n_obs, saved.steps, saved.distance)

@@ -10,8 +10,7 @@ from mglm.dependence.structure import parts_of
 from mglm.design.encodings import Covariate, Factor
 from mglm.errors import MglmError
 from mglm.findings import Finding
-from mglm.margins.result import MarginResult
-from mglm.margins.summing_up import GlmFit
+from mglm.margins.result import GlmFit, MarginResult
 from mglm.storage import schema
 
 

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from mglm.base import generic
-from mglm.base.family import ExponentialFamily, Family
+from mglm.base.family import ExponentialFamily, Family, fixed, has_dispersion
 from mglm.base.interval import free_slope, from_free, to_free
+from mglm.margins.traits import traits
 from mglm.model import Margin
 from mglm.numerics import Array
 from mglm.numerics.quadrature import gauss_legendre
@@ -24,7 +25,7 @@ def _cases(family: Family) -> Iterator[tuple[float, dict[str, float], str]]:
             n: float(from_free(family.parameters[n], to_free(family.parameters[n], v) + shift))
             for n, v in family.start().items()
         }
-        mu, parameters = float(from_free(family.mu_range, where)), moved | family._fixed
+        mu, parameters = float(from_free(family.mu_range, where)), {**moved, **fixed(family)}
         yield mu, parameters, ", ".join(f"{name}={value:.4g}" for name, value in {"mu": mu, **parameters}.items())
 
 
@@ -129,11 +130,11 @@ def variance_matches_density(family: Family) -> None:
         return
     for mu, parameters, at in _cases(family):
         y, h = _grid(family, mu, parameters)[1:-1], 1e-5 * free_slope(family.mu_range, mu)
-        t, means = y if family._transform is None else family._transform(y), np.full(y.size, mu)
-        shape = family._shape(parameters)
+        t, means = traits(family).statistic(y), np.full(y.size, mu)
+        shape = traits(family).shape(parameters)
         score = (_call(family.logpdf, y, mu + h, parameters) - _call(family.logpdf, y, mu - h, parameters)) / (2 * h)
         implied = (
-            (t - mu) / family.variance(means, **shape) / (parameters["dispersion"] if family._has_dispersion else 1)
+            (t - mu) / family.variance(means, **shape) / (parameters["dispersion"] if has_dispersion(family) else 1)
         )
         agree(implied, score, 1e-5, f"at {at}, variance disagrees with the slope of logpdf in mu")
         default = ExponentialFamily.deviance(family, t, means, **shape)
@@ -144,7 +145,7 @@ def parameters_are_recovered(family: Family) -> None:
     *_, (mu, parameters, at) = _cases(family)
     rng, level = np.random.default_rng(1), np.arange(4000) % 2
     means = from_free(family.mu_range, to_free(family.mu_range, mu) - 0.5 * level)
-    y = family._draw(rng, means, **parameters)
+    y = family.direct_draw(rng, means, **parameters)
     fit = Margin("y ~ C(level)", family, estimator="mle").fit(pd.DataFrame({"y": y, "level": level}))
     # Twice the gain over the truth is a chi-square with a few degrees of freedom.
     gain = fit.loglik - family.logpdf(y, means, **parameters).sum()

@@ -10,7 +10,7 @@ from scipy import stats
 
 import mglm
 from mglm import Margin, MglmError, MglmWarning, Model
-from mglm.dependence import godambe
+from mglm.inference import sandwich
 from tests import books
 
 
@@ -81,7 +81,7 @@ def test_a_copula_that_is_not_at_a_maximum_gets_no_errors(monkeypatch):
 def test_errors_are_within_a_hundredth_of_those_from_all_rows_in_any_order(name, theta, monkeypatch):
     book, model = books.costs(books.pair(name, theta, rows=300_000)), books.cost_model(name)
     found = [model.fit(rows).dependence.iloc[0] for rows in (book, book.sort_values("y0"), book.iloc[::-1])]
-    monkeypatch.setattr(godambe, "_SAMPLING_ERROR", 0)
+    monkeypatch.setattr(sandwich, "_SAMPLING_ERROR", 0)
     estimate, error = model.fit(book).dependence.iloc[0, :2]
     for each in found:
         assert each["std_error"] == pytest.approx(error, rel=0.01)

@@ -192,7 +192,7 @@ def test_solvers_refuse_other_pairs():
 
 
 def test_a_fit_that_does_not_converge_warns_and_suggests_a_proper_link(book, monkeypatch):
-    monkeypatch.setattr("mglm.margins.scoring.MOST_STEPS", 1)
+    monkeypatch.setattr("mglm.engine.newton.Solver.advance", lambda solver, point: (None, 0.0))
     with pytest.warns(mglm.MglmWarning, match="did not converge.*not a proper GLM.*link='log'"):
         mglm.Margin("y0 ~ zone + use + age", "gamma", link="identity", estimator="mle").fit(book)
 

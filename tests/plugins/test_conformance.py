@@ -24,13 +24,17 @@ GUMBEL = mglm.copula("gumbel")
 Gumbel = type(GUMBEL)
 MISTAKES = [
     ("cdf rises from 0 to 1", broken(GAMMA, cdf=type(GAMMA).sf), "survival function"),
-    ("density integrates to cdf", broken(GAMMA, _log_base=lambda self, y: 0.1 - np.log(y)), "constant missing"),
+    (
+        "density integrates to cdf",
+        broken(GAMMA, logpdf=lambda self, *x, **phi: type(GAMMA).logpdf(self, *x, **phi) + 0.1),
+        "constant missing",
+    ),
     ("quantile inverts cdf", broken(GAMMA, quantile=lambda self, p, mu, dispersion: -mu * np.log1p(-p)), "is not p"),
     ("overrides match defaults", broken(GAMMA, mean=lambda self, mu, dispersion: 2 * mu), "mean is not"),
     ("variance matches density", broken(GAMMA, variance=lambda self, mu: mu), "variance disagrees"),
     (
         "parameters are recovered",
-        broken(GAMMA, _draw=lambda self, rng, mu, dispersion: rng.gamma(50, mu / 50)),
+        broken(GAMMA, direct_draw=lambda self, rng, mu, dispersion: rng.gamma(50, mu / 50)),
         "were fitted as",
     ),
     ("inverse undoes link", broken(LOG, link=lambda self, mu: np.log2(mu)), "is not mu"),

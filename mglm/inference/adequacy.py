@@ -11,14 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mglm.base.family import ExponentialFamily
+from mglm.base.family import ExponentialFamily, fixed, has_dispersion
 from mglm.data.block import Block
+from mglm.data.reductions import Data
 from mglm.findings import Finding, Kind
 from mglm.formula.syntax import Call, written
 from mglm.margins.distribution import Distribution, prior_weights
 from mglm.margins.glm import Glm
-from mglm.margins.parameters import Data
 from mglm.margins.rows import GlmSpec, Rows
+from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.numerics.special import product, weighted_sum
 
@@ -32,10 +33,18 @@ _MUCH_TAIL = np.maximum(_CHANCES, 0.002)
 LEVEL = 5e-4
 # Fewer rows than this say too little about the tail to spare a look at all of them.
 _LEAST_GLIMPSE = 2000
+# By the variance's power: what to try for a plain response, and for a total over exposure.
+_HEAVIER_BY_POWER: dict[float | None, tuple[str, str]] = {
+    0: ("family='lognormal', if the amounts are positive", "family='gamma' or 'tweedie', if no amount is negative"),
+    1: ("family='negative_binomial'", "family='negative_binomial'"),
+    2: ("family='lognormal'", "family='inverse_gaussian'"),
+    3: ("family='lognormal'", ""),
+}
 
 
 class _Sums(NamedTuple):
-    """With r² the squared Pearson residual: `squares` is Σ r² and `allowed` its mean, as `weigh_by_variance` has it.
+    """With r² the squared Pearson residual: `squares` is Σ r² and `allowed` its mean. Where claims are rare,
+    each is weighted by its variance, lest the shortest exposures rule them.
 
     `excess` and `noise` are Σ a(r² − 1) and Σ a²(r² − 1)². `beyond` counts rows past each of `_CHANCES`.
     """
@@ -69,17 +78,12 @@ class _Sums(NamedTuple):
         return bool(self.excess > -special.ndtri(LEVEL) * np.sqrt(self.noise) or self.tail_is_significant.any())
 
 
-def weigh_by_variance(spec: GlmSpec) -> bool:
-    """Where claims are rare, Pearson's statistic is ruled by the shortest exposures, and the book's total is not."""
-    return spec.family.discrete or spec.family.zero_mass
-
-
 def misfits(glm: Glm, data: Data, n_obs: float, ratio: float | None) -> list[Finding]:
     """`ratio` is the residuals' variance over the family's, if the fit has it from all rows already."""
     spec, residual_df = glm.spec, n_obs - glm.beta.size
     if residual_df < 1 or spec.is_yes_or_no:
         return []
-    if spec.family._has_dispersion and "dispersion" in glm.estimated:
+    if has_dispersion(spec.family) and "dispersion" in glm.estimated:
         # Maximum likelihood makes no allowance for the coefficients, which in a small sample is no fault of the family.
         unbiased = glm.parameters["dispersion"] * n_obs / residual_df
         glm = replace(glm, parameters={**glm.parameters, "dispersion": unbiased})
@@ -114,7 +118,7 @@ def _gap(sums: _Sums, ratio: float) -> str:
 
 def _sums(glm: Glm, block: Block, only_tail: bool = False) -> _Sums:
     spec, rows = glm.spec, glm.spec.rows(block)
-    law, weights = glm.law(rows), prior_weights(spec.family, rows)
+    law, weights = glm.distribution(rows), prior_weights(spec.family, rows)
     repeats = product(rows.block.count, weights)
     total = rows.y.size if repeats is None else float(repeats.sum())
     heaviest = [1.0 if weights is None else float(weights.max(initial=0))]
@@ -127,7 +131,7 @@ def _sums(glm: Glm, block: Block, only_tail: bool = False) -> _Sums:
     mean, variance = law.mean(), law.variance()
     squares = (rows.y - mean) ** 2
     pearson = squares / variance
-    if weigh_by_variance(spec):
+    if traits(spec.family).has_atoms:
         # A row that expects few claims has a wild r², and counts for less.
         terms = (pearson - 1) / (1 + variance / (mean * mean))
         ratio = weighted_sum(squares, repeats), weighted_sum(variance, repeats)
@@ -142,9 +146,9 @@ def _large(law: Distribution, y: Array) -> Array:
     """The rows that may lie in the top 1% of their law: those two standard deviations up. A cdf is slow on all."""
     family = law.family
     assert isinstance(family, ExponentialFamily)
-    if family._transform is None:
+    if traits(family).transform is None:
         return np.flatnonzero(y - law.mean() > 2 * np.sqrt(law.variance()))
-    return np.flatnonzero(family._transform(y) - law.mu > 2 * np.sqrt(law.parameters["dispersion"]))
+    return np.flatnonzero(traits(family).statistic(y) - law.mu > 2 * np.sqrt(law.parameters["dispersion"]))
 
 
 def _beyond(law: Distribution, rows: Rows, index: Array, repeats: Array | None) -> Array:
@@ -164,14 +168,24 @@ def _beyond(law: Distribution, rows: Rows, index: Array, repeats: Array | None) 
 def _remedy(spec: GlmSpec) -> str:
     """Names only what this margin's other arguments allow."""
     family = spec.family
-    if "dispersion" in family._fixed:
+    if "dispersion" in fixed(family):
         return f"Leave the dispersion to be estimated, with family={family.name!r}."
-    totals = spec.exposure is not None and spec.role == "whole"
-    heavier = family._heavier_for_totals if totals else family._heavier
+    heavier = _heavier(spec)
     cap = capping(spec)
     if family.discrete:
         cap = f"look for a missing term or a few extreme rows, or {cap}"
     return f"Try {heavier}. If that warns too, {cap}." if heavier else f"Try a heavier family from a plugin, or {cap}."
+
+
+def _heavier(spec: GlmSpec) -> str:
+    """A family with more in its tail that takes the same response, and the same exposure."""
+    own, totals = traits(spec.family), spec.exposure is not None and spec.role == "whole"
+    if own.is_binomial:
+        return "family='negative_binomial', if successes are a small share of the trials"
+    if spec.family.zero_mass and own.has_variance:
+        return "family='lognormal' with occurrence='~ …'"
+    plain, for_totals = _HEAVIER_BY_POWER.get(None if own.transform else own.power, ("", ""))
+    return for_totals if totals else plain
 
 
 def capping(spec: GlmSpec) -> str:

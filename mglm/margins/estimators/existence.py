@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from mglm.base.contrast import based_on
 from mglm.base.interval import REAL
 from mglm.design.design import Design, digits, number
 from mglm.design.encodings import Factor
 from mglm.design.terms import Columns
 from mglm.errors import listing
 from mglm.findings import Finding, Kind, of_kind
-from mglm.margins.closed_form import Tally
+from mglm.margins.estimators.closed_form import Tally
 from mglm.margins.glm import Glm
 from mglm.margins.rows import GlmSpec
 from mglm.numerics import Array
@@ -47,7 +48,7 @@ def with_finite_bases(spec: GlmSpec, design: Design, tally: Tally) -> tuple[Desi
     moved = {f: base for f, base in finite_bases(spec, design, _by_term(design, tally)).items() if base != f.base}
     if not moved:
         return design, moved
-    rebased = {f.variable.key: replace(f, contrast=f.contrast._based_on(f.levels[base])) for f, base in moved.items()}
+    rebased = {f.variable.key: replace(f, contrast=based_on(f.contrast, f.levels[base])) for f, base in moved.items()}
     return replace(design, encodings={**design.encodings, **rebased}), moved
 
 
@@ -79,7 +80,7 @@ def _endless_coefficients(glm: Glm, covariance: Covariance, unit: float) -> tupl
     """Those whose error is beyond any use, measured on the scale of the working coefficients."""
     reporting, size = glm.design.reporting, glm.beta.size
     rows = sparse.csr_array(reporting / np.maximum(abs(reporting).max(axis=1).toarray().reshape(-1, 1), 1e-300))
-    variances = Covariance(covariance.diagonal[:size], covariance.factor[:size]).variances(rows)
+    variances = covariance.take(slice(size)).variances(rows)
     return tuple(np.array(glm.design.names)[variances > (_ENDLESS * unit) ** 2].tolist())
 
 
@@ -92,7 +93,7 @@ def at_infinity(glm: Glm, covariance: Covariance) -> list[Finding]:
             f"Fix it, as in {glm.spec.family.name}({name}=…); a simpler family may fit as well.",
             (name,),
         )
-        for name, variance in zip(glm.free, covariance.variances()[glm.beta.size :], strict=True)
+        for name, variance in zip(glm.others, covariance.variances()[glm.beta.size :], strict=True)
         if variance > _ENDLESS**2
     ]
     unit = 1.0 if glm.spec.link.multiplicative else glm.spread if glm.spec.family.mu_range == REAL else np.inf

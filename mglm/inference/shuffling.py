@@ -21,7 +21,9 @@ from mglm.design.design import Design
 from mglm.design.products import cross, model_rows, project, totals
 from mglm.design.terms import Columns
 from mglm.margins.glm import Glm
-from mglm.margins.summing_up import GlmFit, compared
+from mglm.margins.quasi import Quasi
+from mglm.margins.result import GlmFit
+from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.numerics.information import Information
 from mglm.numerics.special import product, weighted_sum
@@ -65,11 +67,8 @@ class _Sums(NamedTuple):
 
 def _sums(glm: Glm, design: Design, pooled: float, block: Block) -> _Sums:
     """At the smaller model `glm`. `pooled` is the share of the rows that the pool takes."""
-    rows, link = glm.spec.rows(block), glm.spec.link
-    family, y, mu, _, shape = compared(glm, rows)
-    slope = mu if link.multiplicative else link.inverse_derivative(glm.eta(rows))
-    pull = np.asarray(product(slope / family.variance(mu, **shape), rows.precision))
-    u, b = pull * (y - mu), pull * slope
+    rows = glm.spec.rows(block)
+    u, b = (np.asarray(product(x, rows.precision)) for x in Quasi.on_rows(glm, rows).derivatives())
     count = np.ones(u.size) if rows.block.count is None else rows.block.count
     pieces, own = design.pieces(rows.block), glm.design.pieces(rows.block)
     pool = []
@@ -179,7 +178,7 @@ def _gains(glm: Glm | None, u: Array, b: Array) -> Array:
             return u * change
         family, one = glm.spec.family, np.ones(u.size)
         assert isinstance(family, ExponentialFamily)
-        shape = family._shape(glm.parameters)
+        shape = traits(family).shape(glm.parameters)
         unit = family.variance(one, **shape) * family.deviance(np.maximum(1 + change.ravel(), 1e-12), one, **shape)
         return b * unit.reshape(u.shape)
 

@@ -10,9 +10,11 @@ from mglm.base.family import Family
 from mglm.base.interval import POSITIVE, REAL
 from mglm.base.link import Link
 from mglm.design.products import combine, cross, project
+from mglm.engine.newton import Point
 from mglm.errors import MglmError
 from mglm.margins.cells import Cells
-from mglm.margins.scoring import Point, Scorer
+from mglm.margins.estimators.scoring import Scorer
+from mglm.margins.traits import traits
 from mglm.numerics import Array
 
 # (variance power, the link's exponent, its domain) for which each solver's guarantee holds.
@@ -30,7 +32,7 @@ _MOST_STEPS = 2_000
 
 
 def check_solver(estimator: str, family: Family, link: Link) -> None:
-    pair = (getattr(family, "_variance_power", None), getattr(link, "gamma", None), link.eta_range)
+    pair = (traits(family).power, getattr(link, "gamma", None), link.eta_range)
     if estimator in _PAIRS and (pair not in _PAIRS[estimator] or getattr(link, "sign", 1) < 0):
         raise MglmError(f"estimator={estimator!r} is for {_NEEDS[estimator]}, not {family} with {link}. Use 'auto'.")
 
@@ -41,17 +43,17 @@ def nsc(scorer: Scorer, start: Point, tolerance: float) -> Point:
     # The paper's objective is the negative log-likelihood over |γ|. Weights below 1 change its constant.
     lightest = min(1.0, *scorer.source.reduce(lambda cells: [cells.mass.min(initial=1.0)]))
     constant = np.sqrt(abs(scorer.link.gamma) * lightest)  # type: ignore[attr-defined]
-    point = newton.at(start.beta) or start
+    point = newton.at(start.vector) or start
     cramped = 0
     while point.distance > tolerance / 10 and point.steps < _MOST_STEPS and cramped < 5:
         decrement = point.decrement / constant
         wanted = 1 / (1 + decrement) if decrement >= _FULL_STEP else 1.0
         # A Poisson row with y = 0 has no barrier, so the step is also halved to keep η positive.
-        new, size = newton.advance(point, wanted)
+        new, size = newton.solver.advance(point, wanted)
         if new is None:
             break
         point, cramped = new, cramped + 1 if size < wanted else 0
-    return scorer.at(point.beta, point.steps) or point
+    return scorer.at(point.vector, point.steps) or point
 
 
 def alm(scorer: Scorer, start: Point, tolerance: float) -> Point:
@@ -63,13 +65,13 @@ def alm(scorer: Scorer, start: Point, tolerance: float) -> Point:
     maps, point, reach = scorer.maps, start, 0.25
     metric = None
     while point.distance > tolerance and point.steps < _MOST_STEPS:
-        gradient, gram = scorer.source.reduce(partial(_linearised, scorer, beta=point.beta))
+        gradient, gram = scorer.source.reduce(partial(_linearised, scorer, beta=point.vector))
         gradient, curvature = maps.vector(gradient), maps.matrix(maps, gram)
         metric = curvature if metric is None else metric
         for _ in range(60):
             move = -np.linalg.solve(curvature + metric / reach, gradient)
-            change = scorer.source.reduce(partial(_change, scorer, beta=point.beta, move=move))
-            if change <= gradient @ move / 2 and (new := scorer.at(point.beta + move, point.steps + 1)) is not None:
+            change = scorer.source.reduce(partial(_change, scorer, beta=point.vector, move=move))
+            if change <= gradient @ move / 2 and (new := scorer.at(point.vector + move, point.steps + 1)) is not None:
                 break
             reach /= 2
         else:

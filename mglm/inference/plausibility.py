@@ -7,11 +7,12 @@ import numpy as np
 from scipy import special
 
 from mglm.data.block import Block
+from mglm.data.reductions import Data
 from mglm.errors import counted
 from mglm.findings import Finding, Kind
-from mglm.margins.checks.adequacy import LEVEL, capping, weigh_by_variance
+from mglm.inference.adequacy import LEVEL, capping
 from mglm.margins.glm import Glm
-from mglm.margins.parameters import Data
+from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
@@ -25,7 +26,7 @@ def missing_zeros(glm: Glm, data: Data, blank: float) -> list[Finding]:
     `blank` counts the rows that a missing value took out.
     """
     spec = glm.spec
-    if not weigh_by_variance(spec) or spec.family.support.low != 0:
+    if not traits(spec.family).has_atoms or spec.family.support.low != 0:
         return []
     if data.glimpse is not None and not spec.rows(data.glimpse).y.all():
         return []
@@ -34,7 +35,7 @@ def missing_zeros(glm: Glm, data: Data, blank: float) -> list[Finding]:
         rows = spec.rows(block)
         if not rows.y.all():
             return np.array([1.0, 0.0, 0.0])
-        chance = np.exp(glm.law(rows).logpdf(np.zeros(rows.y.size)))
+        chance = np.exp(glm.distribution(rows).logpdf(np.zeros(rows.y.size)))
         return np.array([0.0, weighted_sum(chance, rows.block.count), rows.block.total])
 
     found, expected, total = data.source.reduce(counts)
@@ -51,13 +52,13 @@ def missing_zeros(glm: Glm, data: Data, blank: float) -> list[Finding]:
 def unbalanced(glm: Glm, data: Data, by_term: Mapping[str, Array]) -> list[Finding]:
     """A lognormal's mean rests on its shape, and so can miss the data's however well the logs are fitted."""
     spec = glm.spec
-    if not spec.by_variance or spec.family._transform is None:
+    if not spec.by_variance or traits(spec.family).transform is None:
         return []
     if any(abs(fitted.sum() / observed.sum() - 1) <= _MUCH for _, observed, fitted in by_term.values()):
         return []
     (observed, fitted, variance, precision, slope, rows), largest = data.source.reduce(partial(_totals, glm))
     # The fitted total follows the observed one, at least as far as the intercept and the dispersion carry it.
-    followed = (glm.design.constant is not None) * fitted**2 / precision + len(glm.free) * 2 * slope**2 / rows
+    followed = (glm.design.constant is not None) * fitted**2 / precision + len(glm.others) * 2 * slope**2 / rows
     noise = -special.ndtri(LEVEL) * np.sqrt(max(variance - followed, 0.05 * variance))
     # The total is skewed upwards, mostly by its largest claim.
     if abs(fitted / observed - 1) <= _MUCH or -noise <= observed - fitted <= noise + max(largest):
@@ -72,7 +73,7 @@ def unbalanced(glm: Glm, data: Data, by_term: Mapping[str, Array]) -> list[Findi
 
 def _totals(glm: Glm, block: Block) -> tuple[Array, list[float]]:
     rows = glm.spec.rows(block)
-    law, weights = glm.law(rows), np.ones(rows.y.size) if rows.weights is None else rows.weights
+    law, weights = glm.distribution(rows), np.ones(rows.y.size) if rows.weights is None else rows.weights
     y, mean, spread = weights * rows.y, weights * law.mean(), law.parameters["dispersion"] * np.ones(rows.y.size)
     terms = (y, mean, weights**2 * law.variance(), 1 / spread, mean * spread / 2, np.ones(y.size))
     return np.array([weighted_sum(term, rows.block.count) for term in terms]), [float((y - mean).max(initial=0))]
@@ -86,7 +87,7 @@ def impossible_outcomes(glm: Glm, data: Data, n_obs: float, pearson: float) -> l
 
     def count(block: Block) -> float:
         rows = glm.spec.rows(block)
-        return weighted_sum(1.0 * (glm.law(rows).logpdf(rows.y) < 2 * np.log(LEVEL / n_obs)), rows.block.count)
+        return weighted_sum(1.0 * (glm.distribution(rows).logpdf(rows.y) < 2 * np.log(LEVEL / n_obs)), rows.block.count)
 
     if not (found := data.source.reduce(count)):
         return []

@@ -1,22 +1,23 @@
 """Tests and selection of terms. Every candidate is fitted to the same rows."""
 
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from mglm.base.family import with_fixed
 from mglm.data.block import Block
 from mglm.data.progress import progress
 from mglm.data.source import Source
 from mglm.errors import MglmError
 from mglm.findings import Finding, Kind, of_kind
 from mglm.formula.terms import Term, term_text
+from mglm.inference.checks import fit_and_check
+from mglm.inference.shuffling import SHUFFLES, contradicts, shuffles_as_good
 from mglm.margins.fitting import fit_glms
+from mglm.margins.result import GlmFit
 from mglm.margins.rows import GlmSpec
-from mglm.margins.selection.shuffling import SHUFFLES, contradicts, shuffles_as_good
-from mglm.margins.summing_up import GlmFit
 
 # With fewer residual degrees of freedom, the shuffles are too rough to overrule a family that shows no misfit.
 _LEAST_TO_SHUFFLE = 100
@@ -32,7 +33,7 @@ class Candidates:
         if spec.constraints is not None:
             raise MglmError(f"{spec.owner}: terms cannot be dropped under constraints. Use contrasts instead.")
         self.spec, self.source, self.everything = spec, source, frozenset(spec.formula.terms)
-        self.full = self._fitted(spec, checked=True)
+        self.full = fit_and_check([spec], self._fresh).fits[spec]
         if self.spec.is_scaled and not (self.full.pearson > 0 and np.isfinite(self.full.loglik)):
             raise MglmError(
                 f"{spec.owner}: the formula fits every row exactly, which leaves no dispersion to test against. "
@@ -45,9 +46,6 @@ class Candidates:
         """So that what each candidate remembers on the blocks does not pile up."""
         return self.source.map(lambda block: replace(block, memo={}))
 
-    def _fitted(self, spec: GlmSpec, checked: bool) -> GlmFit:
-        return fit_glms([spec], self._fresh, checked=checked).fits[spec]
-
     def narrowed(self, terms: frozenset[Term]) -> GlmSpec:
         formula = self.spec.formula
         return replace(self.spec, formula=formula.with_terms(term for term in formula.terms if term in terms))
@@ -57,10 +55,8 @@ class Candidates:
             spec = self.narrowed(terms)
             if self.spec.is_scaled:
                 # Deviances compare only under one variance function, such as one Tweedie power.
-                family = copy(spec.family)
-                family._fixed = dict(self.full.glm.parameters)
-                spec = replace(spec, family=family)
-            self._fits[terms] = self._fitted(spec, checked=False)
+                spec = replace(spec, family=with_fixed(spec.family, self.full.glm.parameters))
+            self._fits[terms] = fit_glms([spec], self._fresh, checked=False).fits[spec]
         return self._fits[terms]
 
     @property

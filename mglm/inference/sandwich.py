@@ -1,7 +1,8 @@
 """The covariance of both stages: the Godambe sandwich A⁻¹BA⁻ᵀ of the stacked scores."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,13 +11,14 @@ import numpy as np
 from mglm.base.bounds import all_points
 from mglm.data.block import Block, rows_at_once
 from mglm.data.progress import watched
+from mglm.data.reductions import Data
 from mglm.data.source import add_up
 from mglm.dependence.equations import copula_scores, scores_and_slopes
-from mglm.dependence.stack import Neighbourhood, Stack
+from mglm.dependence.result import NO_ERRORS, ModelResult
+from mglm.dependence.stack import MOST_PARAMETERS, ModelLikelihood, Stack
 from mglm.design.products import Maps, Piece, Pieces, cross
-from mglm.margins.channels import assemble, row_derivatives
-from mglm.margins.distribution import likelihood_weights, prior_weights
-from mglm.margins.parameters import Data
+from mglm.engine.likelihood import assemble, information_sums
+from mglm.margins.distribution import likelihood_weights
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance, Information
 from mglm.numerics.special import product
@@ -51,17 +53,35 @@ class _Bread:
         return np.sqrt(np.einsum("ij,ij->i", rows @ meat, rows))
 
 
+def with_errors(result: ModelResult, data: Data) -> ModelResult:
+    stack = result.stack
+    if any(glm.spec.estimator == "cfe" for glm in stack.glms):
+        reason = "the closed form alone does not solve the score equations. Use estimator='os-cfe' or 'auto'"
+    elif stack.vector.size > MOST_PARAMETERS:
+        reason = f"the model has more than {MOST_PARAMETERS:,} parameters. Pool thin levels with lump()"
+    else:
+        with suppress(np.linalg.LinAlgError):
+            if np.isfinite(covariance := godambe(stack, data, result.n_obs)).all():
+                return replace(result, covariance=covariance)
+        result.estimate.findings.append(NO_ERRORS)
+        return result
+    result.estimate.notes.append(f"There are no two-stage standard errors, because {reason}.")
+    return result
+
+
 @watched("standard errors")
-def godambe(stack: Stack, data: Data, n_obs: int, continuous: bool) -> Array:
+def godambe(stack: Stack, data: Data, n_obs: int) -> Array:
     """Every sum is over all rows, but for the coupling: how the copula's scores move with the margins' parameters.
 
     That is a smooth average, and costs most. On many continuous rows a sample gives it, if it can within the tolerance.
     """
-    sampled = bool(continuous and stack.free and data.folds is not None)
-    margins, products, slopes, by_channel = data.source.reduce(partial(_in_parts, _sums, stack, coupled=not sampled))
-    meat = assemble([*stack.channel_maps, Maps.identity(len(stack.free))], products)
-    bread = _Bread(list(_inverses(stack, margins)), _curvature(slopes))
-    coupling = _sampled_coupling(stack, data, n_obs, bread, meat) if sampled else _coupling(stack, by_channel or {})
+    sampled = bool(stack.free) and all(glm.spec.is_continuous for glm in stack.glms) and data.folds is not None
+    information, products, slopes, by_predictor = data.source.reduce(
+        partial(_in_parts, _sums, stack, coupled=not sampled)
+    )
+    meat = assemble([*stack.maps, Maps.identity(len(stack.free))], products)
+    bread = _Bread(list(_inverses(stack, information)), _curvature(slopes))
+    coupling = _sampled_coupling(stack, data, n_obs, bread, meat) if sampled else _coupling(stack, by_predictor or {})
     if coupling is None:
         coupling = _coupling(stack, data.source.reduce(partial(_in_parts, _coupling_alone, stack)))
     covariance = bread.solve(coupling, bread.solve(coupling, meat).T)
@@ -84,7 +104,7 @@ def _curvature(slopes: Array | None) -> Array:
 
 
 def _coupling(stack: Stack, sums: dict[int, Any]) -> Array:
-    own, maps = Maps.identity(len(stack.free)), stack.channel_maps
+    own, maps = Maps.identity(len(stack.free)), stack.maps
     return np.hstack(
         [own.matrix(m, sums[c]) if c in sums else np.zeros((own.size, m.size)) for c, m in enumerate(maps)]
     )
@@ -105,27 +125,29 @@ def _sampled_coupling(stack: Stack, data: Data, n_obs: int, bread: _Bread, meat:
 
 def _inverses(stack: Stack, sums: dict[tuple[int, int], Any]) -> Iterator[tuple[slice, Covariance]]:
     """Each GLM's place in the vector, and the inverse of its information."""
-    start = channel = 0
+    start = predictor = 0
     for glm in stack.glms:
-        maps, inner = glm.channel_maps, glm.design.maps.inner
-        own = {(i - channel, j - channel): found for (i, j), found in sums.items() if 0 <= i - channel < len(maps)}
+        maps, inner = glm.maps, glm.design.maps.inner
+        own = {
+            (i - predictor, j - predictor): found for (i, j), found in sums.items() if 0 <= i - predictor < len(maps)
+        }
         matrix = assemble(maps, own)
         information = Information(np.delete(matrix, inner, axis=1), inner, matrix.diagonal()[inner])
         if not information.is_definite:
             raise NotDefinite
         yield slice(start, start + len(matrix)), information.inverse()
-        start, channel = start + len(matrix), channel + len(maps)
+        start, predictor = start + len(matrix), predictor + len(maps)
 
 
 def _sums(stack: Stack, block: Block, coupled: bool) -> tuple[Any, Any, Any, Any]:
-    around = Neighbourhood(stack, block, _STEP)
-    scores, information = _margin_terms(around)
-    pieces: list[Pieces] = list(around.pieces)
+    margins = ModelLikelihood(stack, block, _STEP)
+    scores, information = _margin_terms(margins)
+    pieces: list[Pieces] = list(margins.pieces)
     slopes = coupling = None
     if stack.free:
-        own, slopes = scores_and_slopes(stack.copula, around.sides(np.zeros(around.channels)), stack.free, block.count)
+        own, slopes = scores_and_slopes(stack.copula, margins.box(margins.still), stack.free, block.count)
         pieces.append([Piece("", None, 1, np.ascontiguousarray(own.T))])
-        coupling = _coupling_sums(around, own) if coupled else None
+        coupling = _coupling_sums(margins, own) if coupled else None
     products = {}
     for i, score in enumerate(scores):
         weighted = np.asarray(product(score, block.count))
@@ -139,42 +161,35 @@ def _sums(stack: Stack, block: Block, coupled: bool) -> tuple[Any, Any, Any, Any
     return information, products, slopes, coupling
 
 
-def _margin_terms(around: Neighbourhood) -> tuple[list[Array], dict[tuple[int, int], Any]]:
-    """Each channel's score on every row, and the sums for the margins' information."""
+def _margin_terms(margins: ModelLikelihood) -> tuple[list[Array], dict[tuple[int, int], Any]]:
+    """Each predictor's score on every row, and the sums for the margins' information."""
     scores: list[Array] = []
-    information = {}
-    for near in around.flat:
-        family, first = near.glm.spec.family, len(scores)
-        slopes, bends = (
-            row_derivatives(near.loglik, near.steps)[1:]
-            if not near.glm.spec.by_variance
-            else near.orthogonal_derivatives()
-        )
-        weights = likelihood_weights(family, near.rows)
-        for (i, j), bend in bends:
-            information[first + i, first + j] = cross(
-                near.pieces[i], near.pieces[j], -np.asarray(product(bend, weights))
-            )
-        scores += [around.widened(near, product(s, prior_weights(family, near.rows))) for s in slopes]
+    information: dict[tuple[int, int], Any] = {}
+    for own in margins.glms:
+        rows, first = own.estimating_equations(), len(scores)
+        sums = information_sums(own.pieces, rows, likelihood_weights(own.glm.spec.family, own.rows))
+        information |= {(first + i, first + j): found for (i, j), found in sums.items()}
+        scores += [margins.weighted(own, score) for score in rows.first]
     return scores, information
 
 
 def _coupling_alone(stack: Stack, block: Block) -> dict[int, Any]:
-    around = Neighbourhood(stack, block, _STEP)
-    return _coupling_sums(around, copula_scores(stack.copula, around.sides(np.zeros(around.channels)), stack.free))
+    margins = ModelLikelihood(stack, block, _STEP)
+    return _coupling_sums(margins, copula_scores(stack.copula, margins.box(margins.still), stack.free))
 
 
-def _coupling_sums(around: Neighbourhood, own: Array) -> dict[int, Any]:
-    """The derivatives of the copula's scores by each of the margins' channels."""
-    stack, count, sums = around.stack, around.block.count, {}
+def _coupling_sums(margins: ModelLikelihood, own: Array) -> dict[int, Any]:
+    """The derivatives of the copula's scores by each of the margins' predictors."""
+    stack, count, sums = margins.stack, margins.block.count, {}
     weights = np.ones(own.shape[1]) if count is None else count
     # A one-sided difference's bias grows with the dependence, so it is as short as the likelihood's rounding allows.
-    share = 0.003 if all_points(around.sides(np.zeros(around.channels))) else 0.05
+    share = 0.003 if all_points(margins.box(margins.still)) else 0.05
     for margin in stack.joined:
-        for channel in range(around.edges[margin], around.edges[margin + 1]):
+        for predictor in range(margins.edges[margin], margins.edges[margin + 1]):
             change = (
-                copula_scores(stack.copula, around.sides(share * np.eye(around.channels)[channel]), stack.free) - own
+                copula_scores(stack.copula, margins.box(share * np.eye(margins.still.size)[predictor]), stack.free)
+                - own
             )
             piece = Piece("", None, 1, np.ascontiguousarray(change.T))
-            sums[channel] = cross([piece], around.pieces[channel], weights / (share * around.steps[channel]))
+            sums[predictor] = cross([piece], margins.pieces[predictor], weights / (share * margins.steps[predictor]))
     return sums

@@ -1,30 +1,34 @@
 """The estimators of one GLM: which start, which steps, and when to stop."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from mglm.base.family import ExponentialFamily
+from mglm.base.family import ExponentialFamily, fixed, has_dispersion
+from mglm.data.reductions import Data
 from mglm.data.source import Memory, Source
 from mglm.design.aliasing import empty_combinations, identified
 from mglm.design.design import Design
+from mglm.engine.newton import Point
+from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError, listing
 from mglm.findings import Finding, Kind
-from mglm.margins import proper
-from mglm.margins.cells import Cells, cell_table, cells_suffice, has_offset, needs_reweighing, reweighed, rows_as_cells
-from mglm.margins.checks.existence import at_infinity, edge_levels, judged, with_finite_bases
-from mglm.margins.closed_form import ClosedForm, Tally, linked, one_way, regression_start
-from mglm.margins.density import fit_by_density
+from mglm.margins.cells import Cells, cell_table, cells_suffice, needs_reweighing, reweighed, rows_as_cells
+from mglm.margins.estimators import power_solvers
+from mglm.margins.estimators.closed_form import ClosedForm, Tally, linked
+from mglm.margins.estimators.constants import Profile, fit_constants
+from mglm.margins.estimators.density import fit_by_density
+from mglm.margins.estimators.existence import at_infinity, edge_levels, judged, with_finite_bases
+from mglm.margins.estimators.scoring import Scorer
+from mglm.margins.estimators.starts import starts
 from mglm.margins.glm import Glm
-from mglm.margins.parameters import Data, fit_parameters
 from mglm.margins.properness import advice
-from mglm.margins.rows import GlmSpec
-from mglm.margins.scoring import Point, Scorer
+from mglm.margins.rows import GlmSpec, Size
+from mglm.margins.traits import traits
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance, Information
+from mglm.numerics.information import Covariance
 
 ESTIMATORS = ("auto", "cfe", "os-cfe", "mle", "nsc", "alm")
 CLOSED = ("cfe", "os-cfe")
@@ -32,27 +36,25 @@ CLOSED = ("cfe", "os-cfe")
 
 @dataclass
 class Estimate:
-    """`covariance` is before any Pearson dispersion.
+    """Where the solver left a GLM. `covariance` is that of the point's vector, before any Pearson dispersion.
 
-    It covers the other parameters only if all were fitted together.
+    `profile` is there if the constants have been fitted at these very coefficients. `at_limit` says that the
+    supremum is on an edge or at infinity.
     """
 
     glm: Glm
-    information: Information
+    point: Point
     covariance: Covariance
-    steps: int
-    distance: float
-    dispersion: float = 1.0
-    loglik: float | None = None
     findings: list[Finding] = field(default_factory=list)
-    known_totals: tuple[Any, ...] = ()
+    profile: Profile | None = None
+    at_limit: bool = False
 
 
 class Estimation:
     """The fit of one GLM, from its design and, if it has one, its table of cells."""
 
-    def __init__(self, spec: GlmSpec, design: Design, data: Data, n_obs: float, cells: Cells | None) -> None:
-        self.spec, self.data, self.n_obs, self.cells = spec, data, n_obs, cells
+    def __init__(self, spec: GlmSpec, design: Design, data: Data, size: Size, cells: Cells | None) -> None:
+        self.spec, self.data, self.size, self.cells = spec, data, size, cells
         self.tolerance = 0.01 if spec.estimator == "auto" else 1e-6
         self.on_cells = cells is not None and cells_suffice(spec, design)
         self.source: Source[Cells] = (
@@ -64,7 +66,8 @@ class Estimation:
         self._check_centre()
         edges = edge_levels(spec, self.design, self.tally, moved)
         self.findings = empty_combinations(self.design) + edges
-        self.parameters = {**spec.family.start(), **spec.family._fixed}
+        usual = {**spec.family.start(), **fixed(spec.family)}
+        self.parameters = {name: usual[name] for name in spec.family.parameters}
         self.shrink = self._floor() if edges else 0.0
 
     def _check_centre(self) -> None:
@@ -83,32 +86,26 @@ class Estimation:
         if not isinstance(family, ExponentialFamily):
             return 1e-10
         shares = 10.0 ** -np.array([0, 10, 20, 40, 80])
-        weights = shares**2 / family.variance(centre * shares, **self._shape(self.parameters))
+        weights = shares**2 / family.variance(centre * shares, **traits(family).shape(self.parameters))
         return float(shares[np.append(np.flatnonzero(weights <= 2e-10 * weights[0]), -1)[0]])
 
-    def _shape(self, parameters: dict[str, float]) -> dict[str, float]:
-        return {name: parameters[name] for name in getattr(self.spec.family, "_variance_parameters", ())}
-
-    def _scorer(self, parameters: dict[str, float]) -> Scorer:
-        family, maps = self.spec.family, self.design.maps
-        assert isinstance(family, ExponentialFamily)
-        shape, residual_df = self._shape(parameters), self.n_obs - maps.size
-        return Scorer(self.source, maps, family, self.spec.link, shape, residual_df, self.tally.centre, self.shrink)
+    def _scorer(self, parameters: Mapping[str, float]) -> Scorer:
+        family, maps, size = self.spec.family, self.design.maps, self.size
+        shape, unit = traits(family).shape(parameters), size.unit(family)
+        return Scorer(
+            self.source,
+            maps,
+            family,
+            self.spec.link,
+            shape,
+            size.rows - maps.size,
+            unit,
+            self.tally.centre,
+            self.shrink,
+        )
 
     def _starts(self) -> Iterator[Array]:
-        """The closed form if every cell is well filled; otherwise, or if that leaves the domain, cruder starts."""
-        spec, design, cells = self.spec, self.design, self.cells
-        filled = cells is not None and (self.n_obs >= 10 * cells.mean.size or cells.mean.size == design.maps.size)
-        if cells is not None and filled and np.isfinite(linked(spec, cells.mean)).all():
-            yield ClosedForm.of(spec, design, cells, None).beta
-        regression = partial(regression_start, spec, design, self.source, self.tally.centre)
-        if design.has_covariates and hasattr(spec.link, "gamma"):
-            # Under a power link, g(y) is already close to linear in the covariates.
-            yield regression(1e-3)
-        if np.isfinite(linked(spec, np.array([self.tally.centre]))[0]):
-            yield from one_way(spec, design, self.tally, self.shrink)
-        yield regression(0.5)
-        yield regression(1.0)
+        return starts(self.spec, self.design, self.source, self.cells, self.tally, self.size, self.shrink)
 
     def _no_start(self) -> MglmError:
         hint = advice(self.spec.family, self.spec.link)
@@ -119,31 +116,34 @@ class Estimation:
             estimate = self._closed()
         else:
             estimate = self._scored() if self.spec.by_variance else self._by_density()
-            if estimate.distance > max(self.tolerance, 1e-3):
+            if not estimate.at_limit and (point := estimate.point).distance > max(self.tolerance, 1e-3):
                 text = (
-                    f"The fit did not converge: after {estimate.steps} steps it is {estimate.distance:.3g} standard "
+                    f"The fit did not converge: after {point.steps} steps it is {point.distance:.3g} standard "
                     f"errors from the maximum. {advice(self.spec.family, self.spec.link)}"
                 )
                 estimate.findings.append(Finding(Kind.NOT_CONVERGED, text))
         estimate.findings[:0] = self.findings
         estimate.covariance, estimate.findings = judged(
-            estimate.glm, estimate.information, estimate.covariance, estimate.findings
+            estimate.glm, estimate.point.information, estimate.covariance, estimate.findings
         )
-        if self.spec.family._transform is None and not has_offset(self.spec):
-            estimate.known_totals = (self.tally.mass, self.tally.response)
         return estimate
 
     def _glm(self, point: Point, previous: Glm | None = None) -> Glm:
         if previous is not None:
-            return replace(previous, beta=point.beta)
+            return replace(previous, mean=previous.mean.at(point.vector))
         parameters, family = dict(self.parameters), self.spec.family
-        if family._has_dispersion and "dispersion" not in family._fixed:
+        if has_dispersion(family) and "dispersion" not in fixed(family):
             parameters["dispersion"] = max(point.dispersion, 1e-300)
-        return Glm(self.spec, self.design, point.beta, parameters, spread=float(np.sqrt(point.dispersion)) or 1.0)
+        return Glm(
+            self.spec,
+            Predictor(self.design, self.spec.link, point.vector),
+            parameters,
+            spread=float(np.sqrt(point.dispersion)) or 1.0,
+        )
 
     @property
     def _shape_is_free(self) -> bool:
-        return not set(self._shape(self.parameters)) <= set(self.spec.family._fixed)
+        return not set(traits(self.spec.family).variance_parameters) <= set(fixed(self.spec.family))
 
     def _closed_form(self, cells: Cells) -> ClosedForm:
         floor = cells.mean + self.shrink * (self.tally.centre - cells.mean) if self.shrink else None
@@ -153,12 +153,12 @@ class Estimation:
         """The table, with offsets and exposure weighed by the variance function at the table's own closed form."""
         glm = None
         for _ in range(50 if needs_reweighing(self.spec) else 0):
-            shape = self.parameters if glm is None else dict(glm.parameters)
+            shape = self.parameters if glm is None else glm.parameters
             if (point := self._scorer(shape).at(self._closed_form(cells).beta)) is None:
                 break
             glm = self._glm(point, glm)
-            glm = fit_parameters(glm, self.data, self.n_obs)[0] if self._shape_is_free else glm
-            reduction = partial(reweighed, self.spec, glm.mu, self._shape(dict(glm.parameters)))
+            glm = fit_constants(glm, self.data, self.size).glm if self._shape_is_free else glm
+            reduction = partial(reweighed, self.spec, glm.mu, traits(self.spec.family).shape(glm.parameters))
             before, cells = cells, cell_table(self.data.source, self.spec, self.design, reduction)
             if np.allclose(cells.mean, before.mean, rtol=1e-6, atol=0):
                 break
@@ -169,7 +169,7 @@ class Estimation:
         assert self.cells is not None
         cells = self._settled_cells(self.cells)
         closed = self._closed_form(cells)
-        glm, beta, value = None, closed.beta, None
+        glm, beta, profile = None, closed.beta, None
         scorer = self._scorer(self.parameters)
         for steps in range(1 + CLOSED.index(self.spec.estimator)):
             if (point := scorer.at(beta, steps)) is None:
@@ -177,13 +177,13 @@ class Estimation:
                 raise MglmError(f"{what} gives some cell a mean outside the family's range. Use estimator='auto'.")
             glm = self._glm(point, glm)
             if self._shape_is_free:
-                glm, value = fit_parameters(glm, self.data, self.n_obs)
-                scorer = self._scorer(dict(glm.parameters))
+                glm = (profile := fit_constants(glm, self.data, self.size)).glm
+                scorer = self._scorer(glm.parameters)
                 point = scorer.at(beta, steps) or point
             beta = beta + point.step
         assert glm is not None and point is not None
         covariance = point.information.inverse() if point.steps else closed.covariance(scorer, cells)
-        estimate = Estimate(glm, point.information, covariance, point.steps, point.distance, point.dispersion, value)
+        estimate = Estimate(glm, point, covariance, profile=profile)
         if point.steps and point.distance > 0.5:
             text = (
                 f"One step ends {point.distance:.3g} standard errors from the maximum likelihood estimate, because "
@@ -199,26 +199,23 @@ class Estimation:
             raise self._no_start()
         found: list[Finding] = []
         point = self._climb(scorer, start, 1.0 if self._shape_is_free else self.tolerance, found)
-        glm, value = self._glm(point), None
+        glm, profile = self._glm(point), None
         for _ in range(30 if self._shape_is_free else 0):
             # The coefficients and the variance's parameters are orthogonal, so turns converge in two or three rounds.
-            glm, value = fit_parameters(self._glm(point, glm), self.data, self.n_obs)
-            scorer = self._scorer(dict(glm.parameters))
-            point = scorer.at(point.beta, point.steps) or point
+            glm = (profile := fit_constants(self._glm(point, glm), self.data, self.size)).glm
+            scorer = self._scorer(glm.parameters)
+            point = scorer.at(point.vector, point.steps) or point
             if point.distance <= self.tolerance or found:
                 break
             settled = point.distance < 1e-3
-            point, value = self._climb(scorer, point, self.tolerance, found), None
+            point, profile = self._climb(scorer, point, self.tolerance, found), None
             if settled:
                 break
-        glm = self._glm(point, glm)
-        distance = 0.0 if found else point.distance
-        covariance = point.information.inverse()
-        return Estimate(glm, point.information, covariance, point.steps, distance, point.dispersion, value, found[:1])
+        return Estimate(self._glm(point, glm), point, point.information.inverse(), found[:1], profile, bool(found))
 
     def _climb(self, scorer: Scorer, start: Point, tolerance: float, found: list[Finding]) -> Point:
         """Solves for the coefficients, and adds to `found` if the maximum is on an edge or at infinity."""
-        solver = {"nsc": proper.nsc, "alm": proper.alm}.get(self.spec.estimator)
+        solver = {"nsc": power_solvers.nsc, "alm": power_solvers.alm}.get(self.spec.estimator)
         point = solver(scorer, start, tolerance) if solver else scorer.climb(start, tolerance, least=1)
         family = self.spec.family
         if not (family.discrete or family.zero_mass):
@@ -245,7 +242,7 @@ class Estimation:
 
     def _to_edge(self, scorer: Scorer, start: Point, point: Point, tolerance: float, found: list[Finding]) -> Point:
         if point.distance > tolerance or self._room(scorer, point) < 1e-4:
-            point = scorer.along_barrier(start.beta, point.steps) or point
+            point = scorer.along_barrier(start.vector, point.steps) or point
             if self._room(scorer, point) < 1e-6:
                 text = (
                     "The maximum is on the boundary: some rows have a mean at the very end of its range, and the "
@@ -253,15 +250,15 @@ class Estimation:
                 )
                 found.append(Finding(Kind.BOUNDARY, text))
             else:
-                point = scorer.climb(scorer.at(point.beta, point.steps) or point, tolerance)
+                point = scorer.climb(scorer.at(point.vector, point.steps) or point, tolerance)
         return point
 
     def _room(self, scorer: Scorer, point: Point) -> float:
         """The least distance of any mean from the ends of its range, as a share of the overall mean's."""
-        tables, domain = scorer.maps.tables(point.beta), self.spec.family.mu_range
+        tables, domain = scorer.maps.tables(point.vector), self.spec.family.mu_range
 
         def least(cells: Cells) -> list[float]:
-            _, mu = scorer.means(cells, tables)  # type: ignore[misc]
+            mu = scorer.quasi(cells, tables).mu  # type: ignore[union-attr]
             return [np.minimum(mu - domain.low, domain.high - mu).min(initial=np.inf)]
 
         return min(self.source.reduce(least)) / min(self.tally.centre - domain.low, domain.high - self.tally.centre)
@@ -273,11 +270,10 @@ class Estimation:
             )
         squares = self.source.reduce(lambda cells: float(cells.mass @ (cells.mean - self.tally.centre) ** 2))
         spread = float(np.sqrt(squares / self.tally.mass[0].sum())) or 1.0
-        candidates = (Glm(self.spec, self.design, beta, self.parameters, spread=spread) for beta in self._starts())
-        if (found := fit_by_density(candidates, self.data, self.n_obs, self.tolerance)) is None:
+        means = (Predictor(self.design, self.spec.link, beta) for beta in self._starts())
+        candidates = (Glm(self.spec, mean, self.parameters, spread=spread) for mean in means)
+        if (found := fit_by_density(candidates, self.data, self.size, self.tolerance)) is None:
             raise self._no_start()
-        glm, summit = found
-        information = Information(summit.information)
-        covariance = information.inverse()
-        findings = at_infinity(glm, covariance)
-        return Estimate(glm, information, covariance, summit.steps, summit.distance, 1.0, summit.value, findings)
+        glm, point = found
+        covariance = point.information.inverse()
+        return Estimate(glm, point, covariance, at_infinity(glm, covariance.scaled(point.dispersion)))

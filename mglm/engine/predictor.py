@@ -1,0 +1,112 @@
+"""Every parameter is a predictor: a design, a link and coefficients. A constant is the formula `~ 1`."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mglm.base.interval import Interval, free_slope, from_free, to_free
+from mglm.base.link import Link, mean_of
+from mglm.data.block import Block
+from mglm.design.design import Design
+from mglm.design.products import ONES, Maps, Pieces, combine, multiply_out
+from mglm.numerics import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """`coefficients` are the design's working ones."""
+
+    design: Design
+    link: Link
+    coefficients: Array
+
+    @property
+    def maps(self) -> Maps:
+        return self.design.maps
+
+    @property
+    def reporting(self) -> Any:
+        """The derivative of what is reported by the coefficients."""
+        return self.design.reporting
+
+    def at(self, coefficients: Array) -> "Predictor":
+        return replace(self, coefficients=coefficients)
+
+    def pieces(self, block: Block) -> Pieces:
+        return self.design.pieces(block)
+
+    @cached_property
+    def _tables(self) -> tuple[Array, ...]:
+        return self.maps.tables(self.coefficients)
+
+    @cached_property
+    def _by_key(self) -> Array | None:
+        """The value for each key, where one key decides it."""
+        groups = self.design.groups
+        return mean_of(self.link, self._tables[0]) if len(groups) == 1 and not groups[0].numeric else None
+
+    def eta(self, block: Block, offset: Array | None = None) -> Array:
+        eta = combine(self.pieces(block), self._tables, block.size)
+        return eta if offset is None else eta + offset
+
+    def values(self, block: Block, offset: Array | None = None) -> Array:
+        pieces = self.pieces(block)
+        if offset is None and self._by_key is not None and pieces[0].key is not None:
+            return self._by_key.take(pieces[0].key, mode="clip")
+        quick = multiply_out(pieces, self._tables) if self.link.multiplicative and offset is None else None
+        return mean_of(self.link, self.eta(block, offset)) if quick is None else quick
+
+
+class RangeLink(Link):
+    """Maps a parameter's range onto the whole line."""
+
+    name = "range"
+
+    def __init__(self, interval: Interval) -> None:
+        self.interval = interval
+        self.multiplicative = (interval.low, interval.high) == (0, np.inf)
+
+    def link(self, mu: Array) -> Array:
+        return to_free(self.interval, mu)
+
+    def inverse(self, eta: Array) -> Array:
+        return from_free(self.interval, eta)
+
+    def inverse_derivative(self, eta: Array) -> Array:
+        return free_slope(self.interval, self.inverse(eta))
+
+
+@dataclass(frozen=True, eq=False)
+class Constant:
+    """A predictor without terms. It stays one number, so that a table or a special function serves every row."""
+
+    link: RangeLink
+    value: float
+    maps = Maps.identity(1)
+
+    @property
+    def coefficients(self) -> Array:
+        return np.array([self.eta(None)])
+
+    @property
+    def reporting(self) -> Array:
+        return np.array([[free_slope(self.link.interval, self.value)]])
+
+    def at(self, coefficients: Array) -> "Constant":
+        return Constant(self.link, float(self.link.inverse(coefficients[0])))
+
+    def pieces(self, block: Block) -> Pieces:
+        return ONES
+
+    def eta(self, block: Block | None) -> Any:
+        return to_free(self.link.interval, self.value)
+
+    def values(self, block: Block) -> float:
+        return self.value
+
+
+def split(vector: Array, parts: Any) -> list[Array]:
+    """A vector of coefficients, cut to the lengths of these parts."""
+    return np.split(vector, np.cumsum([part.size for part in parts])[:-1])

@@ -1,0 +1,36 @@
+"""Fits GLMs, and checks each against its data."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mglm.data.block import Block
+from mglm.data.source import Source
+from mglm.errors import concerning
+from mglm.inference.adequacy import misfits
+from mglm.inference.plausibility import impossible_outcomes, missing_zeros, unbalanced
+from mglm.margins.fitting import Fitted, fit_glms
+from mglm.margins.result import GlmFit
+from mglm.margins.rows import UNOBSERVED, GlmSpec
+
+
+def fit_and_check(specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool = False) -> Fitted:
+    fitted = fit_glms(specs, source, for_copula)
+    return replace(fitted, fits={spec: check_of_fit(fit, fitted) for spec, fit in fitted.fits.items()})
+
+
+def check_of_fit(fit: GlmFit, fitted: Fitted) -> GlmFit:
+    glm, data, size, findings = fit.glm, fitted.data, fitted.sizes[fit.glm.spec], list(fit.findings)
+    if not np.isfinite(fit.loglik):
+        return fit
+    blank = size.idle.get(UNOBSERVED, 0) + fitted.outline.left_out.get("missing", 0)
+    with concerning(glm.spec.owner):
+        # Missing zeros are the cause of any other misfit, whose remedy would not help.
+        found = missing_zeros(glm, data, blank) if fitted.left_out or blank else []
+        found = found or [
+            *misfits(glm, data, size.rows, fit.variance_ratio),
+            *unbalanced(glm, data, fit.totals),
+            *impossible_outcomes(glm, data, size.rows, fit.pearson),
+        ]
+    return replace(fit, findings=(*findings, *found))

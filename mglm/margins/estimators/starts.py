@@ -1,0 +1,76 @@
+"""Where the search for a GLM's coefficients begins."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mglm.data.source import Source
+from mglm.design.design import Design
+from mglm.design.products import cross, project
+from mglm.margins.cells import Cells
+from mglm.margins.estimators.closed_form import ClosedForm, Tally, linked
+from mglm.margins.rows import GlmSpec, Size
+from mglm.numerics import Array
+
+
+def starts(
+    spec: GlmSpec, design: Design, source: Source[Cells], cells: Cells | None, tally: Tally, size: Size, shrink: float
+) -> Iterator[Array]:
+    """The closed form if every cell is well filled; otherwise, or if that leaves the domain, cruder starts."""
+    filled = cells is not None and (size.rows >= 10 * cells.mean.size or cells.mean.size == design.maps.size)
+    if cells is not None and filled and np.isfinite(linked(spec, cells.mean)).all():
+        yield ClosedForm.of(spec, design, cells, None).beta
+    regression = partial(regression_start, spec, design, source, tally.centre)
+    if design.has_covariates and hasattr(spec.link, "gamma"):
+        # Under a power link, g(y) is already close to linear in the covariates.
+        yield regression(1e-3)
+    if np.isfinite(linked(spec, np.array([tally.centre]))[0]):
+        yield from one_way(spec, design, tally, shrink)
+    yield regression(0.5)
+    yield regression(1.0)
+
+
+def one_way(spec: GlmSpec, design: Design, tally: Tally, shrink: float) -> Iterator[Array]:
+    """Starting points: each factor's own relativities, and then the overall mean alone."""
+    base = float(linked(spec, np.array([tally.centre]))[0])
+    if design.constant is None:
+        return
+    flat = base * design.constant
+    full = flat.copy()
+    for term in (term for term in design.terms if len(term.members) == len(term.factors) == 1 and term.width):
+        means = tally.means(design, term)
+        effects = np.nan_to_num(linked(spec, means + shrink * (tally.centre - means)) - base)
+        coefficients, shift = _express(term.coding, effects)
+        full[term.span] += coefficients
+        full += shift * design.constant
+    for beta in (full, flat):
+        if design.basis is None:
+            yield beta
+        else:
+            # The nearest point, by least squares on η, that the constraints allow.
+            target = design.maps.matrix(design.free_maps, tally.gram) @ beta
+            yield design.maps.information(tally.gram).solve(target)
+
+
+def _express(coding: Any, effects: Array) -> tuple[Array, float]:
+    """Coefficients and a constant that give each level its effect."""
+    entries = np.diff(coding.indptr)
+    if entries.max() <= 1 and coding.nnz == coding.shape[1]:
+        shift = float(effects[entries == 0].sum())
+        return coding.T @ (effects - shift) / (coding.T @ (coding @ np.ones(coding.shape[1]))), shift
+    solution = np.linalg.lstsq(np.c_[coding.toarray(), np.ones(effects.size)], effects)[0]
+    return solution[:-1], float(solution[-1])
+
+
+def regression_start(spec: GlmSpec, design: Design, source: Source[Cells], centre: float, pull: float) -> Array:
+    """Least squares on g(y), with y pulled that share of the way towards the overall mean."""
+
+    def sums(cells: Cells) -> tuple[Any, Any]:
+        eta = linked(spec, cells.mean + pull * (centre - cells.mean)) - (0 if cells.offset is None else cells.offset)
+        weights = cells.mass * np.isfinite(eta)
+        return project(cells.pieces, weights * np.nan_to_num(eta)), cross(cells.pieces, cells.pieces, weights)
+
+    right, gram = source.reduce(sums)
+    return design.maps.information(gram).solve(design.maps.vector(right))

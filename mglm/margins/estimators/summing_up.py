@@ -1,0 +1,161 @@
+"""The last pass over a GLM's rows: deviance, dispersion, likelihood, and totals by level."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mglm.base.link import mean_of
+from mglm.data.block import Block
+from mglm.data.reductions import Data
+from mglm.design.products import combine, totals
+from mglm.margins.cells import Cells
+from mglm.margins.estimators.constants import Profile, fit_constants, power_law_dispersion
+from mglm.margins.estimators.estimation import Estimate, Estimation
+from mglm.margins.glm import Glm
+from mglm.margins.likelihood import total_loglik
+from mglm.margins.quasi import Quasi
+from mglm.margins.result import GlmFit
+from mglm.margins.traits import traits
+from mglm.numerics import Array
+from mglm.numerics.information import Covariance
+from mglm.numerics.special import product, weighted_sum
+
+
+class _Sums(NamedTuple):
+    """`squares` over `variances` is the dispersion of the book's total, in which large rows weigh more."""
+
+    deviance: float
+    pearson: float = 0.0
+    base: float = 0.0
+    size: float = 0.0
+    squares: float = 0.0
+    variances: float = 0.0
+
+
+def _residual_sums(glm: Glm, block: Block) -> _Sums:
+    rows, own = glm.spec.rows(block), traits(glm.spec.family)
+    quasi, mass = Quasi.on_rows(glm, rows), rows.mass
+    squares = quasi.residual**2
+    sums = _Sums(weighted_sum(quasi.deviances(), mass), weighted_sum(squares / quasi.variance, mass))
+    if own.has_dispersion:
+        sums = sums._replace(size=weighted_sum(quasi.mu**2 / quasi.variance, mass))
+    if glm.spec.by_two_sums:
+        sums = sums._replace(base=own.row_sums(rows.y, rows.block.count)[1])
+    if own.has_atoms:
+        weights = product(mass, rows.precision if own.has_dispersion else rows.exposure)
+        sums = sums._replace(squares=weighted_sum(squares, weights), variances=weighted_sum(quasi.variance, mass))
+    return sums
+
+
+def _level_totals(glm: Glm, first: int, block: Block) -> tuple[Any, ...]:
+    rows = glm.spec.rows(block)
+    pieces, weights = glm.design.pieces(rows.block), product(rows.weights, rows.block.count)
+    columns = (np.ones(rows.y.size) if rows.exposure is None else rows.exposure, rows.y, glm.distribution(rows).mean())
+    return tuple(totals(pieces, np.asarray(product(column, weights))) for column in columns[first:])
+
+
+def _cell_means(glm: Glm, cells: Cells) -> Array:
+    return mean_of(glm.spec.link, combine(cells.pieces, glm.design.maps.tables(glm.beta), cells.mean.size))
+
+
+def _cell_sums(glm: Glm, cells: Cells, pearson: float) -> _Sums:
+    own = traits(glm.spec.family)
+    assert own.power_law is not None and cells.row_sums is not None
+    within = 2 * (cells.row_sums[0] - own.power_law.convex_sum(cells.mean, cells.mass))
+    between = weighted_sum(own.family.deviance(cells.mean, _cell_means(glm, cells)), cells.mass)
+    return _Sums(within + between, pearson, cells.row_sums[1])
+
+
+def _totals_by_term(glm: Glm, data: Data, cells: Cells | None = None, known: tuple[Any, ...] = ()) -> dict[str, Array]:
+    """Exposure, observed and fitted. The first of them may be `known` from an earlier pass."""
+    terms = [term for term in glm.design.terms if term.factors and not term.covariates]
+    if not terms:
+        return {}
+    if cells is None:
+        sums = (*known, *data.source.reduce(partial(_level_totals, glm, len(known))))
+    else:
+        sums = tuple(totals(cells.pieces, cells.mass * x) for x in (1.0, cells.mean, _cell_means(glm, cells)))
+    return {term.text: np.array([glm.design.by_term(term, column) for column in sums]) for term in terms}
+
+
+def sum_up(estimation: Estimation) -> GlmFit:
+    estimate, spec = estimation.run(), estimation.spec
+    glm, point, cells = estimate.glm, estimate.point, estimation.cells if estimation.on_cells else None
+    plain = traits(spec.family).transform is None
+    known = (estimation.tally.mass, estimation.tally.response) if plain and not spec.has_offset else ()
+    # On an edge or at infinity there is no maximum to be distant from.
+    distance = 0.0 if estimate.at_limit else point.distance
+    figures = (point.value, np.nan, np.nan, round(estimation.size.rows), point.steps, distance)
+    fit = GlmFit(glm, estimate.covariance, *figures, {}, findings=tuple(estimate.findings))
+    if spec.by_variance:
+        fit = _with_dispersion(fit, estimate, estimation, cells)
+    notes = (*fit.notes, *(_bound_note(fit.glm, name) for name in fit.glm.held if np.isfinite(fit.loglik)))
+    return replace(fit, totals=_totals_by_term(fit.glm, estimation.data, cells if plain else None, known), notes=notes)
+
+
+def _with_dispersion(fit: GlmFit, estimate: Estimate, estimation: Estimation, cells: Cells | None) -> GlmFit:
+    """Completes a fit by a variance function. Its constants are orthogonal to its coefficients."""
+    glm, data, size, own = fit.glm, estimation.data, estimation.size, traits(fit.glm.spec.family)
+    residual_df = size.rows - glm.beta.size
+    # The table's own Pearson statistic is a difference of sums, which cancels if the scatter is tiny.
+    if cells is None or cells.row_sums is None or _cancels(cells):
+        sums = data.source.reduce(partial(_residual_sums, glm))
+    else:
+        sums = _cell_sums(glm, cells, estimate.point.dispersion * max(residual_df, 1))
+    fit = replace(
+        fit, deviance=max(sums.deviance, 0.0), pearson=sums.pearson / residual_df if residual_df > 0 else np.nan
+    )
+    if sums.size and sums.pearson <= 1e-24 * sums.size and "dispersion" in glm.estimated:
+        exact = replace(glm, parameters={**glm.parameters, "dispersion": 0.0}, held=tuple(glm.estimated))
+        profile = Profile(exact, np.inf, Covariance.unknown(0))
+        fit = replace(
+            fit, distance=0.0, notes=("The model fits every row exactly, so there is no dispersion to estimate.",)
+        )
+    elif glm.spec.by_two_sums:
+        profile = power_law_dispersion(glm, fit.deviance, sums.base, size.rows)
+    else:
+        if own.power_law is not None and glm.estimated:
+            glm = replace(glm, parameters={"dispersion": fit.deviance / size.rows})
+        profile = estimate.profile or fit_constants(glm, data, size)
+    covariance = Covariance.independent(
+        [fit.covariance.scaled(fit.pearson if own.has_dispersion else 1), profile.covariance]
+    )
+    ratio = sums.squares / sums.variances if own.has_atoms else sums.pearson / size.rows
+    ratio = np.divide(ratio, profile.glm.parameters["dispersion"] if own.has_dispersion else 1)
+    return replace(
+        fit,
+        glm=profile.glm,
+        loglik=profile.loglik,
+        covariance=covariance,
+        variance_ratio=None if own.transform else ratio,
+    )
+
+
+def restated(fit: GlmFit, data: Data) -> GlmFit:
+    """A GLM's own statistics, at estimates that were found elsewhere."""
+    glm = fit.glm
+    if glm.spec.by_variance:
+        sums, residual_df = data.source.reduce(partial(_residual_sums, glm)), fit.n_obs - glm.beta.size
+        fit = replace(fit, deviance=sums.deviance, pearson=sums.pearson / residual_df if residual_df > 0 else np.nan)
+    return replace(fit, loglik=data.source.reduce(partial(total_loglik, glm)), totals=_totals_by_term(glm, data))
+
+
+def _cancels(cells: Cells) -> bool:
+    return cells.scatter is None or bool(cells.scatter.sum() <= 1e-6 * (cells.mass * cells.mean**2).sum())
+
+
+def _bound_note(glm: Glm, name: str) -> str:
+    note, own, mu = (
+        f"The {name} is {glm.parameters[name]:.6g}, at the end of its range",
+        traits(glm.spec.family),
+        np.array([0.5, 3]),
+    )
+    if (
+        own.has_variance
+        and own.family.discrete
+        and np.allclose(own.family.variance(mu, **own.shape(glm.parameters)), mu)
+    ):
+        return f"{note}: the Poisson limit, as the counts vary no more than a Poisson's."
+    return f"{note}."

@@ -1,0 +1,138 @@
+"""A GLM's likelihood on a block's rows, as a function of its predictors."""
+
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from mglm.base.family import has_dispersion
+from mglm.base.interval import POSITIVE, REAL, holds_all
+from mglm.base.link import mean_of
+from mglm.data.block import Block
+from mglm.design.products import Pieces
+from mglm.engine.derivatives import Derivatives, by_differences
+from mglm.margins.distribution import Distribution, eta_unit, likelihood_weights
+from mglm.margins.glm import Glm
+from mglm.margins.quasi import Quasi
+from mglm.margins.rows import Rows
+from mglm.margins.traits import traits
+from mglm.numerics import Array
+from mglm.numerics.special import product, weighted_sum
+
+
+def total_loglik(glm: Glm, block: Block) -> float:
+    """NaN if some row has no valid mean."""
+    rows = glm.spec.rows(block)
+    likelihood = RowLikelihood(glm, rows)
+    return weighted_sum(likelihood.loglik(likelihood.still), likelihood_weights(glm.spec.family, rows))
+
+
+class RowLikelihood:
+    """A *move* has a number for each predictor. A move of 1 is a step of about `h`, on the scale that matters."""
+
+    def __init__(self, glm: Glm, rows: Rows, h: float = 1e-4) -> None:
+        self.glm, self.rows, self.h, self.still = glm, rows, h, np.zeros(len(glm.predictors))
+        self._values: dict[tuple[int, float], Any] = {}
+
+    @cached_property
+    def pieces(self) -> list[Pieces]:
+        return [predictor.pieces(self.rows.block) for predictor in self.glm.predictors]
+
+    @cached_property
+    def etas(self) -> list[Any]:
+        return [self.glm.eta(self.rows), *(other.eta(self.rows.block) for other in self.glm.others.values())]
+
+    @cached_property
+    def steps(self) -> list[Any]:
+        glm = self.glm
+        unit = eta_unit(glm.spec.family, glm.spec.link, self.etas[0], glm.spread) * self._sharpness()
+        return [self.h * unit, *[self.h] * len(glm.others)]
+
+    def _sharpness(self) -> float:
+        """The sharpest row's standard deviation as a share of its mean, if that is small: steps must be smaller."""
+        family = self.glm.spec.family
+        if not traits(family).has_variance or family.mu_range != POSITIVE:
+            return 1.0
+        law = self.distribution(self.still).take(slice(None, None, max(self.rows.block.size // 200, 1)))
+        shares = np.sqrt(replace(law, scale=None).variance()) / law.mu
+        return float(np.min(shares, initial=1.0, where=shares > 1e-6))
+
+    def _eta(self, k: int, move: float) -> Any:
+        return self.etas[k] + move * self.steps[k] if move else self.etas[k]
+
+    def _value(self, k: int, move: float) -> Any:
+        """Of predictor number k, worked out once for each move."""
+        if (k, move) not in self._values:
+            predictor = self.glm.predictors[k]
+            if k:
+                value = predictor.link.inverse(self._eta(k, move)) if move else predictor.values(self.rows.block)
+            else:
+                link = predictor.link
+                value = mean_of(link, self._eta(0, move)) if move else self.glm.mu(self.rows)
+                inside = link.eta_range == REAL or holds_all(link.eta_range, self._eta(0, move))
+                value = value if inside and holds_all(self.glm.spec.family.mu_range, value) else value * np.nan
+            self._values[k, move] = value
+        return self._values[k, move]
+
+    def distribution(self, move: Array) -> Distribution:
+        spec, (mu, *others) = self.glm.spec, map(self._value, range(move.size), move.tolist())
+        parameters = {**self.glm.parameters, **dict(zip(self.glm.others, others, strict=True))}
+        law = Distribution.of(spec.family, mu, parameters, self.rows)
+        return law.from_predictor(spec.link, lambda: self._eta(0, move[0]))
+
+    def loglik(self, move: Array) -> Array:
+        return self.distribution(move).loglik(self.rows.y, self.rows.censored)
+
+    @property
+    def _is_analytic(self) -> bool:
+        return traits(self.glm.spec.family).has_derivatives and self.rows.censored is None
+
+    def _by_hook(self, k: int, move: Array) -> tuple[Array, Array]:
+        """The family's derivatives, taken on to predictor number k."""
+        law, link, name = self.distribution(move), self.glm.predictors[k].link, ["mu", *self.glm.others][k]
+        first, second = law.logpdf_derivatives(name, self.rows.y)
+        # Exposure and weights multiply a parameter, so they multiply its slopes alike.
+        slope = bend = law.parameters[name] if k else law.mu
+        if not link.multiplicative:
+            eta, h, value = self._eta(k, move[k]), self.steps[k], self._value(k, move[k])
+            factor = 1.0 if slope is value else slope / value
+            behind, here, ahead = (factor * link.inverse_derivative(x) for x in (eta - h, eta, eta + h))
+            slope, bend = here, (ahead - behind) / (2 * h)
+        return first * slope, second * slope**2 + first * bend
+
+    def _analytic(self, wanted: range) -> tuple[list[Array], dict[tuple[int, int], Array]]:
+        first, own = zip(*(self._by_hook(k, self.still) for k in wanted), strict=True)
+        second = {(k, k): bend for k, bend in zip(wanted, own, strict=True)}
+        for i, j in combinations(wanted, 2):
+            behind, ahead = (self._by_hook(i, sign * np.eye(self.still.size)[j])[0] for sign in (-1, 1))
+            second[i, j] = (ahead - behind) / (2 * self.steps[j])
+        return list(first), second
+
+    def derivatives(self) -> Derivatives:
+        if self._is_analytic:
+            return Derivatives(self.loglik(self.still), *self._analytic(range(self.still.size)))
+        return by_differences(self.loglik, self.steps)
+
+    def estimating_equations(self) -> Derivatives:
+        """The derivatives that the GLM's own fit uses, without the value.
+
+        With a variance function, η's curvature is the expected one, and is orthogonal to the other parameters.
+        """
+        if not self.glm.spec.by_variance:
+            return self.derivatives()
+        glm, rows = self.glm, self.rows
+        score, information = Quasi.on_rows(glm, rows).derivatives()
+        precision: Any = rows.exposure
+        if has_dispersion(glm.spec.family):
+            precision = product(rows.precision, np.array(1 / glm.parameters["dispersion"]))
+        first, second = [product(score, precision)], {(0, 0): -np.asarray(product(information, precision))}
+        if not glm.others:
+            return Derivatives(None, first, second)
+        if self._is_analytic:
+            scores, bends = self._analytic(range(1, self.still.size))
+        else:
+            _, scores, own = by_differences(lambda move: self.loglik(np.append(0.0, move)), self.steps[1:])
+            bends = {(i + 1, j + 1): bend for (i, j), bend in own.items()}
+        return Derivatives(None, first + scores, second | bends)

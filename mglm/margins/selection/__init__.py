@@ -1,1 +1,0 @@
-"""Tests and selection of terms, from fits with subsets of them."""

@@ -1,0 +1,125 @@
+"""What a family allows a fit to do, worked out from its public hooks. No shortcut asks which family it is."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mglm import registry
+from mglm.base.family import ExponentialFamily, Family, has_dispersion, variance_parameters
+from mglm.base.interval import REAL, UNIT
+from mglm.numerics import Array
+from mglm.numerics.special import stirling_gap, sum_log, weighted_sum
+
+
+@dataclass(frozen=True)
+class PowerLaw:
+    """The density a(φ)·y^(−p/2)·exp(−deviance/2φ), for a variance μ^p (Jørgensen, 1997).
+
+    The deviance within cells is twice the excess of Σ c(y), where c″ = 1/V, over the same sum of the cells' means.
+    """
+
+    power: float
+    log_norm: Callable[[Any], Any]
+    convex_sum: Callable[[Array, Array | None], float]
+
+
+def _normal_norm(dispersion: Any) -> Any:
+    return -0.5 * np.log(2 * np.pi * dispersion)
+
+
+# The normal, the gamma and the inverse Gaussian are the only ones.
+_POWER_LAWS = {
+    0.0: PowerLaw(0, _normal_norm, lambda y, count: weighted_sum(y * y, count) / 2),
+    2.0: PowerLaw(2, lambda dispersion: stirling_gap(1 / dispersion), lambda y, count: -sum_log(y, count)),
+    3.0: PowerLaw(3, _normal_norm, lambda y, count: weighted_sum(0.5 / y, count)),
+}
+
+
+class Traits:
+    def __init__(self, family: Family) -> None:
+        self.family: Any = family
+        self.has_dispersion, self.variance_parameters = has_dispersion(family), variance_parameters(family)
+        self.has_variance = isinstance(family, ExponentialFamily)
+        self.transform = None if family.response_link is None else registry.link(family.response_link)
+        self.power: float | None = getattr(family, "variance_power", None) if self.has_variance else None
+        self.has_atoms = family.discrete or family.zero_mass
+
+    def shape(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of the parameters that the variance function takes."""
+        return {name: parameters[name] for name in self.variance_parameters}
+
+    def statistic(self, y: Array) -> Array:
+        """What μ is the mean of."""
+        return y if self.transform is None else self.transform.link(y)
+
+    def response(self, statistic: Array) -> Array:
+        return statistic if self.transform is None else self.transform.inverse(statistic)
+
+    @cached_property
+    def is_binomial(self) -> bool:
+        """Then its likelihood comes from the link's log μ and log(1 − μ), since μ itself rounds to 1."""
+        family, mu = self.family, np.array([0.1, 0.6])
+        counts = self.has_variance and family.discrete and family.mu_range == UNIT and not family.parameters
+        return bool(counts and family.exposure_law == "trials" and np.allclose(family.variance(mu), mu * (1 - mu)))
+
+    @cached_property
+    def has_derivatives(self) -> bool:
+        """A subclass that changes `logpdf` alone does not inherit them."""
+        order = type(self.family).__mro__
+        hook, density = (next(c for c in order if name in vars(c)) for name in ("logpdf_derivatives", "logpdf"))
+        return hook is not Family and issubclass(hook, density)
+
+    @cached_property
+    def power_law(self) -> PowerLaw | None:
+        """If the density proves to be one, so that two sums give the likelihood for every φ."""
+        family, law = self.family, _POWER_LAWS.get(self.power or 0.0)
+        if self.power is None or law is None or self.has_atoms or list(family.parameters) != ["dispersion"]:
+            return None
+        t, mu = np.array([0.4, 1.3, 2.9]), np.array([0.9, 2.0, 1.1])
+        with np.errstate(all="ignore"):
+            y, deviance = self.response(t), family.deviance(t, mu).sum()
+            gaps = [
+                family.logpdf(y, mu, dispersion=phi).sum() - 3 * law.log_norm(phi) + deviance / (2 * phi)
+                for phi in (0.3, 2.0)
+            ]
+            return law if np.allclose(gaps, self._row_sums(law, y, None)[1], rtol=0, atol=1e-7) else None
+
+    def row_sums(self, y: Array, count: Array | None) -> tuple[float, float]:
+        """A power law's Σ c(y), and the sum of the part of its log-density that holds no parameter."""
+        assert self.power_law is not None
+        return self._row_sums(self.power_law, y, count)
+
+    def _row_sums(self, law: PowerLaw, y: Array, count: Array | None) -> tuple[float, float]:
+        t = self.statistic(y)
+        convex = law.convex_sum(t, count)
+        base = convex if law.power == 2 else -law.power / 2 * sum_log(t, count) if law.power else 0.0
+        if self.transform is not None:
+            slope = y if self.transform.multiplicative else np.abs(self.transform.inverse_derivative(t))
+            base -= sum_log(slope, count)
+        return convex, base
+
+    @property
+    def is_normal(self) -> bool:
+        return self.power == 0 and self.family.mu_range == REAL and self.power_law is not None
+
+    @property
+    def has_pivot(self) -> bool:
+        """Whether some function of y has the same law for every μ, so that one table serves every row."""
+        return self.is_normal or (self.family.scale_family and not self.has_atoms and self.family.support.low == 0)
+
+    def pivot(self, y: Array, mu: Array, parameters: Mapping[str, Any]) -> Array:
+        return (self.statistic(y) - mu) / np.sqrt(parameters["dispersion"]) if self.is_normal else y / mu
+
+    def unpivot(self, x: Array, mu: Array, parameters: Mapping[str, Any]) -> Array:
+        return self.response(mu + np.sqrt(parameters["dispersion"]) * x) if self.is_normal else mu * x
+
+
+def traits(family: Family) -> Traits:
+    """Kept on the family, since some take evaluations to find."""
+    kept = vars(family).get("traits of a fit")
+    if kept is None or kept.family is not family:
+        kept = vars(family)["traits of a fit"] = Traits(family)
+    return kept
