@@ -39,6 +39,11 @@ class _Margin(_Section):
     estimator: str = Field("auto", description='a name in quotes, such as "auto"')
     occurrence: str | None = Field(None, description='a formula in quotes, such as "~ Area"')
     censored: str | None = Field(None, description=_EXPRESSION)
+    truncated: str | None = Field(None, description=_EXPRESSION)
+    parameters: dict[str, str] | None = Field(
+        None, description='a table of formulas, such as { dispersion = "~ Area" }'
+    )
+    name: str | None = Field(None, description=_TEXT)
 
 
 class _Data(_Section):

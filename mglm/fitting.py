@@ -77,7 +77,9 @@ class Job:
         fitted, options = fit_and_check(self.specs, self.prepared.source, for_copula), self.options
         readings, outline = self.prepared.converter.readings, fitted.outline
         readings = replace(readings, columns=dict.fromkeys(outline.dated, Reading("date")) | dict(readings.columns))
-        rows = RowsUsed(options.where, options.missing, options.frequency, fitted.left_out, readings, outline.ranges)
+        rows = RowsUsed(
+            options.where, options.missing, options.frequency, None, fitted.left_out, readings, outline.ranges
+        )
         fits = {r: replace(fit, findings=(*self.findings(r), *fit.findings)) for r, fit in fitted.fits.items()}
         return tuple(MarginResult(m, tuple(fits[spec] for spec in m.specs), rows) for m in self.margins), fitted
 

@@ -19,7 +19,7 @@ from mglm.data.progress import watched
 from mglm.data.threads import computing
 from mglm.dependence.ifm import usual_candidates
 from mglm.dependence.result import ModelResult
-from mglm.dependence.roles import Roles, check_inputs
+from mglm.dependence.roles import Roles, check_inputs, tied
 from mglm.errors import MglmError, check_choice, concerning
 from mglm.findings import announce
 from mglm.fitting import Job, Options, fit_model
@@ -44,8 +44,12 @@ class Margin:
         contrasts: One for all factors, or a mapping from column to contrast, where "*" stands for the others.
         constraints: A matrix R. The model then has a coefficient for every level, with Rβ = 0.
         estimator: "auto", "cfe", "os-cfe", "mle", "nsc" or "alm".
-        occurrence: A formula such as "~ Area" for the chance of a claim, which makes a two-part margin.
+        occurrence: A formula such as "~ Area" for the chance of a claim, which makes a two-part margin, or with a
+            count family a hurdle model.
         censored: A column or expression that is true where the response is only a lower bound.
+        truncated: A column or expression. A row is in the data only because its response exceeds it.
+        parameters: Formulas for other parameters of the family, as in {"dispersion": "~ Area"}.
+        name: What results and other margins' exposure call the response. By default, its text.
     """
 
     def __init__(
@@ -61,10 +65,17 @@ class Margin:
         estimator: str = "auto",
         occurrence: str | None = None,
         censored: str | None = None,
+        truncated: str | None = None,
+        parameters: Mapping[str, str] | None = None,
+        name: str | None = None,
     ) -> None:
-        self._specification = Specification(
-            formula, family, link, exposure, weights, contrasts, constraints, estimator, occurrence, censored
-        )
+        law = (formula, family, link, exposure, weights, contrasts, constraints, estimator)
+        self._specification = Specification(*law, occurrence, censored, truncated, parameters, name)
+
+    @property
+    def formula(self) -> str:
+        """The formula's text."""
+        return self._specification.formula
 
     def __repr__(self) -> str:
         arguments = self._specification.written()
@@ -128,12 +139,16 @@ class Margin:
             parts = self._candidates(data, Options(where, missing, frequency, True, threads))
             *first, main = (part.best() for part in parts)
         announce(finding for part in parts for finding in part.findings)
-        names = {None, *(variable.name for spec in (*first, main) for variable in spec.formula.variables)}
+        names = {None, *(variable.name for spec in (*first, main) for variable in spec.covariates)}
         contrasts = {name or "*": contrast for name, contrast in main.contrasts.items() if name in names}
         chosen = Margin.__new__(Margin)
         occurrence = str(first[0].formula) if first else None
         chosen._specification = replace(
-            self._specification, formula=str(main.formula), contrasts=contrasts, occurrence=occurrence
+            self._specification,
+            formula=str(main.formula),
+            contrasts=contrasts,
+            occurrence=occurrence,
+            parameters={name: str(formula) for name, formula in main.formulas.items()} or None,
         )
         return chosen
 
@@ -169,9 +184,7 @@ class Model:
         if not given or not all(isinstance(margin, Margin) for margin in given):
             raise MglmError("margins must be a list of mglm.Margin, with at least one.")
         check_choice("method", method, ["ifm", "joint"])
-        # A response's name is a column's, so an exposure of that name is that response.
-        responses = [name for margin in given for name in margin._specification.main.response.uses]
-        self._margins, self._method = [margin._specification.among(responses) for margin in given], method
+        self._margins, self._method = tied([margin._specification for margin in given]), method
         self._dim = len(Roles.of([margin.main for margin in self._margins]).joined)
         check_inputs([margin.specs for margin in self._margins])
         self._copulas, self._written = self._candidates(copula)

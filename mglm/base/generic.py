@@ -1,6 +1,6 @@
 """A family's tail, quantile and mean, from its density and cdf alone."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from math import isfinite
 from typing import Any
 
@@ -10,7 +10,7 @@ from scipy import special
 from mglm.base.interval import free_slope, from_free, to_free
 from mglm.errors import MglmError
 from mglm.numerics import Array
-from mglm.numerics.quadrature import log_tail_integral, solve_increasing
+from mglm.numerics.quadrature import log_tail_integral, outward_sum, solve_increasing
 
 Parameters = Mapping[str, Any]
 
@@ -35,36 +35,28 @@ def survival(family: Any, y: Array, mu: Array, parameters: Parameters) -> Array:
     tail = 1 - family.cdf(y, mu, **parameters)
     far = np.flatnonzero((tail < 1e-5) & (y < family.support.high))
     if far.size:
-        add_up = _summed_tail if family.discrete else _integrated_tail
         with np.errstate(all="ignore"):
-            added = add_up(family, y[far], mu[far], pick(parameters, far))
+            added = np.nan_to_num(np.exp(log_far_tail(family, y[far], mu[far], pick(parameters, far))))
         # A sum that has not yet converged is worse than the subtraction.
         tail[far] = np.where(np.abs(added - tail[far]) < 1e-13, added, np.maximum(tail[far], 0))
     return tail.reshape(shape)
 
 
-def _summed_tail(family: Any, y: Array, mu: Array, parameters: Parameters) -> Array:
-    total = np.zeros(y.size)
-    for k in range(1, 2000):
-        term = np.nan_to_num(np.exp(family.logpdf(np.floor(y) + k, mu, **parameters)))
-        total += term
-        if (term <= 1e-14 * total).all():
-            break
-    return total
-
-
-def _integrated_tail(family: Any, y: Array, mu: Array, parameters: Parameters) -> Array:
-    return np.exp(log_far_tail(family, y, mu, parameters))
-
-
 def log_far_tail(family: Any, y: Array, mu: Array, parameters: Parameters) -> Array:
-    """log P(Y > y) of a continuous family, for y so far out that the density only falls."""
+    """log P(Y > y), for y so far out that the density only falls."""
 
     def log_mass(z: Array) -> Array:
         x = from_free(family.support, z)
         return family.logpdf(x, mu, **parameters) + np.log(free_slope(family.support, x))
 
-    return log_tail_integral(log_mass, to_free(family.support, y))
+    if not family.discrete:
+        return log_tail_integral(log_mass, to_free(family.support, y))
+    top = family.logpdf(np.floor(y) + 1, mu, **parameters)
+
+    def term(k: int, rows: Array) -> Array:
+        return np.exp(family.logpdf(np.floor(y[rows]) + k, mu[rows], **pick(parameters, rows)) - top[rows])
+
+    return top + np.log(outward_sum(term, y.size, 2000))
 
 
 def quantile(family: Any, p: Array, mu: Array, parameters: Parameters, start: Array | None = None) -> Array:
@@ -95,16 +87,18 @@ def quantile(family: Any, p: Array, mu: Array, parameters: Parameters, start: Ar
 
 
 def _count_quantile(family: Any, p: Array, mu: Array, parameters: Parameters) -> Array:
-    """Doubles a bound until the cdf reaches p, then halves the gap."""
-
     def reached(y: Array, rows: Array) -> Array:
         return ~(family.cdf(y, mu[rows], **pick(parameters, rows)) < p[rows])
 
-    first = family.support.low if isfinite(family.support.low) else -(2.0**52)
-    below, above = np.full(p.size, first - 1.0), np.full(p.size, float(first))
-    todo, stride = np.arange(p.size), 1.0
+    return least_count(reached, np.full(p.size, max(family.support.low, -(2.0**52)), float), family.support.high)
+
+
+def least_count(reached: Callable[[Array, Array], Array], first: Array, last: float) -> Array:
+    """For each element, the least y from `first` on for which `reached(y, elements)`. Doubles, and then halves."""
+    below, above = first - 1.0, first.copy()
+    todo, stride = np.arange(first.size), 1.0
     while (todo := todo[~reached(above[todo], todo)]).size and stride < 2.0**54:
-        below[todo], above[todo] = above[todo], np.minimum(above[todo] + stride, family.support.high)
+        below[todo], above[todo] = above[todo], np.minimum(above[todo] + stride, last)
         stride *= 2
     todo = np.flatnonzero(above - below > 1)
     for _ in range(56):

@@ -17,7 +17,7 @@ from mglm.dependence.structure import (
 )
 from mglm.errors import MglmError
 from mglm.findings import Finding, Kind
-from mglm.margins.result import MarginResult
+from mglm.margins.result import MarginResult, covariance_of
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 
@@ -73,7 +73,7 @@ class ModelResult:
     @property
     def own_covariance(self) -> Covariance:
         """Each margin's own, as if the margins were independent."""
-        return Covariance.independent([fit.covariance for margin in self.margins for fit in margin.fits])
+        return covariance_of(self.margins)
 
     def joint_covariance(self, purpose: str) -> Covariance:
         if self.covariance is None:

@@ -2,10 +2,12 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mglm.errors import MglmError
+from mglm.formula.syntax import written
 from mglm.margins.rows import GlmSpec
+from mglm.margins.specification import Specification
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,9 @@ class Roles:
         for response, times in Counter(responses).items():
             if times > 1:
                 raise MglmError(f"The response {response.name!r} has {times} margins. Keep one of them.")
+        for name, times in Counter(spec.name for spec in specs).items():
+            if times > 1:
+                raise MglmError(f"{times} margins have the name {name!r}. Give each a name of its own.")
         parents = {i: responses.index(r.exposure) for i, r in enumerate(specs) if r.exposure in responses}
         for child, parent in parents.items():
             _check_parent(specs[child], specs[parent])
@@ -37,12 +42,31 @@ class Roles:
         return cls(parents, tuple(order))
 
 
+def tied(margins: Sequence[Specification]) -> list[Specification]:
+    """With an exposure that has another margin's name spelt as that margin's response."""
+    columns = [name for margin in margins for name in margin.main.response.uses]
+
+    def resolved(margin: Specification) -> Specification:
+        exposure = margin.main.exposure
+        for other in margins:
+            if other is not margin and other.name and exposure and other.name in (margin.exposure, exposure.name):
+                return replace(margin, exposure=written(other.main.response.node))
+        return margin.among(columns)
+
+    return [resolved(margin) for margin in margins]
+
+
 def _check_parent(child: GlmSpec, parent: GlmSpec) -> None:
-    subject = f"Margin {child.response.name!r} has the response {parent.response.name!r} as its exposure"
+    subject = f"Margin {child.name!r} has the response {parent.name!r} as its exposure"
     if not parent.family.discrete:
         raise MglmError(f"{subject}, which must then be a count. Give that margin a family such as poisson.")
     if child.role != "whole":
         raise MglmError(f"{subject}, which already says whether there is a claim. Leave occurrence out.")
+    if child.truncated is not None:
+        raise MglmError(
+            f"{subject}, and a truncation point for their total would not be one for each claim. Leave truncated "
+            "out, or fit the single claims as a margin of their own."
+        )
 
 
 def check_inputs(margins: Sequence[Sequence[GlmSpec]]) -> None:
@@ -56,6 +80,6 @@ def check_inputs(margins: Sequence[Sequence[GlmSpec]]) -> None:
             if used := others.intersection(variable.uses):
                 name = min(used)
                 raise MglmError(
-                    f"Margin {main.response.name!r} uses {name!r}, which is another margin's response. For a cost "
+                    f"Margin {main.name!r} uses {name!r}, which is another margin's response. For a cost "
                     f"given its count, model the total cost with exposure={name!r} and no other use of it."
                 )

@@ -15,7 +15,7 @@ from mglm.base.parameters import ranges_of, values_of, with_values
 from mglm.data.block import Block
 from mglm.design.products import ONES, Maps, Pieces, scatter
 from mglm.engine.predictor import split
-from mglm.margins.distribution import prior_weights
+from mglm.margins.distributions.distribution import prior_weights
 from mglm.margins.glm import Glm
 from mglm.margins.likelihood import RowLikelihood
 from mglm.margins.marginal import Marginal
@@ -88,7 +88,7 @@ class Stack:
         ranges = [
             interval
             for glm in self.glms
-            for interval in (*[REAL] * glm.beta.size, *(glm.spec.family.parameters[name] for name in glm.others))
+            for interval in (*[REAL] * glm.reporting.shape[1], *(glm.spec.family.parameters[n] for n in glm.constants))
         ]
         return np.array(
             [np.isfinite([own.low, own.high]).any() for own in (*ranges, *(of_copula[i] for i in self.free))]

@@ -19,7 +19,7 @@ from mglm.errors import MglmError, check_count
 from mglm.formula.opening import new_data, open_prepared
 from mglm.formula.preparing import Preparation
 from mglm.formula.variables import Variable, as_column
-from mglm.margins.distribution import likelihood_weights
+from mglm.margins.distributions.distribution import likelihood_weights
 from mglm.margins.quasi import Quasi
 from mglm.margins.result import MarginResult, readings_of
 from mglm.numerics import Array
@@ -115,7 +115,7 @@ def _fit_measures(margin: MarginResult, block: Block) -> Array:
         rows = glm.spec.rows(block)
         deviance = (
             product(Quasi.on_rows(glm, rows).deviances(), rows.mass)
-            if glm.spec.by_variance
+            if glm.spec.has_deviance
             else np.full(rows.y.size, np.nan)
         )
         loglik = product(

@@ -25,6 +25,8 @@ _LARGE = 0.9
 
 def _has_zeros(margin: MarginResult) -> bool:
     spec = margin.specification.main
+    if spec.truncated is not None:
+        return False
     return spec.role == "amount" or spec.family.zero_mass or (spec.family.discrete and spec.family.support.low == 0)
 
 

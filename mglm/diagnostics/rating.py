@@ -29,12 +29,19 @@ _MEANINGS: dict[tuple[str, bool], Callable[[Array], Array]] = {
 
 def meaning(spec: GlmSpec) -> tuple[str, bool]:
     """What a relativity is under this link, and whether it is the exponential of a difference in η."""
+    text, exponential = _by_link(spec)
+    return text + " before truncation" * spec.is_truncated, exponential
+
+
+def _by_link(spec: GlmSpec) -> tuple[str, bool]:
     link, transform = spec.link, traits(spec.family).transform
+    if transform is not None and not (transform.multiplicative and _acts_as(link, lambda x: x)):
+        return f"difference in {link} of the mean of {transform} y", False
+    # Unless μ is the mean, the formula of another parameter moves that too.
     if transform is not None:
-        on_logs = transform.multiplicative and _acts_as(link, lambda x: x)
-        return (RATIO, True) if on_logs else (f"difference in {link} of the mean of {transform} y", False)
+        return "ratio of geometric means" if spec.formulas else RATIO, True
     if link.multiplicative:
-        return RATIO, True
+        return "ratio of μ" if spec.formulas and not traits(spec.family).has_variance else RATIO, True
     known = (found for found, function in _MEANINGS.items() if _acts_as(link, function))
     return next(known, (f"difference on the scale of the {link} link", False))
 
@@ -73,8 +80,8 @@ def _term_tables(fit: GlmFit) -> Iterator[pd.DataFrame]:
         for inner in (inner for inner in effects if set(inner.factors) < set(term.factors)):
             rows = rows - effects[inner][number(inner.factors, codes, size)]
         effects[term] = rows
-        effect = np.where(exposure > 0, rows @ fit.coefficients, np.nan)
-        reach = special.ndtri(0.975) * np.sqrt(fit.variances(rows))
+        effect, variance = fit.effects(rows)
+        effect, reach = np.where(exposure > 0, effect, np.nan), special.ndtri(0.975) * np.sqrt(variance)
         with np.errstate(over="ignore"):
             values = [np.exp(x) if exponential else x for x in (effect, effect - reach, effect + reach)]
         levels = [term.combination(code) for code in range(size)]

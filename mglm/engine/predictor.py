@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mglm.base.interval import Interval, free_slope, from_free, to_free
+from mglm.base.interval import REAL, Interval, free_slope, from_free, to_free
 from mglm.base.link import Link, mean_of
 from mglm.data.block import Block
+from mglm.data.source import Source
+from mglm.design.aliasing import identified
 from mglm.design.design import Design
-from mglm.design.products import ONES, Maps, Pieces, combine, multiply_out
+from mglm.design.products import ONES, Maps, Pieces, combine, cross, multiply_out, project, totals
 from mglm.numerics import Array
 
 
@@ -31,6 +33,10 @@ class Predictor:
         """The derivative of what is reported by the coefficients."""
         return self.design.reporting
 
+    @property
+    def reported(self) -> Array:
+        return self.reporting @ self.coefficients
+
     def at(self, coefficients: Array) -> "Predictor":
         return replace(self, coefficients=coefficients)
 
@@ -48,11 +54,13 @@ class Predictor:
         return mean_of(self.link, self._tables[0]) if len(groups) == 1 and not groups[0].numeric else None
 
     def eta(self, block: Block, offset: Array | None = None) -> Array:
+        """`offset` stands in for the formula's own."""
         eta = combine(self.pieces(block), self._tables, block.size)
+        offset = self.design.formula.offset(block) if offset is None else offset
         return eta if offset is None else eta + offset
 
     def values(self, block: Block, offset: Array | None = None) -> Array:
-        pieces = self.pieces(block)
+        pieces, offset = self.pieces(block), self.design.formula.offset(block) if offset is None else offset
         if offset is None and self._by_key is not None and pieces[0].key is not None:
             return self._by_key.take(pieces[0].key, mode="clip")
         quick = multiply_out(pieces, self._tables) if self.link.multiplicative and offset is None else None
@@ -76,6 +84,49 @@ class RangeLink(Link):
 
     def inverse_derivative(self, eta: Array) -> Array:
         return free_slope(self.interval, self.inverse(eta))
+
+
+class _Unbounded(RangeLink):
+    def link(self, mu: Array) -> Array:
+        return mu
+
+    def inverse(self, eta: Array) -> Array:
+        return eta
+
+    def inverse_derivative(self, eta: Array) -> Array:
+        return np.ones_like(eta)
+
+
+class _Correlation(RangeLink):
+    def link(self, mu: Array) -> Array:
+        return np.arctanh(mu)
+
+    def inverse(self, eta: Array) -> Array:
+        return np.tanh(eta)
+
+    def inverse_derivative(self, eta: Array) -> Array:
+        return np.cosh(eta) ** -2
+
+
+def formula_link(name: str, interval: Interval) -> RangeLink:
+    """The scale on which a formula acts on a parameter."""
+    if name == "rho" and interval.low < 0 and interval.high == 1:
+        return _Correlation(interval)
+    return _Unbounded(interval) if interval == REAL else RangeLink(interval)
+
+
+def flat_predictor(design: Design, link: Link, value: float, source: Source[Block]) -> Predictor:
+    """The predictor that is nearest to one value on every row, on a design that has been checked for aliasing."""
+    eta = float(link.link(np.array(value)))
+
+    def sums(block: Block) -> tuple[Any, Any, Any]:
+        pieces, ones, offset = design.pieces(block), np.ones(block.size), design.formula.offset(block)
+        wanted = eta * ones if offset is None else eta - offset
+        return cross(pieces, pieces, ones), totals(pieces, ones), project(pieces, wanted)
+
+    gram, rows, right = source.reduce(sums)
+    design = identified(design, design.maps.information(gram), rows)
+    return Predictor(design, link, design.maps.information(gram).solve(design.maps.vector(right)))
 
 
 @dataclass(frozen=True, eq=False)

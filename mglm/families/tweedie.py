@@ -25,36 +25,40 @@ class Tweedie(ExponentialFamily):
     def start(self) -> Mapping[str, float]:
         return {"power": 1.5, "dispersion": 1.0}
 
-    def variance(self, mu: Array, power: float) -> Array:
+    def variance(self, mu: Array, power: Any) -> Array:
         return mu**power
 
-    def deviance(self, y: Array, mu: Array, power: float) -> Array:
+    def deviance(self, y: Array, mu: Array, power: Any) -> Array:
         kernel = mu ** (1 - power) * (y / (1 - power) - mu / (2 - power))
         # Most responses are zero, and need no power.
         saturated = np.power(y, 2 - power, out=np.zeros(np.shape(kernel)), where=np.asarray(y) > 0)
         return 2 * (saturated / ((1 - power) * (2 - power)) - kernel)
 
-    def logpdf(self, y: Array, mu: Array, power: float, dispersion: Any) -> Array:
-        shape, y, rate, x = _compound(y, mu, power, dispersion)
+    def logpdf(self, y: Array, mu: Array, power: Any, dispersion: Any) -> Array:
+        shape, y, rate, x, alpha = _compound(y, mu, power, dispersion)
         result, claims = -rate, np.flatnonzero(y > 0)
-        alpha, x = (2 - power) / (power - 1), x[claims]
+        alpha, x = _some(alpha, claims), x[claims]
         slope = np.log(rate[claims]) + alpha * np.log(x)
 
         def term(j: Array, rows: Array) -> Array:
+            if np.ndim(alpha):
+                return (
+                    j * slope[rows] - _by_count(lambda k: special.gammaln(k + 1), j) - special.gammaln(j * alpha[rows])
+                )
             return j * slope[rows] - _by_count(lambda k: special.gammaln(k + 1) + special.gammaln(k * alpha), j)
 
         result[claims] += _series(term, slope, alpha, (1 + alpha) ** -0.5) - x - np.log(y[claims])
         return result.reshape(shape)
 
-    def cdf(self, y: Array, mu: Array, power: float, dispersion: Any) -> Array:
+    def cdf(self, y: Array, mu: Array, power: Any, dispersion: Any) -> Array:
         tail, upper = _smaller_tail(y, mu, power, dispersion)
         return np.where(upper, 1 - tail, tail)
 
-    def sf(self, y: Array, mu: Array, power: float, dispersion: Any) -> Array:
+    def sf(self, y: Array, mu: Array, power: Any, dispersion: Any) -> Array:
         tail, upper = _smaller_tail(y, mu, power, dispersion)
         return np.where(upper, tail, 1 - tail)
 
-    def quantile(self, p: Array, mu: Array, power: float, dispersion: Any) -> Array:
+    def quantile(self, p: Array, mu: Array, power: Any, dispersion: Any) -> Array:
         # The search starts from the gamma with the mean and variance of the positive amounts.
         positive = -np.expm1(-(mu ** (2 - power)) / (dispersion * (2 - power)))
         spread = np.maximum(positive * (1 + dispersion * mu ** (power - 2)) - 1, 1e-12)
@@ -63,11 +67,16 @@ class Tweedie(ExponentialFamily):
         return generic.quantile(self, p, mu, {"power": power, "dispersion": dispersion}, start)
 
 
-def _compound(y: Array, mu: Array, power: float, dispersion: Any) -> tuple[tuple[int, ...], Array, Array, Array]:
-    """The shape to return, and flat arrays of y, of the Poisson rate, and of y in units of the gamma scale."""
-    shape, y, mu, rest = generic.flatten(y, mu, {"dispersion": dispersion})
+def _compound(y: Array, mu: Array, power: Any, dispersion: Any) -> tuple[tuple[int, ...], Array, Array, Array, Any]:
+    """The shape to return; flat arrays of y, the Poisson rate, and y in units of the gamma scale; the gamma shape."""
+    shape, y, mu, rest = generic.flatten(y, mu, {"power": power, "dispersion": dispersion})
+    power = rest["power"]
     unit = mu ** (1 - power) / rest["dispersion"]
-    return shape, y, mu * unit / (2 - power), y * unit / (power - 1)
+    return shape, y, mu * unit / (2 - power), y * unit / (power - 1), (2 - power) / (power - 1)
+
+
+def _some(alpha: Any, rows: Array) -> Any:
+    return alpha[rows] if np.ndim(alpha) else alpha
 
 
 def _by_count(function: Callable[[Array], Array], j: Array) -> Array:
@@ -76,7 +85,7 @@ def _by_count(function: Callable[[Array], Array], j: Array) -> Array:
     return function(np.arange(1.0, top + 1)).take(j.astype(np.intp) - 1) if top < j.size else function(j)
 
 
-def _series(term: Callable[[Array, Array], Array], slope: Array, alpha: float, spread: float) -> Array:
+def _series(term: Callable[[Array, Array], Array], slope: Array, alpha: Any, spread: Any) -> Array:
     """log Σ exp term(j) over the claim counts j ≥ 1 that matter (Dunn and Smyth, 2005).
 
     The terms form a bell of width spread·√j. A wide one is sampled at strides, which loses nothing because it is
@@ -95,25 +104,24 @@ def _series(term: Callable[[Array, Array], Array], slope: Array, alpha: float, s
     return result + np.log(stride)
 
 
-def _smaller_tail(y: Array, mu: Array, power: float, dispersion: Any) -> tuple[Array, Array]:
+def _smaller_tail(y: Array, mu: Array, power: Any, dispersion: Any) -> tuple[Array, Array]:
     """The tail that does not round to 1, and whether it is the upper one."""
-    shape, y, rate, x = _compound(y, mu, power, dispersion)
-    alpha = (2 - power) / (power - 1)
+    shape, y, rate, x, alpha = _compound(y, mu, power, dispersion)
     upper = (x > alpha * rate) | (rate < 1)
     tail = np.where(upper, -np.expm1(-rate), np.exp(-rate))
     for is_upper, function in ((True, special.gammaincc), (False, special.gammainc)):
         rows = np.flatnonzero((upper == is_upper) & (y > 0))
-        mixed = _mixture(function, rate[rows], np.minimum(x[rows], 1e300), alpha)
+        mixed = _mixture(function, rate[rows], np.minimum(x[rows], 1e300), _some(alpha, rows))
         tail[rows] = mixed if is_upper else tail[rows] + mixed
     return np.minimum(tail, 1.0).reshape(shape), upper.reshape(shape)
 
 
-def _mixture(gamma_tail: Callable[[Array, Array], Array], rate: Array, x: Array, alpha: float) -> Array:
+def _mixture(gamma_tail: Callable[[Array, Array], Array], rate: Array, x: Array, alpha: Any) -> Array:
     log_rate = np.log(rate)
 
     def term(j: Array, rows: Array) -> Array:
         with np.errstate(divide="ignore"):
-            tail = np.log(gamma_tail(j * alpha, x[rows]))
+            tail = np.log(gamma_tail(j * _some(alpha, rows), x[rows]))
         return j * log_rate[rows] - _by_count(lambda k: special.gammaln(k + 1), j) + tail
 
     # Below its own mode, the Poisson weights decide where the terms peak.

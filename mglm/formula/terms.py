@@ -5,9 +5,13 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TypeAlias
 
+import numpy as np
+
+from mglm.data.block import Block
 from mglm.errors import MglmError, shorten
 from mglm.formula.syntax import Call, Chain, Constant, Node, Parser, Unary, written
 from mglm.formula.variables import Variable
+from mglm.numerics import Array
 
 MOST_TERMS = 1_000
 
@@ -26,6 +30,11 @@ class Formula:
     @property
     def variables(self) -> list[Variable]:
         return list(dict.fromkeys(variable for term in self.terms for variable in term))
+
+    def offset(self, block: Block) -> Array | None:
+        """The sum of the offsets, on a prepared block."""
+        columns = [np.asarray(block.columns[offset.key]) for offset in self.offsets]
+        return sum(columns[1:], columns[0]) if columns else None
 
     def with_terms(self, terms: Iterable[Term]) -> "Formula":
         return replace(self, terms=tuple(sorted(terms, key=len)))

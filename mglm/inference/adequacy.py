@@ -16,7 +16,7 @@ from mglm.data.block import Block
 from mglm.data.reductions import Data
 from mglm.findings import Finding, Kind
 from mglm.formula.syntax import Call, written
-from mglm.margins.distribution import Distribution, prior_weights
+from mglm.margins.distributions.distribution import Distribution, prior_weights
 from mglm.margins.glm import Glm
 from mglm.margins.rows import GlmSpec, Rows
 from mglm.margins.traits import traits
@@ -122,7 +122,7 @@ def _sums(glm: Glm, block: Block, only_tail: bool = False) -> _Sums:
     repeats = product(rows.block.count, weights)
     total = rows.y.size if repeats is None else float(repeats.sum())
     heaviest = [1.0 if weights is None else float(weights.max(initial=0))]
-    if not spec.by_variance:
+    if not spec.has_deviance:
         return _Sums(total, heaviest, _beyond(law, rows, np.arange(rows.y.size), repeats))
     if only_tail:
         claims = np.flatnonzero(rows.y > spec.family.support.low)
@@ -179,7 +179,7 @@ def _remedy(spec: GlmSpec) -> str:
 
 def _heavier(spec: GlmSpec) -> str:
     """A family with more in its tail that takes the same response, and the same exposure."""
-    own, totals = traits(spec.family), spec.exposure is not None and spec.role == "whole"
+    own, totals = traits(spec.family), spec.takes_exposure
     if own.is_binomial:
         return "family='negative_binomial', if successes are a small share of the trials"
     if spec.family.zero_mass and own.has_variance:

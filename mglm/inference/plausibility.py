@@ -26,7 +26,7 @@ def missing_zeros(glm: Glm, data: Data, blank: float) -> list[Finding]:
     `blank` counts the rows that a missing value took out.
     """
     spec = glm.spec
-    if not traits(spec.family).has_atoms or spec.family.support.low != 0:
+    if not traits(spec.family).has_atoms or spec.family.support.low != 0 or spec.is_truncated:
         return []
     if data.glimpse is not None and not spec.rows(data.glimpse).y.all():
         return []
@@ -52,7 +52,7 @@ def missing_zeros(glm: Glm, data: Data, blank: float) -> list[Finding]:
 def unbalanced(glm: Glm, data: Data, by_term: Mapping[str, Array]) -> list[Finding]:
     """A lognormal's mean rests on its shape, and so can miss the data's however well the logs are fitted."""
     spec = glm.spec
-    if not spec.by_variance or traits(spec.family).transform is None:
+    if not spec.has_deviance or traits(spec.family).transform is None:
         return []
     if any(abs(fitted.sum() / observed.sum() - 1) <= _MUCH for _, observed, fitted in by_term.values()):
         return []

@@ -18,7 +18,7 @@ from mglm.dependence.result import NO_ERRORS, ModelResult
 from mglm.dependence.stack import MOST_PARAMETERS, ModelLikelihood, Stack
 from mglm.design.products import Maps, Piece, Pieces, cross
 from mglm.engine.likelihood import assemble, information_sums
-from mglm.margins.distribution import likelihood_weights
+from mglm.margins.distributions.distribution import likelihood_weights
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance, Information
 from mglm.numerics.special import product

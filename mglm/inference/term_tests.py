@@ -1,6 +1,8 @@
 """Tests and selection of terms. Every candidate is fitted to the same rows."""
 
+from collections import Counter
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,6 +24,9 @@ from mglm.margins.rows import GlmSpec
 # With fewer residual degrees of freedom, the shuffles are too rough to overrule a family that shows no misfit.
 _LEAST_TO_SHUFFLE = 100
 
+# A term, after the name of the parameter in whose formula it stands; μ's name is empty.
+Placed: TypeAlias = tuple[str, Term]
+
 
 class Candidates:
     """Fits of one GLM with subsets of its terms, each made once.
@@ -32,7 +37,9 @@ class Candidates:
     def __init__(self, spec: GlmSpec, source: Source[Block]) -> None:
         if spec.constraints is not None:
             raise MglmError(f"{spec.owner}: terms cannot be dropped under constraints. Use contrasts instead.")
-        self.spec, self.source, self.everything = spec, source, frozenset(spec.formula.terms)
+        self.spec, self.source, self.formulas = spec, source, {"": spec.formula, **spec.formulas}
+        self.terms = [(name, term) for name, formula in self.formulas.items() for term in formula.terms]
+        self.everything = frozenset(self.terms)
         self.full = fit_and_check([spec], self._fresh).fits[spec]
         if self.spec.is_scaled and not (self.full.pearson > 0 and np.isfinite(self.full.loglik)):
             raise MglmError(
@@ -46,11 +53,11 @@ class Candidates:
         """So that what each candidate remembers on the blocks does not pile up."""
         return self.source.map(lambda block: replace(block, memo={}))
 
-    def narrowed(self, terms: frozenset[Term]) -> GlmSpec:
-        formula = self.spec.formula
-        return replace(self.spec, formula=formula.with_terms(term for term in formula.terms if term in terms))
+    def narrowed(self, terms: frozenset[Placed]) -> GlmSpec:
+        kept = {name: f.with_terms(t for t in f.terms if (name, t) in terms) for name, f in self.formulas.items()}
+        return replace(self.spec, formula=kept.pop(""), formulas=kept)
 
-    def fit(self, terms: frozenset[Term]) -> GlmFit:
+    def fit(self, terms: frozenset[Placed]) -> GlmFit:
         if terms not in self._fits:
             spec = self.narrowed(terms)
             if self.spec.is_scaled:
@@ -67,44 +74,44 @@ class Candidates:
         reading = of_kind(self.full.findings, Kind.READING)
         return [finding.about(self.spec.owner) for finding in (*reading, *misfit, *stalled[:1])]
 
-    def _loss(self, terms: frozenset[Term]) -> float:
+    def _loss(self, terms: frozenset[Placed]) -> float:
         fit = self.fit(terms)
         return fit.deviance / self.full.pearson if self.spec.is_scaled else -2 * fit.loglik
 
-    def aic(self, terms: frozenset[Term]) -> float:
+    def aic(self, terms: frozenset[Placed]) -> float:
         """But for a constant."""
-        return self._loss(terms) + 2 * self.fit(terms).glm.beta.size
+        return self._loss(terms) + 2 * self.fit(terms).coefficients.size
 
-    def droppable(self, terms: frozenset[Term]) -> list[Term]:
+    def droppable(self, terms: frozenset[Placed]) -> list[Placed]:
         """A term stays while an interaction contains it."""
-        last = len(terms) == 1 and not self.spec.formula.intercept
-        return [
-            t for t in self.spec.formula.terms if t in terms and not last and not any(set(t) < set(o) for o in terms)
-        ]
+        present = [term for term in self.terms if term in terms]
+        sizes = Counter(name for name, _ in present)
+        spare = (t for t in present if sizes[t[0]] > 1 or self.formulas[t[0]].intercept)
+        return [term for term in spare if not any(_within(term, other) for other in present)]
 
-    def addable(self, terms: frozenset[Term]) -> list[Term]:
-        absent = [term for term in self.spec.formula.terms if term not in terms]
-        return [term for term in absent if not any(set(other) < set(term) for other in absent)]
+    def addable(self, terms: frozenset[Placed]) -> list[Placed]:
+        absent = [term for term in self.terms if term not in terms]
+        return [term for term in absent if not any(_within(other, term) for other in absent)]
 
     def tests(self) -> pd.DataFrame:
         rows = {}
         for term in progress(self.droppable(self.everything), "terms"):
             fewer = self.everything - {term}
-            df = self.full.glm.beta.size - self.fit(fewer).glm.beta.size
+            df = self.full.coefficients.size - self.fit(fewer).coefficients.size
             ratio = max(self._loss(fewer) - self._loss(self.everything), 0.0)
             p_value = self._p_value(term, df, ratio) if df else np.nan
-            name = "occurrence." * (self.spec.role == "occurrence") + term_text(term)
+            name = "occurrence." * (self.spec.role == "occurrence") + f"{term[0]}." * bool(term[0]) + term_text(term[1])
             rows[name] = (df, ratio, p_value, self.aic(fewer) - self.aic(self.everything))
         columns = ["df", "likelihood_ratio", "p_value", "aic_change"]
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
 
-    def _p_value(self, term: Term, df: int, ratio: float) -> float:
+    def _p_value(self, term: Placed, df: int, ratio: float) -> float:
         """The chi-square law's, unless shuffles of the term show it wrong."""
         p_value, full = float(special.chdtrc(df, ratio)), self.full
         enough = full.n_obs - full.glm.beta.size >= _LEAST_TO_SHUFFLE or of_kind(full.findings, Kind.MISFIT)
         if not (self.spec.is_scaled and enough):
             return p_value
-        reached = shuffles_as_good(term_text(term), full, self.fit(self.everything - {term}).glm, self._fresh)
+        reached = shuffles_as_good(term_text(term[1]), full, self.fit(self.everything - {term}).glm, self._fresh)
         return (reached + 1) / (SHUFFLES + 1) if contradicts(reached, p_value) else p_value
 
     def best(self) -> GlmSpec:
@@ -116,3 +123,7 @@ class Candidates:
             if self.aic(better) >= self.aic(terms):
                 return self.narrowed(terms)
             terms = better
+
+
+def _within(inner: Placed, outer: Placed) -> bool:
+    return inner[0] == outer[0] and set(inner[1]) < set(outer[1])

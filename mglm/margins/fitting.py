@@ -15,11 +15,14 @@ from mglm.errors import MglmError, concerning, counted
 from mglm.findings import Finding, Kind
 from mglm.formula.outline import Outline
 from mglm.formula.preparing import LEFT_OUT
-from mglm.margins.cells import MOST_DENSE_CELLS, cell_count, cell_tables, cells_suffice
+from mglm.margins.cells import MOST_DENSE_CELLS, Cells, cell_count, cell_tables, cells_suffice
 from mglm.margins.estimators.estimation import CLOSED, Estimation
-from mglm.margins.estimators.summing_up import sum_up
+from mglm.margins.estimators.sufficient import stand_ins
+from mglm.margins.estimators.summing_up import sum_up, totals_by_term
+from mglm.margins.glm import Glm
 from mglm.margins.result import GlmFit
 from mglm.margins.rows import GlmSpec, Size
+from mglm.margins.traits import traits
 
 
 @dataclass(frozen=True)
@@ -46,24 +49,39 @@ def fit_glms(specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool =
     if not size:
         raise MglmError(f"There are no rows to fit{_because(left_out)}. Check the data, where and missing.")
     doubts = [Finding(Kind.READING, text) for text in outline.doubts(adding_up=True)]
-    designs = {spec: _design(spec, *found) for spec, found in zip(specs, surveys, strict=True)}
+    designs = {spec: _design(spec, own, found[0]) for spec, (own, found) in zip(specs, surveys, strict=True)}
     if _rows_repeat(specs, for_copula) and (distinct := distinct_rows(source)) is not source:
         source, size = distinct, distinct.reduce(lambda block: block.size)
     data = Data(source, size, join(glimpse.blocks) if 0 < 2 * glimpse.size <= size else None)
     tables = cell_tables(source, {r: design for r, design in designs.items() if _wants_cells(r, design, size)})
     fits: dict[GlmSpec, GlmFit] = {}
     for spec, (own, found) in zip(specs, surveys, strict=True):
-        with concerning(spec.owner), watched(f"margin {spec.response.name}"):
-            fit = sum_up(Estimation(spec, designs[spec], data, own, tables.get(spec)))
+        with concerning(spec.owner), watched(f"margin {spec.name}"):
+            fit = _fit(spec, designs[spec], _other_designs(spec, found[1:]), data, own, tables.get(spec))
         findings = (*(() if fits else doubts), *_slips(spec, found), *fit.findings)
-        fits[spec] = replace(fit, notes=(*_notes(fit.glm.design, own), *fit.notes), findings=findings)
+        fits[spec] = replace(fit, notes=(*_notes(fit.glm, own), *fit.notes), findings=findings)
     sizes = {spec: own for spec, (own, _) in zip(specs, surveys, strict=True)}
     return Fitted(fits, sizes, data, round(total), left_out, outline)
 
 
-def _survey(spec: GlmSpec, block: Block) -> tuple[Size, Survey]:
-    rows = spec.rows(block)
-    return Size.of(rows), survey(spec.formula, spec.contrasts, rows.block, lambda: rows.mass)
+def _fit(
+    spec: GlmSpec, design: Design, others: Mapping[str, Design], data: Data, size: Size, cells: Cells | None
+) -> GlmFit:
+    if (found := stand_ins(spec, [design, *others.values()], data)) is None:
+        return sum_up(Estimation(spec, design, others, data, size, cells))
+    fit = sum_up(Estimation(spec, design, others, found[0], size, None))
+    totals = fit.totals if traits(spec.family).transform is None else totals_by_term(fit.glm, data)
+    return replace(fit, loglik=fit.loglik + found[1], totals=totals)
+
+
+def _survey(spec: GlmSpec, block: Block) -> tuple[Size, tuple[Survey, ...]]:
+    rows, formulas = spec.rows(block), (spec.formula, *spec.formulas.values())
+    return Size.of(rows), tuple(survey(formula, spec.contrasts, rows.block, lambda: rows.mass) for formula in formulas)
+
+
+def _other_designs(spec: GlmSpec, surveys: Sequence[Survey]) -> dict[str, Design]:
+    formulas = zip(spec.formulas.items(), surveys, strict=True)
+    return {name: Design.learn(spec.owner, formula, spec.contrasts, found) for (name, formula), found in formulas}
 
 
 def _because(left_out: Mapping[str, float]) -> str:
@@ -101,6 +119,8 @@ def _check_closed_form(spec: GlmSpec, design: Design) -> None:
 
 def _wants_cells(spec: GlmSpec, design: Design, rows: int) -> bool:
     """The table pays only where it is much smaller than the data."""
+    if spec.formulas:
+        return False
     small = cell_count(design) <= min(MOST_DENSE_CELLS, max(4096, rows // 4))
     return spec.estimator in CLOSED or (
         small and not design.has_covariates and (cells_suffice(spec, design) or not spec.has_offset)
@@ -117,22 +137,23 @@ def _is_a_cost(spec: GlmSpec, specs: Sequence[GlmSpec]) -> bool:
     return any(spec.exposure == other.response for other in specs)
 
 
-def _slips(spec: GlmSpec, found: Survey) -> list[Finding]:
+def _slips(spec: GlmSpec, surveys: Sequence[Survey]) -> list[Finding]:
+    found = {key: seen for own in surveys for key, seen in own.variables.items()}
     return [
         Finding(
             Kind.SPELLING,
             f"{variable.name} has the rare level {slips[0][0]!a} beside {slips[0][1]!a}, and they are fitted apart. "
             "If they are one level, correct the spelling.",
         )
-        for variable in spec.formula.variables
-        if isinstance(levels := found.variables[variable.key], Levels) and (slips := levels.slips())
+        for variable in dict.fromkeys(spec.covariates)
+        if isinstance(levels := found[variable.key], Levels) and (slips := levels.slips())
     ]
 
 
-def _notes(design: Design, size: Size) -> list[str]:
+def _notes(glm: Glm, size: Size) -> list[str]:
     notes = [f"{counted(count, 'row')} {why} carry no information." for why, count in size.idle.items() if count]
     notes = [note.replace(" carry ", " carries ") if note.startswith("1 row ") else note for note in notes]
-    for factor in design.factors:
+    for factor in (factor for predictor in glm.regressions for factor in predictor.design.factors):
         name = factor.variable.name
         if factor.pooled:
             notes.append(f"{name} has {counted(len(factor.pooled), 'thin level')} pooled as {factor.levels[-1]}.")

@@ -1,11 +1,12 @@
 """A GLM with values for all its parameters."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from mglm.base.family import fixed
 from mglm.base.interval import holds_all
@@ -14,15 +15,17 @@ from mglm.data.block import Block
 from mglm.design.design import Design
 from mglm.design.products import Maps
 from mglm.engine.predictor import Constant, Predictor, RangeLink, split
-from mglm.margins.distribution import Distribution
+from mglm.margins.distributions.distribution import Distribution
+from mglm.margins.distributions.truncated import Truncated
 from mglm.margins.rows import GlmSpec, Rows
 from mglm.numerics import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Glm:
-    """`held` are estimated parameters that ended on a bound, and have no error.
+    """`parameters` are the same on every row, and `formulas` are the predictors of the others.
 
+    `held` are estimated parameters that ended on a bound, and have no error.
     `spread` is the response's, which gives a scale to a mean on the whole line.
     """
 
@@ -31,6 +34,7 @@ class Glm:
     parameters: Mapping[str, float]
     held: tuple[str, ...] = ()
     spread: float = 1.0
+    formulas: Mapping[str, Predictor] = field(default_factory=dict)
 
     @property
     def design(self) -> Design:
@@ -48,7 +52,29 @@ class Glm:
     def others(self) -> dict[str, Predictor | Constant]:
         """The predictors of the parameters that are free to move."""
         ranges, free = self.spec.family.parameters, (name for name in self.estimated if name not in self.held)
-        return {name: Constant(RangeLink(ranges[name]), self.parameters[name]) for name in free}
+        return {**self.formulas, **{name: Constant(RangeLink(ranges[name]), self.parameters[name]) for name in free}}
+
+    @property
+    def regressions(self) -> list[Predictor]:
+        """The predictors that have a formula. Their coefficients come first in the vector."""
+        return [self.mean, *self.formulas.values()]
+
+    @property
+    def names(self) -> list[str]:
+        """Of the coefficients."""
+        others = (f"{name}.{own}" for name, predictor in self.formulas.items() for own in predictor.design.names)
+        return [*self.design.names, *others]
+
+    @property
+    def constants(self) -> list[str]:
+        """The parameters that follow the coefficients in the vector."""
+        return [name for name in self.others if name not in self.formulas]
+
+    @cached_property
+    def reporting(self) -> Any:
+        """From the working coefficients of all formulas to the reported ones."""
+        blocks = [predictor.reporting for predictor in self.regressions]
+        return sparse.csr_array(sparse.block_diag(blocks)) if self.formulas else blocks[0]
 
     @property
     def predictors(self) -> list[Predictor | Constant]:
@@ -65,8 +91,12 @@ class Glm:
     def at(self, vector: Array) -> "Glm":
         beta, *parts = split(vector, self.maps)
         moved: Any = {name: own.at(part) for (name, own), part in zip(self.others.items(), parts, strict=True)}
-        constants = {name: own.value for name, own in moved.items()}
-        return replace(self, mean=self.mean.at(beta), parameters={**self.parameters, **constants})
+        return replace(
+            self,
+            mean=self.mean.at(beta),
+            parameters={**self.parameters, **{name: moved[name].value for name in self.constants}},
+            formulas={name: moved[name] for name in self.formulas},
+        )
 
     def eta(self, rows: Rows) -> Array:
         return self.mean.eta(rows.block, rows.offset)
@@ -74,16 +104,26 @@ class Glm:
     def mu(self, rows: Rows) -> Array:
         return self.mean.values(rows.block, rows.offset)
 
+    def parameters_on(self, rows: Rows) -> dict[str, Any]:
+        """Each is one number, or one for every row."""
+        return {**self.parameters, **{name: own.values(rows.block) for name, own in self.formulas.items()}}
+
     def distribution(self, rows: Rows) -> Distribution:
-        law = Distribution.of(self.spec.family, self.mu(rows), self.parameters, rows)
-        return law.from_predictor(self.spec.link, lambda: self.eta(rows))
+        return self.distribution_at(rows, self.mu(rows), self.parameters_on(rows), lambda: self.eta(rows))
+
+    def distribution_at(
+        self, rows: Rows, mu: Array, parameters: Mapping[str, Any], eta: Callable[[], Array]
+    ) -> Distribution:
+        law = Distribution.of(self.spec.family, mu, parameters, rows).from_predictor(self.spec.link, eta)
+        return law if rows.threshold is None else Truncated.above(law, rows.threshold)
 
     def new_rows(self, block: Block) -> Rows:
         """Rows to predict, checked against what the fit saw. Nothing is asked of a row without exposure."""
         exposure = self.spec.exposure
         asked = np.True_ if exposure is None else np.asarray(block.columns[exposure.key]) != 0
         exposed = block if asked.all() else block.take(np.flatnonzero(asked))
-        self.design.check_seen(exposed)
+        for predictor in self.regressions:
+            predictor.design.check_seen(exposed)
         rows = self.spec.given(block if exposed is block else self._excused(block, exposed, asked))
         link, family, eta = self.spec.link, self.spec.family, self.eta(rows)
         mu = mean_of(link, eta)
@@ -91,12 +131,21 @@ class Glm:
             valid = link.eta_range.contains(eta) & (family.mu_range.contains(mu) | (mu == family.mu_range.low))
             fault = f"{self.spec.owner}: the {link} link gives no valid mean so far from the data of the fit"
             block.refuse(~valid & asked, fault, "Check those rows' covariates, or fit with a link such as log.")
+        remedy = "Check those rows' covariates."
+        for name, predictor in self.formulas.items():
+            fault = f"{self.spec.owner}: the formula gives no valid {name} so far from the data of the fit"
+            block.refuse(~family.parameters[name].contains(predictor.values(rows.block)) & asked, fault, remedy)
+        if rows.threshold is not None:
+            most = rows.exposure if family.exposure_law == "trials" else family.support.high
+            fault = f"{self.spec.owner}: no response can exceed the truncation point"
+            block.refuse((rows.threshold >= most) & asked, fault, "Lower it on those rows.", rows.threshold)
         return rows
 
     def _excused(self, block: Block, exposed: Block, asked: Any) -> Block:
         spec = self.spec
-        columns = {key: e.excused(exposed, asked, spec.owner) for key, e in self.design.encodings.items()}
-        for variable, usual in (*((offset, 0.0) for offset in spec.formula.offsets), (spec.weights, 1.0)):
+        encodings = (item for predictor in self.regressions for item in predictor.design.encodings.items())
+        columns = {key: e.excused(exposed, asked, spec.owner) for key, e in encodings}
+        for variable, usual in (*((v, 0.0) for v in (*spec.offsets, spec.truncated)), (spec.weights, 1.0)):
             if variable is not None and variable.key in block.columns and variable != spec.exposure:
                 columns[variable.key] = np.where(asked, np.asarray(block.columns[variable.key]), usual)
         return replace(block, columns=block.columns | columns, memo={})

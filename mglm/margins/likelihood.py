@@ -13,7 +13,7 @@ from mglm.base.link import mean_of
 from mglm.data.block import Block
 from mglm.design.products import Pieces
 from mglm.engine.derivatives import Derivatives, by_differences
-from mglm.margins.distribution import Distribution, eta_unit, likelihood_weights
+from mglm.margins.distributions.distribution import Distribution, eta_unit, likelihood_weights
 from mglm.margins.glm import Glm
 from mglm.margins.quasi import Quasi
 from mglm.margins.rows import Rows
@@ -55,7 +55,7 @@ class RowLikelihood:
         family = self.glm.spec.family
         if not traits(family).has_variance or family.mu_range != POSITIVE:
             return 1.0
-        law = self.distribution(self.still).take(slice(None, None, max(self.rows.block.size // 200, 1)))
+        law = self.distribution(self.still).whole.take(slice(None, None, max(self.rows.block.size // 200, 1)))
         shares = np.sqrt(replace(law, scale=None).variance()) / law.mu
         return float(np.min(shares, initial=1.0, where=shares > 1e-6))
 
@@ -77,17 +77,16 @@ class RowLikelihood:
         return self._values[k, move]
 
     def distribution(self, move: Array) -> Distribution:
-        spec, (mu, *others) = self.glm.spec, map(self._value, range(move.size), move.tolist())
+        mu, *others = map(self._value, range(move.size), move.tolist())
         parameters = {**self.glm.parameters, **dict(zip(self.glm.others, others, strict=True))}
-        law = Distribution.of(spec.family, mu, parameters, self.rows)
-        return law.from_predictor(spec.link, lambda: self._eta(0, move[0]))
+        return self.glm.distribution_at(self.rows, mu, parameters, lambda: self._eta(0, move[0]))
 
     def loglik(self, move: Array) -> Array:
         return self.distribution(move).loglik(self.rows.y, self.rows.censored)
 
     @property
     def _is_analytic(self) -> bool:
-        return traits(self.glm.spec.family).has_derivatives and self.rows.censored is None
+        return traits(self.glm.spec.family).has_derivatives and self.rows.censored is self.rows.threshold is None
 
     def _by_hook(self, k: int, move: Array) -> tuple[Array, Array]:
         """The family's derivatives, taken on to predictor number k."""

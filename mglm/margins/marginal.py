@@ -12,9 +12,9 @@ from mglm.data.block import Block
 from mglm.design.products import scatter
 from mglm.engine.predictor import split
 from mglm.formula.variables import Variable
-from mglm.margins.distribution import Distribution
+from mglm.margins.distributions.distribution import Distribution
+from mglm.margins.distributions.pivots import Pivot, PivotBounds
 from mglm.margins.glm import Glm
-from mglm.margins.pivots import Pivot, PivotBounds
 from mglm.margins.rows import Rows
 from mglm.margins.traits import traits
 from mglm.numerics import Array
@@ -36,7 +36,7 @@ class Marginal:
 
     @property
     def name(self) -> str:
-        return self.main.spec.response.name
+        return self.main.spec.name
 
     @property
     def vector(self) -> Array:
@@ -51,14 +51,12 @@ class Marginal:
         variables: list[Variable | None] = []
         for glm in self.glms:
             spec = glm.spec
-            variables += [
-                *(e.variable for e in glm.design.encodings.values()),
-                *spec.formula.offsets,
-                spec.exposure,
-            ]
             # Weights change the law only through a dispersion, and the mean only if that is not μ itself.
             mean_is_mu = traits(spec.family).has_variance and traits(spec.family).transform is None
-            if has_dispersion(spec.family) and not (for_mean and mean_is_mu):
+            only_mu = for_mean and mean_is_mu and not spec.is_truncated
+            variables += [e.variable for own in glm.regressions for e in own.design.encodings.values()]
+            variables += [*spec.offsets, spec.exposure, spec.truncated]
+            if has_dispersion(spec.family) and not only_mu:
                 variables.append(spec.weights)
         return [variable for variable in dict.fromkeys(variables) if variable is not None]
 
@@ -66,18 +64,20 @@ class Marginal:
         return np.prod([glm.distribution(glm.new_rows(block)).mean() for glm in self.glms], axis=0)
 
     def tail_index(self, block: Block) -> float:
-        """The order from which some row's moments are infinite, judged at the least and the greatest μ."""
+        """The order from which some row's moments are infinite, judged where each parameter is least and greatest."""
         law = self.main.distribution(self.main.new_rows(block))
         exposed = np.flatnonzero((law.mu > 0) & (True if law.scale is None else law.scale > 0))
         if not exposed.size:
             return np.inf
-        ends = law.take(exposed[[law.mu[exposed].argmin(), law.mu[exposed].argmax()]])
+        varying = (x[exposed] for x in (law.mu, *law.parameters.values()) if np.ndim(x))
+        ends = law.take(exposed[[end for x in varying for end in (x.argmin(), x.argmax())]])
         return float(ends.tail_index().min())
 
     @property
     def _has_pivot(self) -> bool:
         spec = self.main.spec
-        return traits(spec.family).has_pivot and spec.role == "whole" and spec.exposure is None and spec.weights is None
+        alike = spec.exposure is spec.weights is spec.truncated is None and not spec.formulas
+        return alike and spec.role == "whole" and traits(spec.family).has_pivot
 
     def pivot(self, parameters: Mapping[str, float]) -> Pivot:
         return self._pivots.setdefault(tuple(parameters.values()), Pivot(self.main.spec.family, parameters))
@@ -120,6 +120,6 @@ def _with_occurrence(
     claimed = np.zeros(size, bool) | (scatter(occurrence.y, occurrence.index, size) > 0)
     # A claim whose amount has no weight is known only to be positive.
     low[claimed], high[claimed] = high[claimed], 0.0
-    p = chance[amount.index]
-    low[amount.index], high[amount.index] = np.log1p(p * np.expm1(lower)), np.log1p(p * np.expm1(upper))
+    p, none = chance[amount.index], low[amount.index]
+    low[amount.index], high[amount.index] = (np.maximum(np.log1p(p * np.expm1(x)), none) for x in (lower, upper))
     return low, high

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mglm.base.link import Link, is_for_probabilities, mean_of
-from mglm.margins.distribution import eta_unit
+from mglm.margins.distributions.distribution import eta_unit
 from mglm.margins.glm import Glm
 from mglm.margins.rows import Rows
 from mglm.margins.traits import traits
@@ -39,7 +39,7 @@ class Quasi:
     def on_rows(cls, glm: Glm, rows: Rows) -> "Quasi":
         spec, own = glm.spec, traits(glm.spec.family)
         y, exposure = own.statistic(rows.rate), rows.exposure if spec.keeps_exposure else None
-        shape = own.shape(glm.parameters)
+        shape = own.shape(glm.parameters_on(rows))
         return cls.of(spec.family, spec.link, shape, y, glm.mu(rows), lambda: glm.eta(rows), exposure)
 
     @cached_property

@@ -44,24 +44,22 @@ class GlmFit:
 
     @property
     def n_parameters(self) -> int:
-        return self.glm.beta.size + len(self.glm.estimated)
-
-    def variances(self, rows: Any) -> Array:
-        """Of linear combinations of the reported coefficients."""
-        return self._of_beta.variances(rows @ self.glm.design.reporting)
-
-    def matrix(self) -> Array:
-        """The covariance of the reported coefficients."""
-        reporting = self.glm.design.reporting
-        return np.asarray(reporting @ (reporting @ self._of_beta.matrix()).T)
+        return self.glm.reporting.shape[1] + len(self.glm.estimated)
 
     @property
     def coefficients(self) -> Array:
-        return self.glm.design.reporting @ self.glm.beta
+        """As reported: those of μ, and then those of the other formulas."""
+        return np.concatenate([predictor.reported for predictor in self.glm.regressions])
 
     @property
-    def _of_beta(self) -> Covariance:
-        return self.covariance.take(slice(self.glm.beta.size))
+    def coefficient_covariance(self) -> Covariance:
+        """Of the working coefficients."""
+        return self.covariance.take(slice(self.glm.reporting.shape[1]))
+
+    def effects(self, rows: Any) -> tuple[Array, Array]:
+        """Linear combinations of the reported coefficients of μ, and their variances."""
+        working = rows @ self.glm.design.reporting
+        return working @ self.glm.beta, self.covariance.take(slice(self.glm.beta.size)).variances(working)
 
 
 @dataclass(frozen=True)
@@ -71,6 +69,7 @@ class RowsUsed:
     where: str | None = None
     missing: str = "error"
     frequency: str | None = None
+    cluster: str | bool | None = None
     left_out: Mapping[str, int] = field(default_factory=dict)
     readings: Readings = field(default_factory=Readings)
     ranges: Ranges = field(default_factory=dict)
@@ -84,7 +83,7 @@ class MarginResult:
 
     @property
     def name(self) -> str:
-        return self.specification.name
+        return self.specification.main.name
 
     @cached_property
     def marginal(self) -> Marginal:
@@ -111,7 +110,7 @@ class MarginResult:
         return [
             "occurrence." * (glm.spec.role == "occurrence") + name
             for glm in self.marginal.glms
-            for name in (*glm.design.names, *(glm.others if with_parameters else ()))
+            for name in (*glm.names, *(glm.constants if with_parameters else ()))
         ]
 
     def needs(self, *, response: bool = False, for_mean: bool = False) -> Needs:
@@ -125,7 +124,15 @@ class MarginResult:
 
     @property
     def encodings(self) -> list[Encoding]:
-        return [encoding for fit in self.fits for encoding in fit.glm.design.encodings.values()]
+        return [e for fit in self.fits for own in fit.glm.regressions for e in own.design.encodings.values()]
+
+
+def covariance_of(margins: Sequence[MarginResult]) -> Covariance:
+    """Of all their vectors. Clustered errors share one factor; other fits are independent of one another."""
+    parts = [fit.covariance for margin in margins for fit in margin.fits]
+    if not margins[0].rows.cluster:
+        return Covariance.independent(parts)
+    return Covariance(np.concatenate([part.diagonal for part in parts]), np.vstack([part.factor for part in parts]))
 
 
 def readings_of(margins: Sequence[MarginResult]) -> Readings:

@@ -29,6 +29,7 @@ class Rows:
     exposure: Array | None = None
     weights: Array | None = None
     offset: Array | None = None
+    threshold: Array | None = None
     censored: Array | None = None
     index: Array | None = None
     idle: dict[str, float] = field(default_factory=dict)
@@ -79,9 +80,13 @@ class Size(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GlmSpec:
-    """One GLM. A two-part margin has two, whose `role`s are the occurrence of a claim and its amount."""
+    """One GLM. A two-part margin has two, whose `role`s are the occurrence of a claim and its amount.
+
+    `formula` is that of μ, and `formulas` are those of other parameters.
+    """
 
     formula: Formula
+    name: str
     response: Variable
     family: Family
     link: Link
@@ -92,18 +97,36 @@ class GlmSpec:
     constraints: Array | None = None
     estimator: str = "auto"
     role: Literal["whole", "occurrence", "amount"] = "whole"
+    truncated: Variable | None = None
+    formulas: Mapping[str, Formula] = field(default_factory=dict)
 
     @property
     def owner(self) -> str:
-        return (
-            f"Margin {self.response.name!r}"
-            + {"whole": "", "occurrence": " (occurrence)", "amount": " (amounts)"}[self.role]
-        )
+        return f"Margin {self.name!r}" + {"whole": "", "occurrence": " (occurrence)", "amount": " (amounts)"}[self.role]
+
+    @property
+    def is_hurdle(self) -> bool:
+        """The second part of a two-part count: a count given that it is not zero."""
+        return self.role == "amount" and self.family.discrete
+
+    @property
+    def is_truncated(self) -> bool:
+        return self.truncated is not None or self.is_hurdle
+
+    @property
+    def has_deviance(self) -> bool:
+        """Whether every response is an exact value, with the mean μ and a known variance."""
+        return isinstance(self.family, ExponentialFamily) and self.censored is None and not self.is_truncated
 
     @property
     def by_variance(self) -> bool:
         """Whether the score needs only the variance function, rather than the density on every row."""
-        return isinstance(self.family, ExponentialFamily) and self.censored is None
+        return self.has_deviance and not self.formulas
+
+    @property
+    def takes_exposure(self) -> bool:
+        """An amount's exposure is spent on its occurrence, where it is an offset."""
+        return self.exposure is not None and (self.role == "whole" or self.is_hurdle)
 
     @property
     def is_scaled(self) -> bool:
@@ -118,8 +141,12 @@ class GlmSpec:
     @property
     def by_two_sums(self) -> bool:
         """Whether every row has the same dispersion, and the deviance and one more sum give the whole likelihood."""
-        unweighted = self.weights is None and (self.exposure is None or self.role == "amount")
-        return self.by_variance and unweighted and traits(self.family).power_law is not None
+        return self.is_plain_power_law and not self.formulas
+
+    @property
+    def is_plain_power_law(self) -> bool:
+        unweighted = self.weights is None and not self.takes_exposure
+        return self.has_deviance and unweighted and traits(self.family).power_law is not None
 
     @property
     def is_continuous(self) -> bool:
@@ -129,17 +156,25 @@ class GlmSpec:
     def keeps_exposure(self) -> bool:
         """Whether exposure multiplies the mean, and the variance is not in proportion to that."""
         rate = self.family.exposure_law == "rate" and traits(self.family).power != 1
-        return rate and self.exposure is not None and self.role == "whole"
+        return rate and self.takes_exposure
 
     @property
     def has_offset(self) -> bool:
         return bool(self.formula.offsets) or (self.role == "occurrence" and self.exposure is not None)
 
     @property
+    def covariates(self) -> list[Variable]:
+        return [variable for formula in (self.formula, *self.formulas.values()) for variable in formula.variables]
+
+    @property
+    def offsets(self) -> list[Variable]:
+        return [offset for formula in (self.formula, *self.formulas.values()) for offset in formula.offsets]
+
+    @property
     def inputs(self) -> list[Variable]:
         """All that is read from a row besides the response."""
-        optional = [v for v in (self.exposure, self.weights, self.censored) if v is not None]
-        return [*self.formula.variables, *self.formula.offsets, *optional]
+        optional = [v for v in (self.exposure, self.weights, self.censored, self.truncated) if v is not None]
+        return [*self.covariates, *self.offsets, *optional]
 
     @property
     def counts(self) -> tuple[Variable, ...]:
@@ -154,15 +189,19 @@ class GlmSpec:
     def given(self, block: Block) -> Rows:
         """Every row of the block, for prediction. What the block lacks is left out."""
         exposure, weights = self._amount(block, self.exposure, "exposure"), self._amount(block, self.weights, "weight")
-        offsets = [np.asarray(block.columns[offset.key]) for offset in self.formula.offsets]
-        if self.role != "whole" and exposure is not None:
-            if self.role == "occurrence":
-                offsets.append(np.log(np.maximum(exposure, 1e-300)))
-            exposure = None
+        offset = self.formula.offset(block)
+        if self.role == "occurrence" and exposure is not None:
+            offset = np.log(np.maximum(exposure, 1e-300)) + (0 if offset is None else offset)
+        exposure = exposure if self.takes_exposure else None
         if self.family.exposure_law == "trials" and exposure is not None:
             remedy = "Give the number of trials, or use link='cloglog' with offset(log(exposure)) for time at risk."
             block.refuse(exposure > np.floor(exposure), f"{self.owner}: the trials are not whole", remedy, exposure)
-        return Rows(block, np.zeros(0), exposure, weights, sum(offsets[1:], offsets[0]) if offsets else None)
+        return Rows(block, np.zeros(0), exposure, weights, offset, self._threshold(block))
+
+    def _threshold(self, block: Block) -> Array | None:
+        if self.truncated is None:
+            return np.zeros(block.size) if self.is_hurdle else None
+        return np.asarray(block.columns[self.truncated.key], dtype=float)
 
     def _amount(self, block: Block, variable: Variable | None, what: str) -> Array | None:
         if variable is None or variable.key not in block.columns:
@@ -198,6 +237,10 @@ class GlmSpec:
         if self.censored is not None:
             rows.censored = np.asarray(rows.block.columns[self.censored.key]) == 1
         self._check_support(rows)
+        if self.truncated is not None and rows.threshold is not None:
+            fault = f"{self.owner}: the response does not exceed its truncation point {self.truncated.name!r}"
+            remedy = "Give the whole loss, not its excess over that point; or leave those rows out with where."
+            rows.block.refuse(rows.y <= rows.threshold, fault, remedy, rows.y)
         return rows
 
     def _check_support(self, rows: Rows) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from mglm import registry
 from mglm.base.contrast import Contrast
-from mglm.base.family import ExponentialFamily, Family, has_dispersion
+from mglm.base.family import Family, fixed, has_dispersion
 from mglm.errors import MglmError, check_choice, concerning, suggestion
 from mglm.formula.preparing import Needs
 from mglm.formula.terms import Formula, parse_formula
@@ -16,6 +16,7 @@ from mglm.formula.variables import Variable, as_column
 from mglm.margins.estimators.estimation import CLOSED, ESTIMATORS
 from mglm.margins.estimators.power_solvers import check_solver
 from mglm.margins.rows import GlmSpec
+from mglm.margins.traits import traits
 from mglm.numerics import Array
 
 
@@ -31,38 +32,44 @@ class Specification:
     estimator: str = "auto"
     occurrence: str | None = None
     censored: str | None = None
+    truncated: str | None = None
+    parameters: Mapping[str, str] | None = None
+    name: str | None = None
     specs: tuple[GlmSpec, ...] = field(init=False)
 
     def __post_init__(self) -> None:
         formula = parse_formula(self.formula)
         assert formula.response is not None
-        with concerning(f"Margin {formula.response.name!r}"):
-            main = self._glm_spec(formula, formula.response)
+        if self.name is not None and not (isinstance(self.name, str) and self.name.strip()):
+            raise MglmError(f"A margin's name must be text that is not blank, not {self.name!r}.")
+        name = self.name or formula.response.name
+        with concerning(f"Margin {name!r}"):
+            main = self._glm_spec(formula, name, formula.response)
             self.specs = (main,) if self.occurrence is None else _two_parts(main, self.occurrence)
             _check_contrasts(self.specs)
             _check_laws(self.specs[-1])
 
-    def _glm_spec(self, formula: Formula, response: Variable) -> GlmSpec:
+    def _glm_spec(self, formula: Formula, name: str, response: Variable) -> GlmSpec:
         family = registry.family(self.family)
         link = registry.link(family.default_link if self.link is None else self.link)
         check_choice("estimator", self.estimator, ESTIMATORS)
         check_solver(self.estimator, family, link)
-        exposure, weights, censored = (
-            None if (text := getattr(self, name)) is None else Variable.of_text(text, name, kind)  # type: ignore[arg-type]
-            for name, kind in (("exposure", "number"), ("weights", "number"), ("censored", "truth"))
-        )
-        constraints = None if self.constraints is None else _matrix(self.constraints)
+        variables: dict[str, Any] = {
+            argument: Variable.of_text(text, argument, "truth" if argument == "censored" else "number")
+            for argument, text in self.expressions.items()
+            if text is not None
+        }
         return GlmSpec(
             formula,
+            name,
             response,
             family,
             link,
             _contrasts(self.contrasts),
-            exposure,
-            weights,
-            censored,
-            constraints,
-            self.estimator,
+            constraints=None if self.constraints is None else _matrix(self.constraints),
+            estimator=self.estimator,
+            formulas={} if self.parameters is None else _formulas(self.parameters, family, response),
+            **variables,
         )
 
     @property
@@ -70,20 +77,16 @@ class Specification:
         return self.specs[-1]
 
     @property
-    def name(self) -> str:
-        return self.main.response.name
-
-    @property
     def needs(self) -> Needs:
         others = dict.fromkeys(variable for spec in self.specs for variable in spec.inputs)
-        covariates = tuple(variable for spec in self.specs for variable in spec.formula.variables)
+        covariates = tuple(variable for spec in self.specs for variable in spec.covariates)
         main = self.main
-        return Needs(f"Margin {self.name!r}", main.response, tuple(others), main.exposure, covariates, main.counts)
+        return Needs(f"Margin {main.name!r}", main.response, tuple(others), main.exposure, covariates, main.counts)
 
     @property
     def expressions(self) -> dict[str, str | None]:
         """The arguments that are a column or an expression."""
-        return {"exposure": self.exposure, "weights": self.weights, "censored": self.censored}
+        return {name: getattr(self, name) for name in ("exposure", "weights", "censored", "truncated")}
 
     def among(self, headers: Collection[str]) -> "Specification":
         """With any argument that is exactly one of these names taken as that column."""
@@ -99,6 +102,7 @@ class Specification:
             "link": self.link and str(main.link),
             "contrasts": contrasts if len(contrasts) > 1 else contrasts["*"],
             "constraints": None if main.constraints is None else main.constraints.tolist(),
+            "parameters": dict(self.parameters) if self.parameters else None,
         }
         values = ((f, spelt.get(f.name, getattr(self, f.name))) for f in fields(self) if f.init)
         return {f.name: value for f, value in values if value != f.default}
@@ -111,10 +115,38 @@ def _contrasts(given: Any) -> dict[str | None, Contrast]:
 
 
 def _check_contrasts(specs: tuple[GlmSpec, ...]) -> None:
-    names = [variable.name for spec in specs for variable in spec.formula.variables]
+    names = [variable.name for spec in specs for variable in spec.covariates]
     for name in specs[-1].contrasts:
         if name is not None and name not in names:
             raise MglmError(f"contrasts names {name!r}, which is not in the formula. {suggestion(name, names)}")
+
+
+def _formulas(given: Any, family: Family, response: Variable) -> dict[str, Formula]:
+    """In the family's order."""
+    if not isinstance(given, Mapping):
+        raise MglmError("parameters must map a parameter's name to its formula, as in {'dispersion': '~ Area'}.")
+    formulas = {}
+    for name, text in given.items():
+        if name not in family.parameters:
+            others = suggestion(str(name), family.parameters) if family.parameters else "It has none: leave it out."
+            raise MglmError(f"parameters names {name!r}, which is no parameter of {family.name} besides μ. {others}")
+        if name in fixed(family):
+            raise MglmError(f"The {name} is fixed by {family}, and has a formula too. Keep one of the two.")
+        if not isinstance(text, str):
+            raise MglmError(
+                f"parameters takes a formula such as '~ Area', not {text!r}. To fix the {name}, write "
+                f"family='{family.name}({name}=…)'."
+            )
+        with concerning(f"the formula for {name}"):
+            formulas[name] = formula = parse_formula(text, response=False)
+            if any(set(variable.uses) >= set(response.uses) for variable in (*formula.variables, *formula.offsets)):
+                raise MglmError("It uses the response itself. Remove that term.")
+        if not traits(family).takes_rows(name):
+            raise MglmError(
+                f"The {family.name} family cannot take a {name} that differs from row to row, and so no formula for "
+                "it. Leave it out of parameters, or make the plugin's methods accept an array."
+            )
+    return {name: formulas[name] for name in family.parameters if name in formulas}
 
 
 def _matrix(constraints: Any) -> Array:
@@ -129,14 +161,20 @@ def _matrix(constraints: Any) -> Array:
 
 def _two_parts(main: GlmSpec, occurrence: str) -> tuple[GlmSpec, GlmSpec]:
     family = main.family
-    if family.discrete or family.zero_mass or family.support.low < 0:
+    if family.zero_mass or family.support.low < 0:
         raise MglmError(
-            f"occurrence needs a family of positive amounts, and {family.name} can itself give zero or less. "
+            f"occurrence needs counts or positive amounts, and {family.name} can itself give zero or less. "
             "Use gamma, lognormal or inverse_gaussian, or leave occurrence out."
+        )
+    if main.truncated is not None:
+        raise MglmError(
+            "occurrence is for data with zeros, and truncated for data without its small values. Keep one of them; "
+            "a count with occurrence is a hurdle model, and is truncated at zero already."
         )
     closed = main.estimator in CLOSED and main.exposure is None
     first = GlmSpec(
         parse_formula(occurrence, response=False),
+        main.name,
         main.response,
         registry.family("binomial"),
         registry.link("logit" if main.exposure is None else "cloglog"),
@@ -151,17 +189,20 @@ def _two_parts(main: GlmSpec, occurrence: str) -> tuple[GlmSpec, GlmSpec]:
 def _check_laws(spec: GlmSpec) -> None:
     family: Family = spec.family
     lawless = family.exposure_law is None or (family.exposure_law == "average" and not has_dispersion(family))
-    if spec.exposure is not None and spec.role == "whole" and lawless:
+    if spec.takes_exposure and lawless:
         raise MglmError(
             f"The {family.name} family has no law for a total over exposure. Use gamma or tweedie, add "
             "occurrence='~ …', or put offset(log(exposure)) in the formula."
         )
     if spec.censored is not None and family.discrete:
         raise MglmError(f"censored is for continuous families, and {family.name} is for counts. Leave it out.")
+    if spec.is_truncated and spec.is_yes_or_no:
+        raise MglmError("A single trial that is known to exceed zero says nothing. Give the trials as exposure.")
     if spec.estimator not in ("auto", "mle") and not spec.by_variance:
-        reason = (
-            "censored rows"
-            if isinstance(family, ExponentialFamily)
-            else f"{family.name}, which has no variance function"
-        )
+        reasons = {
+            "censored rows": spec.censored,
+            "a truncated response": spec.is_truncated,
+            "a formula for a second parameter": spec.formulas,
+        }
+        reason = next(filter(reasons.get, reasons), f"{family.name}, which has no variance function")
         raise MglmError(f"estimator={spec.estimator!r} cannot fit {reason}. Use 'auto' or 'mle'.")

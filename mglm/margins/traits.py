@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from mglm import registry
-from mglm.base.family import ExponentialFamily, Family, has_dispersion, variance_parameters
-from mglm.base.interval import REAL, UNIT
+from mglm.base.family import ExponentialFamily, Family, fixed, has_dispersion, variance_parameters
+from mglm.base.interval import REAL, UNIT, from_free, to_free
 from mglm.numerics import Array
 from mglm.numerics.special import stirling_gap, sum_log, weighted_sum
 
@@ -23,7 +23,19 @@ class PowerLaw:
 
     power: float
     log_norm: Callable[[Any], Any]
-    convex_sum: Callable[[Array, Array | None], float]
+    convex: Callable[[Array], Array]
+
+    def convex_sum(self, y: Array, count: Array | None) -> float:
+        return -sum_log(y, count) if self.power == 2 else weighted_sum(self.convex(y), count)
+
+    def pair(self, mean: Array, excess: Array) -> tuple[Array, Array]:
+        """Two responses with this mean, whose mean of c(y) exceeds c of that mean by `excess`."""
+        if not self.power:
+            return mean - np.sqrt(2 * excess), mean + np.sqrt(2 * excess)
+        # Their product, over the square of their mean.
+        share = np.exp(-2 * excess) if self.power == 2 else 1 / (1 + 2 * mean * excess)
+        high = 1 + np.sqrt(1 - share)
+        return mean * share / high, mean * high
 
 
 def _normal_norm(dispersion: Any) -> Any:
@@ -32,9 +44,9 @@ def _normal_norm(dispersion: Any) -> Any:
 
 # The normal, the gamma and the inverse Gaussian are the only ones.
 _POWER_LAWS = {
-    0.0: PowerLaw(0, _normal_norm, lambda y, count: weighted_sum(y * y, count) / 2),
-    2.0: PowerLaw(2, lambda dispersion: stirling_gap(1 / dispersion), lambda y, count: -sum_log(y, count)),
-    3.0: PowerLaw(3, _normal_norm, lambda y, count: weighted_sum(0.5 / y, count)),
+    0.0: PowerLaw(0, _normal_norm, lambda y: y * y / 2),
+    2.0: PowerLaw(2, lambda dispersion: stirling_gap(1 / dispersion), lambda y: -np.log(y)),
+    3.0: PowerLaw(3, _normal_norm, lambda y: 0.5 / y),
 }
 
 
@@ -71,6 +83,29 @@ class Traits:
         order = type(self.family).__mro__
         hook, density = (next(c for c in order if name in vars(c)) for name in ("logpdf_derivatives", "logpdf"))
         return hook is not Family and issubclass(hook, density)
+
+    def takes_rows(self, name: str) -> bool:
+        """Whether the methods give, for an array of this parameter, what they give for each of its values."""
+        family, usual = self.family, {**self.family.start(), **fixed(self.family)}
+        interval, mu = family.parameters[name], from_free(family.mu_range, np.array([0.3, -0.2, 0.6]))
+        values = from_free(interval, to_free(interval, usual[name]) + np.array([0.0, -0.5, 0.4]))
+        levels = np.array([0.6, 0.8, 0.9])
+
+        def results(rows: slice, value: Any) -> Array:
+            own, m = {**usual, name: value}, mu[rows]
+            found = [method(y[rows], m, **own) for method in (family.logpdf, family.cdf, family.sf)]
+            found += [family.quantile(levels[rows], m, **own), family.mean(m, **own)]
+            if name in self.variance_parameters:
+                found += [family.variance(m, **self.shape(own)), family.deviance(y[rows], m, **self.shape(own))]
+            return np.array(found)
+
+        with np.errstate(all="ignore"):
+            y = family.quantile(levels, mu, **usual)
+            each = np.hstack([results(slice(i, i + 1), float(value)) for i, value in enumerate(values)])
+            try:
+                return np.allclose(results(slice(None), values), each, rtol=1e-6, equal_nan=True)
+            except (TypeError, ValueError, IndexError):
+                return False
 
     @cached_property
     def power_law(self) -> PowerLaw | None:

@@ -77,12 +77,28 @@ def log_tail_integral(log_function: Callable[[Array], Array], start: Array) -> A
     """log ∫ f from each start to infinity, for a falling f. In logs, so that it holds where f underflows."""
     top, step = log_function(start), 1e-6 * np.maximum(1, np.abs(start))
     reach = np.clip(np.nan_to_num(step / (top - log_function(start + step)), nan=1.0), 1e-12, 1e8 * step)
-    h, total = 0.2, np.zeros(start.size)
-    # The nodes crowd towards the start, and spread out exponentially in units of the distance over which f falls.
+    return top + np.log(outward_integral(lambda offset: np.exp(log_function(start + offset) - top), reach))
+
+
+def outward_integral(function: Callable[[Array], Array], reach: Array) -> Array:
+    """∫ f from zero to infinity, for an f ≥ 0 that changes over distances of about `reach`, and in the end falls."""
+    h, total = 0.2, np.zeros(reach.size)
+    # The nodes crowd towards zero, and spread out exponentially.
     for x in np.arange(-3.6, 30, h):
         offset = np.exp(x - np.exp(-x))
-        term = np.nan_to_num(np.exp(log_function(start + reach * offset) - top), posinf=0.0) * offset * (1 + np.exp(-x))
+        term = np.nan_to_num(function(reach * offset), posinf=0.0) * offset * (1 + np.exp(-x))
         total += term
         if x > 1 and (term <= 1e-14 * total).all():
             break
-    return top + np.log(h * reach * total)
+    return h * reach * total
+
+
+def outward_sum(term: Callable[[int, Array], Array], size: int, most: int = 200_000) -> Array:
+    """For each element, the sum of `term(k, elements)` over k from 1, until the terms no longer count."""
+    total, todo = np.zeros(size), np.arange(size)
+    for k in range(1, most):
+        own = np.nan_to_num(term(k, todo))
+        total[todo] += own
+        if not (todo := todo[own > 1e-15 * total[todo]]).size:
+            break
+    return total

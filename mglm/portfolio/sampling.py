@@ -9,9 +9,10 @@ import numpy as np
 from mglm.base.bounds import Atoms, Bounds
 from mglm.base.copula import Copula
 from mglm.base.family import has_dispersion
+from mglm.base.generic import pick
 from mglm.data.block import Block
 from mglm.dependence.structure import draw_uniforms
-from mglm.margins.distribution import Distribution
+from mglm.margins.distributions.distribution import Distribution
 from mglm.margins.marginal import Marginal
 from mglm.margins.traits import traits
 from mglm.numerics import Array
@@ -41,6 +42,8 @@ class Inverter:
             self.zero = 1 - marginal.glms[0].mu(rows[0])
         elif family.zero_mass or (family.discrete and family.support.low == 0):
             self.zero = np.exp(law.logpdf(np.zeros(block.size)))
+        # Of the count's own law, which under a hurdle has no zeros.
+        self._rungs = [np.zeros(block.size) if len(rows) == 2 else self.zero]
         if (exposure := marginal.main.spec.exposure) is not None and not (
             e := np.asarray(block.columns[exposure.key])
         ).all():
@@ -50,7 +53,6 @@ class Inverter:
             block.refuse(
                 (weights == 0) & (True if self.zero is None else self.zero < 1), fault, "Leave those rows out."
             )
-        self._rungs = [self.zero]
 
     def __call__(self, u: Array) -> Claims:
         if self.zero is None:
@@ -70,7 +72,10 @@ class Inverter:
     def _around(self, log_u: Array, rows: Array) -> Bounds:
         if not self.law.family.discrete:
             return Bounds.between(log_u, log_u)
-        return Bounds.between(*self.law.take(rows).bounds(self._above_zero(np.exp(log_u), rows)))
+        bounds = self.law.take(rows).bounds(self._above_zero(np.exp(log_u), rows))
+        if len(self.marginal.glms) == 2 and self.zero is not None:
+            return Bounds.between(*(np.log1p((1 - self.zero[rows]) * np.expm1(x)) for x in bounds))
+        return Bounds.between(*bounds)
 
     def _above_zero(self, u: Array, rows: Array) -> Array:
         if len(self.marginal.glms) == 2 and self.zero is not None:
@@ -109,6 +114,7 @@ class Sampler:
         self.atoms = [inverter.atoms for inverter in self.inverters]
         self.rows = {i: marginals[i].main.new_rows(book.for_one_claim(block, i)) for i in book.roles.parents}
         self.means = {i: marginals[i].main.mu(rows) for i, rows in self.rows.items()}
+        self.parameters = {i: marginals[i].main.parameters_on(rows) for i, rows in self.rows.items()}
 
     def __call__(self, rng: np.random.Generator, draws: int) -> list[Claims]:
         uniforms = draw_uniforms(self.copula, rng, draws, self.size, self.atoms)
@@ -125,6 +131,5 @@ class Sampler:
         rows = replace(
             whole, exposure=counts.values[some], weights=None if whole.weights is None else whole.weights[index]
         )
-        return Claims(
-            places, Distribution.of(glm.spec.family, self.means[margin].take(index), glm.parameters, rows).draw(rng)
-        )
+        law = Distribution.of(glm.spec.family, self.means[margin][index], pick(self.parameters[margin], index), rows)
+        return Claims(places, law.draw(rng))

@@ -15,8 +15,7 @@ from mglm.base.family import Family
 from mglm.base.link import Link
 from mglm.data.progress import watched
 from mglm.diagnostics import observed, rating
-from mglm.margins.result import MarginResult
-from mglm.numerics.information import Covariance
+from mglm.margins.result import MarginResult, covariance_of
 from mglm.portfolio import premiums
 from mglm.portfolio.book import Book, grouping
 from mglm.results import summary, tables
@@ -56,7 +55,8 @@ class FittedMargin:
     def coefficients(self) -> pd.DataFrame:
         """`estimate`, `std_error`, `z`, `p_value` and the 95% `lower` and `upper`, by name.
 
-        Errors use the Pearson dispersion, as R does. A two-part margin's first names start with `occurrence.`.
+        Errors use the Pearson dispersion, as R does. A two-part margin's first names start with `occurrence.`, and
+        those of a parameter's formula with that parameter, as in `dispersion.Intercept`.
         """
         return tables.coefficients(self._result)
 
@@ -67,8 +67,19 @@ class FittedMargin:
 
     @property
     def parameters(self) -> Mapping[str, float]:
-        """The family's other parameters, such as `dispersion` and `power`, by maximum likelihood or as fixed."""
+        """The family's other parameters, such as `dispersion` and `power`, by maximum likelihood or as fixed.
+
+        One that has a formula is among the `coefficients` instead.
+        """
         return MappingProxyType(dict(self._result.marginal.main.parameters))
+
+    @property
+    def parameter_table(self) -> pd.DataFrame:
+        """`parameters` with errors: `estimate`, `std_error` and the 95% `lower` and `upper`.
+
+        The errors are NaN for a parameter that was fixed, or ended at an end of its range.
+        """
+        return tables.parameter_table(self._result)
 
     @property
     def loglik(self) -> float:
@@ -87,7 +98,7 @@ class FittedMargin:
 
     @property
     def deviance(self) -> float:
-        """The deviance, without the dispersion. NaN with censoring, or for a family with no variance function."""
+        """The deviance, without the dispersion. NaN with censoring or truncation, or without a variance function."""
         return float(sum(fit.deviance for fit in self._result.fits))
 
     @property
@@ -122,7 +133,7 @@ class FittedMargin:
     @watched("Predicting")
     def predict_interval(self, data: Any, level: float = 0.95) -> pd.DataFrame:
         """Each row's `mean` with its `std_error`, and the `lower` and `upper` ends of its confidence interval."""
-        book, covariance = Book.of(self._result), Covariance.independent([fit.covariance for fit in self._result.fits])
+        book, covariance = Book.of(self._result), covariance_of([self._result])
         intervals = partial(premiums.intervals, book, covariance, premiums.normal_quantile(level))
         return tables.by_row(book, data, intervals, premiums.COLUMNS)
 

@@ -116,20 +116,21 @@ def _parameter(fit: GlmFit, name: str) -> str:
 def describe(fit: GlmFit) -> str:
     spec = fit.glm.spec
     optional = {"exposure": spec.exposure, "weights": spec.weights, "censored where": spec.censored}
-    if spec.role == "amount":
+    optional["truncated at"] = spec.truncated
+    if spec.role == "amount" and not spec.is_hurdle:
         del optional["exposure"]
     items = [
         f"{spec.family.name}, {spec.link} link",
         *(f"{what} {v.name}" for what, v in optional.items() if v is not None),
     ]
     items += [_parameter(fit, name) for name in fit.glm.parameters]
+    items += [f"{name} {formula}" for name, formula in spec.formulas.items()]
     if np.isfinite(fit.pearson) and not spec.is_yes_or_no:
         # Only a continuous family's dispersion is on the scale of Pearson's. A count's likelihood takes that as 1.
         assumed = "" if has_dispersion(spec.family) else " (the family's is 1)"
         items.append(f"Pearson's dispersion {number(fit.pearson, 4)}{assumed}")
-    role = {"whole": "", "occurrence": f"Occurrence {spec.formula}: ", "amount": f"{counted(fit.n_obs, 'amount')}: "}[
-        spec.role
-    ]
+    amounts = counted(fit.n_obs, "positive count" if spec.is_hurdle else "amount")
+    role = {"whole": "", "occurrence": f"Occurrence {spec.formula}: ", "amount": f"{amounts}: "}[spec.role]
     return role + ", ".join(items)
 
 
@@ -157,14 +158,14 @@ def warnings(findings: Iterable[Finding]) -> list[str]:
 def coefficients(margin: MarginResult) -> pd.DataFrame:
     """Those without an estimate are blank: their values only mark where the search stopped."""
     table = tables.coefficients(margin)
-    blank = [np.isin(fit.glm.design.names, without_estimate(fit.findings)) for fit in margin.fits]
+    blank = [np.isin(fit.glm.names, without_estimate(fit.findings)) for fit in margin.fits]
     table[np.concatenate(blank)] = np.nan
     return table
 
 
 def margin_parts(margin: MarginResult, alone: bool = True) -> list[Part]:
-    first = margin.fits[0]
-    parts: list[Part] = [Heading(str(margin.specification.main.formula))]
+    first, name, formula = margin.fits[0], margin.specification.name, margin.specification.main.formula
+    parts: list[Part] = [Heading(f"{name}: {formula}" if name else str(formula))]
     parts += [f"{describe(fit)}; {convergence(fit)}" for fit in margin.fits]
     if alone:
         deviance = sum(fit.deviance for fit in margin.fits)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, sparse, special
+from scipy import sparse, special
 
-from mglm.base.interval import REAL, free_slope, from_free, to_free
+from mglm.base.interval import REAL, Interval, free_slope, from_free, to_free
 from mglm.base.parameters import labels_of, ranges_of, values_of
 from mglm.data.block import Block
 from mglm.data.frames.columns import block_of_frame
@@ -20,10 +20,10 @@ from mglm.dependence.result import ModelResult
 from mglm.dependence.structure import (
     pairs_of,
 )
-from mglm.findings import without_estimate
+from mglm.findings import Kind, of_kind, without_estimate
 from mglm.formula.opening import check_outline, new_data
 from mglm.formula.preparing import Preparation
-from mglm.margins.result import MarginResult
+from mglm.margins.result import MarginResult, covariance_of
 from mglm.numerics import Array
 from mglm.portfolio.book import Book
 
@@ -32,9 +32,7 @@ _Z = float(special.ndtri(0.975))
 
 def coefficients(margin: MarginResult) -> pd.DataFrame:
     estimate = np.concatenate([fit.coefficients for fit in margin.fits])
-    error = np.sqrt(
-        np.concatenate([fit.variances(sparse.eye_array(fit.coefficients.size, format="csr")) for fit in margin.fits])
-    )
+    error = np.sqrt(np.concatenate([fit.coefficient_covariance.variances(fit.glm.reporting) for fit in margin.fits]))
     with np.errstate(all="ignore"):
         z = estimate / error
     columns = {"estimate": estimate, "std_error": error, "z": z, "p_value": 2 * special.ndtr(-np.abs(z))}
@@ -42,31 +40,49 @@ def coefficients(margin: MarginResult) -> pd.DataFrame:
 
 
 def margin_covariance(margin: MarginResult) -> pd.DataFrame:
-    matrices = [fit.matrix() for fit in margin.fits]
-    return pd.DataFrame(
-        matrices[0] if len(matrices) == 1 else linalg.block_diag(*matrices), margin.names(), margin.names()
+    # The constants have columns of zeros, so that they are left out.
+    padded = (
+        sparse.hstack([glm.reporting, sparse.csr_array((len(glm.names), len(glm.constants)))])
+        for glm in margin.marginal.glms
     )
+    reporting = sparse.csr_array(sparse.block_diag(list(padded)))
+    return pd.DataFrame(reporting @ (reporting @ covariance_of([margin]).matrix()).T, margin.names(), margin.names())
+
+
+_ESTIMATE = ["estimate", "std_error", "lower", "upper"]
+
+
+def _with_interval(interval: Interval, value: float, free_error: float) -> list[float]:
+    """Symmetric on the scale where the parameter's range is the whole line, so that it stays within it."""
+    error = free_error * free_slope(interval, value)
+    # Close to an end, that scale stretches without limit; the plain interval, cut at the end, is then better.
+    if interval == REAL or free_error > 0.2:
+        return [value, error, *np.clip(value + np.array([-_Z, _Z]) * error, interval.low, interval.high)]
+    return [value, error, *from_free(interval, to_free(interval, value) + np.array([-_Z, _Z]) * free_error)]
+
+
+def parameter_table(margin: MarginResult) -> pd.DataFrame:
+    fit = margin.fits[-1]
+    glm, ranges = fit.glm, fit.glm.spec.family.parameters
+    variances = fit.covariance.variances()[glm.reporting.shape[1] :]
+    errors = {name: np.sqrt(variance) or np.nan for name, variance in zip(glm.constants, variances, strict=True)}
+    rows = [_with_interval(ranges[name], value, errors.get(name, np.nan)) for name, value in glm.parameters.items()]
+    table = pd.DataFrame(rows, list(glm.parameters), _ESTIMATE, dtype=float)
+    table[table.index.isin(without_estimate(of_kind(fit.findings, Kind.UNDETERMINED)))] = np.nan
+    return table
 
 
 def dependence(result: ModelResult) -> pd.DataFrame:
-    """Intervals are symmetric on the scale where a parameter's range is the whole line, so they stay within it."""
     stack = result.stack
     values, ranges = values_of(stack.copula, stack.dim), ranges_of(stack.copula, stack.dim)
     table = np.full((values.size, 4), np.nan)
     table[:, 0] = values
     if result.covariance is not None and stack.free:
         for i, free_error in zip(stack.free, np.sqrt(np.diag(result.covariance)[-len(stack.free) :]), strict=True):
-            error = free_error * free_slope(ranges[i], values[i])
-            plain = values[i] + np.array([-_Z, _Z]) * error
-            # Close to an end, that scale stretches without limit; the plain interval, cut at the end, is then better.
-            if ranges[i] == REAL or free_error > 0.2:
-                ends = np.clip(plain, ranges[i].low, ranges[i].high)
-            else:
-                ends = from_free(ranges[i], to_free(ranges[i], values[i]) + np.array([-_Z, _Z]) * free_error)
-            table[i, 1:] = error, *ends
+            table[i] = _with_interval(ranges[i], values[i], free_error)
     labels = labels_of(stack.copula, stack.names)
     table[np.isin(labels, without_estimate(result.estimate.findings))] = np.nan
-    return pd.DataFrame(table, labels, ["estimate", "std_error", "lower", "upper"])
+    return pd.DataFrame(table, labels, _ESTIMATE)
 
 
 def model_covariance(result: ModelResult) -> pd.DataFrame:

@@ -55,7 +55,21 @@ def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
     return content | {"readings": options | {"columns": {}, "dayfirst": None}, "ranges": ranges}
 
 
-_STEPS: list[Callable[[dict[str, Any]], dict[str, Any]]] = [_from_version_1, _from_version_2]
+def _glm_from_version_3(glm: dict[str, Any]) -> dict[str, Any]:
+    of_mean = ("coefficients", "factors", "covariates", "dropped", "unseen", "basis", "working")
+    rest = {key: value for key, value in glm.items() if key not in of_mean}
+    return rest | {"mean": {key: glm[key] for key in of_mean}, "formulas": {}}
+
+
+def _from_version_3(content: dict[str, Any]) -> dict[str, Any]:
+    """Only μ had a formula, so a GLM and its predictor were one record."""
+    return content | {
+        "margins": [[_glm_from_version_3(glm) for glm in glms] for glms in content["margins"]],
+        "dependence": content["dependence"] and content["dependence"] | {"formula": None},
+    }
+
+
+_STEPS: list[Callable[[dict[str, Any]], dict[str, Any]]] = [_from_version_1, _from_version_2, _from_version_3]
 VERSION = len(_STEPS) + 1
 
 

@@ -4,18 +4,21 @@ import numpy as np
 
 from mglm import registry
 from mglm.base.evidence import CopulaEstimate
+from mglm.base.link import Link
 from mglm.data.uses import Reading, Readings
 from mglm.dependence.result import ModelResult, Tried
 from mglm.design.design import Design
 from mglm.design.encodings import Covariate, Factor
 from mglm.design.terms import Encoding
-from mglm.engine.predictor import Predictor
+from mglm.engine.predictor import Predictor, formula_link
 from mglm.errors import MglmError
 from mglm.findings import Finding
+from mglm.formula.terms import Formula
 from mglm.margins.glm import Glm
 from mglm.margins.result import GlmFit, MarginResult, RowsUsed
 from mglm.margins.rows import GlmSpec
 from mglm.margins.specification import Specification
+from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.storage import schema
 
@@ -30,7 +33,7 @@ def result_of(content: schema.Content) -> ModelResult | MarginResult:
     data = content.configuration["data"]
     columns = {name: Reading(column.kind, column.as_written) for name, column in content.readings.columns.items()}
     readings = Readings(columns, **content.readings.model_dump(exclude={"columns"}))
-    chosen = (data.get("where"), data.get("missing", "error"), data.get("frequency"))
+    chosen = (data.get("where"), data.get("missing", "error"), data.get("frequency"), data.get("cluster"))
     rows = RowsUsed(*chosen, content.left_out, readings, content.ranges)
     margins = []
     for arguments, glms in zip(content.configuration["margins"], content.margins, strict=True):
@@ -54,9 +57,11 @@ def _findings(saved: schema.Glm | schema.Dependence) -> list[Finding]:
     return [Finding(finding.kind, finding.text, tuple(finding.parameters)) for finding in saved.findings]
 
 
-def _fit(spec: GlmSpec, saved: schema.Glm) -> GlmFit:
+def _predictor(
+    owner: str, formula: Formula, link: Link, saved: schema.Predictor, constraints: Array | None = None
+) -> Predictor:
     encodings: dict[str, Encoding] = {}
-    for variable in spec.formula.variables:
+    for variable in formula.variables:
         if (factor := saved.factors.get(variable.key)) is not None:
             contrast = registry.contrast(factor.contrast)
             encodings[variable.key] = Factor(
@@ -67,14 +72,25 @@ def _fit(spec: GlmSpec, saved: schema.Glm) -> GlmFit:
             encodings[variable.key] = Covariate(variable.settled(False), own.centre, own.scale, tuple(own.knots))
     unseen = {term: np.array(codes, np.intp) for term, codes in saved.unseen.items()}
     basis = None if saved.basis is None else np.array(saved.basis)
-    design = Design(spec.owner, spec.formula, encodings, spec.constraints, tuple(saved.dropped), unseen, basis)
-    parameters = {name: saved.parameters[name] for name in spec.family.parameters}
-    glm = Glm(spec, Predictor(design, spec.link, np.array(saved.working)), parameters, tuple(saved.held), saved.spread)
+    design = Design(owner, formula, encodings, constraints, tuple(saved.dropped), unseen, basis)
+    predictor = Predictor(design, link, np.array(saved.working))
+    stated = np.array([saved.coefficients[name] for name in design.names])
+    if not np.allclose(predictor.reported, stated, rtol=1e-9, atol=1e-12 * np.abs(stated).max()):
+        raise ValueError("its coefficients disagree with its working coefficients")
+    return predictor
+
+
+def _fit(spec: GlmSpec, saved: schema.Glm) -> GlmFit:
+    ranges, mean = spec.family.parameters, _predictor(spec.owner, spec.formula, spec.link, saved.mean, spec.constraints)
+    formulas = {
+        name: _predictor(spec.owner, formula, formula_link(name, ranges[name]), saved.formulas[name])
+        for name, formula in spec.formulas.items()
+    }
+    parameters = {name: saved.parameters[name] for name in ranges if name not in formulas}
+    glm = Glm(spec, mean, parameters, tuple(saved.held), saved.spread, formulas)
     covariance = Covariance(np.array(saved.covariance_diagonal), np.array(saved.covariance_factor))
+    if covariance.variances().shape != glm.vector.shape:
+        raise ValueError("a margin's covariance has the wrong size")
     totals = {term: np.array(values) for term, values in saved.totals.items()}
     figures = (saved.loglik, saved.deviance, saved.pearson, saved.n_obs, saved.steps, saved.distance)
-    fit = GlmFit(glm, covariance, *figures, totals, tuple(saved.notes), tuple(_findings(saved)))
-    stated = np.array([saved.coefficients[name] for name in design.names])
-    if not np.allclose(fit.coefficients, stated, rtol=1e-9, atol=1e-12 * np.abs(stated).max()):
-        raise ValueError("its coefficients disagree with its working coefficients")
-    return fit
+    return GlmFit(glm, covariance, *figures, totals, tuple(saved.notes), tuple(_findings(saved)))

@@ -1,4 +1,4 @@
-"""Version 3 of the content of a saved model. A change to these fields is a new version, with a migration."""
+"""Version 4 of the content of a saved model. A change to these fields is a new version, with a migration."""
 
 from typing import Any, Literal
 
@@ -29,16 +29,21 @@ class Covariate(_Record):
     knots: list[float]
 
 
-class Glm(_Record):
+class Predictor(_Record):
     coefficients: dict[str, float]
-    parameters: dict[str, float]
-    held: list[str]
     factors: dict[str, Factor]
     covariates: dict[str, Covariate]
     dropped: list[int]
     unseen: dict[str, list[int]]
     basis: list[list[float]] | None
     working: list[float]
+
+
+class Glm(_Record):
+    mean: Predictor
+    formulas: dict[str, Predictor]
+    parameters: dict[str, float]
+    held: list[str]
     spread: float
     covariance_diagonal: list[float]
     covariance_factor: list[list[float]]
@@ -63,6 +68,7 @@ class Candidate(_Record):
 
 class Dependence(_Record):
     copula: str
+    formula: Predictor | None
     loglik: float
     estimated: list[int]
     held: list[int]

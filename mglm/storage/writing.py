@@ -8,6 +8,7 @@ from mglm import registry
 from mglm.dependence.result import ModelResult
 from mglm.dependence.structure import parts_of
 from mglm.design.encodings import Covariate, Factor
+from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError
 from mglm.findings import Finding
 from mglm.margins.result import GlmFit, MarginResult
@@ -20,7 +21,8 @@ def content_of(result: ModelResult | MarginResult) -> schema.Content:
     if isinstance(result, ModelResult):
         configuration = dict(result.configuration)
     else:
-        data = {name: value for name in ("where", "missing", "frequency") if (value := getattr(rows, name)) is not None}
+        options = ("where", "missing", "frequency", "cluster")
+        data = {name: value for name in options if (value := getattr(rows, name)) is not None}
         configuration = {"data": data, "margins": [result.specification.written()]}
     plugins = {(kind, plugin.name): _plugin(kind, plugin) for kind, plugin in _plugins(result, margins)}
     return schema.Content(
@@ -66,13 +68,11 @@ def _findings(findings: Iterable[Finding]) -> list[schema.Finding]:
     return [schema.Finding(kind=f.kind, text=f.text, parameters=list(f.parameters)) for f in findings]
 
 
-def _glm(fit: GlmFit) -> schema.Glm:
-    glm, design = fit.glm, fit.glm.design
+def _predictor(predictor: Predictor) -> schema.Predictor:
+    design = predictor.design
     encodings = design.encodings.items()
-    return schema.Glm(
-        coefficients=dict(zip(design.names, fit.coefficients.tolist(), strict=True)),
-        parameters=dict(glm.parameters),
-        held=list(glm.held),
+    return schema.Predictor(
+        coefficients=dict(zip(design.names, predictor.reported.tolist(), strict=True)),
         factors={
             key: schema.Factor(levels=list(e.levels), contrast=str(e.contrast), pooled=list(e.pooled))
             for key, e in encodings
@@ -86,7 +86,17 @@ def _glm(fit: GlmFit) -> schema.Glm:
         dropped=list(design.dropped),
         unseen={term: codes.tolist() for term, codes in design.unseen.items()},
         basis=None if design.constraints is None else design.basis.tolist(),
-        working=glm.beta.tolist(),
+        working=predictor.coefficients.tolist(),
+    )
+
+
+def _glm(fit: GlmFit) -> schema.Glm:
+    glm = fit.glm
+    return schema.Glm(
+        mean=_predictor(glm.mean),
+        formulas={name: _predictor(predictor) for name, predictor in glm.formulas.items()},
+        parameters=dict(glm.parameters),
+        held=list(glm.held),
         spread=glm.spread,
         covariance_diagonal=fit.covariance.diagonal.tolist(),
         covariance_factor=fit.covariance.factor.tolist(),
@@ -101,6 +111,7 @@ def _dependence(result: ModelResult) -> schema.Dependence:
     estimate = result.estimate
     return schema.Dependence(
         copula=str(estimate.copula),
+        formula=None,
         loglik=estimate.loglik,
         estimated=estimate.free,
         held=estimate.held,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from math import isfinite
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from mglm.data.reductions import Data
 from mglm.data.source import Source
 from mglm.engine.search import Objective, Optimum, maximise
 from mglm.errors import MglmError
-from mglm.margins.distribution import Distribution, likelihood_weights
+from mglm.margins.distributions.distribution import likelihood_weights
 from mglm.margins.glm import Glm
 from mglm.margins.likelihood import total_loglik
 from mglm.margins.rows import Size
@@ -34,7 +35,8 @@ class Profile(NamedTuple):
 def _logliks(glm: Glm, candidates: Sequence[dict[str, float]], block: Block) -> Array:
     rows, family = glm.spec.rows(block), glm.spec.family
     mu, weights = glm.mu(rows), likelihood_weights(family, rows)
-    laws = (Distribution.of(family, mu, {**glm.parameters, **changes}, rows) for changes in candidates)
+    usual, eta = glm.parameters_on(rows), partial(glm.eta, rows)
+    laws = (glm.distribution_at(rows, mu, {**usual, **changes}, eta) for changes in candidates)
     return np.array([weighted_sum(law.loglik(rows.y, rows.censored), weights) for law in laws])
 
 

@@ -1,43 +1,78 @@
 """Where a variance function does not give the score: Newton's method on all the predictors at once."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from mglm.base.interval import to_free
 from mglm.data.block import Block
 from mglm.data.reductions import Data
+from mglm.design.design import Design
 from mglm.engine.likelihood import Sums, solver_of
 from mglm.engine.newton import Point
-from mglm.margins.distribution import likelihood_weights
+from mglm.engine.predictor import flat_predictor, formula_link
+from mglm.errors import concerning
+from mglm.margins.distributions.distribution import likelihood_weights
 from mglm.margins.estimators.constants import fit_constants
+from mglm.margins.estimators.existence import ENDLESS
 from mglm.margins.glm import Glm
 from mglm.margins.likelihood import RowLikelihood, total_loglik
 from mglm.margins.rows import Size
 
 
-def fit_by_density(starts: Iterable[Glm], data: Data, size: Size, tolerance: float) -> tuple[Glm, Point] | None:
-    """From the first start that has a likelihood. None if none has."""
+def first_valid(starts: Iterable[Glm], data: Data) -> Glm | None:
+    return next((glm for glm in starts if np.isfinite(_value(glm, data))), None)
 
-    def value(glm: Glm) -> float:
-        return data.source.reduce(partial(total_loglik, glm))
 
-    if (start := next((glm for glm in starts if np.isfinite(value(glm))), None)) is None:
-        return None
-    glm = replace(fit_constants(start, data, size).glm, held=())
-    glm = glm if np.isfinite(glm.vector).all() else start
+def with_formulas(glm: Glm, designs: Mapping[str, Design], data: Data, size: Size) -> Glm:
+    """A start for all parameters: each at its best constant, and then given its formula."""
+    family, source = glm.spec.family, data.source.map(lambda block: glm.spec.rows(block).block)
+    best, usual = fit_constants(glm, data, size).glm, family.start()
+    values = {**best.parameters, **{name: usual[name] for name in best.held}}
+    formulas = {}
+    for name, design in designs.items():
+        with concerning(f"the formula for {name}"):
+            formulas[name] = flat_predictor(
+                design, formula_link(name, family.parameters[name]), values.pop(name), source
+            )
+    return replace(best, parameters=values, held=(), formulas=formulas)
+
+
+def fit_by_density(glm: Glm, data: Data, size: Size, tolerance: float, steps: int = 0) -> tuple[Glm, Point] | None:
+    """None if the start has no finite derivatives."""
     solver = solver_of(
         glm.maps,
         lambda vector: data.source.reduce(partial(_sums, glm.at(vector))),
-        lambda vector: value(glm.at(vector)),
+        lambda vector: _value(glm.at(vector), data),
         size.unit(glm.spec.family),
     )
-    if (point := solver.at(glm.vector)) is None:
+    if (point := solver.at(glm.vector, steps)) is None:
         return None
     # The joint distance includes the other parameters, whose likelihood may be far from quadratic.
     point = solver.run(point, min(tolerance, 1e-3), least=1)
-    return glm.at(point.vector), point
+    best = glm.at(point.vector)
+    if ends := _closed_ends(best, point):
+        held = replace(best, parameters={**best.parameters, **ends}, held=(*best.held, *ends))
+        if _value(held, data) >= point.value - 1e-6 * point.dispersion:
+            return fit_by_density(held, data, size, tolerance, point.steps) or (best, point)
+    return best, point
+
+
+def _closed_ends(glm: Glm, point: Point) -> dict[str, float]:
+    """The constants that have walked off towards an end which belongs to their range, with that end."""
+    ends, variances = {}, point.information.inverse().variances() * point.dispersion
+    for name, variance in zip(glm.constants[::-1], variances[::-1], strict=False):
+        interval, value = glm.spec.family.parameters[name], glm.parameters[name]
+        end = interval.low if to_free(interval, value) < 0 else interval.high
+        if variance > ENDLESS**2 and interval.contains(end):
+            ends[name] = float(end)
+    return ends
+
+
+def _value(glm: Glm, data: Data) -> float:
+    return data.source.reduce(partial(total_loglik, glm))
 
 
 def _sums(glm: Glm, block: Block) -> Sums:

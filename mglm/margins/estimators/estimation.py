@@ -19,7 +19,7 @@ from mglm.margins.cells import Cells, cell_table, cells_suffice, needs_reweighin
 from mglm.margins.estimators import power_solvers
 from mglm.margins.estimators.closed_form import ClosedForm, Tally, linked
 from mglm.margins.estimators.constants import Profile, fit_constants
-from mglm.margins.estimators.density import fit_by_density
+from mglm.margins.estimators.density import first_valid, fit_by_density, with_formulas
 from mglm.margins.estimators.existence import at_infinity, edge_levels, judged, with_finite_bases
 from mglm.margins.estimators.scoring import Scorer
 from mglm.margins.estimators.starts import starts
@@ -51,10 +51,12 @@ class Estimate:
 
 
 class Estimation:
-    """The fit of one GLM, from its design and, if it has one, its table of cells."""
+    """The fit of one GLM, from the design of μ, those of `others` with a formula, and any table of cells."""
 
-    def __init__(self, spec: GlmSpec, design: Design, data: Data, size: Size, cells: Cells | None) -> None:
-        self.spec, self.data, self.size, self.cells = spec, data, size, cells
+    def __init__(
+        self, spec: GlmSpec, design: Design, others: Mapping[str, Design], data: Data, size: Size, cells: Cells | None
+    ) -> None:
+        self.spec, self.others, self.data, self.size, self.cells = spec, others, data, size, cells
         self.tolerance = 0.01 if spec.estimator == "auto" else 1e-6
         self.on_cells = cells is not None and cells_suffice(spec, design)
         self.source: Source[Cells] = (
@@ -73,11 +75,11 @@ class Estimation:
     def _check_centre(self) -> None:
         spec, centre = self.spec, self.tally.centre
         domain = spec.family.mu_range
-        if spec.by_variance and not domain.low < centre < domain.high:
+        if spec.has_deviance and not domain.low < centre < domain.high:
             what = "no claims at all" if centre <= domain.low else "a claim, or a success, on every row"
             remedy = "Remove occurrence" if spec.role == "occurrence" and centre > 0 else "Check the response and where"
             raise MglmError(f"The response is constant: there is {what}, so no estimate is finite. {remedy}.")
-        if spec.by_variance and np.isnan(linked(spec, np.array([centre]))[0]) and domain.low >= 0:
+        if spec.has_deviance and np.isnan(linked(spec, np.array([centre]))[0]) and domain.low >= 0:
             raise MglmError(f"The {spec.link} link cannot take the mean response, {centre:.6g}. Choose another link.")
 
     def _floor(self) -> float:
@@ -264,16 +266,26 @@ class Estimation:
         return min(self.source.reduce(least)) / min(self.tally.centre - domain.low, domain.high - self.tally.centre)
 
     def _by_density(self) -> Estimate:
-        if self.design.maps.size > 5000:
+        if sum(design.maps.size for design in (self.design, *self.others.values())) > 5000:
             raise MglmError(
-                "With censoring, or without a variance function, the limit is 5,000 coefficients. Use lump()."
+                "With censoring, truncation or parameters, or without a variance function, the limit is 5,000 "
+                "coefficients. Use lump()."
             )
+        plain = self._scored() if self.spec.has_deviance else None
+        start = self._any_start() if plain is None else plain.glm
+        if start is None:
+            raise self._no_start()
+        start = with_formulas(start, self.others, self.data, self.size)
+        if (found := fit_by_density(start, self.data, self.size, self.tolerance)) is None:
+            raise self._no_start()
+        glm, point = found
+        covariance, known = point.information.inverse(), [] if plain is None else plain.findings
+        endless = at_infinity(glm, covariance.scaled(point.dispersion), [*self.findings, *known])
+        empty = [finding for own in glm.formulas.values() for finding in empty_combinations(own.design)]
+        return Estimate(glm, point, covariance, [*known, *empty, *endless], at_limit=bool(known))
+
+    def _any_start(self) -> Glm | None:
         squares = self.source.reduce(lambda cells: float(cells.mass @ (cells.mean - self.tally.centre) ** 2))
         spread = float(np.sqrt(squares / self.tally.mass[0].sum())) or 1.0
         means = (Predictor(self.design, self.spec.link, beta) for beta in self._starts())
-        candidates = (Glm(self.spec, mean, self.parameters, spread=spread) for mean in means)
-        if (found := fit_by_density(candidates, self.data, self.size, self.tolerance)) is None:
-            raise self._no_start()
-        glm, point = found
-        covariance = point.information.inverse()
-        return Estimate(glm, point, covariance, at_infinity(glm, covariance.scaled(point.dispersion)))
+        return first_valid((Glm(self.spec, mean, self.parameters, spread=spread) for mean in means), self.data)

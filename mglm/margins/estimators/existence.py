@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +12,7 @@ from mglm.base.interval import REAL
 from mglm.design.design import Design, digits, number
 from mglm.design.encodings import Factor
 from mglm.design.terms import Columns
+from mglm.engine.predictor import Predictor, split
 from mglm.errors import listing
 from mglm.findings import Finding, Kind, of_kind
 from mglm.margins.estimators.closed_form import Tally
@@ -20,7 +22,7 @@ from mglm.numerics import Array
 from mglm.numerics.information import Covariance, Information
 
 # On a log scale, an error this large leaves the estimate anywhere within a factor of 1e17.
-_ENDLESS = 20.0
+ENDLESS = 20.0
 
 
 def _by_term(design: Design, tally: Tally) -> dict[Columns, tuple[Array, Array]]:
@@ -76,34 +78,60 @@ def edge_levels(spec: GlmSpec, design: Design, tally: Tally, moved: Mapping[Fact
     return findings
 
 
+def unit_rows(reporting: Any) -> Any:
+    """The reported coefficients, each on the scale of the working ones."""
+    return sparse.csr_array(reporting / np.maximum(abs(reporting).max(axis=1).toarray().reshape(-1, 1), 1e-300))
+
+
 def _endless_coefficients(glm: Glm, covariance: Covariance, unit: float) -> tuple[str, ...]:
-    """Those whose error is beyond any use, measured on the scale of the working coefficients."""
-    reporting, size = glm.design.reporting, glm.beta.size
-    rows = sparse.csr_array(reporting / np.maximum(abs(reporting).max(axis=1).toarray().reshape(-1, 1), 1e-300))
-    variances = covariance.take(slice(size)).variances(rows)
-    return tuple(np.array(glm.design.names)[variances > (_ENDLESS * unit) ** 2].tolist())
+    """Those of μ whose error is beyond any use."""
+    variances = covariance.take(slice(glm.beta.size)).variances(unit_rows(glm.design.reporting))
+    return tuple(np.array(glm.design.names)[variances > (ENDLESS * unit) ** 2].tolist())
 
 
-def at_infinity(glm: Glm, covariance: Covariance) -> list[Finding]:
-    """For a fit of all parameters at once: those along which the likelihood has flattened out."""
+def endless_in_formula(name: str, predictor: Predictor, covariance: Covariance) -> list[Finding]:
+    """On some rows the parameter has gone to an end of its range, where the likelihood is flat or has no bound."""
+    rows, design = unit_rows(predictor.reporting), predictor.design
+    effects = np.abs(rows @ predictor.coefficients) * (
+        True if design.constant is None else design.constant[design.kept] == 0
+    )
+    with np.errstate(all="ignore"):
+        bounded = np.isfinite(predictor.link.inverse(np.array([-np.inf, np.inf]))).any()
+    endless = bounded & ((covariance.variances(rows) > ENDLESS**2) | (effects > ENDLESS))
+    if not (names := tuple(f"{name}.{own}" for own in np.array(design.names)[endless])):
+        return []
+    text = (
+        f"The data do not determine {listing(names)}: on some rows the {name} goes to an end of its range, so there "
+        "is no finite estimate. Pool thin levels with lump(), or remove a term from its formula."
+    )
+    return [Finding(Kind.NO_FINITE_ESTIMATE, text, names)]
+
+
+def at_infinity(glm: Glm, covariance: Covariance, known: Sequence[Finding]) -> list[Finding]:
+    """For a fit of all parameters at once: those along which the likelihood has flattened out, unless `known`."""
+    spec, places = glm.spec, split(np.arange(glm.vector.size), glm.maps)
+    own = {name: covariance.take(place) for name, place in zip(glm.others, places[1:], strict=True)}
+    advice = "a heavier family may fit better" if spec.is_truncated else "a simpler family may fit as well"
     findings = [
         Finding(
             Kind.UNDETERMINED,
             f"The data do not determine the {name}: the likelihood is nearly flat towards an end of its range. "
-            f"Fix it, as in {glm.spec.family.name}({name}=…); a simpler family may fit as well.",
+            f"Fix it, as in {spec.family.name}({name}=…); {advice}.",
             (name,),
         )
-        for name, variance in zip(glm.others, covariance.variances()[glm.beta.size :], strict=True)
-        if variance > _ENDLESS**2
+        for name in glm.constants
+        if own[name].variances()[0] > ENDLESS**2
     ]
-    unit = 1.0 if glm.spec.link.multiplicative else glm.spread if glm.spec.family.mu_range == REAL else np.inf
-    if not findings and (names := _endless_coefficients(glm, covariance, unit)):
+    unit = 1.0 if spec.link.multiplicative else glm.spread if spec.family.mu_range == REAL else np.inf
+    explained = findings or of_kind(known, Kind.NO_FINITE_ESTIMATE)
+    if not explained and (names := _endless_coefficients(glm, covariance, unit)):
+        cause = "is as close to its truncation point as can be" if spec.is_truncated else "is censored"
         text = (
-            f"The data do not determine {listing(names)}, as happens when every row of a level is censored: there "
+            f"The data do not determine {listing(names)}, as happens when every row of a level {cause}: there "
             "is no finite estimate. Pool thin levels with lump(), or remove a term."
         )
         findings.append(Finding(Kind.NO_FINITE_ESTIMATE, text, names))
-    return findings
+    return findings + [found for name, p in glm.formulas.items() for found in endless_in_formula(name, p, own[name])]
 
 
 def judged(

@@ -68,7 +68,7 @@ def _cell_sums(glm: Glm, cells: Cells, pearson: float) -> _Sums:
     return _Sums(within + between, pearson, cells.row_sums[1])
 
 
-def _totals_by_term(glm: Glm, data: Data, cells: Cells | None = None, known: tuple[Any, ...] = ()) -> dict[str, Array]:
+def totals_by_term(glm: Glm, data: Data, cells: Cells | None = None, known: tuple[Any, ...] = ()) -> dict[str, Array]:
     """Exposure, observed and fitted. The first of them may be `known` from an earlier pass."""
     terms = [term for term in glm.design.terms if term.factors and not term.covariates]
     if not terms:
@@ -91,8 +91,10 @@ def sum_up(estimation: Estimation) -> GlmFit:
     fit = GlmFit(glm, estimate.covariance, *figures, {}, findings=tuple(estimate.findings))
     if spec.by_variance:
         fit = _with_dispersion(fit, estimate, estimation, cells)
+    elif spec.has_deviance:
+        fit = replace(fit, deviance=estimation.data.source.reduce(partial(_residual_sums, glm)).deviance)
     notes = (*fit.notes, *(_bound_note(fit.glm, name) for name in fit.glm.held if np.isfinite(fit.loglik)))
-    return replace(fit, totals=_totals_by_term(fit.glm, estimation.data, cells if plain else None, known), notes=notes)
+    return replace(fit, totals=totals_by_term(fit.glm, estimation.data, cells if plain else None, known), notes=notes)
 
 
 def _with_dispersion(fit: GlmFit, estimate: Estimate, estimation: Estimation, cells: Cells | None) -> GlmFit:
@@ -136,10 +138,11 @@ def _with_dispersion(fit: GlmFit, estimate: Estimate, estimation: Estimation, ce
 def restated(fit: GlmFit, data: Data) -> GlmFit:
     """A GLM's own statistics, at estimates that were found elsewhere."""
     glm = fit.glm
-    if glm.spec.by_variance:
+    if glm.spec.has_deviance:
         sums, residual_df = data.source.reduce(partial(_residual_sums, glm)), fit.n_obs - glm.beta.size
-        fit = replace(fit, deviance=sums.deviance, pearson=sums.pearson / residual_df if residual_df > 0 else np.nan)
-    return replace(fit, loglik=data.source.reduce(partial(total_loglik, glm)), totals=_totals_by_term(glm, data))
+        pearson = sums.pearson / residual_df if residual_df > 0 and glm.spec.by_variance else np.nan
+        fit = replace(fit, deviance=sums.deviance, pearson=pearson)
+    return replace(fit, loglik=data.source.reduce(partial(total_loglik, glm)), totals=totals_by_term(glm, data))
 
 
 def _cancels(cells: Cells) -> bool:
@@ -147,15 +150,8 @@ def _cancels(cells: Cells) -> bool:
 
 
 def _bound_note(glm: Glm, name: str) -> str:
-    note, own, mu = (
-        f"The {name} is {glm.parameters[name]:.6g}, at the end of its range",
-        traits(glm.spec.family),
-        np.array([0.5, 3]),
-    )
-    if (
-        own.has_variance
-        and own.family.discrete
-        and np.allclose(own.family.variance(mu, **own.shape(glm.parameters)), mu)
-    ):
+    note, own = f"The {name} is {glm.parameters[name]:.6g}, at the end of its range", traits(glm.spec.family)
+    mu, counts = np.array([0.5, 3]), own.has_variance and own.family.discrete and not glm.formulas
+    if counts and np.allclose(own.family.variance(mu, **own.shape(glm.parameters)), mu):
         return f"{note}: the Poisson limit, as the counts vary no more than a Poisson's."
     return f"{note}."

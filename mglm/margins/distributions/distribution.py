@@ -8,7 +8,7 @@ import numpy as np
 
 from mglm.base import generic
 from mglm.base.family import Family, has_dispersion
-from mglm.base.generic import log_far_tail, pick
+from mglm.base.generic import pick
 from mglm.base.interval import REAL, free_slope
 from mglm.base.link import Link, mean_of
 from mglm.margins.rows import Rows
@@ -31,7 +31,7 @@ class Distribution:
     predictor: tuple[Link, Array] | None = None
 
     @classmethod
-    def of(cls, family: Family, mu: Array, parameters: Mapping[str, float], rows: Rows) -> "Distribution":
+    def of(cls, family: Family, mu: Array, parameters: Mapping[str, Any], rows: Rows) -> "Distribution":
         exposure, law = rows.exposure, family.exposure_law
         scale = exposure if law == "average" else None
         own: dict[str, Any] = dict(parameters)
@@ -48,6 +48,11 @@ class Distribution:
         scale = None if self.scale is None else self.scale[rows]
         predictor = self.predictor and (self.predictor[0], self.predictor[1][rows])
         return Distribution(self.family, self.mu[rows], pick(self.parameters, rows), scale, predictor)
+
+    @property
+    def whole(self) -> "Distribution":
+        """Without any truncation."""
+        return self
 
     @property
     def log_chances(self) -> tuple[Array, Array]:
@@ -91,11 +96,11 @@ class Distribution:
         return self.family.sf(self._own(y), self.mu, **self.parameters)
 
     def log_sf(self, y: Array) -> Array:
-        """Of a continuous law. It holds where the survival function underflows, so that no row drops out of a fit."""
+        """It holds where the survival function underflows, so that no row drops out of a fit."""
         result = np.log(self.sf(y))
         if (far := np.flatnonzero(result < -600)).size:
             law = self.take(far)
-            result[far] = np.fmax(log_far_tail(self.family, law._own(y[far]), law.mu, law.parameters), -np.inf)
+            result[far] = np.fmax(generic.log_far_tail(self.family, law._own(y[far]), law.mu, law.parameters), -np.inf)
         return result
 
     def log_cdf(self, y: Array) -> Array:

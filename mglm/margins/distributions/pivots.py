@@ -9,7 +9,7 @@ from scipy import special
 
 from mglm.base.bounds import EDGE, LOG_HIGH, LOG_LOW, Bounds, Flipped, Scale, loglog_scale
 from mglm.base.family import Family
-from mglm.margins.distribution import Distribution
+from mglm.margins.distributions.distribution import Distribution
 from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.numerics.tables import Table, tabulate, tabulate_octaves

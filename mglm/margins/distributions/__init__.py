@@ -1,0 +1,1 @@
+"""A family on particular rows: whole, truncated, or through a table that serves them all."""

@@ -1,0 +1,126 @@
+"""The distribution of a response that is in the data only because it exceeds a threshold."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mglm.base.generic import least_count
+from mglm.base.interval import free_slope, from_free, to_free
+from mglm.margins.distributions.distribution import Distribution
+from mglm.numerics import Array
+from mglm.numerics.quadrature import outward_integral, outward_sum, solve_increasing
+from mglm.numerics.special import log1mexp
+
+# A probability that is taken from 1 keeps too few digits below this.
+_FAR = 1e-7
+
+
+@dataclass(frozen=True)
+class Truncated(Distribution):
+    threshold: Array = field(kw_only=True)
+
+    @classmethod
+    def above(cls, law: Distribution, threshold: Array) -> "Truncated":
+        threshold = np.floor(threshold) if law.family.discrete else threshold
+        return cls(law.family, law.mu, law.parameters, law.scale, law.predictor, threshold=threshold)
+
+    @cached_property
+    def whole(self) -> Distribution:
+        return Distribution(self.family, self.mu, self.parameters, self.scale, self.predictor)
+
+    @property
+    def has_pivot(self) -> bool:
+        return False
+
+    def take(self, rows: Any) -> "Truncated":
+        return self.above(self.whole.take(rows), self.threshold[rows])
+
+    @cached_property
+    def _log_kept(self) -> Array:
+        return _log_sf(self.whole, self.threshold)
+
+    def logpdf(self, y: Array) -> Array:
+        return np.where(y > self.threshold, self.whole.logpdf(y) - self._log_kept, -np.inf)
+
+    def log_sf(self, y: Array) -> Array:
+        return np.minimum(_log_sf(self.whole, y) - self._log_kept, 0.0)
+
+    def sf(self, y: Array) -> Array:
+        return np.exp(self.log_sf(y))
+
+    def log_cdf(self, y: Array) -> Array:
+        return log1mexp(self.log_sf(y))
+
+    def quantile(self, p: Array) -> Array:
+        log_tail = np.log1p(-p) + self._log_kept
+        near, far = np.flatnonzero(log_tail > np.log(_FAR)), np.flatnonzero(log_tail <= np.log(_FAR))
+        y = np.full(p.size, np.nan)
+        y[near] = self.whole.take(near).quantile(-np.expm1(log_tail[near]))
+        y[far] = _far_quantile(self.whole.take(far), log_tail[far], self.threshold[far])
+        return np.maximum(y, self.threshold + 1 if self.family.discrete else np.nextafter(self.threshold, np.inf))
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return self.quantile(np.maximum(rng.random(self.mu.shape), 1e-17))
+
+    def mean(self) -> Array:
+        """t + E(Y − t)⁺ / P(Y > t). A row without exposure has none."""
+        whole, low = self.whole.mean(), self.family.support.low
+        t, kept = np.maximum(self.threshold, low), np.exp(self._log_kept)
+        result = np.where(whole == 0, 0.0, whole / kept) if low == 0 else t + (whole - t) / kept
+        # The shorter way is integrated: down from t, since E(Y − t)⁺ = E(Y) − t + E(t − Y)⁺, or up from it.
+        todo = (t > low) & np.isfinite(whole) & np.isfinite(self._log_kept)
+        upwards = kept < (_FAR if self.family.discrete else 0.5)
+        if (rows := np.flatnonzero(todo & upwards)).size:
+            result[rows] = t[rows] + self.take(rows)._mean_distance(1)
+        if (rows := np.flatnonzero(todo & ~upwards)).size:
+            result[rows] = t[rows] + (whole - t)[rows] / kept[rows] + self.take(rows)._mean_distance(-1)
+        return result if self.scale is None else np.where(self.scale == 0, 0.0, result)
+
+    def _mean_distance(self, side: int) -> Array:
+        """E(side · (Y − t))⁺ / P(Y > t)."""
+        law, t, support, log_kept = self.whole, self.threshold, self.family.support, self._log_kept
+
+        def count_term(k: int, rows: Array) -> Array:
+            y = t[rows] + side * k
+            log_mass = law.take(rows).logpdf(np.maximum(y, support.low)) - log_kept[rows]
+            return np.where(support.contains(y), k * np.exp(log_mass), 0.0)
+
+        if self.family.discrete:
+            return outward_sum(count_term, t.size)
+        start = to_free(support, t)
+
+        def term(offset: Array) -> Array:
+            y = from_free(support, start + side * offset)
+            return np.abs(y - t) * np.exp(law.logpdf(y) + np.log(free_slope(support, y)) - log_kept)
+
+        # Mills's ratio is the distance over which the tail falls.
+        log_tail = log_kept if side > 0 else log1mexp(log_kept)
+        reach = np.fmin(np.exp(log_tail - law.logpdf(t)) / free_slope(support, t), 1.0)
+        atom = t * np.exp(law.logpdf(np.zeros(t.size)) - log_kept) if self.family.zero_mass and side < 0 else 0.0
+        return atom + outward_integral(term, reach)
+
+
+def _log_sf(law: Distribution, y: Array) -> Array:
+    """For any y, and accurate near zero too."""
+    support, result = law.family.support, np.zeros(y.size)
+    if (law.family.discrete or law.family.zero_mass) and (least := np.flatnonzero(y == support.low)).size:
+        result[least] = log1mexp(np.minimum(law.take(least).logpdf(y[least]), 0))
+    if (rows := np.flatnonzero(y > support.low)).size:
+        result[rows] = law.take(rows).log_sf(y[rows])
+        low = rows[result[rows] > -1e-4]
+        result[low] = log1mexp(law.take(low).log_cdf(y[low]))
+    return result
+
+
+def _far_quantile(law: Distribution, log_tail: Array, threshold: Array) -> Array:
+    support = law.family.support
+
+    def gap(y: Array, rows: Array) -> Array:
+        return log_tail[rows] - _log_sf(law.take(rows), y)
+
+    if law.family.discrete:
+        return least_count(lambda y, rows: ~(gap(y, rows) < 0), np.maximum(threshold + 1, support.low), support.high)
+    start = np.nan_to_num(to_free(support, threshold), posinf=0, neginf=0)
+    return from_free(support, solve_increasing(lambda z, rows: gap(from_free(support, z), rows), start))
