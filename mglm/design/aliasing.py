@@ -6,10 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from mglm.design.design import Design
+from mglm.design.terms import Columns
 from mglm.errors import MglmError, listing
 from mglm.findings import Finding, Kind
 from mglm.numerics import Array
 from mglm.numerics.information import Information
+
+# In units of a covariate's half range.
+_FAR_FROM_ZERO = 10
 
 
 def identified(design: Design, gram: Information, exposure: Sequence[Array]) -> Design:
@@ -29,23 +33,33 @@ def identified(design: Design, gram: Information, exposure: Sequence[Array]) -> 
         term = design.terms[term_of[column]]
         # Gaps in an interaction tie its columns only to one another and to its own margins.
         if len(term.factors) < 2 or any(not set(other.members) <= set(term.members) for other in terms):
-            raise _aliased([other.text for other in terms])
+            raise _aliased(terms)
         empty = np.flatnonzero(design.by_term(term, exposure) == 0)
         if empty.size:
             unseen[term.text] = empty
         elif term.covariates and len(terms) == 1:
-            raise _aliased([term.text])
+            raise _aliased([term])
     return replace(design, dropped=tuple(sorted(dependent)), unseen=unseen)
 
 
-def _aliased(terms: list[str]) -> MglmError:
-    others = [term for term in terms if term != "Intercept"]
+def _aliased(terms: list[Columns]) -> MglmError:
+    others = [term.text for term in terms if term.members]
     if len(others) == 1:
         return MglmError(f"The term {others[0]!r} is aliased: it is constant, at least within some level. Remove it.")
     return MglmError(
         f"The terms {listing(others, 8)} are aliased: one is determined by the others, so their effects cannot be told "
-        "apart. Remove one of them."
+        f"apart. Remove one of them.{_centring(terms)}"
     )
+
+
+def _centring(terms: list[Columns]) -> str:
+    """Powers and products of a column that lies far from zero differ by less than the rounding of their sums."""
+    covariates = [covariate for term in terms for covariate in term.covariates]
+    far = max(covariates, key=lambda covariate: abs(covariate.centre) / covariate.scale, default=None)
+    if far is None or abs(far.centre) < _FAR_FROM_ZERO * far.scale:
+        return ""
+    centred = f"({far.variable.key} {'-' if far.centre > 0 else '+'} {abs(far.centre):.7g})"
+    return f" If they are powers or products, centre the column instead, as in I({centred}^2) or I{centred}."
 
 
 def empty_combinations(design: Design) -> list[Finding]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mglm.base.family import fixed
+from mglm.base.link import is_for_probabilities
 from mglm.data.block import Block, join
 from mglm.data.progress import watched
 from mglm.data.reductions import Data, Glimpse, distinct_rows
@@ -15,6 +16,7 @@ from mglm.errors import MglmError, concerning, counted
 from mglm.findings import Finding, Kind
 from mglm.formula.outline import Outline
 from mglm.formula.preparing import LEFT_OUT
+from mglm.formula.syntax import Call, written
 from mglm.margins.cells import MOST_DENSE_CELLS, Cells, cell_count, cell_tables, cells_suffice
 from mglm.margins.estimators.estimation import CLOSED, Estimation
 from mglm.margins.estimators.sufficient import stand_ins
@@ -23,6 +25,9 @@ from mglm.margins.glm import Glm
 from mglm.margins.result import GlmFit
 from mglm.margins.rows import GlmSpec, Size
 from mglm.margins.traits import traits
+
+# Its exponential is 1e13.
+_WILD_OFFSET = 30
 
 
 @dataclass(frozen=True)
@@ -57,8 +62,12 @@ def fit_glms(specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool =
     fits: dict[GlmSpec, GlmFit] = {}
     for spec, (own, found) in zip(specs, surveys, strict=True):
         with concerning(spec.owner), watched(f"margin {spec.name}"):
-            fit = _fit(spec, designs[spec], _other_designs(spec, found[1:]), data, own, tables.get(spec))
-        findings = (*(() if fits else doubts), *_slips(spec, found), *fit.findings)
+            wild = _wild_offset(spec, own)
+            try:
+                fit = _fit(spec, designs[spec], _other_designs(spec, found[1:]), data, own, tables.get(spec))
+            except MglmError as error:
+                raise MglmError(f"The fit failed. {wild[0].text}") if wild else error from None
+        findings = (*(() if fits else doubts), *wild, *_slips(spec, found), *fit.findings)
         fits[spec] = replace(fit, notes=(*_notes(fit.glm, own), *fit.notes), findings=findings)
     sizes = {spec: own for spec, (own, _) in zip(specs, surveys, strict=True)}
     return Fitted(fits, sizes, data, round(total), left_out, outline)
@@ -135,6 +144,19 @@ def _rows_repeat(specs: Sequence[GlmSpec], for_copula: bool) -> bool:
 
 def _is_a_cost(spec: GlmSpec, specs: Sequence[GlmSpec]) -> bool:
     return any(spec.exposure == other.response for other in specs)
+
+
+def _wild_offset(spec: GlmSpec, size: Size) -> list[Finding]:
+    """An offset on a log scale that was given without its log."""
+    bare = [v.node for v in spec.formula.offsets if not (isinstance(v.node, Call) and v.node.function == "log")]
+    low, high = min(size.offsets, default=0), max(size.offsets, default=0)
+    if not (bare and high > _WILD_OFFSET and (spec.link.multiplicative or is_for_probabilities(spec.link))):
+        return []
+    text = (
+        f"The offset runs from {low:.4g} to {high:.4g}, and under the {spec.link} link it stands in an exponent. "
+        f"If it is a time or an amount, write offset(log({written(bare[0])})), or use exposure."
+    )
+    return [Finding(Kind.READING, text)]
 
 
 def _slips(spec: GlmSpec, surveys: Sequence[Survey]) -> list[Finding]:

@@ -28,10 +28,12 @@ class Tally:
     @classmethod
     def of(cls, spec: GlmSpec, source: Source[Cells]) -> "Tally":
         def sums(cells: Cells) -> tuple[Any, ...]:
-            mean, mass = without_offset(spec, cells.mean, cells.mass, cells.offset)
+            # A probability over its offset's factor would pass for more than certainty.
+            offset = None if np.isfinite(spec.family.mu_range.high) else cells.offset
+            mean, mass = without_offset(spec, cells.mean, cells.mass, offset)
             # Any positive weights show the rank, and equal ones show it best.
             gram = cross(cells.pieces, cells.pieces, np.ones(mass.size))
-            observed = cells.observed if cells.offset is None else totals(cells.pieces, mass * mean)
+            observed = cells.observed if offset is None else totals(cells.pieces, mass * mean)
             return totals(cells.pieces, mass), observed, gram
 
         return cls(*source.reduce(sums))

@@ -13,7 +13,7 @@ from mglm.design.aliasing import empty_combinations, identified
 from mglm.design.design import Design
 from mglm.engine.newton import Point
 from mglm.engine.predictor import Predictor
-from mglm.errors import MglmError, listing
+from mglm.errors import MglmError
 from mglm.findings import Finding, Kind
 from mglm.margins.cells import Cells, cell_table, cells_suffice, needs_reweighing, reweighed, rows_as_cells
 from mglm.margins.estimators import power_solvers
@@ -21,6 +21,7 @@ from mglm.margins.estimators.closed_form import ClosedForm, Tally, linked
 from mglm.margins.estimators.constants import Profile, fit_constants
 from mglm.margins.estimators.density import first_valid, fit_by_density, with_formulas
 from mglm.margins.estimators.existence import at_infinity, edge_levels, judged, with_finite_bases
+from mglm.margins.estimators.limits import Limits
 from mglm.margins.estimators.scoring import Scorer
 from mglm.margins.estimators.starts import starts
 from mglm.margins.glm import Glm
@@ -67,7 +68,8 @@ class Estimation:
         self.design = identified(design, design.maps.information(self.tally.gram), self.tally.mass)
         self._check_centre()
         edges = edge_levels(spec, self.design, self.tally, moved)
-        self.findings = empty_combinations(self.design) + edges
+        self.edge_terms = [term for term, _ in edges]
+        self.findings = empty_combinations(self.design) + [finding for _, finding in edges]
         usual = {**spec.family.start(), **fixed(spec.family)}
         self.parameters = {name: usual[name] for name in spec.family.parameters}
         self.shrink = self._floor() if edges else 0.0
@@ -213,57 +215,21 @@ class Estimation:
             point, profile = self._climb(scorer, point, self.tolerance, found), None
             if settled:
                 break
-        return Estimate(self._glm(point, glm), point, point.information.inverse(), found[:1], profile, bool(found))
+        return Estimate(
+            self._glm(point, glm),
+            point,
+            point.information.inverse(),
+            list({finding.kind: finding for finding in found}.values()),
+            profile,
+            bool(found),
+        )
 
     def _climb(self, scorer: Scorer, start: Point, tolerance: float, found: list[Finding]) -> Point:
         """Solves for the coefficients, and adds to `found` if the maximum is on an edge or at infinity."""
         solver = {"nsc": power_solvers.nsc, "alm": power_solvers.alm}.get(self.spec.estimator)
         point = solver(scorer, start, tolerance) if solver else scorer.climb(start, tolerance, least=1)
-        family = self.spec.family
-        if not (family.discrete or family.zero_mass):
-            return point
-        with np.errstate(all="ignore"):
-            edge = self.spec.link.link(np.array([family.mu_range.low, family.mu_range.high]))
-        if np.isfinite(edge).any():
-            return self._to_edge(scorer, start, point, tolerance, found)
-        if not self.shrink and np.abs(point.step).max() > 0.05 and tolerance < 1:
-            point = scorer.climb(point, 1e-6)
-            # A step that stays long while the gain vanishes is a walk to infinity.
-            if (moving := np.abs(self.design.reporting @ point.step * self._scales()) > 0.01).any():
-                names = np.array(self.design.names)[moving].tolist()
-                text = (
-                    f"The data are separated: the likelihood rises for ever along {listing(names)}, so there is no "
-                    "finite estimate, and those coefficients and errors mean nothing. Remove a term, or pool with "
-                    "lump() or cut()."
-                )
-                found.append(Finding(Kind.NO_FINITE_ESTIMATE, text, tuple(names)))
-        return point
-
-    def _scales(self) -> Array:
-        return 1 / np.maximum(abs(self.design.reporting).max(axis=1).toarray().ravel(), 1e-300)
-
-    def _to_edge(self, scorer: Scorer, start: Point, point: Point, tolerance: float, found: list[Finding]) -> Point:
-        if point.distance > tolerance or self._room(scorer, point) < 1e-4:
-            point = scorer.along_barrier(start.vector, point.steps) or point
-            if self._room(scorer, point) < 1e-6:
-                text = (
-                    "The maximum is on the boundary: some rows have a mean at the very end of its range, and the "
-                    f"standard errors are not reliable. The {self.spec.family.default_link} link has no boundary."
-                )
-                found.append(Finding(Kind.BOUNDARY, text))
-            else:
-                point = scorer.climb(scorer.at(point.vector, point.steps) or point, tolerance)
-        return point
-
-    def _room(self, scorer: Scorer, point: Point) -> float:
-        """The least distance of any mean from the ends of its range, as a share of the overall mean's."""
-        tables, domain = scorer.maps.tables(point.vector), self.spec.family.mu_range
-
-        def least(cells: Cells) -> list[float]:
-            mu = scorer.quasi(cells, tables).mu  # type: ignore[union-attr]
-            return [np.minimum(mu - domain.low, domain.high - mu).min(initial=np.inf)]
-
-        return min(self.source.reduce(least)) / min(self.tally.centre - domain.low, domain.high - self.tally.centre)
+        limits = Limits(self.spec, self.design, scorer, self.edge_terms)
+        return limits.checked(start, point, tolerance, found)
 
     def _by_density(self) -> Estimate:
         if sum(design.maps.size for design in (self.design, *self.others.values())) > 5000:

@@ -54,7 +54,9 @@ def with_finite_bases(spec: GlmSpec, design: Design, tally: Tally) -> tuple[Desi
     return replace(design, encodings={**design.encodings, **rebased}), moved
 
 
-def edge_levels(spec: GlmSpec, design: Design, tally: Tally, moved: Mapping[Factor, int]) -> list[Finding]:
+def edge_levels(
+    spec: GlmSpec, design: Design, tally: Tally, moved: Mapping[Factor, int]
+) -> list[tuple[Columns, Finding]]:
     """The levels that have every response at an end of μ's range: no claims, or nothing but successes."""
     findings, domain = [], spec.family.mu_range
     bases = {factor.variable.key: f"{factor.variable.name} {factor.levels[base]!r}" for factor, base in moved.items()}
@@ -74,7 +76,7 @@ def edge_levels(spec: GlmSpec, design: Design, tally: Tally, moved: Mapping[Fact
                 + f"That is no base to measure from, so relativities are against {instead}. " * bool(instead)
                 + f"Pool thin levels with lump({term.factors[-1].variable.name}, n)."
             )
-            findings.append(Finding(Kind.NO_FINITE_ESTIMATE, text))
+            findings.append((term, Finding(Kind.NO_FINITE_ESTIMATE, text)))
     return findings
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mglm.base.link import Link
 from mglm.data.source import Source
 from mglm.design.design import Design
 from mglm.design.products import cross, project
@@ -23,13 +24,21 @@ def starts(
     if cells is not None and filled and np.isfinite(linked(spec, cells.mean)).all():
         yield ClosedForm.of(spec, design, cells, None).beta
     regression = partial(regression_start, spec, design, source, tally.centre)
-    if design.has_covariates and hasattr(spec.link, "gamma"):
+    if design.has_covariates and _is_a_power(spec.link):
         # Under a power link, g(y) is already close to linear in the covariates.
         yield regression(1e-3)
     if np.isfinite(linked(spec, np.array([tally.centre]))[0]):
         yield from one_way(spec, design, tally, shrink)
     yield regression(0.5)
     yield regression(1.0)
+    # Where the link has an edge, the row with the most extreme offset must stay inside it.
+    for offset in (min(size.offsets), max(size.offsets)) if size.offsets else ():
+        eta = linked(spec, np.array([tally.centre]))[0] - offset
+        yield design.maps.information(tally.gram).solve(eta * design.maps.vector(source.reduce(_column_sums)))
+
+
+def _column_sums(cells: Cells) -> tuple[Array, ...]:
+    return project(cells.pieces, np.ones(cells.mean.size))
 
 
 def one_way(spec: GlmSpec, design: Design, tally: Tally, shrink: float) -> Iterator[Array]:
@@ -74,3 +83,9 @@ def regression_start(spec: GlmSpec, design: Design, source: Source[Cells], centr
 
     right, gram = source.reduce(sums)
     return design.maps.information(gram).solve(design.maps.vector(right))
+
+
+def _is_a_power(link: Link) -> bool:
+    with np.errstate(all="ignore"):
+        ratios = link.link(np.array([0.2, 0.8])) / link.link(np.array([0.1, 0.4]))
+    return bool(np.isclose(*ratios))
