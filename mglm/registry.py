@@ -10,11 +10,12 @@ from typing import Any
 import pluggy
 
 from mglm._version import __version__
+from mglm.base.archimedean import Archimedean
 from mglm.base.contrast import Contrast
 from mglm.base.copula import Copula
 from mglm.base.family import Family
 from mglm.base.link import Link
-from mglm.base.rotation import rotate
+from mglm.copulas.rotation import rotate
 from mglm.errors import MglmError, listing, shorten, suggestion
 from mglm.formula.syntax import Call, Name, constant_of, parse
 
@@ -150,6 +151,8 @@ def _fault(kind: str, plugin: Any) -> str:
     lacking = sorted(getattr(plugin, "__abstractmethods__", ()))
     declared = (name for cls in plugin.__mro__ for name in vars(cls).get("_required", ()))
     lacking += [name for name in declared if not hasattr(plugin, name)]
+    if issubclass(plugin, Archimedean) and not plugin.parameters:
+        lacking.append("theta_range")
     return f"{plugin.__name__} must define {listing(lacking)}" if lacking else ""
 
 

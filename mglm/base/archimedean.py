@@ -1,18 +1,18 @@
 """Archimedean copulas: C(u) = ψ(Σ ψ⁻¹(uⱼ))."""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from functools import cache, partial, reduce
+from collections.abc import Mapping
+from functools import cache, partial
 from math import factorial, lgamma
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from mglm.base.archimedean_boxes import box_loglik
-from mglm.base.bounds import Box, all_points
+from mglm.base.bounds import Box
+from mglm.base.boxes.from_generator import Generator, box_loglik
 from mglm.base.conditioning import TOLERANCE
-from mglm.base.copula import BoxCopula
+from mglm.base.copula import BoxCopula, sampler
 from mglm.base.interval import Interval, from_free
 from mglm.errors import MglmError
 from mglm.numerics import Array
@@ -27,8 +27,6 @@ class Archimedean(BoxCopula):
     The density, boxes, sampling, τ and the fit follow, in every dimension in which the generator gives a copula.
     """
 
-    _required = ("theta_range",)
-
     theta_range: Interval
 
     def __init_subclass__(cls) -> None:
@@ -36,115 +34,78 @@ class Archimedean(BoxCopula):
             cls.parameters = {"theta": cls.theta_range}
 
     @abstractmethod
-    def generator(self, t: Array, theta: float) -> Array:
+    def generator(self, t: Array, theta: Any) -> Array:
         """ψ(t), which falls from 1 at t = 0 towards 0."""
 
     @abstractmethod
-    def inverse(self, u: Array, theta: float) -> Array:
+    def inverse(self, u: Array, theta: Any) -> Array:
         """ψ⁻¹(u)."""
 
-    @property
-    def _theta(self) -> float:
-        """As a NumPy number, so that a generator's 1/θ at θ = 0 gives infinity rather than an exception."""
-        return np.float64(self.theta)
-
-    def _log_inverse(self, log_u: Array) -> Array:
+    def log_inverse_generator(self, log_u: Array, /, *args: Any, **parameters: Any) -> Array:
         """log ψ⁻¹(u). All work is in logs, because t spans hundreds of orders of magnitude."""
-        return np.log(np.maximum(self.inverse(np.exp(log_u), self._theta), 0.0))
+        return np.log(np.maximum(Generator(self, parameters).plain(self.inverse, np.exp(log_u)), 0.0))
 
-    def _log_derivative(self, order: int, log_t: Array) -> Array:
-        """log |ψ⁽ᵏ⁾(t)|, by automatic differentiation."""
-        t = np.exp(log_t)
+    def log_generator_derivative(self, order: int, log_t: Array, /, *args: Any, **parameters: Any) -> Array:
+        """log |ψ⁽ᵏ⁾(t)|, from k = 0. The default is automatic differentiation."""
+        psi, t = partial(Generator(self, parameters).plain, self.generator), np.exp(log_t)
         if not order:
-            return np.log(np.fmax(self.generator(t, self._theta), 0.0))
-        term, step = taylor_term(lambda x: self.generator(x, self._theta), t, order)
+            return np.log(np.fmax(psi(t), 0.0))
+        term, step = taylor_term(psi, t, order)
         return np.log(np.fmax((-1) ** order * term, 0.0)) + (lgamma(order + 1) - order * np.log(step))
 
-    def _point_loglik(self, sides: Box) -> Array:
-        log_t = [self._log_inverse(side.upper) for side in sides]
-        return self._log_derivative(len(sides), reduce(log_add, log_t)) - sum(self._log_derivative(1, x) for x in log_t)
+    def parameter_ranges(self, dim: int) -> Mapping[str, Interval]:
+        return {"theta": _valid_range(type(self), dim)}
 
     def log_likelihood(self, sides: Box) -> Array:
-        if all_points(sides):
-            return self._point_loglik(sides)
-        plain = (partial(self.inverse, theta=self._theta), partial(self.generator, theta=self._theta))
-        return box_loglik(self._log_inverse, self._log_derivative, sides, plain if self._is_mild else None)
-
-    @property
-    def _is_mild(self) -> bool:
-        """Whether `generator` and `inverse` are good to the last digits, as they are written."""
-        return True
+        return box_loglik(generator_of(self), sides)
 
     def kendall_tau(self) -> float:
-        return tau_of_generator(self._log_inverse, self._log_derivative)
+        """τ = 1 − 4∫ t·|ψ′(t)| du, with t = ψ⁻¹(u) (Genest and MacKay, 1986)."""
+        psi, (u, weights) = generator_of(self), tanh_sinh(401)
+        with np.errstate(all="ignore"):
+            log_t = psi.log_inverse(np.log(u))
+            return float(1 - 4 * weights @ np.nan_to_num(np.exp(log_t + psi.log_derivative(1, log_t)), posinf=0.0))
 
-    def _quantile_given_point(self, log_p: Array, log_point: Array, which: int) -> Array:
-        return quantile_by_generator(self._log_inverse, self._log_derivative, log_p, log_point)
+    def log_conditional_quantile(self, log_p: Array, log_given: Array, which: int) -> Array:
+        """log ψ(t), for the t with ψ′(s + t)/ψ′(s) = p at s = ψ⁻¹(given). log(−log p) is nearly straight in log t."""
+        psi = generator_of(self)
+        log_s, wanted = psi.log_inverse(log_given), np.log(-log_p)
+        first = psi.log_derivative(1, log_s)
 
-    def _ranges(self, dim: int) -> list[Interval]:
-        return [_valid_range(type(self), dim)]
+        def gap(log_t: Array, rows: Array) -> Array:
+            fall = first[rows] - psi.log_derivative(1, log_add(log_s[rows], log_t))
+            return np.log(np.clip(fall, 1e-30, 1e30)) - wanted[rows]
 
-    def _check_dim(self, dim: int) -> None:
-        super()._check_dim(dim)
-        (valid,) = self._ranges(dim)
-        if "theta" in self._fixed and not valid.contains(self.theta):
-            raise MglmError(
-                f"In {dim} dimensions, {self.name} is a copula only for theta in {valid}. Choose a value there."
-            )
+        start = np.nan_to_num(wanted + first - psi.log_derivative(2, log_s), posinf=0.0, neginf=0.0)
+        return np.minimum(psi.log_derivative(0, solve_increasing(gap, start, 1e6, TOLERANCE)), 0.0)
 
-    def _uniforms(self, rng: np.random.Generator, n: int, dim: int) -> Array:
+    @sampler
+    def sample(self, n: int, dim: int, rng: np.random.Generator) -> Array:
         """ψ of a radius times a uniform point on the simplex (McNeil and Nešlehová, 2009)."""
-        shares = rng.standard_exponential((dim, n))
-        log_t = np.log(shares / shares.sum(axis=0)) + np.interp(special.logit(rng.random(n)), *self._radius(dim))
-        return np.exp(self._log_derivative(0, log_t))
-
-    def _radius(self, dim: int) -> tuple[Array, Array]:
-        """The logit of the radius's cdf, and its log, on a fine grid."""
-        known = self.__dict__.setdefault("_radii", {})
-        if dim not in known:
-            log_t = self._log_inverse(special.log_expit(np.linspace(30, -40, 20_001)))
-            log_t = log_t[np.isfinite(log_t)]
-            tail = sum(np.exp(k * log_t + self._log_derivative(k, log_t)) / factorial(k) for k in range(dim))
-            level = np.fmax.accumulate(-special.logit(np.clip(tail, 1e-300, 1 - 1e-15)))
-            known[dim] = level[np.isfinite(level)], log_t[np.isfinite(level)]
-        return known[dim]
+        psi, shares = generator_of(self), rng.standard_exponential((dim, n))
+        tables = self.__dict__.setdefault("_radii", {})
+        if dim not in tables:
+            tables[dim] = _radius_table(psi, dim)
+        log_radius = np.interp(special.logit(rng.random(n)), *tables[dim])
+        return np.exp(psi.log_derivative(0, np.log(shares / shares.sum(axis=0)) + log_radius))
 
 
-class Frailty(Archimedean):
-    """A generator that is the Laplace transform of a known law, and so gives a copula in every dimension."""
-
-    @abstractmethod
-    def _log_frailty(self, rng: np.random.Generator, n: int) -> Array: ...
-
-    def _ranges(self, dim: int) -> list[Interval]:
-        return [self.theta_range]
-
-    def _uniforms(self, rng: np.random.Generator, n: int, dim: int) -> Array:
-        """Marshall and Olkin (1988)."""
-        return np.exp(self._log_derivative(0, np.log(rng.standard_exponential((dim, n))) - self._log_frailty(rng, n)))
+def generator_of(copula: Archimedean) -> Generator:
+    """With NumPy's numbers, so that a generator's 1/θ at θ = 0 gives infinity rather than an exception."""
+    return Generator(copula, {name: np.float64(getattr(copula, name)) for name in copula.parameters})
 
 
-def tau_of_generator(log_inverse: Callable[[Array], Array], log_derivative: Callable[[int, Array], Array]) -> float:
-    """τ = 1 − 4∫ t·|ψ′(t)| du, with t = ψ⁻¹(u) (Genest and MacKay, 1986)."""
-    u, weights = tanh_sinh(401)
-    with np.errstate(all="ignore"):
-        log_t = log_inverse(np.log(u))
-        return float(1 - 4 * weights @ np.nan_to_num(np.exp(log_t + log_derivative(1, log_t)), posinf=0.0))
+def _radius_level(psi: Generator, dim: int, log_t: Array) -> Array:
+    """The logit of the radius's cdf."""
+    tail = sum(np.exp(k * log_t + psi.log_derivative(k, log_t)) / factorial(k) for k in range(dim))
+    return -special.logit(np.clip(tail, 1e-300, 1 - 1e-15))
 
 
-def quantile_by_generator(
-    log_inverse: Callable[[Array], Array], log_derivative: Callable[[int, Array], Array], log_p: Array, log_point: Array
-) -> Array:
-    """log ψ(t), for the t with ψ′(s + t)/ψ′(s) = p at s = ψ⁻¹(point). log(−log p) is nearly straight in log t."""
-    log_s, wanted = log_inverse(log_point), np.log(-log_p)
-    first = log_derivative(1, log_s)
-
-    def gap(log_t: Array, rows: Array) -> Array:
-        fall = first[rows] - log_derivative(1, log_add(log_s[rows], log_t))
-        return np.log(np.clip(fall, 1e-30, 1e30)) - wanted[rows]
-
-    start = np.nan_to_num(wanted + first - log_derivative(2, log_s), posinf=0.0, neginf=0.0)
-    return np.minimum(log_derivative(0, solve_increasing(gap, start, 1e6, TOLERANCE)), 0.0)
+def _radius_table(psi: Generator, dim: int) -> tuple[Array, Array]:
+    log_t = psi.log_inverse(special.log_expit(np.linspace(30, -40, 20_001)))
+    log_t = log_t[np.isfinite(log_t)]
+    level = np.fmax.accumulate(_radius_level(psi, dim, log_t))
+    return level[np.isfinite(level)], log_t[np.isfinite(level)]
 
 
 def _alternates(plugin: Any, theta: float, dim: int) -> bool:

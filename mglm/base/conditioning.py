@@ -1,4 +1,4 @@
-"""One argument of a pair copula given the other, from the copula's likelihood on boxes alone. All is in log u."""
+"""One argument of a pair copula given the other, which may be a point or an interval. All is in log u."""
 
 from typing import Any
 
@@ -16,17 +16,23 @@ TOLERANCE = 1e-8
 
 def conditional_cdf(copula: Any, log_u: Array, other: Bounds, which: int) -> Array:
     """log P(U ≤ u | the other side), where U is argument number `which`."""
+    result, rows = log_u.copy(), np.flatnonzero((log_u > -np.inf) & (log_u < 0))
+    if other.all_points:
+        result[rows] = np.fmin(copula.log_conditional_cdf(log_u[rows], other.upper[rows], which), 0.0)
+    else:
+        result[rows] = cdf_by_boxes(copula, log_u[rows], other.take(rows), which)
+    return result
 
-    def log_mass(lower: Array, upper: Array, rows: Array) -> Array:
+
+def cdf_by_boxes(copula: Any, log_u: Array, other: Bounds, which: int) -> Array:
+    def log_mass(lower: Array, upper: Array, rows: Any) -> Array:
         own = Bounds(lower, upper)
         pair = [other.take(rows), own] if which else [own, other.take(rows)]
         return np.fmin(copula.log_likelihood(pair) + own.log_width, 0.0)
 
-    result = log_u.copy()
-    rows = np.flatnonzero((log_u > -np.inf) & (log_u < 0))
-    result[rows] = log_mass(np.full(rows.size, -np.inf), log_u[rows], rows)
+    result = log_mass(np.full(log_u.size, -np.inf), log_u, slice(None))
     # Close to 1, the complement has the digits.
-    if (high := rows[result[rows] > -1e-3]).size:
+    if (high := np.flatnonzero(result > -1e-3)).size:
         result[high] = log1mexp(log_mass(log_u[high], np.zeros(high.size), high))
     return result
 
@@ -34,7 +40,7 @@ def conditional_cdf(copula: Any, log_u: Array, other: Bounds, which: int) -> Arr
 def conditional_quantile(copula: Any, log_p: Array, other: Bounds, which: int) -> Array:
     """The inverse of `conditional_cdf`. Given an interval, the search starts from the answer for its middle."""
     middle = other.upper if other.all_points else log_add(other.lower, other.upper) - np.log(2)
-    result = copula._quantile_given_point(log_p, middle, which)
+    result = copula.log_conditional_quantile(log_p, middle, which)
     if (wide := np.flatnonzero(~other.is_point)).size:
         result[wide] = searched_quantile(copula, log_p[wide], other.take(wide), which, result[wide])
     return result

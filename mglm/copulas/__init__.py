@@ -10,7 +10,7 @@ from mglm.copulas.gumbel import Gumbel
 from mglm.copulas.independence import Independence
 from mglm.copulas.joe import Joe
 from mglm.copulas.tawn import Tawn
-from mglm.copulas.vine import Vine
+from mglm.copulas.vines.vine import Vine
 
 
 @hookimpl

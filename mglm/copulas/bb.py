@@ -3,67 +3,71 @@
 Working in logs keeps them finite in the tails and at the bounds, where pyvinecopulib's densities are NaN.
 """
 
-from abc import abstractmethod
-from functools import cached_property
+# mypy: disable-error-code="override"
+
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from mglm.base.archimedean import Archimedean, quantile_by_generator, tau_of_generator
-from mglm.base.archimedean_boxes import box_loglik
-from mglm.base.bounds import Box
+from mglm.base.archimedean import Archimedean
+from mglm.base.copula import sampler
 from mglm.base.interval import Interval
-from mglm.copulas.bivariate import Bivariate
 from mglm.copulas.clayton import Clayton
 from mglm.copulas.joe import Joe
 from mglm.numerics import Array
 from mglm.numerics.special import log_abs_expm1, log_add, log_subtract, softplus
 
+_CLAYTON, _JOE = Clayton(), Joe()
 
-class _Composed(Bivariate):
-    _outer_class: type[Archimedean] = Joe
 
-    @cached_property
-    def _outer(self) -> Archimedean:
-        return self._outer_class(theta=self.theta)
+class _Pair(Archimedean):
+    max_dim = 2
 
-    @abstractmethod
-    def _log_inverse(self, log_u: Array) -> Array: ...
+    def parameter_ranges(self, dim: int) -> Mapping[str, Interval]:
+        return self.parameters
 
-    @abstractmethod
-    def _inner(self, log_t: Array) -> tuple[Array, Any, Any]:
-        """The logs of s, s′ and |s″|."""
+    @sampler
+    def sample(self, n: int, dim: int, rng: np.random.Generator) -> Array:
+        log_u = -rng.standard_exponential((2, n))
+        log_u[1] = self.log_conditional_quantile(log_u[1], log_u[0], 1)
+        return np.exp(log_u)
 
-    def _log_derivative(self, order: int, log_t: Array) -> Array:
-        log_s, slope, bend = self._inner(log_t)
-        value = self._outer._log_derivative(order, log_s)
-        if order < 2:
-            return value + slope if order else value
-        return log_add(value + 2 * slope, self._outer._log_derivative(1, log_s) + bend)
 
-    def log_likelihood(self, sides: Box) -> Array:
-        return box_loglik(self._log_inverse, self._log_derivative, sides)
-
-    def _quantile_given_point(self, log_p: Array, log_point: Array, which: int) -> Array:
-        return quantile_by_generator(self._log_inverse, self._log_derivative, log_p, log_point)
-
-    def kendall_tau(self) -> float:
-        return tau_of_generator(self._log_inverse, self._log_derivative)
+def _chained(outer: Archimedean, theta: Any, order: int, log_s: Array, slope: Any, bend: Any) -> Array:
+    """The chain rule, from the logs of s, s′ and |s″|."""
+    value = outer.log_generator_derivative(order, log_s, theta=theta)
+    if order < 2:
+        return value + slope if order else value
+    return log_add(value + 2 * slope, outer.log_generator_derivative(1, log_s, theta=theta) + bend)
 
 
 def _tail(exponent: float) -> float:
     return 2 - 2 ** (1 / exponent)
 
 
-class _OuterPower(_Composed):
+def _odds(tau: float) -> float:
+    """A start stays away from independence, where the likelihood is flat on the search's scale."""
+    return max(tau / (1 - tau), 0.15)
+
+
+class _OuterPower(_Pair):
     """s = t^(1/δ)."""
 
-    def _log_inverse(self, log_u: Array) -> Array:
-        return self.delta * self._outer._log_inverse(log_u)
+    outer: Archimedean
 
-    def _inner(self, log_t: Array) -> tuple[Array, Any, Any]:
-        alpha = 1 / self.delta
-        return alpha * log_t, np.log(alpha) + (alpha - 1) * log_t, np.log(alpha * (1 - alpha)) + (alpha - 2) * log_t
+    def generator(self, t: Array, theta: Any, delta: Any) -> Array:
+        return self.outer.generator(t ** (1 / delta), theta)
+
+    def inverse(self, u: Array, theta: Any, delta: Any) -> Array:
+        return self.outer.inverse(u, theta) ** delta
+
+    def log_inverse_generator(self, log_u: Array, theta: Any, delta: Any) -> Array:
+        return delta * self.outer.log_inverse_generator(log_u, theta=theta)
+
+    def log_generator_derivative(self, order: int, log_t: Array, theta: Any, delta: Any) -> Array:
+        slope = (1 / delta - 1) * log_t - np.log(delta)
+        return _chained(self.outer, theta, order, log_t / delta, slope, slope + np.log1p(-1 / delta) - log_t)
 
 
 class BB1(_OuterPower):
@@ -71,8 +75,10 @@ class BB1(_OuterPower):
 
     name = "bb1"
     parameters = {"theta": Interval(0, 7, "right"), "delta": Interval(1, 7, "both")}
-    _guess = (0.3, 1.3)
-    _outer_class = Clayton
+    outer = _CLAYTON
+
+    def start_from_tau(self, tau: float) -> dict[str, float]:
+        return {"theta": 0.6 * _odds(tau), "delta": 1 + 0.6 * _odds(tau)}
 
     def tail_dependence(self) -> tuple[float, float]:
         return 2 ** (-1 / (self.theta * self.delta)), _tail(self.delta)
@@ -83,49 +89,63 @@ class BB6(_OuterPower):
 
     name = "bb6"
     parameters = {"theta": Interval(1, 6, "both"), "delta": Interval(1, 8, "both")}
-    _guess = (1.2, 1.2)
+    outer = _JOE
+
+    def start_from_tau(self, tau: float) -> dict[str, float]:
+        return dict.fromkeys(self.parameters, 1 + 0.5 * _odds(tau))
 
     def tail_dependence(self) -> tuple[float, float]:
         return 0.0, _tail(self.theta * self.delta)
 
 
-class BB7(_Composed):
+class BB7(_Pair):
     """Joe and Clayton together, with s = log(1 + t)/δ: θ sets the upper tail and δ the lower."""
 
     name = "bb7"
     parameters = {"theta": Interval(1, 6, "both"), "delta": Interval(0.01, 25, "both")}
-    _guess = (1.3, 0.5)
 
-    def _log_inverse(self, log_u: Array) -> Array:
-        return log_abs_expm1(self.delta * np.exp(self._outer._log_inverse(log_u)))
+    def generator(self, t: Array, theta: Any, delta: Any) -> Array:
+        return _JOE.generator(np.log1p(t) / delta, theta)
 
-    def _inner(self, log_t: Array) -> tuple[Array, Any, Any]:
-        grown, scale = softplus(log_t), np.log(self.delta)
-        return np.where(log_t < -40, log_t, np.log(grown)) - scale, -grown - scale, -2 * grown - scale
+    def inverse(self, u: Array, theta: Any, delta: Any) -> Array:
+        return np.expm1(delta * _JOE.inverse(u, theta))
+
+    def log_inverse_generator(self, log_u: Array, theta: Any, delta: Any) -> Array:
+        return log_abs_expm1(delta * np.exp(_JOE.log_inverse_generator(log_u, theta)))
+
+    def log_generator_derivative(self, order: int, log_t: Array, theta: Any, delta: Any) -> Array:
+        grown, scale = softplus(log_t), np.log(delta)
+        log_s = np.where(log_t < -40, log_t, np.log(grown)) - scale
+        return _chained(_JOE, theta, order, log_s, -grown - scale, -2 * grown - scale)
+
+    def start_from_tau(self, tau: float) -> dict[str, float]:
+        return {"theta": 1 + 0.8 * _odds(tau), "delta": 1.2 * _odds(tau)}
 
     def tail_dependence(self) -> tuple[float, float]:
         return 2 ** (-1 / self.delta), _tail(self.theta)
 
 
-class BB8(_Composed):
+class BB8(_Pair):
     """Joe's copula below the point (δ, δ), so s = t + ψ⁻¹(δ). It nears Frank's as δ falls."""
 
     name = "bb8"
     parameters = {"theta": Interval(1, 8, "both"), "delta": Interval(1e-4, 1, "both")}
-    _guess = (2.5, 0.7)
 
-    @cached_property
-    def _log_shift(self) -> Array:
-        return self._outer._log_inverse(np.log(self.delta))
+    def generator(self, t: Array, theta: Any, delta: Any) -> Array:
+        return _JOE.generator(t + _JOE.inverse(delta, theta), theta) / delta
 
-    def _log_inverse(self, log_u: Array) -> Array:
-        return log_subtract(self._outer._log_inverse(log_u + np.log(self.delta)), self._log_shift)
+    def inverse(self, u: Array, theta: Any, delta: Any) -> Array:
+        return _JOE.inverse(u * delta, theta) - _JOE.inverse(delta, theta)
 
-    def _inner(self, log_t: Array) -> tuple[Array, Any, Any]:
-        return log_add(log_t, self._log_shift), 0.0, -np.inf
+    def log_inverse_generator(self, log_u: Array, theta: Any, delta: Any) -> Array:
+        return log_subtract(*(_JOE.log_inverse_generator(x + np.log(delta), theta) for x in (log_u, 0.0)))
 
-    def _log_derivative(self, order: int, log_t: Array) -> Array:
-        return super()._log_derivative(order, log_t) - np.log(self.delta)
+    def log_generator_derivative(self, order: int, log_t: Array, theta: Any, delta: Any) -> Array:
+        log_s = log_add(log_t, _JOE.log_inverse_generator(np.log(delta), theta))
+        return _JOE.log_generator_derivative(order, log_s, theta) - np.log(delta)
+
+    def start_from_tau(self, tau: float) -> dict[str, float]:
+        return {"theta": min(1 + 4.5 * _odds(tau), 7.0), "delta": 0.7}
 
     def tail_dependence(self) -> tuple[float, float]:
         return 0.0, _tail(self.theta) if self.delta == 1 else 0.0

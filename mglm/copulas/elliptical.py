@@ -1,217 +1,124 @@
 """The Gaussian and Student copulas."""
 
-from collections.abc import Sequence
-from itertools import combinations
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from mglm.base.bounds import Bounds, Box, all_points, normal_scale, patterns
-from mglm.base.copula import BoxCopula, Copula, Pair, pair_scores
-from mglm.base.evidence import CopulaEstimate, Evidence, Observed
+from mglm.base.copula import columns, mass_below, sampler
 from mglm.base.interval import POSITIVE, Interval
-from mglm.base.search import Totals
-from mglm.copulas import correlations
-from mglm.errors import MglmError
+from mglm.base.structures import Correlated
 from mglm.numerics import Array, elliptic
 from mglm.numerics.rectangles import log_rectangle, normal_plane_slopes
-from mglm.numerics.special import weighted_sum
 
 _CORRELATION = Interval(-1, 1)
 
 
-class Gaussian(BoxCopula):
-    """No tail dependence. `rho` is one correlation for all pairs, or a matrix."""
-
-    name = "gaussian"
-    parameters = {"rho": _CORRELATION}
-
-    def _checked(self, name: str, value: Any) -> Any:
-        is_matrix = name == "rho" and not isinstance(value, str) and hasattr(value, "__len__")
-        return correlations.checked(value) if is_matrix else super()._checked(name, value)
-
-    @property
-    def _law(self) -> elliptic.Normal:
-        return elliptic.Normal()
-
-    def _matrix(self, dim: int) -> Array:
-        return self.rho if np.ndim(self.rho) else self.rho + (1 - self.rho) * np.eye(dim)
-
-    def _check_dim(self, dim: int) -> None:
-        super()._check_dim(dim)
-        if "rho" in self._fixed and len(self._matrix(dim)) != dim:
-            raise MglmError(f"rho is a matrix for {len(self.rho)} responses, but there are {dim}. Give it {dim} rows.")
-        if "rho" in self._fixed:
-            correlations.checked(self._matrix(dim))
+class Elliptical(Correlated):
+    @abstractmethod
+    def law(self) -> elliptic.Normal: ...
 
     def kendall_tau(self) -> Any:
         return 2 / np.pi * np.arcsin(self.rho)
 
-    def tail_dependence(self) -> tuple[Any, Any]:
-        same = (np.asarray(self.rho) == 1) * 1.0
-        return same[()], same[()]
+    def start_from_tau(self, tau: float) -> dict[str, float]:
+        start = {"rho": np.sin(tau * np.pi / 2), "df": 8.0}
+        return {name: start[name] for name in self.parameters}
 
-    def _ranges(self, dim: int) -> list[Interval]:
-        return [_CORRELATION] * (dim * (dim - 1) // 2) + list(self.parameters.values())[1:]
-
-    def _labels(self, names: Sequence[str]) -> list[str]:
-        return [f"rho[{a},{b}]" for a, b in combinations(names, 2)] + list(self.parameters)[1:]
-
-    def _values(self, dim: int) -> Array:
-        matrix = self._matrix(dim) if "rho" in self._fixed else np.full((dim, dim), np.nan)
-        return np.append(
-            matrix[np.triu_indices(dim, 1)], [self._fixed.get(n, np.nan) for n in list(self.parameters)[1:]]
-        )
-
-    def _at(self, values: Array, dim: int) -> Copula:
-        pairs = dim * (dim - 1) // 2
-        rho: Any = values[0] if dim == 2 else correlations.matrix_of(values[:pairs], dim)
-        return type(self)(rho, *values[pairs:])
-
-    def _pair(self, i: int, j: int, dim: int) -> "Gaussian":
-        return type(self)(**{**self._fixed, "rho": self._matrix(dim)[i, j]})
-
-    def _pairs(self, names: Sequence[str]) -> list[Pair]:
-        indices = combinations(range(len(names)), 2)
-        return [Copula._pairs(self._pair(i, j, len(names)), [names[i], names[j]])[0] for i, j in indices]
-
-    def _quantiles(self, sides: Box, lower: bool = False) -> Array:
-        return np.array(
-            [self._law.of_score(side.lower_on(normal_scale) if lower else side.on(normal_scale)) for side in sides]
-        )
+    def quantiles(self, sides: Box, lower: bool = False) -> Array:
+        return np.array([self.law().of_score(s.lower_on(normal_scale) if lower else s.on(normal_scale)) for s in sides])
 
     def log_likelihood(self, sides: Box, points: Any = 256) -> Array:
-        law, matrix, upper = self._law, self._matrix(len(sides)), self._quantiles(sides)
+        """`points` are each row's quasi-random points, for boxes with more than two intervals."""
+        law, matrix, upper = self.law(), self.matrix(len(sides)), self.quantiles(sides)
         if all_points(sides):
             return _density(law, upper, matrix)[0]
-        lower, points = self._quantiles(sides, lower=True), np.broadcast_to(points, sides[0].size)
+        lower, points = self.quantiles(sides, lower=True), np.broadcast_to(points, sides[0].size)
         result = -sum(side.log_width for side in sides) + np.zeros(sides[0].size)
         for kinds, rows in sides[0].remember(("elliptical", *sides[1:]), lambda: _kinds(sides)):
             result[rows] += _box(law, matrix, kinds, lower[:, rows], upper[:, rows], points[rows])
         return result
 
-    def _expansion(self, sides: Box, total: Totals) -> tuple[Any, Any, Any] | None:
-        """For a Gaussian pair of intervals. The few rows with a point, or with too small a mass, take differences."""
-        if len(self.parameters) > 1 or len(sides) > 2 or any(side.all_points for side in sides):
-            return None
-        rho, value = float(self._matrix(2)[0, 1]), self.log_likelihood(sides)
-        mass = np.exp(value + sides[0].log_width + sides[1].log_width)
-        first, second = normal_plane_slopes(self._quantiles(sides, lower=True), self._quantiles(sides), rho) / mass
-        second -= first * first
-        if (odd := np.flatnonzero(sides[0].is_point | sides[1].is_point | ~(mass > 1e-12) | ~np.isfinite(second))).size:
-            h, few = 1e-3 * (1 - abs(rho)), [side.take(odd) for side in sides]
-            behind, ahead = (Gaussian(rho + step).log_likelihood(few) for step in (-h, h))
-            first[odd], second[odd] = (ahead - behind) / (2 * h), (ahead - 2 * value[odd] + behind) / h**2
-        return total.of(value), total.of(first), total.of(second)
+    def cdf(self, u: Array) -> Array:
+        u = columns(self, u)
+        return mass_below(lambda sides: self.log_likelihood(sides, 16_384 if u.shape[1] <= 1000 else 2048), u)
 
-    def _log_mass(self, sides: Box) -> Array:
-        return self.log_likelihood(sides, 16_384 if sides[0].size <= 1000 else 2048)
+    @property
+    def _of_pair(self) -> Any:
+        return self.rho[0, 1] if np.ndim(self.rho) == 2 else self.rho
 
-    def _has_full_likelihood(self, evidence: Evidence) -> bool:
-        return evidence.all_points or evidence.dim == 2
+    def _given(self, log_given: Array) -> tuple[elliptic.Normal, Array, Array]:
+        """The law, the centre and the scale of one quantile given the other."""
+        rho, x = self._of_pair, self.law().of_score(normal_scale(log_given))
+        other, scale = self.law().given(x * x, 1)
+        return other, rho * x, np.sqrt(1 - rho * rho) * scale
 
-    def _objective(self, sides: Box, pairwise: bool) -> Array:
-        if not pairwise:
-            return self.log_likelihood(sides)
-        indices = combinations(range(len(sides)), 2)
-        return sum(self._pair(i, j, len(sides)).log_likelihood([sides[i], sides[j]]) for i, j in indices)  # type: ignore[return-value]
+    def log_conditional_cdf(self, log_u: Array, log_given: Array, which: int) -> Array:
+        other, centre, scale = self._given(log_given)
+        return other.log_cdf((self.law().of_score(normal_scale(log_u)) - centre) / scale)
 
-    def _scores(self, sides: Box, free: Sequence[int]) -> Array:
-        dim, h = len(sides), self._step
-        pairs, pairwise = list(combinations(range(dim), 2)), self._pairwise or not all_points(sides)
-        matrix, scores = self._matrix(dim), np.empty((len(free), sides[0].size))
-        if not pairwise:
-            precision, x = np.linalg.inv(matrix), self._quantiles(sides)
-            pulled = precision @ x
-            weighted = pulled * self._law.weight(np.einsum("ij,ij->j", pulled, x), dim)
-        for row, index in zip(scores, free, strict=True):
-            if index >= len(pairs):
-                ahead, behind = (self._moved(dim, [index], [s])._objective(sides, pairwise) for s in (10 * h, -10 * h))
-                row[:] = (ahead - behind) / (20 * h)
-                continue
-            i, j = pairs[index]
-            if pairwise:
-                row[:] = pair_scores(self._pair(i, j, dim), [sides[i], sides[j]], [0], Copula._scores)[0]
-            else:
-                np.multiply(weighted[i], pulled[j], out=row)
-                row -= precision[i, j]
-                row *= (1 - matrix[i, j] ** 2) / 2
-        return scores
-
-    def _derivatives(self, sides: Box, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
-        """On points, the sums of a Gaussian's scores depend on the rows only through their cross products."""
-        if len(self.parameters) > 1 or self._pairwise or not all_points(sides):
-            return super()._derivatives(sides, free, count)
-        x, matrix, (i, j) = self._quantiles(sides), self._matrix(len(sides)), np.triu_indices(len(sides), 1)
-        rows = x.shape[1] if count is None else count.sum()
-        moments = (x if count is None else x * count) @ x.T
-        slopes = (1 - matrix[i, j] ** 2) / 2
-        information = correlations.information(matrix, moments, rows) * slopes * slopes[:, None]
-        return self._scores(sides, free), -information[np.ix_(free, free)]
-
-    def _quantile_given_point(self, log_p: Array, log_point: Array, which: int) -> Array:
-        law, rho = self._law, float(self._matrix(2)[0, 1])
-        x = law.of_score(normal_scale(log_point))
-        other, scale = law.given(x * x, 1)
-        return law.log_cdf(rho * x + np.sqrt(1 - rho * rho) * scale * other.of_score(normal_scale(log_p)))
-
-    # Set on a fit by pairs, so that a block which happens to hold only points solves the same equations.
-    _pairwise = False
-
-    def _moved(self, dim: int, indices: Sequence[int], by: Any) -> Copula:
-        moved: Any = super()._moved(dim, indices, by)
-        moved._pairwise = self._pairwise
-        return moved
-
-    def _uniforms(self, rng: np.random.Generator, n: int, dim: int) -> Array:
-        z = self._normals(rng, n, dim)
-        return special.ndtr(z, out=z)
+    def log_conditional_quantile(self, log_p: Array, log_given: Array, which: int) -> Array:
+        other, centre, scale = self._given(log_given)
+        return self.law().log_cdf(centre + scale * other.of_score(normal_scale(log_p)))
 
     def _normals(self, rng: np.random.Generator, n: int, dim: int) -> Array:
-        z, root = rng.standard_normal((dim, n)), np.linalg.cholesky(self._matrix(dim))
+        z, root = rng.standard_normal((dim, n)), np.linalg.cholesky(self.matrix(dim))
         # Row by row, since a threaded matrix product could round differently from one run to the next.
         for i in range(dim - 1, 0, -1):
             z[i] = np.einsum("i,ij->j", root[i, : i + 1], z[: i + 1])
         return z
 
-    def _estimate(self, evidence: Evidence) -> CopulaEstimate:
-        dim, pairwise = evidence.dim, not self._has_full_likelihood(evidence)
-        given = self._values(dim)
-        if not np.isnan(given).any():
-            estimate = CopulaEstimate(self, np.nan)
-        elif len(given) == dim * (dim - 1) // 2:
-            estimate = correlations.fit_gaussian(self, evidence)
-        else:
-            start = Gaussian(self._fixed.get("rho"))
-            first = (
-                start if "rho" in self._fixed else correlations.fit_gaussian(start, evidence.sample or evidence).copula
-            )
-            estimate = correlations.refine(self, evidence, np.append(first._values(dim), self._fixed.get("df", 8.0)))
-        estimate.copula._pairwise = pairwise and bool(estimate.free)
-        if pairwise or np.isnan(estimate.loglik):
-            estimate.loglik = evidence.source.reduce(lambda block: _full_loglik(estimate.copula, block, evidence.rows))
-        if pairwise:
-            by_pairs = "The estimates maximise the pairwise likelihood. " if estimate.free else ""
-            estimate.notes.append(f"{by_pairs}The log-likelihood is the full one, by seeded quasi-Monte Carlo.")
-        return estimate
+
+class Gaussian(Elliptical):
+    """No tail dependence. `rho` is one correlation for all pairs, or a matrix."""
+
+    name = "gaussian"
+    parameters = {"rho": _CORRELATION}
+
+    def law(self) -> elliptic.Normal:
+        return elliptic.Normal()
+
+    def tail_dependence(self) -> tuple[Any, Any]:
+        same = (np.asarray(self.rho) == 1) * 1.0
+        return same[()], same[()]
+
+    def log_likelihood_derivatives(self, sides: Box, name: str) -> tuple[Array, Array, Array] | None:
+        """For a pair of intervals. The few rows with a point, or with too small a mass, take differences."""
+        if len(sides) > 2 or any(side.all_points for side in sides):
+            return None
+        rho, value = self._of_pair, self.log_likelihood(sides)
+        mass = np.exp(value + sides[0].log_width + sides[1].log_width)
+        first, second = normal_plane_slopes(self.quantiles(sides, lower=True), self.quantiles(sides), rho) / mass
+        second -= first * first
+        if (odd := np.flatnonzero(sides[0].is_point | sides[1].is_point | ~(mass > 1e-12) | ~np.isfinite(second))).size:
+            h, few = 1e-3 * (1 - abs(rho)), [side.take(odd) for side in sides]
+            behind, ahead = (type(self)(rho + step).log_likelihood(few) for step in (-h, h))
+            first[odd], second[odd] = (ahead - behind) / (2 * h), (ahead - 2 * value[odd] + behind) / h**2
+        return value, first, second
+
+    @sampler
+    def sample(self, n: int, dim: int, rng: np.random.Generator) -> Array:
+        z = self._normals(rng, n, dim)
+        return special.ndtr(z, out=z)
 
 
-class Student(Gaussian):
+class Student(Elliptical):
     """Dependence in both tails, more with fewer degrees of freedom `df`."""
 
     name = "student"
     parameters = {"rho": _CORRELATION, "df": POSITIVE}
 
-    @property
-    def _law(self) -> elliptic.Normal:
+    def law(self) -> elliptic.Normal:
         return elliptic.Student(self.df)
 
     def tail_dependence(self) -> tuple[Any, Any]:
         tail = 2 * special.stdtr(self.df + 1, -np.sqrt((self.df + 1) * (1 - self.rho) / (1 + self.rho)))
         return tail, tail
 
-    def _uniforms(self, rng: np.random.Generator, n: int, dim: int) -> Array:
+    @sampler
+    def sample(self, n: int, dim: int, rng: np.random.Generator) -> Array:
         z, df = self._normals(rng, n, dim), self.df
         # A chi-square of few degrees of freedom underflows, so it is drawn as its log.
         log_square = np.log(2 * rng.standard_gamma(1 + df / 2, n)) - 2 * rng.standard_exponential(n) / df
@@ -259,12 +166,3 @@ def _box(law: elliptic.Normal, matrix: Array, kinds: Array, lower: Array, upper:
             spread / deviations / deviations.T,
         )
     return value + log_rectangle(law, low, high, spread, points) if wide.size else value
-
-
-def _full_loglik(copula: Gaussian, block: Observed, rows: int) -> float:
-    """Rows that repeat often weigh more, and get more points."""
-    base = np.clip(np.log2(1e6 / rows), 5, 11)
-    points = 2 ** np.minimum(np.round(base + (0 if block.count is None else 0.75 * np.log2(block.count))), 16).astype(
-        np.intp
-    )
-    return weighted_sum(copula.log_likelihood(block.sides, points), block.count)

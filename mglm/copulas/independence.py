@@ -3,8 +3,7 @@
 import numpy as np
 
 from mglm.base.bounds import Box
-from mglm.base.copula import BoxCopula
-from mglm.base.evidence import CopulaEstimate, Evidence
+from mglm.base.copula import BoxCopula, sampler
 from mglm.numerics import Array
 
 
@@ -16,14 +15,9 @@ class Independence(BoxCopula):
     def log_likelihood(self, sides: Box) -> Array:
         return np.zeros(sides[0].size)
 
-    def _uniforms(self, rng: np.random.Generator, n: int, dim: int) -> Array:
+    @sampler
+    def sample(self, n: int, dim: int, rng: np.random.Generator) -> Array:
         return rng.random((dim, n))
-
-    def _estimate(self, evidence: Evidence) -> CopulaEstimate:
-        return CopulaEstimate(self, 0.0)
-
-    def _check_dim(self, dim: int) -> None:
-        pass
 
     def kendall_tau(self) -> float:
         return 0.0

@@ -1,9 +1,11 @@
 """The Joe copula."""
 
+from typing import Any
+
 import numpy as np
 
-from mglm.base.archimedean import Frailty
 from mglm.base.interval import Interval
+from mglm.copulas.frailty import Frailty
 from mglm.copulas.frank import log_geometric
 from mglm.numerics import Array
 from mglm.numerics.special import log1mexp, log_chance, log_hazard, log_polynomial, softplus
@@ -15,21 +17,24 @@ class Joe(Frailty):
     name = "joe"
     theta_range = Interval(1, np.inf, "left")
 
-    def generator(self, t: Array, theta: float) -> Array:
+    def generator(self, t: Array, theta: Any) -> Array:
         return -np.expm1(np.log(-np.expm1(-t)) / theta)
 
-    def inverse(self, u: Array, theta: float) -> Array:
+    def inverse(self, u: Array, theta: Any) -> Array:
         return -np.log1p(-((1 - u) ** theta))
+
+    def start_from_tau(self, tau: float) -> dict[str, float]:
+        return {"theta": 1.75 / (1 - tau) - 0.74}
 
     def tail_dependence(self) -> tuple[float, float]:
         return 0.0, 2 - 2 ** (1 / self.theta)
 
-    def _log_inverse(self, log_u: Array) -> Array:
-        return log_hazard(self.theta * log1mexp(log_u))
+    def log_inverse_generator(self, log_u: Array, theta: Any) -> Array:
+        return log_hazard(theta * log1mexp(log_u))
 
-    def _log_derivative(self, order: int, log_t: Array) -> Array:
+    def log_generator_derivative(self, order: int, log_t: Array, theta: Any) -> Array:
         """|ψ⁽ᵏ⁾| = w^(1/θ)·Σ bⱼxʲ, with w = 1 − e^−t and x = e^−t/w."""
-        alpha, log_w = 1 / self.theta, log_chance(log_t)
+        alpha, log_w = 1 / theta, log_chance(log_t)
         if not order:
             return log1mexp(alpha * log_w)
         b = np.array([0.0, alpha])
@@ -38,7 +43,7 @@ class Joe(Frailty):
             b = np.append(j * b, 0) + np.append(0, (j - alpha) * b)
         return alpha * log_w + log_polynomial(b, -np.exp(log_t) - log_w)
 
-    def _log_frailty(self, rng: np.random.Generator, n: int) -> Array:
+    def log_frailty(self, rng: np.random.Generator, n: int) -> Array:
         """A Sibuya variable: a geometric one whose chance is Beta(1/θ, 1 − 1/θ)."""
         if self.theta == 1:
             return np.zeros(n)

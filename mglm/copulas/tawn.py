@@ -3,21 +3,21 @@
 import numpy as np
 
 from mglm.base.bounds import Box
-from mglm.base.boxes import box_loglik
+from mglm.base.boxes.from_cdf import box_loglik
+from mglm.base.copula import BoxCopula, sampler, uniforms
 from mglm.base.interval import Interval
-from mglm.copulas.bivariate import Bivariate
 from mglm.copulas.gumbel import Gumbel
 from mglm.numerics import Array
 from mglm.numerics.quadrature import tanh_sinh
 from mglm.numerics.special import log_add, log_subtract, softplus
 
 
-class Tawn(Bivariate):
+class Tawn(BoxCopula):
     """An asymmetric Gumbel, which it is at ψ₁ = ψ₂ = 1: ℓ = (1 − ψ₁)x + (1 − ψ₂)y + ((ψ₁x)^θ + (ψ₂y)^θ)^(1/θ)."""
 
     name = "tawn"
     parameters = {"psi1": Interval(0, 1, "both"), "psi2": Interval(0, 1, "both"), "theta": Interval(1, 60, "both")}
-    _guess = (0.8, 0.6, 1.7)
+    max_dim = 2
 
     @property
     def _psi(self) -> tuple[float, float]:
@@ -43,9 +43,10 @@ class Tawn(Bivariate):
         mixed = np.log((self.theta - 1) * self.psi1 / y) + share_x * (1 - 1 / self.theta) + share_y
         return y - rest + log_add(by_x + by_y, mixed)
 
-    def _given_point(self, log_u: Array, log_point: Array, which: int) -> Array:
-        """log P(U ≤ u | the other argument), which keeps its digits near 0 and near 1."""
-        rest, slope, _ = self._terms(-log_point, -log_u, 1 - which)
+    def log_conditional_cdf(self, log_u: Array, log_given: Array, which: int) -> Array:
+        if self._is_independence:
+            return log_u
+        rest, slope, _ = self._terms(-log_given, -log_u, 1 - which)
         return np.where(log_u == -np.inf, -np.inf, slope - rest)
 
     def log_likelihood(self, sides: Box) -> Array:
@@ -57,7 +58,9 @@ class Tawn(Bivariate):
         result[rows] = self._density(first.upper[rows], second.upper[rows])
         for which, (side, other) in enumerate((sides, sides[::-1])):
             rows = np.flatnonzero(other.is_point & ~side.is_point)
-            high, low = (self._given_point(bound[rows], other.upper[rows], which) for bound in (side.upper, side.lower))
+            high, low = (
+                self.log_conditional_cdf(bound[rows], other.upper[rows], which) for bound in (side.upper, side.lower)
+            )
             result[rows] = log_subtract(high, low) - side.log_width[rows]
         rows = np.flatnonzero(~first.is_point & ~second.is_point)
         result[rows] = box_loglik(self._cdf, lambda u: self._density(*np.log(u.T)), [side.take(rows) for side in sides])
@@ -67,9 +70,10 @@ class Tawn(Bivariate):
         x, y = np.maximum(-np.log(u.T), 1e-300)
         return np.exp(-x - self._terms(x, y, 0)[0])
 
-    def _uniforms(self, rng: np.random.Generator, n: int, dim: int) -> Array:
+    @sampler
+    def sample(self, n: int, dim: int, rng: np.random.Generator) -> Array:
         """Khoudraji's (1995) device: the larger of a Gumbel pair and an independent one, each raised to a power."""
-        psi, tied = np.array(self._psi)[:, None], Gumbel(theta=self.theta)._uniforms(rng, n, 2)
+        psi, tied = np.array(self._psi)[:, None], uniforms(Gumbel(theta=self.theta), rng, n, 2)
         return np.exp(np.fmax(np.log(tied) / psi, -rng.standard_exponential((2, n)) / (1 - psi)))
 
     def kendall_tau(self) -> float:
@@ -79,6 +83,9 @@ class Tawn(Bivariate):
         (share, weights), alpha = tanh_sinh(201), 1 / self.theta
         apart = (1 / self.psi1 - 1) * share**alpha + (1 / self.psi2 - 1) * share[::-1] ** alpha
         return float((1 - alpha) * weights @ (1 / (1 + apart)))
+
+    def start_from_tau(self, tau: float) -> dict[str, float]:
+        return {"psi1": 0.8, "psi2": 0.6, "theta": 1 / (1 - 1.5 * min(max(tau, 0.15), 0.5))}
 
     def tail_dependence(self) -> tuple[float, float]:
         return 0.0, self.psi1 + self.psi2 - (self.psi1**self.theta + self.psi2**self.theta) ** (1 / self.theta)

@@ -7,8 +7,11 @@ from itertools import permutations
 
 import numpy as np
 
-from mglm.base.evidence import CopulaEstimate, Evidence, Observed
 from mglm.base.interval import Interval, free_slope
+from mglm.base.parameters import labels_of, ranges_of, values_of
+from mglm.dependence.evidence import CopulaEstimate, Evidence, Observed
+from mglm.dependence.structure import parts_of, structure_of
+from mglm.dependence.structures.plain import score_products
 from mglm.errors import listing
 from mglm.findings import Finding, Kind
 from mglm.numerics import Array
@@ -25,11 +28,11 @@ def with_undetermined(estimate: CopulaEstimate, evidence: Evidence) -> CopulaEst
     copula, dim = estimate.copula, evidence.dim
     free = [i for i in estimate.free if i not in estimate.held]
     # Continuous rows always determine one parameter, or a matrix of correlations.
-    if not free or (evidence.all_points and len(getattr(copula, "inner", copula).parameters) == 1):
+    if not free or (evidence.all_points and len(parts_of(copula)[0].parameters) == 1):
         return estimate
-    values, ranges = copula._values(dim), copula._ranges(dim)
+    values, ranges = values_of(copula, dim), ranges_of(copula, dim)
     unit = np.array([_useless_error(ranges[i], values[i]) / free_slope(ranges[i], values[i]) for i in free])
-    information = evidence.source.reduce(partial(_score_products, estimate, free)) * unit * unit[:, None]
+    information = evidence.source.reduce(partial(score_products, structure_of(copula), free)) * unit * unit[:, None]
     loose: list[int] = []
     carried: set[int] = set()
     while free and np.isfinite(information).all():
@@ -44,7 +47,7 @@ def with_undetermined(estimate: CopulaEstimate, evidence: Evidence) -> CopulaEst
         information = np.delete(np.delete(information, worst, axis=0), worst, axis=1)
     if not loose:
         return estimate
-    names = copula._labels(evidence.names)
+    names = labels_of(copula, evidence.names)
     labels = tuple(names[i] for i in sorted({*loose, *carried}))
     text = (
         f"The data do not determine {listing(labels)} of the {copula.name} copula: very different values fit as well. "
@@ -59,14 +62,6 @@ def with_undetermined(estimate: CopulaEstimate, evidence: Evidence) -> CopulaEst
 def _useless_error(interval: Interval, value: float) -> float:
     """A standard error that says nothing: twice the parameter's range, or twenty times its size."""
     return min(2 * (interval.high - interval.low), 20 * max(abs(value), 1.0))
-
-
-def _score_products(estimate: CopulaEstimate, free: list[int], block: Observed) -> Array:
-    total = np.zeros((len(free), len(free)))
-    for part in block.split(len(free)):
-        scores = estimate.copula._scores(part.sides, free)
-        total += (scores if part.count is None else scores * part.count) @ scores.T
-    return total
 
 
 def not_at_random(evidence: Evidence) -> list[tuple[str, str]]:

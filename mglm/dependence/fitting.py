@@ -8,11 +8,11 @@ import numpy as np
 
 from mglm import registry
 from mglm.base.copula import Copula
-from mglm.base.evidence import CopulaEstimate, Evidence
 from mglm.base.interval import from_free, to_free
 from mglm.base.parameters import ranges_of, values_of, with_values
 from mglm.data.reductions import Data
 from mglm.dependence import checks, ifm
+from mglm.dependence.evidence import CopulaEstimate, Evidence
 from mglm.dependence.joint import fit_jointly
 from mglm.dependence.result import ModelResult, Tried
 from mglm.dependence.stack import MOST_PARAMETERS

@@ -9,9 +9,11 @@ import numpy as np
 
 from mglm import registry
 from mglm.base.copula import Copula
-from mglm.base.evidence import CopulaEstimate, Evidence, Observed
+from mglm.base.parameters import check_dim, labels_of, values_of
 from mglm.data.block import Block
 from mglm.data.progress import progress, watched
+from mglm.dependence.evidence import CopulaEstimate, Evidence, Observed
+from mglm.dependence.structure import estimate_of
 from mglm.errors import MglmError, counted, listing
 from mglm.findings import Finding, Kind, of_kind
 from mglm.margins.fitting import Fitted
@@ -118,9 +120,9 @@ def doubts(candidates: Sequence[Candidate]) -> list[Finding]:
 
 
 def _estimate(copula: Copula, evidence: Evidence) -> CopulaEstimate:
-    copula._check_dim(evidence.dim)
+    check_dim(copula, evidence.dim)
     with watched(copula.name):
-        estimate = copula._estimate(evidence)
+        estimate = estimate_of(copula, evidence)
     if not np.isfinite(estimate.loglik):
         raise MglmError(f"The copula {copula} gives some rows no likelihood. Try another copula, or other parameters.")
     if estimate.held:
@@ -130,7 +132,7 @@ def _estimate(copula: Copula, evidence: Evidence) -> CopulaEstimate:
 
 def _boundary_warning(estimate: CopulaEstimate, evidence: Evidence) -> str:
     copula, dim = estimate.copula, evidence.dim
-    labels, values = copula._labels(evidence.names), copula._values(dim)
+    labels, values = labels_of(copula, evidence.names), values_of(copula, dim)
     ends = listing((f"{labels[i]} = {values[i]:.4g}" for i in estimate.held), quote=False)
     if estimate.loglik < 0.01:
         instead = "rotation=90, rotation=270 or 'frank'" if dim == 2 else "'gaussian' or 'vine'"

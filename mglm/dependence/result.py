@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mglm.base.copula import Copula
-from mglm.base.evidence import CopulaEstimate
 from mglm.base.parameters import check_dim, values_of
+from mglm.dependence.evidence import CopulaEstimate
 from mglm.dependence.roles import Roles
 from mglm.dependence.stack import Stack
 from mglm.dependence.structure import (

@@ -5,36 +5,57 @@ from collections.abc import Sequence
 import numpy as np
 
 from mglm.base.bounds import Atoms, Box
-from mglm.base.copula import Copula, Pair
-from mglm.base.evidence import Evidence
+from mglm.base.copula import Copula
+from mglm.copulas.elliptical import Elliptical
+from mglm.copulas.independence import Independence
+from mglm.copulas.rotation import Rotated
+from mglm.copulas.vines.vine import Vine
+from mglm.dependence.evidence import CopulaEstimate, Evidence
+from mglm.dependence.structures.correlations import Matrix
+from mglm.dependence.structures.plain import Pair, Plain, Rotation
+from mglm.dependence.structures.vines import Trees
 from mglm.numerics import Array
 
 
+def structure_of(copula: Copula) -> Plain:
+    """A matrix's shortcuts stand for the elliptical likelihood, so a subclass that has its own is a plain copula."""
+    if type(copula).log_likelihood is Elliptical.log_likelihood:
+        return Matrix(copula, structure_of)
+    kind = Rotation if isinstance(copula, Rotated) else Trees if isinstance(copula, Vine) else Plain
+    return kind(copula, structure_of)
+
+
 def is_independence(copula: Copula) -> bool:
-    return copula.name == "independence"
+    return isinstance(parts_of(copula)[0], Independence)
 
 
 def is_vine(copula: Copula) -> bool:
-    return copula.name == "vine"
-
-
-def has_full_likelihood(copula: Copula, evidence: Evidence) -> bool:
-    return copula._has_full_likelihood(evidence)
+    return isinstance(parts_of(copula)[0], Vine)
 
 
 def parts_of(copula: Copula) -> list[Copula]:
     """Every plugin that it takes to build the copula again, without its rotation."""
-    return [getattr(copula, "inner", copula)]
+    return parts_of(copula.parts[0]) if isinstance(copula, Rotated) else [copula]
+
+
+def estimate_of(copula: Copula, evidence: Evidence) -> CopulaEstimate:
+    return CopulaEstimate(copula, 0.0) if is_independence(copula) else structure_of(copula).estimate(evidence)
+
+
+def has_full_likelihood(copula: Copula, evidence: Evidence) -> bool:
+    """Whether `log_likelihood` is smooth and quick enough to be maximised over all parameters."""
+    return structure_of(copula).has_full_likelihood(evidence)
 
 
 def pairs_of(copula: Copula, names: Sequence[str]) -> list[Pair]:
-    return copula._pairs(names)
+    return structure_of(copula).pairs(names)
 
 
 def pair_masses(copula: Copula, box: Box, margins: Sequence[Atoms]) -> Array:
-    return copula._pair_masses(box, margins)
+    """(pairs, rows): the chance that both responses of a pair lie in their intervals, whatever the others do."""
+    return structure_of(copula).pair_masses(box, margins)
 
 
 def draw_uniforms(copula: Copula, rng: np.random.Generator, draws: int, size: int, margins: Sequence[Atoms]) -> Array:
-    """(dim, draws × size) for a block of rows."""
-    return copula._uniforms_for(rng, draws, size, margins)
+    """(dim, draws × size) for a block of rows. Only a vine's law depends on the margins' atoms."""
+    return structure_of(copula).draw(rng, draws, size, margins)

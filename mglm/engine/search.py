@@ -156,7 +156,3 @@ def _by_cubic(exact: Expansion, rough: Expansion, x: float, low: float, high: fl
             value += step * (first + step * (second / 2 + step * third / 6))
             return Optimum(np.array([x]), value, True, Information(np.array([[-second - third * step]])))
     return None
-
-
-def ascent(gradient: Array, information: Array) -> Array:
-    return Information(information).uphill(gradient)

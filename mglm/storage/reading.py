@@ -3,8 +3,8 @@
 import numpy as np
 
 from mglm import registry
-from mglm.base.evidence import CopulaEstimate
 from mglm.data.uses import Reading, Readings
+from mglm.dependence.evidence import CopulaEstimate
 from mglm.dependence.result import ModelResult, Tried
 from mglm.design.design import Design
 from mglm.design.encodings import Covariate, Factor

@@ -2,17 +2,20 @@
 
 from collections.abc import Iterator
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from mglm.base.archimedean import Archimedean
+from mglm import registry
+from mglm.base.archimedean import Archimedean, generator_of
 from mglm.base.bounds import Bounds
-from mglm.base.boxes import box_loglik
+from mglm.base.boxes.from_cdf import box_loglik
 from mglm.base.copula import Copula
-from mglm.base.evidence import Evidence, Observed
-from mglm.base.interval import from_free
+from mglm.base.parameters import check_dim, inside, names_of, ranges_of, start_of, values_of, with_values
 from mglm.data.source import Memory
+from mglm.dependence.evidence import Evidence, Observed
+from mglm.dependence.structure import estimate_of, is_vine
 from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.quadrature import gauss_legendre
@@ -22,13 +25,28 @@ _NEAR_ONE = 1 - 1e-12
 _GRID = np.array([0.01, 0.1, 0.35, 0.6, 0.85, 0.99])
 
 
+def _examples(copula: Copula, dim: int) -> list[Any]:
+    """Weaker and stronger members of the family."""
+    given, ranges = values_of(copula, dim), ranges_of(copula, dim)
+    if not np.isnan(given).any():
+        return [copula]
+    if is_vine(copula):
+        pairs = [[0, 1, [], "clayton", 90, [1.5]], [1, 2, [], "gumbel", 0, [1.8]], [0, 2, [1], "frank", 0, [3.0]]]
+        return [registry.copula(f"vine(pairs={pairs[: 1 if dim == 2 else 3]})")]
+    levels = [np.full(given.size, z) for z in (-0.6, 0.9)]
+    # Several parameters that are all high make a copula too sharp for the checks' quadrature.
+    if len(set(names_of(copula, dim))) > 1 and copula.start_from_tau(0.2) != copula.start_from_tau(0.5):
+        levels = [start_of(copula, tau, dim) for tau in (0.2, 0.5)]
+    return [with_values(copula, np.where(np.isnan(given), list(map(inside, ranges, z)), given), dim) for z in levels]
+
+
 def _cases(copula: Copula) -> Iterator[tuple[Copula, int, float]]:
     """Members of the family, their dimension, and a tolerance: beyond two dimensions a cdf may be Monte Carlo."""
-    for example in copula._examples(2):
+    for example in _examples(copula, 2):
         yield example, 2, 1e-5
     try:
-        copula._check_dim(3)
-        examples = copula._examples(3)
+        check_dim(copula, 3)
+        examples = _examples(copula, 3)
     except MglmError:
         return
     for example in examples:
@@ -45,10 +63,11 @@ def generator_matches_inverse(copula: Copula) -> None:
     """Only an Archimedean copula has a generator to check."""
     if not isinstance(copula, Archimedean):
         return
-    for theta in (copula._fixed.get("theta", float(from_free(copula.theta_range, z))) for z in (-0.6, 0.9)):
-        back = copula.generator(copula.inverse(_GRID, theta), theta)
-        agree(back, _GRID, 1e-8, f"at theta={theta:.4g}, generator(inverse(u)) is not u")
-        agree(copula.generator(np.array([1e-300]), theta), 1, 1e-6, f"at theta={theta:.4g}, generator(0) is not 1")
+    for example in _examples(copula, 2):
+        plain = generator_of(example).plain
+        back = plain(copula.generator, plain(copula.inverse, _GRID))
+        agree(back, _GRID, 1e-8, f"for {example}, generator(inverse(u)) is not u")
+        agree(plain(copula.generator, np.array([1e-300])), 1, 1e-6, f"for {example}, generator(0) is not 1")
 
 
 def margins_are_uniform(copula: Copula) -> None:
@@ -93,7 +112,7 @@ def samples_match_cdf(copula: Copula) -> None:
 
 
 def overrides_match_defaults(copula: Copula) -> None:
-    for example in copula._examples(2):
+    for example in _examples(copula, 2):
         tau = np.ravel(example.kendall_tau())[:2][-1]
         agree(tau, Copula.kendall_tau(example), 5e-3, f"for {example}, kendall_tau disagrees with cdf")
         lower, upper = (
@@ -106,22 +125,18 @@ def overrides_match_defaults(copula: Copula) -> None:
             example.log_likelihood(sides), default, 1e-5, f"for {example}, the likelihood on boxes disagrees with cdf"
         )
         if isinstance(example, Archimedean):
-            log_t = Archimedean._log_inverse(example, np.log(_GRID))
-            agree(example._log_inverse(np.log(_GRID)), log_t, 1e-8, f"for {example}, the log of inverse is wrong")
+            psi = generator_of(example)
+            log_t = Archimedean.log_inverse_generator(example, np.log(_GRID), **psi.values)
+            agree(psi.log_inverse(np.log(_GRID)), log_t, 1e-8, f"for {example}, the log of inverse is wrong")
             for order in range(3):
-                default = Archimedean._log_derivative(example, order, log_t)
-                agree(
-                    example._log_derivative(order, log_t),
-                    default,
-                    1e-7,
-                    f"for {example}, derivative {order} of generator is wrong",
-                )
+                default = Archimedean.log_generator_derivative(example, order, log_t, **psi.values)
+                agree(psi.log_derivative(order, log_t), default, 1e-7, f"for {example}, derivative {order} is wrong")
 
 
 def parameters_are_recovered(copula: Copula) -> None:
-    example = copula._examples(2)[-1]
+    example = _examples(copula, 2)[-1]
     sides = tuple(Bounds(np.log(np.clip(u, 1e-10, 1 - 1e-10))) for u in example.sample(2000, 2, seed=3).T)
-    estimate = copula._estimate(Evidence(Memory([Observed(sides, None)]), ("a", "b"), 2000, 2000, True))
+    estimate = estimate_of(copula, Evidence(Memory([Observed(sides, None)]), ("a", "b"), 2000, 2000, True))
     gain = estimate.loglik - example.log_likelihood(sides).sum()
     mistake = f"2,000 draws of {example} were fitted as {estimate.copula}, a gain of {gain:.3g} in log-likelihood."
     require(-1e-2 < gain < 12 + len(estimate.free), mistake)

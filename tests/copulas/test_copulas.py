@@ -10,7 +10,7 @@ from scipy import special, stats
 import mglm
 from benchmarks.oracles import bicop, vinecop
 from mglm.base.bounds import Bounds
-from mglm.base.search import Totals
+from mglm.copulas.expansions import Totals, expansion
 
 PAIRS = {
     "gaussian": [0.6],
@@ -137,7 +137,7 @@ def test_a_box_with_too_many_corners_is_refused_at_once():
 def test_closed_form_derivatives_match_differences(spec, single):
     copula, h = mglm.copula(spec), 1e-4
     behind, here, ahead = (type(copula)(copula.theta + step).logpdf(U) for step in (-h, 0, h))
-    found = copula._expansion([Bounds(np.log(u)) for u in U.T], Totals(lambda x: x, np.log, 1.0, single))
+    found = expansion(copula, [Bounds(np.log(u)) for u in U.T], "theta", Totals(lambda x: x, np.log, 1.0, single))
     assert_allclose(found, [here, (ahead - behind) / (2 * h), (ahead - 2 * here + behind) / h**2], atol=2e-5)
 
 

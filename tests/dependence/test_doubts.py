@@ -10,6 +10,7 @@ from scipy import stats
 
 import mglm
 from mglm import Margin, MglmError, MglmWarning, Model
+from mglm.dependence.structures.plain import Plain
 from mglm.inference import sandwich
 from tests import books
 
@@ -68,8 +69,8 @@ def test_a_pair_that_is_never_observed_together_has_no_correlation():
 
 def test_a_copula_that_is_not_at_a_maximum_gets_no_errors(monkeypatch):
     book = books.costs(books.pair("clayton", 2, rows=500))
-    derivatives = mglm.Copula._derivatives
-    monkeypatch.setattr(mglm.Copula, "_derivatives", lambda *given: tuple(-x for x in derivatives(*given)))
+    derivatives = Plain.scores_and_slopes
+    monkeypatch.setattr(Plain, "scores_and_slopes", lambda *given: tuple(-x for x in derivatives(*given)))
     with pytest.warns(MglmWarning, match="not positive definite"):
         fit = books.cost_model("clayton").fit(book)
     assert fit.dependence["std_error"].isna().all()

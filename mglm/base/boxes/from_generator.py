@@ -4,21 +4,39 @@ With k sides that are points, the mass is an alternating sum of |ψ⁽ᵏ⁾| ov
 of the upper bounds and δⱼ is side j's width in t. A side that starts at zero adds no corner.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Mapping
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mglm.base.bounds import Box, patterns
-from mglm.base.boxes import Function, check_corners
+from mglm.base.bounds import Box, all_points, patterns
+from mglm.base.boxes.from_cdf import check_corners
 from mglm.numerics import Array
 from mglm.numerics.special import log_add, log_subtract, log_sum
 
-Derivative = Callable[[int, Array], Array]
-
 # A side is narrow if the generator's highest derivative changes by less than this, in logs, across it.
 _NARROW = 0.3
+
+
+class Generator(NamedTuple):
+    """An Archimedean copula's functions at its parameters."""
+
+    copula: Any
+    values: Mapping[str, Any]
+
+    def log_inverse(self, log_u: Array) -> Array:
+        return self.copula.log_inverse_generator(log_u, **self.values)
+
+    def log_derivative(self, order: int, log_t: Array) -> Array:
+        return self.copula.log_generator_derivative(order, log_t, **self.values)
+
+    def plain(self, function: Any, x: Any) -> Any:
+        """The copula's `generator` or `inverse`, which may call the θ of a `theta_range` anything."""
+        if hasattr(type(self.copula), "theta_range"):
+            return function(x, *self.values.values())
+        return function(x, **self.values)
 
 
 class _Group(NamedTuple):
@@ -44,13 +62,14 @@ def _groups(sides: Box) -> tuple[Array, Array, list[_Group]]:
     return upper, sum(side.log_width for side in sides), groups  # type: ignore[return-value]
 
 
-def box_loglik(
-    log_inverse: Function, derivative: Derivative, sides: Box, plain: tuple[Function, Function] | None = None
-) -> Array:
-    """`plain` are ψ⁻¹ and ψ outside logs, which are several times quicker for the ordinary boxes of counts."""
-    if plain is None or any(side.all_points for side in sides):
-        return _in_logs(log_inverse, derivative, sides)
-    result = _plainly(*plain, sides)
+def box_loglik(psi: Generator, sides: Box) -> Array:
+    """The ordinary boxes of counts are worked out outside logs, which is several times quicker."""
+    if all_points(sides):
+        log_t = [psi.log_inverse(side.upper) for side in sides]
+        return psi.log_derivative(len(sides), reduce(log_add, log_t)) - sum(psi.log_derivative(1, x) for x in log_t)
+    if any(side.all_points for side in sides):
+        return in_logs(psi, sides)
+    result = _plainly(psi, sides)
     if (rest := np.isnan(result)).any():
         # Much the same rows come back at nearby parameters, so their sides are kept.
         kept = sides[0].remember(("rest", *sides[1:]), lambda: [(np.zeros(rest.size, bool), sides)])
@@ -59,7 +78,7 @@ def box_loglik(
             rows = rest | rows * (rows.sum() <= 200)
             few = [side.take(np.flatnonzero(rows)) for side in sides]
             kept[0] = rows, few
-        result[rest] = _in_logs(log_inverse, derivative, few)[rest[rows]]
+        result[rest] = in_logs(psi, few)[rest[rows]]
     return result
 
 
@@ -79,16 +98,16 @@ def _distinct_bounds(upper: Array, groups: list[_Group]) -> tuple[Array, list[tu
     ]
 
 
-def _plainly(inverse: Function, generator: Function, sides: Box) -> Array:
+def _plainly(psi: Generator, sides: Box) -> Array:
     """NaN for rows with a point, with many corners, or with a mass that has cancelled or left floating-point range."""
     upper, log_widths, groups = sides[0].remember(("archimedean", *sides[1:]), lambda: _groups(sides))
     u, places = sides[0].remember(("bounds", *sides[1:]), lambda: _distinct_bounds(upper, groups))
-    t, result = inverse(u), np.full(upper.shape[1], np.nan)
+    t, result = psi.plain(psi.copula.inverse, u), np.full(upper.shape[1], np.nan)
     for rows, high, bounded in places:
         corners, signs = t.take(high).sum(axis=0)[None], np.ones(1)
         for width in np.subtract(*t.take(bounded)):
             corners, signs = np.concatenate([corners, corners + width]), np.concatenate([signs, -signs])
-        values = generator(corners)
+        values = psi.plain(psi.copula.generator, corners)
         mass = np.einsum("i,ij->j", signs, values)
         result[rows] = np.where(
             (mass > 1e-6 * values[0] + 1e-8) & (corners[0] > 1e-200) & (corners[-1] < 1e200), np.log(mass), np.nan
@@ -96,35 +115,35 @@ def _plainly(inverse: Function, generator: Function, sides: Box) -> Array:
     return result - log_widths
 
 
-def _in_logs(log_inverse: Function, derivative: Derivative, sides: Box) -> Array:
+def in_logs(psi: Generator, sides: Box) -> Array:
     upper, log_widths, groups = sides[0].remember(("archimedean", *sides[1:]), lambda: _groups(sides))
-    each = log_inverse(upper)
+    each = psi.log_inverse(upper)
     log_t = np.maximum(log_sum(each), -1e6)
     result = np.empty(log_t.size)
     for group in groups:
         order, own = len(group.points), log_t[group.rows]
         if len(group.bounded):
-            widths = log_subtract(log_inverse(group.lower), each.take(group.bounded))
-            value = _corners(derivative, order, own, widths, 1e-7) if len(widths) <= 8 else np.full(own.size, np.nan)
+            widths = log_subtract(psi.log_inverse(group.lower), each.take(group.bounded))
+            value = _corners(psi, order, own, widths, 1e-7) if len(widths) <= 8 else np.full(own.size, np.nan)
             if (doubtful := np.flatnonzero(np.isnan(value))).size:
-                value[doubtful] = _with_integrals(derivative, order, own[doubtful], widths[:, doubtful])
+                value[doubtful] = _with_integrals(psi, order, own[doubtful], widths[:, doubtful])
         else:
-            value = derivative(order, own)
-        result[group.rows] = value - derivative(1, each.take(group.points)).sum(axis=0) if order else value
+            value = psi.log_derivative(order, own)
+        result[group.rows] = value - psi.log_derivative(1, each.take(group.points)).sum(axis=0) if order else value
     return result - log_widths
 
 
-def _corners(derivative: Derivative, order: int, log_t: Array, widths: Array, least: float) -> Array:
+def _corners(psi: Generator, order: int, log_t: Array, widths: Array, least: float) -> Array:
     """The log of the alternating sum; NaN where it has cancelled to less than `least` of its first term."""
     if not len(widths):
-        return derivative(order, log_t)
+        return psi.log_derivative(order, log_t)
     if log_t.size << len(widths) > 2**19 and log_t.size > 1:
         halves = slice(log_t.size // 2), slice(log_t.size // 2, None)
-        return np.concatenate([_corners(derivative, order, log_t[h], widths[:, h], least) for h in halves])
+        return np.concatenate([_corners(psi, order, log_t[h], widths[:, h], least) for h in halves])
     corners, signs = log_t[None], np.ones(1)
     for width in widths:
         corners, signs = np.concatenate([corners, log_add(corners, width)]), np.concatenate([signs, -signs])
-    values = derivative(order, corners)
+    values = psi.log_derivative(order, corners)
     # The signs add up to zero, so taking 1 from every term changes nothing but the rounding.
     share = np.einsum("i,ij->j", signs[1:], np.expm1(values[1:] - values[0]))
     if least:
@@ -132,10 +151,12 @@ def _corners(derivative: Derivative, order: int, log_t: Array, widths: Array, le
     return values[0] + np.log(np.fmax(share, 1e-300))
 
 
-def _with_integrals(derivative: Derivative, order: int, log_t: Array, widths: Array) -> Array:
+def _with_integrals(psi: Generator, order: int, log_t: Array, widths: Array) -> Array:
     """Each narrow side, over which a difference would cancel, becomes an integral of the next derivative."""
     widths, top = np.sort(widths, axis=0), order + len(widths)
-    change = np.maximum(*(np.abs(derivative(k, log_add(log_t, widths)) - derivative(k, log_t)) for k in (top - 1, top)))
+    change = np.maximum(
+        *(np.abs(psi.log_derivative(k, log_add(log_t, widths)) - psi.log_derivative(k, log_t)) for k in (top - 1, top))
+    )
     narrow = np.logical_and.accumulate(change < _NARROW).sum(axis=0)
     check_corners((2.0 ** (len(widths) - narrow)).sum() * 5, len(widths) - narrow.min())
     result = np.empty(log_t.size)
@@ -143,11 +164,11 @@ def _with_integrals(derivative: Derivative, order: int, log_t: Array, widths: Ar
         rows = np.flatnonzero(narrow == count)
         thin, wide = widths[:count, rows], widths[count:, rows]
         if not count:
-            result[rows] = _corners(derivative, order, log_t[rows], wide, 0.0)
+            result[rows] = _corners(psi, order, log_t[rows], wide, 0.0)
             continue
         nodes, weights = _rule_for_sum(np.exp(thin - thin[-1]))
         shifted = log_add(log_t[rows], thin[-1] + np.log(nodes))
-        values = np.array([_corners(derivative, order + count, node, wide, 0.0) for node in shifted])
+        values = np.array([_corners(psi, order + count, node, wide, 0.0) for node in shifted])
         result[rows] = log_sum(values + np.log(weights)) + thin.sum(axis=0)
     return result
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from mglm.base.bounds import Atoms, Bounds
 from mglm.base.conditioning import conditional_quantile
-from mglm.copulas.vine_edges import Conditional, Edge
+from mglm.copulas.vines.edges import Conditional, Edge
 from mglm.numerics import Array
 from mglm.numerics.special import log_add
 

@@ -9,7 +9,7 @@ import numpy as np
 from mglm.base.bounds import Bounds, Box
 from mglm.base.conditioning import conditional_cdf
 from mglm.base.copula import Copula
-from mglm.base.rotation import rotate
+from mglm.base.parameters import values_of
 from mglm.copulas.bb import BB1, BB6, BB7, BB8
 from mglm.copulas.clayton import Clayton
 from mglm.copulas.elliptical import Gaussian, Student
@@ -17,13 +17,13 @@ from mglm.copulas.frank import Frank
 from mglm.copulas.gumbel import Gumbel
 from mglm.copulas.independence import Independence
 from mglm.copulas.joe import Joe
+from mglm.copulas.rotation import rotate
 from mglm.copulas.tawn import Tawn
 
 FAMILIES: dict[str, type[Copula]] = {
     family.name: family
     for family in (Independence, Gaussian, Student, Frank, Clayton, Gumbel, Joe, BB1, BB6, BB7, BB8, Tawn)
 }
-SYMMETRIC = ("independence", "gaussian", "student", "frank")
 
 # A response, and the responses that it is conditioned on.
 Conditional = tuple[int, frozenset[int]]
@@ -50,7 +50,7 @@ class Edge:
             sorted(self.given),
             self.copula.name,
             self.rotation,
-            self.copula._values(2).tolist(),
+            values_of(self.copula, 2).tolist(),
         ]
 
     @property

@@ -1,0 +1,1 @@
+"""The likelihood on boxes, from a cdf or from a generator."""

@@ -1,0 +1,142 @@
+"""A copula with a few named parameters, which is what a plugin is; and a rotation of any structure."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mglm.base.bounds import Atoms, Bounds, Box
+from mglm.base.copula import uniforms
+from mglm.base.interval import free_slope
+from mglm.base.parameters import moved, names_of, ranges_of, start_of, values_of
+from mglm.copulas.expansions import expansion
+from mglm.dependence.evidence import CopulaEstimate, Evidence, Observed
+from mglm.dependence.structures.search import Search
+from mglm.numerics import Array
+from mglm.numerics.special import weighted_sum
+
+# The steps of differences for scores and for their slopes, where a parameter's range is the whole line.
+SCORE_STEP, SLOPE_STEP = 1e-4, 1e-3
+# Where a search starts if nothing is known of the dependence.
+USUAL_TAU = 0.3
+
+
+class Pair(NamedTuple):
+    """One line of a summary: who depends on whom, under which copula, and how much."""
+
+    label: str
+    copula: str
+    tau: float
+    lower_tail: float
+    upper_tail: float
+
+
+@dataclass(frozen=True)
+class Plain:
+    """`of` gives the structure of any other copula, such as one of this one's parts."""
+
+    copula: Any
+    of: Callable[[Any], "Plain"]
+
+    def estimate(self, evidence: Evidence, start: Array | None = None) -> CopulaEstimate:
+        """Maximises the likelihood over the parameters that have no value. `start` is on the whole line."""
+        search = Search(self.copula, evidence.dim, evidence.is_large)
+        if not search.free:
+            return CopulaEstimate(self.copula, float(evidence.totals([self.copula.log_likelihood])[0]))
+        return search.estimate(evidence, start_of(self.copula, USUAL_TAU, evidence.dim) if start is None else start)
+
+    def has_full_likelihood(self, evidence: Evidence) -> bool:
+        return True
+
+    def closed_form(self, box: Box, index: int) -> tuple[Array, ...] | None:
+        """Each row's log-likelihood and two derivatives, where the parameter is a number with a name of its own."""
+        names = names_of(self.copula, len(box))
+        return expansion(self.copula, box, names[index]) if names == list(self.copula.parameters) else None
+
+    def slope(self, dim: int, index: int) -> Any:
+        return free_slope(ranges_of(self.copula, dim)[index], values_of(self.copula, dim)[index])
+
+    def scores(self, box: Box, free: Sequence[int]) -> Array:
+        dim, scores = len(box), np.empty((len(free), box[0].size))
+        for row, i in zip(scores, free, strict=True):
+            if (exact := self.closed_form(box, i)) is not None:
+                np.multiply(exact[1], self.slope(dim, i), out=row)
+            else:
+                ahead, behind = (moved(self.copula, dim, [i], [h]) for h in (SCORE_STEP, -SCORE_STEP))
+                row[:] = (ahead.log_likelihood(box) - behind.log_likelihood(box)) / (2 * SCORE_STEP)
+        return scores
+
+    def scores_and_slopes(self, box: Box, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
+        if len(free) == 1 and (exact := self.closed_form(box, free[0])) is not None:
+            slope = self.slope(len(box), free[0])
+            return exact[1][None] * slope, np.array([[weighted_sum(exact[2], count) * slope**2]])
+        own, weights = self.scores(box, free), np.ones(box[0].size) if count is None else count
+        changes = (self.of(moved(self.copula, len(box), [i], [SLOPE_STEP])).scores(box, free) - own for i in free)
+        return own, np.array([np.einsum("ij,j->i", change, weights) for change in changes]).T / SLOPE_STEP
+
+    def pairs(self, names: Sequence[str]) -> list[Pair]:
+        label = ", ".join(names) if len(names) == 2 else "every pair"
+        return [Pair(label, self.copula.name, self.copula.kendall_tau(), *self.copula.tail_dependence())]
+
+    def pair_masses(self, box: Box, margins: Sequence[Atoms]) -> Array:
+        unseen, masses = Bounds(np.full(box[0].size, -np.inf), np.zeros(box[0].size)), []
+        for i, j in combinations(range(len(box)), 2):
+            ratio = self.copula.log_likelihood([side if k in (i, j) else unseen for k, side in enumerate(box)])
+            masses.append(np.exp(ratio + box[i].log_width + box[j].log_width))
+        return np.array(masses)
+
+    def draw(self, rng: np.random.Generator, draws: int, size: int, margins: Sequence[Atoms]) -> Array:
+        return uniforms(self.copula, rng, draws * size, len(margins))
+
+
+class Rotation(Plain):
+    @property
+    def inner(self) -> Plain:
+        return self.of(self.copula.parts[0])
+
+    def estimate(self, evidence: Evidence, start: Array | None = None) -> CopulaEstimate:
+        estimate = self.inner.estimate(evidence.derive(self.copula.turned, evidence.names), start)
+        return replace(estimate, copula=self.copula.with_parts([estimate.copula]))
+
+    def has_full_likelihood(self, evidence: Evidence) -> bool:
+        return self.inner.has_full_likelihood(evidence)
+
+    def scores(self, box: Box, free: Sequence[int]) -> Array:
+        return self.inner.scores(self.copula.turned(box), free)
+
+    def scores_and_slopes(self, box: Box, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
+        return self.inner.scores_and_slopes(self.copula.turned(box), free, count)
+
+    def pairs(self, names: Sequence[str]) -> list[Pair]:
+        pairs = [pair._replace(copula=f"{pair.copula} {self.copula.rotation}°") for pair in self.inner.pairs(names)]
+        if self.copula.rotation == 180:
+            return [pair._replace(lower_tail=pair.upper_tail, upper_tail=pair.lower_tail) for pair in pairs]
+        return [Pair(pairs[0].label, pairs[0].copula, -pairs[0].tau, *self.copula.tail_dependence())]
+
+    def pair_masses(self, box: Box, margins: Sequence[Atoms]) -> Array:
+        return self.inner.pair_masses(self.copula.turned(box), [atoms.flipped() for atoms in margins])
+
+    def draw(self, rng: np.random.Generator, draws: int, size: int, margins: Sequence[Atoms]) -> Array:
+        if len(margins) == 2:
+            return super().draw(rng, draws, size, margins)
+        return 1 - self.inner.draw(rng, draws, size, [atoms.flipped() for atoms in margins])
+
+
+def pair_scores(structure: Plain, pair: Box, free: Sequence[int]) -> Array:
+    """A pair's scores, kept on its first side: a sandwich moves one parameter at a time, and few pairs change."""
+    kept, key = pair[0].remember(("scores", pair[1], type(structure).__name__), dict), (str(structure.copula), *free)
+    if key in kept:
+        return kept[key]
+    found = structure.scores(pair, free)
+    # Only the first parameters are kept, which are those that a sandwich moves away from.
+    return found if kept else kept.setdefault(key, found)
+
+
+def score_products(structure: Plain, free: list[int], block: Observed) -> Array:
+    total = np.zeros((len(free), len(free)))
+    for part in block.split(len(free)):
+        scores = structure.scores(part.sides, free)
+        total += (scores if part.count is None else scores * part.count) @ scores.T
+    return total
