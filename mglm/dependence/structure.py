@@ -58,4 +58,6 @@ def pair_masses(copula: Copula, box: Box, margins: Sequence[Atoms]) -> Array:
 
 def draw_uniforms(copula: Copula, rng: np.random.Generator, draws: int, size: int, margins: Sequence[Atoms]) -> Array:
     """(dim, draws × size) for a block of rows. Only a vine's law depends on the margins' atoms."""
+    if len(margins) == 1:
+        return rng.random((1, draws * size))
     return structure_of(copula).draw(rng, draws, size, margins)

@@ -149,7 +149,7 @@ def extremes(name):
             max(r.low, -200) + 1e-4 * (not r.contains(r.low)),
             min(r.high, 200) - 1e-4 * (not r.contains(r.high)),
         ]
-        for r in mglm.copula(name)._ranges(2)
+        for r in mglm.copula(name).parameters.values()
     ]
     return [f"{name}({', '.join(map(str, corner))})" for corner in product(*ends)]
 

@@ -50,7 +50,7 @@ class Barnett(mglm.Archimedean):
 
 
 def test_a_generator_is_refused_where_it_gives_no_copula():
-    assert Barnett()._ranges(3)[0].high == pytest.approx((3 - np.sqrt(5)) / 2, abs=1e-4)
+    assert Barnett().parameter_ranges(3)["theta"].high == pytest.approx((3 - np.sqrt(5)) / 2, abs=1e-4)
     assert Barnett(theta=0.9).sample(5, 2).shape == (5, 2)
     with pytest.raises(MglmError, match="In 3 dimensions"):
         Barnett(theta=0.9).sample(5, 3)
