@@ -8,9 +8,6 @@ import numpy as np
 from mglm.base.parameters import values_of, with_values
 from mglm.base.structures import matrix_of
 from mglm.dependence.evidence import CopulaEstimate, Evidence, Observed, not_converged
-from mglm.dependence.structures.plain import score_products
-from mglm.engine.newton import Solver
-from mglm.engine.secant import Secant
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
@@ -20,41 +17,38 @@ _LEAST_DF, _MOST_DF = 1.0, 1000.0
 
 
 def refine(structure: Any, evidence: Evidence, start: Array) -> CopulaEstimate:
-    """From the values `start`: first on the sample, whose information then serves for all rows."""
+    """Quasi-Newton steps from the values `start`, first on the sample: second derivatives by pairs cost too much."""
+    from scipy import optimize
+
     dim, pairs = evidence.dim, evidence.dim * (evidence.dim - 1) // 2
+    if evidence.sample is not None:
+        start = values_of(refine(structure, evidence.sample, start).copula, dim)
     free = np.flatnonzero(np.isnan(values_of(structure.copula, dim))).tolist()
-    root, sample = np.linalg.cholesky(matrix_of(start[:pairs], dim)), evidence.sample
+    # The search is scaled so that a unit is about one standard error.
+    root, unit = np.linalg.cholesky(matrix_of(start[:pairs], dim)), evidence.n_obs**-0.5
     whole = np.append((root / np.diag(root)[:, None])[np.tril_indices(dim, -1)], 1 / start[pairs:])
-    low, high = np.array([*[(-1e3, 1e3)] * pairs, (1 / _MOST_DF, 1 / _LEAST_DF)])[free].T
 
     def at(x: Array) -> tuple[Any, Array]:
         vector, values = whole.copy(), start.copy()
-        vector[free] = x
+        vector[free] = x * unit
         found, slopes = _unpacked(vector, dim)
         values[free] = found[free]
-        return structure.of(with_values(structure.copula, values, dim)), slopes[np.ix_(free, free)]
+        return structure.of(with_values(structure.copula, values, dim)), slopes[np.ix_(free, free)] * unit
 
-    def value_and_score(rows: Evidence, x: Array) -> tuple[float, Array]:
+    def loss(x: Array) -> tuple[float, Array]:
         fitted, slopes = at(x)
-        sums = rows.weight * rows.source.reduce(partial(_value_and_scores, fitted, free))
-        return sums[0], sums[1:] @ slopes
+        sums = evidence.weight * evidence.source.reduce(partial(_value_and_scores, fitted, free))
+        return (-sums[0], -sums[1:] @ slopes) if np.isfinite(sums).all() else (1e100, np.zeros(x.size))
 
-    x, point = whole[free], None
-    matrix = _first_information(*at(x), free, sample or evidence)
-    for rows, tolerance in ((sample, 0.3), (evidence, 2e-4)):
-        if rows is None:
-            continue
-        secant = Secant(partial(value_and_score, rows), matrix)
-        solver = Solver(secant, low=low, high=high, most_steps=300)
-        if (point := solver.at(x)) is not None:
-            point = solver.run(point, tolerance)
-            x, matrix = point.vector, secant.matrix
-    fitted = at(x)[0].copula
-    held = [pairs] if pairs in free and not _LEAST_DF * 1.0001 < fitted.df < _MOST_DF * 0.9999 else []
-    singular = 0 in free and np.linalg.eigvalsh(fitted.matrix(dim))[0] < 20 * FLOOR
-    stalled = [] if point is not None and (singular or point.distance < 0.05) else [not_converged(fitted)]
-    value = -np.inf if point is None else point.value
-    return CopulaEstimate(fitted, value, free, [*range(pairs * singular), *held], findings=stalled)
+    bounds = np.array([*[(-1e3, 1e3)] * pairs, (1 / _MOST_DF, 1 / _LEAST_DF)])[free] / unit
+    options = {"gtol": 1e-3 if evidence.weight == 1 else 0.3, "ftol": 1e-14, "maxfun": 300, "maxcor": 30}
+    best = optimize.minimize(loss, whole[free] / unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    fitted = at(best.x)[0].copula
+    held = list(range(pairs)) if 0 in free and np.linalg.eigvalsh(fitted.matrix(dim))[0] < 20 * FLOOR else []
+    held += [pairs] if pairs in free and not _LEAST_DF * 1.0001 < fitted.df < _MOST_DF * 0.9999 else []
+    stalled = any(abs(slope) > 0.05 and i not in held for i, slope in zip(free, best.jac, strict=True))
+    value = -best.fun if best.fun < 1e100 else -np.inf
+    return CopulaEstimate(fitted, value, free, held, findings=[not_converged(fitted)] * stalled)
 
 
 def _unpacked(vector: Array, dim: int) -> tuple[Array, Array]:
@@ -70,14 +64,6 @@ def _unpacked(vector: Array, dim: int) -> tuple[Array, Array]:
         by_row = (unit[b] - cosines * unit[a]) / norms[a] * 2 * (1 - FLOOR) / (1 - rho**2)
         slopes[:pairs, :pairs] += (a[:, None] == row) * by_row[:, column]
     return np.append(rho, 1 / vector[pairs:]), slopes
-
-
-def _first_information(structure: Any, slopes: Array, free: list[int], rows: Evidence) -> Array:
-    """The scores' products. Each pair's likelihood has its own correlation, so by pairs only the squares count."""
-    products = rows.weight * rows.source.reduce(partial(score_products, structure, free))
-    products = np.diag(np.diag(products)) if structure.copula.pairwise else products
-    # The unit matrix stands in along directions of which the rows say nothing.
-    return slopes.T @ np.nan_to_num(products) @ slopes + np.eye(len(free))
 
 
 def _value_and_scores(structure: Any, free: list[int], block: Observed) -> Array:
