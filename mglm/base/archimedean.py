@@ -1,8 +1,9 @@
 """Archimedean copulas: C(u) = ψ(Σ ψ⁻¹(uⱼ))."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache, partial
+from itertools import product
 from math import factorial, lgamma
 from typing import Any
 
@@ -24,13 +25,14 @@ from mglm.numerics.special import log_add
 class Archimedean(BoxCopula):
     """Write `generator` and `inverse` with NumPy's elementary functions, and set `theta_range`.
 
+    For several parameters, set `parameters` instead, and take them by name in both methods.
     The density, boxes, sampling, τ and the fit follow, in every dimension in which the generator gives a copula.
     """
 
     theta_range: Interval
 
     def __init_subclass__(cls) -> None:
-        if hasattr(cls, "theta_range"):
+        if "theta_range" in vars(cls) or (hasattr(cls, "theta_range") and len(cls.parameters) < 2):
             cls.parameters = {"theta": cls.theta_range}
 
     @abstractmethod
@@ -54,7 +56,12 @@ class Archimedean(BoxCopula):
         return np.log(np.fmax((-1) ** order * term, 0.0)) + (lgamma(order + 1) - order * np.log(step))
 
     def parameter_ranges(self, dim: int) -> Mapping[str, Interval]:
-        return {"theta": _valid_range(type(self), dim)}
+        """Where the generator's first `dim` derivatives alternate in sign, which is what makes it a copula."""
+        plugin: Any = type(self)
+        if len(self.parameters) == 1:
+            return dict.fromkeys(self.parameters, _valid_range(plugin, dim))
+        _check_ranges(plugin, dim)
+        return self.parameters
 
     def log_likelihood(self, sides: Box) -> Array:
         return box_loglik(generator_of(self), sides)
@@ -73,7 +80,7 @@ class Archimedean(BoxCopula):
         first = psi.log_derivative(1, log_s)
 
         def gap(log_t: Array, rows: Array) -> Array:
-            fall = first[rows] - psi.log_derivative(1, log_add(log_s[rows], log_t))
+            fall = first[rows] - psi.on_rows(rows).log_derivative(1, log_add(log_s[rows], log_t))
             return np.log(np.clip(fall, 1e-30, 1e30)) - wanted[rows]
 
         start = np.nan_to_num(wanted + first - psi.log_derivative(2, log_s), posinf=0.0, neginf=0.0)
@@ -83,10 +90,10 @@ class Archimedean(BoxCopula):
     def sample(self, n: int, dim: int, rng: np.random.Generator) -> Array:
         """ψ of a radius times a uniform point on the simplex (McNeil and Nešlehová, 2009)."""
         psi, shares = generator_of(self), rng.standard_exponential((dim, n))
-        tables = self.__dict__.setdefault("_radii", {})
-        if dim not in tables:
+        levels, tables = special.logit(rng.random(n)), self.__dict__.setdefault("_radii", {})
+        if dim not in tables and not psi.varies:
             tables[dim] = _radius_table(psi, dim)
-        log_radius = np.interp(special.logit(rng.random(n)), *tables[dim])
+        log_radius = _searched_radius(psi, dim, levels) if psi.varies else np.interp(levels, *tables[dim])
         return np.exp(psi.log_derivative(0, np.log(shares / shares.sum(axis=0)) + log_radius))
 
 
@@ -108,27 +115,49 @@ def _radius_table(psi: Generator, dim: int) -> tuple[Array, Array]:
     return level[np.isfinite(level)], log_t[np.isfinite(level)]
 
 
-def _alternates(plugin: Any, theta: float, dim: int) -> bool:
-    """Whether the generator's first `dim` derivatives alternate in sign, which is what makes it a copula."""
-    copula = plugin(theta=theta)
+def _searched_radius(psi: Generator, dim: int, levels: Array) -> Array:
+    """Each row has a law of its own, so no table serves."""
+
+    def gap(log_t: Array, rows: Array) -> Array:
+        return _radius_level(psi.on_rows(rows), dim, log_t) - levels[rows]
+
+    return solve_increasing(gap, np.nan_to_num(psi.log_inverse(special.log_expit(-levels))), 1e6, 1e-6)
+
+
+def _alternates(plugin: Any, values: Sequence[float], dim: int) -> bool:
+    psi = generator_of(plugin(**dict(zip(plugin.parameters, values, strict=True))))
+    generator = partial(psi.plain, psi.copula.generator)
     with np.errstate(all="ignore"):
-        t = copula.inverse(special.expit(np.linspace(-12, 14, 131)), theta)
+        t = psi.plain(psi.copula.inverse, special.expit(np.linspace(-12, 14, 131)))
         t = t[np.isfinite(t) & (t > 0)]
         for order in range(1, dim + 1):
-            term, step = taylor_term(lambda x: copula.generator(x, theta), t, order)
+            term, step = taylor_term(generator, t, order)
             # A Taylor series is exact to rounding at any step; a fitted polynomial has a floor of noise.
-            noise = 1e-12 * np.where(step == t, np.minimum(t, 1) ** order, 1e2) * copula.generator(t, theta)
+            noise = 1e-12 * np.where(step == t, np.minimum(t, 1) ** order, 1e2) * generator(t)
             if ((-1) ** order * term < -noise).any():
                 return False
     return True
 
 
 @cache
+def _check_ranges(plugin: Any, dim: int) -> None:
+    """The part in which several parameters give a copula need not be a box, so the whole of their ranges must."""
+    levels = np.array([-6, -2, 0.1, 1.5, 3] if len(plugin.parameters) < 4 else [-4, 0.1, 2])
+    for values in product(*(from_free(interval, levels).tolist() for interval in plugin.parameters.values())):
+        if not _alternates(plugin, values, dim):
+            where = ", ".join(f"{name} = {x:.3g}" for name, x in zip(plugin.parameters, values, strict=True))
+            raise MglmError(
+                f"The generator of {plugin.name} gives no copula in {dim} dimensions at {where}: its derivatives do "
+                "not alternate in sign. Narrow its parameters, or give their ranges by dimension in parameter_ranges."
+            )
+
+
+@cache
 def _valid_range(plugin: Any, dim: int) -> Interval:
     """The longest stretch of the declared range in which the generator gives a copula of this dimension."""
-    whole = plugin.theta_range
+    (whole,) = plugin.parameters.values()
     grid = from_free(whole, np.linspace(-7, 7, 42) if np.isfinite(whole.high) else np.linspace(-7, 4, 42)).tolist()
-    valid = np.array([False, *(_alternates(plugin, theta, dim) for theta in grid), False])
+    valid = np.array([False, *(_alternates(plugin, [theta], dim) for theta in grid), False])
     if valid[1:-1].all():
         return whole
     starts, stops = np.flatnonzero(np.diff(valid)).reshape(-1, 2).T
@@ -142,7 +171,7 @@ def _valid_range(plugin: Any, dim: int) -> Interval:
     def edge(good: float, bad: float) -> float:
         for _ in range(30):
             middle = (good + bad) / 2
-            good, bad = (middle, bad) if _alternates(plugin, middle, dim) else (good, middle)
+            good, bad = (middle, bad) if _alternates(plugin, [middle], dim) else (good, middle)
         return good
 
     low = whole.low if first == 0 else edge(grid[first], grid[first - 1])

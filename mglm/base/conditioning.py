@@ -17,6 +17,7 @@ TOLERANCE = 1e-8
 def conditional_cdf(copula: Any, log_u: Array, other: Bounds, which: int) -> Array:
     """log P(U ≤ u | the other side), where U is argument number `which`."""
     result, rows = log_u.copy(), np.flatnonzero((log_u > -np.inf) & (log_u < 0))
+    copula = copula.on_rows(rows)
     if other.all_points:
         result[rows] = np.fmin(copula.log_conditional_cdf(log_u[rows], other.upper[rows], which), 0.0)
     else:
@@ -28,7 +29,7 @@ def cdf_by_boxes(copula: Any, log_u: Array, other: Bounds, which: int) -> Array:
     def log_mass(lower: Array, upper: Array, rows: Any) -> Array:
         own = Bounds(lower, upper)
         pair = [other.take(rows), own] if which else [own, other.take(rows)]
-        return np.fmin(copula.log_likelihood(pair) + own.log_width, 0.0)
+        return np.fmin(copula.on_rows(rows).log_likelihood(pair) + own.log_width, 0.0)
 
     result = log_mass(np.full(log_u.size, -np.inf), log_u, slice(None))
     # Close to 1, the complement has the digits.
@@ -42,7 +43,7 @@ def conditional_quantile(copula: Any, log_p: Array, other: Bounds, which: int) -
     middle = other.upper if other.all_points else log_add(other.lower, other.upper) - np.log(2)
     result = copula.log_conditional_quantile(log_p, middle, which)
     if (wide := np.flatnonzero(~other.is_point)).size:
-        result[wide] = searched_quantile(copula, log_p[wide], other.take(wide), which, result[wide])
+        result[wide] = searched_quantile(copula.on_rows(wide), log_p[wide], other.take(wide), which, result[wide])
     return result
 
 
@@ -51,7 +52,8 @@ def searched_quantile(copula: Any, log_p: Array, other: Bounds, which: int, star
     wanted = _logit(log_p)
 
     def gap(z: Array, rows: Array) -> Array:
-        return _logit(conditional_cdf(copula, special.log_expit(z), other.take(rows), which)) - wanted[rows]
+        found = conditional_cdf(copula.on_rows(rows), special.log_expit(z), other.take(rows), which)
+        return _logit(found) - wanted[rows]
 
     return special.log_expit(solve_increasing(gap, _logit(start), 40.0, TOLERANCE))
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -10,14 +10,18 @@ from mglm.base.bounds import Bounds, Box, all_points, uniform_scale
 from mglm.base.boxes.from_cdf import box_loglik
 from mglm.base.conditioning import cdf_by_boxes, searched_quantile
 from mglm.base.interval import Interval, from_free
-from mglm.base.plugin import Parametric
+from mglm.base.plugin import Parametric, RowValues
 from mglm.data.progress import watched
 from mglm.errors import MglmError, check_count
 from mglm.numerics import Array
 
+C = TypeVar("C", bound="Copula")
+
 
 class Copula(Parametric, ABC):
     """A copula. Write `logpdf`, `cdf` and `sample`, which find each parameter as an attribute, such as `self.theta`.
+
+    Under a formula for the dependence, that attribute is an array: a value for each row of `u`, or for each draw.
 
     Attributes:
         name: What users call it.
@@ -80,7 +84,7 @@ class Copula(Parametric, ABC):
         """Each row's log of the mass on its box over the box's widths, differentiated along sides that are points."""
         if all_points(sides):
             return self.logpdf(np.stack([side.on(uniform_scale) for side in sides], axis=1))
-        return box_loglik(self.cdf, self.logpdf, sides)
+        return box_loglik(self, sides)
 
     def log_likelihood_derivatives(self, sides: Box, name: str) -> tuple[Array, Array, Array] | None:
         """`log_likelihood` and its first two derivatives by one parameter, or None to have them by differences."""
@@ -93,6 +97,21 @@ class Copula(Parametric, ABC):
     def log_conditional_quantile(self, log_p: Array, log_given: Array, which: int) -> Array:
         """The inverse of `log_conditional_cdf`. The default is a search."""
         return searched_quantile(self, log_p, Bounds(log_given), which, log_p)
+
+    def on_rows(self, rows: Any) -> Self:
+        """The copula for some of the rows, which is itself unless a parameter has a value for each row."""
+        varying = row_parameters(self)
+        return replaced(self, {name: values[rows] for name, values in varying.items()}) if varying else self
+
+
+def row_parameters(copula: Copula) -> dict[str, Array]:
+    return {name: value for name, value in copula._fixed.items() if isinstance(value, np.ndarray) and value.ndim == 1}
+
+
+def replaced(copula: C, values: Mapping[str, Any]) -> C:
+    """Built anew, since a plugin's constructor may work something out from its parameters."""
+    given = {**copula._fixed, **values}
+    return type(copula)(**{name: x.view(RowValues) if np.ndim(x) == 1 else x for name, x in given.items()})
 
 
 class BoxCopula(Copula):
@@ -130,6 +149,8 @@ def columns(copula: Copula, u: Any) -> Array:
 
 
 def check_dim(copula: Copula, dim: int) -> None:
+    if dim > 2 and (rotation := getattr(copula, "rotation", 0)) in (90, 270):
+        raise MglmError(f"rotation={rotation} is for two responses, not {dim}. Use rotation=180, or a 'vine'.")
     # Independence, which has no parameters, also stands for a model of one response.
     if (dim < 2 and copula.parameters) or dim > (copula.max_dim or dim):
         joins = "at least 2" if dim < 2 else f"at most {copula.max_dim}"

@@ -13,6 +13,10 @@ from mglm.errors import MglmError, suggestion
 hookimpl = pluggy.HookimplMarker("mglm")
 
 
+class RowValues(np.ndarray):
+    """A parameter's value for each row, already checked. A constructor takes no other array."""
+
+
 def literal(value: Any) -> str:
     """A value as it is written inside a plugin's name."""
     if isinstance(value, np.ndarray | np.generic):
@@ -62,6 +66,8 @@ class Parametric(Plugin):
         if name not in self.parameters:
             choices = suggestion(name, self.parameters) if self.parameters else "It has none."
             raise MglmError(f"{self.name} has no parameter {name!r}. {choices}")
+        if isinstance(value, RowValues):
+            return np.asarray(value)
         interval = self.parameters[name]
         if isinstance(value, bool) or not isinstance(value, Real) or not interval.contains(value):
             raise MglmError(f"The {name} of {self.name} must be a number in {interval}, not {value!r}.")

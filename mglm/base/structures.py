@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mglm.base.copula import BoxCopula, Copula
+from mglm.base.copula import BoxCopula, Copula, row_parameters
 from mglm.base.interval import Interval
+from mglm.base.plugin import RowValues
 from mglm.errors import MglmError
 from mglm.numerics import Array
 
@@ -24,16 +25,19 @@ class Composite(BoxCopula):
     @abstractmethod
     def labels(self, names: Sequence[str]) -> list[str]: ...
 
+    def on_rows(self, rows: Any) -> Any:
+        return self.with_parts([part.on_rows(rows) for part in self.parts]) if row_parameters(self) else self
+
 
 class Correlated(BoxCopula):
-    """Its first parameter, `rho`, is one correlation for all pairs, or a matrix."""
+    """Its first parameter, `rho`, is one correlation for all pairs, perhaps for each row, or a matrix."""
 
     # Set on a fit by pairs, so that a block which happens to hold only points solves the same equations.
     pairwise = False
 
     def __init__(self, *args: Any, **fixed: Any) -> None:
         rho = args[0] if args else fixed.get("rho")
-        if isinstance(rho, str) or not hasattr(rho, "__len__"):
+        if isinstance(rho, str | RowValues) or not hasattr(rho, "__len__"):
             super().__init__(*args, **fixed)
             return
         # A stand-in keeps the matrix's place among the arguments.
@@ -50,7 +54,7 @@ class Correlated(BoxCopula):
     def parameter_ranges(self, dim: int) -> Mapping[str, Interval]:
         if np.ndim(self._fixed.get("rho", 0)) == 2 and len(self.rho) != dim:
             raise MglmError(f"rho is a matrix for {len(self.rho)} responses, but there are {dim}. Give it {dim} rows.")
-        if "rho" in self._fixed and dim > 2:
+        if "rho" in self._fixed and dim > 2 and np.ndim(self.rho) != 1:
             _checked_matrix(self.matrix(dim))
         return self.parameters
 

@@ -39,7 +39,7 @@ class Clayton(Frailty):
 
     def log_generator_derivative(self, order: int, log_t: Array, theta: Any) -> Array:
         shape = 1 / theta
-        return np.log(shape + np.arange(order)).sum() - (shape + order) * softplus(log_t)
+        return sum(np.log(shape + k) for k in range(order)) - (shape + order) * softplus(log_t)
 
     def log_likelihood(self, sides: Box) -> Array:
         if (logs := tame_logs(self.theta, sides)) is None:
@@ -47,7 +47,7 @@ class Clayton(Frailty):
         theta, dim = self.theta, len(sides)
         total = reduce(np.add, (np.exp(log_u * -theta) for log_u in logs)) - (dim - 1)
         return (
-            np.log1p(theta * np.arange(dim)).sum()
+            sum(np.log1p(theta * k) for k in range(1, dim))
             - (1 + theta) * reduce(np.add, logs)
             - (dim + 1 / theta) * np.log(total)
         )
@@ -63,7 +63,7 @@ class Clayton(Frailty):
 
 def tame_logs(theta: Any, sides: Box, single: bool = False) -> list[Array] | None:
     """log u, if u^−θ − 1 can neither overflow nor cancel, and so needs no logs itself."""
-    if not all_points(sides) or theta < 0.01:
+    if not all_points(sides) or np.any(theta < 0.01):
         return None
     logs = [side.on(log_scale, single) for side in sides]
-    return logs if theta * min(float(log_u.min(initial=0)) for log_u in logs) > -600 else None
+    return logs if np.max(theta, initial=0) * min(float(log_u.min(initial=0)) for log_u in logs) > -600 else None

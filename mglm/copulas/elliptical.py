@@ -1,17 +1,21 @@
 """The Gaussian and Student copulas."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from mglm.base.bounds import Bounds, Box, all_points, normal_scale, patterns
-from mglm.base.copula import columns, mass_below, sampler
+from mglm.base.copula import columns, mass_below, replaced, sampler
 from mglm.base.interval import POSITIVE, Interval
 from mglm.base.structures import Correlated
+from mglm.copulas import exchangeable
+from mglm.errors import MglmError
 from mglm.numerics import Array, elliptic
 from mglm.numerics.rectangles import log_rectangle, normal_plane_slopes
+from mglm.numerics.special import of_rows
 
 _CORRELATION = Interval(-1, 1)
 
@@ -32,13 +36,27 @@ class Elliptical(Correlated):
 
     def log_likelihood(self, sides: Box, points: Any = 256) -> Array:
         """`points` are each row's quasi-random points, for boxes with more than two intervals."""
-        law, matrix, upper = self.law(), self.matrix(len(sides)), self.quantiles(sides)
+        if np.ndim(self.rho) != 1:
+            return self._of_boxes(sides, points, _density, _box, self.matrix(len(sides)))
+        valid = exchangeable.is_definite(self.rho, len(sides))
+        found = self._of_boxes(sides, points, exchangeable.density, exchangeable.box, self.rho * valid)
+        return np.where(valid, found, -np.inf)
+
+    def _of_boxes(
+        self, sides: Box, points: Any, density: Callable[..., Any], box: Callable[..., Any], rho: Array
+    ) -> Array:
+        """`rho` is a matrix or a number for each row, and the two functions are those that take it."""
+        law, upper = self.law(), self.quantiles(sides)
         if all_points(sides):
-            return _density(law, upper, matrix)[0]
+            return density(law, upper, rho)[0]
         lower, points = self.quantiles(sides, lower=True), np.broadcast_to(points, sides[0].size)
         result = -sum(side.log_width for side in sides) + np.zeros(sides[0].size)
         for kinds, rows in sides[0].remember(("elliptical", *sides[1:]), lambda: _kinds(sides)):
-            result[rows] += _box(law, matrix, kinds, lower[:, rows], upper[:, rows], points[rows])
+            # The points, and then the intervals from the thinnest.
+            order, known = np.argsort(kinds, kind="stable")[: (kinds < 4).sum()], (kinds == 0).sum()
+            low, high = (bounds[np.ix_(order, rows)] for bounds in (lower, upper))
+            own = rho[rows] if rho.ndim == 1 else rho[np.ix_(order, order)]
+            result[rows] += box(law, own, high[:known], low[known:], high[known:], points[rows])
         return result
 
     def cdf(self, u: Array) -> Array:
@@ -64,7 +82,15 @@ class Elliptical(Correlated):
         return self.law().log_cdf(centre + scale * other.of_score(normal_scale(log_p)))
 
     def _normals(self, rng: np.random.Generator, n: int, dim: int) -> Array:
-        z, root = rng.standard_normal((dim, n)), np.linalg.cholesky(self.matrix(dim))
+        z = rng.standard_normal((dim, n))
+        if np.ndim(self.rho) == 1:
+            if not exchangeable.is_definite(self.rho, dim).all():
+                raise MglmError(
+                    f"Some rows have a rho of {self.rho.min():.3g}, but {dim} responses cannot all have a correlation "
+                    f"below {-1 / (dim - 1):.3g}. Leave out those rows, or fit a simpler formula for the dependence."
+                )
+            return exchangeable.correlated(z, self.rho)
+        root = np.linalg.cholesky(self.matrix(dim))
         # Row by row, since a threaded matrix product could round differently from one run to the next.
         for i in range(dim - 1, 0, -1):
             z[i] = np.einsum("i,ij->j", root[i, : i + 1], z[: i + 1])
@@ -93,8 +119,9 @@ class Gaussian(Elliptical):
         first, second = normal_plane_slopes(self.quantiles(sides, lower=True), self.quantiles(sides), rho) / mass
         second -= first * first
         if (odd := np.flatnonzero(sides[0].is_point | sides[1].is_point | ~(mass > 1e-12) | ~np.isfinite(second))).size:
-            h, few = 1e-3 * (1 - abs(rho)), [side.take(odd) for side in sides]
-            behind, ahead = (type(self)(rho + step).log_likelihood(few) for step in (-h, h))
+            rho, few = of_rows(rho, odd), [side.take(odd) for side in sides]
+            h = 1e-3 * (1 - abs(rho))
+            behind, ahead = (replaced(self, {"rho": rho + step}).log_likelihood(few) for step in (-h, h))
             first[odd], second[odd] = (ahead - behind) / (2 * h), (ahead - 2 * value[odd] + behind) / h**2
         return value, first, second
 
@@ -148,21 +175,15 @@ def _kinds(sides: Box) -> list[tuple[Array, Array]]:
     return list(patterns(np.array([kind(side) for side in sides])))
 
 
-def _box(law: elliptic.Normal, matrix: Array, kinds: Array, lower: Array, upper: Array, points: Array) -> Any:
-    """The density of the points, times the conditional probability of the intervals, thinnest first."""
-    known, order = np.flatnonzero(kinds == 0), np.argsort(kinds, kind="stable")
-    wide = order[known.size : (kinds < 4).sum()]
+def _box(law: elliptic.Normal, matrix: Array, known: Array, low: Array, high: Array, points: Array) -> Any:
+    """The density of the quantiles that are `known`, times the conditional probability of the intervals."""
     value: Any = 0.0
-    low, high, spread = lower[wide], upper[wide], matrix[np.ix_(wide, wide)]
-    if known.size:
-        value, q = _density(law, upper[known], matrix[np.ix_(known, known)])
-        slopes = np.linalg.solve(matrix[np.ix_(known, known)], matrix[np.ix_(known, wide)]).T
-        law, scale = law.given(q, known.size)
-        spread = spread - slopes @ matrix[np.ix_(known, wide)]
-        deviations, centre = np.sqrt(np.diag(spread))[:, None], slopes @ upper[known]
-        low, high, spread = (
-            (low - centre) / (deviations * scale),
-            (high - centre) / (deviations * scale),
-            spread / deviations / deviations.T,
-        )
-    return value + log_rectangle(law, low, high, spread, points) if wide.size else value
+    if count := len(known):
+        value, q = _density(law, known, matrix[:count, :count])
+        law, scale = law.given(q, count)
+        slopes = np.linalg.solve(matrix[:count, :count], matrix[:count, count:]).T
+        spread = matrix[count:, count:] - slopes @ matrix[:count, count:]
+        deviations, centre = np.sqrt(np.diag(spread))[:, None], slopes @ known
+        low, high = ((bound - centre) / (deviations * scale) for bound in (low, high))
+        matrix = spread / deviations / deviations.T
+    return value + log_rectangle(law, low, high, matrix, points) if len(low) else value

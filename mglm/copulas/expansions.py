@@ -43,18 +43,19 @@ def _clayton(theta: Any, sides: Box, total: Totals) -> Terms | None:
     """With S = Σ u^−θ − (d − 1), whose derivatives over S are `first` and `second`."""
     if (logs := tame_logs(theta, sides, total.single and theta > 0.3)) is None:
         return None
-    k = np.arange(len(sides))
+    dim = len(sides)
     s, first, second = weighted_powers(logs, -theta)
-    s -= k.size - 1
+    s -= dim - 1
     first /= s
     second /= s
     second -= first * first
     log_s, log_u, slope = total.of_logs(s), sum(map(total.of, logs)), -total.of(first)
-    power, rates = k.size + 1 / theta, k / (1 + theta * k)
+    power, rates = dim + 1 / theta, [k / (1 + theta * k) for k in range(1, dim)]
+    constant, squares = sum(np.log1p(theta * k) for k in range(1, dim)), sum(rate * rate for rate in rates)
     return (
-        total.rows * np.log1p(theta * k).sum() - (1 + theta) * log_u - power * log_s,
-        total.rows * rates.sum() - log_u + log_s / theta**2 - power * slope,
-        -total.rows * rates @ rates - 2 * log_s / theta**3 + 2 * slope / theta**2 - power * total.of(second),
+        total.rows * constant - (1 + theta) * log_u - power * log_s,
+        total.rows * sum(rates) - log_u + log_s / theta**2 - power * slope,
+        -total.rows * squares - 2 * log_s / theta**3 + 2 * slope / theta**2 - power * total.of(second),
     )
 
 
@@ -63,7 +64,7 @@ def _gumbel(theta: Any, sides: Box, total: Totals) -> Terms | None:
 
     With x = log(−log u), t = Σ exp θx and y = t^(1/θ); `slope` and `bend` are derivatives of log y.
     """
-    if len(sides) > 2 or not all_points(sides) or theta > 25:
+    if len(sides) > 2 or not all_points(sides) or np.any(theta > 25):
         return None
     x = [side.on(loglog_scale, total.single) for side in sides]
     t, first, second = weighted_powers(x, theta)
@@ -89,10 +90,10 @@ def _gumbel(theta: Any, sides: Box, total: Totals) -> Terms | None:
 
 def _frank(theta: Any, sides: Box, total: Totals) -> Terms | None:
     """For a pair, whose density is θ(1 − e^−θ)·pq/D² with p = e^−θu, q = e^−θv and D = p + q − pq − e^−θ."""
-    if len(sides) > 2 or not all_points(sides) or not 0.02 < abs(theta) < 300:
+    if len(sides) > 2 or not all_points(sides) or not np.all((abs(theta) > 0.02) & (abs(theta) < 300)):
         return None
     u, v = (side.on(uniform_scale, total.single and 1 < abs(theta) < 40) for side in sides)
-    p, q, both, floor = np.exp(u * -theta), np.exp(v * -theta), u + v, float(np.exp(-theta))
+    p, q, both, floor = np.exp(u * -theta), np.exp(v * -theta), u + v, np.exp(-theta).astype(u.dtype)
     corner = p * q
     d = p + q - corner - floor
     p, q, corner = np.multiply(p, u, out=p), np.multiply(q, v, out=q), np.multiply(corner, both, out=corner)
@@ -100,7 +101,7 @@ def _frank(theta: Any, sides: Box, total: Totals) -> Terms | None:
     second = (p * u + q * v - corner * both - floor) / d
     odds, sums = 1 / np.expm1(theta), total.of(both)
     return (
-        total.rows * np.log(-theta * np.expm1(-theta)) - theta * sums - 2 * total.of_logs(d if theta > 0 else -d),
+        total.rows * np.log(-theta * np.expm1(-theta)) - theta * sums - 2 * total.of_logs(np.abs(d, out=d)),
         total.rows * (1 / theta + odds) - sums - 2 * total.of(first),
         -total.rows * (theta**-2 + odds * (1 + odds)) - 2 * total.of(second - first * first),
     )

@@ -14,6 +14,9 @@ from mglm.copulas.frailty import Frailty
 from mglm.numerics import Array
 from mglm.numerics.special import log_abs_expm1, log_add, log_chance, log_hazard, softplus
 
+# A θ nearer to zero than this is independence, at which the formulas are 0/0.
+_TINY = 1e-12
+
 
 class Frank(Frailty):
     """No tail dependence, with generator −log(1 − (1 − e^−θ)e^−t)/θ. For a pair, θ may be negative."""
@@ -22,10 +25,12 @@ class Frank(Frailty):
     theta_range = REAL
 
     def generator(self, t: Array, theta: Any) -> Array:
-        return -np.log1p(np.expm1(-theta) * np.exp(-t)) / theta if theta else np.exp(-t)
+        theta = _off_zero(theta)
+        return -np.log1p(np.expm1(-theta) * np.exp(-t)) / theta
 
     def inverse(self, u: Array, theta: Any) -> Array:
-        return -np.log(np.expm1(-theta * u) / np.expm1(-theta) if theta else u)
+        theta = _off_zero(theta)
+        return -np.log(np.expm1(-theta * u) / np.expm1(-theta))
 
     def start_from_tau(self, tau: float) -> dict[str, float]:
         return {"theta": 9 * tau / (1 - tau * tau) ** 0.75}
@@ -40,40 +45,45 @@ class Frank(Frailty):
         return {"theta": REAL if dim == 2 else NON_NEGATIVE}
 
     def log_likelihood(self, sides: Box) -> Array:
-        size = abs(self.theta)
-        if size <= 1e-12:
+        size = np.abs(self.theta).max(initial=0)
+        if size <= _TINY:
             return np.zeros(sides[0].size)
         # Beyond these sizes, the formulas lose too many digits outside logs.
         if not all_points(sides):
             return (box_loglik if size < 8 else in_logs)(generator_of(self), sides)
-        return _log_density(self.theta, sides) if size <= 15 and len(sides) <= 20 else super().log_likelihood(sides)
+        if size > 15 or len(sides) > 20:
+            return super().log_likelihood(sides)
+        return _log_density(_off_zero(self.theta), sides)
 
     def log_inverse_generator(self, log_u: Array, theta: Any) -> Array:
         """ψ⁻¹ = −log r. Near u = 1 it comes from 1 − r, which has a form of its own that does not cancel."""
-        u = np.exp(log_u)
+        u, theta = np.exp(log_u), _off_zero(theta)
         log_r = log_abs_expm1(-theta * u) - log_abs_expm1(-theta)
         log_rest = log_abs_expm1(theta * np.expm1(log_u)) - theta * u - log_abs_expm1(-theta)
         return np.where(log_r < -0.7, np.log(-log_r), log_hazard(np.minimum(log_rest, 0)))
 
     def log_generator_derivative(self, order: int, log_t: Array, theta: Any) -> Array:
         """|ψ⁽ᵏ⁾| = Li₁₋ₖ(z)/θ, with z = (1 − e^−θ)e^−t."""
-        t = np.exp(log_t)
+        t, theta = np.exp(log_t), _off_zero(theta)
         log_z = log_abs_expm1(-theta) - t
-        if theta < 0:
+        if np.all(theta < 0):
             log_rest = softplus(log_z)
         else:
             log_rest = np.where(log_z < -0.7, np.log1p(-np.exp(log_z)), log_add(log_chance(log_t), -theta - t))
+            log_rest = np.where(theta < 0, softplus(log_z), log_rest) if np.any(theta < 0) else log_rest
         if not order:
             return np.where(log_z < -40, log_z, np.log(np.abs(log_rest))) - np.log(abs(theta))
         eulerian = np.log(np.polyval(_eulerian(order - 1), np.exp(log_z))) if order > 2 else 0.0
         return log_z + eulerian - order * log_rest - np.log(abs(theta))
 
     def log_conditional_quantile(self, log_p: Array, log_given: Array, which: int) -> Array:
-        return super().log_conditional_quantile(log_p, log_given, which) if abs(self.theta) > 1e-12 else log_p.copy()
+        if np.all(abs(self.theta) <= _TINY):
+            return log_p.copy()
+        return super().log_conditional_quantile(log_p, log_given, which)
 
     @sampler
     def sample(self, n: int, dim: int, rng: np.random.Generator) -> Array:
-        if abs(self.theta) < 1e-12:
+        if np.all(abs(self.theta) < _TINY):
             return rng.random((dim, n))
         log_t = np.log(rng.standard_exponential((dim, n))) - self.log_frailty(rng, n)
         u = np.exp(self.log_generator_derivative(0, log_t, abs(self.theta)))
@@ -82,7 +92,13 @@ class Frank(Frailty):
 
     def log_frailty(self, rng: np.random.Generator, n: int) -> Array:
         """A logarithmic variable, as a geometric one with a random chance (Kemp, 1981)."""
-        return log_geometric(rng, -abs(self.theta) * rng.random(n))
+        return log_geometric(rng, -abs(_off_zero(self.theta)) * rng.random(n))
+
+
+def _off_zero(theta: Any) -> Any:
+    if isinstance(theta, np.ndarray):
+        return np.where(abs(theta) < _TINY, _TINY, theta)
+    return theta if abs(theta) >= _TINY else _TINY
 
 
 def _log_density(theta: Any, sides: Box) -> Array:
@@ -92,7 +108,7 @@ def _log_density(theta: Any, sides: Box) -> Array:
     for side in sides:
         scaled = side.on(uniform_scale) * -theta
         rest += scaled
-        z *= np.expm1(scaled) if abs(theta) < 0.1 else np.exp(scaled) - 1
+        z *= np.expm1(scaled) if np.any(abs(theta) < 0.1) else np.exp(scaled) - 1
     if dim > 2:
         rest += np.log(np.polyval(_eulerian(dim - 1), z))
     np.log(np.subtract(1, z, out=z), out=z)

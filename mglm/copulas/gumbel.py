@@ -1,5 +1,6 @@
 """The Gumbel copula."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,7 @@ class Gumbel(Frailty):
             return super().log_likelihood(sides)
         np.log(t, out=t)
         y = np.exp(t * (1 / theta))
-        *lower, top = _coefficients(theta, dim)[1:] * theta**dim
+        *lower, top = (a * theta**dim for a in _coefficients(theta, dim)[1:])
         polynomial = np.full(y.size, top)
         for coefficient in reversed(lower):
             polynomial *= y
@@ -70,16 +71,17 @@ class Gumbel(Frailty):
     def log_frailty(self, rng: np.random.Generator, n: int) -> Array:
         """A positive stable variable, by Kanter's representation."""
         theta, alpha = self.theta, 1 / self.theta
-        if theta == 1:
+        if np.all(theta == 1):
             return np.zeros(n)
         angle = np.pi * (1 - rng.random(n))
         tail = np.log(np.sin((1 - alpha) * angle) / rng.standard_exponential(n))
-        return np.log(np.sin(alpha * angle)) - theta * np.log(np.sin(angle)) + (theta - 1) * tail
+        log_stable = np.log(np.sin(alpha * angle)) - theta * np.log(np.sin(angle)) + (theta - 1) * tail
+        return np.where(theta == 1, 0.0, log_stable)
 
 
-def _coefficients(theta: Any, order: int) -> Array:
+def _coefficients(theta: Any, order: int) -> list[Any]:
     """|ψ⁽ᵏ⁾| = ψ·t⁻ᵏ·Σ aⱼyʲ with y = t^(1/θ). No term of this recursion is negative, so nothing cancels."""
-    alpha, a = 1 / theta, np.ones(1)
+    alpha, a = 1 / theta, [1.0]
     for k in range(order):
-        a = np.append(0, alpha * a) + np.append((k - alpha * np.arange(k + 1)) * a, 0)
+        a = [alpha * below + (k - alpha * j) * own for j, (below, own) in enumerate(pairwise([0.0, *a, 0.0]))]
     return a

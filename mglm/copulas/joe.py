@@ -1,5 +1,6 @@
 """The Joe copula."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -37,16 +38,15 @@ class Joe(Frailty):
         alpha, log_w = 1 / theta, log_chance(log_t)
         if not order:
             return log1mexp(alpha * log_w)
-        b = np.array([0.0, alpha])
-        for k in range(1, order):
-            j = np.arange(k + 1)
-            b = np.append(j * b, 0) + np.append(0, (j - alpha) * b)
+        b = [0.0, alpha]
+        for _ in range(1, order):
+            b = [j * own + (j - 1 - alpha) * below for j, (below, own) in enumerate(pairwise([0.0, *b, 0.0]))]
         return alpha * log_w + log_polynomial(b, -np.exp(log_t) - log_w)
 
     def log_frailty(self, rng: np.random.Generator, n: int) -> Array:
         """A Sibuya variable: a geometric one whose chance is Beta(1/θ, 1 − 1/θ)."""
-        if self.theta == 1:
+        if np.all(self.theta == 1):
             return np.zeros(n)
         shapes = (1 / self.theta, 1 - 1 / self.theta)
         a, b = (np.log(rng.standard_gamma(1 + shape, n)) - rng.standard_exponential(n) / shape for shape in shapes)
-        return log_geometric(rng, -softplus(b - a))
+        return np.where(self.theta == 1, 0.0, log_geometric(rng, -softplus(b - a)))

@@ -27,10 +27,13 @@ class Rotated(Composite):
 
     def __init__(self, inner: Copula, rotation: int) -> None:
         self.parts, self.rotation, self.name, self._fixed = (inner,), rotation, inner.name, inner._fixed
+        self.parameters = inner.parameters  # type: ignore[misc]
+        self.max_dim = inner.max_dim if rotation == 180 else 2
         self._arguments = (inner._arguments[0], {**inner._arguments[1], "rotation": rotation})
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name == "parts" or name not in self.parts[0].parameters:
+        # The inner copula's own methods know nothing of the rotation, so only its data pass.
+        if name.startswith("_") or name == "parts" or callable(getattr(self.parts[0], name)):
             raise AttributeError(f"a rotated copula has no attribute {name!r}")
         return getattr(self.parts[0], name)
 
@@ -53,10 +56,8 @@ class Rotated(Composite):
         return (upper, lower) if self.rotation == 180 else super().tail_dependence()
 
     def parameter_ranges(self, dim: int) -> Mapping[str, Interval]:
-        if dim > 2 and self.rotation != 180:
-            raise MglmError(f"rotation={self.rotation} is for two responses, not {dim}. Use rotation=180, or a 'vine'.")
         check_dim(self.parts[0], dim)
-        return self.parameters
+        return self.parts[0].parameter_ranges(dim)
 
     def start_from_tau(self, tau: float) -> Mapping[str, float]:
         return self.parts[0].start_from_tau(tau if self.rotation == 180 else -tau)

@@ -1,10 +1,12 @@
 """The Tawn (1988) copula: C = exp −ℓ(x, y), with x = −log u and y = −log v."""
 
+from typing import Any
+
 import numpy as np
 
 from mglm.base.bounds import Box
 from mglm.base.boxes.from_cdf import box_loglik
-from mglm.base.copula import BoxCopula, sampler, uniforms
+from mglm.base.copula import BoxCopula, columns, replaced, sampler, uniforms
 from mglm.base.interval import Interval
 from mglm.copulas.gumbel import Gumbel
 from mglm.numerics import Array
@@ -24,8 +26,8 @@ class Tawn(BoxCopula):
         return self.psi1, self.psi2
 
     @property
-    def _is_independence(self) -> bool:
-        return self.theta == 1 or not all(self._psi)
+    def _is_independence(self) -> Any:
+        return (self.theta == 1) | (self.psi1 == 0) | (self.psi2 == 0)
 
     def _terms(self, x: Array, y: Array, which: int) -> tuple[Array, Array, Array]:
         """With x as argument number `which`: ℓ − x, log ∂ℓ/∂x, and the log of x's share of the sum of powers."""
@@ -41,39 +43,38 @@ class Tawn(BoxCopula):
         x, y = -log_u, -log_v
         (rest, by_x, share_x), (_, by_y, share_y) = self._terms(x, y, 0), self._terms(y, x, 1)
         mixed = np.log((self.theta - 1) * self.psi1 / y) + share_x * (1 - 1 / self.theta) + share_y
-        return y - rest + log_add(by_x + by_y, mixed)
+        return np.where(self._is_independence, 0.0, y - rest + log_add(by_x + by_y, mixed))
 
     def log_conditional_cdf(self, log_u: Array, log_given: Array, which: int) -> Array:
-        if self._is_independence:
-            return log_u
         rest, slope, _ = self._terms(-log_given, -log_u, 1 - which)
-        return np.where(log_u == -np.inf, -np.inf, slope - rest)
+        return np.where((log_u == -np.inf) | self._is_independence, log_u, slope - rest)
 
     def log_likelihood(self, sides: Box) -> Array:
-        if self._is_independence:
+        if np.all(self._is_independence):
             return np.zeros(sides[0].size)
         first, second = sides
         result = np.empty(first.size)
         rows = np.flatnonzero(first.is_point & second.is_point)
-        result[rows] = self._density(first.upper[rows], second.upper[rows])
+        result[rows] = self.on_rows(rows)._density(first.upper[rows], second.upper[rows])
         for which, (side, other) in enumerate((sides, sides[::-1])):
             rows = np.flatnonzero(other.is_point & ~side.is_point)
-            high, low = (
-                self.log_conditional_cdf(bound[rows], other.upper[rows], which) for bound in (side.upper, side.lower)
-            )
+            given = self.on_rows(rows).log_conditional_cdf
+            high, low = (given(bound[rows], other.upper[rows], which) for bound in (side.upper, side.lower))
             result[rows] = log_subtract(high, low) - side.log_width[rows]
         rows = np.flatnonzero(~first.is_point & ~second.is_point)
-        result[rows] = box_loglik(self._cdf, lambda u: self._density(*np.log(u.T)), [side.take(rows) for side in sides])
+        result[rows] = box_loglik(self.on_rows(rows), [side.take(rows) for side in sides])
         return result
 
-    def _cdf(self, u: Array) -> Array:
-        x, y = np.maximum(-np.log(u.T), 1e-300)
-        return np.exp(-x - self._terms(x, y, 0)[0])
+    def cdf(self, u: Array) -> Array:
+        with np.errstate(all="ignore"):
+            x, y = np.clip(-np.log(columns(self, u)), 1e-300, 1e4)
+            return np.exp(-x - np.where(self._is_independence, y, self._terms(x, y, 0)[0]))
 
     @sampler
     def sample(self, n: int, dim: int, rng: np.random.Generator) -> Array:
         """Khoudraji's (1995) device: the larger of a Gumbel pair and an independent one, each raised to a power."""
-        psi, tied = np.array(self._psi)[:, None], uniforms(Gumbel(theta=self.theta), rng, n, 2)
+        psi = np.array([np.broadcast_to(own, n) for own in self._psi])
+        tied = uniforms(replaced(Gumbel(), {"theta": self.theta}), rng, n, 2)
         return np.exp(np.fmax(np.log(tied) / psi, -rng.standard_exponential((2, n)) / (1 - psi)))
 
     def kendall_tau(self) -> float:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mglm.base.bounds import Atoms, Box
-from mglm.base.copula import Copula
+from mglm.base.copula import Copula, row_parameters
 from mglm.copulas.elliptical import Elliptical
 from mglm.copulas.independence import Independence
 from mglm.copulas.rotation import Rotated
@@ -18,8 +18,11 @@ from mglm.numerics import Array
 
 
 def structure_of(copula: Copula) -> Plain:
-    """A matrix's shortcuts stand for the elliptical likelihood, so a subclass that has its own is a plain copula."""
-    if type(copula).log_likelihood is Elliptical.log_likelihood:
+    """A matrix's shortcuts stand for the elliptical likelihood, so a subclass that has its own is a plain copula.
+
+    So is one with a correlation for each row.
+    """
+    if type(copula).log_likelihood is Elliptical.log_likelihood and not row_parameters(copula):
         return Matrix(copula, structure_of)
     kind = Rotation if isinstance(copula, Rotated) else Trees if isinstance(copula, Vine) else Plain
     return kind(copula, structure_of)

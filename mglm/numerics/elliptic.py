@@ -43,31 +43,38 @@ class Normal:
         """asinh of a point so far to one side of x that nothing beyond it matters."""
         return np.arcsinh(x + 9 * sign)
 
-    def corner_slopes(self, h: Array, k: Array, rho: float) -> tuple[Array, Array]:
+    def corner_slopes(self, h: Array, k: Array, rho: Any) -> tuple[Array, Array]:
         """The first two derivatives of `corner` by ρ. The first is the density (Plackett, 1954)."""
         room, both = 1 - rho * rho, h * k
         q = (h * h + k * k - 2 * rho * both) / room
         density = np.exp(-q / 2) / (2 * np.pi * np.sqrt(room))
         return density, density * (rho + both - rho * q) / room
 
-    def corner(self, h: Array, k: Array, rho: float) -> tuple[Array, Array]:
-        """P(X ≤ h, Y ≤ k), and the size of the terms that it was added up from."""
+    def corner(self, h: Array, k: Array, rho: Any) -> tuple[Array, Array]:
+        """P(X ≤ h, Y ≤ k), and the size of the terms that it was added up from. ρ may differ by element."""
+        strong, most = np.abs(rho) > 0.925, np.abs(rho).max()
+        if strong.any() and not strong.all():
+            both = np.empty((2, h.size))
+            for rows in (strong, ~strong):
+                both[:, rows] = self.corner(h[rows], k[rows], rho[rows])
+            return both[0], both[1]
         first, second = special.ndtr(h), special.ndtr(k)
-        if abs(rho) > 0.925:
+        if strong.all():
             return _by_owens_t(h, k, rho, first, second), 1e-3 * np.maximum(first, second)
         # Plackett's identity, integrated over the angle asin ρ (Drezner and Wesolowsky, 1990).
-        nodes, weights = gauss_legendre(8 if abs(rho) < 0.3 else 14 if abs(rho) < 0.75 else 24)
+        nodes, weights = gauss_legendre(8 if most < 0.3 else 14 if most < 0.75 else 24)
         angle, both, squares = np.arcsin(rho), h * k, (h * h + k * k) / 2
         total = np.zeros(h.size)
-        for r, weight in zip(np.sin(angle * nodes), weights * angle / (2 * np.pi), strict=True):
+        for node, weight in zip(nodes, weights, strict=True):
+            r = np.sin(angle * node)
             term = both * r
             term -= squares
             term *= 1 / (1 - r * r)
-            total += np.multiply(np.exp(term, out=term), weight, out=term)
+            total += np.multiply(np.exp(term, out=term), weight * angle / (2 * np.pi), out=term)
         return first * second + total, first * second + np.abs(total)
 
 
-def _by_owens_t(h: Array, k: Array, rho: float, first: Array, second: Array) -> Array:
+def _by_owens_t(h: Array, k: Array, rho: Any, first: Array, second: Array) -> Array:
     h, k = np.where(h == 0, 1e-100, h), np.where(k == 0, 1e-100, k)
     root = np.sqrt(1 - rho * rho)
     wedges = special.owens_t(h, (k / h - rho) / root) + special.owens_t(k, (h / k - rho) / root)
@@ -115,20 +122,21 @@ class Student(Normal):
     def reach(self, x: Array, sign: int) -> Array:
         return sign * (np.abs(np.arcsinh(x)) + 3 + 30 / self.df)
 
-    def corner(self, h: Array, k: Array, rho: float) -> tuple[Array, Array]:
+    def corner(self, h: Array, k: Array, rho: Any) -> tuple[Array, Array]:
         """Integrates ∂C/∂ρ up from ρ = −1 (Genz, 2004), over atanh ρ. Every term is positive, at any df."""
         top = np.arctanh(rho)
-        steps = np.arange(top - 1.0, min(top, 0) - 6, -1.25)
-        nodes, weights = panels([*(steps[-1] - np.array([15, 8, 3])), *steps[::-1], top - 0.35, top], 7)
+        steps = np.arange(-1.0, -max(top.max(), 0) - 6, -1.25)
+        offsets, weights = panels([*(steps[-1] - np.array([15, 8, 3])), *steps[::-1], -0.35, 0], 7)
         plus, minus = (h + k) ** 2 / (4 * self.df), (h - k) ** 2 / (4 * self.df)
-        total = np.zeros(h.size)
-        for x, weight in zip(nodes, weights / (2 * np.pi * np.cosh(nodes)), strict=True):
-            term = plus * (1 + np.exp(-2 * x))
-            term += minus * (1 + np.exp(2 * x))
+        total, highest = np.zeros(h.size), np.exp(top)
+        for factor, weight in zip(np.exp(offsets), weights / np.pi, strict=True):
+            exp_x = highest * factor
+            term = plus * (1 + 1 / exp_x**2)
+            term += minus * (1 + exp_x**2)
             term += 1
             np.log(term, out=term)
             term *= -self.df / 2
-            total += np.multiply(np.exp(term, out=term), weight, out=term)
+            total += np.multiply(np.exp(term, out=term), weight / (exp_x + 1 / exp_x), out=term)
         over = np.flatnonzero(h + k > 0)
         total[over] += self.cdf(h[over]) - self.cdf(-k[over])
         return total, total

@@ -1,6 +1,7 @@
 """The log-probability of rectangles under a normal or Student law, accurate far into the tails."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -8,21 +9,31 @@ from scipy import special
 from mglm.numerics import Array
 from mglm.numerics.elliptic import Normal
 from mglm.numerics.quadrature import sobol, tanh_sinh
-from mglm.numerics.special import log_subtract, log_sum
+from mglm.numerics.special import log_subtract, log_sum, of_rows
 
 
 def log_rectangle(law: Normal, low: Array, high: Array, correlation: Array, points: Array) -> Array:
-    """Bounds are (sides, rows). Beyond two sides it is quasi-Monte Carlo, with `points` points for each row."""
+    """Bounds are (sides, rows). Beyond two sides it is quasi-Monte Carlo, with `points` points for each row.
+
+    `correlation` may have a last axis of rows. They then share their points, so that each row's result is its own.
+    """
     if len(low) == 1:
         return log_interval(law, low[0], high[0])
     if len(low) == 2:
-        return _plane(law, low, high, float(correlation[0, 1]))
-    root, result = np.linalg.cholesky(correlation), np.empty(points.size)
-    rng = np.random.default_rng(low.shape)
+        return _plane(law, low, high, correlation[0, 1])
+    varies, result, rng = correlation.ndim == 3, np.empty(points.size), np.random.default_rng(low.shape)
+    root = np.moveaxis(np.linalg.cholesky(correlation.T), 0, -1) if varies else np.linalg.cholesky(correlation)
     for count in np.unique(points).tolist():
         chosen = np.flatnonzero(points == count)
         for rows in np.array_split(chosen, min(chosen.size, 1 + chosen.size * count // 32_768)):
-            result[rows] = _separated(law, low[:, rows], high[:, rows], root, count, rng)
+            # Where each row shifts the points its own way, errors cancel between rows.
+            shifts = (
+                np.zeros((1, 1, 1), np.int32)
+                if varies
+                else rng.integers(2**30, size=(len(low), 1, rows.size), dtype=np.int32)
+            )
+            own = root[..., rows] if varies else root
+            result[rows] = _separated(law, low[:, rows], high[:, rows], own, count, shifts)
     return result
 
 
@@ -41,9 +52,9 @@ def log_interval(law: Normal, low: Array, high: Array) -> Array:
 
 
 def _over_corners(
-    function: Callable[[Array, Array, int], tuple[Array, Array]], low: Array, high: Array, signed: bool
+    function: Callable[[Array, Array, int, Array], tuple[Array, Array]], low: Array, high: Array, signed: bool
 ) -> Array:
-    """Adds two functions of (h, k, the sign of ρ) over each rectangle's corners. The second gets signs if `signed`."""
+    """Adds two functions of (h, k, the sign of ρ, rows) over rectangles' corners. The second gets signs if `signed`."""
     a, b, mirrored = _lower_tail(low, high)
     sums, opposite = np.zeros((2, a.shape[1])), mirrored[0] != mirrored[1]
     for sign, chosen in ((1, ~opposite), (-1, opposite)):
@@ -51,27 +62,29 @@ def _over_corners(
         parts = [(h[rows], k[rows], np.full(rows.size, s), rows) for h, k, s, rows in corners]
         h, k, signs, rows = map(np.concatenate, zip(*parts, strict=True))
         if rows.size:
-            first, second = function(h, k, sign)
+            first, second = function(h, k, sign, rows)
             sums += [np.bincount(rows, x, a.shape[1]) for x in (first * signs, second * signs if signed else second)]
     return sums
 
 
-def normal_plane_slopes(low: Array, high: Array, rho: float) -> Array:
+def normal_plane_slopes(low: Array, high: Array, rho: Any) -> Array:
     """The first two derivatives by ρ of the probabilities of rectangles under a normal law."""
 
-    def slopes(h: Array, k: Array, sign: int) -> tuple[Array, Array]:
-        first, second = Normal().corner_slopes(h, k, sign * rho)
+    def slopes(h: Array, k: Array, sign: int, rows: Array) -> tuple[Array, Array]:
+        first, second = Normal().corner_slopes(h, k, sign * of_rows(rho, rows))
         return sign * first, second
 
     return _over_corners(slopes, low, high, signed=True)
 
 
-def _plane(law: Normal, low: Array, high: Array, rho: float) -> Array:
-    mass, size = _over_corners(lambda h, k, sign: law.corner(h, k, sign * rho), low, high, signed=False)
+def _plane(law: Normal, low: Array, high: Array, rho: Any) -> Array:
+    mass, size = _over_corners(
+        lambda h, k, sign, rows: law.corner(h, k, sign * of_rows(rho, rows)), low, high, signed=False
+    )
     result = np.log(mass)
     doubtful = np.flatnonzero(~(mass > 1e-5 * size) | (mass < 1e-200))
     for rows in np.array_split(doubtful, 1 + doubtful.size // 500) if doubtful.size else ():
-        result[rows] = _by_conditioning(law, low[:, rows], high[:, rows], rho)
+        result[rows] = _by_conditioning(law, low[:, rows], high[:, rows], of_rows(rho, rows))
     return result
 
 
@@ -79,7 +92,7 @@ def _corners(a: Array, b: Array) -> list[tuple[Array, Array, int]]:
     return [(b[0], b[1], 1), (a[0], b[1], -1), (b[0], a[1], -1), (a[0], a[1], 1)]
 
 
-def _by_conditioning(law: Normal, low: Array, high: Array, rho: float) -> Array:
+def _by_conditioning(law: Normal, low: Array, high: Array, rho: Any) -> Array:
     """Integrates the second side's conditional probability over the thinner side, outwards from the likeliest point."""
     swap = log_interval(law, low[0], high[0]) > log_interval(law, low[1], high[1])
     (a, c), (b, d) = np.where(swap, low[::-1], low), np.where(swap, high[::-1], high)
@@ -98,15 +111,15 @@ def _by_conditioning(law: Normal, low: Array, high: Array, rho: float) -> Array:
     return log_sum(np.log(lengths * np.cosh(v)) + law.log_kernel(x * x, 1) + inner)
 
 
-def _separated(law: Normal, low: Array, high: Array, root: Array, count: int, rng: np.random.Generator) -> Array:
-    """Genz's (1992) separation of variables. Each row shifts the points its own way, so errors cancel between rows."""
+def _separated(law: Normal, low: Array, high: Array, root: Array, count: int, shifts: Array) -> Array:
+    """Genz's (1992) separation of variables."""
     sides, rows = low.shape
     base = (sobol(count, sides)[:, :, None] * 2**30).astype(np.int32)
-    u = ((base ^ rng.integers(2**30, size=(sides, 1, rows), dtype=np.int32)) + 0.5) * 2.0**-30
+    u = ((base ^ shifts) + 0.5) * 2.0**-30
     radius, draws = law.radii(u[-1]), np.empty((sides, count, rows))
     log_mass = np.zeros((1, rows))
     for j in range(sides):
-        centre = np.tensordot(root[j, :j], draws[:j], 1) if j else 0.0
+        centre = sum(root[j, i] * draws[i] for i in range(j))
         sign = np.where(low[j] > -high[j], -1.0, 1.0)
         near, far = np.where(sign < 0, low[j], high[j]), np.where(sign < 0, high[j], low[j])
         above = special.ndtr((near * radius - centre) * (sign / root[j, j]))

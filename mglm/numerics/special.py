@@ -142,13 +142,13 @@ def log_chance(log_t: Array) -> Array:
     return np.where(log_t < -40, log_t, log1mexp(-np.exp(log_t)))
 
 
-def log_polynomial(coefficients: Array, log_x: Array) -> Array:
+def log_polynomial(coefficients: Sequence[Any], log_x: Array) -> Array:
     """log Σ cⱼxʲ for coefficients of zero or more, from j = 0."""
-    terms = [np.log(c) + j * log_x for j, c in enumerate(coefficients) if c > 0]
+    terms = [np.log(c) + j * log_x for j, c in enumerate(coefficients) if np.any(c > 0)]
     return reduce(log_add, terms)
 
 
-def weighted_powers(columns: Sequence[Array], rate: float) -> list[Array]:
+def weighted_powers(columns: Sequence[Array], rate: Any) -> list[Array]:
     """Σ eʳˣ, Σ xeʳˣ and Σ x²eʳˣ across the columns, as three new arrays."""
     sums: list[Array] = []
     for x in columns:
@@ -157,3 +157,8 @@ def weighted_powers(columns: Sequence[Array], rate: float) -> list[Array]:
         terms = [power, first, first * x]
         sums = [np.add(a, b, out=a) for a, b in zip(sums, terms, strict=True)] if sums else terms
     return sums
+
+
+def of_rows(value: Any, rows: Any) -> Any:
+    """Some rows of a value that is one number, or one for each row."""
+    return value[rows] if np.ndim(value) else value

@@ -120,7 +120,7 @@ def overrides_match_defaults(copula: Copula) -> None:
             np.array([[0.8, 0.5, 0.4, 0.9, 1], [0.7, 0.6, 0.9, 0.6, 1]]),
         )
         sides = [Bounds(np.log(low), np.log(high)) for low, high in zip(lower, upper, strict=True)]
-        default = box_loglik(example.cdf, example.logpdf, sides)
+        default = box_loglik(example, sides)
         agree(
             example.log_likelihood(sides), default, 1e-5, f"for {example}, the likelihood on boxes disagrees with cdf"
         )

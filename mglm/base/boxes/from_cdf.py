@@ -1,7 +1,7 @@
 """The likelihood on boxes of any copula, from its cdf and density alone."""
 
-from collections.abc import Callable
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +13,6 @@ from mglm.numerics.special import log_sum
 
 MOST_CORNERS = 30_000_000
 
-Function = Callable[[Array], Array]
-
 
 def check_corners(count: float, sides: int) -> None:
     if count > MOST_CORNERS or sides > 16:
@@ -24,7 +22,7 @@ def check_corners(count: float, sides: int) -> None:
         )
 
 
-def box_loglik(cdf: Function, logpdf: Function, sides: Box) -> Array:
+def box_loglik(copula: Any, sides: Box) -> Array:
     lower = np.array([side.lower_on(uniform_scale) for side in sides])
     upper = np.array([side.on(uniform_scale) for side in sides])
     # 0: a point; 1: a side from zero, which adds no corner; 2: any other.
@@ -33,29 +31,30 @@ def box_loglik(cdf: Function, logpdf: Function, sides: Box) -> Array:
     check_corners((2.0**cornered).sum(), cornered.max(initial=0))
     result = np.empty(upper.shape[1])
     for kind, rows in patterns(kinds):
-        low, high = lower[:, rows], upper[:, rows]
+        low, high, own = lower[:, rows], upper[:, rows], copula.on_rows(rows)
         if not kind.any():
-            result[rows] = logpdf(high.T)
+            result[rows] = own.logpdf(high.T)
             continue
-        value = _by_corners(cdf, low, high, kind)
+        value = _by_corners(own, low, high, kind)
         if (doubtful := np.flatnonzero(np.isnan(value))).size:
-            value[doubtful] = _by_density(logpdf, low[:, doubtful], high[:, doubtful], np.flatnonzero(kind))
+            value[doubtful] = _by_density(own.on_rows(doubtful), low[:, doubtful], high[:, doubtful], kind)
         result[rows] = value
     return result
 
 
-def _by_corners(cdf: Function, low: Array, high: Array, kind: Array) -> Array:
+def _by_corners(copula: Any, low: Array, high: Array, kind: Array) -> Array:
     """The alternating sum, with each point widened a little. NaN where the sum has cancelled to noise."""
     half = (kind == 0)[:, None] * (2e-4 if (kind == 0).sum() < 2 else 3e-3) * np.minimum(high, 1 - high)
     low, high = low - half, np.minimum(high + half, 1 - 2.0**-53)
     corners = product(*[(False,) if code == 1 else (False, True) for code in kind])
-    terms = [(-1) ** sum(corner) * cdf(np.where(np.array(corner)[:, None], low, high).T) for corner in corners]
+    terms = [(-1) ** sum(corner) * copula.cdf(np.where(np.array(corner)[:, None], low, high).T) for corner in corners]
     mass = sum(terms)
     return np.where(mass > 1e-9 * terms[0], np.log(mass) - np.log(high - low).sum(axis=0), np.nan)
 
 
-def _by_density(logpdf: Function, low: Array, high: Array, wide: Array) -> Array:
+def _by_density(copula: Any, low: Array, high: Array, kind: Array) -> Array:
     """The mean of the density over the box."""
+    wide = np.flatnonzero(kind)
     if wide.size <= 2:
         nodes, weights = tanh_sinh(61 if wide.size == 1 else 25)
         nodes = np.array(np.meshgrid(*[nodes] * wide.size)).reshape(wide.size, -1)
@@ -67,6 +66,8 @@ def _by_density(logpdf: Function, low: Array, high: Array, wide: Array) -> Array
     results = []
     for rows in np.array_split(np.arange(low.shape[1]), 1 + low.shape[1] * weights.size // 200_000):
         u = np.clip(low[:, None, rows] + share * (high - low)[:, None, rows], 1e-300, 1 - 2.0**-53)
-        density = logpdf(u.reshape(len(low), -1).T).reshape(weights.size, -1)
+        density = (
+            copula.on_rows(np.tile(rows, weights.size)).logpdf(u.reshape(len(low), -1).T).reshape(weights.size, -1)
+        )
         results.append(log_sum(density + np.log(weights)[:, None]))
     return np.concatenate(results)

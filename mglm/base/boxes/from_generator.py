@@ -26,6 +26,16 @@ class Generator(NamedTuple):
     copula: Any
     values: Mapping[str, Any]
 
+    @property
+    def varies(self) -> bool:
+        """Whether a parameter has a value for each row. Rows are the last axis of every array."""
+        return any(isinstance(value, np.ndarray) for value in self.values.values())
+
+    def on_rows(self, rows: Any) -> "Generator":
+        if not self.varies:
+            return self
+        return Generator(self.copula.on_rows(rows), {k: x[rows] if x.ndim else x for k, x in self.values.items()})
+
     def log_inverse(self, log_u: Array) -> Array:
         return self.copula.log_inverse_generator(log_u, **self.values)
 
@@ -78,7 +88,7 @@ def box_loglik(psi: Generator, sides: Box) -> Array:
             rows = rest | rows * (rows.sum() <= 200)
             few = [side.take(np.flatnonzero(rows)) for side in sides]
             kept[0] = rows, few
-        result[rest] = in_logs(psi, few)[rest[rows]]
+        result[rest] = in_logs(psi.on_rows(rows), few)[rest[rows]]
     return result
 
 
@@ -102,12 +112,14 @@ def _plainly(psi: Generator, sides: Box) -> Array:
     """NaN for rows with a point, with many corners, or with a mass that has cancelled or left floating-point range."""
     upper, log_widths, groups = sides[0].remember(("archimedean", *sides[1:]), lambda: _groups(sides))
     u, places = sides[0].remember(("bounds", *sides[1:]), lambda: _distinct_bounds(upper, groups))
-    t, result = psi.plain(psi.copula.inverse, u), np.full(upper.shape[1], np.nan)
+    t, result = None if psi.varies else psi.plain(psi.copula.inverse, u), np.full(upper.shape[1], np.nan)
     for rows, high, bounded in places:
-        corners, signs = t.take(high).sum(axis=0)[None], np.ones(1)
-        for width in np.subtract(*t.take(bounded)):
+        own = psi.on_rows(rows)
+        tops, ends = (own.plain(own.copula.inverse, u.take(at)) if t is None else t.take(at) for at in (high, bounded))
+        corners, signs = tops.sum(axis=0)[None], np.ones(1)
+        for width in np.subtract(*ends):
             corners, signs = np.concatenate([corners, corners + width]), np.concatenate([signs, -signs])
-        values = psi.plain(psi.copula.generator, corners)
+        values = own.plain(own.copula.generator, corners)
         mass = np.einsum("i,ij->j", signs, values)
         result[rows] = np.where(
             (mass > 1e-6 * values[0] + 1e-8) & (corners[0] > 1e-200) & (corners[-1] < 1e200), np.log(mass), np.nan
@@ -115,18 +127,18 @@ def _plainly(psi: Generator, sides: Box) -> Array:
     return result - log_widths
 
 
-def in_logs(psi: Generator, sides: Box) -> Array:
+def in_logs(whole: Generator, sides: Box) -> Array:
     upper, log_widths, groups = sides[0].remember(("archimedean", *sides[1:]), lambda: _groups(sides))
-    each = psi.log_inverse(upper)
+    each = whole.log_inverse(upper)
     log_t = np.maximum(log_sum(each), -1e6)
     result = np.empty(log_t.size)
     for group in groups:
-        order, own = len(group.points), log_t[group.rows]
+        order, own, psi = len(group.points), log_t[group.rows], whole.on_rows(group.rows)
         if len(group.bounded):
             widths = log_subtract(psi.log_inverse(group.lower), each.take(group.bounded))
             value = _corners(psi, order, own, widths, 1e-7) if len(widths) <= 8 else np.full(own.size, np.nan)
             if (doubtful := np.flatnonzero(np.isnan(value))).size:
-                value[doubtful] = _with_integrals(psi, order, own[doubtful], widths[:, doubtful])
+                value[doubtful] = _with_integrals(psi.on_rows(doubtful), order, own[doubtful], widths[:, doubtful])
         else:
             value = psi.log_derivative(order, own)
         result[group.rows] = value - psi.log_derivative(1, each.take(group.points)).sum(axis=0) if order else value
@@ -139,7 +151,7 @@ def _corners(psi: Generator, order: int, log_t: Array, widths: Array, least: flo
         return psi.log_derivative(order, log_t)
     if log_t.size << len(widths) > 2**19 and log_t.size > 1:
         halves = slice(log_t.size // 2), slice(log_t.size // 2, None)
-        return np.concatenate([_corners(psi, order, log_t[h], widths[:, h], least) for h in halves])
+        return np.concatenate([_corners(psi.on_rows(h), order, log_t[h], widths[:, h], least) for h in halves])
     corners, signs = log_t[None], np.ones(1)
     for width in widths:
         corners, signs = np.concatenate([corners, log_add(corners, width)]), np.concatenate([signs, -signs])
@@ -162,13 +174,13 @@ def _with_integrals(psi: Generator, order: int, log_t: Array, widths: Array) -> 
     result = np.empty(log_t.size)
     for count in np.unique(narrow).tolist():
         rows = np.flatnonzero(narrow == count)
-        thin, wide = widths[:count, rows], widths[count:, rows]
+        thin, wide, own = widths[:count, rows], widths[count:, rows], psi.on_rows(rows)
         if not count:
-            result[rows] = _corners(psi, order, log_t[rows], wide, 0.0)
+            result[rows] = _corners(own, order, log_t[rows], wide, 0.0)
             continue
         nodes, weights = _rule_for_sum(np.exp(thin - thin[-1]))
         shifted = log_add(log_t[rows], thin[-1] + np.log(nodes))
-        values = np.array([_corners(psi, order + count, node, wide, 0.0) for node in shifted])
+        values = np.array([_corners(own, order + count, node, wide, 0.0) for node in shifted])
         result[rows] = log_sum(values + np.log(weights)) + thin.sum(axis=0)
     return result
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mglm.base.bounds import Atoms, Bounds, Box
-from mglm.base.copula import uniforms
+from mglm.base.copula import row_parameters, uniforms
 from mglm.base.interval import free_slope
-from mglm.base.parameters import moved, names_of, ranges_of, start_of, values_of
+from mglm.base.parameters import moved, names_of, on_free_scale, ranges_of, start_of, value_of
 from mglm.copulas.expansions import expansion
 from mglm.dependence.evidence import CopulaEstimate, Evidence, Observed
 from mglm.dependence.structures.search import Search
@@ -56,7 +56,7 @@ class Plain:
         return expansion(self.copula, box, names[index]) if names == list(self.copula.parameters) else None
 
     def slope(self, dim: int, index: int) -> Any:
-        return free_slope(ranges_of(self.copula, dim)[index], values_of(self.copula, dim)[index])
+        return free_slope(ranges_of(self.copula, dim)[index], value_of(self.copula, dim, index))
 
     def scores(self, box: Box, free: Sequence[int]) -> Array:
         dim, scores = len(box), np.empty((len(free), box[0].size))
@@ -68,10 +68,19 @@ class Plain:
                 row[:] = (ahead.log_likelihood(box) - behind.log_likelihood(box)) / (2 * SCORE_STEP)
         return scores
 
+    def row_derivatives(self, box: Box, index: int) -> tuple[Array, Array, Array]:
+        dim = len(box)
+        if (exact := self.closed_form(box, index)) is not None:
+            interval, value = ranges_of(self.copula, dim)[index], value_of(self.copula, dim, index)
+            return exact[0], *on_free_scale(interval, value, exact[1], exact[2])
+        here = self.copula.log_likelihood(box)
+        ahead, behind = (moved(self.copula, dim, [index], [h]).log_likelihood(box) for h in (SLOPE_STEP, -SLOPE_STEP))
+        return here, (ahead - behind) / (2 * SLOPE_STEP), (ahead - 2 * here + behind) / SLOPE_STEP**2
+
     def scores_and_slopes(self, box: Box, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
         if len(free) == 1 and (exact := self.closed_form(box, free[0])) is not None:
             slope = self.slope(len(box), free[0])
-            return exact[1][None] * slope, np.array([[weighted_sum(exact[2], count) * slope**2]])
+            return exact[1][None] * slope, np.array([[weighted_sum(exact[2] * slope**2, count)]])
         own, weights = self.scores(box, free), np.ones(box[0].size) if count is None else count
         changes = (self.of(moved(self.copula, len(box), [i], [SLOPE_STEP])).scores(box, free) - own for i in free)
         return own, np.array([np.einsum("ij,j->i", change, weights) for change in changes]).T / SLOPE_STEP
@@ -88,7 +97,8 @@ class Plain:
         return np.array(masses)
 
     def draw(self, rng: np.random.Generator, draws: int, size: int, margins: Sequence[Atoms]) -> Array:
-        return uniforms(self.copula, rng, draws * size, len(margins))
+        copula = self.copula.on_rows(np.tile(np.arange(size), draws)) if row_parameters(self.copula) else self.copula
+        return uniforms(copula, rng, draws * size, len(margins))
 
 
 class Rotation(Plain):
@@ -105,6 +115,9 @@ class Rotation(Plain):
 
     def scores(self, box: Box, free: Sequence[int]) -> Array:
         return self.inner.scores(self.copula.turned(box), free)
+
+    def row_derivatives(self, box: Box, index: int) -> tuple[Array, Array, Array]:
+        return self.inner.row_derivatives(self.copula.turned(box), index)
 
     def scores_and_slopes(self, box: Box, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
         return self.inner.scores_and_slopes(self.copula.turned(box), free, count)

@@ -6,8 +6,8 @@ from math import isfinite
 import numpy as np
 
 from mglm.base.copula import Copula
-from mglm.base.interval import free_slope, from_free, to_free
-from mglm.base.parameters import inside, names_of, ranges_of, values_of, with_values
+from mglm.base.interval import from_free, to_free
+from mglm.base.parameters import inside, names_of, on_free_scale, ranges_of, values_of, with_values
 from mglm.copulas.expansions import Totals, expansion
 from mglm.dependence.evidence import CopulaEstimate, Evidence, Observed, not_converged
 from mglm.engine.newton import Point, Solver, Stop
@@ -87,5 +87,4 @@ class Search:
         if exact is None:
             return expansion_of(lambda zs: np.array([total.of(self.at(x).log_likelihood(block.sides)) for x in zs]))(z)
         value, first, second = exact[0] + exact[1] * (theta - near), exact[1] + exact[2] * (theta - near), exact[2]
-        behind, slope, ahead = free_slope(interval, from_free(interval, z + np.array([-1e-4, 0, 1e-4])))
-        return np.array([value, first * slope, second * slope**2 + first * (ahead - behind) / 2e-4])
+        return np.array([value, *on_free_scale(interval, theta, first, second)])
