@@ -3,9 +3,9 @@
 import numpy as np
 
 from mglm import registry
-from mglm.base.evidence import CopulaEstimate
 from mglm.base.link import Link
 from mglm.data.uses import Reading, Readings
+from mglm.dependence.evidence import CopulaEstimate
 from mglm.dependence.result import ModelResult, Tried
 from mglm.design.design import Design
 from mglm.design.encodings import Covariate, Factor
