@@ -53,6 +53,7 @@ class _Data(_Section):
     frequency: str | None = Field(None, description=_EXPRESSION)
     standard_errors: bool = Field(True, description="true or false")
     threads: int | None = Field(None, ge=1, description="a whole number of at least 1")
+    cluster: str | bool | None = Field(None, description="a column in quotes, or true")
     delimiter: str | None = Field(None, description=_TEXT)
     decimal: str | None = Field(None, description='"." or ","')
     dayfirst: bool | None = Field(None, description="true or false")
@@ -66,6 +67,7 @@ class _Model(_Section):
     margins: list[_Margin] = Field(min_length=1, description="one [[margins]] section for each response")
     copula: str | Copula | list[str | Copula] = Field("gaussian", description="a name, or a list of names")
     method: Literal["ifm", "joint"] = Field("ifm", description='"ifm" or "joint"')
+    dependence: str | None = Field(None, description='a formula in quotes, such as "~ Area"')
     data: _Data = Field(default_factory=lambda: _Data.model_validate({}), description="a [data] section")
 
 
@@ -75,6 +77,7 @@ class Config:
     margins: list[dict[str, Any]]
     copula: Any
     method: str
+    dependence: str | None
     file: DataFile
     fitting: dict[str, Any]
 
@@ -97,7 +100,8 @@ def read_config(given: str | os.PathLike[str] | Mapping[str, Any]) -> Config:
     path = reading.pop("path", None)
     with concerning(f"{origin}, [data]"):
         file = DataFile(folder / os.path.expanduser(path) if path else "", **reading)
-    return Config(origin, [_given(margin) for margin in model.margins], model.copula, model.method, file, data)
+    margins = [_given(margin) for margin in model.margins]
+    return Config(origin, margins, model.copula, model.method, model.dependence, file, data)
 
 
 def _given(section: _Section) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The arguments of `fit`, and the steps from data to fitted margins."""
+"""The stages of a fit, in order: open the data, fit the margins, fit the dependence, work out the errors."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,15 +7,18 @@ from typing import Any
 from mglm.base.copula import Copula
 from mglm.data.uses import Reading
 from mglm.dependence.fitting import fit_dependence
-from mglm.dependence.result import NO_ERRORS, ModelResult
+from mglm.dependence.formula import OWNER
+from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import Roles
 from mglm.dependence.structure import is_independence
+from mglm.errors import MglmError, shorten
 from mglm.findings import Finding, Kind
 from mglm.formula.opening import Prepared, open_prepared
-from mglm.formula.preparing import Preparation
-from mglm.formula.variables import as_column
+from mglm.formula.preparing import Needs, Preparation
+from mglm.formula.terms import Formula
+from mglm.formula.variables import Variable, as_column
 from mglm.inference.checks import fit_and_check
-from mglm.inference.sandwich import with_errors
+from mglm.inference.covariances import with_clustered_errors, with_errors
 from mglm.margins.fitting import Fitted
 from mglm.margins.result import MarginResult, RowsUsed
 from mglm.margins.rows import GlmSpec
@@ -29,6 +32,17 @@ class Options:
     frequency: str | None = None
     standard_errors: bool = True
     threads: int | None = None
+    cluster: str | bool | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.cluster, str | bool | None):
+            raise MglmError(
+                f"cluster must be one column's name, or True for each row alone, not {shorten(repr(self.cluster))}."
+            )
+
+    @property
+    def key(self) -> Variable | None:
+        return Variable.of_text(self.cluster, "cluster", "key") if isinstance(self.cluster, str) else None
 
     def changed(self) -> dict[str, Any]:
         return {
@@ -38,15 +52,24 @@ class Options:
         }
 
     def _among(self, headers: frozenset[str]) -> "Options":
-        return replace(self, where=as_column(self.where, headers), frequency=as_column(self.frequency, headers))
+        texts: dict[str, Any] = {name: as_column(text, headers) for name, text in self._expressions.items()}
+        return replace(self, **texts)
 
-    def open(self, margins: Sequence[Specification], data: Any) -> "Job":
+    @property
+    def _expressions(self) -> dict[str, Any]:
+        return {"where": self.where, "frequency": self.frequency, "cluster": self.cluster}
+
+    def open(self, margins: Sequence[Specification], data: Any, dependence: Formula | None = None) -> "Job":
         def plan(headers: frozenset[str]) -> Preparation:
-            own = self._among(headers)
-            needs = tuple(margin.among(headers).needs for margin in margins)
-            return Preparation(needs, missing=self.missing).of_rows(own.where, own.frequency)
+            own, needs = self._among(headers), [margin.among(headers).needs for margin in margins]
+            if dependence is not None:
+                covariates = tuple(dependence.variables)
+                needs.append(Needs(OWNER, None, (*covariates, *dependence.offsets), covariates=covariates))
+            if own.key is not None:
+                needs.append(Needs("cluster", None, (own.key,)))
+            return Preparation(tuple(needs), missing=self.missing).of_rows(own.where, own.frequency)
 
-        texts = [self.where, self.frequency, *(text for margin in margins for text in margin.expressions.values())]
+        texts = [*self._expressions.values(), *(text for margin in margins for text in margin.expressions.values())]
         prepared = open_prepared(data, plan, texts, self.threads)
         return Job([margin.among(prepared.headers) for margin in margins], self._among(prepared.headers), prepared)
 
@@ -74,20 +97,39 @@ class Job:
         return [Finding(Kind.READING, text) for name, text in warnings if first_user(name) is spec]
 
     def fit(self, for_copula: bool = False) -> tuple[tuple[MarginResult, ...], Fitted]:
-        fitted, options = fit_and_check(self.specs, self.prepared.source, for_copula), self.options
+        fitted, options = (
+            fit_and_check(self.specs, self.prepared.source, for_copula, bool(self.options.cluster)),
+            self.options,
+        )
         readings, outline = self.prepared.converter.readings, fitted.outline
         readings = replace(readings, columns=dict.fromkeys(outline.dated, Reading("date")) | dict(readings.columns))
         rows = RowsUsed(
-            options.where, options.missing, options.frequency, None, fitted.left_out, readings, outline.ranges
+            options.where,
+            options.missing,
+            options.frequency,
+            options.cluster or None,
+            fitted.left_out,
+            readings,
+            outline.ranges,
         )
         fits = {r: replace(fit, findings=(*self.findings(r), *fit.findings)) for r, fit in fitted.fits.items()}
         return tuple(MarginResult(m, tuple(fits[spec] for spec in m.specs), rows) for m in self.margins), fitted
 
 
-def fit_model(job: Job, copulas: Sequence[Copula], configuration: Mapping[str, Any]) -> ModelResult:
-    joined = Roles.of([margin.main for margin in job.margins]).joined
+def fit_margin(job: Job) -> MarginResult:
+    margins, fitted = job.fit()
+    if not job.options.cluster:
+        return margins[0]
+    alone = ModelResult.independent(margins, fitted.n_obs, {})
+    return with_clustered_errors(alone, fitted.data, job.options.key, both_stages=False).margins[0]
+
+
+def fit_model(
+    job: Job, copulas: Sequence[Copula], dependence: Formula | None, configuration: Mapping[str, Any]
+) -> ModelResult:
+    options, joined = job.options, Roles.of([margin.main for margin in job.margins]).joined
     margins, fitted = job.fit(for_copula=len(joined) > 1 and not all(map(is_independence, copulas)))
-    result = fit_dependence(margins, copulas, fitted, configuration)
-    jointly = configuration["method"] == "joint" and result.covariance is not None
-    failed = NO_ERRORS in result.estimate.findings
-    return with_errors(result, fitted.data) if job.options.standard_errors and not (jointly or failed) else result
+    result = fit_dependence(margins, copulas, dependence, fitted, configuration)
+    if options.cluster:
+        return with_clustered_errors(result, fitted.data, options.key, options.standard_errors)
+    return with_errors(result, fitted.data) if options.standard_errors else result

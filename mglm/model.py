@@ -17,12 +17,15 @@ from mglm.base.parameters import check_dim
 from mglm.data.options import DataFile
 from mglm.data.progress import watched
 from mglm.data.threads import computing
+from mglm.dependence.formula import OWNER, obstacle
 from mglm.dependence.ifm import usual_candidates
 from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import Roles, check_inputs, tied
+from mglm.dependence.structure import is_independence
 from mglm.errors import MglmError, check_choice, concerning
 from mglm.findings import announce
-from mglm.fitting import Job, Options, fit_model
+from mglm.fitting import Job, Options, fit_margin, fit_model
+from mglm.formula.terms import Formula, parse_formula
 from mglm.inference.term_tests import Candidates
 from mglm.margins.properness import Properness, judge
 from mglm.margins.specification import Specification
@@ -90,11 +93,12 @@ class Margin:
         frequency: str | None = None,
         standard_errors: bool = True,
         threads: int | None = None,
+        cluster: str | bool | None = None,
     ) -> FittedMargin:
         """Fits the margin. The arguments are those of `Model.fit`; a margin always gets its own standard errors."""
-        options = Options(where, missing, frequency, standard_errors, threads)
+        options = Options(where, missing, frequency, standard_errors, threads, cluster)
         with computing(), watched("Fitting"):
-            (result,), _ = options.open([self._specification], data).fit()
+            result = fit_margin(options.open([self._specification], data))
         announce(result.findings)
         return FittedMargin(result)
 
@@ -171,6 +175,7 @@ class Model:
             conditional on that one and stays outside the copula.
         copula: A name such as "gumbel" or "student(df=4)", or a `Copula`. Given a list, or "auto", the lowest AIC wins.
         method: "ifm" fits the margins and then the copula. "joint" goes on to maximise over everything.
+        dependence: A formula such as "~ Area" for the parameter of a copula that has one to estimate.
     """
 
     def __init__(
@@ -179,6 +184,7 @@ class Model:
         copula: str | Copula | Sequence[str | Copula] = "gaussian",
         *,
         method: str = "ifm",
+        dependence: str | None = None,
     ) -> None:
         given = list(margins) if hasattr(margins, "__iter__") else []
         if not given or not all(isinstance(margin, Margin) for margin in given):
@@ -188,6 +194,7 @@ class Model:
         self._dim = len(Roles.of([margin.main for margin in self._margins]).joined)
         check_inputs([margin.specs for margin in self._margins])
         self._copulas, self._written = self._candidates(copula)
+        self._dependence, self._formula = dependence, None if dependence is None else self._formula_of(dependence)
         self._file: DataFile | None = None
         self._defaults: dict[str, Any] = {}
 
@@ -204,10 +211,29 @@ class Model:
         copulas = [registry.copula(each) for each in copula]
         return copulas, [str(each) for each in copulas]
 
+    def _formula_of(self, text: str) -> Formula:
+        """Also leaves "auto" with the copulas that can take it."""
+        with concerning(OWNER):
+            formula = parse_formula(text, response=False)
+            for margin in self._margins:
+                formula.check_free_of(margin.main.response)
+        if self._dim < 2:
+            raise MglmError("dependence needs two responses that the copula joins. Add a margin, or leave it out.")
+        rivals = len(self._copulas) > 1
+        obstacles = ["" if rivals and is_independence(c) else obstacle(c, self._dim) for c in self._copulas]
+        if self._written != "auto" and any(obstacles):
+            raise MglmError(next(filter(None, obstacles)))
+        self._copulas = [copula for copula, why in zip(self._copulas, obstacles, strict=True) if not why]
+        return formula
+
     def __repr__(self) -> str:
-        return (
-            f"Model({[margin.formula for margin in self._margins]}, copula={self._written!r}, method={self._method!r})"
-        )
+        settings = ", ".join(f"{name}={value!r}" for name, value in self._settings.items())
+        return f"Model({[margin.formula for margin in self._margins]}, {settings})"
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        formula = {} if self._dependence is None else {"dependence": self._dependence}
+        return {"copula": self._written, "method": self._method, **formula}
 
     @classmethod
     def from_config(cls, path_or_mapping: str | os.PathLike[str] | Mapping[str, Any]) -> "Model":
@@ -223,7 +249,7 @@ class Model:
             with concerning(f"{config.origin}, [[margins]] number {number}"):
                 margins.append(Margin(**arguments))
         with concerning(config.origin):
-            model = cls(margins, config.copula, method=config.method)
+            model = cls(margins, config.copula, method=config.method, dependence=config.dependence)
         model._file, model._defaults = config.file, config.fitting
         return model
 
@@ -237,6 +263,7 @@ class Model:
         frequency: str | None = None,
         standard_errors: bool = True,
         threads: int | None = None,
+        cluster: str | bool | None = None,
     ) -> FittedModel:
         """Fits the margins, and then the copula.
 
@@ -249,12 +276,14 @@ class Model:
             frequency: A column of repeat counts. The result is that of the repeated rows.
             standard_errors: False skips the pass for the two-stage covariance.
             threads: How many threads to use; by default, the cores available, up to 8. Results do not depend on it.
+            cluster: A column. The errors then allow for any dependence between rows that share it, and for any
+                variance. True makes each row a cluster of its own.
         """
-        options = Options(where, missing, frequency, standard_errors, threads)
+        options = Options(where, missing, frequency, standard_errors, threads, cluster)
         data = self._data(data)
         with computing(), watched("Fitting"):
-            job = options.open(self._margins, data)
-            result = fit_model(job, self._copulas, self._configuration(job, data))
+            job = options.open(self._margins, data, self._formula)
+            result = fit_model(job, self._copulas, self._formula, self._configuration(job, data))
         announce(result.findings)
         return FittedModel(result)
 
@@ -273,7 +302,7 @@ class Model:
             reading["path"] = os.path.basename(os.path.normpath(data))
         section = reading | replace(job.options, threads=None).changed()
         margins = [margin.written() for margin in job.margins]
-        return {"copula": self._written, "method": self._method, "data": section, "margins": margins}
+        return {**self._settings, "data": section, "margins": margins}
 
 
 @watched("Loading")

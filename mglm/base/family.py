@@ -2,7 +2,7 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from functools import cached_property
 from typing import Any, Literal
@@ -19,7 +19,8 @@ from mglm.numerics.quadrature import tanh_sinh
 class Family(Parametric, ABC):
     """A distribution. Write `logpdf` and `cdf`; each takes the parameters by name, as in `cdf(y, mu, shape)`.
 
-    μ is whatever the link acts on: the mean, or a scale or a rate. Arguments are arrays that broadcast together.
+    μ is whatever the link acts on: the mean, or a scale or a rate. Arguments are arrays that broadcast together, and
+    so is a parameter that has a formula. A discrete family may leave out `cdf`, which is then summed.
 
     Attributes:
         name: What users call it.
@@ -47,6 +48,15 @@ class Family(Parametric, ABC):
     exposure_law: Literal["rate", "average", "trials"] | None = None
     scale_family: bool = False
     response_link: str | None = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # The defaults name their first argument, which leaves no room for a parameter of that name.
+        for method, first, default in (("sf", "y", generic.survival), ("quantile", "p", generic.quantile)):
+            if first in cls.parameters and getattr(cls, method) is getattr(Family, method):
+                setattr(cls, method, _by_position(default))
+        if cls.discrete and cls.cdf is Family.cdf:
+            cls.cdf = _by_position(generic.summed_cdf)  # type: ignore[method-assign]
 
     @abstractmethod
     def logpdf(self, y: Array, mu: Array, *args: Any, **parameters: Any) -> Array:
@@ -79,6 +89,13 @@ class Family(Parametric, ABC):
     def direct_draw(self, rng: np.random.Generator, mu: Array, /, *args: Any, **parameters: Any) -> Array:
         """One independent draw for each μ. The default inverts the cdf."""
         return self.quantile(np.maximum(rng.random(mu.shape), 1e-17), mu, **parameters)
+
+
+def _by_position(default: Callable[..., Array]) -> Any:
+    def method(family: Family, x: Array, mu: Array, /, **parameters: Any) -> Array:
+        return default(family, x, mu, parameters)
+
+    return method
 
 
 class ExponentialFamily(Family):

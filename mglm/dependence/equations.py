@@ -1,23 +1,61 @@
 """The equations that a copula's estimate solves."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
 
 from mglm.base.bounds import Box
-from mglm.base.copula import Copula
+from mglm.data.block import Block
+from mglm.dependence.formula import CopulaFormula
+from mglm.dependence.stack import Stack
 from mglm.dependence.structure import structure_of
+from mglm.design.products import Maps, Piece, Pieces, scaled
+from mglm.engine.likelihood import assemble, information_sums
 from mglm.numerics import Array
 
 
-def copula_scores(copula: Copula, box: Box, free: Sequence[int]) -> Array:
-    """(parameters, rows), on the scale where each parameter's range is the whole line."""
-    return structure_of(copula).scores(box, free)
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """Of a copula with constant parameters, each on the scale where its range is the whole line."""
+
+    stack: Stack
+
+    @property
+    def maps(self) -> Maps:
+        return Maps.identity(len(self.stack.free))
+
+    def scores(self, block: Block, box: Box) -> Array:
+        """(predictors, rows)."""
+        return structure_of(self.stack.copula).scores(box, self.stack.free)
+
+    def scores_and_slopes(self, block: Block, box: Box) -> tuple[Array, Array]:
+        """`scores`, and the derivatives of the equations by the copula's part of the vector."""
+        return structure_of(self.stack.copula).scores_and_slopes(box, self.stack.free, block.count)
+
+    def pieces(self, block: Block, scores: Array) -> Pieces:
+        """The scores, to be taken through `maps`."""
+        return [Piece("", None, 1, np.ascontiguousarray(scores.T))]
 
 
-def scores_and_slopes(copula: Copula, box: Box, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
-    """`copula_scores`, and the derivatives of their sums by the same parameters."""
-    return structure_of(copula).scores_and_slopes(box, free, count)
+@dataclass(frozen=True, eq=False)
+class _OfFormula(Equations):
+    formula: CopulaFormula
+
+    @property
+    def maps(self) -> Maps:
+        return self.formula.predictor.maps
+
+    def scores(self, block: Block, box: Box) -> Array:
+        return np.array(self.formula.derivatives(block, box).first)
+
+    def scores_and_slopes(self, block: Block, box: Box) -> tuple[Array, Array]:
+        rows = self.formula.derivatives(block, box)
+        sums = information_sums([self.formula.predictor.pieces(block)], rows, block.count)
+        return np.array(rows.first), -assemble([self.maps], sums)
+
+    def pieces(self, block: Block, scores: Array) -> Pieces:
+        return scaled(self.formula.predictor.pieces(block), scores[0])
 
 
-def row_derivatives(copula: Copula, box: Box, index: int) -> tuple[Array, Array, Array]:
-    """Each row's log-likelihood, and its first two derivatives by one parameter on that same scale."""
-    return structure_of(copula).row_derivatives(box, index)
+def equations_of(stack: Stack) -> Equations:
+    return Equations(stack) if stack.formula is None else _OfFormula(stack, stack.formula)

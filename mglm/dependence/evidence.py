@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from mglm.data.source import Source
 from mglm.findings import Finding, Kind
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
+
+if TYPE_CHECKING:
+    from mglm.dependence.formula import CopulaFormula
 
 
 class Observed(NamedTuple):
@@ -77,7 +80,7 @@ class Evidence:
 @dataclass
 class CopulaEstimate:
     """`free` are the positions of the estimated parameters, and `held` those of them that have no error: they
-    ended on a bound, or the data do not determine them.
+    ended on a bound, or the data do not determine them. With a `formula`, `copula` is that of the average row.
     """
 
     copula: Any
@@ -86,10 +89,15 @@ class CopulaEstimate:
     held: list[int] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
+    formula: "CopulaFormula | None" = None
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.free) if self.formula is None else self.formula.predictor.coefficients.size
 
     @property
     def aic(self) -> float:
-        return 2 * len(self.free) - 2 * self.loglik
+        return 2 * self.n_parameters - 2 * self.loglik
 
 
 def not_converged(copula: Any) -> Finding:

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mglm import registry
 from mglm.base.copula import Copula
 from mglm.base.interval import from_free, to_free
 from mglm.base.parameters import ranges_of, values_of, with_values
 from mglm.data.reductions import Data
 from mglm.dependence import checks, ifm
-from mglm.dependence.evidence import CopulaEstimate, Evidence
+from mglm.dependence.evidence import Evidence
+from mglm.dependence.formula import Regression, averaged
 from mglm.dependence.joint import fit_jointly
 from mglm.dependence.result import ModelResult, Tried
 from mglm.dependence.stack import MOST_PARAMETERS
@@ -23,6 +23,7 @@ from mglm.dependence.structure import (
 )
 from mglm.errors import MglmError
 from mglm.findings import Finding, Kind, of_kind
+from mglm.formula.terms import Formula
 from mglm.margins.fitting import Fitted
 from mglm.margins.result import MarginResult
 
@@ -33,10 +34,11 @@ _NEAR_ITS_LEAST = -2.3
 def fit_dependence(
     margins: tuple[MarginResult, ...],
     copulas: Sequence[Copula],
+    formula: Formula | None,
     fitted: Fitted,
     configuration: Mapping[str, Any],
 ) -> ModelResult:
-    result = ModelResult(margins, CopulaEstimate(registry.copula("independence"), 0.0), fitted.n_obs, configuration)
+    result = ModelResult.independent(margins, fitted.n_obs, configuration)
     joined = [margins[i].marginal for i in result.roles.joined]
     if len(joined) < 2 or all(is_independence(copula) for copula in copulas):
         if len(joined) < 2:
@@ -44,7 +46,8 @@ def fit_dependence(
         return replace(result, candidates=(_tried(ifm.Candidate("independence", result.estimate), margins),))
     ifm.check_responses(joined, fitted)
     evidence = ifm.evidence_of(joined, fitted)
-    candidates = ifm.choose(copulas, evidence)
+    regression = None if formula is None else Regression(formula, joined, fitted.data.source)
+    candidates = ifm.choose(copulas, evidence, regression)
     assert candidates[0].estimate is not None
     estimate = checks.with_undetermined(candidates[0].estimate, evidence)
     estimate.notes += ifm.moved_rows(evidence)
@@ -53,11 +56,11 @@ def fit_dependence(
     gaps = any(margins[i].fits[0].n_obs < fitted.n_obs for i in result.roles.joined)
     selected = checks.not_at_random(evidence) if gaps else []
     if configuration.get("method") == "joint":
-        return _jointly(_released(result) if selected else result, fitted.data, evidence)
-    estimate.findings += [
-        checks.selection_finding(*names, has_full_likelihood(estimate.copula, evidence)) for names in selected
-    ]
-    return result
+        result = _jointly(_released(result) if selected else result, fitted.data, evidence)
+    else:
+        possible = bool(selected) and has_full_likelihood(estimate.copula, evidence)
+        estimate.findings += [checks.selection_finding(*names, possible) for names in selected]
+    return replace(result, estimate=averaged(result.estimate, fitted.data.source))
 
 
 def _released(result: ModelResult) -> ModelResult:
@@ -74,7 +77,7 @@ def _released(result: ModelResult) -> ModelResult:
         if to_free(ranges[i], values[i]) < _NEAR_ITS_LEAST and np.isfinite(ranges[i].low):
             values[i] = from_free(ranges[i], _NEAR_ITS_LEAST)
             moved.append(i)
-    if not moved or of_kind(estimate.findings, Kind.UNDETERMINED):
+    if not moved or estimate.formula or of_kind(estimate.findings, Kind.UNDETERMINED):
         return result
     held = [i for i in estimate.held if i not in moved]
     findings = [finding for finding in estimate.findings if held or finding.kind != Kind.BOUNDARY]
@@ -90,7 +93,7 @@ def _tried(candidate: ifm.Candidate, margins: Sequence[MarginResult]) -> Tried:
         return Tried(candidate.copula, 0, np.nan, np.nan, candidate.failure)
     aic = found.aic + sum(margin.aic for margin in margins)
     return Tried(
-        candidate.copula, len(found.free), float(found.loglik), float(aic), "on the boundary" * bool(found.held)
+        candidate.copula, found.n_parameters, float(found.loglik), float(aic), "on the boundary" * bool(found.held)
     )
 
 

@@ -13,6 +13,7 @@ from mglm.base.parameters import check_dim, labels_of, values_of
 from mglm.data.block import Block
 from mglm.data.progress import progress, watched
 from mglm.dependence.evidence import CopulaEstimate, Evidence, Observed
+from mglm.dependence.formula import Regression
 from mglm.dependence.structure import estimate_of
 from mglm.errors import MglmError, counted, listing
 from mglm.findings import Finding, Kind, of_kind
@@ -89,12 +90,12 @@ def check_responses(marginals: Sequence[Marginal], fitted: Fitted) -> None:
     raise MglmError(f"The responses {names} are identical, or differ only in their units. Keep one of them.")
 
 
-def choose(copulas: Sequence[Copula], evidence: Evidence) -> list[Candidate]:
+def choose(copulas: Sequence[Copula], evidence: Evidence, regression: Regression | None) -> list[Candidate]:
     """Best first. With several candidates, one that fails is kept, last, with its reason."""
     candidates = []
     for copula in progress(copulas, "copula"):
         try:
-            candidates.append(Candidate(str(copula), _estimate(copula, evidence)))
+            candidates.append(Candidate(str(copula), _estimate(copula, evidence, regression)))
         except Exception as error:
             if len(copulas) == 1:
                 raise
@@ -119,10 +120,11 @@ def doubts(candidates: Sequence[Candidate]) -> list[Finding]:
     return findings
 
 
-def _estimate(copula: Copula, evidence: Evidence) -> CopulaEstimate:
+def _estimate(copula: Copula, evidence: Evidence, regression: Regression | None) -> CopulaEstimate:
     check_dim(copula, evidence.dim)
     with watched(copula.name):
         estimate = estimate_of(copula, evidence)
+        estimate = estimate if regression is None else regression(estimate)
     if not np.isfinite(estimate.loglik):
         raise MglmError(f"The copula {copula} gives some rows no likelihood. Try another copula, or other parameters.")
     if estimate.held:

@@ -3,21 +3,20 @@
 from dataclasses import replace
 from functools import partial
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
-from mglm.base.parameters import moved
 from mglm.data.block import Block, rows_at_once
 from mglm.data.progress import watched
 from mglm.data.reductions import Data
 from mglm.data.source import add_up
 from mglm.dependence.result import NO_ERRORS, ModelResult
 from mglm.dependence.stack import ModelLikelihood, Stack
-from mglm.design.products import ONES
+from mglm.design.products import Pieces, scaled
 from mglm.engine.derivatives import Derivatives, by_differences
 from mglm.engine.likelihood import Sums, solver_of
 from mglm.engine.newton import Point
-from mglm.engine.predictor import Constant
 from mglm.errors import MglmError
 from mglm.findings import Finding, Kind, of_kind
 from mglm.margins.estimators.summing_up import restated
@@ -53,17 +52,19 @@ def fit_jointly(result: ModelResult, data: Data) -> ModelResult:
             steps = fit.steps + point.steps
             fits.append(restated(replace(fit, glm=glm, covariance=errors, distance=point.distance, steps=steps), data))
         margins.append(replace(margin, fits=tuple(fits)))
-    estimate = replace(estimate, copula=stack.copula, loglik=point.value - sum(margin.loglik for margin in margins))
+    loglik = point.value - sum(margin.loglik for margin in margins)
+    estimate = replace(estimate, copula=stack.copula, formula=stack.formula, loglik=loglik)
     origin = "observed information" if _uses_hessian(stack) else "outer product of the scores"
     estimate.notes.append(f"All parameters maximise the joint likelihood, and their errors come from its {origin}.")
     if point.distance > 0.05:
         text = f"The joint fit did not converge: it is {point.distance:.3g} standard errors from the maximum."
         estimate.findings.append(Finding(Kind.NOT_CONVERGED, f"{text} Use method='ifm'."))
-    return replace(result, margins=tuple(margins), estimate=estimate, covariance=covariance if definite else None)
+    result = replace(result, margins=tuple(margins), estimate=estimate, is_joint=True)
+    return replace(result, covariance=covariance if definite else None)
 
 
 def _maximum(stack: Stack, data: Data) -> Point:
-    maps = [*stack.maps, *[Constant.maps] * len(stack.free)]
+    maps = [predictor.maps for predictor in stack.predictors]
     # The differences keep a value of every row for each pair of predictors.
     rows = rows_at_once(len(maps) ** 2 // 4 if _uses_hessian(stack) else len(maps))
 
@@ -87,8 +88,7 @@ def _maximum(stack: Stack, data: Data) -> Point:
 
 
 def _loglik(margins: ModelLikelihood, move: Array) -> Array:
-    stack, own = margins.stack, move[margins.still.size :]
-    copula = moved(stack.copula, stack.dim, stack.free, own * _STEP) if own.any() else stack.copula
+    copula = margins.stack.copula_on(margins.block, move[margins.still.size :] * _STEP)
     return margins.of_margins(move) + copula.log_likelihood(margins.box(move))
 
 
@@ -99,14 +99,31 @@ def _value(stack: Stack, block: Block) -> float:
     return weighted_sum(_loglik(margins, margins.still), block.count)
 
 
+def _steps(margins: ModelLikelihood) -> list[Any]:
+    return [*margins.steps, *[_STEP] * len(margins.stack.free)]
+
+
+def _pieces(margins: ModelLikelihood) -> list[Pieces]:
+    return [*margins.pieces, *(predictor.pieces(margins.block) for predictor in margins.stack.of_copula)]
+
+
+def _scores(margins: ModelLikelihood) -> list[Array]:
+    moves = zip(np.eye(len(steps := _steps(margins))), steps, strict=True)
+    return [(_loglik(margins, move) - _loglik(margins, -move)) / (2 * step) for move, step in moves]
+
+
+def joint_scores(stack: Stack, block: Block) -> list[Pieces]:
+    """Each row's score, by predictor."""
+    margins = ModelLikelihood(stack, block, _STEP)
+    return list(map(scaled, _pieces(margins), _scores(margins)))
+
+
 def _sums(stack: Stack, block: Block) -> Sums:
-    margins, count = ModelLikelihood(stack, block, _STEP), len(stack.free)
-    loglik, steps = partial(_loglik, margins), [*margins.steps, *[_STEP] * count]
+    margins = ModelLikelihood(stack, block, _STEP)
     if _uses_hessian(stack):
-        rows = by_differences(loglik, steps)
+        rows = by_differences(partial(_loglik, margins), _steps(margins))
     else:
-        moves = zip(np.eye(len(steps)), steps, strict=True)
-        scores = [(loglik(move) - loglik(-move)) / (2 * step) for move, step in moves]
-        products = {(i, j): -scores[i] * scores[j] for i, j in combinations_with_replacement(range(len(steps)), 2)}
-        rows = Derivatives(loglik(np.zeros(len(steps))), scores, products)
-    return Sums.of([*margins.pieces, *[ONES] * count], rows, block.count)
+        scores = _scores(margins)
+        products = {(i, j): -scores[i] * scores[j] for i, j in combinations_with_replacement(range(len(scores)), 2)}
+        rows = Derivatives(_loglik(margins, np.zeros(len(scores))), scores, products)
+    return Sums.of(_pieces(margins), rows, block.count)

@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from mglm import registry
 from mglm.base.copula import Copula
 from mglm.base.parameters import check_dim, values_of
 from mglm.dependence.evidence import CopulaEstimate
@@ -48,6 +49,11 @@ class ModelResult:
     configuration: Mapping[str, Any]
     candidates: tuple[Tried, ...] = ()
     covariance: Array | None = field(default=None, repr=False)
+    is_joint: bool = False
+
+    @classmethod
+    def independent(cls, margins: tuple[MarginResult, ...], n_obs: int, configuration: Mapping[str, Any]) -> Self:
+        return cls(margins, CopulaEstimate(registry.copula("independence"), 0.0), n_obs, configuration)
 
     @cached_property
     def roles(self) -> Roles:
@@ -56,11 +62,12 @@ class ModelResult:
     @cached_property
     def stack(self) -> Stack:
         free = tuple(i for i in self.estimate.free if i not in self.estimate.held)
-        return Stack(tuple(margin.marginal for margin in self.margins), self.roles.joined, self.estimate.copula, free)
+        marginals = tuple(margin.marginal for margin in self.margins)
+        return Stack(marginals, self.roles.joined, self.estimate.copula, free, self.estimate.formula)
 
     @property
     def n_parameters(self) -> int:
-        return sum(margin.n_parameters for margin in self.margins) + len(self.estimate.free)
+        return sum(margin.n_parameters for margin in self.margins) + self.estimate.n_parameters
 
     @property
     def loglik(self) -> float:
@@ -89,9 +96,11 @@ class ModelResult:
                 f"with_copula needs every parameter, as in 'gumbel(theta=2)', but {copula} leaves some open. "
                 "To estimate them, fit a Model with that copula."
             )
-        size = self.stack.vector.size - len(self.stack.free)
+        size = self.stack.margins_size
         estimate = CopulaEstimate(copula, 0.0 if is_independence(copula) else np.nan)
         estimate.notes.append("This copula was given, not fitted, and has not been evaluated on the data.")
         covariance = None if self.covariance is None else self.covariance[:size, :size]
-        configuration = {**self.configuration, "copula": str(copula)}
+        configuration = {key: x for key, x in self.configuration.items() if key != "dependence"} | {
+            "copula": str(copula)
+        }
         return ModelResult(self.margins, estimate, self.n_obs, configuration, (), covariance)

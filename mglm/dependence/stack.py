@@ -10,11 +10,12 @@ from scipy import sparse
 
 from mglm.base.bounds import Bounds
 from mglm.base.copula import Copula
-from mglm.base.interval import REAL, free_slope, from_free, to_free
-from mglm.base.parameters import ranges_of, values_of, with_values
+from mglm.base.interval import REAL, from_free
+from mglm.base.parameters import moved, ranges_of, values_of, with_values
 from mglm.data.block import Block
+from mglm.dependence.formula import CopulaFormula
 from mglm.design.products import ONES, Maps, Pieces, scatter
-from mglm.engine.predictor import split
+from mglm.engine.predictor import Constant, Predictor, RangeLink, split
 from mglm.margins.distributions.distribution import prior_weights
 from mglm.margins.glm import Glm
 from mglm.margins.likelihood import RowLikelihood
@@ -30,12 +31,13 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """Margins in order, then the copula's `free` parameters. `joined` are the margins that the copula ties."""
+    """Margins in order, then the copula's `free` parameters or its `formula`. `joined` are the margins that it ties."""
 
     marginals: tuple[Marginal, ...]
     joined: tuple[int, ...]
     copula: Copula
     free: tuple[int, ...]
+    formula: CopulaFormula | None = None
 
     @property
     def dim(self) -> int:
@@ -56,19 +58,39 @@ class Stack:
         return [maps for glm in self.glms for maps in glm.maps]
 
     @cached_property
-    def vector(self) -> Array:
+    def of_copula(self) -> Sequence[Predictor | Constant]:
+        if self.formula is not None:
+            return [self.formula.predictor]
         values, ranges = values_of(self.copula, self.dim), ranges_of(self.copula, self.dim)
-        return np.concatenate([*(m.vector for m in self.marginals), [to_free(ranges[i], values[i]) for i in self.free]])
+        return [Constant(RangeLink(ranges[i]), values[i]) for i in self.free]
+
+    @property
+    def predictors(self) -> list[Predictor | Constant]:
+        return [*(predictor for glm in self.glms for predictor in glm.predictors), *self.of_copula]
+
+    @property
+    def margins_size(self) -> int:
+        return sum(maps.size for maps in self.maps)
+
+    @cached_property
+    def vector(self) -> Array:
+        return np.concatenate([predictor.coefficients for predictor in self.predictors])
 
     def at(self, vector: Array) -> "Stack":
         *parts, own = np.split(vector, np.cumsum([marginal.vector.size for marginal in self.marginals]))
+        stack = replace(self, marginals=tuple(m.at(part) for m, part in zip(self.marginals, parts, strict=True)))
+        if self.formula is not None:
+            return replace(stack, formula=self.formula.at(own))
         values, ranges = values_of(self.copula, self.dim), ranges_of(self.copula, self.dim)
         for i, z in zip(self.free, own, strict=True):
             values[i] = from_free(ranges[i], z)
-        marginals = tuple(marginal.at(part) for marginal, part in zip(self.marginals, parts, strict=True))
-        return replace(
-            self, marginals=marginals, copula=with_values(self.copula, values, self.dim) if self.free else self.copula
-        )
+        return replace(stack, copula=with_values(self.copula, values, self.dim)) if self.free else stack
+
+    def copula_on(self, block: Block, move: Array | None = None) -> Copula:
+        """`move` is added to its predictors."""
+        if self.formula is not None:
+            return self.formula.on(block, 0.0 if move is None else move[0])
+        return self.copula if move is None or not move.any() else moved(self.copula, self.dim, self.free, move)
 
     def drawn(self, rng: np.random.Generator, covariance: Covariance) -> "Stack":
         """At parameters drawn around these.
@@ -84,23 +106,12 @@ class Stack:
 
     @cached_property
     def _has_an_end(self) -> Array:
-        of_copula = ranges_of(self.copula, self.dim)
-        ranges = [
-            interval
-            for glm in self.glms
-            for interval in (*[REAL] * glm.reporting.shape[1], *(glm.spec.family.parameters[n] for n in glm.constants))
-        ]
-        return np.array(
-            [np.isfinite([own.low, own.high]).any() for own in (*ranges, *(of_copula[i] for i in self.free))]
-        )
+        ends = (isinstance(own, Constant) and own.link.interval != REAL for own in self.predictors)
+        return np.repeat(list(ends), [own.maps.size for own in self.predictors])
 
     def reporting(self) -> Any:
         """The derivative of the reported parameters by the vector."""
-        values, ranges = values_of(self.copula, self.dim), ranges_of(self.copula, self.dim)
-        blocks = [predictor.reporting for glm in self.glms for predictor in glm.predictors]
-        return sparse.csr_array(
-            sparse.block_diag([*blocks, np.diag([free_slope(ranges[i], values[i]) for i in self.free])])
-        )
+        return sparse.csr_array(sparse.block_diag([predictor.reporting for predictor in self.predictors]))
 
 
 class ModelLikelihood:

@@ -36,6 +36,12 @@ class Formula:
         columns = [np.asarray(block.columns[offset.key]) for offset in self.offsets]
         return sum(columns[1:], columns[0]) if columns else None
 
+    def check_free_of(self, response: Variable) -> None:
+        """A parameter that depends on the response gives no distribution for it."""
+        for variable in (*self.variables, *self.offsets):
+            if set(variable.uses) >= set(response.uses):
+                raise MglmError(f"{variable.name!r} uses the response {response.name!r}. Remove that term.")
+
     def with_terms(self, terms: Iterable[Term]) -> "Formula":
         return replace(self, terms=tuple(sorted(terms, key=len)))
 

@@ -138,9 +138,8 @@ def _formulas(given: Any, family: Family, response: Variable) -> dict[str, Formu
                 f"family='{family.name}({name}=…)'."
             )
         with concerning(f"the formula for {name}"):
-            formulas[name] = formula = parse_formula(text, response=False)
-            if any(set(variable.uses) >= set(response.uses) for variable in (*formula.variables, *formula.offsets)):
-                raise MglmError("It uses the response itself. Remove that term.")
+            formulas[name] = parse_formula(text, response=False)
+            formulas[name].check_free_of(response)
         if not traits(family).takes_rows(name):
             raise MglmError(
                 f"The {family.name} family cannot take a {name} that differs from row to row, and so no formula for "

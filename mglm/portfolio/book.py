@@ -8,6 +8,7 @@ import numpy as np
 
 from mglm.data.block import Block
 from mglm.dependence.roles import Roles
+from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError, check_choice
 from mglm.formula.opening import Prepared, open_prepared
 from mglm.formula.preparing import Needs, Preparation
@@ -22,6 +23,7 @@ class Book:
 
     margins: tuple[MarginResult, ...]
     roles: Roles
+    dependence: Predictor | None = None
 
     @classmethod
     def of(cls, margin: MarginResult) -> "Book":
@@ -57,13 +59,14 @@ class Book:
         threads: int | None = None,
     ) -> Prepared:
         needs, rows = [self._needs(i, for_mean) for i in range(len(self.margins))], self.margins[0].rows
+        needs += [self.dependence.needs] if self.dependence and not for_mean else []
         missing = "keep" if rows.missing == "keep" else "error"
 
         def plan(headers: frozenset[str]) -> Preparation:
             extra = [] if by is None else [grouping(as_column(by, headers))]
             return Preparation((*needs, *extra), missing=missing, fitting=False, ranges=rows.ranges, copies=copies)
 
-        return open_prepared(data, plan, [by], threads, readings_of(self.margins))
+        return open_prepared(data, plan, [by], threads, readings_of(self.margins, self.dependence))
 
     def for_one_claim(self, block: Block, margin: int) -> Block:
         """The block as a conditional margin sees it when its count is 1, on the rows that can have a claim."""

@@ -45,7 +45,8 @@ class FittedModel:
 
     @property
     def _book(self) -> Book:
-        return Book(self._result.margins, self._result.roles)
+        formula = self._result.estimate.formula
+        return Book(self._result.margins, self._result.roles, None if formula is None else formula.predictor)
 
     @property
     def margins(self) -> Mapping[str, FittedMargin]:
@@ -54,7 +55,7 @@ class FittedModel:
 
     @property
     def copula(self) -> Copula:
-        """The fitted copula, with all its parameters."""
+        """The fitted copula, with all its parameters. Under a formula, it is that of the average row."""
         return self._result.estimate.copula
 
     @property
@@ -62,7 +63,8 @@ class FittedModel:
         """The copula's parameters: `estimate`, `std_error` and the 95% `lower` and `upper`.
 
         Errors cover both stages. They are NaN for a parameter that was fixed or ended on its boundary, and under
-        `standard_errors=False`. A parameter that the data do not determine is NaN throughout.
+        `standard_errors=False`. A parameter that the data do not determine is NaN throughout. Under a formula
+        these are its coefficients, such as `theta.Intercept`.
         """
         return tables.dependence(self._result)
 
@@ -124,8 +126,7 @@ class FittedModel:
         return table
 
     def _of_margins(self, covariance: Covariance) -> Covariance:
-        size = self._result.stack.vector.size - len(self._result.stack.free)
-        return covariance.take(slice(size))
+        return covariance.take(slice(self._result.stack.margins_size))
 
     @watched("Predicting")
     def predict_interval(self, data: Any, level: float = 0.95) -> pd.DataFrame:
@@ -203,7 +204,7 @@ class FittedModel:
         under `independence`. For a response that is never zero, a claim is a value in the top tenth of its row's law.
         """
         joined = [self._result.margins[i] for i in self._result.roles.joined]
-        return joint_claims(self._result, open_observed(joined, data, where))
+        return joint_claims(self._result, open_observed(joined, data, where, dependence=self._book.dependence))
 
     def plot_joint_claims(self, data: Any, *, where: str | None = None) -> "Figure":
         """The figure of `joint_claims`."""

@@ -25,6 +25,7 @@ from mglm.formula.opening import check_outline, new_data
 from mglm.formula.preparing import Preparation
 from mglm.margins.result import MarginResult, covariance_of
 from mglm.numerics import Array
+from mglm.numerics.information import Covariance
 from mglm.portfolio.book import Book
 
 _Z = float(special.ndtri(0.975))
@@ -72,15 +73,24 @@ def parameter_table(margin: MarginResult) -> pd.DataFrame:
     return table
 
 
-def dependence(result: ModelResult) -> pd.DataFrame:
+def _copula_parameters(result: ModelResult) -> Array:
     stack = result.stack
     values, ranges = values_of(stack.copula, stack.dim), ranges_of(stack.copula, stack.dim)
-    table = np.full((values.size, 4), np.nan)
-    table[:, 0] = values
-    if result.covariance is not None and stack.free:
-        for i, free_error in zip(stack.free, np.sqrt(np.diag(result.covariance)[-len(stack.free) :]), strict=True):
-            table[i] = _with_interval(ranges[i], values[i], free_error)
-    labels = labels_of(stack.copula, stack.names)
+    errors = np.full(values.size, np.nan)
+    if result.covariance is not None:
+        errors[list(stack.free)] = np.sqrt(np.diag(result.covariance)[stack.margins_size :])
+    return np.array(list(map(_with_interval, ranges, values, errors))).reshape(-1, 4)
+
+
+def dependence(result: ModelResult) -> pd.DataFrame:
+    stack = result.stack
+    if stack.formula is None:
+        labels, table = labels_of(stack.copula, stack.names), _copula_parameters(result)
+    else:
+        labels, own, size = stack.formula.labels, stack.formula.predictor, stack.margins_size
+        covariance = None if result.covariance is None else Covariance.of(result.covariance[size:, size:])
+        error = np.nan * own.reported if covariance is None else np.sqrt(covariance.variances(own.reporting))
+        table = np.array([own.reported, error, own.reported - _Z * error, own.reported + _Z * error]).T
     table[np.isin(labels, without_estimate(result.estimate.findings))] = np.nan
     return pd.DataFrame(table, labels, _ESTIMATE)
 
@@ -89,7 +99,7 @@ def model_covariance(result: ModelResult) -> pd.DataFrame:
     stack = result.stack
     labels = labels_of(stack.copula, stack.names)
     names = [f"{margin.name}:{name}" for margin in result.margins for name in margin.names(with_parameters=True)]
-    names += [labels[i] for i in stack.free]
+    names += [labels[i] for i in stack.free] if stack.formula is None else stack.formula.labels
     if result.covariance is None:
         return pd.DataFrame(np.nan, names, names)
     reporting = stack.reporting()

@@ -4,16 +4,19 @@ import numpy as np
 
 from mglm import registry
 from mglm.base.link import Link
+from mglm.base.parameters import names_of, ranges_of
 from mglm.data.uses import Reading, Readings
 from mglm.dependence.evidence import CopulaEstimate
+from mglm.dependence.formula import OWNER, CopulaFormula
 from mglm.dependence.result import ModelResult, Tried
+from mglm.dependence.roles import Roles
 from mglm.design.design import Design
 from mglm.design.encodings import Covariate, Factor
 from mglm.design.terms import Encoding
 from mglm.engine.predictor import Predictor, formula_link
 from mglm.errors import MglmError
 from mglm.findings import Finding
-from mglm.formula.terms import Formula
+from mglm.formula.terms import Formula, parse_formula
 from mglm.margins.glm import Glm
 from mglm.margins.result import GlmFit, MarginResult, RowsUsed
 from mglm.margins.rows import GlmSpec
@@ -45,12 +48,22 @@ def result_of(content: schema.Content) -> ModelResult | MarginResult:
     estimate = CopulaEstimate(
         registry.copula(saved.copula), saved.loglik, saved.estimated, saved.held, saved.notes, _findings(saved)
     )
+    if saved.formula is not None:
+        dim = len(Roles.of([margin.specification.main for margin in margins]).joined)
+        estimate.formula = _copula_formula(estimate, dim, content.configuration["dependence"], saved.formula)
     candidates = tuple(Tried(**candidate.model_dump()) for candidate in saved.candidates)
     covariance = None if saved.covariance is None else np.array(saved.covariance)
-    result = ModelResult(tuple(margins), estimate, saved.n_obs, content.configuration, candidates, covariance)
+    joint = content.configuration.get("method") == "joint"
+    result = ModelResult(tuple(margins), estimate, saved.n_obs, content.configuration, candidates, covariance, joint)
     if covariance is not None and covariance.shape != (result.stack.vector.size,) * 2:
         raise ValueError("the covariance has the wrong size")
     return result
+
+
+def _copula_formula(estimate: CopulaEstimate, dim: int, text: str, saved: schema.Predictor) -> CopulaFormula:
+    copula, index = estimate.copula, estimate.free[0]
+    link = formula_link(names_of(copula, dim)[index], ranges_of(copula, dim)[index])
+    return CopulaFormula(copula, dim, index, _predictor(OWNER, parse_formula(text, response=False), link, saved))
 
 
 def _findings(saved: schema.Glm | schema.Dependence) -> list[Finding]:

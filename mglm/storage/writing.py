@@ -111,7 +111,7 @@ def _dependence(result: ModelResult) -> schema.Dependence:
     estimate = result.estimate
     return schema.Dependence(
         copula=str(estimate.copula),
-        formula=None,
+        formula=None if estimate.formula is None else _predictor(estimate.formula.predictor),
         loglik=estimate.loglik,
         estimated=estimate.free,
         held=estimate.held,

@@ -35,13 +35,14 @@ class _Check:
     kind: str
     plugin: Any
     function: Callable[[Any], None]
+    place: str
 
     def __repr__(self) -> str:
         return f"{self.kind} {self.plugin}: {self.function.__name__.replace('_', ' ')}"
 
     def __call__(self) -> None:
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings(), watched(f"Checking {self}"):
+            with np.errstate(all="ignore"), warnings.catch_warnings(), watched(f"Checking {self} ({self.place})"):
                 warnings.simplefilter("ignore", MglmWarning)
                 self.function(self.plugin)
         except AssertionError as error:
@@ -75,7 +76,8 @@ def checks(plugin: Any) -> list[Callable[[], None]]:
 
     Each takes no argument, prints as its own name, and raises an `AssertionError` that points at the mistake.
     """
-    return [_Check(kind, built, function) for kind, built in _plugins(plugin) for function in _CHECKS[kind]]
+    found = [(kind, built, function) for kind, built in _plugins(plugin) for function in _CHECKS[kind]]
+    return [_Check(*check, f"{number}/{len(found)}") for number, check in enumerate(found, 1)]
 
 
 def check_plugin(plugin: Any) -> None:

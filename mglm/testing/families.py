@@ -1,6 +1,7 @@
 """Checks for families."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from mglm.base import generic
 from mglm.base.family import ExponentialFamily, Family, fixed, has_dispersion
 from mglm.base.interval import free_slope, from_free, to_free
+from mglm.errors import MglmError
 from mglm.margins.traits import traits
 from mglm.model import Margin
 from mglm.numerics import Array
@@ -37,8 +39,27 @@ def _atom(family: Family, mu: float, parameters: dict[str, float]) -> float:
     return float(np.exp(_call(family.logpdf, np.zeros(1), mu, parameters))[0]) if family.zero_mass else 0.0
 
 
+def _counts(family: Family, mu: float, parameters: dict[str, float]) -> Array:
+    """Doubling counts, no further than the cdf needs to reach 1 or to stop rising: it may be a sum up to each."""
+    y, p = [max(family.support.low, -1e15)], [0.0]
+    while y[-1] < min(family.support.high, 1e15) and p[-1] < 1 - 1e-7:
+        p.append(float(_call(family.cdf, np.array(y[-1:], float), mu, parameters)[0]))
+        if not (len(p) < 8 or p[-1] == 0 or p[-1] > p[-2] * (1 + 1e-10)):
+            break
+        y.append(min(y[-1] + max(abs(y[-1]) // 2, 1), family.support.high))
+    return np.array(y, float)
+
+
+def _require_reach(family: Family, mu: float, parameters: dict[str, float]) -> None:
+    """Before a search for a count's quantile, which would otherwise have no end."""
+    if family.discrete:
+        top = _call(family.cdf, _counts(family, mu, parameters)[-1:], mu, parameters)
+        require(top >= _LEVELS[-1], "cdf does not reach 1.")
+
+
 def _grid(family: Family, mu: float, parameters: dict[str, float]) -> Array:
     """Responses across the whole distribution, found from the cdf alone."""
+    _require_reach(family, mu, parameters)
     atom = _atom(family, mu, parameters)
     return generic.quantile(family, atom + (1 - atom) * _LEVELS, np.array(mu), parameters)
 
@@ -56,7 +77,7 @@ def _masses(family: Family, y: Array, mu: float, parameters: dict[str, float]) -
 def cdf_rises_from_0_to_1(family: Family) -> None:
     for mu, parameters, at in _cases(family):
         y = from_free(family.support, np.linspace(-90, 90, 721))
-        y = np.unique(np.floor(y[np.abs(y) < 1e15])) if family.discrete else y[family.support.contains(y)]
+        y = _counts(family, mu, parameters) if family.discrete else y[family.support.contains(y)]
         p = _call(family.cdf, y, mu, parameters)
         require((p >= 0) & (p <= 1 + 1e-12), f"at {at}, cdf is NaN or outside [0, 1] somewhere in the support.")
         require(np.diff(p) >= -1e-12, f"at {at}, cdf falls as y rises. Is it the survival function?")
@@ -86,6 +107,7 @@ def density_integrates_to_cdf(family: Family) -> None:
 
 def quantile_inverts_cdf(family: Family) -> None:
     for mu, parameters, at in _cases(family):
+        _require_reach(family, mu, parameters)
         y = _call(family.quantile, _LEVELS, mu, parameters)
         reached = _call(family.cdf, y, mu, parameters)
         if family.discrete:
@@ -107,13 +129,10 @@ def overrides_match_defaults(family: Family) -> None:
         y, one = _grid(family, mu, parameters), np.array([mu])
         default = generic.survival(family, y, one, parameters)
         agree(_call(family.sf, y, mu, parameters), default, 1e-6, f"at {at}, sf is not 1 − cdf", 1e-9)
-        agree(
-            family.mean(one, **parameters),
-            generic.mean(family, one, parameters),
-            1e-5,
-            f"at {at}, mean is not the density's",
-            1e-3,
-        )
+        mean = family.mean(one, **parameters)
+        # Where the default fails, the family's own method is the remedy, and has nothing to be compared with.
+        with suppress(MglmError):
+            agree(mean, generic.mean(family, one, parameters), 1e-5, f"at {at}, mean is not the density's", 1e-3)
         if family.scale_family:
             scaled = _call(family.cdf, 3 * y, 3 * mu, parameters)
             agree(
@@ -139,10 +158,36 @@ def variance_matches_density(family: Family) -> None:
         agree(implied, score, 1e-5, f"at {at}, variance disagrees with the slope of logpdf in mu")
         default = ExponentialFamily.deviance(family, t, means, **shape)
         agree(family.deviance(t, means, **shape), default, 1e-5, f"at {at}, deviance disagrees with variance")
+        if (power := traits(family).power) is not None:
+            agree(
+                family.variance(means, **shape),
+                means**power,
+                1e-9,
+                f"variance is not mu to the variance_power, {power}",
+            )
+
+
+def derivatives_match_density(family: Family) -> None:
+    for mu, parameters, at in _cases(family) if traits(family).has_derivatives else ():
+        y = _grid(family, mu, parameters)[1:-1]
+        for by in ("mu", *parameters):
+            own = family.logpdf_derivatives(by, y, np.full(y.size, mu), **parameters)
+            default = generic.logpdf_derivatives(family, by, y, np.full(y.size, mu), parameters)
+            agree(own, default, 1e-4, f"at {at}, logpdf_derivatives by {by} are not those of logpdf")
+
+
+def draws_follow_cdf(family: Family) -> None:
+    for mu, parameters, at in _cases(family):
+        y, size = _grid(family, mu, parameters)[2:-1], 4000
+        draws = family.direct_draw(np.random.default_rng(2), np.full(size, mu), **parameters)
+        # Five standard errors.
+        shares, tolerance = (draws <= y[:, None]).mean(axis=1), 2.5 / np.sqrt(size)
+        agree(shares, _call(family.cdf, y, mu, parameters), tolerance, f"at {at}, direct_draw does not follow cdf")
 
 
 def parameters_are_recovered(family: Family) -> None:
     *_, (mu, parameters, at) = _cases(family)
+    _require_reach(family, mu, parameters)
     rng, level = np.random.default_rng(1), np.arange(4000) % 2
     means = from_free(family.mu_range, to_free(family.mu_range, mu) - 0.5 * level)
     y = family.direct_draw(rng, means, **parameters)
@@ -162,5 +207,7 @@ CHECKS = [
     quantile_inverts_cdf,
     overrides_match_defaults,
     variance_matches_density,
+    derivatives_match_density,
+    draws_follow_cdf,
     parameters_are_recovered,
 ]

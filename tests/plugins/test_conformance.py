@@ -37,6 +37,26 @@ MISTAKES = [
         broken(GAMMA, direct_draw=lambda self, rng, mu, dispersion: rng.gamma(50, mu / 50)),
         "were fitted as",
     ),
+    (
+        "derivatives match density",
+        broken(GAMMA, logpdf_derivatives=lambda self, by, y, mu, dispersion: ((y - mu) / mu**2, -(mu**-2))),
+        "by mu are not those",
+    ),
+    (
+        "draws follow cdf",
+        broken(GAMMA, direct_draw=lambda self, rng, mu, dispersion: rng.gamma(dispersion, mu / dispersion)),
+        "does not follow",
+    ),
+    (
+        "log probabilities match inverse",
+        broken(mglm.link("cloglog"), log_probabilities=lambda self, eta: (-np.exp(eta), -np.exp(eta))),
+        "are not log mu",
+    ),
+    (
+        "overrides match matrix",
+        broken(mglm.contrast("treatment"), matrix=lambda self, levels: np.eye(len(levels))[:, :-1]),
+        "sparse_matrix is not",
+    ),
     ("inverse undoes link", broken(LOG, link=lambda self, mu: np.log2(mu)), "is not mu"),
     ("derivative matches inverse", broken(LOG, inverse_derivative=lambda self, eta: eta), "not the slope"),
     (

@@ -99,7 +99,8 @@ def endless_in_formula(name: str, predictor: Predictor, covariance: Covariance) 
     )
     with np.errstate(all="ignore"):
         bounded = np.isfinite(predictor.link.inverse(np.array([-np.inf, np.inf]))).any()
-    endless = bounded & ((covariance.variances(rows) > ENDLESS**2) | (effects > ENDLESS))
+    # A parameter on the whole line has no scale to judge by, unless it has no information at all.
+    endless = np.maximum(np.sqrt(covariance.variances(rows)), effects) > (ENDLESS if bounded else 1e12)
     if not (names := tuple(f"{name}.{own}" for own in np.array(design.names)[endless])):
         return []
     text = (
