@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
+from statsmodels.tools import numdiff
 
 import mglm
 from benchmarks.oracles import bicop
@@ -85,3 +86,18 @@ def assert_same_fit(found, expected, within=0.01):
         <= within * expected["std_error"].to_numpy()
     ).all()
     np.testing.assert_allclose(found["std_error"], expected["std_error"], rtol=max(3 * within, 1e-7))
+
+
+def assert_maximum(loglik, table, found=None):
+    """That a table's estimates maximise a likelihood written apart, and that its errors are that likelihood's."""
+    x, errors = table["estimate"].to_numpy(), table["std_error"].to_numpy()
+    covariance = np.linalg.inv(-numdiff.approx_hess3(np.zeros(x.size), lambda z: loglik(x + errors * z), 0.02))
+    score = numdiff.approx_fprime(np.zeros(x.size), lambda z: loglik(x + errors * z), 0.01, centered=True)
+    np.testing.assert_allclose(covariance @ score, 0, atol=0.003)
+    np.testing.assert_allclose(np.sqrt(np.diag(covariance)), 1, atol=0.003)
+    if found is not None:
+        assert found == pytest.approx(loglik(x), abs=1e-5)
+
+
+def all_estimates(margin):
+    return pd.concat([margin.coefficients, margin.parameter_table.dropna()])

@@ -24,7 +24,7 @@ from mglm.engine.newton import Stop
 from mglm.engine.predictor import Predictor, flat_predictor, formula_link
 from mglm.errors import MglmError, concerning
 from mglm.formula.terms import Formula
-from mglm.margins.estimators.existence import endless_in_formula
+from mglm.margins.estimators.existence import NEARLY_FLAT, endless_in_formula
 from mglm.margins.marginal import Marginal
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
@@ -123,18 +123,20 @@ class Regression:
         """From the estimate of one parameter for all rows."""
         if is_independence(constant.copula):
             return constant
-        formula = self._start(constant.copula, constant.free[0])
+        start = self._start(constant.copula, constant.free[0])
         solver = solver_of(
             [self.design.maps],
-            lambda vector: self.source.reduce(partial(_sums, formula.at(vector))),
-            lambda vector: self.source.reduce(partial(_value, formula.at(vector))),
+            lambda vector: self.source.reduce(partial(_sums, start.at(vector))),
+            lambda vector: self.source.reduce(partial(_value, start.at(vector))),
         )
         solver = replace(solver, longest=3.0)
-        if (point := solver.at(formula.predictor.coefficients)) is None:
+        if (point := solver.at(start.predictor.coefficients)) is None:
             raise MglmError(f"{OWNER} gives some rows no likelihood. Check its offsets, or try another copula.")
-        point = solver.run(point, 1e-3, least=1)
-        formula = formula.at(point.vector)
-        findings = endless_in_formula(formula.name, formula.predictor, point.information.inverse())
+        for tolerance in (NEARLY_FLAT, 1e-3):
+            point = solver.run(point, tolerance, least=1)
+            formula = start.at(point.vector)
+            if findings := endless_in_formula(formula.name, formula.predictor, point.information.inverse()):
+                break
         findings = findings or [not_converged(constant.copula)] * (point.stop != Stop.CONVERGED)
         findings = [finding.about(OWNER) for finding in (*empty_combinations(self.design), *findings)]
         return CopulaEstimate(constant.copula, point.value, constant.free, findings=findings, formula=formula)

@@ -96,7 +96,7 @@ def _value(stack: Stack, block: Block) -> float:
     margins = ModelLikelihood(stack, block, _STEP)
     if np.isnan(margins.of_margins(margins.still)).any():
         return -np.inf
-    return weighted_sum(_loglik(margins, margins.still), block.count)
+    return weighted_sum(_loglik(margins, np.zeros(len(stack.predictors))), block.count)
 
 
 def _steps(margins: ModelLikelihood) -> list[Any]:

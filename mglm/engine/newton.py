@@ -70,7 +70,7 @@ class Solver:
     value: Callable[[Array], float] | None = None
     low: Any = None
     high: Any = None
-    longest: float = np.inf
+    longest: Any = np.inf
     close: float = 0.0
     most_steps: int = 100
 
@@ -108,7 +108,7 @@ class Solver:
         """One step, halved until it neither loses likelihood nor leaves the domain; and the share of it taken."""
         if not point.distance:
             return replace(point, steps=point.steps + 1), share
-        step, noise = point.step / max(1.0, np.abs(point.step).max() / self.longest), _noise(point)
+        step, noise = point.step / max(1.0, np.abs(point.step / self.longest).max()), _noise(point)
         slope, hopeless = float(point.score @ step), 0
         for halvings in range(_MOST_HALVINGS):
             trial = point.vector + share * step

@@ -1,7 +1,7 @@
 """Quadrature rules on the unit interval, and a root finder for increasing functions."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy import special
@@ -80,17 +80,37 @@ def log_tail_integral(log_function: Callable[[Array], Array], start: Array) -> A
     return top + np.log(outward_integral(lambda offset: np.exp(log_function(start + offset) - top), reach))
 
 
-def outward_integral(function: Callable[[Array], Array], reach: Array) -> Array:
-    """∫ f from zero to infinity, for an f ≥ 0 that changes over distances of about `reach`, and in the end falls."""
+def outward_integral(function: Callable[[Array], Array], reach: Array, shift: float = 0.0) -> Array:
+    """∫ f from zero to infinity, for an f ≥ 0 that changes over distances of about `reach`, and in the end falls.
+
+    `shift` moves the nodes by that share of the way to the next.
+    """
     h, total = 0.2, np.zeros(reach.size)
     # The nodes crowd towards zero, and spread out exponentially.
-    for x in np.arange(-3.6, 30, h):
+    for x in np.arange(-3.6, 30, h) + shift * h:
         offset = np.exp(x - np.exp(-x))
         term = np.nan_to_num(function(reach * offset), posinf=0.0) * offset * (1 + np.exp(-x))
         total += term
         if x > 1 and (term <= 1e-14 * total).all():
             break
     return h * reach * total
+
+
+def refined_outward_integral(function: Callable[[Array, Array], Array], reach: Array) -> Array:
+    """Of `function(x, elements)`. Doubles an element's nodes until that hardly changes it, and so squares its error."""
+    todo = np.arange(reach.size)
+    total = outward_integral(partial(_on, function, todo), reach)
+    for count in (1, 2, 4, 8, 16):
+        shifts = (np.arange(count) + 0.5) / count
+        between = sum(outward_integral(partial(_on, function, todo), reach[todo], shift) for shift in shifts) / count
+        total[todo] = (total[todo] + between) / 2
+        if not (todo := todo[np.abs(between - total[todo]) > 1e-7 * total[todo]]).size:
+            break
+    return total
+
+
+def _on(function: Callable[[Array, Array], Array], elements: Array, x: Array) -> Array:
+    return function(x, elements)
 
 
 def outward_sum(term: Callable[[int, Array], Array], size: int, most: int = 200_000) -> Array:

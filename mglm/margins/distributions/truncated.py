@@ -10,7 +10,7 @@ from mglm.base.generic import least_count
 from mglm.base.interval import free_slope, from_free, to_free
 from mglm.margins.distributions.distribution import Distribution
 from mglm.numerics import Array
-from mglm.numerics.quadrature import outward_integral, outward_sum, solve_increasing
+from mglm.numerics.quadrature import outward_sum, refined_outward_integral, solve_increasing
 from mglm.numerics.special import log1mexp
 
 # A probability that is taken from 1 keeps too few digits below this.
@@ -69,9 +69,9 @@ class Truncated(Distribution):
         whole, low = self.whole.mean(), self.family.support.low
         t, kept = np.maximum(self.threshold, low), np.exp(self._log_kept)
         result = np.where(whole == 0, 0.0, whole / kept) if low == 0 else t + (whole - t) / kept
-        # The shorter way is integrated: down from t, since E(Y − t)⁺ = E(Y) − t + E(t − Y)⁺, or up from it.
+        # E(Y − t)⁺ = E(Y) − t + E(t − Y)⁺ holds however long the tail, but cancels far out in it.
         todo = (t > low) & np.isfinite(whole) & np.isfinite(self._log_kept)
-        upwards = kept < (_FAR if self.family.discrete else 0.5)
+        upwards = (kept < (_FAR if self.family.discrete else 0.01)) & (t > whole)
         if (rows := np.flatnonzero(todo & upwards)).size:
             result[rows] = t[rows] + self.take(rows)._mean_distance(1)
         if (rows := np.flatnonzero(todo & ~upwards)).size:
@@ -91,15 +91,15 @@ class Truncated(Distribution):
             return outward_sum(count_term, t.size)
         start = to_free(support, t)
 
-        def term(offset: Array) -> Array:
-            y = from_free(support, start + side * offset)
-            return np.abs(y - t) * np.exp(law.logpdf(y) + np.log(free_slope(support, y)) - log_kept)
+        def term(offset: Array, rows: Array) -> Array:
+            y, own = from_free(support, start[rows] + side * offset), law if rows.size == t.size else law.take(rows)
+            return np.abs(y - t[rows]) * np.exp(own.logpdf(y) + np.log(free_slope(support, y)) - log_kept[rows])
 
-        # Mills's ratio is the distance over which the tail falls.
-        log_tail = log_kept if side > 0 else log1mexp(log_kept)
+        # Mills's ratio is the distance over which the nearer tail falls.
+        log_tail = np.minimum(log_kept, log1mexp(log_kept))
         reach = np.fmin(np.exp(log_tail - law.logpdf(t)) / free_slope(support, t), 1.0)
         atom = t * np.exp(law.logpdf(np.zeros(t.size)) - log_kept) if self.family.zero_mass and side < 0 else 0.0
-        return atom + outward_integral(term, reach)
+        return atom + refined_outward_integral(term, reach)
 
 
 def _log_sf(law: Distribution, y: Array) -> Array:

@@ -1,6 +1,6 @@
 """Where a variance function does not give the score: Newton's method on all the predictors at once."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -16,10 +16,14 @@ from mglm.engine.predictor import flat_predictor, formula_link
 from mglm.errors import concerning
 from mglm.margins.distributions.distribution import likelihood_weights
 from mglm.margins.estimators.constants import fit_constants
-from mglm.margins.estimators.existence import ENDLESS
+from mglm.margins.estimators.existence import NEARLY_FLAT, at_infinity
 from mglm.margins.glm import Glm
 from mglm.margins.likelihood import RowLikelihood, total_loglik
 from mglm.margins.rows import Size
+
+_STEP = 1e-3
+# The longest step of a parameter other than μ, on the scale where its range is the whole line.
+_LONGEST = 5.0
 
 
 def first_valid(starts: Iterable[Glm], data: Data) -> Glm | None:
@@ -48,27 +52,26 @@ def fit_by_density(glm: Glm, data: Data, size: Size, tolerance: float, steps: in
         lambda vector: _value(glm.at(vector), data),
         size.unit(glm.spec.family),
     )
+    solver = replace(solver, longest=np.where(np.arange(glm.vector.size) < glm.beta.size, np.inf, _LONGEST))
     if (point := solver.at(glm.vector, steps)) is None:
         return None
-    # The joint distance includes the other parameters, whose likelihood may be far from quadratic.
-    point = solver.run(point, min(tolerance, 1e-3), least=1)
+    point = solver.run(point, NEARLY_FLAT, least=1)
+    if not at_infinity(glm.at(point.vector), point.information.inverse().scaled(point.dispersion), []):
+        # The joint distance includes the other parameters, whose likelihood may be far from quadratic.
+        point = solver.run(point, min(tolerance, 1e-3))
     best = glm.at(point.vector)
-    if ends := _closed_ends(best, point):
-        held = replace(best, parameters={**best.parameters, **ends}, held=(*best.held, *ends))
+    for held in _at_closed_ends(best):
         if _value(held, data) >= point.value - 1e-6 * point.dispersion:
             return fit_by_density(held, data, size, tolerance, point.steps) or (best, point)
     return best, point
 
 
-def _closed_ends(glm: Glm, point: Point) -> dict[str, float]:
-    """The constants that have walked off towards an end which belongs to their range, with that end."""
-    ends, variances = {}, point.information.inverse().variances() * point.dispersion
-    for name, variance in zip(glm.constants[::-1], variances[::-1], strict=False):
-        interval, value = glm.spec.family.parameters[name], glm.parameters[name]
-        end = interval.low if to_free(interval, value) < 0 else interval.high
-        if variance > ENDLESS**2 and interval.contains(end):
-            ends[name] = float(end)
-    return ends
+def _at_closed_ends(glm: Glm) -> Iterator[Glm]:
+    """With one constant held at the nearer end of its range, if that belongs to it."""
+    for name in glm.constants:
+        interval = glm.spec.family.parameters[name]
+        if interval.contains(end := interval.low if to_free(interval, glm.parameters[name]) < 0 else interval.high):
+            yield replace(glm, parameters={**glm.parameters, name: float(end)}, held=(*glm.held, name))
 
 
 def _value(glm: Glm, data: Data) -> float:
@@ -76,5 +79,5 @@ def _value(glm: Glm, data: Data) -> float:
 
 
 def _sums(glm: Glm, block: Block) -> Sums:
-    likelihood = RowLikelihood(glm, glm.spec.rows(block))
+    likelihood = RowLikelihood(glm, glm.spec.rows(block), _STEP)
     return Sums.of(likelihood.pieces, likelihood.derivatives(), likelihood_weights(glm.spec.family, likelihood.rows))

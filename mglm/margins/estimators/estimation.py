@@ -11,7 +11,7 @@ from mglm.data.reductions import Data
 from mglm.data.source import Memory, Source
 from mglm.design.aliasing import empty_combinations, identified
 from mglm.design.design import Design
-from mglm.engine.newton import Point
+from mglm.engine.newton import Point, Stop
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError
 from mglm.findings import Finding, Kind
@@ -70,7 +70,10 @@ class Estimation:
         edges = edge_levels(spec, self.design, self.tally, moved)
         self.edge_terms = [term for term, _ in edges]
         self.findings = empty_combinations(self.design) + [finding for _, finding in edges]
-        usual = {**spec.family.start(), **fixed(spec.family)}
+        usual = dict(spec.family.start())
+        if has_dispersion(spec.family):
+            usual["dispersion"] *= size.weights / size.rows
+        usual |= fixed(spec.family)
         self.parameters = {name: usual[name] for name in spec.family.parameters}
         self.shrink = self._floor() if edges else 0.0
 
@@ -247,8 +250,15 @@ class Estimation:
         glm, point = found
         covariance, known = point.information.inverse(), [] if plain is None else plain.findings
         endless = at_infinity(glm, covariance.scaled(point.dispersion), [*self.findings, *known])
+        of_formulas = set(glm.names[len(self.design.names) :])
+        settled = point.stop == Stop.CONVERGED and point.information.is_definite
+        if not settled and (unbounded := [f for f in endless if set(f.parameters) & of_formulas]):
+            # As where a level's rows are fitted exactly. The walk then ends in rounding, with nothing at its maximum.
+            raise MglmError(unbounded[0].text)
         empty = [finding for own in glm.formulas.values() for finding in empty_combinations(own.design)]
-        return Estimate(glm, point, covariance, [*known, *empty, *endless], at_limit=bool(known))
+        return Estimate(
+            glm, point, covariance, [*known, *empty, *endless], at_limit=bool(known or (endless and settled))
+        )
 
     def _any_start(self) -> Glm | None:
         squares = self.source.reduce(lambda cells: float(cells.mass @ (cells.mean - self.tally.centre) ** 2))

@@ -23,6 +23,8 @@ from mglm.numerics.information import Covariance, Information
 
 # On a log scale, an error this large leaves the estimate anywhere within a factor of 1e17.
 ENDLESS = 20.0
+# On the way to infinity, the information is the square of this distance. Much further on, differences lose it.
+NEARLY_FLAT = 0.03
 
 
 def _by_term(design: Design, tally: Tally) -> dict[Columns, tuple[Array, Array]]:
@@ -100,7 +102,7 @@ def endless_in_formula(name: str, predictor: Predictor, covariance: Covariance) 
     with np.errstate(all="ignore"):
         bounded = np.isfinite(predictor.link.inverse(np.array([-np.inf, np.inf]))).any()
     # A parameter on the whole line has no scale to judge by, unless it has no information at all.
-    endless = np.maximum(np.sqrt(covariance.variances(rows)), effects) > (ENDLESS if bounded else 1e12)
+    endless = np.fmax(np.sqrt(covariance.variances(rows)), effects) > (ENDLESS if bounded else 1e12)
     if not (names := tuple(f"{name}.{own}" for own in np.array(design.names)[endless])):
         return []
     text = (

@@ -54,7 +54,8 @@ class Limits:
         real = (replace(scorer, shrink=0.0).at(point.vector) if scorer.shrink else None) or point
         rows = unit_rows(design.reporting)
         # A mean that has underflowed gives no step at all.
-        moving = (np.abs(rows @ real.step) > _LONG_STEP) | (real.information.inverse().variances(rows) > 1e100)
+        lost = real.information.inverse().variances(rows) * real.dispersion > 1e10
+        moving = (np.abs(rows @ real.step) > _LONG_STEP) | lost
         for term in design.terms:
             if any(set(term.members) <= set(other.members) for other in self.known):
                 moving[np.isin(design.kept, np.r_[term.span])] = False
