@@ -16,6 +16,9 @@ from mglm.base.copula import Copula
 from mglm.base.family import Family
 from mglm.base.link import Link
 from mglm.copulas.rotation import rotate
+from mglm.copulas.vinecopulib import is_foreign, spelling
+from mglm.copulas.vines.arguments import with_copulas
+from mglm.copulas.vines.vine import Vine
 from mglm.errors import MglmError, listing, shorten, suggestion
 from mglm.formula.syntax import Call, Name, constant_of, parse
 
@@ -186,8 +189,11 @@ def register(plugin: object) -> None:
         raise MglmError(f"The plugin cannot be registered: {'; '.join(failures).rstrip('.')}.")
 
 
-def build(kind: str, spec: Any) -> Any:
-    """The object that a string names. An object of the right kind passes through, and a class is called."""
+def build(kind: str, spec: Any, **more: Any) -> Any:
+    """The object that a string names. An object of the right kind passes through, and a class is called.
+
+    `more` are further arguments, for a string.
+    """
     base = BASES[kind]
     if isinstance(spec, base):
         return spec
@@ -195,6 +201,8 @@ def build(kind: str, spec: Any) -> Any:
         if fault := _fault(kind, spec):
             raise MglmError(f"The {kind} cannot be used: {fault}.")
         return _construct(spec, [], {})
+    if kind == "copula" and is_foreign(spec, "Bicop", "Vinecop"):
+        spec = spelling(spec)
     if not isinstance(spec, str):
         raise MglmError(f"A {kind} is a name or a mglm.{base.__name__}, not {shorten(repr(spec))}.")
     node = parse(spec, kind, limit=5_000_000)
@@ -202,7 +210,7 @@ def build(kind: str, spec: Any) -> Any:
     if not isinstance(call, Call):
         raise MglmError(f"Unknown {kind} {shorten(spec)!r}. {suggestion(spec, sorted(registry().working(kind)), 40)}")
     plugin = registry().find(kind, call.function)
-    keywords = {name: constant_of(value) for name, value in call.keywords}
+    keywords = {name: constant_of(value) for name, value in call.keywords} | more
     rotation = keywords.pop("rotation", 0) if kind == "copula" else 0
     built = _construct(plugin, [constant_of(argument) for argument in call.arguments], keywords)
     return rotate(built, rotation) if rotation else built
@@ -211,10 +219,12 @@ def build(kind: str, spec: Any) -> Any:
 def _construct(plugin: Any, arguments: list[Any], keywords: dict[str, Any]) -> Any:
     signature = inspect.signature(plugin.__init__)
     try:
-        signature.bind(None, *arguments, **keywords)
+        bound = signature.bind(None, *arguments, **keywords).arguments
     except TypeError as error:
         names = ", ".join(list(signature.parameters)[1:])
         raise MglmError(f"Wrong arguments for {plugin.name}: {error}. Write {plugin.name}({names}).") from None
+    if plugin is Vine:
+        return Vine(**with_copulas({name: value for name, value in bound.items() if name != "self"}, copula))
     return plugin(*arguments, **keywords)
 
 
@@ -233,6 +243,18 @@ def contrast(spec: str | Contrast) -> Contrast:
     return build("contrast", spec)
 
 
-def copula(spec: str | Copula) -> Copula:
-    """The copula that a string such as "clayton(theta=2, rotation=180)" names."""
-    return build("copula", spec)
+def copula(spec: Any, *, families: Any = None, structure: Any = None, truncate: int | None = None) -> Copula:
+    """The copula that a string such as "clayton(theta=2, rotation=180)" names.
+
+    Args:
+        spec: That string, a `Copula`, or a parametric `Bicop` or `Vinecop` of pyvinecopulib.
+        families: For "vine": its pair copulas, as names, classes or objects.
+        structure: For "vine": its first trees, as edges such as [0, 1] and [0, 2, [1]]; or an `RVineStructure` of
+            pyvinecopulib, or its matrix.
+        truncate: For "vine": the number of trees that may have dependence.
+    """
+    given = {"families": families, "structure": structure, "truncate": truncate}
+    given = {name: value for name, value in given.items() if value is not None}
+    if given and not (isinstance(spec, str) and spec.partition("(")[0].strip() == Vine.name):
+        raise MglmError(f"Only a vine takes {listing(given)}. Write mglm.copula('vine', {next(iter(given))}=…).")
+    return build("copula", spec, **given)

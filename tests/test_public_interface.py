@@ -36,8 +36,8 @@ def public_lines():
     for entry in registry().entries:
         if entry.package == "mglm":
             own = [
-                name
-                for name in list(inspect.signature(entry.plugin.__init__).parameters)[1:]
+                f"{name}={p.default}" if p.kind == p.KEYWORD_ONLY else name
+                for name, p in list(inspect.signature(entry.plugin.__init__).parameters.items())[1:]
                 if name not in ("args", "fixed")
             ]
             yield f"{entry.kind} {entry.name}({', '.join([*own, *getattr(entry.plugin, 'parameters', ())])})"

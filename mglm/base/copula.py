@@ -98,6 +98,10 @@ class Copula(Parametric, ABC):
         """The inverse of `log_conditional_cdf`. The default is a search."""
         return searched_quantile(self, log_p, Bounds(log_given), which, log_p)
 
+    def to_pyvinecopulib(self) -> Any:
+        """The same copula as a `pyvinecopulib.Bicop`, or a vine as a `Vinecop`."""
+        raise MglmError(f"pyvinecopulib has no {self.name} copula. Fit a built-in family instead, alone or in a vine.")
+
     def on_rows(self, rows: Any) -> Self:
         """The copula for some of the rows, which is itself unless a parameter has a value for each row."""
         varying = row_parameters(self)

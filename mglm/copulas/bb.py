@@ -15,13 +15,14 @@ from mglm.base.copula import sampler
 from mglm.base.interval import Interval
 from mglm.copulas.clayton import Clayton
 from mglm.copulas.joe import Joe
+from mglm.copulas.vinecopulib import InVinecopulib
 from mglm.numerics import Array
 from mglm.numerics.special import log_abs_expm1, log_add, log_subtract, softplus
 
 _CLAYTON, _JOE = Clayton(), Joe()
 
 
-class _Pair(Archimedean):
+class _Pair(Archimedean, InVinecopulib):
     max_dim = 2
 
     def parameter_ranges(self, dim: int) -> Mapping[str, Interval]:

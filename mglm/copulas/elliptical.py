@@ -12,6 +12,7 @@ from mglm.base.copula import columns, mass_below, replaced, sampler
 from mglm.base.interval import POSITIVE, Interval
 from mglm.base.structures import Correlated
 from mglm.copulas import exchangeable
+from mglm.copulas.vinecopulib import InVinecopulib
 from mglm.errors import MglmError
 from mglm.numerics import Array, elliptic
 from mglm.numerics.rectangles import log_rectangle, normal_plane_slopes
@@ -20,7 +21,7 @@ from mglm.numerics.special import of_rows
 _CORRELATION = Interval(-1, 1)
 
 
-class Elliptical(Correlated):
+class Elliptical(Correlated, InVinecopulib):
     @abstractmethod
     def law(self) -> elliptic.Normal: ...
 

@@ -10,6 +10,7 @@ from mglm.base.copula import Copula
 from mglm.copulas.clayton import Clayton, tame_logs
 from mglm.copulas.frank import Frank
 from mglm.copulas.gumbel import Gumbel
+from mglm.copulas.rotation import Rotated
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_powers
 
@@ -33,6 +34,8 @@ EACH_ROW = Totals(lambda values: values, np.log, 1.0)
 
 def expansion(copula: Copula, sides: Box, name: str, total: Totals = EACH_ROW) -> Terms | None:
     """By the named parameter, or None where there is no closed form. A subclass goes through its own hook."""
+    if type(copula) is Rotated:
+        return expansion(copula.parts[0], copula.turned(sides), name, total)
     if type(copula) in _BY_CLASS:
         return _BY_CLASS[type(copula)](copula.theta, sides, total)
     terms = copula.log_likelihood_derivatives(sides, name)

@@ -8,10 +8,11 @@ import numpy as np
 from mglm.base.archimedean import Archimedean, generator_of
 from mglm.base.copula import sampler
 from mglm.base.interval import Interval
+from mglm.copulas.vinecopulib import InVinecopulib
 from mglm.numerics import Array
 
 
-class Frailty(Archimedean):
+class Frailty(Archimedean, InVinecopulib):
     @abstractmethod
     def log_frailty(self, rng: np.random.Generator, n: int) -> Array: ...
 

@@ -4,10 +4,11 @@ import numpy as np
 
 from mglm.base.bounds import Box
 from mglm.base.copula import BoxCopula, sampler
+from mglm.copulas.vinecopulib import InVinecopulib
 from mglm.numerics import Array
 
 
-class Independence(BoxCopula):
+class Independence(BoxCopula, InVinecopulib):
     """C(u) = Π uⱼ."""
 
     name = "independence"

@@ -11,6 +11,7 @@ from mglm.base.copula import Copula, check_dim, sampler, uniforms
 from mglm.base.interval import Interval
 from mglm.base.parameters import labels_of
 from mglm.base.structures import Composite
+from mglm.copulas.vinecopulib import rotated
 from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.special import log1mexp
@@ -20,6 +21,10 @@ def rotate(copula: Copula, rotation: Any) -> Copula:
     if isinstance(rotation, bool) or rotation not in (0, 90, 180, 270):
         raise MglmError(f"rotation must be 0, 90, 180 or 270, not {rotation!r}.")
     return Rotated(copula, int(rotation)) if rotation else copula
+
+
+def unrotated(copula: Copula) -> Copula:
+    return copula.parts[0] if isinstance(copula, Rotated) else copula
 
 
 class Rotated(Composite):
@@ -78,6 +83,9 @@ class Rotated(Composite):
         if not flipped[which]:
             return function(self.parts[0], log_x, other, place)
         return log1mexp(function(self.parts[0], log1mexp(log_x), other, place))
+
+    def to_pyvinecopulib(self) -> Any:
+        return rotated(self.parts[0].to_pyvinecopulib(), self.rotation)
 
     @sampler
     def sample(self, n: int, dim: int, rng: np.random.Generator) -> Array:

@@ -9,12 +9,13 @@ from mglm.base.boxes.from_cdf import box_loglik
 from mglm.base.copula import BoxCopula, columns, replaced, sampler, uniforms
 from mglm.base.interval import Interval
 from mglm.copulas.gumbel import Gumbel
+from mglm.copulas.vinecopulib import InVinecopulib
 from mglm.numerics import Array
 from mglm.numerics.quadrature import tanh_sinh
 from mglm.numerics.special import log_add, log_subtract, softplus
 
 
-class Tawn(BoxCopula):
+class Tawn(BoxCopula, InVinecopulib):
     """An asymmetric Gumbel, which it is at ψ₁ = ψ₂ = 1: ℓ = (1 − ψ₁)x + (1 − ψ₂)y + ((ψ₁x)^θ + (ψ₂y)^θ)^(1/θ)."""
 
     name = "tawn"

@@ -10,7 +10,7 @@ import numpy as np
 from mglm.base.interval import Interval, free_slope
 from mglm.base.parameters import labels_of, ranges_of, values_of
 from mglm.dependence.evidence import CopulaEstimate, Evidence, Observed
-from mglm.dependence.structure import parts_of, structure_of
+from mglm.dependence.structure import structure_of
 from mglm.dependence.structures.plain import score_products
 from mglm.errors import listing
 from mglm.findings import Finding, Kind
@@ -28,7 +28,7 @@ def with_undetermined(estimate: CopulaEstimate, evidence: Evidence) -> CopulaEst
     copula, dim = estimate.copula, evidence.dim
     free = [i for i in estimate.free if i not in estimate.held]
     # Continuous rows always determine one parameter, or a matrix of correlations.
-    if not free or (evidence.all_points and len(parts_of(copula)[0].parameters) == 1):
+    if not free or (evidence.all_points and len(copula.parameters) == 1):
         return estimate
     values, ranges = values_of(copula, dim), ranges_of(copula, dim)
     unit = np.array([_useless_error(ranges[i], values[i]) / free_slope(ranges[i], values[i]) for i in free])

@@ -8,7 +8,7 @@ from mglm.base.bounds import Atoms, Box
 from mglm.base.copula import Copula, row_parameters
 from mglm.copulas.elliptical import Elliptical
 from mglm.copulas.independence import Independence
-from mglm.copulas.rotation import Rotated
+from mglm.copulas.rotation import Rotated, unrotated
 from mglm.copulas.vines.vine import Vine
 from mglm.dependence.evidence import CopulaEstimate, Evidence
 from mglm.dependence.structures.correlations import Matrix
@@ -29,16 +29,17 @@ def structure_of(copula: Copula) -> Plain:
 
 
 def is_independence(copula: Copula) -> bool:
-    return isinstance(parts_of(copula)[0], Independence)
+    return isinstance(unrotated(copula), Independence)
 
 
 def is_vine(copula: Copula) -> bool:
-    return isinstance(parts_of(copula)[0], Vine)
+    return isinstance(unrotated(copula), Vine)
 
 
 def parts_of(copula: Copula) -> list[Copula]:
-    """Every plugin that it takes to build the copula again, without its rotation."""
-    return parts_of(copula.parts[0]) if isinstance(copula, Rotated) else [copula]
+    """Every plugin that it takes to build the copula again, without rotations: itself, and then a vine's pairs."""
+    inner = unrotated(copula)
+    return [inner, *map(unrotated, inner.parts)] if isinstance(inner, Vine) else [inner]
 
 
 def estimate_of(copula: Copula, evidence: Evidence) -> CopulaEstimate:

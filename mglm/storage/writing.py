@@ -44,7 +44,7 @@ def _plugins(result: ModelResult | MarginResult, margins: tuple[MarginResult, ..
             *(("contrast", c) for c in spec.contrasts.values()),
         )
     if isinstance(result, ModelResult):
-        yield from (("copula", part) for part in parts_of(result.estimate.copula))
+        yield from (("copula", part) for part in reversed(parts_of(result.estimate.copula)))
 
 
 def _plugin(kind: str, plugin: Any) -> schema.Plugin:

@@ -10,20 +10,6 @@ from mglm.base.bounds import Bounds, Box
 from mglm.base.conditioning import conditional_cdf
 from mglm.base.copula import Copula
 from mglm.base.parameters import values_of
-from mglm.copulas.bb import BB1, BB6, BB7, BB8
-from mglm.copulas.clayton import Clayton
-from mglm.copulas.elliptical import Gaussian, Student
-from mglm.copulas.frank import Frank
-from mglm.copulas.gumbel import Gumbel
-from mglm.copulas.independence import Independence
-from mglm.copulas.joe import Joe
-from mglm.copulas.rotation import rotate
-from mglm.copulas.tawn import Tawn
-
-FAMILIES: dict[str, type[Copula]] = {
-    family.name: family
-    for family in (Independence, Gaussian, Student, Frank, Clayton, Gumbel, Joe, BB1, BB6, BB7, BB8, Tawn)
-}
 
 # A response, and the responses that it is conditioned on.
 Conditional = tuple[int, frozenset[int]]
@@ -36,22 +22,14 @@ class Edge:
     given: frozenset[int]
     copula: Copula
 
-    @classmethod
-    def of(
-        cls, first: int, second: int, given: Sequence[int], name: str, rotation: int, values: Sequence[float]
-    ) -> "Edge":
-        return cls(first, second, frozenset(given), rotate(FAMILIES[name](*values), rotation))
+    def placed(self) -> list[Any]:
+        """As it is written in a vine's `structure`."""
+        return [self.first, self.second, sorted(self.given)] if self.given else [self.first, self.second]
 
     def listed(self) -> list[Any]:
-        """The arguments of `of`."""
-        return [
-            self.first,
-            self.second,
-            sorted(self.given),
-            self.copula.name,
-            self.rotation,
-            values_of(self.copula, 2).tolist(),
-        ]
+        """As it is written in a vine's `pairs`."""
+        values = values_of(self.copula, 2).tolist()
+        return [self.first, self.second, sorted(self.given), self.copula.name, self.rotation, values]
 
     @property
     def rotation(self) -> int:

@@ -10,13 +10,15 @@ import numpy as np
 from mglm.base.bounds import Atoms, Box
 from mglm.base.copula import Copula, columns, sampler
 from mglm.base.interval import Interval
-from mglm.base.parameters import values_of
 from mglm.base.structures import Composite
+from mglm.copulas.vinecopulib import to_vinecop
+from mglm.copulas.vines import trees
+from mglm.copulas.vines.arguments import check_family, edges_of_pairs, edges_of_structure
 from mglm.copulas.vines.draws import draw
-from mglm.copulas.vines.edges import FAMILIES, Conditionals, Edge
+from mglm.copulas.vines.edges import Conditionals, Edge
 from mglm.data.block import BLOCK_ROWS
 from mglm.data.progress import watched
-from mglm.errors import MglmError, check_choice
+from mglm.errors import MglmError, check_count
 from mglm.numerics import Array
 from mglm.numerics.quadrature import sobol
 
@@ -30,22 +32,40 @@ class Vine(Composite):
     The usual families are Gaussian, Clayton, Gumbel, Frank and Joe with their rotations; and Student's, which is slow
     on counts, where every margin is continuous.
 
+    `structure` fixes the first trees, or all of them, and trees after the first `truncate` are independent.
+
     A fitted vine is written with `pairs`: for each edge, [first, second, given, family, rotation, parameters], with
-    responses numbered from 0.
+    responses numbered from 0. The registry turns those, and the names of families, into objects.
     """
 
     name = "vine"
     part_dim = 2
 
-    def __init__(self, families: Sequence[str] | None = None, pairs: Sequence[Sequence[Any]] | None = None) -> None:
-        self._fixed = {}
-        self.families = (families,) if isinstance(families, str) else families
-        if not isinstance(self.families, list | tuple | None):
-            raise MglmError("families must be a list of names, as in vine(families=['gaussian', 'gumbel']).")
-        for family in self.families or ():
-            check_choice("pair copula", family, FAMILIES)
-        self._chosen = None if pairs is None else _checked_edges(pairs)
+    def __init__(
+        self,
+        families: Sequence[Copula] | None = None,
+        pairs: Sequence[Edge] | None = None,
+        *,
+        structure: Any = None,
+        truncate: int | None = None,
+    ) -> None:
+        for family in families or ():
+            check_family(family)
+        if truncate is not None:
+            check_count("truncate", truncate, 0)
+        if pairs is not None and structure is not None:
+            raise MglmError("A vine's pairs already say what its structure is. Give pairs or structure, not both.")
+        self._fixed, self.families = {}, families
+        self.structure, self.truncate = ([], truncate) if structure is None else edges_of_structure(structure, truncate)
+        self._chosen = None if pairs is None else edges_of_pairs(list(pairs), truncate)
         self.parts = [edge.copula for edge in self._chosen or ()]
+        written: dict[str, Any] = {
+            "families": families and [str(family) for family in families],
+            "pairs": self._chosen and [edge.listed() for edge in self._chosen],
+            "structure": [edge.placed() for edge in self.structure] or None,
+            "truncate": None if self._chosen else self.truncate,
+        }
+        self._arguments = ((), written)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_draws"}
@@ -67,13 +87,21 @@ class Vine(Composite):
             )
         if self._chosen is not None and dim != self._dim:
             raise MglmError(f"This vine joins {self._dim} responses, not {dim}. Fit a new one.")
+        if self.structure and dim != (size := trees.dim_of(self.structure)):
+            raise MglmError(
+                f"The vine's structure joins {size} responses, but there are {dim}. Give a first tree of {dim - 1} "
+                "edges. A cost given its count is not among the responses."
+            )
         return {}
 
     def labels(self, names: Sequence[str]) -> list[str]:
-        return [f"{name}[{edge.label(names)}]" for edge in self.edges for name in FAMILIES[edge.copula.name].parameters]
+        return [f"{name}[{edge.label(names)}]" for edge in self.edges for name in edge.copula.parameters]
 
     def with_parts(self, parts: Sequence[Copula]) -> Copula:
-        return vine_of([replace(edge, copula=part) for edge, part in zip(self.edges, parts, strict=True)])
+        return Vine(pairs=[replace(edge, copula=part) for edge, part in zip(self.edges, parts, strict=True)])
+
+    def to_pyvinecopulib(self) -> Any:
+        return to_vinecop(self.edges)
 
     @watched("Working out a vine's tau")
     def kendall_tau(self) -> Array:
@@ -139,26 +167,3 @@ def _mass(edge: Edge, pair: Box) -> Array:
     """Of intervals. One that has shrunk to a point has none."""
     mass = np.exp(edge.copula.log_likelihood(pair) + pair[0].log_width + pair[1].log_width)
     return np.where(pair[0].is_point | pair[1].is_point, 0.0, mass)
-
-
-def vine_of(edges: Sequence[Edge]) -> Vine:
-    return Vine(pairs=[edge.listed() for edge in edges])
-
-
-def _checked_edges(pairs: Any) -> list[Edge]:
-    try:
-        edges = sorted((Edge.of(*pair) for pair in pairs), key=lambda edge: len(edge.given))
-        dim = len(edges[-1].members)
-        known = {(i, frozenset[int]()) for i in range(dim)} | {output for edge in edges for output in edge.outputs}
-        complete = not any(np.isnan(values_of(edge.copula, 2)).any() for edge in edges)
-        joined = {frozenset([edge.first, edge.second]) for edge in edges if edge.first != edge.second}
-        sizes = [sum(len(edge.given) == tree for edge in edges) for tree in range(dim - 1)]
-        regular = len(joined) == len(edges) and sizes == list(range(dim - 1, 0, -1))
-        if complete and regular and all(side in known for edge in edges for side in edge.inputs):
-            return edges
-    except (TypeError, KeyError, IndexError):
-        pass
-    raise MglmError(
-        "pairs must list every edge of a regular vine as [first, second, given, family, rotation, parameters], "
-        "as in [0, 2, [1], 'gumbel', 180, [1.5]]."
-    )

@@ -18,6 +18,10 @@ from mglm.numerics.information import Information
 from mglm.numerics.special import sum_log, weighted_sum
 
 
+class NoLikelihood(MglmError):
+    pass
+
+
 class Search:
     """Over the parameters that have no value. It goes to within 1e-6 of a finite end, and to about 400 from it."""
 
@@ -43,7 +47,7 @@ class Search:
         )
         if not np.isfinite(best.value):
             name = self.copula.name
-            raise MglmError(f"The {name} copula gives some rows no likelihood at any parameter. Try another copula.")
+            raise NoLikelihood(f"The {name} copula gives some rows no likelihood at any parameter. Try another copula.")
         # Within 1e-5 of a finite end, rounding hides whether the likelihood still rises.
         within = (np.maximum(low, -11.5) < best.x) & (best.x < np.minimum(high, 11.5))
         held, fitted = np.array(self.free)[~within].tolist(), self.at(best.x, ends=True)
@@ -53,7 +57,7 @@ class Search:
 
     def hope(self, evidence: Evidence, start: Array) -> tuple[float, Array]:
         """A generous bound on the likelihood, from twice the gain that a parabola promises; and its peak."""
-        if start.size != 1:
+        if start.size != 1 or not self.free:
             return np.inf, start
 
         def likelihood(z: Array) -> Point:

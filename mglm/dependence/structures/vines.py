@@ -4,9 +4,10 @@ The data's own Kendall's τ is never used: where most counts are zero, it measur
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
-from itertools import combinations
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,20 +18,23 @@ from mglm.base.parameters import inside, names_of, ranges_of, start_of, with_val
 from mglm.copulas.elliptical import Gaussian, Student
 from mglm.copulas.frank import Frank
 from mglm.copulas.independence import Independence
-from mglm.copulas.rotation import rotate
+from mglm.copulas.rotation import Rotated, rotate
+from mglm.copulas.vines import trees
 from mglm.copulas.vines.draws import draw
 from mglm.copulas.vines.edges import Conditional, Conditionals, Edge
-from mglm.copulas.vines.vine import vine_of
+from mglm.copulas.vines.vine import Vine
 from mglm.data.progress import progress
 from mglm.data.threads import shared_out
 from mglm.dependence.evidence import CopulaEstimate, Evidence
 from mglm.dependence.structures.plain import Pair, Plain, pair_scores
-from mglm.dependence.structures.search import Search
+from mglm.dependence.structures.search import NoLikelihood, Search
 from mglm.numerics import Array
 
 _USUAL = ("gaussian", "frank", "clayton", "gumbel", "joe")
 # Half the 99% point of a chi-square. Among so many families, AIC alone would often find dependence where there is none.
 _LEAST_GAIN = 3.32
+
+Fitted: TypeAlias = tuple[Edge, CopulaEstimate]
 
 
 class Trees(Plain):
@@ -38,14 +42,18 @@ class Trees(Plain):
         if self.copula.parts:
             return super().estimate(evidence)
         usual = (*_USUAL, "student") if evidence.all_points else _USUAL
-        names = usual if self.copula.families is None else self.copula.families
-        families = [registry.copula(name) for name in dict.fromkeys(names)]
-        edges, estimates = zip(*_select(evidence, partial(_best_family, self.of, families)), strict=True)
-        held = [span.start + i for span, found in zip(_spans(edges), estimates, strict=True) for i in found.held]
+        given = map(registry.copula, usual) if self.copula.families is None else self.copula.families
+        families = list({(type(family), str(family)): family for family in given}.values())
+        chosen = _select(self.copula, evidence, partial(_best_family, self.of, families))
+        edges, estimates = [edge for edge, _ in chosen], [found for _, found in chosen]
+        starts = [span.start for span in _spans(edges)]
+        free = [start + i for start, found in zip(starts, estimates, strict=True) for i in found.free]
+        held = [start + i for start, found in zip(starts, estimates, strict=True) for i in found.held]
         notes = ["The vine's errors take its trees and pair families as known: they ignore their selection."]
         findings = [finding for found in estimates for finding in found.findings]
-        free = [i for span in _spans(edges) for i in span]
-        return CopulaEstimate(vine_of(edges), sum(found.loglik for found in estimates), free, held, notes, findings)
+        edges += [edge for edge in self.copula.structure if len(edge.given) >= trees.depth(edges)]
+        fitted = Vine(pairs=trees.completed(edges, evidence.dim))
+        return CopulaEstimate(fitted, sum(found.loglik for found in estimates), free, held, notes, findings)
 
     def scores(self, box: Box, free: Sequence[int]) -> Array:
         """Each edge's own score, with the trees before it held fixed, as they were when it was fitted."""
@@ -74,50 +82,32 @@ def _spans(edges: Sequence[Edge]) -> Iterator[range]:
         yield range(start, start := start + len(names_of(edge.copula, 2)))
 
 
-def _select(evidence: Evidence, best: Callable[..., tuple[Edge, CopulaEstimate]]) -> list[tuple[Edge, CopulaEstimate]]:
-    available: list[Conditional] = [(i, frozenset()) for i in range(evidence.dim)]
-    nodes = [frozenset([i]) for i in range(evidence.dim)]
-    chosen: list[tuple[Edge, CopulaEstimate]] = []
+def _select(vine: Vine, evidence: Evidence, best: Callable[..., Fitted]) -> list[Fitted]:
+    """The edges of each tree up to the truncation."""
+    dim, chosen = evidence.dim, []
+    available: list[Conditional] = [(i, frozenset()) for i in range(dim)]
+    edges: list[Edge] = []
     # Many rows keep the threads busy within each pass; a few do so across pairs.
     threads = evidence.source.threads if evidence.sample is None else 1
-    for _ in progress(range(evidence.dim - 1), "trees"):
-        options = [(a, b, edge) for a, b in combinations(nodes, 2) if (edge := _joining(a, b, available)) is not None]
-        pairs = {edge: evidence.select([available.index(side) for side in edge.inputs]) for _, _, edge in options}
+    for level in progress(range(dim - 1 if vine.truncate is None else min(vine.truncate, dim - 1)), "trees"):
+        if level:
+            outputs = [output for edge in edges for output in edge.outputs]
+            evidence = evidence.derive(partial(_next_tree, edges, available), [evidence.names[0]] * len(outputs))
+            available = outputs
+        given = trees.tree_of(vine.structure, level)
+        options = given or trees.candidates(edges, dim)
+        pairs = {edge: evidence.select([available.index(side) for side in edge.inputs]) for edge in options}
         trials = dict(zip(pairs, shared_out(_strength, list(pairs.values()), threads), strict=True))
-        tree = _spanning_tree(sorted(options, key=lambda option: -trials[option[2]].loglik))
+        tree = given or trees.spanning_tree(sorted(options, key=lambda edge: -trials[edge].loglik))
         fitted = list(shared_out(lambda job: best(*job), [(e, pairs[e], trials[e]) for e in tree], threads))
         chosen += fitted
         edges = [edge for edge, _ in fitted]
-        if len(edges) > 1:
-            outputs = [output for edge in edges for output in edge.outputs]
-            evidence = evidence.derive(partial(_next_tree, edges, available), [evidence.names[0]] * len(outputs))
-            available, nodes = outputs, [edge.members for edge in edges]
     return chosen
 
 
 def _strength(evidence: Evidence) -> CopulaEstimate:
     """Frank's copula takes either sign, and is quick on boxes: its likelihood is each pair's strength."""
     return Search(Frank(), 2, evidence.is_large).estimate(evidence, start_of(Frank(), 0.2, 2))
-
-
-def _joining(a: frozenset[int], b: frozenset[int], available: list[Conditional]) -> Edge | None:
-    """The edge between two nodes, if they meet the proximity condition."""
-    if len(a - b) != 1:
-        return None
-    edge = Edge(*sorted(a ^ b), a & b, Independence())  # type: ignore[call-arg,arg-type]
-    return edge if all(side in available for side in edge.inputs) else None
-
-
-def _spanning_tree(options: list[tuple[frozenset[int], frozenset[int], Edge]]) -> list[Edge]:
-    """Kruskal's algorithm, on options that are already in order of strength."""
-    component: dict[frozenset[int], frozenset[int]] = {}
-    tree = []
-    for a, b, edge in options:
-        first, second = component.setdefault(a, a), component.setdefault(b, b)
-        if first != second:
-            component = {node: first if label == second else label for node, label in component.items()}
-            tree.append(edge)
-    return tree
 
 
 def _next_tree(edges: list[Edge], available: list[Conditional], sides: Box) -> list[Bounds]:
@@ -127,20 +117,27 @@ def _next_tree(edges: list[Edge], available: list[Conditional], sides: Box) -> l
 
 def _best_family(
     of: Callable[[Copula], Plain], families: Sequence[Copula], edge: Edge, evidence: Evidence, frank: CopulaEstimate
-) -> tuple[Edge, CopulaEstimate]:
+) -> Fitted:
     """Frank's fit supplies a τ, which says which rotations are tried and where their searches start."""
     tau, none = float(np.clip(frank.copula.kendall_tau(), -0.95, 0.95)), CopulaEstimate(Independence(), 0.0)
-    estimates = [none, *(frank for family in families if type(family) is Frank)]
-    others = [family for family in families if type(family) not in (Frank, Independence)]
-    options = [rotate(family, rotation) for family in others for rotation in _rotations(type(family), tau >= 0)]
+    others = [family for family in families if str(family) not in (Frank.name, Independence.name)]
+    estimates = [none, *(frank for family in families if str(family) == Frank.name)]
+    options = [option for family in others for option in _turns(family, tau >= 0)]
     hopes = [Search(copula, 2, evidence.is_large).hope(evidence, start_of(copula, tau, 2)) for copula in options]
     order = sorted(zip(options, hopes, strict=True), key=lambda job: (type(job[0]) is Student, -job[1][0]))
     for copula, (hope, start) in order:
         if hope >= max(found.loglik for found in estimates) and _is_worth_its_time(copula, evidence, estimates):
-            estimates.append(of(copula).estimate(evidence, start))
-    best = min(estimates, key=lambda found: found.aic)
+            # A family whose support leaves out some rows of this edge just loses it.
+            with suppress(NoLikelihood):
+                estimates.append(of(copula).estimate(evidence, start))
+    best = min((found for found in estimates if np.isfinite(found.loglik)), key=lambda found: found.aic)
     best = best if best.loglik > _LEAST_GAIN else none
     return replace(edge, copula=best.copula), best
+
+
+def _turns(family: Copula, positive: bool) -> list[Copula]:
+    """A family that is named with a rotation is tried with that one alone."""
+    return [family] if isinstance(family, Rotated) else [rotate(family, r) for r in _rotations(type(family), positive)]
 
 
 @cache
