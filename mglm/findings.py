@@ -21,6 +21,7 @@ class Kind(StrEnum):
     SPELLING = "spelling"
     READING = "reading"
     FAILED_CANDIDATE = "failed_candidate"
+    FEW_CLUSTERS = "few_clusters"
     OTHER = "other"
 
 

@@ -14,6 +14,10 @@ from mglm.numerics.quadrature import log_tail_integral, outward_sum, solve_incre
 
 Parameters = Mapping[str, Any]
 
+_MOST_TERMS, _TERMS_AT_ONCE = 20_000_000, 2**18
+# Two rules for a mean that differ by more than this share of it have not resolved the density.
+_MEAN_TOLERANCE = 1e-3
+
 
 def pick(parameters: Parameters, rows: Any) -> dict[str, Any]:
     """The parameters of some rows; those that are the same on every row stay as they are."""
@@ -28,6 +32,25 @@ def flatten(x: Any, mu: Any, parameters: Parameters) -> tuple[tuple[int, ...], A
         return np.broadcast_to(np.asarray(value, dtype=float), shape).ravel()
 
     return shape, flat(x), flat(mu), {name: flat(v) if np.ndim(v) else v for name, v in parameters.items()}
+
+
+def summed_cdf(family: Any, y: Array, mu: Array, parameters: Parameters) -> Array:
+    """Adds up a count's probabilities in stretches of doubling length, until y or until they no longer count."""
+    shape, y, mu, parameters = flatten(y, mu, parameters)
+    first, total, length = family.support.low, np.zeros(y.size), 4
+    todo = np.flatnonzero(y >= first)
+    while todo.size:
+        if not 0 <= first - family.support.low < _MOST_TERMS:
+            raise MglmError(f"The cdf of {family.name} takes too many terms as a sum. Give it a cdf method.")
+        counts = first + np.arange(min(length, max(_TERMS_AT_ONCE // todo.size, 1)), dtype=float)[:, None]
+        _, k, m, own = flatten(np.minimum(counts, np.floor(y[todo])), mu[todo], pick(parameters, todo))
+        terms = np.exp(family.logpdf(k, m, **own)).reshape(counts.size, -1)
+        terms = np.where((counts <= y[todo]) & (counts <= family.support.high), terms, 0.0)
+        total[todo] += terms.sum(axis=0)
+        first, length = first + counts.size, 2 * length
+        spent = (terms[-1] <= 1e-18 * total[todo]) & (total[todo] > 1 - 1e-9)
+        todo = todo[(y[todo] >= first) & ~spent & ~np.isnan(total[todo])]
+    return np.where(np.isnan(y), np.nan, np.minimum(total, 1.0)).reshape(shape)
 
 
 def survival(family: Any, y: Array, mu: Array, parameters: Parameters) -> Array:
@@ -155,12 +178,21 @@ def _integrated_mean(family: Any, mu: Array, parameters: Parameters) -> Array:
         log_size = family.logpdf(y, mu, **parameters) + np.log(np.abs(y)) + np.log(free_slope(support, y))
         return np.where(np.isfinite(log_size), np.sign(y) * np.exp(log_size), 0.0)
 
-    total = sum(moment(middle + spread * np.sinh(x)) * np.cosh(x) for x in np.arange(-9, 9, h)) * spread * h
-    if isfinite(support.high):
-        return total
+    halves, size = np.zeros((2, mu.size)), np.zeros(mu.size)
+    for k, x in enumerate(np.arange(-9, 9, h)):
+        term = moment(middle + spread * np.sinh(x)) * np.cosh(x) * spread * h
+        halves[k % 2] += term
+        size += np.abs(term)
     # A tail that is still not falling at 1e60 times the median has no mean.
     near, far = moment(middle + 130), moment(middle + 140)
-    return np.where((far > 0) & (far >= near * (1 - 1e-9)), np.inf, total)
+    infinite = (far > 0) & (far >= near * (1 - 1e-9)) & (not isfinite(support.high))
+    resolved = (np.abs(halves[0] - halves[1]) < _MEAN_TOLERANCE * size) | (atom == 1)
+    if (failed := ~(resolved | infinite) & family.mu_range.contains(mu)).any():
+        raise MglmError(
+            f"The mean of {family.name} cannot be found by integrating its density, which at mu={mu[failed][0]:.6g} "
+            "has a jump, is undefined, or has too long a tail. Give the family a mean method."
+        )
+    return np.where(infinite, np.inf, halves.sum(axis=0))
 
 
 def tail_index(family: Any, mu: Array, parameters: Parameters) -> Array:

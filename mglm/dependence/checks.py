@@ -28,7 +28,7 @@ def with_undetermined(estimate: CopulaEstimate, evidence: Evidence) -> CopulaEst
     copula, dim = estimate.copula, evidence.dim
     free = [i for i in estimate.free if i not in estimate.held]
     # Continuous rows always determine one parameter, or a matrix of correlations.
-    if not free or (evidence.all_points and len(copula.parameters) == 1):
+    if not free or estimate.formula or (evidence.all_points and len(copula.parameters) == 1):
         return estimate
     values, ranges = values_of(copula, dim), ranges_of(copula, dim)
     unit = np.array([_useless_error(ranges[i], values[i]) / free_slope(ranges[i], values[i]) for i in free])

@@ -49,6 +49,12 @@ def scatter(values: Any, index: Array | None, rows: int, fill: float = 0) -> Any
     return full
 
 
+def scaled(pieces: Pieces, factors: Array) -> Pieces:
+    """With each row multiplied by its factor."""
+    column = factors[:, None]
+    return [piece._replace(values=column if piece.values is None else column * piece.values) for piece in pieces]
+
+
 def _by_key(key: Array | None, size: int, weights: Array, values: Array | None) -> Array:
     """Σ weights · values for each key, as (size, columns)."""
     if key is None:

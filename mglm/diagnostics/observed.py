@@ -15,6 +15,7 @@ from mglm.data.source import Source
 from mglm.design.encodings import level_order
 from mglm.design.products import scatter
 from mglm.design.survey import Histogram, Levels
+from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError, check_count
 from mglm.formula.opening import new_data, open_prepared
 from mglm.formula.preparing import Preparation
@@ -28,17 +29,22 @@ from mglm.portfolio.book import grouping
 
 
 def open_observed(
-    margins: Sequence[MarginResult], data: Any, where: str | None, by: str | None = None
+    margins: Sequence[MarginResult],
+    data: Any,
+    where: str | None,
+    by: str | None = None,
+    dependence: Predictor | None = None,
 ) -> Source[Block]:
     """Rows with their responses. Missing values and repeat counts are treated as they were at the fit."""
     rows, needs = margins[0].rows, [margin.needs(response=True) for margin in margins]
+    needs += [dependence.needs] if dependence else []
 
     def plan(headers: frozenset[str]) -> Preparation:
         extra = [] if by is None else [grouping(as_column(by, headers))]
         preparation = Preparation((*needs, *extra), missing=rows.missing, fitting=False, ranges=rows.ranges)
         return preparation.of_rows(as_column(where, headers), rows.frequency)
 
-    return new_data(open_prepared(data, plan, [where, by], fit=readings_of(margins)), adding_up=True)
+    return new_data(open_prepared(data, plan, [where, by], fit=readings_of(margins, dependence)), adding_up=True)
 
 
 def _columns(margin: MarginResult, whole: Block) -> tuple[Block, Array]:

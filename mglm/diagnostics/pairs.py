@@ -74,7 +74,7 @@ def joint_claims(result: ModelResult, source: Source[Block]) -> pd.DataFrame:
 
     def sums(whole: Block) -> Array:
         parts = (block for block in whole.split(rows_at_once(len(pairs))) if block.size)
-        return sum((_sums(margins, result.estimate.copula, block) for block in parts), np.zeros((len(pairs), 4)))
+        return sum((_sums(margins, result.stack.copula_on(block), block) for block in parts), np.zeros((len(pairs), 4)))
 
     table = pd.DataFrame(source.reduce(sums), columns=["rows", "observed", "copula", "independence"]).astype(
         {"rows": int}

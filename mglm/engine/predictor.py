@@ -13,6 +13,7 @@ from mglm.data.source import Source
 from mglm.design.aliasing import identified
 from mglm.design.design import Design
 from mglm.design.products import ONES, Maps, Pieces, combine, cross, multiply_out, project, totals
+from mglm.formula.preparing import Needs
 from mglm.numerics import Array
 
 
@@ -36,6 +37,12 @@ class Predictor:
     @property
     def reported(self) -> Array:
         return self.reporting @ self.coefficients
+
+    @property
+    def needs(self) -> Needs:
+        """What to read from new rows, each variable as it was at the fit."""
+        covariates = tuple(encoding.variable for encoding in self.design.encodings.values())
+        return Needs(self.design.owner, None, (*covariates, *self.design.formula.offsets), covariates=covariates)
 
     def at(self, coefficients: Array) -> "Predictor":
         return replace(self, coefficients=coefficients)
@@ -125,7 +132,8 @@ def flat_predictor(design: Design, link: Link, value: float, source: Source[Bloc
         return cross(pieces, pieces, ones), totals(pieces, ones), project(pieces, wanted)
 
     gram, rows, right = source.reduce(sums)
-    design = identified(design, design.maps.information(gram), rows)
+    if not design.dropped:
+        design = identified(design, design.maps.information(gram), rows)
     return Predictor(design, link, design.maps.information(gram).solve(design.maps.vector(right)))
 
 

@@ -138,7 +138,7 @@ class Preparation:
             unobserved = None if needs.response is None else gaps.get(needs.response)
             for variable in filter(gaps.__contains__, needs.variables):
                 gap, column = gaps[variable], block.columns[variable.key]
-                remedy = self._remedy(column, variable == needs.response)
+                remedy = self._remedy(variable, column, variable == needs.response)
                 if self.missing == "keep" and isinstance(column, Labels):
                     block.columns[variable.key] = column.filled()
                     continue
@@ -150,7 +150,9 @@ class Preparation:
                         block.refuse(gap & (errors.codes >= 0), fault, f"Correct them. Or: {remedy}", errors)
                 block.refuse(gap, f"{needs.owner}: {variable.name!r} is missing", remedy)
 
-    def _remedy(self, column: Column, is_response: bool) -> str:
+    def _remedy(self, variable: Variable, column: Column, is_response: bool) -> str:
+        if variable.kind == "key":
+            return "Fill those keys in, or use missing='drop' to leave the rows out."
         if not self.fitting:
             return "Fill those values in, or leave the rows out."
         if not (is_response or isinstance(column, Labels)):

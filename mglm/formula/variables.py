@@ -8,6 +8,7 @@ from math import floor
 from typing import Any, Literal, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from mglm.data.block import Block
 from mglm.data.columns import Column, Labels, as_labels, is_missing, label_of
@@ -20,7 +21,7 @@ from mglm.formula.values import is_numeric, lacks_value, numbers, truth
 from mglm.numerics import Array
 
 T = TypeVar("T", str, str | None)
-Kind = Literal["plain", "number", "truth", "C", "cut", "lump", "bs"]
+Kind = Literal["plain", "number", "truth", "key", "C", "cut", "lump", "bs"]
 _SETTINGS = {"C": None, "cut": "edges", "lump": "min_rows", "bs": "df"}
 MOST_SPLINE_COLUMNS = 100
 
@@ -81,7 +82,7 @@ class Variable:
 
     @property
     def is_factor(self) -> bool:
-        return self.kind in ("C", "lump")
+        return self.kind in ("key", "C", "lump")
 
     def settled(self, as_factor: bool) -> "Variable":
         """A plain variable, to be read from new data as it was at the fit."""
@@ -115,6 +116,9 @@ class Variable:
         return not column.spelt.verdict.is_factor if isinstance(self.node, Name) else column.kind != "declared"
 
     def banded(self, column: Column) -> Column:
+        """A key has too many labels to be carried along, so it becomes their hashes."""
+        if self.kind == "key" and isinstance(column, Labels):
+            return _hashes(column)
         return _bands(np.asarray(column), self.setting) if self.kind == "cut" else column
 
     def is_whole(self, block: Block) -> bool:
@@ -185,3 +189,10 @@ def _bands(values: Array, edges: tuple[float, ...]) -> Labels:
     if (missing := is_missing(values)) is not None:
         codes[missing] = -1
     return Labels(codes, labels, "declared")
+
+
+def _hashes(column: Labels) -> Array:
+    """The same for one label in every block and every process."""
+    index, codes = pd.factorize(column.codes)
+    labels = np.array([column.labels[code] if code >= 0 else "" for code in codes.tolist()], dtype=object)
+    return pd.util.hash_array(labels, categorize=False).view(np.int64)[index]

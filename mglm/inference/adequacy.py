@@ -78,7 +78,7 @@ class _Sums(NamedTuple):
         return bool(self.excess > -special.ndtri(LEVEL) * np.sqrt(self.noise) or self.tail_is_significant.any())
 
 
-def misfits(glm: Glm, data: Data, n_obs: float, ratio: float | None) -> list[Finding]:
+def misfits(glm: Glm, data: Data, n_obs: float, ratio: float | None, robust: bool) -> list[Finding]:
     """`ratio` is the residuals' variance over the family's, if the fit has it from all rows already."""
     spec, residual_df = glm.spec, n_obs - glm.beta.size
     if residual_df < 1 or spec.is_yes_or_no:
@@ -94,7 +94,7 @@ def misfits(glm: Glm, data: Data, n_obs: float, ratio: float | None) -> list[Fin
     gap = _gap(sums, sums.ratio if ratio is None else ratio)
     if not gap:
         return []
-    harm = "Simulated risk is too low" if spec.is_scaled else "Simulated risk and standard errors are too low"
+    harm = "Simulated risk is too low" if spec.is_scaled or robust else "Simulated risk and standard errors are too low"
     text = f"The {spec.family.name} family understates {gap}. {harm}, and copulas compare wrongly. {_remedy(spec)}"
     return [Finding(Kind.MISFIT, text)]
 

@@ -15,12 +15,15 @@ from mglm.margins.result import GlmFit
 from mglm.margins.rows import UNOBSERVED, GlmSpec
 
 
-def fit_and_check(specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool = False) -> Fitted:
+def fit_and_check(
+    specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool = False, robust: bool = False
+) -> Fitted:
+    """`robust` says that the errors will not rest on the family's variance."""
     fitted = fit_glms(specs, source, for_copula)
-    return replace(fitted, fits={spec: check_of_fit(fit, fitted) for spec, fit in fitted.fits.items()})
+    return replace(fitted, fits={spec: check_of_fit(fit, fitted, robust) for spec, fit in fitted.fits.items()})
 
 
-def check_of_fit(fit: GlmFit, fitted: Fitted) -> GlmFit:
+def check_of_fit(fit: GlmFit, fitted: Fitted, robust: bool) -> GlmFit:
     glm, data, size, findings = fit.glm, fitted.data, fitted.sizes[fit.glm.spec], list(fit.findings)
     if not np.isfinite(fit.loglik):
         return fit
@@ -29,7 +32,7 @@ def check_of_fit(fit: GlmFit, fitted: Fitted) -> GlmFit:
         # Missing zeros are the cause of any other misfit, whose remedy would not help.
         found = missing_zeros(glm, data, blank) if fitted.left_out or blank else []
         found = found or [
-            *misfits(glm, data, size.rows, fit.variance_ratio),
+            *misfits(glm, data, size.rows, fit.variance_ratio, robust),
             *unbalanced(glm, data, fit.totals),
             *impossible_outcomes(glm, data, size.rows, fit.pearson),
         ]

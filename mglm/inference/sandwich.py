@@ -1,8 +1,7 @@
 """The covariance of both stages: the Godambe sandwich A⁻¹BA⁻ᵀ of the stacked scores."""
 
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,11 +12,11 @@ from mglm.data.block import Block, rows_at_once
 from mglm.data.progress import watched
 from mglm.data.reductions import Data
 from mglm.data.source import add_up
-from mglm.dependence.equations import copula_scores, scores_and_slopes
-from mglm.dependence.result import NO_ERRORS, ModelResult
-from mglm.dependence.stack import MOST_PARAMETERS, ModelLikelihood, Stack
-from mglm.design.products import Maps, Piece, Pieces, cross
+from mglm.dependence.equations import equations_of
+from mglm.dependence.stack import ModelLikelihood, Stack
+from mglm.design.products import Pieces, cross, scaled
 from mglm.engine.likelihood import assemble, information_sums
+from mglm.inference.clusters import Clusters
 from mglm.margins.distributions.distribution import likelihood_weights
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance, Information
@@ -53,24 +52,8 @@ class _Bread:
         return np.sqrt(np.einsum("ij,ij->i", rows @ meat, rows))
 
 
-def with_errors(result: ModelResult, data: Data) -> ModelResult:
-    stack = result.stack
-    if any(glm.spec.estimator == "cfe" for glm in stack.glms):
-        reason = "the closed form alone does not solve the score equations. Use estimator='os-cfe' or 'auto'"
-    elif stack.vector.size > MOST_PARAMETERS:
-        reason = f"the model has more than {MOST_PARAMETERS:,} parameters. Pool thin levels with lump()"
-    else:
-        with suppress(np.linalg.LinAlgError):
-            if np.isfinite(covariance := godambe(stack, data, result.n_obs)).all():
-                return replace(result, covariance=covariance)
-        result.estimate.findings.append(NO_ERRORS)
-        return result
-    result.estimate.notes.append(f"There are no two-stage standard errors, because {reason}.")
-    return result
-
-
 @watched("standard errors")
-def godambe(stack: Stack, data: Data, n_obs: int) -> Array:
+def godambe(stack: Stack, data: Data, n_obs: int, clusters: Clusters | None = None) -> Array:
     """Every sum is over all rows, but for the coupling: how the copula's scores move with the margins' parameters.
 
     That is a smooth average, and costs most. On many continuous rows a sample gives it, if it can within the tolerance.
@@ -79,7 +62,10 @@ def godambe(stack: Stack, data: Data, n_obs: int) -> Array:
     information, products, slopes, by_predictor = data.source.reduce(
         partial(_in_parts, _sums, stack, coupled=not sampled)
     )
-    meat = assemble([*stack.maps, Maps.identity(len(stack.free))], products)
+    maps = [*stack.maps, *[equations_of(stack).maps] * bool(stack.free)]
+    meat = assemble(maps, products)
+    if clusters is not None:
+        meat = clusters.meat(partial(_scores, stack), maps, meat)
     bread = _Bread(list(_inverses(stack, information)), _curvature(slopes))
     coupling = _sampled_coupling(stack, data, n_obs, bread, meat) if sampled else _coupling(stack, by_predictor or {})
     if coupling is None:
@@ -104,7 +90,7 @@ def _curvature(slopes: Array | None) -> Array:
 
 
 def _coupling(stack: Stack, sums: dict[int, Any]) -> Array:
-    own, maps = Maps.identity(len(stack.free)), stack.maps
+    own, maps = equations_of(stack).maps, stack.maps
     return np.hstack(
         [own.matrix(m, sums[c]) if c in sums else np.zeros((own.size, m.size)) for c, m in enumerate(maps)]
     )
@@ -145,8 +131,8 @@ def _sums(stack: Stack, block: Block, coupled: bool) -> tuple[Any, Any, Any, Any
     pieces: list[Pieces] = list(margins.pieces)
     slopes = coupling = None
     if stack.free:
-        own, slopes = scores_and_slopes(stack.copula, margins.box(margins.still), stack.free, block.count)
-        pieces.append([Piece("", None, 1, np.ascontiguousarray(own.T))])
+        own, slopes = equations_of(stack).scores_and_slopes(block, margins.box(margins.still))
+        pieces.append(equations_of(stack).pieces(block, own))
         coupling = _coupling_sums(margins, own) if coupled else None
     products = {}
     for i, score in enumerate(scores):
@@ -159,6 +145,16 @@ def _sums(stack: Stack, block: Block, coupled: bool) -> tuple[Any, Any, Any, Any
             pieces[last], pieces[last], np.ones(block.size) if block.count is None else block.count
         )
     return information, products, slopes, coupling
+
+
+def _scores(stack: Stack, block: Block) -> list[Pieces]:
+    """Each row's score, by predictor of the margins and then for the copula."""
+    margins, equations = ModelLikelihood(stack, block, _STEP), equations_of(stack)
+    own = (margins.weighted(glm, score) for glm in margins.glms for score in glm.estimating_equations().first)
+    scores = list(map(scaled, margins.pieces, own))
+    if stack.free:
+        scores.append(equations.pieces(block, equations.scores(block, margins.box(margins.still))))
+    return scores
 
 
 def _margin_terms(margins: ModelLikelihood) -> tuple[list[Array], dict[tuple[int, int], Any]]:
@@ -175,21 +171,18 @@ def _margin_terms(margins: ModelLikelihood) -> tuple[list[Array], dict[tuple[int
 
 def _coupling_alone(stack: Stack, block: Block) -> dict[int, Any]:
     margins = ModelLikelihood(stack, block, _STEP)
-    return _coupling_sums(margins, copula_scores(stack.copula, margins.box(margins.still), stack.free))
+    return _coupling_sums(margins, equations_of(stack).scores(block, margins.box(margins.still)))
 
 
 def _coupling_sums(margins: ModelLikelihood, own: Array) -> dict[int, Any]:
     """The derivatives of the copula's scores by each of the margins' predictors."""
-    stack, count, sums = margins.stack, margins.block.count, {}
-    weights = np.ones(own.shape[1]) if count is None else count
+    stack, block, equations, sums = margins.stack, margins.block, equations_of(margins.stack), {}
+    weights = np.ones(block.size) if block.count is None else block.count
     # A one-sided difference's bias grows with the dependence, so it is as short as the likelihood's rounding allows.
     share = 0.003 if all_points(margins.box(margins.still)) else 0.05
     for margin in stack.joined:
         for predictor in range(margins.edges[margin], margins.edges[margin + 1]):
-            change = (
-                copula_scores(stack.copula, margins.box(share * np.eye(margins.still.size)[predictor]), stack.free)
-                - own
-            )
-            piece = Piece("", None, 1, np.ascontiguousarray(change.T))
-            sums[predictor] = cross([piece], margins.pieces[predictor], weights / (share * margins.steps[predictor]))
+            change = equations.scores(block, margins.box(share * np.eye(margins.still.size)[predictor])) - own
+            per_step = weights / (share * margins.steps[predictor])
+            sums[predictor] = cross(equations.pieces(block, change), margins.pieces[predictor], per_step)
     return sums

@@ -10,6 +10,7 @@ import numpy as np
 from mglm.data.uses import Readings
 from mglm.design.encodings import Factor
 from mglm.design.terms import Encoding
+from mglm.engine.predictor import Predictor
 from mglm.findings import Finding
 from mglm.formula.outline import Ranges
 from mglm.formula.preparing import Needs
@@ -135,9 +136,11 @@ def covariance_of(margins: Sequence[MarginResult]) -> Covariance:
     return Covariance(np.concatenate([part.diagonal for part in parts]), np.vstack([part.factor for part in parts]))
 
 
-def readings_of(margins: Sequence[MarginResult]) -> Readings:
+def readings_of(margins: Sequence[MarginResult], dependence: Predictor | None = None) -> Readings:
     """How to read new data. A factor that needed no reading at the fit shows by its levels what it was."""
-    factors = (e for margin in margins for e in margin.encodings if isinstance(e, Factor) and e.variable.is_factor)
+    encodings = [e for margin in margins for e in margin.encodings]
+    encodings += dependence.design.encodings.values() if dependence else []
+    factors = (e for e in encodings if isinstance(e, Factor) and e.variable.is_factor)
     implied = {f.variable.node.name: f.reading for f in factors if isinstance(f.variable.node, Name)}
     readings = margins[0].rows.readings
     # Dates are best matched in ISO spelling, if that is what the levels have.

@@ -38,7 +38,7 @@ def one_draw(book: Book, stack: Stack, source: Source[Block], seed: Any) -> Iter
     def draw(job: tuple[int, Block]) -> Array:
         number, block = job
         values = np.zeros((block.size, len(book.margins)))
-        sampler = Sampler(book, stack.marginals, stack.copula, block, 1)
+        sampler = Sampler(book, stack.marginals, stack.copula_on(block), block, 1)
         for i, claims in enumerate(sampler(np.random.default_rng([root, number]), 1) if block.size else ()):
             values[claims.places, i] = claims.values
         return values
@@ -139,7 +139,11 @@ class Simulation:
             if sampler is None or self.covariance is not None:
                 stack = self._parameters(job.draws[first])
                 sampler = Sampler(
-                    self.book, stack.marginals, stack.copula, block, self.draws if self.covariance is None else 1
+                    self.book,
+                    stack.marginals,
+                    stack.copula_on(block),
+                    block,
+                    self.draws if self.covariance is None else 1,
                 )
             for own, claims in zip(sums, sampler(rng, count), strict=True):
                 key = claims.places // block.size

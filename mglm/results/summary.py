@@ -178,7 +178,9 @@ def margin_parts(margin: MarginResult, alone: bool = True) -> list[Part]:
 
 def copula_title(result: ModelResult) -> str:
     copula = result.estimate.copula
-    return copula.name + (f", rotated by {copula.rotation}°" if hasattr(copula, "rotation") else "")
+    turned = f", rotated by {copula.rotation}°" if hasattr(copula, "rotation") else ""
+    formula = result.estimate.formula
+    return copula.name + turned + (f", {formula.name} {formula.predictor.design.formula}" if formula else "")
 
 
 def model_parts(result: ModelResult) -> list[Part]:

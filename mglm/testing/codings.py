@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mglm.base.contrast import Contrast
-from mglm.base.interval import from_free
+from mglm.base.interval import UNIT, from_free
 from mglm.base.link import Link
 from mglm.model import Margin
 from mglm.numerics import Array
@@ -34,6 +34,16 @@ def derivative_matches_inverse(link: Link) -> None:
         agree(link.inverse(eta), np.exp(eta), 1e-12, "multiplicative is set, but inverse is not exp")
 
 
+def log_probabilities_match_inverse(link: Link) -> None:
+    eta = _predictors(link)
+    eta, h = eta[UNIT.contains(link.inverse(eta - 1e-3)) & UNIT.contains(link.inverse(eta + 1e-3))], 1e-6
+    if eta.size:
+        logs, mu = link.log_probabilities(eta), link.inverse(eta)
+        agree(logs, [np.log(mu), np.log1p(-mu)], 1e-8, "log_probabilities are not log mu and log(1 − mu)")
+        slopes = np.subtract(link.log_probabilities(eta + h), link.log_probabilities(eta - h)) / (2 * h)
+        agree(link.log_probability_slopes(eta, logs), slopes, 1e-5, "log_probability_slopes are not their slopes")
+
+
 def means_are_recovered(link: Link) -> None:
     truth = link.inverse(_predictors(link)[[-8, -4]])
     y = np.repeat(truth, 2) + np.abs(truth[1] - truth[0]) * np.array([-0.01, 0.01, -0.01, 0.01])
@@ -58,6 +68,14 @@ def matrix_has_full_rank(contrast: Contrast) -> None:
         )
 
 
+def overrides_match_matrix(contrast: Contrast) -> None:
+    levels = list("abcd")
+    agree(contrast.sparse_matrix(levels).toarray(), contrast.matrix(levels), 1e-12, "sparse_matrix is not matrix")
+    if contrast.takes_reference:
+        based = type(contrast)(reference="c")  # type: ignore[call-arg]
+        require(getattr(based, "reference", None) == "c", "takes_reference is set, but reference is not kept.")
+
+
 def fit_is_unchanged(contrast: Contrast) -> None:
     table = pd.DataFrame({"level": list("aabbccdd"), "y": [1, 3, 4, 8, 2, 5, 9, 7]})
     fit = Margin("y ~ level", "poisson", contrasts=contrast, estimator="mle").fit(table)
@@ -69,5 +87,5 @@ def fit_is_unchanged(contrast: Contrast) -> None:
     )
 
 
-LINK_CHECKS = [inverse_undoes_link, derivative_matches_inverse, means_are_recovered]
-CONTRAST_CHECKS = [matrix_has_full_rank, fit_is_unchanged]
+LINK_CHECKS = [inverse_undoes_link, derivative_matches_inverse, log_probabilities_match_inverse, means_are_recovered]
+CONTRAST_CHECKS = [matrix_has_full_rank, overrides_match_matrix, fit_is_unchanged]

@@ -13,8 +13,7 @@ from mglm.base.bounds import Atoms, Bounds
 from mglm.base.interval import from_free, to_free
 from mglm.base.parameters import by_row, ranges_of, takes_rows, values_of, with_values
 from mglm.copulas.rotation import rotate
-from mglm.dependence.equations import copula_scores, row_derivatives, scores_and_slopes
-from mglm.dependence.structure import draw_uniforms, pair_masses
+from mglm.dependence.structure import draw_uniforms, pair_masses, structure_of
 from tests.copulas.plugins import Haq, Plackett, TwoParameters
 
 CORRELATIONS = [-0.95, -0.4, 0, 0.2, 0.8, 0.97]
@@ -110,14 +109,14 @@ def test_derivatives_are_those_of_each_row_alone(spec, dim, values, kind):
         looped(lambda single, row: single.log_likelihood(row), build(spec, dim, from_free(interval, z + x))[2], box)
         for x in (-h, 0, h)
     )
-    found, rough = row_derivatives(copula, box, index), is_monte_carlo(spec, dim, kind)
+    found, rough = structure_of(copula).row_derivatives(box, index), is_monte_carlo(spec, dim, kind)
     assert_allclose(found[0], here, rtol=1e-7, atol=0.03 if rough else 2e-6)
     assert_allclose(found[1], (ahead - behind) / (2 * h), rtol=0.05 if rough else 1e-4, atol=0.05 if rough else 1e-3)
     assert_allclose(
         found[2], (ahead - 2 * here + behind) / h**2, rtol=0.1 if rough else 5e-3, atol=0.1 if rough else 0.03
     )
-    assert_allclose(copula_scores(copula, box, [index])[0], found[1], rtol=1e-4, atol=1e-3)
-    assert_allclose(scores_and_slopes(copula, box, [index], None)[0][0], found[1], rtol=1e-4, atol=1e-3)
+    assert_allclose(structure_of(copula).scores(box, [index])[0], found[1], rtol=1e-4, atol=1e-3)
+    assert_allclose(structure_of(copula).scores_and_slopes(box, [index], None)[0][0], found[1], rtol=1e-4, atol=1e-3)
 
 
 @every_case

@@ -1,0 +1,97 @@
+"""The last stage of a fit: the covariance of all parameters, and under clusters that of each margin too."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from mglm.data.reductions import Data
+from mglm.dependence.joint import joint_scores
+from mglm.dependence.result import NO_ERRORS, ModelResult
+from mglm.dependence.stack import MOST_PARAMETERS, Stack
+from mglm.errors import MglmError
+from mglm.findings import Kind, of_kind
+from mglm.formula.variables import Variable
+from mglm.inference.clusters import Clusters
+from mglm.inference.sandwich import godambe
+from mglm.margins.estimators.existence import ENDLESS
+from mglm.margins.result import GlmFit
+from mglm.numerics import Array
+from mglm.numerics.information import Covariance
+
+_TOO_MANY = f"the model has more than {MOST_PARAMETERS:,} parameters. Pool thin levels with lump()"
+_NO_ROOT = "the closed form alone does not solve the score equations. Use estimator='os-cfe' or 'auto'"
+
+
+def _obstacle(stack: Stack) -> str:
+    if any(glm.spec.estimator == "cfe" for glm in stack.glms):
+        return _NO_ROOT
+    return _TOO_MANY if stack.vector.size > MOST_PARAMETERS else ""
+
+
+def _sandwich(stack: Stack, data: Data, n_obs: int, clusters: Clusters | None = None) -> Array | None:
+    with suppress(np.linalg.LinAlgError):
+        if np.isfinite(covariance := godambe(stack, data, n_obs, clusters)).all():
+            return covariance
+    return None
+
+
+def with_errors(result: ModelResult, data: Data) -> ModelResult:
+    """For independent rows. A joint fit has its own already."""
+    if result.is_joint:
+        return result
+    if reason := _obstacle(result.stack):
+        result.estimate.notes.append(f"There are no two-stage standard errors, because {reason}.")
+        return result
+    if (covariance := _sandwich(result.stack, data, result.n_obs)) is None:
+        result.estimate.findings.append(NO_ERRORS)
+    return replace(result, covariance=covariance)
+
+
+def with_clustered_errors(result: ModelResult, data: Data, key: Variable | None, both_stages: bool) -> ModelResult:
+    stack, fits = result.stack, [fit for margin in result.margins for fit in margin.fits]
+    if reason := _obstacle(stack):
+        raise MglmError(f"There can be no clustered errors, because {reason}; or leave cluster out.")
+    clusters, whole = Clusters.of(key, data.source, fits, result.n_obs), None
+    if result.is_joint:
+        if (bread := result.covariance) is not None:
+            maps = [predictor.maps for predictor in stack.predictors]
+            whole = bread @ clusters.meat(partial(joint_scores, stack), maps) @ bread
+    elif both_stages and (whole := _sandwich(stack, data, result.n_obs, clusters)) is None:
+        result.estimate.findings.append(NO_ERRORS)
+    own = whole
+    if whole is None and not result.is_joint:
+        own = _sandwich(replace(stack, free=(), formula=None), data, result.n_obs, clusters)
+    clustered = iter(_restated(fits, own, clusters))
+    margins = tuple(replace(m, fits=tuple(next(clustered) for _ in m.fits)) for m in result.margins)
+    if whole is not None and stack.free:
+        result.estimate.notes.append(clusters.note(-1))
+    return replace(result, margins=margins, covariance=whole)
+
+
+def _restated(fits: list[GlmFit], matrix: Array | None, clusters: Clusters) -> list[GlmFit]:
+    """Each fit with its rows of one factor of the covariance, so that those between fits are kept too."""
+    edges = np.cumsum([0, *(fit.glm.vector.size for fit in fits)])
+    if matrix is None:
+        shared = Covariance(np.full(edges[-1], np.nan), np.zeros((edges[-1], 0)))
+    else:
+        endless, own = Covariance.independent([_endless(fit) for fit in fits]), slice(edges[-1])
+        shared = Covariance(endless.diagonal, np.hstack([Covariance.of(matrix[own, own]).factor, endless.factor]))
+    return [
+        replace(
+            fit,
+            covariance=shared.take(slice(edges[i], edges[i + 1])),
+            notes=(*fit.notes, clusters.note(i)),
+            findings=(*fit.findings, *clusters.findings[i], *[NO_ERRORS] * (matrix is None)),
+        )
+        for i, fit in enumerate(fits)
+    ]
+
+
+def _endless(fit: GlmFit) -> Covariance:
+    """Towards infinity scores vanish as fast as the information, and a sandwich shows an error that seems usable."""
+    own = fit.covariance
+    if not of_kind(fit.findings, Kind.NO_FINITE_ESTIMATE, Kind.UNDETERMINED):
+        return Covariance.unknown(own.diagonal.size)
+    return Covariance(own.diagonal * (own.diagonal > ENDLESS**2), own.factor[:, abs(own.factor).max(axis=0) > ENDLESS])
