@@ -124,7 +124,8 @@ def _searched_radius(psi: Generator, dim: int, levels: Array) -> Array:
     return solve_increasing(gap, np.nan_to_num(psi.log_inverse(special.log_expit(-levels))), 1e6, 1e-6)
 
 
-def _alternates(plugin: Any, values: Sequence[float], dim: int) -> bool:
+def alternates(plugin: Any, values: Sequence[float], dim: int) -> bool:
+    """Whether the generator's first `dim` derivatives alternate in sign at these parameters."""
     psi = generator_of(plugin(**dict(zip(plugin.parameters, values, strict=True))))
     generator = partial(psi.plain, psi.copula.generator)
     with np.errstate(all="ignore"):
@@ -144,7 +145,7 @@ def _check_ranges(plugin: Any, dim: int) -> None:
     """The part in which several parameters give a copula need not be a box, so the whole of their ranges must."""
     levels = np.array([-6, -2, 0.1, 1.5, 3] if len(plugin.parameters) < 4 else [-4, 0.1, 2])
     for values in product(*(from_free(interval, levels).tolist() for interval in plugin.parameters.values())):
-        if not _alternates(plugin, values, dim):
+        if not alternates(plugin, values, dim):
             where = ", ".join(f"{name} = {x:.3g}" for name, x in zip(plugin.parameters, values, strict=True))
             raise MglmError(
                 f"The generator of {plugin.name} gives no copula in {dim} dimensions at {where}: its derivatives do "
@@ -157,7 +158,7 @@ def _valid_range(plugin: Any, dim: int) -> Interval:
     """The longest stretch of the declared range in which the generator gives a copula of this dimension."""
     (whole,) = plugin.parameters.values()
     grid = from_free(whole, np.linspace(-7, 7, 42) if np.isfinite(whole.high) else np.linspace(-7, 4, 42)).tolist()
-    valid = np.array([False, *(_alternates(plugin, [theta], dim) for theta in grid), False])
+    valid = np.array([False, *(alternates(plugin, [theta], dim) for theta in grid), False])
     if valid[1:-1].all():
         return whole
     starts, stops = np.flatnonzero(np.diff(valid)).reshape(-1, 2).T
@@ -171,7 +172,7 @@ def _valid_range(plugin: Any, dim: int) -> Interval:
     def edge(good: float, bad: float) -> float:
         for _ in range(30):
             middle = (good + bad) / 2
-            good, bad = (middle, bad) if _alternates(plugin, [middle], dim) else (good, middle)
+            good, bad = (middle, bad) if alternates(plugin, [middle], dim) else (good, middle)
         return good
 
     low = whole.low if first == 0 else edge(grid[first], grid[first - 1])

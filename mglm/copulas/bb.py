@@ -48,8 +48,8 @@ def _tail(exponent: float) -> float:
 
 
 def _odds(tau: float) -> float:
-    """A start stays away from independence, where the likelihood is flat on the search's scale."""
-    return max(tau / (1 - tau), 0.15)
+    """A start stays away from both ends, where the likelihood is flat on the search's scale."""
+    return min(max(tau / (1 - tau), 0.15), 5.0)
 
 
 class _OuterPower(_Pair):
