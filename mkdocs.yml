@@ -28,6 +28,7 @@ nav:
       - Configuration and the command: configuration.md
       - Large data: large-data.md
       - Plugins: plugins.md
+      - A new copula: copula-plugins.md
       - From R and statsmodels: translation.md
   - Reference:
       - Interface: reference.md
