@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from mglm.base import generic
 from mglm.base.family import Family, has_dispersion
@@ -99,9 +100,14 @@ class Distribution:
         """It holds where the survival function underflows, so that no row drops out of a fit."""
         result = np.log(self.sf(y))
         if (far := np.flatnonzero(result < -600)).size:
-            law = self.take(far)
-            result[far] = np.fmax(generic.log_far_tail(self.family, law._own(y[far]), law.mu, law.parameters), -np.inf)
+            result[far] = np.fmax(self.take(far)._log_far_tail(y[far]), -np.inf)
         return result
+
+    def _log_far_tail(self, y: Array) -> Array:
+        own, y = traits(self.family), self._own(y)
+        if own.is_normal:
+            return special.log_ndtr(-own.pivot(y, self.mu, self.parameters))
+        return generic.log_far_tail(self.family, y, self.mu, self.parameters)
 
     def log_cdf(self, y: Array) -> Array:
         """Accurate in both tails: near 1 it comes from the survival function."""
