@@ -1,6 +1,6 @@
 import sys
 
-from benchmarks import alarms, coverage, dependence, files, main_job, margins, noise, scaling, watching
+from benchmarks import alarms, coverage, dependence, files, formulas, main_job, margins, noise, scaling, watching
 from benchmarks.tools import run_all
 
 JOBS = {
@@ -9,6 +9,7 @@ JOBS = {
     "passes": main_job.passes,
     "scaling": scaling.scaling,
     "margins": margins.margins,
+    "formulas": formulas.formulas,
     "counts": dependence.counts,
     "simulation": dependence.simulation,
     "plugins": dependence.plugins,

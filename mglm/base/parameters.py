@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from itertools import combinations
+from math import nextafter
 from typing import Any
 
 import numpy as np
@@ -94,7 +95,8 @@ def start_of(copula: Copula, tau: float, dim: int) -> Array:
 
 def inside(interval: Interval, z: Any) -> Any:
     """`from_free`, kept off the ends that rounding would reach."""
-    return np.clip(from_free(interval, z), np.nextafter(interval.low, np.inf), np.nextafter(interval.high, -np.inf))
+    x, low, high = from_free(interval, z), nextafter(interval.low, np.inf), nextafter(interval.high, -np.inf)
+    return np.clip(x, low, high) if isinstance(x, np.ndarray) else min(max(x, low), high)
 
 
 def on_free_scale(interval: Interval, x: Any, first: Any, second: Any) -> tuple[Any, Any]:

@@ -66,11 +66,12 @@ class Frank(Frailty):
         """|ψ⁽ᵏ⁾| = Li₁₋ₖ(z)/θ, with z = (1 − e^−θ)e^−t."""
         t, theta = np.exp(log_t), _off_zero(theta)
         log_z = log_abs_expm1(-theta) - t
-        if np.all(theta < 0):
+        negative = np.less(theta, 0)
+        if negative.all():
             log_rest = softplus(log_z)
         else:
             log_rest = np.where(log_z < -0.7, np.log1p(-np.exp(log_z)), log_add(log_chance(log_t), -theta - t))
-            log_rest = np.where(theta < 0, softplus(log_z), log_rest) if np.any(theta < 0) else log_rest
+            log_rest = np.where(negative, softplus(log_z), log_rest) if negative.any() else log_rest
         if not order:
             return np.where(log_z < -40, log_z, np.log(np.abs(log_rest))) - np.log(abs(theta))
         eulerian = np.log(np.polyval(_eulerian(order - 1), np.exp(log_z))) if order > 2 else 0.0

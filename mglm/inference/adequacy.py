@@ -94,8 +94,10 @@ def misfits(glm: Glm, data: Data, n_obs: float, ratio: float | None, robust: boo
     gap = _gap(sums, sums.ratio if ratio is None else ratio)
     if not gap:
         return []
-    harm = "Simulated risk is too low" if spec.is_scaled or robust else "Simulated risk and standard errors are too low"
-    text = f"The {spec.family.name} family understates {gap}. {harm}, and copulas compare wrongly. {_remedy(spec)}"
+    harm, remedy = "Simulated risk is", _remedy(spec)
+    if not (spec.is_scaled or robust):
+        harm, remedy = "Simulated risk and standard errors are", f"{remedy} Fitting with cluster=True mends the errors."
+    text = f"The {spec.family.name} family understates {gap}. {harm} too low, and copulas compare wrongly. {remedy}"
     return [Finding(Kind.MISFIT, text)]
 
 

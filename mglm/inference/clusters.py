@@ -37,7 +37,9 @@ class _Sketch:
 
     @classmethod
     def of(cls, hashes: Array) -> "_Sketch":
-        return cls(np.unique(hashes)[:_SKETCH])
+        # Several times faster than np.unique, which hashes them again.
+        ordered = np.sort(hashes)
+        return cls(np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])[:_SKETCH])
 
     def __add__(self, other: "_Sketch") -> "_Sketch":
         return self.of(np.append(self.least, other.least))
@@ -101,10 +103,13 @@ class Clusters:
         return cls(key, source, fits, counts, findings)
 
     def note(self, number: int) -> str:
+        """About that fit, or with −1 about the copula."""
         if self.key is None:
             return "Errors are robust: each row is a cluster of its own."
         count = self.counts[number]
         size = counted(count, "cluster") if count < _SKETCH else f"about {float(f'{count:.2g}'):,.0f} clusters"
+        if number >= 0 and self.fits[number].glm.spec.role == "amount":
+            return f"The amounts lie in {size}."
         return f"Errors are clustered by {self.key.name}, in {size}."
 
     def meat(self, scores: Scores, maps: Sequence[Maps], by_row: Array | None = None) -> Array:

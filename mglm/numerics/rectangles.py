@@ -119,7 +119,7 @@ def _separated(law: Normal, low: Array, high: Array, root: Array, count: int, sh
     radius, draws = law.radii(u[-1]), np.empty((sides, count, rows))
     log_mass = np.zeros((1, rows))
     for j in range(sides):
-        centre = sum(root[j, i] * draws[i] for i in range(j))
+        centre = np.einsum("i...,i...->...", root[j, :j], draws[:j]) if j else 0.0
         sign = np.where(low[j] > -high[j], -1.0, 1.0)
         near, far = np.where(sign < 0, low[j], high[j]), np.where(sign < 0, high[j], low[j])
         above = special.ndtr((near * radius - centre) * (sign / root[j, j]))

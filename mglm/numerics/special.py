@@ -144,7 +144,7 @@ def log_chance(log_t: Array) -> Array:
 
 def log_polynomial(coefficients: Sequence[Any], log_x: Array) -> Array:
     """log Σ cⱼxʲ for coefficients of zero or more, from j = 0."""
-    terms = [np.log(c) + j * log_x for j, c in enumerate(coefficients) if np.any(c > 0)]
+    terms = [np.log(c) + j * log_x for j, c in enumerate(coefficients) if isinstance(c, np.ndarray) or c > 0]
     return reduce(log_add, terms)
 
 
