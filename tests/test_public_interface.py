@@ -43,9 +43,19 @@ def public_lines():
             yield f"{entry.kind} {entry.name}({', '.join([*own, *getattr(entry.plugin, 'parameters', ())])})"
 
 
+def extends(old, new):
+    """Whether the new signature is the old one with further arguments that have defaults, after all the others."""
+    return bool(old.endswith(")") and re.fullmatch(re.escape(old[:-1]) + r"(, \*)?(, \w+=[^,]+)+\)", new))
+
+
 def test_the_public_names_and_signatures_are_pinned():
     current, pinned = set(public_lines()), Path(__file__).with_name("public_interface.txt").read_text().splitlines()
     assert current <= set(pinned)
     for line in set(pinned) - current:
-        with_new_keywords = re.escape(line[:-1]) + r"(, \*)?(, \w+=[^,]+)+\)"
-        assert any(re.fullmatch(with_new_keywords, other) for other in current), line
+        assert any(extends(line, other) for other in current), line
+
+
+def test_a_signature_may_gain_a_keyword_with_a_default_and_nothing_else():
+    allowed = ["f(a, b=1, c=None)", "f(a, b=1, *, c=None, d='x')"]
+    breaking = ["f(a)", "f(a, b=2, c=None)", "f(a, c=1, b=1)", "f(a, *, b=1)", "f(a, b=1, *, c)", "f(x, b=1, c=2)"]
+    assert [new for new in allowed + breaking if extends("f(a, b=1)", new)] == allowed

@@ -1,4 +1,4 @@
-"""Writes the fixture of the current format version: `python -m tests.storage.make_fixture`.
+"""Writes the fixtures of the current format version: `python -m tests.storage.make_fixture`.
 
 Run it only for a new version. The fixtures of earlier versions are never written again.
 """
@@ -41,14 +41,37 @@ MODEL = Model(
 )
 
 
+WITH_FORMULAS = Model(
+    [
+        Margin("y0 ~ use", "negative_binomial", exposure="years", occurrence="~ zone", name="claims"),
+        Margin("loss ~ zone", "gamma", truncated="age / 10", parameters={"dispersion": "~ use + bs(age, 3)"}),
+    ],
+    "frank",
+    dependence="~ use + age",
+)
+
+
 def fitted():
     with warnings.catch_warnings(action="ignore"):
         return MODEL.fit(book(), missing="keep", where="age > 18")
 
 
-if __name__ == "__main__":
-    fit, rows = fitted(), book().head(40)
-    fit.save(FIXTURES / f"version{VERSION}.json")
+def reported_rows():
+    return book().query("loss > age / 10").assign(customer=lambda table: table.index // 3)
+
+
+def fitted_with_formulas():
+    with warnings.catch_warnings(action="ignore"):
+        return WITH_FORMULAS.fit(reported_rows(), cluster="customer")
+
+
+def write(name, fit, rows):
+    fit.save(FIXTURES / f"{name}.json")
     expected = fit.predict_interval(rows)
     expected.columns = [" ".join(pair) for pair in expected.columns]
-    rows.join(expected).to_csv(FIXTURES / f"version{VERSION}.csv", index=False)
+    rows.join(expected).to_csv(FIXTURES / f"{name}.csv", index=False)
+
+
+if __name__ == "__main__":
+    write(f"version{VERSION}", fitted(), book().head(40))
+    write(f"version{VERSION}-formulas", fitted_with_formulas(), reported_rows().head(40))

@@ -8,7 +8,7 @@ import mglm
 from mglm import Margin, MglmError, Model
 from mglm.storage import VERSION
 from tests import books
-from tests.storage.make_fixture import FIXTURES, book, fitted
+from tests.storage.make_fixture import FIXTURES, book, fitted, fitted_with_formulas
 
 
 @pytest.fixture
@@ -47,6 +47,17 @@ def test_every_format_version_still_opens(version):
     assert_allclose(found, rows[[" ".join(pair) for pair in found.columns]], rtol=1e-7)
     assert fit.copula.name == "vine" and fit.dependence["std_error"].notna().all()
     assert fit.portfolio(rows, 5, seed=1).totals.shape == (5, 4)
+
+
+@pytest.mark.parametrize("version", range(4, VERSION + 1))
+def test_every_format_version_with_formulas_still_opens(version):
+    path, now = FIXTURES / f"version{version}-formulas.json", fitted_with_formulas()
+    fit, rows = mglm.load(path), pd.read_csv(path.with_suffix(".csv"))
+    found = fit.predict_interval(rows)
+    assert_allclose(found, rows[[" ".join(pair) for pair in found.columns]], rtol=1e-7)
+    pd.testing.assert_frame_equal(fit.dependence, now.dependence, rtol=0.01)
+    pd.testing.assert_frame_equal(fit.simulate(rows, seed=1), now.simulate(rows, seed=1), rtol=0.01)
+    assert list(fit.margins) == ["claims", "loss"] and "clustered by customer" in str(fit)
 
 
 def test_a_margin_on_its_own(saved, table_d):
