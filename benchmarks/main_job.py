@@ -87,7 +87,7 @@ _PASSES = {
     "open_prepared": "Read and check the columns",
     "fit_glms": "Find the levels",
     "cell_tables": "Sum the cells",
-    "_by_expansions": "Uniforms, and the copula's likelihood",
+    "maximise": "Uniforms, and the copula's likelihood",
     "godambe": "Two-stage errors",
 }
 
@@ -117,5 +117,6 @@ def passes():
     costs = {label: statistics.median(spent[name]) for name, label in _PASSES.items()}
     whole, _ = timed(partial(model.fit, book, threads=1), 9)
     costs["All else: samples, tables, small matrices"] = max(whole - sum(costs.values()), 0)
+    require(all(any(spent[name]) for name in _PASSES), "A pass was not found. Has its function been renamed?")
     rows = [[label, seconds(cost), f"{cost / read:.0f}"] for label, cost in costs.items()]
     return markdown(["Pass", "Time", f"In reads of the columns ({seconds(read)})"], rows)

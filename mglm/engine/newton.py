@@ -51,7 +51,7 @@ class Point:
         square = float(self.score @ self.step)
         return np.inf if np.isnan(square) else float(np.sqrt(max(square, 0.0)))
 
-    @property
+    @cached_property
     def distance(self) -> float:
         """To the maximum, in standard errors. It is never NaN, and zero for a fit that is exact to rounding."""
         if np.abs(self.step).max() <= 1e-13 * np.abs(self.vector).max() or not self.decrement:

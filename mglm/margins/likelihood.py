@@ -93,13 +93,13 @@ class RowLikelihood:
         law, link, name = self.distribution(move), self.glm.predictors[k].link, ["mu", *self.glm.others][k]
         first, second = law.logpdf_derivatives(name, self.rows.y)
         # Exposure and weights multiply a parameter, so they multiply its slopes alike.
-        slope = bend = law.parameters[name] if k else law.mu
-        if not link.multiplicative:
-            eta, h, value = self._eta(k, move[k]), self.steps[k], self._value(k, move[k])
-            factor = 1.0 if slope is value else slope / value
-            behind, here, ahead = (factor * link.inverse_derivative(x) for x in (eta - h, eta, eta + h))
-            slope, bend = here, (ahead - behind) / (2 * h)
-        return first * slope, second * slope**2 + first * bend
+        own = law.parameters[name] if k else law.mu
+        if link.multiplicative:
+            return (score := first * own), second * own**2 + score
+        eta, h, value = self._eta(k, move[k]), self.steps[k], self._value(k, move[k])
+        factor = 1.0 if own is value else own / value
+        behind, slope, ahead = (factor * link.inverse_derivative(x) for x in (eta - h, eta, eta + h))
+        return first * slope, second * slope**2 + first * (ahead - behind) / (2 * h)
 
     def _analytic(self, wanted: range) -> tuple[list[Array], dict[tuple[int, int], Array]]:
         first, own = zip(*(self._by_hook(k, self.still) for k in wanted), strict=True)

@@ -11,7 +11,7 @@ from mglm import registry
 from mglm.base.family import ExponentialFamily, Family, fixed, has_dispersion, variance_parameters
 from mglm.base.interval import REAL, UNIT, from_free, to_free
 from mglm.numerics import Array
-from mglm.numerics.special import stirling_gap, sum_log, weighted_sum
+from mglm.numerics.special import stirling_gap, stirling_gap_derivatives, sum_log, weighted_sum
 
 
 @dataclass(frozen=True)
@@ -19,11 +19,13 @@ class PowerLaw:
     """The density a(φ)·y^(−p/2)·exp(−deviance/2φ), for a variance μ^p (Jørgensen, 1997).
 
     The deviance within cells is twice the excess of Σ c(y), where c″ = 1/V, over the same sum of the cells' means.
+    `dispersion` takes the mean deviance to the MLE of φ, and one row's information on log φ there.
     """
 
     power: float
     log_norm: Callable[[Any], Any]
     convex: Callable[[Array], Array]
+    dispersion: Callable[[float], tuple[float, float]] = lambda deviance: (deviance, 0.5)
 
     def convex_sum(self, y: Array, count: Array | None) -> float:
         return -sum_log(y, count) if self.power == 2 else weighted_sum(self.convex(y), count)
@@ -42,10 +44,20 @@ def _normal_norm(dispersion: Any) -> Any:
     return -0.5 * np.log(2 * np.pi * dispersion)
 
 
+def _gamma_dispersion(deviance: float) -> tuple[float, float]:
+    """The root of log(1/φ) − ψ(1/φ) = deviance/2, from a start within 2%. The left side is nearly linear in φ."""
+    dispersion = 6 * deviance / (3 - deviance / 2 + np.sqrt((deviance / 2 - 3) ** 2 + 12 * deviance))
+    for _ in range(3):
+        slope, bend = stirling_gap_derivatives(1 / dispersion)
+        information = -bend / dispersion**2
+        dispersion -= (slope - deviance / 2) / information
+    return float(dispersion), float(information)
+
+
 # The normal, the gamma and the inverse Gaussian are the only ones.
 _POWER_LAWS = {
     0.0: PowerLaw(0, _normal_norm, lambda y: y * y / 2),
-    2.0: PowerLaw(2, lambda dispersion: stirling_gap(1 / dispersion), lambda y: -np.log(y)),
+    2.0: PowerLaw(2, lambda dispersion: stirling_gap(1 / dispersion), lambda y: -np.log(y), _gamma_dispersion),
     3.0: PowerLaw(3, _normal_norm, lambda y: 0.5 / y),
 }
 

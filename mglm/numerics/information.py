@@ -87,10 +87,10 @@ class Information:
         """
         for ridge in (0.0, *10.0 ** np.arange(-13, 13)):
             try:
-                root = np.linalg.cholesky(self.schur + ridge * np.eye(len(self.schur)))
+                root = np.linalg.cholesky(self.schur + ridge * np.eye(len(self.schur)) if ridge else self.schur)
             except np.linalg.LinAlgError:
                 continue
-            if ridge or np.diag(root).min(initial=1.0) > 3e-7:
+            if ridge or root.diagonal().min(initial=1.0) > 3e-7:
                 return root, ridge
         return np.full(self.schur.shape, np.nan), np.inf
 
@@ -104,7 +104,8 @@ class Information:
         return self._factor[1] > 0 or bool((self.pivots <= 1e-300).any())
 
     def solve(self, score: Array) -> Array:
-        return self._through(lambda right: linalg.cho_solve((self._factor[0], True), right, check_finite=False), score)
+        # The transpose is in LAPACK's order, and so is not copied.
+        return self._through(lambda right: linalg.lapack.dpotrs(self._factor[0].T, right)[0], score)
 
     def uphill(self, score: Array, pinned: Array | None = None) -> Array:
         """Newton's step in all but the `pinned`, turned uphill wherever the surface is not concave."""

@@ -82,16 +82,10 @@ def power_law_dispersion(glm: Glm, deviance: float, base: float, rows: float) ->
     """From the two sums, with no pass."""
     law = traits(glm.spec.family).power_law
     assert law is not None
-
-    def logliks(points: Sequence[Array]) -> Array:
-        dispersion = np.exp(np.ravel(points))
-        return rows * law.log_norm(dispersion) - deviance / (2 * dispersion) + base
-
-    if not glm.estimated:
-        return Profile(glm, float(logliks([np.log(glm.parameters["dispersion"])])[0]), Covariance.unknown(0))
-    # The root for a normal is close for the others too. The search's last step is short, so it takes two.
-    best = Optimum(np.log([deviance / rows]), np.nan)
-    for _ in range(2):
-        best = maximise(logliks, best.x, best.x - 20, best.x + 20)
-    glm = replace(glm, parameters={"dispersion": float(np.exp(best.x[0]))})
-    return Profile(glm, float(logliks([best.x])[0]), _covariance(best, np.ones(1, bool)))
+    covariance = Covariance.unknown(0)
+    if glm.estimated:
+        found, information = law.dispersion(deviance / rows)
+        glm = replace(glm, parameters={"dispersion": found})
+        covariance = Covariance(np.zeros(1), np.array([[(rows * information) ** -0.5]]))
+    dispersion = glm.parameters["dispersion"]
+    return Profile(glm, float(rows * law.log_norm(dispersion) - deviance / (2 * dispersion) + base), covariance)
