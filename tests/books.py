@@ -21,7 +21,8 @@ def pair(name, *parameters, rows, seed=0, rotation=0):
 
 def gaussian(correlation, rows, seed=0):
     rng = np.random.default_rng([seed, 2])
-    return special.ndtr(rng.multivariate_normal(np.zeros(len(correlation)), correlation, rows))
+    # The default factor is an SVD, whose vectors for equal correlations differ from one processor to another.
+    return special.ndtr(rng.multivariate_normal(np.zeros(len(correlation)), correlation, rows, method="cholesky"))
 
 
 def clayton(theta, dim, rows, seed=0):

@@ -19,7 +19,10 @@ def test_a_fit_gives_the_recorded_results(name):
     assert (found["names"], found["warnings"]) == (recorded["names"], recorded["warnings"])
     errors = np.nan_to_num(recorded["errors"], nan=0.1)
     assert_allclose(found["estimates"] / errors, recorded["estimates"] / errors, rtol=0, atol=0.01)
-    assert_allclose(found["errors"], recorded["errors"], rtol=3e-3)
+    # An error of thousands in a Student's df is mostly rounding, and moves by a tenth with the order of the rows.
+    flat = (np.array(found["names"]) == "df") & (errors > 1000)
+    for which, tolerance in ((~flat, 3e-3), (flat, 0.15)):
+        assert_allclose(np.array(found["errors"])[which], np.array(recorded["errors"])[which], rtol=tolerance)
     assert_allclose(found["parameters"], recorded["parameters"], rtol=1e-3)
     assert_allclose(found["loglik"], recorded["loglik"], rtol=2e-8, atol=2e-3)
     assert_allclose(found["deviances"], recorded["deviances"], rtol=2e-4)
