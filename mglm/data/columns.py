@@ -136,6 +136,8 @@ def as_labels(column: Column) -> Labels:
         if high - low < min(1024, column.size) and high < 2**62:
             return Labels(column.astype(np.intp) - low, tuple(map(str, range(low, high + 1))), "number")
     codes, values = pd.factorize(column, sort=True)
+    if column.dtype.kind in "iu":
+        return Labels(codes, tuple(map(str, values.tolist())), "number")
     return make_labels(codes, list(values), "number")
 
 

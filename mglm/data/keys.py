@@ -4,10 +4,14 @@ from collections.abc import Sequence
 from math import prod
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from mglm.data.block import Block
 from mglm.numerics import Array
+
+# So many rows show whether most of them repeat. Fewer than `_FEW` are not worth the look.
+_GLANCE, _FEW = 4096, 256
 
 
 def combined(codes: Sequence[Array], sizes: Sequence[int]) -> Array:
@@ -36,3 +40,18 @@ def rows_by_key(block: Block, key: Array, size: int) -> Array:
 def sums_by_key(key: Array, size: int, weights: Array, values: Array) -> Array:
     """Σ weights · values for each key, where the values may have several columns."""
     return sparse.csc_array((weights, key, np.arange(key.size + 1)), shape=(size, key.size)) @ values
+
+
+def alike(columns: Sequence[Array]) -> tuple[Array, Array] | None:
+    """One row of each kind, and every row's kind. None unless most rows repeat another in all the columns."""
+
+    def mixed(rows: slice) -> Array:
+        return np.asarray(sum(column[rows] * np.sqrt(j + 1.5) for j, column in enumerate(columns)))
+
+    glance = mixed(slice(_GLANCE))
+    if glance.size < _FEW or pd.unique(glance).size > glance.size / 2:
+        return None
+    kinds, distinct = pd.factorize(mixed(slice(None)), use_na_sentinel=False)
+    rows = np.empty(distinct.size, np.intp)
+    rows[kinds] = np.arange(kinds.size)
+    return (rows, kinds) if all(np.array_equal(column[rows][kinds], column) for column in columns) else None

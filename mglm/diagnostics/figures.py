@@ -1,6 +1,7 @@
 """A Matplotlib figure for each diagnostic. Figures are made without pyplot, so they need no display."""
 
 import io
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -84,7 +85,7 @@ def relativities(table: pd.DataFrame, response: str) -> Figure:
         low, high = max(rows["lower"].min(), points.min() - room), min(rows["upper"].max(), points.max() + room)
         if np.isfinite(high - low):
             axes.set_ylim(min(low, points.min()) - 0.25 * room, max(high, points.max()) + 0.1 * room)
-        axes.set(title=_literal(": ".join(map(str, key)), 34) + cut, ylabel=_literal(meaning, 34))
+        axes.set(title=_literal(": ".join(map(str, key)), 34) + cut, ylabel=fill(_literal(meaning, 68), 34))
     return figure
 
 

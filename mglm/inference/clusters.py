@@ -108,8 +108,8 @@ class Clusters:
             return "Errors are robust: each row is a cluster of its own."
         count = self.counts[number]
         size = counted(count, "cluster") if count < _SKETCH else f"about {float(f'{count:.2g}'):,.0f} clusters"
-        if number >= 0 and self.fits[number].glm.spec.role == "amount":
-            return f"The amounts lie in {size}."
+        if number >= 0 and (spec := self.fits[number].glm.spec).role == "amount":
+            return f"The {'positive counts' if spec.is_hurdle else 'amounts'} lie in {size}."
         return f"Errors are clustered by {self.key.name}, in {size}."
 
     def meat(self, scores: Scores, maps: Sequence[Maps], by_row: Array | None = None) -> Array:

@@ -56,9 +56,13 @@ def log_sum(terms: Array) -> Array:
 def stirling_gap(a: Array) -> Array:
     """a log a − a − log Γ(a), whose terms cancel for large a."""
     a = np.asarray(a, dtype=float)
-    small, large = np.minimum(a, 50.0), np.maximum(a, 50.0)
+    small = np.minimum(a, 50.0)
+    direct = small * np.log(small) - small - special.gammaln(small)
+    if (a < 50).all():
+        return np.asarray(direct)
+    large = np.maximum(a, 50.0)
     series = 0.5 * np.log(large / (2 * np.pi)) - (1 / 12 - (1 / 360 - 1 / (1260 * large**2)) / large**2) / large
-    return np.where(a < 50, small * np.log(small) - small - special.gammaln(small), series)
+    return np.where(a < 50, direct, series)
 
 
 def stirling_gap_derivatives(a: Array) -> tuple[Array, Array]:

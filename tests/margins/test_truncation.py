@@ -1,5 +1,6 @@
 """Truncated responses and hurdle counts, against SciPy."""
 
+import warnings
 from itertools import pairwise
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import integrate, special, stats
 
 import mglm
 from mglm import Margin, MglmError, MglmWarning, Model
+from mglm.margins.distributions import truncated
 from mglm.margins.distributions.distribution import Distribution
 from mglm.margins.distributions.truncated import Truncated
 from tests import books
@@ -185,3 +187,20 @@ def test_refusals(table_d, family, options, message):
 def test_a_cost_given_its_count_takes_no_truncation():
     with pytest.raises(MglmError, match="Leave truncated out"):
         Model([Margin("n ~ 1", "poisson"), Margin("cost ~ 1", "gamma", exposure="n", truncated="100")])
+
+
+@pytest.mark.parametrize("family", ["gamma", "tweedie(power=1.6)"])
+def test_rows_with_one_law_get_what_each_would_alone(family, monkeypatch):
+    book = books.costs(books.pair("frank", 2, rows=3000)).eval("deductible = 10 * (age % 3)").query("y0 > deductible")
+    margin = Margin("y0 ~ zone", family, truncated="deductible", parameters={"dispersion": "~ use"})
+    assert truncated.alike([book["deductible"].to_numpy(), book["risk"].to_numpy()])[0].size == 24
+    with warnings.catch_warnings(action="ignore"):
+        shared = margin.fit(book)
+        means = shared.predict(book)
+        monkeypatch.setattr(truncated, "alike", lambda columns: None)
+        assert_allclose(shared.predict(book), means, rtol=1e-10)
+        assert_allclose(margin.fit(book).loglik, shared.loglik, rtol=1e-10)
+
+
+def test_rows_that_only_add_up_alike_are_not_taken_for_one():
+    assert truncated.alike([np.full(1000, 1e20), np.arange(1000.0) % 2]) is None

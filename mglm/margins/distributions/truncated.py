@@ -1,5 +1,6 @@
 """The distribution of a response that is in the data only because it exceeds a threshold."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from mglm.base.generic import least_count
 from mglm.base.interval import free_slope, from_free, to_free
+from mglm.data.keys import alike
 from mglm.margins.distributions.distribution import Distribution
 from mglm.numerics import Array
 from mglm.numerics.quadrature import outward_sum, refined_outward_integral, solve_increasing
@@ -37,9 +39,16 @@ class Truncated(Distribution):
     def take(self, rows: Any) -> "Truncated":
         return self.above(self.whole.take(rows), self.threshold[rows])
 
+    def _by_kind(self, function: Callable[["Truncated"], Array]) -> Array:
+        """Under factors and a few deductibles, many rows have one law, and its tail is costly."""
+        given = (self.mu, self.threshold, self.scale, *self.parameters.values(), *(self.predictor or ()))
+        if (found := alike([x for x in given if isinstance(x, np.ndarray) and x.ndim])) is None:
+            return function(self)
+        return function(self.take(found[0]))[found[1]]
+
     @cached_property
     def _log_kept(self) -> Array:
-        return _log_sf(self.whole, self.threshold)
+        return self._by_kind(lambda law: _log_sf(law.whole, law.threshold))
 
     def logpdf(self, y: Array) -> Array:
         return np.where(y > self.threshold, self.whole.logpdf(y) - self._log_kept, -np.inf)
@@ -65,6 +74,9 @@ class Truncated(Distribution):
         return self.quantile(np.maximum(rng.random(self.mu.shape), 1e-17))
 
     def mean(self) -> Array:
+        return self._by_kind(Truncated._mean)
+
+    def _mean(self) -> Array:
         """t + E(Y − t)⁺ / P(Y > t). A row without exposure has none."""
         whole, low = self.whole.mean(), self.family.support.low
         t, kept = np.maximum(self.threshold, low), np.exp(self._log_kept)
