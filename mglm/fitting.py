@@ -59,18 +59,32 @@ class Options:
     def _expressions(self) -> dict[str, Any]:
         return {"where": self.where, "frequency": self.frequency, "cluster": self.cluster}
 
-    def open(self, margins: Sequence[Specification], data: Any, dependence: Formula | None = None) -> "Job":
+    def open(
+        self,
+        margins: Sequence[Specification],
+        data: Any,
+        dependence: Formula | None = None,
+        aliases: Sequence[str] = (),
+    ) -> "Job":
         def plan(headers: frozenset[str]) -> Preparation:
+            if clash := headers.intersection(aliases):
+                raise MglmError(
+                    f"The exposure {min(clash)!r} is both a column and a margin's name. Give the margin another name."
+                )
             own, needs = self._among(headers), [margin.among(headers).needs for margin in margins]
             if dependence is not None:
                 covariates = tuple(dependence.variables)
                 needs.append(Needs(OWNER, None, (*covariates, *dependence.offsets), covariates=covariates))
             if own.key is not None:
+                if not own.key.uses:
+                    raise MglmError(
+                        f"cluster={self.cluster!r} names no column. For each row alone, give True unquoted."
+                    )
                 needs.append(Needs("cluster", None, (own.key,)))
             return Preparation(tuple(needs), missing=self.missing).of_rows(own.where, own.frequency)
 
         texts = [*self._expressions.values(), *(text for margin in margins for text in margin.expressions.values())]
-        prepared = open_prepared(data, plan, texts, self.threads)
+        prepared = open_prepared(data, plan, [*texts, *aliases], self.threads)
         return Job([margin.among(prepared.headers) for margin in margins], self._among(prepared.headers), prepared)
 
 

@@ -20,7 +20,7 @@ from mglm.data.threads import computing
 from mglm.dependence.formula import OWNER, obstacle
 from mglm.dependence.ifm import usual_candidates
 from mglm.dependence.result import ModelResult
-from mglm.dependence.roles import Roles, check_inputs, tied
+from mglm.dependence.roles import Roles, aliases, check_inputs, tied
 from mglm.dependence.structure import is_independence
 from mglm.errors import MglmError, check_choice, concerning
 from mglm.findings import announce
@@ -190,7 +190,8 @@ class Model:
         if not given or not all(isinstance(margin, Margin) for margin in given):
             raise MglmError("margins must be a list of mglm.Margin, with at least one.")
         check_choice("method", method, ["ifm", "joint"])
-        self._margins, self._method = tied([margin._specification for margin in given]), method
+        specifications = [margin._specification for margin in given]
+        self._margins, self._aliases, self._method = tied(specifications), aliases(specifications), method
         self._dim = len(Roles.of([margin.main for margin in self._margins]).joined)
         check_inputs([margin.specs for margin in self._margins])
         self._copulas, self._written = self._candidates(copula)
@@ -282,7 +283,7 @@ class Model:
         options = Options(where, missing, frequency, standard_errors, threads, cluster)
         data = self._data(data)
         with computing(), watched("Fitting"):
-            job = options.open(self._margins, data, self._formula)
+            job = options.open(self._margins, data, self._formula, self._aliases)
             result = fit_model(job, self._copulas, self._formula, self._configuration(job, data))
         announce(result.findings)
         return FittedModel(result)

@@ -42,18 +42,27 @@ class Roles:
         return cls(parents, tuple(order))
 
 
+def _named_exposure(margin: Specification, margins: Sequence[Specification]) -> Specification | None:
+    """The margin whose `name` this one has as its exposure."""
+    texts = () if margin.main.exposure is None else (margin.exposure, margin.main.exposure.name)
+    return next((other for other in margins if other is not margin and other.name and other.name in texts), None)
+
+
 def tied(margins: Sequence[Specification]) -> list[Specification]:
     """With an exposure that has another margin's name spelt as that margin's response."""
     columns = [name for margin in margins for name in margin.main.response.uses]
+    return [
+        margin.among(columns)
+        if (other := _named_exposure(margin, margins)) is None
+        else replace(margin, exposure=written(other.main.response.node))
+        for margin in margins
+    ]
 
-    def resolved(margin: Specification) -> Specification:
-        exposure = margin.main.exposure
-        for other in margins:
-            if other is not margin and other.name and exposure and other.name in (margin.exposure, exposure.name):
-                return replace(margin, exposure=written(other.main.response.node))
-        return margin.among(columns)
 
-    return [resolved(margin) for margin in margins]
+def aliases(margins: Sequence[Specification]) -> list[str]:
+    """The names that stand for a response in an exposure, and so must not be columns too."""
+    named = filter(None, (_named_exposure(margin, margins) for margin in margins))
+    return [other.main.name for other in named if other.name not in other.main.response.uses]
 
 
 def _check_parent(child: GlmSpec, parent: GlmSpec) -> None:

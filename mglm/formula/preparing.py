@@ -152,7 +152,9 @@ class Preparation:
 
     def _remedy(self, variable: Variable, column: Column, is_response: bool) -> str:
         if variable.kind == "key":
-            return "Fill those keys in, or use missing='drop' to leave the rows out."
+            return "Give each such row a key of its own, or use missing='drop' to leave the rows out."
+        if variable.kind == "threshold":
+            return "Fill it in. For amounts, 0 means that nothing went unreported."
         if not self.fitting:
             return "Fill those values in, or leave the rows out."
         if not (is_response or isinstance(column, Labels)):

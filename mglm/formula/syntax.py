@@ -78,7 +78,8 @@ class Parser:
 
     def __init__(self, text: object, what: str, limit: int = MOST_CHARACTERS) -> None:
         if not isinstance(text, str):
-            raise MglmError(f"The {what} must be text, not {type(text).__name__}. Refer to a column by its name.")
+            remedy = f"Put it in quotes: '{text}'" if type(text) in (int, float) else "Refer to a column by its name"
+            raise MglmError(f"The {what} must be text, not {type(text).__name__}. {remedy}.")
         if len(text) > limit:
             raise MglmError(f"The {what} has {len(text):,} characters, and the limit is {limit:,}. Shorten it.")
         self.text, self.what, self.at, self.depth = text, what, 0, 0

@@ -21,7 +21,7 @@ from mglm.formula.values import is_numeric, lacks_value, numbers, truth
 from mglm.numerics import Array
 
 T = TypeVar("T", str, str | None)
-Kind = Literal["plain", "number", "truth", "key", "C", "cut", "lump", "bs"]
+Kind = Literal["plain", "number", "threshold", "truth", "key", "C", "cut", "lump", "bs"]
 _SETTINGS = {"C": None, "cut": "edges", "lump": "min_rows", "bs": "df"}
 MOST_SPLINE_COLUMNS = 100
 
@@ -93,6 +93,11 @@ class Variable:
         column = evaluate(self.node, block)
         if self.kind == "truth":
             return truth(column, self.name, block)
+        if self.kind == "threshold" and isinstance(column, Labels) and set(column.labels) <= {"False", "True"}:
+            raise MglmError(
+                f"{self.name!r} is true or false, but truncated takes the amount that a response had to exceed. "
+                f"Multiply the flag by that amount, as in truncated='500 * ({written(self.node)})'."
+            )
         if self.kind == "plain" and (is_dates(column) or (isinstance(column, Labels) and column.kind == "date")):
             name = written(self.node)
             raise MglmError(

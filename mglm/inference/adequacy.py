@@ -170,7 +170,7 @@ def _beyond(law: Distribution, rows: Rows, index: Array, repeats: Array | None) 
 def _remedy(spec: GlmSpec) -> str:
     """Names only what this margin's other arguments allow."""
     family = spec.family
-    if "dispersion" in fixed(family):
+    if "dispersion" in fixed(family) and not spec.is_truncated:
         return f"Leave the dispersion to be estimated, with family={family.name!r}."
     heavier = _heavier(spec)
     cap = capping(spec)

@@ -8,8 +8,9 @@ import numpy as np
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.errors import concerning
+from mglm.findings import Kind, of_kind
 from mglm.inference.adequacy import misfits
-from mglm.inference.plausibility import impossible_outcomes, missing_zeros, unbalanced
+from mglm.inference.plausibility import impossible_outcomes, missing_zeros, mostly_unseen, unbalanced
 from mglm.margins.fitting import Fitted, fit_glms
 from mglm.margins.result import GlmFit
 from mglm.margins.rows import UNOBSERVED, GlmSpec
@@ -28,11 +29,13 @@ def check_of_fit(fit: GlmFit, fitted: Fitted, robust: bool) -> GlmFit:
     if not np.isfinite(fit.loglik):
         return fit
     blank = size.idle.get(UNOBSERVED, 0) + fitted.outline.left_out.get("missing", 0)
+    without_errors = bool(of_kind(findings, Kind.SINGULAR_INFORMATION))
     with concerning(glm.spec.owner):
         # Missing zeros are the cause of any other misfit, whose remedy would not help.
         found = missing_zeros(glm, data, blank) if fitted.left_out or blank else []
         found = found or [
-            *misfits(glm, data, size.rows, fit.variance_ratio, robust),
+            *misfits(glm, data, size.rows, fit.variance_ratio, robust or without_errors),
+            *mostly_unseen(glm, data),
             *unbalanced(glm, data, fit.totals),
             *impossible_outcomes(glm, data, size.rows, fit.pearson),
         ]

@@ -13,15 +13,19 @@ from scipy import sparse
 
 from mglm.data.block import Block, rows_at_once
 from mglm.data.source import Source, add_up
-from mglm.design.products import Maps, Pieces, model_rows, totals
-from mglm.errors import MglmError, counted, listing
+from mglm.design.products import Maps, Pieces, model_rows
+from mglm.engine.predictor import Predictor
+from mglm.errors import MglmError, counted
 from mglm.findings import Finding, Kind
 from mglm.formula.variables import Variable
+from mglm.inference.concentration import Bearing
 from mglm.margins.glm import Glm
 from mglm.margins.result import GlmFit
 from mglm.numerics import Array
 
 Scores: TypeAlias = Callable[[Block], Sequence[Pieces]]
+# A sparse matrix with a row for each of a block's.
+Matrix: TypeAlias = Callable[[Block], Any]
 
 # With fewer clusters, errors come out too low, and are themselves uncertain by more than an eighth.
 _FEW = 30
@@ -76,8 +80,12 @@ def _score_rows(scores: Scores, maps: Sequence[Maps], block: Block) -> Any:
     return sparse.hstack([model_rows(pieces, each, block.size) for pieces, each in own], format="csr")
 
 
-def _parts(block: Block, maps: Sequence[Maps]) -> Iterator[Block]:
-    return (part for part in block.split(rows_at_once(len(maps))) if part.size)
+def _bearing_rows(bearings: Sequence[Bearing], block: Block) -> Any:
+    return sparse.hstack([bearing.on(block) for bearing in bearings], format="csr")
+
+
+def _parts(block: Block, rows: int) -> Iterator[Block]:
+    return (part for part in block.split(rows) if part.size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,19 +96,27 @@ class Clusters:
     source: Source[Block]
     fits: Sequence[GlmFit]
     counts: Sequence[float]
-    findings: Sequence[list[Finding]]
 
     @classmethod
     def of(cls, key: Variable | None, source: Source[Block], fits: Sequence[GlmFit], n_obs: int) -> "Clusters":
-        glms = [fit.glm for fit in fits]
         counts: list[float] = [*(fit.n_obs for fit in fits), n_obs]
-        lone: list[list[Finding]] = [[] for _ in fits]
         if key is not None:
-            whole, own = source.reduce(partial(_census, key, glms))
-            counts = [*(sketch.count for sketch, _ in own), whole.count]
-            lone = [_lone_levels(glm, moments) for glm, (_, moments) in zip(glms, own, strict=True)]
-        findings = [[*_too_few(glm, count), *found] for glm, count, found in zip(glms, counts, lone, strict=False)]
-        return cls(key, source, fits, counts, findings)
+            counts = [sketch.count for sketch in source.reduce(partial(_census, key, [fit.glm for fit in fits]))]
+        for fit, count in zip(fits, counts, strict=False):
+            if count < 2:
+                owner = fit.glm.spec.owner
+                raise MglmError(f"{owner}: all its rows are in one cluster. Use a finer column, or cluster=True.")
+        return cls(key, source, fits, counts)
+
+    def findings(self, dependence: Sequence[Predictor]) -> list[list[Finding]]:
+        """Where errors come out too low: for each fit, and last for the copula's predictor, if it has a formula."""
+        bearings = [*(Bearing(fit.glm.regressions, fit.glm.spec) for fit in self.fits), Bearing(dependence)]
+        sizes = [bearing.size for bearing in bearings]
+        total, squares = self._summed(partial(_bearing_rows, bearings), sum(sizes), _column_moments)
+        effective = np.split(total**2 / squares, np.cumsum(sizes)[:-1])
+        noun = "rows" if self.key is None else "clusters"
+        few = [*map(_too_few, (fit.glm for fit in self.fits), self.counts), []]
+        return [known or own.findings(x, noun) for known, own, x in zip(few, bearings, effective, strict=True)]
 
     def note(self, number: int) -> str:
         """About that fit, or with −1 about the copula."""
@@ -114,84 +130,63 @@ class Clusters:
 
     def meat(self, scores: Scores, maps: Sequence[Maps], by_row: Array | None = None) -> Array:
         """Times G/(G − 1), for each GLM's own G. `by_row` is the meat of independent rows, if that is known."""
-        if self.key is not None:
-            meat = add_up(self._share(scores, maps, *share) for share in self._shares(scores, maps))
-        else:
-            meat = self.source.reduce(partial(_of_rows, scores, maps)) if by_row is None else by_row
+        meat = by_row
+        if self.key is not None or meat is None:
+            meat = self._summed(partial(_score_rows, scores, maps), sum(own.size for own in maps), _cross_products)
         sizes = [fit.glm.vector.size for fit in self.fits]
         counts = np.repeat(np.array(self.counts), [*sizes, len(meat) - sum(sizes)])
         return meat * np.outer(*[np.sqrt(counts / (counts - 1))] * 2)
 
-    def _shares(self, scores: Scores, maps: Sequence[Maps]) -> list[tuple[int, int]]:
-        """Each pass takes the hashes that leave one remainder."""
-        entries = self.counts[-1] * sum(own.size for own in maps)
+    def _summed(self, matrix: Matrix, width: int, function: Callable[[Any, Array | None], Array]) -> Array:
+        """Adds up a function of the clusters' sums of a matrix's rows, and of how often each cluster repeats."""
+        rows = rows_at_once(sum(len(fit.glm.predictors) for fit in self.fits) + 1)
+        if self.key is None:
+            return self.source.reduce(lambda b: add_up(function(matrix(p), p.count) for p in _parts(b, rows)))
+        entries = self.counts[-1] * width
         if entries > MOST_ENTRIES:
-            entries = min(entries, self.source.reduce(partial(_entries, scores, maps)))
+            entries = min(entries, self.source.reduce(partial(_entries, matrix)))
+        # Each pass takes the hashes that leave one remainder.
         passes = int(entries // MOST_ENTRIES) + 1
-        return [(remainder, passes) for remainder in range(passes)]
-
-    def _share(self, scores: Scores, maps: Sequence[Maps], remainder: int, passes: int) -> Any:
-        assert self.key is not None
-        pile = self.source.reduce(partial(_piled, self.key, scores, maps, remainder, passes))
-        return None if pile is None else ((sums := pile.merged()[1]).T @ sums).toarray()
+        piles = (self.source.reduce(partial(_piled, self.key, matrix, rows, i, passes)) for i in range(passes))
+        return add_up(function(pile.merged()[1], None) for pile in piles if pile is not None)
 
 
 def _hashes(key: Variable, block: Block) -> Array:
     return np.asarray(block.columns[key.key]).view(np.uint64)
 
 
-def _piled(key: Variable, scores: Scores, maps: Sequence[Maps], remainder: int, passes: int, block: Block) -> Any:
+def _piled(key: Variable, matrix: Matrix, rows: int, remainder: int, passes: int, block: Block) -> Any:
     if passes > 1:
         block = block.take(np.flatnonzero(_hashes(key, block) % passes == remainder))
-    parts = _parts(block, maps)
-    return add_up(_Pile([_by_hash(_hashes(key, p), _score_rows(scores, maps, p), p.count)]) for p in parts)
+    return add_up(_Pile([_by_hash(_hashes(key, part), matrix(part), part.count)]) for part in _parts(block, rows))
 
 
-def _entries(scores: Scores, maps: Sequence[Maps], block: Block) -> float:
-    """About how many of the block's scores are not zero."""
+def _entries(matrix: Matrix, block: Block) -> float:
+    """About how many of the block's entries are not zero."""
     some = block.take(slice(None, None, block.size // 256 | 1))
-    return _score_rows(scores, maps, some).nnz * block.size / some.size if block.size else 0.0
+    return matrix(some).nnz * block.size / some.size if block.size else 0.0
 
 
-def _of_rows(scores: Scores, maps: Sequence[Maps], block: Block) -> Any:
-    def products(part: Block) -> Array:
-        rows = _score_rows(scores, maps, part)
-        return (rows.T @ (rows if part.count is None else rows * part.count[:, None])).toarray()
-
-    return add_up(map(products, _parts(block, maps)))
+def _repeated(rows: Any, count: Array | None) -> Any:
+    return rows if count is None else rows * count[:, None]
 
 
-def _census(key: Variable, glms: Sequence[Glm], block: Block) -> tuple[_Sketch, tuple[Any, ...]]:
-    """The clusters of the block and of each GLM; and by level, the first moments of a number that each cluster has."""
+def _cross_products(rows: Any, count: Array | None) -> Array:
+    return (rows.T @ _repeated(rows, count)).toarray()
 
-    def own(glm: Glm) -> tuple[_Sketch, Any]:
-        rows = glm.spec.rows(block).block
-        hashes = _hashes(key, rows)
-        x = hashes / 2.0**64
-        return _Sketch.of(hashes), tuple(totals(glm.design.pieces(rows), x**power) for power in range(3))
 
-    return _Sketch.of(_hashes(key, block)), tuple(map(own, glms))
+def _column_moments(rows: Any, count: Array | None) -> Array:
+    return np.array([_repeated(own, count).sum(axis=0) for own in (rows, rows.power(2))])
+
+
+def _census(key: Variable, glms: Sequence[Glm], block: Block) -> tuple[_Sketch, ...]:
+    """The clusters of each GLM, and of the whole block."""
+    return tuple(_Sketch.of(_hashes(key, own)) for own in (*(glm.spec.rows(block).block for glm in glms), block))
 
 
 def _too_few(glm: Glm, count: float) -> list[Finding]:
-    if count < 2:
-        raise MglmError(f"{glm.spec.owner}: all its rows are in one cluster. Use a finer column, or cluster=True.")
     text = (
         f"There are only {counted(count, 'cluster')} for {counted(glm.vector.size, 'parameter')}, so clustered errors "
         "are uncertain, and tend to be too low. Use a finer column if its clusters are independent."
     )
     return [Finding(Kind.FEW_CLUSTERS, text)] * (count < max(_FEW, glm.vector.size))
-
-
-def _lone_levels(glm: Glm, moments: Sequence[Sequence[Array]]) -> list[Finding]:
-    """A level's scores add up to zero, so one that lies within a single cluster seems to have no error."""
-    findings = []
-    for term in (term for term in glm.design.terms if term.factors and not term.covariates):
-        rows, first, second = (glm.design.by_term(term, own) for own in moments)
-        if (lone := np.flatnonzero(second / rows - (first / rows) ** 2 < 1e-11)).size:
-            text = (
-                f"The rows of {term.name} {listing(map(term.combination, lone.tolist()))} lie in a single cluster"
-                f"{' each' * (lone.size > 1)}, which makes their clustered errors far too low. Pool such levels."
-            )
-            findings.append(Finding(Kind.FEW_CLUSTERS, text))
-    return findings

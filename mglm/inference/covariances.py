@@ -7,11 +7,12 @@ from functools import partial
 import numpy as np
 
 from mglm.data.reductions import Data
+from mglm.dependence.formula import OWNER
 from mglm.dependence.joint import joint_scores
 from mglm.dependence.result import NO_ERRORS, ModelResult
 from mglm.dependence.stack import MOST_PARAMETERS, Stack
 from mglm.errors import MglmError
-from mglm.findings import Kind, of_kind
+from mglm.findings import Finding, Kind, of_kind
 from mglm.formula.variables import Variable
 from mglm.inference.clusters import Clusters
 from mglm.inference.sandwich import godambe
@@ -63,14 +64,18 @@ def with_clustered_errors(result: ModelResult, data: Data, key: Variable | None,
     own = whole
     if whole is None and not result.is_joint:
         own = _sandwich(replace(stack, free=(), formula=None), data, result.n_obs, clusters)
-    clustered = iter(_restated(fits, own, clusters))
+    *findings, of_copula = clusters.findings([] if stack.formula is None else [stack.formula.predictor])
+    clustered = iter(_restated(fits, own, clusters, findings))
     margins = tuple(replace(m, fits=tuple(next(clustered) for _ in m.fits)) for m in result.margins)
     if whole is not None and stack.free:
         result.estimate.notes.append(clusters.note(-1))
+        result.estimate.findings.extend(finding.about(OWNER) for finding in of_copula)
     return replace(result, margins=margins, covariance=whole)
 
 
-def _restated(fits: list[GlmFit], matrix: Array | None, clusters: Clusters) -> list[GlmFit]:
+def _restated(
+    fits: list[GlmFit], matrix: Array | None, clusters: Clusters, findings: list[list[Finding]]
+) -> list[GlmFit]:
     """Each fit with its rows of one factor of the covariance, so that those between fits are kept too."""
     edges = np.cumsum([0, *(fit.glm.vector.size for fit in fits)])
     if matrix is None:
@@ -83,7 +88,7 @@ def _restated(fits: list[GlmFit], matrix: Array | None, clusters: Clusters) -> l
             fit,
             covariance=shared.take(slice(edges[i], edges[i + 1])),
             notes=(*fit.notes, clusters.note(i)),
-            findings=(*fit.findings, *clusters.findings[i], *[NO_ERRORS] * (matrix is None)),
+            findings=(*fit.findings, *findings[i], *[NO_ERRORS] * (matrix is None)),
         )
         for i, fit in enumerate(fits)
     ]

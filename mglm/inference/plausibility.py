@@ -1,4 +1,4 @@
-"""Are the fitted means plausible? Three ways in which they can be far out while the spread around them looks right."""
+"""Are the fitted means plausible? Four ways in which they can be far out while the spread around them looks right."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -11,6 +11,7 @@ from mglm.data.reductions import Data
 from mglm.errors import counted
 from mglm.findings import Finding, Kind
 from mglm.inference.adequacy import LEVEL, capping
+from mglm.margins.distributions.truncated import Truncated
 from mglm.margins.glm import Glm
 from mglm.margins.traits import traits
 from mglm.numerics import Array
@@ -18,6 +19,8 @@ from mglm.numerics.special import weighted_sum
 
 # The share of a premium, or of the rows, that matters.
 _MUCH = 0.05
+# Where a smaller share of all losses exceeds the threshold, the rest of their law is a guess.
+_LITTLE_SEEN = 0.01
 
 
 def missing_zeros(glm: Glm, data: Data, blank: float) -> list[Finding]:
@@ -77,6 +80,26 @@ def _totals(glm: Glm, block: Block) -> tuple[Array, list[float]]:
     y, mean, spread = weights * rows.y, weights * law.mean(), law.parameters["dispersion"] * np.ones(rows.y.size)
     terms = (y, mean, weights**2 * law.variance(), 1 / spread, mean * spread / 2, np.ones(y.size))
     return np.array([weighted_sum(term, rows.block.count) for term in terms]), [float((y - mean).max(initial=0))]
+
+
+def mostly_unseen(glm: Glm, data: Data) -> list[Finding]:
+    """A family can follow a tail well by putting nearly all its mass below the threshold, where there are no data."""
+    if glm.spec.truncated is None or traits(glm.spec.family).has_atoms:
+        return []
+
+    def sums(block: Block) -> Array:
+        law = glm.distribution(rows := glm.spec.rows(block))
+        assert isinstance(law, Truncated)
+        return np.array([weighted_sum(law.log_kept, rows.block.count), rows.block.total])
+
+    log_shares, total = data.source.reduce(sums) if data.glimpse is None else sums(data.glimpse)
+    if not (total and (share := np.exp(log_shares / total)) < _LITTLE_SEEN):
+        return []
+    text = (
+        f"The fit implies that only {share:.2g} of all losses exceed their threshold. Unless that is so, its means and "
+        "draws for a lower threshold are far too low; those above the data's own thresholds do not depend on it."
+    )
+    return [Finding(Kind.MISFIT, text)]
 
 
 def impossible_outcomes(glm: Glm, data: Data, n_obs: float, pearson: float) -> list[Finding]:

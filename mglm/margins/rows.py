@@ -240,6 +240,8 @@ class GlmSpec:
         if self.truncated is not None and rows.threshold is not None:
             fault = f"{self.owner}: the response does not exceed its truncation point {self.truncated.name!r}"
             remedy = "Give the whole loss, not its excess over that point; or leave those rows out with where."
+            if not rows.y.all():
+                remedy = "Data with zeros are not truncated there: use occurrence='~ …' instead, or leave them out."
             rows.block.refuse(rows.y <= rows.threshold, fault, remedy, rows.y)
         return rows
 

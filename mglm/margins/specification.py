@@ -12,12 +12,14 @@ from mglm.base.family import Family, fixed, has_dispersion
 from mglm.errors import MglmError, check_choice, concerning, suggestion
 from mglm.formula.preparing import Needs
 from mglm.formula.terms import Formula, parse_formula
-from mglm.formula.variables import Variable, as_column
+from mglm.formula.variables import Kind, Variable, as_column
 from mglm.margins.estimators.estimation import CLOSED, ESTIMATORS
 from mglm.margins.estimators.power_solvers import check_solver
 from mglm.margins.rows import GlmSpec
 from mglm.margins.traits import traits
 from mglm.numerics import Array
+
+_KINDS: dict[str, Kind] = {"censored": "truth", "truncated": "threshold"}
 
 
 @dataclass(eq=False)
@@ -42,6 +44,8 @@ class Specification:
         assert formula.response is not None
         if self.name is not None and not (isinstance(self.name, str) and self.name.strip()):
             raise MglmError(f"A margin's name must be text that is not blank, not {self.name!r}.")
+        if self.name == "total":
+            raise MglmError("Tables of premiums and risk call the sum of all responses 'total'. Choose another name.")
         name = self.name or formula.response.name
         with concerning(f"Margin {name!r}"):
             main = self._glm_spec(formula, name, formula.response)
@@ -55,7 +59,7 @@ class Specification:
         check_choice("estimator", self.estimator, ESTIMATORS)
         check_solver(self.estimator, family, link)
         variables: dict[str, Any] = {
-            argument: Variable.of_text(text, argument, "truth" if argument == "censored" else "number")
+            argument: Variable.of_text(text, argument, _KINDS.get(argument, "number"))
             for argument, text in self.expressions.items()
             if text is not None
         }
@@ -195,6 +199,11 @@ def _check_laws(spec: GlmSpec) -> None:
         )
     if spec.censored is not None and family.discrete:
         raise MglmError(f"censored is for continuous families, and {family.name} is for counts. Leave it out.")
+    if spec.truncated is not None and set(spec.truncated.uses) >= set(spec.response.uses):
+        raise MglmError(
+            f"truncated uses the response {spec.response.name!r}, but must be known before the loss is. Give the "
+            "deductible's column, or a constant."
+        )
     if spec.is_truncated and spec.is_yes_or_no:
         raise MglmError("A single trial that is known to exceed zero says nothing. Give the trials as exposure.")
     if spec.estimator not in ("auto", "mle") and not spec.by_variance:

@@ -98,7 +98,7 @@ class FittedMargin:
 
     @property
     def deviance(self) -> float:
-        """The deviance, without the dispersion. NaN with censoring or truncation, or without a variance function."""
+        """The deviance, without the dispersion. NaN with censoring, truncation, a hurdle or no variance function."""
         return float(sum(fit.deviance for fit in self._result.fits))
 
     @property
@@ -165,6 +165,7 @@ class FittedMargin:
         """Actual against expected in bands of predicted rate, with each band's `deviance` and `loglik`.
 
         Give it held-out rows; the columns' sums are then the held-out deviance and log-likelihood.
+        `deviance` is NaN where the fit has none, as under a hurdle; `loglik` always serves.
         """
         return observed.lift(self._result, observed.open_observed([self._result], data, where), bins)
 

@@ -107,8 +107,30 @@ def test_clusters_that_cannot_give_good_errors_are_named():
     book = fleets()
     with pytest.warns(MglmWarning, match="only 4 clusters"):
         Margin("y ~ use", "gamma").fit(book, cluster="zone")
-    with pytest.warns(MglmWarning, match="rows of zone 'E' lie in a single cluster"):
+    with pytest.warns(MglmWarning, match="zone 'E' rest on fewer than 5 clusters"):
         Margin("y ~ zone", "gamma").fit(book.assign(zone=book["zone"].mask(book["fleet"] == 7, "E")), cluster="fleet")
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "cluster", "message"),
+    [
+        ("y ~ C(tiny)", {}, True, "tiny 'True' rest on fewer than 5 rows"),
+        ("y ~ use", {"parameters": {"dispersion": "~ one"}}, "fleet", "one 'True' rest on fewer than 5 clusters"),
+        ("y ~ I(1 * one)", {}, "fleet", "rest on fewer than 5 clusters"),
+        ("y ~ use", {"occurrence": "~ 1"}, "placeholder", "count as 1.2"),
+    ],
+)
+def test_an_estimate_that_rests_on_few_clusters_is_named(formula, options, cluster, message):
+    book = fleets().eval("one = fleet == 7").assign(tiny=lambda b: b.index.isin([1, 2, 3]))
+    book["placeholder"] = book["fleet"].where(book.index % 10 == 0, -1)
+    book["y"] *= book.index % 7 > 0 if "occurrence" in options else 1
+    with pytest.warns(MglmWarning, match=message):
+        Margin(formula, "gamma", **options).fit(book, cluster=cluster)
+
+
+def test_repeats_count_as_rows_of_their_own():
+    book = fleets().assign(tiny=lambda b: b.index < 2, times=3)
+    assert "fewer than" not in str(Margin("y ~ tiny", "gamma").fit(book, cluster=True, frequency="times"))
 
 
 def test_a_level_without_claims_keeps_its_endless_error():
@@ -121,7 +143,8 @@ def test_a_level_without_claims_keeps_its_endless_error():
 @pytest.mark.parametrize(
     ("options", "cluster", "message"),
     [
-        ({}, "gappy", "'gappy' is missing.*Fill those keys in"),
+        ({}, "gappy", "'gappy' is missing.*a key of its own"),
+        ({}, "True", "names no column"),
         ({}, "same", "all its rows are in one cluster"),
         ({}, ["fleet", "zone"], "one column's name"),
         ({}, "flet", "fleet"),

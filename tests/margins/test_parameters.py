@@ -238,3 +238,18 @@ def test_a_name_stands_for_the_response_in_results_and_in_exposure():
     assert_allclose(found["paid"].sum(), book["cost"].sum(), rtol=1e-3)
     with pytest.raises(MglmError, match="2 margins have the name 'y1'"):
         Model([Margin("y0 ~ 1", "poisson", name="y1"), Margin("y1 ~ 1", "poisson")])
+
+
+def test_a_level_without_claims_has_no_dispersion():
+    book = books.counts(books.pair("frank", 2, rows=2000), frequency=2).eval("y0 = y0 * (zone != 'C')")
+    with pytest.raises(MglmError, match=r"no claim in zone 'C'.*take zone out"):
+        Margin("y0 ~ zone", "negative_binomial", parameters={"dispersion": "~ zone"}).fit(book)
+
+
+def test_a_name_cannot_hide_a_column_or_the_total():
+    book = books.counts(books.pair("frank", 2, rows=200), frequency=2).eval("cost = 100 * y0")
+    model = Model([Margin("y0 ~ 1", "poisson", name="years"), Margin("cost ~ 1", "gamma", exposure="years")])
+    with pytest.raises(MglmError, match="'years' is both a column and a margin's name"):
+        model.fit(book)
+    with pytest.raises(MglmError, match="Choose another name"):
+        Margin("y0 ~ 1", "poisson", name="total")

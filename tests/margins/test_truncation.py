@@ -204,3 +204,39 @@ def test_rows_with_one_law_get_what_each_would_alone(family, monkeypatch):
 
 def test_rows_that_only_add_up_alike_are_not_taken_for_one():
     assert truncated.alike([np.full(1000, 1e20), np.arange(1000.0) % 2]) is None
+
+
+def test_a_hurdles_base_with_single_claims_alone_gives_way():
+    book = books.counts(books.pair("frank", 2, rows=4000), frequency=2)
+    book["y0"] = book["y0"].clip(upper=np.where(book["zone"] == "A", 1, np.inf))
+    margin = Margin("y0 ~ zone", "poisson", occurrence="~ 1", exposure="years")
+    with pytest.warns(MglmWarning, match=r"do not determine 'zone\[A\]'.*against zone 'D'"):
+        table = margin.fit(book).rating_table().set_index("level")["relativity"]
+    without = Margin("y0 ~ zone", "poisson", truncated="0", exposure="years").fit(book, where="y0 > 0 and zone != 'A'")
+    expected = without.rating_table().set_index("level")["relativity"]
+    assert_allclose(table[["B", "C", "D"]], expected / expected["D"], rtol=2e-3)
+
+
+@books.MISFIT
+def test_a_fit_with_nearly_all_its_mass_below_the_threshold_says_so():
+    y = stats.lognorm(2).isf(1e-3 * np.random.default_rng(0).random(20_000))
+    with pytest.warns(MglmWarning, match="of all losses exceed their threshold"):
+        Margin("y ~ 1", "lognormal(dispersion=4)", truncated=str(stats.lognorm(2).isf(1e-3))).fit(
+            pd.DataFrame({"y": y})
+        )
+
+
+@pytest.mark.parametrize(
+    ("truncated", "message"),
+    [
+        ("flag", "is true or false"),
+        ("age > 30", "is true or false"),
+        ("y0 / 2", "uses the response"),
+        (500, "Put it in quotes"),
+        ("gappy", "0 means that nothing went unreported"),
+    ],
+)
+def test_a_threshold_must_be_a_known_amount(truncated, message):
+    book = books.costs(books.pair("frank", 2, rows=100)).eval("flag = age > 30")
+    with pytest.raises(MglmError, match=message):
+        Margin("y0 ~ 1", "gamma", truncated=truncated).fit(book.assign(gappy=np.where(book["flag"], 0, np.nan)))

@@ -47,14 +47,15 @@ class Truncated(Distribution):
         return function(self.take(found[0]))[found[1]]
 
     @cached_property
-    def _log_kept(self) -> Array:
+    def log_kept(self) -> Array:
+        """log P(Y > t), before truncation."""
         return self._by_kind(lambda law: _log_sf(law.whole, law.threshold))
 
     def logpdf(self, y: Array) -> Array:
-        return np.where(y > self.threshold, self.whole.logpdf(y) - self._log_kept, -np.inf)
+        return np.where(y > self.threshold, self.whole.logpdf(y) - self.log_kept, -np.inf)
 
     def log_sf(self, y: Array) -> Array:
-        return np.minimum(_log_sf(self.whole, y) - self._log_kept, 0.0)
+        return np.minimum(_log_sf(self.whole, y) - self.log_kept, 0.0)
 
     def sf(self, y: Array) -> Array:
         return np.exp(self.log_sf(y))
@@ -63,7 +64,7 @@ class Truncated(Distribution):
         return log1mexp(self.log_sf(y))
 
     def quantile(self, p: Array) -> Array:
-        log_tail = np.log1p(-p) + self._log_kept
+        log_tail = np.log1p(-p) + self.log_kept
         near, far = np.flatnonzero(log_tail > np.log(_FAR)), np.flatnonzero(log_tail <= np.log(_FAR))
         y = np.full(p.size, np.nan)
         y[near] = self.whole.take(near).quantile(-np.expm1(log_tail[near]))
@@ -79,10 +80,10 @@ class Truncated(Distribution):
     def _mean(self) -> Array:
         """t + E(Y − t)⁺ / P(Y > t). A row without exposure has none."""
         whole, low = self.whole.mean(), self.family.support.low
-        t, kept = np.maximum(self.threshold, low), np.exp(self._log_kept)
+        t, kept = np.maximum(self.threshold, low), np.exp(self.log_kept)
         result = np.where(whole == 0, 0.0, whole / kept) if low == 0 else t + (whole - t) / kept
         # E(Y − t)⁺ = E(Y) − t + E(t − Y)⁺ holds however long the tail, but cancels far out in it.
-        todo = (t > low) & np.isfinite(whole) & np.isfinite(self._log_kept)
+        todo = (t > low) & np.isfinite(whole) & np.isfinite(self.log_kept)
         upwards = (kept < (_FAR if self.family.discrete else 0.01)) & (t > whole)
         if (rows := np.flatnonzero(todo & upwards)).size:
             result[rows] = t[rows] + self.take(rows)._mean_distance(1)
@@ -92,7 +93,7 @@ class Truncated(Distribution):
 
     def _mean_distance(self, side: int) -> Array:
         """E(side · (Y − t))⁺ / P(Y > t)."""
-        law, t, support, log_kept = self.whole, self.threshold, self.family.support, self._log_kept
+        law, t, support, log_kept = self.whole, self.threshold, self.family.support, self.log_kept
 
         def count_term(k: int, rows: Array) -> Array:
             y = t[rows] + side * k

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from mglm.base.family import ExponentialFamily, fixed, has_dispersion
+from mglm.data.block import Block
 from mglm.data.reductions import Data
 from mglm.data.source import Memory, Source
 from mglm.design.aliasing import empty_combinations, identified
@@ -20,7 +21,14 @@ from mglm.margins.estimators import power_solvers
 from mglm.margins.estimators.closed_form import ClosedForm, Tally, linked
 from mglm.margins.estimators.constants import Profile, fit_constants
 from mglm.margins.estimators.density import first_valid, fit_by_density, with_formulas
-from mglm.margins.estimators.existence import at_infinity, edge_levels, judged, with_finite_bases
+from mglm.margins.estimators.existence import (
+    NEARLY_FLAT,
+    at_infinity,
+    check_claims_in_formulas,
+    edge_levels,
+    judged,
+    with_finite_bases,
+)
 from mglm.margins.estimators.limits import Limits
 from mglm.margins.estimators.scoring import Scorer
 from mglm.margins.estimators.starts import starts
@@ -64,7 +72,8 @@ class Estimation:
             Memory([cells]) if cells and self.on_cells else data.source.map(partial(rows_as_cells, spec, design))
         )
         self.tally = Tally.of(spec, self.source)
-        design, moved = with_finite_bases(spec, design, self.tally)
+        design, moved = with_finite_bases(spec, design, self._excess(design) or self.tally)
+        self.bases = " and ".join(f"{factor.variable.name} {factor.levels[base]!r}" for factor, base in moved.items())
         self.design = identified(design, design.maps.information(self.tally.gram), self.tally.mass)
         self._check_centre()
         edges = edge_levels(spec, self.design, self.tally, moved)
@@ -76,6 +85,20 @@ class Estimation:
         usual |= fixed(spec.family)
         self.parameters = {name: usual[name] for name in spec.family.parameters}
         self.shrink = self._floor() if edges else 0.0
+
+    def _excess(self, design: Design) -> Tally | None:
+        """Of a truncated count over the least that it can be. A level without any has a μ of zero."""
+        spec = self.spec
+        if not (spec.is_truncated and spec.family.discrete and design.factors):
+            return None
+
+        def cells(block: Block) -> Cells:
+            rows = spec.rows(block)
+            assert rows.threshold is not None
+            excess = replace(rows, y=rows.y - np.maximum(np.floor(rows.threshold) + 1, 0))
+            return replace(rows_as_cells(spec, design, block), mean=excess.rate)
+
+        return Tally.of(spec, self.data.source.map(cells))
 
     def _check_centre(self) -> None:
         spec, centre = self.spec, self.tally.centre
@@ -240,6 +263,8 @@ class Estimation:
                 "With censoring, truncation or parameters, or without a variance function, the limit is 5,000 "
                 "coefficients. Use lump()."
             )
+        if self.edge_terms and self.others:
+            check_claims_in_formulas(self.spec, self.others, self.data.source)
         plain = self._scored() if self.spec.has_deviance else None
         start = self._any_start() if plain is None else plain.glm
         if start is None:
@@ -256,9 +281,10 @@ class Estimation:
             # As where a level's rows are fitted exactly. The walk then ends in rounding, with nothing at its maximum.
             raise MglmError(unbounded[0].text)
         empty = [finding for own in glm.formulas.values() for finding in empty_combinations(own.design)]
-        return Estimate(
-            glm, point, covariance, [*known, *empty, *endless], at_limit=bool(known or (endless and settled))
-        )
+        if endless and self.bases and not self.edge_terms:
+            endless[0] = replace(endless[0], text=f"{endless[0].text} Relativities are against {self.bases}.")
+        at_limit = bool(known or (endless and settled) or (self.edge_terms and point.distance <= NEARLY_FLAT))
+        return Estimate(glm, point, covariance, [*known, *empty, *endless], at_limit=at_limit)
 
     def _any_start(self) -> Glm | None:
         squares = self.source.reduce(lambda cells: float(cells.mass @ (cells.mean - self.tally.centre) ** 2))

@@ -9,11 +9,14 @@ from scipy import sparse
 
 from mglm.base.contrast import based_on
 from mglm.base.interval import REAL
+from mglm.data.block import Block
+from mglm.data.source import Source
 from mglm.design.design import Design, digits, number
 from mglm.design.encodings import Factor
+from mglm.design.products import totals
 from mglm.design.terms import Columns
 from mglm.engine.predictor import Predictor, split
-from mglm.errors import listing
+from mglm.errors import MglmError, listing
 from mglm.findings import Finding, Kind, of_kind
 from mglm.margins.estimators.closed_form import Tally
 from mglm.margins.glm import Glm
@@ -82,6 +85,24 @@ def edge_levels(
     return findings
 
 
+def check_claims_in_formulas(spec: GlmSpec, designs: Mapping[str, Design], source: Source[Block]) -> None:
+    """Where μ is zero, the likelihood is the same whatever the other parameters are."""
+
+    def claims(block: Block) -> tuple[Any, ...]:
+        rows = spec.rows(block)
+        pieces = [design.pieces(rows.block) for design in designs.values()]
+        return tuple((totals(own, np.sign(rows.y)), totals(own, np.ones(rows.y.size))) for own in pieces)
+
+    for (name, design), sums in zip(designs.items(), source.reduce(claims), strict=True):
+        for term in (term for term in design.terms if term.factors and not term.covariates):
+            found, rows = (design.by_term(term, own) for own in sums)
+            if without := np.flatnonzero((found == 0) & (rows > 0)).tolist():
+                raise MglmError(
+                    f"There is no claim in {term.name} {listing(map(term.combination, without))}, and so nothing to "
+                    f"estimate its {name} from. Pool it with lump(), or take {term.name} out of the {name}'s formula."
+                )
+
+
 def unit_rows(reporting: Any) -> Any:
     """The reported coefficients, each on the scale of the working ones."""
     return sparse.csr_array(reporting / np.maximum(abs(reporting).max(axis=1).toarray().reshape(-1, 1), 1e-300))
@@ -107,8 +128,9 @@ def endless_in_formula(name: str, predictor: Predictor, covariance: Covariance) 
         return []
     text = (
         f"The data do not determine {listing(names)}: on some rows the {name} goes to an end of its range, so there "
-        "is no finite estimate. Pool thin levels with lump(), or remove a term from its formula."
+        "is no finite estimate. Pool thin levels with lump() or leave their rows out, or remove a term or the formula."
     )
+    text += " If the base is such a level, choose another with contrasts." * (f"{name}.Intercept" in names[:-1])
     return [Finding(Kind.NO_FINITE_ESTIMATE, text, names)]
 
 
@@ -131,9 +153,13 @@ def at_infinity(glm: Glm, covariance: Covariance, known: Sequence[Finding]) -> l
     explained = findings or of_kind(known, Kind.NO_FINITE_ESTIMATE)
     if not explained and (names := _endless_coefficients(glm, covariance, unit)):
         cause = "is as close to its truncation point as can be" if spec.is_truncated else "is censored"
+        cause, remedy = f"every row of a level {cause}", "Pool thin levels with lump(), or remove a term"
+        if spec.is_truncated and not spec.family.discrete and "Intercept" in names:
+            cause = "the tail above a threshold is heavier than any of the family's, and so says nothing of its scale"
+            remedy = "Try a heavier family, or data with a lower threshold"
         text = (
-            f"The data do not determine {listing(names)}, as happens when every row of a level {cause}: there "
-            "is no finite estimate. Pool thin levels with lump(), or remove a term."
+            f"The data do not determine {listing(names)}, as happens when {cause}: there is no finite estimate. "
+            f"{remedy}."
         )
         findings.append(Finding(Kind.NO_FINITE_ESTIMATE, text, names))
     return findings + [found for name, p in glm.formulas.items() for found in endless_in_formula(name, p, own[name])]
