@@ -63,7 +63,7 @@ class Archimedean(BoxCopula):
         _check_ranges(plugin, dim)
         return self.parameters
 
-    def log_likelihood(self, sides: Box) -> Array:
+    def box_log_likelihood(self, sides: Box) -> Array:
         return box_loglik(generator_of(self), sides)
 
     def kendall_tau(self) -> float:

@@ -29,7 +29,7 @@ def cdf_by_boxes(copula: Any, log_u: Array, other: Bounds, which: int) -> Array:
     def log_mass(lower: Array, upper: Array, rows: Any) -> Array:
         own = Bounds(lower, upper)
         pair = [other.take(rows), own] if which else [own, other.take(rows)]
-        return np.fmin(copula.on_rows(rows).log_likelihood(pair) + own.log_width, 0.0)
+        return np.fmin(copula.on_rows(rows).box_log_likelihood(pair) + own.log_width, 0.0)
 
     result = log_mass(np.full(log_u.size, -np.inf), log_u, slice(None))
     # Close to 1, the complement has the digits.

@@ -66,7 +66,7 @@ class Copula(Parametric, ABC):
         widths = np.array([1e-3, 1e-5, 1e-7])
         tails = Bounds(np.append(np.full(3, -np.inf), np.log1p(-widths)), np.append(np.log(widths), np.zeros(3)))
         with np.errstate(all="ignore"):
-            a, b, c = (np.exp(self.log_likelihood([tails, tails])).reshape(2, 3) * widths).T
+            a, b, c = (np.exp(self.box_log_likelihood([tails, tails])).reshape(2, 3) * widths).T
             # Aitken's rule, where the ratios close in on their limit geometrically.
             limit = np.where(np.abs(c - b) < 0.9 * np.abs(b - a), c - (c - b) ** 2 / (c - 2 * b + a), c)
         lower, upper = np.clip(limit, 0, 1).round(4)
@@ -80,14 +80,14 @@ class Copula(Parametric, ABC):
         """Parameters with about this Kendall's τ, where a search starts. The default is the middle of each range."""
         return {name: float(from_free(interval, 0.1)) for name, interval in self.parameters.items()}
 
-    def log_likelihood(self, sides: Box) -> Array:
+    def box_log_likelihood(self, sides: Box) -> Array:
         """Each row's log of the mass on its box over the box's widths, differentiated along sides that are points."""
         if all_points(sides):
             return self.logpdf(np.stack([side.on(uniform_scale) for side in sides], axis=1))
         return box_loglik(self, sides)
 
-    def log_likelihood_derivatives(self, sides: Box, name: str) -> tuple[Array, Array, Array] | None:
-        """`log_likelihood` and its first two derivatives by one parameter, or None to have them by differences."""
+    def box_log_likelihood_derivatives(self, sides: Box, name: str) -> tuple[Array, Array, Array] | None:
+        """`box_log_likelihood` and its first two derivatives by one parameter, or None to have them by differences."""
         return None
 
     def log_conditional_cdf(self, log_u: Array, log_given: Array, which: int) -> Array:
@@ -122,21 +122,21 @@ class BoxCopula(Copula):
     """A copula that is defined by its likelihood on boxes. Its density and cdf are two cases of that."""
 
     @abstractmethod
-    def log_likelihood(self, sides: Box) -> Array: ...
+    def box_log_likelihood(self, sides: Box) -> Array: ...
 
     def logpdf(self, u: Array) -> Array:
         with np.errstate(all="ignore"):
-            return self.log_likelihood([Bounds(x) for x in np.log(np.clip(columns(self, u), 1e-300, 1 - 2.0**-53))])
+            return self.box_log_likelihood([Bounds(x) for x in np.log(np.clip(columns(self, u), 1e-300, 1 - 2.0**-53))])
 
     def cdf(self, u: Array) -> Array:
-        return mass_below(self.log_likelihood, columns(self, u))
+        return mass_below(self.box_log_likelihood, columns(self, u))
 
 
 @watched("Working out a copula's cdf")
-def mass_below(log_likelihood: Callable[[Box], Array], u: Array) -> Array:
+def mass_below(box_log_likelihood: Callable[[Box], Array], u: Array) -> Array:
     with np.errstate(all="ignore"):
         log_u = np.log(np.maximum(u, 1e-300))
-        mass = log_likelihood([Bounds(np.full(row.size, -np.inf), row) for row in log_u])
+        mass = box_log_likelihood([Bounds(np.full(row.size, -np.inf), row) for row in log_u])
         return np.clip(np.exp(mass + log_u.sum(axis=0)), np.maximum(1 - (1 - u).sum(axis=0), 0), u.min(axis=0))
 
 

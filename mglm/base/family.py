@@ -11,7 +11,7 @@ import numpy as np
 
 from mglm.base import generic
 from mglm.base.interval import POSITIVE, Interval, from_free
-from mglm.base.plugin import Parametric
+from mglm.base.plugin import Parametric, give_way
 from mglm.numerics import Array
 from mglm.numerics.quadrature import tanh_sinh
 
@@ -51,6 +51,8 @@ class Family(Parametric, ABC):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        give_way(cls, Family, "logpdf_derivatives", "logpdf")
+        give_way(cls, Family, "direct_draw", "logpdf", "cdf", "quantile")
         # The defaults name their first argument, which leaves no room for a parameter of that name.
         for method, first, default in (("sf", "y", generic.survival), ("quantile", "p", generic.quantile)):
             if first in cls.parameters and getattr(cls, method) is getattr(Family, method):
@@ -103,6 +105,10 @@ class ExponentialFamily(Family):
 
     φ is the parameter named `dispersion` if the family is continuous, and 1 otherwise.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        give_way(cls, ExponentialFamily, "variance_power", "variance")
 
     @abstractmethod
     def variance(self, mu: Array, *args: Any, **parameters: Any) -> Array:

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from mglm.base.interval import REAL, Interval
-from mglm.base.plugin import Plugin
+from mglm.base.plugin import Plugin, give_way
 from mglm.numerics import Array
 from mglm.numerics.quadrature import log_tail_integral
 
@@ -25,6 +26,11 @@ class Link(Plugin, ABC):
 
     eta_range: Interval = REAL
     multiplicative: bool = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for hook in ("log_probabilities", "log_probability_slopes"):
+            give_way(cls, Link, hook, "inverse", "inverse_derivative")
 
     @abstractmethod
     def link(self, mu: Array) -> Array:

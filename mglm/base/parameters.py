@@ -153,8 +153,8 @@ def _likelihoods_agree(varying: Copula, singles: Sequence[Copula], dim: int) -> 
     lower = upper + np.log([[0.5, 0, 1, 0.7, 1], [0.6, 0.3, 0.5, 1, 0], [1.0] * 5])[:dim]
     rows, members = np.divmod(np.arange(5 * len(singles)), len(singles))
     for box in ([Bounds(x - 0.1) for x in upper], [Bounds(*ends) for ends in zip(lower, upper, strict=True)]):
-        found = varying.on_rows(members).log_likelihood([side.take(rows) for side in box])
-        expected = np.array([single.log_likelihood(box) for single in singles])[members, rows]
+        found = varying.on_rows(members).box_log_likelihood([side.take(rows) for side in box])
+        expected = np.array([single.box_log_likelihood(box) for single in singles])[members, rows]
         if np.shape(found) != expected.shape or not np.allclose(found, expected, atol=1e-5, equal_nan=True):
             return False
     return True

@@ -72,3 +72,13 @@ class Parametric(Plugin):
         if isinstance(value, bool) or not isinstance(value, Real) or not interval.contains(value):
             raise MglmError(f"The {name} of {self.name} must be a number in {interval}, not {value!r}.")
         return float(value)
+
+
+def give_way(cls: type, base: type, hook: str, *definitions: str) -> None:
+    """Restores a hook's default in a subclass that redefines what the inherited shortcut stands for."""
+
+    def depth(name: str) -> int:
+        return next(i for i, owner in enumerate(cls.__mro__) if name in vars(owner))
+
+    if min(map(depth, definitions)) < depth(hook):
+        setattr(cls, hook, vars(base)[hook])

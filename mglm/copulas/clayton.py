@@ -41,9 +41,9 @@ class Clayton(Frailty):
         shape = 1 / theta
         return sum(np.log(shape + k) for k in range(order)) - (shape + order) * softplus(log_t)
 
-    def log_likelihood(self, sides: Box) -> Array:
+    def box_log_likelihood(self, sides: Box) -> Array:
         if (logs := tame_logs(self.theta, sides)) is None:
-            return super().log_likelihood(sides)
+            return super().box_log_likelihood(sides)
         theta, dim = self.theta, len(sides)
         total = reduce(np.add, (np.exp(log_u * -theta) for log_u in logs)) - (dim - 1)
         return (

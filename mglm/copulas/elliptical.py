@@ -35,7 +35,7 @@ class Elliptical(Correlated, InVinecopulib):
     def quantiles(self, sides: Box, lower: bool = False) -> Array:
         return np.array([self.law().of_score(s.lower_on(normal_scale) if lower else s.on(normal_scale)) for s in sides])
 
-    def log_likelihood(self, sides: Box, points: Any = 256) -> Array:
+    def box_log_likelihood(self, sides: Box, points: Any = 256) -> Array:
         """`points` are each row's quasi-random points, for boxes with more than two intervals."""
         if np.ndim(self.rho) != 1:
             return self._of_boxes(sides, points, _density, _box, self.matrix(len(sides)))
@@ -62,7 +62,7 @@ class Elliptical(Correlated, InVinecopulib):
 
     def cdf(self, u: Array) -> Array:
         u = columns(self, u)
-        return mass_below(lambda sides: self.log_likelihood(sides, 16_384 if u.shape[1] <= 1000 else 2048), u)
+        return mass_below(lambda sides: self.box_log_likelihood(sides, 16_384 if u.shape[1] <= 1000 else 2048), u)
 
     @property
     def _of_pair(self) -> Any:
@@ -111,18 +111,18 @@ class Gaussian(Elliptical):
         same = (np.asarray(self.rho) == 1) * 1.0
         return same[()], same[()]
 
-    def log_likelihood_derivatives(self, sides: Box, name: str) -> tuple[Array, Array, Array] | None:
+    def box_log_likelihood_derivatives(self, sides: Box, name: str) -> tuple[Array, Array, Array] | None:
         """For a pair of intervals. The few rows with a point, or with too small a mass, take differences."""
         if len(sides) > 2 or any(side.all_points for side in sides):
             return None
-        rho, value = self._of_pair, self.log_likelihood(sides)
+        rho, value = self._of_pair, self.box_log_likelihood(sides)
         mass = np.exp(value + sides[0].log_width + sides[1].log_width)
         first, second = normal_plane_slopes(self.quantiles(sides, lower=True), self.quantiles(sides), rho) / mass
         second -= first * first
         if (odd := np.flatnonzero(sides[0].is_point | sides[1].is_point | ~(mass > 1e-12) | ~np.isfinite(second))).size:
             rho, few = of_rows(rho, odd), [side.take(odd) for side in sides]
             h = 1e-3 * (1 - abs(rho))
-            behind, ahead = (replaced(self, {"rho": rho + step}).log_likelihood(few) for step in (-h, h))
+            behind, ahead = (replaced(self, {"rho": rho + step}).box_log_likelihood(few) for step in (-h, h))
             first[odd], second[odd] = (ahead - behind) / (2 * h), (ahead - 2 * value[odd] + behind) / h**2
         return value, first, second
 

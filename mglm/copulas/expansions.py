@@ -38,7 +38,7 @@ def expansion(copula: Copula, sides: Box, name: str, total: Totals = EACH_ROW) -
         return expansion(copula.parts[0], copula.turned(sides), name, total)
     if type(copula) in _BY_CLASS:
         return _BY_CLASS[type(copula)](copula.theta, sides, total)
-    terms = copula.log_likelihood_derivatives(sides, name)
+    terms = copula.box_log_likelihood_derivatives(sides, name)
     return None if terms is None else tuple(map(total.of, terms))
 
 

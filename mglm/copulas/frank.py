@@ -44,7 +44,7 @@ class Frank(Frailty):
     def parameter_ranges(self, dim: int) -> dict[str, Interval]:
         return {"theta": REAL if dim == 2 else NON_NEGATIVE}
 
-    def log_likelihood(self, sides: Box) -> Array:
+    def box_log_likelihood(self, sides: Box) -> Array:
         size = np.abs(self.theta).max(initial=0)
         if size <= _TINY:
             return np.zeros(sides[0].size)
@@ -52,7 +52,7 @@ class Frank(Frailty):
         if not all_points(sides):
             return (box_loglik if size < 8 else in_logs)(generator_of(self), sides)
         if size > 15 or len(sides) > 20:
-            return super().log_likelihood(sides)
+            return super().box_log_likelihood(sides)
         return _log_density(_off_zero(self.theta), sides)
 
     def log_inverse_generator(self, log_u: Array, theta: Any) -> Array:

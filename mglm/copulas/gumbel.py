@@ -42,10 +42,10 @@ class Gumbel(Frailty):
             return -np.exp(log_y)
         return log_polynomial(_coefficients(theta, order), log_y) - order * log_t - np.exp(log_y)
 
-    def log_likelihood(self, sides: Box) -> Array:
+    def box_log_likelihood(self, sides: Box) -> Array:
         theta, dim = self.theta, len(sides)
         if not all_points(sides):
-            return super().log_likelihood(sides)
+            return super().box_log_likelihood(sides)
         t, rest = np.zeros(sides[0].size), np.zeros(sides[0].size)
         for side in sides:
             x = side.on(loglog_scale)
@@ -55,7 +55,7 @@ class Gumbel(Frailty):
             t += np.exp(scaled, out=scaled)
             rest += np.exp(x, out=scaled)
         if not (t.min(initial=1) > 1e-300 and t.max(initial=1) < 1e300) or dim > 50:
-            return super().log_likelihood(sides)
+            return super().box_log_likelihood(sides)
         np.log(t, out=t)
         y = np.exp(t * (1 / theta))
         *lower, top = (a * theta**dim for a in _coefficients(theta, dim)[1:])

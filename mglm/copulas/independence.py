@@ -13,7 +13,7 @@ class Independence(BoxCopula, InVinecopulib):
 
     name = "independence"
 
-    def log_likelihood(self, sides: Box) -> Array:
+    def box_log_likelihood(self, sides: Box) -> Array:
         return np.zeros(sides[0].size)
 
     @sampler

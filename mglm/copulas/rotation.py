@@ -67,8 +67,8 @@ class Rotated(Composite):
     def start_from_tau(self, tau: float) -> Mapping[str, float]:
         return self.parts[0].start_from_tau(tau if self.rotation == 180 else -tau)
 
-    def log_likelihood(self, sides: Box) -> Array:
-        return self.parts[0].log_likelihood(self.turned(sides))
+    def box_log_likelihood(self, sides: Box) -> Array:
+        return self.parts[0].box_log_likelihood(self.turned(sides))
 
     def log_conditional_cdf(self, log_u: Array, log_given: Array, which: int) -> Array:
         return self._given(conditional_cdf, log_u, log_given, which)

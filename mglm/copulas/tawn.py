@@ -50,7 +50,7 @@ class Tawn(BoxCopula, InVinecopulib):
         rest, slope, _ = self._terms(-log_given, -log_u, 1 - which)
         return np.where((log_u == -np.inf) | self._is_independence, log_u, slope - rest)
 
-    def log_likelihood(self, sides: Box) -> Array:
+    def box_log_likelihood(self, sides: Box) -> Array:
         if np.all(self._is_independence):
             return np.zeros(sides[0].size)
         first, second = sides

@@ -80,7 +80,7 @@ class Evidence:
 @dataclass
 class CopulaEstimate:
     """`free` are the positions of the estimated parameters, and `held` those of them that have no error: they
-    ended on a bound, or the data do not determine them. With a `formula`, `copula` is that of the average row.
+    ended on a bound, or the data do not determine them. With a `formula`, `copula` is that of the median row.
     """
 
     copula: Any

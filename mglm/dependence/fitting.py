@@ -12,7 +12,7 @@ from mglm.base.parameters import ranges_of, values_of, with_values
 from mglm.data.reductions import Data
 from mglm.dependence import checks, ifm
 from mglm.dependence.evidence import Evidence
-from mglm.dependence.formula import Regression, averaged
+from mglm.dependence.formula import Regression, with_median
 from mglm.dependence.joint import fit_jointly
 from mglm.dependence.result import ModelResult, Tried
 from mglm.dependence.stack import MOST_PARAMETERS
@@ -60,7 +60,7 @@ def fit_dependence(
     else:
         possible = bool(selected) and has_full_likelihood(estimate.copula, evidence)
         estimate.findings += [checks.selection_finding(*names, possible) for names in selected]
-    return replace(result, estimate=averaged(result.estimate, fitted.data.source))
+    return replace(result, estimate=with_median(result.estimate, fitted.data.source))
 
 
 def _released(result: ModelResult) -> ModelResult:

@@ -10,28 +10,34 @@ from mglm import registry
 from mglm.base.bounds import Box
 from mglm.base.copula import Copula
 from mglm.base.interval import from_free, to_free
-from mglm.base.parameters import by_row, names_of, ranges_of, takes_rows, values_of, with_values
+from mglm.base.parameters import by_row, names_of, ranges_of, takes_rows, value_of, values_of, with_values
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.dependence.evidence import CopulaEstimate, not_converged
 from mglm.dependence.structure import is_independence, is_vine, structure_of
 from mglm.design.aliasing import empty_combinations
+from mglm.design.bearing import Bearing, effective, moments
 from mglm.design.design import Design
-from mglm.design.survey import Contrasts, survey
+from mglm.design.survey import Contrasts, Histogram, survey
 from mglm.engine.derivatives import Derivatives, by_differences
 from mglm.engine.likelihood import Sums, solver_of
 from mglm.engine.newton import Stop
 from mglm.engine.predictor import Predictor, flat_predictor, formula_link
 from mglm.errors import MglmError, concerning
+from mglm.findings import Finding, Kind
 from mglm.formula.terms import Formula
 from mglm.margins.estimators.existence import NEARLY_FLAT, endless_in_formula
 from mglm.margins.marginal import Marginal
 from mglm.numerics import Array
-from mglm.numerics.special import weighted_sum
+from mglm.numerics.special import product, weighted_sum
 
 OWNER = "The formula for dependence"
 # Where a parameter's range is the whole line. Nearer to an end, the likelihood is too flat to start from.
 _START_WITHIN = 2.3
+# A sandwich of fewer rows gives intervals that miss the truth twice as often as they should.
+_FEW_ROWS = 20
+# A slope can take a parameter anywhere. Here dependence is all but perfect, and further on, formulas lose digits.
+_STRONGEST = 1e5
 
 
 def obstacle(copula: Copula, dim: int) -> str:
@@ -44,9 +50,10 @@ def obstacle(copula: Copula, dim: int) -> str:
             "or joe; or for two responses gaussian, or another with its other parameters fixed, as in student(df=4)."
         )
     if not takes_rows(copula, int(free[0]), dim):
+        remedy = "fix it and leave another parameter free" if len(copula.parameters) > 1 else "use another copula"
         return (
-            f"The {copula.name} copula cannot take a parameter that differs from row to row. Leave dependence out, or "
-            "make the plugin's methods accept an array."
+            f"The {copula.name} copula cannot take a {names_of(copula, dim)[free[0]]} that differs from row to row. "
+            f"Leave dependence out, or {remedy}. In a plugin, make the methods accept an array."
         )
     return ""
 
@@ -74,8 +81,10 @@ class CopulaFormula:
     def on(self, block: Block, move: float = 0.0) -> Copula:
         predictor = self.predictor
         predictor.design.check_seen(block)
-        values = predictor.link.inverse(predictor.eta(block) + move) if move else predictor.values(block)
-        return by_row(self.copula, self.index, values, self.dim)
+        return self.of(predictor.link.inverse(predictor.eta(block) + move) if move else predictor.values(block))
+
+    def of(self, values: Array) -> Copula:
+        return by_row(self.copula, self.index, np.clip(values, -_STRONGEST, _STRONGEST), self.dim)
 
     def derivatives(self, block: Block, box: Box) -> Derivatives:
         """Of each row's log-likelihood, by η."""
@@ -87,21 +96,25 @@ class CopulaFormula:
         return Derivatives(value, [first * slope], {(0, 0): second * slope**2 + first * bend})
 
 
-def averaged(estimate: CopulaEstimate, source: Source[Block]) -> CopulaEstimate:
-    """With the copula of the row whose η is the average, which stands for all in summaries."""
+def with_median(estimate: CopulaEstimate, source: Source[Block]) -> CopulaEstimate:
+    """With the copula of the median row, which stands for all in summaries. A mean would follow a runaway level."""
     if (formula := estimate.formula) is None:
         return estimate
 
-    def sums(block: Block) -> tuple[float, float, list[float]]:
+    def spread(block: Block) -> tuple[Histogram | None, list[float]]:
         eta = formula.predictor.eta(block)
-        return weighted_sum(eta, block.count), block.total, [eta.min(), eta.max()] if block.size else []
+        return (Histogram.of(eta, block.count), [eta.min(), eta.max()]) if block.size else (None, [])
 
-    total, rows, ends = source.reduce(sums)
+    histogram, ends = source.reduce(spread)
+    assert histogram is not None
+    etas = np.array([min(ends), *histogram.quantiles(np.array([0.5])), max(ends)])
     values = values_of(formula.copula, formula.dim)
-    low, values[formula.index], high = formula.predictor.link.inverse(np.array([min(ends), total / rows, max(ends)]))
+    low, values[formula.index], high = value_of(
+        formula.of(formula.predictor.link.inverse(etas)), formula.dim, formula.index
+    )
     note = (
         f"The {formula.name} runs from {low:.4g} to {high:.4g} over the rows. The copula and its pairs are shown for "
-        f"the average row, at {values[formula.index]:.4g}."
+        f"the median row, at {values[formula.index]:.4g}."
     )
     return replace(estimate, copula=with_values(formula.copula, values, formula.dim), notes=[*estimate.notes, note])
 
@@ -118,6 +131,22 @@ class Regression:
             # Aliasing is a fault of the formula, and so is refused before any candidate is tried.
             self.design = flat_predictor(self.design, registry.link("identity"), 0.0, source).design
         self.source = source.map(partial(_with_box, marginals))
+        self.findings = [*empty_combinations(self.design), *self._thin_terms()]
+
+    def _thin_terms(self) -> list[Finding]:
+        bearing = Bearing([self.design])
+        everywhere, telling = self.source.reduce(partial(_moments, bearing))
+        if names := bearing.named((telling[0] == 0) & (everywhere[0] > 0)):
+            raise MglmError(
+                f"{OWNER}: no row of {names} says anything of dependence, since all its responses but one are missing, "
+                "without exposure, or sure to be zero. Pool it with lump(), or leave its rows out with where."
+            )
+        names = bearing.named(effective(telling) < _FEW_ROWS)
+        text = (
+            f"The estimates for {names} rest on fewer than {_FEW_ROWS} rows, which makes their errors too low. Pool "
+            "such levels with lump(), or remove the term."
+        )
+        return [Finding(Kind.FEW_CLUSTERS, text)] * bool(names)
 
     def __call__(self, constant: CopulaEstimate) -> CopulaEstimate:
         """From the estimate of one parameter for all rows."""
@@ -137,8 +166,11 @@ class Regression:
             formula = start.at(point.vector)
             if findings := endless_in_formula(formula.name, formula.predictor, point.information.inverse()):
                 break
+        if findings and ranges_of(constant.copula, self.dim)[start.index].low >= 0:
+            sign = "If dependence there is absent or negative, use a copula that takes both signs, as 'frank' does."
+            findings = [replace(finding, text=f"{finding.text} {sign}") for finding in findings]
         findings = findings or [not_converged(constant.copula)] * (point.stop != Stop.CONVERGED)
-        findings = [finding.about(OWNER) for finding in (*empty_combinations(self.design), *findings)]
+        findings = [finding.about(OWNER) for finding in (*self.findings, *findings)]
         return CopulaEstimate(constant.copula, point.value, constant.free, findings=findings, formula=formula)
 
     def _start(self, copula: Copula, index: int) -> CopulaFormula:
@@ -152,9 +184,17 @@ def _with_box(marginals: Sequence[Marginal], block: Block) -> tuple[Block, Box]:
     return block, [marginal.side(block) for marginal in marginals]
 
 
+def _moments(bearing: Bearing, rows: tuple[Block, Box]) -> tuple[Array, Array]:
+    """Over all rows, and over those in which two responses could have come out otherwise."""
+    block, box = rows
+    telling = sum(side.is_point | (side.log_width < -1e-8) for side in box) > 1
+    bearings = bearing.on(block, None, block.size)
+    return moments(bearings, block.count), moments(bearings, product(np.asarray(telling, dtype=float), block.count))
+
+
 def _value(formula: CopulaFormula, rows: tuple[Block, Box]) -> float:
     block, box = rows
-    return weighted_sum(formula.on(block).log_likelihood(box), block.count)
+    return weighted_sum(formula.on(block).box_log_likelihood(box), block.count)
 
 
 def _sums(formula: CopulaFormula, rows: tuple[Block, Box]) -> Sums:

@@ -89,7 +89,7 @@ def _maximum(stack: Stack, data: Data) -> Point:
 
 def _loglik(margins: ModelLikelihood, move: Array) -> Array:
     copula = margins.stack.copula_on(margins.block, move[margins.still.size :] * _STEP)
-    return margins.of_margins(move) + copula.log_likelihood(margins.box(move))
+    return margins.of_margins(move) + copula.box_log_likelihood(margins.box(move))
 
 
 def _value(stack: Stack, block: Block) -> float:

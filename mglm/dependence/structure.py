@@ -22,7 +22,7 @@ def structure_of(copula: Copula) -> Plain:
 
     So is one with a correlation for each row.
     """
-    if type(copula).log_likelihood is Elliptical.log_likelihood and not row_parameters(copula):
+    if type(copula).box_log_likelihood is Elliptical.box_log_likelihood and not row_parameters(copula):
         return Matrix(copula, structure_of)
     kind = Rotation if isinstance(copula, Rotated) else Trees if isinstance(copula, Vine) else Plain
     return kind(copula, structure_of)
@@ -47,7 +47,7 @@ def estimate_of(copula: Copula, evidence: Evidence) -> CopulaEstimate:
 
 
 def has_full_likelihood(copula: Copula, evidence: Evidence) -> bool:
-    """Whether `log_likelihood` is smooth and quick enough to be maximised over all parameters."""
+    """Whether `box_log_likelihood` is smooth and quick enough to be maximised over all parameters."""
     return structure_of(copula).has_full_likelihood(evidence)
 
 

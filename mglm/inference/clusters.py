@@ -13,14 +13,15 @@ from scipy import sparse
 
 from mglm.data.block import Block, rows_at_once
 from mglm.data.source import Source, add_up
+from mglm.design.bearing import Bearing, effective, moments
 from mglm.design.products import Maps, Pieces, model_rows
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError, counted
 from mglm.findings import Finding, Kind
 from mglm.formula.variables import Variable
-from mglm.inference.concentration import Bearing
 from mglm.margins.glm import Glm
 from mglm.margins.result import GlmFit
+from mglm.margins.rows import GlmSpec
 from mglm.numerics import Array
 
 Scores: TypeAlias = Callable[[Block], Sequence[Pieces]]
@@ -29,6 +30,8 @@ Matrix: TypeAlias = Callable[[Block], Any]
 
 # With fewer clusters, errors come out too low, and are themselves uncertain by more than an eighth.
 _FEW = 30
+# With fewer of equal size, a 95% interval holds the truth less than about 92% of the time; and less than 85%.
+_FEW_EVEN, _FEW_IN_A_TERM = 15, 5
 # So many of the least hashes count the clusters: exactly if there are no more, and otherwise to about 1%.
 _SKETCH = 10_000
 # The clusters' scores that are held at once, about 120 MB of them. More take several passes.
@@ -80,8 +83,12 @@ def _score_rows(scores: Scores, maps: Sequence[Maps], block: Block) -> Any:
     return sparse.hstack([model_rows(pieces, each, block.size) for pieces, each in own], format="csr")
 
 
-def _bearing_rows(bearings: Sequence[Bearing], block: Block) -> Any:
-    return sparse.hstack([bearing.on(block) for bearing in bearings], format="csr")
+def _bearing_rows(bearings: Sequence[tuple[GlmSpec | None, Bearing]], block: Block) -> Any:
+    def on(spec: GlmSpec | None, bearing: Bearing) -> Any:
+        own, index = (block, None) if spec is None else ((rows := spec.rows(block)).block, rows.index)
+        return bearing.on(own, index, block.size)
+
+    return sparse.hstack([on(*each) for each in bearings], format="csr")
 
 
 def _parts(block: Block, rows: int) -> Iterator[Block]:
@@ -110,13 +117,29 @@ class Clusters:
 
     def findings(self, dependence: Sequence[Predictor]) -> list[list[Finding]]:
         """Where errors come out too low: for each fit, and last for the copula's predictor, if it has a formula."""
-        bearings = [*(Bearing(fit.glm.regressions, fit.glm.spec) for fit in self.fits), Bearing(dependence)]
-        sizes = [bearing.size for bearing in bearings]
-        total, squares = self._summed(partial(_bearing_rows, bearings), sum(sizes), _column_moments)
-        effective = np.split(total**2 / squares, np.cumsum(sizes)[:-1])
-        noun = "rows" if self.key is None else "clusters"
+        users = [*((fit.glm.spec, fit.glm.regressions) for fit in self.fits), (None, dependence)]
+        bearings = [(spec, Bearing([own.design for own in predictors])) for spec, predictors in users]
+        sizes = [bearing.size for _, bearing in bearings]
+        sums = self._summed(partial(_bearing_rows, bearings), sum(sizes), moments)
         few = [*map(_too_few, (fit.glm for fit in self.fits), self.counts), []]
-        return [known or own.findings(x, noun) for known, own, x in zip(few, bearings, effective, strict=True)]
+        each = zip(few, bearings, np.split(effective(sums), np.cumsum(sizes)[:-1]), strict=True)
+        return [known or self._concentrated(bearing, counts) for known, (_, bearing), counts in each]
+
+    def _concentrated(self, bearing: Bearing, counts: Array) -> list[Finding]:
+        noun = "rows" if self.key is None else "clusters"
+        if (overall := bearing.overall(counts)) < _FEW_EVEN:
+            text = (
+                f"The {noun} are so uneven that they count as {overall:.3g} of equal size, and errors that rest on "
+                "them are too low. If one key stands for rows without a key, give each its own."
+            )
+        elif names := bearing.named(counts < _FEW_IN_A_TERM):
+            text = (
+                f"The estimates for {names} rest on fewer than {_FEW_IN_A_TERM} {noun}, which makes their errors "
+                "under cluster far too low. Pool such levels, or take their errors from a fit without cluster."
+            )
+        else:
+            return []
+        return [Finding(Kind.FEW_CLUSTERS, text)]
 
     def note(self, number: int) -> str:
         """About that fit, or with −1 about the copula."""
@@ -167,16 +190,8 @@ def _entries(matrix: Matrix, block: Block) -> float:
     return matrix(some).nnz * block.size / some.size if block.size else 0.0
 
 
-def _repeated(rows: Any, count: Array | None) -> Any:
-    return rows if count is None else rows * count[:, None]
-
-
 def _cross_products(rows: Any, count: Array | None) -> Array:
-    return (rows.T @ _repeated(rows, count)).toarray()
-
-
-def _column_moments(rows: Any, count: Array | None) -> Array:
-    return np.array([_repeated(own, count).sum(axis=0) for own in (rows, rows.power(2))])
+    return (rows.T @ (rows if count is None else rows * count[:, None])).toarray()
 
 
 def _census(key: Variable, glms: Sequence[Glm], block: Block) -> tuple[_Sketch, ...]:

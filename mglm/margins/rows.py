@@ -251,6 +251,10 @@ class GlmSpec:
         if self.role != "occurrence" and not holds_all(family.support, rows.block.extremes(self.response.key)):
             if y.min() < 0:
                 remedy = "Net the negative amounts off, leave them out with where, or use the gaussian family."
+            elif family.discrete:
+                remedy = (
+                    "For zeros, add occurrence='~ …'. A plugin that allows them needs closed='left' in its support."
+                )
             else:
                 remedy = (
                     "For amounts with zeros, use family='tweedie' or add occurrence='~ …'; or keep claims with where."

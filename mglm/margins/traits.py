@@ -68,7 +68,9 @@ class Traits:
         self.has_dispersion, self.variance_parameters = has_dispersion(family), variance_parameters(family)
         self.has_variance = isinstance(family, ExponentialFamily)
         self.transform = None if family.response_link is None else registry.link(family.response_link)
-        self.power: float | None = getattr(family, "variance_power", None) if self.has_variance else None
+        # An older plugin may have a method of that name.
+        power = getattr(family, "variance_power", None)
+        self.power: float | None = power if self.has_variance and not callable(power) else None
         self.has_atoms = family.discrete or family.zero_mass
 
     def shape(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
@@ -89,12 +91,9 @@ class Traits:
         counts = self.has_variance and family.discrete and family.mu_range == UNIT and not family.parameters
         return bool(counts and family.exposure_law == "trials" and np.allclose(family.variance(mu), mu * (1 - mu)))
 
-    @cached_property
+    @property
     def has_derivatives(self) -> bool:
-        """A subclass that changes `logpdf` alone does not inherit them."""
-        order = type(self.family).__mro__
-        hook, density = (next(c for c in order if name in vars(c)) for name in ("logpdf_derivatives", "logpdf"))
-        return hook is not Family and issubclass(hook, density)
+        return type(self.family).logpdf_derivatives is not Family.logpdf_derivatives
 
     def takes_rows(self, name: str) -> bool:
         """Whether the methods give, for an array of this parameter, what they give for each of its values."""
@@ -107,6 +106,8 @@ class Traits:
             own, m = {**usual, name: value}, mu[rows]
             found = [method(y[rows], m, **own) for method in (family.logpdf, family.cdf, family.sf)]
             found += [family.quantile(levels[rows], m, **own), family.mean(m, **own)]
+            for by in ("mu", *own) if self.has_derivatives else ():
+                found += [x * np.ones(m.size) for x in family.logpdf_derivatives(by, y[rows], m, **own)]
             if name in self.variance_parameters:
                 found += [family.variance(m, **self.shape(own)), family.deviance(y[rows], m, **self.shape(own))]
             return np.array(found)

@@ -55,7 +55,7 @@ class FittedModel:
 
     @property
     def copula(self) -> Copula:
-        """The fitted copula, with all its parameters. Under a formula, it is that of the average row."""
+        """The fitted copula, with all its parameters. Under a formula, it is that of the median row."""
         return self._result.estimate.copula
 
     @property

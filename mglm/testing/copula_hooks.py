@@ -51,7 +51,7 @@ def tails_match_cdf(copula: Copula) -> None:
     widths = np.array([1e-5, 1e-7])
     tails = Bounds(np.append([-np.inf] * 2, np.log1p(-widths)), np.append(np.log(widths), [0, 0]))
     for example in examples(copula, 2) if _overrides(copula, "tail_dependence") else ():
-        moves = np.abs(np.diff(np.exp(example.log_likelihood([tails, tails])).reshape(2, 2) * widths)).ravel()
+        moves = np.abs(np.diff(np.exp(example.box_log_likelihood([tails, tails])).reshape(2, 2) * widths)).ravel()
         both = zip(("lower", "upper"), example.tail_dependence(), Copula.tail_dependence(example), moves, strict=True)
         for side, found, expected, move in both:
             mistake = f"for {example}, the {side} coefficient of tail_dependence disagrees with cdf"
@@ -63,9 +63,12 @@ def likelihood_matches_cdf(copula: Copula) -> None:
         # Beyond its first tree, a vine is conditioned on whole intervals, which its cdf knows nothing of.
         if dim == 2 or not is_vine(copula):
             for box in list(_boxes(dim))[: 3 if dim == 2 else 2]:
-                mistake = f"for {example}, log_likelihood disagrees with cdf and logpdf"
+                mistake = f"for {example}, box_log_likelihood disagrees with cdf and logpdf"
                 agree(
-                    example.log_likelihood(box), box_loglik(example, box), tolerance * (1 if dim == 2 else 20), mistake
+                    example.box_log_likelihood(box),
+                    box_loglik(example, box),
+                    tolerance * (1 if dim == 2 else 20),
+                    mistake,
                 )
 
 
@@ -77,12 +80,14 @@ def derivatives_match_likelihood(copula: Copula) -> None:
         for name, value, interval in zip(names, values_of(example, dim), ranges_of(example, dim), strict=True):
             h = 1e-3 * free_slope(interval, value)
             for box in _boxes(dim) if h else ():
-                if (found := example.log_likelihood_derivatives(box, name)) is None:
+                if (found := example.box_log_likelihood_derivatives(box, name)) is None:
                     continue
-                behind, here, ahead = (replaced(example, {name: value + x}).log_likelihood(box) for x in (-h, 0, h))
+                behind, here, ahead = (replaced(example, {name: value + x}).box_log_likelihood(box) for x in (-h, 0, h))
                 expected = here, (ahead - behind) / (2 * h), (ahead - 2 * here + behind) / h**2
                 for order, (own, default) in enumerate(zip(found, expected, strict=True)):
-                    mistake = f"for {example}, log_likelihood_derivatives has a wrong term of order {order} in {name}"
+                    mistake = (
+                        f"for {example}, box_log_likelihood_derivatives has a wrong term of order {order} in {name}"
+                    )
                     agree(own, default, (1e-6, 1e-3, 1e-2)[order], mistake, floor=0.1)
 
 
@@ -140,8 +145,8 @@ def start_is_near_its_tau(copula: Copula) -> None:
 
 def ranges_hold_copulas(copula: Copula) -> None:
     family = unrotated(copula)
-    base = Archimedean if isinstance(family, Archimedean) else Copula
-    if is_vine(family) or not _overrides(family, "parameter_ranges", base):
+    # A generator's default ranges are found by this very test.
+    if is_vine(family) or (isinstance(family, Archimedean) and not _overrides(family, "parameter_ranges", Archimedean)):
         return
     for dim in range(2, min(family.max_dim or 3, 3) + 1):
         try:

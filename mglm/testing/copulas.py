@@ -75,7 +75,7 @@ def parameters_are_recovered(copula: Copula) -> None:
     example = examples(copula, 2)[-1]
     sides = tuple(Bounds(np.log(np.clip(u, 1e-10, 1 - 1e-10))) for u in example.sample(2000, 2, seed=3).T)
     estimate = estimate_of(copula, Evidence(Memory([Observed(sides, None)]), ("a", "b"), 2000, 2000, True))
-    gain = estimate.loglik - example.log_likelihood(sides).sum()
+    gain = estimate.loglik - example.box_log_likelihood(sides).sum()
     mistake = f"2,000 draws of {example} were fitted as {estimate.copula}, a gain of {gain:.3g} in log-likelihood."
     require(-1e-2 < gain < 12 + len(estimate.free), mistake)
 

@@ -180,6 +180,8 @@ def draws_follow_cdf(family: Family) -> None:
     for mu, parameters, at in _cases(family):
         y, size = _grid(family, mu, parameters)[2:-1], 4000
         draws = family.direct_draw(np.random.default_rng(2), np.full(size, mu), **parameters)
+        again = family.direct_draw(np.random.default_rng(2), np.full(size, mu), **parameters)
+        require(draws == again, "direct_draw gives other draws for the same seed. Draw from rng alone.")
         # Five standard errors.
         shares, tolerance = (draws <= y[:, None]).mean(axis=1), 2.5 / np.sqrt(size)
         agree(shares, _call(family.cdf, y, mu, parameters), tolerance, f"at {at}, direct_draw does not follow cdf")

@@ -41,7 +41,7 @@ def sides_of(lower, upper):
 
 def loglik(copula, lower, upper):
     with np.errstate(all="ignore"):
-        return copula.log_likelihood(sides_of(lower, upper))
+        return copula.box_log_likelihood(sides_of(lower, upper))
 
 
 @pytest.mark.parametrize(("name", "rotation"), ROTATED)

@@ -50,14 +50,14 @@ def test_tau_and_tails(spec):
 def test_the_likelihood(spec):
     copula = mglm.copula(spec)
     for box in boxes():
-        assert_allclose(np.exp(copula.log_likelihood(box)), np.exp(box_loglik(copula, box)), rtol=1e-5, atol=1e-6)
+        assert_allclose(np.exp(copula.box_log_likelihood(box)), np.exp(box_loglik(copula, box)), rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("spec", ["gaussian(0.6)", "clayton(2)", "gumbel(1.7)", "frank(-4)", "gumbel(2, rotation=90)"])
 def test_derivatives(spec):
     copula, h = mglm.copula(spec), 1e-3
     for box in boxes():
-        behind, here, ahead = (moved(copula, 2, [0], [step]).log_likelihood(box) for step in (-h, 0, h))
+        behind, here, ahead = (moved(copula, 2, [0], [step]).box_log_likelihood(box) for step in (-h, 0, h))
         expected = here, (ahead - behind) / (2 * h), (ahead - 2 * here + behind) / h**2
         assert_allclose(structure_of(copula).row_derivatives(box, 0), expected, rtol=1e-4, atol=1e-4)
 

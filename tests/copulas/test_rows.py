@@ -91,12 +91,14 @@ def is_monte_carlo(spec, dim, kind):
 @pytest.mark.parametrize("kind", ["points", "intervals", "mixed"])
 def test_the_likelihood_is_that_of_each_row_alone(spec, dim, values, kind):
     (copula, _, singles), box = build(spec, dim, np.resize(values, ROWS)), boxes(dim, kind)
-    found = copula.log_likelihood(box)
-    expected = looped(lambda single, row: single.log_likelihood(row), singles, box)
+    found = copula.box_log_likelihood(box)
+    expected = looped(lambda single, row: single.box_log_likelihood(row), singles, box)
     assert np.isfinite(expected).all()
     assert_allclose(found, expected, rtol=1e-7, atol=0.03 if is_monte_carlo(spec, dim, kind) else 2e-6)
     for rows in ([17, 2, 3, 11], [5]):
-        assert_allclose(copula.on_rows(rows).log_likelihood([side.take(rows) for side in box]), found[rows], atol=2e-6)
+        assert_allclose(
+            copula.on_rows(rows).box_log_likelihood([side.take(rows) for side in box]), found[rows], atol=2e-6
+        )
 
 
 @every_case
@@ -106,7 +108,7 @@ def test_derivatives_are_those_of_each_row_alone(spec, dim, values, kind):
     z, h = np.resize([z for z in to_free(interval, np.array(values, float)) if np.isfinite(z)], ROWS), 2e-3
     (copula, index, _), box = build(spec, dim, from_free(interval, z)), boxes(dim, kind)
     behind, here, ahead = (
-        looped(lambda single, row: single.log_likelihood(row), build(spec, dim, from_free(interval, z + x))[2], box)
+        looped(lambda single, row: single.box_log_likelihood(row), build(spec, dim, from_free(interval, z + x))[2], box)
         for x in (-h, 0, h)
     )
     found, rough = structure_of(copula).row_derivatives(box, index), is_monte_carlo(spec, dim, kind)
@@ -141,7 +143,7 @@ def test_each_row_is_drawn_from_its_own_copula(spec, dim, values):
 def test_a_correlation_that_not_all_pairs_can_have_gives_no_likelihood_and_no_draws():
     copula = by_row(mglm.copula("gaussian"), 0, np.resize([0.3, -0.6], ROWS), 3)
     for kind in ("points", "mixed"):
-        found = copula.log_likelihood(boxes(3, kind))
+        found = copula.box_log_likelihood(boxes(3, kind))
         assert np.isfinite(found[::2]).all()
         assert (found[1::2] == -np.inf).all()
     with pytest.raises(MglmError, match=r"cannot all have a correlation below -0\.5"):
@@ -183,7 +185,7 @@ class WithMath(mglm.Archimedean):
 
 @pytest.mark.parametrize("plugin", [Branching, Averaging, DrawingOne, WithMath])
 def test_a_plugin_that_cannot_take_an_array_is_found_out(plugin):
-    assert np.isfinite(plugin(theta=2).log_likelihood(boxes(2, "mixed"))).all()
+    assert np.isfinite(plugin(theta=2).box_log_likelihood(boxes(2, "mixed"))).all()
     assert not takes_rows(plugin(), 0, 2)
     assert not takes_rows(rotate(plugin(), 180), 0, 2)
 

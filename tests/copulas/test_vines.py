@@ -227,7 +227,7 @@ def test_an_asymmetric_pair_is_turned_round_where_the_matrix_needs_it(rotation):
     theirs.var_types = ["d"] * 3
     lower, upper = np.floor(u * 4) / 4, np.ceil(u * 4) / 4
     with np.errstate(all="ignore"):
-        found = ours.log_likelihood([Bounds(*np.log(ends)) for ends in zip(lower.T, upper.T, strict=True)])
+        found = ours.box_log_likelihood([Bounds(*np.log(ends)) for ends in zip(lower.T, upper.T, strict=True)])
     assert_allclose(found, theirs.logpdf(np.c_[upper, lower]), atol=1e-4)
 
 

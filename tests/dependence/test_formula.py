@@ -139,7 +139,7 @@ class Scalar(PlainClayton):
         (["frank", "gumbel(2)"], "~ use", "has 0 to estimate"),
         ("independence", "~ use", "has 0 to estimate"),
         ("vine", "~ use", "a copula for each pair"),
-        (Scalar(), "~ use", "cannot take a parameter that differs"),
+        (Scalar(), "~ use", "cannot take a theta that differs"),
         ("frank", "~ log(y1)", "uses the response 'y1'"),
         ("frank", "y0 ~ use", "with no response"),
         (["frank", "joe"], "~ zone * use + risk", "^The formula for dependence: .* aliased"),
@@ -153,3 +153,45 @@ def test_refusals(copula, text, message):
 def test_one_response_has_no_dependence():
     with pytest.raises(MglmError, match="needs two responses"):
         Model([Margin("y ~ 1", "gamma")], dependence="~ use").fit(pd.DataFrame())
+
+
+def _two_costs(copula, dependence):
+    return Model([Margin("y0 ~ risk", "gamma"), Margin("y1 ~ risk", "gamma")], copula, dependence=dependence)
+
+
+@books.MISFIT
+def test_a_level_on_the_boundary_leaves_the_summary_to_the_others():
+    u = np.vstack([books.pair("gumbel", 2, rows=3200), books.pair("frank", -2, rows=800)])
+    with pytest.warns(mglm.MglmWarning, match="absent or negative"):
+        fit = _two_costs("gumbel", "~ late").fit(books.costs(u).assign(late=np.arange(4000) >= 3200))
+    assert fit.pairs["tau"].iloc[0] == pytest.approx(0.5, abs=0.03)
+
+
+@pytest.mark.parametrize("copula", ["frank", "clayton"])
+def test_a_level_that_says_nothing_of_dependence_is_refused(copula):
+    book = books.counts(books.pair("frank", 3, rows=2000), frequency=2)
+    model = Model([Margin(f"y{j} ~ zone", "poisson") for j in (0, 1)], copula, dependence="~ zone")
+    with pytest.raises(mglm.MglmError, match="no row of zone 'C' says anything"):
+        model.fit(book.eval("y1 = y1 * (zone != 'C')"))
+    model = Model([Margin(f"y{j} ~ use", "poisson") for j in (0, 1)], copula, dependence="~ zone")
+    with pytest.raises(mglm.MglmError, match="no row of zone 'C' says anything"):
+        model.fit(book.assign(y1=book["y1"].where(book["zone"] != "C")), missing="keep")
+
+
+@books.MISFIT
+@pytest.mark.parametrize("formula", ["~ rare", "~ I(1 * rare)"])
+def test_a_thin_level_warns_of_its_error(formula):
+    book = books.costs(books.pair("gaussian", 0.5, rows=1000)).assign(rare=np.arange(1000) < 8)
+    with pytest.warns(mglm.MglmWarning, match="rest on fewer than 20 rows"):
+        _two_costs("gaussian", formula).fit(book)
+
+
+@books.MISFIT
+@pytest.mark.parametrize("copula", ["gumbel", "joe", "clayton", "frank"])
+def test_a_slope_that_runs_away_leaves_the_margins_alone(copula):
+    u = np.vstack([books.pair("gumbel", theta, rows=1500) for theta in (1.3, 3)])
+    book = books.costs(u).assign(x=np.arange(3000) // 1500)
+    fit, far = _two_costs(copula, "~ x").fit(book), book.assign(x=1e6)
+    with pytest.warns(mglm.MglmWarning, match="x"):
+        draws = fit.simulate(far, seed=0)
+    assert_allclose(draws.mean(), fit.predict(book).mean(), rtol=0.05)

@@ -142,3 +142,43 @@ def test_a_default_mean_that_fails_says_so(law):
 
     with pytest.raises(MglmError, match="Give the family a mean method"):
         Awkward().mean(np.array([2.0]))
+
+
+@pytest.mark.parametrize("name", ["logit", "probit", "cloglog"])
+def test_a_subclass_of_a_link_is_fitted_by_its_own_methods(name):
+    parent = mglm.link(name)
+
+    class Doubled(type(parent)):
+        def link(self, mu):
+            return parent.link(mu) / 2
+
+        def inverse(self, eta):
+            return parent.inverse(2 * eta)
+
+        def inverse_derivative(self, eta):
+            return 2 * parent.inverse_derivative(2 * eta)
+
+    book = books.counts(books.pair("frank", 2, rows=2000), frequency=1)
+    own, usual = (Margin("y0 > 0 ~ zone + age", "binomial", link=link).fit(book) for link in (Doubled(), parent))
+    assert_allclose(own.predict(book), usual.predict(book), rtol=1e-4)
+
+
+def test_a_subclass_of_a_family_inherits_no_shortcut_for_what_it_redefines():
+    class Capped(type(mglm.family("gamma"))):
+        def quantile(self, p, mu, dispersion):
+            return np.minimum(super().quantile(p, mu, dispersion), 3.0)
+
+        def variance(self, mu):
+            return mu**3
+
+    assert Capped().direct_draw(np.random.default_rng(0), np.full(100, 5.0), dispersion=1.0).max() == 3
+    assert Capped().variance_power == 3
+
+
+def test_derivatives_that_need_a_number_get_no_formula():
+    class Scalar(OwnGamma):
+        def logpdf_derivatives(self, by, y, mu, dispersion):
+            return super().logpdf_derivatives(by, y, mu, dispersion=float(dispersion))
+
+    with pytest.raises(MglmError, match="cannot take a dispersion that differs"):
+        Margin("y ~ 1", Scalar(), parameters={"dispersion": "~ use"})

@@ -43,12 +43,12 @@ class Farlie(mglm.Copula):
     def tilt(self, sides):
         return np.prod([1 - np.exp(side.lower) - np.exp(side.upper) for side in sides], axis=0)
 
-    def log_likelihood(self, sides):
+    def box_log_likelihood(self, sides):
         return np.log1p(self.theta * self.tilt(sides))
 
-    def log_likelihood_derivatives(self, sides, name):
+    def box_log_likelihood_derivatives(self, sides, name):
         slope = self.tilt(sides) / (1 + self.theta * self.tilt(sides))
-        return self.log_likelihood(sides), slope, -(slope**2)
+        return self.box_log_likelihood(sides), slope, -(slope**2)
 
     def log_conditional_cdf(self, log_u, log_given, which):
         return log_u + np.log1p(self.theta * -np.expm1(log_u) * (1 - 2 * np.exp(log_given)))
@@ -64,10 +64,10 @@ def broken(plugin, **changes):
 
 def scaled_derivative(order):
     def derivatives(self, sides, name):
-        terms = Farlie.log_likelihood_derivatives(self, sides, name)
+        terms = Farlie.box_log_likelihood_derivatives(self, sides, name)
         return tuple(term * (2 if k == order else 1) for k, term in enumerate(terms))
 
-    return broken(Farlie, log_likelihood_derivatives=derivatives)
+    return broken(Farlie, box_log_likelihood_derivatives=derivatives)
 
 
 def swapped(hook):
@@ -94,7 +94,7 @@ MISTAKES = [
     (
         "likelihood matches cdf",
         broken(Farlie, tilt=lambda self, sides: np.prod([1 - 2 * np.exp(side.upper) for side in sides], axis=0)),
-        "log_likelihood disagrees",
+        "box_log_likelihood disagrees",
     ),
     *[("derivatives match likelihood", scaled_derivative(k), f"order {k} in theta") for k in range(3)],
     (

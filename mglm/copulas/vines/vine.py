@@ -147,10 +147,10 @@ class Vine(Composite):
     def _draws(self) -> Array:
         return self._from_independent(sobol(_POINTS, self._dim))
 
-    def log_likelihood(self, sides: Box) -> Array:
+    def box_log_likelihood(self, sides: Box) -> Array:
         known = Conditionals(self.edges, sides)
         active = (edge for edge in self.edges if edge.copula.name != "independence")
-        return sum((edge.copula.log_likelihood(known.pair(edge)) for edge in active), np.zeros(sides[0].size))
+        return sum((edge.copula.box_log_likelihood(known.pair(edge)) for edge in active), np.zeros(sides[0].size))
 
     @sampler
     def sample(self, n: int, dim: int, rng: np.random.Generator) -> Array:
@@ -165,5 +165,5 @@ class Vine(Composite):
 
 def _mass(edge: Edge, pair: Box) -> Array:
     """Of intervals. One that has shrunk to a point has none."""
-    mass = np.exp(edge.copula.log_likelihood(pair) + pair[0].log_width + pair[1].log_width)
+    mass = np.exp(edge.copula.box_log_likelihood(pair) + pair[0].log_width + pair[1].log_width)
     return np.where(pair[0].is_point | pair[1].is_point, 0.0, mass)

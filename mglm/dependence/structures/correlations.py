@@ -71,9 +71,11 @@ class Matrix(Plain):
 
     def objective(self, box: Box) -> Array:
         if not self._by_pairs(box):
-            return self.copula.log_likelihood(box)
+            return self.copula.box_log_likelihood(box)
         pairs = combinations(range(len(box)), 2)
-        return sum((self.copula.pair(i, j, len(box)).log_likelihood([box[i], box[j]]) for i, j in pairs), np.zeros(1))
+        return sum(
+            (self.copula.pair(i, j, len(box)).box_log_likelihood([box[i], box[j]]) for i, j in pairs), np.zeros(1)
+        )
 
     def scores(self, box: Box, free: Sequence[int]) -> Array:
         copula, dim, pairs = self.copula, len(box), list(combinations(range(len(box)), 2))
@@ -154,4 +156,4 @@ def _full_loglik(copula: Any, rows: int, block: Observed) -> float:
     """Rows that repeat often weigh more, and get more points."""
     power = np.clip(np.log2(1e6 / rows), 5, 11) + (0 if block.count is None else 0.75 * np.log2(block.count))
     points = 2 ** np.minimum(np.round(power), 16).astype(np.intp)
-    return weighted_sum(copula.log_likelihood(block.sides, points), block.count)
+    return weighted_sum(copula.box_log_likelihood(block.sides, points), block.count)

@@ -44,7 +44,7 @@ class Plain:
         """Maximises the likelihood over the parameters that have no value. `start` is on the whole line."""
         search = Search(self.copula, evidence.dim, evidence.is_large)
         if not search.free:
-            return CopulaEstimate(self.copula, float(evidence.totals([self.copula.log_likelihood])[0]))
+            return CopulaEstimate(self.copula, float(evidence.totals([self.copula.box_log_likelihood])[0]))
         return search.estimate(evidence, start_of(self.copula, USUAL_TAU, evidence.dim) if start is None else start)
 
     def has_full_likelihood(self, evidence: Evidence) -> bool:
@@ -65,7 +65,7 @@ class Plain:
                 np.multiply(exact[1], self.slope(dim, i), out=row)
             else:
                 ahead, behind = (moved(self.copula, dim, [i], [h]) for h in (SCORE_STEP, -SCORE_STEP))
-                row[:] = (ahead.log_likelihood(box) - behind.log_likelihood(box)) / (2 * SCORE_STEP)
+                row[:] = (ahead.box_log_likelihood(box) - behind.box_log_likelihood(box)) / (2 * SCORE_STEP)
         return scores
 
     def row_derivatives(self, box: Box, index: int) -> tuple[Array, Array, Array]:
@@ -73,8 +73,10 @@ class Plain:
         if (exact := self.closed_form(box, index)) is not None:
             interval, value = ranges_of(self.copula, dim)[index], value_of(self.copula, dim, index)
             return exact[0], *on_free_scale(interval, value, exact[1], exact[2])
-        here = self.copula.log_likelihood(box)
-        ahead, behind = (moved(self.copula, dim, [index], [h]).log_likelihood(box) for h in (SLOPE_STEP, -SLOPE_STEP))
+        here = self.copula.box_log_likelihood(box)
+        ahead, behind = (
+            moved(self.copula, dim, [index], [h]).box_log_likelihood(box) for h in (SLOPE_STEP, -SLOPE_STEP)
+        )
         return here, (ahead - behind) / (2 * SLOPE_STEP), (ahead - 2 * here + behind) / SLOPE_STEP**2
 
     def scores_and_slopes(self, box: Box, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
@@ -92,7 +94,7 @@ class Plain:
     def pair_masses(self, box: Box, margins: Sequence[Atoms]) -> Array:
         unseen, masses = Bounds(np.full(box[0].size, -np.inf), np.zeros(box[0].size)), []
         for i, j in combinations(range(len(box)), 2):
-            ratio = self.copula.log_likelihood([side if k in (i, j) else unseen for k, side in enumerate(box)])
+            ratio = self.copula.box_log_likelihood([side if k in (i, j) else unseen for k, side in enumerate(box)])
             masses.append(np.exp(ratio + box[i].log_width + box[j].log_width))
         return np.array(masses)
 

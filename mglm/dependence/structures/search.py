@@ -51,7 +51,7 @@ class Search:
         # Within 1e-5 of a finite end, rounding hides whether the likelihood still rises.
         within = (np.maximum(low, -11.5) < best.x) & (best.x < np.minimum(high, 11.5))
         held, fitted = np.array(self.free)[~within].tolist(), self.at(best.x, ends=True)
-        value = np.fmax(best.value, evidence.totals([fitted.log_likelihood])[0]) if held else best.value
+        value = np.fmax(best.value, evidence.totals([fitted.box_log_likelihood])[0]) if held else best.value
         stalled = [] if best.converged else [not_converged(fitted)]
         return CopulaEstimate(fitted, float(value), self.free, held, findings=stalled)
 
@@ -72,7 +72,7 @@ class Search:
         return bound, point.vector + np.clip(point.step, -1, 1)
 
     def _objective(self, rows: Evidence) -> Objective:
-        return lambda points: rows.totals([self.at(z).log_likelihood for z in points])
+        return lambda points: rows.totals([self.at(z).box_log_likelihood for z in points])
 
     def _expansion(self, rows: Evidence) -> Expansion:
         return lambda z: rows.weight * rows.source.reduce(partial(self._expand, z))
@@ -89,6 +89,8 @@ class Search:
         if self.single and (exact is None or not np.isfinite(exact).all()):
             exact = expansion(copula, block.sides, name, total)
         if exact is None:
-            return expansion_of(lambda zs: np.array([total.of(self.at(x).log_likelihood(block.sides)) for x in zs]))(z)
+            return expansion_of(
+                lambda zs: np.array([total.of(self.at(x).box_log_likelihood(block.sides)) for x in zs])
+            )(z)
         value, first, second = exact[0] + exact[1] * (theta - near), exact[1] + exact[2] * (theta - near), exact[2]
         return np.array([value, *on_free_scale(interval, theta, first, second)])

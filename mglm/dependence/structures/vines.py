@@ -154,4 +154,4 @@ def _rotations(family: type[Copula], positive: bool) -> list[int]:
 def _is_worth_its_time(copula: Copula, evidence: Evidence, estimates: list[CopulaEstimate]) -> bool:
     """Student's copula is slow to fit, so it is tried only where a step towards it from the Gaussian gains."""
     gaussians = [found for found in estimates if type(found.copula) is Gaussian and type(copula) is Student]
-    return all(evidence.totals([Student(g.copula.rho, 100.0).log_likelihood])[0] > g.loglik for g in gaussians)
+    return all(evidence.totals([Student(g.copula.rho, 100.0).box_log_likelihood])[0] > g.loglik for g in gaussians)
