@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mglm.base.contrast import Contrast
-from mglm.base.interval import UNIT, from_free
+from mglm.base.interval import Interval, from_free
 from mglm.base.link import Link
 from mglm.model import Margin
 from mglm.numerics import Array
@@ -36,7 +36,9 @@ def derivative_matches_inverse(link: Link) -> None:
 
 def log_probabilities_match_inverse(link: Link) -> None:
     eta = _predictors(link)
-    eta, h = eta[UNIT.contains(link.inverse(eta - 1e-3)) & UNIT.contains(link.inverse(eta + 1e-3))], 1e-6
+    # Nearer to an end, 1 − μ has too few digits to judge by.
+    clear, h = Interval(1e-5, 1 - 1e-5), 1e-6
+    eta = eta[clear.contains(link.inverse(eta - 1e-3)) & clear.contains(link.inverse(eta + 1e-3))]
     if eta.size:
         logs, mu = link.log_probabilities(eta), link.inverse(eta)
         agree(logs, [np.log(mu), np.log1p(-mu)], 1e-8, "log_probabilities are not log mu and log(1 − mu)")

@@ -161,6 +161,7 @@ def test_a_subclass_of_a_link_is_fitted_by_its_own_methods(name):
     book = books.counts(books.pair("frank", 2, rows=2000), frequency=1)
     own, usual = (Margin("y0 > 0 ~ zone + age", "binomial", link=link).fit(book) for link in (Doubled(), parent))
     assert_allclose(own.predict(book), usual.predict(book), rtol=1e-4)
+    mglm.testing.check_plugin(Doubled)
 
 
 def test_a_subclass_of_a_family_inherits_no_shortcut_for_what_it_redefines():
