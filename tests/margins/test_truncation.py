@@ -240,3 +240,9 @@ def test_a_threshold_must_be_a_known_amount(truncated, message):
     book = books.costs(books.pair("frank", 2, rows=100)).eval("flag = age > 30")
     with pytest.raises(MglmError, match=message):
         Margin("y0 ~ 1", "gamma", truncated=truncated).fit(book.assign(gappy=np.where(book["flag"], 0, np.nan)))
+
+
+def test_a_count_from_the_ground_up_has_the_threshold_minus_one():
+    book = books.counts(books.pair("frank", 2, rows=2000), frequency=2).query("y0 > 0").assign(least=0)
+    fit = Margin("y0 ~ 1", "poisson", exposure="years", truncated="least").fit(book)
+    assert_allclose(fit.predict(book.assign(least=-1)), book["years"] * np.exp(fit.coefficients["estimate"].iloc[0]))

@@ -183,3 +183,25 @@ def test_derivatives_that_need_a_number_get_no_formula():
 
     with pytest.raises(MglmError, match="cannot take a dispersion that differs"):
         Margin("y ~ 1", Scalar(), parameters={"dispersion": "~ use"})
+
+
+def test_the_kit_finds_a_range_that_is_too_wide_and_draws_that_ignore_their_seed():
+    class Wide(mglm.Copula):
+        name, parameters, max_dim = "wide", {"theta": Interval(-2, 2)}, 2
+
+        def logpdf(self, u):
+            return np.log(np.abs(1 + self.theta * np.prod(1 - 2 * u, axis=1)))
+
+        def cdf(self, u):
+            return u.prod(axis=1) * (1 + self.theta * (1 - u).prod(axis=1))
+
+        def sample(self, n, dim, seed=None):
+            return np.random.default_rng(seed).random((n, 2))
+
+    class Unseeded(OwnGamma):
+        def direct_draw(self, rng, mu, dispersion):
+            return np.random.default_rng().gamma(1 / dispersion, mu * dispersion)
+
+    for plugin, mistake in ((Wide, "which is no copula"), (Unseeded, "other draws for the same seed")):
+        with pytest.raises(AssertionError, match=mistake):
+            mglm.testing.check_plugin(plugin)
