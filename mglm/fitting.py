@@ -111,10 +111,8 @@ class Job:
         return [Finding(Kind.READING, text) for name, text in warnings if first_user(name) is spec]
 
     def fit(self, for_copula: bool = False) -> tuple[tuple[MarginResult, ...], Fitted]:
-        fitted, options = (
-            fit_and_check(self.specs, self.prepared.source, for_copula, bool(self.options.cluster)),
-            self.options,
-        )
+        options = self.options
+        fitted = fit_and_check(self.specs, self.prepared.source, for_copula, bool(options.cluster))
         readings, outline = self.prepared.converter.readings, fitted.outline
         readings = replace(readings, columns=dict.fromkeys(outline.dated, Reading("date")) | dict(readings.columns))
         rows = RowsUsed(

@@ -10,10 +10,9 @@ import pandas as pd
 
 from mglm import registry
 from mglm.base.contrast import Contrast
-from mglm.base.copula import Copula
+from mglm.base.copula import Copula, check_dim
 from mglm.base.family import Family
 from mglm.base.link import Link
-from mglm.base.parameters import check_dim
 from mglm.data.options import DataFile
 from mglm.data.progress import watched
 from mglm.data.threads import computing

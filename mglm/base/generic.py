@@ -11,6 +11,7 @@ from mglm.base.interval import free_slope, from_free, to_free
 from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.quadrature import log_tail_integral, outward_sum, solve_increasing
+from mglm.numerics.special import of_rows
 
 Parameters = Mapping[str, Any]
 
@@ -21,7 +22,7 @@ _MEAN_TOLERANCE = 1e-3
 
 def pick(parameters: Parameters, rows: Any) -> dict[str, Any]:
     """The parameters of some rows; those that are the same on every row stay as they are."""
-    return {name: value[rows] if np.ndim(value) else value for name, value in parameters.items()}
+    return {name: of_rows(value, rows) for name, value in parameters.items()}
 
 
 def flatten(x: Any, mu: Any, parameters: Parameters) -> tuple[tuple[int, ...], Array, Array, dict[str, Any]]:

@@ -10,7 +10,6 @@ import numpy as np
 
 from mglm.base.bounds import Bounds
 from mglm.base.copula import Copula, replaced, row_parameters
-from mglm.base.copula import check_dim as check_dim
 from mglm.base.interval import Interval, free_slope, from_free, to_free
 from mglm.base.structures import Composite, Correlated, matrix_of
 from mglm.errors import MglmError

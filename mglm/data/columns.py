@@ -91,7 +91,7 @@ Column: TypeAlias = Array | Labels
 
 def label_of(value: Any) -> str:
     """The label of a value; 1, 1.0 and "1" get the same one."""
-    if isinstance(value, (float, np.floating, Decimal)):
+    if isinstance(value, float | np.floating | Decimal):
         # Through its text, so that a 32-bit 0.1 is 0.1.
         number = float(str(value))
         return str(int(number)) if number.is_integer() and abs(number) < 1e19 else repr(number)

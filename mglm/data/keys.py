@@ -43,7 +43,10 @@ def sums_by_key(key: Array, size: int, weights: Array, values: Array) -> Array:
 
 
 def alike(columns: Sequence[Array]) -> tuple[Array, Array] | None:
-    """One row of each kind, and every row's kind. None unless most rows repeat another in all the columns."""
+    """One row of each kind, and every row's kind. None unless most rows repeat another in all the columns.
+
+    One mixed key, checked afterwards, is quicker than `reductions.group`, which needs codes for every column.
+    """
 
     def mixed(rows: slice) -> Array:
         return np.asarray(sum(column[rows] * np.sqrt(j + 1.5) for j, column in enumerate(columns)))

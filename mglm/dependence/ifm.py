@@ -8,8 +8,8 @@ from itertools import chain, combinations
 import numpy as np
 
 from mglm import registry
-from mglm.base.copula import Copula
-from mglm.base.parameters import check_dim, labels_of, values_of
+from mglm.base.copula import Copula, check_dim
+from mglm.base.parameters import labels_of, values_of
 from mglm.data.block import Block
 from mglm.data.progress import progress, watched
 from mglm.dependence.evidence import CopulaEstimate, Evidence, Observed
@@ -61,8 +61,7 @@ def evidence_of(marginals: Sequence[Marginal], fitted: Fitted) -> Evidence:
 
 def _is_continuous(marginal: Marginal, fitted: Fitted) -> bool:
     spec = marginal.main.spec
-    whole = spec.role == "whole" and spec.censored is None and fitted.fits[spec].n_obs == fitted.n_obs
-    return whole and not (spec.family.discrete or spec.family.zero_mass)
+    return spec.is_continuous and fitted.fits[spec].n_obs == fitted.n_obs
 
 
 def check_responses(marginals: Sequence[Marginal], fitted: Fitted) -> None:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mglm import registry
-from mglm.base.copula import Copula
-from mglm.base.parameters import check_dim, values_of
+from mglm.base.copula import Copula, check_dim
+from mglm.base.parameters import values_of
 from mglm.dependence.evidence import CopulaEstimate
 from mglm.dependence.roles import Roles
 from mglm.dependence.stack import Stack

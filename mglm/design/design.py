@@ -111,6 +111,11 @@ class Design:
         return [encoding for encoding in self.encodings.values() if isinstance(encoding, Factor)]
 
     @property
+    def factor_terms(self) -> list[Columns]:
+        """The terms of factors alone, whose levels have totals."""
+        return [term for term in self.terms if term.factors and not term.covariates]
+
+    @property
     def has_covariates(self) -> bool:
         return len(self.factors) < len(self.encodings)
 

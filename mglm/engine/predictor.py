@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mglm import registry
 from mglm.base.interval import REAL, Interval, free_slope, from_free, to_free
 from mglm.base.link import Link, mean_of
 from mglm.data.block import Block
@@ -93,17 +94,6 @@ class RangeLink(Link):
         return free_slope(self.interval, self.inverse(eta))
 
 
-class _Unbounded(RangeLink):
-    def link(self, mu: Array) -> Array:
-        return mu
-
-    def inverse(self, eta: Array) -> Array:
-        return eta
-
-    def inverse_derivative(self, eta: Array) -> Array:
-        return np.ones_like(eta)
-
-
 class _Correlation(RangeLink):
     def link(self, mu: Array) -> Array:
         return np.arctanh(mu)
@@ -115,11 +105,11 @@ class _Correlation(RangeLink):
         return np.cosh(eta) ** -2
 
 
-def formula_link(name: str, interval: Interval) -> RangeLink:
+def formula_link(name: str, interval: Interval) -> Link:
     """The scale on which a formula acts on a parameter."""
     if name == "rho" and interval.low < 0 and interval.high == 1:
         return _Correlation(interval)
-    return _Unbounded(interval) if interval == REAL else RangeLink(interval)
+    return registry.link("identity") if interval == REAL else RangeLink(interval)
 
 
 def flat_predictor(design: Design, link: Link, value: float, source: Source[Block]) -> Predictor:

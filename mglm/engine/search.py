@@ -69,7 +69,7 @@ def expansion_of(objective: Objective, h: float = 1e-3) -> Expansion:
     return expansion
 
 
-def _expanded(expansion: Expansion, x: Array) -> Point:
+def expanded(expansion: Expansion, x: Array) -> Point:
     value, first, second = expansion(float(x[0]))
     return Point(x, value, np.array([first]), Information(np.array([[-second]])))
 
@@ -92,7 +92,7 @@ def _search(
     solver = Solver(by_differences, lambda trial: objective([trial])[0], low, high, longest=2.0, close=close)
     # A regular maximum of one parameter takes a few steps. A drift takes one for each unit of the way.
     first = replace(solver, most_steps=5, longest=1.2) if x.size == 1 else solver
-    first = first if expansion is None else replace(first, likelihood=partial(_expanded, expansion))
+    first = first if expansion is None else replace(first, likelihood=partial(expanded, expansion))
     best = Optimum(x, -np.inf, converged=False)
     point = first.at(x) or solver.at(_finite_start(objective, low, high))
     for run in (first, solver, solver):

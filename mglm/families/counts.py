@@ -9,7 +9,7 @@ from scipy import special
 from mglm.base.family import ExponentialFamily
 from mglm.base.interval import NON_NEGATIVE, UNIT
 from mglm.numerics import Array
-from mglm.numerics.special import log_factorial, stirling_gap, xlogy
+from mglm.numerics.special import log_factorial, log_ways, stirling_gap, xlogy
 
 # A dispersion that gives the Poisson to the last digit, and whose inverse is finite.
 _POISSON = 1e-30
@@ -114,8 +114,7 @@ class Binomial(ExponentialFamily):
         return mu * trials
 
     def logpdf(self, y: Array, mu: Array, trials: Any = 1.0) -> Array:
-        failures = np.maximum(trials - y, 0)
-        ways = log_factorial(trials) - log_factorial(y) - log_factorial(failures)
+        failures, ways = np.maximum(trials - y, 0), log_ways(y, trials)
         return np.where(y <= trials, ways + xlogy(y, mu) + special.xlog1py(failures, -mu), -np.inf)
 
     def cdf(self, y: Array, mu: Array, trials: Any = 1.0) -> Array:

@@ -10,7 +10,7 @@ from mglm.base import generic
 from mglm.base.family import ExponentialFamily
 from mglm.base.interval import NON_NEGATIVE, POSITIVE, Interval
 from mglm.numerics import Array
-from mglm.numerics.special import log_sum
+from mglm.numerics.special import log_sum, of_rows
 
 
 class Tweedie(ExponentialFamily):
@@ -37,7 +37,7 @@ class Tweedie(ExponentialFamily):
     def logpdf(self, y: Array, mu: Array, power: Any, dispersion: Any) -> Array:
         shape, y, rate, x, alpha = _compound(y, mu, power, dispersion)
         result, claims = -rate, np.flatnonzero(y > 0)
-        alpha, x = _some(alpha, claims), x[claims]
+        alpha, x = of_rows(alpha, claims), x[claims]
         slope = np.log(rate[claims]) + alpha * np.log(x)
 
         def term(j: Array, rows: Array) -> Array:
@@ -75,10 +75,6 @@ def _compound(y: Array, mu: Array, power: Any, dispersion: Any) -> tuple[tuple[i
     return shape, y, mu * unit / (2 - power), y * unit / (power - 1), (2 - power) / (power - 1)
 
 
-def _some(alpha: Any, rows: Array) -> Any:
-    return alpha[rows] if np.ndim(alpha) else alpha
-
-
 def _by_count(function: Callable[[Array], Array], j: Array) -> Array:
     """A function of whole numbers from 1, by a look-up where they are few."""
     top = j.max()
@@ -111,7 +107,7 @@ def _smaller_tail(y: Array, mu: Array, power: Any, dispersion: Any) -> tuple[Arr
     tail = np.where(upper, -np.expm1(-rate), np.exp(-rate))
     for is_upper, function in ((True, special.gammaincc), (False, special.gammainc)):
         rows = np.flatnonzero((upper == is_upper) & (y > 0))
-        mixed = _mixture(function, rate[rows], np.minimum(x[rows], 1e300), _some(alpha, rows))
+        mixed = _mixture(function, rate[rows], np.minimum(x[rows], 1e300), of_rows(alpha, rows))
         tail[rows] = mixed if is_upper else tail[rows] + mixed
     return np.minimum(tail, 1.0).reshape(shape), upper.reshape(shape)
 
@@ -121,7 +117,7 @@ def _mixture(gamma_tail: Callable[[Array, Array], Array], rate: Array, x: Array,
 
     def term(j: Array, rows: Array) -> Array:
         with np.errstate(divide="ignore"):
-            tail = np.log(gamma_tail(j * _some(alpha, rows), x[rows]))
+            tail = np.log(gamma_tail(j * of_rows(alpha, rows), x[rows]))
         return j * log_rate[rows] - _by_count(lambda k: special.gammaln(k + 1), j) + tail
 
     # Below its own mode, the Poisson weights decide where the terms peak.

@@ -39,7 +39,7 @@ class Formula:
     def check_free_of(self, response: Variable) -> None:
         """A parameter that depends on the response gives no distribution for it."""
         for variable in (*self.variables, *self.offsets):
-            if set(variable.uses) >= set(response.uses):
+            if variable.reveals(response):
                 raise MglmError(f"{variable.name!r} uses the response {response.name!r}. Remove that term.")
 
     def with_terms(self, terms: Iterable[Term]) -> "Formula":

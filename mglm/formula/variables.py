@@ -84,6 +84,10 @@ class Variable:
     def is_factor(self) -> bool:
         return self.kind in ("key", "C", "lump")
 
+    def reveals(self, other: "Variable") -> bool:
+        """Whether it reads every column that the other does."""
+        return set(self.uses) >= set(other.uses)
+
     def settled(self, as_factor: bool) -> "Variable":
         """A plain variable, to be read from new data as it was at the fit."""
         return replace(self, kind="C" if as_factor else "number") if self.kind == "plain" else self

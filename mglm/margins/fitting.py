@@ -138,7 +138,7 @@ def _wants_cells(spec: GlmSpec, design: Design, rows: int) -> bool:
 
 def _rows_repeat(specs: Sequence[GlmSpec], for_copula: bool) -> bool:
     """Whether most responses are likely to be zeros or small counts, and several passes over them lie ahead."""
-    lumpy = all(r.family.discrete or r.family.zero_mass or r.role == "amount" or _is_a_cost(r, specs) for r in specs)
+    lumpy = all(traits(r.family).has_atoms or r.role == "amount" or _is_a_cost(r, specs) for r in specs)
     return lumpy and (for_copula or any(len(fixed(r.family)) < len(r.family.parameters) for r in specs))
 
 

@@ -1,7 +1,7 @@
 """A GLM's likelihood on a block's rows, as a function of its predictors."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from typing import Any
 
@@ -11,6 +11,7 @@ from mglm.base.family import has_dispersion
 from mglm.base.interval import POSITIVE, REAL, holds_all
 from mglm.base.link import mean_of
 from mglm.data.block import Block
+from mglm.data.reductions import Data
 from mglm.design.products import Pieces
 from mglm.engine.derivatives import Derivatives, by_differences
 from mglm.margins.distributions.distribution import Distribution, eta_unit, likelihood_weights
@@ -22,8 +23,12 @@ from mglm.numerics import Array
 from mglm.numerics.special import product, weighted_sum
 
 
-def total_loglik(glm: Glm, block: Block) -> float:
-    """NaN if some row has no valid mean."""
+def total_loglik(glm: Glm, data: Data) -> float:
+    """One pass. NaN if some row has no valid mean."""
+    return data.source.reduce(partial(_block_loglik, glm))
+
+
+def _block_loglik(glm: Glm, block: Block) -> float:
     rows = glm.spec.rows(block)
     likelihood = RowLikelihood(glm, rows)
     return weighted_sum(likelihood.loglik(likelihood.still), likelihood_weights(glm.spec.family, rows))

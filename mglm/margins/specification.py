@@ -199,7 +199,7 @@ def _check_laws(spec: GlmSpec) -> None:
         )
     if spec.censored is not None and family.discrete:
         raise MglmError(f"censored is for continuous families, and {family.name} is for counts. Leave it out.")
-    if spec.truncated is not None and set(spec.truncated.uses) >= set(spec.response.uses):
+    if spec.truncated is not None and spec.truncated.reveals(spec.response):
         raise MglmError(
             f"truncated uses the response {spec.response.name!r}, but must be known before the loss is. Give the "
             "deductible's column, or a constant."

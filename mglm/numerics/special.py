@@ -86,6 +86,11 @@ def log_factorial(k: Array) -> Array:
     return special.gammaln(k + 1.0)
 
 
+def log_ways(y: Array, trials: Any) -> Array:
+    """The log of the number of ways to have y successes."""
+    return log_factorial(trials) - log_factorial(y) - log_factorial(np.maximum(trials - y, 0))
+
+
 def xlogy(x: Array, y: Array) -> Array:
     """x log y, with 0 log 0 = 0."""
     if np.ndim(x) == 1 and np.shape(x) == np.shape(y) and np.count_nonzero(x[:64]) < 16:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from mglm import registry
-from mglm.base.copula import Copula
-from mglm.base.parameters import check_dim, inside, names_of, ranges_of, start_of, values_of, with_values
+from mglm.base.copula import Copula, check_dim
+from mglm.base.parameters import inside, names_of, ranges_of, start_of, values_of, with_values
 from mglm.dependence.structure import is_vine
 from mglm.errors import MglmError
 from mglm.numerics import Array

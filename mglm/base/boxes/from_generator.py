@@ -13,6 +13,7 @@ import pandas as pd
 
 from mglm.base.bounds import Box, all_points, patterns
 from mglm.base.boxes.from_cdf import check_corners
+from mglm.base.generic import pick
 from mglm.numerics import Array
 from mglm.numerics.special import log_add, log_subtract, log_sum
 
@@ -34,7 +35,7 @@ class Generator(NamedTuple):
     def on_rows(self, rows: Any) -> "Generator":
         if not self.varies:
             return self
-        return Generator(self.copula.on_rows(rows), {k: x[rows] if x.ndim else x for k, x in self.values.items()})
+        return Generator(self.copula.on_rows(rows), pick(self.values, rows))
 
     def log_inverse(self, log_u: Array) -> Array:
         return self.copula.log_inverse_generator(log_u, **self.values)

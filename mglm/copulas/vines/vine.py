@@ -114,7 +114,7 @@ class Vine(Composite):
     def tail_dependence(self) -> tuple[Array, Array]:
         """Matrices, with NaN for the pairs that are not in the first tree."""
         tails = np.full((2, self._dim, self._dim), np.nan)
-        for edge in (edge for edge in self.edges if not edge.given):
+        for edge in trees.tree_of(self.edges, 0):
             tails[:, edge.first, edge.second] = tails[:, edge.second, edge.first] = edge.copula.tail_dependence()
         return tails[0], tails[1]
 
@@ -129,7 +129,7 @@ class Vine(Composite):
     def pair_masses(self, sides: Box, margins: Sequence[Atoms]) -> Array:
         """Exact in the first tree. Beyond it, exact given the responses between the two, which are drawn."""
         size, masses = sides[0].size, {}
-        for edge in (edge for edge in self.edges if not edge.given):
+        for edge in trees.tree_of(self.edges, 0):
             masses[edge] = _mass(edge, [sides[edge.first], sides[edge.second]])
         if deeper := [edge for edge in self.edges if edge.given]:
             # A power of two for each row, so that its quasi-random points are spread evenly.

@@ -14,6 +14,7 @@ from mglm.base.parameters import moved, names_of, on_free_scale, ranges_of, star
 from mglm.copulas.expansions import expansion
 from mglm.dependence.evidence import CopulaEstimate, Evidence, Observed
 from mglm.dependence.structures.search import Search
+from mglm.engine.derivatives import by_differences
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
@@ -73,11 +74,10 @@ class Plain:
         if (exact := self.closed_form(box, index)) is not None:
             interval, value = ranges_of(self.copula, dim)[index], value_of(self.copula, dim, index)
             return exact[0], *on_free_scale(interval, value, exact[1], exact[2])
-        here = self.copula.box_log_likelihood(box)
-        ahead, behind = (
-            moved(self.copula, dim, [index], [h]).box_log_likelihood(box) for h in (SLOPE_STEP, -SLOPE_STEP)
+        value, (first,), second = by_differences(
+            lambda move: moved(self.copula, dim, [index], move * SLOPE_STEP).box_log_likelihood(box), [SLOPE_STEP]
         )
-        return here, (ahead - behind) / (2 * SLOPE_STEP), (ahead - 2 * here + behind) / SLOPE_STEP**2
+        return value, first, second[0, 0]
 
     def scores_and_slopes(self, box: Box, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
         if len(free) == 1 and (exact := self.closed_form(box, free[0])) is not None:

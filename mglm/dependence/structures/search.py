@@ -10,11 +10,10 @@ from mglm.base.interval import from_free, to_free
 from mglm.base.parameters import inside, names_of, on_free_scale, ranges_of, values_of, with_values
 from mglm.copulas.expansions import Totals, expansion
 from mglm.dependence.evidence import CopulaEstimate, Evidence, Observed, not_converged
-from mglm.engine.newton import Point, Solver, Stop
-from mglm.engine.search import Expansion, Objective, expansion_of, maximise
+from mglm.engine.newton import Solver, Stop
+from mglm.engine.search import Expansion, Objective, expanded, expansion_of, maximise
 from mglm.errors import MglmError
 from mglm.numerics import Array
-from mglm.numerics.information import Information
 from mglm.numerics.special import sum_log, weighted_sum
 
 
@@ -60,11 +59,7 @@ class Search:
         if start.size != 1 or not self.free:
             return np.inf, start
 
-        def likelihood(z: Array) -> Point:
-            value, first, second = self._expansion(evidence)(z[0])
-            return Point(z, value, np.array([first]), Information(np.array([[-second]])))
-
-        solver = Solver(likelihood, longest=1.0, close=0.5, most_steps=1)
+        solver = Solver(partial(expanded, self._expansion(evidence)), longest=1.0, close=0.5, most_steps=1)
         if (point := solver.at(start)) is None:
             return np.inf, start
         point = solver.run(point, 0.0)

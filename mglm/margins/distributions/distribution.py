@@ -15,7 +15,7 @@ from mglm.base.link import Link, mean_of
 from mglm.margins.rows import Rows
 from mglm.margins.traits import traits
 from mglm.numerics import Array
-from mglm.numerics.special import log_factorial, product
+from mglm.numerics.special import log_ways, product
 
 
 @dataclass(frozen=True)
@@ -75,8 +75,7 @@ class Distribution:
     def logpdf(self, y: Array) -> Array:
         if self.predictor is not None:
             (yes, no), trials = self.log_chances, self.parameters.get("trials", 1.0)
-            ways = log_factorial(trials) - log_factorial(y) - log_factorial(np.maximum(trials - y, 0))
-            return np.where(y <= trials, ways + y * yes + (trials - y) * no, -np.inf)
+            return np.where(y <= trials, log_ways(y, trials) + y * yes + (trials - y) * no, -np.inf)
         density = self.family.logpdf(self._own(y), self.mu, **self.parameters)
         if self.scale is None:
             return density
@@ -120,7 +119,7 @@ class Distribution:
     def bounds(self, y: Array) -> tuple[Array, Array]:
         """log F(y−) and log F(y)."""
         family = self.family
-        if not (family.discrete or family.zero_mass):
+        if not traits(family).has_atoms:
             upper = self.log_cdf(y)
             return upper, upper
         lower, upper = np.full(y.size, -np.inf), np.empty(y.size)

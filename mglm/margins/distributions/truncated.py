@@ -11,6 +11,7 @@ from mglm.base.generic import least_count
 from mglm.base.interval import free_slope, from_free, to_free
 from mglm.data.keys import alike
 from mglm.margins.distributions.distribution import Distribution
+from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.numerics.quadrature import outward_sum, refined_outward_integral, solve_increasing
 from mglm.numerics.special import log1mexp
@@ -118,7 +119,7 @@ class Truncated(Distribution):
 def _log_sf(law: Distribution, y: Array) -> Array:
     """For any y, and accurate near zero too."""
     support, result = law.family.support, np.zeros(y.size)
-    if (law.family.discrete or law.family.zero_mass) and (least := np.flatnonzero(y == support.low)).size:
+    if traits(law.family).has_atoms and (least := np.flatnonzero(y == support.low)).size:
         result[least] = log1mexp(np.minimum(law.take(least).logpdf(y[least]), 0))
     if (rows := np.flatnonzero(y > support.low)).size:
         result[rows] = law.take(rows).log_sf(y[rows])

@@ -43,7 +43,7 @@ def _logliks(glm: Glm, candidates: Sequence[dict[str, float]], block: Block) -> 
 def fit_constants(glm: Glm, data: Data, size: Size) -> Profile:
     names, ranges, unit = glm.estimated, glm.spec.family.parameters, size.unit(glm.spec.family)
     if not names:
-        return Profile(glm, data.source.reduce(lambda block: total_loglik(glm, block)), Covariance.unknown(0))
+        return Profile(glm, total_loglik(glm, data), Covariance.unknown(0))
 
     def values(z: Array) -> dict[str, float]:
         return {name: float(from_free(ranges[name], x)) for name, x in zip(names, z, strict=True)}

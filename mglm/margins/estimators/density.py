@@ -27,7 +27,7 @@ _LONGEST = 5.0
 
 
 def first_valid(starts: Iterable[Glm], data: Data) -> Glm | None:
-    return next((glm for glm in starts if np.isfinite(_value(glm, data))), None)
+    return next((glm for glm in starts if np.isfinite(total_loglik(glm, data))), None)
 
 
 def with_formulas(glm: Glm, designs: Mapping[str, Design], data: Data, size: Size) -> Glm:
@@ -49,7 +49,7 @@ def fit_by_density(glm: Glm, data: Data, size: Size, tolerance: float, steps: in
     solver = solver_of(
         glm.maps,
         lambda vector: data.source.reduce(partial(_sums, glm.at(vector))),
-        lambda vector: _value(glm.at(vector), data),
+        lambda vector: total_loglik(glm.at(vector), data),
         size.unit(glm.spec.family),
     )
     solver = replace(solver, longest=np.where(np.arange(glm.vector.size) < glm.beta.size, np.inf, _LONGEST))
@@ -61,7 +61,7 @@ def fit_by_density(glm: Glm, data: Data, size: Size, tolerance: float, steps: in
         point = solver.run(point, min(tolerance, 1e-3))
     best = glm.at(point.vector)
     for held in _at_closed_ends(best):
-        if _value(held, data) >= point.value - 1e-6 * point.dispersion:
+        if total_loglik(held, data) >= point.value - 1e-6 * point.dispersion:
             return fit_by_density(held, data, size, tolerance, point.steps) or (best, point)
     return best, point
 
@@ -72,10 +72,6 @@ def _at_closed_ends(glm: Glm) -> Iterator[Glm]:
         interval = glm.spec.family.parameters[name]
         if interval.contains(end := interval.low if to_free(interval, glm.parameters[name]) < 0 else interval.high):
             yield replace(glm, parameters={**glm.parameters, name: float(end)}, held=(*glm.held, name))
-
-
-def _value(glm: Glm, data: Data) -> float:
-    return data.source.reduce(partial(total_loglik, glm))
 
 
 def _sums(glm: Glm, block: Block) -> Sums:

@@ -21,6 +21,7 @@ from mglm.findings import Finding, Kind, of_kind
 from mglm.margins.estimators.closed_form import Tally
 from mglm.margins.glm import Glm
 from mglm.margins.rows import GlmSpec
+from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance, Information
 
@@ -31,8 +32,7 @@ NEARLY_FLAT = 0.03
 
 
 def _by_term(design: Design, tally: Tally) -> dict[Columns, tuple[Array, Array]]:
-    terms = (term for term in design.terms if term.factors and not term.covariates)
-    return {term: (design.by_term(term, tally.mass), tally.means(design, term)) for term in terms}
+    return {term: (design.by_term(term, tally.mass), tally.means(design, term)) for term in design.factor_terms}
 
 
 def finite_bases(spec: GlmSpec, design: Design, by_term: Mapping[Columns, tuple[Array, Array]]) -> dict[Factor, int]:
@@ -50,7 +50,7 @@ def finite_bases(spec: GlmSpec, design: Design, by_term: Mapping[Columns, tuple[
 
 def with_finite_bases(spec: GlmSpec, design: Design, tally: Tally) -> tuple[Design, dict[Factor, int]]:
     """The design with such bases, where its contrasts leave the choice open; and the bases that had to move."""
-    if not (spec.family.discrete or spec.family.zero_mass):
+    if not traits(spec.family).has_atoms:
         return design, {}
     moved = {f: base for f, base in finite_bases(spec, design, _by_term(design, tally)).items() if base != f.base}
     if not moved:
@@ -94,7 +94,7 @@ def check_claims_in_formulas(spec: GlmSpec, designs: Mapping[str, Design], sourc
         return tuple((totals(own, np.sign(rows.y)), totals(own, np.ones(rows.y.size))) for own in pieces)
 
     for (name, design), sums in zip(designs.items(), source.reduce(claims), strict=True):
-        for term in (term for term in design.terms if term.factors and not term.covariates):
+        for term in design.factor_terms:
             found, rows = (design.by_term(term, own) for own in sums)
             if without := np.flatnonzero((found == 0) & (rows > 0)).tolist():
                 raise MglmError(

@@ -70,7 +70,7 @@ def _cell_sums(glm: Glm, cells: Cells, pearson: float) -> _Sums:
 
 def totals_by_term(glm: Glm, data: Data, cells: Cells | None = None, known: tuple[Any, ...] = ()) -> dict[str, Array]:
     """Exposure, observed and fitted. The first of them may be `known` from an earlier pass."""
-    terms = [term for term in glm.design.terms if term.factors and not term.covariates]
+    terms = glm.design.factor_terms
     if not terms:
         return {}
     if cells is None:
@@ -142,7 +142,7 @@ def restated(fit: GlmFit, data: Data) -> GlmFit:
         sums, residual_df = data.source.reduce(partial(_residual_sums, glm)), fit.n_obs - glm.beta.size
         pearson = sums.pearson / residual_df if residual_df > 0 and glm.spec.by_variance else np.nan
         fit = replace(fit, deviance=sums.deviance, pearson=pearson)
-    return replace(fit, loglik=data.source.reduce(partial(total_loglik, glm)), totals=totals_by_term(glm, data))
+    return replace(fit, loglik=total_loglik(glm, data), totals=totals_by_term(glm, data))
 
 
 def _cancels(cells: Cells) -> bool:
