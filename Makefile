@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin
+CPP = $(wildcard mglm/kernels/cpp/*)
+KERNELS = CMakeLists.txt $(CPP)
 
 .PHONY: demo test lint docs benchmarks studies
 
@@ -25,12 +27,12 @@ benchmarks studies: $(VENV)/.dev
 $(RUN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.demo: pyproject.toml | $(RUN)/python
+$(VENV)/.demo: pyproject.toml $(KERNELS) | $(RUN)/python
 	$(RUN)/python -m pip install -q --no-compile -e ".[demo]"
 	touch $@
 
 # The plugin packages are built and installed as a user's would be, and found through their entry points.
-$(VENV)/.dev: pyproject.toml $(wildcard plugins/*/pyproject.toml plugins/*/*.py) | $(RUN)/python
+$(VENV)/.dev: pyproject.toml $(KERNELS) $(wildcard plugins/*/pyproject.toml plugins/*/*.py) | $(RUN)/python
 	$(RUN)/python -m pip install -q --no-compile -e ".[dev]"
 	$(RUN)/python -m pip install -q --no-deps --force-reinstall $(addprefix ./,$(wildcard plugins/mglm-*))
 	touch $@

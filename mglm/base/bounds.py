@@ -8,10 +8,9 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import special
 
 from mglm.numerics import Array
-from mglm.numerics.special import log1mexp, log_subtract
+from mglm.numerics.special import log1mexp, log_subtract, normal_score
 
 # Points are kept this far inside the unit interval.
 EDGE = 1e-10
@@ -35,7 +34,7 @@ def loglog_scale(log_u: Array) -> Array:
 
 
 def normal_scale(log_u: Array) -> Array:
-    return special.ndtri_exp(log_u)
+    return normal_score(log_u)
 
 
 @dataclass(frozen=True)
@@ -78,14 +77,9 @@ class Bounds:
             self._memo[key] = compute()
         return self._memo[key]
 
-    def on(self, scale: Scale, single: bool = False) -> Array:
-        """The points, or the upper bounds, on a copula's scale; on request in single precision.
-
-        Do not write to them.
-        """
-        return self.remember(
-            (scale, single), lambda: scale(self.upper).astype(np.float32 if single else float, copy=False)
-        )
+    def on(self, scale: Scale) -> Array:
+        """The points, or the upper bounds, on a copula's scale. Do not write to them."""
+        return self.remember(scale, lambda: scale(self.upper))
 
     def lower_on(self, scale: Scale) -> Array:
         return self.on(scale) if self.all_points else self.remember(("lower", scale), lambda: scale(self.lower))

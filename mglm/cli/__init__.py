@@ -15,6 +15,7 @@ import typer
 from mglm._version import __version__
 from mglm.data.writing import cannot_write
 from mglm.errors import ClosedPipe, MglmError, MglmWarning, printable
+from mglm.kernels import description
 
 app = typer.Typer(
     help="Fit several claim responses at once: GLM margins, tied together by a copula.",
@@ -51,14 +52,17 @@ def _commands() -> Any:
 
 def _version(wanted: bool) -> None:
     if wanted:
-        print(f"mglm {__version__}", flush=True)
+        print(f"mglm {__version__} ({description()})", flush=True)
         raise typer.Exit
 
 
 @app.callback()
 def _options(
     version: Annotated[
-        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version and exit.")
+        bool,
+        typer.Option(
+            "--version", callback=_version, is_eager=True, help="Show the version, and whether kernels are in use."
+        ),
     ] = False,
 ) -> None:
     pass

@@ -1,11 +1,10 @@
 """The Clayton copula."""
 
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from mglm.base.bounds import Box, all_points, log_scale
+from mglm.base.bounds import Box, all_points
 from mglm.base.interval import POSITIVE
 from mglm.copulas.frailty import Frailty
 from mglm.numerics import Array
@@ -42,15 +41,13 @@ class Clayton(Frailty):
         return sum(np.log(shape + k) for k in range(order)) - (shape + order) * softplus(log_t)
 
     def box_log_likelihood(self, sides: Box) -> Array:
-        if (logs := tame_logs(self.theta, sides)) is None:
-            return super().box_log_likelihood(sides)
         theta, dim = self.theta, len(sides)
-        total = reduce(np.add, (np.exp(log_u * -theta) for log_u in logs)) - (dim - 1)
-        return (
-            sum(np.log1p(theta * k) for k in range(1, dim))
-            - (1 + theta) * reduce(np.add, logs)
-            - (dim + 1 / theta) * np.log(total)
-        )
+        logs = np.array([side.upper for side in sides]) if all_points(sides) else None
+        # Where u^−θ would overflow, the generator's logs take over.
+        if logs is None or np.max(theta, initial=0) * logs.min(initial=0) < -600:
+            return super().box_log_likelihood(sides)
+        constant, total = sum(np.log1p(theta * k) for k in range(1, dim)), np.expm1(-theta * logs).sum(axis=0)
+        return constant - (1 + theta) * logs.sum(axis=0) - (dim + 1 / theta) * np.log1p(total)
 
     def log_conditional_quantile(self, log_p: Array, log_given: Array, which: int) -> Array:
         theta = self.theta
@@ -59,11 +56,3 @@ class Clayton(Frailty):
     def log_frailty(self, rng: np.random.Generator, n: int) -> Array:
         # A gamma of small shape underflows; this identity gives its log directly.
         return np.log(rng.standard_gamma(1 + 1 / self.theta, n)) - self.theta * rng.standard_exponential(n)
-
-
-def tame_logs(theta: Any, sides: Box, single: bool = False) -> list[Array] | None:
-    """log u, if u^−θ − 1 can neither overflow nor cancel, and so needs no logs itself."""
-    if not all_points(sides) or np.any(theta < 0.01):
-        return None
-    logs = [side.on(log_scale, single) for side in sides]
-    return logs if np.max(theta, initial=0) * min(float(log_u.min(initial=0)) for log_u in logs) > -600 else None

@@ -16,7 +16,7 @@ from mglm.copulas.vinecopulib import InVinecopulib
 from mglm.errors import MglmError
 from mglm.numerics import Array, elliptic
 from mglm.numerics.rectangles import log_rectangle, normal_plane_slopes
-from mglm.numerics.special import of_rows
+from mglm.numerics.special import normal_cdf, of_rows
 
 _CORRELATION = Interval(-1, 1)
 
@@ -65,12 +65,12 @@ class Elliptical(Correlated, InVinecopulib):
         return mass_below(lambda sides: self.box_log_likelihood(sides, 16_384 if u.shape[1] <= 1000 else 2048), u)
 
     @property
-    def _of_pair(self) -> Any:
+    def pair_correlation(self) -> Any:
         return self.rho[0, 1] if np.ndim(self.rho) == 2 else self.rho
 
     def _given(self, log_given: Array) -> tuple[elliptic.Normal, Array, Array]:
         """The law, the centre and the scale of one quantile given the other."""
-        rho, x = self._of_pair, self.law().of_score(normal_scale(log_given))
+        rho, x = self.pair_correlation, self.law().of_score(normal_scale(log_given))
         other, scale = self.law().given(x * x, 1)
         return other, rho * x, np.sqrt(1 - rho * rho) * scale
 
@@ -115,7 +115,7 @@ class Gaussian(Elliptical):
         """For a pair of intervals. The few rows with a point, or with too small a mass, take differences."""
         if len(sides) > 2 or any(side.all_points for side in sides):
             return None
-        rho, value = self._of_pair, self.box_log_likelihood(sides)
+        rho, value = self.pair_correlation, self.box_log_likelihood(sides)
         mass = np.exp(value + sides[0].log_width + sides[1].log_width)
         first, second = normal_plane_slopes(self.quantiles(sides, lower=True), self.quantiles(sides), rho) / mass
         second -= first * first
@@ -128,8 +128,7 @@ class Gaussian(Elliptical):
 
     @sampler
     def sample(self, n: int, dim: int, rng: np.random.Generator) -> Array:
-        z = self._normals(rng, n, dim)
-        return special.ndtr(z, out=z)
+        return normal_cdf(self._normals(rng, n, dim))
 
 
 class Student(Elliptical):

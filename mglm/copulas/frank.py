@@ -104,17 +104,10 @@ def _off_zero(theta: Any) -> Any:
 
 def _log_density(theta: Any, sides: Box) -> Array:
     dim, span = len(sides), -np.expm1(-theta)
-    z = np.full(sides[0].size, span * (-span) ** -dim)
-    rest = np.full(sides[0].size, (dim - 1) * np.log(theta / span))
-    for side in sides:
-        scaled = side.on(uniform_scale) * -theta
-        rest += scaled
-        z *= np.expm1(scaled) if np.any(abs(theta) < 0.1) else np.exp(scaled) - 1
-    if dim > 2:
-        rest += np.log(np.polyval(_eulerian(dim - 1), z))
-    np.log(np.subtract(1, z, out=z), out=z)
-    z *= dim
-    return np.subtract(rest, z, out=rest)
+    scaled = -theta * np.array([side.on(uniform_scale) for side in sides])
+    z = span * np.prod(-np.expm1(scaled) / span, axis=0)
+    eulerian = np.log(np.polyval(_eulerian(dim - 1), z)) if dim > 2 else 0.0
+    return (dim - 1) * np.log(theta / span) + scaled.sum(axis=0) + eulerian - dim * np.log1p(-z)
 
 
 def log_geometric(rng: np.random.Generator, log_p: Array) -> Array:

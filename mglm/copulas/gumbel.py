@@ -1,5 +1,6 @@
 """The Gumbel copula."""
 
+from functools import reduce
 from itertools import pairwise
 from typing import Any
 
@@ -46,27 +47,13 @@ class Gumbel(Frailty):
         theta, dim = self.theta, len(sides)
         if not all_points(sides):
             return super().box_log_likelihood(sides)
-        t, rest = np.zeros(sides[0].size), np.zeros(sides[0].size)
-        for side in sides:
-            x = side.on(loglog_scale)
-            scaled = x * (theta - 1)
-            rest += scaled
-            scaled += x
-            t += np.exp(scaled, out=scaled)
-            rest += np.exp(x, out=scaled)
+        x = np.array([side.on(loglog_scale) for side in sides])
+        t = np.exp(theta * x).sum(axis=0)
         if not (t.min(initial=1) > 1e-300 and t.max(initial=1) < 1e300) or dim > 50:
             return super().box_log_likelihood(sides)
-        np.log(t, out=t)
-        y = np.exp(t * (1 / theta))
-        *lower, top = (a * theta**dim for a in _coefficients(theta, dim)[1:])
-        polynomial = np.full(y.size, top)
-        for coefficient in reversed(lower):
-            polynomial *= y
-            polynomial += coefficient
-        rest += np.log(polynomial, out=polynomial)
-        rest -= y
-        t *= 1 / theta - dim
-        return np.add(rest, t, out=rest)
+        y, margins = t ** (1 / theta), (np.exp(x) + (theta - 1) * x + np.log(theta)).sum(axis=0)
+        polynomial = reduce(lambda total, a: total * y + a, reversed(_coefficients(theta, dim)))
+        return np.log(polynomial) - y - dim * np.log(t) + margins
 
     def log_frailty(self, rng: np.random.Generator, n: int) -> Array:
         """A positive stable variable, by Kanter's representation."""

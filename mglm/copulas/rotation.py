@@ -48,6 +48,11 @@ class Rotated(Composite):
     def labels(self, names: Sequence[str]) -> list[str]:
         return labels_of(self.parts[0], names)
 
+    @property
+    def flips(self) -> tuple[bool, bool]:
+        """Which of a pair's arguments become 1 − u."""
+        return self.rotation != 270, self.rotation != 90
+
     def turned(self, sides: Box) -> Box:
         if self.rotation == 180:
             return [side.flipped() for side in sides]
@@ -77,7 +82,7 @@ class Rotated(Composite):
         return self._given(conditional_quantile, log_p, log_given, which)
 
     def _given(self, function: Callable[..., Array], log_x: Array, log_given: Array, which: int) -> Array:
-        flipped = (self.rotation != 270, self.rotation != 90)
+        flipped = self.flips
         other = Bounds(log1mexp(log_given) if flipped[1 - which] else log_given)
         place = which if self.rotation == 180 else 1 - which
         if not flipped[which]:

@@ -1,6 +1,7 @@
 """Keys that number the combinations of several factors' codes."""
 
 from collections.abc import Sequence
+from functools import reduce
 from math import prod
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from mglm.data.block import Block
+from mglm.kernels import compiled
 from mglm.numerics import Array
 
 # So many rows show whether most of them repeat. Fewer than `_FEW` are not worth the look.
@@ -34,12 +36,36 @@ def label_key(block: Block, names: tuple[str, ...]) -> Array:
 
 def rows_by_key(block: Block, key: Array, size: int) -> Array:
     """For a key that the block remembers."""
-    return block.remember(("rows by key", id(key)), lambda: np.bincount(key, block.count, size).astype(float))
+    return block.remember(("rows by key", id(key)), lambda: totals_by_key(key, size, block.count))
 
 
+@compiled
+def totals_by_key(key: Array, size: int, weights: Array | None) -> Array:
+    return np.bincount(key, weights, size).astype(float, copy=False)
+
+
+@compiled
+def totals_by_pair(first: Array, height: int, second: Array, width: int, weights: Array) -> Array:
+    return totals_by_key(first * width + second, height * width, weights).reshape(height, width)
+
+
+@compiled
 def sums_by_key(key: Array, size: int, weights: Array, values: Array) -> Array:
-    """Σ weights · values for each key, where the values may have several columns."""
+    """Σ weights · values for each key, where the values have several columns."""
     return sparse.csc_array((weights, key, np.arange(key.size + 1)), shape=(size, key.size)) @ values
+
+
+@compiled
+def moments_by_key(key: Array, size: int, y: Array, weights: Array | None) -> Array:
+    """Σ wy and Σ wy² for each key, as (size, 2)."""
+    weighted = y if weights is None else weights * y
+    return np.stack([totals_by_key(key, size, terms) for terms in (weighted, weighted * y)], axis=1)
+
+
+@compiled
+def look_up(keys: list[Array], tables: list[Array], multiply: bool) -> Array:
+    """The sum, or the product, of each row's entry in every table."""
+    return reduce(np.multiply if multiply else np.add, map(np.take, tables, keys))
 
 
 def alike(columns: Sequence[Array]) -> tuple[Array, Array] | None:

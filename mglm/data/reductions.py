@@ -131,13 +131,3 @@ class Data:
         """A few rows on which searches find their way, before one or two passes over all."""
         block = sample_rows(self.source, self.size, max(16_000, int(16 * self.size**0.5)))
         return None if block is None else Memory([block])
-
-    @cached_property
-    def folds(self) -> Source[Block] | None:
-        """A larger sample, dealt into blocks that are alike, so that they show how far an average of it can be off."""
-        block = sample_rows(self.source, self.size, int(np.clip(self.size / 10, 64_000, 250_000)))
-        return (
-            None
-            if block is None
-            else Memory([block.take(np.arange(k, block.size, 8)) for k in range(8)], self.source.threads)
-        )

@@ -15,6 +15,7 @@ import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS before the controller
 from threadpoolctl import ThreadpoolController
 
 from mglm.errors import check_count
+from mglm.kernels import noting_slowness
 
 B = TypeVar("B")
 T = TypeVar("T")
@@ -168,5 +169,5 @@ def computing() -> Iterator[None]:
     # glibc keeps freed memory up to twice the largest array that it has seen freed. This one is never touched, and
     # saves each pass from faulting its temporary arrays in afresh.
     np.empty(30_000_000, np.uint8)
-    with _BLAS.on_one_thread(), np.errstate(all="ignore"):
+    with noting_slowness(), _BLAS.on_one_thread(), np.errstate(all="ignore"):
         yield

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mglm.base.bounds import Box
+from mglm.copulas.compiled import has_kernel
 from mglm.data.block import Block
 from mglm.dependence.formula import CopulaFormula
 from mglm.dependence.stack import Stack
 from mglm.dependence.structure import structure_of
+from mglm.dependence.structures.linear import Linearised
 from mglm.design.products import Maps, Piece, Pieces, scaled
 from mglm.engine.likelihood import assemble, information_sums
 from mglm.numerics import Array
@@ -28,9 +30,9 @@ class Equations:
         """(predictors, rows)."""
         return structure_of(self.stack.copula).scores(box, self.stack.free)
 
-    def scores_and_slopes(self, block: Block, box: Box) -> tuple[Array, Array]:
-        """`scores`, and the derivatives of the equations by the copula's part of the vector."""
-        return structure_of(self.stack.copula).scores_and_slopes(box, self.stack.free, block.count)
+    def linearised(self, block: Block, box: Box) -> Linearised:
+        """Its slopes are by the copula's part of the vector."""
+        return structure_of(self.stack.copula).linearised(box, self.stack.free, block.count)
 
     def pieces(self, block: Block, scores: Array) -> Pieces:
         """The scores, to be taken through `maps`."""
@@ -48,10 +50,14 @@ class _OfFormula(Equations):
     def scores(self, block: Block, box: Box) -> Array:
         return np.array(self.formula.derivatives(block, box).first)
 
-    def scores_and_slopes(self, block: Block, box: Box) -> tuple[Array, Array]:
-        rows = self.formula.derivatives(block, box)
-        sums = information_sums([self.formula.predictor.pieces(block)], rows, block.count)
-        return np.array(rows.first), -assemble([self.maps], sums)
+    def linearised(self, block: Block, box: Box) -> Linearised:
+        formula, rows = self.formula, self.formula.derivatives(block, box)
+        sums = information_sums([formula.predictor.pieces(block)], rows, block.count)
+        scores, slopes, copula = np.array(rows.first), -assemble([self.maps], sums), formula.on(block)
+        if not has_kernel(copula, formula.dim):
+            return Linearised(scores, slopes, lambda other: self.scores(block, other) - scores)
+        found, slope = structure_of(copula).linearised(box, [formula.index], None), formula.link_slopes(block)[0]
+        return Linearised(scores, slopes, lambda other: found.change(other) * slope)
 
     def pieces(self, block: Block, scores: Array) -> Pieces:
         return scaled(self.formula.predictor.pieces(block), scores[0])

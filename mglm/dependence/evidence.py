@@ -55,11 +55,6 @@ class Evidence:
     def dim(self) -> int:
         return len(self.names)
 
-    @property
-    def is_large(self) -> bool:
-        """Whether the rows are so many that speed matters, and rounding in single precision averages out."""
-        return self.rows > 200_000
-
     def totals(self, functions: Sequence[Callable[[Box], Array]]) -> Array:
         """The sum over rows of each function, from one pass."""
         sums = self.source.reduce(

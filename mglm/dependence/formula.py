@@ -89,11 +89,15 @@ class CopulaFormula:
     def derivatives(self, block: Block, box: Box) -> Derivatives:
         """Of each row's log-likelihood, by η."""
         value, first, second = structure_of(self.on(block)).row_derivatives(box, self.index)
+        slope, bend = self.link_slopes(block)
+        return Derivatives(value, [first * slope], {(0, 0): second * slope**2 + first * bend})
+
+    def link_slopes(self, block: Block) -> list[Array]:
+        """Two derivatives by η of the parameter, on the scale where its range is the whole line."""
         interval, eta, h = ranges_of(self.copula, self.dim)[self.index], self.predictor.eta(block), 1e-3
         free = by_differences(lambda move: to_free(interval, self.predictor.link.inverse(eta + h * move[0])), [h])
         # Where the link has saturated, the parameter no longer moves.
-        slope, bend = (np.nan_to_num(x, posinf=0.0, neginf=0.0) for x in (free.first[0], free.second[0, 0]))
-        return Derivatives(value, [first * slope], {(0, 0): second * slope**2 + first * bend})
+        return [np.nan_to_num(x, posinf=0.0, neginf=0.0) for x in (free.first[0], free.second[0, 0])]
 
 
 def with_median(estimate: CopulaEstimate, source: Source[Block]) -> CopulaEstimate:

@@ -6,13 +6,13 @@ and the small maps take those to the space of coefficients once, at the end.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from mglm.data.keys import sums_by_key
+from mglm.data.keys import look_up, sums_by_key, totals_by_key, totals_by_pair
 from mglm.numerics import Array
 from mglm.numerics.information import Information, dense
 
@@ -60,9 +60,7 @@ def _by_key(key: Array | None, size: int, weights: Array, values: Array | None) 
     if key is None:
         return (weights.sum() if values is None else weights @ values).reshape(1, -1)
     if values is None or values.shape[1] == 1:
-        return np.bincount(key, weights if values is None else weights * values[:, 0], size)[:, None].astype(
-            float, copy=False
-        )
+        return totals_by_key(key, size, weights if values is None else weights * values[:, 0])[:, None]
     return sums_by_key(key, size, weights, values)
 
 
@@ -83,9 +81,10 @@ def _pair(a: Piece, b: Piece, weights: Array) -> Any:
         key, size = (b.key, b.size) if a.key is None else (a.key, a.size)
     elif a.size * b.size > 4_000_000:
         return _one_hot(a, weights).T @ _one_hot(b, np.ones(weights.size))
+    elif a.values is None and b.values is None:
+        return totals_by_pair(a.key, a.size, b.key, b.size, weights)
     else:
-        key, size = a.key * b.size, a.size * b.size
-        key += b.key
+        key, size = a.key * b.size + b.key, a.size * b.size
     if a.values is None or b.values is None:
         sums = _by_key(key, size, weights, b.values if a.values is None else a.values)
         sums = sums[:, None, :] if a.values is None else sums[:, :, None]
@@ -182,28 +181,24 @@ def _times(sums: Any, matrix: Any) -> Any:
 
 def combine(pieces: Pieces, tables: Sequence[Array], rows: int) -> Array:
     """Xβ, from the tables that `Maps.tables` made of β."""
-    total = None
+    keys, entries, terms = [], [], []
     for piece, table in zip(pieces, tables, strict=True):
-        if piece.values is None:
-            term = np.full(rows, table[0]) if piece.key is None else table.take(piece.key, mode="clip")
-        elif piece.key is None:
-            term = piece.values @ table
+        if piece.key is None:
+            terms.append(np.full(rows, table[0]) if piece.values is None else piece.values @ table)
+        elif piece.values is None:
+            keys.append(piece.key)
+            entries.append(table)
         else:
-            term = np.einsum("ij,ij->i", table.reshape(piece.size, -1).take(piece.key, axis=0), piece.values)
-        total = term if total is None else np.add(total, term, out=total)
-    return np.asarray(total)
+            terms.append(np.einsum("ij,ij->i", table.reshape(piece.size, -1).take(piece.key, axis=0), piece.values))
+    return reduce(np.add, [look_up(keys, entries, False), *terms] if keys else terms)
 
 
 def multiply_out(pieces: Pieces, tables: Sequence[Array]) -> Array | None:
     """exp(Xβ) as a product of look-ups, which is quicker than an exponential on every row; None unless all are keys."""
-    if any(piece.key is None or piece.values is not None for piece in pieces) or max(abs(t).max() for t in tables) > 50:
+    keys = [piece.key for piece in pieces if piece.key is not None and piece.values is None]
+    if len(keys) < len(pieces) or max(abs(table).max() for table in tables) > 50:
         return None
-    result, *others = (
-        np.exp(table).take(np.asarray(piece.key), mode="clip") for piece, table in zip(pieces, tables, strict=True)
-    )
-    for other in others:
-        result *= other
-    return result
+    return look_up(keys, [np.exp(table) for table in tables], True)
 
 
 def model_rows(pieces: Pieces, maps: Maps, rows: int) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from mglm.base.contrast import Contrast, wants_largest
 from mglm.data.block import Block
 from mglm.data.columns import Labels, union
-from mglm.data.keys import label_key, rows_by_key
+from mglm.data.keys import label_key, rows_by_key, totals_by_key
 from mglm.errors import MglmError
 from mglm.formula.terms import Formula
 from mglm.numerics import Array
@@ -132,7 +132,7 @@ def survey(formula: Formula, contrasts: Contrasts, block: Block, exposures: Call
             counts = by_level[variable.key]
             by_exposure = wants_largest(contrasts.get(variable.name, contrasts[None]))
             mass = exposures() if by_exposure else None
-            exposure = counts if mass is None else np.bincount(column.codes, mass, len(column.labels))
+            exposure = counts if mass is None else totals_by_key(column.codes, len(column.labels), mass)
             found[variable.key] = Levels(column[np.zeros(0, np.intp)], counts, exposure)
         else:
             low, high = block.extremes(variable.key)
@@ -148,6 +148,6 @@ def _level_counts(block: Block, names: tuple[str, ...]) -> dict[str, Array]:
         joint = rows_by_key(block, label_key(block, names), prod(sizes)).reshape(sizes[::-1]).T
         return {name: np.einsum(joint, range(len(names)), [i]) for i, name in enumerate(names)}
     return {
-        name: np.bincount(block.labels(name).codes, block.count, size).astype(float)
+        name: totals_by_key(block.labels(name).codes, size, block.count)
         for name, size in zip(names, sizes, strict=True)
     }

@@ -10,6 +10,7 @@ from mglm import registry
 from mglm.base.interval import REAL, Interval, free_slope, from_free, to_free
 from mglm.base.link import Link, mean_of
 from mglm.data.block import Block
+from mglm.data.keys import look_up
 from mglm.data.source import Source
 from mglm.design.aliasing import identified
 from mglm.design.design import Design
@@ -56,10 +57,11 @@ class Predictor:
         return self.maps.tables(self.coefficients)
 
     @cached_property
-    def _by_key(self) -> Array | None:
-        """The value for each key, where one key decides it."""
+    def by_key(self) -> Array | None:
+        """The value for each key of the first piece, where that alone decides it."""
         groups = self.design.groups
-        return mean_of(self.link, self._tables[0]) if len(groups) == 1 and not groups[0].numeric else None
+        alone = len(groups) == 1 and groups[0].factors and not (groups[0].numeric or self.design.formula.offsets)
+        return mean_of(self.link, self._tables[0]) if alone else None
 
     def eta(self, block: Block, offset: Array | None = None) -> Array:
         """`offset` stands in for the formula's own."""
@@ -69,8 +71,8 @@ class Predictor:
 
     def values(self, block: Block, offset: Array | None = None) -> Array:
         pieces, offset = self.pieces(block), self.design.formula.offset(block) if offset is None else offset
-        if offset is None and self._by_key is not None and pieces[0].key is not None:
-            return self._by_key.take(pieces[0].key, mode="clip")
+        if offset is None and self.by_key is not None:
+            return look_up([np.asarray(pieces[0].key)], [self.by_key], False)
         quick = multiply_out(pieces, self._tables) if self.link.multiplicative and offset is None else None
         return mean_of(self.link, self.eta(block, offset)) if quick is None else quick
 

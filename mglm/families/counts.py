@@ -8,6 +8,7 @@ from scipy import special
 
 from mglm.base.family import ExponentialFamily
 from mglm.base.interval import NON_NEGATIVE, UNIT
+from mglm.kernels import compiled
 from mglm.numerics import Array
 from mglm.numerics.special import log_factorial, log_ways, stirling_gap, xlogy
 
@@ -59,7 +60,11 @@ class NegativeBinomial(ExponentialFamily):
         return 2 * (xlogy(y, y / mu) - _spread_log(y, (y - mu) / (1 + dispersion * mu), dispersion))
 
     def logpdf(self, y: Array, mu: Array, dispersion: Any) -> Array:
-        return xlogy(y, mu) - _spread_log(y, mu, dispersion) + _log_rising(np.asarray(y), dispersion) - log_factorial(y)
+        plain = np.ndim(y) == 1 and np.shape(y) == np.shape(mu) and not np.ndim(dispersion)
+        terms = negative_binomial_terms if plain else _terms_with_mu
+        return (
+            terms(y, mu, np.maximum(dispersion, _POISSON)) + _log_rising(np.asarray(y), dispersion) - log_factorial(y)
+        )
 
     def cdf(self, y: Array, mu: Array, dispersion: Any) -> Array:
         dispersion = np.maximum(dispersion, _POISSON)
@@ -71,6 +76,15 @@ class NegativeBinomial(ExponentialFamily):
     def sf(self, y: Array, mu: Array, dispersion: Any) -> Array:
         dispersion = np.maximum(dispersion, _POISSON)
         return special.betainc(np.floor(y) + 1, 1 / dispersion, dispersion * mu / (1 + dispersion * mu))
+
+
+def _terms_with_mu(y: Array, mu: Array, dispersion: Any) -> Array:
+    return xlogy(y, mu) - _spread_log(y, mu, dispersion)
+
+
+@compiled
+def negative_binomial_terms(y: Array, mu: Array, dispersion: float) -> Array:
+    return _terms_with_mu(y, mu, dispersion)
 
 
 def _spread_log(y: Array, x: Array, dispersion: Any) -> Array:

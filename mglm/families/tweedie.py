@@ -1,6 +1,6 @@
 """The Tweedie family with a power between 1 and 2: a Poisson number of gamma claims."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,9 @@ from scipy import special
 from mglm.base import generic
 from mglm.base.family import ExponentialFamily
 from mglm.base.interval import NON_NEGATIVE, POSITIVE, Interval
+from mglm.kernels import compiled
 from mglm.numerics import Array
+from mglm.numerics.quadrature import solve_increasing
 from mglm.numerics.special import log_sum, of_rows
 
 
@@ -35,19 +37,13 @@ class Tweedie(ExponentialFamily):
         return 2 * (saturated / ((1 - power) * (2 - power)) - kernel)
 
     def logpdf(self, y: Array, mu: Array, power: Any, dispersion: Any) -> Array:
-        shape, y, rate, x, alpha = _compound(y, mu, power, dispersion)
+        shape, y, rate, x, alpha = compound(y, mu, power, dispersion)
         result, claims = -rate, np.flatnonzero(y > 0)
         alpha, x = of_rows(alpha, claims), x[claims]
         slope = np.log(rate[claims]) + alpha * np.log(x)
-
-        def term(j: Array, rows: Array) -> Array:
-            if np.ndim(alpha):
-                return (
-                    j * slope[rows] - _by_count(lambda k: special.gammaln(k + 1), j) - special.gammaln(j * alpha[rows])
-                )
-            return j * slope[rows] - _by_count(lambda k: special.gammaln(k + 1) + special.gammaln(k * alpha), j)
-
-        result[claims] += _series(term, slope, alpha, (1 + alpha) ** -0.5) - x - np.log(y[claims])
+        firsts, strides, sizes = _counts_that_matter(slope, alpha, (1 + alpha) ** -0.5)
+        series = tweedie_series(slope, alpha * np.ones(x.size), firsts, strides, sizes)
+        result[claims] += series + np.log(strides) - x - np.log(y[claims])
         return result.reshape(shape)
 
     def cdf(self, y: Array, mu: Array, power: Any, dispersion: Any) -> Array:
@@ -67,7 +63,7 @@ class Tweedie(ExponentialFamily):
         return generic.quantile(self, p, mu, {"power": power, "dispersion": dispersion}, start)
 
 
-def _compound(y: Array, mu: Array, power: Any, dispersion: Any) -> tuple[tuple[int, ...], Array, Array, Array, Any]:
+def compound(y: Array, mu: Array, power: Any, dispersion: Any) -> tuple[tuple[int, ...], Array, Array, Array, Any]:
     """The shape to return; flat arrays of y, the Poisson rate, and y in units of the gamma scale; the gamma shape."""
     shape, y, mu, rest = generic.flatten(y, mu, {"power": power, "dispersion": dispersion})
     power = rest["power"]
@@ -81,28 +77,49 @@ def _by_count(function: Callable[[Array], Array], j: Array) -> Array:
     return function(np.arange(1.0, top + 1)).take(j.astype(np.intp) - 1) if top < j.size else function(j)
 
 
-def _series(term: Callable[[Array, Array], Array], slope: Array, alpha: Any, spread: Any) -> Array:
-    """log Σ exp term(j) over the claim counts j ≥ 1 that matter (Dunn and Smyth, 2005).
+def _counts_that_matter(slope: Array, alpha: Any, spread: Any) -> tuple[Array, Array, Array]:
+    """Each row's first claim count in its series, their stride, and how many they are (Dunn and Smyth, 2005).
 
     The terms form a bell of width spread·√j. A wide one is sampled at strides, which loses nothing because it is
     smooth, so a row costs a few dozen terms at any mean.
     """
     peak = np.exp(np.minimum((slope - alpha * np.log(alpha)) / (1 + alpha), 34))
-    stride = np.maximum(np.floor(np.sqrt(peak / (1 + alpha)) / 1.5), 1)
+    strides = np.maximum(np.floor(np.sqrt(peak / (1 + alpha)) / 1.5), 1)
     reach = 8.5 * spread * np.sqrt(peak) + 14 * spread**2 + 1
-    first = np.maximum(np.floor(peak - reach), 1)
-    sizes = np.ceil((peak + reach - first) / stride / 4).astype(np.intp) * 4 + 1
-    result = np.empty(slope.size)
-    for size in np.unique(sizes):
+    firsts = np.maximum(np.floor(peak - reach), 1)
+    return firsts, strides, np.nan_to_num(np.ceil((peak + reach - firsts) / strides / 4)) * 4 + 1
+
+
+def _terms(firsts: Array, strides: Array, sizes: Array) -> Iterator[tuple[Array, Array]]:
+    """Some rows at a time: their claim counts as (terms, rows), and the rows."""
+    for size in np.unique(sizes).astype(np.intp):
         group = np.flatnonzero(sizes == size)
         for rows in np.array_split(group, 1 + group.size * size // 50_000):
-            result[rows] = log_sum(term(first[rows] + stride[rows] * np.arange(size)[:, None], rows))
-    return result + np.log(stride)
+            yield firsts[rows] + strides[rows] * np.arange(size)[:, None], rows
+
+
+def _log_factorial(j: Array) -> Array:
+    return _by_count(lambda k: special.gammaln(k + 1), j)
+
+
+def _log_terms(j: Array, slope: Array, alpha: Array) -> Array:
+    same = (alpha == alpha[0]).all()
+    gammas = _by_count(lambda k: special.gammaln(k * alpha[0]), j) if same else special.gammaln(j * alpha)
+    return j * slope - _log_factorial(j) - gammas
+
+
+@compiled
+def tweedie_series(slope: Array, alpha: Array, firsts: Array, strides: Array, sizes: Array) -> Array:
+    """Each row's log Σ exp(j·slope)/(j!·Γ(jα)) over its counts j."""
+    result = np.empty(slope.size)
+    for j, rows in _terms(firsts, strides, sizes):
+        result[rows] = log_sum(_log_terms(j, slope[rows], alpha[rows]))
+    return result
 
 
 def _smaller_tail(y: Array, mu: Array, power: Any, dispersion: Any) -> tuple[Array, Array]:
     """The tail that does not round to 1, and whether it is the upper one."""
-    shape, y, rate, x, alpha = _compound(y, mu, power, dispersion)
+    shape, y, rate, x, alpha = compound(y, mu, power, dispersion)
     upper = (x > alpha * rate) | (rate < 1)
     tail = np.where(upper, -np.expm1(-rate), np.exp(-rate))
     for is_upper, function in ((True, special.gammaincc), (False, special.gammainc)):
@@ -113,13 +130,30 @@ def _smaller_tail(y: Array, mu: Array, power: Any, dispersion: Any) -> tuple[Arr
 
 
 def _mixture(gamma_tail: Callable[[Array, Array], Array], rate: Array, x: Array, alpha: Any) -> Array:
-    log_rate = np.log(rate)
-
-    def term(j: Array, rows: Array) -> Array:
-        with np.errstate(divide="ignore"):
-            tail = np.log(gamma_tail(j * of_rows(alpha, rows), x[rows]))
-        return j * log_rate[rows] - _by_count(lambda k: special.gammaln(k + 1), j) + tail
-
+    """The sum over one claim or more of its probability, times a tail of the claims' total."""
+    log_rate, result = np.log(rate), np.empty(rate.size)
     # Below its own mode, the Poisson weights decide where the terms peak.
     slope = log_rate + alpha * np.log(np.where(rate < 1, np.maximum(x, alpha * rate), x))
-    return np.exp(_series(term, slope, alpha, 1.0) - rate)
+    firsts, strides, sizes = _counts_that_matter(slope, alpha, 1.0)
+    for j, rows in _terms(firsts, strides, sizes):
+        with np.errstate(divide="ignore"):
+            tail = np.log(gamma_tail(j * of_rows(alpha, rows), x[rows]))
+        result[rows] = log_sum(j * log_rate[rows] - _log_factorial(j) + tail)
+    return strides * np.exp(result - rate)
+
+
+def positive_quantile(scores: Array, rate: Array, alpha: float) -> Array:
+    """Of a Poisson number of standard gammas given that it is not zero, at these normal scores."""
+    chance = -np.expm1(-rate)
+    mean, spread = alpha * rate / chance, np.maximum(chance * (1 + (1 + 1 / alpha) / rate) - 1, 1e-12)
+
+    def gap(log_x: Array, rows: Array) -> Array:
+        found = np.empty(rows.size)
+        for sign, function in ((-1, special.gammaincc), (1, special.gammainc)):
+            side = (scores[rows] <= 0) == (sign > 0)
+            tail = _mixture(function, rate[rows[side]], np.exp(log_x[side]), alpha) / chance[rows[side]]
+            found[side] = sign * special.ndtri(np.clip(tail, 1e-300, 1 - 1e-16))
+        return found - scores[rows]
+
+    start = np.maximum(special.gammaincinv(1 / spread, special.ndtr(scores)) * spread, 1e-300) * mean
+    return np.exp(solve_increasing(gap, np.log(start), tolerance=1e-9))

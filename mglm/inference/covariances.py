@@ -31,9 +31,10 @@ def _obstacle(stack: Stack) -> str:
     return _TOO_MANY if stack.vector.size > MOST_PARAMETERS else ""
 
 
-def _sandwich(stack: Stack, data: Data, n_obs: int, clusters: Clusters | None = None) -> Array | None:
+def _sandwich(stack: Stack, result: ModelResult, data: Data, clusters: Clusters | None = None) -> Array | None:
+    complete = all(fit.n_obs == result.n_obs for margin in result.margins for fit in margin.fits)
     with suppress(np.linalg.LinAlgError):
-        if np.isfinite(covariance := godambe(stack, data, n_obs, clusters)).all():
+        if np.isfinite(covariance := godambe(stack, data, clusters, complete)).all():
             return covariance
     return None
 
@@ -45,7 +46,7 @@ def with_errors(result: ModelResult, data: Data) -> ModelResult:
     if reason := _obstacle(result.stack):
         result.estimate.notes.append(f"There are no two-stage standard errors, because {reason}.")
         return result
-    if (covariance := _sandwich(result.stack, data, result.n_obs)) is None:
+    if (covariance := _sandwich(result.stack, result, data)) is None:
         result.estimate.findings.append(NO_ERRORS)
     return replace(result, covariance=covariance)
 
@@ -59,11 +60,11 @@ def with_clustered_errors(result: ModelResult, data: Data, key: Variable | None,
         if (bread := result.covariance) is not None:
             maps = [predictor.maps for predictor in stack.predictors]
             whole = bread @ clusters.meat(partial(joint_scores, stack), maps) @ bread
-    elif both_stages and (whole := _sandwich(stack, data, result.n_obs, clusters)) is None:
+    elif both_stages and (whole := _sandwich(stack, result, data, clusters)) is None:
         result.estimate.findings.append(NO_ERRORS)
     own = whole
     if whole is None and not result.is_joint:
-        own = _sandwich(replace(stack, free=(), formula=None), data, result.n_obs, clusters)
+        own = _sandwich(replace(stack, free=(), formula=None), result, data, clusters)
     *findings, of_copula = clusters.findings([] if stack.formula is None else [stack.formula.predictor])
     clustered = iter(_restated(fits, own, clusters, findings))
     margins = tuple(replace(m, fits=tuple(next(clustered) for _ in m.fits)) for m in result.margins)

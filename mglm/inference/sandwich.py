@@ -14,17 +14,17 @@ from mglm.data.reductions import Data
 from mglm.data.source import add_up
 from mglm.dependence.equations import equations_of
 from mglm.dependence.stack import ModelLikelihood, Stack
+from mglm.dependence.structures.linear import Linearised
 from mglm.design.products import Pieces, cross, scaled
 from mglm.engine.likelihood import assemble, information_sums
 from mglm.inference.clusters import Clusters
+from mglm.inference.on_cells import sums_on_cells
 from mglm.margins.distributions.distribution import likelihood_weights
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance, Information
 from mglm.numerics.special import product
 
 _STEP = 1e-3
-# How far a sample may be expected to move a copula's standard error, as a share of it. Twice this is the 1% promised.
-_SAMPLING_ERROR = 0.005
 
 
 class NotDefinite(np.linalg.LinAlgError):
@@ -47,36 +47,27 @@ class _Bread:
         first = self.of_margins(matrix)
         return np.concatenate([first, np.linalg.solve(self.curvature, matrix[len(first) :] + coupling @ first)])
 
-    def copula_errors(self, coupling: Array, meat: Array) -> Array:
-        rows = np.linalg.solve(self.curvature, np.hstack([self.of_margins(coupling.T).T, np.eye(len(coupling))]))
-        return np.sqrt(np.einsum("ij,ij->i", rows @ meat, rows))
-
 
 @watched("standard errors")
-def godambe(stack: Stack, data: Data, n_obs: int, clusters: Clusters | None = None) -> Array:
-    """Every sum is over all rows, but for the coupling: how the copula's scores move with the margins' parameters.
+def godambe(stack: Stack, data: Data, clusters: Clusters | None = None, complete: bool = False) -> Array:
+    """From one pass. The coupling is how the copula's scores move with the margins' parameters.
 
-    That is a smooth average, and costs most. On many continuous rows a sample gives it, if it can within the tolerance.
+    `complete` says that every margin has all the rows.
     """
-    sampled = bool(stack.free) and all(glm.spec.is_continuous for glm in stack.glms) and data.folds is not None
-    information, products, slopes, by_predictor = data.source.reduce(
-        partial(_in_parts, _sums, stack, coupled=not sampled)
-    )
+    sums = sums_on_cells(stack, data) if complete else None
+    information, products, slopes, by_predictor = sums or data.source.reduce(partial(_in_parts, stack))
     maps = [*stack.maps, *[equations_of(stack).maps] * bool(stack.free)]
     meat = assemble(maps, products)
     if clusters is not None:
         meat = clusters.meat(partial(_scores, stack), maps, meat)
-    bread = _Bread(list(_inverses(stack, information)), _curvature(slopes))
-    coupling = _sampled_coupling(stack, data, n_obs, bread, meat) if sampled else _coupling(stack, by_predictor or {})
-    if coupling is None:
-        coupling = _coupling(stack, data.source.reduce(partial(_in_parts, _coupling_alone, stack)))
+    bread, coupling = _Bread(list(_inverses(stack, information)), _curvature(slopes)), _coupling(stack, by_predictor)
     covariance = bread.solve(coupling, bread.solve(coupling, meat).T)
     return (covariance + covariance.T) / 2
 
 
-def _in_parts(function: Any, stack: Stack, block: Block, **options: bool) -> Any:
+def _in_parts(stack: Stack, block: Block) -> Any:
     """Each of the copula's parameters has a score on every row, so many parameters take fewer rows at once."""
-    return add_up(function(stack, part, **options) for part in block.split(rows_at_once(len(stack.free))))
+    return add_up(_sums(stack, part) for part in block.split(rows_at_once(len(stack.free))))
 
 
 def _curvature(slopes: Array | None) -> Array:
@@ -96,19 +87,6 @@ def _coupling(stack: Stack, sums: dict[int, Any]) -> Array:
     )
 
 
-def _sampled_coupling(stack: Stack, data: Data, n_obs: int, bread: _Bread, meat: Array) -> Array | None:
-    """None if the jackknife over the sample's folds puts its noise and bias beyond the tolerance."""
-    assert data.folds is not None
-    found = list(data.folds.each(lambda block: (block.total, _in_parts(_coupling_alone, stack, block))))
-    rows, folds = np.array([own for own, _ in found]), np.array([_coupling(stack, sums) for _, sums in found])
-    whole = folds.sum(axis=0)
-    errors = bread.copula_errors(whole * (n_obs / rows.sum()), meat)
-    without = [(whole - fold) * (n_obs / (rows.sum() - own)) for fold, own in zip(folds, rows, strict=True)]
-    changes = np.array([bread.copula_errors(coupling, meat) for coupling in without]) / errors - 1
-    noise, bias = np.sqrt(rows.size - 1) * changes.std(axis=0), (rows.size - 1) * changes.mean(axis=0)
-    return whole * (n_obs / rows.sum()) if (noise + np.abs(bias) <= _SAMPLING_ERROR).all() else None
-
-
 def _inverses(stack: Stack, sums: dict[tuple[int, int], Any]) -> Iterator[tuple[slice, Covariance]]:
     """Each GLM's place in the vector, and the inverse of its information."""
     start = predictor = 0
@@ -125,15 +103,15 @@ def _inverses(stack: Stack, sums: dict[tuple[int, int], Any]) -> Iterator[tuple[
         start, predictor = start + len(matrix), predictor + len(maps)
 
 
-def _sums(stack: Stack, block: Block, coupled: bool) -> tuple[Any, Any, Any, Any]:
+def _sums(stack: Stack, block: Block) -> tuple[Any, Any, Any, Any]:
     margins = ModelLikelihood(stack, block, _STEP)
     scores, information = _margin_terms(margins)
     pieces: list[Pieces] = list(margins.pieces)
-    slopes = coupling = None
+    slopes, coupling = None, {}
     if stack.free:
-        own, slopes = equations_of(stack).scores_and_slopes(block, margins.box(margins.still))
-        pieces.append(equations_of(stack).pieces(block, own))
-        coupling = _coupling_sums(margins, own) if coupled else None
+        own = equations_of(stack).linearised(block, margins.box(margins.still))
+        pieces.append(equations_of(stack).pieces(block, own.scores))
+        slopes, coupling = own.slopes, _coupling_sums(margins, own)
     products = {}
     for i, score in enumerate(scores):
         weighted = np.asarray(product(score, block.count))
@@ -169,12 +147,7 @@ def _margin_terms(margins: ModelLikelihood) -> tuple[list[Array], dict[tuple[int
     return scores, information
 
 
-def _coupling_alone(stack: Stack, block: Block) -> dict[int, Any]:
-    margins = ModelLikelihood(stack, block, _STEP)
-    return _coupling_sums(margins, equations_of(stack).scores(block, margins.box(margins.still)))
-
-
-def _coupling_sums(margins: ModelLikelihood, own: Array) -> dict[int, Any]:
+def _coupling_sums(margins: ModelLikelihood, own: Linearised) -> dict[int, Any]:
     """The derivatives of the copula's scores by each of the margins' predictors."""
     stack, block, equations, sums = margins.stack, margins.block, equations_of(margins.stack), {}
     weights = np.ones(block.size) if block.count is None else block.count
@@ -182,7 +155,7 @@ def _coupling_sums(margins: ModelLikelihood, own: Array) -> dict[int, Any]:
     share = 0.003 if all_points(margins.box(margins.still)) else 0.05
     for margin in stack.joined:
         for predictor in range(margins.edges[margin], margins.edges[margin + 1]):
-            change = equations.scores(block, margins.box(share * np.eye(margins.still.size)[predictor])) - own
+            change = own.change(margins.box(share * np.eye(margins.still.size)[predictor]))
             per_step = weights / (share * margins.steps[predictor])
             sums[predictor] = cross(equations.pieces(block, change), margins.pieces[predictor], per_step)
     return sums

@@ -1,6 +1,6 @@
 """The table of cells, and rows in the same form: all that a variance function needs to know of the data."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from math import prod
@@ -11,10 +11,11 @@ import numpy as np
 from mglm.base.family import ExponentialFamily, has_dispersion
 from mglm.data.block import Block, numbered
 from mglm.data.columns import Column, Labels
-from mglm.data.keys import rows_by_key
+from mglm.data.keys import moments_by_key, rows_by_key, totals_by_key
 from mglm.data.reductions import group
 from mglm.data.source import Source
 from mglm.design.design import Design, digits, key_of
+from mglm.design.encodings import Factor
 from mglm.design.products import Pieces, totals
 from mglm.margins.rows import GlmSpec, Rows
 from mglm.margins.traits import traits
@@ -129,14 +130,14 @@ def cell_sums(spec: GlmSpec, design: Design, reduction: Reduction, whole: Block)
     rows = spec.rows(whole)
     block, factors = rows.block, design.factors
     mean, mass = reduction(rows)
-    weighted, size = np.asarray(product(mean, mass)), cell_count(design)
-    columns = [weighted, weighted * mean] if has_dispersion(spec.family) else [weighted]
+    size, powers = cell_count(design), 2 if has_dispersion(spec.family) else 1
     if size > MOST_DENSE_CELLS:
-        ones = np.ones(block.size) if mass is None else mass
-        return _grouped([factor.codes(block, design.owner) for factor in factors], [ones, *columns])
+        mass = np.ones(block.size) if mass is None else mass
+        codes = [factor.codes(block, design.owner) for factor in factors]
+        return _grouped(codes, [mass, mass * mean, mass * mean * mean][: 1 + powers])
     key = np.asarray(key_of(factors, block, design.owner) if factors else np.zeros(block.size, np.intp))
-    masses = rows_by_key(block, key, size) if mass is None and factors else np.bincount(key, mass, size)
-    return CellSums(np.array([masses, *(np.bincount(key, column, size) for column in columns)], dtype=float))
+    masses = rows_by_key(block, key, size) if mass is None and factors else totals_by_key(key, size, mass)
+    return CellSums(np.vstack([masses, moments_by_key(key, size, mean, mass).T[:powers]]))
 
 
 def cell_tables(source: Source[Block], wanted: dict[GlmSpec, Design]) -> dict[GlmSpec, Cells]:
@@ -160,18 +161,16 @@ def _row_sums(spec: GlmSpec, block: Block) -> Array | None:
     return np.array(traits(spec.family).row_sums(rows.y, rows.block.count)) if spec.by_two_sums else None
 
 
+def block_of_cells(factors: Sequence[Factor], keys: Array, codes: Sequence[Array] | None = None) -> Block:
+    """A row for each of these cells, given by their keys or by every factor's codes."""
+    found = zip(factors, codes or digits(factors, keys).values(), strict=True)
+    columns: dict[str, Column] = {factor.variable.key: Labels(code, factor.levels) for factor, code in found}
+    return Block(columns, range(keys.size), numbered)
+
+
 def _table(design: Design, found: CellSums, row_sums: Array | None) -> Cells:
     occupied = np.flatnonzero(found.sums[0])
-    codes = found.codes or tuple(digits(design.factors, occupied).values())
-    columns: dict[str, Column] = {
-        factor.variable.key: Labels(code, factor.levels) for factor, code in zip(design.factors, codes, strict=True)
-    }
     mass, total, *squares = found.sums[:, occupied]
     scatter = np.maximum(squares[0] - total * total / mass, 0) if squares else None
-    return Cells(
-        design.pieces(Block(columns, range(occupied.size), numbered)),
-        total / mass,
-        mass,
-        scatter=scatter,
-        row_sums=row_sums,
-    )
+    pieces = design.pieces(block_of_cells(design.factors, occupied, found.codes))
+    return Cells(pieces, total / mass, mass, scatter=scatter, row_sums=row_sums)

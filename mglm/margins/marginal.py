@@ -74,7 +74,7 @@ class Marginal:
         return float(ends.tail_index().min())
 
     @property
-    def _has_pivot(self) -> bool:
+    def has_pivot(self) -> bool:
         spec = self.main.spec
         alike = spec.exposure is spec.weights is spec.truncated is None and not spec.formulas
         return alike and spec.role == "whole" and traits(spec.family).has_pivot
@@ -82,19 +82,19 @@ class Marginal:
     def pivot(self, parameters: Mapping[str, float]) -> Pivot:
         return self._pivots.setdefault(tuple(parameters.values()), Pivot(self.main.spec.family, parameters))
 
+    def _means(self, rows: Rows) -> tuple[Array, Array | None]:
+        mean = self.main.mean
+        return (self.main.mu(rows), None) if mean.by_key is None else (mean.by_key, mean.pieces(rows.block)[0].key)
+
     def side(self, block: Block, laws: Sequence[Distribution] | None = None) -> Bounds:
         """Each row's interval of uniforms. `laws` stand in for the GLMs' own."""
         rows = [glm.spec.rows(block) for glm in self.glms]
         main = rows[-1]
-        if main.index is None and main.censored is None and main.y.size >= _WORTH_A_TABLE and self._has_pivot:
-            # Without `laws`, the pivots are worked out when they are wanted, rather than held in memory.
-            parameters = self.main.parameters if laws is None else laws[-1].parameters
-            means = partial(self.main.mu, main) if laws is None else partial(getattr, laws[-1], "mu")
-            return PivotBounds(
-                lambda: traits(self.main.spec.family).pivot(main.y, means(), parameters),
-                main.y.size,
-                self.pivot(parameters),
-            )
+        if main.index is None and main.censored is None and main.y.size >= _WORTH_A_TABLE and self.has_pivot:
+            if laws is None:
+                return PivotBounds(main.y, partial(self._means, main), self.pivot(self.main.parameters))
+            law = laws[-1]
+            return PivotBounds(main.y, lambda: (law.mu, None), self.pivot(law.parameters))
         if laws is None:
             laws = [glm.distribution(own) for glm, own in zip(self.glms, rows, strict=True)]
         law = laws[-1]

@@ -20,12 +20,14 @@ class PowerLaw:
 
     The deviance within cells is twice the excess of Σ c(y), where c″ = 1/V, over the same sum of the cells' means.
     `dispersion` takes the mean deviance to the MLE of φ, and one row's information on log φ there.
+    `at` takes φ back to half that mean deviance, and to the same information.
     """
 
     power: float
     log_norm: Callable[[Any], Any]
     convex: Callable[[Array], Array]
     dispersion: Callable[[float], tuple[float, float]] = lambda deviance: (deviance, 0.5)
+    at: Callable[[float], tuple[float, float]] = lambda dispersion: (dispersion / 2, 0.5)
 
     def convex_sum(self, y: Array, count: Array | None) -> float:
         return -sum_log(y, count) if self.power == 2 else weighted_sum(self.convex(y), count)
@@ -44,12 +46,16 @@ def _normal_norm(dispersion: Any) -> Any:
     return -0.5 * np.log(2 * np.pi * dispersion)
 
 
+def _gamma_at(dispersion: Any) -> tuple[float, float]:
+    slope, bend = stirling_gap_derivatives(1 / dispersion)
+    return float(slope), float(-bend / dispersion**2)
+
+
 def _gamma_dispersion(deviance: float) -> tuple[float, float]:
     """The root of log(1/φ) − ψ(1/φ) = deviance/2, from a start within 2%. The left side is nearly linear in φ."""
     dispersion = 6 * deviance / (3 - deviance / 2 + np.sqrt((deviance / 2 - 3) ** 2 + 12 * deviance))
     for _ in range(3):
-        slope, bend = stirling_gap_derivatives(1 / dispersion)
-        information = -bend / dispersion**2
+        slope, information = _gamma_at(dispersion)
         dispersion -= (slope - deviance / 2) / information
     return float(dispersion), float(information)
 
@@ -57,7 +63,9 @@ def _gamma_dispersion(deviance: float) -> tuple[float, float]:
 # The normal, the gamma and the inverse Gaussian are the only ones.
 _POWER_LAWS = {
     0.0: PowerLaw(0, _normal_norm, lambda y: y * y / 2),
-    2.0: PowerLaw(2, lambda dispersion: stirling_gap(1 / dispersion), lambda y: -np.log(y), _gamma_dispersion),
+    2.0: PowerLaw(
+        2, lambda dispersion: stirling_gap(1 / dispersion), lambda y: -np.log(y), _gamma_dispersion, _gamma_at
+    ),
     3.0: PowerLaw(3, _normal_norm, lambda y: 0.5 / y),
 }
 
@@ -157,12 +165,6 @@ class Traits:
     def has_pivot(self) -> bool:
         """Whether some function of y has the same law for every μ, so that one table serves every row."""
         return self.is_normal or (self.family.scale_family and not self.has_atoms and self.family.support.low == 0)
-
-    def pivot(self, y: Array, mu: Array, parameters: Mapping[str, Any]) -> Array:
-        return (self.statistic(y) - mu) / np.sqrt(parameters["dispersion"]) if self.is_normal else y / mu
-
-    def unpivot(self, x: Array, mu: Array, parameters: Mapping[str, Any]) -> Array:
-        return self.response(mu + np.sqrt(parameters["dispersion"]) * x) if self.is_normal else mu * x
 
 
 def traits(family: Family) -> Traits:

@@ -1,5 +1,6 @@
 """The standard normal and Student laws, with what a rectangle's probability needs of each."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -9,6 +10,7 @@ from scipy import special
 
 from mglm.numerics import Array
 from mglm.numerics.quadrature import gauss_legendre, panels
+from mglm.numerics.special import normal_score
 from mglm.numerics.tables import Table, tabulate
 
 
@@ -35,9 +37,9 @@ class Normal:
     def log_cdf(self, x: Array) -> Array:
         return special.log_ndtr(x)
 
-    def radii(self, u: Array) -> Any:
-        """What a normal vector is divided by to have this law, from uniforms."""
-        return 1.0
+    def radii(self, u: Callable[[], Array]) -> Array | None:
+        """What a normal vector is divided by to have this law, from uniforms; None for ones."""
+        return None
 
     def reach(self, x: Array, sign: int) -> Array:
         """asinh of a point so far to one side of x that nothing beyond it matters."""
@@ -67,10 +69,7 @@ class Normal:
         total = np.zeros(h.size)
         for node, weight in zip(nodes, weights, strict=True):
             r = np.sin(angle * node)
-            term = both * r
-            term -= squares
-            term *= 1 / (1 - r * r)
-            total += np.multiply(np.exp(term, out=term), weight * angle / (2 * np.pi), out=term)
+            total += np.exp((both * r - squares) / (1 - r * r)) * (weight * angle / (2 * np.pi))
         return first * second + total, first * second + np.abs(total)
 
 
@@ -89,8 +88,8 @@ class Student(Normal):
         table = _quantiles(self.df) if z.size > 2000 else None
         if table is None:
             return _quantile(self.df, z)
-        x = np.sinh(table(z))
-        if (far := np.flatnonzero(np.abs(z) > table.high)).size:
+        x = np.where(np.isinf(z), z, np.sinh(table(z)))
+        if (far := np.flatnonzero((np.abs(z) > table.high) & np.isfinite(z))).size:
             x[far] = _quantile(self.df, z[far])
         return x
 
@@ -109,15 +108,15 @@ class Student(Normal):
         return np.exp(self.log_cdf(x))
 
     def log_cdf(self, x: Array) -> Array:
-        table, v = _tails(self.df) if x.size > 2000 else None, np.arcsinh(np.abs(x))
+        table, v = tails(self.df) if x.size > 2000 else None, np.arcsinh(np.abs(x))
         tail = _log_tail(self.df, v) if table is None else table(v)
         if table is not None and (far := v > table.high).any():
             tail[far] = _log_tail(self.df, v[far])
         return np.where(x < 0, tail, np.log1p(-np.exp(tail)))
 
-    def radii(self, u: Array) -> Array:
-        table = _radii(self.df)
-        return np.exp(_log_radius(self.df, special.ndtri(u)) if table is None else table(special.ndtri(u)))
+    def radii(self, u: Callable[[], Array]) -> Array:
+        table, z = _radii(self.df), normal_score(np.log(u()))
+        return np.exp(_log_radius(self.df, z) if table is None else table(z))
 
     def reach(self, x: Array, sign: int) -> Array:
         return sign * (np.abs(np.arcsinh(x)) + 3 + 30 / self.df)
@@ -125,21 +124,21 @@ class Student(Normal):
     def corner(self, h: Array, k: Array, rho: Any) -> tuple[Array, Array]:
         """Integrates ∂C/∂ρ up from ρ = −1 (Genz, 2004), over atanh ρ. Every term is positive, at any df."""
         top = np.arctanh(rho)
-        steps = np.arange(-1.0, -max(top.max(), 0) - 6, -1.25)
-        offsets, weights = panels([*(steps[-1] - np.array([15, 8, 3])), *steps[::-1], -0.35, 0], 7)
         plus, minus = (h + k) ** 2 / (4 * self.df), (h - k) ** 2 / (4 * self.df)
-        total, highest = np.zeros(h.size), np.exp(top)
-        for factor, weight in zip(np.exp(offsets), weights / np.pi, strict=True):
-            exp_x = highest * factor
-            term = plus * (1 + 1 / exp_x**2)
-            term += minus * (1 + exp_x**2)
-            term += 1
-            np.log(term, out=term)
-            term *= -self.df / 2
-            total += np.multiply(np.exp(term, out=term), weight / (exp_x + 1 / exp_x), out=term)
+        total = np.zeros(h.size)
+        for offset, weight in zip(*rule_from_below(top.max()), strict=True):
+            square = np.exp(2 * (top + offset))
+            form = plus * (1 + 1 / square) + minus * (1 + square)
+            total += np.exp(-self.df / 2 * np.log(1 + form)) * (weight / (2 * np.pi * np.cosh(top + offset)))
         over = np.flatnonzero(h + k > 0)
         total[over] += self.cdf(h[over]) - self.cdf(-k[over])
         return total, total
+
+
+def rule_from_below(top: float) -> tuple[Array, Array]:
+    """For an integral over atanh ρ up to at most `top`: the nodes' offsets from its end, and their weights."""
+    steps = np.arange(-1.0, -max(top, 0) - 6, -1.25)
+    return panels([*(steps[-1] - np.array([15, 8, 3])), *steps[::-1], -0.35, 0], 7)
 
 
 def _quantile(df: float, z: Array) -> Array:
@@ -159,8 +158,9 @@ def _log_tail(df: float, v: Array) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _tails(df: float) -> Table | None:
-    return tabulate(lambda v: _log_tail(df, v), 0, float(np.arcsinh(_quantile(df, np.array([7.0]))[0])), 1e-11)
+def tails(df: float) -> Table | None:
+    """log P(T < −x) by asinh x, down to 1e-19."""
+    return tabulate(lambda v: _log_tail(df, v), 0, float(np.arcsinh(_quantile(df, np.array([9.0]))[0])), 1e-11)
 
 
 def _log_radius(df: float, z: Array) -> Array:

@@ -1,11 +1,13 @@
 """The log-probability of rectangles under a normal or Student law, accurate far into the tails."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from mglm.kernels import compiled
 from mglm.numerics import Array
 from mglm.numerics.elliptic import Normal
 from mglm.numerics.quadrature import sobol, tanh_sinh
@@ -27,13 +29,11 @@ def log_rectangle(law: Normal, low: Array, high: Array, correlation: Array, poin
         chosen = np.flatnonzero(points == count)
         for rows in np.array_split(chosen, min(chosen.size, 1 + chosen.size * count // 32_768)):
             # Where each row shifts the points its own way, errors cancel between rows.
-            shifts = (
-                np.zeros((1, 1, 1), np.int32)
-                if varies
-                else rng.integers(2**30, size=(len(low), 1, rows.size), dtype=np.int32)
-            )
-            own = root[..., rows] if varies else root
-            result[rows] = _separated(law, low[:, rows], high[:, rows], own, count, shifts)
+            shifts = rng.integers(2**30, size=(len(low), rows.size), dtype=np.int32) * np.int32(not varies)
+            base = (sobol(count, len(low)) * 2**30).astype(np.int32)
+            radii = law.radii(partial(_shifted, base[-1], shifts[-1]))
+            integrate, own = (_separated, root[..., rows, None]) if varies else (separated, root)
+            result[rows] = integrate(low[:, rows], high[:, rows], own, base, shifts, radii)
     return result
 
 
@@ -111,20 +111,28 @@ def _by_conditioning(law: Normal, low: Array, high: Array, rho: Any) -> Array:
     return log_sum(np.log(lengths * np.cosh(v)) + law.log_kernel(x * x, 1) + inner)
 
 
-def _separated(law: Normal, low: Array, high: Array, root: Array, count: int, shifts: Array) -> Array:
-    """Genz's (1992) separation of variables."""
-    sides, rows = low.shape
-    base = (sobol(count, sides)[:, :, None] * 2**30).astype(np.int32)
-    u = ((base ^ shifts) + 0.5) * 2.0**-30
-    radius, draws = law.radii(u[-1]), np.empty((sides, count, rows))
-    log_mass = np.zeros((1, rows))
-    for j in range(sides):
+def _shifted(points: Array, shifts: Array) -> Array:
+    """(rows, points) uniforms, from 30 bits."""
+    return ((points ^ shifts[:, None]) + 0.5) * 2.0**-30
+
+
+@compiled
+def separated(low: Array, high: Array, root: Array, points: Array, shifts: Array, radii: Array | None) -> Array:
+    return _separated(low, high, root, points, shifts, radii)
+
+
+def _separated(low: Array, high: Array, root: Array, points: Array, shifts: Array, radii: Array | None) -> Array:
+    """Genz's (1992) separation of variables. The Cholesky `root` may differ by row."""
+    (sides, rows), count, radius = low.shape, points.shape[1], 1.0 if radii is None else radii
+    draws, log_mass = np.empty((sides, rows, count)), np.zeros((rows, count))
+    for j, (a, b) in enumerate(zip(low[..., None], high[..., None], strict=True)):
         centre = np.einsum("i...,i...->...", root[j, :j], draws[:j]) if j else 0.0
-        sign = np.where(low[j] > -high[j], -1.0, 1.0)
-        near, far = np.where(sign < 0, low[j], high[j]), np.where(sign < 0, high[j], low[j])
+        sign = np.where(a > -b, -1.0, 1.0)
+        near, far = np.where(sign < 0, a, b), np.where(sign < 0, b, a)
         above = special.ndtr((near * radius - centre) * (sign / root[j, j]))
         below = special.ndtr((far * radius - centre) * (sign / root[j, j])) if np.isfinite(far).any() else 0.0
-        log_mass = log_mass + np.log(np.maximum(above - below, 1e-300))
+        log_mass += np.log(np.maximum(above - below, 1e-300))
         if j < sides - 1:
-            draws[j] = sign * special.ndtri(np.clip(below + u[j] * (above - below), 1e-300, 1 - 1e-16))
-    return log_sum(log_mass) - np.log(count)
+            u = below + _shifted(points[j], shifts[j]) * (above - below)
+            draws[j] = sign * special.ndtri(np.clip(u, 1e-300, 1 - 1e-16))
+    return log_sum(log_mass.T) - np.log(count)

@@ -1,29 +1,44 @@
 """Sums and differences of exponentials that keep their digits."""
 
-from collections.abc import Sequence
-from contextlib import suppress
-from functools import reduce
+from collections.abc import Callable, Sequence
+from functools import reduce, wraps
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from mglm.kernels import compiled
 from mglm.numerics import Array
 
 
+def _elementwise(reference: Callable[..., Array]) -> Callable[..., Array]:
+    """As `compiled`, for arguments of any shape. Only arrays of one shape go to the kernel."""
+    kernel = compiled(reference)
+
+    @wraps(reference)
+    def either(x: Any, *others: Any) -> Array:
+        if np.ndim(x) and all(np.shape(other) == np.shape(x) for other in others):
+            return kernel(*(np.asarray(own, float).ravel() for own in (x, *others))).reshape(np.shape(x))
+        return reference(x, *others)
+
+    return either
+
+
+@_elementwise
 def log1mexp(x: Array) -> Array:
     """log(1 − eˣ) for x ≤ 0, by whichever form does not cancel (Mächler, 2012)."""
-    x = np.asarray(x, dtype=float)
     with np.errstate(divide="ignore", invalid="ignore"):
-        # The plain form is good to 1e-14 in the middle, and several times quicker than either careful one.
-        power = np.exp(x)
-        result = np.asarray(np.log(1 - power))
-        near, far = x > -0.02, x < -4.0
-        if near.any():
-            result[near] = np.log(-np.expm1(x[near]))
-        if far.any():
-            result[far] = np.log1p(-np.asarray(power)[far])
-    return result
+        return np.where(x > -0.7, np.log(-np.expm1(x)), np.log1p(-np.exp(x)))
+
+
+@_elementwise
+def normal_cdf(x: Array) -> Array:
+    return special.ndtr(x)
+
+
+@_elementwise
+def normal_score(log_u: Array) -> Array:
+    return special.ndtri_exp(log_u)
 
 
 def log_add(a: Array, b: Array) -> Array:
@@ -91,37 +106,19 @@ def log_ways(y: Array, trials: Any) -> Array:
     return log_factorial(trials) - log_factorial(y) - log_factorial(np.maximum(trials - y, 0))
 
 
+@_elementwise
 def xlogy(x: Array, y: Array) -> Array:
     """x log y, with 0 log 0 = 0."""
-    if np.ndim(x) == 1 and np.shape(x) == np.shape(y) and np.count_nonzero(x[:64]) < 16:
-        # Most claim counts are zero, and need no log.
-        result, some = np.zeros(x.size), np.flatnonzero(x != 0)
-        result[some] = x[some] * np.log(np.maximum(y[some], 5e-324))
-        return result
     return x * np.log(np.maximum(y, 5e-324))
 
 
 def weighted_sum(values: Array, weights: Array | None) -> float:
     # einsum, unlike a BLAS dot product, adds in one order whatever the thread count.
-    return float(
-        (values.sum() if values.itemsize == 8 else _single_sum(values))
-        if weights is None
-        else np.einsum("i,i", values, weights)
-    )
+    return float(values.sum() if weights is None else np.einsum("i,i", values, weights))
 
 
-def _single_sum(values: Array) -> float:
-    """Short runs are added in single precision, where they lose nothing that matters, and their sums in double."""
-    whole = values.size // 16 * 16
-    return float(values[:whole].reshape(16, -1).sum(axis=0).sum(dtype=float) + values[whole:].sum(dtype=float))
-
-
+@compiled
 def sum_log(x: Array, weights: Array | None = None) -> float:
-    """Σ log x. One log serves a product of sixteen values, unless such a product leaves floating-point range."""
-    if weights is None and x.size > 1000:
-        whole = x.size // 16 * 16
-        with suppress(FloatingPointError), np.errstate(over="raise", under="raise"):
-            return float(np.log(x[:whole].reshape(16, -1).prod(axis=0, dtype=float)).sum() + np.log(x[whole:]).sum())
     return weighted_sum(np.log(x), weights)
 
 
@@ -155,17 +152,6 @@ def log_polynomial(coefficients: Sequence[Any], log_x: Array) -> Array:
     """log Σ cⱼxʲ for coefficients of zero or more, from j = 0."""
     terms = [np.log(c) + j * log_x for j, c in enumerate(coefficients) if isinstance(c, np.ndarray) or c > 0]
     return reduce(log_add, terms)
-
-
-def weighted_powers(columns: Sequence[Array], rate: Any) -> list[Array]:
-    """Σ eʳˣ, Σ xeʳˣ and Σ x²eʳˣ across the columns, as three new arrays."""
-    sums: list[Array] = []
-    for x in columns:
-        power = x * rate
-        first = np.exp(power, out=power) * x
-        terms = [power, first, first * x]
-        sums = [np.add(a, b, out=a) for a, b in zip(sums, terms, strict=True)] if sums else terms
-    return sums
 
 
 def of_rows(value: Any, rows: Any) -> Any:

@@ -5,10 +5,33 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mglm.kernels import compiled
 from mglm.numerics import Array
 
 # Power-series coefficients of the cubic through four values at −1, 0, 1 and 2.
 _CUBIC = np.linalg.inv(np.vander([-1.0, 0.0, 1.0, 2.0], increasing=True))
+
+
+@compiled
+def cubic(pieces: Array, low: float, high: float, x: Array) -> Array:
+    count = len(pieces) - 1
+    position = np.clip((x - low) * (count / (high - low)), 0, count)
+    index = np.nan_to_num(position).astype(np.intp)
+    s, c = position - index, pieces.take(index, axis=0).T
+    return c[0] + s * (c[1] + s * (c[2] + s * c[3]))
+
+
+@compiled
+def bicubic(values: Array, down: Array, across: Array) -> Array:
+    """Between a grid's values, at positions that are counted in its steps."""
+    (i, a), (j, b) = _stencil(down, values.shape[0]), _stencil(across, values.shape[1])
+    return np.asarray(sum(a[m] * sum(b[n] * values[i + m, j + n] for n in range(4)) for m in range(4)))
+
+
+def _stencil(position: Array, size: int) -> tuple[Array, Array]:
+    """The first of the four nearest knots, and their weights."""
+    index = np.clip(position, 1, size - 3).astype(np.intp)
+    return index - 1, (np.vander(position - index, 4, increasing=True) @ _CUBIC).T
 
 
 @dataclass(frozen=True)
@@ -19,27 +42,36 @@ class Table:
     high: float
     pieces: Array
 
+    @classmethod
+    def through(cls, low: float, high: float, values: Array) -> "Table":
+        """From the values at its `knots`."""
+        return cls(low, high, np.stack([values[:-3], values[1:-2], values[2:-1], values[3:]], axis=1) @ _CUBIC.T)
+
+    @property
+    def step(self) -> float:
+        return (self.high - self.low) / (len(self.pieces) - 1)
+
+    @property
+    def knots(self) -> Array:
+        return self.low + self.step * np.arange(-1, len(self.pieces) + 2)
+
+    @property
+    def values(self) -> Array:
+        """At the knots."""
+        first, last = (np.polyval(self.pieces[i, ::-1], np.array(s)) for i, s in ((0, [-1.0]), (-1, [1.0, 2.0])))
+        return np.concatenate([first, self.pieces[:, 0], last])
+
+    def derivative(self) -> "Table":
+        return Table(self.low, self.high, self.pieces @ np.diag([1.0, 2.0, 3.0], -1) / self.step)
+
     def __call__(self, x: Array) -> Array:
-        count = self.pieces.shape[0] - 1
-        position = x - self.low
-        position *= count / (self.high - self.low)
-        np.clip(position, 0, count, out=position)
-        index = position.astype(np.intp)
-        position -= index
-        c = self.pieces.take(index, axis=0, mode="clip")
-        value = c[..., 3] * position
-        value += c[..., 2]
-        value *= position
-        value += c[..., 1]
-        value *= position
-        value += c[..., 0]
-        return value
+        return cubic(self.pieces, self.low, self.high, x.ravel()).reshape(x.shape)
 
 
 def tabulate(function: Callable[[Array], Array], low: float, high: float, tolerance: float = 2e-9) -> Table | None:
-    """Doubles the knots until every midpoint is within the tolerance; None if that takes too many.
+    """Adds knots until the midpoints are within the tolerance; None if that takes too many.
 
-    The function must be defined a little beyond both ends.
+    The function must be smooth, and defined a little beyond both ends.
     """
     if not (np.isfinite(low) and np.isfinite(high) and low < high):
         return None
@@ -47,70 +79,8 @@ def tabulate(function: Callable[[Array], Array], low: float, high: float, tolera
         x = low + (high - low) / count * np.arange(-1, count + 2.25, 0.5)
         with np.errstate(all="ignore"):
             values = function(x)
-            table = Table(low, high, np.lib.stride_tricks.sliding_window_view(values[::2], 4) @ _CUBIC.T)
-            middle = slice(3, -5, 2)
+            table, middle = Table.through(low, high, values[::2]), slice(3, -5, 2)
             error = np.abs(table(x[middle]) - values[middle]) / np.maximum(1.0, np.abs(values[middle]))
         if error.max() <= tolerance and np.isfinite(table.pieces).all():
             return table
     return None
-
-
-@dataclass(frozen=True)
-class OctaveTable:
-    """A function of a positive number, by pieces that are found without taking a log.
-
-    The leading bits of a float are its octave and its place within it, so a shift gives the piece. Pieces are
-    quadratic in double precision, and straight in single.
-    """
-
-    shift: int
-    first: int
-    pieces: Array
-
-    def __call__(self, x: Array) -> Array:
-        """x must lie within the range that was tabulated, and have the table's precision."""
-        index = x.view(f"i{x.itemsize}") >> self.shift
-        index -= self.first
-        c = self.pieces.take(index, axis=0, mode="clip")
-        value = c[:, -1] * x
-        if x.itemsize == 8:
-            value += c[:, 1]
-            value *= x
-        value += c[:, 0]
-        return value
-
-
-def tabulate_octaves(
-    function: Callable[[Array], Array], low: float, high: float, single: bool = False
-) -> OctaveTable | None:
-    """Good to 2e-8, or in single precision to 4e-6 with a mean error near zero; or None.
-
-    The pieces are fitted to a cubic table in log x, which needs far fewer evaluations.
-    """
-    kind, digits, reach, tolerance = (np.float32, 23, 1e30, 4e-6) if single else (np.float64, 52, 1e140, 2e-8)
-    if not 1 / reach < low < high < reach:
-        return None
-    smooth = tabulate(lambda z: function(np.exp(z)), np.log(low) - 0.008, np.log(high) + 0.008, tolerance / 10)
-    for shift in range(digits - 8, digits - 16, -1):
-        bits = np.array([low, high], kind).view(f"i{np.dtype(kind).itemsize}") >> shift
-        if smooth is None or bits[1] - bits[0] > 2**17:
-            break
-        edges = (np.arange(bits[0], bits[1] + 2, dtype=bits.dtype) << shift).view(kind)
-        table = OctaveTable(shift, int(bits[0]), _pieces(smooth, edges.astype(float), single).astype(kind))
-        check = smooth(np.log(edges[:-1:16], dtype=float))
-        if (np.abs(table(edges[:-1:16].copy()) - check) <= tolerance * np.maximum(1.0, np.abs(check))).all():
-            return table
-    return None
-
-
-def _pieces(smooth: Table, edges: Array, straight: bool) -> Array:
-    """Through each piece's Gauss points, so that its error averages out."""
-    middle, half = (edges[1:] + edges[:-1]) / 2, np.diff(edges) * np.sqrt(1 / 12 if straight else 3 / 20)
-    left, right = smooth(np.log(middle - half)), smooth(np.log(middle + half))
-    slope = (right - left) / (2 * half)
-    if straight:
-        return np.stack([(left + right) / 2 - middle * slope, slope], axis=1)
-    centre = smooth(np.log(middle))
-    bend = (right + left - 2 * centre) / (2 * half**2)
-    # Padded to four columns, which NumPy gathers faster than three.
-    return np.stack([centre - middle * (slope - bend * middle), slope - 2 * bend * middle, bend, bend], axis=1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,20 +13,40 @@ from mglm.base.family import has_dispersion
 from mglm.base.generic import pick
 from mglm.data.block import Block
 from mglm.dependence.structure import draw_uniforms
+from mglm.kernels import compiled
 from mglm.margins.distributions.distribution import Distribution
 from mglm.margins.marginal import Marginal
-from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.portfolio.book import Book
+from mglm.portfolio.claiming import Claiming, Drawn, every_cell
+from mglm.portfolio.tweedie_table import TweedieTable
 
-_MOST_RUNGS = 30
+_MOST_RUNGS = 32
 
 
 class Claims(NamedTuple):
-    """The draws that are not known to be zero: their `places` in a flat (draws, rows) array, and their `values`."""
+    """The cells that are not known to be zero: the draw and the row of each, and its value."""
 
-    places: Array
+    draws: Array
+    rows: Array
     values: Array
+
+
+@compiled
+def above(u: Array, rows: Array, thresholds: Array) -> tuple[Array, int]:
+    """The positions at which u exceeds its row's threshold, at the start of an array; and how many they are."""
+    found = np.flatnonzero(u > thresholds.take(rows))
+    return found, found.size
+
+
+@compiled
+def climb(u: Array, rows: Array, rungs: Array) -> Array:
+    """How many of its row's rising `rungs`, which are (rows, rungs), each u exceeds."""
+    counts, todo = np.zeros(u.size), np.arange(u.size)
+    for rung in rungs.T:
+        todo = todo[u[todo] > rung.take(rows[todo])]
+        counts[todo] += 1
+    return counts
 
 
 class Inverter:
@@ -43,7 +64,8 @@ class Inverter:
         elif family.zero_mass or (family.discrete and family.support.low == 0):
             self.zero = np.exp(law.logpdf(np.zeros(block.size)))
         # Of the count's own law, which under a hurdle has no zeros.
-        self._rungs = [np.zeros(block.size) if len(rows) == 2 else self.zero]
+        self._lowest = self.zero if len(rows) == 1 and self.zero is not None else np.zeros(block.size)
+        self._rungs = np.zeros((block.size, 0))
         if (exposure := marginal.main.spec.exposure) is not None and not (
             e := np.asarray(block.columns[exposure.key])
         ).all():
@@ -54,13 +76,11 @@ class Inverter:
                 (weights == 0) & (True if self.zero is None else self.zero < 1), fault, "Leave those rows out."
             )
 
-    def __call__(self, u: Array) -> Claims:
-        if self.zero is None:
-            places = np.arange(u.size)
-        else:
-            places = np.flatnonzero(u.reshape(-1, self.size) > self.zero)
-            u = u.take(places)
-        return Claims(places, self._above_zero(u, places % self.size))
+    def __call__(self, draws: Array, rows: Array, u: Array) -> Claims:
+        if self.zero is not None:
+            places, count = above(u, rows, self.zero)
+            draws, rows, u = (own.take(places[:count]) for own in (draws, rows, u))
+        return Claims(draws, rows, self._above_zero(u, rows))
 
     @property
     def atoms(self) -> Atoms:
@@ -87,22 +107,30 @@ class Inverter:
 
     def _counts(self, u: Array, rows: Array) -> Array:
         """Climbs a ladder of each row's cdf, whose rungs are shared by all draws."""
-        values, todo = np.ones(u.size), np.arange(u.size)
-        for k in range(1, _MOST_RUNGS):
-            if k == len(self._rungs):
-                self._rungs.append(self._rungs[-1] + np.exp(self.law.logpdf(np.full(self.size, float(k)))))
-            todo = todo[u[todo] > self._rungs[k].take(rows[todo])]  # type: ignore[union-attr]
-            if not todo.size:
+        while True:
+            values = 1 + climb(u, rows, self._rungs)
+            height = self._rungs.shape[1]
+            if not (beyond := np.flatnonzero(values > height)).size:
                 return values
-            values[todo] += 1
-        values[todo] = self.law.take(rows[todo]).quantile(u[todo])
-        return values
+            if height >= _MOST_RUNGS:
+                values[beyond] = self.law.take(rows[beyond]).quantile(u[beyond])
+                return values
+            masses = [np.exp(self.law.logpdf(np.full(self.size, height + k))) for k in (1.0, 2.0, 3.0, 4.0)]
+            top = self._rungs[:, -1] if height else self._lowest
+            self._rungs = np.hstack([self._rungs, (top + np.cumsum(masses, axis=0)).T])
+
+    @cached_property
+    def _table(self) -> TweedieTable | None:
+        suits = len(self.marginal.glms) == 1 and TweedieTable.suits(self.law)
+        return TweedieTable(self.law, self.draws) if suits else None
 
     def _amounts(self, u: Array, rows: Array) -> Array:
+        if self._table is not None:
+            return self._table.quantile(u, rows)
         law = self.law.take(rows)
         if not (law.has_pivot and self.draws * self.size > 20_000):
             return law.quantile(u)
-        return traits(law.family).unpivot(self.marginal.pivot(law.parameters).quantile(u), law.mu, law.parameters)
+        return self.marginal.pivot(law.parameters).quantile(u, law.mu)
 
 
 class Sampler:
@@ -115,21 +143,29 @@ class Sampler:
         self.rows = {i: marginals[i].main.new_rows(book.for_one_claim(block, i)) for i in book.roles.parents}
         self.means = {i: marginals[i].main.mu(rows) for i, rows in self.rows.items()}
         self.parameters = {i: marginals[i].main.parameters_on(rows) for i, rows in self.rows.items()}
+        zeros = [inverter.zero for inverter in self.inverters if inverter.zero is not None]
+        skips = len(zeros) == len(self.inverters) and Claiming.suits(copula)
+        self.claiming = Claiming(copula, np.array(zeros)) if skips else None
+
+    def _uniforms(self, rng: np.random.Generator, draws: int) -> Drawn:
+        if self.claiming is not None:
+            return self.claiming(rng, draws)
+        uniforms = draw_uniforms(self.copula, rng, draws, self.size, self.atoms)
+        return Drawn(*every_cell(draws, np.arange(self.size)), uniforms)
 
     def __call__(self, rng: np.random.Generator, draws: int) -> list[Claims]:
-        uniforms = draw_uniforms(self.copula, rng, draws, self.size, self.atoms)
-        claims = {i: invert(u) for i, invert, u in zip(self.roles.joined, self.inverters, uniforms, strict=True)}
+        cells = self._uniforms(rng, draws)
+        margins = zip(self.roles.joined, self.inverters, cells.uniforms, strict=True)
+        claims = {i: invert(cells.draws, cells.rows, u) for i, invert, u in margins}
         for i in self.roles.order[len(self.inverters) :]:
             claims[i] = self._given(i, claims[self.roles.parents[i]], rng)
         return [claims[i] for i in range(len(claims))]
 
     def _given(self, margin: int, counts: Claims, rng: np.random.Generator) -> Claims:
         """A conditional margin, with the drawn counts as its exposure."""
-        some = counts.values > 0
-        places, glm, whole = counts.places[some], self.marginals[margin].main, self.rows[margin]
-        index = places % self.size
-        rows = replace(
-            whole, exposure=counts.values[some], weights=None if whole.weights is None else whole.weights[index]
-        )
+        if not (some := counts.values > 0).all():
+            counts = Claims(*(own[some] for own in counts))
+        glm, whole, index = self.marginals[margin].main, self.rows[margin], counts.rows
+        rows = replace(whole, exposure=counts.values, weights=None if whole.weights is None else whole.weights[index])
         law = Distribution.of(glm.spec.family, self.means[margin][index], pick(self.parameters[margin], index), rows)
-        return Claims(places, law.draw(rng))
+        return counts._replace(values=law.draw(rng))

@@ -10,6 +10,7 @@ import numpy as np
 from mglm.base.copula import generator
 from mglm.data.block import Block
 from mglm.data.columns import Labels, union
+from mglm.data.keys import totals_by_key
 from mglm.data.progress import progress
 from mglm.data.source import Memory, Source
 from mglm.data.threads import in_order, quietly, thread_count
@@ -40,7 +41,7 @@ def one_draw(book: Book, stack: Stack, source: Source[Block], seed: Any) -> Iter
         values = np.zeros((block.size, len(book.margins)))
         sampler = Sampler(book, stack.marginals, stack.copula_on(block), block, 1)
         for i, claims in enumerate(sampler(np.random.default_rng([root, number]), 1) if block.size else ()):
-            values[claims.places, i] = claims.values
+            values[claims.rows, i] = claims.values
         return values
 
     return in_order(draw, enumerate(source.each(_itself)), source.threads)
@@ -146,10 +147,8 @@ class Simulation:
                     self.draws if self.covariance is None else 1,
                 )
             for own, claims in zip(sums, sampler(rng, count), strict=True):
-                key = claims.places // block.size
-                if levels is not None:
-                    key = key * width + levels.codes.take(claims.places % block.size)
-                own[first : first + count] = np.bincount(key, claims.values, count * width).reshape(count, width)
+                key = claims.draws if levels is None else claims.draws * width + levels.codes.take(claims.rows)
+                own[first : first + count] = totals_by_key(key, count * width, claims.values).reshape(count, width)
         return job, sums, levels
 
     def _parameters(self, draw: int) -> Stack:

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mglm
+from mglm import kernels
 from tests import books
 from tests.variants import CONFIG, MODEL, VARIANTS, as_text, clean
 
@@ -100,7 +101,7 @@ def test_help_does_not_load_the_numerical_libraries():
 
 
 def test_version_plugins_and_checks(run):
-    assert run("--version")[:2] == (0, f"mglm {mglm.__version__}\n")
+    assert run("--version")[:2] == (0, f"mglm {mglm.__version__} ({kernels.description()})\n")
     assert "tweedie" in run("plugins")[1]
     assert run("check-plugin half_power(-2)")[0] == 0
 

@@ -10,7 +10,6 @@ from scipy import special, stats
 import mglm
 from benchmarks.oracles import bicop, vinecop
 from mglm.base.bounds import Bounds
-from mglm.copulas.expansions import Totals, expansion
 
 PAIRS = {
     "gaussian": [0.6],
@@ -130,15 +129,6 @@ def test_archimedean_boxes_are_exact_where_corners_cancel(name, theta):
 def test_a_box_with_too_many_corners_is_refused_at_once():
     with pytest.raises(mglm.MglmError, match=r"too many corners.*'vine'"):
         loglik(mglm.copula("clayton(0.5)"), np.full((2, 40), 0.05), np.full((2, 40), 0.95))
-
-
-@pytest.mark.parametrize("spec", ["clayton(2.5)", "gumbel(2.2)", "frank(6)", "frank(-3)"])
-@pytest.mark.parametrize("single", [False, True])
-def test_closed_form_derivatives_match_differences(spec, single):
-    copula, h = mglm.copula(spec), 1e-4
-    behind, here, ahead = (type(copula)(copula.theta + step).logpdf(U) for step in (-h, 0, h))
-    found = expansion(copula, [Bounds(np.log(u)) for u in U.T], "theta", Totals(lambda x: x, np.log, 1.0, single))
-    assert_allclose(found, [here, (ahead - behind) / (2 * h), (ahead - 2 * here + behind) / h**2], atol=2e-5)
 
 
 RHO = np.array([[1, 0.5, -0.2, 0.3], [0.5, 1, 0.1, 0.4], [-0.2, 0.1, 1, 0.2], [0.3, 0.4, 0.2, 1]])

@@ -10,7 +10,6 @@ from scipy import stats
 
 import mglm
 from mglm import Margin, MglmError, MglmWarning, Model
-from mglm.dependence.structures.plain import Plain
 from mglm.inference import sandwich
 from tests import books
 
@@ -69,8 +68,8 @@ def test_a_pair_that_is_never_observed_together_has_no_correlation():
 
 def test_a_copula_that_is_not_at_a_maximum_gets_no_errors(monkeypatch):
     book = books.costs(books.pair("clayton", 2, rows=500))
-    derivatives = Plain.scores_and_slopes
-    monkeypatch.setattr(Plain, "scores_and_slopes", lambda *given: tuple(-x for x in derivatives(*given)))
+    curvature = sandwich._curvature
+    monkeypatch.setattr(sandwich, "_curvature", lambda slopes: curvature(-slopes))
     with pytest.warns(MglmWarning, match="not positive definite"):
         fit = books.cost_model("clayton").fit(book)
     assert fit.dependence["std_error"].isna().all()
@@ -79,13 +78,13 @@ def test_a_copula_that_is_not_at_a_maximum_gets_no_errors(monkeypatch):
 
 
 @pytest.mark.parametrize(("name", "theta"), [("gumbel", 1.004), ("joe", 1.01), ("clayton", 0.02), ("gumbel", 3)])
-def test_errors_are_within_a_hundredth_of_those_from_all_rows_in_any_order(name, theta, monkeypatch):
+def test_errors_are_those_of_the_general_pass_over_all_rows_in_any_order(name, theta, monkeypatch):
     book, model = books.costs(books.pair(name, theta, rows=300_000)), books.cost_model(name)
     found = [model.fit(rows).dependence.iloc[0] for rows in (book, book.sort_values("y0"), book.iloc[::-1])]
-    monkeypatch.setattr(sandwich, "_SAMPLING_ERROR", 0)
+    monkeypatch.setattr(sandwich, "sums_on_cells", lambda *_: None)
     estimate, error = model.fit(book).dependence.iloc[0, :2]
     for each in found:
-        assert each["std_error"] == pytest.approx(error, rel=0.01)
+        assert each["std_error"] == pytest.approx(error, rel=1e-3)
         assert each["estimate"] == pytest.approx(estimate, abs=0.02 * error)
 
 

@@ -12,7 +12,7 @@ from mglm.numerics.elliptic import Normal, Student
 from mglm.numerics.information import Information
 from mglm.numerics.jets import taylor_term
 from mglm.numerics.rectangles import log_rectangle
-from mglm.numerics.tables import tabulate, tabulate_octaves
+from mglm.numerics.tables import tabulate
 
 
 def test_log1mexp_keeps_its_digits():
@@ -22,7 +22,7 @@ def test_log1mexp_keeps_its_digits():
 
 
 @pytest.mark.parametrize("scale", [1, 1e-40, 1e40])
-def test_sum_log_survives_products_that_leave_the_range(scale):
+def test_sum_log_holds_at_any_scale(scale):
     x = scale * np.random.default_rng(0).gamma(2, size=5003)
     assert ours.sum_log(x) == pytest.approx(np.log(x).sum(), rel=1e-13)
 
@@ -37,9 +37,6 @@ def test_tables_hold_their_error_in_both_tails(shape):
     low, high = law.ppf(1e-10), law.isf(1e-10)
     x = np.geomspace(low, high, 20_011)
     assert_allclose(tabulate(lambda z: score(np.exp(z)), np.log(low), np.log(high))(np.log(x)), score(x), atol=2e-8)
-    assert_allclose(tabulate_octaves(score, low, high)(x), score(x), atol=2e-7)
-    if shape > 1:
-        assert_allclose(tabulate_octaves(score, low, high, single=True)(x.astype("f4")), score(x), atol=4e-5)
 
 
 def test_a_function_with_a_kink_gets_no_table():

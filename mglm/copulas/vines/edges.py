@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mglm.base.bounds import Bounds, Box
-from mglm.base.conditioning import conditional_cdf
 from mglm.base.copula import Copula
 from mglm.base.parameters import values_of
+from mglm.copulas.compiled import log_conditional
 
 # A response, and the responses that it is conditioned on.
 Conditional = tuple[int, frozenset[int]]
@@ -56,8 +56,8 @@ class Edge:
         side, other = pair[which], pair[1 - which]
         if self.copula.name == "independence":
             return side
-        upper = conditional_cdf(self.copula, side.upper, other, which)
-        lower = upper if side.all_points else np.minimum(conditional_cdf(self.copula, side.lower, other, which), upper)
+        upper = log_conditional(self.copula, side.upper, other, which)
+        lower = upper if side.all_points else np.minimum(log_conditional(self.copula, side.lower, other, which), upper)
         return Bounds.between(lower, upper)
 
 

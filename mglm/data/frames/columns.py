@@ -16,6 +16,7 @@ from pandas.api import types
 from mglm.data.block import Block
 from mglm.data.columns import Column, Labels, as_labels, label_of, logical, make_labels
 from mglm.data.dates import dates_of_arrow
+from mglm.data.frames.numbering import encoded_text, factorized_objects
 from mglm.data.frames.pandas_types import restorer
 from mglm.data.threads import in_order
 from mglm.data.uses import Uses
@@ -76,7 +77,7 @@ def _values(index: pd.Index) -> list[Any]:
 
 def _of_objects(series: pd.Series) -> Column:
     try:
-        codes, values = pd.factorize(series.to_numpy())
+        codes, values = factorized_objects(series.to_numpy())
     except TypeError:
         raise _unusable(str(series.name), "lists or other containers") from None
     kind = types.infer_dtype(values)
@@ -130,7 +131,7 @@ def column_of_arrow(array: Any, name: str, dictionary: str = "declared") -> Colu
         array = array.cast(pa.large_string())
     elif not (pa.types.is_string(kind) or pa.types.is_large_string(kind)):
         raise _unusable(name, kind)
-    return of_dictionary(pc.dictionary_encode(array), "text")
+    return of_dictionary(encoded_text(array), "text")
 
 
 def _restored(array: Any, restore: Callable[[Any], pd.Index]) -> Column:

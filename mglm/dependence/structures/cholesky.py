@@ -13,7 +13,7 @@ from mglm.numerics.special import weighted_sum
 
 # The least eigenvalue that the search allows, and the range in which it looks for the degrees of freedom.
 FLOOR = 1e-4
-_LEAST_DF, _MOST_DF = 1.0, 1000.0
+LEAST_DF, MOST_DF = 1.0, 1000.0
 
 
 def refine(structure: Any, evidence: Evidence, start: Array) -> CopulaEstimate:
@@ -40,12 +40,12 @@ def refine(structure: Any, evidence: Evidence, start: Array) -> CopulaEstimate:
         sums = evidence.weight * evidence.source.reduce(partial(_value_and_scores, fitted, free))
         return (-sums[0], -sums[1:] @ slopes) if np.isfinite(sums).all() else (1e100, np.zeros(x.size))
 
-    bounds = np.array([*[(-1e3, 1e3)] * pairs, (1 / _MOST_DF, 1 / _LEAST_DF)])[free] / unit
+    bounds = np.array([*[(-1e3, 1e3)] * pairs, (1 / MOST_DF, 1 / LEAST_DF)])[free] / unit
     options = {"gtol": 1e-3 if evidence.weight == 1 else 0.3, "ftol": 1e-14, "maxfun": 300, "maxcor": 30}
     best = optimize.minimize(loss, whole[free] / unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     fitted = at(best.x)[0].copula
     held = list(range(pairs)) if 0 in free and np.linalg.eigvalsh(fitted.matrix(dim))[0] < 20 * FLOOR else []
-    held += [pairs] if pairs in free and not _LEAST_DF * 1.0001 < fitted.df < _MOST_DF * 0.9999 else []
+    held += [pairs] if pairs in free and not LEAST_DF * 1.0001 < fitted.df < MOST_DF * 0.9999 else []
     stalled = any(abs(slope) > 0.05 and i not in held for i, slope in zip(free, best.jac, strict=True))
     value = -best.fun if best.fun < 1e100 else -np.inf
     return CopulaEstimate(fitted, value, free, held, findings=[not_converged(fitted)] * stalled)

@@ -11,15 +11,18 @@ import numpy as np
 from mglm.base.bounds import Box, all_points, normal_scale
 from mglm.base.parameters import moved, values_of, with_values
 from mglm.base.structures import matrix_of
+from mglm.copulas.compiled import log_likelihood
 from mglm.copulas.elliptical import Gaussian
 from mglm.dependence.evidence import CopulaEstimate, Evidence, Observed, not_converged
+from mglm.dependence.structures import by_pairs
 from mglm.dependence.structures.cholesky import FLOOR, refine
+from mglm.dependence.structures.linear import Linearised
 from mglm.dependence.structures.plain import SLOPE_STEP, Pair, Plain, pair_scores
 from mglm.engine.newton import Point, Solver, Stop
 from mglm.errors import MglmError, listing
 from mglm.numerics import Array
 from mglm.numerics.information import Information
-from mglm.numerics.special import weighted_sum
+from mglm.numerics.special import product, weighted_sum
 
 
 class Matrix(Plain):
@@ -35,23 +38,25 @@ class Matrix(Plain):
         elif values.size == pairs:
             estimate = Matrix(copula, self.of)._of_gaussian(evidence, start)
         else:
+            by_newton = np.isnan(values[0]) and not evidence.all_points
             if np.isnan(values[0]):
                 first = Gaussian()
                 first.pairwise = pairwise
                 found = Matrix(first, self.of)._of_gaussian(evidence.sample or evidence, None)
                 values[:pairs] = values_of(found.copula, dim)
-            estimate = refine(self.of(copula), evidence, np.nan_to_num(values, nan=copula.start_from_tau(0)["df"]))
+            search = self.of(copula), evidence, np.nan_to_num(values, nan=copula.start_from_tau(0)["df"])
+            estimate = (by_pairs.student_by_pairs(*search) if by_newton else None) or refine(*search)
         if pairwise or np.isnan(estimate.loglik):
             estimate.loglik = evidence.source.reduce(partial(_full_loglik, estimate.copula, evidence.rows))
         if pairwise:
-            by_pairs = "The estimates maximise the pairwise likelihood. " if estimate.free else ""
-            estimate.notes.append(f"{by_pairs}The log-likelihood is the full one, by seeded quasi-Monte Carlo.")
+            how = "The estimates maximise the pairwise likelihood. " if estimate.free else ""
+            estimate.notes.append(f"{how}The log-likelihood is the full one, by seeded quasi-Monte Carlo.")
         return estimate
 
     def _of_gaussian(self, evidence: Evidence, start: Array | None) -> CopulaEstimate:
         dim, pairs = evidence.dim, list(combinations(range(evidence.dim), 2))
         if evidence.all_points:
-            sums = evidence.weight * evidence.source.reduce(partial(_cross_products, evidence.is_large))
+            sums = evidence.weight * evidence.source.reduce(_cross_products)
             best = _from_cross_products(sums, evidence)
             fitted, stalled = with_values(self.copula, best.vector, dim), best.stop != Stop.CONVERGED
             return CopulaEstimate(
@@ -73,9 +78,7 @@ class Matrix(Plain):
         if not self._by_pairs(box):
             return self.copula.box_log_likelihood(box)
         pairs = combinations(range(len(box)), 2)
-        return sum(
-            (self.copula.pair(i, j, len(box)).box_log_likelihood([box[i], box[j]]) for i, j in pairs), np.zeros(1)
-        )
+        return np.asarray(sum(log_likelihood(self.copula.pair(i, j, len(box)), [box[i], box[j]]) for i, j in pairs))
 
     def scores(self, box: Box, free: Sequence[int]) -> Array:
         copula, dim, pairs = self.copula, len(box), list(combinations(range(len(box)), 2))
@@ -93,31 +96,40 @@ class Matrix(Plain):
             if self._by_pairs(box):
                 row[:] = pair_scores(Plain(copula.pair(i, j, dim), self.of), [box[i], box[j]], [0])[0]
             else:
-                np.multiply(weighted[i], pulled[j], out=row)
-                row -= precision[i, j]
-                row *= (1 - matrix[i, j] ** 2) / 2
+                row[:] = (weighted[i] * pulled[j] - precision[i, j]) * ((1 - matrix[i, j] ** 2) / 2)
         return scores
 
-    def scores_and_slopes(self, box: Box, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
-        """On points, the sums of a Gaussian's scores depend on the rows only through their cross products."""
-        if len(self.copula.parameters) > 1 or self._by_pairs(box):
-            return super().scores_and_slopes(box, free, count)
-        x, matrix, (i, j) = self.copula.quantiles(box), self.copula.matrix(len(box)), np.triu_indices(len(box), 1)
-        rows, moments = (x.shape[1], x @ x.T) if count is None else (count.sum(), (x * count) @ x.T)
-        slopes = (1 - matrix[i, j] ** 2) / 2
-        information = _information(matrix, moments, rows) * slopes * slopes[:, None]
-        return self.scores(box, free), -information[np.ix_(free, free)]
+    def linearised(self, box: Box, free: Sequence[int], count: Array | None) -> Linearised:
+        if len(self.copula.parameters) == 1 and not self._by_pairs(box):
+            return self._of_normal_points(box, free, count)
+        found = by_pairs.linearised(self.copula, box, free, count) if self._by_pairs(box) or len(box) == 2 else None
+        return found or super().linearised(box, free, count)
+
+    def _of_normal_points(self, box: Box, free: Sequence[int], count: Array | None) -> Linearised:
+        """With P the inverse of the matrix and p = Pz, a correlation's score is pᵢpⱼ − Pᵢⱼ."""
+        z, matrix, (i, j) = self.copula.quantiles(box), self.copula.matrix(len(box)), np.triu_indices(len(box), 1)
+        rows, moments = (z.shape[1], z @ z.T) if count is None else (count.sum(), (z * count) @ z.T)
+        slopes, precision = (1 - matrix[i, j] ** 2) / 2, np.linalg.inv(matrix)
+        information, pulled = _information(matrix, moments, rows) * slopes * slopes[:, None], precision @ z
+
+        def change(other: Box) -> Array:
+            k = next(k for k, side in enumerate(other) if side is not box[k])
+            axes = np.eye(len(box))
+            loadings = slopes[:, None] * (precision[i, k, None] * axes[j] + precision[j, k, None] * axes[i])
+            return loadings[list(free)] @ (pulled * (other[k].on(normal_scale) - z[k]))
+
+        return Linearised(self.scores(box, free), -information[np.ix_(free, free)], change)
 
     def pairs(self, names: Sequence[str]) -> list[Pair]:
         indices, pair = combinations(range(len(names)), 2), partial(self.copula.pair, dim=len(names))
         return [Plain(pair(i, j), self.of).pairs([names[i], names[j]])[0] for i, j in indices]
 
 
-def _cross_products(single: bool, block: Observed) -> Array:
-    z = [side.on(normal_scale, single) for side in block.sides]
+def _cross_products(block: Observed) -> Array:
+    z = [side.on(normal_scale) for side in block.sides]
     sums = np.empty((len(z), len(z)))
     for i, first in enumerate(z):
-        sums[i, i:] = sums[i:, i] = [weighted_sum(first * second, block.count) for second in z[i:]]
+        sums[i, i:] = sums[i:, i] = [weighted_sum(second, product(first, block.count)) for second in z[i:]]
     return sums
 
 

@@ -11,9 +11,10 @@ from mglm.base.bounds import Atoms, Bounds, Box
 from mglm.base.copula import row_parameters, uniforms
 from mglm.base.interval import free_slope
 from mglm.base.parameters import moved, names_of, on_free_scale, ranges_of, start_of, value_of
-from mglm.copulas.expansions import expansion
+from mglm.copulas.compiled import FIRST, FIRST_BY_BOUNDS, SECOND, box_terms, log_likelihood
 from mglm.dependence.evidence import CopulaEstimate, Evidence, Observed
-from mglm.dependence.structures.search import Search
+from mglm.dependence.structures.linear import Linearised, along, shifts
+from mglm.dependence.structures.search import Search, closed_form
 from mglm.engine.derivatives import by_differences
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
@@ -43,7 +44,7 @@ class Plain:
 
     def estimate(self, evidence: Evidence, start: Array | None = None) -> CopulaEstimate:
         """Maximises the likelihood over the parameters that have no value. `start` is on the whole line."""
-        search = Search(self.copula, evidence.dim, evidence.is_large)
+        search = Search(self.copula, evidence.dim)
         if not search.free:
             return CopulaEstimate(self.copula, float(evidence.totals([self.copula.box_log_likelihood])[0]))
         return search.estimate(evidence, start_of(self.copula, USUAL_TAU, evidence.dim) if start is None else start)
@@ -54,7 +55,7 @@ class Plain:
     def closed_form(self, box: Box, index: int) -> tuple[Array, ...] | None:
         """Each row's log-likelihood and two derivatives, where the parameter is a number with a name of its own."""
         names = names_of(self.copula, len(box))
-        return expansion(self.copula, box, names[index]) if names == list(self.copula.parameters) else None
+        return closed_form(self.copula, box, names[index]) if names == list(self.copula.parameters) else None
 
     def slope(self, dim: int, index: int) -> Any:
         return free_slope(ranges_of(self.copula, dim)[index], value_of(self.copula, dim, index))
@@ -63,10 +64,10 @@ class Plain:
         dim, scores = len(box), np.empty((len(free), box[0].size))
         for row, i in zip(scores, free, strict=True):
             if (exact := self.closed_form(box, i)) is not None:
-                np.multiply(exact[1], self.slope(dim, i), out=row)
+                row[:] = exact[1] * self.slope(dim, i)
             else:
                 ahead, behind = (moved(self.copula, dim, [i], [h]) for h in (SCORE_STEP, -SCORE_STEP))
-                row[:] = (ahead.box_log_likelihood(box) - behind.box_log_likelihood(box)) / (2 * SCORE_STEP)
+                row[:] = (log_likelihood(ahead, box) - log_likelihood(behind, box)) / (2 * SCORE_STEP)
         return scores
 
     def row_derivatives(self, box: Box, index: int) -> tuple[Array, Array, Array]:
@@ -79,13 +80,31 @@ class Plain:
         )
         return value, first, second[0, 0]
 
+    def linearised(self, box: Box, free: Sequence[int], count: Array | None) -> Linearised:
+        """Exact for a pair with a kernel, and otherwise by differences."""
+        if tuple(free) != (0,) or (terms := box_terms(self.copula, box, 11)) is None:
+            own, slopes = self.scores_and_slopes(box, free, count)
+            return Linearised(own, slopes, lambda other: self.scores(other, free) - own)
+        slope = self.slope(2, 0)
+
+        def change(other: Box) -> Array:
+            return slope * along(terms[FIRST_BY_BOUNDS], *map(shifts(box, other).get, (0, 1)))[None]
+
+        slopes = np.array([[weighted_sum(terms[SECOND] * slope**2, count)]])
+        return Linearised(slope * terms[FIRST][None], slopes, change)
+
     def scores_and_slopes(self, box: Box, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
-        if len(free) == 1 and (exact := self.closed_form(box, free[0])) is not None:
-            slope = self.slope(len(box), free[0])
-            return exact[1][None] * slope, np.array([[weighted_sum(exact[2] * slope**2, count)]])
-        own, weights = self.scores(box, free), np.ones(box[0].size) if count is None else count
-        changes = (self.of(moved(self.copula, len(box), [i], [SLOPE_STEP])).scores(box, free) - own for i in free)
-        return own, np.array([np.einsum("ij,j->i", change, weights) for change in changes]).T / SLOPE_STEP
+        """The slopes are the derivatives of the scores' sums."""
+        if len(names_of(self.copula, len(box))) == 1:
+            _, first, second = self.row_derivatives(box, 0)
+            return first[None], np.array([[weighted_sum(second, count)]])
+
+        def sums(index: int, step: float) -> Array:
+            scores = self.of(moved(self.copula, len(box), [index], [step])).scores(box, free)
+            return np.array([weighted_sum(row, count) for row in scores])
+
+        own = self.scores(box, free)
+        return own, np.array([sums(i, SLOPE_STEP) - sums(i, -SLOPE_STEP) for i in free]).T / (2 * SLOPE_STEP)
 
     def pairs(self, names: Sequence[str]) -> list[Pair]:
         label = ", ".join(names) if len(names) == 2 else "every pair"
@@ -121,8 +140,9 @@ class Rotation(Plain):
     def row_derivatives(self, box: Box, index: int) -> tuple[Array, Array, Array]:
         return self.inner.row_derivatives(self.copula.turned(box), index)
 
-    def scores_and_slopes(self, box: Box, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
-        return self.inner.scores_and_slopes(self.copula.turned(box), free, count)
+    def linearised(self, box: Box, free: Sequence[int], count: Array | None) -> Linearised:
+        found = self.inner.linearised(self.copula.turned(box), free, count)
+        return found._replace(change=lambda other: found.change(self.copula.turned(other)))
 
     def pairs(self, names: Sequence[str]) -> list[Pair]:
         pairs = [pair._replace(copula=f"{pair.copula} {self.copula.rotation}°") for pair in self.inner.pairs(names)]

@@ -2,30 +2,39 @@
 
 from functools import partial
 from math import isfinite
+from typing import Any
 
 import numpy as np
 
+from mglm.base.bounds import Box
 from mglm.base.copula import Copula
-from mglm.base.interval import from_free, to_free
+from mglm.base.interval import from_free
 from mglm.base.parameters import inside, names_of, on_free_scale, ranges_of, values_of, with_values
-from mglm.copulas.expansions import Totals, expansion
+from mglm.copulas.compiled import box_terms, log_likelihood, point_sums
+from mglm.copulas.rotation import Rotated
 from mglm.dependence.evidence import CopulaEstimate, Evidence, Observed, not_converged
 from mglm.engine.newton import Solver, Stop
 from mglm.engine.search import Expansion, Objective, expanded, expansion_of, maximise
 from mglm.errors import MglmError
 from mglm.numerics import Array
-from mglm.numerics.special import sum_log, weighted_sum
+from mglm.numerics.special import weighted_sum
 
 
 class NoLikelihood(MglmError):
     pass
 
 
+def closed_form(copula: Copula, sides: Box, name: str) -> Any:
+    """Each row's log-likelihood and two derivatives by a parameter, from a kernel or the copula's hook; or None."""
+    terms = box_terms(copula, sides) if name == next(iter(copula.parameters)) else None
+    return copula.box_log_likelihood_derivatives(sides, name) if terms is None else terms
+
+
 class Search:
     """Over the parameters that have no value. It goes to within 1e-6 of a finite end, and to about 400 from it."""
 
-    def __init__(self, copula: Copula, dim: int, single: bool) -> None:
-        self.copula, self.dim, self.single, self.given = copula, dim, single, values_of(copula, dim)
+    def __init__(self, copula: Copula, dim: int) -> None:
+        self.copula, self.dim, self.given = copula, dim, values_of(copula, dim)
         self.free = np.flatnonzero(np.isnan(self.given)).tolist()
         self.ranges = [interval for i, interval in enumerate(ranges_of(copula, dim)) if i in self.free]
         self.low = np.array([-14.0 if isfinite(interval.low) else -6.0 for interval in self.ranges])
@@ -50,7 +59,7 @@ class Search:
         # Within 1e-5 of a finite end, rounding hides whether the likelihood still rises.
         within = (np.maximum(low, -11.5) < best.x) & (best.x < np.minimum(high, 11.5))
         held, fitted = np.array(self.free)[~within].tolist(), self.at(best.x, ends=True)
-        value = np.fmax(best.value, evidence.totals([fitted.box_log_likelihood])[0]) if held else best.value
+        value = np.fmax(best.value, evidence.totals([partial(log_likelihood, fitted)])[0]) if held else best.value
         stalled = [] if best.converged else [not_converged(fitted)]
         return CopulaEstimate(fitted, float(value), self.free, held, findings=stalled)
 
@@ -67,25 +76,23 @@ class Search:
         return bound, point.vector + np.clip(point.step, -1, 1)
 
     def _objective(self, rows: Evidence) -> Objective:
-        return lambda points: rows.totals([self.at(z).box_log_likelihood for z in points])
+        return lambda points: rows.totals([partial(log_likelihood, self.at(z)) for z in points])
 
     def _expansion(self, rows: Evidence) -> Expansion:
         return lambda z: rows.weight * rows.source.reduce(partial(self._expand, z))
 
     def _expand(self, z: float, block: Observed) -> Array:
         """A block's log-likelihood and its derivatives by the one free parameter, on the whole line."""
-        total = Totals(partial(weighted_sum, weights=block.count), partial(sum_log, weights=block.count), block.total)
-        interval, name = self.ranges[0], names_of(self.copula, self.dim)[self.free[0]]
-        # The terms are worked out at the nearest parameter that single precision holds exactly, and moved back.
-        theta = from_free(interval, z)
-        near = float(np.float32(theta)) if self.single else theta
-        copula = self.at(np.array([to_free(interval, near)]))
-        exact = expansion(copula, block.sides, name, total._replace(single=self.single))
-        if self.single and (exact is None or not np.isfinite(exact).all()):
-            exact = expansion(copula, block.sides, name, total)
-        if exact is None:
-            return expansion_of(
-                lambda zs: np.array([total.of(self.at(x).box_log_likelihood(block.sides)) for x in zs])
-            )(z)
-        value, first, second = exact[0] + exact[1] * (theta - near), exact[1] + exact[2] * (theta - near), exact[2]
-        return np.array([value, *on_free_scale(interval, theta, first, second)])
+        copula, sides, interval = self.at(np.array([z])), block.sides, self.ranges[0]
+        name = names_of(copula, self.dim)[self.free[0]]
+        if type(copula) is Rotated:
+            copula, sides = copula.parts[0], copula.turned(sides)
+        sums = point_sums(copula, sides, block.count)
+        if sums is None and (rows := closed_form(copula, sides, name)) is not None:
+            sums = np.array([weighted_sum(term, block.count) for term in rows])
+        if sums is None:
+            return expansion_of(lambda points: np.array([self._total(x, block) for x in points]))(z)
+        return np.array([sums[0], *on_free_scale(interval, from_free(interval, z), sums[1], sums[2])])
+
+    def _total(self, z: Array, block: Observed) -> float:
+        return weighted_sum(log_likelihood(self.at(z), block.sides), block.count)

@@ -15,6 +15,7 @@ from mglm import registry
 from mglm.base.bounds import Atoms, Bounds, Box
 from mglm.base.copula import Copula
 from mglm.base.parameters import inside, names_of, ranges_of, start_of, with_values
+from mglm.copulas.compiled import has_kernel
 from mglm.copulas.elliptical import Gaussian, Student
 from mglm.copulas.frank import Frank
 from mglm.copulas.independence import Independence
@@ -26,6 +27,7 @@ from mglm.copulas.vines.vine import Vine
 from mglm.data.progress import progress
 from mglm.data.threads import shared_out
 from mglm.dependence.evidence import CopulaEstimate, Evidence
+from mglm.dependence.structures.linear import Linearised, VineChain
 from mglm.dependence.structures.plain import Pair, Plain, pair_scores
 from mglm.dependence.structures.search import NoLikelihood, Search
 from mglm.numerics import Array
@@ -63,6 +65,12 @@ class Trees(Plain):
             if own := [index - span.start for index in free if index in span]:
                 scores.append(pair_scores(self.of(edge.copula), known.pair(edge), own))
         return np.concatenate(scores)
+
+    def linearised(self, box: Box, free: Sequence[int], count: Array | None) -> Linearised:
+        pairs = (copula for copula in self.copula.parts if not isinstance(copula, Independence))
+        if all(len(copula.parameters) == 1 and has_kernel(copula) for copula in pairs):
+            return VineChain(self.copula.edges, box).linearised(free, count)
+        return super().linearised(box, free, count)
 
     def pairs(self, names: Sequence[str]) -> list[Pair]:
         lines = ((edge, self.of(edge.copula).pairs(["", ""])[0]) for edge in self.copula.edges)
@@ -107,7 +115,7 @@ def _select(vine: Vine, evidence: Evidence, best: Callable[..., Fitted]) -> list
 
 def _strength(evidence: Evidence) -> CopulaEstimate:
     """Frank's copula takes either sign, and is quick on boxes: its likelihood is each pair's strength."""
-    return Search(Frank(), 2, evidence.is_large).estimate(evidence, start_of(Frank(), 0.2, 2))
+    return Search(Frank(), 2).estimate(evidence, start_of(Frank(), 0.2, 2))
 
 
 def _next_tree(edges: list[Edge], available: list[Conditional], sides: Box) -> list[Bounds]:
@@ -123,7 +131,7 @@ def _best_family(
     others = [family for family in families if str(family) not in (Frank.name, Independence.name)]
     estimates = [none, *(frank for family in families if str(family) == Frank.name)]
     options = [option for family in others for option in _turns(family, tau >= 0)]
-    hopes = [Search(copula, 2, evidence.is_large).hope(evidence, start_of(copula, tau, 2)) for copula in options]
+    hopes = [Search(copula, 2).hope(evidence, start_of(copula, tau, 2)) for copula in options]
     order = sorted(zip(options, hopes, strict=True), key=lambda job: (type(job[0]) is Student, -job[1][0]))
     for copula, (hope, start) in order:
         if hope >= max(found.loglik for found in estimates) and _is_worth_its_time(copula, evidence, estimates):

@@ -105,7 +105,7 @@ class Distribution:
     def _log_far_tail(self, y: Array) -> Array:
         own, y = traits(self.family), self._own(y)
         if own.is_normal:
-            return special.log_ndtr(-own.pivot(y, self.mu, self.parameters))
+            return special.log_ndtr((self.mu - own.statistic(y)) / np.sqrt(self.parameters["dispersion"]))
         return generic.log_far_tail(self.family, y, self.mu, self.parameters)
 
     def log_cdf(self, y: Array) -> Array:

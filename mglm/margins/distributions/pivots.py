@@ -2,76 +2,118 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import special
 
 from mglm.base.bounds import EDGE, LOG_HIGH, LOG_LOW, Bounds, Flipped, Scale, loglog_scale
 from mglm.base.family import Family
+from mglm.kernels import compiled
 from mglm.margins.distributions.distribution import Distribution
 from mglm.margins.traits import traits
 from mglm.numerics import Array
-from mglm.numerics.tables import Table, tabulate, tabulate_octaves
+from mglm.numerics.tables import Table, cubic, tabulate
 
 _REACH = 12.0
+# Of a difference in the log of the dispersion, by which a gamma's cdf has no closed derivative.
+_STEP = 1e-6
+
+
+def _gaps(y: Array, logged: bool, locations: Array, key: Array | None) -> Array:
+    return (np.log(y) if logged else y) - (locations if key is None else locations.take(key))
+
+
+@compiled
+def cubic_of_pivots(
+    pieces: Array, low: float, high: float, y: Array, logged: bool, locations: Array, key: Array | None
+) -> tuple[Array, int]:
+    """A table's values at each row's pivot, and how many of those are beyond its ends."""
+    pivots = _gaps(y, logged, locations, key)
+    return cubic(pieces, low, high, pivots), int(np.count_nonzero(~((pivots > low) & (pivots < high))))
 
 
 @dataclass(eq=False)
 class Pivot:
-    """The law of y/μ for a scale family, or of the standardised residual for a Gaussian."""
+    """The law of a response's distance from its location: log y − log μ for a scale family, and y − μ for a normal."""
 
     family: Family
     parameters: Mapping[str, float]
-    _tables: dict[tuple[Scale, bool], Callable[[Array], Array] | None] = field(default_factory=dict)
+    _tables: dict[Scale, Table | None] = field(default_factory=dict)
+
+    @property
+    def is_normal(self) -> bool:
+        return traits(self.family).is_normal
+
+    def location(self, mu: Array) -> Array:
+        return mu if self.is_normal else np.log(mu)
+
+    def statistic(self, y: Array) -> tuple[Array, bool]:
+        """What is set against the location, and whether its log has yet to be taken."""
+        own = traits(self.family)
+        logged = not self.is_normal or (own.transform is not None and own.transform.multiplicative)
+        return y if logged else own.statistic(y), logged
+
+    def response(self, pivots: Array, mu: Any) -> Array:
+        return traits(self.family).response(mu + pivots) if self.is_normal else mu * np.exp(pivots)
+
+    def _usual_mu(self, size: int) -> Array:
+        """Where the location is zero."""
+        return np.full(size, 0.0 if self.is_normal else 1.0)
 
     def _quantile(self, p: Array) -> Array:
-        mu = np.ones(p.size)
-        return traits(self.family).pivot(self.family.quantile(p, mu, **self.parameters), mu, self.parameters)
+        y, logged = self.statistic(self.family.quantile(p, self._usual_mu(p.size), **self.parameters))
+        return np.log(y) if logged else y
 
-    def _log_cdf(self, x: Array) -> Array:
-        mu = np.ones(x.size)
-        return Distribution(self.family, mu, self.parameters).log_cdf(
-            traits(self.family).unpivot(x, mu, self.parameters)
-        )
+    def log_cdf(self, pivots: Array) -> Array:
+        mu = self._usual_mu(pivots.size)
+        return Distribution(self.family, mu, self.parameters).log_cdf(self.response(pivots, mu))
 
     @cached_property
-    def ends(self) -> Array:
+    def ends(self) -> tuple[float, float]:
         """The pivots at the two edges of the copula's uniforms."""
-        return self._quantile(np.array([EDGE, 1 - EDGE]))
+        low, high = self._quantile(np.array([EDGE, 1 - EDGE])).tolist()
+        return low, high
 
-    def on(self, scale: Scale, x: Array) -> Array:
-        """x must lie between the ends."""
-        single = x.itemsize == 4
-        if (scale, single) not in self._tables:
-            build = partial(tabulate_octaves, single=single) if self.family.scale_family else tabulate
-            self._tables[scale, single] = build(lambda x: scale(self._log_cdf(x)), *self.ends)
-        if (table := self._tables[scale, single]) is None and single:
-            return self.on(scale, np.clip(x, *self.ends, dtype=float)).astype(x.dtype)
-        return scale(np.clip(self._log_cdf(x), LOG_LOW, LOG_HIGH)) if table is None else table(x)
+    def table(self, scale: Scale) -> Table | None:
+        if scale not in self._tables:
+            self._tables[scale] = tabulate(lambda pivots: scale(self.log_cdf(pivots)), *self.ends)
+        return self._tables[scale]
+
+    def with_slopes(self, scale: Scale) -> Table | None:
+        """Four tables side by side: the same, its derivatives by the location and the log dispersion, and zeros."""
+        if (table := self.table(scale)) is None:
+            return None
+        wider = Pivot(self.family, {"dispersion": self.parameters["dispersion"] * np.exp(_STEP)})
+        by_dispersion = Table.through(*self.ends, (scale(wider.log_cdf(table.knots)) - table.values) / _STEP)
+        columns = [table.pieces, -table.derivative().pieces, by_dispersion.pieces, 0 * table.pieces]
+        return Table(*self.ends, np.stack(columns, axis=2).reshape(-1, 16))
 
     @cached_property
     def _inverse(self) -> Table | None:
         """By the logit of a uniform. Further out, a uniform near 1 has too few digits to tabulate."""
-        stretch = np.log if self.family.scale_family else np.positive
-        return tabulate(lambda level: stretch(self._quantile(special.expit(level))), -_REACH, _REACH)
+        return tabulate(lambda level: self._quantile(special.expit(level)), -_REACH, _REACH)
 
-    def quantile(self, u: Array) -> Array:
-        if self._inverse is None:
-            return self._quantile(u)
+    def quantile(self, u: Array, mu: Array) -> Array:
         level = np.log(u / (1 - u))
-        x = np.exp(self._inverse(level)) if self.family.scale_family else self._inverse(level)
+        pivots = self._quantile(u) if self._inverse is None else self._inverse(level)
         if (far := np.flatnonzero(np.abs(level) > _REACH)).size:
-            x[far] = self._quantile(u[far])
-        return x
+            pivots[far] = self._quantile(u[far])
+        return self.response(pivots, mu)
+
+
+# Gives μ by key and each row's key, or μ by row and None. It is called when needed, so that they are not held.
+Means: TypeAlias = Callable[[], tuple[Array, Array | None]]
 
 
 class PivotBounds(Bounds):
-    """Points that go from the pivot straight to a copula's scale, by one look-up. `pivots` makes a new array."""
+    """Points that go from the response straight to a copula's scale, by one look-up."""
 
-    def __init__(self, pivots: Callable[[], Array], size: int, pivot: Pivot, flip: bool = False) -> None:
+    def __init__(self, y: Array, means: Means, pivot: Pivot, flip: bool = False) -> None:
         super().__init__(np.zeros(0))
-        self._pivots, self.size, self._pivot, self._flip = pivots, size, pivot, flip
+        self._y, self._means, self.size, self._pivot, self._flip = y, means, y.size, pivot, flip
+        self._beyond: int | None = None
 
     @property
     def upper(self) -> Array:
@@ -80,24 +122,25 @@ class PivotBounds(Bounds):
 
     lower = upper
 
-    def _inside(self, single: bool = False) -> Array:
-        x, (low, high) = self._pivots(), self._pivot.ends.tolist()
-        x = x.astype(np.float32) if single and self._pivot.family.scale_family and low > 1e-30 else x
-        beyond = not (low < x.min(initial=np.inf) and x.max(initial=-np.inf) < high)
-        self._memo["moved"] = np.flatnonzero((x <= low) | (x >= high)) if beyond else np.zeros(0, np.intp)
-        return np.clip(x, low, high, out=x) if beyond else x
+    def _parts(self) -> tuple[Array, bool, Array, Array | None]:
+        mu, key = self._means()
+        return *self._pivot.statistic(self._y), self._pivot.location(mu), key
 
-    def _look_up(self, scale: Scale, single: bool = False) -> Array:
-        values = self._pivot.on(Flipped(scale) if self._flip else scale, self._inside(single))
-        return values.astype(np.float32, copy=False) if single else values
+    def _look_up(self, scale: Scale) -> Array:
+        scale = Flipped(scale) if self._flip else scale
+        if (table := self._pivot.table(scale)) is None:
+            return scale(np.clip(self._pivot.log_cdf(_gaps(*self._parts())), LOG_LOW, LOG_HIGH))
+        values, self._beyond = cubic_of_pivots(table.pieces, table.low, table.high, *self._parts())
+        return values
 
-    def on(self, scale: Scale, single: bool = False) -> Array:
-        return self.remember((scale, single), lambda: self._look_up(scale, single))
+    def on(self, scale: Scale) -> Array:
+        return self.remember(scale, lambda: self._look_up(scale))
 
     def moved(self) -> Array:
-        if "moved" not in self._memo:
-            self._inside()
-        return self._memo["moved"]
+        if self._beyond == 0:
+            return np.zeros(0, np.intp)
+        pivots, (low, high) = _gaps(*self._parts()), self._pivot.ends
+        return np.flatnonzero((pivots <= low) | (pivots >= high))
 
     def flipped(self) -> Bounds:
-        return self.remember("flipped", lambda: PivotBounds(self._pivots, self.size, self._pivot, not self._flip))
+        return self.remember("flipped", lambda: PivotBounds(self._y, self._means, self._pivot, not self._flip))

@@ -1,0 +1,98 @@
+// Sums of logs, the Tweedie's series, and rectangles of more than two sides.
+#pragma once
+
+#include <vector>
+
+#include "arrays.hpp"
+
+namespace mglm::MGLM_MODULE {
+
+inline double sum_log(const Column& x, const Weights& weights) {
+    const Size rows = length(x);
+    const double* counts = rows_of(weights, rows);
+    const Unlocked unlocked;
+    Real sum{};
+    for (Size i = 0; i < rows; i += LANES) sum += weights_at(counts, i, rows - i) * log(load(x.data() + i, rows - i));
+    return total(sum);
+}
+
+INLINE Real xlogy(Real x, Real y) { return x * log(max(y, all(5e-324))); }
+
+// Stirling's series, after a shift by eight where the argument is small.
+INLINE Real log_gamma(Real x) {
+    static constexpr std::array<double, 7> C{1.0 / 12, -1.0 / 360, 1.0 / 1260, -1.0 / 1680, 1.0 / 1188, -691.0 / 360360, 1.0 / 156};
+    const auto small = x < 8;
+    const Real pair = x * (x + 7), rising = small ? pair * (pair + 6) * (pair + 10) * (pair + 12) : all(1);
+    const Real z = small ? x + 8 : x, inverse = 1 / z;
+    return (z - 0.5) * log(z) - z + 0.9189385332046727 + inverse * polynomial(inverse * inverse, C) - log(rising);
+}
+
+// Each row's log Σ exp(j·slope)/(j!·Γ(jα)), over `sizes` values of j from `firsts`, at `strides`.
+inline nb::object tweedie_series(const Column& slope, const Column& alpha, const Column& firsts, const Column& strides, const Column& sizes) {
+    const auto series = [](Real own, Real shape, Real j, Real stride, Real size) {
+        const auto each = lanes(size);
+        const double most = std::min(*std::max_element(each.begin(), each.end()), 1e6);
+        Real top = all(-INF), sum{};
+        for (Size k = 0; static_cast<double>(k) < most; ++k, j += stride) {
+            const Real term = size > static_cast<double>(k) ? j * own - log_gamma(j + 1) - log_gamma(j * shape) : all(-INF);
+            const Real ratio = exp(-abs(term - top));
+            sum = term > top ? sum * ratio + 1 : sum + ratio;
+            top = max(term, top);
+        }
+        return top + log(sum);
+    };
+    return mapped(series, slope, alpha, firsts, strides, sizes);
+}
+
+// Genz's (1992) separation of variables. `points` is (sides, count) and `shifts` is (sides, rows), in 30 bits.
+// `radii`, which is (rows, count), turns the normal law into Student's.
+inline nb::object separated(const Matrix& low, const Matrix& high, const Matrix& root, const In<std::int32_t, 2>& points,
+                            const In<std::int32_t, 2>& shifts, const std::optional<Matrix>& radii) {
+    const Size sides = length(low), rows = length(low, 1), count = length(points, 1);
+    rows_of(high, sides), rows_of(root, sides), rows_of(points, sides), rows_of(shifts, sides), rows_of(radii, rows);
+    require(length(high, 1) == rows && length(shifts, 1) == rows && length(root, 1) == sides && (!radii || length(*radii, 1) == count), "the shapes disagree");
+    const auto out = Out<>::empty(rows);
+    const auto one_row = [&](Size row, std::vector<Strip<>>& draws) {
+        Real top = all(-INF), sum{};
+        for (Size start = 0; start < count; start += STRIP) {
+            const Size some = std::min(STRIP, count - start);
+            Strip<> mass{}, logs{};
+            mass.fill(1);
+            for (Size j = 0; j < sides; ++j) {
+                const bool mirrored = low(j, row) > -high(j, row);
+                const double near = mirrored ? low(j, row) : high(j, row), far = mirrored ? high(j, row) : low(j, row);
+                const double sign = mirrored ? -1 : 1, unit = sign / root(j, j);
+                for (Size i = 0; i < some; ++i) draws[j][i] = ((points(j, start + i) ^ shifts(j, row)) + 0.5) * 0x1p-30;
+                for (Size i = 0; i < some; i += LANES) {
+                    const Real radius = radii ? load(&(*radii)(row, start + i), some - i) : all(1);
+                    Real centre{};
+                    for (Size k = 0; k < j; ++k) centre += root(j, k) * load(&draws[k][i]);
+                    const Real below = std::isfinite(far) ? normal_cdf((far * radius - centre) * unit) : Real{};
+                    const Real width = normal_cdf((near * radius - centre) * unit) - below;
+                    // The product is taken to logs only when it nears the end of floating-point range.
+                    const Real factor = max(width, all(1e-300)), before = load(&mass[i]), after = before * factor;
+                    const bool safe = total(after < 1e-300 ? all(1) : Real{}) == 0;
+                    store(&mass[i], safe ? after : factor);
+                    if (!safe) store(&logs[i], load(&logs[i]) + log(before));
+                    if (j + 1 < sides) store(&draws[j][i], sign * normal_quantile(clip(below + load(&draws[j][i], some - i, 0.5) * width, 1e-300, 1 - 1e-16)));
+                }
+            }
+            for (Size i = 0; i < some; i += LANES) {
+                const Real term = load(&logs[i]) + log(load(&mass[i])), higher = max(term, top);
+                sum = sum * exp(top - higher) + weights_at(nullptr, 0, some - i) * exp(term - higher);
+                top = higher;
+            }
+        }
+        const auto tops = lanes(sum > 0 ? top : all(-INF));
+        const double highest = *std::max_element(tops.begin(), tops.end());
+        return highest + std::log(total(sum * exp(min(top - highest, Real{}))) / static_cast<double>(count));
+    };
+    {
+        const Unlocked unlocked;
+        std::vector<Strip<>> draws(sides);
+        for (Size row = 0; row < rows; ++row) out.data[row] = one_row(row, draws);
+    }
+    return out.array;
+}
+
+}  // namespace mglm::MGLM_MODULE

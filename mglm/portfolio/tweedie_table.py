@@ -1,0 +1,73 @@
+"""A Tweedie's quantiles by look-up. Given the power, its amounts depend only on the Poisson rate and a scale."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from mglm.families.tweedie import Tweedie, compound, positive_quantile
+from mglm.margins.distributions.distribution import Distribution
+from mglm.numerics import Array
+from mglm.numerics.special import normal_score
+from mglm.numerics.tables import bicubic
+
+# A panel spans one unit of the log rate, and normal scores within `_REACH`, in so many steps.
+_REACH, _DOWN, _ACROSS = 4.5, 32, 512
+# Of the log of a quantile. Where a panel misses it, as between the modes of a power near 1, the search is used.
+_TOLERANCE = 1e-6
+# Building a panel takes about as long as searching for so many quantiles.
+_WORTH_A_PANEL = 400
+
+
+@lru_cache(maxsize=64)
+def _panel(alpha: float, start: int) -> Array | None:
+    """Log quantiles on an even grid, from a polynomial through far fewer of them."""
+
+    def exact(down: Array, across: Array) -> Array:
+        return np.log(positive_quantile(_REACH * across, np.exp(start + (down + 1) / 2), alpha))
+
+    trial = np.cos(np.arange(40) * np.array([[1.0], [2**0.5]]))
+    expected, grid = exact(*trial), [np.arange(-1, steps + 2) * 2 / steps - 1 for steps in (_DOWN, _ACROSS)]
+    for shape in ((7, 24), (10, 48), (16, 96), (24, 192)):
+        nodes = [chebyshev.chebpts1(count) for count in shape]
+        values = exact(*(x.ravel() for x in np.meshgrid(*nodes, indexing="ij"))).reshape(shape)
+        down, across = (_interpolation(*pair) for pair in zip(nodes, grid, strict=True))
+        panel = down @ values @ across.T
+        found = bicubic(panel, 1 + (trial[0] + 1) * _DOWN / 2, 1 + (trial[1] + 1) * _ACROSS / 2)
+        if np.abs(found - expected).max() < _TOLERANCE:
+            return panel
+    return None
+
+
+def _interpolation(nodes: Array, points: Array) -> Array:
+    return chebyshev.chebvander(points, nodes.size - 1) @ np.linalg.inv(chebyshev.chebvander(nodes, nodes.size - 1))
+
+
+class TweedieTable:
+    """For a block of rows, each of which will be drawn so many times."""
+
+    def __init__(self, law: Distribution, draws: int) -> None:
+        _, _, rate, unit, alpha = compound(np.ones(law.mu.size), law.mu, **law.parameters)
+        self.law, self.chance, self.scale = law, -np.expm1(-rate), (1.0 if law.scale is None else law.scale) / unit
+        level = np.log(np.where(rate > 0, rate, 1e-300))
+        starts, index = np.unique(np.floor(level), return_inverse=True)
+        wanted = draws * np.bincount(index, np.nan_to_num(self.chance)) > _WORTH_A_PANEL
+        panels = [
+            _panel(float(alpha), int(start)) if want else None for start, want in zip(starts, wanted, strict=True)
+        ]
+        kept, absent = np.array([panel is not None for panel in panels]), np.full((_DOWN + 3, _ACROSS + 3), np.nan)
+        self.values = np.vstack([absent, *(panel for panel in panels if panel is not None)])
+        self.down = (np.cumsum(kept) * kept)[index] * (_DOWN + 3) + 1 + np.minimum(level % 1, 1 - 1e-12) * _DOWN
+
+    @staticmethod
+    def suits(law: Distribution) -> bool:
+        return type(law) is Distribution and type(law.family) is Tweedie and not np.ndim(law.parameters["power"])
+
+    def quantile(self, u: Array, rows: Array) -> Array:
+        """For uniforms above the chance of no claim."""
+        score = -normal_score(np.log((1 - u) / self.chance[rows]))
+        amounts = np.exp(bicubic(self.values, self.down[rows], 1 + (score / _REACH + 1) * (_ACROSS / 2)))
+        amounts *= self.scale[rows]
+        if (rest := np.flatnonzero(~(np.abs(score) < _REACH) | np.isnan(amounts))).size:
+            amounts[rest] = self.law.take(rows[rest]).quantile(u[rest])
+        return amounts
