@@ -34,7 +34,8 @@ if(MSVC)
   set(flags /utf-8 /bigobj)
 else()
   # Never -ffast-math: the kernels rely on infinities, on NaN and on the order of their sums.
-  set(flags -fno-math-errno -fno-trapping-math -Wall -Wextra)
+  # They make their own vectors, and GCC 12 crashes in looking for more.
+  set(flags -fno-math-errno -fno-trapping-math -fno-tree-slp-vectorize -Wall -Wextra)
 endif()
 if(MGLM_SANITIZE)
   add_compile_options(-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all -g1)

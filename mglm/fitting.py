@@ -5,9 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mglm.base.copula import Copula
+from mglm.copulas.compiled import sums_points
+from mglm.data.block import BLOCK_ROWS, LONG_BLOCK_ROWS
 from mglm.data.uses import Reading
 from mglm.dependence.fitting import fit_dependence
 from mglm.dependence.formula import OWNER
+from mglm.dependence.on_cells import CellPass
 from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import Roles
 from mglm.dependence.structure import is_independence
@@ -19,6 +22,7 @@ from mglm.formula.terms import Formula
 from mglm.formula.variables import Variable, as_column
 from mglm.inference.checks import fit_and_check
 from mglm.inference.covariances import with_clustered_errors, with_errors
+from mglm.kernels import native
 from mglm.margins.fitting import Fitted
 from mglm.margins.result import MarginResult, RowsUsed
 from mglm.margins.rows import GlmSpec
@@ -65,6 +69,7 @@ class Options:
         data: Any,
         dependence: Formula | None = None,
         aliases: Sequence[str] = (),
+        copulas: Sequence[Copula] = (),
     ) -> "Job":
         def plan(headers: frozenset[str]) -> Preparation:
             if clash := headers.intersection(aliases):
@@ -84,8 +89,20 @@ class Options:
             return Preparation(tuple(needs), missing=self.missing).of_rows(own.where, own.frequency)
 
         texts = [*self._expressions.values(), *(text for margin in margins for text in margin.expressions.values())]
-        prepared = open_prepared(data, plan, [*texts, *aliases], self.threads)
+        long = dependence is None and not self.cluster and _passes_are_compiled(margins, copulas)
+        rows = LONG_BLOCK_ROWS if long else BLOCK_ROWS
+        prepared = open_prepared(data, plan, [*texts, *aliases], self.threads, block_rows=rows)
         return Job([margin.among(prepared.headers) for margin in margins], self._among(prepared.headers), prepared)
+
+
+def _passes_are_compiled(margins: Sequence[Specification], copulas: Sequence[Copula]) -> bool:
+    """Whether the fit is little more than sums by key, and look-ups for a pair copula."""
+    specs = [spec for margin in margins for spec in margin.specs]
+    if native() is None or any(variable.kind == "bs" for spec in specs for variable in spec.covariates):
+        return False
+    if len(specs) == 1:
+        return specs[0].by_two_sums or (specs[0].by_variance and not specs[0].family.parameters)
+    return len(specs) == 2 and all(r.has_pivot and r.by_two_sums for r in specs) and all(map(sums_points, copulas))
 
 
 @dataclass(frozen=True)
@@ -141,7 +158,9 @@ def fit_model(
 ) -> ModelResult:
     options, joined = job.options, Roles.of([margin.main for margin in job.margins]).joined
     margins, fitted = job.fit(for_copula=len(joined) > 1 and not all(map(is_independence, copulas)))
-    result = fit_dependence(margins, copulas, dependence, fitted, configuration)
+    two_stage = options.standard_errors and dependence is None and configuration.get("method") != "joint"
+    cells = CellPass.of(margins, copulas[0], fitted.data, fitted.n_obs) if two_stage and len(copulas) == 1 else None
+    result = fit_dependence(margins, copulas, dependence, fitted, configuration, cells)
     if options.cluster:
         return with_clustered_errors(result, fitted.data, options.key, options.standard_errors)
-    return with_errors(result, fitted.data) if options.standard_errors else result
+    return with_errors(result, fitted.data, cells) if options.standard_errors else result

@@ -282,7 +282,7 @@ class Model:
         options = Options(where, missing, frequency, standard_errors, threads, cluster)
         data = self._data(data)
         with computing(), watched("Fitting"):
-            job = options.open(self._margins, data, self._formula, self._aliases)
+            job = options.open(self._margins, data, self._formula, self._aliases, self._copulas)
             result = fit_model(job, self._copulas, self._formula, self._configuration(job, data))
         announce(result.findings)
         return FittedModel(result)

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from mglm.kernels import native
 from mglm.numerics import Array
 from mglm.numerics.special import log1mexp, log_subtract, normal_score
 
@@ -80,6 +81,10 @@ class Bounds:
     def on(self, scale: Scale) -> Array:
         """The points, or the upper bounds, on a copula's scale. Do not write to them."""
         return self.remember(scale, lambda: scale(self.upper))
+
+    def for_kernel(self, scale: Scale) -> Any:
+        """`on`, as the kernels on points take it."""
+        return native().Argument(self.on(scale))
 
     def lower_on(self, scale: Scale) -> Array:
         return self.on(scale) if self.all_points else self.remember(("lower", scale), lambda: scale(self.lower))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from mglm.errors import MglmError, check_choice
+from mglm.numerics.special import least_and_greatest
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ UNIT = Interval(0, 1)
 
 def holds_all(interval: Interval, x: Any) -> bool:
     """Whether every element lies in the interval; false if any is NaN."""
-    return np.size(x) == 0 or bool(interval.contains(np.min(x)) and interval.contains(np.max(x)))
+    return np.size(x) == 0 or all(map(interval.contains, least_and_greatest(x)))
 
 
 def to_free(interval: Interval, x: Any) -> Any:

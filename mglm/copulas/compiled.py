@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mglm.base.bounds import Bounds, Box, Scale, log_scale, loglog_scale, normal_scale, uniform_scale
+from mglm.base.bounds import Bounds, Box, Scale, all_points, log_scale, loglog_scale, normal_scale, uniform_scale
 from mglm.base.conditioning import conditional_cdf
 from mglm.base.copula import Copula, replaced
 from mglm.base.interval import free_slope
@@ -62,6 +62,15 @@ def kernel_of(copula: Copula, dim: int) -> Kernel | None:
 
 def has_kernel(copula: Copula, dim: int = 2) -> bool:
     return kernel_of(unrotated(copula), dim) is not None
+
+
+def sums_points(copula: Copula) -> bool:
+    """Whether it has the kernels that add up rows of two points, whatever its parameter will be."""
+    return native() is not None and type(unrotated(copula)) in _SCALES.keys() - {Student}
+
+
+def scale_of(copula: Copula) -> Scale:
+    return _SCALES[type(unrotated(copula))]
 
 
 def _student(module: Any, df: float, rho: Any) -> Any:
@@ -162,10 +171,10 @@ def log_likelihood(copula: Copula, sides: Box) -> Array:
 
 def point_sums(copula: Copula, sides: Box, count: Array | None) -> Array | None:
     """The sums of the first three terms where both sides are all points, if the kernel takes every row."""
-    kernel = kernel_of(copula, len(sides)) if all(side.all_points for side in sides) else None
-    if kernel is None or np.ndim(kernel.theta) or type(copula) is Student:
+    kernel = kernel_of(copula, len(sides)) if all_points(sides) and sums_points(copula) else None
+    if kernel is None or np.ndim(kernel.theta):
         return None
-    sums = np.array(kernel.compiled.point_sums(kernel.theta, *(side.on(kernel.scale) for side in sides), count))
+    sums = np.array(kernel.compiled.point_sums(kernel.theta, *(s.for_kernel(kernel.scale) for s in sides), count))
     return sums if np.isfinite(sums).all() else None
 
 

@@ -1,6 +1,5 @@
 """The Gumbel copula."""
 
-from functools import reduce
 from itertools import pairwise
 from typing import Any
 
@@ -10,7 +9,7 @@ from mglm.base.bounds import Box, all_points, loglog_scale
 from mglm.base.interval import Interval
 from mglm.copulas.frailty import Frailty
 from mglm.numerics import Array
-from mglm.numerics.special import log_polynomial
+from mglm.numerics.special import horner, log_polynomial
 
 
 class Gumbel(Frailty):
@@ -52,8 +51,7 @@ class Gumbel(Frailty):
         if not (t.min(initial=1) > 1e-300 and t.max(initial=1) < 1e300) or dim > 50:
             return super().box_log_likelihood(sides)
         y, margins = t ** (1 / theta), (np.exp(x) + (theta - 1) * x + np.log(theta)).sum(axis=0)
-        polynomial = reduce(lambda total, a: total * y + a, reversed(_coefficients(theta, dim)))
-        return np.log(polynomial) - y - dim * np.log(t) + margins
+        return np.log(horner(_coefficients(theta, dim), y)) - y - dim * np.log(t) + margins
 
     def log_frailty(self, rng: np.random.Generator, n: int) -> Array:
         """A positive stable variable, by Kanter's representation."""

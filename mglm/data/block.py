@@ -10,11 +10,15 @@ import pandas as pd
 from mglm.data.columns import Column, Labels, as_labels, concatenate, is_missing
 from mglm.errors import MglmError, counted, listing
 from mglm.numerics import Array
+from mglm.numerics.special import least_and_greatest
 
 T = TypeVar("T")
 
 # Long enough for threads to work outside the interpreter's lock, and short enough to stay in the cache.
+
 BLOCK_ROWS = 65_536
+# For a fit whose passes are compiled. They keep few arrays of a block's length, and each block costs some Python.
+LONG_BLOCK_ROWS = 262_144
 
 
 class RowsError(MglmError):
@@ -84,7 +88,7 @@ class Block:
     def extremes(self, name: str) -> Array:
         """The least and the greatest number in a column: NaN if one is missing, and empty if there are no rows."""
         column = np.asarray(self.columns[name])
-        return self.remember(("extremes", name), lambda: np.array([column.min(), column.max()] if column.size else []))
+        return self.remember(("extremes", name), lambda: np.array(least_and_greatest(column) if column.size else []))
 
     def gaps(self, name: str) -> Array | None:
         """Which rows of a column are missing, or None if none is."""

@@ -177,5 +177,5 @@ def concatenate(columns: Sequence[Column]) -> Column:
     for column in rest:
         labels, kind, places = union(merged, column)
         merged = Labels(merged.codes, labels, kind)
-        codes.append(column.recoded(places, -1))
+        codes.append(column.codes if column.labels is labels else column.recoded(places, -1))
     return Labels(np.concatenate(codes), merged.labels, merged.kind)

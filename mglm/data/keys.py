@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from math import prod
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -16,14 +16,19 @@ from mglm.numerics import Array
 _GLANCE, _FEW = 4096, 256
 
 
-def combined(codes: Sequence[Array], sizes: Sequence[int]) -> Array:
-    """The first factor varies fastest."""
-    # Narrow integers make this several times quicker, and one widening at the end serves every later pass.
-    key: Array = codes[-1].astype(np.int16 if prod(sizes) < 2**15 else np.intp)
+@compiled
+def combined(codes: list[Array], sizes: list[int]) -> Array:
+    """The first factor varies fastest. The kernel's keys may be 16 bits wide: widen them for any arithmetic."""
+    key: Array = codes[-1].astype(np.intp)
     for code, size in zip(codes[-2::-1], sizes[-2::-1], strict=True):
-        key *= size
-        np.add(key, code, out=key, casting="unsafe")
-    return key.astype(np.intp, copy=False)
+        key = key * size + code
+    return key
+
+
+@compiled
+def bands(values: Array, edges: Array) -> Array:
+    """How many of the edges each value exceeds. Both are 64-bit floats, or both 64-bit integers."""
+    return reduce(np.add, (values > edge for edge in edges), np.zeros(values.size, np.int16))
 
 
 def label_key(block: Block, names: tuple[str, ...]) -> Array:
@@ -46,7 +51,7 @@ def totals_by_key(key: Array, size: int, weights: Array | None) -> Array:
 
 @compiled
 def totals_by_pair(first: Array, height: int, second: Array, width: int, weights: Array) -> Array:
-    return totals_by_key(first * width + second, height * width, weights).reshape(height, width)
+    return totals_by_key(combined([second, first], [width, height]), height * width, weights).reshape(height, width)
 
 
 @compiled
@@ -66,6 +71,13 @@ def moments_by_key(key: Array, size: int, y: Array, weights: Array | None) -> Ar
 def look_up(keys: list[Array], tables: list[Array], multiply: bool) -> Array:
     """The sum, or the product, of each row's entry in every table."""
     return reduce(np.multiply if multiply else np.add, map(np.take, tables, keys))
+
+
+@compiled
+def fitted_by_pairs(keys: list[Array], factors: list[Array], mass: Array) -> list[Array]:
+    """The tables of Σ mass·μ for each pair of keys, where μ is the product of a factor for each key."""
+    fitted, sized = mass * look_up(keys, factors, True), zip(keys, map(len, factors), strict=True)
+    return [totals_by_pair(*a, *b, fitted) for a, b in combinations(sized, 2)]
 
 
 def alike(columns: Sequence[Array]) -> tuple[Array, Array] | None:

@@ -52,6 +52,10 @@ class Source(ABC, Generic[B]):
         """One pass: the sum of the function's results."""
         return add_up(self.each(function))
 
+    def split(self, rows: int) -> "Source[B]":
+        """With no more rows in a block that is held in memory. Other sources read short blocks anyway."""
+        return self
+
 
 @dataclass
 class Memory(Source[B]):
@@ -70,6 +74,9 @@ class Memory(Source[B]):
 
     def map(self, function: Callable[[B], T]) -> "Memory[T]":
         return Memory(list(self.each(function)), self.threads)
+
+    def split(self: "Memory[Any]", rows: int) -> "Memory[B]":
+        return Memory([part for block in self.blocks for part in block.split(rows)], self.threads)
 
 
 def _attempt(function: Callable[[B], T], block: B) -> T | RowsError:

@@ -9,6 +9,7 @@ import numpy as np
 from mglm.base.bounds import Bounds, Box
 from mglm.data.block import rows_at_once
 from mglm.data.source import Source
+from mglm.dependence.on_cells import CellPass
 from mglm.findings import Finding, Kind
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
@@ -41,7 +42,10 @@ class Observed(NamedTuple):
 
 @dataclass(frozen=True)
 class Evidence:
-    """`rows` counts rows before repeats. `sample` is a small part of them, whose sums are scaled up by `weight`."""
+    """`rows` counts rows before repeats. `sample` is a small part of them, whose sums are scaled up by `weight`.
+
+    `cells` is there if the errors will be worked out on cells, so that the search can share their pass.
+    """
 
     source: Source[Observed]
     names: tuple[str, ...]
@@ -50,6 +54,7 @@ class Evidence:
     all_points: bool
     sample: "Evidence | None" = None
     weight: float = 1.0
+    cells: CellPass | None = None
 
     @property
     def dim(self) -> int:

@@ -14,6 +14,7 @@ from mglm.dependence import checks, ifm
 from mglm.dependence.evidence import Evidence
 from mglm.dependence.formula import Regression, with_median
 from mglm.dependence.joint import fit_jointly
+from mglm.dependence.on_cells import CellPass
 from mglm.dependence.result import ModelResult, Tried
 from mglm.dependence.stack import MOST_PARAMETERS
 from mglm.dependence.structure import (
@@ -37,6 +38,7 @@ def fit_dependence(
     formula: Formula | None,
     fitted: Fitted,
     configuration: Mapping[str, Any],
+    cells: CellPass | None,
 ) -> ModelResult:
     result = ModelResult.independent(margins, fitted.n_obs, configuration)
     joined = [margins[i].marginal for i in result.roles.joined]
@@ -45,7 +47,7 @@ def fit_dependence(
             result.estimate.notes.append("Only one margin is not conditional on another, so there is no copula to fit.")
         return replace(result, candidates=(_tried(ifm.Candidate("independence", result.estimate), margins),))
     ifm.check_responses(joined, fitted)
-    evidence = ifm.evidence_of(joined, fitted)
+    evidence = replace(ifm.evidence_of(joined, fitted), cells=cells)
     regression = None if formula is None else Regression(formula, joined, fitted.data.source)
     candidates = ifm.choose(copulas, evidence, regression)
     assert candidates[0].estimate is not None

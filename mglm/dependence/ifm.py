@@ -153,6 +153,8 @@ def _moved(block: Observed) -> Array:
 
 def moved_rows(evidence: Evidence) -> list[str]:
     """Says how many rows of each margin lay beyond the reach of the copula's uniforms."""
+    if evidence.cells is not None and evidence.cells.none_was_moved:
+        return []
     counts = evidence.source.reduce(_moved)
     return [
         f"{name} has {counted(count, 'row')} beyond the 1e-10 tail of its family, moved in for the copula. "

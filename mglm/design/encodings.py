@@ -84,7 +84,8 @@ class Factor:
 
     @cached_property
     def coding(self) -> Any:
-        return sparse.csr_array(self.contrast.sparse_matrix(self.levels))
+        matrix = self.contrast.sparse_matrix(self.levels)
+        return matrix if isinstance(matrix, sparse.csr_array) else sparse.csr_array(matrix)
 
     @property
     def base(self) -> int:

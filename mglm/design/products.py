@@ -4,17 +4,21 @@ The matrix is a sum of pieces, each `(one-hot key ⊗ values) · map`. Passes ov
 and the small maps take those to the space of coefficients once, at the end.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import combinations
+from math import prod
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from mglm.data.keys import look_up, sums_by_key, totals_by_key, totals_by_pair
+from mglm.data.keys import combined, fitted_by_pairs, look_up, sums_by_key, totals_by_key, totals_by_pair
 from mglm.numerics import Array
 from mglm.numerics.information import Information, dense
+
+_MOST_DENSE_PAIRS = 4_000_000
 
 
 class Piece(NamedTuple):
@@ -79,12 +83,12 @@ def _pair(a: Piece, b: Piece, weights: Array) -> Any:
     shared = a is b or (a.token == b.token and not a.token.endswith("in part"))
     if shared or a.key is None or b.key is None:
         key, size = (b.key, b.size) if a.key is None else (a.key, a.size)
-    elif a.size * b.size > 4_000_000:
+    elif a.size * b.size > _MOST_DENSE_PAIRS:
         return _one_hot(a, weights).T @ _one_hot(b, np.ones(weights.size))
     elif a.values is None and b.values is None:
         return totals_by_pair(a.key, a.size, b.key, b.size, weights)
     else:
-        key, size = a.key * b.size + b.key, a.size * b.size
+        key, size = combined([b.key, a.key], [b.size, a.size]), a.size * b.size
     if a.values is None or b.values is None:
         sums = _by_key(key, size, weights, b.values if a.values is None else a.values)
         sums = sums[:, None, :] if a.values is None else sums[:, :, None]
@@ -101,7 +105,7 @@ def _pair(a: Piece, b: Piece, weights: Array) -> Any:
 def _one_hot(piece: Piece, weights: Array) -> Any:
     values = weights[:, None] * (1.0 if piece.values is None else piece.values)
     rows, width = values.shape
-    columns = np.asarray(piece.key)[:, None] * width + np.arange(width)
+    columns = np.asarray(piece.key, np.intp)[:, None] * width + np.arange(width)
     return sparse.csr_array((values.ravel(), columns.ravel(), np.arange(rows + 1) * width), (rows, piece.size * width))
 
 
@@ -109,10 +113,14 @@ def cross(first: Pieces, second: Pieces, weights: Array) -> dict[tuple[int, int]
     """The sums behind XᵀWZ. For XᵀWX, only the upper triangle of pairs is computed."""
     own = first is second
     sums = {(i, j): _pair(a, b, weights) for i, a in enumerate(first) for j, b in enumerate(second) if not own or i < j}
-    plain = [i for i, piece in enumerate(first) if piece.values is None]
-    for i, piece in enumerate(first if own else ()):
-        # A key's own totals are a margin of its table against any other key.
-        other = next((j for j in plain if j != i and i in plain), None)
+    return _with_own(first, sums, weights) if own else sums
+
+
+def _with_own(pieces: Pieces, sums: dict[tuple[int, int], Any], weights: Array) -> dict[tuple[int, int], Any]:
+    """Adds each piece's sums with itself. A key's own totals are a margin of its table against any other key."""
+    plain = [i for i, piece in enumerate(pieces) if piece.values is None]
+    for i, piece in enumerate(pieces):
+        other = min((j for j in plain if j != i and i in plain), key=lambda j: pieces[j].size, default=None)
         table = None if other is None else sums[i, other] if i < other else sums[other, i].T
         sums[i, i] = _pair(piece, piece, weights) if table is None else table.sum(axis=1)[:, None, None]
     return sums
@@ -137,7 +145,7 @@ class Maps:
         return tuple(matrix @ beta for matrix in self.matrices)
 
     def vector(self, sums: Sequence[Array]) -> Array:
-        return np.sum([matrix.T @ part.ravel() for matrix, part in zip(self.matrices, sums, strict=True)], axis=0)
+        return reduce(np.add, (matrix.T @ part.ravel() for matrix, part in zip(self.matrices, sums, strict=True)))
 
     def matrix(self, other: "Maps", sums: dict[tuple[int, int], Any]) -> Array:
         """XᵀWZ, from the sums of `cross`."""
@@ -145,9 +153,12 @@ class Maps:
 
     def information(self, sums: dict[tuple[int, int], Any]) -> Information:
         if not self.inner.size:
-            return Information(self._product(self.matrices, sums))
-        own = (m for m in enumerate(self.matrices) if sums[m[0], m[0]].shape[1:] == (1, 1))
-        pivots = np.sum([(matrix * matrix).T @ sums[i, i].ravel() for i, matrix in own], axis=0)
+            # The matrix is symmetric, so each pair of pieces is multiplied out once.
+            own = self.matrices
+            parts = {(i, j): dense(own[i].T @ _times(found, own[j])) for (i, j), found in sums.items() if i <= j}
+            return Information(reduce(np.add, (part if i == j else part + part.T for (i, j), part in parts.items())))
+        keyed = (m for m in enumerate(self.matrices) if sums[m[0], m[0]].shape[1:] == (1, 1))
+        pivots = np.sum([(matrix * matrix).T @ sums[i, i].ravel() for i, matrix in keyed], axis=0)
         return Information(self._product(self._outer, sums), self.inner, pivots[self.inner])
 
     @cached_property
@@ -156,14 +167,11 @@ class Maps:
         return tuple(matrix[:, outer] for matrix in self.matrices)
 
     def _product(self, right: Sequence[Any], sums: dict[tuple[int, int], Any]) -> Array:
-        result = np.zeros((self.size, right[0].shape[1]))
-        for i, left in enumerate(self.matrices):
-            terms = (
-                _times(sums[i, j] if (i, j) in sums else _transposed(sums[j, i]), matrix)
-                for j, matrix in enumerate(right)
-            )
-            result += dense(left.T @ sum(map(dense, terms)))
-        return result
+        def row(i: int) -> Iterator[Array]:
+            for j, matrix in enumerate(right):
+                yield dense(_times(sums[i, j] if (i, j) in sums else _transposed(sums[j, i]), matrix))
+
+        return reduce(np.add, (dense(left.T @ reduce(np.add, row(i))) for i, left in enumerate(self.matrices)))
 
 
 def _transposed(sums: Any) -> Any:
@@ -193,12 +201,27 @@ def combine(pieces: Pieces, tables: Sequence[Array], rows: int) -> Array:
     return reduce(np.add, [look_up(keys, entries, False), *terms] if keys else terms)
 
 
-def multiply_out(pieces: Pieces, tables: Sequence[Array]) -> Array | None:
-    """exp(Xβ) as a product of look-ups, which is quicker than an exponential on every row; None unless all are keys."""
+def _as_factors(pieces: Pieces, tables: Sequence[Array]) -> tuple[list[Array], list[Array]] | None:
+    """The keys, and exp of their tables. None unless all pieces are keys, whose product stays far within range."""
     keys = [piece.key for piece in pieces if piece.key is not None and piece.values is None]
-    if len(keys) < len(pieces) or max(abs(table).max() for table in tables) > 50:
+    if len(keys) < len(pieces) or not sum(abs(table).max() for table in tables) < 200:
         return None
-    return look_up(keys, [np.exp(table) for table in tables], True)
+    return keys, [np.exp(table) for table in tables]
+
+
+def multiply_out(pieces: Pieces, tables: Sequence[Array]) -> Array | None:
+    """exp(Xβ) as a product of look-ups, which is quicker than an exponential on every row; or None."""
+    found = _as_factors(pieces, tables)
+    return None if found is None else look_up(*found, True)
+
+
+def fitted_cross(pieces: Pieces, tables: Sequence[Array], mass: Array) -> dict[tuple[int, int], Any] | None:
+    """`cross` of the pieces with themselves under the weights mass·exp(Xβ), without an array of those; or None."""
+    sizes = sorted(piece.size for piece in pieces)
+    if len(sizes) < 2 or prod(sizes[-2:]) > _MOST_DENSE_PAIRS or (found := _as_factors(pieces, tables)) is None:
+        return None
+    sums = dict(zip(combinations(range(len(pieces)), 2), fitted_by_pairs(*found, mass), strict=True))
+    return _with_own(pieces, sums, mass)
 
 
 def model_rows(pieces: Pieces, maps: Maps, rows: int) -> Any:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from itertools import product
 from math import prod
 from typing import Any, TypeAlias
@@ -75,6 +75,7 @@ class Columns:
         return ":".join(labels)
 
 
+@lru_cache(maxsize=16)
 def _identity(size: int) -> Any:
     return sparse.eye_array(size, format="csr")
 

@@ -10,10 +10,15 @@ from mglm.base.family import ExponentialFamily
 from mglm.base.interval import NON_NEGATIVE, UNIT
 from mglm.kernels import compiled
 from mglm.numerics import Array
-from mglm.numerics.special import log_factorial, log_ways, stirling_gap, xlogy
+from mglm.numerics.special import elementwise, log_factorial, log_ways, stirling_gap, xlogy
 
 # A dispersion that gives the Poisson to the last digit, and whose inverse is finite.
 _POISSON = 1e-30
+
+
+@elementwise
+def poisson_deviance(y: Array, mu: Array) -> Array:
+    return 2 * (xlogy(y, y / mu) - y + mu)
 
 
 class Poisson(ExponentialFamily):
@@ -29,7 +34,7 @@ class Poisson(ExponentialFamily):
         return mu
 
     def deviance(self, y: Array, mu: Array) -> Array:
-        return 2 * (xlogy(y, y / mu) - y + mu)
+        return poisson_deviance(y, mu)
 
     def logpdf(self, y: Array, mu: Array) -> Array:
         return xlogy(y, mu) - mu - log_factorial(y)

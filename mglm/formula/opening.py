@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
-from mglm.data.block import Block
+from mglm.data.block import BLOCK_ROWS, Block
 from mglm.data.opening import open_data
 from mglm.data.reading.converting import Converter
 from mglm.data.source import Memory, Source, add
@@ -28,14 +28,19 @@ class Prepared(NamedTuple):
 
 
 def open_prepared(
-    data: Any, plan: Plan, texts: Iterable[object], threads: int | None = None, fit: Readings | None = None
+    data: Any,
+    plan: Plan,
+    texts: Iterable[object],
+    threads: int | None = None,
+    fit: Readings | None = None,
+    block_rows: int = BLOCK_ROWS,
 ) -> Prepared:
     """`texts` are arguments such as `exposure`, each of which is a column if the data has one of that name."""
     plan, names = cache(plan), frozenset(text for text in texts if isinstance(text, str))
     opened = open_data(data, lambda headers: plan(names.intersection(headers)).uses, threads, fit)
     headers = names.intersection(opened.converter.uses)
     preparation = replace(plan(headers), footer=opened.footer)
-    return Prepared(opened.source.map(preparation), opened.converter, preparation, headers)
+    return Prepared(opened.source.split(block_rows).map(preparation), opened.converter, preparation, headers)
 
 
 def new_data(prepared: Prepared, adding_up: bool) -> Source[Block]:

@@ -4,7 +4,6 @@ import difflib
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from math import floor
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -13,6 +12,7 @@ import pandas as pd
 from mglm.data.block import Block
 from mglm.data.columns import Column, Labels, as_labels, is_missing, label_of
 from mglm.data.dates import is_dates
+from mglm.data.keys import bands
 from mglm.data.uses import Use
 from mglm.errors import MglmError, shorten
 from mglm.formula.expressions import FUNCTIONS, columns_in, evaluate
@@ -191,10 +191,13 @@ def _checked_setting(function: str, value: Any) -> Any:
 def _bands(values: Array, edges: tuple[float, ...]) -> Labels:
     ends = ["-inf", *map(label_of, edges), "inf"]
     labels = tuple(f"({a}, {b}{')' if b == 'inf' else ']'}" for a, b in pairwise(ends))
-    codes: Array = np.zeros(values.size, np.int8 if len(edges) < 127 else np.int16)
-    for edge in edges:
+    if values.dtype == np.int64 and max(map(abs, edges)) < 2**62:
         # Whole numbers are compared as they are, without a conversion to floats.
-        codes += (values > (edge if values.dtype.kind == "f" else floor(edge))).view(np.int8)
+        codes = bands(values, np.floor(edges).astype(np.int64))
+    else:
+        # An edge is rounded as the values were, so that a 32-bit 0.1 does not exceed 0.1.
+        rounded = np.array(edges, values.dtype if values.dtype.kind == "f" else float)
+        codes = bands(values.astype(float, copy=False), rounded.astype(float))
     if (missing := is_missing(values)) is not None:
         codes[missing] = -1
     return Labels(codes, labels, "declared")

@@ -9,6 +9,7 @@ import numpy as np
 from mglm.data.reductions import Data
 from mglm.dependence.formula import OWNER
 from mglm.dependence.joint import joint_scores
+from mglm.dependence.on_cells import CellPass
 from mglm.dependence.result import NO_ERRORS, ModelResult
 from mglm.dependence.stack import MOST_PARAMETERS, Stack
 from mglm.errors import MglmError
@@ -31,22 +32,25 @@ def _obstacle(stack: Stack) -> str:
     return _TOO_MANY if stack.vector.size > MOST_PARAMETERS else ""
 
 
-def _sandwich(stack: Stack, result: ModelResult, data: Data, clusters: Clusters | None = None) -> Array | None:
-    complete = all(fit.n_obs == result.n_obs for margin in result.margins for fit in margin.fits)
+def _sandwich(
+    stack: Stack, result: ModelResult, data: Data, clusters: Clusters | None = None, cells: CellPass | None = None
+) -> Array | None:
+    if cells is None and stack.formula is None:
+        cells = CellPass.of(result.margins, stack.copula, data, result.n_obs)
     with suppress(np.linalg.LinAlgError):
-        if np.isfinite(covariance := godambe(stack, data, clusters, complete)).all():
+        if np.isfinite(covariance := godambe(stack, data, clusters, cells)).all():
             return covariance
     return None
 
 
-def with_errors(result: ModelResult, data: Data) -> ModelResult:
+def with_errors(result: ModelResult, data: Data, cells: CellPass | None) -> ModelResult:
     """For independent rows. A joint fit has its own already."""
     if result.is_joint:
         return result
     if reason := _obstacle(result.stack):
         result.estimate.notes.append(f"There are no two-stage standard errors, because {reason}.")
         return result
-    if (covariance := _sandwich(result.stack, result, data)) is None:
+    if (covariance := _sandwich(result.stack, result, data, cells=cells)) is None:
         result.estimate.findings.append(NO_ERRORS)
     return replace(result, covariance=covariance)
 

@@ -13,12 +13,12 @@ from mglm.data.progress import watched
 from mglm.data.reductions import Data
 from mglm.data.source import add_up
 from mglm.dependence.equations import equations_of
+from mglm.dependence.on_cells import CellPass
 from mglm.dependence.stack import ModelLikelihood, Stack
 from mglm.dependence.structures.linear import Linearised
 from mglm.design.products import Pieces, cross, scaled
 from mglm.engine.likelihood import assemble, information_sums
 from mglm.inference.clusters import Clusters
-from mglm.inference.on_cells import sums_on_cells
 from mglm.margins.distributions.distribution import likelihood_weights
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance, Information
@@ -49,12 +49,9 @@ class _Bread:
 
 
 @watched("standard errors")
-def godambe(stack: Stack, data: Data, clusters: Clusters | None = None, complete: bool = False) -> Array:
-    """From one pass. The coupling is how the copula's scores move with the margins' parameters.
-
-    `complete` says that every margin has all the rows.
-    """
-    sums = sums_on_cells(stack, data) if complete else None
+def godambe(stack: Stack, data: Data, clusters: Clusters | None = None, cells: CellPass | None = None) -> Array:
+    """From one pass. The coupling is how the copula's scores move with the margins' parameters."""
+    sums = cells.for_sandwich(stack.copula) if cells is not None and stack.free else None
     information, products, slopes, by_predictor = sums or data.source.reduce(partial(_in_parts, stack))
     maps = [*stack.maps, *[equations_of(stack).maps] * bool(stack.free)]
     meat = assemble(maps, products)

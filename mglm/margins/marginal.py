@@ -73,12 +73,6 @@ class Marginal:
         ends = law.take(exposed[[end for x in varying for end in (x.argmin(), x.argmax())]])
         return float(ends.tail_index().min())
 
-    @property
-    def has_pivot(self) -> bool:
-        spec = self.main.spec
-        alike = spec.exposure is spec.weights is spec.truncated is None and not spec.formulas
-        return alike and spec.role == "whole" and traits(spec.family).has_pivot
-
     def pivot(self, parameters: Mapping[str, float]) -> Pivot:
         return self._pivots.setdefault(tuple(parameters.values()), Pivot(self.main.spec.family, parameters))
 
@@ -90,7 +84,7 @@ class Marginal:
         """Each row's interval of uniforms. `laws` stand in for the GLMs' own."""
         rows = [glm.spec.rows(block) for glm in self.glms]
         main = rows[-1]
-        if main.index is None and main.censored is None and main.y.size >= _WORTH_A_TABLE and self.has_pivot:
+        if main.index is None and main.censored is None and main.y.size >= _WORTH_A_TABLE and self.main.spec.has_pivot:
             if laws is None:
                 return PivotBounds(main.y, partial(self._means, main), self.pivot(self.main.parameters))
             law = laws[-1]

@@ -45,7 +45,7 @@ class GlmFit:
 
     @property
     def n_parameters(self) -> int:
-        return self.glm.reporting.shape[1] + len(self.glm.estimated)
+        return sum(own.coefficients.size for own in self.glm.regressions) + len(self.glm.estimated)
 
     @property
     def coefficients(self) -> Array:

@@ -149,6 +149,12 @@ class GlmSpec:
         return self.has_deviance and unweighted and traits(self.family).power_law is not None
 
     @property
+    def has_pivot(self) -> bool:
+        """Whether one table takes every row to its uniform."""
+        alike = self.exposure is self.weights is self.truncated is None and not self.formulas
+        return alike and self.role == "whole" and traits(self.family).has_pivot
+
+    @property
     def is_continuous(self) -> bool:
         return self.role == "whole" and self.censored is None and not traits(self.family).has_atoms
 

@@ -3,18 +3,20 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from mglm.numerics import Array
 
 _NONE = np.zeros(0, np.intp)
+_RIDGES = (0.0, *(10.0**power for power in range(-13, 13)))
 
 
 def dense(matrix: Any) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,11 @@ class Covariance:
 
     @classmethod
     def independent(cls, parts: "Sequence[Covariance]") -> "Covariance":
-        return cls(np.concatenate([part.diagonal for part in parts]), linalg.block_diag(*(p.factor for p in parts)))
+        ends = list(accumulate((np.array(part.factor.shape) for part in parts), initial=np.zeros(2, np.intp)))
+        factor = np.zeros(ends[-1])
+        for part, (start, stop) in zip(parts, pairwise(ends), strict=True):
+            factor[start[0] : stop[0], start[1] : stop[1]] = part.factor
+        return cls(np.concatenate([part.diagonal for part in parts]), factor)
 
     def take(self, rows: Any) -> "Covariance":
         return Covariance(self.diagonal[rows], self.factor[rows])
@@ -73,11 +79,11 @@ class Information:
     def __init__(self, columns: Array, inner: Array = _NONE, pivots: Array = _NONE) -> None:
         self.size = len(columns)
         self.inner, self.outer = inner, np.delete(np.arange(self.size), inner) if inner.size else np.arange(self.size)
-        own = columns[self.outer]
+        own = columns[self.outer] if inner.size else columns
         self.scale = np.sqrt(np.maximum(np.abs(own.diagonal()), 1e-300))
         self.pivots = np.maximum(pivots, 1e-300)
         self.reach = columns[inner] / self.pivots[:, None]
-        self.schur = (own - columns[inner].T @ self.reach) / self.scale / self.scale[:, None]
+        self.schur = (own - columns[inner].T @ self.reach if inner.size else own) / self.scale / self.scale[:, None]
 
     @cached_property
     def _factor(self) -> tuple[Array, float]:
@@ -85,13 +91,12 @@ class Information:
 
         A level with no claims leaves the matrix nearly singular.
         """
-        for ridge in (0.0, *10.0 ** np.arange(-13, 13)):
-            try:
-                root = np.linalg.cholesky(self.schur + ridge * np.eye(len(self.schur)) if ridge else self.schur)
-            except np.linalg.LinAlgError:
-                continue
-            if ridge or root.diagonal().min(initial=1.0) > 3e-7:
-                return root, ridge
+        for ridge in _RIDGES:
+            # LAPACK's own routines, since a small fit spends longer in NumPy's checks than in them.
+            matrix = self.schur + ridge * np.eye(len(self.schur)) if ridge else self.schur
+            root, failed = linalg.lapack.dpotrf(matrix.T)
+            if not failed and (ridge or root.diagonal().min(initial=1.0) > 3e-7):
+                return root.T, ridge
         return np.full(self.schur.shape, np.nan), np.inf
 
     @property
@@ -117,6 +122,8 @@ class Information:
         return self._through(lambda right: free * (vectors @ (vectors.T @ (free * right) / sizes)), score)
 
     def _through(self, solve_outer: Callable[[Array], Array], score: Array) -> Array:
+        if not self.inner.size:
+            return solve_outer(score / self.scale) / self.scale if score.size else score
         step = np.empty(self.size)
         right = (score[self.outer] - self.reach.T @ score[self.inner]) / self.scale
         if right.size:
@@ -125,7 +132,8 @@ class Information:
         return step
 
     def inverse(self) -> Covariance:
-        root = np.linalg.inv(self._factor[0]).T / self.scale[:, None]
+        upper = self._factor[0].T
+        root = (linalg.lapack.dtrtri(upper)[0] if upper.size else upper) / self.scale[:, None]
         factor, diagonal = np.empty((self.size, len(root))), np.zeros(self.size)
         factor[self.outer], factor[self.inner] = root, -self.reach @ root
         diagonal[self.inner] = 1 / self.pivots

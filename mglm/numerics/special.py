@@ -11,7 +11,7 @@ from mglm.kernels import compiled
 from mglm.numerics import Array
 
 
-def _elementwise(reference: Callable[..., Array]) -> Callable[..., Array]:
+def elementwise(reference: Callable[..., Array]) -> Callable[..., Array]:
     """As `compiled`, for arguments of any shape. Only arrays of one shape go to the kernel."""
     kernel = compiled(reference)
 
@@ -24,19 +24,19 @@ def _elementwise(reference: Callable[..., Array]) -> Callable[..., Array]:
     return either
 
 
-@_elementwise
+@elementwise
 def log1mexp(x: Array) -> Array:
     """log(1 − eˣ) for x ≤ 0, by whichever form does not cancel (Mächler, 2012)."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(x > -0.7, np.log(-np.expm1(x)), np.log1p(-np.exp(x)))
 
 
-@_elementwise
+@elementwise
 def normal_cdf(x: Array) -> Array:
     return special.ndtr(x)
 
 
-@_elementwise
+@elementwise
 def normal_score(log_u: Array) -> Array:
     return special.ndtri_exp(log_u)
 
@@ -68,6 +68,11 @@ def log_sum(terms: Array) -> Array:
         return top + np.log(np.exp(terms - top).sum(axis=0))
 
 
+def horner(coefficients: Sequence[Any], x: Any) -> Any:
+    """Σ cⱼxʲ, from j = 0."""
+    return reduce(lambda total, c: total * x + c, reversed(coefficients))
+
+
 def stirling_gap(a: Array) -> Array:
     """a log a − a − log Γ(a), whose terms cancel for large a."""
     a = np.asarray(a, dtype=float)
@@ -84,8 +89,8 @@ def stirling_gap_derivatives(a: Array) -> tuple[Array, Array]:
     """log a − ψ(a) and 1/a − ψ′(a), from Stirling's series at a + 6. SciPy's trigamma is ten times slower."""
     x = 1 / (a + 6.0)
     square = x * x
-    first = x / 2 + square * np.polyval([1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12], square) - np.log1p(6 / a)
-    second = 6 * x / a - square * (0.5 + x * np.polyval([5 / 66, -1 / 30, 1 / 42, -1 / 30, 1 / 6], square))
+    first = x / 2 + square * horner([1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132], square) - np.log1p(6 / a)
+    second = 6 * x / a - square * (0.5 + x * horner([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66], square))
     for k in range(6):
         term = 1 / (a + k)
         first, second = first + term, second - term * term
@@ -95,8 +100,8 @@ def stirling_gap_derivatives(a: Array) -> tuple[Array, Array]:
 def log_factorial(k: Array) -> Array:
     """log k!, by a look-up where the counts are small, as claim counts are."""
     k = np.asarray(k)
-    top = k.max(initial=0)
-    if top < min(k.size, 4096) and k.min(initial=0) >= 0:
+    low, top = least_and_greatest(k) if k.size else (0, 0)
+    if low >= 0 and top < min(k.size, 4096):
         return special.gammaln(np.arange(1.0, top + 2)).take(k.astype(np.intp))
     return special.gammaln(k + 1.0)
 
@@ -106,7 +111,7 @@ def log_ways(y: Array, trials: Any) -> Array:
     return log_factorial(trials) - log_factorial(y) - log_factorial(np.maximum(trials - y, 0))
 
 
-@_elementwise
+@elementwise
 def xlogy(x: Array, y: Array) -> Array:
     """x log y, with 0 log 0 = 0."""
     return x * np.log(np.maximum(y, 5e-324))
@@ -115,6 +120,17 @@ def xlogy(x: Array, y: Array) -> Array:
 def weighted_sum(values: Array, weights: Array | None) -> float:
     # einsum, unlike a BLAS dot product, adds in one order whatever the thread count.
     return float(values.sum() if weights is None else np.einsum("i,i", values, weights))
+
+
+@compiled
+def extremes(x: Array) -> tuple[float, float]:
+    """The least and the greatest of some floats, which are NaN if any is."""
+    return x.min(), x.max()
+
+
+def least_and_greatest(x: Any) -> tuple[Any, Any]:
+    x = np.asarray(x)
+    return extremes(x) if x.ndim == 1 and x.dtype == float else (x.min(), x.max())
 
 
 @compiled

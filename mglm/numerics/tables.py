@@ -8,17 +8,17 @@ import numpy as np
 from mglm.kernels import compiled
 from mglm.numerics import Array
 
-# Power-series coefficients of the cubic through four values at −1, 0, 1 and 2.
-_CUBIC = np.linalg.inv(np.vander([-1.0, 0.0, 1.0, 2.0], increasing=True))
+# Power-series coefficients of the polynomials through four values from −1 on, and through six from −2 on.
+_CUBIC, _QUINTIC = (np.linalg.inv(np.vander(np.arange(1.0 - n, n + 1), increasing=True)) for n in (2, 3))
 
 
 @compiled
-def cubic(pieces: Array, low: float, high: float, x: Array) -> Array:
+def quintic(pieces: Array, low: float, high: float, x: Array) -> Array:
     count = len(pieces) - 1
     position = np.clip((x - low) * (count / (high - low)), 0, count)
     index = np.nan_to_num(position).astype(np.intp)
     s, c = position - index, pieces.take(index, axis=0).T
-    return c[0] + s * (c[1] + s * (c[2] + s * c[3]))
+    return c[0] + s * (c[1] + s * (c[2] + s * (c[3] + s * (c[4] + s * c[5]))))
 
 
 @compiled
@@ -41,31 +41,26 @@ class Table:
     low: float
     high: float
     pieces: Array
+    values: Array
 
     @classmethod
     def through(cls, low: float, high: float, values: Array) -> "Table":
-        """From the values at its `knots`."""
-        return cls(low, high, np.stack([values[:-3], values[1:-2], values[2:-1], values[3:]], axis=1) @ _CUBIC.T)
-
-    @property
-    def step(self) -> float:
-        return (self.high - self.low) / (len(self.pieces) - 1)
+        """From its `values` at its `knots`."""
+        return cls(low, high, values[np.arange(values.size - 5)[:, None] + np.arange(6)] @ _QUINTIC.T, values)
 
     @property
     def knots(self) -> Array:
-        return self.low + self.step * np.arange(-1, len(self.pieces) + 2)
+        count = len(self.pieces) - 1
+        return self.low + (self.high - self.low) / count * np.arange(-2, count + 4)
 
     @property
-    def values(self) -> Array:
-        """At the knots."""
-        first, last = (np.polyval(self.pieces[i, ::-1], np.array(s)) for i, s in ((0, [-1.0]), (-1, [1.0, 2.0])))
-        return np.concatenate([first, self.pieces[:, 0], last])
-
-    def derivative(self) -> "Table":
-        return Table(self.low, self.high, self.pieces @ np.diag([1.0, 2.0, 3.0], -1) / self.step)
+    def lines(self) -> Array:
+        """The straight line that is nearest to each piece. Its error has a mean of zero."""
+        k = np.arange(6)
+        return self.pieces @ np.array([4 / (k + 1) - 6 / (k + 2), 12 / (k + 2) - 6 / (k + 1)]).T
 
     def __call__(self, x: Array) -> Array:
-        return cubic(self.pieces, self.low, self.high, x.ravel()).reshape(x.shape)
+        return quintic(self.pieces, self.low, self.high, x.ravel()).reshape(x.shape)
 
 
 def tabulate(function: Callable[[Array], Array], low: float, high: float, tolerance: float = 2e-9) -> Table | None:
@@ -75,11 +70,11 @@ def tabulate(function: Callable[[Array], Array], low: float, high: float, tolera
     """
     if not (np.isfinite(low) and np.isfinite(high) and low < high):
         return None
-    for count in (256, 1024, 4096, 16384, 65536)[tolerance < 1e-7 :]:
-        x = low + (high - low) / count * np.arange(-1, count + 2.25, 0.5)
+    for count in (256, 768, 2048, 8192, 32768):
+        x = low + (high - low) / count * np.arange(-2, count + 3.25, 0.5)
         with np.errstate(all="ignore"):
             values = function(x)
-            table, middle = Table.through(low, high, values[::2]), slice(3, -5, 2)
+            table, middle = Table.through(low, high, values[::2]), slice(5, -7, 2)
             error = np.abs(table(x[middle]) - values[middle]) / np.maximum(1.0, np.abs(values[middle]))
         if error.max() <= tolerance and np.isfinite(table.pieces).all():
             return table

@@ -10,6 +10,7 @@ from scipy import stats
 
 import mglm
 from mglm import Margin, MglmError, MglmWarning, Model
+from mglm.dependence.on_cells import CellPass
 from mglm.inference import sandwich
 from tests import books
 
@@ -81,7 +82,7 @@ def test_a_copula_that_is_not_at_a_maximum_gets_no_errors(monkeypatch):
 def test_errors_are_those_of_the_general_pass_over_all_rows_in_any_order(name, theta, monkeypatch):
     book, model = books.costs(books.pair(name, theta, rows=300_000)), books.cost_model(name)
     found = [model.fit(rows).dependence.iloc[0] for rows in (book, book.sort_values("y0"), book.iloc[::-1])]
-    monkeypatch.setattr(sandwich, "sums_on_cells", lambda *_: None)
+    monkeypatch.setattr(CellPass, "of", lambda *_: None)
     estimate, error = model.fit(book).dependence.iloc[0, :2]
     for each in found:
         assert each["std_error"] == pytest.approx(error, rel=1e-3)

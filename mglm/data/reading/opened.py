@@ -26,5 +26,4 @@ def in_memory(blocks: Iterable[Block], uses: Uses, clues: Clues, threads: int, f
     names = [*to_interpret(uses), *map(copy_of, to_copy(uses))]
     held = Memory(list(blocks) or [Block(dict.fromkeys(names, np.zeros(0)), range(0), numbered)], threads)
     converter = Converter.of(held, uses, clues)
-    converted = [part for block in held.each(converter) for part in block.split()]
-    return Opened(Memory(converted, threads), converter, footer)
+    return Opened(held.map(converter), converter, footer)

@@ -155,18 +155,22 @@ def _mentions_totals(labels: Sequence[str]) -> bool:
 
 def _subtotals(values: Array, whole: bool) -> list[int]:
     """Subtotals stand below their groups, or in a pivot table above them; a grand total may come before them."""
-    rows, mean = np.arange(values.size), values.mean()
+    rows, mean = range(values.size), values.mean()
     headed = values.size < _FIRST_ROWS and values[:2].max() > mean
-    for order in (rows, rows[::-1]) if headed else (rows,):
-        for start in (0, 1) if values[order[0]] > mean * values.size / 4 else (0,):
-            if found := _ends_of_groups(values[order[start:]], whole, values.size == _FIRST_ROWS):
-                return order[start:][found].tolist()
+    for step in (1, -1) if headed else (1,):
+        for start in (0, 1) if values[::step][0] > mean * values.size / 4 else (0,):
+            if found := _ends_of_groups(values[::step][start:], whole, values.size == _FIRST_ROWS):
+                return [rows[::step][start + i] for i in found]
     return []
 
 
 def _ends_of_groups(values: Array, whole: bool, cut_off: bool) -> list[int]:
     """Rows that are each the sum of those since the one before, if such rows run from the top to the end."""
     running = np.cumsum(values, dtype=float)
+    # The first subtotal is half of the running sum. Most columns have no such row, and end here.
+    large = np.flatnonzero(running <= 2.001 * values)
+    if not (running[large] >= 1.999 * values[large]).any():
+        return []
     # A subtotal and the rows that it adds up both stand on this much.
     below, leeway = np.where(values > 0, running - 2.0 * values, np.nan), _rounding(values, whole)
     rows: list[int] = []

@@ -20,6 +20,7 @@ from mglm.dependence.structures.linear import Linearised
 from mglm.dependence.structures.plain import SLOPE_STEP, Pair, Plain, pair_scores
 from mglm.engine.newton import Point, Solver, Stop
 from mglm.errors import MglmError, listing
+from mglm.kernels import native
 from mglm.numerics import Array
 from mglm.numerics.information import Information
 from mglm.numerics.special import product, weighted_sum
@@ -126,11 +127,11 @@ class Matrix(Plain):
 
 
 def _cross_products(block: Observed) -> Array:
-    z = [side.on(normal_scale) for side in block.sides]
-    sums = np.empty((len(z), len(z)))
-    for i, first in enumerate(z):
-        sums[i, i:] = sums[i:, i] = [weighted_sum(second, product(first, block.count)) for second in z[i:]]
-    return sums
+    if (module := native()) is not None:
+        lower = module.cross_products([side.for_kernel(normal_scale) for side in block.sides], block.count)
+        return lower + np.tril(lower, -1).T
+    z = np.array([side.on(normal_scale) for side in block.sides])
+    return product(z, block.count) @ z.T
 
 
 def _information(matrix: Array, products: Array, rows: float) -> Array:

@@ -79,11 +79,19 @@ class Search:
         return lambda points: rows.totals([partial(log_likelihood, self.at(z)) for z in points])
 
     def _expansion(self, rows: Evidence) -> Expansion:
-        return lambda z: rows.weight * rows.source.reduce(partial(self._expand, z))
+        def expansion(z: float) -> Array:
+            if rows.cells is not None and (sums := rows.cells.for_search(self.at(np.array([z])))) is not None:
+                return self._by_z(z, sums)
+            return rows.weight * rows.source.reduce(partial(self._expand, z))
+
+        return expansion
+
+    def _by_z(self, z: float, sums: Array) -> Array:
+        return np.array([sums[0], *on_free_scale(self.ranges[0], from_free(self.ranges[0], z), sums[1], sums[2])])
 
     def _expand(self, z: float, block: Observed) -> Array:
         """A block's log-likelihood and its derivatives by the one free parameter, on the whole line."""
-        copula, sides, interval = self.at(np.array([z])), block.sides, self.ranges[0]
+        copula, sides = self.at(np.array([z])), block.sides
         name = names_of(copula, self.dim)[self.free[0]]
         if type(copula) is Rotated:
             copula, sides = copula.parts[0], copula.turned(sides)
@@ -92,7 +100,7 @@ class Search:
             sums = np.array([weighted_sum(term, block.count) for term in rows])
         if sums is None:
             return expansion_of(lambda points: np.array([self._total(x, block) for x in points]))(z)
-        return np.array([sums[0], *on_free_scale(interval, from_free(interval, z), sums[1], sums[2])])
+        return self._by_z(z, sums)
 
     def _total(self, z: Array, block: Observed) -> float:
         return weighted_sum(log_likelihood(self.at(z), block.sides), block.count)

@@ -156,16 +156,16 @@ struct Gaussian : Elliptical<Gaussian> {
 // `tail` and `next_tail` are log P(T < −|x|) by asinh |x|, at df and df + 1, and the logs are of their densities at 0.
 struct Student : Elliptical<Student> {
     double df, log_peak, next_log_peak;
-    Table<> tail, next_tail;
+    Table tail, next_tail;
 
-    Student(const Matrix& rule, double df, double log_peak, double next_log_peak, const Table<>& tail, const Table<>& next_tail)
+    Student(const Matrix& rule, double df, double log_peak, double next_log_peak, const Table& tail, const Table& next_tail)
         : Elliptical(rule), df(df), log_peak(log_peak), next_log_peak(next_log_peak), tail(tail), next_tail(next_tail) {}
 
     template <class Q> INLINE auto fall(Q q) const { return exp(-0.5 * df * log1p(q * (1 / df))); }
     INLINE Full log_joint(const Full& q) const { return -(0.5 * df + 1) * log1p(q * (1 / df)) - std::log(2 * PI); }
     template <class X> INLINE auto log_margin(X x) const { return log_peak - 0.5 * (df + 1) * log1p(x * x * (1 / df)); }
 
-    static INLINE Real below(const Table<>& table, Real x) {
+    static INLINE Real below(const Table& table, Real x) {
         const Real v = log(abs(x) + sqrt(1 + x * x));
         const Real own = v > table.high ? Real{} : exp(table(v));
         return x > 0 ? 1 - own : own;

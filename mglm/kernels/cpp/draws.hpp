@@ -30,16 +30,19 @@ inline std::pair<nb::object, Size> cells_hit(const Column& times, const Column& 
 }
 
 // A Gaussian copula's uniforms for cells in which some response is to claim; see the function of this name in Python.
-inline nb::object given_a_claim(const Matrix& chances, const Keys& row, const Column& levels, const Matrix& normals, const In<double, 3>& loadings) {
-    const Size dim = length(chances), rows = length(chances, 1), count = length(row);
+inline nb::object given_a_claim(const Matrix& chances, const Keys& key, const Column& levels, const Matrix& normals, const In<double, 3>& loadings) {
+    const Size dim = length(chances), rows = length(chances, 1), count = length(key);
+    const KeyColumn keys(key, count, rows);
     rows_of(levels, count), rows_of(normals, dim - 1), rows_of(loadings, dim);
     require(length(normals, 1) == count && length(loadings, 1) == dim && length(loadings, 2) == dim, "the shapes disagree");
     const auto out = Out<>::empty(dim, count);
     const auto one_strip = [&](Size start, Size some) {
+        Strip<Index> row;
+        keys.strip(start, some, row);
         Strip<Size> leader;
         Strip<> tail, z, mixed, kept;
         for (Size i = 0; i < some; ++i) {
-            const double* own = chances.data() + checked(row(start + i), rows);
+            const double* own = chances.data() + row[i];
             double sum = 0, before = 0;
             for (Size j = 0; j < dim; ++j) sum += own[j * rows];
             const double level = levels(start + i) * sum;
@@ -59,49 +62,41 @@ inline nb::object given_a_claim(const Matrix& chances, const Keys& row, const Co
             }
             double* u = out.data + j * count + start;
             for (Size i = 0; i < some; i += LANES) store(u + i, normal_cdf(load(&mixed[i], some - i)), some - i);
-            for (Size i = 0; i < some; ++i) kept[i] *= static_cast<double>((j >= leader[i]) | (u[i] <= 1 - chances(j, row(start + i))));
+            for (Size i = 0; i < some; ++i) kept[i] *= static_cast<double>((j >= leader[i]) | (u[i] <= 1 - chances(j, row[i])));
         }
         for (Size j = 0; j < dim; ++j) {
             for (Size i = 0; i < some; ++i) out.data[j * count + start + i] *= kept[i];
         }
     };
-    {
-        const Unlocked unlocked;
-        for (Size start = 0; start < count; start += STRIP) one_strip(start, std::min(STRIP, count - start));
-    }
+    by_strips(count, one_strip);
     return out.array;
 }
 
 // The positions at which u exceeds its row's threshold.
 inline std::pair<nb::object, Size> above(const Column& u, const Keys& row, const Column& thresholds) {
-    const Size count = length(u), rows = length(thresholds);
-    const Key* own = rows_of(row, count);
-    const auto out = Out<Key>::empty(count);
-    Size found = 0;
-    {
-        const Unlocked unlocked;
-        for (Size i = 0; i < count; ++i) {
-            out.data[found] = i;
-            found += u(i) > thresholds(checked(own[i], rows));
-        }
-    }
+    const double *values = rows_of(u, length(row)), *least = thresholds.data();
+    const auto out = Out<Key>::empty(length(row));
+    Key* next = out.data;
+    by_rows(row, length(thresholds), [&](Size i, Size own) {
+        *next = i;
+        next += values[i] > least[own];
+    });
+    const Size found = next - out.data;
     return {out.array, found};
 }
 
 // How many of its row's rising `rungs`, which are (rows, rungs), each u exceeds.
 inline nb::object climb(const Column& u, const Keys& row, const Matrix& rungs) {
-    const Size count = length(u), rows = length(rungs), height = length(rungs, 1);
-    const Key* own = rows_of(row, count);
-    const auto out = Out<>::empty(count);
-    {
-        const Unlocked unlocked;
-        for (Size i = 0; i < count; ++i) {
-            const double* ladder = rungs.data() + checked(own[i], rows) * height;
-            Size k = 0;
-            while (k < height && u(i) > ladder[k]) ++k;
-            out.data[i] = static_cast<double>(k);
-        }
-    }
+    const Size height = length(rungs, 1);
+    const double* values = rows_of(u, length(row));
+    const auto out = Out<>::empty(length(row));
+    by_rows(row, length(rungs), [=, ladders = rungs.data(), counts = out.data](Size i, Size own) {
+        // Most stop within the first rungs, at one that cannot be foreseen, so those are counted without a branch.
+        const double* ladder = ladders + own * height;
+        Size k = height < 2 ? 0 : static_cast<Size>(values[i] > ladder[0]) + static_cast<Size>(values[i] > ladder[1]);
+        while (k < height && values[i] > ladder[k]) ++k;
+        counts[i] = static_cast<double>(k);
+    });
     return out.array;
 }
 

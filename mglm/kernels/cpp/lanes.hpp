@@ -8,11 +8,18 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <utility>
+
+#if MGLM_LANES > 2
+#include <immintrin.h>
+#endif
 
 #ifdef __GNUC__
 #define INLINE inline __attribute__((always_inline))
+#define RARE inline __attribute__((cold))
 #else
 #define INLINE __forceinline
+#define RARE inline
 #endif
 
 namespace mglm::MGLM_MODULE {
@@ -33,7 +40,7 @@ constexpr double NOT_A_NUMBER = std::numeric_limits<double>::quiet_NaN();
 constexpr double PI = 3.141592653589793;
 
 // Rows are worked on in strips, whose intermediate results stay in the first cache.
-constexpr Size STRIP = 256;
+constexpr Size STRIP = 128;
 template <class T = double> struct alignas(64) Strip : std::array<T, STRIP> {};
 
 INLINE Real all(double x) { return x - Real{}; }
@@ -46,24 +53,51 @@ template <class To, class From> INLINE To bit_cast(From from) {
 
 INLINE std::array<double, LANES> lanes(Real x) { return bit_cast<std::array<double, LANES>>(x); }
 
-// `left` is how many rows remain. Lanes beyond them hold `fill`, and are never stored.
-INLINE Real load(const double* from, Size left = LANES, double fill = 1) {
-    Real x = all(fill);
-    if (left >= LANES) {
-        std::memcpy(&x, from, sizeof x);
-        return x;
-    }
-    auto some = lanes(x);
+RARE Real load_some(const double* from, Size left, double fill) {
+    auto some = lanes(all(fill));
     std::copy_n(from, left, some.begin());
     return bit_cast<Real>(some);
 }
 
+RARE void store_some(double* to, Real x, Size left) { std::copy_n(lanes(x).begin(), left, to); }
+
+// `left` is how many rows remain. Lanes beyond them hold `fill`, and are never stored.
+INLINE Real load(const double* from, Size left = LANES, double fill = 1) {
+    if (left < LANES) return load_some(from, left, fill);
+    Real x;
+    std::memcpy(&x, from, sizeof x);
+    return x;
+}
+
 INLINE void store(double* to, Real x, Size left = LANES) {
-    if (left >= LANES) {
-        std::memcpy(to, &x, sizeof x);
-    } else {
-        std::copy_n(lanes(x).begin(), left, to);
+    if (left < LANES) return store_some(to, x, left);
+    std::memcpy(to, &x, sizeof x);
+}
+
+#if MGLM_LANES > 1
+template <std::size_t STEP, std::size_t... I> INLINE void exchange(Real& a, Real& b, std::index_sequence<I...>) {
+#ifdef __clang__
+    const Real low = __builtin_shufflevector(a, b, (I & STEP ? I - STEP + LANES : I)...);
+    const Real high = __builtin_shufflevector(a, b, (I & STEP ? I + LANES : I + STEP)...);
+#else
+    const Real low = __builtin_shuffle(a, b, Bits{(I & STEP ? I - STEP + LANES : I)...});
+    const Real high = __builtin_shuffle(a, b, Bits{(I & STEP ? I + LANES : I + STEP)...});
+#endif
+    a = low, b = high;
+}
+#endif
+
+// Turns a square of rows into its columns. Whole rows load and store far sooner than scattered numbers do.
+template <Size STEP = LANES / 2> INLINE void transpose([[maybe_unused]] Real* square) {
+#if MGLM_LANES > 1
+    if constexpr (STEP > 0) {
+#pragma GCC unroll 8
+        for (Size i = 0; i < LANES; ++i) {
+            if ((i & STEP) == 0) exchange<STEP>(square[i], square[i + STEP], std::make_index_sequence<LANES>());
+        }
+        transpose<STEP / 2>(square);
     }
+#endif
 }
 
 // Each row's weight, which is 1 where none are given, and 0 beyond the last row.
@@ -85,9 +119,15 @@ INLINE Real clip(Real x, double low, double high) { return min(max(x, all(low)),
 INLINE Real abs(Real x) { return bit_cast<Real>(bit_cast<Bits>(x) << 1 >> 1); }
 
 INLINE Real sqrt(Real x) {
+#if MGLM_LANES == 8
+    return _mm512_maskz_sqrt_pd(0xff, x);
+#elif MGLM_LANES == 4
+    return _mm256_sqrt_pd(x);
+#else
     auto each = lanes(x);
     for (double& lane : each) lane = std::sqrt(lane);
     return bit_cast<Real>(each);
+#endif
 }
 
 // Σ cₖxᵏ by Estrin's scheme, whose products do not wait for one another as Horner's do.

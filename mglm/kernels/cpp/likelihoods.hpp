@@ -7,16 +7,48 @@
 
 namespace mglm::MGLM_MODULE {
 
+// The least and the greatest, which are NaN if any is.
+inline std::pair<double, double> extremes(const Column& x) {
+    require(length(x) > 0, "there are no rows");
+    Real low = all(x(0)), high = low, undefined{};
+    by_strips(length(x), [&](Size start, Size count) {
+        for (Size i = 0; i < count; i += LANES) {
+            const Real own = load(x.data() + start + i, count - i, x(0));
+            low = min(low, own), high = max(high, own), undefined = own == own ? undefined : own;
+        }
+    });
+    const auto lows = lanes(low), highs = lanes(high);
+    return {*std::min_element(lows.begin(), lows.end()) + total(undefined), *std::max_element(highs.begin(), highs.end()) + total(undefined)};
+}
+
+// One log serves the product of eight ordinary numbers, which cannot leave floating-point range.
 inline double sum_log(const Column& x, const Weights& weights) {
-    const Size rows = length(x);
-    const double* counts = rows_of(weights, rows);
-    const Unlocked unlocked;
+    const double* counts = rows_of(weights, length(x));
     Real sum{};
-    for (Size i = 0; i < rows; i += LANES) sum += weights_at(counts, i, rows - i) * log(load(x.data() + i, rows - i));
+    by_strips(length(x), [&](Size start, Size count) {
+        const double* own = x.data() + start;
+        Real low = all(1), high = low, quick{};
+        for (Size i = 0; i < STRIP && count == STRIP && !counts; i += 8 * LANES) {
+            Real product = all(1);
+            for (Size k = 0; k < 8; ++k) {
+                const Real factor = load(own + i + k * LANES);
+                product *= factor, low = min(low, factor), high = max(high, factor);
+            }
+            quick += log(product);
+        }
+        if (count == STRIP && !counts && total(low > 1e-35 ? (high < 1e35 ? Real{} : high) : all(1)) == 0) {
+            sum += quick;
+            return;
+        }
+        for (Size i = 0; i < count; i += LANES) sum += weights_at(counts, start + i, count - i) * log(load(own + i, count - i));
+    });
     return total(sum);
 }
 
-INLINE Real xlogy(Real x, Real y) { return x * log(max(y, all(5e-324))); }
+// Zero counts as the least double, whose log is taken as known since arithmetic on it is very slow.
+INLINE Real xlogy(Real x, Real y) { return x * (y <= 0 ? all(-744.4400719213812) : log(y)); }
+
+INLINE Real poisson_deviance(Real y, Real mu) { return 2 * (xlogy(y, y / mu) - y + mu); }
 
 // Stirling's series, after a shift by eight where the argument is small.
 INLINE Real log_gamma(Real x) {

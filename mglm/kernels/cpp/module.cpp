@@ -33,19 +33,24 @@ template <class Copula> nb::class_<Copula> pair_copula(nb::module_& m, const cha
 }
 
 template <class Copula> nb::class_<Copula> of_one_parameter(nb::module_& m, const char* name) {
-    return pair_copula<Copula>(m, name).def("cell_sums", cell_sums<Copula>, "theta"_a, "a"_a, "b"_a, "key"_a, "weights"_a.none());
+    return pair_copula<Copula>(m, name).def("cell_sums", cell_sums<Copula>, "theta"_a, "a"_a, "b"_a, "weights"_a.none());
 }
 
 void bind_copulas(nb::module_& m) {
-    nb::class_<Table<>>(m, "Table").def(nb::init<Matrix, double, double>());
-    nb::class_<Table<4>>(m, "TableWithSlopes").def(nb::init<Matrix, double, double>());
-    nb::class_<CellMargin>(m, "CellMargin").def(nb::init<Column, bool, bool, Column, Table<4>, double>());
+    nb::class_<Table>(m, "Table").def(nb::init<Matrix, double, double>());
+    nb::class_<Argument>(m, "Argument")
+        .def(nb::init<Column>())
+        .def(nb::init<Matrix, double, double, Column, bool, Column, std::optional<Keys>>(), "pieces"_a, "low"_a, "high"_a, "y"_a, "logged"_a, "locations"_a, "key"_a.none())
+        .def("values", &Argument::values)
+        .def_ro("beyond", &Argument::beyond);
+    nb::class_<CellMargin>(m, "CellMargin").def(nb::init<Argument, bool, double>());
+    m.def("cross_products", cross_products, "columns"_a, "weights"_a.none());
     of_one_parameter<Clayton>(m, "Clayton").def(nb::init<>());
     of_one_parameter<Gumbel>(m, "Gumbel").def(nb::init<>());
     of_one_parameter<Frank>(m, "Frank").def(nb::init<>());
     of_one_parameter<Joe>(m, "Joe").def(nb::init<>());
     of_one_parameter<Gaussian>(m, "Gaussian").def(nb::init<Matrix>());
-    pair_copula<Student>(m, "Student").def(nb::init<Matrix, double, double, double, Table<>, Table<>>());
+    pair_copula<Student>(m, "Student").def(nb::init<Matrix, double, double, double, Table, Table>());
 }
 
 Real normal_score(Real log_u) {
@@ -73,19 +78,24 @@ void bind_functions(nb::module_& m) {
     m.def("negative_binomial_terms", [](const Column& y, const Column& mu, double dispersion) {
         return mapped([=](Real count, Real mean) { return negative_binomial_terms(count, mean, all(dispersion)); }, y, mu);
     });
+    m.def("poisson_deviance", [](const Column& y, const Column& mu) { return mapped(INLINED<poisson_deviance>, y, mu); });
+    m.def("extremes", extremes);
     m.def("sum_log", sum_log, "x"_a, "weights"_a.none() = nb::none());
     m.def("tweedie_series", tweedie_series);
     m.def("separated", separated, "low"_a, "high"_a, "root"_a, "points"_a, "shifts"_a, "radii"_a.none());
-    m.def("cubic", cubic);
-    m.def("cubic_of_pivots", cubic_of_pivots, "pieces"_a, "low"_a, "high"_a, "y"_a, "logged"_a, "locations"_a, "key"_a.none());
+    m.def("quintic", quintic);
     m.def("bicubic", bicubic);
 }
 
 void bind_loops(nb::module_& m) {
+    m.def("bands", bands<double>);
+    m.def("bands", bands<Key>);
+    m.def("combined", combined);
     m.def("totals_by_key", totals_by_key, "key"_a, "size"_a, "weights"_a.none());
     m.def("totals_by_pair", totals_by_pair);
     m.def("sums_by_key", sums_by_key);
     m.def("moments_by_key", moments_by_key, "key"_a, "size"_a, "y"_a, "weights"_a.none());
+    m.def("fitted_by_pairs", fitted_by_pairs);
     m.def("look_up", look_up);
     m.def("number_strings", number_strings<std::int64_t>);
     m.def("number_strings", number_strings<std::int32_t>);

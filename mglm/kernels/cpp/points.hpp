@@ -6,26 +6,51 @@
 namespace mglm::MGLM_MODULE {
 
 // The log-likelihood and its first two derivatives by the parameter.
-template <class Copula> std::array<double, 3> point_sums(const Copula& copula, double theta, const Column& x, const Column& y, const Weights& weights) {
-    const Size rows = length(x);
-    const double *xs = x.data(), *ys = rows_of(y, rows), *counts = rows_of(weights, rows);
-    const Unlocked unlocked;
-    Real value{}, score{}, bend{};
-    for (Size i = 0; i < rows; i += LANES) {
-        const Full f = copula.log_density(first(load(xs + i, rows - i, xs[i])), second(load(ys + i, rows - i, ys[i])), parameter(all(theta)));
-        const Real weight = weights_at(counts, i, rows - i);
-        value += weight * f.v, score += weight * f.t, bend += weight * f.tt;
-    }
-    return {total(value), total(score), total(bend)};
+template <class Copula> std::array<double, 3> point_sums(const Copula& copula, double theta, Argument& x, Argument& y, const Weights& weights) {
+    const Size rows = length(x.y);
+    const double* counts = (rows_of(y.y, rows), rows_of(weights, rows));
+    std::array<Real, 3> sums{};
+    by_strips(rows, [&](Size start, Size count) {
+        Strip<> xs, ys;
+        x.strip(start, count, xs), y.strip(start, count, ys);
+        const Parameter own = parameter(all(theta));
+        Real value{}, score{}, bend{};
+        for (Size i = 0; i < count; i += LANES) {
+            const Full f = copula.log_density(first(load(&xs[i])), second(load(&ys[i])), own);
+            const Real weight = weights_at(counts, start + i, count - i);
+            value += weight * f.v, score += weight * f.t, bend += weight * f.tt;
+        }
+        sums[0] += value, sums[1] += score, sums[2] += bend;
+    });
+    return {total(sums[0]), total(sums[1]), total(sums[2])};
 }
 
-// A normal or gamma margin whose location depends on the cell alone. The table has the copula's argument by the pivot,
-// and its derivatives by the location and by the log of the dispersion. `centre` is half the mean deviance.
+// The lower triangle of Σ w·xxᵀ.
+inline nb::object cross_products(const std::vector<Argument*>& columns, const Weights& weights) {
+    require(!columns.empty() && std::count(columns.begin(), columns.end(), nullptr) == 0, "give some columns");
+    const Size rows = length(columns[0]->y), dim = static_cast<Size>(columns.size());
+    for (const Argument* column : columns) rows_of(column->y, rows);
+    const double* counts = rows_of(weights, rows);
+    const auto out = Out<>::zeros(dim, dim);
+    std::vector<Strip<>> x(dim);
+    by_strips(rows, [&](Size start, Size count) {
+        for (Size j = 0; j < dim; ++j) {
+            columns[j]->strip(start, count, x[j]);
+            for (Size k = 0; k <= j; ++k) {
+                Real sum{};
+                for (Size i = 0; i < count; i += LANES) sum += weights_at(counts, start + i, count - i) * load(&x[j][i]) * load(&x[k][i]);
+                out.data[j * dim + k] += total(sum);
+            }
+        }
+    });
+    return out.array;
+}
+
+// A normal or gamma margin whose location depends on the cell alone. Its table's second function is the argument's
+// derivative by the log of the dispersion. `centre` is half the mean deviance.
 struct CellMargin {
-    Column y;
-    bool logged, is_gamma;
-    Column locations;
-    Table<4> table;
+    Argument argument;
+    bool is_gamma;
     double centre;
 };
 
@@ -33,92 +58,104 @@ struct CellMargin {
 // and s the copula's, it returns for each cell
 //     e₁ × (e₁, d₁, e₂, d₂), e₂ × (s, d₁, e₂, d₂), e₁s, the derivatives of s by both locations, and the rows;
 // and over all cells
-//     d₁², d₁d₂, d₂², d₁s, d₂s, s², and the derivatives of s by both log dispersions and by the parameter.
-template <class Copula> class CellSums {
+//     d₁², d₁d₂, d₂², d₁s, d₂s, s², the derivatives of s by both log dispersions and by the parameter, s, the
+//     copula's log-likelihood, and the responses beyond the tables.
+class CellSums {
    public:
-    static constexpr Size BY_CELL = 12, OVERALL = 9;
+    static constexpr Size BY_CELL = 12, OVERALL = 12;
 
-    CellSums(const Copula& copula, double theta, std::array<const CellMargin*, 2> margins, const Key* key, const double* weights, double* by_cell)
-        : copula(copula), theta(theta), margins(margins), key(key), weights(weights), by_cell(by_cell) {}
+    CellSums(std::array<const CellMargin*, 2> margins, const double* weights)
+        : margins(margins), weights(weights), cells(margins[0]->argument.cells()) {}
 
-    std::array<double, OVERALL> over(Size rows) {
-        for (Size start = 0; start < rows; start += STRIP) {
-            const Size count = std::min(STRIP, rows - start);
-            look_up(*margins[0], start, count, sides[0]);
-            look_up(*margins[1], start, count, sides[1]);
-            multiply(start, count);
-            for (Size i = 0; i < count; ++i) {
-                double* __restrict cell = by_cell + BY_CELL * key[start + i];
-                for (Size k = 0; k < BY_CELL; ++k) cell[k] += products[k][i];
-            }
+    template <class Copula> void add(const Copula& copula, double theta, Size start, Size count) {
+        look_up(*margins[0], start, count, sides[0]);
+        look_up(*margins[1], start, count, sides[1]);
+        const Parameter own = parameter(all(theta));
+        for (Size i = 0; i < count; i += LANES) {
+            const Full f = copula.log_density(first(load(&sides[0].x[i])), second(load(&sides[1].x[i])), own);
+            store(&value[i], f.v), store(&score[i], f.t), store(&bend[i], f.tt), store(&sides[0].by_x[i], f.tx), store(&sides[1].by_x[i], f.ty);
         }
+        multiply(start, count);
+    }
+
+    std::array<double, OVERALL> write(double* by_cell) const {
+        for (const Cell& cell : cells) by_cell = std::copy_n(cell.begin(), BY_CELL, by_cell);
         std::array<double, OVERALL> sums{};
         std::transform(overall.begin(), overall.end(), sums.begin(), [](Real x) { return total(x); });
         return sums;
     }
 
    private:
+    // `by_x` is the derivative of s by x, and the last two are those of x.
     struct Looked {
-        Strip<> e, d, inside, x, by_location, by_dispersion;
+        Strip<> e, d, inside, x, by_x, by_location, by_dispersion;
     };
+    static constexpr Size PADDED = (BY_CELL + LANES - 1) / LANES * LANES;
+    struct alignas(8 * LANES) Cell : std::array<double, PADDED> {};
 
-    const Copula& copula;
-    double theta;
     std::array<const CellMargin*, 2> margins;
-    const Key* key;
     const double* weights;
-    double* by_cell;
+    std::vector<Cell> cells;
     std::array<Looked, 2> sides;
-    std::array<Strip<>, BY_CELL> products;
+    Strip<> value, score, bend;
     std::array<Real, OVERALL> overall{};
 
-    void look_up(const CellMargin& margin, Size start, Size count, Looked& side) const {
-        const auto& table = margin.table;
-        Strip<> places;
-        Pivots{margin.y.data(), margin.logged, margin.locations.data(), length(margin.locations), key}.strip(start, count, places);
+    static void look_up(const CellMargin& margin, Size start, Size count, Looked& side) {
+        const Table& table = margin.argument.table.value();
+        Strip<> gaps;
+        Places places;
+        margin.argument.pivots(start, count, gaps);
         for (Size i = 0; i < count; i += LANES) {
-            const Real v = load(&places[i]), e = margin.is_gamma ? expm1(v) : v;
+            const Real v = load(&gaps[i]), e = margin.is_gamma ? expm1(v) : v;
             store(&side.e[i], e);
             store(&side.d[i], (margin.is_gamma ? e - v : 0.5 * v * v) - margin.centre);
-            store(&side.inside[i], v > table.low ? (v < table.high ? all(1) : Real{}) : Real{});
-            store(&places[i], table.position(v));
+            places.set(table, i, v);
         }
-        const Size padded = (count + LANES - 1) / LANES * LANES;
-        alignas(64) std::array<std::array<double, 4>, STRIP> found;
-        for (Size i = 0; i < padded; ++i) table.at(places[i], found[i].data());
-        for (Size i = 0; i < padded; ++i) side.x[i] = found[i][0], side.by_location[i] = found[i][1], side.by_dispersion[i] = found[i][2];
+        for (Size i = 0; i < count; i += LANES) {
+            const Real v = load(&gaps[i]), inside = v > table.low ? (v < table.high ? all(1) : Real{}) : Real{};
+            const auto [x, slope, other] = places.in(table, i);
+            store(&side.inside[i], inside), store(&side.x[i], x), store(&side.by_location[i], -slope * inside), store(&side.by_dispersion[i], other * inside);
+        }
     }
 
     void multiply(Size start, Size count) {
         const auto& [a, b] = sides;
-        const Parameter own = parameter(all(theta));
+        auto sums = overall;
+        // A lane beyond the last row has no weight, and may go to any cell.
+        Strip<Index> keys{};
+        margins[0]->argument.key_column().strip(start, count, keys);
+        Cell* const table = cells.data();
         for (Size i = 0; i < count; i += LANES) {
-            const Full f = copula.log_density(first(load(&a.x[i])), second(load(&b.x[i])), own);
-            const Real w = weights_at(weights, start + i, count - i), s = f.t;
+            const Real w = weights_at(weights, start + i, count - i), s = load(&score[i]);
             const Real e1 = load(&a.e[i]), d1 = load(&a.d[i]), e2 = load(&b.e[i]), d2 = load(&b.d[i]);
-            const Real by1 = w * f.tx * load(&a.inside[i]), by2 = w * f.ty * load(&b.inside[i]);
-            const std::array<Real, BY_CELL> keyed{w * e1 * e1, w * e1 * d1, w * e1 * e2, w * e1 * d2, w * e2 * s, w * e2 * d1, w * e2 * e2, w * e2 * d2,
-                                                  w * e1 * s, by1 * load(&a.by_location[i]), by2 * load(&b.by_location[i]), w};
+            const Real by1 = w * load(&a.by_x[i]), by2 = w * load(&b.by_x[i]);
+            std::array<Real, PADDED> keyed{w * e1 * e1, w * e1 * d1, w * e1 * e2, w * e1 * d2, w * e2 * s, w * e2 * d1, w * e2 * e2, w * e2 * d2,
+                                           w * e1 * s, by1 * load(&a.by_location[i]), by2 * load(&b.by_location[i]), w};
             const std::array<Real, OVERALL> plain{w * d1 * d1, w * d1 * d2, w * d2 * d2, w * d1 * s, w * d2 * s, w * s * s,
-                                                  by1 * load(&a.by_dispersion[i]), by2 * load(&b.by_dispersion[i]), w * f.tt};
-            for (Size k = 0; k < BY_CELL; ++k) store(&products[k][i], keyed[k]);
-            for (Size k = 0; k < OVERALL; ++k) overall[k] += plain[k];
+                                                  by1 * load(&a.by_dispersion[i]), by2 * load(&b.by_dispersion[i]), w * load(&bend[i]), w * s, w * load(&value[i]), w * (2 - load(&a.inside[i]) - load(&b.inside[i]))};
+#pragma GCC unroll 12
+            for (Size k = 0; k < OVERALL; ++k) sums[k] += plain[k];
+#pragma GCC unroll 12
+            for (Size k = 0; k < PADDED; k += LANES) transpose(&keyed[k]);
+#pragma GCC unroll 8
+            for (Size lane = 0; lane < LANES; ++lane) {
+                double* const cell = table[keys[i + lane]].data();
+#pragma GCC unroll 12
+                for (Size k = 0; k < PADDED; k += LANES) store(cell + k, load(cell + k) + keyed[k + lane]);
+            }
         }
+        overall = sums;
     }
 };
 
 template <class Copula>
-auto cell_sums(const Copula& copula, double theta, const CellMargin& a, const CellMargin& b, const Keys& key, const Weights& weights) {
-    using Sums = CellSums<Copula>;
-    const Size rows = length(key), cells = length(a.locations);
-    rows_of(a.y, rows), rows_of(b.y, rows), rows_of(b.locations, cells);
-    const auto by_cell = Out<>::zeros(cells, Sums::BY_CELL);
-    std::array<double, Sums::OVERALL> overall{};
-    {
-        const Unlocked unlocked;
-        overall = Sums(copula, theta, {&a, &b}, key.data(), rows_of(weights, rows), by_cell.data).over(rows);
-    }
-    return std::pair{by_cell.array, overall};
+auto cell_sums(const Copula& copula, double theta, const CellMargin& a, const CellMargin& b, const Weights& weights) {
+    const Size rows = length(a.argument.y);
+    require(a.argument.table && b.argument.table && length(b.argument.y) == rows, "give two tables, on the same rows");
+    CellSums sums({&a, &b}, rows_of(weights, rows));
+    by_strips(rows, [&](Size start, Size count) { sums.add(copula, theta, start, count); });
+    const auto by_cell = Out<>::empty(a.argument.cells(), CellSums::BY_CELL);
+    return std::pair{by_cell.array, sums.write(by_cell.data)};
 }
 
 }  // namespace mglm::MGLM_MODULE

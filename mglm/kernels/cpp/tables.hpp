@@ -1,84 +1,150 @@
-// Look-ups in tables of cubic pieces.
+// Look-ups in tables of polynomial pieces.
 #pragma once
+
+#include <vector>
 
 #include "arrays.hpp"
 
 namespace mglm::MGLM_MODULE {
 
-// Each piece has four coefficients for each of `Columns` functions. Arguments beyond the ends get the ends' values.
-template <Size Columns = 1> struct Table {
-    Matrix pieces;
+// A piece has the six coefficients of a quintic, and then two of a straight line for a second function, which fill a
+// line of the cache. Arguments beyond the ends get the ends' values.
+class Table {
+   public:
+    static constexpr Size WIDTH = 8;
     double low, high;
 
-    Table(const Matrix& pieces, double low, double high) : pieces(pieces), low(low), high(high) {
-        require(length(pieces) > 1 && length(pieces, 1) == 4 * Columns && low < high, "the table is malformed");
+    Table(const Matrix& given, double low, double high) : low(low), high(high), pieces(length(given)) {
+        const Size width = length(given, 1);
+        require(length(given) > 1 && (width == 6 || width == WIDTH) && low < high, "the table is malformed");
+        for (Size i = 0; i < length(given); ++i) std::copy_n(&given(i, 0), width, pieces[i].begin());
     }
 
-    // In pieces from the start. A NaN gets the first piece.
-    INLINE Real position(Real x) const {
-        const auto count = static_cast<double>(length(pieces) - 1);
-        const Real place = (x - low) * (count / (high - low));
-        return place > 0 ? min(place, all(count)) : Real{};
+    struct Found {
+        Real value, slope, other;
+    };
+
+    // A NaN gets the first piece, and a share of the way through it that is NaN.
+    INLINE void place(Real x, Real& piece, Real& share) const {
+        const Real position = clip((x - low) * density, 0, count);
+        piece = ((position == position ? position : Real{}) - 0.5) + ROUNDER;
+        share = position - (piece - ROUNDER);
     }
 
-    INLINE void at(double place, double* __restrict values) const {
-        const auto piece = static_cast<Size>(place);
-        const double s = place - static_cast<double>(piece);
-        const double* __restrict c = pieces.data() + 4 * Columns * piece;
-        for (Size j = 0; j < Columns; ++j) values[j] = c[j] + s * (c[Columns + j] + s * (c[2 * Columns + j] + s * c[3 * Columns + j]));
+    // From what `place` has stored. The last bits of a `piece` are its number.
+    INLINE Found at(const double* piece, Real s) const {
+        std::array<Real, WIDTH> c;
+#pragma GCC unroll 8
+        for (Size k = 0; k < WIDTH; ++k) {
+            const auto number = static_cast<std::uint32_t>(bit_cast<std::uint64_t>(piece[k % LANES]));
+            c[k] = load(&pieces[number][k - k % LANES]);
+        }
+#pragma GCC unroll 8
+        for (Size k = 0; k < WIDTH; k += LANES) transpose(&c[k]);
+        const Real slope = polynomial(s, std::array<Real, 5>{c[1], 2 * c[2], 3 * c[3], 4 * c[4], 5 * c[5]});
+        return {polynomial(s, std::array<Real, 6>{c[0], c[1], c[2], c[3], c[4], c[5]}), slope * density, c[6] + s * c[7]};
     }
 
     INLINE Real operator()(Real x) const {
-        auto each = lanes(position(x));
-        for (double& lane : each) at(lane, &lane);
-        return x == x ? bit_cast<Real>(each) : x;
+        Real piece, share;
+        place(x, piece, share);
+        return at(lanes(piece).data(), share).value;
     }
+
+   private:
+    struct alignas(64) Piece : std::array<double, WIDTH> {};
+    std::vector<Piece> pieces;
+    double count = static_cast<double>(pieces.size() - 1), density = count / (high - low);
 };
 
-// A response's distance from its location, whose law is the same on every row: y, or log y, less a number by key.
-struct Pivots {
-    const double* y;
-    bool logged;
-    const double* locations;
-    Size keys;
-    const Key* key;
+// Where each row of a strip stands in a table.
+struct Places {
+    Strip<> pieces, shares;
 
-    // Fills whole lanes, and pads the last with zeros.
-    INLINE void strip(Size start, Size rows, Strip<>& out) const {
-        for (Size i = 0; i < rows; ++i) out[i] = locations[key ? checked(key[start + i], keys) : start + i];
-        for (Size i = 0; i < rows; i += LANES) {
-            const Real own = load(y + start + i, rows - i);
-            store(&out[i], (logged ? log(own) : own) - load(&out[i], rows - i, logged ? 0 : 1));
-        }
+    INLINE void set(const Table& table, Size i, Real x) {
+        Real piece, share;
+        table.place(x, piece, share);
+        store(&pieces[i], piece), store(&shares[i], share);
     }
+    INLINE Table::Found in(const Table& table, Size i) const { return table.at(&pieces[i], load(&shares[i])); }
 };
 
-inline nb::object cubic(const Matrix& pieces, double low, double high, const Column& x) {
-    return mapped(Table<>(pieces, low, high), x);
-}
+// A copula's argument on every row. It is `y` itself, or is looked up by the pivot: y, or log y, less a location by
+// key or by row. `beyond` counts the pivots that the last kernel found beyond the table.
+class Argument {
+   public:
+    Column y;
+    std::optional<Table> table;
+    Size beyond = 0;
 
-inline std::pair<nb::object, Size> cubic_of_pivots(const Matrix& pieces, double low, double high, const Column& y, bool logged,
-                                                   const Column& locations, const std::optional<Keys>& key) {
-    const Size rows = length(y);
-    const Table<> table(pieces, low, high);
-    const Pivots pivots{y.data(), logged, key ? locations.data() : rows_of(locations, rows), length(locations), rows_of(key, rows)};
-    const auto out = Out<>::empty(rows);
-    Real beyond{};
-    {
-        const Unlocked unlocked;
-        Strip<> places;
-        for (Size start = 0; start < rows; start += STRIP) {
-            const Size count = std::min(STRIP, rows - start);
-            pivots.strip(start, count, places);
-            for (Size i = 0; i < count; i += LANES) {
-                const Real x = load(&places[i]), one = weights_at(nullptr, 0, count - i);
-                beyond += x > low ? (x < high ? Real{} : one) : one;
-                store(&places[i], table.position(x));
-            }
-            for (Size i = 0; i < count; ++i) table.at(places[i], out.data + start + i);
+    explicit Argument(const Column& y) : y(y) {}
+    Argument(const Matrix& pieces, double low, double high, const Column& y, bool logged, const Column& locations, const std::optional<Keys>& key)
+        : y(y), table(Table(pieces, low, high)), logged(logged), locations(locations), key(key) {
+        if (key) {
+            keys.emplace(*key, length(y), length(locations));
+        } else {
+            rows_of(locations, length(y));
         }
     }
-    return {out.array, static_cast<Size>(total(beyond))};
+
+    const KeyColumn& key_column() const { return keys.value(); }
+    Size cells() const { return length(locations); }
+
+    // Both fill whole lanes, in which rows beyond the last have valid values.
+    INLINE void pivots(Size start, Size count, Strip<>& out) const {
+        prefetch(y.data(), 8 * (start + 4 * STRIP), 8 * std::min(start + 5 * STRIP, length(y)));
+        if (keys) {
+            Strip<Index> own;
+            keys->strip(start, count, own);
+            const double* __restrict by_key = locations.data();
+#pragma GCC unroll 4
+            for (Size i = 0; i < count; ++i) out[i] = by_key[own[i]];
+        } else {
+            std::copy_n(locations.data() + start, count, out.begin());
+        }
+        for (Size i = 0; i < count; i += LANES) {
+            const Real own = load(y.data() + start + i, count - i);
+            store(&out[i], (logged ? log(own) : own) - load(&out[i], count - i, logged ? 0 : 1));
+        }
+    }
+
+    void strip(Size start, Size count, Strip<>& out) {
+        if (!table) {
+            for (Size i = 0; i < count; i += LANES) store(&out[i], load(y.data() + start + i, count - i, y(start)));
+            return;
+        }
+        pivots(start, count, out);
+        const Table& own = *table;
+        Places places;
+        Real outside{};
+        for (Size i = 0; i < count; i += LANES) {
+            const Real v = load(&out[i]), one = weights_at(nullptr, 0, count - i);
+            outside += v > own.low ? (v < own.high ? Real{} : one) : one;
+            places.set(own, i, v);
+        }
+        for (Size i = 0; i < count; i += LANES) store(&out[i], places.in(own, i).value);
+        beyond = (start == 0 ? 0 : beyond) + static_cast<Size>(total(outside));
+    }
+
+    nb::object values() {
+        const auto out = Out<>::empty(length(y));
+        by_strips(length(y), [&](Size start, Size count) {
+            Strip<> found;
+            strip(start, count, found);
+            std::copy_n(found.begin(), count, out.data + start);
+        });
+        return out.array;
+    }
+
+   private:
+    bool logged = false;
+    Column locations;
+    std::optional<Keys> key;
+    std::optional<KeyColumn> keys;
+};
+
+inline nb::object quintic(const Matrix& pieces, double low, double high, const Column& x) {
+    return mapped([table = Table(pieces, low, high)](Real own) { return table(own); }, x);
 }
 
 // The cubic through the values at −1, 0, 1 and 2 is their sum with these weights.

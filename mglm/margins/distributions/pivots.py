@@ -10,28 +10,17 @@ from scipy import special
 
 from mglm.base.bounds import EDGE, LOG_HIGH, LOG_LOW, Bounds, Flipped, Scale, loglog_scale
 from mglm.base.family import Family
-from mglm.kernels import compiled
+from mglm.kernels import native
 from mglm.margins.distributions.distribution import Distribution
 from mglm.margins.traits import traits
 from mglm.numerics import Array
-from mglm.numerics.tables import Table, cubic, tabulate
+from mglm.numerics.tables import Table, tabulate
 
 _REACH = 12.0
 # Of a difference in the log of the dispersion, by which a gamma's cdf has no closed derivative.
 _STEP = 1e-6
-
-
-def _gaps(y: Array, logged: bool, locations: Array, key: Array | None) -> Array:
-    return (np.log(y) if logged else y) - (locations if key is None else locations.take(key))
-
-
-@compiled
-def cubic_of_pivots(
-    pieces: Array, low: float, high: float, y: Array, logged: bool, locations: Array, key: Array | None
-) -> tuple[Array, int]:
-    """A table's values at each row's pivot, and how many of those are beyond its ends."""
-    pivots = _gaps(y, logged, locations, key)
-    return cubic(pieces, low, high, pivots), int(np.count_nonzero(~((pivots > low) & (pivots < high))))
+# A kernel looks up longer columns in every pass, which takes little longer than to read them from memory.
+_KEPT_ROWS = 32_768
 
 
 @dataclass(eq=False)
@@ -81,14 +70,17 @@ class Pivot:
             self._tables[scale] = tabulate(lambda pivots: scale(self.log_cdf(pivots)), *self.ends)
         return self._tables[scale]
 
-    def with_slopes(self, scale: Scale) -> Table | None:
-        """Four tables side by side: the same, its derivatives by the location and the log dispersion, and zeros."""
+    def argument(self, pieces: Array, y: Array, locations: Array, key: Array | None) -> Any:
+        """For a kernel: the look-up of these responses in a table's pieces."""
+        return native().Argument(pieces, *self.ends, *self.statistic(y), locations, key)
+
+    def with_slopes(self, scale: Scale) -> Array | None:
+        """That table's pieces, each followed by a line for its derivative by log φ."""
         if (table := self.table(scale)) is None:
             return None
         wider = Pivot(self.family, {"dispersion": self.parameters["dispersion"] * np.exp(_STEP)})
         by_dispersion = Table.through(*self.ends, (scale(wider.log_cdf(table.knots)) - table.values) / _STEP)
-        columns = [table.pieces, -table.derivative().pieces, by_dispersion.pieces, 0 * table.pieces]
-        return Table(*self.ends, np.stack(columns, axis=2).reshape(-1, 16))
+        return np.hstack([table.pieces, by_dispersion.lines])
 
     @cached_property
     def _inverse(self) -> Table | None:
@@ -113,7 +105,7 @@ class PivotBounds(Bounds):
     def __init__(self, y: Array, means: Means, pivot: Pivot, flip: bool = False) -> None:
         super().__init__(np.zeros(0))
         self._y, self._means, self.size, self._pivot, self._flip = y, means, y.size, pivot, flip
-        self._beyond: int | None = None
+        self._last: Any = None
 
     @property
     def upper(self) -> Array:
@@ -122,24 +114,38 @@ class PivotBounds(Bounds):
 
     lower = upper
 
-    def _parts(self) -> tuple[Array, bool, Array, Array | None]:
+    def _pivots(self) -> Array:
+        (y, logged), (mu, key) = self._pivot.statistic(self._y), self._means()
+        return (np.log(y) if logged else y) - self._pivot.location(mu if key is None else mu.take(key))
+
+    def _turned(self, scale: Scale) -> Scale:
+        return Flipped(scale) if self._flip else scale
+
+    def _argument(self, scale: Scale) -> Any:
+        """None without a table, or without the kernels."""
+        if (table := self._pivot.table(self._turned(scale))) is None or native() is None:
+            return None
         mu, key = self._means()
-        return *self._pivot.statistic(self._y), self._pivot.location(mu), key
+        self._last = self._pivot.argument(table.pieces, self._y, self._pivot.location(mu), key)
+        return self._last
 
     def _look_up(self, scale: Scale) -> Array:
-        scale = Flipped(scale) if self._flip else scale
-        if (table := self._pivot.table(scale)) is None:
-            return scale(np.clip(self._pivot.log_cdf(_gaps(*self._parts())), LOG_LOW, LOG_HIGH))
-        values, self._beyond = cubic_of_pivots(table.pieces, table.low, table.high, *self._parts())
-        return values
+        if (argument := self._argument(scale)) is not None:
+            return argument.values()
+        if (table := self._pivot.table(self._turned(scale))) is not None:
+            return table(self._pivots())
+        return self._turned(scale)(np.clip(self._pivot.log_cdf(self._pivots()), LOG_LOW, LOG_HIGH))
 
     def on(self, scale: Scale) -> Array:
         return self.remember(scale, lambda: self._look_up(scale))
 
+    def for_kernel(self, scale: Scale) -> Any:
+        return (self._argument(scale) if self.size > _KEPT_ROWS else None) or super().for_kernel(scale)
+
     def moved(self) -> Array:
-        if self._beyond == 0:
+        if self._last is not None and not self._last.beyond:
             return np.zeros(0, np.intp)
-        pivots, (low, high) = _gaps(*self._parts()), self._pivot.ends
+        pivots, (low, high) = self._pivots(), self._pivot.ends
         return np.flatnonzero((pivots <= low) | (pivots >= high))
 
     def flipped(self) -> Bounds:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from mglm.base.family import Family, has_dispersion
-from mglm.base.interval import REAL, holds_all
+from mglm.base.interval import POSITIVE, REAL, holds_all
 from mglm.base.link import Link, mean_of
 from mglm.data.source import Source
-from mglm.design.products import Maps, combine, cross, multiply_out, project
+from mglm.design.products import Maps, combine, cross, fitted_cross, multiply_out, project
 from mglm.engine.newton import Point, Solver, Stop
 from mglm.margins.cells import Cells
 from mglm.margins.quasi import Quasi
@@ -75,12 +75,16 @@ class Scorer:
         return Point(beta, value, self.maps.vector(score), self.maps.information(gram), dispersion)
 
     def _sums(self, cells: Cells, tables: tuple[Array, ...]) -> tuple[float, float, Any, Any]:
-        if (quasi := self.quasi(cells, tables)) is None:
-            return np.nan, 0.0, None, None
         own, mass = traits(self.family), cells.mass
         counts = own.power == 1 and self.link.multiplicative and not (own.has_dispersion or self.shrink)
-        if counts and all(piece.values is None for piece in cells.pieces):
-            return _log_linear_sums(cells, quasi.mu, tables)
+        counts = counts and all(piece.values is None for piece in cells.pieces)
+        unbounded = self.link.eta_range == REAL and self.family.mu_range == POSITIVE and cells.offset is None
+        if counts and unbounded and (gram := fitted_cross(cells.pieces, tables, mass)) is not None:
+            return _log_linear_sums(cells, gram, tables)
+        if (quasi := self.quasi(cells, tables)) is None:
+            return np.nan, 0.0, None, None
+        if counts:
+            return _log_linear_sums(cells, cross(cells.pieces, cells.pieces, mass * quasi.mu), tables)
         score, information = quasi.derivatives()
         information = quasi.observed_information() if self.observed else information
         pearson = 0.0
@@ -114,9 +118,8 @@ class Scorer:
         return replace(self, shrink=shrink).at(beta, steps)
 
 
-def _log_linear_sums(cells: Cells, mu: Array, tables: tuple[Array, ...]) -> tuple[float, float, Any, Any]:
+def _log_linear_sums(cells: Cells, gram: Any, tables: tuple[Array, ...]) -> tuple[float, float, Any, Any]:
     """Counts on factors under the log link need only observed and fitted totals, and the information has the fitted."""
-    gram = cross(cells.pieces, cells.pieces, cells.mass * mu)
     gaps = tuple(observed - gram[i, i].ravel() for i, observed in enumerate(cells.observed))
     value = sum(map(weighted_sum, cells.observed, tables)) - float(gram[0, 0].sum())
     return value, 0.0, gaps, gram
