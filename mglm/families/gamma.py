@@ -7,6 +7,7 @@ from scipy import special
 
 from mglm.base.family import ExponentialFamily
 from mglm.base.interval import POSITIVE
+from mglm.kernels import compiled
 from mglm.numerics import Array
 from mglm.numerics.special import stirling_gap, stirling_gap_derivatives
 
@@ -51,4 +52,27 @@ class Gamma(ExponentialFamily):
         return np.maximum(special.gammaincinv(1 / dispersion, p) * dispersion * mu, 1e-300 * (np.asarray(p) > 0))
 
     def direct_draw(self, rng: np.random.Generator, mu: Array, /, dispersion: Any) -> Array:
-        return np.maximum(rng.standard_gamma(1 / dispersion, mu.shape) * dispersion * mu, 1e-300)
+        return np.maximum(
+            _standard_gammas(rng, np.broadcast_to(1 / dispersion, mu.shape).ravel()).reshape(mu.shape)
+            * dispersion
+            * mu,
+            1e-300,
+        )
+
+
+@compiled
+def gamma_trials(shape: Array, first: Array, second: Array, third: Array) -> Array:
+    """One trial of Marsaglia and Tsang (2000) from three uniforms: a standard gamma, or NaN."""
+    d, x = np.where(shape < 1, shape + 1, shape) - 1 / 3, special.ndtri(first)
+    v = (1 + x / np.sqrt(9 * d)) ** 3
+    with np.errstate(all="ignore"):
+        found = np.where(np.log(second) < x * x / 2 + d * (1 - v + np.log(v)), d * v, np.nan)
+        return np.where(shape < 1, found * (1 - third) ** (1 / shape), found)
+
+
+def _standard_gammas(rng: np.random.Generator, shape: Array) -> Array:
+    """About 19 trials in 20 succeed. NumPy's own method, which takes three times as long, draws the rest."""
+    values = gamma_trials(shape, *rng.random((3, shape.size)))
+    failed = np.flatnonzero(np.isnan(values))
+    values[failed] = rng.standard_gamma(shape[failed])
+    return values

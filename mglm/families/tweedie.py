@@ -148,12 +148,13 @@ def positive_quantile(scores: Array, rate: Array, alpha: float) -> Array:
     mean, spread = alpha * rate / chance, np.maximum(chance * (1 + (1 + 1 / alpha) / rate) - 1, 1e-12)
 
     def gap(log_x: Array, rows: Array) -> Array:
-        found = np.empty(rows.size)
+        found, x = np.empty(rows.size), np.exp(log_x)
         for sign, function in ((-1, special.gammaincc), (1, special.gammainc)):
-            side = (scores[rows] <= 0) == (sign > 0)
-            tail = _mixture(function, rate[rows[side]], np.exp(log_x[side]), alpha) / chance[rows[side]]
+            # The series holds for the smaller tail.
+            side = (x <= mean[rows]) == (sign > 0)
+            tail = _mixture(function, rate[rows[side]], x[side], alpha) / chance[rows[side]]
             found[side] = sign * special.ndtri(np.clip(tail, 1e-300, 1 - 1e-16))
         return found - scores[rows]
 
     start = np.maximum(special.gammaincinv(1 / spread, special.ndtr(scores)) * spread, 1e-300) * mean
-    return np.exp(solve_increasing(gap, np.log(start), tolerance=1e-9))
+    return np.exp(solve_increasing(gap, np.log(start), tolerance=1e-8))

@@ -46,14 +46,17 @@ def cells_hit(times: Array, edges: Array, draws: int) -> tuple[Array, int]:
 
 
 @compiled
-def given_a_claim(chances: Array, rows: Array, levels: Array, normals: Array, loadings: Array) -> Array:
-    """Uniforms for picked cells, and zeros for those that do not count. A level chooses who claims, and how high."""
+def given_a_claim(chances: Array, rows: Array, levels: Array, loadings: Array) -> Array:
+    """Uniforms for picked cells, and zeros for those that do not count.
+
+    `levels` are independent uniforms, of which the first chooses who claims, and how high.
+    """
     own, dim = chances[:, rows], len(chances)
     ends = np.cumsum(own, axis=0)
-    level = levels * ends[-1]
+    level = levels[0] * ends[-1]
     leader = (level >= ends[:-1]).sum(axis=0)
     tail = level - np.where(leader > 0, np.take_along_axis(ends, leader[None] - 1, 0)[0], 0.0)
-    sources = np.vstack([-special.ndtri(np.maximum(tail, 2.0**-53)), normals])
+    sources = np.vstack([-special.ndtri(np.maximum(tail, 2.0**-53)), special.ndtri(np.maximum(levels[1:], 2.0**-54))])
     u = special.ndtr([np.einsum("ik,ki->i", loadings[leader, j], sources) for j in range(dim)])
     return u * ((np.arange(dim)[:, None] >= leader) | (u <= 1 - own)).all(axis=0)
 
@@ -86,7 +89,7 @@ class Claiming:
         times = np.cumsum(rng.standard_exponential(rng.poisson(edges[-1]) + 1))
         cells, count = cells_hit(times[:-1] * (edges[-1] / times[-1]), edges, draws)
         draw, row = cells[:, :count]
-        u = given_a_claim(self.chances, row, rng.random(count), rng.standard_normal((dim - 1, count)), self.loadings)
+        u = given_a_claim(self.chances, row, rng.random((dim, count)), self.loadings)
         if not (size := draws * self.busy.size):
             return Drawn(draw, row, u)
         whole = rng.random((1, size)) if dim == 1 else uniforms(self.copula, rng, size, dim)

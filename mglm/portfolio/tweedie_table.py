@@ -12,9 +12,9 @@ from mglm.numerics.special import normal_score
 from mglm.numerics.tables import bicubic
 
 # A panel spans one unit of the log rate, and normal scores within `_REACH`, in so many steps.
-_REACH, _DOWN, _ACROSS = 4.5, 32, 512
+_REACH, _DOWN, _ACROSS = 4.5, 64, 512
 # Of the log of a quantile. Where a panel misses it, as between the modes of a power near 1, the search is used.
-_TOLERANCE = 1e-6
+_TOLERANCE, _MOST_NODES = 1e-5, 8000
 # Building a panel takes about as long as searching for so many quantiles.
 _WORTH_A_PANEL = 400
 
@@ -22,25 +22,20 @@ _WORTH_A_PANEL = 400
 @lru_cache(maxsize=64)
 def _panel(alpha: float, start: int) -> Array | None:
     """Log quantiles on an even grid, from a polynomial through far fewer of them."""
-
-    def exact(down: Array, across: Array) -> Array:
-        return np.log(positive_quantile(_REACH * across, np.exp(start + (down + 1) / 2), alpha))
-
-    trial = np.cos(np.arange(40) * np.array([[1.0], [2**0.5]]))
-    expected, grid = exact(*trial), [np.arange(-1, steps + 2) * 2 / steps - 1 for steps in (_DOWN, _ACROSS)]
-    for shape in ((7, 24), (10, 48), (16, 96), (24, 192)):
+    shape, grid = np.array([8, 28]), [np.arange(-1, steps + 2) * 2 / steps - 1 for steps in (_DOWN, _ACROSS)]
+    while shape.prod() <= _MOST_NODES:
         nodes = [chebyshev.chebpts1(count) for count in shape]
-        values = exact(*(x.ravel() for x in np.meshgrid(*nodes, indexing="ij"))).reshape(shape)
-        down, across = (_interpolation(*pair) for pair in zip(nodes, grid, strict=True))
-        panel = down @ values @ across.T
-        found = bicubic(panel, 1 + (trial[0] + 1) * _DOWN / 2, 1 + (trial[1] + 1) * _ACROSS / 2)
-        if np.abs(found - expected).max() < _TOLERANCE:
-            return panel
+        down, across = (x.ravel() for x in np.meshgrid(*nodes, indexing="ij"))
+        values = np.log(positive_quantile(_REACH * across, np.exp(start + (down + 1) / 2), alpha)).reshape(shape)
+        first, second = (np.linalg.inv(chebyshev.chebvander(x, x.size - 1)) for x in nodes)
+        series = first @ values @ second.T
+        # The last terms of a series, and the fourth differences of a grid, show what each leaves out.
+        rough = ~(np.array([np.abs(series[-1]).sum(), np.abs(series[:, -2:]).sum()]) < _TOLERANCE)
+        if not rough.any():
+            panel = chebyshev.chebvander(grid[0], shape[0] - 1) @ series @ chebyshev.chebvander(grid[1], shape[1] - 1).T
+            return panel if max(np.abs(np.diff(panel, 4, axis)).max() for axis in (0, 1)) < 40 * _TOLERANCE else None
+        shape = np.where(rough, shape * 7 // 4, shape)
     return None
-
-
-def _interpolation(nodes: Array, points: Array) -> Array:
-    return chebyshev.chebvander(points, nodes.size - 1) @ np.linalg.inv(chebyshev.chebvander(nodes, nodes.size - 1))
 
 
 class TweedieTable:

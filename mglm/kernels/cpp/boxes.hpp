@@ -81,6 +81,11 @@ template <class Copula> class Boxes {
             for (std::int8_t j = 0; j < ends[0]; ++j) {
                 for (std::int8_t k = 0; k < ends[1]; ++k) {
                     const std::array<std::int8_t, 2> bound{static_cast<std::int8_t>(top[0] ^ j), static_cast<std::int8_t>(top[1] ^ k)};
+                    if (kind == 0 && log_u[bound[0]][start + i] == 0 && log_u[bound[1]][start + i] == 0) {
+                        // C(1, 1), which is at infinity on most scales.
+                        sums[VALUE][i] += 1, error[i] += 1e-16;
+                        continue;
+                    }
                     corners[kind].list[corners[kind].size++] = {static_cast<std::int16_t>(i), bound, mirror, static_cast<std::int8_t>(j == k ? 1 : -1)};
                 }
             }

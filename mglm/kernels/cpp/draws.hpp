@@ -12,64 +12,83 @@ inline std::pair<nb::object, Size> cells_hit(const Column& times, const Column& 
     const Size count = length(times), rows = length(edges) - 1;
     require(rows >= 0 && draws > 0, "there must be edges and draws");
     const auto out = Out<Key>::empty(2, count);
-    Size found = 0;
+    Size found = 0, hits = 0;
     {
         const Unlocked unlocked;
-        Size i = 0;
-        for (Size row = 0; row < rows; ++row) {
-            const double start = edges(row), stop = edges(row + 1), rate = static_cast<double>(draws) / (stop - start);
-            for (Key last = -1; i < count && times(i) < stop; ++i) {
-                const auto draw = static_cast<Key>(std::max(0.0, std::min((times(i) - start) * rate, static_cast<double>(draws - 1))));
-                out.data[found] = draw, out.data[count + found] = row;
-                found += draw != last;
-                last = draw;
-            }
+        // The row changes at no foreseeable time, so each turn either takes a time or moves on, without a branch.
+        Key last = -1;
+        for (Size i = 0, row = 0; i < count && row < rows;) {
+            const bool inside = times(i) < edges(row + 1);
+            out.data[count + i] = row;
+            i += inside, row += !inside, hits = i;
+        }
+        for (Size i = 0; i < hits; ++i) {
+            const Key row = out.data[count + i];
+            const double place = (times(i) - edges(row)) * (static_cast<double>(draws) / (edges(row + 1) - edges(row)));
+            const auto draw = static_cast<Key>(std::max(0.0, std::min(place, static_cast<double>(draws - 1))));
+            out.data[found] = draw, out.data[count + found] = row;
+            found += row * draws + draw != last;
+            last = row * draws + draw;
         }
     }
     return {out.array, found};
 }
 
 // A Gaussian copula's uniforms for cells in which some response is to claim; see the function of this name in Python.
-inline nb::object given_a_claim(const Matrix& chances, const Keys& key, const Column& levels, const Matrix& normals, const In<double, 3>& loadings) {
+inline nb::object given_a_claim(const Matrix& chances, const Keys& key, const Matrix& levels, const In<double, 3>& loadings) {
     const Size dim = length(chances), rows = length(chances, 1), count = length(key);
     const KeyColumn keys(key, count, rows);
-    rows_of(levels, count), rows_of(normals, dim - 1), rows_of(loadings, dim);
-    require(length(normals, 1) == count && length(loadings, 1) == dim && length(loadings, 2) == dim, "the shapes disagree");
+    rows_of(levels, dim), rows_of(loadings, dim);
+    require(length(levels, 1) == count && length(loadings, 1) == dim && length(loadings, 2) == dim, "the shapes disagree");
     const auto out = Out<>::empty(dim, count);
-    const auto one_strip = [&](Size start, Size some) {
-        Strip<Index> row;
+    std::vector<Strip<>> own(dim), sources(dim), u(dim);
+    by_strips(count, [&](Size start, Size some) {
+        Strip<Index> row{};
         keys.strip(start, some, row);
-        Strip<Size> leader;
-        Strip<> tail, z, mixed, kept;
-        for (Size i = 0; i < some; ++i) {
-            const double* own = chances.data() + row[i];
-            double sum = 0, before = 0;
-            for (Size j = 0; j < dim; ++j) sum += own[j * rows];
-            const double level = levels(start + i) * sum;
-            leader[i] = 0, sum = 0;
+        Strip<> sums{}, leaders, kept;
+        for (Size j = 0; j < dim; ++j) {
+            for (Size i = 0; i < STRIP; ++i) own[j][i] = chances.data()[j * rows + row[i]], sums[i] += own[j][i];
+        }
+        for (Size i = 0; i < some; i += LANES) {
+            const Real level = load(&levels(0, start + i), some - i, 0.5) * load(&sums[i]);
+            Real leader{}, sum{}, before{};
             for (Size j = 0; j + 1 < dim; ++j) {
-                sum += own[j * rows];
-                leader[i] += level >= sum, before = level >= sum ? sum : before;
+                sum += load(&own[j][i]);
+                leader += level >= sum ? all(1) : Real{}, before = level >= sum ? sum : before;
             }
-            tail[i] = std::max(level - before, 0x1p-53), kept[i] = 1;
+            store(&leaders[i], leader), store(&kept[i], all(1));
+            store(&sources[0][i], -normal_quantile(max(level - before, all(0x1p-53))));
         }
-        for (Size i = 0; i < some; i += LANES) store(&z[i], -normal_quantile(load(&tail[i], some - i, 0.5)));
-        for (Size j = 0; j < dim; ++j) {
-            for (Size i = 0; i < some; ++i) {
-                const double* own = &loadings(leader[i], j, 0);
-                mixed[i] = own[0] * z[i];
-                for (Size k = 1; k < dim; ++k) mixed[i] += own[k] * normals(k - 1, start + i);
-            }
-            double* u = out.data + j * count + start;
-            for (Size i = 0; i < some; i += LANES) store(u + i, normal_cdf(load(&mixed[i], some - i)), some - i);
-            for (Size i = 0; i < some; ++i) kept[i] *= static_cast<double>((j >= leader[i]) | (u[i] <= 1 - chances(j, row[i])));
+        for (Size k = 1; k < dim; ++k) {
+            for (Size i = 0; i < some; i += LANES) store(&sources[k][i], normal_quantile(max(load(&levels(k, start + i), some - i, 0.5), all(0x1p-54))));
         }
         for (Size j = 0; j < dim; ++j) {
-            for (Size i = 0; i < some; ++i) out.data[j * count + start + i] *= kept[i];
+            for (Size i = 0; i < some; i += LANES) {
+                const Real leader = load(&leaders[i]);
+                Real z{};
+                for (Size first = 0; first < dim; ++first) {
+                    Real mixed{};
+                    for (Size k = 0; k < dim; ++k) mixed += loadings(first, j, k) * load(&sources[k][i]);
+                    z = leader == static_cast<double>(first) ? mixed : z;
+                }
+                const Real found = normal_cdf(z), still = load(&kept[i]);
+                store(&u[j][i], found);
+                store(&kept[i], leader > static_cast<double>(j) ? (found > 1 - load(&own[j][i]) ? Real{} : still) : still);
+            }
         }
-    };
-    by_strips(count, one_strip);
+        for (Size j = 0; j < dim; ++j) {
+            for (Size i = 0; i < some; ++i) out.data[j * count + start + i] = u[j][i] * kept[i];
+        }
+    });
     return out.array;
+}
+
+// One trial of Marsaglia and Tsang (2000) from three uniforms: a standard gamma, or NaN.
+INLINE Real gamma_trials(Real shape, Real first, Real second, Real third) {
+    const Real d = (shape < 1 ? shape + 1 : shape) - 1.0 / 3, x = normal_quantile(first);
+    const Real root = 1 + x / sqrt(9 * d), v = root * root * root;
+    const Real found = log(second) < 0.5 * x * x + d * (1 - v + log(v)) ? d * v : all(NOT_A_NUMBER);
+    return shape < 1 ? found * exp(log(1 - third) / shape) : found;
 }
 
 // The positions at which u exceeds its row's threshold.
