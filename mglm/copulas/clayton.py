@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from mglm.base.bounds import Box, all_points
+from mglm.base.boxes.from_frailty import Reach, Rule
 from mglm.base.interval import POSITIVE
 from mglm.copulas.frailty import Frailty
 from mglm.numerics import Array
-from mglm.numerics.special import log_abs_expm1, softplus
+from mglm.numerics.special import log_abs_expm1, softplus, stirling_gap
 
 
 class Clayton(Frailty):
@@ -56,3 +57,12 @@ class Clayton(Frailty):
     def log_frailty(self, rng: np.random.Generator, n: int) -> Array:
         # A gamma of small shape underflows; this identity gives its log directly.
         return np.log(rng.standard_gamma(1 + 1 / self.theta, n)) - self.theta * rng.standard_exponential(n)
+
+    def frailty_rule(self, reach: Reach) -> Rule:
+        """Given a box, the frailty is still close to a gamma, of a shape that is larger by the number of sides."""
+        shape = 1 / self.theta
+        tilted = shape + reach.sides
+        low, high = np.log(tilted / shape) - softplus(np.array([reach.high, reach.low]))
+        step = 0.6 / np.sqrt(tilted + 9)
+        y = np.arange(low - (40 + reach.sides) / tilted - 9 / np.sqrt(tilted), high + 9 / np.sqrt(tilted), step)
+        return y + np.log(shape), shape * (y - np.expm1(y)) + stirling_gap(shape) + np.log(step)

@@ -7,6 +7,7 @@ import numpy as np
 
 from mglm.base.archimedean import generator_of
 from mglm.base.bounds import Box, all_points, uniform_scale
+from mglm.base.boxes.from_frailty import Reach, Rule, rule_for_counts
 from mglm.base.boxes.from_generator import box_loglik, in_logs
 from mglm.base.copula import sampler
 from mglm.base.interval import NON_NEGATIVE, REAL, Interval
@@ -94,6 +95,10 @@ class Frank(Frailty):
     def log_frailty(self, rng: np.random.Generator, n: int) -> Array:
         """A logarithmic variable, as a geometric one with a random chance (Kemp, 1981)."""
         return log_geometric(rng, -abs(_off_zero(self.theta)) * rng.random(n))
+
+    def frailty_rule(self, reach: Reach) -> Rule:
+        theta = _off_zero(self.theta)
+        return rule_for_counts(lambda x: -np.exp(x + log_hazard(-theta)) - x - np.log(theta), reach)
 
 
 def _off_zero(theta: Any) -> Any:

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from mglm.base.bounds import Box, all_points, loglog_scale
+from mglm.base.boxes.from_frailty import Reach, Rule
 from mglm.base.interval import Interval
 from mglm.copulas.frailty import Frailty
 from mglm.numerics import Array
 from mglm.numerics.special import horner, log_polynomial
+from mglm.numerics.stable import stable_rule
 
 
 class Gumbel(Frailty):
@@ -62,6 +64,11 @@ class Gumbel(Frailty):
         tail = np.log(np.sin((1 - alpha) * angle) / rng.standard_exponential(n))
         log_stable = np.log(np.sin(alpha * angle)) - theta * np.log(np.sin(angle)) + (theta - 1) * tail
         return np.where(theta == 1, 0.0, log_stable)
+
+    def frailty_rule(self, reach: Reach) -> Rule:
+        # The rule takes long to make, so its range is rounded up to one that other rows will share.
+        level = max(4.0 ** np.ceil(reach.high / self.theta / np.log(4)), 64.0)
+        return stable_rule(self.theta, level, 32 * max(np.ceil((reach.top + 3) / 32), 1), reach.step)
 
 
 def _coefficients(theta: Any, order: int) -> list[Any]:

@@ -4,7 +4,9 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy import special
 
+from mglm.base.boxes.from_frailty import Reach, Rule, rule_for_counts
 from mglm.base.interval import Interval
 from mglm.copulas.frailty import Frailty
 from mglm.copulas.frank import log_geometric
@@ -50,3 +52,14 @@ class Joe(Frailty):
         shapes = (1 / self.theta, 1 - 1 / self.theta)
         a, b = (np.log(rng.standard_gamma(1 + shape, n)) - rng.standard_exponential(n) / shape for shape in shapes)
         return np.where(self.theta == 1, 0.0, log_geometric(rng, -softplus(b - a)))
+
+    def frailty_rule(self, reach: Reach) -> Rule:
+        alpha = 1 / self.theta
+
+        def log_mass(x: Array) -> Array:
+            """α·Γ(v − α)/(Γ(1 − α)·v!), whose ratio of gammas is a power of a large v."""
+            v = np.exp(np.clip(x, np.log(2), 40))
+            ratio = np.where(x < 40, -np.log(special.poch(v - alpha, 1 + alpha)), -(1 + alpha) * x)
+            return np.log(alpha) + np.where(x > 0, ratio - special.gammaln(1 - alpha), 0.0)
+
+        return rule_for_counts(log_mass, reach)

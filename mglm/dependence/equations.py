@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mglm.base.bounds import Box
+from mglm.base.bounds import Box, all_points
 from mglm.copulas.compiled import has_kernel
 from mglm.data.block import Block
 from mglm.dependence.formula import CopulaFormula
@@ -55,7 +55,8 @@ class _OfFormula(Equations):
         sums = information_sums([formula.predictor.pieces(block)], rows, block.count)
         scores, slopes, copula = np.array(rows.first), -assemble([self.maps], sums), formula.on(block)
         if not has_kernel(copula, formula.dim):
-            return Linearised(scores, slopes, lambda other: self.scores(block, other) - scores)
+            noisy = formula.dim > 4 and not all_points(box)
+            return Linearised(scores, slopes, lambda other: self.scores(block, other) - scores, noisy)
         found, slope = structure_of(copula).linearised(box, [formula.index], None), formula.link_slopes(block)[0]
         return Linearised(scores, slopes, lambda other: found.change(other) * slope)
 

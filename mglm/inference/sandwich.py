@@ -149,10 +149,12 @@ def _coupling_sums(margins: ModelLikelihood, own: Linearised) -> dict[int, Any]:
     stack, block, equations, sums = margins.stack, margins.block, equations_of(margins.stack), {}
     weights = np.ones(block.size) if block.count is None else block.count
     # A one-sided difference's bias grows with the dependence, so it is as short as the likelihood's rounding allows.
-    share = 0.003 if all_points(margins.box(margins.still)) else 0.05
+    # Where that is coarse, it takes a long one to both sides.
+    ahead, behind = (10.0, -10.0) if own.noisy else (0.003 if all_points(margins.box(margins.still)) else 0.05, 0.0)
     for margin in stack.joined:
         for predictor in range(margins.edges[margin], margins.edges[margin + 1]):
-            change = own.change(margins.box(share * np.eye(margins.still.size)[predictor]))
-            per_step = weights / (share * margins.steps[predictor])
+            axis = np.eye(margins.still.size)[predictor]
+            change = own.change(margins.box(ahead * axis)) - (own.change(margins.box(behind * axis)) if behind else 0)
+            per_step = weights / ((ahead - behind) * margins.steps[predictor])
             sums[predictor] = cross(equations.pieces(block, change), margins.pieces[predictor], per_step)
     return sums

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import mglm
+from benchmarks.dependence import PlainClayton
 from benchmarks.oracles import bicop, vinecop
 from mglm.base.bounds import Bounds
 
@@ -128,7 +129,7 @@ def test_archimedean_boxes_are_exact_where_corners_cancel(name, theta):
 
 def test_a_box_with_too_many_corners_is_refused_at_once():
     with pytest.raises(mglm.MglmError, match=r"too many corners.*'vine'"):
-        loglik(mglm.copula("clayton(0.5)"), np.full((2, 40), 0.05), np.full((2, 40), 0.95))
+        loglik(PlainClayton(0.5), np.full((2, 40), 0.05), np.full((2, 40), 0.95))
 
 
 RHO = np.array([[1, 0.5, -0.2, 0.3], [0.5, 1, 0.1, 0.4], [-0.2, 0.1, 1, 0.2], [0.3, 0.4, 0.2, 1]])

@@ -13,12 +13,17 @@ import pandas as pd
 
 from mglm.base.bounds import Box, all_points, patterns
 from mglm.base.boxes.from_cdf import check_corners
+from mglm.base.boxes.from_frailty import Reach, over_frailty
 from mglm.base.generic import pick
 from mglm.numerics import Array
 from mglm.numerics.special import log_add, log_subtract, log_sum
 
 # A side is narrow if the generator's highest derivative changes by less than this, in logs, across it.
 _NARROW = 0.3
+# The corners of so many sides are quick to add up, and seldom cancel.
+_FEW_SIDES = 4
+# A rule for the frailty grows with the logs of t that it must reach.
+_LOG_RANGE = 600
 
 
 class Generator(NamedTuple):
@@ -98,7 +103,7 @@ def _distinct_bounds(upper: Array, groups: list[_Group]) -> tuple[Array, list[tu
 
     For each group: its rows, and where their bounds are among those.
     """
-    plain = [group for group in groups if not len(group.points) and len(group.bounded) <= 4]
+    plain = [group for group in groups if not len(group.points) and len(group.bounded) <= _FEW_SIDES]
     index, values = pd.factorize(
         np.concatenate([upper.ravel(), *(group.lower.ravel() for group in plain)]), use_na_sentinel=False
     )
@@ -136,14 +141,37 @@ def in_logs(whole: Generator, sides: Box) -> Array:
     for group in groups:
         order, own, psi = len(group.points), log_t[group.rows], whole.on_rows(group.rows)
         if len(group.bounded):
-            widths = log_subtract(psi.log_inverse(group.lower), each.take(group.bounded))
-            value = _corners(psi, order, own, widths, 1e-7) if len(widths) <= 8 else np.full(own.size, np.nan)
-            if (doubtful := np.flatnonzero(np.isnan(value))).size:
-                value[doubtful] = _with_integrals(psi.on_rows(doubtful), order, own[doubtful], widths[:, doubtful])
+            value = _mass(psi, order, own, log_subtract(psi.log_inverse(group.lower), each.take(group.bounded)))
         else:
             value = psi.log_derivative(order, own)
         result[group.rows] = value - psi.log_derivative(1, each.take(group.points)).sum(axis=0) if order else value
     return result - log_widths
+
+
+def _mass(psi: Generator, order: int, log_t: Array, widths: Array) -> Array:
+    """Each way takes the rows that the ones before have left."""
+    value = np.full(log_t.size, np.nan)
+    for way in (_by_frailty, _by_corners, _with_integrals):
+        if (rows := np.flatnonzero(np.isnan(value))).size:
+            value[rows] = way(psi.on_rows(rows), order, log_t[rows], widths[:, rows])
+    return value
+
+
+def _by_frailty(psi: Generator, order: int, log_t: Array, widths: Array) -> Array:
+    """Only a class's own rule is used, since a subclass may have another generator."""
+    value, rule = np.full(log_t.size, np.nan), vars(type(psi.copula)).get("frailty_rule")
+    if rule is None or len(widths) <= _FEW_SIDES or psi.varies:
+        return value
+    far = log_add(log_t, log_sum(widths))
+    if (rows := np.flatnonzero((log_t > -_LOG_RANGE) & (far < _LOG_RANGE))).size:
+        # Rounded outwards, so that nearby bounds get the same rule.
+        reach = Reach(order + len(widths), 2 * np.floor(log_t[rows].min() / 2), 2 * np.ceil(far[rows].max() / 2))
+        value[rows] = over_frailty(log_t[rows], widths[:, rows], order, *rule(psi.copula, reach))
+    return value
+
+
+def _by_corners(psi: Generator, order: int, log_t: Array, widths: Array) -> Array:
+    return _corners(psi, order, log_t, widths, 1e-7) if len(widths) <= 8 else np.full(log_t.size, np.nan)
 
 
 def _corners(psi: Generator, order: int, log_t: Array, widths: Array, least: float) -> Array:

@@ -17,7 +17,7 @@ from mglm.dependence.evidence import CopulaEstimate, Evidence, Observed, not_con
 from mglm.dependence.structures import by_pairs
 from mglm.dependence.structures.cholesky import FLOOR, refine
 from mglm.dependence.structures.linear import Linearised
-from mglm.dependence.structures.plain import SLOPE_STEP, Pair, Plain, pair_scores
+from mglm.dependence.structures.plain import STEP, Pair, Plain, pair_scores
 from mglm.engine.newton import Point, Solver, Stop
 from mglm.errors import MglmError, listing
 from mglm.kernels import native
@@ -90,8 +90,8 @@ class Matrix(Plain):
             weighted = pulled * copula.law().weight(np.einsum("ij,ij->j", pulled, x), dim)
         for row, index in zip(scores, free, strict=True):
             if index >= len(pairs):
-                ahead, behind = (Matrix(moved(copula, dim, [index], [h]), self.of) for h in (SLOPE_STEP, -SLOPE_STEP))
-                row[:] = (ahead.objective(box) - behind.objective(box)) / (2 * SLOPE_STEP)
+                ahead, behind = (Matrix(moved(copula, dim, [index], [h]), self.of) for h in (STEP, -STEP))
+                row[:] = (ahead.objective(box) - behind.objective(box)) / (2 * STEP)
                 continue
             i, j = pairs[index]
             if self._by_pairs(box):

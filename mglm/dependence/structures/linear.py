@@ -17,12 +17,14 @@ from mglm.numerics.special import weighted_sum
 class Linearised(NamedTuple):
     """`scores` is (equations, rows), and `slopes` has the derivatives of their sums by the copula's parameters.
 
-    `change` takes a box in which a side has moved a little, to the change of the scores.
+    `change` takes a box in which a side has moved a little, to the change of the scores. It is `noisy` where the
+    likelihood is a sum over many corners, which cancel.
     """
 
     scores: Array
     slopes: Array
     change: Callable[[Box], Array]
+    noisy: bool = False
 
 
 def shifts(box: Box, moved: Box) -> dict[int, Array]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mglm.base.bounds import Atoms, Bounds, Box
+from mglm.base.bounds import Atoms, Bounds, Box, all_points
 from mglm.base.copula import row_parameters, uniforms
 from mglm.base.interval import free_slope
 from mglm.base.parameters import moved, names_of, on_free_scale, ranges_of, start_of, value_of
@@ -19,8 +19,8 @@ from mglm.engine.derivatives import by_differences
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
-# The steps of differences for scores and for their slopes, where a parameter's range is the whole line.
-SCORE_STEP, SLOPE_STEP = 1e-4, 1e-3
+# The step of differences, where a parameter's range is the whole line.
+STEP = 1e-3
 # Where a search starts if nothing is known of the dependence.
 USUAL_TAU = 0.3
 
@@ -66,8 +66,8 @@ class Plain:
             if (exact := self.closed_form(box, i)) is not None:
                 row[:] = exact[1] * self.slope(dim, i)
             else:
-                ahead, behind = (moved(self.copula, dim, [i], [h]) for h in (SCORE_STEP, -SCORE_STEP))
-                row[:] = (log_likelihood(ahead, box) - log_likelihood(behind, box)) / (2 * SCORE_STEP)
+                ahead, behind = (moved(self.copula, dim, [i], [h]) for h in (STEP, -STEP))
+                row[:] = (log_likelihood(ahead, box) - log_likelihood(behind, box)) / (2 * STEP)
         return scores
 
     def row_derivatives(self, box: Box, index: int) -> tuple[Array, Array, Array]:
@@ -76,7 +76,7 @@ class Plain:
             interval, value = ranges_of(self.copula, dim)[index], value_of(self.copula, dim, index)
             return exact[0], *on_free_scale(interval, value, exact[1], exact[2])
         value, (first,), second = by_differences(
-            lambda move: moved(self.copula, dim, [index], move * SLOPE_STEP).box_log_likelihood(box), [SLOPE_STEP]
+            lambda move: moved(self.copula, dim, [index], move * STEP).box_log_likelihood(box), [STEP]
         )
         return value, first, second[0, 0]
 
@@ -84,7 +84,8 @@ class Plain:
         """Exact for a pair with a kernel, and otherwise by differences."""
         if tuple(free) != (0,) or (terms := box_terms(self.copula, box, 11)) is None:
             own, slopes = self.scores_and_slopes(box, free, count)
-            return Linearised(own, slopes, lambda other: self.scores(other, free) - own)
+            noisy = type(self) is Plain and len(box) > 4 and not all_points(box)
+            return Linearised(own, slopes, lambda other: self.scores(other, free) - own, noisy)
         slope = self.slope(2, 0)
 
         def change(other: Box) -> Array:
@@ -104,7 +105,7 @@ class Plain:
             return np.array([weighted_sum(row, count) for row in scores])
 
         own = self.scores(box, free)
-        return own, np.array([sums(i, SLOPE_STEP) - sums(i, -SLOPE_STEP) for i in free]).T / (2 * SLOPE_STEP)
+        return own, np.array([sums(i, STEP) - sums(i, -STEP) for i in free]).T / (2 * STEP)
 
     def pairs(self, names: Sequence[str]) -> list[Pair]:
         label = ", ".join(names) if len(names) == 2 else "every pair"

@@ -76,6 +76,52 @@ inline nb::object tweedie_series(const Column& slope, const Column& alpha, const
     return mapped(series, slope, alpha, firsts, strides, sizes);
 }
 
+// log Σ exp, of terms that come a vector at a time.
+class LogSum {
+   public:
+    INLINE void add(Real term, Real weight) {
+        const Real higher = max(term, top);
+        sum = sum * exp(top - higher) + weight * exp(term - higher);
+        top = higher;
+    }
+
+    double value() const {
+        const auto tops = lanes(sum > 0 ? top : all(LEAST));
+        const double highest = *std::max_element(tops.begin(), tops.end());
+        return highest + std::log(total(sum * exp(min(top - highest, Real{}))));
+    }
+
+   private:
+    static constexpr double LEAST = -1e300;
+    Real top = all(LEAST), sum{};
+};
+
+// An Archimedean box's integral over the frailty; see the function of this name in Python.
+inline nb::object over_frailty(const Column& log_t, const Matrix& widths, int order, const Column& nodes, const Column& log_weights) {
+    const Size rows = length(log_t), count = length(nodes);
+    require(length(widths, 1) == rows && length(log_weights) == count, "the shapes disagree");
+    const auto out = Out<>::empty(rows);
+    {
+        const Unlocked unlocked;
+        for (Size row = 0; row < rows; ++row) {
+            LogSum sum;
+            for (Size i = 0; i < count; i += LANES) {
+                const Real x = load(nodes.data() + i, count - i, nodes(i));
+                Real term = load(log_weights.data() + i, count - i, -INF) + static_cast<double>(order) * x - exp(x + log_t(row)), product = all(1);
+                for (Size j = 0; j < length(widths); ++j) {
+                    // Below e⁻⁴⁰ a chance is its hazard, so sixteen factors stay in range.
+                    const Real log_hazard = x + widths(j, row), kept = max(log_hazard, all(-40));
+                    product *= -expm1(-exp(kept)), term += log_hazard - kept;
+                    if (j % 16 == 15) term += log(product), product = all(1);
+                }
+                sum.add(term + log(product), all(1));
+            }
+            out.data[row] = sum.value();
+        }
+    }
+    return out.array;
+}
+
 // Genz's (1992) separation of variables. `points` is (sides, count) and `shifts` is (sides, rows), in 30 bits.
 // `radii`, which is (rows, count), turns the normal law into Student's.
 inline nb::object separated(const Matrix& low, const Matrix& high, const Matrix& root, const In<std::int32_t, 2>& points,
@@ -85,7 +131,7 @@ inline nb::object separated(const Matrix& low, const Matrix& high, const Matrix&
     require(length(high, 1) == rows && length(shifts, 1) == rows && length(root, 1) == sides && (!radii || length(*radii, 1) == count), "the shapes disagree");
     const auto out = Out<>::empty(rows);
     const auto one_row = [&](Size row, std::vector<Strip<>>& draws) {
-        Real top = all(-INF), sum{};
+        LogSum sum;
         for (Size start = 0; start < count; start += STRIP) {
             const Size some = std::min(STRIP, count - start);
             Strip<> mass{}, logs{};
@@ -109,15 +155,9 @@ inline nb::object separated(const Matrix& low, const Matrix& high, const Matrix&
                     if (j + 1 < sides) store(&draws[j][i], sign * normal_quantile(clip(below + load(&draws[j][i], some - i, 0.5) * width, 1e-300, 1 - 1e-16)));
                 }
             }
-            for (Size i = 0; i < some; i += LANES) {
-                const Real term = load(&logs[i]) + log(load(&mass[i])), higher = max(term, top);
-                sum = sum * exp(top - higher) + weights_at(nullptr, 0, some - i) * exp(term - higher);
-                top = higher;
-            }
+            for (Size i = 0; i < some; i += LANES) sum.add(load(&logs[i]) + log(load(&mass[i])), weights_at(nullptr, 0, some - i));
         }
-        const auto tops = lanes(sum > 0 ? top : all(-INF));
-        const double highest = *std::max_element(tops.begin(), tops.end());
-        return highest + std::log(total(sum * exp(min(top - highest, Real{}))) / static_cast<double>(count));
+        return sum.value() - std::log(static_cast<double>(count));
     };
     {
         const Unlocked unlocked;

@@ -81,6 +81,7 @@ void bind_functions(nb::module_& m) {
     m.def("poisson_deviance", [](const Column& y, const Column& mu) { return mapped(INLINED<poisson_deviance>, y, mu); });
     m.def("extremes", extremes);
     m.def("sum_log", sum_log, "x"_a, "weights"_a.none() = nb::none());
+    m.def("over_frailty", over_frailty);
     m.def("tweedie_series", tweedie_series);
     m.def("separated", separated, "low"_a, "high"_a, "root"_a, "points"_a, "shifts"_a, "radii"_a.none());
     m.def("quintic", quintic);
