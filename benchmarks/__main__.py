@@ -1,6 +1,18 @@
 import sys
 
-from benchmarks import alarms, coverage, dependence, files, formulas, main_job, margins, noise, scaling, watching
+from benchmarks import (
+    alarms,
+    coverage,
+    dependence,
+    files,
+    formulas,
+    main_job,
+    margins,
+    noise,
+    release,
+    scaling,
+    watching,
+)
 from benchmarks.tools import run_all
 
 JOBS = {
@@ -10,6 +22,8 @@ JOBS = {
     "scaling": scaling.scaling,
     "margins": margins.margins,
     "formulas": formulas.formulas,
+    "release": release.release,
+    "paths": release.paths,
     "counts": dependence.counts,
     "simulation": dependence.simulation,
     "plugins": dependence.plugins,

@@ -17,14 +17,14 @@ BENEFITS = ["num_analysis", "num_dentistry", "num_diagnostics", "num_visits"]
 PERSON = "relation + gender + band"
 
 
-def _health():
+def health():
     book = real("euhealthinsurance").query("group == 'train'")
     band = pd.cut(book["age_at_inception"], [-1, 18, 35, 50, 65, 200]).cat.remove_unused_categories()
-    return book[[*BENEFITS, "relation", "gender", "policy_years"]].assign(band=band)
+    return book[[*book.filter(regex="^num_"), "relation", "gender", "policy_years"]].assign(band=band)
 
 
 def _our_counts(book=None):
-    book = _health() if book is None else book
+    book = health() if book is None else book
     margins = [mglm.Margin(f"{name} ~ {PERSON}", "negative_binomial", exposure="policy_years") for name in BENEFITS]
     gaussian, vine = (mglm.Model(margins, copula).fit(book) for copula in ("gaussian", "vine"))
     pairs = [edge.listed() for edge in vine.copula.edges]
@@ -54,7 +54,7 @@ def _peer_counts(book):
 
 
 def counts():
-    book = _health()
+    book = health()
     ours, (pairs, gaussian, vine, margins) = timed(partial(_our_counts, book), 3)
     peer, (u, vines, peer_margins) = timed(partial(_peer_counts, book), 1)
     peer_gaussian, peer_vine, ours_by_peer = (each.logpdf(u).sum() for each in (*vines, vinecop(pairs, "d")))
@@ -74,7 +74,7 @@ def counts():
     )
 
 
-def _motor():
+def motor():
     book, tariff, margins = real("pg15training").iloc[21:], "Gender + Category + Occupation + Group2", []
     for peril in ("tppd", "tpbi"):
         margins.append(mglm.Margin(f"Num{peril} ~ {tariff}", "negative_binomial", exposure="Exppdays / 365"))
@@ -83,7 +83,7 @@ def _motor():
 
 
 def _our_simulation():
-    book, fit = _motor()
+    book, fit = motor()
     return len(fit.portfolio(book, 1000, seed=1).totals)
 
 
@@ -105,7 +105,7 @@ def _peer_simulation(book, fit, draws):
 
 
 def simulation():
-    book, fit = _motor()
+    book, fit = motor()
     ours, portfolio = timed(partial(fit.portfolio, book, 1000, seed=1), 3)
     # The peer's draws are a plain loop, so a tenth of them take a tenth of the time.
     tenth, totals = timed(partial(_peer_simulation, book, fit, 100), 1)

@@ -39,8 +39,8 @@ def main():
     rows, ratios = [], []
     for copula in STRONG:
         book, model = book_of(copula), gamma_model(copula)
-        ours, fit = timed(partial(model.fit, book), 9)
-        quick, without = timed(partial(model.fit, book, standard_errors=False), 15)
+        ours, fit = timed(partial(model.fit, book), 25)
+        quick, without = timed(partial(model.fit, book, standard_errors=False), 25)
         peer, expected = timed(partial(peers.main_job, book, copula), 3)
         expert, grouped = timed(partial(peers.main_job, book, copula, grouped=True), 3)
         gap = max(_gap(copula, [fit, without], found) for found in (expected, grouped))
@@ -72,7 +72,7 @@ def variations():
     }
     for label, (data, threads) in cases.items():
         (ours, fit), (quick, without) = (
-            timed(partial(model.fit, data, standard_errors=errors, threads=threads), 9) for errors in (True, False)
+            timed(partial(model.fit, data, standard_errors=errors, threads=threads), 25) for errors in (True, False)
         )
         peer, expected = timed(
             lambda data=data: peers.main_job(data.astype(dict.fromkeys("ab", "category")), "gumbel"), 3
@@ -87,8 +87,7 @@ _PASSES = {
     "open_prepared": "Read and check the columns",
     "fit_glms": "Find the levels",
     "cell_tables": "Sum the cells",
-    "maximise": "Uniforms, and the copula's likelihood",
-    "godambe": "Two-stage errors",
+    "maximise": "Uniforms, the copula's last step, and the sums for two-stage errors",
 }
 
 

@@ -31,7 +31,7 @@ def _banded(book):
 
 def _compare(label, margin, book, peer, x, exposure, repeats=3):
     """The peer's columns are made before its clock starts. Agreement is in the fitted means."""
-    ours, fit = timed(partial(margin.fit, book), 5)
+    ours, fit = timed(partial(margin.fit, book), 9)
     theirs, model = timed(peer, repeats)
     gap = np.abs(np.log(fit.predict(book) / (model.predict(x) * exposure)))
     require(np.average(gap, weights=exposure) < 2e-3, f"{label}: the means differ by {gap.mean()}")

@@ -43,11 +43,15 @@ def timed(function, repeats=5):
     return statistics.median(times), result
 
 
+def own_peak():
+    """The peak resident megabytes of this process."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
 def _measured(function, arguments):
     warnings.simplefilter("ignore", mglm.MglmWarning)
     result = function(*arguments)
-    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
-    return int(peak[1]) / 1024, result
+    return own_peak(), result
 
 
 def peak_memory(function, *arguments):

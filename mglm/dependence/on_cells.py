@@ -35,10 +35,10 @@ _MOST_CELLS = 8192
 _BY_CELL = [(0, 0), (0, 1), (0, 2), (0, 3), (2, 4), (1, 2), (2, 2), (2, 3), (0, 4), (None, 0), (None, 2)]
 _OVERALL = [(1, 1), (1, 3), (3, 3), (1, 4), (3, 4), (4, 4), (None, 1), (None, 3), (None, 4)]
 # Then come the copula's score and its log-likelihood, and the number of responses beyond the edges.
-_BEND, _SCORE, _VALUE, _MOVED = -4, -3, -2, -1
+_SQUARE, _BEND, _SCORE, _VALUE, _MOVED = -7, -4, -3, -2, -1
 # Where a parameter's range is the whole line. Over so short a step the sums change by a few percent at most, and the
-# search's sample gives that change to a few percent of itself.
-_SHORT_STEP = 0.02
+# search's sample gives that change to a few percent of itself, if its own sums are within `_ALIKE` of the whole's.
+_SHORT_STEP, _ALIKE = 0.02, 0.08
 
 
 class _Side:
@@ -138,8 +138,11 @@ class CellPass:
         before, sums = self._last
         if not abs(to_free(self.interval, kernel.theta) - to_free(self.interval, before.theta)) < _SHORT_STEP:
             return None
-        change = self._sums(kernel, sample) - self._sums(before, sample)
-        return sums + change * (self.n_obs / sample.reduce(lambda block: block.total))
+        weight, telling = self.n_obs / sample.reduce(lambda block: block.total), [_SQUARE, _BEND]
+        start = weight * self._sums(before, sample)
+        if not (np.abs(start[telling] / sums[telling] - 1) < _ALIKE).all():
+            return None
+        return sums + weight * self._sums(kernel, sample) - start
 
 
 def _suits(margin: MarginResult, n_obs: int) -> bool:

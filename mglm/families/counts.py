@@ -10,10 +10,12 @@ from mglm.base.family import ExponentialFamily
 from mglm.base.interval import NON_NEGATIVE, UNIT
 from mglm.kernels import compiled
 from mglm.numerics import Array
-from mglm.numerics.special import elementwise, log_factorial, log_ways, stirling_gap, xlogy
+from mglm.numerics.special import elementwise, horner, log_factorial, log_ways, stirling_gap, xlogy
 
 # A dispersion that gives the Poisson to the last digit, and whose inverse is finite.
 _POISSON = 1e-30
+# Beyond so many terms, the Euler–Maclaurin formula's first corrections leave an error below 1e-9 of a sum.
+_SUMMED = 32
 
 
 @elementwise
@@ -38,6 +40,9 @@ class Poisson(ExponentialFamily):
 
     def logpdf(self, y: Array, mu: Array) -> Array:
         return xlogy(y, mu) - mu - log_factorial(y)
+
+    def logpdf_derivatives(self, by: str, y: Array, mu: Array, /) -> tuple[Array, Array]:
+        return y / mu - 1, -y / mu**2
 
     def cdf(self, y: Array, mu: Array) -> Array:
         return special.gammaincc(np.floor(y) + 1, mu)
@@ -70,6 +75,13 @@ class NegativeBinomial(ExponentialFamily):
         return (
             terms(y, mu, np.maximum(dispersion, _POISSON)) + _log_rising(np.asarray(y), dispersion) - log_factorial(y)
         )
+
+    def logpdf_derivatives(self, by: str, y: Array, mu: Array, /, dispersion: Any) -> tuple[Array, Array]:
+        share = 1 / (1 + dispersion * mu)
+        if by == "mu":
+            return (y / mu - 1) * share, (1 + dispersion * y) * dispersion * share**2 - y / mu**2
+        (slope, bend), (rise, turn) = _log_ratio_derivatives(dispersion * mu), _rising_derivatives(y, dispersion)
+        return rise - y * mu * share - mu**2 * slope, turn + y * (mu * share) ** 2 - mu**3 * bend
 
     def cdf(self, y: Array, mu: Array, dispersion: Any) -> Array:
         dispersion = np.maximum(dispersion, _POISSON)
@@ -111,6 +123,37 @@ def _log_rising(y: Array, dispersion: Any) -> Array:
     gap = stirling_gap(shape) - stirling_gap(shape + count)
     result[several] = gap + (shape + count) * np.log1p(ratio) - count
     return result
+
+
+def _log_ratio_derivatives(x: Array) -> tuple[Array, Array]:
+    """Those of log(1 + x)/x, from its series where the closed form would cancel."""
+    small, large, k = np.minimum(x, 0.01), np.maximum(x, 0.01), np.arange(1, 10)
+    terms, first = (-1.0) ** k * k / (k + 1), (1 / (1 + large) - np.log1p(large) / large) / large
+    second = -(1 / (1 + large) ** 2 + 2 * first) / large
+    series = horner(list(terms), small), horner(list(terms[1:] * k[:-1]), small)
+    return np.where(x < 0.01, series[0], first), np.where(x < 0.01, series[1], second)
+
+
+def _rising_derivatives(y: Array, dispersion: Any) -> tuple[Array, Array]:
+    """Those of `_log_rising`: the sums of k/(1 + kφ), and of minus its square.
+
+    The first terms are added up, and the rest come from the Euler–Maclaurin formula.
+    """
+    y, dispersion = np.broadcast_arrays(y, dispersion)
+    first, second, rows = np.zeros(y.shape), np.zeros(y.shape), y > 1
+    for k in range(1, int(min(y.max(initial=0), _SUMMED))):
+        term = np.where(y[rows] > k, k / (1 + k * dispersion[rows]), 0.0)
+        first[rows] += term
+        second[rows] -= term**2
+    rows = y > _SUMMED
+    for end, sign in ((y[rows], 1), (_SUMMED, -1)):
+        phi = dispersion[rows]
+        share, (slope, bend) = 1 / (1 + end * phi), _log_ratio_derivatives(end * phi)
+        term = end * share
+        first[rows] += sign * (end**2 * (share + slope) - term / 2 + share**2 / 12 - phi**2 * share**4 / 120)
+        rest = term * share**2 / 6 + phi * share**4 * (2 * share - 1) / 60
+        second[rows] += sign * (end**3 * (bend - share**2) + term**2 / 2 - rest)
+    return first, second
 
 
 class Binomial(ExponentialFamily):

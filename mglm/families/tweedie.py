@@ -12,7 +12,7 @@ from mglm.base.interval import NON_NEGATIVE, POSITIVE, Interval
 from mglm.kernels import compiled
 from mglm.numerics import Array
 from mglm.numerics.quadrature import solve_increasing
-from mglm.numerics.special import log_sum, of_rows
+from mglm.numerics.special import log_sum, of_rows, stirling_gap_derivatives
 
 
 class Tweedie(ExponentialFamily):
@@ -46,6 +46,36 @@ class Tweedie(ExponentialFamily):
         result[claims] += series + np.log(strides) - x - np.log(y[claims])
         return result.reshape(shape)
 
+    def logpdf_derivatives(self, by: str, y: Array, mu: Array, /, power: Any, dispersion: Any) -> tuple[Array, Array]:
+        """The log-density is log Σ exp term(j) − rate − x, so they need only moments of the claim count j given y."""
+        if by == "mu":
+            unit = dispersion * mu**power
+            return (y - mu) / unit, -(mu + power * (y - mu)) / (unit * mu)
+        shape, y, rate, x, alpha = compound(y, mu, power, dispersion)
+        _, _, mu, given = generic.flatten(np.zeros(shape), mu, {"power": power, "dispersion": dispersion})
+        of_rate, of_x, of_alpha = _slopes(by, np.log(mu), **given)
+        first, second = (-rate * of_rate[0] - x * of_x[0], -rate * (of_rate[0] ** 2 + of_rate[1]))
+        second -= x * (of_x[0] ** 2 + of_x[1])
+        claims = np.flatnonzero(y > 0)
+        alpha, log_x = alpha * np.ones(y.size), np.log(x, out=np.zeros(y.size), where=y > 0)
+        slope = np.log(rate[claims]) + alpha[claims] * log_x[claims]
+        for j, some in _terms(*_counts_that_matter(slope, alpha[claims], (1 + alpha[claims]) ** -0.5)):
+            rows = claims[some]
+            (r1, r2), (x1, x2), (a1, a2) = ([of_rows(v, rows) for v in pair] for pair in (of_rate, of_x, of_alpha))
+            a, weights = alpha[rows], special.softmax(_log_terms(j, slope[some], alpha[rows]), axis=0)
+            one, two = j * (r1 + a * x1), j * (r2 + a * x2)
+            if by == "power":
+                gap, bend = stirling_gap_derivatives(j * a)
+                by_alpha = j * (log_x[rows] - np.log(j * a) + gap)
+                one, two = (
+                    one + a1 * by_alpha,
+                    two + a2 * by_alpha + 2 * j * a1 * x1 + (j * a1) ** 2 * (bend - 1 / (j * a)),
+                )
+            mean = (weights * one).sum(axis=0)
+            first[rows] += mean
+            second[rows] += (weights * (two + (one - mean) ** 2)).sum(axis=0)
+        return first.reshape(shape), second.reshape(shape)
+
     def cdf(self, y: Array, mu: Array, power: Any, dispersion: Any) -> Array:
         tail, upper = _smaller_tail(y, mu, power, dispersion)
         return np.where(upper, 1 - tail, tail)
@@ -69,6 +99,14 @@ def compound(y: Array, mu: Array, power: Any, dispersion: Any) -> tuple[tuple[in
     power = rest["power"]
     unit = mu ** (1 - power) / rest["dispersion"]
     return shape, y, mu * unit / (2 - power), y * unit / (power - 1), (2 - power) / (power - 1)
+
+
+def _slopes(by: str, log_mu: Array, power: Any, dispersion: Any) -> tuple[tuple[Any, Any], ...]:
+    """Two derivatives each of log rate, log x and α, as `compound` gives them."""
+    if by == "dispersion":
+        return (-1 / dispersion, dispersion**-2), (-1 / dispersion, dispersion**-2), (0.0, 0.0)
+    above, below = 1 / (power - 1), 1 / (2 - power)
+    return (below - log_mu, below**2), (-above - log_mu, above**2), (-(above**2), 2 * above**3)
 
 
 def _by_count(function: Callable[[Array], Array], j: Array) -> Array:

@@ -147,6 +147,12 @@ class Sampler:
         skips = len(zeros) == len(self.inverters) and Claiming.suits(copula)
         self.claiming = Claiming(copula, np.array(zeros)) if skips else None
 
+    @property
+    def cells_in_a_draw(self) -> float:
+        """About how many rows it works on."""
+        claiming = self.claiming
+        return self.size if claiming is None else max(claiming.busy.size + 2 * claiming.hazards.sum(), 1.0)
+
     def _uniforms(self, rng: np.random.Generator, draws: int) -> Drawn:
         if self.claiming is not None:
             return self.claiming(rng, draws)

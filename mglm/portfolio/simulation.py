@@ -23,7 +23,7 @@ from mglm.numerics.information import Covariance
 from mglm.portfolio.book import Book
 from mglm.portfolio.sampling import Sampler
 
-# Rows in a job; rows × draws in one call of the sampler; and calls in a job.
+# Rows in a job; cells, which are rows × draws, in one call of the sampler; and calls in a job that skips none.
 _ROWS, _CELLS, _CALLS = 8192, 2**17, 32
 _MOST_LEVEL_TOTALS = 50_000_000
 
@@ -129,26 +129,23 @@ class Simulation:
                     yield _Job(number := number + 1, block, range(first, min(first + stride, self.draws)))
 
     def _work(self, job: _Job) -> tuple[_Job, Array, Labels | None]:
-        block, rng = job.block, np.random.default_rng([self.root, 0, job.number])
+        # SFC64 is the quickest of NumPy's generators.
+        block, rng = job.block, np.random.Generator(np.random.SFC64([self.root, 0, job.number]))
         levels = None if self.by is None else block.columns[self.by]
         assert levels is None or isinstance(levels, Labels)
         width = 1 if levels is None else len(levels.labels)
         sums = np.zeros((len(self.book.margins), len(job.draws), width))
-        stride, sampler = max(_CELLS // block.size, 1) if self.covariance is None else 1, None
-        for first in range(0, len(job.draws), stride):
-            count = min(stride, len(job.draws) - first)
+        first, sampler = 0, None
+        while first < len(job.draws):
             if sampler is None or self.covariance is not None:
-                stack = self._parameters(job.draws[first])
-                sampler = Sampler(
-                    self.book,
-                    stack.marginals,
-                    stack.copula_on(block),
-                    block,
-                    self.draws if self.covariance is None else 1,
-                )
+                stack, draws = self._parameters(job.draws[first]), self.draws if self.covariance is None else 1
+                sampler = Sampler(self.book, stack.marginals, stack.copula_on(block), block, draws)
+            stride = max(int(_CELLS / sampler.cells_in_a_draw), 1) if self.covariance is None else 1
+            count = min(stride, len(job.draws) - first)
             for own, claims in zip(sums, sampler(rng, count), strict=True):
                 key = claims.draws if levels is None else claims.draws * width + levels.codes.take(claims.rows)
                 own[first : first + count] = totals_by_key(key, count * width, claims.values).reshape(count, width)
+            first += count
         return job, sums, levels
 
     def _parameters(self, draw: int) -> Stack:

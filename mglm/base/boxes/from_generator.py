@@ -22,6 +22,9 @@ from mglm.numerics.special import log_add, log_subtract, log_sum
 _NARROW = 0.3
 # The corners of so many sides are quick to add up, and seldom cancel.
 _FEW_SIDES = 4
+# More rows than a few, each with so many wide sides, are refused if their corners cancel to noise; or if the parameter
+# differs by row, which takes many more passes.
+_MANY_SIDES, _FEW_ROWS = 12, 10
 # A rule for the frailty grows with the logs of t that it must reach.
 _LOG_RANGE = 600
 
@@ -199,7 +202,12 @@ def _with_integrals(psi: Generator, order: int, log_t: Array, widths: Array) -> 
         *(np.abs(psi.log_derivative(k, log_add(log_t, widths)) - psi.log_derivative(k, log_t)) for k in (top - 1, top))
     )
     narrow = np.logical_and.accumulate(change < _NARROW).sum(axis=0)
-    check_corners((2.0 ** (len(widths) - narrow)).sum() * 5, len(widths) - narrow.min())
+    wide_sides = len(widths) - narrow
+    check_corners((2.0**wide_sides).sum() * 5, wide_sides.max())
+    if (crowded := np.flatnonzero(wide_sides > _MANY_SIDES)).size > _FEW_ROWS:
+        some = crowded[:_FEW_ROWS]
+        if psi.varies or np.isnan(_corners(psi, order, log_t[some], widths[:, some], 1e-11)).mean() > 0.5:
+            check_corners(np.inf, wide_sides.max())
     result = np.empty(log_t.size)
     for count in np.unique(narrow).tolist():
         rows = np.flatnonzero(narrow == count)

@@ -88,6 +88,7 @@ INLINE Real gamma_trials(Real shape, Real first, Real second, Real third) {
     const Real d = (shape < 1 ? shape + 1 : shape) - 1.0 / 3, x = normal_quantile(first);
     const Real root = 1 + x / sqrt(9 * d), v = root * root * root;
     const Real found = log(second) < 0.5 * x * x + d * (1 - v + log(v)) ? d * v : all(NOT_A_NUMBER);
+    if (total(shape < 1 ? all(1) : Real{}) == 0) return found;
     return shape < 1 ? found * exp(log(1 - third) / shape) : found;
 }
 
