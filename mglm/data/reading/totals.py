@@ -169,7 +169,7 @@ def _ends_of_groups(values: Array, whole: bool, cut_off: bool) -> list[int]:
     running = np.cumsum(values, dtype=float)
     # The first subtotal is half of the running sum. Most columns have no such row, and end here.
     large = np.flatnonzero(running <= 2.001 * values)
-    if not (running[large] >= 1.999 * values[large]).any():
+    if not (running[large] > 1.999 * np.abs(values[large])).any():
         return []
     # A subtotal and the rows that it adds up both stand on this much.
     below, leeway = np.where(values > 0, running - 2.0 * values, np.nan), _rounding(values, whole)

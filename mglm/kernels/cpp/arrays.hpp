@@ -18,7 +18,8 @@ namespace mglm::MGLM_MODULE {
 namespace nb = nanobind;
 
 using Key = std::int64_t;
-template <class T, int Axes = 1> using In = nb::ndarray<const T, nb::ndim<Axes>, nb::c_contig, nb::device::cpu>;
+template <class T, int Axes = 1>
+using In = nb::ndarray<const T, nb::ndim<Axes>, nb::c_contig, nb::device::cpu>;
 using Column = In<double>;
 using Matrix = In<double, 2>;
 using Keys = nb::ndarray<nb::ro, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
@@ -26,18 +27,23 @@ using Weights = std::optional<Column>;
 // From here to the end of the scope, other threads may run Python.
 using Unlocked = nb::gil_scoped_release;
 
-template <class Array> Size length(const Array& array, int axis = 0) { return static_cast<Size>(array.shape(axis)); }
+template <class Array>
+Size length(const Array& array, int axis = 0) {
+    return static_cast<Size>(array.shape(axis));
+}
 
 inline void require(bool holds, const char* fault) {
     if (!holds) throw std::invalid_argument(fault);
 }
 
-template <class Array> auto rows_of(const Array& column, Size rows) {
+template <class Array>
+auto rows_of(const Array& column, Size rows) {
     require(length(column) == rows, "the columns differ in length");
     return column.data();
 }
 
-template <class Array> auto rows_of(const std::optional<Array>& column, Size rows) {
+template <class Array>
+auto rows_of(const std::optional<Array>& column, Size rows) {
     return column ? rows_of(*column, rows) : nullptr;
 }
 
@@ -70,7 +76,8 @@ class KeyColumn {
     std::size_t width;
     Size size;
 
-    template <class T> bool widened(Size start, Size count, Index* __restrict out) const {
+    template <class T>
+    bool widened(Size start, Size count, Index* __restrict out) const {
         using Wide = std::conditional_t<sizeof(T) == 8, std::uint64_t, std::uint32_t>;
         const T* __restrict keys = static_cast<const T*>(data) + start;
         Wide highest = 0;
@@ -83,13 +90,15 @@ class KeyColumn {
 };
 
 // Calls `work(start, count)` for each strip of the rows, without the interpreter's lock.
-template <class Work> INLINE void by_strips(Size rows, Work work) {
+template <class Work>
+INLINE void by_strips(Size rows, Work work) {
     const Unlocked unlocked;
     for (Size start = 0; start < rows; start += STRIP) work(start, std::min(STRIP, rows - start));
 }
 
 // Calls `work(row, key)` for each row, likewise.
-template <class Work> INLINE void by_rows(const Keys& key, Size size, Work work) {
+template <class Work>
+INLINE void by_rows(const Keys& key, Size size, Work work) {
     const KeyColumn column(key, length(key), size);
     by_strips(length(key), [&](Size start, Size count) {
         Strip<Index> keys;
@@ -100,15 +109,23 @@ template <class Work> INLINE void by_rows(const Keys& key, Size size, Work work)
 }
 
 // A result. NumPy allocates it, so that Python's tools for memory see it.
-template <class T = double> struct Out {
+template <class T = double>
+struct Out {
     nb::object array;
     T* data;
 
-    template <class... Shape> static Out empty(Shape... shape) { return made("empty", shape...); }
-    template <class... Shape> static Out zeros(Shape... shape) { return made("zeros", shape...); }
+    template <class... Shape>
+    static Out empty(Shape... shape) {
+        return made("empty", shape...);
+    }
+    template <class... Shape>
+    static Out zeros(Shape... shape) {
+        return made("zeros", shape...);
+    }
 
    private:
-    template <class... Shape> static Out made(const char* how, Shape... shape) {
+    template <class... Shape>
+    static Out made(const char* how, Shape... shape) {
         static const nb::handle numpy = nb::module_::import_("numpy").release();
         const char* type = std::is_same_v<T, double> ? "f8" : sizeof(T) == 8 ? "i8" : sizeof(T) == 4 ? "i4" : "i2";
         const nb::object array = numpy.attr(how)(nb::make_tuple(shape...), type);
@@ -117,7 +134,8 @@ template <class T = double> struct Out {
 };
 
 // A new array of a function of the columns, which all have one length.
-template <class Function, class... Columns> nb::object mapped(Function function, const Column& x, const Columns&... others) {
+template <class Function, class... Columns>
+nb::object mapped(Function function, const Column& x, const Columns&... others) {
     const Size rows = length(x);
     (rows_of(others, rows), ...);
     const auto out = Out<>::empty(rows);

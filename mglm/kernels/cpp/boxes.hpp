@@ -16,9 +16,11 @@ enum Term : std::uint8_t { VALUE, FIRST, SECOND, BY_BOUND, FIRST_BY_BOUND = 7, T
 // A row is given up, as NaN, unless its mass is so many times its error, and within floating-point range.
 constexpr double LEAST_RATIO = 1e7, LEAST_MASS = 1e-250;
 
-template <class Copula> class Boxes {
+template <class Copula>
+class Boxes {
    public:
-    Boxes(const Copula& copula, const Column& theta, const Side& a, const Side& b) : copula(copula), rows(length(a[0])) {
+    Boxes(const Copula& copula, const Column& theta, const Side& a, const Side& b)
+        : copula(copula), rows(length(a[0])) {
         require(length(theta) == 1 || length(theta) == rows, "give one parameter, or one for each row");
         thetas = theta.data();
         theta_stride = length(theta) == rows;
@@ -80,13 +82,15 @@ template <class Copula> class Boxes {
             }
             for (std::int8_t j = 0; j < ends[0]; ++j) {
                 for (std::int8_t k = 0; k < ends[1]; ++k) {
-                    const std::array<std::int8_t, 2> bound{static_cast<std::int8_t>(top[0] ^ j), static_cast<std::int8_t>(top[1] ^ k)};
+                    const std::array<std::int8_t, 2> bound{static_cast<std::int8_t>(top[0] ^ j),
+                                                           static_cast<std::int8_t>(top[1] ^ k)};
                     if (kind == 0 && log_u[bound[0]][start + i] == 0 && log_u[bound[1]][start + i] == 0) {
                         // C(1, 1), which is at infinity on most scales.
                         sums[VALUE][i] += 1, error[i] += 1e-16;
                         continue;
                     }
-                    corners[kind].list[corners[kind].size++] = {static_cast<std::int16_t>(i), bound, mirror, static_cast<std::int8_t>(j == k ? 1 : -1)};
+                    corners[kind].list[corners[kind].size++] = {static_cast<std::int16_t>(i), bound, mirror,
+                                                                static_cast<std::int8_t>(j == k ? 1 : -1)};
                 }
             }
         }
@@ -106,7 +110,8 @@ template <class Copula> class Boxes {
         return {sign * (own == -INF ? all(-700) : own), log < 0 ? sign * copula.stretch(own, log) : Real{}};
     }
 
-    template <class Function> void add(const Corners& own, Function function) {
+    template <class Function>
+    void add(const Corners& own, Function function) {
         const bool is_cdf = &own == corners.data();
         for (Size at = 0; at < own.size; at += LANES) {
             const Corner* some = &own.list[at];
@@ -126,10 +131,17 @@ template <class Copula> class Boxes {
     }
 
     void scatter(const Corner* some, Size left, const Full& f, Real errors) {
-        const std::array terms{lanes(f.v), lanes(f.t), lanes(f.tt), lanes(f.x), lanes(f.y), lanes(f.tx), lanes(f.ty), lanes(errors)};
+        const std::array terms{lanes(f.v), lanes(f.t),  lanes(f.tt), lanes(f.x),
+                               lanes(f.y), lanes(f.tx), lanes(f.ty), lanes(errors)};
         for (Size lane = 0; lane < left; ++lane) {
             const auto& [row, bound, mirror, sign] = some[lane];
-            const std::array<Size, 7> places{VALUE, FIRST, SECOND, BY_BOUND + bound[0], BY_BOUND + bound[1], FIRST_BY_BOUND + bound[0], FIRST_BY_BOUND + bound[1]};
+            const std::array<Size, 7> places{VALUE,
+                                             FIRST,
+                                             SECOND,
+                                             BY_BOUND + bound[0],
+                                             BY_BOUND + bound[1],
+                                             FIRST_BY_BOUND + bound[0],
+                                             FIRST_BY_BOUND + bound[1]};
             for (Size k = 0; k < 7; ++k) sums[places[k]][row] += sign * terms[k][lane];
             error[row] += terms[7][lane];
         }
@@ -154,7 +166,8 @@ template <class Copula> class Boxes {
             const Real mass = load(&sums[VALUE][i]), least = LEAST_RATIO * load(&error[i]) + LEAST_MASS;
             const Real unit = in_logs ? all(1) : (mass > least ? 1 / mass : all(NOT_A_NUMBER));
             const Real score = unit * load(&sums[FIRST][i]), excess = in_logs ? Real{} : score;
-            std::array<Real, TERMS> found{in_logs ? mass : -log(unit * widths), score, unit * load(&sums[SECOND][i]) - excess * score};
+            std::array<Real, TERMS> found{in_logs ? mass : -log(unit * widths), score,
+                                          unit * load(&sums[SECOND][i]) - excess * score};
             for (Size k = 0; k < 4; ++k) {
                 const Real own = unit * load(&sums[BY_BOUND + k][i]);
                 found[BY_BOUND + k] = own - of_width[k];
@@ -165,7 +178,8 @@ template <class Copula> class Boxes {
     }
 };
 
-template <class Copula> nb::object box_terms(const Copula& copula, const Column& theta, const Side& a, const Side& b, bool by_bounds) {
+template <class Copula>
+nb::object box_terms(const Copula& copula, const Column& theta, const Side& a, const Side& b, bool by_bounds) {
     const Size terms = by_bounds ? TERMS : BY_BOUND;
     const auto boxes = std::make_unique<Boxes<Copula>>(copula, theta, a, b);
     const auto out = Out<>::empty(terms, length(a[0]));

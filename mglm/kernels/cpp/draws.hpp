@@ -35,11 +35,13 @@ inline std::pair<nb::object, Size> cells_hit(const Column& times, const Column& 
 }
 
 // A Gaussian copula's uniforms for cells in which some response is to claim; see the function of this name in Python.
-inline nb::object given_a_claim(const Matrix& chances, const Keys& key, const Matrix& levels, const In<double, 3>& loadings) {
+inline nb::object given_a_claim(const Matrix& chances, const Keys& key, const Matrix& levels,
+                                const In<double, 3>& loadings) {
     const Size dim = length(chances), rows = length(chances, 1), count = length(key);
     const KeyColumn keys(key, count, rows);
     rows_of(levels, dim), rows_of(loadings, dim);
-    require(length(levels, 1) == count && length(loadings, 1) == dim && length(loadings, 2) == dim, "the shapes disagree");
+    require(length(levels, 1) == count && length(loadings, 1) == dim && length(loadings, 2) == dim,
+            "the shapes disagree");
     const auto out = Out<>::empty(dim, count);
     std::vector<Strip<>> own(dim), sources(dim), u(dim);
     by_strips(count, [&](Size start, Size some) {
@@ -60,7 +62,8 @@ inline nb::object given_a_claim(const Matrix& chances, const Keys& key, const Ma
             store(&sources[0][i], -normal_quantile(max(level - before, all(0x1p-53))));
         }
         for (Size k = 1; k < dim; ++k) {
-            for (Size i = 0; i < some; i += LANES) store(&sources[k][i], normal_quantile(max(load(&levels(k, start + i), some - i, 0.5), all(0x1p-54))));
+            for (Size i = 0; i < some; i += LANES)
+                store(&sources[k][i], normal_quantile(max(load(&levels(k, start + i), some - i, 0.5), all(0x1p-54))));
         }
         for (Size j = 0; j < dim; ++j) {
             for (Size i = 0; i < some; i += LANES) {
@@ -73,7 +76,8 @@ inline nb::object given_a_claim(const Matrix& chances, const Keys& key, const Ma
                 }
                 const Real found = normal_cdf(z), still = load(&kept[i]);
                 store(&u[j][i], found);
-                store(&kept[i], leader > static_cast<double>(j) ? (found > 1 - load(&own[j][i]) ? Real{} : still) : still);
+                store(&kept[i],
+                      leader > static_cast<double>(j) ? (found > 1 - load(&own[j][i]) ? Real{} : still) : still);
             }
         }
         for (Size j = 0; j < dim; ++j) {

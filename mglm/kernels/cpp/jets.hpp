@@ -19,7 +19,8 @@ INLINE Zero operator*(Real, Zero) { return {}; }
 
 // A value v, with its derivatives by the parameter t and by the arguments x and y. The compiler drops whichever of
 // them a kernel does not use.
-template <class T, class TT, class X, class TX, class Y, class TY> struct Jet {
+template <class T, class TT, class X, class TX, class Y, class TY>
+struct Jet {
     Real v;
     T t;
     TT tt;
@@ -28,7 +29,8 @@ template <class T, class TT, class X, class TX, class Y, class TY> struct Jet {
     Y y;
     TY ty;
 };
-template <class... D> Jet(Real, D...) -> Jet<D...>;
+template <class... D>
+Jet(Real, D...) -> Jet<D...>;
 using Full = Jet<Real, Real, Real, Real, Real, Real>;
 
 INLINE auto parameter(Real v, Real slope = all(1)) { return Jet{v, slope, Zero{}, Zero{}, Zero{}, Zero{}, Zero{}}; }
@@ -38,11 +40,15 @@ using Parameter = decltype(parameter(Real{}));
 using First = decltype(first(Real{}));
 using Second = decltype(second(Real{}));
 
-template <class A> constexpr bool IS_JET = false;
-template <class... D> constexpr bool IS_JET<Jet<D...>> = true;
-template <class A, class B> using WithAJet = std::enable_if_t<IS_JET<A> || IS_JET<B>, int>;
+template <class A>
+constexpr bool IS_JET = false;
+template <class... D>
+constexpr bool IS_JET<Jet<D...>> = true;
+template <class A, class B>
+using WithAJet = std::enable_if_t<IS_JET<A> || IS_JET<B>, int>;
 
-template <class A> INLINE auto lifted(const A& a) {
+template <class A>
+INLINE auto lifted(const A& a) {
     if constexpr (IS_JET<A>) {
         return a;
     } else {
@@ -50,17 +56,25 @@ template <class A> INLINE auto lifted(const A& a) {
     }
 }
 
-template <class... D> INLINE auto operator-(const Jet<D...>& a) { return Jet{-a.v, -a.t, -a.tt, -a.x, -a.tx, -a.y, -a.ty}; }
+template <class... D>
+INLINE auto operator-(const Jet<D...>& a) {
+    return Jet{-a.v, -a.t, -a.tt, -a.x, -a.tx, -a.y, -a.ty};
+}
 
-template <class A, class B, WithAJet<A, B> = 0> INLINE auto operator+(const A& left, const B& right) {
+template <class A, class B, WithAJet<A, B> = 0>
+INLINE auto operator+(const A& left, const B& right) {
     const auto a = lifted(left);
     const auto b = lifted(right);
     return Jet{a.v + b.v, a.t + b.t, a.tt + b.tt, a.x + b.x, a.tx + b.tx, a.y + b.y, a.ty + b.ty};
 }
 
-template <class A, class B, WithAJet<A, B> = 0> INLINE auto operator-(const A& a, const B& b) { return a + -b; }
+template <class A, class B, WithAJet<A, B> = 0>
+INLINE auto operator-(const A& a, const B& b) {
+    return a + -b;
+}
 
-template <class A, class B, WithAJet<A, B> = 0> INLINE auto operator*(const A& left, const B& right) {
+template <class A, class B, WithAJet<A, B> = 0>
+INLINE auto operator*(const A& left, const B& right) {
     const auto a = lifted(left);
     const auto b = lifted(right);
     return Jet{a.v * b.v,
@@ -73,7 +87,8 @@ template <class A, class B, WithAJet<A, B> = 0> INLINE auto operator*(const A& l
 }
 
 // f(a), from f's value, its slope, and `bend` = f″/f′, which stays in range where f″ would not.
-template <class... D> INLINE auto chain(const Jet<D...>& a, Real value, Real slope, Real bend) {
+template <class... D>
+INLINE auto chain(const Jet<D...>& a, Real value, Real slope, Real bend) {
     const auto turn = a.t * bend;
     return Jet{value,
                slope * a.t,
@@ -84,31 +99,48 @@ template <class... D> INLINE auto chain(const Jet<D...>& a, Real value, Real slo
                slope * (a.ty + turn * a.y)};
 }
 
-template <class... D> INLINE auto exp(const Jet<D...>& a) { return chain(a, exp(a.v), exp(a.v), all(1)); }
-template <class... D> INLINE auto expm1(const Jet<D...>& a) { return chain(a, expm1(a.v), exp(a.v), all(1)); }
+template <class... D>
+INLINE auto exp(const Jet<D...>& a) {
+    return chain(a, exp(a.v), exp(a.v), all(1));
+}
+template <class... D>
+INLINE auto expm1(const Jet<D...>& a) {
+    return chain(a, expm1(a.v), exp(a.v), all(1));
+}
 
 // Of the absolute value.
-template <class... D> INLINE auto log(const Jet<D...>& a) { return chain(a, log(abs(a.v)), 1 / a.v, -(1 / a.v)); }
+template <class... D>
+INLINE auto log(const Jet<D...>& a) {
+    return chain(a, log(abs(a.v)), 1 / a.v, -(1 / a.v));
+}
 
-template <class... D> INLINE auto log1p(const Jet<D...>& a) {
+template <class... D>
+INLINE auto log1p(const Jet<D...>& a) {
     const Real slope = 1 / (1 + a.v);
     return chain(a, log1p(a.v), slope, -slope);
 }
 
-template <class... D> INLINE auto reciprocal(const Jet<D...>& a) {
+template <class... D>
+INLINE auto reciprocal(const Jet<D...>& a) {
     const Real value = 1 / a.v;
     return chain(a, value, -value * value, -2 * value);
 }
 
-template <class... D> INLINE auto reciprocal_root(const Jet<D...>& a) {
+template <class... D>
+INLINE auto reciprocal_root(const Jet<D...>& a) {
     const Real inverse = 1 / a.v, value = sqrt(inverse);
     return chain(a, value, -0.5 * value * inverse, -1.5 * inverse);
 }
 
-template <class A, class B, WithAJet<A, B> = 0> INLINE auto operator/(const A& a, const B& b) { return a * reciprocal(lifted(b)); }
+template <class A, class B, WithAJet<A, B> = 0>
+INLINE auto operator/(const A& a, const B& b) {
+    return a * reciprocal(lifted(b));
+}
 
-template <class Mask> INLINE Full where(Mask mask, const Full& a, const Full& b) {
-    return {mask ? a.v : b.v, mask ? a.t : b.t, mask ? a.tt : b.tt, mask ? a.x : b.x, mask ? a.tx : b.tx, mask ? a.y : b.y, mask ? a.ty : b.ty};
+template <class Mask>
+INLINE Full where(Mask mask, const Full& a, const Full& b) {
+    return {mask ? a.v : b.v,   mask ? a.t : b.t, mask ? a.tt : b.tt, mask ? a.x : b.x,
+            mask ? a.tx : b.tx, mask ? a.y : b.y, mask ? a.ty : b.ty};
 }
 
 }  // namespace mglm::MGLM_MODULE

@@ -10,7 +10,8 @@ namespace mglm::MGLM_MODULE {
 constexpr Size FEW_KEYS = 64;
 
 // The first column varies fastest.
-template <class T> nb::object combined_as(const std::vector<KeyColumn>& columns, const std::vector<Size>& sizes, Size rows) {
+template <class T>
+nb::object combined_as(const std::vector<KeyColumn>& columns, const std::vector<Size>& sizes, Size rows) {
     const auto out = Out<T>::empty(rows);
     by_strips(rows, [&](Size start, Size count) {
         Strip<Index> codes;
@@ -30,13 +31,15 @@ inline nb::object combined(const std::vector<Keys>& codes, const std::vector<Siz
     const Size rows = length(codes[0]);
     std::vector<KeyColumn> columns;
     double cells = 1;
-    for (std::size_t k = 0; k < codes.size(); ++k) columns.emplace_back(codes[k], rows, sizes[k]), cells *= static_cast<double>(sizes[k]);
+    for (std::size_t k = 0; k < codes.size(); ++k)
+        columns.emplace_back(codes[k], rows, sizes[k]), cells *= static_cast<double>(sizes[k]);
     require(cells < 0x1p62, "there are too many combinations");
     return cells < 0x1p15 ? combined_as<std::int16_t>(columns, sizes, rows) : combined_as<Key>(columns, sizes, rows);
 }
 
 // How many of the edges each value exceeds.
-template <class T> nb::object bands(const In<T>& values, const In<T>& edges) {
+template <class T>
+nb::object bands(const In<T>& values, const In<T>& edges) {
     require(length(edges) < std::numeric_limits<std::int16_t>::max(), "there are too many edges");
     const auto out = Out<std::int16_t>::empty(length(values));
     by_strips(length(values), [&](Size start, Size count) {
@@ -60,19 +63,22 @@ inline nb::object totals_by_key(const Keys& key, Size size, const Weights& weigh
     }
     // With few keys, each sum would wait for the one before. Four rows in turn have sums of their own.
     std::array<double, 4 * FEW_KEYS> apart{};
-    by_rows(key, size, [=, sums = apart.data()](Size row, Size own) { sums[4 * own + (row & 3)] += values ? values[row] : 1.0; });
+    by_rows(key, size,
+            [=, sums = apart.data()](Size row, Size own) { sums[4 * own + (row & 3)] += values ? values[row] : 1.0; });
     for (Size k = 0; k < 4 * size; ++k) out.data[k / 4] += apart[k];
     return out.array;
 }
 
-INLINE void add_by_pair(const Strip<Index>& down, const Strip<Index>& across, Size width, const double* values, Size count, double* sums) {
+INLINE void add_by_pair(const Strip<Index>& down, const Strip<Index>& across, Size width, const double* values,
+                        Size count, double* sums) {
     Strip<Index> keys;
     for (Size i = 0; i < count; ++i) keys[i] = down[i] * static_cast<Index>(width) + across[i];
 #pragma GCC unroll 4
     for (Size i = 0; i < count; ++i) sums[keys[i]] += values[i];
 }
 
-inline nb::object totals_by_pair(const Keys& first, Size height, const Keys& second, Size width, const Column& weights) {
+inline nb::object totals_by_pair(const Keys& first, Size height, const Keys& second, Size width,
+                                 const Column& weights) {
     const Size rows = length(weights);
     const KeyColumn down(first, rows, height), across(second, rows, width);
     require(height * width <= std::numeric_limits<Index>::max(), "there are too many keys");
@@ -108,7 +114,8 @@ inline nb::object moments_by_key(const Keys& key, Size size, const Column& y, co
 }
 
 // The tables of Σ mass·μ for each pair of keys, where μ is the product of a factor for each key.
-inline std::vector<nb::object> fitted_by_pairs(const std::vector<Keys>& keys, const std::vector<Column>& factors, const Column& mass) {
+inline std::vector<nb::object> fitted_by_pairs(const std::vector<Keys>& keys, const std::vector<Column>& factors,
+                                               const Column& mass) {
     require(keys.size() == factors.size(), "give a table for each key");
     const Size rows = length(mass), count = static_cast<Size>(keys.size());
     std::vector<KeyColumn> columns;
@@ -117,7 +124,8 @@ inline std::vector<nb::object> fitted_by_pairs(const std::vector<Keys>& keys, co
     for (Size j = 0; j < count; ++j) {
         columns.emplace_back(keys[j], rows, length(factors[j]));
         for (Size k = j + 1; k < count; ++k) {
-            require(length(factors[j]) * length(factors[k]) <= std::numeric_limits<Index>::max(), "there are too many keys");
+            require(length(factors[j]) * length(factors[k]) <= std::numeric_limits<Index>::max(),
+                    "there are too many keys");
             const auto out = Out<>::zeros(length(factors[j]), length(factors[k]));
             tables.push_back(out.array), sums.push_back(out.data);
         }
@@ -133,7 +141,8 @@ inline std::vector<nb::object> fitted_by_pairs(const std::vector<Keys>& keys, co
         }
         auto table = sums.begin();
         for (Size j = 0; j < count; ++j) {
-            for (Size k = j + 1; k < count; ++k) add_by_pair(own[j], own[k], length(factors[k]), fitted.data(), some, *table++);
+            for (Size k = j + 1; k < count; ++k)
+                add_by_pair(own[j], own[k], length(factors[k]), fitted.data(), some, *table++);
         }
     });
     return tables;

@@ -1,4 +1,5 @@
-// Arithmetic on as many doubles at once as the processor's vectors hold. The C library's exp and log take one at a time.
+// Arithmetic on as many doubles at once as the processor's vectors hold. The C library's exp and log take one at a
+// time.
 #pragma once
 
 #include <algorithm>
@@ -41,11 +42,13 @@ constexpr double PI = 3.141592653589793;
 
 // Rows are worked on in strips, whose intermediate results stay in the first cache.
 constexpr Size STRIP = 128;
-template <class T = double> struct alignas(64) Strip : std::array<T, STRIP> {};
+template <class T = double>
+struct alignas(64) Strip : std::array<T, STRIP> {};
 
 INLINE Real all(double x) { return x - Real{}; }
 
-template <class To, class From> INLINE To bit_cast(From from) {
+template <class To, class From>
+INLINE To bit_cast(From from) {
     To to;
     std::memcpy(&to, &from, sizeof to);
     return to;
@@ -75,7 +78,8 @@ INLINE void store(double* to, Real x, Size left = LANES) {
 }
 
 #if MGLM_LANES > 1
-template <std::size_t STEP, std::size_t... I> INLINE void exchange(Real& a, Real& b, std::index_sequence<I...>) {
+template <std::size_t STEP, std::size_t... I>
+INLINE void exchange(Real& a, Real& b, std::index_sequence<I...>) {
 #ifdef __clang__
     const Real low = __builtin_shufflevector(a, b, (I & STEP ? I - STEP + LANES : I)...);
     const Real high = __builtin_shufflevector(a, b, (I & STEP ? I + LANES : I + STEP)...);
@@ -88,7 +92,8 @@ template <std::size_t STEP, std::size_t... I> INLINE void exchange(Real& a, Real
 #endif
 
 // Turns a square of rows into its columns. Whole rows load and store far sooner than scattered numbers do.
-template <Size STEP = LANES / 2> INLINE void transpose([[maybe_unused]] Real* square) {
+template <Size STEP = LANES / 2>
+INLINE void transpose([[maybe_unused]] Real* square) {
 #if MGLM_LANES > 1
     if constexpr (STEP > 0) {
 #pragma GCC unroll 8
@@ -131,7 +136,8 @@ INLINE Real sqrt(Real x) {
 }
 
 // Σ cₖxᵏ by Estrin's scheme, whose products do not wait for one another as Horner's do.
-template <class T, std::size_t N> INLINE Real polynomial(Real x, const std::array<T, N>& c) {
+template <class T, std::size_t N>
+INLINE Real polynomial(Real x, const std::array<T, N>& c) {
     if constexpr (N == 1) {
         return c[0] - Real{};
     } else {
@@ -156,7 +162,10 @@ struct Power {
 
 INLINE Power power_of(Real x) {
     // The Chebyshev interpolant of (eʳ − 1 − r)/r² for |r| ≤ log(2)/2.
-    static constexpr std::array<double, 10> C{0.5000000000000001, 0.16666666666666669, 0.04166666666662413, 0.008333333333330062, 0.0013888888917213717, 0.00019841269863053618, 2.4801521295954376e-05, 2.7557268459997064e-06, 2.7620088445409746e-07, 2.510038549551032e-08};
+    static constexpr std::array<double, 10> C{0.5000000000000001,     0.16666666666666669,    0.04166666666662413,
+                                              0.008333333333330062,   0.0013888888917213717,  0.00019841269863053618,
+                                              2.4801521295954376e-05, 2.7557268459997064e-06, 2.7620088445409746e-07,
+                                              2.510038549551032e-08};
     x = clip(x, -709.2, 709.9);
     const Real shifted = x * 1.4426950408889634 + (ROUNDER + 1023), k = shifted - (ROUNDER + 1023);
     const Real r = x - k * LOG2_HIGH - k * LOG2_LOW;
@@ -175,7 +184,9 @@ INLINE Real expm1(Real x) {
 
 INLINE Real log(Real x) {
     // The Chebyshev interpolant of (2 atanh(s)/s − 2)/s² in s², where (1 + s)/(1 − s) is within √2 of 1.
-    static constexpr std::array<double, 7> C{0.666666666666667, 0.3999999999989889, 0.28571428626253836, 0.22222211089379496, 0.1818289243253687, 0.15331611722055008, 0.14617807153417325};
+    static constexpr std::array<double, 7> C{0.666666666666667,   0.3999999999989889, 0.28571428626253836,
+                                             0.22222211089379496, 0.1818289243253687, 0.15331611722055008,
+                                             0.14617807153417325};
     constexpr std::uint64_t ROOT_HALF = 0x3fe6a09e667f3bcd, ONE = 0x3ff0000000000000, FRACTION = (1ULL << 52) - 1;
     const auto tiny = x < 0x1p-1000;
     const Bits bits = bit_cast<Bits>(tiny ? x * 0x1p64 : x) + (ONE - ROOT_HALF);
@@ -199,7 +210,13 @@ INLINE Real normal_density(Real x) { return exp(-0.5 * x * x) * 0.39894228040143
 
 INLINE Real normal_cdf(Real x) {
     // The Chebyshev interpolant of Φ(−x)·exp(x²/2)·(x + 5) in (x − 5)/(x + 5), for x ≥ 0.
-    static constexpr std::array<double, 24> C{0.769193049750063, -0.6653825028900568, 0.49530561596998063, -0.31353315667128584, 0.16502036617018967, -0.06911863870695671, 0.02079506680331947, -0.002993376760347635, -0.0007978694284287862, 0.0005448989774454366, -5.9375585163440916e-05, -4.976236467507681e-05, 1.6680843519640492e-05, 3.979457180792049e-06, -2.768861633372941e-06, -3.337060350835977e-07, 4.334561019475754e-07, 3.87533092243584e-08, -6.740161179772032e-08, -7.068045653980906e-09, 9.268659037027118e-09, 1.322102962781694e-09, -7.842796363635921e-10, -1.4191921893580604e-10};
+    static constexpr std::array<double, 24> C{
+        0.769193049750063,      -0.6653825028900568,   0.49530561596998063,     -0.31353315667128584,
+        0.16502036617018967,    -0.06911863870695671,  0.02079506680331947,     -0.002993376760347635,
+        -0.0007978694284287862, 0.0005448989774454366, -5.9375585163440916e-05, -4.976236467507681e-05,
+        1.6680843519640492e-05, 3.979457180792049e-06, -2.768861633372941e-06,  -3.337060350835977e-07,
+        4.334561019475754e-07,  3.87533092243584e-08,  -6.740161179772032e-08,  -7.068045653980906e-09,
+        9.268659037027118e-09,  1.322102962781694e-09, -7.842796363635921e-10,  -1.4191921893580604e-10};
     const Real share = 1 / (abs(x) + 5), tail = exp(-0.5 * x * x) * share * polynomial(1 - 10 * share, C);
     return x > 0 ? 1 - tail : tail;
 }
@@ -207,7 +224,14 @@ INLINE Real normal_cdf(Real x) {
 // The quantile of the normal law's lower half, from the log of its tail, down to a log of −900.
 INLINE Real lower_score(Real log_tail) {
     // The Chebyshev interpolant of |z|/√(−2 log p) in (log(−log p) − 3.25)/3.625.
-    static constexpr std::array<double, 28> C{0.9430756792954166, 0.1731637482636883, -0.2555751008321909, 0.2415849960312425, -0.1619636380980604, 0.07994532159598967, -0.028718325804349385, 0.006878986555082312, -0.0008653952706904143, 0.0002067612397020454, -0.00033100497667429697, 0.0002096693253001589, -1.8388544515498694e-06, -8.257227051885552e-05, 4.400626919445089e-05, 1.5356299356681533e-05, -3.0204063364848593e-05, 7.75533483270771e-06, 1.2604563670501376e-05, -9.459687390461904e-06, -3.3542704604075073e-06, 5.37896195918468e-06, 4.1410202039832466e-07, -1.987991648520446e-06, 4.0363507209296417e-08, 4.571193948182689e-07, -1.5683772353629476e-08, -4.991542995088154e-08};
+    static constexpr std::array<double, 28> C{
+        0.9430756792954166,      0.1731637482636883,     -0.2555751008321909,     0.2415849960312425,
+        -0.1619636380980604,     0.07994532159598967,    -0.028718325804349385,   0.006878986555082312,
+        -0.0008653952706904143,  0.0002067612397020454,  -0.00033100497667429697, 0.0002096693253001589,
+        -1.8388544515498694e-06, -8.257227051885552e-05, 4.400626919445089e-05,   1.5356299356681533e-05,
+        -3.0204063364848593e-05, 7.75533483270771e-06,   1.2604563670501376e-05,  -9.459687390461904e-06,
+        -3.3542704604075073e-06, 5.37896195918468e-06,   4.1410202039832466e-07,  -1.987991648520446e-06,
+        4.0363507209296417e-08,  4.571193948182689e-07,  -1.5683772353629476e-08, -4.991542995088154e-08};
     return -sqrt(-2 * log_tail) * polynomial((log(min(-log_tail, all(900))) - 3.25) * (1 / 3.625), C);
 }
 

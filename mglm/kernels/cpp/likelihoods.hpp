@@ -18,7 +18,8 @@ inline std::pair<double, double> extremes(const Column& x) {
         }
     });
     const auto lows = lanes(low), highs = lanes(high);
-    return {*std::min_element(lows.begin(), lows.end()) + total(undefined), *std::max_element(highs.begin(), highs.end()) + total(undefined)};
+    return {*std::min_element(lows.begin(), lows.end()) + total(undefined),
+            *std::max_element(highs.begin(), highs.end()) + total(undefined)};
 }
 
 // One log serves the product of eight ordinary numbers, which cannot leave floating-point range.
@@ -40,7 +41,8 @@ inline double sum_log(const Column& x, const Weights& weights) {
             sum += quick;
             return;
         }
-        for (Size i = 0; i < count; i += LANES) sum += weights_at(counts, start + i, count - i) * log(load(own + i, count - i));
+        for (Size i = 0; i < count; i += LANES)
+            sum += weights_at(counts, start + i, count - i) * log(load(own + i, count - i));
     });
     return total(sum);
 }
@@ -52,21 +54,49 @@ INLINE Real poisson_deviance(Real y, Real mu) { return 2 * (xlogy(y, y / mu) - y
 
 // Stirling's series, after a shift by eight where the argument is small.
 INLINE Real log_gamma(Real x) {
-    static constexpr std::array<double, 7> C{1.0 / 12, -1.0 / 360, 1.0 / 1260, -1.0 / 1680, 1.0 / 1188, -691.0 / 360360, 1.0 / 156};
+    static constexpr std::array<double, 7> C{1.0 / 12,   -1.0 / 360,      1.0 / 1260, -1.0 / 1680,
+                                             1.0 / 1188, -691.0 / 360360, 1.0 / 156};
     const auto small = x < 8;
     const Real pair = x * (x + 7), rising = small ? pair * (pair + 6) * (pair + 10) * (pair + 12) : all(1);
     const Real z = small ? x + 8 : x, inverse = 1 / z;
     return (z - 0.5) * log(z) - z + 0.9189385332046727 + inverse * polynomial(inverse * inverse, C) - log(rising);
 }
 
+// The sums of the deviance, Pearson's statistic, the squared residuals, the means and the log-likelihood.
+inline std::array<double, 5> poisson_sums(const Column& y, const Column& mu, const Weights& exposure,
+                                          const Weights& weights) {
+    const Size rows = length(y);
+    const double *rates = rows_of(mu, rows), *times = rows_of(exposure, rows), *counts = rows_of(weights, rows);
+    std::array<Real, 5> sums{};
+    by_strips(rows, [&](Size start, Size count) {
+        Real deviance{}, pearson{}, squares{}, means{}, saturated{};
+        for (Size i = start; i < start + count; i += LANES) {
+            const Real own = load(y.data() + i, rows - i), weight = weights_at(counts, i, rows - i);
+            const Real mean = load(rates + i, rows - i) * (times ? load(times + i, rows - i) : all(1));
+            const Real inverse = 1 / mean, square = (own - mean) * (own - mean);
+            deviance += weight * 2 * (xlogy(own, own * inverse) - own + mean);
+            pearson += weight * square * inverse, squares += weight * square, means += weight * mean;
+            saturated -= weight * own;
+            // Most counts are 0 or 1, for which the rest is zero.
+            if (total(own > 1 ? own : Real{}) > 0)
+                saturated += weight * (own > 1 ? own * log(own) - log_gamma(own + 1) : Real{});
+        }
+        sums[0] += deviance, sums[1] += pearson, sums[2] += squares, sums[3] += means,
+            sums[4] += saturated - 0.5 * deviance;
+    });
+    return {total(sums[0]), total(sums[1]), total(sums[2]), total(sums[3]), total(sums[4])};
+}
+
 // Each row's log Σ exp(j·slope)/(j!·Γ(jα)), over `sizes` values of j from `firsts`, at `strides`.
-inline nb::object tweedie_series(const Column& slope, const Column& alpha, const Column& firsts, const Column& strides, const Column& sizes) {
+inline nb::object tweedie_series(const Column& slope, const Column& alpha, const Column& firsts, const Column& strides,
+                                 const Column& sizes) {
     const auto series = [](Real own, Real shape, Real j, Real stride, Real size) {
         const auto each = lanes(size);
         const double most = std::min(*std::max_element(each.begin(), each.end()), 1e6);
         Real top = all(-INF), sum{};
         for (Size k = 0; static_cast<double>(k) < most; ++k, j += stride) {
-            const Real term = size > static_cast<double>(k) ? j * own - log_gamma(j + 1) - log_gamma(j * shape) : all(-INF);
+            const Real term =
+                size > static_cast<double>(k) ? j * own - log_gamma(j + 1) - log_gamma(j * shape) : all(-INF);
             const Real ratio = exp(-abs(term - top));
             sum = term > top ? sum * ratio + 1 : sum + ratio;
             top = max(term, top);
@@ -97,7 +127,8 @@ class LogSum {
 };
 
 // An Archimedean box's integral over the frailty; see the function of this name in Python.
-inline nb::object over_frailty(const Column& log_t, const Matrix& widths, int order, const Column& nodes, const Column& log_weights) {
+inline nb::object over_frailty(const Column& log_t, const Matrix& widths, int order, const Column& nodes,
+                               const Column& log_weights) {
     const Size rows = length(log_t), count = length(nodes);
     require(length(widths, 1) == rows && length(log_weights) == count, "the shapes disagree");
     const auto out = Out<>::empty(rows);
@@ -107,7 +138,9 @@ inline nb::object over_frailty(const Column& log_t, const Matrix& widths, int or
             LogSum sum;
             for (Size i = 0; i < count; i += LANES) {
                 const Real x = load(nodes.data() + i, count - i, nodes(i));
-                Real term = load(log_weights.data() + i, count - i, -INF) + static_cast<double>(order) * x - exp(x + log_t(row)), product = all(1);
+                Real term = load(log_weights.data() + i, count - i, -INF) + static_cast<double>(order) * x -
+                            exp(x + log_t(row)),
+                     product = all(1);
                 for (Size j = 0; j < length(widths); ++j) {
                     // Below e⁻⁴⁰ a chance is its hazard, so sixteen factors stay in range.
                     const Real log_hazard = x + widths(j, row), kept = max(log_hazard, all(-40));
@@ -124,11 +157,14 @@ inline nb::object over_frailty(const Column& log_t, const Matrix& widths, int or
 
 // Genz's (1992) separation of variables. `points` is (sides, count) and `shifts` is (sides, rows), in 30 bits.
 // `radii`, which is (rows, count), turns the normal law into Student's.
-inline nb::object separated(const Matrix& low, const Matrix& high, const Matrix& root, const In<std::int32_t, 2>& points,
-                            const In<std::int32_t, 2>& shifts, const std::optional<Matrix>& radii) {
+inline nb::object separated(const Matrix& low, const Matrix& high, const Matrix& root,
+                            const In<std::int32_t, 2>& points, const In<std::int32_t, 2>& shifts,
+                            const std::optional<Matrix>& radii) {
     const Size sides = length(low), rows = length(low, 1), count = length(points, 1);
     rows_of(high, sides), rows_of(root, sides), rows_of(points, sides), rows_of(shifts, sides), rows_of(radii, rows);
-    require(length(high, 1) == rows && length(shifts, 1) == rows && length(root, 1) == sides && (!radii || length(*radii, 1) == count), "the shapes disagree");
+    require(length(high, 1) == rows && length(shifts, 1) == rows && length(root, 1) == sides &&
+                (!radii || length(*radii, 1) == count),
+            "the shapes disagree");
     const auto out = Out<>::empty(rows);
     const auto one_row = [&](Size row, std::vector<Strip<>>& draws) {
         LogSum sum;
@@ -152,10 +188,14 @@ inline nb::object separated(const Matrix& low, const Matrix& high, const Matrix&
                     const bool safe = total(after < 1e-300 ? all(1) : Real{}) == 0;
                     store(&mass[i], safe ? after : factor);
                     if (!safe) store(&logs[i], load(&logs[i]) + log(before));
-                    if (j + 1 < sides) store(&draws[j][i], sign * normal_quantile(clip(below + load(&draws[j][i], some - i, 0.5) * width, 1e-300, 1 - 1e-16)));
+                    if (j + 1 < sides)
+                        store(&draws[j][i],
+                              sign * normal_quantile(
+                                         clip(below + load(&draws[j][i], some - i, 0.5) * width, 1e-300, 1 - 1e-16)));
                 }
             }
-            for (Size i = 0; i < some; i += LANES) sum.add(load(&logs[i]) + log(load(&mass[i])), weights_at(nullptr, 0, some - i));
+            for (Size i = 0; i < some; i += LANES)
+                sum.add(load(&logs[i]) + log(load(&mass[i])), weights_at(nullptr, 0, some - i));
         }
         return sum.value() - std::log(static_cast<double>(count));
     };

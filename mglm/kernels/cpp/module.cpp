@@ -18,7 +18,8 @@ std::vector<std::string> instruction_sets() {
     std::vector<std::string> names;
 #if defined(__GNUC__) && defined(__x86_64__)
     const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-    const bool avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
+    const bool avx512 =
+        __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
     if (avx2 && avx512) names.emplace_back("avx512");
     if (avx2) names.emplace_back("avx2");
 #endif
@@ -26,21 +27,25 @@ std::vector<std::string> instruction_sets() {
     return names;
 }
 
-template <class Copula> nb::class_<Copula> pair_copula(nb::module_& m, const char* name) {
+template <class Copula>
+nb::class_<Copula> pair_copula(nb::module_& m, const char* name) {
     return nb::class_<Copula>(m, name)
         .def("box_terms", box_terms<Copula>)
         .def("point_sums", point_sums<Copula>, "theta"_a, "x"_a, "y"_a, "weights"_a.none());
 }
 
-template <class Copula> nb::class_<Copula> of_one_parameter(nb::module_& m, const char* name) {
-    return pair_copula<Copula>(m, name).def("cell_sums", cell_sums<Copula>, "theta"_a, "a"_a, "b"_a, "weights"_a.none());
+template <class Copula>
+nb::class_<Copula> of_one_parameter(nb::module_& m, const char* name) {
+    return pair_copula<Copula>(m, name).def("cell_sums", cell_sums<Copula>, "theta"_a, "a"_a, "b"_a,
+                                            "weights"_a.none());
 }
 
 void bind_copulas(nb::module_& m) {
     nb::class_<Table>(m, "Table").def(nb::init<Matrix, double, double>());
     nb::class_<Argument>(m, "Argument")
         .def(nb::init<Column>())
-        .def(nb::init<Matrix, double, double, Column, bool, Column, std::optional<Keys>>(), "pieces"_a, "low"_a, "high"_a, "y"_a, "logged"_a, "locations"_a, "key"_a.none())
+        .def(nb::init<Matrix, double, double, Column, bool, Column, std::optional<Keys>>(), "pieces"_a, "low"_a,
+             "high"_a, "y"_a, "logged"_a, "locations"_a, "key"_a.none())
         .def("values", &Argument::values)
         .def_ro("beyond", &Argument::beyond);
     nb::class_<CellMargin>(m, "CellMargin").def(nb::init<Argument, bool, double>());
@@ -60,15 +65,19 @@ Real normal_score(Real log_u) {
     if (total(log_tail < -900 ? all(1) : Real{}) > 0) {
         // Beyond the polynomial's range, the tail's asymptotic series gives z² by iteration.
         Real square = z * z;
-        for (int k = 0; k < 4; ++k) square = -2 * log_tail - log(2 * PI * square) - (2 - (5 - 74 / (3 * square)) / square) / square;
+        for (int k = 0; k < 4; ++k)
+            square = -2 * log_tail - log(2 * PI * square) - (2 - (5 - 74 / (3 * square)) / square) / square;
         z = log_tail < -900 ? (log_tail == -INF ? log_tail : -sqrt(square)) : z;
     }
     return upper ? -z : z;
 }
 
-Real negative_binomial_terms(Real y, Real mu, Real dispersion) { return xlogy(y, mu) - (y + 1 / dispersion) * log1p(dispersion * mu); }
+Real negative_binomial_terms(Real y, Real mu, Real dispersion) {
+    return xlogy(y, mu) - (y + 1 / dispersion) * log1p(dispersion * mu);
+}
 
-template <auto Function> constexpr auto INLINED = [](auto... x) { return Function(x...); };
+template <auto Function>
+constexpr auto INLINED = [](auto... x) { return Function(x...); };
 
 void bind_functions(nb::module_& m) {
     m.def("log1mexp", [](const Column& x) { return mapped(INLINED<log1mexp>, x); });
@@ -76,9 +85,12 @@ void bind_functions(nb::module_& m) {
     m.def("normal_score", [](const Column& x) { return mapped(INLINED<normal_score>, x); });
     m.def("xlogy", [](const Column& x, const Column& y) { return mapped(INLINED<xlogy>, x, y); });
     m.def("negative_binomial_terms", [](const Column& y, const Column& mu, double dispersion) {
-        return mapped([=](Real count, Real mean) { return negative_binomial_terms(count, mean, all(dispersion)); }, y, mu);
+        return mapped([=](Real count, Real mean) { return negative_binomial_terms(count, mean, all(dispersion)); }, y,
+                      mu);
     });
-    m.def("poisson_deviance", [](const Column& y, const Column& mu) { return mapped(INLINED<poisson_deviance>, y, mu); });
+    m.def("poisson_deviance",
+          [](const Column& y, const Column& mu) { return mapped(INLINED<poisson_deviance>, y, mu); });
+    m.def("poisson_sums", poisson_sums, "y"_a, "mu"_a, "exposure"_a.none(), "weights"_a.none());
     m.def("extremes", extremes);
     m.def("sum_log", sum_log, "x"_a, "weights"_a.none() = nb::none());
     m.def("over_frailty", over_frailty);
@@ -103,7 +115,9 @@ void bind_loops(nb::module_& m) {
     m.def("number_words", number_words);
     m.def("cells_hit", cells_hit);
     m.def("given_a_claim", given_a_claim);
-    m.def("gamma_trials", [](const Column& shape, const Column& a, const Column& b, const Column& c) { return mapped(INLINED<gamma_trials>, shape, a, b, c); });
+    m.def("gamma_trials", [](const Column& shape, const Column& a, const Column& b, const Column& c) {
+        return mapped(INLINED<gamma_trials>, shape, a, b, c);
+    });
     m.def("above", above);
     m.def("climb", climb);
 }

@@ -18,7 +18,8 @@ class Dictionary {
     std::vector<Key> firsts;
 
     // Rows with one word have the same value if `same` says so of the earlier row.
-    template <class Same> INLINE std::int32_t code(std::uint64_t word, Size row, Same same) {
+    template <class Same>
+    INLINE std::int32_t code(std::uint64_t word, Size row, Same same) {
         for (std::size_t at = mixed(word);; ++at) {
             Slot& slot = slots[at & mask];
             if (slot.code < 0) return added(slot, word, row);
@@ -53,7 +54,8 @@ class Dictionary {
     }
 };
 
-template <class Code> std::pair<nb::object, nb::object> numbered(Size rows, Code code) {
+template <class Code>
+std::pair<nb::object, nb::object> numbered(Size rows, Code code) {
     require(rows >= 0 && rows < std::numeric_limits<std::int32_t>::max(), "there are too many rows, or no offsets");
     const auto codes = Out<std::int32_t>::empty(rows);
     Dictionary dictionary;
@@ -67,11 +69,14 @@ template <class Code> std::pair<nb::object, nb::object> numbered(Size rows, Code
 }
 
 inline auto number_words(const In<std::uint64_t>& words) {
-    return numbered(length(words), [own = words.data()](Dictionary& known, Size row) { return known.code(own[row], row, [](Key) { return true; }); });
+    return numbered(length(words), [own = words.data()](Dictionary& known, Size row) {
+        return known.code(own[row], row, [](Key) { return true; });
+    });
 }
 
 // Strings as Arrow holds them. Up to seven bytes and their count fit in a word, which then stands for them exactly.
-template <class Offset> auto number_strings(const In<std::uint8_t>& text, const In<Offset>& ends) {
+template <class Offset>
+auto number_strings(const In<std::uint8_t>& text, const In<Offset>& ends) {
     const std::uint8_t* bytes = text.data();
     const Offset* offsets = ends.data();
     const Size size = length(text);
@@ -88,11 +93,14 @@ template <class Offset> auto number_strings(const In<std::uint8_t>& text, const 
         const Size start = offsets[row], stop = offsets[row + 1];
         if (start < 0 || stop < start || stop > size) throw std::out_of_range("an offset is out of range");
         const Size width = stop - start;
-        if (width <= 7) return known.code(part(start, width) | static_cast<std::uint64_t>(width) << 56, row, [](Key) { return true; });
+        if (width <= 7)
+            return known.code(part(start, width) | static_cast<std::uint64_t>(width) << 56, row,
+                              [](Key) { return true; });
         auto word = static_cast<std::uint64_t>(width);
         for (Size at = start; at < stop; at += 7) word = mixed(word) ^ part(at, std::min<Size>(stop - at, 7));
         return known.code(word | 1ULL << 63, row, [=](Key other) {
-            return offsets[other + 1] - offsets[other] == width && std::memcmp(bytes + offsets[other], bytes + start, width) == 0;
+            return offsets[other + 1] - offsets[other] == width &&
+                   std::memcmp(bytes + offsets[other], bytes + start, width) == 0;
         });
     });
 }

@@ -6,7 +6,8 @@
 namespace mglm::MGLM_MODULE {
 
 // The log-likelihood and its first two derivatives by the parameter.
-template <class Copula> std::array<double, 3> point_sums(const Copula& copula, double theta, Argument& x, Argument& y, const Weights& weights) {
+template <class Copula>
+std::array<double, 3> point_sums(const Copula& copula, double theta, Argument& x, Argument& y, const Weights& weights) {
     const Size rows = length(x.y);
     const double* counts = (rows_of(y.y, rows), rows_of(weights, rows));
     std::array<Real, 3> sums{};
@@ -38,7 +39,8 @@ inline nb::object cross_products(const std::vector<Argument*>& columns, const We
             columns[j]->strip(start, count, x[j]);
             for (Size k = 0; k <= j; ++k) {
                 Real sum{};
-                for (Size i = 0; i < count; i += LANES) sum += weights_at(counts, start + i, count - i) * load(&x[j][i]) * load(&x[k][i]);
+                for (Size i = 0; i < count; i += LANES)
+                    sum += weights_at(counts, start + i, count - i) * load(&x[j][i]) * load(&x[k][i]);
                 out.data[j * dim + k] += total(sum);
             }
         }
@@ -67,13 +69,15 @@ class CellSums {
     CellSums(std::array<const CellMargin*, 2> margins, const double* weights)
         : margins(margins), weights(weights), cells(margins[0]->argument.cells()) {}
 
-    template <class Copula> void add(const Copula& copula, double theta, Size start, Size count) {
+    template <class Copula>
+    void add(const Copula& copula, double theta, Size start, Size count) {
         look_up(*margins[0], start, count, sides[0]);
         look_up(*margins[1], start, count, sides[1]);
         const Parameter own = parameter(all(theta));
         for (Size i = 0; i < count; i += LANES) {
             const Full f = copula.log_density(first(load(&sides[0].x[i])), second(load(&sides[1].x[i])), own);
-            store(&value[i], f.v), store(&score[i], f.t), store(&bend[i], f.tt), store(&sides[0].by_x[i], f.tx), store(&sides[1].by_x[i], f.ty);
+            store(&value[i], f.v), store(&score[i], f.t), store(&bend[i], f.tt), store(&sides[0].by_x[i], f.tx),
+                store(&sides[1].by_x[i], f.ty);
         }
         multiply(start, count);
     }
@@ -114,7 +118,8 @@ class CellSums {
         for (Size i = 0; i < count; i += LANES) {
             const Real v = load(&gaps[i]), inside = v > table.low ? (v < table.high ? all(1) : Real{}) : Real{};
             const auto [x, slope, other] = places.in(table, i);
-            store(&side.inside[i], inside), store(&side.x[i], x), store(&side.by_location[i], -slope * inside), store(&side.by_dispersion[i], other * inside);
+            store(&side.inside[i], inside), store(&side.x[i], x), store(&side.by_location[i], -slope * inside),
+                store(&side.by_dispersion[i], other * inside);
         }
     }
 
@@ -129,10 +134,30 @@ class CellSums {
             const Real w = weights_at(weights, start + i, count - i), s = load(&score[i]);
             const Real e1 = load(&a.e[i]), d1 = load(&a.d[i]), e2 = load(&b.e[i]), d2 = load(&b.d[i]);
             const Real by1 = w * load(&a.by_x[i]), by2 = w * load(&b.by_x[i]);
-            std::array<Real, PADDED> keyed{w * e1 * e1, w * e1 * d1, w * e1 * e2, w * e1 * d2, w * e2 * s, w * e2 * d1, w * e2 * e2, w * e2 * d2,
-                                           w * e1 * s, by1 * load(&a.by_location[i]), by2 * load(&b.by_location[i]), w};
-            const std::array<Real, OVERALL> plain{w * d1 * d1, w * d1 * d2, w * d2 * d2, w * d1 * s, w * d2 * s, w * s * s,
-                                                  by1 * load(&a.by_dispersion[i]), by2 * load(&b.by_dispersion[i]), w * load(&bend[i]), w * s, w * load(&value[i]), w * (2 - load(&a.inside[i]) - load(&b.inside[i]))};
+            std::array<Real, PADDED> keyed{w * e1 * e1,
+                                           w * e1 * d1,
+                                           w * e1 * e2,
+                                           w * e1 * d2,
+                                           w * e2 * s,
+                                           w * e2 * d1,
+                                           w * e2 * e2,
+                                           w * e2 * d2,
+                                           w * e1 * s,
+                                           by1 * load(&a.by_location[i]),
+                                           by2 * load(&b.by_location[i]),
+                                           w};
+            const std::array<Real, OVERALL> plain{w * d1 * d1,
+                                                  w * d1 * d2,
+                                                  w * d2 * d2,
+                                                  w * d1 * s,
+                                                  w * d2 * s,
+                                                  w * s * s,
+                                                  by1 * load(&a.by_dispersion[i]),
+                                                  by2 * load(&b.by_dispersion[i]),
+                                                  w * load(&bend[i]),
+                                                  w * s,
+                                                  w * load(&value[i]),
+                                                  w * (2 - load(&a.inside[i]) - load(&b.inside[i]))};
 #pragma GCC unroll 12
             for (Size k = 0; k < OVERALL; ++k) sums[k] += plain[k];
 #pragma GCC unroll 12

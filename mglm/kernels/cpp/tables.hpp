@@ -42,7 +42,8 @@ class Table {
 #pragma GCC unroll 8
         for (Size k = 0; k < WIDTH; k += LANES) transpose(&c[k]);
         const Real slope = polynomial(s, std::array<Real, 5>{c[1], 2 * c[2], 3 * c[3], 4 * c[4], 5 * c[5]});
-        return {polynomial(s, std::array<Real, 6>{c[0], c[1], c[2], c[3], c[4], c[5]}), slope * density, c[6] + s * c[7]};
+        return {polynomial(s, std::array<Real, 6>{c[0], c[1], c[2], c[3], c[4], c[5]}), slope * density,
+                c[6] + s * c[7]};
     }
 
     INLINE Real operator()(Real x) const {
@@ -78,7 +79,8 @@ class Argument {
     Size beyond = 0;
 
     explicit Argument(const Column& y) : y(y) {}
-    Argument(const Matrix& pieces, double low, double high, const Column& y, bool logged, const Column& locations, const std::optional<Keys>& key)
+    Argument(const Matrix& pieces, double low, double high, const Column& y, bool logged, const Column& locations,
+             const std::optional<Keys>& key)
         : y(y), table(Table(pieces, low, high)), logged(logged), locations(locations), key(key) {
         if (key) {
             keys.emplace(*key, length(y), length(locations));
@@ -158,12 +160,15 @@ inline nb::object bicubic(const Matrix& values, const Column& down, const Column
     require(height >= 4 && width >= 4, "the table is malformed");
     rows_of(across, rows);
     const auto out = Out<>::empty(rows);
-    const auto corner = [](double place, Size size) { return static_cast<Size>(place > 1 ? std::min(place, static_cast<double>(size - 3)) : 1); };
+    const auto corner = [](double place, Size size) {
+        return static_cast<Size>(place > 1 ? std::min(place, static_cast<double>(size - 3)) : 1);
+    };
     {
         const Unlocked unlocked;
         for (Size row = 0; row < rows; ++row) {
             const Size i = corner(down(row), height), j = corner(across(row), width);
-            const auto a = lagrange(down(row) - static_cast<double>(i)), b = lagrange(across(row) - static_cast<double>(j));
+            const auto a = lagrange(down(row) - static_cast<double>(i)),
+                       b = lagrange(across(row) - static_cast<double>(j));
             double sum = 0;
             for (Size k = 0; k < 4; ++k) {
                 const double* near = values.data() + (i - 1 + k) * width + (j - 1);

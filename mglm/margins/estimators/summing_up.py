@@ -10,6 +10,8 @@ from mglm.base.link import mean_of
 from mglm.data.block import Block
 from mglm.data.reductions import Data
 from mglm.design.products import combine, totals
+from mglm.families.counts import Poisson
+from mglm.kernels import native
 from mglm.margins.cells import Cells
 from mglm.margins.estimators.constants import Profile, fit_constants, power_law_dispersion
 from mglm.margins.estimators.estimation import Estimate, Estimation
@@ -24,7 +26,10 @@ from mglm.numerics.special import product, weighted_sum
 
 
 class _Sums(NamedTuple):
-    """`squares` over `variances` is the dispersion of the book's total, in which large rows weigh more."""
+    """`squares` over `variances` is the dispersion of the book's total, in which large rows weigh more.
+
+    `loglik` is there if it came with the rest.
+    """
 
     deviance: float
     pearson: float = 0.0
@@ -32,10 +37,14 @@ class _Sums(NamedTuple):
     size: float = 0.0
     squares: float = 0.0
     variances: float = 0.0
+    loglik: float | None = None
 
 
 def _residual_sums(glm: Glm, block: Block) -> _Sums:
     rows, own = glm.spec.rows(block), traits(glm.spec.family)
+    if type(glm.spec.family) is Poisson and (module := native()) is not None:
+        found = module.poisson_sums(rows.y, glm.mu(rows), rows.exposure, product(rows.weights, rows.block.count))
+        return _Sums(found[0], found[1], squares=found[2], variances=found[3], loglik=found[4])
     quasi, mass = Quasi.on_rows(glm, rows), rows.mass
     squares = quasi.residual**2
     sums = _Sums(weighted_sum(quasi.deviances(), mass), weighted_sum(squares / quasi.variance, mass))
@@ -115,6 +124,8 @@ def _with_dispersion(fit: GlmFit, estimate: Estimate, estimation: Estimation, ce
         fit = replace(
             fit, distance=0.0, notes=("The model fits every row exactly, so there is no dispersion to estimate.",)
         )
+    elif sums.loglik is not None:
+        profile = Profile(glm, sums.loglik, Covariance.unknown(0))
     elif glm.spec.by_two_sums:
         profile = power_law_dispersion(glm, fit.deviance, sums.base, size.rows)
     else:
