@@ -4,7 +4,7 @@ RUN = $(VENV)/bin
 CPP = $(wildcard mglm/kernels/cpp/*)
 KERNELS = CMakeLists.txt $(CPP)
 
-.PHONY: demo test lint docs benchmarks studies
+.PHONY: demo test lint lint-kernels docs benchmarks studies
 
 demo: $(VENV)/.demo
 	$(RUN)/python examples/two_costs.py
@@ -12,11 +12,16 @@ demo: $(VENV)/.demo
 test: $(VENV)/.dev
 	$(RUN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
-lint: $(VENV)/.dev
+lint: $(VENV)/.dev lint-kernels
 	$(RUN)/ruff check .
 	$(RUN)/ruff format --check .
 	$(RUN)/mypy
 	$(RUN)/lint-imports
+
+lint-kernels: $(VENV)/.dev
+	$(RUN)/clang-format --dry-run --Werror $(CPP)
+	$(RUN)/clang-tidy --quiet mglm/kernels/cpp/module.cpp -- -std=c++17 -Wall -Wextra -DMGLM_MODULE=_baseline -DMGLM_LANES=2 \
+		$$($(RUN)/python -c "import nanobind, sysconfig; print('-isystem', nanobind.include_dir(), '-isystem', sysconfig.get_path('include'))")
 
 docs: $(VENV)/.dev
 	NO_MKDOCS_2_WARNING=1 $(RUN)/mkdocs build --strict

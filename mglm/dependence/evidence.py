@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mglm.base.bounds import Bounds, Box
+from mglm.base.bounds import Bounds, Box, all_points
 from mglm.data.block import rows_at_once
-from mglm.data.source import Source
+from mglm.data.source import Memory, Source
 from mglm.dependence.on_cells import CellPass
 from mglm.findings import Finding, Kind
 from mglm.numerics import Array
@@ -75,6 +75,24 @@ class Evidence:
 
     def select(self, indices: Sequence[int]) -> "Evidence":
         return self.derive(lambda sides: [sides[i] for i in indices], [self.names[i] for i in indices])
+
+
+def side_by_side(evidence: Evidence) -> tuple[Evidence, int]:
+    """For many small fits: the evidence to give each, and how many may run at once.
+
+    Many rows keep the threads busy within each pass. A few do so across fits, each of which then has one block.
+    """
+    source = evidence.source
+    if evidence.sample is not None or not isinstance(source, Memory):
+        return evidence, 1
+    if len(source.blocks) == 1:
+        return replace(evidence, source=Memory(source.blocks)), source.threads
+    blocks, sides = source.blocks, []
+    for parts in zip(*(block.sides for block in blocks), strict=True):
+        lower = np.concatenate([part.lower for part in parts])
+        sides.append(Bounds(lower, None if all_points(parts) else np.concatenate([part.upper for part in parts])))
+    counts = [np.ones(block.sides[0].size) if block.count is None else block.count for block in blocks]
+    return replace(evidence, source=Memory([Observed(tuple(sides), np.concatenate(counts))])), source.threads
 
 
 @dataclass

@@ -33,11 +33,12 @@ def every_cell(draws: int, rows: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def cells_hit(times: Array, edges: Array, draws: int) -> tuple[Array, int]:
-    """The cells in which sorted `times` fall, each once, in the first columns of an array; and how many they are.
+def cells_hit(levels: Array, edges: Array, draws: int) -> tuple[Array, int]:
+    """The cells that a Poisson process hits, each once, in the first columns of an array; and how many they are.
 
-    Row r spans `edges` r to r + 1, which its draws share equally.
+    Its gaps come from uniform `levels`. Row r spans `edges` r to r + 1, which its draws share equally.
     """
+    times = np.cumsum(-np.log(1 - levels))
     times = times[times < edges[-1]]
     row = np.searchsorted(edges, times, side="right") - 1
     draw = np.minimum((times - edges[row]) * (draws / np.diff(edges)[row]), draws - 1).astype(np.intp)
@@ -86,8 +87,8 @@ class Claiming:
     def __call__(self, rng: np.random.Generator, draws: int) -> Drawn:
         """A cell is picked if a Poisson process hits it, at the rate that gives it its chance."""
         dim, edges = len(self.chances), np.append(0.0, np.cumsum(self.hazards * draws))
-        times = np.cumsum(rng.standard_exponential(rng.poisson(edges[-1]) + 1))
-        cells, count = cells_hit(times[:-1] * (edges[-1] / times[-1]), edges, draws)
+        # The process fails to reach the end in so many steps with a chance below 1e-18.
+        cells, count = cells_hit(rng.random(int(edges[-1] + 9 * edges[-1] ** 0.5) + 30), edges, draws)
         draw, row = cells[:, :count]
         u = given_a_claim(self.chances, row, rng.random((dim, count)), self.loadings)
         if not (size := draws * self.busy.size):

@@ -3,12 +3,13 @@ from itertools import product
 
 import mpmath
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import mglm
-from benchmarks.dependence import PlainClayton
+from benchmarks.dependence import PlainClayton, PlainGumbel
 from benchmarks.oracles import bicop, vinecop
 from mglm.base.bounds import Bounds
 
@@ -125,6 +126,32 @@ def test_archimedean_boxes_are_exact_where_corners_cancel(name, theta):
         expected = [exact_loglik(name, theta, *box) for box in zip(lower, upper, strict=True)]
     assert_allclose(loglik(mglm.copula(f"{name}({theta})"), lower, upper), expected, atol=2e-5)
     assert mglm.copula(f"{name}({theta})").logpdf(upper[:1]) == pytest.approx(expected[0], abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "theta"),
+    [("gumbel", theta) for theta in (1, 1 + 1e-6, 1.02, 2, 12)]
+    + [("clayton", 1e-5), ("clayton", 4), ("frank", 0.1), ("frank", 25), ("joe", 1), ("joe", 1.001), ("joe", 6)],
+)
+def test_boxes_of_many_sides_are_integrated_over_the_frailty_to_ten_digits(name, theta):
+    rng = np.random.default_rng(2)
+    upper = special.expit(rng.normal(1, [[0.5], [2], [5]] * 2, (6, 7)) + rng.normal(0, 3, (6, 1)))
+    lower = upper - 10 ** rng.uniform(-4, 0, upper.shape) * np.minimum(upper, 1 - upper) * 0.99
+    lower[::3, 0], lower[::2, 1] = 0, upper[::2, 1]
+    with mpmath.workdps(400):
+        expected = [exact_loglik(name, theta, *box) for box in zip(lower, upper, strict=True)]
+    assert_allclose(loglik(mglm.copula(f"{name}({theta})"), lower, upper), expected, atol=1e-8)
+
+
+def test_sixteen_counts_are_fitted_with_an_error_that_holds():
+    """In 60 such books, the estimates had a standard deviation of 0.025."""
+    book = pd.DataFrame(stats.poisson.ppf(mglm.copula("gumbel(1.5)").sample(500, 16, seed=1), 8)).add_prefix("n")
+    margins = [mglm.Margin(f"{name} ~ 1", "poisson") for name in book]
+    estimate, error = mglm.Model(margins, "gumbel").fit(book).dependence.iloc[0, :2]
+    assert error == pytest.approx(0.025, rel=0.25)
+    assert estimate == pytest.approx(1.5, abs=3 * error)
+    with pytest.raises(mglm.MglmError, match="too many corners"):
+        mglm.Model(margins, PlainGumbel()).fit(book)
 
 
 def test_a_box_with_too_many_corners_is_refused_at_once():

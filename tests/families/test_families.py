@@ -1,3 +1,5 @@
+from functools import partial
+
 import mpmath
 import numpy as np
 import pytest
@@ -84,3 +86,34 @@ def test_the_exponent_of_a_power_link_is_that_of_the_mean(spec, eta, mu):
 )
 def test_contrasts_are_those_of_r(name, expected):
     assert_allclose(mglm.contrast(name).matrix(["a", "b", "c"]), expected, atol=1e-15)
+
+
+@pytest.mark.parametrize("dispersion", [1e-9, 0.003, 0.3, 40])
+def test_the_negative_binomials_derivatives_match_mpmath(dispersion):
+    def exact(y, mu, phi):
+        return (
+            mpmath.loggamma(y + 1 / phi)
+            - mpmath.loggamma(1 / phi)
+            + y * mpmath.log(phi * mu)
+            - (y + 1 / phi) * mpmath.log1p(phi * mu)
+        )
+
+    y, mu = np.array([[0, 1, 7, 32, 33, 500, 1e5], [0.1, 3, 3, 30, 30, 300, 9e4]])
+    found = mglm.family("negative_binomial").logpdf_derivatives("dispersion", y, mu, dispersion=dispersion)
+    with mpmath.workdps(80):
+        rows = [partial(exact, *map(mpmath.mpf, row)) for row in zip(y, mu, strict=True)]
+        expected = [[float(mpmath.diff(row, mpmath.mpf(dispersion), order)) for row in rows] for order in (1, 2)]
+    assert_allclose(found, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("by", ["mu", "power", "dispersion"])
+def test_the_tweedies_derivatives_match_differences(by):
+    family, rng = mglm.family("tweedie"), np.random.default_rng(0)
+    mu, parameters = (
+        10 ** rng.uniform(-1, 3, 200),
+        {"power": rng.uniform(1.2, 1.9, 200), "dispersion": 10 ** rng.uniform(-1, 2, 200)},
+    )
+    y = family.quantile(rng.random(200), mu, **parameters)
+    expected = mglm.Family.logpdf_derivatives(family, by, y, mu, **parameters)
+    for found, own in zip(family.logpdf_derivatives(by, y, mu, **parameters), expected, strict=True):
+        assert_allclose(found, own, rtol=2e-3, atol=1e-4 * np.median(np.abs(own)))

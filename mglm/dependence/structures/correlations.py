@@ -13,7 +13,8 @@ from mglm.base.parameters import moved, values_of, with_values
 from mglm.base.structures import matrix_of
 from mglm.copulas.compiled import log_likelihood
 from mglm.copulas.elliptical import Gaussian
-from mglm.dependence.evidence import CopulaEstimate, Evidence, Observed, not_converged
+from mglm.data.threads import shared_out
+from mglm.dependence.evidence import CopulaEstimate, Evidence, Observed, not_converged, side_by_side
 from mglm.dependence.structures import by_pairs
 from mglm.dependence.structures.cholesky import FLOOR, refine
 from mglm.dependence.structures.linear import Linearised
@@ -66,7 +67,9 @@ class Matrix(Plain):
         if dim == 2:
             return super().estimate(evidence, start)
         # Each pair's likelihood has a correlation of its own, so they are maximised one by one if they agree.
-        values = np.array([Plain(Gaussian(), self.of).estimate(evidence.select(pair)).copula.rho for pair in pairs])
+        rows, threads = side_by_side(evidence)
+        fits = shared_out(Plain(Gaussian(), self.of).estimate, [rows.select(pair) for pair in pairs], threads)
+        values = np.array([fit.copula.rho for fit in fits])
         least = np.linalg.eigvalsh(matrix_of(values, dim))[0]
         if least > FLOOR:
             return CopulaEstimate(with_values(self.copula, values, dim), np.nan, list(range(len(pairs))))

@@ -26,7 +26,7 @@ from mglm.copulas.vines.edges import Conditional, Conditionals, Edge
 from mglm.copulas.vines.vine import Vine
 from mglm.data.progress import progress
 from mglm.data.threads import shared_out
-from mglm.dependence.evidence import CopulaEstimate, Evidence
+from mglm.dependence.evidence import CopulaEstimate, Evidence, side_by_side
 from mglm.dependence.structures.linear import Linearised, VineChain
 from mglm.dependence.structures.plain import Pair, Plain, pair_scores
 from mglm.dependence.structures.search import NoLikelihood, Search
@@ -95,8 +95,7 @@ def _select(vine: Vine, evidence: Evidence, best: Callable[..., Fitted]) -> list
     dim, chosen = evidence.dim, []
     available: list[Conditional] = [(i, frozenset()) for i in range(dim)]
     edges: list[Edge] = []
-    # Many rows keep the threads busy within each pass; a few do so across pairs.
-    threads = evidence.source.threads if evidence.sample is None else 1
+    evidence, threads = side_by_side(evidence)
     for level in progress(range(dim - 1 if vine.truncate is None else min(vine.truncate, dim - 1)), "trees"):
         if level:
             outputs = [output for edge in edges for output in edge.outputs]

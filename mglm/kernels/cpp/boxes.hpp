@@ -30,17 +30,18 @@ class Boxes {
         }
     }
 
-    void write(double* out, Size terms) {
+    void write(double* out, Size wanted) {
+        terms = wanted;
         for (start = 0; start < rows; start += STRIP) {
             count = std::min(STRIP, rows - start);
-            for (auto& sum : sums) sum.fill(0);
+            for (Size k = 0; k < terms; ++k) sums[k].fill(0);
             error.fill(0);
             list_corners();
             add(corners[0], [&](First x, Second y, Parameter t) { return copula.cdf(x, y, t); });
             add(corners[1], [&](First x, Second y, Parameter t) { return copula.conditional(x, y, t); });
             add(corners[2], [&](First x, Second y, Parameter t) { return copula.conditional(y, x, t); });
             add(corners[3], [&](First x, Second y, Parameter t) { return copula.log_density(x, y, t); });
-            finish(out + start, terms);
+            finish(out + start);
         }
     }
 
@@ -57,7 +58,7 @@ class Boxes {
     };
 
     const Copula& copula;
-    Size rows, start = 0, count = 0, theta_stride;
+    Size rows, start = 0, count = 0, terms = 0, theta_stride;
     const double* thetas;
     std::array<const double*, 4> log_u{}, scaled{};
     // By which sides are points: none, the first, the second, both.
@@ -107,7 +108,8 @@ class Boxes {
         }
         const Real own = bit_cast<Real>(x), log = bit_cast<Real>(logs), sign = bit_cast<Real>(mirror);
         // u = 1 is at −∞ on some scales, where a power of 1 − u is as good as zero at −700.
-        return {sign * (own == -INF ? all(-700) : own), log < 0 ? sign * copula.stretch(own, log) : Real{}};
+        return {sign * (own == -INF ? all(-700) : own),
+                terms < TERMS ? Real{} : (log < 0 ? sign * copula.stretch(own, log) : Real{})};
     }
 
     template <class Function>
@@ -131,24 +133,26 @@ class Boxes {
     }
 
     void scatter(const Corner* some, Size left, const Full& f, Real errors) {
-        const std::array terms{lanes(f.v), lanes(f.t),  lanes(f.tt), lanes(f.x),
-                               lanes(f.y), lanes(f.tx), lanes(f.ty), lanes(errors)};
+        const std::array found{lanes(f.v), lanes(f.t), lanes(f.tt), lanes(errors)};
+        for (Size lane = 0; lane < left; ++lane) {
+            const Corner& corner = some[lane];
+            const double sign = corner.sign;
+            for (Size k = VALUE; k <= SECOND; ++k) sums[k][corner.row] += sign * found[k][lane];
+            error[corner.row] += found[3][lane];
+        }
+        if (terms < TERMS) return;
+        const std::array slopes{lanes(f.x), lanes(f.y), lanes(f.tx), lanes(f.ty)};
         for (Size lane = 0; lane < left; ++lane) {
             const auto& [row, bound, mirror, sign] = some[lane];
-            const std::array<Size, 7> places{VALUE,
-                                             FIRST,
-                                             SECOND,
-                                             BY_BOUND + bound[0],
-                                             BY_BOUND + bound[1],
-                                             FIRST_BY_BOUND + bound[0],
-                                             FIRST_BY_BOUND + bound[1]};
-            for (Size k = 0; k < 7; ++k) sums[places[k]][row] += sign * terms[k][lane];
-            error[row] += terms[7][lane];
+            for (Size side = 0; side < 2; ++side) {
+                sums[BY_BOUND + bound[side]][row] += sign * slopes[side][lane];
+                sums[FIRST_BY_BOUND + bound[side]][row] += sign * slopes[2 + side][lane];
+            }
         }
     }
 
     // From the mass and its derivatives to those of log(mass / widths). A row of two points has its logs already.
-    void finish(double* out, Size terms) const {
+    void finish(double* out) const {
         for (Size i = 0; i < count; i += LANES) {
             const Size left = count - i;
             std::array<Real, 4> ends{}, of_width{};
@@ -168,7 +172,7 @@ class Boxes {
             const Real score = unit * load(&sums[FIRST][i]), excess = in_logs ? Real{} : score;
             std::array<Real, TERMS> found{in_logs ? mass : -log(unit * widths), score,
                                           unit * load(&sums[SECOND][i]) - excess * score};
-            for (Size k = 0; k < 4; ++k) {
+            for (Size k = 0; BY_BOUND + k < std::min<Size>(terms, FIRST_BY_BOUND); ++k) {
                 const Real own = unit * load(&sums[BY_BOUND + k][i]);
                 found[BY_BOUND + k] = own - of_width[k];
                 found[FIRST_BY_BOUND + k] = unit * load(&sums[FIRST_BY_BOUND + k][i]) - excess * own;

@@ -123,11 +123,11 @@ struct Elliptical {
         return (x * x + y * y - 2.0 * rho * x * y) / (1.0 - rho * rho);
     }
 
-    // The integrand at the atanh whose exponential is e.
+    // The integrand over e = exp(atanh ρ).
     INLINE Real integrand(Real x, Real y, Real e) const {
         const Real square = e * e, inverse = 1 / (square * (1 + square));
         const Real q = (1 + square) * 0.25 * ((x + y) * (x + y) * inverse * (1 + square) + (x - y) * (x - y));
-        return law().fall(lifted(q)).v * e * square * inverse * (1 / PI);
+        return law().fall(lifted(q)).v * square * inverse * (1 / PI);
     }
 
     INLINE Full log_density(First x, Second y, Parameter rho) const {
@@ -168,12 +168,16 @@ struct Gaussian : Elliptical<Gaussian> {
         return chain(z, normal_cdf(z.v), normal_density(z.v), -z.v);
     }
 
-    // From independence. The rule is on the unit interval.
+    // From independence. The rule is on the unit interval, over which the eighth root of e runs evenly: that is nearly
+    // as good as its log, and needs no exponential.
     INLINE Real corner(Real x, Real y, Real rho) const {
-        const Real top = 0.5 * log1p(2 * rho / (1 - rho));
+        const Real span = expm1(log1p(2 * rho / (1 - rho)) * (1.0 / 16));
         Real sum{};
-        for (Size k = 0; k < length(rule, 1); ++k) sum += rule(1, k) * integrand(x, y, exp(top * rule(0, k)));
-        return normal_cdf(x) * normal_cdf(y) + top * sum;
+        for (Size k = 0; k < length(rule, 1); ++k) {
+            const Real root = 1 + span * rule(0, k), square = root * root, fourth = square * square;
+            sum += rule(1, k) * (fourth * square * root) * integrand(x, y, fourth * fourth);
+        }
+        return normal_cdf(x) * normal_cdf(y) + 8 * span * sum;
     }
     static INLINE Real error(Real x, Real y, Real cdf) { return 1e-14 * max(cdf, normal_cdf(x) * normal_cdf(y)); }
 };
@@ -219,7 +223,8 @@ struct Student : Elliptical<Student> {
     INLINE Real corner(Real x, Real y, Real rho) const {
         const Real highest = sqrt((1 + rho) / (1 - rho));
         Real sum = max(below(tail, min(x, y)) - below(tail, -max(x, y)), Real{});
-        for (Size k = 0; k < length(rule, 1); ++k) sum += rule(1, k) * integrand(x, y, highest * rule(0, k));
+        for (Size k = 0; k < length(rule, 1); ++k)
+            sum += rule(1, k) * highest * rule(0, k) * integrand(x, y, highest * rule(0, k));
         return sum;
     }
     static INLINE Real error(Real, Real, Real cdf) { return 1e-14 * cdf; }

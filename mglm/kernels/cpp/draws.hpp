@@ -7,30 +7,31 @@
 
 namespace mglm::MGLM_MODULE {
 
-// The cells in which sorted `times` fall, each once. Row r spans `edges` r to r + 1, which its draws share equally.
-inline std::pair<nb::object, Size> cells_hit(const Column& times, const Column& edges, Size draws) {
-    const Size count = length(times), rows = length(edges) - 1;
+// The cells that a Poisson process hits; see the function of this name in Python.
+inline std::pair<nb::object, Size> cells_hit(const Column& levels, const Column& edges, Size draws) {
+    const Size count = length(levels), rows = length(edges) - 1;
     require(rows >= 0 && draws > 0, "there must be edges and draws");
     const auto out = Out<Key>::empty(2, count);
-    Size found = 0, hits = 0;
-    {
-        const Unlocked unlocked;
-        // The row changes at no foreseeable time, so each turn either takes a time or moves on, without a branch.
-        Key last = -1;
-        for (Size i = 0, row = 0; i < count && row < rows;) {
-            const bool inside = times(i) < edges(row + 1);
-            out.data[count + i] = row;
-            i += inside, row += !inside, hits = i;
-        }
-        for (Size i = 0; i < hits; ++i) {
-            const Key row = out.data[count + i];
-            const double place = (times(i) - edges(row)) * (static_cast<double>(draws) / (edges(row + 1) - edges(row)));
-            const auto draw = static_cast<Key>(std::max(0.0, std::min(place, static_cast<double>(draws - 1))));
+    const auto most = static_cast<double>(draws - 1);
+    Size found = 0, row = -1;
+    double time = 0, start = 0, stop = 0, rate = 0;
+    Key last = -1;
+    by_strips(count, [&](Size first, Size some) {
+        Strip<> gaps;
+        for (Size i = 0; i < some; i += LANES) store(&gaps[i], -log(1 - load(levels.data() + first + i, some - i, 0)));
+        for (Size i = 0; i < some && row < rows; ++i) {
+            time += gaps[i];
+            while (!(time < stop) && ++row < rows) {
+                start = edges(row), stop = edges(row + 1), rate = static_cast<double>(draws) / (stop - start),
+                last = -1;
+            }
+            if (row == rows) return;
+            const auto draw = static_cast<Key>(std::max(0.0, std::min((time - start) * rate, most)));
             out.data[found] = draw, out.data[count + found] = row;
-            found += row * draws + draw != last;
-            last = row * draws + draw;
+            found += draw != last;
+            last = draw;
         }
-    }
+    });
     return {out.array, found};
 }
 

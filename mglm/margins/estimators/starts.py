@@ -66,9 +66,10 @@ def one_way(spec: GlmSpec, design: Design, tally: Tally, shrink: float) -> Itera
 def _express(coding: Any, effects: Array) -> tuple[Array, float]:
     """Coefficients and a constant that give each level its effect."""
     entries = np.diff(coding.indptr)
-    if entries.max() <= 1 and coding.nnz == coding.shape[1]:
-        shift = float(effects[entries == 0].sum())
-        return coding.T @ (effects - shift) / (coding.T @ (coding @ np.ones(coding.shape[1]))), shift
+    if entries.max() <= 1 and np.array_equal(np.sort(coding.indices), np.arange(coding.shape[1])):
+        shift, coefficients = float(effects[entries == 0].sum()), np.empty(coding.shape[1])
+        coefficients[coding.indices] = (effects[entries > 0] - shift) / coding.data
+        return coefficients, shift
     solution = np.linalg.lstsq(np.c_[coding.toarray(), np.ones(effects.size)], effects)[0]
     return solution[:-1], float(solution[-1])
 

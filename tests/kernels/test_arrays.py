@@ -1,0 +1,219 @@
+"""Each kernel on plain arrays against its definition in NumPy, on seeded inputs that reach into the tails."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special as scipy
+from scipy import stats
+
+import mglm
+from mglm import kernels
+from mglm.base.bounds import Bounds, loglog_scale, normal_scale
+from mglm.base.boxes.from_frailty import over_frailty
+from mglm.data import keys
+from mglm.data.frames.numbering import encoded_text, factorized_objects
+from mglm.dependence.evidence import Observed
+from mglm.dependence.structures.correlations import _cross_products
+from mglm.families.counts import poisson_deviance
+from mglm.families.gamma import gamma_trials
+from mglm.margins.distributions.pivots import Pivot, PivotBounds
+from mglm.numerics import special
+from mglm.numerics.elliptic import Normal, Student
+from mglm.numerics.rectangles import log_rectangle
+from mglm.numerics.tables import bicubic, tabulate
+from mglm.portfolio import claiming, sampling
+
+ODD = [0.0, -0.0, 1.0, -1.0, np.inf, -np.inf, np.nan, 5e-324, 1e-310, 1.7e308]
+
+
+def magnitudes(rng, rows, low, high):
+    return 10.0 ** rng.uniform(low, high, rows)
+
+
+def test_elementary_functions(both, rng, rows):
+    logs = np.append(-magnitudes(rng, rows, -300, 2.8), [*-magnitudes(rng, rows, -2, 1), 0, -np.inf, np.nan, 1])
+    assert_allclose(*both(lambda: special.log1mexp(logs)), rtol=1e-14, atol=1e-307)
+    logs = np.append(logs, [*-magnitudes(rng, rows, 2.8, 8), np.log(0.5)])
+    # SciPy's own is good to about 1e-12 far out.
+    assert_allclose(*both(lambda: special.normal_score(logs)), rtol=2e-12, atol=2e-15)
+    z = np.append(rng.uniform(-37, 9, rows), ODD)
+    assert_allclose(*both(lambda: special.normal_cdf(z)), rtol=1e-12)
+    y = np.append(magnitudes(rng, rows, -300, 300), [*rng.uniform(0.5, 2, rows), *ODD])
+    assert_allclose(*both(lambda: special.xlogy(np.ones(y.size), y)), rtol=1e-15)
+
+
+def test_elementwise_functions_keep_any_shape_and_layout(both):
+    x = -np.arange(1.0, 25).reshape(4, 6)
+    for given in (x, x.T, x[::2, ::-1], x.astype("f4"), x.astype(int), x[0, 0], x[:0]):
+        found, expected = both(lambda given=given: special.log1mexp(given))
+        assert np.shape(found) == np.shape(given)
+        assert_allclose(found, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("reach", [1, 30, 300])
+def test_sums_of_logs(both, rng, rows, reach):
+    x = magnitudes(rng, rows, -reach, reach)
+    for weights in (None, rng.random(rows)):
+        assert_allclose(*both(lambda weights=weights: special.sum_log(x, weights)), rtol=1e-13, atol=1e-11)
+    for odd in ODD if rows else ():
+        x[rows // 2] = odd
+        assert_allclose(*both(lambda: special.sum_log(x)), rtol=1e-13, atol=1e-11)
+        assert_array_equal(*both(lambda: special.extremes(x)))
+
+
+@pytest.mark.parametrize("width", ["i1", "i2", "i4", "i8"])
+@pytest.mark.parametrize("size", [3, 100])
+def test_sums_and_look_ups_by_key(both, rng, rows, width, size):
+    a, b, c = (rng.integers(count, size=rows).astype(width) for count in (size, 5, 90))
+    w, y, values = rng.random(rows), rng.normal(size=rows), rng.normal(size=(rows, 11))
+    tables = [rng.random(count) for count in (size, 5, 90)]
+    assert_array_equal(*both(lambda: keys.combined([a, b, c], [size, 5, 90])))
+    for weights in (None, w):
+        assert_allclose(*both(lambda weights=weights: keys.totals_by_key(a, size, weights)))
+        assert_allclose(*both(lambda weights=weights: keys.moments_by_key(a, size, y, weights)))
+    assert_allclose(*both(lambda: keys.totals_by_pair(a, size, c, 90, w)))
+    assert_allclose(*both(lambda: keys.sums_by_key(a, size, w, values)))
+    assert_allclose(*both(lambda: keys.look_up([a, b, c], tables, True)))
+    assert_allclose(*both(lambda: keys.look_up([a[::-1], b, c], tables, False)))
+    for found, expected in zip(*both(lambda: keys.fitted_by_pairs([a, b, c], tables, w)), strict=True):
+        assert_allclose(found, expected)
+
+
+def test_bands(both, rng, rows):
+    whole = rng.integers(-5, 5, rows) + 2**60
+    assert_array_equal(*both(lambda: keys.bands(whole, np.array([-2, 0, 3]) + 2**60)))
+    assert_array_equal(*both(lambda: keys.bands(np.append(rng.integers(1) + whole % 7, ODD), np.array([0.0, 2, 2.5]))))
+
+
+@pytest.mark.parametrize("bad", [-1, 3, 2**32])
+def test_no_key_reaches_outside_its_table(compiled, bad):
+    key, x, table = np.array([0, 1, bad]), np.ones(3), np.ones(3)
+    for call in (
+        lambda: keys.totals_by_key(key, 3, x),
+        lambda: keys.moments_by_key(key, 3, x, None),
+        lambda: keys.totals_by_pair(key * 0, 3, key, 3, x),
+        lambda: keys.look_up([key], [table], True),
+        lambda: keys.fitted_by_pairs([key, key], [table, table], x),
+        lambda: sampling.climb(x, key, np.ones((3, 2))),
+    ):
+        with pytest.raises(IndexError):
+            compiled(call)
+
+
+def test_columns_of_different_lengths_are_refused(compiled):
+    with pytest.raises(ValueError, match="length"):
+        compiled(lambda: keys.totals_by_key(np.zeros(3, int), 1, np.ones(2)))
+
+
+def test_tables(both, rng, rows):
+    table, x = tabulate(np.sin, -2, 5), np.append(rng.uniform(-3, 6, rows), [-2, 5, *ODD])
+    found, expected = both(lambda: table(x))
+    assert_allclose(found, expected, atol=1e-14)
+    assert_allclose(found, np.sin(np.clip(x, -2, 5)), atol=2e-9)
+    grid, down, across = rng.normal(size=(6, 9)), rng.uniform(0, 5, rows), rng.uniform(0, 8, rows)
+    assert_allclose(*both(lambda: bicubic(grid, down, across)), atol=1e-12)
+
+
+@pytest.mark.parametrize("family", ["gamma", "gaussian", "lognormal"])
+@pytest.mark.parametrize("by_key", [False, True])
+def test_look_ups_of_pivots(both, rng, rows, family, by_key):
+    key, mu = rng.integers(4, size=rows), rng.uniform(1, 2, 4)
+    y, count = np.exp(rng.normal(0, 6, rows)), rng.random(rows)
+
+    def results():
+        pivot = Pivot(mglm.family(family), {"dispersion": 0.7})
+        side = PivotBounds(y, lambda: (mu, key) if by_key else (mu[key], None), pivot)
+        sums = _cross_products(Observed((side, side.flipped(), Bounds(-count)), count))
+        return side.on(loglog_scale), side.flipped().on(normal_scale), side.moved(), sums
+
+    for found, expected in zip(*both(results), strict=True):
+        assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
+
+
+def test_likelihoods_of_counts(both, compiled, rng, rows):
+    mu = magnitudes(rng, rows, -6, 5)
+    y, exposure, weights = rng.poisson(mu * rng.gamma(1, size=rows)) * 1.0, rng.random(rows), rng.random(rows)
+    assert_allclose(*both(lambda: poisson_deviance(y, mu)), rtol=1e-12, atol=1e-9)
+    for dispersion in (0.0, 1e-9, 0.4, 300.0):
+        logpdf = mglm.family("negative_binomial").logpdf
+        assert_allclose(*both(lambda f=logpdf, phi=dispersion: f(y, mu, dispersion=phi)), rtol=1e-12, atol=1e-8)
+    mean = mu * exposure
+    terms = [2 * scipy.kl_div(y, mean), (y - mean) ** 2 / mean, (y - mean) ** 2, mean, stats.poisson.logpmf(y, mean)]
+    assert_allclose(
+        compiled(lambda: kernels.native().poisson_sums(y, mu, exposure, weights)), terms @ weights, rtol=1e-11
+    )
+
+
+@pytest.mark.parametrize("power", [1.01, 1.5, 1.97, None])
+def test_the_tweedie_density(both, rng, rows, power):
+    y, dispersion = magnitudes(rng, rows, -8, 3) * (rng.random(rows) < 0.8), magnitudes(rng, rows, -4, 3)
+    power = power or rng.uniform(1.05, 1.95, rows)
+    logpdf = mglm.family("tweedie").logpdf
+    assert_allclose(*both(lambda: logpdf(y, np.ones(rows), power=power, dispersion=dispersion)), rtol=1e-9, atol=1e-7)
+
+
+@pytest.mark.parametrize("law", [Normal(), Student(3.5)])
+@pytest.mark.parametrize("points", [2, 32, 512])
+def test_rectangles_of_many_sides(both, law, points):
+    rng = np.random.default_rng(points)
+    low = rng.normal(0, rng.choice([1, 8], 40), (6, 40))
+    high = low + magnitudes(rng, low.shape, -3, 1)
+    low[rng.random(low.shape) < 0.3], high[0, ::3] = -np.inf, np.inf
+    matrix = 0.4 + 0.6 * np.eye(6)
+    assert_allclose(*both(lambda: log_rectangle(law, low, high, matrix, np.full(40, points))), rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("sides", [5, 16, 35])
+def test_integrals_over_a_frailty(both, sides):
+    rng, nodes = np.random.default_rng(sides), np.linspace(-30, 40, 203)
+    log_t, widths, weights = (
+        rng.normal(0, 9, 20),
+        rng.normal(-5, 20, (sides, 20)),
+        np.append(-np.inf, -np.abs(nodes[1:])),
+    )
+    assert_allclose(*both(lambda: over_frailty(log_t, widths, 2, nodes, weights)), rtol=1e-12)
+
+
+def test_the_loops_of_a_simulation(both, rng, rows):
+    row, u = rng.integers(9, size=rows), rng.random(rows)
+    rungs = np.sort(rng.random((9, 5)))
+    for height in (0, 1, 5):
+        assert_array_equal(*both(lambda height=height: sampling.climb(u, row, rungs[:, :height])))
+    assert_array_equal(*(found[:count] for found, count in both(lambda: sampling.above(u, row, rungs[:, 2]))))
+    edges = np.cumsum([0, 0, *rng.random(30) * (rng.random(30) < 0.7), 0])
+    assert_array_equal(*(cells[:, :count] for cells, count in both(lambda: claiming.cells_hit(u, 9 * edges, 7))))
+    shape, levels = magnitudes(rng, rows, -2, 6), rng.random((3, rows))
+    levels[:, :1] = 0
+    assert_allclose(*both(lambda: gamma_trials(shape, *levels)), rtol=1e-10, atol=1e-300)
+    for dim in (1, 3):
+        given = rungs.T[:dim] / 4, row, levels[:dim], claiming._loadings(0.3 + 0.7 * np.eye(dim))
+        assert_allclose(*both(lambda given=given: claiming.given_a_claim(*given)), rtol=1e-10)
+
+
+@pytest.mark.parametrize("kind", [pa.string(), pa.large_string()])
+@pytest.mark.parametrize("labels", [3, 6000])
+def test_text_is_numbered_as_arrow_numbers_it(both, kind, labels):
+    rng = np.random.default_rng(labels)
+    awkward = ["", "\0", "a", "a\0", "1234567", "12345678", "1234567\0", "é" * 9, "x" * 14 + "a", "x" * 14 + "b"]
+    words = np.array([*awkward, *(f"{i}" * (i % 5 + 1) + "." for i in range(labels))], object)
+    column = pa.array(rng.choice(words, 20_000), kind)
+    for given in (
+        column,
+        column[5:],
+        pa.chunked_array([column[:9000], column[:0], column[9000:]]),
+        pa.array([""] * 5000),
+    ):
+        found, expected = (pa.chunked_array(x).combine_chunks() for x in both(lambda given=given: encoded_text(given)))
+        assert found.dictionary == expected.dictionary
+        assert found.indices == expected.indices
+
+
+def test_objects_are_numbered_as_pandas_numbers_them(compiled):
+    twins = ["".join("north") for _ in range(2)]
+    values = np.random.default_rng(0).choice(np.array([*twins, "south", None, np.nan, 1, 1.0], object), 20_000)
+    for given in (values, values[::-2], values[pd.notna(values)], np.array([str(i) for i in range(5000)], object)):
+        found, expected = compiled(lambda given=given: factorized_objects(given)), pd.factorize(given)
+        assert_array_equal(found[0], expected[0])
+        assert list(found[1]) == list(expected[1])
