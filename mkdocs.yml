@@ -20,6 +20,7 @@ plugins:
 nav:
   - Tutorial: index.md
   - Guides:
+      - Installing: installing.md
       - Frequency and severity: margins.md
       - Checks and tests: checks.md
       - Several perils: dependence.md

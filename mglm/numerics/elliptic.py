@@ -138,7 +138,7 @@ class Student(Normal):
 def rule_from_below(top: float) -> tuple[Array, Array]:
     """For an integral over atanh ρ up to at most `top`: the nodes' offsets from its end, and their weights."""
     steps = np.arange(-1.0, -max(top, 0) - 6, -1.25)
-    return panels([*(steps[-1] - np.array([15, 8, 3])), *steps[::-1], -0.35, 0], 7)
+    return panels([*(steps[-1] - np.array([15, 9, 6, 3.5, 1.5])), *steps[::-1], -0.35, 0], 8)
 
 
 def _quantile(df: float, z: Array) -> Array:

@@ -29,8 +29,8 @@ def log_rectangle(law: Normal, low: Array, high: Array, correlation: Array, poin
         chosen = np.flatnonzero(points == count)
         for rows in np.array_split(chosen, min(chosen.size, 1 + chosen.size * count // 32_768)):
             # Where each row shifts the points its own way, errors cancel between rows.
-            shifts = rng.integers(2**30, size=(len(low), rows.size), dtype=np.int32) * np.int32(not varies)
-            base = (sobol(count, len(low)) * 2**30).astype(np.int32)
+            shifts = rng.integers(2**30, size=(len(low), rows.size), dtype=np.uint32) * np.uint32(not varies)
+            base = (sobol(count, len(low)) * 2**30).astype(np.uint32)
             radii = law.radii(partial(_shifted, base[-1], shifts[-1]))
             integrate, own = (_separated, root[..., rows, None]) if varies else (separated, root)
             result[rows] = integrate(low[:, rows], high[:, rows], own, base, shifts, radii)

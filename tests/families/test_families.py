@@ -107,13 +107,21 @@ def test_the_negative_binomials_derivatives_match_mpmath(dispersion):
 
 
 @pytest.mark.parametrize("by", ["mu", "power", "dispersion"])
-def test_the_tweedies_derivatives_match_differences(by):
-    family, rng = mglm.family("tweedie"), np.random.default_rng(0)
-    mu, parameters = (
-        10 ** rng.uniform(-1, 3, 200),
-        {"power": rng.uniform(1.2, 1.9, 200), "dispersion": 10 ** rng.uniform(-1, 2, 200)},
-    )
-    y = family.quantile(rng.random(200), mu, **parameters)
-    expected = mglm.Family.logpdf_derivatives(family, by, y, mu, **parameters)
-    for found, own in zip(family.logpdf_derivatives(by, y, mu, **parameters), expected, strict=True):
-        assert_allclose(found, own, rtol=2e-3, atol=1e-4 * np.median(np.abs(own)))
+def test_the_tweedies_derivatives_match_mpmath(by):
+    def exact(y, mu, power, dispersion):
+        rate, scale = mu ** (2 - power) / (dispersion * (2 - power)), dispersion * (power - 1) * mu ** (power - 1)
+        alpha = (2 - power) / (power - 1)
+        terms = (
+            rate**j * (y / scale) ** (j * alpha) / mpmath.factorial(j) / mpmath.gamma(j * alpha) for j in range(1, 150)
+        )
+        return mpmath.log(sum(terms) / y) - y / scale - rate if y else -rate
+
+    rows = np.array([[0, 3, 1.5, 2], [0.01, 3, 1.2, 2], [900, 40, 1.6, 30], [11, 10, 1.85, 0.2], [2, 2, 1.4, 0.05]])
+    y, mu, power, dispersion = rows.T
+    found = mglm.family("tweedie").logpdf_derivatives(by, y, mu, power=power, dispersion=dispersion)
+    axis = np.array([name == by for name in ("y", "mu", "power", "dispersion")], int)
+    with mpmath.workdps(30):
+        expected = [
+            [float(mpmath.diff(exact, list(map(mpmath.mpf, row)), (k * axis).tolist())) for row in rows] for k in (1, 2)
+        ]
+    assert_allclose(found, expected, rtol=1e-7, atol=1e-9)

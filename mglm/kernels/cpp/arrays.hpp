@@ -135,7 +135,7 @@ struct Out {
 
 // A new array of a function of the columns, which all have one length.
 template <class Function, class... Columns>
-nb::object mapped(Function function, const Column& x, const Columns&... others) {
+nb::object mapped(const Function& function, const Column& x, const Columns&... others) {
     const Size rows = length(x);
     (rows_of(others, rows), ...);
     const auto out = Out<>::empty(rows);

@@ -77,14 +77,14 @@ class Boxes {
                 const bool point = log_u[lower][row] == log_u[upper][row];
                 const bool mirrored = Copula::MIRRORS && !point && scaled[lower][row] > -scaled[upper][row];
                 const bool open = mirrored ? log_u[upper][row] == 0 : log_u[lower][row] == -INF;
-                kind += static_cast<Size>(point) << side;
+                kind += point ? 1 + side : 0;
                 mirror[side] = mirrored ? -1 : 1, top[side] = static_cast<std::int8_t>(mirrored ? lower : upper);
                 ends[side] = point || open ? 1 : 2;
             }
             for (std::int8_t j = 0; j < ends[0]; ++j) {
                 for (std::int8_t k = 0; k < ends[1]; ++k) {
-                    const std::array<std::int8_t, 2> bound{static_cast<std::int8_t>(top[0] ^ j),
-                                                           static_cast<std::int8_t>(top[1] ^ k)};
+                    const std::array<std::int8_t, 2> bound{static_cast<std::int8_t>(top[0] - j * mirror[0]),
+                                                           static_cast<std::int8_t>(top[1] - k * mirror[1])};
                     if (kind == 0 && log_u[bound[0]][start + i] == 0 && log_u[bound[1]][start + i] == 0) {
                         // C(1, 1), which is at infinity on most scales.
                         sums[VALUE][i] += 1, error[i] += 1e-16;

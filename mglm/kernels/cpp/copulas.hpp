@@ -113,6 +113,7 @@ struct Elliptical {
     static constexpr bool MIRRORS = true;
     Matrix rule;
 
+    // NOLINTNEXTLINE(bugprone-crtp-constructor-accessibility): the Gaussian inherits it
     explicit Elliptical(const Matrix& rule) : rule(rule) { require(length(rule) == 2, "a rule has nodes and weights"); }
 
     const Law& law() const { return static_cast<const Law&>(*this); }

@@ -63,8 +63,9 @@ inline nb::object totals_by_key(const Keys& key, Size size, const Weights& weigh
     }
     // With few keys, each sum would wait for the one before. Four rows in turn have sums of their own.
     std::array<double, 4 * FEW_KEYS> apart{};
-    by_rows(key, size,
-            [=, sums = apart.data()](Size row, Size own) { sums[4 * own + (row & 3)] += values ? values[row] : 1.0; });
+    by_rows(key, size, [=, sums = apart.data()](Size row, Size own) {
+        sums[4 * own + static_cast<Size>(static_cast<std::size_t>(row) % 4)] += values ? values[row] : 1.0;
+    });
     for (Size k = 0; k < 4 * size; ++k) out.data[k / 4] += apart[k];
     return out.array;
 }
@@ -152,6 +153,7 @@ inline nb::object look_up(const std::vector<Keys>& keys, const std::vector<Colum
     require(!keys.empty() && keys.size() == tables.size(), "give a table for each key");
     const Size rows = length(keys[0]);
     std::vector<KeyColumn> columns;
+    columns.reserve(keys.size());
     for (std::size_t k = 0; k < keys.size(); ++k) columns.emplace_back(keys[k], rows, length(tables[k]));
     const auto out = Out<>::empty(rows);
     by_strips(rows, [&](Size start, Size count) {

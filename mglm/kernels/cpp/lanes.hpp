@@ -98,7 +98,7 @@ INLINE void transpose([[maybe_unused]] Real* square) {
     if constexpr (STEP > 0) {
 #pragma GCC unroll 8
         for (Size i = 0; i < LANES; ++i) {
-            if ((i & STEP) == 0) exchange<STEP>(square[i], square[i + STEP], std::make_index_sequence<LANES>());
+            if (i / STEP % 2 == 0) exchange<STEP>(square[i], square[i + STEP], std::make_index_sequence<LANES>());
         }
         transpose<STEP / 2>(square);
     }

@@ -158,7 +158,7 @@ inline nb::object over_frailty(const Column& log_t, const Matrix& widths, int or
 // Genz's (1992) separation of variables. `points` is (sides, count) and `shifts` is (sides, rows), in 30 bits.
 // `radii`, which is (rows, count), turns the normal law into Student's.
 inline nb::object separated(const Matrix& low, const Matrix& high, const Matrix& root,
-                            const In<std::int32_t, 2>& points, const In<std::int32_t, 2>& shifts,
+                            const In<std::uint32_t, 2>& points, const In<std::uint32_t, 2>& shifts,
                             const std::optional<Matrix>& radii) {
     const Size sides = length(low), rows = length(low, 1), count = length(points, 1);
     rows_of(high, sides), rows_of(root, sides), rows_of(points, sides), rows_of(shifts, sides), rows_of(radii, rows);

@@ -85,9 +85,10 @@ auto number_strings(const In<std::uint8_t>& text, const In<Offset>& ends) {
         if (start + 8 <= size) {
             std::memcpy(&word, bytes + start, 8);
         } else {
-            for (Size i = 0; i < width; ++i) word |= static_cast<std::uint64_t>(bytes[start + i]) << 8 * i;
+            for (Size i = 0; i < width; ++i)
+                word |= static_cast<std::uint64_t>(bytes[start + i]) << static_cast<unsigned>(8 * i);
         }
-        return word & ((1ULL << 8 * width) - 1);
+        return word & ((1ULL << static_cast<unsigned>(8 * width)) - 1);
     };
     return numbered(length(ends) - 1, [=](Dictionary& known, Size row) {
         const Size start = offsets[row], stop = offsets[row + 1];
