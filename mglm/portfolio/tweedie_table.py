@@ -14,14 +14,14 @@ from mglm.numerics.tables import bicubic
 # A panel spans one unit of the log rate, and normal scores within `_REACH`, in so many steps.
 _REACH, _DOWN, _ACROSS = 4.5, 64, 512
 # Of the log of a quantile. Where a panel misses it, as between the modes of a power near 1, the search is used.
-_TOLERANCE, _MOST_NODES = 1e-5, 8000
+_TOLERANCE, _MOST_NODES = 1e-5, 16_000
 # Building a panel takes about as long as searching for so many quantiles.
 _WORTH_A_PANEL = 400
 
 
 @lru_cache(maxsize=64)
 def _panel(alpha: float, start: int) -> Array | None:
-    """Log quantiles on an even grid, from a polynomial through far fewer of them."""
+    """Log quantiles on an even grid, from a polynomial through far fewer of them; NaN where it is too coarse."""
     shape, grid = np.array([8, 28]), [np.arange(-1, steps + 2) * 2 / steps - 1 for steps in (_DOWN, _ACROSS)]
     while shape.prod() <= _MOST_NODES:
         nodes = [chebyshev.chebpts1(count) for count in shape]
@@ -33,7 +33,10 @@ def _panel(alpha: float, start: int) -> Array | None:
         rough = ~(np.array([np.abs(series[-1]).sum(), np.abs(series[:, -2:]).sum()]) < _TOLERANCE)
         if not rough.any():
             panel = chebyshev.chebvander(grid[0], shape[0] - 1) @ series @ chebyshev.chebvander(grid[1], shape[1] - 1).T
-            return panel if max(np.abs(np.diff(panel, 4, axis)).max() for axis in (0, 1)) < 40 * _TOLERANCE else None
+            steep = (np.abs(np.diff(panel, 4, axis)) > 20 * _TOLERANCE for axis in (0, 1))
+            return np.where(
+                np.pad(next(steep), ((2, 2), (0, 0))) | np.pad(next(steep), ((0, 0), (2, 2))), np.nan, panel
+            )
         shape = np.where(rough, shape * 7 // 4, shape)
     return None
 

@@ -44,7 +44,7 @@ def test_a_tweedies_table_gives_its_quantiles(power):
         table = TweedieTable(law, 10**9)
         u = 1 + np.expm1(-rates[rows]) * special.ndtr(rng.uniform(-4.8, 3.5, 700))
         assert_allclose(table.quantile(u, rows), law.take(rows).quantile(u), rtol=2e-5)
-    assert np.isfinite(table.values[table.down.astype(int)]).all(axis=1).sum() >= (5 if power < 1.2 else 7)
+    assert np.isfinite(table.values[table.down.astype(int)]).mean() > 0.9
 
 
 @pytest.mark.parametrize("shape", [0.05, 0.7, 1, 3.5, 1e4])
