@@ -12,8 +12,8 @@ from mglm.base.bounds import Flipped, Scale
 from mglm.base.copula import Copula
 from mglm.base.interval import free_slope, to_free
 from mglm.base.link import mean_of
-from mglm.base.parameters import ranges_of
-from mglm.copulas.compiled import Kernel, kernel_of, scale_of, sums_points
+from mglm.base.parameters import ranges_of, value_of
+from mglm.copulas.compiled import kernel_of, scale_of, sums_points
 from mglm.copulas.rotation import Rotated, unrotated
 from mglm.data.block import Block
 from mglm.data.reductions import Data
@@ -84,7 +84,7 @@ class CellPass:
         cells, scale = block_of_cells(factors, np.arange(prod(f.size for f in factors))), scale_of(copula)
         self.margins = [place.margin for place in places]
         self.sides = [_Side(marginals[i], cells, Flipped(scale) if flip else scale) for i, flip in places]
-        self._last: tuple[Kernel, Array] | None = None
+        self._last: tuple[Copula, Array] | None = None
 
     @classmethod
     def of(cls, margins: Sequence[MarginResult], copula: Copula, data: Data, n_obs: int) -> "CellPass | None":
@@ -102,47 +102,46 @@ class CellPass:
     def none_was_moved(self) -> bool:
         return self._last is not None and not self._last[1][_MOVED]
 
-    def _of_block(self, kernel: Kernel, block: Block) -> Array:
-        key = key_of(self.factors, block, self.sides[0].spec.owner) if self.factors else np.zeros(block.size, np.int8)
-        margins = (side.on(block, np.asarray(key)) for side in self.sides)
-        return np.append(*kernel.compiled.cell_sums(kernel.theta, *margins, block.count))
-
-    def _sums(self, kernel: Kernel, source: Source[Block]) -> Array:
-        return source.reduce(partial(self._of_block, kernel))
+    def _sums(self, copula: Copula, source: Source[Block]) -> Array:
+        return source.reduce(partial(_of_block, copula, self.sides, self.factors))
 
     def for_search(self, copula: Copula) -> Array | None:
         """The log-likelihood and two derivatives. None where the rows are so few that another pass costs less."""
-        if self.data.sample is None or (kernel := kernel_of(unrotated(copula), 2)) is None:
+        if self.data.sample is None or not np.isfinite(sums := self._sums(copula, self.data.source)).all():
             return None
-        if not np.isfinite(sums := self._sums(kernel, self.data.source)).all():
-            return None
-        self._last = kernel, sums
+        self._last = copula, sums
         return sums[[_VALUE, _SCORE, _BEND]]
 
     def for_sandwich(self, copula: Copula) -> tuple[Any, Any, Any, Any] | None:
         """What the general pass adds up, or None if the kernel does not take every row."""
-        if (kernel := kernel_of(unrotated(copula), 2)) is None:
-            return None
-        sums = self._from_search(kernel)
-        sums = self._sums(kernel, self.data.source) if sums is None else sums
+        sums = self._from_search(copula)
+        sums = self._sums(copula, self.data.source) if sums is None else sums
         if not np.isfinite(sums).all():
             return None
         by_cell, overall = np.split(sums, [_MOVED - len(_OVERALL) - 2])
-        slope = free_slope(self.interval, kernel.theta)
+        slope = free_slope(self.interval, value_of(copula, 2, 0))
         return _through_designs(self.sides, self.margins, slope, by_cell.reshape(-1, len(_BY_CELL) + 1), overall)
 
-    def _from_search(self, kernel: Kernel) -> Array | None:
+    def _from_search(self, copula: Copula) -> Array | None:
         """The sums over all rows from the search's last pass, carried over its last step as its likelihood is."""
         if self._last is None or (sample := self.data.sample) is None:
             return None
         before, sums = self._last
-        if not abs(to_free(self.interval, kernel.theta) - to_free(self.interval, before.theta)) < _SHORT_STEP:
+        if not np.ptp([to_free(self.interval, value_of(own, 2, 0)) for own in (before, copula)]) < _SHORT_STEP:
             return None
         weight, telling = self.n_obs / sample.reduce(lambda block: block.total), [_SQUARE, _BEND]
         start = weight * self._sums(before, sample)
         if not (np.abs(start[telling] / sums[telling] - 1) < _ALIKE).all():
             return None
-        return sums + weight * self._sums(kernel, sample) - start
+        return sums + weight * self._sums(copula, sample) - start
+
+
+def _of_block(copula: Copula, sides: list[_Side], factors: list[Factor], block: Block) -> Array:
+    """The kernel is found here, since it cannot be sent to another process. Without one, the sums are NaN."""
+    if (kernel := kernel_of(unrotated(copula), 2)) is None:
+        return np.array([np.nan])
+    key = np.asarray(key_of(factors, block, sides[0].spec.owner) if factors else np.zeros(block.size, np.int8))
+    return np.append(*kernel.compiled.cell_sums(kernel.theta, *(side.on(block, key) for side in sides), block.count))
 
 
 def _suits(margin: MarginResult, n_obs: int) -> bool:

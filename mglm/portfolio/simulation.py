@@ -18,6 +18,7 @@ from mglm.dependence.stack import Stack
 from mglm.design.encodings import level_order
 from mglm.errors import MglmError
 from mglm.findings import Kind, of_kind
+from mglm.kernels import noting_slowness
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.portfolio.book import Book
@@ -96,6 +97,7 @@ class Simulation:
     by: str | None = None
     covariance: Covariance | None = None
 
+    @noting_slowness()
     def run(self, source: Source[Block], threads: int | None) -> Totals:
         if self.draws * len(self.book.margins) > 10 * _MOST_LEVEL_TOTALS:
             raise MglmError(f"{self.draws:,} draws are too many to hold their totals in memory. Use fewer.")

@@ -107,6 +107,13 @@ def test_a_seed_gives_the_same_draws(both, copula):
     assert_allclose(*both(lambda: fit.portfolio(book, 40, seed=1).totals), rtol=1e-7)
 
 
+def test_no_kernel_is_sent_to_a_worker():
+    book, model = books.costs(books.pair("gumbel", 2, rows=60_000)), books.cost_model("gumbel")
+    frame = pytest.importorskip("dask.dataframe").from_pandas(book, npartitions=3)
+    with pytest.importorskip("distributed").Client(n_workers=1, threads_per_worker=1, dashboard_address=None):
+        assert_same(model.fit(frame), model.fit(book), 1e-3)
+
+
 def test_results_do_not_depend_on_the_threads(compiled):
     book = books.costs(books.pair("gumbel", 2, rows=300_000))
     one, three = (compiled(lambda n=n: books.cost_model("gumbel").fit(book, threads=n)) for n in (1, 3))
