@@ -21,6 +21,18 @@ from mglm.numerics.jets import taylor_term
 from mglm.numerics.quadrature import solve_increasing, tanh_sinh
 from mglm.numerics.special import log_add
 
+_FROM_GENERATOR = (
+    "log_inverse_generator",
+    "log_generator_derivative",
+    "box_log_likelihood",
+    "box_log_likelihood_derivatives",
+    "log_conditional_cdf",
+    "log_conditional_quantile",
+    "kendall_tau",
+    "tail_dependence",
+    "sample",
+)
+
 
 class Archimedean(BoxCopula):
     """Write `generator` and `inverse` with NumPy's elementary functions, and set `theta_range`.
@@ -34,6 +46,11 @@ class Archimedean(BoxCopula):
     def __init_subclass__(cls) -> None:
         if "theta_range" in vars(cls) or (hasattr(cls, "theta_range") and len(cls.parameters) < 2):
             cls.parameters = {"theta": cls.theta_range}
+        # What a parent has worked out for its own generator does not hold for another.
+        inherited = not getattr(getattr(super(cls, cls), "generator", None), "__isabstractmethod__", False)
+        for hook in _FROM_GENERATOR if inherited and vars(cls).keys() & {"generator", "inverse"} else ():
+            if hook not in vars(cls):
+                setattr(cls, hook, getattr(Archimedean, hook))
 
     @abstractmethod
     def generator(self, t: Array, theta: Any) -> Array:

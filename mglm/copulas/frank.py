@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mglm.base.archimedean import generator_of
-from mglm.base.bounds import Box, all_points, uniform_scale
+from mglm.base.bounds import Bounds, Box, all_points, uniform_scale
 from mglm.base.boxes.from_frailty import Reach, Rule, rule_for_counts
 from mglm.base.boxes.from_generator import box_loglik, in_logs
 from mglm.base.copula import sampler
@@ -49,6 +49,8 @@ class Frank(Frailty):
         size = np.abs(self.theta).max(initial=0)
         if size <= _TINY:
             return np.zeros(sides[0].size)
+        if type(self) is Frank and len(sides) == 2 and not all_points(sides):
+            return _of_pair(_off_zero(self.theta), *sides)
         # Beyond these sizes, the formulas lose too many digits outside logs.
         if not all_points(sides):
             return (box_loglik if size < 8 else in_logs)(generator_of(self), sides)
@@ -113,6 +115,28 @@ def _log_density(theta: Any, sides: Box) -> Array:
     z = span * np.prod(-np.expm1(scaled) / span, axis=0)
     eulerian = np.log(np.polyval(_eulerian(dim - 1), z)) if dim > 2 else 0.0
     return (dim - 1) * np.log(theta / span) + scaled.sum(axis=0) + eulerian - dim * np.log1p(-z)
+
+
+def _of_pair(theta: Any, first: Bounds, second: Bounds) -> Array:
+    """With p = e^−θu and q = e^−θv, the four corners make one log: |θ|·mass = log(1 + |(1 − e^−θ)·Δp·Δq| / D·D′).
+
+    D is the density's denominator, at two opposite corners. Nothing cancels.
+    """
+
+    def log_gap(log_u: Array, log_v: Array) -> Array:
+        u, v, rest = np.exp(log_u), np.exp(log_v), -np.expm1(log_v)
+        return log_add(log_abs_expm1(-theta * v) - theta * u, log_abs_expm1(-theta * rest) - theta * v)
+
+    def log_slope(side: Bounds) -> Array:
+        """Of p, over the side."""
+        mean = log_abs_expm1(-theta * np.exp(side.log_width)) - side.log_width
+        return np.where(side.is_point, np.log(abs(theta)), mean) - theta * np.exp(side.lower)
+
+    near, far = np.where(theta > 0, [second.lower, second.upper], [second.upper, second.lower])
+    gaps = log_gap(first.lower, near) + log_gap(first.upper, far)
+    slope = log_abs_expm1(-theta) + log_slope(first) + log_slope(second) - gaps
+    ratio = np.where(first.is_point | second.is_point, -np.inf, slope + first.log_width + second.log_width)
+    return slope - np.log(abs(theta)) + np.where(ratio < -36, 0.0, np.log(softplus(ratio)) - ratio)
 
 
 def log_geometric(rng: np.random.Generator, log_p: Array) -> Array:

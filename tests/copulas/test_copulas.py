@@ -143,6 +143,19 @@ def test_boxes_of_many_sides_are_integrated_over_the_frailty_to_ten_digits(name,
     assert_allclose(loglik(mglm.copula(f"{name}({theta})"), lower, upper), expected, atol=1e-8)
 
 
+@pytest.mark.parametrize(
+    "spec", ["frank(-150)", "frank(-60)", "frank(1e-9)", "frank(150)", "clayton(30)", "gumbel(30)", "joe(30)"]
+)
+def test_a_pair_is_exact_far_from_where_a_strong_copula_has_its_mass(spec):
+    rng, copula = np.random.default_rng(3), mglm.copula(spec)
+    upper = special.expit(rng.normal(0, 5, (40, 2)))
+    kind, thin = rng.integers(6, size=upper.shape), 10 ** rng.uniform(-3, 0, upper.shape)
+    lower = np.select([kind == 0, kind == 1], [upper, 0], upper - thin * np.minimum(upper, 1 - upper) * 0.9)
+    with mpmath.workdps(500):
+        expected = [exact_loglik(copula.name, copula.theta, *box) for box in zip(lower, upper, strict=True)]
+    assert_allclose(loglik(copula, lower, upper), expected, atol=2e-5)
+
+
 def test_sixteen_counts_are_fitted_with_an_error_that_holds():
     """In 60 such books, the estimates had a standard deviation of 0.025."""
     book = pd.DataFrame(stats.poisson.ppf(mglm.copula("gumbel(1.5)").sample(500, 16, seed=1), 8)).add_prefix("n")

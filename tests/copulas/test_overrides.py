@@ -14,6 +14,7 @@ from mglm.base.boxes.from_cdf import box_loglik
 from mglm.base.parameters import moved, ranges_of, start_of, values_of
 from mglm.dependence.structure import structure_of
 from mglm.testing.members import member
+from tests import books
 from tests.copulas.test_copulas import PAIRS
 
 PLAIN = [f"{name}({', '.join(map(str, values))})" for name, values in PAIRS.items()]
@@ -112,3 +113,16 @@ def test_a_start_has_about_its_tau(name, tau):
     assert list(family.start_from_tau(tau).values()) == pytest.approx(values_of(start, 2))
     assert all(own.contains(x) for own, x in zip(ranges_of(family, 2), values_of(start, 2), strict=True))
     assert start.kendall_tau() == pytest.approx(tau, abs=0.1)
+
+
+def test_a_subclass_with_another_generator_is_fitted_with_it():
+    class Doubled(type(mglm.copula("clayton"))):
+        def generator(self, t, theta):
+            return super().generator(t, 2 * theta)
+
+        def inverse(self, u, theta):
+            return super().inverse(u, 2 * theta)
+
+    book = books.costs(books.pair("clayton", 2, rows=1000))
+    own, parent = (books.cost_model(copula).fit(book).copula for copula in (Doubled(), "clayton"))
+    assert (2 * own.theta, own.kendall_tau()) == pytest.approx((parent.theta, parent.kendall_tau()), rel=1e-4)
