@@ -240,4 +240,19 @@ INLINE Real normal_quantile(Real p) {
     return p > 0.5 ? -z : z;
 }
 
+// The same from log u, however small.
+INLINE Real normal_score(Real log_u) {
+    const auto upper = log_u > -0.6931471805599453;
+    const Real log_tail = upper ? log(-expm1(log_u)) : log_u;
+    Real z = lower_score(log_tail);
+    if (total(log_tail < -900 ? all(1) : Real{}) > 0) {
+        // Beyond the polynomial's range, the tail's asymptotic series gives z² by iteration.
+        Real square = z * z;
+        for (int k = 0; k < 4; ++k)
+            square = -2 * log_tail - log(2 * PI * square) - (2 - (5 - 74 / (3 * square)) / square) / square;
+        z = log_tail < -900 ? (log_tail == -INF ? log_tail : -sqrt(square)) : z;
+    }
+    return upper ? -z : z;
+}
+
 }  // namespace mglm::MGLM_MODULE

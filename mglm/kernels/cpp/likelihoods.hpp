@@ -52,6 +52,10 @@ INLINE Real xlogy(Real x, Real y) { return x * (y <= 0 ? all(-744.4400719213812)
 
 INLINE Real poisson_deviance(Real y, Real mu) { return 2 * (xlogy(y, y / mu) - y + mu); }
 
+INLINE Real negative_binomial_terms(Real y, Real mu, Real dispersion) {
+    return xlogy(y, mu) - (y + 1 / dispersion) * log1p(dispersion * mu);
+}
+
 // Stirling's series, after a shift by eight where the argument is small.
 INLINE Real log_gamma(Real x) {
     static constexpr std::array<double, 7> C{1.0 / 12,   -1.0 / 360,      1.0 / 1260, -1.0 / 1680,

@@ -58,24 +58,6 @@ void bind_copulas(nb::module_& m) {
     pair_copula<Student>(m, "Student").def(nb::init<Matrix, double, double, double, Table, Table>());
 }
 
-Real normal_score(Real log_u) {
-    const auto upper = log_u > -0.6931471805599453;
-    const Real log_tail = upper ? log(-expm1(log_u)) : log_u;
-    Real z = lower_score(log_tail);
-    if (total(log_tail < -900 ? all(1) : Real{}) > 0) {
-        // Beyond the polynomial's range, the tail's asymptotic series gives z² by iteration.
-        Real square = z * z;
-        for (int k = 0; k < 4; ++k)
-            square = -2 * log_tail - log(2 * PI * square) - (2 - (5 - 74 / (3 * square)) / square) / square;
-        z = log_tail < -900 ? (log_tail == -INF ? log_tail : -sqrt(square)) : z;
-    }
-    return upper ? -z : z;
-}
-
-Real negative_binomial_terms(Real y, Real mu, Real dispersion) {
-    return xlogy(y, mu) - (y + 1 / dispersion) * log1p(dispersion * mu);
-}
-
 template <auto Function>
 constexpr auto INLINED = [](auto... x) { return Function(x...); };
 
