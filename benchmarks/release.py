@@ -113,7 +113,11 @@ def _released():
 
 
 def _row(name, ours, theirs, most):
-    """Estimates may differ by `most` of their errors, and the errors by 1%, or by 15% between two samples."""
+    """Estimates may differ by `most` of their errors, and the errors by 1%.
+
+    Each side simulates from a fit of its own, whose last digits change the draws, so those are judged as two samples.
+    """
+    most = 5 if name.startswith("Simulating") else most
     gap = np.abs((ours[2] - theirs[2]) / theirs[3]).max()
     require(gap < most, f"{name}: the results differ by {gap} standard errors")
     spread = np.abs(ours[3] / theirs[3] - 1).max()
@@ -127,8 +131,7 @@ def release():
     with _released() as folder:
         for name in list(WORK)[:5]:
             ours, theirs = _run(name), _run(name, folder)
-            # The two draw different samples.
-            row = _row(name, ours, theirs, 5 if name.startswith("Simulating") else 0.05)
+            row = _row(name, ours, theirs, 0.05)
             rows.append([*row, f"{ours[1]:,.0f} MB", f"{theirs[1]:,.0f} MB"])
     return markdown(["Work", "mglm", "First release", "Faster by", "Peak memory", "The first release's"], rows)
 
