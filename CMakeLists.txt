@@ -36,6 +36,10 @@ else()
   # Never -ffast-math: the kernels rely on infinities, on NaN and on the order of their sums.
   # They make their own vectors, and GCC 12 crashes in looking for more.
   set(flags -fno-math-errno -fno-trapping-math -fno-tree-slp-vectorize -Wall -Wextra)
+  if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
+    # On x86, GCC interleaves the two chains of `by_vectors` only if it is asked to.
+    list(APPEND flags -fschedule-insns -fsched-pressure)
+  endif()
 endif()
 if(MGLM_SANITIZE)
   add_compile_options(-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all -g1)

@@ -139,12 +139,16 @@ nb::object mapped(const Function& function, const Column& x, const Columns&... o
     const Size rows = length(x);
     (rows_of(others, rows), ...);
     const auto out = Out<>::empty(rows);
-    {
-        const Unlocked unlocked;
-        for (Size i = 0; i < rows; i += LANES) {
-            store(out.data + i, function(load(x.data() + i, rows - i), load(others.data() + i, rows - i)...), rows - i);
-        }
-    }
+    by_strips(rows, [&](Size start, Size count) {
+        const auto apply = [&](const auto&... own) {
+            by_vectors(
+                count, [&](Size i) { return function(own[i]...); },
+                [&](Size i, Real found) {
+                    if (i < count) store(out.data + start + i, found, count - i);
+                });
+        };
+        apply(Padded(x.data(), start, count, 1), Padded(others.data(), start, count, 1)...);
+    });
     return out.array;
 }
 

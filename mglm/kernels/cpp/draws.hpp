@@ -12,26 +12,32 @@ inline std::pair<nb::object, Size> cells_hit(const Column& levels, const Column&
     const Size count = length(levels), rows = length(edges) - 1;
     require(rows >= 0 && draws > 0, "there must be edges and draws");
     const auto out = Out<Key>::empty(2, count);
-    const auto most = static_cast<double>(draws - 1);
-    Size found = 0, row = -1;
-    double time = 0, start = 0, stop = 0, rate = 0;
-    Key last = -1;
-    by_strips(count, [&](Size first, Size some) {
-        Strip<> gaps;
-        for (Size i = 0; i < some; i += LANES) store(&gaps[i], -log(1 - load(levels.data() + first + i, some - i, 0)));
-        for (Size i = 0; i < some && row < rows; ++i) {
-            time += gaps[i];
-            while (!(time < stop) && ++row < rows) {
-                start = edges(row), stop = edges(row + 1), rate = static_cast<double>(draws) / (stop - start),
-                last = -1;
+    Size found = 0;
+    {
+        const Unlocked unlocked;
+        const auto most = static_cast<double>(draws - 1);
+        Size row = -1;
+        double time = 0, start = 0, stop = 0, rate = 0;
+        Key last = -1, *const hit_draws = out.data, *const hit_rows = out.data + count;
+        for (Size first = 0; first < count && row < rows; first += STRIP) {
+            const Size some = std::min(STRIP, count - first);
+            const Padded level(levels.data(), first, some, 0);
+            Strip<> gaps;
+            fill(gaps, some, [&](Size i) { return -log(1 - level[i]); });
+            for (Size i = 0; i < some; ++i) {
+                time += gaps[i];
+                while (!(time < stop) && ++row < rows) {
+                    start = edges(row), stop = edges(row + 1), rate = static_cast<double>(draws) / (stop - start),
+                    last = -1;
+                }
+                if (row == rows) break;
+                const auto draw = static_cast<Key>(std::max(0.0, std::min((time - start) * rate, most)));
+                hit_draws[found] = draw, hit_rows[found] = row;
+                found += draw != last;
+                last = draw;
             }
-            if (row == rows) return;
-            const auto draw = static_cast<Key>(std::max(0.0, std::min((time - start) * rate, most)));
-            out.data[found] = draw, out.data[count + found] = row;
-            found += draw != last;
-            last = draw;
         }
-    });
+    }
     return {out.array, found};
 }
 
@@ -52,34 +58,41 @@ inline nb::object given_a_claim(const Matrix& chances, const Keys& key, const Ma
         for (Size j = 0; j < dim; ++j) {
             for (Size i = 0; i < STRIP; ++i) own[j][i] = chances.data()[j * rows + row[i]], sums[i] += own[j][i];
         }
-        for (Size i = 0; i < some; i += LANES) {
-            const Real level = load(&levels(0, start + i), some - i, 0.5) * load(&sums[i]);
+        const Padded choice(levels.data(), start, some, 0.5);
+        for (Size i = 0; i < STRIP; i += LANES) {
+            const Real level = choice[i] * load(&sums[i]);
             Real leader{}, sum{}, before{};
             for (Size j = 0; j + 1 < dim; ++j) {
                 sum += load(&own[j][i]);
                 leader += level >= sum ? all(1) : Real{}, before = level >= sum ? sum : before;
             }
-            store(&leaders[i], leader), store(&kept[i], all(1));
-            store(&sources[0][i], -normal_quantile(max(level - before, all(0x1p-53))));
+            store(&leaders[i], leader), store(&kept[i], all(1)),
+                store(&sources[0][i], max(level - before, all(0x1p-53)));
         }
         for (Size k = 1; k < dim; ++k) {
-            for (Size i = 0; i < some; i += LANES)
-                store(&sources[k][i], normal_quantile(max(load(&levels(k, start + i), some - i, 0.5), all(0x1p-54))));
+            const Padded level(&levels(k, 0), start, some, 0.5);
+            fill(sources[k], STRIP, [&](Size i) { return max(level[i], all(0x1p-54)); });
         }
+        for (Size k = 0; k < dim; ++k) to_normal_quantiles(sources[k], STRIP);
         for (Size j = 0; j < dim; ++j) {
-            for (Size i = 0; i < some; i += LANES) {
-                const Real leader = load(&leaders[i]);
-                Real z{};
-                for (Size first = 0; first < dim; ++first) {
-                    Real mixed{};
-                    for (Size k = 0; k < dim; ++k) mixed += loadings(first, j, k) * load(&sources[k][i]);
-                    z = leader == static_cast<double>(first) ? mixed : z;
+            Strip<>& found = u[j];
+            for (Size first = 0; first < dim; ++first) {
+                Strip<> mixed{};
+                for (Size k = 0; k < dim; ++k) {
+                    // The leader's level is a chance of being higher.
+                    const double loading = (k == 0 ? -1 : 1) * loadings(first, j, k);
+                    for (Size i = 0; i < STRIP; ++i) mixed[i] += loading * sources[k][i];
                 }
-                const Real found = normal_cdf(z), still = load(&kept[i]);
-                store(&u[j][i], found);
-                store(&kept[i],
-                      leader > static_cast<double>(j) ? (found > 1 - load(&own[j][i]) ? Real{} : still) : still);
+                fill(found, some, [&](Size i) {
+                    return load(&leaders[i]) == static_cast<double>(first) ? load(&mixed[i]) : load(&found[i]);
+                });
             }
+            fill(found, some, [&](Size i) INLINE_LAMBDA { return normal_cdf(load(&found[i])); });
+            fill(kept, some, [&](Size i) {
+                const Real still = load(&kept[i]),
+                           unless_it_claims = load(&found[i]) > 1 - load(&own[j][i]) ? Real{} : still;
+                return load(&leaders[i]) > static_cast<double>(j) ? unless_it_claims : still;
+            });
         }
         for (Size j = 0; j < dim; ++j) {
             for (Size i = 0; i < some; ++i) out.data[j * count + start + i] = u[j][i] * kept[i];
@@ -89,12 +102,26 @@ inline nb::object given_a_claim(const Matrix& chances, const Keys& key, const Ma
 }
 
 // One trial of Marsaglia and Tsang (2000) from three uniforms: a standard gamma, or NaN.
-INLINE Real gamma_trials(Real shape, Real first, Real second, Real third) {
-    const Real d = (shape < 1 ? shape + 1 : shape) - 1.0 / 3, x = normal_quantile(first);
-    const Real root = 1 + x / sqrt(9 * d), v = root * root * root;
-    const Real found = log(second) < 0.5 * x * x + d * (1 - v + log(v)) ? d * v : all(NOT_A_NUMBER);
-    if (total(shape < 1 ? all(1) : Real{}) == 0) return found;
-    return shape < 1 ? found * exp(log(1 - third) / shape) : found;
+inline nb::object gamma_trials(const Column& shapes, const Column& first, const Column& second, const Column& third) {
+    const Size rows = length(shapes);
+    rows_of(first, rows), rows_of(second, rows), rows_of(third, rows);
+    const auto out = Out<>::empty(rows);
+    by_strips(rows, [&](Size start, Size count) {
+        const Padded shape(shapes.data(), start, count, 1), level(first.data(), start, count, 0.5);
+        const Padded test(second.data(), start, count, 0.5), shrink(third.data(), start, count, 0.5);
+        Strip<> x, found;
+        fill(x, count, [&](Size i) { return level[i]; });
+        to_normal_quantiles(x, count);
+        fill(found, count, [&](Size i) INLINE_LAMBDA {
+            const Real d = (shape[i] < 1 ? shape[i] + 1 : shape[i]) - 1.0 / 3, z = load(&x[i]);
+            const Real root = 1 + z / sqrt(9 * d), v = root * root * root;
+            return log(test[i]) < 0.5 * z * z + d * (1 - v + log(v)) ? d * v : all(NOT_A_NUMBER);
+        });
+        fill(x, count, [&](Size i) { return shape[i] < 1 ? log(1 - shrink[i]) / shape[i] : Real{}; });
+        fill(found, count, [&](Size i) { return load(&found[i]) * exp(load(&x[i])); });
+        std::copy_n(found.begin(), count, out.data + start);
+    });
+    return out.array;
 }
 
 // The positions at which u exceeds its row's threshold.

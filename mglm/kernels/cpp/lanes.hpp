@@ -18,9 +18,11 @@
 #ifdef __GNUC__
 #define INLINE inline __attribute__((always_inline))
 #define RARE inline __attribute__((cold))
+#define INLINE_LAMBDA __attribute__((always_inline))
 #else
 #define INLINE __forceinline
 #define RARE inline
+#define INLINE_LAMBDA
 #endif
 
 namespace mglm::MGLM_MODULE {
@@ -105,10 +107,48 @@ INLINE void transpose([[maybe_unused]] Real* square) {
 #endif
 }
 
-// Each row's weight, which is 1 where none are given, and 0 beyond the last row.
-INLINE Real weights_at(const double* weights, Size row, Size left) {
-    static constexpr std::array<double, 8> ONES{1, 1, 1, 1, 1, 1, 1, 1};
-    return load(weights ? weights + row : ONES.data(), left, 0);
+// A strip of a column, or of ones if there is no column. Rows beyond the last hold `fill`.
+class Padded {
+   public:
+    INLINE Padded(const double* column, Size start, Size count, double fill)
+        : data(column ? column + start : ONES.data()) {
+        if (count < STRIP) pad(count, fill);
+    }
+    Padded(const Padded&) = delete;
+    INLINE Real operator[](Size i) const { return load(data + i); }
+
+   private:
+    static constexpr Strip<> ONES = [] {
+        Strip<> ones{};
+        for (double& one : ones) one = 1;
+        return ones;
+    }();
+    Strip<> copy;
+    const double* data;
+
+    void pad(Size count, double fill) {
+        std::fill(std::copy_n(data, count, copy.begin()), copy.end(), fill);
+        data = copy.data();
+    }
+};
+
+// Calls `keep(i, compute(i))` for the vectors of a strip's rows, and perhaps for one more. A formula is a long chain
+// whose steps wait for one another, so two are worked out side by side. That takes a `compute` without branches, and a
+// long one must be marked to be inlined.
+template <class Compute, class Keep>
+INLINE void by_vectors(Size count, Compute compute, Keep keep) {
+    for (Size i = 0; i < count; i += 2 * LANES) {
+        std::array<decltype(compute(i)), 2> found;
+#pragma GCC unroll 2
+        for (Size k = 0; k < 2; ++k) found[k] = compute(i + k * LANES);
+#pragma GCC unroll 2
+        for (Size k = 0; k < 2; ++k) keep(i + k * LANES, found[k]);
+    }
+}
+
+template <class Compute>
+INLINE void fill(Strip<>& out, Size count, Compute compute) {
+    by_vectors(count, compute, [&](Size i, Real x) { store(&out[i], x); });
 }
 
 INLINE double total(Real x) {
@@ -221,8 +261,8 @@ INLINE Real normal_cdf(Real x) {
     return x > 0 ? 1 - tail : tail;
 }
 
-// The quantile of the normal law's lower half, from the log of its tail, down to a log of −900.
-INLINE Real lower_score(Real log_tail) {
+// The quantile of the normal law's lower half, from minus the log of its tail, up to 900, and from the log of that.
+INLINE Real lower_score(Real depth, Real log_depth) {
     // The Chebyshev interpolant of |z|/√(−2 log p) in (log(−log p) − 3.25)/3.625.
     static constexpr std::array<double, 28> C{
         0.9430756792954166,      0.1731637482636883,     -0.2555751008321909,     0.2415849960312425,
@@ -232,19 +272,25 @@ INLINE Real lower_score(Real log_tail) {
         -3.0204063364848593e-05, 7.75533483270771e-06,   1.2604563670501376e-05,  -9.459687390461904e-06,
         -3.3542704604075073e-06, 5.37896195918468e-06,   4.1410202039832466e-07,  -1.987991648520446e-06,
         4.0363507209296417e-08,  4.571193948182689e-07,  -1.5683772353629476e-08, -4.991542995088154e-08};
-    return -sqrt(-2 * log_tail) * polynomial((log(min(-log_tail, all(900))) - 3.25) * (1 / 3.625), C);
+    return -sqrt(2 * depth) * polynomial((log_depth - 3.25) * (1 / 3.625), C);
 }
 
-INLINE Real normal_quantile(Real p) {
-    const Real z = lower_score(log(min(p, 1 - p)));
-    return p > 0.5 ? -z : z;
+// In place. Each stage has a loop of its own, which is short enough to overlap itself.
+inline void to_normal_quantiles(Strip<>& p, Size count) {
+    Strip<> depth, log_depth;
+    fill(depth, count, [&](Size i) { return -log(min(load(&p[i]), 1 - load(&p[i]))); });
+    fill(log_depth, count, [&](Size i) { return log(min(load(&depth[i]), all(900))); });
+    fill(p, count, [&](Size i) INLINE_LAMBDA {
+        const Real z = lower_score(load(&depth[i]), load(&log_depth[i]));
+        return load(&p[i]) > 0.5 ? -z : z;
+    });
 }
 
-// The same from log u, however small.
+// The normal quantile from log u, however small.
 INLINE Real normal_score(Real log_u) {
     const auto upper = log_u > -0.6931471805599453;
     const Real log_tail = upper ? log(-expm1(log_u)) : log_u;
-    Real z = lower_score(log_tail);
+    Real z = lower_score(-log_tail, log(min(-log_tail, all(900))));
     if (total(log_tail < -900 ? all(1) : Real{}) > 0) {
         // Beyond the polynomial's range, the tail's asymptotic series gives z² by iteration.
         Real square = z * z;

@@ -41,8 +41,8 @@ inline double sum_log(const Column& x, const Weights& weights) {
             sum += quick;
             return;
         }
-        for (Size i = 0; i < count; i += LANES)
-            sum += weights_at(counts, start + i, count - i) * log(load(own + i, count - i));
+        const Padded weight(counts, start, count, 0);
+        for (Size i = 0; i < count; i += LANES) sum += weight[i] * log(load(own + i, count - i));
     });
     return total(sum);
 }
@@ -74,8 +74,9 @@ inline std::array<double, 5> poisson_sums(const Column& y, const Column& mu, con
     std::array<Real, 5> sums{};
     by_strips(rows, [&](Size start, Size count) {
         Real deviance{}, pearson{}, squares{}, means{}, saturated{};
+        const Padded weighted(counts, start, count, 0);
         for (Size i = start; i < start + count; i += LANES) {
-            const Real own = load(y.data() + i, rows - i), weight = weights_at(counts, i, rows - i);
+            const Real own = load(y.data() + i, rows - i), weight = weighted[i - start];
             const Real mean = load(rates + i, rows - i) * (times ? load(times + i, rows - i) : all(1));
             const Real inverse = 1 / mean, square = (own - mean) * (own - mean);
             deviance += weight * 2 * (xlogy(own, own * inverse) - own + mean);
@@ -159,6 +160,18 @@ inline nb::object over_frailty(const Column& log_t, const Matrix& widths, int or
     return out.array;
 }
 
+// Multiplies mass·exp(logs) by the factors. A product is taken to logs only when it nears the end of floating-point
+// range.
+inline void multiply(Strip<>& mass, Strip<>& logs, const Strip<>& factors, Size count) {
+    Real small{};
+    for (Size i = 0; i < count; i += LANES) small += load(&mass[i]) * load(&factors[i]) < 1e-300 ? all(1) : Real{};
+    const bool restart = total(small) > 0;
+    for (Size i = 0; i < count; i += LANES) {
+        if (restart) store(&logs[i], load(&logs[i]) + log(load(&mass[i])));
+        store(&mass[i], (restart ? all(1) : load(&mass[i])) * max(load(&factors[i]), all(1e-300)));
+    }
+}
+
 // Genz's (1992) separation of variables. `points` is (sides, count) and `shifts` is (sides, rows), in 30 bits.
 // `radii`, which is (rows, count), turns the normal law into Student's.
 inline nb::object separated(const Matrix& low, const Matrix& high, const Matrix& root,
@@ -170,43 +183,54 @@ inline nb::object separated(const Matrix& low, const Matrix& high, const Matrix&
                 (!radii || length(*radii, 1) == count),
             "the shapes disagree");
     const auto out = Out<>::empty(rows);
-    const auto one_row = [&](Size row, std::vector<Strip<>>& draws) {
+    std::vector<Strip<>> draws(sides);
+    std::vector<double> signs(sides);
+    const auto one_row = [&](Size row) {
         LogSum sum;
         for (Size start = 0; start < count; start += STRIP) {
             const Size some = std::min(STRIP, count - start);
-            Strip<> mass{}, logs{};
+            const Padded radius(radii ? &(*radii)(row, 0) : nullptr, start, some, 1), one(nullptr, 0, some, 0);
+            Strip<> mass, logs{}, centre, below, width;
             mass.fill(1);
             for (Size j = 0; j < sides; ++j) {
                 const bool mirrored = low(j, row) > -high(j, row);
                 const double near = mirrored ? low(j, row) : high(j, row), far = mirrored ? high(j, row) : low(j, row);
                 const double sign = mirrored ? -1 : 1, unit = sign / root(j, j);
-                for (Size i = 0; i < some; ++i) draws[j][i] = ((points(j, start + i) ^ shifts(j, row)) + 0.5) * 0x1p-30;
-                for (Size i = 0; i < some; i += LANES) {
-                    const Real radius = radii ? load(&(*radii)(row, start + i), some - i) : all(1);
-                    Real centre{};
-                    for (Size k = 0; k < j; ++k) centre += root(j, k) * load(&draws[k][i]);
-                    const Real below = std::isfinite(far) ? normal_cdf((far * radius - centre) * unit) : Real{};
-                    const Real width = normal_cdf((near * radius - centre) * unit) - below;
-                    // The product is taken to logs only when it nears the end of floating-point range.
-                    const Real factor = max(width, all(1e-300)), before = load(&mass[i]), after = before * factor;
-                    const bool safe = total(after < 1e-300 ? all(1) : Real{}) == 0;
-                    store(&mass[i], safe ? after : factor);
-                    if (!safe) store(&logs[i], load(&logs[i]) + log(before));
-                    if (j + 1 < sides)
-                        store(&draws[j][i],
-                              sign * normal_quantile(
-                                         clip(below + load(&draws[j][i], some - i, 0.5) * width, 1e-300, 1 - 1e-16)));
+                fill(centre, some, [](Size) { return Real{}; });
+                for (Size k = 0; k < j; ++k) {
+                    const double loading = signs[k] * root(j, k);
+                    fill(centre, some, [&](Size i) { return load(&centre[i]) + loading * load(&draws[k][i]); });
                 }
+                const auto chance = [&](Strip<>& found, double bound) {
+                    if (std::isfinite(bound)) {
+                        fill(found, some, [&](Size i) INLINE_LAMBDA {
+                            return normal_cdf((bound * radius[i] - load(&centre[i])) * unit);
+                        });
+                    } else {
+                        fill(found, some, [&](Size) { return all(std::isnan(bound) ? bound : bound * unit > 0); });
+                    }
+                };
+                chance(below, far), chance(width, near);
+                fill(width, some, [&](Size i) { return load(&width[i]) - load(&below[i]); });
+                multiply(mass, logs, width, some);
+                if (j + 1 == sides) break;
+                Strip<>& own = draws[j];
+                const std::uint32_t *base = &points(j, start), shift = shifts(j, row);
+                fill(own, some, [](Size) { return all(0.5); });
+                for (Size i = 0; i < some; ++i) own[i] = (static_cast<std::int32_t>(base[i] ^ shift) + 0.5) * 0x1p-30;
+                fill(own, some, [&](Size i) {
+                    return clip(load(&below[i]) + load(&own[i]) * load(&width[i]), 1e-300, 1 - 1e-16);
+                });
+                to_normal_quantiles(own, some);
+                signs[j] = sign;
             }
-            for (Size i = 0; i < some; i += LANES)
-                sum.add(load(&logs[i]) + log(load(&mass[i])), weights_at(nullptr, 0, some - i));
+            for (Size i = 0; i < some; i += LANES) sum.add(load(&logs[i]) + log(load(&mass[i])), one[i]);
         }
         return sum.value() - std::log(static_cast<double>(count));
     };
     {
         const Unlocked unlocked;
-        std::vector<Strip<>> draws(sides);
-        for (Size row = 0; row < rows; ++row) out.data[row] = one_row(row, draws);
+        for (Size row = 0; row < rows; ++row) out.data[row] = one_row(row);
     }
     return out.array;
 }

@@ -97,9 +97,7 @@ void bind_loops(nb::module_& m) {
     m.def("number_words", number_words);
     m.def("cells_hit", cells_hit);
     m.def("given_a_claim", given_a_claim);
-    m.def("gamma_trials", [](const Column& shape, const Column& a, const Column& b, const Column& c) {
-        return mapped(INLINED<gamma_trials>, shape, a, b, c);
-    });
+    m.def("gamma_trials", gamma_trials);
     m.def("above", above);
     m.def("climb", climb);
 }

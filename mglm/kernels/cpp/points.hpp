@@ -16,11 +16,13 @@ std::array<double, 3> point_sums(const Copula& copula, double theta, Argument& x
         x.strip(start, count, xs), y.strip(start, count, ys);
         const Parameter own = parameter(all(theta));
         Real value{}, score{}, bend{};
-        for (Size i = 0; i < count; i += LANES) {
-            const Full f = copula.log_density(first(load(&xs[i])), second(load(&ys[i])), own);
-            const Real weight = weights_at(counts, start + i, count - i);
-            value += weight * f.v, score += weight * f.t, bend += weight * f.tt;
-        }
+        const Padded weight(counts, start, count, 0);
+        by_vectors(
+            count,
+            [&](Size i) INLINE_LAMBDA { return copula.log_density(first(load(&xs[i])), second(load(&ys[i])), own); },
+            [&](Size i, const Full& f) {
+                value += weight[i] * f.v, score += weight[i] * f.t, bend += weight[i] * f.tt;
+            });
         sums[0] += value, sums[1] += score, sums[2] += bend;
     });
     return {total(sums[0]), total(sums[1]), total(sums[2])};
@@ -35,12 +37,12 @@ inline nb::object cross_products(const std::vector<Argument*>& columns, const We
     const auto out = Out<>::zeros(dim, dim);
     std::vector<Strip<>> x(dim);
     by_strips(rows, [&](Size start, Size count) {
+        const Padded weight(counts, start, count, 0);
         for (Size j = 0; j < dim; ++j) {
             columns[j]->strip(start, count, x[j]);
             for (Size k = 0; k <= j; ++k) {
                 Real sum{};
-                for (Size i = 0; i < count; i += LANES)
-                    sum += weights_at(counts, start + i, count - i) * load(&x[j][i]) * load(&x[k][i]);
+                for (Size i = 0; i < count; i += LANES) sum += weight[i] * load(&x[j][i]) * load(&x[k][i]);
                 out.data[j * dim + k] += total(sum);
             }
         }
@@ -74,11 +76,14 @@ class CellSums {
         look_up(*margins[0], start, count, sides[0]);
         look_up(*margins[1], start, count, sides[1]);
         const Parameter own = parameter(all(theta));
-        for (Size i = 0; i < count; i += LANES) {
-            const Full f = copula.log_density(first(load(&sides[0].x[i])), second(load(&sides[1].x[i])), own);
-            store(&value[i], f.v), store(&score[i], f.t), store(&bend[i], f.tt), store(&sides[0].by_x[i], f.tx),
-                store(&sides[1].by_x[i], f.ty);
-        }
+        auto &a = sides[0], &b = sides[1];
+        by_vectors(
+            count,
+            [&](Size i) INLINE_LAMBDA { return copula.log_density(first(load(&a.x[i])), second(load(&b.x[i])), own); },
+            [&](Size i, const Full& f) {
+                store(&value[i], f.v), store(&score[i], f.t), store(&bend[i], f.tt);
+                store(&a.by_x[i], f.tx), store(&b.by_x[i], f.ty);
+            });
         multiply(start, count);
     }
 
@@ -107,20 +112,20 @@ class CellSums {
     static void look_up(const CellMargin& margin, Size start, Size count, Looked& side) {
         const Table& table = margin.argument.table.value();
         Strip<> gaps;
-        Places places;
         margin.argument.pivots(start, count, gaps);
         for (Size i = 0; i < count; i += LANES) {
             const Real v = load(&gaps[i]), e = margin.is_gamma ? expm1(v) : v;
             store(&side.e[i], e);
             store(&side.d[i], (margin.is_gamma ? e - v : 0.5 * v * v) - margin.centre);
-            places.set(table, i, v);
         }
-        for (Size i = 0; i < count; i += LANES) {
-            const Real v = load(&gaps[i]), inside = v > table.low ? (v < table.high ? all(1) : Real{}) : Real{};
-            const auto [x, slope, other] = places.in(table, i);
-            store(&side.inside[i], inside), store(&side.x[i], x), store(&side.by_location[i], -slope * inside),
-                store(&side.by_dispersion[i], other * inside);
-        }
+        const Places places(table, gaps, count);
+        by_vectors(
+            count, [&](Size i) INLINE_LAMBDA { return places[i]; },
+            [&](Size i, const Table::Found& x) {
+                const Real inside = table.holds(load(&gaps[i]));
+                store(&side.inside[i], inside), store(&side.x[i], x.value);
+                store(&side.by_location[i], -x.slope * inside), store(&side.by_dispersion[i], x.other * inside);
+            });
     }
 
     void multiply(Size start, Size count) {
@@ -130,8 +135,9 @@ class CellSums {
         Strip<Index> keys{};
         margins[0]->argument.key_column().strip(start, count, keys);
         Cell* const table = cells.data();
+        const Padded weight(weights, start, count, 0);
         for (Size i = 0; i < count; i += LANES) {
-            const Real w = weights_at(weights, start + i, count - i), s = load(&score[i]);
+            const Real w = weight[i], s = load(&score[i]);
             const Real e1 = load(&a.e[i]), d1 = load(&a.d[i]), e2 = load(&b.e[i]), d2 = load(&b.d[i]);
             const Real by1 = w * load(&a.by_x[i]), by2 = w * load(&b.by_x[i]);
             std::array<Real, PADDED> keyed{w * e1 * e1,

@@ -24,11 +24,18 @@ class Table {
         Real value, slope, other;
     };
 
+    struct Place {
+        Real piece, share;
+    };
+
+    // One between the ends, and zero elsewhere.
+    INLINE Real holds(Real x) const { return x > low ? (x < high ? all(1) : Real{}) : Real{}; }
+
     // A NaN gets the first piece, and a share of the way through it that is NaN.
-    INLINE void place(Real x, Real& piece, Real& share) const {
+    INLINE Place place(Real x) const {
         const Real position = clip((x - low) * density, 0, count);
-        piece = ((position == position ? position : Real{}) - 0.5) + ROUNDER;
-        share = position - (piece - ROUNDER);
+        const Real piece = ((position == position ? position : Real{}) - 0.5) + ROUNDER;
+        return {piece, position - (piece - ROUNDER)};
     }
 
     // From what `place` has stored. The last bits of a `piece` are its number.
@@ -47,8 +54,7 @@ class Table {
     }
 
     INLINE Real operator()(Real x) const {
-        Real piece, share;
-        place(x, piece, share);
+        const auto [piece, share] = place(x);
         return at(lanes(piece).data(), share).value;
     }
 
@@ -59,15 +65,18 @@ class Table {
 };
 
 // Where each row of a strip stands in a table.
-struct Places {
-    Strip<> pieces, shares;
-
-    INLINE void set(const Table& table, Size i, Real x) {
-        Real piece, share;
-        table.place(x, piece, share);
-        store(&pieces[i], piece), store(&shares[i], share);
+class Places {
+   public:
+    INLINE Places(const Table& table, const Strip<>& x, Size count) : table(table) {
+        by_vectors(
+            count, [&](Size i) { return table.place(load(&x[i])); },
+            [&](Size i, Table::Place own) { store(&pieces[i], own.piece), store(&shares[i], own.share); });
     }
-    INLINE Table::Found in(const Table& table, Size i) const { return table.at(&pieces[i], load(&shares[i])); }
+    INLINE Table::Found operator[](Size i) const { return table.at(&pieces[i], load(&shares[i])); }
+
+   private:
+    const Table& table;
+    Strip<> pieces, shares;
 };
 
 // A copula's argument on every row. It is `y` itself, or is looked up by the pivot: y, or log y, less a location by
@@ -92,7 +101,7 @@ class Argument {
     const KeyColumn& key_column() const { return keys.value(); }
     Size cells() const { return length(locations); }
 
-    // Both fill whole lanes, in which rows beyond the last have valid values.
+    // Both give valid values to rows beyond the last.
     INLINE void pivots(Size start, Size count, Strip<>& out) const {
         prefetch(y.data(), 8 * (start + 4 * STRIP), 8 * std::min(start + 5 * STRIP, length(y)));
         if (keys) {
@@ -104,28 +113,27 @@ class Argument {
         } else {
             std::copy_n(locations.data() + start, count, out.begin());
         }
-        for (Size i = 0; i < count; i += LANES) {
-            const Real own = load(y.data() + start + i, count - i);
-            store(&out[i], (logged ? log(own) : own) - load(&out[i], count - i, logged ? 0 : 1));
+        std::fill(out.begin() + count, out.end(), logged ? 0 : 1);
+        const Padded own(y.data(), start, count, 1);
+        if (logged) {
+            fill(out, count, [&](Size i) { return log(own[i]) - load(&out[i]); });
+        } else {
+            fill(out, count, [&](Size i) { return own[i] - load(&out[i]); });
         }
     }
 
     void strip(Size start, Size count, Strip<>& out) {
         if (!table) {
-            for (Size i = 0; i < count; i += LANES) store(&out[i], load(y.data() + start + i, count - i, y(start)));
-            return;
+            const Padded own(y.data(), start, count, y(start));
+            return fill(out, count, [&](Size i) { return own[i]; });
         }
         pivots(start, count, out);
-        const Table& own = *table;
-        Places places;
+        const Padded one(nullptr, 0, count, 0);
         Real outside{};
-        for (Size i = 0; i < count; i += LANES) {
-            const Real v = load(&out[i]), one = weights_at(nullptr, 0, count - i);
-            outside += v > own.low ? (v < own.high ? Real{} : one) : one;
-            places.set(own, i, v);
-        }
-        for (Size i = 0; i < count; i += LANES) store(&out[i], places.in(own, i).value);
+        for (Size i = 0; i < count; i += LANES) outside += one[i] * (1 - table->holds(load(&out[i])));
         beyond = (start == 0 ? 0 : beyond) + static_cast<Size>(total(outside));
+        const Places places(*table, out, count);
+        fill(out, count, [&](Size i) INLINE_LAMBDA { return places[i].value; });
     }
 
     nb::object values() {
