@@ -61,18 +61,21 @@ class Gamma(ExponentialFamily):
 
 
 @compiled
-def gamma_trials(shape: Array, first: Array, second: Array, third: Array) -> Array:
-    """One trial of Marsaglia and Tsang (2000) from three uniforms: a standard gamma, or NaN."""
+def gamma_trials(shape: Array, first: Array, second: Array) -> Array:
+    """One trial of Marsaglia and Tsang (2000) from two uniforms: a standard gamma, or NaN.
+
+    A shape below one needs a third uniform. Given that a trial passes, its test's share of the limit is one.
+    """
     d, x = np.where(shape < 1, shape + 1, shape) - 1 / 3, special.ndtri(first)
     v = (1 + x / np.sqrt(9 * d)) ** 3
     with np.errstate(all="ignore"):
-        found = np.where(np.log(second) < x * x / 2 + d * (1 - v + np.log(v)), d * v, np.nan)
-        return np.where(shape < 1, found * (1 - third) ** (1 / shape), found)
+        log_share = np.log(1 - second) - (x * x / 2 + d * (1 - v + np.log(v)))
+        return np.where(log_share < 0, d * v * np.exp(np.where(shape < 1, log_share / shape, 0.0)), np.nan)
 
 
 def _standard_gammas(rng: np.random.Generator, shape: Array) -> Array:
     """About 19 trials in 20 succeed. NumPy's own method, which takes three times as long, draws the rest."""
-    values = gamma_trials(shape, *rng.random((3, shape.size)))
+    values = gamma_trials(shape, *rng.random((2, shape.size)))
     failed = np.flatnonzero(np.isnan(values))
     values[failed] = rng.standard_gamma(shape[failed])
     return values

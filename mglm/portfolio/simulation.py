@@ -25,7 +25,7 @@ from mglm.portfolio.book import Book
 from mglm.portfolio.sampling import Sampler
 
 # Rows in a job; cells, which are rows × draws, in one call of the sampler; and calls in a job that skips none.
-_ROWS, _CELLS, _CALLS = 8192, 2**17, 32
+_ROWS, _CELLS, _CALLS = 8192, 2**17, 64
 _MOST_LEVEL_TOTALS = 50_000_000
 
 

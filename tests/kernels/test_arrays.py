@@ -186,7 +186,7 @@ def test_the_loops_of_a_simulation(both, rng, rows):
     assert_array_equal(*(cells[:, :count] for cells, count in both(lambda: claiming.cells_hit(u, 9 * edges, 7))))
     shape, levels = magnitudes(rng, rows, -2, 6), rng.random((3, rows))
     levels[:, :1] = 0
-    assert_allclose(*both(lambda: gamma_trials(shape, *levels)), rtol=1e-10, atol=1e-300)
+    assert_allclose(*both(lambda: gamma_trials(shape, *levels[:2])), rtol=1e-10, atol=1e-300)
     for dim in (1, 3):
         given = rungs.T[:dim] / 4, row, levels[:dim], claiming._loadings(0.3 + 0.7 * np.eye(dim))
         assert_allclose(*both(lambda given=given: claiming.given_a_claim(*given)), rtol=1e-10)

@@ -101,24 +101,31 @@ inline nb::object given_a_claim(const Matrix& chances, const Keys& key, const Ma
     return out.array;
 }
 
-// One trial of Marsaglia and Tsang (2000) from three uniforms: a standard gamma, or NaN.
-inline nb::object gamma_trials(const Column& shapes, const Column& first, const Column& second, const Column& third) {
+// One trial of Marsaglia and Tsang (2000); see the function of this name in Python.
+inline nb::object gamma_trials(const Column& shapes, const Column& first, const Column& second) {
     const Size rows = length(shapes);
-    rows_of(first, rows), rows_of(second, rows), rows_of(third, rows);
+    rows_of(first, rows), rows_of(second, rows);
     const auto out = Out<>::empty(rows);
     by_strips(rows, [&](Size start, Size count) {
         const Padded shape(shapes.data(), start, count, 1), level(first.data(), start, count, 0.5);
-        const Padded test(second.data(), start, count, 0.5), shrink(third.data(), start, count, 0.5);
-        Strip<> x, found;
+        const Padded test(second.data(), start, count, 0.5);
+        Strip<> x, log_share, found;
         fill(x, count, [&](Size i) { return level[i]; });
         to_normal_quantiles(x, count);
-        fill(found, count, [&](Size i) INLINE_LAMBDA {
-            const Real d = (shape[i] < 1 ? shape[i] + 1 : shape[i]) - 1.0 / 3, z = load(&x[i]);
-            const Real root = 1 + z / sqrt(9 * d), v = root * root * root;
-            return log(test[i]) < 0.5 * z * z + d * (1 - v + log(v)) ? d * v : all(NOT_A_NUMBER);
+        fill(log_share, count, [&](Size i) { return log(1 - test[i]); });
+        by_vectors(
+            count,
+            [&](Size i) INLINE_LAMBDA {
+                const Real d = (shape[i] < 1 ? shape[i] + 1 : shape[i]) - 1.0 / 3, z = load(&x[i]);
+                const Real root = 1 + z / sqrt(9 * d), v = root * root * root;
+                return std::array<Real, 2>{d * v, load(&log_share[i]) - (0.5 * z * z + d * (1 - v + log(v)))};
+            },
+            [&](Size i, const std::array<Real, 2>& own) { store(&found[i], own[0]), store(&log_share[i], own[1]); });
+        fill(found, count, [&](Size i) {
+            const Real own = load(&log_share[i]),
+                       shrunk = load(&found[i]) * exp(shape[i] < 1 ? own / shape[i] : Real{});
+            return own < 0 ? shrunk : all(NOT_A_NUMBER);
         });
-        fill(x, count, [&](Size i) { return shape[i] < 1 ? log(1 - shrink[i]) / shape[i] : Real{}; });
-        fill(found, count, [&](Size i) { return load(&found[i]) * exp(load(&x[i])); });
         std::copy_n(found.begin(), count, out.data + start);
     });
     return out.array;
