@@ -10,6 +10,7 @@ from scipy import optimize, special, stats
 
 import mglm
 from mglm import Margin, MglmError, MglmWarning, Model
+from mglm.margins.distributions.distribution import Distribution
 from tests import books
 
 
@@ -130,3 +131,13 @@ def test_a_flat_likelihood_is_a_finding_and_never_a_variance():
     assert not fit.margins["y"].coefficients["std_error"].iloc[0] < 10
     with pytest.raises(MglmError, match="parameter_risk"):
         fit.portfolio(book, 5, parameter_risk=True)
+
+
+@pytest.mark.parametrize("mean", [1e-3, 0.7, 12, 90])
+@np.errstate(all="ignore")
+def test_both_bounds_of_a_count_keep_their_digits(mean):
+    y = np.array([1.0, 2, 3, 7, 12, 30, 60, 101])
+    with mpmath.workdps(500):
+        cdf = np.cumsum([mpmath.exp(-mpmath.mpf(mean)) * mpmath.mpf(mean) ** k / mpmath.fac(k) for k in range(102)])
+        expected = [[float(mpmath.log(cdf[int(k)])) for k in counts] for counts in (y - 1, y)]
+    assert_allclose(Distribution(mglm.family("poisson"), np.full(y.size, float(mean)), {}).bounds(y), expected, 1e-10)

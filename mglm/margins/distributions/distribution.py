@@ -129,8 +129,19 @@ class Distribution:
         if rest.size:
             law = self.take(rest)
             upper[rest] = law.log_cdf(y[rest])
-            lower[rest] = np.minimum(law.log_cdf(y[rest] - 1), upper[rest]) if family.discrete else upper[rest]
+            lower[rest] = law._log_cdf_below(y[rest], upper[rest]) if family.discrete else upper[rest]
         return lower, upper
+
+    def _log_cdf_below(self, y: Array, log_cdf: Array) -> Array:
+        """A count's own probability costs far less than another cdf.
+
+        It cancels where it is most of this one, and its log has fewer digits where the count is large.
+        """
+        share = np.exp(self.logpdf(y) - log_cdf)
+        lower = log_cdf + np.log1p(-np.minimum(share, 0.5))
+        if (rows := np.flatnonzero(~(share < 0.5) | (y > 100))).size:
+            lower[rows] = np.minimum(self.take(rows).log_cdf(y[rows] - 1), log_cdf[rows])
+        return lower
 
     def mean(self) -> Array:
         return self._scaled(np.asarray(self.family.mean(self.mu, **self.parameters), dtype=float))
