@@ -29,8 +29,8 @@ class Treatment(Contrast):
         return [*levels[:base], *levels[base + 1 :]]
 
     def sparse_matrix(self, levels: Sequence[str]) -> Any:
-        count = len(levels) - 1
-        starts = np.insert(np.arange(count + 1), self._base(levels), self._base(levels))
+        count, starts = len(levels) - 1, np.arange(len(levels) + 1)
+        starts[self._base(levels) + 1 :] -= 1
         return sparse.csr_array((np.ones(count), np.arange(count), starts), shape=(count + 1, count))
 
     def _base(self, levels: Sequence[str]) -> int:

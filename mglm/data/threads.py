@@ -101,6 +101,9 @@ def shared_out(function: Callable[[B], T], items: Sequence[B], threads: int) -> 
 
     The caller and its helpers take jobs from one queue, in waves that bound the results held at once.
     """
+    if threads == 1 or len(items) < 2:
+        yield from (quietly(function, item) for item in items)
+        return
     wave = 8 * threads
     for start in range(0, len(items), wave):
         yield from _wave(function, items[start : start + wave], threads)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mglm import registry
 from mglm.base.copula import Copula, check_dim
 from mglm.base.parameters import values_of
+from mglm.copulas.independence import Independence
 from mglm.dependence.evidence import CopulaEstimate
 from mglm.dependence.roles import Roles
 from mglm.dependence.stack import Stack
@@ -53,7 +53,7 @@ class ModelResult:
 
     @classmethod
     def independent(cls, margins: tuple[MarginResult, ...], n_obs: int, configuration: Mapping[str, Any]) -> Self:
-        return cls(margins, CopulaEstimate(registry.copula("independence"), 0.0), n_obs, configuration)
+        return cls(margins, CopulaEstimate(Independence(), 0.0), n_obs, configuration)
 
     @cached_property
     def roles(self) -> Roles:

@@ -22,6 +22,8 @@ Contrasts: TypeAlias = Mapping[str | None, Contrast]
 
 _MOST_LABELS = 2_000_000
 _MOST_VALUES = 16_384
+# A slip has less than this share of the rows of the label that was meant.
+_RARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -34,12 +36,14 @@ class Levels:
 
     def slips(self) -> list[tuple[str, str]]:
         """Rare labels that differ from a common one only in case, punctuation or Unicode form."""
+        if self.rows.min(initial=np.inf) >= _RARE * self.rows.max(initial=0):
+            return []
         common: dict[str, int] = {}
         found, labels = [], self.names.labels
         for i in np.argsort(-self.rows, kind="stable")[: min(np.count_nonzero(self.rows), 1000)].tolist():
             plain = unicodedata.normalize("NFKC", labels[i]).casefold().strip(" .,;")
             usual = common.setdefault(plain, i)
-            if len(plain) > 2 and self.rows[i] < 0.1 * self.rows[usual]:
+            if len(plain) > 2 and self.rows[i] < _RARE * self.rows[usual]:
                 found.append((labels[i], labels[usual]))
         return found
 

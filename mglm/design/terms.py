@@ -29,15 +29,15 @@ class Columns:
     contrasted: tuple[bool, ...]
     start: int
 
-    @property
+    @cached_property
     def factors(self) -> tuple[Factor, ...]:
         return tuple(member for member in self.members if isinstance(member, Factor))
 
-    @property
+    @cached_property
     def covariates(self) -> tuple[Covariate, ...]:
         return tuple(member for member in self.members if isinstance(member, Covariate))
 
-    @property
+    @cached_property
     def width(self) -> int:
         return prod(member.size - by for member, by in zip(self.members, self.contrasted, strict=True))
 

@@ -281,3 +281,10 @@ def test_a_zip_of_several_files_is_refused(tmp_path):
 def test_a_level_called_total_does_not_have_the_lines_counted(file, monkeypatch):
     monkeypatch.setattr("mglm.data.files.layout.Lines.__call__", lambda *_: pytest.fail("the file was read again"))
     assert Margin("y ~ area", "gamma").fit(file(BOOK.replace({"area": {"A": "Total"}}).to_csv())).n_obs == 60
+
+
+@pytest.mark.parametrize("group", [10, 150, 1500])
+def test_subtotals_without_labels_are_found_in_a_long_table(group):
+    amounts = np.random.default_rng(group).gamma(4, 900, (30_000 // group, group)).round(2)
+    with pytest.raises(MglmError, match="subtotals"):
+        MEAN.fit(pd.DataFrame({"y": np.c_[amounts, amounts.sum(axis=1)].ravel()}))

@@ -45,7 +45,7 @@ class _Indexed:
 
 
 def block_of_frame(frame: pd.DataFrame, uses: Uses, threads: int = 1) -> Block:
-    places = locate(uses, list(frame.columns))
+    places = locate(uses, frame.columns.tolist())
     series = [frame.iloc[:, place] for place in places.values()]
     # Only text takes long enough to convert to be worth a thread.
     busy = len(frame) > 100_000 and sum(types.is_string_dtype(column.dtype) for column in series) > 1

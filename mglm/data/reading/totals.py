@@ -164,8 +164,15 @@ def _subtotals(values: Array, whole: bool) -> list[int]:
     return []
 
 
+def _within_reach(values: Array) -> Array:
+    """Enough of the first rows to hold the first subtotals, since no group adds up to more than the largest value."""
+    reach = 2.1 * _MANY_GROUPS * values.max(initial=0) if values.min(initial=0) >= 0 else np.inf
+    return next((values[:count] for count in (256, 2048) if values[:count].sum(dtype=float) > reach), values)
+
+
 def _ends_of_groups(values: Array, whole: bool, cut_off: bool) -> list[int]:
     """Rows that are each the sum of those since the one before, if such rows run from the top to the end."""
+    size, values = values.size, _within_reach(values)
     running = np.cumsum(values, dtype=float)
     # The first subtotal is half of the running sum. Most columns have no such row, and end here.
     large = np.flatnonzero(running <= 2.001 * values)
@@ -180,7 +187,7 @@ def _ends_of_groups(values: Array, whole: bool, cut_off: bool) -> list[int]:
             break
         rows.append(start + int(found[0]))
     covered = rows[-1] + 1 if rows else 0
-    to_the_end = covered >= (values.size / 2 if cut_off else values.size - 2)
+    to_the_end = covered >= (size / 2 if cut_off else size - 2)
     # Among small counts, one is often the sum of a few.
     telling = np.count_nonzero(values[:covered]) - len(rows) >= max(_ENOUGH, 4 * len(rows))
     return rows if len(rows) > 1 and telling and (to_the_end or len(rows) == _MANY_GROUPS) else []

@@ -63,7 +63,10 @@ def edge_levels(
     spec: GlmSpec, design: Design, tally: Tally, moved: Mapping[Factor, int]
 ) -> list[tuple[Columns, Finding]]:
     """The levels that have every response at an end of μ's range: no claims, or nothing but successes."""
-    findings, domain = [], spec.family.mu_range
+    findings, domain, occupied = [], spec.family.mu_range, np.concatenate(tally.mass) > 0
+    by_key = np.concatenate(tally.response)[occupied] / np.concatenate(tally.mass)[occupied]
+    if ((by_key > domain.low) & (by_key < domain.high)).all():
+        return []
     bases = {factor.variable.key: f"{factor.variable.name} {factor.levels[base]!r}" for factor, base in moved.items()}
     for term, (_, means) in _by_term(design, tally).items():
         for what, at_edge in (
