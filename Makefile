@@ -4,6 +4,9 @@ RUN = $(VENV)/bin
 CPP = $(wildcard mglm/kernels/cpp/*)
 KERNELS = CMakeLists.txt $(CPP)
 
+# The tests start many processes, each of which would compile pandas and SciPy afresh.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint lint-kernels docs benchmarks studies
 
 demo: $(VENV)/.demo
