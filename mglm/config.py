@@ -44,6 +44,8 @@ class _Margin(_Section):
         None, description='a table of formulas, such as { dispersion = "~ Area" }'
     )
     name: str | None = Field(None, description=_TEXT)
+    monotone: dict[str, str] | None = Field(None, description='a table such as { bonus = "increasing" }')
+    fixed: dict[str, dict[Any, float]] | None = Field(None, description="a table such as { fuel = { diesel = 1.1 } }")
 
 
 class _Data(_Section):

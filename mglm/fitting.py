@@ -78,7 +78,7 @@ class Options:
                 )
             own, needs = self._among(headers), [margin.among(headers).needs for margin in margins]
             if dependence is not None:
-                covariates = tuple(dependence.variables)
+                covariates = tuple(dependence.inputs)
                 needs.append(Needs(OWNER, None, (*covariates, *dependence.offsets), covariates=covariates))
             if own.key is not None:
                 if not own.key.uses:
@@ -147,10 +147,10 @@ class Job:
 
 def fit_margin(job: Job) -> MarginResult:
     margins, fitted = job.fit()
-    if not job.options.cluster:
-        return margins[0]
-    alone = ModelResult.independent(margins, fitted.n_obs, {})
-    return with_clustered_errors(alone, fitted.data, job.options.key, both_stages=False).margins[0]
+    if job.options.cluster:
+        alone = ModelResult.independent(margins, fitted.n_obs, {})
+        margins = with_clustered_errors(alone, fitted.data, job.options.key, both_stages=False).margins
+    return margins[0].for_new_rows()
 
 
 def fit_model(
@@ -162,5 +162,8 @@ def fit_model(
     cells = CellPass.of(margins, copulas[0], fitted.data, fitted.n_obs) if two_stage and len(copulas) == 1 else None
     result = fit_dependence(margins, copulas, dependence, fitted, configuration, cells)
     if options.cluster:
-        return with_clustered_errors(result, fitted.data, options.key, options.standard_errors)
-    return with_errors(result, fitted.data, cells) if options.standard_errors else result
+        result = with_clustered_errors(result, fitted.data, options.key, options.standard_errors)
+    elif options.standard_errors:
+        result = with_errors(result, fitted.data, cells)
+    learnt = any(spec.learns for spec in job.specs)
+    return replace(result, margins=tuple(margin.for_new_rows() for margin in result.margins)) if learnt else result

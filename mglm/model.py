@@ -21,12 +21,14 @@ from mglm.dependence.ifm import usual_candidates
 from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import Roles, aliases, check_inputs, tied
 from mglm.dependence.structure import is_independence
-from mglm.errors import MglmError, check_choice, concerning
-from mglm.findings import announce
+from mglm.errors import MglmError, check_choice, check_count, concerning
+from mglm.findings import Kind, announce, of_kind
 from mglm.fitting import Job, Options, fit_margin, fit_model
 from mglm.formula.terms import Formula, parse_formula
+from mglm.inference.interactions import Screen, interaction_table, screens, with_interactions
 from mglm.inference.term_tests import Candidates
 from mglm.margins.properness import Properness, judge
+from mglm.margins.rows import GlmSpec
 from mglm.margins.specification import Specification
 from mglm.results.margin import FittedMargin
 from mglm.results.model import FittedModel
@@ -52,6 +54,8 @@ class Margin:
         truncated: A column or expression. A row is in the data only because its response exceeds it.
         parameters: Formulas for other parameters of the family, as in {"dispersion": "~ Area"}.
         name: What results and other margins' exposure call the response. By default, its text.
+        monotone: The direction of a column's effect, as in {"bonus": "increasing"} or "decreasing".
+        fixed: Imposed relativities against the base, as in {"fuel": {"diesel": 1.1}}. The rest is fitted around them.
     """
 
     def __init__(
@@ -70,9 +74,11 @@ class Margin:
         truncated: str | None = None,
         parameters: Mapping[str, str] | None = None,
         name: str | None = None,
+        monotone: Mapping[str, str] | None = None,
+        fixed: Mapping[str, Mapping[Any, float]] | None = None,
     ) -> None:
         law = (formula, family, link, exposure, weights, contrasts, constraints, estimator)
-        self._specification = Specification(*law, occurrence, censored, truncated, parameters, name)
+        self._specification = Specification(*law, occurrence, censored, truncated, parameters, name, monotone, fixed)
 
     @property
     def formula(self) -> str:
@@ -120,7 +126,8 @@ class Margin:
 
         A term that an interaction contains is not tested. A negative `aic_change` favours dropping the term.
         Where the errors use Pearson's dispersion, the ratio is the deviance over that. If shuffles of the term then
-        contradict the chi-square law, `p_value` is the share of them that gain as much.
+        contradict the chi-square law, `p_value` is the share of them that gain as much. In a margin that learns,
+        `df` is effective, and the ratio is that of marginal likelihoods.
         """
         with computing(), watched("Testing"):
             parts = self._candidates(data, Options(where, missing, frequency, True, threads))
@@ -140,20 +147,65 @@ class Margin:
         """The margin with those of its terms that a stepwise search by AIC keeps."""
         with computing(), watched("Selecting terms"):
             parts = self._candidates(data, Options(where, missing, frequency, True, threads))
-            *first, main = (part.best() for part in parts)
+            specs = [part.best() for part in parts]
         announce(finding for part in parts for finding in part.findings)
-        names = {None, *(variable.name for spec in (*first, main) for variable in spec.covariates)}
-        contrasts = {name or "*": contrast for name, contrast in main.contrasts.items() if name in names}
+        return self._with_formulas(specs)
+
+    def _screens(self, data: Any, options: Options) -> tuple[Job, list[Screen]]:
+        job = options.open([self._specification], data)
+        (margin,), fitted = job.fit()
+        announce(of_kind(margin.findings, Kind.READING, Kind.NOT_CONVERGED))
+        return job, [screen for fit in margin.fits for screen in screens(fit, fitted.data.source)]
+
+    def interaction_tests(
+        self,
+        data: Any,
+        *,
+        where: str | None = None,
+        missing: str = "error",
+        frequency: str | None = None,
+        threads: int | None = None,
+    ) -> pd.DataFrame:
+        """Every pair of the formula's columns that no term joins yet, strongest first.
+
+        `term` is the credibility term that would add the pair, with numbers in 16 bands. `cells` and `df` give its
+        size, and `sd` its spread. `likelihood_ratio` is twice its gain in marginal log-likelihood, beyond the two
+        columns' own effects; `p_value` makes no allowance for the number of pairs.
+        """
+        with computing(), watched("Testing pairs"):
+            return interaction_table(self._screens(data, Options(where, missing, frequency, True, threads))[1])
+
+    def select_interactions(
+        self,
+        data: Any,
+        most: int = 10,
+        *,
+        where: str | None = None,
+        missing: str = "error",
+        frequency: str | None = None,
+        threads: int | None = None,
+    ) -> "Margin":
+        """The margin with up to `most` pairs added, each as a credibility term.
+
+        The strongest is taken, and the others are judged again beside it. From noise alone, a pair is taken in about
+        one search in a hundred. A column that is monotone or fixed is left out, so that it stays so.
+        """
+        check_count("most", most, least=0)
+        _check_takes_credibility(self._specification)
+        with computing(), watched("Selecting pairs"):
+            job, found = self._screens(data, Options(where, missing, frequency, True, threads))
+            specs = with_interactions(job.specs, found, int(most))
+        return self._with_formulas(specs) if any(screen.taken for screen in found) else self
+
+    def _with_formulas(self, specs: Sequence[GlmSpec]) -> "Margin":
         chosen = Margin.__new__(Margin)
-        occurrence = str(first[0].formula) if first else None
-        chosen._specification = replace(
-            self._specification,
-            formula=str(main.formula),
-            contrasts=contrasts,
-            occurrence=occurrence,
-            parameters={name: str(formula) for name, formula in main.formulas.items()} or None,
-        )
+        chosen._specification = self._specification.with_formulas(specs)
         return chosen
+
+
+def _check_takes_credibility(margin: Specification) -> None:
+    if margin.constraints is not None or margin.estimator not in ("auto", "mle"):
+        raise MglmError("A pair is added under credibility, which needs estimator='auto' or 'mle', and no constraints.")
 
 
 def _with_configured_defaults(fit: F) -> F:
@@ -215,6 +267,10 @@ class Model:
         """Also leaves "auto" with the copulas that can take it."""
         with concerning(OWNER):
             formula = parse_formula(text, response=False)
+            if formula.learns:
+                raise MglmError(
+                    "s(), credibility() and fuse() are for margins. Here use bs(), cut(), lump() or group()."
+                )
             for margin in self._margins:
                 formula.check_free_of(margin.main.response)
         if self._dim < 2:

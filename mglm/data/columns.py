@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any, Literal, TypeAlias
 
@@ -54,7 +54,8 @@ class Labels:
     """Codes into a tuple of distinct labels, with −1 for a missing value. `kind` decides the order of the levels.
 
     Two kinds occur only before a column is read: the "cells" of a source that has no types, and a "category" without
-    an order. `held` then has, for each label, the number that a source of mixed cells held it as.
+    an order. `held` then has, for each label, the number that a source of mixed cells held it as. A declared order
+    may be only one of display; it is a ranking if it is `ordered`.
     """
 
     codes: Array
@@ -62,9 +63,10 @@ class Labels:
     kind: Literal["text", "declared", "number", "logical", "date", "cells", "category"] = "text"
     held: Array | None = None
     spelt: Spelt | None = None
+    ordered: bool = False
 
     def __getitem__(self, rows: Any) -> "Labels":
-        return Labels(self.codes[rows], self.labels, self.kind, self.held, self.spelt)
+        return Labels(self.codes[rows], self.labels, self.kind, self.held, self.spelt, self.ordered)
 
     def __len__(self) -> int:
         return self.codes.size
@@ -83,7 +85,7 @@ class Labels:
         """The same, with missing values as a level of their own."""
         labels = self.labels if MISSING_LEVEL in self.labels else (*self.labels, MISSING_LEVEL)
         codes = np.where(self.codes < 0, np.intp(labels.index(MISSING_LEVEL)), self.codes)
-        return Labels(codes, labels, self.kind)
+        return Labels(codes, labels, self.kind, ordered=self.ordered)
 
 
 Column: TypeAlias = Array | Labels
@@ -111,14 +113,14 @@ def numeric_label(label: str) -> str:
     return label_of(float(label)) if re.fullmatch(PLAIN_NUMBER, label) and not label.isdigit() else label
 
 
-def make_labels(codes: Array, values: Sequence[Any], kind: Any) -> Labels:
+def make_labels(codes: Array, values: Sequence[Any], kind: Any, ordered: bool = False) -> Labels:
     """Labels from codes into values, some of which may share a label. None is a missing value."""
     labels = [value if value is None or type(value) is str else label_of(value) for value in values]
     distinct = tuple(label for label in dict.fromkeys(labels) if label is not None)
     if len(distinct) < len(labels):
         position: dict[str | None, int] = {label: i for i, label in enumerate(distinct)}
         codes = np.array([*(position.get(label, -1) for label in labels), -1]).take(codes)
-    return Labels(codes, distinct, kind)
+    return Labels(codes, distinct, kind, ordered=ordered)
 
 
 def logical(values: Array, missing: Array | None = None) -> Labels:
@@ -176,6 +178,6 @@ def concatenate(columns: Sequence[Column]) -> Column:
     codes = [merged.codes]
     for column in rest:
         labels, kind, places = union(merged, column)
-        merged = Labels(merged.codes, labels, kind)
+        merged = Labels(merged.codes, labels, kind, ordered=merged.ordered or column.ordered)
         codes.append(column.codes if column.labels is labels else column.recoded(places, -1))
-    return Labels(np.concatenate(codes), merged.labels, merged.kind)
+    return replace(merged, codes=np.concatenate(codes))

@@ -130,8 +130,10 @@ class Regression:
         contrasts: Contrasts = {None: registry.contrast("treatment")}
         self.dim, self.blocks = len(marginals), source
         with concerning(OWNER):
-            found = source.reduce(lambda block: survey(formula, contrasts, block, lambda: block.count))
-            self.design = Design.learn(OWNER, formula, contrasts, found)
+            found = source.reduce(
+                lambda block: survey(formula, contrasts, block, lambda: block.count, lambda: block.count)
+            )
+            self.design = Design.learn(OWNER, formula, contrasts, found, source)
             # Aliasing is a fault of the formula, and so is refused before any candidate is tried.
             self.design = flat_predictor(self.design, registry.link("identity"), 0.0, source).design
         self.source = source.map(partial(_with_box, marginals))

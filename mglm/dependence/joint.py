@@ -15,8 +15,10 @@ from mglm.dependence.result import NO_ERRORS, ModelResult
 from mglm.dependence.stack import ModelLikelihood, Stack
 from mglm.design.products import Pieces, scaled
 from mglm.engine.derivatives import Derivatives, by_differences
+from mglm.engine.learning import settled
 from mglm.engine.likelihood import Sums, solver_of
 from mglm.engine.newton import Point
+from mglm.engine.penalty import plain_of
 from mglm.errors import MglmError
 from mglm.findings import Finding, Kind, of_kind
 from mglm.margins.estimators.summing_up import restated
@@ -52,7 +54,7 @@ def fit_jointly(result: ModelResult, data: Data) -> ModelResult:
             steps = fit.steps + point.steps
             fits.append(restated(replace(fit, glm=glm, covariance=errors, distance=point.distance, steps=steps), data))
         margins.append(replace(margin, fits=tuple(fits)))
-    loglik = point.value - sum(margin.loglik for margin in margins)
+    loglik = plain_of(point).value - sum(margin.loglik for margin in margins)
     estimate = replace(estimate, copula=stack.copula, formula=stack.formula, loglik=loglik)
     origin = "observed information" if _uses_hessian(stack) else "outer product of the scores"
     estimate.notes.append(f"All parameters maximise the joint likelihood, and their errors come from its {origin}.")
@@ -81,10 +83,12 @@ def _maximum(stack: Stack, data: Data) -> Point:
         there = stack.at(vector)
         return data.source.reduce(lambda block: add_up(_sums(there, part) for part in block.split(rows)))
 
-    solver = solver_of(maps, sums, value)
+    solver, penalty = solver_of(maps, sums, value), stack.penalty
+    solver = solver if penalty is None else penalty.on(solver)
     if (start := solver.at(stack.vector)) is None:
         raise MglmError("The joint likelihood is not finite around the two-stage estimate. Use method='ifm'.")
-    return solver.run(start, 1e-3, least=1)
+    point = solver.run(start, 1e-3, least=1)
+    return point if penalty is None else settled(penalty, solver, point)[1]
 
 
 def _loglik(margins: ModelLikelihood, move: Array) -> Array:

@@ -18,8 +18,8 @@ from mglm.copulas.rotation import Rotated, unrotated
 from mglm.data.block import Block
 from mglm.data.reductions import Data
 from mglm.data.source import Source
-from mglm.design.design import key_of
 from mglm.design.encodings import Factor
+from mglm.design.groups import key_of
 from mglm.design.products import ONES, cross
 from mglm.kernels import native
 from mglm.margins.cells import block_of_cells

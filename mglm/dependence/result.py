@@ -66,7 +66,7 @@ class ModelResult:
         return Stack(marginals, self.roles.joined, self.estimate.copula, free, self.estimate.formula)
 
     @property
-    def n_parameters(self) -> int:
+    def n_parameters(self) -> float:
         return sum(margin.n_parameters for margin in self.margins) + self.estimate.n_parameters
 
     @property

@@ -15,6 +15,7 @@ from mglm.base.parameters import moved, ranges_of, values_of, with_values
 from mglm.data.block import Block
 from mglm.dependence.formula import CopulaFormula
 from mglm.design.products import ONES, Maps, Pieces, scatter
+from mglm.engine.penalty import Penalty
 from mglm.engine.predictor import Constant, Predictor, RangeLink, split
 from mglm.margins.distributions.distribution import prior_weights
 from mglm.margins.glm import Glm
@@ -71,6 +72,10 @@ class Stack:
     @property
     def margins_size(self) -> int:
         return sum(maps.size for maps in self.maps)
+
+    @property
+    def penalty(self) -> Penalty | None:
+        return Penalty.stacked([(glm.penalty_on_loglik, glm.vector.size) for glm in self.glms])
 
     @cached_property
     def vector(self) -> Array:

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from mglm.data.block import Block
-from mglm.design.design import Design, key_of
+from mglm.design.design import Design
+from mglm.design.groups import key_of
 from mglm.errors import listing
 from mglm.numerics import Array
 
@@ -20,7 +21,8 @@ class Bearing:
     """How much each row bears on the intercept, on each level and on each numeric term of some designs."""
 
     def __init__(self, designs: Sequence[Design]) -> None:
-        terms = ((design.owner, term) for design in designs for term in design.terms)
+        # A thin level under credibility has the error of its prior.
+        terms = ((design.owner, term) for design in designs for term in design.terms if term.learning != "credibility")
         self.terms = list({t.text: (owner, t) for owner, t in terms if not any(x.knots for x in t.covariates)}.values())
         self.edges = np.cumsum([0, *(prod(factor.size for factor in term.factors) for _, term in self.terms)])
         self.size = int(self.edges[-1])

@@ -1,7 +1,7 @@
 """A predictor's design: how a block's variables become pieces, and how working coefficients become reported ones."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -11,63 +11,18 @@ from scipy import linalg, sparse
 
 from mglm.data.block import Block
 from mglm.data.columns import Labels
-from mglm.data.keys import combined, label_key
+from mglm.data.source import Source
+from mglm.design.crossed import Crossed
 from mglm.design.encodings import Covariate, Factor
+from mglm.design.groups import Group, digits, grouped, key_of, number, token_of
 from mglm.design.products import Maps, Piece
+from mglm.design.smooths import Smooth
 from mglm.design.survey import Contrasts, Levels, Survey
 from mglm.design.terms import Columns, Encoding, largest_factor, lay_out
 from mglm.errors import MglmError, listing
 from mglm.formula.terms import Formula
+from mglm.formula.variables import Variable
 from mglm.numerics import Array
-
-# Factors are merged into keys of at most this many combinations, so that a pair of keys still fits the cache.
-_GROUP = 400
-_SMALL = 100_000
-
-
-def key_of(factors: Sequence[Factor], block: Block, owner: str) -> Array | None:
-    """The number of each row's combination of levels, with the first factor varying fastest."""
-
-    def compute() -> Array:
-        if all(factor.has_own_codes(block) for factor in factors):
-            return label_key(block, tuple(factor.variable.key for factor in factors))
-        return combined([factor.codes(block, owner) for factor in factors], [factor.size for factor in factors])
-
-    return block.remember(("key", token_of(factors)), compute) if factors else None
-
-
-def token_of(factors: Sequence[Factor]) -> str:
-    return " ".join(factor.signature for factor in factors)
-
-
-def digits(factors: Sequence[Factor], key: Array) -> dict[Factor, Array]:
-    codes = {}
-    for factor in factors:
-        key, codes[factor] = np.divmod(key, factor.size)
-    return codes
-
-
-def number(members: Sequence[Encoding], codes: Mapping[Any, Array], rows: int) -> Array:
-    key = np.zeros(rows, np.intp)
-    for member in reversed(members):
-        key = key * member.size + codes[member]
-    return key
-
-
-@dataclass(eq=False)
-class Group:
-    """Terms that share one key: several small factors, or the numeric terms on the same factors."""
-
-    factors: tuple[Factor, ...]
-    terms: list[Columns]
-
-    @property
-    def size(self) -> int:
-        return prod(factor.size for factor in self.factors)
-
-    @property
-    def numeric(self) -> bool:
-        return bool(self.terms[0].covariates)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,19 +43,29 @@ class Design:
 
     @classmethod
     def learn(
-        cls, owner: str, formula: Formula, contrasts: Contrasts, survey: Survey, constraints: Array | None = None
+        cls,
+        owner: str,
+        formula: Formula,
+        contrasts: Contrasts,
+        survey: Survey,
+        rows: Source[Block],
+        constraints: Array | None = None,
     ) -> "Design":
-        encodings: dict[str, Encoding] = {}
-        for variable in formula.variables:
-            found = survey.variables[variable.key]
-            if isinstance(found, Levels):
-                contrast = contrasts.get(variable.name, contrasts[None])
-                encodings[variable.key] = Factor.learn(variable, found, contrast)
-            else:
-                encodings[variable.key] = Covariate.learn(variable, found, survey.rows)
-                if variable.name in contrasts and not _also_a_factor(variable.name, formula, survey):
-                    raise MglmError(f"{variable.name!r} has a contrast, but is numeric. Write C({variable.name}).")
+        """Only combinations under credibility take a pass over the `rows`."""
+        read = {variable: _encoding(variable, formula, contrasts, survey) for variable in formula.inputs}
+        encodings = {
+            v.key: Crossed.found_in(v, [read[part] for part in v.parts], rows) if v.parts else read[v]
+            for v in formula.variables
+        }
+        for rule in formula.rules:
+            if rule.effects and isinstance(factor := encodings.get(rule.key), Factor):
+                encodings[rule.key] = factor.based_for(rule)
         return cls(owner, formula, encodings, constraints)
+
+    def for_new_rows(self) -> "Design":
+        """With the same coefficients, and without what serves only the values of the fit."""
+        smooths = {k: replace(e, grid=None) for k, e in self.encodings.items() if isinstance(e, Smooth)}
+        return replace(self, encodings={**self.encodings, **smooths}) if smooths else self
 
     @cached_property
     def terms(self) -> list[Columns]:
@@ -109,6 +74,23 @@ class Design:
     @property
     def factors(self) -> list[Factor]:
         return [encoding for encoding in self.encodings.values() if isinstance(encoding, Factor)]
+
+    @property
+    def inputs(self) -> list[Encoding]:
+        """The encodings of what is read from a row."""
+        return list({own.variable: own for e in self.encodings.values() for own in e.inputs}.values())
+
+    @cached_property
+    def keys(self) -> list[Factor]:
+        """The factors, and the smooths' keys, which act as factors do."""
+        return [
+            e.axes[0] if isinstance(e, Smooth) else e for e in self.encodings.values() if isinstance(e, Factor | Smooth)
+        ]
+
+    @property
+    def is_keyed(self) -> bool:
+        """Whether a row's keys say all about it."""
+        return not any(term.valued for term in self.terms)
 
     @property
     def factor_terms(self) -> list[Columns]:
@@ -209,25 +191,12 @@ class Design:
 
     @cached_property
     def groups(self) -> list[Group]:
-        groups: list[Group] = []
-        order = list(self.encodings.values())
-        for term in sorted(self.terms, key=lambda term: -prod(factor.size for factor in term.factors)):
-            for group in groups:
-                merged = Group(tuple(sorted({*group.factors, *term.factors}, key=order.index)), [*group.terms, term])
-                same = set(group.factors) == set(term.factors)
-                if group.numeric == bool(term.covariates) and (
-                    same if group.numeric else merged.size <= max(_GROUP, group.size)
-                ):
-                    group.factors, group.terms = merged.factors, merged.terms
-                    break
-            else:
-                groups.append(Group(tuple(sorted(term.factors, key=order.index)), [term]))
-        return groups
+        return grouped(self.terms, self.keys)
 
     @cached_property
     def free_maps(self) -> Maps:
         """To all columns, before any is dropped or constrained."""
-        return Maps(tuple(self._map(group) for group in self.groups), np.zeros(0, np.intp))
+        return Maps(tuple(group.map(self.width) for group in self.groups), np.zeros(0, np.intp))
 
     @cached_property
     def maps(self) -> Maps:
@@ -235,29 +204,8 @@ class Design:
         if self.basis is not None:
             matrices = [matrix @ self.basis for matrix in matrices]
         largest = largest_factor(self.terms) if self.constraints is None else None
-        inner = np.zeros(0, np.intp) if largest is None else np.flatnonzero(np.isin(self.kept, np.r_[largest.span]))
+        inner = np.zeros(0, np.intp) if largest is None else self.places(largest)
         return Maps(tuple(matrices), inner)
-
-    def _map(self, group: Group) -> Any:
-        widths = [prod(c.size for c in term.covariates) for term in group.terms]
-        width, before = sum(widths) if group.numeric else 1, 0
-        # Building a small matrix in sparse form would take longer than the rest of a small fit.
-        small = group.size * width * self.width < _SMALL
-        matrix, entries = np.zeros((group.size * width * small, self.width)), []
-        for term, own in zip(group.terms, widths, strict=True):
-            key, value = np.divmod(np.arange(group.size * own), own)
-            codes = digits(group.factors, key) | digits(term.covariates, value)  # type: ignore[arg-type]
-            rows, chosen = key * width + before + value, number(term.members, codes, key.size)
-            if small:
-                matrix[rows, term.span] = term.coding.toarray()[chosen] if term.members else 1.0
-            else:
-                found = term.coding[chosen]
-                entries.append((found.data, np.repeat(rows, np.diff(found.indptr)), found.indices + term.start))
-            before += own * group.numeric
-        if small:
-            return matrix
-        values, *where = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.csr_array((values, tuple(where)), shape=(group.size * width, self.width))
 
     def pieces(self, block: Block) -> list[Piece]:
         return block.remember(("pieces", tuple(self.encodings.values()), self.formula), lambda: self._pieces(block))
@@ -270,10 +218,43 @@ class Design:
         return pieces
 
     def _values(self, term: Columns, block: Block) -> Array:
-        values, *others = (c.values(block, self._absorbers[term] is not None) for c in term.covariates)
+        values, *others = (c.values(block, self._absorbers[term] is not None) for c in term.valued)
         for other in others:
             values = (other[:, :, None] * values[:, None, :]).reshape(block.size, -1)
         return values
+
+    def rows_at(self, codes: Mapping[Any, Array], size: int) -> Any:
+        """Rows of the model matrix, by reported coefficient.
+
+        Each factor is at its code, or its base. A covariate's code picks one of its columns; without one, or at −1, it
+        is zero.
+        """
+        usual = {e: np.full(size, e.base if isinstance(e, Factor) else -1) for e in self.encodings.values()}
+        codes, blocks = usual | dict(codes), []
+        for term in self.terms:
+            present = np.all([np.ones(size, bool), *(codes[covariate] >= 0 for covariate in term.covariates)], axis=0)
+            rows = term.coding[number(term.members, codes, size) * present]
+            blocks.append(rows if present.all() else sparse.csr_array(rows * present[:, None]))
+        return sparse.hstack(blocks, format="csr")[:, self.kept]
+
+    @property
+    def shrinks_largest(self) -> bool:
+        """Whether the factor that is eliminated has credibility."""
+        return (largest := largest_factor(self.terms)) is not None and largest.learning == "credibility"
+
+    def is_held(self, term: Columns) -> bool:
+        """Whether a level's estimate leans on those of others, and so may be finite without a claim."""
+        ruled = {rule.key for rule in self.formula.rules if rule.direction}
+        return bool(term.learning) or any(member.variable.key in ruled for member in term.members)
+
+    def imposed(self, term: Columns) -> list[int]:
+        """The levels of a main effect that are fixed."""
+        rules = (rule for rule in self.formula.rules if rule.effects and rule.key == term.text and term.factors)
+        return [level for rule in rules for level in term.factors[0].fixed(rule)]
+
+    def places(self, term: Columns) -> Array:
+        """Where a term's columns stand among those that are kept."""
+        return np.arange(*np.searchsorted(self.kept, [term.span.start, term.span.stop]))
 
     def by_term(self, term: Columns, totals: Sequence[Array]) -> Array:
         """Totals for each combination of a term's factors, from those for each group's keys."""
@@ -301,5 +282,18 @@ class Design:
                 block.refuse(bad, fault, "Fit again without that interaction, or with coarser levels.", shown)
 
 
+def _encoding(variable: Variable, formula: Formula, contrasts: Contrasts, survey: Survey) -> Any:
+    found, contrast = survey.variables[variable.key], contrasts.get(variable.name, contrasts[None])
+    if isinstance(found, Levels):
+        return Factor.learn(variable, found, contrast)
+    if variable.is_banded_later:
+        return Factor.of_numbers(variable, found, contrast)
+    covariate = (Smooth if variable.kind == "s" else Covariate).learn(variable, found, survey.rows)
+    if variable.name in contrasts and not _also_a_factor(variable.name, formula, survey):
+        raise MglmError(f"{variable.name!r} has a contrast, but is numeric. Write C({variable.name}).")
+    return covariate
+
+
 def _also_a_factor(name: str, formula: Formula, survey: Survey) -> bool:
-    return any(v.name == name and isinstance(survey.variables[v.key], Levels) for v in formula.variables)
+    named = (variable for variable in formula.inputs if variable.name == name)
+    return any(v.is_banded_later or isinstance(survey.variables[v.key], Levels) for v in named)

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,17 +11,23 @@ import pandas as pd
 from scipy import sparse
 
 from mglm.base.contrast import Contrast, based_on, wants_largest
+from mglm.contrasts.treatment import Treatment
 from mglm.data.block import Block
 from mglm.data.columns import MISSING_LEVEL, PLAIN_NUMBER, Labels, label_of
+from mglm.data.keys import bands
 from mglm.data.reading.matching import ALIKE, UNSEEN, positions
 from mglm.data.uses import Reading
+from mglm.design.banding import equal_edges
 from mglm.design.products import scatter
 from mglm.design.survey import Levels, Values
-from mglm.errors import MglmError, listing
-from mglm.formula.variables import Variable
+from mglm.errors import MglmError, listing, suggestion
+from mglm.formula.terms import Rule
+from mglm.formula.variables import Variable, band_labels
 from mglm.numerics import Array
 
-POOL = "(other)"
+POOL, NEW_LEVEL = "(other)", "(unseen)"
+# With more values than the first, `fuse` starts from bands.
+_MOST_FUSED_VALUES, _FUSED_BANDS = 100, 50
 
 
 def level_order(names: Labels, rows: Array) -> list[int]:
@@ -34,46 +40,110 @@ def level_order(names: Labels, rows: Array) -> list[int]:
     return order
 
 
+def _grouped(variable: Variable, labels: list[str], column: Labels) -> list[str]:
+    """Each label, or the name of its group."""
+    members, names = list(variable.setting), list(variable.setting.values())
+    places = positions(members, replace(column, labels=tuple(labels)))
+    if clash := [label for label, i in zip(labels, places, strict=True) if i < 0 and label in names]:
+        raise MglmError(f"The group {clash[0]!r} has the name of a level that it does not list. List it, or rename it.")
+    return [label if i < 0 else names[i] for label, i in zip(labels, places, strict=True)]
+
+
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """`pooled` are the thin levels that `lump` has put into one, which then also takes unseen levels."""
+    """`pooled` are the thin levels that `lump` has put into one, which then also takes unseen levels.
+
+    With `edges`, its column holds numbers, which they band. Under credibility, the last level takes unseen ones and is
+    the base. Whether it is `ordered` matters to the fit alone.
+    """
 
     variable: Variable
     levels: tuple[str, ...]
     contrast: Contrast
     pooled: tuple[str, ...] = ()
+    edges: tuple[float, ...] | None = None
+    ordered: bool = False
     _tables: dict[int, tuple[tuple[str, ...], Array | None]] = field(default_factory=dict, repr=False)
 
     @classmethod
     def learn(cls, variable: Variable, found: Levels, contrast: Contrast) -> "Factor":
-        labels = found.names.labels
-        order = level_order(found.names, found.rows)
-        thin = (
-            [i for i in order if found.rows[i] < variable.setting or labels[i] == POOL]
-            if variable.kind == "lump"
-            else []
-        )
-        kept = order if not thin else list(filter(set(order).difference(thin).__contains__, order))
-        levels = (*(labels[i] for i in kept), *[POOL] * bool(thin))
-        exposure = np.append(found.exposure[kept], found.exposure[thin].sum())[: len(levels)]
-        if wants_largest(contrast) and "largest" not in levels:
-            contrast = based_on(contrast, levels[int(np.argmax(exposure))])
-        return cls(variable.settled(True), levels, contrast, tuple(labels[i] for i in thin))
+        labels, order, ordered = found.names.labels, level_order(found.names, found.rows), found.is_ordered
+        thin = []
+        if variable.kind == "lump":
+            thin = [i for i in order if found.rows[i] < variable.setting or labels[i] == POOL]
+            order = [*filter(set(order).difference(thin).__contains__, order), *thin]
+        homes = [*(labels[i] for i in order[: len(order) - len(thin)]), *[POOL] * len(thin)]
+        if variable.kind == "group":
+            homes = _grouped(variable, homes, found.names)
+        index, levels = pd.factorize(np.array(homes, object))
+        exposure, pooled = np.bincount(index, found.exposure[order]), tuple(labels[i] for i in thin)
+        ordered = ordered and bool((np.diff(index) >= 0).all())
+        return cls(variable.settled(True), tuple(levels), contrast, pooled, None, ordered)._with_base(exposure)
+
+    @classmethod
+    def of_numbers(cls, variable: Variable, found: Values, contrast: Contrast) -> "Factor":
+        """Bands of equal exposure. For `fuse`, few values are a level each, and a new one joins the nearest."""
+        if found.histogram is None:
+            raise MglmError(f"{variable.key} has no bands, since every value is missing. Remove the term.")
+        values, amounts = found.histogram.values, found.histogram.counts
+        if variable.kind != "bands" and values.size <= _MOST_FUSED_VALUES:
+            edges, levels = tuple(((values[:-1] + values[1:]) / 2).tolist()), tuple(map(label_of, values.tolist()))
+        else:
+            edges = equal_edges(values, amounts, variable.setting or _FUSED_BANDS)
+            levels = band_labels(edges)
+        levels = (*levels, *[MISSING_LEVEL] * bool(found.missing))
+        exposure = np.bincount(np.searchsorted(edges, values), amounts)
+        return cls(variable.settled(False), levels, contrast, (), edges, True)._with_base(exposure)
+
+    def _with_base(self, exposure: Array) -> "Factor":
+        if self.variable.learning == "credibility":
+            levels = (*(level for level in self.levels if level != NEW_LEVEL), NEW_LEVEL)
+            return replace(self, levels=levels, contrast=Treatment(NEW_LEVEL))
+        if wants_largest(self.contrast) and "largest" not in self.levels:
+            return replace(self, contrast=based_on(self.contrast, self.levels[int(np.argmax(exposure))]))
+        return self
 
     @property
     def size(self) -> int:
         return len(self.levels)
 
+    @property
+    def inputs(self) -> tuple["Factor", ...]:
+        """The encodings of what it reads from a row."""
+        return (self,)
+
+    @property
+    def has_credibility(self) -> bool:
+        return self.variable.learning == "credibility"
+
+    @property
+    def ranked(self) -> Array:
+        """The positions of the levels that have a place in an order."""
+        return np.flatnonzero([level not in (MISSING_LEVEL, POOL) for level in self.levels])
+
+    @cached_property
+    def _homes(self) -> dict[str, int]:
+        """The level of each label that is known."""
+        homes = dict(zip(self.levels, range(self.size), strict=True))
+        members = self.variable.setting if self.variable.kind == "group" else {}
+        homes |= {label: homes[name] for label, name in members.items() if name in homes}
+        return homes | dict.fromkeys(self.pooled, homes.get(POOL, 0))
+
+    @property
+    def _of_unseen(self) -> int:
+        return self._homes[POOL] if self.pooled else self.size - 1 if self.has_credibility else UNSEEN
+
     @cached_property
     def signature(self) -> str:
         """The same for factors that code every row alike, so that margins can share their keys."""
-        parts = (self.variable.key, *self.levels, "", *self.pooled)
+        parts = (self.variable.key, *self.levels, "", *self.pooled, str(self.edges))
         return hashlib.blake2b("\0".join(parts).encode(errors="surrogatepass"), digest_size=12).hexdigest()
 
     @cached_property
     def reading(self) -> Reading:
         """What its column was, to judge by the levels."""
-        seen = {*self.levels, *self.pooled} - {MISSING_LEVEL, POOL}
+        members = self.variable.setting if self.variable.kind == "group" else {}
+        seen = set(self._homes) - {MISSING_LEVEL, POOL, NEW_LEVEL, *members.values()} | set(members)
         if seen <= {"False", "True"}:
             return Reading("truth")
         if all(re.fullmatch("[0-9]{4}-[0-9]{2}-[0-9]{2}( .*)?", level) for level in seen):
@@ -92,6 +162,35 @@ class Factor:
         """The level that the contrast codes as all zeros, if it has one; otherwise the first."""
         return int(np.argmax(np.diff(self.coding.indptr) == 0))
 
+    def fixed(self, rule: Rule) -> dict[int, float]:
+        """The effects that a rule imposes, by level."""
+        labels = tuple(rule.effects)
+        places = positions(self.levels, Labels(np.zeros(0), labels))
+        if absent := [label for label, place in zip(labels, places, strict=True) if place < 0]:
+            raise MglmError(
+                f"fixed names the level {absent[0]!r} of {self.variable.name}, which does not occur in the rows of "
+                f"this fit. Leave it out, or correct it. {suggestion(absent[0], self.levels, 12)}"
+            )
+        if len(set(places)) < len(places):
+            raise MglmError(f"fixed names a level of {self.variable.name} twice, among {listing(labels)}. Keep one.")
+        return dict(zip(places, rule.effects.values(), strict=True))
+
+    def based_for(self, rule: Rule) -> "Factor":
+        """A level that is fixed against the base cannot be the base, unless every level is fixed."""
+        effects = self.fixed(rule)
+        neutral = [level for level, effect in effects.items() if not effect]
+        options = neutral or [level for level in range(self.size) if level not in effects]
+        if not options or self.base in options:
+            return self
+        moved = replace(self, contrast=based_on(self.contrast, self.levels[options[0]]))
+        if effects.get(moved.base):
+            raise MglmError(
+                f"fixed gives a relativity to {self.levels[moved.base]!r}, which is the base of {self.variable.name}. "
+                f'Choose another base, as in contrasts={{{self.variable.name!r}: "treatment(reference='
+                f'{self.levels[options[0]]!r})"}}.'
+            )
+        return moved
+
     def has_own_codes(self, block: Block) -> bool:
         """Whether the column's labels are exactly the levels, in order."""
         column = block.columns[self.variable.key]
@@ -99,6 +198,8 @@ class Factor:
 
     def codes(self, block: Block, owner: str) -> Array:
         """Each row's position among the levels."""
+        if self.edges is not None and not isinstance(block.columns[self.variable.key], Labels):
+            return block.remember(("bands", self.signature), lambda: self._bands(block, owner))
         column = block.labels(self.variable.key)
         table = self._table(column)
         if table is None:
@@ -120,6 +221,14 @@ class Factor:
             block.refuse(codes < 0, f"{owner}: {name!r} has a level that the fit did not see", remedy, column)
         return codes
 
+    def _bands(self, block: Block, owner: str) -> Array:
+        codes = bands(np.asarray(block.columns[self.variable.key]), np.array(self.edges, float))
+        if (gaps := block.gaps(self.variable.key)) is not None:
+            codes[gaps] = self._homes.get(MISSING_LEVEL, self._of_unseen)
+            fault = f"{owner}: {self.variable.name!r} is missing, which it never was in the fit"
+            block.refuse(codes < 0, fault, "Fill those values in, or leave the rows out.")
+        return codes
+
     def excused(self, exposed: Block, asked: Array, owner: str) -> Labels:
         """The column, with the first level on the rows of which nothing is asked."""
         codes = np.zeros(asked.size, np.intp)
@@ -134,10 +243,9 @@ class Factor:
             return known[1]
         table = None
         if labels != self.levels:
-            found = np.array(positions((*self.levels, *self.pooled), column), np.intp)
-            table = np.where(
-                found == UNSEEN, self.size - 1 if self.pooled else UNSEEN, np.minimum(found, self.size - 1)
-            )
+            # The two ways of not being found are −2 and −1, and so take the last two entries.
+            homes = np.array([*self._homes.values(), ALIKE, self._of_unseen])
+            table = homes[np.array(positions(tuple(self._homes), column), np.intp)]
             table = table.astype(np.int16 if self.size < 2**15 else np.int32)
         self._tables[0] = (labels, table)
         return table
@@ -157,6 +265,8 @@ class Covariate:
         if found.histogram is None:
             centre = found.low if found.low == found.high else found.total / rows
             return cls(variable.settled(False), float(centre), float(max(found.high - centre, centre - found.low) or 1))
+        if isinstance(variable.setting, tuple):
+            return cls(variable, knots=_given_knots(variable, found))
         distinct = found.histogram.values
         if distinct.size <= variable.setting:
             raise MglmError(f"{variable.key} has only {distinct.size} distinct values. Lower its df, or use C().")
@@ -171,6 +281,10 @@ class Covariate:
     def size(self) -> int:
         return len(self.knots) + 1 if self.knots else 1
 
+    @property
+    def inputs(self) -> tuple["Covariate", ...]:
+        return (self,)
+
     def excused(self, exposed: Block, asked: Array, owner: str) -> Array:
         """The column, with a usual value on the rows of which nothing is asked."""
         values = np.asarray(exposed.columns[self.variable.key])
@@ -181,11 +295,26 @@ class Covariate:
         x = np.asarray(block.columns[self.variable.key])
         if not self.knots:
             return ((x - self.centre if centred else x) / self.scale)[:, None]
+        index, distinct = pd.factorize(x)
+        return self.basis(distinct).take(index, axis=0)
+
+    def basis(self, x: Array) -> Array:
+        """A spline's B-splines but the first, so that it is zero at its lowest knot."""
         if not x.size:
             return np.zeros((0, self.size))
         from scipy.interpolate import BSpline
 
-        index, distinct = pd.factorize(x)
         knots = np.pad(self.knots, 3, mode="edge")
-        basis = BSpline(knots, np.eye(self.size + 1)[:, 1:], 3)(np.clip(distinct, knots[0], knots[-1]))
-        return basis.take(index, axis=0)
+        return BSpline(knots, np.eye(self.size + 1)[:, 1:], 3)(np.clip(x, knots[0], knots[-1]))
+
+
+def _given_knots(variable: Variable, found: Values) -> tuple[float, ...]:
+    assert found.histogram is not None
+    if outside := [knot for knot in variable.setting if not found.low < knot < found.high]:
+        raise MglmError(
+            f"{variable.key} has the knot {outside[0]:.10g}, which is not inside the data's range of "
+            f"{found.low:.10g} to {found.high:.10g}. Remove it: the two ends are knots already."
+        )
+    if (distinct := found.histogram.values.size) < len(variable.setting) + 4:
+        raise MglmError(f"{variable.key} has only {distinct} distinct values. Give fewer knots, or use C().")
+    return (found.low, *variable.setting, found.high)

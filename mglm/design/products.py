@@ -19,6 +19,8 @@ from mglm.numerics import Array
 from mglm.numerics.information import Information, dense
 
 _MOST_DENSE_PAIRS = 4_000_000
+# With more coefficients, it pays to multiply out only those that each piece reaches.
+_FEW_COLUMNS = 80
 
 
 class Piece(NamedTuple):
@@ -152,19 +154,42 @@ class Maps:
         return self._product(other.matrices, sums)
 
     def information(self, sums: dict[tuple[int, int], Any]) -> Information:
-        if not self.inner.size:
+        if not self.inner.size and self.size <= _FEW_COLUMNS:
             # The matrix is symmetric, so each pair of pieces is multiplied out once.
             own = self.matrices
             parts = {(i, j): dense(own[i].T @ _times(found, own[j])) for (i, j), found in sums.items() if i <= j}
             return Information(reduce(np.add, (part if i == j else part + part.T for (i, j), part in parts.items())))
-        keyed = (m for m in enumerate(self.matrices) if sums[m[0], m[0]].shape[1:] == (1, 1))
-        pivots = np.sum([(matrix * matrix).T @ sums[i, i].ravel() for i, matrix in keyed], axis=0)
-        return Information(self._product(self._outer, sums), self.inner, pivots[self.inner])
+        columns, pivots = self.columns(sums)
+        return Information(columns, self.inner, pivots)
+
+    def columns(self, sums: dict[tuple[int, int], Any]) -> tuple[Array, Array]:
+        """Those of XᵀWX that are not `inner`, and the diagonal of those that are."""
+        keyed = (m for m in enumerate(self.matrices) if self.inner.size and sums[m[0], m[0]].shape[1:] == (1, 1))
+        diagonal = sum(((matrix * matrix).T @ sums[i, i].ravel() for i, matrix in keyed), np.zeros(self.size))
+        return self._outer_columns(sums), diagonal[self.inner]
 
     @cached_property
-    def _outer(self) -> tuple[Any, ...]:
-        outer = np.delete(np.arange(self.size), self.inner)
-        return tuple(matrix[:, outer] for matrix in self.matrices)
+    def _reached(self) -> list[tuple[Array, Any, Array, Any]]:
+        """For each piece: the coefficients that it reaches and its map to them; and the same among the outer ones."""
+        outer, found = np.delete(np.arange(self.size), self.inner), []
+        for matrix in self.matrices:
+            used = np.asarray(abs(matrix).sum(axis=0)).ravel() > 0
+            every, some = np.flatnonzero(used), np.flatnonzero(used[outer])
+            found.append((every, _thin(matrix[:, every]), some, _thin(matrix[:, outer[some]])))
+        return found
+
+    def _outer_columns(self, sums: dict[tuple[int, int], Any]) -> Array:
+        columns = np.zeros((self.size, self.size - self.inner.size))
+        for (i, j), found in sums.items():
+            if i > j:
+                continue
+            (down, left, *own), (across, right, *other) = self._reached[i], self._reached[j]
+            part = _between(left, found, other[1])
+            columns[np.ix_(down, other[0])] += part
+            if i < j:
+                same = down.size == own[0].size and across.size == other[0].size
+                columns[np.ix_(across, own[0])] += part.T if same else _between(right, _transposed(found), own[1])
+        return columns
 
     def _product(self, right: Sequence[Any], sums: dict[tuple[int, int], Any]) -> Array:
         def row(i: int) -> Iterator[Array]:
@@ -172,6 +197,17 @@ class Maps:
                 yield dense(_times(sums[i, j] if (i, j) in sums else _transposed(sums[j, i]), matrix))
 
         return reduce(np.add, (dense(left.T @ reduce(np.add, row(i))) for i, left in enumerate(self.matrices)))
+
+
+def _thin(matrix: Any) -> Any:
+    """Dense where that multiplies faster."""
+    return dense(matrix) if matrix.shape[1] <= 40 else sparse.csr_array(matrix)
+
+
+def _between(left: Any, sums: Any, right: Any) -> Array:
+    if not right.shape[1]:
+        return np.zeros((left.shape[1], 0))
+    return dense(left.T @ _times(sums, right))
 
 
 def _transposed(sums: Any) -> Any:

@@ -1,5 +1,6 @@
 """The first pass: levels with their rows and exposure, and the spread of each numeric covariate."""
 
+import re
 import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -7,18 +8,22 @@ from math import prod
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from mglm.base.contrast import Contrast, wants_largest
 from mglm.data.block import Block
-from mglm.data.columns import Labels, union
+from mglm.data.columns import MISSING_LEVEL, PLAIN_NUMBER, Labels, union
 from mglm.data.keys import label_key, rows_by_key, totals_by_key
+from mglm.data.source import add
 from mglm.errors import MglmError
 from mglm.formula.terms import Formula
+from mglm.formula.variables import Variable
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
 # By column; None stands for all the others.
 Contrasts: TypeAlias = Mapping[str | None, Contrast]
+Weighing: TypeAlias = Callable[[], Array | None]
 
 _MOST_LABELS = 2_000_000
 _MOST_VALUES = 16_384
@@ -33,6 +38,16 @@ class Levels:
     names: Labels
     rows: Array
     exposure: Array
+
+    @property
+    def is_ordered(self) -> bool:
+        """Whether the levels' order is a ranking. That of text is not, nor that of categories which are not numbers."""
+        names = self.names
+        if names.kind != "declared" or names.ordered:
+            return names.kind != "text"
+        labels = [label for label in names.labels if label != MISSING_LEVEL]
+        numeric = all(re.fullmatch(PLAIN_NUMBER, label) for label in labels)
+        return numeric and bool((np.diff(np.array(labels, float)) > 0).all())
 
     def slips(self) -> list[tuple[str, str]]:
         """Rare labels that differ from a common one only in case, punctuation or Unicode form."""
@@ -58,7 +73,8 @@ class Levels:
         sums = np.zeros((2, len(labels)))
         sums[:, : self.rows.size] = self.rows, self.exposure
         sums[:, places] += other.rows, other.exposure
-        return Levels(Labels(self.names.codes, labels, kind), sums[0], sums[1])
+        ordered = self.names.ordered or other.names.ordered
+        return Levels(Labels(self.names.codes, labels, kind, ordered=ordered), sums[0], sums[1])
 
 
 @dataclass(frozen=True)
@@ -101,18 +117,26 @@ class Histogram:
 
 @dataclass(frozen=True)
 class Values:
-    """The extremes and the sum of a numeric covariate, and for a spline its histogram."""
+    """The extremes and the sum of a numeric covariate, and its histogram: of rows for a spline, of exposure for bands.
+
+    Only bands can have `missing` rows.
+    """
 
     low: float
     high: float
     total: float
     histogram: Histogram | None
+    missing: int = 0
 
     def __add__(self, other: "Values | Levels") -> "Values":
         if not isinstance(other, Values):
             raise _mixed()
-        histogram = self.histogram and other.histogram and self.histogram + other.histogram
-        return Values(min(self.low, other.low), max(self.high, other.high), self.total + other.total, histogram)
+        low, high, histogram = (
+            min(self.low, other.low),
+            max(self.high, other.high),
+            add(self.histogram, other.histogram),
+        )
+        return Values(low, high, self.total + other.total, histogram, self.missing + other.missing)
 
 
 def _mixed() -> MglmError:
@@ -124,10 +148,10 @@ class Survey(NamedTuple):
     variables: dict[str, Levels | Values]
 
 
-def survey(formula: Formula, contrasts: Contrasts, block: Block, exposures: Callable[[], Array | None]) -> Survey:
-    """`exposures` is called only for a factor whose base is the level with most exposure."""
+def survey(formula: Formula, contrasts: Contrasts, block: Block, masses: Weighing, exposures: Weighing) -> Survey:
+    """`masses` is called only to find a factor's largest level, and `exposures` only for bands."""
     found: dict[str, Levels | Values] = {}
-    variables = formula.variables if block.size else []
+    variables = formula.inputs if block.size else []
     names = tuple(v.key for v in variables if isinstance(block.columns[v.key], Labels))
     by_level = block.remember(("levels", names), lambda: _level_counts(block, names))
     for variable in variables:
@@ -135,14 +159,37 @@ def survey(formula: Formula, contrasts: Contrasts, block: Block, exposures: Call
         if isinstance(column, Labels):
             counts = by_level[variable.key]
             by_exposure = wants_largest(contrasts.get(variable.name, contrasts[None]))
-            mass = exposures() if by_exposure else None
+            mass = masses() if by_exposure else None
             exposure = counts if mass is None else totals_by_key(column.codes, len(column.labels), mass)
             found[variable.key] = Levels(column[np.zeros(0, np.intp)], counts, exposure)
+        elif variable.is_banded_later:
+            found[variable.key] = _for_bands(variable, block, exposures())
         else:
             low, high = block.extremes(variable.key)
-            histogram = Histogram.of(column, block.count) if variable.kind == "bs" else None
+            histogram = _histogram(variable, block, block.count) if variable.is_spline else None
             found[variable.key] = Values(low, high, weighted_sum(column, block.count), histogram)
     return Survey(block.total, found)
+
+
+def distinct_values(block: Block, key: str) -> tuple[Array, Array]:
+    """Each row's position among a numeric column's distinct values, and those values, NaN included."""
+
+    def compute() -> tuple[Array, Array]:
+        index, values = pd.factorize(block.columns[key], use_na_sentinel=False)
+        return index.astype(np.int16 if values.size < 2**15 else np.int32), values
+
+    return block.remember(("distinct values", key), compute)
+
+
+def _histogram(variable: Variable, block: Block, weights: Array | None) -> Histogram | None:
+    index, values = distinct_values(block, variable.key)
+    amounts, known = totals_by_key(index, values.size, weights), ~np.isnan(values)
+    return Histogram.of(values[known], amounts[known]) if known.any() else None
+
+
+def _for_bands(variable: Variable, block: Block, exposure: Array | None) -> Values:
+    missing = int(np.isnan(distinct_values(block, variable.key)[1]).any())
+    return Values(0.0, 0.0, 0.0, _histogram(variable, block, exposure), missing)
 
 
 def _level_counts(block: Block, names: tuple[str, ...]) -> dict[str, Array]:

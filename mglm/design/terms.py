@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 from scipy import sparse
 
 from mglm.design.encodings import Covariate, Factor
+from mglm.design.smooths import Smooth
 from mglm.errors import MglmError, listing
 from mglm.formula.terms import Formula, term_text
 
@@ -38,6 +39,25 @@ class Columns:
         return tuple(member for member in self.members if isinstance(member, Covariate))
 
     @cached_property
+    def axes(self) -> tuple[Any, ...]:
+        """What stands for the members on a block: a smooth is a key, and perhaps four columns."""
+        return tuple(axis for m in self.members for axis in (m.axes if isinstance(m, Smooth) else (m,)))
+
+    @cached_property
+    def keys(self) -> tuple[Any, ...]:
+        """The axes that give each row a code."""
+        return tuple(axis for axis in self.axes if hasattr(axis, "codes"))
+
+    @cached_property
+    def valued(self) -> tuple[Any, ...]:
+        """The axes that give each row numbers."""
+        return tuple(axis for axis in self.axes if axis not in self.keys)
+
+    @property
+    def learning(self) -> str:
+        return self.members[0].variable.learning if self.members else ""
+
+    @cached_property
     def width(self) -> int:
         return prod(member.size - by for member, by in zip(self.members, self.contrasted, strict=True))
 
@@ -56,11 +76,23 @@ class Columns:
     @cached_property
     def coding(self) -> Any:
         """From combinations of the members to columns. In both, as in R, the first member varies fastest."""
-        matrices = [
+        return _crossed(self._codings)
+
+    @cached_property
+    def table(self) -> Any:
+        """The same from combinations of the axes."""
+        if self.axes == self.members:
+            return self.coding
+        return _crossed(
+            [m.table if isinstance(m, Smooth) else own for m, own in zip(self.members, self._codings, strict=True)]
+        )
+
+    @property
+    def _codings(self) -> list[Any]:
+        return [
             member.coding if by and isinstance(member, Factor) else _identity(member.size)
             for member, by in zip(self.members, self.contrasted, strict=True)
         ]
-        return reduce(lambda a, b: sparse.kron(b, a, format="csr"), matrices or [_identity(1)])
 
     def names(self) -> list[str]:
         each = [_labels(member, by) for member, by in zip(self.members, self.contrasted, strict=True)]
@@ -73,6 +105,10 @@ class Columns:
             code, level = divmod(code, factor.size)
             labels.append(factor.levels[level])
         return ":".join(labels)
+
+
+def _crossed(matrices: list[Any]) -> Any:
+    return reduce(lambda a, b: sparse.kron(b, a, format="csr"), matrices or [_identity(1)])
 
 
 @lru_cache(maxsize=16)
@@ -94,7 +130,8 @@ def lay_out(formula: Formula, encodings: Mapping[str, Encoding], by_level: bool)
     for term in [()] * formula.intercept + list(formula.terms):
         members = tuple(encodings[variable.key] for variable in term)
         contrasted = tuple(
-            not by_level and isinstance(member, Factor) and _spanned(set(members) - {member}, terms)
+            isinstance(member, Factor)
+            and (member.has_credibility or (not by_level and _spanned(set(members) - {member}, terms)))
             for member in members
         )
         terms.append(Columns(members, contrasted, terms[-1].span.stop if terms else 0))
@@ -103,25 +140,28 @@ def lay_out(formula: Formula, encodings: Mapping[str, Encoding], by_level: bool)
 
 
 def _spanned(members: set[Encoding], terms: list[Columns]) -> bool:
-    return any(members <= set(term.members) and set(term.covariates) <= members for term in terms)
+    fixed = (term for term in terms if term.learning != "credibility")
+    return any(members <= set(term.members) and set(term.covariates) <= members for term in fixed)
 
 
 def largest_factor(terms: list[Columns]) -> Columns | None:
     """The main effect that is worth eliminating, if its columns never meet in one row."""
-    largest = max(
-        (term for term in terms if len(term.members) == len(term.factors) == 1), key=lambda t: t.width, default=None
-    )
+    mains = (term for term in terms if len(term.members) == len(term.factors) == 1 and term.learning != "fuse")
+    largest = max(mains, key=lambda term: term.width, default=None)
     if largest is None or not 100 < largest.width <= MOST_COEFFICIENTS:
         return None
     return largest if (largest.coding.indptr[1:] - largest.coding.indptr[:-1]).max() <= 1 else None
 
 
+def is_within_limits(total: int, eliminated: int) -> bool:
+    rest = total - eliminated
+    return rest <= MOST_DENSE_COEFFICIENTS and rest * total <= _MOST_ENTRIES
+
+
 def _check_size(terms: list[Columns]) -> None:
-    total = sum(term.width for term in terms)
-    largest = largest_factor(terms) if total <= MOST_COEFFICIENTS else None
-    rest = total - (largest.width if largest else 0)
-    combinations = max(prod(member.size for member in term.members) for term in terms)
-    if rest > MOST_DENSE_COEFFICIENTS or rest * total > _MOST_ENTRIES or combinations > 5 * MOST_COEFFICIENTS:
+    total, largest = sum(term.width for term in terms), largest_factor(terms)
+    combinations = max(prod(axis.size for axis in term.axes) for term in terms)
+    if not is_within_limits(total, largest.width if largest else 0) or combinations > 5 * MOST_COEFFICIENTS:
         widest = sorted(terms, key=lambda term: -term.width)[:3]
         raise MglmError(
             f"The model needs {total:,} coefficients, mostly for "

@@ -1,19 +1,28 @@
 """A Matplotlib figure for each diagnostic. Figures are made without pyplot, so they need no display."""
 
 import io
+from functools import partial
 from textwrap import fill
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import setp
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from scipy import special
 
-from mglm.diagnostics.rating import RATIO
+from mglm.design.crossed import Crossed
+from mglm.diagnostics.curves import Curve, curves
+from mglm.diagnostics.rating import term_tables
 from mglm.errors import MglmError, shorten
+from mglm.margins.relativities import meaning
+from mglm.margins.result import MarginResult
+from mglm.numerics import Array
 
 _BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9701a", "#c9ced6"
-_MOST_LEVELS, _MOST_PANELS, _MOST_PAIRS = 30, 12, 20
+_LINES = (_BLUE, _ORANGE, "#2a8f5a", "#a23b72", "#6b6b6b", "#b59a00")
+_MOST_LEVELS, _MOST_PANELS, _MOST_PAIRS, _MOST_IN_A_GRID = 30, 16, 20, 14
 
 
 class _Figure(Figure):
@@ -54,39 +63,79 @@ def _levels_axis(axes: Any, labels: Any, exposure: Any) -> Any:
     axes.set_xticks(
         x, texts, rotation=45 if slanted else 0, ha="right" if slanted else "center", fontsize=8 if slanted else 10
     )
+    _bars(axes, exposure).bar(x, exposure, color=_GREY, alpha=0.6)
+    return x
+
+
+def _bars(axes: Any, exposure: Any) -> Any:
+    """Axes for exposure, behind the lower part of these."""
     bars = axes.twinx()
-    bars.bar(x, exposure, color=_GREY, alpha=0.6)
     bars.set_ylim(0, 3.5 * max(exposure))
     bars.set_axis_off()
     axes.set_zorder(1)
     axes.patch.set_visible(False)
-    return x
+    return bars
 
 
-def relativities(table: pd.DataFrame, response: str) -> Figure:
-    if not len(table):
-        raise MglmError(f"Margin {response!r} has no factor to plot. Band a numeric covariate with cut().")
-    groups = list(table.groupby([name for name in ("part", "factor") if name in table], sort=False))
-    shown = f"; the first {_MOST_PANELS} of {len(groups)} terms" * (len(groups) > _MOST_PANELS)
+def relativities(margin: MarginResult) -> Figure:
+    """Pairs come last, since there may be too many to show."""
+    response, factors, pairs = margin.name, [], []
+    for fit in margin.fits:
+        part, text = f"{fit.glm.spec.role}: " * (len(margin.fits) > 1), meaning(fit.glm.spec)[0]
+        for term, rows in term_tables(fit):
+            if isinstance(crossed := term.factors[0], Crossed) and len(crossed.parts) == 2:
+                pairs.append(partial(_pair, part + term.name, rows.set_axis(crossed.combinations), text))
+            else:
+                factors.append(partial(_levels, part + term.name, rows, text))
+    drawings = [*factors, *(partial(_curve, curve) for curve in curves(margin)), *pairs]
+    if not drawings:
+        raise MglmError(f"Margin {response!r} has no term to plot. Add a factor or a covariate to its formula.")
+    shown = f"; the first {_MOST_PANELS} of {len(drawings)} terms" * (len(drawings) > _MOST_PANELS)
     figure, panels = _panels(
-        min(len(groups), _MOST_PANELS), f"{response}: relativities, 95% intervals and exposure (bars){shown}"
+        min(len(drawings), _MOST_PANELS), f"{response}: relativities, 95% intervals and exposure (bars){shown}"
     )
-    for axes, (key, whole) in zip(panels, groups, strict=False):
-        rows, cut = _largest(whole)
-        meaning = rows["meaning"].iloc[0] if "meaning" in rows else RATIO
-        neutral = 1.0 if "ratio" in meaning else 0.0
-        x = _levels_axis(axes, rows["level"], rows["exposure"])
-        axes.axhline(neutral, color="grey", linewidth=0.7)
-        axes.vlines(x, rows["lower"], rows["upper"].clip(upper=1e300), color=_BLUE)
-        axes.plot(x, rows["relativity"], "o", color=_BLUE)
-        # A level without claims has an endless interval, which must not flatten the others.
-        points = np.append(rows["relativity"].dropna(), neutral)
-        room = max(np.ptp(points), np.nanmedian(np.append(rows["upper"] - rows["lower"], 0)), 0.05 * neutral) or 1.0
-        low, high = max(rows["lower"].min(), points.min() - room), min(rows["upper"].max(), points.max() + room)
-        if np.isfinite(high - low):
-            axes.set_ylim(min(low, points.min()) - 0.25 * room, max(high, points.max()) + 0.1 * room)
-        axes.set(title=_literal(": ".join(map(str, key)), 34) + cut, ylabel=fill(_literal(meaning, 68), 34))
+    for axes, draw in zip(panels, drawings, strict=False):
+        draw(axes)
     return figure
+
+
+def _levels(title: str, whole: pd.DataFrame, text: str, axes: Any) -> None:
+    rows, cut = _largest(whole)
+    x = _levels_axis(axes, rows["level"], rows["exposure"])
+    _frame(axes, text, rows[["relativity", "lower", "upper"]].to_numpy().T)
+    axes.vlines(x, rows["lower"], rows["upper"].clip(upper=1e300), color=_BLUE)
+    axes.plot(x, rows["relativity"], "o", color=_BLUE)
+    axes.set_title(_literal(title, 34) + cut)
+
+
+def _pair(title: str, table: pd.DataFrame, text: str, axes: Any) -> None:
+    _grid(axes, table["relativity"], table["exposure"], "ratio" in text, _MOST_LEVELS)
+    axes.set_title(_literal(title, 56))
+
+
+def _curve(curve: Curve, axes: Any) -> None:
+    if curve.exposure.any():
+        _bars(axes, curve.exposure).stairs(curve.exposure, curve.edges, fill=True, color=_GREY, alpha=0.6)
+    _frame(axes, curve.meaning, np.hstack(list(curve.lines.values())))
+    for (label, (effect, lower, upper)), colour in zip(curve.lines.items(), _LINES, strict=False):
+        axes.fill_between(curve.x, lower, np.minimum(upper, 1e300), color=colour, alpha=0.18, linewidth=0)
+        axes.plot(curve.x, effect, color=colour, label=" " + _literal(label, 22))
+    if len(curve.lines) > 1:
+        axes.legend(frameon=False, fontsize=8)
+    axes.set(title=_literal(curve.title, 56), xlabel=_literal(curve.column))
+
+
+def _frame(axes: Any, text: str, values: Array) -> None:
+    """`values` are estimates and the ends of their intervals. An endless interval must not flatten the others."""
+    neutral, (estimates, lower, upper) = float("ratio" in text), values[:, np.isfinite(values[0])]
+    axes.axhline(neutral, color="grey", linewidth=0.7)
+    axes.set_ylabel(fill(_literal(text, 68), 34))
+    points = np.append(estimates, neutral)
+    room = max(np.ptp(points), np.nanmedian(np.append(upper - lower, 0)), 0.05 * neutral) or 1.0
+    low, high = np.fmin.reduce(np.append(lower, points)), np.fmax.reduce(np.append(upper, points))
+    low, high = max(low, points.min() - room), min(high, points.max() + room)
+    if np.isfinite(high - low):
+        axes.set_ylim(low - 0.25 * room, high + 0.1 * room)
 
 
 def _rates(axes: Any, table: pd.DataFrame, response: str) -> None:
@@ -97,7 +146,42 @@ def _rates(axes: Any, table: pd.DataFrame, response: str) -> None:
     axes.legend(frameon=False)
 
 
+def _grid(axes: Any, values: pd.Series, exposure: pd.Series, are_ratios: bool, most: int) -> Array:
+    """Cells by two sets of levels. One is the paler for having less exposure, so that chance does not draw the eye."""
+    kept = []
+    for level, axis in enumerate((axes.xaxis, axes.yaxis)):
+        totals = exposure.groupby(level=level, observed=True).sum()
+        kept.append(totals.index[totals.index.isin(totals.nlargest(most).index)])
+        axis.set_ticks(range(len(kept[-1])), [_literal(label, 22) for label in kept[-1]], fontsize=7)
+        cut = f" ({most} largest of {len(totals):,})" * (len(totals) > most)
+        axis.set_label_text(_literal(values.index.names[level], 24) + cut)
+    setp(axes.get_xticklabels(), rotation=45, ha="right")
+    every = pd.MultiIndex.from_product(kept)
+    cells, exposure = (own.reindex(every).to_numpy().reshape(len(kept[0]), -1).T for own in (values, exposure))
+    reach = np.nanmax(np.abs(cells)) or 1.0
+    scale = LogNorm(0.4, 2.5) if are_ratios else Normalize(-1.3 * reach, 1.3 * reach)
+    shades = np.nan_to_num(np.sqrt(exposure / np.nanmean(exposure))).clip(0, 1)
+    shown = cells.clip(0.5, 2) if are_ratios else cells
+    image = axes.imshow(shown, "RdBu_r", scale, alpha=shades, aspect="auto", origin="lower")
+    bar = axes.figure.colorbar(image, ax=axes)
+    if are_ratios:
+        bar.set_ticks([0.5, 1, 2], labels=["≤ 0.5", "1", "≥ 2"])
+        bar.minorticks_off()
+    return cells
+
+
+def _two_way(table: pd.DataFrame, response: str) -> Figure:
+    height = 2 + 0.32 * min(table.index.get_level_values(1).nunique(), _MOST_IN_A_GRID)
+    figure, (axes,) = _panels(1, f"{response}: actual over expected (paler cells have less exposure)", height)
+    ratios = _grid(axes, table["ratio"], table["exposure"], True, _MOST_IN_A_GRID)
+    for row, column in zip(*np.nonzero(np.isfinite(ratios)), strict=True):
+        axes.text(column, row, f"{ratios[row, column]:.2f}", ha="center", va="center", fontsize=7)
+    return figure
+
+
 def actual_vs_expected(whole: pd.DataFrame, response: str) -> Figure:
+    if whole.index.nlevels == 2:
+        return _two_way(whole, response)
     table, cut = _largest(whole)
     figure, (axes,) = _panels(1, f"{response}: actual against expected, and exposure (bars)")
     _rates(axes, table, response)

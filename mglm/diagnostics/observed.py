@@ -1,7 +1,6 @@
 """Fitted margins against observed rows, whether those of the fit or held out."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,16 +9,14 @@ from scipy import special
 
 from mglm.base.bounds import Bounds
 from mglm.data.block import Block
-from mglm.data.columns import Labels
 from mglm.data.source import Source
-from mglm.design.encodings import level_order
 from mglm.design.products import scatter
-from mglm.design.survey import Histogram, Levels
+from mglm.design.survey import Histogram
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError, check_count
 from mglm.formula.opening import new_data, open_prepared
 from mglm.formula.preparing import Preparation
-from mglm.formula.variables import Variable, as_column
+from mglm.formula.variables import as_column
 from mglm.margins.distributions.distribution import likelihood_weights
 from mglm.margins.quasi import Quasi
 from mglm.margins.result import MarginResult, readings_of
@@ -32,7 +29,7 @@ def open_observed(
     margins: Sequence[MarginResult],
     data: Any,
     where: str | None,
-    by: str | None = None,
+    by: Sequence[str] = (),
     dependence: Predictor | None = None,
 ) -> Source[Block]:
     """Rows with their responses. Missing values and repeat counts are treated as they were at the fit."""
@@ -40,14 +37,14 @@ def open_observed(
     needs += [dependence.needs] if dependence else []
 
     def plan(headers: frozenset[str]) -> Preparation:
-        extra = [] if by is None else [grouping(as_column(by, headers))]
+        extra = [grouping(as_column(text, headers), i) for i, text in enumerate(by)]
         preparation = Preparation((*needs, *extra), missing=rows.missing, fitting=False, ranges=rows.ranges)
         return preparation.of_rows(as_column(where, headers), rows.frequency)
 
-    return new_data(open_prepared(data, plan, [where, by], fit=readings_of(margins, dependence)), adding_up=True)
+    return new_data(open_prepared(data, plan, [where, *by], fit=readings_of(margins, dependence)), adding_up=True)
 
 
-def _columns(margin: MarginResult, whole: Block) -> tuple[Block, Array]:
+def totals_by_row(margin: MarginResult, whole: Block) -> tuple[Block, Array]:
     """The rows with information, and for each its exposure, actual and expected, all weighted."""
     marginal = margin.marginal
     first, spec = marginal.glms[0].spec.rows(whole), marginal.main.spec
@@ -57,31 +54,11 @@ def _columns(margin: MarginResult, whole: Block) -> tuple[Block, Array]:
     return block, np.asarray(product(columns, first.weights, block.count))
 
 
-def _with_ratio(table: pd.DataFrame) -> pd.DataFrame:
+def with_ratio(table: pd.DataFrame) -> pd.DataFrame:
     if not len(table):
         raise MglmError("There are no observed rows to compare with. Check the data and where.")
     table.insert(table.columns.get_loc("expected") + 1, "ratio", table["actual"] / table["expected"])
     return table
-
-
-def actual_vs_expected(margin: MarginResult, source: Source[Block], by: Variable) -> pd.DataFrame:
-    def sums(whole: Block) -> tuple[Levels, Levels]:
-        block, (exposure, actual, expected) = _columns(margin, whole)
-        levels = block.columns[by.key]
-        assert isinstance(levels, Labels)
-        add_up = partial(np.bincount, levels.codes, minlength=len(levels.labels))
-        names = levels[np.zeros(0, np.intp)]
-        return Levels(names, add_up(block.count), add_up(exposure)), Levels(names, add_up(actual), add_up(expected))
-
-    sizes, amounts = source.reduce(sums)
-    order = level_order(sizes.names, sizes.rows)
-    columns = {
-        "rows": sizes.rows.astype(np.int64),
-        "exposure": sizes.exposure,
-        "actual": amounts.rows,
-        "expected": amounts.exposure,
-    }
-    return _with_ratio(pd.DataFrame(columns, pd.Index(sizes.names.labels, name=by.name)).iloc[order].copy())
 
 
 def _rate(expected: Array, exposure: Array) -> Array:
@@ -94,7 +71,7 @@ def lift(margin: MarginResult, source: Source[Block], bins: int) -> pd.DataFrame
     check_count("bins", bins)
 
     def rates(whole: Block) -> Histogram | None:
-        _, (exposure, _, expected) = _columns(margin, whole)
+        _, (exposure, _, expected) = totals_by_row(margin, whole)
         return Histogram.of(_rate(expected, exposure), exposure) if exposure.size else None
 
     histogram = source.reduce(rates)
@@ -104,14 +81,14 @@ def lift(margin: MarginResult, source: Source[Block], bins: int) -> pd.DataFrame
     edges = histogram.values[np.flatnonzero(np.diff(np.floor(middles * bins))) + 1]
 
     def sums(whole: Block) -> Array:
-        block, columns = _columns(margin, whole)
+        block, columns = totals_by_row(margin, whole)
         band = np.searchsorted(edges, _rate(columns[2], columns[0]), side="right")
         return np.array([np.bincount(band, x, edges.size + 1) for x in (*columns, *_fit_measures(margin, block))])
 
     names = ["exposure", "actual", "expected", "deviance", "loglik"]
     table = pd.DataFrame(source.reduce(sums).T, pd.RangeIndex(1, edges.size + 2, name="band"), names)
     table["lift"] = table["actual"] / table["exposure"] / (table["actual"].sum() / table["exposure"].sum())
-    return _with_ratio(table)
+    return with_ratio(table)
 
 
 def _fit_measures(margin: MarginResult, block: Block) -> Array:

@@ -45,15 +45,35 @@ def assemble(maps: Sequence[Maps], sums: dict[tuple[int, int], Any]) -> Array:
     return matrix
 
 
+def _eliminating(maps: Sequence[Maps], sums: dict[tuple[int, int], Any]) -> Information:
+    first, *rest = maps
+    columns, pivots = first.columns(sums[0, 0])
+    across = [first.matrix(other, sums[0, j]) for j, other in enumerate(rest, 1)]
+    beside = np.hstack([np.zeros((first.size, 0)), *across])
+    below = assemble(rest, {(i - 1, j - 1): found for (i, j), found in sums.items() if i})
+    return Information(
+        np.block([[columns, beside], [np.delete(beside, first.inner, axis=0).T, below]]), first.inner, pivots
+    )
+
+
 def solver_of(
-    maps: Sequence[Maps], sums: Callable[[Array], Sums | None], value: Callable[[Array], float], unit: float = 1.0
+    maps: Sequence[Maps],
+    sums: Callable[[Array], Sums | None],
+    value: Callable[[Array], float],
+    unit: float = 1.0,
+    eliminate: bool = False,
 ) -> Solver:
-    """`sums` and `value` each make one pass. A log-likelihood of `unit` counts as 1 in judging convergence."""
+    """`sums` and `value` each make one pass. A log-likelihood of `unit` counts as 1 in judging convergence.
+
+    The first design's large factor may be eliminated if a penalty keeps its information positive.
+    """
 
     def likelihood(vector: Array) -> Point | None:
         if (found := sums(vector)) is None or not np.isfinite(found.value):
             return None
         score = np.concatenate([own.vector(part) for own, part in zip(maps, found.scores, strict=True)])
-        return Point(vector, found.value, score, Information(assemble(maps, found.information)), unit)
+        own = found.information
+        information = _eliminating(maps, own) if eliminate else Information(assemble(maps, own))
+        return Point(vector, found.value, score, information, unit)
 
     return Solver(likelihood, value, most_steps=200)

@@ -14,6 +14,7 @@ from mglm.data.keys import look_up
 from mglm.data.source import Source
 from mglm.design.aliasing import identified
 from mglm.design.design import Design
+from mglm.design.penalties import penalised_gram
 from mglm.design.products import ONES, Maps, Pieces, combine, cross, multiply_out, project, totals
 from mglm.formula.preparing import Needs
 from mglm.numerics import Array
@@ -43,11 +44,14 @@ class Predictor:
     @property
     def needs(self) -> Needs:
         """What to read from new rows, each variable as it was at the fit."""
-        covariates = tuple(encoding.variable for encoding in self.design.encodings.values())
+        covariates = tuple(encoding.variable for encoding in self.design.inputs)
         return Needs(self.design.owner, None, (*covariates, *self.design.formula.offsets), covariates=covariates)
 
     def at(self, coefficients: Array) -> "Predictor":
         return replace(self, coefficients=coefficients)
+
+    def for_new_rows(self) -> "Predictor":
+        return self if (design := self.design.for_new_rows()) is self.design else replace(self, design=design)
 
     def pieces(self, block: Block) -> Pieces:
         return self.design.pieces(block)
@@ -125,8 +129,8 @@ def flat_predictor(design: Design, link: Link, value: float, source: Source[Bloc
 
     gram, rows, right = source.reduce(sums)
     if not design.dropped:
-        design = identified(design, design.maps.information(gram), rows)
-    return Predictor(design, link, design.maps.information(gram).solve(design.maps.vector(right)))
+        design = identified(design, penalised_gram(design, gram), rows)
+    return Predictor(design, link, penalised_gram(design, gram).solve(design.maps.vector(right)))
 
 
 @dataclass(frozen=True, eq=False)

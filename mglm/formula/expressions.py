@@ -33,7 +33,13 @@ _FUNCTIONS: dict[str, Any] = {"log": np.log, "exp": np.exp, "sqrt": np.sqrt, "ab
 _OF_DATES = {"year": year_of, "month": month_of}
 _EXTREMES: dict[str, Any] = {"min": np.minimum, "max": np.maximum}
 _ARITHMETIC: dict[str, Any] = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
-TERM_FUNCTIONS = ("C", "cut", "lump", "bs", "offset")
+TERM_FUNCTIONS = ("C", "cut", "lump", "group", "fuse", "credibility", "bs", "s", "offset")
+# What R and mgcv call them.
+_ELSEWHERE = {
+    **dict.fromkeys(("factor", "as.factor", "ordered"), "C(x)"),
+    **dict.fromkeys(("ns", "poly"), "bs(x, 5) or s(x)"),
+    **dict.fromkeys(("te", "ti"), "credibility(cut(x, 10):cut(z, 10))"),
+}
 FUNCTIONS = (*_FUNCTIONS, *_OF_DATES, *_EXTREMES, *TERM_FUNCTIONS)
 
 
@@ -94,7 +100,8 @@ def _check_call(function: str, count: int, keywords: bool) -> None:
     if function in TERM_FUNCTIONS:
         raise MglmError(f"{function}() makes a term of a formula, and cannot stand inside an expression. Move it out.")
     if function not in FUNCTIONS:
-        raise MglmError(f"Unknown function {shorten(function)!r}. {suggestion(function, FUNCTIONS)}")
+        remedy = f"Write {_ELSEWHERE[function]}." if function in _ELSEWHERE else suggestion(function, FUNCTIONS)
+        raise MglmError(f"Unknown function {shorten(function)!r}. {remedy}")
     if keywords or (count < 2 if function in _EXTREMES else count != 1):
         wanted = "two or more arguments, which it compares row by row" if function in _EXTREMES else "one argument"
         raise MglmError(f"{function}() takes {wanted}, without names.")

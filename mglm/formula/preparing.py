@@ -142,6 +142,8 @@ class Preparation:
                 if self.missing == "keep" and isinstance(column, Labels):
                     block.columns[variable.key] = column.filled()
                     continue
+                if self.missing == "keep" and variable.is_banded_later:
+                    continue
                 if self.missing == "keep" and unobserved is not None:
                     gap = gap & ~unobserved
                 for name in variable.uses:
@@ -157,9 +159,10 @@ class Preparation:
             return "Fill it in. For amounts, 0 means that nothing went unreported."
         if not self.fitting:
             return "Fill those values in, or leave the rows out."
-        if not (is_response or isinstance(column, Labels)):
+        is_factor = isinstance(column, Labels) or variable.is_banded_later
+        if not (is_response or is_factor):
             return "A number cannot be kept as missing: fill it in, band it with cut(), or use missing='drop'."
-        kept = "make it a level" if isinstance(column, Labels) else "take a missing response as not observed"
+        kept = "make it a level" if is_factor else "take a missing response as not observed"
         return f"Use missing='drop' to leave those rows out, or missing='keep' to {kept}."
 
 
@@ -212,7 +215,7 @@ def _spread(column: Column, rows: Array) -> Column:
     if isinstance(column, Labels):
         codes = np.full(rows.size, -1, np.intp)
         codes[rows] = column.codes
-        return Labels(codes, column.labels, column.kind)
+        return Labels(codes, column.labels, column.kind, ordered=column.ordered)
     values = np.full(rows.size, np.nan)
     values[rows] = column
     return values

@@ -174,7 +174,7 @@ class Parser:
         keywords: dict[str, Node] = {}
         while not self.accept(closing):
             kind, word, _ = self.tokens[self.at]
-            if closing == ")" and kind == "name" and self.symbol(1) == "=":
+            if closing == ")" and kind in ("name", "quoted") and self.symbol(1) == "=":
                 if word in keywords:
                     self.fail(f"{word!r} is given twice")
                 self.at += 2
@@ -216,7 +216,8 @@ def written(node: Node, binding: int = 0) -> str:
         case Items(items):
             return f"[{', '.join(map(written, items))}]"
         case Call(function, arguments, keywords):
-            return f"{function}({', '.join([*map(written, arguments), *(f'{k}={written(v)}' for k, v in keywords)])})"
+            named = (f"{written(Name(name))}={written(value)}" for name, value in keywords)
+            return f"{function}({', '.join([*map(written, arguments), *named])})"
         case Unary(operator, operand):
             level = _PREFIX[operator]
             text = operator + " " * (operator == "not") + written(operand, level)

@@ -1,7 +1,7 @@
 """R's algebra of terms."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import TypeAlias
 
@@ -21,15 +21,36 @@ _Terms: TypeAlias = dict[int, None]
 
 
 @dataclass(frozen=True)
+class Rule:
+    """For the variable with this key: the `direction` in which η must move with it, or its levels' fixed `effects`."""
+
+    key: str
+    direction: int = 0
+    effects: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Formula:
     response: Variable | None
     intercept: bool
     terms: tuple[Term, ...]
     offsets: tuple[Variable, ...]
+    rules: tuple[Rule, ...] = field(default=(), compare=False)
+
+    @property
+    def learns(self) -> bool:
+        """Whether its fit is more than a maximum of the likelihood."""
+        ruled = {rule.key for rule in self.rules}
+        return any(variable.is_penalised or variable.key in ruled for term in self.terms for variable in term)
 
     @property
     def variables(self) -> list[Variable]:
         return list(dict.fromkeys(variable for term in self.terms for variable in term))
+
+    @property
+    def inputs(self) -> list[Variable]:
+        """What the terms read from a row."""
+        return list(dict.fromkeys(part for variable in self.variables for part in variable.parts or [variable]))
 
     def offset(self, block: Block) -> Array | None:
         """The sum of the offsets, on a prepared block."""
@@ -38,7 +59,7 @@ class Formula:
 
     def check_free_of(self, response: Variable) -> None:
         """A parameter that depends on the response gives no distribution for it."""
-        for variable in (*self.variables, *self.offsets):
+        for variable in (*self.inputs, *self.offsets):
             if variable.reveals(response):
                 raise MglmError(f"{variable.name!r} uses the response {response.name!r}. Remove that term.")
 
@@ -75,13 +96,27 @@ def _parse_formula(text: str, response: bool) -> Formula:
         parser.fail("the response uses no column. Put an odd column name in backticks", 0)
     expansion = _Expansion()
     masks = expansion.sum(right, top=True)
-    variables = list(expansion.variables)
-    terms = [tuple(v for i, v in enumerate(variables) if mask >> i & 1) for mask in masks]
-    if left is not None and any(variable.node == left.node for term in terms for variable in term):
+    terms = [expansion.members(mask) for mask in masks]
+    if left is not None and any(part.node == left.node for term in terms for v in term for part in v.parts or [v]):
         raise MglmError(f"The response {left.name!r} is also on the right of the formula. Remove it there.")
     if not terms and not expansion.intercept:
         raise MglmError(f"The formula {shorten(text)!r} has no coefficient to fit. Keep the intercept, or add a term.")
+    for term in terms:
+        _check_interaction(term)
     return Formula(left, expansion.intercept, (), tuple(expansion.offsets)).with_terms(terms)
+
+
+def _check_interaction(term: Term) -> None:
+    if len(term) > 1 and (learnt := next((variable.learning for variable in term if variable.learning), "")):
+        raise MglmError(
+            f"{learnt}() is a term of its own, and cannot be part of {shorten(term_text(term))}. For an effect of "
+            "each combination of levels, add credibility(a:b)."
+        )
+    if sum(variable.is_spline for variable in term) > 1 and any(variable.kind == "s" for variable in term):
+        raise MglmError(
+            f"s() is a curve, and {shorten(term_text(term))} would be a surface. Keep the two curves, and add "
+            "credibility(cut(x, 10):cut(z, 10))."
+        )
 
 
 class _Expansion:
@@ -111,6 +146,18 @@ class _Expansion:
                 return {}
             case Call("offset"):
                 raise MglmError("offset() takes one expression, and can only be added to the other terms.")
+            case Call("credibility", (inner,), ()) | Chain((Constant(1), inner), ("or",)):
+                return self._with_credibility(inner)
+            case Call("credibility"):
+                raise MglmError("credibility() takes one factor, or a combination such as a:b, and nothing else.")
+            case Chain((_, inner), ("or",)) if top:
+                raise MglmError(
+                    f"{shorten(written(node))} is not a term. For a random intercept, write (1|{written(inner)}) in "
+                    "brackets; there are no random slopes. For a logical or, put it inside I()."
+                )
+            case Call("s", arguments, keywords) if "by" in dict(keywords):
+                curve = Call("s", arguments, tuple(item for item in keywords if item[0] != "by"))
+                return self._join("/", self.sum(dict(keywords)["by"]), self.sum(curve))
             case Chain((base, exponent), ("^",)):
                 return self._power(self.sum(base), exponent)
             case Chain(operands, operators) if operators[0] in "*/:":
@@ -120,7 +167,18 @@ class _Expansion:
                 return terms
             case Chain() | Unary():
                 raise MglmError(f"{shorten(written(node))} is not a term. To use its value, put it inside I().")
-        return {1 << self.variables.setdefault(Variable.of_term(node), len(self.variables)): None}
+        return {self._mask(Variable.of_term(node)): None}
+
+    def _mask(self, variable: Variable) -> int:
+        return 1 << self.variables.setdefault(variable, len(self.variables))
+
+    def members(self, mask: int) -> Term:
+        return tuple(variable for variable, i in self.variables.items() if mask >> i & 1)
+
+    def _with_credibility(self, node: Node) -> _Terms:
+        """One for each term within, so that credibility(a/b) has a spread for a, and one for b within a."""
+        inner = _Expansion()
+        return {self._mask(Variable.with_credibility(inner.members(mask))): None for mask in inner.sum(node)}
 
     def _join(self, symbol: str, left: _Terms, right: _Terms) -> _Terms:
         if symbol == "/":

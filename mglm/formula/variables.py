@@ -1,7 +1,7 @@
 """The things that a model reads from each row: a column or an expression, and how it is to be taken."""
 
 import difflib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, Literal, TypeVar
@@ -13,27 +13,33 @@ from mglm.data.block import Block
 from mglm.data.columns import Column, Labels, as_labels, is_missing, label_of
 from mglm.data.dates import is_dates
 from mglm.data.keys import bands
-from mglm.data.uses import Use
+from mglm.data.uses import Use, merge_uses
 from mglm.errors import MglmError, shorten
 from mglm.formula.expressions import FUNCTIONS, columns_in, evaluate
-from mglm.formula.syntax import Call, Constant, Name, Node, constant_of, parse, written
+from mglm.formula.settings import SETTINGS, setting_of
+from mglm.formula.syntax import Call, Chain, Constant, Name, Node, parse, written
 from mglm.formula.values import is_numeric, lacks_value, numbers, truth
 from mglm.numerics import Array
 
 T = TypeVar("T", str, str | None)
-Kind = Literal["plain", "number", "threshold", "truth", "key", "C", "cut", "lump", "bs"]
-_SETTINGS = {"C": None, "cut": "edges", "lump": "min_rows", "bs": "df"}
-MOST_SPLINE_COLUMNS = 100
+Kind = Literal[
+    "plain", "number", "threshold", "truth", "key", "C", "cut", "bands", "lump", "group", "crossed", "bs", "s"
+]
 
 
 @dataclass(frozen=True)
 class Variable:
-    """`key` identifies it, and names its column in a prepared block. A plain one is a factor or not by its values."""
+    """`key` identifies it, and names its column in a prepared block. A plain one is a factor or not by its values.
+
+    `learning` says how the data shape its levels' effects. A crossed one is not read itself, but from its `parts`.
+    """
 
     key: str
     node: Node = field(compare=False)
     kind: Kind = field(compare=False)
     setting: Any = field(default=None, compare=False)
+    learning: Literal["", "fuse", "credibility"] = field(default="", compare=False)
+    parts: tuple["Variable", ...] = field(default=(), compare=False)
 
     @classmethod
     def of(cls, node: Node, kind: Kind) -> "Variable":
@@ -46,30 +52,52 @@ class Variable:
         return cls.of(_name_or_expression(text, what), kind)
 
     @classmethod
-    def of_levels(cls, text: object) -> "Variable":
-        """From an argument such as `by`: any column or term, taken as a factor."""
+    def of_levels(cls, text: object, key: str = "levels by") -> "Variable":
+        """From an argument such as `by`: any column or term, taken as a factor. A `setting` counts its bands."""
         node = _name_or_expression(text, "grouping")
         variable = cls.of_term(Name(str(text)) if isinstance(node, Constant) else node)
-        return replace(variable, key="levels by", kind="cut" if variable.kind == "cut" else "C")
+        if variable.kind == "group":
+            raise MglmError("by does not take group(). Add a column that holds the groups, and name that.")
+        # Zero marks a column that was called a factor, and so is never banded.
+        bands = {"bands": variable.setting, "C": 0}.get(variable.kind)
+        return replace(variable, key=key) if variable.kind == "cut" else cls(key, variable.node, "C", bands)
 
     @classmethod
     def of_term(cls, node: Node) -> "Variable":
-        if not (isinstance(node, Call) and node.function in _SETTINGS):
+        if isinstance(node, Call) and node.function == "fuse":
+            return cls._fused(node)
+        if not (isinstance(node, Call) and node.function in SETTINGS):
             if not columns_in(node):
                 raise MglmError(f"The term {shorten(written(node))} uses no column. Put odd column names in backticks.")
             return cls(written(node), node, "plain")
-        function, setting = node.function, _SETTINGS[node.function]
-        given = [*node.arguments, *(value for _, value in node.keywords)]
-        if len(given) != 1 + bool(setting) or any(name != setting for name, _ in node.keywords):
-            raise MglmError(f"Write {function}(x{f', {setting}' if setting else ''}), not {shorten(written(node))}.")
-        columns_in(given[0])
-        value = _checked_setting(function, constant_of(given[1])) if setting else None
-        return cls(written(Call(function, tuple(given))), given[0], function, value)  # type: ignore[arg-type]
+        call, setting = setting_of(node)
+        columns_in(call.arguments[0])
+        kind: Any = "bands" if call.function == "cut" and isinstance(setting, int) else call.function
+        return cls(written(call), call.arguments[0], kind, setting)
+
+    @classmethod
+    def _fused(cls, call: Call) -> "Variable":
+        inner = cls.of_term(call.arguments[0]) if len(call.arguments) == 1 and not call.keywords else None
+        if inner is None or inner.is_spline or inner.learning:
+            raise MglmError(f"Write fuse(x) or fuse(cut(x, 20)), with one column, not {shorten(written(call))}.")
+        return replace(inner, key=f"fuse({inner.key})", learning="fuse")
+
+    @classmethod
+    def with_credibility(cls, members: Sequence["Variable"]) -> "Variable":
+        """A random intercept for each level of one variable, or each combination of several."""
+        key = f"credibility({':'.join(member.key for member in members)})"
+        if any(member.is_spline or member.learning for member in members):
+            raise MglmError(f"{shorten(key)} must hold factors. For a number, give its bands, as in cut(x, 10).")
+        if len(members) == 1:
+            return replace(members[0].settled(True), key=key, learning="credibility")
+        parts = tuple(cls.with_credibility([member]) for member in members)
+        node = Chain(tuple(part.node for part in parts), (":",) * (len(parts) - 1))
+        return cls(key, node, "crossed", learning="credibility", parts=parts)
 
     @property
     def name(self) -> str:
         """What users see: `Zone` for C(Zone), `log(power)` for itself."""
-        return self.key if self.kind == "bs" else self.described
+        return self.key if self.is_spline else ":".join(part.name for part in self.parts) or self.described
 
     @property
     def described(self) -> str:
@@ -78,11 +106,26 @@ class Variable:
 
     @property
     def uses(self) -> dict[str, Use]:
+        if self.parts:
+            return merge_uses(part.uses for part in self.parts)
         return columns_in(self.node, Use.BARE if self.kind == "plain" else Use.LABEL if self.is_factor else Use.NUMBER)
 
     @property
     def is_factor(self) -> bool:
-        return self.kind in ("key", "C", "lump")
+        return self.kind in ("key", "C", "lump", "group")
+
+    @property
+    def is_spline(self) -> bool:
+        return self.kind in ("bs", "s")
+
+    @property
+    def is_penalised(self) -> bool:
+        return self.kind == "s" or bool(self.learning)
+
+    @property
+    def is_banded_later(self) -> bool:
+        """Whether its numbers become levels by edges that the fit finds."""
+        return self.kind == "bands" or self.learning == "fuse"
 
     def reveals(self, other: "Variable") -> bool:
         """Whether it reads every column that the other does."""
@@ -109,7 +152,7 @@ class Variable:
             )
         if isinstance(column, Labels):
             if self.is_factor or (self.kind == "plain" and not self._means_numbers(column)):
-                return column if column.spelt is None else Labels(column.codes, column.labels, column.kind)
+                return column if column.spelt is None else replace(column, held=None, spelt=None)
         elif self.is_factor:
             if column.dtype.kind == "f" and not np.isfinite(column.sum()):
                 self.check_finite(column, block)
@@ -163,7 +206,7 @@ def _name_or_expression(text: object, what: str) -> Node:
     node = None
     try:
         node = parse(text, what)
-        if not (isinstance(node, Call) and node.function in _SETTINGS):
+        if not (isinstance(node, Call) and node.function in SETTINGS):
             columns_in(node)
         return node
     except MglmError:
@@ -175,22 +218,12 @@ def _name_or_expression(text: object, what: str) -> Node:
         return Name(text)
 
 
-def _checked_setting(function: str, value: Any) -> Any:
-    if function == "cut":
-        numeric = isinstance(value, list) and value and all(type(edge) in (int, float) for edge in value)
-        if not numeric or any(float(a) >= float(b) for a, b in pairwise(value)):
-            raise MglmError("cut() needs a list of increasing edges, as in cut(Age, [25, 40, 60]).")
-        return tuple(map(float, value))
-    if function == "bs" and not (type(value) is int and 3 <= value <= MOST_SPLINE_COLUMNS):
-        raise MglmError(f"bs() needs a whole df from 3 to {MOST_SPLINE_COLUMNS}, as in bs(Age, 5).")
-    if not (type(value) is int and value >= 1):
-        raise MglmError("lump() needs a whole number of rows, as in lump(Region, 100).")
-    return value
+def band_labels(edges: Sequence[float]) -> tuple[str, ...]:
+    ends = ["-inf", *map(label_of, edges), "inf"]
+    return tuple(f"({a}, {b}{')' if b == 'inf' else ']'}" for a, b in pairwise(ends))
 
 
 def _bands(values: Array, edges: tuple[float, ...]) -> Labels:
-    ends = ["-inf", *map(label_of, edges), "inf"]
-    labels = tuple(f"({a}, {b}{')' if b == 'inf' else ']'}" for a, b in pairwise(ends))
     if values.dtype == np.int64 and max(map(abs, edges)) < 2**62:
         # Whole numbers are compared as they are, without a conversion to floats.
         codes = bands(values, np.floor(edges).astype(np.int64))
@@ -200,7 +233,7 @@ def _bands(values: Array, edges: tuple[float, ...]) -> Labels:
         codes = bands(values.astype(float, copy=False), rounded.astype(float))
     if (missing := is_missing(values)) is not None:
         codes[missing] = -1
-    return Labels(codes, labels, "declared")
+    return Labels(codes, band_labels(edges), "declared", ordered=True)
 
 
 def _hashes(column: Labels) -> Array:

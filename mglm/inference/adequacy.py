@@ -78,9 +78,9 @@ class _Sums(NamedTuple):
         return bool(self.excess > -special.ndtri(LEVEL) * np.sqrt(self.noise) or self.tail_is_significant.any())
 
 
-def misfits(glm: Glm, data: Data, n_obs: float, ratio: float | None, robust: bool) -> list[Finding]:
+def misfits(glm: Glm, data: Data, n_obs: float, residual_df: float, ratio: float | None, robust: bool) -> list[Finding]:
     """`ratio` is the residuals' variance over the family's, if the fit has it from all rows already."""
-    spec, residual_df = glm.spec, n_obs - glm.beta.size
+    spec = glm.spec
     if residual_df < 1 or spec.is_yes_or_no:
         return []
     if has_dispersion(spec.family) and "dispersion" in glm.estimated:

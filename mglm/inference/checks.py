@@ -34,7 +34,7 @@ def check_of_fit(fit: GlmFit, fitted: Fitted, robust: bool) -> GlmFit:
         # Missing zeros are the cause of any other misfit, whose remedy would not help.
         found = missing_zeros(glm, data, blank) if fitted.left_out or blank else []
         found = found or [
-            *misfits(glm, data, size.rows, fit.variance_ratio, robust or without_errors),
+            *misfits(glm, data, size.rows, fit.residual_df, fit.variance_ratio, robust or without_errors),
             *mostly_unseen(glm, data),
             *unbalanced(glm, data, fit.totals),
             *impossible_outcomes(glm, data, size.rows, fit.pearson),

@@ -16,7 +16,7 @@ from mglm.errors import MglmError
 from mglm.findings import Finding, Kind, of_kind
 from mglm.formula.variables import Variable
 from mglm.inference.clusters import Clusters
-from mglm.inference.sandwich import godambe
+from mglm.inference.sandwich import godambe, with_priors
 from mglm.margins.estimators.existence import ENDLESS
 from mglm.margins.result import GlmFit
 from mglm.numerics import Array
@@ -63,7 +63,7 @@ def with_clustered_errors(result: ModelResult, data: Data, key: Variable | None,
     if result.is_joint:
         if (bread := result.covariance) is not None:
             maps = [predictor.maps for predictor in stack.predictors]
-            whole = bread @ clusters.meat(partial(joint_scores, stack), maps) @ bread
+            whole = bread @ with_priors(stack, clusters.meat(partial(joint_scores, stack), maps)) @ bread
     elif both_stages and (whole := _sandwich(stack, result, data, clusters)) is None:
         result.estimate.findings.append(NO_ERRORS)
     own = whole

@@ -18,6 +18,7 @@ from mglm.dependence.stack import ModelLikelihood, Stack
 from mglm.dependence.structures.linear import Linearised
 from mglm.design.products import Pieces, cross, scaled
 from mglm.engine.likelihood import assemble, information_sums
+from mglm.engine.penalty import Penalty
 from mglm.inference.clusters import Clusters
 from mglm.margins.distributions.distribution import likelihood_weights
 from mglm.numerics import Array
@@ -57,9 +58,20 @@ def godambe(stack: Stack, data: Data, clusters: Clusters | None = None, cells: C
     meat = assemble(maps, products)
     if clusters is not None:
         meat = clusters.meat(partial(_scores, stack), maps, meat)
+    meat = with_priors(stack, meat)
     bread, coupling = _Bread(list(_inverses(stack, information)), _curvature(slopes)), _coupling(stack, by_predictor)
     covariance = bread.solve(coupling, bread.solve(coupling, meat).T)
     return (covariance + covariance.T) / 2
+
+
+def with_priors(stack: Stack, meat: Array) -> Array:
+    """A penalty's pull varies as its prior says, so that errors cover the bias of shrinkage too (Wood, 2006)."""
+    own = (glm.penalty_on_loglik for glm in stack.glms)
+    sized = [
+        (penalty and penalty.times(penalty.scale), glm.vector.size)
+        for penalty, glm in zip(own, stack.glms, strict=True)
+    ]
+    return meat if (priors := Penalty.stacked(sized)) is None else meat + priors.matrix(len(meat))
 
 
 def _in_parts(stack: Stack, block: Block) -> Any:
@@ -94,6 +106,8 @@ def _inverses(stack: Stack, sums: dict[tuple[int, int], Any]) -> Iterator[tuple[
         }
         matrix = assemble(maps, own)
         information = Information(np.delete(matrix, inner, axis=1), inner, matrix.diagonal()[inner])
+        if (penalty := glm.penalty_on_loglik) is not None:
+            information = penalty.curvature(information)
         if not information.is_definite:
             raise NotDefinite
         yield slice(start, start + len(matrix)), information.inverse()

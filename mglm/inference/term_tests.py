@@ -12,6 +12,8 @@ from mglm.base.family import with_fixed
 from mglm.data.block import Block
 from mglm.data.progress import progress
 from mglm.data.source import Source
+from mglm.design.penalties import ridges_of
+from mglm.engine.smoothing import Posterior
 from mglm.errors import MglmError
 from mglm.findings import Finding, Kind, of_kind
 from mglm.formula.terms import Term, term_text
@@ -23,6 +25,8 @@ from mglm.margins.rows import GlmSpec
 
 # With fewer residual degrees of freedom, the shuffles are too rough to overrule a family that shows no misfit.
 _LEAST_TO_SHUFFLE = 100
+# A ratio that is no more than the searches' tolerance.
+_NO_GAIN = 0.01
 
 # A term, after the name of the parameter in whose formula it stands; μ's name is empty.
 Placed: TypeAlias = tuple[str, Term]
@@ -80,14 +84,16 @@ class Candidates:
 
     def aic(self, terms: frozenset[Placed]) -> float:
         """But for a constant."""
-        return self._loss(terms) + 2 * self.fit(terms).coefficients.size
+        return self._loss(terms) + 2 * self.fit(terms).freedom
 
     def droppable(self, terms: frozenset[Placed]) -> list[Placed]:
-        """A term stays while an interaction contains it."""
+        """A term stays while an interaction contains it, or if it has relativities that are fixed."""
         present = [term for term in self.terms if term in terms]
         sizes = Counter(name for name, _ in present)
         spare = (t for t in present if sizes[t[0]] > 1 or self.formulas[t[0]].intercept)
-        return [term for term in spare if not any(_within(term, other) for other in present)]
+        imposed = {(name, rule.key) for name, own in self.formulas.items() for rule in own.rules if rule.effects}
+        free = (term for term in spare if (term[0], term_text(term[1])) not in imposed)
+        return [term for term in free if not any(_within(term, other) for other in present)]
 
     def addable(self, terms: frozenset[Placed]) -> list[Placed]:
         absent = [term for term in self.terms if term not in terms]
@@ -97,13 +103,31 @@ class Candidates:
         rows = {}
         for term in progress(self.droppable(self.everything), "terms"):
             fewer = self.everything - {term}
-            df = self.full.coefficients.size - self.fit(fewer).coefficients.size
-            ratio = max(self._loss(fewer) - self._loss(self.everything), 0.0)
-            p_value = self._p_value(term, df, ratio) if df else np.nan
-            name = "occurrence." * (self.spec.role == "occurrence") + f"{term[0]}." * bool(term[0]) + term_text(term[1])
-            rows[name] = (df, ratio, p_value, self.aic(fewer) - self.aic(self.everything))
+            test = self._with_penalties(term) if self.spec.learns else self._plain(term)
+            rows[self.spec.prefix(term[0]) + term_text(term[1])] = (*test, self.aic(fewer) - self.aic(self.everything))
         columns = ["df", "likelihood_ratio", "p_value", "aic_change"]
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
+
+    def _plain(self, term: Placed) -> tuple[float, float, float]:
+        fewer = self.everything - {term}
+        df = self.full.coefficients.size - self.fit(fewer).coefficients.size
+        ratio = max(self._loss(fewer) - self._loss(self.everything), 0.0)
+        return df, ratio, self._p_value(term, df, ratio) if df else np.nan
+
+    def _with_penalties(self, term: Placed) -> tuple[float, float, float]:
+        """The ratio is that of marginal likelihoods. Each variance that the term has adds half a degree of freedom.
+
+        A term that is fused or monotone is allowed all its coefficients, since it chose among them.
+        """
+        fewer, text = self.everything - {term}, term_text(term[1])
+        losses = [self._loss(own) + _complexity(self.fit(own), (term[0], text)) for own in (fewer, self.everything)]
+        design = self.full.glm.by_parameter[term[0]].design
+        ridges = ridges_of(design, next(own for own in design.terms if own.text == text))
+        free = self.full.coefficients.size - self.fit(fewer).coefficients.size - sum(ridge.rank for ridge in ridges)
+        ratio, count = max(losses[0] - losses[1], 0.0), np.arange(len(ridges) + 1)
+        tails = np.where(free + count > 0, special.chdtrc(np.maximum(free + count, 1), ratio), ratio < _NO_GAIN)
+        p_value = special.binom(len(ridges), count) @ tails / 2 ** len(ridges) if free or ridges else np.nan
+        return self.full.term(term[0], text).freedom, ratio, float(p_value)
 
     def _p_value(self, term: Placed, df: int, ratio: float) -> float:
         """The chi-square law's, unless shuffles of the term show it wrong."""
@@ -123,6 +147,17 @@ class Candidates:
             if self.aic(better) >= self.aic(terms):
                 return self.narrowed(terms)
             terms = better
+
+
+def _complexity(fit: GlmFit, tested: tuple[str, str]) -> float:
+    """What a fit's own searches charged for its terms, so that their results matter to a test only to second order."""
+    if (penalty := fit.glm.penalty) is None:
+        return 0.0
+    posterior = Posterior(penalty, fit.covariance.scaled(1 / penalty.scale))
+    of_priors = 2 * penalty.value(fit.glm.vector) / penalty.scale - posterior.log_determinant()
+    terms = ((name, term) for name, own in fit.glm.by_parameter.items() for term in own.design.terms)
+    fused = [(name, term.text) for name, term in terms if term.learning == "fuse"]
+    return of_priors + np.log(fit.n_obs) * sum(fit.term(*own).freedom for own in fused if own != tested)
 
 
 def _within(inner: Placed, outer: Placed) -> bool:

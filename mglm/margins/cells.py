@@ -14,8 +14,9 @@ from mglm.data.columns import Column, Labels
 from mglm.data.keys import moments_by_key, rows_by_key, totals_by_key
 from mglm.data.reductions import group
 from mglm.data.source import Source
-from mglm.design.design import Design, digits, key_of
+from mglm.design.design import Design
 from mglm.design.encodings import Factor
+from mglm.design.groups import digits, key_of
 from mglm.design.products import Pieces, totals
 from mglm.margins.rows import GlmSpec, Rows
 from mglm.margins.traits import traits
@@ -55,11 +56,11 @@ class Cells:
 
 def cells_suffice(spec: GlmSpec, design: Design) -> bool:
     """Whether the score on the cells is the score on the rows."""
-    return spec.by_variance and not (design.has_covariates or spec.has_offset or spec.keeps_exposure)
+    return spec.by_variance and design.is_keyed and not (spec.has_offset or spec.keeps_exposure)
 
 
 def cell_count(design: Design) -> int:
-    return prod(factor.size for factor in design.factors)
+    return prod(factor.size for factor in design.keys)
 
 
 def rows_as_cells(spec: GlmSpec, design: Design, block: Block) -> Cells:
@@ -128,7 +129,7 @@ def _grouped(codes: list[Array], columns: list[Array]) -> CellSums:
 
 def cell_sums(spec: GlmSpec, design: Design, reduction: Reduction, whole: Block) -> CellSums:
     rows = spec.rows(whole)
-    block, factors = rows.block, design.factors
+    block, factors = rows.block, design.keys
     mean, mass = reduction(rows)
     size, powers = cell_count(design), 2 if has_dispersion(spec.family) else 1
     if size > MOST_DENSE_CELLS:
@@ -172,5 +173,5 @@ def _table(design: Design, found: CellSums, row_sums: Array | None) -> Cells:
     occupied = np.flatnonzero(found.sums[0])
     mass, total, *squares = found.sums[:, occupied]
     scatter = np.maximum(squares[0] - total * total / mass, 0) if squares else None
-    pieces = design.pieces(block_of_cells(design.factors, occupied, found.codes))
+    pieces = design.pieces(block_of_cells(design.keys, occupied, found.codes))
     return Cells(pieces, total / mass, mass, scatter=scatter, row_sums=row_sums)

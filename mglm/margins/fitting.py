@@ -2,17 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from mglm.base.family import fixed
 from mglm.base.link import is_for_probabilities
 from mglm.data.block import Block, join
 from mglm.data.progress import watched
+from mglm.data.reading.matching import positions
 from mglm.data.reductions import Data, Glimpse, distinct_rows
 from mglm.data.source import Source
 from mglm.design.design import Design
 from mglm.design.survey import Levels, Survey, survey
-from mglm.errors import MglmError, concerning, counted
+from mglm.errors import MglmError, concerning, counted, listing
 from mglm.findings import Finding, Kind
 from mglm.formula.outline import Outline
 from mglm.formula.preparing import LEFT_OUT
@@ -20,7 +22,7 @@ from mglm.formula.syntax import Call, written
 from mglm.margins.cells import MOST_DENSE_CELLS, Cells, cell_count, cell_tables, cells_suffice
 from mglm.margins.estimators.estimation import CLOSED, Estimation
 from mglm.margins.estimators.sufficient import stand_ins
-from mglm.margins.estimators.summing_up import sum_up, totals_by_term
+from mglm.margins.estimators.summing_up import profiles_of, sum_up, totals_by_term
 from mglm.margins.glm import Glm
 from mglm.margins.result import GlmFit
 from mglm.margins.rows import GlmSpec, Size
@@ -54,7 +56,7 @@ def fit_glms(specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool =
     if not size:
         raise MglmError(f"There are no rows to fit{_because(left_out)}. Check the data, where and missing.")
     doubts = [Finding(Kind.READING, text) for text in outline.doubts(adding_up=True)]
-    designs = {spec: _design(spec, own, found[0]) for spec, (own, found) in zip(specs, surveys, strict=True)}
+    designs = {spec: _design(spec, own, found[0], source) for spec, (own, found) in zip(specs, surveys, strict=True)}
     if _rows_repeat(specs, for_copula) and (distinct := distinct_rows(source)) is not source:
         source, size = distinct, distinct.reduce(lambda block: block.size)
     data = Data(source, size, join(glimpse.blocks) if 0 < 2 * glimpse.size <= size else None)
@@ -64,11 +66,18 @@ def fit_glms(specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool =
         with concerning(spec.owner), watched(f"margin {spec.name}"):
             wild = _wild_offset(spec, own)
             try:
-                fit = _fit(spec, designs[spec], _other_designs(spec, found[1:]), data, own, tables.get(spec))
+                fit = _fit(spec, designs[spec], _other_designs(spec, found[1:], source), data, own, tables.get(spec))
             except MglmError as error:
                 raise MglmError(f"The fit failed. {wild[0].text}") if wild else error from None
-        findings = (*(() if fits else doubts), *wild, *_slips(spec, found), *fit.findings)
-        fits[spec] = replace(fit, notes=(*_notes(fit.glm, own), *fit.notes), findings=findings)
+        findings = (
+            *(() if fits else doubts),
+            *wild,
+            *_slips(spec, found),
+            *_absent_members(spec, found),
+            *fit.findings,
+        )
+        profiles = profiles_of(fit.glm, source, outline.ranges) if checked else {}
+        fits[spec] = replace(fit, notes=(*_notes(fit.glm, own), *fit.notes), findings=findings, profiles=profiles)
     sizes = {spec: own for spec, (own, _) in zip(specs, surveys, strict=True)}
     return Fitted(fits, sizes, data, round(total), left_out, outline)
 
@@ -85,12 +94,20 @@ def _fit(
 
 def _survey(spec: GlmSpec, block: Block) -> tuple[Size, tuple[Survey, ...]]:
     rows, formulas = spec.rows(block), (spec.formula, *spec.formulas.values())
-    return Size.of(rows), tuple(survey(formula, spec.contrasts, rows.block, lambda: rows.mass) for formula in formulas)
+    weighings = (lambda: rows.mass), partial(spec.exposures, rows.block)
+    return Size.of(rows), tuple(survey(formula, spec.contrasts, rows.block, *weighings) for formula in formulas)
 
 
-def _other_designs(spec: GlmSpec, surveys: Sequence[Survey]) -> dict[str, Design]:
+def _own_rows(spec: GlmSpec, source: Source[Block]) -> Source[Block]:
+    return source.map(lambda block: spec.rows(block).block)
+
+
+def _other_designs(spec: GlmSpec, surveys: Sequence[Survey], source: Source[Block]) -> dict[str, Design]:
     formulas = zip(spec.formulas.items(), surveys, strict=True)
-    return {name: Design.learn(spec.owner, formula, spec.contrasts, found) for (name, formula), found in formulas}
+    return {
+        name: Design.learn(spec.owner, formula, spec.contrasts, found, _own_rows(spec, source))
+        for (name, formula), found in formulas
+    }
 
 
 def _because(left_out: Mapping[str, float]) -> str:
@@ -98,12 +115,13 @@ def _because(left_out: Mapping[str, float]) -> str:
     return f" ({'; '.join(reasons)})" if reasons else ""
 
 
-def _design(spec: GlmSpec, size: Size, found: Survey) -> Design:
+def _design(spec: GlmSpec, size: Size, found: Survey, source: Source[Block]) -> Design:
     with concerning(spec.owner):
         if not found.rows:
             what = "positive amount" if spec.role == "amount" else "row with information"
             raise MglmError(f"There is no {what}{_because(size.idle)}. Check the response, exposure and weights.")
-        design = Design.learn(spec.owner, spec.formula, spec.contrasts, found, spec.constraints)
+        rows = _own_rows(spec, source) if spec.learns else source
+        design = Design.learn(spec.owner, spec.formula, spec.contrasts, found, rows, spec.constraints)
         if spec.estimator in CLOSED:
             _check_closed_form(spec, design)
         # Sizes and names are checked now, before any pass depends on them.
@@ -132,7 +150,7 @@ def _wants_cells(spec: GlmSpec, design: Design, rows: int) -> bool:
         return False
     small = cell_count(design) <= min(MOST_DENSE_CELLS, max(4096, rows // 4))
     return spec.estimator in CLOSED or (
-        small and not design.has_covariates and (cells_suffice(spec, design) or not spec.has_offset)
+        small and design.is_keyed and (cells_suffice(spec, design) or not spec.has_offset)
     )
 
 
@@ -170,6 +188,17 @@ def _slips(spec: GlmSpec, surveys: Sequence[Survey]) -> list[Finding]:
         for variable in dict.fromkeys(spec.covariates)
         if isinstance(levels := found[variable.key], Levels) and (slips := levels.slips())
     ]
+
+
+def _absent_members(spec: GlmSpec, surveys: Sequence[Survey]) -> list[Finding]:
+    found, findings = {key: seen for own in surveys for key, seen in own.variables.items()}, []
+    for variable in dict.fromkeys(spec.covariates):
+        if variable.kind == "group" and isinstance(levels := found[variable.key], Levels):
+            places = set(positions(list(variable.setting), levels.names))
+            if absent := [member for i, member in enumerate(variable.setting) if i not in places]:
+                text = f"The groups of {variable.name} list {listing(absent)}, which no row has. Check the spelling."
+                findings.append(Finding(Kind.SPELLING, text))
+    return findings
 
 
 def _notes(glm: Glm, size: Size) -> list[str]:

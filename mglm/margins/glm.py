@@ -14,6 +14,7 @@ from mglm.base.link import mean_of
 from mglm.data.block import Block
 from mglm.design.design import Design
 from mglm.design.products import Maps
+from mglm.engine.penalty import Penalty
 from mglm.engine.predictor import Constant, Predictor, RangeLink, split
 from mglm.margins.distributions.distribution import Distribution
 from mglm.margins.distributions.truncated import Truncated
@@ -26,7 +27,8 @@ class Glm:
     """`parameters` are the same on every row, and `formulas` are the predictors of the others.
 
     `held` are estimated parameters that ended on a bound, and have no error.
-    `spread` is the response's, which gives a scale to a mean on the whole line.
+    `spread` is the response's, which gives a scale to a mean on the whole line. A `penalty` is on the
+    vector, and is known only during the fit.
     """
 
     spec: GlmSpec
@@ -35,6 +37,7 @@ class Glm:
     held: tuple[str, ...] = ()
     spread: float = 1.0
     formulas: Mapping[str, Predictor] = field(default_factory=dict)
+    penalty: Penalty | None = None
 
     @property
     def design(self) -> Design:
@@ -58,6 +61,11 @@ class Glm:
     def regressions(self) -> list[Predictor]:
         """The predictors that have a formula. Their coefficients come first in the vector."""
         return [self.mean, *self.formulas.values()]
+
+    @property
+    def by_parameter(self) -> dict[str, Predictor]:
+        """The same by name, which for μ is empty."""
+        return {"": self.mean, **self.formulas}
 
     @property
     def names(self) -> list[str]:
@@ -97,6 +105,16 @@ class Glm:
             parameters={**self.parameters, **{name: moved[name].value for name in self.constants}},
             formulas={name: moved[name] for name in self.formulas},
         )
+
+    @property
+    def penalty_on_loglik(self) -> Penalty | None:
+        """The penalty that has the same maximum on the log-likelihood as this one has on the quasi-likelihood."""
+        scaled = self.penalty is not None and self.spec.is_scaled and self.parameters["dispersion"] > 0
+        return self.penalty.times(1 / self.parameters["dispersion"]) if self.penalty and scaled else self.penalty
+
+    def for_new_rows(self) -> "Glm":
+        formulas = {name: predictor.for_new_rows() for name, predictor in self.formulas.items()}
+        return replace(self, mean=self.mean.for_new_rows(), formulas=formulas, penalty=None)
 
     def eta(self, rows: Rows) -> Array:
         return self.mean.eta(rows.block, rows.offset)
@@ -143,8 +161,8 @@ class Glm:
 
     def _excused(self, block: Block, exposed: Block, asked: Any) -> Block:
         spec = self.spec
-        encodings = (item for predictor in self.regressions for item in predictor.design.encodings.items())
-        columns = {key: e.excused(exposed, asked, spec.owner) for key, e in encodings}
+        encodings = (encoding for predictor in self.regressions for encoding in predictor.design.inputs)
+        columns = {e.variable.key: e.excused(exposed, asked, spec.owner) for e in encodings}
         for variable, usual in (*((v, 0.0) for v in (*spec.offsets, spec.truncated)), (spec.weights, 1.0)):
             if variable is not None and variable.key in block.columns and variable != spec.exposure:
                 columns[variable.key] = np.where(asked, np.asarray(block.columns[variable.key]), usual)

@@ -1,5 +1,6 @@
 """A GLM's likelihood on a block's rows, as a function of its predictors."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import combinations
@@ -35,9 +36,13 @@ def _block_loglik(glm: Glm, block: Block) -> float:
 
 
 class RowLikelihood:
-    """A *move* has a number for each predictor. A move of 1 is a step of about `h`, on the scale that matters."""
+    """A *move* has a number for each predictor. A move of 1 is a step of about `h`, on the scale that matters.
 
-    def __init__(self, glm: Glm, rows: Rows, h: float = 1e-4) -> None:
+    `shifts` are added to the predictors that have these numbers.
+    """
+
+    def __init__(self, glm: Glm, rows: Rows, h: float = 1e-4, shifts: Mapping[int, Array] | None = None) -> None:
+        self.shifts = shifts or {}
         self.glm, self.rows, self.h, self.still = glm, rows, h, np.zeros(len(glm.predictors))
         self._values: dict[tuple[int, float], Any] = {}
 
@@ -47,7 +52,8 @@ class RowLikelihood:
 
     @cached_property
     def etas(self) -> list[Any]:
-        return [self.glm.eta(self.rows), *(other.eta(self.rows.block) for other in self.glm.others.values())]
+        etas = [self.glm.eta(self.rows), *(other.eta(self.rows.block) for other in self.glm.others.values())]
+        return [eta + self.shifts[k] if k in self.shifts else eta for k, eta in enumerate(etas)]
 
     @cached_property
     def steps(self) -> list[Any]:
@@ -70,12 +76,12 @@ class RowLikelihood:
     def _value(self, k: int, move: float) -> Any:
         """Of predictor number k, worked out once for each move."""
         if (k, move) not in self._values:
-            predictor = self.glm.predictors[k]
+            predictor, moved = self.glm.predictors[k], move or k in self.shifts
             if k:
-                value = predictor.link.inverse(self._eta(k, move)) if move else predictor.values(self.rows.block)
+                value = predictor.link.inverse(self._eta(k, move)) if moved else predictor.values(self.rows.block)
             else:
                 link = predictor.link
-                value = mean_of(link, self._eta(0, move)) if move else self.glm.mu(self.rows)
+                value = mean_of(link, self._eta(0, move)) if moved else self.glm.mu(self.rows)
                 inside = link.eta_range == REAL or holds_all(link.eta_range, self._eta(0, move))
                 value = value if inside and holds_all(self.glm.spec.family.mu_range, value) else value * np.nan
             self._values[k, move] = value

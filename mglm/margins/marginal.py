@@ -54,7 +54,7 @@ class Marginal:
             # Weights change the law only through a dispersion, and the mean only if that is not μ itself.
             mean_is_mu = traits(spec.family).has_variance and traits(spec.family).transform is None
             only_mu = for_mean and mean_is_mu and not spec.is_truncated
-            variables += [e.variable for own in glm.regressions for e in own.design.encodings.values()]
+            variables += [e.variable for own in glm.regressions for e in own.design.inputs]
             variables += [*spec.offsets, spec.exposure, spec.truncated]
             if has_dispersion(spec.family) and not only_mu:
                 variables.append(spec.weights)

@@ -16,6 +16,7 @@ from mglm.formula.outline import Ranges
 from mglm.formula.preparing import Needs
 from mglm.formula.syntax import Name
 from mglm.margins.glm import Glm
+from mglm.margins.learnt import TermFit
 from mglm.margins.marginal import Marginal
 from mglm.margins.specification import Specification
 from mglm.numerics import Array
@@ -27,7 +28,8 @@ class GlmFit:
     """`covariance` is that of the GLM's vector. `totals` has exposure, observed and fitted, by term.
 
     `pearson` is Pearson's dispersion, or NaN without a variance function. `variance_ratio` is the residuals'
-    variance over the family's, if the fit came by it.
+    variance over the family's, if the fit came by it. A fit that learns has `terms`. `profiles` has, for each numeric
+    covariate, the edges of its bins and the exposure in them.
     """
 
     glm: Glm
@@ -42,10 +44,26 @@ class GlmFit:
     notes: tuple[str, ...] = ()
     findings: tuple[Finding, ...] = ()
     variance_ratio: float | None = None
+    terms: tuple[TermFit, ...] = ()
+    profiles: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
+
+    def term(self, parameter: str, text: str) -> TermFit:
+        return next(term for term in self.terms if (term.parameter, term.text) == (parameter, text))
 
     @property
-    def n_parameters(self) -> int:
-        return sum(own.coefficients.size for own in self.glm.regressions) + len(self.glm.estimated)
+    def freedom(self) -> float:
+        """The effective degrees of freedom of all its formulas."""
+        sizes = [term.freedom for term in self.terms] or [own.coefficients.size for own in self.glm.regressions]
+        return sum(sizes)
+
+    @property
+    def residual_df(self) -> float:
+        own = [term.freedom for term in self.terms if not term.parameter]
+        return self.n_obs - sum(own or [self.glm.beta.size])
+
+    @property
+    def n_parameters(self) -> float:
+        return self.freedom + len(self.glm.estimated)
 
     @property
     def coefficients(self) -> Array:
@@ -95,7 +113,7 @@ class MarginResult:
         return float(sum(fit.loglik for fit in self.fits))
 
     @property
-    def n_parameters(self) -> int:
+    def n_parameters(self) -> float:
         return sum(fit.n_parameters for fit in self.fits)
 
     @property
@@ -105,6 +123,10 @@ class MarginResult:
     @property
     def findings(self) -> list[Finding]:
         return [finding.about(fit.glm.spec.owner) for fit in self.fits for finding in fit.findings]
+
+    def for_new_rows(self) -> "MarginResult":
+        """Without what serves only the rows of the fit."""
+        return replace(self, fits=tuple(replace(f, glm=f.glm.for_new_rows()) if f.terms else f for f in self.fits))
 
     def names(self, with_parameters: bool = False) -> list[str]:
         """The coefficients', and on request the other free parameters', in the order of the margin's vector."""
@@ -125,7 +147,7 @@ class MarginResult:
 
     @property
     def encodings(self) -> list[Encoding]:
-        return [e for fit in self.fits for own in fit.glm.regressions for e in own.design.encodings.values()]
+        return [e for fit in self.fits for own in fit.glm.regressions for e in own.design.inputs]
 
 
 def covariance_of(margins: Sequence[MarginResult]) -> Covariance:
@@ -139,7 +161,7 @@ def covariance_of(margins: Sequence[MarginResult]) -> Covariance:
 def readings_of(margins: Sequence[MarginResult], dependence: Predictor | None = None) -> Readings:
     """How to read new data. A factor that needed no reading at the fit shows by its levels what it was."""
     encodings = [e for margin in margins for e in margin.encodings]
-    encodings += dependence.design.encodings.values() if dependence else []
+    encodings += dependence.design.inputs if dependence else []
     factors = (e for e in encodings if isinstance(e, Factor) and e.variable.is_factor)
     implied = {f.variable.node.name: f.reading for f in factors if isinstance(f.variable.node, Name)}
     readings = margins[0].rows.readings

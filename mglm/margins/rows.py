@@ -104,6 +104,10 @@ class GlmSpec:
     def owner(self) -> str:
         return f"Margin {self.name!r}" + {"whole": "", "occurrence": " (occurrence)", "amount": " (amounts)"}[self.role]
 
+    def prefix(self, parameter: str = "") -> str:
+        """What stands before the name of a term in the formula of μ, or of a parameter."""
+        return "occurrence." if self.role == "occurrence" else f"{parameter}." * bool(parameter)
+
     @property
     def is_hurdle(self) -> bool:
         """The second part of a two-part count: a count given that it is not zero."""
@@ -169,8 +173,18 @@ class GlmSpec:
         return bool(self.formula.offsets) or (self.role == "occurrence" and self.exposure is not None)
 
     @property
+    def learns(self) -> bool:
+        return any(formula.learns for formula in (self.formula, *self.formulas.values()))
+
+    def exposures(self, block: Block) -> Array | None:
+        """What bands share out, on the block of its rows: the margin's exposure, or for amounts the claims."""
+        by_claim = self.role == "amount"
+        read = (v for v in (None if by_claim else self.exposure, self.weights) if v is not None)
+        return product(block.count, *(np.asarray(block.columns[v.key]) for v in read))
+
+    @property
     def covariates(self) -> list[Variable]:
-        return [variable for formula in (self.formula, *self.formulas.values()) for variable in formula.variables]
+        return [variable for formula in (self.formula, *self.formulas.values()) for variable in formula.inputs]
 
     @property
     def offsets(self) -> list[Variable]:

@@ -1,6 +1,6 @@
 """A margin's arguments, checked and turned into the specifications of its GLMs. Names become objects here."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from mglm.errors import MglmError, check_choice, concerning, suggestion
 from mglm.formula.preparing import Needs
 from mglm.formula.terms import Formula, parse_formula
 from mglm.formula.variables import Kind, Variable, as_column
+from mglm.margins import shaping
 from mglm.margins.estimators.estimation import CLOSED, ESTIMATORS
 from mglm.margins.estimators.power_solvers import check_solver
 from mglm.margins.rows import GlmSpec
@@ -37,6 +38,8 @@ class Specification:
     truncated: str | None = None
     parameters: Mapping[str, str] | None = None
     name: str | None = None
+    monotone: Mapping[str, str] | None = None
+    fixed: Mapping[str, Mapping[Any, float]] | None = None
     specs: tuple[GlmSpec, ...] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -50,7 +53,10 @@ class Specification:
         with concerning(f"Margin {name!r}"):
             main = self._glm_spec(formula, name, formula.response)
             self.specs = (main,) if self.occurrence is None else _two_parts(main, self.occurrence)
+            if self.monotone is not None or self.fixed is not None:
+                self.specs = shaping.with_rules(self.specs, self.monotone, self.fixed)
             _check_contrasts(self.specs)
+            _check_learning(self.specs)
             _check_laws(self.specs[-1])
 
     def _glm_spec(self, formula: Formula, name: str, response: Variable) -> GlmSpec:
@@ -97,6 +103,19 @@ class Specification:
         texts: dict[str, Any] = {name: as_column(text, headers) for name, text in self.expressions.items()}
         return self if texts == self.expressions else replace(self, **texts)
 
+    def with_formulas(self, specs: Sequence[GlmSpec]) -> "Specification":
+        """With the formulas of these GLMs, and without the settings of columns that they no longer have."""
+        *first, main = specs
+        names = {None, *(variable.name for spec in specs for variable in spec.covariates)}
+        return replace(
+            self,
+            formula=str(main.formula),
+            contrasts={name or "*": contrast for name, contrast in main.contrasts.items() if name in names},
+            occurrence=str(first[0].formula) if first else None,
+            parameters={name: str(formula) for name, formula in main.formulas.items()} or None,
+            monotone=shaping.still_named(specs, self.monotone),
+        )
+
     def written(self) -> dict[str, Any]:
         """The arguments as text and lists, without those that have their default."""
         main = self.main
@@ -107,6 +126,8 @@ class Specification:
             "contrasts": contrasts if len(contrasts) > 1 else contrasts["*"],
             "constraints": None if main.constraints is None else main.constraints.tolist(),
             "parameters": dict(self.parameters) if self.parameters else None,
+            "monotone": dict(self.monotone) if self.monotone else None,
+            "fixed": shaping.spelt(self.fixed) if self.fixed else None,
         }
         values = ((f, spelt.get(f.name, getattr(self, f.name))) for f in fields(self) if f.init)
         return {f.name: value for f, value in values if value != f.default}
@@ -123,6 +144,14 @@ def _check_contrasts(specs: tuple[GlmSpec, ...]) -> None:
     for name in specs[-1].contrasts:
         if name is not None and name not in names:
             raise MglmError(f"contrasts names {name!r}, which is not in the formula. {suggestion(name, names)}")
+
+
+def _check_learning(specs: tuple[GlmSpec, ...]) -> None:
+    main, what = specs[-1], "s(), credibility(), fuse(), monotone or fixed"
+    if any(spec.learns for spec in specs) and main.estimator not in ("auto", "mle"):
+        raise MglmError(f"estimator={main.estimator!r} cannot fit {what}. Use 'auto' or 'mle'.")
+    if main.formula.learns and main.constraints is not None:
+        raise MglmError(f"constraints do not go with {what}. Use contrasts to choose the bases instead.")
 
 
 def _formulas(given: Any, family: Family, response: Variable) -> dict[str, Formula]:

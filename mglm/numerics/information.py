@@ -1,10 +1,11 @@
 """Information matrices with one large diagonal block, and their inverses in factored form."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -17,6 +18,20 @@ _RIDGES = (0.0, *(10.0**power for power in range(-13, 13)))
 
 def dense(matrix: Any) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+class Ties(NamedTuple):
+    """Linear combinations, a row each, of some columns of a vector."""
+
+    columns: Array
+    rows: Array
+
+
+def span(rows: Array) -> Array:
+    """Orthonormal rows that span these, of which some may repeat others."""
+    lengths = np.linalg.norm(rows, axis=1)
+    _, sizes, directions = np.linalg.svd(rows[lengths > 0] / lengths[lengths > 0, None], full_matrices=False)
+    return directions[sizes > 1e-10]
 
 
 @dataclass(frozen=True)
@@ -65,6 +80,22 @@ class Covariance:
     def times(self, vectors: Array) -> Array:
         return (self.diagonal * vectors.T).T + self.factor @ (self.factor.T @ vectors)
 
+    def in_factor(self, columns: Array) -> "Covariance":
+        """The same matrix, with nothing of these columns left in `diagonal`."""
+        if not (moved := columns[self.diagonal[columns] > 0]).size:
+            return self
+        diagonal, extra = self.diagonal.copy(), np.zeros((self.diagonal.size, moved.size))
+        extra[moved, np.arange(moved.size)], diagonal[moved] = np.sqrt(diagonal[moved]), 0.0
+        return Covariance(diagonal, np.hstack([self.factor, extra]))
+
+    def given(self, ties: Ties) -> "Covariance":
+        whole = self.in_factor(ties.columns)
+        known = span(ties.rows @ whole.factor[ties.columns])
+        factor = whole.factor - (whole.factor @ known.T) @ known
+        # What the ties settle altogether is left with rounding alone.
+        factor[(factor**2).sum(axis=1) < 1e-18 * (whole.factor**2).sum(axis=1)] = 0
+        return Covariance(whole.diagonal, factor)
+
     def draw(self, rng: np.random.Generator) -> Array:
         own = np.sqrt(self.diagonal) * rng.standard_normal(self.diagonal.size)
         return own + self.factor @ rng.standard_normal(self.factor.shape[1])
@@ -79,11 +110,48 @@ class Information:
     def __init__(self, columns: Array, inner: Array = _NONE, pivots: Array = _NONE) -> None:
         self.size = len(columns)
         self.inner, self.outer = inner, np.delete(np.arange(self.size), inner) if inner.size else np.arange(self.size)
-        own = columns[self.outer] if inner.size else columns
-        self.scale = np.sqrt(np.maximum(np.abs(own.diagonal()), 1e-300))
+        self._own, self._across = columns[self.outer] if inner.size else columns, columns[inner]
         self.pivots = np.maximum(pivots, 1e-300)
-        self.reach = columns[inner] / self.pivots[:, None]
-        self.schur = (own - columns[inner].T @ self.reach if inner.size else own) / self.scale / self.scale[:, None]
+        self._ties: Ties | None = None
+
+    @cached_property
+    def scale(self) -> Array:
+        return np.sqrt(np.maximum(np.abs(self._own.diagonal()), 1e-300))
+
+    @cached_property
+    def reach(self) -> Array:
+        return self._across / self.pivots[:, None]
+
+    @cached_property
+    def schur(self) -> Array:
+        rest = self._own - self._across.T @ self.reach if self.inner.size else self._own
+        return rest / self.scale / self.scale[:, None]
+
+    def diagonal(self) -> Array:
+        diagonal = np.empty(self.size)
+        diagonal[self.inner], diagonal[self.outer] = self.pivots, self._own.diagonal()
+        return diagonal
+
+    def plus(self, blocks: Iterable[tuple[Array, Any]]) -> "Information":
+        """With each square matrix, or a number times the identity, added on its columns. `inner` takes only numbers."""
+        total = Information.__new__(Information)
+        total.size, total.inner, total.outer, total._across = self.size, self.inner, self.outer, self._across
+        total._own, total._ties, diagonal = self._own.copy(), None, np.zeros(self.size)
+        for columns, block in blocks:
+            if np.ndim(block):
+                places = np.searchsorted(self.outer, columns)
+                total._own[np.ix_(places, places)] += block
+            else:
+                diagonal[columns] += block
+        total._own[np.diag_indices(self.outer.size)] += diagonal[self.outer]
+        total.pivots = self.pivots + diagonal[self.inner]
+        return total
+
+    def tied(self, ties: Ties) -> "Information":
+        """Its inverse is then the covariance given those combinations."""
+        tied = copy(self)
+        tied._ties = ties
+        return tied
 
     @cached_property
     def _factor(self) -> tuple[Array, float]:
@@ -137,7 +205,11 @@ class Information:
         factor, diagonal = np.empty((self.size, len(root))), np.zeros(self.size)
         factor[self.outer], factor[self.inner] = root, -self.reach @ root
         diagonal[self.inner] = 1 / self.pivots
-        return Covariance(diagonal, factor)
+        return Covariance(diagonal, factor) if self._ties is None else Covariance(diagonal, factor).given(self._ties)
+
+    @property
+    def log_determinant(self) -> float:
+        return float(2 * np.log(self._factor[0].diagonal() * self.scale).sum() + np.log(self.pivots).sum())
 
     def trace_with(self, covariance: Covariance) -> float:
         """The trace of this matrix times a covariance whose diagonal part lies on `inner`."""

@@ -89,6 +89,6 @@ class Book:
         return names
 
 
-def grouping(by: str) -> Needs:
+def grouping(by: str, number: int = 0) -> Needs:
     """A column, or a term such as cut(Age, [30, 50]), whose levels split a table."""
-    return Needs("by", None, (Variable.of_levels(by),))
+    return Needs("by", None, (Variable.of_levels(by, f"levels by {number}"),))

@@ -91,18 +91,21 @@ class Picture:
         return cls(caption, "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode())
 
 
+def _unused(rows: pd.DataFrame) -> list[str]:
+    return [name for name in ("credibility", "group") if name in rows and rows[name].isna().all()]
+
+
 def _margin(name: str, margin: FittedMargin, data: Any) -> dict[str, Any]:
     result, where = margin._result, margin._result.rows.where
     rating = margin.rating_table()
     keys = [key for key in ("factor", "part", "meaning") if key in rating]
-    tables = [
-        Table.of(", ".join(map(str, key)), rows.drop(columns=keys)) for key, rows in rating.groupby(keys, sort=False)
+    tables = [Table.of("Terms", terms, "term")] if len(terms := summary.terms(result)) else []
+    tables += [
+        Table.of(", ".join(map(str, key)), rows.drop(columns=[*keys, *_unused(rows)]))
+        for key, rows in rating.groupby(keys, sort=False)
     ]
-    pictures = (
-        [Picture.of("Relativities against each factor’s base level.", lambda: figures.relativities(rating, name))]
-        if tables
-        else []
-    )
+    caption = "Relativities against each factor’s base level, and curves against their mean."
+    pictures = [Picture.of(caption, margin.plot_relativities)] if result.encodings else []
     caption = "The fitted rows in bands of predicted rate. Actual should follow expected."
     pictures.append(Picture.of(caption, lambda: margin.plot_lift(data, where=where)))
     if margin.n_obs <= _MOST_RESIDUALS:

@@ -1,7 +1,7 @@
 """A fitted margin."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from types import MappingProxyType
@@ -14,7 +14,8 @@ from mglm.base.copula import generator
 from mglm.base.family import Family
 from mglm.base.link import Link
 from mglm.data.progress import watched
-from mglm.diagnostics import observed, rating
+from mglm.diagnostics import levels, observed, rating
+from mglm.errors import MglmError
 from mglm.margins.result import MarginResult, covariance_of
 from mglm.portfolio import premiums
 from mglm.portfolio.book import Book, grouping
@@ -77,7 +78,8 @@ class FittedMargin:
     def parameter_table(self) -> pd.DataFrame:
         """`parameters` with errors: `estimate`, `std_error` and the 95% `lower` and `upper`.
 
-        The errors are NaN for a parameter that was fixed, or ended at an end of its range.
+        The spread of `credibility(x)` is the row `sd[x]`. The errors are NaN for a parameter that was fixed, or ended
+        at an end of its range.
         """
         return tables.parameter_table(self._result)
 
@@ -88,7 +90,7 @@ class FittedMargin:
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. It counts the coefficients and the other estimated parameters."""
+        """Akaike's criterion. It counts the terms' effective degrees of freedom, and the other parameters."""
         return self._result.aic
 
     @property
@@ -142,14 +144,25 @@ class FittedMargin:
 
         Relativities are against each factor's base level; an interaction's apply on top of its main effects'. Where a
         relativity is not a ratio of means, a column `meaning` says what it is. A two-part margin adds `part`.
+        `credibility(x)` adds each level's `credibility`, and is against the mean of all levels. `fuse(x)` adds `group`.
         """
         return rating.rating_table(self._result)
 
     @watched("Comparing with the data")
-    def actual_vs_expected(self, data: Any, by: str, *, where: str | None = None) -> pd.DataFrame:
-        """Actual and expected totals for each level of `by`: any column, or a term such as `cut(Age, [30, 50])`."""
-        source = observed.open_observed([self._result], data, where, by)
-        return observed.actual_vs_expected(self._result, source, grouping(by).others[0])
+    def actual_vs_expected(self, data: Any, by: str | Sequence[str], *, where: str | None = None) -> pd.DataFrame:
+        """Actual and expected totals for each level of `by`: any column, or a term such as `cut(Age, [30, 50])`.
+
+        Given a list of two, there is a row for each combination.
+        """
+        return self._by_level(data, by, where, for_a_figure=False)
+
+    def _by_level(self, data: Any, by: Any, where: str | None, for_a_figure: bool) -> pd.DataFrame:
+        texts = list(by) if isinstance(by, list | tuple) else [by]
+        if len(texts) not in (1, 2):
+            raise MglmError(f"by takes one column or a list of two, as in ['Age', 'Area'], not {len(texts)}.")
+        source = observed.open_observed([self._result], data, where, texts)
+        variables = [grouping(text, i).others[0] for i, text in enumerate(texts)]
+        return levels.actual_vs_expected(self._result, source, variables, for_a_figure)
 
     @watched("Working out residuals")
     def residuals(self, data: Any, *, where: str | None = None, seed: Any = None) -> pd.DataFrame:
@@ -171,13 +184,13 @@ class FittedMargin:
 
     @watched("Plotting")
     def plot_relativities(self) -> "Figure":
-        """The rating table, as a panel for each factor."""
-        return _figures().relativities(self.rating_table(), self._result.name)
+        """The rating table, as a panel for each factor; and a curve with its band for each numeric column."""
+        return _figures().relativities(self._result)
 
     @watched("Plotting")
-    def plot_actual_vs_expected(self, data: Any, by: str, *, where: str | None = None) -> "Figure":
-        """The figure of `actual_vs_expected`."""
-        return _figures().actual_vs_expected(self.actual_vs_expected(data, by, where=where), self._result.name)
+    def plot_actual_vs_expected(self, data: Any, by: str | Sequence[str], *, where: str | None = None) -> "Figure":
+        """The figure of `actual_vs_expected`, with a numeric column in bands. Two columns give a grid of ratios."""
+        return _figures().actual_vs_expected(self._by_level(data, by, where, for_a_figure=True), self._result.name)
 
     @watched("Plotting")
     def plot_residuals(self, data: Any, *, where: str | None = None, seed: Any = None) -> "Figure":

@@ -16,7 +16,7 @@ from mglm.data.progress import watched
 from mglm.dependence.result import ModelResult, Tried
 from mglm.diagnostics.observed import open_observed
 from mglm.diagnostics.pairs import joint_claims
-from mglm.errors import check_count
+from mglm.errors import MglmError, check_count
 from mglm.findings import Finding, Kind, announce, of_kind
 from mglm.formula.opening import new_data
 from mglm.numerics.information import Covariance
@@ -186,7 +186,10 @@ class FittedModel:
             threads: How many threads to use; by default, the cores available, up to 8.
         """
         check_count("draws", draws)
-        book, key = self._book, None if by is None else grouping(by).others[0].key
+        book, levels = self._book, None if by is None else grouping(by).others[0]
+        if levels is not None and levels.kind == "C" and levels.setting:
+            raise MglmError(f"by needs the edges of its bands here, as in cut({levels.name}, [25, 40, 60]).")
+        key = None if levels is None else levels.key
         covariance = self._result.joint_covariance("parameter_risk") if parameter_risk else None
         simulation = Simulation(book, self._result.stack, int(draws), entropy(seed), key, covariance)
         source = new_data(book.prepare(data, for_mean=False, by=by, threads=threads), adding_up=True)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mglm.base.family import fixed, has_dispersion
 from mglm.dependence.result import ModelResult
+from mglm.design.penalties import ridges_of
 from mglm.errors import counted, printable
 from mglm.findings import Finding, Kind, of_kind, without_estimate
 from mglm.margins.result import GlmFit, MarginResult
@@ -23,7 +24,7 @@ class Heading(str):
 Part: TypeAlias = str | pd.DataFrame
 
 _MOST_ROWS = 60
-_DECIMALS = {"z": 1, "tau": 3, "lower_tail": 3, "upper_tail": 3, "copula_loglik": 2, "aic": 2, "delta_aic": 2}
+_DECIMALS = {"z": 1, "tau": 3, "lower_tail": 3, "upper_tail": 3, "copula_loglik": 2, "aic": 2, "delta_aic": 2, "edf": 2}
 
 
 def number(value: float, digits: int = 5) -> str:
@@ -138,7 +139,7 @@ def convergence(fit: GlmFit) -> str:
     return f"{fit.glm.spec.estimator}: {counted(fit.steps, 'step')}, {fit.distance:.1g} s.e. from the MLE"
 
 
-def _likelihoods(loglik: float, n_parameters: int, n_obs: int) -> str:
+def _likelihoods(loglik: float, n_parameters: float, n_obs: int) -> str:
     aic, bic = (penalty * n_parameters - 2 * loglik for penalty in (2, np.log(n_obs)))
     return f"log-likelihood {number(loglik)}, AIC {number(aic)}, BIC {number(bic)}"
 
@@ -163,6 +164,23 @@ def coefficients(margin: MarginResult) -> pd.DataFrame:
     return table
 
 
+def _are_shown(margin: MarginResult) -> list[bool]:
+    """A smooth's coefficients say nothing one by one, and those of credibility are many."""
+    designs = (predictor.design for fit in margin.fits for predictor in fit.glm.regressions)
+    hidden = ((design.places(term).size, ridges_of(design, term)) for design in designs for term in design.terms)
+    return [not ridges for size, ridges in hidden for _ in range(size)]
+
+
+def terms(margin: MarginResult) -> pd.DataFrame:
+    """Where a fit learns: each term's coefficients, its effective degrees of freedom, and any spread."""
+    rows = {
+        prefix + columns.text: (size, term.freedom, np.nan if term.spread is None else term.spread)
+        for prefix, columns, size, term in tables.terms_of(margin)
+    }
+    table = pd.DataFrame(list(rows.values()), list(rows), ["coefficients", "edf", "sd"])
+    return table.dropna(axis=1, how="all")
+
+
 def margin_parts(margin: MarginResult, alone: bool = True) -> list[Part]:
     first, name, formula = margin.fits[0], margin.specification.name, margin.specification.main.formula
     parts: list[Part] = [Heading(f"{name}: {formula}" if name else str(formula))]
@@ -171,7 +189,9 @@ def margin_parts(margin: MarginResult, alone: bool = True) -> list[Part]:
         deviance = sum(fit.deviance for fit in margin.fits)
         likelihoods = _likelihoods(margin.loglik, margin.n_parameters, first.n_obs)
         parts += [f"{counted(first.n_obs, 'row')}; {likelihoods}, deviance {number(deviance)}", *rows_left_out(margin)]
-    parts.append(coefficients(margin)[["estimate", "std_error", "z", "p_value"]])
+    parts.append(coefficients(margin).loc[_are_shown(margin), ["estimate", "std_error", "z", "p_value"]])
+    if len(table := terms(margin)):
+        parts.append(table)
     parts += [f"Note: {note}" for note in notes(margin)]
     return parts + warnings(finding for fit in margin.fits for finding in fit.findings)
 

@@ -1,6 +1,6 @@
 """The frames that results hand out. Each call builds a new one, so that a result cannot be changed through them."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -20,9 +20,11 @@ from mglm.dependence.result import ModelResult
 from mglm.dependence.structure import (
     pairs_of,
 )
+from mglm.design.terms import Columns
 from mglm.findings import Kind, of_kind, without_estimate
 from mglm.formula.opening import check_outline, new_data
 from mglm.formula.preparing import Preparation
+from mglm.margins.learnt import TermFit
 from mglm.margins.result import MarginResult, covariance_of
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
@@ -35,9 +37,14 @@ def coefficients(margin: MarginResult) -> pd.DataFrame:
     estimate = np.concatenate([fit.coefficients for fit in margin.fits])
     error = np.sqrt(np.concatenate([fit.coefficient_covariance.variances(fit.glm.reporting) for fit in margin.fits]))
     with np.errstate(all="ignore"):
-        z = estimate / error
+        z = estimate / np.where(_is_imposed(margin, error), np.nan, error)
     columns = {"estimate": estimate, "std_error": error, "z": z, "p_value": 2 * special.ndtr(-np.abs(z))}
     return pd.DataFrame({**columns, "lower": estimate - _Z * error, "upper": estimate + _Z * error}, margin.names())
+
+
+def _is_imposed(margin: MarginResult, error: Array) -> Array:
+    """Fixed, or tied to the base."""
+    return (error == 0) & any(fit.terms for fit in margin.fits)
 
 
 def margin_covariance(margin: MarginResult) -> pd.DataFrame:
@@ -70,7 +77,25 @@ def parameter_table(margin: MarginResult) -> pd.DataFrame:
     rows = [_with_interval(ranges[name], value, errors.get(name, np.nan)) for name, value in glm.parameters.items()]
     table = pd.DataFrame(rows, list(glm.parameters), _ESTIMATE, dtype=float)
     table[table.index.isin(without_estimate(of_kind(fit.findings, Kind.UNDETERMINED)))] = np.nan
+    for prefix, columns, _, term in terms_of(margin):
+        if term.spread is not None:
+            table.loc[f"{prefix}sd[{columns.name}]"] = _spread_with_interval(term.spread, term.log_error)
     return table
+
+
+def _spread_with_interval(spread: float, log_error: float) -> list[float]:
+    """By the cube root of the variance, whose estimate is nearly normal (Wilson and Hilferty, 1931)."""
+    ends = np.maximum(1 + np.array([-_Z, _Z]) * log_error * 2 / 3, 0) ** 1.5
+    return [spread, spread * log_error, *(spread * ends)]
+
+
+def terms_of(margin: MarginResult) -> Iterator[tuple[str, Columns, int, TermFit]]:
+    """Of the fits that learn: what stands before each term's name, the term, its coefficients' number, and its fit."""
+    for fit in (fit for fit in margin.fits if fit.terms):
+        for parameter, predictor in fit.glm.by_parameter.items():
+            for term in predictor.design.terms:
+                size = predictor.design.places(term).size
+                yield fit.glm.spec.prefix(parameter), term, size, fit.term(parameter, term.text)
 
 
 def _copula_parameters(result: ModelResult) -> Array:

@@ -69,7 +69,32 @@ def _from_version_3(content: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-_STEPS: list[Callable[[dict[str, Any]], dict[str, Any]]] = [_from_version_1, _from_version_2, _from_version_3]
+def _predictor_from_version_4(predictor: dict[str, Any]) -> dict[str, Any]:
+    factors = {key: factor | {"edges": None} for key, factor in predictor["factors"].items()}
+    return predictor | {"factors": factors, "crossed": {}}
+
+
+def _glm_from_version_4(glm: dict[str, Any]) -> dict[str, Any]:
+    formulas = {name: _predictor_from_version_4(predictor) for name, predictor in glm["formulas"].items()}
+    return glm | {"mean": _predictor_from_version_4(glm["mean"]), "formulas": formulas, "terms": [], "profiles": {}}
+
+
+def _from_version_4(content: dict[str, Any]) -> dict[str, Any]:
+    """No term had a penalty, and the exposure along a covariate was not kept."""
+    dependence = content["dependence"]
+    formula = dependence and dependence["formula"] and _predictor_from_version_4(dependence["formula"])
+    return content | {
+        "margins": [[_glm_from_version_4(glm) for glm in glms] for glms in content["margins"]],
+        "dependence": dependence and dependence | {"formula": formula},
+    }
+
+
+_STEPS: list[Callable[[dict[str, Any]], dict[str, Any]]] = [
+    _from_version_1,
+    _from_version_2,
+    _from_version_3,
+    _from_version_4,
+]
 VERSION = len(_STEPS) + 1
 
 

@@ -1,5 +1,8 @@
 """From what was saved, back to a result."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from mglm import registry
@@ -10,14 +13,17 @@ from mglm.dependence.evidence import CopulaEstimate
 from mglm.dependence.formula import OWNER, CopulaFormula
 from mglm.dependence.result import ModelResult, Tried
 from mglm.dependence.roles import Roles
+from mglm.design.crossed import Crossed
 from mglm.design.design import Design
 from mglm.design.encodings import Covariate, Factor
-from mglm.design.terms import Encoding
+from mglm.design.smooths import Smooth
 from mglm.engine.predictor import Predictor, formula_link
 from mglm.errors import MglmError
 from mglm.findings import Finding
 from mglm.formula.terms import Formula, parse_formula
+from mglm.formula.variables import Variable
 from mglm.margins.glm import Glm
+from mglm.margins.learnt import TermFit
 from mglm.margins.result import GlmFit, MarginResult, RowsUsed
 from mglm.margins.rows import GlmSpec
 from mglm.margins.specification import Specification
@@ -70,19 +76,29 @@ def _findings(saved: schema.Glm | schema.Dependence) -> list[Finding]:
     return [Finding(finding.kind, finding.text, tuple(finding.parameters)) for finding in saved.findings]
 
 
+def _encoding(variable: Variable, saved: schema.Predictor) -> Any:
+    if variable.parts:
+        parts = [_encoding(part, saved) for part in variable.parts]
+        return Crossed.of(variable, parts, np.array(saved.crossed[variable.key], np.int64))
+    if (factor := saved.factors.get(variable.key)) is not None:
+        edges = None if factor.edges is None else tuple(factor.edges)
+        contrast = registry.contrast(factor.contrast)
+        return Factor(variable.settled(edges is None), tuple(factor.levels), contrast, tuple(factor.pooled), edges)
+    own = saved.covariates[variable.key]
+    return (Smooth if variable.kind == "s" else Covariate)(
+        variable.settled(False), own.centre, own.scale, tuple(own.knots)
+    )
+
+
+def _term(saved: schema.Term) -> TermFit:
+    credibility = None if saved.credibility is None else np.array(saved.credibility)
+    return TermFit(saved.parameter, saved.text, saved.freedom, saved.spread, saved.log_error, credibility)
+
+
 def _predictor(
     owner: str, formula: Formula, link: Link, saved: schema.Predictor, constraints: Array | None = None
 ) -> Predictor:
-    encodings: dict[str, Encoding] = {}
-    for variable in formula.variables:
-        if (factor := saved.factors.get(variable.key)) is not None:
-            contrast = registry.contrast(factor.contrast)
-            encodings[variable.key] = Factor(
-                variable.settled(True), tuple(factor.levels), contrast, tuple(factor.pooled)
-            )
-        else:
-            own = saved.covariates[variable.key]
-            encodings[variable.key] = Covariate(variable.settled(False), own.centre, own.scale, tuple(own.knots))
+    encodings = {variable.key: _encoding(variable, saved) for variable in formula.variables}
     unseen = {term: np.array(codes, np.intp) for term, codes in saved.unseen.items()}
     basis = None if saved.basis is None else np.array(saved.basis)
     design = Design(owner, formula, encodings, constraints, tuple(saved.dropped), unseen, basis)
@@ -106,4 +122,6 @@ def _fit(spec: GlmSpec, saved: schema.Glm) -> GlmFit:
         raise ValueError("a margin's covariance has the wrong size")
     totals = {term: np.array(values) for term, values in saved.totals.items()}
     figures = (saved.loglik, saved.deviance, saved.pearson, saved.n_obs, saved.steps, saved.distance)
-    return GlmFit(glm, covariance, *figures, totals, tuple(saved.notes), tuple(_findings(saved)))
+    fit = GlmFit(glm, covariance, *figures, totals, tuple(saved.notes), tuple(_findings(saved)))
+    profiles = {key: (np.array(edges), np.array(exposure)) for key, (edges, exposure) in saved.profiles.items()}
+    return replace(fit, terms=tuple(map(_term, saved.terms)), profiles=profiles)

@@ -1,4 +1,4 @@
-"""Version 4 of the content of a saved model. A change to these fields is a new version, with a migration."""
+"""Version 5 of the content of a saved model. A change to these fields is a new version, with a migration."""
 
 from typing import Any, Literal
 
@@ -21,6 +21,7 @@ class Factor(_Record):
     levels: list[str]
     contrast: str
     pooled: list[str]
+    edges: list[float] | None
 
 
 class Covariate(_Record):
@@ -33,10 +34,20 @@ class Predictor(_Record):
     coefficients: dict[str, float]
     factors: dict[str, Factor]
     covariates: dict[str, Covariate]
+    crossed: dict[str, list[int]]
     dropped: list[int]
     unseen: dict[str, list[int]]
     basis: list[list[float]] | None
     working: list[float]
+
+
+class Term(_Record):
+    parameter: str
+    text: str
+    freedom: float
+    spread: float | None
+    log_error: float
+    credibility: list[float] | None
 
 
 class Glm(_Record):
@@ -54,6 +65,8 @@ class Glm(_Record):
     steps: int
     distance: float
     totals: dict[str, list[list[float]]]
+    terms: list[Term]
+    profiles: dict[str, tuple[list[float], list[float]]]
     notes: list[str]
     findings: list[Finding]
 

@@ -7,10 +7,12 @@ from typing import Any
 from mglm import registry
 from mglm.dependence.result import ModelResult
 from mglm.dependence.structure import parts_of
+from mglm.design.crossed import Crossed
 from mglm.design.encodings import Covariate, Factor
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError
 from mglm.findings import Finding
+from mglm.margins.learnt import TermFit
 from mglm.margins.result import GlmFit, MarginResult
 from mglm.storage import schema
 
@@ -70,11 +72,16 @@ def _findings(findings: Iterable[Finding]) -> list[schema.Finding]:
 
 def _predictor(predictor: Predictor) -> schema.Predictor:
     design = predictor.design
-    encodings = design.encodings.items()
+    encodings = [(encoding.variable.key, encoding) for encoding in design.inputs]
     return schema.Predictor(
         coefficients=dict(zip(design.names, predictor.reported.tolist(), strict=True)),
         factors={
-            key: schema.Factor(levels=list(e.levels), contrast=str(e.contrast), pooled=list(e.pooled))
+            key: schema.Factor(
+                levels=list(e.levels),
+                contrast=str(e.contrast),
+                pooled=list(e.pooled),
+                edges=None if e.edges is None else list(e.edges),
+            )
             for key, e in encodings
             if isinstance(e, Factor)
         },
@@ -83,11 +90,17 @@ def _predictor(predictor: Predictor) -> schema.Predictor:
             for key, e in encodings
             if isinstance(e, Covariate)
         },
+        crossed={key: e.cells.tolist() for key, e in design.encodings.items() if isinstance(e, Crossed)},
         dropped=list(design.dropped),
         unseen={term: codes.tolist() for term, codes in design.unseen.items()},
         basis=None if design.constraints is None else design.basis.tolist(),
         working=predictor.coefficients.tolist(),
     )
+
+
+def _term(term: TermFit) -> schema.Term:
+    credibility = None if term.credibility is None else term.credibility.tolist()
+    return schema.Term.model_validate(term._asdict() | {"credibility": credibility})
 
 
 def _glm(fit: GlmFit) -> schema.Glm:
@@ -101,6 +114,8 @@ def _glm(fit: GlmFit) -> schema.Glm:
         covariance_diagonal=fit.covariance.diagonal.tolist(),
         covariance_factor=fit.covariance.factor.tolist(),
         totals={term: totals.tolist() for term, totals in fit.totals.items()},
+        terms=[_term(term) for term in fit.terms],
+        profiles={key: (edges.tolist(), exposure.tolist()) for key, (edges, exposure) in fit.profiles.items()},
         notes=list(fit.notes),
         findings=_findings(fit.findings),
         **{name: getattr(fit, name) for name in ("loglik", "deviance", "pearson", "n_obs", "steps", "distance")},

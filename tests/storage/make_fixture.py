@@ -51,6 +51,30 @@ WITH_FORMULAS = Model(
 )
 
 
+LEARNING = Model(
+    [
+        Margin(
+            "y0 ~ s(age) + credibility(zone) + credibility(zone:cut(age, 3)) + fuse(band) + use",
+            "poisson",
+            exposure="years",
+            fixed={"use": {"trade": 1.2}},
+        ),
+        Margin(
+            "loss ~ group(zone, low=['A', 'C']) + cut(years, 4) + bs(age, knots=[40])",
+            "gamma",
+            parameters={"dispersion": "~ credibility(zone)"},
+            monotone={"years": "increasing"},
+        ),
+    ],
+    "clayton",
+)
+
+
+def fitted_with_learning():
+    with warnings.catch_warnings(action="ignore"):
+        return LEARNING.fit(book(), missing="keep")
+
+
 def fitted():
     with warnings.catch_warnings(action="ignore"):
         return MODEL.fit(book(), missing="keep", where="age > 18")
@@ -75,3 +99,4 @@ def write(name, fit, rows):
 if __name__ == "__main__":
     write(f"version{VERSION}", fitted(), book().head(40))
     write(f"version{VERSION}-formulas", fitted_with_formulas(), reported_rows().head(40))
+    write(f"version{VERSION}-learning", fitted_with_learning(), book().head(40))

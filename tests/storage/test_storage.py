@@ -60,6 +60,22 @@ def test_every_format_version_with_formulas_still_opens(version):
     assert list(fit.margins) == ["claims", "loss"] and "clustered by customer" in str(fit)
 
 
+@pytest.mark.parametrize("version", range(5, VERSION + 1))
+def test_every_format_version_that_learns_still_opens(version):
+    path = FIXTURES / f"version{version}-learning.json"
+    fit, rows = mglm.load(path), pd.read_csv(path.with_suffix(".csv"))
+    found = fit.predict_interval(rows)
+    assert_allclose(found, rows[[" ".join(pair) for pair in found.columns]], rtol=1e-7)
+    table = fit.margins["y0"].rating_table()
+    assert table["credibility"].max() > 0.5 and table["group"].min() == 1 and "edf" in str(fit)
+    assert "dispersion.sd[zone]" in fit.margins["loss"].parameter_table.index
+
+
+def test_a_model_without_exposure_along_its_covariates_still_plots_its_curves():
+    figure = mglm.load(FIXTURES / "version1.json").margins["loss"].plot_relativities()
+    assert {"age", "years by use"} <= {axes.get_title() for axes in figure.axes}
+
+
 def test_a_margin_on_its_own(saved, table_d):
     assert_allclose(mglm.load(saved).predict(table_d), [2, 2, 6, 6])
 

@@ -79,7 +79,7 @@ class _ShelvedLabels:
             shelf.put(codes),
             shelf.put(np.frombuffer(ends, np.int64, len(column.labels) + 1)),
             shelf.put(np.frombuffer(letters or b"", np.uint8)),
-            Labels(np.zeros(0), (), column.kind, spelt=column.spelt),
+            replace(column, codes=np.zeros(0), labels=(), held=None),
         )
 
     def __call__(self) -> Column:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -56,7 +56,7 @@ def block_of_frame(frame: pd.DataFrame, uses: Uses, threads: int = 1) -> Block:
 def _of_series(series: pd.Series) -> Column:
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return make_labels(series.array.codes, _values(dtype.categories), "declared")
+        return make_labels(series.array.codes, _values(dtype.categories), "declared", bool(dtype.ordered))
     if isinstance(dtype, np.dtype) and dtype.kind in "iufb":
         return logical(series.to_numpy()) if dtype.kind == "b" else series.to_numpy()
     if isinstance(dtype, pd.SparseDtype):
@@ -154,7 +154,9 @@ def of_dictionary(array: Any, kind: Any, decode: Callable[[Any], list[Any]] | No
     if indices.null_count or pa.types.is_unsigned_integer(indices.type):
         indices = indices.cast(pa.int32()).fill_null(-1)
     codes = indices.to_numpy(zero_copy_only=False)
-    return Labels(codes, tuple(values), kind) if kind == "cells" else make_labels(codes, values, kind)
+    return (
+        Labels(codes, tuple(values), kind) if kind == "cells" else make_labels(codes, values, kind, array.type.ordered)
+    )
 
 
 def column_of_field(array: Any, field: Any, categoricals: Collection[str] = ()) -> Column:
@@ -164,6 +166,9 @@ def column_of_field(array: Any, field: Any, categoricals: Collection[str] = ()) 
     by_appearance = any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ())
     dictionary = "text" if not pa.types.is_dictionary(field.type) else "category" if by_appearance else "declared"
     column = column_of_arrow(array, field.name, dictionary)
+    if isinstance(column, Labels) and dictionary == "declared":
+        # Parquet's reader forgets that a dictionary is ordered.
+        column = replace(column, ordered=field.type.ordered)
     return as_labels(column) if field.name in categoricals else column
 
 

@@ -100,7 +100,7 @@ def _kind_once_read(column: Labels) -> str:
 def _tidied(column: Labels) -> Labels:
     if column.held is None and "".join(column.labels).isascii():
         return column if column.kind == _kind_once_read(column) else Labels(column.codes, column.labels)
-    return make_labels(column.codes, [*map(normal, column.labels)], _kind_once_read(column))
+    return make_labels(column.codes, [*map(normal, column.labels)], _kind_once_read(column), column.ordered)
 
 
 def _converted(column: Labels, cells: Cells, looks: Array, use: Use, verdict: Verdict) -> Column:
@@ -128,7 +128,7 @@ def _as_written(column: Labels, looks: Array, verdict: Verdict, spelt: Spelt | N
     gone = has(looks, (Look.BLANK if untyped else NONE) | (Look.ERROR if verdict.has_errors else NONE))
     texts = map(normal, map(str.strip, column.labels) if untyped else column.labels)
     names = [None if missing else text for text, missing in zip(texts, gone.tolist(), strict=True)]
-    labels = make_labels(column.codes, names, _kind_once_read(column))
+    labels = make_labels(column.codes, names, _kind_once_read(column), column.ordered)
     if spelt is None:
         return labels
     place = {name: i for i, name in enumerate(names)}

@@ -10,8 +10,11 @@ from mglm.base.interval import to_free
 from mglm.data.block import Block
 from mglm.data.reductions import Data
 from mglm.design.design import Design
+from mglm.design.penalties import fusibles
+from mglm.engine.learning import Learner, settled
 from mglm.engine.likelihood import Sums, solver_of
-from mglm.engine.newton import Point
+from mglm.engine.newton import Point, Solver
+from mglm.engine.penalty import Penalty, plain_of
 from mglm.engine.predictor import flat_predictor, formula_link
 from mglm.errors import concerning
 from mglm.margins.distributions.distribution import likelihood_weights
@@ -51,19 +54,35 @@ def fit_by_density(glm: Glm, data: Data, size: Size, tolerance: float, steps: in
         lambda vector: data.source.reduce(partial(_sums, glm.at(vector))),
         lambda vector: total_loglik(glm.at(vector), data),
         size.unit(glm.spec.family),
+        glm.design.shrinks_largest,
     )
     solver = replace(solver, longest=np.where(np.arange(glm.vector.size) < glm.beta.size, np.inf, _LONGEST))
     if (point := solver.at(glm.vector, steps)) is None:
         return None
+    penalty = None
+    if glm.spec.learns:
+        penalty, point = _learnt(glm, solver, point, size.rows, tolerance)
+        solver = penalty.on(solver)
     point = solver.run(point, NEARLY_FLAT, least=1)
     if not at_infinity(glm.at(point.vector), point.information.inverse().scaled(point.dispersion), []):
         # The joint distance includes the other parameters, whose likelihood may be far from quadratic.
         point = solver.run(point, min(tolerance, 1e-3))
-    best = glm.at(point.vector)
+    if penalty is not None:
+        penalty, point = settled(penalty, solver, point)
+    best = replace(glm.at(point.vector), penalty=penalty)
     for held in _at_closed_ends(best):
-        if total_loglik(held, data) >= point.value - 1e-6 * point.dispersion:
+        if total_loglik(held, data) >= plain_of(point).value - 1e-6 * point.dispersion:
             return fit_by_density(held, data, size, tolerance, point.steps) or (best, point)
     return best, point
+
+
+def _learnt(glm: Glm, solver: Solver, plain: Point, rows: float, tolerance: float) -> tuple[Penalty, Point]:
+    designs = [predictor.design for predictor in glm.regressions]
+    penalty = Penalty.stacked([(Penalty.of(design), design.maps.size) for design in designs])
+    assert penalty is not None
+    starts = np.cumsum([0, *(design.maps.size for design in designs)]).tolist()
+    fused = [own.shifted(start) for design, start in zip(designs, starts, strict=False) for own in fusibles(design)]
+    return Learner(solver, rows).run(penalty, fused, plain, tolerance)[:2]
 
 
 def _at_closed_ends(glm: Glm) -> Iterator[Glm]:

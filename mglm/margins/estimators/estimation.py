@@ -12,7 +12,10 @@ from mglm.data.reductions import Data
 from mglm.data.source import Memory, Source
 from mglm.design.aliasing import empty_combinations, identified
 from mglm.design.design import Design
+from mglm.design.penalties import fusibles, penalised_gram
+from mglm.engine.learning import Learner, settled
 from mglm.engine.newton import Point, Stop
+from mglm.engine.penalty import Penalty, plain_of
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError
 from mglm.findings import Finding, Kind
@@ -41,6 +44,8 @@ from mglm.numerics.information import Covariance
 
 ESTIMATORS = ("auto", "cfe", "os-cfe", "mle", "nsc", "alm")
 CLOSED = ("cfe", "os-cfe")
+# A variance's parameters have settled by then, and groups that kept changing would never let the turns end.
+_LEARNING_TURNS = 3
 
 
 @dataclass
@@ -74,7 +79,7 @@ class Estimation:
         self.tally = Tally.of(spec, self.source)
         design, moved = with_finite_bases(spec, design, self._excess(design) or self.tally)
         self.bases = " and ".join(f"{factor.variable.name} {factor.levels[base]!r}" for factor, base in moved.items())
-        self.design = identified(design, design.maps.information(self.tally.gram), self.tally.mass)
+        self.design = identified(design, penalised_gram(design, self.tally.gram), self.tally.mass)
         self._check_centre()
         edges = edge_levels(spec, self.design, self.tally, moved)
         self.edge_terms = [term for term, _ in edges]
@@ -85,6 +90,8 @@ class Estimation:
         usual |= fixed(spec.family)
         self.parameters = {name: usual[name] for name in spec.family.parameters}
         self.shrink = self._floor() if edges else 0.0
+        self.penalty: Penalty | None = None
+        self.residual_df = size.rows - self.design.maps.size
 
     def _excess(self, design: Design) -> Tally | None:
         """Of a truncated count over the least that it can be. A level without any has a μ of zero."""
@@ -128,10 +135,11 @@ class Estimation:
             family,
             self.spec.link,
             shape,
-            size.rows - maps.size,
+            self.residual_df,
             unit,
             self.tally.centre,
             self.shrink,
+            penalty=self.penalty,
         )
 
     def _starts(self) -> Iterator[Array]:
@@ -160,7 +168,7 @@ class Estimation:
 
     def _glm(self, point: Point, previous: Glm | None = None) -> Glm:
         if previous is not None:
-            return replace(previous, mean=previous.mean.at(point.vector))
+            return replace(previous, mean=previous.mean.at(point.vector), penalty=self.penalty)
         parameters, family = dict(self.parameters), self.spec.family
         if has_dispersion(family) and "dispersion" not in fixed(family):
             parameters["dispersion"] = max(point.dispersion, 1e-300)
@@ -169,6 +177,7 @@ class Estimation:
             Predictor(self.design, self.spec.link, point.vector),
             parameters,
             spread=float(np.sqrt(point.dispersion)) or 1.0,
+            penalty=self.penalty,
         )
 
     @property
@@ -228,19 +237,27 @@ class Estimation:
         if start is None:
             raise self._no_start()
         found: list[Finding] = []
+        if self.spec.formula.learns:
+            scorer, start = self._learnt(scorer, start)
         point = self._climb(scorer, start, 1.0 if self._shape_is_free else self.tolerance, found)
         glm, profile = self._glm(point), None
-        for _ in range(30 if self._shape_is_free else 0):
+        for turn in range(30 if self._shape_is_free else 0):
             # The coefficients and the variance's parameters are orthogonal, so turns converge in two or three rounds.
             glm = (profile := fit_constants(self._glm(point, glm), self.data, self.size)).glm
             scorer = self._scorer(glm.parameters)
             point = scorer.at(point.vector, point.steps) or point
-            if point.distance <= self.tolerance or found:
+            if self.penalty is not None and turn < _LEARNING_TURNS:
+                before = point.vector
+                scorer, point = self._learnt(scorer, point)
+                profile = profile if point.vector is before else None
+            if (point.distance <= self.tolerance and profile is not None) or found:
                 break
-            settled = point.distance < 1e-3
+            is_near = point.distance < 1e-3
             point, profile = self._climb(scorer, point, self.tolerance, found), None
-            if settled:
+            if is_near:
                 break
+        if self.penalty is not None:
+            self.penalty, point = settled(self.penalty, scorer.solver, point)
         return Estimate(
             self._glm(point, glm),
             point,
@@ -250,6 +267,21 @@ class Estimation:
             bool(found),
         )
 
+    def _learnt(self, scorer: Scorer, point: Point) -> tuple[Scorer, Point]:
+        """The scorer with the penalty that the data choose, and its point near the maximum."""
+        rows, scaled = self.size.rows, has_dispersion(self.spec.family)
+        plain = plain_of(point)
+        plain = replace(
+            plain, steps=point.steps, dispersion=plain.dispersion * (max(self.residual_df, 1) / rows if scaled else 1)
+        )
+        penalty = Penalty.of(self.design)
+        if self.penalty is not None:
+            penalty = replace(penalty, strengths=self.penalty.strengths)
+        learner = Learner(replace(scorer, penalty=None, residual_df=rows).solver, rows, scaled)
+        self.penalty, point, freedom = learner.run(penalty, list(fusibles(self.design)), plain, self.tolerance)
+        self.residual_df = rows - freedom
+        return replace(scorer, penalty=self.penalty, residual_df=self.residual_df), point
+
     def _climb(self, scorer: Scorer, start: Point, tolerance: float, found: list[Finding]) -> Point:
         """Solves for the coefficients, and adds to `found` if the maximum is on an edge or at infinity."""
         solver = {"nsc": power_solvers.nsc, "alm": power_solvers.alm}.get(self.spec.estimator)
@@ -258,7 +290,8 @@ class Estimation:
         return limits.checked(start, point, tolerance, found)
 
     def _by_density(self) -> Estimate:
-        if sum(design.maps.size for design in (self.design, *self.others.values())) > 5000:
+        eliminated = self.design.maps.inner.size * self.design.shrinks_largest
+        if sum(design.maps.size for design in (self.design, *self.others.values())) - eliminated > 5000:
             raise MglmError(
                 "With censoring, truncation or parameters, or without a variance function, the limit is 5,000 "
                 "coefficients. Use lump()."

@@ -11,8 +11,9 @@ from mglm.base.contrast import based_on
 from mglm.base.interval import REAL
 from mglm.data.block import Block
 from mglm.data.source import Source
-from mglm.design.design import Design, digits, number
+from mglm.design.design import Design
 from mglm.design.encodings import Factor
+from mglm.design.groups import digits, number
 from mglm.design.products import totals
 from mglm.design.terms import Columns
 from mglm.engine.predictor import Predictor, split
@@ -32,7 +33,13 @@ NEARLY_FLAT = 0.03
 
 
 def _by_term(design: Design, tally: Tally) -> dict[Columns, tuple[Array, Array]]:
-    return {term: (design.by_term(term, tally.mass), tally.means(design, term)) for term in design.factor_terms}
+    """A level whose estimate does not rest on its own rows has no mean."""
+    found = {}
+    for term in (term for term in design.factor_terms if not design.is_held(term)):
+        means = tally.means(design, term)
+        means[design.imposed(term)] = np.nan
+        found[term] = design.by_term(term, tally.mass), means
+    return found
 
 
 def finite_bases(spec: GlmSpec, design: Design, by_term: Mapping[Columns, tuple[Array, Array]]) -> dict[Factor, int]:
@@ -42,6 +49,8 @@ def finite_bases(spec: GlmSpec, design: Design, by_term: Mapping[Columns, tuple[
     """
     bases, domain = {factor: np.array([factor.base]) for factor in design.factors}, spec.family.mu_range
     for term, (exposure, means) in by_term.items():
+        if design.is_held(term) or design.imposed(term):
+            continue
         mean, inside = means[number(term.factors, bases, 1)[0]], (means > domain.low) & (means < domain.high)
         if (mean <= domain.low or mean >= domain.high) and inside.any():
             bases |= digits(term.factors, np.array([np.argmax(exposure * inside)]))
@@ -97,7 +106,7 @@ def check_claims_in_formulas(spec: GlmSpec, designs: Mapping[str, Design], sourc
         return tuple((totals(own, np.sign(rows.y)), totals(own, np.ones(rows.y.size))) for own in pieces)
 
     for (name, design), sums in zip(designs.items(), source.reduce(claims), strict=True):
-        for term in design.factor_terms:
+        for term in (term for term in design.factor_terms if not term.learning):
             found, rows = (design.by_term(term, own) for own in sums)
             if without := np.flatnonzero((found == 0) & (rows > 0)).tolist():
                 raise MglmError(

@@ -13,6 +13,7 @@ from mglm.base.link import Link, mean_of
 from mglm.data.source import Source
 from mglm.design.products import Maps, combine, cross, fitted_cross, multiply_out, project
 from mglm.engine.newton import Point, Solver, Stop
+from mglm.engine.penalty import Penalty
 from mglm.margins.cells import Cells
 from mglm.margins.quasi import Quasi
 from mglm.margins.traits import traits
@@ -40,10 +41,12 @@ class Scorer:
     centre: float = 0.0
     shrink: float = 0.0
     observed: bool = False
+    penalty: Penalty | None = None
 
     @property
     def solver(self) -> Solver:
-        return Solver(self._likelihood)
+        plain = Solver(self._likelihood)
+        return plain if self.penalty is None else self.penalty.on(plain)
 
     def at(self, beta: Array, steps: int = 0) -> Point | None:
         """One pass. None if β is outside the link's domain, or the family's."""

@@ -9,6 +9,7 @@ import numpy as np
 from mglm.base.link import Link
 from mglm.data.source import Source
 from mglm.design.design import Design
+from mglm.design.penalties import penalised_gram
 from mglm.design.products import cross, project
 from mglm.margins.cells import Cells
 from mglm.margins.estimators.closed_form import ClosedForm, Tally, linked
@@ -21,7 +22,7 @@ def starts(
 ) -> Iterator[Array]:
     """The closed form if every cell is well filled; otherwise, or if that leaves the domain, cruder starts."""
     filled = cells is not None and (size.rows >= 10 * cells.mean.size or cells.mean.size == design.maps.size)
-    if cells is not None and filled and np.isfinite(linked(spec, cells.mean)).all():
+    if cells is not None and filled and not design.formula.learns and np.isfinite(linked(spec, cells.mean)).all():
         yield ClosedForm.of(spec, design, cells, None).beta
     regression = partial(regression_start, spec, design, source, tally.centre)
     if design.has_covariates and _is_a_power(spec.link):
@@ -34,7 +35,7 @@ def starts(
     # Where the link has an edge, the row with the most extreme offset must stay inside it.
     for offset in (min(size.offsets), max(size.offsets)) if size.offsets else ():
         eta = linked(spec, np.array([tally.centre]))[0] - offset
-        yield design.maps.information(tally.gram).solve(eta * design.maps.vector(source.reduce(_column_sums)))
+        yield penalised_gram(design, tally.gram).solve(eta * design.maps.vector(source.reduce(_column_sums)))
 
 
 def _column_sums(cells: Cells) -> tuple[Array, ...]:
@@ -49,6 +50,8 @@ def one_way(spec: GlmSpec, design: Design, tally: Tally, shrink: float) -> Itera
     flat = base * design.constant
     full = flat.copy()
     for term in (term for term in design.terms if len(term.members) == len(term.factors) == 1 and term.width):
+        if term.learning:
+            continue
         means = tally.means(design, term)
         effects = np.nan_to_num(linked(spec, means + shrink * (tally.centre - means)) - base)
         coefficients, shift = _express(term.coding, effects)
@@ -60,7 +63,7 @@ def one_way(spec: GlmSpec, design: Design, tally: Tally, shrink: float) -> Itera
         else:
             # The nearest point, by least squares on η, that the constraints allow.
             target = design.maps.matrix(design.free_maps, tally.gram) @ beta
-            yield design.maps.information(tally.gram).solve(target)
+            yield penalised_gram(design, tally.gram).solve(target)
 
 
 def _express(coding: Any, effects: Array) -> tuple[Array, float]:
@@ -83,7 +86,7 @@ def regression_start(spec: GlmSpec, design: Design, source: Source[Cells], centr
         return project(cells.pieces, weights * np.nan_to_num(eta)), cross(cells.pieces, cells.pieces, weights)
 
     right, gram = source.reduce(sums)
-    return design.maps.information(gram).solve(design.maps.vector(right))
+    return penalised_gram(design, gram).solve(design.maps.vector(right))
 
 
 def _is_a_power(link: Link) -> bool:

@@ -14,8 +14,9 @@ from mglm.data.columns import Column, Labels
 from mglm.data.keys import rows_by_key
 from mglm.data.reductions import Data
 from mglm.data.source import Memory
-from mglm.design.design import Design, digits, key_of
+from mglm.design.design import Design
 from mglm.design.encodings import Factor
+from mglm.design.groups import digits, key_of
 from mglm.margins.cells import MOST_DENSE_CELLS
 from mglm.margins.rows import GlmSpec
 from mglm.margins.traits import traits

@@ -8,14 +8,20 @@ import numpy as np
 
 from mglm.base.link import mean_of
 from mglm.data.block import Block
+from mglm.data.keys import totals_by_key
 from mglm.data.reductions import Data
+from mglm.data.source import Source
+from mglm.design.encodings import Covariate
 from mglm.design.products import combine, totals
+from mglm.engine.penalty import plain_of
 from mglm.families.counts import Poisson
+from mglm.formula.outline import Ranges
 from mglm.kernels import native
 from mglm.margins.cells import Cells
 from mglm.margins.estimators.constants import Profile, fit_constants, power_law_dispersion
 from mglm.margins.estimators.estimation import Estimate, Estimation
 from mglm.margins.glm import Glm
+from mglm.margins.learnt import term_fits
 from mglm.margins.likelihood import total_loglik
 from mglm.margins.quasi import Quasi
 from mglm.margins.result import GlmFit
@@ -23,6 +29,8 @@ from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.numerics.special import product, weighted_sum
+
+_BINS = 50
 
 
 class _Sums(NamedTuple):
@@ -96,8 +104,9 @@ def sum_up(estimation: Estimation) -> GlmFit:
     known = (estimation.tally.mass, estimation.tally.response) if plain and not spec.has_offset else ()
     # On an edge or at infinity there is no maximum to be distant from.
     distance = 0.0 if estimate.at_limit else point.distance
-    figures = (point.value, np.nan, np.nan, round(estimation.size.rows), point.steps, distance)
+    figures = (plain_of(point).value, np.nan, np.nan, round(estimation.size.rows), point.steps, distance)
     fit = GlmFit(glm, estimate.covariance, *figures, {}, findings=tuple(estimate.findings))
+    fit = replace(fit, terms=term_fits(glm, point.information.inverse())) if glm.penalty else fit
     if spec.by_variance:
         fit = _with_dispersion(fit, estimate, estimation, cells)
     elif spec.has_deviance:
@@ -109,12 +118,12 @@ def sum_up(estimation: Estimation) -> GlmFit:
 def _with_dispersion(fit: GlmFit, estimate: Estimate, estimation: Estimation, cells: Cells | None) -> GlmFit:
     """Completes a fit by a variance function. Its constants are orthogonal to its coefficients."""
     glm, data, size, own = fit.glm, estimation.data, estimation.size, traits(fit.glm.spec.family)
-    residual_df = size.rows - glm.beta.size
+    residual_df = fit.residual_df
     # The table's own Pearson statistic is a difference of sums, which cancels if the scatter is tiny.
     if cells is None or cells.row_sums is None or _cancels(cells):
         sums = data.source.reduce(partial(_residual_sums, glm))
     else:
-        sums = _cell_sums(glm, cells, estimate.point.dispersion * max(residual_df, 1))
+        sums = _cell_sums(glm, cells, estimate.point.dispersion * max(estimation.residual_df, 1))
     fit = replace(
         fit, deviance=max(sums.deviance, 0.0), pearson=sums.pearson / residual_df if residual_df > 0 else np.nan
     )
@@ -137,20 +146,52 @@ def _with_dispersion(fit: GlmFit, estimate: Estimate, estimation: Estimation, ce
     )
     ratio = sums.squares / sums.variances if own.has_atoms else sums.pearson / size.rows
     ratio = np.divide(ratio, profile.glm.parameters["dispersion"] if own.has_dispersion else 1)
+    fit = replace(fit, glm=profile.glm)
     return replace(
-        fit,
-        glm=profile.glm,
+        _with_scale(fit) if own.has_dispersion else fit,
         loglik=profile.loglik,
         covariance=covariance,
         variance_ratio=None if own.transform else ratio,
     )
 
 
+def _with_scale(fit: GlmFit) -> GlmFit:
+    """A penalty is a prior whose variance is Pearson's dispersion over its strength."""
+    if (penalty := fit.glm.penalty) is None:
+        return fit
+    terms = tuple(t._replace(spread=t.spread * fit.pearson**0.5) if t.spread else t for t in fit.terms)
+    return replace(fit, glm=replace(fit.glm, penalty=replace(penalty, scale=fit.pearson)), terms=terms)
+
+
+def profiles_of(glm: Glm, source: Source[Block], ranges: Ranges) -> dict[str, tuple[Array, Array]]:
+    """The exposure along each numeric covariate, for the plots of curves."""
+    keys = (e.variable.key for own in glm.regressions for e in own.design.inputs if isinstance(e, Covariate))
+    edges = {key: _bin_edges(*ranges[key]) for key in keys if key in ranges and ranges[key][0] < ranges[key][1]}
+
+    def sums(whole: Block) -> dict[str, Array]:
+        block, found = glm.spec.rows(whole).block, {}
+        weights = glm.spec.exposures(block)
+        for key, own in edges.items():
+            bins = (np.asarray(block.columns[key]) - own[0]) * ((own.size - 1) / (own[-1] - own[0]))
+            found[key] = totals_by_key(np.minimum(bins.astype(np.int16), own.size - 2), own.size - 1, weights)
+        return found
+
+    return {key: (edges[key], exposure) for key, exposure in source.reduce(sums).items()} if edges else {}
+
+
+def _bin_edges(low: float, high: float) -> Array:
+    """Ages and the like get the same number of whole values in each bin."""
+    if low % 1 or high % 1 or not 4 < high - low < 1e9:
+        return np.linspace(low, high, _BINS + 1)
+    width = np.ceil((high - low + 1) / _BINS)
+    return low - 0.5 + width * np.arange(np.ceil((high - low + 1) / width) + 1)
+
+
 def restated(fit: GlmFit, data: Data) -> GlmFit:
     """A GLM's own statistics, at estimates that were found elsewhere."""
     glm = fit.glm
     if glm.spec.has_deviance:
-        sums, residual_df = data.source.reduce(partial(_residual_sums, glm)), fit.n_obs - glm.beta.size
+        sums, residual_df = data.source.reduce(partial(_residual_sums, glm)), fit.residual_df
         pearson = sums.pearson / residual_df if residual_df > 0 and glm.spec.by_variance else np.nan
         fit = replace(fit, deviance=sums.deviance, pearson=pearson)
     return replace(fit, loglik=total_loglik(glm, data), totals=totals_by_term(glm, data))

@@ -1,0 +1,100 @@
+"""The search for all that a fit learns besides its coefficients: the penalties' strengths, and the groups of levels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mglm.design.penalties import Fusible, Limits
+from mglm.engine.fusing import merges
+from mglm.engine.newton import Point, Solver
+from mglm.engine.penalty import Penalised, Penalty, snapped
+from mglm.engine.smoothing import NOTHING, Tuning
+from mglm.errors import MglmError
+
+# In standard errors of the strengths' logs, which are wide.
+_CLOSE = 0.05
+# Strengths that still move after so many passes do so by little, and are kept as they are.
+_MOST_PASSES = 30
+
+
+@dataclass(frozen=True)
+class Learner:
+    """`solver` is the plain likelihood's. If that is `scaled`, its dispersion is Pearson's statistic over `rows`."""
+
+    solver: Solver
+    rows: float
+    scaled: bool = False
+
+    def run(
+        self, penalty: Penalty, fusibles: Sequence[Fusible], plain: Point, tolerance: float
+    ) -> tuple[Penalty, Point, float]:
+        """The penalty, a point within its limits that is near the maximum, and the effective degrees of freedom."""
+        if fusibles:
+            penalty, plain = self._fused(penalty, fusibles, plain)
+        tuning = self._tuned(penalty, plain, tolerance)
+        penalty, scale = replace(self._without_remains(tuning), scale=self._scale(tuning)), self._scale(tuning)
+        plain = replace(tuning.plain, dispersion=scale) if self.scaled else tuning.plain
+        same = np.array_equal(penalty.strengths, tuning.penalty.strengths)
+        return penalty, penalty.at(plain, total=tuning.total if same else None), tuning.freedom
+
+    def _fused(self, penalty: Penalty, fusibles: Sequence[Fusible], plain: Point) -> tuple[Penalty, Point]:
+        """The quadratic model is taken where the levels have credibility, so that one without claims has a place."""
+        ridges, count = (*penalty.ridges, *(fusible.ridge for fusible in fusibles)), len(penalty.ridges)
+        strengths = np.append(penalty.strengths, np.full(len(fusibles), np.nan))
+        shrunk = self._tuned(replace(penalty, ridges=ridges, strengths=strengths), plain, 0.5)
+        penalty = replace(penalty, strengths=shrunk.penalty.strengths[:count], scale=self._scale(shrunk))
+        found: list[Limits] = []
+        for fusible in fusibles:
+            point = replace(penalty, limits=Limits.joined(found)).at(shrunk.plain)
+            covariance = point.information.inverse().scaled(penalty.scale)
+            found.append(merges(fusible, point.vector + point.step, covariance, self.rows))
+        return replace(penalty, limits=Limits.joined([*filter(None, [penalty.limits]), *found])), shrunk.plain
+
+    def _tuned(self, penalty: Penalty, plain: Point, tolerance: float) -> Tuning:
+        """Steps of the coefficients, each a pass, with updates of the strengths in between."""
+        tuning = Tuning.start(penalty, plain)
+        if penalty.limits is not None:
+            if (inside := self.solver.at(tuning.penalty.nearest(plain), plain.steps)) is None:
+                raise MglmError("The start gives some rows no valid mean once fixed and monotone hold. Use a log link.")
+            tuning = Tuning(tuning.penalty, inside)
+        for _ in range(_MOST_PASSES):
+            # While the coefficients are far off, so is the quadratic model, and rough strengths will do.
+            far = self._point(tuning).distance
+            tuning = tuning.improved(self._scale(tuning), max(_CLOSE, min(far, 1e6) / 5))
+            point = self._point(tuning)
+            if max(point.distance, far) <= max(tolerance, 5 * _CLOSE):
+                break
+            ahead, _ = tuning.penalty.on(self.solver).advance(point)
+            if not isinstance(ahead, Penalised):
+                break
+            ahead.plain.steps = ahead.steps
+            tuning = Tuning(tuning.penalty, ahead.plain)
+        return tuning
+
+    def _scale(self, tuning: Tuning) -> float:
+        if not self.scaled:
+            return 1.0
+        return max(tuning.plain.dispersion * self.rows / max(self.rows - tuning.freedom, 1), 1e-300)
+
+    def _point(self, tuning: Tuning) -> Penalised:
+        return tuning.penalty.at(tuning.plain, self._scale(tuning) if self.scaled else None, tuning.total)
+
+    def _without_remains(self, tuning: Tuning) -> Penalty:
+        """A spread that has all but vanished vanishes."""
+        penalty = tuning.penalty
+        gone = np.array([ridge.root is None for ridge in penalty.ridges], bool) & (tuning.posterior.freedom < NOTHING)
+        return replace(penalty, strengths=np.where(gone, 1e9, 1) * penalty.strengths)
+
+
+def settled(penalty: Penalty, solver: Solver, point: Point) -> tuple[Penalty, Point]:
+    """With the limits that bind met exactly. `solver` is the penalised one."""
+    if not isinstance(point, Penalised) or point.binding is None:
+        return penalty, point
+    binding, stop = point.binding, point.stop
+    target = point.vector + point.step * (point.distance < 1)
+    # Where the search has failed, the limits ahead of it have not been reached.
+    binding = binding.take(np.abs(binding.slack(target)) < 1e-6 * (1 + np.abs(target).max()))
+    exact = solver.at(snapped(target, binding), point.steps) or point
+    exact.stop, exact.information = stop, exact.information.tied(binding.ties)
+    return replace(penalty, binding=binding), exact

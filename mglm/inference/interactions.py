@@ -1,0 +1,196 @@
+"""The search for interactions: every pair of a formula's columns, scored on its table of cells from one pass."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mglm.data.block import Block
+from mglm.data.keys import combined, look_up, totals_by_pair
+from mglm.data.progress import progress
+from mglm.data.source import Source
+from mglm.design.encodings import Factor
+from mglm.design.survey import Values, survey
+from mglm.design.terms import Encoding, is_within_limits
+from mglm.errors import MglmError
+from mglm.formula.syntax import written
+from mglm.formula.terms import Formula, parse_formula
+from mglm.inference.two_way import Verdict, judge_table
+from mglm.margins.distributions.distribution import prior_weights
+from mglm.margins.likelihood import RowLikelihood
+from mglm.margins.quasi import Quasi
+from mglm.margins.relativities import formula_meaning, meaning
+from mglm.margins.result import GlmFit
+from mglm.margins.rows import GlmSpec
+from mglm.numerics import Array
+from mglm.numerics.special import product
+
+_BANDS = 16
+# The chance that any pair at all is selected from noise.
+_LEVEL = 0.01
+_MOST_CELLS = 4_000_000
+COLUMNS = ["term", "cells", "df", "sd", "likelihood_ratio", "p_value"]
+
+Pair: TypeAlias = tuple[int, int]
+
+
+class _Column(NamedTuple):
+    """`text` is how a formula would ask for its levels."""
+
+    text: str
+    factor: Factor
+
+
+class Screen:
+    """The pairs of the formula of μ, or of a `parameter`. Those `taken` act on η as offsets, without a refit."""
+
+    def __init__(self, fit: GlmFit, parameter: str, source: Source[Block]) -> None:
+        self.fit, self.parameter, self.source = fit, parameter, source
+        self.predictor = fit.glm.by_parameter[parameter]
+        design = self.predictor.design
+        by_name: dict[str, Encoding] = {}
+        for encoding in design.inputs:
+            by_name.setdefault(", ".join(encoding.variable.uses), encoding)
+        self.columns = self._banded(list(by_name.values()))
+        together = [{name for variable in term for name in variable.uses} for term in design.formula.terms]
+        self.pairs = [
+            pair
+            for pair in combinations(range(len(self.columns)), 2)
+            if not any(self._uses(pair) <= names for names in together)
+        ]
+        self.taken: dict[Pair, Array] = {}
+        self.cells: dict[Pair, int] = {}
+        self.verdicts: dict[Pair, Verdict] = {}
+        self.judge([pair for pair in self.pairs if np.prod([f.size for f in self._factors(pair)]) <= _MOST_CELLS])
+
+    def _banded(self, encodings: Sequence[Encoding]) -> list[_Column]:
+        spec = self.fit.glm.spec
+        numeric = [e for e in encodings if not isinstance(e, Factor) or e.variable.kind == "number"]
+        variables = {e: replace(e.variable, kind="bands", setting=_BANDS, learning="") for e in numeric}
+        formula = Formula(None, True, tuple((variable,) for variable in variables.values()), ())
+
+        def surveyed(whole: Block) -> dict[str, Values]:
+            block = spec.rows(whole).block
+            return survey(formula, spec.contrasts, block, lambda: None, partial(spec.exposures, block)).variables  # type: ignore[return-value]
+
+        found, columns = self.source.reduce(surveyed) if numeric else {}, []
+        for encoding in encodings:
+            own = encoding.variable
+            if encoding in variables:
+                factor = Factor.of_numbers(variables[encoding], found[own.key], spec.contrasts[None])
+                columns.append(_Column(f"cut({written(own.node)}, {_BANDS})", factor))
+            elif isinstance(encoding, Factor):
+                columns.append(_Column(own.key[len(own.learning) + 1 : -1] if own.learning else own.key, encoding))
+        return columns
+
+    def _factors(self, pair: Pair) -> list[Factor]:
+        return [self.columns[i].factor for i in pair]
+
+    def _uses(self, pair: Pair) -> set[str]:
+        return {name for factor in self._factors(pair) for name in factor.variable.uses}
+
+    def name(self, pair: Pair) -> str:
+        names = (factor.variable.described for factor in self._factors(pair))
+        return self.fit.glm.spec.prefix(self.parameter) + ":".join(names)
+
+    def term(self, pair: Pair) -> str:
+        return f"credibility({':'.join(self.columns[i].text for i in pair)})"
+
+    def judge(self, pairs: Sequence[Pair]) -> None:
+        tables = self.source.reduce(partial(self._tables, pairs)) if pairs else {}
+        self.cells |= {pair: int(np.count_nonzero(own[1])) for pair, own in tables.items()}
+        self.verdicts = {pair: judge_table(*own) for pair, own in tables.items()}
+
+    def _tables(self, pairs: Sequence[Pair], whole: Block) -> dict[Pair, tuple[Array, ...]]:
+        spec = self.fit.glm.spec
+        block, sizes = spec.rows(whole).block, [column.factor.size for column in self.columns]
+        codes = [
+            block.remember(("codes", factor.signature), partial(factor.codes, block, spec.owner))
+            for _, factor in self.columns
+        ]
+        keys = [combined([codes[j], codes[i]], [sizes[j], sizes[i]]) for i, j in self.taken]
+        shift = look_up(keys, [table.ravel() for table in self.taken.values()], False) if keys else np.zeros(block.size)
+        score, information = self._derivatives(whole, shift)
+        terms = [np.asarray(product(x, block.count)) for x in (score, information, score * score)]
+        return {
+            (i, j): tuple(totals_by_pair(codes[i], sizes[i], codes[j], sizes[j], x) for x in terms) for i, j in pairs
+        }
+
+    def _derivatives(self, whole: Block, shift: Array) -> tuple[Array, Array]:
+        """Each row's score and information, in the units of the fit's errors."""
+        glm = self.fit.glm
+        rows = glm.spec.rows(whole)
+        if not glm.spec.by_variance:
+            k = 1 + list(glm.formulas).index(self.parameter) if self.parameter else 0
+            _, first, second = RowLikelihood(glm, rows, 1e-3, {k: shift}).derivatives()
+            weights = prior_weights(glm.spec.family, rows)
+            return np.asarray(product(first[k], weights)), -np.asarray(product(second[k, k], weights))
+        rows = replace(rows, offset=shift if rows.offset is None else shift + rows.offset)
+        unit = self.fit.pearson if glm.spec.is_scaled else 1.0
+        score, information = (np.asarray(product(x, rows.precision)) for x in Quasi.on_rows(glm, rows).derivatives())
+        # A shift may take a row beyond the domain of a link that has an edge.
+        valid = np.isfinite(score) & (information > 0)
+        return np.where(valid, score / unit, 0.0), np.where(valid, information / unit, 0.0)
+
+    def is_open(self, pair: Pair) -> bool:
+        """Whether its term would leave the formula's rules, and the limits on size, intact."""
+        design = self.predictor.design
+        ruled = (design.encodings[rule.key] for rule in design.formula.rules if rule.key in design.encodings)
+        widths = [*(self.cells[own] for own in (*self.taken, pair)), design.maps.inner.size]
+        fits = is_within_limits(design.width + sum(widths[:-1]), max(widths))
+        return fits and not any(self._uses(pair).intersection(encoding.variable.uses) for encoding in ruled)
+
+    def take(self, pair: Pair) -> None:
+        """Under a ratio, a step is the change in the mean, and so far longer than that in η where it is large."""
+        effects, spec = self.verdicts[pair].effects, self.fit.glm.spec
+        is_ratio = (formula_meaning(self.predictor.link) if self.parameter else meaning(spec))[1]
+        self.taken[pair] = (
+            np.log1p(np.maximum(effects, -0.9)) if is_ratio and not spec.family.response_link else effects
+        )
+
+    @property
+    def formula(self) -> Formula:
+        own = self.predictor.design.formula
+        added = parse_formula(" + ".join(["~ 1", *map(self.term, self.taken)]), response=False)
+        return own.with_terms([*own.terms, *added.terms])
+
+
+def screens(fit: GlmFit, source: Source[Block]) -> list[Screen]:
+    if fit.glm.spec.is_scaled and not fit.pearson > 0:
+        raise MglmError(f"{fit.glm.spec.owner}: the formula fits every row exactly, which leaves nothing to search.")
+    return [Screen(fit, parameter, source) for parameter in ("", *fit.glm.formulas)]
+
+
+def _p_value(verdict: Verdict) -> float:
+    """Half of the time, a spread that is truly zero is estimated as that."""
+    return float(special.chdtrc(1, verdict.ratio) / 2) if verdict.ratio else 1.0
+
+
+def interaction_table(every: Sequence[Screen]) -> pd.DataFrame:
+    rows = {}
+    for screen, pair in ((each, pair) for each in every for pair in each.pairs):
+        own = screen.verdicts.get(pair)
+        figures = [np.nan] * 5 if own is None else [screen.cells[pair], own.df, own.spread, own.ratio, _p_value(own)]
+        rows[screen.name(pair)] = [screen.term(pair), *figures]
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="pair"), COLUMNS)
+    return table.sort_values("likelihood_ratio", ascending=False, kind="stable")
+
+
+def with_interactions(specs: Sequence[GlmSpec], every: Sequence[Screen], most: int) -> list[GlmSpec]:
+    """Takes the strongest pair, judges the others again beside it, and so on while one is beyond chance."""
+    level = _LEVEL / max(sum(len(screen.verdicts) for screen in every), 1)
+    for _ in progress(range(most), "pairs"):
+        options = [(own, s, pair) for s in every for pair, own in s.verdicts.items() if s.is_open(pair)]
+        verdict, screen, pair = max(options, key=lambda option: option[0].ratio, default=(None, every[0], (0, 0)))
+        if verdict is None or _p_value(verdict) > level:
+            break
+        screen.take(pair)
+        # A pair that shows next to nothing is not looked at again.
+        screen.judge([other for other, own in screen.verdicts.items() if other != pair and _p_value(own) < 0.05])
+    found = {(screen.fit.glm.spec, screen.parameter): screen.formula for screen in every}
+    return [replace(s, formula=found[s, ""], formulas={name: found[s, name] for name in s.formulas}) for s in specs]

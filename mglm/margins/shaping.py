@@ -1,0 +1,154 @@
+"""The arguments `monotone` and `fixed`, checked and turned into rules of the formulas that they name."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mglm.base.link import Link
+from mglm.data.columns import label_of
+from mglm.engine.predictor import formula_link
+from mglm.errors import MglmError, check_choice, listing, shorten, suggestion
+from mglm.formula.syntax import Call, Constant, Name, Node
+from mglm.formula.terms import Formula, Rule
+from mglm.formula.variables import Variable
+from mglm.margins.relativities import formula_meaning, meaning
+from mglm.margins.rows import GlmSpec
+
+
+class _Place(NamedTuple):
+    """A formula: that of μ in one of a margin's GLMs, or that of a `parameter`."""
+
+    spec: GlmSpec
+    parameter: str
+
+    @property
+    def prefix(self) -> str:
+        return f"{self.parameter or self.spec.role}."
+
+    @property
+    def formula(self) -> Formula:
+        return self.spec.formulas[self.parameter] if self.parameter else self.spec.formula
+
+    @property
+    def link(self) -> Link:
+        name = self.parameter
+        return formula_link(name, self.spec.family.parameters[name]) if name else self.spec.link
+
+    @property
+    def has_ratios(self) -> bool:
+        return (formula_meaning(self.link) if self.parameter else meaning(self.spec))[1]
+
+    def reading(self, name: str) -> list[Variable]:
+        """The variables that this name means, or that read that column."""
+        variables = self.formula.variables
+        meant = [v for v in variables if name in (v.name, v.described, v.key)]
+        columns = {column for variable in meant for column in variable.uses} or {name}
+        return [v for v in variables if v in meant or columns.intersection(v.uses)]
+
+
+def with_rules(specs: Sequence[GlmSpec], monotone: Any, fixed: Any) -> tuple[GlmSpec, ...]:
+    places, rules = _places(specs), []
+    for name, direction in _items(monotone, "monotone", "{'bonus': 'increasing'}"):
+        check_choice(f"direction for {name!r}", direction, ["increasing", "decreasing"])
+        rules += [(place, _monotone(place, bare, direction)) for place, bare in _named(places, name, "monotone")]
+    for name, relativities in _items(fixed, "fixed", "{'fuel': {'diesel': 1.1}}"):
+        (place, bare), *others = _named(places, name, "fixed")
+        if others:
+            choices = " or ".join(repr(own.prefix + bare) for own, _ in [(place, bare), *others])
+            raise MglmError(f"fixed names {name!r}, which is in several formulas. Say which is meant: {choices}.")
+        rules.append((place, _fixed(place, bare, relativities)))
+
+    def ruled(place: _Place) -> Formula:
+        return replace(place.formula, rules=tuple(rule for own, rule in rules if own == place))
+
+    return tuple(
+        replace(spec, formula=ruled(_Place(spec, "")), formulas={n: ruled(_Place(spec, n)) for n in spec.formulas})
+        for spec in specs
+    )
+
+
+def still_named(specs: Sequence[GlmSpec], given: Mapping[str, Any] | None) -> dict[str, Any] | None:
+    """Those of an argument's entries whose column is still in a formula."""
+    return {name: own for name, own in (given or {}).items() if _matches(_places(specs), name)} or None
+
+
+def spelt(fixed: Mapping[str, Mapping[Any, Any]]) -> dict[str, dict[str, float]]:
+    return {name: {label_of(level): float(x) for level, x in own.items()} for name, own in fixed.items()}
+
+
+def _places(specs: Sequence[GlmSpec]) -> list[_Place]:
+    return [_Place(spec, name) for spec in specs for name in ("", *spec.formulas)]
+
+
+def _items(given: Any, argument: str, example: str) -> Iterator[tuple[str, Any]]:
+    if given is not None and not (isinstance(given, Mapping) and all(isinstance(name, str) for name in given)):
+        raise MglmError(f"{argument} must be a mapping by column, as in {example}, not {shorten(repr(given))}.")
+    return iter((given or {}).items())
+
+
+def _matches(places: list[_Place], name: str) -> list[tuple[_Place, str]]:
+    """A bare name means the formulas of the mean, and only if it is in none of those, a parameter's."""
+    bare = [(place, name) for place in places if place.reading(name)]
+    prefixed = [(p, name.removeprefix(p.prefix)) for p in places if name.startswith(p.prefix)]
+    return (
+        [own for own in bare if not own[0].parameter] or bare or [(p, rest) for p, rest in prefixed if p.reading(rest)]
+    )
+
+
+def _named(places: list[_Place], name: str, argument: str) -> list[tuple[_Place, str]]:
+    if not (found := _matches(places, name)):
+        names = dict.fromkeys(variable.described for place in places for variable in place.formula.inputs)
+        remedy = suggestion(name, names) if names else "Add it there."
+        raise MglmError(f"{argument} names {name!r}, which is not in the formula. {remedy}")
+    return found
+
+
+def _rises_with(node: Node, column: str) -> bool:
+    match node:
+        case Call("log" | "sqrt" | "exp" | "I" | "min" | "max", arguments):
+            return all(isinstance(own, Constant) or _rises_with(own, column) for own in arguments)
+    return node == Name(column)
+
+
+def _monotone(place: _Place, name: str, direction: str) -> Rule:
+    variable, *others = place.reading(name)
+    if others or variable.learning == "credibility":
+        raise MglmError(
+            f"monotone cannot keep {name!r} in order through {listing(v.key for v in (variable, *others))}. Give the "
+            "column one term: s(), cut(), fuse() or an ordered factor."
+        )
+    if name not in (variable.name, variable.described, variable.key) and not _rises_with(variable.node, name):
+        raise MglmError(f"monotone names {name!r}, but the term is of {variable.described!r}. Name that instead.")
+    link = place.link
+    rising = link.inverse_derivative(link.link(np.array([0.5])))[0] if not place.parameter else _slope(link)
+    return Rule(variable.key, direction=1 if (direction == "increasing") == (rising > 0) else -1)
+
+
+def _slope(link: Link) -> float:
+    return float(np.diff(link.inverse(np.array([0.0, 1.0])))[0])
+
+
+def _fixed(place: _Place, name: str, relativities: Any) -> Rule:
+    variable, *others = place.reading(name)
+    if others or variable.learning:
+        raise MglmError(
+            f"fixed cannot hold the relativities of {name!r} beside {listing(v.key for v in others or [variable])}. "
+            "Give the column one plain term, and merge levels with group() if need be."
+        )
+    numbers = isinstance(relativities, Mapping) and all(
+        isinstance(x, Real) and not isinstance(x, bool) and np.isfinite(float(x)) for x in relativities.values()
+    )
+    if not (numbers and relativities):
+        raise MglmError(
+            f"fixed must map each level of {name!r} to a number, as in {{'diesel': 1.1}}, not "
+            f"{shorten(repr(relativities))}."
+        )
+    if place.has_ratios and min(relativities.values()) <= 0:
+        raise MglmError(f"The relativities of {name!r} are ratios, and so must be positive: 0.9 is a discount of 10%.")
+    effects = {
+        level: float(np.log(x)) if place.has_ratios else x for level, x in spelt({name: relativities})[name].items()
+    }
+    return Rule(variable.key, effects=effects)

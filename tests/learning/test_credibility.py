@@ -1,0 +1,114 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from scipy import optimize
+
+import mglm
+from mglm import Margin
+from tests.books import MISFIT
+
+pytestmark = MISFIT
+
+
+def normal_book(levels, rows, seed=0, spread=0.7):
+    rng = np.random.default_rng(seed)
+    code, other, x = rng.integers(levels, size=rows), rng.integers(12, size=rows), rng.normal(size=rows)
+    y = 0.5 * x + rng.normal(0, spread, levels)[code] + rng.normal(0, 0.4, 12)[other] + rng.normal(size=rows)
+    return pd.DataFrame({"y": y, "x": x, "g": code, "h": other})
+
+
+@pytest.mark.parametrize("levels", [15, 150], ids=["dense", "eliminated"])
+def test_a_normal_response_is_a_mixed_model_by_reml(levels):
+    book = normal_book(levels, 900)
+    fit = Margin("y ~ x + credibility(g)", "gaussian", estimator="mle").fit(book)
+    theirs = smf.mixedlm("y ~ x", book, groups=book["g"]).fit(reml=True)
+    spread = fit.parameter_table.loc["sd[g]"]
+    assert spread["estimate"] == pytest.approx(np.sqrt(theirs.cov_re.iloc[0, 0]), abs=0.1 * spread["std_error"])
+    assert_allclose(fit.predict(book), theirs.fittedvalues, atol=0.01)
+    assert_allclose(fit.coefficients.loc[["Intercept", "x"], "std_error"], theirs.bse_fe, rtol=0.02)
+
+
+def test_two_spreads_maximise_the_restricted_likelihood_and_have_its_errors():
+    book = normal_book(120, 500)
+    fit = Margin("y ~ x + (1|g) + (1|h)", "gaussian").fit(book)
+    x, y = np.c_[np.ones(500), book["x"]], book["y"].to_numpy()
+    same = [np.equal.outer(*[book[name].to_numpy()] * 2) * 1.0 for name in "gh"]
+
+    def projection(logs):
+        inverse = np.linalg.inv(np.exp(2 * logs) @ np.array([*same, np.eye(500)]).transpose(1, 0, 2))
+        fixed = x.T @ inverse @ x
+        determinants = np.linalg.slogdet(fixed)[1] - np.linalg.slogdet(inverse)[1]
+        return inverse - inverse @ x @ np.linalg.solve(fixed, x.T @ inverse), determinants
+
+    def loss(logs):
+        matrix, determinants = projection(logs)
+        return y @ matrix @ y + determinants
+
+    best = optimize.minimize(loss, np.log([0.7, 0.4, 1]), tol=1e-3).x
+    table = fit.parameter_table.loc[["sd[g]", "sd[h]"]]
+    assert (np.abs(table["estimate"] - np.exp(best[:2])) < 0.1 * table["std_error"]).all()
+    slopes = [projection(best)[0] @ own * 2 * np.exp(log) for own, log in zip(same, best, strict=False)]
+    information = np.array([[np.sum(a * b.T) / 2 for a in slopes] for b in slopes])
+    assert_allclose(table["std_error"], np.sqrt(np.diag(np.linalg.inv(information))), rtol=0.03)
+
+
+def test_the_credibility_is_buhlmann_s_and_aic_counts_it():
+    rng = np.random.default_rng(2)
+    book = pd.DataFrame(
+        {"g": np.repeat(range(200), 5), "y": np.repeat(rng.normal(0, 0.5, 200), 5) + rng.normal(size=1000)}
+    )
+    fit = Margin("y ~ credibility(g)", "gaussian").fit(book)
+    means, within = book.groupby("g")["y"].mean(), book.groupby("g")["y"].var().mean()
+    z = 1 - within / 5 / means.var()
+    table = fit.rating_table()
+    assert_allclose(table["relativity"], z * (means - means.mean()), atol=0.01)
+    assert_allclose(table["credibility"], z * 199 / 200, atol=0.01)
+    assert (fit.aic + 2 * fit.loglik) / 2 == pytest.approx(2 + table["credibility"].sum())
+
+
+def test_thin_levels_of_counts_show_their_spread_and_need_no_claim():
+    rng, rows = np.random.default_rng(3), 60_000
+    code, effects = rng.integers(3000, size=rows), rng.normal(0, 0.3, 3000)
+    book = pd.DataFrame({"post": code, "y": rng.poisson(0.15 * np.exp(effects[code]))})
+    fit = Margin("y ~ credibility(post)", "poisson").fit(book)
+    spread, table = fit.parameter_table.loc["sd[post]"], fit.rating_table()
+    assert spread["lower"] < 0.3 < spread["upper"] < 0.35 and (table["observed"] == 0).sum() > 100
+    assert table["fitted"].sum() == pytest.approx(book["y"].sum(), rel=1e-4)
+    bands, rates = fit.predict_interval(pd.DataFrame({"post": range(3000)})), 0.15 * np.exp(effects)
+    assert 0.92 < np.mean((bands["lower"] < rates) & (rates < bands["upper"])) < 0.97
+
+
+def test_levels_that_are_alike_have_no_spread():
+    book = pd.DataFrame({"g": np.repeat(list("abcd"), 50), "y": np.tile([0, 1, 2, 1, 1], 40)})
+    fit = Margin("y ~ credibility(g)", "poisson").fit(book)
+    assert fit.parameter_table.loc["sd[g]", "estimate"] == 0 and not fit.rating_table()["credibility"].any()
+    assert_allclose(fit.predict(book), 1)
+    assert fit.aic == pytest.approx(Margin("y ~ 1", "poisson").fit(book).aic)
+
+
+def test_an_unseen_level_or_combination_gets_no_adjustment(motor):
+    book = motor.query("not (area == 'a00' and make == 'u')")
+    fit = Margin("claims ~ credibility(area) + credibility(area:make)", "negative_binomial", exposure="years").fit(book)
+    new = pd.DataFrame({"area": ["new", "a00", "a00", "a01"], "make": ["v", "u", "new", "v"], "years": 1.0})
+    beta = fit.coefficients["estimate"]
+    effects = [0, beta["area[a00]"], beta["area[a00]"], beta["area[a01]"] + beta["area:make[a01:v]"]]
+    assert_allclose(np.log(fit.predict(new)), beta["Intercept"] + np.array(effects))
+    assert "a00:u" not in set(fit.rating_table()["level"])
+
+
+def test_a_combination_is_the_factor_that_spells_it(motor):
+    book = motor.assign(cell=motor["area"] + ":" + motor["bonus"].astype(str))
+    crossed, spelt, nested = (
+        Margin(f"cost ~ {terms}", "gamma").fit(book)
+        for terms in ("(1|area) + (1|area:bonus)", "credibility(area) + credibility(cell)", "credibility(area/bonus)")
+    )
+    assert_allclose(crossed.predict(book), spelt.predict(book), rtol=1e-6)
+    assert nested.coefficients.equals(crossed.coefficients)
+
+
+def test_a_misspelt_level_is_still_refused(motor):
+    fit = Margin("cost ~ credibility(area)", "gamma").fit(motor)
+    with pytest.raises(mglm.MglmError, match="much like it"):
+        fit.predict(pd.DataFrame({"area": ["A00"]}))

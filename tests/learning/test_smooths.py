@@ -1,0 +1,107 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+from scipy.interpolate import BSpline
+
+from mglm import Margin
+from mglm.design import smooths
+from tests.books import MISFIT
+
+pytestmark = MISFIT
+
+
+def freedom(fit, others=1):
+    return (fit.aic + 2 * fit.loglik) / 2 - others
+
+
+def test_the_smoothness_maximises_the_restricted_likelihood():
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(size=400)
+    book = pd.DataFrame({"x": x, "y": np.sin(2 * np.log(x)) + rng.normal(0, 0.5, 400)})
+    fit = Margin("y ~ s(x)", "gaussian").fit(book)
+    knots = np.pad(fit._result.encodings[0].knots, 3, mode="edge")
+    basis, y = BSpline.design_matrix(x, knots, 3).toarray(), book["y"].to_numpy()
+    sites = np.convolve(knots[1:-1], np.ones(3) / 3, "valid")
+    root = np.diff(np.diff(np.eye(20), axis=0) / np.diff(sites)[:, None], axis=0) * (sites[2:] - sites[:-2])[:, None]
+
+    def solved(log):
+        total = basis.T @ basis + np.exp(log) * root.T @ root
+        beta = np.linalg.solve(total, basis.T @ y)
+        squares = np.sum((y - basis @ beta) ** 2) + np.exp(log) * np.sum((root @ beta) ** 2)
+        return 398 * np.log(squares) + np.linalg.slogdet(total)[1] - 18 * log, total, beta, squares / 398
+
+    _, total, beta, dispersion = solved(optimize.minimize_scalar(lambda log: solved(log)[0], bounds=(-9, 9)).x)
+    found, errors = fit.predict_interval(book), np.sqrt(dispersion * np.diag(basis @ np.linalg.solve(total, basis.T)))
+    assert (np.abs(found["mean"] - basis @ beta) < 0.05 * errors).all()
+    assert_allclose(found["std_error"], errors, rtol=0.02)
+    assert freedom(fit) == pytest.approx(np.trace(np.linalg.solve(total, basis.T @ basis)), abs=0.15)
+
+
+def test_a_straight_line_stays_straight_on_a_skewed_covariate():
+    rng = np.random.default_rng(1)
+    x = np.repeat(rng.lognormal(size=300), 2)
+    book = pd.DataFrame({"x": x, "y": 1 + 0.3 * x + np.tile([-1, 1], 300)})
+    fit = Margin("y ~ s(x)", "gaussian").fit(book)
+    assert freedom(fit) == pytest.approx(2, abs=0.01)
+    assert_allclose(fit.predict(book), 1 + 0.3 * x, atol=1e-5)
+
+
+def test_a_band_covers_a_known_curve_about_as_often_as_it_says():
+    grid, covered = pd.DataFrame({"age": np.arange(18, 80)}), []
+
+    def rate(age):
+        return 0.2 * np.exp(np.exp((18 - age) / 6) + 0.25 * np.sin(age / 7))
+
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        age = rng.integers(18, 80, 8000)
+        fit = Margin("y ~ s(age)", "poisson").fit(pd.DataFrame({"age": age, "y": rng.poisson(rate(age))}))
+        band = fit.predict_interval(grid)
+        covered.append(rate(grid["age"]).between(band["lower"], band["upper"]))
+    assert 0.93 < np.mean(covered) < 0.98
+
+
+@pytest.mark.parametrize("formula", ["cost ~ s(age) + s(bonus) + make", "cost ~ s(age, by=fuel) + s(bonus):years"])
+def test_few_values_as_a_key_give_what_the_basis_does(motor, monkeypatch, formula):
+    keyed = Margin(formula, "gamma", estimator="mle").fit(motor)
+    monkeypatch.setattr(smooths, "_MOST_ON_A_GRID", 0)
+    general = Margin(formula, "gamma", estimator="mle").fit(motor)
+    between = motor.assign(age=motor["age"] + 0.3)
+    assert_allclose(keyed.predict_interval(between), general.predict_interval(between), rtol=1e-5)
+    assert keyed.rating_table()["fitted"].sum() / keyed.predict(motor).sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("terms", ["s(x, by=f)", "f + s(x):f", "f * s(x)"])
+def test_each_level_has_a_curve_and_a_smoothness_of_its_own(terms):
+    rng = np.random.default_rng(2)
+    book = pd.DataFrame({"x": rng.random(4000), "f": rng.choice(["flat", "wavy"], 4000)})
+    truth = np.where(book["f"] == "flat", book["x"], 1 + np.sin(9 * book["x"]))
+    fit = Margin(f"y ~ {terms}", "gaussian").fit(book.assign(y=truth + rng.normal(0, 0.3, 4000)))
+    errors = fit.predict_interval(book).assign(gap=lambda table: (table["mean"] - truth) ** 2).groupby(book["f"]).mean()
+    assert (errors["gap"] < 0.04**2).all() and errors.loc["flat", "std_error"] < 0.6 * errors.loc["wavy", "std_error"]
+
+
+def test_heavy_costs_do_not_buy_wiggles():
+    spent = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        book = pd.DataFrame({"age": rng.integers(18, 80, 4000), "y": rng.lognormal(7, 1.7, 4000)})
+        spent.append(freedom(Margin("y ~ s(age)", "gamma").fit(book), others=2))
+    assert np.median(spent) < 1.5 and np.mean(spent) < 3
+
+
+def test_tied_values_leave_the_other_knots_to_the_rest():
+    rng = np.random.default_rng(3)
+    x = np.where(rng.random(20_000) < 0.7, 50, rng.integers(51, 150, 20_000))
+    fit = Margin("y ~ s(x, k=12)", "poisson").fit(pd.DataFrame({"x": x, "y": rng.poisson(x / 100)}))
+    assert_allclose(fit._result.encodings[0].knots, np.linspace(50, 149, 10), atol=3)
+
+
+@pytest.mark.parametrize("values", [2, 3])
+def test_two_or_three_values_are_enough(values):
+    book = pd.DataFrame({"x": np.repeat(range(values), 400), "y": np.tile([0, 1], 200 * values)})
+    book["y"] += 5 * (book["x"] == 1)
+    means = Margin("y ~ s(x)", "gaussian").fit(book).predict(book)
+    assert_allclose(means, book.groupby("x")["y"].transform("mean"), atol=0.01)
