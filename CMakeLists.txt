@@ -44,7 +44,10 @@ endif()
 if(MGLM_SANITIZE)
   add_compile_options(-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all -g1)
   add_link_options(-fsanitize=address,undefined)
-  list(APPEND flags -O1)
+  # nanobind is not optimised. The kernels are, because the check of objects' sizes needs it, but inlining is not
+  # forced: that compiles the same checks again at every call.
+  add_compile_options(-O0)
+  list(APPEND flags -O1 -Dalways_inline=)
 endif()
 
 foreach(name IN LISTS MGLM_SETS)
