@@ -16,6 +16,28 @@ from tests import books
 MATRIX = np.array([[1, 0.5, -0.3, 0.2], [0.5, 1, 0.1, 0.4], [-0.3, 0.1, 1, 0.2], [0.2, 0.4, 0.2, 1]])
 
 
+@pytest.fixture(scope="module")
+def through_numpy():
+    return {}
+
+
+@pytest.fixture
+def both(compiled, on, through_numpy, request):
+    """A test's one result through the kernels, and through NumPy, which is worked out once for all instruction sets."""
+    case = request.function, *(id(value) for name, value in request.node.callspec.params.items() if name != "compiled")
+    calls = []
+
+    def results(function):
+        assert not calls, "A second call would be given the first one's result."
+        calls.append(function)
+        found = compiled(function)
+        if case not in through_numpy:
+            through_numpy[case] = on("numpy", function)
+        return found, through_numpy[case]
+
+    return results
+
+
 def assert_same(found, expected, share=3e-4):
     """Estimates to a hundredth of an error, and every covariance to a share of its two errors."""
     covariance = expected.covariance.to_numpy()
