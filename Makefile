@@ -1,11 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin
+INSTALL = $(RUN)/uv pip install -q --python $(RUN)/python
 CPP = $(wildcard mglm/kernels/cpp/*)
 KERNELS = CMakeLists.txt $(CPP)
 
 # The tests start many processes, each of which would compile pandas and SciPy afresh.
 unexport PYTHONDONTWRITEBYTECODE
+# By default uv trusts only the certificates that it comes with.
+export UV_SYSTEM_CERTS ?= 1
 
 .PHONY: demo test lint lint-kernels docs benchmarks studies
 
@@ -35,12 +38,15 @@ benchmarks studies: $(VENV)/.dev
 $(RUN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+$(RUN)/uv: | $(RUN)/python
+	$(RUN)/python -m pip install -q uv
+
 $(VENV)/.demo: pyproject.toml $(KERNELS) | $(RUN)/python
 	$(RUN)/python -m pip install -q --no-compile -e ".[demo]"
 	touch $@
 
 # The plugin packages are built and installed as a user's would be, and found through their entry points.
-$(VENV)/.dev: pyproject.toml $(KERNELS) $(wildcard plugins/*/pyproject.toml plugins/*/*.py) | $(RUN)/python
-	$(RUN)/python -m pip install -q --no-compile -e ".[dev]"
-	$(RUN)/python -m pip install -q --no-deps --force-reinstall $(addprefix ./,$(wildcard plugins/mglm-*))
+$(VENV)/.dev: pyproject.toml $(KERNELS) $(wildcard plugins/*/pyproject.toml plugins/*/*.py) | $(RUN)/uv
+	$(INSTALL) --reinstall-package mglm -e ".[dev]"
+	$(INSTALL) --no-deps --reinstall $(addprefix ./,$(wildcard plugins/mglm-*))
 	touch $@
