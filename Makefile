@@ -15,8 +15,9 @@ export UV_SYSTEM_CERTS ?= 1
 demo: $(VENV)/.demo
 	$(RUN)/python examples/two_costs.py
 
+# Idle BLAS threads spin on the other workers' cores. `worksteal` keeps neighbouring tests, which share fits, together.
 test: $(VENV)/.dev
-	$(RUN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
+	OPENBLAS_NUM_THREADS=1 $(RUN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.dev lint-kernels
 	$(RUN)/ruff check .

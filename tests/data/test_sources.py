@@ -154,7 +154,6 @@ def cluster():
         yield client
 
 
-@pytest.mark.xdist_group("cluster")
 @pytest.mark.parametrize("name", MODELS)
 def test_a_cluster(large, cluster, name):
     book, fits = large
@@ -165,7 +164,6 @@ def test_a_cluster(large, cluster, name):
         MODELS["counts"].fit(frame.assign(years=-1))
 
 
-@pytest.mark.xdist_group("cluster")
 def test_plugins_work_on_workers_and_a_lost_worker_changes_nothing(cluster, tmp_path):
     marker, client_process = tmp_path / "lost", os.getpid()
 
