@@ -97,13 +97,14 @@ BOXES = [
 @pytest.mark.parametrize("rho", [-0.97, -0.5, 0.1, 0.8, 0.99])
 @pytest.mark.parametrize("df", [None, 2.5, 30.0])
 def test_rectangles_match_quadrature_far_into_the_tails(rho, df):
+    margin, law = (stats.norm, stats.norm) if df is None else (stats.t(df), stats.t(df + 1))
+
     def log_mass(a, b, c, d):
         def log_density(x):
-            law = stats.norm if df is None else stats.t(df + 1)
             scale = np.sqrt((1 - rho**2) * (1 if df is None else (df + x * x) / (df + 1)))
             low, high = sorted(np.array([c - rho * x, d - rho * x]) / scale * (-1 if c + d > 2 * rho * x else 1))
             inner = law.logcdf(high) + np.log(-np.expm1(law.logcdf(low) - law.logcdf(high)))
-            return inner + (stats.norm if df is None else stats.t(df)).logpdf(x)
+            return inner + margin.logpdf(x)
 
         top = max(log_density(x) for x in np.linspace(max(a, -8), min(b, 8), 9))
         return top + np.log(integrate.quad(lambda x: np.exp(log_density(x) - top), a, b, epsabs=0, epsrel=1e-8)[0])
