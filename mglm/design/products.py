@@ -19,6 +19,8 @@ from mglm.numerics import Array
 from mglm.numerics.information import Information, dense
 
 _MOST_DENSE_PAIRS = 4_000_000
+# Many tables that do not fit the cache together are quicker to fill one by one.
+_MOST_AT_ONCE = 300_000
 # With more coefficients, it pays to multiply out only those that each piece reaches.
 _FEW_COLUMNS = 80
 
@@ -254,7 +256,10 @@ def multiply_out(pieces: Pieces, tables: Sequence[Array]) -> Array | None:
 def fitted_cross(pieces: Pieces, tables: Sequence[Array], mass: Array) -> dict[tuple[int, int], Any] | None:
     """`cross` of the pieces with themselves under the weights mass·exp(Xβ), without an array of those; or None."""
     sizes = sorted(piece.size for piece in pieces)
-    if len(sizes) < 2 or prod(sizes[-2:]) > _MOST_DENSE_PAIRS or (found := _as_factors(pieces, tables)) is None:
+    cells = sum(map(prod, combinations(sizes, 2)))
+    if not 0 < cells <= (_MOST_DENSE_PAIRS if len(sizes) <= 3 else _MOST_AT_ONCE):
+        return None
+    if (found := _as_factors(pieces, tables)) is None:
         return None
     sums = dict(zip(combinations(range(len(pieces)), 2), fitted_by_pairs(*found, mass), strict=True))
     return _with_own(pieces, sums, mass)

@@ -18,7 +18,7 @@ from mglm.formula.variables import Variable
 from mglm.numerics import Array
 
 # With more distinct values, tables of them against the other keys would cost more than four columns do.
-_MOST_ON_A_GRID = 2048
+_MOST_ON_A_GRID = 400
 _POWERS = np.arange(4)
 
 

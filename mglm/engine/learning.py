@@ -69,7 +69,7 @@ class Learner:
             if not isinstance(ahead, Penalised):
                 break
             ahead.plain.steps = ahead.steps
-            tuning = Tuning(tuning.penalty, ahead.plain)
+            tuning = Tuning(tuning.penalty, ahead.plain, ahead.information.tied(None))
         return tuning
 
     def _scale(self, tuning: Tuning) -> float:

@@ -19,6 +19,10 @@ NOTHING = 1e-3
 # A strength stays within this factor of its par, and moves by at most the second at once.
 _RANGE, _LONGEST = 1e9, 30.0
 _MOST_UPDATES = 40
+# An update leaves about this share of the distance to the best strengths.
+_LEFT = 0.25
+_FEW_LEVELS = 300
+_ON_ITS_WAY = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +58,12 @@ class Posterior:
     def information(self) -> Array:
         """Twice Fisher's, on the logs of the prior variances."""
         parts, matrix = self._parts, np.zeros((len(self._parts),) * 2)
-        small = [j for j, (diagonal, _) in enumerate(parts) if not diagonal.any()]
+        small = [j for j, (_, factor) in enumerate(parts) if len(factor) <= max(factor.shape[1], _FEW_LEVELS)]
         if small:
             factor = np.vstack([parts[j][1] for j in small])
             starts = np.cumsum([0, *(len(parts[j][1]) for j in small[:-1])])
             squares = factor @ factor.T
-            squares[np.diag_indices(len(factor))] -= 1
+            squares[np.diag_indices(len(factor))] += np.concatenate([parts[j][0] for j in small]) - 1
             squares *= squares
             matrix[np.ix_(small, small)] = np.add.reduceat(np.add.reduceat(squares, starts, axis=1), starts)
         # An eliminated factor has too many levels for the matrix of their covariances.
@@ -84,10 +88,11 @@ class Posterior:
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
-    """A penalty on the quadratic model at a `plain` point. Limits have no part in it."""
+    """A penalty on the quadratic model at a `plain` point. Limits have no part in it. `total` may be `known`."""
 
     penalty: Penalty
     plain: Point
+    known: Information | None = None
 
     @classmethod
     def start(cls, penalty: Penalty, plain: Point) -> "Tuning":
@@ -105,7 +110,7 @@ class Tuning:
 
     @cached_property
     def total(self) -> Information:
-        return self.penalty.added_to(self.plain.information)
+        return self.known or self.penalty.added_to(self.plain.information)
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -137,15 +142,20 @@ class Tuning:
         tuning = self
         for _ in range(_MOST_UPDATES if self.penalty.ridges and self.total.is_definite else 0):
             floor = tuning.criterion(scale)
-            trials = (tuning.at(tuning.penalty.strengths / change) for change in tuning._changes(scale, tolerance))
+            distance, changes = tuning._changes(scale)
+            if distance < tolerance:
+                break
+            trials = (tuning.at(tuning.penalty.strengths / change) for change in changes)
             better = next((t for t in trials if t.total.is_definite and t.criterion(scale) > floor), None)
             if better is None:
                 break
             tuning = better
+            if _LEFT * distance < tolerance:
+                break
         return tuning
 
-    def _changes(self, scale: float, tolerance: float) -> list[Array]:
-        """Factors on the prior variances, to be tried in turn."""
+    def _changes(self, scale: float) -> tuple[float, list[Array]]:
+        """The distance to the best strengths, and factors on the prior variances, to be tried in turn."""
         strengths, freedom = self.penalty.strengths, np.maximum(self.posterior.freedom, 1e-300)
         squares = strengths * [np.sum(ridge.of(self._top[0]) ** 2) for ridge in self.penalty.ridges] / scale
         gaps = squares - freedom
@@ -160,7 +170,8 @@ class Tuning:
             if not (below := moving & (step < 1 / _LONGEST - 1)).any():
                 break
             step[below], moving = 1 / _LONGEST - 1, moving & ~below
-        if (free == moving).all() and gaps @ step / 2 < tolerance**2:
-            return []
+        distance = np.sqrt(abs(gaps @ step) / 2)
+        # A variance on its way to zero has little likelihood to gain, but must arrive.
+        distance = distance if (free == moving).all() else max(distance, _ON_ITS_WAY)
         scoring, sure = np.minimum(1 + step, _LONGEST), np.clip(squares / freedom, 1 / _LONGEST, _LONGEST)
-        return [scoring, np.sqrt(scoring), np.where(free, sure, 1.0)]
+        return float(distance), [scoring, np.sqrt(scoring), np.where(free, sure, 1.0)]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from mglm.base.link import mean_of
 from mglm.data.block import Block
 from mglm.data.keys import combined, look_up, totals_by_pair
 from mglm.data.progress import progress
@@ -34,6 +35,7 @@ _BANDS = 16
 # The chance that any pair at all is selected from noise.
 _LEVEL = 0.01
 _MOST_CELLS = 4_000_000
+_JUDGED_AT_ONCE = 6
 COLUMNS = ["term", "cells", "df", "sd", "likelihood_ratio", "p_value"]
 
 Pair: TypeAlias = tuple[int, int]
@@ -47,7 +49,10 @@ class _Column(NamedTuple):
 
 
 class Screen:
-    """The pairs of the formula of μ, or of a `parameter`. Those `taken` act on η as offsets, without a refit."""
+    """The pairs of the formula of μ, or of a `parameter`.
+
+    Those `taken` act on η as offsets, without a refit. A verdict is `stale` if a pair has been taken since.
+    """
 
     def __init__(self, fit: GlmFit, parameter: str, source: Source[Block]) -> None:
         self.fit, self.parameter, self.source = fit, parameter, source
@@ -66,6 +71,7 @@ class Screen:
         self.taken: dict[Pair, Array] = {}
         self.cells: dict[Pair, int] = {}
         self.verdicts: dict[Pair, Verdict] = {}
+        self.stale: set[Pair] = set()
         self.judge([pair for pair in self.pairs if np.prod([f.size for f in self._factors(pair)]) <= _MOST_CELLS])
 
     def _banded(self, encodings: Sequence[Encoding]) -> list[_Column]:
@@ -104,7 +110,8 @@ class Screen:
     def judge(self, pairs: Sequence[Pair]) -> None:
         tables = self.source.reduce(partial(self._tables, pairs)) if pairs else {}
         self.cells |= {pair: int(np.count_nonzero(own[1])) for pair, own in tables.items()}
-        self.verdicts = {pair: judge_table(*own) for pair, own in tables.items()}
+        self.verdicts |= {pair: judge_table(*own) for pair, own in tables.items()}
+        self.stale -= set(pairs)
 
     def _tables(self, pairs: Sequence[Pair], whole: Block) -> dict[Pair, tuple[Array, ...]]:
         spec = self.fit.glm.spec
@@ -130,9 +137,14 @@ class Screen:
             _, first, second = RowLikelihood(glm, rows, 1e-3, {k: shift}).derivatives()
             weights = prior_weights(glm.spec.family, rows)
             return np.asarray(product(first[k], weights)), -np.asarray(product(second[k, k], weights))
-        rows = replace(rows, offset=shift if rows.offset is None else shift + rows.offset)
+        eta = rows.block.remember(("eta", glm.spec), partial(glm.eta, rows)) + shift
+        quasi = replace(
+            rows.block.remember(("quasi", glm.spec), partial(Quasi.on_rows, glm, rows)),
+            mu=mean_of(glm.spec.link, eta),
+            eta=lambda: eta,
+        )
         unit = self.fit.pearson if glm.spec.is_scaled else 1.0
-        score, information = (np.asarray(product(x, rows.precision)) for x in Quasi.on_rows(glm, rows).derivatives())
+        score, information = (np.asarray(product(x, rows.precision)) for x in quasi.derivatives())
         # A shift may take a row beyond the domain of a link that has an edge.
         valid = np.isfinite(score) & (information > 0)
         return np.where(valid, score / unit, 0.0), np.where(valid, information / unit, 0.0)
@@ -147,7 +159,8 @@ class Screen:
 
     def take(self, pair: Pair) -> None:
         """Under a ratio, a step is the change in the mean, and so far longer than that in η where it is large."""
-        effects, spec = self.verdicts[pair].effects, self.fit.glm.spec
+        effects, spec = self.verdicts.pop(pair).effects, self.fit.glm.spec
+        self.stale = set(self.verdicts)
         is_ratio = (formula_meaning(self.predictor.link) if self.parameter else meaning(spec))[1]
         self.taken[pair] = (
             np.log1p(np.maximum(effects, -0.9)) if is_ratio and not spec.family.response_link else effects
@@ -181,16 +194,28 @@ def interaction_table(every: Sequence[Screen]) -> pd.DataFrame:
     return table.sort_values("likelihood_ratio", ascending=False, kind="stable")
 
 
+def _strongest(every: Sequence[Screen], level: float) -> tuple[Screen, Pair] | None:
+    """A pair seldom gains from another being taken, so only the strongest are judged again."""
+    while True:
+        options = [
+            (screen, pair) for screen in every for pair, own in screen.verdicts.items() if _p_value(own) <= level
+        ]
+        options = [(screen, pair) for screen, pair in options if screen.is_open(pair)]
+        if not options:
+            return None
+        options.sort(key=lambda option: -option[0].verdicts[option[1]].ratio)
+        screen, pair = options[0]
+        if pair not in screen.stale:
+            return screen, pair
+        screen.judge([other for own, other in options if own is screen and other in screen.stale][:_JUDGED_AT_ONCE])
+
+
 def with_interactions(specs: Sequence[GlmSpec], every: Sequence[Screen], most: int) -> list[GlmSpec]:
     """Takes the strongest pair, judges the others again beside it, and so on while one is beyond chance."""
     level = _LEVEL / max(sum(len(screen.verdicts) for screen in every), 1)
     for _ in progress(range(most), "pairs"):
-        options = [(own, s, pair) for s in every for pair, own in s.verdicts.items() if s.is_open(pair)]
-        verdict, screen, pair = max(options, key=lambda option: option[0].ratio, default=(None, every[0], (0, 0)))
-        if verdict is None or _p_value(verdict) > level:
+        if (best := _strongest(every, level)) is None:
             break
-        screen.take(pair)
-        # A pair that shows next to nothing is not looked at again.
-        screen.judge([other for other, own in screen.verdicts.items() if other != pair and _p_value(own) < 0.05])
+        best[0].take(best[1])
     found = {(screen.fit.glm.spec, screen.parameter): screen.formula for screen in every}
     return [replace(s, formula=found[s, ""], formulas={name: found[s, name] for name in s.formulas}) for s in specs]

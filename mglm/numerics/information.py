@@ -124,8 +124,15 @@ class Information:
 
     @cached_property
     def schur(self) -> Array:
-        rest = self._own - self._across.T @ self.reach if self.inner.size else self._own
-        return rest / self.scale / self.scale[:, None]
+        if not self.inner.size:
+            return self._own / self.scale / self.scale[:, None]
+        # A matrix times its own transpose takes half the work.
+        root = self._across / np.sqrt(self.pivots)[:, None]
+        rest = root.T @ root
+        np.subtract(self._own, rest, out=rest)
+        rest /= self.scale
+        rest /= self.scale[:, None]
+        return rest
 
     def diagonal(self) -> Array:
         diagonal = np.empty(self.size)
@@ -147,8 +154,10 @@ class Information:
         total.pivots = self.pivots + diagonal[self.inner]
         return total
 
-    def tied(self, ties: Ties) -> "Information":
+    def tied(self, ties: Ties | None) -> "Information":
         """Its inverse is then the covariance given those combinations."""
+        if ties is self._ties:
+            return self
         tied = copy(self)
         tied._ties = ties
         return tied
@@ -162,9 +171,9 @@ class Information:
         for ridge in _RIDGES:
             # LAPACK's own routines, since a small fit spends longer in NumPy's checks than in them.
             matrix = self.schur + ridge * np.eye(len(self.schur)) if ridge else self.schur
-            root, failed = linalg.lapack.dpotrf(matrix.T)
+            root, failed = linalg.lapack.dpotrf(matrix.T, lower=1)
             if not failed and (ridge or root.diagonal().min(initial=1.0) > 3e-7):
-                return root.T, ridge
+                return root, ridge
         return np.full(self.schur.shape, np.nan), np.inf
 
     @property
@@ -177,8 +186,7 @@ class Information:
         return self._factor[1] > 0 or bool((self.pivots <= 1e-300).any())
 
     def solve(self, score: Array) -> Array:
-        # The transpose is in LAPACK's order, and so is not copied.
-        return self._through(lambda right: linalg.lapack.dpotrs(self._factor[0].T, right)[0], score)
+        return self._through(lambda right: linalg.lapack.dpotrs(self._factor[0], right, lower=1)[0], score)
 
     def uphill(self, score: Array, pinned: Array | None = None) -> Array:
         """Newton's step in all but the `pinned`, turned uphill wherever the surface is not concave."""
@@ -200,12 +208,20 @@ class Information:
         return step
 
     def inverse(self) -> Covariance:
-        upper = self._factor[0].T
-        root = (linalg.lapack.dtrtri(upper)[0] if upper.size else upper) / self.scale[:, None]
+        return self._inverse if self._ties is None else self._inverse.given(self._ties)
+
+    @cached_property
+    def _inverse(self) -> Covariance:
+        # A transpose turns LAPACK's order into NumPy's without a copy.
+        lower = self._factor[0]
+        root = linalg.lapack.dtrtri(lower, lower=1)[0].T if lower.size else lower
+        root /= self.scale[:, None]
+        if not self.inner.size:
+            return Covariance(np.zeros(self.size), root)
         factor, diagonal = np.empty((self.size, len(root))), np.zeros(self.size)
-        factor[self.outer], factor[self.inner] = root, -self.reach @ root
-        diagonal[self.inner] = 1 / self.pivots
-        return Covariance(diagonal, factor) if self._ties is None else Covariance(diagonal, factor).given(self._ties)
+        factor[self.outer], diagonal[self.inner] = root, 1 / self.pivots
+        factor[self.inner] = linalg.blas.dtrmm(-1.0, root.T, self.reach.T, lower=1).T if root.size else 0
+        return Covariance(diagonal, factor)
 
     @property
     def log_determinant(self) -> float:
