@@ -42,11 +42,13 @@ def _margin(factors, covariates, term="s({})", last="credibility({})"):
     return Margin(f"claims ~ {' + '.join(terms)}", "poisson", exposure="years")
 
 
-def _peer(command, script, book):
+def _peer(book, command, script, *settings):
     """Each script reads the book, times its own fit, and writes the time and then the held-out means."""
     with tempfile.TemporaryDirectory() as folder:
         book.astype({"held": int}).to_csv(given := Path(folder, "book.csv"), index=False)
-        done = subprocess.run([command, PEERS / script, given, found := Path(folder, "found")], capture_output=True)
+        done = subprocess.run(
+            [command, PEERS / script, given, found := Path(folder, "found"), *settings], capture_output=True
+        )
         if done.returncode:
             raise NoData(f"{script} failed: {done.stderr.decode().strip().splitlines()[-1]}")
         time, *means = np.loadtxt(found)
@@ -66,12 +68,13 @@ def learning():
     ((quick, _), (searched, _)), rows = ours.values(), []
     for name, (time, means) in ours.items():
         rows.append([name, f"{_deviance(held, means):.3f}", seconds(time), ""])
-    for name, command, script, against in (
-        ("mgcv, `bam(discrete = TRUE)`", "Rscript", "bam.R", quick),
-        ("superglm, discrete", python, "by_superglm.py", quick),
-        ("LightGBM", python, "by_lightgbm.py", searched),
+    for name, against, *command in (
+        ("mgcv, `bam(discrete = TRUE)`", quick, "Rscript", "bam.R"),
+        ("superglm, discrete", quick, python, "by_superglm.py"),
+        ("LightGBM, defaults", searched, python, "by_lightgbm.py", "0.1"),
+        ("LightGBM, learning rate 0.2", searched, python, "by_lightgbm.py", "0.2"),
     ):
-        time, means = _peer(command, script, book)
+        time, means = _peer(book, *command)
         rows.append([name, f"{_deviance(held, means):.3f}", seconds(time), times(time / against)])
     return markdown(["Model", "Held-out deviance", "Time", "mglm is faster by"], rows)
 

@@ -12,7 +12,7 @@ fitted, held, times = book.query("held == 0"), book.query("held == 1"), []
 for _ in range(2):
     features = {name: Categorical() for name in ("Area", "VehPower", "VehBrand", "VehGas")} | {"Region": RandomEffect()}
     for name in ("DrivAge", "VehAge", "BonusMalus", "LogDensity"):
-        features[name] = Spline(k=20, knot_strategy="quantile")
+        features[name] = Spline(k=20, knot_strategy="quantile_rows")
     model, start = SuperGLM("poisson", features=features, discrete=True), time.perf_counter()
     model.fit_reml(fitted[list(features)], fitted["claims"].to_numpy(float), offset=np.log(fitted["years"].to_numpy()))
     times.append(time.perf_counter() - start)

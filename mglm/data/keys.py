@@ -61,6 +61,18 @@ def sums_by_key(key: Array, size: int, weights: Array, values: Array) -> Array:
 
 
 @compiled
+def squares_by_key(key: Array, size: int, weights: Array, values: Array) -> Array:
+    """The same of the product of each pair of columns, as (size, columns²)."""
+    return np.hstack([sums_by_key(key, size, weights * column, values) for column in values.T])
+
+
+@compiled
+def dot_by_key(key: Array, table: Array, values: Array) -> Array:
+    """Each row's values times its key's row of the table."""
+    return np.einsum("ij,ij->i", table.take(key, axis=0), values)
+
+
+@compiled
 def moments_by_key(key: Array, size: int, y: Array, weights: Array | None) -> Array:
     """Σ wy and Σ wy² for each key, as (size, 2)."""
     weighted = y if weights is None else weights * y
@@ -78,6 +90,14 @@ def fitted_by_pairs(keys: list[Array], factors: list[Array], mass: Array) -> lis
     """The tables of Σ mass·μ for each pair of keys, where μ is the product of a factor for each key."""
     fitted, sized = mass * look_up(keys, factors, True), zip(keys, map(len, factors), strict=True)
     return [totals_by_pair(*a, *b, fitted) for a, b in combinations(sized, 2)]
+
+
+@compiled
+def fitted_by_keys(keys: list[Array], tables: list[Array], values: list[Array | None], mass: Array) -> list[Array]:
+    """Σ mass·exp(η) by each key, times its values if it has any. η is the sum of the tables' entries, likewise."""
+    columns = [np.ones((mass.size, 1)) if own is None else own for own in values]
+    fitted = mass * np.exp(sum(map(dot_by_key, keys, tables, columns)))
+    return [sums_by_key(key, len(table), fitted, own) for key, table, own in zip(keys, tables, columns, strict=True)]
 
 
 def alike(columns: Sequence[Array]) -> tuple[Array, Array] | None:

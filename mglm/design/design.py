@@ -213,7 +213,8 @@ class Design:
     def _pieces(self, block: Block) -> list[Piece]:
         pieces = []
         for group in self.groups:
-            values = np.hstack([self._values(term, block) for term in group.terms]) if group.numeric else None
+            own = [self._values(term, block) for term in group.terms if group.numeric]
+            values = np.hstack(own) if len(own) > 1 else np.ascontiguousarray(own[0]) if own else None
             pieces.append(Piece(token_of(group.factors), key_of(group.factors, block, self.owner), group.size, values))
         return pieces
 

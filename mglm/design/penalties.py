@@ -34,6 +34,10 @@ class Ridge(NamedTuple):
         """The root times a vector of all coefficients, or times a matrix with a row for each."""
         return values[self.columns] if self.root is None else self.root @ values[self.columns]
 
+    def gradient(self, vector: Array) -> Array:
+        """Of half of it, on its own columns."""
+        return self.of(vector) if self.root is None else self.of(vector) @ self.root
+
     def block(self, strength: float) -> tuple[Array, Any]:
         return self.columns, strength if self.root is None else strength * (self.root.T @ self.root)
 

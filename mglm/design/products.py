@@ -14,7 +14,17 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from mglm.data.keys import combined, fitted_by_pairs, look_up, sums_by_key, totals_by_key, totals_by_pair
+from mglm.data.keys import (
+    combined,
+    dot_by_key,
+    fitted_by_keys,
+    fitted_by_pairs,
+    look_up,
+    squares_by_key,
+    sums_by_key,
+    totals_by_key,
+    totals_by_pair,
+)
 from mglm.numerics import Array
 from mglm.numerics.information import Information, dense
 
@@ -98,6 +108,8 @@ def _pair(a: Piece, b: Piece, weights: Array) -> Any:
         sums = sums[:, None, :] if a.values is None else sums[:, :, None]
     elif key is None:
         sums = ((a.values * weights[:, None]).T @ b.values)[None]
+    elif a is b:
+        sums = squares_by_key(key, size, weights, a.values).reshape(size, a.values.shape[1], -1)
     else:
         sums = np.stack([_by_key(key, size, weights * column, b.values) for column in a.values.T], axis=1)
     if shared:
@@ -171,26 +183,20 @@ class Maps:
         return self._outer_columns(sums), diagonal[self.inner]
 
     @cached_property
-    def _reached(self) -> list[tuple[Array, Any, Array, Any]]:
-        """For each piece: the coefficients that it reaches and its map to them; and the same among the outer ones."""
-        outer, found = np.delete(np.arange(self.size), self.inner), []
-        for matrix in self.matrices:
-            used = np.asarray(abs(matrix).sum(axis=0)).ravel() > 0
-            every, some = np.flatnonzero(used), np.flatnonzero(used[outer])
-            found.append((every, _thin(matrix[:, every]), some, _thin(matrix[:, outer[some]])))
-        return found
+    def _reached(self) -> list[tuple["_Part", "_Part"]]:
+        """Each piece's map to the coefficients that it reaches, and to the outer ones among those."""
+        outer = np.delete(np.arange(self.size), self.inner)
+        return [(_Part.of(matrix), _Part.of(matrix[:, outer])) for matrix in self.matrices]
 
     def _outer_columns(self, sums: dict[tuple[int, int], Any]) -> Array:
         columns = np.zeros((self.size, self.size - self.inner.size))
-        for (i, j), found in sums.items():
-            if i > j:
-                continue
-            (down, left, *own), (across, right, *other) = self._reached[i], self._reached[j]
-            part = _between(left, found, other[1])
-            columns[np.ix_(down, other[0])] += part
+        for (i, j), found in ((pair, found) for pair, found in sums.items() if pair[0] <= pair[1]):
+            (left, left_outer), (right, right_outer) = self._reached[i], self._reached[j]
+            part = left.between(found, right_outer)
+            columns[left.cells(right_outer)] += part
             if i < j:
-                same = down.size == own[0].size and across.size == other[0].size
-                columns[np.ix_(across, own[0])] += part.T if same else _between(right, _transposed(found), own[1])
+                same = left.width == left_outer.width and right.width == right_outer.width
+                columns[right.cells(left_outer)] += part.T if same else right.between(_transposed(found), left_outer)
         return columns
 
     def _product(self, right: Sequence[Any], sums: dict[tuple[int, int], Any]) -> Array:
@@ -201,15 +207,46 @@ class Maps:
         return reduce(np.add, (dense(left.T @ reduce(np.add, row(i))) for i, left in enumerate(self.matrices)))
 
 
-def _thin(matrix: Any) -> Any:
-    """Dense where that multiplies faster."""
-    return dense(matrix) if matrix.shape[1] <= 40 else sparse.csr_array(matrix)
+class _Part(NamedTuple):
+    """A map without its empty columns. Its `matrix` is None if it only keeps the first keys, as credibility's does."""
 
+    places: Array
+    matrix: Any
 
-def _between(left: Any, sums: Any, right: Any) -> Array:
-    if not right.shape[1]:
-        return np.zeros((left.shape[1], 0))
-    return dense(left.T @ _times(sums, right))
+    @classmethod
+    def of(cls, whole: Any) -> "_Part":
+        whole = sparse.csr_array(whole)
+        places = np.unique(whole.indices)
+        matrix = whole[:, places]
+        if matrix.nnz == places.size and np.array_equal(matrix.diagonal(), np.ones(places.size)):
+            return cls(places, None)
+        return cls(places, matrix.toarray() if places.size <= _FEW_COLUMNS else matrix)
+
+    @property
+    def width(self) -> int:
+        return self.places.size
+
+    def cells(self, other: "_Part") -> Any:
+        """Slices where they serve, being far quicker."""
+        spans = [own.places for own in (self, other)]
+        if all(span.size and span[-1] - span[0] == span.size - 1 for span in spans):
+            return tuple(slice(span[0], span[-1] + 1) for span in spans)
+        return np.ix_(*spans)
+
+    def between(self, sums: Any, other: "_Part") -> Array:
+        """Its transpose, times the sums of a pair of pieces, times the other."""
+        if not (self.width and other.width):
+            return np.zeros((self.width, other.width))
+        if sums.ndim == 3:
+            own = (
+                sparse.eye_array(len(sums) * sums.shape[2], other.width, format="csr")
+                if other.matrix is None
+                else other.matrix
+            )
+            right = sparse.csr_array(_times(sums, own)) if other.matrix is None else _times(sums, own)
+        else:
+            right = sums[:, : other.width] if other.matrix is None else sums @ other.matrix
+        return dense(right[: self.width] if self.matrix is None else self.matrix.T @ right)
 
 
 def _transposed(sums: Any) -> Any:
@@ -235,7 +272,7 @@ def combine(pieces: Pieces, tables: Sequence[Array], rows: int) -> Array:
             keys.append(piece.key)
             entries.append(table)
         else:
-            terms.append(np.einsum("ij,ij->i", table.reshape(piece.size, -1).take(piece.key, axis=0), piece.values))
+            terms.append(dot_by_key(piece.key, table.reshape(piece.size, -1), piece.values))
     return reduce(np.add, [look_up(keys, entries, False), *terms] if keys else terms)
 
 
@@ -263,6 +300,15 @@ def fitted_cross(pieces: Pieces, tables: Sequence[Array], mass: Array) -> dict[t
         return None
     sums = dict(zip(combinations(range(len(pieces)), 2), fitted_by_pairs(*found, mass), strict=True))
     return _with_own(pieces, sums, mass)
+
+
+def fitted_totals(pieces: Pieces, tables: Sequence[Array], mass: Array) -> list[Array] | None:
+    """`project` of mass·exp(Xβ), without an array of that. None unless all pieces have keys."""
+    keys = [piece.key for piece in pieces if piece.key is not None]
+    if len(keys) < len(pieces):
+        return None
+    shaped = [table.reshape(piece.size, -1) for piece, table in zip(pieces, tables, strict=True)]
+    return fitted_by_keys(keys, shaped, [piece.values for piece in pieces], mass)
 
 
 def model_rows(pieces: Pieces, maps: Maps, rows: int) -> Any:

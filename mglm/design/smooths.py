@@ -10,6 +10,7 @@ from scipy import sparse
 
 from mglm.data.block import Block
 from mglm.data.columns import Labels, label_of
+from mglm.data.keys import bands
 from mglm.design.banding import band_ends
 from mglm.design.encodings import Covariate
 from mglm.design.survey import Values, distinct_values
@@ -67,16 +68,12 @@ class Smooth(Covariate):
         slopes = np.diff(np.eye(sites.size), axis=0) / np.diff(sites)[:, None]
         return (np.diff(slopes, axis=0) * (sites[2:] - sites[:-2])[:, None] / 2)[:, 1:]
 
-    def place(self, block: Block) -> tuple[Array, Array]:
-        """Each row's interval between knots, and its share of the way along that."""
-
-        def compute() -> tuple[Array, Array]:
-            knots = np.array(self.knots)
-            x = np.clip(np.asarray(block.columns[self.variable.key]), knots[0], knots[-1])
-            interval = np.searchsorted(knots[1:-1], x, side="right")
-            return interval.astype(np.int16), (x - knots.take(interval)) / np.diff(knots).take(interval)
-
-        return block.remember(("place", self.variable.key, self.knots), compute)
+    def place(self, block: Block) -> tuple[Array, Array, Array]:
+        """Each row's distinct value; and each value's interval between knots, and its share of the way along that."""
+        (index, values), knots = distinct_values(block, self.variable.key), np.array(self.knots)
+        x = np.clip(values, knots[0], knots[-1])
+        interval = bands(x, knots[1:-1])
+        return index, interval, (x - knots.take(interval)) / np.diff(knots).take(interval)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +106,8 @@ class _Key:
         if isinstance(column := block.columns[self.variable.key], Labels):
             return column.codes
         if self.smooth.grid is None:
-            return self.smooth.place(block)[0]
+            index, interval, _ = self.smooth.place(block)
+            return interval.take(index)
         index, distinct = distinct_values(block, self.variable.key)
         return np.searchsorted(self.smooth.grid, distinct).astype(np.int16).take(index)
 
@@ -122,4 +120,5 @@ class _Powers:
     size = 4
 
     def values(self, block: Block, centred: bool) -> Array:
-        return np.vander(self.smooth.place(block)[1], 4, increasing=True)
+        index, _, along = self.smooth.place(block)
+        return np.stack([np.ones(along.size), along, along**2, along**3], axis=1).take(index, axis=0)

@@ -27,6 +27,7 @@ Weighing: TypeAlias = Callable[[], Array | None]
 
 _MOST_LABELS = 2_000_000
 _MOST_VALUES = 16_384
+_FEW_WHOLE = 1024
 # A slip has less than this share of the rows of the label that was meant.
 _RARE = 0.1
 
@@ -175,7 +176,13 @@ def distinct_values(block: Block, key: str) -> tuple[Array, Array]:
     """Each row's position among a numeric column's distinct values, and those values, NaN included."""
 
     def compute() -> tuple[Array, Array]:
-        index, values = pd.factorize(block.columns[key], use_na_sentinel=False)
+        column, ends = np.asarray(block.columns[key]), block.extremes(key)
+        # Ages and the like are their own codes, which is quicker than hashing them. Some values may then have no row.
+        if ends.size and ends[1] - ends[0] < _FEW_WHOLE and not ends[0] % 1:
+            steps = column - ends[0]
+            if np.array_equal(index := steps.astype(np.int16), steps):
+                return index, np.arange(ends[1] - ends[0] + 1) + ends[0]
+        index, values = pd.factorize(column, use_na_sentinel=False)
         return index.astype(np.int16 if values.size < 2**15 else np.int32), values
 
     return block.remember(("distinct values", key), compute)
@@ -183,7 +190,8 @@ def distinct_values(block: Block, key: str) -> tuple[Array, Array]:
 
 def _histogram(variable: Variable, block: Block, weights: Array | None) -> Histogram | None:
     index, values = distinct_values(block, variable.key)
-    amounts, known = totals_by_key(index, values.size, weights), ~np.isnan(values)
+    amounts = totals_by_key(index, values.size, weights)
+    known = ~np.isnan(values) & (amounts > 0)
     return Histogram.of(values[known], amounts[known]) if known.any() else None
 
 

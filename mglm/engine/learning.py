@@ -6,33 +6,41 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mglm.design.penalties import Fusible, Limits
+from mglm.engine.coasting import Slope, coast
 from mglm.engine.fusing import merges
 from mglm.engine.newton import Point, Solver
 from mglm.engine.penalty import Penalised, Penalty, snapped
 from mglm.engine.smoothing import NOTHING, Tuning
 from mglm.errors import MglmError
 
-# In standard errors of the strengths' logs, which are wide.
-_CLOSE = 0.05
+# For each strength, in standard errors of its log, which are wide.
+_CLOSE = 0.08
 # Strengths that still move after so many passes do so by little, and are kept as they are.
 _MOST_PASSES = 30
+# Lengths of a step in standard errors. Over the first the quadratic model holds, and beyond the second it misleads.
+_NEAR, _FAR, _STILL = 3.0, 60.0, 0.25
+# Where light passes stop, in the same units: on their way, and at the end.
+_ROUGH, _FINE = 1.5, 0.002
 
 
 @dataclass(frozen=True)
 class Learner:
-    """`solver` is the plain likelihood's. If that is `scaled`, its dispersion is Pearson's statistic over `rows`."""
+    """`solver` is the plain likelihood's. If that is `scaled`, its dispersion is Pearson's statistic over `rows`.
+
+    `slope` is that likelihood without its information.
+    """
 
     solver: Solver
     rows: float
     scaled: bool = False
+    slope: Slope | None = None
 
-    def run(
-        self, penalty: Penalty, fusibles: Sequence[Fusible], plain: Point, tolerance: float
-    ) -> tuple[Penalty, Point, float]:
+    def run(self, penalty: Penalty, fusibles: Sequence[Fusible], plain: Point) -> tuple[Penalty, Point, float]:
         """The penalty, a point within its limits that is near the maximum, and the effective degrees of freedom."""
         if fusibles:
             penalty, plain = self._fused(penalty, fusibles, plain)
-        tuning = self._tuned(penalty, plain, tolerance)
+        tuning = self._tuned(penalty, plain)
+        tuning = self._finished(tuning)
         penalty, scale = replace(self._without_remains(tuning), scale=self._scale(tuning)), self._scale(tuning)
         plain = replace(tuning.plain, dispersion=scale) if self.scaled else tuning.plain
         same = np.array_equal(penalty.strengths, tuning.penalty.strengths)
@@ -42,7 +50,7 @@ class Learner:
         """The quadratic model is taken where the levels have credibility, so that one without claims has a place."""
         ridges, count = (*penalty.ridges, *(fusible.ridge for fusible in fusibles)), len(penalty.ridges)
         strengths = np.append(penalty.strengths, np.full(len(fusibles), np.nan))
-        shrunk = self._tuned(replace(penalty, ridges=ridges, strengths=strengths), plain, 0.5)
+        shrunk = self._tuned(replace(penalty, ridges=ridges, strengths=strengths), plain)
         penalty = replace(penalty, strengths=shrunk.penalty.strengths[:count], scale=self._scale(shrunk))
         found: list[Limits] = []
         for fusible in fusibles:
@@ -51,7 +59,7 @@ class Learner:
             found.append(merges(fusible, point.vector + point.step, covariance, self.rows))
         return replace(penalty, limits=Limits.joined([*filter(None, [penalty.limits]), *found])), shrunk.plain
 
-    def _tuned(self, penalty: Penalty, plain: Point, tolerance: float) -> Tuning:
+    def _tuned(self, penalty: Penalty, plain: Point) -> Tuning:
         """Steps of the coefficients, each a pass, with updates of the strengths in between."""
         tuning = Tuning.start(penalty, plain)
         if penalty.limits is not None:
@@ -59,18 +67,44 @@ class Learner:
                 raise MglmError("The start gives some rows no valid mean once fixed and monotone hold. Use a log link.")
             tuning = Tuning(tuning.penalty, inside)
         for _ in range(_MOST_PASSES):
-            # While the coefficients are far off, so is the quadratic model, and rough strengths will do.
-            far = self._point(tuning).distance
-            tuning = tuning.improved(self._scale(tuning), max(_CLOSE, min(far, 1e6) / 5))
             point = self._point(tuning)
-            if max(point.distance, far) <= max(tolerance, 5 * _CLOSE):
+            if (length := self._length(tuning.penalty, point)) < _FAR:
+                # While the coefficients are off, so is the quadratic model, and rough strengths will do.
+                close = _CLOSE * np.sqrt(len(penalty.ridges))
+                tuning = tuning.improved(self._scale(tuning), close if length < _NEAR else length / 5)
+                point = self._point(tuning)
+                if max(length, self._length(tuning.penalty, point)) < _NEAR:
+                    break
+            if (ahead := self._ahead(tuning.penalty, point, _FINE if length < _NEAR else _ROUGH)) is None:
                 break
-            ahead, _ = tuning.penalty.on(self.solver).advance(point)
-            if not isinstance(ahead, Penalised):
-                break
-            ahead.plain.steps = ahead.steps
-            tuning = Tuning(tuning.penalty, ahead.plain, ahead.information.tied(None))
+            tuning = _at(tuning.penalty, ahead)
         return tuning
+
+    def _finished(self, tuning: Tuning) -> Tuning:
+        """Light passes take the last steps too. Over the shortest, the information does not change."""
+        penalty, point = tuning.penalty, self._point(tuning)
+        if self.slope is None or penalty.limits is not None or point.distance <= 5 * _FINE:
+            return tuning
+        if self._length(penalty, point) > _STILL:
+            ahead = self._ahead(penalty, point, _FINE)
+            return tuning if ahead is None else _at(penalty, ahead)
+        value, score = self.slope(vector := point.vector + point.step)
+        if not np.isfinite(value):
+            return tuning
+        plain = replace(tuning.plain, vector=vector, value=value, score=score, steps=point.steps + 1)
+        return Tuning(penalty, plain, tuning.total)
+
+    def _ahead(self, penalty: Penalty, point: Point, tolerance: float) -> Penalised | None:
+        solver, ahead = penalty.on(self.solver), None
+        if self.slope is not None and penalty.limits is None:
+            vector = coast(penalty.on_slope(self.slope), point, tolerance)
+            ahead = None if vector is point.vector else solver.at(vector, point.steps + 1)
+        ahead = ahead or solver.advance(point)[0]
+        return ahead if isinstance(ahead, Penalised) else None
+
+    def _length(self, penalty: Penalty, point: Point) -> float:
+        """Of its step, by the data alone: the penalty is quadratic, and so adds no error to the model."""
+        return float(np.sqrt(abs(point.decrement**2 - 2 * penalty.value(point.step)) / point.dispersion))
 
     def _scale(self, tuning: Tuning) -> float:
         if not self.scaled:
@@ -85,6 +119,10 @@ class Learner:
         penalty = tuning.penalty
         gone = np.array([ridge.root is None for ridge in penalty.ridges], bool) & (tuning.posterior.freedom < NOTHING)
         return replace(penalty, strengths=np.where(gone, 1e9, 1) * penalty.strengths)
+
+
+def _at(penalty: Penalty, point: Penalised) -> Tuning:
+    return Tuning(penalty, replace(point.plain, steps=point.steps), point.information.tied(None))
 
 
 def settled(penalty: Penalty, solver: Solver, point: Point) -> tuple[Penalty, Point]:

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from mglm.design.design import Design
 from mglm.design.penalties import Limits, Ridge, limits_of, ridges
+from mglm.engine.coasting import Slope
 from mglm.engine.newton import Point, Solver
 from mglm.errors import MglmError
 from mglm.numerics import Array
@@ -65,8 +66,7 @@ class Penalty:
         """The penalty's gradient."""
         pull = np.zeros(vector.size)
         for ridge, strength in zip(self.ridges, self.strengths, strict=True):
-            own = strength * ridge.of(vector)
-            pull[ridge.columns] += own if ridge.root is None else own @ ridge.root
+            pull[ridge.columns] += strength * ridge.gradient(vector)
         return pull
 
     def value(self, vector: Array) -> float:
@@ -102,6 +102,15 @@ class Penalty:
         """The vector within the limits that is fewest standard errors from this point."""
         assert self.limits is not None
         return plain.vector + _into(self.limits, plain.vector, self.added_to(plain.information).inverse())[0]
+
+    def on_slope(self, slope: Slope, unit: float = 1.0) -> Slope:
+        """Of that likelihood in this unit, less the penalty."""
+
+        def penalised(vector: Array) -> tuple[float, Array]:
+            value, score = slope(vector)
+            return value / unit - self.value(vector), score / unit - self.pull(vector)
+
+        return penalised
 
     def on(self, solver: Solver) -> Solver:
         """A solver of the plain likelihood, as one of the penalised. It must start within the limits."""

@@ -1,11 +1,13 @@
 """The strength of each penalty, by the restricted likelihood of one pass's quadratic model (Wood, 2011).
 
-A penalty is a normal prior on root · β. Its variance is updated by Fisher scoring, and where that loses likelihood, by
-the surer and slower step of Wood and Fasiolo (2017).
+A penalty is a normal prior on root · β. Far from the best, each variance is moved as if it were alone; near it, all
+move by the average information (Gilmour, Thompson and Cullis, 1995). Where that loses likelihood, the surer and slower
+step of Wood and Fasiolo (2017) is taken.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -21,7 +23,7 @@ _RANGE, _LONGEST = 1e9, 30.0
 _MOST_UPDATES = 40
 # An update leaves about this share of the distance to the best strengths.
 _LEFT = 0.25
-_FEW_LEVELS = 300
+_FEW_AXES, _FEW_LEVELS = 100, 300
 _ON_ITS_WAY = 0.5
 
 
@@ -47,7 +49,29 @@ class Posterior:
     @cached_property
     def credibilities(self) -> list[Array]:
         """The share of each prior variance that the data remove."""
-        return [1 - diagonal - np.einsum("ij,ij->i", factor, factor) for diagonal, factor in self._parts]
+        variances, factor = self.covariance.variances(), self.covariance.factor
+        own = (variances[r.columns] if r.root is None else (r.of(factor) ** 2).sum(axis=1) for r in self.penalty.ridges)
+        return [1 - strength * variance for strength, variance in zip(self.penalty.strengths, own, strict=True)]
+
+    def apart(self, estimates: Array) -> Iterator[tuple[Array, Array]]:
+        """Each one's credibilities and squared estimates: by level, or along the axes of its covariance."""
+        for ridge, strength, shares in zip(
+            self.penalty.ridges, self.penalty.strengths, self.credibilities, strict=True
+        ):
+            own = np.sqrt(strength) * ridge.of(estimates)
+            if ridge.root is not None or ridge.rank <= _FEW_AXES:
+                factor = ridge.of(self.covariance.factor)
+                apart = np.diag(self.covariance.diagonal[ridge.columns[: ridge.rank]])
+                variances, axes = np.linalg.eigh(strength * (apart + factor @ factor.T))
+                shares, own = 1 - variances, own @ axes
+            yield shares, own**2
+
+    def average_information(self, vector: Array) -> Array:
+        """Twice that on the logs of the prior variances, given these estimates in units of the dispersion's root."""
+        strengths, pulls = self.penalty.strengths, np.zeros((len(self.penalty.ridges), vector.size))
+        for pull, ridge, strength in zip(pulls, self.penalty.ridges, strengths, strict=True):
+            pull[ridge.columns] = strength * ridge.gradient(vector)
+        return np.diag(pulls @ vector) - pulls @ self.covariance.times(pulls.T)
 
     @cached_property
     def freedom(self) -> Array:
@@ -139,12 +163,16 @@ class Tuning:
 
     def improved(self, scale: float, tolerance: float) -> "Tuning":
         """Until the strengths are within `tolerance` standard errors of the best. If they are, it is itself."""
-        tuning = self
+        tuning, last, boost = self, np.zeros(len(self.penalty.ridges)), 1.0
         for _ in range(_MOST_UPDATES if self.penalty.ridges and self.total.is_definite else 0):
             floor = tuning.criterion(scale)
             distance, changes = tuning._changes(scale)
             if distance < tolerance:
                 break
+            # Where two terms compete for one effect, updates creep along a ridge, and longer ones are tried.
+            move = np.log(changes[0])
+            boost = 2 * boost if move @ last > 0.7 * (last @ last) > 0 and np.abs(move).max() < 1 else 1.0
+            changes, last = [changes[0] ** boost, *changes] if boost > 1 else changes, move
             trials = (tuning.at(tuning.penalty.strengths / change) for change in changes)
             better = next((t for t in trials if t.total.is_definite and t.criterion(scale) > floor), None)
             if better is None:
@@ -156,22 +184,42 @@ class Tuning:
 
     def _changes(self, scale: float) -> tuple[float, list[Array]]:
         """The distance to the best strengths, and factors on the prior variances, to be tried in turn."""
-        strengths, freedom = self.penalty.strengths, np.maximum(self.posterior.freedom, 1e-300)
-        squares = strengths * [np.sum(ridge.of(self._top[0]) ** 2) for ridge in self.penalty.ridges] / scale
-        gaps = squares - freedom
-        spent = (freedom < NOTHING) & (gaps < 1e-9) | (strengths >= self.pars * _RANGE) & (gaps < 0)
-        free = ~spent & ~((strengths <= self.pars / _RANGE) & (gaps > 0))
-        information, step = self.posterior.information, np.zeros(gaps.size)
-        # A variance that a step would take below zero goes as far as it may, and the others allow for that.
-        moving = free.copy()
-        while moving.any():
-            rest = gaps[moving] - information[np.ix_(moving, ~moving)] @ step[~moving]
-            step[moving] = Information(information[np.ix_(moving, moving)]).uphill(rest)
-            if not (below := moving & (step < 1 / _LONGEST - 1)).any():
-                break
-            step[below], moving = 1 / _LONGEST - 1, moving & ~below
-        distance = np.sqrt(abs(gaps @ step) / 2)
-        # A variance on its way to zero has little likelihood to gain, but must arrive.
-        distance = distance if (free == moving).all() else max(distance, _ON_ITS_WAY)
-        scoring, sure = np.minimum(1 + step, _LONGEST), np.clip(squares / freedom, 1 / _LONGEST, _LONGEST)
-        return float(distance), [scoring, np.sqrt(scoring), np.where(free, sure, 1.0)]
+        estimates, strengths = self._top[0] / np.sqrt(scale), self.penalty.strengths
+        freedom = np.maximum(self.posterior.freedom, 1e-300)
+        parts = list(self.posterior.apart(estimates))
+        squares = np.array([own.sum() for _, own in parts])
+        bounds = zip(strengths / self.pars / _RANGE, strengths / self.pars * _RANGE, strict=True)
+        alone, gains = np.transpose([_best_factor(*part, *ends) for part, ends in zip(parts, bounds, strict=True)])
+        free, gaps = (
+            (freedom >= NOTHING) & (np.abs(np.log(strengths / self.pars)) < np.log(_RANGE / 2)),
+            squares - freedom,
+        )
+        alone = np.where((freedom < NOTHING) & (alone < 1), 1.0, alone)
+        sure = np.where(free, np.clip(squares / freedom, 1 / _LONGEST, _LONGEST), 1.0)
+        if np.abs(np.log(alone)).max() > np.log(2):
+            # A variance on its way to zero has little likelihood to gain, but must arrive.
+            return max(float(np.sqrt(gains.sum())), _ON_ITS_WAY * (alone.min() < 0.5)), [alone, np.sqrt(alone), sure]
+        step, information = np.zeros(gaps.size), self.posterior.average_information(estimates)[np.ix_(free, free)]
+        step[free] = Information(information).uphill(gaps[free])
+        together = np.exp(np.clip(step, -np.log(_LONGEST), np.log(_LONGEST)))
+        return float(np.sqrt(abs(gaps @ step) / 2)), [together, np.sqrt(alone), sure]
+
+
+def _best_factor(shares: Array, squares: Array, least: float, most: float) -> tuple[float, float]:
+    """On one prior variance with the others held, and its gain in twice the log-likelihood.
+
+    Its directions are taken as independent. Each has a credibility, and the square of its estimate.
+    """
+    shares = np.clip(shares, 1e-12, 1 - 1e-12)
+
+    @cache
+    def loss(factor: float) -> float:
+        variances = 1 + (factor - 1) * shares
+        return float(np.sum(np.log(variances) + squares * (1 - factor) / variances))
+
+    # There is no need to go on to where nothing is left.
+    best, least, most = 1.0, min(max(least, NOTHING / 10 * (1 - shares.max()) / shares.sum()), 1), max(most, 1)
+    for reach in (4.0, 2.0, 1.4, 1.15):
+        while (better := min(np.clip([best, best / reach, best * reach], least, most), key=loss)) != best:
+            best = better
+    return best, -loss(best)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import combinations
+from itertools import accumulate, combinations, pairwise
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,10 +12,11 @@ from scipy import special
 
 from mglm.base.link import mean_of
 from mglm.data.block import Block
-from mglm.data.keys import combined, look_up, totals_by_pair
+from mglm.data.keys import look_up, totals_by_pair
 from mglm.data.progress import progress
 from mglm.data.source import Source
 from mglm.design.encodings import Factor
+from mglm.design.groups import key_of
 from mglm.design.survey import Values, survey
 from mglm.design.terms import Encoding, is_within_limits
 from mglm.errors import MglmError
@@ -31,7 +32,8 @@ from mglm.margins.rows import GlmSpec
 from mglm.numerics import Array
 from mglm.numerics.special import product
 
-_BANDS = 16
+# Pairs are compared on the first. One that is taken may have fewer bands, if those are more likely.
+_BANDS = (16, 8, 4)
 # The chance that any pair at all is selected from noise.
 _LEVEL = 0.01
 _MOST_CELLS = 4_000_000
@@ -61,12 +63,13 @@ class Screen:
         by_name: dict[str, Encoding] = {}
         for encoding in design.inputs:
             by_name.setdefault(", ".join(encoding.variable.uses), encoding)
-        self.columns = self._banded(list(by_name.values()))
+        variants = self._banded(list(by_name.values()))
+        self.columns = [column for own in variants for column in own]
+        starts = list(accumulate(map(len, variants), initial=0))
+        self.variants = {start: range(start, stop) for start, stop in pairwise(starts)}
         together = [{name for variable in term for name in variable.uses} for term in design.formula.terms]
         self.pairs = [
-            pair
-            for pair in combinations(range(len(self.columns)), 2)
-            if not any(self._uses(pair) <= names for names in together)
+            pair for pair in combinations(self.variants, 2) if not any(self._uses(pair) <= names for names in together)
         ]
         self.taken: dict[Pair, Array] = {}
         self.cells: dict[Pair, int] = {}
@@ -74,10 +77,10 @@ class Screen:
         self.stale: set[Pair] = set()
         self.judge([pair for pair in self.pairs if np.prod([f.size for f in self._factors(pair)]) <= _MOST_CELLS])
 
-    def _banded(self, encodings: Sequence[Encoding]) -> list[_Column]:
+    def _banded(self, encodings: Sequence[Encoding]) -> list[list[_Column]]:
         spec = self.fit.glm.spec
         numeric = [e for e in encodings if not isinstance(e, Factor) or e.variable.kind == "number"]
-        variables = {e: replace(e.variable, kind="bands", setting=_BANDS, learning="") for e in numeric}
+        variables = {e: replace(e.variable, kind="bands", learning="") for e in numeric}
         formula = Formula(None, True, tuple((variable,) for variable in variables.values()), ())
 
         def surveyed(whole: Block) -> dict[str, Values]:
@@ -88,10 +91,11 @@ class Screen:
         for encoding in encodings:
             own = encoding.variable
             if encoding in variables:
-                factor = Factor.of_numbers(variables[encoding], found[own.key], spec.contrasts[None])
-                columns.append(_Column(f"cut({written(own.node)}, {_BANDS})", factor))
+                cuts = (replace(variables[encoding], setting=count) for count in _BANDS)
+                factors = [Factor.of_numbers(cut, found[own.key], spec.contrasts[None]) for cut in cuts]
+                columns.append([_Column(f"cut({written(own.node)}, {f.variable.setting})", f) for f in factors])
             elif isinstance(encoding, Factor):
-                columns.append(_Column(own.key[len(own.learning) + 1 : -1] if own.learning else own.key, encoding))
+                columns.append([_Column(own.key[len(own.learning) + 1 : -1] if own.learning else own.key, encoding)])
         return columns
 
     def _factors(self, pair: Pair) -> list[Factor]:
@@ -114,19 +118,20 @@ class Screen:
         self.stale -= set(pairs)
 
     def _tables(self, pairs: Sequence[Pair], whole: Block) -> dict[Pair, tuple[Array, ...]]:
-        spec = self.fit.glm.spec
-        block, sizes = spec.rows(whole).block, [column.factor.size for column in self.columns]
-        codes = [
-            block.remember(("codes", factor.signature), partial(factor.codes, block, spec.owner))
-            for _, factor in self.columns
-        ]
-        keys = [combined([codes[j], codes[i]], [sizes[j], sizes[i]]) for i, j in self.taken]
-        shift = look_up(keys, [table.ravel() for table in self.taken.values()], False) if keys else np.zeros(block.size)
-        score, information = self._derivatives(whole, shift)
-        terms = [np.asarray(product(x, block.count)) for x in (score, information, score * score)]
-        return {
-            (i, j): tuple(totals_by_pair(codes[i], sizes[i], codes[j], sizes[j], x) for x in terms) for i, j in pairs
-        }
+        block = self.fit.glm.spec.rows(whole).block
+        # Only the latest are kept, so that memory does not grow with the pairs taken.
+        count, terms = whole.memo.get(self, (None, ()))
+        if count != len(self.taken):
+            keys = [np.asarray(key_of(self._factors(pair)[::-1], block, "")) for pair in self.taken]
+            shift = look_up(keys, [own.ravel() for own in self.taken.values()], False) if keys else np.zeros(block.size)
+            score, information = self._derivatives(whole, shift)
+            terms = [np.asarray(product(x, block.count)) for x in (score, information, score * score)]
+            whole.memo[self] = len(self.taken), terms
+        tables = {}
+        for pair in pairs:
+            down, across = ((np.asarray(key_of([factor], block, "")), factor.size) for factor in self._factors(pair))
+            tables[pair] = tuple(totals_by_pair(*down, *across, x) for x in terms)
+        return tables
 
     def _derivatives(self, whole: Block, shift: Array) -> tuple[Array, Array]:
         """Each row's score and information, in the units of the fit's errors."""
@@ -159,8 +164,11 @@ class Screen:
 
     def take(self, pair: Pair) -> None:
         """Under a ratio, a step is the change in the mean, and so far longer than that in η where it is large."""
-        effects, spec = self.verdicts.pop(pair).effects, self.fit.glm.spec
-        self.stale = set(self.verdicts)
+        options = [(i, j) for i in self.variants[pair[0]] for j in self.variants[pair[1]]]
+        self.judge(options[1:])
+        verdicts = {option: self.verdicts.pop(option) for option in options}
+        pair = max(options, key=lambda option: verdicts[option].ratio)
+        effects, spec, self.stale = verdicts[pair].effects, self.fit.glm.spec, set(self.verdicts)
         is_ratio = (formula_meaning(self.predictor.link) if self.parameter else meaning(spec))[1]
         self.taken[pair] = (
             np.log1p(np.maximum(effects, -0.9)) if is_ratio and not spec.family.response_link else effects

@@ -11,6 +11,7 @@ from mglm.numerics import Array
 # The prior variances that are tried, in units of a usual cell's own variance; and then around the best of them.
 _VARIANCES = 10.0 ** np.arange(-4, 4.1, 0.5)
 _AROUND = 10.0 ** np.linspace(-0.5, 0.5, 13)
+_MOST_AT_ONCE = 1_000_000
 
 
 class Verdict(NamedTuple):
@@ -34,9 +35,12 @@ def judge_table(score: Array, information: Array, squares: Array) -> Verdict:
     table = _Table(u, b) if tall else _Table(u.T, b.T)
     if not b.size or not (df := int(np.count_nonzero(b) - len(table.score) - table.rank)):
         return Verdict(0, 0.0, 0.0, effects)
-    variance = max(_VARIANCES / b[b > 0].mean(), key=table.criterion)
-    variance = max(variance * _AROUND, key=table.criterion)
-    if (ratio := table.criterion(variance) - table.criterion(0.0)) <= 0:
+    variances = np.append(0.0, _VARIANCES / b[b > 0].mean())
+    criteria = table.criteria(variances)
+    variances = variances[1 + np.argmax(criteria[1:])] * _AROUND
+    ratios = table.criteria(variances) - criteria[0]
+    variance, ratio = variances[np.argmax(ratios)], float(ratios.max())
+    if ratio <= 0:
         return Verdict(df, 0.0, 0.0, effects)
     effects[used] = table.effects(variance) if tall else table.effects(variance).T
     return Verdict(df, float(np.sqrt(variance)), ratio, effects)
@@ -49,39 +53,45 @@ class _Table:
     score: Array
     information: Array
 
-    def _margins(self, variance: float) -> tuple[Array, Array, Array, Array, Array]:
+    def _margins(self, variances: Array) -> tuple[Array, Array, Array, Array, Array]:
         """Without the cells' effects: their scores and weights, the rows' weights, and the columns' equations."""
-        kept = 1 / (1 + variance * self.information)
+        kept = 1 / (1 + variances[:, None, None] * self.information)
         u, w = self.score * kept, self.information * kept
-        totals = w.sum(axis=1)
-        shares = w / totals[:, None]
-        return u, w, totals, np.diag(w.sum(axis=0)) - w.T @ shares, u.sum(axis=0) - u.sum(axis=1) @ shares
+        totals = w.sum(axis=2)
+        shares = w / totals[:, :, None]
+        matrices = w.sum(axis=1)[:, None] * np.eye(w.shape[2]) - w.mT @ shares
+        return u, w, totals, matrices, u.sum(axis=1) - np.einsum("vi,vij->vj", u.sum(axis=2), shares)
 
     @cached_property
     def _directions(self) -> Array:
         """The contrasts of columns that the rows do not span."""
-        _, w, _, matrix, _ = self._margins(0.0)
-        scale = np.sqrt(w.sum(axis=0))
-        values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
+        scale = np.sqrt(self.information.sum(axis=0))
+        values, vectors = np.linalg.eigh(self._margins(np.zeros(1))[3][0] / scale / scale[:, None])
         return vectors[:, values > 1e-9] / scale[:, None]
 
     @property
     def rank(self) -> int:
         return self._directions.shape[1]
 
-    def _columns(self, matrix: Array, right: Array) -> tuple[Array, float]:
+    def _columns(self, matrices: Array, right: Array) -> tuple[Array, Array]:
         """The columns' effects, and the log-determinant of their information."""
-        own = self._directions.T @ matrix @ self._directions
-        return self._directions @ np.linalg.solve(own, right @ self._directions), np.linalg.slogdet(own)[1]
+        own = self._directions.T @ matrices @ self._directions
+        effects = np.linalg.solve(own, (right @ self._directions)[:, :, None])[:, :, 0]
+        return effects @ self._directions.T, np.linalg.slogdet(own)[1]
 
-    def criterion(self, variance: float) -> float:
-        u, _, totals, matrix, right = self._margins(variance)
-        columns, determinant = self._columns(matrix, right)
-        of_cells = variance * np.sum(u * self.score) - np.log1p(variance * self.information).sum()
-        return float(of_cells + np.sum(u.sum(axis=1) ** 2 / totals - np.log(totals)) + right @ columns - determinant)
+    def criteria(self, variances: Array) -> Array:
+        parts = np.array_split(variances, min(1 + variances.size * self.score.size // _MOST_AT_ONCE, variances.size))
+        return np.concatenate([self._criteria(part) for part in parts])
+
+    def _criteria(self, variances: Array) -> Array:
+        u, _, totals, matrices, right = self._margins(variances)
+        (columns, determinants), each = self._columns(matrices, right), variances[:, None, None]
+        of_cells = np.sum(each * u * self.score - np.log1p(each * self.information), axis=(1, 2))
+        of_rows = np.sum(u.sum(axis=2) ** 2 / totals - np.log(totals), axis=1)
+        return of_cells + of_rows + np.sum(right * columns, axis=1) - determinants
 
     def effects(self, variance: float) -> Array:
-        u, w, totals, matrix, right = self._margins(variance)
-        columns = self._columns(matrix, right)[0]
+        (u,), (w,), (totals,), matrices, right = self._margins(np.array([variance]))
+        (columns,), _ = self._columns(matrices, right)
         rows = (u.sum(axis=1) - w @ columns) / totals
         return variance * (u - w * (rows[:, None] + columns))

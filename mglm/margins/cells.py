@@ -17,7 +17,7 @@ from mglm.data.source import Source
 from mglm.design.design import Design
 from mglm.design.encodings import Factor
 from mglm.design.groups import digits, key_of
-from mglm.design.products import Pieces, totals
+from mglm.design.products import Pieces, project
 from mglm.margins.rows import GlmSpec, Rows
 from mglm.margins.traits import traits
 from mglm.numerics import Array
@@ -48,9 +48,9 @@ class Cells:
 
     @property
     def observed(self) -> tuple[Array, ...]:
-        """Σ my for each key."""
+        """Σ my for each key, times its columns if it has any."""
         if self._observed is None:
-            self._observed = totals(self.pieces, self.mass * self.mean)
+            self._observed = tuple(own.ravel() for own in project(self.pieces, self.mass * self.mean))
         return self._observed
 
 

@@ -69,7 +69,7 @@ class Covariance:
     def variances(self, rows: Any = None) -> Array:
         """The variance of each parameter, or of each linear combination in `rows`."""
         if rows is None:
-            return self.diagonal + (self.factor**2).sum(axis=1)
+            return self.diagonal + np.einsum("ij,ij->i", self.factor, self.factor)
         return (rows * rows) @ self.diagonal + ((rows @ self.factor) ** 2).sum(axis=1)
 
     def matrix(self) -> Array:

@@ -74,7 +74,15 @@ def test_sums_and_look_ups_by_key(both, rng, rows, width, size):
         assert_allclose(*both(lambda weights=weights: keys.totals_by_key(a, size, weights)))
         assert_allclose(*both(lambda weights=weights: keys.moments_by_key(a, size, y, weights)))
     assert_allclose(*both(lambda: keys.totals_by_pair(a, size, c, 90, w)))
-    assert_allclose(*both(lambda: keys.sums_by_key(a, size, w, values)))
+    for x in (values, values[:, :4].copy()):
+        entries = rng.random((size, x.shape[1]))
+        assert_allclose(*both(lambda x=x: keys.sums_by_key(a, size, w, x)))
+        assert_allclose(*both(lambda x=x: keys.squares_by_key(a, size, w, x)))
+        assert_allclose(*both(lambda x=x, entries=entries: keys.dot_by_key(a, entries, x)))
+    effects = [rng.normal(size=(size, 4)), rng.normal(size=(5, 1)), rng.normal(size=(90, 11)) / 3]
+    columns = [values[:, :4].copy(), None, values]
+    for found, expected in zip(*both(lambda: keys.fitted_by_keys([a, b, c], effects, columns, w)), strict=True):
+        assert_allclose(found, expected)
     assert_allclose(*both(lambda: keys.look_up([a, b, c], tables, True)))
     assert_allclose(*both(lambda: keys.look_up([a[::-1], b, c], tables, False)))
     for found, expected in zip(*both(lambda: keys.fitted_by_pairs([a, b, c], tables, w)), strict=True):

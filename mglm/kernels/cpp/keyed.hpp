@@ -1,6 +1,7 @@
 // Sums by key, and look-ups by key: the products with a model matrix that is never built.
 #pragma once
 
+#include <type_traits>
 #include <vector>
 
 #include "arrays.hpp"
@@ -92,14 +93,60 @@ inline nb::object totals_by_pair(const Keys& first, Size height, const Keys& sec
     return out.array;
 }
 
+// A smooth has four columns. A loop whose length is known when it is compiled is one vector operation.
+constexpr Size CUBIC = 4;
+
+template <class Work>
+INLINE void with_width(Size width, Work work) {
+    if (width == CUBIC) return work(std::integral_constant<Size, CUBIC>{});
+    work(width);
+}
+
+template <class Width>
+INLINE void add_times(double* __restrict sums, double factor, const double* __restrict values, Width width) {
+    for (Size j = 0; j < width; ++j) sums[j] += factor * values[j];
+}
+
+template <class Width>
+INLINE double dot(const double* a, const double* b, Width width) {
+    double sum = 0;
+    for (Size j = 0; j < width; ++j) sum += a[j] * b[j];
+    return sum;
+}
+
 inline nb::object sums_by_key(const Keys& key, Size size, const Column& weights, const Matrix& values) {
-    const Size rows = length(key), width = length(values, 1);
+    const Size rows = length(key);
     const double *factors = rows_of(weights, rows), *table = rows_of(values, rows);
-    const auto out = Out<>::zeros(size, width);
-    by_rows(key, size, [=, all_sums = out.data](Size row, Size own) {
-        double* __restrict sums = all_sums + own * width;
-        const double factor = factors[row];
-        for (Size j = 0; j < width; ++j) sums[j] += factor * table[row * width + j];
+    const auto out = Out<>::zeros(size, length(values, 1));
+    with_width(length(values, 1), [&](auto width) {
+        by_rows(key, size, [=, sums = out.data](Size row, Size own) {
+            add_times(sums + own * width, factors[row], table + row * width, width);
+        });
+    });
+    return out.array;
+}
+
+inline nb::object squares_by_key(const Keys& key, Size size, const Column& weights, const Matrix& values) {
+    const Size rows = length(key);
+    const double *factors = rows_of(weights, rows), *table = rows_of(values, rows);
+    const auto out = Out<>::zeros(size, length(values, 1) * length(values, 1));
+    with_width(length(values, 1), [&](auto width) {
+        by_rows(key, size, [=, sums = out.data](Size row, Size own) {
+            const double* x = table + row * width;
+            for (Size j = 0; j < width; ++j) add_times(sums + (own * width + j) * width, factors[row] * x[j], x, width);
+        });
+    });
+    return out.array;
+}
+
+inline nb::object dot_by_key(const Keys& key, const Matrix& table, const Matrix& values) {
+    require(length(table, 1) == length(values, 1), "give the table a column for each of the values'");
+    const double* columns = rows_of(values, length(key));
+    const auto out = Out<>::empty(length(key));
+    with_width(length(values, 1), [&](auto width) {
+        by_rows(key, length(table), [=, entries = table.data(), result = out.data](Size row, Size own) {
+            result[row] = dot(entries + own * width, columns + row * width, width);
+        });
     });
     return out.array;
 }
@@ -147,6 +194,53 @@ inline std::vector<nb::object> fitted_by_pairs(const std::vector<Keys>& keys, co
         }
     });
     return tables;
+}
+
+// Σ mass·exp(η) by each key, times its values if it has any. η is the sum of the tables' entries, likewise.
+inline std::vector<nb::object> fitted_by_keys(const std::vector<Keys>& keys, const std::vector<Matrix>& tables,
+                                              const std::vector<std::optional<Matrix>>& values, const Column& mass) {
+    require(keys.size() == tables.size() && keys.size() == values.size(), "give a table and values for each key");
+    const Size rows = length(mass), count = static_cast<Size>(keys.size());
+    std::vector<KeyColumn> columns;
+    std::vector<nb::object> results;
+    std::vector<double*> sums;
+    std::vector<const double*> numbers;
+    for (Size j = 0; j < count; ++j) {
+        require(length(tables[j], 1) == (values[j] ? length(*values[j], 1) : 1), "a table does not suit its values");
+        const auto out = Out<>::zeros(length(tables[j]), length(tables[j], 1));
+        columns.emplace_back(keys[j], rows, length(tables[j])), numbers.push_back(rows_of(values[j], rows));
+        results.push_back(out.array), sums.push_back(out.data);
+    }
+    std::vector<Strip<Index>> own(count);
+    by_strips(rows, [&](Size start, Size some) {
+        Strip<> eta{}, fitted;
+        for (Size j = 0; j < count; ++j) {
+            columns[j].strip(start, some, own[j]);
+            const double* __restrict table = tables[j].data();
+            if (!numbers[j]) {
+                for (Size i = 0; i < some; ++i) eta[i] += table[own[j][i]];
+                continue;
+            }
+            with_width(length(tables[j], 1), [&](auto width) {
+                for (Size i = 0; i < some; ++i)
+                    eta[i] += dot(table + own[j][i] * width, numbers[j] + (start + i) * width, width);
+            });
+        }
+        const Padded weights(mass.data(), start, some, 0);
+        fill(fitted, some, [&](Size i) { return weights[i] * exp(load(eta.data() + i)); });
+        for (Size j = 0; j < count; ++j) {
+            double* __restrict totals = sums[j];
+            if (!numbers[j]) {
+                for (Size i = 0; i < some; ++i) totals[own[j][i]] += fitted[i];
+                continue;
+            }
+            with_width(length(tables[j], 1), [&](auto width) {
+                for (Size i = 0; i < some; ++i)
+                    add_times(totals + own[j][i] * width, fitted[i], numbers[j] + (start + i) * width, width);
+            });
+        }
+    });
+    return results;
 }
 
 inline nb::object look_up(const std::vector<Keys>& keys, const std::vector<Column>& tables, bool multiply) {

@@ -19,11 +19,12 @@ from mglm.numerics.information import Covariance, Information
 
 @dataclass(frozen=True)
 class Tally:
-    """Σ m and Σ my for each key, and XᵀMX."""
+    """Σ m and Σ my for each key, and XᵀX with the number of cells or rows in it."""
 
     mass: tuple[Array, ...]
     response: tuple[Array, ...]
     gram: Any
+    cells: int
 
     @classmethod
     def of(cls, spec: GlmSpec, source: Source[Cells]) -> "Tally":
@@ -33,8 +34,9 @@ class Tally:
             mean, mass = without_offset(spec, cells.mean, cells.mass, offset)
             # Any positive weights show the rank, and equal ones show it best.
             gram = cross(cells.pieces, cells.pieces, np.ones(mass.size))
-            observed = cells.observed if offset is None else totals(cells.pieces, mass * mean)
-            return totals(cells.pieces, mass), observed, gram
+            keyed = all(piece.values is None for piece in cells.pieces)
+            observed = cells.observed if keyed and offset is None else totals(cells.pieces, mass * mean)
+            return totals(cells.pieces, mass), observed, gram, mass.size
 
         return cls(*source.reduce(sums))
 

@@ -61,7 +61,7 @@ def fit_by_density(glm: Glm, data: Data, size: Size, tolerance: float, steps: in
         return None
     penalty = None
     if glm.spec.learns:
-        penalty, point = _learnt(glm, solver, point, size.rows, tolerance)
+        penalty, point = _learnt(glm, solver, point, size.rows)
         solver = penalty.on(solver)
     point = solver.run(point, NEARLY_FLAT, least=1)
     if not at_infinity(glm.at(point.vector), point.information.inverse().scaled(point.dispersion), []):
@@ -76,13 +76,13 @@ def fit_by_density(glm: Glm, data: Data, size: Size, tolerance: float, steps: in
     return best, point
 
 
-def _learnt(glm: Glm, solver: Solver, plain: Point, rows: float, tolerance: float) -> tuple[Penalty, Point]:
+def _learnt(glm: Glm, solver: Solver, plain: Point, rows: float) -> tuple[Penalty, Point]:
     designs = [predictor.design for predictor in glm.regressions]
     penalty = Penalty.stacked([(Penalty.of(design), design.maps.size) for design in designs])
     assert penalty is not None
     starts = np.cumsum([0, *(design.maps.size for design in designs)]).tolist()
     fused = [own.shifted(start) for design, start in zip(designs, starts, strict=False) for own in fusibles(design)]
-    return Learner(solver, rows).run(penalty, fused, plain, tolerance)[:2]
+    return Learner(solver, rows).run(penalty, fused, plain)[:2]
 
 
 def _at_closed_ends(glm: Glm) -> Iterator[Glm]:

@@ -12,7 +12,7 @@ from mglm.data.reductions import Data
 from mglm.data.source import Memory, Source
 from mglm.design.aliasing import empty_combinations, identified
 from mglm.design.design import Design
-from mglm.design.penalties import fusibles, penalised_gram
+from mglm.design.penalties import fusibles, penalised_gram, ridges
 from mglm.engine.learning import Learner, settled
 from mglm.engine.newton import Point, Stop
 from mglm.engine.penalty import Penalty, plain_of
@@ -34,7 +34,7 @@ from mglm.margins.estimators.existence import (
 )
 from mglm.margins.estimators.limits import Limits
 from mglm.margins.estimators.scoring import Scorer
-from mglm.margins.estimators.starts import starts
+from mglm.margins.estimators.starts import approached, starts
 from mglm.margins.glm import Glm
 from mglm.margins.properness import advice
 from mglm.margins.rows import GlmSpec, Size
@@ -79,7 +79,8 @@ class Estimation:
         self.tally = Tally.of(spec, self.source)
         design, moved = with_finite_bases(spec, design, self._excess(design) or self.tally)
         self.bases = " and ".join(f"{factor.variable.name} {factor.levels[base]!r}" for factor, base in moved.items())
-        self.design = identified(design, penalised_gram(design, self.tally.gram), self.tally.mass)
+        self._gram = penalised_gram(design, self.tally.gram)
+        self.design = identified(design, self._gram, self.tally.mass)
         self._check_centre()
         edges = edge_levels(spec, self.design, self.tally, moved)
         self.edge_terms = [term for term, _ in edges]
@@ -233,7 +234,10 @@ class Estimation:
 
     def _scored(self) -> Estimate:
         scorer = self._scorer(self.parameters)
-        start = next((point for point in map(scorer.at, self._starts()) if point is not None), None)
+        vectors = self._starts()
+        if ridges(self.design) and not (self.on_cells or self.design.dropped):
+            vectors = (approached(scorer, self.design, self._gram, self.tally, self.size, beta) for beta in vectors)
+        start = next((point for point in map(scorer.at, vectors) if point is not None), None)
         if start is None:
             raise self._no_start()
         found: list[Finding] = []
@@ -277,8 +281,10 @@ class Estimation:
         penalty = Penalty.of(self.design)
         if self.penalty is not None:
             penalty = replace(penalty, strengths=self.penalty.strengths)
-        learner = Learner(replace(scorer, penalty=None, residual_df=rows).solver, rows, scaled)
-        self.penalty, point, freedom = learner.run(penalty, list(fusibles(self.design)), plain, self.tolerance)
+        # On the table of cells, every pass is light.
+        slope = None if self.on_cells else scorer.slope
+        learner = Learner(replace(scorer, penalty=None, residual_df=rows).solver, rows, scaled, slope)
+        self.penalty, point, freedom = learner.run(penalty, list(fusibles(self.design)), plain)
         self.residual_df = rows - freedom
         return replace(scorer, penalty=self.penalty, residual_df=self.residual_df), point
 

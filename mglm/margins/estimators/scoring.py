@@ -1,6 +1,6 @@
 """Fisher scoring for a family with a variance function, on cells or on rows alike."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -11,7 +11,7 @@ from mglm.base.family import Family, has_dispersion
 from mglm.base.interval import POSITIVE, REAL, holds_all
 from mglm.base.link import Link, mean_of
 from mglm.data.source import Source
-from mglm.design.products import Maps, combine, cross, fitted_cross, multiply_out, project
+from mglm.design.products import Maps, combine, cross, fitted_cross, fitted_totals, multiply_out, project
 from mglm.engine.newton import Point, Solver, Stop
 from mglm.engine.penalty import Penalty
 from mglm.margins.cells import Cells
@@ -77,17 +77,41 @@ class Scorer:
         dispersion = pearson / max(self.residual_df, 1) if has_dispersion(self.family) else self.unit
         return Point(beta, value, self.maps.vector(score), self.maps.information(gram), dispersion)
 
+    def slope(self, beta: Array) -> tuple[float, Array]:
+        """The same value and score, from a pass without the information."""
+        tables = self.maps.tables(beta)
+
+        def sums(cells: Cells) -> tuple[float, Any]:
+            plain = next((i for i, piece in enumerate(cells.pieces) if piece.values is None), None)
+            quick = self._is_log_linear and cells.offset is None
+            if quick and plain is not None and (fitted := fitted_totals(cells.pieces, tables, cells.mass)):
+                return _log_linear(cells, tables, fitted, fitted[plain].sum())
+            if (quasi := self.quasi(cells, tables)) is None:
+                return np.nan, None
+            if self._is_log_linear:
+                return _log_linear(cells, tables, project(cells.pieces, means := cells.mass * quasi.mu), means.sum())
+            return -weighted_sum(quasi.loss(), cells.mass) / 2, project(
+                cells.pieces, cells.mass * quasi.derivatives()[0]
+            )
+
+        value, score = self.source.reduce(sums)
+        return value, self.maps.vector(score) if np.isfinite(value) else beta * np.nan
+
+    @property
+    def _is_log_linear(self) -> bool:
+        own = traits(self.family)
+        return own.power == 1 and self.link.multiplicative and not (own.has_dispersion or self.shrink)
+
     def _sums(self, cells: Cells, tables: tuple[Array, ...]) -> tuple[float, float, Any, Any]:
-        own, mass = traits(self.family), cells.mass
-        counts = own.power == 1 and self.link.multiplicative and not (own.has_dispersion or self.shrink)
-        counts = counts and all(piece.values is None for piece in cells.pieces)
+        own, mass, counts = traits(self.family), cells.mass, self._is_log_linear
         unbounded = self.link.eta_range == REAL and self.family.mu_range == POSITIVE and cells.offset is None
         if counts and unbounded and (gram := fitted_cross(cells.pieces, tables, mass)) is not None:
-            return _log_linear_sums(cells, gram, tables)
+            return _log_linear_sums(cells, gram, tables, None)
         if (quasi := self.quasi(cells, tables)) is None:
             return np.nan, 0.0, None, None
         if counts:
-            return _log_linear_sums(cells, cross(cells.pieces, cells.pieces, mass * quasi.mu), tables)
+            fitted = mass * quasi.mu
+            return _log_linear_sums(cells, cross(cells.pieces, cells.pieces, fitted), tables, fitted)
         score, information = quasi.derivatives()
         information = quasi.observed_information() if self.observed else information
         pearson = 0.0
@@ -121,8 +145,19 @@ class Scorer:
         return replace(self, shrink=shrink).at(beta, steps)
 
 
-def _log_linear_sums(cells: Cells, gram: Any, tables: tuple[Array, ...]) -> tuple[float, float, Any, Any]:
-    """Counts on factors under the log link need only observed and fitted totals, and the information has the fitted."""
-    gaps = tuple(observed - gram[i, i].ravel() for i, observed in enumerate(cells.observed))
-    value = sum(map(weighted_sum, cells.observed, tables)) - float(gram[0, 0].sum())
+def _log_linear(cells: Cells, tables: tuple[Array, ...], fitted: Sequence[Array], total: float) -> tuple[float, Any]:
+    """Counts under the log link need only observed and fitted totals for their likelihood and its score."""
+    gaps = tuple(observed - own.ravel() for observed, own in zip(cells.observed, fitted, strict=True))
+    return sum(map(weighted_sum, cells.observed, tables)) - float(total), gaps
+
+
+def _log_linear_sums(
+    cells: Cells, gram: Any, tables: tuple[Array, ...], means: Array | None
+) -> tuple[float, float, Any, Any]:
+    """The information has the fitted totals of a plain key. Other pieces need the rows' `means`."""
+    fitted = [
+        gram[i, i] if means is None or piece.values is None else project([piece], means)[0]
+        for i, piece in enumerate(cells.pieces)
+    ]
+    value, gaps = _log_linear(cells, tables, fitted, (gram[0, 0] if means is None else means).sum())
     return value, 0.0, gaps, gram

@@ -6,15 +6,25 @@ from typing import Any
 
 import numpy as np
 
+from mglm.base.family import has_dispersion
 from mglm.base.link import Link
 from mglm.data.source import Source
 from mglm.design.design import Design
-from mglm.design.penalties import penalised_gram
+from mglm.design.penalties import penalised_gram, ridges
 from mglm.design.products import cross, project
+from mglm.engine.coasting import coast
+from mglm.engine.newton import Point
+from mglm.engine.penalty import Penalty
 from mglm.margins.cells import Cells
 from mglm.margins.estimators.closed_form import ClosedForm, Tally, linked
+from mglm.margins.estimators.scoring import Scorer
+from mglm.margins.quasi import Quasi
 from mglm.margins.rows import GlmSpec, Size
 from mglm.numerics import Array
+from mglm.numerics.information import Information
+
+# In standard errors.
+_NEAR_ENOUGH = 2.0
 
 
 def starts(
@@ -36,6 +46,21 @@ def starts(
     for offset in (min(size.offsets), max(size.offsets)) if size.offsets else ():
         eta = linked(spec, np.array([tally.centre]))[0] - offset
         yield penalised_gram(design, tally.gram).solve(eta * design.maps.vector(source.reduce(_column_sums)))
+
+
+def approached(scorer: Scorer, design: Design, gram: Information, tally: Tally, size: Size, beta: Array) -> Array:
+    """Nearer to a penalised maximum, by light passes alone. The `penalised_gram` stands in for the information."""
+    own, centre = tuple(ridges(design)), np.array([tally.centre])
+    eta = scorer.link.link(centre)
+    usual = Quasi.of(scorer.family, scorer.link, scorer.shape, centre, centre, lambda: eta).derivatives()[1][0]
+    unit = usual * tally.mass[0].sum() / tally.cells
+    # On a par, a penalty has doubled the trace on its columns.
+    slope = Penalty(own, np.array([ridge.par(gram.diagonal()) / 2 for ridge in own])).on_slope(scorer.slope, unit)
+    value, score = slope(beta)
+    if not np.isfinite(value + unit) or any(term.learning == "fuse" for term in design.terms):
+        return beta
+    dispersion = abs(value) * 2 / size.rows if has_dispersion(scorer.family) else 1 / unit
+    return coast(slope, Point(beta, value, score, gram, dispersion), _NEAR_ENOUGH)
 
 
 def _column_sums(cells: Cells) -> tuple[Array, ...]:
