@@ -26,6 +26,7 @@ from mglm.formula.variables import Variable, band_labels
 from mglm.numerics import Array
 
 POOL, NEW_LEVEL = "(other)", "(unseen)"
+_UNTRIED = -3
 # With more values than the first, `fuse` starts from bands.
 _MOST_FUSED_VALUES, _FUSED_BANDS = 100, 50
 
@@ -237,18 +238,23 @@ class Factor:
 
     def _table(self, column: Labels) -> Array | None:
         """From a column's codes to positions, or None if they are the same. Blocks of one frame share their labels."""
-        labels = column.labels
-        known = self._tables.get(0)
-        if known is not None and (known[0] is labels or known[0] == labels):
-            return known[1]
-        table = None
-        if labels != self.levels:
+        labels, known = column.labels, self._tables.get(0)
+        if known is None or not (known[0] is labels or known[0] == labels):
+            places = None if labels == self.levels else [self._homes.get(label, _UNTRIED) for label in labels]
+            known = self._tables[0] = (labels, None if places is None else self._narrow(places))
+        # Other spellings take long to try among many labels, and a category that no row has needs none.
+        if (
+            (table := known[1]) is not None
+            and (untried := table == _UNTRIED).any()
+            and untried.take(column.codes).any()
+        ):
             # The two ways of not being found are −2 and −1, and so take the last two entries.
             homes = np.array([*self._homes.values(), ALIKE, self._of_unseen])
-            table = homes[np.array(positions(tuple(self._homes), column), np.intp)]
-            table = table.astype(np.int16 if self.size < 2**15 else np.int32)
-        self._tables[0] = (labels, table)
-        return table
+            known = self._tables[0] = (labels, self._narrow(homes[positions(tuple(self._homes), column)]))
+        return known[1]
+
+    def _narrow(self, places: Any) -> Array:
+        return np.array(places, np.int16 if self.size < 2**15 else np.int32)
 
 
 @dataclass(frozen=True, eq=False)

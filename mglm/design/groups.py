@@ -16,6 +16,8 @@ from mglm.numerics import Array
 
 # Factors are merged into keys of at most this many combinations, so that a pair of keys still fits the cache.
 _GROUP = 400
+# And of fewer beside a large factor, against which each makes a table in every block.
+_BESIDE_LARGEST = 1_000_000
 _SMALL = 100_000
 
 
@@ -88,13 +90,13 @@ class Group:
 
 def grouped(terms: Sequence[Columns], order: list[Factor]) -> list[Group]:
     groups: list[Group] = []
+    largest = max(prod(key.size for key in term.keys) for term in terms)
+    most = min(_GROUP, _BESIDE_LARGEST // largest)
     for term in sorted(terms, key=lambda term: -prod(key.size for key in term.keys)):
         for group in groups:
             merged = Group(tuple(sorted({*group.factors, *term.keys}, key=order.index)), [*group.terms, term])
             same = set(group.factors) == set(term.keys)
-            if group.numeric == bool(term.valued) and (
-                same if group.numeric else merged.size <= max(_GROUP, group.size)
-            ):
+            if group.numeric == bool(term.valued) and (same if group.numeric else merged.size <= max(most, group.size)):
                 group.factors, group.terms = merged.factors, merged.terms
                 break
         else:

@@ -13,8 +13,8 @@ from mglm.engine.penalty import Penalised, Penalty, snapped
 from mglm.engine.smoothing import NOTHING, Tuning
 from mglm.errors import MglmError
 
-# For each strength, in standard errors of its log, which are wide.
-_CLOSE = 0.08
+# For each strength, in standard errors of its log, which are wide. An update of many coefficients takes long.
+_CLOSE, _CLOSE_IF_LARGE, _LARGE = 0.02, 0.08, 500
 # Strengths that still move after so many passes do so by little, and are kept as they are.
 _MOST_PASSES = 30
 # Lengths of a step in standard errors. Over the first the quadratic model holds, and beyond the second it misleads.
@@ -66,12 +66,12 @@ class Learner:
             if (inside := self.solver.at(tuning.penalty.nearest(plain), plain.steps)) is None:
                 raise MglmError("The start gives some rows no valid mean once fixed and monotone hold. Use a log link.")
             tuning = Tuning(tuning.penalty, inside)
+        close = _CLOSE if plain.information.outer.size < _LARGE else _CLOSE_IF_LARGE * np.sqrt(len(penalty.ridges))
         for _ in range(_MOST_PASSES):
             point = self._point(tuning)
             if (length := self._length(tuning.penalty, point)) < _FAR:
                 # While the coefficients are off, so is the quadratic model, and rough strengths will do.
-                close = _CLOSE * np.sqrt(len(penalty.ridges))
-                tuning = tuning.improved(self._scale(tuning), close if length < _NEAR else length / 5)
+                tuning = tuning.improved(self._scale_ahead, close if length < _NEAR else length / 5)
                 point = self._point(tuning)
                 if max(length, self._length(tuning.penalty, point)) < _NEAR:
                     break
@@ -111,6 +111,13 @@ class Learner:
             return 1.0
         return max(tuning.plain.dispersion * self.rows / max(self.rows - tuning.freedom, 1), 1e-300)
 
+    def _scale_ahead(self, tuning: Tuning) -> float:
+        """At the model's maximum, if Pearson's statistic falls as the deviance does."""
+        if not self.scaled:
+            return 1.0
+        fall = 2 * tuning.gain / max(tuning.plain.dispersion * self.rows, 1e-300)
+        return self._scale(tuning) * float(np.clip(1 - fall, 0.5, 2))
+
     def _point(self, tuning: Tuning) -> Penalised:
         return tuning.penalty.at(tuning.plain, self._scale(tuning) if self.scaled else None, tuning.total)
 
@@ -127,12 +134,13 @@ def _at(penalty: Penalty, point: Penalised) -> Tuning:
 
 def settled(penalty: Penalty, solver: Solver, point: Point) -> tuple[Penalty, Point]:
     """With the limits that bind met exactly. `solver` is the penalised one."""
-    if not isinstance(point, Penalised) or point.binding is None:
+    if penalty.limits is None:
         return penalty, point
-    binding, stop = point.binding, point.stop
-    target = point.vector + point.step * (point.distance < 1)
-    # Where the search has failed, the limits ahead of it have not been reached.
-    binding = binding.take(np.abs(binding.slack(target)) < 1e-6 * (1 + np.abs(target).max()))
+    target, stop = point.vector + point.step * (point.distance < 1), point.stop
+    reached = penalty.limits.exact | (penalty.limits.slack(target) < 1e-9 * np.abs(target).max())
+    if not reached.any():
+        return penalty, point
+    binding = penalty.limits.take(reached)
     exact = solver.at(snapped(target, binding), point.steps) or point
     exact.stop, exact.information = stop, exact.information.tied(binding.ties)
     return replace(penalty, binding=binding), exact

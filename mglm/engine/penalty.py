@@ -17,10 +17,9 @@ from mglm.numerics.information import Covariance, Information, span
 
 @dataclass(eq=False)
 class Penalised(Point):
-    """`plain` is the same point without the penalty. `binding` are the limits at which its step ends."""
+    """`plain` is the same point without the penalty."""
 
     plain: Point = field(kw_only=True)
-    binding: Limits | None = field(default=None, kw_only=True)
 
 
 def plain_of(point: Point) -> Point:
@@ -93,9 +92,9 @@ class Penalty:
         point = Penalised(vector, value, score, total, dispersion or plain.dispersion, plain.steps, plain=plain)
         if self.limits is not None and point.is_finite:
             free = total.solve(score)
-            change, point.binding = _into(self.limits, vector + free, total.inverse())
+            change, binding = _into(self.limits, vector + free, total.inverse())
             point.step = free + change
-            point.information = total if point.binding is None else total.tied(point.binding.ties)
+            point.information = total.tied(binding and binding.ties)
         return point
 
     def nearest(self, plain: Point) -> Array:
@@ -138,7 +137,9 @@ def _into(limits: Limits, vector: Array, covariance: Covariance) -> tuple[Array,
     if not binding.all():
         known, free = span(rows[binding]), ~limits.exact
         rest = rows[free] - (rows[free] @ known.T) @ known
-        binding[free] = _pressing(rest, needed[free] - rows[free] @ move())
+        # A limit that the exact ones have settled is left with rounding alone.
+        free[free] = open_ = np.linalg.norm(rest, axis=1) > 1e-7
+        binding[free] = _pressing(rest[open_], needed[free] - rows[free] @ move())
     shift = move()
     missed = needed - rows @ shift
     if np.where(limits.exact, np.abs(missed), missed).max() > 1e-4 * (1 + np.abs(needed).max()):
@@ -150,7 +151,7 @@ def _pressing(rows: Array, needed: Array) -> Array:
     """Which of `rows · z ≥ needed` hold the shortest z, by Lawson and Hanson's (1974) least distance programming."""
     from scipy.optimize import nnls
 
-    if needed.max() <= 0:
+    if needed.max(initial=0) <= 1e-10:
         return np.zeros(needed.size, bool)
     system = np.vstack([np.linalg.qr(rows.T, mode="r"), needed / needed.max()])
     return nnls(system, np.eye(len(system))[-1], maxiter=30 * needed.size)[0] > 0

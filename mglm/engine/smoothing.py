@@ -5,7 +5,7 @@ move by the average information (Gilmour, Thompson and Cullis, 1995). Where that
 step of Wood and Fasiolo (2017) is taken.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
@@ -161,11 +161,16 @@ class Tuning:
         """Twice the restricted log-likelihood, but for a constant."""
         return 2 * self._top[1] / scale + self._ranks @ np.log(self.penalty.strengths) - self.total.log_determinant
 
-    def improved(self, scale: float, tolerance: float) -> "Tuning":
+    @property
+    def gain(self) -> float:
+        """Of the plain likelihood, from the point to the model's maximum."""
+        return self._top[1] + self.penalty.value(self._top[0])
+
+    def improved(self, scale_of: "Callable[[Tuning], float]", tolerance: float) -> "Tuning":
         """Until the strengths are within `tolerance` standard errors of the best. If they are, it is itself."""
         tuning, last, boost = self, np.zeros(len(self.penalty.ridges)), 1.0
         for _ in range(_MOST_UPDATES if self.penalty.ridges and self.total.is_definite else 0):
-            floor = tuning.criterion(scale)
+            floor = tuning.criterion(scale := scale_of(tuning))
             distance, changes = tuning._changes(scale)
             if distance < tolerance:
                 break

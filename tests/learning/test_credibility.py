@@ -69,15 +69,18 @@ def test_the_credibility_is_buhlmann_s_and_aic_counts_it():
 
 
 def test_thin_levels_of_counts_show_their_spread_and_need_no_claim():
-    rng, rows = np.random.default_rng(3), 60_000
-    code, effects = rng.integers(3000, size=rows), rng.normal(0, 0.3, 3000)
-    book = pd.DataFrame({"post": code, "y": rng.poisson(0.15 * np.exp(effects[code]))})
-    fit = Margin("y ~ credibility(post)", "poisson").fit(book)
-    spread, table = fit.parameter_table.loc["sd[post]"], fit.rating_table()
-    assert spread["lower"] < 0.3 < spread["upper"] < 0.35 and (table["observed"] == 0).sum() > 100
-    assert table["fitted"].sum() == pytest.approx(book["y"].sum(), rel=1e-4)
-    bands, rates = fit.predict_interval(pd.DataFrame({"post": range(3000)})), 0.15 * np.exp(effects)
-    assert 0.92 < np.mean((bands["lower"] < rates) & (rates < bands["upper"])) < 0.97
+    spreads, covered = [], []
+    for rng in map(np.random.default_rng, range(6)):
+        code, rates = rng.integers(3000, size=60_000), 0.15 * np.exp(rng.normal(0, 0.3, 3000))
+        book = pd.DataFrame({"post": code, "y": rng.poisson(rates[code])})
+        fit = Margin("y ~ credibility(post)", "poisson").fit(book)
+        table, bands = fit.rating_table(), fit.predict_interval(pd.DataFrame({"post": range(3000)}))
+        assert (table["observed"] == 0).sum() > 100 and table["fitted"].sum() == pytest.approx(
+            book["y"].sum(), rel=1e-4
+        )
+        spreads.append(fit.parameter_table.loc["sd[post]", "estimate"])
+        covered.append((bands["lower"] < rates) & (rates < bands["upper"]))
+    assert np.mean(spreads) == pytest.approx(0.3, rel=0.05) and 0.93 < np.mean(covered) < 0.97
 
 
 def test_levels_that_are_alike_have_no_spread():

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,7 +8,12 @@ from scipy import optimize
 from scipy.interpolate import BSpline
 
 from mglm import Margin
+from mglm.data.block import Block
 from mglm.design import smooths
+from mglm.design.design import Design
+from mglm.design.products import model_rows
+from mglm.design.survey import Histogram, Values
+from mglm.formula.terms import parse_formula
 from tests.books import MISFIT
 
 pytestmark = MISFIT
@@ -69,8 +76,21 @@ def test_few_values_as_a_key_give_what_the_basis_does(motor, monkeypatch, formul
     monkeypatch.setattr(smooths, "_MOST_ON_A_GRID", 0)
     general = Margin(formula, "gamma", estimator="mle").fit(motor)
     between = motor.assign(age=motor["age"] + 0.3)
-    assert_allclose(keyed.predict_interval(between), general.predict_interval(between), rtol=1e-5)
+    found, expected = keyed.predict_interval(between), general.predict_interval(between)
+    # Each fit stops its search for the smoothness on its own.
+    assert ((found["mean"] - expected["mean"]).abs() < 0.02 * expected["std_error"]).all()
+    assert_allclose(found["std_error"], expected["std_error"], rtol=0.01)
     assert keyed.rating_table()["fitted"].sum() / keyed.predict(motor).sum() == pytest.approx(1)
+
+
+def test_both_forms_of_a_smooth_are_its_basis_to_rounding():
+    x = np.random.default_rng(0).lognormal(size=300).round(1)
+    block, variable = Block({"s(x)": x}, range(300), str), parse_formula("y ~ s(x)").variables[0]
+    keyed = smooths.Smooth.learn(variable, Values(x.min(), x.max(), x.sum(), Histogram.of(x, None)), 300)
+    basis = BSpline.design_matrix(x, np.pad(keyed.knots, 3, mode="edge"), 3).toarray()
+    for smooth in (keyed, replace(keyed, grid=None)):
+        design = Design("", parse_formula("y ~ s(x)"), {"s(x)": smooth})
+        assert_allclose(model_rows(design.pieces(block), design.maps, 300).toarray()[:, 1:], basis[:, 1:], atol=1e-11)
 
 
 @pytest.mark.parametrize("terms", ["s(x, by=f)", "f + s(x):f", "f * s(x)"])

@@ -22,8 +22,10 @@ _FEW_LEVELS = 5
 def positions(levels: Sequence[str], column: Labels) -> list[int]:
     """Each label's place among the levels. One that has none is `ALIKE` if it may be a misspelling, or `UNSEEN`."""
     place = {level: i for i, level in enumerate(levels)}
-    if all(label in place for label in column.labels):
+    if not (others := [label for label in column.labels if label not in place]):
         return [place[label] for label in column.labels]
+    if not _may_be_values(others):
+        return _by_spelling(levels, place, column.labels)
     ours, theirs = _Meanings(levels), _Meanings(column.labels)
     by_spelling = _unique([numeric_label(normal(level)) for level in levels])
     # Numbers have lost any leading zeros, but text that has none is another code.
@@ -37,6 +39,23 @@ def positions(levels: Sequence[str], column: Labels) -> list[int]:
             options = options[-1:]
         found.append(next((i for i in options if i is not None), ALIKE if alike & possible else UNSEEN))
     return found
+
+
+def _may_be_values(labels: Sequence[str]) -> bool:
+    looks = looks_of(Cells(labels))
+    truths = any(label.strip().lower() in TRUTHS for label in labels)
+    return truths or bool((has(looks, Look.NUMBER) | has(looks, Look.DATE)).any())
+
+
+def _by_spelling(levels: Sequence[str], place: dict[str, int], labels: Sequence[str]) -> list[int]:
+    """The same for new labels that are mere text, without the long look at what every level spells."""
+    by_spelling, alike = _unique([numeric_label(normal(level)) for level in levels]), set(map(_loosely, levels))
+    return [
+        place[label]
+        if label in place
+        else by_spelling.get(numeric_label(label), ALIKE if _loosely(label) in alike else UNSEEN)
+        for label in labels
+    ]
 
 
 def _unique(keys: Sequence[Hashable]) -> dict[Hashable, int]:
@@ -95,5 +114,9 @@ def _truths(labels: Sequence[str]) -> list[float | None]:
 
 def _loosely(label: str) -> str:
     """Without case, accents, spaces, or punctuation beside a letter."""
-    letters = "".join(c for c in unicodedata.normalize("NFKD", label) if not unicodedata.combining(c))
+    letters = (
+        label
+        if label.isascii()
+        else "".join(c for c in unicodedata.normalize("NFKD", label) if not unicodedata.combining(c))
+    )
     return re.sub(r"\s|(?<![0-9])[.,;'_-](?![0-9])|(?<=[a-z])[._-]", "", letters.casefold())

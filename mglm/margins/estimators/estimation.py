@@ -262,6 +262,7 @@ class Estimation:
                 break
         if self.penalty is not None:
             self.penalty, point = settled(self.penalty, scorer.solver, point)
+            profile = profile and profile._replace(glm=self._glm(point, profile.glm))
         return Estimate(
             self._glm(point, glm),
             point,
