@@ -22,6 +22,7 @@ nav:
   - Guides:
       - Installing: installing.md
       - Frequency and severity: margins.md
+      - Tariffs that learn: learning.md
       - Checks and tests: checks.md
       - Several perils: dependence.md
       - Portfolio risk: portfolio.md
