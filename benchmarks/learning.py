@@ -81,7 +81,7 @@ def learning():
 
 def _other_books():
     book = real("beMTPL97").rename(columns={"nclaims": "claims", "expo": "years"})
-    factors, covariates = ["coverage", "sex", "fuel", "use", "fleet", "C(postcode)"], ["ageph", "bm", "power", "agec"]
+    factors, covariates = ["coverage", "sex", "fuel", "use", "fleet", "postcode"], ["ageph", "bm", "power", "agec"]
     yield "beMTPL97", book, factors, covariates
     book = real("pg15training").iloc[21:].assign(claims=lambda t: t["Numtppd"], years=lambda t: t["Exppdays"] / 365)
     factors = ["Gender", "Type", "Category", "Occupation", "C(Group1)", "Group2"]
@@ -96,12 +96,7 @@ def books():
         fitted, held = _halves(book.assign(held=np.arange(len(book)) % 5 == 0))
         smooth = _margin(factors, covariates)
         # A plain factor cannot price a thin level without claims, or one that it has not seen.
-        banded = _margin(
-            factors,
-            covariates,
-            "cut({}, 10)",
-            "lump({}, 500)".replace("{}", factors[-1].removeprefix("C(").rstrip(")")),
-        )
+        banded = _margin(factors, covariates, "cut({}, 10)", "lump({}, 500)")
         searched = smooth.select_interactions(fitted)
         figures = [f"{_deviance(held, margin.fit(fitted).predict(held)):.3f}" for margin in (banded, smooth, searched)]
         rows.append([name, *figures, searched.formula.count("credibility") - 1])

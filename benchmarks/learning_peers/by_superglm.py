@@ -1,4 +1,4 @@
-"""superglm on binned covariates, with knots at quantiles. The quicker of two fits counts, since the first compiles."""
+"""superglm at its best: P-splines on binned, capped covariates. The first fit compiles, so the quicker counts."""
 
 import sys
 import time
@@ -8,11 +8,13 @@ import pandas as pd
 from superglm import Categorical, RandomEffect, Spline, SuperGLM
 
 book = pd.read_csv(sys.argv[1]).astype(dict.fromkeys(["Area", "VehPower", "VehBrand", "VehGas", "Region"], "category"))
+for name, cap in {"DrivAge": 90, "VehAge": 20, "BonusMalus": 150}.items():
+    book[name] = book[name].clip(upper=cap)
 fitted, held, times = book.query("held == 0"), book.query("held == 1"), []
 for _ in range(2):
     features = {name: Categorical() for name in ("Area", "VehPower", "VehBrand", "VehGas")} | {"Region": RandomEffect()}
     for name in ("DrivAge", "VehAge", "BonusMalus", "LogDensity"):
-        features[name] = Spline(k=20, knot_strategy="quantile_rows")
+        features[name] = Spline("ps", k=20)
     model, start = SuperGLM("poisson", features=features, discrete=True), time.perf_counter()
     model.fit_reml(fitted[list(features)], fitted["claims"].to_numpy(float), offset=np.log(fitted["years"].to_numpy()))
     times.append(time.perf_counter() - start)
