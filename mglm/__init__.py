@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from mglm.base.link import Link
     from mglm.base.plugin import hookimpl
     from mglm.data.options import DataFile
-    from mglm.model import Margin, Model, load, properness
+    from mglm.margin import Margin
+    from mglm.model import Model, load, properness
     from mglm.registry import contrast, copula, family, link, register
     from mglm.results.margin import FittedMargin
     from mglm.results.model import FittedModel
@@ -34,7 +35,8 @@ _HOMES = {
     "base.link": ["Link"],
     "base.plugin": ["hookimpl"],
     "data.options": ["DataFile"],
-    "model": ["Margin", "Model", "load", "properness"],
+    "margin": ["Margin"],
+    "model": ["Model", "load", "properness"],
     "registry": ["contrast", "copula", "family", "link", "register"],
     "results.margin": ["FittedMargin"],
     "results.model": ["FittedModel"],

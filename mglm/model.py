@@ -1,4 +1,4 @@
-"""The two classes that users build, and the functions beside them."""
+"""`Model`, in which users tie margins together, and the functions beside it."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -6,10 +6,7 @@ from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar, cast
 
-import pandas as pd
-
 from mglm import registry
-from mglm.base.contrast import Contrast
 from mglm.base.copula import Copula, check_dim
 from mglm.base.family import Family
 from mglm.base.link import Link
@@ -21,191 +18,16 @@ from mglm.dependence.ifm import usual_candidates
 from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import Roles, aliases, check_inputs, tied
 from mglm.dependence.structure import is_independence
-from mglm.errors import MglmError, check_choice, check_count, concerning
-from mglm.findings import Kind, announce, of_kind
-from mglm.fitting import Job, Options, fit_margin, fit_model
+from mglm.errors import MglmError, check_choice, concerning
+from mglm.findings import announce
+from mglm.fitting import Job, Options, fit_model
 from mglm.formula.terms import Formula, parse_formula
-from mglm.inference.interactions import Screen, interaction_table, screens, with_interactions
-from mglm.inference.term_tests import Candidates
+from mglm.margin import Margin
 from mglm.margins.properness import Properness, judge
-from mglm.margins.rows import GlmSpec
-from mglm.margins.specification import Specification
 from mglm.results.margin import FittedMargin
 from mglm.results.model import FittedModel
 
 F = TypeVar("F", bound=Callable[..., Any])
-
-
-class Margin:
-    """One response's GLM.
-
-    Args:
-        formula: As in R, such as "cost ~ Area + cut(Age, [25, 60])".
-        family: A name such as "gamma" or "tweedie(power=1.5)", or a `Family`.
-        link: A name or a `Link`; by default the family's own.
-        exposure: A column or expression. The response is a total over this many years, claims or trials.
-        weights: A column or expression of prior weights: a row's dispersion is φ/w.
-        contrasts: One for all factors, or a mapping from column to contrast, where "*" stands for the others.
-        constraints: A matrix R. The model then has a coefficient for every level, with Rβ = 0.
-        estimator: "auto", "cfe", "os-cfe", "mle", "nsc" or "alm".
-        occurrence: A formula such as "~ Area" for the chance of a claim, which makes a two-part margin, or with a
-            count family a hurdle model.
-        censored: A column or expression that is true where the response is only a lower bound.
-        truncated: A column or expression. A row is in the data only because its response exceeds it.
-        parameters: Formulas for other parameters of the family, as in {"dispersion": "~ Area"}.
-        name: What results and other margins' exposure call the response. By default, its text.
-        monotone: The direction of a column's effect, as in {"bonus": "increasing"} or "decreasing".
-        fixed: Imposed relativities against the base, as in {"fuel": {"diesel": 1.1}}. The rest is fitted around them.
-    """
-
-    def __init__(
-        self,
-        formula: str,
-        family: str | Family,
-        *,
-        link: str | Link | None = None,
-        exposure: str | None = None,
-        weights: str | None = None,
-        contrasts: str | Contrast | Mapping[str, str | Contrast] = "treatment",
-        constraints: Any = None,
-        estimator: str = "auto",
-        occurrence: str | None = None,
-        censored: str | None = None,
-        truncated: str | None = None,
-        parameters: Mapping[str, str] | None = None,
-        name: str | None = None,
-        monotone: Mapping[str, str] | None = None,
-        fixed: Mapping[str, Mapping[Any, float]] | None = None,
-    ) -> None:
-        law = (formula, family, link, exposure, weights, contrasts, constraints, estimator)
-        self._specification = Specification(*law, occurrence, censored, truncated, parameters, name, monotone, fixed)
-
-    @property
-    def formula(self) -> str:
-        """The formula's text."""
-        return self._specification.formula
-
-    def __repr__(self) -> str:
-        arguments = self._specification.written()
-        return f"Margin({arguments.pop('formula')!r}, {', '.join(f'{k}={v!r}' for k, v in arguments.items())})"
-
-    def fit(
-        self,
-        data: Any,
-        *,
-        where: str | None = None,
-        missing: str = "error",
-        frequency: str | None = None,
-        standard_errors: bool = True,
-        threads: int | None = None,
-        cluster: str | bool | None = None,
-    ) -> FittedMargin:
-        """Fits the margin. The arguments are those of `Model.fit`; a margin always gets its own standard errors."""
-        options = Options(where, missing, frequency, standard_errors, threads, cluster)
-        with computing(), watched("Fitting"):
-            result = fit_margin(options.open([self._specification], data))
-        announce(result.findings)
-        return FittedMargin(result)
-
-    def _candidates(self, data: Any, options: Options) -> list[Candidates]:
-        job = options.open([self._specification], data)
-        parts = [Candidates(spec, job.prepared.source) for spec in job.specs]
-        announce(finding.about(spec.owner) for spec in job.specs for finding in job.findings(spec))
-        return parts
-
-    def term_tests(
-        self,
-        data: Any,
-        *,
-        where: str | None = None,
-        missing: str = "error",
-        frequency: str | None = None,
-        threads: int | None = None,
-    ) -> pd.DataFrame:
-        """What dropping each term would do: `df`, `likelihood_ratio`, `p_value` and `aic_change`.
-
-        A term that an interaction contains is not tested. A negative `aic_change` favours dropping the term.
-        Where the errors use Pearson's dispersion, the ratio is the deviance over that. If shuffles of the term then
-        contradict the chi-square law, `p_value` is the share of them that gain as much. In a margin that learns,
-        `df` is effective, and the ratio is that of marginal likelihoods.
-        """
-        with computing(), watched("Testing"):
-            parts = self._candidates(data, Options(where, missing, frequency, True, threads))
-            table = pd.concat([part.tests() for part in parts])
-        announce(finding for part in parts for finding in part.findings)
-        return table
-
-    def select_terms(
-        self,
-        data: Any,
-        *,
-        where: str | None = None,
-        missing: str = "error",
-        frequency: str | None = None,
-        threads: int | None = None,
-    ) -> "Margin":
-        """The margin with those of its terms that a stepwise search by AIC keeps."""
-        with computing(), watched("Selecting terms"):
-            parts = self._candidates(data, Options(where, missing, frequency, True, threads))
-            specs = [part.best() for part in parts]
-        announce(finding for part in parts for finding in part.findings)
-        return self._with_formulas(specs)
-
-    def _screens(self, data: Any, options: Options) -> tuple[Job, list[Screen]]:
-        job = options.open([self._specification], data)
-        (margin,), fitted = job.fit()
-        announce(of_kind(margin.findings, Kind.READING, Kind.NOT_CONVERGED))
-        return job, [screen for fit in margin.fits for screen in screens(fit, fitted.data.source)]
-
-    def interaction_tests(
-        self,
-        data: Any,
-        *,
-        where: str | None = None,
-        missing: str = "error",
-        frequency: str | None = None,
-        threads: int | None = None,
-    ) -> pd.DataFrame:
-        """Every pair of the formula's columns that no term joins yet, strongest first.
-
-        `term` is the credibility term that would add the pair, with numbers in 16 bands. `cells` and `df` give its
-        size, and `sd` its spread. `likelihood_ratio` is twice its gain in marginal log-likelihood, beyond the two
-        columns' own effects; `p_value` makes no allowance for the number of pairs.
-        """
-        with computing(), watched("Testing pairs"):
-            return interaction_table(self._screens(data, Options(where, missing, frequency, True, threads))[1])
-
-    def select_interactions(
-        self,
-        data: Any,
-        most: int = 10,
-        *,
-        where: str | None = None,
-        missing: str = "error",
-        frequency: str | None = None,
-        threads: int | None = None,
-    ) -> "Margin":
-        """The margin with up to `most` pairs added, each as a credibility term.
-
-        The strongest is taken, and the others are judged again beside it. From noise alone, a pair is taken in about
-        one search in a hundred. A column that is monotone or fixed is left out, so that it stays so.
-        """
-        check_count("most", most, least=0)
-        _check_takes_credibility(self._specification)
-        with computing(), watched("Selecting pairs"):
-            job, found = self._screens(data, Options(where, missing, frequency, True, threads))
-            specs = with_interactions(job.specs, found, int(most))
-        return self._with_formulas(specs) if any(screen.taken for screen in found) else self
-
-    def _with_formulas(self, specs: Sequence[GlmSpec]) -> "Margin":
-        chosen = Margin.__new__(Margin)
-        chosen._specification = self._specification.with_formulas(specs)
-        return chosen
-
-
-def _check_takes_credibility(margin: Specification) -> None:
-    if margin.constraints is not None or margin.estimator not in ("auto", "mle"):
-        raise MglmError("A pair is added under credibility, which needs estimator='auto' or 'mle', and no constraints.")
 
 
 def _with_configured_defaults(fit: F) -> F:

@@ -11,7 +11,8 @@ from mglm.dependence.formula import CopulaFormula
 from mglm.dependence.stack import Stack
 from mglm.dependence.structure import structure_of
 from mglm.dependence.structures.linear import Linearised
-from mglm.design.products import Maps, Piece, Pieces, scaled
+from mglm.design.maps import Maps
+from mglm.design.products import Piece, Pieces, scaled
 from mglm.engine.likelihood import assemble, information_sums
 from mglm.numerics import Array
 

@@ -14,7 +14,8 @@ from mglm.base.interval import REAL, from_free
 from mglm.base.parameters import moved, ranges_of, values_of, with_values
 from mglm.data.block import Block
 from mglm.dependence.formula import CopulaFormula
-from mglm.design.products import ONES, Maps, Pieces, scatter
+from mglm.design.maps import Maps
+from mglm.design.products import ONES, Pieces, scatter
 from mglm.engine.penalty import Penalty
 from mglm.engine.predictor import Constant, Predictor, RangeLink, split
 from mglm.margins.distributions.distribution import prior_weights

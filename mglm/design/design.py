@@ -12,10 +12,12 @@ from scipy import linalg, sparse
 from mglm.data.block import Block
 from mglm.data.columns import Labels
 from mglm.data.source import Source
+from mglm.design.covariates import Covariate
 from mglm.design.crossed import Crossed
-from mglm.design.encodings import Covariate, Factor
+from mglm.design.encodings import Factor
 from mglm.design.groups import Group, digits, grouped, key_of, number, token_of
-from mglm.design.products import Maps, Piece
+from mglm.design.maps import Maps
+from mglm.design.products import Piece
 from mglm.design.smooths import Smooth
 from mglm.design.survey import Contrasts, Levels, Survey
 from mglm.design.terms import Columns, Encoding, largest_factor, lay_out

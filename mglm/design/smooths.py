@@ -12,7 +12,7 @@ from mglm.data.block import Block
 from mglm.data.columns import Labels, label_of
 from mglm.data.keys import bands
 from mglm.design.banding import band_ends
-from mglm.design.encodings import Covariate
+from mglm.design.covariates import Covariate
 from mglm.design.survey import Values, distinct_values
 from mglm.errors import MglmError
 from mglm.formula.variables import Variable

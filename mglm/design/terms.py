@@ -9,7 +9,8 @@ from typing import Any, TypeAlias
 
 from scipy import sparse
 
-from mglm.design.encodings import Covariate, Factor
+from mglm.design.covariates import Covariate
+from mglm.design.encodings import Factor
 from mglm.design.smooths import Smooth
 from mglm.errors import MglmError, listing
 from mglm.formula.terms import Formula, term_text

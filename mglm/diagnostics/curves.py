@@ -8,8 +8,9 @@ from scipy import special
 
 from mglm.data.block import Block, numbered
 from mglm.data.columns import Column, Labels
+from mglm.design.covariates import Covariate
 from mglm.design.design import Design
-from mglm.design.encodings import Covariate, Factor
+from mglm.design.encodings import Factor
 from mglm.design.groups import digits
 from mglm.design.products import model_rows
 from mglm.engine.predictor import Predictor

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mglm.design.products import Maps, Pieces, cross, project
+from mglm.design.maps import Maps
+from mglm.design.products import Pieces, cross, project
 from mglm.engine.derivatives import Derivatives
 from mglm.engine.newton import Point, Solver
 from mglm.numerics import Array

@@ -14,8 +14,9 @@ from mglm.data.keys import look_up
 from mglm.data.source import Source
 from mglm.design.aliasing import identified
 from mglm.design.design import Design
+from mglm.design.maps import Maps
 from mglm.design.penalties import penalised_gram
-from mglm.design.products import ONES, Maps, Pieces, combine, cross, multiply_out, project, totals
+from mglm.design.products import ONES, Pieces, combine, cross, multiply_out, project, totals
 from mglm.formula.preparing import Needs
 from mglm.numerics import Array
 

@@ -14,7 +14,8 @@ from scipy import sparse
 from mglm.data.block import Block, rows_at_once
 from mglm.data.source import Source, add_up
 from mglm.design.bearing import Bearing, effective, moments
-from mglm.design.products import Maps, Pieces, model_rows
+from mglm.design.maps import Maps
+from mglm.design.products import Pieces, model_rows
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError, counted
 from mglm.findings import Finding, Kind

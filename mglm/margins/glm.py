@@ -13,7 +13,7 @@ from mglm.base.interval import holds_all
 from mglm.base.link import mean_of
 from mglm.data.block import Block
 from mglm.design.design import Design
-from mglm.design.products import Maps
+from mglm.design.maps import Maps
 from mglm.engine.penalty import Penalty
 from mglm.engine.predictor import Constant, Predictor, RangeLink, split
 from mglm.margins.distributions.distribution import Distribution

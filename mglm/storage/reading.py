@@ -13,9 +13,10 @@ from mglm.dependence.evidence import CopulaEstimate
 from mglm.dependence.formula import OWNER, CopulaFormula
 from mglm.dependence.result import ModelResult, Tried
 from mglm.dependence.roles import Roles
+from mglm.design.covariates import Covariate
 from mglm.design.crossed import Crossed
 from mglm.design.design import Design
-from mglm.design.encodings import Covariate, Factor
+from mglm.design.encodings import Factor
 from mglm.design.smooths import Smooth
 from mglm.engine.predictor import Predictor, formula_link
 from mglm.errors import MglmError

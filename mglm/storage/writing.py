@@ -7,8 +7,9 @@ from typing import Any
 from mglm import registry
 from mglm.dependence.result import ModelResult
 from mglm.dependence.structure import parts_of
+from mglm.design.covariates import Covariate
 from mglm.design.crossed import Crossed
-from mglm.design.encodings import Covariate, Factor
+from mglm.design.encodings import Factor
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError
 from mglm.findings import Finding

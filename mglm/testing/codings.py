@@ -6,7 +6,7 @@ import pandas as pd
 from mglm.base.contrast import Contrast
 from mglm.base.interval import Interval, from_free
 from mglm.base.link import Link
-from mglm.model import Margin
+from mglm.margin import Margin
 from mglm.numerics import Array
 from mglm.testing.comparing import agree, require
 

@@ -11,8 +11,8 @@ from mglm.base import generic
 from mglm.base.family import ExponentialFamily, Family, fixed, has_dispersion
 from mglm.base.interval import free_slope, from_free, to_free
 from mglm.errors import MglmError
+from mglm.margin import Margin
 from mglm.margins.traits import traits
-from mglm.model import Margin
 from mglm.numerics import Array
 from mglm.numerics.quadrature import gauss_legendre
 from mglm.testing.comparing import agree, require

@@ -11,7 +11,8 @@ from mglm.base.family import Family, has_dispersion
 from mglm.base.interval import POSITIVE, REAL, holds_all
 from mglm.base.link import Link, mean_of
 from mglm.data.source import Source
-from mglm.design.products import Maps, combine, cross, fitted_cross, fitted_totals, multiply_out, project
+from mglm.design.maps import Maps
+from mglm.design.products import combine, cross, fitted_cross, fitted_totals, multiply_out, project
 from mglm.engine.newton import Point, Solver, Stop
 from mglm.engine.penalty import Penalty
 from mglm.margins.cells import Cells

@@ -11,7 +11,7 @@ from mglm.data.block import Block
 from mglm.data.keys import totals_by_key
 from mglm.data.reductions import Data
 from mglm.data.source import Source
-from mglm.design.encodings import Covariate
+from mglm.design.covariates import Covariate
 from mglm.design.products import combine, totals
 from mglm.engine.penalty import plain_of
 from mglm.families.counts import Poisson
