@@ -2,6 +2,7 @@
 
 import _thread
 import os
+import signal
 import threading
 import time
 from decimal import Decimal
@@ -187,6 +188,15 @@ def test_plugins_work_on_workers_and_a_lost_worker_changes_nothing(cluster, tmp_
     assert_allclose(found.coefficients, margin.fit(SMALL).coefficients, rtol=1e-8)
 
 
+@pytest.fixture
+def interruptible():
+    """A shell starts a background job with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("run", [in_order, shared_out])
 def test_ctrl_c_stops_the_jobs_that_have_not_started(run):
     done, once = [], threading.Lock()
