@@ -21,10 +21,14 @@ _MOST_LIMITS = 2000
 
 
 class Ridge(NamedTuple):
-    """The penalty |root · β|² on some columns, which has a strength of its own. A root of None is the identity."""
+    """The penalty |root · β|² on some columns, which has a strength of its own. A root of None is the identity.
+
+    A `spread` is its prior's standard deviation, where that is given and not estimated.
+    """
 
     columns: Array
     root: Array | None = None
+    spread: float | None = None
 
     @property
     def rank(self) -> int:
@@ -100,7 +104,7 @@ class Fusible(NamedTuple):
 def ridges_of(design: Design, term: Columns) -> list[Ridge]:
     """One for credibility, and one for each curve of a smooth."""
     if term.learning == "credibility":
-        return [Ridge(design.places(term))]
+        return [Ridge(design.places(term), spread=term.given_spread)]
     along = next((i for i, member in enumerate(term.members) if isinstance(member, Smooth)), None)
     if along is None:
         return []

@@ -58,6 +58,10 @@ class Columns:
     def learning(self) -> str:
         return self.members[0].variable.learning if self.members else ""
 
+    @property
+    def given_spread(self) -> float | None:
+        return self.members[0].variable.spread if self.members else None
+
     @cached_property
     def width(self) -> int:
         return prod(member.size - by for member, by in zip(self.members, self.contrasted, strict=True))

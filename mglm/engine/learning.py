@@ -21,6 +21,8 @@ _MOST_PASSES = 30
 _NEAR, _FAR, _STILL = 3.0, 60.0, 0.25
 # Where light passes stop, in the same units: on their way, and at the end.
 _ROUGH, _FINE = 1.5, 0.002
+# The strength of a given spread follows the dispersion, which moves from pass to pass.
+_NEARLY_HELD = 0.01
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,8 @@ class Learner:
         """The penalty, a point within its limits that is near the maximum, and the effective degrees of freedom."""
         if fusibles:
             penalty, plain = self._fused(penalty, fusibles, plain)
-        tuning = self._tuned(penalty, plain)
-        tuning = self._finished(tuning)
+        tuning = self._finished(self._tuned(penalty, plain))
+        tuning = tuning.holding(self._scale(tuning), 1e-6)
         penalty, scale = replace(self._without_remains(tuning), scale=self._scale(tuning)), self._scale(tuning)
         plain = replace(tuning.plain, dispersion=scale) if self.scaled else tuning.plain
         same = np.array_equal(penalty.strengths, tuning.penalty.strengths)
@@ -61,14 +63,14 @@ class Learner:
 
     def _tuned(self, penalty: Penalty, plain: Point) -> Tuning:
         """Steps of the coefficients, each a pass, with updates of the strengths in between."""
-        tuning = Tuning.start(penalty, plain)
+        tuning = Tuning.start(penalty.holding(max(plain.dispersion, 1e-300) if self.scaled else 1.0), plain)
         if penalty.limits is not None:
             if (inside := self.solver.at(tuning.penalty.nearest(plain), plain.steps)) is None:
                 raise MglmError("The start gives some rows no valid mean once fixed and monotone hold. Use a log link.")
             tuning = Tuning(tuning.penalty, inside)
-        close = _CLOSE if plain.information.outer.size < _LARGE else _CLOSE_IF_LARGE * np.sqrt(len(penalty.ridges))
+        close = _CLOSE if plain.information.outer.size < _LARGE else _CLOSE_IF_LARGE * np.sqrt(np.sum(~penalty.given))
         for _ in range(_MOST_PASSES):
-            point = self._point(tuning)
+            point = self._point(tuning := tuning.holding(self._scale(tuning), _NEARLY_HELD))
             if (length := self._length(tuning.penalty, point)) < _FAR:
                 # While the coefficients are off, so is the quadratic model, and rough strengths will do.
                 tuning = tuning.improved(self._scale_ahead, close if length < _NEAR else length / 5)
@@ -124,7 +126,8 @@ class Learner:
     def _without_remains(self, tuning: Tuning) -> Penalty:
         """A spread that has all but vanished vanishes."""
         penalty = tuning.penalty
-        gone = np.array([ridge.root is None for ridge in penalty.ridges], bool) & (tuning.posterior.freedom < NOTHING)
+        spreads = np.array([ridge.root is None for ridge in penalty.ridges], bool) & ~penalty.given
+        gone = spreads & (tuning.posterior.freedom < NOTHING)
         return replace(penalty, strengths=np.where(gone, 1e9, 1) * penalty.strengths)
 
 

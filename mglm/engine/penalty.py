@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
@@ -56,6 +57,19 @@ class Penalty:
             Limits.joined([own.limits.shifted(at) for own, at in placed if own.limits is not None]),
             binding=Limits.joined([own.binding.shifted(at) for own, at in placed if own.binding is not None]),
         )
+
+    @property
+    def given(self) -> Array:
+        """Which ridges have a spread that is not estimated."""
+        return np.array([ridge.spread is not None for ridge in self.ridges], bool)
+
+    def holding(self, scale: float) -> "Penalty":
+        """With the strengths that the given spreads mean at this dispersion."""
+        spreads = np.array([ridge.spread or np.nan for ridge in self.ridges])
+        return replace(self, strengths=np.where(self.given, scale / spreads**2, self.strengths))
+
+    def among(self, ridges: Array) -> "Penalty":
+        return replace(self, ridges=tuple(compress(self.ridges, ridges)), strengths=self.strengths[ridges])
 
     def times(self, factor: float) -> "Penalty":
         """For the same likelihood times this factor."""

@@ -37,6 +37,9 @@ class Posterior:
     penalty: Penalty
     covariance: Covariance
 
+    def among(self, ridges: Array) -> "Posterior":
+        return self if ridges.all() else Posterior(self.penalty.among(ridges), self.covariance)
+
     @cached_property
     def _parts(self) -> list[tuple[Array, Array]]:
         """Each one's covariance, as a diagonal and a factor."""
@@ -127,6 +130,12 @@ class Tuning:
         strengths = np.clip(strengths, self.pars / _RANGE, self.pars * _RANGE)
         return Tuning(replace(self.penalty, strengths=strengths), self.plain)
 
+    def holding(self, scale: float, tolerance: float) -> "Tuning":
+        """With the given spreads met, to this relative tolerance, at this dispersion."""
+        held = self.at(self.penalty.holding(scale).strengths)
+        gaps = np.abs(held.penalty.strengths / self.penalty.strengths - 1)[self.penalty.given]
+        return held if gaps.max(initial=0) > tolerance else self
+
     @cached_property
     def pars(self) -> Array:
         diagonal = self.plain.information.diagonal()
@@ -168,8 +177,8 @@ class Tuning:
 
     def improved(self, scale_of: "Callable[[Tuning], float]", tolerance: float) -> "Tuning":
         """Until the strengths are within `tolerance` standard errors of the best. If they are, it is itself."""
-        tuning, last, boost = self, np.zeros(len(self.penalty.ridges)), 1.0
-        for _ in range(_MOST_UPDATES if self.penalty.ridges and self.total.is_definite else 0):
+        tuning, last, boost = self, np.zeros(np.count_nonzero(free := ~self.penalty.given)), 1.0
+        for _ in range(_MOST_UPDATES if free.any() and self.total.is_definite else 0):
             floor = tuning.criterion(scale := scale_of(tuning))
             distance, changes = tuning._changes(scale)
             if distance < tolerance:
@@ -178,7 +187,7 @@ class Tuning:
             move = np.log(changes[0])
             boost = 2 * boost if move @ last > 0.7 * (last @ last) > 0 and np.abs(move).max() < 1 else 1.0
             changes, last = [changes[0] ** boost, *changes] if boost > 1 else changes, move
-            trials = (tuning.at(tuning.penalty.strengths / change) for change in changes)
+            trials = (tuning._loosened(free, change) for change in changes)
             better = next((t for t in trials if t.total.is_definite and t.criterion(scale) > floor), None)
             if better is None:
                 break
@@ -187,16 +196,21 @@ class Tuning:
                 break
         return tuning
 
+    def _loosened(self, ridges: Array, factors: Array) -> "Tuning":
+        strengths = self.penalty.strengths.copy()
+        strengths[ridges] /= factors
+        return self.at(strengths)
+
     def _changes(self, scale: float) -> tuple[float, list[Array]]:
-        """The distance to the best strengths, and factors on the prior variances, to be tried in turn."""
-        estimates, strengths = self._top[0] / np.sqrt(scale), self.penalty.strengths
-        freedom = np.maximum(self.posterior.freedom, 1e-300)
-        parts = list(self.posterior.apart(estimates))
+        """The distance to the best strengths, and factors on the estimated prior variances, to be tried in turn."""
+        estimates, posterior = self._top[0] / np.sqrt(scale), self.posterior.among(estimated := ~self.penalty.given)
+        strengths, pars = posterior.penalty.strengths, self.pars[estimated]
+        freedom, parts = np.maximum(posterior.freedom, 1e-300), list(posterior.apart(estimates))
         squares = np.array([own.sum() for _, own in parts])
-        bounds = zip(strengths / self.pars / _RANGE, strengths / self.pars * _RANGE, strict=True)
+        bounds = zip(strengths / pars / _RANGE, strengths / pars * _RANGE, strict=True)
         alone, gains = np.transpose([_best_factor(*part, *ends) for part, ends in zip(parts, bounds, strict=True)])
         free, gaps = (
-            (freedom >= NOTHING) & (np.abs(np.log(strengths / self.pars)) < np.log(_RANGE / 2)),
+            (freedom >= NOTHING) & (np.abs(np.log(strengths / pars)) < np.log(_RANGE / 2)),
             squares - freedom,
         )
         alone = np.where((freedom < NOTHING) & (alone < 1), 1.0, alone)
@@ -204,7 +218,7 @@ class Tuning:
         if np.abs(np.log(alone)).max() > np.log(2):
             # A variance on its way to zero has little likelihood to gain, but must arrive.
             return max(float(np.sqrt(gains.sum())), _ON_ITS_WAY * (alone.min() < 0.5)), [alone, np.sqrt(alone), sure]
-        step, information = np.zeros(gaps.size), self.posterior.average_information(estimates)[np.ix_(free, free)]
+        step, information = np.zeros(gaps.size), posterior.average_information(estimates)[np.ix_(free, free)]
         step[free] = Information(information).uphill(gaps[free])
         together = np.exp(np.clip(step, -np.log(_LONGEST), np.log(_LONGEST)))
         return float(np.sqrt(abs(gaps @ step) / 2)), [together, np.sqrt(alone), sure]

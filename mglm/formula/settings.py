@@ -38,6 +38,20 @@ def setting_of(call: Call) -> tuple[Call, Any]:
     return call if function == "s" else Call(function, tuple(given)), _checked(function, value)
 
 
+def spread_of(call: Call) -> float | None:
+    """The `sd` that credibility() was given."""
+    if len(call.arguments) != 1 or [name for name, _ in call.keywords] not in ([], ["sd"]):
+        raise MglmError(
+            f"Write credibility(x), credibility(a:b) or credibility(x, sd=0.1), not {shorten(written(call))}."
+        )
+    if not call.keywords:
+        return None
+    spread: Any = constant_of(call.keywords[0][1])
+    if type(spread) not in (int, float) or not 1e-100 < spread < 1e100:
+        raise MglmError("credibility() needs a positive number for sd, as in sd=0.1. Leave sd out to estimate it.")
+    return float(spread)
+
+
 def _increasing(value: Any, refusal: str) -> tuple[float, ...]:
     numeric = isinstance(value, list) and value and all(type(edge) in (int, float) for edge in value)
     if not numeric or any(float(a) >= float(b) for a, b in pairwise(value)):

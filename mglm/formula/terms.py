@@ -9,6 +9,7 @@ import numpy as np
 
 from mglm.data.block import Block
 from mglm.errors import MglmError, shorten
+from mglm.formula.settings import spread_of
 from mglm.formula.syntax import Call, Chain, Constant, Node, Parser, Unary, written
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
@@ -146,10 +147,10 @@ class _Expansion:
                 return {}
             case Call("offset"):
                 raise MglmError("offset() takes one expression, and can only be added to the other terms.")
-            case Call("credibility", (inner,), ()) | Chain((Constant(1), inner), ("or",)):
-                return self._with_credibility(inner)
-            case Call("credibility"):
-                raise MglmError("credibility() takes one factor, or a combination such as a:b, and nothing else.")
+            case Call("credibility", arguments):
+                return self._with_credibility(spread_of(node), *arguments)
+            case Chain((Constant(1), inner), ("or",)):
+                return self._with_credibility(None, inner)
             case Chain((_, inner), ("or",)) if top:
                 raise MglmError(
                     f"{shorten(written(node))} is not a term. For a random intercept, write (1|{written(inner)}) in "
@@ -175,10 +176,10 @@ class _Expansion:
     def members(self, mask: int) -> Term:
         return tuple(variable for variable, i in self.variables.items() if mask >> i & 1)
 
-    def _with_credibility(self, node: Node) -> _Terms:
+    def _with_credibility(self, spread: float | None, node: Node) -> _Terms:
         """One for each term within, so that credibility(a/b) has a spread for a, and one for b within a."""
         inner = _Expansion()
-        return {self._mask(Variable.with_credibility(inner.members(mask))): None for mask in inner.sum(node)}
+        return {self._mask(Variable.with_credibility(inner.members(mask), spread)): None for mask in inner.sum(node)}
 
     def _join(self, symbol: str, left: _Terms, right: _Terms) -> _Terms:
         if symbol == "/":

@@ -31,7 +31,8 @@ Kind = Literal[
 class Variable:
     """`key` identifies it, and names its column in a prepared block. A plain one is a factor or not by its values.
 
-    `learning` says how the data shape its levels' effects. A crossed one is not read itself, but from its `parts`.
+    `learning` says how the data shape its levels' effects, and credibility may be given its `spread`. A crossed one is
+    not read itself, but from its `parts`.
     """
 
     key: str
@@ -40,6 +41,7 @@ class Variable:
     setting: Any = field(default=None, compare=False)
     learning: Literal["", "fuse", "credibility"] = field(default="", compare=False)
     parts: tuple["Variable", ...] = field(default=(), compare=False)
+    spread: float | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, node: Node, kind: Kind) -> "Variable":
@@ -83,16 +85,17 @@ class Variable:
         return replace(inner, key=f"fuse({inner.key})", learning="fuse")
 
     @classmethod
-    def with_credibility(cls, members: Sequence["Variable"]) -> "Variable":
+    def with_credibility(cls, members: Sequence["Variable"], spread: float | None = None) -> "Variable":
         """A random intercept for each level of one variable, or each combination of several."""
-        key = f"credibility({':'.join(member.key for member in members)})"
+        given = "" if spread is None else f", sd={label_of(spread)}"
+        key = f"credibility({':'.join(member.key for member in members)}{given})"
         if any(member.is_spline or member.learning for member in members):
             raise MglmError(f"{shorten(key)} must hold factors. For a number, give its bands, as in cut(x, 10).")
         if len(members) == 1:
-            return replace(members[0].settled(True), key=key, learning="credibility")
+            return replace(members[0].settled(True), key=key, learning="credibility", spread=spread)
         parts = tuple(cls.with_credibility([member]) for member in members)
         node = Chain(tuple(part.node for part in parts), (":",) * (len(parts) - 1))
-        return cls(key, node, "crossed", learning="credibility", parts=parts)
+        return cls(key, node, "crossed", learning="credibility", parts=parts, spread=spread)
 
     @property
     def name(self) -> str:
@@ -103,6 +106,12 @@ class Variable:
     def described(self) -> str:
         """The number that it reads: `Age` for bs(Age, 5)."""
         return self.node.name if isinstance(self.node, Name) else written(self.node)
+
+    @property
+    def plain_text(self) -> str:
+        """Its term without `learning`: cut(Age, 5) for fuse(cut(Age, 5))."""
+        call: Any = parse(self.key, "term") if self.learning else None
+        return self.key if call is None else written(call.arguments[0])
 
     @property
     def uses(self) -> dict[str, Use]:

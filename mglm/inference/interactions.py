@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, combinations, pairwise
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from mglm.data.progress import progress
 from mglm.data.source import Source
 from mglm.design.encodings import Factor
 from mglm.design.groups import key_of
-from mglm.design.survey import Values, survey
+from mglm.design.survey import survey
 from mglm.design.terms import Encoding, is_within_limits
 from mglm.errors import MglmError
 from mglm.formula.syntax import written
@@ -44,10 +44,11 @@ Pair: TypeAlias = tuple[int, int]
 
 
 class _Column(NamedTuple):
-    """`text` is how a formula would ask for its levels."""
+    """`text` is how a formula would ask for its levels. It `is_banded` if the formula takes it as a number."""
 
     text: str
     factor: Factor
+    is_banded: bool = False
 
 
 class Screen:
@@ -73,6 +74,7 @@ class Screen:
         ]
         self.taken: dict[Pair, Array] = {}
         self.cells: dict[Pair, int] = {}
+        self.spreads: dict[Pair, float] = {}
         self.verdicts: dict[Pair, Verdict] = {}
         self.stale: set[Pair] = set()
         self.judge([pair for pair in self.pairs if np.prod([f.size for f in self._factors(pair)]) <= _MOST_CELLS])
@@ -80,22 +82,23 @@ class Screen:
     def _banded(self, encodings: Sequence[Encoding]) -> list[list[_Column]]:
         spec = self.fit.glm.spec
         numeric = [e for e in encodings if not isinstance(e, Factor) or e.variable.kind == "number"]
-        variables = {e: replace(e.variable, kind="bands", learning="") for e in numeric}
+        variables = {e: replace(e.variable, kind="bands", learning="", spread=None) for e in numeric}
         formula = Formula(None, True, tuple((variable,) for variable in variables.values()), ())
 
-        def surveyed(whole: Block) -> dict[str, Values]:
+        def surveyed(whole: Block) -> dict[str, Any]:
             block = spec.rows(whole).block
-            return survey(formula, spec.contrasts, block, lambda: None, partial(spec.exposures, block)).variables  # type: ignore[return-value]
+            return survey(formula, spec.contrasts, block, lambda: None, partial(spec.exposures, block)).variables
 
+        found: dict[str, Any]
         found, columns = self.source.reduce(surveyed) if numeric else {}, []
         for encoding in encodings:
             own = encoding.variable
             if encoding in variables:
                 cuts = (replace(variables[encoding], setting=count) for count in _BANDS)
                 factors = [Factor.of_numbers(cut, found[own.key], spec.contrasts[None]) for cut in cuts]
-                columns.append([_Column(f"cut({written(own.node)}, {f.variable.setting})", f) for f in factors])
+                columns.append([_Column(f"cut({written(own.node)}, {f.variable.setting})", f, True) for f in factors])
             elif isinstance(encoding, Factor):
-                columns.append([_Column(own.key[len(own.learning) + 1 : -1] if own.learning else own.key, encoding)])
+                columns.append([_Column(own.plain_text, encoding)])
         return columns
 
     def _factors(self, pair: Pair) -> list[Factor]:
@@ -109,12 +112,16 @@ class Screen:
         return self.fit.glm.spec.prefix(self.parameter) + ":".join(names)
 
     def term(self, pair: Pair) -> str:
-        return f"credibility({':'.join(self.columns[i].text for i in pair)})"
+        """Bands could also stand in for a column's curve, and a free spread may grow until the two cancel."""
+        columns, spread = [self.columns[i] for i in pair], self.spreads.get(pair)
+        given = f", sd={spread:.3g}" if spread and any(column.is_banded for column in columns) else ""
+        return f"credibility({':'.join(column.text for column in columns)}{given})"
 
     def judge(self, pairs: Sequence[Pair]) -> None:
         tables = self.source.reduce(partial(self._tables, pairs)) if pairs else {}
         self.cells |= {pair: int(np.count_nonzero(own[1])) for pair, own in tables.items()}
         self.verdicts |= {pair: judge_table(*own) for pair, own in tables.items()}
+        self.spreads |= {pair: self.verdicts[pair].spread for pair in tables}
         self.stale -= set(pairs)
 
     def _tables(self, pairs: Sequence[Pair], whole: Block) -> dict[Pair, tuple[Array, ...]]:

@@ -27,12 +27,13 @@ class TermFit(NamedTuple):
 
 
 def term_fits(glm: Glm, covariance: Covariance) -> tuple[TermFit, ...]:
-    """`covariance` is before the dispersion, which the spreads have yet to be scaled by."""
+    """`covariance` is before the dispersion, which estimated spreads have yet to be scaled by."""
     return () if glm.penalty is None else tuple(_term_fits(glm, Posterior(glm.penalty, covariance)))
 
 
 def _term_fits(glm: Glm, posterior: Posterior) -> Iterator[TermFit]:
     penalty, start, first = posterior.penalty, 0, 0
+    errors = _log_errors(posterior)
     for parameter, predictor in glm.by_parameter.items():
         for term in predictor.design.terms:
             places = start + predictor.design.places(term)
@@ -44,16 +45,22 @@ def _term_fits(glm: Glm, posterior: Posterior) -> Iterator[TermFit]:
                 edge = places.max(initial=-1)
                 lost += len(span(rows[:, columns >= edge + 1 - places.size])) - len(span(rows[:, columns > edge]))
             fit = TermFit(parameter, term.text, max(float(places.size - lost), 0.0))
-            yield _with_spread(fit, posterior, own[0]) if term.learning == "credibility" else fit
+            yield _with_spread(fit, posterior, own[0], errors[own[0]]) if term.learning == "credibility" else fit
         start += predictor.coefficients.size
 
 
-def _with_spread(fit: TermFit, posterior: Posterior, ridge: int) -> TermFit:
-    credibility, free = np.clip(posterior.credibilities[ridge], 0, 1), posterior.freedom >= NOTHING
-    if not free[ridge]:
+def _log_errors(posterior: Posterior) -> Array:
+    """Of each ridge's spread. It is NaN for one that was given, or has vanished."""
+    free = (posterior.freedom >= NOTHING) & ~posterior.penalty.given
+    errors = np.full(free.size, np.nan)
+    if free.any():
+        errors[free] = np.sqrt(Information(posterior.among(free).information).inverse().variances() / 2)
+    return errors
+
+
+def _with_spread(fit: TermFit, posterior: Posterior, ridge: int, error: float) -> TermFit:
+    credibility, given = np.clip(posterior.credibilities[ridge], 0, 1), posterior.penalty.ridges[ridge].spread
+    if given is None and posterior.freedom[ridge] < NOTHING:
         return fit._replace(freedom=0.0, spread=0.0, credibility=0 * credibility)
-    variances = Information(posterior.information[np.ix_(free, free)]).inverse().variances()
-    error = float(np.sqrt(variances[free[:ridge].sum()] / 2))
-    return fit._replace(
-        spread=float(posterior.penalty.strengths[ridge] ** -0.5), log_error=error, credibility=credibility
-    )
+    spread = given or float(posterior.penalty.strengths[ridge] ** -0.5)
+    return fit._replace(spread=spread, log_error=float(error), credibility=credibility)

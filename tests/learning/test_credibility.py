@@ -115,3 +115,30 @@ def test_a_misspelt_level_is_still_refused(motor):
     fit = Margin("cost ~ credibility(area)", "gamma").fit(motor)
     with pytest.raises(mglm.MglmError, match="much like it"):
         fit.predict(pd.DataFrame({"area": ["A00"]}))
+
+
+@pytest.mark.parametrize("response", ["claims", "cost"])
+def test_a_spread_that_is_given_at_its_estimate_changes_nothing(motor, response):
+    family = {"claims": "poisson", "cost": "gamma"}[response]
+    free = Margin(f"{response} ~ s(age) + make + credibility(area)", family).fit(motor)
+    spread = float(free.parameter_table.loc["sd[area]", "estimate"])
+    given = Margin(f"{response} ~ s(age) + make + credibility(area, sd={spread})", family).fit(motor)
+    assert_allclose(given.predict(motor), free.predict(motor), rtol=2e-3)
+    assert given.parameter_table.loc["sd[area]"].fillna(0).tolist() == [spread, 0, 0, 0]
+
+
+def test_a_given_spread_is_a_ridge_of_the_dispersion_over_its_square(motor):
+    book = motor.head(400).assign(y=lambda rows: np.log(rows["cost"]))
+    fit = Margin("y ~ credibility(area:fuel, sd=0.07)", "gaussian").fit(book)
+    x = np.c_[np.ones(400), pd.get_dummies(book["area"] + book["fuel"], dtype=float)]
+    variance = 1.0
+    for _ in range(20):
+        hat = x @ np.linalg.solve(x.T @ x + np.diag([0, *[variance / 0.07**2] * (x.shape[1] - 1)]), x.T)
+        variance = np.sum((book["y"] - hat @ book["y"]) ** 2) / (400 - np.trace(hat))
+    assert_allclose(fit.predict(book), hat @ book["y"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("setting", ["sd=0", "sd=-1", "sd='wide'", "k=3", "0.1"])
+def test_credibility_takes_only_a_positive_sd(setting):
+    with pytest.raises(mglm.MglmError, match=r"sd=0\.1"):
+        Margin(f"y ~ credibility(area, {setting})", "poisson")

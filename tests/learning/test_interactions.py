@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -51,7 +53,8 @@ def test_the_pair_that_acts_is_first_and_alone_is_selected():
     margin = Margin(f"y ~ {TERMS}", "poisson")
     tests, chosen = margin.interaction_tests(book), margin.select_interactions(book)
     assert len(tests) == 10 and tests.index[0] == "use:age" and tests["likelihood_ratio"].is_monotonic_decreasing
-    assert chosen.formula == f"y ~ {TERMS} + credibility(use:cut(age, 16))" and tests["term"].iloc[0] in chosen.formula
+    assert tests["term"].iloc[0] == f"credibility(use:cut(age, 16), sd={tests['sd'].iloc[0]:.3g})"
+    assert chosen.formula == f"y ~ {TERMS} + {tests['term'].iloc[0]}"
     assert chosen.fit(book).aic < margin.fit(book).aic - 50
     assert "use:age" not in chosen.interaction_tests(book).index
     assert margin.select_interactions(book, most=0).formula == margin.formula
@@ -92,3 +95,17 @@ def test_pairs_are_found_in_occurrence_and_in_a_parameter_s_formula():
     assert set(margin.interaction_tests(book).index[:2]) == {"occurrence.use:age", "dispersion.zone:use"}
     spreads = margin.select_interactions(book).fit(book).parameter_table.index
     assert list(spreads) == ["occurrence.sd[use:age]", "dispersion.sd[zone:use]"]
+
+
+@MISFIT
+def test_a_pair_s_bands_do_not_take_over_from_a_column_s_curve():
+    """A sawtooth is beyond a smooth, but a steep curve and steps that cancel it can draw one."""
+    book, rng = policies(3, 40_000)
+    steps = np.searchsorted(np.quantile(book["value"], np.arange(1, 16) / 16), book["value"])
+    young = (book["age"] < 30) * np.where(steps % 2, 0.5, -0.5)
+    book["y"] = rng.poisson(np.exp(young + 16 * book["value"] - steps - 0.5))
+    chosen = Margin("y ~ s(age) + value", "poisson").select_interactions(book)
+    assert "sd=" in chosen.formula
+    free = Margin(re.sub(", sd=[0-9.]+", "", chosen.formula), "poisson")
+    held, cancelled = (margin.fit(book).coefficients.loc["value", "estimate"] for margin in (chosen, free))
+    assert cancelled > 14 and held < cancelled / 2

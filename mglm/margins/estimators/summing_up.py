@@ -159,7 +159,10 @@ def _with_scale(fit: GlmFit) -> GlmFit:
     """A penalty is a prior whose variance is Pearson's dispersion over its strength."""
     if (penalty := fit.glm.penalty) is None:
         return fit
-    terms = tuple(t._replace(spread=t.spread * fit.pearson**0.5) if t.spread else t for t in fit.terms)
+    terms = tuple(
+        own._replace(spread=own.spread * fit.pearson**0.5) if own.spread and term.given_spread is None else own
+        for own, term in zip(fit.terms, fit.glm.design.terms, strict=True)
+    )
     return replace(fit, glm=replace(fit.glm, penalty=replace(penalty, scale=fit.pearson)), terms=terms)
 
 
