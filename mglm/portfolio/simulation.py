@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from mglm.kernels import noting_slowness
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.portfolio.book import Book
+from mglm.portfolio.centring import Centring
 from mglm.portfolio.sampling import Sampler
 
 # Rows in a job; cells, which are rows × draws, in one call of the sampler; and calls in a job that skips none.
@@ -120,6 +121,10 @@ class Simulation:
             raise MglmError("The book has no rows to simulate. Check the data.")
         return totals
 
+    @cached_property
+    def _centring(self) -> Centring | None:
+        return None if self.covariance is None else Centring(self.book, self.stack, self.covariance)
+
     def _jobs(self, source: Source[Block]) -> Iterator[_Job]:
         number = 0
         for whole in source.each(_itself):
@@ -133,6 +138,7 @@ class Simulation:
     def _work(self, job: _Job) -> tuple[_Job, Array, Labels | None]:
         # SFC64 is the quickest of NumPy's generators.
         block, rng = job.block, np.random.Generator(np.random.SFC64([self.root, 0, job.number]))
+        block = block if self._centring is None else self._centring.with_offsets(block)
         levels = None if self.by is None else block.columns[self.by]
         assert levels is None or isinstance(levels, Labels)
         width = 1 if levels is None else len(levels.labels)
@@ -152,12 +158,12 @@ class Simulation:
 
     def _parameters(self, draw: int) -> Stack:
         """The same for every block in one draw. Correlations that contradict one another are drawn again."""
-        if self.covariance is None:
+        if self._centring is None:
             return self.stack
         rng = np.random.default_rng([self.root, 1, draw])
         for _ in range(1000):
             try:
-                return self.stack.drawn(rng, self.covariance)
+                return self._centring.stack.drawn(rng, self._centring.covariance)
             except MglmError:
                 continue
         raise MglmError("The copula's parameters are too uncertain to draw from. Leave parameter_risk out.")
