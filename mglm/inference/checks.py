@@ -10,7 +10,7 @@ from mglm.data.source import Source
 from mglm.errors import concerning
 from mglm.findings import Kind, of_kind
 from mglm.inference.adequacy import misfits
-from mglm.inference.plausibility import impossible_outcomes, missing_zeros, mostly_unseen, unbalanced
+from mglm.inference.plausibility import impossible_outcomes, missing_zeros, mostly_unseen, shrunk_total, unbalanced
 from mglm.margins.fitting import Fitted, fit_glms
 from mglm.margins.result import GlmFit
 from mglm.margins.rows import UNOBSERVED, GlmSpec
@@ -37,6 +37,7 @@ def check_of_fit(fit: GlmFit, fitted: Fitted, robust: bool) -> GlmFit:
             *misfits(glm, data, size.rows, fit.residual_df, fit.variance_ratio, robust or without_errors),
             *mostly_unseen(glm, data),
             *unbalanced(glm, data, fit.totals),
+            *shrunk_total(glm, fit.totals),
             *impossible_outcomes(glm, data, size.rows, fit.pearson),
         ]
     return replace(fit, findings=(*findings, *found))

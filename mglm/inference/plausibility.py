@@ -1,4 +1,4 @@
-"""Are the fitted means plausible? Four ways in which they can be far out while the spread around them looks right."""
+"""Are the fitted means plausible? Five ways in which they can be far out while the spread around them looks right."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -70,6 +70,21 @@ def unbalanced(glm: Glm, data: Data, by_term: Mapping[str, Array]) -> list[Findi
         f"The {spec.family.name} family's means add up to {fitted / observed:.2f} times the observed total, so "
         f"premiums and simulated risk are too {'high' if fitted > observed else 'low'}. Use family='gamma', whose "
         f"means follow the data's. If that warns of its variance or its tail, {capping(spec)}."
+    )
+    return [Finding(Kind.MISFIT, text)]
+
+
+def shrunk_total(glm: Glm, by_term: Mapping[str, Array]) -> list[Finding]:
+    """Credibility shrinks on the scale of the link, where a level that is far above the others loses most."""
+    spec, term = glm.spec, next((term for term in glm.design.terms if term.learning == "credibility"), None)
+    if term is None or not (spec.has_deviance and spec.link.multiplicative):
+        return []
+    _, observed, fitted = by_term[term.text].sum(axis=1)
+    if abs(fitted - observed) <= 2 * _MUCH * abs(observed) or observed <= 0:
+        return []
+    text = (
+        f"Under credibility the means add up to {fitted / observed:.2f} times the observed total, so premiums and "
+        f"simulated risk are too {'high' if fitted > observed else 'low'}. Divide prices by that, or {capping(spec)}."
     )
     return [Finding(Kind.MISFIT, text)]
 

@@ -142,3 +142,22 @@ def test_a_given_spread_is_a_ridge_of_the_dispersion_over_its_square(motor):
 def test_credibility_takes_only_a_positive_sd(setting):
     with pytest.raises(mglm.MglmError, match=r"sd=0\.1"):
         Margin(f"y ~ credibility(area, {setting})", "poisson")
+
+
+@pytest.mark.parametrize(("response", "family"), [("y", "poisson"), ("y > 0", "binomial"), ("cost", "lognormal")])
+@pytest.mark.filterwarnings("ignore:.* means add up to:mglm.MglmWarning")
+def test_parameter_risk_on_thin_levels_leaves_the_mean_where_it_is(response, family):
+    rng, code = np.random.default_rng(0), np.arange(900) // 3
+    risk = np.exp(rng.normal(0, 0.8, 300))[code]
+    book = pd.DataFrame({"g": code, "y": rng.poisson(0.25 * risk), "cost": risk * rng.lognormal(0, 1, 900)})
+    fit = mglm.Model([Margin(f"{response} ~ credibility(g)", family, name="r")]).fit(book)
+    totals = fit.portfolio(book, 200, seed=1, parameter_risk=True).totals["r"]
+    assert totals.mean() == pytest.approx(fit.predict(book)["r"].sum(), rel=0.025)
+
+
+def test_a_total_that_credibility_leaves_short_is_reported():
+    rng, code = np.random.default_rng(0), np.arange(1000) // 2
+    book = pd.DataFrame({"g": code, "y": rng.gamma(0.7, np.exp(rng.normal(0, 1, 500))[code])})
+    with pytest.warns(mglm.MglmWarning, match="Under credibility") as caught:
+        fit = Margin("y ~ credibility(g)", "gamma").fit(book)
+    assert f"{fit.predict(book).sum() / book['y'].sum():.2f} times the observed total" in str(caught[-1].message)
