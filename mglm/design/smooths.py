@@ -25,7 +25,10 @@ _POWERS = np.arange(4)
 
 @dataclass(frozen=True, eq=False)
 class Smooth(Covariate):
-    """The basis is that of `bs`. `grid` has the fit's distinct values, if they are few: it serves those rows alone."""
+    """The basis is that of `bs`, less its value at the `centre`, which is the median.
+
+    `grid` has the fit's distinct values, if they are few: it serves those rows alone.
+    """
 
     grid: Array | None = field(default=None, repr=False)
 
@@ -41,7 +44,12 @@ class Smooth(Covariate):
         # The lowest value is a knot already, so its rows claim no other.
         inner = values[1:][band_ends(counts[1:], variable.setting - 3)]
         few = values.size <= _MOST_ON_A_GRID and not found.histogram.blur
-        return cls(variable, knots=(found.low, *inner.tolist(), found.high), grid=values if few else None)
+        (median,) = found.histogram.quantiles(np.array([0.5])).tolist()
+        return cls(variable, median, knots=(found.low, *inner.tolist(), found.high), grid=values if few else None)
+
+    def basis(self, x: Array) -> Array:
+        splines = super().basis(np.append(x, self.centre))
+        return splines[:-1] - splines[-1]
 
     @cached_property
     def axes(self) -> tuple[Any, ...]:

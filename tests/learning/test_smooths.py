@@ -87,7 +87,8 @@ def test_both_forms_of_a_smooth_are_its_basis_to_rounding():
     x = np.random.default_rng(0).lognormal(size=300).round(1)
     block, variable = Block({"s(x)": x}, range(300), str), parse_formula("y ~ s(x)").variables[0]
     keyed = smooths.Smooth.learn(variable, Values(x.min(), x.max(), x.sum(), Histogram.of(x, None)), 300)
-    basis = BSpline.design_matrix(x, np.pad(keyed.knots, 3, mode="edge"), 3).toarray()
+    splines = BSpline.design_matrix(np.append(x, np.median(x)), np.pad(keyed.knots, 3, mode="edge"), 3).toarray()
+    basis = splines[:-1] - splines[-1]
     for smooth in (keyed, replace(keyed, grid=None)):
         design = Design("", parse_formula("y ~ s(x)"), {"s(x)": smooth})
         assert_allclose(model_rows(design.pieces(block), design.maps, 300).toarray()[:, 1:], basis[:, 1:], atol=1e-11)
@@ -125,3 +126,10 @@ def test_two_or_three_values_are_enough(values):
     book["y"] += 5 * (book["x"] == 1)
     means = Margin("y ~ s(x)", "gaussian").fit(book).predict(book)
     assert_allclose(means, book.groupby("x")["y"].transform("mean"), atol=0.01)
+
+
+def test_beside_curves_by_level_a_relativity_is_that_at_the_median(motor):
+    fit = Margin("cost ~ s(age, by=fuel)", "gamma").fit(motor)
+    table = fit.rating_table()
+    means = fit.predict(pd.DataFrame({"fuel": table["level"], "age": motor["age"].median()})).to_numpy()
+    assert_allclose(table["relativity"], means / means[0], rtol=1e-10)

@@ -54,7 +54,7 @@ WITH_FORMULAS = Model(
 LEARNING = Model(
     [
         Margin(
-            "y0 ~ s(age) + credibility(zone) + credibility(zone:cut(age, 3)) + fuse(band) + use",
+            "y0 ~ s(age) + credibility(zone) + credibility(zone:cut(age, 3), sd=0.05) + fuse(band) + use",
             "poisson",
             exposure="years",
             fixed={"use": {"trade": 1.2}},
