@@ -81,15 +81,20 @@ class Limits(NamedTuple):
     def take(self, rows: Array) -> "Limits":
         return Limits(Ties(self.ties.columns, self.ties.rows[rows]), self.targets[rows], self.exact[rows])
 
+    def reached(self, vector: Array) -> "Limits":
+        return self.take(self.exact | (self.slack(vector) < 1e-9 * np.abs(vector).max()))
+
     def slack(self, vector: Array) -> Array:
         return self.ties.rows @ vector[self.ties.columns] - self.targets
 
 
 class Fusible(NamedTuple):
-    """A factor's `effects`, a row for each level that may be merged: with its neighbours if it is `ordered`."""
+    """A factor's `effects`, a row for each of the `levels` that may be merged: with neighbours if it is `ordered`."""
 
     effects: Ties
     ordered: bool
+    term: Columns
+    levels: Array
 
     def shifted(self, by: int) -> "Fusible":
         return self._replace(effects=Ties(self.effects.columns + by, self.effects.rows))
@@ -145,7 +150,8 @@ def fusibles(design: Design) -> Iterator[Fusible]:
             )
         levels = factor.ranked if factor.ordered else np.arange(factor.size)
         if levels.size > 1:
-            yield Fusible(Ties(places, _effects(design, factor, levels)[:, places].toarray()), factor.ordered)
+            effects = Ties(places, _effects(design, factor, levels)[:, places].toarray())
+            yield Fusible(effects, factor.ordered, term, levels)
 
 
 def limits_of(design: Design) -> list[Limits]:
@@ -181,17 +187,24 @@ def _rises(design: Design, encoding: Encoding) -> Any:
     name = encoding.variable.name
     if isinstance(encoding, Factor) and not encoding.ordered:
         raise MglmError(
-            f"monotone needs an order, and the levels of {name!r} have none. Give them as numbers, or make the column "
-            "an ordered categorical, as with pd.Categorical(x, categories=[…], ordered=True)."
+            f"monotone needs an order, and the levels of {name!r} have none. "
+            + "Group only levels that are neighbours. " * (encoding.variable.kind == "group")
+            + "Give them as numbers, or make the column an ordered categorical, as with "
+            "pd.Categorical(x, categories=[…], ordered=True)."
         )
     rungs = encoding.ranked if isinstance(encoding, Factor) else np.arange(-1, encoding.size)
     terms = [term for term in design.terms if encoding in term.members]
     others: list[Any] = list({member: None for term in terms for member in term.members if member is not encoding})
     ladders = prod(other.size for other in others)
-    if not all(isinstance(other, Factor) for other in others) or ladders * rungs.size > _MOST_LIMITS:
+    if numeric := [other.variable.described for other in others if not isinstance(other, Factor)]:
         raise MglmError(
-            f"monotone can hold at most {_MOST_LIMITS:,} steps of {name!r} in order, and none within an interaction "
-            "with a number. Use fewer bands, or take that column out of its interactions."
+            f"monotone cannot keep {name!r} in order in an interaction with the number {numeric[0]!r}. Write "
+            f"C({numeric[0]}) or cut({numeric[0]}, 5), or remove the interaction."
+        )
+    if ladders * rungs.size > _MOST_LIMITS:
+        raise MglmError(
+            f"monotone can hold at most {_MOST_LIMITS:,} steps of {name!r} in order. Use fewer bands, or take that "
+            "column out of its interactions."
         )
     ladder, rung = np.divmod(np.arange(ladders * (rungs.size - 1)), max(rungs.size - 1, 1))
     below, above = (design.rows_at({**digits(others, ladder), encoding: rungs[rung + up]}, rung.size) for up in (0, 1))

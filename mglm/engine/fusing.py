@@ -4,6 +4,7 @@ Between two merges the lasso's path is a straight line, so it is followed exactl
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +13,40 @@ from mglm.numerics import Array
 from mglm.numerics.information import Covariance, Ties
 
 
-def merges(fusible: Fusible, estimate: Array, covariance: Covariance, rows: float) -> Limits:
-    """The ties of the groups along the path that have the least BIC."""
+class Scatter(NamedTuple):
+    """By level: its rows, their observed information, and the squares of their scores.
+
+    A few tiny amounts have almost no such information, and would seem far from every other level. What the squares
+    have beyond it is added: one row's worth to the information, as a `lift`, and the rest to the variance, as `doubt`.
+    """
+
+    rows: Array
+    information: Array
+    squares: Array
+
+    @property
+    def lift(self) -> Array:
+        most = self.squares / np.maximum(self.rows, 1) + np.maximum(-self.information, 0)
+        return np.clip(self.squares - self.information, 0, most)
+
+    @property
+    def doubt(self) -> Array:
+        lifted = self.information + self.lift
+        return np.maximum(self.squares - lifted, 0) / np.maximum(lifted**2, 1e-300)
+
+    def block(self, fusible: Fusible) -> tuple[Array, Array]:
+        """The lift, on each level's distance from the mean of all."""
+        columns, effects = fusible.effects
+        apart = effects - np.average(effects, axis=0, weights=self.rows + 1e-9)
+        return columns, apart.T * self.lift @ apart
+
+
+def merges(fusible: Fusible, estimate: Array, covariance: Covariance, rows: float, doubt: Array | float) -> Limits:
+    """The ties of the groups along the path that have the least BIC. `doubt` adds to each level's variance."""
     columns, effects = fusible.effects
     factor = effects @ covariance.factor[columns]
-    steps = list(_path(effects @ estimate[columns], factor @ factor.T, fusible.ordered))
+    variances = factor @ factor.T + doubt * np.eye(len(effects))
+    steps = list(_path(effects @ estimate[columns], variances, fusible.ordered))
     count = int(np.argmin(np.cumsum([0, *(loss - np.log(rows) for *_, loss in steps)])))
     ties = np.array([effects[first] - effects[second] for first, second, _ in steps[:count]]).reshape(
         count, columns.size

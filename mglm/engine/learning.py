@@ -1,17 +1,18 @@
 """The search for all that a fit learns besides its coefficients: the penalties' strengths, and the groups of levels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mglm.design.penalties import Fusible, Limits
 from mglm.engine.coasting import Slope, coast
-from mglm.engine.fusing import merges
+from mglm.engine.fusing import Scatter, merges
 from mglm.engine.newton import Point, Solver
 from mglm.engine.penalty import Penalised, Penalty, snapped
 from mglm.engine.smoothing import NOTHING, Tuning
 from mglm.errors import MglmError
+from mglm.numerics import Array
 
 # For each strength, in standard errors of its log, which are wide. An update of many coefficients takes long.
 _CLOSE, _CLOSE_IF_LARGE, _LARGE = 0.02, 0.08, 500
@@ -29,13 +30,15 @@ _NEARLY_HELD = 0.01
 class Learner:
     """`solver` is the plain likelihood's. If that is `scaled`, its dispersion is Pearson's statistic over `rows`.
 
-    `slope` is that likelihood without its information.
+    `slope` is that likelihood without its information. Where that is observed and not expected, `scatter` gives a
+    term's at a vector.
     """
 
     solver: Solver
     rows: float
     scaled: bool = False
     slope: Slope | None = None
+    scatter: Callable[[Fusible, Array], Scatter] | None = None
 
     def run(self, penalty: Penalty, fusibles: Sequence[Fusible], plain: Point) -> tuple[Penalty, Point, float]:
         """The penalty, a point within its limits that is near the maximum, and the effective degrees of freedom."""
@@ -55,11 +58,27 @@ class Learner:
         shrunk = self._tuned(replace(penalty, ridges=ridges, strengths=strengths), plain)
         penalty = replace(penalty, strengths=shrunk.penalty.strengths[:count], scale=self._scale(shrunk))
         found: list[Limits] = []
-        for fusible in fusibles:
-            point = replace(penalty, limits=Limits.joined(found)).at(shrunk.plain)
+        scatters = [self.scatter(fusible, shrunk.plain.vector) for fusible in fusibles if self.scatter]
+        information = shrunk.plain.information.plus(map(Scatter.block, scatters, fusibles))
+        lifted = replace(shrunk.plain, information=information)
+        for own, fusible in enumerate(fusibles):
+            point = self._unshrunk(replace(shrunk.penalty, limits=Limits.joined(found)), count, count + own, lifted)
             covariance = point.information.inverse().scaled(penalty.scale)
-            found.append(merges(fusible, point.vector + point.step, covariance, self.rows))
+            doubt = scatters[own].doubt if scatters else 0.0
+            found.append(merges(fusible, point.vector + point.step, covariance, self.rows, doubt))
         return replace(penalty, limits=Limits.joined([*filter(None, [penalty.limits]), *found])), shrunk.plain
+
+    def _unshrunk(self, penalty: Penalty, first: int, own: int, plain: Point) -> Penalised:
+        """Without the ridges from the `first` on, or with as little of its `own` as leaves the model a maximum.
+
+        Under an observed information the others stay, lest a thin level be free in both a mean and a dispersion.
+        """
+        shares = np.where(np.arange(len(penalty.ridges)) < first, 1.0, self.scatter is not None)
+        for share in (0, 0.1, 1):
+            shares[own] = share
+            if (point := replace(penalty, strengths=penalty.strengths * shares).at(plain)).information.is_definite:
+                break
+        return point
 
     def _tuned(self, penalty: Penalty, plain: Point) -> Tuning:
         """Steps of the coefficients, each a pass, with updates of the strengths in between."""
@@ -140,10 +159,8 @@ def settled(penalty: Penalty, solver: Solver, point: Point) -> tuple[Penalty, Po
     if penalty.limits is None:
         return penalty, point
     target, stop = point.vector + point.step * (point.distance < 1), point.stop
-    reached = penalty.limits.exact | (penalty.limits.slack(target) < 1e-9 * np.abs(target).max())
-    if not reached.any():
+    if not (binding := penalty.limits.reached(target)).targets.size:
         return penalty, point
-    binding = penalty.limits.take(reached)
     exact = solver.at(snapped(target, binding), point.steps) or point
     exact.stop, exact.information = stop, exact.information.tied(binding.ties)
     return replace(penalty, binding=binding), exact

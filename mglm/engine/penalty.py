@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import compress
 
 import numpy as np
@@ -18,9 +19,14 @@ from mglm.numerics.information import Covariance, Information, span
 
 @dataclass(eq=False)
 class Penalised(Point):
-    """`plain` is the same point without the penalty."""
+    """`plain` is the same point without the penalty. Under limits, the step is the one `within` them."""
 
     plain: Point = field(kw_only=True)
+    within: Array | None = field(default=None, kw_only=True)
+
+    @cached_property
+    def step(self) -> Array:
+        return self.information.uphill(self.score, self.pinned) if self.within is None else self.within
 
 
 def plain_of(point: Point) -> Point:
@@ -97,7 +103,7 @@ class Penalty:
     def curvature(self, information: Information) -> Information:
         """At the estimate."""
         total = self.added_to(information)
-        return total if self.binding is None else total.tied(self.binding.ties)
+        return total if self.binding is None else _stiffened(total, self.binding).tied(self.binding.ties)
 
     def at(self, plain: Point, dispersion: float | None = None, total: Information | None = None) -> Penalised:
         """Its step is to the quadratic model's maximum within the limits. `total` is `added_to`, if that is known."""
@@ -105,9 +111,11 @@ class Penalty:
         value, score = plain.value - self.value(vector), plain.score - self.pull(vector)
         point = Penalised(vector, value, score, total, dispersion or plain.dispersion, plain.steps, plain=plain)
         if self.limits is not None and point.is_finite:
-            free = total.solve(score)
+            free = (total := _stiffened(total, self.limits.reached(vector))).solve(score)
+            if not np.isfinite(free).all():
+                return replace(point, value=np.nan)
             change, binding = _into(self.limits, vector + free, total.inverse())
-            point.step = free + change
+            point.within = free + change
             point.information = total.tied(binding and binding.ties)
         return point
 
@@ -136,6 +144,16 @@ class Penalty:
         return replace(
             solver, likelihood=likelihood, value=value and (lambda vector: value(vector) - self.value(vector))
         )
+
+
+def _stiffened(total: Information, reached: Limits) -> Information:
+    """A likelihood need be concave only along its ties. Curvature across them then changes no step that keeps them."""
+    columns, rows = reached.ties
+    if total.is_definite or not rows.size or np.isin(columns, total.inner).any():
+        return total
+    across = Ridge(columns, span(rows))
+    trials = (total.plus([across.block(times * across.par(total.diagonal()))]) for times in (1, 1e2, 1e4))
+    return next((trial for trial in trials if trial.is_definite), total)
 
 
 def _into(limits: Limits, vector: Array, covariance: Covariance) -> tuple[Array, Limits | None]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,19 +11,23 @@ from mglm.base.interval import to_free
 from mglm.data.block import Block
 from mglm.data.reductions import Data
 from mglm.design.design import Design
-from mglm.design.penalties import fusibles
+from mglm.design.penalties import Fusible, fusibles
+from mglm.design.products import totals
+from mglm.engine.fusing import Scatter
 from mglm.engine.learning import Learner, settled
 from mglm.engine.likelihood import Sums, solver_of
 from mglm.engine.newton import Point, Solver
 from mglm.engine.penalty import Penalty, plain_of
 from mglm.engine.predictor import flat_predictor, formula_link
 from mglm.errors import concerning
-from mglm.margins.distributions.distribution import likelihood_weights
+from mglm.margins.distributions.distribution import likelihood_weights, prior_weights
 from mglm.margins.estimators.constants import fit_constants
 from mglm.margins.estimators.existence import NEARLY_FLAT, at_infinity
 from mglm.margins.glm import Glm
 from mglm.margins.likelihood import RowLikelihood, total_loglik
 from mglm.margins.rows import Size
+from mglm.numerics import Array
+from mglm.numerics.special import product
 
 _STEP = 1e-3
 # The longest step of a parameter other than μ, on the scale where its range is the whole line.
@@ -61,7 +66,7 @@ def fit_by_density(glm: Glm, data: Data, size: Size, tolerance: float, steps: in
         return None
     penalty = None
     if glm.spec.learns:
-        penalty, point = _learnt(glm, solver, point, size.rows)
+        penalty, point = _learnt(glm, data, solver, point, size.rows)
         solver = penalty.on(solver)
     point = solver.run(point, NEARLY_FLAT, least=1)
     if not at_infinity(glm.at(point.vector), point.information.inverse().scaled(point.dispersion), []):
@@ -76,13 +81,26 @@ def fit_by_density(glm: Glm, data: Data, size: Size, tolerance: float, steps: in
     return best, point
 
 
-def _learnt(glm: Glm, solver: Solver, plain: Point, rows: float) -> tuple[Penalty, Point]:
+def _learnt(glm: Glm, data: Data, solver: Solver, plain: Point, rows: float) -> tuple[Penalty, Point]:
     designs = [predictor.design for predictor in glm.regressions]
     penalty = Penalty.stacked([(Penalty.of(design), design.maps.size) for design in designs])
     assert penalty is not None
     starts = np.cumsum([0, *(design.maps.size for design in designs)]).tolist()
     fused = [own.shifted(start) for design, start in zip(designs, starts, strict=False) for own in fusibles(design)]
-    return Learner(solver, rows).run(penalty, fused, plain)[:2]
+    return Learner(solver, rows, scatter=partial(_scatter, glm, data)).run(penalty, fused, plain)[:2]
+
+
+def _scatter(glm: Glm, data: Data, fusible: Fusible, vector: Array) -> Scatter:
+    k, design = next((k, own.design) for k, own in enumerate(glm.regressions) if fusible.term in own.design.terms)
+
+    def sums(block: Block) -> tuple[Any, ...]:
+        rows = glm.spec.rows(block)
+        _, first, second = (likelihood := RowLikelihood(glm.at(vector), rows, _STEP)).derivatives()
+        weights = np.asarray(product(np.ones(rows.y.size), prior_weights(glm.spec.family, rows)))
+        terms = (np.sign(weights), -second[k, k] * weights, (first[k] * weights) ** 2)
+        return tuple(totals(likelihood.pieces[k], np.asarray(product(own, rows.block.count))) for own in terms)
+
+    return Scatter(*(design.by_term(fusible.term, own)[fusible.levels] for own in data.source.reduce(sums)))
 
 
 def _at_closed_ends(glm: Glm) -> Iterator[Glm]:
