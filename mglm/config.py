@@ -45,7 +45,9 @@ class _Margin(_Section):
     )
     name: str | None = Field(None, description=_TEXT)
     monotone: dict[str, str] | None = Field(None, description='a table such as { bonus = "increasing" }')
-    fixed: dict[str, dict[Any, float]] | None = Field(None, description="a table such as { fuel = { diesel = 1.1 } }")
+    fixed: dict[str, dict[Any, float]] | None = Field(
+        None, description='a table such as { fuel = { diesel = 1.1 } }, with quotes around a key like "amount.fuel"'
+    )
 
 
 class _Data(_Section):

@@ -46,6 +46,13 @@ def _aliased(terms: list[Columns]) -> MglmError:
     others = [term.text for term in terms if term.members]
     if len(others) == 1:
         return MglmError(f"The term {others[0]!r} is aliased: it is constant, at least within some level. Remove it.")
+    last = terms[-1]
+    if last.factors and last.covariates and all(set(term.members) <= set(last.factors) for term in terms[:-1]):
+        factor = last.factors[0].variable.described
+        return MglmError(
+            f"The term {last.text!r} is aliased: {last.covariates[0].variable.described!r} has too few distinct values "
+            f"within some level of {factor!r}. Pool thin levels with lump({factor}, n), or remove the term."
+        )
     return MglmError(
         f"The terms {listing(others, 8)} are aliased: one is determined by the others, so their effects cannot be told "
         f"apart. Remove one of them.{_centring(terms)}"

@@ -180,7 +180,7 @@ class Factor:
         effects = self.fixed(rule)
         neutral = [level for level, effect in effects.items() if not effect]
         options = neutral or [level for level in range(self.size) if level not in effects]
-        if not options or self.base in options:
+        if not options or not effects.get(self.base):
             return self
         moved = replace(self, contrast=based_on(self.contrast, self.levels[options[0]]))
         if effects.get(moved.base):
@@ -208,9 +208,8 @@ class Factor:
         if table.min(initial=0) < 0 and codes.min(initial=0) < 0:
             name = self.variable.name
             fault = f"{owner}: {name!r} has a level that the fit did not see, though it saw one much like it"
-            block.refuse(
-                codes == ALIKE, fault, f"Spell it as the fit did: its levels are {listing(self.levels)}.", column
-            )
+            known = listing(self.levels[:-1] if self.has_credibility else self.levels)
+            block.refuse(codes == ALIKE, fault, f"Spell it as the fit did: its levels are {known}.", column)
             pools = (
                 f"lump({name}, n) with an n that pools some level"
                 if self.variable.kind == "lump"

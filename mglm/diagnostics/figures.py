@@ -59,7 +59,7 @@ def _largest(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
 def _levels_axis(axes: Any, labels: Any, exposure: Any) -> Any:
     """Labels along the bottom, over faint bars of exposure."""
     x, texts = np.arange(len(labels)), [_literal(label, 22) for label in labels]
-    slanted = max(map(len, texts)) * len(texts) > 48
+    slanted = (max(map(len, texts)) + 1) * len(texts) > 54
     axes.set_xticks(
         x, texts, rotation=45 if slanted else 0, ha="right" if slanted else "center", fontsize=8 if slanted else 10
     )

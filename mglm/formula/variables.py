@@ -25,6 +25,7 @@ T = TypeVar("T", str, str | None)
 Kind = Literal[
     "plain", "number", "threshold", "truth", "key", "C", "cut", "bands", "lump", "group", "crossed", "bs", "s"
 ]
+_LEARNING = ("fuse", "credibility")
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,8 @@ class Variable:
     def of_levels(cls, text: object, key: str = "levels by") -> "Variable":
         """From an argument such as `by`: any column or term, taken as a factor. A `setting` counts its bands."""
         node = _name_or_expression(text, "grouping")
+        if isinstance(node, Call) and node.function in _LEARNING and len(node.arguments) == 1:
+            node = node.arguments[0]
         variable = cls.of_term(Name(str(text)) if isinstance(node, Constant) else node)
         if variable.kind == "group":
             raise MglmError("by does not take group(). Add a column that holds the groups, and name that.")
@@ -215,7 +218,7 @@ def _name_or_expression(text: object, what: str) -> Node:
     node = None
     try:
         node = parse(text, what)
-        if not (isinstance(node, Call) and node.function in SETTINGS):
+        if not (isinstance(node, Call) and node.function in (*SETTINGS, *_LEARNING)):
             columns_in(node)
         return node
     except MglmError:

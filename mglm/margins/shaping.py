@@ -12,7 +12,7 @@ from mglm.data.columns import label_of
 from mglm.engine.predictor import formula_link
 from mglm.errors import MglmError, check_choice, listing, shorten, suggestion
 from mglm.formula.syntax import Call, Constant, Name, Node
-from mglm.formula.terms import Formula, Rule
+from mglm.formula.terms import Formula, Rule, term_text
 from mglm.formula.variables import Variable
 from mglm.margins.relativities import formula_meaning, meaning
 from mglm.margins.rows import GlmSpec
@@ -120,11 +120,19 @@ def _monotone(place: _Place, name: str, direction: str) -> Rule:
             f"monotone cannot keep {name!r} in order through {listing(v.key for v in (variable, *others))}. Give the "
             "column one term: s(), cut(), fuse() or an ordered factor."
         )
+    _check_no_offset(place, variable, "monotone")
     if name not in (variable.name, variable.described, variable.key) and not _rises_with(variable.node, name):
         raise MglmError(f"monotone names {name!r}, but the term is of {variable.described!r}. Name that instead.")
     link = place.link
     rising = link.inverse_derivative(link.link(np.array([0.5])))[0] if not place.parameter else _slope(link)
     return Rule(variable.key, direction=1 if (direction == "increasing") == (rising > 0) else -1)
+
+
+def _check_no_offset(place: _Place, variable: Variable, argument: str) -> None:
+    if any(set(offset.uses).intersection(variable.uses) for offset in place.formula.offsets):
+        raise MglmError(
+            f"An offset reads {variable.described!r} too, and could undo what {argument} asks. Remove one of the two."
+        )
 
 
 def _slope(link: Link) -> float:
@@ -137,6 +145,12 @@ def _fixed(place: _Place, name: str, relativities: Any) -> Rule:
         raise MglmError(
             f"fixed cannot hold the relativities of {name!r} beside {listing(v.key for v in others or [variable])}. "
             "Give the column one plain term, and merge levels with group() if need be."
+        )
+    _check_no_offset(place, variable, "fixed")
+    if shared := [term_text(term) for term in place.formula.terms if variable in term and len(term) > 1]:
+        raise MglmError(
+            f"fixed cannot hold the relativities of {name!r}, since {listing(shared)} would change them. Take "
+            f"{name!r} out of its interactions."
         )
     numbers = isinstance(relativities, Mapping) and all(
         isinstance(x, Real) and not isinstance(x, bool) and np.isfinite(float(x)) for x in relativities.values()
@@ -151,4 +165,6 @@ def _fixed(place: _Place, name: str, relativities: Any) -> Rule:
     effects = {
         level: float(np.log(x)) if place.has_ratios else x for level, x in spelt({name: relativities})[name].items()
     }
+    if len(effects) < len(relativities):
+        raise MglmError(f"fixed names a level of {name!r} twice, in {shorten(repr(relativities))}. Keep one.")
     return Rule(variable.key, effects=effects)

@@ -175,12 +175,11 @@ def test_term_tests_tell_the_terms_that_act_from_noise(motor):
 
 
 def test_select_terms_drops_a_rule_with_its_term(motor):
-    book = motor.assign(x=np.tile([1, 2, 3], 2000))
-    chosen = Margin(
-        "cost ~ s(age) + x + fuel", "gamma", monotone={"x": "increasing"}, fixed=RULES["fixed"]
-    ).select_terms(book)
-    assert chosen.formula in ("cost ~ s(age) + fuel", "cost ~ s(age) + x + fuel")
-    assert ("monotone" in repr(chosen)) == ("x" in chosen.formula) and "1.01" in repr(chosen)
+    # Every row comes with both values of x, which so explains nothing.
+    book = pd.concat([motor.assign(x=x) for x in (1, 2)], ignore_index=True)
+    whole = Margin("cost ~ s(age) + x + fuel", "gamma", monotone={"x": "decreasing"}, fixed=RULES["fixed"])
+    chosen = whole.select_terms(book.assign(cost=book["cost"] * 0.999 ** book["x"]))
+    assert chosen.formula == "cost ~ s(age) + fuel" and "monotone" not in repr(chosen) and "1.01" in repr(chosen)
 
 
 def test_the_formula_for_dependence_takes_bands_but_no_penalty(motor):

@@ -76,3 +76,9 @@ def test_two_columns_give_every_combination(fit, motor):
 def test_a_grouping_that_cannot_be_is_refused(fit, motor, by, message):
     with pytest.raises(mglm.MglmError, match=message):
         fit.actual_vs_expected(motor, by)
+
+
+def test_a_table_by_a_term_that_learns_is_by_its_column(motor):
+    fit = Margin("claims ~ fuse(make) + credibility(area)", "poisson", exposure="years").fit(motor)
+    for term, column in (("fuse(make)", "make"), ("credibility(area)", "area")):
+        assert_allclose(fit.actual_vs_expected(motor, term), fit.actual_vs_expected(motor, column))

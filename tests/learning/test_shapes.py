@@ -106,6 +106,39 @@ def test_fixed_relativities_are_an_offset(motor, contrasts):
     assert fit.coefficients.loc["age", "std_error"] == pytest.approx(theirs.bse["age"], rel=1e-3)
 
 
+@pytest.mark.parametrize("term", ["bonus", "s(bonus)", "bs(bonus, 4)", "fuse(bonus)", "C(bonus)"])
+def test_a_rule_against_the_data_leaves_the_fit_without_the_term(motor, term):
+    book = motor.assign(claims=np.random.default_rng(0).poisson(np.exp(0.3 * motor["bonus"]) * motor["years"]))
+    fit = Margin(f"claims ~ {term} + make", "poisson", exposure="years", monotone={"bonus": "decreasing"}).fit(book)
+    theirs = poisson("claims ~ make", book)
+    assert_allclose(fit.predict(book), theirs.fittedvalues, rtol=1e-5)
+    assert fit.aic == pytest.approx(theirs.aic, abs=1e-3)
+    assert fit.coefficients.loc["make[v]", "std_error"] == pytest.approx(theirs.bse["make[T.v]"], rel=1e-4)
+
+
+def test_levels_too_thin_for_a_dispersion_of_their_own_have_errors_once_fused():
+    rng = np.random.default_rng(4)
+    x = np.r_[rng.integers(10, size=1500), 10:40]
+    book = pd.DataFrame({"x": x, "y": rng.gamma(2, np.where(x < 5, 1, 2))})
+    fit = Margin("y ~ fuse(x)", "gamma", parameters={"dispersion": "~ fuse(x)"}).fit(book)
+    plain = Margin("y ~ C(x > 4)", "gamma", parameters={"dispersion": "~ 1"}).fit(book)
+    assert_allclose(fit.predict_interval(book), plain.predict_interval(book), rtol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_single_tiny_amount_is_no_group_under_an_observed_information(seed):
+    rng = np.random.default_rng(seed)
+    x = np.r_[rng.integers(10, size=1500), 10:40]
+    book = pd.DataFrame({"x": x, "y": rng.exponential(np.where(x < 5, 1, 2))})
+    assert list(Margin("y ~ fuse(x)", "weibull").fit(book).rating_table()["group"]) == [1] * 5 + [2] * 35
+
+
+def test_a_level_fixed_at_one_pays_what_the_base_does(motor):
+    fit = Margin("cost ~ make", "gamma", fixed={"make": {"v": 1, "w": 1.1}}).fit(motor)
+    u, v, w = fit.predict(pd.DataFrame({"make": list("uvw")}))
+    assert_allclose([v / u, w / u], [1, 1.1], rtol=1e-12)
+
+
 @pytest.mark.parametrize(
     "fixed", [{"diesel": 1.1}, {"diesel": 1.1, "electric": 1}, {"diesel": 2.2, "electric": 2, "petrol": 3}]
 )
@@ -219,6 +252,13 @@ def test_given_knots_are_those_of_a_b_spline(motor):
         ("make", {"monotone": ["make"]}, "must be a mapping"),
         ("fuel", {"fixed": {"fuel": {"deisel": 1.1}}}, "does not occur.*Did you mean 'diesel'"),
         ("fuel", {"fixed": {"fuel": {"diesel": 0}}}, "must be positive"),
+        ("fuel * make", {"fixed": {"fuel": {"petrol": 1.1}}}, "'fuel:make' would change them"),
+        ("s(age, by=fuel)", {"fixed": {"fuel": {"petrol": 1.1}}}, "out of its interactions"),
+        ("s(age) + offset(age / 20)", {"monotone": {"age": "increasing"}}, "An offset reads 'age'"),
+        ("s(age, by=bonus)", {"monotone": {"age": "increasing"}}, r"Write C\(bonus\)"),
+        ("group(bonus, ends=[0, 7])", {"monotone": {"bonus": "increasing"}}, "levels that are neighbours"),
+        ("s(age, by=C(age > 78))", {}, "too few distinct values within some level"),
+        ("C(bonus)", {"fixed": {"bonus": {2: 1.2, "2": 1.3}}}, "a level of 'bonus' twice"),
         ("fuel", {"fixed": {"fuel": 1.1}}, "map each level"),
         ("age", {"fixed": {"age": {30: 1.1}}}, "is numeric"),
         ("fuse(make)", {"fixed": {"make": {"v": 1.1}}}, "one plain term"),
