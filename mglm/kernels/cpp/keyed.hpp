@@ -206,9 +206,10 @@ inline std::vector<nb::object> fitted_by_keys(const std::vector<Keys>& keys, con
     std::vector<double*> sums;
     std::vector<const double*> numbers;
     for (Size j = 0; j < count; ++j) {
-        require(length(tables[j], 1) == (values[j] ? length(*values[j], 1) : 1), "a table does not suit its values");
+        const auto& given = values[j];
+        require(length(tables[j], 1) == (given ? length(*given, 1) : 1), "a table does not suit its values");
         const auto out = Out<>::zeros(length(tables[j]), length(tables[j], 1));
-        columns.emplace_back(keys[j], rows, length(tables[j])), numbers.push_back(rows_of(values[j], rows));
+        columns.emplace_back(keys[j], rows, length(tables[j])), numbers.push_back(rows_of(given, rows));
         results.push_back(out.array), sums.push_back(out.data);
     }
     std::vector<Strip<Index>> own(count);
