@@ -48,10 +48,10 @@ def _aliased(terms: list[Columns]) -> MglmError:
         return MglmError(f"The term {others[0]!r} is aliased: it is constant, at least within some level. Remove it.")
     last = terms[-1]
     if last.factors and last.covariates and all(set(term.members) <= set(last.factors) for term in terms[:-1]):
-        factor = last.factors[0].variable.described
+        factor = last.factors[0]
         return MglmError(
             f"The term {last.text!r} is aliased: {last.covariates[0].variable.described!r} has too few distinct values "
-            f"within some level of {factor!r}. Pool thin levels with lump({factor}, n), or remove the term."
+            f"within some level of {factor.variable.name!r}. {factor.pooling} Or remove the term."
         )
     return MglmError(
         f"The terms {listing(others, 8)} are aliased: one is determined by the others, so their effects cannot be told "

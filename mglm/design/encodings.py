@@ -117,6 +117,13 @@ class Factor:
         return self.variable.learning == "credibility"
 
     @property
+    def pooling(self) -> str:
+        """The remedy for levels that are too thin."""
+        if self.variable.kind in ("cut", "bands"):
+            return f"Give {self.variable.name} fewer bands."
+        return f"Pool thin levels with lump({self.variable.name}, n)."
+
+    @property
     def ranked(self) -> Array:
         """The positions of the levels that have a place in an order."""
         return np.flatnonzero([level not in (MISSING_LEVEL, POOL) for level in self.levels])

@@ -91,16 +91,10 @@ def edge_levels(
             text = (
                 f"The {term.name} {noun} {levels} {verb} {what}, and so no finite estimate. "
                 + f"That is no base to measure from, so relativities are against {instead}. " * bool(instead)
-                + _pooling(term.factors[-1])
+                + term.factors[-1].pooling
             )
             findings.append((term, Finding(Kind.NO_FINITE_ESTIMATE, text)))
     return findings
-
-
-def _pooling(factor: Factor) -> str:
-    if factor.variable.kind in ("cut", "bands"):
-        return f"Give {factor.variable.name} fewer bands."
-    return f"Pool thin levels with lump({factor.variable.name}, n)."
 
 
 def check_claims_in_formulas(spec: GlmSpec, designs: Mapping[str, Design], source: Source[Block]) -> None:
