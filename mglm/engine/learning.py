@@ -30,15 +30,15 @@ _NEARLY_HELD = 0.01
 class Learner:
     """`solver` is the plain likelihood's. If that is `scaled`, its dispersion is Pearson's statistic over `rows`.
 
-    `slope` is that likelihood without its information. Where that is observed and not expected, `scatter` gives a
-    term's at a vector.
+    `slope` is that likelihood without its information. Where that is observed and not expected, `scatter` gives each
+    fused term's at a vector.
     """
 
     solver: Solver
     rows: float
     scaled: bool = False
     slope: Slope | None = None
-    scatter: Callable[[Fusible, Array], Scatter] | None = None
+    scatter: Callable[[Sequence[Fusible], Array], list[Scatter]] | None = None
 
     def run(self, penalty: Penalty, fusibles: Sequence[Fusible], plain: Point) -> tuple[Penalty, Point, float]:
         """The penalty, a point within its limits that is near the maximum, and the effective degrees of freedom."""
@@ -58,7 +58,7 @@ class Learner:
         shrunk = self._tuned(replace(penalty, ridges=ridges, strengths=strengths), plain)
         penalty = replace(penalty, strengths=shrunk.penalty.strengths[:count], scale=self._scale(shrunk))
         found: list[Limits] = []
-        scatters = [self.scatter(fusible, shrunk.plain.vector) for fusible in fusibles if self.scatter]
+        scatters = self.scatter(fusibles, shrunk.plain.vector) if self.scatter else []
         information = shrunk.plain.information.plus(map(Scatter.block, scatters, fusibles))
         lifted = replace(shrunk.plain, information=information)
         for own, fusible in enumerate(fusibles):

@@ -1,6 +1,7 @@
 """What a GLM's penalties and limits came to, term by term."""
 
 from collections.abc import Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ def term_fits(glm: Glm, covariance: Covariance) -> tuple[TermFit, ...]:
 
 def _term_fits(glm: Glm, posterior: Posterior) -> Iterator[TermFit]:
     penalty, start, first = posterior.penalty, 0, 0
-    errors = _log_errors(posterior)
+    errors = cache(partial(_log_errors, posterior))
     for parameter, predictor in glm.by_parameter.items():
         for term in predictor.design.terms:
             places = start + predictor.design.places(term)
@@ -45,7 +46,7 @@ def _term_fits(glm: Glm, posterior: Posterior) -> Iterator[TermFit]:
                 edge = places.max(initial=-1)
                 lost += len(span(rows[:, columns >= edge + 1 - places.size])) - len(span(rows[:, columns > edge]))
             fit = TermFit(parameter, term.text, max(float(places.size - lost), 0.0))
-            yield _with_spread(fit, posterior, own[0], errors[own[0]]) if term.learning == "credibility" else fit
+            yield _with_spread(fit, posterior, own[0], errors()[own[0]]) if term.learning == "credibility" else fit
         start += predictor.coefficients.size
 
 

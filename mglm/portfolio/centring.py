@@ -5,7 +5,7 @@ claims to stand alone, but credibility keeps levels that have none.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class Centring:
     def with_offsets(self, block: Block) -> Block:
         if not self._offsets:
             return block
-        return replace(block, columns=block.columns | block.remember(self, partial(self._columns, block)), memo={})
+        return block.remember(self, lambda: replace(block, columns=block.columns | self._columns(block), memo={}))
 
     def _columns(self, block: Block) -> dict[str, Array]:
         columns, start = {}, 0

@@ -1,6 +1,6 @@
 """Where a variance function does not give the score: Newton's method on all the predictors at once."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -87,20 +87,27 @@ def _learnt(glm: Glm, data: Data, solver: Solver, plain: Point, rows: float) -> 
     assert penalty is not None
     starts = np.cumsum([0, *(design.maps.size for design in designs)]).tolist()
     fused = [own.shifted(start) for design, start in zip(designs, starts, strict=False) for own in fusibles(design)]
-    return Learner(solver, rows, scatter=partial(_scatter, glm, data)).run(penalty, fused, plain)[:2]
+    return Learner(solver, rows, scatter=partial(_scatters, glm, data)).run(penalty, fused, plain)[:2]
 
 
-def _scatter(glm: Glm, data: Data, fusible: Fusible, vector: Array) -> Scatter:
-    k, design = next((k, own.design) for k, own in enumerate(glm.regressions) if fusible.term in own.design.terms)
+def _scatters(glm: Glm, data: Data, fused: Sequence[Fusible], vector: Array) -> list[Scatter]:
+    homes = {term: k for k, own in enumerate(glm.regressions) for term in own.design.terms if term.learning == "fuse"}
 
-    def sums(block: Block) -> tuple[Any, ...]:
-        rows = glm.spec.rows(block)
+    def sums(block: Block) -> dict[int, tuple[Any, ...]]:
+        rows, found = glm.spec.rows(block), {}
         _, first, second = (likelihood := RowLikelihood(glm.at(vector), rows, _STEP)).derivatives()
         weights = np.asarray(product(np.ones(rows.y.size), prior_weights(glm.spec.family, rows)))
-        terms = (np.sign(weights), -second[k, k] * weights, (first[k] * weights) ** 2)
-        return tuple(totals(likelihood.pieces[k], np.asarray(product(own, rows.block.count))) for own in terms)
+        for k in set(homes.values()):
+            terms = (np.sign(weights), -second[k, k] * weights, (first[k] * weights) ** 2)
+            found[k] = tuple(totals(likelihood.pieces[k], np.asarray(product(own, rows.block.count))) for own in terms)
+        return found
 
-    return Scatter(*(design.by_term(fusible.term, own)[fusible.levels] for own in data.source.reduce(sums)))
+    by_key, scatters = data.source.reduce(sums), []
+    for fusible in fused:
+        k = homes[fusible.term]
+        by_level = (glm.regressions[k].design.by_term(fusible.term, own) for own in by_key[k])
+        scatters.append(Scatter(*(own[fusible.levels] for own in by_level)))
+    return scatters
 
 
 def _at_closed_ends(glm: Glm) -> Iterator[Glm]:
