@@ -26,7 +26,7 @@ class Penalised(Point):
 
     @cached_property
     def step(self) -> Array:
-        return self.information.uphill(self.score, self.pinned) if self.within is None else self.within
+        return super().step if self.within is None else self.within
 
 
 def plain_of(point: Point) -> Point:

@@ -177,8 +177,9 @@ class Tuning:
 
     def improved(self, scale_of: "Callable[[Tuning], float]", tolerance: float) -> "Tuning":
         """Until the strengths are within `tolerance` standard errors of the best. If they are, it is itself."""
-        tuning, last, boost = self, np.zeros(np.count_nonzero(free := ~self.penalty.given)), 1.0
-        for _ in range(_MOST_UPDATES if free.any() and self.total.is_definite else 0):
+        estimated = ~self.penalty.given
+        tuning, last, boost = self, np.zeros(estimated.sum()), 1.0
+        for _ in range(_MOST_UPDATES if estimated.any() and self.total.is_definite else 0):
             floor = tuning.criterion(scale := scale_of(tuning))
             distance, changes = tuning._changes(scale)
             if distance < tolerance:
@@ -187,7 +188,7 @@ class Tuning:
             move = np.log(changes[0])
             boost = 2 * boost if move @ last > 0.7 * (last @ last) > 0 and np.abs(move).max() < 1 else 1.0
             changes, last = [changes[0] ** boost, *changes] if boost > 1 else changes, move
-            trials = (tuning._loosened(free, change) for change in changes)
+            trials = (tuning._loosened(estimated, change) for change in changes)
             better = next((t for t in trials if t.total.is_definite and t.criterion(scale) > floor), None)
             if better is None:
                 break

@@ -72,9 +72,8 @@ class Screen:
         self.pairs = [
             pair for pair in combinations(self.variants, 2) if not any(self._uses(pair) <= names for names in together)
         ]
-        self.taken: dict[Pair, Array] = {}
+        self.taken: dict[Pair, Verdict] = {}
         self.cells: dict[Pair, int] = {}
-        self.spreads: dict[Pair, float] = {}
         self.verdicts: dict[Pair, Verdict] = {}
         self.stale: set[Pair] = set()
         self.judge([pair for pair in self.pairs if np.prod([f.size for f in self._factors(pair)]) <= _MOST_CELLS])
@@ -113,15 +112,15 @@ class Screen:
 
     def term(self, pair: Pair) -> str:
         """Bands could also stand in for a column's curve, and a free spread may grow until the two cancel."""
-        columns, spread = [self.columns[i] for i in pair], self.spreads.get(pair)
-        given = f", sd={spread:.3g}" if spread and any(column.is_banded for column in columns) else ""
+        columns, verdict = [self.columns[i] for i in pair], self.taken.get(pair) or self.verdicts.get(pair)
+        is_banded = any(column.is_banded for column in columns)
+        given = f", sd={verdict.spread:.3g}" if is_banded and verdict and verdict.spread else ""
         return f"credibility({':'.join(column.text for column in columns)}{given})"
 
     def judge(self, pairs: Sequence[Pair]) -> None:
         tables = self.source.reduce(partial(self._tables, pairs)) if pairs else {}
         self.cells |= {pair: int(np.count_nonzero(own[1])) for pair, own in tables.items()}
         self.verdicts |= {pair: judge_table(*own) for pair, own in tables.items()}
-        self.spreads |= {pair: self.verdicts[pair].spread for pair in tables}
         self.stale -= set(pairs)
 
     def _tables(self, pairs: Sequence[Pair], whole: Block) -> dict[Pair, tuple[Array, ...]]:
@@ -130,7 +129,8 @@ class Screen:
         count, terms = whole.memo.get(self, (None, ()))
         if count != len(self.taken):
             keys = [np.asarray(key_of(self._factors(pair)[::-1], block, "")) for pair in self.taken]
-            shift = look_up(keys, [own.ravel() for own in self.taken.values()], False) if keys else np.zeros(block.size)
+            effects = [own.effects.ravel() for own in self.taken.values()]
+            shift = look_up(keys, effects, False) if keys else np.zeros(block.size)
             score, information = self._derivatives(whole, shift)
             terms = [np.asarray(product(x, block.count)) for x in (score, information, score * score)]
             whole.memo[self] = len(self.taken), terms
@@ -177,9 +177,9 @@ class Screen:
         pair = max(options, key=lambda option: verdicts[option].ratio)
         effects, spec, self.stale = verdicts[pair].effects, self.fit.glm.spec, set(self.verdicts)
         is_ratio = (formula_meaning(self.predictor.link) if self.parameter else meaning(spec))[1]
-        self.taken[pair] = (
-            np.log1p(np.maximum(effects, -0.9)) if is_ratio and not spec.family.response_link else effects
-        )
+        if is_ratio and not spec.family.response_link:
+            effects = np.log1p(np.maximum(effects, -0.9))
+        self.taken[pair] = verdicts[pair]._replace(effects=effects)
 
     @property
     def formula(self) -> Formula:

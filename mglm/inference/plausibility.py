@@ -80,7 +80,7 @@ def shrunk_total(glm: Glm, by_term: Mapping[str, Array]) -> list[Finding]:
     if term is None or not (spec.has_deviance and spec.link.multiplicative):
         return []
     _, observed, fitted = by_term[term.text].sum(axis=1)
-    if abs(fitted - observed) <= 2 * _MUCH * abs(observed) or observed <= 0:
+    if observed <= 0 or abs(fitted / observed - 1) <= 2 * _MUCH:
         return []
     text = (
         f"Under credibility the means add up to {fitted / observed:.2f} times the observed total, so premiums and "
