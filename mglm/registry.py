@@ -24,6 +24,12 @@ from mglm.formula.syntax import Call, Name, constant_of, parse
 
 BASES: dict[str, type] = {"family": Family, "link": Link, "contrast": Contrast, "copula": Copula}
 _HOOKS = {"family": "mglm_families", "link": "mglm_links", "contrast": "mglm_contrasts", "copula": "mglm_copulas"}
+# Plugins may have had these names before the built-ins did, and so keep them. `mglm.` before one names the built-in.
+_YIELDING = {
+    ("family", name)
+    for name in ("burr", "gb2", "quasipoisson", "spliced", "zero_inflated_negative_binomial", "zero_inflated_poisson")
+}
+BUILT_IN = "mglm"
 _hookspec = pluggy.HookspecMarker("mglm")
 
 
@@ -62,7 +68,7 @@ class Registry:
         self.entries: list[Entry] = []
         self._providers: list[object] = []
         for module in ("families", "links", "contrasts", "copulas"):
-            self.add(import_module(f"mglm.{module}"), "mglm", __version__)
+            self.add(import_module(f"mglm.{module}"), BUILT_IN, __version__)
 
     def discover(self) -> None:
         """Loads each entry point on its own, because pluggy's loader stops at the first that fails."""
@@ -98,19 +104,25 @@ class Registry:
 
     def _clash(self, kind: str, name: str, package: str) -> str:
         holder = self.working(kind).get(name)
-        if holder is None:
+        if holder is None or (holder.package == BUILT_IN and (kind, name) in _YIELDING):
             return ""
         return f"the {kind} name {name!r} from {package} is already taken by {holder.package}; rename one of them"
 
     def working(self, kind: str) -> dict[str, Entry]:
+        """By name. A plugin comes after the built-in that yields to it."""
         return {entry.name: entry for entry in self.entries if entry.kind == kind and not entry.failure}
 
+    def built_in(self, kind: str) -> dict[str, Entry]:
+        return {entry.name: entry for entry in self.entries if entry.kind == kind and entry.package == BUILT_IN}
+
     def find(self, kind: str, name: str) -> type:
+        if name.startswith(f"{BUILT_IN}.") and (entry := self.built_in(kind).get(name.partition(".")[2])):
+            return entry.plugin  # type: ignore[return-value]
         working = self.working(kind)
         failed = [entry for entry in self.entries if entry.failure]
         own = [entry.failure for entry in failed if (entry.kind, entry.name) == (kind, name)]
-        # A built-in keeps its name. Between two other packages, neither has the better claim.
-        if name in working and (not own or working[name].package == "mglm"):
+        # The first built-ins keep their names. Between two other packages, neither has the better claim.
+        if name in working and (not own or (working[name].package == BUILT_IN and (kind, name) not in _YIELDING)):
             return working[name].plugin  # type: ignore[return-value]
         if own:
             raise MglmError(f"The {kind} {name!r} cannot be used: {own[0]}. Correct or uninstall that plugin.")
@@ -214,6 +226,14 @@ def build(kind: str, spec: Any, **more: Any) -> Any:
     rotation = keywords.pop("rotation", 0) if kind == "copula" else 0
     built = _construct(plugin, [constant_of(argument) for argument in call.arguments], keywords)
     return rotate(built, rotation) if rotation else built
+
+
+def spelt(kind: str, plugin: Any) -> str:
+    """The string that builds it again here, even if it is a built-in whose name a plugin has."""
+    name = getattr(plugin, "name", "")
+    own = registry().built_in(kind).get(name)
+    is_hidden = own is not None and own.plugin is type(plugin) and registry().working(kind)[name] is not own
+    return f"{BUILT_IN}." * is_hidden + str(plugin)
 
 
 def _construct(plugin: Any, arguments: list[Any], keywords: dict[str, Any]) -> Any:

@@ -36,6 +36,8 @@ class Family(Parametric, ABC):
         scale_family: Whether y/μ has the same law for every μ, which lets its cdf be tabulated.
         response_link: The name of a link t, if μ is the mean of t(y): "log" for the lognormal. `variance` and
             `deviance` are then those of t(y).
+        has_likelihood: False for an `ExponentialFamily` that is only a variance function. Its errors are scaled by
+            Pearson's dispersion, its `logpdf` and `cdf` give NaN, and it has no copula and no draws.
     """
 
     _required = ("support",)
@@ -48,6 +50,7 @@ class Family(Parametric, ABC):
     exposure_law: Literal["rate", "average", "trials"] | None = None
     scale_family: bool = False
     response_link: str | None = None
+    has_likelihood: bool = True
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -139,6 +142,11 @@ class ExponentialFamily(Family):
 
 def has_dispersion(family: Family) -> bool:
     return "dispersion" in family.parameters and not family.discrete
+
+
+def is_scaled(family: Family) -> bool:
+    """Whether the variance is known only up to a factor, which Pearson's dispersion estimates."""
+    return has_dispersion(family) or not family.has_likelihood
 
 
 def variance_parameters(family: Family) -> tuple[str, ...]:

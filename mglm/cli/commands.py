@@ -25,7 +25,7 @@ from mglm.formula.opening import new_data
 from mglm.model import Model, load
 from mglm.portfolio import premiums
 from mglm.portfolio.book import Book
-from mglm.registry import registry
+from mglm.registry import Entry, registry
 from mglm.results import summary
 from mglm.results.model import FittedModel
 from mglm.storage import as_json
@@ -153,10 +153,17 @@ def simulate(model: Path, data: Path, draws: int, seed: int | None, output: Path
         print("A VaR or a TVaR needs at least 50 draws.", file=sys.stderr)
 
 
+def _status(entry: Entry) -> str:
+    if entry.failure:
+        return f"FAILED: {entry.failure}"
+    holder = registry().working(entry.kind)[entry.name]
+    return "ok" if holder is entry else f"ok as {entry.package}.{entry.name}, since {holder.package} has the name"
+
+
 def plugins() -> None:
     entries = registry().entries
     rows = [("KIND", "NAME", "PACKAGE", "VERSION", "STATUS")]
-    rows += [(e.kind, e.name, e.package, e.version, f"FAILED: {e.failure}" if e.failure else "ok") for e in entries]
+    rows += [(e.kind, e.name, e.package, e.version, _status(e)) for e in entries]
     widths = [max(len(row[i]) for row in rows) for i in range(4)]
     for *cells, status in rows:
         show(printable("  ".join([*map(str.ljust, cells, widths), status])))

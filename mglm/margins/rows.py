@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from mglm.base.contrast import Contrast
-from mglm.base.family import ExponentialFamily, Family, has_dispersion
+from mglm.base.family import ExponentialFamily, Family, has_dispersion, is_scaled
 from mglm.base.interval import holds_all
 from mglm.base.link import Link
 from mglm.data.block import Block
@@ -135,7 +135,7 @@ class GlmSpec:
     @property
     def is_scaled(self) -> bool:
         """Whether errors and tests are scaled by Pearson's dispersion."""
-        return self.by_variance and has_dispersion(self.family)
+        return self.by_variance and is_scaled(self.family)
 
     @property
     def is_yes_or_no(self) -> bool:

@@ -121,7 +121,7 @@ class Specification:
         main = self.main
         contrasts = {name or "*": str(contrast) for name, contrast in main.contrasts.items()}
         spelt = {
-            "family": str(main.family),
+            "family": registry.spelt("family", main.family),
             "link": self.link and str(main.link),
             "contrasts": contrasts if len(contrasts) > 1 else contrasts["*"],
             "constraints": None if main.constraints is None else main.constraints.tolist(),
@@ -235,6 +235,11 @@ def _check_laws(spec: GlmSpec) -> None:
         )
     if spec.is_truncated and spec.is_yes_or_no:
         raise MglmError("A single trial that is known to exceed zero says nothing. Give the trials as exposure.")
+    if not family.has_likelihood and not spec.by_variance:
+        raise MglmError(
+            f"censored, truncated and parameters need a likelihood, and {family.name} has none. Leave them out, or "
+            "use a family such as negative_binomial or tweedie."
+        )
     if spec.estimator not in ("auto", "mle") and not spec.by_variance:
         reasons = {
             "censored rows": spec.censored,

@@ -32,14 +32,29 @@ from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.storage import schema
 
+# The project's own plugin of this package has the law and the parameters of the built-in that came after it.
+_SUPERSEDED = {("mglm-zip", "zero_inflated_poisson")}
 
-def result_of(content: schema.Content) -> ModelResult | MarginResult:
+
+def _check_plugins(content: schema.Content) -> None:
+    """A built-in does not stand in for a plugin of its name, whose parameters may mean something else."""
     for plugin in content.plugins:
-        if plugin.name not in registry.registry().working(plugin.kind):
+        found = registry.registry().working(plugin.kind).get(plugin.name)
+        if found is None or (found.package == registry.BUILT_IN and (plugin.package, plugin.name) not in _SUPERSEDED):
             raise MglmError(
                 f"it needs the {plugin.kind} plugin {plugin.name!r}, from {plugin.package} {plugin.version}".rstrip()
                 + ", which is missing. Install or register that plugin; `mglm plugins` lists those that were found."
             )
+
+
+def _family(text: str, content: schema.Content) -> str:
+    """Nor does a plugin that is installed here stand in for the built-in that was fitted."""
+    name, plugins = text.partition("(")[0], {plugin.name for plugin in content.plugins if plugin.kind == "family"}
+    return f"{registry.BUILT_IN}." * (name in registry.registry().built_in("family").keys() - plugins) + text
+
+
+def result_of(content: schema.Content) -> ModelResult | MarginResult:
+    _check_plugins(content)
     data = content.configuration["data"]
     columns = {name: Reading(column.kind, column.as_written) for name, column in content.readings.columns.items()}
     readings = Readings(columns, **content.readings.model_dump(exclude={"columns"}))
@@ -47,7 +62,7 @@ def result_of(content: schema.Content) -> ModelResult | MarginResult:
     rows = RowsUsed(*chosen, content.left_out, readings, content.ranges)
     margins = []
     for arguments, glms in zip(content.configuration["margins"], content.margins, strict=True):
-        specification = Specification(**arguments)
+        specification = Specification(**arguments | {"family": _family(arguments["family"], content)})
         fits = tuple(_fit(spec, saved) for spec, saved in zip(specification.specs, glms, strict=True))
         margins.append(MarginResult(specification, fits, rows))
     if (saved := content.dependence) is None:

@@ -27,10 +27,10 @@ def content_of(result: ModelResult | MarginResult) -> schema.Content:
         options = ("where", "missing", "frequency", "cluster")
         data = {name: value for name in options if (value := getattr(rows, name)) is not None}
         configuration = {"data": data, "margins": [result.specification.written()]}
-    plugins = {(kind, plugin.name): _plugin(kind, plugin) for kind, plugin in _plugins(result, margins)}
+    plugins = {(kind, type(plugin)): _plugin(kind, plugin) for kind, plugin in _plugins(result, margins)}
     return schema.Content(
         configuration=configuration,
-        plugins=[plugin for plugin in plugins.values() if plugin.package != "mglm"],
+        plugins=[plugin for plugin in plugins.values() if plugin.package != registry.BUILT_IN],
         left_out=dict(rows.left_out),
         readings=schema.Readings.model_validate(asdict(rows.readings)),
         ranges=dict(rows.ranges),
@@ -53,7 +53,7 @@ def _plugins(result: ModelResult | MarginResult, margins: tuple[MarginResult, ..
 def _plugin(kind: str, plugin: Any) -> schema.Plugin:
     """A saved model holds no code, so each plugin's spelling must build the same class again."""
     try:
-        again = registry.build(kind, str(plugin))
+        again = registry.build(kind, registry.spelt(kind, plugin))
     except MglmError:
         again = None
     if type(again) is not type(plugin):
@@ -61,7 +61,7 @@ def _plugin(kind: str, plugin: Any) -> schema.Plugin:
             f"The model cannot be saved, because {str(plugin)!r} does not name its {kind}. Add that class with "
             "mglm.register, or install it as a plugin; its arguments must be numbers, text or lists."
         )
-    entry = registry.registry().working(kind)[plugin.name]
+    entry = next(entry for entry in registry.registry().entries if entry.plugin is type(plugin))
     return schema.Plugin.model_validate(
         {"kind": kind, "name": entry.name, "package": entry.package, "version": entry.version}
     )

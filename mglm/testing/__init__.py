@@ -61,14 +61,19 @@ def _plugins(plugin: Any) -> list[tuple[str, Any]]:
             )
         return [(kinds[0], registry.build(kinds[0], plugin))]
     name, entries = plugin.partition("(")[0].strip(), registry.registry().entries
-    found = [entry for entry in entries if entry.name == name] or [e for e in entries if name == e.package != "mglm"]
+    spellings = [
+        (entry, f"{entry.package}.{entry.name}" if entry.package == registry.BUILT_IN else "") for entry in entries
+    ]
+    named = [entry for entry, full in spellings if name in (entry.name, full)]
+    found = named or [entry for entry in entries if name == entry.package != registry.BUILT_IN]
     if not found:
         raise MglmError(
             f"No plugin is named {name!r}. {suggestion(name, sorted({entry.name for entry in entries}), 60)}"
         )
     if failures := [entry.failure for entry in found if entry.failure]:
         raise MglmError(f"The plugin {name!r} cannot be checked: {failures[0]}.")
-    return [(entry.kind, registry.build(entry.kind, plugin if entry.name == name else entry.name)) for entry in found]
+    wanted = dict.fromkeys((entry.kind, plugin if named else entry.name) for entry in found)
+    return [(kind, registry.build(kind, text)) for kind, text in wanted]
 
 
 def checks(plugin: Any) -> list[Callable[[], None]]:
