@@ -3,7 +3,7 @@
 import os
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -44,6 +44,7 @@ class _Margin(_Section):
         None, description='a table of formulas, such as { dispersion = "~ Area" }'
     )
     name: str | None = Field(None, description=_TEXT)
+    per_claim: str | None = Field(None, description=_EXPRESSION)
     monotone: dict[str, str] | None = Field(None, description='a table such as { bonus = "increasing" }')
     fixed: dict[str, dict[Any, float]] | None = Field(
         None, description='a table such as { fuel = { diesel = 1.1 } }, with quotes around a key like "amount.fuel"'
@@ -58,6 +59,10 @@ class _Data(_Section):
     standard_errors: bool = Field(True, description="true or false")
     threads: int | None = Field(None, ge=1, description="a whole number of at least 1")
     cluster: str | bool | None = Field(None, description="a column in quotes, or true")
+    claims: str | Path | dict[str, str | Path] | None = Field(
+        None, description="a path in quotes, or a table of paths by margin"
+    )
+    on: str | list[str] | None = Field(None, description="a column in quotes, or a list of them")
     delimiter: str | None = Field(None, description=_TEXT)
     decimal: str | None = Field(None, description='"." or ","')
     dayfirst: bool | None = Field(None, description="true or false")
@@ -104,8 +109,17 @@ def read_config(given: str | os.PathLike[str] | Mapping[str, Any]) -> Config:
     path = reading.pop("path", None)
     with concerning(f"{origin}, [data]"):
         file = DataFile(folder / os.path.expanduser(path) if path else "", **reading)
+    if "claims" in data:
+        data["claims"] = _claims(data["claims"], folder, file)
     margins = [_given(margin) for margin in model.margins]
     return Config(origin, margins, model.copula, model.method, model.dependence, file, data)
+
+
+def _claims(given: Any, folder: Path, file: DataFile) -> Any:
+    """Their files are taken to write numbers and dates as the policies' does, but not to have its layout."""
+    if isinstance(given, dict):
+        return {name: _claims(path, folder, file) for name, path in given.items()}
+    return given and replace(file, path=folder / os.path.expanduser(given), header_row=None, sheet=None)
 
 
 def _given(section: _Section) -> dict[str, Any]:

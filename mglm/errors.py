@@ -12,6 +12,12 @@ class MglmError(ValueError):
     """A refusal. Its message names the cause and the remedy."""
 
 
+class NoColumn(MglmError):
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
+
+
 class ClosedPipe(Exception):
     """The command's output has lost its reader. Typer would swallow the system's own error."""
 

@@ -22,6 +22,7 @@ class Kind(StrEnum):
     READING = "reading"
     FAILED_CANDIDATE = "failed_candidate"
     FEW_CLUSTERS = "few_clusters"
+    CLAIMS = "claims"
     OTHER = "other"
 
 

@@ -4,20 +4,25 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from mglm.base.copula import Copula
 from mglm.copulas.compiled import sums_points
+from mglm.copulas.independence import Independence
 from mglm.data.block import BLOCK_ROWS, LONG_BLOCK_ROWS
 from mglm.data.uses import Reading
 from mglm.dependence.fitting import fit_dependence
 from mglm.dependence.formula import OWNER
+from mglm.dependence.merging import merged, with_rows
 from mglm.dependence.on_cells import CellPass
 from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import Roles
 from mglm.dependence.structure import is_independence
 from mglm.errors import MglmError, shorten
 from mglm.findings import Finding, Kind
+from mglm.formula.claims import Opening, key_columns, open_with_claims, tables_of
 from mglm.formula.opening import Prepared, open_prepared
-from mglm.formula.preparing import Needs, Preparation
+from mglm.formula.preparing import LEFT_OUT, Needs, Preparation, without_carried
 from mglm.formula.terms import Formula
 from mglm.formula.variables import Variable, as_column
 from mglm.inference.checks import fit_and_check
@@ -37,8 +42,14 @@ class Options:
     standard_errors: bool = True
     threads: int | None = None
     cluster: str | bool | None = None
+    claims: Any = None
+    on: Any = None
 
     def __post_init__(self) -> None:
+        if key_columns(self.on) and self.claims is None:
+            raise MglmError(
+                "on ties a table of claims to the policies, and there is none. Give claims, or leave on out."
+            )
         if not isinstance(self.cluster, str | bool | None):
             raise MglmError(
                 f"cluster must be one column's name, or True for each row alone, not {shorten(repr(self.cluster))}."
@@ -85,14 +96,32 @@ class Options:
                     raise MglmError(
                         f"cluster={self.cluster!r} names no column. For each row alone, give True unquoted."
                     )
+                needs = [replace(n, others=(*n.others, own.key)) if n.per_claim else n for n in needs]
                 needs.append(Needs("cluster", None, (own.key,)))
             return Preparation(tuple(needs), missing=self.missing).of_rows(own.where, own.frequency)
 
         texts = [*self._expressions.values(), *(text for margin in margins for text in margin.expressions.values())]
+        per_claim, on = [m.main.name for m in margins if m.per_claim is not None], key_columns(self.on)
+        if tables := tables_of(self.claims, on, per_claim):
+            return self._with_claims(
+                margins, open_with_claims(data, plan, [*texts, *aliases], tables, on, self.threads)
+            )
         long = dependence is None and not self.cluster and _passes_are_compiled(margins, copulas)
         rows = LONG_BLOCK_ROWS if long else BLOCK_ROWS
         prepared = open_prepared(data, plan, [*texts, *aliases], self.threads, block_rows=rows)
         return Job([margin.among(prepared.headers) for margin in margins], self._among(prepared.headers), prepared)
+
+    def _with_claims(self, margins: Sequence[Specification], opening: Opening) -> "Job":
+        # The tables stay behind, since a pass on Dask takes along whatever it refers to.
+        headers = opening.policies.headers
+        own, margins = replace(self._among(headers), claims=None, on=None), [m.among(headers) for m in margins]
+        per_claim, on = [margin for margin in margins if margin.per_claim is not None], key_columns(self.on)
+        singles = [
+            Job([m], own, s.prepared, s.findings, on=on) for m, s in zip(per_claim, opening.singles, strict=True)
+        ]
+        # Keys would keep rows that are alike from being merged.
+        policies = opening.policies._replace(source=opening.policies.source.map(without_carried))
+        return Job(margins, own, policies, singles=singles, on=on)
 
 
 def _passes_are_compiled(margins: Sequence[Specification], copulas: Sequence[Copula]) -> bool:
@@ -107,11 +136,22 @@ def _passes_are_compiled(margins: Sequence[Specification], copulas: Sequence[Cop
 
 @dataclass(frozen=True)
 class Job:
-    """Margins with their data. In them and in the `options`, text that is a column's name has been put in backticks."""
+    """Margins with their data. In them and in the `options`, text that is a column's name has been put in backticks.
+
+    Each margin that is `per_claim` has a job of its own among the `singles`, with what was `said` of its claims.
+    """
 
     margins: Sequence[Specification]
     options: Options
     prepared: Prepared
+    said: Sequence[Finding] = ()
+    singles: Sequence["Job"] = ()
+    on: tuple[str, ...] = ()
+
+    @property
+    def alone(self) -> "Job":
+        """For one margin, on the rows that it is fitted to."""
+        return self.singles[0] if self.singles else self
 
     @property
     def specs(self) -> list[GlmSpec]:
@@ -125,7 +165,7 @@ class Job:
             return next(users, self.specs[0])
 
         warnings = self.prepared.converter.warnings
-        return [Finding(Kind.READING, text) for name, text in warnings if first_user(name) is spec]
+        return [*self.said, *(Finding(Kind.READING, text) for name, text in warnings if first_user(name) is spec)]
 
     def fit(self, for_copula: bool = False) -> tuple[tuple[MarginResult, ...], Fitted]:
         options = self.options
@@ -140,12 +180,16 @@ class Job:
             fitted.left_out,
             readings,
             outline.ranges,
+            self.on,
         )
         fits = {r: replace(fit, findings=(*self.findings(r), *fit.findings)) for r, fit in fitted.fits.items()}
         return tuple(MarginResult(m, tuple(fits[spec] for spec in m.specs), rows) for m in self.margins), fitted
 
 
 def fit_margin(job: Job) -> MarginResult:
+    if job.singles:
+        margin = fit_margin(job.alone)
+        return with_rows([margin], replace(margin.rows, left_out=_census(job)[1]))[0]
     margins, fitted = job.fit()
     if job.options.cluster:
         alone = ModelResult.independent(margins, fitted.n_obs, {})
@@ -153,7 +197,30 @@ def fit_margin(job: Job) -> MarginResult:
     return margins[0].for_new_rows()
 
 
+def _census(job: Job) -> tuple[int, dict[str, int]]:
+    """The policies, and those left out by reason."""
+    total, outline = job.prepared.source.reduce(lambda block: (block.total, block.outline))
+    return round(total), {LEFT_OUT[reason]: int(count) for reason, count in outline.left_out.items() if count}
+
+
 def fit_model(
+    job: Job, copulas: Sequence[Copula], dependence: Formula | None, configuration: Mapping[str, Any]
+) -> ModelResult:
+    """The likelihood of single claims, given their count, shares no parameter with the rest, and is fitted apart."""
+    if not job.singles:
+        return _fit_rows(job, copulas, dependence, configuration)
+    parts = [_fit_rows(single, [Independence()], None, configuration) for single in job.singles]
+    if others := [margin for margin in job.margins if margin.per_claim is None]:
+        result = _fit_rows(replace(job, margins=others, singles=()), copulas, dependence, configuration)
+        rows = result.margins[0].rows
+    else:
+        (size, left_out), first = _census(job), parts[0]
+        result = replace(first, margins=(), n_obs=size, candidates=(), covariance=np.zeros((0, 0)))
+        rows = replace(first.margins[0].rows, left_out=left_out)
+    return merged(result, parts, [margin.main.name for margin in job.margins], rows)
+
+
+def _fit_rows(
     job: Job, copulas: Sequence[Copula], dependence: Formula | None, configuration: Mapping[str, Any]
 ) -> ModelResult:
     options, joined = job.options, Roles.of([margin.main for margin in job.margins]).joined

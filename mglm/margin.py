@@ -40,6 +40,8 @@ class Margin:
         name: What results and other margins' exposure call the response. By default, its text.
         monotone: The direction of a column's effect, as in {"bonus": "increasing"} or "decreasing".
         fixed: Imposed relativities against the base, as in {"fuel": {"diesel": 1.1}}. The rest is fitted around them.
+        per_claim: The policies' count of claims. The family is then the law of one claim, and a policy's response is
+            the sum of that many.
     """
 
     def __init__(
@@ -60,9 +62,11 @@ class Margin:
         name: str | None = None,
         monotone: Mapping[str, str] | None = None,
         fixed: Mapping[str, Mapping[Any, float]] | None = None,
+        per_claim: str | None = None,
     ) -> None:
         law = (formula, family, link, exposure, weights, contrasts, constraints, estimator)
-        self._specification = Specification(*law, occurrence, censored, truncated, parameters, name, monotone, fixed)
+        more = (occurrence, censored, truncated, parameters, name, monotone, fixed, per_claim)
+        self._specification = Specification(*law, *more)
 
     @property
     def formula(self) -> str:
@@ -83,16 +87,18 @@ class Margin:
         standard_errors: bool = True,
         threads: int | None = None,
         cluster: str | bool | None = None,
+        claims: Any = None,
+        on: str | Sequence[str] | None = None,
     ) -> FittedMargin:
         """Fits the margin. The arguments are those of `Model.fit`; a margin always gets its own standard errors."""
-        options = Options(where, missing, frequency, standard_errors, threads, cluster)
+        options = Options(where, missing, frequency, standard_errors, threads, cluster, claims, on)
         with computing(), watched("Fitting"):
             result = fit_margin(options.open([self._specification], data))
         announce(result.findings)
         return FittedMargin(result)
 
     def _candidates(self, data: Any, options: Options) -> list[Candidates]:
-        job = options.open([self._specification], data)
+        job = options.open([self._specification], data).alone
         parts = [Candidates(spec, job.prepared.source) for spec in job.specs]
         announce(finding.about(spec.owner) for spec in job.specs for finding in job.findings(spec))
         return parts
@@ -105,6 +111,8 @@ class Margin:
         missing: str = "error",
         frequency: str | None = None,
         threads: int | None = None,
+        claims: Any = None,
+        on: str | Sequence[str] | None = None,
     ) -> pd.DataFrame:
         """What dropping each term would do: `df`, `likelihood_ratio`, `p_value` and `aic_change`.
 
@@ -114,7 +122,7 @@ class Margin:
         `df` is effective, and the ratio is that of marginal likelihoods.
         """
         with computing(), watched("Testing"):
-            parts = self._candidates(data, Options(where, missing, frequency, True, threads))
+            parts = self._candidates(data, Options(where, missing, frequency, True, threads, None, claims, on))
             table = pd.concat([part.tests() for part in parts])
         announce(finding for part in parts for finding in part.findings)
         return table
@@ -127,18 +135,20 @@ class Margin:
         missing: str = "error",
         frequency: str | None = None,
         threads: int | None = None,
+        claims: Any = None,
+        on: str | Sequence[str] | None = None,
     ) -> "Margin":
         """The margin with those of its terms that a stepwise search by AIC keeps."""
         with computing(), watched("Selecting terms"):
-            parts = self._candidates(data, Options(where, missing, frequency, True, threads))
+            parts = self._candidates(data, Options(where, missing, frequency, True, threads, None, claims, on))
             specs = [part.best() for part in parts]
         announce(finding for part in parts for finding in part.findings)
         return self._with_formulas(specs)
 
     def _screens(self, data: Any, options: Options) -> tuple[Job, list[Screen]]:
-        job = options.open([self._specification], data)
+        job = options.open([self._specification], data).alone
         (margin,), fitted = job.fit()
-        announce(of_kind(margin.findings, Kind.READING, Kind.NOT_CONVERGED))
+        announce(of_kind(margin.findings, Kind.READING, Kind.CLAIMS, Kind.NOT_CONVERGED))
         return job, [screen for fit in margin.fits for screen in screens(fit, fitted.data.source)]
 
     def interaction_tests(
@@ -149,6 +159,8 @@ class Margin:
         missing: str = "error",
         frequency: str | None = None,
         threads: int | None = None,
+        claims: Any = None,
+        on: str | Sequence[str] | None = None,
     ) -> pd.DataFrame:
         """Every pair of the formula's columns that no term joins yet, strongest first.
 
@@ -157,7 +169,9 @@ class Margin:
         columns' own effects; `p_value` makes no allowance for the number of pairs.
         """
         with computing(), watched("Testing pairs"):
-            return interaction_table(self._screens(data, Options(where, missing, frequency, True, threads))[1])
+            return interaction_table(
+                self._screens(data, Options(where, missing, frequency, True, threads, None, claims, on))[1]
+            )
 
     def select_interactions(
         self,
@@ -168,6 +182,8 @@ class Margin:
         missing: str = "error",
         frequency: str | None = None,
         threads: int | None = None,
+        claims: Any = None,
+        on: str | Sequence[str] | None = None,
     ) -> "Margin":
         """The margin with up to `most` pairs added, each as a credibility term.
 
@@ -177,7 +193,7 @@ class Margin:
         check_count("most", most, least=0)
         _check_takes_credibility(self._specification)
         with computing(), watched("Selecting pairs"):
-            job, found = self._screens(data, Options(where, missing, frequency, True, threads))
+            job, found = self._screens(data, Options(where, missing, frequency, True, threads, None, claims, on))
             specs = with_interactions(job.specs, found, int(most))
         return self._with_formulas(specs) if any(screen.taken for screen in found) else self
 

@@ -16,11 +16,12 @@ from mglm.data.threads import computing
 from mglm.dependence.formula import OWNER, obstacle
 from mglm.dependence.ifm import usual_candidates
 from mglm.dependence.result import ModelResult
-from mglm.dependence.roles import Roles, aliases, check_inputs, tied
+from mglm.dependence.roles import Roles, aliases, check_inputs, check_likelihoods, tied
 from mglm.dependence.structure import is_independence
 from mglm.errors import MglmError, check_choice, concerning
 from mglm.findings import announce
 from mglm.fitting import Job, Options, fit_model
+from mglm.formula.claims import is_by_margin
 from mglm.formula.terms import Formula, parse_formula
 from mglm.margin import Margin
 from mglm.margins.properness import Properness, judge
@@ -44,8 +45,8 @@ class Model:
     """Several margins, tied by a copula.
 
     Args:
-        margins: The margins. One whose exposure is another's response, as a cost is given its claim count, is
-            conditional on that one and stays outside the copula.
+        margins: The margins. One whose exposure or `per_claim` is another's response, as a cost's is its count,
+            is conditional on that one and stays outside the copula.
         copula: A name such as "gumbel" or "student(df=4)", or a `Copula`. Given a list, or "auto", the lowest AIC wins.
         method: "ifm" fits the margins and then the copula. "joint" goes on to maximise over everything.
         dependence: A formula such as "~ Area" for the parameter of a copula that has one to estimate.
@@ -68,6 +69,9 @@ class Model:
         self._dim = len(Roles.of([margin.main for margin in self._margins]).joined)
         check_inputs([margin.specs for margin in self._margins])
         self._copulas, self._written = self._candidates(copula)
+        if self._dim > 1 and not all(map(is_independence, self._copulas)):
+            mains = [margin.main for margin in self._margins]
+            check_likelihoods((mains[i] for i in Roles.of(mains).joined), "any copula but 'independence'")
         self._dependence, self._formula = dependence, None if dependence is None else self._formula_of(dependence)
         self._file: DataFile | None = None
         self._defaults: dict[str, Any] = {}
@@ -142,6 +146,8 @@ class Model:
         standard_errors: bool = True,
         threads: int | None = None,
         cluster: str | bool | None = None,
+        claims: Any = None,
+        on: str | Sequence[str] | None = None,
     ) -> FittedModel:
         """Fits the margins, and then the copula.
 
@@ -156,12 +162,16 @@ class Model:
             threads: How many threads to use; by default, the cores available, up to 8. Results do not depend on it.
             cluster: A column. The errors then allow for any dependence between rows that share it, and for any
                 variance. True makes each row a cluster of its own.
+            claims: For margins with `per_claim`: a table with a row for each claim, of any kind that `data` can be; or
+                a mapping from each such margin's name to its table. `missing` says what to do with claims that have
+                no policy, and with counts that disagree with the claims.
+            on: The column, or the list of columns, that ties a claim to its policy.
         """
-        options = Options(where, missing, frequency, standard_errors, threads, cluster)
+        options = Options(where, missing, frequency, standard_errors, threads, cluster, claims, on)
         data = self._data(data)
         with computing(), watched("Fitting"):
             job = options.open(self._margins, data, self._formula, self._aliases, self._copulas)
-            result = fit_model(job, self._copulas, self._formula, self._configuration(job, data))
+            result = fit_model(job, self._copulas, self._formula, self._configuration(job, data, claims))
         announce(result.findings)
         return FittedModel(result)
 
@@ -173,14 +183,22 @@ class Model:
             return replace(self._file, path=data)
         return self._file if data is None else data
 
-    def _configuration(self, job: Job, data: Any) -> dict[str, Any]:
+    def _configuration(self, job: Job, data: Any, claims: Any) -> dict[str, Any]:
         """The model in the form that `from_config` takes. Of a path, only the file's name is kept."""
         reading = {k: v for k, v in vars(data).items() if v is not None} if isinstance(data, DataFile) else {}
         if isinstance(data, str | os.PathLike):
-            reading["path"] = os.path.basename(os.path.normpath(data))
-        section = reading | replace(job.options, threads=None).changed()
+            reading["path"] = _file_name(data)
+        section = reading | replace(job.options, threads=None).changed() | ({"on": list(job.on)} if job.on else {})
+        if isinstance(claims, str | os.PathLike):
+            section["claims"] = _file_name(claims)
+        elif is_by_margin(claims) and all(isinstance(table, str | os.PathLike) for table in claims.values()):
+            section["claims"] = {name: _file_name(table) for name, table in claims.items()}
         margins = [margin.written() for margin in job.margins]
         return {**self._settings, "data": section, "margins": margins}
+
+
+def _file_name(path: str | os.PathLike[str]) -> str:
+    return os.path.basename(os.path.normpath(path))
 
 
 @watched("Loading")

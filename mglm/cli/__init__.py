@@ -42,6 +42,13 @@ Read = Annotated[
         help="How to read DATA: delimiter, decimal, dayfirst, encoding, header_row, sheet or columns.NAME. Repeatable.",
     ),
 ]
+Terms = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME=EXPRESSION",
+        help="A contract in terms of responses and columns, such as 'net=max(cost - 500, 0)'. May be repeated.",
+    ),
+]
 
 
 def _commands() -> Any:
@@ -97,9 +104,10 @@ def predict(
         typer.Option(metavar="COLUMN", help="Copy a column, such as the policy number. May be repeated."),
     ] = None,
     read: Read = None,
+    term: Terms = None,
 ) -> None:
-    """Write the mean of each response, for each row of DATA in order."""
-    _commands().predict(model, data, output, keep or [], read or [])
+    """Write the mean of each response, and of each term with its error, for each row of DATA in order."""
+    _commands().predict(model, data, output, keep or [], read or [], term or [])
 
 
 @app.command()
@@ -110,9 +118,10 @@ def simulate(
     seed: Annotated[int | None, typer.Option(metavar="N", help="Makes the draws repeatable.")] = None,
     output: Table = None,
     read: Read = None,
+    term: Terms = None,
 ) -> None:
     """Simulate the book in DATA, and write each draw's totals. The VaR and TVaR go to standard error."""
-    _commands().simulate(model, data, draws, seed, output, read or [])
+    _commands().simulate(model, data, draws, seed, output, read or [], term or [])
 
 
 @app.command()

@@ -1,6 +1,7 @@
 """What each command does."""
 
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, nullcontext
@@ -20,13 +21,15 @@ from mglm.data.options import DataFile
 from mglm.data.progress import watched
 from mglm.data.uses import copy_of
 from mglm.data.writing import atomically
+from mglm.dependence.result import ModelResult
 from mglm.errors import MglmError, check_choice, printable
+from mglm.findings import announce
 from mglm.formula.opening import new_data
 from mglm.model import Model, load
 from mglm.portfolio import premiums
-from mglm.portfolio.book import Book
 from mglm.registry import Entry, registry
 from mglm.results import summary
+from mglm.results.margin import FittedMargin
 from mglm.results.model import FittedModel
 from mglm.storage import as_json
 
@@ -53,9 +56,9 @@ def _check_outputs(outputs: list[Path | None], inputs: list[Any]) -> None:
 def fit(config: Path, data: Path | None, output: Path | None, report: Path | None, tables: Path | None) -> None:
     model = Model.from_config(config)
     file = model._data(data)
-    _check_outputs(
-        [output, report, tables], [config, file, *([model._file] if model._file and model._file.path else [])]
-    )
+    claims = model._defaults.get("claims")
+    others = [model._file, *(claims.values() if isinstance(claims, dict) else [claims])]
+    _check_outputs([output, report, tables], [config, file, *(other for other in others if other and other.path)])
     check_format(tables)
     fitted = model.fit(file)
     # Every output is written before any takes its place, so that a failure leaves all the earlier ones whole.
@@ -65,7 +68,7 @@ def fit(config: Path, data: Path | None, output: Path | None, report: Path | Non
         if report is not None:
             from mglm.report import render
 
-            page = render(fitted, file)
+            page = render(fitted, file, claims)
             outputs.enter_context(atomically(report)).write_text(page, encoding="utf-8")
         if tables is not None:
             outputs.enter_context(export([_rating_tables(fitted)], tables))
@@ -101,29 +104,51 @@ def _option(key: str, value: str) -> Any:
     return int(value) if key == "header_row" and value.isdecimal() else "\t" if value == "\\t" else value
 
 
-def predict(model: Path, data: Path, output: Path | None, keep: list[str], read: list[str]) -> None:
+def _terms(items: list[str]) -> dict[str, str]:
+    terms: dict[str, str] = {}
+    for item in items:
+        if not (match := re.fullmatch(r"([^=<>!]*[^=<>!\s])\s*=(?!=)(.+)", item.strip(), re.DOTALL)):
+            raise MglmError(f"--term takes NAME=EXPRESSION, as in --term 'net=max(cost - 500, 0)', not {item!r}.")
+        if match[1] in terms:
+            raise MglmError(f"--term has the name {match[1]!r} twice. Give each term its own.")
+        terms[match[1]] = match[2]
+    return terms
+
+
+def _as_model(fitted: FittedModel | FittedMargin) -> FittedModel:
+    if isinstance(fitted, FittedModel):
+        return fitted
+    return FittedModel(ModelResult.independent((fitted._result,), fitted.n_obs, {}))
+
+
+def predict(model: Path, data: Path, output: Path | None, keep: list[str], read: list[str], terms: list[str]) -> None:
     _check_outputs([output], [model, data])
     check_format(output)
-    fitted = load(model)
-    book = fitted._book if isinstance(fitted, FittedModel) else Book.of(fitted._result)
-    if clash := set(keep) & set(book.names):
-        raise MglmError(f"--keep {min(clash)} would have the same header as that response's prediction. Leave it out.")
+    fitted = _as_model(load(model))
+    book, pricing = fitted._book, fitted._pricing(_terms(terms)) if terms else None
+    names = [*book.names, *(pricing.columns if pricing else ())]
+    if clash := {name for name in (*keep, *book.names) if (name in keep) + names.count(name) > 1}:
+        raise MglmError(
+            f"Two columns would have the header {min(clash)!r}. Leave it out of --keep, or rename the term."
+        )
     with watched("Opening the data"):
-        source = new_data(book.prepare(_file(data, read), for_mean=True, copies=keep), adding_up=False)
+        file = _file(data, read)
+        prepared = pricing.prepare(file, keep) if pricing else book.prepare(file, for_mean=True, copies=keep)
+        source = new_data(prepared, adding_up=False)
 
-    def predicted(block: Block) -> Any:
-        values = premiums.means(book, block)
-        return pa.table({name: _kept(block, name) for name in keep} | dict(zip(book.names, values.T, strict=True)))
+    def predicted(block: Block) -> tuple[Any, ...]:
+        return {name: _kept(block, name) for name in keep}, premiums.means(book, block), pricing and pricing(block)
 
     def tables() -> Iterator[Any]:
-        for table in source.each(predicted):
-            premiums.warn_of_infinite(book.names, np.array([table[name].to_numpy() for name in book.names]).T)
-            yield table
+        for kept, means, prices in source.each(predicted):
+            premiums.warn_of_infinite(book.names, means)
+            values = np.hstack([means, pricing.means_and_errors(prices)]) if pricing else means
+            yield pa.table(kept | dict(zip(names, values.T, strict=True)))
 
     # Rows that go to the terminal are their own sign of progress.
     to_terminal = not output and sys.stdout is not None and sys.stdout.isatty()
     with nullcontext() if to_terminal else watched("Predicting"), export(tables(), output):
-        pass
+        announce(fitted._misleading_draws if pricing else ())
 
 
 def _kept(block: Block, name: str) -> Any:
@@ -136,7 +161,9 @@ def _kept(block: Block, name: str) -> Any:
     return texts.take(pa.array(column.codes, mask=column.codes < 0))
 
 
-def simulate(model: Path, data: Path, draws: int, seed: int | None, output: Path | None, read: list[str]) -> None:
+def simulate(
+    model: Path, data: Path, draws: int, seed: int | None, output: Path | None, read: list[str], terms: list[str]
+) -> None:
     _check_outputs([output], [model, data])
     check_format(output)
     fitted = load(model)
@@ -144,7 +171,7 @@ def simulate(model: Path, data: Path, draws: int, seed: int | None, output: Path
         raise MglmError(
             f"{model} holds a margin on its own. To simulate it, fit and save it as a Model with one margin."
         )
-    portfolio = fitted.portfolio(_file(data, read), draws, seed)
+    portfolio = fitted.portfolio(_file(data, read), draws, seed, terms=_terms(terms))
     with export([pa.Table.from_pandas(portfolio.totals, preserve_index=False)], output):
         pass
     if levels := [level for level in (0.9, 0.99, 0.995) if draws * (1 - level) > 4.5]:

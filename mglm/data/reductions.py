@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mglm.data.block import Block, join
-from mglm.data.columns import Labels
+from mglm.data.columns import Labels, as_labels
+from mglm.data.dates import is_dates
 from mglm.data.source import Memory, Source
 from mglm.numerics import Array
 
@@ -33,14 +34,22 @@ def group(codes: Iterable[tuple[Array, int]], size: int) -> tuple[Array, Array]:
     return index, first
 
 
-def _distinct(block: Block) -> Block:
+def kinds_of_rows(block: Block, names: Iterable[str]) -> tuple[Array, Array]:
+    """`group`, for the rows that are alike in these columns."""
+
     def coded(column: Labels | Array) -> tuple[Array, int]:
         if isinstance(column, Labels):
             return column.codes.astype(np.int64) + 1, len(column.labels) + 1
+        if is_dates(column):
+            return coded(as_labels(column))
         codes, values = pd.factorize(column, use_na_sentinel=False)
         return codes, len(values)
 
-    index, first = group(map(coded, block.columns.values()), block.size)
+    return group((coded(block.columns[name]) for name in names), block.size)
+
+
+def _distinct(block: Block) -> Block:
+    index, first = kinds_of_rows(block, block.columns)
     result = block.take(first)
     result.count = np.bincount(index, block.count, first.size).astype(float)
     return result

@@ -44,7 +44,9 @@ def fit_dependence(
     joined = [margins[i].marginal for i in result.roles.joined]
     if len(joined) < 2 or all(is_independence(copula) for copula in copulas):
         if len(joined) < 2:
-            result.estimate.notes.append("Only one margin is not conditional on another, so there is no copula to fit.")
+            result.estimate.notes.append(
+                "There is no copula to fit: it takes two margins that are not conditional on a count."
+            )
         return replace(result, candidates=(_tried(ifm.Candidate("independence", result.estimate), margins),))
     ifm.check_responses(joined, fitted)
     evidence = replace(ifm.evidence_of(joined, fitted), cells=cells)

@@ -1,25 +1,35 @@
 """Which margins the copula ties, and which are conditional on another, as a cost is on its claim count."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from mglm.errors import MglmError
-from mglm.formula.syntax import written
+from mglm.formula.syntax import Call, Name, renamed, written
+from mglm.formula.variables import Variable
 from mglm.margins.rows import GlmSpec
 from mglm.margins.specification import Specification
 
 
 @dataclass(frozen=True)
 class Roles:
-    """`parents` gives each conditional margin's count. In `order`, a count comes before what depends on it."""
+    """`parents` gives each conditional margin's count. In `order`, a count comes before what depends on it.
+
+    The margins that are `per_claim` are outside the copula, even where their count is only a column of the data.
+    """
 
     parents: dict[int, int]
     order: tuple[int, ...]
+    per_claim: tuple[int, ...] = ()
 
     @property
     def joined(self) -> tuple[int, ...]:
-        return tuple(i for i in self.order if i not in self.parents)
+        return tuple(i for i in self.order if i not in self.parents and i not in self.per_claim)
+
+    @property
+    def conditional(self) -> tuple[int, ...]:
+        return tuple(i for i in self.order if i not in self.joined)
 
     @classmethod
     def of(cls, specs: Sequence[GlmSpec]) -> "Roles":
@@ -31,7 +41,7 @@ class Roles:
         for name, times in Counter(spec.name for spec in specs).items():
             if times > 1:
                 raise MglmError(f"{times} margins have the name {name!r}. Give each a name of its own.")
-        parents = {i: responses.index(r.exposure) for i, r in enumerate(specs) if r.exposure in responses}
+        parents = {i: responses.index(r.volume) for i, r in enumerate(specs) if r.volume in responses}
         for child, parent in parents.items():
             _check_parent(specs[child], specs[parent])
         order = [i for i in range(len(specs)) if i not in parents]
@@ -39,24 +49,35 @@ class Roles:
             order += [child for child, parent in parents.items() if parent == known]
         if len(order) < len(specs):
             raise MglmError("Some margins are one another's exposure, in a circle. One of them needs a real exposure.")
-        return cls(parents, tuple(order))
+        return cls(parents, tuple(order), tuple(i for i, spec in enumerate(specs) if spec.per_claim is not None))
 
 
 def _named_exposure(margin: Specification, margins: Sequence[Specification]) -> Specification | None:
-    """The margin whose `name` this one has as its exposure."""
-    texts = () if margin.main.exposure is None else (margin.exposure, margin.main.exposure.name)
+    """The margin whose `name` this one has as its exposure, or as its count of claims."""
+    volume = margin.main.volume
+    texts = () if volume is None else (margin.per_claim or margin.exposure, volume.name)
     return next((other for other in margins if other is not margin and other.name and other.name in texts), None)
 
 
 def tied(margins: Sequence[Specification]) -> list[Specification]:
-    """With an exposure that has another margin's name spelt as that margin's response."""
+    """With a count that goes by its margin's name spelt as that margin's response, in the formulas too."""
     columns = [name for margin in margins for name in margin.main.response.uses]
     return [
-        margin.among(columns)
-        if (other := _named_exposure(margin, margins)) is None
-        else replace(margin, exposure=written(other.main.response.node))
+        margin.among(columns) if (other := _named_exposure(margin, margins)) is None else _spelt_out(margin, other.main)
         for margin in margins
     ]
+
+
+def _spelt_out(margin: Specification, count: GlmSpec) -> Specification:
+    node = count.response.node
+    term = written(node) if isinstance(node, Name | Call) else f"I({written(node)})"
+
+    def spelt(formula: str) -> str:
+        return formula if count.name in count.response.uses else renamed(formula, count.name, term)
+
+    changes: dict[str, Any] = {"exposure" if margin.per_claim is None else "per_claim": written(node)}
+    parameters = margin.parameters and {name: spelt(formula) for name, formula in margin.parameters.items()}
+    return replace(margin, formula=spelt(margin.formula), parameters=parameters, **changes)
 
 
 def aliases(margins: Sequence[Specification]) -> list[str]:
@@ -66,29 +87,63 @@ def aliases(margins: Sequence[Specification]) -> list[str]:
 
 
 def _check_parent(child: GlmSpec, parent: GlmSpec) -> None:
-    subject = f"Margin {child.name!r} has the response {parent.name!r} as its exposure"
-    if not parent.family.discrete:
+    role = "exposure" if child.per_claim is None else "count of claims"
+    subject = f"Margin {child.name!r} has the response {parent.name!r} as its {role}"
+    if not parent.family.discrete and parent.family.has_likelihood:
         raise MglmError(f"{subject}, which must then be a count. Give that margin a family such as poisson.")
     if child.role != "whole":
         raise MglmError(f"{subject}, which already says whether there is a claim. Leave occurrence out.")
-    if child.truncated is not None:
+    if child.truncated is not None and child.per_claim is None:
         raise MglmError(
             f"{subject}, and a truncation point for their total would not be one for each claim. Leave truncated "
-            "out, or fit the single claims as a margin of their own."
+            f"out, or write per_claim={parent.name!r} in place of exposure."
         )
 
 
+def on_count(spec: GlmSpec) -> list[Variable]:
+    """The covariates and offsets that are made from the GLM's own count."""
+    count = spec.volume
+    return [v for v in dict.fromkeys((*spec.covariates, *spec.offsets)) if count is not None and v.contains(count)]
+
+
 def check_inputs(margins: Sequence[Sequence[GlmSpec]]) -> None:
-    """A response may feed another margin only as its exposure; any other use gives no joint distribution."""
-    responses = [specs[-1].response for specs in margins]
-    for specs in margins:
-        main = specs[-1]
-        others = {r.name for r in responses if r != main.response}
-        inputs = (v for spec in specs for v in spec.inputs if v is not main.censored)
-        for variable in (v for v in inputs if not (v is main.exposure and v in responses)):
-            if used := others.intersection(variable.uses):
-                name = min(used)
+    """A response may feed only a margin whose own count it is; any other use gives no joint distribution."""
+    mains = [specs[-1] for specs in margins]
+    roles = Roles.of(mains)
+    for i, specs in enumerate(margins):
+        main, parent = mains[i], roles.parents.get(i)
+        others = [other.response for other in mains if other is not main]
+        allowed = [] if parent is None else on_count(main)
+        if parent is not None and allowed:
+            _check_count_as_covariate(main, mains[parent], parent in roles.parents)
+        for variable in (v for spec in specs for v in spec.inputs if v is not main.censored):
+            if parent is not None and (variable is main.exposure or (variable in allowed and variable != main.weights)):
+                variable = variable.with_name_for(mains[parent].response, "")
+            used = {other.name for other in others}.intersection(variable.uses)
+            if parent is not None and not used and variable.reveals(count := mains[parent].response):
                 raise MglmError(
-                    f"Margin {main.name!r} uses {name!r}, which is another margin's response. For a cost "
-                    f"given its count, model the total cost with exposure={name!r} and no other use of it."
+                    f"Margin {main.name!r} has {variable.name!r}, which is not known from its count. Write the count "
+                    f"there as its margin does: {written(count.node)}."
                 )
+            if used:
+                raise MglmError(
+                    f"Margin {main.name!r} uses {min(used)!r}, which is another margin's response. A formula may use "
+                    f"only its own count: for a total cost give exposure={min(used)!r}, or per_claim for single claims."
+                )
+
+
+def _check_count_as_covariate(cost: GlmSpec, count: GlmSpec, is_conditional: bool) -> None:
+    if is_conditional or not count.family.has_likelihood:
+        why = "is itself conditional on another response" if is_conditional else "has no likelihood"
+        raise MglmError(
+            f"Margin {cost.name!r} has its count {count.name!r} in a formula, so its premium needs the law of that "
+            f"count, which {why}. Take the count out of the formula, or give it a margin such as negative_binomial."
+        )
+
+
+def check_likelihoods(specs: Iterable[GlmSpec], purpose: str) -> None:
+    for spec in (spec for spec in specs if not spec.family.has_likelihood):
+        raise MglmError(
+            f"{spec.owner}: {purpose} needs a distribution, and {spec.family.name} has only a mean and a variance. "
+            "Use negative_binomial for counts, or tweedie for amounts."
+        )

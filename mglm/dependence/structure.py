@@ -1,14 +1,18 @@
 """What a fitted copula is made of, and what follows from that."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from mglm.base.bounds import Atoms, Box
+from mglm.base.archimedean import Archimedean
+from mglm.base.bounds import Atoms, Bounds, Box
 from mglm.base.copula import Copula, row_parameters
+from mglm.copulas.compiled import log_likelihood
 from mglm.copulas.elliptical import Elliptical
 from mglm.copulas.independence import Independence
 from mglm.copulas.rotation import Rotated, unrotated
+from mglm.copulas.vines.edges import Conditionals, Edge
 from mglm.copulas.vines.vine import Vine
 from mglm.dependence.evidence import CopulaEstimate, Evidence
 from mglm.dependence.structures.correlations import Matrix
@@ -58,6 +62,39 @@ def pairs_of(copula: Copula, names: Sequence[str]) -> list[Pair]:
 def pair_masses(copula: Copula, box: Box, margins: Sequence[Atoms]) -> Array:
     """(pairs, rows): the chance that both responses of a pair lie in their intervals, whatever the others do."""
     return structure_of(copula).pair_masses(box, margins)
+
+
+def _smallest_vine(vine: Any, wanted: Collection[int]) -> Edge:
+    """Its last edge. The edges within it make a vine that is the exact law of its members."""
+    return next(edge for edge in vine.edges if edge.members.issuperset(wanted))
+
+
+def with_conditions(copula: Copula, wanted: Collection[int]) -> list[int]:
+    """Two or more responses, and in a vine those that stand between them."""
+    return sorted(_smallest_vine(unrotated(copula), wanted).members if is_vine(copula) else wanted)
+
+
+def marginal_likelihood(copula: Copula, dim: int, sides: Mapping[int, Bounds]) -> Array:
+    """The log-likelihood of some responses, whatever the others are. A vine needs them `with_conditions`."""
+    size = next(iter(sides.values())).size
+    if len(sides) < 2:
+        return np.zeros(size)
+    if len(sides) == dim == 2 or isinstance(unrotated(copula), Archimedean):
+        return log_likelihood(copula, [sides[i] for i in sorted(sides)])
+    box = [sides.get(i) or Bounds(np.full(size, -np.inf), np.zeros(size)) for i in range(dim)]
+    if not isinstance(vine := unrotated(copula), Vine):
+        return copula.box_log_likelihood(box)
+    known = Conditionals(vine.edges, copula.turned(box) if isinstance(copula, Rotated) else box)
+    edges = (edge for edge in vine.edges if edge.members <= sides.keys() and not is_independence(edge.copula))
+    return sum((log_likelihood(edge.copula, known.pair(edge)) for edge in edges), np.zeros(size))
+
+
+def precise_likelihood(copula: Copula, box: Box, rows: int) -> Array:
+    """Where it takes quasi-random points, each row has at least as many as in a fit of so many rows."""
+    if not isinstance(structure_of(copula), Matrix) or len(box) == 2:
+        return log_likelihood(copula, box)
+    assert isinstance(copula, Elliptical)
+    return copula.box_log_likelihood(box, 2 ** int(np.clip(np.log2(4e6 / rows), 8, 12)))
 
 
 def draw_uniforms(copula: Copula, rng: np.random.Generator, draws: int, size: int, margins: Sequence[Atoms]) -> Array:

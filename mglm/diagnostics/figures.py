@@ -236,3 +236,33 @@ def joint_claims(whole: pd.DataFrame) -> Figure:
     axes.margins(x=0.1)
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
+
+
+def joint_tails(table: pd.DataFrame) -> Figure:
+    """The lower tail runs in from the left, and the upper tail out to the right."""
+    every = table.groupby("pair", sort=False)
+    strength = every["observed"].sum() - every["independence"].sum()
+    pairs = strength.index[strength.index.isin(strength.abs().nlargest(_MOST_PANELS).index)]
+    cut = f" (the {_MOST_PANELS} strongest of {len(strength)} pairs)" * (len(strength) > _MOST_PANELS)
+    figure, panels = _panels(len(pairs), f"Where one response is in a tail of its law, how often the other is too{cut}")
+    for axes, pair in zip(panels, pairs, strict=True):
+        for tail, rows in every.get_group(pair).query("one >= 2").groupby("tail"):
+            _one_tail(axes, rows, 1 if tail == "upper" else -1)
+        ticks = [0.01, 0.1, 0.5, 0.9, 0.99]
+        axes.set_xticks(special.logit(ticks), ["lowest 1%", "10%", "half", "10%", "highest 1%"])
+        axes.set(title=_literal(pair, 56), ylabel="share with both", xlim=(-5.6, 5.6), ylim=(0, None))
+    entries = {
+        label: handle for axes in panels for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=4, frameon=False, fontsize=9)
+    return figure
+
+
+def _one_tail(axes: Any, rows: pd.DataFrame, sign: int) -> None:
+    x, one, mean = -sign * special.logit(rows["share"]), rows["one"], rows["copula"]
+    # A Poisson count's range, by its square root; joint tails are rare, and vary no more than that.
+    low, high = (np.maximum(np.sqrt(mean + 0.25) + reach, 0) ** 2 / one for reach in (-0.98, 0.98))
+    axes.fill_between(x, low, high, color=_BLUE, alpha=0.15, linewidth=0, label="its 95% range")
+    axes.plot(x, mean / one, color=_BLUE, label="under the copula")
+    axes.plot(x, rows["independence"] / one, "--", color="grey", linewidth=1, label="under independence")
+    axes.plot(x, rows["observed"] / one, "o", color=_ORANGE, label="observed")

@@ -1,6 +1,7 @@
 """Fitted margins against observed rows, whether those of the fit or held out."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from mglm.data.source import Source
 from mglm.design.products import scatter
 from mglm.design.survey import Histogram
 from mglm.engine.predictor import Predictor
-from mglm.errors import MglmError, check_count
+from mglm.errors import MglmError, NoColumn, check_count
+from mglm.findings import announce
+from mglm.formula.claims import Opening, open_with_claims, tables_of
 from mglm.formula.opening import new_data, open_prepared
-from mglm.formula.preparing import Preparation
+from mglm.formula.preparing import Needs, Preparation
 from mglm.formula.variables import as_column
 from mglm.margins.distributions.distribution import likelihood_weights
 from mglm.margins.quasi import Quasi
@@ -25,23 +28,55 @@ from mglm.numerics.special import log_add, product
 from mglm.portfolio.book import grouping
 
 
+def open_policies(
+    margins: Sequence[MarginResult],
+    data: Any,
+    where: str | None,
+    by: Sequence[str] = (),
+    dependence: Predictor | None = None,
+    claims: Any = None,
+) -> Opening:
+    """Rows with their responses. Missing values and repeat counts are treated as they were at the fit."""
+    per_claim = [margin.name for margin in margins if margin.specification.per_claim is not None]
+    rows, needs = margins[0].rows, [margin.needs(response=True) for margin in margins]
+    needs += [dependence.needs] if dependence else []
+    if claims is not None and per_claim and not rows.on:
+        raise MglmError("This fit had no table of claims, and so has no key for one. Fit with claims and on.")
+
+    def plan(headers: frozenset[str]) -> Preparation:
+        extra = [grouping(as_column(text, headers), i).others[0] for i, text in enumerate(by)]
+        if per_claim:
+            every = [replace(own, others=(*own.others, *extra)) for own in needs]
+        else:
+            every = [*needs, Needs("by", None, tuple(extra))]
+        preparation = Preparation(tuple(every), missing=rows.missing, fitting=False, ranges=rows.ranges)
+        return preparation.of_rows(as_column(where, headers), rows.frequency)
+
+    readings, tables = readings_of(margins, dependence), tables_of(claims, rows.on, per_claim)
+    if not tables:
+        return Opening(open_prepared(data, plan, [where, *by], fit=readings), [])
+    try:
+        opening = open_with_claims(data, plan, [where, *by], tables, rows.on, fit=readings)
+    except NoColumn as error:
+        hint = " If it is in the table of claims, give that too, as claims." * (claims is None and bool(rows.on))
+        raise MglmError(f"{error}{hint}") from None
+    announce(
+        f.about(f"Margin {name!r}") for name, s in zip(per_claim, opening.singles, strict=True) for f in s.findings
+    )
+    return opening
+
+
 def open_observed(
     margins: Sequence[MarginResult],
     data: Any,
     where: str | None,
     by: Sequence[str] = (),
     dependence: Predictor | None = None,
+    claims: Any = None,
 ) -> Source[Block]:
-    """Rows with their responses. Missing values and repeat counts are treated as they were at the fit."""
-    rows, needs = margins[0].rows, [margin.needs(response=True) for margin in margins]
-    needs += [dependence.needs] if dependence else []
-
-    def plan(headers: frozenset[str]) -> Preparation:
-        extra = [grouping(as_column(text, headers), i) for i, text in enumerate(by)]
-        preparation = Preparation((*needs, *extra), missing=rows.missing, fitting=False, ranges=rows.ranges)
-        return preparation.of_rows(as_column(where, headers), rows.frequency)
-
-    return new_data(open_prepared(data, plan, [where, *by], fit=readings_of(margins, dependence)), adding_up=True)
+    """The policies; or for one margin that is `per_claim`, its claims."""
+    policies, singles = open_policies(margins, data, where, by, dependence, claims)
+    return new_data(singles[0].prepared if singles else policies, adding_up=True)
 
 
 def totals_by_row(margin: MarginResult, whole: Block) -> tuple[Block, Array]:
@@ -83,7 +118,7 @@ def lift(margin: MarginResult, source: Source[Block], bins: int) -> pd.DataFrame
     def sums(whole: Block) -> Array:
         block, columns = totals_by_row(margin, whole)
         band = np.searchsorted(edges, _rate(columns[2], columns[0]), side="right")
-        return np.array([np.bincount(band, x, edges.size + 1) for x in (*columns, *_fit_measures(margin, block))])
+        return np.array([np.bincount(band, x, edges.size + 1) for x in (*columns, *fit_measures(margin, block))])
 
     names = ["exposure", "actual", "expected", "deviance", "loglik"]
     table = pd.DataFrame(source.reduce(sums).T, pd.RangeIndex(1, edges.size + 2, name="band"), names)
@@ -91,7 +126,7 @@ def lift(margin: MarginResult, source: Source[Block], bins: int) -> pd.DataFrame
     return with_ratio(table)
 
 
-def _fit_measures(margin: MarginResult, block: Block) -> Array:
+def fit_measures(margin: MarginResult, block: Block) -> Array:
     """Each row's deviance and log-likelihood."""
     measures = np.zeros((2, block.size))
     for glm in margin.marginal.glms:

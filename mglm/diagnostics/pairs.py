@@ -1,6 +1,6 @@
 """For each pair of responses: joint claims observed, against those expected under the copula and under independence."""
 
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ import pandas as pd
 from mglm.base.bounds import Atoms, Bounds
 from mglm.base.copula import Copula
 from mglm.data.block import Block, rows_at_once
-from mglm.data.source import Source
+from mglm.data.source import Source, add_up
 from mglm.dependence.result import ModelResult
 from mglm.dependence.structure import pair_masses
 from mglm.design.products import scatter
@@ -21,6 +21,8 @@ from mglm.portfolio.sampling import Inverter
 
 # A response that is never zero has a "claim" when it is above this quantile of its own row.
 _LARGE = 0.9
+# The shares of a row's law that count as its tail.
+_TAILS = (0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5)
 
 
 def _has_zeros(margin: MarginResult) -> bool:
@@ -68,8 +70,6 @@ def _sums(margins: list[MarginResult], copula: Copula, block: Block) -> Array:
 
 def joint_claims(result: ModelResult, source: Source[Block]) -> pd.DataFrame:
     margins, dim = [result.margins[i] for i in result.roles.joined], result.stack.dim
-    if dim < 2:
-        raise MglmError("Joint claims need two responses that the copula joins, and this model has one.")
     pairs = list(combinations(range(dim), 2))
 
     def sums(whole: Block) -> Array:
@@ -84,3 +84,47 @@ def joint_claims(result: ModelResult, source: Source[Block]) -> pd.DataFrame:
     table.insert(1, "second", [margins[j].name for _, j in pairs])
     table["event"] = [f"{events[i]} and {events[j]}" for i, j in pairs]
     return table
+
+
+def _tail(atoms: Atoms, side: Bounds, share: float, upper: bool) -> tuple[Bounds, Array]:
+    """The uniforms of those values that lie wholly in this tail, and whether each row's response is one of them."""
+    size, edge = side.size, np.full(side.size, np.log(1 - share if upper else share))
+    rows = np.arange(size) if atoms.usual is None else np.flatnonzero(edge > atoms.usual.upper)
+    around, ends = atoms.around(edge[rows], rows), np.full(size, -np.inf)
+    if upper and atoms.usual is not None:
+        ends = atoms.usual.upper.copy()
+    ends[rows] = around.upper if upper else around.lower
+    # A censored value that straddles the edge counts by its share of the tail.
+    low, high, cut = np.exp(side.lower), np.exp(side.upper), np.exp(ends)
+    above = np.where(side.is_point, high > cut, np.clip((high - cut) / (high - low), 0, 1))
+    # An empty tail is a very thin one, so that it stays an interval.
+    if upper:
+        return Bounds(np.minimum(ends, -1e-14), np.zeros(size)), above
+    return Bounds(np.full(size, -np.inf), np.maximum(ends, -32.0)), 1 - above
+
+
+def _tail_sums(margins: list[MarginResult], copula: Copula, block: Block) -> Array:
+    """(tails, pairs, 4): the rows with both in the tail as observed, fitted and if independent; and with one."""
+    sides, atoms = [checked_side(margin, block) for margin in margins], [_events(m, block)[2] for m in margins]
+    seen, table = [(side.lower > -np.inf) | (side.upper < 0) for side in sides], []
+    for upper, share in product((False, True), _TAILS):
+        tails, inside = zip(*(_tail(*own, share, upper) for own in zip(atoms, sides, strict=True)), strict=True)
+        chances = [np.exp(tail.log_width) for tail in tails]
+        for (i, j), mass in zip(combinations(range(len(tails)), 2), pair_masses(copula, tails, atoms), strict=True):
+            columns = (inside[i] * inside[j], mass, chances[i] * chances[j], np.sqrt(chances[i] * chances[j]))
+            table.append([weighted_sum(np.where(seen[i] & seen[j], x, 0.0), block.count) for x in columns])
+    return np.array(table)
+
+
+def joint_tails(result: ModelResult, source: Source[Block]) -> pd.DataFrame:
+    margins = [result.margins[i] for i in result.roles.joined]
+    pairs = [f"{a.name} and {b.name}" for a, b in combinations(margins, 2)]
+
+    def sums(whole: Block) -> Array | None:
+        parts = (block for block in whole.split(rows_at_once(len(pairs))) if block.size)
+        return add_up(_tail_sums(margins, result.stack.copula_on(block), block) for block in parts)
+
+    if (table := source.reduce(sums)) is None:
+        raise MglmError("There are no observed rows to compare with. Check the data and where.")
+    index = pd.MultiIndex.from_product([["lower", "upper"], _TAILS, pairs], names=["tail", "share", "pair"])
+    return pd.DataFrame(table, index, ["observed", "copula", "independence", "one"]).reset_index()

@@ -99,6 +99,8 @@ def _use_beside(constants: list[Any], ordering: bool) -> Use:
 def _check_call(function: str, count: int, keywords: bool) -> None:
     if function in TERM_FUNCTIONS:
         raise MglmError(f"{function}() makes a term of a formula, and cannot stand inside an expression. Move it out.")
+    if function == "sum":
+        raise MglmError("sum() adds over single claims, in the terms of expected and portfolio. Add columns with +.")
     if function not in FUNCTIONS:
         remedy = f"Write {_ELSEWHERE[function]}." if function in _ELSEWHERE else suggestion(function, FUNCTIONS)
         raise MglmError(f"Unknown function {shorten(function)!r}. {remedy}")

@@ -21,10 +21,13 @@ Plan = Callable[[frozenset[str]], Preparation]
 
 
 class Prepared(NamedTuple):
+    """`given` has the user's own columns."""
+
     source: Source[Block]
     converter: Converter
     preparation: Preparation
     headers: frozenset[str]
+    given: Source[Block]
 
 
 def open_prepared(
@@ -40,7 +43,8 @@ def open_prepared(
     opened = open_data(data, lambda headers: plan(names.intersection(headers)).uses, threads, fit)
     headers = names.intersection(opened.converter.uses)
     preparation = replace(plan(headers), footer=opened.footer)
-    return Prepared(opened.source.split(block_rows).map(preparation), opened.converter, preparation, headers)
+    given = opened.source.split(block_rows)
+    return Prepared(given.map(preparation), opened.converter, preparation, headers, given)
 
 
 def new_data(prepared: Prepared, adding_up: bool) -> Source[Block]:

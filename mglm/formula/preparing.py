@@ -1,6 +1,6 @@
 """From the user's columns to the model's variables: `where`, `frequency` and missing values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -9,7 +9,7 @@ import numpy as np
 from mglm.data.block import Block, RowsError
 from mglm.data.columns import Column, Labels, is_missing
 from mglm.data.reading.totals import Totals
-from mglm.data.uses import Use, copy_of, errors_of, merge_uses
+from mglm.data.uses import Use, Uses, copy_of, errors_of, merge_uses
 from mglm.errors import check_choice
 from mglm.formula.expressions import subtracted
 from mglm.formula.outline import Extent, Outline, Ranges
@@ -20,14 +20,17 @@ LEFT_OUT = {
     "where": "left out by where",
     "unknown": "left out because where is unknown (a missing value)",
     "missing": "dropped for missing values",
+    "claims": "dropped because the count disagrees with the table of claims",
 }
+_CARRIED = "\0carried "
 
 
 @dataclass(frozen=True)
 class Needs:
     """What one margin reads. Where its response is not observed, or its `exposure` is zero, it needs nothing else.
 
-    Among the variables, `covariates` are its terms, and `counts` must be whole numbers.
+    Among the variables, `covariates` are its terms, and `counts` must be whole numbers. With a count in `per_claim`,
+    they are read for each claim.
     """
 
     owner: str
@@ -36,6 +39,7 @@ class Needs:
     exposure: Variable | None = None
     covariates: tuple[Variable, ...] = ()
     counts: tuple[Variable, ...] = ()
+    per_claim: Variable | None = None
 
     @property
     def variables(self) -> tuple[Variable, ...]:
@@ -46,7 +50,9 @@ class Needs:
 class Preparation:
     """A function from a block of the user's columns to a block of variables.
 
-    For new data, `ranges` are those of the fit. `copies` are columns that pass through as they were written.
+    For new data, `ranges` are those of the fit. `copies` are columns that pass through as they were written, and
+    `carried` are those that pass through for expressions that are worked out later. The rows that one of `disagreeing`
+    marks are dropped.
     """
 
     needs: tuple[Needs, ...]
@@ -57,6 +63,8 @@ class Preparation:
     ranges: Ranges = field(default_factory=dict)
     copies: Sequence[str] = ()
     footer: int | None = None
+    carried: Uses = field(default_factory=dict)
+    disagreeing: tuple[Callable[[Block], Array], ...] = ()
 
     def __post_init__(self) -> None:
         check_choice("value of missing", self.missing, ["error", "drop", "keep"])
@@ -76,7 +84,8 @@ class Preparation:
 
     @cached_property
     def uses(self) -> dict[str, Use]:
-        return merge_uses([*(variable.uses for variable in self._variables), dict.fromkeys(self.copies, Use.WRITTEN)])
+        own = (variable.uses for variable in self._variables)
+        return merge_uses([*own, self.carried, dict.fromkeys(self.copies, Use.WRITTEN)])
 
     @cached_property
     def _responses(self) -> list[str]:
@@ -93,9 +102,15 @@ class Preparation:
         variables = [variable for needs in self.needs for variable in needs.variables]
         return {v: [n for n in self.needs if v in n.variables or v == n.exposure] for v in (*exposures, *variables)}
 
+    def chosen(self, given: Block, left_out: dict[str, int] | None = None) -> Block:
+        return given if self.where is None else _select(given, self.where, {} if left_out is None else left_out)
+
     def __call__(self, given: Block) -> Block:
         left_out: dict[str, int] = {}
-        chosen = given if self.where is None else _select(given, self.where, left_out)
+        chosen = self.chosen(given, left_out)
+        if self.disagreeing:
+            odd = np.logical_or.reduce([marks(chosen) for marks in self.disagreeing])
+            chosen, left_out["claims"] = chosen.take(np.flatnonzero(~odd)), int(odd.sum())
         block = Block({}, chosen.places, chosen.origin, self._counts(chosen))
         gaps: dict[Variable, Array] = {}
         extents = {}
@@ -110,6 +125,7 @@ class Preparation:
                 gaps[variable] = gap
             block.columns[variable.key] = variable.banded(column)
         block.columns |= {copy_of(name): chosen.columns[copy_of(name)] for name in self.copies}
+        block.columns |= {_CARRIED + name: chosen.columns[name] for name in self.carried}
         if self.missing != "drop":
             self._refuse_missing(block, chosen, gaps)
         else:
@@ -123,7 +139,7 @@ class Preparation:
 
     def _counts(self, block: Block) -> Array | None:
         if self.frequency is None:
-            return None
+            return block.count
         count = _nearly_whole(np.asarray(self.frequency.read(block)))
         self.frequency.check_finite(count, block)
         fault = f"The frequency {self.frequency.name!r} must be a whole number of repeats, but is not"
@@ -164,6 +180,20 @@ class Preparation:
             return "A number cannot be kept as missing: fill it in, band it with cut(), or use missing='drop'."
         kept = "make it a level" if is_factor else "take a missing response as not observed"
         return f"Use missing='drop' to leave those rows out, or missing='keep' to {kept}."
+
+
+def carried(block: Block) -> Block:
+    """The user's columns that a prepared block has carried along."""
+    columns = {key.removeprefix(_CARRIED): own for key, own in block.columns.items() if key.startswith(_CARRIED)}
+    return Block(columns, block.places, block.origin, block.count)
+
+
+def carried_keys(names: Iterable[str]) -> list[str]:
+    return [_CARRIED + name for name in names]
+
+
+def without_carried(block: Block) -> Block:
+    return replace(block, columns={key: own for key, own in block.columns.items() if not key.startswith(_CARRIED)})
 
 
 def _select(block: Block, where: Variable, left_out: dict[str, int]) -> Block:

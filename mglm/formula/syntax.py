@@ -1,7 +1,9 @@
 """One grammar for formulas, expressions and the names of plugins."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NoReturn, TypeAlias
 
 from mglm.base.plugin import literal
@@ -191,6 +193,29 @@ def parse(text: object, what: str, limit: int = MOST_CHARACTERS) -> Node:
     node = parser.expression()
     parser.finish()
     return node
+
+
+def substituted(node: Node, new: Callable[[Node], Node | None]) -> Node:
+    """With each largest part for which `new` gives a node replaced by that."""
+    if (found := new(node)) is not None:
+        return found
+    match node:
+        case Call(function, arguments, keywords):
+            return Call(function, tuple(substituted(part, new) for part in arguments), keywords)
+        case Unary(operator, operand):
+            return Unary(operator, substituted(operand, new))
+        case Chain(operands, operators):
+            return Chain(tuple(substituted(part, new) for part in operands), operators)
+    return node
+
+
+def renamed(text: str, name: str, new: str) -> str:
+    """A formula's text, with other text wherever it has the column of this name."""
+    tokens = Parser(text, "formula").tokens
+    for (kind, word, start), (_, after, _) in reversed(list(pairwise(tokens))):
+        if kind in ("name", "quoted") and word == name and after not in ("(", "="):
+            text = text[:start] + new + text[start + len(word) + 2 * (kind == "quoted") :]
+    return text
 
 
 def constant_of(node: Node) -> object:

@@ -17,7 +17,7 @@ from mglm.data.uses import Use, merge_uses
 from mglm.errors import MglmError, shorten
 from mglm.formula.expressions import FUNCTIONS, columns_in, evaluate
 from mglm.formula.settings import SETTINGS, setting_of
-from mglm.formula.syntax import Call, Chain, Constant, Name, Node, parse, written
+from mglm.formula.syntax import Call, Chain, Constant, Name, Node, parse, substituted, written
 from mglm.formula.values import is_numeric, lacks_value, numbers, truth
 from mglm.numerics import Array
 
@@ -142,6 +142,13 @@ class Variable:
     def reveals(self, other: "Variable") -> bool:
         """Whether it reads every column that the other does."""
         return set(self.uses) >= set(other.uses)
+
+    def with_name_for(self, part: "Variable", name: str) -> "Variable":
+        """Reading the column of this name wherever it would work out that part."""
+        return replace(self, node=substituted(self.node, {part.node: Name(name)}.get))
+
+    def contains(self, part: "Variable") -> bool:
+        return self.with_name_for(part, "").node != self.node
 
     def settled(self, as_factor: bool) -> "Variable":
         """A plain variable, to be read from new data as it was at the fit."""

@@ -137,8 +137,8 @@ class Glm:
 
     def new_rows(self, block: Block) -> Rows:
         """Rows to predict, checked against what the fit saw. Nothing is asked of a row without exposure."""
-        exposure = self.spec.exposure
-        asked = np.True_ if exposure is None else np.asarray(block.columns[exposure.key]) != 0
+        volume = self.spec.volume
+        asked = np.asarray(1.0 if volume is None else block.columns.get(volume.key, 1.0)) != 0
         exposed = block if asked.all() else block.take(np.flatnonzero(asked))
         for predictor in self.regressions:
             predictor.design.check_seen(exposed)
@@ -164,6 +164,6 @@ class Glm:
         encodings = (encoding for predictor in self.regressions for encoding in predictor.design.inputs)
         columns = {e.variable.key: e.excused(exposed, asked, spec.owner) for e in encodings}
         for variable, usual in (*((v, 0.0) for v in (*spec.offsets, spec.truncated)), (spec.weights, 1.0)):
-            if variable is not None and variable.key in block.columns and variable != spec.exposure:
+            if variable is not None and variable.key in block.columns and variable != spec.volume:
                 columns[variable.key] = np.where(asked, np.asarray(block.columns[variable.key]), usual)
         return replace(block, columns=block.columns | columns, memo={})

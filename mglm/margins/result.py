@@ -92,6 +92,7 @@ class RowsUsed:
     left_out: Mapping[str, int] = field(default_factory=dict)
     readings: Readings = field(default_factory=Readings)
     ranges: Ranges = field(default_factory=dict)
+    on: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,13 +138,15 @@ class MarginResult:
         ]
 
     def needs(self, *, response: bool = False, for_mean: bool = False) -> Needs:
-        """What to read from new rows."""
+        """What to read from new rows. With the response, those of a margin that is `per_claim` are its claims."""
         spec, inputs = self.specification.main, self.marginal.inputs(for_mean)
         if response:
             inputs += [variable for variable in (spec.weights, spec.censored) if variable is not None]
         covariates = tuple(encoding.variable for encoding in self.encodings)
-        observed = spec.response if response else None
-        return Needs(f"Margin {self.name!r}", observed, tuple(inputs), spec.exposure, covariates, spec.counts)
+        owner, count = f"Margin {self.name!r}", () if spec.per_claim is None else (spec.per_claim,)
+        if response:
+            return Needs(owner, spec.response, tuple(inputs), spec.exposure, covariates, spec.counts, spec.per_claim)
+        return Needs(owner, None, (*inputs, *count), spec.volume, covariates, (*spec.counts, *count))
 
     @property
     def encodings(self) -> list[Encoding]:

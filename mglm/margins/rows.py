@@ -82,7 +82,8 @@ class Size(NamedTuple):
 class GlmSpec:
     """One GLM. A two-part margin has two, whose `role`s are the occurrence of a claim and its amount.
 
-    `formula` is that of μ, and `formulas` are those of other parameters.
+    `formula` is that of μ, and `formulas` are those of other parameters. With a count in `per_claim`, its rows are
+    single claims.
     """
 
     formula: Formula
@@ -99,6 +100,12 @@ class GlmSpec:
     role: Literal["whole", "occurrence", "amount"] = "whole"
     truncated: Variable | None = None
     formulas: Mapping[str, Formula] = field(default_factory=dict)
+    per_claim: Variable | None = None
+
+    @property
+    def volume(self) -> Variable | None:
+        """What a policy's response is a total over: its exposure, or its count of claims."""
+        return self.per_claim or self.exposure
 
     @property
     def owner(self) -> str:

@@ -11,6 +11,7 @@ from mglm.base.contrast import Contrast
 from mglm.base.family import Family, fixed, has_dispersion
 from mglm.errors import MglmError, check_choice, concerning, suggestion
 from mglm.formula.preparing import Needs
+from mglm.formula.syntax import written
 from mglm.formula.terms import Formula, parse_formula
 from mglm.formula.variables import Kind, Variable, as_column
 from mglm.margins import shaping
@@ -40,6 +41,7 @@ class Specification:
     name: str | None = None
     monotone: Mapping[str, str] | None = None
     fixed: Mapping[str, Mapping[Any, float]] | None = None
+    per_claim: str | None = None
     specs: tuple[GlmSpec, ...] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -52,6 +54,7 @@ class Specification:
         name = self.name or formula.response.name
         with concerning(f"Margin {name!r}"):
             main = self._glm_spec(formula, name, formula.response)
+            _check_per_claim(main, self.occurrence)
             self.specs = (main,) if self.occurrence is None else _two_parts(main, self.occurrence)
             if self.monotone is not None or self.fixed is not None:
                 self.specs = shaping.with_rules(self.specs, self.monotone, self.fixed)
@@ -91,12 +94,13 @@ class Specification:
         others = dict.fromkeys(variable for spec in self.specs for variable in spec.inputs)
         covariates = tuple(variable for spec in self.specs for variable in spec.covariates)
         main = self.main
-        return Needs(f"Margin {main.name!r}", main.response, tuple(others), main.exposure, covariates, main.counts)
+        owner = f"Margin {main.name!r}"
+        return Needs(owner, main.response, tuple(others), main.exposure, covariates, main.counts, main.per_claim)
 
     @property
     def expressions(self) -> dict[str, str | None]:
         """The arguments that are a column or an expression."""
-        return {name: getattr(self, name) for name in ("exposure", "weights", "censored", "truncated")}
+        return {name: getattr(self, name) for name in ("exposure", "weights", "censored", "truncated", "per_claim")}
 
     def among(self, headers: Collection[str]) -> "Specification":
         """With any argument that is exactly one of these names taken as that column."""
@@ -218,14 +222,39 @@ def _two_parts(main: GlmSpec, occurrence: str) -> tuple[GlmSpec, GlmSpec]:
     return first, replace(main, role="amount")
 
 
+def _check_per_claim(spec: GlmSpec, occurrence: str | None) -> None:
+    if spec.per_claim is None:
+        return
+    if spec.family.discrete or not spec.family.has_likelihood:
+        raise MglmError(
+            f"per_claim needs a law for the amount of one claim, which {spec.family.name} is not. Use a family such as "
+            f"gamma or gb2; or for a count among those claims, exposure={spec.per_claim.name!r} instead."
+        )
+    if spec.exposure is not None or occurrence is not None:
+        raise MglmError(
+            "per_claim already says how many claims a policy has. Leave exposure and occurrence out here, and give "
+            "the exposure to the margin of the count."
+        )
+    if not spec.per_claim.uses or spec.per_claim.reveals(spec.response):
+        raise MglmError(f"per_claim must name the policies' count of claims, not {spec.per_claim.name!r}.")
+
+
+def _instead_of_exposure(spec: GlmSpec) -> str:
+    assert spec.exposure is not None
+    offset = f"put offset(log({written(spec.exposure.node)})) in the formula instead"
+    if spec.family.discrete:
+        return f"Leave exposure out, and {offset}."
+    name = spec.exposure.name
+    zeros = "" if spec.family.zero_mass or spec.family.support.low < 0 else " and some rows have no claim, add "
+    timed = f"{zeros}occurrence='~ …'; without such rows," if zeros else ","
+    return f"If {name!r} counts claims, write per_claim={name!r} in place of exposure. If it is a time{timed} {offset}."
+
+
 def _check_laws(spec: GlmSpec) -> None:
     family: Family = spec.family
     lawless = family.exposure_law is None or (family.exposure_law == "average" and not has_dispersion(family))
     if spec.takes_exposure and lawless:
-        raise MglmError(
-            f"The {family.name} family has no law for a total over exposure. Use gamma or tweedie, add "
-            "occurrence='~ …', or put offset(log(exposure)) in the formula."
-        )
+        raise MglmError(f"The {family.name} family has no law for a total over exposure. {_instead_of_exposure(spec)}")
     if spec.censored is not None and family.discrete:
         raise MglmError(f"censored is for continuous families, and {family.name} is for counts. Leave it out.")
     if spec.truncated is not None and spec.truncated.reveals(spec.response):

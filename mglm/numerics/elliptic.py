@@ -89,7 +89,7 @@ class Student(Normal):
         if table is None:
             return _quantile(self.df, z)
         x = np.where(np.isinf(z), z, np.sinh(table(z)))
-        if (far := np.flatnonzero((np.abs(z) > table.high) & np.isfinite(z))).size:
+        if (far := (np.abs(z) > table.high) & np.isfinite(z)).any():
             x[far] = _quantile(self.df, z[far])
         return x
 

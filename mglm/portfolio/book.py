@@ -2,19 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mglm.data.block import Block
-from mglm.dependence.roles import Roles
+from mglm.data.block import BLOCK_ROWS, Block, numbered
+from mglm.data.uses import Uses, merge_uses
+from mglm.dependence.roles import Roles, on_count
+from mglm.design.encodings import Factor
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError, check_choice
 from mglm.formula.opening import Prepared, open_prepared
-from mglm.formula.preparing import Needs, Preparation
+from mglm.formula.preparing import Needs, Preparation, carried
 from mglm.formula.variables import Variable, as_column
 from mglm.margins.marginal import Marginal
 from mglm.margins.result import MarginResult, readings_of
+from mglm.margins.rows import GlmSpec
+from mglm.numerics import Array
+
+_COUNT = "\0count"
+# Among so many, there is one that the fit has seen.
+_ENOUGH_COUNTS = 100
 
 
 @dataclass(frozen=True)
@@ -27,7 +36,7 @@ class Book:
 
     @classmethod
     def of(cls, margin: MarginResult) -> "Book":
-        return cls((margin,), Roles({}, (0,)))
+        return cls((margin,), Roles({}, (0,), (0,) * (margin.specification.per_claim is not None)))
 
     @property
     def names(self) -> list[str]:
@@ -37,17 +46,41 @@ class Book:
     def marginals(self) -> tuple[Marginal, ...]:
         return tuple(margin.marginal for margin in self.margins)
 
-    def _needs(self, margin: int, for_mean: bool) -> Needs:
+    @property
+    def specs(self) -> list[GlmSpec]:
+        return [margin.specification.main for margin in self.margins]
+
+    @cached_property
+    def _on_count(self) -> dict[int, list[Variable]]:
+        """For each margin whose count is predicted, the variables that are made from it, as the fit read them."""
+        wanted = {i: on_count(self.specs[i]) for i in self.roles.parents}
+        return {i: [v for v in self.marginals[i].inputs() if v in own] for i, own in wanted.items()}
+
+    def varies_with_count(self, margin: int) -> bool:
+        """Whether the law of a claim depends on a count that is itself predicted."""
+        return bool(self._on_count.get(margin))
+
+    def needs(self, margin: int, for_mean: bool, observed: bool = False) -> Needs:
         """A count that is itself predicted is not read, even if the data have it."""
-        own = self.margins[margin].needs(for_mean=for_mean)
+        own, spec = self.margins[margin].needs(for_mean=for_mean), self.specs[margin]
+        if observed:
+            more = (variable for variable in (spec.weights, spec.censored) if variable is not None)
+            own = replace(own, response=spec.response, others=(*own.others, *more))
         if margin not in self.roles.parents:
             return own
-        return replace(own, others=tuple(v for v in own.others if v != own.exposure), exposure=self._exposure(margin))
+        unread = (spec.volume, *self._on_count[margin])
+        return replace(own, others=tuple(v for v in own.others if v not in unread), exposure=self._exposure(margin))
+
+    def beside_count(self, margin: int) -> Uses:
+        """The columns that the variables made from its count also take."""
+        count: Any = self.specs[margin].volume
+        uses = merge_uses(variable.with_name_for(count, _COUNT).uses for variable in self._on_count.get(margin, ()))
+        return {name: use for name, use in uses.items() if name != _COUNT}
 
     def _exposure(self, margin: int) -> Variable | None:
         """The one that is read from the data: for a conditional margin, its count's."""
         parent = self.roles.parents.get(margin)
-        return self.margins[margin].specification.main.exposure if parent is None else self._exposure(parent)
+        return self.specs[margin].volume if parent is None else self._exposure(parent)
 
     def prepare(
         self,
@@ -57,35 +90,66 @@ class Book:
         by: str | None = None,
         copies: Sequence[str] = (),
         threads: int | None = None,
+        columns: Uses | None = None,
+        given: Sequence[int] = (),
+        block_rows: int = BLOCK_ROWS,
     ) -> Prepared:
-        needs, rows = [self._needs(i, for_mean) for i in range(len(self.margins))], self.margins[0].rows
+        """`columns` are carried along for terms, and the responses in `given` are read too."""
+        everyone, rows = range(len(self.margins)), self.margins[0].rows
+        needs = [self.needs(i, for_mean, i in given) for i in everyone]
         needs += [self.dependence.needs] if self.dependence and not for_mean else []
         missing = "keep" if rows.missing == "keep" else "error"
+        uses = merge_uses([columns or {}, *map(self.beside_count, everyone)])
+        preparation = Preparation((), missing=missing, fitting=False, ranges=rows.ranges, copies=copies, carried=uses)
 
         def plan(headers: frozenset[str]) -> Preparation:
             extra = [] if by is None else [grouping(as_column(by, headers))]
-            return Preparation((*needs, *extra), missing=missing, fitting=False, ranges=rows.ranges, copies=copies)
+            return replace(preparation, needs=(*needs, *extra))
 
-        return open_prepared(data, plan, [by], threads, readings_of(self.margins, self.dependence))
+        return open_prepared(data, plan, [by], threads, readings_of(self.margins, self.dependence), block_rows)
 
     def for_one_claim(self, block: Block, margin: int) -> Block:
         """The block as a conditional margin sees it when its count is 1, on the rows that can have a claim."""
-        count, exposure = self.margins[margin].specification.main.exposure, self._exposure(margin)
-        if margin not in self.roles.parents or count is None:
+        if margin not in self.roles.parents:
             return block
+        exposure = self._exposure(margin)
         claims = np.ones(block.size) if exposure is None else np.sign(np.asarray(block.columns[exposure.key]))
-        return replace(block, columns={**block.columns, count.key: claims})
+        return self.at_count(block, margin, claims)
 
-    def summed(self, total: Sequence[str] | str | None) -> list[str]:
+    def at_count(self, block: Block, margin: int, counts: Array) -> Block:
+        count: Any = self.specs[margin].volume
+        if not self.varies_with_count(margin):
+            return replace(block, columns={**block.columns, count.key: counts})
+        columns, given = {**block.columns, count.key: counts}, carried(block)
+        for variable in self._on_count[margin]:
+            own = variable.with_name_for(count, _COUNT)
+            known = counts if len(own.uses) > 1 else self._nearest_seen(margin, own, counts)
+            columns[variable.key] = own.banded(own.read(replace(given, columns={**given.columns, _COUNT: known})))
+        return replace(block, columns=columns, memo={})
+
+    def _nearest_seen(self, margin: int, variable: Variable, counts: Array) -> Array:
+        """Any count can happen. One whose level the fit did not see gets that of the nearest lower count."""
+        factor = next((e for e in self.margins[margin].encodings if e.variable == variable), None)
+        if not isinstance(factor, Factor) or factor.edges is not None or factor.pooled or factor.has_credibility:
+            return counts
+        every = np.arange(1.0, max(counts.max(initial=0), _ENOUGH_COUNTS) + 1)
+        labels: Any = variable.banded(variable.read(Block({_COUNT: every}, range(every.size), numbered)))
+        known = {*factor.levels, *(variable.setting if variable.kind == "group" else ())}
+        seen = labels.recoded([label in known for label in labels.labels], False)
+        nearest = np.maximum.accumulate(np.where(seen, every, every[np.argmax(seen)]))
+        return nearest[np.maximum(counts.astype(np.intp), 1) - 1]
+
+    def summed(self, total: Sequence[str] | str | None, terms: Sequence[str] = ()) -> list[str]:
         """The responses that make up the total. By default, amounts if there are any: counts and costs do not add."""
         if total is None:
-            amounts = [m.name for m in self.margins if not m.specification.main.family.discrete]
+            counts = self.roles.parents.values()
+            amounts = [spec.name for i, spec in enumerate(self.specs) if not (spec.family.discrete or i in counts)]
             return amounts or self.names
         names = [total] if isinstance(total, str) else list(total)
         if not names or len(set(names)) < len(names):
             raise MglmError("total must name at least one response, and each only once.")
         for name in names:
-            check_choice("response", name, self.names)
+            check_choice("response", name, [*self.names, *terms])
         return names
 
 

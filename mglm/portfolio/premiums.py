@@ -1,9 +1,10 @@
 """Predicted means, and their errors by the delta method."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from numbers import Real
-from typing import Any
+from operator import methodcaller
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,57 +12,105 @@ from scipy import sparse, special
 
 from mglm.base.interval import POSITIVE, REAL, UNIT, free_slope, from_free, to_free
 from mglm.data.block import Block
-from mglm.data.source import Source
+from mglm.data.source import Source, add_up
 from mglm.design.products import model_rows
 from mglm.errors import MglmError, warn
+from mglm.margins.distributions.distribution import Distribution
 from mglm.margins.likelihood import RowLikelihood
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.portfolio.book import Book
+from mglm.portfolio.counts import Counts, every_count, stated_counts
+
+_Figure: TypeAlias = Callable[[Distribution], Array]
+_mean: _Figure = methodcaller("mean")
 
 
 def means(book: Book, block: Block) -> Array:
-    """(rows, responses). A cost given its count gets the pure premium: the mean count times the mean cost."""
-    result = np.empty((block.size, len(book.margins)))
+    """(rows, responses)."""
+    found: dict[int, Array] = {}
     for i in book.roles.order:
-        result[:, i] = book.margins[i].marginal.mean(book.for_one_claim(block, i))
-        if i in book.roles.parents:
-            result[:, i] *= result[:, book.roles.parents[i]]
-    return result
+        found[i] = mean_of(book, block, i, found)
+    return np.stack([found[i] for i in range(len(found))], axis=1)
 
 
-def warn_of_infinite(names: list[str], values: Array) -> None:
+def mean_of(book: Book, block: Block, margin: int, known: Mapping[int, Array] | None = None) -> Array:
+    """A cost given its count gets the pure premium. `known` has the means that are already worked out."""
+    if book.varies_with_count(margin):
+        return add_up(counts.summed(counts.chances * counts.means) for counts in every_count(book, block, margin))
+    own = book.marginals[margin].mean(book.for_one_claim(block, margin))
+    if (parent := book.roles.parents.get(margin)) is None:
+        return own if margin not in book.roles.per_claim else times(stated_counts(book, block, margin), own)
+    return times(known[parent] if known and parent in known else mean_of(book, block, parent), own)
+
+
+def mean_count(book: Book, block: Block, margin: int) -> Array:
+    """Of the claims of a conditional margin."""
+    parent = book.roles.parents.get(margin)
+    return stated_counts(book, block, margin) if parent is None else mean_of(book, block, parent)
+
+
+def times(factor: Array, mean: Array) -> Array:
+    """No claims cost nothing, even if the mean of one is infinite."""
+    return np.where(factor == 0, 0.0, factor * mean)
+
+
+def warn_of_infinite(names: list[str], values: Array) -> Array:
+    """Hands back the values, which are (rows, responses)."""
     for name in np.array(names)[np.isinf(values).any(axis=0)]:
-        warn(
-            f"Margin {str(name)!r}: the fitted tail is so heavy that the mean is infinite, and so is the TVaR. "
-            "Use quantiles such as the VaR, cap the losses, or choose a lighter family."
-        )
+        warn_of_no_mean(f"Margin {str(name)!r}")
+    return values
+
+
+def warn_of_no_mean(subject: str) -> None:
+    warn(
+        f"{subject}: the fitted tail is so heavy that the mean is infinite, and so is the TVaR. "
+        "Use quantiles such as the VaR, cap the losses with a limit, or choose a lighter family."
+    )
 
 
 def _gradients(book: Book, block: Block) -> list[Any]:
     """For each response, the sparse (rows, parameters) derivative of its means by the margins' vectors."""
-    sizes = np.cumsum([0, *(marginal.vector.size for marginal in book.marginals)])
     gradients: dict[int, Any] = {}
     found = means(book, block)
     for i in book.roles.order:
-        own, marginal = book.for_one_claim(block, i), book.marginals[i]
-        parts = [sparse.csr_array((block.size, sizes[i])), *_own_gradient(marginal.glms, own)]
-        gradient = sparse.hstack([*parts, sparse.csr_array((block.size, sizes[-1] - sizes[i + 1]))], format="csr")
-        if (parent := book.roles.parents.get(i)) is not None:
-            gradient = gradient * found[:, [parent]] + gradients[parent] * marginal.mean(own)[:, None]
+        if book.varies_with_count(i):
+            gradients[i] = sum(_over_counts(book, i, counts) for counts in every_count(book, block, i))
+            continue
+        own, parent = book.for_one_claim(block, i), book.roles.parents.get(i)
+        gradient = _gradient(book, i, own)
+        if parent is not None:
+            gradient = gradient * found[:, [parent]] + gradients[parent] * book.marginals[i].mean(own)[:, None]
+        elif i in book.roles.per_claim:
+            gradient = gradient * stated_counts(book, block, i)[:, None]
         gradients[i] = sparse.csr_array(gradient)
     return [gradients[i] for i in range(len(book.margins))]
 
 
-def _own_gradient(glms: tuple[Any, ...], block: Block) -> Iterator[Any]:
+def _over_counts(book: Book, margin: int, counts: Counts) -> Any:
+    claims = counts.values if margin in book.roles.per_claim else 1.0
+    of_chance = _gradient(book, book.roles.parents[margin], counts.block, lambda law: np.exp(law.logpdf(counts.values)))
+    of_cost = _gradient(book, margin, counts.block) * (counts.chances * claims)[:, None]
+    return counts.summed(of_cost + of_chance * counts.means[:, None])
+
+
+def _gradient(book: Book, margin: int, block: Block, figure: _Figure = _mean) -> Any:
+    """Of a figure of the main GLM's law, times the chance of any occurrence."""
+    sizes = np.cumsum([0, *(marginal.vector.size for marginal in book.marginals)])
+    before, after = (sparse.csr_array((block.size, size)) for size in (sizes[margin], sizes[-1] - sizes[margin + 1]))
+    return sparse.hstack([before, *_own_gradient(book.marginals[margin].glms, block, figure), after], format="csr")
+
+
+def _own_gradient(glms: tuple[Any, ...], block: Block, figure: _Figure) -> Iterator[Any]:
     parts = [RowLikelihood(glm, glm.new_rows(block), 1e-5) for glm in glms]
-    factors = [part.distribution(part.still).mean() for part in parts]
-    for k, part in enumerate(parts):
+    figures = [*[_mean] * (len(parts) - 1), figure]
+    factors = [own(part.distribution(part.still)) for part, own in zip(parts, figures, strict=True)]
+    for k, (part, own) in enumerate(zip(parts, figures, strict=True)):
         others = np.prod([factor for j, factor in enumerate(factors) if j != k], axis=0)
         for move, step, pieces, maps in zip(
             np.eye(len(part.steps)), part.steps, part.pieces, part.glm.maps, strict=True
         ):
-            slope = others * (part.distribution(move).mean() - part.distribution(-move).mean()) / (2 * step)
+            slope = others * (own(part.distribution(move)) - own(part.distribution(-move))) / (2 * step)
             yield model_rows(pieces, maps, block.size) * slope[:, None]
 
 

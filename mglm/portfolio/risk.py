@@ -33,9 +33,9 @@ def lacks_moment(tail_index: Any, order: int) -> Any:
     return tail_index < order + 1e-6
 
 
-def warn_of_no_variance(name: str, tail_index: float) -> None:
+def warn_of_no_variance(subject: str, tail_index: float) -> None:
     warn(
-        f"Margin {name!r}: the fitted tail is so heavy (its index is {tail_index:.3g}) that the variance is infinite. "
+        f"{subject}: the fitted tail is so heavy (its index is {tail_index:.3g}) that the variance is infinite. "
         "The simulated mean and TVaR are then usually too low, and have no Monte Carlo error. Use the VaR, take the "
         "mean from predict, or cap the losses."
     )

@@ -1,7 +1,6 @@
 """Turns uniforms into claims. Most policies claim nothing, so only the other draws are inverted or kept."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,26 +9,33 @@ import numpy as np
 from mglm.base.bounds import Atoms, Bounds
 from mglm.base.copula import Copula
 from mglm.base.family import has_dispersion
-from mglm.base.generic import pick
 from mglm.data.block import Block
 from mglm.dependence.structure import draw_uniforms
+from mglm.design.products import scatter
 from mglm.kernels import compiled
-from mglm.margins.distributions.distribution import Distribution
 from mglm.margins.marginal import Marginal
 from mglm.numerics import Array
 from mglm.portfolio.book import Book
 from mglm.portfolio.claiming import Claiming, Drawn, every_cell
+from mglm.portfolio.counts import Conditional, stated_counts
+from mglm.portfolio.premiums import mean_count
+from mglm.portfolio.terms import Singles
 from mglm.portfolio.tweedie_table import TweedieTable
 
 _MOST_RUNGS = 32
 
 
 class Claims(NamedTuple):
-    """The cells that are not known to be zero: the draw and the row of each, and its value."""
+    """The cells that are not known to be zero: the draw and the row of each, and its value.
+
+    A conditional margin also has its `counts`, and perhaps its single claims.
+    """
 
     draws: Array
     rows: Array
     values: Array
+    counts: Array | None = None
+    singles: Singles | None = None
 
 
 @compiled
@@ -80,7 +86,7 @@ class Inverter:
         if self.zero is not None:
             places, count = above(u, rows, self.zero)
             draws, rows, u = (own.take(places[:count]) for own in (draws, rows, u))
-        return Claims(draws, rows, self._above_zero(u, rows))
+        return Claims(draws, rows, self.above_zero(u, rows))
 
     @property
     def atoms(self) -> Atoms:
@@ -92,12 +98,12 @@ class Inverter:
     def _around(self, log_u: Array, rows: Array) -> Bounds:
         if not self.law.family.discrete:
             return Bounds.between(log_u, log_u)
-        bounds = self.law.take(rows).bounds(self._above_zero(np.exp(log_u), rows))
+        bounds = self.law.take(rows).bounds(self.above_zero(np.exp(log_u), rows))
         if len(self.marginal.glms) == 2 and self.zero is not None:
             return Bounds.between(*(np.log1p((1 - self.zero[rows]) * np.expm1(x)) for x in bounds))
         return Bounds.between(*bounds)
 
-    def _above_zero(self, u: Array, rows: Array) -> Array:
+    def above_zero(self, u: Array, rows: Array) -> Array:
         if len(self.marginal.glms) == 2 and self.zero is not None:
             zero = self.zero.take(rows)
             u = (u - zero) / (1 - zero)
@@ -133,6 +139,13 @@ class Inverter:
         return self.marginal.pivot(law.parameters).quantile(u, law.mu)
 
 
+def quantiles(marginal: Marginal, p: float, block: Block) -> Array:
+    """As a column."""
+    rows = np.arange(block.size)
+    claims = Inverter(marginal, block, 1)(rows, rows, np.full(block.size, p))
+    return scatter(claims.values, claims.rows, block.size)[:, None]
+
+
 class Sampler:
     """Draws every response of a model on one block of rows."""
 
@@ -140,18 +153,20 @@ class Sampler:
         self.roles, self.copula, self.size, self.marginals = book.roles, copula, block.size, marginals
         self.inverters = [Inverter(marginals[i], block, draws) for i in book.roles.joined]
         self.atoms = [inverter.atoms for inverter in self.inverters]
-        self.rows = {i: marginals[i].main.new_rows(book.for_one_claim(block, i)) for i in book.roles.parents}
-        self.means = {i: marginals[i].main.mu(rows) for i, rows in self.rows.items()}
-        self.parameters = {i: marginals[i].main.parameters_on(rows) for i, rows in self.rows.items()}
+        self.conditionals = {i: Conditional(book, i, marginals[i], block) for i in book.roles.conditional}
+        stated = (i for i in book.roles.per_claim if i not in book.roles.parents)
+        self.stated = {i: stated_counts(book, block, i) for i in stated}
+        self.single_claims = sum(mean_count(book, block, i).sum() for i in book.roles.conditional if draws > 1)
         zeros = [inverter.zero for inverter in self.inverters if inverter.zero is not None]
-        skips = len(zeros) == len(self.inverters) and Claiming.suits(copula)
+        skips = 0 < len(zeros) == len(self.inverters) and Claiming.suits(copula)
         self.claiming = Claiming(copula, np.array(zeros)) if skips else None
 
     @property
     def cells_in_a_draw(self) -> float:
-        """About how many rows it works on."""
+        """About how many rows, or single claims, it works on."""
         claiming = self.claiming
-        return self.size if claiming is None else max(claiming.busy.size + 2 * claiming.hazards.sum(), 1.0)
+        rows = self.size if claiming is None else claiming.busy.size + 2 * claiming.hazards.sum()
+        return max(rows, self.single_claims, 1.0)
 
     def _uniforms(self, rng: np.random.Generator, draws: int) -> Drawn:
         if self.claiming is not None:
@@ -160,18 +175,36 @@ class Sampler:
         return Drawn(*every_cell(draws, np.arange(self.size)), uniforms)
 
     def __call__(self, rng: np.random.Generator, draws: int) -> list[Claims]:
-        cells = self._uniforms(rng, draws)
-        margins = zip(self.roles.joined, self.inverters, cells.uniforms, strict=True)
-        claims = {i: invert(cells.draws, cells.rows, u) for i, invert, u in margins}
-        for i in self.roles.order[len(self.inverters) :]:
-            claims[i] = self._given(i, claims[self.roles.parents[i]], rng)
+        claims: dict[int, Claims] = {}
+        if self.inverters:
+            cells = self._uniforms(rng, draws)
+            margins = zip(self.roles.joined, self.inverters, cells.uniforms, strict=True)
+            claims = {i: invert(cells.draws, cells.rows, u) for i, invert, u in margins}
+        for i in self.roles.conditional:
+            counts = self._stated(i, draws) if i in self.stated else claims[self.roles.parents[i]]
+            claims[i] = self._given(i, counts, rng)
         return [claims[i] for i in range(len(claims))]
 
+    def _stated(self, margin: int, draws: int) -> Claims:
+        draw, row = every_cell(draws, np.flatnonzero(self.stated[margin]))
+        return Claims(draw, row, self.stated[margin][row])
+
     def _given(self, margin: int, counts: Claims, rng: np.random.Generator) -> Claims:
-        """A conditional margin, with the drawn counts as its exposure."""
-        if not (some := counts.values > 0).all():
-            counts = Claims(*(own[some] for own in counts))
-        glm, whole, index = self.marginals[margin].main, self.rows[margin], counts.rows
-        rows = replace(whole, exposure=counts.values, weights=None if whole.weights is None else whole.weights[index])
-        law = Distribution.of(glm.spec.family, self.means[margin][index], pick(self.parameters[margin], index), rows)
-        return counts._replace(values=law.draw(rng))
+        """A conditional margin, on the cells whose counts are not zero."""
+        draws, rows, number = counts[:3]
+        if not (some := number > 0).all():
+            draws, rows, number = draws[some], rows[some], number[some]
+        if margin not in self.roles.per_claim:
+            return Claims(draws, rows, self.conditionals[margin].total(rows, number).draw(rng), number)
+        cells = np.repeat(np.arange(rows.size), number.astype(np.intp))
+        singles = Singles(cells, self.conditionals[margin].one(rows, number).take(cells).draw(rng))
+        return Claims(draws, rows, np.bincount(cells, singles.values, rows.size), number, singles)
+
+    def singles(self, margin: int, claims: Claims, rng: np.random.Generator) -> Singles:
+        """The shares of gamma claims are independent of their sum, so a total that is already drawn can be split."""
+        if claims.singles is not None:
+            return claims.singles
+        assert claims.counts is not None
+        cells = np.repeat(np.arange(claims.rows.size), claims.counts.astype(np.intp))
+        shares = self.conditionals[margin].one(claims.rows, claims.counts).take(cells).draw(rng)
+        return Singles(cells, shares / np.bincount(cells, shares)[cells] * claims.values[cells])

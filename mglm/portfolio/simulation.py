@@ -1,8 +1,8 @@
 """Runs a sampler over a book. Each job has a seed of its own, so the draws do not depend on the threads."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +23,10 @@ from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.portfolio.book import Book
 from mglm.portfolio.centring import Centring
+from mglm.portfolio.contracts import Contracts
 from mglm.portfolio.sampling import Sampler
+from mglm.portfolio.tails import Tails
+from mglm.portfolio.terms import Term
 
 # Rows in a job; cells, which are rows × draws, in one call of the sampler; and calls in a job that skips none.
 _ROWS, _CELLS, _CALLS = 8192, 2**17, 64
@@ -97,25 +100,28 @@ class Simulation:
     root: int
     by: str | None = None
     covariance: Covariance | None = None
+    terms: Sequence[Term] = ()
+
+    @property
+    def _size(self) -> int:
+        return len(self.book.margins) + len(self.terms)
 
     @noting_slowness()
     def run(self, source: Source[Block], threads: int | None) -> Totals:
-        if self.draws * len(self.book.margins) > 10 * _MOST_LEVEL_TOTALS:
+        if self.draws * self._size > 10 * _MOST_LEVEL_TOTALS:
             raise MglmError(f"{self.draws:,} draws are too many to hold their totals in memory. Use fewer.")
         if self.covariance is not None:
             _check_drawable(self.book)
         jobs: Any = self._jobs(source)
         if isinstance(source, Memory):
             jobs = list(jobs)
-        totals = Totals(
-            np.zeros((len(self.book.margins), self.draws)), tail_index=np.full(len(self.book.margins), np.inf)
-        )
+        totals = Totals(np.zeros((self._size, self.draws)), tail_index=np.full(self._size, np.inf))
         results = in_order(self._work, jobs, thread_count(threads))
         done = 0
         for job, sums, levels in progress(results, "parts of the book", len(jobs) if isinstance(jobs, list) else None):
             totals.add(job.draws, sums, levels)
             if not job.draws.start:
-                totals.tail_index = np.minimum(totals.tail_index, quietly(partial(_tail_indices, self.book), job.block))
+                totals.tail_index = np.minimum(totals.tail_index, quietly(self._tail_indices, job.block))
             done += 1
         if not done:
             raise MglmError("The book has no rows to simulate. Check the data.")
@@ -142,19 +148,29 @@ class Simulation:
         levels = None if self.by is None else block.columns[self.by]
         assert levels is None or isinstance(levels, Labels)
         width = 1 if levels is None else len(levels.labels)
-        sums = np.zeros((len(self.book.margins), len(job.draws), width))
+        sums = np.zeros((self._size, len(job.draws), width))
         first, sampler = 0, None
+        # Terms draw from a generator of their own, so that they change none of the responses' draws.
+        contracts = Contracts(self.terms, block, levels, np.random.default_rng([self.root, 2, job.number]))
         while first < len(job.draws):
             if sampler is None or self.covariance is not None:
                 stack, draws = self._parameters(job.draws[first]), self.draws if self.covariance is None else 1
                 sampler = Sampler(self.book, stack.marginals, stack.copula_on(block), block, draws)
             stride = max(int(_CELLS / sampler.cells_in_a_draw), 1) if self.covariance is None else 1
             count = min(stride, len(job.draws) - first)
-            for own, claims in zip(sums, sampler(rng, count), strict=True):
+            drawn = sampler(rng, count)
+            sums[len(drawn) :, first : first + count] = contracts.totals(sampler, drawn, count)
+            for own, claims in zip(sums, drawn, strict=False):
                 key = claims.draws if levels is None else claims.draws * width + levels.codes.take(claims.rows)
                 own[first : first + count] = totals_by_key(key, count * width, claims.values).reshape(count, width)
             first += count
         return job, sums, levels
+
+    def _tail_indices(self, block: Block) -> Array:
+        """The order from which the moments of each response and term are infinite."""
+        tails = Tails(self.book, self.stack.copula, block)
+        of_terms = (tails.of(term.expression).min() for term in self.terms)
+        return np.array([*map(tails.least, range(len(self.book.margins))), *of_terms])
 
     def _parameters(self, draw: int) -> Stack:
         """The same for every block in one draw. Correlations that contradict one another are drawn again."""
@@ -176,12 +192,3 @@ def _check_drawable(book: Book) -> None:
             f"parameter_risk needs an estimate and an error for every parameter. {loose[0].text} "
             "Or leave parameter_risk out."
         )
-
-
-def _tail_indices(book: Book, block: Block) -> Array:
-    """The order from which each response's moments are infinite. A sum of claims has no more than their count has."""
-    indices = np.empty(len(book.margins))
-    for i in book.roles.order:
-        own = book.marginals[i].tail_index(book.for_one_claim(block, i))
-        indices[i] = min(own, indices[book.roles.parents[i]]) if i in book.roles.parents else own
-    return indices

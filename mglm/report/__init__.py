@@ -17,6 +17,7 @@ from mglm._version import __version__
 from mglm.data.progress import progress, watched
 from mglm.diagnostics import figures
 from mglm.errors import MglmError
+from mglm.formula.claims import is_by_margin
 from mglm.results import summary
 from mglm.results.margin import FittedMargin
 from mglm.results.model import FittedModel
@@ -95,22 +96,23 @@ def _unused(rows: pd.DataFrame) -> list[str]:
     return [name for name in ("credibility", "group") if name in rows and rows[name].isna().all()]
 
 
-def _margin(name: str, margin: FittedMargin, data: Any) -> dict[str, Any]:
+def _margin(name: str, margin: FittedMargin, data: Any, claims: Any) -> dict[str, Any]:
     result, where = margin._result, margin._result.rows.where
-    rating = margin.rating_table()
+    rating, own = margin.rating_table(), claims.get(name) if is_by_margin(claims) else claims
+    rows: Any = {"where": where, "claims": None if result.specification.per_claim is None else own}
     keys = [key for key in ("factor", "part", "meaning") if key in rating]
     tables = [Table.of("Terms", terms, "term")] if len(terms := summary.terms(result)) else []
     tables += [
-        Table.of(", ".join(map(str, key)), rows.drop(columns=[*keys, *_unused(rows)]))
-        for key, rows in rating.groupby(keys, sort=False)
+        Table.of(", ".join(map(str, key)), levels.drop(columns=[*keys, *_unused(levels)]))
+        for key, levels in rating.groupby(keys, sort=False)
     ]
     caption = "Relativities against each factor’s base level, and curves against their mean."
     pictures = [Picture.of(caption, margin.plot_relativities)] if result.encodings else []
     caption = "The fitted rows in bands of predicted rate. Actual should follow expected."
-    pictures.append(Picture.of(caption, lambda: margin.plot_lift(data, where=where)))
+    pictures.append(Picture.of(caption, lambda: margin.plot_lift(data, **rows)))
     if margin.n_obs <= _MOST_RESIDUALS:
         caption = "If the family is right, the residuals follow the line on the left and show no pattern on the right."
-        pictures.append(Picture.of(caption, lambda: margin.plot_residuals(data, where=where, seed=0)))
+        pictures.append(Picture.of(caption, lambda: margin.plot_residuals(data, seed=0, **rows)))
     return {
         "name": name,
         "formula": margin.formula,
@@ -136,7 +138,7 @@ def _dependence(fitted: FittedModel, data: Any) -> dict[str, Any]:
             Table.of("Strength of dependence", fitted.pairs, "pair"),
         ]
     tables.append(Table.of("Copulas compared, best first", fitted.candidates))
-    if result.stack.dim > 1:
+    if result.stack.dim > 1 and all(own.family.has_likelihood for own in fitted.margins.values()):
         joint = fitted.joint_claims(data, where=result.margins[0].rows.where)
         tables.append(
             Table.of(
@@ -173,15 +175,17 @@ def _toml(section: Mapping[str, Any]) -> Iterator[str]:
 
 
 @watched("Drawing the report")
-def render(fitted: FittedModel, data: Any) -> str:
-    """`data` is what the model was fitted to."""
+def render(fitted: FittedModel, data: Any, claims: Any = None) -> str:
+    """`data` and `claims` are what the model was fitted to."""
     result = fitted._result
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     template = environment.from_string(resources.files(__name__).joinpath("report.html").read_text(encoding="utf-8"))
     with warnings.catch_warnings(record=True) as caught:
-        margins = [_margin(name, margin, data) for name, margin in progress(list(fitted.margins.items()), "margins")]
+        margins = [
+            _margin(name, margin, data, claims) for name, margin in progress(list(fitted.margins.items()), "margins")
+        ]
         dependence = _dependence(fitted, data)
     return template.render(
         version=__version__,

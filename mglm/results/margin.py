@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from numbers import Real
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -13,12 +14,18 @@ import pandas as pd
 from mglm.base.copula import generator
 from mglm.base.family import Family
 from mglm.base.link import Link
+from mglm.data.block import Block
 from mglm.data.progress import watched
-from mglm.diagnostics import levels, observed, rating
-from mglm.errors import MglmError
+from mglm.data.source import Source
+from mglm.dependence.result import ModelResult
+from mglm.dependence.roles import check_likelihoods
+from mglm.diagnostics import levels, observed, rating, rowwise
+from mglm.errors import MglmError, shorten
+from mglm.formula.claims import is_by_margin
 from mglm.margins.result import MarginResult, covariance_of
 from mglm.portfolio import premiums
 from mglm.portfolio.book import Book, grouping
+from mglm.portfolio.sampling import quantiles
 from mglm.results import summary, tables
 
 if TYPE_CHECKING:
@@ -27,7 +34,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FittedMargin:
-    """What `Margin.fit` returns, and each value of `FittedModel.margins`. Print it for a summary."""
+    """What `Margin.fit` returns, and each value of `FittedModel.margins`. Print it for a summary.
+
+    Under `per_claim`, methods that look at observed responses judge single claims: those of the table `claims`, which
+    is tied to the policies as at the fit; or without one, those of the policies that have exactly one.
+    """
 
     _result: MarginResult
 
@@ -127,17 +138,15 @@ class FittedMargin:
     def predict(self, data: Any) -> pd.Series:
         """The mean of each row, exposure included."""
         book, name = Book.of(self._result), self._result.name
-        table = tables.by_row(book, data, partial(premiums.means, book), [name])
-        if isinstance(table, pd.DataFrame):
-            premiums.warn_of_infinite([name], table.to_numpy())
-        return table[name]
+        means, checked = partial(premiums.means, book), partial(premiums.warn_of_infinite, [name])
+        return tables.by_row(book.prepare(data, for_mean=True), data, means, [name], checked)[name]
 
     @watched("Predicting")
     def predict_interval(self, data: Any, level: float = 0.95) -> pd.DataFrame:
         """Each row's `mean` with its `std_error`, and the `lower` and `upper` ends of its confidence interval."""
         book, covariance = Book.of(self._result), covariance_of([self._result])
         intervals = partial(premiums.intervals, book, covariance, premiums.normal_quantile(level))
-        return tables.by_row(book, data, intervals, premiums.COLUMNS)
+        return tables.by_row(book.prepare(data, for_mean=True), data, intervals, premiums.COLUMNS)
 
     def rating_table(self) -> pd.DataFrame:
         """A row for every level: `factor`, `level`, `relativity`, `lower`, `upper`, `exposure`, `observed`, `fitted`.
@@ -149,38 +158,68 @@ class FittedMargin:
         return rating.rating_table(self._result)
 
     @watched("Comparing with the data")
-    def actual_vs_expected(self, data: Any, by: str | Sequence[str], *, where: str | None = None) -> pd.DataFrame:
+    def actual_vs_expected(
+        self, data: Any, by: str | Sequence[str], *, where: str | None = None, claims: Any = None
+    ) -> pd.DataFrame:
         """Actual and expected totals for each level of `by`: any column, or a term such as `cut(Age, [30, 50])`.
 
         Given a list of two, there is a row for each combination.
         """
-        return self._by_level(data, by, where, for_a_figure=False)
+        return self._by_level(data, by, where, claims, for_a_figure=False)
 
-    def _by_level(self, data: Any, by: Any, where: str | None, for_a_figure: bool) -> pd.DataFrame:
+    def _by_level(self, data: Any, by: Any, where: str | None, claims: Any, for_a_figure: bool) -> pd.DataFrame:
         texts = list(by) if isinstance(by, list | tuple) else [by]
         if len(texts) not in (1, 2):
             raise MglmError(f"by takes one column or a list of two, as in ['Age', 'Area'], not {len(texts)}.")
-        source = observed.open_observed([self._result], data, where, texts)
+        source = observed.open_observed([self._result], data, where, texts, claims=claims)
         variables = [grouping(text, i).others[0] for i, text in enumerate(texts)]
         return levels.actual_vs_expected(self._result, source, variables, for_a_figure)
 
     @watched("Working out residuals")
-    def residuals(self, data: Any, *, where: str | None = None, seed: Any = None) -> pd.DataFrame:
+    def residuals(self, data: Any, *, where: str | None = None, seed: Any = None, claims: Any = None) -> pd.DataFrame:
         """Each row's `fitted` mean and randomised quantile `residual`, which is standard normal if the model holds."""
-        source = observed.open_observed([self._result], data, where)
+        source = self._observed("residuals", data, where, claims)
         places, values = observed.quantile_residuals(self._result, source, generator(seed))
-        return pd.DataFrame(
-            values, data.index[places] if isinstance(data, pd.DataFrame) else None, ["fitted", "residual"]
-        )
+        return tables.at_places(places, values, self._table_of(data, claims), ["fitted", "residual"])
+
+    def _observed(self, purpose: str, data: Any, where: str | None, claims: Any) -> Source[Block]:
+        check_likelihoods([self._result.specification.main], purpose)
+        return observed.open_observed([self._result], data, where, claims=claims)
+
+    def _table_of(self, data: Any, claims: Any) -> Any:
+        """The one whose rows are judged."""
+        own = claims.get(self._result.name) if is_by_margin(claims) else claims
+        return data if own is None else own
+
+    @watched("Working out the likelihood")
+    def logpdf(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.Series:
+        """Each row's log-likelihood, with its weight and its repeats. On the rows of the fit it adds up to `loglik`."""
+        return tables.logpdf(ModelResult.independent((self._result,), self.n_obs, {}), data, where, claims)
+
+    @watched("Working out the cdf")
+    def cdf(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.Series:
+        """Each row's chance of a response that is at most the one it has; NaN where it carries no information."""
+        source, own = self._observed("cdf", data, where, claims), partial(rowwise.cdf, self._result)
+        return tables.of_observed(source, own, self._table_of(data, claims), [self._result.name])[self._result.name]
+
+    @watched("Working out quantiles")
+    def quantile(self, data: Any, p: float) -> pd.Series:
+        """For each row, the least response whose cdf reaches p. Under `per_claim`, that is the amount of one claim."""
+        check_likelihoods([self._result.specification.main], "quantile")
+        if isinstance(p, bool) or not isinstance(p, Real) or not 0 < float(p) < 1:
+            raise MglmError(f"p must be one number between 0 and 1, such as 0.99, not {shorten(repr(p))}.")
+        book, name = Book.of(self._result), self._result.name
+        prepared, own = book.prepare(data, for_mean=False), partial(quantiles, self._result.marginal, float(p))
+        return tables.by_row(prepared, data, own, [name])[name]
 
     @watched("Working out the lift")
-    def lift(self, data: Any, *, where: str | None = None, bins: int = 10) -> pd.DataFrame:
+    def lift(self, data: Any, *, where: str | None = None, bins: int = 10, claims: Any = None) -> pd.DataFrame:
         """Actual against expected in bands of predicted rate, with each band's `deviance` and `loglik`.
 
         Give it held-out rows; the columns' sums are then the held-out deviance and log-likelihood.
         `deviance` is NaN where the fit has none, as under a hurdle; `loglik` always serves.
         """
-        return observed.lift(self._result, observed.open_observed([self._result], data, where), bins)
+        return observed.lift(self._result, observed.open_observed([self._result], data, where, claims=claims), bins)
 
     @watched("Plotting")
     def plot_relativities(self) -> "Figure":
@@ -188,19 +227,23 @@ class FittedMargin:
         return _figures().relativities(self._result)
 
     @watched("Plotting")
-    def plot_actual_vs_expected(self, data: Any, by: str | Sequence[str], *, where: str | None = None) -> "Figure":
+    def plot_actual_vs_expected(
+        self, data: Any, by: str | Sequence[str], *, where: str | None = None, claims: Any = None
+    ) -> "Figure":
         """The figure of `actual_vs_expected`, with a numeric column in bands. Two columns give a grid of ratios."""
-        return _figures().actual_vs_expected(self._by_level(data, by, where, for_a_figure=True), self._result.name)
+        return _figures().actual_vs_expected(
+            self._by_level(data, by, where, claims, for_a_figure=True), self._result.name
+        )
 
     @watched("Plotting")
-    def plot_residuals(self, data: Any, *, where: str | None = None, seed: Any = None) -> "Figure":
+    def plot_residuals(self, data: Any, *, where: str | None = None, seed: Any = None, claims: Any = None) -> "Figure":
         """The `residuals` against normal quantiles, and against the fitted means."""
-        return _figures().residuals(self.residuals(data, where=where, seed=seed), self._result.name)
+        return _figures().residuals(self.residuals(data, where=where, seed=seed, claims=claims), self._result.name)
 
     @watched("Plotting")
-    def plot_lift(self, data: Any, *, where: str | None = None, bins: int = 10) -> "Figure":
+    def plot_lift(self, data: Any, *, where: str | None = None, bins: int = 10, claims: Any = None) -> "Figure":
         """The figure of `lift`."""
-        return _figures().lift(self.lift(data, where=where, bins=bins), self._result.name)
+        return _figures().lift(self.lift(data, where=where, bins=bins, claims=claims), self._result.name)
 
     @watched("Saving")
     def save(self, path: str | os.PathLike[str]) -> None:

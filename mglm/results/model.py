@@ -11,11 +11,15 @@ import numpy as np
 import pandas as pd
 
 from mglm import registry
-from mglm.base.copula import Copula
+from mglm.base.copula import Copula, generator
+from mglm.data.block import Block
 from mglm.data.progress import watched
+from mglm.data.source import Source
 from mglm.dependence.result import ModelResult, Tried
+from mglm.dependence.roles import check_likelihoods
+from mglm.diagnostics import pairs
 from mglm.diagnostics.observed import open_observed
-from mglm.diagnostics.pairs import joint_claims
+from mglm.diagnostics.rowwise import rosenblatt_intervals
 from mglm.errors import MglmError, check_count
 from mglm.findings import Finding, Kind, announce, of_kind
 from mglm.formula.opening import new_data
@@ -23,6 +27,9 @@ from mglm.numerics.information import Covariance
 from mglm.portfolio import premiums
 from mglm.portfolio.book import Book, grouping
 from mglm.portfolio.simulation import Simulation, entropy, one_draw
+from mglm.portfolio.terms import parse_terms, prepare_for, responses_as_terms
+from mglm.pricing.expected import Pricing
+from mglm.pricing.given import given_margins
 from mglm.results import summary, tables
 from mglm.results.margin import FittedMargin, _figures
 from mglm.results.portfolio import Portfolio
@@ -117,12 +124,51 @@ class FittedModel:
         return tuple(finding.text for finding in self._result.findings)
 
     @watched("Predicting")
-    def predict(self, data: Any) -> pd.DataFrame:
-        """The mean of each response for each row. For a cost given its count, that is the pure premium."""
+    def predict(self, data: Any, *, given: Sequence[str] | None = None) -> pd.DataFrame:
+        """The mean of each response for each row. For a cost given its count, that is the pure premium.
+
+        Args:
+            data: The policies.
+            given: Responses whose values the data have. The means are then conditional on those, to within 0.5%.
+        """
         book = self._book
-        table = tables.by_row(book, data, partial(premiums.means, book), book.names)
-        if isinstance(table, pd.DataFrame):
-            premiums.warn_of_infinite(book.names, table.to_numpy())
+        if known := given_margins(given, book):
+            pricing = Pricing(book, self._result.stack, responses_as_terms(book), known, None, 0)
+            return tables.by_row(pricing.prepare(data), data, pricing, book.names, pricing.means)
+        means, checked = partial(premiums.means, book), partial(premiums.warn_of_infinite, book.names)
+        return tables.by_row(book.prepare(data, for_mean=True), data, means, book.names, checked)
+
+    def _pricing(self, terms: Any, given: Any = None, draws: int | None = None, seed: Any = None) -> Pricing:
+        book, errors = self._book, [f"{name}_error" for name in terms] if isinstance(terms, Mapping) else []
+        if draws is not None:
+            check_count("draws", draws)
+        parsed, root = parse_terms(terms, book, errors), 0 if seed is None else entropy(seed) // 2
+        return Pricing(book, self._result.stack, parsed, given_margins(given, book), draws, root)
+
+    @watched("Pricing")
+    def expected(
+        self,
+        data: Any,
+        terms: Mapping[str, str],
+        *,
+        given: Sequence[str] | None = None,
+        draws: int | None = None,
+        seed: Any = None,
+    ) -> pd.DataFrame:
+        """For each row, the mean of each term, and in `<term>_error` a bound on its numerical error.
+
+        Args:
+            data: The policies.
+            terms: Names, each with an expression of responses and columns, such as
+                "min(max(fire + theft - deductible, 0), 1e6)". A comparison gives a probability, and `sum(…)` adds
+                its expression over a policy's single claims.
+            given: Responses whose values the data have. The means are then conditional on those.
+            draws: About how many points each row gets. By default, as many as bring its error below 0.5%.
+            seed: Moves the points. Without one they are always the same, so that a quote can be repeated.
+        """
+        pricing = self._pricing(terms, given, draws, seed)
+        table = tables.by_row(pricing.prepare(data), data, pricing, pricing.columns, pricing.means_and_errors)
+        announce(self._misleading_draws)
         return table
 
     def _of_margins(self, covariance: Covariance) -> Covariance:
@@ -133,7 +179,12 @@ class FittedModel:
         """For each response, the columns of `FittedMargin.predict_interval`, from the margins' own covariances."""
         book = self._book
         intervals = partial(premiums.intervals, book, self._result.own_covariance, premiums.normal_quantile(level))
-        return tables.by_row(book, data, intervals, pd.MultiIndex.from_product([book.names, premiums.COLUMNS]))
+        return tables.by_row(
+            book.prepare(data, for_mean=True),
+            data,
+            intervals,
+            pd.MultiIndex.from_product([book.names, premiums.COLUMNS]),
+        )
 
     @watched("Adding up premiums")
     def total_premium(self, data: Any, level: float = 0.95, *, total: Sequence[str] | None = None) -> pd.DataFrame:
@@ -158,6 +209,7 @@ class FittedModel:
     def simulate(self, data: Any, seed: Any = None, *, threads: int | None = None) -> pd.DataFrame:
         """One draw of every response for every row. One seed gives the same draws on any number of threads."""
         book = self._book
+        check_likelihoods(book.specs, "a simulation")
         source = new_data(book.prepare(data, for_mean=False, threads=threads), adding_up=False)
         blocks = one_draw(book, self._result.stack, source, seed)
         table = tables.frame_of(blocks, data, book.names)
@@ -174,6 +226,7 @@ class FittedModel:
         by: str | None = None,
         parameter_risk: bool = False,
         threads: int | None = None,
+        terms: Mapping[str, str] | None = None,
     ) -> Portfolio:
         """Simulates the book many times, and keeps each draw's totals.
 
@@ -184,6 +237,7 @@ class FittedModel:
             by: A column to whose levels `Portfolio.allocation` can then allocate the TVaR.
             parameter_risk: Whether each draw takes its own parameters, from the joint covariance.
             threads: How many threads to use; by default, the cores available, up to 8.
+            terms: As for `expected`. Each applies to every policy, and its totals are kept beside the responses'.
         """
         check_count("draws", draws)
         book, levels = self._book, None if by is None else grouping(by).others[0]
@@ -191,11 +245,13 @@ class FittedModel:
             raise MglmError(f"by needs the edges of its bands here, as in cut({levels.name}, [25, 40, 60]).")
         key = None if levels is None else levels.key
         covariance = self._result.joint_covariance("parameter_risk") if parameter_risk else None
-        simulation = Simulation(book, self._result.stack, int(draws), entropy(seed), key, covariance)
-        source = new_data(book.prepare(data, for_mean=False, by=by, threads=threads), adding_up=True)
-        totals = simulation.run(source, threads)
+        check_likelihoods(book.specs, "a simulation")
+        parsed = [] if terms is None or terms == {} else parse_terms(terms, book, [*book.names, "total"])
+        simulation = Simulation(book, self._result.stack, int(draws), entropy(seed), key, covariance, parsed)
+        prepared = prepare_for(parsed, book, data, by=by, threads=threads)
+        totals = simulation.run(new_data(prepared, adding_up=True), threads)
         announce(self._misleading_draws)
-        return Portfolio(book, totals, by, self._misleading_draws)
+        return Portfolio(book, totals, by, self._misleading_draws, [term.name for term in parsed])
 
     def with_copula(self, copula: str | Copula) -> "FittedModel":
         """The same margins under another copula, whose parameters are all given, as in "gumbel(theta=2)"."""
@@ -206,8 +262,44 @@ class FittedModel:
         """For each pair of responses, the rows with a claim on both: `observed`, and expected under the `copula` and
         under `independence`. For a response that is never zero, a claim is a value in the top tenth of its row's law.
         """
+        return pairs.joint_claims(self._result, self._joined_rows(data, where))
+
+    def _joined_rows(self, data: Any, where: str | None) -> Source[Block]:
         joined = [self._result.margins[i] for i in self._result.roles.joined]
-        return joint_claims(self._result, open_observed(joined, data, where, dependence=self._book.dependence))
+        if len(joined) < 2:
+            raise MglmError(f"This needs two responses that the copula joins, and the model has {len(joined)}.")
+        check_likelihoods((margin.specification.main for margin in joined), "a check of the copula")
+        return open_observed(joined, data, where, dependence=self._book.dependence)
+
+    @watched("Working out the likelihood")
+    def logpdf(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.Series:
+        """Each row's log-likelihood, under the margins and the copula. On the rows of the fit it adds up to `loglik`.
+
+        `claims` is as for `Model.fit`, and each claim counts in the row of its policy.
+        """
+        return tables.logpdf(self._result, data, where, claims)
+
+    @watched("Working out residuals")
+    def rosenblatt(self, data: Any, seed: Any = None, *, where: str | None = None) -> pd.DataFrame:
+        """Each response's cdf given those before it. These are independent uniforms if the model is right.
+
+        For a count, a zero or a censored value, it is drawn within its interval. A vine takes the responses in an order
+        of its own. A margin that is `per_claim` has no column: see its own `residuals`.
+        """
+        result, rng = self._result, generator(seed)
+        if not (margins := [i for i in range(len(result.margins)) if i not in result.roles.per_claim]):
+            raise MglmError("Every margin of this model is per_claim. Judge each by its own residuals.")
+        check_likelihoods((self._book.specs[i] for i in margins), "rosenblatt")
+        source = open_observed([result.margins[i] for i in margins], data, where, dependence=self._book.dependence)
+        names, intervals = [result.margins[i].name for i in margins], partial(rosenblatt_intervals, result, margins)
+        ends = tables.of_observed(source, intervals, data, names * 2)
+        lower, upper = np.split(ends.to_numpy(), 2, axis=1)
+        return pd.DataFrame(lower + (upper - lower) * rng.random(lower.shape), ends.index, names)
+
+    @watched("Plotting")
+    def plot_dependence(self, data: Any, *, where: str | None = None) -> "Figure":
+        """For each pair of responses, how often both lie in a tail of their own laws: observed, and as fitted."""
+        return _figures().joint_tails(pairs.joint_tails(self._result, self._joined_rows(data, where)))
 
     def plot_joint_claims(self, data: Any, *, where: str | None = None) -> "Figure":
         """The figure of `joint_claims`."""

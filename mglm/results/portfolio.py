@@ -11,7 +11,7 @@ from mglm.findings import Finding, announce
 from mglm.numerics import Array
 from mglm.portfolio import risk
 from mglm.portfolio.book import Book
-from mglm.portfolio.premiums import warn_of_infinite
+from mglm.portfolio.premiums import warn_of_no_mean
 from mglm.portfolio.simulation import Totals
 from mglm.results import summary
 
@@ -21,20 +21,25 @@ class Portfolio:
     """What `FittedModel.portfolio` returns.
 
     Methods that take `total` add up those responses: by default all of them, or only the amounts if there are
-    counts too.
+    counts too. A term is in the total only if `total` names it.
     """
 
     _book: Book
     _totals: Totals
     _by: str | None
     _findings: Sequence[Finding] = ()
+    _terms: Sequence[str] = ()
+
+    @property
+    def _names(self) -> list[str]:
+        return [*self._book.names, *self._terms]
 
     def _lacks(self, moment: int) -> Array:
         return np.asarray(risk.lacks_moment(self._totals.tail_index, moment))
 
     def _parts(self) -> list[summary.Part]:
         totals = self._totals.by_response
-        table = pd.DataFrame({"mean": totals.mean(axis=1), "std": totals.std(axis=1)}, self._book.names)
+        table = pd.DataFrame({"mean": totals.mean(axis=1), "std": totals.std(axis=1)}, self._names)
         table.loc[self._lacks(1), "mean"] = table.loc[self._lacks(2), "std"] = np.inf
         heading = summary.Heading(f"{counted(totals.shape[1], 'draw')} of the book's totals")
         return [heading, table, *summary.warnings(self._findings)]
@@ -47,15 +52,27 @@ class Portfolio:
 
     @property
     def totals(self) -> pd.DataFrame:
-        """A row for each draw, and a column for each response."""
-        return pd.DataFrame(self._totals.by_response.T, columns=self._book.names, copy=True).rename_axis("draw")
+        """A row for each draw, and a column for each response and term."""
+        return pd.DataFrame(self._totals.by_response.T, columns=self._names, copy=True).rename_axis("draw")
+
+    @property
+    def by_level(self) -> pd.DataFrame:
+        """`totals` split by the levels of the portfolio's `by`: its columns are pairs of a response and a level."""
+        if self._by is None:
+            raise MglmError("This portfolio was not split by level. Simulate it with by='a column'.")
+        labels, sums = self._totals.ordered_levels()
+        columns = pd.MultiIndex.from_product([self._names, labels], names=["response", self._by])
+        return pd.DataFrame(np.hstack(list(sums)), columns=columns).rename_axis("draw")
 
     def _chosen(self, total: Sequence[str] | None) -> Array:
-        chosen = np.isin(self._book.names, self._book.summed(total))
+        chosen = np.isin(self._names, self._book.summed(total, self._terms))
         announce(self._findings)
-        warn_of_infinite(self._book.names, np.where(self._lacks(1), np.inf, 0.0)[None])
-        for i in np.flatnonzero(self._lacks(2) & ~self._lacks(1)):
-            risk.warn_of_no_variance(self._book.names[i], self._totals.tail_index[i])
+        for i in np.flatnonzero(self._lacks(2)):
+            subject = f"{'Term' if self._names[i] in self._terms else 'Margin'} {self._names[i]!r}"
+            if self._lacks(1)[i]:
+                warn_of_no_mean(subject)
+            else:
+                risk.warn_of_no_variance(subject, self._totals.tail_index[i])
         return chosen
 
     def risk(self, levels: float | Sequence[float] = (0.995,), *, total: Sequence[str] | None = None) -> pd.DataFrame:
@@ -66,7 +83,7 @@ class Portfolio:
         """
         draws, indices, chosen = self._totals.by_response, self._totals.tail_index, self._chosen(total)
         series = [
-            *zip(self._book.names, draws, indices, strict=True),
+            *zip(self._names, draws, indices, strict=True),
             ("total", draws[chosen].sum(axis=0), indices[chosen].min()),
         ]
         wanted = risk.checked_levels(levels, draws.shape[1])
@@ -85,7 +102,7 @@ class Portfolio:
             raise MglmError("The TVaR is infinite, so it cannot be allocated. Leave that response out of total.")
         (level,) = risk.checked_levels([level], draws.shape[1])
         weights = risk.tail_weights(draws[chosen].sum(axis=0), level)
-        splits = [("response", np.array(self._book.names)[chosen].tolist(), draws[chosen].T)]
+        splits = [("response", np.array(self._names)[chosen].tolist(), draws[chosen].T)]
         if self._by is not None:
             labels, by_level = self._totals.ordered_levels()
             splits.append((self._by, labels, by_level[chosen].sum(axis=0)))

@@ -14,21 +14,23 @@ from mglm.data.block import Block
 from mglm.data.frames.columns import block_of_frame
 from mglm.data.opening import is_dask
 from mglm.data.reading.converting import Converter
-from mglm.data.source import Memory
+from mglm.data.source import Memory, Source
 from mglm.data.threads import quietly
 from mglm.dependence.result import ModelResult
+from mglm.dependence.roles import check_likelihoods
 from mglm.dependence.structure import (
     pairs_of,
 )
 from mglm.design.terms import Columns
+from mglm.diagnostics.observed import open_policies
+from mglm.diagnostics.rowwise import logliks
 from mglm.findings import Kind, of_kind, without_estimate
-from mglm.formula.opening import check_outline, new_data
+from mglm.formula.opening import Prepared, check_outline, new_data
 from mglm.formula.preparing import Preparation
 from mglm.margins.learnt import TermFit
 from mglm.margins.result import MarginResult, covariance_of
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
-from mglm.portfolio.book import Book
 
 _Z = float(special.ndtri(0.975))
 
@@ -143,14 +145,44 @@ def frame_of(blocks: Iterable[Array], data: Any, columns: Sequence[Any] | pd.Ind
     return pd.DataFrame(values, data.index if isinstance(data, pd.DataFrame) else None, columns, copy=False)
 
 
-def by_row(book: Book, data: Any, function: Callable[[Block], Array], columns: Sequence[Any] | pd.Index) -> Any:
-    """A function's values for every row. A Dask frame gives a lazy Dask frame."""
-    prepared = book.prepare(data, for_mean=True)
+def at_places(places: Array, values: Array, data: Any, columns: Sequence[Any]) -> pd.DataFrame:
+    """For those of the user's rows that have not been left out."""
+    return pd.DataFrame(values, data.index[places] if isinstance(data, pd.DataFrame) else None, columns)
+
+
+def of_observed(
+    source: Source[Block], function: Callable[[Block], Array], data: Any, columns: Sequence[Any]
+) -> pd.DataFrame:
+    places, values = zip(*source.each(lambda block: (np.asarray(block.places, np.intp), function(block))), strict=True)
+    return at_places(np.concatenate(places), np.concatenate(values), data, columns)
+
+
+def logpdf(result: ModelResult, data: Any, where: str | None, claims: Any) -> pd.Series:
+    check_likelihoods((margin.specification.main for margin in result.margins), "logpdf")
+    formula = result.estimate.formula
+    policies, singles = open_policies(result.margins, data, where, (), formula.predictor if formula else None, claims)
+    # Only the way to each block's claims goes along to Dask's workers.
+    own = partial(logliks, result, [single.of for single in singles])
+    return of_observed(new_data(policies, adding_up=True), own, data, ["logpdf"])["logpdf"]
+
+
+def _as_they_are(values: Array) -> Array:
+    return values
+
+
+def by_row(
+    prepared: Prepared,
+    data: Any,
+    function: Callable[[Block], Array],
+    columns: Sequence[Any] | pd.Index,
+    finish: Callable[[Array], Array] = _as_they_are,
+) -> Any:
+    """A function's values for every row, after `finish` has seen them together. Dask gives a lazy Dask frame."""
     source = new_data(prepared, adding_up=False)
     if not is_dask(data):
-        return frame_of(source.each(function), data, columns)
+        return _finished(source.each(function), finish, data, columns)
     meta = pd.DataFrame(np.zeros((0, len(columns))), data._meta.index, columns)
-    work = partial(_on_partition, prepared.converter, prepared.preparation, function, columns)
+    work = partial(_on_partition, prepared.converter, prepared.preparation, function, finish, columns)
     return data.map_partitions(work, meta=meta)
 
 
@@ -158,9 +190,15 @@ def _on_partition(
     converter: Converter,
     preparation: Preparation,
     function: Callable[[Block], Array],
+    finish: Callable[[Array], Array],
     columns: Any,
     frame: pd.DataFrame,
 ) -> pd.DataFrame:
     source = Memory(quietly(converter, block_of_frame(frame, converter.uses)).split()).map(preparation)
     check_outline(preparation, False, source.reduce(lambda block: block.outline))
-    return frame_of(source.each(function), frame, columns)
+    return _finished(source.each(function), finish, frame, columns)
+
+
+def _finished(blocks: Iterable[Array], finish: Callable[[Array], Array], data: Any, columns: Any) -> pd.DataFrame:
+    found = list(blocks)
+    return frame_of([finish(np.concatenate(found))] if found else [], data, columns)

@@ -89,11 +89,17 @@ def _from_version_4(content: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _from_version_5(content: dict[str, Any]) -> dict[str, Any]:
+    """Version 6 only adds arguments and a kind of finding, for single claims."""
+    return content
+
+
 _STEPS: list[Callable[[dict[str, Any]], dict[str, Any]]] = [
     _from_version_1,
     _from_version_2,
     _from_version_3,
     _from_version_4,
+    _from_version_5,
 ]
 VERSION = len(_STEPS) + 1
 

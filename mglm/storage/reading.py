@@ -59,7 +59,7 @@ def result_of(content: schema.Content) -> ModelResult | MarginResult:
     columns = {name: Reading(column.kind, column.as_written) for name, column in content.readings.columns.items()}
     readings = Readings(columns, **content.readings.model_dump(exclude={"columns"}))
     chosen = (data.get("where"), data.get("missing", "error"), data.get("frequency"), data.get("cluster"))
-    rows = RowsUsed(*chosen, content.left_out, readings, content.ranges)
+    rows = RowsUsed(*chosen, content.left_out, readings, content.ranges, tuple(data.get("on", ())))
     margins = []
     for arguments, glms in zip(content.configuration["margins"], content.margins, strict=True):
         specification = Specification(**arguments | {"family": _family(arguments["family"], content)})

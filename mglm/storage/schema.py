@@ -1,4 +1,4 @@
-"""Version 5 of the content of a saved model. A change to these fields is a new version, with a migration."""
+"""Version 6 of the content of a saved model. A change to these fields is a new version, with a migration."""
 
 from typing import Any, Literal
 

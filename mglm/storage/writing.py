@@ -26,6 +26,7 @@ def content_of(result: ModelResult | MarginResult) -> schema.Content:
     else:
         options = ("where", "missing", "frequency", "cluster")
         data = {name: value for name in options if (value := getattr(rows, name)) is not None}
+        data |= {"on": list(rows.on)} if rows.on else {}
         configuration = {"data": data, "margins": [result.specification.written()]}
     plugins = {(kind, type(plugin)): _plugin(kind, plugin) for kind, plugin in _plugins(result, margins)}
     return schema.Content(

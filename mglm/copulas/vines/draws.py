@@ -25,7 +25,7 @@ class Draws(NamedTuple):
     rows: Array
 
 
-def _order(edges: Sequence[Edge]) -> list[tuple[int, list[Edge]]]:
+def drawing_order(edges: Sequence[Edge]) -> list[tuple[int, list[Edge]]]:
     """Each response in its turn, with the edges that tie it to the earlier ones, from the first tree upwards."""
     left, order = list(edges), []
     while left:
@@ -37,7 +37,7 @@ def _order(edges: Sequence[Edge]) -> list[tuple[int, list[Edge]]]:
 
 def draw(edges: Sequence[Edge], independent: Array, rows: Array, margins: Sequence[Atoms]) -> Draws:
     """Turns independent uniforms, (responses, draws), into the vine's. `rows` says which row each draw is of."""
-    order, uniforms = _order(edges), np.empty(independent.shape)
+    order, uniforms = drawing_order(edges), np.empty(independent.shape)
     known: dict[Conditional, Bounds] = {}
     states, rows = rows, np.arange(rows.max(initial=-1) + 1)
     for turn, (response, chain) in enumerate(order):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from mglm.data.options import DataFile, setting
 from mglm.data.uses import Readings, Request, Uses
-from mglm.errors import MglmError, listing, suggestion
+from mglm.errors import MglmError, NoColumn, listing, suggestion
 
 # How far down a file its header is looked for.
 MOST_TITLE_ROWS = 100
@@ -58,7 +58,7 @@ def _place(headers: Sequence[str], name: str, wanted: str, holder: object) -> in
             break
     if not found:
         known = suggestion(wanted, [header.strip() for header in headers if header.strip()])
-        raise MglmError(f"{holder} has no column {wanted!r}. {known}")
+        raise NoColumn(f"{holder} has no column {wanted!r}. {known}", name)
     if len({headers[i] for i in found}) > 1:
         remedy = setting("columns", f'{{ {name} = "{headers[found[0]]}" }}')
         alike = listing(headers[i] for i in found)

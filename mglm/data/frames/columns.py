@@ -20,7 +20,7 @@ from mglm.data.frames.numbering import encoded_text, factorized_objects
 from mglm.data.frames.pandas_types import restorer
 from mglm.data.threads import in_order
 from mglm.data.uses import Uses
-from mglm.errors import MglmError, shorten, suggestion
+from mglm.errors import MglmError, NoColumn, shorten, suggestion
 from mglm.numerics import Array
 
 
@@ -30,7 +30,7 @@ def locate(uses: Uses, names: Sequence[Any], holder: str = "The data") -> dict[s
     times = Counter(texts)
     for name in uses:
         if not times[name]:
-            raise MglmError(f"{holder} has no column {name!r}. {suggestion(name, texts)}")
+            raise NoColumn(f"{holder} has no column {name!r}. {suggestion(name, texts)}", name)
         if times[name] > 1:
             raise MglmError(f"{holder} has {times[name]} columns named {name!r}. Rename or remove all but one.")
     return {name: texts.index(name) for name in uses}

@@ -51,7 +51,7 @@ class Pivot:
         """Where the location is zero."""
         return np.full(size, 0.0 if self.is_normal else 1.0)
 
-    def _quantile(self, p: Array) -> Array:
+    def quantile_of_pivot(self, p: Array) -> Array:
         y, logged = self.statistic(self.family.quantile(p, self._usual_mu(p.size), **self.parameters))
         return np.log(y) if logged else y
 
@@ -62,7 +62,7 @@ class Pivot:
     @cached_property
     def ends(self) -> tuple[float, float]:
         """The pivots at the two edges of the copula's uniforms."""
-        low, high = self._quantile(np.array([EDGE, 1 - EDGE])).tolist()
+        low, high = self.quantile_of_pivot(np.array([EDGE, 1 - EDGE])).tolist()
         return low, high
 
     def table(self, scale: Scale) -> Table | None:
@@ -85,13 +85,13 @@ class Pivot:
     @cached_property
     def _inverse(self) -> Table | None:
         """By the logit of a uniform. Further out, a uniform near 1 has too few digits to tabulate."""
-        return tabulate(lambda level: self._quantile(special.expit(level)), -_REACH, _REACH)
+        return tabulate(lambda level: self.quantile_of_pivot(special.expit(level)), -_REACH, _REACH)
 
     def quantile(self, u: Array, mu: Array) -> Array:
         level = np.log(u / (1 - u))
-        pivots = self._quantile(u) if self._inverse is None else self._inverse(level)
+        pivots = self.quantile_of_pivot(u) if self._inverse is None else self._inverse(level)
         if (far := np.flatnonzero(np.abs(level) > _REACH)).size:
-            pivots[far] = self._quantile(u[far])
+            pivots[far] = self.quantile_of_pivot(u[far])
         return self.response(pivots, mu)
 
 

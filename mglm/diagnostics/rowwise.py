@@ -1,0 +1,92 @@
+"""What a fit says of each observed row: its log-likelihood, its cdf, and its uniforms given the responses before."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from mglm.base.bounds import Bounds, Box
+from mglm.base.conditioning import conditional_cdf
+from mglm.base.copula import Copula
+from mglm.copulas.rotation import Rotated, unrotated
+from mglm.copulas.vines.draws import drawing_order
+from mglm.copulas.vines.edges import Conditionals
+from mglm.copulas.vines.vine import Vine
+from mglm.data.block import Block
+from mglm.dependence.result import ModelResult
+from mglm.dependence.structure import is_independence, marginal_likelihood, precise_likelihood
+from mglm.design.products import scatter
+from mglm.diagnostics.observed import checked_side, fit_measures
+from mglm.formula.claims import POLICY
+from mglm.formula.preparing import carried
+from mglm.margins.result import MarginResult
+from mglm.numerics import Array
+from mglm.numerics.special import product
+
+
+def logliks(result: ModelResult, singles: Sequence[Callable[[Block], list[Block]]], block: Block) -> Array:
+    """A policy's includes those of its single claims, and counts as often as the row is repeated."""
+    sides = {i: checked_side(m, block) for i, m in enumerate(result.margins) if i not in result.roles.per_claim}
+    total = sum((fit_measures(result.margins[i], block)[1] for i in sides), np.zeros(block.size))
+    for i, own in zip(result.roles.per_claim, singles, strict=True):
+        for claims in own(block):
+            checked_side(result.margins[i], claims)
+            owners = np.asarray(carried(claims).columns[POLICY])
+            total += np.bincount(owners, fit_measures(result.margins[i], claims)[1], block.size)
+    if result.stack.dim > 1 and block.size:
+        box = [sides[i] for i in result.roles.joined]
+        total += np.asarray(product(precise_likelihood(result.stack.copula_on(block), box, result.n_obs), block.count))
+    return total
+
+
+def cdf(margin: MarginResult, block: Block) -> Array:
+    """NaN where a row carries no information."""
+    glms = margin.marginal.glms
+    rows = [glm.spec.rows(block) for glm in glms]
+    for glm, own in zip(glms, rows, strict=True):
+        glm.new_rows(own.block)
+    log_cdf = scatter(glms[-1].distribution(rows[-1]).bounds(rows[-1].y)[1], rows[-1].index, block.size, np.nan)
+    if len(glms) == 1:
+        return np.exp(log_cdf)
+    y = np.asarray(block.columns[glms[0].spec.response.key])
+    return 1 + scatter(glms[0].mu(rows[0]), rows[0].index, block.size, np.nan) * np.where(y == 0, -1, np.expm1(log_cdf))
+
+
+def rosenblatt_intervals(result: ModelResult, margins: Sequence[int], block: Block) -> Array:
+    """(rows, 2 × margins): the lower ends of each one's interval of uniforms, and then the upper ends."""
+    sides, joined = {i: checked_side(result.margins[i], block) for i in margins}, result.roles.joined
+    if len(joined) > 1 and block.size and not is_independence(copula := result.stack.copula_on(block)):
+        sides |= {joined[k]: side for k, side in _in_turn(copula, [sides[i] for i in joined])}
+    missing = [np.isnan(np.asarray(block.columns[result.margins[i].specification.main.response.key])) for i in margins]
+    ends = np.exp([[sides[i].lower for i in margins], [sides[i].upper for i in margins]])
+    return np.where(missing, np.nan, ends).reshape(2 * len(margins), block.size).T
+
+
+def _in_turn(copula: Copula, box: Box) -> Iterator[tuple[int, Bounds]]:
+    """Each side given those before it: in the order of the margins, or for a vine in that of its draws."""
+    if len(box) > 2 and isinstance(vine := unrotated(copula), Vine):
+        turned = isinstance(copula, Rotated)
+        known, before = Conditionals(vine.edges, [side.flipped() if turned else side for side in box]), frozenset[int]()
+        for k, _ in drawing_order(vine.edges):
+            yield k, known[k, before].flipped() if turned else known[k, before]
+            before |= {k}
+        return
+    for k, side in list(enumerate(box))[1:]:
+        upper = _given_earlier(copula, box, k, side.upper)
+        yield (
+            k,
+            Bounds(upper if side.all_points else np.minimum(_given_earlier(copula, box, k, side.lower), upper), upper),
+        )
+
+
+def _given_earlier(copula: Copula, box: Box, k: int, log_u: Array) -> Array:
+    if len(box) == 2:
+        return conditional_cdf(copula, log_u, box[0], 1)
+    result, rows = log_u.copy(), np.flatnonzero((log_u > -np.inf) & (log_u < 0))
+    if not rows.size:
+        return result
+    copula, earlier, x = copula.on_rows(rows), {j: box[j].take(rows) for j in range(k)}, log_u[rows]
+    # Both halves, so that their sum cancels the error of a box that is worked out by quasi-random points.
+    halves = Bounds(np.full(rows.size, -np.inf), x), Bounds(x, np.zeros(rows.size))
+    below, above = (marginal_likelihood(copula, len(box), earlier | {k: own}) + own.log_width for own in halves)
+    result[rows] = below - np.logaddexp(below, above)
+    return result

@@ -1,0 +1,100 @@
+"""A margin that is conditional on a count: its law at any count, and sums over all the counts that can happen."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mglm.base.generic import pick
+from mglm.data.block import Block
+from mglm.formula.reconciling import checked_counts
+from mglm.margins.distributions.distribution import Distribution
+from mglm.margins.marginal import Marginal
+from mglm.numerics import Array
+from mglm.portfolio.book import Book
+
+_CELLS = 2**17
+# A sum ends when its last term is this share of it. It has no end if its terms still rise where counts are this rare.
+_NEGLIGIBLE, _UNHEARD_OF = 1e-13, 1e-60
+
+
+def stated_counts(book: Book, block: Block, margin: int) -> Array:
+    """Those of a margin that is `per_claim`, where they are a column of the data."""
+    count = book.specs[margin].per_claim
+    assert count is not None
+    return checked_counts(count, block)
+
+
+class Conditional:
+    """On one block. Each method takes cells, as their rows and their counts, none of which is zero."""
+
+    def __init__(self, book: Book, margin: int, marginal: Marginal, block: Block) -> None:
+        self.book, self.margin, self.glm, self.block = book, margin, marginal.main, block
+        self._rows = self.glm.new_rows(book.for_one_claim(block, margin))
+        self._mu, self._parameters = self.glm.mu(self._rows), self.glm.parameters_on(self._rows)
+
+    def one(self, rows: Array, counts: Array) -> Distribution:
+        """The law of one claim."""
+        return self._law(rows, counts, None)
+
+    def total(self, rows: Array, counts: Array) -> Distribution:
+        """For a margin whose exposure is the count."""
+        return self._law(rows, counts, counts)
+
+    def _law(self, rows: Array, counts: Array, exposure: Array | None) -> Distribution:
+        glm, whole, mu, parameters = self.glm, self._rows, self._mu, self._parameters
+        if self.book.varies_with_count(self.margin):
+            _, first, index = np.unique(counts * self.block.size + rows, return_index=True, return_inverse=True)
+            whole = glm.new_rows(self.book.at_count(self.block.take(rows[first]), self.margin, counts[first]))
+            mu, parameters, rows = glm.mu(whole), glm.parameters_on(whole), index
+        weights, threshold = (None if own is None else own[rows] for own in (whole.weights, whole.threshold))
+        own = replace(whole, exposure=exposure, weights=weights, threshold=threshold)
+        return glm.distribution_at(own, mu[rows], pick(parameters, rows), lambda: glm.eta(whole)[rows])
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Some counts of some `rows` among `size`: their `values`, their `chances`, and the cost's `means` given them."""
+
+    size: int
+    rows: Array
+    values: Array
+    block: Block
+    chances: Array
+    means: Array
+
+    def summed(self, terms: Any) -> Any:
+        """By row, of a vector or a sparse matrix."""
+        cells = np.arange(self.rows.size)
+        return sparse.csr_array((np.ones(cells.size), (self.rows, cells)), (self.size, cells.size)) @ terms
+
+
+def every_count(book: Book, block: Block, margin: int) -> Iterator[Counts]:
+    """From 1, in stretches, for as long as a row's premium needs (Garrido, Genest and Schulz, 2016)."""
+    *occurrence, law = (
+        glm.distribution(glm.new_rows(block)) for glm in book.marginals[book.roles.parents[margin]].glms
+    )
+    any_claim = occurrence[0].mu if occurrence else np.ones(block.size)
+    count: Any = book.specs[margin].volume
+    todo = np.flatnonzero(np.asarray(book.for_one_claim(block, margin).columns[count.key]))
+    left = np.ones(block.size) if occurrence else -np.expm1(law.logpdf(np.zeros(block.size)))
+    totals, first, length = np.zeros(block.size), 1, 4
+    while True:
+        length = int(np.clip(_CELLS // max(todo.size, 1), 2, length))
+        rows, values = np.repeat(todo, length), np.tile(np.arange(first, first + length, dtype=float), todo.size)
+        own, given = np.exp(law.take(rows).logpdf(values)), book.at_count(block.take(rows), margin, values)
+        means = book.marginals[margin].mean(given) * (values if margin in book.roles.per_claim else 1)
+        means[own == 0] = 0.0
+        terms, chances = np.abs(own * means).reshape(-1, length), own.reshape(-1, length)
+        totals[todo] += terms.sum(axis=1)
+        left[todo] -= chances.sum(axis=1)
+        spent = (left[todo] < 1e-7) | np.isnan(left[todo])
+        endless = spent & (chances[:, -1] < _UNHEARD_OF) & (terms[:, -1] > terms[:, -2])
+        means[length - 1 :: length][endless] = np.inf
+        yield Counts(block.size, rows, values, given, any_claim[rows] * own, means)
+        settled = spent & ~(terms[:, -1] > _NEGLIGIBLE * totals[todo])
+        if not (todo := todo[~(settled | endless)]).size:
+            return
+        first, length = first + length, max(4, (first + length) // 4)

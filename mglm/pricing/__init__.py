@@ -1,0 +1,1 @@
+"""The mean of any contract on each policy, by numerical integration."""

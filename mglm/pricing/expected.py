@@ -1,0 +1,248 @@
+"""The means of terms on a block: in closed form where a part is linear, and otherwise by integration."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mglm.data.block import Block
+from mglm.data.reductions import kinds_of_rows
+from mglm.dependence.roles import check_likelihoods
+from mglm.dependence.stack import Stack
+from mglm.errors import MglmError, concerning, counted, warn
+from mglm.formula.opening import Prepared
+from mglm.formula.preparing import carried, carried_keys
+from mglm.formula.syntax import Name
+from mglm.numerics import Array
+from mglm.portfolio.book import Book
+from mglm.portfolio.premiums import mean_count, mean_of, times, warn_of_no_mean
+from mglm.portfolio.risk import lacks_moment
+from mglm.portfolio.tails import Tails
+from mglm.portfolio.terms import Expression, Outcome, Term, prepare_for, refuse_undefined
+from mglm.pricing.given import Known, alike_in_what_is_known
+from mglm.pricing.integration import TOLERANCE, Integral
+from mglm.pricing.joint import Joint
+from mglm.pricing.levels import Stretch
+from mglm.pricing.outcomes import Detail, Outcomes
+from mglm.pricing.parts import Part, parts_of
+
+# Rows in a thread's job, among which those that are alike are found; and rows that are integrated together.
+_BLOCK_ROWS, _ROWS = 32_768, 8192
+# As shares of a mean: what rounding may leave of a closed form, and what the tables of quantiles may.
+_ROUNDING, _TABLES = 1e-10, 2e-5
+
+
+class Price(NamedTuple):
+    """By row. An `error` is judged against the `size`, which is the mean's unless its values cancel."""
+
+    mean: Array
+    error: Array
+    size: Array
+
+    @classmethod
+    def exact(cls, mean: Array) -> "Price":
+        return cls(mean, _ROUNDING * np.abs(mean), np.abs(mean))
+
+
+@dataclass(frozen=True, eq=False)
+class Pricing:
+    """`draws` fixes the number of points, which is otherwise what each row needs."""
+
+    book: Book
+    stack: Stack
+    terms: Sequence[Term]
+    given: Sequence[int]
+    draws: int | None
+    seed: int
+
+    @cached_property
+    def joint(self) -> Joint:
+        return Joint(self.stack.copula, self.stack.dim)
+
+    def __call__(self, block: Block) -> Array:
+        """(rows, terms × 3): each one's `Price`."""
+        result = np.zeros((len(self.terms), 3, block.size))
+        for sums, term in zip(result, self.terms if block.size else (), strict=False):
+            with concerning(term.owner):
+                term.columns_of(block)
+                for part in parts_of(term.expression):
+                    sums += self._part(part, block)
+        return result.reshape(-1, block.size).T if block.size else np.zeros((0, 3 * len(self.terms)))
+
+    def prepare(self, data: Any, copies: Sequence[str] = ()) -> Prepared:
+        return prepare_for(self.terms, self.book, data, copies=copies, given=self.given, block_rows=_BLOCK_ROWS)
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for term in self.terms for name in (term.name, f"{term.name}_error")]
+
+    def means(self, prices: Array) -> Array:
+        """It warns of any that is not finite, or not accurate."""
+        for term, (mean, error, size) in zip(self.terms, prices.T.reshape(len(self.terms), 3, -1), strict=True):
+            if not np.isfinite(mean).all():
+                warn_of_no_mean(term.owner)
+            rough = np.flatnonzero(np.isfinite(mean) & (error > 2 * TOLERANCE * size))
+            if self.draws is None and rough.size:
+                warn(
+                    f"{term.owner}: in {counted(rough.size, 'row')} the numerical error is more than 1% of the mean, "
+                    f"and up to {(error[rough] / size[rough]).max():.1%}. Call expected with more draws, such as 2**22."
+                )
+        return prices[:, ::3]
+
+    def means_and_errors(self, prices: Array) -> Array:
+        errors = np.where(np.isfinite(means := self.means(prices)), prices[:, 1::3], np.nan)
+        return np.stack([means, errors], axis=2).reshape(len(means), 2 * len(self.terms))
+
+    def _with_counts(self, margins: Iterable[int]) -> set[int]:
+        found = set(margins)
+        for i in reversed(self.book.roles.order):
+            found |= {self.book.roles.parents[i]} if i in found and i in self.book.roles.parents else set()
+        return found
+
+    def _part(self, part: Part, block: Block) -> Array:
+        """Once for each kind of row, and from only those responses given that say something of it."""
+        book, wanted = self.book, self._with_counts(part.expression.margins)
+        dependent = not self.joint.is_independent and bool(wanted & set(book.roles.joined))
+        given = [i for i in self.given if dependent or wanted & self._with_counts([i])]
+        margins = range(len(book.margins)) if self.joint.needs_intervals else self._with_counts([*wanted, *given])
+        needs = [book.needs(i, False, i in given) for i in margins] + (
+            [book.dependence.needs] if book.dependence else []
+        )
+        keys = [variable.key for own in needs for variable in own.variables]
+        keys += carried_keys([*part.expression.columns, *(name for i in margins for name in book.beside_count(i))])
+        index, first = kinds_of_rows(block, [key for key in dict.fromkeys(keys) if key in block.columns])
+        prices = np.empty((3, first.size))
+        for start in range(0, first.size, _ROWS):
+            some = block.take(first[start : start + _ROWS])
+            for rows, known in alike_in_what_is_known(book, given, some):
+                prices[:, start + rows] = _Rows(self, some.take(rows), known).price(part)
+        return prices[:, index]
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """Rows of which the same kinds of things are `known`."""
+
+    pricing: Pricing
+    block: Block
+    known: Mapping[int, Known]
+
+    @property
+    def book(self) -> Book:
+        return self.pricing.book
+
+    @cached_property
+    def _exact(self) -> list[int]:
+        return [i for i, known in self.known.items() if known.is_exact]
+
+    def _at(self, expression: Expression, values: Mapping[int, Array]) -> Array:
+        """Where the other responses are zero."""
+        every = {i: values.get(i, np.zeros(self.block.size)) for i in expression.margins}
+        return expression.on(carried(self.block), Outcome.of_one_claim_each(np.arange(self.block.size), every))
+
+    def price(self, part: Part) -> Price:
+        expression, roles = part.expression, self.book.roles
+        for margin in (margin for margin, _ in expression.sums.values() if margin in self.known):
+            name = self.book.names[margin]
+            raise MglmError(
+                f"sum() needs the single claims of {name!r}, and only their total is given. Give its count."
+            )
+        if set(expression.margins) <= set(self._exact):
+            values = self._at(expression, {i: self.known[i].values for i in expression.margins})
+            refuse_undefined(self.block, np.flatnonzero(~np.isfinite(values)))
+            return Price.exact(values)
+        if part.is_linear and not expression.sums and not self.known:
+            return Price.exact(
+                self._linear(expression, {i: mean_of(self.book, self.block, i) for i in expression.margins})
+            )
+        margin, *others = expression.margins
+        if others or not part.is_linear or margin in roles.joined:
+            summed = {margin for margin, _ in expression.sums.values()}
+            details: Any = {i: "each" if i in summed or i in roles.per_claim else "total" for i in roles.conditional}
+            return self._integrated(expression, details)
+        if self.book.varies_with_count(margin):
+            return self._integrated(expression, {margin: "one" if expression.sums else "mean"})
+        return self._by_claim(expression, margin)
+
+    def _linear(self, expression: Expression, means: Mapping[int, Array]) -> Array:
+        """An infinite mean counts only where its coefficient is not zero."""
+        base = self._at(expression, {})
+        refuse_undefined(self.block, np.flatnonzero(~np.isfinite(base)))
+        finite = {i: np.where(np.isinf(own), 0.0, own) for i, own in means.items()}
+        slopes = {i: self._at(expression, {i: 1e20 * np.isinf(own)}) - base for i, own in means.items()}
+        return self._at(expression, finite) + sum(times(slope, np.array(np.inf)) for slope in slopes.values())
+
+    def _by_claim(self, expression: Expression, margin: int) -> Price:
+        """The mean count times the mean for one claim."""
+        book, one = self.book, self.book.for_one_claim(self.block, margin)
+        if margin in book.roles.parents and self.known:
+            node = Name(book.names[book.roles.parents[margin]])
+            count = self.price(Part(expression.part(node), (node,)))
+        else:
+            count = Price.exact(mean_count(book, self.block, margin))
+        base = self._at(expression, {})
+        if expression.sums:
+            claim = replace(self, known={})._integrated(expression, {margin: "one"}, 1.0 * (count.mean > 0), -base)
+        else:
+            claim = Price.exact(self._linear(expression, {margin: book.marginals[margin].mean(one)}) - base)
+        mean = base + times(count.mean, claim.mean)
+        error = times(count.mean, claim.error) + times(count.error, np.abs(claim.mean)) + _ROUNDING * np.abs(base)
+        return Price(mean, error, np.maximum(np.abs(mean), times(count.mean, claim.size)))
+
+    def _outcomes(self, expression: Expression, details: Mapping[int, Detail], index: float, counts: Any) -> Outcomes:
+        book, pricing, joined = self.book, self.pricing, self.book.roles.joined
+        wanted = (
+            set(expression.margins) if counts is not None else pricing._with_counts([*expression.margins, *self.known])
+        )
+        involved = [joined[k] for k in pricing.joint.involved([joined.index(i) for i in wanted if i in joined])]
+        drawn = {i: details.get(i, "total") for i in book.roles.conditional if i in wanted and i not in self.known}
+        check_likelihoods((book.specs[i] for i in (*involved, *drawn)), "a term that is not linear, or given,")
+        stated = {} if counts is None else dict.fromkeys(drawn, counts)
+        copula = pricing.stack.copula_on(self.block)
+        return Outcomes(book, pricing.joint, copula, self.block, self.known, involved, drawn, index, stated)
+
+    def _controls(self, expression: Expression, tails: Tails, counts: Array | None) -> dict[int, tuple[Array, Array]]:
+        """The slope and the mean of each response without a variance. Less their product, a term has a light tail."""
+        heavy = (i for i in expression.margins if 1 < tails.least(i) < 2 and not self.known)
+        slopes = {i: slope for i in heavy if (slope := tails.slope(expression, i)).any()}
+        if counts is None:
+            return {i: (slope, mean_of(self.book, self.block, i)) for i, slope in slopes.items()}
+        one = {i: self.book.marginals[i].mean(self.book.for_one_claim(self.block, i)) for i in slopes}
+        return {i: (slope, times(counts, one[i])) for i, slope in slopes.items()}
+
+    def _integrated(
+        self, expression: Expression, details: Mapping[int, Detail], counts: Array | None = None, shift: Any = 0.0
+    ) -> Price:
+        """The mean plus `shift`. With `counts`, those are the counts of the one margin that it has."""
+        tails, columns = Tails(self.book, self.pricing.stack.copula, self.block, self._exact), carried(self.block)
+        check_likelihoods((self.book.specs[i] for i in expression.margins), "a term that is not linear, or given,")
+        indices = tails.of(expression)
+        endless = lacks_moment(indices, 1)
+        controls = self._controls(expression, tails, counts) if not endless.any() else {}
+        index = replace(tails, less={i: own[0] for i, own in controls.items()}).of(expression) if controls else indices
+        outcomes = self._outcomes(expression, details, float(index[~endless].min(initial=np.inf)), counts)
+
+        def payoff(outcome: Outcome) -> Array:
+            values = expression.on(columns, outcome)
+            for i, (slope, _) in controls.items():
+                values = values - slope[outcome.rows] * outcome.values[i]
+            return values
+
+        strata = [own._replace(rows=own.rows[~endless[own.rows]]) for own in outcomes.strata(payoff, self.pricing.seed)]
+        claims = (mean_count(self.book, self.block, i) for i, detail in outcomes.details.items() if detail == "each")
+        work, offset = 1 + 2 * sum(claims, np.zeros(self.block.size)), sum(times(*own) for own in controls.values())
+        found = np.zeros((3, self.block.size))
+        if strata := [own for own in strata if own.rows.size]:
+            steps = expression.has_steps or outcomes.has_steps
+            found[:] = Integral(strata, work, steps)(offset + shift + np.zeros(self.block.size), self.pricing.draws)
+        fault, remedy = "the model gives no chance to the responses that are given", "Check them, or give fewer."
+        self.block.refuse(np.isnan(found[0]) & ~endless, fault, remedy)
+        found[1] += (_TABLES + Stretch(outcomes.index, 1).remainder) * found[2]
+        found[:, endless] = (
+            tails.signs(expression)[endless] * np.inf,
+            np.full(endless.sum(), np.nan),
+            np.full(endless.sum(), np.inf),
+        )
+        return Price(*found)
