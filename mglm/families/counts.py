@@ -10,7 +10,7 @@ from mglm.base.family import ExponentialFamily
 from mglm.base.interval import NON_NEGATIVE, UNIT
 from mglm.kernels import compiled
 from mglm.numerics import Array
-from mglm.numerics.special import elementwise, horner, log_factorial, log_ways, stirling_gap, xlogy
+from mglm.numerics.special import elementwise, log_factorial, log_ratio_derivatives, log_ways, stirling_gap, xlogy
 
 # A dispersion that gives the Poisson to the last digit, and whose inverse is finite.
 _POISSON = 1e-30
@@ -51,6 +51,29 @@ class Poisson(ExponentialFamily):
         return special.gammainc(np.floor(y) + 1, mu)
 
 
+class QuasiPoisson(ExponentialFamily):
+    """Mean μ and a variance in proportion to it, for any y ≥ 0. Nothing more is assumed, so there is no likelihood."""
+
+    name = "quasipoisson"
+    support = NON_NEGATIVE
+    zero_mass = True
+    exposure_law = "rate"
+    has_likelihood = False
+    variance_power = 1.0
+
+    def variance(self, mu: Array) -> Array:
+        return mu
+
+    def deviance(self, y: Array, mu: Array) -> Array:
+        return poisson_deviance(y, mu)
+
+    def logpdf(self, y: Array, mu: Array) -> Array:
+        return np.full(np.broadcast(y, mu).shape, np.nan)
+
+    def cdf(self, y: Array, mu: Array) -> Array:
+        return self.logpdf(y, mu)
+
+
 class NegativeBinomial(ExponentialFamily):
     """Mean μ and variance μ + φμ². At φ = 0 it is the Poisson."""
 
@@ -80,7 +103,7 @@ class NegativeBinomial(ExponentialFamily):
         share = 1 / (1 + dispersion * mu)
         if by == "mu":
             return (y / mu - 1) * share, (1 + dispersion * y) * dispersion * share**2 - y / mu**2
-        (slope, bend), (rise, turn) = _log_ratio_derivatives(dispersion * mu), _rising_derivatives(y, dispersion)
+        (slope, bend), (rise, turn) = log_ratio_derivatives(dispersion * mu), _rising_derivatives(y, dispersion)
         return rise - y * mu * share - mu**2 * slope, turn + y * (mu * share) ** 2 - mu**3 * bend
 
     def cdf(self, y: Array, mu: Array, dispersion: Any) -> Array:
@@ -125,15 +148,6 @@ def _log_rising(y: Array, dispersion: Any) -> Array:
     return result
 
 
-def _log_ratio_derivatives(x: Array) -> tuple[Array, Array]:
-    """Those of log(1 + x)/x, from its series where the closed form would cancel."""
-    small, large, k = np.minimum(x, 0.01), np.maximum(x, 0.01), np.arange(1, 10)
-    terms, first = (-1.0) ** k * k / (k + 1), (1 / (1 + large) - np.log1p(large) / large) / large
-    second = -(1 / (1 + large) ** 2 + 2 * first) / large
-    series = horner(list(terms), small), horner(list(terms[1:] * k[:-1]), small)
-    return np.where(x < 0.01, series[0], first), np.where(x < 0.01, series[1], second)
-
-
 def _rising_derivatives(y: Array, dispersion: Any) -> tuple[Array, Array]:
     """Those of `_log_rising`: the sums of k/(1 + kφ), and of minus its square.
 
@@ -148,7 +162,7 @@ def _rising_derivatives(y: Array, dispersion: Any) -> tuple[Array, Array]:
     rows = y > _SUMMED
     for end, sign in ((y[rows], 1), (_SUMMED, -1)):
         phi = dispersion[rows]
-        share, (slope, bend) = 1 / (1 + end * phi), _log_ratio_derivatives(end * phi)
+        share, (slope, bend) = 1 / (1 + end * phi), log_ratio_derivatives(end * phi)
         term = end * share
         first[rows] += sign * (end**2 * (share + slope) - term / 2 + share**2 / 12 - phi**2 * share**4 / 120)
         rest = term * share**2 / 6 + phi * share**4 * (2 * share - 1) / 60

@@ -26,6 +26,8 @@ def fit_and_check(
 
 def check_of_fit(fit: GlmFit, fitted: Fitted, robust: bool) -> GlmFit:
     glm, data, size, findings = fit.glm, fitted.data, fitted.sizes[fit.glm.spec], list(fit.findings)
+    if not glm.spec.family.has_likelihood:
+        return replace(fit, findings=(*findings, *shrunk_total(glm, fit.totals)))
     if not np.isfinite(fit.loglik):
         return fit
     blank = size.idle.get(UNOBSERVED, 0) + fitted.outline.left_out.get("missing", 0)

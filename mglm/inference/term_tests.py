@@ -45,7 +45,7 @@ class Candidates:
         self.terms = [(name, term) for name, formula in self.formulas.items() for term in formula.terms]
         self.everything = frozenset(self.terms)
         self.full = fit_and_check([spec], self._fresh).fits[spec]
-        if self.spec.is_scaled and not (self.full.pearson > 0 and np.isfinite(self.full.loglik)):
+        if self.spec.is_scaled and not (self.full.pearson > 0 and self.full.loglik != np.inf):
             raise MglmError(
                 f"{spec.owner}: the formula fits every row exactly, which leaves no dispersion to test against. "
                 "Start from fewer terms."

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mglm.base.family import ExponentialFamily, has_dispersion
+from mglm.base.family import ExponentialFamily, is_scaled
 from mglm.data.block import Block, numbered
 from mglm.data.columns import Column, Labels
 from mglm.data.keys import moments_by_key, rows_by_key, totals_by_key
@@ -131,7 +131,7 @@ def cell_sums(spec: GlmSpec, design: Design, reduction: Reduction, whole: Block)
     rows = spec.rows(whole)
     block, factors = rows.block, design.keys
     mean, mass = reduction(rows)
-    size, powers = cell_count(design), 2 if has_dispersion(spec.family) else 1
+    size, powers = cell_count(design), 2 if is_scaled(spec.family) else 1
     if size > MOST_DENSE_CELLS:
         mass = np.ones(block.size) if mass is None else mass
         codes = [factor.codes(block, design.owner) for factor in factors]

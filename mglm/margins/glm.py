@@ -109,7 +109,7 @@ class Glm:
     @property
     def penalty_on_loglik(self) -> Penalty | None:
         """The penalty that has the same maximum on the log-likelihood as this one has on the quasi-likelihood."""
-        scaled = self.penalty is not None and self.spec.is_scaled and self.parameters["dispersion"] > 0
+        scaled = self.penalty is not None and self.spec.is_scaled and self.parameters.get("dispersion", 0) > 0
         return self.penalty.times(1 / self.parameters["dispersion"]) if self.penalty and scaled else self.penalty
 
     def for_new_rows(self) -> "Glm":

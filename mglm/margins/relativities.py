@@ -37,7 +37,8 @@ def _by_link(spec: GlmSpec) -> tuple[str, bool]:
     if transform is not None:
         return "ratio of geometric means" if spec.formulas else RATIO, True
     if link.multiplicative:
-        return "ratio of μ" if spec.formulas and not traits(spec.family).has_variance else RATIO, True
+        own = traits(spec.family)
+        return RATIO if own.has_variance or (own.mean_is_proportional and not spec.formulas) else "ratio of μ", True
     known = (found for found, function in _MEANINGS.items() if _acts_as(link, function))
     return next(known, (f"difference on the scale of the {link} link", False))
 

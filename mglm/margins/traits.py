@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from mglm import registry
-from mglm.base.family import ExponentialFamily, Family, fixed, has_dispersion, variance_parameters
+from mglm.base.family import ExponentialFamily, Family, fixed, has_dispersion, is_scaled, variance_parameters
 from mglm.base.interval import REAL, UNIT, from_free, to_free
+from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.special import stirling_gap, stirling_gap_derivatives, sum_log, weighted_sum
 
@@ -74,6 +75,7 @@ class Traits:
     def __init__(self, family: Family) -> None:
         self.family: Any = family
         self.has_dispersion, self.variance_parameters = has_dispersion(family), variance_parameters(family)
+        self.is_scaled = is_scaled(family)
         self.has_variance = isinstance(family, ExponentialFamily)
         self.transform = None if family.response_link is None else registry.link(family.response_link)
         # An older plugin may have a method of that name.
@@ -102,6 +104,30 @@ class Traits:
     @property
     def has_derivatives(self) -> bool:
         return type(self.family).logpdf_derivatives is not Family.logpdf_derivatives
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether to integrate its own `sf` rather than a density that nothing shows to be smooth."""
+        return not (self.has_variance or self.family.scale_family) and type(self.family).sf is not Family.sf
+
+    @property
+    def _means(self) -> Array:
+        return from_free(self.family.mu_range, np.array([-0.7, 0.2, 1.3]))
+
+    @cached_property
+    def mean_is_proportional(self) -> bool:
+        """Whether a ratio of μ is a ratio of means. Where those are infinite, it is a ratio of quantiles."""
+        family, usual = self.family, {**self.family.start(), **fixed(self.family)}
+        if self.has_variance or family.scale_family:
+            return True
+        with np.errstate(all="ignore"):
+            try:
+                ratios = family.mean(self._means, **usual) / self._means
+            except MglmError:
+                ratios = np.full(3, np.inf)
+            if not np.isfinite(ratios).all():
+                ratios = family.quantile(np.full(3, 0.99), self._means, **usual) / self._means
+        return bool(np.allclose(ratios, ratios[0], rtol=1e-6, atol=0))
 
     def takes_rows(self, name: str) -> bool:
         """Whether the methods give, for an array of this parameter, what they give for each of its values."""

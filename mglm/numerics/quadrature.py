@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -107,6 +108,43 @@ def refined_outward_integral(function: Callable[[Array, Array], Array], reach: A
         if not (todo := todo[np.abs(between - total[todo]) > 1e-7 * total[todo]]).size:
             break
     return total
+
+
+def adaptive_integral(
+    function: Callable[[Array, Array], Array], low: Array, high: Array, tolerance: Any, count: int = 1
+) -> Array:
+    """Of `function(x, elements)`, which may jump or bend sharply, from `count` equal panels for each element.
+
+    A panel is halved until its halves agree with it to within the element's `tolerance`. The rule includes the
+    panel's ends, so a jump cannot hide beyond its last node.
+    """
+    nodes, weights = _clenshaw_curtis(12)
+    owner, total = np.repeat(np.arange(low.size), count), np.zeros(low.size)
+    width, tolerance = ((high - low) / count)[owner], np.broadcast_to(tolerance, low.shape)
+    left = low[owner] + width * np.tile(np.arange(count), low.size)
+
+    def rule(left: Array, width: Array, owner: Array) -> Array:
+        return width * sum(w * function(left + width * x, owner) for x, w in zip(nodes, weights, strict=True))
+
+    whole = rule(left, width, owner)
+    for _ in range(50):
+        # A function that is rough everywhere would otherwise double the panels each time.
+        if not 0 < owner.size <= 64 * count * low.size:
+            break
+        left, width, owner = np.r_[left, left + width / 2], np.tile(width / 2, 2), np.tile(owner, 2)
+        halves = rule(left, width, owner)
+        rough = np.tile(np.abs(halves.reshape(2, -1).sum(axis=0) - whole), 2) > tolerance[owner]
+        total += np.bincount(owner[~rough], halves[~rough], low.size)
+        left, width, owner, whole = left[rough], width[rough], owner[rough], halves[rough]
+    return total + np.bincount(owner, whole, low.size)
+
+
+@cache
+def _clenshaw_curtis(order: int) -> tuple[Array, Array]:
+    x, even = -np.cos(np.pi * np.arange(order + 1) / order), np.arange(0, order + 1, 2)
+    integrals = np.zeros(order + 1)
+    integrals[even] = 1 / (1 - even**2)
+    return (x + 1) / 2, np.linalg.solve(np.polynomial.chebyshev.chebvander(x, order).T, integrals)
 
 
 def _on(function: Callable[[Array, Array], Array], elements: Array, x: Array) -> Array:

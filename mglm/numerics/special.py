@@ -97,6 +97,15 @@ def stirling_gap_derivatives(a: Array) -> tuple[Array, Array]:
     return first, second
 
 
+def log_ratio_derivatives(x: Array) -> tuple[Array, Array]:
+    """The first two derivatives of log(1 + x)/x, from its series where the closed form would cancel."""
+    small, large, k = np.minimum(x, 0.01), np.maximum(x, 0.01), np.arange(1, 10)
+    terms, first = (-1.0) ** k * k / (k + 1), (1 / (1 + large) - np.log1p(large) / large) / large
+    second = -(1 / (1 + large) ** 2 + 2 * first) / large
+    series = horner(list(terms), small), horner(list(terms[1:] * k[:-1]), small)
+    return np.where(x < 0.01, series[0], first), np.where(x < 0.01, series[1], second)
+
+
 def log_factorial(k: Array) -> Array:
     """log k!, by a look-up where the counts are small, as claim counts are."""
     k = np.asarray(k)

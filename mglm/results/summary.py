@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from mglm.base.family import fixed, has_dispersion
+from mglm.base.family import fixed, is_scaled
 from mglm.dependence.result import ModelResult
 from mglm.design.penalties import ridges_of
 from mglm.errors import counted, printable
@@ -128,7 +128,7 @@ def describe(fit: GlmFit) -> str:
     items += [f"{name} {formula}" for name, formula in spec.formulas.items()]
     if np.isfinite(fit.pearson) and not spec.is_yes_or_no:
         # Only a continuous family's dispersion is on the scale of Pearson's. A count's likelihood takes that as 1.
-        assumed = "" if has_dispersion(spec.family) else " (the family's is 1)"
+        assumed = "" if is_scaled(spec.family) else " (the family's is 1)"
         items.append(f"Pearson's dispersion {number(fit.pearson, 4)}{assumed}")
     amounts = counted(fit.n_obs, "positive count" if spec.is_hurdle else "amount")
     role = {"whole": "", "occurrence": f"Occurrence {spec.formula}: ", "amount": f"{amounts}: "}[spec.role]
@@ -140,6 +140,8 @@ def convergence(fit: GlmFit) -> str:
 
 
 def _likelihoods(loglik: float, n_parameters: float, n_obs: int) -> str:
+    if np.isnan(loglik):
+        return "no likelihood, and so no AIC or BIC"
     aic, bic = (penalty * n_parameters - 2 * loglik for penalty in (2, np.log(n_obs)))
     return f"log-likelihood {number(loglik)}, AIC {number(aic)}, BIC {number(bic)}"
 

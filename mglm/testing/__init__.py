@@ -81,7 +81,11 @@ def checks(plugin: Any) -> list[Callable[[], None]]:
 
     Each takes no argument, prints as its own name, and raises an `AssertionError` that points at the mistake.
     """
-    found = [(kind, built, function) for kind, built in _plugins(plugin) for function in _CHECKS[kind]]
+    found = [
+        (kind, built, function)
+        for kind, built in _plugins(plugin)
+        for function in (_CHECKS[kind] if kind != "family" or built.has_likelihood else families.QUASI_CHECKS)
+    ]
     return [_Check(*check, f"{number}/{len(found)}") for number, check in enumerate(found, 1)]
 
 

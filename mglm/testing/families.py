@@ -14,7 +14,7 @@ from mglm.errors import MglmError
 from mglm.margin import Margin
 from mglm.margins.traits import traits
 from mglm.numerics import Array
-from mglm.numerics.quadrature import gauss_legendre
+from mglm.numerics.quadrature import adaptive_integral, outward_integral
 from mglm.testing.comparing import agree, require
 
 _LEVELS = np.array([1e-6, 1e-3, 0.05, 0.3, 0.6, 0.9, 0.999, 1 - 1e-6])
@@ -64,14 +64,27 @@ def _grid(family: Family, mu: float, parameters: dict[str, float]) -> Array:
     return generic.quantile(family, atom + (1 - atom) * _LEVELS, np.array(mu), parameters)
 
 
-def _masses(family: Family, y: Array, mu: float, parameters: dict[str, float]) -> tuple[Array, Array]:
-    """Nodes between neighbouring responses, a row for each gap, and the probability that each stands for."""
-    nodes, weights = gauss_legendre(96)
+def _between(family: Family, y: Array, mu: float, parameters: dict[str, float], order: int = 0) -> Array:
+    """∫ x^order f(x) dx between neighbouring responses. The density may jump."""
+
+    def integrand(z: Array, _: Array) -> Array:
+        x = from_free(family.support, z)
+        return x**order * np.exp(_call(family.logpdf, x, mu, parameters)) * free_slope(family.support, x)
+
     z = to_free(family.support, y)
-    x = from_free(family.support, z[:-1, None] + np.diff(z)[:, None] * nodes)
-    return x, np.exp(_call(family.logpdf, x, mu, parameters)) * free_slope(family.support, x) * np.diff(z)[
-        :, None
-    ] * weights
+    return adaptive_integral(integrand, z[:-1], z[1:], 1e-11 * np.maximum(np.abs(y[:-1]), np.abs(y[1:])) ** order, 64)
+
+
+def _mean_across_jumps(family: Family, y: Array, mu: float, parameters: dict[str, float]) -> float:
+    """The default's rule is for smooth densities. This one needs that only beyond the responses given."""
+    support, z = family.support, to_free(family.support, y[[0, -1]])
+
+    def outwards(offset: Array) -> Array:
+        x = from_free(support, z + offset * np.array([-1, 1]))
+        return np.exp(_call(family.logpdf, x, mu, parameters) + np.log(np.abs(x)) + np.log(free_slope(support, x)))
+
+    tails = np.sign(y[[0, -1]]) @ outward_integral(outwards, np.full(2, 0.1))
+    return float(_between(family, y, mu, parameters, 1).sum() + tails)
 
 
 def cdf_rises_from_0_to_1(family: Family) -> None:
@@ -98,10 +111,7 @@ def density_integrates_to_cdf(family: Family) -> None:
             y = np.arange(max(family.support.low, y[0] - 1000), min(y[-1], y[0] + 1e5) + 1)
             mass, rise = np.exp(_call(family.logpdf, y, mu, parameters)).cumsum(), _call(family.cdf, y, mu, parameters)
         else:
-            mass, rise = (
-                _masses(family, y, mu, parameters)[1].sum(axis=1),
-                np.diff(_call(family.cdf, y, mu, parameters)),
-            )
+            mass, rise = _between(family, y, mu, parameters), np.diff(_call(family.cdf, y, mu, parameters))
         agree(mass, rise, 1e-6, f"at {at}, exp(logpdf) does not add up to the rise of cdf. Is a constant missing")
 
 
@@ -124,15 +134,26 @@ def quantile_inverts_cdf(family: Family) -> None:
             )
 
 
+def _expected_mean(family: Family, y: Array, mu: float, parameters: dict[str, float], own: Array) -> Any:
+    """None where no sum or integral is to be trusted: the family's own method is then the only one."""
+    one, default = np.array([mu]), None
+    with suppress(MglmError):
+        default = generic.mean(family, one, parameters)
+    if family.discrete or (default is not None and np.allclose(own, default, rtol=1e-5, atol=1e-8)):
+        return default
+    return (
+        _mean_across_jumps(family, y, mu, parameters) if generic.tail_index(family, one, parameters) > 1.1 else default
+    )
+
+
 def overrides_match_defaults(family: Family) -> None:
     for mu, parameters, at in _cases(family):
         y, one = _grid(family, mu, parameters), np.array([mu])
         default = generic.survival(family, y, one, parameters)
         agree(_call(family.sf, y, mu, parameters), default, 1e-6, f"at {at}, sf is not 1 − cdf", 1e-9)
         mean = family.mean(one, **parameters)
-        # Where the default fails, the family's own method is the remedy, and has nothing to be compared with.
-        with suppress(MglmError):
-            agree(mean, generic.mean(family, one, parameters), 1e-5, f"at {at}, mean is not the density's", 1e-3)
+        if (expected := _expected_mean(family, y, mu, parameters, mean)) is not None:
+            agree(mean, expected, 1e-5, f"at {at}, mean is not the density's", 1e-3)
         if family.scale_family:
             scaled = _call(family.cdf, 3 * y, 3 * mu, parameters)
             agree(
@@ -156,21 +177,21 @@ def variance_matches_density(family: Family) -> None:
             (t - mu) / family.variance(means, **shape) / (parameters["dispersion"] if has_dispersion(family) else 1)
         )
         agree(implied, score, 1e-5, f"at {at}, variance disagrees with the slope of logpdf in mu")
-        default = ExponentialFamily.deviance(family, t, means, **shape)
-        agree(family.deviance(t, means, **shape), default, 1e-5, f"at {at}, deviance disagrees with variance")
-        if (power := traits(family).power) is not None:
-            agree(
-                family.variance(means, **shape),
-                means**power,
-                1e-9,
-                f"variance is not mu to the variance_power, {power}",
-            )
+        _check_deviance(family, t, means, shape, at)
+
+
+def _check_deviance(family: ExponentialFamily, t: Array, means: Array, shape: dict[str, float], at: str) -> None:
+    default = ExponentialFamily.deviance(family, t, means, **shape)
+    agree(family.deviance(t, means, **shape), default, 1e-5, f"at {at}, deviance disagrees with variance")
+    if (power := traits(family).power) is not None:
+        agree(family.variance(means, **shape), means**power, 1e-9, f"variance is not mu to the variance_power, {power}")
 
 
 def derivatives_match_density(family: Family) -> None:
     for mu, parameters, at in _cases(family) if traits(family).has_derivatives else ():
         y = _grid(family, mu, parameters)[1:-1]
-        for by in ("mu", *parameters):
+        # Differences cannot straddle a parameter that is fixed at an end of its range.
+        for by in ("mu", *(name for name, value in parameters.items() if free_slope(family.parameters[name], value))):
             own = family.logpdf_derivatives(by, y, np.full(y.size, mu), **parameters)
             default = generic.logpdf_derivatives(family, by, y, np.full(y.size, mu), parameters)
             agree(own, default, 1e-4, f"at {at}, logpdf_derivatives by {by} are not those of logpdf")
@@ -203,6 +224,28 @@ def parameters_are_recovered(family: Family) -> None:
     )
 
 
+def deviance_matches_variance(family: Family) -> None:
+    require(isinstance(family, ExponentialFamily), "a family without a likelihood must be an ExponentialFamily.")
+    assert isinstance(family, ExponentialFamily)
+    for mu, parameters, at in _cases(family):
+        t = from_free(family.mu_range, to_free(family.mu_range, mu) + np.linspace(-2, 2, 8))
+        means, shape = np.full(t.size, mu), traits(family).shape(parameters)
+        require(family.variance(t, **shape) > 0, f"at {at}, variance is not positive.")
+        _check_deviance(family, t, means, shape, at)
+
+
+def means_are_recovered(family: Family) -> None:
+    """Whatever the variance, a level's estimate is its mean response."""
+    level = np.arange(400) % 2
+    means = from_free(family.mu_range, np.random.default_rng(1).normal(0.5 * level, 0.5))
+    table = pd.DataFrame({"y": traits(family).response(means), "level": level})
+    found = Margin("y ~ C(level)", family, estimator="mle").fit(table).predict(table.head(2))
+    expected = family.mean(np.bincount(level, means) / 200, **fixed(family))
+    agree(found, expected, 1e-5, "a fit does not give each level its mean")
+
+
+# For a family without a likelihood.
+QUASI_CHECKS = [deviance_matches_variance, means_are_recovered]
 CHECKS = [
     cdf_rises_from_0_to_1,
     density_integrates_to_cdf,

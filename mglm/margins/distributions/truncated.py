@@ -13,11 +13,13 @@ from mglm.data.keys import alike
 from mglm.margins.distributions.distribution import Distribution
 from mglm.margins.traits import traits
 from mglm.numerics import Array
-from mglm.numerics.quadrature import outward_sum, refined_outward_integral, solve_increasing
+from mglm.numerics.quadrature import adaptive_integral, outward_sum, refined_outward_integral, solve_increasing
 from mglm.numerics.special import log1mexp
 
 # A probability that is taken from 1 keeps too few digits below this.
 _FAR = 1e-7
+# On the scale where the support is the whole line, the distances from a threshold that an area must resolve and reach.
+_FIRST_STEP, _FARTHEST = 0.05, 600.0
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,8 @@ class Truncated(Distribution):
 
         if self.family.discrete:
             return outward_sum(count_term, t.size)
+        if traits(self.family).may_jump:
+            return self._area(side)
         start = to_free(support, t)
 
         def term(offset: Array, rows: Array) -> Array:
@@ -114,6 +118,21 @@ class Truncated(Distribution):
         reach = np.fmin(np.exp(log_tail - law.logpdf(t)) / free_slope(support, t), 1.0)
         atom = t * np.exp(law.logpdf(np.zeros(t.size)) - log_kept) if self.family.zero_mass and side < 0 else 0.0
         return atom + refined_outward_integral(term, reach)
+
+    def _area(self, side: int) -> Array:
+        """The same, as the area under the tail probability, which only bends where the density jumps."""
+        law, support, log_kept = self.whole, self.family.support, self.log_kept
+        start = to_free(support, self.threshold)
+
+        def term(x: Array, rows: Array) -> Array:
+            y, own = from_free(support, start[rows] + side * _FIRST_STEP * np.sinh(x)), law.take(rows)
+            log_tail = own.log_sf(y) if side > 0 else own.log_cdf(y)
+            size = np.exp(log_tail + np.log(free_slope(support, y)) - log_kept[rows])
+            return np.nan_to_num(size, posinf=0.0) * _FIRST_STEP * np.cosh(x)
+
+        ends = np.zeros(start.size), np.full(start.size, np.arcsinh(_FARTHEST / _FIRST_STEP))
+        with np.errstate(all="ignore"):
+            return adaptive_integral(term, *ends, 1e-10 * free_slope(support, self.threshold), 4)
 
 
 def _log_sf(law: Distribution, y: Array) -> Array:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from mglm.base.family import ExponentialFamily, fixed, has_dispersion
+from mglm.base.family import ExponentialFamily, fixed, has_dispersion, is_scaled
 from mglm.data.block import Block
 from mglm.data.reductions import Data
 from mglm.data.source import Memory, Source
@@ -274,7 +274,7 @@ class Estimation:
 
     def _learnt(self, scorer: Scorer, point: Point) -> tuple[Scorer, Point]:
         """The scorer with the penalty that the data choose, and its point near the maximum."""
-        rows, scaled = self.size.rows, has_dispersion(self.spec.family)
+        rows, scaled = self.size.rows, is_scaled(self.spec.family)
         plain = plain_of(point)
         plain = replace(
             plain, steps=point.steps, dispersion=plain.dispersion * (max(self.residual_df, 1) / rows if scaled else 1)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mglm.base.family import Family, has_dispersion
+from mglm.base.family import Family, is_scaled
 from mglm.base.interval import POSITIVE, REAL, holds_all
 from mglm.base.link import Link, mean_of
 from mglm.data.source import Source
@@ -75,7 +75,7 @@ class Scorer:
         value, pearson, score, gram = self.source.reduce(lambda cells: self._sums(cells, tables))
         if not np.isfinite(value):
             return None
-        dispersion = pearson / max(self.residual_df, 1) if has_dispersion(self.family) else self.unit
+        dispersion = pearson / max(self.residual_df, 1) if is_scaled(self.family) else self.unit
         return Point(beta, value, self.maps.vector(score), self.maps.information(gram), dispersion)
 
     def slope(self, beta: Array) -> tuple[float, Array]:
@@ -101,7 +101,7 @@ class Scorer:
     @property
     def _is_log_linear(self) -> bool:
         own = traits(self.family)
-        return own.power == 1 and self.link.multiplicative and not (own.has_dispersion or self.shrink)
+        return own.power == 1 and self.link.multiplicative and not (own.is_scaled or self.shrink)
 
     def _sums(self, cells: Cells, tables: tuple[Array, ...]) -> tuple[float, float, Any, Any]:
         own, mass, counts = traits(self.family), cells.mass, self._is_log_linear
@@ -116,7 +116,7 @@ class Scorer:
         score, information = quasi.derivatives()
         information = quasi.observed_information() if self.observed else information
         pearson = 0.0
-        if own.has_dispersion:
+        if own.is_scaled:
             squares = mass * quasi.residual**2
             pearson = float(((squares if cells.scatter is None else squares + cells.scatter) / quasi.variance).sum())
         gram = cross(cells.pieces, cells.pieces, mass * information)

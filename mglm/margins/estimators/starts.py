@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mglm.base.family import has_dispersion
+from mglm.base.family import is_scaled
 from mglm.base.link import Link
 from mglm.data.source import Source
 from mglm.design.design import Design
@@ -59,7 +59,7 @@ def approached(scorer: Scorer, design: Design, gram: Information, tally: Tally, 
     value, score = slope(beta)
     if not np.isfinite(value + unit) or any(term.learning == "fuse" for term in design.terms):
         return beta
-    dispersion = abs(value) * 2 / size.rows if has_dispersion(scorer.family) else 1 / unit
+    dispersion = abs(value) * 2 / size.rows if is_scaled(scorer.family) else 1 / unit
     return coast(slope, Point(beta, value, score, gram, dispersion), _NEAR_ENOUGH)
 
 

@@ -31,6 +31,7 @@ from mglm.numerics.information import Covariance
 from mglm.numerics.special import product, weighted_sum
 
 _BINS = 50
+_EXACT = "The model fits every row exactly, so there is no dispersion to estimate."
 
 
 class _Sums(NamedTuple):
@@ -56,7 +57,7 @@ def _residual_sums(glm: Glm, block: Block) -> _Sums:
     quasi, mass = Quasi.on_rows(glm, rows), rows.mass
     squares = quasi.residual**2
     sums = _Sums(weighted_sum(quasi.deviances(), mass), weighted_sum(squares / quasi.variance, mass))
-    if own.has_dispersion:
+    if own.is_scaled:
         sums = sums._replace(size=weighted_sum(quasi.mu**2 / quasi.variance, mass))
     if glm.spec.by_two_sums:
         sums = sums._replace(base=own.row_sums(rows.y, rows.block.count)[1])
@@ -127,12 +128,14 @@ def _with_dispersion(fit: GlmFit, estimate: Estimate, estimation: Estimation, ce
     fit = replace(
         fit, deviance=max(sums.deviance, 0.0), pearson=sums.pearson / residual_df if residual_df > 0 else np.nan
     )
-    if sums.size and sums.pearson <= 1e-24 * sums.size and "dispersion" in glm.estimated:
+    is_exact = sums.size and sums.pearson <= 1e-24 * sums.size
+    if not own.family.has_likelihood:
+        profile = Profile(glm, np.nan, Covariance.unknown(0))
+        fit = replace(fit, distance=0.0, pearson=0.0 * fit.pearson, notes=(_EXACT,)) if is_exact else fit
+    elif is_exact and "dispersion" in glm.estimated:
         exact = replace(glm, parameters={**glm.parameters, "dispersion": 0.0}, held=tuple(glm.estimated))
         profile = Profile(exact, np.inf, Covariance.unknown(0))
-        fit = replace(
-            fit, distance=0.0, notes=("The model fits every row exactly, so there is no dispersion to estimate.",)
-        )
+        fit = replace(fit, distance=0.0, notes=(_EXACT,))
     elif sums.loglik is not None:
         profile = Profile(glm, sums.loglik, Covariance.unknown(0))
     elif glm.spec.by_two_sums:
@@ -141,17 +144,22 @@ def _with_dispersion(fit: GlmFit, estimate: Estimate, estimation: Estimation, ce
         if own.power_law is not None and glm.estimated:
             glm = replace(glm, parameters={"dispersion": fit.deviance / size.rows})
         profile = estimate.profile or fit_constants(glm, data, size)
+    return _with_profile(fit, profile, sums, size.rows)
+
+
+def _with_profile(fit: GlmFit, profile: Profile, sums: _Sums, rows: float) -> GlmFit:
+    own = traits(fit.glm.spec.family)
     covariance = Covariance.independent(
-        [fit.covariance.scaled(fit.pearson if own.has_dispersion else 1), profile.covariance]
+        [fit.covariance.scaled(fit.pearson if own.is_scaled else 1), profile.covariance]
     )
-    ratio = sums.squares / sums.variances if own.has_atoms else sums.pearson / size.rows
+    ratio = sums.squares / sums.variances if own.has_atoms else sums.pearson / rows
     ratio = np.divide(ratio, profile.glm.parameters["dispersion"] if own.has_dispersion else 1)
     fit = replace(fit, glm=profile.glm)
     return replace(
-        _with_scale(fit) if own.has_dispersion else fit,
+        _with_scale(fit) if own.is_scaled else fit,
         loglik=profile.loglik,
         covariance=covariance,
-        variance_ratio=None if own.transform else ratio,
+        variance_ratio=None if own.transform or not own.family.has_likelihood else ratio,
     )
 
 
