@@ -64,6 +64,7 @@ class Solver:
     """`likelihood` gives None outside its domain. `value` is the same without derivatives, if that is cheaper.
 
     No coordinate moves by more than `longest` at once, and a step shorter than `close` counts as convergence.
+    `bend` gives what to add to a step so that it follows a curved ridge.
     """
 
     likelihood: Callable[[Array], Point | None]
@@ -73,6 +74,7 @@ class Solver:
     longest: Any = np.inf
     close: float = 0.0
     most_steps: int = 100
+    bend: Callable[[Array], Array] | None = None
 
     def at(self, vector: Array, steps: int = 0) -> Point | None:
         """None unless the likelihood and its derivatives are all finite."""
@@ -112,6 +114,7 @@ class Solver:
         slope, hopeless = float(point.score @ step), 0
         for halvings in range(_MOST_HALVINGS):
             trial = point.vector + share * step
+            trial = trial if self.bend is None else trial + self.bend(share * step)
             trial = trial if self.low is None else np.clip(trial, self.low, self.high)
             # The whole step usually holds, so only shorter ones are first tried without derivatives.
             screened = halvings and self.value is not None and not self.value(trial) >= point.value - noise

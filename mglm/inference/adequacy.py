@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from mglm.base.family import ExponentialFamily, fixed, has_dispersion
+from mglm.base.interval import POSITIVE
 from mglm.data.block import Block
 from mglm.data.reductions import Data
 from mglm.findings import Finding, Kind
@@ -33,13 +34,17 @@ _MUCH_TAIL = np.maximum(_CHANCES, 0.002)
 LEVEL = 5e-4
 # Fewer rows than this say too little about the tail to spare a look at all of them.
 _LEAST_GLIMPSE = 2000
+_PER_CLAIM = "per_claim with family='gb2' or 'spliced(threshold=…)' if the exposure is a count of claims"
 # By the variance's power: what to try for a plain response, and for a total over exposure.
 _HEAVIER_BY_POWER: dict[float | None, tuple[str, str]] = {
     0: ("family='lognormal', if the amounts are positive", "family='gamma' or 'tweedie', if no amount is negative"),
     1: ("family='negative_binomial'", "family='negative_binomial'"),
-    2: ("family='lognormal'", "family='inverse_gaussian'"),
-    3: ("family='lognormal'", ""),
+    2: ("family='lognormal', 'gb2' or 'spliced(threshold=…)'", f"family='inverse_gaussian', or {_PER_CLAIM}"),
+    3: ("family='lognormal', 'gb2' or 'spliced(threshold=…)'", _PER_CLAIM),
 }
+
+# By the number of its parameters: families for positive amounts that have more.
+_FOR_AMOUNTS = dict.fromkeys((0, 1, 2), "family='gb2' or 'spliced(threshold=…)'") | {3: "family='spliced(threshold=…)'"}
 
 
 class _Sums(NamedTuple):
@@ -176,6 +181,8 @@ def _remedy(spec: GlmSpec) -> str:
     cap = capping(spec)
     if family.discrete:
         cap = f"look for a missing term or a few extreme rows, or {cap}"
+    if traits(family).power == 1 and spec.by_variance and spec.role == "whole":
+        cap += ". For the errors alone, family='quasipoisson' will do"
     return f"Try {heavier}. If that warns too, {cap}." if heavier else f"Try a heavier family from a plugin, or {cap}."
 
 
@@ -185,8 +192,14 @@ def _heavier(spec: GlmSpec) -> str:
     if own.is_binomial:
         return "family='negative_binomial', if successes are a small share of the trials"
     if spec.family.zero_mass and own.has_variance:
-        return "family='lognormal' with occurrence='~ …'"
-    plain, for_totals = _HEAVIER_BY_POWER.get(None if own.transform else own.power, ("", ""))
+        return "family='lognormal' with occurrence='~ …', or 'gb2' likewise"
+    if spec.family.discrete and own.power != 1:
+        return "family='zero_inflated_negative_binomial'" * (set(spec.family.parameters) == {"inflation"})
+    if spec.family.support == POSITIVE and (own.transform or not own.has_variance):
+        return "" if totals else _FOR_AMOUNTS.get(len(spec.family.parameters), "")
+    if own.power == 1 and spec.family.discrete and not spec.is_truncated:
+        return "family='negative_binomial', or 'zero_inflated_negative_binomial' if zeros are too many"
+    plain, for_totals = _HEAVIER_BY_POWER.get(own.power, ("", ""))
     return for_totals if totals else plain
 
 

@@ -69,7 +69,8 @@ def unbalanced(glm: Glm, data: Data, by_term: Mapping[str, Array]) -> list[Findi
     text = (
         f"The {spec.family.name} family's means add up to {fitted / observed:.2f} times the observed total, so "
         f"premiums and simulated risk are too {'high' if fitted > observed else 'low'}. Use family='gamma', whose "
-        f"means follow the data's. If that warns of its variance or its tail, {capping(spec)}."
+        f"means follow the data's. If that warns of its variance or its tail, "
+        f"try 'gb2' or 'spliced(threshold=…)', or {capping(spec)}."
     )
     return [Finding(Kind.MISFIT, text)]
 

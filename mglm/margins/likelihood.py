@@ -16,12 +16,16 @@ from mglm.data.reductions import Data
 from mglm.design.products import Pieces
 from mglm.engine.derivatives import Derivatives, by_differences
 from mglm.margins.distributions.distribution import Distribution, eta_unit, likelihood_weights
+from mglm.margins.distributions.truncated import Truncated
 from mglm.margins.glm import Glm
 from mglm.margins.quasi import Quasi
 from mglm.margins.rows import Rows
 from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.numerics.special import product, weighted_sum
+
+# Without a variance function, parameters can be so entangled that differences must be as fine as rounding allows.
+_OF_SCORES, _OF_TAILS = 1e-5, 1e-4
 
 
 def total_loglik(glm: Glm, data: Data) -> float:
@@ -115,15 +119,41 @@ class RowLikelihood:
     def _analytic(self, wanted: range) -> tuple[list[Array], dict[tuple[int, int], Array]]:
         first, own = zip(*(self._by_hook(k, self.still) for k in wanted), strict=True)
         second = {(k, k): bend for k, bend in zip(wanted, own, strict=True)}
+        share = 1.0 if traits(self.glm.spec.family).has_variance else _OF_SCORES / self.h
         for i, j in combinations(wanted, 2):
-            behind, ahead = (self._by_hook(i, sign * np.eye(self.still.size)[j])[0] for sign in (-1, 1))
-            second[i, j] = (ahead - behind) / (2 * self.steps[j])
+            behind, ahead = (self._by_hook(i, sign * share * np.eye(self.still.size)[j])[0] for sign in (-1, 1))
+            second[i, j] = (ahead - behind) / (2 * share * self.steps[j])
         return list(first), second
 
     def derivatives(self) -> Derivatives:
         if self._is_analytic:
             return Derivatives(self.loglik(self.still), *self._analytic(range(self.still.size)))
+        own = traits(self.glm.spec.family)
+        if own.has_derivatives and not own.has_variance:
+            return self._with_tails()
         return by_differences(self.loglik, self.steps)
+
+    def _with_tails(self) -> Derivatives:
+        """Only tail probabilities are differenced. They stay smooth where a density is too sharp for that."""
+        rows, share = self.rows, _OF_TAILS / self.h
+        index = np.flatnonzero(np.zeros(0) if rows.censored is None else rows.censored)
+
+        def tails(move: Array) -> Array:
+            law = self.distribution(share * move)
+            result = -law.log_kept if isinstance(law, Truncated) else np.zeros(rows.y.size)
+            if index.size:
+                result[index] += law.whole.take(index).loglik(rows.y[index], np.ones(index.size, bool))
+            return result
+
+        def both(of_density: Array, of_tails: Array) -> Array:
+            return of_tails + (of_density if rows.censored is None else np.where(rows.censored, 0.0, of_density))
+
+        (first, second), rest = (
+            self._analytic(range(self.still.size)),
+            by_differences(tails, [share * h for h in self.steps]),
+        )
+        second = {pair: both(bend, rest.second[pair]) for pair, bend in second.items()}
+        return Derivatives(self.loglik(self.still), list(map(both, first, rest.first)), second)
 
     def estimating_equations(self) -> Derivatives:
         """The derivatives that the GLM's own fit uses, without the value.

@@ -26,12 +26,15 @@ from mglm.margins.estimators.existence import NEARLY_FLAT, at_infinity
 from mglm.margins.glm import Glm
 from mglm.margins.likelihood import RowLikelihood, total_loglik
 from mglm.margins.rows import Size
+from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.numerics.special import product
 
 _STEP = 1e-3
 # The longest step of a parameter other than μ, on the scale where its range is the whole line.
 _LONGEST = 5.0
+# The two kinds of information agree where a family fits. A misfit seldom makes the curvature so many times the other.
+_CORNER = 3.0
 
 
 def first_valid(starts: Iterable[Glm], data: Data) -> Glm | None:
@@ -39,9 +42,9 @@ def first_valid(starts: Iterable[Glm], data: Data) -> Glm | None:
 
 
 def with_formulas(glm: Glm, designs: Mapping[str, Design], data: Data, size: Size) -> Glm:
-    """A start for all parameters: each at its best constant, and then given its formula."""
+    """A start for all parameters: each constant, at its best if μ is already fitted, and then given its formula."""
     family, source = glm.spec.family, data.source.map(lambda block: glm.spec.rows(block).block)
-    best, usual = fit_constants(glm, data, size).glm, family.start()
+    best, usual = fit_constants(glm, data, size).glm if traits(family).has_variance else glm, family.start()
     values = {**best.parameters, **{name: usual[name] for name in best.held}}
     formulas = {}
     for name, design in designs.items():
@@ -52,21 +55,26 @@ def with_formulas(glm: Glm, designs: Mapping[str, Design], data: Data, size: Siz
     return replace(best, parameters=values, held=(), formulas=formulas)
 
 
-def fit_by_density(glm: Glm, data: Data, size: Size, tolerance: float, steps: int = 0) -> tuple[Glm, Point] | None:
-    """None if the start has no finite derivatives."""
+def row_solver(glm: Glm, data: Data, size: Size, longest: float = _LONGEST, by_scores: bool = False) -> Solver:
+    """`by_scores` takes the information from the products of the rows' scores."""
     solver = solver_of(
         glm.maps,
-        lambda vector: data.source.reduce(partial(_sums, glm.at(vector))),
+        lambda vector: data.source.reduce(partial(_sums, glm.at(vector), by_scores)),
         lambda vector: total_loglik(glm.at(vector), data),
         size.unit(glm.spec.family),
         glm.design.shrinks_largest,
     )
-    solver = replace(solver, longest=np.where(np.arange(glm.vector.size) < glm.beta.size, np.inf, _LONGEST))
+    return replace(solver, longest=np.where(np.arange(glm.vector.size) < glm.beta.size, np.inf, longest))
+
+
+def fit_by_density(glm: Glm, data: Data, size: Size, tolerance: float, steps: int = 0) -> tuple[Glm, Point] | None:
+    """None if the start has no finite derivatives. `steps` are those that have led to it."""
+    solver = row_solver(glm, data, size)
     if (point := solver.at(glm.vector, steps)) is None:
         return None
     penalty = None
     if glm.spec.learns:
-        penalty, point = _learnt(glm, data, solver, point, size.rows)
+        penalty, point = learnt(glm, data, solver, point, size.rows)
         solver = penalty.on(solver)
     point = solver.run(point, NEARLY_FLAT, least=1)
     if not at_infinity(glm.at(point.vector), point.information.inverse().scaled(point.dispersion), []):
@@ -81,7 +89,7 @@ def fit_by_density(glm: Glm, data: Data, size: Size, tolerance: float, steps: in
     return best, point
 
 
-def _learnt(glm: Glm, data: Data, solver: Solver, plain: Point, rows: float) -> tuple[Penalty, Point]:
+def learnt(glm: Glm, data: Data, solver: Solver, plain: Point, rows: float) -> tuple[Penalty, Point]:
     designs = [predictor.design for predictor in glm.regressions]
     penalty = Penalty.stacked([(Penalty.of(design), design.maps.size) for design in designs])
     assert penalty is not None
@@ -118,6 +126,25 @@ def _at_closed_ends(glm: Glm) -> Iterator[Glm]:
             yield replace(glm, parameters={**glm.parameters, name: float(end)}, held=(*glm.held, name))
 
 
-def _sums(glm: Glm, block: Block) -> Sums:
+def at_corner(glm: Glm, point: Point, data: Data, size: Size) -> Point | None:
+    """The point with its scores' information, if its curvature is far greater.
+
+    So it is where a density has a corner: the few rows at it supply all the curvature, without bound.
+    """
+    solver = row_solver(glm, data, size, by_scores=True)
+    if (other := (solver if glm.penalty is None else glm.penalty.on(solver)).at(point.vector)) is None:
+        return None
+    curvature, scatter = (own.information.diagonal()[: glm.beta.size].sum() for own in (point, other))
+    return other if curvature > _CORNER * scatter else None
+
+
+def _sums(glm: Glm, by_scores: bool, block: Block) -> Sums:
     likelihood = RowLikelihood(glm, glm.spec.rows(block), _STEP)
-    return Sums.of(likelihood.pieces, likelihood.derivatives(), likelihood_weights(glm.spec.family, likelihood.rows))
+    rows = likelihood.derivatives()
+    if not traits(glm.spec.family).has_variance:
+        # Either side of a corner a log-density is straight, and a level with no row at it would take an endless step.
+        squares, bend = rows.first[0] ** 2, rows.second[0, 0]
+        rows.second[0, 0] = np.where(np.abs(bend) < 1e-8 * squares, -1e-4 * squares, bend)
+    if by_scores:
+        rows = rows._replace(second={(i, j): -rows.first[i] * rows.first[j] for i, j in rows.second})
+    return Sums.of(likelihood.pieces, rows, likelihood_weights(glm.spec.family, likelihood.rows))

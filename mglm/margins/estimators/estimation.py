@@ -23,7 +23,8 @@ from mglm.margins.cells import Cells, cell_table, cells_suffice, needs_reweighin
 from mglm.margins.estimators import power_solvers
 from mglm.margins.estimators.closed_form import ClosedForm, Tally, linked
 from mglm.margins.estimators.constants import Profile, fit_constants
-from mglm.margins.estimators.density import first_valid, fit_by_density, with_formulas
+from mglm.margins.estimators.density import at_corner, first_valid, fit_by_density, with_formulas
+from mglm.margins.estimators.ends import at_limits
 from mglm.margins.estimators.existence import (
     NEARLY_FLAT,
     at_infinity,
@@ -34,7 +35,8 @@ from mglm.margins.estimators.existence import (
 )
 from mglm.margins.estimators.limits import Limits
 from mglm.margins.estimators.scoring import Scorer
-from mglm.margins.estimators.starts import approached, starts
+from mglm.margins.estimators.starts import approached, starts, unit_coefficients
+from mglm.margins.estimators.walking import Walk
 from mglm.margins.glm import Glm
 from mglm.margins.properness import advice
 from mglm.margins.rows import GlmSpec, Size
@@ -310,10 +312,9 @@ class Estimation:
         if start is None:
             raise self._no_start()
         start = with_formulas(start, self.others, self.data, self.size)
-        if (found := fit_by_density(start, self.data, self.size, self.tolerance)) is None:
-            raise self._no_start()
-        glm, point = found
-        covariance, known = point.information.inverse(), [] if plain is None else plain.findings
+        estimate = self._from_start(start)
+        glm, point, covariance = estimate.glm, estimate.point, estimate.covariance
+        known = estimate.findings if plain is None else plain.findings
         endless = at_infinity(glm, covariance.scaled(point.dispersion), [*self.findings, *known])
         of_formulas = set(glm.names[len(self.design.names) :])
         settled = point.stop == Stop.CONVERGED and point.information.is_definite
@@ -323,8 +324,23 @@ class Estimation:
         empty = [finding for own in glm.formulas.values() for finding in empty_combinations(own.design)]
         if endless and self.bases and not self.edge_terms:
             endless[0] = replace(endless[0], text=f"{endless[0].text} Relativities are against {self.bases}.")
-        at_limit = bool(known or (endless and settled) or (self.edge_terms and point.distance <= NEARLY_FLAT))
+        at_limit = estimate.at_limit if plain is None else bool(known)
+        at_limit |= bool((endless and settled) or (self.edge_terms and point.distance <= NEARLY_FLAT))
         return Estimate(glm, point, covariance, [*known, *empty, *endless], at_limit=at_limit)
+
+    def _from_start(self, start: Glm) -> Estimate:
+        """Without a variance function, the maximum may lie at a limit of the family."""
+        ones = unit_coefficients(self.design, self.source, self.tally) if self.spec.link.multiplicative else None
+        walk, walks = Walk(start, self.data, self.size, ones), not traits(self.spec.family).has_variance
+        near = walk.run() if walks else start
+        if near is None or (found := fit_by_density(near, self.data, self.size, self.tolerance, walk.steps)) is None:
+            raise self._no_start()
+        glm, point = found
+        if not (walks and glm.held):
+            return Estimate(glm, point, point.information.inverse())
+        corner = None if traits(self.spec.family).has_atoms else at_corner(glm, point, self.data, self.size)
+        findings = [at_limits(glm, walk.drifts, corner is not None)]
+        return Estimate(glm, point, (corner or point).information.inverse(), findings, at_limit=point.distance < 1)
 
     def _any_start(self) -> Glm | None:
         squares = self.source.reduce(lambda cells: float(cells.mass @ (cells.mean - self.tally.centre) ** 2))

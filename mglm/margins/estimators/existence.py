@@ -24,7 +24,7 @@ from mglm.margins.glm import Glm
 from mglm.margins.rows import GlmSpec
 from mglm.margins.traits import traits
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance, Information
+from mglm.numerics.information import Covariance, Information, Ties
 
 # On a log scale, an error this large leaves the estimate anywhere within a factor of 1e17.
 ENDLESS = 20.0
@@ -138,9 +138,15 @@ def endless_in_formula(name: str, predictor: Predictor, covariance: Covariance) 
     endless = np.fmax(np.sqrt(covariance.variances(rows)), effects) > (ENDLESS if bounded else 1e12)
     if not (names := tuple(f"{name}.{own}" for own in np.array(design.names)[endless])):
         return []
+    # A slope that runs away takes rows to both ends.
+    one_way = bounded and (not design.has_covariates or names == (f"{name}.Intercept",))
+    with np.errstate(all="ignore"):
+        end = predictor.link.inverse(np.copysign(np.inf, (rows @ predictor.coefficients)[endless][:1]))[0]
+    which = f" ({end:g})".replace("inf", "infinity") * bool(one_way)
     text = (
-        f"The data do not determine {listing(names)}: on some rows the {name} goes to an end of its range, so there "
-        "is no finite estimate. Pool thin levels with lump() or leave their rows out, or remove a term or the formula."
+        f"The data do not determine {listing(names)}: on some rows the {name} goes to an end of its range{which}, so "
+        "there is no finite estimate. Pool thin levels with lump() or leave their rows out, or remove a term or "
+        "the formula."
     )
     text += " If the base is such a level, choose another with contrasts." * (f"{name}.Intercept" in names[:-1])
     return [Finding(Kind.NO_FINITE_ESTIMATE, text, names)]
@@ -163,8 +169,13 @@ def at_infinity(glm: Glm, covariance: Covariance, known: Sequence[Finding]) -> l
     ]
     unit = 1.0 if spec.link.multiplicative else glm.spread if spec.family.mu_range == REAL else np.inf
     explained = findings or of_kind(known, Kind.NO_FINITE_ESTIMATE)
+    if glm.constants and not traits(spec.family).has_variance and (glm.held or not spec.is_truncated):
+        # A scale that is loose only because the shapes are is no fault of the formula.
+        columns = np.concatenate(places[-len(glm.constants) :])
+        covariance = covariance.given(Ties(columns, np.eye(columns.size)))
     if not explained and (names := _endless_coefficients(glm, covariance, unit)):
         cause = "is as close to its truncation point as can be" if spec.is_truncated else "is censored"
+        cause = cause if spec.is_truncated or spec.censored is not None else "lies where μ has no bearing"
         cause, remedy = f"every row of a level {cause}", "Pool thin levels with lump(), or remove a term"
         if spec.is_truncated and not spec.family.discrete and "Intercept" in names:
             cause = "the tail above a threshold is heavier than any of the family's, and so says nothing of its scale"

@@ -20,6 +20,7 @@ from mglm.margins.estimators.closed_form import ClosedForm, Tally, linked
 from mglm.margins.estimators.scoring import Scorer
 from mglm.margins.quasi import Quasi
 from mglm.margins.rows import GlmSpec, Size
+from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.numerics.information import Information
 
@@ -31,10 +32,14 @@ def starts(
     spec: GlmSpec, design: Design, source: Source[Cells], cells: Cells | None, tally: Tally, size: Size, shrink: float
 ) -> Iterator[Array]:
     """The closed form if every cell is well filled; otherwise, or if that leaves the domain, cruder starts."""
+    regression = partial(regression_start, spec, design, source, tally.centre)
+    own = traits(spec.family)
+    if not (own.has_variance or own.has_atoms) and spec.family.support.low == 0 and spec.link.multiplicative:
+        # Under a heavy tail the mean says little of where the data lie, and the mean of their logs says much.
+        yield regression(0.0)
     filled = cells is not None and (size.rows >= 10 * cells.mean.size or cells.mean.size == design.maps.size)
     if cells is not None and filled and not design.formula.learns and np.isfinite(linked(spec, cells.mean)).all():
         yield ClosedForm.of(spec, design, cells, None).beta
-    regression = partial(regression_start, spec, design, source, tally.centre)
     if design.has_covariates and _is_a_power(spec.link):
         # Under a power link, g(y) is already close to linear in the covariates.
         yield regression(1e-3)
@@ -46,6 +51,19 @@ def starts(
     for offset in (min(size.offsets), max(size.offsets)) if size.offsets else ():
         eta = linked(spec, np.array([tally.centre]))[0] - offset
         yield penalised_gram(design, tally.gram).solve(eta * design.maps.vector(source.reduce(_column_sums)))
+
+
+def unit_coefficients(design: Design, source: Source[Cells], tally: Tally) -> Array | None:
+    """The working coefficients that make η = 1 on every row, if the design can."""
+    if design.constant is None or design.constraints is not None:
+        return None
+    if design.basis is None:
+        return design.constant
+    return penalised_gram(design, tally.gram).solve(design.maps.vector(source.reduce(_weighted_column_sums)))
+
+
+def _weighted_column_sums(cells: Cells) -> tuple[Array, ...]:
+    return project(cells.pieces, cells.mass)
 
 
 def approached(scorer: Scorer, design: Design, gram: Information, tally: Tally, size: Size, beta: Array) -> Array:

@@ -15,6 +15,7 @@ from mglm.design.covariates import Covariate
 from mglm.design.products import combine, totals
 from mglm.engine.penalty import plain_of
 from mglm.families.counts import Poisson
+from mglm.findings import without_estimate
 from mglm.formula.outline import Ranges
 from mglm.kernels import native
 from mglm.margins.cells import Cells
@@ -112,7 +113,8 @@ def sum_up(estimation: Estimation) -> GlmFit:
         fit = _with_dispersion(fit, estimate, estimation, cells)
     elif spec.has_deviance:
         fit = replace(fit, deviance=estimation.data.source.reduce(partial(_residual_sums, glm)).deviance)
-    notes = (*fit.notes, *(_bound_note(fit.glm, name) for name in fit.glm.held if np.isfinite(fit.loglik)))
+    held = [name for name in fit.glm.held if np.isfinite(fit.loglik) and name not in without_estimate(fit.findings)]
+    notes = (*fit.notes, *(_bound_note(fit.glm, name) for name in held))
     return replace(fit, totals=totals_by_term(fit.glm, estimation.data, cells if plain else None, known), notes=notes)
 
 
