@@ -90,6 +90,6 @@ def doubled(sums: Array) -> Array:
 
 
 def error_of(sums: Array) -> Array:
-    """Of the sum of all cosets: three standard errors as if they were independent, or twice the lattices' gap."""
+    """Of the sum of all cosets: 4.5 standard errors as if they were independent, or thrice the lattices' gap."""
     gap = np.abs(sums[..., ::2].sum(axis=-1) - sums[..., 1::2].sum(axis=-1))
-    return np.maximum(3 * np.sqrt(COSETS) * sums.std(axis=-1, ddof=1), 2 * gap)
+    return np.maximum(4.5 * np.sqrt(COSETS) * sums.std(axis=-1, ddof=1), 3 * gap)

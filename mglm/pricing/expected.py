@@ -83,7 +83,7 @@ class Pricing:
         for term, (mean, error, size) in zip(self.terms, prices.T.reshape(len(self.terms), 3, -1), strict=True):
             if not np.isfinite(mean).all():
                 warn_of_no_mean(term.owner)
-            rough = np.flatnonzero(np.isfinite(mean) & (error > 2 * TOLERANCE * size))
+            rough = np.flatnonzero(np.isfinite(mean) & (error > TOLERANCE * size))
             if self.draws is None and rough.size:
                 warn(
                     f"{term.owner}: in {counted(rough.size, 'row')} the numerical error is more than 1% of the mean, "

@@ -12,7 +12,7 @@ from mglm.base.bounds import patterns
 from mglm.numerics import Array
 from mglm.numerics.lattice import COSETS, MOST_POINTS, Points, by_coset, doubled, error_of, places
 
-# The error that a mean may have, as a share of it. Half of that is aimed for, as long as it takes few points.
+# The error that a mean may have, as a share of it. Less is aimed for, as long as it takes few points.
 TOLERANCE, _FEW_POINTS = 0.01, 2**14
 _CELLS, _MOST_POINTS_UNASKED = 2**16, 2**19
 # A payment on a smaller share of the points gets points of its own, which are centred where it is, in these steps.
@@ -117,7 +117,7 @@ class Integral:
     def _wanted(self, offset: Array) -> Array:
         """(rules, rows): which should have twice the points."""
         (_, errors, sizes), counts = self._state(offset), self._every("counts")
-        allowed = TOLERANCE * sizes * np.where(counts.sum(axis=0) < _FEW_POINTS, 0.5, 0.95)
+        allowed = TOLERANCE * sizes * np.where(counts.sum(axis=0) < _FEW_POINTS, 0.7, 0.98)
         room = (counts > 0) & (counts < _MOST_POINTS_UNASKED / np.clip(self.work / 4, 1, 32))
         open_to_gain = (errors * room).max(axis=0) > 0.3 * errors.max(axis=0)
         unsettled = (np.sqrt((errors**2).sum(axis=0)) > allowed) & open_to_gain

@@ -128,6 +128,12 @@ class Joint:
         """These responses, and any others without which the copula cannot say how they depend."""
         return sorted(wanted) if self.is_independent or len(wanted) < 2 else with_conditions(self.copula, wanted)
 
+    def hidden_draws(self, roles: Sequence[Role]) -> int:
+        """How many responses are drawn within a range that has one value, only for what they say of the others."""
+        if self.is_independent or not _is_elliptical(self.copula):
+            return 0
+        return max(roles.count(Role.NARROW) + roles.count(Role.WIDE) - (max(roles, default=0) != Role.DRAWN), 0)
+
     @cached_property
     def _stand_in(self) -> Array:
         scores = special.ndtri(np.clip(self.copula.sample(4096, self.dim, seed=0), EDGE, 1 - EDGE))
@@ -146,7 +152,7 @@ class Joint:
                     shares[i], weights = levels[None], weights * own
                 weights = weights * np.exp(ranges[i].side.log_width)[:, None]
             return shares, weights
-        if type(copula).box_log_likelihood is not Elliptical.box_log_likelihood:
+        if not _is_elliptical(copula):
             return self._by_likelihood(copula, {i: ranges[i] for i in order}, atoms, points, stretch)
         assert isinstance(copula, Elliptical)
         chain = _Chain(copula.law(), _root(copula, self.dim, order))
@@ -196,6 +202,11 @@ class Joint:
 
 # From a response, and log uniforms on some rows, to the intervals that give the same values.
 AtomsOf = Callable[[int, Array, Array], Bounds]
+
+
+def _is_elliptical(copula: Copula) -> bool:
+    """A subclass with a likelihood of its own is not."""
+    return type(copula).box_log_likelihood is Elliptical.box_log_likelihood
 
 
 def _root(copula: Elliptical, dim: int, order: Sequence[int]) -> Array:

@@ -29,7 +29,8 @@ _ANCHORS = np.array([1e-9, 1e-12])
 _DEPTH = float(-special.logit(_ANCHORS[1]))
 _TWEEDIE = Span(-5.0, 7.5, 1e-4)
 _MOST_TABLES, _WORTH_A_TABLE = 64, 256
-_LARGEST = 1e100
+# The logit of the least level, and the largest amount.
+_DEEPEST, _LARGEST = 300.0, 1e140
 # A level's logit is a centre plus x·hypot(slope, bend·x), for a logistic x. These took fewest points on deductibles,
 # layers and joint probabilities. Points that have a centre of their own have a slope of 1.
 _CENTRE, _SLOPE, _BEND = 1.5, 2.3, 0.35
@@ -48,13 +49,9 @@ class Stretch:
         return max(1 - 1 / self.index, 0.01)
 
     @property
-    def depth(self) -> float:
-        return float(np.clip(14 / self._decay, 36, 300))
-
-    @property
     def remainder(self) -> float:
         """A generous share of the mean for what lies deeper."""
-        return float(3 * np.exp(-self.depth * self._decay))
+        return float(3 * np.exp(-_DEEPEST * self._decay))
 
     def __call__(self, points: Points) -> tuple[Array, Array]:
         """Levels and their weights. The weights vanish at both ends, so that the integrand is periodic."""
@@ -67,7 +64,7 @@ class Stretch:
         root = np.hypot(slope, bend * x)
         points.logits.append(z := centre + x * root)
         weights = _logistic(z) / _logistic(x) * (root + (bend * x) ** 2 / root)
-        return special.expit(-np.clip(z, -36, self.depth)), weights
+        return special.expit(-np.clip(z, -36, _DEEPEST)), weights
 
 
 def _logistic(x: Array) -> Array:
@@ -141,6 +138,17 @@ class Response:
         self.inverter = inverter = Inverter(marginal, block, draws=1000)
         self.chance = None if inverter.zero is None else np.clip(1 - inverter.zero, 0, 1)
         self.law = inverter.law
+
+    @cached_property
+    def log_none(self) -> Array:
+        return np.log1p(-np.asarray(self.chance))
+
+    @cached_property
+    def log_at_most_one(self) -> Array:
+        """For a count."""
+        ones, has_hurdle = np.ones(self.law.mu.size), len(self.inverter.marginal.glms) == 2
+        above = np.nan_to_num(self.law.sf(ones)) * (np.asarray(self.chance) if has_hurdle else 1)
+        return np.log1p(-np.minimum(above, np.asarray(self.chance)))
 
     @cached_property
     def _of_claims(self) -> Callable[[Array, Array], Any]:

@@ -1,9 +1,10 @@
 """What can happen to a policy, split by which responses claim, so that a rare claim gets its share of points."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from functools import cached_property, partial
-from itertools import combinations
+from itertools import combinations, product
 from typing import Literal
 
 import numpy as np
@@ -24,20 +25,37 @@ from mglm.pricing.levels import Response, Stretch, quantiles
 
 # How much of a conditional margin is drawn: only its mean, its total, one claim that stands for all, or each claim.
 Detail = Literal["mean", "total", "one", "each"]
-# By response: whether it claims. One that is left out may or may not.
-Pattern = Mapping[int, bool]
+
+
+class State(IntEnum):
+    """Whether a response claims. Where responses are few, a count of one is told from larger ones."""
+
+    NONE = 0
+    SOME = 1
+    ONE = 2
+    SEVERAL = 3
+
+
+# By response. One that is left out may be in any state.
+Pattern = Mapping[int, State]
 
 # So many of a policy's claims are coordinates of the rule, and the others are independent draws.
 _CLAIMS_IN_THE_RULE = 4
 
 
-def patterns(responses: Sequence[int]) -> Iterator[Pattern]:
+def patterns(responses: Sequence[int], counts: Collection[int]) -> Iterator[Pattern]:
     """They exclude one another, and cover all. Among many responses, only the first few to claim are told apart."""
+    if len(responses) <= 2:
+        states = (
+            (State.NONE, State.ONE, State.SEVERAL) if i in counts else (State.NONE, State.SOME) for i in responses
+        )
+        yield from (dict(zip(responses, own, strict=True)) for own in product(*states))
+        return
     most = 4 if len(responses) <= 4 else 2 if len(responses) <= 8 else 1
     for count in range(min(most, len(responses)) + 1):
         for claiming in combinations(responses, count):
             settled = responses[: responses.index(claiming[-1]) + 1] if count == most else responses
-            yield {i: i in claiming for i in settled}
+            yield {i: State(i in claiming) for i in settled}
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,36 +104,35 @@ class Outcomes:
     def has_steps(self) -> bool:
         return any(self.book.specs[i].family.discrete for i in (*self.joined, *self.details) if i not in self.known)
 
-    def _ranges(self, pattern: Pattern) -> dict[int, Range]:
-        ranges, size = {}, self.block.size
-        for i in self.joined:
-            if i in self.known:
-                ranges[i] = Range(self.known[i].role, self.known[i].side)
-            elif i not in pattern:
-                ranges[i] = Range(Role.DRAWN, Bounds(np.full(size, -np.inf), np.zeros(size)))
-            else:
-                edge = np.log1p(-np.asarray(self._responses[i].chance))
-                claims, none = Bounds(edge, np.zeros(size)), Bounds(np.full(size, -np.inf), edge)
-                ranges[i] = Range(Role.DRAWN, claims) if pattern[i] else Range(Role.WIDE, none)
-        return ranges
+    def _range(self, margin: int, state: State | None) -> Range:
+        if margin in self.known:
+            return Range(self.known[margin].role, self.known[margin].side)
+        response, bottom, top = self._responses[margin], np.full(self.block.size, -np.inf), np.zeros(self.block.size)
+        match state:
+            case None:
+                return Range(Role.DRAWN, Bounds(bottom, top))
+            case State.NONE:
+                return Range(Role.WIDE, Bounds(bottom, response.log_none))
+            case State.ONE:
+                return Range(Role.NARROW, Bounds(response.log_none, response.log_at_most_one))
+        return Range(Role.DRAWN, Bounds(response.log_none if state == State.SOME else response.log_at_most_one, top))
 
     def strata(self, payoff: Callable[[Outcome], Array], seed: int) -> Iterator[Stratum]:
-        for pattern in patterns(
-            [i for i in self.joined if i not in self.known and self._responses[i].chance is not None]
-        ):
-            ranges = self._ranges(pattern)
+        split = [i for i in self.joined if i not in self.known and self._responses[i].chance is not None]
+        for number, pattern in enumerate(patterns(split, [i for i in split if self.book.specs[i].family.discrete])):
+            ranges = {i: self._range(i, pattern.get(i)) for i in self.joined}
             possible = [ranges[i].side.lower < ranges[i].side.upper for i in pattern]
             if not (rows := np.flatnonzero(np.all([np.ones(self.block.size, bool), *possible], axis=0))).size:
                 continue
-            silent = {i for i, claims in pattern.items() if not claims}
-            costs = [i for i in self.details if self.book.roles.parents.get(i) not in silent]
-            drawn = sum(own.role == Role.DRAWN for own in ranges.values()) + sum(
-                self.details[i] != "mean" for i in costs
+            states = {i: pattern.get(self.book.roles.parents.get(i, -1)) for i in self.details}
+            details = {i: detail for i, detail in self.details.items() if states[i] != State.NONE}
+            roles = [own.role for own in ranges.values()]
+            stretched = roles.count(Role.DRAWN) + sum(detail != "mean" for detail in details.values())
+            hidden = self.joint.hidden_draws(roles) + sum(
+                d == "each" and states[i] != State.ONE for i, d in details.items()
             )
-            hidden = sum(own.role in (Role.NARROW, Role.WIDE) for own in ranges.values()) if len(ranges) > 1 else 0
-            dimensions = drawn + max(hidden - 1, 0) + sum(self.details[i] == "each" for i in costs)
-            cells = partial(self._cells, payoff, pattern, ranges, Stretch(self.index, drawn))
-            yield Stratum(cells, rows, dimensions, drawn, seed + 2 * sum(2**i for i in silent) % 2**61)
+            cells = partial(self._cells, payoff, pattern, ranges, Stretch(self.index, stretched))
+            yield Stratum(cells, rows, stretched + hidden, stretched, seed + 2 * number)
 
     def _cells(
         self,
@@ -131,18 +148,18 @@ class Outcomes:
         shares, weights = self.joint.draw(self.copula.on_rows(rows), own, partial(self._around, rows), points, stretch)
         values = {i: known.values[rows, None] for i, known in self.known.items()}
         for i, response in self._responses.items():
-            if pattern.get(i):
+            if pattern.get(i) == State.SOME:
                 values[i] = response.claims(rows, shares[place(i)])
             elif place(i) in shares:
                 values[i] = response.values(rows, shares[place(i)] * own[place(i)].levels[1])
             elif i in pattern:
-                values[i] = np.zeros((1, 1))
+                values[i] = np.full((1, 1), float(pattern[i] == State.ONE))
         values = {i: np.broadcast_to(x, shape).ravel() for i, x in values.items()}
         outcome, singles = Outcome(np.repeat(rows, points.size), values, {}), {}
         for i, likelihood in self._evidence.items():
             weights = weights * likelihood(outcome.rows, values[self.book.roles.parents[i]]).reshape(shape)
         for i in self.details:
-            if pattern.get(self.book.roles.parents.get(i, -1)) is False:
+            if pattern.get(self.book.roles.parents.get(i, -1)) == State.NONE:
                 values[i], singles[i] = np.zeros(outcome.rows.size), Singles(np.zeros(0, np.intp), np.zeros(0))
                 continue
             counts = self._stated[i][outcome.rows] if i in self._stated else values[self.book.roles.parents[i]]

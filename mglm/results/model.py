@@ -129,7 +129,7 @@ class FittedModel:
 
         Args:
             data: The policies.
-            given: Responses whose values the data have. The means are then conditional on those, to within 0.5%.
+            given: Responses whose values the data have. The means are then conditional on those, to within 1%.
         """
         book = self._book
         if known := given_margins(given, book):
@@ -163,7 +163,7 @@ class FittedModel:
                 "min(max(fire + theft - deductible, 0), 1e6)". A comparison gives a probability, and `sum(…)` adds
                 its expression over a policy's single claims.
             given: Responses whose values the data have. The means are then conditional on those.
-            draws: About how many points each row gets. By default, as many as bring its error below 0.5%.
+            draws: About how many points each row gets. By default, as many as bring its error below 1%.
             seed: Moves the points. Without one they are always the same, so that a quote can be repeated.
         """
         pricing = self._pricing(terms, given, draws, seed)
