@@ -28,7 +28,7 @@ class Glm:
 
     `held` are estimated parameters that ended on a bound, and have no error.
     `spread` is the response's, which gives a scale to a mean on the whole line. A `penalty` is on the
-    vector, and is known only during the fit.
+    vector, and is known only during the fit. So is `has_corner`: the density is too sharp to have a curvature.
     """
 
     spec: GlmSpec
@@ -38,6 +38,7 @@ class Glm:
     spread: float = 1.0
     formulas: Mapping[str, Predictor] = field(default_factory=dict)
     penalty: Penalty | None = None
+    has_corner: bool = False
 
     @property
     def design(self) -> Design:
