@@ -16,6 +16,8 @@ from mglm.numerics.special import log_abs_expm1, softplus, stirling_gap, stirlin
 
 # Below this log of (1 + q)x, the incomplete beta function is its first term, x^p / pB(p, q), to the last digit.
 _FIRST_TERM = -40.0
+# Beyond this z the log-density is straight to any precision, and arithmetic would slow down as numbers underflow.
+_STRAIGHT = 200.0
 _LEAST, _GREATEST = 1e-300, 1e300
 
 
@@ -38,7 +40,7 @@ class GB2(Family):
     def logpdf_derivatives(
         self, by: str, y: Array, mu: Array, /, power: Any, shape1: Any, shape2: Any
     ) -> tuple[Array, Array]:
-        z = _logit(y, mu, power)
+        z = power * np.log(y / mu)
         if by in ("mu", "power"):
             return _by_mu_or_power(by, z, mu, power, shape1, shape2)
         z, own, other = (z, shape1, shape2) if by == "shape1" else (-z, shape2, shape1)
@@ -79,7 +81,7 @@ class Burr(Family):
         return np.log(power * shape) - log_y - below - shape * above
 
     def logpdf_derivatives(self, by: str, y: Array, mu: Array, /, power: Any, shape: Any) -> tuple[Array, Array]:
-        z = _logit(y, mu, power)
+        z = power * np.log(y / mu)
         if by != "shape":
             return _by_mu_or_power(by, z, mu, power, 1.0, shape)
         first = 1 / shape - softplus(z)
@@ -119,7 +121,7 @@ def _at_levels(p: Array, y: Array) -> Array:
 
 def _softpluses(z: Array) -> tuple[Array, Array]:
     """−log x and −log(1 − x), for the x whose logit is z."""
-    shared = np.log1p(np.exp(-np.abs(z)))
+    shared = np.log1p(np.exp(-np.minimum(np.abs(z), _STRAIGHT)))
     return shared - np.minimum(z, 0.0), shared + np.maximum(z, 0.0)
 
 
@@ -139,13 +141,14 @@ def _log_beta(p: Any, q: Any) -> Array:
 
 
 def _by_mu_or_power(by: str, z: Array, mu: Array, power: Any, p: Any, q: Any) -> tuple[Array, Array]:
-    odds = np.exp(-np.abs(z))
-    larger = 1 / (1 + odds)
-    slope = np.where(z < 0, p - q * odds, p * odds - q) * larger
-    bend = -(p + q) * odds * larger * larger
+    odds = np.exp(np.clip(z, -_STRAIGHT, _STRAIGHT))
+    rest = 1 / (1 + odds)
+    x = odds * rest
+    slope, bend = p * rest - q * x, -(p + q) * (x * rest)
     if by == "power":
         return (1 + slope * z) / power, (bend * z * z - 1) / power**2
-    return -power * slope / mu, power * (power * bend + slope) / mu / mu
+    rate = power / mu
+    return -slope * rate, (power * bend + slope) * rate / mu
 
 
 def _beta_cdf(z: Array, p: Any, q: Any) -> Array:

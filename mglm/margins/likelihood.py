@@ -126,6 +126,13 @@ class RowLikelihood:
         return list(first), second
 
     def derivatives(self) -> Derivatives:
+        """At a corner, the products of the scores stand in for the curvature, which they equal on average."""
+        value, first, second = self._derivatives()
+        return Derivatives(
+            value, first, {(i, j): -first[i] * first[j] for i, j in second} if self.glm.has_corner else second
+        )
+
+    def _derivatives(self) -> Derivatives:
         if self._is_analytic:
             return Derivatives(self.loglik(self.still), *self._analytic(range(self.still.size)))
         own = traits(self.glm.spec.family)

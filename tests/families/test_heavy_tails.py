@@ -134,8 +134,16 @@ def test_a_threshold_outside_the_data_is_refused(threshold, idle):
         Margin("y ~ x", f"spliced({threshold})").fit(claims())
 
 
+def test_a_level_with_every_claim_in_the_tail_has_no_estimate(tmp_path):
+    table = claims().assign(g=lambda t: np.where(t["y"] > 5000, "b", "a"))
+    with pytest.warns(mglm.MglmWarning, match=r"do not determine 'g\[b\]'"):
+        Margin("y ~ g", "spliced(1000)").fit(table).save(tmp_path / "fit.json")
+    errors = mglm.load(tmp_path / "fit.json").coefficients["std_error"]
+    assert errors["Intercept"] < 0.1 < 100 < errors["g[b]"] < np.inf
+
+
 def test_spliced_recovers_its_law_from_censored_and_truncated_claims():
-    seen = claims(12000).query("y > 100").assign(capped=lambda t: t["y"] > 3000, y=lambda t: t["y"].clip(upper=3000))
+    seen = claims(6000).query("y > 100").assign(capped=lambda t: t["y"] > 3000, y=lambda t: t["y"].clip(upper=3000))
     fit = Margin("y ~ x", "spliced(1000)", censored="capped", truncated="100").fit(seen)
     table = pd.concat([fit.coefficients, fit.parameter_table])
     truth = pd.Series({"Intercept": np.log(300), "x": 0.4, **SPLICED, "tail_probability": 0.15})

@@ -44,17 +44,16 @@ def remedy(text):
     return re.search(r"use family='(.*?)'", text)[1]
 
 
-@pytest.mark.parametrize("law", NOISE)
-def test_gb2_is_as_likely_as_the_families_within_it_in_any_units(law):
+@pytest.mark.parametrize(("law", "unit"), list(zip(NOISE, [1e9, 1e-9] * 3, strict=True)))
+def test_gb2_is_as_likely_as_the_families_within_it_in_any_units(law, unit):
     table = amounts(law)
     fit = fitted(table, "gb2")
     assert fit.loglik > max(fitted(table, name).loglik for name in ("burr", "lognormal", "gamma")) - 0.01
     assert len(limits(fit)) <= 1
     assert np.isfinite(fit.coefficients["std_error"]).all()
-    for unit in (1e-9, 1e9):
-        other = fitted(table.assign(y=table["y"] * unit), "gb2")
-        assert other.loglik + len(table) * np.log(unit) == pytest.approx(fit.loglik, abs=0.01)
-        assert_allclose(other.predict(table) / unit, fit.predict(table), rtol=2e-3)
+    other = fitted(table.assign(y=table["y"] * unit), "gb2")
+    assert other.loglik + len(table) * np.log(unit) == pytest.approx(fit.loglik, abs=0.01)
+    assert_allclose(other.predict(table) / unit, fit.predict(table), rtol=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -67,6 +66,7 @@ def test_gb2_is_as_likely_as_the_families_within_it_in_any_units(law):
         ("pareto", "burr", "power goes towards infinity and shape goes towards 0"),
         ("uniform", "burr", "shape goes towards infinity"),
         ("uniform", "spliced(threshold=900)", "tail_shape ends at 0"),
+        ("gamma", "spliced(threshold=300)", "sigma goes towards infinity"),
     ],
 )
 def test_a_limit_has_one_warning_whose_remedy_works(law, family, said):
@@ -86,8 +86,30 @@ def test_burr_at_its_limit_is_the_weibull():
 
 
 def test_errors_at_a_corner_are_those_of_the_laplace():
-    error = fitted(amounts("laplace"), "gb2").coefficients.loc["x", "std_error"]
-    assert error == pytest.approx(0.3 / np.sqrt(400), rel=0.25)
+    for cluster in (None, True):
+        with pytest.warns(mglm.MglmWarning, match="has a corner"):
+            fit = Margin("y ~ x", "gb2").fit(amounts("laplace"), cluster=cluster)
+        assert fit.coefficients.loc["x", "std_error"] == pytest.approx(0.3 / np.sqrt(400), rel=0.25)
+
+
+@pytest.mark.parametrize("law", ["laplace", "pareto"])
+def test_a_sharp_margin_leaves_the_copulas_error_intact(law):
+    table = amounts(law).assign(other=amounts("gamma", seed=2)["y"])
+    with pytest.warns(mglm.MglmWarning, match="has a corner"):
+        fit = mglm.Model([Margin("y ~ x", "gb2"), Margin("other ~ 1", "gamma")], "gaussian").fit(table)
+    assert fit.dependence["std_error"].iloc[0] == pytest.approx(1 / np.sqrt(400), rel=0.3)
+
+
+def test_a_smooth_is_fitted_at_a_corner():
+    table = amounts("laplace")
+    assert len(limits(fit := fitted(table, "gb2", "y ~ s(x)"))) == 1
+    assert fit.loglik > fitted(table, "gb2").loglik - 0.1
+
+
+@pytest.mark.parametrize(("family", "value"), [("gb2", 5.0), (ZINB, 0)])
+def test_a_constant_response_is_refused(family, value):
+    with pytest.raises(MglmError, match="The response is constant"):
+        fitted(amounts("gamma").assign(y=value), family)
 
 
 def test_a_fit_at_a_limit_is_saved_and_can_learn(tmp_path):

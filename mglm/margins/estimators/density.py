@@ -33,8 +33,6 @@ from mglm.numerics.special import product
 _STEP = 1e-3
 # The longest step of a parameter other than μ, on the scale where its range is the whole line.
 _LONGEST = 5.0
-# The two kinds of information agree where a family fits. A misfit seldom makes the curvature so many times the other.
-_CORNER = 3.0
 
 
 def first_valid(starts: Iterable[Glm], data: Data) -> Glm | None:
@@ -55,11 +53,10 @@ def with_formulas(glm: Glm, designs: Mapping[str, Design], data: Data, size: Siz
     return replace(best, parameters=values, held=(), formulas=formulas)
 
 
-def row_solver(glm: Glm, data: Data, size: Size, longest: float = _LONGEST, by_scores: bool = False) -> Solver:
-    """`by_scores` takes the information from the products of the rows' scores."""
+def row_solver(glm: Glm, data: Data, size: Size, longest: float = _LONGEST) -> Solver:
     solver = solver_of(
         glm.maps,
-        lambda vector: data.source.reduce(partial(_sums, glm.at(vector), by_scores)),
+        lambda vector: data.source.reduce(partial(_sums, glm.at(vector))),
         lambda vector: total_loglik(glm.at(vector), data),
         size.unit(glm.spec.family),
         glm.design.shrinks_largest,
@@ -67,15 +64,18 @@ def row_solver(glm: Glm, data: Data, size: Size, longest: float = _LONGEST, by_s
     return replace(solver, longest=np.where(np.arange(glm.vector.size) < glm.beta.size, np.inf, longest))
 
 
-def fit_by_density(glm: Glm, data: Data, size: Size, tolerance: float, steps: int = 0) -> tuple[Glm, Point] | None:
-    """None if the start has no finite derivatives. `steps` are those that have led to it."""
+def fit_by_density(
+    glm: Glm, data: Data, size: Size, tolerance: float, steps: int = 0, kept: Penalty | None = None
+) -> tuple[Glm, Point] | None:
+    """None if the start, which took `steps` to reach, has no finite derivatives. A `kept` penalty is not learnt."""
     solver = row_solver(glm, data, size)
     if (point := solver.at(glm.vector, steps)) is None:
         return None
-    penalty = None
-    if glm.spec.learns:
+    if (penalty := kept) is not None:
+        point = penalty.at(point)
+    elif glm.spec.learns:
         penalty, point = learnt(glm, data, solver, point, size.rows)
-        solver = penalty.on(solver)
+    solver = solver if penalty is None else penalty.on(solver)
     point = solver.run(point, NEARLY_FLAT, least=1)
     if not at_infinity(glm.at(point.vector), point.information.inverse().scaled(point.dispersion), []):
         # The joint distance includes the other parameters, whose likelihood may be far from quadratic.
@@ -85,7 +85,7 @@ def fit_by_density(glm: Glm, data: Data, size: Size, tolerance: float, steps: in
     best = replace(glm.at(point.vector), penalty=penalty)
     for held in _at_closed_ends(best):
         if total_loglik(held, data) >= plain_of(point).value - 1e-6 * point.dispersion:
-            return fit_by_density(held, data, size, tolerance, point.steps) or (best, point)
+            return fit_by_density(held, data, size, tolerance, point.steps, kept) or (best, point)
     return best, point
 
 
@@ -126,25 +126,13 @@ def _at_closed_ends(glm: Glm) -> Iterator[Glm]:
             yield replace(glm, parameters={**glm.parameters, name: float(end)}, held=(*glm.held, name))
 
 
-def at_corner(glm: Glm, point: Point, data: Data, size: Size) -> Point | None:
-    """The point with its scores' information, if its curvature is far greater.
-
-    So it is where a density has a corner: the few rows at it supply all the curvature, without bound.
-    """
-    solver = row_solver(glm, data, size, by_scores=True)
-    if (other := (solver if glm.penalty is None else glm.penalty.on(solver)).at(point.vector)) is None:
-        return None
-    curvature, scatter = (own.information.diagonal()[: glm.beta.size].sum() for own in (point, other))
-    return other if curvature > _CORNER * scatter else None
-
-
-def _sums(glm: Glm, by_scores: bool, block: Block) -> Sums:
+def _sums(glm: Glm, block: Block) -> Sums:
     likelihood = RowLikelihood(glm, glm.spec.rows(block), _STEP)
     rows = likelihood.derivatives()
     if not traits(glm.spec.family).has_variance:
         # Either side of a corner a log-density is straight, and a level with no row at it would take an endless step.
         squares, bend = rows.first[0] ** 2, rows.second[0, 0]
-        rows.second[0, 0] = np.where(np.abs(bend) < 1e-8 * squares, -1e-4 * squares, bend)
-    if by_scores:
-        rows = rows._replace(second={(i, j): -rows.first[i] * rows.first[j] for i, j in rows.second})
+        # Nor may a level that μ has no bearing on have no information at all: its variance would overflow.
+        least = 1e-4 * squares + 1e-14 * squares.sum() / max(squares.size, 1)
+        rows.second[0, 0] = np.where(np.abs(bend) <= 1e-8 * squares, -least, bend)
     return Sums.of(likelihood.pieces, rows, likelihood_weights(glm.spec.family, likelihood.rows))

@@ -22,11 +22,15 @@ _MODERATE = 4.2
 
 
 class Drift(NamedTuple):
-    """The constant that was `held`; whether it, and each that ran with it, ran `upwards`; and whether μ ran too."""
+    """The constant that was `held`; whether it, and each that ran with it, ran `upwards`; and whether μ ran too.
+
+    `at_wall` says that it was held because μ could run no further.
+    """
 
     held: str
     upwards: Mapping[str, bool]
-    with_mu: bool = False
+    with_mu: bool
+    at_wall: bool
 
 
 def _and(items: Sequence[str]) -> str:
@@ -124,6 +128,7 @@ def _without_bearing(glm: Glm, data: Data, idle: list[str]) -> str:
             f"{text}: the responses run from {min(y):,.6g} to {max(y):,.6g}. "
             f"Choose a {_and(settings)} with responses both below and above it."
         )
-    values = {name: glm.parameters[name] for name in idle if name in glm.parameters}
+    ranges = {name: family.parameters[name] for name in idle if name in glm.parameters}
+    values = {name: own.low if own.contains(own.low) else glm.parameters[name] for name, own in ranges.items()}
     remedy = f"Fix it, as in family='{_spelling(family, values)}', or use" if values else "Use"
     return f"{text}{', since truncation cancels it' * spec.is_truncated}. {remedy} a family without it."

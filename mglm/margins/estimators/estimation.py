@@ -23,8 +23,7 @@ from mglm.margins.cells import Cells, cell_table, cells_suffice, needs_reweighin
 from mglm.margins.estimators import power_solvers
 from mglm.margins.estimators.closed_form import ClosedForm, Tally, linked
 from mglm.margins.estimators.constants import Profile, fit_constants
-from mglm.margins.estimators.density import at_corner, first_valid, fit_by_density, with_formulas
-from mglm.margins.estimators.ends import at_limits
+from mglm.margins.estimators.density import first_valid, with_formulas
 from mglm.margins.estimators.existence import (
     NEARLY_FLAT,
     at_infinity,
@@ -36,7 +35,7 @@ from mglm.margins.estimators.existence import (
 from mglm.margins.estimators.limits import Limits
 from mglm.margins.estimators.scoring import Scorer
 from mglm.margins.estimators.starts import approached, starts, unit_coefficients
-from mglm.margins.estimators.walking import Walk
+from mglm.margins.estimators.to_limits import fit_to_limits
 from mglm.margins.glm import Glm
 from mglm.margins.properness import advice
 from mglm.margins.rows import GlmSpec, Size
@@ -113,7 +112,8 @@ class Estimation:
     def _check_centre(self) -> None:
         spec, centre = self.spec, self.tally.centre
         domain = spec.family.mu_range
-        if spec.has_deviance and not domain.low < centre < domain.high:
+        is_bare = traits(spec.family).has_atoms and centre == domain.low == spec.family.support.low
+        if (spec.has_deviance or (is_bare and not spec.is_truncated)) and not domain.low < centre < domain.high:
             what = "no claims at all" if centre <= domain.low else "a claim, or a success, on every row"
             remedy = "Remove occurrence" if spec.role == "occurrence" and centre > 0 else "Check the response and where"
             raise MglmError(f"The response is constant: there is {what}, so no estimate is finite. {remedy}.")
@@ -312,9 +312,11 @@ class Estimation:
         if start is None:
             raise self._no_start()
         start = with_formulas(start, self.others, self.data, self.size)
-        estimate = self._from_start(start)
-        glm, point, covariance = estimate.glm, estimate.point, estimate.covariance
-        known = estimate.findings if plain is None else plain.findings
+        ones = unit_coefficients(self.design, self.source, self.tally) if self.spec.link.multiplicative else None
+        if (found := fit_to_limits(start, self.data, self.size, self.tolerance, ones)) is None:
+            raise self._no_start()
+        glm, point, covariance, limits = found
+        known = limits if plain is None else plain.findings
         endless = at_infinity(glm, covariance.scaled(point.dispersion), [*self.findings, *known])
         of_formulas = set(glm.names[len(self.design.names) :])
         settled = point.stop == Stop.CONVERGED and point.information.is_definite
@@ -324,26 +326,14 @@ class Estimation:
         empty = [finding for own in glm.formulas.values() for finding in empty_combinations(own.design)]
         if endless and self.bases and not self.edge_terms:
             endless[0] = replace(endless[0], text=f"{endless[0].text} Relativities are against {self.bases}.")
-        at_limit = estimate.at_limit if plain is None else bool(known)
+        at_limit = bool(known) and (plain is not None or point.distance < 1)
         at_limit |= bool((endless and settled) or (self.edge_terms and point.distance <= NEARLY_FLAT))
         return Estimate(glm, point, covariance, [*known, *empty, *endless], at_limit=at_limit)
 
-    def _from_start(self, start: Glm) -> Estimate:
-        """Without a variance function, the maximum may lie at a limit of the family."""
-        ones = unit_coefficients(self.design, self.source, self.tally) if self.spec.link.multiplicative else None
-        walk, walks = Walk(start, self.data, self.size, ones), not traits(self.spec.family).has_variance
-        near = walk.run() if walks else start
-        if near is None or (found := fit_by_density(near, self.data, self.size, self.tolerance, walk.steps)) is None:
-            raise self._no_start()
-        glm, point = found
-        if not (walks and glm.held):
-            return Estimate(glm, point, point.information.inverse())
-        corner = None if traits(self.spec.family).has_atoms else at_corner(glm, point, self.data, self.size)
-        findings = [at_limits(glm, walk.drifts, corner is not None)]
-        return Estimate(glm, point, (corner or point).information.inverse(), findings, at_limit=point.distance < 1)
-
     def _any_start(self) -> Glm | None:
         squares = self.source.reduce(lambda cells: float(cells.mass @ (cells.mean - self.tally.centre) ** 2))
+        if squares <= 1e-26 * self.tally.mass[0].sum() * self.tally.centre**2 and not self.spec.family.discrete:
+            raise MglmError("The response is constant, so it has no spread to estimate. Check the response and where.")
         spread = float(np.sqrt(squares / self.tally.mass[0].sum())) or 1.0
         means = (Predictor(self.design, self.spec.link, beta) for beta in self._starts())
         return first_valid((Glm(self.spec, mean, self.parameters, spread=spread) for mean in means), self.data)

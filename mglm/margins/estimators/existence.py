@@ -18,7 +18,7 @@ from mglm.design.products import totals
 from mglm.design.terms import Columns
 from mglm.engine.predictor import Predictor, split
 from mglm.errors import MglmError, listing
-from mglm.findings import Finding, Kind, of_kind
+from mglm.findings import Finding, Kind, of_kind, without_estimate
 from mglm.margins.estimators.closed_form import Tally
 from mglm.margins.glm import Glm
 from mglm.margins.rows import GlmSpec
@@ -122,7 +122,8 @@ def unit_rows(reporting: Any) -> Any:
 
 def _endless_coefficients(glm: Glm, covariance: Covariance, unit: float) -> tuple[str, ...]:
     """Those of μ whose error is beyond any use."""
-    variances = covariance.take(slice(glm.beta.size)).variances(unit_rows(glm.design.reporting))
+    with np.errstate(over="ignore"):
+        variances = covariance.take(slice(glm.beta.size)).variances(unit_rows(glm.design.reporting))
     return tuple(np.array(glm.design.names)[variances > (ENDLESS * unit) ** 2].tolist())
 
 
@@ -169,6 +170,8 @@ def at_infinity(glm: Glm, covariance: Covariance, known: Sequence[Finding]) -> l
     ]
     unit = 1.0 if spec.link.multiplicative else glm.spread if spec.family.mu_range == REAL else np.inf
     explained = findings or of_kind(known, Kind.NO_FINITE_ESTIMATE)
+    # Towards a limit of the family, the coefficients and their errors may all grow in proportion.
+    unit *= ENDLESS if without_estimate(of_kind(known, Kind.BOUNDARY)) else 1.0
     if glm.constants and not traits(spec.family).has_variance and (glm.held or not spec.is_truncated):
         # A scale that is loose only because the shapes are is no fault of the formula.
         columns = np.concatenate(places[-len(glm.constants) :])

@@ -110,6 +110,11 @@ class Walk:
         glm, found = other._settled(replace(origin, held=(name,)))
         return replace(glm, held=glm.held[1:]) if self._takes(other, found, value) else None
 
+    @property
+    def _is_free(self) -> bool:
+        """Whether no linear limits bind the steps."""
+        return self.penalty is None or self.penalty.limits is None
+
     def _solver(self, glm: Glm) -> Solver:
         solver = row_solver(glm, self.data, self.size, _LONGEST)
         return solver if self.penalty is None else self.penalty.on(solver)
@@ -117,7 +122,7 @@ class Walk:
     def _climb(self, glm: Glm, point: Point) -> tuple[Point, str | None]:
         """To the maximum, or until the constant named should be held."""
         solver, ones = self._solver(glm), self.ones
-        centred = glm.spec.family.scale_family and not glm.formulas and self.penalty is None
+        centred = glm.spec.family.scale_family and not glm.formulas and self._is_free
         along = Centring(glm, ones).at if centred and ones is not None else lambda *both: both
         idle = 0
         for _ in range(_MOST_STEPS):
@@ -135,13 +140,13 @@ class Walk:
             if self._is_at_wall(point) or idle > 3 or (new := own.advance(self._damped(glm, point))[0]) is None:
                 break
             point, idle = new, idle + 1 if new.value - point.value < 1e-5 * point.dispersion else 0
-        travel = np.abs(self._travel(glm, point))
-        stuck = (travel > _FAR) & (_errors(glm, point) > _STRIDE)
-        return point, _loosest(glm, travel * (stuck | self._is_at_wall(point)))
+        travel, errors = np.abs(self._travel(glm, point)), _errors(glm, point)
+        stuck = (travel > _FAR) & (errors > _STRIDE)
+        return point, _loosest(glm, travel * errors * (stuck | self._is_at_wall(point)))
 
     def _damped(self, glm: Glm, point: Point) -> Point:
         """Stiffens a constant whose step is too long. Shortening the whole step would hold back all the others."""
-        for _ in glm.constants if self.penalty is None else ():
+        for _ in glm.constants if self._is_free else ():
             step = np.abs(_last(glm, point.step))
             if step[k := int(np.argmax(step))] <= _LONGEST * 1.01:
                 break
@@ -161,7 +166,7 @@ class Walk:
         return abs(ones @ (point.vector[: ones.size] - self.start.beta)) / (ones @ ones)
 
     def _is_at_wall(self, point: Point) -> bool:
-        return self._shift(point) > _WALLS[min(len(self.drifts), len(_WALLS) - 1)]
+        return self._shift(point) > _WALLS[min(sum(drift.at_wall for drift in self.drifts), len(_WALLS) - 1)]
 
     def _holding(self, glm: Glm, point: Point, name: str) -> Glm:
         """Where it is; or at the end itself, if that belongs to its range and is as likely."""
@@ -169,12 +174,13 @@ class Walk:
         slopes = self._ridge(glm, point, name)
         moving = (np.abs(slopes) > _STRIDE) & (slopes * travel > 0) & (np.abs(travel) > 1)
         upwards = {own: bool(travel[i] > 0) for i, own in enumerate(glm.constants) if i == k or moving[i]}
-        is_idle = bool(self.drifts) and abs(travel[k]) < _FAR and interval.closed == "neither"
-        self.drifts.append(Drift(name, {} if is_idle else upwards, self._shift(point) > _FAR))
+        is_idle = bool(self.drifts) and abs(travel[k]) < 1 and interval.closed == "neither"
+        self.drifts.append(Drift(name, {} if is_idle else upwards, self._shift(point) > _FAR, self._is_at_wall(point)))
         glm = replace(glm, held=(*glm.held, name))
         if interval.contains(end := interval.high if upwards[name] else interval.low):
             at_end = replace(glm, parameters={**glm.parameters, name: float(end)})
-            if total_loglik(at_end, self.data) >= plain_of(point).value - point.dispersion / _LOOSE**2:
+            # A peak with so large an error is barely above the end, even before the others make up for the move.
+            if total_loglik(at_end, self.data) >= plain_of(point).value - point.dispersion * (2 / _LOOSE) ** 2:
                 return at_end
         return glm
 
