@@ -22,6 +22,7 @@ nav:
   - Guides:
       - Installing: installing.md
       - Frequency and severity: margins.md
+      - Heavy tails and extra zeros: families.md
       - Tariffs that learn: learning.md
       - Checks and tests: checks.md
       - Several perils: dependence.md
