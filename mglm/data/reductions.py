@@ -35,6 +35,10 @@ def group(codes: Iterable[tuple[Array, int]], size: int) -> tuple[Array, Array]:
 
 
 def kinds_of_rows(block: Block, names: Iterable[str]) -> tuple[Array, Array]:
+    return kinds_of((block.columns[name] for name in names), block.size)
+
+
+def kinds_of(columns: Iterable[Labels | Array], size: int) -> tuple[Array, Array]:
     """`group`, for the rows that are alike in these columns."""
 
     def coded(column: Labels | Array) -> tuple[Array, int]:
@@ -45,7 +49,7 @@ def kinds_of_rows(block: Block, names: Iterable[str]) -> tuple[Array, Array]:
         codes, values = pd.factorize(column, use_na_sentinel=False)
         return codes, len(values)
 
-    return group((coded(block.columns[name]) for name in names), block.size)
+    return group(map(coded, columns), size)
 
 
 def _distinct(block: Block) -> Block:

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mglm.data.block import Block
-from mglm.data.reductions import kinds_of_rows
+from mglm.data.reductions import kinds_of, kinds_of_rows
+from mglm.data.threads import computing
 from mglm.dependence.roles import check_likelihoods
 from mglm.dependence.stack import Stack
 from mglm.errors import MglmError, concerning, counted, warn
@@ -23,13 +24,14 @@ from mglm.portfolio.tails import Tails
 from mglm.portfolio.terms import Expression, Outcome, Term, prepare_for, refuse_undefined
 from mglm.pricing.given import Known, alike_in_what_is_known
 from mglm.pricing.integration import TOLERANCE, Integral
+from mglm.pricing.interpolation import ENOUGH_ROWS, coordinates, interpolated
 from mglm.pricing.joint import Joint
 from mglm.pricing.levels import Stretch
 from mglm.pricing.outcomes import Detail, Outcomes
 from mglm.pricing.parts import Part, parts_of
 
-# Rows in a thread's job, among which those that are alike are found; and rows that are integrated together.
-_BLOCK_ROWS, _ROWS = 32_768, 8192
+# Rows that are integrated together.
+_ROWS = 8192
 # As shares of a mean: what rounding may leave of a closed form, and what the tables of quantiles may.
 _ROUNDING, _TABLES = 1e-10, 2e-5
 
@@ -65,14 +67,14 @@ class Pricing:
         """(rows, terms × 3): each one's `Price`."""
         result = np.zeros((len(self.terms), 3, block.size))
         for sums, term in zip(result, self.terms if block.size else (), strict=False):
-            with concerning(term.owner):
+            with computing(), concerning(term.owner):
                 term.columns_of(block)
                 for part in parts_of(term.expression):
                     sums += self._part(part, block)
         return result.reshape(-1, block.size).T if block.size else np.zeros((0, 3 * len(self.terms)))
 
     def prepare(self, data: Any, copies: Sequence[str] = ()) -> Prepared:
-        return prepare_for(self.terms, self.book, data, copies=copies, given=self.given, block_rows=_BLOCK_ROWS)
+        return prepare_for(self.terms, self.book, data, copies=copies, given=self.given)
 
     @property
     def columns(self) -> list[str]:
@@ -101,23 +103,25 @@ class Pricing:
             found |= {self.book.roles.parents[i]} if i in found and i in self.book.roles.parents else set()
         return found
 
+    def bearing_on(self, margins: Iterable[int]) -> list[int]:
+        """The margins whose laws the joint law of these may depend on."""
+        return sorted(range(len(self.book.margins)) if self.joint.needs_intervals else self._with_counts(margins))
+
     def _part(self, part: Part, block: Block) -> Array:
         """Once for each kind of row, and from only those responses given that say something of it."""
         book, wanted = self.book, self._with_counts(part.expression.margins)
         dependent = not self.joint.is_independent and bool(wanted & set(book.roles.joined))
         given = [i for i in self.given if dependent or wanted & self._with_counts([i])]
-        margins = range(len(book.margins)) if self.joint.needs_intervals else self._with_counts([*wanted, *given])
+        margins = self.bearing_on([*wanted, *given])
         needs = [book.needs(i, False, i in given) for i in margins] + (
             [book.dependence.needs] if book.dependence else []
         )
         keys = [variable.key for own in needs for variable in own.variables]
         keys += carried_keys([*part.expression.columns, *(name for i in margins for name in book.beside_count(i))])
         index, first = kinds_of_rows(block, [key for key in dict.fromkeys(keys) if key in block.columns])
-        prices = np.empty((3, first.size))
-        for start in range(0, first.size, _ROWS):
-            some = block.take(first[start : start + _ROWS])
-            for rows, known in alike_in_what_is_known(book, given, some):
-                prices[:, start + rows] = _Rows(self, some.take(rows), known).price(part)
+        prices, distinct = np.empty((3, first.size)), block.take(first)
+        for rows, known in alike_in_what_is_known(book, given, distinct):
+            prices[:, rows] = _Rows(self, distinct.take(rows), known).price(part)
         return prices[:, index]
 
 
@@ -212,12 +216,47 @@ class _Rows:
         one = {i: self.book.marginals[i].mean(self.book.for_one_claim(self.block, i)) for i in slopes}
         return {i: (slope, times(counts, one[i])) for i, slope in slopes.items()}
 
+    def _tails(self) -> Tails:
+        return Tails(self.book, self.pricing.stack.copula, self.block, self._exact)
+
     def _integrated(
         self, expression: Expression, details: Mapping[int, Detail], counts: Array | None = None, shift: Any = 0.0
     ) -> Price:
         """The mean plus `shift`. With `counts`, those are the counts of the one margin that it has."""
-        tails, columns = Tails(self.book, self.pricing.stack.copula, self.block, self._exact), carried(self.block)
-        check_likelihoods((self.book.specs[i] for i in expression.margins), "a term that is not linear, or given,")
+        book, size = self.book, self.block.size
+        check_likelihoods((book.specs[i] for i in expression.margins), "a term that is not linear, or given,")
+
+        def integrate(rows: Array) -> Array:
+            found, shifts = np.empty((3, rows.size)), np.broadcast_to(shift, size)
+            for start in range(0, rows.size, _ROWS):
+                own = rows[start : start + _ROWS]
+                some = _Rows(self.pricing, self.block.take(own), {i: x.take(own) for i, x in self.known.items()})
+                stated = None if counts is None else counts[own]
+                found[:, start : start + _ROWS] = some._each(expression, details, stated, shifts[own])
+            return found
+
+        margins = self.pricing.bearing_on([*expression.margins, *self.known]) if counts is None else expression.margins
+        if size < ENOUGH_ROWS or self.pricing.draws is not None or any(map(book.varies_with_count, margins)):
+            return Price(*integrate(np.arange(size)))
+        return Price(*interpolated(integrate, *self._coordinates(expression, margins, counts)))
+
+    def _coordinates(self, expression: Expression, margins: Iterable[int], counts: Array | None) -> tuple[Array, Array]:
+        """What the price is smooth in, and the kinds of rows that are alike in all else."""
+        book, block, laws = self.book, self.block, []
+        rough = [known.values for known in self.known.values()] + [counts] * (counts is not None)
+        for i in margins:
+            one = book.for_one_claim(block, i)
+            laws += [glm.distribution(glm.new_rows(one)) for glm in book.marginals[i].glms]
+            if (volume := book.specs[i].volume) is not None:
+                own = np.asarray(one.columns[volume.key])
+                rough.append(own if i in book.roles.per_claim and counts is None else np.sign(own))
+        smooth, more = coordinates(laws, self.pricing.stack.copula_on(block))
+        rough += [*more, 1.0 * lacks_moment(self._tails().of(expression), 1)]
+        columns = [*rough, *(carried(block).columns[name] for name in expression.columns)]
+        return np.array(smooth), kinds_of(columns, block.size)[0]
+
+    def _each(self, expression: Expression, details: Mapping[int, Detail], counts: Array | None, shift: Array) -> Price:
+        tails, columns = self._tails(), carried(self.block)
         indices = tails.of(expression)
         endless = lacks_moment(indices, 1)
         controls = self._controls(expression, tails, counts) if not endless.any() else {}
@@ -236,7 +275,7 @@ class _Rows:
         found = np.zeros((3, self.block.size))
         if strata := [own for own in strata if own.rows.size]:
             steps = expression.has_steps or outcomes.has_steps
-            found[:] = Integral(strata, work, steps)(offset + shift + np.zeros(self.block.size), self.pricing.draws)
+            found[:] = Integral(strata, work, steps)(offset + shift, self.pricing.draws)
         fault, remedy = "the model gives no chance to the responses that are given", "Check them, or give fewer."
         self.block.refuse(np.isnan(found[0]) & ~endless, fault, remedy)
         found[1] += (_TABLES + Stretch(outcomes.index, 1).remainder) * found[2]

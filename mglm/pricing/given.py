@@ -1,7 +1,7 @@
 """The responses of a row that are known, and what each says of the others."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,9 @@ class Known:
     @property
     def is_exact(self) -> bool:
         return self.role != Role.DRAWN
+
+    def take(self, rows: Array) -> "Known":
+        return replace(self, values=self.values[rows], side=self.side and self.side.take(rows))
 
 
 def given_margins(given: Any, book: Book) -> list[int]:

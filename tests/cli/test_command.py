@@ -5,6 +5,7 @@ import select
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -39,6 +40,38 @@ def test_predict_and_simulate(project, run, expected):
     _, totals, risk = run("simulate fit.json policies.csv --draws 100 --seed 3")
     assert_allclose(pd.read_csv(io.StringIO(totals)), expected.portfolio(clean(), 100, 3).totals)
     assert "tvar" in risk
+
+
+def test_terms_are_priced_and_simulated(project, run, expected):
+    expected.save("fit.json")
+    terms = {"net": "max(Claim_Cost-500,0)", "none": "Claims==0"}
+    flags = " ".join(f"--term {name}={text}" for name, text in terms.items())
+    found = pd.read_csv(io.StringIO(run(f"predict fit.json policies.csv --keep Code {flags}")[1]))
+    assert list(found) == ["Code", "Claim_Cost", "Claims", "net", "net_error", "none", "none_error"]
+    assert_allclose(found.iloc[:, 1:], expected.predict(clean()).join(expected.expected(clean(), terms)), atol=1e-9)
+    _, totals, risk = run(f"simulate fit.json policies.csv --draws 100 --seed 3 {flags}")
+    assert_allclose(pd.read_csv(io.StringIO(totals)), expected.portfolio(clean(), 100, 3, terms=terms).totals)
+    assert "net" in risk
+    for flag, message in (("Claims==0", "NAME=EXPRESSION"), ("a=Claims --term a=Claims", "twice"), ("a=Claim", "Claims")):
+        for command in ("predict", "simulate"):
+            code, printed, said = run(f"{command} fit.json policies.csv --term {flag}")
+            assert (code, printed) == (2, "") and message in said
+
+
+def test_a_table_of_claims_in_the_configuration(project, run):
+    policies = clean().rename_axis("Policy").reset_index()
+    claims = policies.loc[policies.index.repeat(policies["Claims"]), ["Policy"]]
+    claims["Amount"] = np.random.default_rng(0).lognormal(6, 1, len(claims))
+    policies.to_csv("policies.csv", index=False)
+    claims.to_csv("claims.csv", index=False)
+    margin = '[[margins]]\nformula = "Amount ~ Zone"\nfamily = "lognormal"\nper_claim = "Claims"\n'
+    (project / "model.toml").write_text(CONFIG.replace("[data]", '[data]\nclaims = "claims.csv"\non = "Policy"') + margin)
+    assert run("fit model.toml --output fit.json --report report.html")[0] == 0
+    alone = mglm.Margin("Amount ~ Zone", "lognormal").fit(claims.merge(policies))
+    assert_allclose(mglm.load("fit.json").margins["Amount"].coefficients, alone.coefficients, rtol=1e-6)
+    assert "Amount" in (project / "report.html").read_text(encoding="utf-8")
+    code, _, said = run("fit model.toml --tables claims.csv")
+    assert code == 2 and "also an input" in said
 
 
 @pytest.mark.parametrize(

@@ -70,6 +70,25 @@ LEARNING = Model(
 )
 
 
+WITH_CLAIMS = Model(
+    [
+        Margin("y0 ~ zone", "zero_inflated_poisson", exposure="years"),
+        Margin("amount ~ use + y0", "spliced(threshold=900)", per_claim="y0"),
+        Margin("loss ~ zone", "burr"),
+    ],
+    "clayton",
+)
+TERMS = {"net": "max(sum(min(amount, 2000)) + loss - 300, 0)"}
+
+
+def fitted_with_claims():
+    policies = book().rename_axis("policy").reset_index()
+    claims = policies.loc[policies.index.repeat(policies["y0"]), ["policy"]].iloc[1:]
+    claims["amount"] = 1500 * np.random.default_rng(0).pareto(3, len(claims))
+    with warnings.catch_warnings(action="ignore"):
+        return WITH_CLAIMS.fit(policies, claims=claims, on="policy", missing="keep")
+
+
 def fitted_with_learning():
     with warnings.catch_warnings(action="ignore"):
         return LEARNING.fit(book(), missing="keep")
@@ -100,3 +119,4 @@ if __name__ == "__main__":
     write(f"version{VERSION}", fitted(), book().head(40))
     write(f"version{VERSION}-formulas", fitted_with_formulas(), reported_rows().head(40))
     write(f"version{VERSION}-learning", fitted_with_learning(), book().head(40))
+    write(f"version{VERSION}-claims", fitted_with_claims(), book().head(40))

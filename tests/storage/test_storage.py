@@ -8,7 +8,7 @@ import mglm
 from mglm import Margin, MglmError, Model
 from mglm.storage import VERSION
 from tests import books
-from tests.storage.make_fixture import FIXTURES, book, fitted, fitted_with_formulas
+from tests.storage.make_fixture import FIXTURES, TERMS, book, fitted, fitted_with_claims, fitted_with_formulas
 
 
 @pytest.fixture
@@ -69,6 +69,17 @@ def test_every_format_version_that_learns_still_opens(version):
     table = fit.margins["y0"].rating_table()
     assert table["credibility"].max() > 0.5 and table["group"].min() == 1 and "edf" in str(fit)
     assert "dispersion.sd[zone]" in fit.margins["loss"].parameter_table.index
+
+
+@pytest.mark.filterwarnings("ignore:.*(tail|variance):mglm.MglmWarning")
+@pytest.mark.parametrize("version", range(6, VERSION + 1))
+def test_every_format_version_with_single_claims_still_opens(version):
+    path, now = FIXTURES / f"version{version}-claims.json", fitted_with_claims()
+    fit, rows = mglm.load(path), pd.read_csv(path.with_suffix(".csv"))
+    found = fit.predict_interval(rows)
+    assert_allclose(found, rows[[" ".join(pair) for pair in found.columns]], rtol=1e-7)
+    assert_allclose(*(own.expected(rows.head(3), TERMS)["net"] for own in (fit, now)), rtol=0.01)
+    assert any("disagrees with the table of claims" in text for text in fit.warnings)
 
 
 def test_a_model_without_exposure_along_its_covariates_still_plots_its_curves():

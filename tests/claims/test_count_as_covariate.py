@@ -1,0 +1,64 @@
+"""A cost whose mean moves with its count (Garrido, Genest and Schulz, 2016)."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from mglm import Margin, MglmError, Model
+
+COUNT = Margin("n ~ zone", "poisson", exposure="years")
+
+
+@pytest.fixture
+def policies(tables):
+    table = tables[0]
+    return table.assign(cost=np.random.default_rng(1).gamma(2 * table["n"], 300 * np.exp(0.25 * table["n"])))
+
+
+def by_summing(fit, rows):
+    """Σ P(N = k) × the mean cost given k."""
+    means, cost = fit.predict(rows)["n"].to_numpy(), fit.margins["cost"]
+    return sum(stats.poisson.pmf(k, means) * cost.predict(rows.assign(n=k)).to_numpy() for k in range(1, 40))
+
+
+def test_the_premium_has_the_papers_closed_form(policies):
+    fit = Model([COUNT, Margin("cost ~ n", "gamma", exposure="n")]).fit(policies)
+    (intercept, theta), rows = fit.margins["cost"].coefficients["estimate"], policies.head(20).drop(columns=["n", "cost"])
+    nu = fit.predict(rows)["n"]
+    premium = nu * np.exp(intercept + theta + nu * np.expm1(theta))
+    assert theta == pytest.approx(0.25, abs=0.06)
+    assert_allclose(fit.predict(rows)["cost"], premium, rtol=1e-8)
+    assert_allclose(fit.expected(rows, {"all": "cost"})["all"], premium, rtol=1e-8)
+    assert_allclose(fit.expected(rows, {"all": "min(cost, 1e9)"})["all"], premium, rtol=0.01)
+    risk = fit.portfolio(rows, 40_000, seed=1).risk([0.5]).set_index("response").loc["cost"]
+    assert risk["mean"] == pytest.approx(premium.sum(), abs=4 * risk["mean_error"])
+
+
+def test_its_error_follows_the_delta_method(policies):
+    count = Margin("n ~ 1", "poisson", exposure="years")
+    fit = Model([count, Margin("cost ~ n", "gamma", exposure="n")]).fit(policies)
+    names, nu = ["n:Intercept", "cost:Intercept", "cost:n"], fit.predict(policies)["n"]
+    theta, premiums = fit.margins["cost"].coefficients.loc["n", "estimate"], fit.predict(policies)["cost"]
+    gradient = [premiums @ (1 + nu * np.expm1(theta)), premiums.sum(), premiums @ (1 + nu * np.exp(theta))]
+    error = np.sqrt(gradient @ fit.covariance.loc[names, names].to_numpy() @ gradient)
+    assert fit.total_premium(policies).loc["cost", "std_error"] == pytest.approx(error, rel=1e-4)
+
+
+@pytest.mark.parametrize("formula", ["log(n) + use", "cut(n, [1, 2])", "I(n > 1) * use", "offset(0.2 * n)"])
+def test_any_function_of_the_count_will_do(policies, formula):
+    fit = Model([COUNT, Margin(f"cost ~ {formula}", "gamma", exposure="n")]).fit(policies)
+    assert_allclose(fit.predict(policies.head(20))["cost"], by_summing(fit, policies.head(20)), rtol=1e-8)
+
+
+def test_single_claims_can_depend_on_their_count(tables):
+    policies, claims = tables
+    claims["cost"] = claims["amount"] * claims.groupby("id")["id"].transform("size") ** -0.5
+    fit = Model([COUNT, Margin("cost ~ log(n) + zone + use", "lognormal", per_claim="n")]).fit(policies, claims=claims, on="id")
+    assert fit.margins["cost"].coefficients.loc["log(n)", "estimate"] == pytest.approx(-0.5, abs=0.15)
+    assert_allclose(fit.predict(policies.head(20))["cost"], by_summing(fit, policies.head(20)), rtol=1e-8)
+
+
+def test_no_other_response_may_be_a_covariate(policies):
+    with pytest.raises(MglmError, match="only its own count"):
+        Model([COUNT, Margin("m ~ 1", "poisson"), Margin("cost ~ m", "gamma", exposure="n")]).fit(policies)
