@@ -33,6 +33,7 @@ JOBS = {
     "counts": dependence.counts,
     "simulation": dependence.simulation,
     "deductible": pricing.deductible,
+    "contracts": pricing.contracts,
     "price-errors": pricing.errors,
     "layer": pricing.layer,
     "plugins": dependence.plugins,

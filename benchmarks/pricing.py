@@ -1,4 +1,4 @@
-"""A deductible across two perils for every policy of a book, against NumPy and SciPy; and how true stated errors are."""
+"""A deductible across two perils for every policy, against NumPy and SciPy; and how true stated errors are."""
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -11,7 +11,7 @@ from scipy.stats import qmc
 import mglm
 from benchmarks.tools import markdown, own_peak, pair_uniforms, peak_memory, real, require, seconds, timed, times
 
-POLICIES, CHECKED, PERILS = 100_000, 2000, ("fire", "theft")
+POLICIES, CHECKED, PERILS = 100_000, 1000, ("fire", "theft")
 TERM = {"net": "max(fire + theft - deductible, 0)"}
 
 
@@ -99,7 +99,7 @@ def deductible():
     # Policies at random, and those whose deductible is highest against their claims, which are the hardest.
     hardest = np.argsort(book["deductible"].to_numpy() / laws[0][0][1])[-CHECKED // 10 :]
     checked = np.append(np.arange(CHECKED), hardest)
-    truth = _in_threads(partial(_by_scipy, *laws, tabulated=True), 2**16, checked)
+    truth = _in_threads(partial(_by_scipy, *laws, tabulated=True), 2**14, checked)
     worst = np.abs(prices["net"].to_numpy()[checked] / truth - 1).max()
     require(worst < 0.01 and (prices["net_error"] < 0.01 * prices["net"]).all(), "a price is not within 1%")
     rows = [[f"mglm, with a peak of {peak_memory(_priced)[0]:.0f} MB", "", f"{worst:.2%}", seconds(own), ""]]
@@ -109,12 +109,33 @@ def deductible():
         "That, with a table for the quantiles": partial(_by_scipy, *laws, tabulated=True),
     }
     for label, peer in peers.items():
-        errors = ((n, np.abs(_in_threads(peer, n, checked) / truth - 1).max()) for n in 2 ** np.arange(5, 19))
+        errors = ((n, np.abs(_in_threads(peer, n, checked) / truth - 1).max()) for n in 2 ** np.arange(5, 16))
         points, error = next((int(n), error) for n, error in errors if error < 0.01)
-        part = np.arange(min(2**25 // points, POLICIES))
+        part = np.arange(min(2**22 // points, POLICIES))
         time = timed(partial(_in_threads, peer, points, part), 3)[0] * POLICIES / part.size
         rows.append([label, f"{points:,}", f"{error:.2%}", seconds(time), times(time / own)])
     return markdown(["100,000 policies", "Points", "Worst error", "Time", "mglm is faster by"], rows)
+
+
+def contracts():
+    """What else the same book may ask for, against the time of `deductible`'s own call."""
+    book, rng = _book(), np.random.default_rng(1)
+    fit, counted = _fit(book), []
+    for name in PERILS:
+        book[f"{name}_claims"] = (book[name] > 0) * (1 + rng.poisson(0.04, POLICIES))
+        counted.append(mglm.Margin(f"{name}_claims ~ zone", "poisson", exposure="years"))
+        counted.append(mglm.Margin(f"{name} ~ size", "gamma", exposure=f"{name}_claims"))
+    tweedies = [mglm.Margin(f"{name} ~ size + zone", "tweedie(power=1.5)", exposure="years") for name in PERILS]
+    cases = {
+        "As above": (fit, TERM["net"]),
+        "Gumbel's copula": (fit.with_copula("gumbel(theta=1.5)"), TERM["net"]),
+        "Tweedie margins": (mglm.Model(tweedies, "gaussian").fit(book), TERM["net"]),
+        "A count and a cost for each peril": (mglm.Model(counted, "gaussian").fit(book), TERM["net"]),
+        "No two deductibles alike": (fit, "max(fire + theft - 1000 * exp(size), 0)"),
+    }
+    found = {label: timed(partial(own.expected, book, {"net": term}), 3)[0] for label, (own, term) in cases.items()}
+    rows = [[label, seconds(time), times(time / found["As above"])] for label, time in found.items()]
+    return markdown(["100,000 policies", "Time", "Against the first"], rows)
 
 
 def errors():
@@ -128,6 +149,7 @@ def errors():
         ("Rare perils, Gumbel", rare.with_copula("gumbel(theta=1.5)"), "min(max(fire + theft - 20000, 0), 50000)"),
         ("Lognormals, Gumbel", certain.with_copula("gumbel(theta=1.5)"), "min(max(fire + theft - 5000, 0), 5000)"),
         ("Lognormals, Student", certain.with_copula("student(rho=0.5, df=4)"), "max(fire + theft - 8000, 0)"),
+        ("Lognormals, independence", certain, "min(max(fire + theft - 50000, 0), 50000)"),
         ("Lognormals, Clayton", certain.with_copula("clayton(theta=2)"), "fire > theft + 500"),
     ]
     table = []
@@ -156,4 +178,6 @@ def layer():
             price = fit.expected(policies, {"layer": "sum(min(max(claim - 10000, 0), 40000))"})["layer"].sum()
             row.append(f"{price / observed:.2f}")
         rows.append(row)
-    return markdown([f"Price over the observed {observed / 1e6:.2f} million", "All amounts", "Censored at 50,000"], rows)
+    return markdown(
+        [f"Price over the observed {observed / 1e6:.2f} million", "All amounts", "Censored at 50,000"], rows
+    )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mglm.data.block import BLOCK_ROWS, Block, numbered
+from mglm.data.block import Block, numbered
 from mglm.data.uses import Uses, merge_uses
 from mglm.dependence.roles import Roles, on_count
 from mglm.design.encodings import Factor
@@ -33,10 +33,13 @@ class Book:
     margins: tuple[MarginResult, ...]
     roles: Roles
     dependence: Predictor | None = None
+    # Whether a count of claims goes unread, since only the law of one claim is wanted.
+    one_claim: bool = False
 
     @classmethod
-    def of(cls, margin: MarginResult) -> "Book":
-        return cls((margin,), Roles({}, (0,), (0,) * (margin.specification.per_claim is not None)))
+    def of(cls, margin: MarginResult, one_claim: bool = False) -> "Book":
+        roles = Roles({}, (0,), (0,) * (margin.specification.per_claim is not None))
+        return cls((margin,), roles, one_claim=one_claim)
 
     @property
     def names(self) -> list[str]:
@@ -66,6 +69,8 @@ class Book:
         if observed:
             more = (variable for variable in (spec.weights, spec.censored) if variable is not None)
             own = replace(own, response=spec.response, others=(*own.others, *more))
+        if self.one_claim and spec.per_claim is not None:
+            return replace(own, others=tuple(self.marginals[margin].inputs(for_mean)), exposure=None)
         if margin not in self.roles.parents:
             return own
         unread = (spec.volume, *self._on_count[margin])
@@ -92,7 +97,6 @@ class Book:
         threads: int | None = None,
         columns: Uses | None = None,
         given: Sequence[int] = (),
-        block_rows: int = BLOCK_ROWS,
     ) -> Prepared:
         """`columns` are carried along for terms, and the responses in `given` are read too."""
         everyone, rows = range(len(self.margins)), self.margins[0].rows
@@ -106,7 +110,7 @@ class Book:
             extra = [] if by is None else [grouping(as_column(by, headers))]
             return replace(preparation, needs=(*needs, *extra))
 
-        return open_prepared(data, plan, [by], threads, readings_of(self.margins, self.dependence), block_rows)
+        return open_prepared(data, plan, [by], threads, readings_of(self.margins, self.dependence))
 
     def for_one_claim(self, block: Block, margin: int) -> Block:
         """The block as a conditional margin sees it when its count is 1, on the rows that can have a claim."""

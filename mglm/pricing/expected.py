@@ -243,7 +243,7 @@ class _Rows:
     def _coordinates(self, expression: Expression, margins: Iterable[int], counts: Array | None) -> tuple[Array, Array]:
         """What the price is smooth in, and the kinds of rows that are alike in all else."""
         book, block, laws = self.book, self.block, []
-        rough = [known.values for known in self.known.values()] + [counts] * (counts is not None)
+        rough = [known.values for known in self.known.values()] + ([] if counts is None else [counts])
         for i in margins:
             one = book.for_one_claim(block, i)
             laws += [glm.distribution(glm.new_rows(one)) for glm in book.marginals[i].glms]

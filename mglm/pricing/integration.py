@@ -1,12 +1,13 @@
 """Each row's mean over strata, with more points wherever its error is still too large.
 
-All rows use the same points, so a price depends on its own row alone, and rows that are alike get prices that are.
+All rows use the same points, so rows that are alike get prices that are.
 """
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from mglm.base.bounds import patterns
 from mglm.numerics import Array
@@ -16,7 +17,9 @@ from mglm.numerics.lattice import COSETS, MOST_POINTS, Points, by_coset, doubled
 TOLERANCE, _FEW_POINTS = 0.01, 2**14
 _CELLS, _MOST_POINTS_UNASKED = 2**16, 2**19
 # A payment on a smaller share of the points gets points of its own, which are centred where it is, in these steps.
-_SPARSE, _CENTRE_STEP = 0.15, 1.5
+_SPARSE, _CENTRE_STEP, _MOST_PARTS = 0.15, 1.5, 6
+# The logits over which one part fades into the next; and the gap between the seeds of a stratum's rules.
+_BLUR, _SEEDS = 1.5, 2**20
 # Where nothing has been paid at so many points, nothing is taken to be.
 _ENOUGH_FOR_NOTHING = 4096
 
@@ -41,23 +44,39 @@ class Stratum(NamedTuple):
 class _Rule:
     """One stratum's sums by row: by coset, of weights and of weighted values; and of the sizes of the latter.
 
-    A row has the plain rule for its weights. For its values it may have another, whose points have other `centres`.
+    A row has the plain rule for its weights. For its values it may have others, with other `centres`. A sum
+    is large where any one of its parts is, so each of those takes the `part` in which one coordinate is the largest.
     """
 
-    def __init__(self, stratum: Stratum, work: Array, steps: bool, is_plain: bool) -> None:
-        self.stratum, self.work, self.steps, self.is_plain, size = stratum, work, steps, is_plain, work.size
-        self.counts, self.has_values = np.zeros(size, np.int64), np.full(size, is_plain)
+    def __init__(self, stratum: Stratum, work: Array, steps: bool, part: int | None = None) -> None:
+        self.stratum, self.work, self.steps, self.part, size = stratum, work, steps, part, work.size
+        self.is_plain, self.seed = part is None, stratum.seed + _SEEDS * (0 if part is None else part + 1)
+        self.counts, self.has_values = np.zeros(size, np.int64), np.full(size, self.is_plain)
         self.weights, self.values = np.zeros((2, size, COSETS))
         self.sizes, self.squares, self.largest = np.zeros((3, size))
+        # The sums of the sizes times each coordinate's logit.
         self.centres, self.moments = np.zeros((2, size, stratum.stretched))
 
     def forget_values(self, rows: Array) -> None:
         for sums in (self.values, self.sizes, self.squares, self.largest, self.moments):
             sums[rows] = 0
 
+    def take_over(self, rows: Array, centres: Array) -> None:
+        """At first its own coordinate is centred as far out as any payment was. Then it follows what it finds."""
+        self.has_values[rows], self.centres[rows] = True, _CENTRE_STEP
+        self.centres[rows, self.part] = _in_steps(np.maximum(centres - _CENTRE_STEP, 0).sum(axis=1) + _CENTRE_STEP)
+        for _ in range(2):
+            self.double(rows)
+            seen = rows[self.sizes[rows] > 0]
+            self.centres[seen], self.counts[rows] = _in_steps(self.found(seen)), 0
+            self.forget_values(rows)
+        self.double(rows)
+
     def double(self, rows: Array) -> None:
         for (count, *centres), own in patterns(np.vstack([self.counts[rows], self.centres[rows].T])):
-            self._add(rows[own], 2 * int(count) or self.stratum.first_count, bool(count), centres)
+            self._add(
+                rows[own], 2 * int(count) or self.stratum.first_count, bool(count), () if self.is_plain else centres
+            )
 
     def _add(self, rows: Array, count: int, new: bool, centres: Sequence[float]) -> None:
         self.weights[rows], self.values[rows] = doubled(self.weights[rows]), doubled(self.values[rows])
@@ -66,39 +85,40 @@ class _Rule:
         for own in np.split(rows, np.flatnonzero(np.diff(batches)) + 1):
             step = max(int(2 * _CELLS / self.work[own].sum()) // COSETS, 1) * COSETS
             for start in range(0, every.size, step):
-                points = Points(
-                    every[start : start + step],
-                    self.stratum.seed + (not self.is_plain),
-                    () if self.is_plain else centres,
-                )
+                points = Points(every[start : start + step], self.seed, centres)
                 self._take(own, points, new, *self.stratum.cells(own, points))
 
     def _take(self, rows: Array, points: Points, new: bool, values: Array, weights: Array) -> None:
         if self.is_plain:
             self.weights[rows] += by_coset(weights, new)
-        weighted = values * weights
+        logits = np.zeros((self.stratum.stretched, points.size))
+        for own, found in zip(logits, points.logits, strict=False):
+            own[:] = found
+        weighted = values * (weights if self.is_plain else weights * special.softmax(logits / _BLUR, axis=0)[self.part])
         weighted[~self.has_values[rows]] = 0.0
         sizes = np.abs(weighted)
         self.values[rows] += by_coset(weighted, new)
         self.sizes[rows] += sizes.sum(axis=1)
         self.squares[rows] += np.einsum("ij,ij->i", sizes, sizes)
-        if points.logits:
-            self.moments[rows, : len(points.logits)] += sizes @ np.transpose(points.logits)
+        self.moments[rows] += sizes @ logits.T
         if self.steps and self.stratum.stretched:
             self.largest[rows] = np.maximum(self.largest[rows], sizes.max(axis=1))
 
-    def found_centres(self, rows: Array) -> Array:
+    def found(self, rows: Array) -> Array:
         """Where the payments have been. Zero where there has been none."""
-        means = np.nan_to_num(self.moments[rows] / self.sizes[rows, None])
-        return _CENTRE_STEP * np.round(means / _CENTRE_STEP)
+        return np.nan_to_num(self.moments[rows] / self.sizes[rows, None])
+
+
+def _in_steps(centres: Array) -> Array:
+    return _CENTRE_STEP * np.round(centres / _CENTRE_STEP)
 
 
 class Integral:
     """`work` is about how many claims a cell of each row takes. With `steps`, values may jump."""
 
     def __init__(self, strata: Sequence[Stratum], work: Array, steps: bool) -> None:
-        self.work, self.strata = work, strata
-        self.rules = [_Rule(stratum, work, steps, is_plain) for is_plain in (True, False) for stratum in strata]
+        self.work, self.strata, self.steps = work, strata, steps
+        self.rules = [_Rule(stratum, work, steps) for stratum in strata]
 
     def _every(self, name: str) -> Array:
         return np.array([getattr(rule, name) for rule in self.rules])
@@ -133,30 +153,28 @@ class Integral:
         counts = self._every("counts")
         return (counts > COSETS) & (counts < min(draws / len(self.strata), MOST_POINTS))
 
-    def _focus(self, plain: _Rule, focused: _Rule, rows: Array) -> None:
+    def _focus(self, plain: _Rule, rows: Array) -> None:
         """Hands over the values of those rows whose payments are far from the usual points."""
         sparse = plain.sizes[rows] ** 2 < _SPARSE * plain.counts[rows] * plain.squares[rows]
-        rows = rows[sparse & plain.has_values[rows] & plain.found_centres(rows).any(axis=1)]
-        plain.has_values[rows], focused.has_values[rows] = False, True
-        source = plain
-        # The first points may have found only the edge of the payments, so the centres are found twice.
-        for _ in range(2 if rows.size else 0):
-            seen = rows[source.sizes[rows] > 0]
-            focused.centres[seen], focused.counts[rows] = source.found_centres(seen), 0
-            source.forget_values(rows)
-            focused.double(rows)
-            source = focused
+        rows = rows[sparse & plain.has_values[rows] & _in_steps(plain.found(rows)).any(axis=1)]
+        if not rows.size or plain.stratum.stretched > _MOST_PARTS:
+            return
+        if not (parts := [rule for rule in self.rules if rule.stratum is plain.stratum and not rule.is_plain]):
+            parts = [_Rule(plain.stratum, self.work, self.steps, part) for part in range(plain.stratum.stretched)]
+            self.rules += parts
+        for rule in parts:
+            rule.take_over(rows, plain.found(rows))
+        plain.has_values[rows] = False
+        plain.forget_values(rows)
 
     def __call__(self, offset: Array, draws: int | None) -> tuple[Array, Array, Array]:
         """The means plus `offset`, their errors, and the sizes that those are judged against."""
-        count = len(self.strata)
-        wanted = [*(stratum.rows for stratum in self.strata), *[np.zeros(0, np.intp)] * count]
+        wanted = [stratum.rows for stratum in self.strata]
         while any(rows.size for rows in wanted):
-            for i, (rule, rows) in enumerate(zip(self.rules, wanted, strict=True)):
-                if rows.size:
-                    rule.double(rows)
-                if rows.size and rule.is_plain:
-                    self._focus(rule, self.rules[count + i], rows)
+            for rule, rows in list(zip(self.rules, wanted, strict=True)):
+                rule.double(rows)
+                if rule.is_plain:
+                    self._focus(rule, rows)
             wanted = [*map(np.flatnonzero, self._wanted(offset) if draws is None else self._short_of(draws))]
         means, errors, sizes = self._state(offset)
         return means, np.sqrt((errors**2).sum(axis=0)), sizes

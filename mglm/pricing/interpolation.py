@@ -27,7 +27,7 @@ _DEGREES, _USUAL_DEGREE, _FEW_COEFFICIENTS, _MOST_COEFFICIENTS = range(3, 9), 4,
 # In standard deviations, beyond the usual distance from the middle. The powers of a row further out swamp the rest.
 _REACH = 3.0
 # The worst miss among some hundred rows, times this, covers those of all the others.
-_MARGIN = 2.0
+_MARGIN = 2.5
 
 
 def coordinates(laws: list[Distribution], copula: Copula) -> tuple[list[Array], list[Array]]:

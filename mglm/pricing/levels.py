@@ -32,7 +32,7 @@ _MOST_TABLES, _WORTH_A_TABLE = 64, 256
 # The logit of the least level, and the largest amount.
 _DEEPEST, _LARGEST = 300.0, 1e140
 # A level's logit is a centre plus x·hypot(slope, bend·x), for a logistic x. These took fewest points on deductibles,
-# layers and joint probabilities. Points that have a centre of their own have a slope of 1.
+# layers and joint probabilities.
 _CENTRE, _SLOPE, _BEND = 1.5, 2.3, 0.35
 
 
@@ -58,7 +58,7 @@ class Stretch:
         # The weights of many coordinates multiply, so each must then stay nearer to 1.
         ease = min(1.0, 2 / max(self.coordinates, 1))
         centre = points.centres[len(points.logits)] if points.centres else _CENTRE * ease
-        slope = 1.0 if points.centres else 1 + (_SLOPE - 1) * ease
+        slope = 1 + (_SLOPE - 1) * ease
         bend = _BEND * ease**0.5 * max(1.0, 0.4 / self._decay)
         x = special.logit(np.clip(points.coordinate(), 1e-16, 1 - 1e-16))
         root = np.hypot(slope, bend * x)
@@ -79,15 +79,26 @@ def _table(family: Family, parameters: tuple[tuple[str, float], ...]) -> Table |
     return Table.through(-_DEPTH, _DEPTH, values) if np.isfinite(values).all() else None
 
 
+@lru_cache(maxsize=4 * _MOST_TABLES)
+def _deep_table(family: Family, parameters: tuple[tuple[str, float], ...]) -> tuple[Array, Array]:
+    """Logits and pivots beyond that table: by the survival function if it keeps its digits, or else as a power."""
+    pivot, further = Pivot(family, dict(parameters)), np.append(0, np.geomspace(0.01, 2 * _DEEPEST, 2000))
+    near, far = pivot.quantile_of_pivot(1 - _ANCHORS)
+    pivots = far + further * (far - near) / np.log(_ANCHORS[0] / _ANCHORS[1])
+    pivots = pivots if pivot.is_normal else np.minimum(pivots, np.log(_LARGEST))
+    logits = np.maximum.accumulate(-pivot.log_sf(pivots))
+    known = np.isfinite(logits)
+    return (logits[known], pivots[known]) if logits[known].max(initial=0) > _DEEPEST else (_DEPTH + further, pivots)
+
+
 def _by_table(law: Distribution, parameters: dict[str, float], levels: Array) -> Array | None:
     if (table := _table(law.family, tuple(parameters.items()))) is None:
         return None
     logits = np.log(1 / levels - (1 - 1e-15))
     pivots = table(logits)
     if logits.max(initial=0) > _DEPTH:
-        near, far = table(-special.logit(_ANCHORS))
-        pivots += np.maximum(logits - _DEPTH, 0) * ((far - near) / np.log(_ANCHORS[0] / _ANCHORS[1]))
-        pivots = pivots if traits(law.family).is_normal else np.minimum(pivots, np.log(_LARGEST))
+        deep = logits > _DEPTH
+        pivots[deep] = np.interp(logits[deep], *_deep_table(law.family, tuple(parameters.items())))
     values = Pivot(law.family, parameters).response(pivots, law.mu[:, None])
     return values if law.scale is None else values * law.scale[:, None]
 

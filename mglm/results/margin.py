@@ -208,7 +208,7 @@ class FittedMargin:
         check_likelihoods([self._result.specification.main], "quantile")
         if isinstance(p, bool) or not isinstance(p, Real) or not 0 < float(p) < 1:
             raise MglmError(f"p must be one number between 0 and 1, such as 0.99, not {shorten(repr(p))}.")
-        book, name = Book.of(self._result), self._result.name
+        book, name = Book.of(self._result, one_claim=True), self._result.name
         prepared, own = book.prepare(data, for_mean=False), partial(quantiles, self._result.marginal, float(p))
         return tables.by_row(prepared, data, own, [name])[name]
 

@@ -1,11 +1,13 @@
 """A cost whose mean moves with its count (Garrido, Genest and Schulz, 2016)."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from mglm import Margin, MglmError, Model
+from mglm import Margin, MglmError, MglmWarning, Model
 
 COUNT = Margin("n ~ zone", "poisson", exposure="years")
 
@@ -19,12 +21,16 @@ def policies(tables):
 def by_summing(fit, rows):
     """Σ P(N = k) × the mean cost given k."""
     means, cost = fit.predict(rows)["n"].to_numpy(), fit.margins["cost"]
-    return sum(stats.poisson.pmf(k, means) * cost.predict(rows.assign(n=k)).to_numpy() for k in range(1, 40))
+    with warnings.catch_warnings(action="ignore", category=MglmWarning):
+        return sum(stats.poisson.pmf(k, means) * cost.predict(rows.assign(n=k)).to_numpy() for k in range(1, 40))
 
 
 def test_the_premium_has_the_papers_closed_form(policies):
     fit = Model([COUNT, Margin("cost ~ n", "gamma", exposure="n")]).fit(policies)
-    (intercept, theta), rows = fit.margins["cost"].coefficients["estimate"], policies.head(20).drop(columns=["n", "cost"])
+    (intercept, theta), rows = (
+        fit.margins["cost"].coefficients["estimate"],
+        policies.head(20).drop(columns=["n", "cost"]),
+    )
     nu = fit.predict(rows)["n"]
     premium = nu * np.exp(intercept + theta + nu * np.expm1(theta))
     assert theta == pytest.approx(0.25, abs=0.06)
@@ -54,7 +60,9 @@ def test_any_function_of_the_count_will_do(policies, formula):
 def test_single_claims_can_depend_on_their_count(tables):
     policies, claims = tables
     claims["cost"] = claims["amount"] * claims.groupby("id")["id"].transform("size") ** -0.5
-    fit = Model([COUNT, Margin("cost ~ log(n) + zone + use", "lognormal", per_claim="n")]).fit(policies, claims=claims, on="id")
+    fit = Model([COUNT, Margin("cost ~ log(n) + zone + use", "lognormal", per_claim="n")]).fit(
+        policies, claims=claims, on="id"
+    )
     assert fit.margins["cost"].coefficients.loc["log(n)", "estimate"] == pytest.approx(-0.5, abs=0.15)
     assert_allclose(fit.predict(policies.head(20))["cost"], by_summing(fit, policies.head(20)), rtol=1e-8)
 

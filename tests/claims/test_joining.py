@@ -92,7 +92,9 @@ def faulty(tables):
 
 
 def test_what_does_not_match_is_refused_with_its_keys(faulty):
-    with pytest.raises(MglmError, match=r"no policy for 2 claims \(id 9001, 9002\).*2 rows \(id 104 counts.*107 counts"):
+    with pytest.raises(
+        MglmError, match=r"no policy for 2 claims \(id 9001, 9002\).*2 rows \(id 104 counts.*107 counts"
+    ):
         MODEL.fit(faulty[0], claims=faulty[1], on="id")
 
 
@@ -104,7 +106,8 @@ def test_missing_says_what_to_do_with_it(faulty, tmp_path, missing):
     kept = policies.drop([4, 7]) if missing == "drop" else policies
     assert_same_amounts(fit, joined(kept, claims))
     assert fit.margins["n"].loglik == pytest.approx(COUNT.fit(kept).loglik)
-    assert fit.logpdf(policies, claims=claims).sum() == pytest.approx(fit.loglik)
+    with pytest.warns(MglmWarning):
+        assert fit.logpdf(policies, claims=claims).sum() == pytest.approx(fit.loglik)
     fit.save(tmp_path / "fit.json")
     for texts in ([str(own.message) for own in caught], mglm.load(tmp_path / "fit.json").warnings):
         assert len(texts) == 2 and "9001" in texts[0] and "104" in texts[1]
@@ -118,12 +121,13 @@ def test_without_a_table_the_policies_with_one_claim_are_used(tables):
 
 
 def test_the_remedies_for_a_lognormal_with_exposure_work(tables):
-    with pytest.raises(MglmError, match="write per_claim='n' in place of exposure.*occurrence=.*offset"):
+    with pytest.raises(MglmError, match=r"write per_claim='n' in place of exposure.*occurrence=.*offset"):
         Margin("amount ~ zone", "lognormal", exposure="n")
     policies, claims = tables
     policies["amount"] = policies["id"].map(claims.groupby("id")["amount"].first()).fillna(0)
     assert Margin("amount ~ zone", "lognormal", exposure="years", occurrence="~ zone").fit(policies).n_obs == 3000
-    assert Margin("amount ~ offset(log(years))", "lognormal").fit(policies, where="n > 0").n_obs > 1000
+    timed = policies.query("n > 0").eval("amount = amount * years")
+    assert Margin("amount ~ offset(log(years))", "lognormal").fit(timed).n_obs == len(timed)
 
 
 @pytest.mark.parametrize(
@@ -135,7 +139,10 @@ def test_the_remedies_for_a_lognormal_with_exposure_work(tables):
         (lambda p, c: (p, {"claims": c.drop(columns="id"), "on": "id"}), "table of claims.*'id'"),
         (lambda p, c: (p, {"claims": c.drop(columns="amount"), "on": "id"}), "table of claims.*'amount'"),
         (lambda p, c: (p, {"claims": {"amout": c}, "on": "id"}), "'amount'"),
-        (lambda p, c: (p, {"claims": c.assign(amount=c["amount"].mask(c.index == 5, -1)), "on": "id"}), "claims row"),
+        (
+            lambda p, c: (p, {"claims": c.assign(amount=c["amount"].mask(c.index == 5, -1)), "on": "id"}),
+            "claims index 5",
+        ),
         (lambda p, c: (p, {"claims": c.assign(amount=c["amount"].mask(c.index == 5)), "on": "id"}), "missing"),
         (lambda p, c: (p.assign(w=2), {"claims": c, "on": "id", "frequency": "w"}), "Leave frequency out"),
         (lambda p, c: (p.assign(amount=1.0), {}), "an amount where the count 'n' is zero"),
@@ -180,8 +187,10 @@ def test_diagnostics_and_tests_judge_single_claims(tables):
     alone = plain.fit(rows)
     assert_allclose(fit.residuals(policies, claims=claims), alone.residuals(rows), rtol=1e-6)
     assert_allclose(fit.cdf(policies, claims=claims), alone.cdf(rows), rtol=1e-6)
-    assert_allclose(fit.quantile(policies, 0.9), alone.quantile(policies, 0.9), rtol=1e-6)
-    pd.testing.assert_frame_equal(fit.actual_vs_expected(policies, "use", claims=claims), alone.actual_vs_expected(rows, "use"))
+    assert_allclose(fit.quantile(policies.drop(columns="n"), 0.9), alone.quantile(policies, 0.9), rtol=1e-6)
+    pd.testing.assert_frame_equal(
+        fit.actual_vs_expected(policies, "use", claims=claims), alone.actual_vs_expected(rows, "use")
+    )
     pd.testing.assert_frame_equal(AMOUNT.term_tests(policies, claims=claims, on="id"), plain.term_tests(rows))
 
 
@@ -190,7 +199,7 @@ def test_a_heavy_tail_prices_the_layer_of_french_claims(real):
     policies, claims = real("freMTPL2freq"), real("freMTPL2sev")
     amounts = Margin("ClaimAmount ~ Area", "spliced(threshold=5000)", per_claim="ClaimNb")
     model = Model([Margin("ClaimNb ~ Area + VehGas", "poisson", exposure="Exposure"), amounts])
-    with pytest.raises(MglmError, match="no policy for 195 claims.*disagrees .* 9,117 rows"):
+    with pytest.raises(MglmError, match=r"no policy for 195 claims.*disagrees .* 9,117 rows"):
         model.fit(policies, claims=claims, on="IDpol")
     fit = model.fit(policies, claims=claims, on="IDpol", missing="drop")
     kept = policies[policies["ClaimNb"] == policies["IDpol"].map(claims["IDpol"].value_counts()).fillna(0)]

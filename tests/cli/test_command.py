@@ -52,7 +52,11 @@ def test_terms_are_priced_and_simulated(project, run, expected):
     _, totals, risk = run(f"simulate fit.json policies.csv --draws 100 --seed 3 {flags}")
     assert_allclose(pd.read_csv(io.StringIO(totals)), expected.portfolio(clean(), 100, 3, terms=terms).totals)
     assert "net" in risk
-    for flag, message in (("Claims==0", "NAME=EXPRESSION"), ("a=Claims --term a=Claims", "twice"), ("a=Claim", "Claims")):
+    for flag, message in (
+        ("Claims==0", "NAME=EXPRESSION"),
+        ("a=Claims --term a=Claims", "twice"),
+        ("a=Claim", "Claims"),
+    ):
         for command in ("predict", "simulate"):
             code, printed, said = run(f"{command} fit.json policies.csv --term {flag}")
             assert (code, printed) == (2, "") and message in said
@@ -65,7 +69,9 @@ def test_a_table_of_claims_in_the_configuration(project, run):
     policies.to_csv("policies.csv", index=False)
     claims.to_csv("claims.csv", index=False)
     margin = '[[margins]]\nformula = "Amount ~ Zone"\nfamily = "lognormal"\nper_claim = "Claims"\n'
-    (project / "model.toml").write_text(CONFIG.replace("[data]", '[data]\nclaims = "claims.csv"\non = "Policy"') + margin)
+    (project / "model.toml").write_text(
+        CONFIG.replace("[data]", '[data]\nclaims = "claims.csv"\non = "Policy"') + margin
+    )
     assert run("fit model.toml --output fit.json --report report.html")[0] == 0
     alone = mglm.Margin("Amount ~ Zone", "lognormal").fit(claims.merge(policies))
     assert_allclose(mglm.load("fit.json").margins["Amount"].coefficients, alone.coefficients, rtol=1e-6)

@@ -91,7 +91,8 @@ def test_joint_claims_of_two_rare_counts(book, copula, oracle):
         truths.append([both[0, 0], both.sum(), (at_least[n] - at_least[n + 1]) / stats.poisson.pmf(n, first)])
     for table, name, truth in zip((found, found, given), ("both", "product", "mean"), np.array(truths).T, strict=True):
         # The oracle keeps its uniforms 1e-10 from the ends.
-        assert (np.abs(table[name] - truth) <= table[f"{name}_error"] + 1e-4 * truth + 2e-9 / (name == "mean" and 1e-4 or 1)).all()
+        slack = 1e-4 * truth + (2e-5 if name == "mean" else 2e-9)
+        assert (np.abs(table[name] - truth) <= table[f"{name}_error"] + slack).all()
         assert (table[f"{name}_error"] <= 0.01 * table[name]).all()
 
 
@@ -144,9 +145,15 @@ def test_deductibles_for_each_claim_and_for_the_year(book):
     fit, rows = frequency_and_severity(book), book.head(3).assign(years=[0.02, 1, 40], deductible=[250, 3000, 9000])
     terms = {"each": "sum(max(cost - deductible, 0))", "year": "max(cost - deductible, 0)"}
     found = fit.expected(rows, terms | {"again": "max(sum(cost) - deductible, 0)", "any": "sum(cost > deductible) > 0"})
-    count, shape, d = fit.predict(rows)["n"].to_numpy(), 1 / fit.margins["cost"].parameters["dispersion"], rows["deductible"].to_numpy()
+    count, shape, d = (
+        fit.predict(rows)["n"].to_numpy(),
+        1 / fit.margins["cost"].parameters["dispersion"],
+        rows["deductible"].to_numpy(),
+    )
     scale, n = fit.predict(rows)["cost"].to_numpy() / count / shape, np.arange(1, 900)[:, None]
-    excess = n * shape * scale * special.gammaincc(n * shape + 1, d / scale) - d * special.gammaincc(n * shape, d / scale)
+    excess = n * shape * scale * special.gammaincc(n * shape + 1, d / scale) - d * special.gammaincc(
+        n * shape, d / scale
+    )
     assert_prices(found, "each", count * excess[0])
     year = (stats.nbinom.pmf(n, 1 / 0.7, 1 / (1 + 0.7 * count)) * excess).sum(axis=0)
     assert_prices(found, "year", year)
@@ -167,7 +174,9 @@ def test_a_censored_response_is_given_as_its_interval(book):
     book = book.assign(capped=book["x"] > 3000)
     margins = [Margin("x ~ 1", "lognormal", censored="capped"), Margin("y ~ 1", "lognormal")]
     fit = Model(margins, "independence").fit(book).with_copula("gaussian(rho=0.6)")
-    (a, s), (b, t) = ((m.coefficients["estimate"].iloc[0], m.parameters["dispersion"] ** 0.5) for m in fit.margins.values())
+    (a, s), (b, t) = (
+        (m.coefficients["estimate"].iloc[0], m.parameters["dispersion"] ** 0.5) for m in fit.margins.values()
+    )
     z, found = (np.log(3000) - a) / s, fit.predict(pd.DataFrame({"x": [3000], "capped": [True]}), given="x")
     truth = np.exp([a + s * s / 2, b + t * t / 2]) * special.ndtr([s - z, 0.6 * t - z]) / special.ndtr(-z)
     np.testing.assert_allclose(found.iloc[0], truth, rtol=0.002)
@@ -186,7 +195,9 @@ def test_a_tail_that_barely_has_a_mean(book, shape):
     assert_prices(found, "stop", fit.predict(row).to_numpy().sum() - 5000 + short)
     # Given a large x, most of the mean lies beyond levels that 1 − p can tell from 1.
     z, large = np.linspace(-8, 30, 20001), row.assign(x=stats.lomax.isf(special.ndtr(-4), shape, scale=scales[1]))
-    truth = integrate.trapezoid(scales[0] * np.expm1(-special.log_ndtr(-z) / shape) * stats.norm.pdf(z, 2, 0.75**0.5), z)
+    truth = integrate.trapezoid(
+        scales[0] * np.expm1(-special.log_ndtr(-z) / shape) * stats.norm.pdf(z, 2, 0.75**0.5), z
+    )
     assert_prices(fit.with_copula("gaussian(rho=0.5)").expected(large, {"mean": "heavy"}, given="x"), "mean", truth)
 
 
@@ -208,7 +219,11 @@ def test_a_tail_that_barely_has_a_mean(book, shape):
     ],
 )
 def test_a_term_without_a_finite_mean_says_so(book, term, copula, finite):
-    margins = [Margin("heavy ~ 1", "lomax(shape=0.8)"), Margin("x ~ 1", "lomax(shape=1.8)"), Margin("y ~ 1", "lognormal")]
+    margins = [
+        Margin("heavy ~ 1", "lomax(shape=0.8)"),
+        Margin("x ~ 1", "lomax(shape=1.8)"),
+        Margin("y ~ 1", "lognormal"),
+    ]
     fit = Model([*margins, Margin("part ~ 1", "gamma", occurrence="~ 1")], "independence").fit(book).with_copula(copula)
     if finite:
         assert np.isfinite(fit.expected(book.head(1), {"term": term})).all(axis=None)
@@ -223,3 +238,20 @@ def test_a_layer_has_a_price_where_the_loss_has_no_mean(book):
     scale = np.exp(fit.margins["heavy"].coefficients["estimate"].item())
     truth = integrate.quad(lambda y: (1 + y / scale) ** -0.8, 1e5, 1.1e6)[0]
     assert_prices(fit.expected(book.head(1), {"layer": "min(max(heavy - 1e5, 0), 1e6)"}), "layer", truth)
+
+
+@pytest.mark.parametrize("attachment", [5e3, 3e4, 2e5])
+def test_a_far_layer_on_a_sum_is_reached_by_either_part(book, attachment):
+    fit, rows, (a, b), (s, t) = lognormals(book, "independence")
+    x, y = stats.lognorm(s, scale=np.exp(a[0])), stats.lognorm(t, scale=np.exp(b[0]))
+
+    def beyond(total):
+        """Split by which of the two is below half of it."""
+        smaller = total / 2 * np.exp(-np.linspace(0, 14, 3000))
+        density = x.pdf(smaller) * y.sf(total - smaller) + y.pdf(smaller) * x.sf(total - smaller)
+        return x.sf(total / 2) * y.sf(total / 2) + integrate.trapezoid(density * smaller, dx=14 / 2999)
+
+    layer = integrate.fixed_quad(np.vectorize(beyond), attachment, 1.5 * attachment, n=12)[0]
+    for seed in range(3):
+        found = fit.expected(rows.head(1), {"layer": f"min(max(x + y - {attachment}, 0), {attachment / 2})"}, seed=seed)
+        assert_prices(found, "layer", layer)

@@ -12,14 +12,19 @@ from mglm import Margin, MglmError, Model
 NET = {"net": "max(cost + part - deductible, 0)"}
 
 
-@pytest.fixture
-def fit(book):
-    margins = [
+MODEL = Model(
+    [
         Margin("n ~ zone", "poisson", exposure="years"),
         Margin("cost ~ zone + use", "gamma", exposure="n"),
         Margin("part ~ 1", "gamma", occurrence="~ 1", exposure="years"),
-    ]
-    return Model(margins, "clayton").fit(book)
+    ],
+    "clayton",
+)
+
+
+@pytest.fixture
+def fit(book):
+    return MODEL.fit(book)
 
 
 @pytest.mark.parametrize(
@@ -62,7 +67,7 @@ def test_a_family_without_a_distribution_prices_only_what_is_linear(book):
         fit.expected(book, {"t": "min(pure, 100)"})
 
 
-def test_a_price_depends_on_its_own_row_alone(fit, book, tmp_path):
+def test_a_price_is_the_same_from_every_source(fit, book, tmp_path):
     rows = book.head(60).drop(columns=["n", "cost", "part"]).set_index(np.arange(60)[::-1] * 2)
     prices = fit.expected(rows, NET)
     assert prices.index.equals(rows.index) and list(prices) == ["net", "net_error"]
@@ -89,6 +94,9 @@ def test_a_policy_without_exposure_pays_only_what_is_certain(fit, book):
 
 def test_a_response_that_is_missing_is_not_given(fit, book):
     rows = book.head(4).assign(n=[np.nan, 2, np.nan, 0])
+    with pytest.raises(MglmError, match="'n' is missing"):
+        fit.predict(rows, given=["n"])
+    fit = MODEL.fit(book, missing="keep")
     found, plain = fit.predict(rows, given=["n"]), fit.predict(rows)
     assert_allclose(found.iloc[[0, 2]], plain.iloc[[0, 2]])
     assert found["part"][3] < plain["part"][3] and found["part"][1] > plain["part"][1]

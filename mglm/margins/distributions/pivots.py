@@ -55,6 +55,10 @@ class Pivot:
         y, logged = self.statistic(self.family.quantile(p, self._usual_mu(p.size), **self.parameters))
         return np.log(y) if logged else y
 
+    def log_sf(self, pivots: Array) -> Array:
+        mu = self._usual_mu(pivots.size)
+        return Distribution(self.family, mu, self.parameters).log_sf(self.response(pivots, mu))
+
     def log_cdf(self, pivots: Array) -> Array:
         mu = self._usual_mu(pivots.size)
         return Distribution(self.family, mu, self.parameters).log_cdf(self.response(pivots, mu))
