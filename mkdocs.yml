@@ -26,6 +26,7 @@ nav:
       - Tariffs that learn: learning.md
       - Checks and tests: checks.md
       - Several perils: dependence.md
+      - Pricing contracts: pricing.md
       - Portfolio risk: portfolio.md
       - Columns and files: data.md
       - Configuration and the command: configuration.md

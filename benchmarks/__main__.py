@@ -36,6 +36,7 @@ JOBS = {
     "contracts": pricing.contracts,
     "price-errors": pricing.errors,
     "layer": pricing.layer,
+    "expenses": pricing.expenses,
     "plugins": dependence.plugins,
     "csv": files.csv_file,
     "parquet": files.out_of_core,

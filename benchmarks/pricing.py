@@ -181,3 +181,17 @@ def layer():
     return markdown(
         [f"Price over the observed {observed / 1e6:.2f} million", "All amounts", "Censored at 50,000"], rows
     )
+
+
+def expenses():
+    claims = real("lossalaefull")
+    margins = [mglm.Margin("Loss ~ 1", "lognormal", censored="Censored"), mglm.Margin("ALAE ~ 1", "lognormal")]
+    fit, rows = mglm.Model(margins, "gumbel").fit(claims), []
+    for low, high in ((0, 50_000), (50_000, 250_000), (250_000, 1_000_000)):
+        term = {"layer": f"min(max(Loss + ALAE - {low}, 0), {high - low})"}
+        prices = [
+            own.expected(claims.head(1), term, draws=2**16).iloc[0, 0] for own in (fit, fit.with_copula("independence"))
+        ]
+        observed = (claims["Loss"] + claims["ALAE"] - low).clip(0, high - low).mean()
+        rows.append([f"{low:,} to {high:,}", *(f"{round(own, -1):,.0f}" for own in (*prices, observed))])
+    return markdown(["Layer", "Under the copula", "Under independence", "Observed"], rows)

@@ -3,6 +3,7 @@
 import os
 import re
 import runpy
+import shlex
 import shutil
 import subprocess
 import sys
@@ -56,7 +57,7 @@ def test_the_code_on_each_page_runs(page, clone):
         elif language == "toml":
             assert mglm.Model.from_config(tomllib.loads(code)).fit().n_obs
         elif language == "sh":
-            for command, *arguments in map(str.split, code.splitlines()):
+            for command, *arguments in map(shlex.split, code.splitlines()):
                 if command == "mglm":
                     python("-m", "mglm", *arguments)
                 elif arguments[-1].startswith("./mglm-"):

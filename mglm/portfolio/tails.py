@@ -48,6 +48,9 @@ class Tails:
         parent = self.book.roles.parents.get(margin)
         return own if parent is None else min(own, self.least(parent))
 
+    def any_heavy(self, expression: Expression) -> bool:
+        return any(self.least(i) <= _LIGHT for i in expression.margins)
+
     def _law(self, margin: int) -> Distribution:
         glm = self.book.marginals[margin].main
         return glm.distribution(glm.new_rows(self.book.for_one_claim(self.block, margin)))

@@ -251,7 +251,9 @@ class _Rows:
                 own = np.asarray(one.columns[volume.key])
                 rough.append(own if i in book.roles.per_claim and counts is None else np.sign(own))
         smooth, more = coordinates(laws, self.pricing.stack.copula_on(block))
-        rough += [*more, 1.0 * lacks_moment(self._tails().of(expression), 1)]
+        rough += more
+        if (tails := self._tails()).any_heavy(expression):
+            rough.append(1.0 * lacks_moment(tails.of(expression), 1))
         columns = [*rough, *(carried(block).columns[name] for name in expression.columns)]
         return np.array(smooth), kinds_of(columns, block.size)[0]
 

@@ -15,7 +15,7 @@ from mglm.numerics.lattice import COSETS, MOST_POINTS, Points, by_coset, doubled
 
 # The error that a mean may have, as a share of it. Less is aimed for, as long as it takes few points.
 TOLERANCE, _FEW_POINTS = 0.01, 2**14
-_CELLS, _MOST_POINTS_UNASKED = 2**16, 2**19
+_CELLS, _MOST_POINTS_UNASKED = 2**18, 2**19
 # A payment on a smaller share of the points gets points of its own, which are centred where it is, in these steps.
 _SPARSE, _CENTRE_STEP, _MOST_PARTS = 0.15, 1.5, 6
 # The logits over which one part fades into the next; and the gap between the seeds of a stratum's rules.

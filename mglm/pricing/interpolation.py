@@ -94,6 +94,8 @@ class _Surface:
         basis = _orthonormal(_hermite(z, degree))
         leverages = np.einsum("ij,ij->j", basis, basis)
         chances = np.minimum(max(_CHOSEN, 100 / len(basis)) * leverages, 1.0)
+        # A price that is infinite somewhere is so at an end of some coordinate.
+        chances[np.append(x[:, rows].argmin(axis=1), x[:, rows].argmax(axis=1))] = 1.0
         # In the order of the leverages, so that the rows' own order has no say.
         order = np.argsort(leverages)
         return cls(rows, basis, chances, order[np.diff(np.floor(np.cumsum(chances[order]) + 1e-9), prepend=0) > 0])
