@@ -18,7 +18,7 @@ TOLERANCE, _FEW_POINTS = 0.01, 2**14
 _CELLS, _MOST_POINTS_UNASKED = 2**18, 2**19
 # A payment on a smaller share of the points gets points of its own, which are centred where it is, in these steps.
 _SPARSE, _CENTRE_STEP, _MOST_PARTS = 0.15, 1.5, 6
-# The logits over which one part fades into the next; and the gap between the seeds of a stratum's rules.
+# The distance in logits over which a part fades; and the gap between the seeds of a stratum's rules.
 _BLUR, _SEEDS = 1.5, 2**20
 # Where nothing has been paid at so many points, nothing is taken to be.
 _ENOUGH_FOR_NOTHING = 4096
@@ -44,41 +44,36 @@ class Stratum(NamedTuple):
 class _Rule:
     """One stratum's sums by row: by coset, of weights and of weighted values; and of the sizes of the latter.
 
-    A row has the plain rule for its weights. For its values it may have others, with other `centres`. A sum
-    is large where any one of its parts is, so each of those takes the `part` in which one coordinate is the largest.
+    A row has the plain rule for its weights. Its values may go to several others, which share `centres` of shape
+    (rows, parts, coordinates). Each of those takes the `part` that is nearest to its own centre.
     """
 
-    def __init__(self, stratum: Stratum, work: Array, steps: bool, part: int | None = None) -> None:
-        self.stratum, self.work, self.steps, self.part, size = stratum, work, steps, part, work.size
+    def __init__(self, stratum: Stratum, work: Array, steps: bool, centres: Array, part: int | None = None) -> None:
+        self.stratum, self.work, self.steps, self.centres, self.part = stratum, work, steps, centres, part
         self.is_plain, self.seed = part is None, stratum.seed + _SEEDS * (0 if part is None else part + 1)
-        self.counts, self.has_values = np.zeros(size, np.int64), np.full(size, self.is_plain)
+        self.counts, self.has_values = np.zeros(size := work.size, np.int64), np.full(size, self.is_plain)
         self.weights, self.values = np.zeros((2, size, COSETS))
         self.sizes, self.squares, self.largest = np.zeros((3, size))
         # The sums of the sizes times each coordinate's logit.
-        self.centres, self.moments = np.zeros((2, size, stratum.stretched))
+        self.moments = np.zeros((size, stratum.stretched))
 
     def forget_values(self, rows: Array) -> None:
         for sums in (self.values, self.sizes, self.squares, self.largest, self.moments):
             sums[rows] = 0
 
-    def take_over(self, rows: Array, centres: Array) -> None:
-        """At first its own coordinate is centred as far out as any payment was. Then it follows what it finds."""
-        self.has_values[rows], self.centres[rows] = True, _CENTRE_STEP
-        self.centres[rows, self.part] = _in_steps(np.maximum(centres - _CENTRE_STEP, 0).sum(axis=1) + _CENTRE_STEP)
-        for _ in range(2):
-            self.double(rows)
-            seen = rows[self.sizes[rows] > 0]
-            self.centres[seen], self.counts[rows] = _in_steps(self.found(seen)), 0
-            self.forget_values(rows)
-        self.double(rows)
+    def follow(self, rows: Array) -> None:
+        """Moves its centre to the payments that it has found, and starts afresh."""
+        seen = rows[self.sizes[rows] > 0]
+        self.centres[seen, self.part], self.counts[rows] = _in_steps(self.found(seen)), 0
+        self.forget_values(rows)
 
     def double(self, rows: Array) -> None:
-        for (count, *centres), own in patterns(np.vstack([self.counts[rows], self.centres[rows].T])):
-            self._add(
-                rows[own], 2 * int(count) or self.stratum.first_count, bool(count), () if self.is_plain else centres
-            )
+        every = self.centres[rows].reshape(rows.size, self.centres[0].size)
+        for (count, *_), own in patterns(np.vstack([self.counts[rows], every.T])):
+            self._add(rows[own], 2 * int(count) or self.stratum.first_count, bool(count))
 
-    def _add(self, rows: Array, count: int, new: bool, centres: Sequence[float]) -> None:
+    def _add(self, rows: Array, count: int, new: bool) -> None:
+        centres = () if self.is_plain else self.centres[rows[0], self.part].tolist()
         self.weights[rows], self.values[rows] = doubled(self.weights[rows]), doubled(self.values[rows])
         self.counts[rows], every = count, places(count, new)
         batches = np.cumsum(np.minimum(self.work[rows] * every.size, _CELLS)) // (_CELLS + 1)
@@ -94,7 +89,10 @@ class _Rule:
         logits = np.zeros((self.stratum.stretched, points.size))
         for own, found in zip(logits, points.logits, strict=False):
             own[:] = found
-        weighted = values * (weights if self.is_plain else weights * special.softmax(logits / _BLUR, axis=0)[self.part])
+        if not self.is_plain:
+            distances = np.linalg.norm(logits - self.centres[rows[0], :, :, None], axis=1)
+            weights = weights * special.softmax(-distances / _BLUR, axis=0)[self.part]
+        weighted = values * weights
         weighted[~self.has_values[rows]] = 0.0
         sizes = np.abs(weighted)
         self.values[rows] += by_coset(weighted, new)
@@ -118,7 +116,7 @@ class Integral:
 
     def __init__(self, strata: Sequence[Stratum], work: Array, steps: bool) -> None:
         self.work, self.strata, self.steps = work, strata, steps
-        self.rules = [_Rule(stratum, work, steps) for stratum in strata]
+        self.rules = [_Rule(stratum, work, steps, np.zeros((work.size, 0, 0))) for stratum in strata]
 
     def _every(self, name: str) -> Array:
         return np.array([getattr(rule, name) for rule in self.rules])
@@ -147,23 +145,41 @@ class Integral:
         found = (counts * paid).max(axis=0)
         reach = np.where(paid.any(axis=0), np.where(paid[len(self.strata) :].any(axis=0), 4 * found, found / 2), np.inf)
         blind = ~paid & varies & self._every("has_values") & (counts < np.minimum(reach, _ENOUGH_FOR_NOTHING))
-        return room & (blind | (unsettled & (gains >= 0.25 * gains.max(axis=0))))
+        return room & (blind | self._behind(counts) | (unsettled & (gains >= 0.25 * gains.max(axis=0))))
+
+    def _behind(self, counts: Array) -> Array:
+        """A narrow ridge that takes one part many points may run on into another, which has yet to meet it."""
+        behind = np.zeros(counts.shape, bool)
+        for stratum in self.strata:
+            parts = [self.rules.index(rule) for rule in self._parts(stratum)]
+            behind[parts] = 4 * counts[parts] < counts[parts].max(axis=0, initial=0)
+        return behind
 
     def _short_of(self, draws: int) -> Array:
         counts = self._every("counts")
         return (counts > COSETS) & (counts < min(draws / len(self.strata), MOST_POINTS))
 
+    def _parts(self, stratum: Stratum) -> list[_Rule]:
+        return [rule for rule in self.rules if rule.stratum is stratum and not rule.is_plain]
+
     def _focus(self, plain: _Rule, rows: Array) -> None:
         """Hands over the values of those rows whose payments are far from the usual points."""
         sparse = plain.sizes[rows] ** 2 < _SPARSE * plain.counts[rows] * plain.squares[rows]
         rows = rows[sparse & plain.has_values[rows] & _in_steps(plain.found(rows)).any(axis=1)]
-        if not rows.size or plain.stratum.stretched > _MOST_PARTS:
+        if not rows.size or (count := plain.stratum.stretched) > _MOST_PARTS:
             return
-        if not (parts := [rule for rule in self.rules if rule.stratum is plain.stratum and not rule.is_plain]):
-            parts = [_Rule(plain.stratum, self.work, self.steps, part) for part in range(plain.stratum.stretched)]
-            self.rules += parts
-        for rule in parts:
-            rule.take_over(rows, plain.found(rows))
+        if not (parts := self._parts(plain.stratum)):
+            centres = np.zeros((self.work.size, count, count))
+            self.rules += (parts := [_Rule(plain.stratum, self.work, self.steps, centres, i) for i in range(count)])
+        # A sum is large where any one of its terms is, so each coordinate starts as far out as all were together.
+        far = _in_steps(np.maximum(plain.found(rows) - _CENTRE_STEP, 0).sum(axis=1))
+        parts[0].centres[rows] = _CENTRE_STEP + far[:, None, None] * np.eye(count)
+        for moves in (True, True, False):
+            for rule in parts:
+                rule.has_values[rows] = True
+                rule.double(rows)
+            for rule in parts if moves else ():
+                rule.follow(rows)
         plain.has_values[rows] = False
         plain.forget_values(rows)
 

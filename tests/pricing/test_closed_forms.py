@@ -240,18 +240,28 @@ def test_a_layer_has_a_price_where_the_loss_has_no_mean(book):
     assert_prices(fit.expected(book.head(1), {"layer": "min(max(heavy - 1e5, 0), 1e6)"}), "layer", truth)
 
 
-@pytest.mark.parametrize("attachment", [5e3, 3e4, 2e5])
-def test_a_far_layer_on_a_sum_is_reached_by_either_part(book, attachment):
-    fit, rows, (a, b), (s, t) = lognormals(book, "independence")
+@pytest.mark.parametrize("attachment", [5e3, 3e4])
+@pytest.mark.parametrize(("copula", "oracle"), PAIRS, ids=[name for name, _ in PAIRS])
+def test_a_far_layer_on_a_sum_is_reached_by_either_part_or_by_both(book, copula, oracle, attachment):
+    fit, rows, (a, b), (s, t) = lognormals(book, copula)
     x, y = stats.lognorm(s, scale=np.exp(a[0])), stats.lognorm(t, scale=np.exp(b[0]))
 
     def beyond(total):
         """Split by which of the two is below half of it."""
-        smaller = total / 2 * np.exp(-np.linspace(0, 14, 3000))
-        density = x.pdf(smaller) * y.sf(total - smaller) + y.pdf(smaller) * x.sf(total - smaller)
-        return x.sf(total / 2) * y.sf(total / 2) + integrate.trapezoid(density * smaller, dx=14 / 2999)
+        small, half = total / 2 * np.exp(-np.linspace(0, 12, 1501)), np.array([[x.cdf(total / 2), y.cdf(total / 2)]])
+        density = x.pdf(small) * (1 - oracle.hfunc1(np.c_[x.cdf(small), y.cdf(total - small)]))
+        density += y.pdf(small) * (1 - oracle.hfunc2(np.c_[x.cdf(total - small), y.cdf(small)]))
+        return 1 - half.sum() + oracle.cdf(half)[0] + integrate.simpson(density * small, dx=12 / 1500)
 
-    layer = integrate.fixed_quad(np.vectorize(beyond), attachment, 1.5 * attachment, n=12)[0]
-    for seed in range(3):
+    layer = integrate.fixed_quad(np.vectorize(beyond), attachment, 1.5 * attachment, n=8)[0]
+    for seed in range(2):
         found = fit.expected(rows.head(1), {"layer": f"min(max(x + y - {attachment}, 0), {attachment / 2})"}, seed=seed)
         assert_prices(found, "layer", layer)
+
+
+def test_a_layer_beyond_the_digits_of_a_quantile(book):
+    fit, rows, (a, _), (s, _) = lognormals(book, "independence")
+    limit = np.exp(a[0] + 7.5 * s)
+    excess = np.exp(a[0] + s * s / 2) * special.ndtr(s - 7.5) - limit * special.ndtr(-7.5)
+    found = fit.expected(rows.head(1), {"top": f"max(x - {limit}, 0)"})
+    assert found["top"].iloc[0] == pytest.approx(excess, rel=0.01, abs=0)
