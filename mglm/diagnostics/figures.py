@@ -251,10 +251,11 @@ def joint_tails(table: pd.DataFrame) -> Figure:
         ticks = [0.01, 0.1, 0.5, 0.9, 0.99]
         axes.set_xticks(special.logit(ticks), ["lowest 1%", "10%", "half", "10%", "highest 1%"])
         axes.set(title=_literal(pair, 56), ylabel="share with both", xlim=(-5.6, 5.6), ylim=(0, None))
+        axes.set_ylim(top=min(axes.get_ylim()[1], 1.05))
     entries = {
         label: handle for axes in panels for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=4, frameon=False, fontsize=9)
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=5, frameon=False, fontsize=8)
     return figure
 
 
@@ -265,4 +266,8 @@ def _one_tail(axes: Any, rows: pd.DataFrame, sign: int) -> None:
     axes.fill_between(x, low, high, color=_BLUE, alpha=0.15, linewidth=0, label="its 95% range")
     axes.plot(x, mean / one, color=_BLUE, label="under the copula")
     axes.plot(x, rows["independence"] / one, "--", color="grey", linewidth=1, label="under independence")
-    axes.plot(x, rows["observed"] / one, "o", color=_ORANGE, label="observed")
+    least, most = rows["observed"] / one, rows["at_most"] / one
+    axes.plot(x, least.where(least == most), "o", color=_ORANGE, label="observed")
+    if (open_ended := least < most).any():
+        ends = x[open_ended], least[open_ended], most[open_ended]
+        axes.vlines(*ends, color=_ORANGE, linewidth=3, label="observed, with censoring")

@@ -87,31 +87,33 @@ def joint_claims(result: ModelResult, source: Source[Block]) -> pd.DataFrame:
 
 
 def _tail(atoms: Atoms, side: Bounds, share: float, upper: bool) -> tuple[Bounds, Array]:
-    """The uniforms of those values that lie wholly in this tail, and whether each row's response is one of them."""
+    """The uniforms of those values that lie wholly in this tail, and which rows surely have one, and which may."""
     size, edge = side.size, np.full(side.size, np.log(1 - share if upper else share))
     rows = np.arange(size) if atoms.usual is None else np.flatnonzero(edge > atoms.usual.upper)
     around, ends = atoms.around(edge[rows], rows), np.full(size, -np.inf)
     if upper and atoms.usual is not None:
         ends = atoms.usual.upper.copy()
     ends[rows] = around.upper if upper else around.lower
-    # A censored value that straddles the edge counts by its share of the tail.
     low, high, cut = np.exp(side.lower), np.exp(side.upper), np.exp(ends)
     above = np.where(side.is_point, high > cut, np.clip((high - cut) / (high - low), 0, 1))
+    inside = above if upper else 1 - above
+    # A censored value that straddles the edge may be on either side of it.
+    inside = np.array([inside > 1 - 1e-6, inside > 1e-6], float)
     # An empty tail is a very thin one, so that it stays an interval.
     if upper:
-        return Bounds(np.minimum(ends, -1e-14), np.zeros(size)), above
-    return Bounds(np.full(size, -np.inf), np.maximum(ends, -32.0)), 1 - above
+        return Bounds(np.minimum(ends, -1e-14), np.zeros(size)), inside
+    return Bounds(np.full(size, -np.inf), np.maximum(ends, -32.0)), inside
 
 
 def _tail_sums(margins: list[MarginResult], copula: Copula, block: Block) -> Array:
-    """(tails, pairs, 4): the rows with both in the tail as observed, fitted and if independent; and with one."""
+    """(tails, pairs, 5): the rows with both in the tail, at least, at most, fitted and if independent; and with one."""
     sides, atoms = [checked_side(margin, block) for margin in margins], [_events(m, block)[2] for m in margins]
     seen, table = [(side.lower > -np.inf) | (side.upper < 0) for side in sides], []
     for upper, share in product((False, True), _TAILS):
         tails, inside = zip(*(_tail(*own, share, upper) for own in zip(atoms, sides, strict=True)), strict=True)
         chances = [np.exp(tail.log_width) for tail in tails]
         for (i, j), mass in zip(combinations(range(len(tails)), 2), pair_masses(copula, tails, atoms), strict=True):
-            columns = (inside[i] * inside[j], mass, chances[i] * chances[j], np.sqrt(chances[i] * chances[j]))
+            columns = (*(inside[i] * inside[j]), mass, chances[i] * chances[j], np.sqrt(chances[i] * chances[j]))
             table.append([weighted_sum(np.where(seen[i] & seen[j], x, 0.0), block.count) for x in columns])
     return np.array(table)
 
@@ -127,4 +129,4 @@ def joint_tails(result: ModelResult, source: Source[Block]) -> pd.DataFrame:
     if (table := source.reduce(sums)) is None:
         raise MglmError("There are no observed rows to compare with. Check the data and where.")
     index = pd.MultiIndex.from_product([["lower", "upper"], _TAILS, pairs], names=["tail", "share", "pair"])
-    return pd.DataFrame(table, index, ["observed", "copula", "independence", "one"]).reset_index()
+    return pd.DataFrame(table, index, ["observed", "at_most", "copula", "independence", "one"]).reset_index()

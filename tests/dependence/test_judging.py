@@ -96,3 +96,16 @@ def test_the_plot_of_the_tails_counts_them():
     assert_allclose(fitted, (2 * shares**-theta - 1) ** (-1 / theta) / shares, rtol=1e-6)
     assert_allclose(lower, [(u < share).all(axis=1).mean() / share for share in shares])
     assert_allclose(upper, [(u > 1 - share).all(axis=1).mean() / share for share in shares])
+
+
+def test_censoring_leaves_the_top_of_the_plot_open():
+    whole = books.costs(books.pair("gumbel", 1.5, rows=5000))
+    table = whole.assign(y0=whole["y0"].clip(upper=250))
+    fit = Model(
+        [Margin("y0 ~ zone + use", "gamma", censored="y0 >= 250"), Margin("y1 ~ zone + use", "gamma")], "gumbel"
+    ).fit(table)
+    u = np.column_stack([gamma_law(own, whole).cdf(whole[name]) for name, own in fit.margins.items()])
+    (axes,) = fit.plot_dependence(table).axes
+    assert np.isnan(axes.lines[-1].get_ydata()[0])
+    for (x, least), (_, most) in axes.collections[-1].get_segments():
+        assert least <= (u > special.expit(x)).all(axis=1).mean() / special.expit(-x) + 1e-9 <= most + 2e-9
