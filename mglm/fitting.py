@@ -103,9 +103,8 @@ class Options:
         texts = [*self._expressions.values(), *(text for margin in margins for text in margin.expressions.values())]
         per_claim, on = [m.main.name for m in margins if m.per_claim is not None], key_columns(self.on)
         if tables := tables_of(self.claims, on, per_claim):
-            return self._with_claims(
-                margins, open_with_claims(data, plan, [*texts, *aliases], tables, on, self.threads)
-            )
+            opening = open_with_claims(data, plan, [*texts, *aliases], tables, on, self.threads)
+            return self._with_claims(margins, opening)
         long = dependence is None and not self.cluster and _passes_are_compiled(margins, copulas)
         rows = LONG_BLOCK_ROWS if long else BLOCK_ROWS
         prepared = open_prepared(data, plan, [*texts, *aliases], self.threads, block_rows=rows)

@@ -12,7 +12,7 @@ from mglm.data.block import Block, numbered
 from mglm.data.columns import MISSING_LEVEL, Column, Labels, as_labels, concatenate
 from mglm.numerics import Array
 
-# Longer numbers do not fit 64 bits.
+# Longer numbers may not fit 64 bits, and are matched by their text.
 _WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
 
 
@@ -37,7 +37,7 @@ class _KeyColumn:
 
     def find(self, column: Column) -> Array:
         """Each row's code among the claims' values, or −1."""
-        numeric = isinstance(column, np.ndarray) and column.dtype.kind in "iuf"
+        numeric = isinstance(column, np.ndarray) and column.dtype.kind in "iuf" and (np.abs(column) < 1e18).all()
         if numeric and np.array_equal(numbers := np.asarray(column).astype(np.int64), np.asarray(column)):
             return self._of_numbers(numbers)
         column = as_labels(column)

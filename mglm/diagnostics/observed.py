@@ -14,7 +14,7 @@ from mglm.data.source import Source
 from mglm.design.products import scatter
 from mglm.design.survey import Histogram
 from mglm.engine.predictor import Predictor
-from mglm.errors import MglmError, NoColumn, check_count
+from mglm.errors import MglmError, check_count
 from mglm.findings import announce
 from mglm.formula.claims import Opening, open_with_claims, tables_of
 from mglm.formula.opening import new_data, open_prepared
@@ -55,11 +55,7 @@ def open_policies(
     readings, tables = readings_of(margins, dependence), tables_of(claims, rows.on, per_claim)
     if not tables:
         return Opening(open_prepared(data, plan, [where, *by], fit=readings), [])
-    try:
-        opening = open_with_claims(data, plan, [where, *by], tables, rows.on, fit=readings)
-    except NoColumn as error:
-        hint = " If it is in the table of claims, give that too, as claims." * (claims is None and bool(rows.on))
-        raise MglmError(f"{error}{hint}") from None
+    opening = open_with_claims(data, plan, [where, *by], tables, rows.on, fit=readings)
     announce(
         f.about(f"Margin {name!r}") for name, s in zip(per_claim, opening.singles, strict=True) for f in s.findings
     )

@@ -15,7 +15,7 @@ from mglm.data.opening import open_data
 from mglm.data.reading.converting import Converter
 from mglm.data.source import Memory, Source, add_up
 from mglm.data.uses import Readings, Use, Uses, merge_uses
-from mglm.errors import MglmError, check_choice, concerning, shorten
+from mglm.errors import MglmError, NoColumn, check_choice, concerning, shorten
 from mglm.findings import Finding
 from mglm.formula.opening import Plan, Prepared, open_prepared
 from mglm.formula.preparing import Needs, Preparation, carried
@@ -24,6 +24,7 @@ from mglm.formula.variables import Variable
 
 # The column of a block of claims that has the position of each one's policy in its own block.
 POLICY = "\0policy"
+_ONE_TABLE_EACH = "Check the counts, and give each margin a table of its own claims."
 
 
 class Singles(NamedTuple):
@@ -159,7 +160,11 @@ def open_with_claims(
     def policies_plan(headers: frozenset[str]) -> Preparation:
         return _for_policies(plan(headers & names | known), tables, on, headers)
 
-    policies = open_prepared(data, policies_plan, names | terms, threads, fit)
+    try:
+        policies = open_prepared(data, policies_plan, names | terms, threads, fit)
+    except NoColumn as error:
+        hint = " If it is in a table of claims, give that too, as claims." * (None in tables)
+        raise MglmError(f"{error}{hint}") from None
     whole = plan(headers := policies.headers & names | known)
     singles = [
         _singles(replace(whole, needs=(own,)), table, policies)
@@ -182,7 +187,10 @@ def _singles(whole: Preparation, table: _Table | None, policies: Prepared) -> Si
         else:
             findings = reconcile(table.claims, _count(needs), policies)
             of = partial(_claims, preparation, table.claims, [*_of_policies(needs, table, policies.headers)])
-            source = _in_order(policies.source.reduce(of), policies.source.threads)
+            blocks = policies.source.reduce(of)
+            if whole.fitting and findings and not any(block.size for block in blocks):
+                raise MglmError(f"no claim is left to fit. {' '.join(own.text for own in findings)} {_ONE_TABLE_EACH}")
+            source = _in_order(blocks, policies.source.threads)
             converter = _both(converter, table.converter)
     return Singles(policies._replace(source=source, converter=converter, preparation=preparation), findings, of)
 

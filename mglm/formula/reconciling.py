@@ -108,6 +108,11 @@ def reconcile(table: ClaimTable, count: Variable, policies: Prepared) -> list[Fi
         examples = "; ".join(tally.examples[:_SHOWN]) + "; …" * (tally.policies > _SHOWN)
         rows = f"{counted(tally.policies, 'row')} ({'/'.join(table.on)} {examples})"
         faults.append(f"The count {count.name!r} disagrees with the table of claims in {rows}.")
+    if faults and missing == "error" and not policies.preparation.fitting:
+        raise MglmError(
+            f"{' '.join(faults)} Correct them, or fit with missing='keep'. To judge some of the policies, give only "
+            "their claims, or give all policies and choose with where."
+        )
     if faults and missing == "error":
         raise MglmError(
             f"{' '.join(faults)} Correct them; or use missing='drop' to leave out those claims and those policies, "

@@ -192,6 +192,8 @@ def _heavier(spec: GlmSpec) -> str:
     if own.is_binomial:
         return "family='negative_binomial', if successes are a small share of the trials"
     if spec.family.zero_mass and own.has_variance:
+        if spec.per_claim is not None:
+            return "family='lognormal' or 'gb2', with claims of zero taken out of their table and out of the counts"
         return "family='lognormal' with occurrence='~ …', or 'gb2' likewise"
     if spec.family.discrete and own.power != 1:
         return "family='zero_inflated_negative_binomial'" * (set(spec.family.parameters) == {"inflation"})

@@ -276,7 +276,9 @@ class GlmSpec:
         family, y = self.family, rows.y
         subject = f"{self.owner}: the {family.name} family"
         if self.role != "occurrence" and not holds_all(family.support, rows.block.extremes(self.response.key)):
-            if y.min() < 0:
+            if self.per_claim is not None:
+                remedy = "Take those claims out of their table and out of the counts; where sees only the policies."
+            elif y.min() < 0:
                 remedy = "Net the negative amounts off, leave them out with where, or use the gaussian family."
             elif family.discrete:
                 remedy = (

@@ -61,6 +61,21 @@ def test_every_source_gives_the_same_fit(tables, tmp_path, source):
     assert_same_amounts(fit, joined(*tables))
 
 
+@pytest.mark.parametrize(("start", "kind"), [(10**18 - 1500, "int64"), (2**63 + 1, "uint64")])
+def test_hashed_keys_keep_all_their_digits(tables, start, kind):
+    policies, claims = (table.assign(id=table["id"].astype(kind) + np.dtype(kind).type(start)) for table in tables)
+    assert_same_amounts(MODEL.fit(policies, claims=claims, on="id"), joined(*tables))
+
+
+def test_policies_held_out_are_chosen_with_where_or_come_with_their_own_claims(tables):
+    policies, claims = tables
+    fit, some = MODEL.fit(policies, claims=claims, on="id"), policies.query("year == 2022")
+    with pytest.raises(MglmError, match="give only their claims, or give all policies and choose with where"):
+        fit.logpdf(some, claims=claims)
+    chosen = fit.logpdf(policies, claims=claims, where="year == 2022").dropna()
+    assert_allclose(fit.logpdf(some, claims=claims.query("year == 2022")), chosen)
+
+
 def test_claims_follow_their_policy_out_of_where(tables):
     fit = MODEL.fit(tables[0], claims=tables[1], on="id", where="age > 40")
     assert_same_amounts(fit, joined(*tables).query("age > 40"))
@@ -145,6 +160,8 @@ def test_the_remedies_for_a_lognormal_with_exposure_work(tables):
         ),
         (lambda p, c: (p, {"claims": c.assign(amount=c["amount"].mask(c.index == 5)), "on": "id"}), "missing"),
         (lambda p, c: (p.assign(w=2), {"claims": c, "on": "id", "frequency": "w"}), "Leave frequency out"),
+        (lambda p, c: (p, {}), "no column 'amount'.*give that too, as claims"),
+        (lambda p, c: (p.assign(n=p["n"] + 1), {"claims": c, "on": "id", "missing": "drop"}), "no claim is left"),
         (lambda p, c: (p.assign(amount=1.0), {}), "an amount where the count 'n' is zero"),
     ],
 )
