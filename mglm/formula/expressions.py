@@ -37,6 +37,7 @@ TERM_FUNCTIONS = ("C", "cut", "lump", "group", "fuse", "credibility", "bs", "s",
 # What R and mgcv call them.
 _ELSEWHERE = {
     **dict.fromkeys(("factor", "as.factor", "ordered"), "C(x)"),
+    **dict.fromkeys(("ifelse", "where"), "(x > 0) * a + (x <= 0) * b, or use min and max"),
     **dict.fromkeys(("ns", "poly"), "bs(x, 5) or s(x)"),
     **dict.fromkeys(("te", "ti"), "credibility(cut(x, 10):cut(z, 10))"),
 }

@@ -22,8 +22,8 @@ from mglm.margins.rows import GlmSpec
 from mglm.numerics import Array
 
 _COUNT = "\0count"
-# Among so many, there is one that the fit has seen.
-_ENOUGH_COUNTS = 100
+# The fewest counts, and the most, that are looked through for those that the fit has seen.
+_LOOKED_THROUGH = 100, 2000
 
 
 @dataclass(frozen=True)
@@ -136,12 +136,13 @@ class Book:
         factor = next((e for e in self.margins[margin].encodings if e.variable == variable), None)
         if not isinstance(factor, Factor) or factor.edges is not None or factor.pooled or factor.has_credibility:
             return counts
-        every = np.arange(1.0, max(counts.max(initial=0), _ENOUGH_COUNTS) + 1)
+        counts = np.maximum(counts, 1)
+        every = np.union1d(np.arange(1.0, np.clip(counts.max(initial=0), *_LOOKED_THROUGH) + 1), counts)
         labels: Any = variable.banded(variable.read(Block({_COUNT: every}, range(every.size), numbered)))
         known = {*factor.levels, *(variable.setting if variable.kind == "group" else ())}
         seen = labels.recoded([label in known for label in labels.labels], False)
         nearest = np.maximum.accumulate(np.where(seen, every, every[np.argmax(seen)]))
-        return nearest[np.maximum(counts.astype(np.intp), 1) - 1]
+        return nearest[np.searchsorted(every, counts)]
 
     def summed(self, total: Sequence[str] | str | None, terms: Sequence[str] = ()) -> list[str]:
         """The responses that make up the total. By default, amounts if there are any: counts and costs do not add."""

@@ -12,12 +12,16 @@ from mglm.data.block import Block
 from mglm.formula.reconciling import checked_counts
 from mglm.margins.distributions.distribution import Distribution
 from mglm.margins.marginal import Marginal
+from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.portfolio.book import Book
 
 _CELLS = 2**17
-# A sum ends when its last term is this share of it. It has no end if its terms still rise where counts are this rare.
-_NEGLIGIBLE, _UNHEARD_OF = 1e-13, 1e-60
+# A sum ends when its last term is this share of it. Before its chances or its means leave the range of numbers, it goes
+# on as a geometric series, which may have no end.
+_NEGLIGIBLE, _UNHEARD_OF = 1e-13, 1e-150
+# Counts so large that only the tail of their law, and the growth of the cost, tell their terms apart.
+_FAR = 1e6
 
 
 def stated_counts(book: Book, block: Block, margin: int) -> Array:
@@ -91,10 +95,23 @@ def every_count(book: Book, block: Block, margin: int) -> Iterator[Counts]:
         totals[todo] += terms.sum(axis=1)
         left[todo] -= chances.sum(axis=1)
         spent = (left[todo] < 1e-7) | np.isnan(left[todo])
-        endless = spent & (chances[:, -1] < _UNHEARD_OF) & (terms[:, -1] > terms[:, -2])
-        means[length - 1 :: length][endless] = np.inf
+        last = means[length - 1 :: length]
+        endless = (spent & (chances[:, -1] < _UNHEARD_OF)) | (np.abs(last) > 1 / _UNHEARD_OF)
+        ratios = np.nan_to_num(terms[endless, -1] / terms[endless, -2], nan=0.0)
+        last[endless] *= np.where(ratios < 1, 1 / (1 - ratios), np.inf)
         yield Counts(block.size, rows, values, given, any_claim[rows] * own, means)
         settled = spent & ~(terms[:, -1] > _NEGLIGIBLE * totals[todo])
         if not (todo := todo[~(settled | endless)]).size:
             return
         first, length = first + length, max(4, (first + length) // 4)
+
+
+def tail_index_by_count(book: Book, block: Block, margin: int) -> Array:
+    """Claims that grow exponentially with a count whose chances fall so make a total with a Pareto tail."""
+    count, cost = book.marginals[book.roles.parents[margin]].main, book.marginals[margin].main
+    if not (cost.spec.link.multiplicative or traits(cost.spec.family).transform):
+        return np.full(block.size, np.inf)
+    law, far = count.distribution(count.new_rows(block)), [np.full(block.size, k * _FAR) for k in (1, 2)]
+    near_eta, far_eta = (cost.eta(cost.spec.given(book.at_count(block, margin, counts))) for counts in far)
+    index = (law.logpdf(far[0]) - law.logpdf(far[1])) / (far_eta - near_eta)
+    return np.where(index > 0, index, np.inf)

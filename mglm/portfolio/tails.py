@@ -17,6 +17,7 @@ from mglm.formula.preparing import carried
 from mglm.margins.distributions.distribution import Distribution
 from mglm.numerics import Array
 from mglm.portfolio.book import Book
+from mglm.portfolio.counts import tail_index_by_count
 from mglm.portfolio.terms import Expression, Outcome
 
 # Two amounts beyond any limit of a contract. Meanwhile the other responses are held at each of `_OTHERS` in turn.
@@ -42,11 +43,21 @@ class Tails:
     def _columns(self) -> Block:
         return carried(self.block)
 
+    def _of_one(self, margin: int) -> float:
+        return self.book.marginals[margin].tail_index(self.book.for_one_claim(self.block, margin))
+
     def least(self, margin: int) -> float:
         """Among the rows. A sum of claims has no more moments than their count has."""
-        own = self.book.marginals[margin].tail_index(self.book.for_one_claim(self.block, margin))
-        parent = self.book.roles.parents.get(margin)
-        return own if parent is None else min(own, self.least(parent))
+        own, parent = self._of_one(margin), self.book.roles.parents.get(margin)
+        return own if parent is None else min(own, self.least(parent), self._by_count(margin).min(initial=np.inf))
+
+    def _by_count(self, margin: int) -> Array:
+        if not self.book.varies_with_count(margin) or self.book.roles.parents[margin] in self.given:
+            return np.full(self.block.size, np.inf)
+        index = np.full(self.block.size, np.inf)
+        rows = np.flatnonzero(self._can_claim(margin))
+        index[rows] = tail_index_by_count(self.book, self.block.take(rows), margin)
+        return index
 
     def any_heavy(self, expression: Expression) -> bool:
         return any(self.least(i) <= _LIGHT for i in expression.margins)
@@ -60,10 +71,11 @@ class Tails:
         return np.ones(self.block.size, bool) if volume is None else np.asarray(columns[volume.key]) != 0
 
     def _index(self, margin: int) -> Array:
-        if (least := self.least(margin)) > _LIGHT:
+        if self.least(margin) > _LIGHT:
             return np.full(self.block.size, np.inf)
-        law = self._law(margin)
-        own = law.tail_index() if any(map(np.ndim, law.parameters.values())) else least
+        law, parent = self._law(margin), self.book.roles.parents.get(margin)
+        own = law.tail_index() if any(map(np.ndim, law.parameters.values())) else self._of_one(margin)
+        own = np.minimum(np.minimum(own, self._by_count(margin)), np.inf if parent is None else self.least(parent))
         return np.where(self._can_claim(margin), own * self._order([margin]), np.inf)
 
     def _order(self, margins: Sequence[int]) -> float:

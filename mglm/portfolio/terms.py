@@ -1,5 +1,6 @@
 """A contract's terms: expressions of the responses, of their single claims and of the policies' columns."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,7 +14,7 @@ from mglm.errors import MglmError, NoColumn, concerning, listing, shorten
 from mglm.formula.expressions import columns_in, evaluate
 from mglm.formula.opening import Prepared
 from mglm.formula.preparing import carried
-from mglm.formula.syntax import COMPARISONS, MEMBERSHIPS, Call, Chain, Name, Node, parse, substituted, written
+from mglm.formula.syntax import COMPARISONS, MEMBERSHIPS, Call, Chain, Constant, Name, Node, parse, substituted, written
 from mglm.formula.values import lacks_value, numbers
 from mglm.margins.rows import GlmSpec
 from mglm.margins.traits import traits
@@ -174,6 +175,9 @@ def _parse(text: Any, book: Book) -> Expression:
     spellings = {spec.response.node: Name(spec.name) for spec in specs} | {Name(name): Name(name) for name in names}
 
     def added(node: Node) -> Node | None:
+        constants = sum(isinstance(own, Constant) for own in node.arguments) if isinstance(node, Call) else 0
+        if constants > 1 and re.search(r"\d,\d{3}\b", text):
+            raise MglmError("a comma separates arguments. Write each number without one, as 1000000 or 1e6.")
         if not (isinstance(node, Call) and node.function == "sum"):
             return None
         if len(node.arguments) != 1 or node.keywords or substituted(node.arguments[0], added) != node.arguments[0]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mglm.base.bounds import EDGE
 from mglm.data.block import Block
 from mglm.data.reductions import kinds_of, kinds_of_rows
 from mglm.data.threads import computing
@@ -22,7 +23,7 @@ from mglm.portfolio.premiums import mean_count, mean_of, times, warn_of_no_mean
 from mglm.portfolio.risk import lacks_moment
 from mglm.portfolio.tails import Tails
 from mglm.portfolio.terms import Expression, Outcome, Term, prepare_for, refuse_undefined
-from mglm.pricing.given import Known, alike_in_what_is_known
+from mglm.pricing.given import Known, alike_in_what_is_known, check_given
 from mglm.pricing.integration import TOLERANCE, Integral
 from mglm.pricing.interpolation import ENOUGH_ROWS, coordinates, interpolated
 from mglm.pricing.joint import Joint
@@ -64,14 +65,19 @@ class Pricing:
         return Joint(self.stack.copula, self.stack.dim)
 
     def __call__(self, block: Block) -> Array:
-        """(rows, terms × 3): each one's `Price`."""
-        result = np.zeros((len(self.terms), 3, block.size))
-        for sums, term in zip(result, self.terms if block.size else (), strict=False):
-            with computing(), concerning(term.owner):
-                term.columns_of(block)
-                for part in parts_of(term.expression):
-                    sums += self._part(part, block)
-        return result.reshape(-1, block.size).T if block.size else np.zeros((0, 3 * len(self.terms)))
+        """(rows, terms × 3 + 1): each one's `Price`, and whether something given is beyond the copula's edge."""
+        result, beyond = np.zeros((len(self.terms), 3, block.size)), np.zeros(block.size)
+        if not block.size:
+            return np.zeros((0, 3 * len(self.terms) + 1))
+        with computing():
+            if self.given:
+                beyond += check_given(self.book, self.given, block) & (not self.joint.is_independent)
+            for sums, term in zip(result, self.terms, strict=True):
+                with concerning(term.owner):
+                    term.columns_of(block)
+                    for part in parts_of(term.expression):
+                        sums += self._part(part, block)
+        return np.vstack([*result, beyond]).T
 
     def prepare(self, data: Any, copies: Sequence[str] = ()) -> Prepared:
         return prepare_for(self.terms, self.book, data, copies=copies, given=self.given)
@@ -82,6 +88,13 @@ class Pricing:
 
     def means(self, prices: Array) -> Array:
         """It warns of any that is not finite, or not accurate."""
+        prices, beyond = prices[:, :-1], int(prices[:, -1].sum())
+        if beyond:
+            warn(
+                f"In {counted(beyond, 'row')}, a response that is given has a chance below {EDGE:g} under its margin, "
+                "and is taken to have that chance. What it says of the others is then understated. Check those values, "
+                "or give that margin a heavier tail."
+            )
         for term, (mean, error, size) in zip(self.terms, prices.T.reshape(len(self.terms), 3, -1), strict=True):
             if not np.isfinite(mean).all():
                 warn_of_no_mean(term.owner)
@@ -94,7 +107,7 @@ class Pricing:
         return prices[:, ::3]
 
     def means_and_errors(self, prices: Array) -> Array:
-        errors = np.where(np.isfinite(means := self.means(prices)), prices[:, 1::3], np.nan)
+        errors = np.where(np.isfinite(means := self.means(prices)), prices[:, 1:-1:3], np.nan)
         return np.stack([means, errors], axis=2).reshape(len(means), 2 * len(self.terms))
 
     def _with_counts(self, margins: Iterable[int]) -> set[int]:
@@ -137,6 +150,9 @@ class _Rows:
     def book(self) -> Book:
         return self.pricing.book
 
+    def take(self, rows: Array) -> "_Rows":
+        return _Rows(self.pricing, self.block.take(rows), {i: own.take(rows) for i, own in self.known.items()})
+
     @cached_property
     def _exact(self) -> list[int]:
         return [i for i, known in self.known.items() if known.is_exact]
@@ -151,7 +167,8 @@ class _Rows:
         for margin in (margin for margin, _ in expression.sums.values() if margin in self.known):
             name = self.book.names[margin]
             raise MglmError(
-                f"sum() needs the single claims of {name!r}, and only their total is given. Give its count."
+                f"sum() needs the single claims of {name!r}, of which the data have only the total. Leave {name!r} out "
+                "of given; its count may stay."
             )
         if set(expression.margins) <= set(self._exact):
             values = self._at(expression, {i: self.known[i].values for i in expression.margins})
@@ -209,7 +226,8 @@ class _Rows:
 
     def _controls(self, expression: Expression, tails: Tails, counts: Array | None) -> dict[int, tuple[Array, Array]]:
         """The slope and the mean of each response without a variance. Less their product, a term has a light tail."""
-        heavy = (i for i in expression.margins if 1 < tails.least(i) < 2 and not self.known)
+        finite = (i for i in expression.margins if tails.least(i) > 1 and not self.known)
+        heavy = (i for i in finite if tails.least(i) < 2 or self.book.varies_with_count(i))
         slopes = {i: slope for i in heavy if (slope := tails.slope(expression, i)).any()}
         if counts is None:
             return {i: (slope, mean_of(self.book, self.block, i)) for i, slope in slopes.items()}
@@ -229,10 +247,16 @@ class _Rows:
         def integrate(rows: Array) -> Array:
             found, shifts = np.empty((3, rows.size)), np.broadcast_to(shift, size)
             for start in range(0, rows.size, _ROWS):
-                own = rows[start : start + _ROWS]
-                some = _Rows(self.pricing, self.block.take(own), {i: x.take(own) for i, x in self.known.items()})
-                stated = None if counts is None else counts[own]
-                found[:, start : start + _ROWS] = some._each(expression, details, stated, shifts[own])
+                tails = self.take(chunk := rows[start : start + _ROWS])._tails()
+                endless = lacks_moment(tails.of(expression), 1)
+                if endless.any():
+                    found[0, start : start + _ROWS] = tails.signs(expression) * np.inf
+                    found[1:, start : start + _ROWS] = [[np.nan], [np.inf]]
+                if (own := chunk[~endless]).size:
+                    price = self.take(own)._each(
+                        expression, details, None if counts is None else counts[own], shifts[own]
+                    )
+                    found[:, start + np.flatnonzero(~endless)] = price
             return found
 
         margins = self.pricing.bearing_on([*expression.margins, *self.known]) if counts is None else expression.margins
@@ -259,11 +283,9 @@ class _Rows:
 
     def _each(self, expression: Expression, details: Mapping[int, Detail], counts: Array | None, shift: Array) -> Price:
         tails, columns = self._tails(), carried(self.block)
-        indices = tails.of(expression)
-        endless = lacks_moment(indices, 1)
-        controls = self._controls(expression, tails, counts) if not endless.any() else {}
-        index = replace(tails, less={i: own[0] for i, own in controls.items()}).of(expression) if controls else indices
-        outcomes = self._outcomes(expression, details, float(index[~endless].min(initial=np.inf)), counts)
+        controls = self._controls(expression, tails, counts)
+        index = replace(tails, less={i: own[0] for i, own in controls.items()}).of(expression)
+        outcomes = self._outcomes(expression, details, float(index.min(initial=np.inf)), counts)
 
         def payoff(outcome: Outcome) -> Array:
             values = expression.on(columns, outcome)
@@ -271,19 +293,12 @@ class _Rows:
                 values = values - slope[outcome.rows] * outcome.values[i]
             return values
 
-        strata = [own._replace(rows=own.rows[~endless[own.rows]]) for own in outcomes.strata(payoff, self.pricing.seed)]
         claims = (mean_count(self.book, self.block, i) for i, detail in outcomes.details.items() if detail == "each")
         work, offset = 1 + 2 * sum(claims, np.zeros(self.block.size)), sum(times(*own) for own in controls.values())
-        found = np.zeros((3, self.block.size))
-        if strata := [own for own in strata if own.rows.size]:
-            steps = expression.has_steps or outcomes.has_steps
-            found[:] = Integral(strata, work, steps)(offset + shift, self.pricing.draws)
+        strata, steps = list(outcomes.strata(payoff, self.pricing.seed)), expression.has_steps or outcomes.has_steps
+        found = np.array(Integral(strata, work, steps)(offset + shift, self.pricing.draws))
         fault, remedy = "the model gives no chance to the responses that are given", "Check them, or give fewer."
-        self.block.refuse(np.isnan(found[0]) & ~endless, fault, remedy)
-        found[1] += (_TABLES + Stretch(outcomes.index, 1).remainder) * found[2]
-        found[:, endless] = (
-            tails.signs(expression)[endless] * np.inf,
-            np.full(endless.sum(), np.nan),
-            np.full(endless.sum(), np.inf),
-        )
+        self.block.refuse(np.isnan(found[0]), fault, remedy)
+        beyond = Stretch(outcomes.index, 1).remainder(any(map(self.book.varies_with_count, outcomes.details)))
+        found[1] += (_TABLES + beyond) * found[2]
         return Price(*found)

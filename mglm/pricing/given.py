@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mglm.base.bounds import Bounds, patterns
+from mglm.base.bounds import LOG_HIGH, LOG_LOW, Bounds, patterns
 from mglm.data.block import Block
 from mglm.errors import MglmError, check_choice, shorten
 from mglm.numerics import Array
@@ -61,6 +61,28 @@ def _roles(book: Book, margin: int, block: Block) -> tuple[Array, Bounds | None]
     return np.where(np.isnan(y), _UNOBSERVED, np.where(censored & (side.upper == 0), Role.DRAWN, roles)), side
 
 
+def check_given(book: Book, given: Sequence[int], block: Block) -> Array:
+    """Refuses what cannot be given. Returns the rows on which a uniform has had to be moved to the edge."""
+    beyond, values = (
+        np.zeros(block.size, bool),
+        {i: np.asarray(block.columns[book.specs[i].response.key]) for i in given},
+    )
+    for i, y in values.items():
+        spec, parent, side = book.specs[i], book.roles.parents.get(i), _roles(book, i, block)[1]
+        if side is not None:
+            beyond |= side.is_point & ((side.upper >= LOG_HIGH) | (side.upper <= LOG_LOW))
+        if parent is None:
+            continue
+        counts, name = values.get(parent, np.full(block.size, np.nan)), book.names[parent]
+        fault = f"{spec.owner}: the value that is given cannot go with its count {name!r}"
+        odd = np.where(counts == 0, y != 0, ~spec.family.support.contains(y)) & ~np.isnan(counts + y)
+        block.refuse(odd, fault, "Correct those rows, or give only the count.", y)
+        if i in book.roles.per_claim or parent not in book.roles.joined:
+            fault = f"{spec.owner}: its total has no density from which its count could be inferred"
+            block.refuse(np.isnan(counts) & ~np.isnan(y), fault, f"Give the count {name!r} too.")
+    return beyond
+
+
 def alike_in_what_is_known(book: Book, given: Sequence[int], block: Block) -> Iterator[tuple[Array, dict[int, Known]]]:
     """Rows, with the responses that all of them have, and in the same way."""
     if not given:
@@ -73,11 +95,6 @@ def alike_in_what_is_known(book: Book, given: Sequence[int], block: Block) -> It
         for i, role, side in seen:
             values, parent = np.asarray(block.columns[book.specs[i].response.key])[rows], book.roles.parents.get(i)
             tells = parent is not None and parent not in [margin for margin, *_ in seen]
-            if tells and (i in book.roles.per_claim or parent not in book.roles.joined):
-                raise MglmError(
-                    f"The total of {book.names[i]!r} has no density from which its count could be inferred. Give the "
-                    f"count {book.names[parent or 0]!r} too."
-                )
             known[i] = Known(values, role, side and side.take(rows), tells)
         yield rows, known
 

@@ -48,10 +48,9 @@ class Stretch:
         """The share of the mean that lies beyond a level is that level to this power."""
         return max(1 - 1 / self.index, 0.01)
 
-    @property
-    def remainder(self) -> float:
-        """A generous share of the mean for what lies deeper."""
-        return float(3 * np.exp(-_DEEPEST * self._decay))
+    def remainder(self, of_counts: bool) -> float:
+        """A generous share of the mean for what lies deeper than the points go, or than counts do."""
+        return float(3 * np.exp(-(_DEPTH if of_counts else _DEEPEST) * self._decay))
 
     def __call__(self, points: Points) -> tuple[Array, Array]:
         """Levels and their weights. The weights vanish at both ends, so that the integrand is periodic."""
@@ -75,7 +74,9 @@ def _logistic(x: Array) -> Array:
 def _table(family: Family, parameters: tuple[tuple[str, float], ...]) -> Table | None:
     """The pivot's quantile by the logit of its cdf."""
     knots = _DEPTH / 400 * np.arange(-402, 404)
-    values = np.maximum(Pivot(family, dict(parameters)).quantile_of_pivot(special.expit(knots)), -700)
+    values = (pivot := Pivot(family, dict(parameters))).quantile_of_pivot(special.expit(knots))
+    # A scale family's pivot is a logarithm, of an amount that may underflow.
+    values = values if pivot.is_normal else np.maximum(values, -700)
     return Table.through(-_DEPTH, _DEPTH, values) if np.isfinite(values).all() else None
 
 

@@ -51,10 +51,14 @@ def test_its_error_follows_the_delta_method(policies):
     assert fit.total_premium(policies).loc["cost", "std_error"] == pytest.approx(error, rel=1e-4)
 
 
-@pytest.mark.parametrize("formula", ["log(n) + use", "cut(n, [1, 2])", "I(n > 1) * use", "offset(0.2 * n)"])
+@pytest.mark.parametrize(
+    "formula", ["log(n) + use", "cut(n, [1, 2])", "I(n > 1) * use", "C(min(n, 3))", "offset(0.2 * n)"]
+)
 def test_any_function_of_the_count_will_do(policies, formula):
     fit = Model([COUNT, Margin(f"cost ~ {formula}", "gamma", exposure="n")]).fit(policies)
-    assert_allclose(fit.predict(policies.head(20))["cost"], by_summing(fit, policies.head(20)), rtol=1e-8)
+    premiums = by_summing(fit, policies.head(20))
+    assert_allclose(fit.predict(policies.head(20))["cost"], premiums, rtol=1e-8)
+    assert_allclose(fit.expected(policies.head(20), {"all": "min(cost, 1e9)"})["all"], premiums, rtol=0.01)
 
 
 def test_single_claims_can_depend_on_their_count(tables):
@@ -65,6 +69,28 @@ def test_single_claims_can_depend_on_their_count(tables):
     )
     assert fit.margins["cost"].coefficients.loc["log(n)", "estimate"] == pytest.approx(-0.5, abs=0.15)
     assert_allclose(fit.predict(policies.head(20))["cost"], by_summing(fit, policies.head(20)), rtol=1e-8)
+
+
+@pytest.mark.parametrize("growth", [0.7, 0.95, 0.99, 1.2])
+def test_claims_that_grow_as_fast_as_a_geometric_count_falls(policies, growth):
+    count = Margin("n ~ 1", "negative_binomial(dispersion=1)", exposure="years")
+    with warnings.catch_warnings(action="ignore"):
+        fit = Model([count, Margin("cost ~ n", "gamma", exposure="n")]).fit(policies)
+    (intercept, theta), rate = (
+        fit.margins["cost"].coefficients["estimate"],
+        fit.predict(policies.assign(years=1))["n"][0],
+    )
+    # P(N = k) = (1 − r) rᵏ, and each further claim multiplies a term of the premium by about `growth`.
+    r = min(growth * np.exp(-theta), 0.99)
+    rows = policies.head(1).assign(years=r / (1 - r) / rate)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        mean, excess = fit.predict(rows)["cost"][0], fit.expected(rows, {"excess": "max(cost - 1, 0)"})["excess"][0]
+        risk = fit.portfolio(rows, 100, seed=1).risk([0.5]).set_index("response")
+    truth = (1 - r) * np.exp(intercept) * growth / (1 - growth) ** 2 if growth < 1 else np.inf
+    assert mean == pytest.approx(truth, rel=1e-4) and excess == pytest.approx(truth - r, rel=1e-3)
+    assert np.isinf(risk.loc["cost", "mean"]) == (growth > 1)
+    assert any("the mean is infinite" in str(own.message) for own in caught) == (growth > 1)
 
 
 def test_no_other_response_may_be_a_covariate(policies):

@@ -265,3 +265,13 @@ def test_a_layer_beyond_the_digits_of_a_quantile(book):
     excess = np.exp(a[0] + s * s / 2) * special.ndtr(s - 7.5) - limit * special.ndtr(-7.5)
     found = fit.expected(rows.head(1), {"top": f"max(x - {limit}, 0)"})
     assert found["top"].iloc[0] == pytest.approx(excess, rel=0.01, abs=0)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_a_gaussian_has_its_lower_tail_in_any_unit(book, unit):
+    book["gain"] = unit * np.random.default_rng(0).normal(1000, 2000, len(book))
+    fit = Model([Margin("gain ~ 1", "gaussian")]).fit(book)
+    mean, sd = book["gain"].mean(), fit.margins["gain"].parameters["dispersion"] ** 0.5
+    found = fit.expected(book.head(1), {"chance": "gain < 0", "loss": "max(-gain, 0)"})
+    assert_prices(found, "chance", special.ndtr(-mean / sd))
+    assert_prices(found, "loss", sd * stats.norm.pdf(mean / sd) - mean * special.ndtr(-mean / sd))

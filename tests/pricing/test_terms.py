@@ -40,6 +40,8 @@ def fit(book):
         ({"t": "cost * zone"}, "zone"),
         ({"t": "max(cost, "}, "Term 't'"),
         ({"t": "__import__('os')"}, "Term 't'"),
+        ({"t": "sum(min(cost, 1,000,000))"}, "Write each number without"),
+        ({"t": "ifelse(cost > 5, 1, 0)"}, "use min and max"),
         ({"t": 3}, "Term 't'"),
         ("cost", "terms must map names to expressions"),
     ],
@@ -101,6 +103,16 @@ def test_a_response_that_is_missing_is_not_given(fit, book):
     assert_allclose(found.iloc[[0, 2]], plain.iloc[[0, 2]])
     assert found["part"][3] < plain["part"][3] and found["part"][1] > plain["part"][1]
     assert_allclose(found["cost"][[1, 3]], fit.margins["cost"].predict(rows.iloc[[1, 3]]))
+
+
+def test_what_is_given_must_be_possible(fit, book):
+    for count, cost in ((0, 5.0), (3, 0.0)):
+        with pytest.raises(MglmError, match="cannot go with its count 'n'"):
+            fit.predict(book.head(1).assign(n=count, cost=cost), given=["n", "cost"])
+    with pytest.raises(MglmError, match="Leave 'cost' out of given"):
+        fit.expected(book, {"t": "sum(min(cost, 100))"}, given=["n", "cost"])
+    with pytest.warns(mglm.MglmWarning, match="In 1 row, a response that is given has a chance below 1e-10"):
+        fit.predict(book.head(2).assign(n=[2, 40]), given=["n"])
 
 
 def test_gross_ceded_and_net_each_get_their_risk(fit, book):
