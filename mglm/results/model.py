@@ -133,7 +133,7 @@ class FittedModel:
         """
         book = self._book
         if known := given_margins(given, book):
-            pricing = Pricing(book, self._result.stack, responses_as_terms(book), known, None, 0)
+            pricing = Pricing(book, self._result.stack, None, 0, responses_as_terms(book), known)
             return tables.by_row(pricing.prepare(data), data, pricing, book.names, pricing.means)
         means, checked = partial(premiums.means, book), partial(premiums.warn_of_infinite, book.names)
         return tables.by_row(book.prepare(data, for_mean=True), data, means, book.names, checked)
@@ -143,7 +143,7 @@ class FittedModel:
         if draws is not None:
             check_count("draws", draws)
         parsed, root = parse_terms(terms, book, errors), 0 if seed is None else entropy(seed) // 2
-        return Pricing(book, self._result.stack, parsed, given_margins(given, book), draws, root)
+        return Pricing(book, self._result.stack, draws, root, parsed, given_margins(given, book))
 
     @watched("Pricing")
     def expected(

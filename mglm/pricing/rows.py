@@ -1,0 +1,236 @@
+"""The mean of one part of a term on rows of one kind: in closed form where it is linear, or else by integration."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mglm.data.block import Block
+from mglm.data.reductions import kinds_of
+from mglm.dependence.roles import check_likelihoods
+from mglm.dependence.stack import Stack
+from mglm.errors import MglmError
+from mglm.formula.preparing import carried
+from mglm.formula.syntax import Name
+from mglm.numerics import Array
+from mglm.portfolio.book import Book
+from mglm.portfolio.premiums import mean_count, mean_of, times
+from mglm.portfolio.risk import lacks_moment
+from mglm.portfolio.tails import Tails
+from mglm.portfolio.terms import Expression, Outcome, refuse_undefined
+from mglm.pricing.given import Known
+from mglm.pricing.integration import Integral
+from mglm.pricing.interpolation import ENOUGH_ROWS, coordinates, interpolated
+from mglm.pricing.joint import Joint
+from mglm.pricing.levels import Stretch
+from mglm.pricing.outcomes import Detail, Outcomes
+from mglm.pricing.parts import Part
+
+# Rows that are integrated together.
+_ROWS = 8192
+# As shares of a mean: what rounding may leave of a closed form, and what the tables of quantiles may.
+_ROUNDING, _TABLES = 1e-10, 2e-5
+
+
+class Price(NamedTuple):
+    """By row. An `error` is judged against the `size`, which is the mean's unless its values cancel."""
+
+    mean: Array
+    error: Array
+    size: Array
+
+    @classmethod
+    def exact(cls, mean: Array) -> "Price":
+        return cls(mean, _ROUNDING * np.abs(mean), np.abs(mean))
+
+
+@dataclass(frozen=True, eq=False)
+class Pricer:
+    """A model and its points. `draws` fixes their number, which is otherwise what each row needs."""
+
+    book: Book
+    stack: Stack
+    draws: int | None
+    seed: int
+
+    @cached_property
+    def joint(self) -> Joint:
+        return Joint(self.stack.copula, self.stack.dim)
+
+    def with_counts(self, margins: Iterable[int]) -> set[int]:
+        found = set(margins)
+        for i in reversed(self.book.roles.order):
+            found |= {self.book.roles.parents[i]} if i in found and i in self.book.roles.parents else set()
+        return found
+
+    def bearing_on(self, margins: Iterable[int]) -> list[int]:
+        """The margins whose laws the joint law of these may depend on."""
+        return sorted(range(len(self.book.margins)) if self.joint.needs_intervals else self.with_counts(margins))
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Rows of which the same kinds of things are `known`."""
+
+    pricer: Pricer
+    block: Block
+    known: Mapping[int, Known]
+
+    @property
+    def book(self) -> Book:
+        return self.pricer.book
+
+    def take(self, rows: Array) -> "Rows":
+        return Rows(self.pricer, self.block.take(rows), {i: own.take(rows) for i, own in self.known.items()})
+
+    @cached_property
+    def _exact(self) -> list[int]:
+        return [i for i, known in self.known.items() if known.is_exact]
+
+    def _at(self, expression: Expression, values: Mapping[int, Array]) -> Array:
+        """Where the other responses are zero."""
+        every = {i: values.get(i, np.zeros(self.block.size)) for i in expression.margins}
+        return expression.on(carried(self.block), Outcome.of_one_claim_each(np.arange(self.block.size), every))
+
+    def price(self, part: Part) -> Price:
+        expression, roles = part.expression, self.book.roles
+        for margin in (margin for margin, _ in expression.sums.values() if margin in self.known):
+            name = self.book.names[margin]
+            raise MglmError(
+                f"sum() needs the single claims of {name!r}, of which the data have only the total. Leave {name!r} out "
+                "of given; its count may stay."
+            )
+        if set(expression.margins) <= set(self._exact):
+            values = self._at(expression, {i: self.known[i].values for i in expression.margins})
+            refuse_undefined(self.block, np.flatnonzero(~np.isfinite(values)))
+            return Price.exact(values)
+        if part.is_linear and not expression.sums and not self.known:
+            return Price.exact(
+                self._linear(expression, {i: mean_of(self.book, self.block, i) for i in expression.margins})
+            )
+        margin, *others = expression.margins
+        if others or not part.is_linear or margin in roles.joined:
+            summed = {margin for margin, _ in expression.sums.values()}
+            details: Any = {i: "each" if i in summed or i in roles.per_claim else "total" for i in roles.conditional}
+            return self._integrated(expression, details)
+        if self.book.varies_with_count(margin):
+            return self._integrated(expression, {margin: "one" if expression.sums else "mean"})
+        return self._by_claim(expression, margin)
+
+    def _linear(self, expression: Expression, means: Mapping[int, Array]) -> Array:
+        """An infinite mean counts only where its coefficient is not zero."""
+        base = self._at(expression, {})
+        refuse_undefined(self.block, np.flatnonzero(~np.isfinite(base)))
+        finite = {i: np.where(np.isinf(own), 0.0, own) for i, own in means.items()}
+        slopes = {i: self._at(expression, {i: 1e20 * np.isinf(own)}) - base for i, own in means.items()}
+        return self._at(expression, finite) + sum(times(slope, np.array(np.inf)) for slope in slopes.values())
+
+    def _by_claim(self, expression: Expression, margin: int) -> Price:
+        """The mean count times the mean for one claim."""
+        book, one = self.book, self.book.for_one_claim(self.block, margin)
+        if margin in book.roles.parents and self.known:
+            node = Name(book.names[book.roles.parents[margin]])
+            count = self.price(Part(expression.part(node), (node,)))
+        else:
+            count = Price.exact(mean_count(book, self.block, margin))
+        base = self._at(expression, {})
+        if expression.sums:
+            claim = replace(self, known={})._integrated(expression, {margin: "one"}, 1.0 * (count.mean > 0), -base)
+        else:
+            claim = Price.exact(self._linear(expression, {margin: book.marginals[margin].mean(one)}) - base)
+        mean = base + times(count.mean, claim.mean)
+        error = times(count.mean, claim.error) + times(count.error, np.abs(claim.mean)) + _ROUNDING * np.abs(base)
+        return Price(mean, error, np.maximum(np.abs(mean), times(count.mean, claim.size)))
+
+    def _outcomes(self, expression: Expression, details: Mapping[int, Detail], index: float, counts: Any) -> Outcomes:
+        book, pricer, joined = self.book, self.pricer, self.book.roles.joined
+        wanted = (
+            set(expression.margins) if counts is not None else pricer.with_counts([*expression.margins, *self.known])
+        )
+        involved = [joined[k] for k in pricer.joint.involved([joined.index(i) for i in wanted if i in joined])]
+        drawn = {i: details.get(i, "total") for i in book.roles.conditional if i in wanted and i not in self.known}
+        check_likelihoods((book.specs[i] for i in (*involved, *drawn)), "a term that is not linear, or given,")
+        stated = {} if counts is None else dict.fromkeys(drawn, counts)
+        copula = pricer.stack.copula_on(self.block)
+        return Outcomes(book, pricer.joint, copula, self.block, self.known, involved, drawn, index, stated)
+
+    def _controls(self, expression: Expression, tails: Tails, counts: Array | None) -> dict[int, tuple[Array, Array]]:
+        """The slope and the mean of each response without a variance. Less their product, a term has a light tail."""
+        finite = (i for i in expression.margins if tails.least(i) > 1 and not self.known)
+        heavy = (i for i in finite if tails.least(i) < 2 or self.book.varies_with_count(i))
+        slopes = {i: slope for i in heavy if (slope := tails.slope(expression, i)).any()}
+        if counts is None:
+            return {i: (slope, mean_of(self.book, self.block, i)) for i, slope in slopes.items()}
+        one = {i: self.book.marginals[i].mean(self.book.for_one_claim(self.block, i)) for i in slopes}
+        return {i: (slope, times(counts, one[i])) for i, slope in slopes.items()}
+
+    def _tails(self) -> Tails:
+        return Tails(self.book, self.pricer.stack.copula, self.block, self._exact)
+
+    def _integrated(
+        self, expression: Expression, details: Mapping[int, Detail], counts: Array | None = None, shift: Any = 0.0
+    ) -> Price:
+        """The mean plus `shift`. With `counts`, those are the counts of the one margin that it has."""
+        book, size = self.book, self.block.size
+        check_likelihoods((book.specs[i] for i in expression.margins), "a term that is not linear, or given,")
+
+        def integrate(rows: Array) -> Array:
+            found, shifts = np.empty((3, rows.size)), np.broadcast_to(shift, size)
+            for start in range(0, rows.size, _ROWS):
+                tails = self.take(chunk := rows[start : start + _ROWS])._tails()
+                endless = lacks_moment(tails.of(expression), 1)
+                if endless.any():
+                    found[0, start : start + _ROWS] = tails.signs(expression) * np.inf
+                    found[1:, start : start + _ROWS] = [[np.nan], [np.inf]]
+                if (own := chunk[~endless]).size:
+                    price = self.take(own)._each(
+                        expression, details, None if counts is None else counts[own], shifts[own]
+                    )
+                    found[:, start + np.flatnonzero(~endless)] = price
+            return found
+
+        margins = self.pricer.bearing_on([*expression.margins, *self.known]) if counts is None else expression.margins
+        if size < ENOUGH_ROWS or self.pricer.draws is not None or any(map(book.varies_with_count, margins)):
+            return Price(*integrate(np.arange(size)))
+        return Price(*interpolated(integrate, *self._coordinates(expression, margins, counts)))
+
+    def _coordinates(self, expression: Expression, margins: Iterable[int], counts: Array | None) -> tuple[Array, Array]:
+        """What the price is smooth in, and the kinds of rows that are alike in all else."""
+        book, block, laws = self.book, self.block, []
+        rough = [known.values for known in self.known.values()] + ([] if counts is None else [counts])
+        for i in margins:
+            one = book.for_one_claim(block, i)
+            laws += [glm.distribution(glm.new_rows(one)) for glm in book.marginals[i].glms]
+            if (volume := book.specs[i].volume) is not None:
+                own = np.asarray(one.columns[volume.key])
+                rough.append(own if i in book.roles.per_claim and counts is None else np.sign(own))
+        smooth, more = coordinates(laws, self.pricer.stack.copula_on(block))
+        rough += more
+        if (tails := self._tails()).any_heavy(expression):
+            rough.append(1.0 * lacks_moment(tails.of(expression), 1))
+        columns = [*rough, *(carried(block).columns[name] for name in expression.columns)]
+        return np.array(smooth), kinds_of(columns, block.size)[0]
+
+    def _each(self, expression: Expression, details: Mapping[int, Detail], counts: Array | None, shift: Array) -> Price:
+        tails, columns = self._tails(), carried(self.block)
+        controls = self._controls(expression, tails, counts)
+        index = replace(tails, less={i: own[0] for i, own in controls.items()}).of(expression)
+        outcomes = self._outcomes(expression, details, float(index.min(initial=np.inf)), counts)
+
+        def payoff(outcome: Outcome) -> Array:
+            values = expression.on(columns, outcome)
+            for i, (slope, _) in controls.items():
+                values = values - slope[outcome.rows] * outcome.values[i]
+            return values
+
+        claims = (mean_count(self.book, self.block, i) for i, detail in outcomes.details.items() if detail == "each")
+        work, offset = 1 + 2 * sum(claims, np.zeros(self.block.size)), sum(times(*own) for own in controls.values())
+        strata, steps = list(outcomes.strata(payoff, self.pricer.seed)), expression.has_steps or outcomes.has_steps
+        found = np.array(Integral(strata, work, steps)(offset + shift, self.pricer.draws))
+        fault, remedy = "the model gives no chance to the responses that are given", "Check them, or give fewer."
+        self.block.refuse(np.isnan(found[0]), fault, remedy)
+        beyond = Stretch(outcomes.index, 1).remainder(any(map(self.book.varies_with_count, outcomes.details)))
+        found[1] += (_TABLES + beyond) * found[2]
+        return Price(*found)
