@@ -10,7 +10,7 @@ import numpy as np
 
 from mglm.data.block import Block, numbered
 from mglm.data.uses import Use, Uses, merge_uses
-from mglm.errors import MglmError, NoColumn, concerning, listing, shorten
+from mglm.errors import MglmError, NoColumn, concerning, listing, shorten, warn
 from mglm.formula.expressions import columns_in, evaluate
 from mglm.formula.opening import Prepared
 from mglm.formula.preparing import carried
@@ -20,6 +20,7 @@ from mglm.margins.rows import GlmSpec
 from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.portfolio.book import Book
+from mglm.portfolio.spelling import unknown_levels
 
 
 class Singles(NamedTuple):
@@ -166,7 +167,10 @@ def parse_terms(terms: Any, book: Book, taken: Iterable[str] = ()) -> list[Term]
     found = []
     for name, text in terms.items():
         with concerning(f"Term {name!r}"):
-            found.append(Term(name, _parse(text, book)))
+            found.append(term := Term(name, _parse(text, book)))
+        for expression in (term.expression, *(inner for _, inner in term.expression.sums.values())):
+            for doubt in unknown_levels(expression.node, book):
+                warn(f"{term.owner}: {doubt}")
     return found
 
 

@@ -1,5 +1,7 @@
 """What a term may say, where its rows come from, and its totals in a portfolio."""
 
+import warnings
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -139,3 +141,17 @@ def test_terms_are_drawn_alike_on_any_number_of_threads(fit, book):
     pd.testing.assert_frame_equal(one, two)
     with pytest.raises(MglmError, match="by='a column'"):
         _ = fit.portfolio(book, 3).by_level
+
+
+@pytest.mark.parametrize(
+    "term", ["cost * (use == '{}')", "sum(max(cost - 100 * (not '{}' != use), 0))", "cost * (use in ['trade', '{}'])"]
+)
+@pytest.mark.parametrize("factor", ["use", "credibility(use)", "group(use, work=['trade', 'commute'])"])
+def test_a_misspelt_level_is_warned_of(book, term, factor):
+    book["use"] = np.resize(["private", "trade", "commute"], len(book))
+    with warnings.catch_warnings(action="ignore"):
+        fit = Model([Margin("n ~ 1", "poisson"), Margin(f"cost ~ {factor}", "gamma", exposure="n")]).fit(book)
+    for call in (fit.expected, lambda rows, terms: fit.portfolio(rows, 10, terms=terms)):
+        call(book.head(1), {"t": term.format("commute")})
+        with pytest.warns(mglm.MglmWarning, match="Term 't': 'use' is compared with 'Commute'.*mean 'commute'"):
+            call(book.head(1), {"t": term.format("Commute")})

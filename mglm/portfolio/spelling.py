@@ -1,0 +1,55 @@
+"""A level that is misspelt in a term matches no row, and so would change a price without a word."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+from mglm.data.columns import normal
+from mglm.design.encodings import Factor
+from mglm.errors import shorten, suggestion
+from mglm.formula.comparing import EQUALITIES
+from mglm.formula.syntax import Call, Chain, Constant, Items, Name, Node, Unary
+from mglm.formula.values import look_of
+from mglm.portfolio.book import Book
+
+
+def _words(node: Node) -> list[str]:
+    """Text that spells a number, a date or a truth value matches in several spellings, and is left alone."""
+    values = [own.value for own in (node.items if isinstance(node, Items) else (node,)) if isinstance(own, Constant)]
+    return [normal(value) for value in values if isinstance(value, str) and not look_of(value)]
+
+
+def _matches(node: Node) -> Iterator[tuple[Node, str]]:
+    """Each word that something is tested to equal, with that something."""
+    match node:
+        case Chain(operands, operators):
+            for (left, right), symbol in zip(pairwise(operands), operators, strict=True):
+                for one, other in ((left, right), (right, left)) if symbol in EQUALITIES else ():
+                    yield from ((one, word) for word in _words(other))
+            parts = operands
+        case Call(_, arguments):
+            parts = arguments
+        case Unary(_, operand):
+            parts = (operand,)
+        case _:
+            parts = ()
+    for part in parts:
+        yield from _matches(part)
+
+
+def _levels(book: Book, column: Node) -> list[str]:
+    """Those that the fit saw. A column that is no factor of the model has none."""
+    found: list[str] = []
+    for own in (own for margin in book.margins for own in margin.encodings):
+        if isinstance(own, Factor) and own.variable.node == column:
+            found += [*own.levels, *own.pooled, *(own.variable.setting if own.variable.kind == "group" else ())]
+    return list(dict.fromkeys(found))
+
+
+def unknown_levels(node: Node, book: Book) -> Iterator[str]:
+    """The text of a warning for each. It is no error, since new rows may have a level that the fit had not."""
+    for column, word in dict.fromkeys(_matches(node)):
+        if isinstance(column, Name) and (levels := _levels(book, column)) and word not in levels:
+            yield (
+                f"{column.name!r} is compared with {shorten(word)!r}, which is not among its levels in the fit, and "
+                f"may match no row. {suggestion(word, levels)}"
+            )
