@@ -31,9 +31,10 @@ def log_rectangle(law: Normal, low: Array, high: Array, correlation: Array, poin
             # Where each row shifts the points its own way, errors cancel between rows.
             shifts = rng.integers(2**30, size=(len(low), rows.size), dtype=np.uint32) * np.uint32(not varies)
             base = (sobol(count, len(low)) * 2**30).astype(np.uint32)
-            radii = law.radii(partial(_shifted, base[-1], shifts[-1]))
+            distances = np.maximum(np.maximum(low[:, rows], -high[:, rows]).max(axis=0), 0)
+            radii, weights, log_factor = law.radii(partial(_shifted, base[-1], shifts[-1]), distances)
             integrate, own = (_separated, root[..., rows, None]) if varies else (separated, root)
-            result[rows] = integrate(low[:, rows], high[:, rows], own, base, shifts, radii)
+            result[rows] = log_factor + integrate(low[:, rows], high[:, rows], own, base, shifts, radii, weights)
     return result
 
 
@@ -117,14 +118,18 @@ def _shifted(points: Array, shifts: Array) -> Array:
 
 
 @compiled
-def separated(low: Array, high: Array, root: Array, points: Array, shifts: Array, radii: Array | None) -> Array:
-    return _separated(low, high, root, points, shifts, radii)
+def separated(
+    low: Array, high: Array, root: Array, points: Array, shifts: Array, radii: Array | None, weights: Array | None
+) -> Array:
+    return _separated(low, high, root, points, shifts, radii, weights)
 
 
-def _separated(low: Array, high: Array, root: Array, points: Array, shifts: Array, radii: Array | None) -> Array:
+def _separated(
+    low: Array, high: Array, root: Array, points: Array, shifts: Array, radii: Array | None, weights: Array | None
+) -> Array:
     """Genz's (1992) separation of variables. The Cholesky `root` may differ by row."""
     (sides, rows), count, radius = low.shape, points.shape[1], 1.0 if radii is None else radii
-    draws, log_mass = np.empty((sides, rows, count)), np.zeros((rows, count))
+    draws, log_mass = np.empty((sides, rows, count)), np.zeros((rows, count)) if weights is None else np.log(weights)
     for j, (a, b) in enumerate(zip(low[..., None], high[..., None], strict=True)):
         centre = np.einsum("i...,i...->...", root[j, :j], draws[:j]) if j else 0.0
         sign = np.where(a > -b, -1.0, 1.0)

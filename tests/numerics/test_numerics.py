@@ -125,3 +125,18 @@ def test_the_trace_of_one_information_over_another(inner):
     first, second = (x.T @ (x * rng.random((60, 1))) for _ in range(2))
     a, b = (Information(np.delete(m, inner, axis=1), inner, m.diagonal()[inner]) for m in (first, second))
     assert a.trace_with(b.inverse()) == pytest.approx(np.trace(np.linalg.solve(second, first)))
+
+
+@pytest.mark.parametrize("df", [1.5, 5, 200])
+@pytest.mark.parametrize("top", [-0.5, -8, -60])
+def test_far_student_boxes_match_an_integral_over_the_radius(df, top):
+    """Without correlation, the sides are independent given the radius."""
+    low, high = np.array([-np.inf, -np.inf, -np.inf, 1.0]), np.array([top, top / 2, 2.0, np.inf])
+    logs = np.linspace(-20, 4, 200_001)
+    radii = np.exp(logs)
+    sides = special.log_ndtr(np.minimum(high, -low)[:, None] * radii).sum(axis=0)
+    density = stats.chi(df, scale=df**-0.5).logpdf(radii) + logs
+    truth = special.logsumexp(sides + density) + np.log(logs[1] - logs[0])
+    with np.errstate(all="ignore"):
+        found = log_rectangle(Student(df), low[:, None], high[:, None], np.eye(4), np.array([1024]))
+    assert found[0] == pytest.approx(truth, abs=0.02)

@@ -173,14 +173,15 @@ inline void multiply(Strip<>& mass, Strip<>& logs, const Strip<>& factors, Size 
 }
 
 // Genz's (1992) separation of variables. `points` is (sides, count) and `shifts` is (sides, rows), in 30 bits.
-// `radii`, which is (rows, count), turns the normal law into Student's.
+// `radii`, which is (rows, count), turns the normal law into Student's, and has these `weights`.
 inline nb::object separated(const Matrix& low, const Matrix& high, const Matrix& root,
                             const In<std::uint32_t, 2>& points, const In<std::uint32_t, 2>& shifts,
-                            const std::optional<Matrix>& radii) {
+                            const std::optional<Matrix>& radii, const std::optional<Matrix>& weights) {
     const Size sides = length(low), rows = length(low, 1), count = length(points, 1);
     rows_of(high, sides), rows_of(root, sides), rows_of(points, sides), rows_of(shifts, sides), rows_of(radii, rows);
+    rows_of(weights, rows);
     require(length(high, 1) == rows && length(shifts, 1) == rows && length(root, 1) == sides &&
-                (!radii || length(*radii, 1) == count),
+                (!radii || length(*radii, 1) == count) && (!weights || length(*weights, 1) == count),
             "the shapes disagree");
     const auto out = Out<>::empty(rows);
     std::vector<Strip<>> draws(sides);
@@ -189,7 +190,8 @@ inline nb::object separated(const Matrix& low, const Matrix& high, const Matrix&
         LogSum sum;
         for (Size start = 0; start < count; start += STRIP) {
             const Size some = std::min(STRIP, count - start);
-            const Padded radius(radii ? &(*radii)(row, 0) : nullptr, start, some, 1), one(nullptr, 0, some, 0);
+            const Padded radius(radii ? &(*radii)(row, 0) : nullptr, start, some, 1);
+            const Padded weight(weights ? &(*weights)(row, 0) : nullptr, start, some, 0);
             Strip<> mass, logs{}, centre, below, width;
             mass.fill(1);
             for (Size j = 0; j < sides; ++j) {
@@ -224,7 +226,7 @@ inline nb::object separated(const Matrix& low, const Matrix& high, const Matrix&
                 to_normal_quantiles(own, some);
                 signs[j] = sign;
             }
-            for (Size i = 0; i < some; i += LANES) sum.add(load(&logs[i]) + log(load(&mass[i])), one[i]);
+            for (Size i = 0; i < some; i += LANES) sum.add(load(&logs[i]) + log(load(&mass[i])), weight[i]);
         }
         return sum.value() - std::log(static_cast<double>(count));
     };

@@ -77,7 +77,8 @@ void bind_functions(nb::module_& m) {
     m.def("sum_log", sum_log, "x"_a, "weights"_a.none() = nb::none());
     m.def("over_frailty", over_frailty);
     m.def("tweedie_series", tweedie_series);
-    m.def("separated", separated, "low"_a, "high"_a, "root"_a, "points"_a, "shifts"_a, "radii"_a.none());
+    m.def("separated", separated, "low"_a, "high"_a, "root"_a, "points"_a, "shifts"_a, "radii"_a.none(),
+          "weights"_a.none());
     m.def("quintic", quintic);
     m.def("bicubic", bicubic);
 }
