@@ -98,17 +98,16 @@ class Stack:
             return self.formula.on(block, 0.0 if move is None else move[0])
         return self.copula if move is None or not move.any() else moved(self.copula, self.dim, self.free, move)
 
-    def drawn(self, rng: np.random.Generator, covariance: Covariance) -> "Stack":
-        """At parameters drawn around these.
+    def tempered(self, change: Array, covariance: Covariance) -> Array:
+        """From a normal draw of a change in the vector.
 
         Near an end of its range, a parameter's scale stretches without limit, and a normal draw there would throw a
         θ of 1.003 ± 0.01 to 2. It is then drawn as its distance from that end, or as 1/x if the end is infinite.
         """
-        change = covariance.draw(rng)
-        near = self._has_an_end & (covariance.variances() > 1)
+        change, near = change.copy(), self._has_an_end & (covariance.variances() > 1)
         away = -np.sign(self.vector[near])
         change[near] = away * np.log(np.maximum(1 + away * change[near], 0.05))
-        return self.at(self.vector + change)
+        return change
 
     @cached_property
     def _has_an_end(self) -> Array:

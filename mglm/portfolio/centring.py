@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from mglm.data.block import Block
 from mglm.dependence.stack import Stack
@@ -55,7 +56,7 @@ class Centring:
         columns, start = {}, 0
         for margin, glm in ((i, glm) for i, own in enumerate(self.fitted.marginals) for glm in own.glms):
             if glm in self._offsets:
-                covariance = self.covariance.take(slice(start, start + glm.beta.size))
+                covariance = self.covariance.take(slice(start, start + glm.vector.size))
                 parts = self.book.for_one_claim(block, margin).split(4096)
                 columns[self._offsets[glm].key] = np.concatenate([_shifts(glm, covariance, part) for part in parts])
             start += glm.vector.size
@@ -64,9 +65,14 @@ class Centring:
 
 def _shifts(glm: Glm, covariance: Covariance, block: Block) -> Array:
     """To the second order, which under the log link is exact."""
-    own = RowLikelihood(glm, glm.new_rows(block), 1e-2)
-    below, at, above = (own.distribution(move * np.eye(own.still.size)[0]).mean() for move in (-1, 0, 1))
+    own = RowLikelihood(glm, glm.new_rows(block), 1e-4)
+    at = own.distribution(own.still).mean()
+    below, above = ([own.distribution(sign * move).mean() for move in np.eye(own.still.size)] for sign in (-1, 1))
     with np.errstate(all="ignore"):
-        bend = 2 * (above - 2 * at + below) / (above - below) / own.steps[0]
-    variances = covariance.variances(model_rows(own.pieces[0], glm.mean.maps, block.size))
-    return np.where(np.isfinite(bend), -bend * variances / 2, 0.0)
+        bend = 2 * (above[0] - 2 * at + below[0]) / (above[0] - below[0]) / own.steps[0]
+        slopes = np.array([(high - low) / step for low, high, step in zip(below, above, own.steps, strict=True)])
+        # Where μ is not the mean, the other parameters may undo most of what it does.
+        ratios = np.nan_to_num(slopes / slopes[0], posinf=0.0, neginf=0.0)
+    parts = zip(own.pieces, glm.maps, ratios, strict=True)
+    rows = sparse.hstack([model_rows(pieces, maps, block.size) * x[:, None] for pieces, maps, x in parts], format="csr")
+    return np.where(np.isfinite(bend), -bend * covariance.variances(rows) / 2, 0.0)

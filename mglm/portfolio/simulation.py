@@ -17,16 +17,15 @@ from mglm.data.threads import in_order, quietly, thread_count
 from mglm.dependence.stack import Stack
 from mglm.design.encodings import level_order
 from mglm.errors import MglmError
-from mglm.findings import Kind, of_kind
 from mglm.kernels import noting_slowness
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.portfolio.book import Book
-from mglm.portfolio.centring import Centring
 from mglm.portfolio.contracts import Contracts
 from mglm.portfolio.sampling import Sampler
 from mglm.portfolio.tails import Tails
 from mglm.portfolio.terms import Term
+from mglm.portfolio.uncertainty import Uncertainty, check_drawable
 
 # Rows in a job; cells, which are rows × draws, in one call of the sampler; and calls in a job that skips none.
 _ROWS, _CELLS, _CALLS = 8192, 2**17, 64
@@ -111,7 +110,7 @@ class Simulation:
         if self.draws * self._size > 10 * _MOST_LEVEL_TOTALS:
             raise MglmError(f"{self.draws:,} draws are too many to hold their totals in memory. Use fewer.")
         if self.covariance is not None:
-            _check_drawable(self.book)
+            check_drawable(self.book)
         jobs: Any = self._jobs(source)
         if isinstance(source, Memory):
             jobs = list(jobs)
@@ -128,8 +127,8 @@ class Simulation:
         return totals
 
     @cached_property
-    def _centring(self) -> Centring | None:
-        return None if self.covariance is None else Centring(self.book, self.stack, self.covariance)
+    def _uncertainty(self) -> Uncertainty | None:
+        return None if self.covariance is None else Uncertainty(self.book, self.stack, self.covariance, self.root)
 
     def _jobs(self, source: Source[Block]) -> Iterator[_Job]:
         number = 0
@@ -144,7 +143,7 @@ class Simulation:
     def _work(self, job: _Job) -> tuple[_Job, Array, Labels | None]:
         # SFC64 is the quickest of NumPy's generators.
         block, rng = job.block, np.random.Generator(np.random.SFC64([self.root, 0, job.number]))
-        block = block if self._centring is None else self._centring.with_offsets(block)
+        block, stacks = (block, [self.stack]) if self._uncertainty is None else self._uncertainty.on(block, job.draws)
         levels = None if self.by is None else block.columns[self.by]
         assert levels is None or isinstance(levels, Labels)
         width = 1 if levels is None else len(levels.labels)
@@ -154,7 +153,7 @@ class Simulation:
         contracts = Contracts(self.terms, block, levels, np.random.default_rng([self.root, 2, job.number]))
         while first < len(job.draws):
             if sampler is None or self.covariance is not None:
-                stack, draws = self._parameters(job.draws[first]), self.draws if self.covariance is None else 1
+                stack, draws = stacks[first], self.draws if self.covariance is None else 1
                 sampler = Sampler(self.book, stack.marginals, stack.copula_on(block), block, draws)
             stride = max(int(_CELLS / sampler.cells_in_a_draw), 1) if self.covariance is None else 1
             count = min(stride, len(job.draws) - first)
@@ -171,24 +170,3 @@ class Simulation:
         tails = Tails(self.book, self.stack.copula, block)
         of_terms = (tails.of(term.expression).min() for term in self.terms)
         return np.array([*map(tails.least, range(len(self.book.margins))), *of_terms])
-
-    def _parameters(self, draw: int) -> Stack:
-        """The same for every block in one draw. Correlations that contradict one another are drawn again."""
-        if self._centring is None:
-            return self.stack
-        rng = np.random.default_rng([self.root, 1, draw])
-        for _ in range(1000):
-            try:
-                return self._centring.stack.drawn(rng, self._centring.covariance)
-            except MglmError:
-                continue
-        raise MglmError("The copula's parameters are too uncertain to draw from. Leave parameter_risk out.")
-
-
-def _check_drawable(book: Book) -> None:
-    kinds = (Kind.NO_FINITE_ESTIMATE, Kind.UNDETERMINED, Kind.SINGULAR_INFORMATION)
-    if loose := of_kind((finding for margin in book.margins for finding in margin.findings), *kinds):
-        raise MglmError(
-            f"parameter_risk needs an estimate and an error for every parameter. {loose[0].text} "
-            "Or leave parameter_risk out."
-        )
