@@ -31,11 +31,18 @@ def log_rectangle(law: Normal, low: Array, high: Array, correlation: Array, poin
             # Where each row shifts the points its own way, errors cancel between rows.
             shifts = rng.integers(2**30, size=(len(low), rows.size), dtype=np.uint32) * np.uint32(not varies)
             base = (sobol(count, len(low)) * 2**30).astype(np.uint32)
-            distances = np.maximum(np.maximum(low[:, rows], -high[:, rows]).max(axis=0), 0)
-            radii, weights, log_factor = law.radii(partial(_shifted, base[-1], shifts[-1]), distances)
             integrate, own = (_separated, root[..., rows, None]) if varies else (separated, root)
+            distances = _distances(low[:, rows], high[:, rows], root[..., rows] if varies else root[..., None])
+            radii, weights, log_factor = law.radii(partial(_shifted, base[-1], shifts[-1]), distances)
             result[rows] = log_factor + integrate(low[:, rows], high[:, rows], own, base, shifts, radii, weights)
     return result
+
+
+def _distances(low: Array, high: Array, root: Array) -> Array:
+    """At least so far from the centre, in the law's metric: to the farthest side, or to the plane through a corner."""
+    corner = np.clip(np.clip(0, low, high), -1e140, 1e140)
+    across = np.linalg.norm((root * corner[:, None]).sum(axis=0), axis=0)
+    return np.maximum(np.abs(corner).max(axis=0), (corner * corner).sum(axis=0) / np.maximum(across, 1e-300))
 
 
 def _lower_tail(low: Array, high: Array) -> tuple[Array, Array, Array]:
