@@ -18,7 +18,7 @@ from mglm.dependence.on_cells import CellPass
 from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import Roles
 from mglm.dependence.structure import is_independence
-from mglm.errors import MglmError, shorten
+from mglm.errors import MglmError, listing, shorten
 from mglm.findings import Finding, Kind
 from mglm.formula.claims import Opening, key_columns, open_with_claims, tables_of
 from mglm.formula.opening import Prepared, open_prepared
@@ -216,7 +216,18 @@ def fit_model(
         (size, left_out), first = _census(job), parts[0]
         result = replace(first, margins=(), n_obs=size, candidates=(), covariance=np.zeros((0, 0)))
         rows = replace(first.margins[0].rows, left_out=left_out)
-    return merged(result, parts, [margin.main.name for margin in job.margins], rows)
+    result = merged(result, parts, [margin.main.name for margin in job.margins], rows)
+    if result.stack.dim < 2 and len(result.roles.conditional) > 1 and not all(map(is_independence, copulas)):
+        result.estimate.findings.append(_left_independent([result.margins[i].name for i in result.roles.conditional]))
+    return result
+
+
+def _left_independent(names: Sequence[str]) -> Finding:
+    text = (
+        f"The copula joins nothing: {listing(names)} are independent given their counts. To tie the amounts of one "
+        "claim, fit the table of claims itself, without per_claim. If they are independent, use copula='independence'."
+    )
+    return Finding(Kind.OTHER, text)
 
 
 def _fit_rows(

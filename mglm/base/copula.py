@@ -156,9 +156,12 @@ def check_dim(copula: Copula, dim: int) -> None:
     if dim > 2 and (rotation := getattr(copula, "rotation", 0)) in (90, 270):
         raise MglmError(f"rotation={rotation} is for two responses, not {dim}. Use rotation=180, or a 'vine'.")
     # Independence, which has no parameters, also stands for a model of one response.
-    if (dim < 2 and copula.parameters) or dim > (copula.max_dim or dim):
-        joins = "at least 2" if dim < 2 else f"at most {copula.max_dim}"
-        raise MglmError(f"The {copula.name} copula joins {joins} responses, not {dim}. Use 'gaussian' or 'vine'.")
+    if dim < 2 and copula.parameters:
+        raise MglmError(f"The {copula.name} copula joins at least 2 responses, not {dim}. Use 'independence'.")
+    if dim > (most := copula.max_dim or dim):
+        raise MglmError(
+            f"The {copula.name} copula joins at most {most} responses, not {dim}. Use 'gaussian' or 'vine'."
+        )
     for name, valid in copula.parameter_ranges(dim).items():
         if (
             valid != copula.parameters[name]

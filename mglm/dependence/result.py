@@ -90,6 +90,11 @@ class ModelResult:
 
     def with_copula(self, copula: Copula) -> "ModelResult":
         dim = self.stack.dim
+        if dim < 2 and not is_independence(copula):
+            raise MglmError(
+                f"A copula joins at least 2 responses that are not conditional on a count, and this model has {dim}. "
+                "Fit a model with more of them, such as the policies' totals with occurrence."
+            )
         check_dim(copula, dim)
         if np.isnan(values_of(copula, dim)).any():
             raise MglmError(

@@ -12,7 +12,7 @@ from mglm.data.uses import Uses, merge_uses
 from mglm.dependence.roles import Roles, on_count
 from mglm.design.encodings import Factor
 from mglm.engine.predictor import Predictor
-from mglm.errors import MglmError, check_choice
+from mglm.errors import MglmError, NoColumn, check_choice
 from mglm.formula.opening import Prepared, open_prepared
 from mglm.formula.preparing import Needs, Preparation, carried
 from mglm.formula.variables import Variable, as_column
@@ -110,7 +110,13 @@ class Book:
             extra = [] if by is None else [grouping(as_column(by, headers))]
             return replace(preparation, needs=(*needs, *extra))
 
-        return open_prepared(data, plan, [by], threads, readings_of(self.margins, self.dependence))
+        try:
+            return open_prepared(data, plan, [by], threads, readings_of(self.margins, self.dependence))
+        except NoColumn as error:
+            if not any(error.name in variable.uses for i in self.roles.per_claim for variable in needs[i].others):
+                raise
+            hint = "Even if the fit read it from the claims, new policies need it: give each the value for its claims."
+            raise NoColumn(f"{error} {hint}", error.name) from None
 
     def for_one_claim(self, block: Block, margin: int) -> Block:
         """The block as a conditional margin sees it when its count is 1, on the rows that can have a claim."""

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from mglm.data.columns import normal
 from mglm.design.encodings import Factor
-from mglm.errors import shorten, suggestion
+from mglm.errors import MglmError, shorten, suggestion
 from mglm.formula.comparing import EQUALITIES
 from mglm.formula.syntax import Call, Chain, Constant, Items, Name, Node, Unary
 from mglm.formula.values import look_of
@@ -48,6 +48,8 @@ def _levels(book: Book, column: Node) -> list[str]:
 def unknown_levels(node: Node, book: Book) -> Iterator[str]:
     """The text of a warning for each. It is no error, since new rows may have a level that the fit had not."""
     for column, word in dict.fromkeys(_matches(node)):
+        if isinstance(column, Name) and column.name in book.names:
+            raise MglmError(f"the response {column.name!r} is never {shorten(word)!r}. Compare it with a number.")
         if isinstance(column, Name) and (levels := _levels(book, column)) and word not in levels:
             yield (
                 f"{column.name!r} is compared with {shorten(word)!r}, which is not among its levels in the fit, and "

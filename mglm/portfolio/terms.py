@@ -168,9 +168,10 @@ def parse_terms(terms: Any, book: Book, taken: Iterable[str] = ()) -> list[Term]
     for name, text in terms.items():
         with concerning(f"Term {name!r}"):
             found.append(term := Term(name, _parse(text, book)))
-        for expression in (term.expression, *(inner for _, inner in term.expression.sums.values())):
-            for doubt in unknown_levels(expression.node, book):
-                warn(f"{term.owner}: {doubt}")
+            parts = (term.expression, *(inner for _, inner in term.expression.sums.values()))
+            doubts = [doubt for part in parts for doubt in unknown_levels(part.node, book)]
+        for doubt in doubts:
+            warn(f"{term.owner}: {doubt}")
     return found
 
 

@@ -65,7 +65,8 @@ class Pricing(Pricer):
             if self.draws is None and rough.size:
                 warn(
                     f"{term.owner}: in {counted(rough.size, 'row')} the numerical error is more than 1% of the mean, "
-                    f"and up to {(error[rough] / size[rough]).max():.1%}. Call expected with more draws, such as 2**22."
+                    f"and up to {(error[rough] / size[rough]).max():.1%}. For a smaller one, price it with expected "
+                    "and more draws, such as 2**22. If its tail is so heavy that the mean barely exists, cap it."
                 )
         return prices[:, ::3]
 

@@ -48,9 +48,12 @@ class Stretch:
         """The share of the mean that lies beyond a level is that level to this power."""
         return max(1 - 1 / self.index, 0.01)
 
-    def remainder(self, of_counts: bool) -> float:
-        """A generous share of the mean for what lies deeper than the points go, or than counts do."""
-        return float(3 * np.exp(-(_DEPTH if of_counts else _DEEPEST) * self._decay))
+    def remainder(self, of_counts: bool, lightened: bool) -> float:
+        """A generous share of the mean for what lies deeper than the points go, or than counts do.
+
+        A tail that has a mean only since what is given has `lightened` it comes to its index slowly.
+        """
+        return float(3 * np.exp(-(_DEPTH if of_counts else _DEEPEST / 8 if lightened else _DEEPEST) * self._decay))
 
     def __call__(self, points: Points) -> tuple[Array, Array]:
         """Levels and their weights. The weights vanish at both ends, so that the integrand is periodic."""

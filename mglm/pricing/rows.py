@@ -231,6 +231,8 @@ class Rows:
         found = np.array(Integral(strata, work, steps)(offset + shift, self.pricer.draws))
         fault, remedy = "the model gives no chance to the responses that are given", "Check them, or give fewer."
         self.block.refuse(np.isnan(found[0]), fault, remedy)
-        beyond = Stretch(outcomes.index, 1).remainder(any(map(self.book.varies_with_count, outcomes.details)))
+        of_counts = any(map(self.book.varies_with_count, outcomes.details))
+        lightened = bool(self.known) and any(tails.least(i) <= 1 for i in expression.margins if i not in self._exact)
+        beyond = Stretch(outcomes.index, 1).remainder(of_counts, lightened)
         found[1] += (_TABLES + beyond) * found[2]
         return Price(*found)

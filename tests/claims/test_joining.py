@@ -223,3 +223,31 @@ def test_a_heavy_tail_prices_the_layer_of_french_claims(real):
     observed = claims.loc[claims["IDpol"].isin(kept["IDpol"]), "ClaimAmount"].sub(10_000).clip(0, 40_000).sum()
     price = fit.expected(kept, {"layer": "sum(min(max(ClaimAmount - 10000, 0), 40000))"})["layer"].sum()
     assert price == pytest.approx(observed, rel=0.15)
+
+
+def test_two_amounts_of_one_claim_are_said_to_be_left_independent(tables):
+    policies, claims = tables
+    claims, margins = (
+        claims.assign(fees=claims["amount"] ** 0.5),
+        [COUNT, AMOUNT, Margin("fees ~ 1", "lognormal", per_claim="n")],
+    )
+    with pytest.warns(MglmWarning, match="joins nothing: 'amount', 'fees' are independent"):
+        Model(margins, "gumbel").fit(policies, claims=claims, on="id")
+    fit = Model(margins, "independence").fit(policies, claims=claims, on="id")
+    for copula in ("gaussian", "vine", "gumbel(theta=2)"):
+        with pytest.raises(MglmError, match="not conditional on a count, and this model has 1"):
+            fit.with_copula(copula)
+
+
+def test_new_policies_need_a_column_that_only_the_claims_had(tables):
+    policies, claims = tables
+    model = Model([COUNT, Margin("amount ~ 1", "lognormal", per_claim="n", truncated="excess")])
+    fit = model.fit(policies, claims=claims.assign(excess=1.0), on="id")
+    with pytest.raises(MglmError, match=r"no column 'excess'.*new policies need it"):
+        fit.predict(policies)
+    assert (fit.predict(policies.assign(excess=1.0))["amount"] > 0).all()
+
+
+def test_a_missing_exposure_is_not_to_be_banded(tables):
+    with pytest.raises(MglmError, match=r"'years' is missing.*fill it in, or use missing='drop'"):
+        COUNT.fit(tables[0].assign(years=tables[0]["years"].shift()), missing="keep")

@@ -1,5 +1,7 @@
 """Prices against closed forms and SciPy's quadrature. Each must be within 1%, and within its stated error."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -275,3 +277,18 @@ def test_a_gaussian_has_its_lower_tail_in_any_unit(book, unit):
     found = fit.expected(book.head(1), {"chance": "gain < 0", "loss": "max(-gain, 0)"})
     assert_prices(found, "chance", special.ndtr(-mean / sd))
     assert_prices(found, "loss", sd * stats.norm.pdf(mean / sd) - mean * special.ndtr(-mean / sd))
+
+
+@pytest.mark.parametrize("rho", [0.47, 0.5, 0.53, 0.56, 0.6, 0.7, 0.85])
+def test_a_mean_that_exists_only_given_another_response(book, rho):
+    with warnings.catch_warnings(record=True):
+        warnings.simplefilter("always")
+        fit = Model([Margin("heavy ~ 1", "burr(power=2, shape=0.4)"), Margin("x ~ 1", "lognormal")]).fit(book)
+        row = book.head(1).assign(x=fit.margins["x"].quantile(book.head(1), special.ndtr(3)))
+        found = fit.with_copula(f"gaussian(rho={rho})").expected(row, {"t": "heavy"}, given=["x"]).iloc[0]
+    e = np.linspace(-10, 300, 300_001)
+    logs = -special.log_ndtr(-(3 * rho + np.sqrt(1 - rho**2) * e)) / 0.4
+    terms = (logs + np.log(-np.expm1(-logs))) / 2 + stats.norm.logpdf(e)
+    truth = np.exp(fit.margins["heavy"].coefficients.iloc[0, 0] + special.logsumexp(terms)) * (e[1] - e[0])
+    assert found["t"] == pytest.approx(truth, rel=0.01) or found["t_error"] > 0.01 * found["t"]
+    assert rho < 0.7 or found["t_error"] < 0.01 * truth

@@ -44,6 +44,7 @@ def fit(book):
         ({"t": "__import__('os')"}, "Term 't'"),
         ({"t": "sum(min(cost, 1,000,000))"}, "Write each number without"),
         ({"t": "ifelse(cost > 5, 1, 0)"}, "use min and max"),
+        ({"t": "cost == 'large'"}, "Term 't': the response 'cost' is never 'large'"),
         ({"t": 3}, "Term 't'"),
         ("cost", "terms must map names to expressions"),
     ],
