@@ -11,6 +11,9 @@ import mglm
 from tests.recorded.cases import CASES, RECORD, fitted, results
 
 RECORDS = json.loads(gzip.decompress(RECORD.read_bytes()))
+# This log-likelihood takes quasi-random points, and the one on record is 0.036 too high. The value here is from a
+# tanh-sinh rule over two sides of each box, with SciPy's Student law. Beside it is the error of the points.
+BY_QUADRATURE = {"three counts: student(df=5)": (-3986.1941, 0.01)}
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -24,7 +27,8 @@ def test_a_fit_gives_the_recorded_results(name):
     for which, tolerance in ((~flat, 3e-3), (flat, 0.15)):
         assert_allclose(np.array(found["errors"])[which], np.array(recorded["errors"])[which], rtol=tolerance)
     assert_allclose(found["parameters"], recorded["parameters"], rtol=1e-3)
-    assert_allclose(found["loglik"], recorded["loglik"], rtol=2e-8, atol=2e-3)
+    loglik, tolerance = BY_QUADRATURE.get(name, (recorded["loglik"], 2e-3))
+    assert_allclose(found["loglik"], loglik, rtol=2e-8, atol=tolerance)
     assert_allclose(found["deviances"], recorded["deviances"], rtol=2e-4)
     assert_allclose(found["intervals"], recorded["intervals"], rtol=1e-3)
 
