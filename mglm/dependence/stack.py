@@ -1,6 +1,6 @@
 """All the parameters of a model in one vector, and a block's likelihood near them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -53,6 +53,14 @@ class Stack:
     @property
     def glms(self) -> list[Glm]:
         return [glm for marginal in self.marginals for glm in marginal.glms]
+
+    def spans(self) -> Iterator[tuple[int, Glm, slice]]:
+        """Each GLM, between its margin's number and its part of the vector."""
+        start = 0
+        for margin, marginal in enumerate(self.marginals):
+            for glm in marginal.glms:
+                yield margin, glm, slice(start, start + glm.vector.size)
+                start += glm.vector.size
 
     @cached_property
     def maps(self) -> list[Maps]:

@@ -12,7 +12,6 @@ from scipy import sparse
 
 from mglm.data.block import Block
 from mglm.dependence.stack import Stack
-from mglm.design.products import model_rows
 from mglm.formula.syntax import Name
 from mglm.formula.variables import Variable
 from mglm.margins.glm import Glm
@@ -21,6 +20,7 @@ from mglm.margins.marginal import Marginal
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.portfolio.book import Book
+from mglm.portfolio.premiums import own_gradient
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,26 +53,21 @@ class Centring:
         return block.remember(self, lambda: replace(block, columns=block.columns | self._columns(block), memo={}))
 
     def _columns(self, block: Block) -> dict[str, Array]:
-        columns, start = {}, 0
-        for margin, glm in ((i, glm) for i, own in enumerate(self.fitted.marginals) for glm in own.glms):
+        columns = {}
+        for margin, glm, span in self.fitted.spans():
             if glm in self._offsets:
-                covariance = self.covariance.take(slice(start, start + glm.vector.size))
-                parts = self.book.for_one_claim(block, margin).split(4096)
+                covariance, parts = self.covariance.take(span), self.book.for_one_claim(block, margin).split(4096)
                 columns[self._offsets[glm].key] = np.concatenate([_shifts(glm, covariance, part) for part in parts])
-            start += glm.vector.size
         return columns
 
 
 def _shifts(glm: Glm, covariance: Covariance, block: Block) -> Array:
     """To the second order, which under the log link is exact."""
-    own = RowLikelihood(glm, glm.new_rows(block), 1e-4)
-    at = own.distribution(own.still).mean()
-    below, above = ([own.distribution(sign * move).mean() for move in np.eye(own.still.size)] for sign in (-1, 1))
+    own = RowLikelihood(glm, glm.new_rows(block), 1e-2)
+    below, at, above = (own.distribution(move * np.eye(own.still.size)[0]).mean() for move in (-1, 0, 1))
     with np.errstate(all="ignore"):
-        bend = 2 * (above[0] - 2 * at + below[0]) / (above[0] - below[0]) / own.steps[0]
-        slopes = np.array([(high - low) / step for low, high, step in zip(below, above, own.steps, strict=True)])
-        # Where μ is not the mean, the other parameters may undo most of what it does.
-        ratios = np.nan_to_num(slopes / slopes[0], posinf=0.0, neginf=0.0)
-    parts = zip(own.pieces, glm.maps, ratios, strict=True)
-    rows = sparse.hstack([model_rows(pieces, maps, block.size) * x[:, None] for pieces, maps, x in parts], format="csr")
-    return np.where(np.isfinite(bend), -bend * covariance.variances(rows) / 2, 0.0)
+        slope, bend = (above - below) / (2 * own.steps[0]), (above - 2 * at + below) / own.steps[0] ** 2
+        # The mean's variance, and not η's: where μ is not the mean, the other parameters may undo most of what it does.
+        variances = covariance.variances(sparse.hstack(list(own_gradient((glm,), block)), format="csr")) / slope**2
+        shifts = -bend / slope * variances / 2
+    return np.where(np.isfinite(shifts), shifts, 0.0)

@@ -98,10 +98,11 @@ def _gradient(book: Book, margin: int, block: Block, figure: _Figure = _mean) ->
     """Of a figure of the main GLM's law, times the chance of any occurrence."""
     sizes = np.cumsum([0, *(marginal.vector.size for marginal in book.marginals)])
     before, after = (sparse.csr_array((block.size, size)) for size in (sizes[margin], sizes[-1] - sizes[margin + 1]))
-    return sparse.hstack([before, *_own_gradient(book.marginals[margin].glms, block, figure), after], format="csr")
+    return sparse.hstack([before, *own_gradient(book.marginals[margin].glms, block, figure), after], format="csr")
 
 
-def _own_gradient(glms: tuple[Any, ...], block: Block, figure: _Figure) -> Iterator[Any]:
+def own_gradient(glms: tuple[Any, ...], block: Block, figure: _Figure = _mean) -> Iterator[Any]:
+    """Of one margin's figure: a sparse (rows, coefficients) matrix for each predictor."""
     parts = [RowLikelihood(glm, glm.new_rows(block), 1e-5) for glm in glms]
     figures = [*[_mean] * (len(parts) - 1), figure]
     factors = [own(part.distribution(part.still)) for part, own in zip(parts, figures, strict=True)]

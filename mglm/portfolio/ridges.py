@@ -20,6 +20,7 @@ from mglm.engine.predictor import split
 from mglm.margins.distributions.distribution import Distribution
 from mglm.margins.distributions.truncated import Truncated
 from mglm.margins.glm import Glm
+from mglm.margins.rows import Rows
 from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.numerics.special import normal_score
@@ -57,6 +58,16 @@ class Ridge:
         return self.block.take(np.unique([*spaced, *ends]))
 
     @cached_property
+    def _rows(self) -> Rows:
+        return self.glm.new_rows(self._few)
+
+    @cached_property
+    def _etas(self) -> Array:
+        """(predictors, the few rows), as fitted."""
+        others = (own.eta(self._rows.block) for own in self.glm.others.values())
+        return np.array(np.broadcast_arrays(self.glm.eta(self._rows), *others))
+
+    @cached_property
     def _matrices(self) -> list[Array]:
         return [model_rows(own.pieces(self._few), own.maps, self._few.size).toarray() for own in self.glm.predictors]
 
@@ -84,8 +95,7 @@ class Ridge:
 
     def _laws(self, shifts: Array) -> Distribution:
         """For each shift, each row, and each of its amounts."""
-        glm, rows = self.glm, self._few.remember(self.glm, lambda: self.glm.new_rows(self._few))
-        fitted = np.broadcast_arrays(glm.eta(rows), *(own.eta(rows.block) for own in glm.others.values()))
+        glm, rows, fitted = self.glm, self._rows, self._etas
         etas = np.repeat(np.moveaxis(shifts + fitted, 1, 0), _SCORES.size, axis=2).reshape(len(fitted), -1)
         mu, *others = (own.link.inverse(eta) for own, eta in zip(glm.predictors, etas, strict=True))
         index = np.tile(np.repeat(np.arange(self._few.size), _SCORES.size), len(shifts))

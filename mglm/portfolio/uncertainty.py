@@ -31,31 +31,31 @@ class Uncertainty:
     def on(self, block: Block, draws: range) -> tuple[Block, list[Stack]]:
         """The block as those parameters read it, and the parameters of each draw."""
         stack, block = self._centring.stack, self._centring.with_offsets(block)
-        changes = np.array([self._change(draw) for draw in draws])
-        tempered = np.array([stack.tempered(change, self.covariance) for change in changes])
+        changes, tempered = np.stack([self._change(draw) for draw in draws], axis=1)
         for span, ridge in block.remember(self, lambda: list(self._ridges(block))):
             tempered[:, span] = ridge.followed(changes[:, span])
         return block, [stack.at(stack.vector + change) for change in tempered]
 
     def _change(self, draw: int) -> Array:
-        """The same for every block. Correlations that contradict one another are drawn again."""
+        """Normal, and tempered, for every block alike. Correlations that contradict one another are drawn again."""
         rng, stack = np.random.default_rng([self.root, 1, draw]), self.fitted
         for _ in range(1000):
             change = self.covariance.draw(rng)
+            tempered = stack.tempered(change, self.covariance)
             try:
-                stack.at(stack.vector + stack.tempered(change, self.covariance))
+                stack.at(stack.vector + tempered)
             except MglmError:
                 continue
-            return change
+            return np.array([change, tempered])
         raise MglmError("The copula's parameters are too uncertain to draw from. Leave parameter_risk out.")
 
     def _ridges(self, block: Block) -> Iterator[tuple[slice, Ridge]]:
-        start = 0
-        for margin, glm in ((i, glm) for i, own in enumerate(self._centring.stack.marginals) for glm in own.glms):
-            span = slice(start, start := start + glm.vector.size)
+        for margin, glm, span in self._centring.stack.spans():
+            if not may_have_a_ridge(glm):
+                continue
             one, volume = self.book.for_one_claim(block, margin), glm.spec.volume
             exposed = np.arange(one.size) if volume is None else np.flatnonzero(np.asarray(one.columns[volume.key]))
-            if exposed.size and may_have_a_ridge(glm):
+            if exposed.size:
                 yield span, Ridge(glm, one.take(exposed))
 
 
