@@ -176,12 +176,12 @@ class Preparation:
         if not self.fitting:
             return "Fill those values in, or leave the rows out."
         is_factor = isinstance(column, Labels) or variable.is_banded_later
-        if not (is_response or is_factor or any(variable in needs.covariates for needs in self.needs)):
-            return "It cannot be kept as missing: fill it in, or use missing='drop'."
-        if not (is_response or is_factor):
+        if is_response or is_factor:
+            kept = "make it a level" if is_factor else "take a missing response as not observed"
+            return f"Use missing='drop' to leave those rows out, or missing='keep' to {kept}."
+        if any(variable in needs.covariates for needs in self.needs):
             return "A number cannot be kept as missing: fill it in, band it with cut(), or use missing='drop'."
-        kept = "make it a level" if is_factor else "take a missing response as not observed"
-        return f"Use missing='drop' to leave those rows out, or missing='keep' to {kept}."
+        return "It cannot be kept as missing: fill it in, or use missing='drop'."
 
 
 def carried(block: Block) -> Block:

@@ -209,6 +209,13 @@ def substituted(node: Node, new: Callable[[Node], Node | None]) -> Node:
     return node
 
 
+def nodes_in(node: Node) -> list[Node]:
+    """It and all its parts, but for the items of a list."""
+    found: list[Node] = []
+    substituted(node, found.append)
+    return found
+
+
 def renamed(text: str, name: str, new: str) -> str:
     """A formula's text, with other text wherever it has the column of this name."""
     tokens = Parser(text, "formula").tokens

@@ -37,7 +37,7 @@ class Normal:
     def log_cdf(self, x: Array) -> Array:
         return special.log_ndtr(x)
 
-    def radii(self, u: Callable[[], Array], distances: Array) -> tuple[Array | None, Array | None, Any]:
+    def radii(self, u: Callable[[], Array], distances: Callable[[], Array]) -> tuple[Array | None, Array | None, Any]:
         """What a normal vector is divided by to have this law, from (rows, points) uniforms; None for ones.
 
         They suit boxes at these `distances` from the centre. With them come weights, and the log of a factor by row.
@@ -117,11 +117,11 @@ class Student(Normal):
             tail[far] = _log_tail(self.df, v[far])
         return np.where(x < 0, tail, np.log1p(-np.exp(tail)))
 
-    def radii(self, u: Callable[[], Array], distances: Array) -> tuple[Array, Array, Array]:
+    def radii(self, u: Callable[[], Array], distances: Callable[[], Array]) -> tuple[Array, Array, Array]:
         """Only a small radius reaches a far box. The normal tail there bounds the weight of these."""
         table, z = _radii(self.df), normal_score(np.log(u()))
         radii = np.exp(_log_radius(self.df, z) if table is None else table(z))
-        log_squeeze = -np.log1p(np.minimum(distances, 1e140) ** 2 / self.df)
+        log_squeeze = -np.log1p(np.minimum(distances(), 1e140) ** 2 / self.df)
         rate = -self.df / 2 * np.expm1(log_squeeze)
         weights = np.exp(np.minimum(rate[:, None] * (radii * radii - 1), 600))
         return radii * np.exp(log_squeeze / 2)[:, None], weights, self.df / 2 * log_squeeze + rate

@@ -32,7 +32,7 @@ def log_rectangle(law: Normal, low: Array, high: Array, correlation: Array, poin
             shifts = rng.integers(2**30, size=(len(low), rows.size), dtype=np.uint32) * np.uint32(not varies)
             base = (sobol(count, len(low)) * 2**30).astype(np.uint32)
             integrate, own = (_separated, root[..., rows, None]) if varies else (separated, root)
-            distances = _distances(low[:, rows], high[:, rows], root[..., rows] if varies else root[..., None])
+            distances = partial(_distances, low[:, rows], high[:, rows], root[..., rows] if varies else root[..., None])
             radii, weights, log_factor = law.radii(partial(_shifted, base[-1], shifts[-1]), distances)
             result[rows] = log_factor + integrate(low[:, rows], high[:, rows], own, base, shifts, radii, weights)
     return result

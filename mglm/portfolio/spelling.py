@@ -7,7 +7,7 @@ from mglm.data.columns import normal
 from mglm.design.encodings import Factor
 from mglm.errors import MglmError, shorten, suggestion
 from mglm.formula.comparing import EQUALITIES
-from mglm.formula.syntax import Call, Chain, Constant, Items, Name, Node, Unary
+from mglm.formula.syntax import Chain, Constant, Items, Name, Node, nodes_in
 from mglm.formula.values import look_of
 from mglm.portfolio.book import Book
 
@@ -20,20 +20,11 @@ def _words(node: Node) -> list[str]:
 
 def _matches(node: Node) -> Iterator[tuple[Node, str]]:
     """Each word that something is tested to equal, with that something."""
-    match node:
-        case Chain(operands, operators):
-            for (left, right), symbol in zip(pairwise(operands), operators, strict=True):
-                for one, other in ((left, right), (right, left)) if symbol in EQUALITIES else ():
-                    yield from ((one, word) for word in _words(other))
-            parts = operands
-        case Call(_, arguments):
-            parts = arguments
-        case Unary(_, operand):
-            parts = (operand,)
-        case _:
-            parts = ()
-    for part in parts:
-        yield from _matches(part)
+    for chain in (own for own in nodes_in(node) if isinstance(own, Chain)):
+        for (left, right), symbol in zip(pairwise(chain.operands), chain.operators, strict=True):
+            if symbol in EQUALITIES:
+                yield from ((left, word) for word in _words(right))
+                yield from ((right, word) for word in _words(left))
 
 
 def _levels(book: Book, column: Node) -> list[str]:

@@ -52,11 +52,10 @@ class Tails:
         return own if parent is None else min(own, self.least(parent), self._by_count(margin).min(initial=np.inf))
 
     def _by_count(self, margin: int) -> Array:
-        if not self.book.varies_with_count(margin) or self.book.roles.parents[margin] in self.given:
-            return np.full(self.block.size, np.inf)
         index = np.full(self.block.size, np.inf)
-        rows = np.flatnonzero(self._can_claim(margin))
-        index[rows] = tail_index_by_count(self.book, self.block.take(rows), margin)
+        if self.book.varies_with_count(margin) and self.book.roles.parents[margin] not in self.given:
+            rows = np.flatnonzero(self._can_claim(margin))
+            index[rows] = tail_index_by_count(self.book, self.block.take(rows), margin)
         return index
 
     def any_heavy(self, expression: Expression) -> bool:

@@ -14,7 +14,19 @@ from mglm.errors import MglmError, NoColumn, concerning, listing, shorten, warn
 from mglm.formula.expressions import columns_in, evaluate
 from mglm.formula.opening import Prepared
 from mglm.formula.preparing import carried
-from mglm.formula.syntax import COMPARISONS, MEMBERSHIPS, Call, Chain, Constant, Name, Node, parse, substituted, written
+from mglm.formula.syntax import (
+    COMPARISONS,
+    MEMBERSHIPS,
+    Call,
+    Chain,
+    Constant,
+    Name,
+    Node,
+    nodes_in,
+    parse,
+    substituted,
+    written,
+)
 from mglm.formula.values import lacks_value, numbers
 from mglm.margins.rows import GlmSpec
 from mglm.margins.traits import traits
@@ -81,14 +93,9 @@ class Expression:
     @cached_property
     def has_steps(self) -> bool:
         """Whether it compares a response with something."""
-        found = []
-
-        def note(node: Node) -> None:
-            compares = isinstance(node, Chain) and node.operators[0] in (*COMPARISONS, *MEMBERSHIPS)
-            found.append(compares and bool(self.part(node).margins))
-
-        substituted(self.node, note)
-        return any(found) or any(inner.has_steps for _, inner in self.sums.values())
+        chains = (node for node in nodes_in(self.node) if isinstance(node, Chain))
+        steps = (self.part(node).margins for node in chains if node.operators[0] in (*COMPARISONS, *MEMBERSHIPS))
+        return any(steps) or any(inner.has_steps for _, inner in self.sums.values())
 
     def part(self, node: Node) -> "Expression":
         return replace(self, node=node)
