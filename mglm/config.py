@@ -77,6 +77,7 @@ class _Model(_Section):
     copula: str | Copula | list[str | Copula] = Field("gaussian", description="a name, or a list of names")
     method: Literal["ifm", "joint"] = Field("ifm", description='"ifm" or "joint"')
     dependence: str | None = Field(None, description='a formula in quotes, such as "~ Area"')
+    across: str | None = Field(None, description="text, such as \"exchangeable(by='policy')\"")
     data: _Data = Field(default_factory=lambda: _Data.model_validate({}), description="a [data] section")
 
 
@@ -87,6 +88,7 @@ class Config:
     copula: Any
     method: str
     dependence: str | None
+    across: str | None
     file: DataFile
     fitting: dict[str, Any]
 
@@ -112,7 +114,7 @@ def read_config(given: str | os.PathLike[str] | Mapping[str, Any]) -> Config:
     if "claims" in data:
         data["claims"] = _claims(data["claims"], folder, file)
     margins = [_given(margin) for margin in model.margins]
-    return Config(origin, margins, model.copula, model.method, model.dependence, file, data)
+    return Config(origin, margins, model.copula, model.method, model.dependence, model.across, file, data)
 
 
 def _claims(given: Any, folder: Path, file: DataFile) -> Any:

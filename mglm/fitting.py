@@ -10,9 +10,13 @@ from mglm.base.copula import Copula
 from mglm.copulas.compiled import sums_points
 from mglm.copulas.independence import Independence
 from mglm.data.block import BLOCK_ROWS, LONG_BLOCK_ROWS
+from mglm.data.reductions import Data
 from mglm.data.uses import Reading
-from mglm.dependence.fitting import fit_dependence
+from mglm.dependence.across.fitting import with_across
+from mglm.dependence.across.specification import Across
+from mglm.dependence.fitting import fit_dependence, tried
 from mglm.dependence.formula import OWNER
+from mglm.dependence.ifm import Candidate
 from mglm.dependence.merging import merged, with_rows
 from mglm.dependence.on_cells import CellPass
 from mglm.dependence.result import ModelResult
@@ -26,7 +30,7 @@ from mglm.formula.preparing import LEFT_OUT, Needs, Preparation, without_carried
 from mglm.formula.terms import Formula
 from mglm.formula.variables import Variable, as_column
 from mglm.inference.checks import fit_and_check
-from mglm.inference.covariances import with_clustered_errors, with_errors
+from mglm.inference.covariances import with_clustered_errors, with_errors, with_errors_across
 from mglm.kernels import native
 from mglm.margins.fitting import Fitted
 from mglm.margins.result import MarginResult, RowsUsed
@@ -44,6 +48,7 @@ class Options:
     cluster: str | bool | None = None
     claims: Any = None
     on: Any = None
+    across: Across | None = None
 
     def __post_init__(self) -> None:
         if key_columns(self.on) and self.claims is None:
@@ -55,8 +60,20 @@ class Options:
                 f"cluster must be one column's name, or True for each row alone, not {shorten(repr(self.cluster))}."
             )
 
+    def tied(self, across: Across | None) -> "Options":
+        """Its keys are the clusters, unless there are others."""
+        if across is not None and self.cluster is True:
+            raise MglmError("cluster=True takes the rows as independent, and across ties them. Leave cluster out.")
+        return self if across is None else replace(self, across=across, cluster=self.cluster or across.cluster)
+
+    @property
+    def _clusters_are_keys(self) -> bool:
+        return self.across is not None and self.cluster == self.across.cluster
+
     @property
     def key(self) -> Variable | None:
+        if self.across is not None and self._clusters_are_keys:
+            return self.across.key
         return Variable.of_text(self.cluster, "cluster", "key") if isinstance(self.cluster, str) else None
 
     def changed(self) -> dict[str, Any]:
@@ -68,7 +85,8 @@ class Options:
 
     def _among(self, headers: frozenset[str]) -> "Options":
         texts: dict[str, Any] = {name: as_column(text, headers) for name, text in self._expressions.items()}
-        return replace(self, **texts)
+        texts |= {"cluster": None} if self._clusters_are_keys else {}
+        return replace(self, **texts).tied(self.across and self.across.among(headers))
 
     @property
     def _expressions(self) -> dict[str, Any]:
@@ -91,6 +109,7 @@ class Options:
             if dependence is not None:
                 covariates = tuple(dependence.inputs)
                 needs.append(Needs(OWNER, None, (*covariates, *dependence.offsets), covariates=covariates))
+            needs += [] if own.across is None else [own.across.needs]
             if own.key is not None:
                 if not own.key.uses:
                     raise MglmError(
@@ -101,6 +120,7 @@ class Options:
             return Preparation(tuple(needs), missing=self.missing).of_rows(own.where, own.frequency)
 
         texts = [*self._expressions.values(), *(text for margin in margins for text in margin.expressions.values())]
+        texts += [] if self.across is None else self.across.texts
         per_claim, on = [m.main.name for m in margins if m.per_claim is not None], key_columns(self.on)
         if tables := tables_of(self.claims, on, per_claim):
             opening = open_with_claims(data, plan, [*texts, *aliases], tables, on, self.threads)
@@ -207,10 +227,12 @@ def fit_model(
 ) -> ModelResult:
     """The likelihood of single claims, given their count, shares no parameter with the rest, and is fitted apart."""
     if not job.singles:
-        return _fit_rows(job, copulas, dependence, configuration)
-    parts = [_fit_rows(single, [Independence()], None, configuration) for single in job.singles]
+        return _fit_rows(job, copulas, dependence, job.options.across, configuration)
+    parts = [_fit_rows(single, [Independence()], None, None, configuration) for single in job.singles]
     if others := [margin for margin in job.margins if margin.per_claim is None]:
-        result = _fit_rows(replace(job, margins=others, singles=()), copulas, dependence, configuration)
+        result = _fit_rows(
+            replace(job, margins=others, singles=()), copulas, dependence, job.options.across, configuration
+        )
         rows = result.margins[0].rows
     else:
         (size, left_out), first = _census(job), parts[0]
@@ -231,16 +253,33 @@ def _left_independent(names: Sequence[str]) -> Finding:
 
 
 def _fit_rows(
-    job: Job, copulas: Sequence[Copula], dependence: Formula | None, configuration: Mapping[str, Any]
+    job: Job,
+    copulas: Sequence[Copula],
+    dependence: Formula | None,
+    across: Across | None,
+    configuration: Mapping[str, Any],
 ) -> ModelResult:
     options, joined = job.options, Roles.of([margin.main for margin in job.margins]).joined
     margins, fitted = job.fit(for_copula=len(joined) > 1 and not all(map(is_independence, copulas)))
-    two_stage = options.standard_errors and dependence is None and configuration.get("method") != "joint"
+    two_stage = (
+        options.standard_errors and dependence is None and across is None and configuration.get("method") != "joint"
+    )
     cells = CellPass.of(margins, copulas[0], fitted.data, fitted.n_obs) if two_stage and len(copulas) == 1 else None
     result = fit_dependence(margins, copulas, dependence, fitted, configuration, cells)
-    if options.cluster:
+    if across is not None:
+        result = _across_rows(result, across, fitted.data, options.standard_errors, options.key or across.key)
+    elif options.cluster:
         result = with_clustered_errors(result, fitted.data, options.key, options.standard_errors)
     elif options.standard_errors:
         result = with_errors(result, fitted.data, cells)
     learnt = any(spec.learns for spec in job.specs)
     return replace(result, margins=tuple(margin.for_new_rows() for margin in result.margins)) if learnt else result
+
+
+def _across_rows(result: ModelResult, across: Across, data: Data, both_stages: bool, cluster: Variable) -> ModelResult:
+    data, joined = Data(across.grouped(data.source), data.size), [result.margins[i] for i in result.roles.joined]
+    estimate, keys = with_across(result.estimate, across, [margin.marginal for margin in joined], data.source)
+    candidates = (tried(Candidate("gaussian", estimate), result.margins),)
+    return with_errors_across(
+        replace(result, estimate=estimate, candidates=candidates), data, cluster, both_stages, keys
+    )

@@ -13,6 +13,7 @@ from mglm.base.link import Link
 from mglm.data.options import DataFile
 from mglm.data.progress import watched
 from mglm.data.threads import computing
+from mglm.dependence.across.specification import Across, check_across
 from mglm.dependence.formula import OWNER, obstacle
 from mglm.dependence.ifm import usual_candidates
 from mglm.dependence.result import ModelResult
@@ -50,6 +51,8 @@ class Model:
         copula: A name such as "gumbel" or "student(df=4)", or a `Copula`. Given a list, or "auto", the lowest AIC wins.
         method: "ifm" fits the margins and then the copula. "joint" goes on to maximise over everything.
         dependence: A formula such as "~ Area" for the parameter of a copula that has one to estimate.
+        across: Ties the rows that share a key too, under the Gaussian copula: "exchangeable(by='policy')", or
+            "ar1(by='policy', time='year')", which fades with time. A `rho=` among its arguments is fixed.
     """
 
     def __init__(
@@ -59,6 +62,7 @@ class Model:
         *,
         method: str = "ifm",
         dependence: str | None = None,
+        across: str | None = None,
     ) -> None:
         given = list(margins) if hasattr(margins, "__iter__") else []
         if not given or not all(isinstance(margin, Margin) for margin in given):
@@ -73,6 +77,7 @@ class Model:
             mains = [margin.main for margin in self._margins]
             check_likelihoods((mains[i] for i in Roles.of(mains).joined), "any copula but 'independence'")
         self._dependence, self._formula = dependence, None if dependence is None else self._formula_of(dependence)
+        self._across = None if across is None else self._across_of(across)
         self._file: DataFile | None = None
         self._defaults: dict[str, Any] = {}
 
@@ -108,14 +113,23 @@ class Model:
         self._copulas = [copula for copula, why in zip(self._copulas, obstacles, strict=True) if not why]
         return formula
 
+    def _across_of(self, text: str) -> Across:
+        across, mains = Across.of(text), [margin.main for margin in self._margins]
+        check_across(self._copulas, [mains[i] for i in Roles.of(mains).joined])
+        if self._method == "joint":
+            raise MglmError("across is fitted in stages, since its full likelihood is not exact. Use method='ifm'.")
+        if self._dependence is not None:
+            raise MglmError("across needs the same correlations in every row. Leave out either it or dependence.")
+        return across
+
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value!r}" for name, value in self._settings.items())
         return f"Model({[margin.formula for margin in self._margins]}, {settings})"
 
     @property
     def _settings(self) -> dict[str, Any]:
-        formula = {} if self._dependence is None else {"dependence": self._dependence}
-        return {"copula": self._written, "method": self._method, **formula}
+        more = {"dependence": self._dependence, "across": self._across}
+        return {"copula": self._written, "method": self._method} | {k: str(x) for k, x in more.items() if x is not None}
 
     @classmethod
     def from_config(cls, path_or_mapping: str | os.PathLike[str] | Mapping[str, Any]) -> "Model":
@@ -131,7 +145,9 @@ class Model:
             with concerning(f"{config.origin}, [[margins]] number {number}"):
                 margins.append(Margin(**arguments))
         with concerning(config.origin):
-            model = cls(margins, config.copula, method=config.method, dependence=config.dependence)
+            model = cls(
+                margins, config.copula, method=config.method, dependence=config.dependence, across=config.across
+            )
         model._file, model._defaults = config.file, config.fitting
         return model
 
@@ -161,13 +177,13 @@ class Model:
             standard_errors: False skips the pass for the two-stage covariance.
             threads: How many threads to use; by default, the cores available, up to 8. Results do not depend on it.
             cluster: A column. The errors then allow for any dependence between rows that share it, and for any
-                variance. True makes each row a cluster of its own.
+                variance. True makes each row a cluster of its own. `across` implies its `by`.
             claims: For margins with `per_claim`: a table with a row for each claim, of any kind that `data` can be; or
                 a mapping from each such margin's name to its table. `missing` says what to do with claims that have
                 no policy, and with counts that disagree with the claims.
             on: The column, or the list of columns, that ties a claim to its policy.
         """
-        options = Options(where, missing, frequency, standard_errors, threads, cluster, claims, on)
+        options = Options(where, missing, frequency, standard_errors, threads, cluster, claims, on).tied(self._across)
         data = self._data(data)
         with computing(), watched("Fitting"):
             job = options.open(self._margins, data, self._formula, self._aliases, self._copulas)
@@ -188,13 +204,15 @@ class Model:
         reading = {k: v for k, v in vars(data).items() if v is not None} if isinstance(data, DataFile) else {}
         if isinstance(data, str | os.PathLike):
             reading["path"] = _file_name(data)
-        section = reading | replace(job.options, threads=None).changed() | ({"on": list(job.on)} if job.on else {})
+        section = reading | replace(job.options, threads=None, across=None).changed()
+        section |= {"on": list(job.on)} if job.on else {}
         if isinstance(claims, str | os.PathLike):
             section["claims"] = _file_name(claims)
         elif is_by_margin(claims) and all(isinstance(table, str | os.PathLike) for table in claims.values()):
             section["claims"] = {name: _file_name(table) for name, table in claims.items()}
         margins = [margin.written() for margin in job.margins]
-        return {**self._settings, "data": section, "margins": margins}
+        across = {} if job.options.across is None else {"across": str(job.options.across)}
+        return {**self._settings, **across, "data": section, "margins": margins}
 
 
 def _file_name(path: str | os.PathLike[str]) -> str:

@@ -105,9 +105,13 @@ def predict(
     ] = None,
     read: Read = None,
     term: Terms = None,
+    history: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Earlier rows with their claims, for a model with across. Read as DATA is."),
+    ] = None,
 ) -> None:
     """Write the mean of each response, and of each term with its error, for each row of DATA in order."""
-    _commands().predict(model, data, output, keep or [], read or [], term or [])
+    _commands().predict(model, data, output, keep or [], read or [], term or [], history)
 
 
 @app.command()

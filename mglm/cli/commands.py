@@ -5,7 +5,7 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, nullcontext
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -121,8 +121,16 @@ def _as_model(fitted: FittedModel | FittedMargin) -> FittedModel:
     return FittedModel(ModelResult.independent((fitted._result,), fitted.n_obs, {}))
 
 
-def predict(model: Path, data: Path, output: Path | None, keep: list[str], read: list[str], terms: list[str]) -> None:
-    _check_outputs([output], [model, data])
+def predict(
+    model: Path,
+    data: Path,
+    output: Path | None,
+    keep: list[str],
+    read: list[str],
+    terms: list[str],
+    history: Path | None,
+) -> None:
+    _check_outputs([output], [model, data, *filter(None, [history])])
     check_format(output)
     fitted = _as_model(load(model))
     book, pricing = fitted._book, fitted._pricing(_terms(terms)) if terms else None
@@ -131,17 +139,21 @@ def predict(model: Path, data: Path, output: Path | None, keep: list[str], read:
         raise MglmError(
             f"Two columns would have the header {min(clash)!r}. Leave it out of --keep, or rename the term."
         )
+    file = _file(data, read)
+    earlier = fitted._history(history and _file(history, read), file)
+    rating, pricing = earlier and fitted._means([], earlier), pricing and replace(pricing, history=earlier)
     with watched("Opening the data"):
-        file = _file(data, read)
-        prepared = pricing.prepare(file, keep) if pricing else book.prepare(file, for_mean=True, copies=keep)
+        reader = pricing or rating
+        prepared = reader.prepare(file, keep) if reader else book.prepare(file, for_mean=True, copies=keep)
         source = new_data(prepared, adding_up=False)
 
     def predicted(block: Block) -> tuple[Any, ...]:
-        return {name: _kept(block, name) for name in keep}, premiums.means(book, block), pricing and pricing(block)
+        means = rating(block) if rating else premiums.means(book, block)
+        return {name: _kept(block, name) for name in keep}, means, pricing and pricing(block)
 
     def tables() -> Iterator[Any]:
-        for kept, means, prices in source.each(predicted):
-            premiums.warn_of_infinite(book.names, means)
+        for kept, found, prices in source.each(predicted):
+            means = rating.means(found) if rating else premiums.warn_of_infinite(book.names, found)
             values = np.hstack([means, pricing.means_and_errors(prices)]) if pricing else means
             yield pa.table(kept | dict(zip(names, values.T, strict=True)))
 

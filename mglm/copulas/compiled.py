@@ -118,6 +118,12 @@ def box_terms(copula: Copula, sides: Box, count: int = 3) -> Array | None:
     return terms
 
 
+def pair_terms(copula: Copula, theta: Any, sides: Box, count: int) -> Array:
+    """`box_terms` at a first parameter that may differ by row, and by differences where there is no kernel."""
+    found = box_terms(replaced(copula, {next(iter(copula.parameters)): theta}), sides, count)
+    return _by_differences(copula, theta, sides, count) if found is None else found
+
+
 def _turned_back(copula: Rotated, sides: Box, terms: Array) -> Array:
     gradients = terms[3:].reshape(2, 2, 2, -1)
     gradients = gradients.copy() if copula.rotation == 180 else gradients[:, ::-1].copy()

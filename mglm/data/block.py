@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -53,7 +54,8 @@ class Block:
     """Columns of equal length.
 
     `places` says where each row stands in its `origin`, which words that for messages. `count` is how often each row
-    is repeated. A prepared block's `outline` is what its preparation saw, and adds up.
+    is repeated. A prepared block's `outline` is what its preparation saw, and adds up. With a `unit`, the rows are
+    sorted by that column, and those that share a value stay together when the block is split.
     """
 
     columns: dict[str, Column]
@@ -62,6 +64,7 @@ class Block:
     count: Array | None = None
     outline: Any = None
     memo: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+    unit: str | None = None
 
     @property
     def size(self) -> int:
@@ -101,7 +104,7 @@ class Block:
         else:
             places = self.places[rows]
         columns = {name: column[rows] for name, column in self.columns.items()}
-        return Block(columns, places, self.origin, None if self.count is None else self.count[rows])
+        return Block(columns, places, self.origin, None if self.count is None else self.count[rows], unit=self.unit)
 
     def split(self, rows: int = BLOCK_ROWS) -> list["Block"]:
         """Blocks of nearly equal size, and an even number of them so that two threads finish together."""
@@ -109,7 +112,11 @@ class Block:
         if pieces <= 1:
             return [self]
         step = -(-self.size // (pieces + pieces % 2))
-        return [self.take(slice(start, start + step)) for start in range(0, self.size, step)]
+        starts = np.arange(0, self.size, step)
+        if self.unit is not None:
+            key = np.asarray(self.columns[self.unit])
+            starts = np.unique(np.searchsorted(key, key[starts]))
+        return [self.take(slice(*ends)) for ends in pairwise([*starts.tolist(), self.size])]
 
     def refuse(self, bad: Array | None, fault: str, remedy: str, values: Column | None = None) -> None:
         """Raises if any row is bad, naming the first of them and their values."""

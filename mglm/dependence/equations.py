@@ -3,10 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from mglm.base.bounds import Box, all_points
 from mglm.copulas.compiled import has_kernel
 from mglm.data.block import Block
+from mglm.dependence.across.equations import linearised
+from mglm.dependence.across.estimate import AcrossEstimate
+from mglm.dependence.across.panel import Groups, Panel
 from mglm.dependence.formula import CopulaFormula
 from mglm.dependence.stack import Stack
 from mglm.dependence.structure import structure_of
@@ -65,5 +69,29 @@ class _OfFormula(Equations):
         return scaled(self.formula.predictor.pieces(block), scores[0])
 
 
+@dataclass(frozen=True, eq=False)
+class _WithAcross(Equations):
+    """For blocks that split no key. Neither the equations within a row nor those across involve the others' unknowns."""
+
+    across: AcrossEstimate
+
+    @property
+    def maps(self) -> Maps:
+        return Maps.identity(len(self.stack.of_copula))
+
+    def scores(self, block: Block, box: Box) -> Array:
+        return self.linearised(block, box).scores
+
+    def linearised(self, block: Block, box: Box) -> Linearised:
+        across = linearised(self.across, Panel(Groups.of(block), box))
+        if not self.stack.free:
+            return across
+        own = super().linearised(block, box)
+        scores, slopes = np.vstack([own.scores, across.scores]), linalg.block_diag(own.slopes, across.slopes)
+        return Linearised(scores, slopes, lambda other: np.vstack([own.change(other), across.change(other)]), own.noisy)
+
+
 def equations_of(stack: Stack) -> Equations:
+    if stack.across is not None and stack.across.free:
+        return _WithAcross(stack, stack.across)
     return Equations(stack) if stack.formula is None else _OfFormula(stack, stack.formula)

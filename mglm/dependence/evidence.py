@@ -15,6 +15,7 @@ from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
 if TYPE_CHECKING:
+    from mglm.dependence.across.estimate import AcrossEstimate
     from mglm.dependence.formula import CopulaFormula
 
 
@@ -99,6 +100,7 @@ def side_by_side(evidence: Evidence) -> tuple[Evidence, int]:
 class CopulaEstimate:
     """`free` are the positions of the estimated parameters, and `held` those of them that have no error: they
     ended on a bound, or the data do not determine them. With a `formula`, `copula` is that of the median row.
+    `loglik` includes what `across` adds.
     """
 
     copula: Any
@@ -108,10 +110,12 @@ class CopulaEstimate:
     notes: list[str] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
     formula: "CopulaFormula | None" = None
+    across: "AcrossEstimate | None" = None
 
     @property
     def n_parameters(self) -> int:
-        return len(self.free) if self.formula is None else self.formula.predictor.coefficients.size
+        own = len(self.free) if self.formula is None else self.formula.predictor.coefficients.size
+        return own + (0 if self.across is None else self.across.n_parameters)
 
     @property
     def aic(self) -> float:

@@ -43,11 +43,11 @@ def fit_dependence(
     result = ModelResult.independent(margins, fitted.n_obs, configuration)
     joined = [margins[i].marginal for i in result.roles.joined]
     if len(joined) < 2 or all(is_independence(copula) for copula in copulas):
-        if len(joined) < 2:
+        if len(joined) < 2 and "across" not in configuration:
             result.estimate.notes.append(
                 "There is no copula to fit: it takes two margins that are not conditional on a count."
             )
-        return replace(result, candidates=(_tried(ifm.Candidate("independence", result.estimate), margins),))
+        return replace(result, candidates=(tried(ifm.Candidate("independence", result.estimate), margins),))
     ifm.check_responses(joined, fitted)
     evidence = replace(ifm.evidence_of(joined, fitted), cells=cells)
     regression = None if formula is None else Regression(formula, joined, fitted.data.source)
@@ -56,7 +56,7 @@ def fit_dependence(
     estimate = checks.with_undetermined(candidates[0].estimate, evidence)
     estimate.notes += ifm.moved_rows(evidence)
     estimate.findings += ifm.doubts(candidates)
-    result = replace(result, estimate=estimate, candidates=tuple(_tried(each, margins) for each in candidates))
+    result = replace(result, estimate=estimate, candidates=tuple(tried(each, margins) for each in candidates))
     gaps = any(margins[i].fits[0].n_obs < fitted.n_obs for i in result.roles.joined)
     selected = checks.not_at_random(evidence) if gaps else []
     if configuration.get("method") == "joint":
@@ -91,7 +91,7 @@ def _released(result: ModelResult) -> ModelResult:
     )
 
 
-def _tried(candidate: ifm.Candidate, margins: Sequence[MarginResult]) -> Tried:
+def tried(candidate: ifm.Candidate, margins: Sequence[MarginResult]) -> Tried:
     found = candidate.estimate
     if found is None:
         return Tried(candidate.copula, 0, np.nan, np.nan, candidate.failure)

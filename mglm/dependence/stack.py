@@ -13,6 +13,7 @@ from mglm.base.copula import Copula
 from mglm.base.interval import REAL, from_free
 from mglm.base.parameters import moved, ranges_of, values_of, with_values
 from mglm.data.block import Block
+from mglm.dependence.across.estimate import AcrossEstimate
 from mglm.dependence.formula import CopulaFormula
 from mglm.design.maps import Maps
 from mglm.design.products import ONES, Pieces, scatter
@@ -33,13 +34,17 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """Margins in order, then the copula's `free` parameters or its `formula`. `joined` are the margins that it ties."""
+    """Margins in order, then the copula's `free` parameters or its `formula`, and last the free ones `across` rows.
+
+    `joined` are the margins that the copula ties.
+    """
 
     marginals: tuple[Marginal, ...]
     joined: tuple[int, ...]
     copula: Copula
     free: tuple[int, ...]
     formula: CopulaFormula | None = None
+    across: AcrossEstimate | None = None
 
     @property
     def dim(self) -> int:
@@ -72,7 +77,8 @@ class Stack:
         if self.formula is not None:
             return [self.formula.predictor]
         values, ranges = values_of(self.copula, self.dim), ranges_of(self.copula, self.dim)
-        return [Constant(RangeLink(ranges[i]), values[i]) for i in self.free]
+        own = [Constant(RangeLink(ranges[i]), values[i]) for i in self.free]
+        return own if self.across is None else own + self.across.predictors
 
     @property
     def predictors(self) -> list[Predictor | Constant]:
@@ -95,8 +101,10 @@ class Stack:
         stack = replace(self, marginals=tuple(m.at(part) for m, part in zip(self.marginals, parts, strict=True)))
         if self.formula is not None:
             return replace(stack, formula=self.formula.at(own))
+        if self.across is not None:
+            stack = replace(stack, across=self.across.at(own[len(self.free) :]))
         values, ranges = values_of(self.copula, self.dim), ranges_of(self.copula, self.dim)
-        for i, z in zip(self.free, own, strict=True):
+        for i, z in zip(self.free, own, strict=False):
             values[i] = from_free(ranges[i], z)
         return replace(stack, copula=with_values(self.copula, values, self.dim)) if self.free else stack
 

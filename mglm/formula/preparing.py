@@ -170,7 +170,8 @@ class Preparation:
 
     def _remedy(self, variable: Variable, column: Column, is_response: bool) -> str:
         if variable.kind == "key":
-            return "Give each such row a key of its own, or use missing='drop' to leave the rows out."
+            other = "use missing='drop' to leave the rows out" if self.fitting else "leave the rows out"
+            return f"Give each such row a key of its own, or {other}."
         if variable.kind == "threshold":
             return "Fill it in. For amounts, 0 means that nothing went unreported."
         if not self.fitting:

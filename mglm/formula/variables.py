@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from mglm.data.block import Block
-from mglm.data.columns import Column, Labels, as_labels, is_missing, label_of
+from mglm.data.columns import Column, Labels, as_labels, is_missing, label_of, make_labels
 from mglm.data.dates import is_dates
 from mglm.data.keys import bands
+from mglm.data.reductions import kinds_of
 from mglm.data.uses import Use, merge_uses
 from mglm.errors import MglmError, shorten
 from mglm.formula.expressions import FUNCTIONS, columns_in, evaluate
@@ -33,7 +34,7 @@ class Variable:
     """`key` identifies it, and names its column in a prepared block. A plain one is a factor or not by its values.
 
     `learning` says how the data shape its levels' effects, and credibility may be given its `spread`. A crossed one is
-    not read itself, but from its `parts`.
+    not read itself, but from its `parts`, and so is a key of several columns.
     """
 
     key: str
@@ -156,6 +157,8 @@ class Variable:
 
     def read(self, block: Block) -> Column:
         """Labels or numbers, not yet `banded`. Missing values stay missing; floats have yet to pass `check_finite`."""
+        if self.kind == "key" and self.parts:
+            return _combinations([as_labels(part.read(block)) for part in self.parts])
         column = evaluate(self.node, block)
         if self.kind == "truth":
             return truth(column, self.name, block)
@@ -253,6 +256,13 @@ def _bands(values: Array, edges: tuple[float, ...]) -> Labels:
     if (missing := is_missing(values)) is not None:
         codes[missing] = -1
     return Labels(codes, band_labels(edges), "declared", ordered=True)
+
+
+def _combinations(columns: Sequence[Labels]) -> Labels:
+    """Missing where any of them is."""
+    index, first = kinds_of(columns, len(columns[0]))
+    parts = zip(*(column[first].recoded(np.array(column.labels, object), None) for column in columns), strict=True)
+    return make_labels(index, [None if None in own else "\0".join(own) for own in parts], "text")
 
 
 def _hashes(column: Labels) -> Array:

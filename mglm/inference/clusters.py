@@ -79,9 +79,20 @@ def _by_hash(hashes: Array, rows: Any, count: Array | None) -> tuple[Array, Any]
     return distinct, sparse.csr_array((weights, (index, np.arange(index.size))), (distinct.size, index.size)) @ rows
 
 
+def _as_rows(scores: Sequence[Pieces], maps: Sequence[Maps], size: int) -> Any:
+    return sparse.hstack([model_rows(*own, size) for own in zip(scores, maps, strict=True)], format="csr")
+
+
 def _score_rows(scores: Scores, maps: Sequence[Maps], block: Block) -> Any:
-    own = zip(scores(block), maps, strict=True)
-    return sparse.hstack([model_rows(pieces, each, block.size) for pieces, each in own], format="csr")
+    return _as_rows(scores(block), maps, block.size)
+
+
+def _by_unit(rows: Any, block: Block) -> Any:
+    return _by_hash(np.asarray(block.columns[str(block.unit)]), rows, block.count)[1]
+
+
+def meat_of_units(scores: Sequence[Pieces], maps: Sequence[Maps], block: Block) -> Array:
+    return _cross_products(_by_unit(_as_rows(scores, maps, block.size), block), None)
 
 
 def _bearing_rows(bearings: Sequence[tuple[GlmSpec | None, Bearing]], block: Block) -> Any:
@@ -98,12 +109,16 @@ def _parts(block: Block, rows: int) -> Iterator[Block]:
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
-    """Without a `key`, each row is a cluster. `counts` are the clusters of each fit, and last those of all rows."""
+    """Without a `key`, each row is a cluster. `counts` are the clusters of each fit, and last those of all rows.
+
+    They `are_whole` if they are the units of the source's blocks.
+    """
 
     key: Variable | None
     source: Source[Block]
     fits: Sequence[GlmFit]
     counts: Sequence[float]
+    are_whole: bool = False
 
     @classmethod
     def of(cls, key: Variable | None, source: Source[Block], fits: Sequence[GlmFit], n_obs: int) -> "Clusters":
@@ -153,10 +168,14 @@ class Clusters:
         return f"Errors are clustered by {self.key.name}, in {size}."
 
     def meat(self, scores: Scores, maps: Sequence[Maps], by_row: Array | None = None) -> Array:
-        """Times G/(G − 1), for each GLM's own G. `by_row` is the meat of independent rows, if that is known."""
+        """`by_row` is the meat of independent rows, if that is known."""
         meat = by_row
         if self.key is not None or meat is None:
             meat = self._summed(partial(_score_rows, scores, maps), sum(own.size for own in maps), _cross_products)
+        return self.corrected(meat)
+
+    def corrected(self, meat: Array) -> Array:
+        """Times G/(G − 1), for each GLM's own G."""
         sizes = [fit.glm.vector.size for fit in self.fits]
         counts = np.repeat(np.array(self.counts), [*sizes, len(meat) - sum(sizes)])
         return meat * np.outer(*[np.sqrt(counts / (counts - 1))] * 2)
@@ -166,6 +185,8 @@ class Clusters:
         rows = rows_at_once(sum(len(fit.glm.predictors) for fit in self.fits) + 1)
         if self.key is None:
             return self.source.reduce(lambda b: add_up(function(matrix(p), p.count) for p in _parts(b, rows)))
+        if self.are_whole:
+            return self.source.reduce(lambda b: add_up(function(_by_unit(matrix(p), p), None) for p in _parts(b, rows)))
         entries = self.counts[-1] * width
         if entries > MOST_ENTRIES:
             entries = min(entries, self.source.reduce(partial(_entries, matrix)))

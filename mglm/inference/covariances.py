@@ -1,12 +1,16 @@
 """The last stage of a fit: the covariance of all parameters, and under clusters that of each margin too."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from mglm.data.block import Block
 from mglm.data.reductions import Data
+from mglm.dependence.across.panel import Groups
+from mglm.dependence.across.specification import KEY
 from mglm.dependence.formula import OWNER
 from mglm.dependence.joint import joint_scores
 from mglm.dependence.on_cells import CellPass
@@ -55,11 +59,43 @@ def with_errors(result: ModelResult, data: Data, cells: CellPass | None) -> Mode
     return replace(result, covariance=covariance)
 
 
-def with_clustered_errors(result: ModelResult, data: Data, key: Variable | None, both_stages: bool) -> ModelResult:
+def with_errors_across(result: ModelResult, data: Data, key: Variable, both_stages: bool, keys: int) -> ModelResult:
+    """The data's blocks split none of their `keys`. Nobody asked for clusters, so doing without is no error."""
+    if not (reason := _obstacle(result.stack) or "all rows have one key. Use a finer one" * (keys < 2)):
+        if key.key != KEY:
+            data.source.reduce(partial(_check_nested, key))
+        return with_clustered_errors(result, data, key, both_stages, are_whole=key.key == KEY)
+    fits = [fit for margin in result.margins for fit in margin.fits]
+    text = (
+        f"The margins' errors take the rows as independent, and are too low. They are not clustered, because {reason}."
+    )
+    result.estimate.findings.append(Finding(Kind.FEW_CLUSTERS, text))
+    shared = Covariance.independent([fit.covariance for fit in fits])
+    return _with_fits(result, (replace(fit, covariance=shared.take(span)) for fit, span in _spans(fits)))
+
+
+def _check_nested(cluster: Variable, block: Block) -> None:
+    own, groups = np.asarray(block.columns[cluster.key]), Groups.of(block)
+    fault = f"cluster: {cluster.name!r} changes within a key of across, so its clusters are not independent"
+    block.refuse(own != own[groups.firsts][groups.index], fault, "Leave cluster out, or use a coarser column.")
+
+
+def _spans(fits: list[GlmFit]) -> Iterator[tuple[GlmFit, slice]]:
+    edges = np.cumsum([0, *(fit.glm.vector.size for fit in fits)])
+    return zip(fits, map(slice, edges[:-1], edges[1:]), strict=True)
+
+
+def _with_fits(result: ModelResult, fits: Iterator[GlmFit]) -> ModelResult:
+    return replace(result, margins=tuple(replace(m, fits=tuple(next(fits) for _ in m.fits)) for m in result.margins))
+
+
+def with_clustered_errors(
+    result: ModelResult, data: Data, key: Variable | None, both_stages: bool, are_whole: bool = False
+) -> ModelResult:
     stack, fits = result.stack, [fit for margin in result.margins for fit in margin.fits]
     if reason := _obstacle(stack):
         raise MglmError(f"There can be no clustered errors, because {reason}; or leave cluster out.")
-    clusters, whole = Clusters.of(key, data.source, fits, result.n_obs), None
+    clusters, whole = replace(Clusters.of(key, data.source, fits, result.n_obs), are_whole=are_whole), None
     if result.is_joint:
         if (bread := result.covariance) is not None:
             maps = [predictor.maps for predictor in stack.predictors]
@@ -68,35 +104,27 @@ def with_clustered_errors(result: ModelResult, data: Data, key: Variable | None,
         result.estimate.findings.append(NO_ERRORS)
     own = whole
     if whole is None and not result.is_joint:
-        own = _sandwich(replace(stack, free=(), formula=None), result, data, clusters)
+        own = _sandwich(replace(stack, free=(), formula=None, across=None), result, data, clusters)
     *findings, of_copula = clusters.findings([] if stack.formula is None else [stack.formula.predictor])
-    clustered = iter(_restated(fits, own, clusters, findings))
-    margins = tuple(replace(m, fits=tuple(next(clustered) for _ in m.fits)) for m in result.margins)
-    if whole is not None and stack.free:
+    if whole is not None and stack.of_copula:
         result.estimate.notes.append(clusters.note(-1))
         result.estimate.findings.extend(finding.about(OWNER) for finding in of_copula)
-    return replace(result, margins=margins, covariance=whole)
+    return _with_fits(replace(result, covariance=whole), _restated(fits, own, clusters, findings))
 
 
 def _restated(
     fits: list[GlmFit], matrix: Array | None, clusters: Clusters, findings: list[list[Finding]]
-) -> list[GlmFit]:
+) -> Iterator[GlmFit]:
     """Each fit with its rows of one factor of the covariance, so that those between fits are kept too."""
-    edges = np.cumsum([0, *(fit.glm.vector.size for fit in fits)])
+    size = sum(fit.glm.vector.size for fit in fits)
     if matrix is None:
-        shared = Covariance(np.full(edges[-1], np.nan), np.zeros((edges[-1], 0)))
+        shared = Covariance(np.full(size, np.nan), np.zeros((size, 0)))
     else:
-        endless, own = Covariance.independent([_endless(fit) for fit in fits]), slice(edges[-1])
+        endless, own = Covariance.independent([_endless(fit) for fit in fits]), slice(size)
         shared = Covariance(endless.diagonal, np.hstack([Covariance.of(matrix[own, own]).factor, endless.factor]))
-    return [
-        replace(
-            fit,
-            covariance=shared.take(slice(edges[i], edges[i + 1])),
-            notes=(*fit.notes, clusters.note(i)),
-            findings=(*fit.findings, *findings[i], *[NO_ERRORS] * (matrix is None)),
-        )
-        for i, fit in enumerate(fits)
-    ]
+    for i, (fit, span) in enumerate(_spans(fits)):
+        found = (*fit.findings, *findings[i], *[NO_ERRORS] * (matrix is None))
+        yield replace(fit, covariance=shared.take(span), notes=(*fit.notes, clusters.note(i)), findings=found)
 
 
 def _endless(fit: GlmFit) -> Covariance:

@@ -16,10 +16,11 @@ from mglm.dependence.equations import equations_of
 from mglm.dependence.on_cells import CellPass
 from mglm.dependence.stack import ModelLikelihood, Stack
 from mglm.dependence.structures.linear import Linearised
+from mglm.design.maps import Maps
 from mglm.design.products import Pieces, cross, scaled
 from mglm.engine.likelihood import assemble, information_sums
 from mglm.engine.penalty import Penalty
-from mglm.inference.clusters import Clusters
+from mglm.inference.clusters import Clusters, meat_of_units
 from mglm.margins.distributions.distribution import likelihood_weights
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance, Information
@@ -53,11 +54,14 @@ class _Bread:
 def godambe(stack: Stack, data: Data, clusters: Clusters | None = None, cells: CellPass | None = None) -> Array:
     """From one pass. The coupling is how the copula's scores move with the margins' parameters."""
     sums = cells.for_sandwich(stack.copula) if cells is not None and stack.free else None
-    information, products, slopes, by_predictor = sums or data.source.reduce(partial(_in_parts, stack))
-    maps = [*stack.maps, *[equations_of(stack).maps] * bool(stack.free)]
-    meat = assemble(maps, products)
-    if clusters is not None:
-        meat = clusters.meat(partial(_scores, stack), maps, meat)
+    maps = [*stack.maps, *[equations_of(stack).maps] * bool(stack.of_copula)]
+    if clusters is not None and clusters.are_whole:
+        information, meat, slopes, by_predictor = data.source.reduce(partial(_in_parts, stack, maps))
+        meat = clusters.corrected(meat)
+    else:
+        information, products, slopes, by_predictor = sums or data.source.reduce(partial(_in_parts, stack, None))
+        meat = assemble(maps, products)
+        meat = meat if clusters is None else clusters.meat(partial(_scores, stack), maps, meat)
     meat = with_priors(stack, meat)
     bread, coupling = _Bread(list(_inverses(stack, information)), _curvature(slopes)), _coupling(stack, by_predictor)
     covariance = bread.solve(coupling, bread.solve(coupling, meat).T)
@@ -74,9 +78,9 @@ def with_priors(stack: Stack, meat: Array) -> Array:
     return meat if (priors := Penalty.stacked(sized)) is None else meat + priors.matrix(len(meat))
 
 
-def _in_parts(stack: Stack, block: Block) -> Any:
+def _in_parts(stack: Stack, maps: list[Maps] | None, block: Block) -> Any:
     """Each of the copula's parameters has a score on every row, so many parameters take fewer rows at once."""
-    return add_up(_sums(stack, part) for part in block.split(rows_at_once(len(stack.free))))
+    return add_up(_sums(stack, maps, part) for part in block.split(rows_at_once(len(stack.of_copula))))
 
 
 def _curvature(slopes: Array | None) -> Array:
@@ -114,26 +118,33 @@ def _inverses(stack: Stack, sums: dict[tuple[int, int], Any]) -> Iterator[tuple[
         start, predictor = start + len(matrix), predictor + len(maps)
 
 
-def _sums(stack: Stack, block: Block) -> tuple[Any, Any, Any, Any]:
+def _sums(stack: Stack, maps: list[Maps] | None, block: Block) -> tuple[Any, Any, Any, Any]:
+    """With `maps`, the block's units are clusters, and it gives their meat in place of the rows' products."""
     margins = ModelLikelihood(stack, block, _STEP)
     scores, information = _margin_terms(margins)
     pieces: list[Pieces] = list(margins.pieces)
     slopes, coupling = None, {}
-    if stack.free:
+    if stack.of_copula:
         own = equations_of(stack).linearised(block, margins.box(margins.still))
         pieces.append(equations_of(stack).pieces(block, own.scores))
         slopes, coupling = own.slopes, _coupling_sums(margins, own)
-    products = {}
+    if maps is not None:
+        every = [*map(scaled, pieces, scores), *pieces[len(scores) :]]
+        return information, meat_of_units(every, maps, block), slopes, coupling
+    return information, _products(pieces, scores, block), slopes, coupling
+
+
+def _products(pieces: list[Pieces], scores: list[Array], block: Block) -> dict[tuple[int, int], Any]:
+    """The copula's pieces, which come last, hold their scores already."""
+    products, last = {}, len(scores)
     for i, score in enumerate(scores):
         weighted = np.asarray(product(score, block.count))
         for j in range(i, len(pieces)):
-            products[i, j] = cross(pieces[i], pieces[j], weighted * scores[j] if j < len(scores) else weighted)
-    if stack.free:
-        last = len(scores)
-        products[last, last] = cross(
-            pieces[last], pieces[last], np.ones(block.size) if block.count is None else block.count
-        )
-    return information, products, slopes, coupling
+            products[i, j] = cross(pieces[i], pieces[j], weighted * scores[j] if j < last else weighted)
+    if len(pieces) > last:
+        weights = np.ones(block.size) if block.count is None else block.count
+        products[last, last] = cross(pieces[last], pieces[last], weights)
+    return products
 
 
 def _scores(stack: Stack, block: Block) -> list[Pieces]:
@@ -141,7 +152,7 @@ def _scores(stack: Stack, block: Block) -> list[Pieces]:
     margins, equations = ModelLikelihood(stack, block, _STEP), equations_of(stack)
     own = (margins.weighted(glm, score) for glm in margins.glms for score in glm.estimating_equations().first)
     scores = list(map(scaled, margins.pieces, own))
-    if stack.free:
+    if stack.of_copula:
         scores.append(equations.pieces(block, equations.scores(block, margins.box(margins.still))))
     return scores
 

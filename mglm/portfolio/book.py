@@ -9,6 +9,7 @@ import numpy as np
 
 from mglm.data.block import Block, numbered
 from mglm.data.uses import Uses, merge_uses
+from mglm.dependence.across.specification import Across
 from mglm.dependence.roles import Roles, on_count
 from mglm.design.encodings import Factor
 from mglm.engine.predictor import Predictor
@@ -97,8 +98,9 @@ class Book:
         threads: int | None = None,
         columns: Uses | None = None,
         given: Sequence[int] = (),
+        across: Across | None = None,
     ) -> Prepared:
-        """`columns` are carried along for terms, and the responses in `given` are read too."""
+        """`columns` are carried along for terms, and the responses in `given` and the keys of `across` are read too."""
         everyone, rows = range(len(self.margins)), self.margins[0].rows
         needs = [self.needs(i, for_mean, i in given) for i in everyone]
         needs += [self.dependence.needs] if self.dependence and not for_mean else []
@@ -108,10 +110,12 @@ class Book:
 
         def plan(headers: frozenset[str]) -> Preparation:
             extra = [] if by is None else [grouping(as_column(by, headers))]
+            extra += [] if across is None else [across.among(headers).needs]
             return replace(preparation, needs=(*needs, *extra))
 
         try:
-            return open_prepared(data, plan, [by], threads, readings_of(self.margins, self.dependence))
+            texts = [by, *(across.texts if across else ())]
+            return open_prepared(data, plan, texts, threads, readings_of(self.margins, self.dependence))
         except NoColumn as error:
             if not any(error.name in variable.uses for i in self.roles.per_claim for variable in needs[i].others):
                 raise

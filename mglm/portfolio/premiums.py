@@ -41,7 +41,7 @@ def mean_of(book: Book, block: Block, margin: int, known: Mapping[int, Array] | 
     own = book.marginals[margin].mean(book.for_one_claim(block, margin))
     if (parent := book.roles.parents.get(margin)) is None:
         return own if margin not in book.roles.per_claim else times(stated_counts(book, block, margin), own)
-    return times(known[parent] if known and parent in known else mean_of(book, block, parent), own)
+    return times(known[parent] if known and parent in known else mean_of(book, block, parent, known), own)
 
 
 def mean_count(book: Book, block: Block, margin: int) -> Array:

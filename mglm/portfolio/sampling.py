@@ -1,15 +1,14 @@
 """Turns uniforms into claims. Most policies claim nothing, so only the other draws are inverted or kept."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from mglm.base.bounds import Atoms, Bounds
-from mglm.base.copula import Copula
 from mglm.base.family import has_dispersion
 from mglm.data.block import Block
+from mglm.dependence.stack import Stack
 from mglm.dependence.structure import draw_uniforms
 from mglm.design.products import scatter
 from mglm.kernels import compiled
@@ -19,6 +18,7 @@ from mglm.portfolio.book import Book
 from mglm.portfolio.claiming import Claiming, Drawn, every_cell
 from mglm.portfolio.counts import Conditional, stated_counts
 from mglm.portfolio.premiums import mean_count
+from mglm.portfolio.shocks import Shocks
 from mglm.portfolio.terms import Singles
 from mglm.portfolio.tweedie_table import TweedieTable
 
@@ -147,9 +147,11 @@ def quantiles(marginal: Marginal, p: float, block: Block) -> Array:
 
 
 class Sampler:
-    """Draws every response of a model on one block of rows."""
+    """Draws every response of a model on one block of rows. Where those are tied across, it has their `shocks`."""
 
-    def __init__(self, book: Book, marginals: Sequence[Marginal], copula: Copula, block: Block, draws: int) -> None:
+    def __init__(self, book: Book, stack: Stack, block: Block, draws: int, shocks: Shocks | None = None) -> None:
+        marginals, copula = stack.marginals, stack.copula_on(block)
+        self.tied = shocks and stack.across and partial(shocks.uniforms, stack.across.process(copula))
         self.roles, self.copula, self.size, self.marginals = book.roles, copula, block.size, marginals
         self.inverters = [Inverter(marginals[i], block, draws) for i in book.roles.joined]
         self.atoms = [inverter.atoms for inverter in self.inverters]
@@ -158,7 +160,7 @@ class Sampler:
         self.stated = {i: stated_counts(book, block, i) for i in stated}
         self.single_claims = sum(mean_count(book, block, i).sum() for i in book.roles.conditional if draws > 1)
         zeros = [inverter.zero for inverter in self.inverters if inverter.zero is not None]
-        skips = 0 < len(zeros) == len(self.inverters) and Claiming.suits(copula)
+        skips = 0 < len(zeros) == len(self.inverters) and Claiming.suits(copula) and not self.tied
         self.claiming = Claiming(copula, np.array(zeros)) if skips else None
 
     @property
@@ -171,7 +173,7 @@ class Sampler:
     def _uniforms(self, rng: np.random.Generator, draws: int) -> Drawn:
         if self.claiming is not None:
             return self.claiming(rng, draws)
-        uniforms = draw_uniforms(self.copula, rng, draws, self.size, self.atoms)
+        uniforms = self.tied(rng, draws) if self.tied else draw_uniforms(self.copula, rng, draws, self.size, self.atoms)
         return Drawn(*every_cell(draws, np.arange(self.size)), uniforms)
 
     def __call__(self, rng: np.random.Generator, draws: int) -> list[Claims]:

@@ -1,7 +1,7 @@
 """Runs a sampler over a book. Each job has a seed of its own, so the draws do not depend on the threads."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from mglm.data.keys import totals_by_key
 from mglm.data.progress import progress
 from mglm.data.source import Memory, Source
 from mglm.data.threads import in_order, quietly, thread_count
+from mglm.data.units import POSITION
 from mglm.dependence.stack import Stack
 from mglm.design.encodings import level_order
 from mglm.errors import MglmError
@@ -22,7 +23,9 @@ from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.portfolio.book import Book
 from mglm.portfolio.contracts import Contracts
+from mglm.portfolio.history import History
 from mglm.portfolio.sampling import Sampler
+from mglm.portfolio.shocks import Shocks
 from mglm.portfolio.tails import Tails
 from mglm.portfolio.terms import Term
 from mglm.portfolio.uncertainty import Uncertainty, check_drawable
@@ -43,12 +46,19 @@ def one_draw(book: Book, stack: Stack, source: Source[Block], seed: Any) -> Iter
     def draw(job: tuple[int, Block]) -> Array:
         number, block = job
         values = np.zeros((block.size, len(book.margins)))
-        sampler = Sampler(book, stack.marginals, stack.copula_on(block), block, 1)
+        sampler = Sampler(book, stack, block, 1, Shocks(block) if stack.across else None)
         for i, claims in enumerate(sampler(np.random.default_rng([root, number]), 1) if block.size else ()):
             values[claims.rows, i] = claims.values
         return values
 
-    return in_order(draw, enumerate(source.each(_itself)), source.threads)
+    if stack.across is None:
+        return in_order(draw, enumerate(source.each(_itself)), source.threads)
+    blocks = enumerate(stack.across.across.grouped(source, numbered=True).each(_itself))
+    drawn = list(in_order(lambda job: (job[1].columns[POSITION], draw(job)), blocks, source.threads))
+    table = np.empty((sum(len(values) for _, values in drawn), len(book.margins)))
+    for positions, values in drawn:
+        table[np.asarray(positions)] = values
+    return iter([table])
 
 
 def _itself(block: Block) -> Block:
@@ -100,6 +110,7 @@ class Simulation:
     by: str | None = None
     covariance: Covariance | None = None
     terms: Sequence[Term] = ()
+    history: History | None = None
 
     @property
     def _size(self) -> int:
@@ -111,6 +122,7 @@ class Simulation:
             raise MglmError(f"{self.draws:,} draws are too many to hold their totals in memory. Use fewer.")
         if self.covariance is not None:
             check_drawable(self.book)
+        source = source if self.stack.across is None else self.stack.across.across.grouped(source)
         jobs: Any = self._jobs(source)
         if isinstance(source, Memory):
             jobs = list(jobs)
@@ -148,13 +160,15 @@ class Simulation:
         assert levels is None or isinstance(levels, Labels)
         width = 1 if levels is None else len(levels.labels)
         sums = np.zeros((self._size, len(job.draws), width))
-        first, sampler = 0, None
+        first, sampler, shocks = 0, None, Shocks(job.block, self.history) if self.stack.across else None
         # Terms draw from a generator of their own, so that they change none of the responses' draws.
         contracts = Contracts(self.terms, block, levels, np.random.default_rng([self.root, 2, job.number]))
         while first < len(job.draws):
             if sampler is None or self.covariance is not None:
                 stack, draws = stacks[first], self.draws if self.covariance is None else 1
-                sampler = Sampler(self.book, stack.marginals, stack.copula_on(block), block, draws)
+                # What a history says was worked out under the fitted dependence, so that must stay.
+                stack = replace(stack, copula=self.stack.copula, across=self.stack.across) if self.history else stack
+                sampler = Sampler(self.book, stack, block, draws, shocks)
             stride = max(int(_CELLS / sampler.cells_in_a_draw), 1) if self.covariance is None else 1
             count = min(stride, len(job.draws) - first)
             drawn = sampler(rng, count)

@@ -1,6 +1,6 @@
 """The means of terms on a block, part by part, and what there is to warn of."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,22 +10,29 @@ from mglm.base.bounds import EDGE
 from mglm.data.block import Block
 from mglm.data.reductions import kinds_of_rows
 from mglm.data.threads import computing
+from mglm.dependence.across.specification import KEY, TIME
 from mglm.errors import concerning, counted, warn
 from mglm.formula.opening import Prepared
 from mglm.formula.preparing import carried_keys
 from mglm.numerics import Array
+from mglm.portfolio.history import History
 from mglm.portfolio.premiums import warn_of_no_mean
 from mglm.portfolio.terms import Term, prepare_for
+from mglm.pricing.experience import Experience
 from mglm.pricing.given import alike_in_what_is_known, check_given
 from mglm.pricing.integration import TOLERANCE
 from mglm.pricing.parts import Part, parts_of
 from mglm.pricing.rows import Pricer, Rows
+
+# Rows that are priced together, each with tables of its own.
+_WITH_HISTORY = 8192
 
 
 @dataclass(frozen=True, eq=False)
 class Pricing(Pricer):
     terms: Sequence[Term]
     given: Sequence[int]
+    history: History | None = None
 
     def __call__(self, block: Block) -> Array:
         """(rows, terms × 3 + 1): each one's `Price`, and whether something given is beyond the copula's edge."""
@@ -35,15 +42,34 @@ class Pricing(Pricer):
         with computing():
             if self.given:
                 beyond += check_given(self.book, self.given, block) & (not self.joint.is_independent)
-            for sums, term in zip(result, self.terms, strict=True):
-                with concerning(term.owner):
-                    term.columns_of(block)
-                    for part in parts_of(term.expression):
-                        sums += self._part(part, block)
+            for rows, experience in self._by_experience(block):
+                result[..., rows] = self._prices(block.take(rows) if rows.size < block.size else block, experience)
         return np.vstack([*result, beyond]).T
 
+    def _by_experience(self, block: Block) -> Iterator[tuple[Array, Experience | None]]:
+        """The rows without a history, and the others a few at a time."""
+        plain = np.arange(block.size)
+        if (history := self.history) is not None and history.posterior is not None:
+            rows, places, lags = history.find(block)
+            plain = np.delete(plain, rows)
+            for own in (slice(start, start + _WITH_HISTORY) for start in range(0, rows.size, _WITH_HISTORY)):
+                yield rows[own], Experience(*history.posterior.take(places[own]).of_row(history.process, lags[own]))
+        if plain.size:
+            yield plain, None
+
+    def _prices(self, block: Block, experience: Experience | None) -> Array:
+        result = np.zeros((len(self.terms), 3, block.size))
+        for sums, term in zip(result, self.terms, strict=True):
+            with concerning(term.owner):
+                term.columns_of(block)
+                for part in parts_of(term.expression):
+                    sums += self._part(part, block, experience)
+        return result
+
     def prepare(self, data: Any, copies: Sequence[str] = ()) -> Prepared:
-        return prepare_for(self.terms, self.book, data, copies=copies, given=self.given)
+        across = self.history and self.history.across
+        prepared = prepare_for(self.terms, self.book, data, copies=copies, given=self.given, across=across)
+        return prepared if self.history is None else self.history.checked(prepared)
 
     @property
     def columns(self) -> list[str]:
@@ -74,7 +100,7 @@ class Pricing(Pricer):
         errors = np.where(np.isfinite(means := self.means(prices)), prices[:, 1:-1:3], np.nan)
         return np.stack([means, errors], axis=2).reshape(len(means), 2 * len(self.terms))
 
-    def _part(self, part: Part, block: Block) -> Array:
+    def _part(self, part: Part, block: Block, experience: Experience | None) -> Array:
         """Once for each kind of row, and from only those responses given that say something of it."""
         book, wanted = self.book, self.with_counts(part.expression.margins)
         dependent = not self.joint.is_independent and bool(wanted & set(book.roles.joined))
@@ -85,8 +111,11 @@ class Pricing(Pricer):
         )
         keys = [variable.key for own in needs for variable in own.variables]
         keys += carried_keys([*part.expression.columns, *(name for i in margins for name in book.beside_count(i))])
+        keys += [] if experience is None else [KEY, TIME]
         index, first = kinds_of_rows(block, [key for key in dict.fromkeys(keys) if key in block.columns])
         prices, distinct = np.empty((3, first.size)), block.take(first)
         for rows, known in alike_in_what_is_known(book, given, distinct):
-            prices[:, rows] = Rows(self, distinct.take(rows), known).price(part)
+            prices[:, rows] = Rows(self, distinct.take(rows), known, experience and experience.take(first[rows])).price(
+                part
+            )
         return prices[:, index]

@@ -107,6 +107,30 @@ class _Chain:
             self.innovations.append(sign * factor * self.quantile(law, np.clip(level, 1e-300, 1 - 1e-16)))
         return above - below
 
+    def through(self, ranges: Mapping[int, Range], points: Points, stretch: Stretch) -> tuple[dict[int, Array], Array]:
+        """As `Joint.draw`, in the order of the ranges."""
+        shares, weights = {}, np.ones((1, points.size))
+        for number, (i, own) in enumerate(ranges.items(), 1):
+            low, high = own.levels
+            if own.role == Role.POINT:
+                self.fix(high)
+            elif own.role == Role.DRAWN:
+                levels, stretched = stretch(points)
+                _, shares[i], chance = self.draw(high, levels[None])
+                weights = weights * stretched * chance
+            else:
+                weights = weights * self.within(low, high, None if number == len(ranges) else points.folded()[None])
+        return shares, weights
+
+
+def draw_normal(
+    correlations: Array, ranges: Mapping[int, Range], points: Points, stretch: Stretch
+) -> tuple[dict[int, Array], Array]:
+    """As `Joint.draw`, under a Gaussian copula with a matrix for each row."""
+    order = sorted(ranges, key=lambda i: ranges[i].role)
+    chain = _Chain(Normal(), np.linalg.cholesky(correlations[:, order][:, :, order]))
+    return chain.through({i: ranges[i] for i in order}, points, stretch)
+
 
 @dataclass(frozen=True, eq=False)
 class Joint:
@@ -156,17 +180,7 @@ class Joint:
             return self._by_likelihood(copula, {i: ranges[i] for i in order}, atoms, points, stretch)
         assert isinstance(copula, Elliptical)
         chain = _Chain(copula.law(), _root(copula, self.dim, order))
-        for i in order:
-            role, (low, high) = ranges[i].role, ranges[i].levels
-            if role == Role.POINT:
-                chain.fix(high)
-            elif role == Role.DRAWN:
-                levels, own = stretch(points)
-                _, shares[i], chance = chain.draw(high, levels[None])
-                weights = weights * own * chance
-            else:
-                weights = weights * chain.within(low, high, None if i == order[-1] else points.folded()[None])
-        return shares, weights
+        return chain.through({i: ranges[i] for i in order}, points, stretch)
 
     def _by_likelihood(
         self, copula: Copula, ranges: Mapping[int, Range], atoms: "AtomsOf", points: Points, stretch: Stretch

@@ -18,6 +18,7 @@ from mglm.numerics.lattice import Points
 from mglm.portfolio.book import Book
 from mglm.portfolio.counts import Conditional, stated_counts
 from mglm.portfolio.terms import Outcome, Singles, refuse_undefined
+from mglm.pricing.experience import Experience
 from mglm.pricing.given import Known, evidence
 from mglm.pricing.integration import Stratum
 from mglm.pricing.joint import Joint, Range, Role
@@ -75,6 +76,7 @@ class Outcomes:
     details: Mapping[int, Detail]
     index: float
     counts: Mapping[int, Array] = field(default_factory=dict)
+    experience: Experience | None = None
 
     @cached_property
     def _responses(self) -> dict[int, Response]:
@@ -145,7 +147,11 @@ class Outcomes:
     ) -> tuple[Array, Array]:
         place, shape = self.book.roles.joined.index, (rows.size, points.size)
         own = {place(i): whole.take(rows) for i, whole in ranges.items()}
-        shares, weights = self.joint.draw(self.copula.on_rows(rows), own, partial(self._around, rows), points, stretch)
+        if self.experience is not None and own:
+            shares, weights = self.experience.draw(rows, own, points, stretch)
+        else:
+            atoms = partial(self._around, rows)
+            shares, weights = self.joint.draw(self.copula.on_rows(rows), own, atoms, points, stretch)
         values = {i: known.values[rows, None] for i, known in self.known.items()}
         for i, response in self._responses.items():
             if pattern.get(i) == State.SOME:

@@ -20,6 +20,7 @@ from mglm.portfolio.premiums import mean_count, mean_of, times
 from mglm.portfolio.risk import lacks_moment
 from mglm.portfolio.tails import Tails
 from mglm.portfolio.terms import Expression, Outcome, refuse_undefined
+from mglm.pricing.experience import Experience
 from mglm.pricing.given import Known
 from mglm.pricing.integration import Integral
 from mglm.pricing.interpolation import ENOUGH_ROWS, coordinates, interpolated
@@ -32,6 +33,8 @@ from mglm.pricing.parts import Part
 _ROWS = 8192
 # As shares of a mean: what rounding may leave of a closed form, and what the tables of quantiles may.
 _ROUNDING, _TABLES = 1e-10, 2e-5
+# And what the law given a history may, which is tabulated and for several responses not exact.
+_BY_HISTORY = 2e-3
 
 
 class Price(NamedTuple):
@@ -72,18 +75,32 @@ class Pricer:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Rows of which the same kinds of things are `known`."""
+    """Rows of which the same kinds of things are `known`. Either all have the `experience` of a history, or none."""
 
     pricer: Pricer
     block: Block
     known: Mapping[int, Known]
+    experience: Experience | None = None
 
     @property
     def book(self) -> Book:
         return self.pricer.book
 
     def take(self, rows: Array) -> "Rows":
-        return Rows(self.pricer, self.block.take(rows), {i: own.take(rows) for i, own in self.known.items()})
+        known = {i: own.take(rows) for i, own in self.known.items()}
+        return Rows(self.pricer, self.block.take(rows), known, self.experience and self.experience.take(rows))
+
+    def _has_mean(self, margin: int) -> bool:
+        """Whether `_mean` gives it."""
+        return not self.known and not (self.experience and self.book.varies_with_count(margin))
+
+    def _mean(self, margin: int) -> Array:
+        book, joined = self.book, self.book.roles.joined
+        if self.experience is None or not (tied := self.pricer.with_counts([margin]).intersection(joined)):
+            return mean_of(book, self.block, margin)
+        (i,) = tied
+        mean = self.experience.mean(joined.index(i), book.marginals[i], self.block)
+        return mean if i == margin else mean_of(book, self.block, margin, {i: mean})
 
     @cached_property
     def _exact(self) -> list[int]:
@@ -106,10 +123,9 @@ class Rows:
             values = self._at(expression, {i: self.known[i].values for i in expression.margins})
             refuse_undefined(self.block, np.flatnonzero(~np.isfinite(values)))
             return Price.exact(values)
-        if part.is_linear and not expression.sums and not self.known:
-            return Price.exact(
-                self._linear(expression, {i: mean_of(self.book, self.block, i) for i in expression.margins})
-            )
+        if part.is_linear and not expression.sums and all(map(self._has_mean, expression.margins)):
+            price = Price.exact(self._linear(expression, {i: self._mean(i) for i in expression.margins}))
+            return price if self.experience is None else price._replace(error=_BY_HISTORY * price.size)
         margin, *others = expression.margins
         if others or not part.is_linear or margin in roles.joined:
             summed = {margin for margin, _ in expression.sums.values()}
@@ -130,14 +146,16 @@ class Rows:
     def _by_claim(self, expression: Expression, margin: int) -> Price:
         """The mean count times the mean for one claim."""
         book, one = self.book, self.book.for_one_claim(self.block, margin)
-        if margin in book.roles.parents and self.known:
+        if margin in book.roles.parents and (self.known or self.experience):
             node = Name(book.names[book.roles.parents[margin]])
             count = self.price(Part(expression.part(node), (node,)))
         else:
             count = Price.exact(mean_count(book, self.block, margin))
         base = self._at(expression, {})
         if expression.sums:
-            claim = replace(self, known={})._integrated(expression, {margin: "one"}, 1.0 * (count.mean > 0), -base)
+            claim = replace(self, known={}, experience=None)._integrated(
+                expression, {margin: "one"}, 1.0 * (count.mean > 0), -base
+            )
         else:
             claim = Price.exact(self._linear(expression, {margin: book.marginals[margin].mean(one)}) - base)
         mean = base + times(count.mean, claim.mean)
@@ -154,15 +172,17 @@ class Rows:
         check_likelihoods((book.specs[i] for i in (*involved, *drawn)), "a term that is not linear, or given,")
         stated = {} if counts is None else dict.fromkeys(drawn, counts)
         copula = pricer.stack.copula_on(self.block)
-        return Outcomes(book, pricer.joint, copula, self.block, self.known, involved, drawn, index, stated)
+        return Outcomes(
+            book, pricer.joint, copula, self.block, self.known, involved, drawn, index, stated, self.experience
+        )
 
     def _controls(self, expression: Expression, tails: Tails, counts: Array | None) -> dict[int, tuple[Array, Array]]:
         """The slope and the mean of each response without a variance. Less their product, a term has a light tail."""
-        finite = (i for i in expression.margins if tails.least(i) > 1 and not self.known)
+        finite = (i for i in expression.margins if tails.least(i) > 1 and self._has_mean(i))
         heavy = (i for i in finite if tails.least(i) < 2 or self.book.varies_with_count(i))
         slopes = {i: slope for i in heavy if (slope := tails.slope(expression, i)).any()}
         if counts is None:
-            return {i: (slope, mean_of(self.book, self.block, i)) for i, slope in slopes.items()}
+            return {i: (slope, self._mean(i)) for i, slope in slopes.items()}
         one = {i: self.book.marginals[i].mean(self.book.for_one_claim(self.block, i)) for i in slopes}
         return {i: (slope, times(counts, one[i])) for i, slope in slopes.items()}
 
@@ -192,7 +212,8 @@ class Rows:
             return found
 
         margins = self.pricer.bearing_on([*expression.margins, *self.known]) if counts is None else expression.margins
-        if size < ENOUGH_ROWS or self.pricer.draws is not None or any(map(book.varies_with_count, margins)):
+        uneven = self.experience is not None or any(map(book.varies_with_count, margins))
+        if size < ENOUGH_ROWS or self.pricer.draws is not None or uneven:
             return Price(*integrate(np.arange(size)))
         return Price(*interpolated(integrate, *self._coordinates(expression, margins, counts)))
 
@@ -234,5 +255,5 @@ class Rows:
         of_counts = any(map(self.book.varies_with_count, outcomes.details))
         lightened = bool(self.known) and any(tails.least(i) <= 1 for i in expression.margins if i not in self._exact)
         beyond = Stretch(outcomes.index, 1).remainder(of_counts, lightened)
-        found[1] += (_TABLES + beyond) * found[2]
+        found[1] += ((_TABLES if self.experience is None else _BY_HISTORY) + beyond) * found[2]
         return Price(*found)

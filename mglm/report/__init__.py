@@ -133,10 +133,8 @@ def _figures(fit: FittedModel | FittedMargin, **more: float) -> dict[str, str]:
 def _dependence(fitted: FittedModel, data: Any) -> dict[str, Any]:
     result, tables, pictures = fitted._result, [], []
     if len(fitted.dependence):
-        tables += [
-            Table.of("Parameters", fitted.dependence, "name"),
-            Table.of("Strength of dependence", fitted.pairs, "pair"),
-        ]
+        tables.append(Table.of("Parameters", fitted.dependence, "name"))
+        tables += [Table.of("Strength of dependence", fitted.pairs, "pair")] if result.stack.dim > 1 else []
     tables.append(Table.of("Copulas compared, best first", fitted.candidates))
     if result.stack.dim > 1 and all(own.family.has_likelihood for own in fitted.margins.values()):
         joint = fitted.joint_claims(data, where=result.margins[0].rows.where)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -15,6 +15,7 @@ from mglm.base.copula import Copula, generator
 from mglm.data.block import Block
 from mglm.data.progress import watched
 from mglm.data.source import Source
+from mglm.dependence.across.specification import Across
 from mglm.dependence.result import ModelResult, Tried
 from mglm.dependence.roles import check_likelihoods
 from mglm.diagnostics import pairs
@@ -26,6 +27,7 @@ from mglm.formula.opening import new_data
 from mglm.numerics.information import Covariance
 from mglm.portfolio import premiums
 from mglm.portfolio.book import Book, grouping
+from mglm.portfolio.history import History
 from mglm.portfolio.simulation import Simulation, entropy, one_draw
 from mglm.portfolio.terms import parse_terms, prepare_for, responses_as_terms
 from mglm.pricing.expected import Pricing
@@ -56,6 +58,10 @@ class FittedModel:
         return Book(self._result.margins, self._result.roles, None if formula is None else formula.predictor)
 
     @property
+    def _across(self) -> Across | None:
+        return None if (estimate := self._result.estimate.across) is None else estimate.across
+
+    @property
     def margins(self) -> Mapping[str, FittedMargin]:
         """The fitted margins, by response."""
         return MappingProxyType({margin.name: FittedMargin(margin) for margin in self._result.margins})
@@ -71,7 +77,7 @@ class FittedModel:
 
         Errors cover both stages. They are NaN for a parameter that was fixed or ended on its boundary, and under
         `standard_errors=False`. A parameter that the data do not determine is NaN throughout. Under a formula
-        these are its coefficients, such as `theta.Intercept`.
+        these are its coefficients, such as `theta.Intercept`. Those of `across` come last, under names that start so.
         """
         return tables.dependence(self._result)
 
@@ -124,19 +130,26 @@ class FittedModel:
         return tuple(finding.text for finding in self._result.findings)
 
     @watched("Predicting")
-    def predict(self, data: Any, *, given: Sequence[str] | None = None) -> pd.DataFrame:
+    def predict(self, data: Any, *, given: Sequence[str] | None = None, history: Any = None) -> pd.DataFrame:
         """The mean of each response for each row. For a cost given its count, that is the pure premium.
 
         Args:
             data: The policies.
             given: Responses whose values the data have. The means are then conditional on those, to within 1%.
+            history: Under `across`, earlier rows with their responses. Each mean is then given those of its key.
         """
         book = self._book
-        if known := given_margins(given, book):
-            pricing = Pricing(book, self._result.stack, None, 0, responses_as_terms(book), known)
+        if (known := given_margins(given, book)) or history is not None:
+            pricing = self._means(known, self._history(history, data))
             return tables.by_row(pricing.prepare(data), data, pricing, book.names, pricing.means)
         means, checked = partial(premiums.means, book), partial(premiums.warn_of_infinite, book.names)
         return tables.by_row(book.prepare(data, for_mean=True), data, means, book.names, checked)
+
+    def _means(self, given: Sequence[int], history: History | None) -> Pricing:
+        return Pricing(self._book, self._result.stack, None, 0, responses_as_terms(self._book), given, history)
+
+    def _history(self, history: Any, data: Any, threads: int | None = None) -> History | None:
+        return None if history is None else History.of(self._book, self._result.stack, history, data, threads)
 
     def _pricing(self, terms: Any, given: Any = None, draws: int | None = None, seed: Any = None) -> Pricing:
         book, errors = self._book, [f"{name}_error" for name in terms] if isinstance(terms, Mapping) else []
@@ -152,6 +165,7 @@ class FittedModel:
         terms: Mapping[str, str],
         *,
         given: Sequence[str] | None = None,
+        history: Any = None,
         draws: int | None = None,
         seed: Any = None,
     ) -> pd.DataFrame:
@@ -163,10 +177,11 @@ class FittedModel:
                 "min(max(fire + theft - deductible, 0), 1e6)". A comparison gives a probability, and `sum(…)` adds
                 its expression over a policy's single claims.
             given: Responses whose values the data have. The means are then conditional on those.
+            history: As for `predict`.
             draws: About how many points each row gets. By default, as many as bring its error below 1%.
             seed: Moves the points. Without one they are always the same, so that a quote can be repeated.
         """
-        pricing = self._pricing(terms, given, draws, seed)
+        pricing = replace(self._pricing(terms, given, draws, seed), history=self._history(history, data))
         table = tables.by_row(pricing.prepare(data), data, pricing, pricing.columns, pricing.means_and_errors)
         announce(self._misleading_draws)
         return table
@@ -210,7 +225,7 @@ class FittedModel:
         """One draw of every response for every row. One seed gives the same draws on any number of threads."""
         book = self._book
         check_likelihoods(book.specs, "a simulation")
-        source = new_data(book.prepare(data, for_mean=False, threads=threads), adding_up=False)
+        source = new_data(book.prepare(data, for_mean=False, threads=threads, across=self._across), adding_up=False)
         blocks = one_draw(book, self._result.stack, source, seed)
         table = tables.frame_of(blocks, data, book.names)
         announce(self._misleading_draws)
@@ -227,6 +242,7 @@ class FittedModel:
         parameter_risk: bool = False,
         threads: int | None = None,
         terms: Mapping[str, str] | None = None,
+        history: Any = None,
     ) -> Portfolio:
         """Simulates the book many times, and keeps each draw's totals.
 
@@ -238,6 +254,7 @@ class FittedModel:
             parameter_risk: Whether each draw takes its own parameters, from the joint covariance.
             threads: How many threads to use; by default, the cores available, up to 8.
             terms: As for `expected`. Each applies to every policy, and its totals are kept beside the responses'.
+            history: As for `predict`. What a key's rows share is then drawn given its earlier rows.
         """
         check_count("draws", draws)
         book, levels = self._book, None if by is None else grouping(by).others[0]
@@ -247,15 +264,21 @@ class FittedModel:
         covariance = self._result.joint_covariance("parameter_risk") if parameter_risk else None
         check_likelihoods(book.specs, "a simulation")
         parsed = [] if terms is None or terms == {} else parse_terms(terms, book, [*book.names, "total"])
-        simulation = Simulation(book, self._result.stack, int(draws), entropy(seed), key, covariance, parsed)
-        prepared = prepare_for(parsed, book, data, by=by, threads=threads)
+        prepared = prepare_for(parsed, book, data, by=by, threads=threads, across=self._across)
+        if (earlier := self._history(history, data, threads)) is not None:
+            earlier.checked(prepared)
+        simulation = Simulation(book, self._result.stack, int(draws), entropy(seed), key, covariance, parsed, earlier)
         totals = simulation.run(new_data(prepared, adding_up=True), threads)
         announce(self._misleading_draws)
         return Portfolio(book, totals, by, self._misleading_draws, [term.name for term in parsed])
 
-    def with_copula(self, copula: str | Copula) -> "FittedModel":
-        """The same margins under another copula, whose parameters are all given, as in "gumbel(theta=2)"."""
-        return FittedModel(self._result.with_copula(registry.copula(copula)))
+    def with_copula(self, copula: str | Copula, *, across: str | None = None) -> "FittedModel":
+        """The same margins under another copula, whose parameters are all given, as in "gumbel(theta=2)".
+
+        Its rows are independent, unless `across` ties them, as in "exchangeable(by='region', rho=0.02)".
+        """
+        tied = None if across is None else Across.of(across)
+        return FittedModel(self._result.with_copula(registry.copula(copula), tied))
 
     @watched("Counting joint claims")
     def joint_claims(self, data: Any, *, where: str | None = None) -> pd.DataFrame:
@@ -273,9 +296,9 @@ class FittedModel:
 
     @watched("Working out the likelihood")
     def logpdf(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.Series:
-        """Each row's log-likelihood, under the margins and the copula. On the rows of the fit it adds up to `loglik`.
+        """Each row's log-likelihood, under the margins and the copula.
 
-        `claims` is as for `Model.fit`, and each claim counts in the row of its policy.
+        On the rows of a fit without `across` it adds up to `loglik`. `claims` is as for `Model.fit`, and each claim counts in the row of its policy.
         """
         return tables.logpdf(self._result, data, where, claims)
 

@@ -202,6 +202,8 @@ def copula_title(result: ModelResult) -> str:
     copula = result.estimate.copula
     turned = f", rotated by {copula.rotation}°" if hasattr(copula, "rotation") else ""
     formula = result.estimate.formula
+    if (across := result.estimate.across) is not None:
+        return f"gaussian, {across.across.kind} across rows"
     return copula.name + turned + (f", {formula.name} {formula.predictor.design.formula}" if formula else "")
 
 
@@ -221,7 +223,8 @@ def model_parts(result: ModelResult) -> list[Part]:
     parts.append(Heading(f"Copula: {copula_title(result)}, log-likelihood {number(result.estimate.loglik)}"))
     dependence = tables.dependence(result)
     if len(dependence):
-        parts += [dependence if result.covariance is not None else dependence[["estimate"]], tables.pairs(result)]
+        parts.append(dependence if result.covariance is not None else dependence[["estimate"]])
+        parts += [tables.pairs(result)] if result.stack.dim > 1 else []
     parts += [f"Note: {note}" for note in result.estimate.notes] + warnings(result.estimate.findings)
     if len(result.candidates) > 1:
         table = pd.DataFrame(result.candidates).set_index("copula").rename_axis(None)

@@ -100,19 +100,28 @@ def terms_of(margin: MarginResult) -> Iterator[tuple[str, Columns, int, TermFit]
                 yield fit.glm.spec.prefix(parameter), term, size, fit.term(parameter, term.text)
 
 
-def _copula_parameters(result: ModelResult) -> Array:
-    stack = result.stack
-    values, ranges = values_of(stack.copula, stack.dim), ranges_of(stack.copula, stack.dim)
+def _copula_parameters(result: ModelResult) -> tuple[list[str], Array, list[int]]:
+    """The labels and the table of those within a row and those across; and the positions of those in the vector."""
+    stack, across = result.stack, result.stack.across
+    labels, values, free = labels_of(stack.copula, stack.names), values_of(stack.copula, stack.dim), list(stack.free)
+    ranges = list(ranges_of(stack.copula, stack.dim))
+    if across is not None:
+        free += [values.size + i for i in across.free]
+        labels, values, ranges = (
+            labels + across.labels(stack.names),
+            np.append(values, across.values),
+            ranges + across.ranges,
+        )
     errors = np.full(values.size, np.nan)
     if result.covariance is not None:
-        errors[list(stack.free)] = np.sqrt(np.diag(result.covariance)[stack.margins_size :])
-    return np.array(list(map(_with_interval, ranges, values, errors))).reshape(-1, 4)
+        errors[free] = np.sqrt(np.diag(result.covariance)[stack.margins_size :])
+    return labels, np.array(list(map(_with_interval, ranges, values, errors))).reshape(-1, 4), free
 
 
 def dependence(result: ModelResult) -> pd.DataFrame:
     stack = result.stack
     if stack.formula is None:
-        labels, table = labels_of(stack.copula, stack.names), _copula_parameters(result)
+        labels, table, _ = _copula_parameters(result)
     else:
         labels, own, size = stack.formula.labels, stack.formula.predictor, stack.margins_size
         covariance = None if result.covariance is None else Covariance.of(result.covariance[size:, size:])
@@ -124,9 +133,12 @@ def dependence(result: ModelResult) -> pd.DataFrame:
 
 def model_covariance(result: ModelResult) -> pd.DataFrame:
     stack = result.stack
-    labels = labels_of(stack.copula, stack.names)
     names = [f"{margin.name}:{name}" for margin in result.margins for name in margin.names(with_parameters=True)]
-    names += [labels[i] for i in stack.free] if stack.formula is None else stack.formula.labels
+    if stack.formula is None:
+        labels, _, free = _copula_parameters(result)
+        names += [labels[i] for i in free]
+    else:
+        names += stack.formula.labels
     if result.covariance is None:
         return pd.DataFrame(np.nan, names, names)
     reporting = stack.reporting()

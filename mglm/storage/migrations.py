@@ -94,12 +94,18 @@ def _from_version_5(content: dict[str, Any]) -> dict[str, Any]:
     return content
 
 
+def _from_version_6(content: dict[str, Any]) -> dict[str, Any]:
+    """Rows were independent."""
+    return content | {"dependence": content["dependence"] and content["dependence"] | {"across": None}}
+
+
 _STEPS: list[Callable[[dict[str, Any]], dict[str, Any]]] = [
     _from_version_1,
     _from_version_2,
     _from_version_3,
     _from_version_4,
     _from_version_5,
+    _from_version_6,
 ]
 VERSION = len(_STEPS) + 1
 

@@ -9,6 +9,8 @@ from mglm import registry
 from mglm.base.link import Link
 from mglm.base.parameters import names_of, ranges_of
 from mglm.data.uses import Reading, Readings
+from mglm.dependence.across.estimate import AcrossEstimate
+from mglm.dependence.across.specification import Across
 from mglm.dependence.evidence import CopulaEstimate
 from mglm.dependence.formula import OWNER, CopulaFormula
 from mglm.dependence.result import ModelResult, Tried
@@ -70,8 +72,11 @@ def result_of(content: schema.Content) -> ModelResult | MarginResult:
     estimate = CopulaEstimate(
         registry.copula(saved.copula), saved.loglik, saved.estimated, saved.held, saved.notes, _findings(saved)
     )
+    dim = len(Roles.of([margin.specification.main for margin in margins]).joined)
+    if saved.across is not None:
+        across = Across.of(content.configuration["across"])
+        estimate.across = AcrossEstimate(across, dim, np.array(saved.across.values), tuple(saved.across.free))
     if saved.formula is not None:
-        dim = len(Roles.of([margin.specification.main for margin in margins]).joined)
         estimate.formula = _copula_formula(estimate, dim, content.configuration["dependence"], saved.formula)
     candidates = tuple(Tried(**candidate.model_dump()) for candidate in saved.candidates)
     covariance = None if saved.covariance is None else np.array(saved.covariance)

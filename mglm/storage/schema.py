@@ -1,4 +1,4 @@
-"""Version 6 of the content of a saved model. A change to these fields is a new version, with a migration."""
+"""Version 7 of the content of a saved model. A change to these fields is a new version, with a migration."""
 
 from typing import Any, Literal
 
@@ -79,9 +79,15 @@ class Candidate(_Record):
     note: str
 
 
+class Across(_Record):
+    values: list[float]
+    free: list[int]
+
+
 class Dependence(_Record):
     copula: str
     formula: Predictor | None
+    across: Across | None
     loglik: float
     estimated: list[int]
     held: list[int]

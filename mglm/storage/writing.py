@@ -125,10 +125,11 @@ def _glm(fit: GlmFit) -> schema.Glm:
 
 
 def _dependence(result: ModelResult) -> schema.Dependence:
-    estimate = result.estimate
+    estimate, across = result.estimate, result.estimate.across
     return schema.Dependence(
         copula=str(estimate.copula),
         formula=None if estimate.formula is None else _predictor(estimate.formula.predictor),
+        across=None if across is None else schema.Across(values=across.values.tolist(), free=list(across.free)),
         loglik=estimate.loglik,
         estimated=estimate.free,
         held=estimate.held,

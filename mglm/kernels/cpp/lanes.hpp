@@ -248,8 +248,9 @@ INLINE Real log1mexp(Real x) { return x > -0.7 ? log(-expm1(x)) : log1p(-exp(x))
 
 INLINE Real normal_density(Real x) { return exp(-0.5 * x * x) * 0.3989422804014327; }
 
-INLINE Real normal_cdf(Real x) {
-    // The Chebyshev interpolant of Φ(−x)·exp(x²/2)·(x + 5) in (x − 5)/(x + 5), for x ≥ 0.
+// Φ(−|x|)·exp(x²/2).
+INLINE Real scaled_tail(Real x) {
+    // The Chebyshev interpolant of that times (x + 5), in (x − 5)/(x + 5), for x ≥ 0.
     static constexpr std::array<double, 24> C{
         0.769193049750063,      -0.6653825028900568,   0.49530561596998063,     -0.31353315667128584,
         0.16502036617018967,    -0.06911863870695671,  0.02079506680331947,     -0.002993376760347635,
@@ -257,7 +258,12 @@ INLINE Real normal_cdf(Real x) {
         1.6680843519640492e-05, 3.979457180792049e-06, -2.768861633372941e-06,  -3.337060350835977e-07,
         4.334561019475754e-07,  3.87533092243584e-08,  -6.740161179772032e-08,  -7.068045653980906e-09,
         9.268659037027118e-09,  1.322102962781694e-09, -7.842796363635921e-10,  -1.4191921893580604e-10};
-    const Real share = 1 / (abs(x) + 5), tail = exp(-0.5 * x * x) * share * polynomial(1 - 10 * share, C);
+    const Real share = 1 / (abs(x) + 5);
+    return share * polynomial(1 - 10 * share, C);
+}
+
+INLINE Real normal_cdf(Real x) {
+    const Real tail = exp(-0.5 * x * x) * scaled_tail(x);
     return x > 0 ? 1 - tail : tail;
 }
 

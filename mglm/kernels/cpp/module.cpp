@@ -7,6 +7,7 @@
 #include "likelihoods.hpp"
 #include "numbering.hpp"
 #include "points.hpp"
+#include "truncated.hpp"
 
 namespace {
 
@@ -79,6 +80,9 @@ void bind_functions(nb::module_& m) {
     m.def("tweedie_series", tweedie_series);
     m.def("separated", separated, "low"_a, "high"_a, "root"_a, "points"_a, "shifts"_a, "radii"_a.none(),
           "weights"_a.none());
+    m.def("truncated_terms", truncated_terms);
+    m.def("log_masses_by_group", log_masses_by_group);
+    m.def("mixture_tails", mixture_tails);
     m.def("quintic", quintic);
     m.def("bicubic", bicubic);
 }

@@ -1,0 +1,91 @@
+"""Blocks that are too many for memory, as arrays in a temporary file."""
+
+import io
+import weakref
+from dataclasses import dataclass, replace
+from threading import Lock
+
+import numpy as np
+import pyarrow as pa
+
+from mglm.data.block import Block
+from mglm.data.columns import Column, Labels
+from mglm.data.writing import scratch_file, writing_scratch
+from mglm.numerics import Array
+
+_ALL = slice(None)
+
+
+class Shelf:
+    """Arrays in one file, which goes when the last part on it does."""
+
+    def __init__(self) -> None:
+        self._file, self._lock = scratch_file(), Lock()
+        weakref.finalize(self, self._file.close)
+
+    def put(self, array: Array) -> "_Shelved":
+        with self._lock, writing_scratch():
+            start, rest = self._file.seek(0, io.SEEK_END), np.ascontiguousarray(array).view(np.uint8)
+            while rest.size:
+                rest = rest[self._file.write(rest.data) :]
+        return _Shelved(self, start, array.dtype, array.size)
+
+    def fill(self, start: int, array: Array) -> Array:
+        with self._lock:
+            self._file.seek(start)
+            rest = array.view(np.uint8)
+            while rest.size:
+                rest = rest[self._file.readinto(rest.data) :]
+        return array
+
+
+@dataclass(frozen=True)
+class _Shelved:
+    shelf: Shelf
+    start: int
+    dtype: np.dtype
+    size: int
+
+    def __call__(self, rows: slice = _ALL) -> Array:
+        own = range(self.size)[rows]
+        return self.shelf.fill(self.start + own.start * self.dtype.itemsize, np.empty(len(own), self.dtype))
+
+
+@dataclass(frozen=True)
+class _ShelvedLabels:
+    """The labels go on the shelf too, since a column of amounts or of identifiers has one for every row."""
+
+    codes: _Shelved
+    ends: _Shelved
+    letters: _Shelved
+    shell: Labels
+
+    @classmethod
+    def of(cls, shelf: Shelf, column: Labels) -> "_ShelvedLabels":
+        _, ends, letters = pa.array(column.labels, pa.large_string()).buffers()
+        codes = column.codes.astype(np.min_scalar_type(-len(column.labels) - 1))
+        return cls(
+            shelf.put(codes),
+            shelf.put(np.frombuffer(ends, np.int64, len(column.labels) + 1)),
+            shelf.put(np.frombuffer(letters or b"", np.uint8)),
+            replace(column, codes=np.zeros(0), labels=(), held=None),
+        )
+
+    def __call__(self, rows: slice) -> Column:
+        texts = pa.LargeStringArray.from_buffers(self.ends.size - 1, *map(pa.py_buffer, (self.ends(), self.letters())))
+        return replace(self.shell, codes=self.codes(rows), labels=tuple(texts.to_pylist()))
+
+
+class ShelvedBlock:
+    def __init__(self, shelf: Shelf, block: Block) -> None:
+        self._places = block.places if isinstance(block.places, range) else shelf.put(block.places)
+        self._origin, self._count = block.origin, None if block.count is None else shelf.put(block.count)
+        self._columns = {
+            name: _ShelvedLabels.of(shelf, column) if isinstance(column, Labels) else shelf.put(column)
+            for name, column in block.columns.items()
+        }
+
+    def __call__(self, rows: slice = _ALL) -> Block:
+        places = self._places[rows] if isinstance(self._places, range) else self._places(rows)
+        columns = {name: column(rows) for name, column in self._columns.items()}
+        return Block(columns, places, self._origin, None if self._count is None else self._count(rows))

@@ -1,0 +1,1 @@
+"""A Gaussian copula between rows that share a key."""

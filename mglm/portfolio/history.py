@@ -1,0 +1,126 @@
+"""Earlier rows of the same keys, reduced to what they say of each key."""
+
+import os
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mglm.data.block import Block
+from mglm.data.progress import watched
+from mglm.data.threads import computing
+from mglm.dependence.across.panel import Groups, Panel
+from mglm.dependence.across.posterior import Posterior
+from mglm.dependence.across.processes import Process
+from mglm.dependence.across.specification import TIME, Across
+from mglm.dependence.stack import Stack
+from mglm.errors import MglmError, concerning, counted, warn
+from mglm.formula.opening import Prepared, new_data, open_prepared
+from mglm.formula.preparing import Preparation
+from mglm.margins.result import readings_of
+from mglm.numerics import Array
+from mglm.portfolio.book import Book
+
+OWNER = "history"
+# Its small matrices then stay in the cache.
+_ROWS = 16_384
+# Fewer rows may well all be new customers.
+_MANY = 100
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    across: Across
+    process: Process
+    posterior: Posterior | None
+
+    @classmethod
+    @watched("Reading the history")
+    def of(cls, book: Book, stack: Stack, history: Any, data: Any, threads: int | None = None) -> "History":
+        """`data` are the rows that it is for."""
+        if stack.across is None:
+            raise MglmError(
+                "history needs a model whose rows are tied. Fit with across=\"exchangeable(by='policy')\", or give "
+                "such a dependence to with_copula."
+            )
+        across, process = stack.across.across, stack.across.process(stack.copula)
+        with concerning(OWNER), computing():
+            _refuse_the_same_rows(book, history, data)
+            source = new_data(_opened(book, across, history, threads), adding_up=True)
+            if dropped := source.reduce(_dropped) if book.margins[0].rows.missing == "drop" else 0:
+                warn(f"{OWNER}: {counted(dropped, 'row')} dropped for missing values, as at the fit.")
+            parts = across.grouped(source).reduce(partial(_posteriors, stack, process))
+        return cls(across, process, Posterior.joined(parts) if parts else None)
+
+    def find(self, block: Block) -> tuple[Array, Array, Array]:
+        """The rows that have a history, the places of their keys, and the time since their keys' last rows."""
+        if self.posterior is None:
+            return np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)
+        groups, keys = Groups.of(block), self.posterior.keys
+        places = np.minimum(np.searchsorted(keys, groups.keys), keys.size - 1)
+        found, lags = keys[places] == groups.keys, groups.times - self.posterior.times[places]
+        if TIME in block.columns:
+            fault = f"The history has a row of the same {self.across.key.name!r} at this {self.across.time!r} or later"
+            remedy = (
+                "A row cannot be priced from its own claims, or from later ones. Keep only earlier rows in history."
+            )
+            block.refuse(found & (lags <= 0), fault, remedy, groups.times)
+        return np.flatnonzero(found), places[found], lags[found]
+
+    def checked(self, prepared: Prepared) -> Prepared:
+        """Hands back the rows that it is for, after a look at their keys."""
+        rows, found = prepared.source.reduce(lambda block: (block.size, self.find(block)[0].size))
+        if rows >= _MANY and not found:
+            warn(
+                f"None of the {rows:,} rows has a {self.across.key.name!r} that is in the history, so all get the plain "
+                "tariff. Unless they are all new, check that both tables spell the key alike."
+            )
+        return prepared
+
+
+def _opened(book: Book, across: Across, history: Any, threads: int | None) -> Prepared:
+    """Missing values and repeat counts are treated as they were at the fit."""
+    margins, rows = [book.margins[i] for i in book.roles.joined], book.margins[0].rows
+
+    def plan(headers: frozenset[str]) -> Preparation:
+        needs = (*(margin.needs(response=True) for margin in margins), across.among(headers).needs)
+        preparation = Preparation(needs, missing=rows.missing, fitting=False, ranges=rows.ranges)
+        return preparation.of_rows(None, rows.frequency)
+
+    return open_prepared(history, plan, across.texts, threads, readings_of(margins))
+
+
+def _dropped(block: Block) -> int:
+    return int(block.outline.left_out.get("missing", 0))
+
+
+def _posteriors(stack: Stack, process: Process, block: Block) -> list[Posterior]:
+    marginals = [stack.marginals[i] for i in stack.joined]
+    for glm in (glm for marginal in marginals for glm in marginal.glms):
+        glm.new_rows(glm.spec.rows(block).block)
+    return [Posterior.of(process, Panel.of(marginals, part)) for part in block.split(_ROWS)]
+
+
+def _refuse_the_same_rows(book: Book, history: Any, data: Any) -> None:
+    responses = {name for i in book.roles.joined for name in book.specs[i].response.uses}
+    if all(isinstance(own, pd.DataFrame) for own in (history, data)):
+        same = responses <= set(data.columns) and _share_rows(history, data)
+    elif all(isinstance(own, str | os.PathLike) for own in (history, data)):
+        same = os.path.realpath(history) == os.path.realpath(data)
+    else:
+        same = history is data
+    if same:
+        raise MglmError(
+            "it includes rows that are to be priced, and a row cannot be priced from its own claims. Keep only earlier "
+            "rows in it. If last year's rows stand in for next year's, drop their responses."
+        )
+
+
+def _share_rows(first: pd.DataFrame, second: pd.DataFrame) -> bool:
+    """Whether some labels are in both indices, and all such rows agree in every column that both frames have."""
+    if not all(axis.is_unique for frame in (first, second) for axis in frame.axes):
+        return first is second
+    rows, columns = first.index.intersection(second.index), first.columns.intersection(second.columns)
+    return bool(rows.size) and all(first[name].loc[rows].equals(second[name].loc[rows]) for name in columns)

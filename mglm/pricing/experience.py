@@ -1,0 +1,117 @@
+"""Rows given their keys' history. Each margin's levels are bent, and a Gaussian copula ties the bent ones."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from mglm.base.bounds import Bounds, normal_scale
+from mglm.data.block import Block
+from mglm.margins.marginal import Marginal
+from mglm.numerics import Array
+from mglm.numerics.curves import Curves
+from mglm.numerics.lattice import Points
+from mglm.numerics.special import normal_cdf, normal_score
+from mglm.numerics.truncated import log_density
+from mglm.pricing.joint import Range, draw_normal
+from mglm.pricing.levels import Response, Stretch
+
+# A count with a larger mean has steps too small to matter, and is integrated like an amount.
+_LARGE_COUNT = 300
+# A sum over counts ends when what is left is about this share of it.
+_NEGLIGIBLE = 1e-7
+# Of normal scores: the rule's step, and its ends for a light tail and for the heaviest.
+_STEP, _LOWEST, _HIGHEST = 0.2, -6.4, (10.0, 24.0)
+# A lower score's level cannot be told from 1.
+_LEAST_POINT = -7.5
+_CELLS = 2**18
+
+
+@dataclass(frozen=True, eq=False)
+class Experience:
+    """By place in the copula, `curves` take a response's normal score to one that is standard given the history.
+
+    `correlations` are those of the latter, as (rows, responses, responses).
+    """
+
+    curves: list[Curves]
+    correlations: Array
+
+    def take(self, rows: Array) -> "Experience":
+        return Experience([curve.take(rows) for curve in self.curves], self.correlations[rows])
+
+    @cached_property
+    def _inverses(self) -> dict[int, Curves]:
+        return {}
+
+    def _unbent(self, place: int, rows: Array, levels: Array) -> Array:
+        """From levels given the history, to those of the margin."""
+        if place not in self._inverses:
+            self._inverses[place] = self.curves[place].inverse()
+        scores = -normal_score(np.log(np.clip(levels, 1e-300, 1 - 1e-16)))
+        return normal_cdf(-self._inverses[place].take(rows)(scores))
+
+    def _bent(self, place: int, rows: Array, levels: Array) -> Array:
+        return normal_cdf(-self.curves[place].take(rows)(-normal_score(np.log(levels))))
+
+    def draw(
+        self, rows: Array, ranges: Mapping[int, Range], points: Points, stretch: Stretch
+    ) -> tuple[dict[int, Array], Array]:
+        """As `Joint.draw`."""
+        bent = {}
+        for i, (role, side) in ranges.items():
+            scores = self.curves[i].take(rows)(np.stack([side.lower_on(normal_scale), side.on(normal_scale)], axis=1))
+            scores[:, 1] = np.maximum(scores[:, 1], _LEAST_POINT)
+            bent[i] = Range(role, Bounds(*special.log_ndtr(scores.T)))
+        shares, weights = draw_normal(self.correlations[rows], bent, points, stretch)
+        for i, own in shares.items():
+            shares[i] = _shares(self._unbent(i, rows, own * bent[i].levels[1]), ranges[i].levels[1])
+        return shares, weights
+
+    def mean(self, place: int, marginal: Marginal, block: Block) -> Array:
+        """One that is infinite under the margin is taken to stay so."""
+        response, means = Response(marginal, block), marginal.mean(block)
+        todo = np.isfinite(means) & (True if response.chance is None else response.chance > 0)
+        small = todo & response.law.family.discrete & (response.chance is not None) & (means < _LARGE_COUNT)
+        if small.any():
+            means[small] = self._of_counts(place, response, np.flatnonzero(small))
+        if (rows := np.flatnonzero(todo & ~small)).size:
+            decay = max(1 - 1 / marginal.tail_index(block.take(rows)), 1e-3)
+            step = _STEP / (8 if response.law.family.discrete else 1)
+            scores = np.arange(_LOWEST, np.clip(np.sqrt(30 / decay), *_HIGHEST), step)
+            for own in np.array_split(rows, 1 + rows.size * scores.size // _CELLS):
+                means[own] = self._given_a_claim(place, response, own, scores) @ np.exp(log_density(scores)) * step
+        return means
+
+    def _given_a_claim(self, place: int, response: Response, rows: Array, scores: Array) -> Array:
+        """The values at these normal scores of the law given a claim, times the chance of one."""
+        chance = np.ones((rows.size, 1)) if response.chance is None else response.chance[rows, None]
+        bent = self._bent(place, rows, chance)
+        return bent * response.claims(rows, _shares(self._unbent(place, rows, bent * normal_cdf(-scores)), chance))
+
+    def _of_counts(self, place: int, response: Response, rows: Array) -> Array:
+        """The sum of the chances of exceeding 0, 1, 2 and so on."""
+        assert response.chance is not None
+        law, tails = response.law, response.chance[rows]
+        share = tails if len(response.inverter.marginal.glms) == 2 else np.ones(rows.size)
+        sums, todo, first = self._bent(place, rows, tails[:, None])[:, 0], np.arange(rows.size), 1
+        while todo.size:
+            counts = np.arange(first, first + np.clip(_CELLS // todo.size, 2, 2 + first // 2), dtype=float)
+            cells, values = np.repeat(todo, counts.size), np.tile(counts, todo.size)
+            masses = share[cells] * np.exp(law.take(rows[cells]).logpdf(values))
+            levels = (tails[:, None] - np.cumsum(masses.reshape(todo.size, -1), axis=1)).ravel()
+            # Taking masses away is quick, but leaves a small tail no digits.
+            if (far := np.flatnonzero(~(levels > 1e-11))).size:
+                levels[far] = share[cells[far]] * np.nan_to_num(law.take(rows[cells[far]]).sf(values[far]))
+            levels = np.minimum(levels, 1).reshape(todo.size, -1)
+            terms = self._bent(place, rows[todo], levels)
+            sums[todo] += terms.sum(axis=1)
+            going = terms[:, -1] * counts[-1] > _NEGLIGIBLE * sums[todo]
+            todo, tails, first = todo[going], levels[going, -1], first + counts.size
+        return sums
+
+
+def _shares(levels: Array, top: Array) -> Array:
+    return np.clip(levels / top, 1e-290, 1 - 1e-16)
