@@ -288,3 +288,10 @@ def test_subtotals_without_labels_are_found_in_a_long_table(group):
     amounts = np.random.default_rng(group).gamma(4, 900, (30_000 // group, group)).round(2)
     with pytest.raises(MglmError, match="subtotals"):
         MEAN.fit(pd.DataFrame({"y": np.c_[amounts, amounts.sum(axis=1)].ravel()}))
+
+
+def test_a_rounded_covariate_around_zero_is_not_taken_for_subtotals():
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        table = pd.DataFrame({"x": rng.normal(size=4000).round(1), "y": rng.poisson(1, 4000)})
+        assert Margin("y ~ x", "poisson").fit(table).n_obs == 4000

@@ -190,6 +190,8 @@ def _ends_of_groups(values: Array, whole: bool, cut_off: bool) -> list[int]:
     to_the_end = covered >= (size / 2 if cut_off else size - 2)
     # Among small counts, one is often the sum of a few.
     telling = np.count_nonzero(values[:covered]) - len(rows) >= max(_ENOUGH, 4 * len(rows))
+    # Where signs cancel, the running sum wanders back to any level by chance.
+    telling &= np.abs(values[:covered]).sum() < 1.5 * values[:covered].sum()
     return rows if len(rows) > 1 and telling and (to_the_end or len(rows) == _MANY_GROUPS) else []
 
 
