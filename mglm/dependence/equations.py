@@ -71,7 +71,7 @@ class _OfFormula(Equations):
 
 @dataclass(frozen=True, eq=False)
 class _WithAcross(Equations):
-    """For blocks that split no key. Neither the equations within a row nor those across involve the others' unknowns."""
+    """For blocks that split no key. The equations within a row and those across have no unknown in common."""
 
     across: AcrossEstimate
 

@@ -74,8 +74,8 @@ class History:
         rows, found = prepared.source.reduce(lambda block: (block.size, self.find(block)[0].size))
         if rows >= _MANY and not found:
             warn(
-                f"None of the {rows:,} rows has a {self.across.key.name!r} that is in the history, so all get the plain "
-                "tariff. Unless they are all new, check that both tables spell the key alike."
+                f"None of the {rows:,} rows has a {self.across.key.name!r} that is in the history, so all get the "
+                "plain tariff. Unless they are all new, check that both tables spell the key alike."
             )
         return prepared
 

@@ -46,6 +46,12 @@ class Pricing(Pricer):
                 result[..., rows] = self._prices(block.take(rows) if rows.size < block.size else block, experience)
         return np.vstack([*result, beyond]).T
 
+    @property
+    def _joins_responses(self) -> bool:
+        parts = (part for term in self.terms for part in parts_of(term.expression))
+        joined = set(self.book.roles.joined)
+        return any(len(self.with_counts([*part.expression.margins, *self.given]) & joined) > 1 for part in parts)
+
     def _by_experience(self, block: Block) -> Iterator[tuple[Array, Experience | None]]:
         """The rows without a history, and the others a few at a time."""
         plain = np.arange(block.size)
@@ -53,7 +59,9 @@ class Pricing(Pricer):
             rows, places, lags = history.find(block)
             plain = np.delete(plain, rows)
             for own in (slice(start, start + _WITH_HISTORY) for start in range(0, rows.size, _WITH_HISTORY)):
-                yield rows[own], Experience(*history.posterior.take(places[own]).of_row(history.process, lags[own]))
+                posterior = history.posterior.take(places[own])
+                for alike, experience in Experience.of(history.process, posterior, lags[own], self._joins_responses):
+                    yield rows[own][alike], experience
         if plain.size:
             yield plain, None
 

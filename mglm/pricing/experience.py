@@ -1,20 +1,23 @@
 """Rows given their keys' history. Each margin's levels are bent, and a Gaussian copula ties the bent ones."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from mglm.base.bounds import Bounds, normal_scale
+from mglm.base.bounds import Bounds, normal_scale, patterns
 from mglm.data.block import Block
+from mglm.dependence.across.posterior import Posterior
+from mglm.dependence.across.processes import Process
 from mglm.margins.marginal import Marginal
 from mglm.numerics import Array
 from mglm.numerics.curves import Curves
 from mglm.numerics.lattice import Points
 from mglm.numerics.special import normal_cdf, normal_score
 from mglm.numerics.truncated import log_density
+from mglm.pricing.earlier import Earlier, kinds_of_history
 from mglm.pricing.joint import Range, draw_normal
 from mglm.pricing.levels import Response, Stretch
 
@@ -27,6 +30,8 @@ _STEP, _LOWEST, _HIGHEST = 0.2, -6.4, (10.0, 24.0)
 # A lower score's level cannot be told from 1.
 _LEAST_POINT = -7.5
 _CELLS = 2**18
+# For terms of several responses, a row is integrated with its whole history where the copula might miss by this much.
+_ROUGH = 8e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +43,33 @@ class Experience:
 
     curves: list[Curves]
     correlations: Array
+    earlier: Earlier | None = None
+
+    @classmethod
+    def of(
+        cls, process: Process, posterior: Posterior, lags: Array, jointly: bool
+    ) -> Iterator[tuple[Array, "Experience"]]:
+        """Of a row so long after each key's last, in sets of keys that are alike."""
+        whole = cls(*posterior.of_row(process, lags))
+        if not (jointly and posterior.rows.size):
+            yield np.arange(lags.size), whole
+            return
+        rough = whole.roughness(range(len(whole.curves))) > _ROUGH
+        for kind, keys in patterns(kinds_of_history(posterior.rows) * rough):
+            times = posterior.times[keys] + lags[keys]
+            earlier = Earlier.of(process, times, posterior.rows[..., keys]) if kind.any() else None
+            yield keys, replace(whole.take(keys), earlier=earlier)
 
     def take(self, rows: Array) -> "Experience":
-        return Experience([curve.take(rows) for curve in self.curves], self.correlations[rows])
+        curves = [curve.take(rows) for curve in self.curves]
+        return Experience(curves, self.correlations[rows], self.earlier and self.earlier.take(rows))
+
+    def roughness(self, places: Sequence[int]) -> Array:
+        """About the most by which the copula may miss a joint chance: as far as the margins are from normal."""
+        if len(places) < 2 or self.earlier is not None:
+            return np.zeros(len(self.correlations))
+        middles = np.array([self.curves[i].values[:, 6:-4] for i in places])
+        return 0.5 * np.abs(np.diff(middles, 2)).sum(axis=(0, 2))
 
     @cached_property
     def _inverses(self) -> dict[int, Curves]:
@@ -60,6 +89,10 @@ class Experience:
         self, rows: Array, ranges: Mapping[int, Range], points: Points, stretch: Stretch
     ) -> tuple[dict[int, Array], Array]:
         """As `Joint.draw`."""
+        if self.earlier is not None and len(ranges) > 1:
+            earlier = self.earlier.take(rows)
+            every = {**ranges, **dict(enumerate(earlier.ranges, len(self.curves)))}
+            return draw_normal(earlier.correlations, every, points, stretch)
         bent = {}
         for i, (role, side) in ranges.items():
             scores = self.curves[i].take(rows)(np.stack([side.lower_on(normal_scale), side.on(normal_scale)], axis=1))

@@ -133,6 +133,7 @@ class Outcomes:
             hidden = self.joint.hidden_draws(roles) + sum(
                 d == "each" and states[i] != State.ONE for i, d in details.items()
             )
+            hidden += bool(self.experience and self.experience.earlier and len(ranges) > 1)
             cells = partial(self._cells, payoff, pattern, ranges, Stretch(self.index, stretched))
             yield Stratum(cells, rows, stretched + hidden, stretched, seed + 2 * number)
 

@@ -22,7 +22,7 @@ from mglm.portfolio.tails import Tails
 from mglm.portfolio.terms import Expression, Outcome, refuse_undefined
 from mglm.pricing.experience import Experience
 from mglm.pricing.given import Known
-from mglm.pricing.integration import Integral
+from mglm.pricing.integration import TOLERANCE, Integral
 from mglm.pricing.interpolation import ENOUGH_ROWS, coordinates, interpolated
 from mglm.pricing.joint import Joint
 from mglm.pricing.levels import Stretch
@@ -34,7 +34,7 @@ _ROWS = 8192
 # As shares of a mean: what rounding may leave of a closed form, and what the tables of quantiles may.
 _ROUNDING, _TABLES = 1e-10, 2e-5
 # And what the law given a history may, which is tabulated and for several responses not exact.
-_BY_HISTORY = 2e-3
+_BY_HISTORY = 5e-3
 
 
 class Price(NamedTuple):
@@ -255,5 +255,10 @@ class Rows:
         of_counts = any(map(self.book.varies_with_count, outcomes.details))
         lightened = bool(self.known) and any(tails.least(i) <= 1 for i in expression.margins if i not in self._exact)
         beyond = Stretch(outcomes.index, 1).remainder(of_counts, lightened)
-        found[1] += ((_TABLES if self.experience is None else _BY_HISTORY) + beyond) * found[2]
+        found[1] += (_TABLES + beyond) * found[2]
+        if self.experience is not None:
+            places = [self.book.roles.joined.index(i) for i in outcomes.joined]
+            found[1] = np.hypot(found[1], np.maximum(_BY_HISTORY, self.experience.roughness(places)) * found[2])
+            # More points would not lessen that part, so it is no reason to ask for them.
+            found[2] *= np.hypot(1, _BY_HISTORY / TOLERANCE)
         return Price(*found)

@@ -298,7 +298,8 @@ class FittedModel:
     def logpdf(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.Series:
         """Each row's log-likelihood, under the margins and the copula.
 
-        On the rows of a fit without `across` it adds up to `loglik`. `claims` is as for `Model.fit`, and each claim counts in the row of its policy.
+        On the rows of a fit without `across` it adds up to `loglik`. `claims` is as for `Model.fit`, and each claim
+        counts in the row of its policy.
         """
         return tables.logpdf(self._result, data, where, claims)
 

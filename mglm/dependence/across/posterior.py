@@ -5,11 +5,13 @@ intervals given that state (Cseke and Heskes, 2011), which is exact for one exch
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from functools import cache
 
 import numpy as np
 from scipy import interpolate, special
 
+from mglm.dependence.across.bundles import MOST_SCORES, left_out
 from mglm.dependence.across.panel import OPEN, Groups, Panel
 from mglm.dependence.across.processes import Autoregressive, Process
 from mglm.dependence.across.propagation import Propagated, propagated
@@ -24,43 +26,52 @@ _NODES, _KNOTS = 0.6 * np.arange(-11.5, 12), np.linspace(-6, 6, 16)
 # Under ar1, a row that has faded to this share of the last one is left out.
 _FADED = 1e-4
 _MOST_REFINED = 16
+# The nodes at which bundles are sampled.
+_SAMPLED = slice(5, 20, 2)
+# Sampling is first tried on about so many keys. If it moves none of their means by this share, the rest go without.
+_PILOT, _SLIGHT = 100, 4e-3
+# A rare claim's chance grows about as the exponential of this many times its score.
+_STEEPNESS = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """Each array has the keys on its last axis. `times` are those of their last rows.
 
-    A response's state has a base law, which is normal with `centre` and `scale` between `low` and `high`. At the nodes,
+    A response's state has a `base` law: a normal's centre and scale, and the two ends that it is cut at. At the nodes,
     its own density is that one's times exp(`corrections`), which are (responses, nodes, keys).
+
+    Where several responses have a short history, `rows` has each row's time, lower ends and upper ends; and else NaN.
     """
 
     keys: Array
     times: Array
     mean: Array
     covariance: Array
-    centre: Array
-    scale: Array
-    low: Array
-    high: Array
+    base: Array
     corrections: Array
+    rows: Array
 
     @classmethod
     def of(cls, process: Process, panel: Panel) -> "Posterior":
-        groups, is_series = panel.groups, isinstance(process, Autoregressive)
+        groups = panel.groups
         if not (recent := process.carried(groups.times[groups.lasts][groups.index] - groups.times) >= _FADED).all():
             groups = (panel := panel.take(np.flatnonzero(recent))).groups
-        found = propagated(process, groups, *panel.ends)
-        mean, covariance = found.smoothed.mean, found.smoothed.covariance
-        base = mean, np.sqrt(np.abs(diagonal(covariance))), np.full(mean.shape, -OPEN), np.full(mean.shape, OPEN)
-        if is_series:
-            base = tuple(own[:, groups.lasts] for own in (*found.cavity, found.low, found.high))  # type: ignore[assignment]
-        nodes = (_states(*own, _NODES) for own in zip(*base, strict=True))
-        corrections = [_corrections(found, groups, j, own, is_series).T for j, own in enumerate(nodes)]
-        last = groups.lasts
-        return cls(groups.keys[last], groups.times[last], mean, covariance, *base, np.array(corrections, np.float32))
+        found, is_series = propagated(process, groups, *panel.ends), isinstance(process, Autoregressive)
+        mean, covariance, last = found.smoothed.mean, found.smoothed.covariance, groups.lasts
+        base = np.array(np.broadcast_arrays(mean, np.sqrt(np.abs(diagonal(covariance))), -OPEN, OPEN))
+        base = np.array([own[:, last] for own in (*found.cavity, found.low, found.high)]) if is_series else base
+        states = np.array([_states(base[:, j], _NODES) for j in range(len(mean))])
+        logs = np.array([_corrections(found, groups, j, own, is_series) for j, own in enumerate(states)])
+        if is_series or len(states) > 1:
+            logs += _sampled(process, groups, found, states, logs)
+        corrections = np.swapaxes(logs - logs[..., [_NODES.size // 2]], 1, 2).astype(np.float32)
+        return cls(groups.keys[last], groups.times[last], mean, covariance, base, corrections, _rows(groups, found))
 
     @classmethod
     def joined(cls, parts: Sequence["Posterior"]) -> "Posterior":
+        most = max(len(part.rows) for part in parts)
+        parts = [replace(part, rows=_padded(part.rows, most)) for part in parts]
         return cls(*(np.concatenate([getattr(part, own.name) for part in parts], axis=-1) for own in fields(cls)))
 
     def take(self, keys: Array) -> "Posterior":
@@ -71,7 +82,7 @@ class Posterior:
         scores, logs = np.linspace(_NODES[0], _NODES[-1], refined * (_NODES.size - 1) + 1), self.corrections[j].T
         if refined > 1:
             logs = logs @ interpolate.CubicSpline(_NODES, np.eye(_NODES.size))(scores).T
-        states = _states(self.centre[j], self.scale[j], self.low[j], self.high[j], scores)
+        states = _states(self.base[:, j], scores)
         return states, special.softmax(logs + log_density(scores), axis=1)
 
     def of_row(self, process: Process, lags: Array) -> tuple[list[Curves], Array]:
@@ -84,7 +95,7 @@ class Posterior:
         spread, noise, curves = np.sqrt(diagonal(covariance)), np.sqrt(diagonal(own)), []
         for j, centre in enumerate(share * self.mean):
             # A row's own noise must blur neighbouring nodes together.
-            steepness = (share * self.scale[j] / noise[j]).max()
+            steepness = (share * self.base[1, j] / noise[j]).max()
             states, chances = self._on_grid(j, int(np.clip(np.ceil(0.9 * steepness), 1, _MOST_REFINED)))
             knots, signs, unit = centre[:, None] + spread[j, :, None] * _KNOTS, -np.sign(_KNOTS), noise[j, :, None]
             found = mixture_tails(states * (share[:, None] / unit), chances, knots / unit, signs)
@@ -105,8 +116,45 @@ class Posterior:
         return curves, root(correlations)
 
 
-def _states(centre: Array, scale: Array, low: Array, high: Array, scores: Array) -> Array:
-    """(keys, scores), under the base law."""
+def _sampled(process: Process, groups: Groups, found: Propagated, states: Array, logs: Array) -> Array | float:
+    """The further corrections from bundles, with more points the more they matter."""
+    moves = states - found.smoothed.mean[..., None]
+    pilot = np.arange(0, groups.firsts.size, 1 + groups.firsts.size // _PILOT)
+    change = left_out(process, groups, found, moves[..., _SAMPLED], 32, pilot)[:, pilot] @ _spline().T
+    before = logs[:, pilot] + log_density(_NODES)
+    means = [(special.softmax(x, 2) * np.exp(_STEEPNESS * moves[:, pilot])).sum(2) for x in (before, before + change)]
+    effect = np.abs(means[1] / means[0] - 1).max()
+    if effect < _SLIGHT and pilot.size < groups.firsts.size:
+        return 0.0
+    points = 2 ** int(np.clip(np.log2(max(effect, 1e-9) * 4000), 6, 9))
+    return left_out(process, groups, found, moves[..., _SAMPLED], points, np.arange(groups.firsts.size)) @ _spline().T
+
+
+def _rows(groups: Groups, found: Propagated) -> Array:
+    dim = len(found.low)
+    short = np.flatnonzero(groups.sizes[groups.index] * dim <= MOST_SCORES * (dim > 1))
+    rows = np.repeat(short, groups.count[short].astype(np.intp))
+    own = groups.take(rows)
+    table = np.full((own.positions.max(initial=-1) + 1, 1 + 2 * dim, groups.firsts.size), np.nan)
+    table[own.positions, :, groups.index[rows]] = np.vstack([groups.times, found.low, found.high]).T[rows]
+    return table
+
+
+def _padded(rows: Array, count: int) -> Array:
+    return np.pad(rows, [(0, count - len(rows)), (0, 0), (0, 0)], constant_values=np.nan)
+
+
+@cache
+def _spline() -> Array:
+    """From values at the sampled nodes to those at all. It is straight beyond the former."""
+    knots = _NODES[_SAMPLED]
+    spline, inside = interpolate.CubicSpline(knots, np.eye(knots.size)), np.clip(_NODES, knots[0], knots[-1])
+    return spline(inside) + spline(inside, 1) * (_NODES - inside)[:, None]
+
+
+def _states(base: Array, scores: Array) -> Array:
+    """(keys, scores), under one response's base law."""
+    centre, scale, low, high = base
     if ((low > -OPEN) | (high < OPEN)).any():
         scores = truncated_quantile((low - centre) / scale, (high - centre) / scale, scores)
     return centre[:, None] + scale[:, None] * scores
@@ -130,7 +178,7 @@ def _corrections(found: Propagated, groups: Groups, j: int, states: Array, is_se
         linear -= groups.summed(counts * spread * pulls * by_move)
         square += groups.summed(counts * spread * by_move**2 / 2)
     sums += moves * (linear[:, None] + square[:, None] * moves)
-    return sums - sums[:, [_NODES.size // 2]]
+    return sums
 
 
 def _quantiles(states: Array, chances: Array) -> Curves:

@@ -57,6 +57,17 @@ class Exchangeable:
     def _roots(self) -> tuple[Array, Array]:
         return _root(self.shared), _root(self.within - self.shared)
 
+    def correlations(self, times: Array) -> Array:
+        """Of the scores of each key's rows at these times, by row and then by response."""
+        own = np.kron(np.eye(times.shape[1]), self.within - self.shared)
+        return own + np.tile(self.shared, (*times.shape, times.shape[1]))
+
+    def covariance(self, times: Array, given_all: Array, is_whole: Array) -> Array:
+        """Of the state and then the scores of some rows of each key. Unless those are all, the others tell of it."""
+        count = times.shape[1] + 1
+        own = np.kron(np.diag(np.arange(count) > 0), self.within - self.shared)
+        return own + np.tile(np.where(is_whole, self.shared, given_all), (1, count, count))
+
     def smoothed(self, groups: Groups, readings: Array, variances: Array) -> Smoothed:
         root, dim = self._roots[0][..., None], len(self.within)
         precision, logs = inverse_of_sum((self.within - self.shared)[..., None], variances)
@@ -89,6 +100,13 @@ class Autoregressive:
 
     def carried(self, lags: Array) -> Array:
         return self.rho**lags
+
+    def correlations(self, times: Array) -> Array:
+        return np.kron(self.carried(np.abs(times[:, None] - times[..., None])), self.within[None])
+
+    def covariance(self, times: Array, given_all: Array, is_whole: Array) -> Array:
+        """For the last rows of each key, with the latest first."""
+        return self.correlations(np.hstack([times[:, :1], times]))
 
     def smoothed(self, groups: Groups, readings: Array, variances: Array) -> Smoothed:
         """Kalman's filter and de Jong's (1989) smoother, on the rows at one position of all groups at a time."""

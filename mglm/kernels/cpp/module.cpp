@@ -83,6 +83,7 @@ void bind_functions(nb::module_& m) {
     m.def("truncated_terms", truncated_terms);
     m.def("log_masses_by_group", log_masses_by_group);
     m.def("mixture_tails", mixture_tails);
+    m.def("log_mean_weights", log_mean_weights);
     m.def("quintic", quintic);
     m.def("bicubic", bicubic);
 }

@@ -1,6 +1,8 @@
 // The standard normal law on intervals; see the functions of these names in Python.
 #pragma once
 
+#include <vector>
+
 #include "arrays.hpp"
 
 namespace mglm::MGLM_MODULE {
@@ -99,6 +101,61 @@ inline nb::object mixture_tails(const Matrix& centres, const Matrix& weights, co
                 }
                 store(out.data + row * points + i, mass, points - i);
                 store(out.data + (rows + row) * points + i, PEAK * density, points - i);
+            }
+        }
+    }
+    return out.array;
+}
+
+inline nb::object log_mean_weights(const In<double, 3>& roots, const In<double, 3>& scores, const Matrix& moves,
+                                   const Matrix& points, const Column& shifts) {
+    const Size bundles = length(scores), size = length(scores, 1), width = length(moves, 1), count = length(points);
+    rows_of(roots, bundles), rows_of(moves, bundles), rows_of(shifts, bundles);
+    require(length(roots, 1) == size && length(roots, 2) == size && length(points, 1) == size &&
+                length(scores, 2) == 6 && count > 0,
+            "the shapes disagree");
+    const auto out = Out<>::empty(bundles, width);
+    {
+        const Unlocked unlocked;
+        // A score is drawn at all points before the next, since one point's steps would wait for one another.
+        std::vector<Real> draws(size * count), logs(count), centres(count), levels(count);
+        for (Size b = 0; b < bundles; ++b) {
+            for (Size first = 0; first < width; first += LANES) {
+                const Real move = load(moves.data() + b * width + first, width - first, 0);
+                std::fill(logs.begin(), logs.end(), Real{});
+                for (Size i = 0; i < size; ++i) {
+                    const double *own = scores.data() + 6 * (b * size + i),
+                                 *root = roots.data() + (b * size + i) * size;
+                    const double reading = own[4], variance = own[5], spread = root[i];
+                    const double widening = 1 / (1 - spread * spread / variance), scale = spread * std::sqrt(widening);
+                    const double sign = own[2] > -own[3] ? -1 : 1, unit = sign / scale;
+                    const double near = own[sign < 0 ? 2 : 3], far = own[sign < 0 ? 3 : 2];
+                    const double pull = 0.5 / (scale * scale + variance), shift = std::sqrt(i + 1.0) * shifts(b);
+                    for (Size p = 0; p < count; ++p) {
+                        Real centre = own[0] + own[1] * move;
+                        for (Size k = 0; k < i; ++k) centre += root[k] * draws[k * count + p];
+                        centres[p] = centre - reading;
+                    }
+                    for (Size p = 0; p < count; ++p) {
+                        const Real cavity = widening * centres[p];
+                        const Real below = std::abs(far) > OPEN ? Real{} : normal_cdf((far - reading - cavity) * unit);
+                        const Real mass = normal_cdf((near - reading - cavity) * unit) - below;
+                        const double level = points(p, i) + shift;
+                        logs[p] += log(max(mass, all(1e-300))) + pull * cavity * cavity;
+                        levels[p] = clip(below + mass * (level - std::floor(level)), 1e-300, 1 - 1e-16);
+                    }
+                    Real* drawn = &draws[i * count];
+                    for (Size p = 0; p < count; ++p) drawn[p] = -log(min(levels[p], 1 - levels[p]));
+                    for (Size p = 0; p < count; ++p) {
+                        const Real z = lower_score(drawn[p], log(drawn[p]));
+                        drawn[p] =
+                            ((widening - 1) * centres[p] + sign * scale * (levels[p] > 0.5 ? -z : z)) * (1 / spread);
+                    }
+                }
+                Real top = logs[0], sum{};
+                for (const Real own : logs) top = max(top, own);
+                for (const Real own : logs) sum += exp(own - top);
+                store(out.data + b * width + first, top + log(sum), width - first);
             }
         }
     }
