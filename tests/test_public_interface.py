@@ -44,7 +44,14 @@ def public_lines():
 
 
 def extends(old, new):
-    """Whether the new signature is the old one with further arguments that have defaults, after all the others."""
+    """Whether the new signature is the old one with further arguments that have defaults, after all the others.
+
+    Those that can only be named may stand anywhere among their kind.
+    """
+    if "*, " in old and "*, " in new:
+        start, _, named = new[:-1].partition("*, ")
+        kept = [own for own in named.split(", ") if "=" not in own or f" {own.partition('=')[0]}=" in old]
+        return f"{start}*, {', '.join(kept)})" == old
     return bool(old.endswith(")") and re.fullmatch(re.escape(old[:-1]) + r"(, \*)?(, \w+=[^,]+)+\)", new))
 
 
@@ -59,3 +66,5 @@ def test_a_signature_may_gain_a_keyword_with_a_default_and_nothing_else():
     allowed = ["f(a, b=1, c=None)", "f(a, b=1, *, c=None, d='x')"]
     breaking = ["f(a)", "f(a, b=2, c=None)", "f(a, c=1, b=1)", "f(a, *, b=1)", "f(a, b=1, *, c)", "f(x, b=1, c=2)"]
     assert [new for new in allowed + breaking if extends("f(a, b=1)", new)] == allowed
+    named = ["f(*, c=2, b=1)", "f(*, b=1, c=2)", "f(*, c, b=1)", "f(*, c=2, b=2)", "f(*, c=2)"]
+    assert [new for new in named if extends("f(*, b=1)", new)] == named[:2]

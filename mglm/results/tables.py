@@ -86,9 +86,12 @@ def parameter_table(margin: MarginResult) -> pd.DataFrame:
 
 
 def _spread_with_interval(spread: float, log_error: float) -> list[float]:
-    """By the cube root of the variance, whose estimate is nearly normal (Wilson and Hilferty, 1931)."""
-    ends = np.maximum(1 + np.array([-_Z, _Z]) * log_error * 2 / 3, 0) ** 1.5
-    return [spread, spread * log_error, *(spread * ends)]
+    return [spread, spread * log_error, *np.sqrt(_ends_of_variance(spread**2, 2 * log_error))]
+
+
+def _ends_of_variance(variance: float, log_error: float) -> Array:
+    """By its cube root, whose estimate is nearly normal (Wilson and Hilferty, 1931)."""
+    return variance * np.maximum(1 + np.array([-_Z, _Z]) * log_error / 3, 0) ** 3
 
 
 def terms_of(margin: MarginResult) -> Iterator[tuple[str, Columns, int, TermFit]]:
@@ -115,7 +118,13 @@ def _copula_parameters(result: ModelResult) -> tuple[list[str], Array, list[int]
     errors = np.full(values.size, np.nan)
     if result.covariance is not None:
         errors[free] = np.sqrt(np.diag(result.covariance)[stack.margins_size :])
-    return labels, np.array(list(map(_with_interval, ranges, values, errors))).reshape(-1, 4), free
+    table = np.array(list(map(_with_interval, ranges, values, errors))).reshape(-1, 4)
+    if across is not None and across.across.time is None:
+        # A response's own rho has the odds of the shared part's variance to the rest.
+        for i in values.size - across.values.size + np.arange(across.dim):
+            odds = _ends_of_variance(values[i] / (1 - values[i]), errors[i])
+            table[i, 2:] = odds / (1 + odds)
+    return labels, table, free
 
 
 def dependence(result: ModelResult) -> pd.DataFrame:

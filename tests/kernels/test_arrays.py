@@ -14,12 +14,13 @@ from mglm.base.bounds import Bounds, loglog_scale, normal_scale
 from mglm.base.boxes.from_frailty import over_frailty
 from mglm.data import keys
 from mglm.data.frames.numbering import encoded_text, factorized_objects
+from mglm.dependence.across.bundles import log_mean_weights
 from mglm.dependence.evidence import Observed
 from mglm.dependence.structures.correlations import _cross_products
 from mglm.families.counts import poisson_deviance
 from mglm.families.gamma import gamma_trials
 from mglm.margins.distributions.pivots import Pivot, PivotBounds
-from mglm.numerics import special
+from mglm.numerics import special, truncated
 from mglm.numerics.elliptic import Normal, Student
 from mglm.numerics.rectangles import log_rectangle
 from mglm.numerics.tables import bicubic, tabulate
@@ -104,6 +105,7 @@ def test_no_key_reaches_outside_its_table(compiled, bad):
         lambda: keys.totals_by_pair(key * 0, 3, key, 3, x),
         lambda: keys.look_up([key], [table], True),
         lambda: keys.fitted_by_pairs([key, key], [table, table], x),
+        lambda: truncated.log_masses_by_group(-x, x, x, x, key, np.ones((3, 2))),
         lambda: sampling.climb(x, key, np.ones((3, 2))),
     ):
         with pytest.raises(IndexError):
@@ -182,6 +184,38 @@ def test_integrals_over_a_frailty(both, sides):
         np.append(-np.inf, -np.abs(nodes[1:])),
     )
     assert_allclose(*both(lambda: over_frailty(log_t, widths, 2, nodes, weights)), rtol=1e-12)
+
+
+def intervals(rng, rows):
+    """Points, short and long ones, and those with an open end."""
+    low = rng.uniform(-9, 9, rows)
+    high = low + rng.choice([1e-6, 0.01, 1, 1e6], rows)
+    return np.where(rng.random(rows) < 0.2, -1e6, low), high
+
+
+def test_the_normal_law_on_intervals(both, rng, rows):
+    (low, high), group, nodes = intervals(rng, rows), rng.integers(5, size=rows), rng.normal(size=(5, 11))
+    assert_allclose(*both(lambda: truncated.truncated_terms(low, high)), rtol=1e-6, atol=1e-9)
+    slopes, weights = rng.normal(size=rows), 1.0 * rng.integers(3, size=rows)
+    assert_allclose(*both(lambda: truncated.log_masses_by_group(low, high, slopes, weights, group, nodes)), rtol=1e-8)
+    mixture = rng.normal(size=(rows, 6)), rng.random((rows, 6)), rng.normal(0, 4, (rows, 3)), np.array([1.0, -1, 1])
+    assert_allclose(*both(lambda: truncated.mixture_tails(*mixture)), rtol=1e-10)
+
+
+def test_a_truncated_normal_has_scipys_moments(compiled):
+    low, high = np.array([-1e6, -1, 3, 8, -9]), np.array([0.5, 1, 3.1, 1e6, -8])
+    law = compiled(lambda: truncated.TruncatedNormal.of(low, high))
+    assert_allclose([law.mean, 1 - law.information], stats.truncnorm.stats(low, high), rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [1, 5])
+def test_the_weights_of_a_bundle(both, size):
+    rng = np.random.default_rng(size)
+    roots, low = np.tile(np.linalg.cholesky(0.2 + 0.3 * np.eye(size)), (7, 1, 1)), rng.normal(size=(7, size))
+    ends = np.where(low < 0, -1e6, low), low + 1
+    scores = np.stack([low, rng.random(low.shape), *ends, low + 0.3, 0.6 + rng.random(low.shape)], axis=2)
+    rest = rng.normal(size=(7, 9)), rng.random((16, size)), rng.random(7)
+    assert_allclose(*both(lambda: log_mean_weights(roots, scores, *rest)), rtol=1e-7, atol=1e-7)
 
 
 def test_the_loops_of_a_simulation(both, rng, rows):

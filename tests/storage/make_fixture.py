@@ -108,6 +108,23 @@ def fitted_with_formulas():
         return WITH_FORMULAS.fit(reported_rows(), cluster="customer")
 
 
+ACROSS = Model(
+    [Margin("y0 ~ use", "poisson", exposure="years"), Margin("loss ~ zone", "gamma")], across="exchangeable(by='fleet')"
+)
+
+
+def fleets():
+    """Rows with like losses share a key."""
+    table = book()
+    noisy = table["loss"].rank() + np.random.default_rng(0).normal(0, 300, len(table))
+    return table.assign(fleet=noisy.rank().astype(int) // 6)
+
+
+def fitted_across():
+    with warnings.catch_warnings(action="ignore"):
+        return ACROSS.fit(fleets())
+
+
 def write(name, fit, rows):
     fit.save(FIXTURES / f"{name}.json")
     expected = fit.predict_interval(rows)
@@ -120,3 +137,4 @@ if __name__ == "__main__":
     write(f"version{VERSION}-formulas", fitted_with_formulas(), reported_rows().head(40))
     write(f"version{VERSION}-learning", fitted_with_learning(), book().head(40))
     write(f"version{VERSION}-claims", fitted_with_claims(), book().head(40))
+    write(f"version{VERSION}-across", fitted_across(), fleets().head(40))

@@ -8,7 +8,16 @@ import mglm
 from mglm import Margin, MglmError, Model
 from mglm.storage import VERSION
 from tests import books
-from tests.storage.make_fixture import FIXTURES, TERMS, book, fitted, fitted_with_claims, fitted_with_formulas
+from tests.storage.make_fixture import (
+    FIXTURES,
+    TERMS,
+    book,
+    fitted,
+    fitted_across,
+    fitted_with_claims,
+    fitted_with_formulas,
+    fleets,
+)
 
 
 @pytest.fixture
@@ -80,6 +89,16 @@ def test_every_format_version_with_single_claims_still_opens(version):
     assert_allclose(found, rows[[" ".join(pair) for pair in found.columns]], rtol=1e-7)
     assert_allclose(*(own.expected(rows.head(3), TERMS)["net"] for own in (fit, now)), rtol=0.01)
     assert any("disagrees with the table of claims" in text for text in fit.warnings)
+
+
+@pytest.mark.parametrize("version", range(7, VERSION + 1))
+def test_every_format_version_with_tied_rows_still_opens(version):
+    path, now = FIXTURES / f"version{version}-across.json", fitted_across()
+    fit, rows = mglm.load(path), pd.read_csv(path.with_suffix(".csv"))
+    found = fit.predict_interval(rows)
+    assert_allclose(found, rows[[" ".join(pair) for pair in found.columns]], rtol=1e-7)
+    pd.testing.assert_frame_equal(fit.dependence, now.dependence, rtol=0.01)
+    assert_allclose(*(own.predict(rows, history=fleets().iloc[40:]) for own in (fit, now)), rtol=0.01)
 
 
 def test_a_model_without_exposure_along_its_covariates_still_plots_its_curves():
