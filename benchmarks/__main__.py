@@ -1,6 +1,7 @@
 import sys
 
 from benchmarks import (
+    across,
     alarms,
     coverage,
     dependence,
@@ -37,6 +38,9 @@ JOBS = {
     "price-errors": pricing.errors,
     "layer": pricing.layer,
     "expenses": pricing.expenses,
+    "panel": across.panel,
+    "experience": across.experience,
+    "panel-coverage": across.coverage,
     "plugins": dependence.plugins,
     "csv": files.csv_file,
     "parquet": files.out_of_core,

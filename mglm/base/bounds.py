@@ -111,6 +111,14 @@ class Bounds:
     def take(self, rows: Any) -> "Bounds":
         return Bounds(self.lower[rows], None if self.all_points else self.upper[rows])
 
+    def take_on(self, scale: Scale, rows: Array) -> "Bounds":
+        """For rows that are taken many times, so that each is put on the scale only once."""
+        taken = self.take(rows)
+        taken._memo[scale] = self.on(scale)[rows]
+        if not self.all_points:
+            taken._memo["lower", scale] = self.lower_on(scale)[rows]
+        return taken
+
 
 def _point(log_u: Array, rows: Array) -> Bounds:
     return Bounds(np.clip(log_u, LOG_LOW, LOG_HIGH))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mglm.data.block import Block
 from mglm.data.progress import watched
+from mglm.data.source import Source
 from mglm.data.threads import computing
 from mglm.dependence.across.panel import Groups, Panel
 from mglm.dependence.across.posterior import Posterior
@@ -48,10 +49,7 @@ class History:
         across, process = stack.across.across, stack.across.process(stack.copula)
         with concerning(OWNER), computing():
             _refuse_the_same_rows(book, history, data)
-            source = new_data(_opened(book, across, history, threads), adding_up=True)
-            if dropped := source.reduce(_dropped) if book.margins[0].rows.missing == "drop" else 0:
-                warn(f"{OWNER}: {counted(dropped, 'row')} dropped for missing values, as at the fit.")
-            parts = across.grouped(source).reduce(partial(_posteriors, stack, process))
+            parts = across.grouped(_rows(book, across, history, threads)).reduce(partial(_posteriors, stack, process))
         return cls(across, process, Posterior.joined(parts) if parts else None)
 
     def find(self, block: Block) -> tuple[Array, Array, Array]:
@@ -80,7 +78,7 @@ class History:
         return prepared
 
 
-def _opened(book: Book, across: Across, history: Any, threads: int | None) -> Prepared:
+def _rows(book: Book, across: Across, history: Any, threads: int | None) -> Source[Block]:
     """Missing values and repeat counts are treated as they were at the fit."""
     margins, rows = [book.margins[i] for i in book.roles.joined], book.margins[0].rows
 
@@ -89,7 +87,10 @@ def _opened(book: Book, across: Across, history: Any, threads: int | None) -> Pr
         preparation = Preparation(needs, missing=rows.missing, fitting=False, ranges=rows.ranges)
         return preparation.of_rows(None, rows.frequency)
 
-    return open_prepared(history, plan, across.texts, threads, readings_of(margins))
+    source = new_data(open_prepared(history, plan, across.texts, threads, readings_of(margins)), adding_up=True)
+    if dropped := source.reduce(_dropped) if rows.missing == "drop" else 0:
+        warn(f"{OWNER}: {counted(dropped, 'row')} dropped for missing values, as at the fit.")
+    return source
 
 
 def _dropped(block: Block) -> int:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mglm.base.bounds import Bounds
+from mglm.base.bounds import Bounds, normal_scale
 from mglm.copulas.compiled import FIRST, FIRST_BY_BOUNDS, SECOND, pair_terms
 from mglm.copulas.elliptical import Gaussian
 from mglm.data.keys import totals_by_key
@@ -36,7 +36,8 @@ def _pairs(panel: Panel, rows: Array, reach: int, weights: Array) -> Iterator[_P
     ends = [np.concatenate([rows[own + step * later] for step, own in enumerate(near, 1)]) for later in (0, 1)]
     for start in range(0, ends[0].size, _AT_ONCE):
         first, second = (own[start : start + _AT_ONCE] for own in ends)
-        yield _Pairs(first, second, weights[first], [(side.take(first), side.take(second)) for side in panel.sides])
+        sides = [(side.take_on(normal_scale, first), side.take_on(normal_scale, second)) for side in panel.sides]
+        yield _Pairs(first, second, weights[first], sides)
 
 
 def _add(

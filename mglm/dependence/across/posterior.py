@@ -66,7 +66,9 @@ class Posterior:
         if is_series or len(states) > 1:
             logs += _sampled(process, groups, found, states, logs)
         corrections = np.swapaxes(logs - logs[..., [_NODES.size // 2]], 1, 2).astype(np.float32)
-        return cls(groups.keys[last], groups.times[last], mean, covariance, base, corrections, _rows(groups, found))
+        arrays = groups.keys[last], groups.times[last], mean, covariance, base, corrections, _rows(groups, found)
+        # `take` would copy the whole of an array that is in any other order.
+        return cls(*map(np.ascontiguousarray, arrays))
 
     @classmethod
     def joined(cls, parts: Sequence["Posterior"]) -> "Posterior":
