@@ -27,6 +27,7 @@ nav:
       - Checks and tests: checks.md
       - Several perils: dependence.md
       - Pricing contracts: pricing.md
+      - Experience rating: across.md
       - Portfolio risk: portfolio.md
       - Columns and files: data.md
       - Configuration and the command: configuration.md
