@@ -29,6 +29,8 @@ OWNER = "history"
 _ROWS = 16_384
 # Fewer rows may well all be new customers.
 _MANY = 100
+# Fewer rows with claims may repeat earlier ones by chance.
+_COPIES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +109,9 @@ def _posteriors(stack: Stack, process: Process, block: Block) -> list[Posterior]
 def _refuse_the_same_rows(book: Book, history: Any, data: Any) -> None:
     responses = {name for i in book.roles.joined for name in book.specs[i].response.uses}
     if all(isinstance(own, pd.DataFrame) for own in (history, data)):
-        same = responses <= set(data.columns) and _share_rows(history, data)
+        same = responses <= set(data.columns) and (
+            _share_rows(history, data) or _share_claims(history, data, responses)
+        )
     elif all(isinstance(own, str | os.PathLike) for own in (history, data)):
         same = os.path.realpath(history) == os.path.realpath(data)
     else:
@@ -125,3 +129,18 @@ def _share_rows(first: pd.DataFrame, second: pd.DataFrame) -> bool:
         return first is second
     rows, columns = first.index.intersection(second.index), first.columns.intersection(second.columns)
     return bool(rows.size) and all(first[name].loc[rows].equals(second[name].loc[rows]) for name in columns)
+
+
+def _share_claims(first: pd.DataFrame, second: pd.DataFrame, responses: set[str]) -> bool:
+    """Whether all rows of one frame that have a claim stand in the other too, under whatever index."""
+    if not (first.columns.is_unique and second.columns.is_unique and responses <= set(first.columns)):
+        return False
+    columns, found = first.columns.intersection(second.columns), []
+    for frame in (first, second):
+        claiming = (frame[list(responses)].apply(pd.to_numeric, errors="coerce") > 0).any(axis=1)
+        rows = frame.loc[claiming.to_numpy(bool), columns]
+        # Cells that are lists or the like have no hash of their own.
+        rows = rows.astype(dict.fromkeys(rows.columns[rows.dtypes == "object"], str))
+        found.append(np.unique(pd.util.hash_pandas_object(rows, index=False)))
+    fewer, more = sorted(found, key=len)
+    return fewer.size >= _COPIES and bool(np.isin(fewer, more).all())

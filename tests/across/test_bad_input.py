@@ -84,6 +84,7 @@ def test_bad_calls(table, tmp_path):
         (lambda: fit.with_copula("independence").predict(new, history=table), "Fit with across"),
         (lambda: fit.predict(table, history=table), "its own claims"),
         (lambda: fit.predict(table.tail(9), history=table), "its own claims"),
+        (lambda: fit.predict(table.tail(30).reset_index(drop=True), history=table), "its own claims"),
         (lambda: fit.portfolio(path, 5, history=str(path)), "its own claims"),
         (lambda: series.predict(table[["key", "year", "x"]], history=table), "at this 'year' or later"),
         (lambda: series.portfolio(new.assign(year=2002), 5, history=table), "at this 'year' or later"),
