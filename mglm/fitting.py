@@ -278,8 +278,6 @@ def _fit_rows(
 
 def _across_rows(result: ModelResult, across: Across, data: Data, both_stages: bool, cluster: Variable) -> ModelResult:
     data, joined = Data(across.grouped(data.source), data.size), [result.margins[i] for i in result.roles.joined]
-    estimate, keys = with_across(result.estimate, across, [margin.marginal for margin in joined], data.source)
+    estimate = with_across(result.estimate, across, [margin.marginal for margin in joined], data.source)
     candidates = (tried(Candidate("gaussian", estimate), result.margins),)
-    return with_errors_across(
-        replace(result, estimate=estimate, candidates=candidates), data, cluster, both_stages, keys
-    )
+    return with_errors_across(replace(result, estimate=estimate, candidates=candidates), data, cluster, both_stages)

@@ -26,6 +26,7 @@ from mglm.formula.claims import is_by_margin
 from mglm.formula.terms import Formula, parse_formula
 from mglm.margin import Margin
 from mglm.margins.properness import Properness, judge
+from mglm.pricing.balance import off_balance
 from mglm.results.margin import FittedMargin
 from mglm.results.model import FittedModel
 
@@ -188,6 +189,8 @@ class Model:
         with computing(), watched("Fitting"):
             job = options.open(self._margins, data, self._formula, self._aliases, self._copulas)
             result = fit_model(job, self._copulas, self._formula, self._configuration(job, data, claims))
+            if self._across is not None:
+                result.estimate.findings.extend(off_balance(result.stack, job.prepared.source))
         announce(result.findings)
         return FittedModel(result)
 

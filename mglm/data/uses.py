@@ -15,6 +15,8 @@ class Use(Flag):
     NUMBER = auto()
     # A copy for the output, which nothing interprets.
     WRITTEN = auto()
+    # A label that must find itself in another table, so that 1.10 is never 1.1.
+    SHARED = auto()
 
 
 Uses: TypeAlias = Mapping[str, Use]

@@ -114,7 +114,8 @@ def _check_given(copula: Copula, dim: int) -> None:
     if dim < 2 and not is_independence(copula):
         raise MglmError(
             f"A copula joins at least 2 responses that are not conditional on a count, and this model has {dim}. "
-            "Fit a model with more of them, such as the policies' totals with occurrence."
+            "Fit a model with more of them, such as the policies' totals with occurrence. For independent "
+            "rows, use 'independence'."
         )
     check_dim(copula, dim)
     if np.isnan(values_of(copula, dim)).any():

@@ -7,16 +7,15 @@ from itertools import pairwise
 from typing import Any, Literal, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from mglm.data.block import Block
-from mglm.data.columns import Column, Labels, as_labels, is_missing, label_of, make_labels
+from mglm.data.columns import Column, Labels, as_labels, is_missing, label_of
 from mglm.data.dates import is_dates
 from mglm.data.keys import bands
-from mglm.data.reductions import kinds_of
 from mglm.data.uses import Use, merge_uses
 from mglm.errors import MglmError, shorten
 from mglm.formula.expressions import FUNCTIONS, columns_in, evaluate
+from mglm.formula.keys import combinations, hashes
 from mglm.formula.settings import SETTINGS, setting_of
 from mglm.formula.syntax import Call, Chain, Constant, Name, Node, parse, substituted, written
 from mglm.formula.values import is_numeric, lacks_value, numbers, truth
@@ -34,7 +33,7 @@ class Variable:
     """`key` identifies it, and names its column in a prepared block. A plain one is a factor or not by its values.
 
     `learning` says how the data shape its levels' effects, and credibility may be given its `spread`. A crossed one is
-    not read itself, but from its `parts`, and so is a key of several columns.
+    not read itself, but from its `parts`, and so is a key of several columns. A key's `setting` is a `Matching`.
     """
 
     key: str
@@ -121,6 +120,8 @@ class Variable:
     def uses(self) -> dict[str, Use]:
         if self.parts:
             return merge_uses(part.uses for part in self.parts)
+        if self.kind == "key" and self.setting:
+            return columns_in(self.node, Use.LABEL | Use.SHARED)
         return columns_in(self.node, Use.BARE if self.kind == "plain" else Use.LABEL if self.is_factor else Use.NUMBER)
 
     @property
@@ -158,7 +159,7 @@ class Variable:
     def read(self, block: Block) -> Column:
         """Labels or numbers, not yet `banded`. Missing values stay missing; floats have yet to pass `check_finite`."""
         if self.kind == "key" and self.parts:
-            return _combinations([as_labels(part.read(block)) for part in self.parts])
+            return combinations([as_labels(part.read(block)) for part in self.parts])
         column = evaluate(self.node, block)
         if self.kind == "truth":
             return truth(column, self.name, block)
@@ -192,7 +193,7 @@ class Variable:
     def banded(self, column: Column) -> Column:
         """A key has too many labels to be carried along, so it becomes their hashes."""
         if self.kind == "key" and isinstance(column, Labels):
-            return _hashes(column)
+            return hashes(column, self.setting)
         return _bands(np.asarray(column), self.setting) if self.kind == "cut" else column
 
     def is_whole(self, block: Block) -> bool:
@@ -205,7 +206,7 @@ class Variable:
         for name in self.uses:
             if (missing := lacks_value(block.columns[name])) is not None:
                 undefined &= ~missing
-        remedy = "Correct those rows, or leave them out with where."
+        remedy = "Correct those rows, or leave them out (in a fit, with where)."
         block.refuse(
             np.isinf(values) | undefined, f"{owner}{': ' * bool(owner)}{self.name!r} is infinite or undefined", remedy
         )
@@ -256,17 +257,3 @@ def _bands(values: Array, edges: tuple[float, ...]) -> Labels:
     if (missing := is_missing(values)) is not None:
         codes[missing] = -1
     return Labels(codes, band_labels(edges), "declared", ordered=True)
-
-
-def _combinations(columns: Sequence[Labels]) -> Labels:
-    """Missing where any of them is."""
-    index, first = kinds_of(columns, len(columns[0]))
-    parts = zip(*(column[first].recoded(np.array(column.labels, object), None) for column in columns), strict=True)
-    return make_labels(index, [None if None in own else "\0".join(own) for own in parts], "text")
-
-
-def _hashes(column: Labels) -> Array:
-    """The same for one label in every block and every process."""
-    index, codes = pd.factorize(column.codes)
-    labels = np.array([column.labels[code] if code >= 0 else "" for code in codes.tolist()], dtype=object)
-    return pd.util.hash_array(labels, categorize=False).view(np.int64)[index]

@@ -59,8 +59,10 @@ def with_errors(result: ModelResult, data: Data, cells: CellPass | None) -> Mode
     return replace(result, covariance=covariance)
 
 
-def with_errors_across(result: ModelResult, data: Data, key: Variable, both_stages: bool, keys: int) -> ModelResult:
-    """The data's blocks split none of their `keys`. Nobody asked for clusters, so doing without is no error."""
+def with_errors_across(result: ModelResult, data: Data, key: Variable, both_stages: bool) -> ModelResult:
+    """The data's blocks split no key. Nobody asked for clusters, so doing without is no error."""
+    assert result.estimate.across is not None
+    keys = result.estimate.across.keys
     if not (reason := _obstacle(result.stack) or "all rows have one key. Use a finer one" * (keys < 2)):
         if key.key != KEY:
             data.source.reduce(partial(_check_nested, key))

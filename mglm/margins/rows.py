@@ -236,7 +236,7 @@ class GlmSpec:
         values = np.asarray(block.columns[variable.key])
         if not values.min(initial=0) >= 0:
             fault = f"{self.owner}: the {what} {variable.name!r} is negative"
-            block.refuse(values < 0, fault, "Correct those rows, or leave them out with where.", values)
+            block.refuse(values < 0, fault, "Correct those rows, or leave them out (in a fit, with where).", values)
         return values
 
     def _select(self, block: Block) -> Rows:
@@ -246,11 +246,12 @@ class GlmSpec:
             if (values := self._amount(block, variable, what)) is not None and not values.all():
                 idle[f"with zero {what}"] = (values == 0) & ~np.isnan(y)
         if (unexposed := idle.get("with zero exposure")) is not None:
-            remedy = "Correct their exposure, or leave them out with where."
+            remedy = "Correct their exposure, or leave them out (in a fit, with where)."
             block.refuse(unexposed & (y != 0), f"{self.owner}: there is a claim without exposure", remedy, y)
         if self.role != "whole":
             remedy = (
-                "A two-part margin needs amounts of zero or more: net the refunds off, or leave them out with where."
+                "A two-part margin needs amounts of zero or more: net the refunds off, or leave them out (in a fit, "
+                "with where)."
             )
             block.refuse(y < 0, f"{self.owner}: the response is negative", remedy, y)
         masks = {reason: mask for reason, mask in idle.items() if mask is not None}
@@ -279,7 +280,9 @@ class GlmSpec:
             if self.per_claim is not None:
                 remedy = "Take those claims out of their table and out of the counts; where sees only the policies."
             elif y.min() < 0:
-                remedy = "Net the negative amounts off, leave them out with where, or use the gaussian family."
+                remedy = (
+                    "Net the negative amounts off, leave them out (in a fit, with where), or use the gaussian family."
+                )
             elif family.discrete:
                 remedy = (
                     "For zeros, add occurrence='~ …'. A plugin that allows them needs closed='left' in its support."

@@ -110,7 +110,7 @@ class Book:
 
         def plan(headers: frozenset[str]) -> Preparation:
             extra = [] if by is None else [grouping(as_column(by, headers))]
-            extra += [] if across is None else [across.among(headers).needs]
+            extra += [] if across is None else [across.among(headers).needs_for_matching]
             return replace(preparation, needs=(*needs, *extra))
 
         try:

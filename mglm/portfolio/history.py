@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mglm.base.bounds import EDGE
 from mglm.data.block import Block
 from mglm.data.progress import watched
 from mglm.data.source import Source
@@ -15,7 +16,7 @@ from mglm.data.threads import computing
 from mglm.dependence.across.panel import Groups, Panel
 from mglm.dependence.across.posterior import Posterior
 from mglm.dependence.across.processes import Process
-from mglm.dependence.across.specification import TIME, Across
+from mglm.dependence.across.specification import LOOSE_KEY, TIME, Across
 from mglm.dependence.stack import Stack
 from mglm.errors import MglmError, concerning, counted, warn
 from mglm.formula.opening import Prepared, new_data, open_prepared
@@ -38,6 +39,7 @@ class History:
     across: Across
     process: Process
     posterior: Posterior | None
+    loose_keys: Array
 
     @classmethod
     @watched("Reading the history")
@@ -51,8 +53,16 @@ class History:
         across, process = stack.across.across, stack.across.process(stack.copula)
         with concerning(OWNER), computing():
             _refuse_the_same_rows(book, history, data)
-            parts = across.grouped(_rows(book, across, history, threads)).reduce(partial(_posteriors, stack, process))
-        return cls(across, process, Posterior.joined(parts) if parts else None)
+            found = across.grouped(_rows(book, across, history, threads)).reduce(partial(_read, stack, process))
+        parts, loose_keys, beyond = found or ([], [np.zeros(0, np.int64)], ())
+        for name, count in zip(stack.names, beyond, strict=False):
+            if count:
+                warn(
+                    f"{OWNER}: in {counted(count, 'row')}, {name!r} has a chance below {EDGE:g} under its margin, and "
+                    "is taken to have that chance. What it says of its key is then understated, however far out it is. "
+                    "Check those values, or give that margin a heavier tail."
+                )
+        return cls(across, process, Posterior.joined(parts) if parts else None, np.concatenate(loose_keys))
 
     def find(self, block: Block) -> tuple[Array, Array, Array]:
         """The rows that have a history, the places of their keys, and the time since their keys' last rows."""
@@ -71,13 +81,24 @@ class History:
 
     def checked(self, prepared: Prepared) -> Prepared:
         """Hands back the rows that it is for, after a look at their keys."""
-        rows, found = prepared.source.reduce(lambda block: (block.size, self.find(block)[0].size))
-        if rows >= _MANY and not found:
+        (rows, found, alike), name = prepared.source.reduce(self._counted), self.across.key.name
+        if alike:
             warn(
-                f"None of the {rows:,} rows has a {self.across.key.name!r} that is in the history, so all get the "
-                "plain tariff. Unless they are all new, check that both tables spell the key alike."
+                f"In {counted(alike, 'row')}, {name!r} is in the history only with other spaces, capitals or zeros, as "
+                "007 is to 7. Those rows get the plain tariff. If they are the same keys, spell them alike in both "
+                "tables, or read both as text."
+            )
+        elif rows >= _MANY and not found:
+            warn(
+                f"None of the {rows:,} rows has a {name!r} that is in the history, so all get the plain tariff. Unless "
+                "they are all new, check that both tables spell the key alike."
             )
         return prepared
+
+    def _counted(self, block: Block) -> tuple[int, int, int]:
+        found = self.find(block)[0]
+        others = np.delete(np.asarray(block.columns[LOOSE_KEY]), found)
+        return block.size, found.size, int(np.isin(others, self.loose_keys).sum()) if others.size else 0
 
 
 def _rows(book: Book, across: Across, history: Any, threads: int | None) -> Source[Block]:
@@ -85,7 +106,7 @@ def _rows(book: Book, across: Across, history: Any, threads: int | None) -> Sour
     margins, rows = [book.margins[i] for i in book.roles.joined], book.margins[0].rows
 
     def plan(headers: frozenset[str]) -> Preparation:
-        needs = (*(margin.needs(response=True) for margin in margins), across.among(headers).needs)
+        needs = (*(margin.needs(response=True) for margin in margins), across.among(headers).needs_for_matching)
         preparation = Preparation(needs, missing=rows.missing, fitting=False, ranges=rows.ranges)
         return preparation.of_rows(None, rows.frequency)
 
@@ -99,11 +120,16 @@ def _dropped(block: Block) -> int:
     return int(block.outline.left_out.get("missing", 0))
 
 
-def _posteriors(stack: Stack, process: Process, block: Block) -> list[Posterior]:
+def _read(stack: Stack, process: Process, block: Block) -> tuple[list[Posterior], list[Array], Array]:
+    """Also the keys as they are loosely spelt, and how many values of each response lie beyond the copula's edge."""
     marginals = [stack.marginals[i] for i in stack.joined]
     for glm in (glm for marginal in marginals for glm in marginal.glms):
         glm.new_rows(glm.spec.rows(block).block)
-    return [Posterior.of(process, Panel.of(marginals, part)) for part in block.split(_ROWS)]
+    posteriors, beyond = [], np.zeros(len(marginals), int)
+    for panel in (Panel.of(marginals, part) for part in block.split(_ROWS)):
+        posteriors.append(Posterior.of(process, panel))
+        beyond += [side.moved().size for side in panel.sides]
+    return posteriors, [np.asarray(block.columns[LOOSE_KEY])[Groups.of(block).firsts]], beyond
 
 
 def _refuse_the_same_rows(book: Book, history: Any, data: Any) -> None:

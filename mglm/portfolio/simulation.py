@@ -9,7 +9,7 @@ import numpy as np
 
 from mglm.base.copula import generator
 from mglm.data.block import Block
-from mglm.data.columns import Labels, union
+from mglm.data.columns import Column, Labels, union
 from mglm.data.keys import totals_by_key
 from mglm.data.progress import progress
 from mglm.data.source import Memory, Source
@@ -63,6 +63,15 @@ def one_draw(book: Book, stack: Stack, source: Source[Block], seed: Any) -> Iter
 
 def _itself(block: Block) -> Block:
     return block
+
+
+def _in_use(column: Column) -> Labels:
+    """Whole numbers are labelled by their whole range, of which some may have no row."""
+    assert isinstance(column, Labels)
+    if column.kind != "number":
+        return column
+    used, codes = np.unique(column.codes, return_inverse=True)
+    return Labels(codes, tuple(column.labels[i] for i in used), column.kind)
 
 
 class _Job(NamedTuple):
@@ -156,8 +165,7 @@ class Simulation:
         # SFC64 is the quickest of NumPy's generators.
         block, rng = job.block, np.random.Generator(np.random.SFC64([self.root, 0, job.number]))
         block, stacks = (block, [self.stack]) if self._uncertainty is None else self._uncertainty.on(block, job.draws)
-        levels = None if self.by is None else block.columns[self.by]
-        assert levels is None or isinstance(levels, Labels)
+        levels = None if self.by is None else _in_use(block.columns[self.by])
         width = 1 if levels is None else len(levels.labels)
         sums = np.zeros((self._size, len(job.draws), width))
         first, sampler, shocks = 0, None, Shocks(job.block, self.history) if self.stack.across else None

@@ -152,6 +152,7 @@ def _dependence(fitted: FittedModel, data: Any) -> dict[str, Any]:
     return {
         "title": summary.copula_title(result),
         "notes": result.estimate.notes,
+        "across": result.estimate.across is not None,
         "tables": tables,
         "pictures": pictures,
     }

@@ -74,7 +74,8 @@ def test_from_a_configuration_to_premiums_and_a_report(table, tmp_path, monkeypa
     expected, found = model(KINDS, AR1).fit(table), pd.read_parquet("next.parquet")
     assert_allclose(found[["a", "b"]], expected.predict(new, history=table), rtol=1e-5)
     assert_allclose(found["net"], expected.expected(new, {"net": "max(b-50,0)"}, history=table)["net"], rtol=1e-4)
-    assert "across.rho" in (tmp_path / "fit.html").read_text(encoding="utf-8")
+    page = (tmp_path / "fit.html").read_text(encoding="utf-8")
+    assert "across.rho" in page and "Rows are taken as independent" not in page
 
 
 @pytest.mark.parametrize("swapped", [False, True])
@@ -102,3 +103,36 @@ def test_missing_values_are_treated_as_at_the_fit(table):
     with pytest.warns(MglmWarning, match="history: 240 rows dropped"):
         found = fit.predict(next_year(table), history=holed)
     assert_allclose(found, fit.predict(next_year(table), history=holed.dropna()))
+
+
+@pytest.fixture
+def priced(table, tmp_path):
+    """The ratios to the tariff of some keys in one file, given five claims of each key in another."""
+    fit = model(KINDS[:1], EXCHANGEABLE).fit(table)
+
+    def ratios(keys, earlier):
+        (tmp_path / "history.csv").write_text("key,x,a\n" + "".join(f"{key},0,5\n" for key in earlier))
+        (path := tmp_path / "new.csv").write_text("key,x\n" + "".join(f"{key},0\n" for key in keys))
+        return (fit.predict(path, history=tmp_path / "history.csv") / fit.predict(path))["a"].to_numpy()
+
+    return ratios
+
+
+@pytest.mark.parametrize(
+    ("keys", "earlier"),
+    [
+        (["1.10", "1.20"], ["1.10", "1.20", "A7"]),
+        (["12E3"], ["12E3", "AB12"]),
+        (["1", "2"], ["1.0", "2.0"]),
+        (["01", "A"], ["01", "A"]),
+    ],
+)
+def test_a_key_finds_itself_whatever_else_its_column_holds(priced, keys, earlier):
+    assert (priced(keys, earlier) > 1.5).all()
+
+
+@pytest.mark.parametrize(("key", "other"), [("1.10", "1.1"), ("7", "0007"), ("p1", "P1")])
+def test_a_key_that_is_nearly_another_gets_the_tariff_and_a_warning(priced, key, other):
+    with pytest.warns(MglmWarning, match="In 1 row, 'key' is in the history only with other"):
+        found = priced([key, "1500"], [other, "1500"])
+    assert found[0] == pytest.approx(1) and found[1] > 1.5

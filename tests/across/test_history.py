@@ -165,6 +165,23 @@ def test_keys_that_are_spelled_otherwise_are_warned_of():
         )
 
 
+def test_a_value_beyond_the_copulas_edge_is_warned_of():
+    table = panel(9, [2] * 150, ["poisson"], 1.0, [[0.3]])
+    with pytest.warns(MglmWarning, match="in 1 row, 'a' has a chance below 1e-10"):
+        tied(["poisson"], table, 1.0, [[0.3]]).predict(next_year(table), history=table.head(1).assign(a=50))
+
+
+def test_a_total_that_history_tilts_is_warned_of(real):
+    table = real("freMTPL2freq").iloc[::4]
+    with pytest.warns(MglmWarning) as caught:
+        fit = Model([Margin("ClaimNb ~ Area", "poisson", exposure="Exposure")], across="exchangeable(by='Region')").fit(
+            table
+        )
+        ratio = (fit.predict(table.drop(columns="ClaimNb"), history=table).sum() / fit.predict(table).sum()).item()
+    assert ratio > 1.02 and any(f"total about {ratio:.2f} times" in str(own.message) for own in caught)
+
+
+@pytest.mark.filterwarnings("ignore:history. in 1 row:mglm.MglmWarning")
 def test_history_halves_the_next_years_deviance_on_the_property_fund(real):
     table = real("LGPIF")
     earlier, last = table.query("Year < 2010"), table.query("Year == 2010")

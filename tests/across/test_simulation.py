@@ -83,3 +83,9 @@ def test_a_common_shock_on_rare_claims_has_vasiceks_quantile():
     )
     exact = 20_000 * stats.norm.cdf((stats.norm.ppf(0.02) + 0.1**0.5 * stats.norm.ppf(0.95)) / 0.9**0.5)
     assert abs(risk["var"].iloc[0] - exact) < 3 * risk["var_error"].iloc[0] < 0.15 * exact
+
+
+def test_a_portfolio_by_year_has_only_the_years_of_its_book():
+    table = panel(4, [2] * 50, ["poisson"], 1.0, 0.5)
+    book = next_year(table).assign(year=[2025, 2028] * 25)
+    assert list(tied(["poisson"], table, 1.0, 0.5).portfolio(book, 5, by="year").by_level["a"]) == ["2025", "2028"]

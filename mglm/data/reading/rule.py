@@ -65,7 +65,7 @@ def judge(censuses: Mapping[str, Census], uses: Uses, clues: Clues) -> tuple[dic
 class _Column:
     def __init__(self, name: str, census: Census, use: Use, clues: Clues) -> None:
         self.name, self.census, self.clues, self.seen = name, census, clues, census.seen
-        self.use = use & ~Use.WRITTEN
+        self.use, self.is_shared = use & ~(Use.WRITTEN | Use.SHARED), Use.SHARED in use
         if census.declared and Use.BARE in use:
             self.use = self.use & ~Use.BARE | Use.LABEL
         self.known = clues.fit.columns.get(name)
@@ -152,6 +152,8 @@ class _Column:
         """Whether levels are named by their values, as they would be in a frame with types."""
         census = self.census
         if census.declared or not census.present or self._unread(mark, dayfirst):
+            return False
+        if self.is_shared and self.kind == "number":
             return False
         if self.kind != "factor" and self.known == Reading(self.kind):
             return True

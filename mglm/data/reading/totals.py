@@ -134,7 +134,7 @@ class Totals:
         whole = first.dtype.kind != "f" or all((some == np.floor(some)).all() for some in (first[:100], first))
         if self.given.places[0] == 0 and (rows := self._in_use(_subtotals(first, whole))):
             fault = f"{name!r} has rows of subtotals, which count other rows again"
-            remedy = "Remove them, or leave them out with where."
+            remedy = "Remove them, or leave them out (in a fit, with where)."
             self.given.refuse(np.isin(np.arange(size), rows), fault, remedy, values)
         # Totals stand first or last, but for a note or two.
         large = self._in_use(i for i in sorted({0, *range(max(size - 3, 0), size)}) if values[i] >= 0.45 * total > 0)
@@ -201,7 +201,7 @@ def doubts(sums: dict[str, Sum], footers: list[str], refuse: bool) -> list[str]:
         if (where := column.row_of_totals()) is not None:
             text = (
                 f"There is a row of totals ({where}): its {name!r} adds up other rows, which would then count twice. "
-                "Remove all such rows, or leave them out with where."
+                "Remove all such rows, or leave them out (in a fit, with where)."
             )
             if refuse:
                 raise MglmError(text)

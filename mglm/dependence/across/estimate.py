@@ -32,12 +32,13 @@ def within(copula: Any, dim: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class AcrossEstimate:
-    """`free` are the positions of the values that have an error."""
+    """`free` are the positions of the values that have an error. Only a fit at work knows its number of `keys`."""
 
     across: Across
     dim: int
     values: Array
     free: tuple[int, ...] = ()
+    keys: int = 0
 
     @classmethod
     def given(cls, across: Across, copula: Copula, dim: int) -> "AcrossEstimate":

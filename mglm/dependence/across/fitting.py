@@ -189,8 +189,8 @@ def _off_centre(estimate: AcrossEstimate, census: Census, names: Sequence[str], 
 @watched("across rows")
 def with_across(
     within_rows: CopulaEstimate, across: Across, marginals: Sequence[Marginal], source: Source[Block]
-) -> tuple[CopulaEstimate, int]:
-    """`source` is `grouped`. Also returns the number of keys."""
+) -> CopulaEstimate:
+    """`source` is `grouped`."""
     panels, names = source.map(partial(Panel.of, marginals)), [marginal.name for marginal in marginals]
     census, copula = panels.reduce(Census.of), within_rows.copula
     findings: list[Finding] = []
@@ -204,11 +204,11 @@ def with_across(
     note = f"Rows are tied by {across}, in {counted(census.keys, 'group')}."
     return replace(
         within_rows,
-        across=estimate,
+        across=replace(estimate, keys=census.keys),
         loglik=within_rows.loglik + gain,
         notes=[*within_rows.notes, note],
         findings=[*within_rows.findings, *(finding.about(OWNER) for finding in findings)],
-    ), census.keys
+    )
 
 
 def _check_keys(across: Across, census: Census) -> None:

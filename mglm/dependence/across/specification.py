@@ -15,6 +15,7 @@ from mglm.data.source import Source
 from mglm.data.units import by_unit
 from mglm.dependence.roles import check_likelihoods
 from mglm.errors import MglmError, check_choice, concerning, listing, shorten
+from mglm.formula.keys import Matching
 from mglm.formula.preparing import Needs
 from mglm.formula.syntax import Call, Chain, Name, constant_of, parse
 from mglm.formula.variables import Variable, as_column
@@ -22,7 +23,7 @@ from mglm.margins.rows import GlmSpec
 from mglm.numerics import Array
 
 OWNER = "across"
-KEY, TIME = "across by", "across time"
+KEY, TIME, LOOSE_KEY = "across by", "across time", "across by, loosely"
 _ARGUMENTS = {"exchangeable": ("by", "rho"), "ar1": ("by", "time", "rho")}
 _EXAMPLES = "\"exchangeable(by='policy')\" or \"ar1(by='policy', time='year')\""
 
@@ -74,15 +75,21 @@ class Across:
 
     @cached_property
     def key(self) -> Variable:
-        parts = tuple(Variable.of_text(text, "by", "key") for text in self.by)
+        parts = tuple(replace(Variable.of_text(text, "by", "key"), setting=Matching.AS_WRITTEN) for text in self.by)
         if len(parts) == 1:
             return replace(parts[0], key=KEY)
-        return Variable(KEY, Chain(tuple(part.node for part in parts), (":",) * (len(parts) - 1)), "key", parts=parts)
+        node = Chain(tuple(part.node for part in parts), (":",) * (len(parts) - 1))
+        return Variable(KEY, node, "key", Matching.AS_WRITTEN, parts=parts)
 
     @property
     def needs(self) -> Needs:
         time = () if self.time is None else (replace(Variable.of_text(self.time, "time"), key=TIME),)
         return Needs(OWNER, None, (self.key, *time))
+
+    @property
+    def needs_for_matching(self) -> Needs:
+        loose = replace(self.key, key=LOOSE_KEY, setting=Matching.LOOSELY)
+        return replace(self.needs, others=(*self.needs.others, loose))
 
     def grouped(self, source: Source[Block], numbered: bool = False) -> Source[Block]:
         """With all the rows of a key in one block, in the order of their times."""
