@@ -86,12 +86,17 @@ def parameter_table(margin: MarginResult) -> pd.DataFrame:
 
 
 def _spread_with_interval(spread: float, log_error: float) -> list[float]:
-    return [spread, spread * log_error, *np.sqrt(_ends_of_variance(spread**2, 2 * log_error))]
+    """By the cube root of the variance, whose estimate is nearly normal (Wilson and Hilferty, 1931)."""
+    ends = np.maximum(1 + np.array([-_Z, _Z]) * log_error * 2 / 3, 0) ** 1.5
+    return [spread, spread * log_error, *(spread * ends)]
 
 
-def _ends_of_variance(variance: float, log_error: float) -> Array:
-    """By its cube root, whose estimate is nearly normal (Wilson and Hilferty, 1931)."""
-    return variance * np.maximum(1 + np.array([-_Z, _Z]) * log_error / 3, 0) ** 3
+def _ends_of_share(share: float, free_error: float) -> Array:
+    """Its odds are a variance. An estimate from few groups is as a chi-squared, and may lie far below the truth."""
+    factor = np.maximum(1 - _Z * free_error / 3, 1e-3) ** 3
+    # Near zero, noise adds to the estimate and does not scale it.
+    odds = share / (1 - share) * np.array([factor, np.minimum(1 / factor, 1 + 1.75 * _Z * free_error)])
+    return odds / (1 + odds)
 
 
 def terms_of(margin: MarginResult) -> Iterator[tuple[str, Columns, int, TermFit]]:
@@ -120,10 +125,8 @@ def _copula_parameters(result: ModelResult) -> tuple[list[str], Array, list[int]
         errors[free] = np.sqrt(np.diag(result.covariance)[stack.margins_size :])
     table = np.array(list(map(_with_interval, ranges, values, errors))).reshape(-1, 4)
     if across is not None and across.across.time is None:
-        # A response's own rho has the odds of the shared part's variance to the rest.
         for i in values.size - across.values.size + np.arange(across.dim):
-            odds = _ends_of_variance(values[i] / (1 - values[i]), errors[i])
-            table[i, 2:] = odds / (1 + odds)
+            table[i, 2:] = _ends_of_share(values[i], errors[i])
     return labels, table, free
 
 
