@@ -9,6 +9,7 @@ from scipy import optimize, special, stats
 
 import mglm
 from benchmarks.tools import in_processes, markdown, own_peak, peak_memory, real, require, seconds, timed, times
+from mglm.data.threads import thread_count
 
 CUSTOMERS, YEARS = 200_000, 5
 WITHIN, SHARED = np.array([[1, 0.3], [0.3, 1]]), np.array([[0.3, 0.12], [0.12, 0.2]])
@@ -132,7 +133,7 @@ def panel():
             if np.quantile(np.abs(theirs / prices[:part] - 1), 0.99) < 0.01:
                 break
         require(nodes < 11 and np.allclose(found[1], given[-1], atol=3 / np.sqrt(part)), f"{name} disagrees")
-        scaled = np.array([fitting, pricing]) * CUSTOMERS / part
+        scaled = np.array([fitting, pricing]) * CUSTOMERS / part / thread_count(None)
         rows.append(
             [f"{name}, from {part:,} customers", *map(seconds, scaled), f"**{times(scaled.sum() / ours)}**", ""]
         )
