@@ -130,7 +130,8 @@ inline nb::object log_mean_weights(const In<double, 3>& roots, const In<double, 
                     const double widening = 1 / (1 - spread * spread / variance), scale = spread * std::sqrt(widening);
                     const double sign = own[2] > -own[3] ? -1 : 1, unit = sign / scale;
                     const double near = own[sign < 0 ? 2 : 3], far = own[sign < 0 ? 3 : 2];
-                    const double pull = 0.5 / (scale * scale + variance), shift = std::sqrt(i + 1.0) * shifts(b);
+                    const double pull = 0.5 / (scale * scale + variance),
+                                 shift = std::sqrt(static_cast<double>(i + 1)) * shifts(b);
                     for (Size p = 0; p < count; ++p) {
                         Real centre = own[0] + own[1] * move;
                         for (Size k = 0; k < i; ++k) centre += root[k] * draws[k * count + p];
