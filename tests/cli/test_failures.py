@@ -78,7 +78,8 @@ def test_a_closed_pipe(start):
 @pytest.mark.parametrize(("output", "number"), [("--output out.csv", signal.SIGHUP), ("", signal.SIGKILL)])
 def test_a_closed_terminal_leaves_no_policies_behind(project, start, output, number):
     # The signal comes when rows have been spilled and output has been begun.
-    hang_up = f"p.warn_of_infinite = lambda *_, calls=[0]: calls.pop() if calls else os.kill(os.getpid(), {number:d})"
+    kill = f"os.kill(os.getpid(), {number:d})"
+    hang_up = f"p.warn_of_infinite = lambda _, means, calls=[0]: means + calls.pop() if calls else {kill}"
     before = set(project.rglob("*"))
     script = f"import os, mglm.portfolio.premiums as p; {hang_up}; {STREAMED}"
     process = start(f"predict fit.json large.csv {output}", script=script)
