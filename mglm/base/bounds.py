@@ -94,6 +94,11 @@ class Bounds:
         return self.remember("is_point", lambda: self.lower == self.upper)
 
     @property
+    def is_observed(self) -> Array:
+        """Whether each interval is less than the whole."""
+        return (self.lower > -np.inf) | (self.upper < 0)
+
+    @property
     def log_width(self) -> Array:
         """The log of each interval's width, and zero for a point."""
         return self.remember("width", lambda: np.where(self.is_point, 0.0, log_subtract(self.upper, self.lower)))

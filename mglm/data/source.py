@@ -35,6 +35,10 @@ def add_up(results: Iterable[Any]) -> Any:
     return total
 
 
+def _itself(block: B) -> B:
+    return block
+
+
 class Source(ABC, Generic[B]):
     """Blocks, wherever they are."""
 
@@ -51,6 +55,10 @@ class Source(ABC, Generic[B]):
     def reduce(self, function: Callable[[B], T]) -> T:
         """One pass: the sum of the function's results."""
         return add_up(self.each(function))
+
+    def fetched(self) -> Iterator[B]:
+        """The blocks themselves, in order, in this process."""
+        return self.each(_itself)
 
     def split(self, rows: int) -> "Source[B]":
         """With no more rows in a block that is held in memory. Other sources read short blocks anyway."""

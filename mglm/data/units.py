@@ -41,14 +41,10 @@ class _Origins:
         return Block(block.columns | positions, places + ((len(self.known) - 1) << _PLACE_BITS), self, block.count)
 
 
-def _itself(block: Block) -> Block:
-    return block
-
-
 def by_unit(source: Source[Block], key: str, within: str | None = None, numbered: bool = False) -> Source[Block]:
     """`key` is a column of hashes, and `within` orders a unit's rows. `numbered` keeps each row's `POSITION`."""
     origins = _Origins()
-    blocks = (origins.adopted(block, numbered) for block in source.each(_itself) if block.size)
+    blocks = (origins.adopted(block, numbered) for block in source.fetched() if block.size)
     runs = iter([list(blocks)]) if isinstance(source, Memory) else _runs(blocks)
     first, second = next(runs), next(runs, None)
     if second is None:

@@ -79,7 +79,7 @@ def not_at_random(evidence: Evidence) -> list[tuple[str, str]]:
 
 def _shifts(block: Observed) -> tuple[Array, Array, Array, Array]:
     """By (i, j): the rows with both and their sums of j's centred uniform and its square; and the same without i."""
-    seen = np.array([(side.lower > -np.inf) | (side.upper < 0) for side in block.sides], dtype=float)
+    seen = np.array([side.is_observed for side in block.sides], dtype=float)
     centred = np.array([(np.exp(side.lower) + np.exp(side.upper) - 1) / 2 for side in block.sides])
     count = 1.0 if block.count is None else block.count
     present, absent = seen * count, (1 - seen) * count

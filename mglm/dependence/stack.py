@@ -51,9 +51,13 @@ class Stack:
         return len(self.joined)
 
     @property
+    def of_joined(self) -> list[Marginal]:
+        return [self.marginals[i] for i in self.joined]
+
+    @property
     def names(self) -> list[str]:
         """The responses that the copula ties."""
-        return [self.marginals[i].name for i in self.joined]
+        return [marginal.name for marginal in self.of_joined]
 
     @property
     def glms(self) -> list[Glm]:
@@ -102,9 +106,10 @@ class Stack:
         if self.formula is not None:
             return replace(stack, formula=self.formula.at(own))
         if self.across is not None:
-            stack = replace(stack, across=self.across.at(own[len(self.free) :]))
+            own, of_across = np.split(own, [len(self.free)])
+            stack = replace(stack, across=self.across.at(of_across))
         values, ranges = values_of(self.copula, self.dim), ranges_of(self.copula, self.dim)
-        for i, z in zip(self.free, own, strict=False):
+        for i, z in zip(self.free, own, strict=True):
             values[i] = from_free(ranges[i], z)
         return replace(stack, copula=with_values(self.copula, values, self.dim)) if self.free else stack
 

@@ -108,7 +108,7 @@ def _tail(atoms: Atoms, side: Bounds, share: float, upper: bool) -> tuple[Bounds
 def _tail_sums(margins: list[MarginResult], copula: Copula, block: Block) -> Array:
     """(tails, pairs, 5): the rows with both in the tail, at least, at most, fitted and if independent; and with one."""
     sides, atoms = [checked_side(margin, block) for margin in margins], [_events(m, block)[2] for m in margins]
-    seen, table = [(side.lower > -np.inf) | (side.upper < 0) for side in sides], []
+    seen, table = [side.is_observed for side in sides], []
     for upper, share in product((False, True), _TAILS):
         tails, inside = zip(*(_tail(*own, share, upper) for own in zip(atoms, sides, strict=True)), strict=True)
         chances = [np.exp(tail.log_width) for tail in tails]

@@ -73,18 +73,14 @@ def with_errors_across(result: ModelResult, data: Data, key: Variable, both_stag
     )
     result.estimate.findings.append(Finding(Kind.FEW_CLUSTERS, text))
     shared = Covariance.independent([fit.covariance for fit in fits])
-    return _with_fits(result, (replace(fit, covariance=shared.take(span)) for fit, span in _spans(fits)))
+    spans = zip(fits, result.stack.spans(), strict=True)
+    return _with_fits(result, (replace(fit, covariance=shared.take(span)) for fit, (_, _, span) in spans))
 
 
 def _check_nested(cluster: Variable, block: Block) -> None:
     own, groups = np.asarray(block.columns[cluster.key]), Groups.of(block)
     fault = f"cluster: {cluster.name!r} changes within a key of across, so its clusters are not independent"
     block.refuse(own != own[groups.firsts][groups.index], fault, "Leave cluster out, or use a coarser column.")
-
-
-def _spans(fits: list[GlmFit]) -> Iterator[tuple[GlmFit, slice]]:
-    edges = np.cumsum([0, *(fit.glm.vector.size for fit in fits)])
-    return zip(fits, map(slice, edges[:-1], edges[1:]), strict=True)
 
 
 def _with_fits(result: ModelResult, fits: Iterator[GlmFit]) -> ModelResult:
@@ -111,20 +107,20 @@ def with_clustered_errors(
     if whole is not None and stack.of_copula:
         result.estimate.notes.append(clusters.note(-1))
         result.estimate.findings.extend(finding.about(OWNER) for finding in of_copula)
-    return _with_fits(replace(result, covariance=whole), _restated(fits, own, clusters, findings))
+    return _with_fits(replace(result, covariance=whole), _restated(stack, fits, own, clusters, findings))
 
 
 def _restated(
-    fits: list[GlmFit], matrix: Array | None, clusters: Clusters, findings: list[list[Finding]]
+    stack: Stack, fits: list[GlmFit], matrix: Array | None, clusters: Clusters, findings: list[list[Finding]]
 ) -> Iterator[GlmFit]:
     """Each fit with its rows of one factor of the covariance, so that those between fits are kept too."""
-    size = sum(fit.glm.vector.size for fit in fits)
+    size = stack.margins_size
     if matrix is None:
         shared = Covariance(np.full(size, np.nan), np.zeros((size, 0)))
     else:
         endless, own = Covariance.independent([_endless(fit) for fit in fits]), slice(size)
         shared = Covariance(endless.diagonal, np.hstack([Covariance.of(matrix[own, own]).factor, endless.factor]))
-    for i, (fit, span) in enumerate(_spans(fits)):
+    for i, (fit, (_, _, span)) in enumerate(zip(fits, stack.spans(), strict=True)):
         found = (*fit.findings, *findings[i], *[NO_ERRORS] * (matrix is None))
         yield replace(fit, covariance=shared.take(span), notes=(*fit.notes, clusters.note(i)), findings=found)
 

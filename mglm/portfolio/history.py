@@ -122,7 +122,7 @@ def _dropped(block: Block) -> int:
 
 def _read(stack: Stack, process: Process, block: Block) -> tuple[list[Posterior], list[Array], Array]:
     """Also the keys as they are loosely spelt, and how many values of each response lie beyond the copula's edge."""
-    marginals = [stack.marginals[i] for i in stack.joined]
+    marginals = stack.of_joined
     for glm in (glm for marginal in marginals for glm in marginal.glms):
         glm.new_rows(glm.spec.rows(block).block)
     posteriors, beyond = [], np.zeros(len(marginals), int)

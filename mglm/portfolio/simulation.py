@@ -52,17 +52,13 @@ def one_draw(book: Book, stack: Stack, source: Source[Block], seed: Any) -> Iter
         return values
 
     if stack.across is None:
-        return in_order(draw, enumerate(source.each(_itself)), source.threads)
-    blocks = enumerate(stack.across.across.grouped(source, numbered=True).each(_itself))
+        return in_order(draw, enumerate(source.fetched()), source.threads)
+    blocks = enumerate(stack.across.across.grouped(source, numbered=True).fetched())
     drawn = list(in_order(lambda job: (job[1].columns[POSITION], draw(job)), blocks, source.threads))
     table = np.empty((sum(len(values) for _, values in drawn), len(book.margins)))
     for positions, values in drawn:
         table[np.asarray(positions)] = values
     return iter([table])
-
-
-def _itself(block: Block) -> Block:
-    return block
 
 
 def _in_use(column: Column) -> Labels:
@@ -153,7 +149,7 @@ class Simulation:
 
     def _jobs(self, source: Source[Block]) -> Iterator[_Job]:
         number = 0
-        for whole in source.each(_itself):
+        for whole in source.fetched():
             for block in whole.split(_ROWS if self.covariance is None else 8 * _ROWS) if whole.size else ():
                 stride = max(_CELLS // block.size, 1) * _CALLS if self.covariance is None else 32
                 if self.by is not None:

@@ -26,15 +26,15 @@ _MATTERS, _SURE = 0.02, 3.0
 def off_balance(stack: Stack, source: Source[Block]) -> list[Finding]:
     """Prices the fitted rows once more, as if they came after all the rows of their keys."""
     assert stack.across is not None
-    if not stack.across.keys >= _FEWEST or not stack.across.values.any():
+    if stack.across.keys < _FEWEST or not stack.across.values.any():
         return []
     sample = source.map(partial(_some_keys, _KEYS / stack.across.keys))
     parts = stack.across.across.grouped(sample).reduce(partial(_totals, stack))
     findings = []
-    for i, (tariff, rated, actual) in zip(stack.joined, np.concatenate(parts, axis=2), strict=True):
+    for name, (tariff, rated, actual) in zip(stack.names, np.concatenate(parts, axis=2), strict=True):
         if (tariff >= 0).all() and np.isfinite(rated.sum()) and (ratio := _tilt(tariff, rated, actual)):
             text = (
-                f"{OWNER}: given their keys' history, the means of {stack.marginals[i].name!r} total about {ratio:.2f} "
+                f"{OWNER}: given their keys' history, the means of {name!r} total about {ratio:.2f} "
                 "times the plain tariff's. That margin fits some rows badly, and every history reads it as the key's "
                 "doing. Try another family, or the log of the exposure as a term; or divide such means by that factor."
             )
@@ -50,7 +50,7 @@ def _some_keys(share: float, block: Block) -> Block:
 def _totals(stack: Stack, block: Block) -> list[Array]:
     """(responses, 3, keys): by the tariff, given the history, and as observed."""
     assert stack.across is not None
-    marginals, process = [stack.marginals[i] for i in stack.joined], stack.across.process(stack.copula)
+    marginals, process = stack.of_joined, stack.across.process(stack.copula)
     panel = Panel.of(marginals, block)
     groups, most = panel.groups, 1 + _PRICED // min(stack.across.keys, _KEYS)
     rows = np.flatnonzero(groups.positions % np.ceil((groups.lasts - groups.firsts + 1) / most)[groups.index] == 0)

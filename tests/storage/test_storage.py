@@ -49,21 +49,24 @@ def test_a_loaded_model_is_identical(tmp_path, copula):
     assert (tmp_path / "again.json").read_text() == (tmp_path / "fit.json").read_text()
 
 
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
-def test_every_format_version_still_opens(version):
-    fit, rows = mglm.load(FIXTURES / f"version{version}.json"), pd.read_csv(FIXTURES / f"version{version}.csv")
+def opened(name):
+    """A fixture and its rows, once it has been seen to predict them as it did when it was saved."""
+    fit, rows = mglm.load(FIXTURES / f"{name}.json"), pd.read_csv(FIXTURES / f"{name}.csv")
     found = fit.predict_interval(rows)
     assert_allclose(found, rows[[" ".join(pair) for pair in found.columns]], rtol=1e-7)
+    return fit, rows
+
+
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_every_format_version_still_opens(version):
+    fit, rows = opened(f"version{version}")
     assert fit.copula.name == "vine" and fit.dependence["std_error"].notna().all()
     assert fit.portfolio(rows, 5, seed=1).totals.shape == (5, 4)
 
 
 @pytest.mark.parametrize("version", range(4, VERSION + 1))
 def test_every_format_version_with_formulas_still_opens(version):
-    path, now = FIXTURES / f"version{version}-formulas.json", fitted_with_formulas()
-    fit, rows = mglm.load(path), pd.read_csv(path.with_suffix(".csv"))
-    found = fit.predict_interval(rows)
-    assert_allclose(found, rows[[" ".join(pair) for pair in found.columns]], rtol=1e-7)
+    (fit, rows), now = opened(f"version{version}-formulas"), fitted_with_formulas()
     pd.testing.assert_frame_equal(fit.dependence, now.dependence, rtol=0.01)
     pd.testing.assert_frame_equal(fit.simulate(rows, seed=1), now.simulate(rows, seed=1), rtol=0.01)
     assert list(fit.margins) == ["claims", "loss"] and "clustered by customer" in str(fit)
@@ -71,10 +74,7 @@ def test_every_format_version_with_formulas_still_opens(version):
 
 @pytest.mark.parametrize("version", range(5, VERSION + 1))
 def test_every_format_version_that_learns_still_opens(version):
-    path = FIXTURES / f"version{version}-learning.json"
-    fit, rows = mglm.load(path), pd.read_csv(path.with_suffix(".csv"))
-    found = fit.predict_interval(rows)
-    assert_allclose(found, rows[[" ".join(pair) for pair in found.columns]], rtol=1e-7)
+    fit, _ = opened(f"version{version}-learning")
     table = fit.margins["y0"].rating_table()
     assert table["credibility"].max() > 0.5 and table["group"].min() == 1 and "edf" in str(fit)
     assert "dispersion.sd[zone]" in fit.margins["loss"].parameter_table.index
@@ -83,20 +83,14 @@ def test_every_format_version_that_learns_still_opens(version):
 @pytest.mark.filterwarnings("ignore:.*(tail|variance):mglm.MglmWarning")
 @pytest.mark.parametrize("version", range(6, VERSION + 1))
 def test_every_format_version_with_single_claims_still_opens(version):
-    path, now = FIXTURES / f"version{version}-claims.json", fitted_with_claims()
-    fit, rows = mglm.load(path), pd.read_csv(path.with_suffix(".csv"))
-    found = fit.predict_interval(rows)
-    assert_allclose(found, rows[[" ".join(pair) for pair in found.columns]], rtol=1e-7)
+    (fit, rows), now = opened(f"version{version}-claims"), fitted_with_claims()
     assert_allclose(*(own.expected(rows.head(3), TERMS)["net"] for own in (fit, now)), rtol=0.01)
     assert any("disagrees with the table of claims" in text for text in fit.warnings)
 
 
 @pytest.mark.parametrize("version", range(7, VERSION + 1))
 def test_every_format_version_with_tied_rows_still_opens(version):
-    path, now = FIXTURES / f"version{version}-across.json", fitted_across()
-    fit, rows = mglm.load(path), pd.read_csv(path.with_suffix(".csv"))
-    found = fit.predict_interval(rows)
-    assert_allclose(found, rows[[" ".join(pair) for pair in found.columns]], rtol=1e-7)
+    (fit, rows), now = opened(f"version{version}-across"), fitted_across()
     pd.testing.assert_frame_equal(fit.dependence, now.dependence, rtol=0.01)
     assert_allclose(*(own.predict(rows, history=fleets().iloc[40:]) for own in (fit, now)), rtol=0.01)
 

@@ -12,7 +12,7 @@ from mglm.data.progress import watched
 from mglm.data.source import Memory, Source
 from mglm.dependence.across.equations import terms_of
 from mglm.dependence.across.estimate import MOST, AcrossEstimate, entries_of, nearest_valid, within
-from mglm.dependence.across.panel import Panel, is_observed
+from mglm.dependence.across.panel import Panel
 from mglm.dependence.across.propagation import gain_in_loglik
 from mglm.dependence.across.specification import OWNER, Across
 from mglm.dependence.evidence import CopulaEstimate
@@ -45,7 +45,7 @@ class Census(NamedTuple):
     @classmethod
     def of(cls, panel: Panel) -> "Census":
         groups, law = panel.groups, TruncatedNormal.of(*panel.ends)
-        seen = 1.0 * np.array([is_observed(side) for side in panel.sides])
+        seen = 1.0 * np.array([side.is_observed for side in panel.sides])
         pairs = groups.summed(seen) @ groups.summed(seen).T - (seen * groups.count) @ seen.T
         shifts, lags = np.array([law.mean, law.information]) @ groups.count, groups.lags[~groups.is_first]
         return cls(groups.firsts.size, (groups.sizes - 1).sum(), pairs, shifts, np.log(lags[lags > 0]).sum())

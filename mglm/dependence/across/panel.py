@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mglm.base.bounds import Bounds, Box, normal_scale
+from mglm.base.bounds import Box, normal_scale
 from mglm.data.block import Block
 from mglm.dependence.across.specification import KEY, TIME
 from mglm.margins.marginal import Marginal
@@ -89,7 +89,3 @@ class Panel:
         """Of the normal scores' intervals, each as (responses, rows)."""
         low = np.maximum([side.lower_on(normal_scale) for side in self.sides], -OPEN)
         return low, np.maximum(np.minimum([side.on(normal_scale) for side in self.sides], OPEN), low + _POINT)
-
-
-def is_observed(side: Bounds) -> Array:
-    return (side.lower > -np.inf) | (side.upper < 0)
