@@ -110,7 +110,7 @@ class Book:
 
         def plan(headers: frozenset[str]) -> Preparation:
             extra = [] if by is None else [grouping(as_column(by, headers))]
-            extra += [] if across is None else [across.among(headers).needs_for_matching]
+            extra += [] if across is None else [across.among(headers).needs]
             return replace(preparation, needs=(*needs, *extra))
 
         try:

@@ -1,7 +1,7 @@
 """Earlier rows of the same keys, reduced to what they say of each key."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -50,7 +50,7 @@ class History:
                 "history needs a model whose rows are tied. Fit with across=\"exchangeable(by='policy')\", or give "
                 "such a dependence to with_copula."
             )
-        across, process = stack.across.across, stack.across.process(stack.copula)
+        across, process = replace(stack.across.across, is_matched=True), stack.across.process(stack.copula)
         with concerning(OWNER), computing():
             _refuse_the_same_rows(book, history, data)
             found = across.grouped(_rows(book, across, history, threads)).reduce(partial(_read, stack, process))
@@ -106,7 +106,7 @@ def _rows(book: Book, across: Across, history: Any, threads: int | None) -> Sour
     margins, rows = [book.margins[i] for i in book.roles.joined], book.margins[0].rows
 
     def plan(headers: frozenset[str]) -> Preparation:
-        needs = (*(margin.needs(response=True) for margin in margins), across.among(headers).needs_for_matching)
+        needs = (*(margin.needs(response=True) for margin in margins), across.among(headers).needs)
         preparation = Preparation(needs, missing=rows.missing, fitting=False, ranges=rows.ranges)
         return preparation.of_rows(None, rows.frequency)
 

@@ -264,8 +264,10 @@ class FittedModel:
         covariance = self._result.joint_covariance("parameter_risk") if parameter_risk else None
         check_likelihoods(book.specs, "a simulation")
         parsed = [] if terms is None or terms == {} else parse_terms(terms, book, [*book.names, "total"])
-        prepared = prepare_for(parsed, book, data, by=by, threads=threads, across=self._across)
-        if (earlier := self._history(history, data, threads)) is not None:
+        earlier = self._history(history, data, threads)
+        across = self._across if earlier is None else earlier.across
+        prepared = prepare_for(parsed, book, data, by=by, threads=threads, across=across)
+        if earlier is not None:
             earlier.checked(prepared)
         simulation = Simulation(book, self._result.stack, int(draws), entropy(seed), key, covariance, parsed, earlier)
         totals = simulation.run(new_data(prepared, adding_up=True), threads)

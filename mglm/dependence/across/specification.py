@@ -35,6 +35,8 @@ class Across:
     by: tuple[str, ...]
     time: str | None = None
     rho: Any = None
+    # Keys that are matched with a history are also read loosely, to tell a misspelt one from a new one.
+    is_matched: bool = False
 
     @classmethod
     def of(cls, text: Any) -> "Across":
@@ -84,12 +86,8 @@ class Across:
     @property
     def needs(self) -> Needs:
         time = () if self.time is None else (replace(Variable.of_text(self.time, "time"), key=TIME),)
-        return Needs(OWNER, None, (self.key, *time))
-
-    @property
-    def needs_for_matching(self) -> Needs:
-        loose = replace(self.key, key=LOOSE_KEY, setting=Matching.LOOSELY)
-        return replace(self.needs, others=(*self.needs.others, loose))
+        loose = (replace(self.key, key=LOOSE_KEY, setting=Matching.LOOSELY),) if self.is_matched else ()
+        return Needs(OWNER, None, (self.key, *time, *loose))
 
     def grouped(self, source: Source[Block], numbered: bool = False) -> Source[Block]:
         """With all the rows of a key in one block, in the order of their times."""
