@@ -17,7 +17,7 @@ from mglm.errors import MglmError
 from mglm.margins.result import MarginResult
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
-from mglm.portfolio.sampling import Inverter
+from mglm.portfolio.simulation.sampling import Inverter
 
 # A response that is never zero has a "claim" when it is above this quantile of its own row.
 _LARGE = 0.9

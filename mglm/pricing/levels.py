@@ -21,8 +21,8 @@ from mglm.numerics import Array
 from mglm.numerics.lattice import Points
 from mglm.numerics.special import normal_score
 from mglm.numerics.tables import Table
-from mglm.portfolio.sampling import Inverter
-from mglm.portfolio.tweedie_table import Span, TweedieTable
+from mglm.portfolio.simulation.sampling import Inverter
+from mglm.portfolio.simulation.tweedie_table import Span, TweedieTable
 
 # Beyond the second of these levels a quantile has too few digits, and goes on as the power that it is between them.
 _ANCHORS = np.array([1e-9, 1e-12])

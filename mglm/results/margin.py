@@ -25,7 +25,7 @@ from mglm.formula.claims import is_by_margin
 from mglm.margins.result import MarginResult, covariance_of
 from mglm.portfolio import premiums
 from mglm.portfolio.book import Book, grouping
-from mglm.portfolio.sampling import quantiles
+from mglm.portfolio.simulation.sampling import quantiles
 from mglm.results import summary, tables
 
 if TYPE_CHECKING:

@@ -28,7 +28,7 @@ from mglm.numerics.information import Covariance
 from mglm.portfolio import premiums
 from mglm.portfolio.book import Book, grouping
 from mglm.portfolio.history import History
-from mglm.portfolio.simulation import Simulation, entropy, one_draw
+from mglm.portfolio.simulation.running import Simulation, entropy, one_draw
 from mglm.portfolio.terms import parse_terms, prepare_for, responses_as_terms
 from mglm.pricing.expected import Pricing
 from mglm.pricing.given import given_margins

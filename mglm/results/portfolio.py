@@ -12,7 +12,7 @@ from mglm.numerics import Array
 from mglm.portfolio import risk
 from mglm.portfolio.book import Book
 from mglm.portfolio.premiums import warn_of_no_mean
-from mglm.portfolio.simulation import Totals
+from mglm.portfolio.simulation.running import Totals
 from mglm.results import summary
 
 

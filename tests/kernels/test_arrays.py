@@ -24,7 +24,7 @@ from mglm.numerics import special, truncated
 from mglm.numerics.elliptic import Normal, Student
 from mglm.numerics.rectangles import log_rectangle
 from mglm.numerics.tables import bicubic, tabulate
-from mglm.portfolio import claiming, sampling
+from mglm.portfolio.simulation import claiming, sampling
 
 ODD = [0.0, -0.0, 1.0, -1.0, np.inf, -np.inf, np.nan, 5e-324, 1e-310, 1.7e308]
 

@@ -15,12 +15,12 @@ from mglm.kernels import compiled
 from mglm.margins.marginal import Marginal
 from mglm.numerics import Array
 from mglm.portfolio.book import Book
-from mglm.portfolio.claiming import Claiming, Drawn, every_cell
 from mglm.portfolio.counts import Conditional, stated_counts
 from mglm.portfolio.premiums import mean_count
-from mglm.portfolio.shocks import Shocks
+from mglm.portfolio.simulation.claiming import Claiming, Drawn, every_cell
+from mglm.portfolio.simulation.shocks import Shocks
+from mglm.portfolio.simulation.tweedie_table import TweedieTable
 from mglm.portfolio.terms import Singles
-from mglm.portfolio.tweedie_table import TweedieTable
 
 _MOST_RUNGS = 32
 

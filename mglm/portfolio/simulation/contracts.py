@@ -10,7 +10,7 @@ from mglm.data.keys import totals_by_key
 from mglm.design.products import scatter
 from mglm.errors import concerning
 from mglm.numerics import Array
-from mglm.portfolio.sampling import Claims, Sampler
+from mglm.portfolio.simulation.sampling import Claims, Sampler
 from mglm.portfolio.terms import Outcome, Singles, Term, refuse_undefined
 
 

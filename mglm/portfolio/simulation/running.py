@@ -22,13 +22,13 @@ from mglm.kernels import noting_slowness
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.portfolio.book import Book
-from mglm.portfolio.contracts import Contracts
 from mglm.portfolio.history import History
-from mglm.portfolio.sampling import Sampler
-from mglm.portfolio.shocks import Shocks
+from mglm.portfolio.simulation.contracts import Contracts
+from mglm.portfolio.simulation.sampling import Sampler
+from mglm.portfolio.simulation.shocks import Shocks
+from mglm.portfolio.simulation.uncertainty import Uncertainty, check_drawable
 from mglm.portfolio.tails import Tails
 from mglm.portfolio.terms import Term
-from mglm.portfolio.uncertainty import Uncertainty, check_drawable
 
 # Rows in a job; cells, which are rows × draws, in one call of the sampler; and calls in a job that skips none.
 _ROWS, _CELLS, _CALLS = 8192, 2**17, 64

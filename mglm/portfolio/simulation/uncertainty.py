@@ -13,8 +13,8 @@ from mglm.findings import Kind, of_kind
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.portfolio.book import Book
-from mglm.portfolio.centring import Centring
-from mglm.portfolio.ridges import Ridge, may_have_a_ridge
+from mglm.portfolio.simulation.centring import Centring
+from mglm.portfolio.simulation.ridges import Ridge, may_have_a_ridge
 
 
 @dataclass(frozen=True, eq=False)

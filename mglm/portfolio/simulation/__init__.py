@@ -1,0 +1,1 @@
+"""Draws of a book: its parameters, its shocks, its claims and its contracts."""
