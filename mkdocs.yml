@@ -19,28 +19,41 @@ plugins:
           options: {show_root_heading: true, show_source: false, show_bases: false, heading_level: 3, members_order: source, filters: ["!^_"]}
 nav:
   - Tutorial: index.md
-  - Guides:
-      - Installing: installing.md
+  - Installing: installing.md
+  - One response:
       - Frequency and severity: margins.md
+      - Formulas: formulas.md
       - Heavy tails and extra zeros: families.md
       - Tariffs that learn: learning.md
-      - Checks and tests: checks.md
+      - Choosing terms: selection.md
+      - Checks and warnings: checks.md
+      - Validation: validation.md
+      - Tariffs and export: tariff.md
+  - Several responses:
+      - Costs and their counts: costs.md
       - Several perils: dependence.md
-      - Pricing contracts: pricing.md
+      - Vines: vines.md
+      - Standard errors: standard-errors.md
       - Experience rating: across.md
+      - Pricing contracts: pricing.md
       - Portfolio risk: portfolio.md
-      - Columns and files: data.md
-      - Configuration and the command: configuration.md
+  - Data:
+      - Columns: data.md
+      - Files: files.md
       - Large data: large-data.md
-      - Plugins: plugins.md
-      - A new copula: copula-plugins.md
-      - From R and statsmodels: translation.md
+      - Configuration and the command: configuration.md
   - Reference:
       - Interface: reference.md
-      - Method and limits: method.md
+      - From R and statsmodels: translation.md
+      - Limits: limits.md
       - Saved models: saved-models.md
+      - "Method: margins": method.md
+      - "Method: dependence": method-dependence.md
+      - "Method: prices and draws": method-prices.md
       - Speed: speed.md
       - The papers, reproduced: papers.md
   - Development:
+      - Plugins: plugins.md
+      - A new copula: copula-plugins.md
       - Architecture: architecture.md
       - Contributing: contributing.md
