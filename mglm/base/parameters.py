@@ -159,8 +159,9 @@ def _likelihoods_agree(varying: Copula, singles: Sequence[Copula], dim: int) -> 
     return True
 
 
-def _draws_agree(varying: Copula, singles: Sequence[Copula], dim: int, each: int = 4000) -> bool:
+def _draws_agree(varying: Copula, singles: Sequence[Copula], dim: int) -> bool:
     """Each value's draws fall in the lower quadrant as often as its cdf says, to five standard errors."""
+    each = 4000
     draws = varying.on_rows(np.tile(np.arange(len(singles)), each)).sample(each * len(singles), dim, seed=0)
     found = (np.asarray(draws)[:, :2] < 0.5).all(axis=1).reshape(each, -1).mean(axis=0)
     chances = np.array([single.cdf(np.full((1, 2), 0.5))[0] for single in singles])

@@ -25,10 +25,6 @@ class Observed(NamedTuple):
     sides: tuple[Bounds, ...]
     count: Array | None  # type: ignore[assignment]
 
-    @property
-    def total(self) -> float:
-        return float(self.sides[0].size if self.count is None else self.count.sum())
-
     def split(self, columns: int) -> Iterator["Observed"]:
         """Parts on which a table of so many columns stays small."""
         size, step = self.sides[0].size, rows_at_once(columns)

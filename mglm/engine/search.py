@@ -24,6 +24,8 @@ Expansion: TypeAlias = Callable[[float], Array]
 _TOLERANCE, _NEAR_ENOUGH = 5e-4, 0.03
 # A gain in log-likelihood that is not worth leaving a bound for.
 _NO_GAIN = 1e-6
+# The shortest step of a difference.
+_STEP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -61,9 +63,9 @@ def maximise(
         return _search(objective, exact, start, low, high, close=2e-3)
 
 
-def expansion_of(objective: Objective, h: float = 1e-3) -> Expansion:
+def expansion_of(objective: Objective) -> Expansion:
     def expansion(x: float) -> Array:
-        value, (first,), second = differentiate(list(objective([x + h * move for move in stencil(1)])), [h])
+        value, (first,), second = differentiate(list(objective([x + _STEP * move for move in stencil(1)])), [_STEP])
         return np.array([value, first, second[0, 0]])
 
     return expansion
@@ -80,7 +82,7 @@ def _differenced(objective: Objective, steps: Array, x: Array) -> Point:
     matrix = np.zeros((x.size, x.size))
     for (i, j), entry in second.items():
         matrix[i, j] = matrix[j, i] = -entry
-    steps[:] = np.clip(np.nan_to_num(0.005 / np.sqrt(np.abs(matrix.diagonal())), nan=0.0), 1e-3, 0.1)
+    steps[:] = np.clip(np.nan_to_num(0.005 / np.sqrt(np.abs(matrix.diagonal())), nan=0.0), _STEP, 0.1)
     return Point(x, float(value), np.array(first), Information(matrix))
 
 
@@ -88,7 +90,7 @@ def _search(
     objective: Objective, expansion: Expansion | None, x: Array, low: Array, high: Array, close: float
 ) -> Optimum:
     """Newton's method; and where that drifts towards a bound, a ladder to the bound and Newton's method again."""
-    by_differences = partial(_differenced, objective, np.full(x.size, 1e-3))
+    by_differences = partial(_differenced, objective, np.full(x.size, _STEP))
     solver = Solver(by_differences, lambda trial: objective([trial])[0], low, high, longest=2.0, close=close)
     # A regular maximum of one parameter takes a few steps. A drift takes one for each unit of the way.
     first = replace(solver, most_steps=5, longest=1.2) if x.size == 1 else solver

@@ -14,6 +14,8 @@ from mglm.numerics import Array
 
 _NONE = np.zeros(0, np.intp)
 _RIDGES = (0.0, *(10.0**power for power in range(-13, 13)))
+# The share of its diagonal that is left of a column which others span.
+_SPANNED = 1e-11
 
 
 def dense(matrix: Any) -> Array:
@@ -234,17 +236,17 @@ class Information:
         variances = covariance.diagonal[self.inner] + (inner**2).sum(axis=1)
         return float(self.pivots @ variances + (scaled * (self.schur @ scaled)).sum())
 
-    def dependent_columns(self, tolerance: float = 1e-11) -> dict[int, Array]:
+    def dependent_columns(self) -> dict[int, Array]:
         """Each column that earlier ones already span, with the columns that span it."""
         root, ridge = self._factor
-        if not ridge and np.diag(root).min(initial=1.0) ** 2 > tolerance:
+        if not ridge and np.diag(root).min(initial=1.0) ** 2 > _SPANNED:
             return {}
         size = len(self.schur)
         root, found = np.zeros((size, size)), {}
         kept: list[int] = []
         for j in range(size):
             rest = self.schur[j:, j] - root[j:, :j] @ root[j, :j]
-            if rest[0] > tolerance:
+            if rest[0] > _SPANNED:
                 root[j:, j] = rest / np.sqrt(rest[0])
                 kept.append(j)
                 continue

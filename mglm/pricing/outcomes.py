@@ -97,7 +97,7 @@ class Outcomes:
         """By count: how likely its costs that are known are, at each value of it."""
         parents = {i: self.book.roles.parents[i] for i in self.known if self.known[i].tells_of_count}
         return {
-            i: evidence(self.book, self._conditionals[i], self._responses[parent], self.known[i])
+            i: evidence(self._conditionals[i], self._responses[parent], self.known[i])
             for i, parent in parents.items()
             if parent in self.joined
         }

@@ -24,15 +24,15 @@ from mglm.errors import MglmError, NoColumn, shorten, suggestion
 from mglm.numerics import Array
 
 
-def locate(uses: Uses, names: Sequence[Any], holder: str = "The data") -> dict[str, int]:
+def locate(uses: Uses, names: Sequence[Any]) -> dict[str, int]:
     """The position of each column in use."""
     texts = [str(name) for name in names]
     times = Counter(texts)
     for name in uses:
         if not times[name]:
-            raise NoColumn(f"{holder} has no column {name!r}. {suggestion(name, texts)}", name)
+            raise NoColumn(f"The data has no column {name!r}. {suggestion(name, texts)}", name)
         if times[name] > 1:
-            raise MglmError(f"{holder} has {times[name]} columns named {name!r}. Rename or remove all but one.")
+            raise MglmError(f"The data has {times[name]} columns named {name!r}. Rename or remove all but one.")
     return {name: texts.index(name) for name in uses}
 
 
