@@ -125,6 +125,11 @@ class Bounds:
         return taken
 
 
+def unobserved(size: int) -> Bounds:
+    """Rows of which nothing is known."""
+    return Bounds(np.full(size, -np.inf), np.zeros(size))
+
+
 def _point(log_u: Array, rows: Array) -> Bounds:
     return Bounds(np.clip(log_u, LOG_LOW, LOG_HIGH))
 

@@ -75,6 +75,11 @@ class Block:
         """The number of rows, repeats included."""
         return float(self.size if self.count is None else self.count.sum())
 
+    @property
+    def repeats(self) -> Array:
+        """`count`, or ones."""
+        return np.ones(self.size) if self.count is None else self.count
+
     def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Computes once what several margins, or several passes over a block in memory, all need."""
         if key not in self.memo:
@@ -146,7 +151,7 @@ def join(blocks: Sequence[Block]) -> Block:
     columns = {name: concatenate([block.columns[name] for block in blocks]) for name in blocks[0].columns}
     count = None
     if any(block.count is not None for block in blocks):
-        count = np.concatenate([np.ones(block.size) if block.count is None else block.count for block in blocks])
+        count = np.concatenate([block.repeats for block in blocks])
     if all(block.origin == blocks[0].origin for block in blocks):
         places = [np.arange(p.start, p.stop, p.step) if isinstance(p, range) else p for p in (b.places for b in blocks)]
         return Block(columns, np.concatenate(places), blocks[0].origin, count)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mglm.base.archimedean import Archimedean
-from mglm.base.bounds import Atoms, Bounds, Box
+from mglm.base.bounds import Atoms, Bounds, Box, unobserved
 from mglm.base.copula import Copula, row_parameters
 from mglm.copulas.compiled import log_likelihood
 from mglm.copulas.elliptical import Elliptical
@@ -22,11 +22,8 @@ from mglm.numerics import Array
 
 
 def structure_of(copula: Copula) -> Plain:
-    """A matrix's shortcuts stand for the elliptical likelihood, so a subclass that has its own is a plain copula.
-
-    So is one with a correlation for each row.
-    """
-    if type(copula).box_log_likelihood is Elliptical.box_log_likelihood and not row_parameters(copula):
+    """An elliptical copula with a correlation for each row has no matrix, and is a plain one."""
+    if is_elliptical(copula) and not row_parameters(copula):
         return Matrix(copula, structure_of)
     kind = Rotation if isinstance(copula, Rotated) else Trees if isinstance(copula, Vine) else Plain
     return kind(copula, structure_of)
@@ -34,6 +31,11 @@ def structure_of(copula: Copula) -> Plain:
 
 def is_independence(copula: Copula) -> bool:
     return isinstance(unrotated(copula), Independence)
+
+
+def is_elliptical(copula: Copula) -> bool:
+    """Shortcuts stand for the elliptical likelihood, so a subclass that has its own is not."""
+    return type(copula).box_log_likelihood is Elliptical.box_log_likelihood
 
 
 def is_vine(copula: Copula) -> bool:
@@ -81,7 +83,7 @@ def marginal_likelihood(copula: Copula, dim: int, sides: Mapping[int, Bounds]) -
         return np.zeros(size)
     if len(sides) == dim == 2 or isinstance(unrotated(copula), Archimedean):
         return log_likelihood(copula, [sides[i] for i in sorted(sides)])
-    box = [sides.get(i) or Bounds(np.full(size, -np.inf), np.zeros(size)) for i in range(dim)]
+    box = [sides.get(i) or unobserved(size) for i in range(dim)]
     if not isinstance(vine := unrotated(copula), Vine):
         return copula.box_log_likelihood(box)
     known = Conditionals(vine.edges, copula.turned(box) if isinstance(copula, Rotated) else box)

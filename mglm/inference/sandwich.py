@@ -142,8 +142,7 @@ def _products(pieces: list[Pieces], scores: list[Array], block: Block) -> dict[t
         for j in range(i, len(pieces)):
             products[i, j] = cross(pieces[i], pieces[j], weighted * scores[j] if j < last else weighted)
     if len(pieces) > last:
-        weights = np.ones(block.size) if block.count is None else block.count
-        products[last, last] = cross(pieces[last], pieces[last], weights)
+        products[last, last] = cross(pieces[last], pieces[last], block.repeats)
     return products
 
 
@@ -172,7 +171,7 @@ def _margin_terms(margins: ModelLikelihood) -> tuple[list[Array], dict[tuple[int
 def _coupling_sums(margins: ModelLikelihood, own: Linearised) -> dict[int, Any]:
     """The derivatives of the copula's scores by each of the margins' predictors."""
     stack, block, equations, sums = margins.stack, margins.block, equations_of(margins.stack), {}
-    weights = np.ones(block.size) if block.count is None else block.count
+    weights = block.repeats
     # A one-sided difference's bias grows with the dependence, so it is as short as the likelihood's rounding allows.
     # Where that is coarse, it takes a long one to both sides.
     ahead, behind = (10.0, -10.0) if own.noisy else (0.003 if all_points(margins.box(margins.still)) else 0.05, 0.0)

@@ -69,7 +69,7 @@ def _sums(glm: Glm, design: Design, pooled: float, block: Block) -> _Sums:
     """At the smaller model `glm`. `pooled` is the share of the rows that the pool takes."""
     rows = glm.spec.rows(block)
     u, b = (np.asarray(product(x, rows.precision)) for x in Quasi.on_rows(glm, rows).derivatives())
-    count = np.ones(u.size) if rows.block.count is None else rows.block.count
+    count = rows.block.repeats
     pieces, own = design.pieces(rows.block), glm.design.pieces(rows.block)
     pool = []
     if pooled and u.size:

@@ -17,7 +17,7 @@ from mglm.data.source import Source
 from mglm.design.design import Design
 from mglm.design.encodings import Factor
 from mglm.design.groups import digits, key_of
-from mglm.design.products import Pieces, project
+from mglm.design.products import Pieces, combine, project
 from mglm.margins.rows import GlmSpec, Rows
 from mglm.margins.traits import traits
 from mglm.numerics import Array
@@ -52,6 +52,11 @@ class Cells:
         if self._observed is None:
             self._observed = tuple(own.ravel() for own in project(self.pieces, self.mass * self.mean))
         return self._observed
+
+    def eta(self, tables: Sequence[Array]) -> Array:
+        """From the tables that `Maps.tables` made of β."""
+        eta = combine(self.pieces, tables, self.mean.size)
+        return eta if self.offset is None else eta + self.offset
 
 
 def cells_suffice(spec: GlmSpec, design: Design) -> bool:

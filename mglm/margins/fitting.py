@@ -19,6 +19,7 @@ from mglm.findings import Finding, Kind
 from mglm.formula.outline import Outline
 from mglm.formula.preparing import LEFT_OUT
 from mglm.formula.syntax import Call, written
+from mglm.formula.variables import Variable
 from mglm.margins.cells import MOST_DENSE_CELLS, Cells, cell_count, cell_tables, cells_suffice
 from mglm.margins.estimators.estimation import CLOSED, Estimation
 from mglm.margins.estimators.sufficient import stand_ins
@@ -69,11 +70,12 @@ def fit_glms(specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool =
                 fit = _fit(spec, designs[spec], _other_designs(spec, found[1:], source), data, own, tables.get(spec))
             except MglmError as error:
                 raise MglmError(f"The fit failed. {wild[0].text}") if wild else error from None
+        levels = _levels(spec, found)
         findings = (
             *(() if fits else doubts),
             *wild,
-            *_slips(spec, found),
-            *_absent_members(spec, found),
+            *_slips(levels),
+            *_absent_members(levels),
             *fit.findings,
         )
         profiles = profiles_of(fit.glm, source, outline.ranges) if checked else {}
@@ -98,14 +100,10 @@ def _survey(spec: GlmSpec, block: Block) -> tuple[Size, tuple[Survey, ...]]:
     return Size.of(rows), tuple(survey(formula, spec.contrasts, rows.block, *weighings) for formula in formulas)
 
 
-def _own_rows(spec: GlmSpec, source: Source[Block]) -> Source[Block]:
-    return source.map(lambda block: spec.rows(block).block)
-
-
 def _other_designs(spec: GlmSpec, surveys: Sequence[Survey], source: Source[Block]) -> dict[str, Design]:
     formulas = zip(spec.formulas.items(), surveys, strict=True)
     return {
-        name: Design.learn(spec.owner, formula, spec.contrasts, found, _own_rows(spec, source))
+        name: Design.learn(spec.owner, formula, spec.contrasts, found, spec.own_rows(source))
         for (name, formula), found in formulas
     }
 
@@ -120,7 +118,7 @@ def _design(spec: GlmSpec, size: Size, found: Survey, source: Source[Block]) -> 
         if not found.rows:
             what = "positive amount" if spec.role == "amount" else "row with information"
             raise MglmError(f"There is no {what}{_because(size.idle)}. Check the response, exposure and weights.")
-        rows = _own_rows(spec, source) if spec.learns else source
+        rows = spec.own_rows(source) if spec.learns else source
         design = Design.learn(spec.owner, spec.formula, spec.contrasts, found, rows, spec.constraints)
         if spec.estimator in CLOSED:
             _check_closed_form(spec, design)
@@ -177,23 +175,27 @@ def _wild_offset(spec: GlmSpec, size: Size) -> list[Finding]:
     return [Finding(Kind.READING, text)]
 
 
-def _slips(spec: GlmSpec, surveys: Sequence[Survey]) -> list[Finding]:
+def _levels(spec: GlmSpec, surveys: Sequence[Survey]) -> dict[Variable, Levels]:
     found = {key: seen for own in surveys for key, seen in own.variables.items()}
+    return {variable: seen for variable in spec.covariates if isinstance(seen := found[variable.key], Levels)}
+
+
+def _slips(found: Mapping[Variable, Levels]) -> list[Finding]:
     return [
         Finding(
             Kind.SPELLING,
             f"{variable.name} has the rare level {slips[0][0]!a} beside {slips[0][1]!a}, and they are fitted apart. "
             "If they are one level, correct the spelling.",
         )
-        for variable in dict.fromkeys(spec.covariates)
-        if isinstance(levels := found[variable.key], Levels) and (slips := levels.slips())
+        for variable, levels in found.items()
+        if (slips := levels.slips())
     ]
 
 
-def _absent_members(spec: GlmSpec, surveys: Sequence[Survey]) -> list[Finding]:
-    found, findings = {key: seen for own in surveys for key, seen in own.variables.items()}, []
-    for variable in dict.fromkeys(spec.covariates):
-        if variable.kind == "group" and isinstance(levels := found[variable.key], Levels):
+def _absent_members(found: Mapping[Variable, Levels]) -> list[Finding]:
+    findings = []
+    for variable, levels in found.items():
+        if variable.kind == "group":
             places = set(positions(list(variable.setting), levels.names))
             if absent := [member for i, member in enumerate(variable.setting) if i not in places]:
                 text = f"The groups of {variable.name} list {listing(absent)}, which no row has. Check the spelling."

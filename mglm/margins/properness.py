@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mglm import registry
-from mglm.base.family import ExponentialFamily, Family, fixed
+from mglm.base.family import ExponentialFamily, Family
 from mglm.base.interval import REAL, from_free
 from mglm.base.link import Link, mean_of
 from mglm.errors import MglmError
@@ -52,7 +52,7 @@ def _predictors(link: Link) -> Array:
 
 def _is_concave(family: ExponentialFamily, link: Link, eta: Array, mu: Array) -> bool:
     """The score is y·a(η) − b(η). It must fall with η for every y, so it is enough to look at the extreme ones."""
-    shape = traits(family).shape({**family.start(), **fixed(family)})
+    shape = traits(family).shape(traits(family).usual)
 
     def parts(x: Array) -> Array:
         mean = mean_of(link, x)

@@ -11,6 +11,7 @@ from mglm.base.family import ExponentialFamily, Family, has_dispersion, is_scale
 from mglm.base.interval import holds_all
 from mglm.base.link import Link
 from mglm.data.block import Block
+from mglm.data.source import Source
 from mglm.formula.terms import Formula
 from mglm.formula.variables import Variable
 from mglm.margins.traits import traits
@@ -212,6 +213,9 @@ class GlmSpec:
     def rows(self, block: Block) -> Rows:
         """The rows that carry information, checked."""
         return block.remember(("rows", self), lambda: self._select(block))
+
+    def own_rows(self, source: Source[Block]) -> Source[Block]:
+        return source.map(lambda block: self.rows(block).block)
 
     def given(self, block: Block) -> Rows:
         """Every row of the block, for prediction. What the block lacks is left out."""

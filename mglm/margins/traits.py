@@ -83,6 +83,11 @@ class Traits:
         self.power: float | None = power if self.has_variance and not callable(power) else None
         self.has_atoms = family.discrete or family.zero_mass
 
+    @property
+    def usual(self) -> dict[str, float]:
+        """The parameters at their start, or where they were fixed."""
+        return {**self.family.start(), **fixed(self.family)}
+
     def shape(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
         """Those of the parameters that the variance function takes."""
         return {name: parameters[name] for name in self.variance_parameters}
@@ -117,7 +122,7 @@ class Traits:
     @cached_property
     def mean_is_proportional(self) -> bool:
         """Whether a ratio of μ is a ratio of means. Where those are infinite, it is a ratio of quantiles."""
-        family, usual = self.family, {**self.family.start(), **fixed(self.family)}
+        family, usual = self.family, self.usual
         if self.has_variance or family.scale_family:
             return True
         with np.errstate(all="ignore"):
@@ -131,7 +136,7 @@ class Traits:
 
     def takes_rows(self, name: str) -> bool:
         """Whether the methods give, for an array of this parameter, what they give for each of its values."""
-        family, usual = self.family, {**self.family.start(), **fixed(self.family)}
+        family, usual = self.family, self.usual
         interval, mu = family.parameters[name], from_free(family.mu_range, np.array([0.3, -0.2, 0.6]))
         values = from_free(interval, to_free(interval, usual[name]) + np.array([0.0, -0.5, 0.4]))
         levels = np.array([0.6, 0.8, 0.9])

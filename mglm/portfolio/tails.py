@@ -10,7 +10,7 @@ from itertools import combinations
 
 import numpy as np
 
-from mglm.base.bounds import Bounds
+from mglm.base.bounds import Bounds, unobserved
 from mglm.base.copula import Copula
 from mglm.data.block import Block
 from mglm.formula.preparing import carried
@@ -82,7 +82,7 @@ class Tails:
         joined = self.book.roles.joined
         if not set(margins) <= set(joined) or len({*margins, *self.given} & set(joined)) < 2:
             return float(len(margins))
-        top, unseen = Bounds(np.log1p(-_RARE), np.zeros(2)), Bounds(np.full(2, -np.inf), np.zeros(2))
+        top, unseen = Bounds(np.log1p(-_RARE), np.zeros(2)), unobserved(2)
         sides = [top if i in margins else Bounds(np.log([0.5, 0.5])) if i in self.given else unseen for i in joined]
         order = len(margins) + np.diff(self.copula.box_log_likelihood(sides))[0] / np.diff(np.log(_RARE))[0]
         return float(max(order, 1.0)) if np.isfinite(order) else 1.0

@@ -17,7 +17,7 @@ from mglm.base.bounds import EDGE, Bounds
 from mglm.base.copula import BoxCopula, Copula
 from mglm.copulas.elliptical import Elliptical
 from mglm.copulas.rotation import unrotated
-from mglm.dependence.structure import is_independence, is_vine, marginal_likelihood, with_conditions
+from mglm.dependence.structure import is_elliptical, is_independence, is_vine, marginal_likelihood, with_conditions
 from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.elliptic import Normal
@@ -154,7 +154,7 @@ class Joint:
 
     def hidden_draws(self, roles: Sequence[Role]) -> int:
         """How many responses are drawn within a range that has one value, only for what they say of the others."""
-        if self.is_independent or not _is_elliptical(self.copula):
+        if self.is_independent or not is_elliptical(self.copula):
             return 0
         return max(roles.count(Role.NARROW) + roles.count(Role.WIDE) - (max(roles, default=0) != Role.DRAWN), 0)
 
@@ -176,7 +176,7 @@ class Joint:
                     shares[i], weights = levels[None], weights * own
                 weights = weights * np.exp(ranges[i].side.log_width)[:, None]
             return shares, weights
-        if not _is_elliptical(copula):
+        if not is_elliptical(copula):
             return self._by_likelihood(copula, {i: ranges[i] for i in order}, atoms, points, stretch)
         assert isinstance(copula, Elliptical)
         chain = _Chain(copula.law(), _root(copula, self.dim, order))
@@ -216,11 +216,6 @@ class Joint:
 
 # From a response, and log uniforms on some rows, to the intervals that give the same values.
 AtomsOf = Callable[[int, Array, Array], Bounds]
-
-
-def _is_elliptical(copula: Copula) -> bool:
-    """A subclass with a likelihood of its own is not."""
-    return type(copula).box_log_likelihood is Elliptical.box_log_likelihood
 
 
 def _root(copula: Elliptical, dim: int, order: Sequence[int]) -> Array:

@@ -50,6 +50,10 @@ class Census(NamedTuple):
         shifts, lags = np.array([law.mean, law.information]) @ groups.count, groups.lags[~groups.is_first]
         return cls(groups.firsts.size, (groups.sizes - 1).sum(), pairs, shifts, np.log(lags[lags > 0]).sum())
 
+    @property
+    def usual_lag(self) -> float:
+        return float(np.exp(self.log_lags / self.later_rows))
+
 
 class _Root(NamedTuple):
     values: Array
@@ -81,7 +85,7 @@ class _Search:
         self.panels, self.estimate = panels, AcrossEstimate(across, dim, np.zeros(len(entries_of(across, dim))))
         self.information, self.converged = np.zeros(self.estimate.values.size), True
         # Under ar1, the search is for the correlation after a usual lag, whatever the units of time are.
-        self.unit = float(np.exp(census.log_lags / census.later_rows))
+        self.unit = census.usual_lag
 
     def _equations(self, panels: Source[Panel], wanted: list[int], trial: Array) -> Array:
         values = self.estimate.values.copy()
@@ -171,9 +175,10 @@ def _made_valid(estimate: AcrossEstimate, matrix: Array, information: Array) -> 
     return replace(estimate, values=values), [Finding(Kind.BOUNDARY, text)] * (distance > 2 + len(matrix) / 2)
 
 
-def _off_centre(estimate: AcrossEstimate, census: Census, names: Sequence[str], unit: float) -> list[Finding]:
+def _off_centre(estimate: AcrossEstimate, census: Census, names: Sequence[str]) -> list[Finding]:
     """A margin that fits badly has normal scores whose mean is not zero, which all the rows of a key then share."""
-    findings, rhos = [], estimate.values[: len(names)] if estimate.across.time is None else estimate.values**unit
+    findings = []
+    rhos = estimate.values[: len(names)] if estimate.across.time is None else estimate.values**census.usual_lag
     for name, score, information, rho in zip(names, *census.shifts, rhos * np.ones(len(names)), strict=True):
         shift = score / information
         if shift**2 > max(0.25 * rho, 16 / information) and rho > 0:
@@ -199,7 +204,7 @@ def with_across(
     else:
         _check_keys(across, census)
         estimate, findings = _estimated(across, panels, census, within(copula, len(names)), names)
-        findings += _off_centre(estimate, census, names, float(np.exp(census.log_lags / census.later_rows)))
+        findings += _off_centre(estimate, census, names)
     gain = panels.reduce(partial(gain_in_loglik, estimate.process(copula)))
     note = f"Rows are tied by {across}, in {counted(census.keys, 'group')}."
     return replace(

@@ -26,8 +26,8 @@ class Groups:
 
     @classmethod
     def of(cls, block: Block) -> "Groups":
-        times, count = block.columns.get(TIME, np.zeros(block.size)), block.count
-        return cls(np.asarray(block.columns[KEY]), np.asarray(times), np.ones(block.size) if count is None else count)
+        times = block.columns.get(TIME, np.zeros(block.size))
+        return cls(np.asarray(block.columns[KEY]), np.asarray(times), block.repeats)
 
     def take(self, rows: Array | slice) -> "Groups":
         return Groups(self.keys[rows], self.times[rows], self.count[rows])

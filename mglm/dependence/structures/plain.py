@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mglm.base.bounds import Atoms, Bounds, Box, all_points
+from mglm.base.bounds import Atoms, Box, all_points, unobserved
 from mglm.base.copula import row_parameters, uniforms
 from mglm.base.interval import free_slope
 from mglm.base.parameters import moved, names_of, on_free_scale, ranges_of, start_of, value_of
@@ -112,7 +112,7 @@ class Plain:
         return [Pair(label, self.copula.name, self.copula.kendall_tau(), *self.copula.tail_dependence())]
 
     def pair_masses(self, box: Box, margins: Sequence[Atoms]) -> Array:
-        unseen, masses = Bounds(np.full(box[0].size, -np.inf), np.zeros(box[0].size)), []
+        unseen, masses = unobserved(box[0].size), []
         for i, j in combinations(range(len(box)), 2):
             ratio = self.copula.box_log_likelihood([side if k in (i, j) else unseen for k, side in enumerate(box)])
             masses.append(np.exp(ratio + box[i].log_width + box[j].log_width))

@@ -41,7 +41,7 @@ def first_valid(starts: Iterable[Glm], data: Data) -> Glm | None:
 
 def with_formulas(glm: Glm, designs: Mapping[str, Design], data: Data, size: Size) -> Glm:
     """A start for all parameters: each constant, at its best if μ is already fitted, and then given its formula."""
-    family, source = glm.spec.family, data.source.map(lambda block: glm.spec.rows(block).block)
+    family, source = glm.spec.family, glm.spec.own_rows(data.source)
     best, usual = fit_constants(glm, data, size).glm if traits(family).has_variance else glm, family.start()
     values = {**best.parameters, **{name: usual[name] for name in best.held}}
     formulas = {}

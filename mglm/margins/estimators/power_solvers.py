@@ -80,20 +80,15 @@ def alm(scorer: Scorer, start: Point, tolerance: float) -> Point:
     return point
 
 
-def _predictor(scorer: Scorer, cells: Cells, beta: Array) -> Array:
-    eta = combine(cells.pieces, scorer.maps.tables(beta), cells.mean.size)
-    return eta if cells.offset is None else eta + cells.offset
-
-
 def _linearised(scorer: Scorer, cells: Cells, beta: Array) -> tuple[Any, Any]:
-    eta = _predictor(scorer, cells, beta)
+    eta = cells.eta(scorer.maps.tables(beta))
     weights = cells.mass * cells.mean * eta**2
     return project(cells.pieces, 2 * eta * (weights - cells.mass)), cross(cells.pieces, cells.pieces, weights)
 
 
 def _change(scorer: Scorer, cells: Cells, beta: Array, move: Array) -> float:
     """f(β + move) − f(β), in a form that does not cancel."""
-    old = _predictor(scorer, cells, beta)
+    old = cells.eta(scorer.maps.tables(beta))
     gap = combine(cells.pieces, scorer.maps.tables(move), old.size)
     new = old + gap
     return float((cells.mass * gap * (new + old) * (cells.mean * (new**2 + old**2) / 2 - 1)).sum())

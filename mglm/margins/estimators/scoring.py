@@ -12,7 +12,7 @@ from mglm.base.interval import POSITIVE, REAL, holds_all
 from mglm.base.link import Link, mean_of
 from mglm.data.source import Source
 from mglm.design.maps import Maps
-from mglm.design.products import combine, cross, fitted_cross, fitted_totals, multiply_out, project
+from mglm.design.products import cross, fitted_cross, fitted_totals, multiply_out, project
 from mglm.engine.newton import Point, Solver, Stop
 from mglm.engine.penalty import Penalty
 from mglm.margins.cells import Cells
@@ -55,12 +55,7 @@ class Scorer:
 
     def quasi(self, cells: Cells, tables: tuple[Array, ...]) -> Quasi | None:
         """None if η or μ leaves its range."""
-
-        @cache
-        def eta() -> Array:
-            own = combine(cells.pieces, tables, cells.mean.size)
-            return own if cells.offset is None else own + cells.offset
-
+        eta = cache(lambda: cells.eta(tables))
         if self.link.eta_range != REAL and not holds_all(self.link.eta_range, eta()):
             return None
         mu = multiply_out(cells.pieces, tables) if self.link.multiplicative and cells.offset is None else None

@@ -10,14 +10,13 @@ from math import prod
 import numpy as np
 
 from mglm.data.block import Block, numbered
-from mglm.data.columns import Column, Labels
 from mglm.data.keys import rows_by_key
 from mglm.data.reductions import Data
 from mglm.data.source import Memory
 from mglm.design.design import Design
 from mglm.design.encodings import Factor
-from mglm.design.groups import digits, key_of
-from mglm.margins.cells import MOST_DENSE_CELLS
+from mglm.design.groups import key_of
+from mglm.margins.cells import MOST_DENSE_CELLS, block_of_cells
 from mglm.margins.rows import GlmSpec
 from mglm.margins.traits import traits
 from mglm.numerics import Array
@@ -42,8 +41,7 @@ def stand_ins(spec: GlmSpec, designs: Sequence[Design], data: Data) -> tuple[Dat
     if ((excess < _LEAST_SCATTER * np.abs(convex)) & (rows > 1)).any():
         return None
     y, count = own.response(np.concatenate(own.power_law.pair(mean, excess))), np.tile(rows / 2, 2)
-    codes = digits(factors, np.tile(occupied, 2))
-    columns: dict[str, Column] = {factor.variable.key: Labels(codes[factor], factor.levels) for factor in factors}
+    columns = block_of_cells(factors, np.tile(occupied, 2)).columns
     if spec.exposure is not None:
         columns[spec.exposure.key] = np.ones(y.size)
     block = Block(columns | {spec.response.key: y}, range(y.size), numbered, count)

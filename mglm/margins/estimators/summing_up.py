@@ -12,7 +12,7 @@ from mglm.data.keys import totals_by_key
 from mglm.data.reductions import Data
 from mglm.data.source import Source
 from mglm.design.covariates import Covariate
-from mglm.design.products import combine, totals
+from mglm.design.products import totals
 from mglm.engine.penalty import plain_of
 from mglm.families.counts import Poisson
 from mglm.findings import without_estimate
@@ -76,7 +76,7 @@ def _level_totals(glm: Glm, first: int, block: Block) -> tuple[Any, ...]:
 
 
 def _cell_means(glm: Glm, cells: Cells) -> Array:
-    return mean_of(glm.spec.link, combine(cells.pieces, glm.design.maps.tables(glm.beta), cells.mean.size))
+    return mean_of(glm.spec.link, cells.eta(glm.design.maps.tables(glm.beta)))
 
 
 def _cell_sums(glm: Glm, cells: Cells, pearson: float) -> _Sums:
