@@ -1,4 +1,4 @@
-"""Keys that number the combinations of several factors' codes."""
+"""Keys that number the combinations of several factors' codes, and sums and look-ups by key."""
 
 from collections.abc import Sequence
 from functools import reduce

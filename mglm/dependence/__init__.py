@@ -1,1 +1,1 @@
-"""The second stage: a copula on the margins' intervals, its selection, the joint fit, and the covariance of both."""
+"""The second stage: a copula on the margins' intervals, its selection, the joint fit, and ties across rows."""

@@ -1,1 +1,1 @@
-"""One response at a time: its design, its table of cells, the closed form, and scoring steps."""
+"""One response at a time: its specification, its distribution, its likelihood and its estimators."""

@@ -1,4 +1,4 @@
-"""What a user asked for in one margin, and the rows that it is fitted to."""
+"""What a user asked for in one GLM, and the rows that it is fitted to."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

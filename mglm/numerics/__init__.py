@@ -1,4 +1,4 @@
-"""Numerical tools that know nothing of insurance: tables, optimisers, quadrature and matrix algebra."""
+"""Numerical tools that know nothing of insurance: tables, special functions, quadrature and matrix algebra."""
 
 from typing import Any, TypeAlias
 

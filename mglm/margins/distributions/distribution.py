@@ -1,4 +1,4 @@
-"""A family's distribution on particular rows. Exposure and weights enter here, and nowhere else."""
+"""A family's distribution on particular rows. Exposure and weights enter its parameters here."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
