@@ -201,9 +201,9 @@ def tail_index(family: Any, mu: Array, parameters: Parameters) -> Array:
     support, index = family.support, np.full(mu.size, np.inf)
     ends = [sign for sign, end in ((-1, support.low), (1, support.high)) if not isfinite(end)]
     with np.errstate(all="ignore"):
-        quartiles = [family.quantile(np.full(mu.size, p), mu, **parameters) for p in (0.25, 0.999)] if ends else []
+        quantiles = [family.quantile(np.full(mu.size, p), mu, **parameters) for p in (0.25, 0.999)] if ends else []
         for sign in ends:
-            scale, found = np.maximum(np.abs(quartiles).max(axis=0), 1e-300), np.full(mu.size, np.inf)
+            scale, found = np.maximum(np.abs(quantiles).max(axis=0), 1e-300), np.full(mu.size, np.inf)
             # As far out as the density can be worked out. A count's log-factorials cancel much sooner.
             for far in (1e3, 1e6) if family.discrete else (1e3, 1e10, 1e30, 1e60):
                 y = sign * (np.ceil(scale * far) if family.discrete else scale * far)

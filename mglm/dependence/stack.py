@@ -167,7 +167,7 @@ class ModelLikelihood:
         """Each predictor's, on every row of the block."""
         size = self.block.size
         return [
-            ONES if own is ONES else [piece.spread(glm.rows.index, size) for piece in own]
+            ONES if own is ONES else [piece.widened(glm.rows.index, size) for piece in own]
             for glm in self.glms
             for own in glm.pieces
         ]

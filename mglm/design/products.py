@@ -43,7 +43,7 @@ class Piece(NamedTuple):
     size: int
     values: Array | None
 
-    def spread(self, index: Array | None, rows: int) -> "Piece":
+    def widened(self, index: Array | None, rows: int) -> "Piece":
         """From some rows of a block to all of them. The others must then be given zero weight."""
         if index is None:
             return self

@@ -22,7 +22,7 @@ from mglm.pricing.experience import Experience
 from mglm.pricing.given import alike_in_what_is_known, check_given
 from mglm.pricing.integration import TOLERANCE
 from mglm.pricing.parts import Part, parts_of
-from mglm.pricing.rows import Pricer, Rows
+from mglm.pricing.rows import Pricer, RowsOfAKind
 
 # Rows that are priced together, each with tables of its own.
 _WITH_HISTORY = 8192
@@ -123,7 +123,6 @@ class Pricing(Pricer):
         index, first = kinds_of_rows(block, [key for key in dict.fromkeys(keys) if key in block.columns])
         prices, distinct = np.empty((3, first.size)), block.take(first)
         for rows, known in alike_in_what_is_known(book, given, distinct):
-            prices[:, rows] = Rows(self, distinct.take(rows), known, experience and experience.take(first[rows])).price(
-                part
-            )
+            alike = RowsOfAKind(self, distinct.take(rows), known, experience and experience.take(first[rows]))
+            prices[:, rows] = alike.price(part)
         return prices[:, index]

@@ -99,7 +99,7 @@ def alike_in_what_is_known(book: Book, given: Sequence[int], block: Block) -> It
         yield rows, known
 
 
-def evidence(cost: Conditional, count: Response, known: Known) -> Callable[[Array, Array], Array]:
+def cost_likelihood(cost: Conditional, count: Response, known: Known) -> Callable[[Array, Array], Array]:
     """The likelihood of a cost at any count, as a share of that at the likeliest."""
     support, block = cost.glm.spec.family.support, cost.block
 

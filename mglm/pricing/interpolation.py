@@ -104,7 +104,7 @@ class _Surface:
     def others(self) -> Array:
         return np.delete(self.rows, self.chosen)
 
-    def spread(self, prices: Array) -> Array | None:
+    def of_others(self, prices: Array) -> Array | None:
         """From the chosen rows' means, errors and sizes, those of the others; or None if they would be too rough."""
         (means, errors, sizes), chances = prices, self.chances[self.chosen]
         # The log of a mean that cancels, or that vanishes, is not smooth.
@@ -138,7 +138,7 @@ def interpolated(integrate: Callable[[Array], Array], x: Array, kinds: Array) ->
             now[surface.others] = False
         prices[:, now], todo[now] = integrate(np.flatnonzero(now)), False
         for surface in surfaces:
-            if (found := surface.spread(prices[:, surface.rows[surface.chosen]])) is None:
+            if (found := surface.of_others(prices[:, surface.rows[surface.chosen]])) is None:
                 groups += _halves(surface.others, x)
             else:
                 prices[:, surface.others], todo[surface.others] = found, False

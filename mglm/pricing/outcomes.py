@@ -19,7 +19,7 @@ from mglm.portfolio.book import Book
 from mglm.portfolio.counts import Conditional, stated_counts
 from mglm.portfolio.terms import Outcome, Singles, refuse_undefined
 from mglm.pricing.experience import Experience
-from mglm.pricing.given import Known, evidence
+from mglm.pricing.given import Known, cost_likelihood
 from mglm.pricing.integration import Stratum
 from mglm.pricing.joint import Joint, Range, Role
 from mglm.pricing.levels import Response, Stretch, quantiles
@@ -44,7 +44,7 @@ Pattern = Mapping[int, State]
 _CLAIMS_IN_THE_RULE = 4
 
 
-def patterns(responses: Sequence[int], counts: Collection[int]) -> Iterator[Pattern]:
+def _claim_patterns(responses: Sequence[int], counts: Collection[int]) -> Iterator[Pattern]:
     """They exclude one another, and cover all. Among many responses, only the first few to claim are told apart."""
     if len(responses) <= 2:
         states = (
@@ -97,7 +97,7 @@ class Outcomes:
         """By count: how likely its costs that are known are, at each value of it."""
         parents = {i: self.book.roles.parents[i] for i in self.known if self.known[i].tells_of_count}
         return {
-            i: evidence(self._conditionals[i], self._responses[parent], self.known[i])
+            i: cost_likelihood(self._conditionals[i], self._responses[parent], self.known[i])
             for i, parent in parents.items()
             if parent in self.joined
         }
@@ -121,7 +121,8 @@ class Outcomes:
 
     def strata(self, payoff: Callable[[Outcome], Array], seed: int) -> Iterator[Stratum]:
         split = [i for i in self.joined if i not in self.known and self._responses[i].chance is not None]
-        for number, pattern in enumerate(patterns(split, [i for i in split if self.book.specs[i].family.discrete])):
+        counts = [i for i in split if self.book.specs[i].family.discrete]
+        for number, pattern in enumerate(_claim_patterns(split, counts)):
             ranges = {i: self._range(i, pattern.get(i)) for i in self.joined}
             possible = [ranges[i].side.lower < ranges[i].side.upper for i in pattern]
             if not (rows := np.flatnonzero(np.all([np.ones(self.block.size, bool), *possible], axis=0))).size:

@@ -74,7 +74,7 @@ class Pricer:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class RowsOfAKind:
     """Rows of which the same kinds of things are `known`. Either all have the `experience` of a history, or none."""
 
     pricer: Pricer
@@ -86,9 +86,9 @@ class Rows:
     def book(self) -> Book:
         return self.pricer.book
 
-    def take(self, rows: Array) -> "Rows":
+    def take(self, rows: Array) -> "RowsOfAKind":
         known = {i: own.take(rows) for i, own in self.known.items()}
-        return Rows(self.pricer, self.block.take(rows), known, self.experience and self.experience.take(rows))
+        return RowsOfAKind(self.pricer, self.block.take(rows), known, self.experience and self.experience.take(rows))
 
     def _has_mean(self, margin: int) -> bool:
         """Whether `_mean` gives it."""

@@ -36,7 +36,7 @@ _USUAL = ("gaussian", "frank", "clayton", "gumbel", "joe")
 # Half the 99% point of a chi-square. Among so many families, AIC alone would often find dependence where there is none.
 _LEAST_GAIN = 3.32
 
-Fitted: TypeAlias = tuple[Edge, CopulaEstimate]
+FittedEdge: TypeAlias = tuple[Edge, CopulaEstimate]
 
 
 class Trees(Plain):
@@ -90,7 +90,7 @@ def _spans(edges: Sequence[Edge]) -> Iterator[range]:
         yield range(start, start := start + len(names_of(edge.copula, 2)))
 
 
-def _select(vine: Vine, evidence: Evidence, best: Callable[..., Fitted]) -> list[Fitted]:
+def _select(vine: Vine, evidence: Evidence, best: Callable[..., FittedEdge]) -> list[FittedEdge]:
     """The edges of each tree up to the truncation."""
     dim, chosen = evidence.dim, []
     available: list[Conditional] = [(i, frozenset()) for i in range(dim)]
@@ -124,7 +124,7 @@ def _next_tree(edges: list[Edge], available: list[Conditional], sides: Box) -> l
 
 def _best_family(
     of: Callable[[Copula], Plain], families: Sequence[Copula], edge: Edge, evidence: Evidence, frank: CopulaEstimate
-) -> Fitted:
+) -> FittedEdge:
     """Frank's fit supplies a τ, which says which rotations are tried and where their searches start."""
     tau, none = float(np.clip(frank.copula.kendall_tau(), -0.95, 0.95)), CopulaEstimate(Independence(), 0.0)
     others = [family for family in families if str(family) not in (Frank.name, Independence.name)]

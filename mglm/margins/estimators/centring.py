@@ -19,7 +19,7 @@ _QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
 @dataclass(frozen=True, eq=False)
-class Centring:
+class OnMedian:
     """`ones` are the coefficients that add 1 to log μ on every row."""
 
     glm: Glm

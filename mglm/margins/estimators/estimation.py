@@ -32,7 +32,7 @@ from mglm.margins.estimators.existence import (
     judged,
     with_finite_bases,
 )
-from mglm.margins.estimators.limits import Limits
+from mglm.margins.estimators.limits import EndOfScoring
 from mglm.margins.estimators.scoring import Scorer
 from mglm.margins.estimators.starts import approached, starts, unit_coefficients
 from mglm.margins.estimators.to_limits import fit_to_limits
@@ -295,8 +295,8 @@ class Estimation:
         """Solves for the coefficients, and adds to `found` if the maximum is on an edge or at infinity."""
         solver = {"nsc": power_solvers.nsc, "alm": power_solvers.alm}.get(self.spec.estimator)
         point = solver(scorer, start, tolerance) if solver else scorer.climb(start, tolerance, least=1)
-        limits = Limits(self.spec, self.design, scorer, self.edge_terms)
-        return limits.checked(start, point, tolerance, found)
+        end = EndOfScoring(self.spec, self.design, scorer, self.edge_terms)
+        return end.checked(start, point, tolerance, found)
 
     def _by_density(self) -> Estimate:
         eliminated = self.design.maps.inner.size * self.design.shrinks_largest

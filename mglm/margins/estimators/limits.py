@@ -22,7 +22,7 @@ _LONG_STEP = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Limits:
+class EndOfScoring:
     """`known` are the terms that have a level without a finite estimate, which has been reported."""
 
     spec: GlmSpec

@@ -13,7 +13,7 @@ from mglm.base.interval import to_free
 from mglm.data.reductions import Data
 from mglm.engine.newton import Point, Solver
 from mglm.engine.penalty import Penalty, plain_of
-from mglm.margins.estimators.centring import Centring
+from mglm.margins.estimators.centring import OnMedian
 from mglm.margins.estimators.density import learnt, row_solver
 from mglm.margins.estimators.ends import Drift, check_bearing
 from mglm.margins.estimators.existence import ENDLESS, NEARLY_FLAT
@@ -123,7 +123,7 @@ class Walk:
         """To the maximum, or until the constant named should be held."""
         solver, ones = self._solver(glm), self.ones
         centred = glm.spec.family.scale_family and not glm.formulas and self._is_free
-        along = Centring(glm, ones).at if centred and ones is not None else lambda *both: both
+        along = OnMedian(glm, ones).at if centred and ones is not None else lambda *both: both
         idle = 0
         for _ in range(_MOST_STEPS):
             own, point = along(solver, point)

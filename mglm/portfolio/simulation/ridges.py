@@ -42,7 +42,7 @@ def may_have_a_ridge(glm: Glm) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Ridge:
+class LikelihoodRidge:
     """Of one GLM on rows that have exposure. A *shift* is (draws, predictors, the few rows that are compared)."""
 
     glm: Glm

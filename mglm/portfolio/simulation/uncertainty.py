@@ -14,7 +14,7 @@ from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.portfolio.book import Book
 from mglm.portfolio.simulation.centring import Centring
-from mglm.portfolio.simulation.ridges import Ridge, may_have_a_ridge
+from mglm.portfolio.simulation.ridges import LikelihoodRidge, may_have_a_ridge
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,14 +49,14 @@ class Uncertainty:
             return np.array([change, tempered])
         raise MglmError("The copula's parameters are too uncertain to draw from. Leave parameter_risk out.")
 
-    def _ridges(self, block: Block) -> Iterator[tuple[slice, Ridge]]:
+    def _ridges(self, block: Block) -> Iterator[tuple[slice, LikelihoodRidge]]:
         for margin, glm, span in self._centring.stack.spans():
             if not may_have_a_ridge(glm):
                 continue
             one, volume = self.book.for_one_claim(block, margin), glm.spec.volume
             exposed = np.arange(one.size) if volume is None else np.flatnonzero(np.asarray(one.columns[volume.key]))
             if exposed.size:
-                yield span, Ridge(glm, one.take(exposed))
+                yield span, LikelihoodRidge(glm, one.take(exposed))
 
 
 def check_drawable(book: Book) -> None:
