@@ -1,6 +1,6 @@
 """Several claim responses at once: closed-form GLM margins, tied together by a copula.
 
-The names in `__all__`, and `mglm.testing`, are the public interface. Every other module is private.
+The names in `__all__`, `mglm.sklearn` and `mglm.testing` are the public interface. Every other module is private.
 """
 
 from importlib import import_module
@@ -21,9 +21,11 @@ if TYPE_CHECKING:
     from mglm.margin import Margin
     from mglm.model import Model, load, properness
     from mglm.registry import contrast, copula, family, link, register
+    from mglm.results.comparison import Comparison, compare
     from mglm.results.margin import FittedMargin
     from mglm.results.model import FittedModel
     from mglm.results.portfolio import Portfolio
+    from mglm.results.tariff import Tariff
 
 # Names load on first use, so that `mglm --help` does not wait for NumPy.
 _HOMES = {
@@ -38,13 +40,16 @@ _HOMES = {
     "margin": ["Margin"],
     "model": ["Model", "load", "properness"],
     "registry": ["contrast", "copula", "family", "link", "register"],
+    "results.comparison": ["Comparison", "compare"],
     "results.margin": ["FittedMargin"],
     "results.model": ["FittedModel"],
     "results.portfolio": ["Portfolio"],
+    "results.tariff": ["Tariff"],
 }
 
 __all__ = [
     "Archimedean",
+    "Comparison",
     "Contrast",
     "Copula",
     "DataFile",
@@ -59,7 +64,9 @@ __all__ = [
     "MglmWarning",
     "Model",
     "Portfolio",
+    "Tariff",
     "__version__",
+    "compare",
     "contrast",
     "copula",
     "family",
@@ -73,8 +80,8 @@ __all__ = [
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        if name == "testing":
-            return import_module("mglm.testing")
+        if name in ("sklearn", "testing"):
+            return import_module(f"mglm.{name}")
         for module, names in _HOMES.items():
             if name in names:
                 globals()[name] = getattr(import_module(f"mglm.{module}"), name)

@@ -3,7 +3,7 @@
 import os
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,7 +13,7 @@ from mglm.base.contrast import Contrast
 from mglm.base.copula import Copula
 from mglm.base.family import Family
 from mglm.base.link import Link
-from mglm.data.options import DataFile
+from mglm.data.options import DataFile, beside
 from mglm.errors import MglmError, concerning, shorten, suggestion
 
 _MOST_BYTES = 10_000_000
@@ -118,10 +118,9 @@ def read_config(given: str | os.PathLike[str] | Mapping[str, Any]) -> Config:
 
 
 def _claims(given: Any, folder: Path, file: DataFile) -> Any:
-    """Their files are taken to write numbers and dates as the policies' does, but not to have its layout."""
     if isinstance(given, dict):
         return {name: _claims(path, folder, file) for name, path in given.items()}
-    return given and replace(file, path=folder / os.path.expanduser(given), header_row=None, sheet=None)
+    return given and beside(file, folder / os.path.expanduser(given))
 
 
 def _given(section: _Section) -> dict[str, Any]:

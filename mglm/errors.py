@@ -37,6 +37,18 @@ def warn(message: str) -> None:
     warnings.warn(message, MglmWarning, stacklevel=level)
 
 
+@contextmanager
+def recorded() -> Iterator[list[str]]:
+    """Holds back the warnings of a block. When it has ended, the list has each of mglm's once."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MglmWarning)
+        yield texts
+    texts += dict.fromkeys(str(own.message) for own in caught if own.category is MglmWarning)
+    for own in (own for own in caught if own.category is not MglmWarning):
+        warnings.warn_explicit(own.message, own.category, own.filename, own.lineno)
+
+
 def shorten(text: str, limit: int = 80) -> str:
     return text if len(text) <= limit else text[: limit - 1] + "…"
 

@@ -8,16 +8,18 @@ import pandas as pd
 from mglm.base.contrast import Contrast
 from mglm.base.family import Family
 from mglm.base.link import Link
+from mglm.data.opening import Shared
 from mglm.data.progress import watched
 from mglm.data.threads import computing
 from mglm.errors import MglmError, check_count
-from mglm.findings import Kind, announce, of_kind
+from mglm.findings import Finding, Kind, announce, of_kind
 from mglm.fitting import Job, Options, fit_margin
 from mglm.inference.interactions import Screen, interaction_table, screens, with_interactions
 from mglm.inference.term_tests import Candidates
 from mglm.margins.rows import GlmSpec
 from mglm.margins.specification import Specification
 from mglm.results.margin import FittedMargin
+from mglm.validation.folds import WHERE, cross_validate
 
 
 class Margin:
@@ -96,6 +98,30 @@ class Margin:
             result = fit_margin(options.open([self._specification], data))
         announce(result.findings)
         return FittedMargin(result)
+
+    def cross_validate(
+        self,
+        data: Any,
+        folds: int = 5,
+        groups: str | None = None,
+        seed: Any = None,
+        *,
+        where: str | None = None,
+        missing: str = "error",
+        frequency: str | None = None,
+        threads: int | None = None,
+        claims: Any = None,
+        on: str | Sequence[str] | None = None,
+    ) -> pd.DataFrame:
+        """For each fold, the `score` of a fit to all the others. The arguments are those of `Model.cross_validate`."""
+        options = Options(WHERE, missing, frequency, False, threads, None, claims, on)
+
+        def fit_and_score(training: Shared, held_out: Shared) -> tuple[pd.DataFrame, list[Finding]]:
+            result = fit_margin(options.open([self._specification], training))
+            return FittedMargin(result).score(held_out, where=WHERE, claims=claims), result.findings
+
+        with computing(), watched("Cross-validating"):
+            return cross_validate(fit_and_score, data, where, folds, groups, seed)
 
     def _candidates(self, data: Any, options: Options) -> list[Candidates]:
         job = options.open([self._specification], data).alone

@@ -4,12 +4,17 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import wraps
+from inspect import signature
 from typing import Any, TypeVar, cast
+
+import pandas as pd
 
 from mglm import registry
 from mglm.base.copula import Copula, check_dim
 from mglm.base.family import Family
 from mglm.base.link import Link
+from mglm.copulas.independence import Independence
+from mglm.data.opening import Shared
 from mglm.data.options import DataFile
 from mglm.data.progress import watched
 from mglm.data.threads import computing
@@ -20,7 +25,7 @@ from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import Roles, aliases, check_inputs, check_likelihoods, tied
 from mglm.dependence.structure import is_independence
 from mglm.errors import MglmError, check_choice, concerning
-from mglm.findings import announce
+from mglm.findings import Finding, announce
 from mglm.fitting import Job, Options, fit_model
 from mglm.formula.claims import is_by_margin
 from mglm.formula.terms import Formula, parse_formula
@@ -29,16 +34,18 @@ from mglm.margins.properness import Properness, judge
 from mglm.pricing.balance import off_balance
 from mglm.results.margin import FittedMargin
 from mglm.results.model import FittedModel
+from mglm.validation.folds import WHERE, cross_validate
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def _with_configured_defaults(fit: F) -> F:
+def _with_configured_defaults(method: F) -> F:
     """Only the call itself can tell an argument that was left out from one that equals its default."""
+    taken = signature(method).parameters
 
-    @wraps(fit)
+    @wraps(method)
     def configured(self: "Model", *args: Any, **given: Any) -> Any:
-        return fit(self, *args, **self._defaults | given)
+        return method(self, *args, **{name: x for name, x in self._defaults.items() if name in taken} | given)
 
     return cast(F, configured)
 
@@ -193,6 +200,45 @@ class Model:
                 result.estimate.findings.extend(off_balance(result.stack, job.prepared.source))
         announce(result.findings)
         return FittedModel(result)
+
+    @_with_configured_defaults
+    def cross_validate(
+        self,
+        data: Any = None,
+        folds: int = 5,
+        groups: str | None = None,
+        seed: Any = None,
+        *,
+        where: str | None = None,
+        missing: str = "error",
+        frequency: str | None = None,
+        threads: int | None = None,
+        claims: Any = None,
+        on: str | Sequence[str] | None = None,
+    ) -> pd.DataFrame:
+        """For each fold, the `score` of a fit to all the others. Arguments not named below are those of `fit`.
+
+        Scores are the margins' own, so the copula is fitted only under method="joint", where it moves them.
+
+        Args:
+            data: The rows, which are read once.
+            folds: How many parts to deal the rows into.
+            groups: A column, such as the customer. Rows that share its value stay in one fold.
+            seed: Deals other folds. Without one they are always the same, so that two models meet the same rows.
+        """
+        options, is_joint = (
+            Options(WHERE, missing, frequency, False, threads, None, claims, on),
+            self._method == "joint",
+        )
+        copulas, formula = (self._copulas, self._formula) if is_joint else ([Independence()], None)
+
+        def fit_and_score(training: Shared, held_out: Shared) -> tuple[pd.DataFrame, list[Finding]]:
+            job = options.open(self._margins, training, formula, self._aliases, copulas)
+            result = fit_model(job, copulas, formula, self._settings)
+            return FittedModel(result).score(held_out, where=WHERE, claims=claims), result.findings
+
+        with computing(), watched("Cross-validating"):
+            return cross_validate(fit_and_score, self._data(data), where, folds, groups, seed)
 
     def _data(self, data: Any) -> Any:
         """A configuration's reading options also serve another path."""

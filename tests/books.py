@@ -59,6 +59,30 @@ def counts(u, seed=0, frequency=0.1):
     )
 
 
+def motor(rows, seed):
+    """Claims and their cost, with effects of every shape that a tariff has."""
+    rng = np.random.default_rng(seed)
+    shares = 0.75 ** np.arange(14)
+    book = pd.DataFrame(
+        {
+            "zone": rng.choice(list("ABCD"), rows),
+            "use": rng.choice(["private", "trade"], rows),
+            "brand": rng.choice([f"B{i}" for i in range(1, 15)], rows, p=shares / shares.sum()),
+            "power": rng.integers(4, 13, rows),
+            "age": rng.integers(18, 85, rows),
+            "value": np.exp(rng.normal(9.5, 0.5, rows)),
+            "garage": rng.random(rows) < 0.4,
+            "years": rng.integers(1, 13, rows) / 12,
+        }
+    )
+    eta = 0.2 * (book["zone"] == "B") + 0.9 * np.exp((18 - book["age"]) / 6) + 0.3 * np.sin(book["age"] / 8)
+    eta += 0.3 * (book["use"] == "trade") * (book["zone"] > "B") + 0.3 * (book["power"] > 8)
+    eta += 0.3 * np.sin(book["brand"].str[1:].astype(int)) + 0.2 * np.log(book["value"] / 1e4)
+    claims = rng.poisson(np.exp(eta) * book["years"])
+    cost = rng.gamma(2.0 * claims, 500 * (1 + book["power"] / 20) * (1.3 + np.cos(book["age"] / 15) / 3))
+    return book.assign(claims=claims, cost=cost)
+
+
 def cost_model(copula, dim=2, method="ifm", **options):
     return mglm.Model(
         [mglm.Margin(f"y{j} ~ zone + use", "gamma", **options) for j in range(dim)], copula, method=method

@@ -87,11 +87,32 @@ def fit(
     output: Annotated[Path | None, typer.Option(metavar="MODEL.json", help="Save the fitted model.")] = None,
     report: Annotated[Path | None, typer.Option(metavar="REPORT.html", help="Write a self-contained report.")] = None,
     tables: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Export the rating tables, as .csv or .parquet.")
+        Path | None, typer.Option(metavar="FILE", help="Export the factors' rating tables, as .csv or .parquet.")
+    ] = None,
+    held_out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Score the fit on these rows, which are read as its data is.")
+    ] = None,
+    held_out_claims: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Their single claims, if the configuration's table lacks them.")
+    ] = None,
+    tariff: Annotated[
+        Path | None, typer.Option(metavar="RATES.xlsx|.sql", help="Export the whole tariff, as a workbook or as SQL.")
+    ] = None,
+    base: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN=VALUE", help="A level or value of the tariff's base policy. May be repeated."),
+    ] = None,
+    sql_table: Annotated[str, typer.Option(metavar="NAME", help="The table that the SQL selects from.")] = "policies",
+    folds: Annotated[int | None, typer.Option(metavar="N", help="Also cross-validate, in this many folds.")] = None,
+    groups: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Keep the rows that share its value in one fold.")
     ] = None,
 ) -> None:
     """Fit the model that a configuration describes, and print its summary."""
-    _commands().fit(config, data, output, report, tables)
+    from mglm.cli import fitting
+
+    outputs = fitting.Outputs(output, report, tables, tariff, base or [], sql_table)
+    fitting.fit(config, data, outputs, fitting.Validation(held_out, held_out_claims, folds, groups))
 
 
 @app.command()
@@ -109,9 +130,12 @@ def predict(
         Path | None,
         typer.Option(metavar="FILE", help="Earlier rows with their claims, for a model with across. Read as DATA is."),
     ] = None,
+    per_unit: Annotated[
+        bool, typer.Option("--per-unit", help="The means of one unit of exposure, which DATA then need not have.")
+    ] = False,
 ) -> None:
     """Write the mean of each response, and of each term with its error, for each row of DATA in order."""
-    _commands().predict(model, data, output, keep or [], read or [], term or [], history)
+    _commands().predict(model, data, output, keep or [], read or [], term or [], history, per_unit)
 
 
 @app.command()
@@ -126,6 +150,23 @@ def simulate(
 ) -> None:
     """Simulate the book in DATA, and write each draw's totals. The VaR and TVaR go to standard error."""
     _commands().simulate(model, data, draws, seed, output, read or [], term or [])
+
+
+@app.command()
+def compare(
+    old: Annotated[Path, typer.Argument(metavar="OLD.json", help="The saved model that is in force.")],
+    new: Annotated[Path, typer.Argument(metavar="NEW.json", help="The one that would replace it.")],
+    data: DataPath,
+    report: Annotated[Path | None, typer.Option(metavar="REPORT.html", help="Write a self-contained report.")] = None,
+    where: Annotated[str | None, typer.Option(metavar="EXPRESSION", help="Choose the rows.")] = None,
+    claims: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The single claims, for a model that was fitted to such a table."),
+    ] = None,
+    read: Read = None,
+) -> None:
+    """Print two models' scores on the held-out rows in DATA, with Vuong's test, double lift and dislocation."""
+    _commands().compare(old, new, data, report, where, claims, read or [])
 
 
 @app.command()

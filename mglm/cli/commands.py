@@ -1,86 +1,32 @@
-"""What each command does."""
+"""What the commands do, other than `fit`."""
 
-import os
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, nullcontext
+from contextlib import nullcontext
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from mglm import testing
-from mglm.cli.export import check_format, export, show
+from mglm.cli.export import check_format, check_outputs, export, show, wrote
 from mglm.data.block import Block
 from mglm.data.columns import as_labels
-from mglm.data.options import DataFile
+from mglm.data.options import DataFile, beside
 from mglm.data.progress import watched
 from mglm.data.uses import copy_of
-from mglm.data.writing import atomically
-from mglm.dependence.result import ModelResult
-from mglm.errors import MglmError, check_choice, printable
+from mglm.errors import MglmError, check_choice, printable, warn
 from mglm.findings import announce
 from mglm.formula.opening import new_data
-from mglm.model import Model, load
+from mglm.model import load
 from mglm.portfolio import premiums
 from mglm.registry import Entry, registry
-from mglm.results import summary
-from mglm.results.margin import FittedMargin
+from mglm.results import comparison, summary
 from mglm.results.model import FittedModel
-from mglm.storage import as_json
-
-
-def _check_outputs(outputs: list[Path | None], inputs: list[Any]) -> None:
-    """Before any work: no output may be an input, lie in a folder of input, repeat another, or lack its folder."""
-    taken = {Path(os.path.realpath(os.path.expanduser(path))): "an input" for path in inputs}
-    for path in filter(None, outputs):
-        real = Path(os.path.realpath(path))
-        for other, role in taken.items():
-            if real == other or (real.exists() and other.exists() and real.samefile(other)):
-                raise MglmError(f"The output {path} is also {role}. Choose another name for it.")
-            if other in real.parents and real.suffix not in (".json", ".html"):
-                raise MglmError(
-                    f"The output {path} is inside the folder of data, and would be read as data. Put it elsewhere."
-                )
-        if not real.parent.is_dir() or real.is_dir():
-            raise MglmError(
-                f"Cannot write {path}: {'it is a folder' if real.is_dir() else 'its folder does not exist'}."
-            )
-        taken[real] = "another output"
-
-
-def fit(config: Path, data: Path | None, output: Path | None, report: Path | None, tables: Path | None) -> None:
-    model = Model.from_config(config)
-    file = model._data(data)
-    claims = model._defaults.get("claims")
-    others = [model._file, *(claims.values() if isinstance(claims, dict) else [claims])]
-    _check_outputs([output, report, tables], [config, file, *(other for other in others if other and other.path)])
-    check_format(tables)
-    fitted = model.fit(file)
-    # Every output is written before any takes its place, so that a failure leaves all the earlier ones whole.
-    with ExitStack() as outputs:
-        if output is not None:
-            outputs.enter_context(atomically(output)).write_text(as_json(fitted._result), encoding="utf-8")
-        if report is not None:
-            from mglm.report import render
-
-            page = render(fitted, file, claims)
-            outputs.enter_context(atomically(report)).write_text(page, encoding="utf-8")
-        if tables is not None:
-            outputs.enter_context(export([_rating_tables(fitted)], tables))
-    show(str(fitted))
-    for path in filter(None, (output, report, tables)):
-        print(f"Wrote {printable(str(path))}", file=sys.stderr)
-
-
-def _rating_tables(fitted: FittedModel) -> Any:
-    tables = {name: margin.rating_table() for name, margin in fitted.margins.items()}
-    table = pd.concat({name: table for name, table in tables.items() if len(table)} or tables, names=["response"])
-    return pa.Table.from_pandas(table.reset_index(level=0), preserve_index=False)
+from mglm.validation.comparing import RESERVED
 
 
 def _file(path: Path, read: list[str]) -> DataFile:
@@ -115,12 +61,6 @@ def _terms(items: list[str]) -> dict[str, str]:
     return terms
 
 
-def _as_model(fitted: FittedModel | FittedMargin) -> FittedModel:
-    if isinstance(fitted, FittedModel):
-        return fitted
-    return FittedModel(ModelResult.independent((fitted._result,), fitted.n_obs, {}))
-
-
 def predict(
     model: Path,
     data: Path,
@@ -129,11 +69,14 @@ def predict(
     read: list[str],
     terms: list[str],
     history: Path | None,
+    per_unit: bool,
 ) -> None:
-    _check_outputs([output], [model, data, *filter(None, [history])])
+    if per_unit and terms:
+        raise MglmError("A contract's price is not in proportion to exposure. With --term, give DATA its exposure.")
+    check_outputs([output], [model, data, *filter(None, [history])])
     check_format(output)
-    fitted = _as_model(load(model))
-    book, pricing = fitted._book, fitted._pricing(_terms(terms)) if terms else None
+    fitted = FittedModel(load(model)._model)
+    book, pricing = replace(fitted._book, per_unit=per_unit), fitted._pricing(_terms(terms)) if terms else None
     names = [*book.names, *(pricing.columns if pricing else ())]
     if clash := {name for name in (*keep, *book.names) if (name in keep) + names.count(name) > 1}:
         raise MglmError(
@@ -141,7 +84,7 @@ def predict(
         )
     file = _file(data, read)
     earlier = fitted._history(history and _file(history, read), file)
-    rating, pricing = earlier and fitted._means([], earlier), pricing and replace(pricing, history=earlier)
+    rating, pricing = earlier and fitted._means(book, [], earlier), pricing and replace(pricing, history=earlier)
     with watched("Opening the data"):
         reader = pricing or rating
         prepared = reader.prepare(file, keep) if reader else book.prepare(file, for_mean=True, copies=keep)
@@ -176,7 +119,7 @@ def _kept(block: Block, name: str) -> Any:
 def simulate(
     model: Path, data: Path, draws: int, seed: int | None, output: Path | None, read: list[str], terms: list[str]
 ) -> None:
-    _check_outputs([output], [model, data])
+    check_outputs([output], [model, data])
     check_format(output)
     fitted = load(model)
     if not isinstance(fitted, FittedModel):
@@ -190,6 +133,27 @@ def simulate(
         print(summary.as_text([portfolio.risk(levels).astype({"level": str}).set_index("response")]), file=sys.stderr)
     else:
         print("A VaR or a TVaR needs at least 50 draws.", file=sys.stderr)
+
+
+def compare(
+    old: Path, new: Path, data: Path, report: Path | None, where: str | None, claims: Path | None, read: list[str]
+) -> None:
+    check_outputs([report], [old, new, data, *filter(None, [claims])])
+    names = [old.stem, new.stem]
+    names = names if len({*names} - {*RESERVED}) == 2 else ["old", "new"]
+    file = _file(data, read)
+    table = claims and beside(file, claims)
+    found = comparison.compare(dict(zip(names, map(load, (old, new)), strict=True)), file, where=where, claims=table)
+    if report is not None:
+        found.report(report)
+    parts, title = found._parts(), " + ".join(found._responses(None))
+    try:
+        parts += [summary.Heading(f"Double lift of {title}"), found.double_lift()]
+        parts += [summary.Heading(f"Dislocation of {title}"), found.dislocation()]
+    except MglmError as error:
+        warn(f"There is no double lift or dislocation. {error}")
+    show(summary.as_text(parts))
+    wrote([report])
 
 
 def _status(entry: Entry) -> str:

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from pyarrow import csv, parquet
 
 from mglm.data.writing import atomically, cannot_write, scratch_file, writing_scratch
-from mglm.errors import ClosedPipe, MglmError
+from mglm.errors import ClosedPipe, MglmError, printable
 
 _TEXT, _COLUMNAR = ("", ".csv", ".tsv", ".txt"), (".parquet", ".arrow", ".feather")
 
@@ -30,6 +30,30 @@ def check_format(path: Path | None) -> None:
         raise MglmError(
             f"Cannot write a table as {path.name}. End its name in .csv, .tsv, .csv.gz, .parquet or .arrow."
         )
+
+
+def check_outputs(outputs: list[Path | None], inputs: list[Any]) -> None:
+    """Before any work: no output may be an input, lie in a folder of input, repeat another, or lack its folder."""
+    taken = {Path(os.path.realpath(os.path.expanduser(path))): "an input" for path in inputs}
+    for path in filter(None, outputs):
+        real = Path(os.path.realpath(path))
+        for other, role in taken.items():
+            if real == other or (real.exists() and other.exists() and real.samefile(other)):
+                raise MglmError(f"The output {path} is also {role}. Choose another name for it.")
+            if other in real.parents and real.suffix not in (".json", ".html"):
+                raise MglmError(
+                    f"The output {path} is inside the folder of data, and would be read as data. Put it elsewhere."
+                )
+        if not real.parent.is_dir() or real.is_dir():
+            raise MglmError(
+                f"Cannot write {path}: {'it is a folder' if real.is_dir() else 'its folder does not exist'}."
+            )
+        taken[real] = "another output"
+
+
+def wrote(paths: Iterable[Path | None]) -> None:
+    for path in filter(None, paths):
+        print(f"Wrote {printable(str(path))}", file=sys.stderr)
 
 
 @contextmanager

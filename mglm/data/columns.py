@@ -100,6 +100,12 @@ def label_of(value: Any) -> str:
     return str(value)
 
 
+def natural_key(label: str) -> tuple[list[Any], str]:
+    """Sorts B2 before B10. A longer run of digits is a larger number, however long it is."""
+    parts = re.split("([0-9]+)", label.casefold())
+    return [(len(part.lstrip("0")), part.lstrip("0")) if i % 2 else part for i, part in enumerate(parts)], label
+
+
 def normal(text: str) -> str:
     """One of the encodings that Unicode has for the same letters."""
     return unicodedata.normalize("NFC", text)

@@ -1,6 +1,7 @@
 """Turns whatever the user calls data into a source of blocks."""
 
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,8 +18,17 @@ from mglm.data.uses import Readings, Request, Uses
 from mglm.errors import MglmError
 
 
+class Shared(ABC):
+    """Stands for the user's data in several fits and scores, so that it is read and converted only once."""
+
+    @abstractmethod
+    def open(self, request: Request, threads: int | None) -> Opened: ...
+
+
 def open_data(data: Any, request: Request, threads: int | None = None, fit: Readings | None = None) -> Opened:
     """The columns in use. `fit` is how the data of the fit was read, if this is new data for it."""
+    if isinstance(data, Shared):
+        return data.open(request, threads)
     threads, clues = thread_count(threads), Clues(fit=fit or Readings())
     if isinstance(data, Mapping):
         data = _frame_of_mapping(data)
@@ -47,8 +57,10 @@ def is_dask(data: Any) -> bool:
 
 
 def _frame_of_mapping(columns: Mapping[Any, Any]) -> pd.DataFrame:
+    """One of single values is one row."""
+    is_one_row = bool(columns) and all(map(pd.api.types.is_scalar, columns.values()))
     try:
-        return pd.DataFrame(columns)
+        return pd.DataFrame([dict(columns)] if is_one_row else columns)
     except ValueError as error:
         raise MglmError(f"The mapping is not a table ({error}). Give each name a column of one length.") from None
 

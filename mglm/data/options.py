@@ -3,7 +3,7 @@
 import codecs
 import os
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 from mglm.errors import MglmError, check_choice, check_count
 
@@ -58,3 +58,8 @@ def setting(name: str, *values: str) -> str:
     """Words the remedy for an ambiguous file."""
     choices = " or ".join(f"{name} = {value}" for value in values)
     return f"Set {choices} under [data] (in Python, on mglm.DataFile; for predict and simulate, with --read)."
+
+
+def beside(file: DataFile, path: str | os.PathLike[str]) -> DataFile:
+    """A file of claims is taken to write numbers and dates as the policies' does, but not to have its layout."""
+    return replace(file, path=path, header_row=None, sheet=None)

@@ -41,6 +41,13 @@ def to_copy(uses: Uses) -> list[str]:
     return [name for name, use in uses.items() if Use.WRITTEN in use]
 
 
+def unused(name: str, taken: Collection[str]) -> str:
+    """For a column that is added beside the user's."""
+    while name in taken:
+        name += "_"
+    return name
+
+
 def copy_of(name: str) -> str:
     """Where a block holds a column as it was written."""
     return f"\0written {name}"

@@ -74,13 +74,14 @@ class Crossed(Factor):
         if self.has_own_codes(block):
             return super().codes(block, owner)
         cells = _cells(self.parts, block, owner)
-        return self._among_seen(cells) if self._by_cell is None else self._by_cell.take(cells)
+        return self.among_seen(cells) if self._by_cell is None else self._by_cell.take(cells)
 
-    def _among_seen(self, cells: Array) -> Array:
+    def among_seen(self, cells: Array) -> Array:
+        """The level of each combination."""
         place = np.searchsorted(self.cells, cells)
         return np.where(self.cells.take(place, mode="clip") == cells, place, self.cells.size)
 
     @cached_property
     def _by_cell(self) -> Array | None:
         count = prod(part.size for part in self.parts)
-        return self._among_seen(np.arange(count)).astype(np.int32) if count <= _MOST_IN_A_TABLE else None
+        return self.among_seen(np.arange(count)).astype(np.int32) if count <= _MOST_IN_A_TABLE else None

@@ -140,6 +140,23 @@ class Factor:
     def _of_unseen(self) -> int:
         return self._homes[POOL] if self.pooled else self.size - 1 if self.has_credibility else UNSEEN
 
+    def home_of(self, label: str | None) -> int:
+        """The level of a label as the fit spelt it, or of None for any other. It is negative if there is none."""
+        return self._of_unseen if label is None else self._homes.get(label, self._of_unseen)
+
+    @property
+    def pools(self) -> set[str]:
+        """The levels that stand for labels of other names."""
+        groups = self.variable.setting.values() if self.variable.kind == "group" else ()
+        return {*groups, *[POOL] * bool(self.pooled)}
+
+    @property
+    def labels(self) -> list[str]:
+        """Those that it knows from the data, or from the lists of its groups."""
+        members = self.variable.setting if self.variable.kind == "group" else {}
+        made_up = self.pools - set(members) | ({NEW_LEVEL} if self.has_credibility else set())
+        return [label for label in self._homes if label not in made_up]
+
     @cached_property
     def signature(self) -> str:
         """The same for factors that code every row alike, so that margins can share their keys."""
@@ -230,7 +247,7 @@ class Factor:
     def _bands(self, block: Block, owner: str) -> Array:
         codes = bands(np.asarray(block.columns[self.variable.key]), np.array(self.edges, float))
         if (gaps := block.gaps(self.variable.key)) is not None:
-            codes[gaps] = self._homes.get(MISSING_LEVEL, self._of_unseen)
+            codes[gaps] = self.home_of(MISSING_LEVEL)
             fault = f"{owner}: {self.variable.name!r} is missing, which it never was in the fit"
             block.refuse(codes < 0, fault, "Fill those values in, or leave the rows out.")
         return codes

@@ -1,6 +1,8 @@
 """A Matplotlib figure for each diagnostic. Figures are made without pyplot, so they need no display."""
 
 import io
+import re
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from textwrap import fill
 from typing import Any
@@ -12,7 +14,9 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from scipy import special
 
+from mglm.data.columns import MISSING_LEVEL, natural_key
 from mglm.design.crossed import Crossed
+from mglm.design.encodings import POOL
 from mglm.diagnostics.curves import Curve, curves
 from mglm.diagnostics.rating import term_tables
 from mglm.errors import MglmError, shorten
@@ -50,6 +54,10 @@ def _panels(count: int, title: str, height: float = 3.3) -> tuple[Figure, list[A
 
 
 def _largest(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """By the labels in its index. Text that had no order of its own is put in the natural one."""
+    labels = [label for label in table.index if label not in (MISSING_LEVEL, POOL)]
+    if labels == sorted(labels) and not any(re.match(r"[-(\[]|[0-9]*\.", label) for label in labels):
+        table = table.iloc[sorted(range(len(table)), key=lambda i: (i >= len(labels), natural_key(table.index[i])))]
     if len(table) <= _MOST_LEVELS:
         return table, ""
     keep = np.sort(np.argsort(-table["exposure"].to_numpy(), kind="stable")[:_MOST_LEVELS])
@@ -100,8 +108,8 @@ def relativities(margin: MarginResult) -> Figure:
 
 
 def _levels(title: str, whole: pd.DataFrame, text: str, axes: Any) -> None:
-    rows, cut = _largest(whole)
-    x = _levels_axis(axes, rows["level"], rows["exposure"])
+    rows, cut = _largest(whole.set_index("level"))
+    x = _levels_axis(axes, rows.index, rows["exposure"])
     _frame(axes, text, rows[["relativity", "lower", "upper"]].to_numpy().T)
     axes.vlines(x, rows["lower"], rows["upper"].clip(upper=1e300), color=_BLUE)
     axes.plot(x, rows["relativity"], "o", color=_BLUE)
@@ -135,7 +143,7 @@ def _frame(axes: Any, text: str, values: Array) -> None:
     low, high = np.fmin.reduce(np.append(lower, points)), np.fmax.reduce(np.append(upper, points))
     low, high = max(low, points.min() - room), min(high, points.max() + room)
     if np.isfinite(high - low):
-        axes.set_ylim(low - 0.25 * room, high + 0.1 * room)
+        axes.set_ylim(max(low - 0.25 * room, 0 if neutral else -np.inf), high + 0.1 * room)
 
 
 def _rates(axes: Any, table: pd.DataFrame, response: str) -> None:
@@ -143,7 +151,8 @@ def _rates(axes: Any, table: pd.DataFrame, response: str) -> None:
     axes.plot(x, table["actual"] / table["exposure"], "o", color=_ORANGE, label="actual")
     axes.plot(x, table["expected"] / table["exposure"], "_-", color=_BLUE, label="expected", markersize=12, linewidth=1)
     axes.set_ylabel(f"{_literal(response, 24)} per unit of exposure")
-    axes.legend(frameon=False)
+    if not axes.figure.legends:
+        axes.figure.legend(loc="outside lower center", ncols=2, frameon=False)
 
 
 def _grid(axes: Any, values: pd.Series, exposure: pd.Series, are_ratios: bool, most: int) -> Array:
@@ -170,30 +179,84 @@ def _grid(axes: Any, values: pd.Series, exposure: pd.Series, are_ratios: bool, m
     return cells
 
 
-def _two_way(table: pd.DataFrame, response: str) -> Figure:
-    height = 2 + 0.32 * min(table.index.get_level_values(1).nunique(), _MOST_IN_A_GRID)
-    figure, (axes,) = _panels(1, f"{response}: actual over expected (paler cells have less exposure)", height)
+def _two_way(axes: Any, table: pd.DataFrame) -> None:
     ratios = _grid(axes, table["ratio"], table["exposure"], True, _MOST_IN_A_GRID)
     for row, column in zip(*np.nonzero(np.isfinite(ratios)), strict=True):
         axes.text(column, row, f"{ratios[row, column]:.2f}", ha="center", va="center", fontsize=7)
-    return figure
 
 
-def actual_vs_expected(whole: pd.DataFrame, response: str) -> Figure:
-    if whole.index.nlevels == 2:
-        return _two_way(whole, response)
+def _by_response(names: Collection[str], title: str, height: float = 3.3) -> tuple[Figure, list[Any]]:
+    """One response is named in the title, and each of several above its panel."""
+    figure, panels = _panels(len(names), f"{min(names)}: {title}" if len(names) == 1 else title.capitalize(), height)
+    for axes, name in zip(panels, names if len(names) > 1 else (), strict=False):
+        axes.set_title(_literal(name, 50))
+    return figure, panels
+
+
+def _by_levels(axes: Any, whole: pd.DataFrame, response: str) -> None:
     table, cut = _largest(whole)
-    figure, (axes,) = _panels(1, f"{response}: actual against expected, and exposure (bars)")
     _rates(axes, table, response)
-    axes.set_xlabel(_literal(table.index.name) + cut)
+    axes.set_xlabel(_literal(table.index.name, 40) + cut)
+
+
+def actual_vs_expected(tables: Mapping[str, pd.DataFrame]) -> Figure:
+    """By response."""
+    index = next(iter(tables.values())).index
+    if index.nlevels == 2:
+        height = 2 + 0.32 * min(index.get_level_values(1).nunique(), _MOST_IN_A_GRID)
+        figure, panels = _by_response(tables, "actual over expected (paler cells have less exposure)", height)
+    else:
+        figure, panels = _by_response(tables, "actual against expected, and exposure (bars)")
+    for axes, (response, table) in zip(panels, tables.items(), strict=True):
+        if index.nlevels == 2:
+            _two_way(axes, table)
+        else:
+            _by_levels(axes, table, response)
     return figure
 
 
-def lift(table: pd.DataFrame, response: str) -> Figure:
-    deviance = table["deviance"].sum(skipna=False)
-    figure, (axes,) = _panels(1, f"{response}: lift" + f", deviance {deviance:,.1f}" * bool(np.isfinite(deviance)))
-    _rates(axes, table, response)
-    axes.set_xlabel("band of predicted rate, lowest first (bars: exposure)")
+def by_each_column(tables: Sequence[pd.DataFrame], response: str) -> Figure:
+    """One response's actual against expected, with a panel for each table."""
+    shown = f"; the first {_MOST_PANELS} of {len(tables)} columns" * (len(tables) > _MOST_PANELS)
+    title = f"{response}: actual against expected, and exposure (bars){shown}"
+    figure, panels = _panels(min(len(tables), _MOST_PANELS), title, 3.0)
+    for axes, table in zip(panels, tables, strict=False):
+        _by_levels(axes, table, response)
+    return figure
+
+
+def lift(tables: Mapping[str, pd.DataFrame]) -> Figure:
+    """By response."""
+    deviance = next(iter(tables.values()))["deviance"].sum(skipna=False) if len(tables) == 1 else np.nan
+    figure, panels = _by_response(tables, "lift" + f", deviance {deviance:,.1f}" * bool(np.isfinite(deviance)))
+    for axes, (response, table) in zip(panels, tables.items(), strict=True):
+        _rates(axes, table, response)
+        axes.set_xlabel("band of predicted rate, lowest first (bars: exposure)")
+    return figure
+
+
+def double_lift(table: pd.DataFrame, names: Sequence[str], response: str) -> Figure:
+    figure, (axes,) = _panels(1, f"{response}: double lift", 3.6)
+    labels = [f"{change:+z.0%}" if abs(change) >= 0.095 else f"{change:+z.1%}" for change in table["change"]]
+    x = _levels_axis(axes, labels, table["exposure"])
+    axes.plot(x, table["actual"] / table["exposure"], "o", color=_ORANGE, label="actual")
+    for name, style, colour in zip(names, ("--", "-"), (_LINES[4], _BLUE), strict=True):
+        axes.plot(x, table[name] / table["exposure"], style, marker=".", color=colour, label=" " + _literal(name, 30))
+    first, second = (_literal(name, 24) for name in names)
+    axes.set(xlabel=f"{second} against {first}, in bands (bars: exposure)", ylabel="per unit of exposure")
+    axes.legend(frameon=False)
+    return figure
+
+
+def dislocation(table: pd.DataFrame, names: Sequence[str], response: str) -> Figure:
+    first, second = (shorten(name, 24) for name in names)
+    figure, (axes,) = _panels(1, f"{response}: change in premium from {first} to {second}", 3.6)
+    x, colours = np.arange(len(table)), np.where(table["change"] > 0, _ORANGE, _BLUE)
+    texts = [f"{share:.1%}" if share >= 0.001 else "<0.1%" * (share > 0) for share in table["share"]]
+    axes.bar_label(axes.bar(x, 100 * table["share"], color=colours), texts, padding=2, fontsize=8)
+    axes.set_xticks(x, table.index, rotation=35, ha="right", fontsize=8)
+    axes.set_ylabel("share of rows, %")
+    axes.margins(y=0.1)
     return figure
 
 

@@ -13,18 +13,18 @@ from mglm.data.source import Source
 from mglm.design.banding import equal_edges
 from mglm.design.encodings import level_order
 from mglm.design.survey import Levels
-from mglm.diagnostics.observed import totals_by_row, with_ratio
+from mglm.diagnostics.judged import Judged
+from mglm.diagnostics.observed import with_ratio
 from mglm.errors import MglmError
 from mglm.formula.variables import Variable, band_labels
-from mglm.margins.result import MarginResult
 
 _TOTALS = ["rows", "exposure", "actual", "expected"]
 # The most bands of a numeric column in a figure, beside a level for missing values: on its own, and as one of two.
 _MOST_SHOWN = {1: 29, 2: 12}
 
 
-def _sums(margin: MarginResult, by: Sequence[Variable], whole: Block) -> tuple[tuple[Levels, ...], list[pd.DataFrame]]:
-    block, totals = totals_by_row(margin, whole)
+def _sums(judged: Judged, by: Sequence[Variable], whole: Block) -> tuple[tuple[Levels, ...], list[pd.DataFrame]]:
+    block, _, totals = judged.totals(whole)
     columns = [block.labels(variable.key) for variable in by]
     index, first = group(((column.codes, len(column.labels)) for column in columns), block.size)
     table = {i: np.array(column.labels, object)[column.codes[first]] for i, column in enumerate(columns)}
@@ -35,9 +35,9 @@ def _sums(margin: MarginResult, by: Sequence[Variable], whole: Block) -> tuple[t
 
 
 def actual_vs_expected(
-    margin: MarginResult, source: Source[Block], by: Sequence[Variable], for_a_figure: bool = False
+    judged: Judged, source: Source[Block], by: Sequence[Variable], for_a_figure: bool = False
 ) -> pd.DataFrame:
-    levels, parts = source.reduce(partial(_sums, margin, by))
+    levels, parts = source.reduce(partial(_sums, judged, by))
     cells = pd.concat(parts, ignore_index=True)
     keys = [
         _classes(variable, found, cells[i], _MOST_SHOWN[len(by)] if for_a_figure else None)

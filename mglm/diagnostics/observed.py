@@ -11,10 +11,10 @@ from scipy import special
 from mglm.base.bounds import Bounds
 from mglm.data.block import Block
 from mglm.data.source import Source
+from mglm.data.uses import merge_uses
 from mglm.design.products import scatter
-from mglm.design.survey import Histogram
 from mglm.engine.predictor import Predictor
-from mglm.errors import MglmError, check_count
+from mglm.errors import MglmError, NoColumn
 from mglm.findings import announce
 from mglm.formula.claims import Opening, open_with_claims, tables_of
 from mglm.formula.opening import new_data, open_prepared
@@ -25,7 +25,7 @@ from mglm.margins.quasi import Quasi
 from mglm.margins.result import MarginResult, readings_of
 from mglm.numerics import Array
 from mglm.numerics.special import log_add, product
-from mglm.portfolio.book import grouping
+from mglm.portfolio.book import Book, grouping
 
 
 def open_policies(
@@ -35,11 +35,18 @@ def open_policies(
     by: Sequence[str] = (),
     dependence: Predictor | None = None,
     claims: Any = None,
+    book: Book | None = None,
 ) -> Opening:
-    """Rows with their responses. Missing values and repeat counts are treated as they were at the fit."""
+    """Rows with their responses. Missing values and repeat counts are treated as they were at the fit.
+
+    With the margins' `book`, what its pure premiums need is read too, on the rows without a claim as well.
+    """
     per_claim = [margin.name for margin in margins if margin.specification.per_claim is not None]
     rows, needs = margins[0].rows, [margin.needs(response=True) for margin in margins]
     needs += [dependence.needs] if dependence else []
+    premiums = () if book is None else book.roles.conditional
+    needs += [book.needs(i, for_mean=True) for i in premiums if book]
+    carried = merge_uses(book.beside_count(i) for i in premiums if book)
     if claims is not None and per_claim and not rows.on:
         raise MglmError("This fit had no table of claims, and so has no key for one. Fit with claims and on.")
 
@@ -49,7 +56,9 @@ def open_policies(
             every = [replace(own, others=(*own.others, *extra)) for own in needs]
         else:
             every = [*needs, Needs("by", None, tuple(extra))]
-        preparation = Preparation(tuple(every), missing=rows.missing, fitting=False, ranges=rows.ranges)
+        preparation = Preparation(
+            tuple(every), missing=rows.missing, fitting=False, ranges=rows.ranges, carried=carried
+        )
         return preparation.of_rows(as_column(where, headers), rows.frequency)
 
     readings, tables = readings_of(margins, dependence), tables_of(claims, rows.on, per_claim)
@@ -75,14 +84,19 @@ def open_observed(
     return new_data(singles[0].prepared if singles else policies, adding_up=True)
 
 
-def totals_by_row(margin: MarginResult, whole: Block) -> tuple[Block, Array]:
-    """The rows with information, and for each its exposure, actual and expected, all weighted."""
-    marginal = margin.marginal
-    first, spec = marginal.glms[0].spec.rows(whole), marginal.main.spec
-    block = first.block
-    exposure = np.ones(block.size) if spec.exposure is None else block.columns[spec.exposure.key]
-    columns = np.array([exposure, block.columns[spec.response.key], marginal.mean(block)])
-    return block, np.asarray(product(columns, first.weights, block.count))
+def where_for_held_out(margins: Sequence[MarginResult], data: Any) -> str | None:
+    """The fit's condition serves held-out rows too, unless it chooses none of them: it is then what held them out."""
+    if (where := margins[0].rows.where) is None:
+        return None
+
+    def plan(headers: frozenset[str]) -> Preparation:
+        return Preparation((), fitting=False).of_rows(as_column(where, headers), None)
+
+    try:
+        chosen = open_prepared(data, plan, [where], fit=readings_of(margins)).source.reduce(lambda block: block.size)
+    except NoColumn:
+        return None
+    return where if chosen else None
 
 
 def with_ratio(table: pd.DataFrame) -> pd.DataFrame:
@@ -90,36 +104,6 @@ def with_ratio(table: pd.DataFrame) -> pd.DataFrame:
         raise MglmError("There are no observed rows to compare with. Check the data and where.")
     table.insert(table.columns.get_loc("expected") + 1, "ratio", table["actual"] / table["expected"])
     return table
-
-
-def _rate(expected: Array, exposure: Array) -> Array:
-    """Rounded, so that rows with one rate stay in one band whatever their exposure."""
-    return (expected / exposure).astype(np.float32).astype(float)
-
-
-def lift(margin: MarginResult, source: Source[Block], bins: int) -> pd.DataFrame:
-    """Bands of nearly equal exposure, from the lowest predicted rate to the highest."""
-    check_count("bins", bins)
-
-    def rates(whole: Block) -> Histogram | None:
-        _, (exposure, _, expected) = totals_by_row(margin, whole)
-        return Histogram.of(_rate(expected, exposure), exposure) if exposure.size else None
-
-    histogram = source.reduce(rates)
-    if histogram is None or not np.isfinite(histogram.values).all():
-        raise MglmError("Lift needs observed rows with finite predicted means. Check the data, where and the family.")
-    middles = (np.cumsum(histogram.counts) - histogram.counts / 2) / histogram.counts.sum()
-    edges = histogram.values[np.flatnonzero(np.diff(np.floor(middles * bins))) + 1]
-
-    def sums(whole: Block) -> Array:
-        block, columns = totals_by_row(margin, whole)
-        band = np.searchsorted(edges, _rate(columns[2], columns[0]), side="right")
-        return np.array([np.bincount(band, x, edges.size + 1) for x in (*columns, *fit_measures(margin, block))])
-
-    names = ["exposure", "actual", "expected", "deviance", "loglik"]
-    table = pd.DataFrame(source.reduce(sums).T, pd.RangeIndex(1, edges.size + 2, name="band"), names)
-    table["lift"] = table["actual"] / table["exposure"] / (table["actual"].sum() / table["exposure"].sum())
-    return with_ratio(table)
 
 
 def fit_measures(margin: MarginResult, block: Block) -> Array:

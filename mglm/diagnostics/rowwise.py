@@ -32,10 +32,19 @@ def logliks(result: ModelResult, singles: Sequence[Callable[[Block], list[Block]
             checked_side(result.margins[i], claims)
             owners = np.asarray(carried(claims).columns[POLICY])
             total += np.bincount(owners, fit_measures(result.margins[i], claims)[1], block.size)
-    if result.stack.dim > 1 and block.size:
-        box = [sides[i] for i in result.roles.joined]
-        total += np.asarray(product(precise_likelihood(result.stack.copula_on(block), box, result.n_obs), block.count))
-    return total
+    return total + _of_copula(result, [sides[i] for i in result.roles.joined], block)
+
+
+def _of_copula(result: ModelResult, box: Box, block: Block) -> Array:
+    if result.stack.dim < 2 or not block.size:
+        return np.zeros(block.size)
+    return np.asarray(product(precise_likelihood(result.stack.copula_on(block), box, result.n_obs), block.count))
+
+
+def copula_logliks(result: ModelResult, block: Block) -> Array:
+    if is_independence(result.estimate.copula):
+        return np.zeros(block.size)
+    return _of_copula(result, [checked_side(result.margins[i], block) for i in result.roles.joined], block)
 
 
 def cdf(margin: MarginResult, block: Block) -> Array:

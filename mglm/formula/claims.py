@@ -33,6 +33,7 @@ class Singles(NamedTuple):
     prepared: Prepared
     findings: list[Finding]
     of: Callable[[Block], list[Block]]
+    has_table: bool
 
 
 class Opening(NamedTuple):
@@ -192,7 +193,8 @@ def _singles(whole: Preparation, table: _Table | None, policies: Prepared) -> Si
                 raise MglmError(f"no claim is left to fit. {' '.join(own.text for own in findings)} {_ONE_TABLE_EACH}")
             source = _in_order(blocks, policies.source.threads)
             converter = _both(converter, table.converter)
-    return Singles(policies._replace(source=source, converter=converter, preparation=preparation), findings, of)
+    prepared = policies._replace(source=source, converter=converter, preparation=preparation)
+    return Singles(prepared, findings, of, table is not None)
 
 
 def _with_positions(policies: Block) -> Block:

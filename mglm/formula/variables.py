@@ -149,6 +149,10 @@ class Variable:
         """Reading the column of this name wherever it would work out that part."""
         return replace(self, node=substituted(self.node, {part.node: Name(name)}.get))
 
+    def at_one(self, parts: Collection[Node]) -> "Variable":
+        """With 1 wherever it would work out one of these parts."""
+        return replace(self, node=substituted(self.node, dict.fromkeys(parts, Constant(1)).get))
+
     def contains(self, part: "Variable") -> bool:
         return self.with_name_for(part, "").node != self.node
 

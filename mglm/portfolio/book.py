@@ -36,11 +36,13 @@ class Book:
     dependence: Predictor | None = None
     # Whether a count of claims goes unread, since only the law of one claim is wanted.
     one_claim: bool = False
+    # Whether every exposure, and every count that is not predicted, is 1 wherever it occurs.
+    per_unit: bool = False
 
     @classmethod
-    def of(cls, margin: MarginResult, one_claim: bool = False) -> "Book":
+    def of(cls, margin: MarginResult, one_claim: bool = False, per_unit: bool = False) -> "Book":
         roles = Roles({}, (0,), (0,) * (margin.specification.per_claim is not None))
-        return cls((margin,), roles, one_claim=one_claim)
+        return cls((margin,), roles, one_claim=one_claim, per_unit=per_unit)
 
     @property
     def names(self) -> list[str]:
@@ -58,7 +60,12 @@ class Book:
     def _on_count(self) -> dict[int, list[Variable]]:
         """For each margin whose count is predicted, the variables that are made from it, as the fit read them."""
         wanted = {i: on_count(self.specs[i]) for i in self.roles.parents}
-        return {i: [v for v in self.marginals[i].inputs() if v in own] for i, own in wanted.items()}
+        return {i: [self.as_read(v) for v in self.marginals[i].inputs() if v in own] for i, own in wanted.items()}
+
+    def as_read(self, variable: Variable) -> Variable:
+        if not self.per_unit:
+            return variable
+        return variable.at_one([own.node for i in self.roles.order if (own := self.exposure(i)) is not None])
 
     def varies_with_count(self, margin: int) -> bool:
         """Whether the law of a claim depends on a count that is itself predicted."""
@@ -67,6 +74,8 @@ class Book:
     def needs(self, margin: int, for_mean: bool, observed: bool = False) -> Needs:
         """A count that is itself predicted is not read, even if the data have it."""
         own, spec = self.margins[margin].needs(for_mean=for_mean), self.specs[margin]
+        if self.per_unit:
+            own = replace(own, others=tuple(map(self.as_read, own.others)), exposure=None)
         if observed:
             more = (variable for variable in (spec.weights, spec.censored) if variable is not None)
             own = replace(own, response=spec.response, others=(*own.others, *more))
@@ -75,7 +84,8 @@ class Book:
         if margin not in self.roles.parents:
             return own
         unread = (spec.volume, *self._on_count[margin])
-        return replace(own, others=tuple(v for v in own.others if v not in unread), exposure=self._exposure(margin))
+        exposure = None if self.per_unit else self.exposure(margin)
+        return replace(own, others=tuple(v for v in own.others if v not in unread), exposure=exposure)
 
     def beside_count(self, margin: int) -> Uses:
         """The columns that the variables made from its count also take."""
@@ -83,10 +93,10 @@ class Book:
         uses = merge_uses(variable.with_name_for(count, _COUNT).uses for variable in self._on_count.get(margin, ()))
         return {name: use for name, use in uses.items() if name != _COUNT}
 
-    def _exposure(self, margin: int) -> Variable | None:
+    def exposure(self, margin: int) -> Variable | None:
         """The one that is read from the data: for a conditional margin, its count's."""
         parent = self.roles.parents.get(margin)
-        return self.specs[margin].volume if parent is None else self._exposure(parent)
+        return self.specs[margin].volume if parent is None else self.exposure(parent)
 
     def prepare(
         self,
@@ -117,16 +127,22 @@ class Book:
             texts = [by, *(across.texts if across else ())]
             return open_prepared(data, plan, texts, threads, readings_of(self.margins, self.dependence))
         except NoColumn as error:
-            if not any(error.name in variable.uses for i in self.roles.per_claim for variable in needs[i].others):
+            exposures = filter(None, map(self.exposure, everyone if for_mean and not self.per_unit else ()))
+            if any(error.name in exposure.uses for exposure in exposures):
+                hint = "For the rate of one unit, which needs no such column, predict with per_unit=True (--per-unit)."
+            elif any(error.name in variable.uses for i in self.roles.per_claim for variable in needs[i].others):
+                hint = (
+                    "Even if the fit read it from the claims, new policies need it: give each the value for its claims."
+                )
+            else:
                 raise
-            hint = "Even if the fit read it from the claims, new policies need it: give each the value for its claims."
             raise NoColumn(f"{error} {hint}", error.name) from None
 
     def for_one_claim(self, block: Block, margin: int) -> Block:
         """The block as a conditional margin sees it when its count is 1, on the rows that can have a claim."""
         if margin not in self.roles.parents:
             return block
-        exposure = self._exposure(margin)
+        exposure = self.exposure(margin)
         claims = np.ones(block.size) if exposure is None else np.sign(np.asarray(block.columns[exposure.key]))
         return self.at_count(block, margin, claims)
 

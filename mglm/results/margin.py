@@ -1,9 +1,8 @@
 """A fitted margin."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from numbers import Real
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -19,21 +18,23 @@ from mglm.data.progress import watched
 from mglm.data.source import Source
 from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import check_likelihoods
-from mglm.diagnostics import levels, observed, rating, rowwise
+from mglm.diagnostics import judged, observed, rating, rowwise
+from mglm.diagnostics.lift import lift
 from mglm.errors import MglmError, shorten
 from mglm.formula.claims import is_by_margin
 from mglm.margins.result import MarginResult, covariance_of
 from mglm.portfolio import premiums
-from mglm.portfolio.book import Book, grouping
+from mglm.portfolio.book import Book
 from mglm.portfolio.simulation.sampling import quantiles
 from mglm.results import summary, tables
+from mglm.results.fitted import Fitted, _figures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FittedMargin:
+class FittedMargin(Fitted):
     """What `Margin.fit` returns, and each value of `FittedModel.margins`. Print it for a summary.
 
     Under `per_claim`, methods that look at observed responses judge single claims: those of the table `claims`, which
@@ -47,6 +48,13 @@ class FittedMargin:
 
     def _repr_html_(self) -> str:
         return summary.as_html(summary.margin_parts(self._result))
+
+    @cached_property
+    def _model(self) -> ModelResult:
+        return ModelResult.independent((self._result,), self.n_obs, {})
+
+    def _observed_rows(self, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> judged.Observed:
+        return judged.of_margin(self._result, data, where, claims, by)
 
     @property
     def formula(self) -> str:
@@ -129,15 +137,13 @@ class FittedMargin:
         """The Newton decrement: no coefficient is further from the MLE than this many standard errors."""
         return float(np.linalg.norm([fit.distance for fit in self._result.fits]))
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """What the fit warned of."""
-        return tuple(finding.text for finding in self._result.findings)
-
     @watched("Predicting")
-    def predict(self, data: Any) -> pd.Series:
-        """The mean of each row, exposure included."""
-        book, name = Book.of(self._result), self._result.name
+    def predict(self, data: Any, *, per_unit: bool = False) -> pd.Series:
+        """The mean of each row, exposure included. One row may be a dict of single values.
+
+        With `per_unit`, it is that of one unit of exposure, or of one claim, and the data need neither.
+        """
+        book, name = Book.of(self._result, per_unit=bool(per_unit)), self._result.name
         means, checked = partial(premiums.means, book), partial(premiums.warn_of_infinite, [name])
         return tables.by_row(book.prepare(data, for_mean=True), data, means, [name], checked)[name]
 
@@ -154,6 +160,7 @@ class FittedMargin:
         Relativities are against each factor's base level; an interaction's apply on top of its main effects'. Where a
         relativity is not a ratio of means, a column `meaning` says what it is. A two-part margin adds `part`.
         `credibility(x)` adds each level's `credibility`, and is against the mean of all levels. `fuse(x)` adds `group`.
+        It has no base rate, numeric term or offset, so it is not enough to rate a policy: `tariff` is.
         """
         return rating.rating_table(self._result)
 
@@ -165,15 +172,7 @@ class FittedMargin:
 
         Given a list of two, there is a row for each combination.
         """
-        return self._by_level(data, by, where, claims, for_a_figure=False)
-
-    def _by_level(self, data: Any, by: Any, where: str | None, claims: Any, for_a_figure: bool) -> pd.DataFrame:
-        texts = list(by) if isinstance(by, list | tuple) else [by]
-        if len(texts) not in (1, 2):
-            raise MglmError(f"by takes one column or a list of two, as in ['Age', 'Area'], not {len(texts)}.")
-        source = observed.open_observed([self._result], data, where, texts, claims=claims)
-        variables = [grouping(text, i).others[0] for i, text in enumerate(texts)]
-        return levels.actual_vs_expected(self._result, source, variables, for_a_figure)
+        return self._by_level(data, by, where, claims, for_a_figure=False)[self._result.name]
 
     @watched("Working out residuals")
     def residuals(self, data: Any, *, where: str | None = None, seed: Any = None, claims: Any = None) -> pd.DataFrame:
@@ -194,7 +193,7 @@ class FittedMargin:
     @watched("Working out the likelihood")
     def logpdf(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.Series:
         """Each row's log-likelihood, with its weight and its repeats. On the rows of the fit it adds up to `loglik`."""
-        return tables.logpdf(ModelResult.independent((self._result,), self.n_obs, {}), data, where, claims)
+        return tables.logpdf(self._model, data, where, claims)
 
     @watched("Working out the cdf")
     def cdf(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.Series:
@@ -219,7 +218,7 @@ class FittedMargin:
         Give it held-out rows; the columns' sums are then the held-out deviance and log-likelihood.
         `deviance` is NaN where the fit has none, as under a hurdle; `loglik` always serves.
         """
-        return observed.lift(self._result, observed.open_observed([self._result], data, where, claims=claims), bins)
+        return self._observed_rows(data, where, claims).by_response(partial(lift, bins=bins))[self._result.name]
 
     @watched("Plotting")
     def plot_relativities(self) -> "Figure":
@@ -231,9 +230,7 @@ class FittedMargin:
         self, data: Any, by: str | Sequence[str], *, where: str | None = None, claims: Any = None
     ) -> "Figure":
         """The figure of `actual_vs_expected`, with a numeric column in bands. Two columns give a grid of ratios."""
-        return _figures().actual_vs_expected(
-            self._by_level(data, by, where, claims, for_a_figure=True), self._result.name
-        )
+        return _figures().actual_vs_expected(self._by_level(data, by, where, claims, for_a_figure=True))
 
     @watched("Plotting")
     def plot_residuals(self, data: Any, *, where: str | None = None, seed: Any = None, claims: Any = None) -> "Figure":
@@ -243,18 +240,4 @@ class FittedMargin:
     @watched("Plotting")
     def plot_lift(self, data: Any, *, where: str | None = None, bins: int = 10, claims: Any = None) -> "Figure":
         """The figure of `lift`."""
-        return _figures().lift(self.lift(data, where=where, bins=bins, claims=claims), self._result.name)
-
-    @watched("Saving")
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes versioned JSON that `mglm.load` reads back. An existing file is replaced whole or not at all."""
-        from mglm.storage import save
-
-        save(self._result, path)
-
-
-def _figures() -> Any:
-    """Matplotlib takes long to import, and most fits never need it."""
-    from mglm.diagnostics import figures
-
-    return figures
+        return _figures().lift({self._result.name: self.lift(data, where=where, bins=bins, claims=claims)})

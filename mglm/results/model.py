@@ -1,26 +1,20 @@
 """A fitted model."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mglm import registry
-from mglm.base.copula import Copula, generator
-from mglm.data.block import Block
+from mglm.base.copula import Copula
 from mglm.data.progress import watched
-from mglm.data.source import Source
 from mglm.dependence.across.specification import Across
 from mglm.dependence.result import ModelResult, Tried
 from mglm.dependence.roles import check_likelihoods
-from mglm.diagnostics import pairs
-from mglm.diagnostics.observed import open_observed
-from mglm.diagnostics.rowwise import rosenblatt_intervals
 from mglm.errors import MglmError, check_count
 from mglm.findings import Finding, Kind, announce, of_kind
 from mglm.formula.opening import new_data
@@ -33,15 +27,13 @@ from mglm.portfolio.terms import parse_terms, prepare_for, responses_as_terms
 from mglm.pricing.expected import Pricing
 from mglm.pricing.given import given_margins
 from mglm.results import summary, tables
-from mglm.results.margin import FittedMargin, _figures
+from mglm.results.checks import ModelChecks
+from mglm.results.margin import FittedMargin
 from mglm.results.portfolio import Portfolio
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FittedModel:
+class FittedModel(ModelChecks):
     """What `Model.fit` returns. Print it for a summary."""
 
     _result: ModelResult
@@ -51,11 +43,6 @@ class FittedModel:
 
     def _repr_html_(self) -> str:
         return summary.as_html(summary.model_parts(self._result))
-
-    @property
-    def _book(self) -> Book:
-        formula = self._result.estimate.formula
-        return Book(self._result.margins, self._result.roles, None if formula is None else formula.predictor)
 
     @property
     def _across(self) -> Across | None:
@@ -124,29 +111,29 @@ class FittedModel:
         """The rows used, repeats included."""
         return self._result.n_obs
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """What the fit warned of, in the margins and in the copula."""
-        return tuple(finding.text for finding in self._result.findings)
-
     @watched("Predicting")
-    def predict(self, data: Any, *, given: Sequence[str] | None = None, history: Any = None) -> pd.DataFrame:
+    def predict(
+        self, data: Any, *, given: Sequence[str] | None = None, history: Any = None, per_unit: bool = False
+    ) -> pd.DataFrame:
         """The mean of each response for each row. For a cost given its count, that is the pure premium.
 
         Args:
-            data: The policies.
+            data: The policies. One may be a dict of single values.
             given: Responses whose values the data have. The means are then conditional on those, to within 1%.
             history: Under `across`, earlier rows with their responses. Each mean is then given those of its key.
+            per_unit: Whether to give the means of one unit of exposure, which the data then need not have.
         """
-        book = self._book
-        if (known := given_margins(given, book)) or history is not None:
-            pricing = self._means(known, self._history(history, data))
+        book = replace(self._book, per_unit=bool(per_unit))
+        if (known := given_margins(given, book)) and per_unit:
+            raise MglmError("A response that is given was observed over its row's own exposure. Leave per_unit out.")
+        if known or history is not None:
+            pricing = self._means(book, known, self._history(history, data))
             return tables.by_row(pricing.prepare(data), data, pricing, book.names, pricing.means)
         means, checked = partial(premiums.means, book), partial(premiums.warn_of_infinite, book.names)
         return tables.by_row(book.prepare(data, for_mean=True), data, means, book.names, checked)
 
-    def _means(self, given: Sequence[int], history: History | None) -> Pricing:
-        return Pricing(self._book, self._result.stack, None, 0, responses_as_terms(self._book), given, history)
+    def _means(self, book: Book, given: Sequence[int], history: History | None) -> Pricing:
+        return Pricing(book, self._result.stack, None, 0, responses_as_terms(book), given, history)
 
     def _history(self, history: Any, data: Any, threads: int | None = None) -> History | None:
         return None if history is None else History.of(self._book, self._result.stack, history, data, threads)
@@ -281,59 +268,3 @@ class FittedModel:
         """
         tied = None if across is None else Across.of(across)
         return FittedModel(self._result.with_copula(registry.copula(copula), tied))
-
-    @watched("Counting joint claims")
-    def joint_claims(self, data: Any, *, where: str | None = None) -> pd.DataFrame:
-        """For each pair of responses, the rows with a claim on both: `observed`, and expected under the `copula` and
-        under `independence`. For a response that is never zero, a claim is a value in the top tenth of its row's law.
-        """
-        return pairs.joint_claims(self._result, self._joined_rows(data, where))
-
-    def _joined_rows(self, data: Any, where: str | None) -> Source[Block]:
-        joined = [self._result.margins[i] for i in self._result.roles.joined]
-        if len(joined) < 2:
-            raise MglmError(f"This needs two responses that the copula joins, and the model has {len(joined)}.")
-        check_likelihoods((margin.specification.main for margin in joined), "a check of the copula")
-        return open_observed(joined, data, where, dependence=self._book.dependence)
-
-    @watched("Working out the likelihood")
-    def logpdf(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.Series:
-        """Each row's log-likelihood, under the margins and the copula.
-
-        On the rows of a fit without `across` it adds up to `loglik`. `claims` is as for `Model.fit`, and each claim
-        counts in the row of its policy.
-        """
-        return tables.logpdf(self._result, data, where, claims)
-
-    @watched("Working out residuals")
-    def rosenblatt(self, data: Any, seed: Any = None, *, where: str | None = None) -> pd.DataFrame:
-        """Each response's cdf given those before it. These are independent uniforms if the model is right.
-
-        For a count, a zero or a censored value, it is drawn within its interval. A vine takes the responses in an order
-        of its own. A margin that is `per_claim` has no column: see its own `residuals`.
-        """
-        result, rng = self._result, generator(seed)
-        if not (margins := [i for i in range(len(result.margins)) if i not in result.roles.per_claim]):
-            raise MglmError("Every margin of this model is per_claim. Judge each by its own residuals.")
-        check_likelihoods((self._book.specs[i] for i in margins), "rosenblatt")
-        source = open_observed([result.margins[i] for i in margins], data, where, dependence=self._book.dependence)
-        names, intervals = [result.margins[i].name for i in margins], partial(rosenblatt_intervals, result, margins)
-        ends = tables.of_observed(source, intervals, data, names * 2)
-        lower, upper = np.split(ends.to_numpy(), 2, axis=1)
-        return pd.DataFrame(lower + (upper - lower) * rng.random(lower.shape), ends.index, names)
-
-    @watched("Plotting")
-    def plot_dependence(self, data: Any, *, where: str | None = None) -> "Figure":
-        """For each pair of responses, how often both lie in a tail of their own laws: observed, and as fitted."""
-        return _figures().joint_tails(pairs.joint_tails(self._result, self._joined_rows(data, where)))
-
-    def plot_joint_claims(self, data: Any, *, where: str | None = None) -> "Figure":
-        """The figure of `joint_claims`."""
-        return _figures().joint_claims(self.joint_claims(data, where=where))
-
-    @watched("Saving")
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes versioned JSON that `mglm.load` reads back. An existing file is replaced whole or not at all."""
-        from mglm.storage import save
-
-        save(self._result, path)

@@ -25,6 +25,7 @@ Part: TypeAlias = str | pd.DataFrame
 
 _MOST_ROWS = 60
 _DECIMALS = {"z": 1, "tau": 3, "lower_tail": 3, "upper_tail": 3, "copula_loglik": 2, "aic": 2, "delta_aic": 2, "edf": 2}
+_DECIMALS |= {"statistic": 2, "ratio": 3, "gini": 4}
 
 
 def number(value: float, digits: int = 5) -> str:

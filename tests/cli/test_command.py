@@ -119,7 +119,7 @@ def test_an_interrupted_fit_leaves_no_output(project, run, monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("mglm.report.render", interrupt)
+    monkeypatch.setattr("mglm.report.fit.render", interrupt)
     assert run("fit model.toml --output fit.json --report report.html")[0] == 130
     assert sorted(path.name for path in project.iterdir()) == ["model.toml", "policies.csv"]
 

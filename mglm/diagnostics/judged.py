@@ -1,0 +1,180 @@
+"""What one response was on observed rows, and what was expected of it. In a model, a cost is a pure premium."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from mglm.data.block import Block
+from mglm.data.source import Source
+from mglm.design.products import scatter
+from mglm.diagnostics.observed import checked_side, fit_measures, open_observed, open_policies
+from mglm.errors import counted, warn
+from mglm.formula.claims import POLICY
+from mglm.formula.opening import new_data
+from mglm.formula.preparing import carried
+from mglm.margins.result import MarginResult
+from mglm.numerics import Array
+from mglm.numerics.special import product
+from mglm.portfolio.book import Book
+from mglm.portfolio.counts import stated_counts
+from mglm.portfolio.premiums import mean_of
+
+T = TypeVar("T")
+
+
+class Totals(NamedTuple):
+    """The rows with information, and where they stand in their block, unless they are all of it.
+
+    `values` are each one's exposure, actual and expected, all weighted.
+    """
+
+    block: Block
+    rows: Array | None
+    values: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Judged:
+    """A margin on the rows that it was fitted to: policies, those with a claim, or single claims."""
+
+    margin: MarginResult
+
+    def totals(self, whole: Block) -> Totals:
+        marginal = self.margin.marginal
+        first, spec = marginal.glms[0].spec.rows(whole), marginal.main.spec
+        block = first.block
+        exposure = np.ones(block.size) if spec.exposure is None else block.columns[spec.exposure.key]
+        values = np.array([exposure, block.columns[spec.response.key], marginal.mean(block)])
+        return Totals(block, first.index, np.asarray(product(values, first.weights, block.count)))
+
+    def measures(self, block: Block) -> Array:
+        """Each row's deviance and log-likelihood."""
+        return fit_measures(self.margin, block)
+
+    def claims_without_amount(self, block: Block) -> Array:
+        """Their number, and that of all claims."""
+        return np.zeros(2)
+
+
+@dataclass(frozen=True, eq=False)
+class Premium(Judged):
+    """A cost that is conditional on a count, on every policy that is exposed.
+
+    Under `per_claim`, `claims` gives a block's single ones. Unless it `has_table` of them, a policy has its total.
+    """
+
+    book: Book
+    index: int
+    claims: Callable[[Block], list[Block]] | None
+    has_table: bool
+
+    def totals(self, whole: Block) -> Totals:
+        root, rows, weights = self.index, None, None
+        while root in self.book.roles.parents:
+            root = self.book.roles.parents[root]
+        if root == self.index:
+            block = whole.take(rows := np.flatnonzero(stated_counts(self.book, whole, root) > 0))
+        else:
+            first = self.book.marginals[root].glms[0].spec.rows(whole)
+            block, rows, weights = first.block, first.index, first.weights
+        variable = self.book.exposure(self.index)
+        exposure = np.ones(block.size) if variable is None else block.columns[variable.key]
+        values = np.array([exposure, self._amounts(block)[0], mean_of(self.book, block, self.index)])
+        return Totals(block, rows, np.asarray(product(values, weights, block.count)))
+
+    def _counts(self, block: Block) -> Array:
+        count: Any = self.margin.specification.main.volume
+        return np.nan_to_num(np.asarray(block.columns[count.key]))
+
+    def _singles(self, block: Block) -> list[tuple[Array, Block]]:
+        """With the position of each claim's policy."""
+        find: Any = self.claims
+        return block.remember(self, lambda: [(np.asarray(carried(own).columns[POLICY]), own) for own in find(block)])
+
+    def _amounts(self, block: Block) -> Array:
+        """Each policy's total, and the number of claims that it is known to cover."""
+        response = self.margin.specification.main.response
+        if not self.has_table:
+            amounts = np.asarray(block.columns[response.key] if self.claims is None else response.read(carried(block)))
+            return np.array([np.nan_to_num(amounts), self._counts(block) * ~np.isnan(amounts)])
+        sums = np.zeros((2, block.size))
+        for owners, claims in self._singles(block):
+            amounts = np.asarray(claims.columns[response.key])
+            sums += [np.bincount(owners, x, block.size) for x in (np.nan_to_num(amounts), ~np.isnan(amounts))]
+        return sums
+
+    def measures(self, block: Block) -> Array:
+        """Those of the cost given its count. The count's own are another response's."""
+        if self.claims is None:
+            return super().measures(block)
+        sums = np.zeros((2, block.size))
+        for owners, claims in self._singles(block):
+            checked_side(self.margin, claims)
+            sums += [np.bincount(owners, x, block.size) for x in fit_measures(self.margin, claims)]
+        return sums
+
+    def claims_without_amount(self, block: Block) -> Array:
+        counts = self._counts(block)
+        lacking = np.maximum(counts - self._amounts(block)[1], 0)
+        return np.asarray(product(np.array([lacking, counts]), block.count)).sum(axis=1)
+
+
+class Gaps(NamedTuple):
+    """The rows that missing values have `dropped`, and each response's `claims_without_amount`."""
+
+    dropped: int
+    claims: Array
+
+    @classmethod
+    def of(cls, responses: Sequence[Judged], block: Block) -> "Gaps":
+        dropped = block.outline.left_out.get("missing", 0) if block.outline else 0
+        return cls(dropped, np.array([judged.claims_without_amount(block) for judged in responses]))
+
+
+class Observed(NamedTuple):
+    """Rows with their responses, and how to judge each response on them."""
+
+    source: Source[Block]
+    responses: list[Judged]
+
+    def by_response(self, table: Callable[[Judged, Source[Block]], T]) -> dict[str, T]:
+        tables = {judged.margin.name: table(judged, self.source) for judged in self.responses}
+        if any(isinstance(judged, Premium) for judged in self.responses):
+            self.warn_of(self.source.reduce(partial(Gaps.of, self.responses)))
+        return tables
+
+    def warn_of(self, gaps: Gaps) -> None:
+        if gaps.dropped:
+            warn(f"Missing values leave {counted(gaps.dropped, 'row')} out of this, as missing='drop' did at the fit.")
+        for judged, (lacking, claims) in zip(self.responses, gaps.claims, strict=True):
+            if lacking:
+                warn(
+                    f"Margin {judged.margin.name!r}: there is no amount for {counted(lacking, 'claim')}, "
+                    f"{lacking / claims:.1%} of those counted. They are in what is expected and not in what is actual, "
+                    "which falls short by about that share. Fill the amounts in, or count only claims that have one."
+                )
+
+
+def of_margin(margin: MarginResult, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> Observed:
+    return Observed(open_observed([margin], data, where, by, claims=claims), [Judged(margin)])
+
+
+def of_book(book: Book, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> Observed:
+    policies, singles = open_policies(book.margins, data, where, by, book.dependence, claims, book)
+    own = dict(zip(book.roles.per_claim, singles, strict=True))
+    responses = [
+        Premium(margin, book, i, own[i].of if i in own else None, i in own and own[i].has_table)
+        if i in book.roles.conditional
+        else Judged(margin)
+        for i, margin in enumerate(book.margins)
+    ]
+    return Observed(new_data(policies, adding_up=True), responses)
+
+
+def by_row(judged: Judged, whole: Block) -> Array:
+    """Exposure, actual, expected, deviance and log-likelihood; all zero on a row without information."""
+    block, rows, values = judged.totals(whole)
+    return np.array([scatter(x, rows, whole.size) for x in (*values, *judged.measures(block))])

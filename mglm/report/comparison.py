@@ -1,0 +1,41 @@
+"""The report on two fits."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from mglm.data.progress import watched
+from mglm.report.parts import Picture, Table, page, score_table, specification
+from mglm.results.comparison import Comparison
+
+_DOUBLE_LIFT = "Rows in bands of how far the two fits disagree. The better fit follows the actual rates."
+_DISLOCATION = "The share of the rows whose premium would change by this much."
+
+
+def _with_table(
+    caption: str, table: Callable[..., pd.DataFrame], plot: Callable[..., Any], responses: Sequence[str]
+) -> tuple[Picture, Table | None]:
+    picture = Picture.of(caption, partial(plot, responses))
+    return picture, Table.of(" + ".join(responses), table(responses), "band") if picture.source else None
+
+
+@watched("Drawing the report")
+def render(comparison: Comparison) -> str:
+    (first, second), fits, total = comparison._rivals.names, comparison._fits, comparison._responses(None)
+    every = [total, *([name] for name in comparison._rivals.shared if [name] != total)]
+    of_fits = [f"{name}: {text}" for name, fit in fits.items() for text in fit.warnings]
+    return page(
+        "comparison.html",
+        title=f"Comparison: {second} against {first}",
+        names=(first, second),
+        scores=score_table("Both fits on the same rows", comparison._by_response()),
+        vuong=Table.of(f"Vuong’s test: the gain in log-likelihood of {second}", comparison.vuong, "response"),
+        warnings=[*comparison._warnings, *of_fits],
+        double_lifts=[
+            _with_table(_DOUBLE_LIFT, comparison.double_lift, comparison.plot_double_lift, own) for own in every
+        ],
+        dislocations=[_with_table(_DISLOCATION, comparison.dislocation, comparison.plot_dislocation, total)],
+        specifications={name: specification(fit._model) for name, fit in fits.items()},
+    )

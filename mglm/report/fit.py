@@ -1,0 +1,151 @@
+"""The report on one fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mglm.data.progress import progress, watched
+from mglm.dependence.roles import Roles
+from mglm.diagnostics import figures
+from mglm.errors import MglmError, recorded
+from mglm.findings import announce
+from mglm.formula.claims import is_by_margin
+from mglm.portfolio.book import Book
+from mglm.report.judging import scores_and_pictures
+from mglm.report.parts import Picture, Table, page, specification
+from mglm.results import summary
+from mglm.results.fitted import Fitted
+from mglm.results.margin import FittedMargin
+from mglm.results.model import FittedModel
+from mglm.tariff.building import rates_of
+from mglm.tariff.products import obstacle
+
+# Residuals are held in memory, a value for each row.
+_MOST_RESIDUALS = 10_000_000
+
+
+def _base(book: Book, given: Any) -> dict[str, Any]:
+    """Of the margins that are products of tables, with the reasons of the others."""
+    kept: list[int] = []
+    base: dict[str, Any] = {"table": None, "policy": [], "reasons": []}
+    for i in book.roles.order:
+        if reason := obstacle(book, i):
+            base["reasons"].append(reason)
+        elif book.roles.parents.get(i) in (None, *kept):
+            kept.append(i)
+    if not (margins := tuple(book.margins[i] for i in sorted(kept))):
+        return base
+    try:
+        rates, findings = rates_of(Book(margins, Roles.of([own.specification.main for own in margins])), given)
+    except MglmError as error:
+        if given:
+            raise
+        return base | {"reasons": [*base["reasons"], str(error)]}
+    announce(findings)
+    keys = ((own.text if None in own.bases else key.reads, key) for own in rates.tables for key in own.keys)
+    policy = dict.fromkeys((name, key.base_text) for name, key in keys)
+    # Rates of very different sizes share the column, so each has its own digits.
+    frame = rates.base_frame().assign(base=lambda table: table["base"].map(summary.number))
+    table = replace(Table.of("The rates of the base policy", frame, "rate"), numeric=[False, True, False])
+    return base | {"table": table, "policy": list(policy)}
+
+
+def _unused(rows: pd.DataFrame) -> list[str]:
+    return [name for name in ("credibility", "group") if name in rows and rows[name].isna().all()]
+
+
+def _margin(margin: FittedMargin, data: Any, claims: Any) -> dict[str, Any]:
+    result, rating = margin._result, margin.rating_table()
+    keys = [key for key in ("factor", "part", "meaning") if key in rating]
+    tables = [Table.of("Terms", terms, "term")] if len(terms := summary.terms(result)) else []
+    tables += [
+        Table.of(", ".join(map(str, key)), levels.drop(columns=[*keys, *_unused(levels)]))
+        for key, levels in rating.groupby(keys, sort=False)
+    ]
+    caption = "Relativities against each factor’s base level, and curves against their mean."
+    return {
+        "name": result.name,
+        "formula": margin.formula,
+        "lines": [f"{summary.describe(fit)}; {summary.convergence(fit)}" for fit in result.fits],
+        "figures": _figures(margin, deviance=margin.deviance),
+        "notes": summary.notes(result),
+        "tables": [*tables, Table.of("Coefficients", summary.coefficients(result), "name")],
+        "relativities": [Picture.of(caption, margin.plot_relativities)] if result.encodings else [],
+        "residuals": [] if data is None or margin.n_obs > _MOST_RESIDUALS else [_residuals(margin, data, claims)],
+    }
+
+
+def _residuals(margin: FittedMargin, data: Any, claims: Any) -> Picture:
+    result = margin._result
+    own = (
+        None if result.specification.per_claim is None else claims.get(result.name) if is_by_margin(claims) else claims
+    )
+    caption = "If the family is right, the residuals follow the line on the left and show no pattern on the right."
+    return Picture.of(caption, lambda: margin.plot_residuals(data, where=result.rows.where, seed=0, claims=own))
+
+
+def _figures(fit: FittedModel | FittedMargin, **more: float) -> dict[str, str]:
+    values = {"log-likelihood": fit.loglik, "AIC": fit.aic, "BIC": fit.bic, **more}
+    return {"rows used": f"{fit.n_obs:,}"} | {name: summary.number(v) for name, v in values.items() if not np.isnan(v)}
+
+
+def _dependence(fitted: FittedModel, data: Any) -> dict[str, Any]:
+    result, tables, pictures = fitted._result, [], []
+    if len(fitted.dependence):
+        tables.append(Table.of("Parameters", fitted.dependence, "name"))
+        tables += [Table.of("Strength of dependence", fitted.pairs, "pair")] if result.stack.dim > 1 else []
+    if result.stack.dim > 1 or result.estimate.across is not None:
+        tables.append(Table.of("Copulas compared, best first", fitted.candidates))
+    if data is not None and result.stack.dim > 1 and all(own.family.has_likelihood for own in fitted.margins.values()):
+        joint = fitted.joint_claims(data, where=result.margins[0].rows.where)
+        tables.append(
+            Table.of(
+                "Joint claims, observed and expected", joint[["event", "rows", "observed", "copula", "independence"]]
+            )
+        )
+        pictures.append(
+            Picture.of(
+                "A copula that fits expects about as many joint claims as were observed.",
+                lambda: figures.joint_claims(joint),
+            )
+        )
+        # With more responses, its panels take up to a minute.
+        if result.stack.dim == 2:
+            caption = "The observed tails should lie in the copula’s range."
+            pictures.append(
+                Picture.of(caption, lambda: fitted.plot_dependence(data, where=result.margins[0].rows.where))
+            )
+    return {
+        "title": summary.copula_title(result),
+        "notes": result.estimate.notes,
+        "across": result.estimate.across is not None,
+        "tables": tables,
+        "pictures": pictures,
+    }
+
+
+@watched("Drawing the report")
+def render(fitted: Fitted, data: Any, held_out: Any, claims: Any, held_out_claims: Any, policy: Any) -> str:
+    """`data` and `claims` are what it was fitted to."""
+    result = fitted._model
+    own = [FittedMargin(margin) for margin in result.margins]
+    with recorded() as said:
+        base = _base(fitted._book, policy)
+        scores, judged = scores_and_pictures(fitted, data, held_out, claims, held_out_claims)
+        margins = [_margin(margin, data, claims) for margin in progress(own, "margins")]
+        dependence = _dependence(fitted, data) if isinstance(fitted, FittedModel) else None
+    return page(
+        "fit.html",
+        title=f"Model report: {', '.join(fitted._book.names)}",
+        base=base,
+        warnings=list(dict.fromkeys([*fitted.warnings, *said])),
+        scores=scores,
+        judged=judged,
+        figures=_figures(fitted) if isinstance(fitted, FittedModel) else margins[0]["figures"],
+        left_out=summary.rows_left_out(result.margins[0]),
+        margins=margins,
+        dependence=dependence,
+        specification=specification(result),
+    )

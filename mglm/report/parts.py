@@ -1,0 +1,134 @@
+"""The tables and pictures that a report is made of, and the page around them."""
+
+import base64
+import io
+import json
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from mglm._version import __version__
+from mglm.dependence.result import ModelResult
+from mglm.errors import MglmError
+from mglm.results import summary
+
+# A longer table shows this many rows, and folds the others away.
+_SHOWN, _MOST_FOLDED = 40, 20_000
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    headers: list[str]
+    numeric: list[bool]
+    rows: list[tuple[str, ...]]
+    folded: list[tuple[str, ...]]
+    omitted: int
+
+    @classmethod
+    def of(cls, caption: str, frame: pd.DataFrame, index: str | None = None) -> "Table":
+        if index is not None:
+            frame = frame.rename_axis(index).reset_index()
+        if len(frame) > 2 * _SHOWN and "exposure" in frame:
+            frame, caption = (
+                frame.sort_values("exposure", ascending=False, kind="stable"),
+                f"{caption}, largest exposure first",
+            )
+        shown = _SHOWN if len(frame) > 2 * _SHOWN else len(frame)
+        kept = frame.head(shown + _MOST_FOLDED)
+        rows = list(zip(*(summary.column_text(str(name), values) for name, values in kept.items()), strict=True))
+        headers = [_HEADERS.get(name, name.replace("_", " ")) for name in map(str, frame.columns)]
+        return cls(
+            caption,
+            headers,
+            [kind.kind in "iuf" for kind in frame.dtypes],
+            rows[:shown],
+            rows[shown:],
+            len(frame) - len(kept),
+        )
+
+
+_HEADERS = {
+    "std_error": "standard error",
+    "p_value": "p",
+    "tau": "Kendall’s τ",
+    "aic": "AIC",
+    "ratio": "actual / expected",
+    "loglik": "log-likelihood",
+    "gini": "Gini",
+    "n_parameters": "parameters",
+    "copula_loglik": "copula log-likelihood",
+    "lower": "95% lower",
+    "upper": "95% upper",
+}
+
+
+@dataclass(frozen=True)
+class Picture:
+    """`source` is empty if the picture could not be made; the caption then says why."""
+
+    caption: str
+    source: str
+
+    @classmethod
+    def of(cls, caption: str, draw: Callable[[], Any]) -> "Picture":
+        picture = io.BytesIO()
+        try:
+            with warnings.catch_warnings():
+                # The tables have every label in full, in the browser's fonts.
+                warnings.filterwarnings("ignore", "Glyph .* missing from")
+                draw().savefig(picture, format="png", dpi=120, metadata={"Software": None})
+        except MglmError as error:
+            return cls(f"A figure is left out. {error}", "")
+        return cls(caption, "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode())
+
+
+def _toml(section: Mapping[str, Any]) -> Iterator[str]:
+    def value(item: Any) -> str:
+        if isinstance(item, Mapping):
+            return "{ " + ", ".join(f"{value(key)} = {value(inner)}" for key, inner in item.items()) + " }"
+        return json.dumps(item, ensure_ascii=False)
+
+    yield from (f"{key} = {value(item)}" for key, item in section.items() if key not in ("data", "margins"))
+    for heading, inner in (
+        ("[data]", section.get("data")),
+        *(("[[margins]]", margin) for margin in section.get("margins", ())),
+    ):
+        if inner:
+            yield from ("", heading, *_toml(inner))
+
+
+def specification(result: ModelResult) -> str:
+    """As a configuration. A margin that was fitted on its own has kept none."""
+    rows = result.margins[0].rows
+    data: dict[str, Any] = {
+        "where": rows.where,
+        "frequency": rows.frequency,
+        "cluster": rows.cluster,
+        "on": list(rows.on),
+    }
+    data = {name: x for name, x in data.items() if x} | ({} if rows.missing == "error" else {"missing": rows.missing})
+    own = {"data": data, "margins": [margin.specification.written() for margin in result.margins]}
+    return "\n".join(_toml(result.configuration or own)).strip()
+
+
+def score_table(caption: str, scores: pd.DataFrame) -> Table:
+    table = scores.reset_index()
+    table.insert(table.columns.get_loc("expected") + 1, "ratio", table["actual"] / table["expected"])
+    return Table.of(caption, table)
+
+
+def page(template: str, **content: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template(template).render(version=__version__, **content)

@@ -1,0 +1,112 @@
+"""The methods that set a fitted model against observed rows."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mglm.base.copula import generator
+from mglm.data.block import Block
+from mglm.data.progress import watched
+from mglm.data.source import Source
+from mglm.dependence.result import ModelResult
+from mglm.dependence.roles import check_likelihoods
+from mglm.diagnostics import judged, pairs
+from mglm.diagnostics.lift import lift
+from mglm.diagnostics.observed import open_observed
+from mglm.diagnostics.rowwise import rosenblatt_intervals
+from mglm.errors import MglmError
+from mglm.results import tables
+from mglm.results.fitted import Fitted, _figures
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class ModelChecks(Fitted):
+    _result: ModelResult
+
+    @property
+    def _model(self) -> ModelResult:
+        return self._result
+
+    def _observed_rows(self, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> judged.Observed:
+        return judged.of_book(self._book, data, where, claims, by)
+
+    @watched("Comparing with the data")
+    def actual_vs_expected(
+        self, data: Any, by: str | Sequence[str], *, where: str | None = None, claims: Any = None
+    ) -> pd.DataFrame:
+        """`FittedMargin.actual_vs_expected` under each response's name. A cost is judged as a pure premium."""
+        return pd.concat(self._by_level(data, by, where, claims, for_a_figure=False), names=["response"])
+
+    @watched("Plotting")
+    def plot_actual_vs_expected(
+        self, data: Any, by: str | Sequence[str], *, where: str | None = None, claims: Any = None
+    ) -> "Figure":
+        """The figure of `actual_vs_expected`, with a panel for each response."""
+        return _figures().actual_vs_expected(self._by_level(data, by, where, claims, for_a_figure=True))
+
+    def _lifts(self, data: Any, where: str | None, bins: int, claims: Any) -> dict[str, pd.DataFrame]:
+        return self._observed_rows(data, where, claims).by_response(partial(lift, bins=bins))
+
+    @watched("Working out the lift")
+    def lift(self, data: Any, *, where: str | None = None, bins: int = 10, claims: Any = None) -> pd.DataFrame:
+        """`FittedMargin.lift` under each response's name. A cost's bands are of its pure premium."""
+        return pd.concat(self._lifts(data, where, bins, claims), names=["response"])
+
+    @watched("Plotting")
+    def plot_lift(self, data: Any, *, where: str | None = None, bins: int = 10, claims: Any = None) -> "Figure":
+        """The figure of `lift`, with a panel for each response."""
+        return _figures().lift(self._lifts(data, where, bins, claims))
+
+    @watched("Counting joint claims")
+    def joint_claims(self, data: Any, *, where: str | None = None) -> pd.DataFrame:
+        """For each pair of responses, the rows with a claim on both: `observed`, and expected under the `copula` and
+        under `independence`. For a response that is never zero, a claim is a value in the top tenth of its row's law.
+        """
+        return pairs.joint_claims(self._result, self._joined_rows(data, where))
+
+    def _joined_rows(self, data: Any, where: str | None) -> Source[Block]:
+        joined = [self._result.margins[i] for i in self._result.roles.joined]
+        if len(joined) < 2:
+            raise MglmError(f"This needs two responses that the copula joins, and the model has {len(joined)}.")
+        check_likelihoods((margin.specification.main for margin in joined), "a check of the copula")
+        return open_observed(joined, data, where, dependence=self._book.dependence)
+
+    @watched("Working out the likelihood")
+    def logpdf(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.Series:
+        """Each row's log-likelihood, under the margins and the copula.
+
+        On the rows of a fit without `across` it adds up to `loglik`. `claims` is as for `Model.fit`, and each claim
+        counts in the row of its policy.
+        """
+        return tables.logpdf(self._result, data, where, claims)
+
+    @watched("Working out residuals")
+    def rosenblatt(self, data: Any, seed: Any = None, *, where: str | None = None) -> pd.DataFrame:
+        """Each response's cdf given those before it. These are independent uniforms if the model is right.
+
+        For a count, a zero or a censored value, it is drawn within its interval. A vine takes the responses in an order
+        of its own. A margin that is `per_claim` has no column: see its own `residuals`.
+        """
+        result, rng = self._result, generator(seed)
+        if not (margins := [i for i in range(len(result.margins)) if i not in result.roles.per_claim]):
+            raise MglmError("Every margin of this model is per_claim. Judge each by its own residuals.")
+        check_likelihoods((self._book.specs[i] for i in margins), "rosenblatt")
+        source = open_observed([result.margins[i] for i in margins], data, where, dependence=self._book.dependence)
+        names, intervals = [result.margins[i].name for i in margins], partial(rosenblatt_intervals, result, margins)
+        ends = tables.of_observed(source, intervals, data, names * 2)
+        lower, upper = np.split(ends.to_numpy(), 2, axis=1)
+        return pd.DataFrame(lower + (upper - lower) * rng.random(lower.shape), ends.index, names)
+
+    @watched("Plotting")
+    def plot_dependence(self, data: Any, *, where: str | None = None) -> "Figure":
+        """For each pair of responses, how often both lie in a tail of their own laws: observed, and as fitted."""
+        return _figures().joint_tails(pairs.joint_tails(self._result, self._joined_rows(data, where)))
+
+    def plot_joint_claims(self, data: Any, *, where: str | None = None) -> "Figure":
+        """The figure of `joint_claims`."""
+        return _figures().joint_claims(self.joint_claims(data, where=where))

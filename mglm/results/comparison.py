@@ -1,0 +1,145 @@
+"""Two fits, compared on the same rows."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mglm.data.progress import watched
+from mglm.data.writing import atomically
+from mglm.errors import MglmError, check_choice, concerning, listing, recorded, warn
+from mglm.results import summary
+from mglm.results.fitted import Fitted, _figures
+from mglm.validation.comparing import CHANGES, RESERVED, Outcomes, Rivals, on_the_same_rows
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What `compare` returns. Print it for a summary.
+
+    Methods that take `response` add up those that it names: by default all that both fits have, or only the amounts
+    if there are counts too. A change is the second fit's premium over the first's, less 1.
+    """
+
+    _fits: Mapping[str, Fitted]
+    _rivals: Rivals
+    _warnings: Sequence[str]
+
+    def _by_response(self) -> pd.DataFrame:
+        """The scores, with those of one response together."""
+        scores = self.scores.swaplevel()
+        return scores.iloc[np.argsort(pd.factorize(scores.index.get_level_values(0))[0], kind="stable")]
+
+    def _parts(self) -> list[summary.Part]:
+        first, second = self._rivals.names
+        test = summary.Heading(f"Vuong's test: the gain in log-likelihood of {second} over {first}")
+        return [summary.Heading("Scores"), self._by_response().reset_index(level=1), test, self.vuong]
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._parts())
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._parts())
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """Each fit's `score`, under its name."""
+        outcomes = self._rivals.first, self._rivals.second
+        return pd.concat([own.scores() for own in outcomes], keys=self._rivals.names, names=["model"])
+
+    @property
+    def vuong(self) -> pd.DataFrame:
+        """By response: the second fit's `gain` in log-likelihood, and Vuong's `statistic` with its `p_value`.
+
+        A positive statistic favours the second. It is NaN where the likelihoods are not of the same thing, as a
+        Tweedie's and a severity's are not. With several responses, the row `total` has them all, and the copulas.
+        """
+        return self._rivals.vuong()
+
+    def _responses(self, response: str | Sequence[str] | None) -> list[str]:
+        shared = self._rivals.shared
+        if response is None:
+            amounts = [name for name in next(iter(self._fits.values()))._book.summed(None) if name in shared]
+            return amounts or shared
+        names = list(dict.fromkeys(response)) if isinstance(response, list | tuple) and response else [response]
+        for name in names:
+            check_choice("response of both fits", name, shared)
+        return [str(name) for name in names]
+
+    def double_lift(self, response: str | Sequence[str] | None = None, *, bins: int = 10) -> pd.DataFrame:
+        """Bands of nearly equal exposure, from the greatest fall in premium to the greatest rise.
+
+        Each has its `rows`, `exposure` and `actual`, what each fit expects under its name, and the `change`.
+        """
+        return self._rivals.double_lift(self._responses(response), bins)
+
+    def dislocation(
+        self, response: str | Sequence[str] | None = None, *, edges: Sequence[float] | None = None
+    ) -> pd.DataFrame:
+        """The columns of `double_lift`, and the `share` of the rows, in bands of change that are closed on the right.
+
+        The `edges` are by default 2, 5, 10, 20 and 50% either way.
+        """
+        return self._rivals.dislocation(self._responses(response), CHANGES if edges is None else edges)
+
+    def plot_double_lift(self, response: str | Sequence[str] | None = None, *, bins: int = 10) -> "Figure":
+        """The figure of `double_lift`. The better fit is the one that follows the actual rates."""
+        title = " + ".join(self._responses(response))
+        return _figures().double_lift(self.double_lift(response, bins=bins), self._rivals.names, title)
+
+    def plot_dislocation(
+        self, response: str | Sequence[str] | None = None, *, edges: Sequence[float] | None = None
+    ) -> "Figure":
+        """The figure of `dislocation`."""
+        title = " + ".join(self._responses(response))
+        return _figures().dislocation(self.dislocation(response, edges=edges), self._rivals.names, title)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Writes all of this as one HTML file. One that exists is replaced whole or not at all."""
+        from mglm.report.comparison import render
+
+        with atomically(path) as temporary:
+            temporary.write_text(render(self), encoding="utf-8")
+
+
+@watched("Comparing")
+def compare(models: Mapping[str, Any], data: Any, *, where: str | None = None, claims: Any = None) -> Comparison:
+    """Sets two fits against the same rows, which neither should have been fitted to.
+
+    Args:
+        models: Two fitted margins or models by name, as in {"old": a, "new": b}. The one in force comes first.
+        data: The rows, with their responses. A few numbers for each are held in memory.
+        where: An expression that selects the rows.
+        claims: The table of single claims, for whichever fit had one.
+    """
+    _check(models)
+    takers = [name for name, fit in models.items() if fit._model.margins[0].rows.on] or [*models]
+    outcomes = []
+    with recorded() as said:
+        for name, fit in models.items():
+            with concerning(f"The fit {name!r}"):
+                own = Outcomes.of(fit._observed_rows(data, where, claims if name in takers else None), fit._model)
+            if np.isclose(own.logliks.sum() - own.joint.sum(), sum(m.loglik for m in fit._model.margins), 1e-7, 0):
+                warn(f"These are the rows that {name!r} was fitted to, which favours the larger model. Hold some out.")
+            outcomes.append(own)
+        first, second = models
+        rivals = Rivals((first, second), *on_the_same_rows(*outcomes))
+    for text in said:
+        warn(text)
+    return Comparison(dict(models), rivals, tuple(said))
+
+
+def _check(models: Any) -> None:
+    if not (isinstance(models, Mapping) and len(models) == 2 and all(isinstance(name, str) for name in models)):
+        raise MglmError("compare takes two fits by name, as in {'old': a, 'new': b}. For more, compare each with one.")
+    for name, fit in models.items():
+        if not isinstance(fit, Fitted):
+            raise MglmError(f"{name!r} is a {type(fit).__name__}, not a fit. Give what fit or mglm.load returns.")
+        if name in RESERVED:
+            raise MglmError(f"The tables have columns called {listing(RESERVED)}. Give the fit {name!r} another name.")

@@ -1,0 +1,111 @@
+"""What a fitted margin and a fitted model have in common."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from mglm.data.progress import watched
+from mglm.data.writing import atomically
+from mglm.dependence.result import ModelResult
+from mglm.diagnostics import levels
+from mglm.diagnostics.judged import Observed
+from mglm.errors import MglmError
+from mglm.findings import announce
+from mglm.margins.result import MarginResult
+from mglm.portfolio.book import Book, grouping
+from mglm.results.tariff import Tariff
+from mglm.tariff.building import rates_of
+from mglm.validation.scores import scores
+
+
+class Fitted(ABC):
+    _result: Any
+
+    @property
+    @abstractmethod
+    def _model(self) -> ModelResult:
+        """A margin on its own is a model of one."""
+
+    @abstractmethod
+    def _observed_rows(self, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> Observed: ...
+
+    @property
+    def _book(self) -> Book:
+        formula = self._model.estimate.formula
+        return Book(self._model.margins, self._model.roles, None if formula is None else formula.predictor)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the fit warned of."""
+        return tuple(finding.text for finding in self._model.findings)
+
+    @watched("Making the tariff")
+    def tariff(self, base: Mapping[str, Any] | None = None) -> Tariff:
+        """A base rate and a table for every term, whose product is the prediction. If there is none, it says why.
+
+        Args:
+            base: The level or value of some columns at which relativities are 1, as in {"Area": "C", "Age": 40}.
+                By default a factor has its contrast's base, and a number a round value near its middle.
+        """
+        rates, findings = rates_of(self._book, base)
+        announce(findings)
+        return Tariff(rates, isinstance(self._result, MarginResult))
+
+    @watched("Scoring")
+    def score(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.DataFrame:
+        """By response: the `actual` and `expected` totals, the `deviance` and `loglik` of all rows, and the `gini`.
+
+        In a model, a cost is scored as a pure premium, but for its `deviance` and `loglik`, which are given its count.
+        """
+        return scores(self._observed_rows(data, where, claims))
+
+    def _by_level(self, data: Any, by: Any, where: str | None, claims: Any, for_a_figure: bool) -> dict[str, Any]:
+        """Actual against expected, for each response."""
+        texts = list(by) if isinstance(by, list | tuple) else [by]
+        if len(texts) not in (1, 2):
+            raise MglmError(f"by takes one column or a list of two, as in ['Age', 'Area'], not {len(texts)}.")
+        observed = self._observed_rows(data, where, claims, texts)
+        variables = [grouping(text, i).others[0] for i, text in enumerate(texts)]
+        return observed.by_response(lambda own, rows: levels.actual_vs_expected(own, rows, variables, for_a_figure))
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        data: Any = None,
+        held_out: Any = None,
+        *,
+        claims: Any = None,
+        held_out_claims: Any = None,
+        base: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Writes one HTML file for a reviewer: base rates, warnings and scores first, and the specification last.
+
+        Args:
+            path: The file. One that exists is replaced whole or not at all.
+            data: The rows of the fit, for the checks of fit and of the dependence.
+            held_out: Rows that the fit did not see, for the scores, actual against expected, and lift.
+            claims: The table of single claims of the fit, if it had one.
+            held_out_claims: That of the held-out rows, if it is another.
+            base: As for `tariff`, so that the report has the base rates of the export.
+        """
+        from mglm.report.fit import render
+
+        with atomically(path) as temporary:
+            temporary.write_text(render(self, data, held_out, claims, held_out_claims, base), encoding="utf-8")
+
+    @watched("Saving")
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes versioned JSON that `mglm.load` reads back. An existing file is replaced whole or not at all."""
+        from mglm.storage import save
+
+        save(self._result, path)
+
+
+def _figures() -> Any:
+    """Matplotlib takes long to import, and most fits never need it."""
+    from mglm.diagnostics import figures
+
+    return figures

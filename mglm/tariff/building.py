@@ -1,0 +1,220 @@
+"""Turns fitted margins into a base rate and a table for each term."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from mglm.data.uses import unused
+from mglm.design.covariates import Covariate
+from mglm.design.encodings import Factor
+from mglm.diagnostics.rating import groups_of
+from mglm.errors import MglmError, counted, listing
+from mglm.findings import Finding, Kind, of_kind
+from mglm.margins.result import readings_of
+from mglm.numerics import Array
+from mglm.portfolio.book import Book
+from mglm.tariff.axes import Axis, Bands, Cells, Levels, Points, steps_of
+from mglm.tariff.bases import Base
+from mglm.tariff.points import TOLERANCE, columns_at, points_of, usual_value
+from mglm.tariff.products import Effect, Product
+from mglm.tariff.tables import Rates, Table
+
+_MOST_ROWS = 5_000_000
+# So that a relativity which is 1 does not show the rounding of the sums that cancel in it.
+_DECIMALS = 13
+
+
+def rates_of(book: Book, base: Any) -> tuple[Rates, list[Finding]]:
+    """Also what a user of the tariff must be told."""
+    products = [Product.of(book, i) for i in range(len(book.margins))]
+    by_rate, units = _by_rate(book, products)
+    axes, bases = _axes(book, products, by_rate, base)
+    own = {product: _Tabulated(product, axes, bases) for product in products}
+    effects: dict[frozenset[str], Effect] = {}
+    for effect in (effect for product in products for effect in product.effects if effect.members):
+        effects.setdefault(frozenset(effect.keys), effect)
+    tables, pools = [], _pools(products, axes)
+    for effect in effects.values():
+        keys = effect.keys
+        if (size := prod(axes[key].size for key in keys)) > _MOST_ROWS:
+            raise MglmError(f"The table of {effect.text} would have {size:,} rows. Give its variables fewer levels.")
+        found = {product: table for product in products if (table := own[product].table(keys)) is not None}
+        parts = {rate: [found[p] for p in chain if p in found] for rate, chain in by_rate.items()}
+        logs = {rate: np.round(sum(some), _DECIMALS) for rate, some in parts.items() if some}
+        tables.append(Table(effect.text, tuple(axes[k] for k in keys), tuple(bases[k] for k in keys), logs, pools))
+    base_rates = {rate: float(np.exp(sum(own[p].log_base for p in chain))) for rate, chain in by_rate.items()}
+    gaps, fitted = list(_gaps(tables, book.names)), [finding for margin in book.margins for finding in margin.findings]
+    rates = Rates(book, base_rates, units, tuple(tables), tuple(finding.text for finding in gaps + fitted))
+    return rates, gaps + of_kind(fitted, Kind.NO_FINITE_ESTIMATE, Kind.NOT_CONVERGED)
+
+
+def _by_rate(book: Book, products: Sequence[Product]) -> tuple[dict[str, list[Product]], dict[str, str]]:
+    """The GLMs that multiply to each rate, and what it is a rate of."""
+
+    def chain(i: int) -> list[Product]:
+        return [*(chain(book.roles.parents[i]) if i in book.roles.parents else ()), products[i]]
+
+    by_rate, units = {}, {}
+    for i, name in enumerate(book.names):
+        if i in book.roles.parents:
+            severity = unused(f"{name}_per_claim", book.names)
+            by_rate[severity], units[severity] = [products[i]], f"unit of {book.names[book.roles.parents[i]]}"
+        exposure = book.exposure(i)
+        by_rate[name], units[name] = chain(i), "row" if exposure is None else f"unit of {exposure.name}"
+    return by_rate, units
+
+
+def _members(products: Sequence[Product]) -> dict[str, list[tuple[Product, Any]]]:
+    """By variable, its encoding in each GLM that has it."""
+    members: dict[str, dict[Product, Any]] = {}
+    for product in products:
+        for member in (member for effect in product.effects for member in effect.members):
+            members.setdefault(member.variable.key, {})[product] = member
+    return {key: list(own.items()) for key, own in members.items()}
+
+
+def _axes(
+    book: Book, products: Sequence[Product], by_rate: Mapping[str, list[Product]], given: Any
+) -> tuple[dict[str, Axis], dict[str, int | None]]:
+    """Each variable's axis, and the position of its base."""
+    members, rows = _members(products), book.margins[0].rows
+    firsts = [own[0][1] for own in members.values()]
+    usual = {first.variable: usual_value(first, rows.ranges) for first in firsts if isinstance(first, Covariate)}
+    base = Base(given, [first.variable for first in firsts], usual, readings_of(book.margins))
+    effects = [[effect for product in chain for effect in product.effects] for chain in by_rate.values()]
+    splines = max(len({m.variable for e in own for m in e.members if m.variable.is_spline}) for own in effects)
+    axes: dict[str, Axis] = {}
+    bases: dict[str, int | None] = {}
+    for (key, own), first in zip(members.items(), firsts, strict=True):
+        if isinstance(first, Covariate):
+            value, having = base.value(first.variable), [[e for e in some if key in e.keys] for some in effects]
+            x = points_of(key, having, value, rows.ranges, TOLERANCE / max(splines, 1))
+            axes[key], bases[key] = Points(first.variable, x), int(np.searchsorted(x, value))
+        else:
+            axes[key] = steps = steps_of([factor for _, factor in own], rows.missing == "keep")
+            bases[key] = base.position(steps, own)
+    return axes, bases
+
+
+@dataclass(frozen=True, eq=False)
+class _Tabulated:
+    """One GLM on the axes. An interaction's table has what is left once the tables before it have acted."""
+
+    product: Product
+    axes: Mapping[str, Axis]
+    bases: Mapping[str, int | None]
+
+    @cached_property
+    def _along(self) -> dict[str, tuple[Array, Array]]:
+        """Each variable at all positions and at its base: a factor's codes, or a covariate's columns."""
+        along = {}
+        for key, ((_, member),) in _members([self.product]).items():
+            axis, base = self.axes[key], self.bases[key]
+            if isinstance(axis, Points):
+                along[key] = (columns := columns_at(member, axis.x)), columns[[base or 0]]
+            else:
+                codes = axis.codes_in(member)
+                along[key] = codes, np.array([member.base if base is None or codes[base] < 0 else codes[base]])
+        return along
+
+    def _on_grid(self, effect: Effect, values: Array, keys: Sequence[str], free: frozenset[str]) -> Array:
+        """With an axis for each of the keys. Any variable that is not `free` is at its base."""
+        for i, key in sorted(enumerate(effect.keys), key=lambda item: item[1] in free):
+            own = self._along[key][key not in free]
+            if own.ndim == 1:
+                values = values.take(own, axis=i)
+            elif values.dtype != bool:
+                values = np.moveaxis(np.tensordot(own, values, (1, i)), 0, i)
+        order = sorted(range(values.ndim), key=lambda i: keys.index(k) if (k := effect.keys[i]) in keys else -1)
+        shape = [values.shape[effect.keys.index(key)] if key in effect.keys else 1 for key in keys]
+        return values.transpose(order).reshape(shape)
+
+    @property
+    def log_base(self) -> float:
+        at_base = (self._on_grid(effect, effect.values, (), frozenset()) for effect in self.product.effects)
+        return self.product.constant + float(sum(at_base))
+
+    def _moved(self, keys: Sequence[str], free: frozenset[str]) -> Any:
+        """The change in η from the base, when only these variables leave it."""
+        effects = (effect for effect in self.product.effects if free.intersection(effect.keys))
+        return sum(
+            self._on_grid(e, e.values, keys, free) - self._on_grid(e, e.values, keys, frozenset()) for e in effects
+        )
+
+    def table(self, keys: Sequence[str]) -> Array | None:
+        """The logs of the relativities of the term that has these variables, if there is one."""
+        terms, whole = [frozenset(effect.keys) for effect in self.product.effects], frozenset(keys)
+        if whole not in terms:
+            return None
+        effect, earlier = self.product.effects[terms.index(whole)], terms[: terms.index(whole)]
+        # By inclusion and exclusion, each set of variables has a joint effect of its own. The first term to hold the
+        # set takes that, so that the tables add up to η whichever main effects the formula has.
+        own = [some for some in _subsets(whole) if not any(some <= term for term in earlier)]
+        logs = np.zeros([self.axes[key].size for key in keys])
+        for free in _subsets(whole):
+            if times := sum((-1) ** len(some - free) for some in own if free <= some):
+                logs += times * self._moved(keys, free)
+        if effect.unseen is not None:
+            logs[np.broadcast_to(self._on_grid(effect, effect.unseen, keys, whole), logs.shape)] = np.nan
+        for i, key in enumerate(keys):
+            if (codes := self._along[key][0]).ndim == 1:
+                np.moveaxis(logs, i, 0)[codes < 0] = np.nan
+        return logs
+
+
+def _subsets(keys: frozenset[str]) -> list[frozenset[str]]:
+    return [frozenset(some) for size in range(1, len(keys) + 1) for some in combinations(sorted(keys), size)]
+
+
+def _pools(products: Sequence[Product], axes: Mapping[str, Axis]) -> dict[str, Array]:
+    """By variable, each position's pool. Where margins differ, it says whose."""
+    pools: dict[str, Array] = {}
+    for key, own in _members(products).items():
+        axis = axes[key]
+        if isinstance(axis, Cells):
+            for i, part in enumerate(axis.parts):
+                pools |= _named_pools(part, [(product, factor.parts[i]) for product, factor in own])
+        elif not isinstance(axis, Points):
+            pools |= _named_pools(axis, own)
+    return pools
+
+
+def _named_pools(axis: Levels | Bands, factors: Sequence[tuple[Product, Factor]]) -> dict[str, Array]:
+    names = {}
+    for product, factor in factors:
+        codes = axis.codes_in(factor)
+        if factor.variable.learning == "fuse":
+            effect = next(effect for effect in product.effects if effect.members == (factor,))
+            homes = [f"group {number + 1}" for number in groups_of(effect.values)]
+        else:
+            homes = [level if level in factor.pools else "" for level in factor.levels]
+        names[product.fit.glm.spec.name] = np.array([*homes, ""], object)[codes]
+
+    def described(*own: str) -> str:
+        by_margin = (f"{pool} for {name}" for name, pool in zip(names, own, strict=True) if pool)
+        return own[0] if len(set(own)) == 1 else "; ".join(by_margin)
+
+    texts = np.array(list(map(described, *names.values())), object)
+    return {axis.variable.key: texts} if any(texts) else {}
+
+
+def _gaps(tables: Sequence[Table], responses: Sequence[str]) -> Iterator[Finding]:
+    for table in tables:
+        lacking = {name: np.isnan(table.logs[name]) for name in responses if name in table.logs}
+        if not (names := [name for name, own in lacking.items() if own.any()]):
+            continue
+        curves = tuple(i for i, axis in enumerate(table.axes) if isinstance(axis, Points))
+        steps = [axis for axis in table.axes if not isinstance(axis, Points)]
+        cells = np.argwhere(np.any([*lacking.values()], axis=0).any(axis=curves))
+        labels = [":".join(axis.labels[i] for axis, i in zip(steps, cell, strict=True)) for cell in cells[:6]]
+        text = (
+            f"The table of {table.text} has no relativity of {listing(names)} for {counted(len(cells), 'level')} that "
+            f"the fit did not see: {listing(labels[:5])}{', …' * (len(cells) > 5)}. Such policies get no rate: an "
+            "empty cell, or NULL in SQL. Pool thin levels with lump(), or use fewer bands or interactions."
+        )
+        yield Finding(Kind.EMPTY_COMBINATION, text)

@@ -1,0 +1,1 @@
+"""Scores on held-out rows, folds, and the comparison of two fits."""

@@ -1,0 +1,190 @@
+"""Two fits on the same rows: which is nearer the truth, where they disagree, and whose premiums would move."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mglm.data.block import Block
+from mglm.data.source import add_up
+from mglm.dependence.result import ModelResult
+from mglm.design.survey import Histogram
+from mglm.diagnostics.judged import Gaps, Judged, Observed, by_row
+from mglm.diagnostics.lift import band_starts, rate_of
+from mglm.diagnostics.rowwise import copula_logliks
+from mglm.errors import MglmError, check_count, counted, listing, warn
+from mglm.numerics import Array
+from mglm.validation.scores import Sums, score_table
+
+RESERVED = ("rows", "exposure", "actual", "share", "change")
+CHANGES = (-0.5, -0.2, -0.1, -0.05, -0.02, 0.02, 0.05, 0.1, 0.2, 0.5)
+_EXPOSURE, _ACTUAL, _EXPECTED, _, _LOGLIK = range(5)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """One fit on each row. `values` has, by response, what `by_row` gives.
+
+    `measures` says for each what its likelihood is of. `joint` is the copula's part of the log-likelihood.
+    """
+
+    places: Array
+    repeats: Array
+    joint: Array
+    values: Mapping[str, Array]
+    measures: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, observed: Observed, result: ModelResult) -> "Outcomes":
+        parts = list(observed.source.each(partial(_of_block, observed.responses, result)))
+        observed.warn_of(add_up(gaps for gaps, _ in parts))
+        columns = zip(*(own for _, own in parts), strict=True)
+        places, repeats, joint, *values = (np.concatenate(own, axis=-1) for own in columns)
+        names = [judged.margin.name for judged in observed.responses]
+        measures = dict(zip(names, map(_measure, observed.responses), strict=True))
+        return cls(places, repeats, joint, dict(zip(names, values, strict=True)), measures)
+
+    def take(self, rows: Array) -> "Outcomes":
+        values = {name: own[:, rows] for name, own in self.values.items()}
+        return Outcomes(self.places[rows], self.repeats[rows], self.joint[rows], values, self.measures)
+
+    def scores(self) -> pd.DataFrame:
+        exposed = {name: own[:, own[_EXPOSURE] > 0] for name, own in self.values.items()}
+        return score_table({name: Sums.of(own) for name, own in exposed.items()})
+
+    @property
+    def logliks(self) -> Array:
+        return sum((own[_LOGLIK] for own in self.values.values()), self.joint)
+
+
+def _of_block(responses: Sequence[Judged], result: ModelResult, block: Block) -> tuple[Gaps, tuple[Array, ...]]:
+    repeats = np.ones(block.size) if block.count is None else block.count
+    values = [by_row(judged, block) for judged in responses]
+    places = np.asarray(block.places, np.intp)
+    return Gaps.of(responses, block), (places, repeats, copula_logliks(result, block), *values)
+
+
+def _measure(judged: Judged) -> Any:
+    """Two likelihoods can be set against each other only if they agree in all of this."""
+    spec = judged.margin.specification.main
+    atom = spec.family.zero_mass or spec.role == "amount"
+    given = spec.per_claim or (spec.exposure if type(judged) is not Judged else None)
+    weighs = spec.weights if "dispersion" not in spec.family.parameters else None
+    support = "counts" if spec.family.discrete else atom
+    return spec.response, support, given, spec.per_claim, spec.censored, spec.truncated, weighs
+
+
+def on_the_same_rows(first: Outcomes, second: Outcomes) -> tuple[Outcomes, Outcomes]:
+    if np.array_equal(first.places, second.places):
+        return first, second
+    if not all((np.diff(own.places) > 0).all() for own in (first, second)):
+        raise MglmError("The two fits use different rows of the data. Choose rows that both can use, with where.")
+    shared, ours, theirs = np.intersect1d(first.places, second.places, assume_unique=True, return_indices=True)
+    lost = first.places.size + second.places.size - 2 * shared.size
+    warn(f"The comparison leaves out {counted(lost, 'row')} that only one of the two fits can use.")
+    return first.take(ours), second.take(theirs)
+
+
+@dataclass(frozen=True, eq=False)
+class Rivals:
+    """The first stands for what is in force, and the second for what would replace it."""
+
+    names: tuple[str, str]
+    first: Outcomes
+    second: Outcomes
+
+    def __post_init__(self) -> None:
+        if not self.shared:
+            own = " and ".join(listing(outcomes.values) for outcomes in (self.first, self.second))
+            raise MglmError(f"The fits have no response in common: they have {own}. Give two margins one name=.")
+        for name in self.shared:
+            ours, theirs = self.first.values[name], self.second.values[name]
+            if not np.array_equal(ours[_EXPOSURE] > 0, theirs[_EXPOSURE] > 0):
+                raise MglmError(
+                    f"The two fits judge {name!r} on different rows, as a severity and a pure premium do. Compare "
+                    "two of one kind: a severity in a Model with its count is a pure premium."
+                )
+            if not np.allclose(ours[_ACTUAL], theirs[_ACTUAL], 1e-9, 0):
+                raise MglmError(
+                    f"{name!r} has other actual values in one fit than in the other. Give both the same response and "
+                    "the same weights."
+                )
+
+    @property
+    def shared(self) -> list[str]:
+        return [name for name in self.first.values if name in self.second.values]
+
+    def vuong(self) -> pd.DataFrame:
+        """For each response whose two likelihoods are of the same thing, and for all together if every one is."""
+        first, second = self.first, self.second
+        alike = [name for name in self.shared if first.measures[name] == second.measures[name]]
+        with np.errstate(invalid="ignore"):
+            gains = {name: second.values[name][_LOGLIK] - first.values[name][_LOGLIK] for name in alike}
+            used = {name: first.values[name][_EXPOSURE] > 0 for name in alike}
+            if 1 < len(alike) == len(first.values) == len(second.values):
+                gains["total"], used["total"] = second.logliks - first.logliks, np.any([*used.values()], axis=0)
+        names = [*self.shared, *(name for name in gains if name not in self.shared)]
+        rows = {name: _vuong(gain[used[name]], first.repeats[used[name]]) for name, gain in gains.items()}
+        table = pd.DataFrame([*rows.values()], [*rows], ["gain", "statistic", "p_value"], dtype=float)
+        return table.reindex(pd.Index(names, name="response"))
+
+    def _premiums(self, responses: Sequence[str]) -> tuple[Array, Array]:
+        """Repeats, exposure, actual and the two expectations on each exposed row; and the second's over the first's."""
+        ours, theirs = (np.array([own.values[name] for name in responses]) for own in (self.first, self.second))
+        totals = ours[:, _ACTUAL].sum(axis=0), ours[:, _EXPECTED].sum(axis=0), theirs[:, _EXPECTED].sum(axis=0)
+        values = np.array([self.first.repeats, ours[:, _EXPOSURE].max(axis=0), *totals])
+        values = values[:, values[1] > 0]
+        if not (values.size and np.isfinite(values).all() and (values[3:] > 0).all()):
+            raise MglmError(
+                f"This compares premiums by their ratio, so those of {listing(responses)} must be finite and positive "
+                "on some rows, and on all that are exposed. Use a log link, and a family with a finite mean."
+            )
+        return values, rate_of(values[4], values[3])
+
+    def _table(self, band: Array, values: Array, index: pd.Index) -> pd.DataFrame:
+        sums = np.array([np.bincount(band, x, len(index)) for x in values]).T
+        table = pd.DataFrame(sums, index, [*RESERVED[:3], *self.names]).astype({"rows": np.int64})
+        return table.assign(change=table[self.names[1]] / table[self.names[0]] - 1)
+
+    def double_lift(self, responses: Sequence[str], bins: int) -> pd.DataFrame:
+        check_count("bins", bins)
+        values, ratio = self._premiums(responses)
+        starts = band_starts(Histogram.of(ratio, values[1]), bins)
+        index = pd.RangeIndex(1, starts.size + 2, name="band")
+        return self._table(np.searchsorted(starts, ratio, side="right"), values, index)
+
+    def dislocation(self, responses: Sequence[str], edges: Any) -> pd.DataFrame:
+        values, ratio = self._premiums(responses)
+        edges = _changes(edges)
+        texts = [f"{100 * edge:+.6g}%" for edge in edges]
+        labels = [f"{texts[0]} or less", *(f"{a} to {b}" for a, b in pairwise(texts)), f"over {texts[-1]}"]
+        # An edge is rounded as the ratios were, so that a change of exactly 10% is not above 10%.
+        band = np.searchsorted(rate_of(1 + edges, np.ones(1)), ratio)
+        table = self._table(band, values, pd.Index(labels, name="band"))
+        table.insert(1, "share", table["rows"] / table["rows"].sum())
+        return table
+
+
+def _changes(edges: Any) -> Array:
+    try:
+        values = np.array(edges, float)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.ndim != 1 or not values.size or not (np.diff([-1, *values, np.inf]) > 0).all():
+        raise MglmError("edges must be increasing changes above −1, such as [-0.1, 0, 0.1] for 10% either way.")
+    return values
+
+
+def _vuong(gains: Array, repeats: Array) -> list[float]:
+    """The sum of the gains over its standard deviation (Vuong, 1989). A row's gain covers all its repeats."""
+    with np.errstate(all="ignore"):
+        total, rows = gains.sum(), repeats.sum()
+        spread = np.sqrt(np.sum(repeats * (gains / repeats - total / rows) ** 2))
+        # Two fits of one model differ only by rounding.
+        z = 0.0 if spread < 1e-9 * np.sqrt(rows) and abs(total) < 1e-9 * rows else total / spread
+    return [total, z, 2 * special.ndtr(-abs(z))]

@@ -1,0 +1,67 @@
+"""Each response's totals, deviance, log-likelihood and Gini index on observed rows."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mglm.data.block import Block
+from mglm.diagnostics.judged import Gaps, Judged, Observed
+from mglm.diagnostics.lift import rate_of
+from mglm.errors import MglmError
+from mglm.numerics import Array
+from mglm.portfolio.premiums import warn_of_no_mean
+
+COLUMNS = ["actual", "expected", "deviance", "loglik", "gini"]
+
+
+class Sums(NamedTuple):
+    """`totals` are those of the columns before the Gini. Each part of the `curve` has rates, exposures and actuals."""
+
+    totals: Array
+    curve: list[Array]
+
+    @classmethod
+    def of(cls, values: Array) -> "Sums":
+        """From each row's exposure, actual, expected, deviance and log-likelihood."""
+        index, rates = pd.factorize(rate_of(values[2], values[0]), use_na_sentinel=False)
+        curve = np.array([rates, *(np.bincount(index, x, rates.size) for x in values[:2])])
+        return cls(values[1:].sum(axis=1), [curve])
+
+
+def gini(rate: Array, exposure: Array, actual: Array) -> float:
+    """One less twice the area under the ordered Lorenz curve (Frees, Meyers and Cummings, 2011), with ties pooled."""
+    if not (np.isfinite(rate).all() and actual.sum() > 0):
+        return np.nan
+    order = np.argsort(rate)
+    starts = np.flatnonzero(np.diff(rate[order], prepend=-np.inf))
+    widths, rises = (np.add.reduceat(x[order], starts) for x in (exposure, actual))
+    return float(1 - 2 * np.sum(widths * (np.cumsum(rises) - rises / 2)) / widths.sum() / rises.sum())
+
+
+def _sums(judged: Judged, whole: Block) -> Sums:
+    block, _, values = judged.totals(whole)
+    return Sums.of(np.vstack([values, judged.measures(block)]))
+
+
+def _of_block(responses: Sequence[Judged], block: Block) -> tuple[Gaps, dict[str, Sums]]:
+    return Gaps.of(responses, block), {judged.margin.name: _sums(judged, block) for judged in responses}
+
+
+def scores(observed: Observed) -> pd.DataFrame:
+    gaps, sums = observed.source.reduce(partial(_of_block, observed.responses))
+    observed.warn_of(gaps)
+    for name in (name for name, own in sums.items() if np.isinf(own.totals[1])):
+        warn_of_no_mean(f"Margin {name!r}")
+    return score_table(sums)
+
+
+def score_table(sums: Mapping[str, Sums]) -> pd.DataFrame:
+    rows = []
+    for name, own in sums.items():
+        if not (curve := np.hstack(own.curve)).size:
+            raise MglmError(f"Margin {name!r} has no observed rows to be scored on. Check the data and where.")
+        rows.append([*own.totals, gini(*curve)])
+    return pd.DataFrame(rows, pd.Index([*sums], name="response"), COLUMNS)
