@@ -88,3 +88,13 @@ def test_the_scale_of_weights_changes_no_coefficient(family, scale, options):
         fit("y ~ x", family, columns, weights=weights, estimator="mle", **options) for weights in ("w", f"w * {scale}")
     )
     assert_allclose(scaled.coefficients["estimate"], plain.coefficients["estimate"], atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
+def test_repeats_do_not_spoil_the_start_beside_an_empty_combination():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"a": rng.choice(list("xyz"), 3000), "b": rng.choice(list("pq"), 3000), "ten": 10})
+    data = data.assign(y=rng.gamma(2, 500, 3000)).query("a != 'z' or b != 'q'")
+    once, repeated = (Margin("y ~ a * b", "gb2").fit(data, frequency=own) for own in (None, "ten"))
+    assert repeated.loglik == pytest.approx(10 * once.loglik, abs=0.01)
+    assert repeated.steps < 60

@@ -59,11 +59,7 @@ def unit_coefficients(design: Design, source: Source[Cells], tally: Tally) -> Ar
         return None
     if design.basis is None:
         return design.constant
-    return penalised_gram(design, tally.gram).solve(design.maps.vector(source.reduce(_weighted_column_sums)))
-
-
-def _weighted_column_sums(cells: Cells) -> tuple[Array, ...]:
-    return project(cells.pieces, cells.mass)
+    return penalised_gram(design, tally.gram).solve(design.maps.vector(source.reduce(_column_sums)))
 
 
 def approached(scorer: Scorer, design: Design, gram: Information, tally: Tally, size: Size, beta: Array) -> Array:
