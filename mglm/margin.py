@@ -8,18 +8,17 @@ import pandas as pd
 from mglm.base.contrast import Contrast
 from mglm.base.family import Family
 from mglm.base.link import Link
-from mglm.data.opening import Shared
 from mglm.data.progress import watched
 from mglm.data.threads import computing
 from mglm.errors import MglmError, check_count
-from mglm.findings import Finding, Kind, announce, of_kind
+from mglm.findings import Kind, announce, of_kind
 from mglm.fitting import Job, Options, fit_margin
 from mglm.inference.interactions import Screen, interaction_table, screens, with_interactions
 from mglm.inference.term_tests import Candidates
 from mglm.margins.rows import GlmSpec
 from mglm.margins.specification import Specification
 from mglm.results.margin import FittedMargin
-from mglm.validation.folds import WHERE, cross_validate
+from mglm.validation.folds import cross_validate
 
 
 class Margin:
@@ -114,14 +113,15 @@ class Margin:
         on: str | Sequence[str] | None = None,
     ) -> pd.DataFrame:
         """For each fold, the `score` of a fit to all the others. The arguments are those of `Model.cross_validate`."""
-        options = Options(WHERE, missing, frequency, False, threads, None, claims, on)
+        options = Options(where, missing, frequency, False, threads, None, claims, on)
 
-        def fit_and_score(training: Shared, held_out: Shared) -> tuple[pd.DataFrame, list[Finding]]:
-            result = fit_margin(options.open([self._specification], training))
-            return FittedMargin(result).score(held_out, where=WHERE, claims=claims), result.findings
+        def open_job(own: Options, rows: Any) -> Job:
+            return own.open([self._specification], rows)
 
         with computing(), watched("Cross-validating"):
-            return cross_validate(fit_and_score, data, where, folds, groups, seed)
+            return cross_validate(
+                open_job, lambda job: FittedMargin(fit_margin(job)), options, data, folds, groups, seed
+            )
 
     def _candidates(self, data: Any, options: Options) -> list[Candidates]:
         job = options.open([self._specification], data).alone

@@ -14,7 +14,6 @@ from mglm.base.copula import Copula, check_dim
 from mglm.base.family import Family
 from mglm.base.link import Link
 from mglm.copulas.independence import Independence
-from mglm.data.opening import Shared
 from mglm.data.options import DataFile
 from mglm.data.progress import watched
 from mglm.data.threads import computing
@@ -25,7 +24,7 @@ from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import Roles, aliases, check_inputs, check_likelihoods, tied
 from mglm.dependence.structure import is_independence
 from mglm.errors import MglmError, check_choice, concerning
-from mglm.findings import Finding, announce
+from mglm.findings import announce
 from mglm.fitting import Job, Options, fit_model
 from mglm.formula.claims import is_by_margin
 from mglm.formula.terms import Formula, parse_formula
@@ -34,7 +33,7 @@ from mglm.margins.properness import Properness, judge
 from mglm.pricing.balance import off_balance
 from mglm.results.margin import FittedMargin
 from mglm.results.model import FittedModel
-from mglm.validation.folds import WHERE, cross_validate
+from mglm.validation.folds import cross_validate
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -226,19 +225,17 @@ class Model:
             groups: A column, such as the customer. Rows that share its value stay in one fold.
             seed: Deals other folds. Without one they are always the same, so that two models meet the same rows.
         """
-        options, is_joint = (
-            Options(WHERE, missing, frequency, False, threads, None, claims, on),
-            self._method == "joint",
-        )
-        copulas, formula = (self._copulas, self._formula) if is_joint else ([Independence()], None)
+        options = Options(where, missing, frequency, False, threads, None, claims, on)
+        copulas, formula = (self._copulas, self._formula) if self._method == "joint" else ([Independence()], None)
 
-        def fit_and_score(training: Shared, held_out: Shared) -> tuple[pd.DataFrame, list[Finding]]:
-            job = options.open(self._margins, training, formula, self._aliases, copulas)
-            result = fit_model(job, copulas, formula, self._settings)
-            return FittedModel(result).score(held_out, where=WHERE, claims=claims), result.findings
+        def open_job(own: Options, rows: Any) -> Job:
+            return own.open(self._margins, rows, formula, self._aliases, copulas)
+
+        def fit(job: Job) -> FittedModel:
+            return FittedModel(fit_model(job, copulas, formula, self._settings))
 
         with computing(), watched("Cross-validating"):
-            return cross_validate(fit_and_score, self._data(data), where, folds, groups, seed)
+            return cross_validate(open_job, fit, options, self._data(data), folds, groups, seed)
 
     def _data(self, data: Any) -> Any:
         """A configuration's reading options also serve another path."""

@@ -42,7 +42,7 @@ def open_prepared(
     plan, names = cache(plan), frozenset(text for text in texts if isinstance(text, str))
     opened = open_data(data, lambda headers: plan(names.intersection(headers)).uses, threads, fit)
     headers = names.intersection(opened.converter.uses)
-    preparation = replace(plan(headers), footer=opened.footer)
+    preparation = replace(plan(headers), footer=opened.footer, may_have_totals=not opened.is_a_part)
     given = opened.source.split(block_rows)
     return Prepared(given.map(preparation), opened.converter, preparation, headers, given)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from mglm.data.block import Block
 from mglm.data.dates import dates_of_digits, is_dates
 from mglm.data.reading import totals
 from mglm.data.reading.totals import Sum, Totals
@@ -84,13 +85,19 @@ class Outline(NamedTuple):
 
     @classmethod
     def of(
-        cls, found: Totals, left_out: dict[str, int], extents: dict[str, Extent | None], subtracted: Iterable[str]
+        cls,
+        given: Block,
+        found: Totals | None,
+        left_out: dict[str, int],
+        extents: dict[str, Extent | None],
+        subtracted: Iterable[str],
     ) -> "Outline":
-        columns = found.given.columns
+        columns = given.columns
         dated = {name: 1 for name, column in columns.items() if is_dates(column)}
         numeric = [name for name in subtracted if isinstance(columns[name], np.ndarray) and name not in dated]
         undated = {name: int(dates_of_digits(np.asarray(columns[name])[:100])[1].any()) for name in numeric}
-        return cls(left_out, found.sums(), found.footer_in_use(), extents, dated, undated)
+        sums, footers = ({}, []) if found is None else (found.sums(), found.footer_in_use())
+        return cls(left_out, sums, footers, extents, dated, undated)
 
     @property
     def ranges(self) -> Ranges:

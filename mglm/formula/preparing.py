@@ -63,6 +63,7 @@ class Preparation:
     ranges: Ranges = field(default_factory=dict)
     copies: Sequence[str] = ()
     footer: int | None = None
+    may_have_totals: bool = True
     carried: Uses = field(default_factory=dict)
     disagreeing: tuple[Callable[[Block], Array], ...] = ()
 
@@ -115,7 +116,7 @@ class Preparation:
         gaps: dict[Variable, Array] = {}
         extents = {}
         for variable, readers in self._readers.items():
-            asked = _asked(variable, readers, block)
+            asked = _asked(readers, block)
             column = _read(variable, readers, chosen, block, asked)
             if not isinstance(column, Labels) and any(variable in needs.covariates for needs in readers):
                 values = column if asked is None else np.where(asked, column, np.nan)
@@ -132,9 +133,8 @@ class Preparation:
             block = _drop_missing(block, list(gaps.values()), left_out)
         if block.count is not None and not block.count.all():
             block = block.take(np.flatnonzero(block.count))
-        block.outline = Outline.of(
-            Totals(given, block, self.footer, self._responses), left_out, extents, self._subtracted
-        )
+        totals = Totals(given, block, self.footer, self._responses) if self.may_have_totals else None
+        block.outline = Outline.of(given, totals, left_out, extents, self._subtracted)
         return block
 
     def _counts(self, block: Block) -> Array | None:
@@ -205,8 +205,8 @@ def _select(block: Block, where: Variable, left_out: dict[str, int]) -> Block:
     return block.take(np.flatnonzero(wanted == 1))
 
 
-def _asked(variable: Variable, readers: list[Needs], prepared: Block) -> Array | None:
-    """The rows on which some margin that reads the variable has exposure, or None if those are all."""
+def _asked(readers: list[Needs], prepared: Block) -> Array | None:
+    """The rows on which some margin that reads a variable has exposure, or None if those are all."""
     masks = []
     for exposure in (needs.exposure for needs in readers):
         if exposure is None or exposure.key not in prepared.columns or (prepared.extremes(exposure.key) > 0).all():

@@ -1,46 +1,78 @@
-"""Cross-validation. The data is opened once, and each fold is a condition on its rows, as `where` is."""
+"""Cross-validation. The data is opened once, and each fit and score takes its rows from that."""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mglm.base.copula import generator
 from mglm.data.block import Block
-from mglm.data.columns import is_missing, logical
+from mglm.data.columns import Labels, as_labels, is_missing, logical
+from mglm.data.dates import is_dates
 from mglm.data.frames.columns import locate
 from mglm.data.opening import Shared, open_data
 from mglm.data.progress import progress
 from mglm.data.reading.opened import Opened
+from mglm.data.source import Memory, Source
 from mglm.data.uses import Request, Uses, merge_uses
 from mglm.errors import MglmError, check_count, concerning, counted, warn
 from mglm.findings import Finding
+from mglm.fitting import Job, Options
+from mglm.formula.expressions import evaluate
+from mglm.formula.outline import Outline
 from mglm.formula.variables import Variable, as_column
 from mglm.numerics import Array
+from mglm.portfolio.simulation.running import entropy
 
-# The column that says whether a row is in use, and the condition that reads it.
 _IN_USE, _FOLD = "(in the fold)", "\0fold"
-WHERE = f"`{_IN_USE}`"
-
-# From the rows to fit and those to score, both chosen by `WHERE`, to the scores and what the fit found.
-FitAndScore = Callable[[Shared, Shared], tuple[pd.DataFrame, Sequence[Finding]]]
+# One shuffle of this many rounds is repeated along a long block, since a whole one would take as long as half a fit.
+_ROUNDS = 4099
 
 
-def cross_validate(work: FitAndScore, data: Any, where: str | None, folds: Any, groups: Any, seed: Any) -> pd.DataFrame:
+def cross_validate(
+    open_job: Callable[[Options, Any], Job],
+    fit: Callable[[Job], Any],
+    options: Options,
+    data: Any,
+    folds: Any,
+    groups: Any,
+    seed: Any,
+) -> pd.DataFrame:
+    """`fit` gives a fitted margin or model."""
     check_count("folds", folds, least=2)
     if not isinstance(groups, str | None):
         raise MglmError(f"groups must be a column's name, such as 'policy', not {type(groups).__name__}.")
-    split = _Split(data, where, int(folds), groups, 0 if seed is None else int(generator(seed).integers(2**63)))
+    split = _Split(data, options.where, int(folds), groups, 0 if seed is None else entropy(seed))
+
+    def job_of(rows: _Fold) -> Job:
+        return open_job(replace(options, where=rows.where), rows)
+
+    # Only all the rows together can show that one of them is a row of totals.
+    job_of(_Fold(split, 0, False, True)).prepared.source.reduce(_outline).doubts(adding_up=True)
+    # Claims are set against all the policies. Otherwise each fold's rows are prepared once, for all the fits to them.
+    has_claims = options.claims is not None
+    own = [] if has_claims or split.by_fold is None else [job_of(_Fold(split, k, True, False)) for k in split.numbers]
     tables, said = {}, []
-    for fold in progress(range(1, split.folds + 1), "folds"):
-        with concerning(f"Fold {fold} of {folds}"):
-            tables[fold], findings = work(_Fold(split, fold, False), _Fold(split, fold, True))
-        said.append(findings)
+    for k in progress(split.numbers, "folds"):
+        training, held_out = (_Fold(split, k, side, has_claims) for side in (False, True))
+        with concerning(f"Fold {k} of {folds}"):
+            fitted = fit(_together(own[: k - 1] + own[k:]) if own else job_of(training))
+            tables[k] = fitted.score(held_out, where=held_out.where, claims=options.claims)
+        said.append(fitted._result.findings)
     _announce(said)
     return pd.concat(tables, names=["fold"])
+
+
+def _together(jobs: Sequence[Job]) -> Job:
+    """What one fit remembers on a block is of no use to the next."""
+    first, blocks = jobs[0], [replace(block, memo={}) for job in jobs for block in job.prepared.source.fetched()]
+    return replace(first, prepared=first.prepared._replace(source=Memory(blocks, first.prepared.source.threads)))
+
+
+def _outline(block: Block) -> Outline:
+    return block.outline
 
 
 def _announce(by_fold: Sequence[Sequence[Finding]]) -> None:
@@ -61,6 +93,10 @@ class _Split:
     seed: int
     _opened: Opened | None = None
 
+    @property
+    def numbers(self) -> range:
+        return range(1, self.folds + 1)
+
     def opened(self, request: Request, threads: int | None) -> Opened:
         """With each row's fold, from 1; it is 0 where `where` leaves the row out."""
         if self._opened is None:
@@ -72,6 +108,14 @@ class _Split:
         names = list(self._opened.converter.uses)
         locate(request(names), [*names, _IN_USE])
         return self._opened
+
+    @cached_property
+    def by_fold(self) -> list[list[Block]] | None:
+        """Rows in memory are sorted into their folds once."""
+        assert self._opened is not None
+        if not isinstance(source := self._opened.source, Memory):
+            return None
+        return [[*source.each(partial(_rows, k, True, False))] for k in self.numbers]
 
     def _variables(self, headers: Collection[str]) -> tuple[Variable | None, Variable | None]:
         where, groups = as_column(self.where, headers), as_column(self.groups, headers)
@@ -96,7 +140,9 @@ class _Split:
 
 
 def _deal(count: int, folds: int, rng: np.random.Generator) -> Array:
-    return (rng.permutation(count) + rng.integers(folds)) % folds + 1
+    """Equal shares. The few that are left over start anywhere, so that many blocks do not favour one fold."""
+    hand = np.resize(np.roll(np.arange(1, folds + 1, dtype=np.int32), rng.integers(folds)), min(count, _ROUNDS * folds))
+    return np.resize(rng.permutation(hand), count)
 
 
 def _chosen(where: Variable | None, block: Block) -> tuple[Block, Array | slice]:
@@ -106,13 +152,19 @@ def _chosen(where: Variable | None, block: Block) -> tuple[Block, Array | slice]
 
 
 def _keys(key: Variable, block: Block) -> Array:
-    labels = key.read(block)
-    block.refuse(is_missing(labels), f"groups: {key.name!r} is missing", "Give each such row a key of its own.")
-    return np.asarray(key.banded(labels))
+    """A number for each row. Keys beyond 2^53 may share one, which joins two groups and splits none."""
+    column = evaluate(key.node, block)
+    block.refuse(is_missing(column), f"groups: {key.name!r} is missing", "Give each such row a key of its own.")
+    if isinstance(column, Labels) and column.kind == "number":
+        return column.recoded(np.array(column.labels, float), np.nan)
+    # Spelling out a million identifiers would take longer than a fit.
+    return np.asarray(
+        key.banded(as_labels(column)) if isinstance(column, Labels) or is_dates(column) else column, float
+    )
 
 
 def _groups(where: Variable | None, key: Variable, block: Block) -> list[Array]:
-    return [pd.unique(_keys(key, _chosen(where, block)[0]))]
+    return [np.unique(_keys(key, _chosen(where, block)[0]))]
 
 
 def _with_folds(
@@ -128,17 +180,30 @@ def _with_folds(
 
 @dataclass(frozen=True)
 class _Fold(Shared):
+    """The rows of one fold, or of all the others. If it `shows_all` rows, its `where` chooses those."""
+
     split: _Split
     number: int
     is_held_out: bool
+    shows_all: bool
+
+    @property
+    def where(self) -> str | None:
+        return f"`{_IN_USE}`" if self.shows_all else None
 
     def open(self, request: Request, threads: int | None) -> Opened:
         opened = self.split.opened(request, threads)
-        return replace(opened, source=opened.source.map(partial(_marked, self.number, self.is_held_out)))
+        if self.is_held_out and not self.shows_all and self.split.by_fold is not None:
+            source: Source[Block] = Memory(self.split.by_fold[self.number - 1], opened.source.threads)
+        else:
+            source = opened.source.map(partial(_rows, self.number, self.is_held_out, self.shows_all))
+        return replace(opened, source=source, is_a_part=not self.shows_all)
 
 
-def _marked(number: int, is_held_out: bool, block: Block) -> Block:
-    columns = dict(block.columns)
-    fold = np.asarray(columns.pop(_FOLD))
-    columns[_IN_USE] = logical(fold == number if is_held_out else (fold != number) & (fold > 0))
-    return replace(block, columns=columns, memo={})
+def _rows(number: int, is_held_out: bool, shows_all: bool, block: Block) -> Block:
+    rows = replace(block, columns=dict(block.columns), memo={})
+    fold = np.asarray(rows.columns.pop(_FOLD))
+    in_use = fold == number if is_held_out else (fold != number) & (fold > 0)
+    if shows_all:
+        rows.columns[_IN_USE] = logical(in_use)
+    return rows if shows_all else rows.take(np.flatnonzero(in_use))

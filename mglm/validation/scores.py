@@ -26,18 +26,23 @@ class Sums(NamedTuple):
     @classmethod
     def of(cls, values: Array) -> "Sums":
         """From each row's exposure, actual, expected, deviance and log-likelihood."""
-        index, rates = pd.factorize(rate_of(values[2], values[0]), use_na_sentinel=False)
-        curve = np.array([rates, *(np.bincount(index, x, rates.size) for x in values[:2])])
-        return cls(values[1:].sum(axis=1), [curve])
+        return cls(values[1:].sum(axis=1), [_by_rate(rate_of(values[2], values[0]), values[0], values[1])])
+
+
+def _by_rate(rate: Array, exposure: Array, actual: Array) -> Array:
+    """The distinct rates in order, with the sums of the others."""
+    # A rate has 32 bits, so its row's number fits beside it, and sorting those is several times quicker than argsort.
+    bits = (rate.astype(np.float32) + 0).view(np.int32).astype(np.int64)
+    packed = np.sort(np.where(bits < 0, -(2**31) - bits, bits) << 32 | np.arange(rate.size))
+    order, starts = packed & (2**32 - 1), np.flatnonzero(np.diff(packed >> 32, prepend=2**31))
+    return np.array([rate[order[starts]], *(np.add.reduceat(x[order], starts) for x in (exposure, actual))])
 
 
 def gini(rate: Array, exposure: Array, actual: Array) -> float:
-    """One less twice the area under the ordered Lorenz curve (Frees, Meyers and Cummings, 2011), with ties pooled."""
+    """One less twice the area under cumulative response against cumulative exposure, with ties pooled."""
     if not (np.isfinite(rate).all() and actual.sum() > 0):
         return np.nan
-    order = np.argsort(rate)
-    starts = np.flatnonzero(np.diff(rate[order], prepend=-np.inf))
-    widths, rises = (np.add.reduceat(x[order], starts) for x in (exposure, actual))
+    _, widths, rises = _by_rate(rate, exposure, actual)
     return float(1 - 2 * np.sum(widths * (np.cumsum(rises) - rises / 2)) / widths.sum() / rises.sum())
 
 

@@ -91,3 +91,11 @@ def test_the_folds_warn_once(book):
 def test_bad_arguments(arguments, message, book):
     with pytest.raises(mglm.MglmError, match=message):
         COUNT.cross_validate(book.assign(gappy=book["policy"].mask(book.index == 7)), **arguments)
+
+
+def test_a_row_of_totals_is_refused(book):
+    rows = book[["zone", "age", "years", "claims"]]
+    total = pd.DataFrame([{"zone": "Total", "age": 50, **rows[["years", "claims"]].sum()}], [len(rows)])
+    for seed in range(4):
+        with pytest.raises(mglm.MglmError, match="total"):
+            COUNT.cross_validate(pd.concat([rows, total]), 2, seed=seed)

@@ -124,3 +124,11 @@ def test_belgian_claims(real):
     deviance = metrics.mean_tweedie_deviance(new["amount"] / new["expo"], rate, sample_weight=new["expo"], power=1.6)
     assert score["deviance"] == pytest.approx(deviance * new["expo"].sum())
     assert score["gini"] == pytest.approx(gini_by_pairs(rate, new["expo"], new["amount"]), abs=1e-6)
+
+
+def test_rates_of_either_sign(book):
+    data = book.assign(gain=book["age"] - 45 + 10 * book["claims"] - book["power"])
+    fit = mglm.Margin("gain ~ age + zone", "gaussian").fit(data)
+    sums = data.assign(one=1).groupby(fit.predict(data).round(9))[["one", "gain"]].sum().cumsum()
+    shares = np.vstack([[0, 0], sums / sums.iloc[-1]])
+    assert sums.index[0] < 0 and fit.score(data)["gini"].item() == pytest.approx(1 - 2 * np.trapezoid(*shares.T[::-1]))

@@ -14,11 +14,12 @@ from mglm.data.uses import Uses, copy_of, to_copy, to_interpret
 
 @dataclass(frozen=True)
 class Opened:
-    """`footer` is the place of a last row that calls itself a total."""
+    """`footer` is the place of a last row that calls itself a total. A part of other data has no totals of its own."""
 
     source: Source[Block]
     converter: Converter
     footer: int | None = None
+    is_a_part: bool = False
 
 
 def in_memory(blocks: Iterable[Block], uses: Uses, clues: Clues, threads: int, footer: int | None = None) -> Opened:
