@@ -20,7 +20,9 @@ chosen = widest.select_terms(training).fit(training)
 print("Kept:", chosen.formula)
 
 for fit in (chosen, mglm.Margin(chosen.formula, "poisson", exposure="time").fit(training)):
-    print(f"{fit.family}: held-out log-likelihood {fit.lift(held_out)['loglik'].sum():,.0f}", *fit.warnings, sep="\n  ")
+    print(
+        f"{fit.family}: held-out log-likelihood {fit.score(held_out)['loglik'].item():,.0f}", *fit.warnings, sep="\n  "
+    )
 print(chosen.lift(held_out, bins=5).round(2))
 chosen.plot_relativities().savefig("relativities.png")
 print("Wrote relativities.png")

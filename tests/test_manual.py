@@ -72,8 +72,24 @@ def test_the_code_on_each_page_runs(page, clone):
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_each_example_runs_from_any_folder(example, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("MGLM_DATA", raising=False)
     runpy.run_path(str(example), run_name="__main__")
     assert capsys.readouterr().out.count("\n") > 5
+
+
+def test_the_french_tariff_beats_the_plain_one(real, tmp_path, monkeypatch):
+    real("freMTPL2sev")
+    monkeypatch.chdir(tmp_path)
+    found = runpy.run_path(str(ROOT / "examples/french_tariff.py"))
+    assert found["comparison"].vuong["statistic"]["total"] > 5
+    assert {path.name for path in tmp_path.iterdir()} == {"rates.xlsx", "rates.sql", "review.html"}
+
+
+def test_the_funds_stop_loss_is_within_what_it_paid(real):
+    real("LGPIF")
+    with pytest.warns(mglm.MglmWarning, match="means of 'BC' total about"):
+        found = runpy.run_path(str(ROOT / "examples/property_fund.py"))
+    assert found["by_year"].median() < found["paid"].mean() < found["by_year"].max()
 
 
 @pytest.mark.parametrize("config", sorted(ROOT.glob("examples/*.toml")), ids=lambda path: path.name)
