@@ -14,6 +14,7 @@ from benchmarks import (
     pricing,
     release,
     scaling,
+    tariffs,
     watching,
 )
 from benchmarks.tools import run_all
@@ -29,6 +30,8 @@ JOBS = {
     "books": learning.books,
     "levels": learning.levels,
     "honesty": learning.honesty,
+    "folds": tariffs.folds,
+    "exports": tariffs.exports,
     "release": release.release,
     "paths": release.paths,
     "counts": dependence.counts,
