@@ -67,6 +67,9 @@ def _largest(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
 def _levels_axis(axes: Any, labels: Any, exposure: Any) -> Any:
     """Labels along the bottom, over faint bars of exposure."""
     x, texts = np.arange(len(labels)), [_literal(label, 22) for label in labels]
+    if len(texts) > 20 and max(map(len, texts)) > 9 and all(re.match(r"\(|[0-9]+(–[0-9]+)?$", t) for t in texts):
+        # Bands are in order, so every other one shows where the rest lie.
+        texts[1::2] = [""] * (len(texts) // 2)
     slanted = (max(map(len, texts)) + 1) * len(texts) > 54
     axes.set_xticks(
         x, texts, rotation=45 if slanted else 0, ha="right" if slanted else "center", fontsize=8 if slanted else 10

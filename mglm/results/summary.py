@@ -25,7 +25,8 @@ Part: TypeAlias = str | pd.DataFrame
 
 _MOST_ROWS = 60
 _DECIMALS = {"z": 1, "tau": 3, "lower_tail": 3, "upper_tail": 3, "copula_loglik": 2, "aic": 2, "delta_aic": 2, "edf": 2}
-_DECIMALS |= {"statistic": 2, "ratio": 3, "gini": 4}
+_DECIMALS |= {"gain": 2, "statistic": 2, "ratio": 3, "gini": 4}
+_PER_CENT = {"share": ".1%", "change": "+z.1%"}
 
 
 def number(value: float, digits: int = 5) -> str:
@@ -41,6 +42,8 @@ def column_text(name: str, values: pd.Series) -> list[str]:
         return [str(value) for value in values]
     if name == "p_value":
         return ["–" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in values]
+    if name in _PER_CENT:
+        return ["–" if np.isnan(value) else format(value, _PER_CENT[name]) for value in values]
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     typical = float(sizes.median()) if len(sizes) else 1.0
     decimals = _DECIMALS.get(name, 0 if typical >= 1000 else 1 if typical >= 100 else 2 if typical >= 10 else 4)

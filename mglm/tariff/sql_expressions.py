@@ -144,6 +144,8 @@ class Translator:
 
     def _comparison(self, symbol: str, left: Node, right: Node) -> str:
         whole, sides = Chain((left, right), (symbol,)), [self(left), self(right)]
+        if any(isinstance(node, Constant) and isinstance(node.value, bool) for node in (left, right)):
+            sides = [Sql(side.truth, "truth") if side.kind == "column" else side for side in sides]
         kinds, is_equality = {side.kind for side in sides}, symbol in _SYMBOLS
         if "date" in kinds and kinds != {"date"}:
             _refuse(whole, "it compares a date with something that is not a whole date")

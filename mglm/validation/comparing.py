@@ -23,6 +23,8 @@ from mglm.validation.scores import Sums, score_table
 
 RESERVED = ("rows", "exposure", "actual", "share", "change")
 CHANGES = (-0.5, -0.2, -0.1, -0.05, -0.02, 0.02, 0.05, 0.1, 0.2, 0.5)
+# Two fits of one model stop within 0.01 standard errors of its maximum, and so gain about this much on each other.
+_ALIKE = 0.03
 _EXPOSURE, _ACTUAL, _EXPECTED, _, _LOGLIK = range(5)
 
 
@@ -185,6 +187,5 @@ def _vuong(gains: Array, repeats: Array) -> list[float]:
     with np.errstate(all="ignore"):
         total, rows = gains.sum(), repeats.sum()
         spread = np.sqrt(np.sum(repeats * (gains / repeats - total / rows) ** 2))
-        # Two fits of one model differ only by rounding.
-        z = 0.0 if spread < 1e-9 * np.sqrt(rows) and abs(total) < 1e-9 * rows else total / spread
+        z = 0.0 if max(spread, abs(total)) < _ALIKE else total / spread
     return [total, z, 2 * special.ndtr(-abs(z))]

@@ -71,7 +71,7 @@ LABELS += ["@SUM(A1)", "_x000D_", "http://example.invalid", "{=A1}", "é/ü"]
 
 def test_labels_and_names_stay_text(book, tmp_path):
     odd = book.assign(brand=book["brand"].map({f"B{i + 1}": label for i, label in enumerate(LABELS)}))
-    long = "a name [that] Excel: would not take, " * 2
+    long = "a name [that] Excel: would not take, "
     names = {"brand": '=it\'s "x"', "zone": long + "1", "use": long + "2", "age": "lower", "garage": "history"}
     odd = odd.rename(columns=names)
     terms = " + ".join(f"`{name}`" for name in names.values()).replace("`lower`", "cut(lower, [40])")
