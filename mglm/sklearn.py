@@ -9,7 +9,7 @@ from scipy import sparse
 
 from mglm.data.uses import unused
 from mglm.errors import MglmError
-from mglm.formula.syntax import written
+from mglm.formula.syntax import Name, written
 from mglm.formula.variables import Variable, as_column
 from mglm.margin import Margin
 from mglm.numerics import Array
@@ -75,12 +75,15 @@ class MarginRegressor(RegressorMixin, BaseEstimator):
         frame = _frame(X)
         names, arguments = [str(name) for name in frame.columns], self.get_params(deep=False)
         options = {name: arguments.pop(name) for name in ("missing", "threads")}
-        added = {(response := unused("y", names)): _column(y, "y", len(frame))}
+        response = _name_of(y, frame)
+        added = {response: _column(y, "y", len(frame))}
         if sample_weight is not None:
-            added[weights := unused("sample_weight", names)] = _column(sample_weight, "sample_weight", len(frame))
+            added[weights := unused("sample_weight", [*names, response])] = _column(
+                sample_weight, "sample_weight", len(frame)
+            )
             own = self.weights and written(Variable.of_text(as_column(self.weights, names), "weights").node)
             arguments["weights"] = f"{weights} * ({own})" if own else weights
-        margin = Margin(**arguments | {"formula": f"{response} {self.formula}"})
+        margin = Margin(**arguments | {"formula": f"{written(Name(response))} {self.formula}"})
         self.margin_ = margin.fit(frame.assign(**added), **options)
         self.n_features_in_ = len(names)
         self.__dict__.pop("feature_names_in_", None)
@@ -116,6 +119,19 @@ def _frame(X: Any) -> pd.DataFrame:
     if values.ndim != 2:
         raise MglmError("X must be a frame, or an array with a row for each policy and a column for each variable.")
     return pd.DataFrame(values, columns=[f"x{i}" for i in range(values.shape[1])])
+
+
+def _name_of(y: Any, frame: pd.DataFrame) -> str:
+    """Its own, so that the margin can be scored on the user's tables; unless X has another column of that name."""
+    name = getattr(y, "name", None)
+    if (
+        isinstance(name, str)
+        and name.strip()
+        and "`" not in name
+        and (name not in frame or np.array_equal(frame[name], y))
+    ):
+        return name
+    return unused("y", [*map(str, frame.columns)])
 
 
 def _column(values: Any, what: str, rows: int) -> Array:

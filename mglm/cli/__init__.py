@@ -95,6 +95,9 @@ def fit(
     held_out_claims: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Their single claims, if the configuration's table lacks them.")
     ] = None,
+    held_out_where: Annotated[
+        str | None, typer.Option(metavar="EXPRESSION", help="Choose among them. By default, the fit's where does.")
+    ] = None,
     tariff: Annotated[
         Path | None, typer.Option(metavar="RATES.xlsx|.sql", help="Export the whole tariff, as a workbook or as SQL.")
     ] = None,
@@ -112,7 +115,7 @@ def fit(
     from mglm.cli import fitting
 
     outputs = fitting.Outputs(output, report, tables, tariff, base or [], sql_table)
-    fitting.fit(config, data, outputs, fitting.Validation(held_out, held_out_claims, folds, groups))
+    fitting.fit(config, data, outputs, fitting.Validation(held_out, held_out_claims, held_out_where, folds, groups))
 
 
 @app.command()

@@ -11,9 +11,9 @@ import pyarrow as pa
 from mglm.cli.export import check_format, check_outputs, export, show, wrote
 from mglm.data.options import beside
 from mglm.data.writing import atomically
-from mglm.diagnostics.observed import where_for_held_out
-from mglm.errors import MglmError, concerning
+from mglm.errors import MglmError
 from mglm.model import Model
+from mglm.report.judging import Rows, held_out_scores
 from mglm.results import summary
 from mglm.results.model import FittedModel
 from mglm.storage import as_json
@@ -58,12 +58,13 @@ class Outputs:
 class Validation:
     held_out: Path | None
     claims: Path | None
+    where: str | None
     folds: int | None
     groups: str | None
 
     def __post_init__(self) -> None:
-        if self.claims is not None and self.held_out is None:
-            raise MglmError("--held-out-claims are the claims of the rows in --held-out. Give that too.")
+        if (self.claims or self.where) and self.held_out is None:
+            raise MglmError("--held-out-claims and --held-out-where are for the rows in --held-out. Give that too.")
         if self.groups is not None and self.folds is None:
             raise MglmError("--groups is for cross-validation. Give --folds too, as in --folds 5.")
 
@@ -74,19 +75,16 @@ def fit(config: Path, data: Path | None, outputs: Outputs, validation: Validatio
     others = [model._file, *(claims.values() if isinstance(claims, dict) else [claims])]
     inputs = [config, file, *(other for other in others if other and other.path)]
     check_outputs(outputs.paths, [*inputs, *filter(None, (validation.held_out, validation.claims))])
-    held_out = validation.held_out and model._data(validation.held_out)
     its_claims = claims if validation.claims is None else beside(file, validation.claims)
+    held_out = Rows(validation.held_out and model._data(validation.held_out), its_claims, validation.where)
     fitted = model.fit(file)
     parts = summary.model_parts(fitted._result)
     if validation.folds is not None:
         folds = model.cross_validate(file, validation.folds, validation.groups)
         parts += [summary.Heading("Cross-validation"), folds.reset_index(level=0).sort_index(kind="stable")]
-    if held_out is not None:
-        with concerning("The held-out rows"):
-            scores = fitted.score(
-                held_out, where=where_for_held_out(fitted._result.margins, held_out), claims=its_claims
-            )
-        parts += [summary.Heading("Held-out scores"), scores]
+    if held_out.data is not None:
+        _, where, scores = held_out_scores(fitted, held_out)
+        parts += [summary.Heading("Held-out scores" + (f", where {where}" if where else "")), scores]
     # Every output is written before any takes its place, so that a failure leaves all the earlier ones whole.
     with ExitStack() as files:
         if outputs.model is not None:
@@ -96,7 +94,7 @@ def fit(config: Path, data: Path | None, outputs: Outputs, validation: Validatio
         if outputs.report is not None:
             from mglm.report.fit import render
 
-            page = render(fitted, file, held_out, claims, its_claims, outputs.policy)
+            page = render(fitted, file, claims, held_out, outputs.policy)
             files.enter_context(atomically(outputs.report)).write_text(page, encoding="utf-8")
         if outputs.tables is not None:
             files.enter_context(export([_rating_tables(fitted)], outputs.tables))

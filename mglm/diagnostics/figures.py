@@ -14,11 +14,9 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from scipy import special
 
-from mglm.data.columns import MISSING_LEVEL, natural_key
 from mglm.design.crossed import Crossed
-from mglm.design.encodings import POOL
 from mglm.diagnostics.curves import Curve, curves
-from mglm.diagnostics.rating import term_tables
+from mglm.diagnostics.rating import natural_order, term_tables
 from mglm.errors import MglmError, shorten
 from mglm.margins.relativities import meaning
 from mglm.margins.result import MarginResult
@@ -54,10 +52,8 @@ def _panels(count: int, title: str, height: float = 3.3) -> tuple[Figure, list[A
 
 
 def _largest(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
-    """By the labels in its index. Text that had no order of its own is put in the natural one."""
-    labels = [label for label in table.index if label not in (MISSING_LEVEL, POOL)]
-    if labels == sorted(labels) and not any(re.match(r"[-(\[]|[0-9]*\.", label) for label in labels):
-        table = table.iloc[sorted(range(len(table)), key=lambda i: (i >= len(labels), natural_key(table.index[i])))]
+    """By the labels in its index."""
+    table = table.iloc[natural_order(table.index.tolist())]
     if len(table) <= _MOST_LEVELS:
         return table, ""
     keep = np.sort(np.argsort(-table["exposure"].to_numpy(), kind="stable")[:_MOST_LEVELS])

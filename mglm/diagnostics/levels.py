@@ -43,7 +43,7 @@ def actual_vs_expected(
         _classes(variable, found, cells[i], _MOST_SHOWN[len(by)] if for_a_figure else None)
         for i, (variable, found) in enumerate(zip(by, levels, strict=True))
     ]
-    table = cells[_TOTALS].groupby(keys, observed=True).sum().astype({"rows": np.int64})
+    table = cells[_TOTALS].groupby([*map(pd.Series, keys)], observed=True).sum().astype({"rows": np.int64})
     labels = [table.index.get_level_values(i).tolist() for i in range(len(by))]
     index = pd.Index(labels[0], name=by[0].name) if len(by) == 1 else table.index.set_names([v.name for v in by])
     return with_ratio(table.set_axis(index))

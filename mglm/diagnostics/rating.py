@@ -1,6 +1,7 @@
 """The rating table: every level against its factor's base, whatever the contrast."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from math import prod
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from mglm.data.columns import MISSING_LEVEL, natural_key
+from mglm.design.encodings import POOL
 from mglm.design.groups import digits, number
 from mglm.design.terms import Columns
 from mglm.margins.estimators.existence import finite_bases
@@ -62,3 +65,11 @@ def groups_of(effects: Array) -> Array:
     order, ranks = np.argsort(effects), np.empty(effects.size, np.intp)
     ranks[order] = np.cumsum(np.diff(effects[order], prepend=effects.min()) > 1e-9 * np.abs(effects).max())
     return pd.factorize(ranks)[0]
+
+
+def natural_order(labels: Sequence[str]) -> list[int]:
+    """For showing levels. Those that have an order of their own keep it, as do bands and signed or broken numbers."""
+    plain, order = [label for label in labels if label not in (MISSING_LEVEL, POOL)], list(range(len(labels)))
+    if plain != sorted(plain) or any(re.match(r"[-(\[]|[0-9]*\.", label) for label in plain):
+        return order
+    return sorted(order, key=lambda i: (labels[i] in (MISSING_LEVEL, POOL), natural_key(labels[i])))

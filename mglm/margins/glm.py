@@ -149,7 +149,8 @@ class Glm:
         if not (holds_all(link.eta_range, eta) and holds_all(family.mu_range, mu)):
             valid = link.eta_range.contains(eta) & (family.mu_range.contains(mu) | (mu == family.mu_range.low))
             fault = f"{self.spec.owner}: the {link} link gives no valid mean so far from the data of the fit"
-            block.refuse(~valid & asked, fault, "Check those rows' covariates, or fit with a link such as log.")
+            other = "." if link.multiplicative else ", or fit with a link such as log."
+            block.refuse(~valid & asked, fault, f"Check those rows' covariates{other}")
         remedy = "Check those rows' covariates."
         for name, predictor in self.formulas.items():
             fault = f"{self.spec.owner}: the formula gives no valid {name} so far from the data of the fit"

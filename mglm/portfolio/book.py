@@ -60,9 +60,9 @@ class Book:
     def _on_count(self) -> dict[int, list[Variable]]:
         """For each margin whose count is predicted, the variables that are made from it, as the fit read them."""
         wanted = {i: on_count(self.specs[i]) for i in self.roles.parents}
-        return {i: [self.as_read(v) for v in self.marginals[i].inputs() if v in own] for i, own in wanted.items()}
+        return {i: [self._as_read(v) for v in self.marginals[i].inputs() if v in own] for i, own in wanted.items()}
 
-    def as_read(self, variable: Variable) -> Variable:
+    def _as_read(self, variable: Variable) -> Variable:
         if not self.per_unit:
             return variable
         return variable.at_one([own.node for i in self.roles.order if (own := self.exposure(i)) is not None])
@@ -75,7 +75,7 @@ class Book:
         """A count that is itself predicted is not read, even if the data have it."""
         own, spec = self.margins[margin].needs(for_mean=for_mean), self.specs[margin]
         if self.per_unit:
-            own = replace(own, others=tuple(map(self.as_read, own.others)), exposure=None)
+            own = replace(own, others=tuple(map(self._as_read, own.others)), exposure=None)
         if observed:
             more = (variable for variable in (spec.weights, spec.censored) if variable is not None)
             own = replace(own, response=spec.response, others=(*own.others, *more))

@@ -18,7 +18,7 @@ def _with_table(
     caption: str, table: Callable[..., pd.DataFrame], plot: Callable[..., Any], responses: Sequence[str]
 ) -> tuple[Picture, Table | None]:
     picture = Picture.of(caption, partial(plot, responses))
-    return picture, Table.of(" + ".join(responses), table(responses), "band") if picture.source else None
+    return picture, Table.of(" + ".join(responses), table(responses), "band", as_it_is=True) if picture.source else None
 
 
 @watched("Drawing the report")

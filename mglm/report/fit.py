@@ -6,21 +6,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mglm.data.columns import label_of
 from mglm.data.progress import progress, watched
 from mglm.dependence.roles import Roles
 from mglm.diagnostics import figures
+from mglm.diagnostics.rating import natural_order
 from mglm.errors import MglmError, recorded
 from mglm.findings import announce
 from mglm.formula.claims import is_by_margin
 from mglm.portfolio.book import Book
-from mglm.report.judging import scores_and_pictures
+from mglm.report.judging import Rows, scores_and_pictures
 from mglm.report.parts import Picture, Table, page, specification
 from mglm.results import summary
 from mglm.results.fitted import Fitted
 from mglm.results.margin import FittedMargin
 from mglm.results.model import FittedModel
+from mglm.tariff.axes import Points
 from mglm.tariff.building import rates_of
 from mglm.tariff.products import obstacle
+from mglm.tariff.tables import Key, Rates
+from mglm.tariff.tables import Table as TariffTable
 
 # Residuals are held in memory, a value for each row.
 _MOST_RESIDUALS = 10_000_000
@@ -29,7 +34,7 @@ _MOST_RESIDUALS = 10_000_000
 def _base(book: Book, given: Any) -> dict[str, Any]:
     """Of the margins that are products of tables, with the reasons of the others."""
     kept: list[int] = []
-    base: dict[str, Any] = {"table": None, "policy": [], "reasons": []}
+    base: dict[str, Any] = {"table": None, "policy": [], "tariff": [], "reasons": []}
     for i in book.roles.order:
         if reason := obstacle(book, i):
             base["reasons"].append(reason)
@@ -44,12 +49,23 @@ def _base(book: Book, given: Any) -> dict[str, Any]:
             raise
         return base | {"reasons": [*base["reasons"], str(error)]}
     announce(findings)
-    keys = ((own.text if None in own.bases else key.reads, key) for own in rates.tables for key in own.keys)
-    policy = dict.fromkeys((name, key.base_text) for name, key in keys)
+    policy = dict.fromkeys(_of_policy(rates, own, key) for own in rates.tables for key in own.keys)
     # Rates of very different sizes share the column, so each has its own digits.
     frame = rates.base_frame().assign(base=lambda table: table["base"].map(summary.number))
     table = replace(Table.of("The rates of the base policy", frame, "rate"), numeric=[False, True, False])
-    return base | {"table": table, "policy": list(policy)}
+    return base | {"table": table, "policy": list(policy), "tariff": [_of_tariff(own) for own in rates.tables]}
+
+
+def _of_policy(rates: Rates, table: TariffTable, key: Key) -> tuple[str, str]:
+    """A curve's base is shown in the unit of its column."""
+    name, *others = key.axis.variable.uses
+    if isinstance(key.axis, Points) and not others and name in rates.policy:
+        return name, label_of(rates.policy[name])
+    return table.text if None in table.bases else key.reads, key.base_text
+
+
+def _of_tariff(table: TariffTable) -> Table:
+    return Table.of(table.text, table.frame(), as_it_is=True)
 
 
 def _unused(rows: pd.DataFrame) -> list[str]:
@@ -61,10 +77,13 @@ def _margin(margin: FittedMargin, data: Any, claims: Any) -> dict[str, Any]:
     keys = [key for key in ("factor", "part", "meaning") if key in rating]
     tables = [Table.of("Terms", terms, "term")] if len(terms := summary.terms(result)) else []
     tables += [
-        Table.of(", ".join(map(str, key)), levels.drop(columns=[*keys, *_unused(levels)]))
+        Table.of(
+            ", ".join(map(str, key)),
+            levels.drop(columns=[*keys, *_unused(levels)]).iloc[natural_order(levels["level"].tolist())],
+        )
         for key, levels in rating.groupby(keys, sort=False)
     ]
-    caption = "Relativities against each factor’s base level, and curves against their mean."
+    caption = "Each factor is against the level that the fit took as its base, and each curve against its mean."
     return {
         "name": result.name,
         "formula": margin.formula,
@@ -127,20 +146,20 @@ def _dependence(fitted: FittedModel, data: Any) -> dict[str, Any]:
 
 
 @watched("Drawing the report")
-def render(fitted: Fitted, data: Any, held_out: Any, claims: Any, held_out_claims: Any, policy: Any) -> str:
+def render(fitted: Fitted, data: Any, claims: Any, held_out: Rows, policy: Any) -> str:
     """`data` and `claims` are what it was fitted to."""
     result = fitted._model
     own = [FittedMargin(margin) for margin in result.margins]
     with recorded() as said:
         base = _base(fitted._book, policy)
-        scores, judged = scores_and_pictures(fitted, data, held_out, claims, held_out_claims)
+        scores, judged = scores_and_pictures(fitted, Rows(data, claims, result.margins[0].rows.where), held_out)
         margins = [_margin(margin, data, claims) for margin in progress(own, "margins")]
         dependence = _dependence(fitted, data) if isinstance(fitted, FittedModel) else None
     return page(
         "fit.html",
         title=f"Model report: {', '.join(fitted._book.names)}",
         base=base,
-        warnings=list(dict.fromkeys([*fitted.warnings, *said])),
+        warnings=[*fitted.warnings, *(text for text in said if not text.endswith(fitted.warnings))],
         scores=scores,
         judged=judged,
         figures=_figures(fitted) if isinstance(fitted, FittedModel) else margins[0]["figures"],

@@ -1,25 +1,27 @@
 """The parts of a report that set a fit against rows: its scores, actual against expected, and lift."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from mglm.diagnostics import figures
+import pandas as pd
+
 from mglm.diagnostics.judged import Judged, Observed
 from mglm.diagnostics.levels import actual_vs_expected
 from mglm.diagnostics.lift import lift
 from mglm.diagnostics.observed import open_policies, where_for_held_out
-from mglm.errors import MglmError, concerning, counted
+from mglm.errors import MglmError, concerning, counted, recorded, warn
 from mglm.formula.syntax import Name, written
 from mglm.formula.variables import Variable
 from mglm.margins.result import readings_of
 from mglm.portfolio.book import Book, grouping
 from mglm.report.parts import Picture, score_table
-from mglm.results.fitted import Fitted
-from mglm.validation.scores import scores
+from mglm.results.fitted import Fitted, _figures
+from mglm.validation.scores import is_of_the_fit, scores
 
-_BANDS = 10
+_BANDS, HELD_OUT = 10, "The held-out rows"
 
 
 def _columns(book: Book, index: int) -> list[str]:
@@ -53,7 +55,7 @@ class Sample:
     def _by_column(self, judged: Judged, texts: Sequence[str]) -> Any:
         variables = [grouping(text, self.texts.index(text)).others[0] for text in dict.fromkeys(texts)]
         tables = [actual_vs_expected(judged, self.observed.source, [own], for_a_figure=True) for own in variables]
-        return figures.by_each_column(tables, judged.margin.name)
+        return _figures().by_each_column(tables, judged.margin.name)
 
     def pictures(self, rows: str) -> dict[str, Any]:
         """`rows` says which they are."""
@@ -65,32 +67,61 @@ class Sample:
             if (texts := _columns(book, i))
         ]
         caption = f"In bands of predicted rate, on {rows}. A steeper rise sorts the risks better.{premiums}"
-        lifts = Picture.of(caption, lambda: figures.lift(self.observed.by_response(partial(lift, bins=_BANDS))))
+        lifts = Picture.of(caption, lambda: _figures().lift(self.observed.by_response(partial(lift, bins=_BANDS))))
         return {"rows": f"{rows}.{premiums}".removesuffix("."), "by_column": by_column, "lift": [lifts]}
 
 
-def scores_and_pictures(
-    fitted: Fitted, data: Any, held_out: Any, claims: Any, held_out_claims: Any
-) -> tuple[dict[str, Any], dict[str, Any] | None]:
-    tables, notes, pictures, where = [], [], None, fitted._model.margins[0].rows.where
-    if held_out is None:
+@dataclass(frozen=True)
+class Rows:
+    """Rows with their single claims. For held-out ones, a `where` of None stands for that of the fit."""
+
+    data: Any
+    claims: Any
+    where: str | None
+
+
+@contextmanager
+def _about(rows: str) -> Iterator[None]:
+    """Refusals and warnings say which rows they concern."""
+    with recorded() as said, concerning(rows):
+        yield
+    for text in said:
+        warn(f"{rows}: {text}")
+
+
+def held_out_scores(fitted: Fitted, held_out: Rows) -> tuple[Sample, str | None, pd.DataFrame]:
+    """Also the condition that chose the rows."""
+    margins = fitted._model.margins
+    with _about(HELD_OUT):
+        where = where_for_held_out(margins, held_out.data) if held_out.where is None else held_out.where
+        sample = Sample.of(fitted, held_out.data, where, held_out.claims)
+        if is_of_the_fit(table := scores(sample.observed), margins):
+            warn("These are the very rows of the fit. Give others, or choose them with held_out_where.")
+        elif where is None and (own := margins[0].rows.where) is not None:
+            warn(f"All are used, since the fit's where ({own}) would choose none. For some, give held_out_where.")
+    return sample, where, table
+
+
+def scores_and_pictures(fitted: Fitted, own: Rows, held_out: Rows) -> tuple[dict[str, Any], dict[str, Any] | None]:
+    tables, notes, pictures = [], [], None
+    if held_out.data is None:
         notes.append("No rows were held out, so nothing here shows how the fit does on new policies.")
     else:
-        with concerning("The held-out rows"):
-            own = where_for_held_out(fitted._model.margins, held_out)
-            sample = Sample.of(fitted, held_out, own, claims if held_out_claims is None else held_out_claims)
-            size = sample.observed.source.reduce(lambda block: block.total)
-            caption = counted(size, "held-out row") + (f", where {own}" if own else "")
-            tables.append(score_table(caption, scores(sample.observed)))
-        notes += ["The fit’s where would choose none of the held-out rows, so all are used."] * (own != where)
-        pictures = sample.pictures("the held-out rows")
-    if data is not None:
-        # Data that is not the fit's at all is refused. What only the pure premium lacks leaves a gap with its reason.
-        open_policies(fitted._model.margins, data, where, claims=claims)
-        try:
-            sample = Sample.of(fitted, data, where, claims)
-            tables.append(score_table("The rows of the fit, which flatter it", scores(sample.observed)))
-            pictures = pictures or sample.pictures("the rows of the fit")
-        except MglmError as error:
-            notes.append(f"The rows of the fit are not scored. {error}")
+        sample, where, table = held_out_scores(fitted, held_out)
+        caption = counted(sample.observed.source.reduce(lambda block: block.total), "held-out row")
+        if is_of_the_fit(table, fitted._model.margins):
+            caption = "The rows that were given as held out, which are those of the fit"
+        tables.append(score_table(caption + (f", where {where}" if where else ""), table))
+        with _about(HELD_OUT):
+            pictures = sample.pictures("the held-out rows")
+    if own.data is not None:
+        with _about("The rows of the fit"):
+            # Data that is not the fit's is refused. What only a pure premium lacks leaves a gap, with its reason.
+            open_policies(fitted._model.margins, own.data, own.where, claims=own.claims)
+            try:
+                sample = Sample.of(fitted, own.data, own.where, own.claims)
+                tables.append(score_table("The rows of the fit, which flatter it", scores(sample.observed)))
+                pictures = pictures or sample.pictures("the rows of the fit")
+            except MglmError as error:
+                notes.append(f"The rows of the fit are not scored. {error}")
     return {"tables": tables, "notes": notes}, pictures

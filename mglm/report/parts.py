@@ -31,10 +31,11 @@ class Table:
     omitted: int
 
     @classmethod
-    def of(cls, caption: str, frame: pd.DataFrame, index: str | None = None) -> "Table":
+    def of(cls, caption: str, frame: pd.DataFrame, index: str | None = None, as_it_is: bool = False) -> "Table":
+        """A frame whose headers are the user's is shown `as_it_is`, in its own order."""
         if index is not None:
             frame = frame.rename_axis(index).reset_index()
-        if len(frame) > 2 * _SHOWN and "exposure" in frame:
+        if len(frame) > 2 * _SHOWN and "exposure" in frame and not as_it_is:
             frame, caption = (
                 frame.sort_values("exposure", ascending=False, kind="stable"),
                 f"{caption}, largest exposure first",
@@ -42,7 +43,7 @@ class Table:
         shown = _SHOWN if len(frame) > 2 * _SHOWN else len(frame)
         kept = frame.head(shown + _MOST_FOLDED)
         rows = list(zip(*(summary.column_text(str(name), values) for name, values in kept.items()), strict=True))
-        headers = [_HEADERS.get(name, name.replace("_", " ")) for name in map(str, frame.columns)]
+        headers = [name if as_it_is else _HEADERS.get(name, name.replace("_", " ")) for name in map(str, frame.columns)]
         return cls(
             caption,
             headers,

@@ -14,6 +14,7 @@ from mglm.errors import MglmError, check_choice, concerning, listing, recorded, 
 from mglm.results import summary
 from mglm.results.fitted import Fitted, _figures
 from mglm.validation.comparing import CHANGES, RESERVED, Outcomes, Rivals, on_the_same_rows
+from mglm.validation.scores import is_of_the_fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -125,7 +126,7 @@ def compare(models: Mapping[str, Any], data: Any, *, where: str | None = None, c
         for name, fit in models.items():
             with concerning(f"The fit {name!r}"):
                 own = Outcomes.of(fit._observed_rows(data, where, claims if name in takers else None), fit._model)
-            if np.isclose(own.logliks.sum() - own.joint.sum(), sum(m.loglik for m in fit._model.margins), 1e-7, 0):
+            if is_of_the_fit(own.scores(), fit._model.margins):
                 warn(f"These are the rows that {name!r} was fitted to, which favours the larger model. Hold some out.")
             outcomes.append(own)
         first, second = models

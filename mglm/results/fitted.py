@@ -79,6 +79,7 @@ class Fitted(ABC):
         *,
         claims: Any = None,
         held_out_claims: Any = None,
+        held_out_where: str | None = None,
         base: Mapping[str, Any] | None = None,
     ) -> None:
         """Writes one HTML file for a reviewer: base rates, warnings and scores first, and the specification last.
@@ -89,12 +90,15 @@ class Fitted(ABC):
             held_out: Rows that the fit did not see, for the scores, actual against expected, and lift.
             claims: The table of single claims of the fit, if it had one.
             held_out_claims: That of the held-out rows, if it is another.
+            held_out_where: Chooses among them. By default the fit's `where` does, unless it would choose none.
             base: As for `tariff`, so that the report has the base rates of the export.
         """
         from mglm.report.fit import render
+        from mglm.report.judging import Rows
 
+        rows = Rows(held_out, claims if held_out_claims is None else held_out_claims, held_out_where)
         with atomically(path) as temporary:
-            temporary.write_text(render(self, data, held_out, claims, held_out_claims, base), encoding="utf-8")
+            temporary.write_text(render(self, data, claims, rows, base), encoding="utf-8")
 
     @watched("Saving")
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -88,6 +88,10 @@ class Bands:
         missing = [np.nan] * (self.size - len(self.edges) - 1)
         return np.array([-np.inf, *self.edges, *missing]), np.array([*self.edges, np.inf, *missing])
 
+    def value_in(self, position: int) -> float | str:
+        lower, upper = (float(ends[position]) for ends in self.bounds)
+        return MISSING_LEVEL if np.isnan(upper) else upper if upper < np.inf else max(lower + 1, lower * 1.001)
+
     @cached_property
     def factor(self) -> Factor:
         return Factor(replace(self.variable, learning=""), self.labels, Treatment(), edges=self.edges)

@@ -1,7 +1,7 @@
 """The policy whose rate is the base rate."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,33 +9,62 @@ import pandas as pd
 from mglm.data.block import Block
 from mglm.data.columns import as_labels
 from mglm.data.reading.matching import positions
-from mglm.data.uses import Readings
 from mglm.design.encodings import POOL, Factor
-from mglm.errors import MglmError, check_choice, concerning, listing, suggestion
+from mglm.errors import MglmError, check_choice, concerning, listing, suggestion, warn
 from mglm.formula.opening import open_prepared
 from mglm.formula.preparing import Needs, Preparation
-from mglm.formula.syntax import Name
+from mglm.formula.syntax import Call, Name
 from mglm.formula.variables import Variable
-from mglm.tariff.axes import Cells, Levels, Steps
+from mglm.margins.result import readings_of
+from mglm.numerics import Array
+from mglm.portfolio.book import Book
+from mglm.tariff.axes import Bands, Cells, Levels, Steps
 from mglm.tariff.products import Product
 
 OWNER = "base"
 
 
-class Base:
-    """`given` are the user's values. `usual` are those of numeric variables, which serve where there is none."""
+Factors: TypeAlias = Sequence[tuple[Product, Factor]]
 
-    def __init__(
-        self, given: Any, variables: Sequence[Variable], usual: Mapping[Variable, float], readings: Readings
-    ) -> None:
-        self.given, self.usual, self.readings = {} if given is None else given, usual, readings
+
+class Base:
+    """One value for each column, which all its terms follow. `usual` has a value for each numeric variable."""
+
+    def __init__(self, given: Any, steps: Mapping[Steps, Factors], usual: Mapping[Variable, float], book: Book) -> None:
+        self.given, self.steps, self.usual, self.book = {} if given is None else given, steps, usual, book
         if not isinstance(self.given, Mapping) or not all(map(pd.api.types.is_scalar, self.given.values())):
             raise MglmError("base must map columns to one level or value each, as in {'Area': 'C', 'Age': 40}.")
-        columns = dict.fromkeys(name for variable in variables for name in variable.uses)
+        columns = dict.fromkeys(name for own in (*(axis.variable for axis in steps), *usual) for name in own.uses)
         for name in self.given:
             check_choice("column of the tariff, in base:", name, columns)
-        bare = {variable.described: x for variable, x in usual.items() if isinstance(variable.node, Name)}
-        self.values = bare | dict(self.given)
+        self.values = dict(reversed(list(self._defaults())))
+        self.values |= {name: self._spelt_out(name, value) for name, value in self.given.items()}
+
+    def _bare(self, kind: type) -> list[Any]:
+        return [axis for axis in self.steps if isinstance(axis, kind) and isinstance(axis.variable.node, Name)]
+
+    def _defaults(self) -> Iterator[tuple[str, Any]]:
+        """A column's first counts: a level says more than a number, and a number more than a band."""
+        for axis in (axis for axis in self._bare(Levels) if axis.variable.learning != "credibility"):
+            yield axis.variable.described, axis.labels[_usual_position(axis, self.steps[axis])]
+        yield from ((own.described, x) for own, x in self.usual.items() if isinstance(own.node, Name))
+        for variable, x in self.usual.items():
+            match variable.node:
+                case Call("log", (Name(name),)) if abs(x) < 700:
+                    yield name, float(f"{np.exp(x):.1g}")
+        for axis in (axis for axis in self._bare(Bands) if axis.variable.learning != "credibility"):
+            yield axis.variable.described, axis.value_in(_usual_position(axis, self.steps[axis]))
+
+    def _spelt_out(self, name: str, value: Any) -> Any:
+        """A band or a group may go by its name."""
+        for axis in (own for own in self._bare(Levels) + self._bare(Bands) if own.variable.described == name):
+            for _, factor in self.steps[axis] if isinstance(value, str) else ():
+                if isinstance(axis, Levels) and value in factor.pools - {*axis.labels}:
+                    return axis.labels[int(np.argmax(axis.codes_in(factor) == factor.levels.index(value)))]
+                if isinstance(axis, Bands) and value.startswith("(") and value in (*axis.labels, *factor.levels):
+                    names = axis.labels if value in axis.labels else np.take(factor.levels, axis.codes_in(factor))
+                    return axis.value_in(list(names).index(value))
+        return value
 
     def _lacking(self, variable: Variable) -> list[str]:
         return [name for name in variable.uses if name not in self.values]
@@ -46,44 +75,53 @@ class Base:
     def _row(self, variable: Variable) -> Block:
         if lacking := self._lacking(variable):
             raise MglmError(f"base needs {listing(lacking)} too, to work out {variable.name!r}.")
-        preparation = Preparation((Needs(OWNER, None, variable.parts or (variable,)),), fitting=False)
+        read, margins = variable.parts or (variable,), self.book.margins
+        ranges = margins[0].rows.ranges if self._is_given(variable) else {}
+        preparation = Preparation((Needs(OWNER, None, read, covariates=read),), fitting=False, ranges=ranges)
         row = {name: self.values[name] for name in variable.uses}
         with concerning(OWNER):
-            return next(open_prepared(row, lambda _: preparation, (), 1, self.readings).source.fetched())
+            block = next(open_prepared(row, lambda _: preparation, (), 1, readings_of(margins)).source.fetched())
+        for text in block.outline.far_from(ranges):
+            warn(f"{OWNER}: {text}")
+        return block
 
     def value(self, variable: Variable) -> float:
-        """A power of a column follows that column's base."""
-        if self._is_given(variable):
-            return float(np.asarray(self._row(variable).columns[variable.key])[0])
         try:
-            follows = not (self._lacking(variable) or isinstance(variable.node, Name))
-            return float(np.asarray(self._row(variable).columns[variable.key])[0]) if follows else self.usual[variable]
+            return float(np.asarray(self._row(variable).columns[variable.key])[0])
         except MglmError:
-            # The column's round value may be one, such as 0, that has no log.
+            if self._is_given(variable):
+                raise
+            # Its columns have no value, or one such as 0 that has no log.
             return self.usual[variable]
 
-    def position(self, axis: Steps, factors: Sequence[tuple[Product, Factor]]) -> int | None:
+    def position(self, axis: Steps) -> int | None:
         """None leaves credibility against the mean of all levels."""
-        variable, codes = axis.variable, [axis.codes_in(factor) for _, factor in factors]
-        if not self._is_given(variable) or (isinstance(axis, Cells) and self._lacking(variable)):
-            return None if variable.learning == "credibility" else _usual_position(factors, codes)
-        position = self._given_position(axis, factors[0][1], codes[0])
-        for (product, _), own in zip(factors, codes, strict=True):
-            if own[position] < 0:
+        variable, factors = axis.variable, self.steps[axis]
+        is_given = self._is_given(variable) and not (isinstance(axis, Cells) and self._lacking(variable))
+        if variable.learning == "credibility" and not is_given:
+            return None
+        try:
+            position = self._position_of_values(axis)
+        except MglmError:
+            if is_given:
+                raise
+            return _usual_position(axis, factors)
+        if not is_given:
+            served = _served(_exposures(axis, factors))
+            return position if served[position] == served.max() else _usual_position(axis, factors)
+        for product, factor in factors:
+            if axis.codes_in(factor)[position] < 0:
                 raise MglmError(
                     f"base has {axis.labels[position]!r} for {variable.name!r}, which the fit of "
                     f"{product.fit.glm.spec.name!r} did not see. Choose a level that every margin has."
                 )
         return position
 
-    def _given_position(self, axis: Steps, first: Factor, codes: Any) -> int:
-        """A band or a group may also go by its name."""
+    def _position_of_values(self, axis: Steps) -> int:
         variable = axis.variable
-        label = self.given.get(variable.described)
+        label = self.values.get(variable.described)
         if isinstance(label, str) and label in axis.labels:
             return axis.labels.index(label)
-        if isinstance(label, str) and label in first.levels:
-            return int(np.argmax(codes == first.levels.index(label)))
         row = self._row(variable)
         if isinstance(axis, Levels):
             column = as_labels(row.columns[variable.key])
@@ -94,8 +132,16 @@ class Base:
         return int(axis.factor.codes(row, OWNER)[0])
 
 
-def _usual_position(factors: Sequence[tuple[Product, Factor]], codes: Sequence[Any]) -> int:
+def _exposures(axis: Steps, factors: Factors) -> Array:
+    """(margins, positions). It is zero where a margin has no finite estimate."""
+    return np.array([np.append(product.exposures(factor), 0)[axis.codes_in(factor)] for product, factor in factors])
+
+
+def _served(exposures: Array) -> Array:
+    return np.sum(exposures > 0, axis=0)
+
+
+def _usual_position(axis: Steps, factors: Factors) -> int:
     """The first margin's base; or if some margin has no estimate there, its largest level at which all have one."""
-    exposures = [np.append(p.exposures(factor), 0)[own] for (p, factor), own in zip(factors, codes, strict=True)]
-    served = np.sum(np.array(exposures) > 0, axis=0)
-    return int(np.lexsort((-exposures[0], codes[0] != factors[0][1].base, -served))[0])
+    exposures, (_, first) = _exposures(axis, factors), factors[0]
+    return int(np.lexsort((-exposures[0], axis.codes_in(first) != first.base, -_served(exposures)))[0])

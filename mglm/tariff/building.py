@@ -11,11 +11,12 @@ import numpy as np
 
 from mglm.data.uses import unused
 from mglm.design.covariates import Covariate
-from mglm.design.encodings import Factor
+from mglm.design.encodings import POOL, Factor
 from mglm.diagnostics.rating import groups_of
 from mglm.errors import MglmError, counted, listing
 from mglm.findings import Finding, Kind, of_kind
-from mglm.margins.result import readings_of
+from mglm.formula.syntax import COMPARISONS, Chain
+from mglm.formula.variables import Variable
 from mglm.numerics import Array
 from mglm.portfolio.book import Book
 from mglm.tariff.axes import Axis, Bands, Cells, Levels, Points, steps_of
@@ -27,13 +28,15 @@ from mglm.tariff.tables import Rates, Table
 _MOST_ROWS = 5_000_000
 # So that a relativity which is 1 does not show the rounding of the sums that cancel in it.
 _DECIMALS = 13
+# Of the log of a base rate. Beyond it, that rate or the relativities that undo it would leave the range of numbers.
+_FARTHEST = 300
 
 
 def rates_of(book: Book, base: Any) -> tuple[Rates, list[Finding]]:
     """Also what a user of the tariff must be told."""
     products = [Product.of(book, i) for i in range(len(book.margins))]
     by_rate, units = _by_rate(book, products)
-    axes, bases = _axes(book, products, by_rate, base)
+    axes, bases, policy = _axes(book, products, by_rate, base)
     own = {product: _Tabulated(product, axes, bases) for product in products}
     effects: dict[frozenset[str], Effect] = {}
     for effect in (effect for product in products for effect in product.effects if effect.members):
@@ -47,9 +50,15 @@ def rates_of(book: Book, base: Any) -> tuple[Rates, list[Finding]]:
         parts = {rate: [found[p] for p in chain if p in found] for rate, chain in by_rate.items()}
         logs = {rate: np.round(sum(some), _DECIMALS) for rate, some in parts.items() if some}
         tables.append(Table(effect.text, tuple(axes[k] for k in keys), tuple(bases[k] for k in keys), logs, pools))
-    base_rates = {rate: float(np.exp(sum(own[p].log_base for p in chain))) for rate, chain in by_rate.items()}
-    gaps, fitted = list(_gaps(tables, book.names)), [finding for margin in book.margins for finding in margin.findings]
-    rates = Rates(book, base_rates, units, tuple(tables), tuple(finding.text for finding in gaps + fitted))
+    log_bases = {rate: sum(own[product].log_base for product in chain) for rate, chain in by_rate.items()}
+    if far := [rate for rate, log in log_bases.items() if not abs(log) < _FARTHEST]:
+        raise MglmError(
+            f"The base rate of {far[0]!r} is beyond any use. Give a base that is within the data of the fit."
+        )
+    base_rates = {rate: float(np.exp(log)) for rate, log in log_bases.items()}
+    gaps = [*_gaps(tables, book.names), *_reading_exposure(tables, book)]
+    fitted = [finding for margin in book.margins for finding in margin.findings]
+    rates = Rates(book, base_rates, units, policy, tuple(tables), tuple(finding.text for finding in gaps + fitted))
     return rates, gaps + of_kind(fitted, Kind.NO_FINITE_ESTIMATE, Kind.NOT_CONVERGED)
 
 
@@ -80,25 +89,26 @@ def _members(products: Sequence[Product]) -> dict[str, list[tuple[Product, Any]]
 
 def _axes(
     book: Book, products: Sequence[Product], by_rate: Mapping[str, list[Product]], given: Any
-) -> tuple[dict[str, Axis], dict[str, int | None]]:
-    """Each variable's axis, and the position of its base."""
+) -> tuple[dict[str, Axis], dict[str, int | None], dict[str, Any]]:
+    """Each variable's axis and the position of its base; and the base policy's columns."""
     members, rows = _members(products), book.margins[0].rows
     firsts = [own[0][1] for own in members.values()]
     usual = {first.variable: usual_value(first, rows.ranges) for first in firsts if isinstance(first, Covariate)}
-    base = Base(given, [first.variable for first in firsts], usual, readings_of(book.margins))
+    factors = {key: own for key, own in members.items() if isinstance(own[0][1], Factor)}
+    steps = {key: steps_of([factor for _, factor in own], rows.missing == "keep") for key, own in factors.items()}
+    base = Base(given, {steps[key]: own for key, own in factors.items()}, usual, book)
     effects = [[effect for product in chain for effect in product.effects] for chain in by_rate.values()]
     splines = max(len({m.variable for e in own for m in e.members if m.variable.is_spline}) for own in effects)
     axes: dict[str, Axis] = {}
     bases: dict[str, int | None] = {}
-    for (key, own), first in zip(members.items(), firsts, strict=True):
+    for key, first in zip(members, firsts, strict=True):
         if isinstance(first, Covariate):
             value, having = base.value(first.variable), [[e for e in some if key in e.keys] for some in effects]
             x = points_of(key, having, value, rows.ranges, TOLERANCE / max(splines, 1))
             axes[key], bases[key] = Points(first.variable, x), int(np.searchsorted(x, value))
         else:
-            axes[key] = steps = steps_of([factor for _, factor in own], rows.missing == "keep")
-            bases[key] = base.position(steps, own)
-    return axes, bases
+            axes[key], bases[key] = steps[key], base.position(steps[key])
+    return axes, bases, base.values
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,7 +220,11 @@ def _gaps(tables: Sequence[Table], responses: Sequence[str]) -> Iterator[Finding
             continue
         curves = tuple(i for i, axis in enumerate(table.axes) if isinstance(axis, Points))
         steps = [axis for axis in table.axes if not isinstance(axis, Points)]
-        cells = np.argwhere(np.any([*lacking.values()], axis=0).any(axis=curves))
+        found = np.argwhere(np.any([*lacking.values()], axis=0).any(axis=curves))
+        # A level that the fit never saw has no rate in a table without a pool either.
+        cells = [cell for cell in found if all(axis.labels[i] != POOL for axis, i in zip(steps, cell, strict=True))]
+        if not cells:
+            continue
         labels = [":".join(axis.labels[i] for axis, i in zip(steps, cell, strict=True)) for cell in cells[:6]]
         text = (
             f"The table of {table.text} has no relativity of {listing(names)} for {counted(len(cells), 'level')} that "
@@ -218,3 +232,23 @@ def _gaps(tables: Sequence[Table], responses: Sequence[str]) -> Iterator[Finding
             "empty cell, or NULL in SQL. Pool thin levels with lump(), or use fewer bands or interactions."
         )
         yield Finding(Kind.EMPTY_COMBINATION, text)
+
+
+def _reading_exposure(tables: Sequence[Table], book: Book) -> Iterator[Finding]:
+    columns = {
+        name
+        for i in book.roles.order
+        if (exposure := book.exposure(i)) and _is_a_size(exposure)
+        for name in exposure.uses
+    }
+    if texts := [own.text for own in tables if any(columns.intersection(axis.variable.uses) for axis in own.axes)]:
+        text = (
+            f"The exposure is also in {listing(texts)}, so a rate depends on it. The workbook and the SQL read each "
+            "policy's own, and that rate times the exposure is the prediction. For one unit, set that column first."
+        )
+        yield Finding(Kind.OTHER, text)
+
+
+def _is_a_size(exposure: Variable) -> bool:
+    """Rather than a condition, such as `cover > 0`, which only says whether a row is exposed."""
+    return not (isinstance(exposure.node, Chain) and exposure.node.operators[0] in COMPARISONS)

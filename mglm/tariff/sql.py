@@ -1,18 +1,17 @@
 """A tariff as one SELECT. It has no joins, so it keeps the rows and their order."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from mglm.data.columns import MISSING_LEVEL
-from mglm.errors import MglmError, listing, warn
+from mglm.errors import MglmError
 from mglm.formula.syntax import Name
 from mglm.margins.result import readings_of
 from mglm.numerics import Array
-from mglm.portfolio.book import Book
 from mglm.tariff.axes import Axis, Bands, Cells, Levels, Points
 from mglm.tariff.sql_expressions import Sql, Translator, double, exact, identifier, string
 from mglm.tariff.tables import Rates, Table
@@ -27,8 +26,7 @@ def select(rates: Rates, table: Any) -> str:
     if not (isinstance(names, list | tuple) and names and all(isinstance(name, str) and name for name in names)):
         raise MglmError(f"to_sql takes the name of a table, such as 'policies' or 'pricing.policies', not {table!r}.")
     book = rates.book
-    writer = _Writer(replace(book, per_unit=True), Translator(readings_of(book.margins)))
-    _warn_of_exposure(rates, writer.book)
+    writer = _Writer(Translator(readings_of(book.margins)))
     columns = ["*"]
     for name in book.names:
         factors = [writer.relativity(own, name) for own in rates.tables if name in own.logs]
@@ -37,18 +35,8 @@ def select(rates: Rates, table: Any) -> str:
     return f"SELECT {body}\nFROM {'.'.join(map(identifier, names))}"
 
 
-def _warn_of_exposure(rates: Rates, per_unit: Book) -> None:
-    tables = rates.tables
-    if texts := [t.text for t in tables if any(per_unit.as_read(a.variable).node != a.variable.node for a in t.axes)]:
-        warn(
-            f"The exposure is also in {listing(texts)}, where the SQL takes it as 1. Its rate times another exposure "
-            "is then not the prediction. To keep the term, fit it on a copy of that column."
-        )
-
-
 @dataclass(frozen=True)
 class _Writer:
-    book: Book
     translator: Translator
 
     def relativity(self, table: Table, rate: str) -> str:
@@ -84,7 +72,7 @@ class _Writer:
 
     def _case(self, axis: Levels | Bands, texts: Mapping[int, str], rest: str) -> str:
         """`rest` is for the positions that have no text."""
-        node = self.book.as_read(axis.variable).node
+        node = axis.variable.node
         missing = texts.get(axis.labels.index(MISSING_LEVEL), rest) if MISSING_LEVEL in axis.labels else NULL
         if isinstance(axis, Bands):
             x = self.translator(node).comparable
@@ -102,7 +90,7 @@ class _Writer:
         return found
 
     def _curve(self, axis: Points, rest: Sequence[Axis], values: Array) -> str:
-        x = self.translator(self.book.as_read(axis.variable).node).comparable
+        x = self.translator(axis.variable.node).comparable
         points = axis.x if axis.variable.is_spline else axis.x[[0, -1]]
         values = values if axis.variable.is_spline else values[[0, -1]]
         slopes = np.moveaxis(np.diff(np.moveaxis(values, 0, -1)) / np.diff(points), -1, 0)

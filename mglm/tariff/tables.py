@@ -124,12 +124,14 @@ class Table:
 class Rates:
     """A tariff. `base` has each response's rate, and for one that is conditional on a count, that of one claim too.
 
-    `units` says what each is a rate of, and `notes` are the warnings that go along with an export.
+    `units` says what each is a rate of, `policy` has the base policy's columns, and `notes` are the warnings that go
+    along with an export.
     """
 
     book: Book
     base: Mapping[str, float]
     units: Mapping[str, str]
+    policy: Mapping[str, Any]
     tables: tuple[Table, ...]
     notes: tuple[str, ...]
 
@@ -147,4 +149,6 @@ class Rates:
             exposed = block if rows.size == block.size else block.take(rows)
             logs = sum(table.look_up(name, exposed) for table in self.tables if name in table.logs)
             means[rows, i] = exposure[rows] * self.base[name] * np.exp(logs)
+        fault = f"{OWNER} gives no finite rate so far from the data of the fit"
+        block.refuse(~np.isfinite(means.sum(axis=1)), fault, "Check those rows' covariates.")
         return means

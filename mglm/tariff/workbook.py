@@ -15,6 +15,7 @@ from mglm.tariff.axes import Bands, Levels, Points
 from mglm.tariff.tables import Rates, Table
 
 _MOST_ROWS, _LONGEST_TEXT, _LONGEST_NAME = 1_048_575, 32_767, 31
+_WIDEST = 100
 _OWN_SHEETS = ("Base", "Terms", "Notes")
 _KINDS = {Levels: "level", Bands: "band", Points: "curve"}
 RULES = (
@@ -85,13 +86,16 @@ class _Sheet:
             look: dict[str, Any] = {"num_format": formats.get(header, "General") if numeric else "@", "valign": "top"}
             look |= {"align": "right" if numeric else "left", "indent": 0 if numeric or not column else 1}
             width = max([len(header) + 3, 12 * numeric, *(len(x) + 3 for x in values[:2000] if isinstance(x, str))])
-            usual = self.book.add_format(look | {"text_wrap": width > 100})
+            usual = self.book.add_format(look | {"text_wrap": width > _WIDEST})
             base = self.book.add_format(look | {"bold": True, "bg_color": "#E8F0FA"})
-            sheet.set_column(column, column, min(width, 100))
+            sheet.set_column(column, column, min(width, _WIDEST))
             top = look | {"bold": True, "font_color": "#FFFFFF", "bg_color": "#1F5FA8", "num_format": "@"}
             self._cell(0, column, header, self.book.add_format(top))
             for row, value in enumerate(values.tolist()):
                 self._cell(row + 1, column, value, base if row == marked else usual)
+                if width > _WIDEST and isinstance(value, str) and len(value) > _WIDEST:
+                    # Only Excel works out the height of wrapped text.
+                    sheet.set_row(row + 1, 15 * min(len(value) // _WIDEST + 1, 25))
         sheet.freeze_panes(1, 0)
         sheet.repeat_rows(0)
         sheet.fit_to_pages(1, 0)

@@ -19,7 +19,7 @@ from mglm.diagnostics.lift import band_starts, rate_of
 from mglm.diagnostics.rowwise import copula_logliks
 from mglm.errors import MglmError, check_count, counted, listing, warn
 from mglm.numerics import Array
-from mglm.validation.scores import Sums, score_table
+from mglm.validation.scores import Sums, score_table, warn_of_offsets
 
 RESERVED = ("rows", "exposure", "actual", "share", "change")
 CHANGES = (-0.5, -0.2, -0.1, -0.05, -0.02, 0.02, 0.05, 0.1, 0.2, 0.5)
@@ -45,6 +45,7 @@ class Outcomes:
     def of(cls, observed: Observed, result: ModelResult) -> "Outcomes":
         parts = list(observed.source.each(partial(_of_block, observed.responses, result)))
         observed.warn_of(add_up(gaps for gaps, _ in parts))
+        warn_of_offsets(observed.responses)
         columns = zip(*(own for _, own in parts), strict=True)
         places, repeats, joint, *values = (np.concatenate(own, axis=-1) for own in columns)
         names = [judged.margin.name for judged in observed.responses]
@@ -116,6 +117,9 @@ class Rivals:
                     f"{name!r} has other actual values in one fit than in the other. Give both the same response and "
                     "the same weights."
                 )
+            shares = [own[_EXPOSURE] / own[_EXPOSURE].sum() for own in (ours, theirs)]
+            if not np.allclose(shares[0], shares[1], 1e-6, 0):
+                warn(f"The two fits give {name!r} different exposures, so their Ginis are not of the same thing.")
 
     @property
     def shared(self) -> list[str]:

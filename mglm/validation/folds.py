@@ -1,5 +1,6 @@
 """Cross-validation. The data is opened once, and each fit and score takes its rows from that."""
 
+import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -17,8 +18,7 @@ from mglm.data.progress import progress
 from mglm.data.reading.opened import Opened
 from mglm.data.source import Memory, Source
 from mglm.data.uses import Request, Uses, merge_uses
-from mglm.errors import MglmError, check_count, concerning, counted, warn
-from mglm.findings import Finding
+from mglm.errors import MglmError, check_count, concerning, counted, recorded, warn
 from mglm.fitting import Job, Options
 from mglm.formula.expressions import evaluate
 from mglm.formula.outline import Outline
@@ -26,9 +26,11 @@ from mglm.formula.variables import Variable, as_column
 from mglm.numerics import Array
 from mglm.portfolio.simulation.running import entropy
 
-_IN_USE, _FOLD = "(in the fold)", "\0fold"
+_IN_USE, _REPEATS, _FOLD = "(in the fold)", "(repeats in the fold)", "\0fold"
 # One shuffle of this many rounds is repeated along a long block, since a whole one would take as long as half a fit.
 _ROUNDS = 4099
+# Numbers with the plurals that they cause, and examples in brackets.
+_FIGURES = re.compile(r"\b[0-9][0-9.,]*|s\b|\(\S+ [^)]*\)")
 
 
 def cross_validate(
@@ -44,23 +46,25 @@ def cross_validate(
     check_count("folds", folds, least=2)
     if not isinstance(groups, str | None):
         raise MglmError(f"groups must be a column's name, such as 'policy', not {type(groups).__name__}.")
-    split = _Split(data, options.where, int(folds), groups, 0 if seed is None else entropy(seed))
+    repeats = options.frequency if groups is None else None
+    split = _Split(data, options.where, int(folds), groups, repeats, 0 if seed is None else entropy(seed))
 
     def job_of(rows: _Fold) -> Job:
-        return open_job(replace(options, where=rows.where), rows)
+        frequency = options.frequency if repeats is None or not rows.number else f"`{_REPEATS}`"
+        return open_job(replace(options, where=rows.where, frequency=frequency), rows)
 
     # Only all the rows together can show that one of them is a row of totals.
     job_of(_Fold(split, 0, False, True)).prepared.source.reduce(_outline).doubts(adding_up=True)
     # Claims are set against all the policies. Otherwise each fold's rows are prepared once, for all the fits to them.
-    has_claims = options.claims is not None
+    has_claims = options.claims is not None and repeats is None
     own = [] if has_claims or split.by_fold is None else [job_of(_Fold(split, k, True, False)) for k in split.numbers]
     tables, said = {}, []
     for k in progress(split.numbers, "folds"):
         training, held_out = (_Fold(split, k, side, has_claims) for side in (False, True))
-        with concerning(f"Fold {k} of {folds}"):
+        with concerning(f"Fold {k} of {folds}"), recorded() as texts:
             fitted = fit(_together(own[: k - 1] + own[k:]) if own else job_of(training))
             tables[k] = fitted.score(held_out, where=held_out.where, claims=options.claims)
-        said.append(fitted._result.findings)
+        said.append([*fitted.warnings, *texts])
     _announce(said)
     return pd.concat(tables, names=["fold"])
 
@@ -75,21 +79,26 @@ def _outline(block: Block) -> Outline:
     return block.outline
 
 
-def _announce(by_fold: Sequence[Sequence[Finding]]) -> None:
-    """The folds find much the same, so each kind is said as the first fold to find it did."""
-    kinds = [{finding.kind for finding in findings} for findings in by_fold]
-    for i, findings in enumerate(by_fold):
-        for finding in (own for own in findings if not any(own.kind in earlier for earlier in kinds[:i])):
-            others = sum(finding.kind in later for later in kinds[i + 1 :])
-            warn(f"Fold {i + 1}{f', and {others} more alike' * bool(others)}: {finding.text}")
+def _announce(by_fold: Sequence[Sequence[str]]) -> None:
+    """The folds warn of much the same. Those that begin alike, but for figures, are said as the first of them was."""
+    alike: dict[str, dict[int, str]] = {}
+    for k, texts in enumerate(by_fold, 1):
+        for text in texts:
+            alike.setdefault(_FIGURES.sub("", text)[:100], {}).setdefault(k, text)
+    for texts_by_fold in alike.values():
+        (k, text), *others = texts_by_fold.items()
+        warn(f"Fold {k}{f', and {len(others)} more alike' * bool(others)}: {text}")
 
 
 @dataclass
 class _Split:
+    """`repeats` is a frequency whose repeats are dealt one by one, as the rows that they stand for would be."""
+
     data: Any
     where: str | None
     folds: int
     groups: str | None
+    repeats: str | None
     seed: int
     _opened: Opened | None = None
 
@@ -106,7 +115,7 @@ class _Split:
             assign = partial(_with_folds, where, key, by_group, self.folds, self.seed)
             self._opened = replace(opened, source=opened.source.map(assign))
         names = list(self._opened.converter.uses)
-        locate(request(names), [*names, _IN_USE])
+        locate(request(names), [*names, _IN_USE, _REPEATS])
         return self._opened
 
     @cached_property
@@ -115,7 +124,15 @@ class _Split:
         assert self._opened is not None
         if not isinstance(source := self._opened.source, Memory):
             return None
-        return [[*source.each(partial(_rows, k, True, False))] for k in self.numbers]
+        return [[*source.each(self.rows(k, True, False))] for k in self.numbers]
+
+    def rows(self, number: int, is_held_out: bool, shows_all: bool) -> Callable[[Block], Block]:
+        """The function holds none of the data, since it goes along to Dask's workers."""
+        assert self._opened is not None
+        if self.repeats is None or not number:
+            return partial(_rows, number, is_held_out, shows_all)
+        repeats = Variable.of_text(as_column(self.repeats, self._opened.converter.uses), "frequency")
+        return partial(_repeated_rows, repeats, self.folds, self.seed, number, is_held_out)
 
     def _variables(self, headers: Collection[str]) -> tuple[Variable | None, Variable | None]:
         where, groups = as_column(self.where, headers), as_column(self.groups, headers)
@@ -143,6 +160,11 @@ def _deal(count: int, folds: int, rng: np.random.Generator) -> Array:
     """Equal shares. The few that are left over start anywhere, so that many blocks do not favour one fold."""
     hand = np.resize(np.roll(np.arange(1, folds + 1, dtype=np.int32), rng.integers(folds)), min(count, _ROUNDS * folds))
     return np.resize(rng.permutation(hand), count)
+
+
+def _generator(seed: int, block: Block) -> np.random.Generator:
+    """The same whenever this block is read."""
+    return np.random.default_rng([seed, block.size, *map(int, block.places[:1])])
 
 
 def _chosen(where: Variable | None, block: Block) -> tuple[Block, Array | slice]:
@@ -174,7 +196,7 @@ def _with_folds(
     if key is not None:
         fold[rows] = by_group[1][np.searchsorted(by_group[0], _keys(key, chosen))]
     elif chosen.size:
-        fold[rows] = _deal(chosen.size, folds, np.random.default_rng([seed, int(block.places[0]), block.size]))
+        fold[rows] = _deal(chosen.size, folds, _generator(seed, block))
     return replace(block, columns={**block.columns, _FOLD: fold}, memo={})
 
 
@@ -196,7 +218,7 @@ class _Fold(Shared):
         if self.is_held_out and not self.shows_all and self.split.by_fold is not None:
             source: Source[Block] = Memory(self.split.by_fold[self.number - 1], opened.source.threads)
         else:
-            source = opened.source.map(partial(_rows, self.number, self.is_held_out, self.shows_all))
+            source = opened.source.map(self.split.rows(self.number, self.is_held_out, self.shows_all))
         return replace(opened, source=source, is_a_part=not self.shows_all)
 
 
@@ -207,3 +229,11 @@ def _rows(number: int, is_held_out: bool, shows_all: bool, block: Block) -> Bloc
     if shows_all:
         rows.columns[_IN_USE] = logical(in_use)
     return rows if shows_all else rows.take(np.flatnonzero(in_use))
+
+
+def _repeated_rows(repeats: Variable, folds: int, seed: int, number: int, is_held_out: bool, block: Block) -> Block:
+    rows = _rows(0, False, False, block)
+    counts = np.rint(np.nan_to_num(np.asarray(repeats.read(rows)))).astype(np.int64)
+    held_out = _generator(seed, block).multinomial(counts, np.full(folds, 1 / folds))[:, number - 1]
+    rows.columns[_REPEATS] = own = held_out if is_held_out else counts - held_out
+    return rows.take(np.flatnonzero(own))

@@ -10,7 +10,9 @@ import pandas as pd
 from mglm.data.block import Block
 from mglm.diagnostics.judged import Gaps, Judged, Observed
 from mglm.diagnostics.lift import rate_of
-from mglm.errors import MglmError
+from mglm.errors import MglmError, warn
+from mglm.formula.syntax import Call, written
+from mglm.margins.result import MarginResult
 from mglm.numerics import Array
 from mglm.portfolio.premiums import warn_of_no_mean
 
@@ -55,9 +57,21 @@ def _of_block(responses: Sequence[Judged], block: Block) -> tuple[Gaps, dict[str
     return Gaps.of(responses, block), {judged.margin.name: _sums(judged, block) for judged in responses}
 
 
+def warn_of_offsets(responses: Sequence[Judged]) -> None:
+    for spec in (judged.margin.specification.main for judged in responses):
+        logs = [own.node for own in spec.formula.offsets if isinstance(own.node, Call) and own.node.function == "log"]
+        if logs and spec.volume is None:
+            inner = written(logs[0].arguments[0])
+            warn(
+                f"{spec.owner} has no exposure, so its Gini ranks whole rows, and owes much to {inner}. If that is the "
+                f"exposure, fit with exposure={inner!r} in place of the offset."
+            )
+
+
 def scores(observed: Observed) -> pd.DataFrame:
     gaps, sums = observed.source.reduce(partial(_of_block, observed.responses))
     observed.warn_of(gaps)
+    warn_of_offsets(observed.responses)
     for name in (name for name, own in sums.items() if np.isinf(own.totals[1])):
         warn_of_no_mean(f"Margin {name!r}")
     return score_table(sums)
@@ -70,3 +84,10 @@ def score_table(sums: Mapping[str, Sums]) -> pd.DataFrame:
             raise MglmError(f"Margin {name!r} has no observed rows to be scored on. Check the data and where.")
         rows.append([*own.totals, gini(*curve)])
     return pd.DataFrame(rows, pd.Index([*sums], name="response"), COLUMNS)
+
+
+def is_of_the_fit(table: pd.DataFrame, margins: Sequence[MarginResult]) -> bool:
+    """Whether these scores are those of the very rows that the margins were fitted to."""
+    own = np.array([[margin.loglik, sum(fit.deviance for fit in margin.fits)] for margin in margins])
+    known = np.isfinite(own)
+    return bool(known.any() and np.allclose(table[["loglik", "deviance"]].to_numpy()[known], own[known], 1e-6, 0))

@@ -97,6 +97,13 @@ def test_a_margins_report_from_python(tmp_path, browse):
     assert "1,000 held-out rows" in page.captions and 'where = "postcode < 1500"' in page.text
     assert all(f"{x:.4f}" in page.text for x in fit.score(book, where="postcode >= 1500")["gini"])
     assert f"{fit.tariff().base.item():.5g}" in page.text
+    assert "would choose none" in page.text
+    fit.report(path, held_out=book)
+    assert "given as held out, which are those of the fit" in browse(path).text
+    fit.report(path, held_out=book, held_out_where="postcode >= 1500 and age == 30", base={"age": 30})
+    page = browse(path)
+    assert f"{len(book.query('postcode >= 1500 and age == 30'))} held-out rows" in page.text
+    assert f"{fit.tariff({'age': 30}).base.item():.5g}" in page.text
     fit.report(path)
     page = browse(path)
     assert page.pictures == 1 and "No rows were held out" in page.text

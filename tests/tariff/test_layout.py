@@ -69,6 +69,7 @@ LABELS = ["=1+1", "O'Neil", 'say "x"', "'; DROP TABLE policies; --", "<r><t>x</t
 LABELS += ["@SUM(A1)", "_x000D_", "http://example.invalid", "{=A1}", "é/ü"]
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_labels_and_names_stay_text(book, tmp_path):
     odd = book.assign(brand=book["brand"].map({f"B{i + 1}": label for i, label in enumerate(LABELS)}))
     long = "a name [that] Excel: would not take, "

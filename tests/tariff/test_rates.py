@@ -136,8 +136,8 @@ def test_a_cost_that_depends_on_its_count(book, quotes, tmp_path):
     with pytest.raises(mglm.MglmError, match=r"uses its count.*margins\['claims'\].tariff"):
         fit.tariff()
     with pytest.warns(mglm.MglmWarning, match="exposure is also in 'claims'"):
-        rates = by_sql(fit.margins["cost"].tariff(), quotes)
-    np.testing.assert_allclose(rates["cost"], fit.margins["cost"].predict(quotes.assign(claims=1)))
+        rates = by_sql(fit.margins["cost"].tariff(), quotes.assign(claims=3))
+    np.testing.assert_allclose(3 * rates["cost"], fit.margins["cost"].predict(quotes.assign(claims=3)))
 
 
 @books.MISFIT
@@ -222,3 +222,46 @@ def test_held_out_french_policies(real, tmp_path):
     held_out = policies.query("IDpol >= 4e6")
     assert_rates(fit, held_out, tmp_path, within=1e-3, workbook=False)
     assert_rates(fit, held_out.head(300), tmp_path, within=1e-3)
+
+
+@books.MISFIT
+@pytest.mark.parametrize(
+    ("terms", "other", "base"),
+    [
+        ("s(age)", "cut(age, [25, 60])", None),
+        ("s(age)", "cut(age, [25, 60])", {"age": "(60, inf)"}),
+        ("cut(age, [30])", "cut(age, [25, 60]) + log(value)", None),
+        ("power + I(power^2)", "C(power)", None),
+        ("brand", "group(brand, x=['B2', 'B3'])", {"brand": "x"}),
+    ],
+)
+def test_the_base_policy_is_one_that_can_exist(terms, other, base, book):
+    fit = frequency_and_severity(terms, other).fit(book)
+    tariff = fit.tariff(base)
+    np.testing.assert_allclose(tariff.base, fit.predict(dict(tariff._rates.policy), per_unit=True).iloc[0])
+    assert base is None or tariff._rates.policy in ({"age": 61}, {"brand": "B2"})
+
+
+def test_the_remedy_for_thin_combinations_names_the_finer_factor(book):
+    thin = book.assign(claims=book["claims"].mask((book["zone"] == "C") & book["garage"], 0))
+    with pytest.warns(mglm.MglmWarning, match=r"lump\(zone, n\)"):
+        mglm.Margin("claims ~ zone * garage", "quasipoisson").fit(thin).tariff()
+
+
+def test_far_from_the_data(book):
+    fit = mglm.Margin("claims ~ power", "quasipoisson").fit(book)
+    with pytest.warns(mglm.MglmWarning, match="far outside"):
+        fit.tariff({"power": 100})
+        with pytest.raises(mglm.MglmError, match="beyond any use"):
+            fit.tariff({"power": 1e6})
+        with pytest.raises(mglm.MglmError, match="no finite rate"):
+            fit.tariff().predict({"power": 1e6})
+
+
+def test_exposure_that_is_also_a_term(book, quotes, tmp_path):
+    fit = mglm.Margin("claims ~ zone + log(years)", "quasipoisson", exposure="years").fit(book)
+    with pytest.warns(mglm.MglmWarning, match="exposure is also in"):
+        tariff = fit.tariff()
+    tariff.to_excel(tmp_path / "rates.xlsx")
+    for rates in (by_sql(tariff, quotes), by_workbook(tmp_path / "rates.xlsx", quotes)):
+        np.testing.assert_allclose(rates["claims"] * quotes["years"], fit.predict(quotes))

@@ -99,3 +99,20 @@ def test_a_row_of_totals_is_refused(book):
     for seed in range(4):
         with pytest.raises(mglm.MglmError, match="total"):
             COUNT.cross_validate(pd.concat([rows, total]), 2, seed=seed)
+
+
+def test_repeats_are_dealt_as_the_rows_that_they_stand_for(book, tmp_path):
+    """Kept together, the policies without a claim would go to one fold, and those with a claim to another."""
+    margin = mglm.Margin("claims ~ zone + use", "quasipoisson")
+    cells = book.groupby(["zone", "use", "claims"]).size().rename("n").reset_index()
+    found, expected = margin.cross_validate(cells, frequency="n"), margin.cross_validate(book)
+    assert found["actual"].sum() == book["claims"].sum() and found["gini"].min() > 0
+    assert found["deviance"].sum() == pytest.approx(expected["deviance"].sum(), rel=0.003)
+    pd.testing.assert_frame_equal(margin.cross_validate(dd.from_pandas(cells, 1), frequency="n"), found)
+
+
+def test_what_the_scores_warn_of_is_said_once_too(book):
+    model = mglm.Model([COUNT, mglm.Margin("amount ~ use", "gamma", per_claim="claims")])
+    with pytest.warns(mglm.MglmWarning) as caught:
+        model.cross_validate(book.assign(key=book.index), 3, claims=single_claims(book)[500:], on="key", missing="keep")
+    assert [sum(part in str(own.message) for own in caught) for part in ("disagrees", "no amount")] == [1, 1]

@@ -132,3 +132,19 @@ def test_rates_of_either_sign(book):
     sums = data.assign(one=1).groupby(fit.predict(data).round(9))[["one", "gain"]].sum().cumsum()
     shares = np.vstack([[0, 0], sums / sums.iloc[-1]])
     assert sums.index[0] < 0 and fit.score(data)["gini"].item() == pytest.approx(1 - 2 * np.trapezoid(*shares.T[::-1]))
+
+
+def test_a_column_with_one_value(book):
+    fit = mglm.Model([COUNT, COST]).fit(book)
+    for by in ("power", ["power", "use"]):
+        table = fit.actual_vs_expected(book, by, where="power == 5")
+        assert table.loc["cost", "actual"].sum() == pytest.approx(book.query("power == 5")["cost"].sum())
+
+
+def test_an_exposure_that_is_only_an_offset(book, held_out):
+    fit = mglm.Margin("claims ~ offset(log(years))", "poisson").fit(book)
+    with pytest.warns(mglm.MglmWarning, match="exposure='years' in place of the offset"):
+        fit.score(held_out)
+    with pytest.warns(mglm.MglmWarning) as caught:
+        mglm.compare({"offset": fit, "rated": COUNT.fit(book)}, held_out)
+    assert any("different exposures" in str(own.message) for own in caught)

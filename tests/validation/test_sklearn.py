@@ -54,7 +54,7 @@ def test_a_search_finds_the_better_formula(book):
     pipeline = make_pipeline(older, MarginRegressor("~ 1", "poisson", exposure="years"))
     grid = {"marginregressor__formula": ["~ 1", "~ zone + s(driver)", "~ garage"]}
     search = GridSearchCV(pipeline, grid, scoring=DEVIANCE, cv=3).fit(book, book["claims"])
-    assert search.best_estimator_[-1].margin_.formula == "y ~ zone + s(driver)"
+    assert search.best_estimator_[-1].margin_.formula == "claims ~ zone + s(driver)"
 
 
 def test_cross_val_score_is_cross_validate(book):

@@ -91,7 +91,7 @@ def edge_levels(
             text = (
                 f"The {term.name} {noun} {levels} {verb} {what}, and so no finite estimate. "
                 + f"That is no base to measure from, so relativities are against {instead}. " * bool(instead)
-                + term.factors[-1].pooling
+                + max(reversed(term.factors), key=lambda factor: factor.size).pooling
             )
             findings.append((term, Finding(Kind.NO_FINITE_ESTIMATE, text)))
     return findings
