@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import pandas as pd
 
 from mglm._version import __version__
@@ -125,6 +124,9 @@ def score_table(caption: str, scores: pd.DataFrame) -> Table:
 
 
 def page(template: str, **content: Any) -> str:
+    # The command loads this module for its scores too, which need no page.
+    import jinja2
+
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import mglm
 from mglm import Margin, MglmError, Model
 from mglm.storage import VERSION
+from mglm.tariff.products import obstacle
 from tests import books
 from tests.storage.make_fixture import (
     FIXTURES,
@@ -173,3 +174,13 @@ def test_the_warnings_of_version_1_get_their_kinds(saved, table_d):
         loaded.portfolio(table_d, 5, parameter_risk=True)
     loaded.save(saved)
     assert mglm.load(saved).warnings == loaded.warnings
+
+
+@pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_every_format_version_has_its_tariff(version):
+    fit, rows = opened(f"version{version}")
+    products = [margin for margin in fit.margins.values() if not obstacle(margin._book, 0)]
+    assert products
+    for margin in products:
+        assert_allclose(margin.tariff().predict(rows), margin.predict(rows), rtol=1e-3)
