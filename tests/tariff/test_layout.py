@@ -69,7 +69,6 @@ LABELS = ["=1+1", "O'Neil", 'say "x"', "'; DROP TABLE policies; --", "<r><t>x</t
 LABELS += ["@SUM(A1)", "_x000D_", "http://example.invalid", "{=A1}", "é/ü"]
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_labels_and_names_stay_text(book, tmp_path):
     odd = book.assign(brand=book["brand"].map({f"B{i + 1}": label for i, label in enumerate(LABELS)}))
     long = "a name [that] Excel: would not take, "
@@ -81,9 +80,7 @@ def test_labels_and_names_stay_text(book, tmp_path):
     workbook = openpyxl.load_workbook(tmp_path / "rates.xlsx")
     cells = [cell for sheet in workbook for row in sheet for cell in row]
     assert {cell.data_type for cell in cells} == {"s", "n"} and not any(cell.hyperlink for cell in cells)
-    assert set(LABELS) <= set(
-        pd.read_excel(tmp_path / "rates.xlsx", 2, keep_default_na=False, engine="calamine").iloc[:, 0]
-    )
+    assert set(LABELS) <= {cell.value for cell in workbook.worksheets[2]["A"]}
     with zipfile.ZipFile(tmp_path / "rates.xlsx") as parts:
         assert not any(b"<f>" in parts.read(name) for name in parts.namelist())
 
