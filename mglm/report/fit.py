@@ -65,7 +65,7 @@ def _of_policy(rates: Rates, table: TariffTable, key: Key) -> tuple[str, str]:
 
 
 def _of_tariff(table: TariffTable) -> Table:
-    return Table.of(table.text, table.frame(), as_it_is=True)
+    return Table.of(table.text, table.shown(), as_it_is=True)
 
 
 def _unused(rows: pd.DataFrame) -> list[str]:

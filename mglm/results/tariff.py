@@ -26,7 +26,7 @@ class Tariff:
     def _parts(self) -> list[summary.Part]:
         parts: list[summary.Part] = [summary.Heading("Base rates"), self._rates.base_frame().rename_axis(None)]
         for table in self._rates.tables:
-            frame = table.frame()
+            frame = table.shown()
             bases = ", ".join(f"{key.header}: {key.base_text}" for key in table.keys)
             parts.append(summary.Heading(f"{table.text}, {counted(len(frame), 'row')}, against {bases}"))
             parts.append(frame.set_index(frame.columns[0]))

@@ -119,6 +119,12 @@ class Table:
         with np.errstate(over="ignore"):
             return pd.DataFrame(self._layout[1] | {rate: np.exp(logs).ravel() for rate, logs in self.logs.items()})
 
+    def shown(self) -> pd.DataFrame:
+        """With its points and edges as text, since rounding would make neighbours look alike."""
+        frame = self.frame()
+        numbers = [name for name in frame if name not in self.logs and frame[name].dtype.kind == "f"]
+        return frame.assign(**{name: ["" if np.isnan(x) else f"{x:.10g}" for x in frame[name]] for name in numbers})
+
 
 @dataclass(frozen=True, eq=False)
 class Rates:

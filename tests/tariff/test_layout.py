@@ -150,3 +150,7 @@ def test_the_workbook_is_written_whole_or_not_at_all(book, quotes, tmp_path):
     assert not list(tmp_path.iterdir())
     tariff.to_excel(tmp_path / "rates.xlsx")
     assert by_workbook(tmp_path / "rates.xlsx", quotes.assign(zone="E"))["claims"].isna().all()
+
+
+def test_printed_edges_keep_their_digits(book):
+    assert "12345.678" in str(counts("cut(value, [12345.678])", book).tariff()).partition("upper")[2].split()
