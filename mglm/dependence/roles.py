@@ -31,6 +31,10 @@ class Roles:
     def conditional(self) -> tuple[int, ...]:
         return tuple(i for i in self.order if i not in self.joined)
 
+    def chain(self, margin: int) -> list[int]:
+        """From the count that is conditional on nothing, down to this margin."""
+        return [*(self.chain(self.parents[margin]) if margin in self.parents else ()), margin]
+
     @classmethod
     def of(cls, specs: Sequence[GlmSpec]) -> "Roles":
         """From each margin's main GLM."""

@@ -10,9 +10,8 @@ import numpy as np
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.design.products import scatter
-from mglm.diagnostics.observed import checked_side, fit_measures, open_observed, open_policies
+from mglm.diagnostics.observed import by_policy, fit_measures, measures_of_claims, open_observed, open_policies
 from mglm.errors import counted, warn
-from mglm.formula.claims import POLICY
 from mglm.formula.opening import new_data
 from mglm.formula.preparing import carried
 from mglm.margins.result import MarginResult
@@ -72,9 +71,7 @@ class Premium(Judged):
     has_table: bool
 
     def totals(self, whole: Block) -> Totals:
-        root, rows, weights = self.index, None, None
-        while root in self.book.roles.parents:
-            root = self.book.roles.parents[root]
+        root, rows, weights = self.book.roles.chain(self.index)[0], None, None
         if root == self.index:
             block = whole.take(rows := np.flatnonzero(stated_counts(self.book, whole, root) > 0))
         else:
@@ -89,10 +86,9 @@ class Premium(Judged):
         count: Any = self.margin.specification.main.volume
         return np.nan_to_num(np.asarray(block.columns[count.key]))
 
-    def _singles(self, block: Block) -> list[tuple[Array, Block]]:
-        """With the position of each claim's policy."""
+    def _singles(self, block: Block) -> list[Block]:
         find: Any = self.claims
-        return block.remember(self, lambda: [(np.asarray(carried(own).columns[POLICY]), own) for own in find(block)])
+        return block.remember(self, partial(find, block))
 
     def _amounts(self, block: Block) -> Array:
         """Each policy's total, and the number of claims that it is known to cover."""
@@ -101,20 +97,16 @@ class Premium(Judged):
             amounts = np.asarray(block.columns[response.key] if self.claims is None else response.read(carried(block)))
             return np.array([np.nan_to_num(amounts), self._counts(block) * ~np.isnan(amounts)])
         sums = np.zeros((2, block.size))
-        for owners, claims in self._singles(block):
+        for claims in self._singles(block):
             amounts = np.asarray(claims.columns[response.key])
-            sums += [np.bincount(owners, x, block.size) for x in (np.nan_to_num(amounts), ~np.isnan(amounts))]
+            sums += by_policy(claims, (np.nan_to_num(amounts), ~np.isnan(amounts)), block.size)
         return sums
 
     def measures(self, block: Block) -> Array:
         """Those of the cost given its count. The count's own are another response's."""
         if self.claims is None:
             return super().measures(block)
-        sums = np.zeros((2, block.size))
-        for owners, claims in self._singles(block):
-            checked_side(self.margin, claims)
-            sums += [np.bincount(owners, x, block.size) for x in fit_measures(self.margin, claims)]
-        return sums
+        return measures_of_claims(self.margin, self._singles(block), block.size)
 
     def claims_without_amount(self, block: Block) -> Array:
         counts = self._counts(block)

@@ -1,6 +1,6 @@
 """Fitted margins against observed rows, whether those of the fit or held out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,9 +16,9 @@ from mglm.design.products import scatter
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError, NoColumn
 from mglm.findings import announce
-from mglm.formula.claims import Opening, open_with_claims, tables_of
+from mglm.formula.claims import POLICY, Opening, open_with_claims, tables_of
 from mglm.formula.opening import new_data, open_prepared
-from mglm.formula.preparing import Needs, Preparation
+from mglm.formula.preparing import Needs, Preparation, carried
 from mglm.formula.variables import as_column
 from mglm.margins.distributions.distribution import likelihood_weights
 from mglm.margins.quasi import Quasi
@@ -46,7 +46,7 @@ def open_policies(
     needs += [dependence.needs] if dependence else []
     premiums = () if book is None else book.roles.conditional
     needs += [book.needs(i, for_mean=True) for i in premiums if book]
-    carried = merge_uses(book.beside_count(i) for i in premiums if book)
+    beside = merge_uses(book.beside_count(i) for i in premiums if book)
     if claims is not None and per_claim and not rows.on:
         raise MglmError("This fit had no table of claims, and so has no key for one. Fit with claims and on.")
 
@@ -56,9 +56,7 @@ def open_policies(
             every = [replace(own, others=(*own.others, *extra)) for own in needs]
         else:
             every = [*needs, Needs("by", None, tuple(extra))]
-        preparation = Preparation(
-            tuple(every), missing=rows.missing, fitting=False, ranges=rows.ranges, carried=carried
-        )
+        preparation = Preparation(tuple(every), missing=rows.missing, fitting=False, ranges=rows.ranges, carried=beside)
         return preparation.of_rows(as_column(where, headers), rows.frequency)
 
     readings, tables = readings_of(margins, dependence), tables_of(claims, rows.on, per_claim)
@@ -121,6 +119,21 @@ def fit_measures(margin: MarginResult, block: Block) -> Array:
         )
         measures += [scatter(values, rows.index, block.size) for values in (deviance, loglik)]
     return measures
+
+
+def by_policy(claims: Block, columns: Iterable[Array], policies: int) -> Array:
+    """Each column's sum over the claims of each policy of their block."""
+    owners = np.asarray(carried(claims).columns[POLICY])
+    return np.array([np.bincount(owners, x, policies) for x in columns])
+
+
+def measures_of_claims(margin: MarginResult, singles: Iterable[Block], policies: int) -> Array:
+    """Each policy's deviance and log-likelihood, from its single claims."""
+    sums = np.zeros((2, policies))
+    for claims in singles:
+        checked_side(margin, claims)
+        sums += by_policy(claims, fit_measures(margin, claims), policies)
+    return sums
 
 
 def checked_side(margin: MarginResult, block: Block) -> Bounds:

@@ -15,9 +15,7 @@ from mglm.data.block import Block
 from mglm.dependence.result import ModelResult
 from mglm.dependence.structure import is_independence, marginal_likelihood, precise_likelihood
 from mglm.design.products import scatter
-from mglm.diagnostics.observed import checked_side, fit_measures
-from mglm.formula.claims import POLICY
-from mglm.formula.preparing import carried
+from mglm.diagnostics.observed import checked_side, fit_measures, measures_of_claims
 from mglm.margins.result import MarginResult
 from mglm.numerics import Array
 from mglm.numerics.special import product
@@ -28,10 +26,7 @@ def logliks(result: ModelResult, singles: Sequence[Callable[[Block], list[Block]
     sides = {i: checked_side(m, block) for i, m in enumerate(result.margins) if i not in result.roles.per_claim}
     total = sum((fit_measures(result.margins[i], block)[1] for i in sides), np.zeros(block.size))
     for i, own in zip(result.roles.per_claim, singles, strict=True):
-        for claims in own(block):
-            checked_side(result.margins[i], claims)
-            owners = np.asarray(carried(claims).columns[POLICY])
-            total += np.bincount(owners, fit_measures(result.margins[i], claims)[1], block.size)
+        total += measures_of_claims(result.margins[i], own(block), block.size)[1]
     return total + _of_copula(result, [sides[i] for i in result.roles.joined], block)
 
 

@@ -95,8 +95,7 @@ class Book:
 
     def exposure(self, margin: int) -> Variable | None:
         """The one that is read from the data: for a conditional margin, its count's."""
-        parent = self.roles.parents.get(margin)
-        return self.specs[margin].volume if parent is None else self.exposure(parent)
+        return self.specs[self.roles.chain(margin)[0]].volume
 
     def prepare(
         self,

@@ -27,15 +27,17 @@ _BANDS, HELD_OUT = 10, "The held-out rows"
 def _columns(book: Book, index: int) -> list[str]:
     """What a response's rate depends on: each term's column, or its expression if that has several, or a date."""
     dates = {name for name, reading in readings_of(book.margins).columns.items() if reading.kind == "date"}
-    count = book.specs[index].volume
 
     def shown(variable: Variable) -> str:
         name, *others = variable.uses
         return written(variable.node if others or name in dates else Name(name))
 
-    variables = (encoding.variable for encoding in book.margins[index].encodings)
-    own = [shown(variable) for variable in variables if count is None or not variable.contains(count)]
-    return [*(_columns(book, book.roles.parents[index]) if index in book.roles.parents else ()), *own]
+    return [
+        shown(encoding.variable)
+        for i in book.roles.chain(index)
+        for encoding in book.margins[i].encodings
+        if (count := book.specs[i].volume) is None or not encoding.variable.contains(count)
+    ]
 
 
 @dataclass(frozen=True)

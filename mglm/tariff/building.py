@@ -64,17 +64,14 @@ def rates_of(book: Book, base: Any) -> tuple[Rates, list[Finding]]:
 
 def _by_rate(book: Book, products: Sequence[Product]) -> tuple[dict[str, list[Product]], dict[str, str]]:
     """The GLMs that multiply to each rate, and what it is a rate of."""
-
-    def chain(i: int) -> list[Product]:
-        return [*(chain(book.roles.parents[i]) if i in book.roles.parents else ()), products[i]]
-
     by_rate, units = {}, {}
     for i, name in enumerate(book.names):
         if i in book.roles.parents:
             severity = unused(f"{name}_per_claim", book.names)
             by_rate[severity], units[severity] = [products[i]], f"unit of {book.names[book.roles.parents[i]]}"
         exposure = book.exposure(i)
-        by_rate[name], units[name] = chain(i), "row" if exposure is None else f"unit of {exposure.name}"
+        by_rate[name] = [products[j] for j in book.roles.chain(i)]
+        units[name] = "row" if exposure is None else f"unit of {exposure.name}"
     return by_rate, units
 
 

@@ -66,10 +66,9 @@ class Outcomes:
 
 
 def _of_block(responses: Sequence[Judged], result: ModelResult, block: Block) -> tuple[Gaps, tuple[Array, ...]]:
-    repeats = np.ones(block.size) if block.count is None else block.count
     values = [by_row(judged, block) for judged in responses]
     places = np.asarray(block.places, np.intp)
-    return Gaps.of(responses, block), (places, repeats, copula_logliks(result, block), *values)
+    return Gaps.of(responses, block), (places, block.repeats, copula_logliks(result, block), *values)
 
 
 def _measure(judged: Judged) -> Any:
