@@ -13,7 +13,7 @@ from mglm.data.options import beside
 from mglm.data.writing import atomically
 from mglm.errors import MglmError
 from mglm.model import Model
-from mglm.report.judging import Rows, held_out_scores
+from mglm.report.judging import HeldOut
 from mglm.results import summary
 from mglm.results.model import FittedModel
 from mglm.storage import as_json
@@ -76,15 +76,16 @@ def fit(config: Path, data: Path | None, outputs: Outputs, validation: Validatio
     inputs = [config, file, *(other for other in others if other and other.path)]
     check_outputs(outputs.paths, [*inputs, *filter(None, (validation.held_out, validation.claims))])
     its_claims = claims if validation.claims is None else beside(file, validation.claims)
-    held_out = Rows(validation.held_out and model._data(validation.held_out), its_claims, validation.where)
     fitted = model.fit(file)
     parts = summary.model_parts(fitted._result)
     if validation.folds is not None:
         folds = model.cross_validate(file, validation.folds, validation.groups)
         parts += [summary.Heading("Cross-validation"), folds.reset_index(level=0).sort_index(kind="stable")]
-    if held_out.data is not None:
-        _, where, scores = held_out_scores(fitted, held_out)
-        parts += [summary.Heading("Held-out scores" + (f", where {where}" if where else "")), scores]
+    held_out = None
+    if validation.held_out is not None:
+        held_out = HeldOut.of(fitted, model._data(validation.held_out), its_claims, validation.where)
+        held_out.announce()
+        parts += [summary.Heading(f"Held-out scores{held_out.condition}"), held_out.scores]
     # Every output is written before any takes its place, so that a failure leaves all the earlier ones whole.
     with ExitStack() as files:
         if outputs.model is not None:

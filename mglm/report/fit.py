@@ -15,7 +15,7 @@ from mglm.errors import MglmError, recorded
 from mglm.findings import announce
 from mglm.formula.claims import is_by_margin
 from mglm.portfolio.book import Book
-from mglm.report.judging import Rows, scores_and_pictures
+from mglm.report.judging import HeldOut, scores_and_pictures
 from mglm.report.parts import Picture, Table, page, specification
 from mglm.results import summary
 from mglm.results.fitted import Fitted
@@ -146,13 +146,13 @@ def _dependence(fitted: FittedModel, data: Any) -> dict[str, Any]:
 
 
 @watched("Drawing the report")
-def render(fitted: Fitted, data: Any, claims: Any, held_out: Rows, policy: Any) -> str:
+def render(fitted: Fitted, data: Any, claims: Any, held_out: HeldOut | None, policy: Any) -> str:
     """`data` and `claims` are what it was fitted to."""
     result = fitted._model
     own = [FittedMargin(margin) for margin in result.margins]
     with recorded() as said:
         base = _base(fitted._book, policy)
-        scores, judged = scores_and_pictures(fitted, Rows(data, claims, result.margins[0].rows.where), held_out)
+        scores, judged = scores_and_pictures(fitted, data, claims, held_out)
         margins = [_margin(margin, data, claims) for margin in progress(own, "margins")]
         dependence = _dependence(fitted, data) if isinstance(fitted, FittedModel) else None
     return page(

@@ -73,15 +73,6 @@ class Sample:
         return {"rows": f"{rows}.{premiums}".removesuffix("."), "by_column": by_column, "lift": [lifts]}
 
 
-@dataclass(frozen=True)
-class Rows:
-    """Rows with their single claims. For held-out ones, a `where` of None stands for that of the fit."""
-
-    data: Any
-    claims: Any
-    where: str | None
-
-
 @contextmanager
 def _about(rows: str) -> Iterator[None]:
     """Refusals and warnings say which rows they concern."""
@@ -91,39 +82,62 @@ def _about(rows: str) -> Iterator[None]:
         warn(f"{rows}: {text}")
 
 
-def held_out_scores(fitted: Fitted, held_out: Rows) -> tuple[Sample, str | None, pd.DataFrame]:
-    """Also the condition that chose the rows."""
-    margins = fitted._model.margins
-    with _about(HELD_OUT):
-        where = where_for_held_out(margins, held_out.data) if held_out.where is None else held_out.where
-        sample = Sample.of(fitted, held_out.data, where, held_out.claims)
-        if is_of_the_fit(table := scores(sample.observed), margins):
-            warn("These are the very rows of the fit. Give others, or choose them with held_out_where.")
-        elif where is None and (own := margins[0].rows.where) is not None:
-            warn(f"All are used, since the fit's where ({own}) would choose none. For some, give held_out_where.")
-    return sample, where, table
+@dataclass(frozen=True)
+class HeldOut:
+    """Rows that have been scored. `where` chose them, and `warnings` have not yet been given."""
+
+    sample: Sample
+    where: str | None
+    scores: pd.DataFrame
+    are_the_fits: bool
+    warnings: Sequence[str]
+
+    @classmethod
+    def of(cls, fitted: Fitted, data: Any, claims: Any, where: str | None) -> "HeldOut":
+        """A `where` of None stands for that of the fit."""
+        margins = fitted._model.margins
+        with recorded() as said, _about(HELD_OUT):
+            where = where_for_held_out(margins, data) if where is None else where
+            sample = Sample.of(fitted, data, where, claims)
+            table = scores(sample.observed)
+            if are_the_fits := is_of_the_fit(table, margins):
+                warn("These are the very rows of the fit. Give others, or choose them with held_out_where.")
+            elif where is None and (own := margins[0].rows.where) is not None:
+                warn(f"All are used, since the fit's where ({own}) would choose none. For some, give held_out_where.")
+        return cls(sample, where, table, are_the_fits, said)
+
+    @property
+    def condition(self) -> str:
+        return f", where {self.where}" if self.where else ""
+
+    def announce(self) -> None:
+        for text in self.warnings:
+            warn(text)
 
 
-def scores_and_pictures(fitted: Fitted, own: Rows, held_out: Rows) -> tuple[dict[str, Any], dict[str, Any] | None]:
-    tables, notes, pictures = [], [], None
-    if held_out.data is None:
+def scores_and_pictures(
+    fitted: Fitted, data: Any, claims: Any, held_out: HeldOut | None
+) -> tuple[dict[str, Any], dict[str, Any] | None]:
+    tables, notes, pictures, where = [], [], None, fitted._model.margins[0].rows.where
+    if held_out is None:
         notes.append("No rows were held out, so nothing here shows how the fit does on new policies.")
     else:
-        sample, where, table = held_out_scores(fitted, held_out)
-        caption = counted(sample.observed.source.reduce(lambda block: block.total), "held-out row")
-        if is_of_the_fit(table, fitted._model.margins):
+        held_out.announce()
+        if held_out.are_the_fits:
             caption = "The rows that were given as held out, which are those of the fit"
-        tables.append(score_table(caption + (f", where {where}" if where else ""), table))
+        else:
+            caption = counted(held_out.sample.observed.source.reduce(lambda block: block.total), "held-out row")
+        tables.append(score_table(caption + held_out.condition, held_out.scores))
         with _about(HELD_OUT):
-            pictures = sample.pictures("the held-out rows")
-    if own.data is not None:
+            pictures = held_out.sample.pictures("the held-out rows")
+    if data is not None:
         with _about("The rows of the fit"):
-            # Data that is not the fit's is refused. What only a pure premium lacks leaves a gap, with its reason.
-            open_policies(fitted._model.margins, own.data, own.where, claims=own.claims)
             try:
-                sample = Sample.of(fitted, own.data, own.where, own.claims)
+                sample = Sample.of(fitted, data, where, claims)
                 tables.append(score_table("The rows of the fit, which flatter it", scores(sample.observed)))
                 pictures = pictures or sample.pictures("the rows of the fit")
             except MglmError as error:
+                # Data that is not the fit's is refused. What only a pure premium lacks leaves a gap, with its reason.
+                open_policies(fitted._model.margins, data, where, claims=claims)
                 notes.append(f"The rows of the fit are not scored. {error}")
     return {"tables": tables, "notes": notes}, pictures

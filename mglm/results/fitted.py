@@ -71,6 +71,7 @@ class Fitted(ABC):
         variables = [grouping(text, i).others[0] for i, text in enumerate(texts)]
         return observed.by_response(lambda own, rows: levels.actual_vs_expected(own, rows, variables, for_a_figure))
 
+    @watched("Writing the report")
     def report(
         self,
         path: str | os.PathLike[str],
@@ -94,11 +95,12 @@ class Fitted(ABC):
             base: As for `tariff`, so that the report has the base rates of the export.
         """
         from mglm.report.fit import render
-        from mglm.report.judging import Rows
+        from mglm.report.judging import HeldOut
 
-        rows = Rows(held_out, claims if held_out_claims is None else held_out_claims, held_out_where)
+        its_claims = claims if held_out_claims is None else held_out_claims
         with atomically(path) as temporary:
-            temporary.write_text(render(self, data, claims, rows, base), encoding="utf-8")
+            scored = None if held_out is None else HeldOut.of(self, held_out, its_claims, held_out_where)
+            temporary.write_text(render(self, data, claims, scored, base), encoding="utf-8")
 
     @watched("Saving")
     def save(self, path: str | os.PathLike[str]) -> None:
