@@ -49,8 +49,10 @@ def usual_value(covariate: Covariate, ranges: Ranges) -> float:
     if covariate.knots:
         median = covariate.centre if covariate.variable.kind == "s" else float(np.median(covariate.knots))
         return _roundest(median, min((high - low) / 200, median - low, high - median))
-    ticks = _ticks(low, high)
-    return float(ticks[np.argmin(np.abs(ticks - covariate.centre))])
+    ticks, mean = _ticks(low, high), covariate.centre
+    nearest = float(ticks[np.argmin(np.abs(ticks - mean))])
+    # That of a skewed column may be 0, which no row has and its log cannot take.
+    return nearest if low <= nearest <= high else _roundest(mean, min(mean - low, high - mean))
 
 
 def _whole_numbers(low: float, high: float) -> range:

@@ -242,6 +242,12 @@ def test_the_base_policy_is_one_that_can_exist(terms, other, base, book):
     assert base is None or tariff._rates.policy in ({"age": 61}, {"brand": "B2"})
 
 
+def test_a_skewed_columns_base_is_within_its_range(book):
+    fit = mglm.Margin("claims ~ size + log(size)", "quasipoisson").fit(book.assign(size=(book["value"] / 1e4) ** 4))
+    tariff = fit.tariff()
+    assert tariff.base.item() == pytest.approx(fit.predict(dict(tariff._rates.policy)).item())
+
+
 def test_the_remedy_for_thin_combinations_names_the_finer_factor(book):
     thin = book.assign(claims=book["claims"].mask((book["zone"] == "C") & book["garage"], 0))
     with pytest.warns(mglm.MglmWarning, match=r"lump\(zone, n\)"):
