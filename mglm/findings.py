@@ -23,6 +23,8 @@ class Kind(StrEnum):
     FAILED_CANDIDATE = "failed_candidate"
     FEW_CLUSTERS = "few_clusters"
     CLAIMS = "claims"
+    PATTERN_OF_ZEROS = "pattern_of_zeros"
+    THIN_LEVEL = "thin_level"
     OTHER = "other"
 
 
