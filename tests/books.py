@@ -126,3 +126,8 @@ def assert_maximum(loglik, table, found=None):
 
 def all_estimates(margin):
     return pd.concat([margin.coefficients, margin.parameter_table.dropna()])
+
+
+def predictive_parameters(margin):
+    """The family's parameters for a new row, whose dispersion allows for the degrees of freedom."""
+    return dict(margin._result.predictive.main.parameters)

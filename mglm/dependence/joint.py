@@ -1,5 +1,6 @@
 """The joint maximum likelihood estimate: the same solver on the sum of the margins' and the copula's likelihoods."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import combinations_with_replacement
@@ -19,9 +20,12 @@ from mglm.engine.learning import settled
 from mglm.engine.likelihood import Sums, solver_of
 from mglm.engine.newton import Point
 from mglm.engine.penalty import plain_of
+from mglm.engine.predictor import split
 from mglm.errors import MglmError
 from mglm.findings import Finding, Kind, of_kind
 from mglm.margins.estimators.summing_up import restated
+from mglm.margins.result import MarginResult
+from mglm.margins.small_tables import variance_factor
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.numerics.special import weighted_sum
@@ -39,21 +43,13 @@ def _uses_hessian(stack: Stack) -> bool:
 def fit_jointly(result: ModelResult, data: Data) -> ModelResult:
     point, estimate = _maximum(result.stack, data), result.estimate
     stack, information = result.stack.at(point.vector), point.information
-    covariance = information.inverse().matrix()
+    covariance = information.inverse().scaled(variance_factors(result)).matrix()
     # An estimate at infinity takes information from its own direction only, and is already reported.
     explained = of_kind(result.findings, Kind.NO_FINITE_ESTIMATE)
     definite = information.is_definite and bool(explained or not information.is_singular)
     if not definite:
         estimate.findings.append(NO_ERRORS)
-    glms, start, margins = iter(stack.glms), 0, []
-    for margin in result.margins:
-        fits = []
-        for fit, glm in zip(margin.fits, glms, strict=False):
-            own = slice(start, start := start + glm.vector.size)
-            errors = Covariance.of(covariance[own, own]).scaled(1.0 if definite else np.nan)
-            steps = fit.steps + point.steps
-            fits.append(restated(replace(fit, glm=glm, covariance=errors, distance=point.distance, steps=steps), data))
-        margins.append(replace(margin, fits=tuple(fits)))
+    margins = list(_restated_margins(result, stack, point, covariance if definite else None, data))
     loglik = plain_of(point).value - sum(margin.loglik for margin in margins)
     estimate = replace(estimate, copula=stack.copula, formula=stack.formula, loglik=loglik)
     origin = "observed information" if _uses_hessian(stack) else "outer product of the scores"
@@ -63,6 +59,39 @@ def fit_jointly(result: ModelResult, data: Data) -> ModelResult:
         estimate.findings.append(Finding(Kind.NOT_CONVERGED, f"{text} Use method='ifm'."))
     result = replace(result, margins=tuple(margins), estimate=estimate, is_joint=True)
     return replace(result, covariance=covariance if definite else None)
+
+
+def variance_factors(result: ModelResult) -> Array:
+    """Return the allowance for degrees of freedom on the variance of each parameter in the model's vector."""
+    fits = [fit for margin in result.margins for fit in margin.fits]
+    of_margins = np.repeat([variance_factor(fit) for fit in fits], [fit.glm.vector.size for fit in fits])
+    of_copula = np.full(result.stack.vector.size - of_margins.size, copula_variance_factor(result))
+    return np.concatenate([of_margins, of_copula])
+
+
+def copula_variance_factor(result: ModelResult) -> float:
+    """Return the allowance for the copula's parameters, which are estimated from the residuals of its margins."""
+    factors = [variance_factor(result.margins[i].fits[-1]) for i in result.roles.joined]
+    return float(np.mean(factors)) if factors else 1.0
+
+
+def _restated_margins(
+    result: ModelResult, stack: Stack, point: Point, covariance: Array | None, data: Data
+) -> Iterator[MarginResult]:
+    """Yield each margin at the joint estimate, with its block of the joint covariance."""
+    places = split(np.arange(stack.margins_size), [marginal.vector for marginal in stack.marginals])
+    for margin, marginal, place in zip(result.margins, stack.marginals, places, strict=True):
+        if covariance is None:
+            block = Covariance.unknown(place.size).scaled(np.nan)
+        else:
+            block = Covariance.of(covariance[np.ix_(place, place)])
+        parts = split(np.arange(place.size), [glm.vector for glm in marginal.glms])
+        fits = []
+        for fit, glm, part in zip(margin.fits, marginal.glms, parts, strict=True):
+            steps = fit.steps + point.steps
+            moved = replace(fit, glm=glm, covariance=block.take(part), distance=point.distance, steps=steps)
+            fits.append(restated(moved, data))
+        yield replace(margin, fits=tuple(fits), parts_are_correlated=True)
 
 
 def _maximum(stack: Stack, data: Data) -> Point:

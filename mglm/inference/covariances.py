@@ -12,7 +12,7 @@ from mglm.data.reductions import Data
 from mglm.dependence.across.panel import Groups
 from mglm.dependence.across.specification import KEY
 from mglm.dependence.formula import OWNER
-from mglm.dependence.joint import joint_scores
+from mglm.dependence.joint import joint_scores, variance_factors
 from mglm.dependence.on_cells import CellPass
 from mglm.dependence.result import NO_ERRORS, ModelResult
 from mglm.dependence.stack import MOST_PARAMETERS, Stack
@@ -95,7 +95,9 @@ def with_clustered_errors(
         raise MglmError(f"There can be no clustered errors, because {reason}; or leave cluster out.")
     clusters, whole = replace(Clusters.of(key, data.source, fits, result.n_obs), are_whole=are_whole), None
     if result.is_joint:
-        if (bread := result.covariance) is not None:
+        if result.covariance is not None:
+            allowance = np.sqrt(variance_factors(result))
+            bread = result.covariance / np.outer(allowance, allowance)
             maps = [predictor.maps for predictor in stack.predictors]
             whole = bread @ with_priors(stack, clusters.meat(partial(joint_scores, stack), maps)) @ bread
     elif both_stages and (whole := _sandwich(stack, result, data, clusters)) is None:

@@ -90,7 +90,7 @@ def _fit(
     if (found := stand_ins(spec, [design, *others.values()], data)) is None:
         return sum_up(Estimation(spec, design, others, data, size, cells))
     fit = sum_up(Estimation(spec, design, others, found[0], size, None))
-    totals = fit.totals if traits(spec.family).transform is None else totals_by_term(fit.glm, data)
+    totals = fit.totals if traits(spec.family).transform is None else totals_by_term(fit.predictive, data)
     return replace(fit, loglik=fit.loglik + found[1], totals=totals)
 
 

@@ -113,6 +113,17 @@ class Glm:
         scaled = self.penalty is not None and self.spec.is_scaled and self.parameters.get("dispersion", 0) > 0
         return self.penalty.times(1 / self.parameters["dispersion"]) if self.penalty and scaled else self.penalty
 
+    def with_dispersion_times(self, factor: float) -> "Glm":
+        """Return the GLM with every row's dispersion multiplied by this factor."""
+        if factor == 1:
+            return self
+        formula = self.formulas.get("dispersion")
+        if formula is None:
+            return replace(self, parameters={**self.parameters, "dispersion": factor * self.parameters["dispersion"]})
+        assert formula.design.constant is not None
+        shift = np.log(factor) * formula.design.constant[formula.design.kept]
+        return replace(self, formulas={**self.formulas, "dispersion": formula.at(formula.coefficients + shift)})
+
     def for_new_rows(self) -> "Glm":
         formulas = {name: predictor.for_new_rows() for name, predictor in self.formulas.items()}
         return replace(self, mean=self.mean.for_new_rows(), formulas=formulas, penalty=None)

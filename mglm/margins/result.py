@@ -30,6 +30,8 @@ class GlmFit:
     `pearson` is Pearson's dispersion, or NaN without a variance function. `variance_ratio` is the residuals'
     variance over the family's, if the fit came by it. A fit that learns has `terms`. `profiles` has, for each numeric
     covariate, the edges of its bins and the exposure in them.
+
+    `glm` has the maximum likelihood dispersion. That of a new row is `dispersion_factor` times as large.
     """
 
     glm: Glm
@@ -46,6 +48,18 @@ class GlmFit:
     variance_ratio: float | None = None
     terms: tuple[TermFit, ...] = ()
     profiles: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
+    dispersion_factor: float = 1.0
+
+    @cached_property
+    def predictive(self) -> Glm:
+        """The GLM of a new row, whose dispersion allows for the degrees of freedom."""
+        return self.glm.with_dispersion_times(self.dispersion_factor)
+
+    @property
+    def reported(self) -> Glm:
+        """The GLM whose parameters are shown. Its dispersion is REML's under credibility, and otherwise the MLE."""
+        has_credibility = any(term.spread is not None and not term.parameter for term in self.terms)
+        return self.predictive if has_credibility else self.glm
 
     def term(self, parameter: str, text: str) -> TermFit:
         return next(term for term in self.terms if (term.parameter, term.text) == (parameter, text))
@@ -68,7 +82,7 @@ class GlmFit:
     @property
     def coefficients(self) -> Array:
         """As reported: those of μ, and then those of the other formulas."""
-        return np.concatenate([predictor.reported for predictor in self.glm.regressions])
+        return np.concatenate([predictor.reported for predictor in self.reported.regressions])
 
     @property
     def coefficient_covariance(self) -> Covariance:
@@ -97,9 +111,12 @@ class RowsUsed:
 
 @dataclass(frozen=True, eq=False)
 class MarginResult:
+    """`parts_are_correlated` says that the two fits of a two-part margin share the factor of their covariances."""
+
     specification: Specification
     fits: tuple[GlmFit, ...]
     rows: RowsUsed
+    parts_are_correlated: bool = False
 
     @property
     def name(self) -> str:
@@ -107,7 +124,21 @@ class MarginResult:
 
     @cached_property
     def marginal(self) -> Marginal:
+        """At the maximum of the likelihood: for log-likelihoods, residuals and the copula's uniforms."""
         return Marginal(tuple(fit.glm for fit in self.fits))
+
+    @cached_property
+    def predictive(self) -> Marginal:
+        """The distribution of a new row: for means, quantiles, prices and draws."""
+        return Marginal(tuple(fit.predictive for fit in self.fits))
+
+    @property
+    def covariance(self) -> Covariance:
+        """Of the margin's vector."""
+        parts = [fit.covariance for fit in self.fits]
+        if self.rows.cluster or self.parts_are_correlated:
+            return Covariance.stacked(parts)
+        return Covariance.independent(parts)
 
     @property
     def loglik(self) -> float:
@@ -155,10 +186,8 @@ class MarginResult:
 
 def covariance_of(margins: Sequence[MarginResult]) -> Covariance:
     """Of all their vectors. Clustered errors share one factor; other fits are independent of one another."""
-    parts = [fit.covariance for margin in margins for fit in margin.fits]
-    if not margins[0].rows.cluster:
-        return Covariance.independent(parts)
-    return Covariance(np.concatenate([part.diagonal for part in parts]), np.vstack([part.factor for part in parts]))
+    parts = [margin.covariance for margin in margins]
+    return Covariance.stacked(parts) if margins[0].rows.cluster else Covariance.independent(parts)
 
 
 def readings_of(margins: Sequence[MarginResult], dependence: Predictor | None = None) -> Readings:

@@ -62,11 +62,17 @@ class Covariance:
             factor[start[0] : stop[0], start[1] : stop[1]] = part.factor
         return cls(np.concatenate([part.diagonal for part in parts]), factor)
 
+    @classmethod
+    def stacked(cls, parts: "Sequence[Covariance]") -> "Covariance":
+        """Return the covariance from which these parts were taken, with the covariances between them."""
+        return cls(np.concatenate([part.diagonal for part in parts]), np.vstack([part.factor for part in parts]))
+
     def take(self, rows: Any) -> "Covariance":
         return Covariance(self.diagonal[rows], self.factor[rows])
 
-    def scaled(self, by: float) -> "Covariance":
-        return Covariance(self.diagonal * by, self.factor * np.sqrt(by))
+    def scaled(self, by: float | Array) -> "Covariance":
+        """Return it with each variance multiplied by a number, or by its own entry. Correlations stay as they are."""
+        return Covariance(self.diagonal * by, self.factor * np.sqrt(by).reshape(-1, 1))
 
     def variances(self, rows: Any = None) -> Array:
         """The variance of each parameter, or of each linear combination in `rows`."""

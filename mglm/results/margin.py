@@ -89,9 +89,9 @@ class FittedMargin(Fitted):
     def parameters(self) -> Mapping[str, float]:
         """The family's other parameters, such as `dispersion` and `power`, by maximum likelihood or as fixed.
 
-        One that has a formula is among the `coefficients` instead.
+        Under credibility, the dispersion is REML's. A parameter that has a formula is among the `coefficients` instead.
         """
-        return MappingProxyType(dict(self._result.marginal.main.parameters))
+        return MappingProxyType(dict(self._result.fits[-1].reported.parameters))
 
     @property
     def parameter_table(self) -> pd.DataFrame:
@@ -208,7 +208,7 @@ class FittedMargin(Fitted):
         if isinstance(p, bool) or not isinstance(p, Real) or not 0 < float(p) < 1:
             raise MglmError(f"p must be one number between 0 and 1, such as 0.99, not {shorten(repr(p))}.")
         book, name = Book.of(self._result, one_claim=True), self._result.name
-        prepared, own = book.prepare(data, for_mean=False), partial(quantiles, self._result.marginal, float(p))
+        prepared, own = book.prepare(data, for_mean=False), partial(quantiles, self._result.predictive, float(p))
         return tables.by_row(prepared, data, own, [name])[name]
 
     @watched("Working out the lift")

@@ -24,6 +24,8 @@ class Heading(str):
 Part: TypeAlias = str | pd.DataFrame
 
 _MOST_ROWS = 60
+# A dispersion that changes by less than 1% is not worth a line of the summary.
+_VISIBLE_FACTOR = 1.01
 _DECIMALS = {"z": 1, "tau": 3, "lower_tail": 3, "upper_tail": 3, "copula_loglik": 2, "aic": 2, "delta_aic": 2, "edf": 2}
 _DECIMALS |= {"gain": 2, "statistic": 2, "ratio": 3, "gini": 4}
 _PER_CENT = {"share": ".1%", "change": "+z.1%"}
@@ -115,7 +117,7 @@ def as_html(parts: Iterable[Part]) -> str:
 def _parameter(fit: GlmFit, name: str) -> str:
     if name in without_estimate(of_kind(fit.findings, Kind.UNDETERMINED)):
         return f"{name} not determined"
-    return f"{name} {number(fit.glm.parameters[name], 4)}" + " (fixed)" * (name in fixed(fit.glm.spec.family))
+    return f"{name} {number(fit.reported.parameters[name], 4)}" + " (fixed)" * (name in fixed(fit.glm.spec.family))
 
 
 def describe(fit: GlmFit) -> str:
@@ -155,7 +157,17 @@ def rows_left_out(margin: MarginResult) -> list[str]:
 
 
 def notes(margin: MarginResult) -> list[str]:
-    return list(dict.fromkeys(note for fit in margin.fits for note in fit.notes))
+    return list(dict.fromkeys(note for fit in margin.fits for note in (*fit.notes, *_on_new_rows(fit))))
+
+
+def _on_new_rows(fit: GlmFit) -> list[str]:
+    """Return a note if new rows take a dispersion that differs visibly from the one that is shown."""
+    if fit.reported is fit.predictive or fit.dispersion_factor < _VISIBLE_FACTOR:
+        return []
+    return [
+        f"Predictions, quantiles and draws use {fit.dispersion_factor:.4g} times this dispersion, to allow for the "
+        f"{fit.n_obs - fit.residual_df:.4g} degrees of freedom that were fitted."
+    ]
 
 
 def warnings(findings: Iterable[Finding]) -> list[str]:

@@ -73,11 +73,16 @@ def _with_interval(interval: Interval, value: float, free_error: float) -> list[
 
 def parameter_table(margin: MarginResult) -> pd.DataFrame:
     fit = margin.fits[-1]
-    glm, ranges = fit.glm, fit.glm.spec.family.parameters
+    glm, ranges = fit.reported, fit.glm.spec.family.parameters
     variances = fit.covariance.variances()[glm.reporting.shape[1] :]
     errors = {name: np.sqrt(variance) or np.nan for name, variance in zip(glm.constants, variances, strict=True)}
     rows = [_with_interval(ranges[name], value, errors.get(name, np.nan)) for name, value in glm.parameters.items()]
     table = pd.DataFrame(rows, list(glm.parameters), _ESTIMATE, dtype=float)
+    if "dispersion" in glm.parameters and fit.dispersion_factor != 1:
+        # The interval is around the value without bias, and reaches down to the maximum likelihood estimate at least.
+        unbiased = fit.predictive.parameters["dispersion"]
+        *_, lower, upper = _with_interval(ranges["dispersion"], unbiased, errors.get("dispersion", np.nan))
+        table.loc["dispersion", ["lower", "upper"]] = np.minimum(lower, glm.parameters["dispersion"]), upper
     table[table.index.isin(without_estimate(of_kind(fit.findings, Kind.UNDETERMINED)))] = np.nan
     for prefix, columns, _, term in terms_of(margin):
         if term.spread is not None:

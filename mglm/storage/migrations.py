@@ -99,6 +99,12 @@ def _from_version_6(content: dict[str, Any]) -> dict[str, Any]:
     return content | {"dependence": content["dependence"] and content["dependence"] | {"across": None}}
 
 
+def _from_version_7(content: dict[str, Any]) -> dict[str, Any]:
+    """New rows took the maximum likelihood dispersion, and the two parts of a margin had separate covariances."""
+    margins = [[glm | {"dispersion_factor": 1.0} for glm in glms] for glms in content["margins"]]
+    return content | {"margins": margins, "parts_are_correlated": False}
+
+
 _STEPS: list[Callable[[dict[str, Any]], dict[str, Any]]] = [
     _from_version_1,
     _from_version_2,
@@ -106,6 +112,7 @@ _STEPS: list[Callable[[dict[str, Any]], dict[str, Any]]] = [
     _from_version_4,
     _from_version_5,
     _from_version_6,
+    _from_version_7,
 ]
 VERSION = len(_STEPS) + 1
 

@@ -66,7 +66,7 @@ def result_of(content: schema.Content) -> ModelResult | MarginResult:
     for arguments, glms in zip(content.configuration["margins"], content.margins, strict=True):
         specification = Specification(**arguments | {"family": _family(arguments["family"], content)})
         fits = tuple(_fit(spec, saved) for spec, saved in zip(specification.specs, glms, strict=True))
-        margins.append(MarginResult(specification, fits, rows))
+        margins.append(MarginResult(specification, fits, rows, content.parts_are_correlated))
     if (saved := content.dependence) is None:
         return margins[0]
     estimate = CopulaEstimate(
@@ -145,4 +145,5 @@ def _fit(spec: GlmSpec, saved: schema.Glm) -> GlmFit:
     figures = (saved.loglik, saved.deviance, saved.pearson, saved.n_obs, saved.steps, saved.distance)
     fit = GlmFit(glm, covariance, *figures, totals, tuple(saved.notes), tuple(_findings(saved)))
     profiles = {key: (np.array(edges), np.array(exposure)) for key, (edges, exposure) in saved.profiles.items()}
-    return replace(fit, terms=tuple(map(_term, saved.terms)), profiles=profiles)
+    terms = tuple(map(_term, saved.terms))
+    return replace(fit, terms=terms, profiles=profiles, dispersion_factor=saved.dispersion_factor)

@@ -1,4 +1,4 @@
-"""Version 7 of the content of a saved model. A change to these fields is a new version, with a migration."""
+"""Version 8 of the content of a saved model. A change to these fields is a new version, with a migration."""
 
 from typing import Any, Literal
 
@@ -54,6 +54,7 @@ class Glm(_Record):
     mean: Predictor
     formulas: dict[str, Predictor]
     parameters: dict[str, float]
+    dispersion_factor: float
     held: list[str]
     spread: float
     covariance_diagonal: list[float]
@@ -127,4 +128,5 @@ class Content(_Record):
     readings: Readings
     ranges: dict[str, tuple[float, float]]
     margins: list[list[Glm]]
+    parts_are_correlated: bool
     dependence: Dependence | None

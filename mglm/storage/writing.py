@@ -36,6 +36,7 @@ def content_of(result: ModelResult | MarginResult) -> schema.Content:
         readings=schema.Readings.model_validate(asdict(rows.readings)),
         ranges=dict(rows.ranges),
         margins=[[_glm(fit) for fit in margin.fits] for margin in margins],
+        parts_are_correlated=any(margin.parts_are_correlated for margin in margins),
         dependence=_dependence(result) if isinstance(result, ModelResult) else None,
     )
 
@@ -111,6 +112,7 @@ def _glm(fit: GlmFit) -> schema.Glm:
         mean=_predictor(glm.mean),
         formulas={name: _predictor(predictor) for name, predictor in glm.formulas.items()},
         parameters=dict(glm.parameters),
+        dispersion_factor=fit.dispersion_factor,
         held=list(glm.held),
         spread=glm.spread,
         covariance_diagonal=fit.covariance.diagonal.tolist(),

@@ -26,6 +26,7 @@ from mglm.margins.learnt import term_fits
 from mglm.margins.likelihood import total_loglik
 from mglm.margins.quasi import Quasi
 from mglm.margins.result import GlmFit
+from mglm.margins.small_tables import allowing_for_edf, dispersion_factor
 from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
@@ -113,9 +114,11 @@ def sum_up(estimation: Estimation) -> GlmFit:
         fit = _with_dispersion(fit, estimate, estimation, cells)
     elif spec.has_deviance:
         fit = replace(fit, deviance=estimation.data.source.reduce(partial(_residual_sums, glm)).deviance)
+    fit = allowing_for_edf(fit, estimation.data)
     held = [name for name in fit.glm.held if np.isfinite(fit.loglik) and name not in without_estimate(fit.findings)]
     notes = (*fit.notes, *(_bound_note(fit.glm, name) for name in held))
-    return replace(fit, totals=totals_by_term(fit.glm, estimation.data, cells if plain else None, known), notes=notes)
+    level_totals = totals_by_term(fit.predictive, estimation.data, cells if plain else None, known)
+    return replace(fit, totals=level_totals, notes=notes)
 
 
 def _with_dispersion(fit: GlmFit, estimate: Estimate, estimation: Estimation, cells: Cells | None) -> GlmFit:
@@ -207,7 +210,8 @@ def restated(fit: GlmFit, data: Data) -> GlmFit:
         sums, residual_df = data.source.reduce(partial(_residual_sums, glm)), fit.residual_df
         pearson = sums.pearson / residual_df if residual_df > 0 and glm.spec.by_variance else np.nan
         fit = replace(fit, deviance=sums.deviance, pearson=pearson)
-    return replace(fit, loglik=total_loglik(glm, data), totals=totals_by_term(glm, data))
+    fit = replace(fit, dispersion_factor=dispersion_factor(fit, data))
+    return replace(fit, loglik=total_loglik(glm, data), totals=totals_by_term(fit.predictive, data))
 
 
 def _cancels(cells: Cells) -> bool:
