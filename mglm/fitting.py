@@ -22,7 +22,8 @@ from mglm.dependence.on_cells import CellPass
 from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import Roles
 from mglm.dependence.structure import is_independence
-from mglm.errors import MglmError, listing, shorten
+from mglm.dependence.unused import unused_copula_findings
+from mglm.errors import MglmError, shorten
 from mglm.findings import Finding, Kind
 from mglm.formula.claims import Opening, key_columns, open_with_claims, tables_of
 from mglm.formula.opening import Prepared, open_prepared
@@ -225,9 +226,20 @@ def _census(job: Job) -> tuple[int, dict[str, int]]:
 def fit_model(
     job: Job, copulas: Sequence[Copula], dependence: Formula | None, configuration: Mapping[str, Any]
 ) -> ModelResult:
+    """Return the fitted model, with a finding if its copula had nothing to join."""
+    if job.singles:
+        result = _fit_with_claims(job, copulas, dependence, configuration)
+    else:
+        result = _fit_rows(job, copulas, dependence, job.options.across, configuration)
+    specs = [margin.main for margin in job.margins]
+    result.estimate.findings.extend(unused_copula_findings(specs, copulas, configuration.get("copula") == "auto"))
+    return result
+
+
+def _fit_with_claims(
+    job: Job, copulas: Sequence[Copula], dependence: Formula | None, configuration: Mapping[str, Any]
+) -> ModelResult:
     """The likelihood of single claims, given their count, shares no parameter with the rest, and is fitted apart."""
-    if not job.singles:
-        return _fit_rows(job, copulas, dependence, job.options.across, configuration)
     parts = [_fit_rows(single, [Independence()], None, None, configuration) for single in job.singles]
     if others := [margin for margin in job.margins if margin.per_claim is None]:
         result = _fit_rows(
@@ -238,18 +250,7 @@ def fit_model(
         (size, left_out), first = _census(job), parts[0]
         result = replace(first, margins=(), n_obs=size, candidates=(), covariance=np.zeros((0, 0)))
         rows = replace(first.margins[0].rows, left_out=left_out)
-    result = merged(result, parts, [margin.main.name for margin in job.margins], rows)
-    if result.stack.dim < 2 and len(result.roles.conditional) > 1 and not all(map(is_independence, copulas)):
-        result.estimate.findings.append(_left_independent([result.margins[i].name for i in result.roles.conditional]))
-    return result
-
-
-def _left_independent(names: Sequence[str]) -> Finding:
-    text = (
-        f"The copula joins nothing: {listing(names)} are independent given their counts. To tie the amounts of one "
-        "claim, fit the table of claims itself, without per_claim. If they are independent, use copula='independence'."
-    )
-    return Finding(Kind.OTHER, text)
+    return merged(result, parts, [margin.main.name for margin in job.margins], rows)
 
 
 def _fit_rows(

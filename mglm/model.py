@@ -23,6 +23,7 @@ from mglm.dependence.ifm import usual_candidates
 from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import Roles, aliases, check_inputs, check_likelihoods, tied
 from mglm.dependence.structure import is_independence
+from mglm.dependence.unused import check_nothing_is_ignored
 from mglm.errors import MglmError, check_choice, concerning
 from mglm.findings import announce
 from mglm.fitting import Job, Options, fit_model
@@ -80,6 +81,7 @@ class Model:
         self._dim = len(Roles.of([margin.main for margin in self._margins]).joined)
         check_inputs([margin.specs for margin in self._margins])
         self._copulas, self._written = self._candidates(copula)
+        check_nothing_is_ignored(self._copulas, self._dim)
         if self._dim > 1 and not all(map(is_independence, self._copulas)):
             mains = [margin.main for margin in self._margins]
             check_likelihoods((mains[i] for i in Roles.of(mains).joined), "any copula but 'independence'")

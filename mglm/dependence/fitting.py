@@ -16,12 +16,15 @@ from mglm.dependence.formula import Regression, with_median
 from mglm.dependence.joint import fit_jointly
 from mglm.dependence.on_cells import CellPass
 from mglm.dependence.result import ModelResult, Tried
+from mglm.dependence.selection import check_two_stages, selections
 from mglm.dependence.stack import MOST_PARAMETERS
 from mglm.dependence.structure import (
     has_full_likelihood,
     is_independence,
     is_vine,
 )
+from mglm.dependence.unused import acts_as_independence
+from mglm.dependence.zeros import ZeroPatterns
 from mglm.errors import MglmError
 from mglm.findings import Finding, Kind, of_kind
 from mglm.formula.terms import Formula
@@ -42,29 +45,44 @@ def fit_dependence(
 ) -> ModelResult:
     result = ModelResult.independent(margins, fitted.n_obs, configuration)
     joined = [margins[i].marginal for i in result.roles.joined]
+    zeros = ZeroPatterns.of(joined, fitted.data, fitted.n_obs)
     if len(joined) < 2 or all(is_independence(copula) for copula in copulas):
         if len(joined) < 2 and "across" not in configuration:
             result.estimate.notes.append(
                 "There is no copula to fit: it takes two margins that are not conditional on a count."
             )
+        result.estimate.findings += zeros.findings(result.estimate.copula)
         return replace(result, candidates=(tried(ifm.Candidate("independence", result.estimate), margins),))
     ifm.check_responses(joined, fitted)
     evidence = replace(ifm.evidence_of(joined, fitted), cells=cells)
+    is_joint = configuration.get("method") == "joint"
+    has_gaps = any(margins[i].fits[0].n_obs < fitted.n_obs for i in result.roles.joined)
+    selected = selections(evidence, zeros) if has_gaps and not all(map(acts_as_independence, copulas)) else []
+    doubts = []
+    if selected and not is_joint:
+        doubts = check_two_stages(selected, _needs_of_a_joint_fit(copulas, evidence, configuration))
     regression = None if formula is None else Regression(formula, joined, fitted.data.source)
     candidates = ifm.choose(copulas, evidence, regression)
     assert candidates[0].estimate is not None
     estimate = checks.with_undetermined(candidates[0].estimate, evidence)
     estimate.notes += ifm.moved_rows(evidence)
-    estimate.findings += ifm.doubts(candidates)
+    estimate.findings += [*ifm.doubts(candidates), *doubts]
     result = replace(result, estimate=estimate, candidates=tuple(tried(each, margins) for each in candidates))
-    gaps = any(margins[i].fits[0].n_obs < fitted.n_obs for i in result.roles.joined)
-    selected = checks.not_at_random(evidence) if gaps else []
-    if configuration.get("method") == "joint":
+    if is_joint:
         result = _jointly(_released(result) if selected else result, fitted.data, evidence)
-    else:
-        possible = bool(selected) and has_full_likelihood(estimate.copula, evidence)
-        estimate.findings += [checks.selection_finding(*names, possible) for names in selected]
-    return replace(result, estimate=with_median(result.estimate, fitted.data.source))
+    estimate = with_median(result.estimate, fitted.data.source)
+    estimate.findings += zeros.findings(estimate.copula)
+    return replace(result, estimate=estimate)
+
+
+def _needs_of_a_joint_fit(copulas: Sequence[Copula], evidence: Evidence, configuration: Mapping[str, Any]) -> list[str]:
+    """Return what else the model must change in order to take method="joint"."""
+    needs = []
+    if not all(has_full_likelihood(copula, evidence) for copula in copulas):
+        needs.append("an Archimedean copula or a 'vine'")
+    if "across" in configuration:
+        needs.append("cluster in place of across")
+    return needs
 
 
 def _released(result: ModelResult) -> ModelResult:
