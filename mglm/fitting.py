@@ -23,7 +23,7 @@ from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import Roles
 from mglm.dependence.structure import is_independence
 from mglm.dependence.unused import unused_copula_findings
-from mglm.errors import MglmError, shorten
+from mglm.errors import MglmError, concerning, shorten
 from mglm.findings import Finding, Kind
 from mglm.formula.claims import Opening, key_columns, open_with_claims, tables_of
 from mglm.formula.opening import Prepared, open_prepared
@@ -37,6 +37,7 @@ from mglm.margins.fitting import Fitted
 from mglm.margins.result import MarginResult, RowsUsed
 from mglm.margins.rows import GlmSpec
 from mglm.margins.specification import Specification
+from mglm.margins.spelling import Synonyms, check_ruled_columns, one_column, respelt, response_spellings
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,28 @@ class Options:
         aliases: Sequence[str] = (),
         copulas: Sequence[Copula] = (),
     ) -> "Job":
+        """Return the margins with their data, once their rules and their spellings of columns have been checked."""
+        for margin in margins:
+            margin.check_rules_hold()
+        job = self._open(margins, data, dependence, aliases, copulas)
+        synonyms = job.synonyms
+        for margin in job.margins:
+            check_ruled_columns(margin, synonyms)
+            spellings = response_spellings([margin], synonyms)
+            if spellings:
+                # Building the margin again applies its rules on the use of its own response.
+                with concerning(one_column(spellings)):
+                    respelt(margin, spellings)
+        return job
+
+    def _open(
+        self,
+        margins: Sequence[Specification],
+        data: Any,
+        dependence: Formula | None,
+        aliases: Sequence[str],
+        copulas: Sequence[Copula],
+    ) -> "Job":
         def plan(headers: frozenset[str]) -> Preparation:
             if clash := headers.intersection(aliases):
                 raise MglmError(
@@ -141,7 +164,8 @@ class Options:
         ]
         # Keys would keep rows that are alike from being merged.
         policies = opening.policies._replace(source=opening.policies.source.map(without_carried))
-        return Job(margins, own, policies, singles=singles, on=on)
+        synonyms = [group for claims in opening.singles for group in claims.synonyms]
+        return Job(margins, own, policies, singles=singles, on=on, synonyms_in_claims=synonyms)
 
 
 def _passes_are_compiled(margins: Sequence[Specification], copulas: Sequence[Copula]) -> bool:
@@ -167,6 +191,12 @@ class Job:
     said: Sequence[Finding] = ()
     singles: Sequence["Job"] = ()
     on: tuple[str, ...] = ()
+    synonyms_in_claims: Synonyms = ()
+
+    @property
+    def synonyms(self) -> Synonyms:
+        """The groups of names in use that are one column of a file."""
+        return [*self.prepared.file_headers.synonyms(self.prepared.converter.uses), *self.synonyms_in_claims]
 
     @property
     def alone(self) -> "Job":

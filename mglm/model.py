@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import wraps
 from inspect import signature
@@ -21,7 +22,7 @@ from mglm.dependence.across.specification import Across, check_across
 from mglm.dependence.formula import OWNER, obstacle
 from mglm.dependence.ifm import usual_candidates
 from mglm.dependence.result import ModelResult
-from mglm.dependence.roles import Roles, aliases, check_inputs, check_likelihoods, tied
+from mglm.dependence.roles import Roles, aliases, check_inputs, check_likelihoods, check_outcomes, tied
 from mglm.dependence.structure import is_independence
 from mglm.dependence.unused import check_nothing_is_ignored
 from mglm.errors import MglmError, check_choice, concerning
@@ -31,6 +32,8 @@ from mglm.formula.claims import is_by_margin
 from mglm.formula.terms import Formula, parse_formula
 from mglm.margin import Margin
 from mglm.margins.properness import Properness, judge
+from mglm.margins.specification import Specification
+from mglm.margins.spelling import one_column, respelt, respelt_formula, response_spellings
 from mglm.pricing.balance import off_balance
 from mglm.results.margin import FittedMargin
 from mglm.results.model import FittedModel
@@ -76,19 +79,54 @@ class Model:
         if not given or not all(isinstance(margin, Margin) for margin in given):
             raise MglmError("margins must be a list of mglm.Margin, with at least one.")
         check_choice("method", method, ["ifm", "joint"])
-        specifications = [margin._specification for margin in given]
-        self._margins, self._aliases, self._method = tied(specifications), aliases(specifications), method
+        self._method = method
+        self._copula = copula
+        self._dependence = dependence
+        self._assemble([margin._specification for margin in given], across)
+        self._file: DataFile | None = None
+        self._defaults: dict[str, Any] = {}
+
+    def _assemble(self, specifications: Sequence[Specification], across: str | None) -> None:
+        """Ties each cost to its count, and checks that the dependence suits the margins that are left to join."""
+        self._margins = tied(specifications)
+        self._aliases = aliases(specifications)
         self._dim = len(Roles.of([margin.main for margin in self._margins]).joined)
         check_inputs([margin.specs for margin in self._margins])
-        self._copulas, self._written = self._candidates(copula)
+        self._copulas, self._written = self._candidates(self._copula)
         check_nothing_is_ignored(self._copulas, self._dim)
         if self._dim > 1 and not all(map(is_independence, self._copulas)):
             mains = [margin.main for margin in self._margins]
             check_likelihoods((mains[i] for i in Roles.of(mains).joined), "any copula but 'independence'")
-        self._dependence, self._formula = dependence, None if dependence is None else self._formula_of(dependence)
+        self._formula = None if self._dependence is None else self._formula_of(self._dependence)
         self._across = None if across is None else self._across_of(across)
-        self._file: DataFile | None = None
-        self._defaults: dict[str, Any] = {}
+
+    def _as_spelt_in(self, job: Job) -> "Model":
+        """Return the model with one spelling for each response's column. That is itself, if the data show no other."""
+        spellings = response_spellings(job.margins, job.synonyms)
+        if not spellings:
+            return self
+        model = copy(self)
+        with concerning(one_column(spellings)):
+            model._dependence = self._dependence and respelt_formula(self._dependence, spellings)
+            across = None if self._across is None else str(self._across)
+            model._assemble([respelt(margin, spellings) for margin in job.margins], across)
+        return model
+
+    def _open(self, options: Options, data: Any, with_copula: bool = True) -> tuple["Model", Job]:
+        """Return the model as the data spell it, and its job. If that model is another, the data are opened again."""
+
+        def job_of(model: Model) -> Job:
+            check_outcomes([margin.specs for margin in model._margins])
+            copulas, formula = model._second_stage(with_copula)
+            return options.open(model._margins, data, formula, model._aliases, copulas)
+
+        job = job_of(self)
+        model = self._as_spelt_in(job)
+        return model, job if model is self else job_of(model)
+
+    def _second_stage(self, with_copula: bool) -> tuple[list[Copula], Formula | None]:
+        """Return the copulas to try, and the formula for their parameter."""
+        return (self._copulas, self._formula) if with_copula else ([Independence()], None)
 
     def _candidates(self, copula: Any) -> tuple[list[Copula], Any]:
         if isinstance(copula, str) and copula == "auto":
@@ -195,8 +233,8 @@ class Model:
         options = Options(where, missing, frequency, standard_errors, threads, cluster, claims, on).tied(self._across)
         data = self._data(data)
         with computing(), watched("Fitting"):
-            job = options.open(self._margins, data, self._formula, self._aliases, self._copulas)
-            result = fit_model(job, self._copulas, self._formula, self._configuration(job, data, claims))
+            model, job = self._open(options, data)
+            result = fit_model(job, model._copulas, model._formula, model._configuration(job, data, claims))
             if self._across is not None:
                 result.estimate.findings.extend(off_balance(result.stack, job.prepared.source))
         announce(result.findings)
@@ -228,13 +266,17 @@ class Model:
             seed: Deals other folds. Without one they are always the same, so that two models meet the same rows.
         """
         options = Options(where, missing, frequency, False, threads, None, claims, on)
-        copulas, formula = (self._copulas, self._formula) if self._method == "joint" else ([Independence()], None)
+        with_copula = self._method == "joint"
+        model = self
 
-        def open_job(own: Options, rows: Any) -> Job:
-            return own.open(self._margins, rows, formula, self._aliases, copulas)
+        def open_job(fold_options: Options, rows: Any) -> Job:
+            # The first opening settles the spelling for all the folds.
+            nonlocal model
+            model, job = model._open(fold_options, rows, with_copula)
+            return job
 
         def fit(job: Job) -> FittedModel:
-            return FittedModel(fit_model(job, copulas, formula, self._settings))
+            return FittedModel(fit_model(job, *model._second_stage(with_copula), model._settings))
 
         with computing(), watched("Cross-validating"):
             return cross_validate(open_job, fit, options, self._data(data), folds, groups, seed)

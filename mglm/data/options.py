@@ -3,7 +3,7 @@
 import codecs
 import os
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 
 from mglm.errors import MglmError, check_choice, check_count
 
@@ -60,6 +60,10 @@ def setting(name: str, *values: str) -> str:
     return f"Set {choices} under [data] (in Python, on mglm.DataFile; for predict and simulate, with --read)."
 
 
+class FileBeside(DataFile):
+    """A file of claims, with the options that were given for the file of policies."""
+
+
 def beside(file: DataFile, path: str | os.PathLike[str]) -> DataFile:
     """A file of claims is taken to write numbers and dates as the policies' does, but not to have its layout."""
-    return replace(file, path=path, header_row=None, sheet=None)
+    return FileBeside(**vars(file) | {"path": path, "header_row": None, "sheet": None})

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mglm.errors import MglmError
-from mglm.formula.syntax import Call, Name, renamed, written
+from mglm.errors import MglmError, listing
+from mglm.formula.syntax import Call, Chain, Name, nodes_in, renamed, written
 from mglm.formula.variables import Variable
 from mglm.margins.rows import GlmSpec
 from mglm.margins.specification import Specification
@@ -134,6 +134,67 @@ def check_inputs(margins: Sequence[Sequence[GlmSpec]]) -> None:
                     f"Margin {main.name!r} uses {min(used)!r}, which is another margin's response. A formula may use "
                     f"only its own count: for a total cost give exposure={min(used)!r}, or per_claim for single claims."
                 )
+
+
+def check_outcomes(margins: Sequence[Sequence[GlmSpec]]) -> None:
+    """Refuse a margin that reads the column behind another's response, as `n` is behind `min(n, 4)`.
+
+    The model says nothing of that column, so a prediction would take it from the data: from last year's claims.
+    """
+    roles = Roles.of([specs[-1] for specs in margins])
+    for i, specs in enumerate(margins):
+        _check_free_of_outcomes(specs, margins, roles.parents.get(i))
+
+
+def _check_free_of_outcomes(specs: Sequence[GlmSpec], margins: Sequence[Sequence[GlmSpec]], parent: int | None) -> None:
+    main = specs[-1]
+    variables = [variable for spec in specs for variable in spec.inputs if variable is not main.censored]
+    variables += [] if main.per_claim is None else [main.per_claim]
+    if parent is not None:
+        variables = [variable.with_name_for(margins[parent][-1].response, "") for variable in variables]
+    for other_specs in margins:
+        other = other_specs[-1]
+        if other is main:
+            continue
+        for outcome in _outcomes(other_specs):
+            for variable in variables:
+                if outcome <= set(variable.uses):
+                    raise MglmError(_reads_an_outcome(main, variable == main.volume, other, outcome))
+
+
+def _outcomes(specs: Sequence[GlmSpec]) -> list[set[str]]:
+    """Return sets of a response's columns. Whoever reads all of one set knows something of the response."""
+    main = specs[-1]
+    columns = set(main.response.uses)
+    # The margin's own inputs are known beforehand, as `years` is in `cost / years` with weights='years'.
+    known = {
+        name for spec in specs for variable in spec.inputs if variable is not main.censored for name in variable.uses
+    }
+    outcomes = [columns - known or columns]
+    if main.family.discrete:
+        # Each part of a sum of counts is a count of claims itself.
+        sums = [
+            node for node in nodes_in(main.response.node) if isinstance(node, Chain) and set(node.operators) == {"+"}
+        ]
+        names = [part.name for node in sums for part in node.operands if isinstance(part, Name)]
+        outcomes += [{name} for name in names if name not in known]
+    return outcomes
+
+
+def _reads_an_outcome(spec: GlmSpec, is_volume: bool, other: GlmSpec, columns: set[str]) -> str:
+    response = written(other.response.node)
+    if is_volume and other.family.discrete:
+        argument = "exposure" if spec.per_claim is None else "per_claim"
+        remedy = f"Write {argument}={response!r}"
+        if spec.per_claim is not None:
+            remedy += ", with missing='keep' for the policies whose claims differ from that count"
+        remedy += ". Or use the same count in both margins."
+    else:
+        remedy = "Take it out of this margin. A formula may use only its own count, written as the count's margin does."
+    return (
+        f"Margin {spec.name!r} uses {listing(sorted(columns))}, from which another margin's response {response!r} is "
+        f"made. Its predictions would depend on the claims that are already in the data. {remedy}"
+    )
 
 
 def _check_count_as_covariate(cost: GlmSpec, count: GlmSpec, is_conditional: bool) -> None:

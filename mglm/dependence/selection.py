@@ -5,16 +5,13 @@ are, and the two are dependent, then those rows are not typical. The joint fit a
 """
 
 from collections.abc import Sequence
-from functools import partial
 from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 
-from mglm.data.block import Block
-from mglm.data.reductions import Data
 from mglm.dependence.evidence import Evidence, Observed
-from mglm.dependence.zeros import ZeroPatterns, remedy_for_an_average
+from mglm.dependence.zeros import ZeroPatterns, has_missing_values, remedy_for_an_average
 from mglm.errors import MglmError
 from mglm.findings import Finding, Kind
 from mglm.margins.marginal import Marginal
@@ -49,7 +46,7 @@ def selections(evidence: Evidence, zeros: ZeroPatterns) -> list[Selection]:
     for i, j in shifted:
         if i not in by_response:
             # A policy without exposure has no response to miss, so the margin is right for those that have exposure.
-            is_biased = sums.biases_margin(i, j) and _has_missing_values(marginals[i], zeros.data)
+            is_biased = sums.biases_margin(i, j) and has_missing_values(marginals[i], zeros.data)
             by_response[i] = Selection(marginals[i], marginals[j], is_biased)
     return list(by_response.values())
 
@@ -117,14 +114,6 @@ def _pair_sums(block: Observed) -> Array:
             absent @ centred.T,
         ]
     )
-
-
-def _has_missing_values(marginal: Marginal, data: Data) -> bool:
-    return bool(data.source.reduce(partial(_count_missing, marginal.main.spec.response.key)))
-
-
-def _count_missing(key: str, block: Block) -> int:
-    return int(np.isnan(np.asarray(block.columns[key])).sum())
 
 
 def check_two_stages(selected: Sequence[Selection], joint_needs: Sequence[str]) -> list[Finding]:

@@ -97,14 +97,14 @@ class ZeroPatterns:
 
     def findings(self, copula: Copula) -> list[Finding]:
         """Return a finding for each pattern that the model, with this fitted copula, does not reproduce."""
-        texts = [self._average_text(*pair) for pair in self.observed_only_where_positive()]
-        texts += self._nested_texts(copula)
+        findings = [self._unobserved_finding(*pair) for pair in self.observed_only_where_positive()]
+        texts = self._nested_texts(copula)
         for pattern in self._of_rule(Rule.NEVER_ALL_ZERO):
             # The fitted copula is no yardstick here: it turns negative in order to explain the absent rows.
             counts = self._counts(pattern)
             if counts.show_pattern():
                 texts.append(self._no_empty_rows_text(pattern, counts))
-        return [Finding(Kind.PATTERN_OF_ZEROS, text) for text in texts]
+        return findings + [Finding(Kind.PATTERN_OF_ZEROS, text) for text in texts]
 
     def _of_rule(self, rule: Rule) -> list[Pattern]:
         return [pattern for pattern in self.possible if pattern.rule is rule]
@@ -137,15 +137,25 @@ class ZeroPatterns:
     def _is_count(self, position: int) -> bool:
         return self.marginals[position].main.spec.family.discrete
 
-    def _average_text(self, response: int, cause: int) -> str:
+    def _unobserved_finding(self, response: int, cause: int) -> Finding:
+        """Return the finding for an average, which marks its total as no estimate; or for a count given as exposure."""
         name = self.marginals[response].name
         cause_name = self.marginals[cause].name
-        return (
-            f"{name!r} is observed only where {cause_name!r} is positive, as an average cost is. The model does not "
-            f"know this: it predicts and draws {name!r} also where {cause_name!r} is zero. So a sum of {name!r} over "
-            "policies, and the total of all responses, are not the cost of a book. The coefficients are not affected. "
-            f"{remedy_for_an_average(self.marginals[cause])}"
+        remedy = remedy_for_an_average(self.marginals[cause])
+        exposure = self.marginals[response].main.spec.exposure
+        if exposure is not None and not has_missing_values(self.marginals[response], self.data):
+            text = (
+                f"The exposure {exposure.name!r} of {name!r} is positive only where {cause_name!r} is, as a count of "
+                f"claims is. Predictions and draws of {name!r} read that exposure from the data, and do not follow "
+                f"{cause_name!r}. The coefficients are not affected. {remedy}"
+            )
+            return Finding(Kind.PATTERN_OF_ZEROS, text)
+        text = (
+            f"{name!r} is observed only where {cause_name!r} is positive, as an average cost is. The model predicts "
+            f"and draws {name!r} also where {cause_name!r} is zero, so its sum over policies is not the cost of a "
+            f"book. The coefficients are not affected. {remedy}"
         )
+        return Finding(Kind.PATTERN_OF_ZEROS, text, (f"total[{name}]",))
 
     def _nested_text(self, response: int, cause: int, coincide: bool, counts: RowCounts) -> str:
         name = self.marginals[response].name
@@ -191,6 +201,15 @@ def remedy_for_an_average(cause: Marginal) -> str:
         )
     condition = f"{written(spec.response.node)} > 0"
     return f"For the amounts of a claim, fit the rows that have one, with where={condition!r}."
+
+
+def has_missing_values(marginal: Marginal, data: Data) -> bool:
+    """Return whether the response is missing in some row that has exposure."""
+    return bool(data.source.reduce(partial(_count_missing, marginal.main.spec.response.key)))
+
+
+def _count_missing(key: str, block: Block) -> int:
+    return int(np.isnan(np.asarray(block.columns[key])).sum())
 
 
 def _can_be_zero(marginal: Marginal) -> bool:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from mglm.data.block import Block, join
 from mglm.data.joining import ClaimTable
+from mglm.data.names import Headers, has_column
 from mglm.data.opening import open_data
 from mglm.data.reading.converting import Converter
 from mglm.data.source import Memory, Source, add_up
@@ -34,6 +35,8 @@ class Singles(NamedTuple):
     findings: list[Finding]
     of: Callable[[Block], list[Block]]
     has_table: bool
+    # Groups of names that are one column of the table of claims.
+    synonyms: Sequence[Sequence[str]] = ()
 
 
 class Opening(NamedTuple):
@@ -77,6 +80,7 @@ def tables_of(claims: Any, on: Sequence[str], names: Sequence[str]) -> list[Any]
 class _Table:
     claims: ClaimTable
     converter: Converter
+    headers: Headers
 
 
 def _uses(needs: Needs) -> dict[str, Use]:
@@ -89,14 +93,15 @@ def _open_table(
     def request(headers: Collection[str]) -> Uses:
         own = needs(headers)
         assert own.response is not None
+        present = {name for name in _uses(own) if name in headers or has_column(headers, name)}
         # The response is asked for in any case, so that its absence is refused here.
-        amounts = () if set(own.response.uses) & set(headers) else own.response.uses
-        uses = {name: use for name, use in _uses(own).items() if name in headers or name in amounts}
+        amounts = () if present.intersection(own.response.uses) else own.response.uses
+        uses = {name: use for name, use in _uses(own).items() if name in present or name in amounts}
         return merge_uses([uses, dict.fromkeys(on, Use.LABEL)])
 
     with concerning("The table of claims"):
         opened = open_data(table, request, threads, fit)
-        return _Table(ClaimTable(opened.source.reduce(_listed), on), opened.converter)
+        return _Table(ClaimTable(opened.source.reduce(_listed), on), opened.converter, opened.headers)
 
 
 def _listed(block: Block) -> list[Block]:
@@ -162,7 +167,7 @@ def open_with_claims(
         return _for_policies(plan(headers & names | known), tables, on, headers)
 
     try:
-        policies = open_prepared(data, policies_plan, names | terms, threads, fit)
+        policies = open_prepared(data, policies_plan, names, threads, fit, optional=terms)
     except NoColumn as error:
         hint = " If it is in a table of claims, give that too, as claims." * (None in tables)
         raise MglmError(f"{error}{hint}") from None
@@ -194,7 +199,10 @@ def _singles(whole: Preparation, table: _Table | None, policies: Prepared) -> Si
             source = _in_order(blocks, policies.source.threads)
             converter = _both(converter, table.converter)
     prepared = policies._replace(source=source, converter=converter, preparation=preparation)
-    return Singles(prepared, findings, of, table is not None)
+    if table is None:
+        return Singles(prepared, findings, of, has_table=False)
+    from_claims = [name for name in table.converter.uses if name not in policies.converter.uses]
+    return Singles(prepared, findings, of, has_table=True, synonyms=table.headers.synonyms(from_claims))
 
 
 def _with_positions(policies: Block) -> Block:

@@ -1,15 +1,16 @@
 """Opens data as a source of prepared blocks, for a fit or for what is made from one."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 from mglm.data.block import BLOCK_ROWS, Block
+from mglm.data.names import Headers, has_column
 from mglm.data.opening import open_data
 from mglm.data.reading.converting import Converter
 from mglm.data.source import Memory, Source, add
-from mglm.data.uses import Readings
+from mglm.data.uses import Readings, Uses
 from mglm.errors import warn
 from mglm.formula.outline import Outline
 from mglm.formula.preparing import Preparation
@@ -21,13 +22,14 @@ Plan = Callable[[frozenset[str]], Preparation]
 
 
 class Prepared(NamedTuple):
-    """`given` has the user's own columns."""
+    """`given` has the user's own columns. `file_headers` says which names are one column."""
 
     source: Source[Block]
     converter: Converter
     preparation: Preparation
     headers: frozenset[str]
     given: Source[Block]
+    file_headers: Headers
 
 
 def open_prepared(
@@ -37,14 +39,26 @@ def open_prepared(
     threads: int | None = None,
     fit: Readings | None = None,
     block_rows: int = BLOCK_ROWS,
+    optional: Collection[str] = (),
 ) -> Prepared:
-    """`texts` are arguments such as `exposure`, each of which is a column if the data has one of that name."""
-    plan, names = cache(plan), frozenset(text for text in texts if isinstance(text, str))
-    opened = open_data(data, lambda headers: plan(names.intersection(headers)).uses, threads, fit)
-    headers = names.intersection(opened.converter.uses)
+    """Return the data, opened for the preparation that the plan gives.
+
+    `texts` are arguments such as `exposure`, each of which is a column if the data has one of exactly that name.
+    `optional` are names of columns that the data may lack. The plan is told of those that it has, in any spelling.
+    """
+    plan = cache(plan)
+    names = frozenset(text for text in texts if isinstance(text, str))
+
+    def request(headers: Collection[str]) -> Uses:
+        exact = names.intersection(headers).difference(optional)
+        return plan(exact.union(name for name in optional if has_column(headers, name))).uses
+
+    opened = open_data(data, request, threads, fit)
+    headers = names.union(optional).intersection(opened.converter.uses)
     preparation = replace(plan(headers), footer=opened.footer, may_have_totals=not opened.is_a_part)
+    preparation.check_keys()
     given = opened.source.split(block_rows)
-    return Prepared(given.map(preparation), opened.converter, preparation, headers, given)
+    return Prepared(given.map(preparation), opened.converter, preparation, headers, given, opened.headers)
 
 
 def new_data(prepared: Prepared, adding_up: bool) -> Source[Block]:

@@ -78,6 +78,12 @@ class Preparation:
             frequency=None if frequency is None else Variable.of_text(frequency, "frequency"),
         )
 
+    def check_keys(self) -> None:
+        """Refuse a key that is arithmetic between columns. Call it once the data have said what is a column's name."""
+        for needs in self.needs:
+            for variable in needs.variables:
+                variable.check_as_key(needs.owner)
+
     @property
     def _variables(self) -> list[Variable]:
         variables = [variable for needs in self.needs for variable in needs.variables]

@@ -15,7 +15,7 @@ from mglm.data.keys import bands
 from mglm.data.uses import Use, merge_uses
 from mglm.errors import MglmError, shorten
 from mglm.formula.expressions import FUNCTIONS, columns_in, evaluate
-from mglm.formula.keys import combinations, hashes
+from mglm.formula.keys import check_no_arithmetic, combinations, hashes
 from mglm.formula.settings import SETTINGS, setting_of
 from mglm.formula.syntax import Call, Chain, Constant, Name, Node, parse, substituted, written
 from mglm.formula.values import is_numeric, lacks_value, numbers, truth
@@ -140,6 +140,11 @@ class Variable:
     def is_banded_later(self) -> bool:
         """Whether its numbers become levels by edges that the fit finds."""
         return self.kind == "bands" or self.learning == "fuse"
+
+    def check_as_key(self, owner: str) -> None:
+        """Refuse a key such as `customer + year`, which looks like two keys and would be one sum."""
+        for part in (self.parts or [self]) if self.kind == "key" else ():
+            check_no_arithmetic(part.node, owner)
 
     def reveals(self, other: "Variable") -> bool:
         """Whether it reads every column that the other does."""

@@ -14,6 +14,7 @@ from mglm.errors import MglmError, check_choice, listing, shorten, suggestion
 from mglm.formula.syntax import Call, Constant, Name, Node
 from mglm.formula.terms import Formula, Rule, term_text
 from mglm.formula.variables import Variable
+from mglm.margins.moving import direction_of_mu, direction_of_parameter
 from mglm.margins.relativities import formula_meaning, meaning
 from mglm.margins.rows import GlmSpec
 
@@ -70,9 +71,67 @@ def with_rules(specs: Sequence[GlmSpec], monotone: Any, fixed: Any) -> tuple[Glm
     )
 
 
-def still_named(specs: Sequence[GlmSpec], given: Mapping[str, Any] | None) -> dict[str, Any] | None:
-    """Those of an argument's entries whose column is still in a formula."""
-    return {name: own for name, own in (given or {}).items() if _matches(_places(specs), name)} or None
+def check_rules_hold(specs: Sequence[GlmSpec], monotone: Any, fixed: Any) -> None:
+    """Refuse a rule on the mean that another of the margin's formulas could undo.
+
+    This is apart from `with_rules`, which also reads saved models back.
+    """
+    places = _places(specs)
+    for argument, entries in (("monotone", monotone), ("fixed", fixed)):
+        for name in entries or {}:
+            ruled = _matches(places, name)
+            place, column = ruled[0]
+            if place.parameter:
+                continue
+            # With a prefix, the name asks for the mean of that part alone.
+            affected = [other for other in places if column == name or other.spec is place.spec]
+            sign = 0 if argument == "fixed" else 1 if entries[name] == "increasing" else -1
+            for other in affected:
+                if all(other != bound for bound, _ in ruled):
+                    _check_not_undone(place.reading(column)[0], other, argument, sign)
+
+
+def _check_not_undone(variable: Variable, other: _Place, argument: str, sign: int) -> None:
+    """Refuse if the `other` formula moves the mean along the variable, unless a rule keeps that move to this `sign`."""
+    columns = set(variable.uses)
+    terms = [term for term in other.formula.variables if columns.intersection(term.uses)]
+    offsets = [offset for offset in other.formula.offsets if columns.intersection(offset.uses)]
+    if not terms and not offsets:
+        return
+    on_mean = direction_of_parameter(other.spec, other.parameter) if other.parameter else None
+    if on_mean == 0:
+        return
+    remedy = f"Take {variable.described!r} out of that formula"
+    if sign and on_mean and not offsets and [term.node for term in terms] == [variable.node]:
+        needed = "increasing" if sign == on_mean else "decreasing"
+        if _monotone(other, variable.described, needed) in other.formula.rules:
+            return
+        remedy += f", or add {other.prefix + variable.described!r}: {needed!r} to monotone"
+    raise MglmError(
+        f"{argument} binds {variable.described!r} in one formula, but the formula for {other.prefix[:-1]} reads it "
+        f"too. That formula also moves the mean, and could undo what {argument} asks. {remedy}."
+    )
+
+
+def ruled_columns(specs: Sequence[GlmSpec]) -> set[str]:
+    """Return the columns that are monotone or fixed in some formula."""
+    columns: set[str] = set()
+    for place in _places(specs):
+        keys = {rule.key for rule in place.formula.rules}
+        columns.update(name for variable in place.formula.variables if variable.key in keys for name in variable.uses)
+    return columns
+
+
+def still_named(
+    before: Sequence[GlmSpec], after: Sequence[GlmSpec], given: Mapping[str, Any] | None
+) -> dict[str, Any] | None:
+    """Return those of an argument's entries whose column is still in a formula that they bound before."""
+
+    def formulas(specs: Sequence[GlmSpec], name: str) -> set[str]:
+        return {place.prefix for place, _ in _matches(_places(specs), name)}
+
+    entries = (given or {}).items()
+    return {name: setting for name, setting in entries if formulas(before, name) & formulas(after, name)} or None
 
 
 def spelt(fixed: Mapping[str, Mapping[Any, Any]]) -> dict[str, dict[str, float]]:
@@ -125,6 +184,8 @@ def _monotone(place: _Place, name: str, direction: str) -> Rule:
         raise MglmError(f"monotone names {name!r}, but the term is of {variable.described!r}. Name that instead.")
     link = place.link
     rising = link.inverse_derivative(link.link(np.array([0.5])))[0] if not place.parameter else _slope(link)
+    if not place.parameter:
+        rising *= direction_of_mu(place.spec.family)
     return Rule(variable.key, direction=1 if (direction == "increasing") == (rising > 0) else -1)
 
 

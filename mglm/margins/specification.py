@@ -85,6 +85,11 @@ class Specification:
             **variables,
         )
 
+    def check_rules_hold(self) -> None:
+        """Refuse `monotone` or `fixed` where another formula could undo it. A saved model is not held to this."""
+        with concerning(f"Margin {self.main.name!r}"):
+            shaping.check_rules_hold(self.specs, self.monotone, self.fixed)
+
     @property
     def main(self) -> GlmSpec:
         return self.specs[-1]
@@ -117,7 +122,7 @@ class Specification:
             contrasts={name or "*": contrast for name, contrast in main.contrasts.items() if name in names},
             occurrence=str(first[0].formula) if first else None,
             parameters={name: str(formula) for name, formula in main.formulas.items()} or None,
-            monotone=shaping.still_named(specs, self.monotone),
+            monotone=shaping.still_named(self.specs, specs, self.monotone),
         )
 
     def written(self) -> dict[str, Any]:

@@ -26,17 +26,17 @@ COUNT_AND_AVERAGE = [Margin("n ~ 1", "poisson"), Margin("average ~ 1", "gamma")]
 
 
 @pytest.mark.parametrize(("name", "theta"), [("gaussian", 0.4), ("gaussian", -0.4), ("gumbel", 1.4), ("frank", 4)])
-def test_a_response_that_is_missing_for_a_reason_warns_and_the_joint_fit_is_right(name, theta):
+def test_a_response_that_is_missing_for_a_reason_is_refused_and_the_joint_fit_is_right(name, theta):
     book = averages(name, theta)
-    with pytest.warns(MglmWarning) as caught:
+    with pytest.raises(MglmError, match=r"'average' is observed depends on 'n'.*method='joint'.*exposure='n'"):
         Model(COUNT_AND_AVERAGE, name).fit(book, missing="keep")
-    assert any("'average' is observed depends on 'n'" in str(w.message) and "joint" in str(w.message) for w in caught)
-    fit = Model(COUNT_AND_AVERAGE, name, method="joint").fit(book, missing="keep")
+    with pytest.warns(MglmWarning, match="'average' is observed only where 'n' is positive"):
+        fit = Model(COUNT_AND_AVERAGE, name, method="joint").fit(book, missing="keep")
     found = books.estimates(fit)
     assert (abs(found["estimate"] - [np.log(0.3), np.log(3), theta]) < 3.5 * found["std_error"]).all()
 
 
-def test_a_response_that_is_missing_by_a_rating_factor_does_not():
+def test_a_response_that_is_missing_by_a_rating_factor_is_fitted():
     book = books.costs(books.pair("gumbel", 2, rows=20_000))
     book.loc[book["age"] > 40, "y1"] = np.nan
     assert books.cost_model("gumbel").fit(book, missing="keep").warnings == ()

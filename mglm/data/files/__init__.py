@@ -1,6 +1,7 @@
 """Files as sources. What is small is read into memory once; the rest is streamed in every pass."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from mglm.data.files import formats
@@ -14,6 +15,11 @@ from mglm.errors import MglmError
 def open_file(path: str | os.PathLike[str], request: Request, threads: int, fit: Readings) -> Opened:
     file = path if isinstance(path, DataFile) else DataFile(path)
     location, wanted = Path(file).expanduser(), Wanted(request, file, fit, threads)
+    opened = _open_by_format(location, wanted)
+    return replace(opened, headers=wanted.headers)
+
+
+def _open_by_format(location: Path, wanted: Wanted) -> Opened:
     try:
         match formats.format_of(location):
             case "columnar":

@@ -1,11 +1,10 @@
 """Finds the header row of a file, and the model's columns in it."""
 
-import re
-import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from mglm.data.options import DataFile, setting
+from mglm.data.names import Headers, loosely
+from mglm.data.options import DataFile, FileBeside, setting
 from mglm.data.uses import Readings, Request, Uses
 from mglm.errors import MglmError, NoColumn, listing, suggestion
 
@@ -13,31 +12,32 @@ from mglm.errors import MglmError, NoColumn, listing, suggestion
 MOST_TITLE_ROWS = 100
 
 
-def _loosely(name: str) -> str:
-    return re.sub(r"[\s_\ufeff]+", "", unicodedata.normalize("NFC", name)).casefold()
-
-
-@dataclass(frozen=True)
+@dataclass
 class Wanted:
-    """What is to be read from a file, and how."""
+    """What is to be read from a file, and how. `headers` are those in which the columns were last looked up."""
 
     request: Request
     file: DataFile
     fit: Readings
     threads: int
+    headers: Headers = field(default_factory=Headers)
 
     def uses(self, headers: Sequence[str]) -> Uses:
-        return self.request({*map(str.strip, headers), *self._renamed(headers)})
+        return self.request(Headers(headers, self._renamed(headers)))
 
     def _renamed(self, headers: Sequence[str]) -> dict[str, str]:
         """The headers that the fit was told of serve here too, if this file has them."""
         remembered = {name: header for name, header in self.fit.headers.items() if header in headers}
-        return remembered | dict(self.file.columns or {})
+        given = dict(self.file.columns or {})
+        if isinstance(self.file, FileBeside):
+            # The option was written for two files, and some of its headers are in the other one only.
+            given = {name: header for name, header in given.items() if Headers(headers).places(header)}
+        return remembered | given
 
     def lacking(self, row: Sequence[str]) -> int:
         """How many of the columns in use this row would not name."""
-        cells, renamed = set(map(_loosely, row)), self._renamed(row)
-        return sum(_loosely(renamed.get(name, name)) not in cells for name in self.uses(row))
+        cells, renamed = set(map(loosely, row)), self._renamed(row)
+        return sum(loosely(renamed.get(name, name)) not in cells for name in self.uses(row))
 
     def header_row(self, rows: Sequence[Sequence[str]]) -> int:
         """The first row that lacks the fewest columns. Among equals, a title is narrower than the header below it."""
@@ -47,15 +47,15 @@ class Wanted:
         return min(widest, key=lambda i: self.lacking(rows[i])) if complete is None else complete
 
     def places(self, headers: Sequence[str], uses: Uses, holder: object) -> dict[str, int]:
-        renamed = self._renamed(headers)
-        return {name: _place(headers, name, renamed.get(name, name), holder) for name in uses}
+        self.headers = Headers(headers, self._renamed(headers))
+        return {name: _place(self.headers, name, holder) for name in uses}
 
 
-def _place(headers: Sequence[str], name: str, wanted: str, holder: object) -> int:
-    """An exact header wins; otherwise letter case, spaces and underscores do not count."""
-    for spelling in (str, str.strip, _loosely):
-        if found := [i for i, header in enumerate(headers) if spelling(header) == spelling(wanted)]:
-            break
+def _place(columns: Headers, name: str, holder: object) -> int:
+    """Return the position of the one header that matches the name."""
+    headers = columns.row
+    wanted = columns.renamed.get(name, name)
+    found = columns.places(name)
     if not found:
         known = suggestion(wanted, [header.strip() for header in headers if header.strip()])
         raise NoColumn(f"{holder} has no column {wanted!r}. {known}", name)

@@ -1,11 +1,12 @@
 """Data once it has been opened: its rows, and how they were read."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from mglm.data.block import Block, numbered
+from mglm.data.names import Headers
 from mglm.data.reading.converting import Converter
 from mglm.data.reading.rule import Clues
 from mglm.data.source import Memory, Source
@@ -20,6 +21,7 @@ class Opened:
     converter: Converter
     footer: int | None = None
     is_a_part: bool = False
+    headers: Headers = field(default_factory=Headers)
 
 
 def in_memory(blocks: Iterable[Block], uses: Uses, clues: Clues, threads: int, footer: int | None = None) -> Opened:
