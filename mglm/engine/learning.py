@@ -13,9 +13,15 @@ from mglm.engine.penalty import Penalised, Penalty, snapped
 from mglm.engine.smoothing import NOTHING, Tuning
 from mglm.errors import MglmError
 from mglm.numerics import Array
+from mglm.numerics.information import Information
 
 # For each strength, in standard errors of its log, which are wide. An update of many coefficients takes long.
 _CLOSE, _CLOSE_IF_LARGE, _LARGE = 0.02, 0.08, 500
+# A spread is reported, and its standard error can be several times its size. So where an update takes no more than so
+# many operations, about a millisecond, the search goes on until the spread is right to a few parts in a thousand.
+_CLOSE_FOR_A_SPREAD, _CHEAP_UPDATE = 5e-4, 1e7
+# The strengths were chosen at the right dispersion if their step changes it by less than this share.
+_SAME_DISPERSION = 1e-3
 # Strengths that still move after so many passes do so by little, and are kept as they are.
 _MOST_PASSES = 30
 # Lengths of a step in standard errors. Over the first the quadratic model holds, and beyond the second it misleads.
@@ -24,6 +30,8 @@ _NEAR, _FAR, _STILL = 3.0, 60.0, 0.25
 _ROUGH, _FINE = 1.5, 0.002
 # The strength of a given spread follows the dispersion, which moves from pass to pass.
 _NEARLY_HELD = 0.01
+# A penalty that outweighs the data by this factor leaves its effects at zero, to rounding.
+_ALL_SHRUNK = 1e9
 
 
 @dataclass(frozen=True)
@@ -46,7 +54,7 @@ class Learner:
             penalty, plain = self._fused(penalty, fusibles, plain)
         tuning = self._finished(self._tuned(penalty, plain))
         tuning = tuning.holding(self._scale(tuning), 1e-6)
-        penalty, scale = replace(self._without_remains(tuning), scale=self._scale(tuning)), self._scale(tuning)
+        penalty, scale = replace(without_vanished_spreads(tuning), scale=self._scale(tuning)), self._scale(tuning)
         plain = replace(tuning.plain, dispersion=scale) if self.scaled else tuning.plain
         same = np.array_equal(penalty.strengths, tuning.penalty.strengths)
         return penalty, penalty.at(plain, total=tuning.total if same else None), tuning.freedom
@@ -87,19 +95,28 @@ class Learner:
             if (inside := self.solver.at(tuning.penalty.nearest(plain), plain.steps)) is None:
                 raise MglmError("The start gives some rows no valid mean once fixed and monotone hold. Use a log link.")
             tuning = Tuning(tuning.penalty, inside)
-        close = _CLOSE if plain.information.outer.size < _LARGE else _CLOSE_IF_LARGE * np.sqrt(np.sum(~penalty.given))
+        close = tuning_tolerance(penalty, plain.information)
         for _ in range(_MOST_PASSES):
             point = self._point(tuning := tuning.holding(self._scale(tuning), _NEARLY_HELD))
             if (length := self._length(tuning.penalty, point)) < _FAR:
                 # While the coefficients are off, so is the quadratic model, and rough strengths will do.
                 tuning = tuning.improved(self._scale_ahead, close if length < _NEAR else length / 5)
                 point = self._point(tuning)
-                if max(length, self._length(tuning.penalty, point)) < _NEAR:
+                is_near = max(length, self._length(tuning.penalty, point)) < _NEAR
+                if is_near and self._dispersion_has_settled(tuning):
                     break
             if (ahead := self._ahead(tuning.penalty, point, _FINE if length < _NEAR else _ROUGH)) is None:
                 break
             tuning = _at(tuning.penalty, ahead)
         return tuning
+
+    def _dispersion_has_settled(self, tuning: Tuning) -> bool:
+        """Return whether the step to the model's maximum leaves the dispersion as it is.
+
+        On a small table, a step of few standard errors can remove most of the residual variance. The strengths must
+        then be chosen again, at the new dispersion.
+        """
+        return abs(self._scale_ahead(tuning) / self._scale(tuning) - 1) < _SAME_DISPERSION
 
     def _finished(self, tuning: Tuning) -> Tuning:
         """Light passes take the last steps too. Over the shortest, the information does not change."""
@@ -142,12 +159,24 @@ class Learner:
     def _point(self, tuning: Tuning) -> Penalised:
         return tuning.penalty.at(tuning.plain, self._scale(tuning) if self.scaled else None, tuning.total)
 
-    def _without_remains(self, tuning: Tuning) -> Penalty:
-        """A spread that has all but vanished vanishes."""
-        penalty = tuning.penalty
-        spreads = np.array([ridge.root is None for ridge in penalty.ridges], bool) & ~penalty.given
-        gone = spreads & (tuning.posterior.freedom < NOTHING)
-        return replace(penalty, strengths=np.where(gone, 1e9, 1) * penalty.strengths)
+
+def without_vanished_spreads(tuning: Tuning) -> Penalty:
+    """Return the penalty with each spread that has almost no degrees of freedom left taken to zero."""
+    penalty = tuning.penalty
+    is_spread = np.array([ridge.root is None for ridge in penalty.ridges], bool) & ~penalty.given
+    has_vanished = is_spread & (tuning.posterior.freedom < NOTHING)
+    return replace(penalty, strengths=np.where(has_vanished, _ALL_SHRUNK, 1) * penalty.strengths)
+
+
+def tuning_tolerance(penalty: Penalty, information: Information) -> float:
+    """Return how near to their best the strengths must come, in standard errors of their logs."""
+    estimated = ~penalty.given
+    has_spread = any(ridge.root is None for ridge in penalty.among(estimated).ridges)
+    if has_spread and information.size * information.outer.size**2 < _CHEAP_UPDATE:
+        return _CLOSE_FOR_A_SPREAD
+    if information.outer.size < _LARGE:
+        return _CLOSE
+    return _CLOSE_IF_LARGE * float(np.sqrt(estimated.sum()))
 
 
 def _at(penalty: Penalty, point: Penalised) -> Tuning:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mglm.base.family import fixed
+from mglm.base.family import fixed, has_dispersion
 from mglm.base.interval import holds_all
 from mglm.base.link import mean_of
 from mglm.data.block import Block
@@ -51,6 +51,20 @@ class Glm:
     @property
     def estimated(self) -> list[str]:
         return [name for name in self.parameters if name not in fixed(self.spec.family)]
+
+    @property
+    def estimates_dispersion(self) -> bool:
+        """Whether a dispersion that a factor can multiply is estimated, as a constant or by a formula."""
+        interval = self.spec.family.parameters.get("dispersion")
+        if interval is None or (interval.low, interval.high) != (0, np.inf) or "dispersion" not in self.others:
+            return False
+        formula = self.formulas.get("dispersion")
+        return formula is None or formula.design.constant is not None
+
+    @property
+    def has_free_dispersion(self) -> bool:
+        """Whether the variance is in proportion to such a dispersion, which a count's is not."""
+        return has_dispersion(self.spec.family) and self.estimates_dispersion
 
     @cached_property
     def others(self) -> dict[str, Predictor | Constant]:

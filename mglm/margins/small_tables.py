@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from mglm.base.family import fixed, has_dispersion
+from mglm.base.family import has_dispersion
 from mglm.data.block import Block
 from mglm.data.reductions import Data
 from mglm.findings import Finding, Kind
@@ -29,18 +29,6 @@ _TOO_NARROW = 1.25
 _STEP = 1e-4
 
 
-def estimates_dispersion(glm: Glm) -> bool:
-    """Return whether the fit estimated a dispersion that a factor can multiply, as a constant or by a formula."""
-    family = glm.spec.family
-    if "dispersion" not in family.parameters or "dispersion" in fixed(family) or "dispersion" in glm.held:
-        return False
-    interval = family.parameters["dispersion"]
-    if (interval.low, interval.high) != (0, np.inf):
-        return False
-    formula = glm.formulas.get("dispersion")
-    return formula is None or formula.design.constant is not None
-
-
 def rows_per_residual(fit: GlmFit) -> float:
     """Return n / (n − edf), where edf counts the effective degrees of freedom of the mean's formula."""
     return fit.n_obs / max(fit.residual_df, 1.0)
@@ -48,7 +36,7 @@ def rows_per_residual(fit: GlmFit) -> float:
 
 def variance_factor(fit: GlmFit) -> float:
     """Return the factor by which the fitted variance of a row is raised. It is 1 where no dispersion carries it."""
-    if not estimates_dispersion(fit.glm):
+    if not fit.glm.estimates_dispersion:
         return 1.0
     factor = rows_per_residual(fit)
     if has_dispersion(fit.glm.spec.family):

@@ -162,6 +162,15 @@ class Information:
         total.pivots = self.pivots + diagonal[self.inner]
         return total
 
+    def uncoupled(self, first: int) -> "Information":
+        """Return it with zeros between its `first` parameters, which include `inner`, and all the others."""
+        is_first = self.outer < first
+        apart = self.plus([])
+        apart._own *= is_first[:, None] == is_first
+        apart._across = self._across * is_first
+        apart._ties = self._ties
+        return apart
+
     def tied(self, ties: Ties | None) -> "Information":
         """Its inverse is then the covariance given those combinations."""
         if ties is self._ties:

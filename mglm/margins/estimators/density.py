@@ -23,6 +23,7 @@ from mglm.errors import concerning
 from mglm.margins.distributions.distribution import likelihood_weights, prior_weights
 from mglm.margins.estimators.constants import fit_constants
 from mglm.margins.estimators.existence import NEARLY_FLAT, at_infinity
+from mglm.margins.estimators.restricted import restricted
 from mglm.margins.glm import Glm
 from mglm.margins.likelihood import RowLikelihood, total_loglik
 from mglm.margins.rows import Size
@@ -75,9 +76,13 @@ def fit_by_density(
         point = penalty.at(point)
     elif glm.spec.learns:
         penalty, point = learnt(glm, data, solver, point, size.rows)
+    plain_solver = solver
     solver = solver if penalty is None else penalty.on(solver)
     point = solver.run(point, NEARLY_FLAT, least=1)
     if not at_infinity(glm.at(point.vector), point.information.inverse().scaled(point.dispersion), []):
+        if penalty is not None and penalty.ridges and kept is None and glm.has_free_dispersion:
+            penalty, point = restricted(glm, plain_solver, penalty, point, size.rows)
+            solver = penalty.on(plain_solver)
         # The joint distance includes the other parameters, whose likelihood may be far from quadratic.
         point = solver.run(point, min(tolerance, 1e-3))
     if penalty is not None:

@@ -29,7 +29,7 @@ from mglm.margins.result import GlmFit
 from mglm.margins.small_tables import allowing_for_edf, dispersion_factor
 from mglm.margins.traits import traits
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance
+from mglm.numerics.information import Covariance, Information
 from mglm.numerics.special import product, weighted_sum
 
 _BINS = 50
@@ -109,7 +109,8 @@ def sum_up(estimation: Estimation) -> GlmFit:
     distance = 0.0 if estimate.at_limit else point.distance
     figures = (plain_of(point).value, np.nan, np.nan, round(estimation.size.rows), point.steps, distance)
     fit = GlmFit(glm, estimate.covariance, *figures, {}, findings=tuple(estimate.findings))
-    fit = replace(fit, terms=term_fits(glm, point.information.inverse())) if glm.penalty else fit
+    if glm.penalty is not None:
+        fit = _with_terms(fit, point.information)
     if spec.by_variance:
         fit = _with_dispersion(fit, estimate, estimation, cells)
     elif spec.has_deviance:
@@ -119,6 +120,17 @@ def sum_up(estimation: Estimation) -> GlmFit:
     notes = (*fit.notes, *(_bound_note(fit.glm, name) for name in held))
     level_totals = totals_by_term(fit.predictive, estimation.data, cells if plain else None, known)
     return replace(fit, totals=level_totals, notes=notes)
+
+
+def _with_terms(fit: GlmFit, information: Information) -> GlmFit:
+    """Return a penalised fit with each term's degrees of freedom and spread, from the penalised information."""
+    glm = fit.glm
+    assert glm.penalty is not None
+    if glm.spec.by_variance or not glm.has_free_dispersion:
+        return replace(fit, terms=term_fits(glm, information.inverse()))
+    # REML integrates over the mean's coefficients at a given dispersion.
+    terms = term_fits(glm, information.uncoupled(glm.beta.size).inverse())
+    return _with_scale(replace(fit, terms=terms), glm.penalty.scale)
 
 
 def _with_dispersion(fit: GlmFit, estimate: Estimate, estimation: Estimation, cells: Cells | None) -> GlmFit:
@@ -161,22 +173,24 @@ def _with_profile(fit: GlmFit, profile: Profile, sums: _Sums, rows: float) -> Gl
     ratio = np.divide(ratio, profile.glm.parameters["dispersion"] if own.has_dispersion else 1)
     fit = replace(fit, glm=profile.glm)
     return replace(
-        _with_scale(fit) if own.is_scaled else fit,
+        _with_scale(fit, fit.pearson) if own.is_scaled else fit,
         loglik=profile.loglik,
         covariance=covariance,
         variance_ratio=None if own.transform or not own.family.has_likelihood else ratio,
     )
 
 
-def _with_scale(fit: GlmFit) -> GlmFit:
-    """A penalty is a prior whose variance is Pearson's dispersion over its strength."""
-    if (penalty := fit.glm.penalty) is None:
+def _with_scale(fit: GlmFit, scale: float) -> GlmFit:
+    """Return the fit with its spreads at this scale: a penalty is a prior whose variance is scale / strength."""
+    glm = fit.glm
+    if glm.penalty is None:
         return fit
+    columns = [term for predictor in glm.regressions for term in predictor.design.terms]
     terms = tuple(
-        own._replace(spread=own.spread * fit.pearson**0.5) if own.spread and term.given_spread is None else own
-        for own, term in zip(fit.terms, fit.glm.design.terms, strict=True)
+        term._replace(spread=term.spread * scale**0.5) if term.spread and column.given_spread is None else term
+        for term, column in zip(fit.terms, columns, strict=True)
     )
-    return replace(fit, glm=replace(fit.glm, penalty=replace(penalty, scale=fit.pearson)), terms=terms)
+    return replace(fit, glm=replace(glm, penalty=replace(glm.penalty, scale=scale)), terms=terms)
 
 
 def profiles_of(glm: Glm, source: Source[Block], ranges: Ranges) -> dict[str, tuple[Array, Array]]:
