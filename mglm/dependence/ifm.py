@@ -78,7 +78,10 @@ def check_responses(marginals: Sequence[Marginal], fitted: Fitted) -> None:
         if source is not None:
             found = np.array(source.reduce(extremes))
             low, high = found[..., 0].min(axis=0), found[..., 1].max(axis=0)
-            flat = np.flatnonzero(np.isfinite(high - low) & (high - low <= 1e-12 * np.abs(high)))
+            is_flat = np.isfinite(high - low) & (high - low <= 1e-12 * np.abs(high))
+            # A ratio of zero says only that one response is zero wherever the other is observed.
+            is_flat[len(keys) :] &= high[len(keys) :] != 0
+            flat = np.flatnonzero(is_flat)
             if not flat.size:
                 return
     if flat[0] < len(keys):

@@ -18,6 +18,7 @@ from mglm.copulas.rotation import Rotated, unrotated
 from mglm.data.block import Block
 from mglm.data.reductions import Data
 from mglm.data.source import Source
+from mglm.dependence.score_sums import PooledScores, ScoreSums
 from mglm.design.encodings import Factor
 from mglm.design.groups import key_of
 from mglm.design.products import ONES, cross
@@ -112,7 +113,7 @@ class CellPass:
         self._last = copula, sums
         return sums[[_VALUE, _SCORE, _BEND]]
 
-    def for_sandwich(self, copula: Copula) -> tuple[Any, Any, Any, Any] | None:
+    def for_sandwich(self, copula: Copula) -> ScoreSums | None:
         """What the general pass adds up, or None if the kernel does not take every row."""
         sums = self._from_search(copula)
         sums = self._sums(copula, self.data.source) if sums is None else sums
@@ -150,9 +151,7 @@ def _suits(margin: MarginResult, n_obs: int) -> bool:
     return whole and spec.has_pivot and spec.by_two_sums and not (fit.glm.design.has_covariates or spec.has_offset)
 
 
-def _through_designs(
-    sides: list[_Side], margins: list[int], slope: float, by_cell: Array, overall: Array
-) -> tuple[Any, Any, Any, Any]:
+def _through_designs(sides: list[_Side], margins: list[int], slope: float, by_cell: Array, overall: Array) -> ScoreSums:
     rows = by_cell[:, -1]
     sums: dict[Any, Any] = dict(zip(_BY_CELL, by_cell.T, strict=False))
     sums |= {pair: total * rows / rows.sum() for pair, total in zip(_OVERALL, overall, strict=False)}
@@ -170,6 +169,28 @@ def _through_designs(
         side = sides[score // 2]
         information[i, i] = through(i, i, rows * side.information[score % 2])
         coupling[i] = through(-1, i, sums[None, score] * slope * (1.0 if score % 2 else side.slope))
+    cell_products = {}
     for (i, a), (j, b) in combinations_with_replacement(enumerate([*scores, 4]), 2):
-        products[i, j] = through(i, j, sums[min(a, b), max(a, b)] * units[a] * units[b])
-    return information, products, np.array([[overall[_BEND] * slope**2]]), coupling
+        cell_products[i, j] = sums[min(a, b), max(a, b)] * units[a] * units[b]
+        products[i, j] = through(i, j, cell_products[i, j])
+    pooled = _pooled(sides, scores, pieces, rows, cell_products)
+    return ScoreSums(information, products, np.array([[overall[_BEND] * slope**2]]), coupling, pooled)
+
+
+def _pooled(
+    sides: list[_Side], scores: list[int], pieces: list[Any], rows: Array, cell_products: dict[tuple[int, int], Array]
+) -> PooledScores:
+    """Return the sums of the margins' scores in one stratum, from each cell's rows and products of scores."""
+    occupied = rows > 0
+    size = len(scores)
+    row_information = [np.where(occupied, sides[score // 2].information[score % 2], 0.0) for score in scores]
+    roots = [np.sqrt(w) if score % 2 == 0 else 1.0 for score, w in zip(scores, row_information, strict=True)]
+    products, overlaps = np.zeros((2, 1, size, size))
+    grams = {}
+    for i, j in combinations_with_replacement(range(size), 2):
+        weights = rows * roots[i] * roots[j]
+        products[0, i, j] = products[0, j, i] = cell_products[i, j][occupied].sum()
+        overlaps[0, i, j] = overlaps[0, j, i] = weights.sum()
+        if scores[i] // 2 != scores[j] // 2:
+            grams[0, i, j] = cross(pieces[i], pieces[j], weights)
+    return PooledScores(products, overlaps, np.diag([rows @ w for w in row_information]), grams)

@@ -46,6 +46,11 @@ class Bearing:
             (values[at] for (_, term), at in zip(self.terms, self.edges, strict=False) if not term.members), np.inf
         )
 
+    def terms_with(self, chosen: Array) -> list[str]:
+        """Return the text of each term, other than the intercept, that has a chosen column."""
+        by_term = zip(self.terms, np.split(chosen, self.edges[1:]), strict=False)
+        return [term.text for (_, term), columns in by_term if term.members and columns.any()]
+
     def named(self, chosen: Array) -> str:
         """The levels and numeric terms whose columns are chosen."""
         names = []

@@ -6,7 +6,7 @@ A cluster's rows may lie anywhere in the data, so its scores are added up by a h
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -107,6 +107,13 @@ def _parts(block: Block, rows: int) -> Iterator[Block]:
     return (part for part in block.split(rows) if part.size)
 
 
+class Support(NamedTuple):
+    """The warnings of few clusters, and the text of each term with a level or a slope that rests on a handful."""
+
+    findings: list[Finding]
+    thin_terms: list[str]
+
+
 @dataclass(frozen=True, eq=False)
 class Clusters:
     """Without a `key`, each row is a cluster. `counts` are the clusters of each fit, and last those of all rows.
@@ -131,15 +138,18 @@ class Clusters:
                 raise MglmError(f"{owner}: all its rows are in one cluster. Use a finer column, or cluster=True.")
         return cls(key, source, fits, counts)
 
-    def findings(self, dependence: Sequence[Predictor]) -> list[list[Finding]]:
-        """Where errors come out too low: for each fit, and last for the copula's predictor, if it has a formula."""
+    def supports(self, dependence: Sequence[Predictor]) -> list[Support]:
+        """Return what the errors rest on: for each fit, and last for the copula's predictor, if it has a formula."""
         users = [*((fit.glm.spec, fit.glm.regressions) for fit in self.fits), (None, dependence)]
         bearings = [(spec, Bearing([own.design for own in predictors])) for spec, predictors in users]
         sizes = [bearing.size for _, bearing in bearings]
         sums = self._summed(partial(_bearing_rows, bearings), sum(sizes), moments)
-        few = [*map(_too_few, (fit.glm for fit in self.fits), self.counts), []]
-        each = zip(few, bearings, np.split(effective(sums), np.cumsum(sizes)[:-1]), strict=True)
-        return [known or self._concentrated(bearing, counts) for known, (_, bearing), counts in each]
+        effective_counts = np.split(effective(sums), np.cumsum(sizes)[:-1])
+        too_few = [*map(_too_few, (fit.glm for fit in self.fits), self.counts), []]
+        return [
+            Support(findings or self._concentrated(bearing, counts), bearing.terms_with(counts < _FEW_IN_A_TERM))
+            for findings, (_, bearing), counts in zip(too_few, bearings, effective_counts, strict=True)
+        ]
 
     def _concentrated(self, bearing: Bearing, counts: Array) -> list[Finding]:
         noun = "rows" if self.key is None else "clusters"
@@ -150,8 +160,9 @@ class Clusters:
             )
         elif names := bearing.named(counts < _FEW_IN_A_TERM):
             text = (
-                f"The estimates for {names} rest on fewer than {_FEW_IN_A_TERM} {noun}, which makes their errors "
-                "under cluster far too low. Pool such levels, or take their errors from a fit without cluster."
+                f"The estimates for {names} rest on fewer than {_FEW_IN_A_TERM} {noun}, which is too few for a "
+                "clustered error. In a margin, they get at least the error of independent rows. That is still too low "
+                "if those rows are dependent. Pool such levels."
             )
         else:
             return []

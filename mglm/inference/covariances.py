@@ -1,6 +1,6 @@
 """The last stage of a fit: the covariance of all parameters, and under clusters that of each margin too."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -19,8 +19,9 @@ from mglm.dependence.stack import MOST_PARAMETERS, Stack
 from mglm.errors import MglmError
 from mglm.findings import Finding, Kind, of_kind
 from mglm.formula.variables import Variable
-from mglm.inference.clusters import Clusters
-from mglm.inference.sandwich import godambe, with_priors
+from mglm.inference.clusters import Clusters, Support
+from mglm.inference.sandwich import clustered_covariance, margins_covariance, two_stage_covariance, with_priors
+from mglm.inference.thin_clusters import shortfall, unsupported_columns
 from mglm.margins.estimators.existence import ENDLESS
 from mglm.margins.result import GlmFit
 from mglm.numerics import Array
@@ -42,7 +43,11 @@ def _sandwich(
     if cells is None and stack.formula is None:
         cells = CellPass.of(result.margins, stack.copula, data, result.n_obs)
     with suppress(np.linalg.LinAlgError):
-        if np.isfinite(covariance := godambe(stack, data, clusters, cells)).all():
+        if clusters is None:
+            covariance = two_stage_covariance(result, data, cells)
+        else:
+            covariance = clustered_covariance(stack, data, clusters, cells)
+        if np.isfinite(covariance).all():
             return covariance
     return None
 
@@ -105,11 +110,30 @@ def with_clustered_errors(
     own = whole
     if whole is None and not result.is_joint:
         own = _sandwich(replace(stack, free=(), formula=None, across=None), result, data, clusters)
-    *findings, of_copula = clusters.findings([] if stack.formula is None else [stack.formula.predictor])
+    *supports, of_copula = clusters.supports([] if stack.formula is None else [stack.formula.predictor])
+    findings = [support.findings for support in supports]
+    if own is not None:
+        _raise_to_floor(own, result, data, clusters, supports)
     if whole is not None and stack.of_copula:
         result.estimate.notes.append(clusters.note(-1))
-        result.estimate.findings.extend(finding.about(OWNER) for finding in of_copula)
+        result.estimate.findings.extend(finding.about(OWNER) for finding in of_copula.findings)
     return _with_fits(replace(result, covariance=whole), _restated(stack, fits, own, clusters, findings))
+
+
+def _raise_to_floor(
+    covariance: Array, result: ModelResult, data: Data, clusters: Clusters, supports: Sequence[Support]
+) -> None:
+    """Add to a clustered covariance, in place, what the margins' estimates lack where they rest on few clusters."""
+    columns_by_glm = [
+        unsupported_columns(fit.glm, count, support.thin_terms)
+        for fit, count, support in zip(clusters.fits, clusters.counts, supports, strict=False)
+    ]
+    if not any(columns.any() for columns in columns_by_glm):
+        return
+    size = result.stack.margins_size
+    independent = result.covariance[:size, :size] if result.covariance is not None else margins_covariance(result, data)
+    if np.isfinite(independent).all():
+        covariance[:size, :size] += shortfall(covariance[:size, :size], independent, columns_by_glm)
 
 
 def _restated(

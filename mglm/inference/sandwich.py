@@ -1,11 +1,16 @@
-"""The covariance of both stages: the Godambe sandwich A⁻¹BA⁻ᵀ of the stacked scores."""
+"""The covariance of both stages, from the Godambe sandwich A⁻¹BA⁻ᵀ of the stacked scores.
 
-from collections.abc import Iterator
+Under clusters it is the whole sandwich. For independent rows only the copula's block is, since the empirical B is far
+too small for a coefficient that rests on few rows.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from scipy import linalg
 
 from mglm.base.bounds import all_points
 from mglm.data.block import Block, rows_at_once
@@ -13,18 +18,25 @@ from mglm.data.progress import watched
 from mglm.data.reductions import Data
 from mglm.data.source import add_up
 from mglm.dependence.equations import equations_of
+from mglm.dependence.joint import copula_variance_factor
 from mglm.dependence.on_cells import CellPass
+from mglm.dependence.result import ModelResult
+from mglm.dependence.score_sums import PooledScores, ScoreSums
 from mglm.dependence.stack import ModelLikelihood, Stack
 from mglm.dependence.structures.linear import Linearised
 from mglm.design.maps import Maps
 from mglm.design.products import Pieces, cross, scaled
+from mglm.engine.derivatives import Derivatives
 from mglm.engine.likelihood import assemble, information_sums
 from mglm.engine.penalty import Penalty
 from mglm.inference.clusters import Clusters, meat_of_units
+from mglm.inference.pooling import Pooling, pooled_scores
 from mglm.margins.distributions.distribution import likelihood_weights
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance, Information
 from mglm.numerics.special import product
+
+Pool: TypeAlias = Callable[[ModelLikelihood, Sequence[Derivatives]], PooledScores]
 
 _STEP = 1e-3
 
@@ -51,21 +63,76 @@ class _Bread:
 
 
 @watched("standard errors")
-def godambe(stack: Stack, data: Data, clusters: Clusters | None = None, cells: CellPass | None = None) -> Array:
-    """From one pass. The coupling is how the copula's scores move with the margins' parameters."""
-    sums = cells.for_sandwich(stack.copula) if cells is not None and stack.free else None
-    maps = [*stack.maps, *[equations_of(stack).maps] * bool(stack.of_copula)]
-    if clusters is not None and clusters.are_whole:
-        information, meat, slopes, by_predictor = data.source.reduce(partial(_in_parts, stack, maps))
-        meat = clusters.corrected(meat)
+def clustered_covariance(stack: Stack, data: Data, clusters: Clusters, cells: CellPass | None) -> Array:
+    """Return the sandwich whose meat is that of the clusters' summed scores (Liang and Zeger, 1986)."""
+    maps = _all_maps(stack)
+    if clusters.are_whole:
+        sums = data.source.reduce(partial(_in_parts, stack, partial(_sums, stack, maps, None)))
+        meat = clusters.corrected(sums.products)
     else:
-        information, products, slopes, by_predictor = sums or data.source.reduce(partial(_in_parts, stack, None))
-        meat = assemble(maps, products)
-        meat = meat if clusters is None else clusters.meat(partial(_scores, stack), maps, meat)
+        sums = _from_cells(stack, cells) or data.source.reduce(
+            partial(_in_parts, stack, partial(_sums, stack, None, None))
+        )
+        meat = clusters.meat(partial(_scores, stack), maps, assemble(maps, sums.products))
     meat = with_priors(stack, meat)
-    bread, coupling = _Bread(list(_inverses(stack, information)), _curvature(slopes)), _coupling(stack, by_predictor)
+    bread = _Bread(list(_inverses(stack, sums.information)), _curvature(sums.slopes))
+    coupling = _coupling(stack, sums.coupling)
     covariance = bread.solve(coupling, bread.solve(coupling, meat).T)
     return (covariance + covariance.T) / 2
+
+
+@watched("standard errors")
+def two_stage_covariance(result: ModelResult, data: Data, cells: CellPass | None) -> Array:
+    """Return the covariance of all parameters for independent rows, from one pass.
+
+    Each margin's block is its own covariance, so that a prediction has one error whichever method is asked for it.
+    Those between margins are pooled over the rows, and the copula's is the sandwich.
+    """
+    stack = result.stack
+    fits = [fit for margin in result.margins for fit in margin.fits]
+    of_margins = linalg.block_diag(*(fit.covariance.matrix() for fit in fits))
+    pooling = Pooling.of(result, data)
+    if not pooling.pairs:
+        return of_margins
+    pool = partial(pooled_scores, pooling.pairs, pooling.edges)
+    sums = _from_cells(stack, cells) or data.source.reduce(partial(_in_parts, stack, partial(_sums, stack, None, pool)))
+    assert sums.pooled is not None
+    of_margins += pooling.covariances(sums.pooled, fits)
+    if not stack.of_copula:
+        return of_margins
+    bread = _Bread(list(_inverses(stack, sums.information)), _curvature(sums.slopes))
+    # How the copula's estimate moves with the margins' estimates, and with each of the stacked scores.
+    sensitivity = np.linalg.solve(bread.curvature, _coupling(stack, sums.coupling))
+    influence = np.hstack([bread.of_margins(sensitivity.T).T, np.linalg.inv(bread.curvature)])
+    meat = with_priors(stack, assemble(_all_maps(stack), sums.products))
+    of_copula = copula_variance_factor(result) * influence @ meat @ influence.T
+    of_copula = (of_copula + of_copula.T) / 2
+    between = _with_margins(sensitivity, of_margins, of_copula)
+    return np.block([[of_margins, between.T], [between, of_copula]])
+
+
+def margins_covariance(result: ModelResult, data: Data) -> Array:
+    """Return the margins' block of `two_stage_covariance` alone."""
+    return two_stage_covariance(ModelResult.independent(result.margins, result.n_obs, {}), data, None)
+
+
+def _with_margins(sensitivity: Array, of_margins: Array, of_copula: Array) -> Array:
+    """Return the covariance of the copula's estimate with the margins' estimates.
+
+    The copula's score is uncorrelated with the margins' scores (Joe, 2005), so it is sensitivity · of_margins. That is
+    scaled down if the margins would otherwise explain more than all of the copula's variance.
+    """
+    between = sensitivity @ of_margins
+    explained_shares = linalg.eigvalsh(between @ sensitivity.T, of_copula, check_finite=False)
+    return between / np.sqrt(max(explained_shares.max(), 1.0))
+
+
+def _all_maps(stack: Stack) -> list[Maps]:
+    return [*stack.maps, equations_of(stack).maps] if stack.of_copula else stack.maps
+
+
+def _from_cells(stack: Stack, cells: CellPass | None) -> ScoreSums | None:
+    return cells.for_sandwich(stack.copula) if cells is not None and stack.free else None
 
 
 def with_priors(stack: Stack, meat: Array) -> Array:
@@ -78,9 +145,9 @@ def with_priors(stack: Stack, meat: Array) -> Array:
     return meat if (priors := Penalty.stacked(sized)) is None else meat + priors.matrix(len(meat))
 
 
-def _in_parts(stack: Stack, maps: list[Maps] | None, block: Block) -> Any:
+def _in_parts(stack: Stack, sums: Callable[[Block], ScoreSums], block: Block) -> ScoreSums:
     """Each of the copula's parameters has a score on every row, so many parameters take fewer rows at once."""
-    return add_up(_sums(stack, maps, part) for part in block.split(rows_at_once(len(stack.of_copula))))
+    return add_up(sums(part) for part in block.split(rows_at_once(len(stack.of_copula))))
 
 
 def _curvature(slopes: Array | None) -> Array:
@@ -118,10 +185,14 @@ def _inverses(stack: Stack, sums: dict[tuple[int, int], Any]) -> Iterator[tuple[
         start, predictor = start + len(matrix), predictor + len(maps)
 
 
-def _sums(stack: Stack, maps: list[Maps] | None, block: Block) -> tuple[Any, Any, Any, Any]:
+def _sums(stack: Stack, maps: list[Maps] | None, pool: Pool | None, block: Block) -> ScoreSums:
     """With `maps`, the block's units are clusters, and it gives their meat in place of the rows' products."""
     margins = ModelLikelihood(stack, block, _STEP)
-    scores, information = _margin_terms(margins)
+    equations = [glm.estimating_equations() for glm in margins.glms]
+    pooled = None if pool is None else pool(margins, equations)
+    if pool is not None and not stack.of_copula:
+        return ScoreSums({}, {}, None, {}, pooled)
+    scores, information = _margin_terms(margins, equations)
     pieces: list[Pieces] = list(margins.pieces)
     slopes, coupling = None, {}
     if stack.of_copula:
@@ -130,8 +201,8 @@ def _sums(stack: Stack, maps: list[Maps] | None, block: Block) -> tuple[Any, Any
         slopes, coupling = own.slopes, _coupling_sums(margins, own)
     if maps is not None:
         every = [*map(scaled, pieces, scores), *pieces[len(scores) :]]
-        return information, meat_of_units(every, maps, block), slopes, coupling
-    return information, _products(pieces, scores, block), slopes, coupling
+        return ScoreSums(information, meat_of_units(every, maps, block), slopes, coupling)
+    return ScoreSums(information, _products(pieces, scores, block), slopes, coupling, pooled)
 
 
 def _products(pieces: list[Pieces], scores: list[Array], block: Block) -> dict[tuple[int, int], Any]:
@@ -156,12 +227,14 @@ def _scores(stack: Stack, block: Block) -> list[Pieces]:
     return scores
 
 
-def _margin_terms(margins: ModelLikelihood) -> tuple[list[Array], dict[tuple[int, int], Any]]:
+def _margin_terms(
+    margins: ModelLikelihood, equations: Sequence[Derivatives]
+) -> tuple[list[Array], dict[tuple[int, int], Any]]:
     """Each predictor's score on every row, and the sums for the margins' information."""
     scores: list[Array] = []
     information: dict[tuple[int, int], Any] = {}
-    for own in margins.glms:
-        rows, first = own.estimating_equations(), len(scores)
+    for own, rows in zip(margins.glms, equations, strict=True):
+        first = len(scores)
         sums = information_sums(own.pieces, rows, likelihood_weights(own.glm.spec.family, own.rows))
         information |= {(first + i, first + j): found for (i, j), found in sums.items()}
         scores += [margins.weighted(own, score) for score in rows.first]
