@@ -28,7 +28,7 @@ class Headers(Collection[str]):
         return len(set(iter(self)))
 
     def __contains__(self, name: object) -> bool:
-        return name in iter(self)
+        return name in set(iter(self))
 
     def places(self, name: str) -> list[int]:
         """Return the positions of the headers that match a name. An exact header wins over other spellings."""

@@ -3,7 +3,7 @@
 import codecs
 import os
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 from mglm.errors import MglmError, check_choice, check_count
 
@@ -66,4 +66,4 @@ class FileBeside(DataFile):
 
 def beside(file: DataFile, path: str | os.PathLike[str]) -> DataFile:
     """A file of claims is taken to write numbers and dates as the policies' does, but not to have its layout."""
-    return FileBeside(**vars(file) | {"path": path, "header_row": None, "sheet": None})
+    return replace(FileBeside(**vars(file)), path=path, header_row=None, sheet=None)

@@ -10,7 +10,7 @@ from mglm.data.block import Block
 from mglm.data.dates import dates_of_digits, is_dates
 from mglm.data.reading import totals
 from mglm.data.reading.totals import Sum, Totals
-from mglm.errors import listing
+from mglm.errors import MglmError, listing
 from mglm.formula.syntax import Call, Name, written
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
@@ -73,14 +73,18 @@ class Outline(NamedTuple):
     undated: dict[str, int]
 
     def doubts(self, adding_up: bool) -> list[str]:
-        """Where rows are added up, one of totals is refused instead."""
+        """Return the texts of the warnings. Where rows are added up, as in a fit, they are refused instead."""
         digits = [name for name, blocks in self.undated.items() if not blocks]
         texts = totals.doubts(self.sums, self.footers, refuse=adding_up)
         if len(digits) > 1:
-            texts.append(
-                f"{listing(digits)} look like dates such as 20230701, but were subtracted as numbers. For days, "
-                f"convert them to dates, or write each as ({written(Name(digits[0]))} - '2000-01-01')."
+            first = written(Name(digits[0]))
+            text = (
+                f"{listing(digits)} look like dates such as 20230701, but are subtracted as numbers. For days, "
+                f"convert them to dates, or write each as ({first} - '2000-01-01'). For numbers, write I({first})."
             )
+            if adding_up:
+                raise MglmError(text)
+            texts.append(text)
         return texts
 
     @classmethod

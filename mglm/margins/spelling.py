@@ -20,7 +20,7 @@ Synonyms: TypeAlias = Sequence[Sequence[str]]
 def response_spellings(margins: Iterable[Specification], synonyms: Synonyms) -> dict[str, str]:
     """Return a mapping from each other name of a response's column to the name that the response uses."""
     columns = [name for margin in margins for name in margin.main.response.uses]
-    spellings = {}
+    spellings: dict[str, str] = {}
     for group in synonyms:
         chosen = next((name for name in columns if name in group), None)
         if chosen is not None:

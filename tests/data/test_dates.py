@@ -171,8 +171,10 @@ def test_dates_as_digits_are_not_subtracted_in_silence(file):
     assert_allclose(fit.predict(digits), 2)
     with pytest.raises(MglmError, match="'end' held dates at the fit"):
         fit.predict({"start": [20210701], "end": [45108]})
-    with pytest.warns(MglmWarning, match=r"'end', 'start' look like dates.*\(end - '2000-01-01'\)"):
+    with pytest.raises(MglmError, match=r"'end', 'start' look like dates.*\(end - '2000-01-01'\)"):
         margin.fit(digits)
+    as_numbers = Margin("y ~ 1", "poisson", exposure="I(end) - I(start)").fit(digits)
+    assert_allclose(as_numbers.coefficients["estimate"], np.log(4 / 20_000))
     mended = Margin("y ~ 1", "poisson", exposure="((end - '2000-01-01') - (start - '2000-01-01')) / 365")
     assert_allclose(mended.fit(digits).coefficients, fit.coefficients)
 

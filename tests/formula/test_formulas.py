@@ -63,6 +63,7 @@ def test_terms_are_those_of_formulaic(right):
     ],
 )
 @books.MISFIT
+@pytest.mark.filterwarnings("ignore:.* means add up to:mglm.MglmWarning")
 def test_each_formula_spans_what_statsmodels_spans(right):
     fit, expected = mglm.Margin(f"y ~ {right}", "gaussian").fit(TABLE), smf.ols(f"y ~ {right}", TABLE).fit()
     assert_allclose(fit.predict(TABLE), expected.fittedvalues, rtol=1e-8)
