@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from mglm.base.count_tails import log_count_tail
 from mglm.base.interval import free_slope, from_free, to_free
 from mglm.errors import MglmError
 from mglm.numerics import Array
-from mglm.numerics.quadrature import log_tail_integral, outward_sum, solve_increasing
+from mglm.numerics.quadrature import log_tail_integral, solve_increasing
 from mglm.numerics.special import of_rows
 
 Parameters = Mapping[str, Any]
@@ -18,6 +19,12 @@ Parameters = Mapping[str, Any]
 _MOST_TERMS, _TERMS_AT_ONCE = 20_000_000, 2**18
 # Two rules for a mean that differ by more than this share of it have not resolved the density.
 _MEAN_TOLERANCE = 1e-3
+# A cdf that is a sum or a numerical integral may stop rising as far short of 1 as this.
+_CDF_SHORTFALL = 1e-8
+# Above this tail probability, a count's quantile comes from its cdf. It is well clear of that shortfall.
+_FAR_COUNT_TAIL = 1e-6
+# The rounding error of a probability near 1 that is a sum. It is allowed for, so that quantile(cdf(y)) is y.
+_SUM_ROUNDING = 2e-15
 
 
 def pick(parameters: Parameters, rows: Any) -> dict[str, Any]:
@@ -61,8 +68,10 @@ def survival(family: Any, y: Array, mu: Array, parameters: Parameters) -> Array:
     if far.size:
         with np.errstate(all="ignore"):
             added = np.nan_to_num(np.exp(log_far_tail(family, y[far], mu[far], pick(parameters, far))))
-        # A sum that has not yet converged is worse than the subtraction.
-        tail[far] = np.where(np.abs(added - tail[far]) < 1e-13, added, np.maximum(tail[far], 0))
+        # A sum that has not converged is worse than the subtraction, unless the cdf has stopped rising.
+        agrees = np.abs(added - tail[far]) < 1e-13
+        has_stalled = (tail[far] < _CDF_SHORTFALL) & (added < tail[far] / 2)
+        tail[far] = np.where(agrees | has_stalled, added, np.maximum(tail[far], 0))
     return tail.reshape(shape)
 
 
@@ -75,12 +84,13 @@ def log_far_tail(family: Any, y: Array, mu: Array, parameters: Parameters) -> Ar
 
     if not family.discrete:
         return log_tail_integral(log_mass, to_free(family.support, y))
-    top = family.logpdf(np.floor(y) + 1, mu, **parameters)
 
-    def term(k: int, rows: Array) -> Array:
-        return np.exp(family.logpdf(np.floor(y[rows]) + k, mu[rows], **pick(parameters, rows)) - top[rows])
+    def log_probabilities(counts: Array, rows: Array) -> Array:
+        _, k, row_mu, row_parameters = flatten(counts, mu[rows], pick(parameters, rows))
+        logs = family.logpdf(np.minimum(k, family.support.high), row_mu, **row_parameters)
+        return np.where(k <= family.support.high, logs, -np.inf).reshape(counts.shape)
 
-    return top + np.log(outward_sum(term, y.size, 2000))
+    return log_count_tail(log_probabilities, np.floor(y))
 
 
 def quantile(family: Any, p: Array, mu: Array, parameters: Parameters, start: Array | None = None) -> Array:
@@ -111,10 +121,43 @@ def quantile(family: Any, p: Array, mu: Array, parameters: Parameters, start: Ar
 
 
 def _count_quantile(family: Any, p: Array, mu: Array, parameters: Parameters) -> Array:
-    def reached(y: Array, rows: Array) -> Array:
-        return ~(family.cdf(y, mu[rows], **pick(parameters, rows)) < p[rows])
+    """The least count whose cdf reaches p.
 
-    return least_count(reached, np.full(p.size, max(family.support.low, -(2.0**52)), float), family.support.high)
+    Rounding may keep a cdf from ever reaching a p near 1. The search then goes on by the probabilities of the tail.
+    """
+    support = family.support
+    near_p = np.minimum(p, 1 - _FAR_COUNT_TAIL)
+
+    def cdf_reaches(y: Array, rows: Array) -> Array:
+        return ~(family.cdf(y, mu[rows], **pick(parameters, rows)) < near_p[rows])
+
+    counts = least_count(cdf_reaches, np.full(p.size, max(support.low, -(2.0**52)), float), support.high)
+    _check_reached(family, counts, mu, parameters)
+    far = np.flatnonzero(p > near_p)
+
+    def tail_is_small(y: Array, among_far: Array) -> Array:
+        rows = far[among_far]
+        with np.errstate(all="ignore"):
+            tail = np.exp(log_far_tail(family, y, mu[rows], pick(parameters, rows)))
+        return ~(tail > 1 - p[rows] + _SUM_ROUNDING)
+
+    if far.size:
+        counts[far] = least_count(tail_is_small, counts[far], support.high)
+    return counts
+
+
+def _check_reached(family: Any, counts: Array, mu: Array, parameters: Parameters) -> None:
+    """Refuses a search that ran to the last whole number, although the probabilities had ended long before."""
+    rows = np.flatnonzero(counts >= 2.0**53)
+    if not rows.size:
+        return
+    with np.errstate(all="ignore"):
+        probabilities = np.exp(family.logpdf(counts[rows], mu[rows], **pick(parameters, rows)))
+    if not (probabilities > 0).all():
+        raise MglmError(
+            f"The cdf of {family.name} does not rise to 1 at mu={mu[rows][0]:.6g}, so it has no quantiles. "
+            "Correct its cdf. `mglm check-plugin` compares that with its probabilities."
+        )
 
 
 def least_count(reached: Callable[[Array, Array], Array], first: Array, last: float) -> Array:
