@@ -55,7 +55,10 @@ print(pd.DataFrame(totals).round(-3), end="\n\n")
 
 # The stop-loss pays what an entity loses in the year, on all lines together, above 100,000 and up to a million more.
 cover = {"stop_loss": f"min(max({' + '.join(LINES)} - 1e5, 0), 1e6)"}
-for name, model, earlier in [("Independent", fit.with_copula("independence"), None), ("With history", fit, history)]:
+for name, model, earlier in [
+    ("Independent", fit.with_copula("independence", across=None), None),
+    ("With history", fit, history),
+]:
     paid = model.portfolio(renewals, 2000, seed=1, terms=cover, history=earlier).totals["stop_loss"]
     print(f"{name}: the stop-loss costs {paid.mean():,.0f} ± {paid.sem():,.0f}")
 by_year = (fund[LINES].sum(axis=1) - 1e5).clip(0, 1e6).groupby(fund["Year"]).sum()

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from mglm import testing
@@ -23,9 +24,11 @@ from mglm.findings import announce
 from mglm.formula.opening import new_data
 from mglm.model import load
 from mglm.portfolio import premiums
+from mglm.portfolio.averages import averages_among, why_no_total
 from mglm.registry import Entry, registry
 from mglm.results import comparison, summary
 from mglm.results.model import FittedModel
+from mglm.results.portfolio import Portfolio
 from mglm.validation.comparing import RESERVED
 
 
@@ -130,9 +133,21 @@ def simulate(
     with export([pa.Table.from_pandas(portfolio.totals, preserve_index=False)], output):
         pass
     if levels := [level for level in (0.9, 0.99, 0.995) if draws * (1 - level) > 4.5]:
-        print(summary.as_text([portfolio.risk(levels).astype({"level": str}).set_index("response")]), file=sys.stderr)
+        table = _risk(fitted, portfolio, levels).astype({"level": str}).set_index("response")
+        print(summary.as_text([table]), file=sys.stderr)
     else:
         print("A VaR or a TVaR needs at least 50 draws.", file=sys.stderr)
+
+
+def _risk(fitted: FittedModel, portfolio: Portfolio, levels: list[float]) -> pd.DataFrame:
+    """The table of `risk`. Where the responses have no total, it has all the other rows."""
+    book = fitted._book
+    averages = averages_among(book.names, fitted._result.findings)
+    if not averages:
+        return portfolio.risk(levels)
+    warn(f"There is no total. {why_no_total(averages[0])} Give the cost with --term, as the count times the average.")
+    table = portfolio.risk(levels, total=[name for name in book.names if name not in averages])
+    return table[~table["response"].isin([*averages, "total"])]
 
 
 def compare(

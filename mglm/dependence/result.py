@@ -1,23 +1,14 @@
 """All that is known of a fitted model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
-import numpy as np
-
-from mglm.base.copula import Copula, check_dim
-from mglm.base.parameters import values_of
 from mglm.copulas.independence import Independence
-from mglm.dependence.across.estimate import AcrossEstimate
-from mglm.dependence.across.specification import Across, check_across
 from mglm.dependence.evidence import CopulaEstimate
 from mglm.dependence.roles import Roles
 from mglm.dependence.stack import Stack
-from mglm.dependence.structure import (
-    is_independence,
-)
 from mglm.errors import MglmError
 from mglm.findings import Finding, Kind
 from mglm.margins.result import MarginResult, covariance_of
@@ -69,6 +60,11 @@ class ModelResult:
             marginals, self.roles.joined, self.estimate.copula, free, self.estimate.formula, self.estimate.across
         )
 
+    @cached_property
+    def predictive(self) -> Stack:
+        """The stack of new rows, whose dispersions allow for the degrees of freedom. Its vector has the same layout."""
+        return replace(self.stack, marginals=tuple(margin.predictive for margin in self.margins))
+
     @property
     def n_parameters(self) -> float:
         return sum(margin.n_parameters for margin in self.margins) + self.estimate.n_parameters
@@ -91,35 +87,3 @@ class ModelResult:
             remedy = "Fit with standard_errors=True; if that was done, the summary says why there are none."
             raise MglmError(f"{purpose} needs the joint covariance, which this fit lacks. {remedy}")
         return Covariance.of(self.covariance)
-
-    def with_copula(self, copula: Copula, across: Across | None = None) -> "ModelResult":
-        dim = self.stack.dim
-        if across is not None:
-            check_across([copula], [self.margins[i].specification.main for i in self.roles.joined])
-        within_rows = Independence() if across is not None and dim == 1 else copula
-        _check_given(within_rows, dim)
-        estimate = CopulaEstimate(within_rows, 0.0 if is_independence(copula) else np.nan)
-        estimate.notes.append("This copula was given, not fitted, and has not been evaluated on the data.")
-        configuration = {key: x for key, x in self.configuration.items() if key not in ("dependence", "across")}
-        configuration["copula"] = str(copula)
-        if across is not None:
-            estimate.across, configuration["across"] = AcrossEstimate.given(across, within_rows, dim), str(across)
-            estimate.notes.append(f"Rows are tied by {across}.")
-        size = self.stack.margins_size
-        covariance = None if self.covariance is None else self.covariance[:size, :size]
-        return ModelResult(self.margins, estimate, self.n_obs, configuration, (), covariance)
-
-
-def _check_given(copula: Copula, dim: int) -> None:
-    if dim < 2 and not is_independence(copula):
-        raise MglmError(
-            f"A copula joins at least 2 responses that are not conditional on a count, and this model has {dim}. "
-            "Fit a model with more of them, such as the policies' totals with occurrence. For independent "
-            "rows, use 'independence'."
-        )
-    check_dim(copula, dim)
-    if np.isnan(values_of(copula, dim)).any():
-        raise MglmError(
-            f"with_copula needs every parameter, as in 'gumbel(theta=2)', but {copula} leaves some open. "
-            "To keep the fitted ones pass the fit's own copula; to estimate them, fit a Model with that copula."
-        )

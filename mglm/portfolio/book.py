@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -50,7 +50,8 @@ class Book:
 
     @property
     def marginals(self) -> tuple[Marginal, ...]:
-        return tuple(margin.marginal for margin in self.margins)
+        """Those of new rows, whose dispersions allow for the degrees of freedom."""
+        return tuple(margin.predictive for margin in self.margins)
 
     @property
     def specs(self) -> list[GlmSpec]:
@@ -108,8 +109,12 @@ class Book:
         columns: Uses | None = None,
         given: Sequence[int] = (),
         across: Across | None = None,
+        with_repeats: bool = False,
     ) -> Prepared:
-        """`columns` are carried along for terms, and the responses in `given` and the keys of `across` are read too."""
+        """`columns` are carried along for terms, and the responses in `given` and the keys of `across` are read too.
+
+        `with_repeats` reads the fit's `frequency`, if the data have its columns. Otherwise each row is one policy.
+        """
         everyone, rows = range(len(self.margins)), self.margins[0].rows
         needs = [self.needs(i, for_mean, i in given) for i in everyone]
         needs += [self.dependence.needs] if self.dependence and not for_mean else []
@@ -117,14 +122,24 @@ class Book:
         uses = merge_uses([columns or {}, *map(self.beside_count, everyone)])
         preparation = Preparation((), missing=missing, fitting=False, ranges=rows.ranges, copies=copies, carried=uses)
 
-        def plan(headers: frozenset[str]) -> Preparation:
+        def plan(frequency: str | None, headers: frozenset[str]) -> Preparation:
             extra = [] if by is None else [grouping(as_column(by, headers))]
             extra += [] if across is None else [across.among(headers).needs]
-            return replace(preparation, needs=(*needs, *extra))
+            return replace(preparation, needs=(*needs, *extra)).of_rows(None, frequency)
+
+        def opened(frequency: str | None) -> Prepared:
+            texts = [by, *(across.texts if across else ())]
+            readings = readings_of(self.margins, self.dependence)
+            try:
+                return open_prepared(data, partial(plan, frequency), texts, threads, readings)
+            except NoColumn as error:
+                # Only the reader knows which headers match a name, so it is asked by trying.
+                if frequency is None or error.name not in Variable.of_text(frequency, "frequency").uses:
+                    raise
+            return opened(None)
 
         try:
-            texts = [by, *(across.texts if across else ())]
-            return open_prepared(data, plan, texts, threads, readings_of(self.margins, self.dependence))
+            return opened(rows.frequency if with_repeats else None)
         except NoColumn as error:
             exposures = filter(None, map(self.exposure, everyone if for_mean and not self.per_unit else ()))
             if any(error.name in exposure.uses for exposure in exposures):

@@ -15,6 +15,7 @@ from mglm.margins.marginal import Marginal
 from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.portfolio.book import Book
+from mglm.portfolio.weights import check_weights
 
 _CELLS = 2**17
 # A sum ends when its last term is this share of it. Before its chances or its means leave the range of numbers, it goes
@@ -36,7 +37,9 @@ class Conditional:
 
     def __init__(self, book: Book, margin: int, marginal: Marginal, block: Block) -> None:
         self.book, self.margin, self.glm, self.block = book, margin, marginal.main, block
-        self._rows = self.glm.new_rows(book.for_one_claim(block, margin))
+        one_claim = book.for_one_claim(block, margin)
+        check_weights(self.glm.spec, one_claim)
+        self._rows = self.glm.new_rows(one_claim)
         self._mu, self._parameters = self.glm.mu(self._rows), self.glm.parameters_on(self._rows)
 
     def one(self, rows: Array, counts: Array) -> Distribution:

@@ -1,6 +1,6 @@
 """Predicted means, and their errors by the delta method."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from numbers import Real
 from operator import methodcaller
@@ -21,6 +21,7 @@ from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.portfolio.book import Book
 from mglm.portfolio.counts import Counts, every_count, stated_counts
+from mglm.portfolio.weights import check_weights, mean_depends_on_weights
 
 _Figure: TypeAlias = Callable[[Distribution], Array]
 _mean: _Figure = methodcaller("mean")
@@ -28,10 +29,18 @@ _mean: _Figure = methodcaller("mean")
 
 def means(book: Book, block: Block) -> Array:
     """(rows, responses)."""
+    check_means(book, block, book.roles.order)
     found: dict[int, Array] = {}
     for i in book.roles.order:
         found[i] = mean_of(book, block, i, found)
     return np.stack([found[i] for i in range(len(found))], axis=1)
+
+
+def check_means(book: Book, block: Block, margins: Iterable[int]) -> None:
+    """Refuses the rows on which one of these margins has no mean, because its weight is zero."""
+    for margin in margins:
+        if mean_depends_on_weights(book.specs[margin]):
+            check_weights(book.specs[margin], book.for_one_claim(block, margin))
 
 
 def mean_of(book: Book, block: Block, margin: int, known: Mapping[int, Array] | None = None) -> Array:
@@ -48,6 +57,20 @@ def mean_count(book: Book, block: Block, margin: int) -> Array:
     """Of the claims of a conditional margin."""
     parent = book.roles.parents.get(margin)
     return stated_counts(book, block, margin) if parent is None else mean_of(book, block, parent)
+
+
+def at_usual_count(book: Book, block: Block, margin: int) -> Block:
+    """The block as a conditional margin sees it for a usual claim.
+
+    If the count is a covariate, it is 1 plus the mean count: for a Poisson, that is the mean count of a claim's policy.
+    """
+    one_claim = book.for_one_claim(block, margin)
+    if not book.varies_with_count(margin):
+        return one_claim
+    count: Any = book.specs[margin].volume
+    can_claim = np.asarray(one_claim.columns[count.key])
+    usual_counts = np.round(1 + np.nan_to_num(mean_count(book, block, margin), posinf=0.0))
+    return book.at_count(block, margin, can_claim * usual_counts)
 
 
 def times(factor: Array, mean: Array) -> Array:
@@ -156,8 +179,11 @@ def intervals(book: Book, covariance: Covariance, z: float, block: Block) -> Arr
 
 
 def _sums(book: Book, block: Block) -> tuple[int, Array, Array]:
-    gradients = np.array([gradient.sum(axis=0) for gradient in _gradients(book, block)])
-    return block.size, means(book, block).sum(axis=0), gradients
+    """The number of rows, and the sums of the means and of their gradients over all policies, repeats included."""
+    repeats = block.repeats
+    gradients = np.array([repeats @ gradient for gradient in _gradients(book, block)])
+    totals = (repeats[:, None] * means(book, block)).sum(axis=0)
+    return block.size, totals, gradients
 
 
 def book_totals(book: Book, source: Source[Block], covariance: Covariance, summed: list[str], z: float) -> pd.DataFrame:

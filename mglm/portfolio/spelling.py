@@ -1,15 +1,24 @@
 """A level that is misspelt in a term matches no row, and so would change a price without a word."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import pairwise
 
+import numpy as np
+
+from mglm.data.block import Block
 from mglm.data.columns import normal
+from mglm.data.source import Source
 from mglm.design.encodings import Factor
 from mglm.errors import MglmError, shorten, suggestion
 from mglm.formula.comparing import EQUALITIES
+from mglm.formula.preparing import carried
 from mglm.formula.syntax import Chain, Constant, Items, Name, Node, nodes_in
 from mglm.formula.values import look_of
 from mglm.portfolio.book import Book
+
+# Fewer rows may well lack a level that is spelt rightly.
+_MANY_ROWS = 100
 
 
 def _words(node: Node) -> list[str]:
@@ -46,3 +55,28 @@ def unknown_levels(node: Node, book: Book) -> Iterator[str]:
                 f"{column.name!r} is compared with {shorten(word)!r}, which is not among its levels in the fit, and "
                 f"may match no row. {suggestion(word, levels)}"
             )
+
+
+def absent_levels(nodes: Sequence[Node], book: Book, source: Source[Block]) -> Iterator[str]:
+    """The same for columns that are no factor of the model, whose levels only the new rows can show."""
+    compared = dict.fromkeys(match for node in nodes for match in _matches(node))
+    words = [(column.name, word) for column, word in compared if isinstance(column, Name) and not _levels(book, column)]
+    if not words:
+        return
+    rows, counts = source.reduce(partial(_count_levels, {name for name, _ in words}))
+    for name, word in words:
+        levels = [level for column, level in counts if column == name]
+        differs_in_case = word.casefold() in map(str.casefold, levels)
+        if word not in levels and (differs_in_case or rows >= _MANY_ROWS):
+            yield f"{name!r} is compared with {shorten(word)!r}, which no row has. {suggestion(word, levels)}"
+
+
+def _count_levels(names: set[str], block: Block) -> tuple[int, dict[tuple[str, str], int]]:
+    """Returns the number of rows, and a 1 for each pair of a column and a level that occurs."""
+    columns = carried(block)
+    seen = {}
+    for name in sorted(names):
+        labels = columns.labels(name)
+        for code in np.unique(labels.codes[labels.codes >= 0]):
+            seen[name, normal(labels.labels[code])] = 1
+    return block.size, seen

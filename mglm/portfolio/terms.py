@@ -32,7 +32,7 @@ from mglm.margins.rows import GlmSpec
 from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.portfolio.book import Book
-from mglm.portfolio.spelling import unknown_levels
+from mglm.portfolio.spelling import absent_levels, unknown_levels
 
 
 class Singles(NamedTuple):
@@ -149,13 +149,33 @@ def refuse_undefined(block: Block, rows: Array) -> None:
 def prepare_for(terms: Sequence[Term], book: Book, data: Any, **options: Any) -> Prepared:
     """With the terms' columns. A name that the data lack may have been meant for a response."""
     try:
-        return book.prepare(data, for_mean=False, columns=merge_uses(t.expression.columns for t in terms), **options)
+        prepared = book.prepare(
+            data, for_mean=False, columns=merge_uses(t.expression.columns for t in terms), **options
+        )
     except NoColumn as error:
         if (term := next((term for term in terms if error.name in term.expression.columns), None)) is None:
             raise
         raise MglmError(
             f"{term.owner}: {error.name!r} is none of the responses, {listing(book.names, 20)}. {error}"
         ) from None
+    for term in terms:
+        _check_reads_no_response(term, book, prepared)
+        nodes = [term.expression.node, *(inner.node for _, inner in term.expression.sums.values())]
+        for doubt in absent_levels(nodes, book, prepared.source):
+            warn(f"{term.owner}: {doubt}")
+    return prepared
+
+
+def _check_reads_no_response(term: Term, book: Book, prepared: Prepared) -> None:
+    """Refuses a term that reads a response's column from a file, under another spelling of its header."""
+    are_one_column = prepared.file_headers.are_one_column
+    columns = term.expression.columns
+    for spec in book.specs:
+        if all(any(are_one_column(name, column) for column in columns) for name in spec.response.uses):
+            raise MglmError(
+                f"{term.owner}: it would read the claims of {spec.name!r} that are in the file, under another "
+                f"spelling of the header. For the model's response, write {written(Name(spec.name))}."
+            )
 
 
 def responses_as_terms(book: Book) -> list[Term]:

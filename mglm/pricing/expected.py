@@ -16,8 +16,9 @@ from mglm.formula.opening import Prepared
 from mglm.formula.preparing import carried_keys
 from mglm.numerics import Array
 from mglm.portfolio.history import History
-from mglm.portfolio.premiums import warn_of_no_mean
+from mglm.portfolio.premiums import check_means, warn_of_no_mean
 from mglm.portfolio.terms import Term, prepare_for
+from mglm.portfolio.weights import check_weights
 from mglm.pricing.experience import Experience
 from mglm.pricing.given import alike_in_what_is_known, check_given
 from mglm.pricing.integration import TOLERANCE
@@ -70,7 +71,10 @@ class Pricing(Pricer):
         for sums, term in zip(result, self.terms, strict=True):
             with concerning(term.owner):
                 term.columns_of(block)
+                check_means(self.book, block, term.expression.margins)
                 for part in parts_of(term.expression):
+                    for margin in () if part.is_linear else part.expression.margins:
+                        check_weights(self.book.specs[margin], self.book.for_one_claim(block, margin))
                     sums += self._part(part, block, experience)
         return result
 

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
-from mglm.formula.syntax import Chain, Name, Node, Unary
+from mglm.formula.syntax import Chain, Name, Node, Unary, nodes_in
 from mglm.portfolio.terms import Expression
 
 
@@ -44,7 +45,33 @@ def _is_linear(whole: Expression, node: Node) -> bool:
     return False
 
 
+def _has_band(whole: Expression, node: Node) -> bool:
+    """Whether it compares one random quantity with both a lower and an upper bound, as 100 < y < 101 does."""
+    smaller: list[Node] = []
+    larger: list[Node] = []
+    for chain in (inner for inner in nodes_in(node) if isinstance(inner, Chain)):
+        for (left, right), symbol in zip(pairwise(chain.operands), chain.operators, strict=True):
+            if symbol in ("<", "<="):
+                smaller.append(left)
+                larger.append(right)
+            elif symbol in (">", ">="):
+                smaller.append(right)
+                larger.append(left)
+    return any(operand in larger and whole.part(operand).margins for operand in smaller)
+
+
 def parts_of(whole: Expression) -> list[Part]:
+    """A summand with a band is a part of its own. Its payment could otherwise fall between the points of the rest."""
+    summands = list(_summands(whole.node))
+    bands = [node for node in summands if _has_band(whole, node)]
+    if not bands:
+        return _by_responses(whole)
+    others = [node for node in summands if node not in bands]
+    parts = [Part(whole.part(node), (node,)) for node in bands]
+    return parts + (_by_responses(whole.part(_added(others))) if others else [])
+
+
+def _by_responses(whole: Expression) -> list[Part]:
     """Summands with a response in common stay together, since they may cancel. So do all where a column is one."""
     groups: list[tuple[set[int], list[Node]]] = []
     summands = list(_summands(whole.node))

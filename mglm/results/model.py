@@ -13,6 +13,7 @@ from mglm import registry
 from mglm.base.copula import Copula
 from mglm.data.progress import watched
 from mglm.dependence.across.specification import Across
+from mglm.dependence.replacing import AS_FITTED, Unchanged, with_dependence
 from mglm.dependence.result import ModelResult, Tried
 from mglm.dependence.roles import check_likelihoods
 from mglm.errors import MglmError, check_count
@@ -20,6 +21,7 @@ from mglm.findings import Finding, Kind, announce, of_kind
 from mglm.formula.opening import new_data
 from mglm.numerics.information import Covariance
 from mglm.portfolio import premiums
+from mglm.portfolio.averages import check_total
 from mglm.portfolio.book import Book, grouping
 from mglm.portfolio.history import History
 from mglm.portfolio.simulation.running import Simulation, entropy, one_draw
@@ -133,17 +135,17 @@ class FittedModel(ModelChecks):
         return tables.by_row(book.prepare(data, for_mean=True), data, means, book.names, checked)
 
     def _means(self, book: Book, given: Sequence[int], history: History | None) -> Pricing:
-        return Pricing(book, self._result.stack, None, 0, responses_as_terms(book), given, history)
+        return Pricing(book, self._result.predictive, None, 0, responses_as_terms(book), given, history)
 
     def _history(self, history: Any, data: Any, threads: int | None = None) -> History | None:
-        return None if history is None else History.of(self._book, self._result.stack, history, data, threads)
+        return None if history is None else History.of(self._book, self._result.predictive, history, data, threads)
 
     def _pricing(self, terms: Any, given: Any = None, draws: int | None = None, seed: Any = None) -> Pricing:
         book, errors = self._book, [f"{name}_error" for name in terms] if isinstance(terms, Mapping) else []
         if draws is not None:
             check_count("draws", draws)
         parsed, root = parse_terms(terms, book, errors), 0 if seed is None else entropy(seed) // 2
-        return Pricing(book, self._result.stack, draws, root, parsed, given_margins(given, book))
+        return Pricing(book, self._result.predictive, draws, root, parsed, given_margins(given, book))
 
     @watched("Pricing")
     def expected(
@@ -193,27 +195,29 @@ class FittedModel(ModelChecks):
         """The book's expected total of each response and of their `total`, with intervals from the joint covariance.
 
         Args:
-            data: The policies.
+            data: The policies. If they have the column of the fit's `frequency`, each row counts that many times.
             level: The intervals' confidence level.
             total: The responses to add up. By default all of them, or only the amounts if there are counts too.
         """
         book, covariance = self._book, self._of_margins(self._result.joint_covariance("total_premium"))
-        source = new_data(book.prepare(data, for_mean=True), adding_up=True)
-        return premiums.book_totals(book, source, covariance, book.summed(total), premiums.normal_quantile(level))
+        summed = book.summed(total)
+        check_total(summed, total is None, self._result.findings)
+        source = new_data(book.prepare(data, for_mean=True, with_repeats=True), adding_up=True)
+        return premiums.book_totals(book, source, covariance, summed, premiums.normal_quantile(level))
 
     @property
     def _misleading_draws(self) -> list[Finding]:
         """What bears on simulations is said again there, since a fit may have been saved and loaded by someone else."""
-        findings = of_kind(self._result.findings, Kind.MISFIT, Kind.NOT_AT_RANDOM)
+        findings = of_kind(self._result.findings, Kind.MISFIT, Kind.NOT_AT_RANDOM, Kind.PATTERN_OF_ZEROS)
         return findings + of_kind(self._result.estimate.findings, Kind.UNDETERMINED)
 
     @watched("Simulating")
     def simulate(self, data: Any, seed: Any = None, *, threads: int | None = None) -> pd.DataFrame:
-        """One draw of every response for every row. One seed gives the same draws on any number of threads."""
+        """One draw of every response for every row, as one policy. A seed gives the same on any number of threads."""
         book = self._book
         check_likelihoods(book.specs, "a simulation")
         source = new_data(book.prepare(data, for_mean=False, threads=threads, across=self._across), adding_up=False)
-        blocks = one_draw(book, self._result.stack, source, seed)
+        blocks = one_draw(book, self._result.predictive, source, seed)
         table = tables.frame_of(blocks, data, book.names)
         announce(self._misleading_draws)
         return table
@@ -234,7 +238,7 @@ class FittedModel(ModelChecks):
         """Simulates the book many times, and keeps each draw's totals.
 
         Args:
-            data: The policies, a row each.
+            data: The policies. If they have the column of the fit's `frequency`, each row is that many policies.
             draws: How many times to simulate the whole book.
             seed: Makes the draws repeatable, on any number of threads.
             by: A column to whose levels `Portfolio.allocation` can then allocate the TVaR.
@@ -253,18 +257,27 @@ class FittedModel(ModelChecks):
         parsed = [] if terms is None or terms == {} else parse_terms(terms, book, [*book.names, "total"])
         earlier = self._history(history, data, threads)
         across = self._across if earlier is None else earlier.across
-        prepared = prepare_for(parsed, book, data, by=by, threads=threads, across=across)
+        prepared = prepare_for(parsed, book, data, by=by, threads=threads, across=across, with_repeats=True)
         if earlier is not None:
             earlier.checked(prepared)
-        simulation = Simulation(book, self._result.stack, int(draws), entropy(seed), key, covariance, parsed, earlier)
+        simulation = Simulation(
+            book, self._result.predictive, int(draws), entropy(seed), key, covariance, parsed, earlier
+        )
         totals = simulation.run(new_data(prepared, adding_up=True), threads)
-        announce(self._misleading_draws)
-        return Portfolio(book, totals, by, self._misleading_draws, [term.name for term in parsed])
+        findings = [*self._misleading_draws, *totals.findings]
+        announce(findings)
+        return Portfolio(book, totals, by, findings, [term.name for term in parsed])
 
-    def with_copula(self, copula: str | Copula, *, across: str | None = None) -> "FittedModel":
-        """The same margins under another copula, whose parameters are all given, as in "gumbel(theta=2)".
+    def with_copula(
+        self, copula: str | Copula | None = None, *, across: str | Unchanged | None = AS_FITTED
+    ) -> "FittedModel":
+        """The same margins under another dependence. What the call does not name stays as it was fitted.
 
-        Its rows are independent, unless `across` ties them, as in "exchangeable(by='region', rho=0.02)".
+        Args:
+            copula: A copula whose parameters are all given, as in "gumbel(theta=2)". It holds for every row, so it
+                replaces a formula for the dependence. Under "independence", each response keeps its own ties.
+            across: Other ties between rows, as in "exchangeable(by='region', rho=0.02)". None removes the ties.
         """
-        tied = None if across is None else Across.of(across)
-        return FittedModel(self._result.with_copula(registry.copula(copula), tied))
+        given_copula = None if copula is None else registry.copula(copula)
+        ties = across if across is None or across is AS_FITTED else Across.of(across)
+        return FittedModel(with_dependence(self._result, given_copula, ties))

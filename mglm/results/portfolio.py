@@ -10,6 +10,7 @@ from mglm.errors import MglmError, counted
 from mglm.findings import Finding, announce
 from mglm.numerics import Array
 from mglm.portfolio import risk
+from mglm.portfolio.averages import check_total
 from mglm.portfolio.book import Book
 from mglm.portfolio.premiums import warn_of_no_mean
 from mglm.portfolio.simulation.running import Totals
@@ -65,7 +66,9 @@ class Portfolio:
         return pd.DataFrame(np.hstack(list(sums)), columns=columns).rename_axis("draw")
 
     def _chosen(self, total: Sequence[str] | None) -> Array:
-        chosen = np.isin(self._names, self._book.summed(total, self._terms))
+        summed = self._book.summed(total, self._terms)
+        check_total(summed, total is None, self._findings)
+        chosen = np.isin(self._names, summed)
         announce(self._findings)
         for i in np.flatnonzero(self._lacks(2)):
             subject = f"{'Term' if self._names[i] in self._terms else 'Margin'} {self._names[i]!r}"

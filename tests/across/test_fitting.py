@@ -107,13 +107,19 @@ def test_the_equations_derivatives_are_their_differences(text, values):
     assert_allclose(changes, (terms(shift=shift).totals - terms(shift=-shift).totals) / 2, rtol=2e-3)
 
 
+def at_maximum_likelihood(fit):
+    """The fit whose cdf has the likelihood's dispersions, without the allowance for degrees of freedom."""
+    margins = [replace(m, fits=tuple(replace(f, dispersion_factor=1.0) for f in m.fits)) for m in fit._result.margins]
+    return replace(fit, _result=replace(fit._result, margins=tuple(margins)))
+
+
 @pytest.mark.parametrize(("across", "truth"), [(EXCHANGEABLE, SHARED), (AR1, 0.6)])
 @pytest.mark.parametrize(("kinds", "tolerance"), [(["gaussian", "gamma"], 1e-4), (["poisson", "amount"], 0.04)])
 def test_the_likelihood_is_that_of_whole_keys(across, truth, kinds, tolerance):
     table = panel(4, [1, 3, 6] * 25, kinds, WITHIN, truth).sort_values("year")
     texts = None, f"{across[:-1]}, rho={np.asarray(truth).tolist()})"
     plain, tied = (model(kinds, text, "gaussian(rho=0.45)").fit(table) for text in texts)
-    gain, (low, high) = 0.0, ends(plain, table).reshape(2, -1, 2)
+    gain, (low, high) = 0.0, ends(at_maximum_likelihood(plain), table).reshape(2, -1, 2)
     for rows in table.groupby("key").indices.values():
         matrices = (covariance(table["year"].to_numpy()[rows], WITHIN, own) for own in (truth, 0 * SHARED))
         gain += np.subtract(*(np.log(given_boxes(m, low[rows].ravel(), high[rows].ravel(), 512)[0]) for m in matrices))

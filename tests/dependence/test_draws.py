@@ -95,6 +95,8 @@ def test_no_copula_is_left_out():
     assert {entry.name for entry in registry().entries if entry.kind == "copula"} == {*PAIRS, "vine"}
 
 
+# Strong negative dependence leaves no row with two zeros, which a fit cannot tell from a table of claims.
+@pytest.mark.filterwarnings("ignore:No row is zero in all")
 @pytest.mark.parametrize(("kind", "name"), list(product(KINDS, PAIRS)))
 def test_a_pair_is_recovered_from_its_own_draws(kind, name):
     values, rotation = PAIRS[name]

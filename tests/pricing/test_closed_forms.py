@@ -184,6 +184,7 @@ def test_a_censored_response_is_given_as_its_interval(book):
     np.testing.assert_allclose(found.iloc[0], truth, rtol=0.002)
 
 
+@pytest.mark.filterwarnings("ignore:.* times the observed total")
 @pytest.mark.parametrize("shape", [1.05, 1.3])
 def test_a_tail_that_barely_has_a_mean(book, shape):
     margins = [Margin(f"{name} ~ 1", f"lomax(shape={shape})") for name in ("heavy", "x")]
@@ -203,6 +204,7 @@ def test_a_tail_that_barely_has_a_mean(book, shape):
     assert_prices(fit.with_copula("gaussian(rho=0.5)").expected(large, {"mean": "heavy"}, given="x"), "mean", truth)
 
 
+@pytest.mark.filterwarnings("ignore:.* times the observed total")
 @pytest.mark.parametrize(
     ("term", "copula", "finite"),
     [

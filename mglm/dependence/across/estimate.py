@@ -30,6 +30,11 @@ def within(copula: Any, dim: int) -> Array:
     return np.ones((1, 1)) if dim == 1 else np.asarray(copula.matrix(dim))
 
 
+def are_compatible(shared: Array, matrix: Array) -> bool:
+    """Whether some distribution has these correlations between two rows, B, and within a row, R."""
+    return bool(np.linalg.eigvalsh(shared)[0] >= -1e-9 and np.linalg.eigvalsh(matrix - shared)[0] > 0)
+
+
 @dataclass(frozen=True, eq=False)
 class AcrossEstimate:
     """`free` are the positions of the values that have an error. Only a fit at work knows its number of `keys`."""
@@ -57,7 +62,7 @@ class AcrossEstimate:
                 f"symmetric matrix with {counted(dim, 'row')}."
             )
         shared = rho if rho.ndim == 2 else matrix * np.sqrt(np.outer(*[rho * np.ones(dim)] * 2))
-        if np.linalg.eigvalsh(shared)[0] < -1e-9 or np.linalg.eigvalsh(matrix - shared)[0] <= 0:
+        if not are_compatible(shared, matrix):
             raise MglmError(
                 f"{OWNER}: these correlations contradict one another, or those within a row. Give them more alike "
                 "values; one number for all responses always holds."

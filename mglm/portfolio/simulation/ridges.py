@@ -38,7 +38,7 @@ def may_have_a_ridge(glm: Glm) -> bool:
     """Where μ is the mean, it is orthogonal to the other parameters."""
     own = traits(glm.spec.family)
     entangled = glm.spec.is_truncated or not own.has_variance
-    return bool(glm.others) and entangled and all(map(own.takes_rows, glm.others))
+    return bool(glm.others) and entangled
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,12 +103,21 @@ class LikelihoodRidge:
             name: x[index] for name in ("exposure", "weights", "threshold") if (x := getattr(rows, name)) is not None
         }
         parameters = {**glm.parameters, **dict(zip(glm.others, others, strict=True))}
+        if len(shifts) == 1:
+            parameters |= {name: float(parameters[name][0]) for name in glm.constants}
         return glm.distribution_at(replace(rows, **given), mu, parameters, lambda: etas[0])
+
+    @cached_property
+    def _takes_rows(self) -> bool:
+        """Whether the family takes its parameters as arrays. If not, it gets one shift at a time."""
+        return all(map(traits(self.glm.spec.family).takes_rows, self.glm.constants))
 
     def _scores(self, shifts: Array) -> Array:
         """With one last axis in place of the last two."""
         flat = shifts.reshape(-1, *shifts.shape[-2:])
-        scores = normal_score(self._laws(flat).log_cdf(np.tile(self._amounts, len(flat))))
+        batches = [flat] if self._takes_rows else np.split(flat, len(flat))
+        log_cdfs = [self._laws(batch).log_cdf(np.tile(self._amounts, len(batch))) for batch in batches]
+        scores = normal_score(np.concatenate(log_cdfs))
         return np.clip(scores, -8, 8).reshape(*shifts.shape[:-2], -1)
 
     def followed(self, changes: Array) -> Array:

@@ -1,6 +1,7 @@
 """Runs a sampler over a book. Each job has a seed of its own, so the draws do not depend on the threads."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,15 +19,17 @@ from mglm.data.units import POSITION
 from mglm.dependence.stack import Stack
 from mglm.design.encodings import level_order
 from mglm.errors import MglmError
+from mglm.findings import Finding
 from mglm.kernels import noting_slowness
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.portfolio.book import Book
 from mglm.portfolio.history import History
 from mglm.portfolio.simulation.contracts import Contracts
+from mglm.portfolio.simulation.repeats import single_policies
 from mglm.portfolio.simulation.sampling import Sampler
 from mglm.portfolio.simulation.shocks import Shocks
-from mglm.portfolio.simulation.uncertainty import Uncertainty, check_drawable
+from mglm.portfolio.simulation.uncertainty import Uncertainty, blaming_the_draws, check_drawable, infinite_means
 from mglm.portfolio.tails import Tails
 from mglm.portfolio.terms import Term
 
@@ -84,6 +87,7 @@ class Totals:
     levels: Labels | None = None
     by_level: Array = field(default_factory=lambda: np.zeros(0))
     tail_index: Array = field(default_factory=lambda: np.zeros(0))
+    findings: list[Finding] = field(default_factory=list)
 
     def add(self, draws: range, sums: Array, levels: Labels | None) -> None:
         span = slice(draws.start, draws.stop)
@@ -129,18 +133,24 @@ class Simulation:
             check_drawable(self.book)
         source = source if self.stack.across is None else self.stack.across.across.grouped(source)
         jobs: Any = self._jobs(source)
-        if isinstance(source, Memory):
+        # A list lets progress show its share. Repeats are written out only as they are needed, to save memory.
+        if isinstance(source, Memory) and all(block.count is None for block in source.blocks):
             jobs = list(jobs)
         totals = Totals(np.zeros((self._size, self.draws)), tail_index=np.full(self._size, np.inf))
         results = in_order(self._work, jobs, thread_count(threads))
         done = 0
-        for job, sums, levels in progress(results, "parts of the book", len(jobs) if isinstance(jobs, list) else None):
+        job_count = len(jobs) if isinstance(jobs, list) else None
+        lack_means = np.zeros((len(self.book.margins), 0 if self.covariance is None else self.draws), bool)
+        for job, sums, levels, lacking in progress(results, "parts of the book", job_count):
+            if lacking is not None:
+                lack_means[:, job.draws.start : job.draws.stop] |= lacking
             totals.add(job.draws, sums, levels)
             if not job.draws.start:
                 totals.tail_index = np.minimum(totals.tail_index, quietly(self._tail_indices, job.block))
             done += 1
         if not done:
             raise MglmError("The book has no rows to simulate. Check the data.")
+        totals.findings = infinite_means(self.book.names, lack_means, totals.tail_index)
         return totals
 
     @cached_property
@@ -150,16 +160,20 @@ class Simulation:
     def _jobs(self, source: Source[Block]) -> Iterator[_Job]:
         number = 0
         for whole in source.fetched():
-            for block in whole.split(_ROWS if self.covariance is None else 8 * _ROWS) if whole.size else ():
+            for block in single_policies(whole, _ROWS if self.covariance is None else 8 * _ROWS):
                 stride = max(_CELLS // block.size, 1) * _CALLS if self.covariance is None else 32
                 if self.by is not None:
                     stride = min(stride, max(2**22 // len(block.columns[self.by].labels), 1))  # type: ignore[union-attr]
                 for first in range(0, self.draws, stride):
                     yield _Job(number := number + 1, block, range(first, min(first + stride, self.draws)))
 
-    def _work(self, job: _Job) -> tuple[_Job, Array, Labels | None]:
+    def _work(self, job: _Job) -> tuple[_Job, Array, Labels | None, Array | None]:
+        """Returns the job, its sums, their levels, and which margins lack a mean under each draw's parameters."""
         # SFC64 is the quickest of NumPy's generators.
         block, rng = job.block, np.random.Generator(np.random.SFC64([self.root, 0, job.number]))
+        if self.covariance is not None and not job.draws.start:
+            # Faults in the rows themselves are refused here, before a draw can be blamed for them.
+            Sampler(self.book, self.stack, block, 1)
         block, stacks = (block, [self.stack]) if self._uncertainty is None else self._uncertainty.on(block, job.draws)
         levels = None if self.by is None else _in_use(block.columns[self.by])
         width = 1 if levels is None else len(levels.labels)
@@ -172,7 +186,8 @@ class Simulation:
                 stack, draws = stacks[first], self.draws if self.covariance is None else 1
                 # What a history says was worked out under the fitted dependence, so that must stay.
                 stack = replace(stack, copula=self.stack.copula, across=self.stack.across) if self.history else stack
-                sampler = Sampler(self.book, stack, block, draws, shocks)
+                with nullcontext() if self.covariance is None else blaming_the_draws():
+                    sampler = Sampler(self.book, stack, block, draws, shocks)
             stride = max(int(_CELLS / sampler.cells_in_a_draw), 1) if self.covariance is None else 1
             count = min(stride, len(job.draws) - first)
             drawn = sampler(rng, count)
@@ -181,7 +196,8 @@ class Simulation:
                 key = claims.draws if levels is None else claims.draws * width + levels.codes.take(claims.rows)
                 own[first : first + count] = totals_by_key(key, count * width, claims.values).reshape(count, width)
             first += count
-        return job, sums, levels
+        lacking = None if self._uncertainty is None else self._uncertainty.lack_means(block, stacks)
+        return job, sums, levels, lacking
 
     def _tail_indices(self, block: Block) -> Array:
         """The order from which the moments of each response and term are infinite."""

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mglm.base.bounds import Atoms, Bounds
-from mglm.base.family import has_dispersion
 from mglm.data.block import Block
 from mglm.dependence.stack import Stack
 from mglm.dependence.structure import draw_uniforms
@@ -21,6 +20,7 @@ from mglm.portfolio.simulation.claiming import Claiming, Drawn, every_cell
 from mglm.portfolio.simulation.shocks import Shocks
 from mglm.portfolio.simulation.tweedie_table import TweedieTable
 from mglm.portfolio.terms import Singles
+from mglm.portfolio.weights import check_weights
 
 _MOST_RUNGS = 32
 
@@ -59,6 +59,7 @@ class Inverter:
     """One margin's quantile function on a block of rows."""
 
     def __init__(self, marginal: Marginal, block: Block, draws: int) -> None:
+        check_weights(marginal.main.spec, block)
         self.marginal, self.size, self.draws = marginal, block.size, draws
         rows = [glm.new_rows(block) for glm in marginal.glms]
         self.law = law = marginal.main.distribution(rows[-1])
@@ -76,11 +77,6 @@ class Inverter:
             e := np.asarray(block.columns[exposure.key])
         ).all():
             self.zero = np.where(e == 0, 1.0, 0.0 if self.zero is None else self.zero)
-        if (weights := rows[-1].weights) is not None and has_dispersion(family):
-            fault = f"{marginal.main.spec.owner}: a weight of zero gives no distribution to draw from"
-            block.refuse(
-                (weights == 0) & (True if self.zero is None else self.zero < 1), fault, "Leave those rows out."
-            )
 
     def __call__(self, draws: Array, rows: Array, u: Array) -> Claims:
         if self.zero is not None:
