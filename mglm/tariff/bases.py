@@ -18,8 +18,9 @@ from mglm.formula.variables import Variable
 from mglm.margins.result import readings_of
 from mglm.numerics import Array
 from mglm.portfolio.book import Book
-from mglm.tariff.axes import Bands, Cells, Levels, Steps
+from mglm.tariff.axes import Bands, Cells, Levels, Points, Steps
 from mglm.tariff.products import Product
+from mglm.tariff.tables import Table
 
 OWNER = "base"
 
@@ -145,3 +146,50 @@ def _usual_position(axis: Steps, factors: Factors) -> int:
     """The first margin's base; or if some margin has no estimate there, its largest level at which all have one."""
     exposures, (_, first) = _exposures(axis, factors), factors[0]
     return int(np.lexsort((-exposures[0], axis.codes_in(first) != first.base, -_served(exposures)))[0])
+
+
+def with_a_rate(
+    tables: Sequence[Table], bases: Mapping[str, int | None], given: Mapping[str, Any]
+) -> dict[str, int | None]:
+    """Return the bases, moved as little as is needed for the base policy to have a rate. Those `given` do not move.
+
+    Each factor may have claims at its base while their combination has none.
+    """
+    bases = dict(bases)
+    while unrated := _unrated_at(tables, bases):
+        table = unrated[0]
+        options = (bases | moves for moves in _moves_to_a_rate(table, bases, given))
+        better = next((option for option in options if len(_unrated_at(tables, option)) < len(unrated)), None)
+        if better is None:
+            levels = ":".join(
+                axis.labels[bases[axis.variable.key] or 0] for axis in table.axes if not isinstance(axis, Points)
+            )
+            raise MglmError(
+                f"The base policy has {levels!r} for {table.text!r}, which the fit did not see, or saw without a "
+                "claim. So there is no base rate. In base, choose levels that have claims."
+            )
+        bases = better
+    return bases
+
+
+def _unrated_at(tables: Sequence[Table], bases: Mapping[str, int | None]) -> list[Table]:
+    """Return the tables that have no relativity at these bases."""
+    unrated = []
+    for table in tables:
+        cell: Any = tuple(bases[axis.variable.key] for axis in table.axes)
+        if None not in cell and any(np.isnan(logs[cell]) for logs in table.logs.values()):
+            unrated.append(table)
+    return unrated
+
+
+def _moves_to_a_rate(
+    table: Table, bases: Mapping[str, int | None], given: Mapping[str, Any]
+) -> Iterator[dict[str, int | None]]:
+    """Yield the positions of the table's cells that have every relativity, those that move the fewest axes first."""
+    keys = [axis.variable.key for axis in table.axes]
+    stays = [isinstance(axis, Points) or any(name in given for name in axis.variable.uses) for axis in table.axes]
+    cells = np.argwhere(~np.isnan(sum(table.logs.values())))
+    moved = cells != np.array([bases[key] for key in keys])
+    allowed = ~moved[:, stays].any(axis=1)
+    for cell in cells[allowed][np.argsort(moved[allowed].sum(axis=1), kind="stable")]:
+        yield dict(zip(keys, cell.tolist(), strict=True))

@@ -17,49 +17,89 @@ from mglm.errors import MglmError, counted, listing
 from mglm.findings import Finding, Kind, of_kind
 from mglm.formula.syntax import COMPARISONS, Chain
 from mglm.formula.variables import Variable
+from mglm.inference.thin_levels import thin_levels_by_totals
 from mglm.numerics import Array
 from mglm.portfolio.book import Book
 from mglm.tariff.axes import Axis, Bands, Cells, Levels, Points, steps_of
-from mglm.tariff.bases import Base
+from mglm.tariff.bases import Base, with_a_rate
 from mglm.tariff.points import TOLERANCE, columns_at, points_of, usual_value
 from mglm.tariff.products import Effect, Product
 from mglm.tariff.tables import Rates, Table
+from mglm.tariff.unestimated import REMEDY
 
 _MOST_ROWS = 5_000_000
 # So that a relativity which is 1 does not show the rounding of the sums that cancel in it.
 _DECIMALS = 13
 # Of the log of a base rate. Beyond it, that rate or the relativities that undo it would leave the range of numbers.
 _FARTHEST = 300
+# The log of a relativity of a million. In a fit without a finite estimate, it is where a search stopped.
+_RUN_AWAY = 14
 
 
 def rates_of(book: Book, base: Any) -> tuple[Rates, list[Finding]]:
-    """Also what a user of the tariff must be told."""
+    """Return the tariff, and what its user must be told."""
     products = [Product.of(book, i) for i in range(len(book.margins))]
     by_rate, units = _by_rate(book, products)
     axes, bases, policy = _axes(book, products, by_rate, base)
-    own = {product: _Tabulated(product, axes, bases) for product in products}
-    effects: dict[frozenset[str], Effect] = {}
-    for effect in (effect for product in products for effect in product.effects if effect.members):
-        effects.setdefault(frozenset(effect.keys), effect)
-    tables, pools = [], _pools(products, axes)
-    for effect in effects.values():
-        keys = effect.keys
-        if (size := prod(axes[key].size for key in keys)) > _MOST_ROWS:
-            raise MglmError(f"The table of {effect.text} would have {size:,} rows. Give its variables fewer levels.")
-        found = {product: table for product in products if (table := own[product].table(keys)) is not None}
-        parts = {rate: [found[p] for p in chain if p in found] for rate, chain in by_rate.items()}
-        logs = {rate: np.round(sum(some), _DECIMALS) for rate, some in parts.items() if some}
-        tables.append(Table(effect.text, tuple(axes[k] for k in keys), tuple(bases[k] for k in keys), logs, pools))
-    log_bases = {rate: sum(own[product].log_base for product in chain) for rate, chain in by_rate.items()}
+    tabulated = {product: _Tabulated(product, axes, bases) for product in products}
+    tables = _tables(tabulated, by_rate, axes, bases)
+    rated_bases = with_a_rate(tables, bases, given=base or {})
+    if rated_bases != bases:
+        tabulated = {product: _Tabulated(product, axes, rated_bases) for product in products}
+        tables = _tables(tabulated, by_rate, axes, rated_bases)
+    log_bases = {rate: sum(tabulated[product].log_base for product in chain) for rate, chain in by_rate.items()}
     if far := [rate for rate, log in log_bases.items() if not abs(log) < _FARTHEST]:
         raise MglmError(
             f"The base rate of {far[0]!r} is beyond any use. Give a base that is within the data of the fit."
         )
     base_rates = {rate: float(np.exp(log)) for rate, log in log_bases.items()}
-    gaps = [*_gaps(tables, book.names), *_reading_exposure(tables, book)]
-    fitted = [finding for margin in book.margins for finding in margin.findings]
-    rates = Rates(book, base_rates, units, policy, tuple(tables), tuple(finding.text for finding in gaps + fitted))
-    return rates, gaps + of_kind(fitted, Kind.NO_FINITE_ESTIMATE, Kind.NOT_CONVERGED)
+    of_tables = [*_gaps(tables, book.names), *_reading_exposure(tables, book)]
+    of_fit = [finding for margin in book.margins for finding in margin.findings]
+    of_fit += _thin_levels_not_yet_found(products)
+    rates = Rates(book, base_rates, units, policy, tuple(tables), tuple(finding.text for finding in of_tables + of_fit))
+    return rates, of_tables + of_kind(of_fit, Kind.NO_FINITE_ESTIMATE, Kind.THIN_LEVEL, Kind.NOT_CONVERGED)
+
+
+def _tables(
+    tabulated: Mapping[Product, "_Tabulated"],
+    by_rate: Mapping[str, list[Product]],
+    axes: Mapping[str, Axis],
+    bases: Mapping[str, int | None],
+) -> list[Table]:
+    """Return one table for each set of variables that some margin has as a term."""
+    products = list(tabulated)
+    effects: dict[frozenset[str], Effect] = {}
+    for effect in (effect for product in products for effect in product.effects if effect.members):
+        effects.setdefault(frozenset(effect.keys), effect)
+    pools = _pools(products, axes)
+    tables = []
+    for effect in effects.values():
+        keys = effect.keys
+        if (size := prod(axes[key].size for key in keys)) > _MOST_ROWS:
+            raise MglmError(f"The table of {effect.text} would have {size:,} rows. Give its variables fewer levels.")
+        by_product = {product: logs for product in products if (logs := tabulated[product].table(keys)) is not None}
+        for product, product_logs in by_product.items():
+            _check_finite(product, effect.text, product_logs)
+        parts = {rate: [by_product[p] for p in chain if p in by_product] for rate, chain in by_rate.items()}
+        by_name = {rate: np.round(sum(some), _DECIMALS) for rate, some in parts.items() if some}
+        tables.append(Table(effect.text, tuple(axes[k] for k in keys), tuple(bases[k] for k in keys), by_name, pools))
+    return tables
+
+
+def _check_finite(product: Product, term: str, logs: Array) -> None:
+    """Refuse a relativity that has run away in a term which also has cells without claims, and so hides the cause."""
+    if of_kind(product.fit.findings, Kind.NO_FINITE_ESTIMATE) and (np.abs(logs) > _RUN_AWAY).any():
+        raise MglmError(
+            f"{product.fit.glm.spec.owner} has no tariff: there is no finite estimate for {term!r}, so some rates "
+            f"would be zero or endless. {REMEDY}"
+        )
+
+
+def _thin_levels_not_yet_found(products: Sequence[Product]) -> Iterator[Finding]:
+    """A fit to a small table does not warn of levels with one claim, but their rates must not be exported unsaid."""
+    for product in products:
+        if not of_kind(product.fit.findings, Kind.THIN_LEVEL):
+            yield from (finding.about(product.fit.glm.spec.owner) for finding in thin_levels_by_totals(product.fit))
 
 
 def _by_rate(book: Book, products: Sequence[Product]) -> tuple[dict[str, list[Product]], dict[str, str]]:
@@ -166,8 +206,8 @@ class _Tabulated:
         for free in _subsets(whole):
             if times := sum((-1) ** len(some - free) for some in own if free <= some):
                 logs += times * self._moved(keys, free)
-        if effect.unseen is not None:
-            logs[np.broadcast_to(self._on_grid(effect, effect.unseen, keys, whole), logs.shape)] = np.nan
+        if effect.unrated is not None:
+            logs[np.broadcast_to(self._on_grid(effect, effect.unrated, keys, whole), logs.shape)] = np.nan
         for i, key in enumerate(keys):
             if (codes := self._along[key][0]).ndim == 1:
                 np.moveaxis(logs, i, 0)[codes < 0] = np.nan
@@ -225,8 +265,9 @@ def _gaps(tables: Sequence[Table], responses: Sequence[str]) -> Iterator[Finding
         labels = [":".join(axis.labels[i] for axis, i in zip(steps, cell, strict=True)) for cell in cells[:6]]
         text = (
             f"The table of {table.text} has no relativity of {listing(names)} for {counted(len(cells), 'level')} that "
-            f"the fit did not see: {listing(labels[:5])}{', …' * (len(cells) > 5)}. Such policies get no rate: an "
-            "empty cell, or NULL in SQL. Pool thin levels with lump(), or use fewer bands or interactions."
+            f"the fit did not see, or saw without a claim: {listing(labels[:5])}{', …' * (len(cells) > 5)}. Such "
+            "policies get no rate: an empty cell, or NULL in SQL. Other rates are not affected. Pool thin levels with "
+            "lump(), use credibility(), or use fewer bands or interactions."
         )
         yield Finding(Kind.EMPTY_COMBINATION, text)
 

@@ -11,11 +11,13 @@ from mglm.base.interval import from_free, to_free
 from mglm.design.covariates import Covariate
 from mglm.design.encodings import Factor
 from mglm.design.terms import Encoding
+from mglm.diagnostics.empty_cells import cells_without_claims
 from mglm.errors import MglmError
 from mglm.formula.syntax import written
 from mglm.margins.result import GlmFit
 from mglm.numerics import Array
 from mglm.portfolio.book import Book
+from mglm.tariff.unestimated import separation, stand_in_shifts, within_cells
 
 # Values of η, around a usual one, at which the log of the mean must move as η does.
 _SHIFTS = np.array([0.0, -1.5, -0.4, 0.7])
@@ -27,13 +29,14 @@ _ALIKE = 1e-6
 class Effect:
     """What one term adds to η. `values` has an axis for each member: a factor's levels, or a covariate's columns.
 
-    `unseen` marks the combinations of levels that have no estimate, and has a length of one along covariates.
+    `unrated` marks the combinations of levels that have no estimate, because the fit did not see them or saw no claim
+    in them. It has a length of one along covariates.
     """
 
     text: str
     members: tuple[Encoding, ...]
     values: Array
-    unseen: Array | None = None
+    unrated: Array | None = None
 
     @property
     def keys(self) -> list[str]:
@@ -62,13 +65,19 @@ class Product:
         design, effects = self.fit.glm.design, []
         coefficients = np.zeros(design.width)
         coefficients[design.kept] = self.fit.glm.mean.reported
+        empty = cells_without_claims(self.fit)
         for term in design.terms:
-            values = (term.coding @ coefficients[term.span]).reshape([m.size for m in term.members], order="F")
-            unseen = None
-            if term.text in design.unseen:
-                shape = [m.size if isinstance(m, Factor) else 1 for m in term.members]
-                unseen = np.isin(np.arange(np.prod(shape)), design.unseen[term.text]).reshape(shape, order="F")
-            effects.append(Effect(term.text, term.members, values, unseen))
+            values = term.coding @ coefficients[term.span]
+            if term in empty:
+                values = values + stand_in_shifts(self.fit, term, empty)
+            values = values.reshape([member.size for member in term.members], order="F")
+            unrated = None
+            if term.text in design.unseen or (empty and term.factors):
+                unrated = within_cells(term, empty)
+                unrated[design.unseen.get(term.text, [])] = True
+                shape = [member.size if isinstance(member, Factor) else 1 for member in term.members]
+                unrated = unrated.reshape(shape, order="F")
+            effects.append(Effect(term.text, term.members, values, unrated))
         offsets = design.formula.offsets
         return effects + [Effect(f"offset({written(own.node)})", (Covariate(own),), np.ones(1)) for own in offsets]
 
@@ -78,8 +87,8 @@ class Product:
         term = next((term for term in design.terms if term.members == (factor,)), None)
         if term is None or term.text not in self.fit.totals:
             return np.ones(factor.size)
-        exposure, observed, _ = self.fit.totals[term.text]
-        return exposure if design.is_held(term) or design.imposed(term) else exposure * (observed != 0)
+        exposure = self.fit.totals[term.text][0]
+        return np.where(cells_without_claims(self.fit).get(term, False), 0.0, exposure)
 
 
 def _usual_eta(fit: GlmFit) -> Array:
@@ -97,7 +106,7 @@ def _log_mean(fit: GlmFit, eta: Array, changed: Mapping[str, float]) -> Array:
 
 def _parameters(fit: GlmFit) -> dict[str, Any]:
     """With some value for those that have a formula."""
-    return {**fit.glm.spec.family.start(), **fit.glm.parameters}
+    return {**fit.glm.spec.family.start(), **fit.predictive.parameters}
 
 
 def _moves_mean(fit: GlmFit, name: str) -> bool:
@@ -108,9 +117,13 @@ def _moves_mean(fit: GlmFit, name: str) -> bool:
 
 
 def obstacle(book: Book, index: int) -> str:
-    """Why a margin is no product of tables, with a remedy; or nothing."""
-    reason = _reason(book, index)
-    return reason and f"Margin {book.names[index]!r} is no product of tables: {reason}"
+    """Why a margin has no tariff, with a remedy; or nothing."""
+    name = book.names[index]
+    if reason := _reason(book, index):
+        return f"Margin {name!r} is no product of tables: {reason}"
+    if reason := separation(book.margins[index].fits[-1]):
+        return f"Margin {name!r} has no tariff: {reason}"
+    return ""
 
 
 def _reason(book: Book, index: int) -> str:

@@ -74,7 +74,8 @@ class Table:
             for _, weight in corner:
                 values = values * weight
             total += values
-        fault = f"{OWNER} has no relativity of {rate!r} for {self.text}, since the fit did not see those levels"
+        cause = "the fit did not see those levels, or saw no claim in them"
+        fault = f"{OWNER} has no relativity of {rate!r} for {self.text}, since {cause}"
         block.refuse(np.isnan(total), fault, "Fit again with coarser levels, or pool thin ones with lump().")
         return total
 

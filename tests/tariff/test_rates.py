@@ -48,6 +48,7 @@ EXACT = [
 
 
 @books.MISFIT
+@pytest.mark.filterwarnings("ignore:.* times the observed total:mglm.MglmWarning")
 @pytest.mark.parametrize("terms", EXACT)
 def test_tables_without_splines_are_exact(terms, book, quotes, tmp_path):
     assert_rates(frequency_and_severity(terms).fit(book), quotes, tmp_path)
@@ -168,7 +169,7 @@ def test_what_predict_refuses_gets_no_rate(book, quotes, tmp_path):
                 rater.predict(fine.assign(**change))
     rated = by_sql(tariff, pd.concat([fine, *(fine.assign(**change) for change in odd)], ignore_index=True))
     assert rated["cost"].isna().tolist() == [False, *[True] * 5]
-    assert rated["claims"].isna().tolist() == [False, *[True] * 4, False]
+    assert rated["claims"].isna().tolist() == [False, *[True] * 5]
     assert tariff.predict(fine.assign(zone="E", years=0)).to_numpy().tolist() == [[0, 0]]
 
 
@@ -207,7 +208,7 @@ def test_a_level_without_claims_is_not_the_base_and_is_warned_of(book):
     margins = [mglm.Margin(f"{y} ~ zone", "quasipoisson") for y in ("claims", "other")]
     with pytest.warns(mglm.MglmWarning):
         fit = mglm.Model(margins, "independence").fit(book.assign(other=book["claims"] * (book["zone"] != "A")))
-    with pytest.warns(mglm.MglmWarning, match="no finite estimate"):
+    with pytest.warns(mglm.MglmWarning, match="no finite estimate|without a claim"):
         assert fit.tariff().base.min() > 0.1
 
 
@@ -250,7 +251,7 @@ def test_a_skewed_columns_base_is_within_its_range(book):
 
 def test_the_remedy_for_thin_combinations_names_the_finer_factor(book):
     thin = book.assign(claims=book["claims"].mask((book["zone"] == "C") & book["garage"], 0))
-    with pytest.warns(mglm.MglmWarning, match=r"lump\(zone, n\)"):
+    with pytest.warns(mglm.MglmWarning, match="no relativity"), pytest.warns(match=r"lump\(zone, n\)"):
         mglm.Margin("claims ~ zone * garage", "quasipoisson").fit(thin).tariff()
 
 
