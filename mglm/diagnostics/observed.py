@@ -1,6 +1,6 @@
 """Fitted margins against observed rows, whether those of the fit or held out."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -104,16 +104,17 @@ def with_ratio(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def fit_measures(margin: MarginResult, block: Block) -> Array:
-    """Each row's deviance and log-likelihood."""
+def fit_measures(margin: MarginResult, block: Block, shape: Mapping[str, float] | None = None) -> Array:
+    """Each row's deviance and log-likelihood. `shape` replaces the variance function's parameters in the deviance."""
     measures = np.zeros((2, block.size))
     for glm in margin.marginal.glms:
         rows = glm.spec.rows(block)
-        deviance = (
-            product(Quasi.on_rows(glm, rows).deviances(), rows.mass)
-            if glm.spec.has_deviance
-            else np.full(rows.y.size, np.nan)
-        )
+        deviance: Any = np.full(rows.y.size, np.nan)
+        if glm.spec.has_deviance:
+            quasi = Quasi.on_rows(glm, rows)
+            if shape and glm.spec.role != "occurrence":
+                quasi = replace(quasi, shape=shape)
+            deviance = product(quasi.deviances(), rows.mass)
         loglik = product(
             glm.distribution(rows).loglik(rows.y, rows.censored), likelihood_weights(glm.spec.family, rows)
         )
@@ -127,12 +128,14 @@ def by_policy(claims: Block, columns: Iterable[Array], policies: int) -> Array:
     return np.array([np.bincount(owners, x, policies) for x in columns])
 
 
-def measures_of_claims(margin: MarginResult, singles: Iterable[Block], policies: int) -> Array:
+def measures_of_claims(
+    margin: MarginResult, singles: Iterable[Block], policies: int, shape: Mapping[str, float] | None = None
+) -> Array:
     """Each policy's deviance and log-likelihood, from its single claims."""
     sums = np.zeros((2, policies))
     for claims in singles:
         checked_side(margin, claims)
-        sums += by_policy(claims, fit_measures(margin, claims), policies)
+        sums += by_policy(claims, fit_measures(margin, claims, shape), policies)
     return sums
 
 
@@ -147,7 +150,7 @@ def quantile_residuals(margin: MarginResult, source: Source[Block], rng: np.rand
 
     def parts(block: Block) -> tuple[Array, Array]:
         side, first = checked_side(margin, block), margin.marginal.glms[0].spec.rows(block)
-        mean = scatter(margin.marginal.mean(first.block), first.index, block.size, np.nan)
+        mean = scatter(margin.predictive.mean(first.block), first.index, block.size, np.nan)
         return np.asarray(block.places), np.array([side.lower, np.where(side.is_point, -np.inf, side.log_width), mean])
 
     places, columns = zip(*source.each(parts), strict=True)

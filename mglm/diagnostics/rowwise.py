@@ -44,7 +44,7 @@ def copula_logliks(result: ModelResult, block: Block) -> Array:
 
 def cdf(margin: MarginResult, block: Block) -> Array:
     """NaN where a row carries no information."""
-    glms = margin.marginal.glms
+    glms = margin.predictive.glms
     rows = [glm.spec.rows(block) for glm in glms]
     for glm, own in zip(glms, rows, strict=True):
         glm.new_rows(own.block)

@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.errors import concerning
-from mglm.findings import Kind, of_kind
+from mglm.findings import Finding, Kind, of_kind
 from mglm.inference.adequacy import misfits
+from mglm.inference.balance import compounds, premium_far_off, total_far_off
 from mglm.inference.plausibility import impossible_outcomes, missing_zeros, mostly_unseen, shrunk_total, unbalanced
+from mglm.inference.thin_levels import thin_levels
 from mglm.margins.fitting import Fitted, fit_glms
 from mglm.margins.result import GlmFit
 from mglm.margins.rows import UNOBSERVED, GlmSpec
@@ -21,25 +24,50 @@ def fit_and_check(
 ) -> Fitted:
     """`robust` says that the errors will not rest on the family's variance."""
     fitted = fit_glms(specs, source, for_copula)
-    return replace(fitted, fits={spec: check_of_fit(fit, fitted, robust) for spec, fit in fitted.fits.items()})
+    fits = {}
+    are_far_off = set()
+    for spec, fit in fitted.fits.items():
+        with concerning(spec.owner):
+            findings = check_of_fit(fit, fitted, robust)
+        if findings.of_total:
+            are_far_off.add(spec)
+        fits[spec] = replace(fit, findings=(*fit.findings, *findings.others, *findings.of_total))
+    for compound in compounds(fits):
+        spec = compound.severity.spec
+        if are_far_off.isdisjoint([spec, *(glm.spec for glm in compound.frequency.glms)]):
+            fits[spec] = replace(fits[spec], findings=(*fits[spec].findings, *premium_far_off(compound, fitted.data)))
+    return replace(fitted, fits=fits)
 
 
-def check_of_fit(fit: GlmFit, fitted: Fitted, robust: bool) -> GlmFit:
-    glm, data, size, findings = fit.glm, fitted.data, fitted.sizes[fit.glm.spec], list(fit.findings)
+class _Findings(NamedTuple):
+    """Those that say why the fitted total is wrong, and the others."""
+
+    of_total: list[Finding]
+    others: list[Finding]
+
+
+def check_of_fit(fit: GlmFit, fitted: Fitted, robust: bool) -> _Findings:
+    glm = fit.glm
+    data = fitted.data
+    size = fitted.sizes[glm.spec]
     if not glm.spec.family.has_likelihood:
-        return replace(fit, findings=(*findings, *shrunk_total(glm, fit.totals)))
+        return _Findings(shrunk_total(glm, fit.totals) or total_far_off(fit, data), [])
     if not np.isfinite(fit.loglik):
-        return fit
+        return _Findings([], [])
     blank = size.idle.get(UNOBSERVED, 0) + fitted.outline.left_out.get("missing", 0)
-    without_errors = bool(of_kind(findings, Kind.SINGULAR_INFORMATION))
-    with concerning(glm.spec.owner):
+    if (fitted.left_out or blank) and (of_zeros := missing_zeros(glm, data, blank)):
         # Missing zeros are the cause of any other misfit, whose remedy would not help.
-        found = missing_zeros(glm, data, blank) if fitted.left_out or blank else []
-        found = found or [
-            *misfits(glm, data, size.rows, fit.residual_df, fit.variance_ratio, robust or without_errors),
-            *mostly_unseen(glm, data),
-            *unbalanced(glm, data, fit.totals),
-            *shrunk_total(glm, fit.totals),
-            *impossible_outcomes(glm, data, size.rows, fit.pearson),
-        ]
-    return replace(fit, findings=(*findings, *found))
+        return _Findings(of_zeros, [])
+    without_errors = bool(of_kind(fit.findings, Kind.SINGULAR_INFORMATION))
+    others = [
+        *misfits(glm, data, size.rows, fit.residual_df, fit.variance_ratio, robust or without_errors),
+        *mostly_unseen(glm, data),
+        *thin_levels(fit, data),
+    ]
+    of_total = (
+        impossible_outcomes(glm, data, size.rows, fit.pearson)
+        or unbalanced(fit.predictive, data, fit.totals)
+        or shrunk_total(glm, fit.totals)
+        or total_far_off(fit, data)
+    )
+    return _Findings(of_total, others)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mglm.base.family import with_fixed
+from mglm.base.family import has_dispersion, with_fixed
 from mglm.data.block import Block
 from mglm.data.progress import progress
 from mglm.data.source import Source
@@ -22,6 +22,7 @@ from mglm.inference.shuffling import SHUFFLES, contradicts, shuffles_as_good
 from mglm.margins.fitting import fit_glms
 from mglm.margins.result import GlmFit
 from mglm.margins.rows import GlmSpec
+from mglm.margins.small_tables import variance_factor
 
 # With fewer residual degrees of freedom, the shuffles are too rough to overrule a family that shows no misfit.
 _LEAST_TO_SHUFFLE = 100
@@ -79,8 +80,12 @@ class Candidates:
         return [finding.about(self.spec.owner) for finding in (*reading, *misfit, *stalled[:1])]
 
     def _loss(self, terms: frozenset[Placed]) -> float:
+        """Return minus twice the log-likelihood, but for a constant, with an allowance for an estimated dispersion."""
         fit = self.fit(terms)
-        return fit.deviance / self.full.pearson if self.spec.is_scaled else -2 * fit.loglik
+        if self.spec.is_scaled:
+            return fit.deviance / self.full.pearson
+        # The maximum likelihood dispersion is too low on a small table, which makes every ratio too large.
+        return -2 * fit.loglik / (variance_factor(self.full) if has_dispersion(self.spec.family) else 1.0)
 
     def aic(self, terms: frozenset[Placed]) -> float:
         """But for a constant."""
@@ -100,22 +105,24 @@ class Candidates:
         return [term for term in absent if not any(_within(other, term) for other in absent)]
 
     def tests(self) -> pd.DataFrame:
+        """Return a row for each term that can be dropped. Its `aic_change` is what `best` would judge the drop by."""
         rows = {}
         for term in progress(self.droppable(self.everything), "terms"):
             fewer = self.everything - {term}
-            test = self._with_penalties(term) if self.spec.learns else self._plain(term)
-            rows[self.spec.prefix(term[0]) + term_text(term[1])] = (*test, self.aic(fewer) - self.aic(self.everything))
+            df = self.full.freedom - self.fit(fewer).freedom
+            ratio = self._loss(fewer) - self._loss(self.everything)
+            if self.spec.learns:
+                # The other terms may grow more flexible when this one goes, so both differences can be negative.
+                p_value = self._marginal_p_value(term)
+            else:
+                ratio = max(ratio, 0.0)
+                p_value = self._p_value(term, round(df), ratio) if df else np.nan
+            rows[self.spec.prefix(term[0]) + term_text(term[1])] = (df, ratio, p_value, ratio - 2 * df)
         columns = ["df", "likelihood_ratio", "p_value", "aic_change"]
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
 
-    def _plain(self, term: Placed) -> tuple[float, float, float]:
-        fewer = self.everything - {term}
-        df = self.full.coefficients.size - self.fit(fewer).coefficients.size
-        ratio = max(self._loss(fewer) - self._loss(self.everything), 0.0)
-        return df, ratio, self._p_value(term, df, ratio) if df else np.nan
-
-    def _with_penalties(self, term: Placed) -> tuple[float, float, float]:
-        """The ratio is that of marginal likelihoods. Each variance that the term has adds half a degree of freedom.
+    def _marginal_p_value(self, term: Placed) -> float:
+        """Return the p-value of the ratio of marginal likelihoods. Each variance adds half a degree of freedom.
 
         A term that is fused or monotone is allowed all its coefficients, since it chose among them.
         """
@@ -126,8 +133,7 @@ class Candidates:
         free = self.full.coefficients.size - self.fit(fewer).coefficients.size - sum(ridge.rank for ridge in ridges)
         ratio, count = max(losses[0] - losses[1], 0.0), np.arange(len(ridges) + 1)
         tails = np.where(free + count > 0, special.chdtrc(np.maximum(free + count, 1), ratio), ratio < _NO_GAIN)
-        p_value = special.binom(len(ridges), count) @ tails / 2 ** len(ridges) if free or ridges else np.nan
-        return self.full.term(term[0], text).freedom, ratio, float(p_value)
+        return float(special.binom(len(ridges), count) @ tails / 2 ** len(ridges)) if free or ridges else np.nan
 
     def _p_value(self, term: Placed, df: int, ratio: float) -> float:
         """The chi-square law's, unless shuffles of the term show it wrong."""

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from mglm.data.progress import watched
+from mglm.errors import recorded
 from mglm.report.parts import Picture, Table, page, score_table, specification
 from mglm.results.comparison import Comparison
 
@@ -26,16 +27,19 @@ def render(comparison: Comparison) -> str:
     (first, second), fits, total = comparison._rivals.names, comparison._fits, comparison._responses(None)
     every = [total, *([name] for name in comparison._rivals.shared if [name] != total)]
     of_fits = [f"{name}: {text}" for name, fit in fits.items() for text in fit.warnings]
+    with recorded() as of_tables:
+        double_lifts = [
+            _with_table(_DOUBLE_LIFT, comparison.double_lift, comparison.plot_double_lift, names) for names in every
+        ]
+        dislocations = [_with_table(_DISLOCATION, comparison.dislocation, comparison.plot_dislocation, total)]
     return page(
         "comparison.html",
         title=f"Comparison: {second} against {first}",
         names=(first, second),
         scores=score_table("Both fits on the same rows", comparison._by_response()),
         vuong=Table.of(f"Vuong’s test: the gain in log-likelihood of {second}", comparison.vuong, "response"),
-        warnings=[*comparison._warnings, *of_fits],
-        double_lifts=[
-            _with_table(_DOUBLE_LIFT, comparison.double_lift, comparison.plot_double_lift, own) for own in every
-        ],
-        dislocations=[_with_table(_DISLOCATION, comparison.dislocation, comparison.plot_dislocation, total)],
+        warnings=[*comparison._warnings, *of_tables, *of_fits],
+        double_lifts=double_lifts,
+        dislocations=dislocations,
         specifications={name: specification(fit._model) for name, fit in fits.items()},
     )

@@ -20,6 +20,7 @@ from mglm.portfolio.book import Book, grouping
 from mglm.report.parts import Picture, score_table
 from mglm.results.fitted import Fitted, _figures
 from mglm.validation.scores import is_of_the_fit, scores
+from mglm.validation.totals import totals_far_off
 
 _BANDS, HELD_OUT = 10, "The held-out rows"
 
@@ -104,6 +105,8 @@ class HeldOut:
                 warn("These are the very rows of the fit. Give others, or choose them with held_out_where.")
             elif where is None and (own := margins[0].rows.where) is not None:
                 warn(f"All are used, since the fit's where ({own}) would choose none. For some, give held_out_where.")
+            for text in totals_far_off(sample.observed, table):
+                warn(text)
         return cls(sample, where, table, are_the_fits, said)
 
     @property
@@ -130,11 +133,20 @@ def scores_and_pictures(
         tables.append(score_table(caption + held_out.condition, held_out.scores))
         with _about(HELD_OUT):
             pictures = held_out.sample.pictures("the held-out rows")
+    if any(margin.specification.main.censored is not None for margin in fitted._model.margins):
+        notes.append(
+            "A censored loss counts as actual with its fitted mean beyond the limit. Predictions are uncapped."
+        )
     if data is not None:
         with _about("The rows of the fit"):
             try:
                 sample = Sample.of(fitted, data, where, claims)
-                tables.append(score_table("The rows of the fit, which flatter it", scores(sample.observed)))
+                table = scores(sample.observed)
+                tables.append(score_table("Training data", table))
+                # A fit checks its own totals, but it never sees the premiums of a cost that is per_claim.
+                per_claim = [judged for judged in sample.observed.responses if judged.margin.specification.per_claim]
+                for text in totals_far_off(sample.observed._replace(responses=per_claim), table):
+                    warn(text)
                 pictures = pictures or sample.pictures("the rows of the fit")
             except MglmError as error:
                 # Data that is not the fit's is refused. What only a pure premium lacks leaves a gap, with its reason.

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,11 +10,14 @@ import pandas as pd
 
 from mglm.data.progress import watched
 from mglm.data.writing import atomically
+from mglm.diagnostics.judged import Observed
 from mglm.errors import MglmError, check_choice, concerning, listing, recorded, warn
 from mglm.results import summary
 from mglm.results.fitted import Fitted, _figures
 from mglm.validation.comparing import CHANGES, RESERVED, Outcomes, Rivals, on_the_same_rows
+from mglm.validation.scales import deviance_scale, fitted_shape
 from mglm.validation.scores import is_of_the_fit
+from mglm.validation.totals import totals_far_off
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,8 +27,8 @@ if TYPE_CHECKING:
 class Comparison:
     """What `compare` returns. Print it for a summary.
 
-    Methods that take `response` add up those that it names: by default all that both fits have, or only the amounts
-    if there are counts too. A change is the second fit's premium over the first's, less 1.
+    Methods that take `response` add up those that it names: by default all the amounts of each fit, or the counts
+    if a fit has no amounts. A change is the second fit's premium over the first's, less 1.
     """
 
     _fits: Mapping[str, Fitted]
@@ -50,9 +53,12 @@ class Comparison:
 
     @property
     def scores(self) -> pd.DataFrame:
-        """Each fit's `score`, under its name."""
-        outcomes = self._rivals.first, self._rivals.second
-        return pd.concat([own.scores() for own in outcomes], keys=self._rivals.names, names=["model"])
+        """Each fit's `score`, under its name, with the figures of a response on one scale.
+
+        Both deviances are at the first fit's negative binomial dispersion, or its Tweedie power. A `deviance` or a
+        `loglik` is NaN where the two fits do not measure the same thing, as with the deviances of two families.
+        """
+        return self._rivals.scores()
 
     @property
     def vuong(self) -> pd.DataFrame:
@@ -64,14 +70,23 @@ class Comparison:
         return self._rivals.vuong()
 
     def _responses(self, response: str | Sequence[str] | None) -> list[str]:
-        shared = self._rivals.shared
         if response is None:
-            amounts = [name for name in next(iter(self._fits.values()))._book.summed(None) if name in shared]
-            return amounts or shared
+            return self._premium_responses()
         names = list(dict.fromkeys(response)) if isinstance(response, list | tuple) and response else [response]
         for name in names:
-            check_choice("response of both fits", name, shared)
+            check_choice("response of either fit", name, {**self._rivals.first.values, **self._rivals.second.values})
         return [str(name) for name in names]
+
+    def _premium_responses(self) -> list[str]:
+        """Return the responses that make up either fit's whole premium, even those that only one fit has."""
+        books = [fit._book for fit in self._fits.values()]
+        summed = [book.summed(None) for book in books]
+        counts = {spec.name for book in books for spec in book.specs if spec.family.discrete}
+        counts |= {book.names[i] for book in books for i in book.roles.parents.values()}
+        if counts.issuperset(summed[0]) != counts.issuperset(summed[1]):
+            # One fit has only counts, which cannot be set against the other's amounts.
+            return self._rivals.shared
+        return list(dict.fromkeys(summed[0] + summed[1]))
 
     def double_lift(self, response: str | Sequence[str] | None = None, *, bins: int = 10) -> pd.DataFrame:
         """Bands of nearly equal exposure, from the greatest fall in premium to the greatest rise.
@@ -121,19 +136,33 @@ def compare(models: Mapping[str, Any], data: Any, *, where: str | None = None, c
     """
     _check(models)
     takers = [name for name, fit in models.items() if fit._model.margins[0].rows.on] or [*models]
+    first, second = models
     outcomes = []
+    of_totals = []
     with recorded() as said:
         for name, fit in models.items():
             with concerning(f"The fit {name!r}"):
-                own = Outcomes.of(fit._observed_rows(data, where, claims if name in takers else None), fit._model)
-            if is_of_the_fit(own.scores(), fit._model.margins):
+                observed = fit._observed_rows(data, where, claims if name in takers else None)
+                outcomes.append(Outcomes.of(_on_the_scale_of(models[first], observed), fit._model))
+                scores = outcomes[-1].scores()
+                of_totals += [f"{name}: {text}" for text in totals_far_off(observed, scores)]
+            if is_of_the_fit(scores, fit._model.margins):
                 warn(f"These are the rows that {name!r} was fitted to, which favours the larger model. Hold some out.")
-            outcomes.append(own)
-        first, second = models
         rivals = Rivals((first, second), *on_the_same_rows(*outcomes))
     for text in said:
         warn(text)
-    return Comparison(dict(models), rivals, tuple(said))
+    return Comparison(dict(models), rivals, (*said, *of_totals))
+
+
+def _on_the_scale_of(first: Fitted, observed: Observed) -> Observed:
+    """Return the rows, with each deviance at the first fit's variance function wherever the two fits share one."""
+    margins = {margin.name: margin for margin in first._model.margins}
+    responses = []
+    for judged in observed.responses:
+        margin = margins.get(judged.margin.name)
+        is_alike = margin is not None and deviance_scale(margin) == deviance_scale(judged.margin)
+        responses.append(replace(judged, shape=fitted_shape(margin)) if margin and is_alike else judged)
+    return observed._replace(responses=responses)
 
 
 def _check(models: Any) -> None:

@@ -59,6 +59,7 @@ class Fitted(ABC):
         """By response: the `actual` and `expected` totals, the `deviance` and `loglik` of all rows, and the `gini`.
 
         In a model, a cost is scored as a pure premium, but for its `deviance` and `loglik`, which are given its count.
+        A censored response counts as actual with its mean beyond the limit.
         """
         return scores(self._observed_rows(data, where, claims))
 

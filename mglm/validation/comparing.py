@@ -1,7 +1,7 @@
 """Two fits on the same rows: which is nearer the truth, where they disagree, and whose premiums would move."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -19,20 +19,26 @@ from mglm.diagnostics.lift import band_starts, rate_of
 from mglm.diagnostics.rowwise import copula_logliks
 from mglm.errors import MglmError, check_count, counted, listing, warn
 from mglm.numerics import Array
+from mglm.validation.scales import deviance_scale
 from mglm.validation.scores import Sums, score_table, warn_of_offsets
 
 RESERVED = ("rows", "exposure", "actual", "share", "change")
 CHANGES = (-0.5, -0.2, -0.1, -0.05, -0.02, 0.02, 0.05, 0.1, 0.2, 0.5)
 # Two fits of one model stop within 0.01 standard errors of its maximum, and so gain about this much on each other.
 _ALIKE = 0.03
-_EXPOSURE, _ACTUAL, _EXPECTED, _, _LOGLIK = range(5)
+_EXPOSURE, _ACTUAL, _EXPECTED, _DEVIANCE, _LOGLIK, _RECORDED = range(6)
+# Stands for the ratio of the premiums on a row that only the second fit charges.
+_FROM_NOTHING = 1e30
+# Parts of a cost that were rounded to cents may miss their whole by this share.
+_SAME_AMOUNT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
     """One fit on each row. `values` has, by response, what `by_row` gives.
 
-    `measures` says for each what its likelihood is of. `joint` is the copula's part of the log-likelihood.
+    `measures` says for each what its likelihood is of, and `scales` what its deviance depends on. `joint` is the
+    copula's part of the log-likelihood.
     """
 
     places: Array
@@ -40,6 +46,8 @@ class Outcomes:
     joint: Array
     values: Mapping[str, Array]
     measures: Mapping[str, Any]
+    scales: Mapping[str, Hashable]
+    censored: frozenset[str]
 
     @classmethod
     def of(cls, observed: Observed, result: ModelResult) -> "Outcomes":
@@ -50,14 +58,18 @@ class Outcomes:
         places, repeats, joint, *values = (np.concatenate(own, axis=-1) for own in columns)
         names = [judged.margin.name for judged in observed.responses]
         measures = dict(zip(names, map(_measure, observed.responses), strict=True))
-        return cls(places, repeats, joint, dict(zip(names, values, strict=True)), measures)
+        scales = {judged.margin.name: deviance_scale(judged.margin) for judged in observed.responses}
+        censored = frozenset(judged.margin.name for judged in observed.responses if judged.is_censored)
+        return cls(places, repeats, joint, dict(zip(names, values, strict=True)), measures, scales, censored)
 
     def take(self, rows: Array) -> "Outcomes":
         values = {name: own[:, rows] for name, own in self.values.items()}
-        return Outcomes(self.places[rows], self.repeats[rows], self.joint[rows], values, self.measures)
+        return replace(
+            self, places=self.places[rows], repeats=self.repeats[rows], joint=self.joint[rows], values=values
+        )
 
     def scores(self) -> pd.DataFrame:
-        exposed = {name: own[:, own[_EXPOSURE] > 0] for name, own in self.values.items()}
+        exposed = {name: own[:_RECORDED, own[_EXPOSURE] > 0] for name, own in self.values.items()}
         return score_table({name: Sums.of(own) for name, own in exposed.items()})
 
     @property
@@ -111,7 +123,7 @@ class Rivals:
                     f"The two fits judge {name!r} on different rows, as a severity and a pure premium do. Compare "
                     "two of one kind: a severity in a Model with its count is a pure premium."
                 )
-            if not np.allclose(ours[_ACTUAL], theirs[_ACTUAL], 1e-9, 0):
+            if not np.allclose(ours[_RECORDED], theirs[_RECORDED], 1e-9, 0):
                 raise MglmError(
                     f"{name!r} has other actual values in one fit than in the other. Give both the same response and "
                     "the same weights."
@@ -119,10 +131,39 @@ class Rivals:
             shares = [own[_EXPOSURE] / own[_EXPOSURE].sum() for own in (ours, theirs)]
             if not np.allclose(shares[0], shares[1], 1e-6, 0):
                 warn(f"The two fits give {name!r} different exposures, so their Ginis are not of the same thing.")
+            if (name in self.first.censored) != (name in self.second.censored):
+                warn(
+                    f"Only one fit takes {name!r} as censored. It predicts the whole loss, and the other predicts the "
+                    "loss as it was recorded. Each is scored against its like, and the double lift has the whole loss. "
+                    "To compare them on one footing, give both the same censored."
+                )
 
     @property
     def shared(self) -> list[str]:
         return [name for name in self.first.values if name in self.second.values]
+
+    def _actual(self, name: str) -> Array:
+        """Return a response's actual values. If both fits complete censored ones, their mean favours neither."""
+        having = [outcomes for outcomes in (self.first, self.second) if name in outcomes.values]
+        completing = [outcomes for outcomes in having if name in outcomes.censored] or having[:1]
+        return np.mean([outcomes.values[name][_ACTUAL] for outcomes in completing], axis=0)
+
+    def scores(self) -> pd.DataFrame:
+        """Return both fits' scores. A deviance or a log-likelihood is NaN where the two are not of the same thing."""
+        tables = []
+        for outcomes in (self.first, self.second):
+            values = dict(outcomes.values)
+            for name in self.first.censored & self.second.censored:
+                values[name] = values[name].copy()
+                values[name][_ACTUAL] = self._actual(name)
+            table = replace(outcomes, values=values).scores()
+            for name in self.shared:
+                if self.first.scales[name] != self.second.scales[name]:
+                    table.loc[name, "deviance"] = np.nan
+                if self.first.measures[name] != self.second.measures[name]:
+                    table.loc[name, "loglik"] = np.nan
+            tables.append(table)
+        return pd.concat(tables, keys=self.names, names=["model"])
 
     def vuong(self) -> pd.DataFrame:
         """For each response whose two likelihoods are of the same thing, and for all together if every one is."""
@@ -139,17 +180,56 @@ class Rivals:
         return table.reindex(pd.Index(names, name="response"))
 
     def _premiums(self, responses: Sequence[str]) -> tuple[Array, Array]:
-        """Repeats, exposure, actual and the two expectations on each exposed row; and the second's over the first's."""
-        ours, theirs = (np.array([own.values[name] for name in responses]) for own in (self.first, self.second))
-        totals = ours[:, _ACTUAL].sum(axis=0), ours[:, _EXPECTED].sum(axis=0), theirs[:, _EXPECTED].sum(axis=0)
-        values = np.array([self.first.repeats, ours[:, _EXPOSURE].max(axis=0), *totals])
+        """Repeats, exposure, actual and the two expectations on each exposed row; and the second's over the first's.
+
+        Each fit's premium is the sum of those of the responses that it has.
+        """
+        premiums = []
+        for name, outcomes in zip(self.names, (self.first, self.second), strict=True):
+            parts = np.array([outcomes.values[response] for response in responses if response in outcomes.values])
+            if not parts.size:
+                raise MglmError(
+                    f"The fit {name!r} does not have {listing(responses)}, so it has no premium to compare with. Name "
+                    "one of its responses too."
+                )
+            premium = parts[:, _EXPECTED].sum(axis=0)
+            is_exposed = (parts[:, _EXPOSURE] > 0).any(axis=0)
+            if not (is_exposed.any() and np.isfinite(premium).all() and (premium[is_exposed] > 0).all()):
+                raise MglmError(
+                    f"This compares premiums by their ratio, so those of {listing(responses)} must be finite and "
+                    "positive on some rows, and on all that are exposed. Use a log link, and a family with a finite "
+                    "mean."
+                )
+            premiums.append(premium)
+        values = np.array([self.first.repeats, self._exposure(responses), self._total_actual(responses), *premiums])
         values = values[:, values[1] > 0]
-        if not (values.size and np.isfinite(values).all() and (values[3:] > 0).all()):
-            raise MglmError(
-                f"This compares premiums by their ratio, so those of {listing(responses)} must be finite and positive "
-                "on some rows, and on all that are exposed. Use a log link, and a family with a finite mean."
-            )
-        return values, rate_of(values[4], values[3])
+        before, after = values[3:]
+        return values, rate_of(np.where(before > 0, after, _FROM_NOTHING), np.where(before > 0, before, 1.0))
+
+    def _exposure(self, responses: Sequence[str]) -> Array:
+        """Return each row's largest exposure: in the first fit, or in the second where the first has none."""
+        first, second = (
+            np.max([outcomes.values[name][_EXPOSURE] for name in responses if name in outcomes.values], axis=0)
+            for outcomes in (self.first, self.second)
+        )
+        return np.where(first > 0, first, second)
+
+    def _total_actual(self, responses: Sequence[str]) -> Array:
+        """Return the sum of the responses, in which a cost that the two fits split in different ways counts once."""
+        only_first = [name for name in responses if name not in self.second.values]
+        only_second = [name for name in responses if name not in self.first.values]
+        if only_first and only_second:
+            in_first = sum(self.first.values[name][_RECORDED] for name in responses if name in self.first.values)
+            in_second = sum(self.second.values[name][_RECORDED] for name in responses if name in self.second.values)
+            if np.allclose(in_first, in_second, _SAME_AMOUNT, 0):
+                responses = [name for name in responses if name in self.first.values]
+            else:
+                warn(
+                    f"Only {self.names[0]!r} has {listing(only_first)}, and only {self.names[1]!r} has "
+                    f"{listing(only_second)}. What is actual adds them all up, which is too much if they overlap. The "
+                    "premiums and their changes are not affected. To leave some out, name the others in response."
+                )
+        return np.sum([self._actual(name) for name in responses], axis=0)
 
     def _table(self, band: Array, values: Array, index: pd.Index) -> pd.DataFrame:
         sums = np.array([np.bincount(band, x, len(index)) for x in values]).T

@@ -1,7 +1,7 @@
 """Cross-validation. The data is opened once, and each fit and score takes its rows from that."""
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -18,13 +18,17 @@ from mglm.data.progress import progress
 from mglm.data.reading.opened import Opened
 from mglm.data.source import Memory, Source
 from mglm.data.uses import Request, Uses, merge_uses
+from mglm.diagnostics.judged import Observed
 from mglm.errors import MglmError, check_count, concerning, counted, recorded, warn
 from mglm.fitting import Job, Options
 from mglm.formula.expressions import evaluate
 from mglm.formula.outline import Outline
 from mglm.formula.variables import Variable, as_column
+from mglm.margins.result import MarginResult
 from mglm.numerics import Array
 from mglm.portfolio.simulation.running import entropy
+from mglm.validation.scales import standard_shape
+from mglm.validation.scores import scores
 
 _IN_USE, _REPEATS, _FOLD = "(in the fold)", "(repeats in the fold)", "\0fold"
 # One shuffle of this many rounds is repeated along a long block, since a whole one would take as long as half a fit.
@@ -54,7 +58,13 @@ def cross_validate(
         return open_job(replace(options, where=rows.where, frequency=frequency), rows)
 
     # Only all the rows together can show that one of them is a row of totals.
-    job_of(_Fold(split, 0, False, True)).prepared.source.reduce(_outline).doubts(adding_up=True)
+    all_rows = job_of(_Fold(split, 0, False, True))
+    all_rows.prepared.source.reduce(_outline).doubts(adding_up=True)
+    # One fit completes all censored responses, so that what is actual does not depend on the folds.
+    completing: dict[str, MarginResult] = {}
+    if any(spec.censored is not None for spec in all_rows.specs):
+        with recorded():
+            completing = {margin.name: margin for margin in fit(all_rows)._model.margins}
     # Claims are set against all the policies. Otherwise each fold's rows are prepared once, for all the fits to them.
     has_claims = options.claims is not None and repeats is None
     own = [] if has_claims or split.by_fold is None else [job_of(_Fold(split, k, True, False)) for k in split.numbers]
@@ -63,10 +73,19 @@ def cross_validate(
         training, held_out = (_Fold(split, k, side, has_claims) for side in (False, True))
         with concerning(f"Fold {k} of {folds}"), recorded() as texts:
             fitted = fit(_together(own[: k - 1] + own[k:]) if own else job_of(training))
-            tables[k] = fitted.score(held_out, where=held_out.where, claims=options.claims)
+            tables[k] = _fold_scores(fitted._observed_rows(held_out, held_out.where, options.claims), completing)
         said.append([*fitted.warnings, *texts])
     _announce(said)
     return pd.concat(tables, names=["fold"])
+
+
+def _fold_scores(observed: Observed, completing: Mapping[str, MarginResult]) -> pd.DataFrame:
+    """Return a fold's scores, with a deviance on the scale that all folds, and all formulas, share."""
+    responses = [
+        replace(judged, shape=standard_shape(judged.margin), completing=completing.get(judged.margin.name))
+        for judged in observed.responses
+    ]
+    return scores(observed._replace(responses=responses))
 
 
 def _together(jobs: Sequence[Job]) -> Job:
@@ -111,6 +130,8 @@ class _Split:
         if self._opened is None:
             opened = open_data(self.data, partial(self._uses, request), threads)
             where, key = self._variables(opened.converter.uses)
+            if key is not None:
+                key.check_as_key("groups")
             by_group = None if key is None else self._dealt(opened.source.reduce(partial(_groups, where, key)))
             assign = partial(_with_folds, where, key, by_group, self.folds, self.seed)
             self._opened = replace(opened, source=opened.source.map(assign))

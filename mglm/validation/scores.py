@@ -42,7 +42,7 @@ def _by_rate(rate: Array, exposure: Array, actual: Array) -> Array:
 
 def gini(rate: Array, exposure: Array, actual: Array) -> float:
     """One less twice the area under cumulative response against cumulative exposure, with ties pooled."""
-    if not (np.isfinite(rate).all() and actual.sum() > 0):
+    if not (np.isfinite(rate).all() and 0 < actual.sum() < np.inf):
         return np.nan
     _, widths, rises = _by_rate(rate, exposure, actual)
     return float(1 - 2 * np.sum(widths * (np.cumsum(rises) - rises / 2)) / widths.sum() / rises.sum())
@@ -87,7 +87,14 @@ def score_table(sums: Mapping[str, Sums]) -> pd.DataFrame:
 
 
 def is_of_the_fit(table: pd.DataFrame, margins: Sequence[MarginResult]) -> bool:
-    """Whether these scores are those of the very rows that the margins were fitted to."""
-    own = np.array([[margin.loglik, sum(fit.deviance for fit in margin.fits)] for margin in margins])
-    known = np.isfinite(own)
-    return bool(known.any() and np.allclose(table[["loglik", "deviance"]].to_numpy()[known], own[known], 1e-6, 0))
+    """Whether these scores are those of the very rows that the margins were fitted to.
+
+    The deviance tells only where there is no likelihood, since a comparison may have put it on another scale.
+    """
+    logliks = np.array([margin.loglik for margin in margins])
+    deviances = np.array([sum(fit.deviance for fit in margin.fits) for margin in margins])
+    has_loglik = np.isfinite(logliks)
+    of_fit = np.where(has_loglik, logliks, deviances)
+    scored = np.where(has_loglik, table["loglik"], table["deviance"])
+    known = np.isfinite(of_fit)
+    return bool(known.any() and np.allclose(scored[known], of_fit[known], 1e-6, 0))

@@ -9,8 +9,8 @@ from mglm import Margin, MglmError, Model
 from tests import books
 
 
-def gamma_law(margin, rows):
-    shape = 1 / margin.parameters["dispersion"]
+def gamma_law(margin, rows, for_new_rows=False):
+    shape = 1 / (books.predictive_parameters(margin) if for_new_rows else margin.parameters)["dispersion"]
     return stats.gamma(shape, scale=margin.predict(rows) / shape)
 
 
@@ -21,8 +21,9 @@ def test_two_costs_on_rows_held_out():
     u = np.column_stack([law.cdf(rows[f"y{j}"]) for j, law in enumerate(laws)])
     densities = [law.logpdf(rows[f"y{j}"]) for j, law in enumerate(laws)]
     assert_allclose(fit.margins["y1"].logpdf(rows), densities[1], rtol=1e-8)
-    assert_allclose(fit.margins["y1"].cdf(rows), u[:, 1], rtol=1e-7)
-    assert_allclose(fit.margins["y1"].quantile(rows, 0.99), laws[1].ppf(0.99), rtol=1e-6)
+    predictive = gamma_law(fit.margins["y1"], rows, for_new_rows=True)
+    assert_allclose(fit.margins["y1"].cdf(rows), predictive.cdf(rows["y1"]), rtol=1e-7)
+    assert_allclose(fit.margins["y1"].quantile(rows, 0.99), predictive.ppf(0.99), rtol=1e-6)
     assert_allclose(fit.logpdf(rows), sum(densities) + np.log(oracle.pdf(u)), rtol=1e-7)
     assert_allclose(fit.rosenblatt(rows), np.c_[u[:, 0], oracle.hfunc1(u)], atol=1e-7)
     assert fit.logpdf(rows).index.equals(rows.index)
@@ -37,7 +38,7 @@ def test_counts_and_amounts_with_zeros():
     assert_allclose(count.cdf(table), law.cdf(table["y0"]))
     assert_allclose(count.quantile(table, 0.8), law.ppf(0.8))
     cost = Margin("cost ~ 1", "gamma", occurrence="~ 1").fit(table)
-    chance, shape = (table["cost"] > 0).mean(), 1 / cost.parameters["dispersion"]
+    chance, shape = (table["cost"] > 0).mean(), 1 / books.predictive_parameters(cost)["dispersion"]
     law = stats.gamma(shape, scale=table["cost"].mean() / chance / shape)
     assert_allclose(cost.cdf(table), 1 - chance * law.sf(table["cost"]), rtol=1e-5)
     assert_allclose(cost.quantile(table, 0.9), law.isf(0.1 / chance), rtol=1e-5)
@@ -89,7 +90,7 @@ def test_the_likelihood_adds_up_with_repeats_gaps_and_a_formula():
 def test_the_plot_of_the_tails_counts_them():
     table = books.costs(books.pair("clayton", 2, rows=5000))
     fit = books.cost_model("clayton").fit(table)
-    u = np.column_stack([margin.cdf(table) for margin in fit.margins.values()])
+    u = np.column_stack([gamma_law(margin, table).cdf(table[name]) for name, margin in fit.margins.items()])
     figure, theta = fit.plot_dependence(table), fit.copula.theta
     (axes,), shares = figure.axes, np.array([0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5])
     fitted, _, lower, _, _, upper = (line.get_ydata() for line in axes.lines)

@@ -32,6 +32,7 @@ def test_a_slope_s_band_is_its_error_times_the_distance_from_the_mean(motor):
     assert_allclose(upper - effect, 1.96 * fit.coefficients["std_error"].iloc[1] * distance, atol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:.* times the observed total:mglm.MglmWarning")
 def test_every_term_has_a_panel(motor):
     margin = Margin(
         "paid ~ credibility(make:cut(age, 4)) + fuel + s(age)",

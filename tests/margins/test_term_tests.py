@@ -102,3 +102,21 @@ def test_counts_have_no_dispersion_to_scale_by_and_so_warn():
 def test_noise_on_real_costs(real):
     real("freMTPL2sev")
     assert stats.kstest(noise_tests("freMTPL2", "gamma", 48)["p_value"], "uniform").pvalue > 0.01
+
+
+def test_the_columns_agree_with_two_fits_where_terms_learn():
+    rng = np.random.default_rng(0)
+    book = pd.DataFrame({"area": rng.integers(30, size=3000), "age": rng.integers(18, 70, 3000)})
+    book["noise"] = rng.normal(size=3000)
+    book["n"] = rng.poisson(np.exp(rng.normal(0, 0.2, 30)[book["area"]] + 0.3 * np.sin(book["age"] / 8)))
+    terms = ["credibility(area)", "s(age)", "noise"]
+    margin = Margin("n ~ " + " + ".join(terms), "poisson")
+    whole = margin.fit(book)
+    table = margin.term_tests(book)
+    for term in terms:
+        fewer = Margin("n ~ " + " + ".join(other for other in terms if other != term), "poisson").fit(book)
+        df, ratio, _, change = table.loc[term]
+        assert_allclose([ratio, change], [2 * (whole.loglik - fewer.loglik), fewer.aic - whole.aic], atol=0.01)
+        assert change == pytest.approx(ratio - 2 * df)
+    kept = margin.select_terms(book).formula
+    assert [term in kept for term in terms] == (table["aic_change"] > 0).tolist()
