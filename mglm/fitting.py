@@ -23,13 +23,14 @@ from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import Roles
 from mglm.dependence.structure import is_independence
 from mglm.dependence.unused import unused_copula_findings
-from mglm.errors import MglmError, concerning, shorten
+from mglm.errors import MglmError, shorten
 from mglm.findings import Finding, Kind
 from mglm.formula.claims import Opening, key_columns, open_with_claims, tables_of
 from mglm.formula.opening import Prepared, open_prepared
 from mglm.formula.preparing import LEFT_OUT, Needs, Preparation, without_carried
 from mglm.formula.terms import Formula
 from mglm.formula.variables import Variable, as_column
+from mglm.inference.balance import after_joint_fit
 from mglm.inference.checks import fit_and_check
 from mglm.inference.covariances import with_clustered_errors, with_errors, with_errors_across
 from mglm.kernels import native
@@ -37,7 +38,7 @@ from mglm.margins.fitting import Fitted
 from mglm.margins.result import MarginResult, RowsUsed
 from mglm.margins.rows import GlmSpec
 from mglm.margins.specification import Specification
-from mglm.margins.spelling import Synonyms, check_ruled_columns, one_column, respelt, response_spellings
+from mglm.margins.spelling import Synonyms, check_own_response, check_ruled_columns
 
 
 @dataclass(frozen=True)
@@ -109,11 +110,7 @@ class Options:
         synonyms = job.synonyms
         for margin in job.margins:
             check_ruled_columns(margin, synonyms)
-            spellings = response_spellings([margin], synonyms)
-            if spellings:
-                # Building the margin again applies its rules on the use of its own response.
-                with concerning(one_column(spellings)):
-                    respelt(margin, spellings)
+            check_own_response(margin, synonyms)
         return job
 
     def _open(
@@ -296,7 +293,11 @@ def _fit_rows(
         options.standard_errors and dependence is None and across is None and configuration.get("method") != "joint"
     )
     cells = CellPass.of(margins, copulas[0], fitted.data, fitted.n_obs) if two_stage and len(copulas) == 1 else None
-    result = fit_dependence(margins, copulas, dependence, fitted, configuration, cells)
+    result, selected = fit_dependence(margins, copulas, dependence, fitted, configuration, cells)
+    if result.is_joint:
+        # The observed rows of a selected response are not typical, so its means are right to miss their total.
+        checked = zip(result.margins, after_joint_fit(margins, result.margins, fitted.data), strict=True)
+        result = replace(result, margins=tuple(old if old.name in selected else new for old, new in checked))
     if across is not None:
         result = _across_rows(result, across, fitted.data, options.standard_errors, options.key or across.key)
     elif options.cluster:

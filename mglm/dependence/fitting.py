@@ -42,7 +42,8 @@ def fit_dependence(
     fitted: Fitted,
     configuration: Mapping[str, Any],
     cells: CellPass | None,
-) -> ModelResult:
+) -> tuple[ModelResult, list[str]]:
+    """Return the model with its copula, and the names of the responses that are not missing at random."""
     result = ModelResult.independent(margins, fitted.n_obs, configuration)
     joined = [margins[i].marginal for i in result.roles.joined]
     zeros = ZeroPatterns.of(joined, fitted.data, fitted.n_obs)
@@ -52,7 +53,7 @@ def fit_dependence(
                 "There is no copula to fit: it takes two margins that are not conditional on a count."
             )
         result.estimate.findings += zeros.findings(result.estimate.copula)
-        return replace(result, candidates=(tried(ifm.Candidate("independence", result.estimate), margins),))
+        return replace(result, candidates=(tried(ifm.Candidate("independence", result.estimate), margins),)), []
     ifm.check_responses(joined, fitted)
     evidence = replace(ifm.evidence_of(joined, fitted), cells=cells)
     is_joint = configuration.get("method") == "joint"
@@ -72,7 +73,7 @@ def fit_dependence(
         result = _jointly(_released(result) if selected else result, fitted.data, evidence)
     estimate = with_median(result.estimate, fitted.data.source)
     estimate.findings += zeros.findings(estimate.copula)
-    return replace(result, estimate=estimate)
+    return replace(result, estimate=estimate), [selection.response.name for selection in selected]
 
 
 def _needs_of_a_joint_fit(copulas: Sequence[Copula], evidence: Evidence, configuration: Mapping[str, Any]) -> list[str]:

@@ -98,7 +98,9 @@ def _check_not_undone(variable: Variable, other: _Place, argument: str, sign: in
     offsets = [offset for offset in other.formula.offsets if columns.intersection(offset.uses)]
     if not terms and not offsets:
         return
-    on_mean = direction_of_parameter(other.spec, other.parameter) if other.parameter else None
+    # The relativities that are fixed are those of the rating table, which come before any truncation.
+    before_truncation = argument == "fixed"
+    on_mean = direction_of_parameter(other.spec, other.parameter, before_truncation) if other.parameter else None
     if on_mean == 0:
         return
     remedy = f"Take {variable.described!r} out of that formula"

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-from mglm.errors import MglmError, listing
+from mglm.errors import MglmError, concerning, listing
 from mglm.formula.syntax import Name, renamed, substituted, written
 from mglm.margins import shaping
 from mglm.margins.specification import Specification
@@ -60,6 +60,18 @@ def respelt(margin: Specification, spellings: Mapping[str, str]) -> Specificatio
     if spellings.keys() & margin.main.response.uses:
         changes["name"] = margin.main.name
     return replace(margin, **changes)
+
+
+def check_own_response(margin: Specification, synonyms: Synonyms) -> None:
+    """Refuse a margin that reads its own response under another name, as exposure='N' does if the file has only `n`."""
+    spellings = response_spellings([margin], synonyms)
+    if not spellings:
+        return
+    with concerning(one_column(spellings)):
+        for spec in respelt(margin, spellings).specs:
+            spec.formula.check_free_of(spec.response)
+            if spec.response in (spec.exposure, spec.weights):
+                raise MglmError(f"{spec.owner} has its own response as its exposure or weight. Name another column.")
 
 
 def check_ruled_columns(margin: Specification, synonyms: Synonyms) -> None:

@@ -73,6 +73,8 @@ def test_single_claims_are_tied_to_their_count_in_any_spelling(book, claims, tmp
         (Margin("other ~ 1", "poisson", weights="N + 1"), {}),
         (Margin("other ~ 1", "poisson"), {"dependence": "~ N"}),
         (Margin("other ~ OTHER", "poisson"), {}),
+        (Margin("other ~ sqrt(Other)", "poisson"), {}),
+        (Margin("other ~ 1", "binomial", exposure="Other"), {}),
         (Margin("N ~ use", "poisson"), {}),
     ],
 )

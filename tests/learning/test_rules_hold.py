@@ -56,6 +56,13 @@ def test_a_parameter_that_leaves_the_mean_alone_stays_free(losses):
     assert fit.coefficients["estimate"]["dispersion.age"] > 0
 
 
+def test_a_fixed_relativity_comes_before_truncation(losses):
+    table = losses.assign(use=np.resize(["private", "trade"], len(losses))).query("y > 20")
+    options = {"truncated": "20", "parameters": {"dispersion": "~ use"}, "fixed": {"use": {"trade": 1.2}}}
+    fit = Margin("y ~ use", "gamma", **options).fit(table.assign(y=20 + np.log(table.y) ** 2))
+    assert fit.coefficients["estimate"].iloc[1] == pytest.approx(np.log(1.2))
+
+
 def test_a_prefix_binds_one_part_only(losses):
     table = losses.assign(y=losses.y * (np.random.default_rng(1).random(len(losses)) < losses.age / 80))
     fit = Margin("y ~ age", "gamma", occurrence="~ age", monotone={"amount.age": "decreasing"}).fit(table)
