@@ -44,12 +44,14 @@ class Piece(NamedTuple):
     values: Array | None
 
     def widened(self, index: Array | None, rows: int) -> "Piece":
-        """From some rows of a block to all of them. The others must then be given zero weight."""
+        """Return it on all the rows of a block, from those at `index`. The others must then be given zero weight.
+
+        The token stays, as the keys still agree on every row that has weight. The shape of a pair's sums follows from
+        the tokens, and must be the same on every block, whether or not that block leaves rows out.
+        """
         if index is None:
             return self
-        # The token changes, because another piece's key no longer agrees on the other rows.
-        token = self.token and f"{self.token} in part"
-        return Piece(token, scatter(self.key, index, rows), self.size, scatter(self.values, index, rows))
+        return Piece(self.token, scatter(self.key, index, rows), self.size, scatter(self.values, index, rows))
 
 
 Pieces: TypeAlias = Sequence[Piece]
@@ -91,7 +93,7 @@ def totals(pieces: Pieces, weights: Array) -> tuple[Array, ...]:
 
 def _pair(a: Piece, b: Piece, weights: Array) -> Any:
     """(keys, columns of a, columns of b) where the two share a key; otherwise a matrix, a's keys by b's."""
-    shared = a is b or (a.token == b.token and not a.token.endswith("in part"))
+    shared = a.token == b.token
     if shared or a.key is None or b.key is None:
         key, size = (b.key, b.size) if a.key is None else (a.key, a.size)
     elif a.size * b.size > _MOST_DENSE_PAIRS:
