@@ -16,6 +16,10 @@ from mglm.numerics.special import log1mexp, log_subtract, normal_score
 # Points are kept this far inside the unit interval.
 EDGE = 1e-10
 LOG_LOW, LOG_HIGH = float(np.log(EDGE)), float(np.log1p(-EDGE))
+# An interval narrower than this share of its distance from 0 and 1 counts as its midpoint. That moves a log-likelihood
+# by about the share's square, while the derivatives of so narrow a box would be mostly rounding. A count far in the
+# lower tail of a zero-inflated law has such an interval, in the middle of the uniforms.
+_NARROW = 1e-4
 
 # A function of log u on which a copula prefers to work.
 Scale: TypeAlias = Callable[[Array], Array]
@@ -61,7 +65,7 @@ class Bounds:
     def between(cls, lower: Array, upper: Array) -> "Bounds":
         """A side on which any interval beyond the edges, or too thin to tell from a point, becomes a point."""
         with np.errstate(invalid="ignore"):
-            point = (upper < LOG_LOW) | (lower > LOG_HIGH) | (upper - lower <= 1e-7 * np.minimum(1, -upper))
+            point = (upper < LOG_LOW) | (lower > LOG_HIGH) | (upper - lower <= _NARROW * np.minimum(1, -upper))
         middle = np.clip((lower + upper) / 2, LOG_LOW, LOG_HIGH)
         return cls(middle) if point.all() else cls(np.where(point, middle, lower), np.where(point, middle, upper))
 

@@ -55,7 +55,7 @@ class _Side:
         self.centre, information = own.power_law.at(dispersion)
         self.slope = link.inverse_derivative(eta) / (1.0 if own.is_normal else mu)
         self.units = [self.slope / dispersion, 1 / dispersion]
-        self.information = [self.slope**2 / dispersion, information]
+        self.information: list[Any] = [self.slope**2 / dispersion, information]
         self.pieces = [predictor.pieces(cells) for predictor in glm.predictors]
 
     def on(self, block: Block, key: Array) -> Any:

@@ -12,6 +12,9 @@ from mglm.numerics.quadrature import sobol, tanh_sinh
 from mglm.numerics.special import log_sum
 
 MOST_CORNERS = 30_000_000
+# A sum of corners that is this share of its largest term keeps ten digits, which a second difference needs. Beyond two
+# wide sides, the mean of the density is a rough rule, so the sum is used for as long as it keeps seven.
+_SMOOTH_ENOUGH, _ACCURATE_ENOUGH = 1e-6, 1e-9
 
 
 def check_corners(count: float, sides: int) -> None:
@@ -49,7 +52,8 @@ def _by_corners(copula: Any, low: Array, high: Array, kind: Array) -> Array:
     corners = product(*[(False,) if code == 1 else (False, True) for code in kind])
     terms = [(-1) ** sum(corner) * copula.cdf(np.where(np.array(corner)[:, None], low, high).T) for corner in corners]
     mass = sum(terms)
-    return np.where(mass > 1e-9 * terms[0], np.log(mass) - np.log(high - low).sum(axis=0), np.nan)
+    least_share = _SMOOTH_ENOUGH if np.count_nonzero(kind) <= 2 else _ACCURATE_ENOUGH
+    return np.where(mass > least_share * terms[0], np.log(mass) - np.log(high - low).sum(axis=0), np.nan)
 
 
 def _by_density(copula: Any, low: Array, high: Array, kind: Array) -> Array:
