@@ -14,6 +14,7 @@ from benchmarks import (
     pricing,
     release,
     scaling,
+    small_tables,
     tariffs,
     watching,
 )
@@ -21,6 +22,7 @@ from benchmarks.tools import run_all
 
 JOBS = {
     "main": main_job.main,
+    "real-book": main_job.real_book,
     "variations": main_job.variations,
     "passes": main_job.passes,
     "scaling": scaling.scaling,
@@ -48,6 +50,8 @@ JOBS = {
     "csv": files.csv_file,
     "parquet": files.out_of_core,
     "coverage": coverage.coverage,
+    "triangles": small_tables.triangles,
+    "spreads": small_tables.spreads,
     "noise": noise.noise,
     "interactions": noise.interactions,
     "alarms": alarms.alarms,

@@ -8,6 +8,7 @@ from time import perf_counter
 from unittest import mock
 
 import numpy as np
+from scipy import special
 
 from benchmarks import peers
 from benchmarks.tools import STRONG, gamma_book, gamma_model, markdown, pair_uniforms, require, seconds, timed, times
@@ -59,6 +60,33 @@ def main():
         "Memory / input",
     ]
     return markdown(headers, [*rows, ["Geometric mean", "", "", *means, "", ""]])
+
+
+def book_with_claims(copula):
+    """The main job's factors. Each cost is a total over a count of claims, and falls with age."""
+    rng = np.random.default_rng(1)
+    uniforms = pair_uniforms(copula, STRONG[copula], ROWS, rng)
+    book = gamma_book(uniforms)[["a", "b"]].assign(claims=1 + rng.poisson(0.5, ROWS), age=rng.integers(18, 90, ROWS))
+    for j, u in enumerate(uniforms.T, 1):
+        effects = sum(0.4 * np.sin(j + k + 1.7 * book[name].cat.codes.astype(float)) for k, name in enumerate("ab"))
+        shape = 1 + j
+        book[f"y{j}"] = (
+            np.exp(5 + effects - 0.005 * book["age"]) * special.gammaincinv(shape * book["claims"], u) / shape
+        )
+    return book
+
+
+def real_book():
+    rows, ratios = [], []
+    for copula in STRONG:
+        book, model = book_with_claims(copula), gamma_model(copula, formula="a + b + age", exposure="claims")
+        ours, fit = timed(partial(model.fit, book), 5)
+        peer, expected = timed(partial(peers.real_book, book, copula), 3)
+        gap = _gap(copula, [fit], expected)
+        ratios.append(peer / ours)
+        rows.append([copula, seconds(ours), seconds(peer), times(peer / ours), f"{gap:.0e}"])
+    mean = ["Geometric mean", "", "", f"**{times(statistics.geometric_mean(ratios))}**", ""]
+    return markdown(["Copula", "mglm", "Peer", "Faster by", "Largest difference"], [*rows, mean])
 
 
 def variations():

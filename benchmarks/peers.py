@@ -36,12 +36,41 @@ def gamma_margins(book, responses, factors, grouped=False):
     return np.concatenate(coefficients), uniforms
 
 
+def _shape_of_one_claim(ratio, claims):
+    """The maximum likelihood shape, from each average cost over its mean. It needs only sums by distinct count."""
+    counts, policies = np.unique(claims, return_counts=True)
+    gap = claims @ (ratio - np.log(ratio) - 1)
+
+    def score(shape):
+        return (policies * counts) @ (np.log(counts * shape) - special.digamma(counts * shape)) - gap
+
+    return optimize.brentq(score, 1e-3, 1e6)
+
+
+def real_book(book, copula):
+    """As `main_job`, for costs that are totals over `claims`, with the numeric term `age`."""
+    claims, covariates = book["claims"].to_numpy(float), book[["a", "b", "age"]]
+    coefficients, uniforms = [], np.empty((len(book), 2), order="F")
+    for j, name in enumerate(["y1", "y2"]):
+        average = book[name].to_numpy() / claims
+        model = glum("gamma", covariates, average, claims)
+        ratio = average / model.predict(covariates)
+        shapes = claims * _shape_of_one_claim(ratio, claims)
+        uniforms[:, j] = special.gammainc(shapes, shapes * ratio)
+        coefficients += [model.intercept_, *model.coef_]
+    return np.append(coefficients, _pair_parameters(copula, uniforms))
+
+
+def _pair_parameters(copula, uniforms):
+    pair = pv.Bicop(family=getattr(pv.BicopFamily, copula))
+    pair.fit(uniforms, pv.FitControlsBicop(parametric_method="mle", num_threads=2))
+    return pair.parameters
+
+
 def main_job(book, copula, factors=("a", "b"), grouped=False):
     """All coefficients, and then θ. The family is given and no rotation is searched."""
     coefficients, uniforms = gamma_margins(book, ["y1", "y2"], list(factors), grouped)
-    pair = pv.Bicop(family=getattr(pv.BicopFamily, copula))
-    pair.fit(uniforms, pv.FitControlsBicop(parametric_method="mle", num_threads=2))
-    return np.append(coefficients, pair.parameters)
+    return np.append(coefficients, _pair_parameters(copula, uniforms))
 
 
 def estimates(fit):
