@@ -170,7 +170,8 @@ class Regression:
         for tolerance in (NEARLY_FLAT, 1e-3):
             point = solver.run(point, tolerance, least=1)
             formula = start.at(point.vector)
-            if findings := endless_in_formula(formula.name, formula.predictor, point.information.inverse()):
+            covariance = point.information.inverse()
+            if findings := endless_in_formula(formula.name, formula.predictor, covariance, point.is_maximum):
                 break
         if findings and ranges_of(constant.copula, self.dim)[start.index].low >= 0:
             sign = "If dependence there is absent or negative, use a copula that takes both signs, as 'frank' does."

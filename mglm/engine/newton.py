@@ -42,6 +42,11 @@ class Point:
     def is_finite(self) -> bool:
         return bool(np.isfinite(self.value + self.score.sum() + self.information.schur.sum() + self.dispersion))
 
+    @property
+    def is_maximum(self) -> bool:
+        """Whether the solver converged here, and the likelihood is concave."""
+        return self.stop == Stop.CONVERGED and self.information.is_definite
+
     @cached_property
     def step(self) -> Array:
         return self.information.uphill(self.score, self.pinned)

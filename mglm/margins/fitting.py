@@ -207,7 +207,7 @@ def _notes(glm: Glm, size: Size) -> list[str]:
     notes = [f"{counted(count, 'row')} {why} carry no information." for why, count in size.idle.items() if count]
     notes = [note.replace(" carry ", " carries ") if note.startswith("1 row ") else note for note in notes]
     if glm.spec.censored is not None:
-        notes.append("Tables set censored amounts against uncapped means, so what is observed falls short of those.")
+        notes.append("In tables, a censored amount counts as observed with its fitted mean beyond the limit.")
     for factor in (factor for predictor in glm.regressions for factor in predictor.design.factors):
         name = factor.variable.name
         if factor.pooled:

@@ -29,8 +29,7 @@ class Tally:
     @classmethod
     def of(cls, spec: GlmSpec, source: Source[Cells]) -> "Tally":
         def sums(cells: Cells) -> tuple[Any, ...]:
-            # A probability over its offset's factor would pass for more than certainty.
-            offset = None if np.isfinite(spec.family.mu_range.high) else cells.offset
+            offset = cells.offset if takes_offset_out(spec) else None
             mean, mass = without_offset(spec, cells.mean, cells.mass, offset)
             # Any positive weights show the rank, and equal ones show it best.
             gram = cross(cells.pieces, cells.pieces, np.ones(mass.size))
@@ -48,6 +47,15 @@ class Tally:
         """The mean of each combination of the term's levels; NaN where there are no rows."""
         with np.errstate(invalid="ignore"):
             return design.by_term(term, self.response) / design.by_term(term, self.mass)
+
+
+def takes_offset_out(spec: GlmSpec) -> bool:
+    """Return whether a tally's means are free of the offset: divided by its factor, or on the whole line less it."""
+    means = spec.family.mu_range
+    # A probability over its offset's factor would pass for more than certainty.
+    if np.isfinite(means.high):
+        return False
+    return spec.link.multiplicative or means.low < 0
 
 
 def linked(spec: GlmSpec, mean: Array) -> Array:

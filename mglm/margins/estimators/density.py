@@ -79,7 +79,8 @@ def fit_by_density(
     plain_solver = solver
     solver = solver if penalty is None else penalty.on(solver)
     point = solver.run(point, NEARLY_FLAT, least=1)
-    if not at_infinity(glm.at(point.vector), point.information.inverse().scaled(point.dispersion), []):
+    covariance = point.information.inverse().scaled(point.dispersion)
+    if not at_infinity(glm.at(point.vector), covariance, [], point.is_maximum):
         if penalty is not None and penalty.ridges and kept is None and glm.has_free_dispersion:
             penalty, point = restricted(glm, plain_solver, penalty, point, size.rows)
             solver = penalty.on(plain_solver)

@@ -14,7 +14,7 @@ from mglm.design.aliasing import empty_combinations, identified
 from mglm.design.design import Design
 from mglm.design.penalties import fusibles, penalised_gram, ridges
 from mglm.engine.learning import Learner, settled
-from mglm.engine.newton import Point, Stop
+from mglm.engine.newton import Point
 from mglm.engine.penalty import Penalty, plain_of
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError
@@ -317,17 +317,16 @@ class Estimation:
             raise self._no_start()
         glm, point, covariance, limits = found
         known = limits if plain is None else plain.findings
-        endless = at_infinity(glm, covariance.scaled(point.dispersion), [*self.findings, *known])
+        endless = at_infinity(glm, covariance.scaled(point.dispersion), [*self.findings, *known], point.is_maximum)
         of_formulas = set(glm.names[len(self.design.names) :])
-        settled = point.stop == Stop.CONVERGED and point.information.is_definite
-        if not settled and (unbounded := [f for f in endless if set(f.parameters) & of_formulas]):
+        if not point.is_maximum and (unbounded := [f for f in endless if set(f.parameters) & of_formulas]):
             # As where a level's rows are fitted exactly. The walk then ends in rounding, with nothing at its maximum.
             raise MglmError(unbounded[0].text)
         empty = [finding for own in glm.formulas.values() for finding in empty_combinations(own.design)]
         if endless and self.bases and not self.edge_terms:
             endless[0] = replace(endless[0], text=f"{endless[0].text} Relativities are against {self.bases}.")
         at_limit = bool(known) and (plain is not None or point.distance < 1)
-        at_limit |= bool((endless and settled) or (self.edge_terms and point.distance <= NEARLY_FLAT))
+        at_limit |= bool((endless and point.is_maximum) or (self.edge_terms and point.distance <= NEARLY_FLAT))
         return Estimate(glm, point, covariance, [*known, *empty, *endless], at_limit=at_limit)
 
     def _any_start(self) -> Glm | None:

@@ -127,12 +127,28 @@ def _endless_coefficients(glm: Glm, covariance: Covariance, unit: float) -> tupl
     return tuple(np.array(glm.design.names)[variances > (ENDLESS * unit) ** 2].tolist())
 
 
-def endless_in_formula(name: str, predictor: Predictor, covariance: Covariance) -> list[Finding]:
-    """On some rows the parameter has gone to an end of its range, where the likelihood is flat or has no bound."""
+def _suspect_effects(predictor: Predictor, is_maximum: bool) -> Array:
+    """Return the size of each coefficient that would show a likelihood without bound by being vast, and 0 for others.
+
+    The intercept only sets the unit. A slope at a maximum can be steep, and so take outlying rows close to a bound.
+    """
+    design = predictor.design
+    effects = np.abs(unit_rows(predictor.reporting) @ predictor.coefficients)
+    if design.constant is not None:
+        effects[design.constant[design.kept] != 0] = 0
+    for term in design.terms:
+        if term.covariates and is_maximum:
+            effects[design.places(term)] = 0
+    return effects
+
+
+def endless_in_formula(name: str, predictor: Predictor, covariance: Covariance, is_maximum: bool) -> list[Finding]:
+    """On some rows the parameter has gone to an end of its range, where the likelihood is flat or has no bound.
+
+    `is_maximum` says that the search converged, at a point where the likelihood is concave.
+    """
     rows, design = unit_rows(predictor.reporting), predictor.design
-    effects = np.abs(rows @ predictor.coefficients) * (
-        True if design.constant is None else design.constant[design.kept] == 0
-    )
+    effects = _suspect_effects(predictor, is_maximum)
     with np.errstate(all="ignore"):
         bounded = np.isfinite(predictor.link.inverse(np.array([-np.inf, np.inf]))).any()
     # A parameter on the whole line has no scale to judge by, unless it has no information at all.
@@ -153,7 +169,7 @@ def endless_in_formula(name: str, predictor: Predictor, covariance: Covariance) 
     return [Finding(Kind.NO_FINITE_ESTIMATE, text, names)]
 
 
-def at_infinity(glm: Glm, covariance: Covariance, known: Sequence[Finding]) -> list[Finding]:
+def at_infinity(glm: Glm, covariance: Covariance, known: Sequence[Finding], is_maximum: bool) -> list[Finding]:
     """For a fit of all parameters at once: those along which the likelihood has flattened out, unless `known`."""
     spec, places = glm.spec, split(np.arange(glm.vector.size), glm.maps)
     own = {name: covariance.take(place) for name, place in zip(glm.others, places[1:], strict=True)}
@@ -188,7 +204,9 @@ def at_infinity(glm: Glm, covariance: Covariance, known: Sequence[Finding]) -> l
             f"{remedy}."
         )
         findings.append(Finding(Kind.NO_FINITE_ESTIMATE, text, names))
-    return findings + [found for name, p in glm.formulas.items() for found in endless_in_formula(name, p, own[name])]
+    for name, predictor in glm.formulas.items():
+        findings += endless_in_formula(name, predictor, own[name], is_maximum)
+    return findings
 
 
 def judged(

@@ -16,7 +16,7 @@ from mglm.engine.coasting import coast
 from mglm.engine.newton import Point
 from mglm.engine.penalty import Penalty
 from mglm.margins.cells import Cells
-from mglm.margins.estimators.closed_form import ClosedForm, Tally, linked
+from mglm.margins.estimators.closed_form import ClosedForm, Tally, linked, takes_offset_out
 from mglm.margins.estimators.scoring import Scorer
 from mglm.margins.quasi import Quasi
 from mglm.margins.rows import GlmSpec, Size
@@ -44,13 +44,26 @@ def starts(
         # Under a power link, g(y) is already close to linear in the covariates.
         yield regression(1e-3)
     if np.isfinite(linked(spec, np.array([tally.centre]))[0]):
-        yield from one_way(spec, design, tally, shrink)
+        of_offset = _offset_coefficients(spec, design, source, tally)
+        yield from (beta - of_offset for beta in one_way(spec, design, tally, shrink))
     yield regression(0.5)
     yield regression(1.0)
     # Where the link has an edge, the row with the most extreme offset must stay inside it.
     for offset in (min(size.offsets), max(size.offsets)) if size.offsets else ():
         eta = linked(spec, np.array([tally.centre]))[0] - offset
         yield penalised_gram(design, tally.gram).solve(eta * design.maps.vector(source.reduce(_column_sums)))
+
+
+def _offset_coefficients(spec: GlmSpec, design: Design, source: Source[Cells], tally: Tally) -> Array | float:
+    """Return the least-squares coefficients of an offset that is still in the tally's means, as a probability's is.
+
+    A start from those means must give that much of η back to the offset. Otherwise an exposure in days, and not in
+    years, would start every chance of a claim at 1, where the likelihood has no curvature to steer by.
+    """
+    if not spec.has_offset or takes_offset_out(spec):
+        return 0.0
+    sums = source.reduce(lambda cells: project(cells.pieces, np.asarray(cells.offset)))
+    return penalised_gram(design, tally.gram).solve(design.maps.vector(sums))
 
 
 def unit_coefficients(design: Design, source: Source[Cells], tally: Tally) -> Array | None:

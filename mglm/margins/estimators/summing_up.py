@@ -19,6 +19,7 @@ from mglm.findings import without_estimate
 from mglm.formula.outline import Ranges
 from mglm.kernels import native
 from mglm.margins.cells import Cells
+from mglm.margins.censoring import completed
 from mglm.margins.estimators.constants import Profile, fit_constants, power_law_dispersion
 from mglm.margins.estimators.estimation import Estimate, Estimation
 from mglm.margins.glm import Glm
@@ -72,7 +73,8 @@ def _residual_sums(glm: Glm, block: Block) -> _Sums:
 def _level_totals(glm: Glm, first: int, block: Block) -> tuple[Any, ...]:
     rows = glm.spec.rows(block)
     pieces, weights = glm.design.pieces(rows.block), product(rows.weights, rows.block.count)
-    columns = (np.ones(rows.y.size) if rows.exposure is None else rows.exposure, rows.y, glm.distribution(rows).mean())
+    exposure = np.ones(rows.y.size) if rows.exposure is None else rows.exposure
+    columns = (exposure, completed(glm, rows), glm.distribution(rows).mean())
     return tuple(totals(pieces, np.asarray(product(column, weights))) for column in columns[first:])
 
 
@@ -104,7 +106,8 @@ def sum_up(estimation: Estimation) -> GlmFit:
     estimate, spec = estimation.run(), estimation.spec
     glm, point, cells = estimate.glm, estimate.point, estimation.cells if estimation.on_cells else None
     plain = traits(spec.family).transform is None
-    known = (estimation.tally.mass, estimation.tally.response) if plain and not spec.has_offset else ()
+    tally_has_totals = plain and not spec.has_offset and spec.censored is None
+    known = (estimation.tally.mass, estimation.tally.response) if tally_has_totals else ()
     # On an edge or at infinity there is no maximum to be distant from.
     distance = 0.0 if estimate.at_limit else point.distance
     figures = (plain_of(point).value, np.nan, np.nan, round(estimation.size.rows), point.steps, distance)
