@@ -233,7 +233,10 @@ def compounds(fits: Mapping[GlmSpec, GlmFit]) -> Iterator[Compound]:
         else:
             continue
         if parts:
-            yield Compound(Marginal(tuple(fits[part].predictive for part in parts)), fit.predictive)
+            # Only the first of these GLMs was fitted to all the rows. To the others, some rows are new.
+            first, *others = (fits[part].predictive for part in parts)
+            frequency = Marginal((first, *(glm.for_new_rows() for glm in others)))
+            yield Compound(frequency, fit.predictive.for_new_rows())
 
 
 def premium_far_off(compound: Compound, data: Data) -> list[Finding]:
@@ -267,9 +270,10 @@ def premium_far_off(compound: Compound, data: Data) -> list[Finding]:
 def _frequency_and_severity(compound: Compound, block: Block) -> tuple[Array, Array]:
     """Return each row's mean number of claims, and the mean amount of one."""
     severity = compound.severity
-    one_claim = block
+    columns = dict(block.columns)
     if severity.spec.role == "whole" and severity.spec.exposure is not None:
-        one_claim = replace(block, columns={**block.columns, severity.spec.exposure.key: np.ones(block.size)}, memo={})
+        columns[severity.spec.exposure.key] = np.ones(block.size)
+    one_claim = replace(block, columns=columns, memo={})
     return compound.frequency.mean(block), severity.distribution(severity.new_rows(one_claim)).mean()
 
 

@@ -1,6 +1,6 @@
 """Levels whose severity rests on a single claim."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -67,7 +67,7 @@ def _has_one_at_most(exposure: Array) -> bool:
     return bool(((exposure > 0) & (exposure <= 1)).any())
 
 
-def _claims_and_rows(glm: Glm, block: Block) -> tuple[object, object]:
+def _claims_and_rows(glm: Glm, block: Block) -> tuple[Sequence[Array], Sequence[Array]]:
     """Return the least number of claims, and the number of rows, for each of the design's keys."""
     spec = glm.spec
     rows = spec.rows(block)

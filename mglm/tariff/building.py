@@ -14,7 +14,7 @@ from mglm.design.covariates import Covariate
 from mglm.design.encodings import POOL, Factor
 from mglm.diagnostics.rating import groups_of
 from mglm.errors import MglmError, counted, listing
-from mglm.findings import Finding, Kind, of_kind
+from mglm.findings import Finding, Kind, of_kind, without_estimate
 from mglm.formula.syntax import COMPARISONS, Chain
 from mglm.formula.variables import Variable
 from mglm.inference.thin_levels import thin_levels_by_totals
@@ -79,19 +79,23 @@ def _tables(
             raise MglmError(f"The table of {effect.text} would have {size:,} rows. Give its variables fewer levels.")
         by_product = {product: logs for product in products if (logs := tabulated[product].table(keys)) is not None}
         for product, product_logs in by_product.items():
-            _check_finite(product, effect.text, product_logs)
+            _check_finite(product, effect, product_logs)
         parts = {rate: [by_product[p] for p in chain if p in by_product] for rate, chain in by_rate.items()}
         by_name = {rate: np.round(sum(some), _DECIMALS) for rate, some in parts.items() if some}
         tables.append(Table(effect.text, tuple(axes[k] for k in keys), tuple(bases[k] for k in keys), by_name, pools))
     return tables
 
 
-def _check_finite(product: Product, term: str, logs: Array) -> None:
+def _check_finite(product: Product, effect: Effect, logs: Array) -> None:
     """Refuse a relativity that has run away in a term which also has cells without claims, and so hides the cause."""
-    if of_kind(product.fit.findings, Kind.NO_FINITE_ESTIMATE) and (np.abs(logs) > _RUN_AWAY).any():
+    unestimated = set(without_estimate(of_kind(product.fit.findings, Kind.NO_FINITE_ESTIMATE)))
+    if not (unestimated and (np.abs(logs) > _RUN_AWAY).any()):
+        return
+    terms = (term for term in product.fit.glm.design.terms if {m.variable.key for m in term.members} == {*effect.keys})
+    if any(unestimated.intersection(term.names()) for term in terms):
         raise MglmError(
-            f"{product.fit.glm.spec.owner} has no tariff: there is no finite estimate for {term!r}, so some rates "
-            f"would be zero or endless. {REMEDY}"
+            f"{product.fit.glm.spec.owner} has no tariff: there is no finite estimate for {effect.text!r}, so some "
+            f"rates would be zero or endless. {REMEDY}"
         )
 
 

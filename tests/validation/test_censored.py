@@ -46,7 +46,6 @@ def test_every_table_completes_them(losses):
     assert AMOUNT.cross_validate(losses, 2)["actual"].sum() == pytest.approx(actual.sum())
 
 
-@pytest.mark.xfail(reason="The sums of the fit are not completed yet", strict=False)
 def test_the_rating_table_completes_them_too(losses):
     fit = AMOUNT.fit(losses)
     assert_allclose(fit.rating_table()["observed"], completed(fit, losses).groupby(losses["use"]).sum(), rtol=1e-6)

@@ -105,3 +105,19 @@ def test_the_comparisons_page_says_so_too(tmp_path):
     fits = {terms: Margin(f"n ~ {terms}", "poisson").fit(policies(0)) for terms in ("1", "young")}
     mglm.compare(fits, policies(1, rate=0.4)).report(tmp_path / "page.html")
     assert (tmp_path / "page.html").read_text(encoding="utf-8").count("The actual total of") == 2
+
+
+def test_the_severity_is_checked_on_values_that_no_claim_has():
+    table = policies(0, rows=1000).assign(age=lambda rows: np.where(rows["n"] > 0, rows["id"] % 40, rows["id"] % 60))
+    assert_ratio_is_stated(Margin("cost ~ young + s(age)", "gamma", occurrence="~ 1").fit(table), table, "cost")
+
+
+def test_a_joint_fit_that_a_wrong_copula_pulls_away():
+    rng = np.random.default_rng(0)
+    shared = rng.lognormal(0, 1.3, 1000)
+    table = pd.DataFrame({name: shared * rng.lognormal(0, 0.4, 1000) for name in "ab"})
+    margins = [Margin(f"{name} ~ 1", "gamma") for name in "ab"]
+    assert not of_totals(Model(margins, "clayton").fit(table).warnings)
+    fit = Model(margins, "clayton", method="joint").fit(table)
+    ratio = fit.predict(table)["a"].sum() / table["a"].sum()
+    assert abs(ratio - 1) > 0.1 and f"joint fit, the means add up to {ratio:.2f} times" in of_totals(fit.warnings)[0]
