@@ -145,7 +145,7 @@ class Margin:
         A term that an interaction contains is not tested. A negative `aic_change` favours dropping the term.
         Where the errors use Pearson's dispersion, the ratio is the deviance over that. If shuffles of the term then
         contradict the chi-square law, `p_value` is the share of them that gain as much. In a margin that learns,
-        `df` is effective, and the ratio is that of marginal likelihoods.
+        `df` is effective, and `p_value` compares marginal likelihoods.
         """
         with computing(), watched("Testing"):
             parts = self._candidates(data, Options(where, missing, frequency, True, threads, None, claims, on))

@@ -109,14 +109,15 @@ class Candidates:
         rows = {}
         for term in progress(self.droppable(self.everything), "terms"):
             fewer = self.everything - {term}
-            df = self.full.freedom - self.fit(fewer).freedom
-            ratio = self._loss(fewer) - self._loss(self.everything)
             if self.spec.learns:
-                # The other terms may grow more flexible when this one goes, so both differences can be negative.
+                # The other terms learn again without this one. The ratio charges them for any change in their edf.
+                df = self.full.term(term[0], term_text(term[1])).freedom
+                ratio = self.aic(fewer) - self.aic(self.everything) + 2 * df
                 p_value = self._marginal_p_value(term)
             else:
-                ratio = max(ratio, 0.0)
-                p_value = self._p_value(term, round(df), ratio) if df else np.nan
+                df = self.full.coefficients.size - self.fit(fewer).coefficients.size
+                ratio = max(self._loss(fewer) - self._loss(self.everything), 0.0)
+                p_value = self._p_value(term, df, ratio) if df else np.nan
             rows[self.spec.prefix(term[0]) + term_text(term[1])] = (df, ratio, p_value, ratio - 2 * df)
         columns = ["df", "likelihood_ratio", "p_value", "aic_change"]
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
