@@ -10,7 +10,6 @@ from functools import partial
 
 import numpy as np
 
-from mglm.base.family import has_dispersion
 from mglm.data.block import Block
 from mglm.data.reductions import Data
 from mglm.findings import Finding, Kind
@@ -21,8 +20,9 @@ from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
-# A count's factor takes a pass over the rows, which is not worth making for less than 1% of the variance.
-_WORTH_A_PASS = 1.01
+# A smaller factor moves a standard error by less than 0.5%. Errors then stay the usual ones of maximum likelihood, and
+# a count is spared the pass that its dispersion's factor takes.
+_NEGLIGIBLE = 1.01
 # As in the check of fit, a variance that is too low by this factor is 12% of the capital above the mean.
 _TOO_NARROW = 1.25
 # The step in log φ over which the variance function is differenced.
@@ -35,26 +35,28 @@ def rows_per_residual(fit: GlmFit) -> float:
 
 
 def variance_factor(fit: GlmFit) -> float:
-    """Return the factor by which the fitted variance of a row is raised. It is 1 where no dispersion carries it."""
-    if not fit.glm.estimates_dispersion:
-        return 1.0
+    """Return the factor on the variances of estimates that rest on the maximum likelihood dispersion.
+
+    It is n / (n − edf), or 1 where that is negligible or the fit estimates no dispersion.
+    """
+    glm = fit.glm
+    is_overdispersed_count = "dispersion" in traits(glm.spec.family).variance_parameters and glm.estimates_dispersion
     factor = rows_per_residual(fit)
-    if has_dispersion(fit.glm.spec.family):
-        return factor
-    is_overdispersed_count = "dispersion" in traits(fit.glm.spec.family).variance_parameters
-    return factor if is_overdispersed_count and factor > _WORTH_A_PASS else 1.0
+    return factor if (glm.has_free_dispersion or is_overdispersed_count) and factor > _NEGLIGIBLE else 1.0
 
 
 def dispersion_factor(fit: GlmFit, data: Data) -> float:
-    """Return the factor on the dispersion that raises the variance by `variance_factor`.
+    """Return the factor on the dispersion that raises the variance of a row by n / (n − edf).
 
     The two are the same where the variance is in proportion to the dispersion. A negative binomial's is μ + φμ², so
     its φ must rise by more. With e = ∂ log V / ∂ log φ on each row, one scoring step on the adjusted profile likelihood
     of Cox and Reid (1987) gives 1 + (factor − 1) Σe / Σe².
     """
+    if fit.glm.has_free_dispersion:
+        return rows_per_residual(fit)
     factor = variance_factor(fit)
-    if factor == 1 or has_dispersion(fit.glm.spec.family):
-        return factor
+    if factor == 1:
+        return 1.0
     elasticities, squares = data.source.reduce(partial(_elasticity_sums, fit.glm))
     return 1 + (factor - 1) * elasticities / squares if squares > 0 else 1.0
 

@@ -37,7 +37,7 @@ def fitted(table, family, formula="y ~ x", **options):
 
 
 def limits(fit):
-    return [text for text in fit.warnings if "understates" not in text]
+    return [text for text in fit.warnings if "understates" not in text and "observed total" not in text]
 
 
 def remedy(text):

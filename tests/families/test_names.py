@@ -34,6 +34,7 @@ def test_an_earlier_built_in_keeps_its_own(register):
         register(families=[type("Other", (Burr,), {"name": "gamma"})])
 
 
+@pytest.mark.filterwarnings("ignore:.* times the observed total:mglm.MglmWarning")
 def test_a_saved_model_opens_with_the_family_that_was_fitted(register, tmp_path):
     (built_in := Margin("y ~ 1", "burr").fit(TABLE)).save(tmp_path / "built_in.json")
     without, mean = list(registry().entries), built_in.predict(TABLE).iloc[0]

@@ -101,10 +101,13 @@ def test_two_stage_errors_are_the_margins_own_where_the_family_holds(fitted):
     assert rho["std_error"] == pytest.approx((1 - rho["estimate"] ** 2) / np.sqrt(6000), rel=0.15)
 
 
-def test_the_sandwich_by_cell_takes_the_penalty_too(motor):
+def test_the_sandwich_by_cell_takes_the_penalty_too(motor, monkeypatch):
     model = Model([Margin(f"{y} ~ credibility(area) + fuse(make)", "gamma") for y in ("cost", "other")], "frank")
-    by_cell, general = model.fit(motor), model.fit(motor, cluster=True)
-    assert_allclose(np.diag(by_cell.covariance), np.diag(general.covariance), rtol=0.01, atol=1e-15)
+    by_cell = model.fit(motor).covariance
+    monkeypatch.setattr("mglm.dependence.on_cells.CellPass.of", lambda *arguments: None)
+    general = model.fit(motor).covariance
+    errors = np.sqrt(np.diag(general)) + 1e-9
+    assert_allclose(by_cell / np.outer(errors, errors), general / np.outer(errors, errors), atol=0.01)
 
 
 def test_a_joint_fit_keeps_the_penalties_and_the_rules(motor):

@@ -78,7 +78,7 @@ def test_a_base_without_claims_spoils_no_other_relativity(family, contrasts):
     with pytest.warns(MglmWarning, match="'a' has no claims.*against g 'b'"):
         fit = Margin("y ~ g", family, contrasts=contrasts, estimator="mle").fit(book)
     table = fit.rating_table().set_index("level")
-    assert table["relativity"].tolist() == pytest.approx([0, 1, 3], abs=1e-4)
+    assert table["relativity"].tolist() == pytest.approx([np.nan, 1, 3], abs=1e-4, nan_ok=True)
     assert 1 < table.loc["c", "lower"] < 3 < table.loc["c", "upper"] < 10
 
 

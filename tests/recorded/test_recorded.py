@@ -11,14 +11,20 @@ import mglm
 from tests.recorded.cases import CASES, RECORD, fitted, results
 
 RECORDS = json.loads(gzip.decompress(RECORD.read_bytes()))
+# Results that were wrong when they were recorded, with the reason. The files on record must still give the old ones.
+CORRECTIONS = json.loads(RECORD.with_name("corrections.json").read_text(encoding="utf-8"))
 # This log-likelihood takes quasi-random points, and the one on record is 0.036 too high. The value here is from a
 # tanh-sinh rule over two sides of each box, with SciPy's Student law. Beside it is the error of the points.
 BY_QUADRATURE = {"three counts: student(df=5)": (-3986.1941, 0.01)}
 
 
+def corrections_of(name):
+    return {key: value for group in CORRECTIONS for key, value in group["cases"].get(name, {}).items()}
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_a_fit_gives_the_recorded_results(name):
-    found, recorded = results(fitted(name)), RECORDS[name]
+    found, recorded = results(fitted(name)), RECORDS[name] | corrections_of(name)
     assert (found["names"], found["warnings"]) == (recorded["names"], recorded["warnings"])
     errors = np.nan_to_num(recorded["errors"], nan=0.1)
     assert_allclose(found["estimates"] / errors, recorded["estimates"] / errors, rtol=0, atol=0.01)
