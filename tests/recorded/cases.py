@@ -1,7 +1,7 @@
 """A fit of every kind of margin and copula. `python -m tests.recorded.cases` records their results and saved files.
 
-Record again only for a new case. Where a result was wrong, put the right one and the reason in `corrections.json`, so that
-the file on record still shows that an older saved model predicts as before.
+Record again only for a new case. Where a result was wrong, put the right one and the reason in `corrections.json`.
+The file on record then still shows that an older saved model predicts as before.
 """
 
 import gzip
