@@ -39,7 +39,9 @@ def _laws(fit, book):
     """What the peer is handed for nothing: each policy's chances and scales, the shapes, and ρ."""
     laws = []
     for margin in fit.margins.values():
-        beta, shape = margin.coefficients["estimate"], 1 / margin.parameters["dispersion"]
+        beta = margin.coefficients["estimate"]
+        # The dispersion of a new row allows for the degrees of freedom.
+        shape = 1 / margin._result.predictive.main.parameters["dispersion"]
         mean = np.exp(beta["Intercept"] + beta["size"] * book["size"].to_numpy())
         laws.append((margin.predict(book).to_numpy() / mean, mean / shape, shape))
     return laws, fit.copula.rho, book["deductible"].to_numpy()

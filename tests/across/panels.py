@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import special, stats
 
 import mglm
+from tests.books import predictive_parameters
 
 EXCHANGEABLE, AR1 = "exchangeable(by='key')", "ar1(by='key', time='year')"
 
@@ -119,7 +120,9 @@ def next_year(table):
 def conditional_normal(fit, history, rows, within, across):
     """Under Gaussian margins: the means and the covariance of one key's later rows, by row and then by response."""
     earlier, names = history[history["key"] == rows["key"].iloc[0]], list(fit.margins)
-    spread = np.tile([own.parameters["dispersion"] ** 0.5 for own in fit.margins.values()], len(earlier) + len(rows))
+    spread = np.tile(
+        [predictive_parameters(own)["dispersion"] ** 0.5 for own in fit.margins.values()], len(earlier) + len(rows)
+    )
     matrix = covariance(np.append(earlier["year"], rows["year"]), within, across) * np.outer(spread, spread)
     errors = (earlier[names] - fit.predict(earlier)).to_numpy().ravel()
     old, new = slice(errors.size), slice(errors.size, None)

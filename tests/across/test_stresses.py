@@ -8,6 +8,7 @@ import pytest
 
 import mglm
 from mglm import Margin, MglmError, Model
+from tests.books import predictive_parameters
 
 KEYS, SIZE = 150, 8
 MARGINS = [Margin("a ~ 1", "gaussian"), Margin("b ~ 1", "gaussian")]
@@ -32,7 +33,7 @@ def ties(model):
 
 def assert_covariance(model, book, within, between):
     """Of the totals of one key, in units of the margins' spreads."""
-    spreads = np.sqrt([margin.parameters["dispersion"] for margin in model.margins.values()])
+    spreads = np.sqrt([predictive_parameters(margin)["dispersion"] for margin in model.margins.values()])
     totals = model.portfolio(book.head(SIZE), 20_000, seed=1).totals / spreads
     expected = SIZE * np.array([[1, within], [within, 1]]) + SIZE * (SIZE - 1) * np.array(between)
     assert totals.cov().to_numpy() == pytest.approx(expected, abs=0.04 * expected.max())

@@ -149,7 +149,8 @@ def test_risk_and_its_errors_on_a_gaussian_total():
     fit = Model([Margin("y ~ 1", "gaussian")]).fit(book)
     found = pd.concat([fit.portfolio(book, 4000, seed).risk([0.95]).tail(1) for seed in range(100)])
     z = stats.norm.ppf(0.95)
-    for name, truth in {"mean": 0, "var": 2 * z, "tvar": 2 * stats.norm.pdf(z) / 0.05}.items():
+    spread = 2 * book["y"].std(ddof=1)
+    for name, truth in {"mean": 0, "var": spread * z, "tvar": spread * stats.norm.pdf(z) / 0.05}.items():
         assert abs(found[name].mean() - truth) < 4 * found[name].sem()
         assert found[f"{name}_error"].mean() == pytest.approx(found[name].std(), rel=0.25)
 

@@ -9,7 +9,7 @@ from scipy import integrate, special, stats
 
 from benchmarks.oracles import bicop
 from mglm import Margin, MglmWarning, Model
-from tests.books import MISFIT
+from tests.books import MISFIT, predictive_parameters
 
 pytestmark = MISFIT
 
@@ -23,7 +23,7 @@ def assert_prices(table, name, truth):
 def lognormals(book, copula):
     fit = Model([Margin(f"{name} ~ zone", "lognormal") for name in "xy"], "independence").fit(book)
     rows = book.drop_duplicates("zone")
-    sigmas = [fit.margins[name].parameters["dispersion"] ** 0.5 for name in "xy"]
+    sigmas = [predictive_parameters(fit.margins[name])["dispersion"] ** 0.5 for name in "xy"]
     means = [np.log(fit.predict(rows)[name].to_numpy()) - s**2 / 2 for name, s in zip("xy", sigmas, strict=True)]
     return fit.with_copula(copula), rows, means, sigmas
 
@@ -34,7 +34,10 @@ def test_limited_expected_values_and_layers(book, limit):
     fit, rows = Model(margins, "independence").fit(book), book.drop_duplicates("zone")
     terms = {name: f"min({name}, {limit})" for name in fit.margins} | {"excess": f"max(heavy - {limit}, 0)"}
     found, means = fit.expected(rows, terms | {"top": f"max(y - {limit}, 0)"}), fit.predict(rows).to_numpy().T
-    shape, sigma = 1 / fit.margins["x"].parameters["dispersion"], fit.margins["y"].parameters["dispersion"] ** 0.5
+    shape, sigma = (
+        1 / predictive_parameters(fit.margins["x"])["dispersion"],
+        predictive_parameters(fit.margins["y"])["dispersion"] ** 0.5,
+    )
     x = limit * shape / means[0]
     assert_prices(found, "x", means[0] * special.gammainc(shape + 1, x) + limit * special.gammaincc(shape, x))
     z = np.log(limit / means[1]) / sigma + sigma / 2
@@ -126,7 +129,7 @@ def test_a_deductible_across_two_rare_perils_matches_quadrature(book):
         laws = []
         for margin in fit.margins.values():
             rate, mean = np.exp(margin.coefficients["estimate"])
-            shape = 1 / margin.parameters["dispersion"]
+            shape = 1 / predictive_parameters(margin)["dispersion"]
             laws.append((-np.expm1(-rate * years), stats.gamma(shape, scale=mean / shape)))
         (p, first), (q, second) = laws
         # The cdf of the sum below the deductible, from the copula's mass on thin strips of the first amount.
@@ -149,7 +152,7 @@ def test_deductibles_for_each_claim_and_for_the_year(book):
     found = fit.expected(rows, terms | {"again": "max(sum(cost) - deductible, 0)", "any": "sum(cost > deductible) > 0"})
     count, shape, d = (
         fit.predict(rows)["n"].to_numpy(),
-        1 / fit.margins["cost"].parameters["dispersion"],
+        1 / predictive_parameters(fit.margins["cost"])["dispersion"],
         rows["deductible"].to_numpy(),
     )
     scale, n = fit.predict(rows)["cost"].to_numpy() / count / shape, np.arange(1, 900)[:, None]
@@ -165,7 +168,7 @@ def test_deductibles_for_each_claim_and_for_the_year(book):
 
 def test_a_count_given_its_cost_follows_bayes(book):
     fit, rows = frequency_and_severity(book, family="poisson"), book.head(3).assign(cost=[0, 300, 6000])
-    count, shape = fit.predict(rows)["n"].to_numpy(), 1 / fit.margins["cost"].parameters["dispersion"]
+    count, shape = fit.predict(rows)["n"].to_numpy(), 1 / predictive_parameters(fit.margins["cost"])["dispersion"]
     n, scale = np.arange(1, 60)[:, None], fit.predict(rows)["cost"].to_numpy() / count / shape
     weights = (stats.poisson.pmf(n, count) * stats.gamma.pdf(rows["cost"], n * shape, scale=scale))[:, 1:]
     assert_prices(fit.expected(rows, {"mean": "n"}, given="cost"), "mean", [0, *(n * weights).sum(0) / weights.sum(0)])
@@ -177,7 +180,8 @@ def test_a_censored_response_is_given_as_its_interval(book):
     margins = [Margin("x ~ 1", "lognormal", censored="capped"), Margin("y ~ 1", "lognormal")]
     fit = Model(margins, "independence").fit(book).with_copula("gaussian(rho=0.6)")
     (a, s), (b, t) = (
-        (m.coefficients["estimate"].iloc[0], m.parameters["dispersion"] ** 0.5) for m in fit.margins.values()
+        (m.coefficients["estimate"].iloc[0], predictive_parameters(m)["dispersion"] ** 0.5)
+        for m in fit.margins.values()
     )
     z, found = (np.log(3000) - a) / s, fit.predict(pd.DataFrame({"x": [3000], "capped": [True]}), given="x")
     truth = np.exp([a + s * s / 2, b + t * t / 2]) * special.ndtr([s - z, 0.6 * t - z]) / special.ndtr(-z)
@@ -275,7 +279,7 @@ def test_a_layer_beyond_the_digits_of_a_quantile(book):
 def test_a_gaussian_has_its_lower_tail_in_any_unit(book, unit):
     book["gain"] = unit * np.random.default_rng(0).normal(1000, 2000, len(book))
     fit = Model([Margin("gain ~ 1", "gaussian")]).fit(book)
-    mean, sd = book["gain"].mean(), fit.margins["gain"].parameters["dispersion"] ** 0.5
+    mean, sd = book["gain"].mean(), predictive_parameters(fit.margins["gain"])["dispersion"] ** 0.5
     found = fit.expected(book.head(1), {"chance": "gain < 0", "loss": "max(-gain, 0)"})
     assert_prices(found, "chance", special.ndtr(-mean / sd))
     assert_prices(found, "loss", sd * stats.norm.pdf(mean / sd) - mean * special.ndtr(-mean / sd))

@@ -9,6 +9,7 @@ as a fit to fresh data would be.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg, special
@@ -102,7 +103,7 @@ class LikelihoodRidge:
         given = {
             name: x[index] for name in ("exposure", "weights", "threshold") if (x := getattr(rows, name)) is not None
         }
-        parameters = {**glm.parameters, **dict(zip(glm.others, others, strict=True))}
+        parameters: dict[str, Any] = {**glm.parameters, **dict(zip(glm.others, others, strict=True))}
         if len(shifts) == 1:
             parameters |= {name: float(parameters[name][0]) for name in glm.constants}
         return glm.distribution_at(replace(rows, **given), mu, parameters, lambda: etas[0])
