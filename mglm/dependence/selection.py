@@ -80,6 +80,7 @@ class _PairSums(NamedTuple):
         """Return whether the shift in j moves the mean of i's uniform by more than its standard error.
 
         The move is the shift times the slope of i's uniform on j's, since selection on j leaves that slope as it is.
+        Where j all but decides whether i is observed, the rows cannot show that slope, and the answer is yes.
         """
         if abs(self.gap(i, j)) > DECISIVE_GAP:
             return True

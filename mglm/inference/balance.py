@@ -68,22 +68,28 @@ class _Totals(NamedTuple):
         )
 
     def differ_by(self, share: float) -> bool:
-        """A total of gains and losses may be near zero, so a share of it means nothing. An infinite mean says so."""
+        """Return whether the fitted total misses the observed one by more than this share of it.
+
+        A total of gains and losses may be near zero, so a share of it means nothing. An infinite mean has a warning of
+        its own.
+        """
         if self.negatives or not (0 < self.observed < np.inf and np.isfinite(self.fitted)):
             return False
         return abs(self.fitted / self.observed - 1) > share
 
     @property
     def gap_exceeds_noise(self) -> bool:
-        """Return whether the observed total is known well enough to judge the fitted one by.
+        """Return whether the gap between the totals is more than the noise of the observed one, by a rule of thumb.
 
-        If its standard error is 10%, a gap of one error counts. If it is 20%, the gap must be eight errors: this cube
-        keeps false alarms on 30 rows to a few per cent for an inverse Gaussian, whose means are the least stable.
-        The residuals of a few claims understate that error, so it is at least that of so many exponential claims.
+        The noise is a relative standard error from the positive residuals, and at least that of so many exponential
+        claims. If it is 10%, a gap of one error counts. If it is 20%, the gap must be eight errors: this cube keeps
+        false alarms on 30 rows to a few per cent for an inverse Gaussian, whose means are the least stable.
         """
         relative_error = max(np.sqrt(self.upside) / self.observed, 1 / np.sqrt(max(self.claims, 1)))
-        errors = abs(self.fitted / self.observed - 1) / relative_error
-        return bool(errors > max(relative_error / FAR_OFF, 1) ** 3)
+        ratio = max(self.fitted / self.observed, 1e-300)
+        # A total can be only 100% too low, so that side is measured on the log scale, which has no such limit.
+        gap = ratio - 1 if ratio > 1 else -np.log(ratio)
+        return bool(gap / relative_error > max(relative_error / FAR_OFF, 1) ** 3)
 
     def described(self) -> str:
         ratio = self.fitted / self.observed
@@ -100,7 +106,7 @@ def _mean_rests_on_shape(spec: GlmSpec) -> bool:
     return not spec.family.discrete and (family.transform is not None or not family.has_variance)
 
 
-def total_far_off(fit: GlmFit, data: Data) -> list[Finding]:
+def findings_on_total(fit: GlmFit, data: Data) -> list[Finding]:
     """Return a finding if the GLM's means miss the total of its rows by over 10%, and by more than chance."""
     glm = fit.predictive
     try:
@@ -139,9 +145,9 @@ def _totals(glm: Glm, block: Block) -> _Totals:
 
 def _least_claims(spec: GlmSpec, rows: Rows) -> Array:
     """Return the number of claims that each row has at least."""
-    if spec.family.discrete or not spec.family.has_likelihood:
+    if spec.family.discrete and spec.family.has_likelihood:
         return rows.y
-    if rows.exposure is not None and not spec.family.zero_mass:
+    if rows.exposure is not None and spec.family.has_likelihood and not spec.family.zero_mass:
         return np.maximum(rows.exposure, 1)
     return (rows.y > 0).astype(float)
 
@@ -239,7 +245,7 @@ def compounds(fits: Mapping[GlmSpec, GlmFit]) -> Iterator[Compound]:
             yield Compound(frequency, fit.predictive.for_new_rows())
 
 
-def premium_far_off(compound: Compound, data: Data) -> list[Finding]:
+def findings_on_premium(compound: Compound, data: Data) -> list[Finding]:
     """Return a finding if frequency times severity misses the total, though each may match its own rows.
 
     That happens where the severity has a term that also moves the frequency, whose formula lacks it.
@@ -322,7 +328,7 @@ def after_joint_fit(
     for before, after in zip(two_stage, joint, strict=True):
         fits = []
         for first_fit, fit in zip(before.fits, after.fits, strict=True):
-            if total_far_off(fit, data) and not total_far_off(first_fit, data):
+            if findings_on_total(fit, data) and not findings_on_total(first_fit, data):
                 totals = data.source.reduce(partial(_totals, fit.predictive))
                 text = (
                     f"Under the joint fit, the means {totals.described()}. A wrong copula or family moves the means of "

@@ -11,7 +11,7 @@ from mglm.data.source import Source
 from mglm.errors import concerning
 from mglm.findings import Finding, Kind, of_kind
 from mglm.inference.adequacy import misfits
-from mglm.inference.balance import compounds, premium_far_off, total_far_off
+from mglm.inference.balance import compounds, findings_on_premium, findings_on_total
 from mglm.inference.plausibility import impossible_outcomes, missing_zeros, mostly_unseen, shrunk_total, unbalanced
 from mglm.inference.thin_levels import thin_levels
 from mglm.margins.fitting import Fitted, fit_glms
@@ -35,7 +35,9 @@ def fit_and_check(
     for compound in compounds(fits):
         spec = compound.severity.spec
         if are_far_off.isdisjoint([spec, *(glm.spec for glm in compound.frequency.glms)]):
-            fits[spec] = replace(fits[spec], findings=(*fits[spec].findings, *premium_far_off(compound, fitted.data)))
+            fits[spec] = replace(
+                fits[spec], findings=(*fits[spec].findings, *findings_on_premium(compound, fitted.data))
+            )
     return replace(fitted, fits=fits)
 
 
@@ -51,7 +53,7 @@ def check_of_fit(fit: GlmFit, fitted: Fitted, robust: bool) -> _Findings:
     data = fitted.data
     size = fitted.sizes[glm.spec]
     if not glm.spec.family.has_likelihood:
-        return _Findings(shrunk_total(glm, fit.totals) or total_far_off(fit, data), [])
+        return _Findings(shrunk_total(glm, fit.totals) or findings_on_total(fit, data), [])
     if not np.isfinite(fit.loglik):
         return _Findings([], [])
     blank = size.idle.get(UNOBSERVED, 0) + fitted.outline.left_out.get("missing", 0)
@@ -68,6 +70,6 @@ def check_of_fit(fit: GlmFit, fitted: Fitted, robust: bool) -> _Findings:
         impossible_outcomes(glm, data, size.rows, fit.pearson)
         or unbalanced(fit.predictive, data, fit.totals)
         or shrunk_total(glm, fit.totals)
-        or total_far_off(fit, data)
+        or findings_on_total(fit, data)
     )
     return _Findings(of_total, others)

@@ -21,7 +21,7 @@ from mglm.findings import Finding, Kind, of_kind
 from mglm.formula.variables import Variable
 from mglm.inference.clusters import Clusters, Support
 from mglm.inference.sandwich import clustered_covariance, margins_covariance, two_stage_covariance, with_priors
-from mglm.inference.thin_clusters import shortfall, unsupported_columns
+from mglm.inference.thin_clusters import missing_covariance, unsupported_columns
 from mglm.margins.estimators.existence import ENDLESS
 from mglm.margins.result import GlmFit
 from mglm.numerics import Array
@@ -133,7 +133,7 @@ def _raise_to_floor(
     size = result.stack.margins_size
     independent = result.covariance[:size, :size] if result.covariance is not None else margins_covariance(result, data)
     if np.isfinite(independent).all():
-        covariance[:size, :size] += shortfall(covariance[:size, :size], independent, columns_by_glm)
+        covariance[:size, :size] += missing_covariance(covariance[:size, :size], independent, columns_by_glm)
 
 
 def _restated(

@@ -58,8 +58,9 @@ class Pooling:
     def covariances(self, sums: PooledScores, fits: Sequence[GlmFit]) -> Array:
         """Return the covariances between the estimates of different margins, with zeros within each margin.
 
-        With V a margin's own covariance, that of two margins is V₁ (Σ x₁ x₂ᵀ r √(w₁ w₂)) V₂. The correlation r is
-        pooled, from scores that have been rescaled to vary as much as V says.
+        With V a margin's own covariance, that of two margins is V₁ (Σ x₁ x₂ᵀ r √(w₁ w₂)) V₂. The ratio
+        r = Σ s₁ s₂ / Σ √(w₁ w₂) is pooled over the rows, from scores s that have been rescaled to vary as much as V
+        says. For two means, it is the correlation of their scores.
         """
         stack = self.result.stack
         rescaling = self._rescaling(sums, fits)
@@ -72,8 +73,8 @@ class Pooling:
                 block = stack.maps[k].matrix(stack.maps[j], gram) * (products[stratum, k, j] / overlap)
                 meat[np.ix_(places[k], places[j])] += block
         by_glm = [fit.covariance for fit in fits]
-        upper = _times_each(by_glm, _times_each(by_glm, meat).T)
-        return upper + upper.T
+        one_side = _times_each(by_glm, _times_each(by_glm, meat).T)
+        return one_side + one_side.T
 
     def _rescaling(self, sums: PooledScores, fits: Sequence[GlmFit]) -> Array:
         """Return the matrix that gives each margin's scores the variance that its own covariance implies."""
@@ -88,7 +89,11 @@ class Pooling:
 def pooled_scores(
     pairs: Sequence[tuple[int, int]], edges: Array, margins: ModelLikelihood, equations: Sequence[Derivatives]
 ) -> PooledScores:
-    """Return one block's sums. `equations` has each GLM's scores and curvatures on its own rows."""
+    """Return one block's products of scores, and of the roots of their variances w, for each stratum.
+
+    The products of roots are also taken through the designs of each of the `pairs`. `equations` has each GLM's scores
+    and curvatures on its own rows.
+    """
     block = margins.block
     scores, roots, information = [], [], []
     for glm, rows in zip(margins.glms, equations, strict=True):

@@ -83,10 +83,11 @@ def clustered_covariance(stack: Stack, data: Data, clusters: Clusters, cells: Ce
 
 @watched("standard errors")
 def two_stage_covariance(result: ModelResult, data: Data, cells: CellPass | None) -> Array:
-    """Return the covariance of all parameters for independent rows, from one pass.
+    """Return the covariance of all parameters of a two-stage fit on independent rows.
 
     Each margin's block is its own covariance, so that a prediction has one error whichever method is asked for it.
-    Those between margins are pooled over the rows, and the copula's is the sandwich.
+    Those between margins are pooled over the rows, and the copula's is the sandwich, times the margins' allowance for
+    degrees of freedom. The copula's covariance with the margins follows from how its estimate moves with theirs.
     """
     stack = result.stack
     fits = [fit for margin in result.margins for fit in margin.fits]

@@ -20,7 +20,8 @@ def unsupported_columns(glm: Glm, clusters: float, thin_terms: Collection[str]) 
 
     The intercept goes with a thin term, since the base may be the thin level.
     """
-    if clusters < glm.vector.size:
+    # The clusters' scores add up to zero, so they span one direction fewer than their number.
+    if clusters - 1 < glm.vector.size:
         return np.ones(glm.vector.size, bool)
     unsupported = np.zeros(glm.vector.size, bool)
     start = 0
@@ -36,11 +37,12 @@ def unsupported_columns(glm: Glm, clusters: float, thin_terms: Collection[str]) 
     return unsupported
 
 
-def shortfall(clustered: Array, independent: Array, columns_by_glm: Sequence[Array]) -> Array:
-    """Return what to add to the clustered covariance, so that no combination of these columns has less than its floor.
+def missing_covariance(clustered: Array, independent: Array, columns_by_glm: Sequence[Array]) -> Array:
+    """Return what to add to the clustered covariance, to bring each GLM's chosen columns up to their floor.
 
-    Both matrices are over the margins' vector, and each GLM has a mask of its own columns. What is added to two
-    margins is correlated as their estimates on independent rows are.
+    Within one GLM, every combination of those columns then has at least its variance on independent rows. What is
+    added to two margins is correlated as their estimates on independent rows are. Both matrices are over the margins'
+    vector, and each GLM has a mask of its own columns.
     """
     shares = []
     start = 0

@@ -48,9 +48,9 @@ def variance_factor(fit: GlmFit) -> float:
 def dispersion_factor(fit: GlmFit, data: Data) -> float:
     """Return the factor on the dispersion that raises the variance of a row by n / (n − edf).
 
-    The two are the same where the variance is in proportion to the dispersion. A negative binomial's is μ + φμ², so
-    its φ must rise by more. With e = ∂ log V / ∂ log φ on each row, one scoring step on the adjusted profile likelihood
-    of Cox and Reid (1987) gives 1 + (factor − 1) Σe / Σe².
+    Where the variance is in proportion to the dispersion, that is n / (n − edf) itself. A negative binomial's variance
+    is μ + φμ², so its φ must rise by more. With e = ∂ log V / ∂ log φ on each row, and equal leverages, one scoring
+    step on the adjusted profile likelihood of Cox and Reid (1987) gives 1 + (`variance_factor` − 1) Σe / Σe².
     """
     if fit.glm.has_free_dispersion:
         return rows_per_residual(fit)

@@ -23,7 +23,7 @@ from mglm.errors import concerning
 from mglm.margins.distributions.distribution import likelihood_weights, prior_weights
 from mglm.margins.estimators.constants import fit_constants
 from mglm.margins.estimators.existence import NEARLY_FLAT, at_infinity
-from mglm.margins.estimators.restricted import restricted
+from mglm.margins.estimators.restricted import reml_fit
 from mglm.margins.glm import Glm
 from mglm.margins.likelihood import RowLikelihood, total_loglik
 from mglm.margins.rows import Size
@@ -82,7 +82,7 @@ def fit_by_density(
     covariance = point.information.inverse().scaled(point.dispersion)
     if not at_infinity(glm.at(point.vector), covariance, [], point.is_maximum):
         if penalty is not None and penalty.ridges and kept is None and glm.has_free_dispersion:
-            penalty, point = restricted(glm, plain_solver, penalty, point, size.rows)
+            penalty, point = reml_fit(glm, plain_solver, penalty, point, size.rows)
             solver = penalty.on(plain_solver)
         # The joint distance includes the other parameters, whose likelihood may be far from quadratic.
         point = solver.run(point, min(tolerance, 1e-3))

@@ -25,11 +25,14 @@ _NEARLY_HELD = 1e-3
 _SMALL_SPREAD = 1e3
 
 
-def restricted(glm: Glm, solver: Solver, penalty: Penalty, point: Point, rows: float) -> tuple[Penalty, Point]:
+def reml_fit(glm: Glm, solver: Solver, penalty: Penalty, point: Point, rows: float) -> tuple[Penalty, Point]:
     """Return the penalty at its REML smoothing parameters, and the penalised maximum there.
 
     `solver` is that of the plain likelihood, and `point` is the maximum under `penalty`. The smoothing parameters and
     the coefficients are updated in turns. The result's `scale` is the factor n / (n − edf) on the dispersion.
+
+    The turns also end where the likelihood is not concave, or after so many that each gains next to nothing. The last
+    smoothing parameters are then kept. A spread is the standard deviation of a credibility term's effects.
     """
     mean_size = glm.beta.size
 
@@ -37,17 +40,18 @@ def restricted(glm: Glm, solver: Solver, penalty: Penalty, point: Point, rows: f
         return rows / max(rows - _edf_of_mean(tuning, mean_size), 1.0)
 
     tolerance = tuning_tolerance(penalty, point.information)
-    penalty = _reopened(Tuning(penalty, plain_of(point)))
+    trial = _reopened(Tuning(penalty, plain_of(point)))
     for _ in range(_MOST_TURNS):
         plain = replace(plain_of(point), steps=point.steps)
         given_dispersion = replace(plain, information=plain.information.uncoupled(mean_size))
-        before = Tuning(penalty, given_dispersion)
+        before = Tuning(trial, given_dispersion)
         if not before.total.is_definite:
             break
         after = before.holding(dispersion_factor(before), _NEARLY_HELD).improved(dispersion_factor, tolerance)
         is_last = after is before
         penalty = without_vanished_spreads(after) if is_last else after.penalty
         penalty = replace(penalty, scale=dispersion_factor(after))
+        trial = penalty
         point = penalty.on(solver).run(penalty.at(plain), _NEAR)
         if is_last:
             break

@@ -82,7 +82,11 @@ class Centring:
 
 
 def _shifts(glm: Glm, covariance: Covariance, block: Block) -> Array:
-    """Returns each row's s, for which the average of its size at η + s + a normal error is its size at η."""
+    """Return the shift in each row's η that cancels the bias of a normal error in η (Jensen's inequality).
+
+    With that shift, the row's size averages to its fitted size. The size is the mean, or under a heavy tail the mean of
+    the distribution's body. A row without a finite shift, such as one without exposure, gets none.
+    """
     rows = glm.new_rows(block)
     design = model_rows(glm.mean.pieces(rows.block), glm.mean.maps, block.size)
     variances = covariance.take(slice(glm.beta.size)).variances(design)
