@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ from mglm.numerics.information import Covariance
 from mglm.portfolio.book import Book
 from mglm.portfolio.history import History
 from mglm.portfolio.simulation.contracts import Contracts
+from mglm.portfolio.simulation.dispersions import findings_on_raised_means, rows_with_raised_means
 from mglm.portfolio.simulation.repeats import single_policies
 from mglm.portfolio.simulation.sampling import Sampler
 from mglm.portfolio.simulation.shocks import Shocks
@@ -141,16 +142,21 @@ class Simulation:
         done = 0
         job_count = len(jobs) if isinstance(jobs, list) else None
         lack_means = np.zeros((len(self.book.margins), 0 if self.covariance is None else self.draws), bool)
+        raised_means = np.zeros(len(self.book.margins), int)
         for job, sums, levels, lacking in progress(results, "parts of the book", job_count):
             if lacking is not None:
                 lack_means[:, job.draws.start : job.draws.stop] |= lacking
             totals.add(job.draws, sums, levels)
             if not job.draws.start:
+                if self.covariance is not None:
+                    count_raised = partial(rows_with_raised_means, self.book, self.stack, self.covariance)
+                    raised_means += quietly(count_raised, job.block)
                 totals.tail_index = np.minimum(totals.tail_index, quietly(self._tail_indices, job.block))
             done += 1
         if not done:
             raise MglmError("The book has no rows to simulate. Check the data.")
         totals.findings = infinite_means(self.book.names, lack_means, totals.tail_index)
+        totals.findings += findings_on_raised_means(self.book.names, raised_means)
         return totals
 
     @cached_property

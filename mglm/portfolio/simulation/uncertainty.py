@@ -18,6 +18,7 @@ from mglm.portfolio.book import Book
 from mglm.portfolio.premiums import at_usual_count
 from mglm.portfolio.risk import lacks_moment
 from mglm.portfolio.simulation.centring import Centring
+from mglm.portfolio.simulation.dispersions import along_power
 from mglm.portfolio.simulation.ridges import LikelihoodRidge, may_have_a_ridge
 
 # The rows of a block on which each draw's tail is judged. Most families have one tail index for all rows.
@@ -60,6 +61,8 @@ class Uncertainty:
         for _ in range(1000):
             change = self.covariance.draw(rng)
             tempered = stack.tempered(change, self.covariance)
+            for _, glm, span in stack.spans():
+                tempered[span] = along_power(glm, self.covariance.take(span), change[span], tempered[span])
             try:
                 stack.at(stack.vector + tempered)
             except MglmError:
