@@ -28,7 +28,7 @@ from mglm.findings import Kind, of_kind, without_estimate
 from mglm.formula.opening import Prepared, check_outline, new_data
 from mglm.formula.preparing import Preparation
 from mglm.margins.learnt import TermFit
-from mglm.margins.result import MarginResult, covariance_of
+from mglm.margins.result import GlmFit, MarginResult, covariance_of
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 
@@ -79,15 +79,29 @@ def parameter_table(margin: MarginResult) -> pd.DataFrame:
     rows = [_with_interval(ranges[name], value, errors.get(name, np.nan)) for name, value in glm.parameters.items()]
     table = pd.DataFrame(rows, list(glm.parameters), _ESTIMATE, dtype=float)
     if "dispersion" in glm.parameters and fit.dispersion_factor != 1:
-        # The interval is around the value without bias, and reaches down to the maximum likelihood estimate at least.
-        unbiased = fit.predictive.parameters["dispersion"]
-        *_, lower, upper = _with_interval(ranges["dispersion"], unbiased, errors.get("dispersion", np.nan))
-        table.loc["dispersion", ["lower", "upper"]] = np.minimum(lower, glm.parameters["dispersion"]), upper
+        table.loc["dispersion", ["lower", "upper"]] = _ends_of_dispersion(fit, errors.get("dispersion", np.nan))
     table[table.index.isin(without_estimate(of_kind(fit.findings, Kind.UNDETERMINED)))] = np.nan
     for prefix, columns, _, term in terms_of(margin):
         if term.spread is not None:
             table.loc[f"{prefix}sd[{columns.name}]"] = _spread_with_interval(term.spread, term.log_error)
     return table
+
+
+def _ends_of_dispersion(fit: GlmFit, log_error: float) -> Array:
+    """Return a 95% interval around the dispersion of a new row, which reaches down to the reported one at least.
+
+    A lone dispersion is taken as a scaled chi-square with that error of its log, which is exact for a normal response.
+    Beside a Tweedie's power, its log is nearly normal instead.
+    """
+    unbiased = fit.predictive.parameters["dispersion"]
+    if not fit.glm.has_free_dispersion:
+        ends = np.array(_with_interval(fit.glm.spec.family.parameters["dispersion"], unbiased, log_error)[2:])
+    elif len(fit.glm.constants) == 1:
+        degrees_of_freedom = 2 / log_error**2
+        ends = unbiased * degrees_of_freedom / special.chdtri(degrees_of_freedom, [0.025, 0.975])
+    else:
+        ends = unbiased * np.exp(np.array([-_Z, _Z]) * log_error)
+    return np.minimum(ends, [fit.reported.parameters["dispersion"], np.inf])
 
 
 def _spread_with_interval(spread: float, log_error: float) -> list[float]:

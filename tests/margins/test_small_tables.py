@@ -80,6 +80,14 @@ def test_the_interval_of_a_dispersion_holds_the_truth():
     assert np.mean([table["lower"].item() < DISPERSION < table["upper"].item() for table in tables]) > 0.85
 
 
+def test_the_interval_of_a_normal_variance_is_the_chi_square_one():
+    known, _ = triangle()
+    table, ols = Margin(FORMULA, "gaussian").fit(known).parameter_table, smf.ols(FORMULA, known).fit()
+    lower, upper = ols.ssr / stats.chi2.ppf([0.975, 0.025], ols.df_resid)
+    reported = ols.ssr / ROWS
+    assert_allclose(table.loc["dispersion", ["lower", "upper"]], [min(lower, reported), upper], rtol=1e-6)
+
+
 def test_shapes_that_no_factor_corrects_are_warned_of():
     rng, level = np.random.default_rng(0), np.repeat(np.arange(40), 4)
     table = pd.DataFrame({"level": level, "y": stats.burr12(3, 1).rvs(level.size, random_state=rng)})
