@@ -187,6 +187,8 @@ def test_history_halves_the_next_years_deviance_on_the_property_fund(real):
     earlier, last = table.query("Year < 2010"), table.query("Year == 2010")
     formula = "FreqBC ~ TypeCity + TypeCounty + TypeMisc + TypeSchool + TypeTown + log(CoverageBC) + lnDeductBC"
     model = Model([Margin(formula, "negative_binomial")], across="exchangeable(by='PolicyNum')")
-    fit, y = model.fit(earlier.query("CoverageBC > 0")), last.query("CoverageBC > 0")
+    with pytest.warns(MglmWarning, match="add up to 0.89 times the observed total"):
+        fit = model.fit(earlier.query("CoverageBC > 0"))
+    y = last.query("CoverageBC > 0")
     means = fit.predict(y, history=earlier.query("CoverageBC > 0"))["FreqBC"]
     assert 2 * special.kl_div(y["FreqBC"], means).mean() < 1.40

@@ -48,11 +48,10 @@ def check_book(fit, book, perils, draws):
     totals = fit.with_copula("independence").portfolio(book, draws, seed=1).totals
     assert_allclose((totals.mean() - fit.predict(book).sum()) / totals.sem(), 0, atol=3.5)
     variance = sum(moments_under_independence(fit, book, *peril) for peril in perils)
-    assert totals[costs].sum(axis=1).var() == pytest.approx(variance, rel=3.5 * np.sqrt(2 / draws))
-    assert (
-        fit.with_copula("gumbel(theta=5)").portfolio(book, draws, seed=1).totals[costs].sum(axis=1).var()
-        > 1.12 * variance
-    )
+    noise = 3.5 * np.sqrt(2 / draws)
+    assert totals[costs].sum(axis=1).var() == pytest.approx(variance, rel=noise)
+    dependent = fit.with_copula("gumbel(theta=5)").portfolio(book, draws, seed=1).totals
+    assert dependent[costs].sum(axis=1).var() > (1 + noise) * variance
 
 
 def test_simulated_moments_match_the_formulas(motor):
