@@ -99,7 +99,7 @@ def predict(
 
     def tables() -> Iterator[Any]:
         for kept, found, prices in source.each(predicted):
-            means = rating.means(found) if rating else premiums.warn_of_infinite(book.names, found)
+            means = rating.means(found) if rating else premiums.checked_means(book, found)
             values = np.hstack([means, pricing.means_and_errors(prices)]) if pricing else means
             yield pa.table(kept | dict(zip(names, values.T, strict=True)))
 

@@ -73,7 +73,28 @@ def fit_dependence(
         result = _jointly(_released(result) if selected else result, fitted.data, evidence)
     estimate = with_median(result.estimate, fitted.data.source)
     estimate.findings += zeros.findings(estimate.copula)
-    return replace(result, estimate=estimate), [selection.response.name for selection in selected]
+    result = replace(result, estimate=estimate)
+    return _with_latent_averages(result) if is_joint else result, [selection.response.name for selection in selected]
+
+
+def _with_latent_averages(result: ModelResult) -> ModelResult:
+    """Return the joint fit with each finding of an average moved to that margin, whose mean is no mean claim.
+
+    The margin describes the average that any policy would have. Under dependence, the policies that claim differ.
+    """
+    findings = list(result.estimate.findings)
+    margins = []
+    for margin in result.margins:
+        *first_fits, fit = margin.fits
+        for finding in [finding for finding in findings if f"total[{margin.name}]" in finding.parameters]:
+            findings.remove(finding)
+            text = (
+                f"{finding.text} Under the joint fit, its mean is that of all policies, and can be far from the mean "
+                "of those that claim. So frequency times this mean is not the premium."
+            )
+            fit = replace(fit, findings=(*fit.findings, replace(finding, text=text)))
+        margins.append(replace(margin, fits=(*first_fits, fit)))
+    return replace(result, margins=tuple(margins), estimate=replace(result.estimate, findings=findings))
 
 
 def _needs_of_a_joint_fit(copulas: Sequence[Copula], evidence: Evidence, configuration: Mapping[str, Any]) -> list[str]:

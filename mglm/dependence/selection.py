@@ -130,7 +130,7 @@ def check_two_stages(selected: Sequence[Selection], joint_needs: Sequence[str]) 
         if is_biased:
             raise MglmError(
                 f"{seen}, so it is not missing at random. A fit in two stages would bias its margin, and make the "
-                f"dependence too weak. Use {joint}. {remedy_for_an_average(cause)} {covariate}"
+                f"dependence too weak. {remedy_for_an_average(cause)} {covariate} Otherwise use {joint}."
             )
         text = (
             f"{seen}. The margin of {response.name!r} describes the rows that have it, and may not hold for the "

@@ -153,7 +153,7 @@ class ZeroPatterns:
         text = (
             f"{name!r} is observed only where {cause_name!r} is positive, as an average cost is. The model predicts "
             f"and draws {name!r} also where {cause_name!r} is zero, so its sum over policies is not the cost of a "
-            f"book. The coefficients are not affected. {remedy}"
+            f"book. {remedy}"
         )
         return Finding(Kind.PATTERN_OF_ZEROS, text, (f"total[{name}]",))
 

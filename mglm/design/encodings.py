@@ -240,6 +240,8 @@ class Factor:
                 else f"lump({name}, n)"
             )
             remedy = f"Recode them to a level that was fitted, or fit again with {pools}: the pool takes unseen levels."
+            if self.variable.kind in ("cut", "bands"):
+                remedy = f"Give {name} fewer bands, so that each has rows in the fit."
             remedy += " A fit does not see rows without exposure, nor a fit of amounts those without a claim."
             block.refuse(codes < 0, f"{owner}: {name!r} has a level that the fit did not see", remedy, column)
         return codes

@@ -21,6 +21,7 @@ from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.portfolio.book import Book
 from mglm.portfolio.counts import Counts, every_count, stated_counts
+from mglm.portfolio.doubts import warn_of_doubtful_means
 from mglm.portfolio.weights import check_weights, mean_depends_on_weights
 
 _Figure: TypeAlias = Callable[[Distribution], Array]
@@ -76,6 +77,11 @@ def at_usual_count(book: Book, block: Block, margin: int) -> Block:
 def times(factor: Array, mean: Array) -> Array:
     """No claims cost nothing, even if the mean of one is infinite."""
     return np.where(factor == 0, 0.0, factor * mean)
+
+
+def checked_means(book: Book, values: Array) -> Array:
+    """Warn of means that are infinite or are no premiums, and return the means, which are (rows, responses)."""
+    return warn_of_doubtful_means(book, warn_of_infinite(book.names, values))
 
 
 def warn_of_infinite(names: list[str], values: Array) -> Array:

@@ -13,7 +13,7 @@ from mglm.dependence.result import ModelResult
 from mglm.diagnostics import levels
 from mglm.diagnostics.judged import Observed
 from mglm.errors import MglmError
-from mglm.findings import announce
+from mglm.findings import Kind, announce, of_kind
 from mglm.margins.result import MarginResult
 from mglm.portfolio.book import Book, grouping
 from mglm.results.tariff import Tariff
@@ -61,6 +61,7 @@ class Fitted(ABC):
         In a model, a cost is scored as a pure premium, but for its `deviance` and `loglik`, which are given its count.
         A censored response counts as actual with its mean beyond the limit.
         """
+        announce(of_kind((f for margin in self._model.margins for f in margin.findings), Kind.PATTERN_OF_ZEROS))
         return scores(self._observed_rows(data, where, claims))
 
     def _by_level(self, data: Any, by: Any, where: str | None, claims: Any, for_a_figure: bool) -> dict[str, Any]:

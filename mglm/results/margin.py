@@ -144,7 +144,7 @@ class FittedMargin(Fitted):
         With `per_unit`, it is that of one unit of exposure, or of one claim, and the data need neither.
         """
         book, name = Book.of(self._result, per_unit=bool(per_unit)), self._result.name
-        means, checked = partial(premiums.means, book), partial(premiums.warn_of_infinite, [name])
+        means, checked = partial(premiums.means, book), partial(premiums.checked_means, book)
         return tables.by_row(book.prepare(data, for_mean=True), data, means, [name], checked)[name]
 
     @watched("Predicting")

@@ -131,7 +131,7 @@ class FittedModel(ModelChecks):
         if known or history is not None:
             pricing = self._means(book, known, self._history(history, data))
             return tables.by_row(pricing.prepare(data), data, pricing, book.names, pricing.means)
-        means, checked = partial(premiums.means, book), partial(premiums.warn_of_infinite, book.names)
+        means, checked = partial(premiums.means, book), partial(premiums.checked_means, book)
         return tables.by_row(book.prepare(data, for_mean=True), data, means, book.names, checked)
 
     def _means(self, book: Book, given: Sequence[int], history: History | None) -> Pricing:
@@ -209,6 +209,7 @@ class FittedModel(ModelChecks):
     def _misleading_draws(self) -> list[Finding]:
         """What bears on simulations is said again there, since a fit may have been saved and loaded by someone else."""
         findings = of_kind(self._result.findings, Kind.MISFIT, Kind.NOT_AT_RANDOM, Kind.PATTERN_OF_ZEROS)
+        findings += of_kind((f for margin in self._result.margins for f in margin.findings), Kind.NO_FINITE_ESTIMATE)
         return findings + of_kind(self._result.estimate.findings, Kind.UNDETERMINED)
 
     @watched("Simulating")

@@ -13,6 +13,7 @@ from mglm.design.encodings import Factor
 from mglm.design.terms import Encoding
 from mglm.diagnostics.empty_cells import cells_without_claims
 from mglm.errors import MglmError
+from mglm.findings import Kind, of_kind
 from mglm.formula.syntax import written
 from mglm.margins.result import GlmFit
 from mglm.numerics import Array
@@ -123,6 +124,11 @@ def obstacle(book: Book, index: int) -> str:
         return f"Margin {name!r} is no product of tables: {reason}"
     if reason := separation(book.margins[index].fits[-1]):
         return f"Margin {name!r} has no tariff: {reason}"
+    if of_kind(book.margins[index].findings, Kind.PATTERN_OF_ZEROS):
+        return (
+            f"Margin {name!r} has no tariff: under the joint fit, its mean is not that of the policies that claim. "
+            "Model each policy's total cost, with its count as the exposure."
+        )
     return ""
 
 

@@ -125,8 +125,8 @@ class Rivals:
                 )
             if not np.allclose(ours[_RECORDED], theirs[_RECORDED], 1e-9, 0):
                 raise MglmError(
-                    f"{name!r} has other actual values in one fit than in the other. Give both the same response and "
-                    "the same weights."
+                    f"{name!r} has other actual values in one fit than in the other. Give both the same response, "
+                    "the same weights and the same frequency."
                 )
             shares = [own[_EXPOSURE] / own[_EXPOSURE].sum() for own in (ours, theirs)]
             if not np.allclose(shares[0], shares[1], 1e-6, 0):

@@ -28,7 +28,7 @@ COUNT_AND_AVERAGE = [Margin("n ~ 1", "poisson"), Margin("average ~ 1", "gamma")]
 @pytest.mark.parametrize(("name", "theta"), [("gaussian", 0.4), ("gaussian", -0.4), ("gumbel", 1.4), ("frank", 4)])
 def test_a_response_that_is_missing_for_a_reason_is_refused_and_the_joint_fit_is_right(name, theta):
     book = averages(name, theta)
-    with pytest.raises(MglmError, match=r"'average' is observed depends on 'n'.*method='joint'.*exposure='n'"):
+    with pytest.raises(MglmError, match=r"'average' is observed depends on 'n'.*exposure='n'.*method='joint'"):
         Model(COUNT_AND_AVERAGE, name).fit(book, missing="keep")
     with pytest.warns(MglmWarning, match="'average' is observed only where 'n' is positive"):
         fit = Model(COUNT_AND_AVERAGE, name, method="joint").fit(book, missing="keep")

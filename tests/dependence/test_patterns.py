@@ -155,3 +155,16 @@ def test_the_default_copula_joins_nothing_in_silence(tmp_path):
     model.cross_validate(book, folds=2)
     model.fit(book).save(tmp_path / "model.json")
     assert mglm.load(tmp_path / "model.json").warnings == ()
+
+
+def test_an_average_under_the_joint_fit_gets_no_tariff_and_its_mean_is_doubted(tmp_path):
+    book = counts_and_averages(0.5)
+    book["average"] = book["average"].where(book["n"] > 0)
+    with pytest.warns(MglmWarning, match="is not the premium"):
+        Model([COUNT, AVERAGE], method="joint").fit(book, missing="keep").save(tmp_path / "model.json")
+    fit = mglm.load(tmp_path / "model.json")
+    with pytest.raises(MglmError, match="'average' has no tariff"):
+        fit.tariff()
+    for predict in (fit.predict, fit.margins["average"].predict):
+        with pytest.warns(MglmWarning, match="is not the premium"):
+            predict(book)

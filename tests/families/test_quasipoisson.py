@@ -70,7 +70,8 @@ def test_clustered_errors_are_the_poissons(book):
 def test_a_level_without_claims_is_reported(book):
     with pytest.warns(MglmWarning, match="'a' has no claims"):
         fit = margin("y ~ g").fit(book.assign(y=book["y"] * (book["g"] != "a")))
-    assert fit.predict(book)[book["g"] == "a"].max() < 1e-6
+    with pytest.warns(MglmWarning, match="almost zero"):
+        assert fit.predict(book)[book["g"] == "a"].max() < 1e-6
 
 
 def test_an_exact_fit_leaves_nothing_to_test(book):

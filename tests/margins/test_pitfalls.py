@@ -201,7 +201,8 @@ def test_a_level_without_claims_leaves_the_others_right(family, estimator, contr
     rest = book.query("zone != 'D'")
     expected = Margin("y0 ~ zone + use", family, exposure="years", estimator="mle").fit(rest)
     assert_allclose(fit.predict(rest), expected.predict(rest), rtol=2e-3)
-    assert fit.predict(book.query("zone == 'D'")).max() < 1e-4
+    with pytest.warns(MglmWarning, match="almost zero"):
+        assert fit.predict(book.query("zone == 'D'")).max() < 1e-4
 
 
 @pytest.mark.parametrize("estimator", ["auto", "cfe", "os-cfe", "mle"])
@@ -209,7 +210,8 @@ def test_a_level_without_claims_leaves_the_others_right(family, estimator, contr
 def test_table_d_without_claims(table_d, estimator, y):
     with pytest.warns(MglmWarning, match="no claims"):
         fit = Margin("y ~ zone", "poisson", estimator=estimator).fit(table_d.assign(y=y))
-    assert_allclose(fit.predict(table_d), 2 * (np.array(y) > 0), atol=1e-5)
+    with pytest.warns(MglmWarning, match="almost zero"):
+        assert_allclose(fit.predict(table_d), 2 * (np.array(y) > 0), atol=1e-5)
 
 
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])

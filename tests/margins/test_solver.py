@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from mglm import Margin, MglmError, MglmWarning
 from mglm.engine.newton import Point, Solver, Stop
+from mglm.errors import recorded
 from mglm.numerics.information import Information
 
 
@@ -43,7 +44,8 @@ def test_a_mean_that_the_log_link_can_only_approach(family, y, x):
     with pytest.warns(MglmWarning) as caught:
         found = fit("y ~ x", family, {"x": x, "y": y}, link="log")
     assert "no finite estimate" in str(caught[0].message) and len(caught) == 1
-    assert_allclose(found.predict(pd.DataFrame({"x": x}))[[0, 5]], [np.mean(y[:3]), 0], atol=1e-4)
+    with recorded():
+        assert_allclose(found.predict(pd.DataFrame({"x": x}))[[0, 5]], [np.mean(y[:3]), 0], atol=1e-4)
 
 
 @pytest.mark.parametrize("family", ["poisson", "gamma", "negative_binomial", "tweedie"])

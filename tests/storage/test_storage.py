@@ -169,7 +169,8 @@ def test_a_failed_save_leaves_the_earlier_file_whole(saved, monkeypatch):
 def test_the_warnings_of_version_1_get_their_kinds(saved, table_d):
     loaded = mglm.load(FIXTURES / "version1-warned.json")
     assert ["'S' has no claims" in text for text in loaded.warnings] == [True]
-    assert_allclose(loaded.predict(table_d)["y"], [2, 2, 0, 0], atol=1e-6)
+    with pytest.warns(mglm.MglmWarning, match="almost zero"):
+        assert_allclose(loaded.predict(table_d)["y"], [2, 2, 0, 0], atol=1e-6)
     with pytest.raises(MglmError, match="no finite estimate"):
         loaded.portfolio(table_d, 5, parameter_risk=True)
     loaded.save(saved)

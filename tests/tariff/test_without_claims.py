@@ -143,3 +143,33 @@ def test_a_small_table_is_named_by_its_tariff_alone():
     assert fit.warnings == ()
     with pytest.warns(MglmWarning, match="'c' has only one claim"):
         fit.tariff()
+
+
+@pytest.mark.parametrize(
+    "margins",
+    [
+        [Margin("n ~ zone", "poisson"), Margin("cost ~ 1", "gamma", exposure="n")],
+        [Margin("cost ~ use", "gamma", occurrence="~ zone")],
+        [Margin("cost ~ zone", "tweedie(power=1.5)")],
+    ],
+    ids=["count and cost", "two parts", "tweedie"],
+)
+def test_a_saved_model_warns_where_it_predicts_free_cover(policies, margins, tmp_path):
+    table, is_free = without_claims(policies, "zone == 'B'")
+    Model(margins).fit(table).save(tmp_path / "model.json")
+    fit = mglm.load(tmp_path / "model.json")
+    with pytest.warns(MglmWarning, match=f"almost zero in {is_free.sum()} rows"):
+        fit.predict(table)
+    with pytest.warns(MglmWarning, match="no finite estimate"):
+        fit.portfolio(table, 5, seed=1)
+    with recorded() as warnings:
+        fit.predict(table[~is_free])
+    assert not warnings
+
+
+def test_the_remedy_for_an_empty_cell_of_an_interaction_gives_it_a_rate(policies):
+    table, is_free = without_claims(policies, "zone == 'C' and use == 'r'")
+    with pytest.warns(MglmWarning, match=r"credibility\(zone:use\)"):
+        Margin("n ~ zone * use", "poisson").fit(table)
+    rates = Margin("n ~ zone + use + credibility(zone:use)", "poisson").fit(table).tariff().predict(table)
+    assert np.all(np.asarray(rates)[is_free] > 0.005)

@@ -91,10 +91,17 @@ def edge_levels(
             text = (
                 f"The {term.name} {noun} {levels} {verb} {what}, and so no finite estimate. "
                 + f"That is no base to measure from, so relativities are against {instead}. " * bool(instead)
-                + max(reversed(term.factors), key=lambda factor: factor.size).pooling
+                + _remedy_for_empty_cells(term)
             )
             findings.append((term, Finding(Kind.NO_FINITE_ESTIMATE, text)))
     return findings
+
+
+def _remedy_for_empty_cells(term: Columns) -> str:
+    pooling = max(reversed(term.factors), key=lambda factor: factor.size).pooling
+    if len(term.factors) == 1:
+        return pooling
+    return f"{pooling} Or write the interaction as credibility({term.text}), under which a cell needs no claim."
 
 
 def check_claims_in_formulas(spec: GlmSpec, designs: Mapping[str, Design], source: Source[Block]) -> None:
