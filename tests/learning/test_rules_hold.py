@@ -84,3 +84,16 @@ def test_the_direction_is_that_of_the_mean_where_mu_is_a_rate(losses):
     table = losses.assign(y=np.random.default_rng(1).exponential(np.exp(losses.age / 30)))
     means = Margin("y ~ age", ExponentialByRate(), monotone={"age": "increasing"}).fit(table).predict(AGES)
     assert np.diff(np.log(means)) == pytest.approx(5 / 30, rel=0.15)
+
+
+@pytest.mark.parametrize("family", ["negative_binomial", "tweedie"])
+@pytest.mark.parametrize("rule", [{"fixed": {"use": {"trade": 1.25}}}, {"monotone": {"age": "increasing"}}])
+def test_the_likelihood_is_that_of_the_coefficients_that_meet_the_rule(family, rule):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        table = pd.DataFrame({"use": rng.choice(["own", "trade", "farm"], 300), "age": rng.integers(18, 70, 300)})
+        table["y"] = rng.poisson(rng.gamma(1, np.exp(0.5 * np.sin(table["age"] / 8))))
+        if family == "tweedie":
+            table["y"] = rng.gamma(2 * table["y"])
+        fit = Margin("y ~ use + s(age)", family, **rule).fit(table)
+        assert fit.logpdf(table).sum() == pytest.approx(fit.loglik, rel=1e-9)

@@ -263,7 +263,10 @@ class Estimation:
             if is_near:
                 break
         if self.penalty is not None:
+            before = point.vector
             self.penalty, point = settled(self.penalty, scorer.solver, point)
+            # The profile's log-likelihood holds only for the coefficients at which it was found.
+            profile = profile if np.array_equal(point.vector, before) else None
             profile = profile and profile._replace(glm=self._glm(point, profile.glm))
         return Estimate(
             self._glm(point, glm),
