@@ -182,6 +182,7 @@ class Tuning:
         for _ in range(_MOST_UPDATES if estimated.any() and self.total.is_definite else 0):
             floor = tuning.criterion(scale := scale_of(tuning))
             distance, changes = tuning._changes(scale)
+            distance /= tuning._least_edf_of_a_spread
             if distance < tolerance:
                 break
             # Where two terms compete for one effect, updates creep along a ridge, and longer ones are tried.
@@ -196,6 +197,17 @@ class Tuning:
             if _LEFT * distance < tolerance:
                 break
         return tuning
+
+    @property
+    def _least_edf_of_a_spread(self) -> float:
+        """The fewest effective degrees of freedom of an estimated spread that has not vanished, or 1 if that is less.
+
+        The standard error of a spread's log grows as 1 / edf. So a spread near zero must come that much nearer to its
+        best, in standard errors, to be right to the same relative error.
+        """
+        is_spread = np.array([ridge.root is None for ridge in self.penalty.ridges], bool) & ~self.penalty.given
+        edf = self.posterior.freedom[is_spread]
+        return float(edf[edf >= NOTHING].min(initial=1.0))
 
     def _loosened(self, ridges: Array, factors: Array) -> "Tuning":
         strengths = self.penalty.strengths.copy()

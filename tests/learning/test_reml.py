@@ -40,6 +40,20 @@ def test_a_balanced_table_gets_the_analysis_of_variance(levels, rows, spread, op
     assert_allclose(estimates(fit), anova(table), rtol=0.01)
 
 
+@pytest.mark.parametrize("options", [{}, {"censored": "never"}], ids=["scoring", "density"])
+@pytest.mark.parametrize(("levels", "rows"), [(2, 6), (3, 4), (6, 2), (20, 10)])
+@pytest.mark.parametrize("f_ratio", [1.003, 1.02])
+def test_a_spread_near_zero_is_right_too(levels, rows, f_ratio, options):
+    rng = np.random.default_rng(levels)
+    within = rng.normal(size=(levels, rows))
+    within -= within.mean(axis=1, keepdims=True)
+    between = rng.normal(size=(levels, 1))
+    between *= np.sqrt(f_ratio * within.var(axis=1, ddof=1).mean() / rows) / between.std(ddof=1)
+    table = 50 + between + within
+    fit = Margin("y ~ credibility(level)", "gaussian", **options).fit(long(table))
+    assert_allclose(estimates(fit), anova(table), rtol=0.02)
+
+
 def test_a_lognormal_is_reml_on_the_logs_and_its_mean_takes_that_variance():
     table = long(np.exp(RAILS / 20))
     fit = Margin("y ~ credibility(level)", "lognormal").fit(table)
