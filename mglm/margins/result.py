@@ -58,8 +58,12 @@ class GlmFit:
     @property
     def reported(self) -> Glm:
         """The GLM whose parameters are shown. Its dispersion is REML's under credibility, and otherwise the MLE."""
-        has_credibility = any(term.spread is not None and not term.parameter for term in self.terms)
-        return self.predictive if has_credibility else self.glm
+        return self.predictive if self.has_credibility else self.glm
+
+    @property
+    def has_credibility(self) -> bool:
+        """Whether the formula of the mean has a credibility term."""
+        return any(term.spread is not None and not term.parameter for term in self.terms)
 
     def term(self, parameter: str, text: str) -> TermFit:
         return next(term for term in self.terms if (term.parameter, term.text) == (parameter, text))

@@ -20,8 +20,8 @@ from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
-# A smaller factor moves a standard error by less than 0.5%. Errors then stay the usual ones of maximum likelihood, and
-# a count is spared the pass that its dispersion's factor takes.
+# A smaller factor moves a standard deviation by less than 0.5%. Errors and predictions then stay the usual ones of
+# maximum likelihood, as other programs give them, and a count is spared the pass that its dispersion's factor takes.
 _NEGLIGIBLE = 1.01
 # As in the check of fit, a variance that is too low by this factor is 12% of the capital above the mean.
 _TOO_NARROW = 1.25
@@ -52,11 +52,12 @@ def dispersion_factor(fit: GlmFit, data: Data) -> float:
     is μ + φμ², so its φ must rise by more. With e = ∂ log V / ∂ log φ on each row, and equal leverages, one scoring
     step on the adjusted profile likelihood of Cox and Reid (1987) gives 1 + (`variance_factor` − 1) Σe / Σe².
     """
-    if fit.glm.has_free_dispersion:
+    if fit.glm.has_free_dispersion and fit.has_credibility:
+        # This dispersion is reported as REML's, so even a negligible factor is kept.
         return rows_per_residual(fit)
     factor = variance_factor(fit)
-    if factor == 1:
-        return 1.0
+    if fit.glm.has_free_dispersion or factor == 1:
+        return factor
     elasticities, squares = data.source.reduce(partial(_elasticity_sums, fit.glm))
     return 1 + (factor - 1) * elasticities / squares if squares > 0 else 1.0
 

@@ -24,8 +24,6 @@ class Heading(str):
 Part: TypeAlias = str | pd.DataFrame
 
 _MOST_ROWS = 60
-# A dispersion that changes by less than 1% is not worth a line of the summary.
-_VISIBLE_FACTOR = 1.01
 _DECIMALS = {"z": 1, "tau": 3, "lower_tail": 3, "upper_tail": 3, "copula_loglik": 2, "aic": 2, "delta_aic": 2, "edf": 2}
 _DECIMALS |= {"gain": 2, "statistic": 2, "ratio": 3, "gini": 4}
 _PER_CENT = {"share": ".1%", "change": "+z.1%"}
@@ -161,8 +159,8 @@ def notes(margin: MarginResult) -> list[str]:
 
 
 def _on_new_rows(fit: GlmFit) -> list[str]:
-    """Return a note if new rows take a dispersion that differs visibly from the one that is shown."""
-    if fit.reported is fit.predictive or fit.dispersion_factor < _VISIBLE_FACTOR:
+    """Return a note if new rows take a dispersion that differs from the one that is shown."""
+    if fit.reported is fit.predictive or fit.dispersion_factor == 1:
         return []
     return [
         f"Predictions, quantiles and draws use {fit.dispersion_factor:.4g} times this dispersion, to allow for the "

@@ -56,6 +56,14 @@ def test_a_fit_by_density_has_the_errors_and_quantiles_of_least_squares(options)
     assert_allclose(fit.quantile(future, 0.9), stats.norm.ppf(0.9, ols.predict(future), ols.scale**0.5), atol=0.5)
 
 
+def test_a_large_table_keeps_the_maximum_likelihood_mean():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"zone": rng.choice(list("abc"), 1000), "y": rng.lognormal(5, 1.5, 1000)})
+    ols = smf.ols("np.log(y) ~ zone", table).fit()
+    means = Margin("y ~ zone", "lognormal").fit(table).predict(table)
+    assert_allclose(means, np.exp(ols.fittedvalues + ols.ssr / len(table) / 2))
+
+
 def test_a_fixed_dispersion_is_left_alone():
     known, future = triangle()
     fit = Margin(FORMULA, "gamma(dispersion=0.1)").fit(known)

@@ -95,8 +95,7 @@ def test_a_family_from_its_density_reaches_the_maximum():
     assert found.loglik == pytest.approx(expected.loglik, abs=0.01)
     assert_allclose(found.dependence, expected.dependence, atol=2e-4)
     assert_allclose(found.predict(book), expected.predict(book), rtol=2e-4)
-    # Only the built-in family has a dispersion, which is raised by n / (n − edf) for new rows.
-    assert_allclose(found.simulate(book[:99], seed=1), expected.simulate(book[:99], seed=1), rtol=6e-3)
+    assert_allclose(found.simulate(book[:99], seed=1), expected.simulate(book[:99], seed=1), rtol=1e-3)
 
 
 @pytest.mark.parametrize("estimator", ["os-cfe", "mle"])
