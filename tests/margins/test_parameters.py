@@ -48,8 +48,7 @@ def test_a_dispersion_formula_maximises_the_likelihood(family, age):
     assert list(fit.coefficients.index[4:6]) == ["dispersion.Intercept", "dispersion.use[trade]"]
     assert fit.aic == pytest.approx(2 * (6 + age) - 2 * fit.loglik) and not fit.parameters
     assert_allclose(np.diag(fit.covariance), fit.coefficients["std_error"] ** 2)
-    for_new_rows = fit.coefficients["estimate"] + np.log(len(book) / (len(book) - 4)) * (np.arange(6 + age) == 4)
-    assert_allclose(fit.predict(book), law(for_new_rows.to_numpy()).mean(), rtol=1e-9)
+    assert_allclose(fit.predict(book), law(fit.coefficients["estimate"].to_numpy()).mean(), rtol=1e-9)
 
 
 @pytest.mark.parametrize("family", ["gamma", "inverse_gaussian", "lognormal", "gaussian"])

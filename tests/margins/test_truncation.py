@@ -88,8 +88,7 @@ def test_a_truncated_fit_maximises_the_likelihood(family):
 
     books.assert_maximum(loglik, books.all_estimates(fit), fit.loglik)
     b = books.all_estimates(fit)["estimate"].to_numpy()
-    whole = LAWS[family](np.exp(x @ b[:4]), b[4] * len(book) / (len(book) - 4))
-    assert_allclose(fit.predict(book.assign(deductible=-99)), whole.mean(), rtol=1e-7)
+    assert_allclose(fit.predict(book.assign(deductible=-99)), LAWS[family](np.exp(x @ b[:4]), b[4]).mean(), rtol=1e-7)
     assert stats.kstest(fit.residuals(book, seed=0)["residual"], "norm").pvalue > 1e-3
     assert set(fit.rating_table()["meaning"].str.endswith("before truncation")) == {True}
 
