@@ -232,7 +232,8 @@ def test_a_dask_frame_that_changes_between_passes():
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_a_portfolio_reads_each_partition_once(shuffled):
     reads = []
-    frame = dd.from_map(lambda i: reads.append(i) or BOOK[i::12], range(12), meta=BOOK[:0])
+    # Dask reuses a live frame that has the same hash. Without a label, that could be the other case's, with its list.
+    frame = dd.from_map(lambda i: reads.append(i) or BOOK[i::12], range(12), meta=BOOK[:0], label=f"read{shuffled}")
     with dask.config.set({"scheduler": "synchronous", "dataframe.shuffle.method": "tasks"}):
         Model([Margin("y ~ area", "gamma")]).fit(BOOK).portfolio(frame.shuffle("area") if shuffled else frame, 5)
     assert sorted(reads) == list(range(12))
