@@ -52,3 +52,8 @@ def without_estimate(findings: Iterable[Finding]) -> list[str]:
 def announce(findings: Iterable[Finding]) -> None:
     for finding in findings:
         warn(finding.text)
+
+
+def total_of(response: str) -> str:
+    """Return the name under which a finding lists a response's total over a book, if that has no estimate."""
+    return f"total[{response}]"

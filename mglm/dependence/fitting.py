@@ -26,7 +26,7 @@ from mglm.dependence.structure import (
 from mglm.dependence.unused import acts_as_independence
 from mglm.dependence.zeros import ZeroPatterns
 from mglm.errors import MglmError
-from mglm.findings import Finding, Kind, of_kind
+from mglm.findings import Finding, Kind, of_kind, total_of
 from mglm.formula.terms import Formula
 from mglm.margins.fitting import Fitted
 from mglm.margins.result import MarginResult
@@ -86,7 +86,7 @@ def _with_latent_averages(result: ModelResult) -> ModelResult:
     margins = []
     for margin in result.margins:
         *first_fits, fit = margin.fits
-        for finding in [finding for finding in findings if f"total[{margin.name}]" in finding.parameters]:
+        for finding in [finding for finding in findings if total_of(margin.name) in finding.parameters]:
             findings.remove(finding)
             text = (
                 f"{finding.text} Under the joint fit, its mean is that of all policies, and can be far from the mean "

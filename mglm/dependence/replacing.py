@@ -9,7 +9,7 @@ from mglm.base.copula import Copula, check_dim
 from mglm.base.parameters import values_of
 from mglm.copulas.elliptical import Gaussian
 from mglm.copulas.independence import Independence
-from mglm.dependence.across.estimate import AcrossEstimate, are_compatible, within
+from mglm.dependence.across.estimate import AcrossEstimate, are_compatible, ties_from_shares, within
 from mglm.dependence.across.specification import OWNER, Across, check_across
 from mglm.dependence.evidence import CopulaEstimate
 from mglm.dependence.result import ModelResult
@@ -133,7 +133,7 @@ def _fitted_ties(result: ModelResult, named: Copula, copula: Copula) -> AcrossEs
     if ties.across.rho is not None and np.ndim(ties.across.rho) < 2:
         # Given shares stay, and the correlations between different responses follow the copula.
         shares = np.array(ties.across.rho) * np.ones(ties.dim)
-        _check_compatible(ties, named, copula, _between_rows(shares, within(copula, ties.dim)))
+        _check_compatible(ties, named, copula, ties_from_shares(shares, within(copula, ties.dim)))
         return AcrossEstimate.given(ties.across, copula, ties.dim)
     if is_independence(named):
         return _each_response_alone(ties)
@@ -149,17 +149,13 @@ def _each_response_alone(ties: AcrossEstimate) -> AcrossEstimate:
     return replace(ties, across=across, values=values, free=free)
 
 
-def _between_rows(shares: Array, within_row: Array) -> Array:
-    return within_row * np.sqrt(np.outer(shares, shares))
-
-
 def _check_compatible(ties: AcrossEstimate, named: Copula, copula: Copula, between_rows: Array) -> None:
     """The refusal names ties that are near to the fitted ones, and that do go with the copula."""
     within_row = within(copula, ties.dim)
     if are_compatible(between_rows, within_row):
         return
     shares = np.diag(between_rows).round(3)
-    keeps_shares = are_compatible(_between_rows(shares, within_row), within_row)
+    keeps_shares = are_compatible(ties_from_shares(shares, within_row), within_row)
     nearest = replace(ties.across, rho=shares.tolist() if keeps_shares else float(shares.max()))
     raise MglmError(
         f"The model's correlations between the rows of a key contradict those of {named} within a row: no "

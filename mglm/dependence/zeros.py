@@ -19,7 +19,7 @@ from mglm.data.block import Block
 from mglm.data.reductions import Data
 from mglm.design.products import scatter
 from mglm.errors import listing
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, Kind, total_of
 from mglm.formula.syntax import written
 from mglm.margins.marginal import Marginal
 from mglm.numerics import Array
@@ -155,7 +155,7 @@ class ZeroPatterns:
             f"and draws {name!r} also where {cause_name!r} is zero, so its sum over policies is not the cost of a "
             f"book. {remedy}"
         )
-        return Finding(Kind.PATTERN_OF_ZEROS, text, (f"total[{name}]",))
+        return Finding(Kind.PATTERN_OF_ZEROS, text, (total_of(name),))
 
     def _nested_text(self, response: int, cause: int, coincide: bool, counts: RowCounts) -> str:
         name = self.marginals[response].name

@@ -35,6 +35,11 @@ class Columns:
     def factors(self) -> tuple[Factor, ...]:
         return tuple(member for member in self.members if isinstance(member, Factor))
 
+    @property
+    def pooling(self) -> str:
+        """The remedy for cells that are too thin, which is that of the factor with the most levels."""
+        return max(reversed(self.factors), key=lambda factor: factor.size).pooling
+
     @cached_property
     def covariates(self) -> tuple[Covariate, ...]:
         return tuple(member for member in self.members if isinstance(member, Covariate))

@@ -14,7 +14,7 @@ from mglm.diagnostics.observed import by_policy, fit_measures, measures_of_claim
 from mglm.errors import counted, warn
 from mglm.formula.opening import new_data
 from mglm.formula.preparing import carried
-from mglm.margins.censoring import completed
+from mglm.margins.censoring import unrecorded
 from mglm.margins.result import MarginResult
 from mglm.numerics import Array
 from mglm.numerics.special import product
@@ -68,9 +68,7 @@ class Judged:
 
     def _beyond_limits(self, block: Block) -> Array:
         """Return the mean of what each row's censored response leaves unrecorded. It is zero on the other rows."""
-        glm = (self.completing or self.margin).predictive.main
-        rows = glm.spec.rows(block)
-        return scatter(completed(glm, rows) - rows.y, rows.index, block.size)
+        return unrecorded((self.completing or self.margin).predictive.main, block)
 
     def measures(self, block: Block) -> Array:
         """Each row's deviance and log-likelihood."""

@@ -163,16 +163,14 @@ class Learner:
 def without_vanished_spreads(tuning: Tuning) -> Penalty:
     """Return the penalty with each spread that has almost no degrees of freedom left taken to zero."""
     penalty = tuning.penalty
-    is_spread = np.array([ridge.root is None for ridge in penalty.ridges], bool) & ~penalty.given
-    has_vanished = is_spread & (tuning.posterior.freedom < NOTHING)
+    has_vanished = penalty.is_estimated_spread & (tuning.posterior.freedom < NOTHING)
     return replace(penalty, strengths=np.where(has_vanished, _ALL_SHRUNK, 1) * penalty.strengths)
 
 
 def tuning_tolerance(penalty: Penalty, information: Information) -> float:
     """Return how near to their best the strengths must come, in standard errors of their logs."""
     estimated = ~penalty.given
-    has_spread = any(ridge.root is None for ridge in penalty.among(estimated).ridges)
-    if has_spread and information.size * information.outer.size**2 < _CHEAP_UPDATE:
+    if penalty.is_estimated_spread.any() and information.size * information.outer.size**2 < _CHEAP_UPDATE:
         return _CLOSE_FOR_A_SPREAD
     if information.outer.size < _LARGE:
         return _CLOSE

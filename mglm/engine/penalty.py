@@ -69,6 +69,11 @@ class Penalty:
         """Which ridges have a spread that is not estimated."""
         return np.array([ridge.spread is not None for ridge in self.ridges], bool)
 
+    @property
+    def is_estimated_spread(self) -> Array:
+        """Which ridges are those of a credibility term whose spread is estimated."""
+        return np.array([ridge.root is None for ridge in self.ridges], bool) & ~self.given
+
     def holding(self, scale: float) -> "Penalty":
         """With the strengths that the given spreads mean at this dispersion."""
         spreads = np.array([ridge.spread or np.nan for ridge in self.ridges])

@@ -205,8 +205,7 @@ class Tuning:
         The standard error of a spread's log grows as 1 / edf. So a spread near zero must come that much nearer to its
         best, in standard errors, to be right to the same relative error.
         """
-        is_spread = np.array([ridge.root is None for ridge in self.penalty.ridges], bool) & ~self.penalty.given
-        edf = self.posterior.freedom[is_spread]
+        edf = self.posterior.freedom[self.penalty.is_estimated_spread]
         return float(edf[edf >= NOTHING].min(initial=1.0))
 
     def _loosened(self, ridges: Array, factors: Array) -> "Tuning":

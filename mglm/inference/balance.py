@@ -13,11 +13,10 @@ import numpy as np
 
 from mglm.data.block import Block
 from mglm.data.reductions import Data
-from mglm.design.products import scatter
 from mglm.errors import MglmError
 from mglm.findings import Finding, Kind
 from mglm.inference.adequacy import LEVEL, capping
-from mglm.margins.censoring import completed, mean_beyond
+from mglm.margins.censoring import completed, mean_beyond, unrecorded
 from mglm.margins.distributions.distribution import Distribution
 from mglm.margins.distributions.truncated import Truncated
 from mglm.margins.glm import Glm
@@ -43,11 +42,11 @@ _ROWS_TO_INTEGRATE = 500
 
 
 class _Totals(NamedTuple):
-    """`upside` is the sum of the squares of the positive residuals. `largest` has each block's two largest amounts."""
+    """`positive_squares` adds up the squared positive residuals. `largest` has each block's two largest amounts."""
 
     observed: float
     fitted: float
-    upside: float
+    positive_squares: float
     claims: float
     negatives: int
     largest: list[float]
@@ -61,7 +60,7 @@ class _Totals(NamedTuple):
         return cls(
             observed=weighted_sum(responses, mass),
             fitted=weighted_sum(means, mass),
-            upside=weighted_sum(excess**2, repeats),
+            positive_squares=weighted_sum(excess**2, repeats),
             claims=weighted_sum(claims, repeats),
             negatives=int(np.count_nonzero(responses < 0)),
             largest=top.tolist(),
@@ -85,7 +84,7 @@ class _Totals(NamedTuple):
         claims. If it is 10%, a gap of one error counts. If it is 20%, the gap must be eight errors: this cube keeps
         false alarms on 30 rows to a few per cent for an inverse Gaussian, whose means are the least stable.
         """
-        relative_error = max(np.sqrt(self.upside) / self.observed, 1 / np.sqrt(max(self.claims, 1)))
+        relative_error = max(np.sqrt(self.positive_squares) / self.observed, 1 / np.sqrt(max(self.claims, 1)))
         ratio = max(self.fitted / self.observed, 1e-300)
         # A total can be only 100% too low, so that side is measured on the log scale, which has no such limit.
         gap = ratio - 1 if ratio > 1 else -np.log(ratio)
@@ -311,8 +310,7 @@ def _premium_totals(compound: Compound, whole: Block) -> tuple[_Totals, _Totals]
     recorded = np.asarray(block.columns[spec.response.key])
     amounts = np.where(np.isnan(recorded), given_counts, recorded)
     if spec.censored is not None:
-        with_amount = spec.rows(block)
-        amounts += scatter(completed(compound.severity, with_amount) - with_amount.y, with_amount.index, block.size)
+        amounts += unrecorded(compound.severity, block)
     premiums = frequency * severity
     return (
         _Totals.of(amounts, premiums, claims, rows),

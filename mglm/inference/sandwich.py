@@ -108,7 +108,7 @@ def two_stage_covariance(result: ModelResult, data: Data, cells: CellPass | None
     meat = with_priors(stack, assemble(_all_maps(stack), sums.products))
     of_copula = copula_variance_factor(result) * influence @ meat @ influence.T
     of_copula = (of_copula + of_copula.T) / 2
-    between = _with_margins(sensitivity, of_margins, of_copula)
+    between = _covariance_with_margins(sensitivity, of_margins, of_copula)
     return np.block([[of_margins, between.T], [between, of_copula]])
 
 
@@ -117,7 +117,7 @@ def margins_covariance(result: ModelResult, data: Data) -> Array:
     return two_stage_covariance(ModelResult.independent(result.margins, result.n_obs, {}), data, None)
 
 
-def _with_margins(sensitivity: Array, of_margins: Array, of_copula: Array) -> Array:
+def _covariance_with_margins(sensitivity: Array, of_margins: Array, of_copula: Array) -> Array:
     """Return the covariance of the copula's estimate with the margins' estimates.
 
     The copula's score is uncorrelated with the margins' scores (Joe, 2005), so it is sensitivity · of_margins. That is

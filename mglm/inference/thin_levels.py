@@ -106,10 +106,9 @@ def _findings(fit: GlmFit, single: Mapping[Columns, Array]) -> list[Finding]:
         noun = "level" if len(term.factors) == 1 else "combination"
         names = listing(map(term.combination, cells))
         subject = f"{noun} {names} has" if len(cells) == 1 else f"{noun}s {names} each have"
-        largest = max(reversed(term.factors), key=lambda factor: factor.size)
         text = (
             f"The {term.name} {subject} only one claim. The premium of such a {noun} follows the size of that claim, "
-            f"and can be many times too low or too high. Other premiums are not affected. {largest.pooling}"
+            f"and can be many times too low or too high. Other premiums are not affected. {term.pooling}"
         )
         findings.append(Finding(Kind.THIN_LEVEL, text))
     return findings

@@ -5,6 +5,8 @@ If the model is right, the completed response has the same mean as the whole los
 
 import numpy as np
 
+from mglm.data.block import Block
+from mglm.design.products import scatter
 from mglm.margins.distributions.distribution import Distribution
 from mglm.margins.distributions.truncated import Truncated
 from mglm.margins.glm import Glm
@@ -34,3 +36,9 @@ def completed(glm: Glm, rows: Rows) -> Array:
     responses = np.array(rows.y, float)
     responses[censored] = np.fmax(means, limits)
     return responses
+
+
+def unrecorded(glm: Glm, block: Block) -> Array:
+    """Return the mean of what each row's censored response leaves unrecorded. It is zero on the other rows."""
+    rows = glm.spec.rows(block)
+    return scatter(completed(glm, rows) - rows.y, rows.index, block.size)

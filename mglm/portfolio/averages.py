@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Sequence
 
 from mglm.errors import MglmError, warn
-from mglm.findings import Finding, Kind, of_kind, without_estimate
+from mglm.findings import Finding, Kind, of_kind, total_of, without_estimate
 from mglm.formula.syntax import Name, written
 
 
 def averages_among(names: Sequence[str], findings: Iterable[Finding]) -> list[str]:
     """Returns the responses that the fit saw only where another response is positive."""
     marks = without_estimate(of_kind(findings, Kind.PATTERN_OF_ZEROS))
-    return [name for name in names if f"total[{name}]" in marks]
+    return [name for name in names if total_of(name) in marks]
 
 
 def why_no_total(name: str) -> str:

@@ -30,6 +30,11 @@ def within(copula: Any, dim: int) -> Array:
     return np.ones((1, 1)) if dim == 1 else np.asarray(copula.matrix(dim))
 
 
+def ties_from_shares(shares: Array, within_row: Array) -> Array:
+    """Return the correlations between two rows of a key, from the share of each response's score that they share."""
+    return within_row * np.sqrt(np.outer(shares, shares))
+
+
 def are_compatible(shared: Array, matrix: Array) -> bool:
     """Whether some distribution has these correlations between two rows, B, and within a row, R."""
     return bool(np.linalg.eigvalsh(shared)[0] >= -1e-9 and np.linalg.eigvalsh(matrix - shared)[0] > 0)
@@ -61,7 +66,7 @@ class AcrossEstimate:
                 f"{OWNER}: the copula joins {counted(dim, 'response')}, so rho is one number, a list of {dim}, or a "
                 f"symmetric matrix with {counted(dim, 'row')}."
             )
-        shared = rho if rho.ndim == 2 else matrix * np.sqrt(np.outer(*[rho * np.ones(dim)] * 2))
+        shared = rho if rho.ndim == 2 else ties_from_shares(rho * np.ones(dim), matrix)
         if not are_compatible(shared, matrix):
             raise MglmError(
                 f"{OWNER}: these correlations contradict one another, or those within a row. Give them more alike "

@@ -98,10 +98,9 @@ def edge_levels(
 
 
 def _remedy_for_empty_cells(term: Columns) -> str:
-    pooling = max(reversed(term.factors), key=lambda factor: factor.size).pooling
     if len(term.factors) == 1:
-        return pooling
-    return f"{pooling} Or write the interaction as credibility({term.text}), under which a cell needs no claim."
+        return term.pooling
+    return f"{term.pooling} Or write the interaction as credibility({term.text}), under which a cell needs no claim."
 
 
 def check_claims_in_formulas(spec: GlmSpec, designs: Mapping[str, Design], source: Source[Block]) -> None:

@@ -61,9 +61,8 @@ def reml_fit(glm: Glm, solver: Solver, penalty: Penalty, point: Point, rows: flo
 def _reopened(tuning: Tuning) -> Penalty:
     """Return the penalty with each spread that had vanished set to a small one, from which it can grow again."""
     penalty = tuning.penalty
-    is_spread = np.array([ridge.root is None for ridge in penalty.ridges], bool) & ~penalty.given
     small = np.minimum(penalty.strengths, _SMALL_SPREAD * tuning.pars)
-    return replace(penalty, strengths=np.where(is_spread, small, penalty.strengths))
+    return replace(penalty, strengths=np.where(penalty.is_estimated_spread, small, penalty.strengths))
 
 
 def _edf_of_mean(tuning: Tuning, mean_size: int) -> float:

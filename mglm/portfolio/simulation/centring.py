@@ -91,14 +91,14 @@ def _shifts(glm: Glm, covariance: Covariance, block: Block) -> Array:
     design = model_rows(glm.mean.pieces(rows.block), glm.mean.maps, block.size)
     variances = covariance.take(slice(glm.beta.size)).variances(design)
     with np.errstate(all="ignore"):
-        if glm.others and not _depends_on_mu_alone(glm):
+        if glm.others and not _mu_is_orthogonal(glm):
             # The other parameters may undo most of what η does. What they add is not for η to take back.
             variances = np.fmin(variances, _variances_of_size(glm, covariance, block))
         shifts = -variances / 2 if _is_exponential(glm) else _curved_shifts(glm, rows, variances)
     return np.where(np.isfinite(shifts), shifts, 0.0)
 
 
-def _depends_on_mu_alone(glm: Glm) -> bool:
+def _mu_is_orthogonal(glm: Glm) -> bool:
     """Whether μ is the mean of the response or of its transform, and so is estimated apart from the rest."""
     return traits(glm.spec.family).has_variance and not glm.spec.is_truncated
 
