@@ -3,6 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -11,10 +12,11 @@ import pyarrow as pa
 from mglm.data.block import Block, numbered
 from mglm.data.frames.columns import block_of_frame, columns_of_arrow, locate
 from mglm.data.frames.pandas_types import categoricals_of
+from mglm.data.reading.marks import ends_of_arrow, ends_of_frame
 from mglm.data.reading.opened import Opened, in_memory
 from mglm.data.reading.rule import Clues
 from mglm.data.threads import thread_count
-from mglm.data.uses import Readings, Request, Uses
+from mglm.data.uses import Readings, Request
 from mglm.errors import MglmError
 
 
@@ -34,7 +36,7 @@ def open_data(data: Any, request: Request, threads: int | None = None, fit: Read
         data = _frame_of_mapping(data)
     if isinstance(data, pd.DataFrame):
         uses = request(set(map(str, data.columns)))
-        return in_memory([block_of_frame(data, uses, threads)], uses, clues, threads)
+        return in_memory([block_of_frame(data, uses, threads)], uses, clues, threads, partial(ends_of_frame, data))
     if is_dask(data):
         from mglm.data.frames.cluster import open_dask
 
@@ -44,11 +46,12 @@ def open_data(data: Any, request: Request, threads: int | None = None, fit: Read
 
         return open_file(data, request, threads, clues.fit)
     if hasattr(type(data), "__arrow_c_stream__") and not isinstance(data, pd.Series):
-        block, uses = _block_of_arrow(data, request, threads)
-        return in_memory([block], uses, clues, threads)
+        return _open_arrow(data, request, clues, threads)
+    if _is_lazy_polars(data):
+        return _open_lazy_polars(data, request, clues, threads)
     raise MglmError(
         f"The data cannot be of type {type(data).__name__}. Give a pandas, Polars or Dask frame, anything else that "
-        "exports Arrow, or the path of a file. A lazy Polars frame needs collect() first."
+        "exports Arrow, or the path of a file."
     )
 
 
@@ -65,13 +68,35 @@ def _frame_of_mapping(columns: Mapping[Any, Any]) -> pd.DataFrame:
         raise MglmError(f"The mapping is not a table ({error}). Give each name a column of one length.") from None
 
 
-def _block_of_arrow(data: Any, request: Request, threads: int) -> tuple[Block, Uses]:
+def _is_lazy_polars(data: Any) -> bool:
+    return hasattr(type(data), "collect_schema") and hasattr(type(data), "collect")
+
+
+def _open_lazy_polars(query: Any, request: Request, clues: Clues, threads: int) -> Opened:
+    """Run the query once, for the columns in use alone."""
+    import polars
+
+    try:
+        names = query.collect_schema().names()
+        uses = request(set(names))
+        # By position, because Polars takes a name such as '*' for a pattern.
+        frame = query.select(polars.nth(list(locate(uses, names).values()) or [0])).collect()
+    except (polars.exceptions.PolarsError, OSError) as error:
+        raise MglmError(f"The Polars query failed: {error}. Correct it until its collect() works.") from None
+    return _open_arrow(frame, lambda _: uses, clues, threads)
+
+
+def _open_arrow(data: Any, request: Request, clues: Clues, threads: int) -> Opened:
     try:
         reader = pa.RecordBatchReader.from_stream(data)
         uses = request(set(reader.schema.names))
         places = list(locate(uses, reader.schema.names).values())
         schema = pa.schema([reader.schema.field(place) for place in places])
-        batches = [batch.select(places) for batch in reader]
+        batches = []
+        ends: list[Any] = []
+        for batch in filter(len, reader):
+            batches.append(batch.select(places))
+            ends = [*ends[:1], batch]
     except (pa.ArrowException, OSError) as error:
         raise MglmError(
             f"The data could not be read as an Arrow table: {error}. Give a frame with named columns."
@@ -84,4 +109,5 @@ def _block_of_arrow(data: Any, request: Request, threads: int) -> tuple[Block, U
             "with pyarrow.table(stream)."
         )
     columns = columns_of_arrow(pa.Table.from_batches(batches, schema), threads, categoricals_of(reader.schema))
-    return Block(columns, range(rows), numbered), uses
+    block = Block(columns, range(rows), numbered)
+    return in_memory([block], uses, clues, threads, partial(ends_of_arrow, ends, rows))

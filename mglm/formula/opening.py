@@ -55,7 +55,7 @@ def open_prepared(
 
     opened = open_data(data, request, threads, fit)
     headers = names.union(optional).intersection(opened.converter.uses)
-    preparation = replace(plan(headers), footer=opened.footer, may_have_totals=not opened.is_a_part)
+    preparation = replace(plan(headers), end_rows=opened.end_rows, may_have_totals=not opened.is_a_part)
     preparation.check_keys()
     given = opened.source.split(block_rows)
     return Prepared(given.map(preparation), opened.converter, preparation, headers, given, opened.headers)

@@ -9,7 +9,7 @@ import numpy as np
 from mglm.data.block import Block
 from mglm.data.dates import dates_of_digits, is_dates
 from mglm.data.reading import totals
-from mglm.data.reading.totals import Sum, Totals
+from mglm.data.reading.totals import ColumnSums
 from mglm.errors import MglmError, listing
 from mglm.formula.syntax import Call, Name, written
 from mglm.formula.variables import Variable
@@ -66,8 +66,7 @@ class Outline(NamedTuple):
     """
 
     left_out: dict[str, int]
-    sums: dict[str, Sum]
-    footers: list[str]
+    sums: dict[str, ColumnSums]
     extents: dict[str, Extent | None]
     dated: dict[str, int]
     undated: dict[str, int]
@@ -75,7 +74,7 @@ class Outline(NamedTuple):
     def doubts(self, adding_up: bool) -> list[str]:
         """Return the texts of the warnings. Where rows are added up, as in a fit, they are refused instead."""
         digits = [name for name, blocks in self.undated.items() if not blocks]
-        texts = totals.doubts(self.sums, self.footers, refuse=adding_up)
+        texts = totals.doubts(self.sums, refuse=adding_up)
         if len(digits) > 1:
             first = written(Name(digits[0]))
             text = (
@@ -91,7 +90,7 @@ class Outline(NamedTuple):
     def of(
         cls,
         given: Block,
-        found: Totals | None,
+        sums: dict[str, ColumnSums],
         left_out: dict[str, int],
         extents: dict[str, Extent | None],
         subtracted: Iterable[str],
@@ -100,8 +99,7 @@ class Outline(NamedTuple):
         dated = {name: 1 for name, column in columns.items() if is_dates(column)}
         numeric = [name for name in subtracted if isinstance(columns[name], np.ndarray) and name not in dated]
         undated = {name: int(dates_of_digits(np.asarray(columns[name])[:100])[1].any()) for name in numeric}
-        sums, footers = ({}, []) if found is None else (found.sums(), found.footer_in_use())
-        return cls(left_out, sums, footers, extents, dated, undated)
+        return cls(left_out, sums, extents, dated, undated)
 
     @property
     def ranges(self) -> Ranges:

@@ -8,8 +8,9 @@ import numpy as np
 
 from mglm.data.block import Block, RowsError
 from mglm.data.columns import Column, Labels, is_missing
+from mglm.data.reading.marks import EndRows
 from mglm.data.reading.totals import Totals
-from mglm.data.uses import Use, Uses, copy_of, errors_of, merge_uses
+from mglm.data.uses import Use, Uses, copy_of, errors_of, merge_uses, to_interpret
 from mglm.errors import check_choice
 from mglm.formula.expressions import subtracted
 from mglm.formula.outline import Extent, Outline, Ranges
@@ -62,7 +63,7 @@ class Preparation:
     fitting: bool = True
     ranges: Ranges = field(default_factory=dict)
     copies: Sequence[str] = ()
-    footer: int | None = None
+    end_rows: EndRows | None = None
     may_have_totals: bool = True
     carried: Uses = field(default_factory=dict)
     disagreeing: tuple[Callable[[Block], Array], ...] = ()
@@ -93,10 +94,6 @@ class Preparation:
     def uses(self) -> dict[str, Use]:
         own = (variable.uses for variable in self._variables)
         return merge_uses([*own, self.carried, dict.fromkeys(self.copies, Use.WRITTEN)])
-
-    @cached_property
-    def _responses(self) -> list[str]:
-        return [name for needs in self.needs if needs.response is not None for name in needs.response.uses]
 
     @cached_property
     def _subtracted(self) -> list[str]:
@@ -139,8 +136,9 @@ class Preparation:
             block = _drop_missing(block, list(gaps.values()), left_out)
         if block.count is not None and not block.count.all():
             block = block.take(np.flatnonzero(block.count))
-        totals = Totals(given, block, self.footer, self._responses) if self.may_have_totals else None
-        block.outline = Outline.of(given, totals, left_out, extents, self._subtracted)
+        may_be_empty = to_interpret(self.uses) if self.missing == "keep" else []
+        sums = Totals(given, block, self.end_rows, may_be_empty).sums() if self.may_have_totals else {}
+        block.outline = Outline.of(given, sums, left_out, extents, self._subtracted)
         return block
 
     def _counts(self, block: Block) -> Array | None:

@@ -1,9 +1,9 @@
 """Parquet and Arrow files, and folders of them. Only the columns in use are read."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from mglm.data.files.headers import Wanted
 from mglm.data.frames.columns import column_of_field
 from mglm.data.frames.pandas_types import categoricals_of, restorer, with_pandas_types_as_stored
 from mglm.data.reading.converting import Converter, needs_census
+from mglm.data.reading.marks import ends_of_arrow
 from mglm.data.reading.opened import Opened, in_memory
 from mglm.data.reading.rule import Clues
 from mglm.data.source import Stream
@@ -46,7 +47,7 @@ class _Row:
 
 
 @dataclass(frozen=True)
-class _Part:
+class Part:
     """Some row groups of a Parquet file, or a whole Arrow file. `constants` come from folders named key=value."""
 
     stamp: Stamp
@@ -74,7 +75,7 @@ class _Part:
                 columns |= {name: value[np.zeros(batch.num_rows, np.intp)] for name, value in self.constants.items()}
                 yield Block(columns, range(start, start := start + batch.num_rows), _Row(self.path.name))
 
-    def only_text(self, uses: Uses, clues: Clues) -> "_Part":
+    def only_text(self, uses: Uses, clues: Clues) -> "Part":
         """With just the fields that the census looks at."""
 
         def counted(name: str, field: Any) -> bool:
@@ -97,9 +98,23 @@ class _Part:
             "pre_buffer": False,
             "page_checksum_verification": True,
         }
-        with parquet.ParquetFile(self.path, metadata=self.metadata, **options) as file:
+        with _parquet_file(self.path, metadata=self.metadata, **options) as file:
             for group in self.groups:
                 yield from file.iter_batches(BLOCK_ROWS, [group], names, use_threads=False)
+
+
+def _parquet_file(path: Path, **options: Any) -> Any:
+    # Spark's INT96 timestamps are read as nanoseconds by default, in which the open end 9999-12-31 overflows.
+    return parquet.ParquetFile(path, coerce_int96_timestamp_unit="us", **options)
+
+
+def _end_rows(path: Path, rows: int) -> dict[int, Sequence[Any]]:
+    """Return the `EndRows` of one file."""
+    with _reading(path):
+        if start_of(path).startswith(ARROW):
+            return ends_of_arrow(_arrow_batches(path), rows)
+        with _parquet_file(path) as file:
+            return ends_of_arrow(file.iter_batches(BLOCK_ROWS, sorted({0, file.num_row_groups - 1})), rows)
 
 
 def _arrow_batches(path: Path) -> Iterator[Any]:
@@ -131,7 +146,7 @@ def _outline(path: Path) -> tuple[Any, Any, list[int]]:
             for batch in _arrow_batches(path):
                 schema, rows = batch.schema, rows + batch.num_rows
             return schema, None, [rows]
-        with parquet.ParquetFile(path) as opened:
+        with _parquet_file(path) as opened:
             metadata, schema = opened.metadata, opened.schema_arrow
         return schema, metadata, [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
 
@@ -142,7 +157,7 @@ class _Table:
     def __init__(self, files: list[tuple[Path, Keys]], wanted: Wanted) -> None:
         self.wanted = wanted
         self.uses: Uses = {}
-        self.parts: list[_Part] = []
+        self.parts: list[Part] = []
         self._kinds: dict[str, tuple[str, Path]] = {}
         for path, keys in files:
             self._add(Stamp.of(path), keys)
@@ -165,7 +180,7 @@ class _Table:
             for name, i in places.items()
             if name not in fields
         }
-        whole = _Part(
+        whole = Part(
             stamp,
             {name: fields[name] for name in to_interpret(uses) if name in fields},
             {copy_of(name): fields[name] for name in to_copy(uses) if name in fields},
@@ -197,8 +212,18 @@ def _constant(text: str | None, categorical: bool) -> Column:
 
 
 def open_columnar(location: Path, wanted: Wanted) -> Opened:
-    table = _Table(files_in(location) if location.is_dir() else [(location, {})], wanted)
-    parts, uses, threads, clues = table.parts, table.uses, wanted.threads, Clues(wanted.file, wanted.fit)
+    files = files_in(location) if location.is_dir() else [(location, {})]
+    table = _Table(files, wanted)
+    opened = open_parts(table.parts, table.uses, wanted)
+    if len(files) != 1:
+        return opened
+    return replace(opened, end_rows=cache(partial(_end_rows, files[0][0], sum(part.rows for part in table.parts))))
+
+
+def open_parts(parts: Sequence[Part], uses: Uses, wanted: Wanted) -> Opened:
+    """Return the parts' rows in memory if they fit there, and otherwise as a stream."""
+    threads = wanted.threads
+    clues = Clues(wanted.file, wanted.fit)
     if not keeping.fits(sum(part.rows for part in parts), len(uses)):
         texts = [text for part in parts if (text := part.only_text(uses, clues)).fields or text.constants]
         converter = Converter.of(Stream(texts, threads) if texts else None, uses, clues)

@@ -5,6 +5,7 @@ import lzma
 import zipfile
 import zlib
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -26,9 +27,9 @@ from mglm.data.files.text import Text, raw_bytes
 from mglm.data.frames.columns import of_dictionary
 from mglm.data.progress import progress
 from mglm.data.reading.census import MISSING
+from mglm.data.reading.marks import END_ROWS
 from mglm.data.reading.opened import Opened
 from mglm.data.reading.rule import Clues
-from mglm.data.reading.totals import ends_in_a_total
 from mglm.data.threads import in_order
 from mglm.data.uses import copy_of, to_copy
 from mglm.errors import MglmError
@@ -56,6 +57,7 @@ class _Table:
         self.places = wanted.places(layout.headers, self.uses, layout.path)
         self.whole = layout.path.stat().st_size * (8 if layout.text.compressed else 1) <= 4 * keeping.MEMORY_BUDGET
         self.scan, self.origin = layout.text.scan(layout.skip), Lines(layout)
+        self.rows_read = 0
 
     def read(self) -> Opened:
         parsing = Parsing(self.layout.sample, self.places, self.uses, self.wanted.file.decimal)
@@ -73,9 +75,14 @@ class _Table:
     def _keep(self, blocks: Iterator[Block], marks: tuple[str, ...] = ()) -> Opened:
         layout, wanted = self.layout, self.wanted
         clues = Clues(wanted.file, wanted.fit, marks, layout.delimiter == ";")
-        has_footer = ends_in_a_total(layout.split(self.scan.tail))
         blocks = progress(blocks, f"reading {layout.path.name}")
-        return keeping.keep(blocks, self.uses, clues, wanted.threads, has_footer)
+        opened = keeping.keep(blocks, self.uses, clues, wanted.threads)
+        return replace(opened, end_rows=self._end_rows)
+
+    def _end_rows(self) -> dict[int, list[str]]:
+        first = self.layout.sample[:END_ROWS]
+        last = self.layout.split(self.scan.tail)[-END_ROWS:]
+        return dict(enumerate(first)) | dict(enumerate(last, self.rows_read - len(last)))
 
     def _tables(self, types: dict[int, Any], mark: str = ".", spanning: bool = False) -> Iterator[Any]:
         layout = self.layout
@@ -142,7 +149,8 @@ class _Table:
             zip(self.places, in_order(partial(self._column, table), list(self.places), threads), strict=True)
         )
         columns |= {copy_of(name): columns[name] for name in to_copy(self.uses)}
-        return Block(columns, range(start, start + table.num_rows), self.origin)
+        self.rows_read = start + table.num_rows
+        return Block(columns, range(start, self.rows_read), self.origin)
 
     def _column(self, table: Any, name: str) -> Column:
         array = table.column(str(self.places[name]))

@@ -1,6 +1,6 @@
 """Keeps what was slow to parse: in memory if it is small, and otherwise as arrays in a temporary file."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import partial
 from itertools import chain
 
@@ -28,24 +28,18 @@ def _spill(blocks: Iterable[Block], threads: int, split: bool) -> Stream[Block]:
     return Stream([partial(read, ShelvedBlock(shelf, block)) for block in blocks], threads)
 
 
-def keep(blocks: Iterable[Block], uses: Uses, clues: Clues, threads: int, has_footer: bool) -> Opened:
+def keep(blocks: Iterable[Block], uses: Uses, clues: Clues, threads: int) -> Opened:
     """`blocks` are as the file holds them. They can be converted only once the last has been seen."""
     rows = 0
-
-    def counted() -> Iterator[Block]:
-        nonlocal rows
-        for block in blocks:
-            rows += block.size
-            yield block
-
-    rest = counted()
+    rest = iter(blocks)
     held: list[Block] = []
     for block in rest:
+        rows += block.size
         # One block is in memory already, whatever its size.
         if held and not fits(rows, len(block.columns)):
             cells = _spill(chain(held, [block], rest), threads, split=False)
             converter = Converter.of(cells, uses, clues)
             converted = _spill(cells.each(converter), threads, split=True)
-            return Opened(converted, converter, rows - 1 if has_footer else None)
+            return Opened(converted, converter)
         held.append(block)
-    return in_memory([join(held)] if held else [], uses, clues, threads, rows - 1 if has_footer else None)
+    return in_memory([join(held)] if held else [], uses, clues, threads)

@@ -16,9 +16,9 @@ from mglm.data.files.workbook_errors import error_cells
 from mglm.data.frames.columns import mixed_cells
 from mglm.data.options import setting
 from mglm.data.reading.census import MARKED_ERROR
+from mglm.data.reading.marks import end_places
 from mglm.data.reading.opened import Opened, in_memory
 from mglm.data.reading.rule import Clues
-from mglm.data.reading.totals import ends_in_a_total
 from mglm.data.uses import copy_of, to_copy
 from mglm.errors import MglmError, check_choice, listing
 
@@ -47,8 +47,8 @@ def open_workbook(path: Path, wanted: Wanted) -> Opened:
     for name in to_copy(uses):
         columns[copy_of(name)] = _column([_text(rows[i][places[name]]).removeprefix(MARKED_ERROR) for i in filled])
     block = Block(columns, range(len(filled)), lambda place: f"{path.name} row {filled[place] + 1}")
-    footer = len(filled) - 1 if ends_in_a_total([[*map(_text, rows[i])] for i in filled[-50:]]) else None
-    return in_memory([block], uses, Clues(wanted.file, wanted.fit), wanted.threads, footer)
+    end_rows = {place: rows[filled[place]] for place in end_places(len(filled))}
+    return in_memory([block], uses, Clues(wanted.file, wanted.fit), wanted.threads, lambda: end_rows)
 
 
 def _column(cells: list[Any]) -> Column:

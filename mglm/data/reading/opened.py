@@ -8,6 +8,7 @@ import numpy as np
 from mglm.data.block import Block, numbered
 from mglm.data.names import Headers
 from mglm.data.reading.converting import Converter
+from mglm.data.reading.marks import EndRows
 from mglm.data.reading.rule import Clues
 from mglm.data.source import Memory, Source
 from mglm.data.uses import Uses, copy_of, to_copy, to_interpret
@@ -15,18 +16,20 @@ from mglm.data.uses import Uses, copy_of, to_copy, to_interpret
 
 @dataclass(frozen=True)
 class Opened:
-    """`footer` is the place of a last row that calls itself a total. A part of other data has no totals of its own."""
+    """`end_rows` can show the marks of a total in columns that are not in use. A part of other data has no totals."""
 
     source: Source[Block]
     converter: Converter
-    footer: int | None = None
+    end_rows: EndRows | None = None
     is_a_part: bool = False
     headers: Headers = field(default_factory=Headers)
 
 
-def in_memory(blocks: Iterable[Block], uses: Uses, clues: Clues, threads: int, footer: int | None = None) -> Opened:
+def in_memory(
+    blocks: Iterable[Block], uses: Uses, clues: Clues, threads: int, end_rows: EndRows | None = None
+) -> Opened:
     # Passes need one block to add up, even if it has no rows.
     names = [*to_interpret(uses), *map(copy_of, to_copy(uses))]
     held = Memory(list(blocks) or [Block(dict.fromkeys(names, np.zeros(0)), range(0), numbered)], threads)
     converter = Converter.of(held, uses, clues)
-    return Opened(held.map(converter), converter, footer)
+    return Opened(held.map(converter), converter, end_rows)

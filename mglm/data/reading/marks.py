@@ -1,0 +1,107 @@
+"""The marks of a row of totals: a label such as Total, or empty cells."""
+
+import re
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from enum import Enum
+from itertools import chain
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mglm.data.block import Block
+from mglm.data.columns import Labels, is_missing
+from mglm.numerics import Array
+
+# Returns a table's first and last rows by their places, with the cells of all columns, also of those not in use.
+EndRows: TypeAlias = Callable[[], Mapping[int, Sequence[Any]]]
+
+# So many rows at each end show which cells are usual.
+END_ROWS = 20
+# Totals are labelled in a factor that a person can read, and not among the keys of policies.
+_MOST_LABELS = 2000
+
+_WORDS = r"(?:sub-?)?totals?|totaux|sum|totaal|totale|summe|gesamt(?:summe|ergebnis)?|ergebnis|overall"
+_LABEL = re.compile(rf"^\W*(?:{_WORDS}|all)\b(?! loss| insured| risks?\b)|\b(?:{_WORDS})\W*$", re.IGNORECASE)
+_STEMS = ("tota", "sum", "gesamt", "ergebnis", "all")
+
+
+class Mark(Enum):
+    LABEL = "a label"
+    EMPTY = "empty cells"
+
+
+def end_places(rows: int) -> list[int]:
+    """Return the places of the first and the last rows of a table."""
+    return sorted({*range(min(END_ROWS, rows)), *range(max(rows - END_ROWS, 0), rows)})
+
+
+def ends_of_frame(frame: pd.DataFrame) -> dict[int, Sequence[Any]]:
+    """Return the `EndRows` of a pandas frame."""
+    places = end_places(len(frame))
+    return dict(zip(places, frame.iloc[places].to_numpy(object).tolist(), strict=True))
+
+
+def ends_of_arrow(batches: Iterable[Any], rows: int) -> dict[int, Sequence[Any]]:
+    """Return the `EndRows` of an Arrow table, from batches that include its first and its last."""
+    remaining = filter(len, batches)
+    first = next(remaining)
+    last = deque(chain([first], remaining), maxlen=1).pop()
+    ends: dict[int, Sequence[Any]] = {}
+    for batch, start in ((first[:END_ROWS], 0), (last[-END_ROWS:], rows - min(END_ROWS, len(last)))):
+        columns = [[_text_or_presence(cell) for cell in column] for column in batch.columns]
+        ends.update(enumerate(zip(*columns, strict=True), start))
+    return ends
+
+
+def _text_or_presence(cell: Any) -> str | bool | None:
+    if not cell.is_valid:
+        return None
+    return cell.as_py() if "string" in str(cell.type) else True
+
+
+def mark_at_an_end(place: int, rows: Mapping[int, Sequence[Any]]) -> Mark | None:
+    """Return the mark that tells one of a table's end rows from its neighbours, if it has one."""
+    if place not in rows:
+        return None
+    neighbours = [row for other, row in rows.items() if other != place]
+    mark = None
+    for position, cell in enumerate(rows[place]):
+        usual = [row[position] for row in neighbours if position < len(row)]
+        if isinstance(cell, str) and _LABEL.search(cell) and cell not in map(str, usual):
+            return Mark.LABEL
+        # A row of averages, or a few subtotals, may have the same cell empty.
+        if _is_empty(cell) and 4 * sum(map(_is_empty, usual)) < len(usual):
+            mark = Mark.EMPTY
+    return mark
+
+
+def _is_empty(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return not cell.strip()
+    return bool(pd.api.types.is_scalar(cell) and pd.isna(cell))
+
+
+def labelled_rows(block: Block) -> Array:
+    """Return the positions of the rows that have the label of a total in one of the block's columns."""
+    masks = []
+    for column in block.columns.values():
+        if isinstance(column, Labels) and len(column.labels) <= _MOST_LABELS and _mentions_totals(column.labels):
+            masks.append(column.recoded([bool(_LABEL.search(label)) for label in column.labels], False))
+    return _rows_in_any(masks)
+
+
+def _mentions_totals(labels: Sequence[str]) -> bool:
+    text = "\n".join(labels).lower()
+    return any(stem in text for stem in _STEMS)
+
+
+def rows_with_empty_cells(block: Block, names: Sequence[str]) -> Array:
+    """Return the positions of the rows that have no value in one of these columns."""
+    masks = [is_missing(block.columns[name]) for name in names]
+    return _rows_in_any([mask for mask in masks if mask is not None])
+
+
+def _rows_in_any(masks: list[Array]) -> Array:
+    return np.flatnonzero(np.logical_or.reduce(masks)) if masks else np.zeros(0, np.intp)
