@@ -75,16 +75,38 @@ def test_a_closed_pipe(start):
     assert process.returncode == 1 and told.startswith("Error: Standard output was closed") and told.count("\n") == 1
 
 
+def signalled(number, on_hang_up):
+    """Return a script that sends itself a signal, when rows have been spilled and output has been begun.
+
+    A process inherits the signals that its parent ignores, as under nohup. So the script sets its own SIGHUP.
+    """
+    return f"""
+import itertools, os, signal
+from mglm.portfolio import premiums
+
+def send_the_signal(_, means, calls=itertools.count()):
+    if next(calls) == 1:
+        os.kill(os.getpid(), {number:d})
+    return means
+
+signal.signal(signal.SIGHUP, signal.{on_hang_up})
+premiums.warn_of_infinite = send_the_signal
+{STREAMED}
+"""
+
+
 @pytest.mark.parametrize(("output", "number"), [("--output out.csv", signal.SIGHUP), ("", signal.SIGKILL)])
 def test_a_closed_terminal_leaves_no_policies_behind(project, start, output, number):
-    # The signal comes when rows have been spilled and output has been begun.
-    kill = f"os.kill(os.getpid(), {number:d})"
-    hang_up = f"p.warn_of_infinite = lambda _, means, calls=[0]: means + calls.pop() if calls else {kill}"
     before = set(project.rglob("*"))
-    script = f"import os, mglm.portfolio.premiums as p; {hang_up}; {STREAMED}"
-    process = start(f"predict fit.json large.csv {output}", script=script)
+    process = start(f"predict fit.json large.csv {output}", script=signalled(number, "SIG_DFL"))
     process.communicate()
     assert process.returncode in (128 + number, -number) and set(project.rglob("*")) == before
+
+
+def test_under_nohup_a_closed_terminal_stops_nothing(start):
+    process = start("predict fit.json large.csv --output out.csv", script=signalled(signal.SIGHUP, "SIG_IGN"))
+    process.communicate()
+    assert process.returncode == 0 and len(pd.read_csv("out.csv")) == 200 * len(clean())
 
 
 def test_keep_copies_text_as_it_was_written(project, run):
