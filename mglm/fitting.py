@@ -52,6 +52,8 @@ class Options:
     claims: Any = None
     on: Any = None
     across: Across | None = None
+    # For scikit-learn's sample weights, which the estimator has checked.
+    fractional_repeats: bool = False
 
     def __post_init__(self) -> None:
         if key_columns(self.on) and self.claims is None:
@@ -138,7 +140,8 @@ class Options:
                     )
                 needs = [replace(n, others=(*n.others, own.key)) if n.per_claim else n for n in needs]
                 needs.append(Needs("cluster", None, (own.key,)))
-            return Preparation(tuple(needs), missing=self.missing).of_rows(own.where, own.frequency)
+            preparation = Preparation(tuple(needs), missing=self.missing, fractional_repeats=self.fractional_repeats)
+            return preparation.of_rows(own.where, own.frequency)
 
         texts = [*self._expressions.values(), *(text for margin in margins for text in margin.expressions.values())]
         texts += [] if self.across is None else self.across.texts

@@ -53,7 +53,7 @@ class Preparation:
 
     For new data, `ranges` are those of the fit. `copies` are columns that pass through as they were written, and
     `carried` are those that pass through for expressions that are worked out later. The rows that one of `disagreeing`
-    marks are dropped.
+    marks are dropped. With `fractional_repeats`, the `frequency` need not be whole.
     """
 
     needs: tuple[Needs, ...]
@@ -67,6 +67,7 @@ class Preparation:
     may_have_totals: bool = True
     carried: Uses = field(default_factory=dict)
     disagreeing: tuple[Callable[[Block], Array], ...] = ()
+    fractional_repeats: bool = False
 
     def __post_init__(self) -> None:
         check_choice("value of missing", self.missing, ["error", "drop", "keep"])
@@ -144,6 +145,8 @@ class Preparation:
     def _counts(self, block: Block) -> Array | None:
         if self.frequency is None:
             return block.count
+        if self.fractional_repeats:
+            return np.asarray(self.frequency.read(block))
         count = _nearly_whole(np.asarray(self.frequency.read(block)))
         self.frequency.check_finite(count, block)
         fault = f"The frequency {self.frequency.name!r} must be a whole number of repeats, but is not"
