@@ -12,6 +12,7 @@ import numpy as np
 from mglm.base import generic
 from mglm.base.interval import POSITIVE, Interval, from_free
 from mglm.base.plugin import Parametric, give_way
+from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.quadrature import tanh_sinh
 
@@ -111,6 +112,11 @@ class ExponentialFamily(Family):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        if callable(cls.variance_power):
+            raise MglmError(
+                f"In {cls.__name__}, variance_power is a method, but it must be the number p of V(μ) = μ^p. "
+                "Rename the method, or make it a property."
+            )
         give_way(cls, ExponentialFamily, "variance_power", "variance")
 
     @abstractmethod

@@ -1,6 +1,5 @@
 """A copula's parameters as one flat list, which is how fits, errors and files see them."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from itertools import combinations
 from math import nextafter
@@ -137,12 +136,12 @@ def takes_rows(copula: Copula, index: int, dim: int) -> bool:
     others = {key: float(inside(ranges[key], 0.7)) for key in ranges if key not in copula._fixed}
     values = inside(ranges[name], np.array([-0.5 if isinstance(copula, Correlated) else -1.5, 0.4, 1.5]))
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"):
             singles = [replaced(copula, others | {name: value}) for value in values.tolist()]
             varying, sides = replaced(copula, others | {name: values}), min(dim, 3)
             return _likelihoods_agree(varying, singles, sides) and _draws_agree(varying, singles, sides)
     except Exception:
-        # An older plugin fails in whatever way NumPy, SciPy or `math` does.
+        # A plugin that is written for single values fails in whatever way NumPy, SciPy or `math` does.
         return False
 
 

@@ -15,6 +15,14 @@ from mglm.numerics import Array
 from mglm.numerics.special import stirling_gap, stirling_gap_derivatives, sum_log, weighted_sum
 
 
+def _normal_dispersion(deviance: float) -> tuple[float, float]:
+    return deviance, 0.5
+
+
+def _normal_at(dispersion: float) -> tuple[float, float]:
+    return dispersion / 2, 0.5
+
+
 @dataclass(frozen=True)
 class PowerLaw:
     """The density a(φ)·y^(−p/2)·exp(−deviance/2φ), for a variance μ^p (Jørgensen, 1997).
@@ -22,13 +30,15 @@ class PowerLaw:
     The deviance within cells is twice the excess of Σ c(y), where c″ = 1/V, over the same sum of the cells' means.
     `dispersion` takes the mean deviance to the MLE of φ, and one row's information on log φ there.
     `at` takes φ back to half that mean deviance, and to the same information.
+
+    A family keeps its power law, and is pickled with it. So none of these functions may be a lambda.
     """
 
     power: float
     log_norm: Callable[[Any], Any]
     convex: Callable[[Array], Array]
-    dispersion: Callable[[float], tuple[float, float]] = lambda deviance: (deviance, 0.5)
-    at: Callable[[float], tuple[float, float]] = lambda dispersion: (dispersion / 2, 0.5)
+    dispersion: Callable[[float], tuple[float, float]] = _normal_dispersion
+    at: Callable[[float], tuple[float, float]] = _normal_at
 
     def convex_sum(self, y: Array, count: Array | None) -> float:
         return -sum_log(y, count) if self.power == 2 else weighted_sum(self.convex(y), count)
@@ -47,6 +57,22 @@ def _normal_norm(dispersion: Any) -> Any:
     return -0.5 * np.log(2 * np.pi * dispersion)
 
 
+def _normal_convex(y: Array) -> Array:
+    return y * y / 2
+
+
+def _inverse_gaussian_convex(y: Array) -> Array:
+    return 0.5 / y
+
+
+def _gamma_convex(y: Array) -> Array:
+    return -np.log(y)
+
+
+def _gamma_norm(dispersion: Any) -> Any:
+    return stirling_gap(1 / dispersion)
+
+
 def _gamma_at(dispersion: Any) -> tuple[float, float]:
     slope, bend = stirling_gap_derivatives(1 / dispersion)
     return float(slope), float(-bend / dispersion**2)
@@ -63,11 +89,9 @@ def _gamma_dispersion(deviance: float) -> tuple[float, float]:
 
 # The normal, the gamma and the inverse Gaussian are the only ones.
 _POWER_LAWS = {
-    0.0: PowerLaw(0, _normal_norm, lambda y: y * y / 2),
-    2.0: PowerLaw(
-        2, lambda dispersion: stirling_gap(1 / dispersion), lambda y: -np.log(y), _gamma_dispersion, _gamma_at
-    ),
-    3.0: PowerLaw(3, _normal_norm, lambda y: 0.5 / y),
+    0.0: PowerLaw(0, _normal_norm, _normal_convex),
+    2.0: PowerLaw(2, _gamma_norm, _gamma_convex, _gamma_dispersion, _gamma_at),
+    3.0: PowerLaw(3, _normal_norm, _inverse_gaussian_convex),
 }
 
 
@@ -78,9 +102,7 @@ class Traits:
         self.is_scaled = is_scaled(family)
         self.has_variance = isinstance(family, ExponentialFamily)
         self.transform = None if family.response_link is None else registry.link(family.response_link)
-        # An older plugin may have a method of that name.
-        power = getattr(family, "variance_power", None)
-        self.power: float | None = power if self.has_variance and not callable(power) else None
+        self.power = family.variance_power if isinstance(family, ExponentialFamily) else None
         self.has_atoms = family.discrete or family.zero_mass
 
     @property

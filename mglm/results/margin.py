@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from numbers import Real
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,6 +27,7 @@ from mglm.portfolio.book import Book
 from mglm.portfolio.simulation.sampling import quantiles
 from mglm.results import summary, tables
 from mglm.results.fitted import Fitted, _figures
+from mglm.results.mappings import ReadOnlyMapping
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -91,7 +91,7 @@ class FittedMargin(Fitted):
 
         Under credibility, the dispersion is REML's. A parameter that has a formula is among the `coefficients` instead.
         """
-        return MappingProxyType(dict(self._result.fits[-1].reported.parameters))
+        return ReadOnlyMapping(self._result.fits[-1].reported.parameters)
 
     @property
     def parameter_table(self) -> pd.DataFrame:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -30,6 +29,7 @@ from mglm.pricing.expected import Pricing
 from mglm.pricing.given import given_margins
 from mglm.results import summary, tables
 from mglm.results.checks import ModelChecks
+from mglm.results.mappings import ReadOnlyMapping
 from mglm.results.margin import FittedMargin
 from mglm.results.portfolio import Portfolio
 
@@ -53,7 +53,7 @@ class FittedModel(ModelChecks):
     @property
     def margins(self) -> Mapping[str, FittedMargin]:
         """The fitted margins, by response."""
-        return MappingProxyType({margin.name: FittedMargin(margin) for margin in self._result.margins})
+        return ReadOnlyMapping({margin.name: FittedMargin(margin) for margin in self._result.margins})
 
     @property
     def copula(self) -> Copula:

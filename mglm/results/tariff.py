@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from types import MappingProxyType
 from typing import Any
 
 import pandas as pd
@@ -12,6 +11,7 @@ from mglm.data.progress import watched
 from mglm.data.writing import atomically
 from mglm.errors import MglmError, counted
 from mglm.results import summary, tables
+from mglm.results.mappings import ReadOnlyMapping
 from mglm.tariff.sql import select
 from mglm.tariff.tables import Rates
 
@@ -52,7 +52,7 @@ class Tariff:
         count has that of its pure premium, and in `<cost>_per_claim` that of its severity. Along a curve, the log of a
         relativity is a straight line between rows, and the first and last lines go on.
         """
-        return MappingProxyType({table.text: table.frame() for table in self._rates.tables})
+        return ReadOnlyMapping({table.text: table.frame() for table in self._rates.tables})
 
     @watched("Rating")
     def predict(self, data: Any, *, per_unit: bool = False) -> Any:
