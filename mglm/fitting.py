@@ -24,7 +24,7 @@ from mglm.dependence.roles import Roles
 from mglm.dependence.structure import is_independence
 from mglm.dependence.unused import unused_copula_findings
 from mglm.errors import MglmError, shorten
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding
 from mglm.formula.claims import Opening, key_columns, open_with_claims, tables_of
 from mglm.formula.opening import Prepared, open_prepared
 from mglm.formula.preparing import LEFT_OUT, Needs, Preparation, without_carried
@@ -215,13 +215,14 @@ class Job:
             return next(users, self.specs[0])
 
         warnings = self.prepared.converter.warnings
-        return [*self.said, *(Finding(Kind.READING, text) for name, text in warnings if first_user(name) is spec)]
+        return [*self.said, *(finding for name, finding in warnings if first_user(name) is spec)]
 
     def fit(self, for_copula: bool = False) -> tuple[tuple[MarginResult, ...], Fitted]:
         options = self.options
         fitted = fit_and_check(self.specs, self.prepared.source, for_copula, bool(options.cluster))
         readings, outline = self.prepared.converter.readings, fitted.outline
         readings = replace(readings, columns=dict.fromkeys(outline.dated, Reading("date")) | dict(readings.columns))
+        readings = replace(readings, flags=outline.types.flags, zones=outline.types.zones)
         rows = RowsUsed(
             options.where,
             options.missing,

@@ -20,8 +20,9 @@ def is_dates(column: Any) -> bool:
     return isinstance(column, np.ndarray) and column.dtype == DATE
 
 
-def make_dates(clock: Any, offset: Any = None) -> Array:
-    dates = np.empty(np.shape(clock), DATE)
+def make_dates(clock: Any, offset: Any = None, zone: str = "") -> Array:
+    """The name of a `zone` goes into the type, so that it stays with any selection of the rows."""
+    dates = np.empty(np.shape(clock), np.dtype(DATE, metadata={"zone": zone}))
     dates["clock"], dates["offset"] = clock, np.timedelta64("NaT", "us") if offset is None else offset
     return dates
 
@@ -37,7 +38,14 @@ def dates_of_arrow(array: Any) -> Array:
     if zone is None:
         return make_dates(instant)
     clock = pc.local_timestamp(array).to_numpy(zero_copy_only=False)
-    return make_dates(clock, clock - instant)
+    return make_dates(clock, clock - instant, zone)
+
+
+def zone_of(dates: Array) -> str | None:
+    """Return the name of the dates' time zone: "" if they have only offsets from UTC, and None if they have neither."""
+    if np.isnat(dates["offset"]).all():
+        return None
+    return (dates.dtype.metadata or {}).get("zone", "")
 
 
 def dates_of_digits(numbers: Array) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """What a model asks of its columns, and what it remembers of them."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Flag, auto
 from typing import Literal, TypeAlias
@@ -68,10 +68,16 @@ class Reading:
 
 @dataclass(frozen=True)
 class Readings:
-    """How a fit read its data. New data is read alike wherever it does not speak for itself."""
+    """How a fit read its data. New data is read alike wherever it does not speak for itself.
+
+    Exported SQL cannot look at its data, and so needs two more facts. `flags` are the columns that held only 0 and 1,
+    or truth values. `zones` has the time zone of each column that had one, or "" if it had no single named zone.
+    """
 
     columns: Mapping[str, Reading] = field(default_factory=dict)
     decimal: str | None = None
     dayfirst: bool | None = None
     encoding: str | None = None
     headers: Mapping[str, str] = field(default_factory=dict)
+    flags: Sequence[str] = field(default_factory=list)
+    zones: Mapping[str, str] = field(default_factory=dict)

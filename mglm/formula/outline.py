@@ -11,6 +11,8 @@ from mglm.data.dates import dates_of_digits, is_dates
 from mglm.data.reading import totals
 from mglm.data.reading.totals import ColumnSums
 from mglm.errors import MglmError, listing
+from mglm.findings import Examples, Finding, Kind
+from mglm.formula.column_types import ColumnTypes
 from mglm.formula.syntax import Call, Name, written
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
@@ -70,11 +72,12 @@ class Outline(NamedTuple):
     extents: dict[str, Extent | None]
     dated: dict[str, int]
     undated: dict[str, int]
+    types: ColumnTypes
 
-    def doubts(self, adding_up: bool) -> list[str]:
-        """Return the texts of the warnings. Where rows are added up, as in a fit, they are refused instead."""
+    def doubts(self, adding_up: bool) -> list[Finding]:
+        """Return the warnings. Where rows are added up, as in a fit, they are refused instead."""
         digits = [name for name, blocks in self.undated.items() if not blocks]
-        texts = totals.doubts(self.sums, refuse=adding_up)
+        findings = totals.doubts(self.sums, refuse=adding_up)
         if len(digits) > 1:
             first = written(Name(digits[0]))
             text = (
@@ -83,8 +86,8 @@ class Outline(NamedTuple):
             )
             if adding_up:
                 raise MglmError(text)
-            texts.append(text)
-        return texts
+            findings.append(Finding(Kind.READING, text))
+        return findings
 
     @classmethod
     def of(
@@ -99,18 +102,20 @@ class Outline(NamedTuple):
         dated = {name: 1 for name, column in columns.items() if is_dates(column)}
         numeric = [name for name in subtracted if isinstance(columns[name], np.ndarray) and name not in dated]
         undated = {name: int(dates_of_digits(np.asarray(columns[name])[:100])[1].any()) for name in numeric}
-        return cls(left_out, sums, extents, dated, undated)
+        return cls(left_out, sums, extents, dated, undated, ColumnTypes.of(given))
 
     @property
     def ranges(self) -> Ranges:
         return {key: (extent.low, extent.high) for key, extent in self.extents.items() if extent is not None}
 
-    def far_from(self, ranges: Ranges) -> Iterator[str]:
+    def far_from(self, ranges: Ranges) -> Iterator[Finding]:
         for key, extent in self.extents.items():
             if extent is not None and key in ranges and extent.is_far_from(*ranges[key]):
                 low, high = ranges[key]
-                yield (
-                    f"{extent.name!r} runs from {extent.low:,.6g} to {extent.high:,.6g} here, far outside the fit's "
-                    f"range of {low:,.6g} to {high:,.6g}. Check its units, and how its numbers are written; if they "
-                    "are right, those rows' results are extrapolations."
+                yield Finding.of(
+                    Kind.READING,
+                    f"{extent.name!r} ",
+                    Examples(f"runs from {extent.low:,.6g} to {extent.high:,.6g} here,", instead="has values here"),
+                    f" far outside the fit's range of {low:,.6g} to {high:,.6g}. Check its units, and how its numbers "
+                    "are written; if they are right, those rows' results are extrapolations.",
                 )

@@ -117,6 +117,9 @@ class Readings(_Record):
     dayfirst: bool | None
     encoding: str | None
     headers: dict[str, str]
+    # Formats before 8 have neither.
+    flags: list[str] = []
+    zones: dict[str, str] = {}
 
 
 class Content(_Record):
