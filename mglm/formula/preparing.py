@@ -182,13 +182,13 @@ class Preparation:
         if variable.kind == "threshold":
             return "Fill it in. For amounts, 0 means that nothing went unreported."
         if not self.fitting:
-            return "Fill those values in, or leave the rows out."
+            return "Fill in those values (NaN or empty), or leave the rows out."
         is_factor = isinstance(column, Labels) or variable.is_banded_later
         if is_response or is_factor:
             kept = "make it a level" if is_factor else "take a missing response as not observed"
             return f"Use missing='drop' to leave those rows out, or missing='keep' to {kept}."
         if any(variable in needs.covariates for needs in self.needs):
-            return "A number cannot be kept as missing: fill it in, band it with cut(), or use missing='drop'."
+            return "A number cannot be kept as NaN: fill it in, band it with cut(), or use missing='drop'."
         return "It cannot be kept as missing: fill it in, or use missing='drop'."
 
 

@@ -148,7 +148,8 @@ def _with_dispersion(fit: GlmFit, estimate: Estimate, estimation: Estimation, ce
     fit = replace(
         fit, deviance=max(sums.deviance, 0.0), pearson=sums.pearson / residual_df if residual_df > 0 else np.nan
     )
-    is_exact = sums.size and sums.pearson <= 1e-24 * sums.size
+    # A response that is zero throughout has no size.
+    is_exact = (sums.size or fit.deviance == 0) and sums.pearson <= 1e-24 * sums.size
     if not own.family.has_likelihood:
         profile = Profile(glm, np.nan, Covariance.unknown(0))
         fit = replace(fit, distance=0.0, pearson=0.0 * fit.pearson, notes=(_EXACT,)) if is_exact else fit
