@@ -19,16 +19,11 @@ from mglm.copulas.rotation import rotate
 from mglm.copulas.vinecopulib import is_foreign, spelling
 from mglm.copulas.vines.arguments import with_copulas
 from mglm.copulas.vines.vine import Vine
-from mglm.errors import MglmError, listing, shorten, suggestion
+from mglm.errors import MglmError, listing, shorten, suggestion, warn
 from mglm.formula.syntax import Call, Name, constant_of, parse
 
 BASES: dict[str, type] = {"family": Family, "link": Link, "contrast": Contrast, "copula": Copula}
 _HOOKS = {"family": "mglm_families", "link": "mglm_links", "contrast": "mglm_contrasts", "copula": "mglm_copulas"}
-# Plugins may have had these names before the built-ins did, and so keep them. `mglm.` before one names the built-in.
-_YIELDING = {
-    ("family", name)
-    for name in ("burr", "gb2", "quasipoisson", "spliced", "zero_inflated_negative_binomial", "zero_inflated_poisson")
-}
 BUILT_IN = "mglm"
 _hookspec = pluggy.HookspecMarker("mglm")
 
@@ -53,7 +48,7 @@ class _Specification:
 
 @dataclass(frozen=True)
 class Entry:
-    """One class that a package offers, or one failure."""
+    """One class that a package offers, or one failure. A class whose only fault is a name that is taken has both."""
 
     kind: str
     name: str
@@ -61,6 +56,12 @@ class Entry:
     version: str
     plugin: type | None = None
     failure: str = ""
+
+    @property
+    def full_name(self) -> str:
+        """The name after that of its package, as in `mglm.gamma`. No other package's entry has it."""
+        package = re.sub(r"\W", "_", self.package)
+        return f"{package}.{self.name}"
 
 
 class Registry:
@@ -93,8 +94,9 @@ class Registry:
         for kind, plugin in offers:
             name = str(getattr(plugin, "name", getattr(plugin, "__name__", plugin)))
             if not any(entry.plugin is plugin for entry in self.entries):
-                failure = _fault(kind, plugin) or self._clash(kind, name, package)
-                self.entries.append(Entry(kind, name, package, version, None if failure else plugin, failure))
+                fault = _fault(kind, plugin)
+                failure = fault or self._clash(kind, name, package)
+                self.entries.append(Entry(kind, name, package, version, None if fault else plugin, failure))
         self.entries += [Entry("package", package, package, version, failure=fault) for fault in faults]
         return self.entries[first:]
 
@@ -104,28 +106,37 @@ class Registry:
 
     def _clash(self, kind: str, name: str, package: str) -> str:
         holder = self.working(kind).get(name)
-        if holder is None or (holder.package == BUILT_IN and (kind, name) in _YIELDING):
+        if holder is None:
             return ""
         return f"the {kind} name {name!r} from {package} is already taken by {holder.package}; rename one of them"
 
     def working(self, kind: str) -> dict[str, Entry]:
-        """By name. A plugin comes after the built-in that yields to it."""
+        """Return the entries without a failure, by name."""
         return {entry.name: entry for entry in self.entries if entry.kind == kind and not entry.failure}
 
     def built_in(self, kind: str) -> dict[str, Entry]:
         return {entry.name: entry for entry in self.entries if entry.kind == kind and entry.package == BUILT_IN}
 
     def find(self, kind: str, name: str) -> type:
-        if name.startswith(f"{BUILT_IN}.") and (entry := self.built_in(kind).get(name.partition(".")[2])):
-            return entry.plugin  # type: ignore[return-value]
+        """Return the class that has this name, or this full name."""
+        for entry in self.entries if "." in name else ():
+            if entry.kind == kind and entry.full_name == name and entry.plugin is not None:
+                return entry.plugin
         working = self.working(kind)
         failed = [entry for entry in self.entries if entry.failure]
-        own = [entry.failure for entry in failed if (entry.kind, entry.name) == (kind, name)]
-        # The first built-ins keep their names. Between two other packages, neither has the better claim.
-        if name in working and (not own or (working[name].package == BUILT_IN and (kind, name) not in _YIELDING)):
+        rivals = [entry for entry in failed if (entry.kind, entry.name) == (kind, name)]
+        # A built-in keeps its name. Between two other packages, neither has the better claim.
+        if name in working and (not rivals or working[name].package == BUILT_IN):
+            for rival in rivals:
+                warn(
+                    f"The {kind} {name!r} is mglm's own, and not the one from the plugin {rival.package}, whose "
+                    "results may differ. Give that plugin another name, or uninstall it."
+                )
             return working[name].plugin  # type: ignore[return-value]
-        if own:
-            raise MglmError(f"The {kind} {name!r} cannot be used: {own[0]}. Correct or uninstall that plugin.")
+        if rivals:
+            raise MglmError(
+                f"The {kind} {name!r} cannot be used: {rivals[0].failure}. Correct or uninstall that plugin."
+            )
         packages = listing(dict.fromkeys(entry.package for entry in failed))
         broken = f" Plugins from {packages} failed to load: run `mglm plugins` to see why." if failed else ""
         raise MglmError(
@@ -226,14 +237,6 @@ def build(kind: str, spec: Any, **more: Any) -> Any:
     rotation = keywords.pop("rotation", 0) if kind == "copula" else 0
     built = _construct(plugin, [constant_of(argument) for argument in call.arguments], keywords)
     return rotate(built, rotation) if rotation else built
-
-
-def spelt(kind: str, plugin: Any) -> str:
-    """The string that builds it again here, even if it is a built-in whose name a plugin has."""
-    name = getattr(plugin, "name", "")
-    own = registry().built_in(kind).get(name)
-    is_hidden = own is not None and own.plugin is type(plugin) and registry().working(kind)[name] is not own
-    return f"{BUILT_IN}." * is_hidden + str(plugin)
 
 
 def _construct(plugin: Any, arguments: list[Any], keywords: dict[str, Any]) -> Any:

@@ -172,10 +172,7 @@ def compare(
 
 
 def _status(entry: Entry) -> str:
-    if entry.failure:
-        return f"FAILED: {entry.failure}"
-    holder = registry().working(entry.kind)[entry.name]
-    return "ok" if holder is entry else f"ok as {entry.package}.{entry.name}, since {holder.package} has the name"
+    return f"FAILED: {entry.failure}" if entry.failure else "ok"
 
 
 def plugins() -> None:

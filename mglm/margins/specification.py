@@ -130,7 +130,7 @@ class Specification:
         main = self.main
         contrasts = {name or "*": str(contrast) for name, contrast in main.contrasts.items()}
         spelt = {
-            "family": registry.spelt("family", main.family),
+            "family": str(main.family),
             "link": self.link and str(main.link),
             "contrasts": contrasts if len(contrasts) > 1 else contrasts["*"],
             "constraints": None if main.constraints is None else main.constraints.tolist(),

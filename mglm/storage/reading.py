@@ -38,11 +38,23 @@ from mglm.storage import schema
 _SUPERSEDED = {("mglm-zip", "zero_inflated_poisson")}
 
 
+def _installed(plugin: schema.Plugin) -> registry.Entry | None:
+    """Return the plugin that was saved, from whichever package has it now.
+
+    A built-in does not stand in for a plugin of its name, whose parameters may mean something else.
+    """
+    entry = registry.registry().working(plugin.kind).get(plugin.name)
+    if entry is None or entry.package != registry.BUILT_IN or (plugin.package, plugin.name) in _SUPERSEDED:
+        return entry
+    for entry in registry.registry().entries:
+        if entry.plugin and (entry.kind, entry.name, entry.package) == (plugin.kind, plugin.name, plugin.package):
+            return entry
+    return None
+
+
 def _check_plugins(content: schema.Content) -> None:
-    """A built-in does not stand in for a plugin of its name, whose parameters may mean something else."""
     for plugin in content.plugins:
-        found = registry.registry().working(plugin.kind).get(plugin.name)
-        if found is None or (found.package == registry.BUILT_IN and (plugin.package, plugin.name) not in _SUPERSEDED):
+        if _installed(plugin) is None:
             raise MglmError(
                 f"it needs the {plugin.kind} plugin {plugin.name!r}, from {plugin.package} {plugin.version}".rstrip()
                 + ", which is missing. Install or register that plugin; `mglm plugins` lists those that were found."
@@ -50,9 +62,13 @@ def _check_plugins(content: schema.Content) -> None:
 
 
 def _family(text: str, content: schema.Content) -> str:
-    """Nor does a plugin that is installed here stand in for the built-in that was fitted."""
-    name, plugins = text.partition("(")[0], {plugin.name for plugin in content.plugins if plugin.kind == "family"}
-    return f"{registry.BUILT_IN}." * (name in registry.registry().built_in("family").keys() - plugins) + text
+    """Return the saved family's string, with its full name if it is a plugin whose name is now a built-in's."""
+    name = text.partition("(")[0]
+    for plugin in content.plugins:
+        entry = _installed(plugin)
+        if entry is not None and entry.failure and (entry.kind, entry.name) == ("family", name):
+            return entry.full_name + text.removeprefix(name)
+    return text
 
 
 def result_of(content: schema.Content) -> ModelResult | MarginResult:

@@ -55,7 +55,7 @@ def _plugins(result: ModelResult | MarginResult, margins: tuple[MarginResult, ..
 def _plugin(kind: str, plugin: Any) -> schema.Plugin:
     """A saved model holds no code, so each plugin's spelling must build the same class again."""
     try:
-        again = registry.build(kind, registry.spelt(kind, plugin))
+        again = registry.build(kind, str(plugin))
     except MglmError:
         again = None
     if type(again) is not type(plugin):

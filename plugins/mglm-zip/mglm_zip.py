@@ -1,4 +1,4 @@
-"""The zero-inflated Poisson family. Covariates and exposure act on the Poisson rate."""
+"""The zero-inflated Poisson family, as an example of a plugin for counts. Covariates and exposure act on the rate."""
 
 from math import inf
 
@@ -12,7 +12,7 @@ import mglm
 class ZeroInflatedPoisson(mglm.Family):
     """Zero with probability `inflation`, and otherwise Poisson with mean μ."""
 
-    name = "zero_inflated_poisson"
+    name = "zip"
     support = mglm.Interval(0, inf, closed="left")
     parameters = {"inflation": mglm.Interval(0, 1)}
     discrete = True

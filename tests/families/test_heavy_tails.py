@@ -85,7 +85,7 @@ def test_spliced_is_scipys_lognormal_and_pareto(shape):
 
 @pytest.mark.parametrize(
     "name",
-    ["gb2", "burr", "spliced(threshold=2)", "mglm.zero_inflated_poisson", "zero_inflated_negative_binomial"],
+    ["gb2", "burr", "spliced(threshold=2)", "zero_inflated_poisson", "zero_inflated_negative_binomial"],
 )
 def test_every_parameter_takes_an_array(name):
     family = mglm.family(name)

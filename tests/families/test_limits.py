@@ -13,7 +13,7 @@ from statsmodels.discrete.count_model import ZeroInflatedNegativeBinomialP
 import mglm
 from mglm import Margin, MglmError
 
-ZIP, ZINB = "mglm.zero_inflated_poisson", "zero_inflated_negative_binomial"
+ZIP, ZINB = "zero_inflated_poisson", "zero_inflated_negative_binomial"
 NOISE = {
     "lognormal": lambda rng, n: rng.lognormal(0, 1.2, n),
     "gamma": lambda rng, n: rng.gamma(2, size=n),

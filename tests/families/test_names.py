@@ -1,11 +1,11 @@
-"""A plugin keeps a name that a later built-in takes, and a saved model keeps its family."""
+"""A built-in keeps its name from a plugin, and a saved model keeps its family."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import mglm
-from mglm import Margin, MglmError
+from mglm import Margin, MglmError, MglmWarning
 from mglm.families.gb2 import Burr
 from mglm.registry import registry
 
@@ -17,36 +17,42 @@ class Doubled(Burr):
         return 2 * super().mean(mu, power, shape)
 
 
-def test_a_registered_plugin_keeps_the_name(register):
-    register(families=[Doubled])
-    assert type(mglm.family("burr")) is Doubled
+class Package:
+    @mglm.hookimpl
+    def mglm_families(self):
+        return [Doubled]
+
+
+def test_a_plugin_cannot_be_registered_under_a_built_ins_name(register):
+    with pytest.raises(MglmError, match="'burr' from Plugin is already taken by mglm; rename"):
+        register(families=[Doubled])
+
+
+@pytest.mark.usefixtures("register")
+def test_an_installed_plugin_is_not_replaced_in_silence():
+    registry().add(Package(), "my-laws", "1.0")
+    with pytest.warns(MglmWarning, match="not the one from the plugin my-laws"):
+        assert type(mglm.family("burr")) is Burr
     assert type(mglm.family("mglm.burr(shape=2)")) is Burr
+    assert type(mglm.family("my_laws.burr(shape=2)")) is Doubled
 
 
-def test_an_installed_plugin_keeps_the_name():
-    plugin = pytest.importorskip("mglm_zip")
-    assert type(mglm.family("zero_inflated_poisson")) is plugin.ZeroInflatedPoisson
-    assert type(mglm.family("mglm.zero_inflated_poisson")).__module__ == "mglm.families.inflated"
-
-
-def test_an_earlier_built_in_keeps_its_own(register):
-    with pytest.raises(MglmError, match="already taken"):
-        register(families=[type("Other", (Burr,), {"name": "gamma"})])
-
-
+@pytest.mark.usefixtures("register")
 @pytest.mark.filterwarnings("ignore:.* times the observed total:mglm.MglmWarning")
-def test_a_saved_model_opens_with_the_family_that_was_fitted(register, tmp_path):
-    (built_in := Margin("y ~ 1", "burr").fit(TABLE)).save(tmp_path / "built_in.json")
-    without, mean = list(registry().entries), built_in.predict(TABLE).iloc[0]
-    register(families=[Doubled])
-    Margin("y ~ 1", "burr").fit(TABLE).save(tmp_path / "plugin.json")
-    Margin("y ~ 1", "mglm.burr").fit(TABLE).save(tmp_path / "qualified.json")
+def test_a_saved_plugin_still_opens_when_a_built_in_takes_its_name(tmp_path):
+    built_ins = list(registry().entries)
+    registry().entries = [entry for entry in built_ins if entry.name != "burr"]
+    registry().add(Package(), "my-laws", "1.0")
+    fit = Margin("y ~ 1", "burr").fit(TABLE)
+    fit.save(tmp_path / "fit.json")
 
-    def opened(name):
-        return mglm.load(tmp_path / f"{name}.json").predict(TABLE).iloc[0] / mean
-
-    assert [opened(name) for name in ("built_in", "plugin", "qualified")] == pytest.approx([1, 2, 1])
-    registry().entries = without
-    assert opened("qualified") == pytest.approx(1)
+    registry().entries = built_ins
     with pytest.raises(MglmError, match="needs the family plugin 'burr'"):
-        opened("plugin")
+        mglm.load(tmp_path / "fit.json")
+    registry().add(Package(), "my-laws", "1.0")
+    assert mglm.load(tmp_path / "fit.json").predict(TABLE).equals(fit.predict(TABLE))
+
+
+def test_variance_power_cannot_be_a_method():
+    with pytest.raises(MglmError, match="variance_power is a method"):
+        type("Mine", (mglm.ExponentialFamily,), {"variance_power": lambda self: 2})

@@ -8,7 +8,7 @@ from mglm.registry import build, registry
 from mglm.testing import _CHECKS, check_plugin, checks
 
 NAMES = [(e.kind, e.name + "(-2)" * ("power" in e.name)) for e in registry().entries if e.package == "mglm"]
-BUILT_IN = [build(kind, f"mglm.{name}" + "(threshold=1000)" * (name == "spliced")) for kind, name in NAMES]
+BUILT_IN = [build(kind, name + "(threshold=1000)" * (name == "spliced")) for kind, name in NAMES]
 
 
 @pytest.mark.parametrize("plugin", [*BUILT_IN, mglm.copula("clayton(rotation=270)")], ids=str)

@@ -39,7 +39,7 @@ def _and(items: Sequence[str]) -> str:
 
 def _spelling(family: Family, values: Mapping[str, float]) -> str:
     """The family's string, with these parameters fixed as well."""
-    name, _, given = registry.spelt("family", family).partition("(")
+    name, _, given = str(family).partition("(")
     return f"{name}({', '.join(filter(None, [given[:-1], *(f'{n}={v:g}' for n, v in values.items())]))})"
 
 
@@ -60,11 +60,11 @@ def _simpler(glm: Glm) -> str | None:
         return None
     mu = from_free(family.mu_range, np.array([-0.5, 0.3, 1.0]))
     y = family.quantile(np.array([0.3, 0.9, 0.99]), mu, **glm.parameters)
-    for name, entry in registry.registry().built_in("family").items():
+    for entry in registry.registry().built_in("family").values():
         if entry.plugin is not None and set(getattr(entry.plugin, "parameters", ())) == set(kept):
-            other = registry.family(f"{registry.BUILT_IN}.{name}")
+            other = registry.family(entry.full_name)
             if np.allclose(other.logpdf(y, mu, **kept), family.logpdf(y, mu, **glm.parameters)):
-                return registry.spelt("family", other)
+                return str(other)
     return None
 
 
