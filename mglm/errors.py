@@ -4,12 +4,25 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class MglmError(ValueError):
-    """A refusal. Its message names the cause and the remedy."""
+    """A refusal. Its message names the cause and the remedy.
+
+    The message is for the screen, and may quote keys and cells. If it does, `text` gives it again without them.
+    """
+
+    def __init__(self, *args: object, text: str | None = None) -> None:
+        super().__init__(*args)
+        self._text = text
+
+    @property
+    def text(self) -> str:
+        """The wording for a file that is handed out."""
+        return self._text or str(self)
 
 
 class NoColumn(MglmError):
@@ -26,27 +39,40 @@ class MglmWarning(UserWarning):
     """A result that was computed but needs the user's attention."""
 
 
-def warn(message: str) -> None:
-    """Issues a warning that points at the caller's line, not at the library's."""
+# Takes a warning's wording for files, and then its wording for the screen.
+Listener = Callable[[str, str], None]
+
+# Python's warning filters belong to the whole process. This belongs to one thread, and to the jobs that it hands out.
+_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+
+
+@contextmanager
+def warnings_sent_to(listener: Listener) -> Iterator[None]:
+    """Within the block, mglm's warnings go to the listener, and not to Python's `warnings`."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def warn(text: str, on_screen: str | None = None) -> None:
+    """Issues a warning that points at the caller's line, not at the library's.
+
+    A report may print `text`, so keys and cells belong in `on_screen` alone.
+    """
+    on_screen = on_screen or text
+    listener = _listener.get()
+    if listener is not None:
+        listener(text, on_screen)
+        return
     level, frame = 2, sys._getframe(1)
     package = os.path.dirname(__file__) + os.sep
     while frame.f_back is not None and (
         frame.f_code.co_filename.startswith(package) or frame.f_globals.get("__name__") == "contextlib"
     ):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, MglmWarning, stacklevel=level)
-
-
-@contextmanager
-def recorded() -> Iterator[list[str]]:
-    """Holds back the warnings of a block. When it has ended, the list has each of mglm's once."""
-    texts: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", MglmWarning)
-        yield texts
-    texts += dict.fromkeys(str(own.message) for own in caught if own.category is MglmWarning)
-    for own in (own for own in caught if own.category is not MglmWarning):
-        warnings.warn_explicit(own.message, own.category, own.filename, own.lineno)
+    warnings.warn(on_screen, MglmWarning, stacklevel=level)
 
 
 def shorten(text: str, limit: int = 80) -> str:
@@ -92,7 +118,7 @@ def concerning(subject: str) -> Iterator[None]:
     except MglmError as error:
         if str(error).startswith(subject):
             raise
-        raise MglmError(f"{subject}: {error}") from None
+        raise MglmError(f"{subject}: {error}", text=f"{subject}: {error.text}") from None
 
 
 def printable(text: str) -> str:

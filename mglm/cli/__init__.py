@@ -4,7 +4,6 @@ import errno
 import os
 import signal
 import sys
-import warnings
 from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
@@ -14,7 +13,7 @@ import typer
 
 from mglm._version import __version__
 from mglm.data.writing import cannot_write
-from mglm.errors import ClosedPipe, MglmError, MglmWarning, printable
+from mglm.errors import ClosedPipe, MglmError, printable, warnings_sent_to
 from mglm.kernels import description
 
 app = typer.Typer(
@@ -203,11 +202,9 @@ def main() -> None:
         # Under nohup, a closed terminal is meant to be ignored.
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, lambda number, _: sys.exit(128 + number))
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", MglmWarning)
-        # Several steps may repeat one finding, which is said once.
-        tell = cache(partial(_tell, "Warning"))
-        warnings.showwarning = lambda message, *_, **__: tell(str(message))
+    # Several steps may repeat one finding, which is said once.
+    tell = cache(partial(_tell, "Warning"))
+    with warnings_sent_to(lambda text, on_screen: tell(on_screen)):
         try:
             app(prog_name="mglm")
         except MglmError as error:

@@ -12,6 +12,7 @@ from mglm.cli.export import check_format, check_outputs, export, show, wrote
 from mglm.data.options import beside
 from mglm.data.writing import atomically
 from mglm.errors import MglmError
+from mglm.findings import announce
 from mglm.model import Model
 from mglm.report.judging import HeldOut
 from mglm.results import summary
@@ -84,7 +85,7 @@ def fit(config: Path, data: Path | None, outputs: Outputs, validation: Validatio
     held_out = None
     if validation.held_out is not None:
         held_out = HeldOut.of(fitted, model._data(validation.held_out), its_claims, validation.where)
-        held_out.announce()
+        announce(held_out.findings)
         parts += [summary.Heading(f"Held-out scores{held_out.condition}"), held_out.scores]
     # Every output is written before any takes its place, so that a failure leaves all the earlier ones whole.
     with ExitStack() as files:

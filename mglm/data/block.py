@@ -39,7 +39,16 @@ class RowsError(MglmError):
             for i, p in enumerate(places[:5])
         )
         where = ", ".join(short) + (", …" if count > len(places[:5]) else "")
-        return f"{fault}{found}, in {'at least ' * self.partial}{counted(count, 'row')} ({where}). {remedy}"
+        return f"{fault}{found}, in {self._rows} ({where}). {remedy}"
+
+    @property
+    def text(self) -> str:
+        fault, remedy = self.args[:2]
+        return f"{fault}, in {self._rows}. {remedy}"
+
+    @property
+    def _rows(self) -> str:
+        return "at least " * self.partial + counted(self.args[2], "row")
 
     def __add__(self, other: "RowsError") -> "RowsError":
         fault, remedy, count, places, values = self.args

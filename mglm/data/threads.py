@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from threading import Lock, get_ident
 from typing import Any, TypeVar
@@ -50,7 +51,8 @@ class _Crew:
         self._stopped = False
 
     def submit(self, function: Callable[..., T], *arguments: Any) -> Future[T]:
-        return self._pool.submit(self._run, function, *arguments)
+        """The job runs in the caller's context, so that its warnings go where the caller's do."""
+        return self._pool.submit(copy_context().run, self._run, function, *arguments)
 
     def _run(self, function: Callable[..., T], *arguments: Any) -> T:
         try:

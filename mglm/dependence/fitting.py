@@ -134,7 +134,7 @@ def _released(result: ModelResult) -> ModelResult:
 def tried(candidate: ifm.Candidate, margins: Sequence[MarginResult]) -> Tried:
     found = candidate.estimate
     if found is None:
-        return Tried(candidate.copula, 0, np.nan, np.nan, candidate.failure)
+        return Tried(candidate.copula, 0, np.nan, np.nan, candidate.failure.instead)
     aic = found.aic + sum(margin.aic for margin in margins)
     return Tried(
         candidate.copula, found.n_parameters, float(found.loglik), float(aic), "on the boundary" * bool(found.held)

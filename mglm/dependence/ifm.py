@@ -16,17 +16,19 @@ from mglm.dependence.evidence import CopulaEstimate, Evidence, Observed
 from mglm.dependence.formula import Regression
 from mglm.dependence.structure import estimate_of
 from mglm.errors import MglmError, counted, listing
-from mglm.findings import Finding, Kind, of_kind
+from mglm.findings import Examples, Finding, Kind, of_kind
 from mglm.margins.fitting import Fitted
 from mglm.margins.marginal import Marginal
 from mglm.numerics import Array
+
+_NO_FAILURE = Examples("")
 
 
 @dataclass(frozen=True)
 class Candidate:
     copula: str
     estimate: CopulaEstimate | None
-    failure: str = ""
+    failure: Examples = _NO_FAILURE
 
 
 def usual_candidates(dim: int) -> list[Copula]:
@@ -101,12 +103,19 @@ def choose(copulas: Sequence[Copula], evidence: Evidence, regression: Regression
         except Exception as error:
             if len(copulas) == 1:
                 raise
-            reason = str(error) if isinstance(error, MglmError) else f"{type(error).__name__}: {error}"
-            candidates.append(Candidate(str(copula), None, reason))
+            candidates.append(Candidate(str(copula), None, _reason(error)))
     candidates.sort(key=lambda candidate: np.inf if candidate.estimate is None else candidate.estimate.aic)
     if candidates[0].estimate is None:
-        raise MglmError("No copula could be fitted. " + " ".join(f"{c.copula}: {c.failure}" for c in candidates))
+        reasons = " ".join(f"{candidate.copula}: {candidate.failure.words}" for candidate in candidates)
+        raise MglmError(f"No copula could be fitted. {reasons}")
     return candidates
+
+
+def _reason(error: Exception) -> Examples:
+    """Another library's message may quote any value, so files get only the name of its error."""
+    if isinstance(error, MglmError):
+        return Examples(str(error), instead=error.text)
+    return Examples(f"{type(error).__name__}: {error}", instead=type(error).__name__)
 
 
 def doubts(candidates: Sequence[Candidate]) -> list[Finding]:
@@ -115,7 +124,7 @@ def doubts(candidates: Sequence[Candidate]) -> list[Finding]:
     for candidate in candidates[1:]:
         if candidate.estimate is None:
             text = f"The candidate {candidate.copula} could not be fitted, so the choice is among the others only."
-            findings.append(Finding(Kind.FAILED_CANDIDATE, f"{text} Correct it or leave it out. {candidate.failure}"))
+            findings.append(Finding.of(Kind.FAILED_CANDIDATE, text, " Correct it or leave it out. ", candidate.failure))
         elif of_kind(candidate.estimate.findings, Kind.NOT_CONVERGED):
             text = f"The candidate {candidate.copula} did not converge, so it may fit better than its AIC says."
             findings.append(Finding(Kind.FAILED_CANDIDATE, f"{text} Fix some of its parameters, or leave it out."))

@@ -195,7 +195,8 @@ def _singles(whole: Preparation, table: _Table | None, policies: Prepared) -> Si
             of = partial(_claims, preparation, table.claims, [*_of_policies(needs, table, policies.headers)])
             blocks = policies.source.reduce(of)
             if whole.fitting and findings and not any(block.size for block in blocks):
-                raise MglmError(f"no claim is left to fit. {' '.join(own.text for own in findings)} {_ONE_TABLE_EACH}")
+                reasons = " ".join(finding.on_screen for finding in findings)
+                raise MglmError(f"no claim is left to fit. {reasons} {_ONE_TABLE_EACH}")
             source = _in_order(blocks, policies.source.threads)
             converter = _both(converter, table.converter)
     prepared = policies._replace(source=source, converter=converter, preparation=preparation)

@@ -11,7 +11,7 @@ from mglm.data.opening import open_data
 from mglm.data.reading.converting import Converter
 from mglm.data.source import Memory, Source, add
 from mglm.data.uses import Readings, Uses
-from mglm.errors import warn
+from mglm.findings import announce
 from mglm.formula.outline import Outline
 from mglm.formula.preparing import Preparation
 
@@ -63,8 +63,7 @@ def open_prepared(
 
 def new_data(prepared: Prepared, adding_up: bool) -> Source[Block]:
     """Warns of how the data was read, and of what its outline shows. Where rows add up, one of totals is refused."""
-    for _, text in prepared.converter.warnings:
-        warn(text)
+    announce(finding for _, finding in prepared.converter.warnings)
     check = partial(check_outline, prepared.preparation, adding_up)
     if not isinstance(prepared.source, Memory):
         return _Outlined(prepared.source, check)
@@ -73,8 +72,7 @@ def new_data(prepared: Prepared, adding_up: bool) -> Source[Block]:
 
 
 def check_outline(preparation: Preparation, adding_up: bool, outline: Outline) -> None:
-    for text in (*outline.doubts(adding_up), *outline.far_from(preparation.ranges)):
-        warn(text)
+    announce([*outline.doubts(adding_up), *outline.far_from(preparation.ranges)])
 
 
 def _with_outline(function: Callable[[Block], T], block: Block) -> tuple[Outline, T]:

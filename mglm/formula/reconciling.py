@@ -9,7 +9,7 @@ from mglm.data.block import Block
 from mglm.data.joining import ClaimTable, spelt_keys
 from mglm.data.source import Source
 from mglm.errors import MglmError, counted, listing
-from mglm.findings import Finding, Kind
+from mglm.findings import Examples, Finding, Kind
 from mglm.formula.opening import Prepared
 from mglm.formula.preparing import Needs, Preparation, carried
 from mglm.formula.variables import Variable
@@ -82,8 +82,12 @@ def _tally(table: ClaimTable, count: Variable, preparation: Preparation, policie
     )
 
 
-def _some(table: ClaimTable, numbers: Array) -> str:
-    return f"{'/'.join(table.on)} {listing(table.spelt(numbers), _SHOWN, quote=False)}"
+def _some(table: ClaimTable, numbers: Array) -> Examples:
+    return Examples(f" ({'/'.join(table.on)} {listing(table.spelt(numbers), _SHOWN, quote=False)})")
+
+
+def _refusal(*parts: str | Examples) -> MglmError:
+    return Finding.of(Kind.CLAIMS, *parts).as_error()
 
 
 def reconcile(table: ClaimTable, count: Variable, policies: Prepared) -> list[Finding]:
@@ -93,33 +97,54 @@ def reconcile(table: ClaimTable, count: Variable, policies: Prepared) -> list[Fi
     tally = policies.given.reduce(partial(_tally, table, count, policies.preparation))
     every, chosen = (np.bincount(np.concatenate(found), minlength=size) for found in (tally.every, tally.chosen))
     if (shared := np.flatnonzero(chosen > 1)).size:
-        raise MglmError(
-            f"several policies have the same key, so their claims have no one owner ({_some(table, shared)}). Add a "
-            "column to on, such as the year, or keep one row for each with where."
+        raise _refusal(
+            "several policies have the same key, so their claims have no one owner",
+            _some(table, shared),
+            ". Add a column to on, such as the year, or keep one row for each with where.",
         )
-    orphans, faults = np.flatnonzero(every == 0), []
-    if orphans.size:
-        faults.append(
-            f"There is no policy for {counted(table.sizes[orphans].sum(), 'claim')} ({_some(table, orphans)})."
-        )
+    unmatched = _without_a_policy(table, np.flatnonzero(every == 0))
     if not every.any():
-        raise MglmError(f"no claim matches a policy. {''.join(faults)} Check on, and how both tables write the key.")
-    if tally.policies:
-        examples = "; ".join(tally.examples[:_SHOWN]) + "; …" * (tally.policies > _SHOWN)
-        rows = f"{counted(tally.policies, 'row')} ({'/'.join(table.on)} {examples})"
-        faults.append(f"The count {count.name!r} disagrees with the table of claims in {rows}.")
-    if faults and missing == "error" and not policies.preparation.fitting:
-        raise MglmError(
-            f"{' '.join(faults)} Correct them, or fit with missing='keep'. To judge some of the policies, give only "
-            "their claims, or give all policies and choose with where."
+        raise _refusal("no claim matches a policy. ", *unmatched, "Check on, and how both tables write the key.")
+    miscounted = _miscounted(table, count, tally)
+    if missing == "error" and (unmatched or miscounted):
+        raise _refusal(*unmatched, *miscounted, _remedy(policies.preparation.fitting))
+    findings = []
+    if unmatched:
+        findings.append(Finding.of(Kind.CLAIMS, *unmatched, "They are left out."))
+    if miscounted:
+        findings.append(Finding.of(Kind.CLAIMS, *miscounted, _outcome(tally, missing)))
+    return findings
+
+
+def _without_a_policy(table: ClaimTable, orphans: Array) -> list[str | Examples]:
+    """Return the parts of a sentence on the claims with these numbers, or none if there is no such claim."""
+    if not orphans.size:
+        return []
+    return [f"There is no policy for {counted(table.sizes[orphans].sum(), 'claim')}", _some(table, orphans), ". "]
+
+
+def _miscounted(table: ClaimTable, count: Variable, tally: _Tally) -> list[str | Examples]:
+    """Return the parts of a sentence on the policies whose count is wrong, or none if there is no such policy."""
+    if not tally.policies:
+        return []
+    examples = "; ".join(tally.examples[:_SHOWN]) + "; …" * (tally.policies > _SHOWN)
+    return [
+        f"The count {count.name!r} disagrees with the table of claims in {counted(tally.policies, 'row')}",
+        Examples(f" ({'/'.join(table.on)} {examples})"),
+        ". ",
+    ]
+
+
+def _remedy(is_fitting: bool) -> str:
+    if is_fitting:
+        return (
+            "Correct them; or use missing='drop' to leave out those claims and those policies, or missing='keep' to "
+            "keep the counts as they are, and fit every claim that has a policy."
         )
-    if faults and missing == "error":
-        raise MglmError(
-            f"{' '.join(faults)} Correct them; or use missing='drop' to leave out those claims and those policies, "
-            "or missing='keep' to keep the counts as they are, and fit every claim that has a policy."
-        )
-    outcomes = ["They are left out."] * bool(orphans.size) + [_outcome(tally, missing)] * bool(tally.policies)
-    return [Finding(Kind.CLAIMS, f"{fault} {outcome}") for fault, outcome in zip(faults, outcomes, strict=True)]
+    return (
+        "Correct them, or fit with missing='keep'. To judge some of the policies, give only their claims, or give all "
+        "policies and choose with where."
+    )
 
 
 def _outcome(tally: _Tally, missing: str) -> str:

@@ -15,7 +15,7 @@ from mglm.data.source import Source
 from mglm.design.design import Design
 from mglm.design.survey import Levels, Survey, survey
 from mglm.errors import MglmError, concerning, counted, listing
-from mglm.findings import Finding, Kind
+from mglm.findings import Examples, Finding, Kind
 from mglm.formula.outline import Outline
 from mglm.formula.preparing import LEFT_OUT
 from mglm.formula.syntax import Call, written
@@ -56,7 +56,7 @@ def fit_glms(specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool =
     left_out = {LEFT_OUT[reason]: int(count) for reason, count in outline.left_out.items() if count}
     if not size:
         raise MglmError(f"There are no rows to fit{_because(left_out)}. Check the data, where and missing.")
-    doubts = [Finding(Kind.READING, text) for text in outline.doubts(adding_up=True)]
+    doubts = outline.doubts(adding_up=True)
     designs = {spec: _design(spec, own, found[0], source) for spec, (own, found) in zip(specs, surveys, strict=True)}
     if _rows_repeat(specs, for_copula) and (distinct := distinct_rows(source)) is not source:
         source, size = distinct, distinct.reduce(lambda block: block.size)
@@ -69,7 +69,7 @@ def fit_glms(specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool =
             try:
                 fit = _fit(spec, designs[spec], _other_designs(spec, found[1:], source), data, own, tables.get(spec))
             except MglmError as error:
-                raise MglmError(f"The fit failed. {wild[0].text}") if wild else error from None
+                raise MglmError(f"The fit failed. {wild[0].on_screen}") if wild else error from None
         levels = _levels(spec, found)
         findings = (
             *(() if fits else doubts),
@@ -168,11 +168,14 @@ def _wild_offset(spec: GlmSpec, size: Size) -> list[Finding]:
     low, high = min(size.offsets, default=0), max(size.offsets, default=0)
     if not (bare and high > _WILD_OFFSET and (spec.link.multiplicative or is_for_probabilities(spec.link))):
         return []
-    text = (
-        f"The offset runs from {low:.4g} to {high:.4g}, and under the {spec.link} link it stands in an exponent. "
-        f"If it is a time or an amount, write offset(log({written(bare[0])})), or use exposure."
+    finding = Finding.of(
+        Kind.READING,
+        "The offset ",
+        Examples(f"runs from {low:.4g} to {high:.4g}", instead="has large values"),
+        f", and under the {spec.link} link it stands in an exponent. If it is a time or an amount, write "
+        f"offset(log({written(bare[0])})), or use exposure.",
     )
-    return [Finding(Kind.READING, text)]
+    return [finding]
 
 
 def _levels(spec: GlmSpec, surveys: Sequence[Survey]) -> dict[Variable, Levels]:

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from mglm.data.progress import watched
-from mglm.errors import recorded
+from mglm.findings import recorded
 from mglm.report.parts import Picture, Table, page, score_table, specification
 from mglm.results.comparison import Comparison
 
@@ -19,14 +19,22 @@ def _with_table(
     caption: str, table: Callable[..., pd.DataFrame], plot: Callable[..., Any], responses: Sequence[str]
 ) -> tuple[Picture, Table | None]:
     picture = Picture.of(caption, partial(plot, responses))
-    return picture, Table.of(" + ".join(responses), table(responses), "band", as_it_is=True) if picture.source else None
+    if not picture.source:
+        return picture, None
+    return picture, Table.of(" + ".join(responses), _without_single_rows(table(responses)), "band", as_it_is=True)
+
+
+def _without_single_rows(bands: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with blanks for the sums of a band of one row, which are one customer's claims and premiums."""
+    sums = [name for name in bands if name not in ("rows", "share", "change")]
+    return bands.assign(**{name: bands[name].mask(bands["rows"] == 1) for name in sums})
 
 
 @watched("Drawing the report")
 def render(comparison: Comparison) -> str:
     (first, second), fits, total = comparison._rivals.names, comparison._fits, comparison._responses(None)
     every = [total, *([name] for name in comparison._rivals.shared if [name] != total)]
-    of_fits = [f"{name}: {text}" for name, fit in fits.items() for text in fit.warnings]
+    of_fits = [finding.about(name) for name, fit in fits.items() for finding in fit._model.findings]
     with recorded() as of_tables:
         double_lifts = [
             _with_table(_DOUBLE_LIFT, comparison.double_lift, comparison.plot_double_lift, names) for names in every
@@ -38,7 +46,7 @@ def render(comparison: Comparison) -> str:
         names=(first, second),
         scores=score_table("Both fits on the same rows", comparison._by_response()),
         vuong=Table.of(f"Vuong’s test: the gain in log-likelihood of {second}", comparison.vuong, "response"),
-        warnings=[*comparison._warnings, *of_tables, *of_fits],
+        warnings=[finding.text for finding in (*comparison._findings, *of_tables, *of_fits)],
         double_lifts=double_lifts,
         dislocations=dislocations,
         specifications={name: specification(fit._model) for name, fit in fits.items()},

@@ -11,8 +11,8 @@ from mglm.data.progress import progress, watched
 from mglm.dependence.roles import Roles
 from mglm.diagnostics import figures
 from mglm.diagnostics.rating import natural_order
-from mglm.errors import MglmError, recorded
-from mglm.findings import announce
+from mglm.errors import MglmError
+from mglm.findings import announce, recorded
 from mglm.formula.claims import is_by_margin
 from mglm.portfolio.book import Book
 from mglm.report.judging import HeldOut, scores_and_pictures
@@ -47,7 +47,7 @@ def _base(book: Book, given: Any) -> dict[str, Any]:
     except MglmError as error:
         if given:
             raise
-        return base | {"reasons": [*base["reasons"], str(error)]}
+        return base | {"reasons": [*base["reasons"], error.text]}
     announce(findings)
     policy = dict.fromkeys(_of_policy(rates, own, key) for own in rates.tables for key in own.keys)
     # Rates of very different sizes share the column, so each has its own digits.
@@ -150,16 +150,20 @@ def render(fitted: Fitted, data: Any, claims: Any, held_out: HeldOut | None, pol
     """`data` and `claims` are what it was fitted to."""
     result = fitted._model
     own = [FittedMargin(margin) for margin in result.margins]
-    with recorded() as said:
+    with recorded() as findings:
         base = _base(fitted._book, policy)
         scores, judged = scores_and_pictures(fitted, data, claims, held_out)
         margins = [_margin(margin, data, claims) for margin in progress(own, "margins")]
         dependence = _dependence(fitted, data) if isinstance(fitted, FittedModel) else None
+    of_the_fit = tuple(finding.text for finding in result.findings)
+    new_findings = [finding for finding in findings if not finding.text.endswith(of_the_fit)]
+    # The page leaves out the examples that would lead the user to the rows, so those go to the screen.
+    announce(finding for finding in new_findings if finding.with_examples)
     return page(
         "fit.html",
         title=f"Model report: {', '.join(fitted._book.names)}",
         base=base,
-        warnings=[*fitted.warnings, *(text for text in said if not text.endswith(fitted.warnings))],
+        warnings=[*of_the_fit, *(finding.text for finding in new_findings)],
         scores=scores,
         judged=judged,
         figures=_figures(fitted) if isinstance(fitted, FittedModel) else margins[0]["figures"],

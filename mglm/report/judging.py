@@ -12,7 +12,8 @@ from mglm.diagnostics.judged import Judged, Observed
 from mglm.diagnostics.levels import actual_vs_expected
 from mglm.diagnostics.lift import lift
 from mglm.diagnostics.observed import open_policies, where_for_held_out
-from mglm.errors import MglmError, concerning, counted, recorded, warn
+from mglm.errors import MglmError, concerning, counted, warn
+from mglm.findings import Finding, announce, recorded
 from mglm.formula.syntax import Name, written
 from mglm.formula.variables import Variable
 from mglm.margins.result import readings_of
@@ -77,27 +78,26 @@ class Sample:
 @contextmanager
 def _about(rows: str) -> Iterator[None]:
     """Refusals and warnings say which rows they concern."""
-    with recorded() as said, concerning(rows):
+    with recorded() as findings, concerning(rows):
         yield
-    for text in said:
-        warn(f"{rows}: {text}")
+    announce(finding.about(rows) for finding in findings)
 
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Rows that have been scored. `where` chose them, and `warnings` have not yet been given."""
+    """Rows that have been scored. `where` chose them, and `findings` have not yet been announced."""
 
     sample: Sample
     where: str | None
     scores: pd.DataFrame
     are_the_fits: bool
-    warnings: Sequence[str]
+    findings: Sequence[Finding]
 
     @classmethod
     def of(cls, fitted: Fitted, data: Any, claims: Any, where: str | None) -> "HeldOut":
         """A `where` of None stands for that of the fit."""
         margins = fitted._model.margins
-        with recorded() as said, _about(HELD_OUT):
+        with recorded() as findings, _about(HELD_OUT):
             where = where_for_held_out(margins, data) if where is None else where
             sample = Sample.of(fitted, data, where, claims)
             table = scores(sample.observed)
@@ -107,15 +107,11 @@ class HeldOut:
                 warn(f"All are used, since the fit's where ({own}) would choose none. For some, give held_out_where.")
             for text in totals_far_off(sample.observed, table):
                 warn(text)
-        return cls(sample, where, table, are_the_fits, said)
+        return cls(sample, where, table, are_the_fits, findings)
 
     @property
     def condition(self) -> str:
         return f", where {self.where}" if self.where else ""
-
-    def announce(self) -> None:
-        for text in self.warnings:
-            warn(text)
 
 
 def scores_and_pictures(
@@ -125,7 +121,7 @@ def scores_and_pictures(
     if held_out is None:
         notes.append("No rows were held out, so nothing here shows how the fit does on new policies.")
     else:
-        held_out.announce()
+        announce(held_out.findings)
         if held_out.are_the_fits:
             caption = "The rows that were given as held out, which are those of the fit"
         else:
@@ -151,5 +147,5 @@ def scores_and_pictures(
             except MglmError as error:
                 # Data that is not the fit's is refused. What only a pure premium lacks leaves a gap, with its reason.
                 open_policies(fitted._model.margins, data, where, claims=claims)
-                notes.append(f"The rows of the fit are not scored. {error}")
+                notes.append(f"The rows of the fit are not scored. {error.text}")
     return {"tables": tables, "notes": notes}, pictures

@@ -1,9 +1,7 @@
 """The tables and pictures that a report is made of, and the page around them."""
 
 import base64
-import io
 import json
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -77,15 +75,13 @@ class Picture:
 
     @classmethod
     def of(cls, caption: str, draw: Callable[[], Any]) -> "Picture":
-        picture = io.BytesIO()
+        from mglm.report.images import as_png
+
         try:
-            with warnings.catch_warnings():
-                # The tables have every label in full, in the browser's fonts.
-                warnings.filterwarnings("ignore", "Glyph .* missing from")
-                draw().savefig(picture, format="png", dpi=120, metadata={"Software": None})
+            figure = draw()
         except MglmError as error:
-            return cls(f"A figure is left out. {error}", "")
-        return cls(caption, "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode())
+            return cls(f"A figure is left out. {error.text}", "")
+        return cls(caption, "data:image/png;base64," + base64.b64encode(as_png(figure)).decode())
 
 
 def _toml(section: Mapping[str, Any]) -> Iterator[str]:

@@ -11,7 +11,8 @@ import pandas as pd
 from mglm.data.progress import watched
 from mglm.data.writing import atomically
 from mglm.diagnostics.judged import Observed
-from mglm.errors import MglmError, check_choice, concerning, listing, recorded, warn
+from mglm.errors import MglmError, check_choice, concerning, listing, warn
+from mglm.findings import Finding, Kind, announce, recorded
 from mglm.results import summary
 from mglm.results.fitted import Fitted, _figures
 from mglm.validation.comparing import CHANGES, RESERVED, Outcomes, Rivals, on_the_same_rows
@@ -33,7 +34,7 @@ class Comparison:
 
     _fits: Mapping[str, Fitted]
     _rivals: Rivals
-    _warnings: Sequence[str]
+    _findings: Sequence[Finding]
 
     def _by_response(self) -> pd.DataFrame:
         """The scores, with those of one response together."""
@@ -139,19 +140,18 @@ def compare(models: Mapping[str, Any], data: Any, *, where: str | None = None, c
     first, second = models
     outcomes = []
     of_totals = []
-    with recorded() as said:
+    with recorded() as findings:
         for name, fit in models.items():
             with concerning(f"The fit {name!r}"):
                 observed = fit._observed_rows(data, where, claims if name in takers else None)
                 outcomes.append(Outcomes.of(_on_the_scale_of(models[first], observed), fit._model))
                 scores = outcomes[-1].scores()
-                of_totals += [f"{name}: {text}" for text in totals_far_off(observed, scores)]
+                of_totals += [Finding(Kind.OTHER, f"{name}: {text}") for text in totals_far_off(observed, scores)]
             if is_of_the_fit(scores, fit._model.margins):
                 warn(f"These are the rows that {name!r} was fitted to, which favours the larger model. Hold some out.")
         rivals = Rivals((first, second), *on_the_same_rows(*outcomes))
-    for text in said:
-        warn(text)
-    return Comparison(dict(models), rivals, (*said, *of_totals))
+    announce(findings)
+    return Comparison(dict(models), rivals, (*findings, *of_totals))
 
 
 def _on_the_scale_of(first: Fitted, observed: Observed) -> Observed:

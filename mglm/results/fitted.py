@@ -39,8 +39,8 @@ class Fitted(ABC):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """What the fit warned of."""
-        return tuple(finding.text for finding in self._model.findings)
+        """What the fit warned of. A model that was loaded has these without their examples of keys and cells."""
+        return tuple(finding.on_screen for finding in self._model.findings)
 
     @watched("Making the tariff")
     def tariff(self, base: Mapping[str, Any] | None = None) -> Tariff:

@@ -169,7 +169,7 @@ def _on_new_rows(fit: GlmFit) -> list[str]:
 
 
 def warnings(findings: Iterable[Finding]) -> list[str]:
-    return [f"Warning: {finding.text}" for finding in findings]
+    return [f"Warning: {finding.on_screen}" for finding in findings]
 
 
 def coefficients(margin: MarginResult) -> pd.DataFrame:

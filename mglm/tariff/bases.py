@@ -82,8 +82,9 @@ class Base:
         row = {name: self.values[name] for name in variable.uses}
         with concerning(OWNER):
             block = next(open_prepared(row, lambda _: preparation, (), 1, readings_of(margins)).source.fetched())
-        for text in block.outline.far_from(ranges):
-            warn(f"{OWNER}: {text}")
+        for finding in block.outline.far_from(ranges):
+            # The base policy is the user's own choice, and no customer.
+            warn(f"{OWNER}: {finding.on_screen}")
         return block
 
     def value(self, variable: Variable) -> float:

@@ -8,7 +8,6 @@ def test_conformance(check):
 """
 
 import inspect
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +16,8 @@ import numpy as np
 
 from mglm import registry
 from mglm.data.progress import watched
-from mglm.errors import MglmError, MglmWarning, suggestion
+from mglm.errors import MglmError, suggestion
+from mglm.findings import recorded
 from mglm.testing import codings, copulas, families
 
 __all__ = ["check_plugin", "checks"]
@@ -42,8 +42,7 @@ class _Check:
 
     def __call__(self) -> None:
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings(), watched(f"Checking {self} ({self.place})"):
-                warnings.simplefilter("ignore", MglmWarning)
+            with np.errstate(all="ignore"), recorded(), watched(f"Checking {self} ({self.place})"):
                 self.function(self.plugin)
         except AssertionError as error:
             raise AssertionError(f"{self}: {error}") from None

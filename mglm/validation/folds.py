@@ -19,7 +19,8 @@ from mglm.data.reading.opened import Opened
 from mglm.data.source import Memory, Source
 from mglm.data.uses import Request, Uses, merge_uses
 from mglm.diagnostics.judged import Observed
-from mglm.errors import MglmError, check_count, concerning, counted, recorded, warn
+from mglm.errors import MglmError, check_count, concerning, counted, warn
+from mglm.findings import recorded
 from mglm.fitting import Job, Options
 from mglm.formula.expressions import evaluate
 from mglm.formula.outline import Outline
@@ -71,10 +72,10 @@ def cross_validate(
     tables, said = {}, []
     for k in progress(split.numbers, "folds"):
         training, held_out = (_Fold(split, k, side, has_claims) for side in (False, True))
-        with concerning(f"Fold {k} of {folds}"), recorded() as texts:
+        with concerning(f"Fold {k} of {folds}"), recorded() as findings:
             fitted = fit(_together(own[: k - 1] + own[k:]) if own else job_of(training))
             tables[k] = _fold_scores(fitted._observed_rows(held_out, held_out.where, options.claims), completing)
-        said.append([*fitted.warnings, *texts])
+        said.append([*fitted.warnings, *(finding.on_screen for finding in findings)])
     _announce(said)
     return pd.concat(tables, names=["fold"])
 

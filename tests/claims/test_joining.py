@@ -124,7 +124,8 @@ def test_missing_says_what_to_do_with_it(faulty, tmp_path, missing):
     with pytest.warns(MglmWarning):
         assert fit.logpdf(policies, claims=claims).sum() == pytest.approx(fit.loglik)
     fit.save(tmp_path / "fit.json")
-    for texts in ([str(own.message) for own in caught], mglm.load(tmp_path / "fit.json").warnings):
+    assert len(mglm.load(tmp_path / "fit.json").warnings) == 2
+    for texts in ([str(own.message) for own in caught], fit.warnings):
         assert len(texts) == 2 and "9001" in texts[0] and "104" in texts[1]
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from mglm import Margin, MglmError, MglmWarning
 from mglm.engine.newton import Point, Solver, Stop
-from mglm.errors import recorded
+from mglm.findings import recorded
 from mglm.numerics.information import Information
 
 

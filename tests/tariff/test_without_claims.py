@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import mglm
 from mglm import Margin, MglmError, MglmWarning, Model
-from mglm.errors import recorded
+from mglm.findings import recorded
 from tests.tariff.readers import by_sql, by_workbook
 
 pytestmark = pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
@@ -47,7 +47,7 @@ def test_exactly_the_cells_without_claims_have_no_rate(policies, terms, conditio
     fit = Model([Margin(f"n ~ {terms}", "poisson", **options), Margin("cost ~ 1", "gamma", exposure="n")]).fit(table)
     with recorded() as warnings:
         tariff = fit.tariff()
-    assert any("no relativity" in text for text in warnings)
+    assert any("no relativity" in finding.text for finding in warnings)
     quotes = table[["zone", "use", "age"]].head(80)
     expected = fit.predict(quotes).mask(is_free.head(80), axis=0)
     tariff.to_excel(tmp_path / "rates.xlsx")

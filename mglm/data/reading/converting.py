@@ -15,6 +15,7 @@ from mglm.data.reading.patterns import Cells
 from mglm.data.reading.rule import Clues, judge
 from mglm.data.source import Source
 from mglm.data.uses import Reading, Readings, Use, Uses, errors_of, to_interpret
+from mglm.findings import Finding
 from mglm.numerics import Array
 
 _VALUES = Use.NUMBER | Use.VALUE
@@ -78,9 +79,9 @@ class Converter:
         return Block(columns, block.places, block.origin)
 
     @property
-    def warnings(self) -> list[tuple[str, str]]:
+    def warnings(self) -> list[tuple[str, Finding]]:
         """Each with the column that it is about."""
-        return [(name, text) for name, verdict in self.verdicts.items() for text in verdict.warnings]
+        return [(name, finding) for name, verdict in self.verdicts.items() for finding in verdict.warnings]
 
 
 def _as_dates(column: Column, name: str, block: Block) -> Column:

@@ -10,7 +10,7 @@ import numpy as np
 from mglm.data.block import Block
 from mglm.data.columns import Labels
 from mglm.data.reading.marks import EndRows, Mark, labelled_rows, mark_at_an_end, rows_with_empty_cells
-from mglm.errors import MglmError
+from mglm.findings import Examples, Finding, Kind
 from mglm.numerics import Array
 
 # Each tier of subtotals counts the book once more.
@@ -135,7 +135,7 @@ def _is_a_running_sum(value: float, neighbours: Array) -> bool:
     return bool(matches.any() and np.count_nonzero(nearest[: matches.argmax() + 1]) >= _FEWEST_IN_A_GROUP)
 
 
-def doubts(sums: dict[str, ColumnSums], refuse: bool) -> list[str]:
+def doubts(sums: dict[str, ColumnSums], refuse: bool) -> list[Finding]:
     """Raise if marked rows add up other rows, or without `refuse` return a warning.
 
     A large row that has a label but does not add up, such as a total of more rows than the table has, only warns.
@@ -146,16 +146,23 @@ def doubts(sums: dict[str, ColumnSums], refuse: bool) -> list[str]:
             if rows.where is None:
                 continue
             if column.agrees(mark, rows):
-                text = (
-                    f"There is a row of totals ({rows.where()}): its {name!r} adds up other rows, which would then "
-                    "count twice. Remove all such rows, or leave them out (in a fit, with where)."
+                finding = Finding.of(
+                    Kind.READING,
+                    "There is a row of totals",
+                    Examples(f" ({rows.where()})"),
+                    f": its {name!r} adds up other rows, which would then count twice. Remove all such rows, or leave "
+                    "them out (in a fit, with where).",
                 )
                 if refuse:
-                    raise MglmError(text)
-                return [text]
+                    raise finding.as_error()
+                return [finding]
             if mark is Mark.LABEL and place is not None:
-                warnings.append(
-                    f"A row ({rows.where()}) is labelled as a total, but it is not the sum of the other rows. It was "
-                    "read as a policy. If it is not one, remove it."
+                finding = Finding.of(
+                    Kind.READING,
+                    "A row",
+                    Examples(f" ({rows.where()})"),
+                    " is labelled as a total, but it is not the sum of the other rows. It was read as a policy. If it "
+                    "is not one, remove it.",
                 )
+                warnings.append(finding)
     return warnings[:1]
