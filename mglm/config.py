@@ -14,6 +14,7 @@ from mglm.base.copula import Copula
 from mglm.base.family import Family
 from mglm.base.link import Link
 from mglm.data.options import DataFile, beside
+from mglm.data.paths import expanded
 from mglm.errors import MglmError, concerning, shorten, suggestion
 
 _MOST_BYTES = 10_000_000
@@ -97,7 +98,9 @@ def read_config(given: str | os.PathLike[str] | Mapping[str, Any]) -> Config:
     if isinstance(given, Mapping):
         origin, folder, content = "The configuration", Path(), _plain(given)
     elif isinstance(given, str | os.PathLike):
-        origin, folder, content = shorten(os.fspath(given), 200), Path(given).absolute().parent, _read_toml(Path(given))
+        origin = shorten(os.fspath(given), 200)
+        folder = expanded(given).absolute().parent
+        content = _read_toml(expanded(given))
     else:
         raise MglmError(f"A configuration is the path of a TOML file, or a mapping, not {type(given).__name__}.")
     try:
@@ -110,7 +113,7 @@ def read_config(given: str | os.PathLike[str] | Mapping[str, Any]) -> Config:
     reading = {field.name: data.pop(field.name) for field in fields(DataFile) if field.name in data}
     path = reading.pop("path", None)
     with concerning(f"{origin}, [data]"):
-        file = DataFile(folder / os.path.expanduser(path) if path else "", **reading)
+        file = DataFile(folder / expanded(path) if path else "", **reading)
     if "claims" in data:
         data["claims"] = _claims(data["claims"], folder, file)
     margins = [_given(margin) for margin in model.margins]
@@ -120,7 +123,7 @@ def read_config(given: str | os.PathLike[str] | Mapping[str, Any]) -> Config:
 def _claims(given: Any, folder: Path, file: DataFile) -> Any:
     if isinstance(given, dict):
         return {name: _claims(path, folder, file) for name, path in given.items()}
-    return given and beside(file, folder / os.path.expanduser(given))
+    return given and beside(file, folder / expanded(given))
 
 
 def _given(section: _Section) -> dict[str, Any]:

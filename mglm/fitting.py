@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from mglm.base.copula import Copula
 from mglm.copulas.compiled import sums_points
 from mglm.copulas.independence import Independence
 from mglm.data.block import BLOCK_ROWS, LONG_BLOCK_ROWS
+from mglm.data.paths import paths_among
 from mglm.data.reductions import Data
 from mglm.data.uses import Reading
 from mglm.dependence.across.fitting import with_across
@@ -113,7 +115,8 @@ class Options:
         for margin in job.margins:
             check_ruled_columns(margin, synonyms)
             check_own_response(margin, synonyms)
-        return job
+        files = paths_among(data, self.claims)
+        return replace(job, files=files, singles=[replace(single, files=files) for single in job.singles])
 
     def _open(
         self,
@@ -192,6 +195,7 @@ class Job:
     singles: Sequence["Job"] = ()
     on: tuple[str, ...] = ()
     synonyms_in_claims: Synonyms = ()
+    files: tuple[Path, ...] = ()
 
     @property
     def synonyms(self) -> Synonyms:
@@ -232,6 +236,7 @@ class Job:
             readings,
             outline.ranges,
             self.on,
+            self.files,
         )
         fits = {r: replace(fit, findings=(*self.findings(r), *fit.findings)) for r, fit in fitted.fits.items()}
         return tuple(MarginResult(m, tuple(fits[spec] for spec in m.specs), rows) for m in self.margins), fitted

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from mglm._version import __version__
-from mglm.data.writing import cannot_write
+from mglm.data.writing import cannot_write, is_a_closed_pipe
 from mglm.errors import ClosedPipe, MglmError, printable, warnings_sent_to
 from mglm.kernels import description
 
@@ -23,6 +23,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+_CLOSED_PIPE = "Standard output was closed before all was written. For the whole table, use --output."
 
 ModelPath = Annotated[Path, typer.Argument(metavar="MODEL.json", help="A model saved by `mglm fit --output`.")]
 DataPath = Annotated[
@@ -212,11 +214,12 @@ def main() -> None:
             sys.exit(2)
         except OSError as error:
             # Only the help and the version are written without a message of their own.
-            if error.filename or error.errno not in (errno.ENOSPC, errno.EFBIG):
+            is_full = error.errno in (errno.ENOSPC, errno.EFBIG)
+            if error.filename or not (is_full or is_a_closed_pipe(error)):
                 raise
             os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-            _tell("Error", cannot_write("to standard output", error))
-            sys.exit(2)
+            _tell("Error", cannot_write("to standard output", error) if is_full else _CLOSED_PIPE)
+            sys.exit(2 if is_full else 1)
         except ClosedPipe:
-            _tell("Error", "Standard output was closed before all was written. For the whole table, use --output.")
+            _tell("Error", _CLOSED_PIPE)
             sys.exit(1)

@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from mglm import testing
-from mglm.cli.export import check_format, check_outputs, export, show, wrote
+from mglm.cli.export import check_format, check_paths, export, show, wrote
 from mglm.data.block import Block
 from mglm.data.columns import as_labels
 from mglm.data.options import DataFile, beside
@@ -76,7 +76,7 @@ def predict(
 ) -> None:
     if per_unit and terms:
         raise MglmError("A contract's price is not in proportion to exposure. With --term, give DATA its exposure.")
-    check_outputs([output], [model, data, *filter(None, [history])])
+    check_paths([output], [model, data, history])
     check_format(output)
     fitted = FittedModel(load(model)._model)
     book, pricing = replace(fitted._book, per_unit=per_unit), fitted._pricing(_terms(terms)) if terms else None
@@ -122,7 +122,7 @@ def _kept(block: Block, name: str) -> Any:
 def simulate(
     model: Path, data: Path, draws: int, seed: int | None, output: Path | None, read: list[str], terms: list[str]
 ) -> None:
-    check_outputs([output], [model, data])
+    check_paths([output], [model, data])
     check_format(output)
     fitted = load(model)
     if not isinstance(fitted, FittedModel):
@@ -153,7 +153,7 @@ def _risk(fitted: FittedModel, portfolio: Portfolio, levels: list[float]) -> pd.
 def compare(
     old: Path, new: Path, data: Path, report: Path | None, where: str | None, claims: Path | None, read: list[str]
 ) -> None:
-    check_outputs([report], [old, new, data, *filter(None, [claims])])
+    check_paths([report], [old, new, data, claims])
     names = [old.stem, new.stem]
     names = names if len({*names} - {*RESERVED}) == 2 else ["old", "new"]
     file = _file(data, read)

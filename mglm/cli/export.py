@@ -13,7 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv, parquet
 
-from mglm.data.writing import atomically, cannot_write, scratch_file, writing_scratch
+from mglm.data.paths import check_outputs, paths_among
+from mglm.data.writing import atomically, cannot_write, check_writable, is_a_closed_pipe, scratch_file, writing_scratch
 from mglm.errors import ClosedPipe, MglmError, printable
 
 _TEXT, _COLUMNAR = ("", ".csv", ".tsv", ".txt"), (".parquet", ".arrow", ".feather")
@@ -32,23 +33,11 @@ def check_format(path: Path | None) -> None:
         )
 
 
-def check_outputs(outputs: list[Path | None], inputs: list[Any]) -> None:
-    """Before any work: no output may be an input, lie in a folder of input, repeat another, or lack its folder."""
-    taken = {Path(os.path.realpath(os.path.expanduser(path))): "an input" for path in inputs}
+def check_paths(outputs: list[Path | None], inputs: list[Any]) -> None:
+    """Refuses, before any work, an output that would harm an input or that cannot be written."""
+    check_outputs(outputs, paths_among(*inputs))
     for path in filter(None, outputs):
-        real = Path(os.path.realpath(path))
-        for other, role in taken.items():
-            if real == other or (real.exists() and other.exists() and real.samefile(other)):
-                raise MglmError(f"The output {path} is also {role}. Choose another name for it.")
-            if other in real.parents and real.suffix not in (".json", ".html"):
-                raise MglmError(
-                    f"The output {path} is inside the folder of data, and would be read as data. Put it elsewhere."
-                )
-        if not real.parent.is_dir() or real.is_dir():
-            raise MglmError(
-                f"Cannot write {path}: {'it is a folder' if real.is_dir() else 'its folder does not exist'}."
-            )
-        taken[real] = "another output"
+        check_writable(path)
 
 
 def wrote(paths: Iterable[Path | None]) -> None:
@@ -91,7 +80,7 @@ def _to_standard_output() -> Iterator[None]:
     except OSError as error:
         # What is left in the buffer would fail again as Python exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        if isinstance(error, BrokenPipeError):
+        if is_a_closed_pipe(error):
             raise ClosedPipe from None
         raise cannot_write("to standard output", error) from None
 

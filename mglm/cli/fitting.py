@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from mglm.cli.export import check_format, check_outputs, export, show, wrote
+from mglm.cli.export import check_format, check_paths, export, show, wrote
 from mglm.data.options import beside
 from mglm.data.writing import atomically
 from mglm.errors import MglmError
@@ -73,9 +73,7 @@ class Validation:
 def fit(config: Path, data: Path | None, outputs: Outputs, validation: Validation) -> None:
     model = Model.from_config(config)
     file, claims = model._data(data), model._defaults.get("claims")
-    others = [model._file, *(claims.values() if isinstance(claims, dict) else [claims])]
-    inputs = [config, file, *(other for other in others if other and other.path)]
-    check_outputs(outputs.paths, [*inputs, *filter(None, (validation.held_out, validation.claims))])
+    check_paths(outputs.paths, [config, file, model._file, claims, validation.held_out, validation.claims])
     its_claims = claims if validation.claims is None else beside(file, validation.claims)
     fitted = model.fit(file)
     parts = summary.model_parts(fitted._result)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -101,7 +102,10 @@ class GlmFit:
 
 @dataclass(frozen=True)
 class RowsUsed:
-    """How the rows were chosen and read, how many were left out, by reason, and where their covariates lay."""
+    """How the rows were chosen and read, how many were left out, by reason, and where their covariates lay.
+
+    `files` are the files and folders that they were read from, so that no output overwrites one. They are not saved.
+    """
 
     where: str | None = None
     missing: str = "error"
@@ -111,6 +115,7 @@ class RowsUsed:
     readings: Readings = field(default_factory=Readings)
     ranges: Ranges = field(default_factory=dict)
     on: tuple[str, ...] = ()
+    files: tuple[Path, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

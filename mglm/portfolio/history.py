@@ -10,6 +10,7 @@ import pandas as pd
 
 from mglm.base.bounds import EDGE
 from mglm.data.block import Block
+from mglm.data.paths import resolved
 from mglm.data.progress import watched
 from mglm.data.source import Source
 from mglm.data.threads import computing
@@ -139,7 +140,7 @@ def _refuse_the_same_rows(book: Book, history: Any, data: Any) -> None:
             _share_rows(history, data) or _share_claims(history, data, responses)
         )
     elif all(isinstance(own, str | os.PathLike) for own in (history, data)):
-        same = os.path.realpath(history) == os.path.realpath(data)
+        same = resolved(history) == resolved(data)
     else:
         same = history is data
     if same:

@@ -3,11 +3,13 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from mglm.data.paths import paths_among
 from mglm.data.progress import watched
 from mglm.data.writing import atomically
 from mglm.diagnostics.judged import Observed
@@ -35,6 +37,7 @@ class Comparison:
     _fits: Mapping[str, Fitted]
     _rivals: Rivals
     _findings: Sequence[Finding]
+    _files: Sequence[Path]
 
     def _by_response(self) -> pd.DataFrame:
         """The scores, with those of one response together."""
@@ -121,7 +124,7 @@ class Comparison:
         """Writes all of this as one HTML file. One that exists is replaced whole or not at all."""
         from mglm.report.comparison import render
 
-        with atomically(path) as temporary:
+        with atomically(path, self._files) as temporary:
             temporary.write_text(render(self), encoding="utf-8")
 
 
@@ -151,7 +154,8 @@ def compare(models: Mapping[str, Any], data: Any, *, where: str | None = None, c
                 warn(f"These are the rows that {name!r} was fitted to, which favours the larger model. Hold some out.")
         rivals = Rivals((first, second), *on_the_same_rows(*outcomes))
     announce(findings)
-    return Comparison(dict(models), rivals, (*findings, *of_totals))
+    files = [*paths_among(data, claims), *models[first]._files, *models[second]._files]
+    return Comparison(dict(models), rivals, (*findings, *of_totals), files)
 
 
 def _on_the_scale_of(first: Fitted, observed: Observed) -> Observed:

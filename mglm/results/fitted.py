@@ -3,10 +3,12 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from mglm.data.paths import paths_among
 from mglm.data.progress import watched
 from mglm.data.writing import atomically
 from mglm.dependence.result import ModelResult
@@ -36,6 +38,11 @@ class Fitted(ABC):
     def _book(self) -> Book:
         formula = self._model.estimate.formula
         return Book(self._model.margins, self._model.roles, None if formula is None else formula.predictor)
+
+    @property
+    def _files(self) -> tuple[Path, ...]:
+        """Those that the fit has read."""
+        return self._model.margins[0].rows.files
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -88,7 +95,7 @@ class Fitted(ABC):
         """Writes one HTML file for a reviewer: base rates, warnings and scores first, and the specification last.
 
         Args:
-            path: The file. One that exists is replaced whole or not at all.
+            path: The file. One that exists is replaced whole or not at all, unless it is an input.
             data: The rows of the fit, for the checks of fit and of the dependence.
             held_out: Rows that the fit did not see, for the scores, actual against expected, and lift.
             claims: The table of single claims of the fit, if it had one.
@@ -100,16 +107,19 @@ class Fitted(ABC):
         from mglm.report.judging import HeldOut
 
         its_claims = claims if held_out_claims is None else held_out_claims
-        with atomically(path) as temporary:
+        inputs = [*self._files, *paths_among(data, held_out, claims, held_out_claims)]
+        with atomically(path, inputs) as temporary:
             scored = None if held_out is None else HeldOut.of(self, held_out, its_claims, held_out_where)
             temporary.write_text(render(self, data, claims, scored, base), encoding="utf-8")
 
     @watched("Saving")
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes versioned JSON that `mglm.load` reads back. An existing file is replaced whole or not at all."""
-        from mglm.storage import save
+        from mglm.storage import as_json
 
-        save(self._result, path)
+        text = as_json(self._result)
+        with atomically(path, self._files) as temporary:
+            temporary.write_text(text, encoding="utf-8")
 
 
 def _figures() -> Any:

@@ -66,7 +66,7 @@ class Tariff:
         """Writes an .xlsx workbook with a sheet for each term. An existing file is replaced whole or not at all."""
         from mglm.tariff.workbook import workbook
 
-        with atomically(path) as temporary:
+        with atomically(path, self._rates.book.margins[0].rows.files) as temporary:
             if not os.fspath(path).lower().endswith(".xlsx"):
                 raise MglmError(f"Excel would not open a workbook called {os.fspath(path)}. End its name in .xlsx.")
             temporary.write_bytes(workbook(self._rates))

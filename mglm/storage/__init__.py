@@ -1,6 +1,5 @@
 """Saved models: versioned JSON, with a checksum, no rows of data and no code."""
 
-import hashlib
 import json
 import math
 import os
@@ -10,35 +9,31 @@ import numpy as np
 from pydantic import ValidationError
 
 from mglm._version import __version__
-from mglm.data.writing import atomically
+from mglm.data.paths import expanded
 from mglm.dependence.result import ModelResult
 from mglm.errors import MglmError, concerning
 from mglm.margins.result import MarginResult
 from mglm.storage import reading, writing
-from mglm.storage.migrations import VERSION, migrated
+from mglm.storage.checksums import checksum, is_intact
+from mglm.storage.migrations import READABLE_VERSIONS, VERSION, migrated
 from mglm.storage.schema import Content
 
 FORMAT = "mglm-model"
-
-
-def _checksum(content: Any) -> str:
-    """Of the content, not of its layout, so that reformatting a file does no harm."""
-    return hashlib.sha256(json.dumps(content, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
+# JavaScript holds every number as a float, which would round a whole number beyond this.
+_LARGEST_EXACT = 2**53
 
 
 def _strict(value: Any) -> Any:
-    """JSON has no NaN or infinity, so they are written as text."""
+    """Return the value with text for the numbers that JSON's readers lose: NaN, infinity and vast whole numbers."""
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_strict(item) for item in value]
-    return json.dumps(value) if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def save(result: ModelResult | MarginResult, path: str | os.PathLike[str]) -> None:
-    text = as_json(result)
-    with atomically(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+    if isinstance(value, float) and not math.isfinite(value):
+        return json.dumps(value)
+    if isinstance(value, int) and abs(value) > _LARGEST_EXACT:
+        return str(value)
+    return value
 
 
 def as_json(result: ModelResult | MarginResult) -> str:
@@ -47,7 +42,7 @@ def as_json(result: ModelResult | MarginResult) -> str:
         "format": FORMAT,
         "version": VERSION,
         "mglm": __version__,
-        "checksum": _checksum(content),
+        "checksum": checksum(content),
         "content": content,
     }
     return json.dumps(document, allow_nan=False) + "\n"
@@ -73,13 +68,12 @@ def load(path: str | os.PathLike[str]) -> ModelResult | MarginResult:
 
 def _document(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
-        with open(path, "rb") as stream:
-            raw = stream.read()
+        raw = expanded(path).read_bytes()
     except OSError as error:
         raise MglmError(f"cannot read it: {error.strerror}. Check the path.") from None
     other = MglmError("it is not a model saved by mglm. Give a file that save, or mglm fit --output, wrote.")
     try:
-        document = json.loads(raw)
+        document = json.loads(raw, parse_int=_whole_number)
     except (ValueError, RecursionError):
         if FORMAT.encode() not in raw[:200] and len(raw) > 30:
             raise other from None
@@ -92,7 +86,19 @@ def _document(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"it has format version {version}, from a newer mglm ({document.get('mglm')}); this one, {__version__}, "
             f"reads up to version {VERSION}. Upgrade mglm."
         )
-    known = type(version) is int and version >= 1
-    if not known or "content" not in document or document.get("checksum") != _checksum(document["content"]):
-        raise MglmError("it has been edited since it was saved: its checksum does not match. Restore it, or fit again.")
+    edited = MglmError("it has been edited since it was saved: its checksum does not match. Restore it, or fit again.")
+    if type(version) is not int or version < 1 or "content" not in document:
+        raise edited
+    if version not in READABLE_VERSIONS:
+        raise MglmError(
+            f"it has format version {version}, which no release of mglm wrote and this one does not read. Fit it "
+            "again: the file's content.configuration has the model, in the form that Model.from_config takes."
+        )
+    if not is_intact(document["content"], document.get("checksum"), version):
+        raise edited
     return document
+
+
+def _whole_number(text: str) -> float:
+    """jq writes -0.0 as -0, and the checksums of versions 1 and 7 need its sign."""
+    return -0.0 if text == "-0" else int(text)

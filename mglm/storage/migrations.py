@@ -1,9 +1,14 @@
-"""Each step takes the content of one format version to the next."""
+"""From the content of an earlier release's file to that of today's. The releases wrote versions 1 and 7."""
 
-from collections.abc import Callable
+import re
 from typing import Any
 
 from mglm.findings import Kind
+
+VERSION = 8
+READABLE_VERSIONS = (1, 7, VERSION)
+
+Record = dict[str, Any]
 
 # Version 1 kept only the text of a warning. That release's wording can no longer change, so it gives the kind.
 _WORDING_1 = {
@@ -16,108 +21,118 @@ _WORDING_1 = {
     " has the rare level ": Kind.SPELLING,
 }
 
+# The keys of a GLM in version 1 that now belong to the predictor of its mean.
+_OF_THE_MEAN = ("coefficients", "factors", "covariates", "dropped", "unseen", "basis", "working")
 
-def _with_findings(record: dict[str, Any]) -> dict[str, Any]:
-    findings = [
-        {"kind": next((kind for words, kind in _WORDING_1.items() if words in text), Kind.OTHER), "text": text}
-        for text in record["warnings"]
-    ]
-    return {key: value for key, value in record.items() if key != "warnings"} | {"findings": findings}
-
-
-def _glm_from_version_1(glm: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 wrote a Pearson dispersion of 1 wherever it had not worked one out."""
-    return _with_findings(glm) | ({"pearson": "NaN"} if glm["pearson"] == 1 else {})
-
-
-def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
-    return content | {
-        "margins": [[_glm_from_version_1(glm) for glm in glms] for glms in content["margins"]],
-        "dependence": content["dependence"] and _with_findings(content["dependence"]),
-    }
-
-
-def _range_from_version_2(covariate: dict[str, Any]) -> list[float]:
-    """The scale is the distance from the centre to the further end, so the nearer one comes out too wide."""
-    centre, scale, knots = covariate["centre"], covariate["scale"], covariate["knots"]
-    return [knots[0], knots[-1]] if knots else [centre - scale, centre + scale]
+# Every wording with which an earlier release saved keys, cells or the places of rows, and what takes its place.
+_EXAMPLES = {
+    r"(There is no policy for [\d,]+ claims?) \(.*\)": r"\1",
+    r"(disagrees with the table of claims in [\d,]+ rows?) \(.*\)": r"\1",
+    r"(is text that spells numbers), such as .*(, and was taken as )": r"\1\2",
+    r"once cells such as .* are numbers too": "once its other cells are numbers too",
+    r"""(['"] has ).*(, which were kept as two levels)""": r"\1two spellings of one number\2",
+    r"(mixes units), as in .*(, and nothing was converted)": r"\1\2",
+    r"(has years of two digits), as in .*(, which were read as )": r"\1\2",
+    r"(shows whether the point) in .*( marks decimals or thousands)": r"\1\2",
+    r"(The last row) \(.*\)( is labelled as a total)": r"\1\2",
+    r"The offset runs from \S+ to \S+,": "The offset has large values,",
+}
+# Likewise for the reason why a candidate failed: a fault in some rows, or another library's error.
+_EXAMPLES_IN_A_FAILURE = {
+    r"(?:: ['\"].*)?(, in (?:at least )?[\d,]+ rows?) \(.*\)\.": r"\1.",
+    r"(^|Correct it or leave it out\. )(\w+(?:Error|Exception|Warning)): .*": r"\1\2",
+}
 
 
-def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
-    """A model's configuration has the options that its file was read with. Its columns' kinds show in its terms."""
+def migrated(content: Record, version: int) -> Record:
+    """Return the content as the current version has it."""
+    if version == 1:
+        content = _from_1_to_7(content)
+    if version <= 7:
+        content = _from_7_to_8(content)
+    return content
+
+
+def _from_1_to_7(content: Record) -> Record:
+    """Only μ had a formula, no term had a penalty, and rows were independent.
+
+    The options that a file was read with come from the configuration. Its columns' kinds show in the model's terms.
+    """
     data = content["configuration"]["data"]
-    options = {"decimal": data.get("decimal"), "encoding": data.get("encoding"), "headers": data.get("columns", {})}
-    covariates = [item for glms in content["margins"] for glm in glms for item in glm["covariates"].items()]
-    ranges: dict[str, list[float]] = {}
-    for key, covariate in covariates:
-        ends = [*ranges.get(key, ()), *_range_from_version_2(covariate)]
-        ranges[key] = [min(ends), max(ends)]
-    return content | {"readings": options | {"columns": {}, "dayfirst": None}, "ranges": ranges}
-
-
-def _glm_from_version_3(glm: dict[str, Any]) -> dict[str, Any]:
-    of_mean = ("coefficients", "factors", "covariates", "dropped", "unseen", "basis", "working")
-    rest = {key: value for key, value in glm.items() if key not in of_mean}
-    return rest | {"mean": {key: glm[key] for key in of_mean}, "formulas": {}}
-
-
-def _from_version_3(content: dict[str, Any]) -> dict[str, Any]:
-    """Only μ had a formula, so a GLM and its predictor were one record."""
-    return content | {
-        "margins": [[_glm_from_version_3(glm) for glm in glms] for glms in content["margins"]],
-        "dependence": content["dependence"] and content["dependence"] | {"formula": None},
+    readings = {
+        "columns": {},
+        "decimal": data.get("decimal"),
+        "dayfirst": None,
+        "encoding": data.get("encoding"),
+        "headers": data.get("columns", {}),
     }
-
-
-def _predictor_from_version_4(predictor: dict[str, Any]) -> dict[str, Any]:
-    factors = {key: factor | {"edges": None} for key, factor in predictor["factors"].items()}
-    return predictor | {"factors": factors, "crossed": {}}
-
-
-def _glm_from_version_4(glm: dict[str, Any]) -> dict[str, Any]:
-    formulas = {name: _predictor_from_version_4(predictor) for name, predictor in glm["formulas"].items()}
-    return glm | {"mean": _predictor_from_version_4(glm["mean"]), "formulas": formulas, "terms": [], "profiles": {}}
-
-
-def _from_version_4(content: dict[str, Any]) -> dict[str, Any]:
-    """No term had a penalty, and the exposure along a covariate was not kept."""
     dependence = content["dependence"]
-    formula = dependence and dependence["formula"] and _predictor_from_version_4(dependence["formula"])
+    if dependence is not None:
+        dependence = _with_findings(dependence) | {"formula": None, "across": None}
     return content | {
-        "margins": [[_glm_from_version_4(glm) for glm in glms] for glms in content["margins"]],
-        "dependence": dependence and dependence | {"formula": formula},
+        "readings": readings,
+        "ranges": _ranges_of_version_1(content),
+        "margins": [[_glm_of_version_1(glm) for glm in glms] for glms in content["margins"]],
+        "dependence": dependence,
     }
 
 
-def _from_version_5(content: dict[str, Any]) -> dict[str, Any]:
-    """Version 6 only adds arguments and a kind of finding, for single claims."""
-    return content
+def _glm_of_version_1(glm: Record) -> Record:
+    glm = _with_findings(glm)
+    mean = {key: glm.pop(key) for key in _OF_THE_MEAN}
+    mean["factors"] = {key: factor | {"edges": None} for key, factor in mean["factors"].items()}
+    mean["crossed"] = {}
+    # Version 1 wrote a Pearson dispersion of 1 wherever it had not worked one out.
+    if glm["pearson"] == 1:
+        glm["pearson"] = "NaN"
+    return glm | {"mean": mean, "formulas": {}, "terms": [], "profiles": {}}
 
 
-def _from_version_6(content: dict[str, Any]) -> dict[str, Any]:
-    """Rows were independent."""
-    return content | {"dependence": content["dependence"] and content["dependence"] | {"across": None}}
+def _with_findings(record: Record) -> Record:
+    """Return a copy of a record of version 1, with findings in place of its warnings."""
+    record = dict(record)
+    record["findings"] = [
+        {"kind": next((kind for words, kind in _WORDING_1.items() if words in text), Kind.OTHER), "text": text}
+        for text in record.pop("warnings")
+    ]
+    return record
 
 
-def _from_version_7(content: dict[str, Any]) -> dict[str, Any]:
-    """New rows took the maximum likelihood dispersion, and the two parts of a margin had separate covariances."""
-    margins = [[glm | {"dispersion_factor": 1.0} for glm in glms] for glms in content["margins"]]
-    return content | {"margins": margins, "parts_are_correlated": False}
+def _ranges_of_version_1(content: Record) -> dict[str, list[float]]:
+    """A covariate's scale is the distance from its centre to the further end, so the nearer end comes out too wide."""
+    ends: dict[str, list[float]] = {}
+    for glm in (glm for glms in content["margins"] for glm in glms):
+        for key, covariate in glm["covariates"].items():
+            around_the_centre = [covariate["centre"] - covariate["scale"], covariate["centre"] + covariate["scale"]]
+            ends.setdefault(key, []).extend(covariate["knots"] or around_the_centre)
+    return {key: [min(values), max(values)] for key, values in ends.items()}
 
 
-_STEPS: list[Callable[[dict[str, Any]], dict[str, Any]]] = [
-    _from_version_1,
-    _from_version_2,
-    _from_version_3,
-    _from_version_4,
-    _from_version_5,
-    _from_version_6,
-    _from_version_7,
-]
-VERSION = len(_STEPS) + 1
+def _from_7_to_8(content: Record) -> Record:
+    """New rows took the maximum likelihood dispersion, and the two parts of a margin had separate covariances.
+
+    Messages quoted the data, which no file that is made from this one may pass on.
+    """
+    margins = [[_without_examples(glm) | {"dispersion_factor": 1.0} for glm in glms] for glms in content["margins"]]
+    dependence = content["dependence"]
+    if dependence is not None:
+        candidates = [
+            candidate | {"note": _replaced(candidate["note"], _EXAMPLES_IN_A_FAILURE)}
+            for candidate in dependence["candidates"]
+        ]
+        dependence = _without_examples(dependence) | {"candidates": candidates}
+    return content | {"margins": margins, "dependence": dependence, "parts_are_correlated": False}
 
 
-def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
-    for step in _STEPS[version - 1 :]:
-        content = step(content)
-    return content
+def _without_examples(record: Record) -> Record:
+    findings = []
+    for finding in record["findings"]:
+        wordings = _EXAMPLES_IN_A_FAILURE if finding["kind"] == Kind.FAILED_CANDIDATE else _EXAMPLES
+        findings.append(finding | {"text": _replaced(finding["text"], wordings)})
+    return record | {"findings": findings}
+
+
+def _replaced(text: str, wordings: dict[str, str]) -> str:
+    for pattern, replacement in wordings.items():
+        text = re.sub(pattern, replacement, text, count=1, flags=re.DOTALL)
+    return text

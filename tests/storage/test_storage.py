@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import mglm
 from mglm import Margin, MglmError, Model
-from mglm.storage import VERSION
+from mglm.storage import READABLE_VERSIONS, VERSION
 from mglm.tariff.products import obstacle
 from tests import books
 from tests.storage.make_fixture import (
@@ -58,14 +58,14 @@ def opened(name):
     return fit, rows
 
 
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
+@pytest.mark.parametrize("version", READABLE_VERSIONS)
 def test_every_format_version_still_opens(version):
     fit, rows = opened(f"version{version}")
     assert fit.copula.name == "vine" and fit.dependence["std_error"].notna().all()
     assert fit.portfolio(rows, 5, seed=1).totals.shape == (5, 4)
 
 
-@pytest.mark.parametrize("version", range(4, VERSION + 1))
+@pytest.mark.parametrize("version", READABLE_VERSIONS[1:])
 def test_every_format_version_with_formulas_still_opens(version):
     (fit, rows), now = opened(f"version{version}-formulas"), fitted_with_formulas()
     pd.testing.assert_frame_equal(fit.dependence, now.dependence, rtol=0.01)
@@ -73,7 +73,7 @@ def test_every_format_version_with_formulas_still_opens(version):
     assert list(fit.margins) == ["claims", "loss"] and "clustered by customer" in str(fit)
 
 
-@pytest.mark.parametrize("version", range(5, VERSION + 1))
+@pytest.mark.parametrize("version", READABLE_VERSIONS[1:])
 def test_every_format_version_that_learns_still_opens(version):
     fit, _ = opened(f"version{version}-learning")
     table = fit.margins["y0"].rating_table()
@@ -82,14 +82,14 @@ def test_every_format_version_that_learns_still_opens(version):
 
 
 @pytest.mark.filterwarnings("ignore:.*(tail|variance):mglm.MglmWarning")
-@pytest.mark.parametrize("version", range(6, VERSION + 1))
+@pytest.mark.parametrize("version", READABLE_VERSIONS[1:])
 def test_every_format_version_with_single_claims_still_opens(version):
     (fit, rows), now = opened(f"version{version}-claims"), fitted_with_claims()
     assert_allclose(*(own.expected(rows.head(3), TERMS)["net"] for own in (fit, now)), rtol=0.01)
     assert any("disagrees with the table of claims" in text for text in fit.warnings)
 
 
-@pytest.mark.parametrize("version", range(7, VERSION + 1))
+@pytest.mark.parametrize("version", READABLE_VERSIONS[1:])
 def test_every_format_version_with_tied_rows_still_opens(version):
     (fit, rows), now = opened(f"version{version}-across"), fitted_across()
     pd.testing.assert_frame_equal(fit.dependence, now.dependence, rtol=0.01)
@@ -178,7 +178,7 @@ def test_the_warnings_of_version_1_get_their_kinds(saved, table_d):
 
 
 @pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
+@pytest.mark.parametrize("version", READABLE_VERSIONS)
 def test_every_format_version_has_its_tariff(version):
     fit, rows = opened(f"version{version}")
     products = [margin for margin in fit.margins.values() if not obstacle(margin._book, 0)]
