@@ -12,10 +12,13 @@ import pandas as pd
 
 from mglm.data.dates import is_dates, no_dates, spelt_dates
 from mglm.data.uses import Reading
+from mglm.findings import Finding
 from mglm.numerics import Array
 
 # A number as software writes one. "01" is not one: a leading zero marks a code.
 PLAIN_NUMBER = r"[+-]?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+# From here on, neighbouring whole numbers are one float.
+EXACT_IN_A_FLOAT = 2**53
 MISSING_LEVEL = "(missing)"
 TRUTHS = dict.fromkeys(["true", "t", "yes", "y"], 1.0) | dict.fromkeys(["false", "f", "no", "n"], 0.0)
 
@@ -36,7 +39,7 @@ class Verdict:
     codes_differ: bool
     has_errors: bool
     remedy: str
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +119,9 @@ def numeric_label(label: str) -> str:
     label = label.strip()
     if label.lower() in ("true", "false"):
         return label.capitalize()
-    return label_of(float(label)) if re.fullmatch(PLAIN_NUMBER, label) and not label.isdigit() else label
+    # A whole number is spelt as it should be, and a float could lose its last digits.
+    is_whole = re.fullmatch("[0-9]+|-[1-9][0-9]*", label)
+    return label_of(float(label)) if re.fullmatch(PLAIN_NUMBER, label) and not is_whole else label
 
 
 def make_labels(codes: Array, values: Sequence[Any], kind: Any, ordered: bool = False) -> Labels:

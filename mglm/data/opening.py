@@ -3,7 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import pandas as pd
@@ -12,7 +12,7 @@ import pyarrow as pa
 from mglm.data.block import Block, numbered
 from mglm.data.frames.columns import block_of_frame, columns_of_arrow, locate
 from mglm.data.frames.pandas_types import categoricals_of
-from mglm.data.reading.marks import ends_of_arrow, ends_of_frame
+from mglm.data.reading.marks import ends_of_arrow, ends_of_frame, with_ends_of
 from mglm.data.reading.opened import Opened, in_memory
 from mglm.data.reading.rule import Clues
 from mglm.data.threads import thread_count
@@ -36,7 +36,9 @@ def open_data(data: Any, request: Request, threads: int | None = None, fit: Read
         data = _frame_of_mapping(data)
     if isinstance(data, pd.DataFrame):
         uses = request(set(map(str, data.columns)))
-        return in_memory([block_of_frame(data, uses, threads)], uses, clues, threads, partial(ends_of_frame, data))
+        return in_memory(
+            [block_of_frame(data, uses, threads)], uses, clues, threads, cache(partial(ends_of_frame, data))
+        )
     if is_dask(data):
         from mglm.data.frames.cluster import open_dask
 
@@ -93,10 +95,10 @@ def _open_arrow(data: Any, request: Request, clues: Clues, threads: int) -> Open
         places = list(locate(uses, reader.schema.names).values())
         schema = pa.schema([reader.schema.field(place) for place in places])
         batches = []
-        ends: list[Any] = []
-        for batch in filter(len, reader):
+        ends = None
+        for batch in reader:
             batches.append(batch.select(places))
-            ends = [*ends[:1], batch]
+            ends = with_ends_of(ends, batch)
     except (pa.ArrowException, OSError) as error:
         raise MglmError(
             f"The data could not be read as an Arrow table: {error}. Give a frame with named columns."
@@ -110,4 +112,4 @@ def _open_arrow(data: Any, request: Request, clues: Clues, threads: int) -> Open
         )
     columns = columns_of_arrow(pa.Table.from_batches(batches, schema), threads, categoricals_of(reader.schema))
     block = Block(columns, range(rows), numbered)
-    return in_memory([block], uses, clues, threads, partial(ends_of_arrow, ends, rows))
+    return in_memory([block], uses, clues, threads, cache(partial(ends_of_arrow, [ends], rows)))

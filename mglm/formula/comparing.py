@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mglm.data.block import Block
-from mglm.data.columns import Column, Labels, as_labels, is_missing, label_of, normal, numeric_label
+from mglm.data.columns import EXACT_IN_A_FLOAT, Column, Labels, as_labels, is_missing, label_of, normal, numeric_label
 from mglm.data.dates import days_between, is_dates
 from mglm.data.reading.census import Look
 from mglm.data.uses import Use
@@ -56,15 +56,56 @@ def compare(symbol: str, left: Operand, right: Operand, block: Block) -> Array:
         days = days_between(dates(*left, block), dates(*right, block))
         return _ordered(symbol, days + _prefix(right.value, left.value) - _prefix(left.value, right.value), 0, block)
     a, b = _plainly(left.value, right.value), _plainly(right.value, left.value)
-    if isinstance(a, str) or isinstance(b, str) or (isinstance(a, Labels) and isinstance(b, Labels)):
-        first, second = _labels(a, block), _labels(b, block)
-        by_value = is_numeric(first) and is_numeric(second) and "declared" not in (first.kind, second.kind)
-        if symbol in EQUALITIES or not (by_value or "number" in (first.kind, second.kind)):
-            return _compare_labels(symbol, first, second)
-        a, b = first, second
-    # Columns keep their own type, so that a 32-bit 0.1 equals 0.1 and a 64-bit identifier loses no digit.
-    a, b = (numbers(v, side.name, block) if isinstance(v, Labels) else v for v, side in ((a, left), (b, right)))
-    return _ordered(symbol, a, b, block)
+    if _are_compared_as_labels(symbol, a, b):
+        return _compare_labels(symbol, _labels(a, block), _labels(b, block))
+    return _compare_numbers(symbol, Operand(a, left.name), Operand(b, right.name), block)
+
+
+def _are_compared_as_labels(symbol: str, a: Any, b: Any) -> bool:
+    sides = [side for side in (a, b) if isinstance(side, Labels)]
+    texts = sum(isinstance(side, str) for side in (a, b))
+    if symbol in EQUALITIES:
+        # Codes such as 01 and 2A may stand beside a column whose codes are all digits, and which was read as numbers.
+        has_codes = any(not is_numeric(side) and any(map(str.isdecimal, side.labels)) for side in sides)
+        return texts > 0 or len(sides) == 2 or has_codes
+    if len(sides) + texts < 2 or any(side.kind == "number" for side in sides):
+        return False
+    return texts > 0 or not all(is_numeric(side) and side.kind != "declared" for side in sides)
+
+
+def _compare_numbers(symbol: str, left: Operand, right: Operand, block: Block) -> Array:
+    """Compare as floats. Long whole numbers, such as keys, that round to one float are then compared exactly."""
+    a = _comparable(left, block)
+    b = _comparable(right, block)
+    result = _ordered(symbol, a, b, block)
+    is_long = np.abs(b if np.ndim(a) else a) >= EXACT_IN_A_FLOAT
+    if not is_long.any():
+        return result
+    is_tied = is_long & (np.asarray(a, float) == np.asarray(b, float))
+    rows = np.flatnonzero(np.broadcast_to(is_tied, block.size))
+    result = result.copy()
+    result[rows] = _COMPARE[symbol](_exactly(left.value, a, rows), _exactly(right.value, b, rows))
+    return result
+
+
+def _comparable(operand: Operand, block: Block) -> Any:
+    """A column of numbers keeps its type, so that a 32-bit 0.1 equals 0.1."""
+    value = operand.value
+    if isinstance(value, Labels | str):
+        return numbers(_labels(value, block), operand.name, block)
+    return value if isinstance(value, np.ndarray) else float(value)
+
+
+def _exactly(value: Any, rounded: Any, rows: Array) -> Any:
+    """Return some rows of an operand as Python's numbers, which have any number of digits."""
+    if not isinstance(value, Labels | str):
+        return value[rows].astype(object) if np.ndim(value) else np.asarray(value).item()
+    texts = [value] * rows.size if isinstance(value, str) else [value.labels[code] for code in value.codes[rows]]
+    exact = rounded[rows].astype(object)
+    for row, text in enumerate(texts):
+        if re.fullmatch("-?[0-9]+", text):
+            exact[row] = int(text)
+    return exact
 
 
 def _prefix(text: Any, column: Any) -> float:
@@ -98,14 +139,20 @@ def _ordered(symbol: str, a: Any, b: Any, block: Block) -> Array:
 
 def _compare_labels(symbol: str, first: Labels, second: Labels) -> Array:
     """By the order of a categorical that has the other side's labels, and otherwise by code point."""
-    numeric = {"number", "logical"} & {first.kind, second.kind}
-    spelt = [[numeric_label(label) if numeric else label for label in side.labels] for side in (first, second)]
+    numeric = {"number", "logical"} & {first.kind, second.kind} or (is_numeric(first) and is_numeric(second))
+    spelt = [[_as_a_number(label) if numeric else label for label in side.labels] for side in (first, second)]
     everything = {*spelt[0], *spelt[1]}
     declared = (s for s, side in zip(spelt, (first, second), strict=True) if side.kind == "declared")
     order = next((labels for labels in declared if everything <= set(labels)), None) or sorted(everything)
     rank = {label: float(i) for i, label in enumerate(order)}
     a, b = (side.recoded([rank[label] for label in s], np.nan) for s, side in zip(spelt, (first, second), strict=True))
     return np.where(np.isnan(a + b), np.nan, _COMPARE[symbol](a, b))
+
+
+def _as_a_number(label: str) -> str:
+    """Return the label that this text would have as a number, so that 018 is 18."""
+    label = numeric_label(label)
+    return (label.lstrip("0") or "0") if label.isdecimal() else label
 
 
 def among(operand: Operand, constants: Sequence[Any], block: Block) -> Array:
@@ -129,8 +176,10 @@ def _equal_values(column: Array, constant: Any, name: str, block: Block) -> Arra
         return days_between(dates(column, name, block), dates(constant, str(constant), block)) == 0
     if isinstance(constant, str):
         # Numbers cannot hold a leading zero, so 1 is what has become of '01'.
-        constant = int(constant) if constant.isdecimal() and len(constant) < 19 else number_in(constant)
-    return column == (constant.item() if isinstance(constant, np.ndarray) else constant)
+        constant = int(constant) if constant.isdecimal() and len(constant) < 300 else number_in(constant)
+    constant = np.asarray(constant).item()
+    # Beside a float, NumPy would round a column of long keys.
+    return column == (int(constant) if float(constant).is_integer() else constant)
 
 
 def _equal_labels(column: Labels, constant: Any, name: str, block: Block) -> Array:
@@ -138,7 +187,9 @@ def _equal_labels(column: Labels, constant: Any, name: str, block: Block) -> Arr
     if not isinstance(constant, str) or column.kind in ("number", "logical"):
         value = number_in(constant) if isinstance(constant, str) else np.asarray(constant).item()
         wanted = {label_of(bool(value)) if value in (0, 1) else "", label_of(value), str(constant)}
-        same = np.array([numeric_label(label) in wanted for label in column.labels], bool)
+        # A short code keeps its zeros here, and is matched by its value below. A long one has no exact value there.
+        spellings = (_as_a_number(label) if len(label) > 15 else numeric_label(label) for label in column.labels)
+        same = np.array([spelling in wanted for spelling in spellings], bool)
     else:
         same = np.array([label == normal(constant) for label in column.labels], bool)
     spelt = column.spelt

@@ -136,6 +136,8 @@ def _value(node: Node, block: Block) -> Any:
             return value
         case Unary("not", inner):
             return _logical(1 - test(inner))
+        case Unary("-", Constant(int() as whole)):
+            return -whole
         case Unary(sign, inner):
             return -number(inner) if sign == "-" else number(inner)
         case Call("I", (argument,)):

@@ -157,7 +157,7 @@ class Parser:
         if kind == "number":
             if float(word) == float("inf"):
                 self.fail("the number is too large")
-            return Constant(int(word) if word.isdigit() and len(word) < 19 else float(word))
+            return Constant(int(word) if word.isdigit() else float(word))
         if kind == "text":
             return Constant(re.sub(r"\\(['\"\\])", r"\1", word[1:-1]))
         if kind == "name" and self.accept("("):

@@ -20,6 +20,7 @@ def expected():
     return MODEL.fit(CLEAN)
 
 
+@pytest.mark.filterwarnings("ignore:(cp1252|spaces).csv is not Unicode")
 @pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.parametrize("name", VARIANTS)
 def test_every_variant_gives_the_clean_result(name, stream, expected, tmp_path, request):
@@ -85,9 +86,13 @@ def test_two_sheets_with_the_columns(tmp_path):
     assert MEAN.fit(DataFile(path, sheet="Year 2")).coefficients.iloc[0, 0] == pytest.approx(2.5)
 
 
-def test_cp1252_that_shows_only_late_in_a_file(file):
-    path = file(("g,y\n" + "a,1\n" * 100_000 + "é,3\n").encode("cp1252"))
-    assert Margin("y ~ g", "poisson").fit(path).coefficients.index[1] == "g[é]"
+@pytest.mark.parametrize(
+    ("late", "value"), [("2.5", 2.5), ("1e3", 1000), ('"1,234.5"', 1234.5), ("€7", 7), ("(3)", -3), (str(10**17), 1e17)]
+)
+@pytest.mark.parametrize("early", ["1", "1.25"])
+def test_a_late_cell_that_is_unlike_the_first_ones(file, early, late, value):
+    fit = MEAN.fit(file("g,y\n" + f"a,{early}\n" * 999 + f"a,{late}\n"))
+    assert fit.coefficients.iloc[0, 0] == pytest.approx((999 * float(early) + value) / 1000)
 
 
 @pytest.mark.parametrize(
@@ -107,7 +112,7 @@ def test_cp1252_that_shows_only_late_in_a_file(file):
         (b"PK\x03\x04 not really", "a.xlsx", "a.xlsx cannot be read"),
         (lzma.compress(b"y\n" + b"1\n2\n" * 999)[:-30], "a.csv.xz", "a.csv.xz"),
         (b"y\n1\n\x81\n", "a.csv", "not valid text.*encoding = "),
-        (b"<stata_dta><header>", "a.bin", "a Stata file"),
+        (b"<stata_dta><header>", "a.dta", "a Stata file"),
         (bytes(12) + b"\xc2\xea\x81\x60" + bytes(99), "a.sas7bdat", "a SAS data set"),
         (b"r\x02\x01\x00" + bytes(99), "a.dta", "a Stata file.*read_stata"),
         (gzip.compress(b"X\n" + bytes(99)), "a.rds", "an R data file"),

@@ -59,7 +59,8 @@ def test_missing_values_of_every_type(column, convert):
 
 
 @pytest.mark.parametrize(
-    "data", [3, None, [1, 2], pd.Series([1]), pl.LazyFrame({"y": [1]}), pd.DataFrame({"y": [[1], [2]]})]
+    "data",
+    [3, None, [1, 2], pd.Series([1]), pl.LazyFrame({"y": ["a"]}).cast(pl.Int64), pd.DataFrame({"y": [[1], [2]]})],
 )
 def test_what_is_not_data_is_refused(data):
     with pytest.raises(MglmError):
@@ -211,3 +212,11 @@ def test_ctrl_c_stops_the_jobs_that_have_not_started(run):
         list(run(job, range(1000), 2))
     time.sleep(0.1)
     assert len(done) < 20
+
+
+def test_a_lazy_polars_frame_is_run_for_the_columns_in_use():
+    failing = pl.col("zone").cast(pl.String).cast(pl.Int8).alias("^.*$ unused")
+    query = pl.from_pandas(SMALL).lazy().with_columns(failing)
+    fit = MARGIN.fit(query)
+    assert fit.loglik == pytest.approx(MARGIN.fit(SMALL).loglik)
+    assert fit.predict(query).tolist() == fit.predict(SMALL).tolist()

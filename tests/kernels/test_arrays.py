@@ -1,7 +1,6 @@
 """Each kernel on plain arrays against its definition in NumPy, on seeded inputs that reach into the tails."""
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -13,7 +12,7 @@ from mglm import kernels
 from mglm.base.bounds import Bounds, loglog_scale, normal_scale
 from mglm.base.boxes.from_frailty import over_frailty
 from mglm.data import keys
-from mglm.data.frames.numbering import encoded_text, factorized_objects
+from mglm.data.frames.numbering import encoded_text
 from mglm.dependence.across.bundles import log_mean_weights
 from mglm.dependence.evidence import Observed
 from mglm.dependence.structures.correlations import _cross_products
@@ -250,12 +249,3 @@ def test_text_is_numbered_as_arrow_numbers_it(both, kind, labels):
         found, expected = (pa.chunked_array(x).combine_chunks() for x in both(lambda given=given: encoded_text(given)))
         assert found.dictionary == expected.dictionary
         assert found.indices == expected.indices
-
-
-def test_objects_are_numbered_as_pandas_numbers_them(compiled):
-    twins = ["".join("north") for _ in range(2)]
-    values = np.random.default_rng(0).choice(np.array([*twins, "south", None, np.nan, 1, 1.0], object), 20_000)
-    for given in (values, values[::-2], values[pd.notna(values)], np.array([str(i) for i in range(5000)], object)):
-        found, expected = compiled(lambda given=given: factorized_objects(given)), pd.factorize(given)
-        assert_array_equal(found[0], expected[0])
-        assert list(found[1]) == list(expected[1])

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from mglm.data.files import formats
+from mglm.data.files.folders import delta_table_of
 from mglm.data.files.headers import Wanted
 from mglm.data.options import DataFile
 from mglm.data.reading.opened import Opened
@@ -21,6 +22,10 @@ def open_file(path: str | os.PathLike[str], request: Request, threads: int, fit:
 
 def _open_by_format(location: Path, wanted: Wanted) -> Opened:
     try:
+        if location.is_dir() and (root := delta_table_of(location)) is not None:
+            from mglm.data.files.delta import open_delta
+
+            return open_delta(root, location.resolve(), wanted)
         match formats.format_of(location):
             case "columnar":
                 from mglm.data.files.columnar import open_columnar

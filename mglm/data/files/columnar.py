@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from mglm.data.files.headers import Wanted
 from mglm.data.frames.columns import column_of_field
 from mglm.data.frames.pandas_types import categoricals_of, restorer, with_pandas_types_as_stored
 from mglm.data.reading.converting import Converter, needs_census
-from mglm.data.reading.marks import ends_of_arrow
+from mglm.data.reading.marks import end_places, ends_of_arrow
 from mglm.data.reading.opened import Opened, in_memory
 from mglm.data.reading.rule import Clues
 from mglm.data.source import Stream
@@ -30,7 +30,7 @@ from mglm.errors import MglmError
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def reading(path: Path) -> Iterator[None]:
     try:
         yield
     except (pa.ArrowException, OSError, UnicodeError) as error:
@@ -53,9 +53,9 @@ class Part:
     stamp: Stamp
     fields: dict[str, Any]
     copies: dict[str, Any]
-    constants: dict[str, Column]
-    categoricals: frozenset[str]
     rows: int
+    constants: dict[str, Column] = field(default_factory=dict)
+    categoricals: frozenset[str] = frozenset()
     start: int = 0
     groups: tuple[int, ...] | None = None
     metadata: Any = None
@@ -64,10 +64,14 @@ class Part:
     def path(self) -> Path:
         return self.stamp.path
 
+    @property
+    def headers(self) -> list[str]:
+        return list({field.name for field in (*self.fields.values(), *self.copies.values())})
+
     def __call__(self) -> Iterator[Block]:
         start = self.start
-        with self.stamp.unchanged(), _reading(self.path):
-            for batch in self._batches():
+        with self.stamp.unchanged(), reading(self.path):
+            for batch in self.batches():
                 columns = {
                     n: column_of_field(batch.column(f.name), f, self.categoricals) for n, f in self.fields.items()
                 }
@@ -85,12 +89,11 @@ class Part:
 
         return replace(self, fields={n: f for n, f in self.fields.items() if counted(n, f)}, copies={})
 
-    def _batches(self) -> Iterator[Any]:
+    def batches(self) -> Iterator[Any]:
         if self.groups is None:
             for batch in _arrow_batches(self.path):
                 yield from (batch.slice(start, BLOCK_ROWS) for start in range(0, batch.num_rows, BLOCK_ROWS))
             return
-        names = list({field.name for field in (*self.fields.values(), *self.copies.values())})
         text = [field.name for field in self.fields.values() if _kind(field.type) == "text"]
         options = {
             "read_dictionary": text,
@@ -100,7 +103,7 @@ class Part:
         }
         with _parquet_file(self.path, metadata=self.metadata, **options) as file:
             for group in self.groups:
-                yield from file.iter_batches(BLOCK_ROWS, [group], names, use_threads=False)
+                yield from file.iter_batches(BLOCK_ROWS, [group], self.headers, use_threads=False)
 
 
 def _parquet_file(path: Path, **options: Any) -> Any:
@@ -110,11 +113,13 @@ def _parquet_file(path: Path, **options: Any) -> Any:
 
 def _end_rows(path: Path, rows: int) -> dict[int, Sequence[Any]]:
     """Return the `EndRows` of one file."""
-    with _reading(path):
+    with reading(path):
         if start_of(path).startswith(ARROW):
             return ends_of_arrow(_arrow_batches(path), rows)
         with _parquet_file(path) as file:
-            return ends_of_arrow(file.iter_batches(BLOCK_ROWS, sorted({0, file.num_row_groups - 1})), rows)
+            sizes = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
+            groups = np.unique(np.searchsorted(np.cumsum(sizes), end_places(rows), side="right")).tolist()
+            return ends_of_arrow(file.iter_batches(BLOCK_ROWS, groups), rows)
 
 
 def _arrow_batches(path: Path) -> Iterator[Any]:
@@ -140,7 +145,7 @@ def _kind(kind: Any) -> str:
 
 def _outline(path: Path) -> tuple[Any, Any, list[int]]:
     """A file's schema, its Parquet metadata, and the rows of its parts."""
-    with _reading(path):
+    with reading(path):
         if start_of(path).startswith(ARROW):
             schema, rows = None, 0
             for batch in _arrow_batches(path):
@@ -184,9 +189,9 @@ class _Table:
             stamp,
             {name: fields[name] for name in to_interpret(uses) if name in fields},
             {copy_of(name): fields[name] for name in to_copy(uses) if name in fields},
+            sum(sizes),
             cells | {copy_of(name): cells[name] for name in to_copy(uses) if name in cells},
             categoricals,
-            sum(sizes),
         )
         if metadata is None:
             self.parts.append(whole)
@@ -197,9 +202,9 @@ class _Table:
         ]
 
     def _check_kinds(self, fields: dict[str, Any], path: Path) -> None:
-        for name, field in fields.items():
-            if not pa.types.is_null(field.type):
-                known, other = self._kinds.setdefault(name, (kind := _kind(field.type), path))
+        for name, column in fields.items():
+            if not pa.types.is_null(column.type):
+                known, other = self._kinds.setdefault(name, (kind := _kind(column.type), path))
                 if known != kind:
                     raise MglmError(
                         f"{path} holds {kind} in {name!r}, but {other} holds {known}. Write both with one type."
@@ -230,5 +235,6 @@ def open_parts(parts: Sequence[Part], uses: Uses, wanted: Wanted) -> Opened:
         return Opened(Stream(parts, threads, (converter,)), converter)
     blocks = [block for some in in_order(lambda part: list(part()), parts, threads) for block in some]
     # Large blocks stay as they are, so that a message can name their file; many small ones would make every pass slow.
-    crowded = len(blocks) > 64 and sum(block.size for block in blocks) < len(blocks) * BLOCK_ROWS / 8
+    are_small = sum(block.size for block in blocks) < len(blocks) * BLOCK_ROWS / 8
+    crowded = are_small and (len(blocks) > 64 or len({part.path for part in parts}) == 1)
     return in_memory([join(blocks)] if crowded and not to_copy(uses) else blocks, uses, clues, threads)

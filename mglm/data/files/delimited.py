@@ -5,8 +5,9 @@ import lzma
 import zipfile
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -23,8 +24,9 @@ from mglm.data.files.formats import Stamp
 from mglm.data.files.headers import Wanted
 from mglm.data.files.layout import Layout, Lines
 from mglm.data.files.parsing import DIGITS, Parsing, whole_numbers
-from mglm.data.files.text import Text, raw_bytes
+from mglm.data.files.text import ENCODINGS, Text, raw_bytes
 from mglm.data.frames.columns import of_dictionary
+from mglm.data.options import setting
 from mglm.data.progress import progress
 from mglm.data.reading.census import MISSING
 from mglm.data.reading.marks import END_ROWS
@@ -32,7 +34,7 @@ from mglm.data.reading.opened import Opened
 from mglm.data.reading.rule import Clues
 from mglm.data.threads import in_order
 from mglm.data.uses import copy_of, to_copy
-from mglm.errors import MglmError
+from mglm.errors import MglmError, NoColumn, shorten, warn
 
 _UNPACKING = (EOFError, NotImplementedError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
 
@@ -44,11 +46,26 @@ class _Irregular(Exception):
 def open_delimited(path: Path, wanted: Wanted) -> Opened:
     try:
         with Stamp.of(path).unchanged():
-            return _Table(Layout.of(Text.of(path, wanted.file.encoding, wanted.fit.encoding), wanted), wanted).read()
+            text = Text.of(path, wanted.file.encoding, wanted.fit.encoding)
+            opened = _Table(Layout.of(text, wanted), wanted).read()
+    except NoColumn as error:
+        raise NoColumn(f"{error} {_not_unicode(text)}".strip(), error.name) from None
     except UnicodeError as error:
         raise MglmError(f"{path} is not valid text in that encoding: {error}. Correct the encoding.") from None
     except (csv.Error, pa.ArrowException, *_UNPACKING) as error:
         raise MglmError(f"{path} cannot be read as a table: {error}. Export it again.") from None
+    if text.guess is not None:
+        warn(f"{path.name} is not Unicode, and was read as cp1252. Name its encoding.", _not_unicode(text))
+    return opened
+
+
+def _not_unicode(text: Text) -> str:
+    if text.guess is None:
+        return ""
+    return (
+        f"{text.path.name} is not Unicode, so it was read as cp1252, which gives {shorten(text.guess)!r}. Check those "
+        f"letters, and name the file's encoding. {setting('encoding', ENCODINGS)}"
+    )
 
 
 class _Table:
@@ -56,17 +73,19 @@ class _Table:
         self.layout, self.wanted, self.uses = layout, wanted, wanted.uses(layout.headers)
         self.places = wanted.places(layout.headers, self.uses, layout.path)
         self.whole = layout.path.stat().st_size * (8 if layout.text.compressed else 1) <= 4 * keeping.MEMORY_BUDGET
-        self.scan, self.origin = layout.text.scan(layout.skip), Lines(layout)
+        self.lines = layout.text.lines_if_quoted(layout.skip)
+        self.origin = Lines(layout)
         self.rows_read = 0
 
     def read(self) -> Opened:
         parsing = Parsing(self.layout.sample, self.places, self.uses, self.wanted.file.decimal)
-        while True:
+        with suppress(_Irregular, pa.ArrowInvalid):
             try:
                 return self._keep(self._quickly(parsing), parsing.marks)
-            except (_Irregular, pa.ArrowInvalid) as error:
-                if not parsing.learn(error):
-                    break
+            except pa.ArrowInvalid:
+                # A later cell is unlike the first ones.
+                parsing.survey(self._tables(dict.fromkeys(parsing.types, pa.binary())))
+                return self._keep(self._quickly(parsing), parsing.marks)
         try:
             return self._keep(self._carefully())
         except (_Irregular, pa.ArrowInvalid):
@@ -77,11 +96,11 @@ class _Table:
         clues = Clues(wanted.file, wanted.fit, marks, layout.delimiter == ";")
         blocks = progress(blocks, f"reading {layout.path.name}")
         opened = keeping.keep(blocks, self.uses, clues, wanted.threads)
-        return replace(opened, end_rows=self._end_rows)
+        return replace(opened, end_rows=cache(self._end_rows))
 
     def _end_rows(self) -> dict[int, list[str]]:
         first = self.layout.sample[:END_ROWS]
-        last = self.layout.split(self.scan.tail)[-END_ROWS:]
+        last = self.layout.last_rows(END_ROWS)
         return dict(enumerate(first)) | dict(enumerate(last, self.rows_read - len(last)))
 
     def _tables(self, types: dict[int, Any], mark: str = ".", spanning: bool = False) -> Iterator[Any]:
@@ -117,7 +136,7 @@ class _Table:
                 raise _Irregular
             rows += block.size
             yield block
-        if self.scan.lines not in (None, rows):
+        if self.lines not in (None, rows):
             raise _Irregular
 
     def _carefully(self) -> Iterator[Block]:
@@ -125,10 +144,8 @@ class _Table:
         layout, rows = self.layout, 0
         # A cell that has swallowed rows has a line's worth of delimiters.
         swallowed = f"(?:[^{layout.delimiter}]*\\x{ord(layout.delimiter):02x}){{{min(len(layout.headers) - 1, 500)}}}"
-        for table in self._tables(
-            dict.fromkeys(range(layout.width), pa.binary()), spanning=self.scan.lines is not None
-        ):
-            for column in table.columns if self.scan.lines is not None else ():
+        for table in self._tables(dict.fromkeys(range(layout.width), pa.binary()), spanning=self.lines is not None):
+            for column in table.columns if self.lines is not None else ():
                 spanning = column.filter(pc.match_substring_regex(column, "[\r\n]"))
                 if pc.any(pc.match_substring_regex(spanning, swallowed)).as_py():
                     raise _Irregular
@@ -157,7 +174,7 @@ class _Table:
         if pa.types.is_primitive(array.type):
             return array.to_numpy(zero_copy_only=False)
         if array.type == DIGITS:
-            return whole_numbers(array, self.places[name])
+            return whole_numbers(array)
         return of_dictionary(pc.dictionary_encode(array), "cells", partial(self.layout.text.cells, name))
 
 

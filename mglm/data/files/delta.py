@@ -1,73 +1,64 @@
-"""The current files of a Delta table, by replaying its log from the last checkpoint."""
+"""Delta tables. The package `deltalake` reads the log, which gives the current files, their partitions and types."""
 
-import json
-import re
-from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NoReturn
-from urllib.parse import unquote
+from typing import Any
 
 import pyarrow as pa
-from pyarrow import parquet
+from pyarrow import dataset, fs
 
+from mglm.data.block import BLOCK_ROWS
+from mglm.data.files.columnar import Part, open_parts, reading
+from mglm.data.files.folders import in_order_of_name
+from mglm.data.files.formats import Stamp
+from mglm.data.files.headers import Wanted
+from mglm.data.reading.opened import Opened
+from mglm.data.uses import copy_of, to_copy, to_interpret
 from mglm.errors import MglmError
 
-_COMMIT = re.compile(r"([0-9]{20})\.json")
-_CHECKPOINT = re.compile(r"([0-9]{20})\.checkpoint(?:\.[0-9]+\.([0-9]+))?\.parquet")
+
+@dataclass(frozen=True)
+class _DeltaFile(Part):
+    """One file, read with the table's `schema`. A column that was added after the file was written is missing in it."""
+
+    fragment: Any = None
+    schema: Any = None
+
+    def batches(self) -> Iterator[Any]:
+        yield from self.fragment.to_batches(self.schema, self.headers, batch_size=BLOCK_ROWS, use_threads=False)
 
 
-def current_files(table: Path) -> frozenset[Path]:
-    added: dict[str, dict[str, Any]] = {}
-    settings: dict[str, Any] = {}
+def open_delta(root: Path, folder: Path, wanted: Wanted) -> Opened:
+    """Return the current rows in a folder, which is the table's root or one of its partitions."""
+    table = _dataset(root)
+    uses = wanted.uses(table.schema.names)
+    places = wanted.places(table.schema.names, uses, f"The Delta table {root}")
+    fields = {name: table.schema.field(places[name]) for name in to_interpret(uses)}
+    copies = {copy_of(name): table.schema.field(places[name]) for name in to_copy(uses)}
+    fragments = {root / fragment.path: fragment for fragment in table.get_fragments()}
+    parts = []
+    for path in in_order_of_name(path for path in fragments if path.is_relative_to(folder)):
+        with reading(path):
+            rows = fragments[path].metadata.num_rows
+        parts.append(_DeltaFile(Stamp.of(path), fields, copies, rows, fragment=fragments[path], schema=table.schema))
+    return open_parts(parts, uses, wanted)
+
+
+def _dataset(root: Path) -> Any:
     try:
-        for actions in _commits(table):
-            # One commit may remove a file and add it again.
-            for action in actions:
-                if action.get("remove"):
-                    added.pop(unquote(action["remove"]["path"]), None)
-            added |= {unquote(a["add"]["path"]): a["add"] for a in actions if a.get("add")}
-            settings = next(
-                (dict(a["metaData"].get("configuration") or {}) for a in actions if a.get("metaData")), settings
-            )
-            if any(action.get("sidecar") for action in actions):
-                _refuse(table, "keeps its checkpoint in sidecar files")
-    except MglmError:
-        raise
-    except (ValueError, LookupError, TypeError, AttributeError, pa.ArrowException) as error:
-        _refuse(table, f"has a log that cannot be read ({error})")
-    if any(file.get("deletionVector") for file in added.values()):
-        _refuse(table, "marks deleted rows inside its files")
-    if settings.get("delta.columnMapping.mode", "none") != "none":
-        _refuse(table, "stores its columns under other names")
-    for name in added:
-        if not (table / name).is_file() or Path(name).is_absolute() or ".." in Path(name).parts:
-            _refuse(table, f"lists {name!r}, which is not in its folder")
-    return frozenset((table / name).resolve() for name in added)
-
-
-def _commits(table: Path) -> Iterator[list[dict[str, Any]]]:
-    commits: dict[int, Path] = {}
-    checkpoints: dict[tuple[int, int], list[Path]] = defaultdict(list)
-    for path in (table / "_delta_log").iterdir():
-        if found := _COMMIT.fullmatch(path.name):
-            commits[int(found[1])] = path
-        elif found := _CHECKPOINT.fullmatch(path.name):
-            checkpoints[int(found[1]), int(found[2] or 1)].append(path)
-    start = -1
-    if complete := [key for key, paths in checkpoints.items() if len(paths) == key[1]]:
-        start = max(complete)[0]
-        # Its removals are only reminders for cleaning up.
-        rows = (row for path in checkpoints[max(complete)] for row in parquet.read_table(path).to_pylist())
-        yield [row | {"remove": None} for row in rows]
-    for version in range(start + 1, max([*commits, start, 0]) + 1):
-        if version not in commits:
-            _refuse(table, f"lacks version {version} of its log")
-        yield [json.loads(line) for line in commits[version].read_bytes().splitlines() if line.strip()]
-
-
-def _refuse(table: Path, fault: str) -> NoReturn:
-    raise MglmError(
-        f"The Delta table {table} {fault}, so its files alone do not give its rows. Pass "
-        "deltalake.DeltaTable(path).to_pyarrow_table(), or export it as plain Parquet."
-    ) from None
+        import deltalake
+    except ModuleNotFoundError:
+        raise MglmError(f"{root} is a Delta table. To read it, install the package: pip install deltalake") from None
+    # With the package's own file system, the process can abort as it exits.
+    files = fs.SubTreeFileSystem(str(root), fs.LocalFileSystem())
+    options = dataset.ParquetReadOptions(coerce_int96_timestamp_unit="us")
+    try:
+        return deltalake.DeltaTable(root).to_pyarrow_dataset(filesystem=files, parquet_read_options=options)
+    except deltalake.exceptions.DeltaProtocolError as error:
+        raise MglmError(
+            f"The Delta table {root} uses a feature that cannot be read from its files alone. Pass "
+            f"deltalake.DeltaTable(path).scan() as the data, or export the table as Parquet. deltalake says: {error}"
+        ) from None
+    except (deltalake.exceptions.DeltaError, pa.ArrowException, OSError) as error:
+        raise MglmError(f"The log of the Delta table {root} cannot be read: {error}. Restore the table.") from None

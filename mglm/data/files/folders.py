@@ -1,12 +1,13 @@
 """Which files of a folder hold its rows: every one of them, and each once."""
 
+import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TypeAlias
 from urllib.parse import unquote
 
-from mglm.data.files import delta
+from mglm.data.columns import natural_key
 from mglm.data.files.formats import ARROW, COLUMNAR_SUFFIXES, PARQUET, start_of
 from mglm.errors import MglmError, listing, warn
 
@@ -19,14 +20,19 @@ _NO_VALUE = ("", "__HIVE_DEFAULT_PARTITION__")
 
 def files_in(folder: Path) -> list[tuple[Path, Keys]]:
     """The Parquet and Arrow files, in order of name."""
-    found = dict(_walk(folder, {}, frozenset(), _table_around(folder)))
+    found = dict(_walk(folder, {}, frozenset()))
     parts = [path for path in found if start_of(path).startswith(PARQUET + ARROW) or _named_as_a_part(path)]
     if others := [path.name for path in sorted(found.keys() - parts) if path.suffix.lower() in _OTHER_DATA]:
         raise MglmError(
             f"A folder is read as Parquet files, but {folder} also has {listing(others)}. Move them, or name one file."
         )
+    if (log := folder / "_spark_metadata").is_dir():
+        # Spark's streaming jobs list the files that they have committed, by a full address.
+        entries = " ".join(path.read_text("utf-8", "replace") for path in log.glob("[0-9]*"))
+        committed = set(re.findall(r'/([^/"]+)"', entries))
+        parts = [path for path in parts if path.name in committed]
     if not parts:
-        raise MglmError(f"The folder {folder} has no Parquet files. Check the path.")
+        raise MglmError(f"The folder {folder} has no Parquet files, or none that a job committed. Check the path.")
     first: dict[Path, Path] = {}
     for path in parts:
         if (other := first.setdefault(path.resolve(), path)) != path:
@@ -34,6 +40,11 @@ def files_in(folder: Path) -> list[tuple[Path, Keys]]:
     if blank := [path.name for path in parts if not path.stat().st_size]:
         warn(f"In {folder}, {listing(blank)} has no bytes and so no rows. Check that its export finished.")
     return [(path, found[path]) for path in parts if path.stat().st_size]
+
+
+def in_order_of_name(paths: Iterable[Path]) -> list[Path]:
+    """Return the paths sorted so that part.2 comes before part.10, as they were written."""
+    return sorted(paths, key=lambda path: [natural_key(name) for name in path.parts])
 
 
 def _named_as_a_part(path: Path) -> bool:
@@ -44,41 +55,57 @@ def _named_as_a_part(path: Path) -> bool:
     return any(suffix in COLUMNAR_SUFFIXES or re.fullmatch(r"\.c\d+", suffix) for suffix in suffixes)
 
 
-def _table_around(folder: Path) -> frozenset[Path] | None:
-    """The current files of the table that this folder is a partition of, if it is one."""
-    inner = folder.resolve()
-    while "=" in inner.name or inner.name == "data":
-        if (current := _current_files(inner := inner.parent)) is not None:
-            return current
-    return None
+def delta_table_of(folder: Path) -> Path | None:
+    """Return the root of the Delta table that the folder is, or is a partition of. Other table formats are refused."""
+    folder = folder.resolve()
+    while not _is_a_delta_table(folder):
+        if "=" not in folder.name and folder.name != "data":
+            return None
+        folder = folder.parent
+    return folder
 
 
-def _current_files(folder: Path) -> frozenset[Path] | None:
-    """Table formats keep superseded files beside the current ones. None for a plain folder."""
+def _is_a_delta_table(folder: Path) -> bool:
     if (folder / "_delta_log").is_dir():
-        return delta.current_files(folder)
-    if (hudi := (folder / ".hoodie").is_dir()) or any((folder / "metadata").glob("*.metadata.json")):
-        raise MglmError(
-            f"{folder} is {'a Hudi' if hudi else 'an Iceberg'} table, whose files include superseded rows. Read it "
-            "with that format's own library and pass the Arrow table, or export it as plain Parquet."
-        )
-    return None
+        return True
+    for name, marker in (("a Hudi", ".hoodie"), ("an Iceberg", "metadata/*.metadata.json")):
+        if any(folder.glob(marker)):
+            raise MglmError(
+                f"{folder} is {name} table, whose files include superseded rows. Read it with that format's own "
+                "library and pass the Arrow table, or export it as plain Parquet."
+            )
+    return False
 
 
-def _walk(
-    folder: Path, keys: Keys, above: frozenset[Path], current: frozenset[Path] | None
-) -> Iterator[tuple[Path, Keys]]:
+def _uncommitted(folder: Path, names: set[str]) -> set[str]:
+    """Return the files that Databricks' records disown: those of failed jobs or tasks, and those that were replaced."""
+    jobs = {name.rpartition("_")[2] for name in names if name.startswith(("_started_", "_committed_"))}
+    added, removed = set(), set()
+    for path in (folder / name for name in names if name.startswith("_committed_")):
+        try:
+            record = json.loads(path.read_bytes())
+            added.update(record["added"])
+            removed.update(record["removed"])
+        except (ValueError, KeyError, TypeError):
+            raise MglmError(f"{path} is no record of the files that a job committed. Restore or remove it.") from None
+    written = {name for name in names if (job := re.search("-tid-([0-9]+)-", name)) and job[1] in jobs}
+    return (written - added) | removed
+
+
+def _walk(folder: Path, keys: Keys, above: frozenset[Path]) -> Iterator[tuple[Path, Keys]]:
     if folder.resolve() in above:
         raise MglmError(f"{folder} links to a folder that it is in, so rows would count twice. Remove the link.")
-    current = _current_files(folder) if current is None else current
-    for path in sorted(folder.iterdir()):
+    if _is_a_delta_table(folder):
+        raise MglmError(f"{folder} is a Delta table inside the folder of data. Name that table alone, or move it.")
+    names = {path.name for path in folder.iterdir()}
+    for path in in_order_of_name(folder / name for name in names - _uncommitted(folder, names)):
         key, equals, value = path.name.partition("=")
         if path.name.startswith(".") or (path.name.startswith("_") and not (equals and path.is_dir())):
             continue
         if path.is_dir():
-            own = {unquote(key): None if value in _NO_VALUE else unquote(value)} if equals else {}
-            yield from _walk(path, keys | own, above | {folder.resolve()}, current)
+            partition = {unquote(key): None if value in _NO_VALUE else unquote(value)} if equals else {}
+            yield from _walk(path, keys | partition, above | {folder.resolve()})
         elif not path.exists():
             raise MglmError(f"{path} is a link to nothing, so its rows are missing. Restore or remove it.")
-        elif path.is_file() and (current is None or path.resolve() in current):
+        elif path.is_file():
             yield path, keys

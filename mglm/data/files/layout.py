@@ -3,10 +3,10 @@
 import csv
 import io
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from threading import Lock
@@ -56,7 +56,7 @@ class Layout:
         options = [layout._header(lines, mark, wanted) for mark in marks]
         _, layout.delimiter, start = max(options, key=lambda option: option[0])
         reader = csv.reader([lines[start].lstrip("\ufeff"), *lines[start + 1 :]], delimiter=layout.delimiter)
-        layout.headers = [text.shown(cell) for cell in next(reader)]
+        layout.headers = text.decoded([raw_bytes(cell) for cell in next(reader)])
         while layout.headers and not layout.headers[-1].strip():
             layout.headers.pop()
         layout.first_line = start + reader.line_num
@@ -69,7 +69,8 @@ class Layout:
     def _header(self, lines: list[str], mark: str, wanted: Wanted) -> tuple[tuple[int, int], str, int]:
         given = wanted.file.header_row
         chosen = lines[:MOST_TITLE_ROWS] if given is None else [lines[given - 1]]
-        rows = [next(csv.reader([self.text.shown(line).lstrip("\ufeff")], delimiter=mark), []) for line in chosen]
+        texts = [self.text.decoded([raw_bytes(line)], in_use=False)[0] for line in chosen]
+        rows = [next(csv.reader([text.lstrip("\ufeff")], delimiter=mark), []) for text in texts]
         best = wanted.header_row(rows)
         return (-wanted.lacking(rows[best]), len(rows[best])), mark, best + (given or 1) - 1
 
@@ -79,15 +80,16 @@ class Layout:
         stream.read(self.skip)
         return stream
 
-    def split(self, raw: bytes) -> list[list[str]]:
-        """The rows of some whole lines."""
-        return [row for row in csv.reader(_lines_of(raw), delimiter=self.delimiter) if not is_blank(row)]
+    def last_rows(self, count: int) -> list[list[str]]:
+        """Return the last rows, from the file's last bytes."""
+        tail = b"".join(deque(self.text.chunks(self.skip), maxlen=2))[-_HEAD:]
+        return [row for row in csv.reader(_lines_of(tail), delimiter=self.delimiter) if not is_blank(row)][-count:]
 
     def records(self) -> Iterator[tuple[int, list[str]]]:
         """Each row that is not blank, with the line that it starts on. Slow, but exact."""
-        with self.stream() as stream:
+        with io.TextIOWrapper(self.stream(), "utf-8", "surrogateescape", newline="") as stream:
             spanned: list[str] = []
-            lines = (spanned.append(line) or line for line in _all_lines(stream))  # type: ignore[func-returns-value]
+            lines = (spanned.append(line) or line for line in stream)  # type: ignore[func-returns-value]
             line = self.first_line + 1
             for row in csv.reader(lines, delimiter=self.delimiter):
                 if len(spanned) > 1:
@@ -141,15 +143,6 @@ class Layout:
 
 def _lines_of(raw: bytes) -> list[str]:
     return io.StringIO(raw.decode(errors="surrogateescape"), newline="").readlines()
-
-
-def _all_lines(stream: Any) -> Iterator[str]:
-    rest = b""
-    for chunk in iter(partial(stream.read, _HEAD), b""):
-        *whole, last = _lines_of(rest + chunk)
-        yield from whole
-        rest = raw_bytes(last)
-    yield from _lines_of(rest)
 
 
 def is_blank(row: list[str]) -> bool:

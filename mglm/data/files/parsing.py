@@ -3,7 +3,7 @@ done only where, if it succeeds on every row, the rule could not have read the c
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -20,13 +20,12 @@ DIGITS = pa.string()
 
 _PLAIN = {mark: re.compile(rf"-?[0-9]+(?:[{mark}][0-9]*)?(?:[eE][-+]?[0-9]+)?") for mark in ".,"}
 _WHOLE = re.compile("-?(?:0|[1-9][0-9]{0,14})")
-_FAILURE = re.compile(r"column #([0-9]+):.*invalid value '(.*)'", re.DOTALL)
 # With fewer distinct values in the sample, the rule has few cells to read.
 _MANY = 200
 
 
 class Parsing:
-    """The type to read each column as, by its place. It rests on a sample, which learns from each failure."""
+    """The type to read each column as, by its place. It rests on the first rows, or on a survey of all."""
 
     def __init__(self, rows: Sequence[Sequence[str]], places: Mapping[str, int], uses: Uses, mark: str | None) -> None:
         self._places, self._given = list(places.values()), mark
@@ -55,13 +54,16 @@ class Parsing:
     def marks(self) -> tuple[str, ...]:
         return (self.mark,) if pa.float64() in self.types.values() else ()
 
-    def learn(self, error: Exception) -> bool:
-        """Whether the cell that Arrow could not parse makes another attempt worth while."""
-        before, found = self.types, _FAILURE.search(str(error))
-        if found and int(found[1]) in self._samples:
-            self._samples[int(found[1])].add(found[2])
-            self._choose()
-        return self.types != before
+    def survey(self, tables: Iterable[Any]) -> None:
+        """Choose again, after adding to each column's sample some cells of every form that the whole column has."""
+        for table in tables:
+            for place, sample in self._samples.items():
+                cells = table.column(str(place))
+                cells = cells.filter(pc.invert(pc.is_in(cells, pa.array(MISSING, pa.binary()))))
+                for form in (_WHOLE, *_PLAIN.values()) if self.types[place] != CELLS else ():
+                    others = cells.filter(pc.invert(pc.match_substring_regex(cells, f"^(?:{form.pattern})$")))
+                    sample.update(cell.decode(errors="replace") for cell in others[:10].to_pylist())
+        self._choose()
 
 
 def _tells(cell: str, mark: str) -> bool:
@@ -70,7 +72,7 @@ def _tells(cell: str, mark: str) -> bool:
     return bool(found) and (len(fraction) != 3 or not fraction.isdigit() or len(whole) > 3 or whole.startswith("0"))
 
 
-def whole_numbers(digits: Any, place: int) -> Array:
+def whole_numbers(digits: Any) -> Array:
     """Fails as Arrow's own parser does, if some cell is not a whole number or may be a code."""
     lengths = pc.binary_length(digits)
     padded = pc.and_(pc.starts_with(digits, "0"), pc.greater(lengths, 1))
@@ -80,4 +82,4 @@ def whole_numbers(digits: Any, place: int) -> Array:
         with suppress(pa.ArrowInvalid):
             present = pc.if_else(pc.is_in(digits, pa.array(MISSING)), pa.scalar(None, DIGITS), digits)
             return present.cast(pa.int64()).to_numpy(zero_copy_only=False)
-    raise pa.ArrowInvalid(f"column #{place}: invalid value 'code'")
+    raise pa.ArrowInvalid("A cell is not a plain whole number.")

@@ -2,11 +2,15 @@
 
 import codecs
 import lzma
+import math
 import zipfile
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+import charset_normalizer
 import numpy as np
 import pyarrow as pa
 
@@ -16,8 +20,9 @@ from mglm.errors import MglmError, listing, shorten
 
 _CODECS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\x28\xb5\x2f\xfd": "zstd", b"\x04\x22\x4d\x18": "lz4"}
 _XZ = b"\xfd7zXZ"
-_CHUNK, _TAIL = 2**20, 2**13
-_LINE_FEED, _RETURN = b"\n\r"
+_CHUNK = 2**20
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+ENCODINGS = '"cp1252" (Western), "cp1250" (Central European), "cp1251" (Cyrillic) or another name'
 
 
 def _unpacked(path: Path) -> Any:
@@ -39,14 +44,13 @@ def _only_member(archive: zipfile.ZipFile, path: Path) -> str:
     return names[0]
 
 
-def _wide_encoding(start: bytes) -> str | None:
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if start.count(0) > len(start) // 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    return None
+def _encoding_of(raw: bytes, candidates: list[str]) -> str | None:
+    """Return the likeliest of the encodings in which the bytes are valid.
+
+    Valid UTF-8 is hardly ever chance, so it comes first. No text is rejected for looking odd, as short labels do.
+    """
+    matches = charset_normalizer.from_bytes(raw, cp_isolation=candidates, threshold=math.inf)
+    return min((match.encoding for match in matches), key=lambda name: name != "utf_8", default=None)
 
 
 def raw_bytes(text: str) -> bytes:
@@ -54,39 +58,30 @@ def raw_bytes(text: str) -> bytes:
     return text.encode(errors="surrogateescape")
 
 
-def _times(byte: int, buffer: bytearray, size: int) -> int:
-    if buffer.find(byte, 0, size) < 0:
-        return 0
-    return int(np.count_nonzero(np.frombuffer(buffer, np.uint8, size) == byte))
-
-
-class Scan(NamedTuple):
-    """`lines` is counted only if the text has a quote, without which no row can span two. `tail` is the last few."""
-
-    lines: int | None
-    tail: bytes
-
-
-@dataclass(frozen=True)
+@dataclass
 class Text:
-    """With an `encoding`, all bytes are turned into UTF-8. Otherwise each cell is decoded on its own, as UTF-8 or else
-    by the `fallback`, so that a column that is not in use decides nothing.
+    """With an `encoding`, all bytes are turned into UTF-8 as they are read.
+
+    Otherwise only the cells in use are decoded, as UTF-8 or in the `code_page`, so that other columns decide nothing.
+    `guess` is an example of text that was read as cp1252 though nobody said so.
     """
 
     path: Path
     encoding: str | None
-    fallback: str
+    code_page: str | None
     compressed: bool
+    guess: str | None = None
 
     @classmethod
     def of(cls, path: Path, given: str | None, remembered: str | None) -> "Text":
         with _unpacked(path) as stream:
             start = stream.read(4096)
-        encoding, compressed = given or _wide_encoding(start), not start.startswith(start_of(path))
-        if encoding is not None and codecs.lookup(encoding).name in ("utf-8", "utf-8-sig"):
-            return cls(path, None, "utf-8", compressed)
-        narrow = remembered is not None and "a,".encode(remembered) == b"a," and "utf" not in remembered.lower()
-        return cls(path, encoding, str(remembered) if narrow else "cp1252", compressed)
+        compressed = not start.startswith(start_of(path))
+        if given is not None:
+            return cls(path, given, None, compressed)
+        code_page = None if remembered is None or "utf" in remembered.lower() else codecs.lookup(remembered).name
+        # Only in UTF-16 and UTF-32 do delimiters and line ends have zero bytes.
+        return cls(path, _encoding_of(start, _WIDE) if 0 in start else None, code_page, compressed)
 
     def stream(self) -> Any:
         if self.encoding is None:
@@ -94,47 +89,40 @@ class Text:
         decode = codecs.getincrementaldecoder(self.encoding)("replace").decode
         return pa.TransformInputStream(_unpacked(self.path), lambda raw: decode(bytes(raw), not len(raw)).encode())
 
-    def _decoded(self, raw: bytes) -> str:
-        try:
-            return raw.decode()
-        except UnicodeError:
-            return raw.decode(self.fallback, "replace")
-
-    def shown(self, text: str) -> str:
-        """A line or a header that was split without being decoded."""
-        return self._decoded(raw_bytes(text))
+    def decoded(self, cells: list[bytes], in_use: bool = True) -> list[str]:
+        """Return the cells of one column, or of one line, as text. A byte without a meaning becomes U+FFFD."""
+        joined = b"\n".join(cells)
+        encoding = "utf_8" if joined.isascii() else _encoding_of(joined, ["utf_8", self.code_page or "cp1252"])
+        texts = [cell.decode(encoding or "utf_8", "replace") for cell in cells]
+        if encoding != "utf_8" and self.code_page is None and in_use:
+            self.guess = self.guess or next(text for text in texts if not text.isascii())
+        return texts
 
     def cells(self, name: str, raw: Any) -> list[str]:
-        try:
-            texts = raw.cast(pa.large_string()).to_pylist()
-            if self.encoding is None:
-                return texts
-        except pa.ArrowInvalid:
-            texts = [*map(self._decoded, raw.to_pylist())]
-        if (bad := next((text for text in texts if "\ufffd" in text), None)) is not None:
+        """Return the distinct cells of a column that is in use."""
+        texts = self.decoded(raw.to_pylist())
+        if "\ufffd" in "".join(texts):
+            example = next(text for text in texts if "\ufffd" in text)
             raise MglmError(
-                f"{self.path} is not valid text in {self.encoding or self.fallback}: {name!r} has {shorten(bad)!r}. "
-                + setting("encoding", '"…"')
+                f"{self.path} is not valid text in {self.encoding or 'UTF-8'}: {name!r} has {shorten(example)!r}. "
+                f"Correct that cell, or name the file's encoding. {setting('encoding', ENCODINGS)}"
             )
         return texts
 
-    def scan(self, skip: int) -> Scan:
-        """Looks through the bytes after the first `skip`."""
-        quoted, _, tail = self._through(skip, count=False)
-        _, lines, tail = self._through(skip, count=True) if quoted else (False, None, tail)
-        return Scan(lines, tail.partition(b"\n")[2] if len(tail) == _TAIL else tail)
-
-    def _through(self, skip: int, count: bool) -> tuple[bool, int, bytes]:
-        """Whether there is a quote, the lines, and the last bytes. Without `count`, a quote ends the search."""
-        buffer, tail, feeds, returns = bytearray(_CHUNK), b"", 0, 0
+    def chunks(self, skip: int) -> Iterator[bytes]:
+        """Yield the bytes after the first `skip`."""
         with self.stream() as stream:
             stream.read(skip)
-            while size := stream.readinto(buffer):
-                if count:
-                    feeds += _times(_LINE_FEED, buffer, size)
-                    returns += _times(_RETURN, buffer, size)
-                elif buffer.find(b'"', 0, size) >= 0:
-                    return True, 0, b""
-                tail = (tail + buffer[max(size - _TAIL, 0) : size])[-_TAIL:]
+            yield from iter(partial(stream.read, _CHUNK), b"")
+
+    def lines_if_quoted(self, skip: int) -> int | None:
+        """Return the number of lines, or None if there is no quote, without which no row can span two lines."""
+        if not any(b'"' in chunk for chunk in self.chunks(skip)):
+            return None
+        breaks = dict.fromkeys(b"\r\n", 0)
+        tail = b""
+        for tail in self.chunks(skip):
+            for byte in filter(tail.__contains__, breaks):
+                breaks[byte] += int(np.count_nonzero(np.frombuffer(tail, np.uint8) == byte))
         ending = tail[len(tail.rstrip(b"\r\n")) :]
-        return count, max(feeds - ending.count(b"\n"), returns - ending.count(b"\r")) + (tail != ending), tail
+        return 1 + max(count - ending.count(byte) for byte, count in breaks.items())

@@ -7,12 +7,12 @@ from xml.etree.ElementTree import ParseError
 
 import numpy as np
 import pandas as pd
-from python_calamine import CalamineError, CalamineWorkbook
+from python_calamine import CalamineError, CalamineWorkbook, CellError
 
 from mglm.data.block import Block
 from mglm.data.columns import Column, label_of
 from mglm.data.files.headers import MOST_TITLE_ROWS, Wanted
-from mglm.data.files.workbook_errors import error_cells
+from mglm.data.files.workbook_formulas import UNSAVED, unsaved_formulas
 from mglm.data.frames.columns import mixed_cells
 from mglm.data.options import setting
 from mglm.data.reading.census import MARKED_ERROR
@@ -26,6 +26,8 @@ _MOST_BYTES, _MOST_CELLS = 2**30, 50_000_000
 
 
 def _text(cell: Any) -> str:
+    if isinstance(cell, CellError):
+        return MARKED_ERROR + cell.value
     return cell if isinstance(cell, str) else label_of(cell).removesuffix(" 00:00:00")
 
 
@@ -34,10 +36,9 @@ def open_workbook(path: Path, wanted: Wanted) -> Opened:
         name, rows, start = _sheet(path, wanted)
         uses = wanted.uses(headers := [_text(cell) for cell in rows[start]])
         places = wanted.places(headers, uses, f"{path}, sheet {name!r}")
-        if any(row[place] == "" for row in rows[start + 1 :] for place in places.values()):
-            for row, column, error in error_cells(path, name):
-                if start < row < len(rows) and column in places.values():
-                    rows[row][column] = MARKED_ERROR + error
+        for row, column in unsaved_formulas(path, name, set(places.values())):
+            if start < row < len(rows):
+                rows[row][column] = MARKED_ERROR + UNSAVED
     except (CalamineError, zipfile.BadZipFile, ParseError, KeyError) as error:
         raise MglmError(f"{path} cannot be read as a workbook: {error}. Save it again as .xlsx or CSV.") from None
     filled = [
@@ -70,7 +71,7 @@ def _sheet(path: Path, wanted: Wanted) -> tuple[str, list[list[Any]], int]:
         check_choice("sheet", file.sheet, workbook.sheet_names)
     found = []
     for name in workbook.sheet_names if file.sheet is None else [file.sheet]:
-        sheet = workbook.get_sheet_by_name(name)
+        sheet = workbook.get_sheet_by_name(name, load_merged_cells=False)
         if (sheet.total_height + 1) * (sheet.total_width + 1) > _MOST_CELLS:
             raise MglmError(f"{path}, sheet {name!r} spans more than {_MOST_CELLS:,} cells. Save it as CSV or Parquet.")
         top = [list(map(_text, row)) for row in sheet.to_python(False, max(MOST_TITLE_ROWS, file.header_row or 0))]
@@ -85,4 +86,4 @@ def _sheet(path: Path, wanted: Wanted) -> tuple[str, list[list[Any]], int]:
             + setting("sheet", f'"{complete[0]}"')
         )
     _, name, sheet, start = min(found, key=lambda option: option[0])
-    return name, sheet.to_python(False), start
+    return name, sheet.to_python(False, preserve_errors=True), start

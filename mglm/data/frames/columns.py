@@ -14,9 +14,9 @@ import pyarrow.compute as pc
 from pandas.api import types
 
 from mglm.data.block import Block
-from mglm.data.columns import Column, Labels, as_labels, label_of, logical, make_labels
+from mglm.data.columns import EXACT_IN_A_FLOAT, Column, Labels, as_labels, label_of, logical, make_labels
 from mglm.data.dates import dates_of_arrow
-from mglm.data.frames.numbering import encoded_text, factorized_objects
+from mglm.data.frames.numbering import encoded_text
 from mglm.data.frames.pandas_types import restorer
 from mglm.data.threads import in_order
 from mglm.data.uses import Uses
@@ -77,12 +77,14 @@ def _values(index: pd.Index) -> list[Any]:
 
 def _of_objects(series: pd.Series) -> Column:
     try:
-        codes, values = factorized_objects(series.to_numpy())
+        codes, values = pd.factorize(series.to_numpy())
     except TypeError:
         raise _unusable(str(series.name), "lists or other containers") from None
     kind = types.infer_dtype(values)
     if kind == "integer" and codes.min() >= 0 and max(map(abs, values)) < 2**63:
         return values.astype(np.int64)[codes]
+    if kind in ("integer", "decimal") and EXACT_IN_A_FLOAT < np.abs(values.astype(float)).max() < np.inf:
+        return make_labels(codes, [str(value) for value in values], "number")
     if kind == "boolean":
         return logical(values.astype(bool)[codes], codes < 0)
     if kind in ("floating", "mixed-integer-float", "decimal"):
@@ -110,10 +112,11 @@ def column_of_arrow(array: Any, name: str, dictionary: str = "declared") -> Colu
     kind = array.type
     if pa.types.is_null(kind):
         return np.full(len(array), np.nan)
+    is_whole = kind.scale == 0 if pa.types.is_decimal(kind) else pa.types.is_integer(kind) and array.null_count
+    if is_whole and (pc.max(pc.abs(array)).as_py() or 0) > EXACT_IN_A_FLOAT:
+        return of_dictionary(pc.dictionary_encode(array.cast(pa.string())), "number")
     if pa.types.is_decimal(kind):
         return pc.cast(pc.cast(array, pa.string()), pa.float64()).to_numpy(zero_copy_only=False)
-    if pa.types.is_integer(kind) and array.null_count and (pc.max(pc.abs(array)).as_py() or 0) > 2**53:
-        return of_dictionary(pc.dictionary_encode(array), "number")
     if pa.types.is_integer(kind) or pa.types.is_floating(kind):
         return array.to_numpy(zero_copy_only=False)
     if pa.types.is_boolean(kind):

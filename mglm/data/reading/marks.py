@@ -1,14 +1,14 @@
 """The marks of a row of totals: a label such as Total, or empty cells."""
 
 import re
-from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from enum import Enum
-from itertools import chain
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from mglm.data.block import Block
 from mglm.data.columns import Labels, is_missing
@@ -44,21 +44,20 @@ def ends_of_frame(frame: pd.DataFrame) -> dict[int, Sequence[Any]]:
 
 
 def ends_of_arrow(batches: Iterable[Any], rows: int) -> dict[int, Sequence[Any]]:
-    """Return the `EndRows` of an Arrow table, from batches that include its first and its last."""
-    remaining = filter(len, batches)
-    first = next(remaining)
-    last = deque(chain([first], remaining), maxlen=1).pop()
-    ends: dict[int, Sequence[Any]] = {}
-    for batch, start in ((first[:END_ROWS], 0), (last[-END_ROWS:], rows - min(END_ROWS, len(last)))):
-        columns = [[_text_or_presence(cell) for cell in column] for column in batch.columns]
-        ends.update(enumerate(zip(*columns, strict=True), start))
-    return ends
+    """Return the `EndRows` of an Arrow table, from batches that include its first and last rows."""
+    ends: Any = reduce(with_ends_of, batches, None)
+    # Of a cell that is not text, only its presence matters.
+    columns = [
+        column.to_pylist() if "string" in str(column.type) else [cell.is_valid or None for cell in column]
+        for column in ends.columns
+    ]
+    return dict(zip(end_places(rows), zip(*columns, strict=True), strict=False))
 
 
-def _text_or_presence(cell: Any) -> str | bool | None:
-    if not cell.is_valid:
-        return None
-    return cell.as_py() if "string" in str(cell.type) else True
+def with_ends_of(ends: Any, batch: Any) -> Any:
+    """Return the first and last rows of a table, given those from before its next batch."""
+    table = pa.table(batch) if ends is None else pa.concat_tables([ends, pa.table(batch)])
+    return pa.concat_tables([table[:END_ROWS], table[END_ROWS:][-END_ROWS:]])
 
 
 def mark_at_an_end(place: int, rows: Mapping[int, Sequence[Any]]) -> Mark | None:

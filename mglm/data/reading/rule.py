@@ -84,6 +84,8 @@ class _Column:
             return "date"
         if 2 * truths > census.present and (needs_numbers or (truths == census.present and known != "factor")):
             return "truth"
+        # Codes such as 018 are numbers in an expression, also beside another column.
+        needs_numbers |= Use.VALUE in self.use and 0 < numbers == census.present and known != "factor"
         if needs_numbers or (numbers and self.known == Reading("number")):
             return "number"
         return "number" if (census.mostly_numbers or (numbers and known == "number")) and not census.coded else "factor"

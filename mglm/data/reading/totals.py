@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +57,7 @@ class ColumnSums(NamedTuple):
             return True
         other_total = self.total - rows.total
         other_amounts = self.amounts - rows.amounts
-        fewest = max(2 * rows.amounts, _FEWEST_AMOUNTS if mark is Mark.EMPTY else 0)
+        fewest = 2 * rows.amounts if mark is Mark.LABEL else max(4 * rows.amounts, _FEWEST_AMOUNTS)
         if other_amounts < fewest or other_total * rows.total <= 0:
             return False
         tiers = rows.total / other_total
@@ -77,7 +77,7 @@ class Totals:
     def __init__(self, given: Block, used: Block, end_rows: EndRows | None, may_be_empty: Sequence[str]) -> None:
         self.given = given
         self.used = used
-        self.end_rows = None if end_rows is None else cache(end_rows)
+        self.end_rows = end_rows
         marked = {Mark.LABEL: labelled_rows(given), Mark.EMPTY: rows_with_empty_cells(given, may_be_empty)}
         self.marked = {mark: (rows, self._where(rows)) for mark, rows in marked.items() if rows.size}
 

@@ -103,7 +103,6 @@ void bind_loops(nb::module_& m) {
     m.def("look_up", look_up);
     m.def("number_strings", number_strings<std::int64_t>);
     m.def("number_strings", number_strings<std::int32_t>);
-    m.def("number_words", number_words);
     m.def("cells_hit", cells_hit);
     m.def("given_a_claim", given_a_claim);
     m.def("gamma_trials", gamma_trials);

@@ -68,12 +68,6 @@ std::pair<nb::object, nb::object> numbered(Size rows, Code code) {
     return {codes.array, firsts.array};
 }
 
-inline auto number_words(const In<std::uint64_t>& words) {
-    return numbered(length(words), [own = words.data()](Dictionary& known, Size row) {
-        return known.code(own[row], row, [](Key) { return true; });
-    });
-}
-
 // Strings as Arrow holds them. Up to seven bytes and their count fit in a word, which then stands for them exactly.
 template <class Offset>
 auto number_strings(const In<std::uint8_t>& text, const In<Offset>& ends) {
