@@ -13,7 +13,7 @@ from scipy import special
 from mglm.base.bounds import Box
 from mglm.base.boxes.from_generator import Generator, box_loglik
 from mglm.base.conditioning import TOLERANCE
-from mglm.base.copula import BoxCopula, sampler
+from mglm.base.copula import BoxCopula, check_dimensions, sampler
 from mglm.base.interval import Interval, from_free
 from mglm.errors import MglmError
 from mglm.numerics import Array
@@ -32,6 +32,8 @@ _FROM_GENERATOR = (
     "tail_dependence",
     "sample",
 )
+# Each dimension takes another derivative of the generator, and the time for those grows with the cube of their number.
+_MOST_DERIVATIVES = 100
 
 
 class Archimedean(BoxCopula):
@@ -74,6 +76,7 @@ class Archimedean(BoxCopula):
 
     def parameter_ranges(self, dim: int) -> Mapping[str, Interval]:
         """Where the generator's first `dim` derivatives alternate in sign, which is what makes it a copula."""
+        check_dimensions(f"The {self.name} copula", dim, _MOST_DERIVATIVES)
         plugin: Any = type(self)
         if len(self.parameters) == 1:
             return dict.fromkeys(self.parameters, _valid_range(plugin, dim))
@@ -106,6 +109,7 @@ class Archimedean(BoxCopula):
     @sampler
     def sample(self, n: int, dim: int, rng: np.random.Generator) -> Array:
         """ψ of a radius times a uniform point on the simplex (McNeil and Nešlehová, 2009)."""
+        check_dimensions(f"A draw from the generator of {self.name}", dim, _MOST_DERIVATIVES)
         psi, shares = generator_of(self), rng.standard_exponential((dim, n))
         levels, tables = special.logit(rng.random(n)), self.__dict__.setdefault("_radii", {})
         if dim not in tables and not psi.varies:

@@ -16,6 +16,10 @@ from mglm.errors import MglmError, check_count
 from mglm.numerics import Array
 
 C = TypeVar("C", bound="Copula")
+# A matrix of correlations, and the derivatives of a generator, grow with the square of the dimension.
+MOST_DIMENSIONS = 5000
+# So many uniforms take 4 GB.
+_MOST_UNIFORMS = 500_000_000
 
 
 class Copula(Parametric, ABC):
@@ -149,7 +153,13 @@ def columns(copula: Copula, u: Any) -> Array:
     if u.ndim != 2 or not ((u >= -1e-12) & (u <= 1 + 1e-12)).all():
         raise MglmError("u must have shape (rows, dim), with every value between 0 and 1 and none missing.")
     check_dim(copula, u.shape[1])
+    check_dimensions(f"A density or cdf of {copula.name}", u.shape[1], MOST_DIMENSIONS)
     return np.ascontiguousarray(np.clip(u, 0, 1).T)
+
+
+def check_dimensions(subject: str, dim: int, limit: int) -> None:
+    if dim > limit:
+        raise MglmError(f"{subject} takes at most {limit:,} dimensions, not {dim:,}. Check that the rows come first.")
 
 
 def check_dim(copula: Copula, dim: int) -> None:
@@ -181,6 +191,11 @@ def sampler(draw: Callable[[Any, int, int, np.random.Generator], Array]) -> Call
         check_count("n", n, 0)
         check_count("dim", dim, 2)
         check_dim(self, dim)
+        if max(int(n), 1) * int(dim) > _MOST_UNIFORMS:
+            raise MglmError(
+                f"{n:,} draws in {dim:,} dimensions are more than the limit of {_MOST_UNIFORMS:,} numbers. "
+                "Draw them in smaller parts."
+            )
         with np.errstate(all="ignore"):
             u = draw(self, n, dim, generator(seed))
         return np.clip(u, 1e-300, 1 - 2.0**-53, out=u).T

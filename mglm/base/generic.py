@@ -17,6 +17,9 @@ from mglm.numerics.special import of_rows
 Parameters = Mapping[str, Any]
 
 _MOST_TERMS, _TERMS_AT_ONCE = 20_000_000, 2**18
+# A count's mean is a sum of at most so many terms. After the first few, it is checked that the sum can end.
+_MOST_TERMS_OF_A_MEAN = 200_000
+_FIRST_TERMS_OF_A_MEAN = 1000
 # Two rules for a mean that differ by more than this share of it have not resolved the density.
 _MEAN_TOLERANCE = 1e-3
 # A cdf that is a sum or a numerical integral may stop rising as far short of 1 as this.
@@ -193,7 +196,9 @@ def mean(family: Any, mu: Array, parameters: Parameters) -> Array:
 def _summed_mean(family: Any, mu: Array, parameters: Parameters) -> Array:
     y = family.quantile(np.full(mu.size, 1e-15), mu, **parameters)
     total, mass, todo = np.zeros(mu.size), np.zeros(mu.size), np.arange(mu.size)
-    for _ in range(200_000):
+    for number in range(_MOST_TERMS_OF_A_MEAN):
+        if number == _FIRST_TERMS_OF_A_MEAN:
+            _check_sum_can_end(family, y[todo] - number, mu[todo], pick(parameters, todo))
         term = np.exp(family.logpdf(y[todo], mu[todo], **pick(parameters, todo)))
         total[todo] += term * y[todo]
         mass[todo] += term
@@ -206,6 +211,17 @@ def _summed_mean(family: Any, mu: Array, parameters: Parameters) -> Array:
     raise MglmError(
         f"The mean of {family.name} does not converge as a sum, and may be infinite. Give it a mean method."
     )
+
+
+def _check_sum_can_end(family: Any, first: Array, mu: Array, parameters: Parameters) -> None:
+    """Refuses a count that is spread over more values, from `first` on, than a mean adds up."""
+    too_wide = family.cdf(first + _MOST_TERMS_OF_A_MEAN, mu, **parameters) < 1 - _FAR_COUNT_TAIL
+    if too_wide.any():
+        raise MglmError(
+            f"The mean of {family.name} does not converge as a sum of {_MOST_TERMS_OF_A_MEAN:,} terms at "
+            f"mu={mu[too_wide][0]:.6g}, and may be infinite. Check the unit of the exposure, or give the family a mean "
+            "method."
+        )
 
 
 def _integrated_mean(family: Any, mu: Array, parameters: Parameters) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mglm.base.copula import BoxCopula, Copula, row_parameters
+from mglm.base.copula import MOST_DIMENSIONS, BoxCopula, Copula, check_dimensions, row_parameters
 from mglm.base.interval import Interval
 from mglm.base.plugin import RowValues
 from mglm.errors import MglmError
@@ -52,6 +52,7 @@ class Correlated(BoxCopula):
         return type(self)(**{**self._fixed, "rho": self.matrix(dim)[i, j]})
 
     def parameter_ranges(self, dim: int) -> Mapping[str, Interval]:
+        check_dimensions(f"The {self.name} copula", dim, MOST_DIMENSIONS)
         if np.ndim(self._fixed.get("rho", 0)) == 2 and len(self.rho) != dim:
             raise MglmError(f"rho is a matrix for {len(self.rho)} responses, but there are {dim}. Give it {dim} rows.")
         if "rho" in self._fixed and dim > 2 and np.ndim(self.rho) != 1:

@@ -19,6 +19,7 @@ from mglm.design.aliasing import empty_combinations
 from mglm.design.bearing import Bearing, effective, moments
 from mglm.design.design import Design
 from mglm.design.survey import Contrasts, Histogram, survey
+from mglm.design.terms import MOST_DENSE_COEFFICIENTS
 from mglm.engine.derivatives import Derivatives, by_differences
 from mglm.engine.likelihood import Sums, solver_of
 from mglm.engine.newton import Stop
@@ -134,6 +135,10 @@ class Regression:
                 lambda block: survey(formula, contrasts, block, lambda: block.count, lambda: block.count)
             )
             self.design = Design.learn(OWNER, formula, contrasts, found, source)
+            if (size := len(self.design.names)) > MOST_DENSE_COEFFICIENTS:
+                raise MglmError(
+                    f"It needs {size:,} coefficients, and the limit is {MOST_DENSE_COEFFICIENTS:,}. Use lump()."
+                )
             # Aliasing is a fault of the formula, and so is refused before any candidate is tried.
             self.design = flat_predictor(self.design, registry.link("identity"), 0.0, source).design
         self.source = source.map(partial(_with_box, marginals))

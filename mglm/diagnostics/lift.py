@@ -20,7 +20,9 @@ def rate_of(expected: Array, exposure: Array) -> Array:
 def band_starts(histogram: Histogram, bins: int) -> Array:
     """The least value of each band but the first, for bands of nearly equal exposure that split no tie."""
     middles = (np.cumsum(histogram.counts) - histogram.counts / 2) / histogram.counts.sum()
-    return histogram.values[np.flatnonzero(np.diff(np.floor(middles * bins))) + 1]
+    # More bins than this would split nothing further, and might not fit in a floating-point number.
+    bands = np.floor(middles * min(bins, 2**53))
+    return histogram.values[np.flatnonzero(np.diff(bands)) + 1]
 
 
 def lift(judged: Judged, source: Source[Block], bins: int) -> pd.DataFrame:

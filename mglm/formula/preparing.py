@@ -24,6 +24,8 @@ LEFT_OUT = {
     "claims": "dropped because the count disagrees with the table of claims",
 }
 _CARRIED = "\0carried "
+# Above this, floating-point numbers skip whole numbers.
+_MOST_REPEATS = 2**53
 
 
 @dataclass(frozen=True)
@@ -152,6 +154,8 @@ class Preparation:
         fault = f"The frequency {self.frequency.name!r} must be a whole number of repeats, but is not"
         remedy = "Correct those rows. For fractions, use weights or exposure."
         block.refuse((count < 0) | (count > np.floor(count)), fault, remedy, count)
+        fault = f"The frequency {self.frequency.name!r} is too large to be counted exactly"
+        block.refuse(count > _MOST_REPEATS, fault, "Correct those rows. For amounts, use weights or exposure.", count)
         if self.missing != "drop":
             block.refuse(is_missing(count), f"The frequency {self.frequency.name!r} is missing", "Fill it in.")
         return count

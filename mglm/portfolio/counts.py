@@ -9,6 +9,7 @@ from scipy import sparse
 
 from mglm.base.generic import pick
 from mglm.data.block import Block
+from mglm.errors import MglmError
 from mglm.formula.reconciling import checked_counts
 from mglm.margins.distributions.distribution import Distribution
 from mglm.margins.marginal import Marginal
@@ -23,6 +24,11 @@ _CELLS = 2**17
 _NEGLIGIBLE, _UNHEARD_OF = 1e-13, 1e-150
 # Counts so large that only the tail of their law, and the growth of the cost, tell their terms apart.
 _FAR = 1e6
+# A sum over counts that passes the first of these goes on only if the count is nearly sure to be below the second.
+_FIRST_COUNTS = 1000
+_LAST_COUNT = 10_000_000
+# Single claims that are drawn together. Each takes some 40 bytes meanwhile.
+_MOST_SINGLE_CLAIMS = 50_000_000
 
 
 def stated_counts(book: Book, block: Block, margin: int) -> Array:
@@ -30,6 +36,17 @@ def stated_counts(book: Book, block: Block, margin: int) -> Array:
     count = book.specs[margin].per_claim
     assert count is not None
     return checked_counts(count, block)
+
+
+def cell_of_each_claim(counts: Array, owner: str) -> Array:
+    """Return, for each single claim, the position of its count. Refuses more claims than memory should hold."""
+    total = counts.sum()
+    if not total <= _MOST_SINGLE_CLAIMS:
+        raise MglmError(
+            f"{owner}: {total:,.0f} single claims would be drawn at once, and the limit is {_MOST_SINGLE_CLAIMS:,}. "
+            "Check the counts and the unit of the exposure. If they are right, split the book into smaller parts."
+        )
+    return np.repeat(np.arange(counts.size), counts.astype(np.intp))
 
 
 class Conditional:
@@ -106,7 +123,15 @@ def every_count(book: Book, block: Block, margin: int) -> Iterator[Counts]:
         settled = spent & ~(terms[:, -1] > _NEGLIGIBLE * totals[todo])
         if not (todo := todo[~(settled | endless)]).size:
             return
+        if first <= _FIRST_COUNTS < first + length:
+            _check_sum_can_end(law.take(todo), block.take(todo), book.specs[margin].owner)
         first, length = first + length, max(4, (first + length) // 4)
+
+
+def _check_sum_can_end(law: Distribution, block: Block, owner: str) -> None:
+    beyond = law.sf(np.full(block.size, float(_LAST_COUNT)))
+    fault = f"{owner}: its mean is a sum over every count of claims, and the count may exceed {_LAST_COUNT:,}"
+    block.refuse(beyond > 1e-7, fault, "Check the unit of the exposure, or take the count out of the formula.")
 
 
 def tail_index_by_count(book: Book, block: Block, margin: int) -> Array:

@@ -16,7 +16,7 @@ from mglm.design.products import scatter
 from mglm.numerics import Array
 from mglm.numerics.lattice import Points
 from mglm.portfolio.book import Book
-from mglm.portfolio.counts import Conditional, stated_counts
+from mglm.portfolio.counts import Conditional, cell_of_each_claim, stated_counts
 from mglm.portfolio.terms import Outcome, Singles, refuse_undefined
 from mglm.pricing.experience import Experience
 from mglm.pricing.given import Known, cost_likelihood
@@ -212,7 +212,7 @@ class Outcomes:
             return scatter(totals, cells, size), Singles(cells, values, counts), weights
         # The largest claim comes first, since it makes the tail. The others are below it.
         below = np.log1p(-levels[point]) / counts
-        owner = np.repeat(np.arange(cells.size), counts.astype(np.intp))
+        owner = cell_of_each_claim(counts, self.book.specs[margin].owner)
         number = np.arange(owner.size) - (np.cumsum(counts) - counts).astype(np.intp)[owner]
         logs, later = rule[np.minimum(number, len(rule) - 1), point[owner]], np.flatnonzero(number >= len(rule))
         logs[later] = np.log(points.scattered(margin, point[owner[later]], number[later]))

@@ -31,6 +31,8 @@ from mglm.pricing.parts import Part
 
 # Rows that are integrated together.
 _ROWS = 8192
+# The mean count of a row whose single claims are drawn. Each of its hundreds of points draws them all.
+_MOST_CLAIMS_IN_A_ROW = 100_000
 # As shares of a mean: what rounding may leave of a closed form, and what the tables of quantiles may.
 _ROUNDING, _TABLES = 1e-10, 2e-5
 # And what the law given a history may, which is tabulated and for several responses not exact.
@@ -234,6 +236,17 @@ class RowsOfAKind:
         columns = [*rough, *(carried(block).columns[name] for name in expression.columns)]
         return np.array(smooth), kinds_of(columns, block.size)[0]
 
+    def _single_claims(self, outcomes: Outcomes) -> Array:
+        """Return the mean number of single claims that a point draws on each row. Refuses a vast number."""
+        claims = np.zeros(self.block.size)
+        for margin, detail in outcomes.details.items():
+            if detail == "each":
+                claims += mean_count(self.book, self.block, margin)
+        fault = f"it needs every single claim, and a policy expects more than {_MOST_CLAIMS_IN_A_ROW:,} of them"
+        remedy = "Check the counts and the unit of the exposure. A term that is only sum(…) takes any count."
+        self.block.refuse(np.isfinite(claims) & (claims > _MOST_CLAIMS_IN_A_ROW), fault, remedy, claims)
+        return claims
+
     def _each(self, expression: Expression, details: Mapping[int, Detail], counts: Array | None, shift: Array) -> Price:
         tails, columns = self._tails(), carried(self.block)
         controls = self._controls(expression, tails, counts)
@@ -246,8 +259,8 @@ class RowsOfAKind:
                 values = values - slope[outcome.rows] * outcome.values[i]
             return values
 
-        claims = (mean_count(self.book, self.block, i) for i, detail in outcomes.details.items() if detail == "each")
-        work, offset = 1 + 2 * sum(claims, np.zeros(self.block.size)), sum(times(*own) for own in controls.values())
+        work = 1 + 2 * self._single_claims(outcomes)
+        offset = sum(times(*own) for own in controls.values())
         strata, steps = list(outcomes.strata(payoff, self.pricer.seed)), expression.has_steps or outcomes.has_steps
         found = np.array(Integral(strata, work, steps)(offset + shift, self.pricer.draws))
         fault, remedy = "the model gives no chance to the responses that are given", "Check them, or give fewer."

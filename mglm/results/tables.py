@@ -24,6 +24,7 @@ from mglm.dependence.structure import (
 from mglm.design.terms import Columns
 from mglm.diagnostics.observed import open_policies
 from mglm.diagnostics.rowwise import logliks
+from mglm.errors import MglmError
 from mglm.findings import Kind, of_kind, without_estimate
 from mglm.formula.opening import Prepared, check_outline, new_data
 from mglm.formula.preparing import Preparation
@@ -33,6 +34,8 @@ from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 
 _Z = float(special.ndtri(0.975))
+# The covariance of so many parameters takes 800 MB.
+_MOST_IN_A_COVARIANCE = 10_000
 
 
 def coefficients(margin: MarginResult) -> pd.DataFrame:
@@ -49,14 +52,31 @@ def _is_imposed(margin: MarginResult, error: Array) -> Array:
     return (error == 0) & any(fit.terms for fit in margin.fits)
 
 
+def _check_covariance_size(size: int) -> None:
+    if size > _MOST_IN_A_COVARIANCE:
+        raise MglmError(
+            f"The covariance of {size:,} parameters would take {8 * size**2 / 1e9:,.1f} GB, and the limit is "
+            f"{_MOST_IN_A_COVARIANCE:,} parameters. A margin's `coefficients` has their standard errors, and "
+            "`predict_interval` has those of predictions."
+        )
+
+
 def margin_covariance(margin: MarginResult) -> pd.DataFrame:
+    """Return the covariance of the reported coefficients. Only the result itself is as large as their square."""
+    names = margin.names()
+    _check_covariance_size(len(names))
     # The constants have columns of zeros, so that they are left out.
     padded = (
         sparse.hstack([glm.reporting, sparse.csr_array((len(glm.names), len(glm.constants)))])
         for glm in margin.marginal.glms
     )
     reporting = sparse.csr_array(sparse.block_diag(list(padded)))
-    return pd.DataFrame(reporting @ (reporting @ covariance_of([margin]).matrix()).T, margin.names(), margin.names())
+    working = covariance_of([margin])
+    factor = reporting @ working.factor
+    matrix = factor @ factor.T
+    of_diagonal = sparse.coo_array(reporting @ sparse.diags_array(working.diagonal) @ reporting.T)
+    np.add.at(matrix, (of_diagonal.row, of_diagonal.col), of_diagonal.data)
+    return pd.DataFrame(matrix, names, names, copy=False)
 
 
 _ESTIMATE = ["estimate", "std_error", "lower", "upper"]
@@ -170,6 +190,7 @@ def model_covariance(result: ModelResult) -> pd.DataFrame:
         names += [labels[i] for i in free]
     else:
         names += stack.formula.labels
+    _check_covariance_size(len(names))
     if result.covariance is None:
         return pd.DataFrame(np.nan, names, names)
     reporting = stack.reporting()

@@ -31,6 +31,8 @@ _EXPOSURE, _ACTUAL, _EXPECTED, _DEVIANCE, _LOGLIK, _RECORDED = range(6)
 _FROM_NOTHING = 1e30
 # Parts of a cost that were rounded to cents may miss their whole by this share.
 _SAME_AMOUNT = 1e-3
+# As many as the bands of cut(). The figure draws and labels each band.
+_MOST_EDGES = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -262,6 +264,8 @@ def _changes(edges: Any) -> Array:
         values = np.zeros(0)
     if values.ndim != 1 or not values.size or not (np.diff([-1, *values, np.inf]) > 0).all():
         raise MglmError("edges must be increasing changes above −1, such as [-0.1, 0, 0.1] for 10% either way.")
+    if values.size > _MOST_EDGES:
+        raise MglmError(f"edges has {values.size:,} values, and the limit is {_MOST_EDGES:,}. Use wider bands.")
     return values
 
 

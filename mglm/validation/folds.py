@@ -34,6 +34,8 @@ from mglm.validation.scores import scores
 _IN_USE, _REPEATS, _FOLD = "(in the fold)", "(repeats in the fold)", "\0fold"
 # One shuffle of this many rounds is repeated along a long block, since a whole one would take as long as half a fit.
 _ROUNDS = 4099
+# Each fold's fit goes through all the other folds, so the time grows with the square of their number.
+_MOST_FOLDS = 1000
 # Numbers with the plurals that they cause, and examples in brackets.
 _FIGURES = re.compile(r"\b[0-9][0-9.,]*|s\b|\(\S+ [^)]*\)")
 
@@ -49,6 +51,8 @@ def cross_validate(
 ) -> pd.DataFrame:
     """`fit` gives a fitted margin or model."""
     check_count("folds", folds, least=2)
+    if folds > _MOST_FOLDS:
+        raise MglmError(f"folds is {folds:,}, and the limit is {_MOST_FOLDS:,}. Each fold takes a fit: use 5 or 10.")
     if not isinstance(groups, str | None):
         raise MglmError(f"groups must be a column's name, such as 'policy', not {type(groups).__name__}.")
     repeats = options.frequency if groups is None else None
@@ -60,7 +64,10 @@ def cross_validate(
 
     # Only all the rows together can show that one of them is a row of totals.
     all_rows = job_of(_Fold(split, 0, False, True))
-    all_rows.prepared.source.reduce(_outline).doubts(adding_up=True)
+    outline, rows = all_rows.prepared.source.reduce(_outline_and_rows)
+    outline.doubts(adding_up=True)
+    if 0 < rows < folds:
+        raise MglmError(f"The data have {counted(rows, 'row')}, too few for {folds:,} folds. Ask for fewer folds.")
     # One fit completes all censored responses, so that what is actual does not depend on the folds.
     completing: dict[str, MarginResult] = {}
     if any(spec.censored is not None for spec in all_rows.specs):
@@ -95,8 +102,8 @@ def _together(jobs: Sequence[Job]) -> Job:
     return replace(first, prepared=first.prepared._replace(source=Memory(blocks, first.prepared.source.threads)))
 
 
-def _outline(block: Block) -> Outline:
-    return block.outline
+def _outline_and_rows(block: Block) -> tuple[Outline, float]:
+    return block.outline, block.total
 
 
 def _announce(by_fold: Sequence[Sequence[str]]) -> None:

@@ -36,6 +36,8 @@ from mglm.portfolio.terms import Term
 
 # Rows in a job; cells, which are rows × draws, in one call of the sampler; and calls in a job that skips none.
 _ROWS, _CELLS, _CALLS = 8192, 2**17, 64
+# The totals that are kept, at 8 bytes each: responses and terms × draws, and the same × levels.
+_MOST_TOTALS = 100_000_000
 _MOST_LEVEL_TOTALS = 50_000_000
 
 
@@ -128,8 +130,11 @@ class Simulation:
 
     @noting_slowness()
     def run(self, source: Source[Block], threads: int | None) -> Totals:
-        if self.draws * self._size > 10 * _MOST_LEVEL_TOTALS:
-            raise MglmError(f"{self.draws:,} draws are too many to hold their totals in memory. Use fewer.")
+        if self.draws * self._size > _MOST_TOTALS:
+            raise MglmError(
+                f"{self.draws:,} draws are too many to hold their totals in memory. "
+                f"Use at most {_MOST_TOTALS // self._size:,}."
+            )
         if self.covariance is not None:
             check_drawable(self.book)
         source = source if self.stack.across is None else self.stack.across.across.grouped(source)

@@ -14,7 +14,7 @@ from mglm.kernels import compiled
 from mglm.margins.marginal import Marginal
 from mglm.numerics import Array
 from mglm.portfolio.book import Book
-from mglm.portfolio.counts import Conditional, stated_counts
+from mglm.portfolio.counts import Conditional, cell_of_each_claim, stated_counts
 from mglm.portfolio.premiums import mean_count
 from mglm.portfolio.simulation.claiming import Claiming, Drawn, every_cell
 from mglm.portfolio.simulation.shocks import Shocks
@@ -194,7 +194,7 @@ class Sampler:
             draws, rows, number = draws[some], rows[some], number[some]
         if margin not in self.roles.per_claim:
             return Claims(draws, rows, self.conditionals[margin].total(rows, number).draw(rng), number)
-        cells = np.repeat(np.arange(rows.size), number.astype(np.intp))
+        cells = cell_of_each_claim(number, self.marginals[margin].main.spec.owner)
         singles = Singles(cells, self.conditionals[margin].one(rows, number).take(cells).draw(rng))
         return Claims(draws, rows, np.bincount(cells, singles.values, rows.size), number, singles)
 
@@ -203,6 +203,6 @@ class Sampler:
         if claims.singles is not None:
             return claims.singles
         assert claims.counts is not None
-        cells = np.repeat(np.arange(claims.rows.size), claims.counts.astype(np.intp))
+        cells = cell_of_each_claim(claims.counts, self.marginals[margin].main.spec.owner)
         shares = self.conditionals[margin].one(claims.rows, claims.counts).take(cells).draw(rng)
         return Singles(cells, shares / np.bincount(cells, shares)[cells] * claims.values[cells])
