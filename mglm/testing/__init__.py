@@ -60,10 +60,7 @@ def _plugins(plugin: Any) -> list[tuple[str, Any]]:
             )
         return [(kinds[0], registry.build(kinds[0], plugin))]
     name, entries = plugin.partition("(")[0].strip(), registry.registry().entries
-    spellings = [
-        (entry, f"{entry.package}.{entry.name}" if entry.package == registry.BUILT_IN else "") for entry in entries
-    ]
-    named = [entry for entry, full in spellings if name in (entry.name, full)]
+    named = [entry for entry in entries if name in (entry.name, entry.full_name)]
     found = named or [entry for entry in entries if name == entry.package != registry.BUILT_IN]
     if not found:
         raise MglmError(
