@@ -35,21 +35,24 @@ def _sums(judged: Judged, by: Sequence[Variable], whole: Block) -> tuple[tuple[L
 
 
 def actual_vs_expected(
-    judged: Judged, source: Source[Block], by: Sequence[Variable], for_a_figure: bool = False
+    judged: Judged, source: Source[Block], by: Sequence[Variable], for_a_figure: bool = False, to_hand_out: bool = False
 ) -> pd.DataFrame:
+    """A table `to_hand_out` shows no single row: it has no level of one row, and its first and last bands are open."""
     levels, parts = source.reduce(partial(_sums, judged, by))
     cells = pd.concat(parts, ignore_index=True)
     keys = [
-        _classes(variable, found, cells[i], _MOST_SHOWN[len(by)] if for_a_figure else None)
+        _classes(variable, found, cells[i], _MOST_SHOWN[len(by)] if for_a_figure else None, open_ends=to_hand_out)
         for i, (variable, found) in enumerate(zip(by, levels, strict=True))
     ]
     table = cells[_TOTALS].groupby([*map(pd.Series, keys)], observed=True).sum().astype({"rows": np.int64})
+    if to_hand_out:
+        table = table[table["rows"] > 1]
     labels = [table.index.get_level_values(i).tolist() for i in range(len(by))]
     index = pd.Index(labels[0], name=by[0].name) if len(by) == 1 else table.index.set_names([v.name for v in by])
     return with_ratio(table.set_axis(index))
 
 
-def _classes(variable: Variable, found: Levels, labels: pd.Series, most: int | None) -> pd.Categorical:
+def _classes(variable: Variable, found: Levels, labels: pd.Series, most: int | None, open_ends: bool) -> pd.Categorical:
     """The labels in their order, or their bands."""
     order = level_order(found.names, found.rows)
     names = [found.names.labels[i] for i in order]
@@ -67,7 +70,11 @@ def _classes(variable: Variable, found: Levels, labels: pd.Series, most: int | N
     titles = list(band_labels(edges))
     if not asked:
         ends = np.searchsorted(band, np.arange(len(titles) + 1))
-        titles = [_span(values[a], values[b - 1], title) for a, b, title in zip(ends, ends[1:], titles, strict=False)]
+        spans = [_span(values[a], values[b - 1], title) for a, b, title in zip(ends, ends[1:], titles, strict=False)]
+        if open_ends:
+            spans[0] = titles[0]
+            spans[-1] = titles[-1]
+        titles = spans
     codes = np.append(band, len(titles))[classes.codes]
     return pd.Categorical.from_codes(codes, [*titles, MISSING_LEVEL])
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mglm.data.progress import watched
 from mglm.findings import recorded
-from mglm.report.parts import Picture, Table, page, score_table, specification
+from mglm.report.parts import Picture, Table, one_at_a_time, page, score_table, specification
 from mglm.results.comparison import Comparison
 
 _DOUBLE_LIFT = "Rows in bands of how far the two fits disagree. The better fit follows the actual rates."
@@ -31,6 +31,7 @@ def _without_single_rows(bands: pd.DataFrame) -> pd.DataFrame:
 
 
 @watched("Drawing the report")
+@one_at_a_time()
 def render(comparison: Comparison) -> str:
     (first, second), fits, total = comparison._rivals.names, comparison._fits, comparison._responses(None)
     every = [total, *([name] for name in comparison._rivals.shared if [name] != total)]

@@ -16,7 +16,7 @@ from mglm.findings import announce, recorded
 from mglm.formula.claims import is_by_margin
 from mglm.portfolio.book import Book
 from mglm.report.judging import HeldOut, scores_and_pictures
-from mglm.report.parts import Picture, Table, page, specification
+from mglm.report.parts import Picture, Table, one_at_a_time, page, specification
 from mglm.results import summary
 from mglm.results.fitted import Fitted
 from mglm.results.margin import FittedMargin
@@ -146,6 +146,7 @@ def _dependence(fitted: FittedModel, data: Any) -> dict[str, Any]:
 
 
 @watched("Drawing the report")
+@one_at_a_time()
 def render(fitted: Fitted, data: Any, claims: Any, held_out: HeldOut | None, policy: Any) -> str:
     """`data` and `claims` are what it was fitted to."""
     result = fitted._model

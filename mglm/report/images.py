@@ -1,15 +1,11 @@
 """From a figure to the image on a report's page."""
 
 import io
-from threading import Lock
 
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.font_manager import findfont, get_font
 from matplotlib.text import Text
-
-# All figures share Matplotlib's parser of mathematics, which sets the ticks of a log scale and is not safe on threads.
-_DRAWING = Lock()
 
 
 def as_png(figure: Figure) -> bytes:
@@ -17,16 +13,15 @@ def as_png(figure: Figure) -> bytes:
 
     Matplotlib would warn of each such character. The report's tables have every label in full, in the browser's fonts.
     """
+    # An axis writes its labels afresh each time that it is drawn.
+    for axis in figure.findobj(Axis):
+        labels = axis.get_ticklabels()
+        if any(_drawable(label) != label.get_text() for label in labels):
+            axis.set_ticks(axis.get_ticklocs(), [_drawable(label) for label in labels])
+    for text in figure.findobj(Text):
+        text.set_text(_drawable(text))
     image = io.BytesIO()
-    with _DRAWING:
-        # An axis writes its labels afresh each time that it is drawn.
-        for axis in figure.findobj(Axis):
-            labels = axis.get_ticklabels()
-            if any(_drawable(label) != label.get_text() for label in labels):
-                axis.set_ticks(axis.get_ticklocs(), [_drawable(label) for label in labels])
-        for text in figure.findobj(Text):
-            text.set_text(_drawable(text))
-        figure.savefig(image, format="png", dpi=120, metadata={"Software": None})
+    figure.savefig(image, format="png", dpi=120, metadata={"Software": None})
     return image.getvalue()
 
 

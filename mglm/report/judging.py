@@ -58,7 +58,11 @@ class Sample:
 
     def _by_column(self, judged: Judged, texts: Sequence[str]) -> Any:
         variables = [grouping(text, self.texts.index(text)).others[0] for text in dict.fromkeys(texts)]
-        tables = [actual_vs_expected(judged, self.observed.source, [own], for_a_figure=True) for own in variables]
+        source = self.observed.source
+        tables = [actual_vs_expected(judged, source, [by], for_a_figure=True, to_hand_out=True) for by in variables]
+        tables = [table for table in tables if len(table)]
+        if not tables:
+            raise MglmError("Each level has only one row, and a report shows no single row. Use actual_vs_expected.")
         return _figures().by_each_column(tables, judged.margin.name)
 
     def pictures(self, rows: str) -> dict[str, Any]:

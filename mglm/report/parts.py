@@ -3,8 +3,10 @@
 import base64
 import json
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from threading import Lock
 from typing import Any
 
 import pandas as pd
@@ -16,6 +18,19 @@ from mglm.results import summary
 
 # A longer table shows this many rows, and folds the others away.
 _SHOWN, _MOST_FOLDED = 40, 20_000
+
+_RENDERING = Lock()
+
+
+@contextmanager
+def one_at_a_time() -> Iterator[None]:
+    """Makes the reports of several threads take turns.
+
+    All figures share Matplotlib's parser of mathematics. And both it and pandas set warning filters for a moment, which
+    two threads at once would leave behind.
+    """
+    with _RENDERING:
+        yield
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,7 @@
 import json
+import math
+import re
+from decimal import Decimal
 
 import pandas as pd
 import pytest
@@ -7,6 +10,7 @@ from numpy.testing import assert_allclose
 import mglm
 from mglm import Margin, MglmError, Model
 from mglm.storage import READABLE_VERSIONS, VERSION
+from mglm.storage.checksums import checksum
 from mglm.tariff.products import obstacle
 from tests import books
 from tests.storage.make_fixture import (
@@ -125,6 +129,9 @@ def test_a_saved_model_has_its_configuration_and_no_rows(tmp_path):
         (lambda text: "", "truncated"),
         (lambda text: text.replace("0.693", "0.793"), "edited"),
         (lambda text: text.replace(f'"version": {VERSION}', '"version": 99'), "newer mglm"),
+        (lambda text: text.replace(f'"version": {VERSION}', '"version": 2'), "no release.*Fit it again"),
+        (lambda text: text.replace(f'"version": {VERSION}', '"version": 6'), "no release.*Fit it again"),
+        (lambda text: text.replace('"n_obs": 4', f'"n_obs": {10**400}'), "edited"),
         (lambda text: "[1, 2]", "not a model"),
         (lambda text: "[" * 100_000, "not a model"),
     ],
@@ -135,9 +142,38 @@ def test_a_bad_file_says_what_is_wrong_with_it(saved, change, message):
         mglm.load(saved)
 
 
-def test_reformatting_does_no_harm(saved):
-    saved.write_text(json.dumps(json.loads(saved.read_text()), indent=2, sort_keys=True))
-    assert mglm.load(saved).n_obs == 4
+def as_javascript_writes(value):
+    """Whole floats lose their point, and those below 1e21 their exponent. The keys come in another order."""
+    if isinstance(value, dict):
+        return {key: as_javascript_writes(value[key]) for key in reversed(value)}
+    if isinstance(value, list):
+        return [as_javascript_writes(item) for item in value]
+    is_whole = isinstance(value, float) and value.is_integer() and abs(value) < 1e21
+    return int(Decimal(repr(value))) if is_whole else value
+
+
+@pytest.mark.parametrize("name", ["1", "7", "7-formulas", "7-learning", "7-across", "8", "8-learning", "8-claims"])
+def test_reformatting_does_no_harm_and_an_edit_is_still_refused(tmp_path, name):
+    fit, rows = opened(f"version{name}")
+    document = as_javascript_writes(json.loads((FIXTURES / f"version{name}.json").read_text()))
+    (tmp_path / "fit.json").write_text(json.dumps(document, indent=2))
+    pd.testing.assert_frame_equal(mglm.load(tmp_path / "fit.json").predict(rows), fit.predict(rows), check_exact=True)
+    glm = document["content"]["margins"][0][0]
+    glm["loglik"] = math.nextafter(glm["loglik"], 0)
+    (tmp_path / "fit.json").write_text(json.dumps(document))
+    with pytest.raises(MglmError, match="checksum"):
+        mglm.load(tmp_path / "fit.json")
+
+
+def test_the_checksum_is_of_values():
+    assert checksum([1.0, -0.0, 1.2345678901234567e20, 1e21]) == checksum([1, 0, 123456789012345670000, 10**21])
+    assert len({checksum([value]) for value in (1, True, "1", 1 + 2e-16, None)}) == 5
+
+
+def test_a_negative_zero_of_version_7_may_be_written_as_jq_does(tmp_path):
+    text, count = re.subn(r"-0\.0(?=[],])", "-0", (FIXTURES / "version7-claims.json").read_text())
+    (tmp_path / "fit.json").write_text(text)
+    assert count and mglm.load(tmp_path / "fit.json").loglik == opened("version7-claims")[0].loglik
 
 
 def test_a_missing_plugin_is_named(tmp_path, table_d, register):

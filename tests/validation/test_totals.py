@@ -78,7 +78,7 @@ MODEL = Model([Margin("n ~ young", "poisson"), Margin("cost ~ young", "gamma", e
 
 
 def held_out_warnings(fit, table):
-    return of_totals(HeldOut.of(fit, table, None, None).warnings)
+    return of_totals([finding.text for finding in HeldOut.of(fit, table, None, None).findings])
 
 
 def test_a_held_out_total_names_the_response_that_moved():

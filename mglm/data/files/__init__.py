@@ -8,6 +8,7 @@ from mglm.data.files import formats
 from mglm.data.files.folders import delta_table_of
 from mglm.data.files.headers import Wanted
 from mglm.data.options import DataFile
+from mglm.data.paths import expanded
 from mglm.data.reading.opened import Opened
 from mglm.data.uses import Readings, Request
 from mglm.errors import MglmError
@@ -15,7 +16,7 @@ from mglm.errors import MglmError
 
 def open_file(path: str | os.PathLike[str], request: Request, threads: int, fit: Readings) -> Opened:
     file = path if isinstance(path, DataFile) else DataFile(path)
-    location, wanted = Path(file).expanduser(), Wanted(request, file, fit, threads)
+    location, wanted = expanded(file), Wanted(request, file, fit, threads)
     opened = _open_by_format(location, wanted)
     return replace(opened, headers=wanted.headers)
 
