@@ -231,4 +231,6 @@ def _in_order(blocks: list[Block], threads: int) -> Memory[Block]:
 def _both(policies: Converter, claims: Converter) -> Converter:
     """For what it has found out. New data will be policies, so their way of writing numbers is the one kept."""
     readings = replace(policies.readings, columns={**claims.readings.columns, **policies.readings.columns})
-    return replace(policies, verdicts={**claims.verdicts, **policies.verdicts}, readings=readings)
+    verdicts = {**claims.verdicts, **policies.verdicts}
+    about_both = tuple(dict.fromkeys(policies.about_the_file + claims.about_the_file))
+    return replace(policies, verdicts=verdicts, readings=readings, about_the_file=about_both)

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from mglm import DataFile, Margin, MglmError, MglmWarning
+from mglm import DataFile, Margin, MglmError, MglmWarning, Model
 from tests import books
 
 pytestmark = books.MISFIT
@@ -61,3 +61,17 @@ def test_a_header_that_was_not_found_may_be_in_another_code_page(file):
 def test_cp1252_that_shows_only_late_in_a_file(file):
     with pytest.warns(MglmWarning, match="not Unicode"):
         assert levels(file(("town,y\n" + "a,1\n" * 100_000 + "é,3\n").encode("cp1252"))) == {"a", "é"}
+
+
+def test_a_file_that_is_opened_twice_gets_one_message(file):
+    path = file("Town,N,cost\nZürich,1,5\nZürich,2,9\nBern,1,7\nBern,3,11\n".encode("cp1252"))
+    model = Model([Margin("n ~ town", "poisson"), Margin("cost ~ 1", "gamma", exposure="N")])
+    with pytest.warns(MglmWarning) as warnings:
+        model.fit(path)
+    assert sum("not Unicode" in str(warning.message) for warning in warnings) == 1
+
+
+def test_a_table_of_claims_gets_the_message_too(file):
+    claims = file("id,kind,amount\n1,dégât,5\n1,dégât,9\n2,vol,7\n3,vol,2\n3,vol,4\n".encode("cp1252"))
+    with pytest.warns(MglmWarning, match="not Unicode.*dégât"):
+        Margin("amount ~ kind", "gamma", per_claim="n").fit({"id": [1, 2, 3], "n": [2, 1, 2]}, claims=claims, on="id")

@@ -20,7 +20,7 @@ def expected():
     return MODEL.fit(CLEAN)
 
 
-@pytest.mark.filterwarnings("ignore:(cp1252|spaces).csv is not Unicode")
+@pytest.mark.filterwarnings("ignore:.*(cp1252|spaces).csv is not Unicode")
 @pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.parametrize("name", VARIANTS)
 def test_every_variant_gives_the_clean_result(name, stream, expected, tmp_path, request):

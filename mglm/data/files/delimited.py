@@ -24,9 +24,8 @@ from mglm.data.files.formats import Stamp
 from mglm.data.files.headers import Wanted
 from mglm.data.files.layout import Layout, Lines
 from mglm.data.files.parsing import DIGITS, Parsing, whole_numbers
-from mglm.data.files.text import ENCODINGS, Text, raw_bytes
+from mglm.data.files.text import Text, raw_bytes
 from mglm.data.frames.columns import of_dictionary
-from mglm.data.options import setting
 from mglm.data.progress import progress
 from mglm.data.reading.census import MISSING
 from mglm.data.reading.marks import END_ROWS
@@ -34,7 +33,7 @@ from mglm.data.reading.opened import Opened
 from mglm.data.reading.rule import Clues
 from mglm.data.threads import in_order
 from mglm.data.uses import copy_of, to_copy
-from mglm.errors import MglmError, NoColumn, shorten, warn
+from mglm.errors import MglmError, NoColumn
 
 _UNPACKING = (EOFError, NotImplementedError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
 
@@ -49,23 +48,12 @@ def open_delimited(path: Path, wanted: Wanted) -> Opened:
             text = Text.of(path, wanted.file.encoding, wanted.fit.encoding)
             opened = _Table(Layout.of(text, wanted), wanted).read()
     except NoColumn as error:
-        raise NoColumn(f"{error} {_not_unicode(text)}".strip(), error.name) from None
+        raise NoColumn(" ".join([str(error), *(doubt.on_screen for doubt in text.doubts)]), error.name) from None
     except UnicodeError as error:
         raise MglmError(f"{path} is not valid text in that encoding: {error}. Correct the encoding.") from None
     except (csv.Error, pa.ArrowException, *_UNPACKING) as error:
         raise MglmError(f"{path} cannot be read as a table: {error}. Export it again.") from None
-    if text.guess is not None:
-        warn(f"{path.name} is not Unicode, and was read as cp1252. Name its encoding.", _not_unicode(text))
-    return opened
-
-
-def _not_unicode(text: Text) -> str:
-    if text.guess is None:
-        return ""
-    return (
-        f"{text.path.name} is not Unicode, so it was read as cp1252, which gives {shorten(text.guess)!r}. Check those "
-        f"letters, and name the file's encoding. {setting('encoding', ENCODINGS)}"
-    )
+    return replace(opened, converter=replace(opened.converter, about_the_file=text.doubts))
 
 
 class _Table:

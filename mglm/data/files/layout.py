@@ -49,7 +49,10 @@ class Layout:
             head = stream.read(_HEAD)
         lines = _lines_of(head)[: -1 if len(head) == _HEAD else None]
         if b"\0" in head or not any(line.strip() for line in lines):
-            raise MglmError(f"{path} is not a table of text. Give a CSV, TSV, Parquet, Arrow or .xlsx file.")
+            raise MglmError(
+                f"{path} is not a table of text. Give a CSV, TSV, Parquet, Arrow or .xlsx file. If it is text, remove "
+                "any zero bytes from it, or name its encoding."
+            )
         if (file.header_row or 0) > len(lines):
             raise MglmError(f"header_row is {file.header_row}, but {path} has no such line near its start. Correct it.")
         marks = file.delimiter or [mark for mark in ",;\t|" if mark == "," or mark.encode() in head]

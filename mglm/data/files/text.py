@@ -17,12 +17,13 @@ import pyarrow as pa
 from mglm.data.files.formats import ZIP, start_of
 from mglm.data.options import setting
 from mglm.errors import MglmError, listing, shorten
+from mglm.findings import Examples, Finding, Kind
 
 _CODECS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\x28\xb5\x2f\xfd": "zstd", b"\x04\x22\x4d\x18": "lz4"}
 _XZ = b"\xfd7zXZ"
 _CHUNK = 2**20
 _WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
-ENCODINGS = '"cp1252" (Western), "cp1250" (Central European), "cp1251" (Cyrillic) or another name'
+_REMEDY = setting("encoding", '"cp1252" (Western), "cp1250" (Central European), "cp1251" (Cyrillic) or another name')
 
 
 def _unpacked(path: Path) -> Any:
@@ -63,14 +64,14 @@ class Text:
     """With an `encoding`, all bytes are turned into UTF-8 as they are read.
 
     Otherwise only the cells in use are decoded, as UTF-8 or in the `code_page`, so that other columns decide nothing.
-    `guess` is an example of text that was read as cp1252 though nobody said so.
+    `doubts` has one warning once some text has been read as cp1252, though nobody said so.
     """
 
     path: Path
     encoding: str | None
     code_page: str | None
     compressed: bool
-    guess: str | None = None
+    doubts: tuple[Finding, ...] = ()
 
     @classmethod
     def of(cls, path: Path, given: str | None, remembered: str | None) -> "Text":
@@ -94,8 +95,11 @@ class Text:
         joined = b"\n".join(cells)
         encoding = "utf_8" if joined.isascii() else _encoding_of(joined, ["utf_8", self.code_page or "cp1252"])
         texts = [cell.decode(encoding or "utf_8", "replace") for cell in cells]
-        if encoding != "utf_8" and self.code_page is None and in_use:
-            self.guess = self.guess or next(text for text in texts if not text.isascii())
+        if encoding != "utf_8" and self.code_page is None and in_use and not self.doubts:
+            example = next(text for text in texts if not text.isascii())
+            fault = f"{self.path.name} is not Unicode, so it was read as cp1252"
+            gives = Examples(f", which gives {shorten(example)!r}")
+            self.doubts = (Finding.of(Kind.READING, fault, gives, f". Check its letters. {_REMEDY}"),)
         return texts
 
     def cells(self, name: str, raw: Any) -> list[str]:
@@ -105,7 +109,7 @@ class Text:
             example = next(text for text in texts if "\ufffd" in text)
             raise MglmError(
                 f"{self.path} is not valid text in {self.encoding or 'UTF-8'}: {name!r} has {shorten(example)!r}. "
-                f"Correct that cell, or name the file's encoding. {setting('encoding', ENCODINGS)}"
+                f"Correct that cell, or name the file's encoding. {_REMEDY}"
             )
         return texts
 

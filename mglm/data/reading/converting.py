@@ -51,6 +51,7 @@ class Converter:
     readings: Readings
     # Columns that were dates at the fit.
     dated: frozenset[str]
+    about_the_file: tuple[Finding, ...] = ()
 
     @classmethod
     def of(cls, texts: Source[Block] | None, uses: Uses, clues: Clues) -> "Converter":
@@ -80,8 +81,9 @@ class Converter:
 
     @property
     def warnings(self) -> list[tuple[str, Finding]]:
-        """Each with the column that it is about."""
-        return [(name, finding) for name, verdict in self.verdicts.items() for finding in verdict.warnings]
+        """Each with the column that it is about, or with "" if it is about the whole file."""
+        by_column = [(name, finding) for name, verdict in self.verdicts.items() for finding in verdict.warnings]
+        return [*(("", finding) for finding in self.about_the_file), *by_column]
 
 
 def _as_dates(column: Column, name: str, block: Block) -> Column:
