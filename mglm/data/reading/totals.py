@@ -1,7 +1,7 @@
 """Rows of totals, which would count the book twice. Such a row has a mark, and its numbers add up other rows."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -82,7 +82,7 @@ class Totals:
         self.marked = {mark: (rows, self._where(rows)) for mark, rows in marked.items() if rows.size}
 
     def _where(self, rows: Array) -> Callable[[], str] | None:
-        places = np.asarray(self.given.take(rows).places)
+        places = np.asarray(replace(self.given, columns={}).take(rows).places)
         if self.used.size < self.given.size:
             places = places[np.isin(places, self.used.places)]
         return partial(self.given.origin, int(places[0])) if places.size else None
