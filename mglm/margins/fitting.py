@@ -13,6 +13,7 @@ from mglm.data.reading.matching import positions
 from mglm.data.reductions import Data, Glimpse, distinct_rows
 from mglm.data.source import Source
 from mglm.design.design import Design
+from mglm.design.encodings import POOL
 from mglm.design.survey import Levels, Survey, survey
 from mglm.errors import MglmError, concerning, counted, listing
 from mglm.findings import Examples, Finding, Kind
@@ -75,6 +76,7 @@ def fit_glms(specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool =
             *(() if fits else doubts),
             *wild,
             *_slips(levels),
+            *_namesakes_of_pools(levels),
             *_absent_members(levels),
             *fit.findings,
         )
@@ -193,6 +195,20 @@ def _slips(found: Mapping[Variable, Levels]) -> list[Finding]:
         for variable, levels in found.items()
         if (slips := levels.slips())
     ]
+
+
+def _namesakes_of_pools(found: Mapping[Variable, Levels]) -> list[Finding]:
+    """Return a warning for each `lump` that pools a level because of its name, and not because it is thin."""
+    findings = []
+    for variable, levels in found.items():
+        labels = levels.names.labels
+        if variable.kind == "lump" and POOL in labels and levels.rows[labels.index(POOL)] >= variable.setting:
+            text = (
+                f"{variable.name} has the level {POOL!r}, which is the name of the pool of lump. So thin levels and "
+                "new levels share one effect with it. To fit it apart, rename it."
+            )
+            findings.append(Finding(Kind.SPELLING, text))
+    return findings
 
 
 def _absent_members(found: Mapping[Variable, Levels]) -> list[Finding]:
