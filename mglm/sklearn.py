@@ -11,6 +11,7 @@ from scipy import sparse
 
 from mglm import registry
 from mglm.base.family import has_dispersion
+from mglm.data.opening import is_lazy_polars
 from mglm.data.progress import watched
 from mglm.data.threads import computing
 from mglm.data.uses import unused
@@ -188,6 +189,8 @@ def _table(X: Any) -> Any:
     """Return X as a pandas frame, an array or a sparse matrix."""
     if isinstance(X, pd.DataFrame | Mapping) and not sparse.issparse(X):
         return pd.DataFrame(X)
+    if is_lazy_polars(X):
+        return X.collect().to_pandas()
     if hasattr(X, "to_pandas"):
         return X.to_pandas()
     if isinstance(X, list | tuple):

@@ -49,7 +49,7 @@ def open_data(data: Any, request: Request, threads: int | None = None, fit: Read
         return open_file(data, request, threads, clues.fit)
     if hasattr(type(data), "__arrow_c_stream__") and not isinstance(data, pd.Series):
         return _open_arrow(data, request, clues, threads)
-    if _is_lazy_polars(data):
+    if is_lazy_polars(data):
         return _open_lazy_polars(data, request, clues, threads)
     raise MglmError(
         f"The data cannot be of type {type(data).__name__}. Give a pandas, Polars or Dask frame, anything else that "
@@ -70,7 +70,7 @@ def _frame_of_mapping(columns: Mapping[Any, Any]) -> pd.DataFrame:
         raise MglmError(f"The mapping is not a table ({error}). Give each name a column of one length.") from None
 
 
-def _is_lazy_polars(data: Any) -> bool:
+def is_lazy_polars(data: Any) -> bool:
     return hasattr(type(data), "collect_schema") and hasattr(type(data), "collect")
 
 

@@ -49,25 +49,32 @@ def _installed(plugin: schema.Plugin) -> registry.Entry | None:
     for entry in registry.registry().entries:
         if entry.plugin and (entry.kind, entry.name, entry.package) == (plugin.kind, plugin.name, plugin.package):
             return entry
-    return None
+    return registry.registry().working(plugin.kind).get(_new_name(plugin))
+
+
+def _new_name(plugin: schema.Plugin) -> str:
+    """Return the name under which a saved model finds a plugin whose first name a built-in has taken."""
+    return f"my_{plugin.name}"
 
 
 def _check_plugins(content: schema.Content) -> None:
     for plugin in content.plugins:
-        if _installed(plugin) is None:
-            raise MglmError(
-                f"it needs the {plugin.kind} plugin {plugin.name!r}, from {plugin.package} {plugin.version}".rstrip()
-                + ", which is missing. Install or register that plugin; `mglm plugins` lists those that were found."
-            )
+        if _installed(plugin) is not None:
+            continue
+        remedy = "Install or register that plugin; `mglm plugins` lists those that were found."
+        if plugin.name in registry.registry().built_in(plugin.kind):
+            remedy = f"A built-in now has that name. Set the class's name to {_new_name(plugin)!r}, and register it."
+        needed = f"the {plugin.kind} plugin {plugin.name!r}, from {plugin.package} {plugin.version}".rstrip()
+        raise MglmError(f"it needs {needed}, which is missing. {remedy}")
 
 
 def _family(text: str, content: schema.Content) -> str:
-    """Return the saved family's string, with its full name if it is a plugin whose name is now a built-in's."""
+    """Return the saved family's string, under the name that reaches its plugin now."""
     name = text.partition("(")[0]
     for plugin in content.plugins:
         entry = _installed(plugin)
-        if entry is not None and entry.failure and (entry.kind, entry.name) == ("family", name):
-            return entry.full_name + text.removeprefix(name)
+        if entry is not None and (plugin.kind, plugin.name) == ("family", name):
+            return (entry.full_name if entry.failure else entry.name) + text.removeprefix(name)
     return text
 
 

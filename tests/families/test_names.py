@@ -37,18 +37,22 @@ def test_an_installed_plugin_is_not_replaced_in_silence():
     assert type(mglm.family("my_laws.burr(shape=2)")) is Doubled
 
 
-@pytest.mark.usefixtures("register")
 @pytest.mark.filterwarnings("ignore:.* times the observed total:mglm.MglmWarning")
-def test_a_saved_plugin_still_opens_when_a_built_in_takes_its_name(tmp_path):
+def test_a_saved_plugin_still_opens_when_a_built_in_takes_its_name(tmp_path, register):
     built_ins = list(registry().entries)
     registry().entries = [entry for entry in built_ins if entry.name != "burr"]
     registry().add(Package(), "my-laws", "1.0")
     fit = Margin("y ~ 1", "burr").fit(TABLE)
     fit.save(tmp_path / "fit.json")
 
-    registry().entries = built_ins
-    with pytest.raises(MglmError, match="needs the family plugin 'burr'"):
+    registry().entries = list(built_ins)
+    with pytest.raises(MglmError, match=r"needs the family plugin 'burr'.*name to 'my_burr', and register"):
         mglm.load(tmp_path / "fit.json")
+    register(families=[type("Renamed", (Doubled,), {"name": "my_burr"})])
+    mglm.load(tmp_path / "fit.json").save(tmp_path / "again.json")
+    assert mglm.load(tmp_path / "again.json").predict(TABLE).equals(fit.predict(TABLE))
+
+    registry().entries = built_ins
     registry().add(Package(), "my-laws", "1.0")
     assert mglm.load(tmp_path / "fit.json").predict(TABLE).equals(fit.predict(TABLE))
 

@@ -168,3 +168,9 @@ def test_bad_input(book):
 def test_without_scikit_learn_it_names_the_extra():
     code = "import sys, mglm; mglm.Model; sys.modules['sklearn'] = None; mglm.sklearn"
     assert "mglm[sklearn]" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+
+
+def test_a_lazy_polars_frame():
+    query = pl.LazyFrame({"use": ["a", "a", "b", "b"]})
+    estimator = MarginRegressor("~ use", "poisson").fit(query, [1, 3, 4, 6])
+    assert estimator.predict(query) == pytest.approx([2, 2, 5, 5])
