@@ -45,7 +45,8 @@ def zone_of(dates: Array) -> str | None:
     """Return the name of the dates' time zone: "" if they have only offsets from UTC, and None if they have neither."""
     if np.isnat(dates["offset"]).all():
         return None
-    return (dates.dtype.metadata or {}).get("zone", "")
+    metadata = dates.dtype.metadata
+    return "" if metadata is None else metadata["zone"]
 
 
 def dates_of_digits(numbers: Array) -> tuple[Array, Array]:

@@ -97,8 +97,12 @@ class Factor:
 
     def _with_base(self, exposure: Array) -> "Factor":
         if self.variable.learning == "credibility":
-            levels = (*(level for level in self.levels if level != NEW_LEVEL), NEW_LEVEL)
-            return replace(self, levels=levels, contrast=Treatment(NEW_LEVEL))
+            if NEW_LEVEL in self.levels:
+                raise MglmError(
+                    f"{self.variable.name!r} has the level {NEW_LEVEL!r}, which is the name that credibility gives to "
+                    "all new levels. Rename that level."
+                )
+            return replace(self, levels=(*self.levels, NEW_LEVEL), contrast=Treatment(NEW_LEVEL))
         if wants_largest(self.contrast) and "largest" not in self.levels:
             return replace(self, contrast=based_on(self.contrast, self.levels[int(np.argmax(exposure))]))
         return self

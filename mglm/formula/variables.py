@@ -7,6 +7,8 @@ from itertools import pairwise
 from typing import Any, Literal, TypeVar
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
 from mglm.data.block import Block
 from mglm.data.columns import Column, Labels, as_labels, is_missing, label_of
@@ -191,6 +193,8 @@ class Variable:
             return as_labels(column)
         elif self.kind == "cut" and not is_dates(column):
             return column
+        elif self.is_banded_later and column.dtype == np.float32:
+            return as_typed(column)
         return numbers(column, self.described, block)
 
     def _means_numbers(self, column: Labels) -> bool:
@@ -248,6 +252,12 @@ def _name_or_expression(text: object, what: str) -> Node:
         if attached and difflib.get_close_matches(node.function, FUNCTIONS):  # type: ignore[union-attr]
             raise
         return Name(text)
+
+
+def as_typed(values: Array) -> Array:
+    """Return 32-bit floats as the decimals that they print as. Merely widened, a 32-bit 4.8 would lie above 4.8."""
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    return pa.array(distinct).cast(pa.string()).cast(pa.float64()).to_numpy()[codes]
 
 
 def band_labels(edges: Sequence[float]) -> tuple[str, ...]:

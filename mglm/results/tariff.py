@@ -74,6 +74,8 @@ class Tariff:
     def to_sql(self, table: str | Sequence[str]) -> str:
         """One SELECT of all the table's columns, and of `<response>_rate` for one unit of exposure.
 
+        It is written for DuckDB and PostgreSQL. A row that `predict` refuses gets NULL.
+
         Args:
             table: Its name, with any schema before a dot; or the parts of that name, if one of them has a dot.
         """

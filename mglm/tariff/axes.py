@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from mglm.data.block import Block
 from mglm.data.columns import MISSING_LEVEL, natural_key
 from mglm.design.crossed import Crossed
 from mglm.design.encodings import NEW_LEVEL, POOL, Factor
+from mglm.errors import MglmError
 from mglm.formula.variables import Variable, band_labels
 from mglm.numerics import Array
 
@@ -33,6 +34,8 @@ class Levels:
     def of(cls, factors: Sequence[Factor], keeps_missing: bool) -> "Levels":
         takes_others = any(factor.home_of(None) >= 0 for factor in factors)
         known = [label for factor in factors for label in factor.labels]
+        if takes_others and any(factor.home_of(POOL) != factor.home_of(None) for factor in factors):
+            _refuse_label(factors[0], POOL, "all new levels")
         ends = [MISSING_LEVEL] * (MISSING_LEVEL in known or (keeps_missing and takes_others)) + [POOL] * takes_others
         labels = [label for label in dict.fromkeys(known) if label not in ends]
         return cls(factors[0].variable, (*_in_order(labels, factors[0]), *ends), takes_others)
@@ -50,6 +53,13 @@ class Levels:
     def codes_in(self, factor: Factor) -> Array:
         """The factor's level at each position, or −1."""
         return np.array([factor.home_of(label) for label in self.labels], np.intp)
+
+
+def _refuse_label(factor: Factor, label: str, meaning: str) -> NoReturn:
+    raise MglmError(
+        f"{factor.variable.name!r} has the level {label!r}, which is the name of the tariff's row for {meaning}. One "
+        "row cannot hold both relativities. Rename that level, and fit again."
+    )
 
 
 def _in_order(labels: list[str], first: Factor) -> list[str]:
@@ -115,6 +125,9 @@ class Cells:
     @classmethod
     def of(cls, factors: Sequence[Any], keeps_missing: bool) -> "Cells":
         parts = tuple(_plain(own, keeps_missing) for own in zip(*(factor.parts for factor in factors), strict=True))
+        for factor in (part for crossed in factors for part in crossed.parts):
+            if REST in factor.labels:
+                _refuse_label(factor, REST, "all new combinations")
         cells = reduce(np.union1d, (_refined(factor, parts) for factor in factors))
         return cls(factors[0].variable, parts, cells)
 
@@ -164,6 +177,9 @@ class Points:
     def place(self, block: Block) -> tuple[Array, Array]:
         """Each row's line, and its share of the way along that."""
         x = np.asarray(block.columns[self.variable.key])
+        if self.variable.is_spline:
+            # Far along a flat line, rounding would tilt it.
+            x = np.clip(x, self.x[0], self.x[-1])
         line = np.searchsorted(self.x[1:-1], x)
         return line, (x - self.x[line]) / np.diff(self.x)[line]
 
