@@ -1,16 +1,17 @@
 """Rate policies from an export, knowing only what the manual says of it."""
 
-import duckdb
 import numpy as np
 import pandas as pd
 
+from tests.tariff.databases import DATABASES, rates_in
+
 
 def by_sql(tariff, policies):
-    connection = duckdb.connect()
-    connection.register("policies", policies)
-    rated = connection.execute(tariff.to_sql("policies")).df()
-    assert list(rated.columns) == [*policies.columns, *(f"{name}_rate" for name in tariff.base.index)]
-    return rated.iloc[:, policies.shape[1] :].astype(float).set_axis(tariff.base.index.tolist(), axis=1)
+    """Return the rates, which must be the same in every database."""
+    first, *others = (rates_in(database, tariff, policies) for database in DATABASES)
+    for rates in others:
+        np.testing.assert_allclose(rates, first, rtol=1e-12)
+    return first
 
 
 def by_workbook(path, policies):
@@ -34,7 +35,7 @@ def _label(table, key, kind, values):
         return values.tolist()
     if kind == "level":
         listed = set(table[key])
-        return ["(missing)" if pd.isna(x) else str(x) if str(x) in listed else "(other)" for x in values]
+        return ["(missing)" if pd.isna(x) else x if x in listed else "(other)" for x in values]
     place = table.columns.get_loc(key)
     bands = table.iloc[:, place : place + 3].drop_duplicates().to_numpy()
     bands = [band for band in bands if band[0] not in ("(missing)", "(rest)")]

@@ -79,7 +79,7 @@ def test_labels_and_names_stay_text(book, tmp_path):
     assert_rates(fit, odd.head(400), tmp_path)
     workbook = openpyxl.load_workbook(tmp_path / "rates.xlsx")
     cells = [cell for sheet in workbook for row in sheet for cell in row]
-    assert {cell.data_type for cell in cells} == {"s", "n"} and not any(cell.hyperlink for cell in cells)
+    assert {cell.data_type for cell in cells} == {"s", "n", "b"} and not any(cell.hyperlink for cell in cells)
     assert set(LABELS) <= {cell.value for cell in workbook.worksheets[2]["A"]}
     with zipfile.ZipFile(tmp_path / "rates.xlsx") as parts:
         assert not any(b"<f>" in parts.read(name) for name in parts.namelist())
