@@ -128,6 +128,9 @@ class _RateWriter:
             return self._in_one_array(axes, values)
         results = [self._look_up(inner, np.asarray(entry)) for entry in values]
         if isinstance(axis, Cells):
+            # A row can reach the last result by its first part alone, so the other parts are checked beforehand.
+            for part in axis.parts[1:]:
+                self.translator.refuse_rows(f"{self._step(part, ['1'] * part.size)} IS NULL")
             cells = zip(*axis.positions, strict=True)
             return self._cells(axis.parts, dict(zip(cells, results[:-1], strict=True)), results[-1])
         return self._step(axis, results)

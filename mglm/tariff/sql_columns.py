@@ -1,5 +1,7 @@
 """How the SQL reads a column whose exact type it cannot know."""
 
+from collections.abc import Iterable
+
 from mglm.data.columns import TRUTHS
 from mglm.tariff.sql_text import as_double, as_text, is_among
 
@@ -38,14 +40,14 @@ def number_spelt(column: str) -> str:
     return as_double(as_text(column))
 
 
-def is_flag(column: str, truth: float) -> str:
-    """Return a test of whether a column of any type is true (1) or false (0).
+def is_flag(column: str, truth: float, words: Iterable[str] = TRUTHS) -> str:
+    """Return a test of whether a column of any type is true (1) or false (0), as a number or as one of the `words`.
 
     This goes by way of text, since PostgreSQL casts a truth value to no number but an integer.
     """
-    words = [word for word, meaning in TRUTHS.items() if meaning == truth]
+    spellings = [word for word in words if TRUTHS[word] == truth]
     numeral = "1([.]0*)?" if truth else "-?0([.]0*)?"
-    return f"LOWER({text_of(column)}) ~ '^({'|'.join([numeral, *words])})$'"
+    return f"LOWER({text_of(column)}) ~ '^({'|'.join([numeral, *spellings])})$'"
 
 
 def flag_of(column: str) -> str:

@@ -168,6 +168,8 @@ class Translator:
             self.refuse_rows(f"{_digits(operand)} BETWEEN {_MOST_DIGITS} AND {_ALL_DIGITS}")
 
     def _power(self, base: Sql, exponent: Sql) -> Sql:
+        if exponent.value == 0.5:
+            return Sql(_FUNCTIONS["sqrt"].format(x=base.number), "number")
         self._refuse_extreme(exponent)
         x = base.number
         n = exponent.number

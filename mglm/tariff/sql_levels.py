@@ -57,9 +57,12 @@ def by_level(x: Sql, results: Results) -> str:
     if x.kind not in ("column", "flag"):
         branches = [(f"NULLIF({x.number}, 'NaN') IS NULL", results.missing)]
         return case(branches, _by_value(x.number, _values(labels, results), results.other))
-    flags = {truth: label for label in labels if (truth := _truth_of(label)) is not None}
+    words = _truth_words(labels)
+    meanings = {"0": 0.0, "1": 1.0} | {word: TRUTHS[word] for word in words}
+    flags = {meanings[label.lower()]: label for label in labels if label.lower() in meanings}
     if len(flags) == len(labels):
-        return _by_flag(x.text, flags, results)
+        branches = [(is_flag(x.text, truth, words), results.by_label[label]) for truth, label in flags.items()]
+        return case([*branches, *_without_level(x.text, results)], results.other)
     values = _values([label for label in labels if not re.fullmatch(_LONG_WHOLE, label)], results)
     if len(values) == len(labels) and all(label == label_of(float(label)) for label in labels):
         return _by_number(x.text, values, results)
@@ -93,16 +96,11 @@ def _by_condition(condition: str, results: Results) -> str:
     return case(branches, results.missing)
 
 
-def _truth_of(label: str) -> float | None:
-    """Return the truth value that a label spells. F and T on their own may be any codes."""
-    if label in ("0", "1"):
-        return float(label)
-    return None if label.lower() in ("f", "t") else TRUTHS.get(label.lower())
-
-
-def _by_flag(column: str, labels: Mapping[float, str], results: Results) -> str:
-    branches = [(is_flag(column, truth), results.by_label[label]) for truth, label in labels.items()]
-    return case([*branches, *_without_level(column, results)], results.other)
+def _truth_words(labels: Sequence[str]) -> list[str]:
+    """Return the words that are truth values beside these labels. F and T are only so together."""
+    if {"f", "t"} <= {label.lower() for label in labels}:
+        return list(TRUTHS)
+    return [word for word in TRUTHS if word not in ("f", "t")]
 
 
 def _without_level(column: str, results: Results) -> list[tuple[str, str]]:

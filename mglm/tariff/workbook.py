@@ -133,6 +133,9 @@ def _sheet_names(tables: Sequence[Table]) -> Iterator[str]:
 def _number_format(value: CellValue, of_numbers: str) -> str:
     if isinstance(value, str):
         return "@"
+    if isinstance(value, bool):
+        # In the general format, LibreOffice may show 1 and 0.
+        return '"TRUE";"TRUE";"FALSE"'
     if isinstance(value, datetime):
         return "yyyy-mm-dd" if value.time() == time() else "yyyy-mm-dd hh:mm:ss"
     # The general format would show a long key as 1.23457E+11.

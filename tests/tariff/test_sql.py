@@ -215,7 +215,7 @@ def test_a_timestamp_has_no_rate_if_its_zone_is_unknown(database):
         (["01", "02", "10"], pa.array(["01", "1", "10", "11"]).dictionary_encode()),
         (["1", "2", "3+"], [1.0, 2.0, 3.0, NAN]),
         (["no", "yes"], [True, False, None]),
-        (["no", "yes"], ["yes", "No", "maybe"]),
+        (["no", "yes"], ["yes", "No", "maybe", "T"]),
     ],
     ids=range(11),
 )
@@ -232,6 +232,11 @@ def test_large_tables(terms, database):
     rows = {"g": [f"P{i}" for i in range(0, 600, 25)], "k": range(0, 1800, 75), "h": list("abcdefgh") * 3}
     rows |= {"m": [1, 7, 3] * 8, "x": [1, 5, 8, NAN] * 6}
     assert_as_predicted(database, fit, {name: [*values, None] for name, values in rows.items()})
+
+
+def test_a_new_combination_needs_all_its_parts(database):
+    fit = fitted("credibility(g:h, sd=0.3)", {"g": ["a", "b"], "h": ["c", "d"]})
+    assert_as_predicted(database, fit, {"g": ["new"] * 4 + ["a"], "h": ["c", "new", None, "C", "d"]})
 
 
 def test_lump_says_that_it_pools_a_level_called_other():
