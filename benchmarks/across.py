@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 
 import mglm
 from benchmarks.tools import in_processes, markdown, own_peak, peak_memory, real, require, seconds, timed, times
-from mglm.data.threads import thread_count
+from mglm.system.threads import thread_count
 
 CUSTOMERS, YEARS = 200_000, 5
 WITHIN, SHARED = np.array([[1, 0.3], [0.3, 1]]), np.array([[0.3, 0.12], [0.12, 0.2]])

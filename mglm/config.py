@@ -14,8 +14,8 @@ from mglm.base.copula import Copula
 from mglm.base.family import Family
 from mglm.base.link import Link
 from mglm.data.options import DataFile, beside
-from mglm.data.paths import expanded
 from mglm.errors import MglmError, concerning, shorten, suggestion
+from mglm.system.paths import expanded
 
 _MOST_BYTES = 10_000_000
 _TEXT, _EXPRESSION = "text in quotes", "a column or an expression, in quotes"

@@ -11,7 +11,6 @@ from mglm.base.copula import Copula
 from mglm.copulas.compiled import sums_points
 from mglm.copulas.independence import Independence
 from mglm.data.block import BLOCK_ROWS, LONG_BLOCK_ROWS
-from mglm.data.paths import paths_among
 from mglm.data.reductions import Data
 from mglm.data.uses import Reading
 from mglm.dependence.across.fitting import with_across
@@ -41,6 +40,7 @@ from mglm.margins.result import MarginResult, RowsUsed
 from mglm.margins.rows import GlmSpec
 from mglm.margins.specification import Specification
 from mglm.margins.spelling import Synonyms, check_own_response, check_ruled_columns
+from mglm.system.paths import paths_among
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,6 @@ import pandas as pd
 from mglm.base.contrast import Contrast
 from mglm.base.family import Family
 from mglm.base.link import Link
-from mglm.data.progress import watched
-from mglm.data.threads import computing
 from mglm.errors import MglmError, check_count
 from mglm.findings import Kind, announce, of_kind
 from mglm.fitting import Job, Options, fit_margin
@@ -18,6 +16,8 @@ from mglm.inference.term_tests import Candidates
 from mglm.margins.rows import GlmSpec
 from mglm.margins.specification import Specification
 from mglm.results.margin import FittedMargin
+from mglm.system.progress import watched
+from mglm.system.threads import computing
 from mglm.validation.folds import cross_validate
 
 

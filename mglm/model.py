@@ -16,8 +16,6 @@ from mglm.base.family import Family
 from mglm.base.link import Link
 from mglm.copulas.independence import Independence
 from mglm.data.options import DataFile
-from mglm.data.progress import watched
-from mglm.data.threads import computing
 from mglm.dependence.across.specification import Across, check_across
 from mglm.dependence.formula import OWNER, obstacle
 from mglm.dependence.ifm import usual_candidates
@@ -37,6 +35,8 @@ from mglm.margins.spelling import one_column, respelt, respelt_formula, response
 from mglm.pricing.balance import off_balance
 from mglm.results.margin import FittedMargin
 from mglm.results.model import FittedModel
+from mglm.system.progress import watched
+from mglm.system.threads import computing
 from mglm.validation.folds import cross_validate
 
 F = TypeVar("F", bound=Callable[..., Any])

@@ -12,8 +12,6 @@ from scipy import sparse
 from mglm import registry
 from mglm.base.family import has_dispersion
 from mglm.data.opening import is_lazy_polars
-from mglm.data.progress import watched
-from mglm.data.threads import computing
 from mglm.data.uses import unused
 from mglm.errors import MglmError
 from mglm.findings import announce
@@ -24,6 +22,8 @@ from mglm.margin import Margin
 from mglm.margins.specification import Specification
 from mglm.numerics import Array
 from mglm.results.margin import FittedMargin
+from mglm.system.progress import watched
+from mglm.system.threads import computing
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin

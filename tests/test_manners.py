@@ -16,10 +16,10 @@ from matplotlib.figure import Figure
 
 import mglm
 from mglm import DataFile, Margin, MglmError, MglmWarning, Model
-from mglm.data.threads import in_order, shared_out
 from mglm.errors import warn
 from mglm.findings import recorded
 from mglm.fitting import Job
+from mglm.system.threads import in_order, shared_out
 
 MARGIN = Margin("n ~ zone", "poisson")
 WITH_CLAIMS = Model([MARGIN, Margin("amount ~ zone", "gamma", per_claim="n")])

@@ -11,9 +11,9 @@ from mglm.base.boxes.from_cdf import box_loglik
 from mglm.base.conditioning import cdf_by_boxes, searched_quantile
 from mglm.base.interval import Interval, from_free
 from mglm.base.plugin import Parametric, RowValues
-from mglm.data.progress import watched
 from mglm.errors import MglmError, check_count
 from mglm.numerics import Array
+from mglm.system.progress import watched
 
 C = TypeVar("C", bound="Copula")
 # A matrix of correlations, and the derivatives of a generator, grow with the square of the dimension.

@@ -12,9 +12,9 @@ from typing import Annotated, Any
 import typer
 
 from mglm._version import __version__
-from mglm.data.writing import cannot_write, is_a_closed_pipe
 from mglm.errors import ClosedPipe, MglmError, printable, warnings_sent_to
 from mglm.kernels import description
+from mglm.system.writing import cannot_write, is_a_closed_pipe
 
 app = typer.Typer(
     help="Fit several claim responses at once: GLM margins, tied together by a copula.",

@@ -17,7 +17,6 @@ from mglm.cli.export import check_format, check_paths, export, show, wrote
 from mglm.data.block import Block
 from mglm.data.columns import as_labels
 from mglm.data.options import DataFile, beside
-from mglm.data.progress import watched
 from mglm.data.uses import copy_of
 from mglm.errors import MglmError, check_choice, printable, warn
 from mglm.findings import announce
@@ -29,6 +28,7 @@ from mglm.registry import Entry, registry
 from mglm.results import comparison, summary
 from mglm.results.model import FittedModel
 from mglm.results.portfolio import Portfolio
+from mglm.system.progress import watched
 from mglm.validation.comparing import RESERVED
 
 

@@ -13,9 +13,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv, parquet
 
-from mglm.data.paths import check_outputs, paths_among
-from mglm.data.writing import atomically, cannot_write, check_writable, is_a_closed_pipe, scratch_file, writing_scratch
 from mglm.errors import ClosedPipe, MglmError, printable
+from mglm.system.paths import check_outputs, paths_among
+from mglm.system.writing import (
+    atomically,
+    cannot_write,
+    check_writable,
+    is_a_closed_pipe,
+    scratch_file,
+    writing_scratch,
+)
 
 _TEXT, _COLUMNAR = ("", ".csv", ".tsv", ".txt"), (".parquet", ".arrow", ".feather")
 

@@ -10,7 +10,6 @@ import pyarrow as pa
 
 from mglm.cli.export import check_format, check_paths, export, show, wrote
 from mglm.data.options import beside
-from mglm.data.writing import atomically
 from mglm.errors import MglmError
 from mglm.findings import announce
 from mglm.model import Model
@@ -18,6 +17,7 @@ from mglm.report.judging import HeldOut
 from mglm.results import summary
 from mglm.results.model import FittedModel
 from mglm.storage import as_json
+from mglm.system.writing import atomically
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ from mglm.data.frames.pandas_types import categoricals_of
 from mglm.data.reading.marks import ends_of_arrow, ends_of_frame, with_ends_of
 from mglm.data.reading.opened import Opened, in_memory
 from mglm.data.reading.rule import Clues
-from mglm.data.threads import thread_count
 from mglm.data.uses import Readings, Request
 from mglm.errors import MglmError
+from mglm.system.threads import thread_count
 
 
 class Shared(ABC):

@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from mglm.data.block import Block
 from mglm.data.columns import Column, Labels
-from mglm.data.writing import scratch_file, writing_scratch
 from mglm.numerics import Array
+from mglm.system.writing import scratch_file, writing_scratch
 
 _ALL = slice(None)
 

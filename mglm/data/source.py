@@ -8,8 +8,8 @@ from threading import Event
 from typing import Any, Generic, TypeVar
 
 from mglm.data.block import RowsError
-from mglm.data.progress import progress
-from mglm.data.threads import in_order, quietly, shared_out
+from mglm.system.progress import progress
+from mglm.system.threads import in_order, quietly, shared_out
 
 B = TypeVar("B")
 T = TypeVar("T")

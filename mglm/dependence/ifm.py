@@ -11,7 +11,6 @@ from mglm import registry
 from mglm.base.copula import Copula, check_dim
 from mglm.base.parameters import labels_of, values_of
 from mglm.data.block import Block
-from mglm.data.progress import progress, watched
 from mglm.dependence.evidence import CopulaEstimate, Evidence, Observed
 from mglm.dependence.formula import Regression
 from mglm.dependence.structure import estimate_of
@@ -20,6 +19,7 @@ from mglm.findings import Examples, Finding, Kind, of_kind
 from mglm.margins.fitting import Fitted
 from mglm.margins.marginal import Marginal
 from mglm.numerics import Array
+from mglm.system.progress import progress, watched
 
 _NO_FAILURE = Examples("")
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from mglm.data.block import Block, rows_at_once
-from mglm.data.progress import watched
 from mglm.data.reductions import Data
 from mglm.data.source import add_up
 from mglm.dependence.result import NO_ERRORS, ModelResult
@@ -29,6 +28,7 @@ from mglm.margins.small_tables import variance_factor
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.numerics.special import weighted_sum
+from mglm.system.progress import watched
 
 _STEP = 3e-4
 # A Hessian takes a number of evaluations that grows with the square of the predictors; the scores' products do not.

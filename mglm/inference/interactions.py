@@ -13,7 +13,6 @@ from scipy import special
 from mglm.base.link import mean_of
 from mglm.data.block import Block
 from mglm.data.keys import look_up, totals_by_pair
-from mglm.data.progress import progress
 from mglm.data.source import Source
 from mglm.design.encodings import Factor
 from mglm.design.groups import key_of
@@ -31,6 +30,7 @@ from mglm.margins.result import GlmFit
 from mglm.margins.rows import GlmSpec
 from mglm.numerics import Array
 from mglm.numerics.special import product
+from mglm.system.progress import progress
 
 # Pairs are compared on the first. One that is taken may have fewer bands, if those are more likely.
 _BANDS = (16, 8, 4)

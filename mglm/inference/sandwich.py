@@ -14,7 +14,6 @@ from scipy import linalg
 
 from mglm.base.bounds import all_points
 from mglm.data.block import Block, rows_at_once
-from mglm.data.progress import watched
 from mglm.data.reductions import Data
 from mglm.data.source import add_up
 from mglm.dependence.equations import equations_of
@@ -35,6 +34,7 @@ from mglm.margins.distributions.distribution import likelihood_weights
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance, Information
 from mglm.numerics.special import product
+from mglm.system.progress import watched
 
 Pool: TypeAlias = Callable[[ModelLikelihood, Sequence[Derivatives]], PooledScores]
 

@@ -10,7 +10,6 @@ from scipy import special
 
 from mglm.base.family import has_dispersion, with_fixed
 from mglm.data.block import Block
-from mglm.data.progress import progress
 from mglm.data.source import Source
 from mglm.design.penalties import ridges_of
 from mglm.engine.smoothing import Posterior
@@ -23,6 +22,7 @@ from mglm.margins.fitting import fit_glms
 from mglm.margins.result import GlmFit
 from mglm.margins.rows import GlmSpec
 from mglm.margins.small_tables import variance_factor
+from mglm.system.progress import progress
 
 # With fewer residual degrees of freedom, the shuffles are too rough to overrule a family that shows no misfit.
 _LEAST_TO_SHUFFLE = 100

@@ -8,7 +8,6 @@ from typing import Any
 from mglm.base.family import fixed
 from mglm.base.link import is_for_probabilities
 from mglm.data.block import Block, join
-from mglm.data.progress import watched
 from mglm.data.reading.matching import positions
 from mglm.data.reductions import Data, Glimpse, distinct_rows
 from mglm.data.source import Source
@@ -29,6 +28,7 @@ from mglm.margins.glm import Glm
 from mglm.margins.result import GlmFit
 from mglm.margins.rows import GlmSpec, Size
 from mglm.margins.traits import traits
+from mglm.system.progress import watched
 
 # Its exponential is 1e13.
 _WILD_OFFSET = 30

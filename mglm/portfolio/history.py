@@ -10,10 +10,7 @@ import pandas as pd
 
 from mglm.base.bounds import EDGE
 from mglm.data.block import Block
-from mglm.data.paths import resolved
-from mglm.data.progress import watched
 from mglm.data.source import Source
-from mglm.data.threads import computing
 from mglm.dependence.across.panel import Groups, Panel
 from mglm.dependence.across.posterior import Posterior
 from mglm.dependence.across.processes import Process
@@ -25,6 +22,9 @@ from mglm.formula.preparing import Preparation
 from mglm.margins.result import readings_of
 from mglm.numerics import Array
 from mglm.portfolio.book import Book
+from mglm.system.paths import resolved
+from mglm.system.progress import watched
+from mglm.system.threads import computing
 
 OWNER = "history"
 # Its small matrices then stay in the cache.

@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 
 from mglm.data.block import Block
-from mglm.data.progress import watched
 from mglm.data.source import Source
 from mglm.dependence.across.panel import Panel
 from mglm.dependence.across.posterior import Posterior
@@ -15,6 +14,7 @@ from mglm.findings import Finding, Kind
 from mglm.margins.marginal import Marginal
 from mglm.numerics import Array
 from mglm.pricing.experience import Experience
+from mglm.system.progress import watched
 
 # About so many keys are looked at, and so many of their rows are priced. Fewer keys cannot show what is chance.
 _KEYS, _PRICED, _FEWEST = 4000, 2000, 10

@@ -9,7 +9,6 @@ import numpy as np
 from mglm.base.bounds import EDGE
 from mglm.data.block import Block
 from mglm.data.reductions import kinds_of_rows
-from mglm.data.threads import computing
 from mglm.dependence.across.specification import KEY, TIME
 from mglm.errors import concerning, counted, warn
 from mglm.formula.opening import Prepared
@@ -24,6 +23,7 @@ from mglm.pricing.given import alike_in_what_is_known, check_given
 from mglm.pricing.integration import TOLERANCE
 from mglm.pricing.parts import Part, parts_of
 from mglm.pricing.rows import Pricer, RowsOfAKind
+from mglm.system.threads import computing
 
 # Rows that are priced together, each with tables of its own.
 _WITH_HISTORY = 8192

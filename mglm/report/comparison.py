@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from mglm.data.progress import watched
 from mglm.findings import recorded
 from mglm.report.parts import Picture, Table, one_at_a_time, page, score_table, specification
 from mglm.results.comparison import Comparison
+from mglm.system.progress import watched
 
 _DOUBLE_LIFT = "Rows in bands of how far the two fits disagree. The better fit follows the actual rates."
 _DISLOCATION = "The share of the rows whose premium would change by this much."

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from mglm.data.columns import label_of
-from mglm.data.progress import progress, watched
 from mglm.dependence.roles import Roles
 from mglm.diagnostics import figures
 from mglm.diagnostics.rating import natural_order
@@ -21,6 +20,7 @@ from mglm.results import summary
 from mglm.results.fitted import Fitted
 from mglm.results.margin import FittedMargin
 from mglm.results.model import FittedModel
+from mglm.system.progress import progress, watched
 from mglm.tariff.axes import Points
 from mglm.tariff.building import rates_of
 from mglm.tariff.products import obstacle

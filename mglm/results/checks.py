@@ -9,7 +9,6 @@ import pandas as pd
 
 from mglm.base.copula import generator
 from mglm.data.block import Block
-from mglm.data.progress import watched
 from mglm.data.source import Source
 from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import check_likelihoods
@@ -20,6 +19,7 @@ from mglm.diagnostics.rowwise import rosenblatt_intervals
 from mglm.errors import MglmError
 from mglm.results import tables
 from mglm.results.fitted import Fitted, _figures
+from mglm.system.progress import watched
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mglm.data.paths import paths_among
-from mglm.data.progress import watched
-from mglm.data.writing import atomically
 from mglm.diagnostics.judged import Observed
 from mglm.errors import MglmError, check_choice, concerning, listing, warn
 from mglm.findings import Finding, Kind, announce, recorded
 from mglm.results import summary
 from mglm.results.fitted import Fitted, _figures
+from mglm.system.paths import paths_among
+from mglm.system.progress import watched
+from mglm.system.writing import atomically
 from mglm.validation.comparing import CHANGES, RESERVED, Outcomes, Rivals, on_the_same_rows
 from mglm.validation.scales import deviance_scale, fitted_shape
 from mglm.validation.scores import is_of_the_fit

@@ -8,9 +8,6 @@ from typing import Any
 
 import pandas as pd
 
-from mglm.data.paths import paths_among
-from mglm.data.progress import watched
-from mglm.data.writing import atomically
 from mglm.dependence.result import ModelResult
 from mglm.diagnostics import levels
 from mglm.diagnostics.judged import Observed
@@ -19,6 +16,9 @@ from mglm.findings import Kind, announce, of_kind
 from mglm.margins.result import MarginResult
 from mglm.portfolio.book import Book, grouping
 from mglm.results.tariff import Tariff
+from mglm.system.paths import paths_among
+from mglm.system.progress import watched
+from mglm.system.writing import atomically
 from mglm.tariff.building import rates_of
 from mglm.validation.scores import scores
 

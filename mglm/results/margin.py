@@ -13,7 +13,6 @@ from mglm.base.copula import generator
 from mglm.base.family import Family
 from mglm.base.link import Link
 from mglm.data.block import Block
-from mglm.data.progress import watched
 from mglm.data.source import Source
 from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import check_likelihoods
@@ -28,6 +27,7 @@ from mglm.portfolio.simulation.sampling import quantiles
 from mglm.results import summary, tables
 from mglm.results.fitted import Fitted, _figures
 from mglm.results.mappings import ReadOnlyMapping
+from mglm.system.progress import watched
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,7 +10,6 @@ import pandas as pd
 
 from mglm import registry
 from mglm.base.copula import Copula
-from mglm.data.progress import watched
 from mglm.dependence.across.specification import Across
 from mglm.dependence.replacing import AS_FITTED, Unchanged, with_dependence
 from mglm.dependence.result import ModelResult, Tried
@@ -32,6 +31,7 @@ from mglm.results.checks import ModelChecks
 from mglm.results.mappings import ReadOnlyMapping
 from mglm.results.margin import FittedMargin
 from mglm.results.portfolio import Portfolio
+from mglm.system.progress import watched
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -15,7 +15,6 @@ from mglm.data.frames.columns import block_of_frame
 from mglm.data.opening import is_dask
 from mglm.data.reading.converting import Converter
 from mglm.data.source import Memory, Source
-from mglm.data.threads import quietly
 from mglm.dependence.result import ModelResult
 from mglm.dependence.roles import check_likelihoods
 from mglm.dependence.structure import (
@@ -32,6 +31,7 @@ from mglm.margins.learnt import TermFit
 from mglm.margins.result import GlmFit, MarginResult, covariance_of
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
+from mglm.system.threads import quietly
 
 _Z = float(special.ndtri(0.975))
 # The covariance of so many parameters takes 800 MB.

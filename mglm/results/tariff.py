@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from mglm.data.progress import watched
-from mglm.data.writing import atomically
 from mglm.errors import MglmError, counted
 from mglm.results import summary, tables
 from mglm.results.mappings import ReadOnlyMapping
+from mglm.system.progress import watched
+from mglm.system.writing import atomically
 from mglm.tariff.sql import select
 from mglm.tariff.tables import Rates
 

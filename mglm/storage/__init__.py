@@ -9,7 +9,6 @@ import numpy as np
 from pydantic import ValidationError
 
 from mglm._version import __version__
-from mglm.data.paths import expanded
 from mglm.dependence.result import ModelResult
 from mglm.errors import MglmError, concerning
 from mglm.margins.result import MarginResult
@@ -17,6 +16,7 @@ from mglm.storage import reading, writing
 from mglm.storage.checksums import checksum, is_intact
 from mglm.storage.migrations import READABLE_VERSIONS, VERSION, migrated
 from mglm.storage.schema import Content
+from mglm.system.paths import expanded
 
 FORMAT = "mglm-model"
 # JavaScript holds every number as a float, which would round a whole number beyond this.

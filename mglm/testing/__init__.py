@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from mglm import registry
-from mglm.data.progress import watched
 from mglm.errors import MglmError, suggestion
 from mglm.findings import recorded
+from mglm.system.progress import watched
 from mglm.testing import codings, copulas, families
 
 __all__ = ["check_plugin", "checks"]

@@ -14,7 +14,6 @@ from mglm.data.columns import Labels, as_labels, is_missing, logical
 from mglm.data.dates import is_dates
 from mglm.data.frames.columns import locate
 from mglm.data.opening import Shared, open_data
-from mglm.data.progress import progress
 from mglm.data.reading.opened import Opened
 from mglm.data.source import Memory, Source
 from mglm.data.uses import Request, Uses, merge_uses
@@ -28,6 +27,7 @@ from mglm.formula.variables import Variable, as_column
 from mglm.margins.result import MarginResult
 from mglm.numerics import Array
 from mglm.portfolio.simulation.running import entropy
+from mglm.system.progress import progress
 from mglm.validation.scales import standard_shape
 from mglm.validation.scores import scores
 

@@ -147,7 +147,7 @@ def test_version_plugins_and_checks(run):
 
 def test_long_work_shows_progress_on_a_terminal():
     # The work lasts until its line has been seen, however busy the machine is.
-    script = "import mglm.data.progress as p; [input() for _ in p.progress([0], 'Simulating')]"
+    script = "import mglm.system.progress as p; [input() for _ in p.progress([0], 'Simulating')]"
     (ours, theirs), shown, environment = pty.openpty(), b"", os.environ | {"TERM": "xterm"}
     with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE, stderr=theirs, env=environment) as run:
         while b"Simulating" not in shown and len(shown) < 1000 and select.select([ours], [], [], 60)[0]:

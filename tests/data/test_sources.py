@@ -20,7 +20,7 @@ from pyarrow import parquet
 
 import mglm
 from mglm import Margin, MglmError, Model
-from mglm.data.threads import in_order, shared_out
+from mglm.system.threads import in_order, shared_out
 from tests import books
 
 SMALL = books.counts(books.pair("frank", 3, rows=500), frequency=3).assign(

@@ -17,10 +17,10 @@ from mglm.copulas.vines.arguments import check_family, edges_of_pairs, edges_of_
 from mglm.copulas.vines.draws import draw
 from mglm.copulas.vines.edges import Conditionals, Edge
 from mglm.data.block import BLOCK_ROWS
-from mglm.data.progress import watched
 from mglm.errors import MglmError, check_count
 from mglm.numerics import Array
 from mglm.numerics.quadrature import sobol
+from mglm.system.progress import watched
 
 _MOST_RESPONSES = 30
 _POINTS = 2**17

@@ -8,10 +8,10 @@ from mglm.data.files import formats
 from mglm.data.files.folders import delta_table_of
 from mglm.data.files.headers import Wanted
 from mglm.data.options import DataFile
-from mglm.data.paths import expanded
 from mglm.data.reading.opened import Opened
 from mglm.data.uses import Readings, Request
 from mglm.errors import MglmError
+from mglm.system.paths import expanded
 
 
 def open_file(path: str | os.PathLike[str], request: Request, threads: int, fit: Readings) -> Opened:

@@ -24,9 +24,9 @@ from mglm.data.reading.marks import end_places, ends_of_arrow
 from mglm.data.reading.opened import Opened, in_memory
 from mglm.data.reading.rule import Clues
 from mglm.data.source import Stream
-from mglm.data.threads import in_order
 from mglm.data.uses import Uses, copy_of, to_copy, to_interpret
 from mglm.errors import MglmError
+from mglm.system.threads import in_order
 
 
 @contextmanager

@@ -26,14 +26,14 @@ from mglm.data.files.layout import Layout, Lines
 from mglm.data.files.parsing import DIGITS, Parsing, whole_numbers
 from mglm.data.files.text import Text, raw_bytes
 from mglm.data.frames.columns import of_dictionary
-from mglm.data.progress import progress
 from mglm.data.reading.census import MISSING
 from mglm.data.reading.marks import END_ROWS
 from mglm.data.reading.opened import Opened
 from mglm.data.reading.rule import Clues
-from mglm.data.threads import in_order
 from mglm.data.uses import copy_of, to_copy
 from mglm.errors import MglmError, NoColumn
+from mglm.system.progress import progress
+from mglm.system.threads import in_order
 
 _UNPACKING = (EOFError, NotImplementedError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
 

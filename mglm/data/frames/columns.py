@@ -18,10 +18,10 @@ from mglm.data.columns import EXACT_IN_A_FLOAT, Column, Labels, as_labels, label
 from mglm.data.dates import dates_of_arrow
 from mglm.data.frames.numbering import encoded_text
 from mglm.data.frames.pandas_types import restorer
-from mglm.data.threads import in_order
 from mglm.data.uses import Uses
 from mglm.errors import MglmError, NoColumn, shorten, suggestion
 from mglm.numerics import Array
+from mglm.system.threads import in_order
 
 
 def locate(uses: Uses, names: Sequence[Any]) -> dict[str, int]:

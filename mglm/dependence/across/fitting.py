@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mglm.data.block import Block
-from mglm.data.progress import watched
 from mglm.data.source import Memory, Source
 from mglm.dependence.across.equations import terms_of
 from mglm.dependence.across.estimate import MOST, AcrossEstimate, entries_of, nearest_valid, within
@@ -21,6 +20,7 @@ from mglm.findings import Finding, Kind
 from mglm.margins.marginal import Marginal
 from mglm.numerics import Array
 from mglm.numerics.truncated import TruncatedNormal
+from mglm.system.progress import watched
 
 _LEAST = 1e-8
 # In standard errors: the last step, which is taken without a look at where it leads.

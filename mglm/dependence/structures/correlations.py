@@ -13,7 +13,6 @@ from mglm.base.parameters import moved, values_of, with_values
 from mglm.base.structures import matrix_of
 from mglm.copulas.compiled import log_likelihood
 from mglm.copulas.elliptical import Gaussian
-from mglm.data.threads import shared_out
 from mglm.dependence.evidence import CopulaEstimate, Evidence, Observed, not_converged, side_by_side
 from mglm.dependence.structures import by_pairs
 from mglm.dependence.structures.cholesky import FLOOR, refine
@@ -25,6 +24,7 @@ from mglm.kernels import native
 from mglm.numerics import Array
 from mglm.numerics.information import Information
 from mglm.numerics.special import product, weighted_sum
+from mglm.system.threads import shared_out
 
 
 class Matrix(Plain):

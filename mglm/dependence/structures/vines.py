@@ -24,13 +24,13 @@ from mglm.copulas.vines import trees
 from mglm.copulas.vines.draws import draw
 from mglm.copulas.vines.edges import Conditional, Conditionals, Edge
 from mglm.copulas.vines.vine import Vine
-from mglm.data.progress import progress
-from mglm.data.threads import shared_out
 from mglm.dependence.evidence import CopulaEstimate, Evidence, side_by_side
 from mglm.dependence.structures.linear import Linearised, VineChain
 from mglm.dependence.structures.plain import Pair, Plain, pair_scores
 from mglm.dependence.structures.search import NoLikelihood, Search
 from mglm.numerics import Array
+from mglm.system.progress import progress
+from mglm.system.threads import shared_out
 
 _USUAL = ("gaussian", "frank", "clayton", "gumbel", "joe")
 # Half the 99% point of a chi-square. Among so many families, AIC alone would often find dependence where there is none.

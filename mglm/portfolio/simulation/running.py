@@ -12,9 +12,7 @@ from mglm.base.copula import generator
 from mglm.data.block import Block
 from mglm.data.columns import Column, Labels, union
 from mglm.data.keys import totals_by_key
-from mglm.data.progress import progress
 from mglm.data.source import Memory, Source
-from mglm.data.threads import in_order, quietly, thread_count
 from mglm.data.units import POSITION
 from mglm.dependence.stack import Stack
 from mglm.design.encodings import level_order
@@ -33,6 +31,8 @@ from mglm.portfolio.simulation.shocks import Shocks
 from mglm.portfolio.simulation.uncertainty import Uncertainty, blaming_the_draws, check_drawable, infinite_means
 from mglm.portfolio.tails import Tails
 from mglm.portfolio.terms import Term
+from mglm.system.progress import progress
+from mglm.system.threads import in_order, quietly, thread_count
 
 # Rows in a job; cells, which are rows × draws, in one call of the sampler; and calls in a job that skips none.
 _ROWS, _CELLS, _CALLS = 8192, 2**17, 64

@@ -10,8 +10,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from mglm.data.paths import check_outputs, resolved
 from mglm.errors import MglmError
+from mglm.system.paths import check_outputs, resolved
 
 
 @contextmanager
