@@ -9,6 +9,7 @@ import pytest
 
 import mglm
 from mglm import Margin, MglmError, Model
+from mglm.numerics.quadrature import outward_sum
 from tests import books
 
 resource = pytest.importorskip("resource")
@@ -134,3 +135,9 @@ def test_a_copulas_draws(name, n, dim, message):
 def test_a_copulas_density():
     with pytest.raises(MglmError, match="not 50,000"):
         mglm.copula("joe(theta=2)").logpdf(np.full((2, 50_000), 0.5))
+
+
+def test_a_sum_over_counts_is_not_cut_off_in_silence():
+    assert outward_sum(lambda k, rows: np.full(rows.size, 0.5**k), 2, most=100) == pytest.approx(1)
+    with pytest.raises(MglmError, match="more than 100 terms"):
+        outward_sum(lambda k, rows: np.full(rows.size, 0.99**k), 2, most=100)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from mglm.errors import MglmError
 from mglm.numerics import Array
 
 
@@ -158,5 +159,5 @@ def outward_sum(term: Callable[[int, Array], Array], size: int, most: int = 200_
         own = np.nan_to_num(term(k, todo))
         total[todo] += own
         if not (todo := todo[own > 1e-15 * total[todo]]).size:
-            break
-    return total
+            return total
+    raise MglmError(f"A sum over counts needs more than {most:,} terms. Check the units of the counts and exposure.")

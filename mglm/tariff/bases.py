@@ -79,7 +79,8 @@ class Base:
         read, margins = variable.parts or (variable,), self.book.margins
         ranges = margins[0].rows.ranges if self._is_given(variable) else {}
         preparation = Preparation((Needs(OWNER, None, read, covariates=read),), fitting=False, ranges=ranges)
-        row = {name: self.values[name] for name in variable.uses}
+        # A constant needs no column, but a table without one has no row.
+        row = {name: self.values[name] for name in variable.uses} or {"row": 1}
         with concerning(OWNER):
             block = next(open_prepared(row, lambda _: preparation, (), 1, readings_of(margins)).source.fetched())
         for finding in block.outline.far_from(ranges):

@@ -13,12 +13,12 @@ from typing import Literal, NamedTuple, NoReturn
 import numpy as np
 
 from mglm.data.columns import TRUTHS
-from mglm.data.uses import Readings
+from mglm.data.uses import Reading, Readings
 from mglm.errors import MglmError, shorten
 from mglm.formula.syntax import COMPARISONS, Call, Chain, Constant, Items, Name, Node, Unary, constant_of, written
 from mglm.formula.values import date_in, is_a_date, number_in
 from mglm.tariff import sql_dates
-from mglm.tariff.sql_columns import flag_of, is_missing
+from mglm.tariff.sql_columns import flag_of, is_missing, text_of
 from mglm.tariff.sql_dates import SECONDS_IN_A_DAY, Date
 from mglm.tariff.sql_text import INFINITY, as_double, as_text, beside_column, double, identifier, is_known, string
 
@@ -119,6 +119,10 @@ class Translator:
             return self.readings.columns[node.name].kind
         return None
 
+    def _holds_codes(self, node: Node) -> bool:
+        """Return whether a column had numbers such as 018, which a database may hold as text."""
+        return isinstance(node, Name) and self.readings.columns.get(node.name) == Reading("number", as_written=True)
+
     def _column(self, name: str) -> Sql:
         kind = self._read_as(Name(name))
         if kind == "date":
@@ -197,6 +201,8 @@ class Translator:
             _refuse(whole, "it compares a date with something that is not a whole date")
         if symbol not in _SYMBOLS and ("text" in kinds or "factor" in (self._read_as(left), self._read_as(right))):
             _refuse(whole, "a database would order that text in its own way")
+        if kinds == {"column"} and (self._holds_codes(left) or self._holds_codes(right)):
+            return _as_they_are(operator, _as_decimal(first), _as_decimal(second))
         if "text" in kinds or kinds == {"column"}:
             return _as_they_are(operator, first, second)
         if kinds == {"column", "constant"}:
@@ -241,6 +247,12 @@ def _joined(operator: str, tests: Sequence[str]) -> Sql:
 
 def _as_flag(sql: Sql) -> Sql:
     return Sql(sql.text, "flag") if sql.kind == "column" else sql
+
+
+def _as_decimal(column: Sql) -> Sql:
+    """Return a column of text or numbers as decimals, which keep the digits of long keys. Anything else is NULL."""
+    is_short = f"{text_of(column.text)} ~ '^[-+]?[0-9]{{1,29}}([.][0-9]*)?$'"
+    return Sql(f"CASE WHEN {is_short} THEN CAST({text_of(column.text)} AS DECIMAL(38, 9)) END", "column")
 
 
 def _is_moderate(operand: Sql) -> bool:

@@ -269,3 +269,14 @@ def test_a_condition_is_not_compared_with_text():
     query = fitted("I(x > 4)", USUAL).tariff().to_sql("policies")
     assert "'True'" not in query
     assert duckdb.sql(f"WITH policies AS (SELECT 5 AS x) {query}").fetchall()[0][1] > 0
+
+
+@pytest.mark.parametrize("symbol", [">=", "=="])
+def test_two_columns_of_codes_are_compared_as_numbers(database, symbol):
+    fit = fitted(f"I(age {symbol} least)", {"age": ["0009", "0018", "0100"], "least": ["018", "009"]})
+    assert_as_predicted(database, fit, {"age": ["0009", "0018", "0100", None], "least": ["018"] * 4})
+    assert_as_predicted(database, fit, {"age": [9, 18, 100], "least": ["018"] * 3})
+
+
+def test_a_band_of_a_constant(database):
+    assert_as_predicted(database, fitted("x + cut(2, [1, 4])", USUAL), {"x": [1.0, 4.0]})
