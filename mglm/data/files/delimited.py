@@ -68,12 +68,14 @@ class _Table:
     def read(self) -> Opened:
         parsing = Parsing(self.layout.sample, self.places, self.uses, self.wanted.file.decimal)
         with suppress(_Irregular, pa.ArrowInvalid):
-            try:
-                return self._keep(self._quickly(parsing), parsing.marks)
-            except pa.ArrowInvalid:
-                # A later cell is unlike the first ones.
-                parsing.survey(self._tables(dict.fromkeys(parsing.types, pa.binary())))
-                return self._keep(self._quickly(parsing), parsing.marks)
+            while True:
+                try:
+                    return self._keep(self._quickly(parsing), parsing.marks)
+                except pa.ArrowInvalid:
+                    # A later cell may be unlike the first ones.
+                    tables = self._tables(dict.fromkeys(parsing.types, pa.binary()))
+                    if not parsing.survey(batch for table in tables for batch in pa.table(table).to_batches()):
+                        raise
         try:
             return self._keep(self._carefully())
         except (_Irregular, pa.ArrowInvalid):

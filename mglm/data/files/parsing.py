@@ -54,16 +54,21 @@ class Parsing:
     def marks(self) -> tuple[str, ...]:
         return (self.mark,) if pa.float64() in self.types.values() else ()
 
-    def survey(self, tables: Iterable[Any]) -> None:
-        """Choose again, after adding to each column's sample some cells of every form that the whole column has."""
-        for table in tables:
-            for place, sample in self._samples.items():
-                cells = table.column(str(place))
+    def survey(self, batches: Iterable[Any]) -> bool:
+        """Add cells of other forms to the samples until that changes a type, and return whether it did."""
+        before = (self.types, self.mark)
+        parsed = [place for place in self._samples if self.types[place] != CELLS]
+        for batch in batches:
+            for place in parsed:
+                cells = batch.column(str(place))
                 cells = cells.filter(pc.invert(pc.is_in(cells, pa.array(MISSING, pa.binary()))))
-                for form in (_WHOLE, *_PLAIN.values()) if self.types[place] != CELLS else ():
+                for form in (_WHOLE, _PLAIN[self.mark]):
                     others = cells.filter(pc.invert(pc.match_substring_regex(cells, f"^(?:{form.pattern})$")))
-                    sample.update(cell.decode(errors="replace") for cell in others[:10].to_pylist())
-        self._choose()
+                    self._samples[place].update(cell.decode(errors="replace") for cell in others[:10].to_pylist())
+            self._choose()
+            if (self.types, self.mark) != before:
+                return True
+        return False
 
 
 def _tells(cell: str, mark: str) -> bool:
