@@ -90,7 +90,10 @@ class MarginRegressor(RegressorMixin, BaseEstimator):
         self.threads = threads
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fits the margin. `sample_weight` weighs the whole row, in both parts of a two-part margin."""
+        """Fits the margin. `sample_weight` weighs the whole row, in both parts of a two-part margin.
+
+        Where the weights count as repeats, their scale matters a little, as the number of rows does to a dispersion.
+        """
         if not (isinstance(self.formula, str) and self.formula.lstrip().startswith("~")):
             raise MglmError(
                 f"The formula must start with ~, as in '~ Area + Age', since y is the response: {self.formula!r}."
@@ -107,7 +110,7 @@ class MarginRegressor(RegressorMixin, BaseEstimator):
         if sample_weight is not None:
             weights = _sample_weights(sample_weight, len(frame))
             column = unused("sample_weight", [*names, response])
-            if _prior_weights_serve(margin):
+            if _prior_weights_give_same_means(margin):
                 margin = self._margin(response, self._times_prior_weights(column, names))
                 frame[column] = weights
             else:
@@ -168,7 +171,7 @@ class MarginRegressor(RegressorMixin, BaseEstimator):
         return tags
 
 
-def _prior_weights_serve(margin: Specification) -> bool:
+def _prior_weights_give_same_means(margin: Specification) -> bool:
     """Whether prior weights give the means that repeated rows would.
 
     They do not reach the occurrence of a claim. And they divide a dispersion, on which a lognormal's mean depends, and

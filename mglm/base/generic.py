@@ -159,7 +159,8 @@ def _check_reached(family: Any, counts: Array, mu: Array, parameters: Parameters
     if not (probabilities > 0).all():
         raise MglmError(
             f"The cdf of {family.name} does not rise to 1 at mu={mu[rows][0]:.6g}, so it has no quantiles. "
-            "Correct its cdf. `mglm check-plugin` compares that with its probabilities."
+            "If that mean is far too large, check the exposure's units. Otherwise correct the cdf: "
+            "`mglm check-plugin` compares it with the probabilities."
         )
 
 

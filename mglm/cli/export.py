@@ -18,7 +18,7 @@ from mglm.system.paths import check_outputs, paths_among
 from mglm.system.writing import (
     atomically,
     cannot_write,
-    check_writable,
+    check_output_path,
     is_a_closed_pipe,
     scratch_file,
     writing_scratch,
@@ -44,7 +44,7 @@ def check_paths(outputs: list[Path | None], inputs: list[Any]) -> None:
     """Refuses, before any work, an output that would harm an input or that cannot be written."""
     check_outputs(outputs, paths_among(*inputs))
     for path in filter(None, outputs):
-        check_writable(path)
+        check_output_path(path)
 
 
 def wrote(paths: Iterable[Path | None]) -> None:

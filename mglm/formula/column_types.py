@@ -1,5 +1,6 @@
 """Which of a fit's columns are flags, and which have a time zone. Exported SQL reads those in ways of their own."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,11 +22,11 @@ class ColumnTypes:
     zones: dict[str, str]
 
     @classmethod
-    def of(cls, block: Block) -> "ColumnTypes":
+    def of(cls, block: Block, names: Iterable[str]) -> "ColumnTypes":
         flags = []
         zones = {}
-        for name, column in sorted(block.columns.items()):
-            values = _values(column)
+        for name in sorted(names):
+            values = _values(block.columns[name])
             if is_dates(values):
                 zone = zone_of(values)
                 if zone is not None:

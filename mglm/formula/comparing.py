@@ -62,15 +62,22 @@ def compare(symbol: str, left: Operand, right: Operand, block: Block) -> Array:
 
 
 def _are_compared_as_labels(symbol: str, a: Any, b: Any) -> bool:
-    sides = [side for side in (a, b) if isinstance(side, Labels)]
-    texts = sum(isinstance(side, str) for side in (a, b))
+    """Return whether two operands are compared as labels, and not as the numbers that they spell."""
+    label_columns = [side for side in (a, b) if isinstance(side, Labels)]
+    quoted_count = sum(isinstance(side, str) for side in (a, b))
     if symbol in EQUALITIES:
         # Codes such as 01 and 2A may stand beside a column whose codes are all digits, and which was read as numbers.
-        has_codes = any(not is_numeric(side) and any(map(str.isdecimal, side.labels)) for side in sides)
-        return texts > 0 or len(sides) == 2 or has_codes
-    if len(sides) + texts < 2 or any(side.kind == "number" for side in sides):
+        has_codes = any(not is_numeric(side) and any(map(str.isdecimal, side.labels)) for side in label_columns)
+        return quoted_count > 0 or len(label_columns) == 2 or has_codes
+    # Labels of the kind "number" were made from a column of numbers.
+    has_numbers = len(label_columns) + quoted_count < 2 or any(side.kind == "number" for side in label_columns)
+    if has_numbers:
         return False
-    return texts > 0 or not all(is_numeric(side) and side.kind != "declared" for side in sides)
+    # A categorical keeps the order that was declared for it, even if its labels spell numbers.
+    both_spell_numbers = quoted_count == 0 and all(
+        is_numeric(side) and side.kind != "declared" for side in label_columns
+    )
+    return not both_spell_numbers
 
 
 def _compare_numbers(symbol: str, left: Operand, right: Operand, block: Block) -> Array:
@@ -78,6 +85,7 @@ def _compare_numbers(symbol: str, left: Operand, right: Operand, block: Block) -
     a = _comparable(left, block)
     b = _comparable(right, block)
     result = _ordered(symbol, a, b, block)
+    # In a tie both sides are long, so it is enough to test one. A constant is quicker to test than a column.
     is_long = np.abs(b if np.ndim(a) else a) >= EXACT_IN_A_FLOAT
     if not is_long.any():
         return result
@@ -97,7 +105,7 @@ def _comparable(operand: Operand, block: Block) -> Any:
 
 
 def _exactly(value: Any, rounded: Any, rows: Array) -> Any:
-    """Return some rows of an operand as Python's numbers, which have any number of digits."""
+    """Return some rows of an operand as Python's numbers. Whole ones keep all their digits."""
     if not isinstance(value, Labels | str):
         return value[rows].astype(object) if np.ndim(value) else np.asarray(value).item()
     texts = [value] * rows.size if isinstance(value, str) else [value.labels[code] for code in value.codes[rows]]
@@ -174,18 +182,22 @@ def _equal_values(column: Array, constant: Any, name: str, block: Block) -> Arra
         return np.zeros(len(column), bool)
     if is_dates(column) or is_dated(constant):
         return days_between(dates(column, name, block), dates(constant, str(constant), block)) == 0
+    # Numbers cannot hold a leading zero, so 1 is what has become of '01'.
+    return column == _number_of(constant)
+
+
+def _number_of(constant: Any) -> float:
+    """Return a constant, which may be quoted, as a number. A whole one is an int, which keeps a long key's digits."""
     if isinstance(constant, str):
-        # Numbers cannot hold a leading zero, so 1 is what has become of '01'.
-        constant = int(constant) if constant.isdecimal() and len(constant) < 300 else number_in(constant)
-    constant = np.asarray(constant).item()
-    # Beside a float, NumPy would round a column of long keys.
-    return column == (int(constant) if float(constant).is_integer() else constant)
+        return int(constant) if re.fullmatch("-?[0-9]{1,300}", constant) else number_in(constant)
+    number = np.asarray(constant).item()
+    return int(number) if float(number).is_integer() else number
 
 
 def _equal_labels(column: Labels, constant: Any, name: str, block: Block) -> Array:
     """For each label: whether it is written as the constant is, or spells the same value."""
     if not isinstance(constant, str) or column.kind in ("number", "logical"):
-        value = number_in(constant) if isinstance(constant, str) else np.asarray(constant).item()
+        value = _number_of(constant)
         wanted = {label_of(bool(value)) if value in (0, 1) else "", label_of(value), str(constant)}
         # A short code keeps its zeros here, and is matched by its value below. A long one has no exact value there.
         spellings = (_as_a_number(label) if len(label) > 15 else numeric_label(label) for label in column.labels)

@@ -97,12 +97,13 @@ class Outline(NamedTuple):
         left_out: dict[str, int],
         extents: dict[str, Extent | None],
         subtracted: Iterable[str],
+        in_use: Iterable[str],
     ) -> "Outline":
         columns = given.columns
         dated = {name: 1 for name, column in columns.items() if is_dates(column)}
         numeric = [name for name in subtracted if isinstance(columns[name], np.ndarray) and name not in dated]
         undated = {name: int(dates_of_digits(np.asarray(columns[name])[:100])[1].any()) for name in numeric}
-        return cls(left_out, sums, extents, dated, undated, ColumnTypes.of(given))
+        return cls(left_out, sums, extents, dated, undated, ColumnTypes.of(given, in_use))
 
     @property
     def ranges(self) -> Ranges:

@@ -139,9 +139,10 @@ class Preparation:
             block = _drop_missing(block, list(gaps.values()), left_out)
         if block.count is not None and not block.count.all():
             block = block.take(np.flatnonzero(block.count))
-        may_be_empty = to_interpret(self.uses) if self.missing == "keep" else []
+        in_use = to_interpret(self.uses)
+        may_be_empty = in_use if self.missing == "keep" else []
         sums = Totals(given, block, self.end_rows, may_be_empty).sums() if self.may_have_totals else {}
-        block.outline = Outline.of(given, sums, left_out, extents, self._subtracted)
+        block.outline = Outline.of(given, sums, left_out, extents, self._subtracted, in_use)
         return block
 
     def _counts(self, block: Block) -> Array | None:

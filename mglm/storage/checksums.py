@@ -23,6 +23,7 @@ def checksum(content: Any) -> str:
 def is_intact(content: Any, stated: object, version: int) -> bool:
     """Return whether the content has the checksum that its file states."""
     try:
+        # The releases before version 8 hashed each number as it was spelt.
         if version > 7:
             return stated == checksum(content)
         return stated in (_hash(content), _hash(_as_first_written(content)))

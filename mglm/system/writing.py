@@ -20,7 +20,7 @@ def atomically(path: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> Ite
 
     `inputs` are the files and folders that the result is made from, which it must not overwrite.
     """
-    check_writable(path)
+    check_output_path(path)
     check_outputs([path], inputs)
     target = resolved(path)
     temporary = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
@@ -41,7 +41,7 @@ def atomically(path: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> Ite
             temporary.unlink()
 
 
-def check_writable(path: str | os.PathLike[str]) -> None:
+def check_output_path(path: str | os.PathLike[str]) -> None:
     """Refuses, before any work, a path that no file can take."""
     target = resolved(path)
     if os.path.exists(target) and not os.path.isfile(target):

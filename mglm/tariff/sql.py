@@ -19,7 +19,7 @@ from mglm.tariff.axes import Axis, Bands, Cells, Levels, Points
 from mglm.tariff.sql_columns import is_missing
 from mglm.tariff.sql_expressions import Sql, Translator
 from mglm.tariff.sql_levels import MOST_LISTED, Results, by_level, by_ranges
-from mglm.tariff.sql_text import NULL, array_of, as_double, beside_column, case, double, identifier, in_32_bits
+from mglm.tariff.sql_text import NULL, array_of, as_double, case, constant_beside, double, identifier, in_32_bits
 from mglm.tariff.tables import Rates, Table
 
 # A double holds numbers from exp(-708) to exp(709) with all their digits. PostgreSQL stops the query beyond them.
@@ -68,29 +68,30 @@ class _RateWriter:
     def rate(self, name: str, base: float, tables: Sequence[Table]) -> str:
         """Return the base rate times the relativities, or NULL for a row that `predict` refuses.
 
-        The relativities of levels, bands and splines have limits, so their product cannot overflow. Straight lines go
-        on without end. Their logs are added up, and the sum is checked.
+        The relativities of levels, bands and splines are bounded, and are multiplied. Straight lines go on without end,
+        so their logs are added up. A sum that is too small for a double gives 0, and one that is too large gives NULL.
         """
-        limited = [table for table in tables if not _lines(table)]
-        reach = abs(np.log(base)) + sum(np.nanmax(np.abs(table.logs[name]), initial=0) for table in limited)
+        bounded = [table for table in tables if not _linear_axes(table)]
+        largest_log = abs(np.log(base)) + sum(np.nanmax(np.abs(table.logs[name]), initial=0) for table in bounded)
         factors = [as_double(double(base))]
         logs = []
-        if reach > _LARGEST_LOG / 2:
+        if largest_log > _LARGEST_LOG / 2:
             # Relativities so far from 1 could overflow among themselves.
-            limited = []
-            reach = 0
+            bounded = []
+            largest_log = 0
             factors = []
             logs = [as_double(double(np.log(base)))]
         for table in tables:
-            if table in limited:
+            if table in bounded:
                 factors.append(self._relativity(table, name))
             else:
                 logs.append(self._log_relativity(table, name))
         if logs:
             total = "(" + "\n  + ".join(logs) + ")"
-            limit = int(_LARGEST_LOG - reach)
+            limit = int(_LARGEST_LOG - largest_log)
             factors.append(case([(f"{total} < -{limit}", "0"), (f"{total} <= {limit}", f"EXP({total})")]))
         product = "\n* ".join(factors)
+        # Each translation above has added its tests to these.
         refusals = [f"WHEN {test} THEN NULL" for test in self.translator.refusals]
         if not refusals:
             return product
@@ -103,7 +104,7 @@ class _RateWriter:
 
     def _log_relativity(self, table: Table, name: str) -> str:
         """Curves come last, so that they are worked out once the levels are known."""
-        lines = _lines(table)
+        lines = _linear_axes(table)
         for axis in table.axes:
             if isinstance(axis, Points):
                 limit = f"1e{_MOST_DIGITS // len(lines)}" if axis in lines else "'Infinity'"
@@ -189,7 +190,7 @@ class _RateWriter:
         self._refuse_undefined(axis.variable, x)
         if x.kind == "column":
             narrow = [_edge_in_32_bits(edge, axis.variable) for edge in axis.edges]
-            edges = [beside_column(edge, x.text, rounded) for edge, rounded in zip(axis.edges, narrow, strict=True)]
+            edges = [constant_beside(edge, x.text, rounded) for edge, rounded in zip(axis.edges, narrow, strict=True)]
             tests = [f"{x.text} <= {edge}" for edge in edges]
         else:
             tests = [f"{x.number} <= {double(edge)}" for edge in axis.edges]
@@ -242,7 +243,7 @@ def _suits_one_array(axes: Sequence[Axis]) -> bool:
     return MOST_LISTED < prod(step.size for step in steps) <= _MOST_CELLS
 
 
-def _lines(table: Table) -> list[Points]:
+def _linear_axes(table: Table) -> list[Points]:
     """Return the table's curves that are straight lines."""
     return [axis for axis in table.axes if isinstance(axis, Points) and not axis.variable.is_spline]
 

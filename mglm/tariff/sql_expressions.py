@@ -18,9 +18,9 @@ from mglm.errors import MglmError, shorten
 from mglm.formula.syntax import COMPARISONS, Call, Chain, Constant, Items, Name, Node, Unary, constant_of, written
 from mglm.formula.values import date_in, is_a_date, number_in
 from mglm.tariff import sql_dates
-from mglm.tariff.sql_columns import flag_of, is_missing, text_of
+from mglm.tariff.sql_columns import flag_of, is_flag, is_missing, text_of
 from mglm.tariff.sql_dates import SECONDS_IN_A_DAY, Date
-from mglm.tariff.sql_text import INFINITY, as_double, as_text, beside_column, double, identifier, is_known, string
+from mglm.tariff.sql_text import INFINITY, as_double, as_text, constant_beside, double, identifier, is_known, string
 
 # PostgreSQL stops at an overflow or an underflow. Two numbers between 1e-150 and 1e150 can cause neither.
 _MOST_DIGITS = 150
@@ -39,7 +39,8 @@ _SYMBOLS = {"==": "=", "!=": "<>"}
 class Sql(NamedTuple):
     """A `column` has whatever type the table gives it, and a `flag` is a column that may hold truth values.
 
-    A `constant` is a number, and has its `value`. A `date` is its clock, and may have an `offset`.
+    A `truth` is a condition of the query's own. A `constant` is a number, and has its `value`. A `date` is its clock,
+    and may have an `offset`.
     """
 
     text: str
@@ -191,6 +192,9 @@ class Translator:
     def _comparison(self, symbol: str, left: Node, right: Node) -> str:
         """Return a test that is NULL where a side is missing. Unguarded, NaN would be above every number."""
         whole = Chain((left, right), (symbol,))
+        for column, word in ((left, right), (right, left)):
+            if symbol in _SYMBOLS and self._read_as(column) == "truth" and _is_a_truth_word(word):
+                return _equals_word(_SYMBOLS[symbol], self(column).text, str(constant_of(word)).lower())
         first = self._side(left, right)
         second = self._side(right, left)
         kinds = {first.kind, second.kind}
@@ -249,6 +253,16 @@ def _as_flag(sql: Sql) -> Sql:
     return Sql(sql.text, "flag") if sql.kind == "column" else sql
 
 
+def _is_a_truth_word(node: Node) -> bool:
+    return isinstance(node, Constant) and isinstance(node.value, str) and node.value.lower() in TRUTHS
+
+
+def _equals_word(operator: str, column: str, word: str) -> str:
+    """Return the comparison of a column with a word such as 'yes'. Other text is not equal to it, and F is not N."""
+    spellings = [other for other in TRUTHS if len(word) > 1 or len(other) > 1 or other == word]
+    return f"CASE WHEN NOT {is_missing(column)} THEN ({is_flag(column, TRUTHS[word], spellings)}) {operator} TRUE END"
+
+
 def _as_decimal(column: Sql) -> Sql:
     """Return a column of text or numbers as decimals, which keep the digits of long keys. Anything else is NULL."""
     is_short = f"{text_of(column.text)} ~ '^[-+]?[0-9]{{1,29}}([.][0-9]*)?$'"
@@ -276,7 +290,7 @@ def _without_nan(side: Sql) -> str:
 def _with_constant(operator: str, first: Sql, second: Sql) -> str:
     """Return the comparison of a column with a number. The column keeps its type, and so all its digits."""
     column = first if first.kind == "column" else second
-    sides = [side.text if side.value is None else beside_column(side.value, column.text) for side in (first, second)]
+    sides = [side.text if side.value is None else constant_beside(side.value, column.text) for side in (first, second)]
     return f"CASE WHEN {is_known(column.number)} THEN {sides[0]} {operator} {sides[1]} END"
 
 

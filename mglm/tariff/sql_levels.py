@@ -34,8 +34,8 @@ _NUMERAL = re.compile(r"[-+]?[0-9]+([.][0-9]*)?([eE][-+]?[0-9]{1,3})?")
 # What a misspelling may differ in, besides case and accents: spaces, punctuation that is not part of a number, and
 # zeros that pad one. The group is what stays.
 _SLIPS = r"[.]0+$|([0-9][.,;'_-]|[,;'][0-9]|^[._-][0-9])|^0+|[\s.,;'_-]"
-# Latin letters with accents.
-_ACCENTED = "".join(map(chr, range(0xC0, 0x180)))
+# The no-break space, and Latin letters with accents.
+_ACCENTED = "\xa0" + "".join(map(chr, range(0xC0, 0x180)))
 
 
 @dataclass(frozen=True)
@@ -60,11 +60,13 @@ def by_level(x: Sql, results: Results) -> str:
     words = _truth_words(labels)
     meanings = {"0": 0.0, "1": 1.0} | {word: TRUTHS[word] for word in words}
     flags = {meanings[label.lower()]: label for label in labels if label.lower() in meanings}
-    if len(flags) == len(labels):
+    all_are_flags = len(flags) == len(labels)
+    if all_are_flags:
         branches = [(is_flag(x.text, truth, words), results.by_label[label]) for truth, label in flags.items()]
         return case([*branches, *_without_level(x.text, results)], results.other)
     values = _values([label for label in labels if not re.fullmatch(_LONG_WHOLE, label)], results)
-    if len(values) == len(labels) and all(label == label_of(float(label)) for label in labels):
+    all_are_plain_numbers = len(values) == len(labels) and all(label == label_of(float(label)) for label in labels)
+    if all_are_plain_numbers:
         return _by_number(x.text, values, results)
     by_text = _by_text(x.text, results)
     if not values:
@@ -233,7 +235,7 @@ def _is_misspelt(column: str, labels: Sequence[str]) -> str:
     candidates = {*_ACCENTED, *text, *text.upper(), *text.lower(), *unicodedata.normalize("NFD", text)}
     # LOWER changes only ASCII in some locales. TRANSLATE deletes the letters that have no counterpart.
     plain = {letter: _plain(letter) for letter in sorted(candidates) if not letter.isascii()}
-    used = set(_plain(text))
+    used = {" ", *_plain(text)}
     changed = {letter: simple for letter, simple in plain.items() if simple in used and simple != letter}
     deleted = {letter: "" for letter, simple in plain.items() if not simple}
     table = changed | deleted

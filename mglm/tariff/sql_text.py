@@ -99,24 +99,26 @@ def in_32_bits(value: float) -> float:
     return rounded if np.isfinite(rounded) and rounded != 0 else value
 
 
-def beside_column(value: float, column: str, narrow: float | None = None) -> str:
+def constant_beside(value: float, column: str, as_float32: float | None = None) -> str:
     """Return a constant that is compared with a column of any numeric type as `predict` compares it.
 
-    Whole numbers keep all their digits. Beside a 32-bit column the constant is `narrow`, by default its nearest 32-bit
-    float, so that a 32-bit 0.1 is not above 0.1. COALESCE(0.1, x) is 0.1 in the type of x.
+    Whole numbers keep all their digits. Beside a 32-bit column the constant is `as_float32`, by default its nearest
+    32-bit float, so that a 32-bit 0.1 is not above 0.1. COALESCE(0.1, x) is 0.1 in the type of x.
     """
     nearest = in_32_bits(value)
-    if narrow is None:
-        narrow = nearest
+    if as_float32 is None:
+        as_float32 = nearest
+    # A larger float is written as a double: it has no more digits to keep, and no column of whole numbers holds it.
     is_whole = value == int(value) and abs(value) < (_LARGEST_WHOLE if isinstance(value, int) else 2**64)
-    if narrow == value:
+    if as_float32 == value:
         return str(int(value)) if is_whole else _decimal_or_double(value)
-    if narrow == nearest and is_whole:
+    if as_float32 == nearest and is_whole:
         return f"COALESCE({int(value)}, {column})"
-    if narrow == nearest and _is_short(value):
+    if as_float32 == nearest and _is_short(value):
         return f"COALESCE({_decimal_or_double(value)}, {column})"
+    # This test holds unless the column is of 32-bit floats.
     is_wide = f"COALESCE(0.1, {column}) = {as_double('0.1')}"
-    return f"CASE WHEN {is_wide} THEN {as_double(double(value))} ELSE {double(narrow)} END"
+    return f"CASE WHEN {is_wide} THEN {as_double(double(value))} ELSE {double(as_float32)} END"
 
 
 def _is_short(value: float) -> bool:

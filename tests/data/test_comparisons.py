@@ -45,6 +45,8 @@ def test_a_long_key_is_told_from_its_neighbours(storage, first):
     for symbol, test in SYMBOLS.items():
         assert chosen(table, f"key {symbol} {keys[2]}") == [i for i, key in enumerate(keys) if test(key, keys[2])]
         assert chosen(table, f"key {symbol} other") == [i for i, key in enumerate(keys) if test(key, others[i])]
+    quoted = table["key"][4] if "text" in storage else keys[4]
+    assert chosen(table, f"key == '{quoted}'") == [4]
     assert chosen(table, f"key in [{keys[1]}, {keys[4]}]") == [1, 4]
 
 
@@ -66,3 +68,16 @@ def test_two_columns_of_codes_are_numbers(kind, least, file):
 def test_codes_with_a_letter_can_equal_codes_without(file):
     table = with_response(home=["01", "2A", "75", "01"], work=["01", "20", "75", "02"])
     assert chosen(file(table.to_csv(index=False)), "home == work") == [0, 2]
+
+
+@pytest.mark.parametrize("kind", ["frame", "csv"])
+def test_a_stray_word_does_not_change_what_yes_means(kind, file):
+    def source(table):
+        return table if kind == "frame" else file(table.to_csv(index=False))
+
+    table = with_response(garage=["Yes", "YES", "No", "Y", "?", "no"])
+    assert chosen(source(table), "garage == 'Yes'") == [0, 1, 3]
+    assert chosen(source(table), "garage != 'Yes'") == [2, 4, 5]
+    fit = Margin("y ~ I(garage == 'Yes')", "poisson").fit({"garage": ["Yes", "No"] * 2, "y": [7, 1, 9, 3]})
+    for cells in (["Y", "N", "Unknown", "Unknown"], ["1", "0", "0", "0"]):
+        assert fit.predict(source(with_response(garage=cells))).tolist() == pytest.approx([8, 2, 2, 2])

@@ -114,7 +114,8 @@ def test_the_zeros_that_a_writer_saves_for_formulas_are_no_values(tmp_path):
     with pytest.raises(MglmError, match=r"formula without a saved value.*save it.*4 rows"):
         costs.fit(costs_by_formula(tmp_path / "a.xlsx", saved=False))
     assert paid.fit(tmp_path / "a.xlsx").coefficients.iloc[0, 0] == pytest.approx(3)
-    assert costs.fit(costs_by_formula(tmp_path / "b.xlsx", saved=True)).coefficients.iloc[0, 0] == pytest.approx(6)
+    with pytest.warns(MglmWarning, match="value 0 for 2 formulas"):
+        assert costs.fit(costs_by_formula(tmp_path / "b.xlsx", saved=True)).coefficients.iloc[0, 0] == pytest.approx(6)
 
 
 @pytest.mark.filterwarnings("error::DeprecationWarning")

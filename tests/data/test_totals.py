@@ -1,5 +1,6 @@
 """A row of totals is refused, and a real row is not."""
 
+import duckdb
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -144,3 +145,41 @@ def test_a_rounded_covariate_around_zero_is_not_taken_for_subtotals():
         rng = np.random.default_rng(seed)
         table = pd.DataFrame({"x": rng.normal(size=4000).round(1), "y": rng.poisson(1, 4000)})
         assert Margin("y ~ x", "poisson").fit(table).n_obs == 4000
+
+
+@pytest.mark.parametrize("name", ["Total Care Ltd", "All Seasons", "Golden Dim Sum"])
+def test_a_customers_name_and_a_small_count_are_no_total(name):
+    table = pd.DataFrame({"name": [f"Firm {i}" for i in range(1000)], "y": [0, 0, 0, 0, 1] * 200})
+    table.loc[999] = [name, 3]
+    assert Margin("y ~ 1", "poisson").fit(table).n_obs == 1000
+
+
+def with_three_keys(areas, uses):
+    cells = pd.MultiIndex.from_product([list("ABCDEF")[:areas], list("uvwx")[:uses], list("mf")]).to_frame(index=False)
+    cells.columns = ["area", "use", "sex"]
+    return cells.assign(y=np.random.default_rng(areas).gamma(4, 900, len(cells)))
+
+
+@pytest.mark.parametrize(
+    ("shape", "terms"), [((2, 2), "area + use"), ((6, 2), "area + use"), ((3, 4), "area"), ((2, 3), "1")]
+)
+def test_the_margins_of_a_pivot_table_are_totals(shape, terms):
+    pivot = with_three_keys(*shape).pivot_table("y", "area", "use", aggfunc="sum", margins=True)
+    with pytest.raises(MglmError, match="row of totals"):
+        Margin(f"y ~ {terms}", "gamma").fit(pivot.stack().rename("y").reset_index())
+
+
+@pytest.mark.parametrize(
+    ("grouping", "terms", "options"),
+    [
+        ("CUBE(area, use, sex)", "area + use + sex", {"missing": "keep"}),
+        ("ROLLUP(area, use, sex)", "area + use", {"missing": "drop"}),
+        ("ROLLUP(area, use, sex)", "area", {"where": "area in ['A', 'B', 'C', 'D', 'E', 'F']"}),
+    ],
+)
+def test_subtotals_are_refused_also_when_the_grand_total_is_left_out(grouping, terms, options):
+    query = f"SELECT area, use, sex, SUM(y) AS y FROM cells GROUP BY {grouping} ORDER BY area, use, sex"
+    table = duckdb.from_df(with_three_keys(6, 4)).query("cells", query).df()
+    with pytest.raises(MglmError, match="subtotals"):
+        Margin(f"y ~ {terms}", "gamma").fit(table, **options)
+    assert Margin("y ~ area + use + sex", "gamma").fit(table, missing="drop").n_obs == 48

@@ -280,3 +280,15 @@ def test_two_columns_of_codes_are_compared_as_numbers(database, symbol):
 
 def test_a_band_of_a_constant(database):
     assert_as_predicted(database, fitted("x + cut(2, [1, 4])", USUAL), {"x": [1.0, 4.0]})
+
+
+@pytest.mark.parametrize("test", ["garage == 'Yes'", "garage != 'N'", "garage in ['no', 'Unknown']"])
+def test_a_word_among_truth_values(database, test):
+    fit = fitted(f"I({test})", {"garage": ["Yes", "No", "Y", "N", "Unknown"]})
+    assert_as_predicted(database, fit, {"garage": ["YES", "n", "true", "Unknown", "?", None]})
+
+
+def test_a_level_with_a_no_break_space_is_no_new_level(database):
+    tariff = fitted("lump(body, 50)", {"body": ["van", "sedan"] * 20 + ["bus", "cab"]}).tariff()
+    sedan, padded = rates_in(database, tariff, pa.table({"body": ["sedan", "sedan\xa0"]}))["y"]
+    assert np.isnan(padded) or padded == sedan

@@ -53,7 +53,7 @@ def open_delimited(path: Path, wanted: Wanted) -> Opened:
         raise MglmError(f"{path} is not valid text in that encoding: {error}. Correct the encoding.") from None
     except (csv.Error, pa.ArrowException, *_UNPACKING) as error:
         raise MglmError(f"{path} cannot be read as a table: {error}. Export it again.") from None
-    return replace(opened, converter=replace(opened.converter, about_the_file=text.doubts))
+    return opened.with_warnings(*text.doubts)
 
 
 class _Table:
@@ -66,20 +66,24 @@ class _Table:
         self.rows_read = 0
 
     def read(self) -> Opened:
+        """Try the readers from the quickest to the most careful."""
         parsing = Parsing(self.layout.sample, self.places, self.uses, self.wanted.file.decimal)
         with suppress(_Irregular, pa.ArrowInvalid):
-            while True:
-                try:
-                    return self._keep(self._quickly(parsing), parsing.marks)
-                except pa.ArrowInvalid:
-                    # A later cell may be unlike the first ones.
-                    tables = self._tables(dict.fromkeys(parsing.types, pa.binary()))
-                    if not parsing.survey(batch for table in tables for batch in pa.table(table).to_batches()):
-                        raise
+            return self._keep_typed(parsing)
         try:
             return self._keep(self._carefully())
         except (_Irregular, pa.ArrowInvalid):
             return self._keep(self._by_python())
+
+    def _keep_typed(self, parsing: Parsing) -> Opened:
+        """Read quickly. If a later cell is unlike the first ones, try again, until no column's type changes."""
+        while True:
+            try:
+                return self._keep(self._quickly(parsing), parsing.marks)
+            except pa.ArrowInvalid:
+                tables = self._tables(dict.fromkeys(parsing.types, pa.binary()))
+                if not parsing.revise_types(batch for table in tables for batch in pa.table(table).to_batches()):
+                    raise
 
     def _keep(self, blocks: Iterator[Block], marks: tuple[str, ...] = ()) -> Opened:
         layout, wanted = self.layout, self.wanted

@@ -58,14 +58,15 @@ def _named_as_a_part(path: Path) -> bool:
 def delta_table_of(folder: Path) -> Path | None:
     """Return the root of the Delta table that the folder is, or is a partition of. Other table formats are refused."""
     folder = folder.resolve()
-    while not _is_a_delta_table(folder):
+    while not _is_delta_or_refused(folder):
+        # Partitions are named key=value, and Iceberg keeps them in a folder called data.
         if "=" not in folder.name and folder.name != "data":
             return None
         folder = folder.parent
     return folder
 
 
-def _is_a_delta_table(folder: Path) -> bool:
+def _is_delta_or_refused(folder: Path) -> bool:
     if (folder / "_delta_log").is_dir():
         return True
     for name, marker in (("a Hudi", ".hoodie"), ("an Iceberg", "metadata/*.metadata.json")):
@@ -77,8 +78,8 @@ def _is_a_delta_table(folder: Path) -> bool:
     return False
 
 
-def _uncommitted(folder: Path, names: set[str]) -> set[str]:
-    """Return the files that Databricks' records disown: those of failed jobs or tasks, and those that were replaced."""
+def _files_to_skip(folder: Path, names: set[str]) -> set[str]:
+    """Return the files that Databricks' records exclude: those of failed jobs or tasks, and replaced ones."""
     jobs = {name.rpartition("_")[2] for name in names if name.startswith(("_started_", "_committed_"))}
     added, removed = set(), set()
     for path in (folder / name for name in names if name.startswith("_committed_")):
@@ -95,10 +96,10 @@ def _uncommitted(folder: Path, names: set[str]) -> set[str]:
 def _walk(folder: Path, keys: Keys, above: frozenset[Path]) -> Iterator[tuple[Path, Keys]]:
     if folder.resolve() in above:
         raise MglmError(f"{folder} links to a folder that it is in, so rows would count twice. Remove the link.")
-    if _is_a_delta_table(folder):
+    if _is_delta_or_refused(folder):
         raise MglmError(f"{folder} is a Delta table inside the folder of data. Name that table alone, or move it.")
     names = {path.name for path in folder.iterdir()}
-    for path in in_order_of_name(folder / name for name in names - _uncommitted(folder, names)):
+    for path in in_order_of_name(folder / name for name in names - _files_to_skip(folder, names)):
         key, equals, value = path.name.partition("=")
         if path.name.startswith(".") or (path.name.startswith("_") and not (equals and path.is_dir())):
             continue

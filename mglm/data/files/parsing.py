@@ -1,5 +1,5 @@
-"""Which columns of a text file Arrow may parse as numbers itself. That is many times quicker than the rule, and is
-done only where, if it succeeds on every row, the rule could not have read the column otherwise.
+"""Which columns of a text file Arrow may parse as numbers itself. That is many times quicker than `reading.rule`,
+and is done only where, if it succeeds on every row, the rule could not have read the column otherwise.
 """
 
 import re
@@ -25,7 +25,7 @@ _MANY = 200
 
 
 class Parsing:
-    """The type to read each column as, by its place. It rests on the first rows, or on a survey of all."""
+    """The type to read each column as, by its place. It rests on the first rows, and on later ones that differ."""
 
     def __init__(self, rows: Sequence[Sequence[str]], places: Mapping[str, int], uses: Uses, mark: str | None) -> None:
         self._places, self._given = list(places.values()), mark
@@ -54,7 +54,7 @@ class Parsing:
     def marks(self) -> tuple[str, ...]:
         return (self.mark,) if pa.float64() in self.types.values() else ()
 
-    def survey(self, batches: Iterable[Any]) -> bool:
+    def revise_types(self, batches: Iterable[Any]) -> bool:
         """Add cells of other forms to the samples until that changes a type, and return whether it did."""
         before = (self.types, self.mark)
         parsed = [place for place in self._samples if self.types[place] != CELLS]

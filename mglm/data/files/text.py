@@ -48,10 +48,12 @@ def _only_member(archive: zipfile.ZipFile, path: Path) -> str:
 def _encoding_of(raw: bytes, candidates: list[str]) -> str | None:
     """Return the likeliest of the encodings in which the bytes are valid.
 
-    Valid UTF-8 is hardly ever chance, so it comes first. No text is rejected for looking odd, as short labels do.
+    UTF-8 comes first, because other text is very rarely valid UTF-8. Nothing is rejected for looking odd, as short
+    labels often do.
     """
     matches = charset_normalizer.from_bytes(raw, cp_isolation=candidates, threshold=math.inf)
-    return min((match.encoding for match in matches), key=lambda name: name != "utf_8", default=None)
+    valid = [match.encoding for match in matches]
+    return "utf_8" if "utf_8" in valid else next(iter(valid), None)
 
 
 def raw_bytes(text: str) -> bytes:
@@ -74,15 +76,16 @@ class Text:
     doubts: tuple[Finding, ...] = ()
 
     @classmethod
-    def of(cls, path: Path, given: str | None, remembered: str | None) -> "Text":
+    def of(cls, path: Path, given: str | None, of_the_fit: str | None) -> "Text":
+        """The encoding that is `given` is obeyed. That `of_the_fit` takes the place of cp1252."""
         with _unpacked(path) as stream:
             start = stream.read(4096)
         compressed = not start.startswith(start_of(path))
         if given is not None:
             return cls(path, given, None, compressed)
-        code_page = None if remembered is None or "utf" in remembered.lower() else codecs.lookup(remembered).name
+        code_page = None if of_the_fit is None or "utf" in of_the_fit.lower() else codecs.lookup(of_the_fit).name
         # Only in UTF-16 and UTF-32 do delimiters and line ends have zero bytes.
-        return cls(path, _encoding_of(start, _WIDE) if 0 in start else None, code_page, compressed)
+        return cls(path, _encoding_of(start, _WIDE) if b"\0" in start else None, code_page, compressed)
 
     def stream(self) -> Any:
         if self.encoding is None:
@@ -91,7 +94,10 @@ class Text:
         return pa.TransformInputStream(_unpacked(self.path), lambda raw: decode(bytes(raw), not len(raw)).encode())
 
     def decoded(self, cells: list[bytes], in_use: bool = True) -> list[str]:
-        """Return the cells of one column, or of one line, as text. A byte without a meaning becomes U+FFFD."""
+        """Return the cells of one column, or of one line, as text. A byte without a meaning becomes U+FFFD.
+
+        If the cells are `in_use` and cp1252 had to be assumed, that is noted in `doubts`.
+        """
         joined = b"\n".join(cells)
         encoding = "utf_8" if joined.isascii() else _encoding_of(joined, ["utf_8", self.code_page or "cp1252"])
         texts = [cell.decode(encoding or "utf_8", "replace") for cell in cells]
@@ -124,9 +130,11 @@ class Text:
         if not any(b'"' in chunk for chunk in self.chunks(skip)):
             return None
         breaks = dict.fromkeys(b"\r\n", 0)
-        tail = b""
-        for tail in self.chunks(skip):
-            for byte in filter(tail.__contains__, breaks):
-                breaks[byte] += int(np.count_nonzero(np.frombuffer(tail, np.uint8) == byte))
-        ending = tail[len(tail.rstrip(b"\r\n")) :]
+        chunk = b""
+        for chunk in self.chunks(skip):
+            for byte in breaks:
+                if byte in chunk:
+                    breaks[byte] += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == byte))
+        ending = chunk[len(chunk.rstrip(b"\r\n")) :]
+        # Lines may end in either byte, or in both. Breaks at the very end start no line.
         return 1 + max(count - ending.count(byte) for byte, count in breaks.items())

@@ -20,7 +20,8 @@ from mglm.data.reading.marks import end_places
 from mglm.data.reading.opened import Opened, in_memory
 from mglm.data.reading.rule import Clues
 from mglm.data.uses import copy_of, to_copy
-from mglm.errors import MglmError, check_choice, listing
+from mglm.errors import MglmError, check_choice, counted, listing
+from mglm.findings import Finding, Kind
 
 _MOST_BYTES, _MOST_CELLS = 2**30, 50_000_000
 
@@ -36,7 +37,8 @@ def open_workbook(path: Path, wanted: Wanted) -> Opened:
         name, rows, start = _sheet(path, wanted)
         uses = wanted.uses(headers := [_text(cell) for cell in rows[start]])
         places = wanted.places(headers, uses, f"{path}, sheet {name!r}")
-        for row, column in unsaved_formulas(path, name, set(places.values())):
+        unsaved, doubtful_zeros = unsaved_formulas(path, name, set(places.values()))
+        for row, column in unsaved:
             if start < row < len(rows):
                 rows[row][column] = MARKED_ERROR + UNSAVED
     except (CalamineError, zipfile.BadZipFile, ParseError, KeyError) as error:
@@ -49,7 +51,14 @@ def open_workbook(path: Path, wanted: Wanted) -> Opened:
         columns[copy_of(name)] = _column([_text(rows[i][places[name]]).removeprefix(MARKED_ERROR) for i in filled])
     block = Block(columns, range(len(filled)), lambda place: f"{path.name} row {filled[place] + 1}")
     end_rows = {place: rows[filled[place]] for place in end_places(len(filled))}
-    return in_memory([block], uses, Clues(wanted.file, wanted.fit), wanted.threads, lambda: end_rows)
+    opened = in_memory([block], uses, Clues(wanted.file, wanted.fit), wanted.threads, lambda: end_rows)
+    if not doubtful_zeros:
+        return opened
+    doubt = (
+        f"{path.name} has the value 0 for {counted(doubtful_zeros, 'formula')}, which no spreadsheet has calculated. "
+        "The program that wrote it may have saved 0 in place of a value. Open the workbook in Excel, and save it."
+    )
+    return opened.with_warnings(Finding(Kind.READING, doubt))
 
 
 def _column(cells: list[Any]) -> Column:

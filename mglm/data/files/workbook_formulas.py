@@ -1,4 +1,4 @@
-"""The formulas of an .xlsx sheet that no spreadsheet has worked out. calamine reads them as empty cells or as 0."""
+"""The formulas of an .xlsx sheet that no spreadsheet has calculated. calamine reads them as empty cells or as 0."""
 
 import re
 import zipfile
@@ -11,14 +11,15 @@ from xlsxwriter.utility import xl_cell_to_rowcol
 UNSAVED = "formula without a saved value (open the workbook in Excel, and save it)"
 
 
-def unsaved_formulas(path: Path, sheet: str, columns: set[int]) -> list[tuple[int, int]]:
-    """Return the row and the column of each such formula in these columns, counting from 0.
+def unsaved_formulas(path: Path, sheet: str, columns: set[int]) -> tuple[list[tuple[int, int]], int]:
+    """Return the row and column, from 0, of each formula without a true value; and a count of doubtful zeros.
 
-    Some programs save no value. Others save 0 for every formula, and ask for the workbook to be worked out on opening.
+    Some programs save no value. Others save 0, and ask for the workbook to be calculated when it is opened. Such zeros
+    are only doubtful if another formula of their column has a value, since the program may have calculated them all.
     """
-    content, asks_to_be_worked_out = _sheet_xml(path, sheet)
+    content, asks_to_be_calculated = _sheet_xml(path, sheet)
     if not re.search(rb"<(?:\w+:)?f\b", content):
-        return []
+        return [], 0
     values: dict[tuple[int, int], str | None] = {}
     row = -1
     for _, element in ElementTree.iterparse(BytesIO(content)):
@@ -31,8 +32,10 @@ def unsaved_formulas(path: Path, sheet: str, columns: set[int]) -> list[tuple[in
                     # A formula that gives text may rightly give none.
                     values[row, column] = cell.findtext("{*}v") or ("" if cell.get("t") == "str" else None)
             element.clear()
-    trusted = {column for (_, column), value in values.items() if value not in (None, "0") or not asks_to_be_worked_out}
-    return [cell for cell, value in values.items() if value is None or cell[1] not in trusted]
+    zeros = [cell for cell, value in values.items() if value == "0" and asks_to_be_calculated]
+    calculated = {column for (_, column), value in values.items() if value not in (None, "0")}
+    placeholders = [(row, column) for row, column in zeros if column not in calculated]
+    return [cell for cell, value in values.items() if value is None] + placeholders, len(zeros) - len(placeholders)
 
 
 def _sheet_xml(path: Path, sheet: str) -> tuple[bytes, bool]:

@@ -23,7 +23,9 @@ END_ROWS = 20
 _MOST_LABELS = 2000
 
 _WORDS = r"(?:sub-?)?totals?|totaux|sum|totaal|totale|summe|gesamt(?:summe|ergebnis)?|ergebnis|overall"
-_LABEL = re.compile(rf"^\W*(?:{_WORDS}|all)\b(?! loss| insured| risks?\b)|\b(?:{_WORDS})\W*$", re.IGNORECASE)
+_LABEL = re.compile(
+    rf"^\W*(?:{_WORDS})\b(?! loss| insured)|\b(?:{_WORDS})\W*$|^\W*all(?! risks?)(?: \w+)?\W*$", re.IGNORECASE
+)
 _STEMS = ("tota", "sum", "gesamt", "ergebnis", "all")
 
 
@@ -32,9 +34,9 @@ class Mark(Enum):
     EMPTY = "empty cells"
 
 
-def end_places(rows: int) -> list[int]:
+def end_places(row_count: int) -> list[int]:
     """Return the places of the first and the last rows of a table."""
-    return sorted({*range(min(END_ROWS, rows)), *range(max(rows - END_ROWS, 0), rows)})
+    return sorted({*range(min(END_ROWS, row_count)), *range(max(row_count - END_ROWS, 0), row_count)})
 
 
 def ends_of_frame(frame: pd.DataFrame) -> dict[int, Sequence[Any]]:
@@ -43,15 +45,15 @@ def ends_of_frame(frame: pd.DataFrame) -> dict[int, Sequence[Any]]:
     return dict(zip(places, frame.iloc[places].to_numpy(object).tolist(), strict=True))
 
 
-def ends_of_arrow(batches: Iterable[Any], rows: int) -> dict[int, Sequence[Any]]:
+def ends_of_arrow(batches: Iterable[Any], row_count: int) -> dict[int, Sequence[Any]]:
     """Return the `EndRows` of an Arrow table, from batches that include its first and last rows."""
     ends: Any = reduce(with_ends_of, batches, None)
-    # Of a cell that is not text, only its presence matters.
+    # A cell that is not text matters only if it is empty. It becomes None if it is, and True if not.
     columns = [
         column.to_pylist() if "string" in str(column.type) else [cell.is_valid or None for cell in column]
         for column in ends.columns
     ]
-    return dict(zip(end_places(rows), zip(*columns, strict=True), strict=False))
+    return dict(zip(end_places(row_count), zip(*columns, strict=True), strict=True))
 
 
 def with_ends_of(ends: Any, batch: Any) -> Any:
@@ -60,20 +62,24 @@ def with_ends_of(ends: Any, batch: Any) -> Any:
     return pa.concat_tables([table[:END_ROWS], table[END_ROWS:][-END_ROWS:]])
 
 
-def mark_at_an_end(place: int, rows: Mapping[int, Sequence[Any]]) -> Mark | None:
-    """Return the mark that tells one of a table's end rows from its neighbours, if it has one."""
-    if place not in rows:
+def mark_at_an_end(place: int, end_rows: Mapping[int, Sequence[Any]]) -> Mark | None:
+    """Return the mark that tells one of a table's end rows from the others, if it has one.
+
+    It has a label that no other end row has, or more labels than any of them, or more empty cells.
+    """
+    others = [_labels_in(row) for other, row in end_rows.items() if other != place]
+    if place not in end_rows or not others:
         return None
-    neighbours = [row for other, row in rows.items() if other != place]
-    mark = None
-    for position, cell in enumerate(rows[place]):
-        usual = [row[position] for row in neighbours if position < len(row)]
-        if isinstance(cell, str) and _LABEL.search(cell) and cell not in map(str, usual):
-            return Mark.LABEL
-        # A row of averages, or a few subtotals, may have the same cell empty.
-        if _is_empty(cell) and 4 * sum(map(_is_empty, usual)) < len(usual):
-            mark = Mark.EMPTY
-    return mark
+    labels = _labels_in(end_rows[place])
+    if labels.difference(*others) or len(labels) > max(map(len, others)):
+        return Mark.LABEL
+    empty_cells = {other: sum(map(_is_empty, row)) for other, row in end_rows.items()}
+    return Mark.EMPTY if empty_cells.pop(place) > max(empty_cells.values()) else None
+
+
+def _labels_in(row: Sequence[Any]) -> set[tuple[int, str]]:
+    """Return the column and the text of each cell that has the label of a total."""
+    return {(column, cell) for column, cell in enumerate(row) if isinstance(cell, str) and _LABEL.search(cell)}
 
 
 def _is_empty(cell: Any) -> bool:

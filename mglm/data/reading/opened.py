@@ -1,7 +1,7 @@
 """Data once it has been opened: its rows, and how they were read."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from mglm.data.reading.marks import EndRows
 from mglm.data.reading.rule import Clues
 from mglm.data.source import Memory, Source
 from mglm.data.uses import Uses, copy_of, to_copy, to_interpret
+from mglm.findings import Finding
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,9 @@ class Opened:
     end_rows: EndRows | None = None
     is_a_part: bool = False
     headers: Headers = field(default_factory=Headers)
+
+    def with_warnings(self, *about_the_file: Finding) -> "Opened":
+        return replace(self, converter=replace(self.converter, about_the_file=about_the_file))
 
 
 def in_memory(

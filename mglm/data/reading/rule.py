@@ -13,7 +13,7 @@ from mglm.data.uses import ColumnKind, Reading, Readings, Use, Uses
 
 T = TypeVar("T")
 
-# The share of other cells, among numbers, that are taken for slips rather than for levels.
+# The share of other cells, among numbers or truth values, that are taken for slips rather than for levels.
 _RARE = 0.02
 
 
@@ -35,6 +35,10 @@ def _proof(census: Census, one: Look, other: Look, answers: tuple[T, T]) -> T | 
     """The reading that more rows cannot do without."""
     for_one, for_other = census.rows(one, but=other), census.rows(other, but=one)
     return answers[for_one < for_other] if for_one or for_other else None
+
+
+def _are_slips(odd_cells: int, usual_cells: int) -> bool:
+    return odd_cells <= _RARE * usual_cells or (odd_cells == 1 and usual_cells >= 4)
 
 
 def proven_mark(census: Census) -> str | None:
@@ -82,10 +86,14 @@ class _Column:
         days = census.rows(Look.DATE, but=Look.NO_DAY)
         if dates and (known == "date" or dates == census.present or 2 * days > census.present):
             return "date"
+        # In x == 'Yes', a stray word must not change what the other cells mean.
+        is_compared = Use.VALUE in self.use and known != "factor"
+        if is_compared and (known == "truth" or (truths and _are_slips(census.present - truths, truths))):
+            return "truth"
         if 2 * truths > census.present and (needs_numbers or (truths == census.present and known != "factor")):
             return "truth"
         # Codes such as 018 are numbers in an expression, also beside another column.
-        needs_numbers |= Use.VALUE in self.use and 0 < numbers == census.present and known != "factor"
+        needs_numbers |= is_compared and 0 < numbers == census.present
         if needs_numbers or (numbers and self.known == Reading("number")):
             return "number"
         return "number" if (census.mostly_numbers or (numbers and known == "number")) and not census.coded else "factor"
@@ -100,7 +108,7 @@ class _Column:
             return not (census.many and self.seen & (Look.DRESSED | Look.SEPARATED))
         plain = census.rows(Look.NUMBER, but=Look.DRESSED | Look.STAND_IN)
         others = census.present - plain + census.rows(Look.ABSENT, Look.STAND_IN)
-        return not (census.many or others <= _RARE * plain or (others == 1 and plain >= 4))
+        return not (census.many or _are_slips(others, plain))
 
     def verdict(self, file: DataFile, usual_mark: str | None, usual_order: bool | None) -> Verdict:
         certain, likely = _first(file.decimal, proven_mark(self.census)), _first(usual_mark, self.clues.fit.decimal)

@@ -1,8 +1,8 @@
 """Rows of totals, which would count the book twice. Such a row has a mark, and its numbers add up other rows."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,59 +13,65 @@ from mglm.data.reading.marks import EndRows, Mark, labelled_rows, mark_at_an_end
 from mglm.findings import Examples, Finding, Kind
 from mglm.numerics import Array
 
-# Each tier of subtotals counts the book once more.
-_MOST_TIERS = 4
+# Each tier of subtotals counts the book once more. SQL's CUBE of three keys has this many.
+_MOST_TIERS = 7
 # The relative gap that the rounding of amounts can leave. One labelled total may also be a little out of date.
 _ROUNDING = 1e-4
 _OUT_OF_DATE = 1e-2
-# Empty cells are a weak mark, and one of a few amounts can be the sum of the others by chance.
+# A total adds up at least so many rows on average. Empty cells are a weak mark, and so need more.
+_FEWEST_ADDED = {Mark.LABEL: 2, Mark.EMPTY: 4}
+# Among fewer amounts, a weak sign of a total is often chance.
 _FEWEST_AMOUNTS = 10
-# A subtotal beside its group adds up at least so many amounts.
-_FEWEST_IN_A_GROUP = 3
+# A running sum of whole numbers that are smaller than this meets most values by chance.
+_SMALL_COUNT = 20
 
 
 @dataclass(frozen=True)
 class MarkedRows:
-    """The sum of one column over some rows that share a mark. `amounts` counts those that are not zero.
+    """The sum of one column over `count` rows that share a mark.
 
-    `where` words the place of the first such row that is in use. It is called only for a message, because a text file
-    must be read again to find a line.
+    `where` words the place of the first of them that is in use, if any is. It is called only for a message, because a
+    text file must be read again to find a line.
     """
 
     total: float
-    amounts: int
+    count: int
     where: Callable[[], str] | None
     adds_up_its_neighbours: bool = False
+    is_repeated_by_the_rows_in_use: bool = False
 
     def __add__(self, other: "MarkedRows") -> "MarkedRows":
-        return MarkedRows(self.total + other.total, self.amounts + other.amounts, self.where or other.where)
+        return MarkedRows(self.total + other.total, self.count + other.count, self.where or other.where)
 
 
 class ColumnSums(NamedTuple):
-    """A column's sum, a lower bound on its number of amounts that are not zero, and its sums over marked rows.
+    """A column's sum, a lower bound on its number of values that are not zero, and its sums over marked rows.
 
     The key of `marked` is a mark, with the place of one row at an end of the table, or with None for all such rows.
     """
 
     total: float
-    amounts: int
+    nonzero: int
     marked: dict[tuple[Mark, int | None], MarkedRows]
 
-    def agrees(self, mark: Mark, rows: MarkedRows) -> bool:
+    def are_totals(self, mark: Mark, rows: MarkedRows) -> bool:
         """Return whether the marked rows add up to the other rows, once for each tier of subtotals."""
-        if rows.adds_up_its_neighbours:
-            return True
         other_total = self.total - rows.total
-        other_amounts = self.amounts - rows.amounts
-        fewest = 2 * rows.amounts if mark is Mark.LABEL else max(4 * rows.amounts, _FEWEST_AMOUNTS)
-        if other_amounts < fewest or other_total * rows.total <= 0:
+        other_count = self.nonzero - rows.count
+        if other_total * rows.total <= 0 or (mark is Mark.EMPTY and other_count < _FEWEST_AMOUNTS):
             return False
-        tiers = rows.total / other_total
-        if rows.amounts == 1:
-            # The subtotals under a grand total may be among the other rows, if their marks were not seen.
-            tiers = max(tiers, 1 / tiers)
-        leeway = _OUT_OF_DATE if mark is Mark.LABEL and rows.amounts == 1 else _ROUNDING
-        return 1 <= round(tiers) <= _MOST_TIERS and abs(tiers - round(tiers)) < leeway
+        ratio = rows.total / other_total
+        if other_count * ratio < _FEWEST_ADDED[mark] * rows.count * (1 - _OUT_OF_DATE):
+            return False
+        if rows.count > 1:
+            return _is_a_count_of_tiers(ratio)
+        # The subtotals under a grand total are among the other rows, if their marks were not seen.
+        has_subtotals = other_count >= _FEWEST_AMOUNTS and _is_a_count_of_tiers(1 / ratio)
+        return has_subtotals or abs(ratio - 1) < (_OUT_OF_DATE if mark is Mark.LABEL else _ROUNDING)
+
+
+def _is_a_count_of_tiers(ratio: float) -> bool:
+    return 1 <= round(ratio) <= _MOST_TIERS and abs(ratio - round(ratio)) < _ROUNDING
 
 
 class Totals:
@@ -81,11 +87,15 @@ class Totals:
         marked = {Mark.LABEL: labelled_rows(given), Mark.EMPTY: rows_with_empty_cells(given, may_be_empty)}
         self.marked = {mark: (rows, self._where(rows)) for mark, rows in marked.items() if rows.size}
 
+    @cached_property
+    def _is_in_use(self) -> Array:
+        if self.used.size == self.given.size:
+            return np.ones(self.given.size, bool)
+        return np.isin(self.given.places, self.used.places)
+
     def _where(self, rows: Array) -> Callable[[], str] | None:
-        places = np.asarray(replace(self.given, columns={}).take(rows).places)
-        if self.used.size < self.given.size:
-            places = places[np.isin(places, self.used.places)]
-        return partial(self.given.origin, int(places[0])) if places.size else None
+        in_use = rows[self._is_in_use[rows]]
+        return partial(self.given.origin, int(self.given.places[in_use[0]])) if in_use.size else None
 
     def sums(self) -> dict[str, ColumnSums]:
         """Return the sums of each column of numbers."""
@@ -102,15 +112,15 @@ class Totals:
             values = np.where(np.isfinite(values), values, 0.0)
             total = values.sum()
         marked: dict[tuple[Mark, int | None], MarkedRows] = {
-            (mark, None): MarkedRows(values[rows].sum(dtype=float), int(np.count_nonzero(values[rows])), where)
+            (mark, None): MarkedRows(values[rows].sum(dtype=float), rows.size, where)
             for mark, (rows, where) in self.marked.items()
         }
         marked.update(self._at_the_ends(values, total))
-        amounts = np.count_nonzero(values if marked else values[:1000])
-        return ColumnSums(total, int(amounts), marked)
+        nonzero = np.count_nonzero(values if marked else values[:1000])
+        return ColumnSums(total, int(nonzero), marked)
 
     def _at_the_ends(self, values: Array, total: float) -> Iterator[tuple[tuple[Mark, int], MarkedRows]]:
-        """Yield the marked ones among the first row and the last three, which leaves room for a row of averages.
+        """Yield the marked ones among the table's first row and last three, which leaves room for a row of averages.
 
         Their marks may be in columns that are not in use. Those are read only where the numbers could be totals.
         """
@@ -118,21 +128,39 @@ class Totals:
             return
         for row in sorted({0, *range(max(values.size - 3, 0), values.size)}):
             value = float(values[row])
-            is_large = (_MOST_TIERS + 2) * abs(value) > abs(total) > 0
+            may_be_the_grand_total = abs(value) > abs(total) / (_MOST_TIERS + 2) > 0
+            is_twice_the_mean = value > 2 * total / values.size > 0
             neighbours = values[1:] if row == 0 else values[row - 1 :: -1]
-            is_a_sum = value > 2 * total / values.size > 0 and _is_a_running_sum(value, neighbours)
+            is_a_sum = is_twice_the_mean and _is_a_running_sum(value, neighbours)
             place = int(self.given.places[row])
-            mark = mark_at_an_end(place, self.end_rows()) if is_large or is_a_sum else None
-            if mark is not None:
-                yield (mark, place), MarkedRows(value, 1, self._where(np.array([row])), is_a_sum and mark is Mark.LABEL)
+            mark = mark_at_an_end(place, self.end_rows()) if may_be_the_grand_total or is_a_sum else None
+            if mark is None:
+                continue
+            in_use = values[self._is_in_use]
+            times = float(in_use.sum(dtype=float)) / value
+            is_repeated = times > 1.5 and _is_a_count_of_tiers(times)
+            rows = MarkedRows(
+                value,
+                1,
+                self._where(np.array([row])),
+                adds_up_its_neighbours=is_a_sum and mark is Mark.LABEL,
+                is_repeated_by_the_rows_in_use=is_repeated and int(np.count_nonzero(in_use)) >= _FEWEST_AMOUNTS,
+            )
+            yield (mark, place), rows
 
 
 def _is_a_running_sum(value: float, neighbours: Array) -> bool:
-    """Return whether the value is the sum of the nearest few or more of its neighbours, as a subtotal is."""
+    """Return whether the value is the sum of its first k neighbours, for some k, in a way that is hardly chance."""
     # Most values are reached within a few rows, and the rest of the block need not be added up.
     nearest = neighbours[:100] if neighbours[:100].sum(dtype=float) > value else neighbours
     matches = np.abs(np.cumsum(nearest, dtype=float) - value) <= _ROUNDING * value
-    return bool(matches.any() and np.count_nonzero(nearest[: matches.argmax() + 1]) >= _FEWEST_IN_A_GROUP)
+    if not matches.any():
+        return False
+    group = nearest[: matches.argmax() + 1]
+    group = group[group != 0]
+    # Whole years, halves and quarters of exposure are counts too.
+    are_small_counts = group.mean() < _SMALL_COUNT and not (4 * group % 1).any()
+    return group.size >= 3 and not are_small_counts
 
 
 def doubts(sums: dict[str, ColumnSums], refuse: bool) -> list[Finding]:
@@ -143,26 +171,24 @@ def doubts(sums: dict[str, ColumnSums], refuse: bool) -> list[Finding]:
     warnings = []
     for name, column in sums.items():
         for (mark, place), rows in column.marked.items():
-            if rows.where is None:
-                continue
-            if column.agrees(mark, rows):
-                finding = Finding.of(
-                    Kind.READING,
-                    "There is a row of totals",
-                    Examples(f" ({rows.where()})"),
-                    f": its {name!r} adds up other rows, which would then count twice. Remove all such rows, or leave "
-                    "them out (in a fit, with where).",
-                )
+            if fault := _fault(name, column, mark, rows):
                 if refuse:
-                    raise finding.as_error()
-                return [finding]
-            if mark is Mark.LABEL and place is not None:
-                finding = Finding.of(
-                    Kind.READING,
-                    "A row",
-                    Examples(f" ({rows.where()})"),
-                    " is labelled as a total, but it is not the sum of the other rows. It was read as a policy. If it "
-                    "is not one, remove it.",
+                    raise fault.as_error()
+                return [fault]
+            if rows.where is not None and mark is Mark.LABEL and place is not None:
+                doubt = (
+                    " is labelled as a total, but it is not the sum of the other rows. If it is no policy, remove it."
                 )
-                warnings.append(finding)
+                warnings.append(Finding.of(Kind.READING, "A row", Examples(f" ({rows.where()})"), doubt))
     return warnings[:1]
+
+
+def _fault(name: str, column: ColumnSums, mark: Mark, rows: MarkedRows) -> Finding | None:
+    remedy = "Remove all totals and subtotals, or leave them out (in a fit, with where)."
+    if rows.where is None and rows.is_repeated_by_the_rows_in_use:
+        fault = f"A row of totals is left out, but in {name!r} the other rows add up to a multiple of it"
+        return Finding(Kind.READING, f"{fault}, so they include subtotals. {remedy}")
+    if rows.where is not None and (rows.adds_up_its_neighbours or column.are_totals(mark, rows)):
+        fault = f": its {name!r} adds up other rows, which would then count twice. {remedy}"
+        return Finding.of(Kind.READING, "There is a row of totals", Examples(f" ({rows.where()})"), fault)
+    return None
