@@ -183,3 +183,9 @@ def test_subtotals_are_refused_also_when_the_grand_total_is_left_out(grouping, t
     with pytest.raises(MglmError, match="subtotals"):
         Margin(f"y ~ {terms}", "gamma").fit(table, **options)
     assert Margin("y ~ area + use + sex", "gamma").fit(table, missing="drop").n_obs == 48
+
+
+@pytest.mark.parametrize("sizes", [(20, 20, 20), (15, 15, 30)])
+def test_groups_of_round_sizes_are_fitted_once_their_subtotals_are_left_out(sizes):
+    table = with_subtotals(BOOK.assign(area=np.repeat(list("ABC"), sizes), years=1.0))[:-1]
+    assert Margin("y ~ 1", "gamma", exposure="years").fit(table, where="area in ['A', 'B', 'C']").n_obs == 60

@@ -129,38 +129,42 @@ class Totals:
         for row in sorted({0, *range(max(values.size - 3, 0), values.size)}):
             value = float(values[row])
             may_be_the_grand_total = abs(value) > abs(total) / (_MOST_TIERS + 2) > 0
-            is_twice_the_mean = value > 2 * total / values.size > 0
-            neighbours = values[1:] if row == 0 else values[row - 1 :: -1]
-            is_a_sum = is_twice_the_mean and _is_a_running_sum(value, neighbours)
+            group = _group_beside(row, values) if value > 2 * total / values.size > 0 else values[:0]
+            is_a_subtotal = _is_hardly_chance(group)
             place = int(self.given.places[row])
-            mark = mark_at_an_end(place, self.end_rows()) if may_be_the_grand_total or is_a_sum else None
+            mark = mark_at_an_end(place, self.end_rows()) if may_be_the_grand_total or is_a_subtotal else None
             if mark is None:
                 continue
-            in_use = values[self._is_in_use]
-            times = float(in_use.sum(dtype=float)) / value
-            is_repeated = times > 1.5 and _is_a_count_of_tiers(times)
             rows = MarkedRows(
                 value,
                 1,
                 self._where(np.array([row])),
-                adds_up_its_neighbours=is_a_sum and mark is Mark.LABEL,
-                is_repeated_by_the_rows_in_use=is_repeated and int(np.count_nonzero(in_use)) >= _FEWEST_AMOUNTS,
+                adds_up_its_neighbours=is_a_subtotal and mark is Mark.LABEL,
+                is_repeated_by_the_rows_in_use=not group.size and self._repeat(value, values),
             )
             yield (mark, place), rows
 
+    def _repeat(self, grand_total: float, values: Array) -> bool:
+        """Return whether the rows in use add up to the grand total several times."""
+        in_use = values[self._is_in_use]
+        times = float(in_use.sum(dtype=float)) / grand_total
+        is_largest = np.count_nonzero(values >= grand_total) == 1
+        return bool(is_largest and in_use.size >= _FEWEST_AMOUNTS and times > 1.5 and _is_a_count_of_tiers(times))
 
-def _is_a_running_sum(value: float, neighbours: Array) -> bool:
-    """Return whether the value is the sum of its first k neighbours, for some k, in a way that is hardly chance."""
+
+def _group_beside(row: int, values: Array) -> Array:
+    """Return the nearest values that add up to a row's value, without zeros. There may be no such values."""
+    neighbours = values[1:] if row == 0 else values[row - 1 :: -1]
     # Most values are reached within a few rows, and the rest of the block need not be added up.
-    nearest = neighbours[:100] if neighbours[:100].sum(dtype=float) > value else neighbours
-    matches = np.abs(np.cumsum(nearest, dtype=float) - value) <= _ROUNDING * value
-    if not matches.any():
-        return False
-    group = nearest[: matches.argmax() + 1]
-    group = group[group != 0]
-    # Whole years, halves and quarters of exposure are counts too.
-    are_small_counts = group.mean() < _SMALL_COUNT and not (4 * group % 1).any()
-    return group.size >= 3 and not are_small_counts
+    nearest = neighbours[:100] if neighbours[:100].sum(dtype=float) > values[row] else neighbours
+    matches = np.abs(np.cumsum(nearest, dtype=float) - values[row]) <= _ROUNDING * values[row]
+    group = nearest[: matches.argmax() + 1 if matches.any() else 0]
+    return group[group != 0]
+
+
+def _is_hardly_chance(group: Array) -> bool:
+    """Return whether a group is more than a pair or small counts. Quarters of a year are such counts too."""
+    return group.size > 2 and bool(group.mean() >= _SMALL_COUNT or (4.0 * group % 1).any())
 
 
 def doubts(sums: dict[str, ColumnSums], refuse: bool) -> list[Finding]:
