@@ -1,34 +1,8 @@
-"""Keys that number the combinations of several factors' codes, and sums and look-ups by key."""
-
-from collections.abc import Sequence
-from functools import reduce
-from itertools import combinations
-
-import numpy as np
-import pandas as pd
-from scipy import sparse
+"""The keys of a block's factors, which the block remembers so that margins share them."""
 
 from mglm.data.block import Block
-from mglm.kernels import compiled
 from mglm.numerics import Array
-
-# So many rows show whether most of them repeat. Fewer than `_FEW` are not worth the look.
-_GLANCE, _FEW = 4096, 256
-
-
-@compiled
-def combined(codes: list[Array], sizes: list[int]) -> Array:
-    """The first factor varies fastest. The kernel's keys may be 16 bits wide: widen them for any arithmetic."""
-    key: Array = codes[-1].astype(np.intp)
-    for code, size in zip(codes[-2::-1], sizes[-2::-1], strict=True):
-        key = key * size + code
-    return key
-
-
-@compiled
-def bands(values: Array, edges: Array) -> Array:
-    """How many of the edges each value exceeds. Both are 64-bit floats, or both 64-bit integers."""
-    return reduce(np.add, (values > edge for edge in edges), np.zeros(values.size, np.int16))
+from mglm.numerics.keys import combined, totals_by_key
 
 
 def label_key(block: Block, names: tuple[str, ...]) -> Array:
@@ -42,77 +16,3 @@ def label_key(block: Block, names: tuple[str, ...]) -> Array:
 def rows_by_key(block: Block, key: Array, size: int) -> Array:
     """For a key that the block remembers."""
     return block.remember(("rows by key", id(key)), lambda: totals_by_key(key, size, block.count))
-
-
-@compiled
-def totals_by_key(key: Array, size: int, weights: Array | None) -> Array:
-    return np.bincount(key, weights, size).astype(float, copy=False)
-
-
-@compiled
-def totals_by_pair(first: Array, height: int, second: Array, width: int, weights: Array) -> Array:
-    return totals_by_key(combined([second, first], [width, height]), height * width, weights).reshape(height, width)
-
-
-@compiled
-def sums_by_key(key: Array, size: int, weights: Array, values: Array) -> Array:
-    """Σ weights · values for each key, where the values have several columns."""
-    return sparse.csc_array((weights, key, np.arange(key.size + 1)), shape=(size, key.size)) @ values
-
-
-@compiled
-def squares_by_key(key: Array, size: int, weights: Array, values: Array) -> Array:
-    """The same of the product of each pair of columns, as (size, columns²)."""
-    return np.hstack([sums_by_key(key, size, weights * column, values) for column in values.T])
-
-
-@compiled
-def dot_by_key(key: Array, table: Array, values: Array) -> Array:
-    """Each row's values times its key's row of the table."""
-    return np.einsum("ij,ij->i", table.take(key, axis=0), values)
-
-
-@compiled
-def moments_by_key(key: Array, size: int, y: Array, weights: Array | None) -> Array:
-    """Σ wy and Σ wy² for each key, as (size, 2)."""
-    weighted = y if weights is None else weights * y
-    return np.stack([totals_by_key(key, size, terms) for terms in (weighted, weighted * y)], axis=1)
-
-
-@compiled
-def look_up(keys: list[Array], tables: list[Array], multiply: bool) -> Array:
-    """The sum, or the product, of each row's entry in every table."""
-    return reduce(np.multiply if multiply else np.add, map(np.take, tables, keys))
-
-
-@compiled
-def fitted_by_pairs(keys: list[Array], factors: list[Array], mass: Array) -> list[Array]:
-    """The tables of Σ mass·μ for each pair of keys, where μ is the product of a factor for each key."""
-    fitted, sized = mass * look_up(keys, factors, True), zip(keys, map(len, factors), strict=True)
-    return [totals_by_pair(*a, *b, fitted) for a, b in combinations(sized, 2)]
-
-
-@compiled
-def fitted_by_keys(keys: list[Array], tables: list[Array], values: list[Array | None], mass: Array) -> list[Array]:
-    """Σ mass·exp(η) by each key, times its values if it has any. η is the sum of the tables' entries, likewise."""
-    columns = [np.ones((mass.size, 1)) if own is None else own for own in values]
-    fitted = mass * np.exp(sum(map(dot_by_key, keys, tables, columns)))
-    return [sums_by_key(key, len(table), fitted, own) for key, table, own in zip(keys, tables, columns, strict=True)]
-
-
-def alike(columns: Sequence[Array]) -> tuple[Array, Array] | None:
-    """One row of each kind, and every row's kind. None unless most rows repeat another in all the columns.
-
-    One mixed key, checked afterwards, is quicker than `reductions.group`, which needs codes for every column.
-    """
-
-    def mixed(rows: slice) -> Array:
-        return np.asarray(sum(column[rows] * np.sqrt(j + 1.5) for j, column in enumerate(columns)))
-
-    glance = mixed(slice(_GLANCE))
-    if glance.size < _FEW or pd.unique(glance).size > glance.size / 2:
-        return None
-    kinds, distinct = pd.factorize(mixed(slice(None)), use_na_sentinel=False)
-    rows = np.empty(distinct.size, np.intp)
-    rows[kinds] = np.arange(kinds.size)
-    return (rows, kinds) if all(np.array_equal(column[rows][kinds], column) for column in columns) else None

@@ -1,12 +1,12 @@
 """Blocks that are too many for memory, as arrays in a temporary file."""
 
 import io
+import json
 import weakref
 from dataclasses import dataclass, replace
 from threading import Lock
 
 import numpy as np
-import pyarrow as pa
 
 from mglm.data.block import Block
 from mglm.data.columns import Column, Labels
@@ -56,24 +56,17 @@ class _ShelvedLabels:
     """The labels go on the shelf too, since a column of amounts or of identifiers has one for every row."""
 
     codes: _Shelved
-    ends: _Shelved
-    letters: _Shelved
+    labels: _Shelved
     shell: Labels
 
     @classmethod
     def of(cls, shelf: Shelf, column: Labels) -> "_ShelvedLabels":
-        _, ends, letters = pa.array(column.labels, pa.large_string()).buffers()
         codes = column.codes.astype(np.min_scalar_type(-len(column.labels) - 1))
-        return cls(
-            shelf.put(codes),
-            shelf.put(np.frombuffer(ends, np.int64, len(column.labels) + 1)),
-            shelf.put(np.frombuffer(letters or b"", np.uint8)),
-            replace(column, codes=np.zeros(0), labels=(), held=None),
-        )
+        labels = np.frombuffer(json.dumps(column.labels).encode(), np.uint8)
+        return cls(shelf.put(codes), shelf.put(labels), replace(column, codes=np.zeros(0), labels=(), held=None))
 
     def __call__(self, rows: slice) -> Column:
-        texts = pa.LargeStringArray.from_buffers(self.ends.size - 1, *map(pa.py_buffer, (self.ends(), self.letters())))
-        return replace(self.shell, codes=self.codes(rows), labels=tuple(texts.to_pylist()))
+        return replace(self.shell, codes=self.codes(rows), labels=tuple(json.loads(self.labels().tobytes())))
 
 
 class ShelvedBlock:

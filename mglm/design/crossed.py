@@ -10,12 +10,12 @@ import pandas as pd
 
 from mglm.contrasts.treatment import Treatment
 from mglm.data.block import Block
-from mglm.data.keys import combined
 from mglm.data.source import Source
 from mglm.design.encodings import NEW_LEVEL, Factor
 from mglm.errors import MglmError
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
+from mglm.numerics.keys import combined
 
 _MOST_IN_A_TABLE = 1_000_000
 

@@ -9,10 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from mglm.data.block import Block
-from mglm.data.keys import combined, label_key
+from mglm.data.keys import label_key
 from mglm.design.encodings import Factor
 from mglm.design.terms import Columns, Encoding
 from mglm.numerics import Array
+from mglm.numerics.keys import combined
 
 # Factors are merged into keys of at most this many combinations, so that a pair of keys still fits the cache.
 _GROUP = 400

@@ -13,7 +13,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from mglm.data.keys import (
+from mglm.design.maps import Maps
+from mglm.numerics import Array
+from mglm.numerics.keys import (
     combined,
     dot_by_key,
     fitted_by_keys,
@@ -24,8 +26,6 @@ from mglm.data.keys import (
     totals_by_key,
     totals_by_pair,
 )
-from mglm.design.maps import Maps
-from mglm.numerics import Array
 
 _MOST_DENSE_PAIRS = 4_000_000
 # Many tables that do not fit the cache together are quicker to fill one by one.

@@ -10,13 +10,13 @@ from scipy import sparse
 
 from mglm.data.block import Block
 from mglm.data.columns import Labels, label_of
-from mglm.data.keys import bands
 from mglm.design.banding import band_ends
 from mglm.design.covariates import Covariate
 from mglm.design.survey import Values, distinct_values
 from mglm.errors import MglmError
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
+from mglm.numerics.keys import bands
 
 # With more distinct values, tables of them against the other keys would cost more than four columns do.
 _MOST_ON_A_GRID = 400

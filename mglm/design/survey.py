@@ -13,12 +13,13 @@ import pandas as pd
 from mglm.base.contrast import Contrast, wants_largest
 from mglm.data.block import Block
 from mglm.data.columns import MISSING_LEVEL, PLAIN_NUMBER, Labels, union
-from mglm.data.keys import label_key, rows_by_key, totals_by_key
+from mglm.data.keys import label_key, rows_by_key
 from mglm.data.source import add
 from mglm.errors import MglmError
 from mglm.formula.terms import Formula
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
+from mglm.numerics.keys import totals_by_key
 from mglm.numerics.special import weighted_sum
 
 # By column; None stands for all the others.

@@ -10,7 +10,6 @@ from mglm import registry
 from mglm.base.interval import REAL, Interval, free_slope, from_free, to_free
 from mglm.base.link import Link, mean_of
 from mglm.data.block import Block
-from mglm.data.keys import look_up
 from mglm.data.source import Source
 from mglm.design.aliasing import identified
 from mglm.design.design import Design
@@ -19,6 +18,7 @@ from mglm.design.penalties import penalised_gram
 from mglm.design.products import ONES, Pieces, combine, cross, multiply_out, project, totals
 from mglm.formula.preparing import Needs
 from mglm.numerics import Array
+from mglm.numerics.keys import look_up
 
 
 @dataclass(frozen=True, eq=False)

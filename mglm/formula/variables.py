@@ -13,7 +13,6 @@ import pyarrow as pa
 from mglm.data.block import Block
 from mglm.data.columns import Column, Labels, as_labels, is_missing, label_of
 from mglm.data.dates import is_dates
-from mglm.data.keys import bands
 from mglm.data.uses import Use, merge_uses
 from mglm.errors import MglmError, shorten
 from mglm.formula.expressions import FUNCTIONS, columns_in, evaluate
@@ -22,6 +21,7 @@ from mglm.formula.settings import SETTINGS, setting_of
 from mglm.formula.syntax import Call, Chain, Constant, Name, Node, parse, substituted, written
 from mglm.formula.values import is_numeric, lacks_value, numbers, truth
 from mglm.numerics import Array
+from mglm.numerics.keys import bands
 
 T = TypeVar("T", str, str | None)
 Kind = Literal[

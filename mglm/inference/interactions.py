@@ -12,7 +12,6 @@ from scipy import special
 
 from mglm.base.link import mean_of
 from mglm.data.block import Block
-from mglm.data.keys import look_up, totals_by_pair
 from mglm.data.source import Source
 from mglm.design.encodings import Factor
 from mglm.design.groups import key_of
@@ -29,6 +28,7 @@ from mglm.margins.relativities import formula_meaning, meaning
 from mglm.margins.result import GlmFit
 from mglm.margins.rows import GlmSpec
 from mglm.numerics import Array
+from mglm.numerics.keys import look_up, totals_by_pair
 from mglm.numerics.special import product
 from mglm.system.progress import progress
 

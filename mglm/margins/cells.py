@@ -11,7 +11,7 @@ import numpy as np
 from mglm.base.family import ExponentialFamily, is_scaled
 from mglm.data.block import Block, numbered
 from mglm.data.columns import Column, Labels
-from mglm.data.keys import moments_by_key, rows_by_key, totals_by_key
+from mglm.data.keys import rows_by_key
 from mglm.data.reductions import group
 from mglm.data.source import Source
 from mglm.design.design import Design
@@ -21,6 +21,7 @@ from mglm.design.products import Pieces, combine, project
 from mglm.margins.rows import GlmSpec, Rows
 from mglm.margins.traits import traits
 from mglm.numerics import Array
+from mglm.numerics.keys import moments_by_key, totals_by_key
 from mglm.numerics.special import product
 
 MOST_DENSE_CELLS = 65_536

@@ -11,7 +11,6 @@ import mglm
 from mglm import kernels
 from mglm.base.bounds import Bounds, loglog_scale, normal_scale
 from mglm.base.boxes.from_frailty import over_frailty
-from mglm.data import keys
 from mglm.data.frames.numbering import encoded_text
 from mglm.dependence.across.bundles import log_mean_weights
 from mglm.dependence.evidence import Observed
@@ -19,7 +18,7 @@ from mglm.dependence.structures.correlations import _cross_products
 from mglm.families.counts import poisson_deviance
 from mglm.families.gamma import gamma_trials
 from mglm.margins.distributions.pivots import Pivot, PivotBounds
-from mglm.numerics import special, truncated
+from mglm.numerics import keys, special, truncated
 from mglm.numerics.elliptic import Normal, Student
 from mglm.numerics.rectangles import log_rectangle
 from mglm.numerics.tables import bicubic, tabulate

@@ -8,10 +8,10 @@ import numpy as np
 from mglm.base.bounds import Bounds, normal_scale
 from mglm.copulas.compiled import FIRST, FIRST_BY_BOUNDS, SECOND, pair_terms
 from mglm.copulas.elliptical import Gaussian
-from mglm.data.keys import totals_by_key
 from mglm.dependence.across.panel import Groups, Panel
 from mglm.dependence.across.terms import Terms
 from mglm.numerics import Array
+from mglm.numerics.keys import totals_by_key
 
 # A larger group has more pairs than it is worth, and takes a quadrature.
 MOST_ROWS = 12

@@ -9,10 +9,10 @@ import numpy as np
 
 from mglm.base.generic import least_count
 from mglm.base.interval import free_slope, from_free, to_free
-from mglm.data.keys import alike
 from mglm.margins.distributions.distribution import Distribution
 from mglm.margins.traits import traits
 from mglm.numerics import Array
+from mglm.numerics.keys import alike
 from mglm.numerics.quadrature import adaptive_integral, outward_sum, refined_outward_integral, solve_increasing
 from mglm.numerics.special import log1mexp
 

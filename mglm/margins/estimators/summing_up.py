@@ -8,7 +8,6 @@ import numpy as np
 
 from mglm.base.link import mean_of
 from mglm.data.block import Block
-from mglm.data.keys import totals_by_key
 from mglm.data.reductions import Data
 from mglm.data.source import Source
 from mglm.design.covariates import Covariate
@@ -31,6 +30,7 @@ from mglm.margins.small_tables import allowing_for_edf, dispersion_factor
 from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance, Information
+from mglm.numerics.keys import totals_by_key
 from mglm.numerics.special import product, weighted_sum
 
 _BINS = 50

@@ -6,10 +6,10 @@ import numpy as np
 
 from mglm.data.block import Block
 from mglm.data.columns import Labels
-from mglm.data.keys import totals_by_key
 from mglm.design.products import scatter
 from mglm.errors import concerning
 from mglm.numerics import Array
+from mglm.numerics.keys import totals_by_key
 from mglm.portfolio.simulation.sampling import Claims, Sampler
 from mglm.portfolio.terms import Outcome, Singles, Term, refuse_undefined
 

@@ -11,7 +11,6 @@ import numpy as np
 from mglm.base.copula import generator
 from mglm.data.block import Block
 from mglm.data.columns import Column, Labels, union
-from mglm.data.keys import totals_by_key
 from mglm.data.source import Memory, Source
 from mglm.data.units import POSITION
 from mglm.dependence.stack import Stack
@@ -21,6 +20,7 @@ from mglm.findings import Finding
 from mglm.kernels import noting_slowness
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
+from mglm.numerics.keys import totals_by_key
 from mglm.portfolio.book import Book
 from mglm.portfolio.history import History
 from mglm.portfolio.simulation.contracts import Contracts
