@@ -89,6 +89,13 @@ class Block:
         """`count`, or ones."""
         return np.ones(self.size) if self.count is None else self.count
 
+    @property
+    def place_array(self) -> Array:
+        """`places` as an array. NumPy would convert a range one number at a time."""
+        if isinstance(self.places, range):
+            return np.arange(self.places.start, self.places.stop, self.places.step)
+        return self.places
+
     def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Computes once what several margins, or several passes over a block in memory, all need."""
         if key not in self.memo:
@@ -162,6 +169,6 @@ def join(blocks: Sequence[Block]) -> Block:
     if any(block.count is not None for block in blocks):
         count = np.concatenate([block.repeats for block in blocks])
     if all(block.origin == blocks[0].origin for block in blocks):
-        places = [np.arange(p.start, p.stop, p.step) if isinstance(p, range) else p for p in (b.places for b in blocks)]
+        places = [block.place_array for block in blocks]
         return Block(columns, np.concatenate(places), blocks[0].origin, count)
     return Block(columns, range(sum(block.size for block in blocks)), numbered, count)

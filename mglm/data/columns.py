@@ -17,8 +17,6 @@ from mglm.numerics import Array
 
 # A number as software writes one. "01" is not one: a leading zero marks a code.
 PLAIN_NUMBER = r"[+-]?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-# From here on, neighbouring whole numbers are one float.
-EXACT_IN_A_FLOAT = 2**53
 MISSING_LEVEL = "(missing)"
 TRUTHS = dict.fromkeys(["true", "t", "yes", "y"], 1.0) | dict.fromkeys(["false", "f", "no", "n"], 0.0)
 

@@ -34,8 +34,7 @@ class _Origins:
     def adopted(self, block: Block, numbered: bool) -> Block:
         if block.origin not in self.known[-1:]:
             self.known.append(block.origin)
-        places = block.places
-        places = np.arange(places.start, places.stop, places.step) if isinstance(places, range) else places
+        places = block.place_array
         positions = {POSITION: np.arange(self.rows, self.rows + block.size)} if numbered else {}
         self.rows += block.size
         return Block(block.columns | positions, places + ((len(self.known) - 1) << _PLACE_BITS), self, block.count)

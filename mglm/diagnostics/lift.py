@@ -9,7 +9,7 @@ from mglm.design.survey import Histogram
 from mglm.diagnostics.judged import Judged
 from mglm.diagnostics.observed import with_ratio
 from mglm.errors import MglmError, check_count
-from mglm.numerics import Array
+from mglm.numerics import EXACT_IN_A_FLOAT, Array
 
 
 def rate_of(expected: Array, exposure: Array) -> Array:
@@ -21,7 +21,7 @@ def band_starts(histogram: Histogram, bins: int) -> Array:
     """The least value of each band but the first, for bands of nearly equal exposure that split no tie."""
     middles = (np.cumsum(histogram.counts) - histogram.counts / 2) / histogram.counts.sum()
     # More bins than this would split nothing further, and might not fit in a floating-point number.
-    bands = np.floor(middles * min(bins, 2**53))
+    bands = np.floor(middles * min(bins, EXACT_IN_A_FLOAT))
     return histogram.values[np.flatnonzero(np.diff(bands)) + 1]
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mglm.data.block import Block
-from mglm.data.columns import EXACT_IN_A_FLOAT, Column, Labels, as_labels, is_missing, label_of, normal, numeric_label
+from mglm.data.columns import Column, Labels, as_labels, is_missing, label_of, normal, numeric_label
 from mglm.data.dates import days_between, is_dates
 from mglm.data.reading.census import Look
 from mglm.data.uses import Use
@@ -25,7 +25,7 @@ from mglm.formula.values import (
     numbers,
     refuse_unclear,
 )
-from mglm.numerics import Array
+from mglm.numerics import EXACT_IN_A_FLOAT, Array
 
 _COMPARE: dict[str, Callable[[Any, Any], Any]] = dict(
     zip(COMPARISONS, [operator.eq, operator.ne, operator.lt, operator.le, operator.gt, operator.ge], strict=True)
@@ -183,10 +183,10 @@ def _equal_values(column: Array, constant: Any, name: str, block: Block) -> Arra
     if is_dates(column) or is_dated(constant):
         return days_between(dates(column, name, block), dates(constant, str(constant), block)) == 0
     # Numbers cannot hold a leading zero, so 1 is what has become of '01'.
-    return column == _number_of(constant)
+    return column == _exact_constant(constant)
 
 
-def _number_of(constant: Any) -> float:
+def _exact_constant(constant: Any) -> float:
     """Return a constant, which may be quoted, as a number. A whole one is an int, which keeps a long key's digits."""
     if isinstance(constant, str):
         return int(constant) if re.fullmatch("-?[0-9]{1,300}", constant) else number_in(constant)
@@ -197,7 +197,7 @@ def _number_of(constant: Any) -> float:
 def _equal_labels(column: Labels, constant: Any, name: str, block: Block) -> Array:
     """For each label: whether it is written as the constant is, or spells the same value."""
     if not isinstance(constant, str) or column.kind in ("number", "logical"):
-        value = _number_of(constant)
+        value = _exact_constant(constant)
         wanted = {label_of(bool(value)) if value in (0, 1) else "", label_of(value), str(constant)}
         # A short code keeps its zeros here, and is matched by its value below. A long one has no exact value there.
         spellings = (_as_a_number(label) if len(label) > 15 else numeric_label(label) for label in column.labels)

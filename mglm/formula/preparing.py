@@ -15,7 +15,7 @@ from mglm.errors import check_choice
 from mglm.formula.expressions import subtracted
 from mglm.formula.outline import Extent, Outline, Ranges
 from mglm.formula.variables import Variable
-from mglm.numerics import Array
+from mglm.numerics import EXACT_IN_A_FLOAT, Array
 
 LEFT_OUT = {
     "where": "left out by where",
@@ -24,8 +24,6 @@ LEFT_OUT = {
     "claims": "dropped because the count disagrees with the table of claims",
 }
 _CARRIED = "\0carried "
-# Above this, floating-point numbers skip whole numbers.
-_MOST_REPEATS = 2**53
 
 
 @dataclass(frozen=True)
@@ -156,7 +154,9 @@ class Preparation:
         remedy = "Correct those rows. For fractions, use weights or exposure."
         block.refuse((count < 0) | (count > np.floor(count)), fault, remedy, count)
         fault = f"The frequency {self.frequency.name!r} is too large to be counted exactly"
-        block.refuse(count > _MOST_REPEATS, fault, "Correct those rows. For amounts, use weights or exposure.", count)
+        block.refuse(
+            count > EXACT_IN_A_FLOAT, fault, "Correct those rows. For amounts, use weights or exposure.", count
+        )
         if self.missing != "drop":
             block.refuse(is_missing(count), f"The frequency {self.frequency.name!r} is missing", "Fill it in.")
         return count

@@ -5,3 +5,6 @@ from typing import Any, TypeAlias
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+
+# From here on, neighbouring whole numbers are one float.
+EXACT_IN_A_FLOAT = 2**53

@@ -12,6 +12,7 @@ from mglm._version import __version__
 from mglm.dependence.result import ModelResult
 from mglm.errors import MglmError, concerning
 from mglm.margins.result import MarginResult
+from mglm.numerics import EXACT_IN_A_FLOAT
 from mglm.storage import reading, writing
 from mglm.storage.checksums import checksum, is_intact
 from mglm.storage.migrations import READABLE_VERSIONS, VERSION, migrated
@@ -19,8 +20,6 @@ from mglm.storage.schema import Content
 from mglm.system.paths import expanded
 
 FORMAT = "mglm-model"
-# JavaScript holds every number as a float, which would round a whole number beyond this.
-_LARGEST_EXACT = 2**53
 
 
 def _strict(value: Any) -> Any:
@@ -31,7 +30,8 @@ def _strict(value: Any) -> Any:
         return [_strict(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return json.dumps(value)
-    if isinstance(value, int) and abs(value) > _LARGEST_EXACT:
+    # JavaScript holds every number as a float, and would round such a whole number.
+    if isinstance(value, int) and abs(value) > EXACT_IN_A_FLOAT:
         return str(value)
     return value
 

@@ -37,7 +37,9 @@ def open_workbook(path: Path, wanted: Wanted) -> Opened:
         name, rows, start = _sheet(path, wanted)
         uses = wanted.uses(headers := [_text(cell) for cell in rows[start]])
         places = wanted.places(headers, uses, f"{path}, sheet {name!r}")
-        unsaved, doubtful_zeros = unsaved_formulas(path, name, set(places.values()))
+        in_use = set(places.values())
+        has_empty_cells = any(row[place] == "" for row in rows[start + 1 :] for place in in_use)
+        unsaved, doubtful_zeros = unsaved_formulas(path, name, in_use, has_empty_cells)
         for row, column in unsaved:
             if start < row < len(rows):
                 rows[row][column] = MARKED_ERROR + UNSAVED

@@ -11,14 +11,17 @@ from xlsxwriter.utility import xl_cell_to_rowcol
 UNSAVED = "formula without a saved value (open the workbook in Excel, and save it)"
 
 
-def unsaved_formulas(path: Path, sheet: str, columns: set[int]) -> tuple[list[tuple[int, int]], int]:
+def unsaved_formulas(
+    path: Path, sheet: str, columns: set[int], has_empty_cells: bool
+) -> tuple[list[tuple[int, int]], int]:
     """Return the row and column, from 0, of each formula without a true value; and a count of doubtful zeros.
 
     Some programs save no value. Others save 0, and ask for the workbook to be calculated when it is opened. Such zeros
     are only doubtful if another formula of their column has a value, since the program may have calculated them all.
     """
     content, asks_to_be_calculated = _sheet_xml(path, sheet)
-    if not re.search(rb"<(?:\w+:)?f\b", content):
+    # Parsing is slow, and a formula without a value shows as an empty cell.
+    if not (has_empty_cells or asks_to_be_calculated) or not re.search(rb"<(?:\w+:)?f\b", content):
         return [], 0
     values: dict[tuple[int, int], str | None] = {}
     row = -1

@@ -14,13 +14,13 @@ import pyarrow.compute as pc
 from pandas.api import types
 
 from mglm.data.block import Block
-from mglm.data.columns import EXACT_IN_A_FLOAT, Column, Labels, as_labels, label_of, logical, make_labels
+from mglm.data.columns import Column, Labels, as_labels, label_of, logical, make_labels
 from mglm.data.dates import dates_of_arrow
 from mglm.data.frames.numbering import encoded_text
 from mglm.data.frames.pandas_types import restorer
 from mglm.data.uses import Uses
 from mglm.errors import MglmError, NoColumn, shorten, suggestion
-from mglm.numerics import Array
+from mglm.numerics import EXACT_IN_A_FLOAT, Array
 from mglm.system.threads import in_order
 
 

@@ -91,7 +91,7 @@ class Totals:
     def _is_in_use(self) -> Array:
         if self.used.size == self.given.size:
             return np.ones(self.given.size, bool)
-        return np.isin(self.given.places, self.used.places)
+        return np.isin(self.given.place_array, self.used.place_array)
 
     def _where(self, rows: Array) -> Callable[[], str] | None:
         in_use = rows[self._is_in_use[rows]]
@@ -129,7 +129,8 @@ class Totals:
         for row in sorted({0, *range(max(values.size - 3, 0), values.size)}):
             value = float(values[row])
             may_be_the_grand_total = abs(value) > abs(total) / (_MOST_TIERS + 2) > 0
-            group = _group_beside(row, values) if value > 2 * total / values.size > 0 else values[:0]
+            is_twice_the_mean = value > 2 * total / values.size > 0
+            group = _group_beside(row, values) if is_twice_the_mean else np.zeros(0)
             is_a_subtotal = _is_hardly_chance(group)
             place = int(self.given.places[row])
             mark = mark_at_an_end(place, self.end_rows()) if may_be_the_grand_total or is_a_subtotal else None
@@ -140,11 +141,11 @@ class Totals:
                 1,
                 self._where(np.array([row])),
                 adds_up_its_neighbours=is_a_subtotal and mark is Mark.LABEL,
-                is_repeated_by_the_rows_in_use=not group.size and self._repeat(value, values),
+                is_repeated_by_the_rows_in_use=not group.size and self._rows_in_use_repeat(value, values),
             )
             yield (mark, place), rows
 
-    def _repeat(self, grand_total: float, values: Array) -> bool:
+    def _rows_in_use_repeat(self, grand_total: float, values: Array) -> bool:
         """Return whether the rows in use add up to the grand total several times."""
         in_use = values[self._is_in_use]
         times = float(in_use.sum(dtype=float)) / grand_total
