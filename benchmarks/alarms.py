@@ -13,8 +13,8 @@ import mglm
 from benchmarks.main_job import book_of
 from benchmarks.margins import TARIFF, french
 from benchmarks.tools import gamma_model, in_processes, markdown, seconds
+from mglm.estimation.inference.checks import check_of_fit
 from mglm.findings import Kind, of_kind
-from mglm.inference.checks import check_of_fit
 
 ROWS = {30: 1000, 300: 1000, 3000: 1000, 50_000: 200}
 
@@ -105,7 +105,7 @@ def _share(label, fit):
         spent[-1] += perf_counter() - start
         return found
 
-    with mock.patch("mglm.inference.checks.check_of_fit", check):
+    with mock.patch("mglm.estimation.inference.checks.check_of_fit", check):
         for _ in range(15):
             spent.append(0.0)
             start = perf_counter()

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from mglm.base.interval import Interval
     from mglm.base.link import Link
     from mglm.base.plugin import hookimpl
-    from mglm.data.options import DataFile
+    from mglm.io.options import DataFile
     from mglm.margin import Margin
     from mglm.model import Model, load, properness
     from mglm.registry import contrast, copula, family, link, register

@@ -13,8 +13,8 @@ from mglm.base.contrast import Contrast
 from mglm.base.copula import Copula
 from mglm.base.family import Family
 from mglm.base.link import Link
-from mglm.data.options import DataFile, beside
 from mglm.errors import MglmError, concerning, shorten, suggestion
+from mglm.io.options import DataFile, beside
 from mglm.system.paths import expanded
 
 _MOST_BYTES = 10_000_000

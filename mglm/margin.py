@@ -8,17 +8,17 @@ import pandas as pd
 from mglm.base.contrast import Contrast
 from mglm.base.family import Family
 from mglm.base.link import Link
+from mglm.diagnostics.validation.folds import cross_validate
+from mglm.distributions.model.rows import GlmSpec
 from mglm.errors import MglmError, check_count
+from mglm.estimation.fitting import Job, Options, fit_margin
+from mglm.estimation.inference.interactions import Screen, interaction_table, screens, with_interactions
+from mglm.estimation.inference.term_tests import Candidates
+from mglm.estimation.margins.specification import Specification
 from mglm.findings import Kind, announce, of_kind
-from mglm.fitting import Job, Options, fit_margin
-from mglm.inference.interactions import Screen, interaction_table, screens, with_interactions
-from mglm.inference.term_tests import Candidates
-from mglm.margins.rows import GlmSpec
-from mglm.margins.specification import Specification
 from mglm.results.margin import FittedMargin
 from mglm.system.progress import watched
 from mglm.system.threads import computing
-from mglm.validation.folds import cross_validate
 
 
 class Margin:

@@ -15,29 +15,30 @@ from mglm.base.copula import Copula, check_dim
 from mglm.base.family import Family
 from mglm.base.link import Link
 from mglm.copulas.independence import Independence
-from mglm.data.options import DataFile
-from mglm.dependence.across.specification import Across, check_across
-from mglm.dependence.formula import OWNER, obstacle
-from mglm.dependence.ifm import usual_candidates
-from mglm.dependence.result import ModelResult
-from mglm.dependence.roles import Roles, aliases, check_inputs, check_likelihoods, check_outcomes, tied
-from mglm.dependence.structure import is_independence
-from mglm.dependence.unused import check_nothing_is_ignored
+from mglm.diagnostics.validation.folds import cross_validate
+from mglm.distributions.copulas import is_independence
+from mglm.distributions.model.roles import Roles, check_likelihoods
+from mglm.distributions.ties.specification import Across, check_across
 from mglm.errors import MglmError, check_choice, concerning
+from mglm.estimation.across.balance import off_balance
+from mglm.estimation.dependence.formula import OWNER, obstacle
+from mglm.estimation.dependence.ifm import usual_candidates
+from mglm.estimation.dependence.inputs import aliases, check_inputs, check_outcomes, tied
+from mglm.estimation.dependence.unused import check_nothing_is_ignored
+from mglm.estimation.fitting import Job, Options, fit_model
+from mglm.estimation.margins.properness import Properness, judge
+from mglm.estimation.margins.specification import Specification
+from mglm.estimation.margins.spelling import one_column, respelt, respelt_formula, response_spellings
+from mglm.estimation.result import ModelResult
 from mglm.findings import announce
-from mglm.fitting import Job, Options, fit_model
-from mglm.formula.claims import is_by_margin
 from mglm.formula.terms import Formula, parse_formula
+from mglm.frame.claims import is_by_margin
+from mglm.io.options import DataFile
 from mglm.margin import Margin
-from mglm.margins.properness import Properness, judge
-from mglm.margins.specification import Specification
-from mglm.margins.spelling import one_column, respelt, respelt_formula, response_spellings
-from mglm.pricing.balance import off_balance
 from mglm.results.margin import FittedMargin
 from mglm.results.model import FittedModel
 from mglm.system.progress import watched
 from mglm.system.threads import computing
-from mglm.validation.folds import cross_validate
 
 F = TypeVar("F", bound=Callable[..., Any])
 

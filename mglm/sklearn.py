@@ -11,15 +11,15 @@ from scipy import sparse
 
 from mglm import registry
 from mglm.base.family import has_dispersion
-from mglm.data.opening import is_lazy_polars
 from mglm.data.uses import unused
 from mglm.errors import MglmError
+from mglm.estimation.fitting import Options, fit_margin
+from mglm.estimation.margins.specification import Specification
 from mglm.findings import announce
-from mglm.fitting import Options, fit_margin
 from mglm.formula.syntax import Name, written
 from mglm.formula.variables import Variable, as_column
+from mglm.io.opening import is_lazy_polars
 from mglm.margin import Margin
-from mglm.margins.specification import Specification
 from mglm.numerics import Array
 from mglm.results.margin import FittedMargin
 from mglm.system.progress import watched

@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 import mglm
 from mglm import DataFile, Margin, MglmError, MglmWarning, Model
 from mglm.errors import warn
+from mglm.estimation.fitting import Job
 from mglm.findings import recorded
-from mglm.fitting import Job
 from mglm.system.threads import in_order, shared_out
 
 MARGIN = Margin("n ~ zone", "poisson")

@@ -13,23 +13,23 @@ import pandas as pd
 import pyarrow as pa
 
 from mglm import testing
+from mglm.actuarial.portfolio import premiums
+from mglm.actuarial.portfolio.averages import averages_among, why_no_total
 from mglm.cli.export import check_format, check_paths, export, show, wrote
 from mglm.data.block import Block
 from mglm.data.columns import as_labels
-from mglm.data.options import DataFile, beside
 from mglm.data.uses import copy_of
+from mglm.diagnostics.validation.comparing import RESERVED
 from mglm.errors import MglmError, check_choice, printable, warn
 from mglm.findings import announce
-from mglm.formula.opening import new_data
+from mglm.frame.opening import new_data
+from mglm.io.options import DataFile, beside
 from mglm.model import load
-from mglm.portfolio import premiums
-from mglm.portfolio.averages import averages_among, why_no_total
 from mglm.registry import Entry, registry
 from mglm.results import comparison, summary
 from mglm.results.model import FittedModel
 from mglm.results.portfolio import Portfolio
 from mglm.system.progress import watched
-from mglm.validation.comparing import RESERVED
 
 
 def _file(path: Path, read: list[str]) -> DataFile:

@@ -9,9 +9,9 @@ import pandas as pd
 import pyarrow as pa
 
 from mglm.cli.export import check_format, check_paths, export, show, wrote
-from mglm.data.options import beside
 from mglm.errors import MglmError
 from mglm.findings import announce
+from mglm.io.options import beside
 from mglm.model import Model
 from mglm.report.judging import HeldOut
 from mglm.results import summary
@@ -47,7 +47,7 @@ class Outputs:
         return {name.strip(): value.strip() for name, _, value in (item.partition("=") for item in self.base)}
 
     def tariff_of(self, fitted: FittedModel) -> bytes:
-        from mglm.tariff.workbook import workbook
+        from mglm.actuarial.tariff.workbook import workbook
 
         assert self.tariff is not None
         tariff = fitted.tariff(self.policy)

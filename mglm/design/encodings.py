@@ -14,13 +14,13 @@ from mglm.base.contrast import Contrast, based_on, wants_largest
 from mglm.contrasts.treatment import Treatment
 from mglm.data.block import Block
 from mglm.data.columns import MISSING_LEVEL, PLAIN_NUMBER, Labels, label_of
-from mglm.data.reading.matching import ALIKE, UNSEEN, positions
 from mglm.data.uses import Reading
 from mglm.design.banding import equal_edges
 from mglm.design.survey import Levels, Values
 from mglm.errors import MglmError, listing, suggestion
 from mglm.formula.terms import Rule
 from mglm.formula.variables import Variable, band_labels
+from mglm.io.reading.matching import ALIKE, UNSEEN, positions
 from mglm.numerics import Array
 from mglm.numerics.keys import bands
 

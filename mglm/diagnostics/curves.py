@@ -14,10 +14,10 @@ from mglm.design.encodings import Factor
 from mglm.design.groups import digits
 from mglm.design.products import model_rows
 from mglm.engine.predictor import Predictor
-from mglm.formula.outline import Ranges
+from mglm.estimation.margins.relativities import formula_meaning, meaning
+from mglm.estimation.margins.result import GlmFit, MarginResult
 from mglm.formula.syntax import Name
-from mglm.margins.relativities import formula_meaning, meaning
-from mglm.margins.result import GlmFit, MarginResult
+from mglm.frame.outline import Ranges
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from mglm.design.design import Design
 from mglm.design.terms import Columns
+from mglm.distributions.traits import traits
+from mglm.estimation.margins.result import GlmFit
 from mglm.findings import Kind, of_kind
-from mglm.margins.result import GlmFit
-from mglm.margins.traits import traits
 from mglm.numerics import Array
 
 # A search towards a mean of zero stops far below this share of the overall rate. No finite estimate comes near it.

@@ -7,20 +7,20 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from mglm.actuarial.portfolio.premiums import mean_of
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.design.products import scatter
 from mglm.diagnostics.observed import by_policy, fit_measures, measures_of_claims, open_observed, open_policies
+from mglm.distributions.counts import stated_counts
+from mglm.distributions.model.censoring import unrecorded
 from mglm.errors import counted, warn
-from mglm.formula.opening import new_data
-from mglm.formula.preparing import carried
-from mglm.margins.censoring import unrecorded
-from mglm.margins.result import MarginResult
+from mglm.estimation.book import Book
+from mglm.estimation.margins.result import MarginResult
+from mglm.frame.opening import new_data
+from mglm.frame.preparing import carried
 from mglm.numerics import Array
 from mglm.numerics.special import product
-from mglm.portfolio.book import Book
-from mglm.portfolio.counts import stated_counts
-from mglm.portfolio.premiums import mean_of
 
 T = TypeVar("T")
 

@@ -13,19 +13,19 @@ from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.data.uses import merge_uses
 from mglm.design.products import scatter
+from mglm.distributions.univariate.parametric import likelihood_weights
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError, NoColumn
+from mglm.estimation.book import Book, grouping
+from mglm.estimation.margins.quasi import Quasi
+from mglm.estimation.margins.result import MarginResult, readings_of
 from mglm.findings import announce
-from mglm.formula.claims import POLICY, Opening, open_with_claims, tables_of
-from mglm.formula.opening import new_data, open_prepared
-from mglm.formula.preparing import Needs, Preparation, carried
 from mglm.formula.variables import as_column
-from mglm.margins.distributions.distribution import likelihood_weights
-from mglm.margins.quasi import Quasi
-from mglm.margins.result import MarginResult, readings_of
+from mglm.frame.claims import POLICY, Opening, open_with_claims, tables_of
+from mglm.frame.opening import new_data, open_prepared
+from mglm.frame.preparing import Needs, Preparation, carried
 from mglm.numerics import Array
 from mglm.numerics.special import log_add, product
-from mglm.portfolio.book import Book, grouping
 
 
 def open_policies(

@@ -9,15 +9,15 @@ from mglm.base.bounds import Atoms, Bounds
 from mglm.base.copula import Copula
 from mglm.data.block import Block, rows_at_once
 from mglm.data.source import Source, add_up
-from mglm.dependence.result import ModelResult
-from mglm.dependence.structure import pair_masses
 from mglm.design.products import scatter
 from mglm.diagnostics.observed import checked_side
+from mglm.distributions.draws.sampling import Inverter
 from mglm.errors import MglmError
-from mglm.margins.result import MarginResult
+from mglm.estimation.dependence.structure import pair_masses
+from mglm.estimation.margins.result import MarginResult
+from mglm.estimation.result import ModelResult
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
-from mglm.portfolio.simulation.sampling import Inverter
 
 # A response that is never zero has a "claim" when it is above this quantile of its own row.
 _LARGE = 0.9

@@ -14,10 +14,10 @@ from mglm.design.encodings import POOL, Factor
 from mglm.design.groups import digits, number
 from mglm.design.terms import Columns
 from mglm.diagnostics.empty_cells import cells_of_successes, cells_without_claims
+from mglm.estimation.margins.estimators.existence import ENDLESS, finite_bases
+from mglm.estimation.margins.relativities import RATIO, meaning
+from mglm.estimation.margins.result import GlmFit, MarginResult
 from mglm.findings import Kind, of_kind
-from mglm.margins.estimators.existence import ENDLESS, finite_bases
-from mglm.margins.relativities import RATIO, meaning
-from mglm.margins.result import GlmFit, MarginResult
 from mglm.numerics import Array
 
 COLUMNS = ["factor", "level", "relativity", "lower", "upper", "exposure", "observed", "fitted"]

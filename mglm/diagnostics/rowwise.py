@@ -12,11 +12,11 @@ from mglm.copulas.vines.draws import drawing_order
 from mglm.copulas.vines.edges import Conditionals
 from mglm.copulas.vines.vine import Vine
 from mglm.data.block import Block
-from mglm.dependence.result import ModelResult
-from mglm.dependence.structure import is_independence, marginal_likelihood, precise_likelihood
 from mglm.design.products import scatter
 from mglm.diagnostics.observed import checked_side, fit_measures, measures_of_claims
-from mglm.margins.result import MarginResult
+from mglm.distributions.copulas import is_independence, marginal_likelihood, precise_likelihood
+from mglm.estimation.margins.result import MarginResult
+from mglm.estimation.result import ModelResult
 from mglm.numerics import Array
 from mglm.numerics.special import product
 

@@ -16,7 +16,7 @@ from mglm.design.design import Design
 from mglm.design.maps import Maps
 from mglm.design.penalties import penalised_gram
 from mglm.design.products import ONES, Pieces, combine, cross, multiply_out, project, totals
-from mglm.formula.preparing import Needs
+from mglm.frame.preparing import Needs
 from mglm.numerics import Array
 from mglm.numerics.keys import look_up
 

@@ -11,7 +11,6 @@ import numpy as np
 from mglm.data.block import Block
 from mglm.data.columns import Column, Labels, as_labels, is_missing, label_of, normal, numeric_label
 from mglm.data.dates import days_between, is_dates
-from mglm.data.reading.census import Look
 from mglm.data.uses import Use
 from mglm.formula.syntax import COMPARISONS
 from mglm.formula.values import (
@@ -25,6 +24,7 @@ from mglm.formula.values import (
     numbers,
     refuse_unclear,
 )
+from mglm.io.reading.census import Look
 from mglm.numerics import EXACT_IN_A_FLOAT, Array
 
 _COMPARE: dict[str, Callable[[Any, Any], Any]] = dict(

@@ -9,11 +9,11 @@ import numpy as np
 from mglm.data.block import Block
 from mglm.data.columns import TRUTHS, Column, Labels, is_missing
 from mglm.data.dates import dates_of_digits, is_dates, no_dates
-from mglm.data.reading.calendar import Spellings
-from mglm.data.reading.census import Look, looks_of
-from mglm.data.reading.converting import numbers_spelt
-from mglm.data.reading.patterns import Cells
 from mglm.errors import MglmError, shorten
+from mglm.io.reading.calendar import Spellings
+from mglm.io.reading.census import Look, looks_of
+from mglm.io.reading.converting import numbers_spelt
+from mglm.io.reading.patterns import Cells
 from mglm.numerics import Array
 
 

@@ -6,14 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mglm.actuarial.tariff.axes import Points
+from mglm.actuarial.tariff.building import rates_of
+from mglm.actuarial.tariff.products import obstacle
+from mglm.actuarial.tariff.tables import Key, Rates
+from mglm.actuarial.tariff.tables import Table as TariffTable
 from mglm.data.columns import label_of
-from mglm.dependence.roles import Roles
 from mglm.diagnostics import figures
 from mglm.diagnostics.rating import natural_order
+from mglm.distributions.model.roles import Roles
 from mglm.errors import MglmError
+from mglm.estimation.book import Book
 from mglm.findings import announce, recorded
-from mglm.formula.claims import is_by_margin
-from mglm.portfolio.book import Book
+from mglm.frame.claims import is_by_margin
 from mglm.report.judging import HeldOut, scores_and_pictures
 from mglm.report.parts import Picture, Table, one_at_a_time, page, specification
 from mglm.results import summary
@@ -21,11 +26,6 @@ from mglm.results.fitted import Fitted
 from mglm.results.margin import FittedMargin
 from mglm.results.model import FittedModel
 from mglm.system.progress import progress, watched
-from mglm.tariff.axes import Points
-from mglm.tariff.building import rates_of
-from mglm.tariff.products import obstacle
-from mglm.tariff.tables import Key, Rates
-from mglm.tariff.tables import Table as TariffTable
 
 # Residuals are held in memory, a value for each row.
 _MOST_RESIDUALS = 10_000_000

@@ -12,16 +12,16 @@ from mglm.diagnostics.judged import Judged, Observed
 from mglm.diagnostics.levels import actual_vs_expected
 from mglm.diagnostics.lift import lift
 from mglm.diagnostics.observed import open_policies, where_for_held_out
+from mglm.diagnostics.validation.scores import is_of_the_fit, scores
+from mglm.diagnostics.validation.totals import totals_far_off
 from mglm.errors import MglmError, concerning, counted, warn
+from mglm.estimation.book import Book, grouping
+from mglm.estimation.margins.result import readings_of
 from mglm.findings import Finding, announce, recorded
 from mglm.formula.syntax import Name, written
 from mglm.formula.variables import Variable
-from mglm.margins.result import readings_of
-from mglm.portfolio.book import Book, grouping
 from mglm.report.parts import Picture, score_table
 from mglm.results.fitted import Fitted, _figures
-from mglm.validation.scores import is_of_the_fit, scores
-from mglm.validation.totals import totals_far_off
 
 _BANDS, HELD_OUT = 10, "The held-out rows"
 

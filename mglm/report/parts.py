@@ -12,8 +12,8 @@ from typing import Any
 import pandas as pd
 
 from mglm._version import __version__
-from mglm.dependence.result import ModelResult
 from mglm.errors import MglmError
+from mglm.estimation.result import ModelResult
 from mglm.results import summary
 
 # A longer table shows this many rows, and folds the others away.

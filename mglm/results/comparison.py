@@ -10,6 +10,10 @@ import numpy as np
 import pandas as pd
 
 from mglm.diagnostics.judged import Observed
+from mglm.diagnostics.validation.comparing import CHANGES, RESERVED, Outcomes, Rivals, on_the_same_rows
+from mglm.diagnostics.validation.scales import deviance_scale, fitted_shape
+from mglm.diagnostics.validation.scores import is_of_the_fit
+from mglm.diagnostics.validation.totals import totals_far_off
 from mglm.errors import MglmError, check_choice, concerning, listing, warn
 from mglm.findings import Finding, Kind, announce, recorded
 from mglm.results import summary
@@ -17,10 +21,6 @@ from mglm.results.fitted import Fitted, _figures
 from mglm.system.paths import paths_among
 from mglm.system.progress import watched
 from mglm.system.writing import atomically
-from mglm.validation.comparing import CHANGES, RESERVED, Outcomes, Rivals, on_the_same_rows
-from mglm.validation.scales import deviance_scale, fitted_shape
-from mglm.validation.scores import is_of_the_fit
-from mglm.validation.totals import totals_far_off
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,19 +8,19 @@ from typing import Any
 
 import pandas as pd
 
-from mglm.dependence.result import ModelResult
+from mglm.actuarial.tariff.building import rates_of
 from mglm.diagnostics import levels
 from mglm.diagnostics.judged import Observed
+from mglm.diagnostics.validation.scores import scores
 from mglm.errors import MglmError
+from mglm.estimation.book import Book, grouping
+from mglm.estimation.margins.result import MarginResult
+from mglm.estimation.result import ModelResult
 from mglm.findings import Kind, announce, of_kind
-from mglm.margins.result import MarginResult
-from mglm.portfolio.book import Book, grouping
 from mglm.results.tariff import Tariff
 from mglm.system.paths import paths_among
 from mglm.system.progress import watched
 from mglm.system.writing import atomically
-from mglm.tariff.building import rates_of
-from mglm.validation.scores import scores
 
 
 class Fitted(ABC):

@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mglm.actuarial.portfolio import premiums
 from mglm.base.copula import generator
 from mglm.base.family import Family
 from mglm.base.link import Link
 from mglm.data.block import Block
 from mglm.data.source import Source
-from mglm.dependence.result import ModelResult
-from mglm.dependence.roles import check_likelihoods
 from mglm.diagnostics import judged, observed, rating, rowwise
 from mglm.diagnostics.lift import lift
+from mglm.distributions.draws.sampling import quantiles
+from mglm.distributions.model.roles import check_likelihoods
 from mglm.errors import MglmError, shorten
-from mglm.formula.claims import is_by_margin
-from mglm.margins.result import MarginResult, covariance_of
-from mglm.portfolio import premiums
-from mglm.portfolio.book import Book
-from mglm.portfolio.simulation.sampling import quantiles
+from mglm.estimation.book import Book
+from mglm.estimation.margins.result import MarginResult, covariance_of
+from mglm.estimation.result import ModelResult
+from mglm.frame.claims import is_by_margin
 from mglm.results import summary, tables
 from mglm.results.fitted import Fitted, _figures
 from mglm.results.mappings import ReadOnlyMapping

@@ -9,23 +9,23 @@ import numpy as np
 import pandas as pd
 
 from mglm import registry
+from mglm.actuarial.portfolio import premiums
+from mglm.actuarial.portfolio.averages import check_total
+from mglm.actuarial.portfolio.simulation.running import Simulation, entropy, one_draw
+from mglm.actuarial.portfolio.terms import parse_terms, prepare_for, responses_as_terms
+from mglm.actuarial.pricing.expected import Pricing
 from mglm.base.copula import Copula
-from mglm.dependence.across.specification import Across
-from mglm.dependence.replacing import AS_FITTED, Unchanged, with_dependence
-from mglm.dependence.result import ModelResult, Tried
-from mglm.dependence.roles import check_likelihoods
+from mglm.distributions.integration.given import given_margins
+from mglm.distributions.model.roles import check_likelihoods
+from mglm.distributions.ties.specification import Across
 from mglm.errors import MglmError, check_count
+from mglm.estimation.book import Book, grouping
+from mglm.estimation.dependence.replacing import AS_FITTED, Unchanged, with_dependence
+from mglm.estimation.history import History
+from mglm.estimation.result import ModelResult, Tried
 from mglm.findings import Finding, Kind, announce, of_kind
-from mglm.formula.opening import new_data
+from mglm.frame.opening import new_data
 from mglm.numerics.information import Covariance
-from mglm.portfolio import premiums
-from mglm.portfolio.averages import check_total
-from mglm.portfolio.book import Book, grouping
-from mglm.portfolio.history import History
-from mglm.portfolio.simulation.running import Simulation, entropy, one_draw
-from mglm.portfolio.terms import parse_terms, prepare_for, responses_as_terms
-from mglm.pricing.expected import Pricing
-from mglm.pricing.given import given_margins
 from mglm.results import summary, tables
 from mglm.results.checks import ModelChecks
 from mglm.results.mappings import ReadOnlyMapping

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from mglm.actuarial.portfolio import risk
+from mglm.actuarial.portfolio.averages import check_total
+from mglm.actuarial.portfolio.premiums import warn_of_no_mean
+from mglm.actuarial.portfolio.simulation.running import Totals
 from mglm.errors import MglmError, counted
+from mglm.estimation.book import Book
 from mglm.findings import Finding, announce
 from mglm.numerics import Array
-from mglm.portfolio import risk
-from mglm.portfolio.averages import check_total
-from mglm.portfolio.book import Book
-from mglm.portfolio.premiums import warn_of_no_mean
-from mglm.portfolio.simulation.running import Totals
 from mglm.results import summary
 
 

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from mglm.base.family import fixed, is_scaled
-from mglm.dependence.result import ModelResult
 from mglm.design.penalties import ridges_of
 from mglm.errors import counted, printable
+from mglm.estimation.margins.result import GlmFit, MarginResult
+from mglm.estimation.result import ModelResult
 from mglm.findings import Finding, Kind, of_kind, without_estimate
-from mglm.margins.result import GlmFit, MarginResult
 from mglm.results import tables
 
 

@@ -11,24 +11,22 @@ from scipy import sparse, special
 from mglm.base.interval import REAL, Interval, free_slope, from_free, to_free
 from mglm.base.parameters import labels_of, ranges_of, values_of
 from mglm.data.block import Block
-from mglm.data.frames.columns import block_of_frame
-from mglm.data.opening import is_dask
-from mglm.data.reading.converting import Converter
 from mglm.data.source import Memory, Source
-from mglm.dependence.result import ModelResult
-from mglm.dependence.roles import check_likelihoods
-from mglm.dependence.structure import (
-    pairs_of,
-)
 from mglm.design.terms import Columns
 from mglm.diagnostics.observed import open_policies
 from mglm.diagnostics.rowwise import logliks
+from mglm.distributions.model.roles import check_likelihoods
 from mglm.errors import MglmError
+from mglm.estimation.dependence.structure import pairs_of
+from mglm.estimation.margins.learnt import TermFit
+from mglm.estimation.margins.result import GlmFit, MarginResult, covariance_of
+from mglm.estimation.result import ModelResult
 from mglm.findings import Kind, of_kind, without_estimate
-from mglm.formula.opening import Prepared, check_outline, new_data
-from mglm.formula.preparing import Preparation
-from mglm.margins.learnt import TermFit
-from mglm.margins.result import GlmFit, MarginResult, covariance_of
+from mglm.frame.opening import Prepared, check_outline, new_data
+from mglm.frame.preparing import Preparation
+from mglm.io.frames.columns import block_of_frame
+from mglm.io.opening import is_dask
+from mglm.io.reading.converting import Converter
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.system.threads import quietly

@@ -7,13 +7,13 @@ from typing import Any
 
 import pandas as pd
 
+from mglm.actuarial.tariff.sql import select
+from mglm.actuarial.tariff.tables import Rates
 from mglm.errors import MglmError, counted
 from mglm.results import summary, tables
 from mglm.results.mappings import ReadOnlyMapping
 from mglm.system.progress import watched
 from mglm.system.writing import atomically
-from mglm.tariff.sql import select
-from mglm.tariff.tables import Rates
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,7 +64,7 @@ class Tariff:
     @watched("Writing the workbook")
     def to_excel(self, path: str | os.PathLike[str]) -> None:
         """Writes an .xlsx workbook with a sheet for each term. An existing file is replaced whole or not at all."""
-        from mglm.tariff.workbook import workbook
+        from mglm.actuarial.tariff.workbook import workbook
 
         with atomically(path, self._rates.book.margins[0].rows.files) as temporary:
             if not os.fspath(path).lower().endswith(".xlsx"):

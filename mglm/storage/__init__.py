@@ -9,9 +9,9 @@ import numpy as np
 from pydantic import ValidationError
 
 from mglm._version import __version__
-from mglm.dependence.result import ModelResult
 from mglm.errors import MglmError, concerning
-from mglm.margins.result import MarginResult
+from mglm.estimation.margins.result import MarginResult
+from mglm.estimation.result import ModelResult
 from mglm.numerics import EXACT_IN_A_FLOAT
 from mglm.storage import reading, writing
 from mglm.storage.checksums import checksum, is_intact

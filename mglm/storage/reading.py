@@ -9,27 +9,28 @@ from mglm import registry
 from mglm.base.link import Link
 from mglm.base.parameters import names_of, ranges_of
 from mglm.data.uses import Reading, Readings
-from mglm.dependence.across.estimate import AcrossEstimate
-from mglm.dependence.across.specification import Across
-from mglm.dependence.evidence import CopulaEstimate
-from mglm.dependence.formula import OWNER, CopulaFormula
-from mglm.dependence.result import ModelResult, Tried
-from mglm.dependence.roles import Roles
 from mglm.design.covariates import Covariate
 from mglm.design.crossed import Crossed
 from mglm.design.design import Design
 from mglm.design.encodings import Factor
 from mglm.design.smooths import Smooth
+from mglm.distributions.model.copula_formula import CopulaFormula
+from mglm.distributions.model.glm import Glm
+from mglm.distributions.model.roles import Roles
+from mglm.distributions.model.rows import GlmSpec
+from mglm.distributions.ties.estimate import AcrossEstimate
+from mglm.distributions.ties.specification import Across
 from mglm.engine.predictor import Predictor, formula_link
 from mglm.errors import MglmError
+from mglm.estimation.dependence.evidence import CopulaEstimate
+from mglm.estimation.dependence.formula import OWNER
+from mglm.estimation.margins.learnt import TermFit
+from mglm.estimation.margins.result import GlmFit, MarginResult, RowsUsed
+from mglm.estimation.margins.specification import Specification
+from mglm.estimation.result import ModelResult, Tried
 from mglm.findings import Finding
 from mglm.formula.terms import Formula, parse_formula
 from mglm.formula.variables import Variable
-from mglm.margins.glm import Glm
-from mglm.margins.learnt import TermFit
-from mglm.margins.result import GlmFit, MarginResult, RowsUsed
-from mglm.margins.rows import GlmSpec
-from mglm.margins.specification import Specification
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 from mglm.storage import schema

@@ -5,16 +5,16 @@ from dataclasses import asdict
 from typing import Any
 
 from mglm import registry
-from mglm.dependence.result import ModelResult
-from mglm.dependence.structure import parts_of
 from mglm.design.covariates import Covariate
 from mglm.design.crossed import Crossed
 from mglm.design.encodings import Factor
+from mglm.distributions.copulas import parts_of
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError
+from mglm.estimation.margins.learnt import TermFit
+from mglm.estimation.margins.result import GlmFit, MarginResult
+from mglm.estimation.result import ModelResult
 from mglm.findings import Finding
-from mglm.margins.learnt import TermFit
-from mglm.margins.result import GlmFit, MarginResult
 from mglm.storage import schema
 
 

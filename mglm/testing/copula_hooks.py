@@ -13,7 +13,7 @@ from mglm.base.copula import Copula, check_dim, replaced
 from mglm.base.interval import free_slope
 from mglm.base.parameters import names_of, ranges_of, start_of, values_of
 from mglm.copulas.rotation import unrotated
-from mglm.dependence.structure import is_vine
+from mglm.distributions.copulas import is_vine
 from mglm.errors import MglmError
 from mglm.testing.comparing import agree, require
 from mglm.testing.members import GRID, box_masses, cases, examples, member

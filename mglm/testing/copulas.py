@@ -9,8 +9,8 @@ from mglm.base.archimedean import Archimedean, generator_of
 from mglm.base.bounds import Bounds
 from mglm.base.copula import Copula
 from mglm.data.source import Memory
-from mglm.dependence.evidence import Evidence, Observed
-from mglm.dependence.structure import estimate_of
+from mglm.estimation.dependence.evidence import Evidence, Observed
+from mglm.estimation.dependence.structure import estimate_of
 from mglm.numerics.quadrature import gauss_legendre
 from mglm.testing import copula_hooks
 from mglm.testing.comparing import agree, require

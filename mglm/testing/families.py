@@ -10,9 +10,9 @@ import pandas as pd
 from mglm.base import generic
 from mglm.base.family import ExponentialFamily, Family, fixed, has_dispersion
 from mglm.base.interval import free_slope, from_free, to_free
+from mglm.distributions.traits import traits
 from mglm.errors import MglmError
 from mglm.margin import Margin
-from mglm.margins.traits import traits
 from mglm.numerics import Array
 from mglm.numerics.quadrature import adaptive_integral, outward_integral
 from mglm.testing.comparing import agree, require

@@ -9,7 +9,7 @@ import numpy as np
 from mglm import registry
 from mglm.base.copula import Copula, check_dim
 from mglm.base.parameters import inside, names_of, ranges_of, start_of, values_of, with_values
-from mglm.dependence.structure import is_vine
+from mglm.distributions.copulas import is_vine
 from mglm.errors import MglmError
 from mglm.numerics import Array
 

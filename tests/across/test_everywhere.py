@@ -46,7 +46,7 @@ def test_keys_may_be_scattered_over_any_source(table, across, source, tmp_path, 
         data = dd.from_pandas(table, npartitions=3)
     else:
         table.to_parquet(data := tmp_path / "panel.parquet", row_group_size=700)
-        monkeypatch.setattr("mglm.data.files.keeping.MEMORY_BUDGET", 0)
+        monkeypatch.setattr("mglm.io.files.keeping.MEMORY_BUDGET", 0)
     fit = model(KINDS, across).fit(data)
     books.assert_same_fit(fit, expected, 2e-3)
     assert_allclose(fit.predict(new, history=data), prices, rtol=5e-3)

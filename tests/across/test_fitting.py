@@ -12,10 +12,10 @@ from scipy import optimize, stats
 import mglm
 from mglm import MglmWarning
 from mglm.base.bounds import Bounds
-from mglm.dependence.across.equations import terms_of
-from mglm.dependence.across.estimate import AcrossEstimate, nearest_valid
-from mglm.dependence.across.panel import Groups, Panel
-from mglm.dependence.across.specification import Across
+from mglm.distributions.ties.estimate import AcrossEstimate, nearest_valid
+from mglm.distributions.ties.panel import Groups, Panel
+from mglm.distributions.ties.specification import Across
+from mglm.estimation.across.equations import terms_of
 from tests import books
 from tests.across.panels import AR1, EXCHANGEABLE, correlation, covariance, ends, given_boxes, model, panel
 

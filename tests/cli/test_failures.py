@@ -14,7 +14,7 @@ from pyarrow import parquet
 
 from tests.variants import MODEL, as_text, clean
 
-STREAMED = "import mglm.data.files.keeping as k; k.MEMORY_BUDGET = 0; from mglm.cli import main; main()"
+STREAMED = "import mglm.io.files.keeping as k; k.MEMORY_BUDGET = 0; from mglm.cli import main; main()"
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ from mglm.base.archimedean import generator_of
 from mglm.base.bounds import Bounds
 from mglm.base.boxes.from_cdf import box_loglik
 from mglm.base.parameters import moved, ranges_of, start_of, values_of
-from mglm.dependence.structure import structure_of
+from mglm.estimation.dependence.structure import structure_of
 from mglm.testing.members import member
 from tests import books
 from tests.copulas.test_copulas import PAIRS

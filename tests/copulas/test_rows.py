@@ -13,7 +13,8 @@ from mglm.base.bounds import Atoms, Bounds
 from mglm.base.interval import from_free, to_free
 from mglm.base.parameters import by_row, ranges_of, takes_rows, values_of, with_values
 from mglm.copulas.rotation import rotate
-from mglm.dependence.structure import draw_uniforms, pair_masses, structure_of
+from mglm.distributions.copulas import draw_uniforms
+from mglm.estimation.dependence.structure import pair_masses, structure_of
 from tests.copulas.plugins import Haq, Plackett, TwoParameters
 
 CORRELATIONS = [-0.95, -0.4, 0, 0.2, 0.8, 0.97]

@@ -13,4 +13,4 @@ def file(tmp_path):
 @pytest.fixture
 def streamed(monkeypatch):
     """Every file counts as too large for memory."""
-    monkeypatch.setattr("mglm.data.files.keeping.MEMORY_BUDGET", 0)
+    monkeypatch.setattr("mglm.io.files.keeping.MEMORY_BUDGET", 0)

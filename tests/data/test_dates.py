@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mglm import DataFile, Margin, MglmError, MglmWarning
-from mglm.data.opening import open_data
 from mglm.formula.expressions import columns_in, evaluate
 from mglm.formula.syntax import parse
 from mglm.formula.values import numbers
+from mglm.io.opening import open_data
 from tests import books
 
 pytestmark = books.MISFIT

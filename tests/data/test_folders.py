@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 from pyarrow import parquet
 
 from mglm import Margin, MglmError, MglmWarning
-from mglm.data.opening import open_data
 from mglm.data.uses import Use
+from mglm.io.opening import open_data
 from tests import books
 
 pytestmark = books.MISFIT

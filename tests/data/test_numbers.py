@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from mglm import DataFile, Margin, MglmError, MglmWarning
 from mglm.data.columns import Labels, as_labels
-from mglm.data.opening import open_data
 from mglm.data.uses import Use
+from mglm.io.opening import open_data
 from tests import books
 
 pytestmark = books.MISFIT

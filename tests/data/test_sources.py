@@ -98,7 +98,7 @@ def test_results_do_not_depend_on_the_threads(large, name):
 
 @pytest.fixture
 def streaming(monkeypatch):
-    monkeypatch.setattr("mglm.data.files.keeping.MEMORY_BUDGET", 2**20)
+    monkeypatch.setattr("mglm.io.files.keeping.MEMORY_BUDGET", 2**20)
 
 
 def write_folder(book, folder):

@@ -10,8 +10,8 @@ from scipy import stats
 
 import mglm
 from mglm import Margin, MglmError, MglmWarning, Model
-from mglm.dependence.on_cells import CellPass
-from mglm.inference import sandwich
+from mglm.estimation.dependence.on_cells import CellPass
+from mglm.estimation.inference import sandwich
 from tests import books
 
 

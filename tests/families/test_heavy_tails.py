@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import mglm
 from mglm import Margin, MglmError
-from mglm.margins.traits import traits
+from mglm.distributions.traits import traits
 
 LEVELS = np.array([1e-15, 1e-6, 0.2, 0.5, 0.9, 1 - 1e-6, 1 - 1e-15])
 SHAPES = [(1.7, 0.6, 2.3), (0.12, 5e5, 50.0), (0.8, 1.0, 1e5), (1e6, 2e-6, 3e-6), (0.03, 1500.0, 1400.0)]

@@ -11,18 +11,18 @@ import mglm
 from mglm import kernels
 from mglm.base.bounds import Bounds, loglog_scale, normal_scale
 from mglm.base.boxes.from_frailty import over_frailty
-from mglm.data.frames.numbering import encoded_text
-from mglm.dependence.across.bundles import log_mean_weights
-from mglm.dependence.evidence import Observed
-from mglm.dependence.structures.correlations import _cross_products
+from mglm.distributions.draws import claiming, sampling
+from mglm.distributions.ties.bundles import log_mean_weights
+from mglm.distributions.univariate.pivots import Pivot, PivotBounds
+from mglm.estimation.dependence.evidence import Observed
+from mglm.estimation.dependence.structures.correlations import _cross_products
 from mglm.families.counts import poisson_deviance
 from mglm.families.gamma import gamma_trials
-from mglm.margins.distributions.pivots import Pivot, PivotBounds
+from mglm.io.frames.numbering import encoded_text
 from mglm.numerics import keys, special, truncated
 from mglm.numerics.elliptic import Normal, Student
 from mglm.numerics.rectangles import log_rectangle
 from mglm.numerics.tables import bicubic, tabulate
-from mglm.portfolio.simulation import claiming, sampling
 
 ODD = [0.0, -0.0, 1.0, -1.0, np.inf, -np.inf, np.nan, 5e-324, 1e-310, 1.7e308]
 

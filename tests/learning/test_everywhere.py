@@ -104,7 +104,7 @@ def test_two_stage_errors_are_the_margins_own_where_the_family_holds(fitted):
 def test_the_sandwich_by_cell_takes_the_penalty_too(motor, monkeypatch):
     model = Model([Margin(f"{y} ~ credibility(area) + fuse(make)", "gamma") for y in ("cost", "other")], "frank")
     by_cell = model.fit(motor).covariance
-    monkeypatch.setattr("mglm.dependence.on_cells.CellPass.of", lambda *arguments: None)
+    monkeypatch.setattr("mglm.estimation.dependence.on_cells.CellPass.of", lambda *arguments: None)
     general = model.fit(motor).covariance
     errors = np.sqrt(np.diag(general)) + 1e-9
     assert_allclose(by_cell / np.outer(errors, errors), general / np.outer(errors, errors), atol=0.01)
@@ -147,7 +147,7 @@ def test_every_source_gives_the_same_fit(model, fitted, motor, tmp_path, monkeyp
         found, expected = model.fit(dd.from_pandas(motor.sort_values("area"), npartitions=2)), fitted
     else:
         getattr(motor, f"to_{source}")(path := tmp_path / f"book.{source}", index=False)
-        monkeypatch.setattr("mglm.data.files.keeping.fits", lambda *_: False)
+        monkeypatch.setattr("mglm.io.files.keeping.fits", lambda *_: False)
         found, expected = model.fit(path), fitted
     assert_allclose(found.predict(motor), expected.predict(motor), rtol=2e-3)
     assert found.aic == pytest.approx(expected.aic, abs=0.3)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize
 
 from mglm import Margin
-from mglm.inference.two_way import judge_table
+from mglm.estimation.inference.two_way import judge_table
 from tests.books import MISFIT
 
 TERMS = "zone + use + make + s(age) + value"

@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 
 import mglm
 from mglm import Margin, MglmError, MglmWarning, Model
-from mglm.margins.distributions.distribution import Distribution
+from mglm.distributions.univariate.parametric import Distribution
 from tests import books
 
 

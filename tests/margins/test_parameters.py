@@ -62,9 +62,9 @@ def test_two_rows_for_each_cell_give_the_fit_of_all_rows(family, occurrence, mon
         occurrence = None
     margin = Margin("y ~ zone", family, parameters={"dispersion": "~ use + cut(age, [40])"}, occurrence=occurrence)
     used, stand_ins = [], mglm.margins.fitting.stand_ins
-    monkeypatch.setattr("mglm.margins.fitting.stand_ins", lambda *x: used.append(stand_ins(*x)) or used[-1])
+    monkeypatch.setattr("mglm.estimation.margins.fitting.stand_ins", lambda *x: used.append(stand_ins(*x)) or used[-1])
     quick = margin.fit(book, frequency="repeats")
-    monkeypatch.setattr("mglm.margins.fitting.stand_ins", lambda *x: None)
+    monkeypatch.setattr("mglm.estimation.margins.fitting.stand_ins", lambda *x: None)
     general = margin.fit(book, frequency="repeats")
     assert used[-1][0].size == 32
     pd.testing.assert_frame_equal(quick.coefficients, general.coefficients, atol=1e-5)

@@ -11,9 +11,9 @@ from scipy import integrate, special, stats
 
 import mglm
 from mglm import Margin, MglmError, MglmWarning, Model
-from mglm.margins.distributions import truncated
-from mglm.margins.distributions.distribution import Distribution
-from mglm.margins.distributions.truncated import Truncated
+from mglm.distributions.univariate import truncated
+from mglm.distributions.univariate.parametric import Distribution
+from mglm.distributions.univariate.truncated import Truncated
 from tests import books
 from tests.margins.test_parameters import LAWS, zones
 

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import mglm
-from mglm.margins.distributions.distribution import Distribution
-from mglm.portfolio.simulation.claiming import Claiming
-from mglm.portfolio.simulation.tweedie_table import TweedieTable
+from mglm.distributions.draws.claiming import Claiming
+from mglm.distributions.univariate.parametric import Distribution
+from mglm.distributions.univariate.tweedie_table import TweedieTable
 
 
 def test_skipping_gives_every_way_to_claim_its_own_probability():

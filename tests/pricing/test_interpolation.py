@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from mglm import Margin, MglmWarning, Model
-from mglm.pricing.interpolation import interpolated
+from mglm.distributions.integration.interpolation import interpolated
 from tests import books
 
 COUNT = Margin("n ~ age", "poisson", exposure="years")

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 
 import mglm
 from mglm import Margin, MglmError, Model
+from mglm.actuarial.tariff.products import obstacle
 from mglm.storage import READABLE_VERSIONS, VERSION
 from mglm.storage.checksums import checksum
-from mglm.tariff.products import obstacle
 from tests import books
 from tests.storage.make_fixture import (
     FIXTURES,

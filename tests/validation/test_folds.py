@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import mglm
-from mglm.data import opening
+from mglm.io import opening
 from tests.validation.test_scores import COST, COUNT, single_claims
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* family understates:mglm.MglmWarning")

@@ -25,8 +25,8 @@ from mglm.diagnostics.figures.panels import (
 )
 from mglm.diagnostics.rating import term_tables
 from mglm.errors import MglmError
-from mglm.margins.relativities import meaning
-from mglm.margins.result import MarginResult
+from mglm.estimation.margins.relativities import meaning
+from mglm.estimation.margins.result import MarginResult
 from mglm.numerics import Array
 
 

@@ -1,0 +1,43 @@
+"""Warnings about predicted means. They are given at each call, since someone else may have saved the fit."""
+
+import numpy as np
+
+from mglm.errors import counted, warn
+from mglm.estimation.book import Book
+from mglm.estimation.margins.result import GlmFit
+from mglm.findings import Kind, announce, of_kind
+from mglm.numerics import Array
+
+# A search towards a mean of zero stops far below this share of a usual mean. No finite estimate comes near it.
+_VANISHED = 1e-7
+# A row without exposure has a mean of zero, or in a two-part margin the least number that has a log.
+_WITHOUT_EXPOSURE = 1e-200
+
+
+def warn_of_doubtful_means(book: Book, means: Array) -> Array:
+    """Warn of means that are no premiums, and return the means, which are (rows, responses)."""
+    for margin, column in zip(book.margins, means.T, strict=True):
+        announce(of_kind(margin.findings, Kind.PATTERN_OF_ZEROS))
+        without_estimate = of_kind(margin.findings, Kind.NO_FINITE_ESTIMATE)
+        if not without_estimate:
+            continue
+        usual = np.prod([_usual_mean(fit) for fit in margin.fits])
+        if np.isnan(usual):
+            # Nothing tells which rows are affected.
+            announce(without_estimate)
+            continue
+        vanished = int(np.count_nonzero((column > _WITHOUT_EXPOSURE) & (column < _VANISHED * usual)))
+        if vanished:
+            warn(
+                f"The mean of {margin.name!r} is almost zero in {counted(vanished, 'row')}, and so is any premium that "
+                f"rests on it. That is no real price. Other rows are not affected. {without_estimate[0].text}"
+            )
+    return means
+
+
+def _usual_mean(fit: GlmFit) -> float:
+    """Return the fitted mean of an average row or of one unit of exposure, whichever is less; NaN without a factor."""
+    if not fit.totals:
+        return np.nan
+    exposure, _, fitted = next(iter(fit.totals.values())).sum(axis=1)
+    return float(fitted / max(exposure, fit.n_obs))

@@ -1,0 +1,87 @@
+"""Does a response's total on given rows miss its prediction by more than chance?"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mglm.actuarial.portfolio.premiums import own_gradient
+from mglm.data.block import Block
+from mglm.diagnostics.judged import Judged, Observed, Premium
+from mglm.estimation.inference.adequacy import LEVEL
+from mglm.estimation.margins.result import MarginResult
+from mglm.numerics import Array
+
+# A total that is within this share of its prediction is not reported, however many rows show the gap.
+MATERIAL = 0.05
+# The two-sided test has the level of the checks of fit.
+_BEYOND_CHANCE = float(-special.ndtri(LEVEL / 2))
+
+
+def totals_far_off(observed: Observed, scores: pd.DataFrame) -> Iterator[str]:
+    """Yield a warning for each response whose actual total is far from the expected one. `scores` are of these rows."""
+    for judged in observed.responses:
+        name = judged.margin.name
+        actual, expected = scores.loc[name, ["actual", "expected"]]
+        if not (np.isfinite([actual, expected]).all() and abs(actual - expected) > MATERIAL * abs(expected)):
+            continue
+        shortfall = actual / expected if actual > expected > 0 else 1.0
+        errors = abs(actual - expected) / _standard_error(judged, observed, shortfall)
+        if errors > _BEYOND_CHANCE:
+            yield (
+                f"The actual total of {name!r} is {_amount(actual)}, and the fit expects {_amount(expected)}. The gap "
+                f"is {errors:.1f} standard errors, which is far more than chance. So its predictions for such rows are "
+                f"too {'low' if actual > expected else 'high'} overall, even if they rank the risks well. Look for a "
+                "trend, for claims that are not yet reported, or for a change in the book or in the unit of exposure."
+            )
+
+
+def _amount(total: float) -> str:
+    return f"{total:,.0f}" if abs(total) >= 100 else f"{total:.3g}"
+
+
+def _standard_error(judged: Judged, observed: Observed, shortfall: float) -> float:
+    """Return that of the actual total less the expected one: from the noise of these rows, and from that of the fit.
+
+    The rows' own squared residuals miss a large claim that has not happened, and any ties within clusters. So the noise
+    of these rows is taken to be at least what the fit's errors imply for so many rows. A fit that was too low by
+    chance also has errors that are too low, so its variance is multiplied by `shortfall`, as for a Poisson total.
+    """
+    rows, squares, gradients = observed.source.reduce(partial(_sums, judged))
+    margins = _factors(judged)
+    variances = [
+        margin.covariance.variances(gradient[None])[0] for margin, gradient in zip(margins, gradients, strict=True)
+    ]
+    of_fit = shortfall * float(np.nansum(variances))
+    is_per_policy = isinstance(judged, Premium) and margins[0].specification.per_claim is not None
+    # A margin of single claims knows their number at the fit, and not that of the policies.
+    implied = of_fit * margins[0].fits[0].n_obs / rows if rows and not is_per_policy else 0.0
+    return float(np.sqrt(of_fit + max(squares, implied))) or np.finfo(float).tiny
+
+
+def _factors(judged: Judged) -> list[MarginResult]:
+    """Return the margins whose means multiply to the response's prediction."""
+    if isinstance(judged, Premium):
+        return [judged.book.margins[i] for i in judged.book.roles.chain(judged.index)]
+    return [judged.margin]
+
+
+def _sums(judged: Judged, whole: Block) -> tuple[float, float, tuple[Array, ...]]:
+    """Return the number of rows, their squared residuals, and the gradient of the expected total by each margin."""
+    block, _, (_, actual, expected) = judged.totals(whole)
+    margins = _factors(judged)
+    blocks = [block]
+    if isinstance(judged, Premium):
+        blocks = [judged.book.for_one_claim(block, i) for i in judged.book.roles.chain(judged.index)]
+    gradients = []
+    for margin, rows in zip(margins, blocks, strict=True):
+        if not block.size:
+            gradients.append(np.zeros(margin.predictive.vector.size))
+            continue
+        means = margin.predictive.mean(rows)
+        other_factors = np.divide(expected, means, out=np.zeros(block.size), where=means != 0)
+        parts = own_gradient(margin.predictive.glms, rows)
+        gradients.append(np.concatenate([(part * other_factors[:, None]).sum(axis=0) for part in parts]))
+    return block.total, float(np.sum((actual - expected) ** 2 / block.repeats)), tuple(gradients)

@@ -1,0 +1,1 @@
+"""A fitted model as a joint distribution on rows. Every output is an operation on it."""

@@ -1,0 +1,1 @@
+"""The mean of any term on each row, by numerical integration."""

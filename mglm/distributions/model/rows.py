@@ -1,0 +1,306 @@
+"""What a user asked for in one GLM, and the rows that it is fitted to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from mglm.base.contrast import Contrast
+from mglm.base.family import ExponentialFamily, Family, has_dispersion, is_scaled
+from mglm.base.interval import holds_all
+from mglm.base.link import Link
+from mglm.data.block import Block
+from mglm.data.source import Source
+from mglm.distributions.traits import traits
+from mglm.formula.terms import Formula
+from mglm.formula.variables import Variable
+from mglm.numerics import Array
+from mglm.numerics.special import product, weighted_sum
+
+UNOBSERVED = "with the response not observed"
+
+
+@dataclass(eq=False)
+class Rows:
+    """The rows of a block that one GLM uses. `index` says where they stand in it, unless they are all of it."""
+
+    block: Block
+    y: Array
+    exposure: Array | None = None
+    weights: Array | None = None
+    offset: Array | None = None
+    threshold: Array | None = None
+    censored: Array | None = None
+    index: Array | None = None
+    idle: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def mass(self) -> Array | None:
+        """Each row's weight in the estimating equations."""
+        return product(self.exposure, self.weights, self.block.count)
+
+    @property
+    def precision(self) -> Array | None:
+        """What a dispersion is divided by."""
+        return product(self.exposure, self.weights)
+
+    @property
+    def rate(self) -> Array:
+        """The response for one unit of exposure."""
+        return self.y if self.exposure is None else self.y / self.exposure
+
+
+class Size(NamedTuple):
+    """A GLM's `rows`, repeats included, and the sum of their `weights`. `idle` counts the others, by reason.
+
+    `offsets` are each block's least and greatest.
+    """
+
+    rows: float
+    weights: float
+    idle: dict[str, float]
+    offsets: list[float]
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Size":
+        total = rows.block.total
+        weights = total if rows.weights is None else weighted_sum(rows.weights, rows.block.count)
+        return cls(
+            total,
+            weights,
+            rows.idle,
+            [rows.offset.min(), rows.offset.max()] if rows.offset is not None and total else [],
+        )
+
+    def unit(self, family: Family) -> float:
+        """The log-likelihood that counts as 1 in a search, so that the scale of weights cannot end it too soon."""
+        mean = 1.0 if has_dispersion(family) else self.weights / self.rows
+        return mean / float(np.clip(mean, 1, 1e6))
+
+
+@dataclass(frozen=True, eq=False)
+class GlmSpec:
+    """One GLM. A two-part margin has two, whose `role`s are the occurrence of a claim and its amount.
+
+    `formula` is that of μ, and `formulas` are those of other parameters. With a count in `per_claim`, its rows are
+    single claims.
+    """
+
+    formula: Formula
+    name: str
+    response: Variable
+    family: Family
+    link: Link
+    contrasts: Mapping[str | None, Contrast]
+    exposure: Variable | None = None
+    weights: Variable | None = None
+    censored: Variable | None = None
+    constraints: Array | None = None
+    estimator: str = "auto"
+    role: Literal["whole", "occurrence", "amount"] = "whole"
+    truncated: Variable | None = None
+    formulas: Mapping[str, Formula] = field(default_factory=dict)
+    per_claim: Variable | None = None
+
+    @property
+    def volume(self) -> Variable | None:
+        """What a policy's response is a total over: its exposure, or its count of claims."""
+        return self.per_claim or self.exposure
+
+    @property
+    def owner(self) -> str:
+        return f"Margin {self.name!r}" + {"whole": "", "occurrence": " (occurrence)", "amount": " (amounts)"}[self.role]
+
+    def prefix(self, parameter: str = "") -> str:
+        """What stands before the name of a term in the formula of μ, or of a parameter."""
+        return "occurrence." if self.role == "occurrence" else f"{parameter}." * bool(parameter)
+
+    @property
+    def is_hurdle(self) -> bool:
+        """The second part of a two-part count: a count given that it is not zero."""
+        return self.role == "amount" and self.family.discrete
+
+    @property
+    def is_truncated(self) -> bool:
+        return self.truncated is not None or self.is_hurdle
+
+    @property
+    def has_deviance(self) -> bool:
+        """Whether every response is an exact value, with the mean μ and a known variance."""
+        return isinstance(self.family, ExponentialFamily) and self.censored is None and not self.is_truncated
+
+    @property
+    def by_variance(self) -> bool:
+        """Whether the score needs only the variance function, rather than the density on every row."""
+        return self.has_deviance and not self.formulas
+
+    @property
+    def takes_exposure(self) -> bool:
+        """An amount's exposure is spent on its occurrence, where it is an offset."""
+        return self.exposure is not None and (self.role == "whole" or self.is_hurdle)
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether errors and tests are scaled by Pearson's dispersion."""
+        return self.by_variance and is_scaled(self.family)
+
+    @property
+    def is_yes_or_no(self) -> bool:
+        """Whether each row is one trial, whose mean settles its whole law."""
+        return self.family.exposure_law == "trials" and (self.exposure is None or self.role == "occurrence")
+
+    @property
+    def by_two_sums(self) -> bool:
+        """Whether every row has the same dispersion, and the deviance and one more sum give the whole likelihood."""
+        return self.is_plain_power_law and not self.formulas
+
+    @property
+    def is_plain_power_law(self) -> bool:
+        unweighted = self.weights is None and not self.takes_exposure
+        return self.has_deviance and unweighted and traits(self.family).power_law is not None
+
+    @property
+    def has_pivot(self) -> bool:
+        """Whether one table takes every row to its uniform."""
+        alike = self.exposure is self.weights is self.truncated is None and not self.formulas
+        return alike and self.role == "whole" and traits(self.family).has_pivot
+
+    @property
+    def is_continuous(self) -> bool:
+        return self.role == "whole" and self.censored is None and not traits(self.family).has_atoms
+
+    @property
+    def keeps_exposure(self) -> bool:
+        """Whether exposure multiplies the mean, and the variance is not in proportion to that."""
+        rate = self.family.exposure_law == "rate" and traits(self.family).power != 1
+        return rate and self.takes_exposure
+
+    @property
+    def has_offset(self) -> bool:
+        return bool(self.formula.offsets) or (self.role == "occurrence" and self.exposure is not None)
+
+    @property
+    def learns(self) -> bool:
+        return any(formula.learns for formula in (self.formula, *self.formulas.values()))
+
+    def exposures(self, block: Block) -> Array | None:
+        """What bands share out, on the block of its rows: the margin's exposure, or for amounts the claims."""
+        by_claim = self.role == "amount"
+        read = (v for v in (None if by_claim else self.exposure, self.weights) if v is not None)
+        return product(block.count, *(np.asarray(block.columns[v.key]) for v in read))
+
+    @property
+    def covariates(self) -> list[Variable]:
+        return [variable for formula in (self.formula, *self.formulas.values()) for variable in formula.inputs]
+
+    @property
+    def offsets(self) -> list[Variable]:
+        return [offset for formula in (self.formula, *self.formulas.values()) for offset in formula.offsets]
+
+    @property
+    def inputs(self) -> list[Variable]:
+        """All that is read from a row besides the response."""
+        optional = [v for v in (self.exposure, self.weights, self.censored, self.truncated) if v is not None]
+        return [*self.covariates, *self.offsets, *optional]
+
+    @property
+    def counts(self) -> tuple[Variable, ...]:
+        """What must be a whole number."""
+        trials = [self.exposure] if self.exposure is not None and self.family.exposure_law == "trials" else []
+        return (self.response, *trials) if self.family.discrete else ()
+
+    def rows(self, block: Block) -> Rows:
+        """The rows that carry information, checked."""
+        return block.remember(("rows", self), lambda: self._select(block))
+
+    def own_rows(self, source: Source[Block]) -> Source[Block]:
+        return source.map(lambda block: self.rows(block).block)
+
+    def given(self, block: Block) -> Rows:
+        """Every row of the block, for prediction. What the block lacks is left out."""
+        exposure, weights = self._amount(block, self.exposure, "exposure"), self._amount(block, self.weights, "weight")
+        offset = self.formula.offset(block)
+        if self.role == "occurrence" and exposure is not None:
+            offset = np.log(np.maximum(exposure, 1e-300)) + (0 if offset is None else offset)
+        exposure = exposure if self.takes_exposure else None
+        if self.family.exposure_law == "trials" and exposure is not None:
+            remedy = "Give the number of trials, or use link='cloglog' with offset(log(exposure)) for time at risk."
+            block.refuse(exposure > np.floor(exposure), f"{self.owner}: the trials are not whole", remedy, exposure)
+        return Rows(block, np.zeros(0), exposure, weights, offset, self._threshold(block))
+
+    def _threshold(self, block: Block) -> Array | None:
+        if self.truncated is None:
+            return np.zeros(block.size) if self.is_hurdle else None
+        return np.asarray(block.columns[self.truncated.key], dtype=float)
+
+    def _amount(self, block: Block, variable: Variable | None, what: str) -> Array | None:
+        if variable is None or variable.key not in block.columns:
+            return None
+        values = np.asarray(block.columns[variable.key])
+        if not values.min(initial=0) >= 0:
+            fault = f"{self.owner}: the {what} {variable.name!r} is negative"
+            block.refuse(values < 0, fault, "Correct those rows, or leave them out (in a fit, with where).", values)
+        return values
+
+    def _select(self, block: Block) -> Rows:
+        y = np.asarray(block.columns[self.response.key])
+        idle = {UNOBSERVED: block.gaps(self.response.key)}
+        for variable, what in ((self.exposure, "exposure"), (self.weights, "weight")):
+            if (values := self._amount(block, variable, what)) is not None and not values.all():
+                idle[f"with zero {what}"] = (values == 0) & ~np.isnan(y)
+        if (unexposed := idle.get("with zero exposure")) is not None:
+            remedy = "Correct their exposure, or leave them out (in a fit, with where)."
+            block.refuse(unexposed & (y != 0), f"{self.owner}: there is a claim without exposure", remedy, y)
+        if self.role != "whole":
+            remedy = (
+                "A two-part margin needs amounts of zero or more: net the refunds off, or leave them out (in a fit, "
+                "with where)."
+            )
+            block.refuse(y < 0, f"{self.owner}: the response is negative", remedy, y)
+        masks = {reason: mask for reason, mask in idle.items() if mask is not None}
+        skipped = [*masks.values(), *([y == 0] if self.role == "amount" else [])]
+        index = np.flatnonzero(~np.logical_or.reduce(skipped)) if skipped else None
+        rows = self.given(block if index is None else block.take(index))
+        rows.y, rows.index = (y if index is None else y[index]), index
+        rows.idle = {why: float(m.sum() if block.count is None else block.count[m].sum()) for why, m in masks.items()}
+        if self.role == "occurrence":
+            rows.y = (rows.y > 0).astype(float)
+        if self.censored is not None:
+            rows.censored = np.asarray(rows.block.columns[self.censored.key]) == 1
+        self._check_support(rows)
+        if self.truncated is not None and rows.threshold is not None:
+            fault = f"{self.owner}: the response does not exceed its truncation point {self.truncated.name!r}"
+            remedy = "Give the whole loss, not its excess over that point; or leave those rows out with where."
+            if not rows.y.all():
+                remedy = "Data with zeros are not truncated there: use occurrence='~ …' instead, or leave them out."
+            rows.block.refuse(rows.y <= rows.threshold, fault, remedy, rows.y)
+        return rows
+
+    def _check_support(self, rows: Rows) -> None:
+        family, y = self.family, rows.y
+        subject = f"{self.owner}: the {family.name} family"
+        if self.role != "occurrence" and not holds_all(family.support, rows.block.extremes(self.response.key)):
+            if self.per_claim is not None:
+                remedy = "Take those claims out of their table and out of the counts; where sees only the policies."
+            elif y.min() < 0:
+                remedy = (
+                    "Net the negative amounts off, leave them out (in a fit, with where), or use the gaussian family."
+                )
+            elif family.discrete:
+                remedy = (
+                    "For zeros, add occurrence='~ …'. A plugin that allows them needs closed='left' in its support."
+                )
+            else:
+                remedy = (
+                    "For amounts with zeros, use family='tweedie' or add occurrence='~ …'; or keep claims with where."
+                )
+            fault = f"{subject} needs a response in {family.support}, but it has other values"
+            rows.block.refuse(~family.support.contains(y), fault, remedy, y)
+        if family.discrete:
+            remedy = "Give the count itself, with exposure for a rate or for trials. For amounts, use tweedie or gamma."
+            rows.block.refuse(y != np.floor(y), f"{subject} needs whole numbers, but it has fractions", remedy, y)
+        if family.exposure_law == "trials":
+            remedy = "Give the number of trials as exposure, or use a response such as 'claims > 0'."
+            over = y > (1 if rows.exposure is None else rows.exposure)
+            rows.block.refuse(over, f"{subject} has more successes than trials", remedy, y)

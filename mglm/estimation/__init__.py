@@ -1,0 +1,1 @@
+"""Fits margins, copulas and ties across rows, and works out their errors and tests."""

@@ -1,0 +1,1 @@
+"""The model frame: the one way in for data."""
