@@ -14,6 +14,11 @@ from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.special import stirling_gap, stirling_gap_derivatives, sum_log, weighted_sum
 
+# How far each parameter is moved to see whether the mean depends on it, where its range is the whole line.
+_TRIAL_MOVES = (-0.4, 0.6)
+# A plugin's mean may come from numerical integration, so a smaller relative difference than this is none.
+_MEAN_TOLERANCE = 1e-5
+
 
 def _normal_dispersion(deviance: float) -> tuple[float, float]:
     return deviance, 0.5
@@ -142,10 +147,37 @@ class Traits:
         return from_free(self.family.mu_range, np.array([-0.7, 0.2, 1.3]))
 
     @cached_property
+    def mu_is_mean(self) -> bool:
+        """Whether E[Y] is μ, whatever the other parameters are.
+
+        A family with a variance function says so by keeping the default `mean`. Any other family's `mean` is tried.
+        """
+        family = self.family
+        if self.transform is not None:
+            return False
+        if type(family).mean is ExponentialFamily.mean:
+            return True
+        trials = [self.usual]
+        for name, interval in family.parameters.items():
+            # A fixed dispersion still moves, since a row's weight divides it.
+            if name not in fixed(family) or name == "dispersion":
+                moved = to_free(interval, self.usual[name]) + np.array(_TRIAL_MOVES)
+                trials += [{**self.usual, name: float(value)} for value in from_free(interval, moved)]
+        return all(self._has_mean_mu(parameters) for parameters in trials)
+
+    def _has_mean_mu(self, parameters: Mapping[str, float]) -> bool:
+        with np.errstate(all="ignore"):
+            try:
+                means = self.family.mean(self._means, **parameters)
+            except MglmError:
+                return False
+        return bool(np.allclose(means, self._means, rtol=_MEAN_TOLERANCE, atol=0))
+
+    @cached_property
     def mean_is_proportional(self) -> bool:
         """Whether a ratio of μ is a ratio of means. Where those are infinite, it is a ratio of quantiles."""
         family, usual = self.family, self.usual
-        if self.has_variance or family.scale_family:
+        if self.mu_is_mean or family.scale_family:
             return True
         with np.errstate(all="ignore"):
             try:

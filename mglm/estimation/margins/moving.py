@@ -23,7 +23,7 @@ _NOISE = 1e-6
 def direction_of_mu(family: Family) -> int:
     """Return −1 if the mean falls as μ rises, as it does where a plugin's μ is a rate, and otherwise 1."""
     family_traits = traits(family)
-    if family_traits.has_variance and family_traits.transform is None:
+    if family_traits.mu_is_mean:
         return 1
     with np.errstate(all="ignore"):
         # A quantile exists even where the mean is infinite.
@@ -42,7 +42,7 @@ def direction_of_parameter(spec: GlmSpec, parameter: str, before_truncation: boo
     is_hurdle = spec.is_hurdle and not before_truncation
     if spec.truncated is not None and not before_truncation:
         return None
-    if family_traits.has_variance and family_traits.transform is None and not is_hurdle:
+    if family_traits.mu_is_mean and not is_hurdle:
         return 0
     # The direction may depend on the other parameters, so each of those is moved in turn.
     usual = family_traits.usual

@@ -1,6 +1,7 @@
 """What a difference in η means under each link."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -11,11 +12,22 @@ from mglm.distributions.traits import traits
 from mglm.numerics import Array
 
 RATIO = "ratio of means"
-_MEANINGS: dict[tuple[str, bool], Callable[[Array], Array]] = {
-    ("odds ratio", True): special.logit,
-    ("ratio of claim rates", True): lambda mu: np.log(-np.log1p(-mu)),
-    ("difference of means", False): lambda mu: mu,
-}
+
+
+class _Scale(NamedTuple):
+    """A link that has a usual name for a difference in η: where μ is the mean, and where it is not."""
+
+    link: Callable[[Array], Array]
+    of_mean: str
+    of_mu: str
+    is_exponential: bool
+
+
+_SCALES = (
+    _Scale(special.logit, "odds ratio", "odds ratio of μ", True),
+    _Scale(lambda mu: np.log(-np.log1p(-mu)), "ratio of claim rates", "ratio of −log(1 − μ)", True),
+    _Scale(lambda mu: mu, "difference of means", "difference of μ", False),
+)
 
 
 def meaning(spec: GlmSpec) -> tuple[str, bool]:
@@ -30,17 +42,21 @@ def formula_meaning(link: Link) -> tuple[str, bool]:
 
 
 def _by_link(spec: GlmSpec) -> tuple[str, bool]:
-    link, transform = spec.link, traits(spec.family).transform
+    link = spec.link
+    family_traits = traits(spec.family)
+    transform = family_traits.transform
     if transform is not None and not (transform.multiplicative and _acts_as(link, lambda x: x)):
         return f"difference in {link} of the mean of {transform} y", False
     # Unless μ is the mean, the formula of another parameter moves that too.
     if transform is not None:
         return "ratio of geometric means" if spec.formulas else RATIO, True
     if link.multiplicative:
-        own = traits(spec.family)
-        return RATIO if own.has_variance or (own.mean_is_proportional and not spec.formulas) else "ratio of μ", True
-    known = (found for found, function in _MEANINGS.items() if _acts_as(link, function))
-    return next(known, (f"difference on the scale of the {link} link", False))
+        is_ratio_of_means = family_traits.mu_is_mean or (family_traits.mean_is_proportional and not spec.formulas)
+        return RATIO if is_ratio_of_means else "ratio of μ", True
+    for scale in _SCALES:
+        if _acts_as(link, scale.link):
+            return scale.of_mean if family_traits.mu_is_mean else scale.of_mu, scale.is_exponential
+    return f"difference on the scale of the {link} link", False
 
 
 def _acts_as(link: Link, function: Callable[[Array], Array]) -> bool:
