@@ -9,7 +9,7 @@ from mglm.copulas.independence import Independence
 from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.stack import Stack
 from mglm.errors import MglmError
-from mglm.estimation.dependence.evidence import CopulaEstimate
+from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.margins.result import MarginResult, covariance_of
 from mglm.findings import Finding, Kind
 from mglm.numerics import Array

@@ -22,7 +22,7 @@ from mglm.distributions.ties.estimate import AcrossEstimate
 from mglm.distributions.ties.specification import Across
 from mglm.engine.predictor import Predictor, formula_link
 from mglm.errors import MglmError
-from mglm.estimation.dependence.evidence import CopulaEstimate
+from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.formula import OWNER
 from mglm.estimation.margins.learnt import TermFit
 from mglm.estimation.margins.result import GlmFit, MarginResult, RowsUsed

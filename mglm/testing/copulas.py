@@ -9,7 +9,7 @@ from mglm.base.archimedean import Archimedean, generator_of
 from mglm.base.bounds import Bounds
 from mglm.base.copula import Copula
 from mglm.data.source import Memory
-from mglm.estimation.dependence.evidence import Evidence, Observed
+from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.estimation.dependence.structure import estimate_of
 from mglm.numerics.quadrature import gauss_legendre
 from mglm.testing import copula_hooks
@@ -74,7 +74,9 @@ def samples_match_cdf(copula: Copula) -> None:
 def parameters_are_recovered(copula: Copula) -> None:
     example = examples(copula, 2)[-1]
     sides = tuple(Bounds(np.log(np.clip(u, 1e-10, 1 - 1e-10))) for u in example.sample(2000, 2, seed=3).T)
-    estimate = estimate_of(copula, Evidence(Memory([Observed(sides, None)]), ("a", "b"), 2000, 2000, True))
+    estimate = estimate_of(
+        copula, PseudoObservations(Memory([UniformBlock(sides, None)]), ("a", "b"), 2000, 2000, True)
+    )
     gain = estimate.loglik - example.box_log_likelihood(sides).sum()
     mistake = f"2,000 draws of {example} were fitted as {estimate.copula}, a gain of {gain:.3g} in log-likelihood."
     require(-1e-2 < gain < 12 + len(estimate.free), mistake)

@@ -14,7 +14,7 @@ from mglm.base.boxes.from_frailty import over_frailty
 from mglm.distributions.draws import claiming, sampling
 from mglm.distributions.ties.bundles import log_mean_weights
 from mglm.distributions.univariate.pivots import Pivot, PivotBounds
-from mglm.estimation.dependence.evidence import Observed
+from mglm.estimation.dependence.pseudo_observations import UniformBlock
 from mglm.estimation.dependence.structures.correlations import _cross_products
 from mglm.families.counts import poisson_deviance
 from mglm.families.gamma import gamma_trials
@@ -133,7 +133,7 @@ def test_look_ups_of_pivots(both, rng, rows, family, by_key):
     def results():
         pivot = Pivot(mglm.family(family), {"dispersion": 0.7})
         side = PivotBounds(y, lambda: (mu, key) if by_key else (mu[key], None), pivot)
-        sums = _cross_products(Observed((side, side.flipped(), Bounds(-count)), count))
+        sums = _cross_products(UniformBlock((side, side.flipped(), Bounds(-count)), count))
         return side.on(loglog_scale), side.flipped().on(normal_scale), side.moved(), sums
 
     for found, expected in zip(*both(results), strict=True):

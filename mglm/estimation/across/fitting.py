@@ -16,7 +16,7 @@ from mglm.distributions.ties.propagation import gain_in_loglik
 from mglm.distributions.ties.specification import OWNER, Across
 from mglm.errors import MglmError, counted, listing
 from mglm.estimation.across.equations import terms_of
-from mglm.estimation.dependence.evidence import CopulaEstimate
+from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.findings import Finding, Kind
 from mglm.numerics import Array
 from mglm.numerics.truncated import TruncatedNormal

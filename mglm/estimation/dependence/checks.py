@@ -8,7 +8,8 @@ import numpy as np
 from mglm.base.interval import Interval, free_slope
 from mglm.base.parameters import labels_of, ranges_of, values_of
 from mglm.errors import listing
-from mglm.estimation.dependence.evidence import CopulaEstimate, Evidence
+from mglm.estimation.dependence.estimate import CopulaEstimate
+from mglm.estimation.dependence.pseudo_observations import PseudoObservations
 from mglm.estimation.dependence.structure import structure_of
 from mglm.estimation.dependence.structures.plain import score_products
 from mglm.findings import Finding, Kind
@@ -17,16 +18,16 @@ from mglm.findings import Finding, Kind
 _CARRIED = 10.0
 
 
-def with_undetermined(estimate: CopulaEstimate, evidence: Evidence) -> CopulaEstimate:
+def with_undetermined(estimate: CopulaEstimate, observations: PseudoObservations) -> CopulaEstimate:
     """Holds each parameter along which the likelihood is flat, so that the others have errors given its value."""
-    copula, dim = estimate.copula, evidence.dim
+    copula, dim = estimate.copula, observations.dim
     free = [i for i in estimate.free if i not in estimate.held]
     # Continuous rows always determine one parameter, or a matrix of correlations.
-    if not free or estimate.formula or (evidence.all_points and len(copula.parameters) == 1):
+    if not free or estimate.formula or (observations.all_points and len(copula.parameters) == 1):
         return estimate
     values, ranges = values_of(copula, dim), ranges_of(copula, dim)
     unit = np.array([_useless_error(ranges[i], values[i]) / free_slope(ranges[i], values[i]) for i in free])
-    information = evidence.source.reduce(partial(score_products, structure_of(copula), free)) * unit * unit[:, None]
+    information = observations.source.reduce(partial(score_products, structure_of(copula), free)) * unit * unit[:, None]
     loose: list[int] = []
     carried: set[int] = set()
     while free and np.isfinite(information).all():
@@ -41,7 +42,7 @@ def with_undetermined(estimate: CopulaEstimate, evidence: Evidence) -> CopulaEst
         information = np.delete(np.delete(information, worst, axis=0), worst, axis=1)
     if not loose:
         return estimate
-    names = labels_of(copula, evidence.names)
+    names = labels_of(copula, observations.names)
     labels = tuple(names[i] for i in sorted({*loose, *carried}))
     text = (
         f"The data do not determine {listing(labels)} of the {copula.name} copula: very different values fit as well. "

@@ -14,10 +14,10 @@ from mglm.distributions.copulas import is_independence, is_vine
 from mglm.distributions.model.stack import MOST_PARAMETERS
 from mglm.errors import MglmError
 from mglm.estimation.dependence import checks, ifm
-from mglm.estimation.dependence.evidence import Evidence
 from mglm.estimation.dependence.formula import Regression, with_median
 from mglm.estimation.dependence.joint import fit_jointly
 from mglm.estimation.dependence.on_cells import CellPass
+from mglm.estimation.dependence.pseudo_observations import PseudoObservations
 from mglm.estimation.dependence.selection import check_two_stages, selections
 from mglm.estimation.dependence.structure import has_full_likelihood
 from mglm.estimation.dependence.unused import acts_as_independence
@@ -52,22 +52,22 @@ def fit_dependence(
         result.estimate.findings += zeros.findings(result.estimate.copula)
         return replace(result, candidates=(tried(ifm.Candidate("independence", result.estimate), margins),)), []
     ifm.check_responses(joined, fitted)
-    evidence = replace(ifm.evidence_of(joined, fitted), cells=cells)
+    observations = replace(ifm.pseudo_observations(joined, fitted), cells=cells)
     is_joint = configuration.get("method") == "joint"
     has_gaps = any(margins[i].fits[0].n_obs < fitted.n_obs for i in result.roles.joined)
-    selected = selections(evidence, zeros) if has_gaps and not all(map(acts_as_independence, copulas)) else []
+    selected = selections(observations, zeros) if has_gaps and not all(map(acts_as_independence, copulas)) else []
     doubts = []
     if selected and not is_joint:
-        doubts = check_two_stages(selected, _needs_of_a_joint_fit(copulas, evidence, configuration))
+        doubts = check_two_stages(selected, _needs_of_a_joint_fit(copulas, observations, configuration))
     regression = None if formula is None else Regression(formula, joined, fitted.data.source)
-    candidates = ifm.choose(copulas, evidence, regression)
+    candidates = ifm.choose(copulas, observations, regression)
     assert candidates[0].estimate is not None
-    estimate = checks.with_undetermined(candidates[0].estimate, evidence)
-    estimate.notes += ifm.moved_rows(evidence)
+    estimate = checks.with_undetermined(candidates[0].estimate, observations)
+    estimate.notes += ifm.moved_rows(observations)
     estimate.findings += [*ifm.doubts(candidates), *doubts]
     result = replace(result, estimate=estimate, candidates=tuple(tried(each, margins) for each in candidates))
     if is_joint:
-        result = _jointly(_released(result) if selected else result, fitted.data, evidence)
+        result = _jointly(_released(result) if selected else result, fitted.data, observations)
     estimate = with_median(result.estimate, fitted.data.source)
     estimate.findings += zeros.findings(estimate.copula)
     result = replace(result, estimate=estimate)
@@ -94,10 +94,12 @@ def _with_latent_averages(result: ModelResult) -> ModelResult:
     return replace(result, margins=tuple(margins), estimate=replace(result.estimate, findings=findings))
 
 
-def _needs_of_a_joint_fit(copulas: Sequence[Copula], evidence: Evidence, configuration: Mapping[str, Any]) -> list[str]:
+def _needs_of_a_joint_fit(
+    copulas: Sequence[Copula], observations: PseudoObservations, configuration: Mapping[str, Any]
+) -> list[str]:
     """Return what else the model must change in order to take method="joint"."""
     needs = []
-    if not all(has_full_likelihood(copula, evidence) for copula in copulas):
+    if not all(has_full_likelihood(copula, observations) for copula in copulas):
         needs.append("an Archimedean copula or a 'vine'")
     if "across" in configuration:
         needs.append("cluster in place of across")
@@ -138,9 +140,9 @@ def tried(candidate: ifm.Candidate, margins: Sequence[MarginResult]) -> Tried:
     )
 
 
-def _jointly(result: ModelResult, data: Data, evidence: Evidence) -> ModelResult:
+def _jointly(result: ModelResult, data: Data, observations: PseudoObservations) -> ModelResult:
     stack = result.stack
-    if not has_full_likelihood(stack.copula, evidence):
+    if not has_full_likelihood(stack.copula, observations):
         raise MglmError(
             f"method='joint' needs an exact likelihood, which the {stack.copula.name} copula lacks for more than two "
             "responses with counts or zeros. Use method='ifm', an Archimedean copula, or a 'vine'."

@@ -26,7 +26,7 @@ from mglm.engine.likelihood import Sums, solver_of
 from mglm.engine.newton import Stop
 from mglm.engine.predictor import flat_predictor, formula_link
 from mglm.errors import MglmError, concerning
-from mglm.estimation.dependence.evidence import CopulaEstimate, not_converged
+from mglm.estimation.dependence.estimate import CopulaEstimate, not_converged
 from mglm.estimation.dependence.structure import structure_of
 from mglm.estimation.margins.estimators.existence import NEARLY_FLAT, endless_in_formula
 from mglm.findings import Finding, Kind

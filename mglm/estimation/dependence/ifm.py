@@ -13,8 +13,9 @@ from mglm.base.parameters import labels_of, values_of
 from mglm.data.block import Block
 from mglm.distributions.model.marginal import Marginal
 from mglm.errors import MglmError, counted, listing
-from mglm.estimation.dependence.evidence import CopulaEstimate, Evidence, Observed
+from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.formula import Regression
+from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.estimation.dependence.structure import estimate_of
 from mglm.estimation.margins.fitting import Fitted
 from mglm.findings import Examples, Finding, Kind, of_kind
@@ -39,11 +40,11 @@ def usual_candidates(dim: int) -> list[Copula]:
     return [registry.copula(name) for name in names]
 
 
-def observe(marginals: Sequence[Marginal], block: Block) -> Observed:
-    return Observed(tuple(marginal.side(block) for marginal in marginals), block.count)
+def observe(marginals: Sequence[Marginal], block: Block) -> UniformBlock:
+    return UniformBlock(tuple(marginal.side(block) for marginal in marginals), block.count)
 
 
-def evidence_of(marginals: Sequence[Marginal], fitted: Fitted) -> Evidence:
+def pseudo_observations(marginals: Sequence[Marginal], fitted: Fitted) -> PseudoObservations:
     data, names = fitted.data, tuple(marginal.name for marginal in marginals)
     for marginal in marginals:
         if not np.isfinite(fitted.fits[marginal.main.spec].loglik):
@@ -52,12 +53,14 @@ def evidence_of(marginals: Sequence[Marginal], fitted: Fitted) -> Evidence:
                 "left for a copula to join. Remove that margin."
             )
     points = all(_is_continuous(marginal, fitted) for marginal in marginals)
-    evidence = Evidence(data.source.map(partial(observe, marginals)), names, fitted.n_obs, data.size, points)
+    observations = PseudoObservations(
+        data.source.map(partial(observe, marginals)), names, fitted.n_obs, data.size, points
+    )
     if data.sample is None:
-        return evidence
+        return observations
     weight = fitted.n_obs / data.sample.reduce(lambda block: block.total)
     return replace(
-        evidence, sample=replace(evidence, source=data.sample.map(partial(observe, marginals)), weight=weight)
+        observations, sample=replace(observations, source=data.sample.map(partial(observe, marginals)), weight=weight)
     )
 
 
@@ -94,12 +97,14 @@ def check_responses(marginals: Sequence[Marginal], fitted: Fitted) -> None:
     raise MglmError(f"The responses {names} are identical, or differ only in their units. Keep one of them.")
 
 
-def choose(copulas: Sequence[Copula], evidence: Evidence, regression: Regression | None) -> list[Candidate]:
+def choose(
+    copulas: Sequence[Copula], observations: PseudoObservations, regression: Regression | None
+) -> list[Candidate]:
     """Best first. With several candidates, one that fails is kept, last, with its reason."""
     candidates = []
     for copula in progress(copulas, "copula"):
         try:
-            candidates.append(Candidate(str(copula), _estimate(copula, evidence, regression)))
+            candidates.append(Candidate(str(copula), _estimate(copula, observations, regression)))
         except Exception as error:
             if len(copulas) == 1:
                 raise
@@ -131,21 +136,21 @@ def doubts(candidates: Sequence[Candidate]) -> list[Finding]:
     return findings
 
 
-def _estimate(copula: Copula, evidence: Evidence, regression: Regression | None) -> CopulaEstimate:
-    check_dim(copula, evidence.dim)
+def _estimate(copula: Copula, observations: PseudoObservations, regression: Regression | None) -> CopulaEstimate:
+    check_dim(copula, observations.dim)
     with watched(copula.name):
-        estimate = estimate_of(copula, evidence)
+        estimate = estimate_of(copula, observations)
         estimate = estimate if regression is None else regression(estimate)
     if not np.isfinite(estimate.loglik):
         raise MglmError(f"The copula {copula} gives some rows no likelihood. Try another copula, or other parameters.")
     if estimate.held:
-        estimate.findings.append(Finding(Kind.BOUNDARY, _boundary_warning(estimate, evidence)))
+        estimate.findings.append(Finding(Kind.BOUNDARY, _boundary_warning(estimate, observations)))
     return estimate
 
 
-def _boundary_warning(estimate: CopulaEstimate, evidence: Evidence) -> str:
-    copula, dim = estimate.copula, evidence.dim
-    labels, values = labels_of(copula, evidence.names), values_of(copula, dim)
+def _boundary_warning(estimate: CopulaEstimate, observations: PseudoObservations) -> str:
+    copula, dim = estimate.copula, observations.dim
+    labels, values = labels_of(copula, observations.names), values_of(copula, dim)
     ends = listing((f"{labels[i]} = {values[i]:.4g}" for i in estimate.held), quote=False)
     if estimate.loglik < 0.01:
         instead = "rotation=90, rotation=270 or 'frank'" if dim == 2 else "'gaussian' or 'vine'"
@@ -157,20 +162,20 @@ def _boundary_warning(estimate: CopulaEstimate, evidence: Evidence) -> str:
     return f"The {copula.name} copula ended on the boundary of its range ({ends}), and has no error there. {remedy}"
 
 
-def _moved(block: Observed) -> Array:
+def _moved(block: UniformBlock) -> Array:
     return np.array(
         [side.moved().size if block.count is None else block.count[side.moved()].sum() for side in block.sides]
     )
 
 
-def moved_rows(evidence: Evidence) -> list[str]:
+def moved_rows(observations: PseudoObservations) -> list[str]:
     """Says how many rows of each margin lay beyond the reach of the copula's uniforms."""
-    if evidence.cells is not None and evidence.cells.none_was_moved:
+    if observations.cells is not None and observations.cells.none_was_moved:
         return []
-    counts = evidence.source.reduce(_moved)
+    counts = observations.source.reduce(_moved)
     return [
         f"{name} has {counted(count, 'row')} beyond the 1e-10 tail of its family, moved in for the copula. "
         "That is a sign of too light a tail."
-        for name, count in zip(evidence.names, counts, strict=True)
+        for name, count in zip(observations.names, counts, strict=True)
         if count
     ]

@@ -13,7 +13,7 @@ from mglm.distributions.copulas import is_independence
 from mglm.distributions.ties.estimate import AcrossEstimate, are_compatible, ties_from_shares, within
 from mglm.distributions.ties.specification import OWNER, Across, check_across
 from mglm.errors import MglmError
-from mglm.estimation.dependence.evidence import CopulaEstimate
+from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding, Kind
 from mglm.numerics import Array

@@ -12,7 +12,7 @@ import numpy as np
 
 from mglm.distributions.model.marginal import Marginal
 from mglm.errors import MglmError
-from mglm.estimation.dependence.evidence import Evidence, Observed
+from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.estimation.dependence.zeros import ZeroPatterns, has_missing_values, remedy_for_an_average
 from mglm.findings import Finding, Kind
 from mglm.numerics import Array
@@ -36,12 +36,12 @@ class Selection(NamedTuple):
     is_biased: bool
 
 
-def selections(evidence: Evidence, zeros: ZeroPatterns) -> list[Selection]:
+def selections(observations: PseudoObservations, zeros: ZeroPatterns) -> list[Selection]:
     """Return one entry for each response whose observed rows are not typical of another response."""
     marginals = zeros.marginals
     by_response = {i: Selection(marginals[i], marginals[j], True) for i, j in zeros.observed_only_where_positive()}
-    sums = _PairSums(*evidence.source.reduce(_pair_sums))
-    shifted = [(i, j) for i, j in permutations(range(evidence.dim), 2) if sums.is_shifted(i, j)]
+    sums = _PairSums(*observations.source.reduce(_pair_sums))
+    shifted = [(i, j) for i, j in permutations(range(observations.dim), 2) if sums.is_shifted(i, j)]
     shifted.sort(key=lambda pair: (sums.biases_margin(*pair), abs(sums.gap(*pair))), reverse=True)
     for i, j in shifted:
         if i not in by_response:
@@ -98,7 +98,7 @@ class _PairSums(NamedTuple):
         return bool(dependence_z > LEAST_DEPENDENCE_Z and bias_in_errors > 1)
 
 
-def _pair_sums(block: Observed) -> Array:
+def _pair_sums(block: UniformBlock) -> Array:
     """Return the fields of `_PairSums` for one block. The centred uniform of a missing response is zero."""
     observed = np.array([side.is_observed for side in block.sides], dtype=float)
     centred = np.array([(np.exp(side.lower) + np.exp(side.upper) - 1) / 2 for side in block.sides])

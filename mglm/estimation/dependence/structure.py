@@ -7,7 +7,8 @@ from mglm.base.copula import Copula, row_parameters
 from mglm.copulas.rotation import Rotated
 from mglm.copulas.vines.vine import Vine
 from mglm.distributions.copulas import is_elliptical, is_independence
-from mglm.estimation.dependence.evidence import CopulaEstimate, Evidence
+from mglm.estimation.dependence.estimate import CopulaEstimate
+from mglm.estimation.dependence.pseudo_observations import PseudoObservations
 from mglm.estimation.dependence.structures.correlations import Matrix
 from mglm.estimation.dependence.structures.plain import Pair, Plain, Rotation
 from mglm.estimation.dependence.structures.vines import Trees
@@ -22,13 +23,13 @@ def structure_of(copula: Copula) -> Plain:
     return kind(copula, structure_of)
 
 
-def estimate_of(copula: Copula, evidence: Evidence) -> CopulaEstimate:
-    return CopulaEstimate(copula, 0.0) if is_independence(copula) else structure_of(copula).estimate(evidence)
+def estimate_of(copula: Copula, observations: PseudoObservations) -> CopulaEstimate:
+    return CopulaEstimate(copula, 0.0) if is_independence(copula) else structure_of(copula).estimate(observations)
 
 
-def has_full_likelihood(copula: Copula, evidence: Evidence) -> bool:
+def has_full_likelihood(copula: Copula, observations: PseudoObservations) -> bool:
     """Whether `box_log_likelihood` is smooth and quick enough to be maximised over all parameters."""
-    return structure_of(copula).has_full_likelihood(evidence)
+    return structure_of(copula).has_full_likelihood(observations)
 
 
 def pairs_of(copula: Copula, names: Sequence[str]) -> list[Pair]:

@@ -14,7 +14,8 @@ from mglm.base.parameters import moved, values_of, with_values
 from mglm.base.structures import matrix_of
 from mglm.copulas.compiled import BY_BOUNDS, FIRST, FIRST_BY_BOUNDS, SECOND, VALUE, box_terms, has_kernel
 from mglm.engine.newton import Point, Solver, Stop
-from mglm.estimation.dependence.evidence import CopulaEstimate, Evidence, Observed
+from mglm.estimation.dependence.estimate import CopulaEstimate
+from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.estimation.dependence.structures.cholesky import FLOOR, LEAST_DF, MOST_DF
 from mglm.estimation.dependence.structures.linear import Linearised, along, shifts
 from mglm.estimation.dependence.structures.plain import Plain
@@ -57,17 +58,20 @@ def linearised(copula: Any, box: Box, free: Sequence[int], count: Array | None) 
     return Linearised(scores[list(free)], slopes[np.ix_(free, free)], change)
 
 
-def student_by_pairs(structure: Plain, evidence: Evidence, start: Array) -> CopulaEstimate | None:
+def student_by_pairs(structure: Plain, observations: PseudoObservations, start: Array) -> CopulaEstimate | None:
     """Newton's method on all correlations and 1/df. None if it stalls, or the pairs make no valid matrix."""
-    copula, dim = structure.copula, evidence.dim
-    if evidence.sample is not None and (rough := student_by_pairs(structure, evidence.sample, start)) is not None:
+    copula, dim = structure.copula, observations.dim
+    if (
+        observations.sample is not None
+        and (rough := student_by_pairs(structure, observations.sample, start)) is not None
+    ):
         start = values_of(rough.copula, dim)
     interval, pairs, with_df = copula.parameters["rho"], start.size - 1, bool(np.isnan(values_of(copula, dim)[-1]))
     moves = np.array([0, 1, -1] if with_df else [0]) * _INVERSE_STEP
 
     def likelihood(vector: Array) -> Point:
         rho, dfs = from_free(interval, vector[:-1]), 1 / (vector[-1] + moves)
-        sums = evidence.weight * evidence.source.reduce(partial(_pair_sums, structure, rho, dfs))
+        sums = observations.weight * observations.source.reduce(partial(_pair_sums, structure, rho, dfs))
         (value, first, second), *near = sums
         score, hessian = np.append(first, 0.0), np.diag(np.append(second, -1.0))
         if with_df:
@@ -89,7 +93,7 @@ def student_by_pairs(structure: Plain, evidence: Evidence, start: Array) -> Copu
     return CopulaEstimate(with_values(copula, values, dim), point.value, list(range(pairs + with_df)), held)
 
 
-def _pair_sums(structure: Plain, rhos: Array, dfs: Array, block: Observed) -> Array:
+def _pair_sums(structure: Plain, rhos: Array, dfs: Array, block: UniformBlock) -> Array:
     """(dfs, 3, pairs): the log-likelihood and two derivatives by the correlation."""
 
     def sums(rho: float, df: float, sides: Box) -> list[float]:

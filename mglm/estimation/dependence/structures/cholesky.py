@@ -7,7 +7,8 @@ import numpy as np
 
 from mglm.base.parameters import values_of, with_values
 from mglm.base.structures import matrix_of
-from mglm.estimation.dependence.evidence import CopulaEstimate, Evidence, Observed, not_converged
+from mglm.estimation.dependence.estimate import CopulaEstimate, not_converged
+from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
@@ -16,16 +17,16 @@ FLOOR = 1e-4
 LEAST_DF, MOST_DF = 1.0, 1000.0
 
 
-def refine(structure: Any, evidence: Evidence, start: Array) -> CopulaEstimate:
+def refine(structure: Any, observations: PseudoObservations, start: Array) -> CopulaEstimate:
     """Quasi-Newton steps from the values `start`, first on the sample: second derivatives by pairs cost too much."""
     from scipy import optimize
 
-    dim, pairs = evidence.dim, evidence.dim * (evidence.dim - 1) // 2
-    if evidence.sample is not None:
-        start = values_of(refine(structure, evidence.sample, start).copula, dim)
+    dim, pairs = observations.dim, observations.dim * (observations.dim - 1) // 2
+    if observations.sample is not None:
+        start = values_of(refine(structure, observations.sample, start).copula, dim)
     free = np.flatnonzero(np.isnan(values_of(structure.copula, dim))).tolist()
     # The search is scaled so that a unit is about one standard error.
-    root, unit = np.linalg.cholesky(matrix_of(start[:pairs], dim)), evidence.n_obs**-0.5
+    root, unit = np.linalg.cholesky(matrix_of(start[:pairs], dim)), observations.n_obs**-0.5
     whole = np.append((root / np.diag(root)[:, None])[np.tril_indices(dim, -1)], 1 / start[pairs:])
 
     def at(x: Array) -> tuple[Any, Array]:
@@ -37,11 +38,11 @@ def refine(structure: Any, evidence: Evidence, start: Array) -> CopulaEstimate:
 
     def loss(x: Array) -> tuple[float, Array]:
         fitted, slopes = at(x)
-        sums = evidence.weight * evidence.source.reduce(partial(_value_and_scores, fitted, free))
+        sums = observations.weight * observations.source.reduce(partial(_value_and_scores, fitted, free))
         return (-sums[0], -sums[1:] @ slopes) if np.isfinite(sums).all() else (1e100, np.zeros(x.size))
 
     bounds = np.array([*[(-1e3, 1e3)] * pairs, (1 / MOST_DF, 1 / LEAST_DF)])[free] / unit
-    options = {"gtol": 1e-3 if evidence.weight == 1 else 0.3, "ftol": 1e-14, "maxfun": 300, "maxcor": 30}
+    options = {"gtol": 1e-3 if observations.weight == 1 else 0.3, "ftol": 1e-14, "maxfun": 300, "maxcor": 30}
     best = optimize.minimize(loss, whole[free] / unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     fitted = at(best.x)[0].copula
     held = list(range(pairs)) if 0 in free and np.linalg.eigvalsh(fitted.matrix(dim))[0] < 20 * FLOOR else []
@@ -66,8 +67,8 @@ def _unpacked(vector: Array, dim: int) -> tuple[Array, Array]:
     return np.append(rho, 1 / vector[pairs:]), slopes
 
 
-def _value_and_scores(structure: Any, free: list[int], block: Observed) -> Array:
-    def sums(part: Observed) -> Array:
+def _value_and_scores(structure: Any, free: list[int], block: UniformBlock) -> Array:
+    def sums(part: UniformBlock) -> Array:
         terms = [structure.objective(part.sides), *structure.scores(part.sides, free)]
         return np.array([weighted_sum(term, part.count) for term in terms])
 

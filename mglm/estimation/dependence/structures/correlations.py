@@ -15,7 +15,8 @@ from mglm.copulas.compiled import log_likelihood
 from mglm.copulas.elliptical import Gaussian
 from mglm.engine.newton import Point, Solver, Stop
 from mglm.errors import MglmError, listing
-from mglm.estimation.dependence.evidence import CopulaEstimate, Evidence, Observed, not_converged, side_by_side
+from mglm.estimation.dependence.estimate import CopulaEstimate, not_converged
+from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock, side_by_side
 from mglm.estimation.dependence.structures import by_pairs
 from mglm.estimation.dependence.structures.cholesky import FLOOR, refine
 from mglm.estimation.dependence.structures.linear import Linearised
@@ -28,52 +29,52 @@ from mglm.system.threads import shared_out
 
 
 class Matrix(Plain):
-    def has_full_likelihood(self, evidence: Evidence) -> bool:
-        return evidence.all_points or evidence.dim == 2
+    def has_full_likelihood(self, observations: PseudoObservations) -> bool:
+        return observations.all_points or observations.dim == 2
 
-    def estimate(self, evidence: Evidence, start: Array | None = None) -> CopulaEstimate:
-        copula, dim, pairwise = copy(self.copula), evidence.dim, not self.has_full_likelihood(evidence)
+    def estimate(self, observations: PseudoObservations, start: Array | None = None) -> CopulaEstimate:
+        copula, dim, pairwise = copy(self.copula), observations.dim, not self.has_full_likelihood(observations)
         values, pairs = values_of(copula, dim), dim * (dim - 1) // 2
         copula.pairwise = pairwise and bool(np.isnan(values).any())
         if not np.isnan(values).any():
             estimate = CopulaEstimate(copula, np.nan)
         elif values.size == pairs:
-            estimate = Matrix(copula, self.of)._of_gaussian(evidence, start)
+            estimate = Matrix(copula, self.of)._of_gaussian(observations, start)
         else:
-            by_newton = np.isnan(values[0]) and not evidence.all_points
+            by_newton = np.isnan(values[0]) and not observations.all_points
             if np.isnan(values[0]):
                 first = Gaussian()
                 first.pairwise = pairwise
-                found = Matrix(first, self.of)._of_gaussian(evidence.sample or evidence, None)
+                found = Matrix(first, self.of)._of_gaussian(observations.sample or observations, None)
                 values[:pairs] = values_of(found.copula, dim)
-            search = self.of(copula), evidence, np.nan_to_num(values, nan=copula.start_from_tau(0)["df"])
+            search = self.of(copula), observations, np.nan_to_num(values, nan=copula.start_from_tau(0)["df"])
             estimate = (by_pairs.student_by_pairs(*search) if by_newton else None) or refine(*search)
         if pairwise or np.isnan(estimate.loglik):
-            estimate.loglik = evidence.source.reduce(partial(_full_loglik, estimate.copula, evidence.rows))
+            estimate.loglik = observations.source.reduce(partial(_full_loglik, estimate.copula, observations.rows))
         if pairwise:
             how = "The estimates maximise the pairwise likelihood. " if estimate.free else ""
             estimate.notes.append(f"{how}The log-likelihood is the full one, by seeded quasi-Monte Carlo.")
         return estimate
 
-    def _of_gaussian(self, evidence: Evidence, start: Array | None) -> CopulaEstimate:
-        dim, pairs = evidence.dim, list(combinations(range(evidence.dim), 2))
-        if evidence.all_points:
-            sums = evidence.weight * evidence.source.reduce(_cross_products)
-            best = _from_cross_products(sums, evidence)
+    def _of_gaussian(self, observations: PseudoObservations, start: Array | None) -> CopulaEstimate:
+        dim, pairs = observations.dim, list(combinations(range(observations.dim), 2))
+        if observations.all_points:
+            sums = observations.weight * observations.source.reduce(_cross_products)
+            best = _from_cross_products(sums, observations)
             fitted, stalled = with_values(self.copula, best.vector, dim), best.stop != Stop.CONVERGED
             return CopulaEstimate(
                 fitted, best.value, list(range(len(pairs))), findings=[not_converged(fitted)] * stalled
             )
         if dim == 2:
-            return super().estimate(evidence, start)
+            return super().estimate(observations, start)
         # Each pair's likelihood has a correlation of its own, so they are maximised one by one if they agree.
-        rows, threads = side_by_side(evidence)
+        rows, threads = side_by_side(observations)
         fits = shared_out(Plain(Gaussian(), self.of).estimate, [rows.select(pair) for pair in pairs], threads)
         values = np.array([fit.copula.rho for fit in fits])
         least = np.linalg.eigvalsh(matrix_of(values, dim))[0]
         if least > FLOOR:
             return CopulaEstimate(with_values(self.copula, values, dim), np.nan, list(range(len(pairs))))
-        return refine(self, evidence, values * 0.95 / (1 - least))
+        return refine(self, observations, values * 0.95 / (1 - least))
 
     def _by_pairs(self, box: Box) -> bool:
         return self.copula.pairwise or not all_points(box)
@@ -129,7 +130,7 @@ class Matrix(Plain):
         return [Plain(pair(i, j), self.of).pairs([names[i], names[j]])[0] for i, j in indices]
 
 
-def _cross_products(block: Observed) -> Array:
+def _cross_products(block: UniformBlock) -> Array:
     if (module := native()) is not None:
         lower = module.cross_products([side.for_kernel(normal_scale) for side in block.sides], block.count)
         return lower + np.tril(lower, -1).T
@@ -144,17 +145,19 @@ def _information(matrix: Array, products: Array, rows: float) -> Array:
     return np.asarray(sum(a[i][:, i] * b[j][:, j] + a[i][:, j] * b[j][:, i] for a, b in ((p, q - rows * p), (q, p))))
 
 
-def _from_cross_products(sums: Array, evidence: Evidence) -> Point:
+def _from_cross_products(sums: Array, observations: PseudoObservations) -> Point:
     """Newton's method on the off-diagonal entries. It needs no further pass."""
-    moments, dim = sums / evidence.n_obs, len(sums)
+    moments, dim = sums / observations.n_obs, len(sums)
     matrix = moments / np.sqrt(np.outer(np.diag(moments), np.diag(moments)))
     values, vectors = np.linalg.eigh(np.nan_to_num(matrix))
     if values[0] < 1e-9:
-        names = listing(name for name, weight in zip(evidence.names, vectors[:, 0], strict=True) if abs(weight) > 1e-4)
+        names = listing(
+            name for name, weight in zip(observations.names, vectors[:, 0], strict=True) if abs(weight) > 1e-4
+        )
         raise MglmError(f"The responses {names} determine one another, so their correlation is singular. Remove one.")
 
     def likelihood(vector: Array) -> Point | None:
-        trial, rows = matrix_of(vector, dim), evidence.n_obs
+        trial, rows = matrix_of(vector, dim), observations.n_obs
         if (own := np.linalg.eigvalsh(trial))[0] <= 0:
             return None
         precision = np.linalg.inv(trial)
@@ -168,7 +171,7 @@ def _from_cross_products(sums: Array, evidence: Evidence) -> Point:
     return solver.run(start, 1e-4)
 
 
-def _full_loglik(copula: Any, rows: int, block: Observed) -> float:
+def _full_loglik(copula: Any, rows: int, block: UniformBlock) -> float:
     """Rows that repeat often weigh more, and get more points."""
     power = np.clip(np.log2(1e6 / rows), 5, 11) + (0 if block.count is None else 0.75 * np.log2(block.count))
     points = 2 ** np.minimum(np.round(power), 16).astype(np.intp)

@@ -12,7 +12,8 @@ from mglm.base.interval import free_slope
 from mglm.base.parameters import moved, names_of, on_free_scale, ranges_of, start_of, value_of
 from mglm.copulas.compiled import FIRST, FIRST_BY_BOUNDS, SECOND, box_terms, log_likelihood
 from mglm.engine.derivatives import by_differences
-from mglm.estimation.dependence.evidence import CopulaEstimate, Evidence, Observed
+from mglm.estimation.dependence.estimate import CopulaEstimate
+from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.estimation.dependence.structures.linear import Linearised, along, shifts
 from mglm.estimation.dependence.structures.search import Search, closed_form
 from mglm.numerics import Array
@@ -41,14 +42,16 @@ class Plain:
     copula: Any
     of: Callable[[Any], "Plain"]
 
-    def estimate(self, evidence: Evidence, start: Array | None = None) -> CopulaEstimate:
+    def estimate(self, observations: PseudoObservations, start: Array | None = None) -> CopulaEstimate:
         """Maximises the likelihood over the parameters that have no value. `start` is on the whole line."""
-        search = Search(self.copula, evidence.dim)
+        search = Search(self.copula, observations.dim)
         if not search.free:
-            return CopulaEstimate(self.copula, float(evidence.totals([self.copula.box_log_likelihood])[0]))
-        return search.estimate(evidence, start_of(self.copula, USUAL_TAU, evidence.dim) if start is None else start)
+            return CopulaEstimate(self.copula, float(observations.totals([self.copula.box_log_likelihood])[0]))
+        return search.estimate(
+            observations, start_of(self.copula, USUAL_TAU, observations.dim) if start is None else start
+        )
 
-    def has_full_likelihood(self, evidence: Evidence) -> bool:
+    def has_full_likelihood(self, observations: PseudoObservations) -> bool:
         return True
 
     def closed_form(self, box: Box, index: int) -> tuple[Array, ...] | None:
@@ -123,12 +126,12 @@ class Rotation(Plain):
     def inner(self) -> Plain:
         return self.of(self.copula.parts[0])
 
-    def estimate(self, evidence: Evidence, start: Array | None = None) -> CopulaEstimate:
-        estimate = self.inner.estimate(evidence.derive(self.copula.turned, evidence.names), start)
+    def estimate(self, observations: PseudoObservations, start: Array | None = None) -> CopulaEstimate:
+        estimate = self.inner.estimate(observations.derive(self.copula.turned, observations.names), start)
         return replace(estimate, copula=self.copula.with_parts([estimate.copula]))
 
-    def has_full_likelihood(self, evidence: Evidence) -> bool:
-        return self.inner.has_full_likelihood(evidence)
+    def has_full_likelihood(self, observations: PseudoObservations) -> bool:
+        return self.inner.has_full_likelihood(observations)
 
     def scores(self, box: Box, free: Sequence[int]) -> Array:
         return self.inner.scores(self.copula.turned(box), free)
@@ -160,7 +163,7 @@ def pair_scores(structure: Plain, pair: Box, free: Sequence[int]) -> Array:
     return found if kept else kept.setdefault(key, found)
 
 
-def score_products(structure: Plain, free: list[int], block: Observed) -> Array:
+def score_products(structure: Plain, free: list[int], block: UniformBlock) -> Array:
     total = np.zeros((len(free), len(free)))
     for part in block.split(len(free)):
         scores = structure.scores(part.sides, free)

@@ -15,7 +15,8 @@ from mglm.copulas.rotation import Rotated
 from mglm.engine.newton import Solver, Stop
 from mglm.engine.search import Expansion, Objective, expanded, expansion_of, maximise
 from mglm.errors import MglmError
-from mglm.estimation.dependence.evidence import CopulaEstimate, Evidence, Observed, not_converged
+from mglm.estimation.dependence.estimate import CopulaEstimate, not_converged
+from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
@@ -47,11 +48,11 @@ class Search:
             values[i] = end if ends and interval.contains(end) else inside(interval, x)
         return with_values(self.copula, values, self.dim)
 
-    def estimate(self, evidence: Evidence, start: Array) -> CopulaEstimate:
-        sample, low, high = evidence.sample, self.low, self.high
+    def estimate(self, observations: PseudoObservations, start: Array) -> CopulaEstimate:
+        sample, low, high = observations.sample, self.low, self.high
         rough, near = (None, None) if sample is None else (self._objective(sample), self._expansion(sample))
         best = maximise(
-            self._objective(evidence), start[self.free], low, high, rough, (self._expansion(evidence), near)
+            self._objective(observations), start[self.free], low, high, rough, (self._expansion(observations), near)
         )
         if not np.isfinite(best.value):
             name = self.copula.name
@@ -59,26 +60,26 @@ class Search:
         # Within 1e-5 of a finite end, rounding hides whether the likelihood still rises.
         within = (np.maximum(low, -11.5) < best.x) & (best.x < np.minimum(high, 11.5))
         held, fitted = np.array(self.free)[~within].tolist(), self.at(best.x, ends=True)
-        value = np.fmax(best.value, evidence.totals([partial(log_likelihood, fitted)])[0]) if held else best.value
+        value = np.fmax(best.value, observations.totals([partial(log_likelihood, fitted)])[0]) if held else best.value
         stalled = [] if best.converged else [not_converged(fitted)]
         return CopulaEstimate(fitted, float(value), self.free, held, findings=stalled)
 
-    def hope(self, evidence: Evidence, start: Array) -> tuple[float, Array]:
+    def hope(self, observations: PseudoObservations, start: Array) -> tuple[float, Array]:
         """A generous bound on the likelihood, from twice the gain that a parabola promises; and its peak."""
         if start.size != 1 or not self.free:
             return np.inf, start
 
-        solver = Solver(partial(expanded, self._expansion(evidence)), longest=1.0, close=0.5, most_steps=1)
+        solver = Solver(partial(expanded, self._expansion(observations)), longest=1.0, close=0.5, most_steps=1)
         if (point := solver.at(start)) is None:
             return np.inf, start
         point = solver.run(point, 0.0)
         bound = point.value + point.decrement**2 + 1 if point.stop == Stop.CONVERGED else np.inf
         return bound, point.vector + np.clip(point.step, -1, 1)
 
-    def _objective(self, rows: Evidence) -> Objective:
+    def _objective(self, rows: PseudoObservations) -> Objective:
         return lambda points: rows.totals([partial(log_likelihood, self.at(z)) for z in points])
 
-    def _expansion(self, rows: Evidence) -> Expansion:
+    def _expansion(self, rows: PseudoObservations) -> Expansion:
         def expansion(z: float) -> Array:
             if rows.cells is not None and (sums := rows.cells.for_search(self.at(np.array([z])))) is not None:
                 return self._by_z(z, sums)
@@ -89,7 +90,7 @@ class Search:
     def _by_z(self, z: float, sums: Array) -> Array:
         return np.array([sums[0], *on_free_scale(self.ranges[0], from_free(self.ranges[0], z), sums[1], sums[2])])
 
-    def _expand(self, z: float, block: Observed) -> Array:
+    def _expand(self, z: float, block: UniformBlock) -> Array:
         """A block's log-likelihood and its derivatives by the one free parameter, on the whole line."""
         copula, sides = self.at(np.array([z])), block.sides
         name = names_of(copula, self.dim)[self.free[0]]
@@ -102,5 +103,5 @@ class Search:
             return expansion_of(lambda points: np.array([self._total(x, block) for x in points]))(z)
         return self._by_z(z, sums)
 
-    def _total(self, z: Array, block: Observed) -> float:
+    def _total(self, z: Array, block: UniformBlock) -> float:
         return weighted_sum(log_likelihood(self.at(z), block.sides), block.count)

@@ -23,7 +23,8 @@ from mglm.copulas.rotation import Rotated, rotate
 from mglm.copulas.vines import trees
 from mglm.copulas.vines.edges import Conditional, Conditionals, Edge
 from mglm.copulas.vines.vine import Vine
-from mglm.estimation.dependence.evidence import CopulaEstimate, Evidence, side_by_side
+from mglm.estimation.dependence.estimate import CopulaEstimate
+from mglm.estimation.dependence.pseudo_observations import PseudoObservations, side_by_side
 from mglm.estimation.dependence.structures.linear import Linearised, VineChain
 from mglm.estimation.dependence.structures.plain import Pair, Plain, pair_scores
 from mglm.estimation.dependence.structures.search import NoLikelihood, Search
@@ -39,13 +40,13 @@ FittedEdge: TypeAlias = tuple[Edge, CopulaEstimate]
 
 
 class Trees(Plain):
-    def estimate(self, evidence: Evidence, start: Array | None = None) -> CopulaEstimate:
+    def estimate(self, observations: PseudoObservations, start: Array | None = None) -> CopulaEstimate:
         if self.copula.parts:
-            return super().estimate(evidence)
-        usual = (*_USUAL, "student") if evidence.all_points else _USUAL
+            return super().estimate(observations)
+        usual = (*_USUAL, "student") if observations.all_points else _USUAL
         given = map(registry.copula, usual) if self.copula.families is None else self.copula.families
         families = list({(type(family), str(family)): family for family in given}.values())
-        chosen = _select(self.copula, evidence, partial(_best_family, self.of, families))
+        chosen = _select(self.copula, observations, partial(_best_family, self.of, families))
         edges, estimates = [edge for edge, _ in chosen], [found for _, found in chosen]
         starts = [span.start for span in _spans(edges)]
         free = [start + i for start, found in zip(starts, estimates, strict=True) for i in found.free]
@@ -53,7 +54,7 @@ class Trees(Plain):
         notes = ["The vine's errors take its trees and pair families as known: they ignore their selection."]
         findings = [finding for found in estimates for finding in found.findings]
         edges += [edge for edge in self.copula.structure if len(edge.given) >= trees.depth(edges)]
-        fitted = Vine(pairs=trees.completed(edges, evidence.dim))
+        fitted = Vine(pairs=trees.completed(edges, observations.dim))
         return CopulaEstimate(fitted, sum(found.loglik for found in estimates), free, held, notes, findings)
 
     def scores(self, box: Box, free: Sequence[int]) -> Array:
@@ -85,20 +86,22 @@ def _spans(edges: Sequence[Edge]) -> Iterator[range]:
         yield range(start, start := start + len(names_of(edge.copula, 2)))
 
 
-def _select(vine: Vine, evidence: Evidence, best: Callable[..., FittedEdge]) -> list[FittedEdge]:
+def _select(vine: Vine, observations: PseudoObservations, best: Callable[..., FittedEdge]) -> list[FittedEdge]:
     """The edges of each tree up to the truncation."""
-    dim, chosen = evidence.dim, []
+    dim, chosen = observations.dim, []
     available: list[Conditional] = [(i, frozenset()) for i in range(dim)]
     edges: list[Edge] = []
-    evidence, threads = side_by_side(evidence)
+    observations, threads = side_by_side(observations)
     for level in progress(range(dim - 1 if vine.truncate is None else min(vine.truncate, dim - 1)), "trees"):
         if level:
             outputs = [output for edge in edges for output in edge.outputs]
-            evidence = evidence.derive(partial(_next_tree, edges, available), [evidence.names[0]] * len(outputs))
+            observations = observations.derive(
+                partial(_next_tree, edges, available), [observations.names[0]] * len(outputs)
+            )
             available = outputs
         given = trees.tree_of(vine.structure, level)
         options = given or trees.candidates(edges, dim)
-        pairs = {edge: evidence.select([available.index(side) for side in edge.inputs]) for edge in options}
+        pairs = {edge: observations.select([available.index(side) for side in edge.inputs]) for edge in options}
         trials = dict(zip(pairs, shared_out(_strength, list(pairs.values()), threads), strict=True))
         tree = given or trees.spanning_tree(sorted(options, key=lambda edge: -trials[edge].loglik))
         fitted = list(shared_out(lambda job: best(*job), [(e, pairs[e], trials[e]) for e in tree], threads))
@@ -107,9 +110,9 @@ def _select(vine: Vine, evidence: Evidence, best: Callable[..., FittedEdge]) -> 
     return chosen
 
 
-def _strength(evidence: Evidence) -> CopulaEstimate:
+def _strength(observations: PseudoObservations) -> CopulaEstimate:
     """Frank's copula takes either sign, and is quick on boxes: its likelihood is each pair's strength."""
-    return Search(Frank(), 2).estimate(evidence, start_of(Frank(), 0.2, 2))
+    return Search(Frank(), 2).estimate(observations, start_of(Frank(), 0.2, 2))
 
 
 def _next_tree(edges: list[Edge], available: list[Conditional], sides: Box) -> list[Bounds]:
@@ -118,20 +121,24 @@ def _next_tree(edges: list[Edge], available: list[Conditional], sides: Box) -> l
 
 
 def _best_family(
-    of: Callable[[Copula], Plain], families: Sequence[Copula], edge: Edge, evidence: Evidence, frank: CopulaEstimate
+    of: Callable[[Copula], Plain],
+    families: Sequence[Copula],
+    edge: Edge,
+    observations: PseudoObservations,
+    frank: CopulaEstimate,
 ) -> FittedEdge:
     """Frank's fit supplies a τ, which says which rotations are tried and where their searches start."""
     tau, none = float(np.clip(frank.copula.kendall_tau(), -0.95, 0.95)), CopulaEstimate(Independence(), 0.0)
     others = [family for family in families if str(family) not in (Frank.name, Independence.name)]
     estimates = [none, *(frank for family in families if str(family) == Frank.name)]
     options = [option for family in others for option in _turns(family, tau >= 0)]
-    hopes = [Search(copula, 2).hope(evidence, start_of(copula, tau, 2)) for copula in options]
+    hopes = [Search(copula, 2).hope(observations, start_of(copula, tau, 2)) for copula in options]
     order = sorted(zip(options, hopes, strict=True), key=lambda job: (type(job[0]) is Student, -job[1][0]))
     for copula, (hope, start) in order:
-        if hope >= max(found.loglik for found in estimates) and _is_worth_its_time(copula, evidence, estimates):
+        if hope >= max(found.loglik for found in estimates) and _is_worth_its_time(copula, observations, estimates):
             # A family whose support leaves out some rows of this edge just loses it.
             with suppress(NoLikelihood):
-                estimates.append(of(copula).estimate(evidence, start))
+                estimates.append(of(copula).estimate(observations, start))
     best = min((found for found in estimates if np.isfinite(found.loglik)), key=lambda found: found.aic)
     best = best if best.loglik > _LEAST_GAIN else none
     return replace(edge, copula=best.copula), best
@@ -153,7 +160,7 @@ def _rotations(family: type[Copula], positive: bool) -> list[int]:
     return straight * (positive in signs) + across * ((not positive) in signs and not (symmetric and len(signs) == 2))
 
 
-def _is_worth_its_time(copula: Copula, evidence: Evidence, estimates: list[CopulaEstimate]) -> bool:
+def _is_worth_its_time(copula: Copula, observations: PseudoObservations, estimates: list[CopulaEstimate]) -> bool:
     """Student's copula is slow to fit, so it is tried only where a step towards it from the Gaussian gains."""
     gaussians = [found for found in estimates if type(found.copula) is Gaussian and type(copula) is Student]
-    return all(evidence.totals([Student(g.copula.rho, 100.0).box_log_likelihood])[0] > g.loglik for g in gaussians)
+    return all(observations.totals([Student(g.copula.rho, 100.0).box_log_likelihood])[0] > g.loglik for g in gaussians)

@@ -1,0 +1,38 @@
+"""A fitted copula."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from mglm.distributions.model.copula_formula import CopulaFormula
+from mglm.distributions.ties.estimate import AcrossEstimate
+from mglm.findings import Finding, Kind
+
+
+@dataclass
+class CopulaEstimate:
+    """`free` are the positions of the estimated parameters, and `held` those of them that have no error: they
+    ended on a bound, or the data do not determine them. With a `formula`, `copula` is that of the median row.
+    `loglik` includes what `across` adds.
+    """
+
+    copula: Any
+    loglik: float
+    free: list[int] = field(default_factory=list)
+    held: list[int] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+    formula: CopulaFormula | None = None
+    across: AcrossEstimate | None = None
+
+    @property
+    def n_parameters(self) -> int:
+        own = len(self.free) if self.formula is None else self.formula.predictor.coefficients.size
+        return own + (0 if self.across is None else self.across.n_parameters)
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.n_parameters - 2 * self.loglik
+
+
+def not_converged(copula: Any) -> Finding:
+    return Finding(Kind.NOT_CONVERGED, f"The fit of the {copula.name} copula did not converge. Try a simpler one.")
