@@ -62,7 +62,7 @@ class Model:
             is conditional on that one and stays outside the copula.
         copula: A name such as "gumbel" or "student(df=4)", or a `Copula`. Given a list, or "auto", the lowest AIC wins.
         method: "ifm" fits the margins and then the copula. "joint" goes on to maximise over everything.
-        dependence: A formula such as "~ Area" for the parameter of a copula that has one to estimate.
+        dependence: A formula such as "~ Area + s(Age)" for the copula's parameter. Any other is a constant.
         across: Ties the rows that share a key too, under the Gaussian copula: "exchangeable(by='policy')", or
             "ar1(by='policy', time='year')", which fades with time. A `rho=` among its arguments is fixed.
     """
@@ -146,10 +146,6 @@ class Model:
         """Also leaves "auto" with the copulas that can take it."""
         with concerning(OWNER):
             formula = parse_formula(text, response=False)
-            if formula.learns:
-                raise MglmError(
-                    "s(), credibility() and fuse() are for margins. Here use bs(), cut(), lump() or group()."
-                )
             for margin in self._margins:
                 formula.check_free_of(margin.main.response)
         if self._dim < 2:

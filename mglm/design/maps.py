@@ -26,6 +26,18 @@ class Maps:
     def identity(cls, size: int) -> "Maps":
         return cls((np.eye(size),), np.zeros(0, np.intp))
 
+    @classmethod
+    def joined(cls, parts: "Sequence[Maps]") -> "Maps":
+        """Return the maps of several predictors' pieces, in order, to one vector of all their coefficients."""
+        if len(parts) == 1:
+            return parts[0]
+        edges = np.cumsum([0, *(part.size for part in parts)])
+        matrices = []
+        for part, start in zip(parts, edges, strict=False):
+            placing = sparse.eye_array(part.size, edges[-1], k=start, format="csr")
+            matrices += [matrix @ placing for matrix in part.matrices]
+        return cls(tuple(matrices), parts[0].inner)
+
     @property
     def size(self) -> int:
         return self.matrices[0].shape[1]

@@ -20,8 +20,8 @@ Objective: TypeAlias = Callable[[Sequence[Array]], Array]
 # The log-likelihood of one parameter at a point, and its first two derivatives.
 Expansion: TypeAlias = Callable[[float], Array]
 
-# In standard errors. A search that the noise of its differences stops within `_NEAR_ENOUGH` has also converged.
-_TOLERANCE, _NEAR_ENOUGH = 5e-4, 0.03
+# In standard errors. A search that the noise of its differences stops within `NEAR_ENOUGH` has also converged.
+_TOLERANCE, NEAR_ENOUGH = 5e-4, 0.03
 # A gain in log-likelihood that is not worth leaving a bound for.
 _NO_GAIN = 1e-6
 # The shortest step of a difference.
@@ -121,7 +121,7 @@ def _finite_start(objective: Objective, low: Array, high: Array) -> Array:
 def _along_ladders(objective: Objective, point: Point, low: Array, high: Array, close: float) -> Optimum:
     """Where the solver stopped, or further on for each parameter along which the likelihood goes on rising."""
     x, value, step = point.vector, point.value, point.step
-    converged = point.stop == Stop.CONVERGED or (point.stop == Stop.STALLED and point.distance < _NEAR_ENOUGH)
+    converged = point.stop == Stop.CONVERGED or (point.stop == Stop.STALLED and point.distance < NEAR_ENOUGH)
     errors = np.sqrt(point.information.inverse().variances()) if point.information.is_definite else np.inf
     loose = ((np.abs(step) >= close) | (errors > 1)) & (x > low) & (x < high)
     if not loose.any():

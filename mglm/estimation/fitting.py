@@ -313,6 +313,7 @@ def _fit_rows(
         result = with_clustered_errors(result, fitted.data, options.key, options.standard_errors)
     elif options.standard_errors:
         result = with_errors(result, fitted.data, cells)
+    result = replace(result, estimate=result.estimate.for_new_rows())
     learnt = any(spec.learns for spec in job.specs)
     return replace(result, margins=tuple(margin.for_new_rows() for margin in result.margins)) if learnt else result
 

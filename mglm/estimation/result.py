@@ -26,7 +26,7 @@ class Tried(NamedTuple):
     """One candidate copula, with the margins held fixed."""
 
     copula: str
-    n_parameters: int
+    n_parameters: float
     copula_loglik: float
     aic: float
     note: str

@@ -114,6 +114,7 @@ def _dependence(fitted: FittedModel, data: Any) -> dict[str, Any]:
     result, tables, pictures = fitted._result, [], []
     if len(fitted.dependence):
         tables.append(Table.of("Parameters", fitted.dependence, "name"))
+        tables += [Table.of("Terms", summary.copula_terms(result), "term")] if result.estimate.terms else []
         tables += [Table.of("Strength of dependence", fitted.pairs, "pair")] if result.stack.dim > 1 else []
     if result.stack.dim > 1 or result.estimate.across is not None:
         tables.append(Table.of("Copulas compared, best first", fitted.candidates))

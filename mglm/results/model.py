@@ -66,7 +66,8 @@ class FittedModel(ModelChecks):
 
         Errors cover both stages. They are NaN for a parameter that was fixed or ended on its boundary, and under
         `standard_errors=False`. A parameter that the data do not determine is NaN throughout. Under a formula
-        these are its coefficients, such as `theta.Intercept`. Those of `across` come last, under names that start so.
+        these are its coefficients, such as `theta.Intercept`, then any constant, and then any spread, such as
+        `theta.sd[region]`. Those of `across` come last, under names that start so.
         """
         return tables.dependence(self._result)
 

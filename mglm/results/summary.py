@@ -9,8 +9,11 @@ import numpy as np
 import pandas as pd
 
 from mglm.base.family import fixed, is_scaled
+from mglm.design.design import Design
 from mglm.design.penalties import ridges_of
+from mglm.design.terms import Columns
 from mglm.errors import counted, printable
+from mglm.estimation.margins.learnt import TermFit
 from mglm.estimation.margins.result import GlmFit, MarginResult
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding, Kind, of_kind, without_estimate
@@ -182,16 +185,41 @@ def coefficients(margin: MarginResult) -> pd.DataFrame:
 
 def _are_shown(margin: MarginResult) -> list[bool]:
     """A smooth's coefficients say nothing one by one, and those of credibility are many."""
-    designs = (predictor.design for fit in margin.fits for predictor in fit.glm.regressions)
+    return _shown_of(predictor.design for fit in margin.fits for predictor in fit.glm.regressions)
+
+
+def _shown_of(designs: Iterable[Design]) -> list[bool]:
     hidden = ((design.places(term).size, ridges_of(design, term)) for design in designs for term in design.terms)
     return [not ridges for size, ridges in hidden for _ in range(size)]
 
 
 def terms(margin: MarginResult) -> pd.DataFrame:
     """Where a fit learns: each term's coefficients, its effective degrees of freedom, and any spread."""
+    return _table_of_terms(tables.terms_of(margin))
+
+
+def copula_terms(result: ModelResult) -> pd.DataFrame:
+    """Return the same table for the formula of the dependence."""
+    formula = result.estimate.formula
+    if formula is None:
+        return _table_of_terms([])
+    design = formula.predictor.design
+    fits = zip(design.terms, result.estimate.terms, strict=False)
+    return _table_of_terms((f"{formula.name}.", columns, design.places(columns).size, term) for columns, term in fits)
+
+
+def dependence(result: ModelResult) -> pd.DataFrame:
+    """Return the copula's parameters, without the coefficients of smooths and of credibility."""
+    table = tables.dependence(result)
+    formula = result.estimate.formula
+    shown = [] if formula is None else _shown_of([formula.predictor.design])
+    return table.loc[shown + [True] * (len(table) - len(shown))]
+
+
+def _table_of_terms(fits: Iterable[tuple[str, Columns, int, TermFit]]) -> pd.DataFrame:
     rows = {
         prefix + columns.text: (size, term.freedom, np.nan if term.spread is None else term.spread)
-        for prefix, columns, size, term in tables.terms_of(margin)
+        for prefix, columns, size, term in fits
     }
     table = pd.DataFrame(list(rows.values()), list(rows), ["coefficients", "edf", "sd"])
     return table.dropna(axis=1, how="all")
@@ -235,9 +263,9 @@ def model_parts(result: ModelResult) -> list[Part]:
                 "outside the copula."
             )
     parts.append(Heading(f"Copula: {copula_title(result)}, log-likelihood {number(result.estimate.loglik)}"))
-    dependence = tables.dependence(result)
-    if len(dependence):
-        parts.append(dependence if result.covariance is not None else dependence[["estimate"]])
+    if len(parameters := dependence(result)):
+        parts.append(parameters if result.covariance is not None else parameters[["estimate"]])
+        parts += [copula_terms(result)] if result.estimate.terms else []
         parts += [tables.pairs(result)] if result.stack.dim > 1 else []
     parts += [f"Note: {note}" for note in result.estimate.notes] + warnings(result.estimate.findings)
     if len(result.candidates) > 1:

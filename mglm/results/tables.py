@@ -167,15 +167,34 @@ def _copula_parameters(result: ModelResult) -> tuple[list[str], Array, list[int]
     return labels, table, free
 
 
-def dependence(result: ModelResult) -> pd.DataFrame:
+def _of_copula_formula(result: ModelResult) -> tuple[list[str], Array]:
+    """Return the labels and the table of a formula's coefficients, of the copula's constants, and of the spreads."""
     stack = result.stack
-    if stack.formula is None:
-        labels, table, _ = _copula_parameters(result)
-    else:
-        labels, own, size = stack.formula.labels, stack.formula.predictor, stack.margins_size
-        covariance = None if result.covariance is None else Covariance.of(result.covariance[size:, size:])
-        error = np.nan * own.reported if covariance is None else np.sqrt(covariance.variances(own.reporting))
-        table = np.array([own.reported, error, own.reported - _Z * error, own.reported + _Z * error]).T
+    formula = stack.formula
+    assert formula is not None
+    predictor = formula.predictor
+    size = formula.vector.size
+    covariance = Covariance(np.full(size, np.nan), np.zeros((size, 0)))
+    if result.covariance is not None:
+        covariance = Covariance.of(result.covariance[-size:, -size:])
+    errors = np.sqrt(covariance.take(slice(predictor.coefficients.size)).variances(predictor.reporting))
+    labels = formula.labels
+    rows = [[x, error, x - _Z * error, x + _Z * error] for x, error in zip(predictor.reported, errors, strict=True)]
+    free_errors = dict(zip(formula.constants, np.sqrt(covariance.variances()[errors.size :]), strict=True))
+    values = values_of(formula.copula, stack.dim)
+    ranges = ranges_of(formula.copula, stack.dim)
+    for i in result.estimate.free[1:]:
+        labels.append(labels_of(formula.copula, stack.names)[i])
+        rows.append(_with_interval(ranges[i], values[i], free_errors.get(i, np.nan)))
+    for columns, term in zip(predictor.design.terms, result.estimate.terms, strict=False):
+        if term.spread is not None:
+            labels.append(f"{formula.name}.sd[{columns.name}]")
+            rows.append(_spread_with_interval(term.spread, term.log_error))
+    return labels, np.array(rows)
+
+
+def dependence(result: ModelResult) -> pd.DataFrame:
+    labels, table = _copula_parameters(result)[:2] if result.stack.formula is None else _of_copula_formula(result)
     table[np.isin(labels, without_estimate(result.estimate.findings))] = np.nan
     return pd.DataFrame(table, labels, _ESTIMATE)
 
@@ -187,7 +206,7 @@ def model_covariance(result: ModelResult) -> pd.DataFrame:
         labels, _, free = _copula_parameters(result)
         names += [labels[i] for i in free]
     else:
-        names += stack.formula.labels
+        names += stack.formula.labels + [labels_of(stack.copula, stack.names)[i] for i in stack.formula.constants]
     _check_covariance_size(len(names))
     if result.covariance is None:
         return pd.DataFrame(np.nan, names, names)

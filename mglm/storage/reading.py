@@ -102,6 +102,7 @@ def result_of(content: schema.Content) -> ModelResult | MarginResult:
         estimate.across = AcrossEstimate(across, dim, np.array(saved.across.values), tuple(saved.across.free))
     if saved.formula is not None:
         estimate.formula = _copula_formula(estimate, dim, content.configuration["dependence"], saved.formula)
+        estimate.terms = tuple(map(_term, saved.terms))
     candidates = tuple(Tried(**candidate.model_dump()) for candidate in saved.candidates)
     covariance = None if saved.covariance is None else np.array(saved.covariance)
     joint = content.configuration.get("method") == "joint"
@@ -114,7 +115,8 @@ def result_of(content: schema.Content) -> ModelResult | MarginResult:
 def _copula_formula(estimate: CopulaEstimate, dim: int, text: str, saved: schema.Predictor) -> CopulaFormula:
     copula, index = estimate.copula, estimate.free[0]
     link = formula_link(names_of(copula, dim)[index], ranges_of(copula, dim)[index])
-    return CopulaFormula(copula, dim, index, _predictor(OWNER, parse_formula(text, response=False), link, saved))
+    predictor = _predictor(OWNER, parse_formula(text, response=False), link, saved)
+    return CopulaFormula(copula, dim, index, predictor, tuple(i for i in estimate.free[1:] if i not in estimate.held))
 
 
 def _findings(saved: schema.Glm | schema.Dependence) -> list[Finding]:

@@ -74,7 +74,7 @@ class Glm(_Record):
 
 class Candidate(_Record):
     copula: str
-    n_parameters: int
+    n_parameters: int | float
     copula_loglik: float
     aic: float
     note: str
@@ -88,6 +88,8 @@ class Across(_Record):
 class Dependence(_Record):
     copula: str
     formula: Predictor | None
+    # Formats before 8 have none.
+    terms: list[Term] = []
     across: Across | None
     loglik: float
     estimated: list[int]

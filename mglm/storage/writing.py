@@ -131,6 +131,7 @@ def _dependence(result: ModelResult) -> schema.Dependence:
     return schema.Dependence(
         copula=str(estimate.copula),
         formula=None if estimate.formula is None else _predictor(estimate.formula.predictor),
+        terms=[_term(term) for term in estimate.terms],
         across=None if across is None else schema.Across(values=across.values.tolist(), free=list(across.free)),
         loglik=estimate.loglik,
         estimated=estimate.free,

@@ -114,10 +114,10 @@ def test_draws_follow_each_rows_own_copula_after_saving(dim, tmp_path):
         loaded.simulate(book.assign(use="fleet"))
 
 
-def test_auto_tries_the_copulas_with_one_parameter():
+def test_auto_tries_every_copula_that_takes_a_formula():
     u, _ = uniforms("frank", (), 0, lambda eta: 8 * eta, 3000)
     fit = model("auto").fit(books.costs(u))
-    assert fit.copula.name == "frank" and "student" not in set(fit.candidates["copula"])
+    assert fit.copula.name == "frank" and "student" in set(fit.candidates["copula"])
 
 
 def test_a_level_whose_dependence_is_beyond_the_copula_is_named():
@@ -135,7 +135,7 @@ class Scalar(PlainClayton):
 @pytest.mark.parametrize(
     ("copula", "text", "message"),
     [
-        ("student", "~ use", r"has 2 to estimate.*student\(df=4\)"),
+        ("student(rho=0.5)", "~ use", "cannot take a df that differs"),
         (["frank", "gumbel(2)"], "~ use", "has 0 to estimate"),
         ("independence", "~ use", "has 0 to estimate"),
         ("vine", "~ use", "a copula for each pair"),

@@ -72,7 +72,7 @@ class Stack:
     @cached_property
     def of_copula(self) -> Sequence[Predictor | Constant]:
         if self.formula is not None:
-            return [self.formula.predictor]
+            return self.formula.predictors
         values, ranges = values_of(self.copula, self.dim), ranges_of(self.copula, self.dim)
         own = [Constant(RangeLink(ranges[i]), values[i]) for i in self.free]
         return own if self.across is None else own + self.across.predictors
@@ -87,7 +87,13 @@ class Stack:
 
     @property
     def penalty(self) -> Penalty | None:
-        return Penalty.stacked([(glm.penalty_on_loglik, glm.vector.size) for glm in self.glms])
+        return Penalty.stacked(self.penalties)
+
+    @property
+    def penalties(self) -> list[tuple[Penalty | None, int]]:
+        """The penalty on each GLM's log-likelihood, and on that of the copula's formula, with its vector's size."""
+        penalties = [(glm.penalty_on_loglik, glm.vector.size) for glm in self.glms]
+        return penalties if self.formula is None else [*penalties, (self.formula.penalty, self.formula.vector.size)]
 
     @cached_property
     def vector(self) -> Array:
@@ -109,7 +115,7 @@ class Stack:
     def copula_on(self, block: Block, move: Array | None = None) -> Copula:
         """`move` is added to its predictors."""
         if self.formula is not None:
-            return self.formula.on(block, 0.0 if move is None else move[0])
+            return self.formula.on(block, move)
         return self.copula if move is None or not move.any() else moved(self.copula, self.dim, self.free, move)
 
     def tempered(self, change: Array, covariance: Covariance) -> Array:

@@ -16,10 +16,14 @@ from mglm.distributions.ties.estimate import AcrossEstimate
 from mglm.distributions.ties.panel import Groups, Panel
 from mglm.engine.likelihood import assemble, information_sums
 from mglm.estimation.across.equations import linearised
-from mglm.estimation.dependence.formula import formula_derivatives, link_slopes
+from mglm.estimation.dependence.formula_likelihood import formula_derivatives, formula_pieces, link_slopes
 from mglm.estimation.dependence.structure import structure_of
 from mglm.estimation.dependence.structures.linear import Linearised
 from mglm.numerics import Array
+from mglm.numerics.information import Information
+
+# The least eigenvalue of a curvature with ones on its diagonal, below which its inverse means nothing.
+_SINGULAR = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,30 +48,53 @@ class Equations:
         """The scores, to be taken through `maps`."""
         return [Piece("", None, 1, np.ascontiguousarray(scores.T))]
 
+    def inverse_curvature(self, slopes: Array) -> Array | None:
+        """Return the inverse of minus the equations' derivatives, or None if the estimate is no strict maximum."""
+        scale = np.sqrt(np.abs(np.diag(slopes)))
+        scaled_curvature = -slopes / scale / scale[:, None]
+        if not (np.isfinite(scaled_curvature).all() and np.linalg.eigvals(scaled_curvature).real.min() > _SINGULAR):
+            return None
+        return np.linalg.inv(-slopes)
+
 
 @dataclass(frozen=True, eq=False)
 class _OfFormula(Equations):
+    """Of a formula's coefficients, and then of the copula's constants."""
+
     formula: CopulaFormula
 
     @property
     def maps(self) -> Maps:
-        return self.formula.predictor.maps
+        return Maps.joined(self.formula.maps)
 
     def scores(self, block: Block, box: Box) -> Array:
         return np.array(formula_derivatives(self.formula, block, box).first)
 
     def linearised(self, block: Block, box: Box) -> Linearised:
-        formula, rows = self.formula, formula_derivatives(self.formula, block, box)
-        sums = information_sums([formula.predictor.pieces(block)], rows, block.count)
-        scores, slopes, copula = np.array(rows.first), -assemble([self.maps], sums), formula.on(block)
-        if not has_kernel(copula, formula.dim):
+        formula = self.formula
+        rows = formula_derivatives(formula, block, box)
+        scores = np.array(rows.first)
+        slopes = -assemble(formula.maps, information_sums(formula_pieces(formula, block), rows, block.count))
+        copula = formula.on(block)
+        if formula.constants or not has_kernel(copula, formula.dim):
             noisy = formula.dim > 4 and not all_points(box)
             return Linearised(scores, slopes, lambda other: self.scores(block, other) - scores, noisy)
-        found, slope = structure_of(copula).linearised(box, [formula.index], None), link_slopes(formula, block)[0]
-        return Linearised(scores, slopes, lambda other: found.change(other) * slope)
+        by_parameter = structure_of(copula).linearised(box, [formula.index], None)
+        slope = link_slopes(formula, block)[0]
+        return Linearised(scores, slopes, lambda other: by_parameter.change(other) * slope)
 
     def pieces(self, block: Block, scores: Array) -> Pieces:
-        return scaled(self.formula.predictor.pieces(block), scores[0])
+        by_predictor = zip(formula_pieces(self.formula, block), scores, strict=True)
+        return [piece for pieces, score in by_predictor for piece in scaled(pieces, score)]
+
+    def inverse_curvature(self, slopes: Array) -> Array | None:
+        """A penalty adds to the curvature, and the levels of a fused group move together."""
+        if self.formula.penalty is None:
+            return super().inverse_curvature(slopes)
+        inner = self.formula.predictor.maps.inner if self.formula.predictor.design.shrinks_largest else np.zeros(0, int)
+        information = Information(-np.delete(slopes, inner, axis=1), inner, -slopes.diagonal()[inner])
+        curvature = self.formula.penalty.curvature(information)
+        return curvature.inverse().matrix() if curvature.is_definite else None
 
 
 @dataclass(frozen=True, eq=False)

@@ -59,7 +59,7 @@ def fit_dependence(
     doubts = []
     if selected and not is_joint:
         doubts = check_two_stages(selected, _needs_of_a_joint_fit(copulas, observations, configuration))
-    regression = None if formula is None else Regression(formula, joined, fitted.data.source)
+    regression = None if formula is None else Regression(formula, joined, fitted.data.source, fitted.n_obs)
     candidates = ifm.choose(copulas, observations, regression)
     assert candidates[0].estimate is not None
     estimate = checks.with_undetermined(candidates[0].estimate, observations)

@@ -143,7 +143,7 @@ def _estimate(copula: Copula, observations: PseudoObservations, regression: Regr
         estimate = estimate if regression is None else regression(estimate)
     if not np.isfinite(estimate.loglik):
         raise MglmError(f"The copula {copula} gives some rows no likelihood. Try another copula, or other parameters.")
-    if estimate.held:
+    if estimate.held and not of_kind(estimate.findings, Kind.UNDETERMINED):
         estimate.findings.append(Finding(Kind.BOUNDARY, _boundary_warning(estimate, observations)))
     return estimate
 

@@ -71,7 +71,7 @@ def _fitted_copula(result: ModelResult, has_ties: bool) -> CopulaEstimate:
         )
     copula = _within_tied_rows(fitted.copula, result.stack.dim) if has_ties else fitted.copula
     note = "The ties across rows were changed after the fit, so this model has not been evaluated on the data."
-    return CopulaEstimate(copula, np.nan, list(fitted.free), list(fitted.held), [note], formula=fitted.formula)
+    return replace(fitted, copula=copula, loglik=np.nan, notes=[note], findings=[], across=None)
 
 
 def _given_copula(result: ModelResult, copula: Copula, has_ties: bool) -> CopulaEstimate:

@@ -48,10 +48,10 @@ class NotDefinite(np.linalg.LinAlgError):
 
 @dataclass(frozen=True)
 class _Bread:
-    """A is block triangular: each GLM's information, the copula's `curvature`, and below them the coupling."""
+    """A is block triangular: each GLM's information, the copula's curvature, and below them the coupling."""
 
     inverses: list[tuple[slice, Covariance]]
-    curvature: Array
+    inverse_of_copula: Array
 
     def of_margins(self, matrix: Array) -> Array:
         """A large factor's block is never inverted in full."""
@@ -60,7 +60,7 @@ class _Bread:
     def solve(self, coupling: Array, matrix: Array) -> Array:
         """A⁻¹ · matrix."""
         first = self.of_margins(matrix)
-        return np.concatenate([first, np.linalg.solve(self.curvature, matrix[len(first) :] + coupling @ first)])
+        return np.concatenate([first, self.inverse_of_copula @ (matrix[len(first) :] + coupling @ first)])
 
 
 @watched("standard errors")
@@ -76,7 +76,7 @@ def clustered_covariance(stack: Stack, data: Data, clusters: Clusters, cells: Ce
         )
         meat = clusters.meat(partial(_scores, stack), maps, assemble(maps, sums.products))
     meat = with_priors(stack, meat)
-    bread = _Bread(list(_inverses(stack, sums.information)), _curvature(sums.slopes))
+    bread = _Bread(list(_inverses(stack, sums.information)), _inverse_curvature(stack, sums.slopes))
     coupling = _coupling(stack, sums.coupling)
     covariance = bread.solve(coupling, bread.solve(coupling, meat).T)
     return (covariance + covariance.T) / 2
@@ -102,10 +102,10 @@ def two_stage_covariance(result: ModelResult, data: Data, cells: CellPass | None
     of_margins += pooling.covariances(sums.pooled, fits)
     if not stack.of_copula:
         return of_margins
-    bread = _Bread(list(_inverses(stack, sums.information)), _curvature(sums.slopes))
+    bread = _Bread(list(_inverses(stack, sums.information)), _inverse_curvature(stack, sums.slopes))
     # How the copula's estimate moves with the margins' estimates, and with each of the stacked scores.
-    sensitivity = np.linalg.solve(bread.curvature, _coupling(stack, sums.coupling))
-    influence = np.hstack([bread.of_margins(sensitivity.T).T, np.linalg.inv(bread.curvature)])
+    sensitivity = bread.inverse_of_copula @ _coupling(stack, sums.coupling)
+    influence = np.hstack([bread.of_margins(sensitivity.T).T, bread.inverse_of_copula])
     meat = with_priors(stack, assemble(_all_maps(stack), sums.products))
     of_copula = copula_variance_factor(result) * influence @ meat @ influence.T
     of_copula = (of_copula + of_copula.T) / 2
@@ -125,8 +125,13 @@ def _covariance_with_margins(sensitivity: Array, of_margins: Array, of_copula: A
     scaled down if the margins would otherwise explain more than all of the copula's variance.
     """
     between = sensitivity @ of_margins
-    explained_shares = linalg.eigvalsh(between @ sensitivity.T, of_copula, check_finite=False)
-    return between / np.sqrt(max(explained_shares.max(), 1.0))
+    # Fused levels make the copula's covariance singular, so it is only inverted along the directions that it has.
+    errors = np.sqrt(np.maximum(of_copula.diagonal(), 1e-300))
+    variances, directions = np.linalg.eigh(of_copula / errors / errors[:, None])
+    is_spanned = variances > 1e-10
+    whitening = (directions[:, is_spanned] / np.sqrt(variances[is_spanned])).T / errors
+    explained_shares = np.linalg.eigvalsh((whitening @ between) @ (whitening @ sensitivity).T)
+    return between / np.sqrt(explained_shares.max(initial=1.0))
 
 
 def _all_maps(stack: Stack) -> list[Maps]:
@@ -139,11 +144,7 @@ def _from_cells(stack: Stack, cells: CellPass | None) -> ScoreSums | None:
 
 def with_priors(stack: Stack, meat: Array) -> Array:
     """A penalty's pull varies as its prior says, so that errors cover the bias of shrinkage too (Wood, 2006)."""
-    own = (glm.penalty_on_loglik for glm in stack.glms)
-    sized = [
-        (penalty and penalty.times(penalty.scale), glm.vector.size)
-        for penalty, glm in zip(own, stack.glms, strict=True)
-    ]
+    sized = [(penalty and penalty.times(penalty.scale), size) for penalty, size in stack.penalties]
     return meat if (priors := Penalty.stacked(sized)) is None else meat + priors.matrix(len(meat))
 
 
@@ -152,14 +153,11 @@ def _in_parts(stack: Stack, sums: Callable[[Block], ScoreSums], block: Block) ->
     return add_up(sums(part) for part in block.split(rows_at_once(len(stack.of_copula))))
 
 
-def _curvature(slopes: Array | None) -> Array:
-    if slopes is None:
-        return np.zeros((0, 0))
-    scale = np.sqrt(np.abs(np.diag(slopes)))
-    scaled = -slopes / scale / scale[:, None]
-    if not (np.isfinite(scaled).all() and np.linalg.eigvals(scaled).real.min() > 1e-9):
+def _inverse_curvature(stack: Stack, slopes: Array | None) -> Array:
+    inverse = np.zeros((0, 0)) if slopes is None else equations_of(stack).inverse_curvature(slopes)
+    if inverse is None:
         raise NotDefinite
-    return -slopes
+    return inverse
 
 
 def _coupling(stack: Stack, sums: dict[int, Any]) -> Array:

@@ -1,13 +1,14 @@
-"""What a GLM's penalties and limits came to, term by term."""
+"""What the penalties and limits of a fit's formulas came to, term by term."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from mglm.design.penalties import ridges_of
-from mglm.distributions.model.glm import Glm
+from mglm.engine.penalty import Penalty
+from mglm.engine.predictor import Predictor
 from mglm.engine.smoothing import NOTHING, Posterior
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance, Information, span
@@ -27,15 +28,20 @@ class TermFit(NamedTuple):
     credibility: Array | None = None
 
 
-def term_fits(glm: Glm, covariance: Covariance) -> tuple[TermFit, ...]:
-    """`covariance` is before the dispersion, which estimated spreads have yet to be scaled by."""
-    return () if glm.penalty is None else tuple(_term_fits(glm, Posterior(glm.penalty, covariance)))
+def term_fits(
+    predictors: Mapping[str, Predictor], penalty: Penalty | None, covariance: Covariance
+) -> tuple[TermFit, ...]:
+    """Return the fit of each term, or nothing without a penalty. `predictors` are by parameter, in the vector's order.
+
+    `covariance` is before the dispersion, which estimated spreads have yet to be scaled by.
+    """
+    return () if penalty is None else tuple(_term_fits(predictors, Posterior(penalty, covariance)))
 
 
-def _term_fits(glm: Glm, posterior: Posterior) -> Iterator[TermFit]:
+def _term_fits(predictors: Mapping[str, Predictor], posterior: Posterior) -> Iterator[TermFit]:
     penalty, start, first = posterior.penalty, 0, 0
     errors = cache(partial(_log_errors, posterior))
-    for parameter, predictor in glm.by_parameter.items():
+    for parameter, predictor in predictors.items():
         for term in predictor.design.terms:
             places = start + predictor.design.places(term)
             own = range(first, first := first + len(ridges_of(predictor.design, term)))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mglm.base.bounds import Box, all_points, normal_scale
-from mglm.base.parameters import moved, values_of, with_values
+from mglm.base.parameters import moved, names_of, values_of, with_values
 from mglm.base.structures import matrix_of
 from mglm.copulas.compiled import log_likelihood
 from mglm.copulas.elliptical import Gaussian
@@ -18,7 +18,7 @@ from mglm.errors import MglmError, listing
 from mglm.estimation.dependence.estimate import CopulaEstimate, not_converged
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock, side_by_side
 from mglm.estimation.dependence.structures import by_pairs
-from mglm.estimation.dependence.structures.cholesky import FLOOR, refine
+from mglm.estimation.dependence.structures.cholesky import FLOOR, LEAST_DF, MOST_DF, refine
 from mglm.estimation.dependence.structures.linear import Linearised
 from mglm.estimation.dependence.structures.plain import STEP, Pair, Plain, pair_scores
 from mglm.kernels import native
@@ -31,6 +31,11 @@ from mglm.system.threads import shared_out
 class Matrix(Plain):
     def has_full_likelihood(self, observations: PseudoObservations) -> bool:
         return observations.all_points or observations.dim == 2
+
+    def search_range(self, dim: int, index: int) -> tuple[float, float]:
+        if names_of(self.copula, dim)[index] == "df":
+            return np.log(LEAST_DF), np.log(MOST_DF)
+        return super().search_range(dim, index)
 
     def estimate(self, observations: PseudoObservations, start: Array | None = None) -> CopulaEstimate:
         copula, dim, pairwise = copy(self.copula), observations.dim, not self.has_full_likelihood(observations)

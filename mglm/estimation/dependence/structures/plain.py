@@ -15,7 +15,7 @@ from mglm.engine.derivatives import by_differences
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.estimation.dependence.structures.linear import Linearised, along, shifts
-from mglm.estimation.dependence.structures.search import Search, closed_form
+from mglm.estimation.dependence.structures.search import Search, closed_form, search_range
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
@@ -53,6 +53,10 @@ class Plain:
 
     def has_full_likelihood(self, observations: PseudoObservations) -> bool:
         return True
+
+    def search_range(self, dim: int, index: int) -> tuple[float, float]:
+        """Return where a parameter is looked for, on the scale where its range is the whole line."""
+        return search_range(ranges_of(self.copula, dim)[index])
 
     def closed_form(self, box: Box, index: int) -> tuple[Array, ...] | None:
         """Each row's log-likelihood and two derivatives, where the parameter is a number with a name of its own."""
@@ -132,6 +136,9 @@ class Rotation(Plain):
 
     def has_full_likelihood(self, observations: PseudoObservations) -> bool:
         return self.inner.has_full_likelihood(observations)
+
+    def search_range(self, dim: int, index: int) -> tuple[float, float]:
+        return self.inner.search_range(dim, index)
 
     def scores(self, box: Box, free: Sequence[int]) -> Array:
         return self.inner.scores(self.copula.turned(box), free)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mglm.base.bounds import Box
 from mglm.base.copula import Copula
-from mglm.base.interval import from_free
+from mglm.base.interval import Interval, from_free
 from mglm.base.parameters import inside, names_of, on_free_scale, ranges_of, values_of, with_values
 from mglm.copulas.compiled import box_terms, log_likelihood, point_sums
 from mglm.copulas.rotation import Rotated
@@ -19,6 +19,14 @@ from mglm.estimation.dependence.estimate import CopulaEstimate, not_converged
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
+
+# Where a range is the whole line. Within 1e-5 of a finite end, rounding hides whether the likelihood still rises.
+FLAT_BEYOND = 11.5
+
+
+def search_range(interval: Interval) -> tuple[float, float]:
+    """Return how far a search goes on the whole line: to within 1e-6 of a finite end, and to about 400 from it."""
+    return -14.0 if isfinite(interval.low) else -6.0, 14.0 if isfinite(interval.high) else 6.0
 
 
 class NoLikelihood(MglmError):
@@ -32,14 +40,13 @@ def closed_form(copula: Copula, sides: Box, name: str) -> Any:
 
 
 class Search:
-    """Over the parameters that have no value. It goes to within 1e-6 of a finite end, and to about 400 from it."""
+    """Over the parameters that have no value."""
 
     def __init__(self, copula: Copula, dim: int) -> None:
         self.copula, self.dim, self.given = copula, dim, values_of(copula, dim)
         self.free = np.flatnonzero(np.isnan(self.given)).tolist()
         self.ranges = [interval for i, interval in enumerate(ranges_of(copula, dim)) if i in self.free]
-        self.low = np.array([-14.0 if isfinite(interval.low) else -6.0 for interval in self.ranges])
-        self.high = np.array([14.0 if isfinite(interval.high) else 6.0 for interval in self.ranges])
+        self.low, self.high = np.reshape([search_range(interval) for interval in self.ranges], (-1, 2)).T
 
     def at(self, z: Array, ends: bool = False) -> Copula:
         values = self.given.copy()
@@ -57,8 +64,7 @@ class Search:
         if not np.isfinite(best.value):
             name = self.copula.name
             raise NoLikelihood(f"The {name} copula gives some rows no likelihood at any parameter. Try another copula.")
-        # Within 1e-5 of a finite end, rounding hides whether the likelihood still rises.
-        within = (np.maximum(low, -11.5) < best.x) & (best.x < np.minimum(high, 11.5))
+        within = (np.maximum(low, -FLAT_BEYOND) < best.x) & (best.x < np.minimum(high, FLAT_BEYOND))
         held, fitted = np.array(self.free)[~within].tolist(), self.at(best.x, ends=True)
         value = np.fmax(best.value, observations.totals([partial(log_likelihood, fitted)])[0]) if held else best.value
         stalled = [] if best.converged else [not_converged(fitted)]

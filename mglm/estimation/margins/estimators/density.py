@@ -1,9 +1,8 @@
 """Where a variance function does not give the score: Newton's method on all the predictors at once."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,14 +10,12 @@ from mglm.base.interval import to_free
 from mglm.data.block import Block
 from mglm.data.reductions import Data
 from mglm.design.design import Design
-from mglm.design.penalties import Fusible, fusibles
-from mglm.design.products import totals
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.rows import Size
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.parametric import likelihood_weights, prior_weights
-from mglm.engine.fusing import Scatter
-from mglm.engine.learning import Learner, settled
+from mglm.engine.formulas import RowTerms, learn_penalty
+from mglm.engine.learning import settled
 from mglm.engine.likelihood import Sums, solver_of
 from mglm.engine.newton import Point, Solver
 from mglm.engine.penalty import Penalty, plain_of
@@ -97,31 +94,14 @@ def fit_by_density(
 
 def learnt(glm: Glm, data: Data, solver: Solver, plain: Point, rows: float) -> tuple[Penalty, Point]:
     designs = [predictor.design for predictor in glm.regressions]
-    penalty = Penalty.stacked([(Penalty.of(design), design.maps.size) for design in designs])
-    assert penalty is not None
-    starts = np.cumsum([0, *(design.maps.size for design in designs)]).tolist()
-    fused = [own.shifted(start) for design, start in zip(designs, starts, strict=False) for own in fusibles(design)]
-    return Learner(solver, rows, scatter=partial(_scatters, glm, data)).run(penalty, fused, plain)[:2]
+    return learn_penalty(designs, solver, plain, rows, data.source, partial(_row_terms, glm))
 
 
-def _scatters(glm: Glm, data: Data, fused: Sequence[Fusible], vector: Array) -> list[Scatter]:
-    homes = {term: k for k, own in enumerate(glm.regressions) for term in own.design.terms if term.learning == "fuse"}
-
-    def sums(block: Block) -> dict[int, tuple[Any, ...]]:
-        rows, found = glm.spec.rows(block), {}
-        _, first, second = (likelihood := RowLikelihood(glm.at(vector), rows, _STEP)).derivatives()
-        weights = np.asarray(product(np.ones(rows.y.size), prior_weights(glm.spec.family, rows)))
-        for k in set(homes.values()):
-            terms = (np.sign(weights), -second[k, k] * weights, (first[k] * weights) ** 2)
-            found[k] = tuple(totals(likelihood.pieces[k], np.asarray(product(own, rows.block.count))) for own in terms)
-        return found
-
-    by_key, scatters = data.source.reduce(sums), []
-    for fusible in fused:
-        k = homes[fusible.term]
-        by_level = (glm.regressions[k].design.by_term(fusible.term, own) for own in by_key[k])
-        scatters.append(Scatter(*(own[fusible.levels] for own in by_level)))
-    return scatters
+def _row_terms(glm: Glm, vector: Array, block: Block) -> RowTerms:
+    rows = glm.spec.rows(block)
+    likelihood = RowLikelihood(glm.at(vector), rows, _STEP)
+    weights = np.asarray(product(np.ones(rows.y.size), prior_weights(glm.spec.family, rows)))
+    return RowTerms(likelihood.pieces, likelihood.derivatives(), weights, rows.block.count)
 
 
 def _at_closed_ends(glm: Glm) -> Iterator[Glm]:

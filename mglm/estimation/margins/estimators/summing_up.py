@@ -130,9 +130,9 @@ def _with_terms(fit: GlmFit, information: Information) -> GlmFit:
     glm = fit.glm
     assert glm.penalty is not None
     if glm.spec.by_variance or not glm.has_free_dispersion:
-        return replace(fit, terms=term_fits(glm, information.inverse()))
+        return replace(fit, terms=term_fits(glm.by_parameter, glm.penalty, information.inverse()))
     # REML integrates over the mean's coefficients at a given dispersion.
-    terms = term_fits(glm, information.uncoupled(glm.beta.size).inverse())
+    terms = term_fits(glm.by_parameter, glm.penalty, information.uncoupled(glm.beta.size).inverse())
     return _with_scale(replace(fit, terms=terms), glm.penalty.scale)
 
 
