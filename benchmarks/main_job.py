@@ -112,7 +112,7 @@ def variations():
 
 # The function that runs each pass, and what the pass is for.
 _PASSES = {
-    "open_prepared": "Read and check the columns",
+    "open": "Read and check the columns",
     "fit_glms": "Find the levels",
     "cell_tables": "Sum the cells",
     "maximise": "Uniforms, the copula's last step, and the sums for two-stage errors",

@@ -36,7 +36,7 @@ _HOMES = {
     "base.interval": ["Interval"],
     "base.link": ["Link"],
     "base.plugin": ["hookimpl"],
-    "data.options": ["DataFile"],
+    "io.options": ["DataFile"],
     "margin": ["Margin"],
     "model": ["Model", "load", "properness"],
     "registry": ["contrast", "copula", "family", "link", "register"],

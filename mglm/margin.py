@@ -11,7 +11,7 @@ from mglm.base.link import Link
 from mglm.diagnostics.validation.folds import cross_validate
 from mglm.distributions.model.rows import GlmSpec
 from mglm.errors import MglmError, check_count
-from mglm.estimation.fitting import Job, Options, fit_margin
+from mglm.estimation.fitting import FitProblem, Options, fit_margin
 from mglm.estimation.inference.interactions import Screen, interaction_table, screens, with_interactions
 from mglm.estimation.inference.term_tests import Candidates
 from mglm.estimation.margins.specification import Specification
@@ -115,18 +115,18 @@ class Margin:
         """For each fold, the `score` of a fit to all the others. The arguments are those of `Model.cross_validate`."""
         options = Options(where, missing, frequency, False, threads, None, claims, on)
 
-        def open_job(own: Options, rows: Any) -> Job:
+        def open_problem(own: Options, rows: Any) -> FitProblem:
             return own.open([self._specification], rows)
 
         with computing(), watched("Cross-validating"):
             return cross_validate(
-                open_job, lambda job: FittedMargin(fit_margin(job)), options, data, folds, groups, seed
+                open_problem, lambda problem: FittedMargin(fit_margin(problem)), options, data, folds, groups, seed
             )
 
     def _candidates(self, data: Any, options: Options) -> list[Candidates]:
-        job = options.open([self._specification], data).alone
-        parts = [Candidates(spec, job.prepared.source) for spec in job.specs]
-        announce(finding.about(spec.owner) for spec in job.specs for finding in job.findings(spec))
+        problem = options.open([self._specification], data).alone
+        parts = [Candidates(spec, problem.frame.source) for spec in problem.specs]
+        announce(finding.about(spec.owner) for spec in problem.specs for finding in problem.findings(spec))
         return parts
 
     def term_tests(
@@ -171,11 +171,11 @@ class Margin:
         announce(finding for part in parts for finding in part.findings)
         return self._with_formulas(specs)
 
-    def _screens(self, data: Any, options: Options) -> tuple[Job, list[Screen]]:
-        job = options.open([self._specification], data).alone
-        (margin,), fitted = job.fit()
+    def _screens(self, data: Any, options: Options) -> tuple[FitProblem, list[Screen]]:
+        problem = options.open([self._specification], data).alone
+        (margin,), fitted = problem.fit()
         announce(of_kind(margin.findings, Kind.READING, Kind.CLAIMS, Kind.NOT_CONVERGED))
-        return job, [screen for fit in margin.fits for screen in screens(fit, fitted.data.source)]
+        return problem, [screen for fit in margin.fits for screen in screens(fit, fitted.data.source)]
 
     def interaction_tests(
         self,
@@ -219,8 +219,8 @@ class Margin:
         check_count("most", most, least=0)
         _check_takes_credibility(self._specification)
         with computing(), watched("Selecting pairs"):
-            job, found = self._screens(data, Options(where, missing, frequency, True, threads, None, claims, on))
-            specs = with_interactions(job.specs, found, int(most))
+            problem, found = self._screens(data, Options(where, missing, frequency, True, threads, None, claims, on))
+            specs = with_interactions(problem.specs, found, int(most))
         return self._with_formulas(specs) if any(screen.taken for screen in found) else self
 
     def _with_formulas(self, specs: Sequence[GlmSpec]) -> "Margin":

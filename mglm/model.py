@@ -25,10 +25,9 @@ from mglm.estimation.dependence.formula import OWNER, obstacle
 from mglm.estimation.dependence.ifm import usual_candidates
 from mglm.estimation.dependence.inputs import aliases, check_inputs, check_outcomes, tied
 from mglm.estimation.dependence.unused import check_nothing_is_ignored
-from mglm.estimation.fitting import Job, Options, fit_model
+from mglm.estimation.fitting import FitProblem, Options, fit_model
 from mglm.estimation.margins.properness import Properness, judge
 from mglm.estimation.margins.specification import Specification
-from mglm.estimation.margins.spelling import one_column, respelt, respelt_formula, response_spellings
 from mglm.estimation.result import ModelResult
 from mglm.findings import announce
 from mglm.formula.terms import Formula, parse_formula
@@ -101,29 +100,21 @@ class Model:
         self._formula = None if self._dependence is None else self._formula_of(self._dependence)
         self._across = None if across is None else self._across_of(across)
 
-    def _as_spelt_in(self, job: Job) -> "Model":
-        """Return the model with one spelling for each response's column. That is itself, if the data show no other."""
-        spellings = response_spellings(job.margins, job.synonyms)
-        if not spellings:
-            return self
+    def _open(self, options: Options, data: Any, with_copula: bool = True) -> tuple["Model", FitProblem]:
+        """Return the model in the names that the data give to the columns, and its margins with their data."""
+        check_outcomes([margin.specs for margin in self._margins])
+        copulas, formula = self._second_stage(with_copula)
+        problem = options.open(self._margins, data, formula, self._aliases, copulas)
+        names = problem.frame.names
+        if not names.spellings:
+            return self, problem
+        # Two names have turned out to be one column, which can tie a cost to its count or break a rule.
         model = copy(self)
-        with concerning(one_column(spellings)):
-            model._dependence = self._dependence and respelt_formula(self._dependence, spellings)
-            across = None if self._across is None else str(self._across)
-            model._assemble([respelt(margin, spellings) for margin in job.margins], across)
-        return model
-
-    def _open(self, options: Options, data: Any, with_copula: bool = True) -> tuple["Model", Job]:
-        """Return the model as the data spell it, and its job. If that model is another, the data are opened again."""
-
-        def job_of(model: Model) -> Job:
+        with concerning(names.explanation):
+            model._dependence = names.formula(self._dependence)
+            model._assemble(problem.margins, None if self._across is None else str(self._across))
             check_outcomes([margin.specs for margin in model._margins])
-            copulas, formula = model._second_stage(with_copula)
-            return options.open(model._margins, data, formula, model._aliases, copulas)
-
-        job = job_of(self)
-        model = self._as_spelt_in(job)
-        return model, job if model is self else job_of(model)
+        return model, problem
 
     def _second_stage(self, with_copula: bool) -> tuple[list[Copula], Formula | None]:
         """Return the copulas to try, and the formula for their parameter."""
@@ -230,10 +221,10 @@ class Model:
         options = Options(where, missing, frequency, standard_errors, threads, cluster, claims, on).tied(self._across)
         data = self._data(data)
         with computing(), watched("Fitting"):
-            model, job = self._open(options, data)
-            result = fit_model(job, model._copulas, model._formula, model._configuration(job, data, claims))
+            model, problem = self._open(options, data)
+            result = fit_model(problem, model._copulas, model._formula, model._configuration(problem, data, claims))
             if self._across is not None:
-                result.estimate.findings.extend(off_balance(result.stack, job.prepared.source))
+                result.estimate.findings.extend(off_balance(result.stack, problem.frame.source))
         announce(result.findings)
         return FittedModel(result)
 
@@ -266,17 +257,17 @@ class Model:
         with_copula = self._method == "joint"
         model = self
 
-        def open_job(fold_options: Options, rows: Any) -> Job:
+        def open_problem(fold_options: Options, rows: Any) -> FitProblem:
             # The first opening settles the spelling for all the folds.
             nonlocal model
-            model, job = model._open(fold_options, rows, with_copula)
-            return job
+            model, problem = model._open(fold_options, rows, with_copula)
+            return problem
 
-        def fit(job: Job) -> FittedModel:
-            return FittedModel(fit_model(job, *model._second_stage(with_copula), model._settings))
+        def fit(problem: FitProblem) -> FittedModel:
+            return FittedModel(fit_model(problem, *model._second_stage(with_copula), model._settings))
 
         with computing(), watched("Cross-validating"):
-            return cross_validate(open_job, fit, options, self._data(data), folds, groups, seed)
+            return cross_validate(open_problem, fit, options, self._data(data), folds, groups, seed)
 
     def _data(self, data: Any) -> Any:
         """A configuration's reading options also serve another path."""
@@ -286,19 +277,19 @@ class Model:
             return replace(self._file, path=data)
         return self._file if data is None else data
 
-    def _configuration(self, job: Job, data: Any, claims: Any) -> dict[str, Any]:
+    def _configuration(self, problem: FitProblem, data: Any, claims: Any) -> dict[str, Any]:
         """The model in the form that `from_config` takes. Of a path, only the file's name is kept."""
         reading = {k: v for k, v in vars(data).items() if v is not None} if isinstance(data, DataFile) else {}
         if isinstance(data, str | os.PathLike):
             reading["path"] = _file_name(data)
-        section = reading | replace(job.options, threads=None, across=None).changed()
-        section |= {"on": list(job.on)} if job.on else {}
+        section = reading | replace(problem.options, threads=None, across=None).changed()
+        section |= {"on": list(problem.on)} if problem.on else {}
         if isinstance(claims, str | os.PathLike):
             section["claims"] = _file_name(claims)
         elif is_by_margin(claims) and all(isinstance(table, str | os.PathLike) for table in claims.values()):
             section["claims"] = {name: _file_name(table) for name, table in claims.items()}
-        margins = [margin.written() for margin in job.margins]
-        across = {} if job.options.across is None else {"across": str(job.options.across)}
+        margins = [margin.written() for margin in problem.margins]
+        across = {} if problem.options.across is None else {"across": str(problem.options.across)}
         return {**self._settings, **across, "data": section, "margins": margins}
 
 

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 import mglm
 from mglm import DataFile, Margin, MglmError, MglmWarning, Model
 from mglm.errors import warn
-from mglm.estimation.fitting import Job
+from mglm.estimation.fitting import FitProblem
 from mglm.findings import recorded
 from mglm.system.threads import in_order, shared_out
 
@@ -67,7 +67,7 @@ def test_the_filters_are_unchanged_during_a_call(tmp_path, monkeypatch):
 
         monkeypatch.setattr(owner, name, watching)
 
-    watch(Job, "fit")
+    watch(FitProblem, "fit")
     watch(Figure, "savefig")
     MARGIN.cross_validate(book(), 2)
     fit.report(tmp_path / "report.html")

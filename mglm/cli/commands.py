@@ -18,11 +18,9 @@ from mglm.actuarial.portfolio.averages import averages_among, why_no_total
 from mglm.cli.export import check_format, check_paths, export, show, wrote
 from mglm.data.block import Block
 from mglm.data.columns import as_labels
-from mglm.data.uses import copy_of
 from mglm.diagnostics.validation.comparing import RESERVED
 from mglm.errors import MglmError, check_choice, printable, warn
 from mglm.findings import announce
-from mglm.frame.opening import new_data
 from mglm.io.options import DataFile, beside
 from mglm.model import load
 from mglm.registry import Entry, registry
@@ -91,7 +89,7 @@ def predict(
     with watched("Opening the data"):
         reader = pricing or rating
         prepared = reader.prepare(file, keep) if reader else book.prepare(file, for_mean=True, copies=keep)
-        source = new_data(prepared, adding_up=False)
+        source = prepared.checked_rows(adding_up=False)
 
     def predicted(block: Block) -> tuple[Any, ...]:
         means = rating(block) if rating else premiums.means(book, block)
@@ -111,7 +109,7 @@ def predict(
 
 def _kept(block: Block, name: str) -> Any:
     """A file with types has handed over its own array."""
-    column: Any = block.columns[copy_of(name)]
+    column = block.copies[name]
     if isinstance(column, pa.Array):
         return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
     column = as_labels(column)

@@ -62,9 +62,19 @@ class RowsError(MglmError):
 class Block:
     """Columns of equal length.
 
-    `places` says where each row stands in its `origin`, which words that for messages. `count` is how often each row
-    is repeated. A prepared block's `outline` is what its preparation saw, and adds up. With a `unit`, the rows are
-    sorted by that column, and those that share a value stay together when the block is split.
+    Attributes:
+        columns: The user's columns by name, or in a prepared block the variables by key.
+        places: Where each row stands in its origin.
+        origin: Words a place for messages.
+        count: How often each row is repeated.
+        outline: What the preparation of the block saw. Outlines add up.
+        memo: Results that several users of the block need.
+        unit: A column by which the rows are sorted. Rows that share its value stay together when the block is split.
+        carried: The user's columns that a prepared block takes along, for expressions that are worked out later.
+        copies: Columns as they were written, for the output. One of a file with types is an Arrow array.
+        errors: The error cells, such as #N/A, that were taken out of each column.
+        policy: For single claims, the position of each one's policy in its block of policies.
+        position: For rows that have been sorted by unit, the position that each one had before.
     """
 
     columns: dict[str, Column]
@@ -74,6 +84,11 @@ class Block:
     outline: Any = None
     memo: dict[Hashable, Any] = field(default_factory=dict, repr=False)
     unit: str | None = None
+    carried: dict[str, Column] = field(default_factory=dict)
+    copies: dict[str, Any] = field(default_factory=dict)
+    errors: dict[str, Labels] = field(default_factory=dict)
+    policy: Array | None = None
+    position: Array | None = None
 
     @property
     def size(self) -> int:
@@ -102,6 +117,11 @@ class Block:
             self.memo[key] = compute()
         return self.memo[key]
 
+    @property
+    def width(self) -> int:
+        """The number of columns that it holds in memory."""
+        return len(self.columns) + len(self.carried) + len(self.copies)
+
     def put(self, name: str, column: Column) -> None:
         self.columns[name] = column
         self.memo.pop(("extremes", name), None)
@@ -124,8 +144,18 @@ class Block:
             places: Any = self.places.start + self.places.step * rows
         else:
             places = self.places[rows]
-        columns = {name: column[rows] for name, column in self.columns.items()}
-        return Block(columns, places, self.origin, None if self.count is None else self.count[rows], unit=self.unit)
+        return Block(
+            _rows_of(self.columns, rows),
+            places,
+            self.origin,
+            None if self.count is None else self.count[rows],
+            unit=self.unit,
+            carried=_rows_of(self.carried, rows),
+            copies=_rows_of(self.copies, rows),
+            errors=_rows_of(self.errors, rows),
+            policy=None if self.policy is None else self.policy[rows],
+            position=None if self.position is None else self.position[rows],
+        )
 
     def split(self, rows: int = BLOCK_ROWS) -> list["Block"]:
         """Blocks of nearly equal size, and an even number of them so that two threads finish together."""
@@ -151,6 +181,10 @@ class Block:
         raise RowsError(fault, remedy, rows.size, [self.origin(int(self.places[i])) for i in rows[:5]], shown)
 
 
+def _rows_of(columns: dict[str, Any], rows: slice | Array) -> dict[str, Any]:
+    return {name: column[rows] for name, column in columns.items()}
+
+
 def rows_at_once(columns: int) -> int:
     """How many rows keep a table of this many columns, and the few copies that a pass makes of it, small."""
     return min(max(2**20 // max(columns, 1), 256), BLOCK_ROWS)
@@ -161,14 +195,34 @@ def numbered(place: int) -> str:
 
 
 def join(blocks: Sequence[Block]) -> Block:
-    """One block with the rows of all."""
+    """Return one block with the rows of all."""
     if len(blocks) == 1:
         return blocks[0]
-    columns = {name: concatenate([block.columns[name] for block in blocks]) for name in blocks[0].columns}
+    if all(block.origin == blocks[0].origin for block in blocks):
+        places: range | Array = np.concatenate([block.place_array for block in blocks])
+        origin = blocks[0].origin
+    else:
+        places = range(sum(block.size for block in blocks))
+        origin = numbered
     count = None
     if any(block.count is not None for block in blocks):
         count = np.concatenate([block.repeats for block in blocks])
-    if all(block.origin == blocks[0].origin for block in blocks):
-        places = [block.place_array for block in blocks]
-        return Block(columns, np.concatenate(places), blocks[0].origin, count)
-    return Block(columns, range(sum(block.size for block in blocks)), numbered, count)
+    return Block(
+        _joined_columns([block.columns for block in blocks]),
+        places,
+        origin,
+        count,
+        carried=_joined_columns([block.carried for block in blocks]),
+        copies=_joined_columns([block.copies for block in blocks]),
+        errors=_joined_columns([block.errors for block in blocks]),
+        policy=_joined_positions([block.policy for block in blocks]),
+        position=_joined_positions([block.position for block in blocks]),
+    )
+
+
+def _joined_columns(tables: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    return {name: concatenate([table[name] for table in tables]) for name in tables[0]}
+
+
+def _joined_positions(parts: Sequence[Any]) -> Array | None:
+    return None if parts[0] is None else np.concatenate(parts)

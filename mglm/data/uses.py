@@ -1,6 +1,6 @@
 """What a model asks of its columns, and what it remembers of them."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Flag, auto
 from typing import Literal, TypeAlias
@@ -20,8 +20,6 @@ class Use(Flag):
 
 
 Uses: TypeAlias = Mapping[str, Use]
-# The uses, given the names that the data has: `exp-years` is one column if there is such a one, and otherwise two.
-Request: TypeAlias = Callable[[Collection[str]], Uses]
 ColumnKind: TypeAlias = Literal["number", "factor", "truth", "date"]
 
 
@@ -46,16 +44,6 @@ def unused(name: str, taken: Collection[str]) -> str:
     while name in taken:
         name += "_"
     return name
-
-
-def copy_of(name: str) -> str:
-    """Where a block holds a column as it was written."""
-    return f"\0written {name}"
-
-
-def errors_of(name: str) -> str:
-    """Where a block holds the error cells that were taken out of a column."""
-    return f"\0errors {name}"
 
 
 @dataclass(frozen=True)

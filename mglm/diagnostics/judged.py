@@ -11,13 +11,13 @@ from mglm.actuarial.portfolio.premiums import mean_of
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.design.products import scatter
-from mglm.diagnostics.observed import by_policy, fit_measures, measures_of_claims, open_observed, open_policies
+from mglm.diagnostics.observed import by_policy, fit_measures, measures_of_claims
 from mglm.distributions.counts import stated_counts
 from mglm.distributions.model.censoring import unrecorded
 from mglm.errors import counted, warn
 from mglm.estimation.book import Book
 from mglm.estimation.margins.result import MarginResult
-from mglm.frame.opening import new_data
+from mglm.estimation.observed import open_observed, open_policies
 from mglm.frame.preparing import carried
 from mglm.numerics import Array
 from mglm.numerics.special import product
@@ -210,15 +210,15 @@ def of_margin(margin: MarginResult, data: Any, where: str | None, claims: Any, b
 
 
 def of_book(book: Book, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> Observed:
-    policies, singles = open_policies(book.margins, data, where, by, book.dependence, claims, book)
-    own = dict(zip(book.roles.per_claim, singles, strict=True))
+    policies = open_policies(book.margins, data, where, by, book.dependence, claims, book)
+    own = dict(zip(book.roles.per_claim, policies.claims, strict=True))
     responses = [
         Premium(margin, book, i, own[i].of if i in own else None, i in own and own[i].has_table)
         if i in book.roles.conditional
         else Judged(margin)
         for i, margin in enumerate(book.margins)
     ]
-    return Observed(new_data(policies, adding_up=True), responses)
+    return Observed(policies.checked_rows(adding_up=True), responses)
 
 
 def by_row(judged: Judged, whole: Block) -> Array:

@@ -16,7 +16,7 @@ from mglm.design.design import Design
 from mglm.design.maps import Maps
 from mglm.design.penalties import penalised_gram
 from mglm.design.products import ONES, Pieces, combine, cross, multiply_out, project, totals
-from mglm.frame.preparing import Needs
+from mglm.frame.request import RequiredColumns
 from mglm.numerics import Array
 from mglm.numerics.keys import look_up
 
@@ -43,10 +43,12 @@ class Predictor:
         return self.reporting @ self.coefficients
 
     @property
-    def needs(self) -> Needs:
+    def needs(self) -> RequiredColumns:
         """What to read from new rows, each variable as it was at the fit."""
         covariates = tuple(encoding.variable for encoding in self.design.inputs)
-        return Needs(self.design.owner, None, (*covariates, *self.design.formula.offsets), covariates=covariates)
+        return RequiredColumns(
+            self.design.owner, None, (*covariates, *self.design.formula.offsets), covariates=covariates
+        )
 
     def at(self, coefficients: Array) -> "Predictor":
         return replace(self, coefficients=coefficients)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,9 +17,10 @@ from mglm.distributions.ties.specification import Across
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError, NoColumn, check_choice
 from mglm.estimation.margins.result import MarginResult, readings_of
-from mglm.formula.variables import Variable, as_column
-from mglm.frame.opening import Prepared, open_prepared
-from mglm.frame.preparing import Needs, Preparation, carried
+from mglm.formula.variables import Variable
+from mglm.frame.model_frame import ModelFrame
+from mglm.frame.preparing import carried
+from mglm.frame.request import Argument, Request, RequiredColumns
 from mglm.numerics import Array
 
 _COUNT = "\0count"
@@ -72,7 +73,7 @@ class Book:
         """Whether the law of a claim depends on a count that is itself predicted."""
         return bool(self._on_count.get(margin))
 
-    def needs(self, margin: int, for_mean: bool, observed: bool = False) -> Needs:
+    def needs(self, margin: int, for_mean: bool, observed: bool = False) -> RequiredColumns:
         """A count that is itself predicted is not read, even if the data have it."""
         own, spec = self.margins[margin].needs(for_mean=for_mean), self.specs[margin]
         if self.per_unit:
@@ -110,7 +111,7 @@ class Book:
         given: Sequence[int] = (),
         across: Across | None = None,
         with_repeats: bool = False,
-    ) -> Prepared:
+    ) -> ModelFrame[Request]:
         """`columns` are carried along for terms, and the responses in `given` and the keys of `across` are read too.
 
         `with_repeats` reads the fit's `frequency`, if the data have its columns. Otherwise each row is one policy.
@@ -118,28 +119,20 @@ class Book:
         everyone, rows = range(len(self.margins)), self.margins[0].rows
         needs = [self.needs(i, for_mean, i in given) for i in everyone]
         needs += [self.dependence.needs] if self.dependence and not for_mean else []
-        missing = "keep" if rows.missing == "keep" else "error"
-        uses = merge_uses([columns or {}, *map(self.beside_count, everyone)])
-        preparation = Preparation((), missing=missing, fitting=False, ranges=rows.ranges, copies=copies, carried=uses)
-
-        def plan(frequency: str | None, headers: frozenset[str]) -> Preparation:
-            extra = [] if by is None else [grouping(as_column(by, headers))]
-            extra += [] if across is None else [across.among(headers).needs]
-            return replace(preparation, needs=(*needs, *extra)).of_rows(None, frequency)
-
-        def opened(frequency: str | None) -> Prepared:
-            texts = [by, *(across.texts if across else ())]
-            readings = readings_of(self.margins, self.dependence)
-            try:
-                return open_prepared(data, partial(plan, frequency), texts, threads, readings)
-            except NoColumn as error:
-                # Only the reader knows which headers match a name, so it is asked by trying.
-                if frequency is None or error.name not in Variable.of_text(frequency, "frequency").uses:
-                    raise
-            return opened(None)
-
+        arguments = [] if across is None else list(across.arguments)
+        if by is not None:
+            arguments.append(grouping(by))
+        request = replace(
+            request_like_the_fit(self.margins, needs, self.dependence),
+            arguments=tuple(arguments),
+            missing="keep" if rows.missing == "keep" else "error",
+            frequency=rows.frequency if with_repeats else None,
+            frequency_is_optional=True,
+            carried=merge_uses([columns or {}, *map(self.beside_count, everyone)]),
+            copies=copies,
+        )
         try:
-            return opened(rows.frequency if with_repeats else None)
+            return ModelFrame.open(request, data, threads=threads)
         except NoColumn as error:
             exposures = filter(None, map(self.exposure, everyone if for_mean and not self.per_unit else ()))
             if any(error.name in exposure.uses for exposure in exposures):
@@ -198,6 +191,22 @@ class Book:
         return names
 
 
-def grouping(by: str, number: int = 0) -> Needs:
-    """A column, or a term such as cut(Age, [30, 50]), whose levels split a table."""
-    return Needs("by", None, (Variable.of_levels(by, f"levels by {number}"),))
+def grouping(by: str, number: int = 0) -> Argument:
+    """Return the argument for a column, or a term such as cut(Age, [30, 50]), whose levels split a table."""
+    return Argument("by", f"levels by {number}", "levels", (by,), for_claims=True)
+
+
+def request_like_the_fit(
+    margins: Sequence[MarginResult], required: Sequence[RequiredColumns], dependence: Predictor | None = None
+) -> Request:
+    """Return the request for some columns, whose text, missing values and repeats are treated as at the fit."""
+    rows = margins[0].rows
+    return Request(
+        required=tuple(required),
+        frequency=rows.frequency,
+        missing=rows.missing,
+        on=rows.on,
+        readings=readings_of(margins, dependence),
+        ranges=rows.ranges,
+        responses=[name for margin in margins for name in margin.specification.main.response.uses],
+    )

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -31,14 +31,16 @@ from mglm.estimation.inference.covariances import with_clustered_errors, with_er
 from mglm.estimation.margins.fitting import Fitted
 from mglm.estimation.margins.result import MarginResult, RowsUsed
 from mglm.estimation.margins.specification import Specification
-from mglm.estimation.margins.spelling import Synonyms, check_own_response, check_ruled_columns
+from mglm.estimation.margins.spelling import spelt
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding
-from mglm.formula.terms import Formula
-from mglm.formula.variables import Variable, as_column
-from mglm.frame.claims import Opening, key_columns, open_with_claims, tables_of
-from mglm.frame.opening import Prepared, open_prepared
-from mglm.frame.preparing import LEFT_OUT, Needs, Preparation, without_carried
+from mglm.formula.terms import Formula, parse_formula
+from mglm.formula.variables import Variable
+from mglm.frame.claims import key_columns, tables_of
+from mglm.frame.model_frame import ModelFrame
+from mglm.frame.names import Names
+from mglm.frame.preparing import LEFT_OUT, without_carried
+from mglm.frame.request import Argument, Request, RequiredColumns
 from mglm.kernels import native
 from mglm.system.paths import paths_among
 
@@ -78,10 +80,24 @@ class Options:
         return self.across is not None and self.cluster == self.across.cluster
 
     @property
-    def key(self) -> Variable | None:
+    def _cluster_argument(self) -> Argument | None:
         if self.across is not None and self._clusters_are_keys:
-            return self.across.key
-        return Variable.of_text(self.cluster, "cluster", "key") if isinstance(self.cluster, str) else None
+            return replace(self.across.key_argument, for_claims=True)
+        if isinstance(self.cluster, str):
+            return Argument("cluster", "cluster key", "key", (self.cluster,), for_claims=True)
+        return None
+
+    @property
+    def key(self) -> Variable | None:
+        return None if self._cluster_argument is None else self._cluster_argument.variable
+
+    @property
+    def arguments(self) -> tuple[Argument, ...]:
+        """The keys to read: those of `across`, and that of the clusters."""
+        by_key = {} if self.across is None else {argument.key: argument for argument in self.across.arguments}
+        if self._cluster_argument is not None:
+            by_key[self._cluster_argument.key] = self._cluster_argument
+        return tuple(by_key.values())
 
     def changed(self) -> dict[str, Any]:
         return {
@@ -90,14 +106,15 @@ class Options:
             if value is not (usual := getattr(Options, name)) and not (type(value) is type(usual) and value == usual)
         }
 
-    def _among(self, headers: frozenset[str]) -> "Options":
-        texts: dict[str, Any] = {name: as_column(text, headers) for name, text in self._expressions.items()}
-        texts |= {"cluster": None} if self._clusters_are_keys else {}
-        return replace(self, **texts).tied(self.across and self.across.among(headers))
-
-    @property
-    def _expressions(self) -> dict[str, Any]:
-        return {"where": self.where, "frequency": self.frequency, "cluster": self.cluster}
+    def spelt(self, names: Names) -> "Options":
+        """Return the options in the names that some data give to the columns."""
+        cluster = None if self._clusters_are_keys else self.cluster
+        if isinstance(cluster, str):
+            cluster = names.argument(cluster)
+        options = replace(
+            self, where=names.argument(self.where), frequency=names.argument(self.frequency), cluster=cluster
+        )
+        return options.tied(self.across and self.across.spelt(names))
 
     def open(
         self,
@@ -106,69 +123,75 @@ class Options:
         dependence: Formula | None = None,
         aliases: Sequence[str] = (),
         copulas: Sequence[Copula] = (),
-    ) -> "Job":
-        """Return the margins with their data, once their rules and their spellings of columns have been checked."""
+    ) -> "FitProblem":
+        """Return the margins with their data. `aliases` are margins' names that must not be columns too."""
         for margin in margins:
             margin.check_rules_hold()
-        job = self._open(margins, data, dependence, aliases, copulas)
-        synonyms = job.synonyms
-        for margin in job.margins:
-            check_ruled_columns(margin, synonyms)
-            check_own_response(margin, synonyms)
-        files = paths_among(data, self.claims)
-        return replace(job, files=files, singles=[replace(single, files=files) for single in job.singles])
+        on = key_columns(self.on)
+        tables = tables_of(self.claims, on, [margin.main.name for margin in margins if margin.per_claim is not None])
+        # The tables stay behind, since a pass on Dask takes along whatever it refers to.
+        request = FitRequest.of(margins, replace(self, claims=None, on=None), dependence, aliases, on)
+        is_plain = not tables and dependence is None and not self.cluster
+        block_rows = LONG_BLOCK_ROWS if is_plain and _passes_are_compiled(margins, copulas) else BLOCK_ROWS
+        frame = ModelFrame.open(request, data, tables, self.threads, block_rows)
+        key = frame.request.options.key
+        if key is not None and not key.uses:
+            raise MglmError(f"cluster={self.cluster!r} names no column. For each row alone, give True unquoted.")
+        return FitProblem.of(frame, paths_among(data, self.claims))
 
-    def _open(
-        self,
+
+@dataclass(frozen=True, kw_only=True)
+class FitRequest(Request):
+    """The request of a fit. No name is settled yet, so the margins themselves take the names that the data give."""
+
+    margins: Sequence[Specification]
+    options: Options
+    dependence: Formula | None
+    aliases: Sequence[str]
+
+    @classmethod
+    def of(
+        cls,
         margins: Sequence[Specification],
-        data: Any,
+        options: Options,
         dependence: Formula | None,
         aliases: Sequence[str],
-        copulas: Sequence[Copula],
-    ) -> "Job":
-        def plan(headers: frozenset[str]) -> Preparation:
-            if clash := headers.intersection(aliases):
-                raise MglmError(
-                    f"The exposure {min(clash)!r} is both a column and a margin's name. Give the margin another name."
-                )
-            own, needs = self._among(headers), [margin.among(headers).needs for margin in margins]
-            if dependence is not None:
-                covariates = tuple(dependence.inputs)
-                needs.append(Needs(OWNER, None, (*covariates, *dependence.offsets), covariates=covariates))
-            needs += [] if own.across is None else [own.across.needs]
-            if own.key is not None:
-                if not own.key.uses:
-                    raise MglmError(
-                        f"cluster={self.cluster!r} names no column. For each row alone, give True unquoted."
-                    )
-                needs = [replace(n, others=(*n.others, own.key)) if n.per_claim else n for n in needs]
-                needs.append(Needs("cluster", None, (own.key,)))
-            preparation = Preparation(tuple(needs), missing=self.missing, fractional_repeats=self.fractional_repeats)
-            return preparation.of_rows(own.where, own.frequency)
+        on: tuple[str, ...],
+    ) -> Self:
+        required = [margin.needs for margin in margins]
+        if dependence is not None:
+            covariates = tuple(dependence.inputs)
+            required.append(RequiredColumns(OWNER, None, (*covariates, *dependence.offsets), covariates=covariates))
+        return cls(
+            required=tuple(required),
+            arguments=options.arguments,
+            where=options.where,
+            frequency=options.frequency,
+            fractional_repeats=options.fractional_repeats,
+            missing=options.missing,
+            on=on,
+            margins=margins,
+            options=options,
+            dependence=dependence,
+            aliases=aliases,
+        )
 
-        texts = [*self._expressions.values(), *(text for margin in margins for text in margin.expressions.values())]
-        texts += [] if self.across is None else self.across.texts
-        per_claim, on = [m.main.name for m in margins if m.per_claim is not None], key_columns(self.on)
-        if tables := tables_of(self.claims, on, per_claim):
-            opening = open_with_claims(data, plan, [*texts, *aliases], tables, on, self.threads)
-            return self._with_claims(margins, opening)
-        long = dependence is None and not self.cluster and _passes_are_compiled(margins, copulas)
-        rows = LONG_BLOCK_ROWS if long else BLOCK_ROWS
-        prepared = open_prepared(data, plan, [*texts, *aliases], self.threads, block_rows=rows)
-        return Job([margin.among(prepared.headers) for margin in margins], self._among(prepared.headers), prepared)
+    @property
+    def texts(self) -> list[str]:
+        of_margins = [text for margin in self.margins for text in margin.expressions.values() if text is not None]
+        return [*super().texts, *of_margins, *self.aliases]
 
-    def _with_claims(self, margins: Sequence[Specification], opening: Opening) -> "Job":
-        # The tables stay behind, since a pass on Dask takes along whatever it refers to.
-        headers = opening.policies.headers
-        own, margins = replace(self._among(headers), claims=None, on=None), [m.among(headers) for m in margins]
-        per_claim, on = [margin for margin in margins if margin.per_claim is not None], key_columns(self.on)
-        singles = [
-            Job([m], own, s.prepared, s.findings, on=on) for m, s in zip(per_claim, opening.singles, strict=True)
-        ]
-        # Keys would keep rows that are alike from being merged.
-        policies = opening.policies._replace(source=opening.policies.source.map(without_carried))
-        synonyms = [group for claims in opening.singles for group in claims.synonyms]
-        return Job(margins, own, policies, singles=singles, on=on, synonyms_in_claims=synonyms)
+    def spelt(self, names: Names) -> Self:
+        clashes = names.headers.intersection(self.aliases)
+        if clashes:
+            raise MglmError(
+                f"The exposure {min(clashes)!r} is both a column and a margin's name. Give the margin another name."
+            )
+        dependence = self.dependence
+        if dependence is not None and names.spellings:
+            dependence = parse_formula(names.formula(str(dependence)), response=False)
+        margins = [spelt(margin, names) for margin in self.margins]
+        return self.of(margins, self.options.spelt(names), dependence, self.aliases, self.on)
 
 
 def _passes_are_compiled(margins: Sequence[Specification], copulas: Sequence[Copula]) -> bool:
@@ -182,28 +205,42 @@ def _passes_are_compiled(margins: Sequence[Specification], copulas: Sequence[Cop
 
 
 @dataclass(frozen=True)
-class Job:
-    """Margins with their data. In them and in the `options`, text that is a column's name has been put in backticks.
+class FitProblem:
+    """Margins with their data, in the names that the data give to the columns.
 
-    Each margin that is `per_claim` has a job of its own among the `singles`, with what was `said` of its claims.
+    Each margin that is `per_claim` has a problem of its own among the `singles`, with the `findings_on_claims`.
+    `files` are those that the data were read from.
     """
 
     margins: Sequence[Specification]
-    options: Options
-    prepared: Prepared
-    said: Sequence[Finding] = ()
-    singles: Sequence["Job"] = ()
-    on: tuple[str, ...] = ()
-    synonyms_in_claims: Synonyms = ()
-    files: tuple[Path, ...] = ()
+    frame: ModelFrame[FitRequest]
+    files: tuple[Path, ...]
+    singles: Sequence["FitProblem"] = ()
+    findings_on_claims: Sequence[Finding] = ()
+
+    @classmethod
+    def of(cls, frame: ModelFrame[FitRequest], files: tuple[Path, ...]) -> "FitProblem":
+        margins = frame.request.margins
+        per_claim = [margin for margin in margins if margin.per_claim is not None]
+        singles = [
+            cls([margin], frame.of_claims(number), files, findings_on_claims=frame.claims[number].findings)
+            for number, margin in enumerate(per_claim)
+        ]
+        if singles:
+            # The claims have been joined, so the policies no longer need what they carried for them.
+            frame = replace(frame, source=frame.source.map(without_carried), claims=())
+        return cls(margins, frame, files, singles)
 
     @property
-    def synonyms(self) -> Synonyms:
-        """The groups of names in use that are one column of a file."""
-        return [*self.prepared.file_headers.synonyms(self.prepared.converter.uses), *self.synonyms_in_claims]
+    def options(self) -> Options:
+        return self.frame.request.options
 
     @property
-    def alone(self) -> "Job":
+    def on(self) -> tuple[str, ...]:
+        return self.frame.request.on
+
+    @property
+    def alone(self) -> "FitProblem":
         """For one margin, on the rows that it is fitted to."""
         return self.singles[0] if self.singles else self
 
@@ -218,13 +255,13 @@ class Job:
             users = (r for r in self.specs if any(name in v.uses for v in (r.response, *r.inputs)))
             return next(users, self.specs[0])
 
-        warnings = self.prepared.converter.warnings
-        return [*self.said, *(finding for name, finding in warnings if first_user(name) is spec)]
+        warnings = self.frame.converter.warnings
+        return [*self.findings_on_claims, *(finding for name, finding in warnings if first_user(name) is spec)]
 
     def fit(self, for_copula: bool = False) -> tuple[tuple[MarginResult, ...], Fitted]:
         options = self.options
-        fitted = fit_and_check(self.specs, self.prepared.source, for_copula, bool(options.cluster))
-        readings, outline = self.prepared.converter.readings, fitted.outline
+        fitted = fit_and_check(self.specs, self.frame.source, for_copula, bool(options.cluster))
+        readings, outline = self.frame.converter.readings, fitted.outline
         readings = replace(readings, columns=dict.fromkeys(outline.dated, Reading("date")) | dict(readings.columns))
         readings = replace(readings, flags=outline.types.flags, zones=outline.types.zones)
         rows = RowsUsed(
@@ -242,62 +279,62 @@ class Job:
         return tuple(MarginResult(m, tuple(fits[spec] for spec in m.specs), rows) for m in self.margins), fitted
 
 
-def fit_margin(job: Job) -> MarginResult:
-    if job.singles:
-        margin = fit_margin(job.alone)
-        return with_rows([margin], replace(margin.rows, left_out=_census(job)[1]))[0]
-    margins, fitted = job.fit()
-    if job.options.cluster:
+def fit_margin(problem: FitProblem) -> MarginResult:
+    if problem.singles:
+        margin = fit_margin(problem.alone)
+        return with_rows([margin], replace(margin.rows, left_out=_census(problem)[1]))[0]
+    margins, fitted = problem.fit()
+    if problem.options.cluster:
         alone = ModelResult.independent(margins, fitted.n_obs, {})
-        margins = with_clustered_errors(alone, fitted.data, job.options.key, both_stages=False).margins
+        margins = with_clustered_errors(alone, fitted.data, problem.options.key, both_stages=False).margins
     return margins[0].for_new_rows()
 
 
-def _census(job: Job) -> tuple[int, dict[str, int]]:
+def _census(problem: FitProblem) -> tuple[int, dict[str, int]]:
     """The policies, and those left out by reason."""
-    total, outline = job.prepared.source.reduce(lambda block: (block.total, block.outline))
+    total, outline = problem.frame.source.reduce(lambda block: (block.total, block.outline))
     return round(total), {LEFT_OUT[reason]: int(count) for reason, count in outline.left_out.items() if count}
 
 
 def fit_model(
-    job: Job, copulas: Sequence[Copula], dependence: Formula | None, configuration: Mapping[str, Any]
+    problem: FitProblem, copulas: Sequence[Copula], dependence: Formula | None, configuration: Mapping[str, Any]
 ) -> ModelResult:
     """Return the fitted model, with a finding if its copula had nothing to join."""
-    if job.singles:
-        result = _fit_with_claims(job, copulas, dependence, configuration)
+    if problem.singles:
+        result = _fit_with_claims(problem, copulas, dependence, configuration)
     else:
-        result = _fit_rows(job, copulas, dependence, job.options.across, configuration)
-    specs = [margin.main for margin in job.margins]
+        result = _fit_rows(problem, copulas, dependence, problem.options.across, configuration)
+    specs = [margin.main for margin in problem.margins]
     result.estimate.findings.extend(unused_copula_findings(specs, copulas, configuration.get("copula") == "auto"))
     return result
 
 
 def _fit_with_claims(
-    job: Job, copulas: Sequence[Copula], dependence: Formula | None, configuration: Mapping[str, Any]
+    problem: FitProblem, copulas: Sequence[Copula], dependence: Formula | None, configuration: Mapping[str, Any]
 ) -> ModelResult:
     """The likelihood of single claims, given their count, shares no parameter with the rest, and is fitted apart."""
-    parts = [_fit_rows(single, [Independence()], None, None, configuration) for single in job.singles]
-    if others := [margin for margin in job.margins if margin.per_claim is None]:
+    parts = [_fit_rows(single, [Independence()], None, None, configuration) for single in problem.singles]
+    if others := [margin for margin in problem.margins if margin.per_claim is None]:
         result = _fit_rows(
-            replace(job, margins=others, singles=()), copulas, dependence, job.options.across, configuration
+            replace(problem, margins=others, singles=()), copulas, dependence, problem.options.across, configuration
         )
         rows = result.margins[0].rows
     else:
-        (size, left_out), first = _census(job), parts[0]
+        (size, left_out), first = _census(problem), parts[0]
         result = replace(first, margins=(), n_obs=size, candidates=(), covariance=np.zeros((0, 0)))
         rows = replace(first.margins[0].rows, left_out=left_out)
-    return merged(result, parts, [margin.main.name for margin in job.margins], rows)
+    return merged(result, parts, [margin.main.name for margin in problem.margins], rows)
 
 
 def _fit_rows(
-    job: Job,
+    problem: FitProblem,
     copulas: Sequence[Copula],
     dependence: Formula | None,
     across: Across | None,
     configuration: Mapping[str, Any],
 ) -> ModelResult:
-    options, joined = job.options, Roles.of([margin.main for margin in job.margins]).joined
-    margins, fitted = job.fit(for_copula=len(joined) > 1 and not all(map(is_independence, copulas)))
+    options, joined = problem.options, Roles.of([margin.main for margin in problem.margins]).joined
+    margins, fitted = problem.fit(for_copula=len(joined) > 1 and not all(map(is_independence, copulas)))
     two_stage = (
         options.standard_errors and dependence is None and across is None and configuration.get("method") != "joint"
     )
@@ -314,7 +351,7 @@ def _fit_rows(
     elif options.standard_errors:
         result = with_errors(result, fitted.data, cells)
     result = replace(result, estimate=result.estimate.for_new_rows())
-    learnt = any(spec.learns for spec in job.specs)
+    learnt = any(spec.learns for spec in problem.specs)
     return replace(result, margins=tuple(margin.for_new_rows() for margin in result.margins)) if learnt else result
 
 

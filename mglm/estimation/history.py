@@ -17,10 +17,9 @@ from mglm.distributions.ties.posterior import Posterior
 from mglm.distributions.ties.processes import Process
 from mglm.distributions.ties.specification import LOOSE_KEY, TIME, Across
 from mglm.errors import MglmError, concerning, counted, warn
-from mglm.estimation.book import Book
-from mglm.estimation.margins.result import readings_of
-from mglm.frame.opening import Prepared, new_data, open_prepared
-from mglm.frame.preparing import Preparation
+from mglm.estimation.book import Book, request_like_the_fit
+from mglm.frame.model_frame import ModelFrame
+from mglm.frame.request import Request
 from mglm.numerics import Array
 from mglm.system.paths import resolved
 from mglm.system.progress import watched
@@ -80,9 +79,10 @@ class History:
             block.refuse(found & (lags <= 0), fault, remedy, groups.times)
         return np.flatnonzero(found), places[found], lags[found]
 
-    def checked(self, prepared: Prepared) -> Prepared:
+    def checked(self, frame: ModelFrame[Request]) -> ModelFrame[Request]:
         """Hands back the rows that it is for, after a look at their keys."""
-        (rows, found, alike), name = prepared.source.reduce(self._counted), self.across.key.name
+        rows, found, alike = frame.source.reduce(self._counted)
+        name = self.across.key.name
         if alike:
             warn(
                 f"In {counted(alike, 'row')}, {name!r} is in the history only with other spaces, capitals or zeros, as "
@@ -94,7 +94,7 @@ class History:
                 f"None of the {rows:,} rows has a {name!r} that is in the history, so all get the plain tariff. Unless "
                 "they are all new, check that both tables spell the key alike."
             )
-        return prepared
+        return frame
 
     def _counted(self, block: Block) -> tuple[int, int, int]:
         found = self.find(block)[0]
@@ -104,15 +104,12 @@ class History:
 
 def _rows(book: Book, across: Across, history: Any, threads: int | None) -> Source[Block]:
     """Missing values and repeat counts are treated as they were at the fit."""
-    margins, rows = [book.margins[i] for i in book.roles.joined], book.margins[0].rows
-
-    def plan(headers: frozenset[str]) -> Preparation:
-        needs = (*(margin.needs(response=True) for margin in margins), across.among(headers).needs)
-        preparation = Preparation(needs, missing=rows.missing, fitting=False, ranges=rows.ranges)
-        return preparation.of_rows(None, rows.frequency)
-
-    source = new_data(open_prepared(history, plan, across.texts, threads, readings_of(margins)), adding_up=True)
-    if dropped := source.reduce(_dropped) if rows.missing == "drop" else 0:
+    margins = [book.margins[i] for i in book.roles.joined]
+    request = request_like_the_fit(margins, [margin.needs(response=True) for margin in margins])
+    frame = ModelFrame.open(replace(request, arguments=across.arguments), history, threads=threads)
+    source = frame.checked_rows(adding_up=True)
+    dropped = source.reduce(_dropped) if request.missing == "drop" else 0
+    if dropped:
         warn(f"{OWNER}: {counted(dropped, 'row')} dropped for missing values, as at the fit.")
     return source
 

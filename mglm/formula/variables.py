@@ -54,12 +54,12 @@ class Variable:
     @classmethod
     def of_text(cls, text: object, what: str, kind: Kind = "number") -> "Variable":
         """From an argument such as `exposure`."""
-        return cls.of(_name_or_expression(text, what), kind)
+        return cls.of(name_or_expression(text, what), kind)
 
     @classmethod
     def of_levels(cls, text: object, key: str = "levels by") -> "Variable":
         """From an argument such as `by`: any column or term, taken as a factor. A `setting` counts its bands."""
-        node = _name_or_expression(text, "grouping")
+        node = name_or_expression(text, "grouping")
         if isinstance(node, Call) and node.function in _LEARNING and len(node.arguments) == 1:
             node = node.arguments[0]
         variable = cls.of_term(Name(str(text)) if isinstance(node, Constant) else node)
@@ -231,13 +231,13 @@ def as_column(text: T, headers: Collection[str]) -> T:
         not isinstance(text, str)
         or text not in headers
         or "`" in text
-        or _name_or_expression(text, "name") == Name(text)
+        or name_or_expression(text, "name") == Name(text)
     ):
         return text
     return f"`{text}`"
 
 
-def _name_or_expression(text: object, what: str) -> Node:
+def name_or_expression(text: object, what: str) -> Node:
     """Text that cannot be an expression, such as 'Policy years' or 'Exposure (years)', is a column's name."""
     node = None
     try:

@@ -1,7 +1,7 @@
-"""Opens policies together with their single claims. A margin that is `per_claim` gets a source with a row for each."""
+"""Single claims: their tables, and their rows once they are joined to the policies."""
 
 import os
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,39 +11,20 @@ import pandas as pd
 
 from mglm.data.block import Block, join
 from mglm.data.source import Memory, Source, add_up
-from mglm.data.uses import Readings, Use, Uses, merge_uses
-from mglm.errors import MglmError, NoColumn, check_choice, concerning, shorten
+from mglm.data.uses import Use, Uses, merge_uses
+from mglm.errors import MglmError, check_choice, concerning, shorten
 from mglm.findings import Finding
 from mglm.formula.variables import Variable
 from mglm.frame.joining import ClaimTable
-from mglm.frame.opening import Plan, Prepared, open_prepared
-from mglm.frame.preparing import Needs, Preparation, carried
-from mglm.frame.reconciling import disagreeing, one_claim_each, reconcile
-from mglm.io.names import Headers, has_column
+from mglm.frame.names import Names, spellings_in
+from mglm.frame.preparing import Preparation, carried
+from mglm.frame.reconciling import checked_counts, one_claim_each, reconcile
+from mglm.frame.request import Request, RequiredColumns
+from mglm.io.names import Headers
 from mglm.io.opening import open_data
 from mglm.io.reading.converting import Converter
 
-# The column of a block of claims that has the position of each one's policy in its own block.
-POLICY = "\0policy"
 _ONE_TABLE_EACH = "Check the counts, and give each margin a table of its own claims."
-
-
-class Singles(NamedTuple):
-    """One margin's claims, and what has to be said of them. `of` gives those of one block of the policies."""
-
-    prepared: Prepared
-    findings: list[Finding]
-    of: Callable[[Block], list[Block]]
-    has_table: bool
-    # Groups of names that are one column of the table of claims.
-    synonyms: Sequence[Sequence[str]] = ()
-
-
-class Opening(NamedTuple):
-    """`singles` are in the order of the plan's needs that have a count of claims."""
-
-    policies: Prepared
-    singles: list[Singles]
 
 
 def key_columns(on: Any) -> tuple[str, ...]:
@@ -77,160 +58,153 @@ def tables_of(claims: Any, on: Sequence[str], names: Sequence[str]) -> list[Any]
 
 
 @dataclass(frozen=True)
-class _Table:
-    claims: ClaimTable
+class OpenedClaims:
+    """A table of claims in memory. It has the request's `columns`, each under the name that `names` gives it."""
+
+    table: ClaimTable
     converter: Converter
-    headers: Headers
+    names: Names
+    columns: Sequence[str]
 
 
-def _uses(needs: Needs) -> dict[str, Use]:
-    return merge_uses(variable.uses for variable in needs.variables)
-
-
-def _open_table(
-    table: Any, on: Sequence[str], needs: Callable[[Collection[str]], Needs], threads: int | None, fit: Readings | None
-) -> _Table:
-    def request(headers: Collection[str]) -> Uses:
-        own = needs(headers)
-        assert own.response is not None
-        present = {name for name in _uses(own) if name in headers or has_column(headers, name)}
-        # The response is asked for in any case, so that its absence is refused here.
-        amounts = () if present.intersection(own.response.uses) else own.response.uses
-        uses = {name: use for name, use in _uses(own).items() if name in present or name in amounts}
-        return merge_uses([uses, dict.fromkeys(on, Use.LABEL)])
-
+def open_claims(request: Request, number: int, data: Any, threads: int | None) -> OpenedClaims | None:
+    """Return the table for one of the request's sets of columns that have a row for each claim, if it has one."""
+    if data is None:
+        return None
     with concerning("The table of claims"):
-        opened = open_data(table, request, threads, fit)
-        return _Table(ClaimTable(opened.source.reduce(_listed), on), opened.converter, opened.headers)
+        opened = open_data(data, partial(_uses_of_claims, request, number), threads, request.readings)
+        table = ClaimTable(opened.source.reduce(_listed), request.on)
+    names, uses = _columns_of_claims(request, number, opened.headers)
+    return OpenedClaims(table, opened.converter, names, list(uses))
+
+
+def _columns_of_claims(request: Request, number: int, headers: Headers) -> tuple[Names, Uses]:
+    """Return what a set's names mean in a table of claims, and those of its columns that the table has."""
+    exact = frozenset(text for text in request.texts if text in headers)
+    required = request.spelt(Names(exact)).of_claims[number]
+    assert required.response is not None
+    present = {name for name in required.uses if headers.has_column(name)}
+    if present.isdisjoint(required.response.uses):
+        # The response is asked for all the same, so that the reader refuses its absence.
+        present.update(required.response.uses)
+    uses = {name: use for name, use in required.uses.items() if name in present}
+    settled = [name for name in request.settled_names if name in uses]
+    return Names(exact.intersection(uses), spellings_in(headers, uses, settled)), uses
+
+
+def _uses_of_claims(request: Request, number: int, headers: Headers) -> Uses:
+    names, uses = _columns_of_claims(request, number, headers)
+    return merge_uses([names.uses(uses), dict.fromkeys(request.on, Use.LABEL)])
 
 
 def _listed(block: Block) -> list[Block]:
     return [block]
 
 
-def _per_claim(preparation: Preparation) -> list[Needs]:
-    return [needs for needs in preparation.needs if needs.per_claim is not None]
+@dataclass(frozen=True)
+class Join:
+    """Where one set of columns comes from. `from_claims` maps a column to its name in the table of claims."""
+
+    required: RequiredColumns
+    claims: OpenedClaims | None
+    from_claims: Mapping[str, str]
+
+    @classmethod
+    def of(cls, required: RequiredColumns, claims: OpenedClaims | None, names: Names, policies: Headers) -> "Join":
+        """A column that both tables have comes from the claims, unless a term reads it: predictions are of policies."""
+        if claims is None:
+            return cls(required, None, {})
+        terms = {name for variable in required.covariates for name in variable.uses if policies.has_column(name)}
+        stored = {names.column(name): claims.names.column(name) for name in claims.columns}
+        return cls(required, claims, {name: column for name, column in stored.items() if name not in terms})
+
+    @property
+    def count(self) -> Variable:
+        """The policies' count of claims."""
+        assert self.required.per_claim is not None
+        return self.required.per_claim
+
+    @property
+    def from_policies(self) -> dict[str, Use]:
+        return {name: use for name, use in self.required.uses.items() if name not in self.from_claims}
 
 
-def _count(needs: Needs) -> Variable:
-    assert needs.per_claim is not None
-    return needs.per_claim
+class ClaimRows(NamedTuple):
+    """One set's prepared claims, and what has to be said of them.
 
+    `of` gives the claims of one prepared block of policies. Unless the set `has_table`, its claims are the policies
+    that have exactly one.
+    """
 
-def _of_policies(needs: Needs, table: _Table | None, headers: Collection[str]) -> dict[str, Use]:
-    """What is read from the policies. A term's column is, if both tables have it, since predictions will be."""
-    if table is None:
-        return _uses(needs)
-    terms = {name for variable in needs.covariates for name in variable.uses if name in headers}
-    return {name: use for name, use in _uses(needs).items() if name in terms or name not in table.claims.names}
-
-
-def _for_policies(
-    whole: Preparation, tables: Sequence[_Table | None], on: Sequence[str], headers: Collection[str]
-) -> Preparation:
-    pairs = list(zip(_per_claim(whole), tables, strict=True))
-    needs = [own for own in whole.needs if own.per_claim is None]
-    for own, _ in pairs:
-        if all(other.response != own.per_claim for other in needs):
-            needs.append(Needs(own.owner, own.per_claim, (), counts=(_count(own),)))
-    keys = dict.fromkeys(on if any(tables) else (), Use.LABEL)
-    uses = merge_uses([whole.carried, keys, *(_of_policies(own, table, headers) for own, table in pairs)])
-    rules = [
-        partial(disagreeing, table.claims, _count(own)) for own, table in pairs if table and whole.missing == "drop"
-    ]
-    return replace(whole, needs=tuple(needs), carried=uses, disagreeing=tuple(rules))
-
-
-def open_with_claims(
-    data: Any,
-    plan: Plan,
-    texts: Iterable[object],
-    claims: Sequence[Any],
-    on: Sequence[str],
-    threads: int | None = None,
-    fit: Readings | None = None,
-) -> Opening:
-    """`claims` has a table, or None, for each of the plan's needs that has a count of claims."""
-    names = frozenset(text for text in texts if isinstance(text, str))
-
-    def needs(number: int, headers: Collection[str]) -> Needs:
-        return _per_claim(plan(names.intersection(headers)))[number]
-
-    tables = [
-        None if table is None else _open_table(table, on, partial(needs, i), threads, fit)
-        for i, table in enumerate(claims)
-    ]
-    known = names & {name for table in filter(None, tables) for name in table.claims.names}
-    terms = {name for own in _per_claim(plan(known)) for variable in own.covariates for name in variable.uses}
-
-    def policies_plan(headers: frozenset[str]) -> Preparation:
-        return _for_policies(plan(headers & names | known), tables, on, headers)
-
-    try:
-        policies = open_prepared(data, policies_plan, names, threads, fit, optional=terms)
-    except NoColumn as error:
-        hint = " If it is in a table of claims, give that too, as claims." * (None in tables)
-        raise MglmError(f"{error}{hint}") from None
-    whole = plan(headers := policies.headers & names | known)
-    singles = [
-        _singles(replace(whole, needs=(own,)), table, policies)
-        for own, table in zip(_per_claim(whole), tables, strict=True)
-    ]
-    return Opening(policies._replace(headers=headers), singles)
-
-
-def _singles(whole: Preparation, table: _Table | None, policies: Prepared) -> Singles:
-    (needs,), converter = whole.needs, policies.converter
-    preparation = replace(whole, where=None, frequency=None, carried={} if whole.fitting else {POLICY: Use.NUMBER})
     source: Source[Block]
-    with concerning(needs.owner):
-        if table is None:
-            findings = one_claim_each(needs, policies.source)
-            of = partial(_only_claims, preparation, _count(needs))
-            source = policies.source.map(lambda block: of(block)[0])
-        elif whole.frequency is not None:
+    converter: Converter
+    preparation: Preparation
+    findings: list[Finding]
+    of: Callable[[Block], list[Block]]
+    has_table: bool
+
+
+def claim_rows(
+    join: Join, given: Source[Block], policies: Source[Block], of_policies: Preparation, converter: Converter
+) -> ClaimRows:
+    """Return the claims of the prepared `policies`, once their counts have been checked. `given` has all policies."""
+    preparation = Preparation(
+        (join.required,), missing=of_policies.missing, fitting=of_policies.fitting, ranges=of_policies.ranges
+    )
+    with concerning(join.required.owner):
+        if join.claims is None:
+            findings = one_claim_each(join.required, policies)
+            only_claims = partial(_only_claims, preparation, join.count)
+            source = policies.map(lambda block: only_claims(block)[0])
+            return ClaimRows(source, converter, preparation, findings, only_claims, has_table=False)
+
+        if of_policies.frequency is not None:
             raise MglmError("a row that stands for several policies has no claims of its own. Leave frequency out.")
-        else:
-            findings = reconcile(table.claims, _count(needs), policies)
-            of = partial(_claims, preparation, table.claims, [*_of_policies(needs, table, policies.headers)])
-            blocks = policies.source.reduce(of)
-            if whole.fitting and findings and not any(block.size for block in blocks):
-                reasons = " ".join(finding.on_screen for finding in findings)
-                raise MglmError(f"no claim is left to fit. {reasons} {_ONE_TABLE_EACH}")
-            source = _in_order(blocks, policies.source.threads)
-            converter = _both(converter, table.converter)
-    prepared = policies._replace(source=source, converter=converter, preparation=preparation)
-    if table is None:
-        return Singles(prepared, findings, of, has_table=False)
-    from_claims = [name for name in table.converter.uses if name not in policies.converter.uses]
-    return Singles(prepared, findings, of, has_table=True, synonyms=table.headers.synonyms(from_claims))
+        policies.reduce(partial(_check_counts, join.count))
+        findings = reconcile(join.claims.table, join.count, given, of_policies)
+        claims_of = partial(_claims, preparation, join.claims.table, join.from_claims)
+        blocks = policies.reduce(claims_of)
+        if preparation.fitting and findings and not any(block.size for block in blocks):
+            reasons = " ".join(finding.on_screen for finding in findings)
+            raise MglmError(f"no claim is left to fit. {reasons} {_ONE_TABLE_EACH}")
+    source = _in_order(blocks, policies.threads)
+    converter = _both(converter, join.claims.converter, join.from_claims)
+    return ClaimRows(source, converter, preparation, findings, claims_of, has_table=True)
 
 
-def _with_positions(policies: Block) -> Block:
-    block = carried(policies)
-    block.columns[POLICY] = np.arange(block.size)
-    return block
+def _check_counts(count: Variable, policies: Block) -> None:
+    checked_counts(count, policies)
+
+
+def _as_owners(policies: Block) -> Block:
+    """Return the columns that policies have carried along for their claims, with each policy's position."""
+    return replace(carried(policies), policy=np.arange(policies.size))
 
 
 def _only_claims(preparation: Preparation, count: Variable, policies: Block) -> list[Block]:
-    return [preparation(_with_positions(policies).take(np.flatnonzero(policies.columns[count.key] == 1)))]
+    return [preparation(_as_owners(policies).take(np.flatnonzero(policies.columns[count.key] == 1)))]
 
 
-def _claims(preparation: Preparation, table: ClaimTable, own: Sequence[str], policies: Block) -> list[Block]:
-    return [preparation(block) for block in table.joined(_with_positions(policies), own)]
+def _claims(preparation: Preparation, table: ClaimTable, columns: Mapping[str, str], policies: Block) -> list[Block]:
+    return [preparation(block) for block in table.joined(_as_owners(policies), columns)]
 
 
 def _in_order(blocks: list[Block], threads: int) -> Memory[Block]:
-    """As in their table, and in few blocks."""
+    """Return the claims in the order of their table, and in few blocks."""
     whole = join(blocks)
     parts = whole.take(np.argsort(whole.places)).split()
     parts[0].outline = add_up(block.outline for block in blocks)
     return Memory(parts, threads)
 
 
-def _both(policies: Converter, claims: Converter) -> Converter:
-    """For what it has found out. New data will be policies, so their way of writing numbers is the one kept."""
-    readings = replace(policies.readings, columns={**claims.readings.columns, **policies.readings.columns})
-    verdicts = {**claims.verdicts, **policies.verdicts}
-    about_both = tuple(dict.fromkeys(policies.about_the_file + claims.about_the_file))
-    return replace(policies, verdicts=verdicts, readings=readings, about_the_file=about_both)
+def _both(policies: Converter, claims: Converter, from_claims: Mapping[str, str]) -> Converter:
+    """Return what was found out in reading both tables. New data will be policies, so their readings come first."""
+    names = {stored: name for name, stored in from_claims.items()}
+    columns = {names.get(stored, stored): reading for stored, reading in claims.readings.columns.items()}
+    verdicts = {names.get(stored, stored): verdict for stored, verdict in claims.verdicts.items()}
+    return replace(
+        policies,
+        verdicts={**verdicts, **policies.verdicts},
+        readings=replace(policies.readings, columns={**columns, **policies.readings.columns}),
+        about_the_file=tuple(dict.fromkeys(policies.about_the_file + claims.about_the_file)),
+    )

@@ -1,7 +1,7 @@
 """A table of claims in memory, and the look-up of each policy's claims by a key that both tables have."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -60,7 +60,7 @@ def _in_one_run(blocks: Sequence[Block]) -> Sequence[Block]:
     if len({block.origin for block in blocks}) == 1 and (np.diff(np.concatenate([b.places for b in blocks])) > 0).all():
         return blocks
     ends = np.cumsum([block.size for block in blocks]).tolist()
-    return [Block(b.columns, range(end - b.size, end), numbered) for b, end in zip(blocks, ends, strict=True)]
+    return [replace(b, places=range(end - b.size, end), origin=numbered) for b, end in zip(blocks, ends, strict=True)]
 
 
 class ClaimTable:
@@ -82,10 +82,6 @@ class ClaimTable:
     def _extended(numbers: Array, column: _KeyColumn, codes: Array) -> Array:
         return numbers * (len(column.values.labels) + 1) + (codes.astype(np.intp) + 1)
 
-    @property
-    def names(self) -> set[str]:
-        return set(self.blocks[0].columns)
-
     def find(self, policies: Block) -> Array:
         """The number of each policy's key, or −1 if no claim has it. A missing key matches nothing."""
         numbers = np.zeros(policies.size, np.intp)
@@ -104,16 +100,24 @@ class ClaimTable:
         first = np.unique(self._numbers, return_index=True)[1][numbers]
         return spelt_keys([column.values[first] for column in self._columns])
 
-    def joined(self, policies: Block, own: Sequence[str]) -> Iterator[Block]:
-        """Blocks of these policies' claims, with their policies' columns, of which those in `own` take precedence."""
+    def joined(self, policies: Block, from_claims: Mapping[str, str]) -> Iterator[Block]:
+        """Yield blocks of these policies' claims, with their policies' columns.
+
+        `from_claims` maps each column that the claims supply to its name in this table.
+        """
         numbers = self.find(policies)
         rows = np.flatnonzero(numbers >= 0)
         for block, (order, ordered) in zip(self.blocks, self._sorted, strict=True):
-            first, last = (np.searchsorted(ordered, numbers[rows], side) for side in ("left", "right"))
-            places = np.repeat(last - np.cumsum(last - first), last - first) + np.arange((last - first).sum())
-            claims, owners = block.take(order[places]), policies.take(np.repeat(rows, last - first)).columns
-            columns = owners | claims.columns | {name: owners[name] for name in own}
-            yield replace(claims, columns=columns, origin=self._origins[block.origin])
+            starts = np.searchsorted(ordered, numbers[rows], "left")
+            ends = np.searchsorted(ordered, numbers[rows], "right")
+            sizes = ends - starts
+            places = np.repeat(ends - np.cumsum(sizes), sizes) + np.arange(sizes.sum())
+            claims = block.take(order[places])
+            owners = policies.take(np.repeat(rows, sizes))
+            columns = {name: claims.columns[stored] for name, stored in from_claims.items()}
+            errors = {name: claims.errors[stored] for name, stored in from_claims.items() if stored in claims.errors}
+            origin = self._origins[block.origin]
+            yield Block(owners.columns | columns, claims.places, origin, errors=errors, policy=owners.policy)
 
     @cached_property
     def _origins(self) -> dict[Callable[[int], str], Callable[[int], str]]:

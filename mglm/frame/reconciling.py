@@ -11,8 +11,8 @@ from mglm.errors import MglmError, counted, listing
 from mglm.findings import Examples, Finding, Kind
 from mglm.formula.variables import Variable
 from mglm.frame.joining import ClaimTable, spelt_keys
-from mglm.frame.opening import Prepared
-from mglm.frame.preparing import Needs, Preparation, carried
+from mglm.frame.preparing import Preparation, carried
+from mglm.frame.request import RequiredColumns
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
@@ -27,19 +27,19 @@ def checked_counts(count: Variable, policies: Block) -> Array:
     return values
 
 
-def _counts(needs: Needs, policies: Block) -> Array:
-    assert needs.per_claim is not None and needs.response is not None
-    counts = checked_counts(needs.per_claim, policies)
+def _counts(required: RequiredColumns, policies: Block) -> Array:
+    assert required.per_claim is not None and required.response is not None
+    counts = checked_counts(required.per_claim, policies)
     without = carried(policies.take(np.flatnonzero(counts == 0)))
-    amounts = np.asarray(needs.response.read(without))
-    fault = f"there is an amount where the count {needs.per_claim.name!r} is zero"
+    amounts = np.asarray(required.response.read(without))
+    fault = f"there is an amount where the count {required.per_claim.name!r} is zero"
     without.refuse(np.abs(amounts) > 0, fault, "Correct the count, or leave those rows out with where.", amounts)
     return np.array([weighted_sum(1.0 * chosen, policies.count) for chosen in (counts == 1, counts > 1)])
 
 
-def one_claim_each(needs: Needs, policies: Source[Block]) -> list[Finding]:
+def one_claim_each(required: RequiredColumns, policies: Source[Block]) -> list[Finding]:
     """Without a table, a policy's amount is that of one claim only if its count is 1."""
-    one, several = policies.reduce(partial(_counts, needs))
+    one, several = policies.reduce(partial(_counts, required))
     remedy = "To use every claim, give fit a table of them as claims, and its key as on."
     if not one:
         raise MglmError(f"no policy has exactly one claim, and there is no table of claims. {remedy}")
@@ -90,11 +90,11 @@ def _refusal(*parts: str | Examples) -> MglmError:
     return Finding.of(Kind.CLAIMS, *parts).as_error()
 
 
-def reconcile(table: ClaimTable, count: Variable, policies: Prepared) -> list[Finding]:
+def reconcile(table: ClaimTable, count: Variable, given: Source[Block], preparation: Preparation) -> list[Finding]:
     """Refuses what does not match, or says what `missing` does with it. Claims follow their policy out of `where`."""
-    missing, size = policies.preparation.missing, table.sizes.size
-    policies.source.reduce(lambda block: checked_counts(count, block).size)
-    tally = policies.given.reduce(partial(_tally, table, count, policies.preparation))
+    missing = preparation.missing
+    size = table.sizes.size
+    tally = given.reduce(partial(_tally, table, count, preparation))
     every, chosen = (np.bincount(np.concatenate(found), minlength=size) for found in (tally.every, tally.chosen))
     if (shared := np.flatnonzero(chosen > 1)).size:
         raise _refusal(
@@ -107,7 +107,7 @@ def reconcile(table: ClaimTable, count: Variable, policies: Prepared) -> list[Fi
         raise _refusal("no claim matches a policy. ", *unmatched, "Check on, and how both tables write the key.")
     miscounted = _miscounted(table, count, tally)
     if missing == "error" and (unmatched or miscounted):
-        raise _refusal(*unmatched, *miscounted, _remedy(policies.preparation.fitting))
+        raise _refusal(*unmatched, *miscounted, _remedy(preparation.fitting))
     findings = []
     if unmatched:
         findings.append(Finding.of(Kind.CLAIMS, *unmatched, "They are left out."))

@@ -13,7 +13,6 @@ from mglm.io.files import keeping
 from mglm.io.shelf import Shelf, ShelvedBlock
 from mglm.numerics import Array
 
-POSITION = "\0position"
 # A place has the number of its origin in the bits above these.
 _PLACE_BITS = 40
 # Keys are hashes, so equal ranges of them hold about as many units.
@@ -34,14 +33,14 @@ class _Origins:
     def adopted(self, block: Block, numbered: bool) -> Block:
         if block.origin not in self.known[-1:]:
             self.known.append(block.origin)
-        places = block.place_array
-        positions = {POSITION: np.arange(self.rows, self.rows + block.size)} if numbered else {}
+        places = block.place_array + ((len(self.known) - 1) << _PLACE_BITS)
+        position = np.arange(self.rows, self.rows + block.size) if numbered else None
         self.rows += block.size
-        return Block(block.columns | positions, places + ((len(self.known) - 1) << _PLACE_BITS), self, block.count)
+        return Block(block.columns, places, self, block.count, carried=block.carried, position=position)
 
 
 def by_unit(source: Source[Block], key: str, within: str | None = None, numbered: bool = False) -> Source[Block]:
-    """`key` is a column of hashes, and `within` orders a unit's rows. `numbered` keeps each row's `POSITION`."""
+    """`key` is a column of hashes, and `within` orders a unit's rows. `numbered` keeps each row's `position`."""
     origins = _Origins()
     blocks = (origins.adopted(block, numbered) for block in source.fetched() if block.size)
     runs = iter([list(blocks)]) if isinstance(source, Memory) else _runs(blocks)
@@ -63,7 +62,7 @@ def _runs(blocks: Iterator[Block]) -> Iterator[list[Block]]:
     """As many blocks at a time as memory may hold."""
     run: list[Block] = []
     for block in blocks:
-        if run and not keeping.fits(sum(own.size for own in run) + block.size, len(block.columns)):
+        if run and not keeping.fits(sum(own.size for own in run) + block.size, block.width):
             yield run
             run = []
         run.append(block)

@@ -1,9 +1,13 @@
-"""Says which column a name means. In a file, several spellings of a name can mean one column."""
+"""The one rule that says which column a name means."""
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TypeAlias
+
+from mglm.data.uses import Uses
 
 
 def loosely(name: str) -> str:
@@ -13,47 +17,51 @@ def loosely(name: str) -> str:
 
 @dataclass(frozen=True)
 class Headers(Collection[str]):
-    """A file's header row, and the headers that the option `columns` gives for some names.
+    """A table's header row. As a collection, it holds the names that are exactly a column's.
 
-    As a collection, it holds the names that are exactly a column's. A frame has no headers, since it has only those.
+    A frame's names must match exactly. A file's also match in other spellings, and through the option `columns`, which
+    is in `renamed`.
     """
 
     row: Sequence[str] = ()
     renamed: Mapping[str, str] = field(default_factory=dict)
+    of_a_file: bool = False
+
+    @cached_property
+    def _exact_names(self) -> dict[str, None]:
+        row = map(str.strip, self.row) if self.of_a_file else self.row
+        return dict.fromkeys([*row, *self.renamed])
 
     def __iter__(self) -> Iterator[str]:
-        return iter(dict.fromkeys([*map(str.strip, self.row), *self.renamed]))
+        return iter(self._exact_names)
 
     def __len__(self) -> int:
-        return len(set(iter(self)))
+        return len(self._exact_names)
 
     def __contains__(self, name: object) -> bool:
-        return name in set(iter(self))
+        return name in self._exact_names
 
-    def places(self, name: str) -> list[int]:
+    @cached_property
+    def _loose_row(self) -> list[str]:
+        return [loosely(header) for header in self.row]
+
+    def places(self, name: str) -> tuple[int, ...]:
         """Return the positions of the headers that match a name. An exact header wins over other spellings."""
         wanted = self.renamed.get(name, name)
-        for spelling in (str, str.strip, loosely):
-            target = spelling(wanted)
-            places = [i for i, header in enumerate(self.row) if spelling(header) == target]
-            if places:
-                return places
-        return []
+        exact = _places(wanted, self.row)
+        if exact or not self.of_a_file:
+            return exact
+        stripped = _places(wanted.strip(), [header.strip() for header in self.row])
+        return stripped or _places(loosely(wanted), self._loose_row)
 
-    def are_one_column(self, first: str, second: str) -> bool:
-        """Return whether both names would be read from the same column."""
-        places = self.places(first)
-        return first == second or (bool(places) and places == self.places(second))
-
-    def synonyms(self, names: Iterable[str]) -> list[list[str]]:
-        """Return each group of two or more of these names that are one column."""
-        by_place: dict[int, list[str]] = {}
-        for name in dict.fromkeys(names):
-            for place in self.places(name)[:1]:
-                by_place.setdefault(place, []).append(name)
-        return [group for group in by_place.values() if len(group) > 1]
+    def has_column(self, name: str) -> bool:
+        """Return whether some header matches the name."""
+        return bool(self.places(name))
 
 
-def has_column(headers: Collection[str], name: str) -> bool:
-    """Return whether data with these headers have a column for the name, in any spelling that they accept."""
-    return bool(headers.places(name)) if isinstance(headers, Headers) else name in headers
+# The columns to read, given a table's headers: `exp-years` is one column if there is such a one, and otherwise two.
+ColumnChoice: TypeAlias = Callable[[Headers], Uses]
+
+
+def _places(wanted: str, row: Sequence[str]) -> tuple[int, ...]:
+    return tuple(place for place, header in enumerate(row) if header == wanted)

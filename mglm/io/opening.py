@@ -2,7 +2,8 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -10,10 +11,11 @@ import pandas as pd
 import pyarrow as pa
 
 from mglm.data.block import Block, numbered
-from mglm.data.uses import Readings, Request
+from mglm.data.uses import Readings
 from mglm.errors import MglmError
 from mglm.io.frames.columns import block_of_frame, columns_of_arrow, locate
 from mglm.io.frames.pandas_types import categoricals_of
+from mglm.io.names import ColumnChoice, Headers
 from mglm.io.reading.marks import ends_of_arrow, ends_of_frame, with_ends_of
 from mglm.io.reading.opened import Opened, in_memory
 from mglm.io.reading.rule import Clues
@@ -24,37 +26,42 @@ class Shared(ABC):
     """Stands for the user's data in several fits and scores, so that it is read and converted only once."""
 
     @abstractmethod
-    def open(self, request: Request, threads: int | None) -> Opened: ...
+    def open(self, choose: ColumnChoice, threads: int | None) -> Opened: ...
 
 
-def open_data(data: Any, request: Request, threads: int | None = None, fit: Readings | None = None) -> Opened:
+def open_data(data: Any, choose: ColumnChoice, threads: int | None = None, fit: Readings | None = None) -> Opened:
     """The columns in use. `fit` is how the data of the fit was read, if this is new data for it."""
     if isinstance(data, Shared):
-        return data.open(request, threads)
+        return data.open(choose, threads)
     threads, clues = thread_count(threads), Clues(fit=fit or Readings())
     if isinstance(data, Mapping):
         data = _frame_of_mapping(data)
     if isinstance(data, pd.DataFrame):
-        uses = request(set(map(str, data.columns)))
-        return in_memory(
-            [block_of_frame(data, uses, threads)], uses, clues, threads, cache(partial(ends_of_frame, data))
-        )
+        headers = _headers(data.columns)
+        uses = choose(headers)
+        block = block_of_frame(data, uses, threads)
+        return replace(in_memory([block], uses, clues, threads, cache(partial(ends_of_frame, data))), headers=headers)
     if is_dask(data):
         from mglm.io.frames.cluster import open_dask
 
-        return open_dask(data, request(set(map(str, data.columns))), clues)
+        headers = _headers(data.columns)
+        return replace(open_dask(data, choose(headers), clues), headers=headers)
     if isinstance(data, str | os.PathLike):
         from mglm.io.files import open_file
 
-        return open_file(data, request, threads, clues.fit)
+        return open_file(data, choose, threads, clues.fit)
     if hasattr(type(data), "__arrow_c_stream__") and not isinstance(data, pd.Series):
-        return _open_arrow(data, request, clues, threads)
+        return _open_arrow(data, choose, clues, threads)
     if is_lazy_polars(data):
-        return _open_lazy_polars(data, request, clues, threads)
+        return _open_lazy_polars(data, choose, clues, threads)
     raise MglmError(
         f"The data cannot be of type {type(data).__name__}. Give a pandas, Polars or Dask frame, anything else that "
         "exports Arrow, or the path of a file."
     )
+
+
+def _headers(names: Iterable[Any]) -> Headers:
+    return Headers([str(name) for name in names])
 
 
 def is_dask(data: Any) -> bool:
@@ -74,24 +81,25 @@ def is_lazy_polars(data: Any) -> bool:
     return hasattr(type(data), "collect_schema") and hasattr(type(data), "collect")
 
 
-def _open_lazy_polars(query: Any, request: Request, clues: Clues, threads: int) -> Opened:
+def _open_lazy_polars(query: Any, choose: ColumnChoice, clues: Clues, threads: int) -> Opened:
     """Run the query once, for the columns in use alone."""
     import polars
 
     try:
         names = query.collect_schema().names()
-        uses = request(set(names))
+        uses = choose(_headers(names))
         # By position, because Polars takes a name such as '*' for a pattern.
         frame = query.select(polars.nth(list(locate(uses, names).values()) or [0])).collect()
     except (polars.exceptions.PolarsError, OSError) as error:
         raise MglmError(f"The Polars query failed: {error}. Correct it until its collect() works.") from None
-    return _open_arrow(frame, lambda _: uses, clues, threads)
+    return replace(_open_arrow(frame, lambda _: uses, clues, threads), headers=_headers(names))
 
 
-def _open_arrow(data: Any, request: Request, clues: Clues, threads: int) -> Opened:
+def _open_arrow(data: Any, choose: ColumnChoice, clues: Clues, threads: int) -> Opened:
     try:
         reader = pa.RecordBatchReader.from_stream(data)
-        uses = request(set(reader.schema.names))
+        headers = _headers(reader.schema.names)
+        uses = choose(headers)
         places = list(locate(uses, reader.schema.names).values())
         schema = pa.schema([reader.schema.field(place) for place in places])
         batches = []
@@ -112,4 +120,5 @@ def _open_arrow(data: Any, request: Request, clues: Clues, threads: int) -> Open
         )
     columns = columns_of_arrow(pa.Table.from_batches(batches, schema), threads, categoricals_of(reader.schema))
     block = Block(columns, range(rows), numbered)
-    return in_memory([block], uses, clues, threads, cache(partial(ends_of_arrow, [ends], rows)))
+    opened = in_memory([block], uses, clues, threads, cache(partial(ends_of_arrow, [ends], rows)))
+    return replace(opened, headers=headers)

@@ -5,6 +5,7 @@ import json
 import weakref
 from dataclasses import dataclass, replace
 from threading import Lock
+from typing import Any
 
 import numpy as np
 
@@ -70,15 +71,25 @@ class _ShelvedLabels:
 
 
 class ShelvedBlock:
+    """A block on a shelf. Calling it reads some of its rows back."""
+
     def __init__(self, shelf: Shelf, block: Block) -> None:
         self._places = block.places if isinstance(block.places, range) else shelf.put(block.places)
-        self._origin, self._count = block.origin, None if block.count is None else shelf.put(block.count)
-        self._columns = {
-            name: _ShelvedLabels.of(shelf, column) if isinstance(column, Labels) else shelf.put(column)
-            for name, column in block.columns.items()
+        self._origin = block.origin
+        self._tables = {
+            table: {name: _shelved(shelf, column) for name, column in getattr(block, table).items()}
+            for table in ("columns", "carried", "copies", "errors")
         }
+        arrays = {"count": block.count, "policy": block.policy, "position": block.position}
+        self._arrays = {name: shelf.put(array) for name, array in arrays.items() if array is not None}
 
     def __call__(self, rows: slice = _ALL) -> Block:
+        fields: dict[str, Any] = {name: array(rows) for name, array in self._arrays.items()}
+        for table, columns in self._tables.items():
+            fields[table] = {name: column(rows) for name, column in columns.items()}
         places = self._places[rows] if isinstance(self._places, range) else self._places(rows)
-        columns = {name: column(rows) for name, column in self._columns.items()}
-        return Block(columns, places, self._origin, None if self._count is None else self._count(rows))
+        return Block(places=places, origin=self._origin, **fields)
+
+
+def _shelved(shelf: Shelf, column: Column) -> _Shelved | _ShelvedLabels:
+    return _ShelvedLabels.of(shelf, column) if isinstance(column, Labels) else shelf.put(column)

@@ -11,12 +11,12 @@ import pandas as pd
 from mglm.diagnostics.judged import Judged, Observed
 from mglm.diagnostics.levels import actual_vs_expected
 from mglm.diagnostics.lift import lift
-from mglm.diagnostics.observed import open_policies, where_for_held_out
 from mglm.diagnostics.validation.scores import is_of_the_fit, scores
 from mglm.diagnostics.validation.totals import totals_far_off
 from mglm.errors import MglmError, concerning, counted, warn
 from mglm.estimation.book import Book, grouping
 from mglm.estimation.margins.result import readings_of
+from mglm.estimation.observed import open_policies, where_for_held_out
 from mglm.findings import Finding, announce, recorded
 from mglm.formula.syntax import Name, written
 from mglm.formula.variables import Variable
@@ -57,7 +57,7 @@ class Sample:
         return cls(fitted, fitted._observed_rows(data, where, claims, texts), texts)
 
     def _by_column(self, judged: Judged, texts: Sequence[str]) -> Any:
-        variables = [grouping(text, self.texts.index(text)).others[0] for text in dict.fromkeys(texts)]
+        variables = [grouping(text, self.texts.index(text)).variable for text in dict.fromkeys(texts)]
         source = self.observed.source
         tables = [actual_vs_expected(judged, source, [by], for_a_figure=True, to_hand_out=True) for by in variables]
         tables = [table for table in tables if len(table)]

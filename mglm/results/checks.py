@@ -12,10 +12,10 @@ from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.diagnostics import judged, pairs
 from mglm.diagnostics.lift import lift
-from mglm.diagnostics.observed import open_observed
 from mglm.diagnostics.rowwise import rosenblatt_intervals
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.errors import MglmError
+from mglm.estimation.observed import open_observed
 from mglm.estimation.result import ModelResult
 from mglm.results import tables
 from mglm.results.fitted import Fitted, _figures

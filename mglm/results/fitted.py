@@ -77,7 +77,7 @@ class Fitted(ABC):
         if len(texts) not in (1, 2):
             raise MglmError(f"by takes one column or a list of two, as in ['Age', 'Area'], not {len(texts)}.")
         observed = self._observed_rows(data, where, claims, texts)
-        variables = [grouping(text, i).others[0] for i, text in enumerate(texts)]
+        variables = [grouping(text, i).variable for i, text in enumerate(texts)]
         return observed.by_response(lambda own, rows: levels.actual_vs_expected(own, rows, variables, for_a_figure))
 
     @watched("Writing the report")

@@ -22,6 +22,7 @@ from mglm.distributions.model.roles import check_likelihoods
 from mglm.errors import MglmError, shorten
 from mglm.estimation.book import Book
 from mglm.estimation.margins.result import MarginResult, covariance_of
+from mglm.estimation.observed import open_observed
 from mglm.estimation.result import ModelResult
 from mglm.frame.claims import is_by_margin
 from mglm.results import summary, tables
@@ -183,7 +184,7 @@ class FittedMargin(Fitted):
 
     def _observed(self, purpose: str, data: Any, where: str | None, claims: Any) -> Source[Block]:
         check_likelihoods([self._result.specification.main], purpose)
-        return observed.open_observed([self._result], data, where, claims=claims)
+        return open_observed([self._result], data, where, claims=claims)
 
     def _table_of(self, data: Any, claims: Any) -> Any:
         """The one whose rows are judged."""

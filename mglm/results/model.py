@@ -24,7 +24,6 @@ from mglm.estimation.dependence.replacing import AS_FITTED, Unchanged, with_depe
 from mglm.estimation.history import History
 from mglm.estimation.result import ModelResult, Tried
 from mglm.findings import Finding, Kind, announce, of_kind
-from mglm.frame.opening import new_data
 from mglm.numerics.information import Covariance
 from mglm.results import summary, tables
 from mglm.results.checks import ModelChecks
@@ -203,7 +202,7 @@ class FittedModel(ModelChecks):
         book, covariance = self._book, self._of_margins(self._result.joint_covariance("total_premium"))
         summed = book.summed(total)
         check_total(summed, total is None, self._result.findings)
-        source = new_data(book.prepare(data, for_mean=True, with_repeats=True), adding_up=True)
+        source = book.prepare(data, for_mean=True, with_repeats=True).checked_rows(adding_up=True)
         return premiums.book_totals(book, source, covariance, summed, premiums.normal_quantile(level))
 
     @property
@@ -218,7 +217,7 @@ class FittedModel(ModelChecks):
         """One draw of every response for every row, as one policy. A seed gives the same on any number of threads."""
         book = self._book
         check_likelihoods(book.specs, "a simulation")
-        source = new_data(book.prepare(data, for_mean=False, threads=threads, across=self._across), adding_up=False)
+        source = book.prepare(data, for_mean=False, threads=threads, across=self._across).checked_rows(adding_up=False)
         blocks = one_draw(book, self._result.predictive, source, seed)
         table = tables.frame_of(blocks, data, book.names)
         announce(self._misleading_draws)
@@ -250,7 +249,7 @@ class FittedModel(ModelChecks):
             history: As for `predict`. What a key's rows share is then drawn given its earlier rows.
         """
         check_count("draws", draws)
-        book, levels = self._book, None if by is None else grouping(by).others[0]
+        book, levels = self._book, None if by is None else grouping(by).variable
         if levels is not None and levels.kind == "C" and levels.setting:
             raise MglmError(f"by needs the edges of its bands here, as in cut({levels.name}, [25, 40, 60]).")
         key = None if levels is None else levels.key
@@ -265,7 +264,7 @@ class FittedModel(ModelChecks):
         simulation = Simulation(
             book, self._result.predictive, int(draws), entropy(seed), key, covariance, parsed, earlier
         )
-        totals = simulation.run(new_data(prepared, adding_up=True), threads)
+        totals = simulation.run(prepared.checked_rows(adding_up=True), threads)
         findings = [*self._misleading_draws, *totals.findings]
         announce(findings)
         return Portfolio(book, totals, by, findings, [term.name for term in parsed])

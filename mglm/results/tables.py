@@ -11,25 +11,22 @@ from scipy import sparse, special
 from mglm.base.interval import REAL, Interval, free_slope, from_free, to_free
 from mglm.base.parameters import labels_of, ranges_of, values_of
 from mglm.data.block import Block
-from mglm.data.source import Memory, Source
+from mglm.data.source import Source
 from mglm.design.terms import Columns
-from mglm.diagnostics.observed import open_policies
 from mglm.diagnostics.rowwise import logliks
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.errors import MglmError
 from mglm.estimation.dependence.structure import pairs_of
 from mglm.estimation.margins.learnt import TermFit
 from mglm.estimation.margins.result import GlmFit, MarginResult, covariance_of
+from mglm.estimation.observed import open_policies
 from mglm.estimation.result import ModelResult
 from mglm.findings import Kind, of_kind, without_estimate
-from mglm.frame.opening import Prepared, check_outline, new_data
-from mglm.frame.preparing import Preparation
-from mglm.io.frames.columns import block_of_frame
+from mglm.frame.model_frame import ModelFrame
+from mglm.frame.request import Request
 from mglm.io.opening import is_dask
-from mglm.io.reading.converting import Converter
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
-from mglm.system.threads import quietly
 
 _Z = float(special.ndtri(0.975))
 # The covariance of so many parameters takes 800 MB.
@@ -241,10 +238,10 @@ def of_observed(
 def logpdf(result: ModelResult, data: Any, where: str | None, claims: Any) -> pd.Series:
     check_likelihoods((margin.specification.main for margin in result.margins), "logpdf")
     formula = result.estimate.formula
-    policies, singles = open_policies(result.margins, data, where, (), formula.predictor if formula else None, claims)
+    policies = open_policies(result.margins, data, where, (), formula.predictor if formula else None, claims)
     # Only the way to each block's claims goes along to Dask's workers.
-    own = partial(logliks, result, [single.of for single in singles])
-    return of_observed(new_data(policies, adding_up=True), own, data, ["logpdf"])["logpdf"]
+    own = partial(logliks, result, [single.of for single in policies.claims])
+    return of_observed(policies.checked_rows(adding_up=True), own, data, ["logpdf"])["logpdf"]
 
 
 def _as_they_are(values: Array) -> Array:
@@ -252,32 +249,29 @@ def _as_they_are(values: Array) -> Array:
 
 
 def by_row(
-    prepared: Prepared,
+    prepared: ModelFrame[Request],
     data: Any,
     function: Callable[[Block], Array],
     columns: Sequence[Any] | pd.Index,
     finish: Callable[[Array], Array] = _as_they_are,
 ) -> Any:
     """A function's values for every row, after `finish` has seen them together. Dask gives a lazy Dask frame."""
-    source = new_data(prepared, adding_up=False)
+    source = prepared.checked_rows(adding_up=False)
     if not is_dask(data):
         return _finished(source.each(function), finish, data, columns)
     meta = pd.DataFrame(np.zeros((0, len(columns))), data._meta.index, columns)
-    work = partial(_on_partition, prepared.converter, prepared.preparation, function, finish, columns)
+    work = partial(_on_partition, prepared.partition_reader, function, finish, columns)
     return data.map_partitions(work, meta=meta)
 
 
 def _on_partition(
-    converter: Converter,
-    preparation: Preparation,
+    read: Callable[[pd.DataFrame], Source[Block]],
     function: Callable[[Block], Array],
     finish: Callable[[Array], Array],
     columns: Any,
     frame: pd.DataFrame,
 ) -> pd.DataFrame:
-    source = Memory(quietly(converter, block_of_frame(frame, converter.uses)).split()).map(preparation)
-    check_outline(preparation, False, source.reduce(lambda block: block.outline))
-    return _finished(source.each(function), finish, frame, columns)
+    return _finished(read(frame).each(function), finish, frame, columns)
 
 
 def _finished(blocks: Iterable[Array], finish: Callable[[Array], Array], data: Any, columns: Any) -> pd.DataFrame:

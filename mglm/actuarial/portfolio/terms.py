@@ -30,8 +30,9 @@ from mglm.formula.syntax import (
     written,
 )
 from mglm.formula.values import lacks_value, numbers
-from mglm.frame.opening import Prepared
+from mglm.frame.model_frame import ModelFrame
 from mglm.frame.preparing import carried
+from mglm.frame.request import Request
 from mglm.numerics import Array
 
 
@@ -146,7 +147,7 @@ def refuse_undefined(block: Block, rows: Array) -> None:
     block.refuse(np.isin(np.arange(block.size), rows), fault, remedy)
 
 
-def prepare_for(terms: Sequence[Term], book: Book, data: Any, **options: Any) -> Prepared:
+def prepare_for(terms: Sequence[Term], book: Book, data: Any, **options: Any) -> ModelFrame[Request]:
     """With the terms' columns. A name that the data lack may have been meant for a response."""
     try:
         prepared = book.prepare(
@@ -166,12 +167,11 @@ def prepare_for(terms: Sequence[Term], book: Book, data: Any, **options: Any) ->
     return prepared
 
 
-def _check_reads_no_response(term: Term, book: Book, prepared: Prepared) -> None:
+def _check_reads_no_response(term: Term, book: Book, prepared: ModelFrame[Request]) -> None:
     """Refuses a term that reads a response's column from a file, under another spelling of its header."""
-    are_one_column = prepared.file_headers.are_one_column
-    columns = term.expression.columns
+    columns = prepared.names.uses(term.expression.columns)
     for spec in book.specs:
-        if all(any(are_one_column(name, column) for column in columns) for name in spec.response.uses):
+        if all(name in columns for name in spec.response.uses):
             raise MglmError(
                 f"{term.owner}: it would read the claims of {spec.name!r} that are in the file, under another "
                 f"spelling of the header. For the model's response, write {written(Name(spec.name))}."

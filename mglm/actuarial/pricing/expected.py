@@ -10,7 +10,7 @@ from mglm.actuarial.portfolio.premiums import check_means, warn_of_no_mean
 from mglm.actuarial.portfolio.terms import Term, prepare_for
 from mglm.base.bounds import EDGE
 from mglm.data.block import Block
-from mglm.data.reductions import kinds_of_rows
+from mglm.data.reductions import kinds_of
 from mglm.distributions.integration.given import alike_in_what_is_known, check_given
 from mglm.distributions.integration.integration import TOLERANCE
 from mglm.distributions.integration.parts import Part, parts_of
@@ -20,8 +20,8 @@ from mglm.distributions.ties.experience import Experience
 from mglm.distributions.ties.specification import KEY, TIME
 from mglm.errors import concerning, counted, warn
 from mglm.estimation.history import History
-from mglm.frame.opening import Prepared
-from mglm.frame.preparing import carried_keys
+from mglm.frame.model_frame import ModelFrame
+from mglm.frame.request import Request
 from mglm.numerics import Array
 from mglm.system.threads import computing
 
@@ -78,7 +78,7 @@ class Pricing(Pricer):
                     sums += self._part(part, block, experience)
         return result
 
-    def prepare(self, data: Any, copies: Sequence[str] = ()) -> Prepared:
+    def prepare(self, data: Any, copies: Sequence[str] = ()) -> ModelFrame[Request]:
         across = self.history and self.history.across
         prepared = prepare_for(self.terms, self.book, data, copies=copies, given=self.given, across=across)
         return prepared if self.history is None else self.history.checked(prepared)
@@ -122,9 +122,10 @@ class Pricing(Pricer):
             [book.dependence.needs] if book.dependence else []
         )
         keys = [variable.key for own in needs for variable in own.variables]
-        keys += carried_keys([*part.expression.columns, *(name for i in margins for name in book.beside_count(i))])
+        names = [*part.expression.columns, *(name for i in margins for name in book.beside_count(i))]
         keys += [] if experience is None else [KEY, TIME]
-        index, first = kinds_of_rows(block, [key for key in dict.fromkeys(keys) if key in block.columns])
+        columns = [block.columns[key] for key in dict.fromkeys(keys) if key in block.columns]
+        index, first = kinds_of([*columns, *(block.carried[name] for name in names)], block.size)
         prices, distinct = np.empty((3, first.size)), block.take(first)
         for rows, known in alike_in_what_is_known(book, given, distinct):
             alike = RowsOfAKind(self, distinct.take(rows), known, experience and experience.take(first[rows]))

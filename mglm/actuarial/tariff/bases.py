@@ -17,8 +17,8 @@ from mglm.estimation.book import Book
 from mglm.estimation.margins.result import readings_of
 from mglm.formula.syntax import Call, Name
 from mglm.formula.variables import Variable
-from mglm.frame.opening import open_prepared
-from mglm.frame.preparing import Needs, Preparation
+from mglm.frame.model_frame import ModelFrame
+from mglm.frame.request import Request, RequiredColumns
 from mglm.io.reading.matching import positions
 from mglm.numerics import Array
 
@@ -78,11 +78,12 @@ class Base:
             raise MglmError(f"base needs {listing(lacking)} too, to work out {variable.name!r}.")
         read, margins = variable.parts or (variable,), self.book.margins
         ranges = margins[0].rows.ranges if self._is_given(variable) else {}
-        preparation = Preparation((Needs(OWNER, None, read, covariates=read),), fitting=False, ranges=ranges)
+        required = RequiredColumns(OWNER, None, read, covariates=read)
+        request = Request(required=(required,), readings=readings_of(margins), ranges=ranges)
         # A constant needs no column, but a table without one has no row.
         row = {name: self.values[name] for name in variable.uses} or {"row": 1}
         with concerning(OWNER):
-            block = next(open_prepared(row, lambda _: preparation, (), 1, readings_of(margins)).source.fetched())
+            block = next(ModelFrame.open(request, row, threads=1).source.fetched())
         for finding in block.outline.far_from(ranges):
             # The base policy is the user's own choice, and no customer.
             warn(f"{OWNER}: {finding.on_screen}")

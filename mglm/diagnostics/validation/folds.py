@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,24 +14,25 @@ from mglm.data.block import Block
 from mglm.data.columns import Labels, as_labels, is_missing, logical
 from mglm.data.dates import is_dates
 from mglm.data.source import Memory, Source
-from mglm.data.uses import Request, Uses, merge_uses
+from mglm.data.uses import Uses, merge_uses
 from mglm.diagnostics.judged import Observed
 from mglm.diagnostics.validation.scales import standard_shape
 from mglm.diagnostics.validation.scores import scores
 from mglm.errors import MglmError, check_count, concerning, counted, warn
-from mglm.estimation.fitting import Job, Options
+from mglm.estimation.fitting import FitProblem, Options
 from mglm.estimation.margins.result import MarginResult
 from mglm.findings import recorded
 from mglm.formula.expressions import evaluate
 from mglm.formula.variables import Variable, as_column
 from mglm.frame.outline import Outline
 from mglm.io.frames.columns import locate
+from mglm.io.names import ColumnChoice, Headers
 from mglm.io.opening import Shared, open_data
 from mglm.io.reading.opened import Opened
 from mglm.numerics import Array
 from mglm.system.progress import progress
 
-_IN_USE, _REPEATS, _FOLD = "(in the fold)", "(repeats in the fold)", "\0fold"
+_IN_USE, _REPEATS = "(in the fold)", "(repeats in the fold)"
 # One shuffle of this many rounds is repeated along a long block, since a whole one would take as long as half a fit.
 _ROUNDS = 4099
 # Each fold's fit goes through all the other folds, so the time grows with the square of their number.
@@ -41,8 +42,8 @@ _FIGURES = re.compile(r"\b[0-9][0-9.,]*|s\b|\(\S+ [^)]*\)")
 
 
 def cross_validate(
-    open_job: Callable[[Options, Any], Job],
-    fit: Callable[[Job], Any],
+    open_problem: Callable[[Options, Any], FitProblem],
+    fit: Callable[[FitProblem], Any],
     options: Options,
     data: Any,
     folds: Any,
@@ -58,13 +59,13 @@ def cross_validate(
     repeats = options.frequency if groups is None else None
     split = _Split(data, options.where, int(folds), groups, repeats, 0 if seed is None else entropy(seed))
 
-    def job_of(rows: _Fold) -> Job:
+    def problem_of(rows: _Fold) -> FitProblem:
         frequency = options.frequency if repeats is None or not rows.number else f"`{_REPEATS}`"
-        return open_job(replace(options, where=rows.where, frequency=frequency), rows)
+        return open_problem(replace(options, where=rows.where, frequency=frequency), rows)
 
     # Only all the rows together can show that one of them is a row of totals.
-    all_rows = job_of(_Fold(split, 0, False, True))
-    outline, rows = all_rows.prepared.source.reduce(_outline_and_rows)
+    all_rows = problem_of(_Fold(split, 0, False, True))
+    outline, rows = all_rows.frame.source.reduce(_outline_and_rows)
     outline.doubts(adding_up=True)
     if 0 < rows < folds:
         raise MglmError(f"The data have {counted(rows, 'row')}, too few for {folds:,} folds. Ask for fewer folds.")
@@ -75,12 +76,14 @@ def cross_validate(
             completing = {margin.name: margin for margin in fit(all_rows)._model.margins}
     # Claims are set against all the policies. Otherwise each fold's rows are prepared once, for all the fits to them.
     has_claims = options.claims is not None and repeats is None
-    own = [] if has_claims or split.by_fold is None else [job_of(_Fold(split, k, True, False)) for k in split.numbers]
+    own = (
+        [] if has_claims or split.by_fold is None else [problem_of(_Fold(split, k, True, False)) for k in split.numbers]
+    )
     tables, said = {}, []
     for k in progress(split.numbers, "folds"):
         training, held_out = (_Fold(split, k, side, has_claims) for side in (False, True))
         with concerning(f"Fold {k} of {folds}"), recorded() as findings:
-            fitted = fit(_together(own[: k - 1] + own[k:]) if own else job_of(training))
+            fitted = fit(_together(own[: k - 1] + own[k:]) if own else problem_of(training))
             tables[k] = _fold_scores(fitted._observed_rows(held_out, held_out.where, options.claims), completing)
         said.append([*fitted.warnings, *(finding.on_screen for finding in findings)])
     _announce(said)
@@ -96,10 +99,13 @@ def _fold_scores(observed: Observed, completing: Mapping[str, MarginResult]) -> 
     return scores(observed._replace(responses=responses))
 
 
-def _together(jobs: Sequence[Job]) -> Job:
+def _together(problems: Sequence[FitProblem]) -> FitProblem:
     """What one fit remembers on a block is of no use to the next."""
-    first, blocks = jobs[0], [replace(block, memo={}) for job in jobs for block in job.prepared.source.fetched()]
-    return replace(first, prepared=first.prepared._replace(source=Memory(blocks, first.prepared.source.threads)))
+    first, blocks = (
+        problems[0],
+        [replace(block, memo={}) for problem in problems for block in problem.frame.source.fetched()],
+    )
+    return replace(first, frame=replace(first.frame, source=Memory(blocks, first.frame.source.threads)))
 
 
 def _outline_and_rows(block: Block) -> tuple[Outline, float]:
@@ -117,6 +123,10 @@ def _announce(by_fold: Sequence[Sequence[str]]) -> None:
         warn(f"Fold {k}{f', and {len(others)} more alike' * bool(others)}: {text}")
 
 
+# A block with the folds of its rows, from 1. The fold is 0 where `where` leaves the row out.
+_Dealt: TypeAlias = tuple[Block, Array]
+
+
 @dataclass
 class _Split:
     """`repeats` is a frequency whose repeats are dealt one by one, as the rows that they stand for would be."""
@@ -128,34 +138,34 @@ class _Split:
     repeats: str | None
     seed: int
     _opened: Opened | None = None
+    dealt: Source[_Dealt] = field(init=False)
 
     @property
     def numbers(self) -> range:
         return range(1, self.folds + 1)
 
-    def opened(self, request: Request, threads: int | None) -> Opened:
-        """With each row's fold, from 1; it is 0 where `where` leaves the row out."""
+    def opened(self, choose: ColumnChoice, threads: int | None) -> Opened:
+        """Return the data. They are read, and dealt into folds, at the first call."""
         if self._opened is None:
-            opened = open_data(self.data, partial(self._uses, request), threads)
+            opened = open_data(self.data, partial(self._uses, choose), threads)
             where, key = self._variables(opened.converter.uses)
             if key is not None:
                 key.check_as_key("groups")
             by_group = None if key is None else self._dealt(opened.source.reduce(partial(_groups, where, key)))
             assign = partial(_with_folds, where, key, by_group, self.folds, self.seed)
-            self._opened = replace(opened, source=opened.source.map(assign))
-        names = list(self._opened.converter.uses)
-        locate(request(names), [*names, _IN_USE, _REPEATS])
+            self._opened = opened
+            self.dealt = opened.source.map(assign)
+        locate(choose(self._opened.headers), [*self._opened.converter.uses, _IN_USE, _REPEATS])
         return self._opened
 
     @cached_property
     def by_fold(self) -> list[list[Block]] | None:
         """Rows in memory are sorted into their folds once."""
-        assert self._opened is not None
-        if not isinstance(source := self._opened.source, Memory):
+        if not isinstance(self.dealt, Memory):
             return None
-        return [[*source.each(self.rows(k, True, False))] for k in self.numbers]
+        return [[*self.dealt.each(self.rows(k, True, False))] for k in self.numbers]
 
-    def rows(self, number: int, is_held_out: bool, shows_all: bool) -> Callable[[Block], Block]:
+    def rows(self, number: int, is_held_out: bool, shows_all: bool) -> Callable[[_Dealt], Block]:
         """The function holds none of the data, since it goes along to Dask's workers."""
         assert self._opened is not None
         if self.repeats is None or not number:
@@ -170,8 +180,8 @@ class _Split:
             None if groups is None else Variable.of_text(groups, "groups", "key"),
         )
 
-    def _uses(self, request: Request, headers: Collection[str]) -> Uses:
-        uses = merge_uses([request(headers), *(own.uses for own in self._variables(headers) if own is not None)])
+    def _uses(self, choose: ColumnChoice, headers: Headers) -> Uses:
+        uses = merge_uses([choose(headers), *(own.uses for own in self._variables(headers) if own is not None)])
         return {name: use for name, use in uses.items() if name != _IN_USE}
 
     def _dealt(self, found: list[Array]) -> tuple[Array, Array]:
@@ -220,13 +230,13 @@ def _groups(where: Variable | None, key: Variable, block: Block) -> list[Array]:
 
 def _with_folds(
     where: Variable | None, key: Variable | None, by_group: Any, folds: int, seed: int, block: Block
-) -> Block:
+) -> _Dealt:
     (chosen, rows), fold = _chosen(where, block), np.zeros(block.size, np.int32)
     if key is not None:
         fold[rows] = by_group[1][np.searchsorted(by_group[0], _keys(key, chosen))]
     elif chosen.size:
         fold[rows] = _deal(chosen.size, folds, _generator(seed, block))
-    return replace(block, columns={**block.columns, _FOLD: fold}, memo={})
+    return block, fold
 
 
 @dataclass(frozen=True)
@@ -242,26 +252,27 @@ class _Fold(Shared):
     def where(self) -> str | None:
         return f"`{_IN_USE}`" if self.shows_all else None
 
-    def open(self, request: Request, threads: int | None) -> Opened:
-        opened = self.split.opened(request, threads)
+    def open(self, choose: ColumnChoice, threads: int | None) -> Opened:
+        opened = self.split.opened(choose, threads)
         if self.is_held_out and not self.shows_all and self.split.by_fold is not None:
             source: Source[Block] = Memory(self.split.by_fold[self.number - 1], opened.source.threads)
         else:
-            source = opened.source.map(self.split.rows(self.number, self.is_held_out, self.shows_all))
+            source = self.split.dealt.map(self.split.rows(self.number, self.is_held_out, self.shows_all))
         return replace(opened, source=source, is_a_part=not self.shows_all)
 
 
-def _rows(number: int, is_held_out: bool, shows_all: bool, block: Block) -> Block:
+def _rows(number: int, is_held_out: bool, shows_all: bool, dealt: _Dealt) -> Block:
+    block, fold = dealt
     rows = replace(block, columns=dict(block.columns), memo={})
-    fold = np.asarray(rows.columns.pop(_FOLD))
     in_use = fold == number if is_held_out else (fold != number) & (fold > 0)
     if shows_all:
         rows.columns[_IN_USE] = logical(in_use)
     return rows if shows_all else rows.take(np.flatnonzero(in_use))
 
 
-def _repeated_rows(repeats: Variable, folds: int, seed: int, number: int, is_held_out: bool, block: Block) -> Block:
-    rows = _rows(0, False, False, block)
+def _repeated_rows(repeats: Variable, folds: int, seed: int, number: int, is_held_out: bool, dealt: _Dealt) -> Block:
+    block = dealt[0]
+    rows = _rows(0, False, False, dealt)
     counts = np.rint(np.nan_to_num(np.asarray(repeats.read(rows)))).astype(np.int64)
     held_out = _generator(seed, block).multinomial(counts, np.full(folds, 1 / folds))[:, number - 1]
     rows.columns[_REPEATS] = own = held_out if is_held_out else counts - held_out

@@ -1,6 +1,6 @@
 """What `across` says: which rows belong together, and how their dependence is shaped."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,9 +16,10 @@ from mglm.distributions.model.roles import check_likelihoods
 from mglm.distributions.model.rows import GlmSpec
 from mglm.errors import MglmError, check_choice, concerning, listing, shorten
 from mglm.formula.keys import Matching
-from mglm.formula.syntax import Call, Chain, Name, constant_of, parse
-from mglm.formula.variables import Variable, as_column
-from mglm.frame.preparing import Needs
+from mglm.formula.syntax import Call, Name, constant_of, parse
+from mglm.formula.variables import Variable
+from mglm.frame.names import Names
+from mglm.frame.request import Argument
 from mglm.frame.units import by_unit
 from mglm.numerics import Array
 
@@ -50,7 +51,8 @@ class Across:
                 raise MglmError(f"by and time take names of columns in quotes, as in {_EXAMPLES}.")
             _check_rho(rho, time is not None)
             across = cls(by, time, rho)
-            if not all(variable.uses for variable in (*across.key.parts, *across.needs.others)):
+            variables = [*across.key.parts, *(argument.variable for argument in across.arguments)]
+            if not all(variable.uses for variable in variables):
                 raise MglmError("by and time must each name a column. Put a name such as 2023 in backticks.")
         return across
 
@@ -67,27 +69,27 @@ class Across:
         """What `fit` calls the same groups."""
         return ":".join(self.by)
 
-    @property
-    def texts(self) -> list[str]:
-        """Those that may be exactly a column's name."""
-        return [*self.by, *([] if self.time is None else [self.time])]
+    def spelt(self, names: Names) -> "Across":
+        """Return it in the names that some data give to the columns."""
+        return replace(self, by=tuple(names.argument(text) for text in self.by), time=names.argument(self.time))
 
-    def among(self, headers: Collection[str]) -> "Across":
-        return replace(self, by=tuple(as_column(text, headers) for text in self.by), time=as_column(self.time, headers))
+    @property
+    def key_argument(self) -> Argument:
+        return Argument(OWNER, KEY, "key", self.by, Matching.AS_WRITTEN)
 
     @cached_property
     def key(self) -> Variable:
-        parts = tuple(replace(Variable.of_text(text, "by", "key"), setting=Matching.AS_WRITTEN) for text in self.by)
-        if len(parts) == 1:
-            return replace(parts[0], key=KEY)
-        node = Chain(tuple(part.node for part in parts), (":",) * (len(parts) - 1))
-        return Variable(KEY, node, "key", Matching.AS_WRITTEN, parts=parts)
+        return self.key_argument.variable
 
     @property
-    def needs(self) -> Needs:
-        time = () if self.time is None else (replace(Variable.of_text(self.time, "time"), key=TIME),)
-        loose = (replace(self.key, key=LOOSE_KEY, setting=Matching.LOOSELY),) if self.is_matched else ()
-        return Needs(OWNER, None, (self.key, *time, *loose))
+    def arguments(self) -> tuple[Argument, ...]:
+        """The columns that it reads. The key is the first."""
+        arguments = [self.key_argument]
+        if self.time is not None:
+            arguments.append(Argument(OWNER, TIME, "number", (self.time,)))
+        if self.is_matched:
+            arguments.append(Argument(OWNER, LOOSE_KEY, "key", self.by, Matching.LOOSELY))
+        return tuple(arguments)
 
     def grouped(self, source: Source[Block], numbered: bool = False) -> Source[Block]:
         """With all the rows of a key in one block, in the order of their times."""

@@ -19,7 +19,7 @@ from mglm.estimation.margins.specification import Specification
 from mglm.findings import Finding
 from mglm.formula.syntax import Name
 from mglm.frame.outline import Ranges
-from mglm.frame.preparing import Needs
+from mglm.frame.request import RequiredColumns
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
 
@@ -177,7 +177,7 @@ class MarginResult:
             for name in (*glm.names, *(glm.constants if with_parameters else ()))
         ]
 
-    def needs(self, *, response: bool = False, for_mean: bool = False) -> Needs:
+    def needs(self, *, response: bool = False, for_mean: bool = False) -> RequiredColumns:
         """What to read from new rows. With the response, those of a margin that is `per_claim` are its claims."""
         spec, inputs = self.specification.main, self.marginal.inputs(for_mean)
         if response:
@@ -185,8 +185,10 @@ class MarginResult:
         covariates = tuple(encoding.variable for encoding in self.encodings)
         owner, count = f"Margin {self.name!r}", () if spec.per_claim is None else (spec.per_claim,)
         if response:
-            return Needs(owner, spec.response, tuple(inputs), spec.exposure, covariates, spec.counts, spec.per_claim)
-        return Needs(owner, None, (*inputs, *count), spec.volume, covariates, (*spec.counts, *count))
+            return RequiredColumns(
+                owner, spec.response, tuple(inputs), spec.exposure, covariates, spec.counts, spec.per_claim
+            )
+        return RequiredColumns(owner, None, (*inputs, *count), spec.volume, covariates, (*spec.counts, *count))
 
     @property
     def encodings(self) -> list[Encoding]:

@@ -115,15 +115,6 @@ def _check_not_undone(variable: Variable, other: _Place, argument: str, sign: in
     )
 
 
-def ruled_columns(specs: Sequence[GlmSpec]) -> set[str]:
-    """Return the columns that are monotone or fixed in some formula."""
-    columns: set[str] = set()
-    for place in _places(specs):
-        keys = {rule.key for rule in place.formula.rules}
-        columns.update(name for variable in place.formula.variables if variable.key in keys for name in variable.uses)
-    return columns
-
-
 def still_named(
     before: Sequence[GlmSpec], after: Sequence[GlmSpec], given: Mapping[str, Any] | None
 ) -> dict[str, Any] | None:

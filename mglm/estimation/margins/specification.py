@@ -18,7 +18,7 @@ from mglm.estimation.margins.estimators.power_solvers import check_solver
 from mglm.formula.syntax import written
 from mglm.formula.terms import Formula, parse_formula
 from mglm.formula.variables import Kind, Variable, as_column
-from mglm.frame.preparing import Needs
+from mglm.frame.request import RequiredColumns
 from mglm.numerics import Array
 
 _KINDS: dict[str, Kind] = {"censored": "truth", "truncated": "threshold"}
@@ -95,12 +95,14 @@ class Specification:
         return self.specs[-1]
 
     @property
-    def needs(self) -> Needs:
+    def needs(self) -> RequiredColumns:
         others = dict.fromkeys(variable for spec in self.specs for variable in spec.inputs)
         covariates = tuple(variable for spec in self.specs for variable in spec.covariates)
         main = self.main
         owner = f"Margin {main.name!r}"
-        return Needs(owner, main.response, tuple(others), main.exposure, covariates, main.counts, main.per_claim)
+        return RequiredColumns(
+            owner, main.response, tuple(others), main.exposure, covariates, main.counts, main.per_claim
+        )
 
     @property
     def expressions(self) -> dict[str, str | None]:

@@ -1,87 +1,68 @@
-"""Gives a response's column one spelling throughout a model.
+"""Writes a margin in the names that its data give to the columns, so that its rules can compare names as written."""
 
-A model's rules compare names as they are written, but a file can match two spellings to one header. So once the file
-is open, the margins are written again with the response's own spelling, and pass through the same rules.
-"""
-
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any
 
-from mglm.errors import MglmError, concerning, listing
-from mglm.estimation.margins import shaping
+from mglm.errors import MglmError, concerning
 from mglm.estimation.margins.specification import Specification
-from mglm.formula.syntax import Name, renamed, substituted, written
-
-# Groups of names, each of which is one column of the data.
-Synonyms: TypeAlias = Sequence[Sequence[str]]
+from mglm.frame.names import Names
 
 
-def response_spellings(margins: Iterable[Specification], synonyms: Synonyms) -> dict[str, str]:
-    """Return a mapping from each other name of a response's column to the name that the response uses."""
-    columns = [name for margin in margins for name in margin.main.response.uses]
-    spellings: dict[str, str] = {}
-    for group in synonyms:
-        chosen = next((name for name in columns if name in group), None)
-        if chosen is not None:
-            spellings |= {name: chosen for name in group if name != chosen}
-    return spellings
-
-
-def one_column(spellings: Mapping[str, str]) -> str:
-    """Return the words that explain a refusal which is due to these spellings."""
-    pairs = (f"{other!r} is the column {chosen!r}" for other, chosen in spellings.items())
-    return f"In this data, {' and '.join(pairs)}"
-
-
-def respelt_formula(formula: str, spellings: Mapping[str, str]) -> str:
-    """Return a formula's text with the names replaced."""
-    for other, chosen in spellings.items():
-        formula = renamed(formula, other, written(Name(chosen)))
-    return formula
-
-
-def respelt(margin: Specification, spellings: Mapping[str, str]) -> Specification:
-    """Return the margin with the names replaced in all its arguments. It keeps its own name."""
-    nodes: dict[Any, Name] = {Name(other): Name(chosen) for other, chosen in spellings.items()}
-    changes: dict[str, Any] = {"formula": respelt_formula(margin.formula, spellings)}
-    for argument in margin.expressions:
-        variable = getattr(margin.main, argument)
-        if variable is not None and spellings.keys() & variable.uses:
-            changes[argument] = written(substituted(variable.node, nodes.get))
-    if margin.occurrence is not None:
-        changes["occurrence"] = respelt_formula(margin.occurrence, spellings)
-    if margin.parameters is not None:
-        changes["parameters"] = {name: respelt_formula(text, spellings) for name, text in margin.parameters.items()}
-    for argument in ("contrasts", "monotone", "fixed"):
-        by_column = getattr(margin, argument)
-        if isinstance(by_column, Mapping):
-            changes[argument] = {spellings.get(name, name): setting for name, setting in by_column.items()}
-    if spellings.keys() & margin.main.response.uses:
-        changes["name"] = margin.main.name
-    return replace(margin, **changes)
-
-
-def check_own_response(margin: Specification, synonyms: Synonyms) -> None:
-    """Refuse a margin that reads its own response under another name, as exposure='N' does if the file has only `n`."""
-    spellings = response_spellings([margin], synonyms)
-    if not spellings:
-        return
-    with concerning(one_column(spellings)):
-        for spec in respelt(margin, spellings).specs:
+def spelt(margin: Specification, names: Names) -> Specification:
+    """Return the margin with one name for each column in all its arguments. The margin's own name does not change."""
+    margin = margin.among(names.headers)
+    columns = set(margin.needs.uses)
+    if margin.main.per_claim is not None:
+        columns.update(margin.main.per_claim.uses)
+    if columns.isdisjoint(names.spellings):
+        return margin
+    with concerning(names.explanation):
+        respelt = replace(margin, **_respelt_arguments(margin, names))
+        respelt.check_rules_hold()
+        for spec in respelt.specs:
             spec.formula.check_free_of(spec.response)
             if spec.response in (spec.exposure, spec.weights):
                 raise MglmError(f"{spec.owner} has its own response as its exposure or weight. Name another column.")
+    return respelt
 
 
-def check_ruled_columns(margin: Specification, synonyms: Synonyms) -> None:
-    """Refuse two spellings of a column that is monotone or fixed, since the rule would bind only one of them."""
-    ruled = shaping.ruled_columns(margin.specs)
-    used = {name for spec in margin.specs for variable in (*spec.covariates, *spec.offsets) for name in variable.uses}
-    for group in synonyms:
-        names = [name for name in group if name in used]
-        if len(names) > 1 and ruled.intersection(names):
-            raise MglmError(
-                f"Margin {margin.main.name!r}: {listing(names)} are one column in this data, and monotone or fixed "
-                "would bind only one of them. Write the column in one way."
-            )
+def _respelt_arguments(margin: Specification, names: Names) -> dict[str, Any]:
+    arguments: dict[str, Any] = {argument: names.argument(text) for argument, text in margin.expressions.items()}
+    arguments["formula"] = names.formula(margin.formula)
+    arguments["occurrence"] = names.formula(margin.occurrence)
+    if margin.parameters is not None:
+        arguments["parameters"] = {name: names.formula(text) for name, text in margin.parameters.items()}
+    prefixes = [f"{name}." for spec in margin.specs for name in (spec.role, *spec.formulas)]
+    for argument in ("contrasts", "monotone", "fixed"):
+        settings = getattr(margin, argument)
+        if isinstance(settings, Mapping):
+            arguments[argument] = _respelt_settings(argument, settings, names, prefixes)
+    if names.spellings.keys() & margin.main.response.uses:
+        arguments["name"] = margin.main.name
+    return arguments
+
+
+def _respelt_settings(argument: str, settings: Mapping[str, Any], names: Names, prefixes: list[str]) -> dict[str, Any]:
+    """Return an argument that has a setting for each column, such as `monotone`."""
+    respelt: dict[str, Any] = {}
+    for key, setting in settings.items():
+        column = _respelt_key(key, names, prefixes)
+        if respelt.setdefault(column, setting) != setting:
+            raise MglmError(f"{argument} has two different settings for {column!r}. Keep one.")
+    return respelt
+
+
+def _respelt_key(key: str, names: Names, prefixes: list[str]) -> str:
+    """Return the key of a setting. It is a column or a term, and may follow the name of a formula and a dot."""
+    if key in names.spellings:
+        return names.column(key)
+    for prefix in prefixes:
+        if key.startswith(prefix):
+            return prefix + _respelt_key(key.removeprefix(prefix), names, [])
+    if "(" in key:
+        # A column's name with a bracket in it need not be a term.
+        with suppress(MglmError):
+            return names.formula(key)
+    return key

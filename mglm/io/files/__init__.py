@@ -4,19 +4,20 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-from mglm.data.uses import Readings, Request
+from mglm.data.uses import Readings
 from mglm.errors import MglmError
 from mglm.io.files import formats
 from mglm.io.files.folders import delta_table_of
 from mglm.io.files.headers import Wanted
+from mglm.io.names import ColumnChoice
 from mglm.io.options import DataFile
 from mglm.io.reading.opened import Opened
 from mglm.system.paths import expanded
 
 
-def open_file(path: str | os.PathLike[str], request: Request, threads: int, fit: Readings) -> Opened:
+def open_file(path: str | os.PathLike[str], choose: ColumnChoice, threads: int, fit: Readings) -> Opened:
     file = path if isinstance(path, DataFile) else DataFile(path)
-    location, wanted = expanded(file), Wanted(request, file, fit, threads)
+    location, wanted = expanded(file), Wanted(choose, file, fit, threads)
     opened = _open_by_format(location, wanted)
     return replace(opened, headers=wanted.headers)
 

@@ -14,7 +14,7 @@ from pyarrow import parquet
 from mglm.data.block import BLOCK_ROWS, Block, join
 from mglm.data.columns import Column, Labels
 from mglm.data.source import Stream
-from mglm.data.uses import Uses, copy_of, to_copy, to_interpret
+from mglm.data.uses import Uses, to_copy, to_interpret
 from mglm.errors import MglmError
 from mglm.io.files import keeping
 from mglm.io.files.folders import Keys, files_in
@@ -59,6 +59,7 @@ class Part:
     start: int = 0
     groups: tuple[int, ...] | None = None
     metadata: Any = None
+    copied_constants: Sequence[str] = ()
 
     @property
     def path(self) -> Path:
@@ -75,9 +76,11 @@ class Part:
                 columns = {
                     n: column_of_field(batch.column(f.name), f, self.categoricals) for n, f in self.fields.items()
                 }
-                columns |= {name: batch.column(field.name) for name, field in self.copies.items()}
                 columns |= {name: value[np.zeros(batch.num_rows, np.intp)] for name, value in self.constants.items()}
-                yield Block(columns, range(start, start := start + batch.num_rows), _Row(self.path.name))
+                copies = {name: batch.column(field.name) for name, field in self.copies.items()}
+                copies |= {name: columns[name] for name in self.copied_constants}
+                yield Block(columns, range(start, start + batch.num_rows), _Row(self.path.name), copies=copies)
+                start += batch.num_rows
 
     def only_text(self, uses: Uses, clues: Clues) -> "Part":
         """With just the fields that the census looks at."""
@@ -188,10 +191,11 @@ class _Table:
         whole = Part(
             stamp,
             {name: fields[name] for name in to_interpret(uses) if name in fields},
-            {copy_of(name): fields[name] for name in to_copy(uses) if name in fields},
+            {name: fields[name] for name in to_copy(uses) if name in fields},
             sum(sizes),
-            cells | {copy_of(name): cells[name] for name in to_copy(uses) if name in cells},
+            cells,
             categoricals,
+            copied_constants=[name for name in to_copy(uses) if name in cells],
         )
         if metadata is None:
             self.parts.append(whole)

@@ -19,7 +19,7 @@ from pyarrow import csv as arrow_csv
 
 from mglm.data.block import BLOCK_ROWS, Block
 from mglm.data.columns import Column, Labels
-from mglm.data.uses import copy_of, to_copy
+from mglm.data.uses import to_copy
 from mglm.errors import MglmError, NoColumn
 from mglm.io.files import keeping
 from mglm.io.files.formats import Stamp
@@ -159,9 +159,9 @@ class _Table:
         columns = dict(
             zip(self.places, in_order(partial(self._column, table), list(self.places), threads), strict=True)
         )
-        columns |= {copy_of(name): columns[name] for name in to_copy(self.uses)}
+        copies = {name: columns[name] for name in to_copy(self.uses)}
         self.rows_read = start + table.num_rows
-        return Block(columns, range(start, self.rows_read), self.origin)
+        return Block(columns, range(start, self.rows_read), self.origin, copies=copies)
 
     def _column(self, table: Any, name: str) -> Column:
         array = table.column(str(self.places[name]))

@@ -9,7 +9,7 @@ import pyarrow as pa
 from pyarrow import dataset, fs
 
 from mglm.data.block import BLOCK_ROWS
-from mglm.data.uses import copy_of, to_copy, to_interpret
+from mglm.data.uses import to_copy, to_interpret
 from mglm.errors import MglmError
 from mglm.io.files.columnar import Part, open_parts, reading
 from mglm.io.files.folders import in_order_of_name
@@ -35,7 +35,7 @@ def open_delta(root: Path, folder: Path, wanted: Wanted) -> Opened:
     uses = wanted.uses(table.schema.names)
     places = wanted.places(table.schema.names, uses, f"The Delta table {root}")
     fields = {name: table.schema.field(places[name]) for name in to_interpret(uses)}
-    copies = {copy_of(name): table.schema.field(places[name]) for name in to_copy(uses)}
+    copies = {name: table.schema.field(places[name]) for name in to_copy(uses)}
     fragments = {root / fragment.path: fragment for fragment in table.get_fragments()}
     parts = []
     for path in in_order_of_name(path for path in fragments if path.is_relative_to(folder)):

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from mglm.data.uses import Readings, Request, Uses
+from mglm.data.uses import Readings, Uses
 from mglm.errors import MglmError, NoColumn, listing, suggestion
-from mglm.io.names import Headers, loosely
+from mglm.io.names import ColumnChoice, Headers, loosely
 from mglm.io.options import DataFile, FileBeside, setting
 
 # How far down a file its header is looked for.
@@ -14,16 +14,19 @@ MOST_TITLE_ROWS = 100
 
 @dataclass
 class Wanted:
-    """What is to be read from a file, and how. `headers` are those in which the columns were last looked up."""
+    """What is to be read from a file, and how. `headers` are those from which the columns were chosen."""
 
-    request: Request
+    choose: ColumnChoice
     file: DataFile
     fit: Readings
     threads: int
     headers: Headers = field(default_factory=Headers)
 
     def uses(self, headers: Sequence[str]) -> Uses:
-        return self.request(Headers(headers, self._renamed(headers)))
+        return self.choose(self._headers(headers))
+
+    def _headers(self, row: Sequence[str]) -> Headers:
+        return Headers(row, self._renamed(row), of_a_file=True)
 
     def _renamed(self, headers: Sequence[str]) -> dict[str, str]:
         """The headers that the fit was told of serve here too, if this file has them."""
@@ -31,7 +34,8 @@ class Wanted:
         given = dict(self.file.columns or {})
         if isinstance(self.file, FileBeside):
             # The option was written for two files, and some of its headers are in the other one only.
-            given = {name: header for name, header in given.items() if Headers(headers).places(header)}
+            present = Headers(headers, of_a_file=True)
+            given = {name: header for name, header in given.items() if present.has_column(header)}
         return remembered | given
 
     def lacking(self, row: Sequence[str]) -> int:
@@ -47,8 +51,11 @@ class Wanted:
         return min(widest, key=lambda i: self.lacking(rows[i])) if complete is None else complete
 
     def places(self, headers: Sequence[str], uses: Uses, holder: object) -> dict[str, int]:
-        self.headers = Headers(headers, self._renamed(headers))
-        return {name: _place(self.headers, name, holder) for name in uses}
+        """Return the position of each column in use. In a folder, the columns were chosen from the first file."""
+        of_this_file = self._headers(headers)
+        if not self.headers.row:
+            self.headers = of_this_file
+        return {name: _place(of_this_file, name, holder) for name in uses}
 
 
 def _place(columns: Headers, name: str, holder: object) -> int:

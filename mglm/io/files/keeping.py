@@ -36,7 +36,7 @@ def keep(blocks: Iterable[Block], uses: Uses, clues: Clues, threads: int) -> Ope
     for block in rest:
         rows += block.size
         # One block is in memory already, whatever its size.
-        if held and not fits(rows, len(block.columns)):
+        if held and not fits(rows, block.width):
             cells = _spill(chain(held, [block], rest), threads, split=False)
             converter = Converter.of(cells, uses, clues)
             converted = _spill(cells.each(converter), threads, split=True)

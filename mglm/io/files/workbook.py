@@ -11,7 +11,7 @@ from python_calamine import CalamineError, CalamineWorkbook, CellError
 
 from mglm.data.block import Block
 from mglm.data.columns import Column, label_of
-from mglm.data.uses import copy_of, to_copy
+from mglm.data.uses import to_copy
 from mglm.errors import MglmError, check_choice, counted, listing
 from mglm.findings import Finding, Kind
 from mglm.io.files.headers import MOST_TITLE_ROWS, Wanted
@@ -49,9 +49,10 @@ def open_workbook(path: Path, wanted: Wanted) -> Opened:
         i for i in range(start + 1, len(rows)) if any(not isinstance(cell, str) or cell.strip() for cell in rows[i])
     ]
     columns = {name: _column([rows[i][place] for i in filled]) for name, place in places.items()}
+    copies = {}
     for name in to_copy(uses):
-        columns[copy_of(name)] = _column([_text(rows[i][places[name]]).removeprefix(MARKED_ERROR) for i in filled])
-    block = Block(columns, range(len(filled)), lambda place: f"{path.name} row {filled[place] + 1}")
+        copies[name] = _column([_text(rows[i][places[name]]).removeprefix(MARKED_ERROR) for i in filled])
+    block = Block(columns, range(len(filled)), lambda place: f"{path.name} row {filled[place] + 1}", copies=copies)
     end_rows = {place: rows[filled[place]] for place in end_places(len(filled))}
     opened = in_memory([block], uses, Clues(wanted.file, wanted.fit), wanted.threads, lambda: end_rows)
     if not doubtful_zeros:

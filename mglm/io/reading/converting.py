@@ -9,7 +9,7 @@ from mglm.data.block import Block
 from mglm.data.columns import TRUTHS, Column, Labels, Spelt, Verdict, as_labels, label_of, logical, make_labels, normal
 from mglm.data.dates import dates_of_digits, is_dates
 from mglm.data.source import Source
-from mglm.data.uses import Reading, Readings, Use, Uses, errors_of, to_interpret
+from mglm.data.uses import Reading, Readings, Use, Uses, to_interpret
 from mglm.findings import Finding
 from mglm.io.reading.calendar import Spellings
 from mglm.io.reading.census import NONE, Census, Look, has, looked_at
@@ -62,6 +62,7 @@ class Converter:
 
     def __call__(self, block: Block) -> Block:
         columns = dict(block.columns)
+        error_cells = {}
         for name in to_interpret(self.uses):
             column, use, verdict = columns[name], self.uses[name], self.verdicts.get(name)
             if isinstance(column, Labels) and verdict is not None:
@@ -69,7 +70,7 @@ class Converter:
                 columns[name] = _converted(column, cells, looks, use, verdict)
                 if verdict.has_errors:
                     errors = np.where(has(looks, Look.ERROR), np.array(column.labels, object), np.array(None))
-                    columns[errors_of(name)] = make_labels(column.codes, errors.tolist(), "text")
+                    error_cells[name] = make_labels(column.codes, errors.tolist(), "text")
             elif isinstance(column, Labels):
                 columns[name] = _tidied(column)
             elif verdict is not None and verdict.is_factor and Use.BARE in use:
@@ -77,7 +78,7 @@ class Converter:
                 columns[name] = as_labels(column)
             if name in self.dated and Use.LABEL not in use:
                 columns[name] = _as_dates(columns[name], name, block)
-        return Block(columns, block.places, block.origin)
+        return Block(columns, block.places, block.origin, copies=block.copies, errors=error_cells)
 
     @property
     def warnings(self) -> list[tuple[str, Finding]]:

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from mglm.data.block import Block, numbered
+from mglm.data.columns import Column
 from mglm.data.source import Memory, Source
-from mglm.data.uses import Uses, copy_of, to_copy, to_interpret
+from mglm.data.uses import Uses, to_copy, to_interpret
 from mglm.findings import Finding
 from mglm.io.names import Headers
 from mglm.io.reading.converting import Converter
@@ -33,7 +34,8 @@ def in_memory(
     blocks: Iterable[Block], uses: Uses, clues: Clues, threads: int, end_rows: EndRows | None = None
 ) -> Opened:
     # Passes need one block to add up, even if it has no rows.
-    names = [*to_interpret(uses), *map(copy_of, to_copy(uses))]
-    held = Memory(list(blocks) or [Block(dict.fromkeys(names, np.zeros(0)), range(0), numbered)], threads)
+    columns: dict[str, Column] = dict.fromkeys(to_interpret(uses), np.zeros(0))
+    empty = Block(columns, range(0), numbered, copies=dict.fromkeys(to_copy(uses), np.zeros(0)))
+    held = Memory(list(blocks) or [empty], threads)
     converter = Converter.of(held, uses, clues)
     return Opened(held.map(converter), converter, end_rows)

@@ -31,7 +31,6 @@ from mglm.errors import MglmError
 from mglm.estimation.book import Book
 from mglm.estimation.history import History
 from mglm.findings import Finding
-from mglm.frame.units import POSITION
 from mglm.kernels import noting_slowness
 from mglm.numerics import Array
 from mglm.numerics.information import Covariance
@@ -65,7 +64,7 @@ def one_draw(book: Book, stack: Stack, source: Source[Block], seed: Any) -> Iter
     if stack.across is None:
         return in_order(draw, enumerate(source.fetched()), source.threads)
     blocks = enumerate(stack.across.across.grouped(source, numbered=True).fetched())
-    drawn = list(in_order(lambda job: (job[1].columns[POSITION], draw(job)), blocks, source.threads))
+    drawn = list(in_order(lambda job: (job[1].position, draw(job)), blocks, source.threads))
     table = np.empty((sum(len(values) for _, values in drawn), len(book.margins)))
     for positions, values in drawn:
         table[np.asarray(positions)] = values

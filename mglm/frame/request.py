@@ -1,0 +1,180 @@
+"""What is asked of some data: the columns that are needed, which rows count, and what to do with missing values."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal, Self
+
+from mglm.data.uses import Readings, Use, Uses, merge_uses
+from mglm.errors import check_choice
+from mglm.formula.keys import Matching
+from mglm.formula.syntax import Chain
+from mglm.formula.variables import Variable
+from mglm.frame.names import Names
+from mglm.frame.outline import Ranges
+from mglm.io.names import Headers
+
+
+@dataclass(frozen=True)
+class RequiredColumns:
+    """What one margin reads. Where its response is not observed, or its `exposure` is zero, it needs nothing else.
+
+    Among the variables, `covariates` are its terms, and `counts` must be whole numbers. With a count in `per_claim`,
+    they are read for each claim.
+    """
+
+    owner: str
+    response: Variable | None
+    others: tuple[Variable, ...]
+    exposure: Variable | None = None
+    covariates: tuple[Variable, ...] = ()
+    counts: tuple[Variable, ...] = ()
+    per_claim: Variable | None = None
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        return self.others if self.response is None else (self.response, *self.others)
+
+    @property
+    def uses(self) -> dict[str, Use]:
+        return merge_uses(variable.uses for variable in self.variables)
+
+
+@dataclass(frozen=True)
+class Argument:
+    """An argument such as `by` or `cluster`, as it was typed. Only the data can tell a header from an expression.
+
+    `key` names its column in a prepared block. Several `texts` are the parts of one key, and `matching` says how that
+    key finds itself in another table. With `for_claims`, single claims need the argument as well as policies.
+    """
+
+    owner: str
+    key: str
+    kind: Literal["levels", "key", "number"]
+    texts: tuple[str, ...]
+    matching: Matching | None = None
+    for_claims: bool = False
+
+    @cached_property
+    def variable(self) -> Variable:
+        if self.kind == "levels":
+            return Variable.of_levels(self.texts[0], self.key)
+        parts = tuple(
+            replace(Variable.of_text(text, self.owner, self.kind), setting=self.matching) for text in self.texts
+        )
+        if len(parts) == 1:
+            return replace(parts[0], key=self.key)
+        node = Chain(tuple(part.node for part in parts), (":",) * (len(parts) - 1))
+        return Variable(self.key, node, "key", self.matching, parts=parts)
+
+    def spelt(self, names: Names) -> "Argument":
+        return replace(self, texts=tuple(names.argument(text) for text in self.texts))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """Everything that `ModelFrame.open` needs to know, apart from the data.
+
+    Attributes:
+        required: The sets of columns. A set with a count in `per_claim` has a row for each claim.
+        arguments: Further columns, such as `by`, `cluster` and the keys of `across`.
+        where: The condition that chooses the rows.
+        frequency: How often each row is repeated.
+        frequency_is_optional: Whether each row counts once if the data lack the columns of `frequency`.
+        fractional_repeats: Whether the frequency need not be whole.
+        missing: "error", "drop" or "keep".
+        on: The columns that tie a claim to its policy.
+        carried: Columns that pass through, for expressions that are worked out later.
+        other_names: Further names of carried columns, under which they are carried too.
+        copies: Columns that pass through as they were written.
+        readings: How the data of the fit were read. It is None for a fit.
+        ranges: Where the covariates of the fit lay.
+        responses: The columns of the fit's responses, which keep their names whether or not they are read.
+    """
+
+    required: tuple[RequiredColumns, ...] = ()
+    arguments: tuple[Argument, ...] = ()
+    where: str | None = None
+    frequency: str | None = None
+    frequency_is_optional: bool = False
+    fractional_repeats: bool = False
+    missing: str = "error"
+    on: tuple[str, ...] = ()
+    carried: Uses = field(default_factory=dict)
+    other_names: Mapping[str, str] = field(default_factory=dict)
+    copies: Sequence[str] = ()
+    readings: Readings | None = None
+    ranges: Ranges = field(default_factory=dict)
+    responses: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        check_choice("value of missing", self.missing, ["error", "drop", "keep"])
+
+    @property
+    def is_for_a_fit(self) -> bool:
+        return self.readings is None
+
+    @property
+    def texts(self) -> list[str]:
+        """The texts that mean a column if the data have one of exactly that name. A fit has settled its own."""
+        texts = [self.where, *(text for argument in self.arguments for text in argument.texts)]
+        if self.is_for_a_fit:
+            texts.append(self.frequency)
+        return [text for text in texts if isinstance(text, str)]
+
+    @property
+    def settled_names(self) -> list[str]:
+        """The names that a fitted model has for its columns."""
+        if self.readings is None:
+            return []
+        required = [name for columns in self.required for name in columns.uses]
+        return [*required, *self.responses, *self.readings.columns]
+
+    def spelt(self, names: Names) -> Self:
+        """Return the request with one name for each column, and with the headers among its texts in backticks."""
+        return replace(
+            self,
+            arguments=tuple(argument.spelt(names) for argument in self.arguments),
+            where=names.argument(self.where),
+            frequency=replace(names, headers=frozenset()).argument(self.frequency),
+            carried=names.uses(self.carried),
+            other_names={name: names.column(name) for name in self.carried if name in names.spellings},
+        )
+
+    def without_absent_frequency(self, headers: Headers) -> Self:
+        """Return the request without its frequency, if that is optional and the data lack one of its columns."""
+        frequency = self.frequency_variable if self.frequency_is_optional else None
+        if frequency is None or all(map(headers.has_column, frequency.uses)):
+            return self
+        return replace(self, frequency=None)
+
+    @property
+    def where_variable(self) -> Variable | None:
+        return None if self.where is None else Variable.of_text(self.where, "where", "truth")
+
+    @property
+    def frequency_variable(self) -> Variable | None:
+        return None if self.frequency is None else Variable.of_text(self.frequency, "frequency")
+
+    @property
+    def of_policies(self) -> list[RequiredColumns]:
+        """The sets of columns that have a row for each policy, the arguments included.
+
+        If only claims are asked for, an argument that claims need may be a column of their table alone.
+        """
+        sets = [columns for columns in self.required if columns.per_claim is None]
+        only_claims = bool(self.required) and not sets
+        for argument in self.arguments:
+            if not (only_claims and argument.for_claims):
+                sets.append(RequiredColumns(argument.owner, None, (argument.variable,)))
+        return sets
+
+    @property
+    def of_claims(self) -> list[RequiredColumns]:
+        """The sets of columns that have a row for each claim, with the arguments that claims need."""
+        shared = [argument.variable for argument in self.arguments if argument.for_claims]
+        return [
+            replace(columns, others=(*columns.others, *shared))
+            for columns in self.required
+            if columns.per_claim is not None
+        ]
