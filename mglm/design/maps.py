@@ -52,6 +52,15 @@ class Maps:
         """XᵀWZ, from the sums of `cross`."""
         return self._product(other.matrices, sums)
 
+    def sparse_matrix(self, other: "Maps", sums: dict[tuple[int, int], Any]) -> Any:
+        """XᵀWZ as a sparse matrix, for designs with a large factor."""
+        total = sparse.csr_array((self.size, other.size))
+        for i, left in enumerate(self.matrices):
+            for j, right in enumerate(other.matrices):
+                pair = _as_sparse(sums[i, j] if (i, j) in sums else _transposed(sums[j, i]))
+                total += sparse.csr_array(left).T @ pair @ sparse.csr_array(right)
+        return total
+
     def information(self, sums: dict[tuple[int, int], Any]) -> Information:
         if not self.inner.size and self.size <= _FEW_COLUMNS:
             # The matrix is symmetric, so each pair of pieces is multiplied out once.
@@ -90,6 +99,12 @@ class Maps:
                 yield dense(_times(sums[i, j] if (i, j) in sums else _transposed(sums[j, i]), matrix))
 
         return reduce(np.add, (dense(left.T @ reduce(np.add, row(i))) for i, left in enumerate(self.matrices)))
+
+
+def level_columns(maps: Sequence[Maps]) -> list[Array]:
+    """Return, for each predictor, the places in the whole vector of the levels of its large factor, if it has one."""
+    starts = np.cumsum([0, *(predictor.size for predictor in maps)])
+    return [start + predictor.inner for start, predictor in zip(starts, maps, strict=False)]
 
 
 class _Part(NamedTuple):
@@ -136,6 +151,14 @@ class _Part(NamedTuple):
 
 def _transposed(sums: Any) -> Any:
     return sums.transpose(0, 2, 1) if sums.ndim == 3 else sums.T
+
+
+def _as_sparse(sums: Any) -> Any:
+    """Return the sums of a pair of pieces as a matrix. It is block diagonal if they share a key."""
+    if sums.ndim == 2:
+        return sparse.csr_array(sums)
+    keys = np.arange(len(sums) + 1)
+    return sparse.bsr_array((sums, keys[:-1], keys)).tocsr()
 
 
 def _times(sums: Any, matrix: Any) -> Any:

@@ -14,7 +14,9 @@ from mglm.engine.coasting import Slope
 from mglm.engine.newton import Point, Solver
 from mglm.errors import MglmError
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance, Information, span
+from mglm.numerics.covariance import Covariance
+from mglm.numerics.information import Information
+from mglm.numerics.matrices import span
 
 
 @dataclass(eq=False)

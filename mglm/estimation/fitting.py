@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
-
 from mglm.base.copula import Copula
 from mglm.copulas.compiled import sums_points
 from mglm.copulas.independence import Independence
@@ -321,7 +319,7 @@ def _fit_with_claims(
         rows = result.margins[0].rows
     else:
         (size, left_out), first = _census(problem), parts[0]
-        result = replace(first, margins=(), n_obs=size, candidates=(), covariance=np.zeros((0, 0)))
+        result = replace(first, margins=(), n_obs=size, candidates=())
         rows = replace(first.margins[0].rows, left_out=left_out)
     return merged(result, parts, [margin.main.name for margin in problem.margins], rows)
 

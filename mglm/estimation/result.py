@@ -10,10 +10,9 @@ from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.stack import Stack
 from mglm.errors import MglmError
 from mglm.estimation.dependence.estimate import CopulaEstimate
-from mglm.estimation.margins.result import MarginResult, covariance_of
+from mglm.estimation.margins.result import MarginResult, with_blocks_of
 from mglm.findings import Finding, Kind
-from mglm.numerics import Array
-from mglm.numerics.information import Covariance
+from mglm.numerics.covariance import Covariance
 
 NO_ERRORS = Finding(
     Kind.SINGULAR_INFORMATION,
@@ -34,15 +33,21 @@ class Tried(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ModelResult:
-    """`covariance` is over the stack's vector. `configuration` is the model as it was asked for."""
+    """`configuration` is the model as it was asked for.
+
+    `covariance` is over the stack's vector, and each margin and GLM holds its block of it. It is None if the fit has no
+    joint errors. `of_margins_alone` then has the margins' covariance, if they are correlated. A model from an earlier
+    release has both, since its totals and its intervals had different errors.
+    """
 
     margins: tuple[MarginResult, ...]
     estimate: CopulaEstimate
     n_obs: int
     configuration: Mapping[str, Any]
     candidates: tuple[Tried, ...] = ()
-    covariance: Array | None = field(default=None, repr=False)
+    covariance: Covariance | None = field(default=None, repr=False)
     is_joint: bool = False
+    of_margins_alone: Covariance | None = field(default=None, repr=False)
 
     @classmethod
     def independent(cls, margins: tuple[MarginResult, ...], n_obs: int, configuration: Mapping[str, Any]) -> Self:
@@ -77,13 +82,28 @@ class ModelResult:
     def findings(self) -> list[Finding]:
         return [*(finding for margin in self.margins for finding in margin.findings), *self.estimate.findings]
 
-    @property
-    def own_covariance(self) -> Covariance:
-        """Each margin's own, as if the margins were independent."""
-        return covariance_of(self.margins)
+    def with_covariance(self, covariance: Covariance) -> Self:
+        """Return the model with this covariance of its whole vector, and each margin with its block of that."""
+        margins = with_blocks_of(covariance, self.margins)
+        return replace(self, margins=margins, covariance=covariance, of_margins_alone=None)
+
+    def with_covariance_of_margins(self, covariance: Covariance) -> Self:
+        """Return the model without joint errors, and with this covariance of its margins' vector."""
+        margins = with_blocks_of(covariance, self.margins)
+        return replace(self, margins=margins, covariance=None, of_margins_alone=covariance)
+
+    @cached_property
+    def margins_covariance(self) -> Covariance:
+        """Of the margins' part of the vector. It serves for the error of one response, even without joint errors."""
+        if self.of_margins_alone is not None:
+            return self.of_margins_alone
+        if self.covariance is not None:
+            return self.covariance.take(slice(self.stack.margins_size))
+        return Covariance.independent([margin.covariance for margin in self.margins])
 
     def joint_covariance(self, purpose: str) -> Covariance:
+        """Return the covariance of the stack's vector. `purpose` names what needs it, in case the fit has none."""
         if self.covariance is None:
             remedy = "Fit with standard_errors=True; if that was done, the summary says why there are none."
             raise MglmError(f"{purpose} needs the joint covariance, which this fit lacks. {remedy}")
-        return Covariance.of(self.covariance)
+        return self.covariance

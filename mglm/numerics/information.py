@@ -1,16 +1,15 @@
 """Information matrices with one large diagonal block, and their inverses in factored form."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from copy import copy
-from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from mglm.numerics import Array
+from mglm.numerics.covariance import Covariance, Ties
 
 _NONE = np.zeros(0, np.intp)
 _RIDGES = (0.0, *(10.0**power for power in range(-13, 13)))
@@ -20,93 +19,6 @@ _SPANNED = 1e-11
 
 def dense(matrix: Any) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
-
-
-class Ties(NamedTuple):
-    """Linear combinations, a row each, of some columns of a vector."""
-
-    columns: Array
-    rows: Array
-
-
-def span(rows: Array) -> Array:
-    """Orthonormal rows that span these, of which some may repeat others."""
-    lengths = np.linalg.norm(rows, axis=1)
-    _, sizes, directions = np.linalg.svd(rows[lengths > 0] / lengths[lengths > 0, None], full_matrices=False)
-    return directions[sizes > 1e-10]
-
-
-@dataclass(frozen=True)
-class Covariance:
-    """diag(diagonal) + factor · factorᵀ, which for thousands of levels is far smaller than the matrix itself."""
-
-    diagonal: Array
-    factor: Array
-
-    @classmethod
-    def of(cls, matrix: Array) -> "Covariance":
-        scale = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
-        values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
-        return cls(np.zeros(len(matrix)), scale[:, None] * vectors * np.sqrt(np.maximum(values, 0)))
-
-    @classmethod
-    def unknown(cls, size: int) -> "Covariance":
-        """Of parameters without errors. It is zero, so that it does not spoil what does not depend on them."""
-        return cls(np.zeros(size), np.zeros((size, 0)))
-
-    @classmethod
-    def independent(cls, parts: "Sequence[Covariance]") -> "Covariance":
-        ends = list(accumulate((np.array(part.factor.shape) for part in parts), initial=np.zeros(2, np.intp)))
-        factor = np.zeros(ends[-1])
-        for part, (start, stop) in zip(parts, pairwise(ends), strict=True):
-            factor[start[0] : stop[0], start[1] : stop[1]] = part.factor
-        return cls(np.concatenate([part.diagonal for part in parts]), factor)
-
-    @classmethod
-    def stacked(cls, parts: "Sequence[Covariance]") -> "Covariance":
-        """Return the covariance from which these parts were taken, with the covariances between them."""
-        return cls(np.concatenate([part.diagonal for part in parts]), np.vstack([part.factor for part in parts]))
-
-    def take(self, rows: Any) -> "Covariance":
-        return Covariance(self.diagonal[rows], self.factor[rows])
-
-    def scaled(self, by: float | Array) -> "Covariance":
-        """Return it with each variance multiplied by a number, or by its own entry. Correlations stay as they are."""
-        return Covariance(self.diagonal * by, self.factor * np.sqrt(by).reshape(-1, 1))
-
-    def variances(self, rows: Any = None) -> Array:
-        """The variance of each parameter, or of each linear combination in `rows`."""
-        if rows is None:
-            return self.diagonal + np.einsum("ij,ij->i", self.factor, self.factor)
-        return (rows * rows) @ self.diagonal + ((rows @ self.factor) ** 2).sum(axis=1)
-
-    def matrix(self) -> Array:
-        full = self.factor @ self.factor.T
-        full[np.diag_indices_from(full)] += self.diagonal
-        return full
-
-    def times(self, vectors: Array) -> Array:
-        return (self.diagonal * vectors.T).T + self.factor @ (self.factor.T @ vectors)
-
-    def in_factor(self, columns: Array) -> "Covariance":
-        """The same matrix, with nothing of these columns left in `diagonal`."""
-        if not (moved := columns[self.diagonal[columns] > 0]).size:
-            return self
-        diagonal, extra = self.diagonal.copy(), np.zeros((self.diagonal.size, moved.size))
-        extra[moved, np.arange(moved.size)], diagonal[moved] = np.sqrt(diagonal[moved]), 0.0
-        return Covariance(diagonal, np.hstack([self.factor, extra]))
-
-    def given(self, ties: Ties) -> "Covariance":
-        whole = self.in_factor(ties.columns)
-        known = span(ties.rows @ whole.factor[ties.columns])
-        factor = whole.factor - (whole.factor @ known.T) @ known
-        # What the ties settle altogether is left with rounding alone.
-        factor[(factor**2).sum(axis=1) < 1e-18 * (whole.factor**2).sum(axis=1)] = 0
-        return Covariance(whole.diagonal, factor)
-
-    def draw(self, rng: np.random.Generator) -> Array:
-        own = np.sqrt(self.diagonal) * rng.standard_normal(self.diagonal.size)
-        return own + self.factor @ rng.standard_normal(self.factor.shape[1])
 
 
 class Information:

@@ -21,7 +21,7 @@ from mglm.distributions.draws.sampling import quantiles
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.errors import MglmError, shorten
 from mglm.estimation.book import Book
-from mglm.estimation.margins.result import MarginResult, covariance_of
+from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.observed import open_observed
 from mglm.estimation.result import ModelResult
 from mglm.frame.claims import is_by_margin
@@ -151,7 +151,7 @@ class FittedMargin(Fitted):
     @watched("Predicting")
     def predict_interval(self, data: Any, level: float = 0.95) -> pd.DataFrame:
         """Each row's `mean` with its `std_error`, and the `lower` and `upper` ends of its confidence interval."""
-        book, covariance = Book.of(self._result), covariance_of([self._result])
+        book, covariance = Book.of(self._result), self._result.covariance
         intervals = partial(premiums.intervals, book, covariance, premiums.normal_quantile(level))
         return tables.by_row(book.prepare(data, for_mean=True), data, intervals, premiums.COLUMNS)
 

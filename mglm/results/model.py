@@ -180,9 +180,9 @@ class FittedModel(ModelChecks):
 
     @watched("Predicting")
     def predict_interval(self, data: Any, level: float = 0.95) -> pd.DataFrame:
-        """For each response, the columns of `FittedMargin.predict_interval`, from the margins' own covariances."""
+        """For each response, the columns of `FittedMargin.predict_interval`."""
         book = self._book
-        intervals = partial(premiums.intervals, book, self._result.own_covariance, premiums.normal_quantile(level))
+        intervals = partial(premiums.intervals, book, self._result.margins_covariance, premiums.normal_quantile(level))
         return tables.by_row(
             book.prepare(data, for_mean=True),
             data,

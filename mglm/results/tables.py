@@ -18,7 +18,7 @@ from mglm.distributions.model.roles import check_likelihoods
 from mglm.errors import MglmError
 from mglm.estimation.dependence.structure import pairs_of
 from mglm.estimation.margins.learnt import TermFit
-from mglm.estimation.margins.result import GlmFit, MarginResult, covariance_of
+from mglm.estimation.margins.result import GlmFit, MarginResult
 from mglm.estimation.observed import open_policies
 from mglm.estimation.result import ModelResult
 from mglm.findings import Kind, of_kind, without_estimate
@@ -26,7 +26,7 @@ from mglm.frame.model_frame import ModelFrame
 from mglm.frame.request import Request
 from mglm.io.opening import is_dask
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance
+from mglm.numerics.covariance import Covariance
 
 _Z = float(special.ndtri(0.975))
 # The covariance of so many parameters takes 800 MB.
@@ -66,12 +66,7 @@ def margin_covariance(margin: MarginResult) -> pd.DataFrame:
         for glm in margin.marginal.glms
     )
     reporting = sparse.csr_array(sparse.block_diag(list(padded)))
-    working = covariance_of([margin])
-    factor = reporting @ working.factor
-    matrix = factor @ factor.T
-    of_diagonal = sparse.coo_array(reporting @ sparse.diags_array(working.diagonal) @ reporting.T)
-    np.add.at(matrix, (of_diagonal.row, of_diagonal.col), of_diagonal.data)
-    return pd.DataFrame(matrix, names, names, copy=False)
+    return pd.DataFrame(margin.covariance.mapped(reporting).matrix(), names, names, copy=False)
 
 
 _ESTIMATE = ["estimate", "std_error", "lower", "upper"]
@@ -156,7 +151,7 @@ def _copula_parameters(result: ModelResult) -> tuple[list[str], Array, list[int]
         )
     errors = np.full(values.size, np.nan)
     if result.covariance is not None:
-        errors[free] = np.sqrt(np.diag(result.covariance)[stack.margins_size :])
+        errors[free] = np.sqrt(result.covariance.take(slice(stack.margins_size, None)).variances())
     table = np.array(list(map(_with_interval, ranges, values, errors))).reshape(-1, 4)
     if across is not None and across.across.time is None:
         for i in values.size - across.values.size + np.arange(across.dim):
@@ -171,9 +166,9 @@ def _of_copula_formula(result: ModelResult) -> tuple[list[str], Array]:
     assert formula is not None
     predictor = formula.predictor
     size = formula.vector.size
-    covariance = Covariance(np.full(size, np.nan), np.zeros((size, 0)))
+    covariance = Covariance.unknown(size).scaled(np.nan)
     if result.covariance is not None:
-        covariance = Covariance.of(result.covariance[-size:, -size:])
+        covariance = result.covariance.take(slice(-size, None))
     errors = np.sqrt(covariance.take(slice(predictor.coefficients.size)).variances(predictor.reporting))
     labels = formula.labels
     rows = [[x, error, x - _Z * error, x + _Z * error] for x, error in zip(predictor.reported, errors, strict=True)]
@@ -207,9 +202,7 @@ def model_covariance(result: ModelResult) -> pd.DataFrame:
     _check_covariance_size(len(names))
     if result.covariance is None:
         return pd.DataFrame(np.nan, names, names)
-    reporting = stack.reporting()
-    matrix = reporting @ (reporting @ result.covariance).T
-    return pd.DataFrame((matrix + matrix.T) / 2, names, names)
+    return pd.DataFrame(result.covariance.mapped(stack.reporting()).matrix(), names, names, copy=False)
 
 
 def pairs(result: ModelResult) -> pd.DataFrame:

@@ -109,11 +109,15 @@ def _ranges_of_version_1(content: Record) -> dict[str, list[float]]:
 
 
 def _from_7_to_8(content: Record) -> Record:
-    """New rows took the maximum likelihood dispersion, and the two parts of a margin had separate covariances.
+    """New rows took the maximum likelihood dispersion. Each GLM had a covariance, and the model a dense one of its own.
 
     Messages quoted the data, which no file that is made from this one may pass on.
     """
     margins = [[_without_examples(glm) | {"dispersion_factor": 1.0} for glm in glms] for glms in content["margins"]]
+    of_margins = _covariance_of_glms([glm for glms in margins for glm in glms], content["configuration"])
+    for glm in (glm for glms in margins for glm in glms):
+        del glm["covariance_diagonal"], glm["covariance_factor"]
+    joint = None
     dependence = content["dependence"]
     if dependence is not None:
         candidates = [
@@ -121,7 +125,38 @@ def _from_7_to_8(content: Record) -> Record:
             for candidate in dependence["candidates"]
         ]
         dependence = _without_examples(dependence) | {"candidates": candidates}
-    return content | {"margins": margins, "dependence": dependence, "parts_are_correlated": False}
+        joint = _covariance_of_matrix(dependence.pop("covariance"))
+    return content | {
+        "margins": margins,
+        "dependence": dependence,
+        "covariance": joint,
+        "margins_covariance": of_margins,
+    }
+
+
+def _covariance_of_glms(glms: list[Record], configuration: Record) -> Record:
+    """Return the GLMs' covariances as one. Under clusters their factors shared their columns, and otherwise not."""
+    diagonal: list[float] = []
+    columns = []
+    for glm in glms:
+        start = len(diagonal)
+        columns += [{"start": start, "values": list(values)} for values in zip(*glm["covariance_factor"], strict=True)]
+        diagonal += glm["covariance_diagonal"]
+    if configuration["data"].get("cluster"):
+        rows = [row for glm in glms for row in glm["covariance_factor"]]
+        columns = [{"start": 0, "values": list(values)} for values in zip(*rows, strict=True)]
+    return {"diagonal": diagonal, "factor": columns}
+
+
+def _covariance_of_matrix(matrix: list[list[float]] | None) -> Record | None:
+    """Return a dense covariance as the core of one whose factor is the identity."""
+    if matrix is None:
+        return None
+    return {
+        "diagonal": [0.0] * len(matrix),
+        "factor": [{"start": i, "values": [1.0]} for i in range(len(matrix))],
+        "core": [{"start": i, "values": row[i:]} for i, row in enumerate(matrix)],
+    }
 
 
 def _without_examples(record: Record) -> Record:

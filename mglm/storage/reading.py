@@ -32,8 +32,8 @@ from mglm.findings import Finding
 from mglm.formula.terms import Formula, parse_formula
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance
-from mglm.storage import schema
+from mglm.numerics.covariance import Covariance
+from mglm.storage import covariances, schema
 
 # The project's own plugin of this package has the law and the parameters of the built-in that came after it.
 _SUPERSEDED = {("mglm-zip", "zero_inflated_poisson")}
@@ -90,9 +90,9 @@ def result_of(content: schema.Content) -> ModelResult | MarginResult:
     for arguments, glms in zip(content.configuration["margins"], content.margins, strict=True):
         specification = Specification(**arguments | {"family": _family(arguments["family"], content)})
         fits = tuple(_fit(spec, saved) for spec, saved in zip(specification.specs, glms, strict=True))
-        margins.append(MarginResult(specification, fits, rows, content.parts_are_correlated))
+        margins.append(MarginResult(specification, fits, rows))
     if (saved := content.dependence) is None:
-        return margins[0]
+        return margins[0].with_covariance(covariances.read(content.margins_covariance, margins[0].marginal.vector.size))
     estimate = CopulaEstimate(
         registry.copula(saved.copula), saved.loglik, saved.estimated, saved.held, saved.notes, _findings(saved)
     )
@@ -104,12 +104,19 @@ def result_of(content: schema.Content) -> ModelResult | MarginResult:
         estimate.formula = _copula_formula(estimate, dim, content.configuration["dependence"], saved.formula)
         estimate.terms = tuple(map(_term, saved.terms))
     candidates = tuple(Tried(**candidate.model_dump()) for candidate in saved.candidates)
-    covariance = None if saved.covariance is None else np.array(saved.covariance)
-    joint = content.configuration.get("method") == "joint"
-    result = ModelResult(tuple(margins), estimate, saved.n_obs, content.configuration, candidates, covariance, joint)
-    if covariance is not None and covariance.shape != (result.stack.vector.size,) * 2:
-        raise ValueError("the covariance has the wrong size")
-    return result
+    is_joint = content.configuration.get("method") == "joint"
+    result = ModelResult(tuple(margins), estimate, saved.n_obs, content.configuration, candidates, is_joint=is_joint)
+    return _with_covariances(result, content)
+
+
+def _with_covariances(result: ModelResult, content: schema.Content) -> ModelResult:
+    stack = result.stack
+    if content.margins_covariance is None:
+        return result.with_covariance(covariances.read(content.covariance, stack.vector.size))
+    result = result.with_covariance_of_margins(covariances.read(content.margins_covariance, stack.margins_size))
+    if content.covariance is None:
+        return result
+    return replace(result, covariance=covariances.read(content.covariance, stack.vector.size))
 
 
 def _copula_formula(estimate: CopulaEstimate, dim: int, text: str, saved: schema.Predictor) -> CopulaFormula:
@@ -157,6 +164,7 @@ def _predictor(
 
 
 def _fit(spec: GlmSpec, saved: schema.Glm) -> GlmFit:
+    """Return the fit without its errors, which are a block of the model's covariance."""
     ranges, mean = spec.family.parameters, _predictor(spec.owner, spec.formula, spec.link, saved.mean, spec.constraints)
     formulas = {
         name: _predictor(spec.owner, formula, formula_link(name, ranges[name]), saved.formulas[name])
@@ -164,9 +172,7 @@ def _fit(spec: GlmSpec, saved: schema.Glm) -> GlmFit:
     }
     parameters = {name: saved.parameters[name] for name in ranges if name not in formulas}
     glm = Glm(spec, mean, parameters, tuple(saved.held), saved.spread, formulas)
-    covariance = Covariance(np.array(saved.covariance_diagonal), np.array(saved.covariance_factor))
-    if covariance.variances().shape != glm.vector.shape:
-        raise ValueError("a margin's covariance has the wrong size")
+    covariance = Covariance.unknown(glm.vector.size)
     totals = {term: np.array(values) for term, values in saved.totals.items()}
     figures = (saved.loglik, saved.deviance, saved.pearson, saved.n_obs, saved.steps, saved.distance)
     fit = GlmFit(glm, covariance, *figures, totals, tuple(saved.notes), tuple(_findings(saved)))

@@ -50,6 +50,31 @@ class Term(_Record):
     credibility: list[float] | None
 
 
+class Stretch(_Record):
+    """A column of a matrix, which is zero before the row `start` and after its `values`."""
+
+    start: int
+    values: list[float]
+
+
+class Links(_Record):
+    """The entries above the diagonal of a sparse symmetric matrix."""
+
+    rows: list[int]
+    columns: list[int]
+    values: list[float]
+
+
+class Covariance(_Record):
+    """The fields of `numerics.covariance.Covariance`. Of the symmetric `core`, only the lower triangle is kept."""
+
+    diagonal: list[float]
+    factor: list[Stretch]
+    links: Links | None = None
+    cross: list[Stretch] | None = None
+    core: list[Stretch] | None = None
+
+
 class Glm(_Record):
     mean: Predictor
     formulas: dict[str, Predictor]
@@ -57,8 +82,6 @@ class Glm(_Record):
     dispersion_factor: float
     held: list[str]
     spread: float
-    covariance_diagonal: list[float]
-    covariance_factor: list[list[float]]
     loglik: float
     deviance: float
     pearson: float
@@ -96,7 +119,6 @@ class Dependence(_Record):
     held: list[int]
     n_obs: int
     candidates: list[Candidate]
-    covariance: list[list[float]] | None
     notes: list[str]
     findings: list[Finding]
 
@@ -125,7 +147,11 @@ class Readings(_Record):
 
 
 class Content(_Record):
-    """`margins` has one GLM, or two, for each margin of the configuration. A margin on its own has no `dependence`."""
+    """`margins` has one GLM, or two, for each margin of the configuration. A margin on its own has no `dependence`.
+
+    `covariance` is of all the model's parameters, if it has joint errors. `margins_covariance` is None if it is a block
+    of that.
+    """
 
     configuration: dict[str, Any]
     plugins: list[Plugin]
@@ -133,5 +159,6 @@ class Content(_Record):
     readings: Readings
     ranges: dict[str, tuple[float, float]]
     margins: list[list[Glm]]
-    parts_are_correlated: bool
     dependence: Dependence | None
+    covariance: Covariance | None
+    margins_covariance: Covariance | None

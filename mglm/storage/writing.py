@@ -15,7 +15,7 @@ from mglm.estimation.margins.learnt import TermFit
 from mglm.estimation.margins.result import GlmFit, MarginResult
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding
-from mglm.storage import schema
+from mglm.storage import covariances, schema
 
 
 def content_of(result: ModelResult | MarginResult) -> schema.Content:
@@ -36,9 +36,25 @@ def content_of(result: ModelResult | MarginResult) -> schema.Content:
         readings=schema.Readings.model_validate(asdict(rows.readings)),
         ranges=dict(rows.ranges),
         margins=[[_glm(fit) for fit in margin.fits] for margin in margins],
-        parts_are_correlated=any(margin.parts_are_correlated for margin in margins),
         dependence=_dependence(result) if isinstance(result, ModelResult) else None,
+        covariance=_joint_covariance(result),
+        margins_covariance=_margins_covariance(result),
     )
+
+
+def _joint_covariance(result: ModelResult | MarginResult) -> schema.Covariance | None:
+    if isinstance(result, MarginResult) or result.covariance is None:
+        return None
+    return covariances.record_of(result.covariance)
+
+
+def _margins_covariance(result: ModelResult | MarginResult) -> schema.Covariance | None:
+    """Return None if it is a block of the joint covariance."""
+    if isinstance(result, MarginResult):
+        return covariances.record_of(result.covariance)
+    if result.covariance is not None and result.of_margins_alone is None:
+        return None
+    return covariances.record_of(result.margins_covariance)
 
 
 def _plugins(result: ModelResult | MarginResult, margins: tuple[MarginResult, ...]) -> Iterator[tuple[str, Any]]:
@@ -115,8 +131,6 @@ def _glm(fit: GlmFit) -> schema.Glm:
         dispersion_factor=fit.dispersion_factor,
         held=list(glm.held),
         spread=glm.spread,
-        covariance_diagonal=fit.covariance.diagonal.tolist(),
-        covariance_factor=fit.covariance.factor.tolist(),
         totals={term: totals.tolist() for term, totals in fit.totals.items()},
         terms=[_term(term) for term in fit.terms],
         profiles={key: (edges.tolist(), exposure.tolist()) for key, (edges, exposure) in fit.profiles.items()},
@@ -138,7 +152,6 @@ def _dependence(result: ModelResult) -> schema.Dependence:
         held=estimate.held,
         n_obs=result.n_obs,
         candidates=[schema.Candidate(**tried._asdict()) for tried in result.candidates],
-        covariance=None if result.covariance is None else result.covariance.tolist(),
         notes=estimate.notes,
         findings=_findings(estimate.findings),
     )

@@ -11,6 +11,7 @@ import numpy as np
 from mglm.data.block import Block, rows_at_once
 from mglm.data.reductions import Data
 from mglm.data.source import add_up
+from mglm.design.maps import level_columns
 from mglm.design.products import Pieces, scaled
 from mglm.distributions.model.stack import Stack
 from mglm.engine.derivatives import Derivatives, by_differences
@@ -18,7 +19,6 @@ from mglm.engine.learning import settled
 from mglm.engine.likelihood import Sums, solver_of
 from mglm.engine.newton import Point
 from mglm.engine.penalty import plain_of
-from mglm.engine.predictor import split
 from mglm.errors import MglmError
 from mglm.estimation.dependence.likelihood import ModelLikelihood
 from mglm.estimation.margins.estimators.summing_up import restated
@@ -27,7 +27,7 @@ from mglm.estimation.margins.small_tables import variance_factor
 from mglm.estimation.result import NO_ERRORS, ModelResult
 from mglm.findings import Finding, Kind, of_kind
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance
+from mglm.numerics.covariance import Covariance
 from mglm.numerics.special import weighted_sum
 from mglm.system.progress import watched
 
@@ -44,13 +44,12 @@ def _uses_hessian(stack: Stack) -> bool:
 def fit_jointly(result: ModelResult, data: Data) -> ModelResult:
     point, estimate = _maximum(result.stack, data), result.estimate
     stack, information = result.stack.at(point.vector), point.information
-    covariance = information.inverse().scaled(variance_factors(result)).matrix()
     # An estimate at infinity takes information from its own direction only, and is already reported.
     explained = of_kind(result.findings, Kind.NO_FINITE_ESTIMATE)
     definite = information.is_definite and bool(explained or not information.is_singular)
     if not definite:
         estimate.findings.append(NO_ERRORS)
-    margins = list(_restated_margins(result, stack, point, covariance if definite else None, data))
+    margins = list(_restated_margins(result, stack, point, data))
     loglik = plain_of(point).value - sum(margin.loglik for margin in margins)
     estimate = replace(estimate, copula=stack.copula, formula=stack.formula, loglik=loglik)
     origin = "observed information" if _uses_hessian(stack) else "outer product of the scores"
@@ -58,8 +57,11 @@ def fit_jointly(result: ModelResult, data: Data) -> ModelResult:
     if point.distance > 0.05:
         text = f"The joint fit did not converge: it is {point.distance:.3g} standard errors from the maximum."
         estimate.findings.append(Finding(Kind.NOT_CONVERGED, f"{text} Use method='ifm'."))
-    result = replace(result, margins=tuple(margins), estimate=estimate, is_joint=True)
-    return replace(result, covariance=covariance if definite else None)
+    fitted = replace(result, margins=tuple(margins), estimate=estimate, is_joint=True)
+    if not definite:
+        return fitted.with_covariance_of_margins(Covariance.unknown(stack.margins_size).scaled(np.nan))
+    levels = level_columns([predictor.maps for predictor in stack.predictors])
+    return fitted.with_covariance(information.inverse().condensed(levels).scaled(variance_factors(result)))
 
 
 def variance_factors(result: ModelResult) -> Array:
@@ -76,23 +78,14 @@ def copula_variance_factor(result: ModelResult) -> float:
     return float(np.mean(factors)) if factors else 1.0
 
 
-def _restated_margins(
-    result: ModelResult, stack: Stack, point: Point, covariance: Array | None, data: Data
-) -> Iterator[MarginResult]:
-    """Yield each margin at the joint estimate, with its block of the joint covariance."""
-    places = split(np.arange(stack.margins_size), [marginal.vector for marginal in stack.marginals])
-    for margin, marginal, place in zip(result.margins, stack.marginals, places, strict=True):
-        if covariance is None:
-            block = Covariance.unknown(place.size).scaled(np.nan)
-        else:
-            block = Covariance.of(covariance[np.ix_(place, place)])
-        parts = split(np.arange(place.size), [glm.vector for glm in marginal.glms])
+def _restated_margins(result: ModelResult, stack: Stack, point: Point, data: Data) -> Iterator[MarginResult]:
+    """Yield each margin at the joint estimate."""
+    for margin, marginal in zip(result.margins, stack.marginals, strict=True):
         fits = []
-        for fit, glm, part in zip(margin.fits, marginal.glms, parts, strict=True):
-            steps = fit.steps + point.steps
-            moved = replace(fit, glm=glm, covariance=block.take(part), distance=point.distance, steps=steps)
+        for fit, glm in zip(margin.fits, marginal.glms, strict=True):
+            moved = replace(fit, glm=glm, distance=point.distance, steps=fit.steps + point.steps)
             fits.append(restated(moved, data))
-        yield replace(margin, fits=tuple(fits), parts_are_correlated=True)
+        yield replace(margin, fits=tuple(fits))
 
 
 def _maximum(stack: Stack, data: Data) -> Point:

@@ -4,13 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from mglm.errors import counted
 from mglm.estimation.margins.result import MarginResult, RowsUsed
 from mglm.estimation.result import ModelResult
-from mglm.numerics import Array
-from mglm.numerics.information import Covariance
+from mglm.numerics.covariance import Covariance
 
 
 def with_rows(margins: Sequence[MarginResult], policies: RowsUsed) -> list[MarginResult]:
@@ -29,40 +27,30 @@ def with_rows(margins: Sequence[MarginResult], policies: RowsUsed) -> list[Margi
 
 def merged(whole: ModelResult, parts: Sequence[ModelResult], names: Sequence[str], rows: RowsUsed) -> ModelResult:
     """The claims' scores have a mean of zero whatever the counts are, so the parts' estimates are uncorrelated."""
-    groups = [whole.margins, *(part.margins for part in parts)]
-    margins = [margin for group in (_with_own_columns(groups) if rows.cluster else groups) for margin in group]
+    results = [whole, *parts]
+    margins = [margin for result in results for margin in result.margins]
     order = sorted(range(len(margins)), key=lambda i: names.index(margins[i].name))
-    estimate, results = whole.estimate, [whole, *parts]
-    estimate = replace(estimate, findings=[*dict.fromkeys(f for own in results for f in own.estimate.findings)])
-    more = sum(part.margins[0].aic for part in parts)
-    return replace(
+    findings = dict.fromkeys(finding for result in results for finding in result.estimate.findings)
+    aic_of_claims = sum(part.margins[0].aic for part in parts)
+    model = replace(
         whole,
         margins=tuple(with_rows([margins[i] for i in order], rows)),
-        estimate=estimate,
-        candidates=tuple(tried._replace(aic=tried.aic + more) for tried in whole.candidates),
-        covariance=_covariance(results, margins, order),
+        estimate=replace(whole.estimate, findings=list(findings)),
+        candidates=tuple(tried._replace(aic=tried.aic + aic_of_claims) for tried in whole.candidates),
     )
 
-
-def _covariance(results: Sequence[ModelResult], margins: Sequence[MarginResult], order: Sequence[int]) -> Array | None:
-    if any(own.covariance is None for own in results):
-        return None
-    matrix, first = linalg.block_diag(*(own.covariance for own in results)), len(results[0].margins)
-    sizes = [margin.marginal.vector.size for margin in margins]
-    sizes.insert(first, len(matrix) - sum(sizes))
-    spans = np.split(np.arange(len(matrix)), np.cumsum(sizes)[:-1])
-    of_copula = spans.pop(first)
-    places = np.concatenate([*(spans[i] for i in order), of_copula])
-    return matrix[np.ix_(places, places)]
+    fitted = [result for result in results if result.margins]
+    joint = [result.covariance for result in fitted if result.covariance is not None]
+    if len(joint) == len(fitted):
+        return model.with_covariance(_in_order(joint, fitted, names))
+    return model.with_covariance_of_margins(_in_order([result.margins_covariance for result in fitted], fitted, names))
 
 
-def _with_own_columns(groups: Sequence[Sequence[MarginResult]]) -> list[list[MarginResult]]:
-    """Clustered errors share one factor, in which each group now gets columns of its own."""
-    widths = [group[0].fits[0].covariance.factor.shape[1] if group else 0 for group in groups]
-
-    def widened(margin: MarginResult, i: int) -> MarginResult:
-        room = ((0, 0), (sum(widths[:i]), sum(widths[i + 1 :])))
-        own = (Covariance(fit.covariance.diagonal, np.pad(fit.covariance.factor, room)) for fit in margin.fits)
-        return replace(margin, fits=tuple(replace(f, covariance=c) for f, c in zip(margin.fits, own, strict=True)))
-
-    return [[widened(margin, i) for margin in group] for i, group in enumerate(groups)]
+def _in_order(covariances: Sequence[Covariance], results: Sequence[ModelResult], names: Sequence[str]) -> Covariance:
+    """Return the uncorrelated results' covariances as one: the margins in the order of `names`, and then the copula."""
+    ranks = []
+    for covariance, result in zip(covariances, results, strict=True):
+        for margin in result.margins:
+            ranks += [names.index(margin.name)] * margin.marginal.vector.size
+        ranks += [len(names)] * (covariance.size - result.stack.margins_size)
+    return Covariance.independent(covariances).take(np.argsort(ranks, kind="stable"))

@@ -17,6 +17,7 @@ from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding, Kind
 from mglm.numerics import Array
+from mglm.numerics.covariance import Covariance
 
 
 class Unchanged(Enum):
@@ -193,13 +194,13 @@ def _configuration(result: ModelResult, estimate: CopulaEstimate, keeps_copula: 
     return configuration
 
 
-def _covariance(result: ModelResult, estimate: CopulaEstimate, keeps_copula: bool) -> Array | None:
+def _covariance(result: ModelResult, estimate: CopulaEstimate, keeps_copula: bool) -> Covariance | None:
     """Of the parameters that stay estimated. Their order is the margins', the copula's, and those of the ties."""
     if result.covariance is None:
         return None
     fitted_free = () if result.estimate.across is None else result.estimate.across.free
-    first_of_ties = len(result.covariance) - len(fitted_free)
+    first_of_ties = result.covariance.size - len(fitted_free)
     kept = list(range(first_of_ties if keeps_copula else result.stack.margins_size))
     if estimate.across is not None:
         kept += [first_of_ties + fitted_free.index(i) for i in estimate.across.free]
-    return result.covariance[np.ix_(kept, kept)]
+    return result.covariance.take(np.array(kept))

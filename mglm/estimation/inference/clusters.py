@@ -14,16 +14,18 @@ from scipy import sparse
 from mglm.data.block import Block, rows_at_once
 from mglm.data.source import Source, add_up
 from mglm.design.bearing import Bearing, effective, moments
-from mglm.design.maps import Maps
+from mglm.design.maps import Maps, level_columns
 from mglm.design.products import Pieces, model_rows
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.rows import GlmSpec
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError, counted
+from mglm.estimation.inference.meat import ClusterProducts, assembled
 from mglm.estimation.margins.result import GlmFit
 from mglm.findings import Finding, Kind
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
+from mglm.numerics.covariance import Covariance
 
 Scores: TypeAlias = Callable[[Block], Sequence[Pieces]]
 # A sparse matrix with a row for each of a block's.
@@ -91,8 +93,8 @@ def _by_unit(rows: Any, block: Block) -> Any:
     return _by_hash(np.asarray(block.columns[str(block.unit)]), rows, block.count)[1]
 
 
-def meat_of_units(scores: Sequence[Pieces], maps: Sequence[Maps], block: Block) -> Array:
-    return _cross_products(_by_unit(_as_rows(scores, maps, block.size), block), None)
+def meat_of_units(scores: Sequence[Pieces], maps: Sequence[Maps], block: Block) -> ClusterProducts:
+    return ClusterProducts.of(np.concatenate(level_columns(maps)), _by_unit(_as_rows(scores, maps, block.size), block))
 
 
 def _bearing_rows(bearings: Sequence[tuple[GlmSpec | None, Bearing]], block: Block) -> Any:
@@ -178,20 +180,21 @@ class Clusters:
             return f"The {'positive counts' if spec.is_hurdle else 'amounts'} lie in {size}."
         return f"Errors are clustered by {self.key.name}, in {size}."
 
-    def meat(self, scores: Scores, maps: Sequence[Maps], by_row: Array | None = None) -> Array:
-        """`by_row` is the meat of independent rows, if that is known."""
-        meat = by_row
-        if self.key is not None or meat is None:
-            meat = self._summed(partial(_score_rows, scores, maps), sum(own.size for own in maps), _cross_products)
-        return self.corrected(meat)
+    def meat(self, scores: Scores, maps: Sequence[Maps], by_row: Any = None) -> Covariance:
+        """`by_row` has the sums behind the meat of independent rows, if those are known."""
+        if self.key is None and by_row is not None:
+            return self.corrected(Covariance.of_sparse(sparse.csr_array(assembled(maps, by_row))))
+        products = partial(ClusterProducts.of, np.concatenate(level_columns(maps)))
+        summed = self._summed(partial(_score_rows, scores, maps), sum(own.size for own in maps), products)
+        return self.corrected(summed.covariance())
 
-    def corrected(self, meat: Array) -> Array:
+    def corrected(self, meat: Covariance) -> Covariance:
         """Times G/(G − 1), for each GLM's own G."""
         sizes = [fit.glm.vector.size for fit in self.fits]
-        counts = np.repeat(np.array(self.counts), [*sizes, len(meat) - sum(sizes)])
-        return meat * np.outer(*[np.sqrt(counts / (counts - 1))] * 2)
+        counts = np.repeat(np.array(self.counts), [*sizes, meat.size - sum(sizes)])
+        return meat.scaled(counts / (counts - 1))
 
-    def _summed(self, matrix: Matrix, width: int, function: Callable[[Any, Array | None], Array]) -> Array:
+    def _summed(self, matrix: Matrix, width: int, function: Callable[[Any, Array | None], Any]) -> Any:
         """Adds up a function of the clusters' sums of a matrix's rows, and of how often each cluster repeats."""
         rows = rows_at_once(sum(len(fit.glm.predictors) for fit in self.fits) + 1)
         if self.key is None:
@@ -221,10 +224,6 @@ def _entries(matrix: Matrix, block: Block) -> float:
     """About how many of the block's entries are not zero."""
     some = block.take(slice(None, None, block.size // 256 | 1))
     return matrix(some).nnz * block.size / some.size if block.size else 0.0
-
-
-def _cross_products(rows: Any, count: Array | None) -> Array:
-    return (rows.T @ (rows if count is None else rows * count[:, None])).toarray()
 
 
 def _census(key: Variable, glms: Sequence[Glm], block: Block) -> tuple[_Sketch, ...]:

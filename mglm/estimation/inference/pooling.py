@@ -9,23 +9,26 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from mglm.data.block import Block
 from mglm.data.reductions import Data
+from mglm.data.source import add
 from mglm.design.products import cross
 from mglm.distributions.univariate.parametric import likelihood_weights
 from mglm.engine.derivatives import Derivatives
-from mglm.engine.predictor import Predictor, split
+from mglm.engine.predictor import Predictor
 from mglm.estimation.dependence.likelihood import ModelLikelihood
 from mglm.estimation.dependence.score_sums import PooledScores
+from mglm.estimation.inference.meat import assembled
 from mglm.estimation.margins.result import GlmFit
 from mglm.estimation.margins.small_tables import variance_factor
 from mglm.estimation.result import ModelResult
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance
+from mglm.numerics.covariance import Covariance
 from mglm.numerics.matrices import symmetric_power, whitening
 from mglm.numerics.special import product, weighted_sum
 
@@ -55,26 +58,24 @@ class Pooling:
         edges = np.zeros(0) if formula is None else _edges_of_strata(formula.predictor, data, result.n_obs)
         return cls(result, pairs, edges)
 
-    def covariances(self, sums: PooledScores, fits: Sequence[GlmFit]) -> Array:
-        """Return the covariances between the estimates of different margins, with zeros within each margin.
+    def covariance(self, sums: PooledScores, fits: Sequence[GlmFit]) -> Covariance:
+        """Return the covariance of the margins' estimates, in which each margin's block is its own covariance.
 
         With V a margin's own covariance, that of two margins is V₁ (Σ x₁ x₂ᵀ r √(w₁ w₂)) V₂. The ratio
         r = Σ s₁ s₂ / Σ √(w₁ w₂) is pooled over the rows, from scores s that have been rescaled to vary as much as V
-        says. For two means, it is the correlation of their scores.
+        says. For two means, it is the correlation of their scores. The sum is sparse between the levels of large
+        factors, since most pairs of levels have no row in common.
         """
         stack = self.result.stack
         rescaling = self._rescaling(sums, fits)
         products = rescaling @ sums.products @ rescaling.T
-        places = split(np.arange(stack.margins_size), stack.maps)
-        meat = np.zeros((stack.margins_size, stack.margins_size))
+        meat_sums: dict[tuple[int, int], Any] = {}
         for (stratum, k, j), gram in sums.grams.items():
             overlap = sums.overlaps[stratum, k, j]
             if overlap > 0:
-                block = stack.maps[k].matrix(stack.maps[j], gram) * (products[stratum, k, j] / overlap)
-                meat[np.ix_(places[k], places[j])] += block
-        by_glm = [fit.covariance for fit in fits]
-        one_side = _times_each(by_glm, _times_each(by_glm, meat).T)
-        return one_side + one_side.T
+                ratio = products[stratum, k, j] / overlap
+                meat_sums[k, j] = add(meat_sums.get((k, j)), {pair: ratio * part for pair, part in gram.items()})
+        return Covariance.independent([fit.covariance for fit in fits]).plus_sandwich(assembled(stack.maps, meat_sums))
 
     def _rescaling(self, sums: PooledScores, fits: Sequence[GlmFit]) -> Array:
         """Return the matrix that gives each margin's scores the variance that its own covariance implies."""
@@ -157,12 +158,6 @@ def _variance_scales(fit: GlmFit) -> Array:
     if fit.glm.spec.is_scaled:
         scales[0] = fit.pearson / fit.glm.parameters.get("dispersion", 1.0)
     return scales
-
-
-def _times_each(covariances: Sequence[Covariance], matrix: Array) -> Array:
-    """Return the block-diagonal matrix of these covariances, times a matrix."""
-    parts = split(matrix, [covariance.diagonal for covariance in covariances])
-    return np.concatenate([covariance.times(part) for covariance, part in zip(covariances, parts, strict=True)])
 
 
 def _transport(source: Array, target: Array) -> Array:

@@ -4,13 +4,12 @@ Under clusters it is the whole sandwich. For independent rows only the copula's 
 too small for a coefficient that rests on few rows.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import linalg
+from scipy import sparse
 
 from mglm.base.bounds import all_points
 from mglm.data.block import Block, rows_at_once
@@ -21,7 +20,7 @@ from mglm.design.products import Pieces, cross, scaled
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.univariate.parametric import likelihood_weights
 from mglm.engine.derivatives import Derivatives
-from mglm.engine.likelihood import assemble, information_sums
+from mglm.engine.likelihood import information_sums
 from mglm.engine.penalty import Penalty
 from mglm.estimation.dependence.equations import equations_of
 from mglm.estimation.dependence.joint import copula_variance_factor
@@ -30,10 +29,12 @@ from mglm.estimation.dependence.on_cells import CellPass
 from mglm.estimation.dependence.score_sums import PooledScores, ScoreSums
 from mglm.estimation.dependence.structures.linear import Linearised
 from mglm.estimation.inference.clusters import Clusters, meat_of_units
+from mglm.estimation.inference.meat import assembled, prior_meat
 from mglm.estimation.inference.pooling import Pooling, pooled_scores
 from mglm.estimation.result import ModelResult
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance, Information
+from mglm.numerics.covariance import Covariance
+from mglm.numerics.information import Information, dense
 from mglm.numerics.special import product
 from mglm.system.progress import watched
 
@@ -46,44 +47,32 @@ class NotDefinite(np.linalg.LinAlgError):
     """The estimate is no strict maximum, so the sandwich would give numbers that mean nothing."""
 
 
-@dataclass(frozen=True)
-class _Bread:
-    """A is block triangular: each GLM's information, the copula's curvature, and below them the coupling."""
-
-    inverses: list[tuple[slice, Covariance]]
-    inverse_of_copula: Array
-
-    def of_margins(self, matrix: Array) -> Array:
-        """A large factor's block is never inverted in full."""
-        return np.concatenate([inverse.times(matrix[span]) for span, inverse in self.inverses])
-
-    def solve(self, coupling: Array, matrix: Array) -> Array:
-        """A⁻¹ · matrix."""
-        first = self.of_margins(matrix)
-        return np.concatenate([first, self.inverse_of_copula @ (matrix[len(first) :] + coupling @ first)])
-
-
 @watched("standard errors")
-def clustered_covariance(stack: Stack, data: Data, clusters: Clusters, cells: CellPass | None) -> Array:
+def clustered_covariance(stack: Stack, data: Data, clusters: Clusters, cells: CellPass | None) -> Covariance:
     """Return the sandwich whose meat is that of the clusters' summed scores (Liang and Zeger, 1986)."""
     maps = _all_maps(stack)
     if clusters.are_whole:
         sums = data.source.reduce(partial(_in_parts, stack, partial(_sums, stack, maps, None)))
-        meat = clusters.corrected(sums.products)
+        meat = clusters.corrected(sums.products.covariance())
     else:
         sums = _from_cells(stack, cells) or data.source.reduce(
             partial(_in_parts, stack, partial(_sums, stack, None, None))
         )
-        meat = clusters.meat(partial(_scores, stack), maps, assemble(maps, sums.products))
+        meat = clusters.meat(partial(_scores, stack), maps, sums.products)
     meat = with_priors(stack, meat)
-    bread = _Bread(list(_inverses(stack, sums.information)), _inverse_curvature(stack, sums.slopes))
-    coupling = _coupling(stack, sums.coupling)
-    covariance = bread.solve(coupling, bread.solve(coupling, meat).T)
-    return (covariance + covariance.T) / 2
+    of_margins = _inverse_information(stack, sums.information)
+    if not stack.of_copula:
+        return of_margins.sandwich(meat)
+    # A⁻¹ is the margins' inverse information, diag(d) + F Fᵀ, with the copula's influence in the rows below it.
+    influence = _linearised_copula(stack, sums, of_margins).influence
+    count = len(influence)
+    inverse = Covariance.independent([of_margins, Covariance(np.zeros(count), np.eye(count))])
+    right = np.hstack([inverse.factor[:, :-count], influence.T])
+    return meat.mapped(sparse.diags_array(inverse.diagonal, format="csr"), inverse.factor, right)
 
 
 @watched("standard errors")
-def two_stage_covariance(result: ModelResult, data: Data, cells: CellPass | None) -> Array:
+def two_stage_covariance(result: ModelResult, data: Data, cells: CellPass | None) -> Covariance:
     """Return the covariance of all parameters of a two-stage fit on independent rows.
 
     Each margin's block is its own covariance, so that a prediction has one error whichever method is asked for it.
@@ -92,46 +81,59 @@ def two_stage_covariance(result: ModelResult, data: Data, cells: CellPass | None
     """
     stack = result.stack
     fits = [fit for margin in result.margins for fit in margin.fits]
-    of_margins = linalg.block_diag(*(fit.covariance.matrix() for fit in fits))
     pooling = Pooling.of(result, data)
     if not pooling.pairs:
-        return of_margins
+        return Covariance.independent([fit.covariance for fit in fits])
     pool = partial(pooled_scores, pooling.pairs, pooling.edges)
     sums = _from_cells(stack, cells) or data.source.reduce(partial(_in_parts, stack, partial(_sums, stack, None, pool)))
     assert sums.pooled is not None
-    of_margins += pooling.covariances(sums.pooled, fits)
+    of_margins = pooling.covariance(sums.pooled, fits)
     if not stack.of_copula:
         return of_margins
-    bread = _Bread(list(_inverses(stack, sums.information)), _inverse_curvature(stack, sums.slopes))
-    # How the copula's estimate moves with the margins' estimates, and with each of the stacked scores.
-    sensitivity = bread.inverse_of_copula @ _coupling(stack, sums.coupling)
-    influence = np.hstack([bread.of_margins(sensitivity.T).T, bread.inverse_of_copula])
-    meat = with_priors(stack, assemble(_all_maps(stack), sums.products))
-    of_copula = copula_variance_factor(result) * influence @ meat @ influence.T
-    of_copula = (of_copula + of_copula.T) / 2
-    between = _covariance_with_margins(sensitivity, of_margins, of_copula)
-    return np.block([[of_margins, between.T], [between, of_copula]])
+    sensitivity, influence = _linearised_copula(stack, sums, _inverse_information(stack, sums.information))
+    of_copula = influence @ (assembled(_all_maps(stack), sums.products) @ influence.T)
+    priors = _priors(stack)
+    if priors is not None:
+        of_copula += influence @ (priors @ influence.T)
+    of_copula = copula_variance_factor(result) * (of_copula + of_copula.T) / 2
+    return _with_copula(of_margins, sensitivity, of_copula)
 
 
-def margins_covariance(result: ModelResult, data: Data) -> Array:
+def margins_covariance(result: ModelResult, data: Data) -> Covariance:
     """Return the margins' block of `two_stage_covariance` alone."""
     return two_stage_covariance(ModelResult.independent(result.margins, result.n_obs, {}), data, None)
 
 
-def _covariance_with_margins(sensitivity: Array, of_margins: Array, of_copula: Array) -> Array:
-    """Return the covariance of the copula's estimate with the margins' estimates.
+class _LinearisedCopula(NamedTuple):
+    """How the copula's estimate moves with the margins' estimates, and with each of the stacked scores."""
 
-    The copula's score is uncorrelated with the margins' scores (Joe, 2005), so it is sensitivity · of_margins. That is
-    scaled down if the margins would otherwise explain more than all of the copula's variance.
+    sensitivity: Array
+    influence: Array
+
+
+def _linearised_copula(stack: Stack, sums: ScoreSums, inverse_information: Covariance) -> _LinearisedCopula:
+    """A is block triangular: the margins' information, the copula's curvature, and below them their coupling."""
+    inverse_curvature = _inverse_curvature(stack, sums.slopes)
+    sensitivity = inverse_curvature @ _coupling(stack, sums.coupling)
+    influence = np.hstack([inverse_information.times(sensitivity.T).T, inverse_curvature])
+    return _LinearisedCopula(sensitivity, influence)
+
+
+def _with_copula(of_margins: Covariance, sensitivity: Array, of_copula: Array) -> Covariance:
+    """Return the covariance of the margins' estimates and the copula's together.
+
+    The copula's score is uncorrelated with the margins' scores (Joe, 2005), so the block between them is
+    sensitivity · of_margins. That is scaled down if the margins would otherwise explain more than all of the copula's
+    variance.
     """
-    between = sensitivity @ of_margins
+    explained = sensitivity @ of_margins.times(sensitivity.T)
     # Fused levels make the copula's covariance singular, so it is only inverted along the directions that it has.
     errors = np.sqrt(np.maximum(of_copula.diagonal(), 1e-300))
     variances, directions = np.linalg.eigh(of_copula / errors / errors[:, None])
     is_spanned = variances > 1e-10
     whitening = (directions[:, is_spanned] / np.sqrt(variances[is_spanned])).T / errors
-    explained_shares = np.linalg.eigvalsh((whitening @ between) @ (whitening @ sensitivity).T)
-    return between / np.sqrt(explained_shares.max(initial=1.0))
+    explained_shares = np.linalg.eigvalsh(whitening @ explained @ whitening.T)
+    return of_margins.extended(sensitivity.T / np.sqrt(explained_shares.max(initial=1.0)), of_copula)
 
 
 def _all_maps(stack: Stack) -> list[Maps]:
@@ -142,10 +144,19 @@ def _from_cells(stack: Stack, cells: CellPass | None) -> ScoreSums | None:
     return cells.for_sandwich(stack.copula) if cells is not None and stack.free else None
 
 
-def with_priors(stack: Stack, meat: Array) -> Array:
-    """A penalty's pull varies as its prior says, so that errors cover the bias of shrinkage too (Wood, 2006)."""
-    sized = [(penalty and penalty.times(penalty.scale), size) for penalty, size in stack.penalties]
-    return meat if (priors := Penalty.stacked(sized)) is None else meat + priors.matrix(len(meat))
+def with_priors(stack: Stack, meat: Covariance) -> Covariance:
+    """Return the meat with the variance of the penalties' gradients."""
+    priors = _priors(stack)
+    return meat if priors is None else meat.plus(Covariance.of_sparse(priors))
+
+
+def _priors(stack: Stack) -> Any:
+    """Return the sparse covariance of the penalties' gradients over the stack's vector, or None if there are none.
+
+    A penalty's gradient varies as its prior says, so that errors cover the bias of shrinkage too (Wood, 2006).
+    """
+    priors = Penalty.stacked([(penalty and penalty.times(penalty.scale), size) for penalty, size in stack.penalties])
+    return None if priors is None else prior_meat(priors, stack.vector.size)
 
 
 def _in_parts(stack: Stack, sums: Callable[[Block], ScoreSums], block: Block) -> ScoreSums:
@@ -154,35 +165,44 @@ def _in_parts(stack: Stack, sums: Callable[[Block], ScoreSums], block: Block) ->
 
 
 def _inverse_curvature(stack: Stack, slopes: Array | None) -> Array:
-    inverse = np.zeros((0, 0)) if slopes is None else equations_of(stack).inverse_curvature(slopes)
+    inverse = None if slopes is None else equations_of(stack).inverse_curvature(slopes)
     if inverse is None:
         raise NotDefinite
     return inverse
 
 
 def _coupling(stack: Stack, sums: dict[int, Any]) -> Array:
-    own, maps = equations_of(stack).maps, stack.maps
-    return np.hstack(
-        [own.matrix(m, sums[c]) if c in sums else np.zeros((own.size, m.size)) for c, m in enumerate(maps)]
-    )
+    """Return the derivatives of the copula's summed scores by the margins' vector."""
+    of_copula = equations_of(stack).maps
+    blocks = []
+    for predictor, maps in enumerate(stack.maps):
+        if predictor not in sums:
+            blocks.append(np.zeros((of_copula.size, maps.size)))
+        elif maps.inner.size:
+            blocks.append(of_copula.sparse_matrix(maps, sums[predictor]).toarray())
+        else:
+            blocks.append(of_copula.matrix(maps, sums[predictor]))
+    return np.hstack(blocks)
 
 
-def _inverses(stack: Stack, sums: dict[tuple[int, int], Any]) -> Iterator[tuple[slice, Covariance]]:
-    """Each GLM's place in the vector, and the inverse of its information."""
-    start = predictor = 0
+def _inverse_information(stack: Stack, sums: dict[tuple[int, int], Any]) -> Covariance:
+    """Return the inverse of each GLM's information, end to end. A large factor's block is never inverted in full."""
+    inverses = []
+    first = 0
     for glm in stack.glms:
-        maps, inner = glm.maps, glm.design.maps.inner
-        own = {
-            (i - predictor, j - predictor): found for (i, j), found in sums.items() if 0 <= i - predictor < len(maps)
-        }
-        matrix = assemble(maps, own)
-        information = Information(np.delete(matrix, inner, axis=1), inner, matrix.diagonal()[inner])
+        count = len(glm.maps)
+        of_glm = {(i - first, j - first): pair for (i, j), pair in sums.items() if first <= i < first + count}
+        matrix = assembled(glm.maps, of_glm)
+        inner = glm.design.maps.inner
+        outer = np.delete(np.arange(matrix.shape[0]), inner)
+        information = Information(dense(matrix[:, outer]), inner, matrix.diagonal()[inner])
         if (penalty := glm.penalty_on_loglik) is not None:
             information = penalty.curvature(information)
         if not information.is_definite:
             raise NotDefinite
-        yield slice(start, start + len(matrix)), information.inverse()
-        start, predictor = start + len(matrix), predictor + len(maps)
+        inverses.append(information.inverse())
+        first += count
+    return Covariance.independent(inverses)
 
 
 def _sums(stack: Stack, maps: list[Maps] | None, pool: Pool | None, block: Block) -> ScoreSums:

@@ -11,7 +11,9 @@ from mglm.engine.penalty import Penalty
 from mglm.engine.predictor import Predictor
 from mglm.engine.smoothing import NOTHING, Posterior
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance, Information, span
+from mglm.numerics.covariance import Covariance
+from mglm.numerics.information import Information
+from mglm.numerics.matrices import span
 
 
 class TermFit(NamedTuple):

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from mglm.formula.syntax import Name
 from mglm.frame.outline import Ranges
 from mglm.frame.request import RequiredColumns
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance
+from mglm.numerics.covariance import Covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,12 +121,12 @@ class RowsUsed:
 
 @dataclass(frozen=True, eq=False)
 class MarginResult:
-    """`parts_are_correlated` says that the two fits of a two-part margin share the factor of their covariances."""
+    """`block` is the margin's block of its model's covariance, once that is known."""
 
     specification: Specification
     fits: tuple[GlmFit, ...]
     rows: RowsUsed
-    parts_are_correlated: bool = False
+    block: Covariance | None = None
 
     @property
     def name(self) -> str:
@@ -144,10 +145,13 @@ class MarginResult:
     @property
     def covariance(self) -> Covariance:
         """Of the margin's vector."""
-        parts = [fit.covariance for fit in self.fits]
-        if self.rows.cluster or self.parts_are_correlated:
-            return Covariance.stacked(parts)
-        return Covariance.independent(parts)
+        return Covariance.independent([fit.covariance for fit in self.fits]) if self.block is None else self.block
+
+    def with_covariance(self, covariance: Covariance) -> "MarginResult":
+        """Return the margin with this covariance of its vector, and each GLM with its block of that."""
+        blocks = _diagonal_blocks(covariance, [fit.glm.vector.size for fit in self.fits])
+        fits = tuple(replace(fit, covariance=block) for fit, block in zip(self.fits, blocks, strict=True))
+        return replace(self, fits=fits, block=covariance)
 
     @property
     def loglik(self) -> float:
@@ -195,10 +199,16 @@ class MarginResult:
         return [e for fit in self.fits for own in fit.glm.regressions for e in own.design.inputs]
 
 
-def covariance_of(margins: Sequence[MarginResult]) -> Covariance:
-    """Of all their vectors. Clustered errors share one factor; other fits are independent of one another."""
-    parts = [margin.covariance for margin in margins]
-    return Covariance.stacked(parts) if margins[0].rows.cluster else Covariance.independent(parts)
+def with_blocks_of(covariance: Covariance, margins: Sequence[MarginResult]) -> tuple[MarginResult, ...]:
+    """Return each margin with its block of a covariance, whose vector starts with those of the margins."""
+    blocks = _diagonal_blocks(covariance, [margin.marginal.vector.size for margin in margins])
+    return tuple(margin.with_covariance(block) for margin, block in zip(margins, blocks, strict=True))
+
+
+def _diagonal_blocks(covariance: Covariance, sizes: Sequence[int]) -> list[Covariance]:
+    if list(sizes) == [covariance.size]:
+        return [covariance]
+    return [covariance.take(slice(start, stop)) for start, stop in pairwise(accumulate(sizes, initial=0))]
 
 
 def readings_of(margins: Sequence[MarginResult], dependence: Predictor | None = None) -> Readings:

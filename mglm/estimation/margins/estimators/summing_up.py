@@ -119,6 +119,7 @@ def sum_up(estimation: Estimation) -> GlmFit:
     elif spec.has_deviance:
         fit = replace(fit, deviance=estimation.data.source.reduce(partial(_residual_sums, glm)).deviance)
     fit = allowing_for_edf(fit, estimation.data)
+    fit = replace(fit, covariance=fit.covariance.condensed([glm.design.maps.inner]))
     held = [name for name in fit.glm.held if np.isfinite(fit.loglik) and name not in without_estimate(fit.findings)]
     notes = (*fit.notes, *(_bound_note(fit.glm, name) for name in held))
     level_totals = totals_by_term(fit.predictive, estimation.data, cells if plain else None, known)
