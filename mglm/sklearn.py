@@ -10,11 +10,10 @@ import pandas as pd
 from scipy import sparse
 
 from mglm import registry
-from mglm.base.family import has_dispersion
 from mglm.data.uses import unused
 from mglm.errors import MglmError
 from mglm.estimation.fitting import Options, fit_margin
-from mglm.estimation.margins.specification import Specification
+from mglm.estimation.margins.specification import Specification, prior_weights_give_same_means
 from mglm.findings import announce
 from mglm.formula.syntax import Name, written
 from mglm.formula.variables import Variable, as_column
@@ -110,7 +109,7 @@ class MarginRegressor(RegressorMixin, BaseEstimator):
         if sample_weight is not None:
             weights = _sample_weights(sample_weight, len(frame))
             column = unused("sample_weight", [*names, response])
-            if _prior_weights_give_same_means(margin):
+            if prior_weights_give_same_means(margin):
                 margin = self._margin(response, self._times_prior_weights(column, names))
                 frame[column] = weights
             else:
@@ -169,18 +168,6 @@ class MarginRegressor(RegressorMixin, BaseEstimator):
         with suppress(MglmError):
             tags.target_tags.positive_only = registry.family(self.family).support.low >= 0
         return tags
-
-
-def _prior_weights_give_same_means(margin: Specification) -> bool:
-    """Whether prior weights give the means that repeated rows would.
-
-    They do not reach the occurrence of a claim. And they divide a dispersion, on which a lognormal's mean depends, and
-    so does any fit that needs more than the variance function.
-    """
-    if margin.occurrence is not None:
-        return False
-    family = margin.main.family
-    return not has_dispersion(family) or (margin.main.by_variance and family.response_link is None)
 
 
 def _as_repeats(weights: Array) -> Array:

@@ -9,7 +9,7 @@ import pytest
 
 import mglm
 from mglm import Margin, MglmError, Model
-from mglm.numerics.quadrature import outward_sum
+from mglm.numerics import series
 from tests import books
 
 resource = pytest.importorskip("resource")
@@ -137,7 +137,13 @@ def test_a_copulas_density():
         mglm.copula("joe(theta=2)").logpdf(np.full((2, 50_000), 0.5))
 
 
-def test_a_sum_over_counts_is_not_cut_off_in_silence():
-    assert outward_sum(lambda k, rows: np.full(rows.size, 0.5**k), 2, most=100) == pytest.approx(1)
+def test_a_sum_over_counts_is_not_cut_off_in_silence(monkeypatch):
+    def geometric_mean(ratio):
+        return series.SumOverCounts(
+            lambda rows, counts: (1 - ratio) * ratio**counts, lambda rows, counts: counts, np.zeros(2), np.ones(2)
+        ).total()
+
+    monkeypatch.setattr(series, "MOST_TERMS", 100)
+    assert geometric_mean(0.5) == pytest.approx(1)
     with pytest.raises(MglmError, match="more than 100 terms"):
-        outward_sum(lambda k, rows: np.full(rows.size, 0.99**k), 2, most=100)
+        geometric_mean(0.99)

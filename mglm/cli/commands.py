@@ -4,7 +4,7 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import nullcontext
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from mglm import testing
+from mglm.actuarial.contracts.pricing import Pricing
 from mglm.actuarial.portfolio import premiums
 from mglm.actuarial.portfolio.averages import averages_among, why_no_total
 from mglm.cli.export import check_format, check_paths, export, show, wrote
@@ -72,32 +73,28 @@ def predict(
     history: Path | None,
     per_unit: bool,
 ) -> None:
-    if per_unit and terms:
-        raise MglmError("A contract's price is not in proportion to exposure. With --term, give DATA its exposure.")
     check_paths([output], [model, data, history])
     check_format(output)
     fitted = FittedModel(load(model)._model)
-    book, pricing = replace(fitted._book, per_unit=per_unit), fitted._pricing(_terms(terms)) if terms else None
+    file = _file(data, read)
+    book = fitted._asked(file, history=history and _file(history, read), per_unit=per_unit)
+    pricing = Pricing.of(book, _terms(terms)) if terms else None
     names = [*book.names, *(pricing.columns if pricing else ())]
     if clash := {name for name in (*keep, *book.names) if (name in keep) + names.count(name) > 1}:
         raise MglmError(
             f"Two columns would have the header {min(clash)!r}. Leave it out of --keep, or rename the term."
         )
-    file = _file(data, read)
-    earlier = fitted._history(history and _file(history, read), file)
-    rating, pricing = earlier and fitted._means(book, [], earlier), pricing and replace(pricing, history=earlier)
     with watched("Opening the data"):
-        reader = pricing or rating
-        prepared = reader.prepare(file, keep) if reader else book.prepare(file, for_mean=True, copies=keep)
+        prepared = pricing.prepare(file, keep) if pricing else book.prepare(file, for_mean=True, copies=keep)
         source = prepared.checked_rows(adding_up=False)
 
     def predicted(block: Block) -> tuple[Any, ...]:
-        means = rating(block) if rating else premiums.means(book, block)
+        means = premiums.means(book, block)
         return {name: _kept(block, name) for name in keep}, means, pricing and pricing(block)
 
     def tables() -> Iterator[Any]:
         for kept, found, prices in source.each(predicted):
-            means = rating.means(found) if rating else premiums.checked_means(book, found)
+            means = premiums.checked_means(book, found)
             values = np.hstack([means, pricing.means_and_errors(prices)]) if pricing else means
             yield pa.table(kept | dict(zip(names, values.T, strict=True)))
 

@@ -82,7 +82,7 @@ def _curve(
         with np.errstate(over="ignore"):
             line = np.array([effect, effect - reach, effect + reach])
             lines[":".join(f.levels[level] for f, level in levels.items())] = np.exp(line) if is_ratio else line
-    part = parameter or (spec.role if spec.role != "whole" else "")
+    part = parameter or spec.part
     title = (
         f"{part}: " * bool(part)
         + variable.described

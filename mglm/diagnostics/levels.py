@@ -13,9 +13,9 @@ from mglm.data.source import Source
 from mglm.design.banding import equal_edges
 from mglm.design.encodings import level_order
 from mglm.design.survey import Levels
-from mglm.diagnostics.judged import Judged
 from mglm.diagnostics.observed import with_ratio
 from mglm.errors import MglmError
+from mglm.estimation.judged import Judged
 from mglm.formula.variables import Variable, band_labels
 
 _TOTALS = ["rows", "exposure", "actual", "expected"]
@@ -24,7 +24,7 @@ _MOST_SHOWN = {1: 29, 2: 12}
 
 
 def _sums(judged: Judged, by: Sequence[Variable], whole: Block) -> tuple[tuple[Levels, ...], list[pd.DataFrame]]:
-    block, _, totals = judged.totals(whole)
+    block, _, totals, _ = judged.totals(whole)
     columns = [block.labels(variable.key) for variable in by]
     index, first = group(((column.codes, len(column.labels)) for column in columns), block.size)
     table = {i: np.array(column.labels, object)[column.codes[first]] for i, column in enumerate(columns)}

@@ -6,9 +6,9 @@ import pandas as pd
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.design.survey import Histogram
-from mglm.diagnostics.judged import Judged
 from mglm.diagnostics.observed import with_ratio
 from mglm.errors import MglmError, check_count
+from mglm.estimation.judged import Judged
 from mglm.numerics import EXACT_IN_A_FLOAT, Array
 
 
@@ -39,7 +39,7 @@ def lift(judged: Judged, source: Source[Block], bins: int) -> pd.DataFrame:
     edges = band_starts(histogram, bins)
 
     def sums(whole: Block) -> Array:
-        block, _, columns = judged.totals(whole)
+        block, _, columns, _ = judged.totals(whole)
         band = np.searchsorted(edges, rate_of(columns[2], columns[0]), side="right")
         return np.array([np.bincount(band, x, edges.size + 1) for x in (*columns, *judged.measures(block))])
 

@@ -10,8 +10,7 @@ from mglm.base.copula import Copula
 from mglm.data.block import Block, rows_at_once
 from mglm.data.source import Source, add_up
 from mglm.design.products import scatter
-from mglm.diagnostics.observed import checked_side
-from mglm.distributions.draws.sampling import Inverter
+from mglm.distributions.univariate.inverse import Inverse
 from mglm.errors import MglmError
 from mglm.estimation.dependence.structure import pair_masses
 from mglm.estimation.margins.result import MarginResult
@@ -25,18 +24,12 @@ _LARGE = 0.9
 _TAILS = (0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5)
 
 
-def _has_zeros(margin: MarginResult) -> bool:
-    spec = margin.specification.main
-    if spec.truncated is not None:
-        return False
-    return spec.role == "amount" or spec.family.zero_mass or (spec.family.discrete and spec.family.support.low == 0)
-
-
 def _events(margin: MarginResult, block: Block) -> tuple[Array, Array, Atoms]:
     """For each row, log P(no claim) and whether there was one, with NaN for rows that say nothing; and the atoms."""
-    side, first = checked_side(margin, block), margin.marginal.glms[0].spec.rows(block)
-    atoms = Inverter(margin.marginal, first.block, 1).atoms
-    if _has_zeros(margin) and atoms.usual is not None:
+    side = margin.marginal.checked_side(block)
+    first = margin.marginal.observed_rows(block)
+    atoms = Inverse(margin.marginal.on(first.block), 1).atoms
+    if margin.marginal.can_be_zero and atoms.usual is not None:
         quiet, claimed = atoms.usual.upper, scatter((first.y > 0) * 1.0, first.index, block.size)
     else:
         # An interval that straddles the threshold, as a censored one may, counts by its share above it.
@@ -69,7 +62,7 @@ def _sums(margins: list[MarginResult], copula: Copula, block: Block) -> Array:
 
 
 def joint_claims(result: ModelResult, source: Source[Block]) -> pd.DataFrame:
-    margins, dim = [result.margins[i] for i in result.roles.joined], result.stack.dim
+    margins, dim = [result.margins[i] for i in result.stack.joined], result.stack.dim
     pairs = list(combinations(range(dim), 2))
 
     def sums(whole: Block) -> Array:
@@ -79,7 +72,7 @@ def joint_claims(result: ModelResult, source: Source[Block]) -> pd.DataFrame:
     table = pd.DataFrame(source.reduce(sums), columns=["rows", "observed", "copula", "independence"]).astype(
         {"rows": int}
     )
-    events = [f"{m.name} > 0" if _has_zeros(m) else f"{m.name} in its top {1 - _LARGE:.0%}" for m in margins]
+    events = [f"{m.name} > 0" if m.marginal.can_be_zero else f"{m.name} in its top {1 - _LARGE:.0%}" for m in margins]
     table.insert(0, "first", [margins[i].name for i, _ in pairs])
     table.insert(1, "second", [margins[j].name for _, j in pairs])
     table["event"] = [f"{events[i]} and {events[j]}" for i, j in pairs]
@@ -107,7 +100,7 @@ def _tail(atoms: Atoms, side: Bounds, share: float, upper: bool) -> tuple[Bounds
 
 def _tail_sums(margins: list[MarginResult], copula: Copula, block: Block) -> Array:
     """(tails, pairs, 5): the rows with both in the tail, at least, at most, fitted and if independent; and with one."""
-    sides, atoms = [checked_side(margin, block) for margin in margins], [_events(m, block)[2] for m in margins]
+    sides, atoms = [margin.marginal.checked_side(block) for margin in margins], [_events(m, block)[2] for m in margins]
     seen, table = [side.is_observed for side in sides], []
     for upper, share in product((False, True), _TAILS):
         tails, inside = zip(*(_tail(*own, share, upper) for own in zip(atoms, sides, strict=True)), strict=True)
@@ -119,7 +112,7 @@ def _tail_sums(margins: list[MarginResult], copula: Copula, block: Block) -> Arr
 
 
 def joint_tails(result: ModelResult, source: Source[Block]) -> pd.DataFrame:
-    margins = [result.margins[i] for i in result.roles.joined]
+    margins = [result.margins[i] for i in result.stack.joined]
     pairs = [f"{a.name} and {b.name}" for a, b in combinations(margins, 2)]
 
     def sums(whole: Block) -> Array | None:

@@ -28,9 +28,9 @@ def rating_table(margin: MarginResult) -> pd.DataFrame:
     for fit in margin.fits:
         parts = [table for _, table in term_tables(fit)]
         table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=COLUMNS)
-        if len(margin.fits) > 1:
-            table["part"] = fit.glm.spec.role
-        if len(margin.fits) > 1 or meaning(fit.glm.spec)[0] != RATIO:
+        if fit.glm.spec.part:
+            table["part"] = fit.glm.spec.part
+        if fit.glm.spec.part or meaning(fit.glm.spec)[0] != RATIO:
             table["meaning"] = meaning(fit.glm.spec)[0]
         tables.append(table)
     return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)

@@ -1,6 +1,6 @@
-"""What a fit says of each observed row: its log-likelihood, its cdf, and its uniforms given the responses before."""
+"""What a fit says of each observed row: its cdf, and its uniforms given the responses before."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -12,52 +12,21 @@ from mglm.copulas.vines.draws import drawing_order
 from mglm.copulas.vines.edges import Conditionals
 from mglm.copulas.vines.vine import Vine
 from mglm.data.block import Block
-from mglm.design.products import scatter
-from mglm.diagnostics.observed import checked_side, fit_measures, measures_of_claims
-from mglm.distributions.copulas import is_independence, marginal_likelihood, precise_likelihood
+from mglm.distributions.copulas import is_independence, marginal_likelihood
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.result import ModelResult
 from mglm.numerics import Array
-from mglm.numerics.special import product
-
-
-def logliks(result: ModelResult, singles: Sequence[Callable[[Block], list[Block]]], block: Block) -> Array:
-    """A policy's includes those of its single claims, and counts as often as the row is repeated."""
-    sides = {i: checked_side(m, block) for i, m in enumerate(result.margins) if i not in result.roles.per_claim}
-    total = sum((fit_measures(result.margins[i], block)[1] for i in sides), np.zeros(block.size))
-    for i, own in zip(result.roles.per_claim, singles, strict=True):
-        total += measures_of_claims(result.margins[i], own(block), block.size)[1]
-    return total + _of_copula(result, [sides[i] for i in result.roles.joined], block)
-
-
-def _of_copula(result: ModelResult, box: Box, block: Block) -> Array:
-    if result.stack.dim < 2 or not block.size:
-        return np.zeros(block.size)
-    return np.asarray(product(precise_likelihood(result.stack.copula_on(block), box, result.n_obs), block.count))
-
-
-def copula_logliks(result: ModelResult, block: Block) -> Array:
-    if is_independence(result.estimate.copula):
-        return np.zeros(block.size)
-    return _of_copula(result, [checked_side(result.margins[i], block) for i in result.roles.joined], block)
 
 
 def cdf(margin: MarginResult, block: Block) -> Array:
-    """NaN where a row carries no information."""
-    glms = margin.predictive.glms
-    rows = [glm.spec.rows(block) for glm in glms]
-    for glm, own in zip(glms, rows, strict=True):
-        glm.new_rows(own.block)
-    log_cdf = scatter(glms[-1].distribution(rows[-1]).bounds(rows[-1].y)[1], rows[-1].index, block.size, np.nan)
-    if len(glms) == 1:
-        return np.exp(log_cdf)
-    y = np.asarray(block.columns[glms[0].spec.response.key])
-    return 1 + scatter(glms[0].mu(rows[0]), rows[0].index, block.size, np.nan) * np.where(y == 0, -1, np.expm1(log_cdf))
+    """Return each row's cdf at its response, or NaN where the row carries no information."""
+    margin.predictive.check_observed(block)
+    return margin.predictive.cdf(block)
 
 
 def rosenblatt_intervals(result: ModelResult, margins: Sequence[int], block: Block) -> Array:
     """(rows, 2 × margins): the lower ends of each one's interval of uniforms, and then the upper ends."""
-    sides, joined = {i: checked_side(result.margins[i], block) for i in margins}, result.roles.joined
+    sides, joined = {i: result.margins[i].marginal.checked_side(block) for i in margins}, result.stack.joined
     if len(joined) > 1 and block.size and not is_independence(copula := result.stack.copula_on(block)):
         sides |= {joined[k]: side for k, side in _in_turn(copula, [sides[i] for i in joined])}
     missing = [np.isnan(np.asarray(block.columns[result.margins[i].specification.main.response.key])) for i in margins]

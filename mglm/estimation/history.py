@@ -1,9 +1,10 @@
-"""Earlier rows of the same keys, reduced to what they say of each key."""
+"""Reads the earlier rows of some keys, and checks that they go with the rows that they are for."""
 
 import os
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,14 +13,16 @@ from mglm.base.bounds import EDGE
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.distributions.model.stack import Stack
+from mglm.distributions.ties.history import History
 from mglm.distributions.ties.panel import Groups, Panel
 from mglm.distributions.ties.posterior import Posterior
-from mglm.distributions.ties.processes import Process
-from mglm.distributions.ties.specification import LOOSE_KEY, TIME, Across
+from mglm.distributions.ties.sensitivity import Sensitivity
+from mglm.distributions.ties.specification import LOOSE_KEY, Across
 from mglm.errors import MglmError, concerning, counted, warn
-from mglm.estimation.book import Book, request_like_the_fit
+from mglm.estimation.margins.result import MarginResult
+from mglm.estimation.requests import request_like_the_fit
+from mglm.estimation.result import ModelResult
 from mglm.frame.model_frame import ModelFrame
-from mglm.frame.request import Request
 from mglm.numerics import Array
 from mglm.system.paths import resolved
 from mglm.system.progress import watched
@@ -34,77 +37,72 @@ _MANY = 100
 _COPIES = 5
 
 
-@dataclass(frozen=True, eq=False)
-class History:
-    across: Across
-    process: Process
-    posterior: Posterior | None
-    loose_keys: Array
+class _Reading(NamedTuple):
+    """What some blocks of a history say. `beyond_edge` counts each response's values that the copula cannot follow."""
 
-    @classmethod
-    @watched("Reading the history")
-    def of(cls, book: Book, stack: Stack, history: Any, data: Any, threads: int | None = None) -> "History":
-        """`data` are the rows that it is for."""
-        if stack.across is None:
-            raise MglmError(
-                "history needs a model whose rows are tied. Fit with across=\"exchangeable(by='policy')\", or give "
-                "such a dependence to with_copula."
-            )
-        across, process = replace(stack.across.across, is_matched=True), stack.across.process(stack.copula)
-        with concerning(OWNER), computing():
-            _refuse_the_same_rows(book, history, data)
-            found = across.grouped(_rows(book, across, history, threads)).reduce(partial(_read, stack, process))
-        parts, loose_keys, beyond = found or ([], [np.zeros(0, np.int64)], ())
-        for name, count in zip(stack.names, beyond, strict=False):
-            if count:
-                warn(
-                    f"{OWNER}: in {counted(count, 'row')}, {name!r} has a chance below {EDGE:g} under its margin, and "
-                    "is taken to have that chance. What it says of its key is then understated, however far out it is. "
-                    "Check those values, or give that margin a heavier tail."
-                )
-        return cls(across, process, Posterior.joined(parts) if parts else None, np.concatenate(loose_keys))
+    posteriors: list[Posterior]
+    sensitivities: list[Sensitivity]
+    loose_keys: list[Array]
+    beyond_edge: Array
 
-    def find(self, block: Block) -> tuple[Array, Array, Array]:
-        """The rows that have a history, the places of their keys, and the time since their keys' last rows."""
-        if self.posterior is None:
-            return np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)
-        groups, keys = Groups.of(block), self.posterior.keys
-        places = np.minimum(np.searchsorted(keys, groups.keys), keys.size - 1)
-        found, lags = keys[places] == groups.keys, groups.times - self.posterior.times[places]
-        if TIME in block.columns:
-            fault = f"The history has a row of the same {self.across.key.name!r} at this {self.across.time!r} or later"
-            remedy = (
-                "A row cannot be priced from its own claims, or from later ones. Keep only earlier rows in history."
-            )
-            block.refuse(found & (lags <= 0), fault, remedy, groups.times)
-        return np.flatnonzero(found), places[found], lags[found]
 
-    def checked(self, frame: ModelFrame[Request]) -> ModelFrame[Request]:
-        """Hands back the rows that it is for, after a look at their keys."""
-        rows, found, alike = frame.source.reduce(self._counted)
-        name = self.across.key.name
-        if alike:
+@watched("Reading the history")
+def read_history(
+    result: ModelResult, history: Any, data: Any, threads: int | None = None, for_intervals: bool = False
+) -> History:
+    """Return what the earlier rows say of their keys. `data` are the rows that it is for, which it must not hold."""
+    stack = result.predictive
+    if stack.across is None:
+        raise MglmError(
+            "history needs a model whose rows are tied. Fit with across=\"exchangeable(by='policy')\", or give "
+            "such a dependence to with_copula."
+        )
+    across = replace(stack.across.across, is_matched=True)
+    margins = [result.margins[i] for i in stack.joined]
+    with concerning(OWNER), computing():
+        _refuse_the_same_rows(margins, history, data)
+        blocks = across.grouped(_rows(margins, across, history, threads))
+        reading = blocks.reduce(partial(_read, stack, for_intervals))
+    if not reading or not reading.posteriors:
+        return History(across, stack.process(), None, np.zeros(0, np.int64))
+    for name, count in zip(stack.names, reading.beyond_edge, strict=True):
+        if count:
             warn(
-                f"In {counted(alike, 'row')}, {name!r} is in the history only with other spaces, capitals or zeros, as "
-                "007 is to 7. Those rows get the plain tariff. If they are the same keys, spell them alike in both "
-                "tables, or read both as text."
+                f"{OWNER}: in {counted(count, 'row')}, {name!r} has a chance below {EDGE:g} under its margin, and "
+                "is taken to have that chance. What it says of its key is then understated, however far out it is. "
+                "Check those values, or give that margin a heavier tail."
             )
-        elif rows >= _MANY and not found:
-            warn(
-                f"None of the {rows:,} rows has a {name!r} that is in the history, so all get the plain tariff. Unless "
-                "they are all new, check that both tables spell the key alike."
-            )
-        return frame
-
-    def _counted(self, block: Block) -> tuple[int, int, int]:
-        found = self.find(block)[0]
-        others = np.delete(np.asarray(block.columns[LOOSE_KEY]), found)
-        return block.size, found.size, int(np.isin(others, self.loose_keys).sum()) if others.size else 0
+    sensitivity = Sensitivity.joined(reading.sensitivities) if for_intervals else None
+    posterior = Posterior.joined(reading.posteriors)
+    return History(across, stack.process(), posterior, np.concatenate(reading.loose_keys), sensitivity)
 
 
-def _rows(book: Book, across: Across, history: Any, threads: int | None) -> Source[Block]:
+def check_keys(history: History, source: Source[Block]) -> None:
+    """Warn if the rows' keys seem to be spelt otherwise than those of their history."""
+    rows, with_history, misspelt = source.reduce(partial(_count_keys, history))
+    name = history.across.key.name
+    if misspelt:
+        warn(
+            f"In {counted(misspelt, 'row')}, {name!r} is in the history only with other spaces, capitals or zeros, as "
+            "007 is to 7. Those rows get the plain tariff. If they are the same keys, spell them alike in both "
+            "tables, or read both as text."
+        )
+    elif rows >= _MANY and not with_history:
+        warn(
+            f"None of the {rows:,} rows has a {name!r} that is in the history, so all get the plain tariff. Unless "
+            "they are all new, check that both tables spell the key alike."
+        )
+
+
+def _count_keys(history: History, block: Block) -> tuple[int, int, int]:
+    """Return the number of rows, of those with a history, and of the others whose key is loosely in it."""
+    with_history, _, _ = history.find(block)
+    others = np.delete(np.asarray(block.columns[LOOSE_KEY]), with_history)
+    return block.size, with_history.size, int(np.isin(others, history.loose_keys).sum()) if others.size else 0
+
+
+def _rows(margins: Sequence[MarginResult], across: Across, history: Any, threads: int | None) -> Source[Block]:
     """Missing values and repeat counts are treated as they were at the fit."""
-    margins = [book.margins[i] for i in book.roles.joined]
     request = request_like_the_fit(margins, [margin.needs(response=True) for margin in margins])
     frame = ModelFrame.open(replace(request, arguments=across.arguments), history, threads=threads)
     source = frame.checked_rows(adding_up=True)
@@ -118,20 +116,23 @@ def _dropped(block: Block) -> int:
     return int(block.outline.left_out.get("missing", 0))
 
 
-def _read(stack: Stack, process: Process, block: Block) -> tuple[list[Posterior], list[Array], Array]:
-    """Also the keys as they are loosely spelt, and how many values of each response lie beyond the copula's edge."""
-    marginals = stack.of_joined
-    for glm in (glm for marginal in marginals for glm in marginal.glms):
-        glm.new_rows(glm.spec.rows(block).block)
-    posteriors, beyond = [], np.zeros(len(marginals), int)
-    for panel in (Panel.of(marginals, part) for part in block.split(_ROWS)):
-        posteriors.append(Posterior.of(process, panel))
-        beyond += [side.moved().size for side in panel.sides]
-    return posteriors, [np.asarray(block.columns[LOOSE_KEY])[Groups.of(block).firsts]], beyond
+def _read(stack: Stack, for_intervals: bool, block: Block) -> _Reading:
+    for marginal in stack.of_joined:
+        marginal.check_observed(block)
+    loose_keys = np.asarray(block.columns[LOOSE_KEY])[Groups.of(block).firsts]
+    reading = _Reading([], [], [loose_keys], np.zeros(stack.dim, int))
+    process = stack.process()
+    for part in block.split(_ROWS):
+        panel = Panel.of(stack.of_joined, part)
+        reading.posteriors.append(Posterior.of(process, panel))
+        if for_intervals:
+            reading.sensitivities.append(Sensitivity.of(stack, part, panel))
+        reading.beyond_edge[:] += [side.moved().size for side in panel.sides]
+    return reading
 
 
-def _refuse_the_same_rows(book: Book, history: Any, data: Any) -> None:
-    responses = {name for i in book.roles.joined for name in book.specs[i].response.uses}
+def _refuse_the_same_rows(margins: Sequence[MarginResult], history: Any, data: Any) -> None:
+    responses = {name for margin in margins for name in margin.specification.main.response.uses}
     if all(isinstance(own, pd.DataFrame) for own in (history, data)):
         same = responses <= set(data.columns) and (
             _share_rows(history, data) or _share_claims(history, data, responses)

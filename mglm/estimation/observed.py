@@ -4,54 +4,41 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.data.uses import merge_uses
-from mglm.distributions.ties.specification import Across
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError, NoColumn
-from mglm.estimation.book import Book, grouping, request_like_the_fit
+from mglm.estimation.book import Book
+from mglm.estimation.history import check_keys
 from mglm.estimation.margins.result import MarginResult
+from mglm.estimation.requests import grouping, request_like_the_fit
 from mglm.findings import announce
-from mglm.frame.claims import tables_of
+from mglm.frame.claims import is_by_margin, tables_of
 from mglm.frame.model_frame import ModelFrame
 from mglm.frame.request import Request
 
 
 def open_policies(
-    margins: Sequence[MarginResult],
-    data: Any,
-    where: str | None,
-    by: Sequence[str] = (),
-    dependence: Predictor | None = None,
-    claims: Any = None,
-    book: Book | None = None,
-    across: Across | None = None,
+    book: Book, data: Any, where: str | None, by: Sequence[str] = (), claims: Any = None, for_premiums: bool = False
 ) -> ModelFrame[Request]:
     """Return the frame of the policies with their responses. Its `claims` are those of the margins with `per_claim`.
 
-    With the margins' `book`, what its pure premiums need is read too, on the rows without a claim as well. With
-    `across`, so are the policies' keys.
+    `for_premiums` also reads what pure premiums need, on the rows without a claim as well.
     """
-    per_claim = [margin.name for margin in margins if margin.specification.per_claim is not None]
-    if claims is not None and per_claim and not margins[0].rows.on:
-        raise MglmError("This fit had no table of claims, and so has no key for one. Fit with claims and on.")
-
-    required = [margin.needs(response=True) for margin in margins]
-    if dependence is not None:
-        required.append(dependence.needs)
-    carried = {}
-    if book is not None:
-        required += [book.needs(i, for_mean=True) for i in book.roles.conditional]
-        carried = merge_uses(book.beside_count(i) for i in book.roles.conditional)
-    arguments = [] if across is None else list(across.arguments)
-    arguments += [grouping(text, number) for number, text in enumerate(by)]
-    request = request_like_the_fit(margins, required, dependence)
-    request = replace(request, arguments=tuple(arguments), where=where, carried=carried)
-
-    frame = ModelFrame.open(request, data, tables_of(claims, request.on, per_claim))
-    for name, rows in zip(per_claim, frame.claims, strict=True):
-        announce(finding.about(f"Margin {name!r}") for finding in rows.findings)
+    request = _request(book.margins, where, by, book.dependence)
+    if for_premiums:
+        totals = book.model.roles.conditional
+        required = (*request.required, *(book.needs(i, for_mean=True) for i in totals))
+        request = replace(request, required=required, carried=merge_uses(map(book.model.beside_count, totals)))
+    if book.history is not None:
+        request = replace(request, arguments=(*book.history.across.arguments, *request.arguments))
+    frame = _opened(book.margins, request, data, claims)
+    if book.history is not None:
+        check_keys(book.history, frame.source)
     return frame
 
 
@@ -62,13 +49,50 @@ def open_observed(
     by: Sequence[str] = (),
     dependence: Predictor | None = None,
     claims: Any = None,
-    across: Across | None = None,
 ) -> Source[Block]:
     """Return the checked blocks of the policies; or for one margin that is `per_claim`, those of its claims."""
-    frame = open_policies(margins, data, where, by, dependence, claims, across=across)
+    frame = _opened(margins, _request(margins, where, by, dependence), data, claims)
     if frame.claims:
         frame = frame.of_claims(0)
     return frame.checked_rows(adding_up=True)
+
+
+def _request(
+    margins: Sequence[MarginResult], where: str | None, by: Sequence[str], dependence: Predictor | None
+) -> Request:
+    required = [margin.needs(response=True) for margin in margins]
+    if dependence is not None:
+        required.append(dependence.needs)
+    arguments = tuple(grouping(text, number) for number, text in enumerate(by))
+    return replace(request_like_the_fit(margins, required, dependence), arguments=arguments, where=where)
+
+
+def _opened(margins: Sequence[MarginResult], request: Request, data: Any, claims: Any) -> ModelFrame[Request]:
+    per_claim = [margin.name for margin in margins if margin.specification.per_claim is not None]
+    if claims is not None and per_claim and not request.on:
+        raise MglmError("This fit had no table of claims, and so has no key for one. Fit with claims and on.")
+    frame = ModelFrame.open(request, data, tables_of(claims, request.on, per_claim))
+    for name, rows in zip(per_claim, frame.claims, strict=True):
+        announce(finding.about(f"Margin {name!r}") for finding in rows.findings)
+    return frame
+
+
+def claims_of(margin: MarginResult, claims: Any) -> Any:
+    """Return the margin's own table among a model's `claims`, or None if it is not fitted to single claims."""
+    if margin.specification.per_claim is None:
+        return None
+    return claims.get(margin.name) if is_by_margin(claims) else claims
+
+
+def chosen_rows(margins: Sequence[MarginResult], data: Any, where: str | None) -> Any:
+    """Return the rows of a pandas frame that a condition chooses. Other data come back whole."""
+    if where is None or not isinstance(data, pd.DataFrame):
+        return data
+    return data.iloc[np.concatenate(list(_chosen(margins, data, where).each(lambda block: block.place_array)))]
+
+
+def _chosen(margins: Sequence[MarginResult], data: Any, where: str) -> Source[Block]:
+    return ModelFrame.open(replace(request_like_the_fit(margins, []), where=where, frequency=None), data).source
 
 
 def where_for_held_out(margins: Sequence[MarginResult], data: Any) -> str | None:
@@ -76,9 +100,8 @@ def where_for_held_out(margins: Sequence[MarginResult], data: Any) -> str | None
     where = margins[0].rows.where
     if where is None:
         return None
-    request = replace(request_like_the_fit(margins, []), where=where, frequency=None)
     try:
-        chosen = ModelFrame.open(request, data).source.reduce(lambda block: block.size)
+        chosen = _chosen(margins, data, where).reduce(lambda block: block.size)
     except NoColumn:
         return None
     return where if chosen else None

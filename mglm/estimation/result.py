@@ -70,6 +70,12 @@ class ModelResult:
         """The stack of new rows, whose dispersions allow for the degrees of freedom. Its vector has the same layout."""
         return replace(self.stack, marginals=tuple(margin.predictive for margin in self.margins))
 
+    def notes_on(self, margin: int) -> list[str]:
+        """Return what a summary says of a margin's place in the model."""
+        if margin not in self.roles.parents:
+            return []
+        return [f"This margin is conditional on {self.margins[self.roles.parents[margin]].name}, outside the copula."]
+
     @property
     def n_parameters(self) -> float:
         return sum(margin.n_parameters for margin in self.margins) + self.estimate.n_parameters

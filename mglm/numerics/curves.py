@@ -18,6 +18,12 @@ class Curves(NamedTuple):
     def take(self, rows: Array | slice) -> "Curves":
         return Curves(*(own[rows] for own in self))
 
+    def moved(self, shift: float, factor: float) -> "Curves":
+        """Return the curves for arguments that are stretched about the middle knot by a factor, and then shifted."""
+        half_width = self.step * (self.values.shape[1] - 1) / 2
+        start = self.start + half_width * (1 - factor) + shift
+        return Curves(start, self.step * factor, self.values, self.slopes / factor)
+
     def _cubic(self, x: Array) -> tuple[Array, Array, list[Array]]:
         """In steps: how far x is into its piece, and beyond the knots; and the piece's coefficients."""
         knots, steps = self.values.shape[1], (x - self.start) / self.step

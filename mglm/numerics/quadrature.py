@@ -7,8 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mglm.errors import MglmError
 from mglm.numerics import Array
+
+# The stretch of the double exponential rule's axis whose nodes reach from 1e-17 to 1e13 (Takahasi and Mori, 1974).
+_OUTWARD_AXIS = (-3.6, 30.0)
+# The share of a tail's integral by which two rules may differ.
+_TAIL_TOLERANCE = 1e-7
 
 
 @cache
@@ -82,32 +86,50 @@ def log_tail_integral(log_function: Callable[[Array], Array], start: Array) -> A
     return top + np.log(outward_integral(lambda offset: np.exp(log_function(start + offset) - top), reach))
 
 
+def _outward_nodes(x: Any) -> tuple[Any, Any]:
+    """Return distances that crowd towards zero and spread out exponentially, and their derivatives by x."""
+    offset = np.exp(x - np.exp(-x))
+    return offset, offset * (1 + np.exp(-x))
+
+
 def outward_integral(function: Callable[[Array], Array], reach: Array, shift: float = 0.0) -> Array:
     """∫ f from zero to infinity, for an f ≥ 0 that changes over distances of about `reach`, and in the end falls.
 
     `shift` moves the nodes by that share of the way to the next.
     """
-    h, total = 0.2, np.zeros(reach.size)
-    # The nodes crowd towards zero, and spread out exponentially.
-    for x in np.arange(-3.6, 30, h) + shift * h:
-        offset = np.exp(x - np.exp(-x))
-        term = np.nan_to_num(function(reach * offset), posinf=0.0) * offset * (1 + np.exp(-x))
+    h = 0.2
+    total = np.zeros(reach.size)
+    for x in np.arange(*_OUTWARD_AXIS, h) + shift * h:
+        offset, slope = _outward_nodes(x)
+        term = np.nan_to_num(function(reach * offset), posinf=0.0) * slope
         total += term
         if x > 1 and (term <= 1e-14 * total).all():
             break
     return h * reach * total
 
 
-def refined_outward_integral(function: Callable[[Array, Array], Array], reach: Array) -> Array:
-    """Of `function(x, elements)`. Doubles an element's nodes until that hardly changes it, and so squares its error."""
+def tail_integral(function: Callable[[Array, Array], Array], reach: Array) -> Array:
+    """Return `outward_integral` of `function(x, elements)`, checked to about seven digits for each element.
+
+    Doubling the nodes squares the error of a smooth function. One that jumps or bends sharply gets adaptive panels.
+    """
     todo = np.arange(reach.size)
     total = outward_integral(partial(_on, function, todo), reach)
-    for count in (1, 2, 4, 8, 16):
-        shifts = (np.arange(count) + 0.5) / count
-        between = sum(outward_integral(partial(_on, function, todo), reach[todo], shift) for shift in shifts) / count
+    for shifts in ([0.5], [0.25, 0.75]):
+        on_todo = partial(_on, function, todo)
+        between = np.mean([outward_integral(on_todo, reach[todo], shift) for shift in shifts], axis=0)
         total[todo] = (total[todo] + between) / 2
-        if not (todo := todo[np.abs(between - total[todo]) > 1e-7 * total[todo]]).size:
-            break
+        todo = todo[np.abs(between - total[todo]) > _TAIL_TOLERANCE * total[todo]]
+        if not todo.size:
+            return total
+
+    def on_the_rules_axis(x: Array, among_todo: Array) -> Array:
+        elements = todo[among_todo]
+        offsets, slopes = _outward_nodes(x)
+        return np.nan_to_num(function(reach[elements] * offsets, elements), posinf=0.0) * slopes * reach[elements]
+
+    first, last = (np.full(todo.size, end) for end in _OUTWARD_AXIS)
+    total[todo] = adaptive_integral(on_the_rules_axis, first, last, _TAIL_TOLERANCE / 100 * total[todo], 8)
     return total
 
 
@@ -150,14 +172,3 @@ def _clenshaw_curtis(order: int) -> tuple[Array, Array]:
 
 def _on(function: Callable[[Array, Array], Array], elements: Array, x: Array) -> Array:
     return function(x, elements)
-
-
-def outward_sum(term: Callable[[int, Array], Array], size: int, most: int = 200_000) -> Array:
-    """For each element, the sum of `term(k, elements)` over k from 1, until the terms no longer count."""
-    total, todo = np.zeros(size), np.arange(size)
-    for k in range(1, most):
-        own = np.nan_to_num(term(k, todo))
-        total[todo] += own
-        if not (todo := todo[own > 1e-15 * total[todo]]).size:
-            return total
-    raise MglmError(f"A sum over counts needs more than {most:,} terms. Check the units of the counts and exposure.")

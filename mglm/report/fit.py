@@ -8,17 +8,16 @@ import pandas as pd
 
 from mglm.actuarial.tariff.axes import Points
 from mglm.actuarial.tariff.building import rates_of
-from mglm.actuarial.tariff.products import obstacle
+from mglm.actuarial.tariff.products import with_products
 from mglm.actuarial.tariff.tables import Key, Rates
 from mglm.actuarial.tariff.tables import Table as TariffTable
 from mglm.data.columns import label_of
 from mglm.diagnostics import figures
 from mglm.diagnostics.rating import natural_order
-from mglm.distributions.model.roles import Roles
 from mglm.errors import MglmError
 from mglm.estimation.book import Book
+from mglm.estimation.observed import claims_of
 from mglm.findings import announce, recorded
-from mglm.frame.claims import is_by_margin
 from mglm.report.judging import HeldOut, scores_and_pictures
 from mglm.report.parts import Picture, Table, one_at_a_time, page, specification
 from mglm.results import summary
@@ -33,17 +32,12 @@ _MOST_RESIDUALS = 10_000_000
 
 def _base(book: Book, given: Any) -> dict[str, Any]:
     """Of the margins that are products of tables, with the reasons of the others."""
-    kept: list[int] = []
-    base: dict[str, Any] = {"table": None, "policy": [], "tariff": [], "reasons": []}
-    for i in book.roles.order:
-        if reason := obstacle(book, i):
-            base["reasons"].append(reason)
-        elif book.roles.parents.get(i) in (None, *kept):
-            kept.append(i)
-    if not (margins := tuple(book.margins[i] for i in sorted(kept))):
+    products, reasons = with_products(book)
+    base: dict[str, Any] = {"table": None, "policy": [], "tariff": [], "reasons": reasons}
+    if products is None:
         return base
     try:
-        rates, findings = rates_of(Book(margins, Roles.of([own.specification.main for own in margins])), given)
+        rates, findings = rates_of(products, given)
     except MglmError as error:
         if given:
             raise
@@ -98,9 +92,7 @@ def _margin(margin: FittedMargin, data: Any, claims: Any) -> dict[str, Any]:
 
 def _residuals(margin: FittedMargin, data: Any, claims: Any) -> Picture:
     result = margin._result
-    own = (
-        None if result.specification.per_claim is None else claims.get(result.name) if is_by_margin(claims) else claims
-    )
+    own = claims_of(result, claims)
     caption = "If the family is right, the residuals follow the line on the left and show no pattern on the right."
     return Picture.of(caption, lambda: margin.plot_residuals(data, where=result.rows.where, seed=0, claims=own))
 

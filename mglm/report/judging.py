@@ -8,15 +8,16 @@ from typing import Any
 
 import pandas as pd
 
-from mglm.diagnostics.judged import Judged, Observed
 from mglm.diagnostics.levels import actual_vs_expected
 from mglm.diagnostics.lift import lift
 from mglm.diagnostics.validation.scores import is_of_the_fit, scores
 from mglm.diagnostics.validation.totals import totals_far_off
 from mglm.errors import MglmError, concerning, counted, warn
-from mglm.estimation.book import Book, grouping
+from mglm.estimation.book import Book
+from mglm.estimation.judged import Judged, Observed
 from mglm.estimation.margins.result import readings_of
 from mglm.estimation.observed import open_policies, where_for_held_out
+from mglm.estimation.requests import grouping
 from mglm.findings import Finding, announce, recorded
 from mglm.formula.syntax import Name, written
 from mglm.formula.variables import Variable
@@ -34,12 +35,7 @@ def _columns(book: Book, index: int) -> list[str]:
         name, *others = variable.uses
         return written(variable.node if others or name in dates else Name(name))
 
-    return [
-        shown(encoding.variable)
-        for i in book.roles.chain(index)
-        for encoding in book.margins[i].encodings
-        if (count := book.specs[i].volume) is None or not encoding.variable.contains(count)
-    ]
+    return [shown(variable) for variable in book.model.rating_variables(index)]
 
 
 @dataclass(frozen=True)
@@ -68,7 +64,7 @@ class Sample:
     def pictures(self, rows: str) -> dict[str, Any]:
         """`rows` says which they are."""
         book, caption = self.fitted._book, "Actual should follow expected wherever there is exposure."
-        premiums = " A cost is shown as a pure premium." * bool(book.roles.parents)
+        premiums = " A cost is shown as a pure premium." * book.model.has_pure_premiums
         by_column = [
             Picture.of(caption, partial(self._by_column, judged, texts))
             for i, judged in enumerate(self.observed.responses)
@@ -143,13 +139,12 @@ def scores_and_pictures(
                 sample = Sample.of(fitted, data, where, claims)
                 table = scores(sample.observed)
                 tables.append(score_table("Training data", table))
-                # A fit checks its own totals, but it never sees the premiums of a cost that is per_claim.
-                per_claim = [judged for judged in sample.observed.responses if judged.margin.specification.per_claim]
-                for text in totals_far_off(sample.observed._replace(responses=per_claim), table):
+                unchecked = [judged for judged in sample.observed.responses if not judged.total_was_checked]
+                for text in totals_far_off(sample.observed._replace(responses=unchecked), table):
                     warn(text)
                 pictures = pictures or sample.pictures("the rows of the fit")
             except MglmError as error:
                 # Data that is not the fit's is refused. What only a pure premium lacks leaves a gap, with its reason.
-                open_policies(fitted._model.margins, data, where, claims=claims)
+                open_policies(fitted._book, data, where, claims=claims)
                 notes.append(f"The rows of the fit are not scored. {error.text}")
     return {"tables": tables, "notes": notes}, pictures

@@ -10,12 +10,14 @@ import pandas as pd
 from mglm.base.copula import generator
 from mglm.data.block import Block
 from mglm.data.source import Source
-from mglm.diagnostics import judged, pairs
+from mglm.diagnostics import pairs
 from mglm.diagnostics.lift import lift
 from mglm.diagnostics.rowwise import rosenblatt_intervals
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.errors import MglmError
-from mglm.estimation.observed import open_observed
+from mglm.estimation.book import Book
+from mglm.estimation.judged import Observed
+from mglm.estimation.observed import chosen_rows, open_observed
 from mglm.estimation.result import ModelResult
 from mglm.results import tables
 from mglm.results.fitted import Fitted, _figures
@@ -32,35 +34,57 @@ class ModelChecks(Fitted):
     def _model(self) -> ModelResult:
         return self._result
 
-    def _observed_rows(self, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> judged.Observed:
-        return judged.of_book(self._book, data, where, claims, by)
+    def _observed_book(self, data: Any, where: str | None, history: Any) -> Book:
+        if history is None:
+            return self._book
+        return self._book.after(history, chosen_rows(self._result.margins, data, where))
+
+    def _observed_rows(
+        self, data: Any, where: str | None, claims: Any, by: Sequence[str] = (), history: Any = None
+    ) -> Observed:
+        return Observed.of_policies(self._observed_book(data, where, history), data, where, claims, by)
+
+    @watched("Scoring")
+    def score(self, data: Any, *, where: str | None = None, claims: Any = None, history: Any = None) -> pd.DataFrame:
+        """`FittedMargin.score` for each response.
+
+        A cost is scored as a pure premium, but its `deviance` and `loglik` are given its count. With a `history`, as
+        for `predict`, every column is given the earlier rows of each policy's key.
+        """
+        return self._score(self._observed_rows(data, where, claims, history=history))
 
     @watched("Comparing with the data")
     def actual_vs_expected(
-        self, data: Any, by: str | Sequence[str], *, where: str | None = None, claims: Any = None
+        self, data: Any, by: str | Sequence[str], *, where: str | None = None, claims: Any = None, history: Any = None
     ) -> pd.DataFrame:
-        """`FittedMargin.actual_vs_expected` under each response's name. A cost is judged as a pure premium."""
-        return pd.concat(self._by_level(data, by, where, claims, for_a_figure=False), names=["response"])
+        """`FittedMargin.actual_vs_expected` under each response's name. Costs and `history` are as for `score`."""
+        open_rows = partial(self._observed_rows, data, where, claims, history=history)
+        return pd.concat(self._by_level(open_rows, by, for_a_figure=False), names=["response"])
 
     @watched("Plotting")
     def plot_actual_vs_expected(
-        self, data: Any, by: str | Sequence[str], *, where: str | None = None, claims: Any = None
+        self, data: Any, by: str | Sequence[str], *, where: str | None = None, claims: Any = None, history: Any = None
     ) -> "Figure":
         """The figure of `actual_vs_expected`, with a panel for each response."""
-        return _figures().actual_vs_expected(self._by_level(data, by, where, claims, for_a_figure=True))
+        open_rows = partial(self._observed_rows, data, where, claims, history=history)
+        return _figures().actual_vs_expected(self._by_level(open_rows, by, for_a_figure=True))
 
-    def _lifts(self, data: Any, where: str | None, bins: int, claims: Any) -> dict[str, pd.DataFrame]:
-        return self._observed_rows(data, where, claims).by_response(partial(lift, bins=bins))
+    def _lifts(self, data: Any, where: str | None, bins: int, claims: Any, history: Any) -> dict[str, pd.DataFrame]:
+        return self._observed_rows(data, where, claims, history=history).by_response(partial(lift, bins=bins))
 
     @watched("Working out the lift")
-    def lift(self, data: Any, *, where: str | None = None, bins: int = 10, claims: Any = None) -> pd.DataFrame:
-        """`FittedMargin.lift` under each response's name. A cost's bands are of its pure premium."""
-        return pd.concat(self._lifts(data, where, bins, claims), names=["response"])
+    def lift(
+        self, data: Any, *, where: str | None = None, bins: int = 10, claims: Any = None, history: Any = None
+    ) -> pd.DataFrame:
+        """`FittedMargin.lift` under each response's name. Costs and `history` are as for `score`."""
+        return pd.concat(self._lifts(data, where, bins, claims, history), names=["response"])
 
     @watched("Plotting")
-    def plot_lift(self, data: Any, *, where: str | None = None, bins: int = 10, claims: Any = None) -> "Figure":
+    def plot_lift(
+        self, data: Any, *, where: str | None = None, bins: int = 10, claims: Any = None, history: Any = None
+    ) -> "Figure":
         """The figure of `lift`, with a panel for each response."""
-        return _figures().lift(self._lifts(data, where, bins, claims))
+        return _figures().lift(self._lifts(data, where, bins, claims, history))
 
     @watched("Counting joint claims")
     def joint_claims(self, data: Any, *, where: str | None = None) -> pd.DataFrame:
@@ -70,20 +94,20 @@ class ModelChecks(Fitted):
         return pairs.joint_claims(self._result, self._joined_rows(data, where))
 
     def _joined_rows(self, data: Any, where: str | None) -> Source[Block]:
-        joined = [self._result.margins[i] for i in self._result.roles.joined]
+        joined = [self._result.margins[i] for i in self._result.stack.joined]
         if len(joined) < 2:
             raise MglmError(f"This needs two responses that the copula joins, and the model has {len(joined)}.")
         check_likelihoods((margin.specification.main for margin in joined), "a check of the copula")
         return open_observed(joined, data, where, dependence=self._book.dependence)
 
     @watched("Working out the likelihood")
-    def logpdf(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.Series:
+    def logpdf(self, data: Any, *, where: str | None = None, claims: Any = None, history: Any = None) -> pd.Series:
         """Each row's log-likelihood, under the margins and the copula.
 
         On the rows of a fit without `across` it adds up to `loglik`. `claims` is as for `Model.fit`, and each claim
-        counts in the row of its policy.
+        counts in the row of its policy. With a `history`, each row is given the earlier rows of its key.
         """
-        return tables.logpdf(self._result, data, where, claims)
+        return tables.logpdf(self._observed_book(data, where, history), data, where, claims)
 
     @watched("Working out residuals")
     def rosenblatt(self, data: Any, seed: Any = None, *, where: str | None = None) -> pd.DataFrame:
@@ -93,9 +117,10 @@ class ModelChecks(Fitted):
         of its own. A margin that is `per_claim` has no column: see its own `residuals`.
         """
         result, rng = self._result, generator(seed)
-        if not (margins := [i for i in range(len(result.margins)) if i not in result.roles.per_claim]):
+        margins = result.roles.with_a_cdf
+        if not margins:
             raise MglmError("Every margin of this model is per_claim. Judge each by its own residuals.")
-        check_likelihoods((self._book.specs[i] for i in margins), "rosenblatt")
+        check_likelihoods((self._book.model.specs[i] for i in margins), "rosenblatt")
         source = open_observed([result.margins[i] for i in margins], data, where, dependence=self._book.dependence)
         names, intervals = [result.margins[i].name for i in margins], partial(rosenblatt_intervals, result, margins)
         ends = tables.of_observed(source, intervals, data, names * 2)

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mglm.diagnostics.judged import Observed
 from mglm.diagnostics.validation.comparing import CHANGES, RESERVED, Outcomes, Rivals, on_the_same_rows
-from mglm.diagnostics.validation.scales import deviance_scale, fitted_shape
 from mglm.diagnostics.validation.scores import is_of_the_fit
 from mglm.diagnostics.validation.totals import totals_far_off
 from mglm.errors import MglmError, check_choice, concerning, listing, warn
+from mglm.estimation.judged import Observed
+from mglm.estimation.margins.scales import deviance_scale, fitted_shape
 from mglm.findings import Finding, Kind, announce, recorded
 from mglm.results import summary
 from mglm.results.fitted import Fitted, _figures
@@ -83,10 +83,9 @@ class Comparison:
 
     def _premium_responses(self) -> list[str]:
         """Return the responses that make up either fit's whole premium, even those that only one fit has."""
-        books = [fit._book for fit in self._fits.values()]
-        summed = [book.summed(None) for book in books]
-        counts = {spec.name for book in books for spec in book.specs if spec.family.discrete}
-        counts |= {book.names[i] for book in books for i in book.roles.parents.values()}
+        models = [fit._book.model for fit in self._fits.values()]
+        summed = [model.summed(None) for model in models]
+        counts = {name for model in models for name in model.counts}
         if counts.issuperset(summed[0]) != counts.issuperset(summed[1]):
             # One fit has only counts, which cannot be set against the other's amounts.
             return self._rivals.shared
@@ -147,7 +146,7 @@ def compare(models: Mapping[str, Any], data: Any, *, where: str | None = None, c
         for name, fit in models.items():
             with concerning(f"The fit {name!r}"):
                 observed = fit._observed_rows(data, where, claims if name in takers else None)
-                outcomes.append(Outcomes.of(_on_the_scale_of(models[first], observed), fit._model))
+                outcomes.append(Outcomes.of(_on_the_scale_of(models[first], observed)))
                 scores = outcomes[-1].scores()
                 of_totals += [Finding(Kind.OTHER, f"{name}: {text}") for text in totals_far_off(observed, scores)]
             if is_of_the_fit(scores, fit._model.margins):

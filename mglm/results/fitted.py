@@ -2,7 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +10,12 @@ import pandas as pd
 
 from mglm.actuarial.tariff.building import rates_of
 from mglm.diagnostics import levels
-from mglm.diagnostics.judged import Observed
 from mglm.diagnostics.validation.scores import scores
 from mglm.errors import MglmError
-from mglm.estimation.book import Book, grouping
+from mglm.estimation.book import Book
+from mglm.estimation.judged import Observed
 from mglm.estimation.margins.result import MarginResult
+from mglm.estimation.requests import grouping
 from mglm.estimation.result import ModelResult
 from mglm.findings import Kind, announce, of_kind
 from mglm.results.tariff import Tariff
@@ -36,8 +37,7 @@ class Fitted(ABC):
 
     @property
     def _book(self) -> Book:
-        formula = self._model.estimate.formula
-        return Book(self._model.margins, self._model.roles, None if formula is None else formula.predictor)
+        return Book(self._model)
 
     @property
     def _files(self) -> tuple[Path, ...]:
@@ -61,22 +61,18 @@ class Fitted(ABC):
         announce(findings)
         return Tariff(rates, isinstance(self._result, MarginResult))
 
-    @watched("Scoring")
-    def score(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.DataFrame:
-        """By response: the `actual` and `expected` totals, the `deviance` and `loglik` of all rows, and the `gini`.
-
-        In a model, a cost is scored as a pure premium, but for its `deviance` and `loglik`, which are given its count.
-        A censored response counts as actual with its mean beyond the limit.
-        """
+    def _score(self, observed: Observed) -> pd.DataFrame:
         announce(of_kind((f for margin in self._model.margins for f in margin.findings), Kind.PATTERN_OF_ZEROS))
-        return scores(self._observed_rows(data, where, claims))
+        return scores(observed)
 
-    def _by_level(self, data: Any, by: Any, where: str | None, claims: Any, for_a_figure: bool) -> dict[str, Any]:
-        """Actual against expected, for each response."""
+    def _by_level(
+        self, open_rows: Callable[[Sequence[str]], Observed], by: Any, for_a_figure: bool
+    ) -> dict[str, pd.DataFrame]:
+        """Return actual against expected for each response. `open_rows` takes the columns to split them by."""
         texts = list(by) if isinstance(by, list | tuple) else [by]
         if len(texts) not in (1, 2):
             raise MglmError(f"by takes one column or a list of two, as in ['Age', 'Area'], not {len(texts)}.")
-        observed = self._observed_rows(data, where, claims, texts)
+        observed = open_rows(texts)
         variables = [grouping(text, i).variable for i, text in enumerate(texts)]
         return observed.by_response(lambda own, rows: levels.actual_vs_expected(own, rows, variables, for_a_figure))
 

@@ -15,12 +15,12 @@ from mglm.base.family import Family
 from mglm.base.link import Link
 from mglm.data.block import Block
 from mglm.data.source import Source
-from mglm.diagnostics import judged, observed, rating, rowwise
+from mglm.diagnostics import observed, rating, rowwise
 from mglm.diagnostics.lift import lift
-from mglm.distributions.draws.sampling import quantiles
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.errors import MglmError, shorten
 from mglm.estimation.book import Book
+from mglm.estimation.judged import Observed
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.observed import open_observed
 from mglm.estimation.result import ModelResult
@@ -54,8 +54,8 @@ class FittedMargin(Fitted):
     def _model(self) -> ModelResult:
         return ModelResult.independent((self._result,), self.n_obs, {})
 
-    def _observed_rows(self, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> judged.Observed:
-        return judged.of_margin(self._result, data, where, claims, by)
+    def _observed_rows(self, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> Observed:
+        return Observed.of_margin(self._book, data, where, claims, by)
 
     @property
     def formula(self) -> str:
@@ -126,7 +126,7 @@ class FittedMargin(Fitted):
     @property
     def n_obs(self) -> int:
         """The rows that carry information, repeats included."""
-        return self._result.fits[0].n_obs
+        return self._result.n_obs
 
     @property
     def steps(self) -> int:
@@ -144,14 +144,19 @@ class FittedMargin(Fitted):
 
         With `per_unit`, it is that of one unit of exposure, or of one claim, and the data need neither.
         """
-        book, name = Book.of(self._result, per_unit=bool(per_unit)), self._result.name
+        book = Book(self._model, bool(per_unit))
+        name = self._result.name
         means, checked = partial(premiums.means, book), partial(premiums.checked_means, book)
         return tables.by_row(book.prepare(data, for_mean=True), data, means, [name], checked)[name]
 
     @watched("Predicting")
-    def predict_interval(self, data: Any, level: float = 0.95) -> pd.DataFrame:
-        """Each row's `mean` with its `std_error`, and the `lower` and `upper` ends of its confidence interval."""
-        book, covariance = Book.of(self._result), self._result.covariance
+    def predict_interval(self, data: Any, level: float = 0.95, *, per_unit: bool = False) -> pd.DataFrame:
+        """Each row's `mean` with its `std_error`, and the `lower` and `upper` ends of its confidence interval.
+
+        `per_unit` is as for `predict`.
+        """
+        book = Book(self._model, bool(per_unit))
+        covariance = self._result.covariance
         intervals = partial(premiums.intervals, book, covariance, premiums.normal_quantile(level))
         return tables.by_row(book.prepare(data, for_mean=True), data, intervals, premiums.COLUMNS)
 
@@ -165,6 +170,14 @@ class FittedMargin(Fitted):
         """
         return rating.rating_table(self._result)
 
+    @watched("Scoring")
+    def score(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.DataFrame:
+        """The `actual` and `expected` totals, the `deviance` and `loglik` of all rows, and the `gini`.
+
+        A censored response counts as actual with its mean beyond the limit.
+        """
+        return self._score(self._observed_rows(data, where, claims))
+
     @watched("Comparing with the data")
     def actual_vs_expected(
         self, data: Any, by: str | Sequence[str], *, where: str | None = None, claims: Any = None
@@ -173,7 +186,9 @@ class FittedMargin(Fitted):
 
         Given a list of two, there is a row for each combination.
         """
-        return self._by_level(data, by, where, claims, for_a_figure=False)[self._result.name]
+        return self._by_level(partial(self._observed_rows, data, where, claims), by, for_a_figure=False)[
+            self._result.name
+        ]
 
     @watched("Working out residuals")
     def residuals(self, data: Any, *, where: str | None = None, seed: Any = None, claims: Any = None) -> pd.DataFrame:
@@ -194,7 +209,7 @@ class FittedMargin(Fitted):
     @watched("Working out the likelihood")
     def logpdf(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.Series:
         """Each row's log-likelihood, with its weight and its repeats. On the rows of the fit it adds up to `loglik`."""
-        return tables.logpdf(self._model, data, where, claims)
+        return tables.logpdf(self._book, data, where, claims)
 
     @watched("Working out the cdf")
     def cdf(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.Series:
@@ -208,9 +223,9 @@ class FittedMargin(Fitted):
         check_likelihoods([self._result.specification.main], "quantile")
         if isinstance(p, bool) or not isinstance(p, Real) or not 0 < float(p) < 1:
             raise MglmError(f"p must be one number between 0 and 1, such as 0.99, not {shorten(repr(p))}.")
-        book, name = Book.of(self._result, one_claim=True), self._result.name
-        prepared, own = book.prepare(data, for_mean=False), partial(quantiles, self._result.predictive, float(p))
-        return tables.by_row(prepared, data, own, [name])[name]
+        book = Book(self._model, one_claim=True)
+        quantiles = partial(premiums.quantiles, book, float(p))
+        return tables.by_row(book.prepare(data, for_mean=False), data, quantiles, book.names)[self._result.name]
 
     @watched("Working out the lift")
     def lift(self, data: Any, *, where: str | None = None, bins: int = 10, claims: Any = None) -> pd.DataFrame:
@@ -231,7 +246,9 @@ class FittedMargin(Fitted):
         self, data: Any, by: str | Sequence[str], *, where: str | None = None, claims: Any = None
     ) -> "Figure":
         """The figure of `actual_vs_expected`, with a numeric column in bands. Two columns give a grid of ratios."""
-        return _figures().actual_vs_expected(self._by_level(data, by, where, claims, for_a_figure=True))
+        return _figures().actual_vs_expected(
+            self._by_level(partial(self._observed_rows, data, where, claims), by, for_a_figure=True)
+        )
 
     @watched("Plotting")
     def plot_residuals(self, data: Any, *, where: str | None = None, seed: Any = None, claims: Any = None) -> "Figure":

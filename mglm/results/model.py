@@ -1,7 +1,7 @@
 """A fitted model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -9,22 +9,22 @@ import numpy as np
 import pandas as pd
 
 from mglm import registry
+from mglm.actuarial.contracts.pricing import Pricing
+from mglm.actuarial.contracts.terms import parse_terms, prepare_for, responses_as_terms
 from mglm.actuarial.portfolio import premiums
 from mglm.actuarial.portfolio.averages import check_total
-from mglm.actuarial.portfolio.simulation.running import Simulation, entropy, one_draw
-from mglm.actuarial.portfolio.terms import parse_terms, prepare_for, responses_as_terms
-from mglm.actuarial.pricing.expected import Pricing
+from mglm.actuarial.portfolio.simulation.running import Simulation, one_draw
 from mglm.base.copula import Copula
-from mglm.distributions.integration.given import given_margins
+from mglm.distributions.draws.seeds import entropy
+from mglm.distributions.integration.alike_rows import Effort
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.distributions.ties.specification import Across
 from mglm.errors import MglmError, check_count
-from mglm.estimation.book import Book, grouping
+from mglm.estimation.book import Book
 from mglm.estimation.dependence.replacing import AS_FITTED, Unchanged, with_dependence
-from mglm.estimation.history import History
+from mglm.estimation.requests import grouping
 from mglm.estimation.result import ModelResult, Tried
 from mglm.findings import Finding, Kind, announce, of_kind
-from mglm.numerics.information import Covariance
 from mglm.results import summary, tables
 from mglm.results.checks import ModelChecks
 from mglm.results.mappings import ReadOnlyMapping
@@ -44,10 +44,6 @@ class FittedModel(ModelChecks):
 
     def _repr_html_(self) -> str:
         return summary.as_html(summary.model_parts(self._result))
-
-    @property
-    def _across(self) -> Across | None:
-        return None if (estimate := self._result.estimate.across) is None else estimate.across
 
     @property
     def margins(self) -> Mapping[str, FittedMargin]:
@@ -125,27 +121,25 @@ class FittedModel(ModelChecks):
             history: Under `across`, earlier rows with their responses. Each mean is then given those of its key.
             per_unit: Whether to give the means of one unit of exposure, which the data then need not have.
         """
-        book = replace(self._book, per_unit=bool(per_unit))
-        if (known := given_margins(given, book)) and per_unit:
-            raise MglmError("A response that is given was observed over its row's own exposure. Leave per_unit out.")
-        if known or history is not None:
-            pricing = self._means(book, known, self._history(history, data))
+        book = self._asked(data, given, history, per_unit)
+        if book.responses:
+            pricing = Pricing(book, responses_as_terms(book), Effort())
             return tables.by_row(pricing.prepare(data), data, pricing, book.names, pricing.means)
-        means, checked = partial(premiums.means, book), partial(premiums.checked_means, book)
+        means = partial(premiums.means, book)
+        checked = partial(premiums.checked_means, book)
         return tables.by_row(book.prepare(data, for_mean=True), data, means, book.names, checked)
 
-    def _means(self, book: Book, given: Sequence[int], history: History | None) -> Pricing:
-        return Pricing(book, self._result.predictive, None, 0, responses_as_terms(book), given, history)
-
-    def _history(self, history: Any, data: Any, threads: int | None = None) -> History | None:
-        return None if history is None else History.of(self._book, self._result.predictive, history, data, threads)
-
-    def _pricing(self, terms: Any, given: Any = None, draws: int | None = None, seed: Any = None) -> Pricing:
-        book, errors = self._book, [f"{name}_error" for name in terms] if isinstance(terms, Mapping) else []
-        if draws is not None:
-            check_count("draws", draws)
-        parsed, root = parse_terms(terms, book, errors), 0 if seed is None else entropy(seed) // 2
-        return Pricing(book, self._result.predictive, draws, root, parsed, given_margins(given, book))
+    def _asked(
+        self,
+        data: Any,
+        given: Any = None,
+        history: Any = None,
+        per_unit: bool = False,
+        threads: int | None = None,
+        for_intervals: bool = False,
+    ) -> Book:
+        """Return the fit with the arguments that many methods share."""
+        return Book(self._result, bool(per_unit)).given(given).after(history, data, threads, for_intervals)
 
     @watched("Pricing")
     def expected(
@@ -155,6 +149,7 @@ class FittedModel(ModelChecks):
         *,
         given: Sequence[str] | None = None,
         history: Any = None,
+        per_unit: bool = False,
         draws: int | None = None,
         seed: Any = None,
     ) -> pd.DataFrame:
@@ -167,43 +162,49 @@ class FittedModel(ModelChecks):
                 its expression over a policy's single claims.
             given: Responses whose values the data have. The means are then conditional on those.
             history: As for `predict`.
+            per_unit: Whether to price one unit of exposure. The exposure is then 1 in the terms too.
             draws: About how many points each row gets. By default, as many as bring its error below 1%.
             seed: Moves the points. Without one they are always the same, so that a quote can be repeated.
         """
-        pricing = replace(self._pricing(terms, given, draws, seed), history=self._history(history, data))
+        pricing = Pricing.of(self._asked(data, given, history, per_unit), terms, draws, seed)
         table = tables.by_row(pricing.prepare(data), data, pricing, pricing.columns, pricing.means_and_errors)
         announce(self._misleading_draws)
         return table
 
-    def _of_margins(self, covariance: Covariance) -> Covariance:
-        return covariance.take(slice(self._result.stack.margins_size))
-
     @watched("Predicting")
-    def predict_interval(self, data: Any, level: float = 0.95) -> pd.DataFrame:
-        """For each response, the columns of `FittedMargin.predict_interval`."""
-        book = self._book
-        intervals = partial(premiums.intervals, book, self._result.margins_covariance, premiums.normal_quantile(level))
-        return tables.by_row(
-            book.prepare(data, for_mean=True),
-            data,
-            intervals,
-            pd.MultiIndex.from_product([book.names, premiums.COLUMNS]),
-        )
+    def predict_interval(
+        self, data: Any, level: float = 0.95, *, history: Any = None, per_unit: bool = False
+    ) -> pd.DataFrame:
+        """For each response, the columns of `FittedMargin.predict_interval`.
+
+        `history` and `per_unit` are as for `predict`. The interval is for the error in the fitted parameters alone.
+        """
+        z = premiums.normal_quantile(level)
+        covariance = self._result.margins_covariance if history is None else self._result.joint_covariance("history")
+        book = self._asked(data, history=history, per_unit=per_unit, for_intervals=True)
+        columns = pd.MultiIndex.from_product([book.names, premiums.COLUMNS])
+        intervals = partial(premiums.intervals, book, covariance, z)
+        return tables.by_row(book.prepare(data, for_mean=True), data, intervals, columns)
 
     @watched("Adding up premiums")
-    def total_premium(self, data: Any, level: float = 0.95, *, total: Sequence[str] | None = None) -> pd.DataFrame:
+    def total_premium(
+        self, data: Any, level: float = 0.95, *, total: Sequence[str] | None = None, history: Any = None
+    ) -> pd.DataFrame:
         """The book's expected total of each response and of their `total`, with intervals from the joint covariance.
 
         Args:
             data: The policies. If they have the column of the fit's `frequency`, each row counts that many times.
             level: The intervals' confidence level.
             total: The responses to add up. By default all of them, or only the amounts if there are counts too.
+            history: As for `predict`.
         """
-        book, covariance = self._book, self._of_margins(self._result.joint_covariance("total_premium"))
-        summed = book.summed(total)
+        z = premiums.normal_quantile(level)
+        covariance = self._result.joint_covariance("total_premium")
+        summed = self._book.model.summed(total)
         check_total(summed, total is None, self._result.findings)
+        book = self._asked(data, history=history, for_intervals=True)
         source = book.prepare(data, for_mean=True, with_repeats=True).checked_rows(adding_up=True)
-        return premiums.book_totals(book, source, covariance, summed, premiums.normal_quantile(level))
+        return premiums.book_totals(book, source, covariance, summed, z)
 
     @property
     def _misleading_draws(self) -> list[Finding]:
@@ -213,13 +214,19 @@ class FittedModel(ModelChecks):
         return findings + of_kind(self._result.estimate.findings, Kind.UNDETERMINED)
 
     @watched("Simulating")
-    def simulate(self, data: Any, seed: Any = None, *, threads: int | None = None) -> pd.DataFrame:
-        """One draw of every response for every row, as one policy. A seed gives the same on any number of threads."""
-        book = self._book
-        check_likelihoods(book.specs, "a simulation")
-        source = book.prepare(data, for_mean=False, threads=threads, across=self._across).checked_rows(adding_up=False)
-        blocks = one_draw(book, self._result.predictive, source, seed)
-        table = tables.frame_of(blocks, data, book.names)
+    def simulate(self, data: Any, seed: Any = None, *, threads: int | None = None, history: Any = None) -> pd.DataFrame:
+        """One draw of every response for every row, as one policy.
+
+        Args:
+            data: The policies.
+            seed: Makes the draw repeatable, on any number of threads.
+            threads: How many threads to use; by default, the cores available, up to 8.
+            history: As for `predict`. What a key's rows share is then drawn given its earlier rows.
+        """
+        check_likelihoods(self._book.model.specs, "a simulation")
+        book = self._asked(data, history=history, threads=threads)
+        source = book.prepare(data, for_mean=False, for_draws=True, threads=threads).checked_rows(adding_up=False)
+        table = tables.frame_of(one_draw(book, source, seed), data, book.names)
         announce(self._misleading_draws)
         return table
 
@@ -246,25 +253,20 @@ class FittedModel(ModelChecks):
             parameter_risk: Whether each draw takes its own parameters, from the joint covariance.
             threads: How many threads to use; by default, the cores available, up to 8.
             terms: As for `expected`. Each applies to every policy, and its totals are kept beside the responses'.
-            history: As for `predict`. What a key's rows share is then drawn given its earlier rows.
+            history: As for `simulate`.
         """
         check_count("draws", draws)
-        book, levels = self._book, None if by is None else grouping(by).variable
+        levels = None if by is None else grouping(by).variable
         if levels is not None and levels.kind == "C" and levels.setting:
             raise MglmError(f"by needs the edges of its bands here, as in cut({levels.name}, [25, 40, 60]).")
-        key = None if levels is None else levels.key
         covariance = self._result.joint_covariance("parameter_risk") if parameter_risk else None
-        check_likelihoods(book.specs, "a simulation")
+        check_likelihoods(self._book.model.specs, "a simulation")
+        book = self._asked(data, history=history, threads=threads)
         parsed = [] if terms is None or terms == {} else parse_terms(terms, book, [*book.names, "total"])
-        earlier = self._history(history, data, threads)
-        across = self._across if earlier is None else earlier.across
-        prepared = prepare_for(parsed, book, data, by=by, threads=threads, across=across, with_repeats=True)
-        if earlier is not None:
-            earlier.checked(prepared)
-        simulation = Simulation(
-            book, self._result.predictive, int(draws), entropy(seed), key, covariance, parsed, earlier
-        )
-        totals = simulation.run(prepared.checked_rows(adding_up=True), threads)
+        frame = prepare_for(parsed, book, data, for_draws=True, by=by, threads=threads, with_repeats=True)
+        key = None if levels is None else levels.key
+        simulation = Simulation(book, int(draws), entropy(seed), key, covariance, parsed)
+        totals = simulation.run(frame.checked_rows(adding_up=True), threads)
         findings = [*self._misleading_draws, *totals.findings]
         announce(findings)
         return Portfolio(book, totals, by, findings, [term.name for term in parsed])

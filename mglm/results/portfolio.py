@@ -8,8 +8,8 @@ import pandas as pd
 
 from mglm.actuarial.portfolio import risk
 from mglm.actuarial.portfolio.averages import check_total
-from mglm.actuarial.portfolio.premiums import warn_of_no_mean
 from mglm.actuarial.portfolio.simulation.running import Totals
+from mglm.diagnostics.doubts import warn_of_no_mean
 from mglm.errors import MglmError, counted
 from mglm.estimation.book import Book
 from mglm.findings import Finding, announce
@@ -66,7 +66,7 @@ class Portfolio:
         return pd.DataFrame(np.hstack(list(sums)), columns=columns).rename_axis("draw")
 
     def _chosen(self, total: Sequence[str] | None) -> Array:
-        summed = self._book.summed(total, self._terms)
+        summed = self._book.model.summed(total, self._terms)
         check_total(summed, total is None, self._findings)
         chosen = np.isin(self._names, summed)
         announce(self._findings)

@@ -125,7 +125,7 @@ def describe(fit: GlmFit) -> str:
     spec = fit.glm.spec
     optional = {"exposure": spec.exposure, "weights": spec.weights, "censored where": spec.censored}
     optional["truncated at"] = spec.truncated
-    if spec.role == "amount" and not spec.is_hurdle:
+    if not spec.uses_exposure:
         del optional["exposure"]
     items = [
         f"{spec.family.name}, {spec.link} link",
@@ -137,9 +137,7 @@ def describe(fit: GlmFit) -> str:
         # Only a continuous family's dispersion is on the scale of Pearson's. A count's likelihood takes that as 1.
         assumed = "" if is_scaled(spec.family) else " (the family's is 1)"
         items.append(f"Pearson's dispersion {number(fit.pearson, 4)}{assumed}")
-    amounts = counted(fit.n_obs, "positive count" if spec.is_hurdle else "amount")
-    role = {"whole": "", "occurrence": f"Occurrence {spec.formula}: ", "amount": f"{amounts}: "}[spec.role]
-    return role + ", ".join(items)
+    return spec.heading(fit.n_obs) + ", ".join(items)
 
 
 def convergence(fit: GlmFit) -> str:
@@ -226,13 +224,13 @@ def _table_of_terms(fits: Iterable[tuple[str, Columns, int, TermFit]]) -> pd.Dat
 
 
 def margin_parts(margin: MarginResult, alone: bool = True) -> list[Part]:
-    first, name, formula = margin.fits[0], margin.specification.name, margin.specification.main.formula
+    name, formula = margin.specification.name, margin.specification.main.formula
     parts: list[Part] = [Heading(f"{name}: {formula}" if name else str(formula))]
     parts += [f"{describe(fit)}; {convergence(fit)}" for fit in margin.fits]
     if alone:
         deviance = sum(fit.deviance for fit in margin.fits)
-        likelihoods = _likelihoods(margin.loglik, margin.n_parameters, first.n_obs)
-        parts += [f"{counted(first.n_obs, 'row')}; {likelihoods}, deviance {number(deviance)}", *rows_left_out(margin)]
+        likelihoods = _likelihoods(margin.loglik, margin.n_parameters, margin.n_obs)
+        parts += [f"{counted(margin.n_obs, 'row')}; {likelihoods}, deviance {number(deviance)}", *rows_left_out(margin)]
     parts.append(coefficients(margin).loc[_are_shown(margin), ["estimate", "std_error", "z", "p_value"]])
     if len(table := terms(margin)):
         parts.append(table)
@@ -257,11 +255,7 @@ def model_parts(result: ModelResult) -> list[Part]:
     parts += [_likelihoods(result.loglik, result.n_parameters, result.n_obs), *rows_left_out(result.margins[0])]
     for i, margin in enumerate(result.margins):
         parts += margin_parts(margin, alone=False)
-        if i in result.roles.parents:
-            parts.append(
-                f"Note: This margin is conditional on {result.margins[result.roles.parents[i]].name}, "
-                "outside the copula."
-            )
+        parts += [f"Note: {note}" for note in result.notes_on(i)]
     parts.append(Heading(f"Copula: {copula_title(result)}, log-likelihood {number(result.estimate.loglik)}"))
     if len(parameters := dependence(result)):
         parts.append(parameters if result.covariance is not None else parameters[["estimate"]])

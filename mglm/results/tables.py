@@ -13,13 +13,13 @@ from mglm.base.parameters import labels_of, ranges_of, values_of
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.design.terms import Columns
-from mglm.diagnostics.rowwise import logliks
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.errors import MglmError
+from mglm.estimation.book import Book
 from mglm.estimation.dependence.structure import pairs_of
+from mglm.estimation.judged import Observed, logliks
 from mglm.estimation.margins.learnt import TermFit
 from mglm.estimation.margins.result import GlmFit, MarginResult
-from mglm.estimation.observed import open_policies
 from mglm.estimation.result import ModelResult
 from mglm.findings import Kind, of_kind, without_estimate
 from mglm.frame.model_frame import ModelFrame
@@ -228,13 +228,10 @@ def of_observed(
     return at_places(np.concatenate(places), np.concatenate(values), data, columns)
 
 
-def logpdf(result: ModelResult, data: Any, where: str | None, claims: Any) -> pd.Series:
-    check_likelihoods((margin.specification.main for margin in result.margins), "logpdf")
-    formula = result.estimate.formula
-    policies = open_policies(result.margins, data, where, (), formula.predictor if formula else None, claims)
-    # Only the way to each block's claims goes along to Dask's workers.
-    own = partial(logliks, result, [single.of for single in policies.claims])
-    return of_observed(policies.checked_rows(adding_up=True), own, data, ["logpdf"])["logpdf"]
+def logpdf(book: Book, data: Any, where: str | None, claims: Any) -> pd.Series:
+    check_likelihoods(book.model.specs, "logpdf")
+    observed = Observed.of_policies(book, data, where, claims, for_premiums=False)
+    return of_observed(observed.source, partial(logliks, observed.responses), data, ["logpdf"])["logpdf"]
 
 
 def _as_they_are(values: Array) -> Array:

@@ -13,6 +13,7 @@ from mglm.base.bounds import Bounds, loglog_scale, normal_scale
 from mglm.base.boxes.from_frailty import over_frailty
 from mglm.distributions.draws import claiming, sampling
 from mglm.distributions.ties.bundles import log_mean_weights
+from mglm.distributions.univariate import inverse
 from mglm.distributions.univariate.pivots import Pivot, PivotBounds
 from mglm.estimation.dependence.pseudo_observations import UniformBlock
 from mglm.estimation.dependence.structures.correlations import _cross_products
@@ -104,7 +105,7 @@ def test_no_key_reaches_outside_its_table(compiled, bad):
         lambda: keys.look_up([key], [table], True),
         lambda: keys.fitted_by_pairs([key, key], [table, table], x),
         lambda: truncated.log_masses_by_group(-x, x, x, x, key, np.ones((3, 2))),
-        lambda: sampling.climb(x, key, np.ones((3, 2))),
+        lambda: inverse.climb(x, key, np.ones((3, 2))),
     ):
         with pytest.raises(IndexError):
             compiled(call)
@@ -220,7 +221,7 @@ def test_the_loops_of_a_simulation(both, rng, rows):
     row, u = rng.integers(9, size=rows), rng.random(rows)
     rungs = np.sort(rng.random((9, 5)))
     for height in (0, 1, 5):
-        assert_array_equal(*both(lambda height=height: sampling.climb(u, row, rungs[:, :height])))
+        assert_array_equal(*both(lambda height=height: inverse.climb(u, row, rungs[:, :height])))
     assert_array_equal(*(found[:count] for found, count in both(lambda: sampling.above(u, row, rungs[:, 2]))))
     edges = np.cumsum([0, 0, *rng.random(30) * (rng.random(30) < 0.7), 0])
     assert_array_equal(*(cells[:, :count] for cells, count in both(lambda: claiming.cells_hit(u, 9 * edges, 7))))

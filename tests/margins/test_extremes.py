@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 
 import mglm
 from mglm import Margin, MglmError, MglmWarning, Model
-from mglm.distributions.univariate.parametric import Distribution
+from mglm.distributions.univariate.parametric import Parametric
 from tests import books
 
 
@@ -140,4 +140,4 @@ def test_both_bounds_of_a_count_keep_their_digits(mean):
     with mpmath.workdps(500):
         cdf = np.cumsum([mpmath.exp(-mpmath.mpf(mean)) * mpmath.mpf(mean) ** k / mpmath.fac(k) for k in range(102)])
         expected = [[float(mpmath.log(cdf[int(k)])) for k in counts] for counts in (y - 1, y)]
-    assert_allclose(Distribution(mglm.family("poisson"), np.full(y.size, float(mean)), {}).bounds(y), expected, 1e-10)
+    assert_allclose(Parametric(mglm.family("poisson"), np.full(y.size, float(mean)), {}).bounds(y), expected, 1e-10)

@@ -12,14 +12,14 @@ from scipy import integrate, special, stats
 import mglm
 from mglm import Margin, MglmError, MglmWarning, Model
 from mglm.distributions.univariate import truncated
-from mglm.distributions.univariate.parametric import Distribution
+from mglm.distributions.univariate.parametric import Parametric
 from mglm.distributions.univariate.truncated import Truncated
 from tests import books
 from tests.margins.test_parameters import LAWS, zones
 
 
 def above(family, mu, parameters, threshold, size=1):
-    law = Distribution(mglm.family(family), np.full(size, float(mu)), parameters)
+    law = Parametric(mglm.family(family), np.full(size, float(mu)), parameters)
     return Truncated.above(law, np.full(size, float(threshold)))
 
 

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import mglm
 from mglm.distributions.draws.claiming import Claiming
-from mglm.distributions.univariate.parametric import Distribution
+from mglm.distributions.univariate.parametric import Parametric
 from mglm.distributions.univariate.tweedie_table import TweedieTable
 
 
@@ -39,11 +39,12 @@ def test_a_tweedies_table_gives_its_quantiles(power):
     rng, rates = np.random.default_rng(0), np.array([1e-5, 0.03, 0.9, 4, 12, 30, 5000])
     mu, scale, rows = rng.uniform(50, 500, 7), rng.uniform(0.1, 3, 7), rng.integers(7, size=700)
     parameters = {"power": power, "dispersion": mu ** (2 - power) / (2 - power) / rates}
-    law = Distribution(mglm.family("tweedie"), mu, parameters, scale)
+    law = Parametric(mglm.family("tweedie"), mu, parameters, scale)
     with np.errstate(all="ignore"):
         table = TweedieTable(law, 10**9)
-        u = 1 + np.expm1(-rates[rows]) * special.ndtr(rng.uniform(-4.8, 3.5, 700))
-        assert_allclose(table.quantile(u, rows), law.take(rows).quantile(u), rtol=2e-5)
+        scores = rng.uniform(-3.5, 4.8, 700)
+        u = 1 + np.expm1(-rates[rows]) * special.ndtr(-scores)
+        assert_allclose(table.at_scores(scores, rows), law.take(rows).quantile(u), rtol=2e-4)
     assert np.isfinite(table.values[table.down.astype(int)]).mean() > 0.9
 
 

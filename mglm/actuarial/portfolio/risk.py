@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mglm.distributions.univariate.distribution import lacks_moment
 from mglm.errors import MglmError, warn
 from mglm.numerics import Array
 
@@ -26,11 +27,6 @@ def checked_levels(levels: Any, draws: int) -> list[float]:
 def _rank(level: float, draws: int) -> int:
     """The position, from 0, of the least total that this share of the draws does not exceed."""
     return max(int(np.ceil(level * draws - 1e-9)) - 1, 0)
-
-
-def lacks_moment(tail_index: Any, order: int) -> Any:
-    """The index is found numerically, and at exactly this order the moment is infinite too."""
-    return tail_index < order + 1e-6
 
 
 def warn_of_no_variance(subject: str, tail_index: float) -> None:

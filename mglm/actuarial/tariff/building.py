@@ -110,11 +110,11 @@ def _by_rate(book: Book, products: Sequence[Product]) -> tuple[dict[str, list[Pr
     """The GLMs that multiply to each rate, and what it is a rate of."""
     by_rate, units = {}, {}
     for i, name in enumerate(book.names):
-        if i in book.roles.parents:
+        if i in book.model.roles.parents:
             severity = unused(f"{name}_per_claim", book.names)
-            by_rate[severity], units[severity] = [products[i]], f"unit of {book.names[book.roles.parents[i]]}"
-        exposure = book.exposure(i)
-        by_rate[name] = [products[j] for j in book.roles.chain(i)]
+            by_rate[severity], units[severity] = [products[i]], f"unit of {book.names[book.model.roles.parents[i]]}"
+        exposure = book.model.exposure(i)
+        by_rate[name] = [products[j] for j in book.model.roles.chain(i)]
         units[name] = "row" if exposure is None else f"unit of {exposure.name}"
     return by_rate, units
 
@@ -279,8 +279,8 @@ def _gaps(tables: Sequence[Table], responses: Sequence[str]) -> Iterator[Finding
 def _reading_exposure(tables: Sequence[Table], book: Book) -> Iterator[Finding]:
     columns = {
         name
-        for i in book.roles.order
-        if (exposure := book.exposure(i)) and _is_a_size(exposure)
+        for i in book.model.roles.order
+        if (exposure := book.model.exposure(i)) and _is_a_size(exposure)
         for name in exposure.uses
     }
     if texts := [own.text for own in tables if any(columns.intersection(axis.variable.uses) for axis in own.axes)]:

@@ -16,6 +16,7 @@ from mglm.diagnostics.empty_cells import cells_without_claims
 from mglm.errors import MglmError
 from mglm.estimation.book import Book
 from mglm.estimation.margins.result import GlmFit
+from mglm.estimation.result import ModelResult
 from mglm.findings import Kind, of_kind
 from mglm.formula.syntax import written
 from mglm.numerics import Array
@@ -132,6 +133,14 @@ def obstacle(book: Book, index: int) -> str:
     return ""
 
 
+def with_products(book: Book) -> tuple[Book | None, list[str]]:
+    """Return the book of those margins whose premiums are products of tables, if any are, and the others' reasons."""
+    reasons = {i: obstacle(book, i) for i in book.model.roles.order}
+    kept = [margin for i, margin in enumerate(book.margins) if not any(map(reasons.get, book.model.roles.chain(i)))]
+    products = Book(ModelResult.independent(tuple(kept), book.result.n_obs, {})) if kept else None
+    return products, [reason for reason in reasons.values() if reason]
+
+
 def _reason(book: Book, index: int) -> str:
     margin = book.margins[index]
     fit, spec = margin.fits[-1], margin.specification.main
@@ -145,7 +154,7 @@ def _reason(book: Book, index: int) -> str:
             "its mean above a threshold does not move in proportion to μ. Fit the reported amounts without truncated, "
             "or take the relativities of the law before truncation from rating_table()."
         )
-    if book.varies_with_count(index):
+    if book.model.made_from_count(index):
         return "its formula uses its count, so the premium is not a frequency times a severity. Take the count out."
     for name in (name for name in spec.formulas if _moves_mean(fit, name)):
         return f"the formula for its {name} moves the mean too. Leave that formula out of parameters."

@@ -149,7 +149,7 @@ class Rates:
         """(rows, responses). Nothing is asked of a row without exposure."""
         means = np.zeros((block.size, len(self.book.names)))
         for i, name in enumerate(self.book.names):
-            variable = self.book.exposure(i)
+            variable = self.book.model.exposure(i)
             exposure = np.ones(block.size) if variable is None else np.asarray(block.columns[variable.key])
             block.refuse(exposure < 0, f"{OWNER}: the exposure is negative", "Correct those rows.", exposure)
             rows = np.flatnonzero(exposure)

@@ -105,7 +105,7 @@ def _with_cells(table: Table) -> pd.DataFrame:
 
 
 def _notes(rates: Rates, warnings: Sequence[str]) -> pd.DataFrame:
-    margins = [f"{spec.formula}; {spec.family.name}, {spec.link} link" for spec in rates.book.specs]
+    margins = [f"{spec.formula}; {spec.family.name}, {spec.link} link" for spec in rates.book.model.specs]
     topics = {"rule": RULES, "margin": margins, "warning": [*warnings, *rates.notes]}
     rows = [(topic, shorten(text, _LONGEST_TEXT)) for topic, texts in topics.items() for text in texts]
     return pd.DataFrame(rows, columns=["topic", "note"])

@@ -34,7 +34,7 @@ def relativities(margin: MarginResult) -> Figure:
     """Pairs come last, since there may be too many to show."""
     response, factors, pairs = margin.name, [], []
     for fit in margin.fits:
-        part, text = f"{fit.glm.spec.role}: " * (len(margin.fits) > 1), meaning(fit.glm.spec)[0]
+        part, text = f"{fit.glm.spec.part}: " * bool(fit.glm.spec.part), meaning(fit.glm.spec)[0]
         for term, rows in term_tables(fit):
             if isinstance(crossed := term.factors[0], Crossed) and len(crossed.parts) == 2:
                 pairs.append(partial(_pair, part + term.name, rows.set_axis(crossed.combinations), text))

@@ -13,13 +13,11 @@ from scipy import special
 from mglm.data.block import Block
 from mglm.data.source import add_up
 from mglm.design.survey import Histogram
-from mglm.diagnostics.judged import Gaps, Judged, Observed, by_row
 from mglm.diagnostics.lift import band_starts, rate_of
-from mglm.diagnostics.rowwise import copula_logliks
-from mglm.diagnostics.validation.scales import deviance_scale
 from mglm.diagnostics.validation.scores import Sums, score_table, warn_of_offsets
 from mglm.errors import MglmError, check_count, counted, listing, warn
-from mglm.estimation.result import ModelResult
+from mglm.estimation.judged import Gaps, Judged, Observed, by_row, dependence_logliks
+from mglm.estimation.margins.scales import deviance_scale
 from mglm.numerics import Array
 
 RESERVED = ("rows", "exposure", "actual", "share", "change")
@@ -52,14 +50,14 @@ class Outcomes:
     censored: frozenset[str]
 
     @classmethod
-    def of(cls, observed: Observed, result: ModelResult) -> "Outcomes":
-        parts = list(observed.source.each(partial(_of_block, observed.responses, result)))
+    def of(cls, observed: Observed) -> "Outcomes":
+        parts = list(observed.source.each(partial(_of_block, observed.responses)))
         observed.warn_of(add_up(gaps for gaps, _ in parts))
         warn_of_offsets(observed.responses)
         columns = zip(*(own for _, own in parts), strict=True)
         places, repeats, joint, *values = (np.concatenate(own, axis=-1) for own in columns)
         names = [judged.margin.name for judged in observed.responses]
-        measures = dict(zip(names, map(_measure, observed.responses), strict=True))
+        measures = {judged.margin.name: judged.likelihood_is_of for judged in observed.responses}
         scales = {judged.margin.name: deviance_scale(judged.margin) for judged in observed.responses}
         censored = frozenset(judged.margin.name for judged in observed.responses if judged.is_censored)
         return cls(places, repeats, joint, dict(zip(names, values, strict=True)), measures, scales, censored)
@@ -79,20 +77,10 @@ class Outcomes:
         return sum((own[_LOGLIK] for own in self.values.values()), self.joint)
 
 
-def _of_block(responses: Sequence[Judged], result: ModelResult, block: Block) -> tuple[Gaps, tuple[Array, ...]]:
+def _of_block(responses: Sequence[Judged], block: Block) -> tuple[Gaps, tuple[Array, ...]]:
     values = [by_row(judged, block) for judged in responses]
     places = np.asarray(block.places, np.intp)
-    return Gaps.of(responses, block), (places, block.repeats, copula_logliks(result, block), *values)
-
-
-def _measure(judged: Judged) -> Any:
-    """Two likelihoods can be set against each other only if they agree in all of this."""
-    spec = judged.margin.specification.main
-    atom = spec.family.zero_mass or spec.role == "amount"
-    given = spec.per_claim or (spec.exposure if type(judged) is not Judged else None)
-    weighs = spec.weights if "dispersion" not in spec.family.parameters else None
-    support = "counts" if spec.family.discrete else atom
-    return spec.response, support, given, spec.per_claim, spec.censored, spec.truncated, weighs
+    return Gaps.of(responses, block), (places, block.repeats, dependence_logliks(responses[0].book, block), *values)
 
 
 def on_the_same_rows(first: Outcomes, second: Outcomes) -> tuple[Outcomes, Outcomes]:

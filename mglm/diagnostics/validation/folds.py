@@ -9,18 +9,18 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mglm.actuarial.portfolio.simulation.running import entropy
 from mglm.data.block import Block
 from mglm.data.columns import Labels, as_labels, is_missing, logical
 from mglm.data.dates import is_dates
 from mglm.data.source import Memory, Source
 from mglm.data.uses import Uses, merge_uses
-from mglm.diagnostics.judged import Observed
-from mglm.diagnostics.validation.scales import standard_shape
 from mglm.diagnostics.validation.scores import scores
+from mglm.distributions.draws.seeds import entropy
 from mglm.errors import MglmError, check_count, concerning, counted, warn
 from mglm.estimation.fitting import FitProblem, Options
+from mglm.estimation.judged import Observed
 from mglm.estimation.margins.result import MarginResult
+from mglm.estimation.margins.scales import standard_shape
 from mglm.findings import recorded
 from mglm.formula.expressions import evaluate
 from mglm.formula.variables import Variable, as_column

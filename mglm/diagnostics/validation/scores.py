@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mglm.actuarial.portfolio.premiums import warn_of_no_mean
 from mglm.data.block import Block
-from mglm.diagnostics.judged import Gaps, Judged, Observed
+from mglm.diagnostics.doubts import warn_of_no_mean
 from mglm.diagnostics.lift import rate_of
 from mglm.errors import MglmError, warn
+from mglm.estimation.judged import Gaps, Judged, Observed
 from mglm.estimation.margins.result import MarginResult
 from mglm.formula.syntax import Call, written
 from mglm.numerics import Array
@@ -49,7 +49,7 @@ def gini(rate: Array, exposure: Array, actual: Array) -> float:
 
 
 def _sums(judged: Judged, whole: Block) -> Sums:
-    block, _, values = judged.totals(whole)
+    block, _, values, _ = judged.totals(whole)
     return Sums.of(np.vstack([values, judged.measures(block)]))
 
 

@@ -7,11 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mglm.actuarial.portfolio.premiums import own_gradient
 from mglm.data.block import Block
-from mglm.diagnostics.judged import Judged, Observed, Premium
 from mglm.estimation.inference.adequacy import LEVEL
-from mglm.estimation.margins.result import MarginResult
+from mglm.estimation.judged import Judged, Observed
 from mglm.numerics import Array
 
 # A total that is within this share of its prediction is not reported, however many rows show the gap.
@@ -49,39 +47,19 @@ def _standard_error(judged: Judged, observed: Observed, shortfall: float) -> flo
     of these rows is taken to be at least what the fit's errors imply for so many rows. A fit that was too low by
     chance also has errors that are too low, so its variance is multiplied by `shortfall`, as for a Poisson total.
     """
-    rows, squares, gradients = observed.source.reduce(partial(_sums, judged))
-    margins = _factors(judged)
-    variances = [
-        margin.covariance.variances(gradient[None])[0] for margin, gradient in zip(margins, gradients, strict=True)
-    ]
-    of_fit = shortfall * float(np.nansum(variances))
-    is_per_policy = isinstance(judged, Premium) and margins[0].specification.per_claim is not None
-    # A margin of single claims knows their number at the fit, and not that of the policies.
-    implied = of_fit * margins[0].fits[0].n_obs / rows if rows and not is_per_policy else 0.0
+    rows, squares, gradient = observed.source.reduce(partial(_sums, judged))
+    covariance = judged.book.result.margins_covariance
+    of_fit = shortfall * float(np.nan_to_num(covariance.variances(gradient[np.newaxis, : covariance.size])[0]))
+    rows_of_the_fit = judged.rows_of_the_fit
+    implied = of_fit * rows_of_the_fit / rows if rows and rows_of_the_fit else 0.0
     return float(np.sqrt(of_fit + max(squares, implied))) or np.finfo(float).tiny
 
 
-def _factors(judged: Judged) -> list[MarginResult]:
-    """Return the margins whose means multiply to the response's prediction."""
-    if isinstance(judged, Premium):
-        return [judged.book.margins[i] for i in judged.book.roles.chain(judged.index)]
-    return [judged.margin]
-
-
-def _sums(judged: Judged, whole: Block) -> tuple[float, float, tuple[Array, ...]]:
-    """Return the number of rows, their squared residuals, and the gradient of the expected total by each margin."""
-    block, _, (_, actual, expected) = judged.totals(whole)
-    margins = _factors(judged)
-    blocks = [block]
-    if isinstance(judged, Premium):
-        blocks = [judged.book.for_one_claim(block, i) for i in judged.book.roles.chain(judged.index)]
-    gradients = []
-    for margin, rows in zip(margins, blocks, strict=True):
-        if not block.size:
-            gradients.append(np.zeros(margin.predictive.vector.size))
-            continue
-        means = margin.predictive.mean(rows)
-        other_factors = np.divide(expected, means, out=np.zeros(block.size), where=means != 0)
-        parts = own_gradient(margin.predictive.glms, rows)
-        gradients.append(np.concatenate([(part * other_factors[:, None]).sum(axis=0) for part in parts]))
-    return block.total, float(np.sum((actual - expected) ** 2 / block.repeats)), tuple(gradients)
+def _sums(judged: Judged, whole: Block) -> tuple[float, float, Array]:
+    """Return the number of rows, their squared residuals, and the gradient of the expected total."""
+    block, _, (_, actual, expected), weights = judged.totals(whole)
+    gradient = np.zeros(judged.book.model.stack.vector.size)
+    if block.size:
+        (of_rows,) = judged.book.distribution(block).mean_gradients([judged.index])
+        gradient = (np.ones(block.size) if weights is None else weights) @ of_rows
+    return block.total, float(np.sum((actual - expected) ** 2 / block.repeats)), gradient

@@ -3,9 +3,9 @@
 import numpy as np
 
 from mglm.data.block import Block
+from mglm.distributions.ties.history import History
 from mglm.distributions.ties.panel import Groups
 from mglm.distributions.ties.processes import Process
-from mglm.estimation.history import History
 from mglm.numerics import Array
 from mglm.numerics.special import normal_cdf
 

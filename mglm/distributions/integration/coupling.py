@@ -1,4 +1,4 @@
-"""Levels of several responses under a copula, each within a range, and the weight of each point.
+"""Tails of several responses under a copula, each within a range, and the weight of each point.
 
 An elliptical copula is drawn one response after another, each within its range (Genz, 1992). Any other is drawn as the
 Gaussian copula that is most like it, and weighted by its own likelihood, which is all that it has to offer.
@@ -6,55 +6,32 @@ Gaussian copula that is most like it, and weighted by its own likelihood, which 
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from enum import IntEnum
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from mglm.base.bounds import EDGE, Bounds
+from mglm.base.bounds import EDGE, Bounds, normal_scale
 from mglm.base.copula import BoxCopula, Copula
 from mglm.copulas.elliptical import Elliptical
 from mglm.copulas.rotation import unrotated
 from mglm.distributions.copulas import is_elliptical, is_independence, is_vine, marginal_likelihood, with_conditions
-from mglm.distributions.integration.levels import Stretch
+from mglm.distributions.integration.stretch import Stretch
+from mglm.distributions.ranges import Range, Role
 from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.elliptic import Normal
-from mglm.numerics.lattice import Points
+from mglm.numerics.lattice import COSETS, Points, places
 from mglm.numerics.special import normal_cdf, normal_score
 
 # A stand-in that is somewhat weaker has heavier conditional tails, and so bounds the weights.
 _WEAKER = 0.9
-
-
-class Role(IntEnum):
-    """In the order of the draws. A wide range comes last, where it is only a chance given the others."""
-
-    POINT = 0
-    NARROW = 1
-    DRAWN = 2
-    WIDE = 3
-
-
-class Range(NamedTuple):
-    """Where one response's uniform lies, on each row. One that is drawn reaches the top."""
-
-    role: Role
-    side: Bounds
-
-    def take(self, rows: Array) -> "Range":
-        return Range(self.role, self.side.take(rows))
-
-    @property
-    def levels(self) -> tuple[Array, Array]:
-        """The least and the greatest, as columns."""
-        return np.abs(np.expm1(self.side.upper))[:, None], np.abs(np.expm1(self.side.lower))[:, None]
+# With so many points, the chance of a few intervals has about four digits.
+_POINTS_OF_A_BOX = 128
 
 
 class _Chain:
-    """Quantiles x of the levels, so that a large claim has a low one. `root` is (rows or 1, dim, dim)."""
+    """Quantiles x of the tails, so that a large claim has a low one. `root` is (rows or 1, dim, dim)."""
 
     def __init__(self, law: Normal, root: Array) -> None:
         self.law, self.root = law, root
@@ -77,12 +54,12 @@ class _Chain:
             law, factor = law.given(sum((e * e for e in known), np.zeros((1, 1))), k)
         return law, centre, self.root[:, k, k, None] * factor, np.asarray(factor)
 
-    def fix(self, level: Array) -> None:
+    def fix(self, tail: Array) -> None:
         _, centre, scale, factor = self._next()
-        self.innovations.append((self.quantile(self.law, level) - centre) * (factor / scale))
+        self.innovations.append((self.quantile(self.law, tail) - centre) * (factor / scale))
 
     def draw(self, top: Array, shares: Array) -> tuple[Array, Array, Array]:
-        """Below the level `top`: x, its level as a share of the top, and the chance of being there."""
+        """Below the tail `top`: x, its tail as a share of the top, and the chance of being there."""
         if not self.innovations:
             self.innovations.append(x := self.quantile(self.law, np.clip(top * shares, 1e-300, 1 - 1e-16)))
             return x, shares, top
@@ -94,7 +71,7 @@ class _Chain:
         return x, np.clip(self.cdf(self.law, x) / top, 1e-290, 1 - 1e-16), chance
 
     def within(self, low: Array, high: Array, shares: Array | None) -> Array:
-        """The chance of a level in this range. Unless it is the last, one is drawn there too."""
+        """The chance of a tail in this range. Unless it is the last, one is drawn there too."""
         law, centre, scale, factor = self._next()
         if shares is None and (high == 1).all():
             return self.cdf(law, (centre - self.quantile(self.law, low)) / scale)
@@ -103,20 +80,20 @@ class _Chain:
         sign = np.where(a + b > 0, -1.0, 1.0)
         below, above = (self.cdf(law, end(sign * a, sign * b)) for end in (np.minimum, np.maximum))
         if shares is not None:
-            level = below + (above - below) * np.where(sign > 0, shares, 1 - shares)
-            self.innovations.append(sign * factor * self.quantile(law, np.clip(level, 1e-300, 1 - 1e-16)))
+            tail = below + (above - below) * np.where(sign > 0, shares, 1 - shares)
+            self.innovations.append(sign * factor * self.quantile(law, np.clip(tail, 1e-300, 1 - 1e-16)))
         return above - below
 
     def through(self, ranges: Mapping[int, Range], points: Points, stretch: Stretch) -> tuple[dict[int, Array], Array]:
-        """As `Joint.draw`, in the order of the ranges."""
+        """As `Coupling.draw`, in the order of the ranges."""
         shares, weights = {}, np.ones((1, points.size))
         for number, (i, own) in enumerate(ranges.items(), 1):
-            low, high = own.levels
+            low, high = own.tails
             if own.role == Role.POINT:
                 self.fix(high)
             elif own.role == Role.DRAWN:
-                levels, stretched = stretch(points)
-                _, shares[i], chance = self.draw(high, levels[None])
+                tails, stretched = stretch(points)
+                _, shares[i], chance = self.draw(high, tails[None])
                 weights = weights * stretched * chance
             else:
                 weights = weights * self.within(low, high, None if number == len(ranges) else points.folded()[None])
@@ -126,14 +103,29 @@ class _Chain:
 def draw_normal(
     correlations: Array, ranges: Mapping[int, Range], points: Points, stretch: Stretch
 ) -> tuple[dict[int, Array], Array]:
-    """As `Joint.draw`, under a Gaussian copula with a matrix for each row."""
+    """As `Coupling.draw`, under a Gaussian copula with a matrix for each row."""
     order = sorted(ranges, key=lambda i: ranges[i].role)
     chain = _Chain(Normal(), np.linalg.cholesky(correlations[:, order][:, :, order]))
     return chain.through({i: ranges[i] for i in order}, points, stretch)
 
 
+def normal_log_likelihood(correlations: Array, ranges: Mapping[int, Range]) -> Array:
+    """Return each row's log-likelihood under a Gaussian copula with its own matrix. No range may be one to draw."""
+    order = sorted(ranges, key=lambda i: ranges[i].role)
+    root = np.linalg.cholesky(correlations[:, order][:, :, order])
+    intervals = sum(ranges[i].role != Role.POINT for i in order)
+    points = Points(places(_POINTS_OF_A_BOX if intervals > 1 else COSETS, new=False), seed=0)
+    chain = _Chain(Normal(), root)
+    _, chances = chain.through({i: ranges[i] for i in order}, points, Stretch(np.inf, 0))
+    logliks = np.log(chances.mean(axis=1)) - sum(ranges[i].side.log_width for i in order)
+    for k, i in enumerate(order[: len(order) - intervals]):
+        score = ranges[i].side.on(normal_scale)
+        logliks += (score**2 - chain.innovations[k][:, 0] ** 2) / 2 - np.log(root[:, k, k])
+    return logliks
+
+
 @dataclass(frozen=True, eq=False)
-class Joint:
+class Coupling:
     """A model's copula of `dim` responses. Under a formula, it is that of the median row."""
 
     copula: Copula
@@ -166,14 +158,14 @@ class Joint:
     def draw(
         self, copula: Copula, ranges: Mapping[int, Range], atoms: "AtomsOf", points: Points, stretch: Stretch
     ) -> tuple[dict[int, Array], Array]:
-        """Each drawn level as a share of the top of its range, and the weights; all broadcast to (rows, points)."""
+        """Each drawn tail as a share of the top of its range, and the weights; all broadcast to (rows, points)."""
         order = sorted(ranges, key=lambda i: ranges[i].role)
         shares, weights = {}, np.ones((1, points.size))
         if self.is_independent or len(ranges) < 2:
             for i in order:
                 if ranges[i].role == Role.DRAWN:
-                    levels, own = stretch(points)
-                    shares[i], weights = levels[None], weights * own
+                    tails, own = stretch(points)
+                    shares[i], weights = tails[None], weights * own
                 weights = weights * np.exp(ranges[i].side.log_width)[:, None]
             return shares, weights
         if not is_elliptical(copula):
@@ -197,14 +189,14 @@ class Joint:
         # A plain copula takes uniforms themselves, which have no digits near 1.
         sides, edge = {}, 1e-300 if isinstance(unrotated(copula), BoxCopula) else EDGE
         for i, own in ranges.items():
-            low, high = own.levels
+            low, high = own.tails
             if own.role != Role.DRAWN:
                 if own.role != Role.WIDE:
                     chain.fix((low + high) / 2)
                 sides[i], logs = own.side.take(rows), logs + own.side.log_width[:, None]
                 continue
-            levels, stretched = stretch(points)
-            x, shares[i], chance = chain.draw(high, levels[None])
+            tails, stretched = stretch(points)
+            x, shares[i], chance = chain.draw(high, tails[None])
             k, e = len(chain.innovations) - 1, chain.innovations[-1]
             logs, weights = logs + (e * e - x * x) / 2, weights * (stretched * chain.root[0, k, k]) * chance
             log_u = np.log1p(-np.clip(shares[i] * high, edge, 1 - max(edge, 1e-16))).ravel()

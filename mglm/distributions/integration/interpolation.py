@@ -7,14 +7,18 @@ that is unusual is integrated too. Where the fit is not good enough, each half o
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import comb
+from typing import NamedTuple
 
 import numpy as np
 
 from mglm.base.bounds import patterns
 from mglm.base.copula import Copula, row_parameters
 from mglm.base.interval import REAL, Interval, to_free
-from mglm.distributions.integration.integration import TOLERANCE
-from mglm.distributions.univariate.parametric import Distribution
+from mglm.distributions.integration.rules import TOLERANCE
+from mglm.distributions.univariate.compound import Compound, Stated
+from mglm.distributions.univariate.distribution import Distribution
+from mglm.distributions.univariate.hurdle import Hurdle
+from mglm.distributions.univariate.parametric import Parametric
 from mglm.distributions.univariate.truncated import Truncated
 from mglm.numerics import Array
 
@@ -30,17 +34,49 @@ _REACH = 3.0
 _MARGIN = 2.5
 
 
-def coordinates(laws: list[Distribution], copula: Copula) -> tuple[list[Array], list[Array]]:
-    """All that tells the rows' laws apart: what prices are smooth in, on the whole line; and what they are not."""
-    smooth = [_on_the_line(copula.parameters[name], x) for name, x in row_parameters(copula).items()]
-    rough = [law.threshold for law in laws if isinstance(law, Truncated)]
-    for law in laws:
-        smooth.append(_on_the_line(law.family.mu_range, law.mu) if law.predictor is None else law.predictor[1])
-        smooth += [] if law.scale is None else [np.log(law.scale)]
-        varying = {name: x for name, x in law.parameters.items() if np.ndim(x)}
-        rough += [varying.pop("trials")] if "trials" in varying else []
-        smooth += [_on_the_line(law.family.parameters[name], x) for name, x in varying.items()]
-    return smooth, rough
+class Coordinates(NamedTuple):
+    """Columns that tell rows apart: those that prices are `smooth` in, on the whole line, and the `rough` ones."""
+
+    smooth: list[Array]
+    rough: list[Array]
+
+    def add_copula(self, copula: Copula) -> None:
+        for name, values in row_parameters(copula).items():
+            self.smooth.append(_on_the_line(copula.parameters[name], values))
+
+    def add(self, distribution: Distribution) -> None:
+        """Add the parameters of a distribution, and of those that it wraps. A predicted count is added on its own."""
+        match distribution:
+            case Compound(count, sizes):
+                self.rough.extend([count.counts] if isinstance(count, Stated) else [])
+                self.add(sizes.usual)
+            case Hurdle(occurrence, positive):
+                self.rough.append(np.sign(distribution.claim_chance))
+                self.add(occurrence)
+                self.add(positive)
+            case Truncated(whole, threshold):
+                self.rough.append(threshold)
+                self.add(whole)
+            case Parametric():
+                self._add_parameters(distribution)
+            case _:
+                raise TypeError(f"Prices are not interpolated under {type(distribution).__name__}.")
+
+    def _add_parameters(self, distribution: Parametric) -> None:
+        family = distribution.family
+        if distribution.predictor is None:
+            self.smooth.append(_on_the_line(family.mu_range, distribution.mu))
+        else:
+            self.smooth.append(distribution.predictor[1])
+        if distribution.exposure is not None:
+            self.rough.append(np.sign(distribution.exposure))
+        if distribution.scale is not None:
+            self.smooth.append(np.log(distribution.scale))
+        for name, values in distribution.parameters.items():
+            if name == "trials":
+                self.rough.append(values)
+            elif np.ndim(values):
+                self.smooth.append(_on_the_line(family.parameters[name], values))
 
 
 def _on_the_line(interval: Interval, x: Array) -> Array:

@@ -1,31 +1,29 @@
 """What can happen to a policy, split by which responses claim, so that a rare claim gets its share of points."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property, partial
 from itertools import combinations, product
-from typing import Literal
 
 import numpy as np
 
-from mglm.actuarial.portfolio.terms import Outcome, Singles, refuse_undefined
 from mglm.base.bounds import Bounds
 from mglm.base.copula import Copula
-from mglm.data.block import Block
-from mglm.design.products import scatter
-from mglm.distributions.counts import Conditional, cell_of_each_claim, stated_counts
-from mglm.distributions.integration.coupling import Joint, Range, Role
-from mglm.distributions.integration.given import Known, cost_likelihood
-from mglm.distributions.integration.integration import Stratum
-from mglm.distributions.integration.levels import Response, Stretch, quantiles
-from mglm.distributions.ties.experience import Experience
-from mglm.estimation.book import Book
+from mglm.distributions.conditioning import Known, cost_likelihood
+from mglm.distributions.integration.claims import Detail, claims_at_points
+from mglm.distributions.integration.rules import Stratum
+from mglm.distributions.integration.stretch import Stretch
+from mglm.distributions.integration.with_history import draw_given_history
+from mglm.distributions.margins import Margins
+from mglm.distributions.ranges import Range, Role
+from mglm.distributions.terms import Outcome, Singles, refuse_undefined
+from mglm.distributions.univariate.inverse import Inverse
 from mglm.numerics import Array
 from mglm.numerics.lattice import Points
 
-# How much of a conditional margin is drawn: only its mean, its total, one claim that stands for all, or each claim.
-Detail = Literal["mean", "total", "one", "each"]
+# A value that is not finite is left out where its weight is below this share of the row's greatest.
+_WEIGHTLESS = 1e-30
 
 
 class State(IntEnum):
@@ -40,17 +38,14 @@ class State(IntEnum):
 # By response. One that is left out may be in any state.
 Pattern = Mapping[int, State]
 
-# So many of a policy's claims are coordinates of the rule, and the others are independent draws.
-_CLAIMS_IN_THE_RULE = 4
-
 
 def _claim_patterns(responses: Sequence[int], counts: Collection[int]) -> Iterator[Pattern]:
-    """They exclude one another, and cover all. Among many responses, only the first few to claim are told apart."""
+    """Yield patterns that exclude one another and cover all. Among many responses, only the first few claims differ."""
     if len(responses) <= 2:
         states = (
             (State.NONE, State.ONE, State.SEVERAL) if i in counts else (State.NONE, State.SOME) for i in responses
         )
-        yield from (dict(zip(responses, own, strict=True)) for own in product(*states))
+        yield from (dict(zip(responses, chosen, strict=True)) for chosen in product(*states))
         return
     most = 4 if len(responses) <= 4 else 2 if len(responses) <= 8 else 1
     for count in range(min(most, len(responses)) + 1):
@@ -61,82 +56,109 @@ def _claim_patterns(responses: Sequence[int], counts: Collection[int]) -> Iterat
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """On one block, whose rows all have the same kinds of `known` responses.
+    """On rows that all have the same kinds of `known` responses.
 
-    `joined` are the copula's margins that matter, and `details` the conditional ones, in the order of their counts.
-    A margin in `counts` has those, whatever its count's margin says.
+    `joined` are the copula's margins that matter. `details` are the totals over counts, with each count before its own.
+    `tail_index` is that of the integrand.
     """
 
-    book: Book
-    joint: Joint
-    copula: Copula
-    block: Block
+    margins: Margins
     known: Mapping[int, Known]
     joined: Sequence[int]
     details: Mapping[int, Detail]
-    index: float
-    counts: Mapping[int, Array] = field(default_factory=dict)
-    experience: Experience | None = None
+    tail_index: float
 
     @cached_property
-    def _responses(self) -> dict[int, Response]:
-        return {i: Response(self.book.marginals[i], self.block) for i in self.joined}
+    def _copula(self) -> Copula:
+        return self.margins.model.stack.copula_on(self.margins.block)
 
     @cached_property
-    def _conditionals(self) -> dict[int, Conditional]:
-        wanted = {*self.details, *(i for i in self.known if i not in self.book.roles.joined)}
-        return {i: Conditional(self.book, i, self.book.marginals[i], self.block) for i in wanted}
+    def _inverses(self) -> dict[int, Inverse]:
+        for margin in {*self.joined, *self.details, *self.known}:
+            self.margins.check_weights(margin)
+        return {margin: Inverse(self.margins.plain(margin), np.inf) for margin in self.joined}
 
     @cached_property
-    def _stated(self) -> dict[int, Array]:
-        stated = (i for i in self.details if i not in self.book.roles.parents)
-        return {i: stated_counts(self.book, self.block, i) for i in stated} | dict(self.counts)
-
-    @cached_property
-    def _evidence(self) -> dict[int, Callable[[Array, Array], Array]]:
-        """By count: how likely its costs that are known are, at each value of it."""
-        parents = {i: self.book.roles.parents[i] for i in self.known if self.known[i].tells_of_count}
-        return {
-            i: cost_likelihood(self._conditionals[i], self._responses[parent], self.known[i])
-            for i, parent in parents.items()
-            if parent in self.joined
-        }
+    def _cost_likelihoods(self) -> list[tuple[int, Callable[[Array, Array], Array]]]:
+        """For each cost that is given without its count: that count's margin, and the cost's likelihood."""
+        likelihoods = []
+        for margin, known in self.known.items():
+            count_margin = self.margins.count_margin(margin)
+            if known.tells_of_count and count_margin is not None and count_margin in self.joined:
+                count = self._inverses[count_margin]
+                likelihoods.append((count_margin, cost_likelihood(self.margins, margin, count, known.values)))
+        return likelihoods
 
     @property
     def has_steps(self) -> bool:
-        return any(self.book.specs[i].family.discrete for i in (*self.joined, *self.details) if i not in self.known)
-
-    def _range(self, margin: int, state: State | None) -> Range:
-        if margin in self.known:
-            return Range(self.known[margin].role, self.known[margin].side)
-        response, bottom, top = self._responses[margin], np.full(self.block.size, -np.inf), np.zeros(self.block.size)
-        match state:
-            case None:
-                return Range(Role.DRAWN, Bounds(bottom, top))
-            case State.NONE:
-                return Range(Role.WIDE, Bounds(bottom, response.log_none))
-            case State.ONE:
-                return Range(Role.NARROW, Bounds(response.log_none, response.log_at_most_one))
-        return Range(Role.DRAWN, Bounds(response.log_none if state == State.SOME else response.log_at_most_one, top))
+        """Whether a count is drawn, so that the integrand jumps."""
+        specs = self.margins.model.specs
+        return any(specs[i].family.discrete for i in (*self.joined, *self.details) if i not in self.known)
 
     def strata(self, payoff: Callable[[Outcome], Array], seed: int) -> Iterator[Stratum]:
-        split = [i for i in self.joined if i not in self.known and self._responses[i].chance is not None]
-        counts = [i for i in split if self.book.specs[i].family.discrete]
-        for number, pattern in enumerate(_claim_patterns(split, counts)):
+        """Yield a stratum for each pattern of claims that some row can have."""
+        may_not_claim = [
+            i for i, inverse in self._inverses.items() if i not in self.known and inverse.claim_chance is not None
+        ]
+        counts = [i for i in may_not_claim if self.margins.plain(i).is_discrete]
+        for number, pattern in enumerate(_claim_patterns(may_not_claim, counts)):
             ranges = {i: self._range(i, pattern.get(i)) for i in self.joined}
-            possible = [ranges[i].side.lower < ranges[i].side.upper for i in pattern]
-            if not (rows := np.flatnonzero(np.all([np.ones(self.block.size, bool), *possible], axis=0))).size:
+            is_possible = np.ones(self.margins.block.size, bool)
+            for i in pattern:
+                is_possible &= ranges[i].side.lower < ranges[i].side.upper
+            if is_possible.any():
+                stretched, hidden = self._dimensions(pattern, ranges)
+                cells = partial(self._cells, payoff, pattern, ranges, Stretch(self.tail_index, stretched))
+                yield Stratum(cells, np.flatnonzero(is_possible), stretched + hidden, stretched, seed + 2 * number)
+
+    def _state_of_count(self, pattern: Pattern, margin: int) -> State | None:
+        count_margin = self.margins.count_margin(margin)
+        return None if count_margin is None else pattern.get(count_margin)
+
+    def _dimensions(self, pattern: Pattern, ranges: Mapping[int, Range]) -> tuple[int, int]:
+        """Return the number of coordinates that move a stratum's values, and of the others that it needs."""
+        roles = [range_.role for range_ in ranges.values()]
+        stretched = roles.count(Role.DRAWN)
+        hidden = self.margins.model.coupling.hidden_draws(roles)
+        for margin, detail in self.details.items():
+            state = self._state_of_count(pattern, margin)
+            stretched += state != State.NONE and detail != "mean"
+            hidden += state not in (State.NONE, State.ONE) and detail == "each"
+        experience = self.margins.experience
+        hidden += bool(experience and experience.earlier and len(ranges) > 1)
+        return stretched, hidden
+
+    def _range(self, margin: int, state: State | None) -> Range:
+        """Return the uniforms that put a response in this state."""
+        if margin in self.known:
+            return self.known[margin].range
+        bottom = np.full(self.margins.block.size, -np.inf)
+        top = np.zeros(self.margins.block.size)
+        if state is None:
+            return Range(Role.DRAWN, Bounds(bottom, top))
+        log_no_claim, log_at_most_one = self._edges[margin]
+        match state:
+            case State.NONE:
+                return Range(Role.WIDE, Bounds(bottom, log_no_claim))
+            case State.ONE:
+                return Range(Role.NARROW, Bounds(log_no_claim, log_at_most_one))
+            case State.SEVERAL:
+                return Range(Role.DRAWN, Bounds(log_at_most_one, top))
+        return Range(Role.DRAWN, Bounds(log_no_claim, top))
+
+    @cached_property
+    def _edges(self) -> dict[int, tuple[Array, Array]]:
+        """For each response that may not claim: log P(Y = 0), and for a count log P(Y ≤ 1)."""
+        edges = {}
+        for margin, inverse in self._inverses.items():
+            chance = inverse.claim_chance
+            if chance is None or margin in self.known:
                 continue
-            states = {i: pattern.get(self.book.roles.parents.get(i, -1)) for i in self.details}
-            details = {i: detail for i, detail in self.details.items() if states[i] != State.NONE}
-            roles = [own.role for own in ranges.values()]
-            stretched = roles.count(Role.DRAWN) + sum(detail != "mean" for detail in details.values())
-            hidden = self.joint.hidden_draws(roles) + sum(
-                d == "each" and states[i] != State.ONE for i, d in details.items()
-            )
-            hidden += bool(self.experience and self.experience.earlier and len(ranges) > 1)
-            cells = partial(self._cells, payoff, pattern, ranges, Stretch(self.index, stretched))
-            yield Stratum(cells, rows, stretched + hidden, stretched, seed + 2 * number)
+            several = chance
+            if inverse.distribution.is_discrete:
+                several = np.minimum(np.nan_to_num(inverse.distribution.sf(np.ones(chance.size))), chance)
+            edges[margin] = np.log1p(-chance), np.log1p(-several)
+        return edges
 
     def _cells(
         self,
@@ -147,74 +169,60 @@ class Outcomes:
         rows: Array,
         points: Points,
     ) -> tuple[Array, Array]:
-        place, shape = self.book.roles.joined.index, (rows.size, points.size)
-        own = {place(i): whole.take(rows) for i, whole in ranges.items()}
-        if self.experience is not None and own:
-            shares, weights = self.experience.draw(rows, own, points, stretch)
-        else:
-            atoms = partial(self._around, rows)
-            shares, weights = self.joint.draw(self.copula.on_rows(rows), own, atoms, points, stretch)
-        values = {i: known.values[rows, None] for i, known in self.known.items()}
-        for i, response in self._responses.items():
-            if pattern.get(i) == State.SOME:
-                values[i] = response.claims(rows, shares[place(i)])
-            elif place(i) in shares:
-                values[i] = response.values(rows, shares[place(i)] * own[place(i)].levels[1])
-            elif i in pattern:
-                values[i] = np.full((1, 1), float(pattern[i] == State.ONE))
-        values = {i: np.broadcast_to(x, shape).ravel() for i, x in values.items()}
-        outcome, singles = Outcome(np.repeat(rows, points.size), values, {}), {}
-        for i, likelihood in self._evidence.items():
-            weights = weights * likelihood(outcome.rows, values[self.book.roles.parents[i]]).reshape(shape)
-        for i in self.details:
-            if pattern.get(self.book.roles.parents.get(i, -1)) == State.NONE:
-                values[i], singles[i] = np.zeros(outcome.rows.size), Singles(np.zeros(0, np.intp), np.zeros(0))
+        """Return the payoffs and the weights of some rows at some points, as (rows, points)."""
+        shape = (rows.size, points.size)
+        values, weights = self._joined_values(pattern, ranges, stretch, rows, points)
+        values = {margin: np.broadcast_to(of_margin, shape).ravel() for margin, of_margin in values.items()}
+        cell_rows = np.repeat(rows, points.size)
+        for of_count, likelihood in self._cost_likelihoods:
+            weights = weights * likelihood(cell_rows, values[of_count]).reshape(shape)
+
+        singles = {}
+        for margin, detail in self.details.items():
+            if self._state_of_count(pattern, margin) == State.NONE:
+                values[margin] = np.zeros(cell_rows.size)
+                singles[margin] = Singles(np.zeros(0, np.intp), np.zeros(0))
                 continue
-            counts = self._stated[i][outcome.rows] if i in self._stated else values[self.book.roles.parents[i]]
-            values[i], singles[i], more = self._given_count(i, outcome.rows, counts, points, stretch)
-            weights = weights * more
-        return self._checked(payoff(outcome._replace(singles=singles)).reshape(shape), weights, rows), weights
+            count_margin = self.margins.count_margin(margin)
+            counts = self.margins.count(margin).mean()[cell_rows] if count_margin is None else values[count_margin]
+            claims = claims_at_points(self.margins.sizes(margin), detail, cell_rows, counts, points, stretch)
+            values[margin] = claims.totals
+            singles[margin] = claims.singles
+            weights = weights * claims.weights
+        payoffs = payoff(Outcome(cell_rows, values, singles)).reshape(shape)
+        return self._checked(payoffs, weights, rows), weights
 
-    def _checked(self, values: Array, weights: Array, rows: Array) -> Array:
-        if np.isfinite(values.sum()):
-            return values
-        # What overflows beyond any chance has been found to have a finite mean.
-        matters = ~np.isfinite(values) & (weights > 1e-30 * weights.max(axis=1, keepdims=True))
-        refuse_undefined(self.block, rows[matters.any(axis=1)])
-        return np.where(np.isfinite(values), values, 0.0)
+    def _joined_values(
+        self, pattern: Pattern, ranges: Mapping[int, Range], stretch: Stretch, rows: Array, points: Points
+    ) -> tuple[dict[int, Array], Array]:
+        """Return the responses that are known or that the copula joins, and the weights. All broadcast together."""
+        model = self.margins.model
+        places = {margin: model.roles.joined.index(margin) for margin in ranges}
+        by_place = {places[margin]: range_.take(rows) for margin, range_ in ranges.items()}
+        if self.margins.experience is not None and by_place:
+            shares, weights = draw_given_history(self.margins.experience, rows, by_place, points, stretch)
+        else:
+            atoms = partial(self._interval_around, rows)
+            shares, weights = model.coupling.draw(self._copula.on_rows(rows), by_place, atoms, points, stretch)
 
-    def _around(self, rows: Array, place: int, log_u: Array, cells: Array) -> Bounds:
-        atoms, rows = self._responses[self.book.roles.joined[place]].inverter.atoms, rows[cells]
-        usual = Bounds(log_u, log_u.copy()) if atoms.usual is None else atoms.usual.take(rows)
-        claims = np.flatnonzero(log_u > usual.upper) if atoms.usual is not None else np.arange(log_u.size)
-        around = atoms.around(np.minimum(log_u[claims], -1e-13), rows[claims])
-        usual.lower[claims], usual.upper[claims] = around.lower, around.upper
-        return Bounds.between(usual.lower, usual.upper)
+        values = {margin: known.values[rows, None] for margin, known in self.known.items()}
+        for margin, inverse in self._inverses.items():
+            place = places[margin]
+            if pattern.get(margin) == State.SOME:
+                values[margin] = inverse.given_a_claim(rows, shares[place])
+            elif place in shares:
+                values[margin] = inverse(rows, shares[place] * by_place[place].tails[1])
+            elif margin in pattern:
+                values[margin] = np.full((1, 1), float(pattern[margin] == State.ONE))
+        return values, weights
 
-    def _given_count(
-        self, margin: int, rows: Array, counts: Array, points: Points, stretch: Stretch
-    ) -> tuple[Array, Singles, Array]:
-        """The totals of all cells, their single claims, and the points' weights."""
-        conditional, detail, cells = self._conditionals[margin], self.details[margin], np.flatnonzero(counts)
-        size, rows, counts, point = rows.size, rows[cells], counts[cells], cells % points.size
-        levels, weights = (np.zeros(0), np.ones(1)) if detail == "mean" else stretch(points)
-        rule = np.log(
-            [np.ones(points.size), *(points.folded() for _ in range(_CLAIMS_IN_THE_RULE - 1) if detail == "each")]
-        )
-        if not cells.size:
-            return np.zeros(size), Singles(cells, counts), weights
-        law = (conditional.total if detail == "total" else conditional.one)(rows, counts)
-        if detail == "mean":
-            return scatter(counts * law.mean(), cells, size), Singles(cells, counts), weights
-        if detail != "each":
-            values = quantiles(law, levels[point, None])[:, 0]
-            totals = values * counts if detail == "one" else values
-            return scatter(totals, cells, size), Singles(cells, values, counts), weights
-        # The largest claim comes first, since it makes the tail. The others are below it.
-        below = np.log1p(-levels[point]) / counts
-        owner = cell_of_each_claim(counts, self.book.specs[margin].owner)
-        number = np.arange(owner.size) - (np.cumsum(counts) - counts).astype(np.intp)[owner]
-        logs, later = rule[np.minimum(number, len(rule) - 1), point[owner]], np.flatnonzero(number >= len(rule))
-        logs[later] = np.log(points.scattered(margin, point[owner[later]], number[later]))
-        values = quantiles(law.take(owner), -np.expm1(below[owner] + logs)[:, None])[:, 0]
-        return np.bincount(cells[owner], values, size), Singles(cells[owner], values), weights
+    def _checked(self, payoffs: Array, weights: Array, rows: Array) -> Array:
+        if np.isfinite(payoffs.sum()):
+            return payoffs
+        # The mean has been found to be finite, so a value that overflows beyond any chance does not count.
+        matters = ~np.isfinite(payoffs) & (weights > _WEIGHTLESS * weights.max(axis=1, keepdims=True))
+        refuse_undefined(self.margins.block, rows[matters.any(axis=1)])
+        return np.where(np.isfinite(payoffs), payoffs, 0.0)
+
+    def _interval_around(self, rows: Array, place: int, log_u: Array, lines: Array) -> Bounds:
+        return self._inverses[self.margins.model.roles.joined[place]].interval_of(log_u, rows[lines])

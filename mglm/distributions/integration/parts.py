@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
-from mglm.actuarial.portfolio.terms import Expression
+from mglm.distributions.terms import Expression
 from mglm.formula.syntax import Chain, Name, Node, Unary, nodes_in
 
 

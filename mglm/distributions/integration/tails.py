@@ -10,13 +10,11 @@ from itertools import combinations
 
 import numpy as np
 
-from mglm.actuarial.portfolio.terms import Expression, Outcome
 from mglm.base.bounds import Bounds, unobserved
-from mglm.base.copula import Copula
 from mglm.data.block import Block
-from mglm.distributions.counts import tail_index_by_count
-from mglm.distributions.univariate.parametric import Distribution
-from mglm.estimation.book import Book
+from mglm.distributions.margins import Margins
+from mglm.distributions.terms import Expression, Outcome
+from mglm.distributions.univariate.compound import Compound
 from mglm.frame.preparing import carried
 from mglm.numerics import Array
 
@@ -32,59 +30,62 @@ _LIGHT = 30.0
 class Tails:
     """On one block. Responses that are `given` have no tail, and may lighten those of the others."""
 
-    book: Book
-    copula: Copula
-    block: Block
+    margins: Margins
     given: Sequence[int] = ()
     # Each of these responses, times its slope, is taken from the term.
     less: Mapping[int, Array] = field(default_factory=dict)
+
+    @property
+    def block(self) -> Block:
+        return self.margins.block
 
     @cached_property
     def _columns(self) -> Block:
         return carried(self.block)
 
-    def _of_one(self, margin: int) -> float:
-        return self.book.marginals[margin].tail_index(self.book.for_one_claim(self.block, margin))
+    @cached_property
+    def _least(self) -> dict[int, float]:
+        return {}
 
     def least(self, margin: int) -> float:
-        """Among the rows. A sum of claims has no more moments than their count has."""
-        own, parent = self._of_one(margin), self.book.roles.parents.get(margin)
-        return own if parent is None else min(own, self.least(parent), self._by_count(margin).min(initial=np.inf))
+        """Return a response's least tail index among the rows."""
+        if margin not in self._least:
+            if self._has_given_count(margin):
+                self._least[margin] = float(self._by_row(margin).min(initial=np.inf))
+            else:
+                self._least[margin] = self.margins[margin].least_tail_index()
+        return self._least[margin]
 
-    def _by_count(self, margin: int) -> Array:
-        index = np.full(self.block.size, np.inf)
-        if self.book.varies_with_count(margin) and self.book.roles.parents[margin] not in self.given:
-            rows = np.flatnonzero(self._can_claim(margin))
-            index[rows] = tail_index_by_count(self.book, self.block.take(rows), margin)
-        return index
+    def _has_given_count(self, margin: int) -> bool:
+        return self.margins.depends_on_count(margin) and self.margins.count_margin(margin) in self.given
+
+    def _by_row(self, margin: int) -> Array:
+        distribution = self.margins[margin]
+        if isinstance(distribution, Compound) and self._has_given_count(margin):
+            indices = distribution.tail_index_given_count()
+        else:
+            indices = distribution.tail_index()
+        return np.where(self.margins.is_exposed(margin), indices, np.inf)
 
     def any_heavy(self, expression: Expression) -> bool:
         return any(self.least(i) <= _LIGHT for i in expression.margins)
 
-    def _law(self, margin: int) -> Distribution:
-        glm = self.book.marginals[margin].main
-        return glm.distribution(glm.new_rows(self.book.for_one_claim(self.block, margin)))
-
-    def _can_claim(self, margin: int) -> Array:
-        volume, columns = self.book.specs[margin].volume, self.book.for_one_claim(self.block, margin).columns
-        return np.ones(self.block.size, bool) if volume is None else np.asarray(columns[volume.key]) != 0
-
     def _index(self, margin: int) -> Array:
         if self.least(margin) > _LIGHT:
             return np.full(self.block.size, np.inf)
-        law, parent = self._law(margin), self.book.roles.parents.get(margin)
-        own = law.tail_index() if any(map(np.ndim, law.parameters.values())) else self._of_one(margin)
-        own = np.minimum(np.minimum(own, self._by_count(margin)), np.inf if parent is None else self.least(parent))
-        return np.where(self._can_claim(margin), own * self._order([margin]), np.inf)
+        return self._by_row(margin) * self._order([margin])
 
     def _order(self, margins: Sequence[int]) -> float:
         """κ, where these responses are all in their top share s with a chance of about s^κ."""
-        joined = self.book.roles.joined
+        joined = self.margins.model.roles.joined
         if not set(margins) <= set(joined) or len({*margins, *self.given} & set(joined)) < 2:
             return float(len(margins))
         top, unseen = Bounds(np.log1p(-_RARE), np.zeros(2)), unobserved(2)
         sides = [top if i in margins else Bounds(np.log([0.5, 0.5])) if i in self.given else unseen for i in joined]
-        order = len(margins) + np.diff(self.copula.box_log_likelihood(sides))[0] / np.diff(np.log(_RARE))[0]
+        order = (
+            len(margins)
+            + np.diff(self.margins.model.stack.copula.box_log_likelihood(sides))[0] / np.diff(np.log(_RARE))[0]
+        )
         return float(max(order, 1.0)) if np.isfinite(order) else 1.0
 
     def _values(self, expression: Expression, moved: Mapping[int, Array], others: float) -> Array:
@@ -135,7 +136,7 @@ class Tails:
 
     def _along(self, expression: Expression, margin: int, index: Array) -> Iterator[Array]:
         """Towards each end of one response's support."""
-        family = self.book.specs[margin].family
+        family = self.margins.model.specs[margin].family
         by_density = partial(self._by_density, expression, margin)
         for sign in (sign for sign, end in ((1, family.support.high), (-1, family.support.low)) if np.isinf(end)):
             growth = self._growth(expression, {margin: sign * _FAR[:, None]})
@@ -150,7 +151,7 @@ class Tails:
         """Between the last two of these amounts at which the term is finite. This serves any growth, such as exp(y)."""
         logs = np.log(np.abs(self._values(expression, {margin: amounts[:, None]}, 1.0)))
         last, rows = np.maximum((logs < np.inf).cumprod(axis=0).sum(axis=0) - 1, 1), np.arange(self.block.size)
-        law = self._law(margin)
-        near, far = (law.logpdf(amounts[k]) + np.log(np.abs(amounts[k])) for k in (last - 1, last))
+        distribution = self.margins.of_one_claim(margin)
+        near, far = (distribution.logpdf(amounts[k]) + np.log(np.abs(amounts[k])) for k in (last - 1, last))
         index = (near - far) / (logs[last, rows] - logs[last - 1, rows])
-        return np.where(self._can_claim(margin) & (index >= 0), index, np.inf)
+        return np.where(self.margins.is_exposed(margin) & (index >= 0), index, np.inf)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -15,11 +15,13 @@ from mglm.data.block import Block
 from mglm.design.design import Design
 from mglm.design.maps import Maps
 from mglm.distributions.model.rows import GlmSpec, Rows
-from mglm.distributions.univariate.parametric import Distribution
+from mglm.distributions.univariate.parametric import Parametric
 from mglm.distributions.univariate.truncated import Truncated
 from mglm.engine.penalty import Penalty
 from mglm.engine.predictor import Constant, Predictor, RangeLink, split
 from mglm.numerics import Array
+
+GlmDistribution: TypeAlias = Parametric | Truncated
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,14 +154,14 @@ class Glm:
         """Each is one number, or one for every row."""
         return {**self.parameters, **{name: own.values(rows.block) for name, own in self.formulas.items()}}
 
-    def distribution(self, rows: Rows) -> Distribution:
+    def distribution(self, rows: Rows) -> GlmDistribution:
         return self.distribution_at(rows, self.mu(rows), self.parameters_on(rows), lambda: self.eta(rows))
 
     def distribution_at(
         self, rows: Rows, mu: Array, parameters: Mapping[str, Any], eta: Callable[[], Array]
-    ) -> Distribution:
-        law = Distribution.of(self.spec.family, mu, parameters, rows).from_predictor(self.spec.link, eta)
-        return law if rows.threshold is None else Truncated.above(law, rows.threshold)
+    ) -> GlmDistribution:
+        whole = Parametric.of(self.spec.family, mu, parameters, rows).from_predictor(self.spec.link, eta)
+        return whole if rows.threshold is None else Truncated.above(whole, rows.threshold)
 
     def new_rows(self, block: Block) -> Rows:
         """Rows to predict, checked against what the fit saw. Nothing is asked of a row without exposure."""

@@ -28,6 +28,11 @@ class Roles:
     def conditional(self) -> tuple[int, ...]:
         return tuple(i for i in self.order if i not in self.joined)
 
+    @property
+    def with_a_cdf(self) -> list[int]:
+        """The margins that give a policy's response a cdf, if need be given its count. A sum of claims has none."""
+        return [i for i in range(len(self.order)) if i not in self.per_claim]
+
     def chain(self, margin: int) -> list[int]:
         """From the count that is conditional on nothing, down to this margin."""
         return [*(self.chain(self.parents[margin]) if margin in self.parents else ()), margin]

@@ -13,6 +13,7 @@ from mglm.base.link import Link
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.distributions.traits import traits
+from mglm.errors import counted
 from mglm.formula.terms import Formula
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
@@ -111,6 +112,22 @@ class GlmSpec:
     @property
     def owner(self) -> str:
         return f"Margin {self.name!r}" + {"whole": "", "occurrence": " (occurrence)", "amount": " (amounts)"}[self.role]
+
+    @property
+    def part(self) -> str:
+        """What tables and figures call this GLM within its margin. The only GLM of a margin has no such name."""
+        return "" if self.role == "whole" else self.role
+
+    @property
+    def uses_exposure(self) -> bool:
+        """Whether the exposure enters this GLM at all, be it as an offset."""
+        return self.takes_exposure or (self.role == "occurrence" and self.exposure is not None)
+
+    def heading(self, rows: int) -> str:
+        """Return what stands before this GLM in the summary of its margin, if it was fitted to so many rows."""
+        if self.role == "occurrence":
+            return f"Occurrence {self.formula}: "
+        return f"{counted(rows, 'positive count' if self.is_hurdle else 'amount')}: " if self.role == "amount" else ""
 
     def prefix(self, parameter: str = "") -> str:
         """What stands before the name of a term in the formula of μ, or of a parameter."""

@@ -17,6 +17,7 @@ from mglm.distributions.model.copula_formula import CopulaFormula
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.ties.estimate import AcrossEstimate
+from mglm.distributions.ties.processes import Process
 from mglm.engine.penalty import Penalty
 from mglm.engine.predictor import Constant, Predictor, RangeLink
 from mglm.numerics import Array
@@ -111,6 +112,18 @@ class Stack:
         for i, z in zip(self.free, own, strict=True):
             values[i] = from_free(ranges[i], z)
         return replace(stack, copula=with_values(self.copula, values, self.dim)) if self.free else stack
+
+    def process(self) -> Process:
+        """Return the process that ties the normal scores of a key's rows, for a model with `across`."""
+        assert self.across is not None
+        return self.across.process(self.copula)
+
+    def widened(self, margin: int, matrix: Any) -> Any:
+        """Return a sparse matrix with a column for each place in the vector, from one for a margin's part of it."""
+        matrix = sparse.csr_array(matrix)
+        start = sum(marginal.vector.size for marginal in self.marginals[:margin])
+        shape = (matrix.shape[0], self.vector.size)
+        return sparse.csr_array((matrix.data, matrix.indices + start, matrix.indptr), shape)
 
     def copula_on(self, block: Block, move: Array | None = None) -> Copula:
         """`move` is added to its predictors."""

@@ -6,13 +6,11 @@ import numpy as np
 from scipy import special
 
 from mglm.base.bounds import Bounds
-from mglm.distributions.integration.coupling import Range, Role
+from mglm.distributions.ranges import UNOBSERVED, Range, Role
 from mglm.distributions.ties.panel import OPEN
 from mglm.distributions.ties.processes import Process
 from mglm.numerics import Array
 
-# The role of a score that was not observed, which sorts last.
-_ABSENT = len(Role)
 # No interval of a count or of a zero is as short.
 _POINT = 1e-5
 
@@ -29,7 +27,7 @@ class Earlier:
         """`history` is as a posterior's `rows`, for keys of one kind."""
         dim, every = len(process.within), np.arange(times.size)[:, None]
         low, high, roles = _scores(history)
-        order = np.argsort(roles, axis=1, kind="stable")[:, : (roles[0] < _ABSENT).sum()]
+        order = np.argsort(roles, axis=1, kind="stable")[:, : (roles[0] < UNOBSERVED).sum()]
         ends = np.where(roles == Role.POINT, high, low)[every, order], high[every, order]
         sides = map(Bounds, *(special.log_ndtr(end.T) for end in ends))
         whole = process.correlations(np.column_stack([times, np.nan_to_num(history[:, 0].T)]))
@@ -51,4 +49,4 @@ def _scores(history: Array) -> tuple[Array, Array, Array]:
     """Their ends and their roles, as (keys, scores)."""
     low, high = (np.moveaxis(own, 2, 0).reshape(history.shape[2], -1) for own in np.split(history[:, 1:], 2, axis=1))
     roles = np.where(high - low < _POINT, Role.POINT, np.where(low > -OPEN, Role.NARROW, Role.WIDE))
-    return low, high, np.where((low > -OPEN) | (high < OPEN), roles, _ABSENT)
+    return low, high, np.where((low > -OPEN) | (high < OPEN), roles, UNOBSERVED)

@@ -13,7 +13,7 @@ from mglm.numerics import Array
 from mglm.numerics.truncated import TruncatedNormal
 
 # A reading that says less than this is taken to say this much, which keeps its variance finite.
-_LEAST = 1e-9
+LEAST_INFORMATION = 1e-9
 # In standard deviations. What is made from the readings errs only by the square of their own error.
 _SETTLED = 0.02
 # Sweeps move all readings at once, and may overshoot. After so many they take half steps.
@@ -49,7 +49,7 @@ class Propagated:
 
 
 def _readings(mean: Array | float, scale: Array | float, law: TruncatedNormal) -> tuple[Array, Array]:
-    information = np.clip(law.information, _LEAST, 1)
+    information = np.clip(law.information, LEAST_INFORMATION, 1)
     return mean + scale * law.mean / information, scale**2 * (1 / information - 1)
 
 
@@ -60,13 +60,15 @@ def propagated(process: Process, groups: Groups, low: Array, high: Array) -> Pro
         (mean, scale), law = found.cavity, found.tilted()
         misses = law.mean - scale * found.smoothed.pulls
         # The rows of a large group all miss the same way, and together they move its state.
-        together = np.einsum("jin,in->jn", found.smoothed.gains, misses * scale / np.clip(law.information, _LEAST, 1))
+        together = np.einsum(
+            "jin,in->jn", found.smoothed.gains, misses * scale / np.clip(law.information, LEAST_INFORMATION, 1)
+        )
         moves = groups.summed(together) / np.sqrt(np.einsum("jjg->jg", found.smoothed.covariance) + 1e-9)
         if max(np.abs(misses).max(), np.abs(moves).max()) < _SETTLED:
             break
         new, spread = _readings(mean, scale, law)
         if sweep >= _UNDAMPED:
-            share = (variances + _LEAST) / (variances + spread + 2 * _LEAST)
+            share = (variances + LEAST_INFORMATION) / (variances + spread + 2 * LEAST_INFORMATION)
             new, spread = readings + share * (new - readings), 2 * share * spread
         readings, variances = new, spread
     return found

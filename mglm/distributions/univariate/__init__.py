@@ -1,1 +1,1 @@
-"""A family on particular rows: whole, truncated, or through a table that serves them all."""
+"""The distribution of one response on particular rows. Each kind may wrap others, so they nest."""

@@ -6,17 +6,15 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import special
 
 from mglm.base.bounds import EDGE, LOG_HIGH, LOG_LOW, Bounds, Flipped, Scale, loglog_scale
 from mglm.base.family import Family
 from mglm.distributions.traits import traits
-from mglm.distributions.univariate.parametric import Distribution
+from mglm.distributions.univariate.parametric import Parametric
 from mglm.kernels import native
 from mglm.numerics import Array
 from mglm.numerics.tables import Table, tabulate
 
-_REACH = 12.0
 # Of a difference in the log of the dispersion, by which a gamma's cdf has no closed derivative.
 _STEP = 1e-6
 # A kernel looks up longer columns in every pass, which takes little longer than to read them from memory.
@@ -57,11 +55,11 @@ class Pivot:
 
     def log_sf(self, pivots: Array) -> Array:
         mu = self._usual_mu(pivots.size)
-        return Distribution(self.family, mu, self.parameters).log_sf(self.response(pivots, mu))
+        return Parametric(self.family, mu, self.parameters).log_sf(self.response(pivots, mu))
 
     def log_cdf(self, pivots: Array) -> Array:
         mu = self._usual_mu(pivots.size)
-        return Distribution(self.family, mu, self.parameters).log_cdf(self.response(pivots, mu))
+        return Parametric(self.family, mu, self.parameters).log_cdf(self.response(pivots, mu))
 
     @cached_property
     def ends(self) -> tuple[float, float]:
@@ -85,18 +83,6 @@ class Pivot:
         wider = Pivot(self.family, {"dispersion": self.parameters["dispersion"] * np.exp(_STEP)})
         by_dispersion = Table.through(*self.ends, (scale(wider.log_cdf(table.knots)) - table.values) / _STEP)
         return np.hstack([table.pieces, by_dispersion.lines])
-
-    @cached_property
-    def _inverse(self) -> Table | None:
-        """By the logit of a uniform. Further out, a uniform near 1 has too few digits to tabulate."""
-        return tabulate(lambda level: self.quantile_of_pivot(special.expit(level)), -_REACH, _REACH)
-
-    def quantile(self, u: Array, mu: Array) -> Array:
-        level = np.log(u / (1 - u))
-        pivots = self.quantile_of_pivot(u) if self._inverse is None else self._inverse(level)
-        if (far := np.flatnonzero(np.abs(level) > _REACH)).size:
-            pivots[far] = self.quantile_of_pivot(u[far])
-        return self.response(pivots, mu)
 
 
 # Gives μ by key and each row's key, or μ by row and None. It is called when needed, so that they are not held.

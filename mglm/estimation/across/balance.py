@@ -8,10 +8,10 @@ from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.model.stack import Stack
-from mglm.distributions.ties.experience import Experience
 from mglm.distributions.ties.panel import Panel
 from mglm.distributions.ties.posterior import Posterior
 from mglm.distributions.ties.specification import KEY, OWNER
+from mglm.distributions.univariate.given_history import GivenHistory
 from mglm.findings import Finding, Kind
 from mglm.numerics import Array
 from mglm.system.progress import watched
@@ -50,16 +50,17 @@ def _some_keys(share: float, block: Block) -> Block:
 def _totals(stack: Stack, block: Block) -> list[Array]:
     """(responses, 3, keys): by the tariff, given the history, and as observed."""
     assert stack.across is not None
-    marginals, process = stack.of_joined, stack.across.process(stack.copula)
+    marginals, process = stack.of_joined, stack.process()
     panel = Panel.of(marginals, block)
     groups, most = panel.groups, 1 + _PRICED // min(stack.across.keys, _KEYS)
     rows = np.flatnonzero(groups.positions % np.ceil((groups.lasts - groups.firsts + 1) / most)[groups.index] == 0)
     lags = np.full(rows.size, np.median(groups.lags[~groups.is_first]) if groups.size > groups.firsts.size else 1.0)
-    experience = Experience(*Posterior.of(process, panel).take(groups.index[rows]).of_row(process, lags))
+    curves, _ = Posterior.of(process, panel).take(groups.index[rows]).of_row(process, lags)
     priced, found = groups.take(rows), []
     for j, marginal in enumerate(marginals):
-        means = marginal.mean(block)
-        ratios = priced.summed(experience.mean(j, marginal, block.take(rows))) / priced.summed(means[rows])
+        plain = marginal.on(block)
+        means = plain.mean()
+        ratios = priced.summed(GivenHistory(plain.take(rows), curves[j]).mean()) / priced.summed(means[rows])
         tariff = groups.summed(means)
         found.append(
             [tariff, tariff * np.where(np.isnan(ratios), 1, ratios), groups.summed(_seen(marginal, block, means))]

@@ -15,10 +15,10 @@ from mglm.base.family import ExponentialFamily, fixed, has_dispersion
 from mglm.base.interval import POSITIVE
 from mglm.data.block import Block
 from mglm.data.reductions import Data
-from mglm.distributions.model.glm import Glm
+from mglm.distributions.model.glm import Glm, GlmDistribution
 from mglm.distributions.model.rows import GlmSpec, Rows
 from mglm.distributions.traits import traits
-from mglm.distributions.univariate.parametric import Distribution, prior_weights
+from mglm.distributions.univariate.parametric import Parametric, prior_weights
 from mglm.findings import Finding, Kind
 from mglm.formula.syntax import Call, written
 from mglm.numerics import Array
@@ -131,6 +131,7 @@ def _sums(glm: Glm, block: Block, only_tail: bool = False) -> _Sums:
     heaviest = [1.0 if weights is None else float(weights.max(initial=0))]
     if not spec.has_deviance:
         return _Sums(total, heaviest, _beyond(law, rows, np.arange(rows.y.size), repeats))
+    assert isinstance(law, Parametric)
     if only_tail:
         claims = np.flatnonzero(rows.y > spec.family.support.low)
         return _Sums(total, heaviest, _beyond(law, rows, claims[_large(law.take(claims), rows.y[claims])], repeats))
@@ -149,7 +150,7 @@ def _sums(glm: Glm, block: Block, only_tail: bool = False) -> _Sums:
     return _Sums(total, heaviest, beyond, *ratio, weighted_sum(terms, count), weighted_sum(terms * terms, count))
 
 
-def _large(law: Distribution, y: Array) -> Array:
+def _large(law: Parametric, y: Array) -> Array:
     """The rows that may lie in the top 1% of their law: those two standard deviations up. A cdf is slow on all."""
     family = law.family
     assert isinstance(family, ExponentialFamily)
@@ -158,13 +159,13 @@ def _large(law: Distribution, y: Array) -> Array:
     return np.flatnonzero(traits(family).statistic(y) - law.mu > 2 * np.sqrt(law.parameters["dispersion"]))
 
 
-def _beyond(law: Distribution, rows: Rows, index: Array, repeats: Array | None) -> Array:
+def _beyond(law: GlmDistribution, rows: Rows, index: Array, repeats: Array | None) -> Array:
     """A count or a censored value is an interval of tail chances, and counts by its share of each tail."""
     law, y = law.take(index), rows.y[index]
     low = high = np.clip(law.sf(y), 0, 1)
-    if law.family.discrete:
+    if law.is_discrete:
         high = low + np.exp(law.logpdf(y))
-    elif law.family.zero_mass:
+    elif law.has_atoms:
         high = np.where(y == 0, 1.0, low)
     if rows.censored is not None:
         low = np.where(rows.censored[index], 0.0, low)

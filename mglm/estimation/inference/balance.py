@@ -14,11 +14,10 @@ import numpy as np
 from mglm.data.block import Block
 from mglm.data.reductions import Data
 from mglm.distributions.model.censoring import completed, mean_beyond, unrecorded
-from mglm.distributions.model.glm import Glm
+from mglm.distributions.model.glm import Glm, GlmDistribution
 from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.model.rows import GlmSpec, Rows
 from mglm.distributions.traits import traits
-from mglm.distributions.univariate.parametric import Distribution
 from mglm.distributions.univariate.truncated import Truncated
 from mglm.errors import MglmError
 from mglm.estimation.inference.adequacy import LEVEL, capping
@@ -186,9 +185,9 @@ def _capped_sums(glm: Glm, cap: float, largest: float, block: Block) -> Array:
     return np.array([weighted_sum(x, rows.block.count) for x in (residuals, residuals**2, chances, 1.0 * censored)])
 
 
-def _stop_loss(distribution: Distribution, cap: float) -> Array:
+def _stop_loss(distribution: GlmDistribution, cap: float) -> Array:
     """Return E[max(Y − cap, 0)] for each row."""
-    limits = np.full(distribution.mu.size, cap)
+    limits = np.full(distribution.size, cap)
     if isinstance(distribution, Truncated):
         limits = np.maximum(limits, distribution.threshold)
     return np.nan_to_num(distribution.sf(limits) * (mean_beyond(distribution, limits) - cap))
@@ -218,14 +217,14 @@ def _remedy(glm: Glm) -> str:
     )
 
 
-class Compound(NamedTuple):
+class FrequencySeverity(NamedTuple):
     """A premium that is a product: the GLMs of a count or of an occurrence, and the GLM of the amount given that."""
 
     frequency: Marginal
     severity: Glm
 
 
-def compounds(fits: Mapping[GlmSpec, GlmFit]) -> Iterator[Compound]:
+def compounds(fits: Mapping[GlmSpec, GlmFit]) -> Iterator[FrequencySeverity]:
     """Yield each two-part margin, and each cost whose exposure is a count that is fitted beside it."""
     for spec, fit in fits.items():
         if spec.role == "amount":
@@ -241,10 +240,10 @@ def compounds(fits: Mapping[GlmSpec, GlmFit]) -> Iterator[Compound]:
             # Only the first of these GLMs was fitted to all the rows. To the others, some rows are new.
             first, *others = (fits[part].predictive for part in parts)
             frequency = Marginal((first, *(glm.for_new_rows() for glm in others)))
-            yield Compound(frequency, fit.predictive.for_new_rows())
+            yield FrequencySeverity(frequency, fit.predictive.for_new_rows())
 
 
-def findings_on_premium(compound: Compound, data: Data) -> list[Finding]:
+def findings_on_premium(compound: FrequencySeverity, data: Data) -> list[Finding]:
     """Return a finding if frequency times severity misses the total, though each may match its own rows.
 
     That happens where the severity has a term that also moves the frequency, whose formula lacks it.
@@ -272,17 +271,17 @@ def findings_on_premium(compound: Compound, data: Data) -> list[Finding]:
     return [Finding(Kind.MISFIT, text)]
 
 
-def _frequency_and_severity(compound: Compound, block: Block) -> tuple[Array, Array]:
+def _frequency_and_severity(compound: FrequencySeverity, block: Block) -> tuple[Array, Array]:
     """Return each row's mean number of claims, and the mean amount of one."""
     severity = compound.severity
     columns = dict(block.columns)
     if severity.spec.role == "whole" and severity.spec.exposure is not None:
         columns[severity.spec.exposure.key] = np.ones(block.size)
     one_claim = replace(block, columns=columns, memo={})
-    return compound.frequency.mean(block), severity.distribution(severity.new_rows(one_claim)).mean()
+    return compound.frequency.on(block).mean(), severity.distribution(severity.new_rows(one_claim)).mean()
 
 
-def _average_claim_is_near(compound: Compound, data: Data, sample: Block) -> bool:
+def _average_claim_is_near(compound: FrequencySeverity, data: Data, sample: Block) -> bool:
     """Return whether the mean claim that the fit expects of a sample's rows is near that of all observed claims."""
     spec = compound.severity.spec
 
@@ -299,7 +298,7 @@ def _average_claim_is_near(compound: Compound, data: Data, sample: Block) -> boo
     return bool(abs(expected_amounts * claims - amounts * expected_claims) < _NEAR * amounts * expected_claims)
 
 
-def _premium_totals(compound: Compound, whole: Block) -> tuple[_Totals, _Totals]:
+def _premium_totals(compound: FrequencySeverity, whole: Block) -> tuple[_Totals, _Totals]:
     """Return the premiums' totals against the amounts, and against the mean amounts given the observed counts."""
     spec = compound.severity.spec
     rows = compound.frequency.glms[0].spec.rows(whole)

@@ -92,7 +92,7 @@ def shrunk_total(glm: Glm, by_term: Mapping[str, Array]) -> list[Finding]:
 
 def _totals(glm: Glm, block: Block) -> tuple[Array, list[float]]:
     rows = glm.spec.rows(block)
-    law, weights = glm.distribution(rows), np.ones(rows.y.size) if rows.weights is None else rows.weights
+    law, weights = glm.distribution(rows).whole, np.ones(rows.y.size) if rows.weights is None else rows.weights
     y, mean, spread = weights * rows.y, weights * law.mean(), law.parameters["dispersion"] * np.ones(rows.y.size)
     terms = (y, mean, weights**2 * law.variance(), 1 / spread, mean * spread / 2, np.ones(y.size))
     return np.array([weighted_sum(term, rows.block.count) for term in terms]), [float((y - mean).max(initial=0))]

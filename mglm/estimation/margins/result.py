@@ -154,6 +154,11 @@ class MarginResult:
         return replace(self, fits=fits, block=covariance)
 
     @property
+    def n_obs(self) -> int:
+        """The rows that carry information, repeats included."""
+        return self.fits[0].n_obs
+
+    @property
     def loglik(self) -> float:
         return float(sum(fit.loglik for fit in self.fits))
 
@@ -196,7 +201,7 @@ class MarginResult:
 
     @property
     def encodings(self) -> list[Encoding]:
-        return [e for fit in self.fits for own in fit.glm.regressions for e in own.design.inputs]
+        return self.marginal.encodings
 
 
 def with_blocks_of(covariance: Covariance, margins: Sequence[MarginResult]) -> tuple[MarginResult, ...]:

@@ -284,3 +284,15 @@ def _check_laws(spec: GlmSpec) -> None:
         }
         reason = next(filter(reasons.get, reasons), f"{family.name}, which has no variance function")
         raise MglmError(f"estimator={spec.estimator!r} cannot fit {reason}. Use 'auto' or 'mle'.")
+
+
+def prior_weights_give_same_means(margin: Specification) -> bool:
+    """Whether prior weights give the means that repeated rows would.
+
+    They do not reach the occurrence of a claim. And they divide a dispersion, on which a lognormal's mean depends, and
+    so does any fit that needs more than the variance function.
+    """
+    if margin.occurrence is not None:
+        return False
+    family = margin.main.family
+    return not has_dispersion(family) or (margin.main.by_variance and family.response_link is None)

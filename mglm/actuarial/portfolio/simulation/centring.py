@@ -12,21 +12,20 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from mglm.actuarial.portfolio.premiums import at_usual_count, own_gradient
 from mglm.base.generic import pick
 from mglm.base.link import mean_of
 from mglm.data.block import Block
 from mglm.design.products import model_rows
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.marginal import Marginal
+from mglm.distributions.model.movable import MovableGlm
 from mglm.distributions.model.rows import Rows
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.traits import traits
-from mglm.distributions.univariate.parametric import Distribution
+from mglm.distributions.univariate.distribution import Explicit
+from mglm.distributions.univariate.parametric import Parametric
 from mglm.estimation.book import Book
-from mglm.estimation.margins.likelihood import RowLikelihood
 from mglm.formula.syntax import Name
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
@@ -73,9 +72,10 @@ class Centring:
         return block.remember(self, lambda: replace(block, columns=block.columns | self._columns(block), memo={}))
 
     def _columns(self, block: Block) -> dict[str, Array]:
+        margins = self.book.distribution(block).margins
         columns = {}
         for margin, glm, span in self.fitted.spans():
-            parts = at_usual_count(self.book, block, margin).split(_ROWS)
+            parts = margins.usual_claim_block(margin).split(_ROWS)
             shifts = [_shifts(glm, self.covariance.take(span), part) for part in parts]
             columns[self._offsets[glm].key] = np.concatenate(shifts)
         return columns
@@ -111,21 +111,20 @@ def _is_exponential(glm: Glm) -> bool:
     return glm.spec.link.multiplicative and family.mean_is_proportional
 
 
-def _size(law: Distribution) -> Array:
-    """The figure that is kept: the mean where it cannot be infinite, and otherwise the mean of the body."""
-    family = traits(law.family)
-    if family.has_atoms or (family.has_variance and law is law.whole):
-        return law.mean()
-    return np.mean([law.quantile(np.full(law.mu.size, level)) for level in _BODY_LEVELS], axis=0)
+def _size(distribution: Explicit) -> Array:
+    """Return the figure that is kept: the mean where it cannot be infinite, and otherwise the mean of the body."""
+    if distribution.has_atoms or (isinstance(distribution, Parametric) and traits(distribution.family).has_variance):
+        return distribution.mean()
+    return np.mean([distribution.quantile(np.full(distribution.size, level)) for level in _BODY_LEVELS], axis=0)
 
 
 def _variances_of_size(glm: Glm, covariance: Covariance, block: Block) -> Array:
     """The variance that η would need, to move a row's size as much as all the parameters together do."""
-    likelihood = RowLikelihood(glm, glm.new_rows(block), _STEP)
-    move = np.eye(likelihood.still.size)[0]
-    rise = _size(likelihood.distribution(move)) - _size(likelihood.distribution(-move))
-    slope = rise / (2 * likelihood.steps[0])
-    gradient = sparse.hstack(list(own_gradient((glm,), block, _size)), format="csr")
+    movable = MovableGlm(glm, glm.new_rows(block), _STEP)
+    move = np.eye(movable.still.size)[0]
+    rise = _size(movable.distribution(move)) - _size(movable.distribution(-move))
+    slope = rise / (2 * movable.steps[0])
+    gradient = Marginal((glm,)).gradient(block, _size)
     return covariance.variances(gradient) / slope**2
 
 
@@ -133,7 +132,7 @@ def _curved_shifts(glm: Glm, rows: Rows, variances: Array) -> Array:
     """To the second order where that is enough, and elsewhere by solving a Gauss–Hermite rule."""
     size_at = _size_by_shift(glm, rows)
     everyone = np.arange(variances.size)
-    step = RowLikelihood(glm, rows, _STEP).steps[0]
+    step = MovableGlm(glm, rows, _STEP).steps[0]
     below, fitted, above = (size_at(sign * step, everyone) for sign in (-1, 0, 1))
     slope = (above - below) / (2 * step)
     curvature = (above - 2 * fitted + below) / step**2

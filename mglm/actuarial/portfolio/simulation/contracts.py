@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mglm.actuarial.portfolio.terms import Outcome, Singles, Term, refuse_undefined
 from mglm.data.block import Block
 from mglm.data.columns import Labels
 from mglm.design.products import scatter
 from mglm.distributions.draws.sampling import Claims, Sampler
+from mglm.distributions.terms import Outcome, Singles, Term, refuse_undefined
 from mglm.errors import concerning
 from mglm.numerics import Array
 from mglm.numerics.keys import totals_by_key

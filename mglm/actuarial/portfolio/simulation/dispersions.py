@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from mglm.actuarial.portfolio.premiums import at_usual_count
 from mglm.base.interval import free_slope, from_free, to_free
 from mglm.data.block import Block
 from mglm.design.products import model_rows
@@ -61,7 +60,7 @@ def rows_with_raised_means(book: Book, stack: Stack, covariance: Covariance, blo
     for margin, glm, span in stack.spans():
         if traits(glm.spec.family).transform is None or not glm.has_free_dispersion or glm.spec.is_truncated:
             continue
-        rows = glm.new_rows(at_usual_count(book, block, margin))
+        rows = glm.new_rows(book.distribution(block).margins.usual_claim_block(margin))
         number = 1 + list(glm.others).index("dispersion")
         predictor = glm.predictors[number]
         of_dispersion = covariance.take(span).take(split(np.arange(glm.vector.size), glm.maps)[number])

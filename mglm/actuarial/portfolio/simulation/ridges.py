@@ -17,10 +17,9 @@ from scipy.sparse.linalg import lsqr
 
 from mglm.data.block import Block
 from mglm.design.products import model_rows
-from mglm.distributions.model.glm import Glm
+from mglm.distributions.model.glm import Glm, GlmDistribution
 from mglm.distributions.model.rows import Rows
 from mglm.distributions.traits import traits
-from mglm.distributions.univariate.parametric import Distribution
 from mglm.distributions.univariate.truncated import Truncated
 from mglm.engine.predictor import split
 from mglm.numerics import Array
@@ -53,9 +52,9 @@ class LikelihoodRidge:
     def _few(self) -> Block:
         """From one extreme of μ to the other, and the extremes of whatever else differs between rows."""
         law = self.glm.distribution(self.glm.new_rows(self.block))
-        others = [*law.parameters.values(), law.log_kept if isinstance(law, Truncated) else 0.0]
+        others = [*law.whole.parameters.values(), law.log_kept if isinstance(law, Truncated) else 0.0]
         ends = [end for x in others if np.ndim(x) for end in (np.argmin(x), np.argmax(x))]
-        spaced = np.argsort(law.mu)[np.linspace(0, law.mu.size - 1, _ROWS).round().astype(np.intp)]
+        spaced = np.argsort(law.whole.mu)[np.linspace(0, law.size - 1, _ROWS).round().astype(np.intp)]
         return self.block.take(np.unique([*spaced, *ends]))
 
     @cached_property
@@ -94,7 +93,7 @@ class LikelihoodRidge:
         law = self._laws(np.zeros((1, len(self._matrices), self._few.size)))
         return law.quantile(np.tile(special.ndtr(_SCORES), self._few.size))
 
-    def _laws(self, shifts: Array) -> Distribution:
+    def _laws(self, shifts: Array) -> GlmDistribution:
         """For each shift, each row, and each of its amounts."""
         glm, rows, fitted = self.glm, self._rows, self._etas
         etas = np.repeat(np.moveaxis(shifts + fitted, 1, 0), _SCORES.size, axis=2).reshape(len(fitted), -1)

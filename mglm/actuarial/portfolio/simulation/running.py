@@ -17,19 +17,15 @@ from mglm.actuarial.portfolio.simulation.uncertainty import (
     check_drawable,
     infinite_means,
 )
-from mglm.actuarial.portfolio.terms import Term
-from mglm.base.copula import generator
 from mglm.data.block import Block
 from mglm.data.columns import Column, Labels, union
 from mglm.data.source import Memory, Source
 from mglm.design.encodings import level_order
-from mglm.distributions.draws.sampling import Sampler
-from mglm.distributions.draws.shocks import Shocks
-from mglm.distributions.integration.tails import Tails
+from mglm.distributions.draws.seeds import entropy
 from mglm.distributions.model.stack import Stack
+from mglm.distributions.terms import Term
 from mglm.errors import MglmError
 from mglm.estimation.book import Book
-from mglm.estimation.history import History
 from mglm.findings import Finding
 from mglm.kernels import noting_slowness
 from mglm.numerics import Array
@@ -45,25 +41,18 @@ _MOST_TOTALS = 100_000_000
 _MOST_LEVEL_TOTALS = 50_000_000
 
 
-def entropy(seed: Any) -> int:
-    return int(generator(seed).integers(2**63))
-
-
-def one_draw(book: Book, stack: Stack, source: Source[Block], seed: Any) -> Iterator[Array]:
-    """(rows, responses), a block at a time."""
+def one_draw(book: Book, source: Source[Block], seed: Any) -> Iterator[Array]:
+    """Yield one draw of all responses as (rows, responses), a block at a time."""
     root = entropy(seed)
 
     def draw(job: tuple[int, Block]) -> Array:
         number, block = job
-        values = np.zeros((block.size, len(book.margins)))
-        sampler = Sampler(book, stack, block, 1, Shocks(block) if stack.across else None)
-        for i, claims in enumerate(sampler(np.random.default_rng([root, number]), 1) if block.size else ()):
-            values[claims.rows, i] = claims.values
-        return values
+        return book.distribution(block).sample(np.random.default_rng([root, number]))
 
-    if stack.across is None:
+    across = book.keys(for_draws=True)
+    if across is None:
         return in_order(draw, enumerate(source.fetched()), source.threads)
-    blocks = enumerate(stack.across.across.grouped(source, numbered=True).fetched())
+    blocks = enumerate(across.grouped(source, numbered=True).fetched())
     drawn = list(in_order(lambda job: (job[1].position, draw(job)), blocks, source.threads))
     table = np.empty((sum(len(values) for _, values in drawn), len(book.margins)))
     for positions, values in drawn:
@@ -120,13 +109,15 @@ class Simulation:
     """With a `covariance`, each draw has parameters of its own. `by` is the key of the column that splits the book."""
 
     book: Book
-    stack: Stack
     draws: int
     root: int
     by: str | None = None
     covariance: Covariance | None = None
     terms: Sequence[Term] = ()
-    history: History | None = None
+
+    @property
+    def stack(self) -> Stack:
+        return self.book.model.stack
 
     @property
     def _size(self) -> int:
@@ -188,21 +179,23 @@ class Simulation:
         block, rng = job.block, np.random.Generator(np.random.SFC64([self.root, 0, job.number]))
         if self.covariance is not None and not job.draws.start:
             # Faults in the rows themselves are refused here, before a draw can be blamed for them.
-            Sampler(self.book, self.stack, block, 1)
+            self.book.distribution(block).sampler(1)
         block, stacks = (block, [self.stack]) if self._uncertainty is None else self._uncertainty.on(block, job.draws)
         levels = None if self.by is None else _in_use(block.columns[self.by])
         width = 1 if levels is None else len(levels.labels)
         sums = np.zeros((self._size, len(job.draws), width))
-        first, sampler, shocks = 0, None, Shocks(job.block, self.history) if self.stack.across else None
+        first = 0
+        sampler = None
         # Terms draw from a generator of their own, so that they change none of the responses' draws.
         contracts = Contracts(self.terms, block, levels, np.random.default_rng([self.root, 2, job.number]))
         while first < len(job.draws):
             if sampler is None or self.covariance is not None:
                 stack, draws = stacks[first], self.draws if self.covariance is None else 1
                 # What a history says was worked out under the fitted dependence, so that must stay.
-                stack = replace(stack, copula=self.stack.copula, across=self.stack.across) if self.history else stack
+                if self.book.history is not None:
+                    stack = replace(stack, copula=self.stack.copula, across=self.stack.across)
                 with nullcontext() if self.covariance is None else blaming_the_draws():
-                    sampler = Sampler(self.book, stack, block, draws, shocks)
+                    sampler = self.book.distribution(block, stack).sampler(draws)
             stride = max(int(_CELLS / sampler.cells_in_a_draw), 1) if self.covariance is None else 1
             count = min(stride, len(job.draws) - first)
             drawn = sampler(rng, count)
@@ -216,6 +209,4 @@ class Simulation:
 
     def _tail_indices(self, block: Block) -> Array:
         """The order from which the moments of each response and term are infinite."""
-        tails = Tails(self.book, self.stack.copula, block)
-        of_terms = (tails.of(term.expression).min() for term in self.terms)
-        return np.array([*map(tails.least, range(len(self.book.margins))), *of_terms])
+        return self.book.distribution(block).least_tail_indices([term.expression for term in self.terms])

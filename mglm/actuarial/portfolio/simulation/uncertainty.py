@@ -7,14 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from mglm.actuarial.portfolio.premiums import at_usual_count
-from mglm.actuarial.portfolio.risk import lacks_moment
 from mglm.actuarial.portfolio.simulation.centring import Centring
 from mglm.actuarial.portfolio.simulation.dispersions import along_power
 from mglm.actuarial.portfolio.simulation.ridges import LikelihoodRidge, may_have_a_ridge
 from mglm.data.block import Block, RowsError
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.traits import traits
+from mglm.distributions.univariate.distribution import lacks_moment
 from mglm.errors import MglmError, counted
 from mglm.estimation.book import Book
 from mglm.findings import Finding, Kind, of_kind
@@ -47,12 +46,12 @@ class Uncertainty:
     def lack_means(self, block: Block, stacks: Sequence[Stack]) -> Array:
         """Returns (margins, draws): whether the drawn parameters give an amount an infinite mean."""
         lacking = np.zeros((len(self.book.margins), len(stacks)), bool)
-        for margin, spec in enumerate(self.book.specs):
+        for margin, spec in enumerate(self.book.model.specs):
             if spec.family.discrete or traits(spec.family).has_variance:
                 continue
             spaced = block.take(slice(None, None, max(block.size // _ROWS_FOR_TAILS, 1)))
-            rows = self.book.for_one_claim(spaced, margin)
-            lacking[margin] = [lacks_moment(stack.marginals[margin].tail_index(rows), 1) for stack in stacks]
+            rows = self.book.distribution(spaced).margins.one_claim_block(margin)
+            lacking[margin] = [lacks_moment(stack.marginals[margin].on(rows).least_tail_index(), 1) for stack in stacks]
         return lacking
 
     def _change(self, draw: int) -> Array:
@@ -74,10 +73,10 @@ class Uncertainty:
         for margin, glm, span in self._centring.stack.spans():
             if not may_have_a_ridge(glm):
                 continue
-            one, volume = at_usual_count(self.book, block, margin), glm.spec.volume
-            exposed = np.arange(one.size) if volume is None else np.flatnonzero(np.asarray(one.columns[volume.key]))
+            margins = self.book.distribution(block).margins
+            exposed = np.flatnonzero(margins.is_exposed(margin))
             if exposed.size:
-                yield span, LikelihoodRidge(glm, one.take(exposed))
+                yield span, LikelihoodRidge(glm, margins.usual_claim_block(margin).take(exposed))
 
 
 @contextmanager

@@ -10,8 +10,20 @@ from mglm.numerics import Array
 
 # A search towards a mean of zero stops far below this share of a usual mean. No finite estimate comes near it.
 _VANISHED = 1e-7
-# A row without exposure has a mean of zero, or in a two-part margin the least number that has a log.
-_WITHOUT_EXPOSURE = 1e-200
+
+
+def warn_of_no_mean(subject: str) -> None:
+    warn(
+        f"{subject}: the fitted tail is so heavy that the mean is infinite, and so is the TVaR. "
+        "Use quantiles such as the VaR, cap the losses with a limit, or choose a lighter family."
+    )
+
+
+def warn_of_infinite(names: list[str], means: Array) -> Array:
+    """Warn of infinite means, and return the means, which are (rows, responses)."""
+    for name in np.array(names)[np.isinf(means).any(axis=0)]:
+        warn_of_no_mean(f"Margin {str(name)!r}")
+    return means
 
 
 def warn_of_doubtful_means(book: Book, means: Array) -> Array:
@@ -26,7 +38,7 @@ def warn_of_doubtful_means(book: Book, means: Array) -> Array:
             # Nothing tells which rows are affected.
             announce(without_estimate)
             continue
-        vanished = int(np.count_nonzero((column > _WITHOUT_EXPOSURE) & (column < _VANISHED * usual)))
+        vanished = int(np.count_nonzero((column > 0) & (column < _VANISHED * usual)))
         if vanished:
             warn(
                 f"The mean of {margin.name!r} is almost zero in {counted(vanished, 'row')}, and so is any premium that "

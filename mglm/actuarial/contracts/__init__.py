@@ -1,0 +1,1 @@
+"""The terms of contracts, as users write them, and their prices."""

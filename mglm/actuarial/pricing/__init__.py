@@ -1,1 +1,0 @@
-"""The mean of any contract on each policy, by numerical integration."""

@@ -1,0 +1,50 @@
+"""Earlier rows of the same keys, reduced to what they say of each key."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mglm.data.block import Block
+from mglm.distributions.ties.panel import Groups
+from mglm.distributions.ties.posterior import Posterior
+from mglm.distributions.ties.processes import Process
+from mglm.distributions.ties.sensitivity import ScoreGradients, Sensitivity
+from mglm.distributions.ties.specification import TIME, Across
+from mglm.numerics import Array
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """The `posterior` is None if there are no earlier rows. The `sensitivity` is there only if intervals are wanted.
+
+    `loose_keys` are the keys without their spaces, capitals and leading zeros, which shows a misspelt one.
+    """
+
+    across: Across
+    process: Process
+    posterior: Posterior | None
+    loose_keys: Array
+    sensitivity: Sensitivity | None = None
+
+    def find(self, block: Block) -> tuple[Array, Array, Array]:
+        """Return the rows that have a history, the places of their keys, and the time since those keys' last rows."""
+        if self.posterior is None:
+            return np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)
+        groups = Groups.of(block)
+        keys = self.posterior.keys
+        places = np.minimum(np.searchsorted(keys, groups.keys), keys.size - 1)
+        has_history = keys[places] == groups.keys
+        lags = groups.times - self.posterior.times[places]
+        if TIME in block.columns:
+            fault = f"The history has a row of the same {self.across.key.name!r} at this {self.across.time!r} or later"
+            remedy = (
+                "A row cannot be priced from its own claims, or from later ones. Keep only earlier rows in history."
+            )
+            block.refuse(has_history & (lags <= 0), fault, remedy, groups.times)
+        return np.flatnonzero(has_history), places[has_history], lags[has_history]
+
+    def score_gradients(self, block: Block) -> list[ScoreGradients]:
+        """Return how each response's score moves with the parameters, on rows that all have a history."""
+        assert self.sensitivity is not None
+        _, places, lags = self.find(block)
+        return self.sensitivity.of_scores(places, lags)
