@@ -59,7 +59,7 @@ class _Data(_Section):
     frequency: str | None = Field(None, description=_EXPRESSION)
     standard_errors: bool = Field(True, description="true or false")
     threads: int | None = Field(None, ge=1, description="a whole number of at least 1")
-    cluster: str | bool | None = Field(None, description="a column in quotes, or true")
+    cluster: str | bool | list[str] | None = Field(None, description="a column in quotes, a list of two, or true")
     claims: str | Path | dict[str, str | Path] | None = Field(
         None, description="a path in quotes, or a table of paths by margin"
     )

@@ -12,6 +12,7 @@ from mglm.diagnostics.validation.folds import cross_validate
 from mglm.distributions.model.rows import GlmSpec
 from mglm.errors import MglmError, check_count
 from mglm.estimation.fitting import FitProblem, Options, fit_margin
+from mglm.estimation.inference.design_effects import design_effects
 from mglm.estimation.inference.interactions import Screen, interaction_table, screens, with_interactions
 from mglm.estimation.inference.term_tests import Candidates
 from mglm.estimation.margins.specification import Specification
@@ -87,7 +88,7 @@ class Margin:
         frequency: str | None = None,
         standard_errors: bool = True,
         threads: int | None = None,
-        cluster: str | bool | None = None,
+        cluster: str | bool | Sequence[str] | None = None,
         claims: Any = None,
         on: str | Sequence[str] | None = None,
     ) -> FittedMargin:
@@ -123,11 +124,14 @@ class Margin:
                 open_problem, lambda problem: FittedMargin(fit_margin(problem)), options, data, folds, groups, seed
             )
 
-    def _candidates(self, data: Any, options: Options) -> list[Candidates]:
+    def _candidates(self, data: Any, options: Options) -> tuple[FitProblem, list[Candidates]]:
         problem = options.open([self._specification], data).alone
-        parts = [Candidates(spec, problem.frame.source) for spec in problem.specs]
+        effects = design_effects(problem) if options.cluster else [None] * len(problem.specs)
+        parts = [
+            Candidates(spec, problem.frame.source, of_glm) for spec, of_glm in zip(problem.specs, effects, strict=True)
+        ]
         announce(finding.about(spec.owner) for spec in problem.specs for finding in problem.findings(spec))
-        return parts
+        return problem, parts
 
     def term_tests(
         self,
@@ -139,6 +143,7 @@ class Margin:
         threads: int | None = None,
         claims: Any = None,
         on: str | Sequence[str] | None = None,
+        cluster: str | bool | Sequence[str] | None = None,
     ) -> pd.DataFrame:
         """What dropping each term would do: `df`, `likelihood_ratio`, `p_value` and `aic_change`.
 
@@ -146,9 +151,12 @@ class Margin:
         Where the errors use Pearson's dispersion, the ratio is the deviance over that. If shuffles of the term then
         contradict the chi-square law, `p_value` is the share of them that gain as much. In a margin that learns,
         `df` is effective, and `p_value` compares marginal likelihoods.
+
+        `cluster` is as for `fit`. Each ratio is then divided by the term's design effect, and `p_value` allows for
+        dependence within the clusters (Rao and Scott, 1984).
         """
         with computing(), watched("Testing"):
-            parts = self._candidates(data, Options(where, missing, frequency, True, threads, None, claims, on))
+            _, parts = self._candidates(data, Options(where, missing, frequency, True, threads, cluster, claims, on))
             table = pd.concat([part.tests() for part in parts])
         announce(finding for part in parts for finding in part.findings)
         return table
@@ -166,10 +174,10 @@ class Margin:
     ) -> "Margin":
         """The margin with those of its terms that a stepwise search by AIC keeps."""
         with computing(), watched("Selecting terms"):
-            parts = self._candidates(data, Options(where, missing, frequency, True, threads, None, claims, on))
+            problem, parts = self._candidates(data, Options(where, missing, frequency, True, threads, None, claims, on))
             specs = [part.best() for part in parts]
         announce(finding for part in parts for finding in part.findings)
-        return self._with_formulas(specs)
+        return self._with_formulas(problem, specs)
 
     def _screens(self, data: Any, options: Options) -> tuple[FitProblem, list[Screen]]:
         problem = options.open([self._specification], data).alone
@@ -221,11 +229,13 @@ class Margin:
         with computing(), watched("Selecting pairs"):
             problem, found = self._screens(data, Options(where, missing, frequency, True, threads, None, claims, on))
             specs = with_interactions(problem.specs, found, int(most))
-        return self._with_formulas(specs) if any(screen.taken for screen in found) else self
+        return self._with_formulas(problem, specs) if any(screen.taken for screen in found) else self
 
-    def _with_formulas(self, specs: Sequence[GlmSpec]) -> "Margin":
+    def _with_formulas(self, problem: FitProblem, specs: Sequence[GlmSpec]) -> "Margin":
+        """Return the margin with the formulas of these GLMs, which have the problem's names for the columns."""
+        margin = problem.margins[0] if problem.frame.names.spellings else self._specification
         chosen = Margin.__new__(Margin)
-        chosen._specification = self._specification.with_formulas(specs)
+        chosen._specification = margin.with_formulas(specs)
         return chosen
 
 

@@ -196,7 +196,7 @@ class Model:
         frequency: str | None = None,
         standard_errors: bool = True,
         threads: int | None = None,
-        cluster: str | bool | None = None,
+        cluster: str | bool | Sequence[str] | None = None,
         claims: Any = None,
         on: str | Sequence[str] | None = None,
     ) -> FittedModel:
@@ -212,7 +212,8 @@ class Model:
             standard_errors: False skips the pass for the two-stage covariance.
             threads: How many threads to use; by default, the cores available, up to 8. Results do not depend on it.
             cluster: A column. The errors then allow for any dependence between rows that share it, and for any
-                variance. True makes each row a cluster of its own. `across` implies its `by`.
+                variance. A list of two columns gives two-way errors, for rows that share either. True makes each row
+                a cluster of its own. `across` implies its `by`.
             claims: For margins with `per_claim`: a table with a row for each claim, of any kind that `data` can be; or
                 a mapping from each such margin's name to its table. `missing` says what to do with claims that have
                 no policy, and with counts that disagree with the claims.

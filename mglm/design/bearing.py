@@ -20,9 +20,9 @@ from mglm.numerics import Array
 class Bearing:
     """How much each row bears on the intercept, on each level and on each numeric term of some designs."""
 
-    def __init__(self, designs: Sequence[Design], with_fused: bool = True) -> None:
+    def __init__(self, designs: Sequence[Design], with_fused: bool = True, with_credibility: bool = False) -> None:
         # A thin level under credibility has the error of its prior.
-        left_out = ("credibility",) if with_fused else ("credibility", "fuse")
+        left_out = [name for name, is_kept in (("credibility", with_credibility), ("fuse", with_fused)) if not is_kept]
         terms = ((design.owner, term) for design in designs for term in design.terms if term.learning not in left_out)
         self.terms = list({t.text: (owner, t) for owner, t in terms if not any(x.knots for x in t.covariates)}.values())
         self.edges = np.cumsum([0, *(prod(factor.size for factor in term.factors) for _, term in self.terms)])

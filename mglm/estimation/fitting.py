@@ -50,7 +50,7 @@ class Options:
     frequency: str | None = None
     standard_errors: bool = True
     threads: int | None = None
-    cluster: str | bool | None = None
+    cluster: str | bool | Sequence[str] | None = None
     claims: Any = None
     on: Any = None
     across: Across | None = None
@@ -62,10 +62,7 @@ class Options:
             raise MglmError(
                 "on ties a table of claims to the policies, and there is none. Give claims, or leave on out."
             )
-        if not isinstance(self.cluster, str | bool | None):
-            raise MglmError(
-                f"cluster must be one column's name, or True for each row alone, not {shorten(repr(self.cluster))}."
-            )
+        object.__setattr__(self, "cluster", _checked_cluster(self.cluster))
 
     def tied(self, across: Across | None) -> "Options":
         """Its keys are the clusters, unless there are others."""
@@ -78,24 +75,24 @@ class Options:
         return self.across is not None and self.cluster == self.across.cluster
 
     @property
-    def _cluster_argument(self) -> Argument | None:
+    def _cluster_arguments(self) -> list[Argument]:
         if self.across is not None and self._clusters_are_keys:
-            return replace(self.across.key_argument, for_claims=True)
-        if isinstance(self.cluster, str):
-            return Argument("cluster", "cluster key", "key", (self.cluster,), for_claims=True)
-        return None
+            return [replace(self.across.key_argument, for_claims=True)]
+        if self.cluster is None or isinstance(self.cluster, bool):
+            return []
+        texts = [self.cluster] if isinstance(self.cluster, str) else self.cluster
+        return [Argument("cluster", f"cluster {i}", "key", (text,), for_claims=True) for i, text in enumerate(texts)]
 
     @property
-    def key(self) -> Variable | None:
-        return None if self._cluster_argument is None else self._cluster_argument.variable
+    def cluster_keys(self) -> list[Variable]:
+        """One key, or two for two-way errors. There is none if each row is a cluster, or if there are no clusters."""
+        return [argument.variable for argument in self._cluster_arguments]
 
     @property
     def arguments(self) -> tuple[Argument, ...]:
-        """The keys to read: those of `across`, and that of the clusters."""
-        by_key = {} if self.across is None else {argument.key: argument for argument in self.across.arguments}
-        if self._cluster_argument is not None:
-            by_key[self._cluster_argument.key] = self._cluster_argument
-        return tuple(by_key.values())
+        """The keys to read: those of `across`, and those of the clusters."""
+        of_across = () if self.across is None else self.across.arguments
+        return tuple({argument.key: argument for argument in (*of_across, *self._cluster_arguments)}.values())
 
     def changed(self) -> dict[str, Any]:
         return {
@@ -109,6 +106,8 @@ class Options:
         cluster = None if self._clusters_are_keys else self.cluster
         if isinstance(cluster, str):
             cluster = names.argument(cluster)
+        elif isinstance(cluster, list):
+            cluster = [names.argument(text) for text in cluster]
         options = replace(
             self, where=names.argument(self.where), frequency=names.argument(self.frequency), cluster=cluster
         )
@@ -132,10 +131,36 @@ class Options:
         is_plain = not tables and dependence is None and not self.cluster
         block_rows = LONG_BLOCK_ROWS if is_plain and _passes_are_compiled(margins, copulas) else BLOCK_ROWS
         frame = ModelFrame.open(request, data, tables, self.threads, block_rows)
-        key = frame.request.options.key
-        if key is not None and not key.uses:
-            raise MglmError(f"cluster={self.cluster!r} names no column. For each row alone, give True unquoted.")
+        for key in frame.request.options.cluster_keys:
+            if not key.uses:
+                raise MglmError(f"cluster={key.name!r} names no column. For each row alone, give True unquoted.")
         return FitProblem.of(frame, paths_among(data, self.claims))
+
+
+def _checked_cluster(cluster: Any) -> str | bool | list[str] | None:
+    """Return the argument `cluster`, with a list of one column as that column."""
+    if isinstance(cluster, str | bool | None):
+        return cluster
+    if not (isinstance(cluster, list | tuple) and all(isinstance(text, str) for text in cluster)):
+        raise MglmError(
+            "cluster must be a column's name, a list of two names for two-way errors, or True for each row alone, not "
+            f"{shorten(repr(cluster))}."
+        )
+    if not cluster:
+        raise MglmError("cluster is an empty list. Name one column or two, or leave cluster out.")
+    if len(cluster) > 2:
+        raise MglmError(
+            f"cluster has {len(cluster)} columns, and errors can be clustered in at most two ways. Leave out a column "
+            "that is nested in another, as a policy is in its customer: the coarser column covers it."
+        )
+    if len(cluster) == 1:
+        return str(cluster[0])
+    if cluster[0].strip("` ") == cluster[1].strip("` "):
+        raise MglmError(
+            f"cluster names the column {shorten(cluster[0])!r} twice. Give it once, or with another column for two-way "
+            "errors."
+        )
+    return list(cluster)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -284,7 +309,7 @@ def fit_margin(problem: FitProblem) -> MarginResult:
     margins, fitted = problem.fit()
     if problem.options.cluster:
         alone = ModelResult.independent(margins, fitted.n_obs, {})
-        margins = with_clustered_errors(alone, fitted.data, problem.options.key, both_stages=False).margins
+        margins = with_clustered_errors(alone, fitted.data, problem.options.cluster_keys, both_stages=False).margins
     return margins[0].for_new_rows()
 
 
@@ -343,9 +368,9 @@ def _fit_rows(
         checked = zip(result.margins, after_joint_fit(margins, result.margins, fitted.data), strict=True)
         result = replace(result, margins=tuple(old if old.name in selected else new for old, new in checked))
     if across is not None:
-        result = _across_rows(result, across, fitted.data, options.standard_errors, options.key or across.key)
+        result = _across_rows(result, across, fitted.data, options.standard_errors, options.cluster_keys)
     elif options.cluster:
-        result = with_clustered_errors(result, fitted.data, options.key, options.standard_errors)
+        result = with_clustered_errors(result, fitted.data, options.cluster_keys, options.standard_errors)
     elif options.standard_errors:
         result = with_errors(result, fitted.data, cells)
     result = replace(result, estimate=result.estimate.for_new_rows())
@@ -353,8 +378,10 @@ def _fit_rows(
     return replace(result, margins=tuple(margin.for_new_rows() for margin in result.margins)) if learnt else result
 
 
-def _across_rows(result: ModelResult, across: Across, data: Data, both_stages: bool, cluster: Variable) -> ModelResult:
+def _across_rows(
+    result: ModelResult, across: Across, data: Data, both_stages: bool, clusters: Sequence[Variable]
+) -> ModelResult:
     data, joined = Data(across.grouped(data.source), data.size), [result.margins[i] for i in result.roles.joined]
     estimate = with_across(result.estimate, across, [margin.marginal for margin in joined], data.source)
     candidates = (tried(Candidate("gaussian", estimate), result.margins),)
-    return with_errors_across(replace(result, estimate=estimate, candidates=candidates), data, cluster, both_stages)
+    return with_errors_across(replace(result, estimate=estimate, candidates=candidates), data, clusters, both_stages)

@@ -16,7 +16,7 @@ from mglm.data.dates import is_dates
 from mglm.data.uses import Use, merge_uses
 from mglm.errors import MglmError, shorten
 from mglm.formula.expressions import FUNCTIONS, columns_in, evaluate
-from mglm.formula.keys import check_no_arithmetic, combinations, hashes
+from mglm.formula.keys import check_no_arithmetic
 from mglm.formula.settings import SETTINGS, setting_of
 from mglm.formula.syntax import Call, Chain, Constant, Name, Node, parse, substituted, written
 from mglm.formula.values import is_numeric, lacks_value, numbers, truth
@@ -35,7 +35,7 @@ class Variable:
     """`key` identifies it, and names its column in a prepared block. A plain one is a factor or not by its values.
 
     `learning` says how the data shape its levels' effects, and credibility may be given its `spread`. A crossed one is
-    not read itself, but from its `parts`, and so is a key of several columns. A key's `setting` is a `Matching`.
+    not read itself, but from its `parts`, and so is a key. A key's `setting` is a `Matching`.
     """
 
     key: str
@@ -169,8 +169,6 @@ class Variable:
 
     def read(self, block: Block) -> Column:
         """Labels or numbers, not yet `banded`. Missing values stay missing; floats have yet to pass `check_finite`."""
-        if self.kind == "key" and self.parts:
-            return combinations([as_labels(part.read(block)) for part in self.parts])
         column = evaluate(self.node, block)
         if self.kind == "truth":
             return truth(column, self.name, block)
@@ -190,7 +188,8 @@ class Variable:
         elif self.is_factor:
             if column.dtype.kind == "f" and not np.isfinite(column.sum()):
                 self.check_finite(column, block)
-            return as_labels(column)
+            # A key can have millions of values, which would be slow to spell out.
+            return column if self.kind == "key" and not is_dates(column) else as_labels(column)
         elif self.kind == "cut" and not is_dates(column):
             return column
         elif self.is_banded_later and column.dtype == np.float32:
@@ -204,9 +203,7 @@ class Variable:
         return not column.spelt.verdict.is_factor if isinstance(self.node, Name) else column.kind != "declared"
 
     def banded(self, column: Column) -> Column:
-        """A key has too many labels to be carried along, so it becomes their hashes."""
-        if self.kind == "key" and isinstance(column, Labels):
-            return hashes(column, self.setting)
+        """Return the column, or for cut() with given edges its bands."""
         return _bands(np.asarray(column), self.setting) if self.kind == "cut" else column
 
     def is_whole(self, block: Block) -> bool:

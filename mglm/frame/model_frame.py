@@ -11,7 +11,9 @@ from mglm.data.block import BLOCK_ROWS, Block
 from mglm.data.source import Memory, Source, add
 from mglm.errors import MglmError, NoColumn
 from mglm.findings import announce
+from mglm.formula.variables import Variable
 from mglm.frame.claims import ClaimRows, claim_rows, open_claims
+from mglm.frame.keys import with_key_codes
 from mglm.frame.names import Names
 from mglm.frame.outline import Outline, Ranges
 from mglm.frame.preparing import Preparation
@@ -72,8 +74,11 @@ class ModelFrame(Generic[R]):
         preparation = replace(resolved.preparation, end_rows=opened.end_rows, may_have_totals=not opened.is_a_part)
         preparation.check_keys()
         given = opened.source.split(block_rows)
-        policies = given.map(preparation)
-        joined = [claim_rows(join, given, policies, preparation, opened.converter) for join in resolved.joins]
+        policies = with_key_codes(given.map(preparation), resolved.request.keys_of_policies)
+        joined = []
+        for join in resolved.joins:
+            rows = claim_rows(join, given, policies, preparation, opened.converter)
+            joined.append(rows._replace(source=with_key_codes(rows.source, resolved.request.keys_of_claims)))
         return cls(resolved.request, resolved.names, policies, opened.converter, preparation, joined)
 
     def of_claims(self, number: int) -> "ModelFrame[R]":
@@ -96,12 +101,14 @@ class ModelFrame(Generic[R]):
     @property
     def partition_reader(self) -> Callable[[pd.DataFrame], Source[Block]]:
         """The function that gives the checked blocks of one partition of a Dask frame. It holds none of the data."""
-        return partial(_rows_of_partition, self.converter, self.preparation)
+        return partial(_rows_of_partition, self.converter, self.preparation, self.request.keys_of_policies)
 
 
-def _rows_of_partition(converter: Converter, preparation: Preparation, partition: pd.DataFrame) -> Source[Block]:
+def _rows_of_partition(
+    converter: Converter, preparation: Preparation, keys: Sequence[Variable], partition: pd.DataFrame
+) -> Source[Block]:
     given = quietly(converter, block_of_frame(partition, converter.uses))
-    source = Memory(given.split()).map(preparation)
+    source = with_key_codes(Memory(given.split()).map(preparation), keys)
     _check_outline(preparation.ranges, False, source.reduce(_outline))
     return source
 

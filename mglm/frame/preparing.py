@@ -136,7 +136,7 @@ class Preparation:
             for variable in filter(gaps.__contains__, columns.variables):
                 gap, column = gaps[variable], block.columns[variable.key]
                 remedy = self._remedy(variable, column, variable == columns.response)
-                if self.missing == "keep" and isinstance(column, Labels):
+                if self.missing == "keep" and isinstance(column, Labels) and variable.kind != "key":
                     block.columns[variable.key] = column.filled()
                     continue
                 if self.missing == "keep" and variable.is_banded_later:

@@ -59,13 +59,18 @@ class Argument:
     def variable(self) -> Variable:
         if self.kind == "levels":
             return Variable.of_levels(self.texts[0], self.key)
-        parts = tuple(
-            replace(Variable.of_text(text, self.owner, self.kind), setting=self.matching) for text in self.texts
-        )
-        if len(parts) == 1:
-            return replace(parts[0], key=self.key)
-        node = Chain(tuple(part.node for part in parts), (":",) * (len(parts) - 1))
+        if self.kind == "number":
+            return replace(Variable.of_text(self.texts[0], self.owner), key=self.key)
+        parts = tuple(replace(Variable.of_text(text, self.owner, "key"), setting=self.matching) for text in self.texts)
+        node = parts[0].node
+        if len(parts) > 1:
+            node = Chain(tuple(part.node for part in parts), (":",) * (len(parts) - 1))
         return Variable(self.key, node, "key", self.matching, parts=parts)
+
+    @property
+    def inputs(self) -> tuple[Variable, ...]:
+        """What is read from a row. A key's parts are read, and then give way to its code."""
+        return self.variable.parts or (self.variable,)
 
     def spelt(self, names: Names) -> "Argument":
         return replace(self, texts=tuple(names.argument(text) for text in self.texts))
@@ -158,21 +163,28 @@ class Request:
 
     @property
     def of_policies(self) -> list[RequiredColumns]:
-        """The sets of columns that have a row for each policy, the arguments included.
-
-        If only claims are asked for, an argument that claims need may be a column of their table alone.
-        """
+        """The sets of columns that have a row for each policy, the arguments included."""
         sets = [columns for columns in self.required if columns.per_claim is None]
-        only_claims = bool(self.required) and not sets
-        for argument in self.arguments:
-            if not (only_claims and argument.for_claims):
-                sets.append(RequiredColumns(argument.owner, None, (argument.variable,)))
-        return sets
+        return sets + [RequiredColumns(argument.owner, None, argument.inputs) for argument in self._policy_arguments]
+
+    @property
+    def _policy_arguments(self) -> list[Argument]:
+        """If only claims are asked for, an argument that claims need may be a column of their table alone."""
+        only_claims = bool(self.required) and all(columns.per_claim is not None for columns in self.required)
+        return [argument for argument in self.arguments if not (only_claims and argument.for_claims)]
+
+    @property
+    def keys_of_policies(self) -> list[Variable]:
+        return [argument.variable for argument in self._policy_arguments if argument.kind == "key"]
+
+    @property
+    def keys_of_claims(self) -> list[Variable]:
+        return [argument.variable for argument in self.arguments if argument.kind == "key" and argument.for_claims]
 
     @property
     def of_claims(self) -> list[RequiredColumns]:
         """The sets of columns that have a row for each claim, with the arguments that claims need."""
-        shared = [argument.variable for argument in self.arguments if argument.for_claims]
+        shared = [variable for argument in self.arguments if argument.for_claims for variable in argument.inputs]
         return [
             replace(columns, others=(*columns.others, *shared))
             for columns in self.required

@@ -15,7 +15,7 @@ from mglm.numerics import Array
 
 # A place has the number of its origin in the bits above these.
 _PLACE_BITS = 40
-# Keys are hashes, so equal ranges of them hold about as many units.
+# The codes of matched keys are spread evenly, so equal ranges of them hold about as many units.
 _EDGES = np.arange(-2048, 2048, dtype=np.int64) << 52
 
 
@@ -40,7 +40,7 @@ class _Origins:
 
 
 def by_unit(source: Source[Block], key: str, within: str | None = None, numbered: bool = False) -> Source[Block]:
-    """`key` is a column of hashes, and `within` orders a unit's rows. `numbered` keeps each row's `position`."""
+    """`key` is a column of codes, and `within` orders a unit's rows. `numbered` keeps each row's `position`."""
     origins = _Origins()
     blocks = (origins.adopted(block, numbered) for block in source.fetched() if block.size)
     runs = iter([list(blocks)]) if isinstance(source, Memory) else _runs(blocks)

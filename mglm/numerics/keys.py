@@ -1,8 +1,10 @@
 """Keys that number the combinations of several factors' codes, and sums and look-ups by key."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -102,3 +104,46 @@ def alike(columns: Sequence[Array]) -> tuple[Array, Array] | None:
     rows = np.empty(distinct.size, np.intp)
     rows[kinds] = np.arange(kinds.size)
     return (rows, kinds) if all(np.array_equal(column[rows][kinds], column) for column in columns) else None
+
+
+def scrambled(numbers: Array) -> Array:
+    """Return 64-bit integers that are spread evenly. Each step of SplitMix64 can be undone, so none is lost."""
+    bits = numbers.astype(np.uint64)
+    bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9
+    bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EB
+    return (bits ^ (bits >> 31)).view(np.int64)
+
+
+def paired(first: Array, second: Array) -> Array:
+    """Return a 64-bit code for each pair of codes.
+
+    Multiples of the golden ratio stay far apart, so two pairs of codes below 2³¹ never get the same code.
+    """
+    return scrambled(first.astype(np.uint64) * 0x9E3779B97F4A7C15 + second.astype(np.uint64))
+
+
+@dataclass(frozen=True)
+class DistinctCount:
+    """Counts distinct codes in little memory, from the `least` of them. The counts of two blocks add up.
+
+    The codes must be spread evenly over 64 bits. Beyond `EXACT_UP_TO`, the count is good to about 1%.
+    """
+
+    EXACT_UP_TO: ClassVar[int] = 10_000
+    least: Array
+
+    @classmethod
+    def of(cls, codes: Array) -> "DistinctCount":
+        # Several times faster than np.unique, which would hash them.
+        ordered = np.sort(codes.view(np.uint64))
+        distinct = np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
+        return cls(distinct[: cls.EXACT_UP_TO])
+
+    def __add__(self, other: "DistinctCount") -> "DistinctCount":
+        return self.of(np.append(self.least, other.least))
+
+    @property
+    def count(self) -> float:
+        if self.least.size < self.EXACT_UP_TO:
+            return self.least.size
+        return (self.EXACT_UP_TO - 1) * 2.0**64 / float(self.least[-1])

@@ -91,7 +91,7 @@ def test_headers_that_differ_only_in_case_stay_two_columns(book, tmp_path):
 
 def test_a_second_spelling_cannot_escape_a_rule(book, tmp_path):
     margin = Margin("n ~ other + I(Other^2)", "poisson", monotone={"other": "increasing"})
-    with pytest.raises(MglmError, match="'Other' is the column 'other'.*monotone cannot keep"):
+    with pytest.raises(MglmError, match=r"'Other' is the column 'other'.*monotone cannot keep"):
         margin.fit(saved(book, tmp_path / "book.csv"))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mglm.data.block import Block
-from mglm.data.columns import Labels, as_labels, is_missing, logical
+from mglm.data.columns import Labels, is_missing, logical
 from mglm.data.dates import is_dates
 from mglm.data.source import Memory, Source
 from mglm.data.uses import Uses, merge_uses
@@ -24,6 +24,7 @@ from mglm.estimation.margins.scales import standard_shape
 from mglm.findings import recorded
 from mglm.formula.expressions import evaluate
 from mglm.formula.variables import Variable, as_column
+from mglm.frame.keys import key_codes
 from mglm.frame.outline import Outline
 from mglm.io.frames.columns import locate
 from mglm.io.names import ColumnChoice, Headers
@@ -219,9 +220,7 @@ def _keys(key: Variable, block: Block) -> Array:
     if isinstance(column, Labels) and column.kind == "number":
         return column.recoded(np.array(column.labels, float), np.nan)
     # Spelling out a million identifiers would take longer than a fit.
-    return np.asarray(
-        key.banded(as_labels(column)) if isinstance(column, Labels) or is_dates(column) else column, float
-    )
+    return np.asarray(key_codes(column) if isinstance(column, Labels) or is_dates(column) else column, float)
 
 
 def _groups(where: Variable | None, key: Variable, block: Block) -> list[Array]:

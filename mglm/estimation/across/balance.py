@@ -43,7 +43,7 @@ def off_balance(stack: Stack, source: Source[Block]) -> list[Finding]:
 
 
 def _some_keys(share: float, block: Block) -> Block:
-    """Keys are hashes, so their size draws a sample."""
+    """The keys' codes are spread evenly, so their size draws a sample."""
     return block.take(np.flatnonzero(np.abs(np.asarray(block.columns[KEY]) / 2.0**63) <= share))
 
 

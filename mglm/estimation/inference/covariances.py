@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from mglm.data.block import Block
+from mglm.data.block import Block, RowsError
 from mglm.data.reductions import Data
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.ties.panel import Groups
@@ -17,7 +17,7 @@ from mglm.errors import MglmError
 from mglm.estimation.dependence.formula import OWNER
 from mglm.estimation.dependence.joint import joint_scores, variance_factors
 from mglm.estimation.dependence.on_cells import CellPass
-from mglm.estimation.inference.clusters import Clusters, Support
+from mglm.estimation.inference.clusters import Support
 from mglm.estimation.inference.floors import missing_to_floor
 from mglm.estimation.inference.meat import TooEntangled
 from mglm.estimation.inference.sandwich import (
@@ -27,6 +27,7 @@ from mglm.estimation.inference.sandwich import (
     with_priors,
 )
 from mglm.estimation.inference.thin_clusters import unsupported_columns
+from mglm.estimation.inference.two_way_clusters import AnyClusters, clusters_by
 from mglm.estimation.margins.estimators.existence import ENDLESS
 from mglm.estimation.margins.result import GlmFit
 from mglm.estimation.result import NO_ERRORS, ModelResult
@@ -52,7 +53,7 @@ def _obstacle(stack: Stack) -> str:
 
 
 def _sandwich(
-    stack: Stack, result: ModelResult, data: Data, clusters: Clusters | None = None, cells: CellPass | None = None
+    stack: Stack, result: ModelResult, data: Data, clusters: AnyClusters | None = None, cells: CellPass | None = None
 ) -> Covariance | None:
     if cells is None and stack.formula is None:
         cells = CellPass.of(result.margins, stack.copula, data, result.n_obs)
@@ -79,15 +80,16 @@ def with_errors(result: ModelResult, data: Data, cells: CellPass | None) -> Mode
     return result.with_covariance(covariance)
 
 
-def with_errors_across(result: ModelResult, data: Data, key: Variable, both_stages: bool) -> ModelResult:
+def with_errors_across(result: ModelResult, data: Data, clusters: Sequence[Variable], both_stages: bool) -> ModelResult:
     """The data's blocks split no key. Nobody asked for clusters, so doing without is no error."""
     assert result.estimate.across is not None
     keys = result.estimate.across.keys
     if not (reason := _obstacle(result.stack) or "all rows have one key. Use a finer one" * (keys < 2)):
-        if key.key != KEY:
-            data.source.reduce(partial(_check_nested, key))
+        are_whole = clusters[0].key == KEY
+        if not are_whole:
+            _check_nested(clusters, data)
         try:
-            return with_clustered_errors(result, data, key, both_stages, are_whole=key.key == KEY)
+            return with_clustered_errors(result, data, clusters, both_stages, are_whole)
         except TooEntangled:
             reason = TooEntangled.reason
     text = (
@@ -97,21 +99,35 @@ def with_errors_across(result: ModelResult, data: Data, key: Variable, both_stag
     return result
 
 
-def _check_nested(cluster: Variable, block: Block) -> None:
-    own, groups = np.asarray(block.columns[cluster.key]), Groups.of(block)
+def _check_nested(clusters: Sequence[Variable], data: Data) -> None:
+    """Refuse clusters that split the keys of `across`. Of two ways to cluster, one must keep those keys whole."""
+    faults = []
+    for cluster in clusters:
+        try:
+            data.source.reduce(partial(_refuse_split_keys, cluster))
+        except RowsError as fault:
+            faults.append(fault)
+    if len(faults) == len(clusters):
+        raise faults[0]
+
+
+def _refuse_split_keys(cluster: Variable, block: Block) -> None:
+    codes = np.asarray(block.columns[cluster.key])
+    groups = Groups.of(block)
     fault = f"cluster: {cluster.name!r} changes within a key of across, so its clusters are not independent"
-    block.refuse(own != own[groups.firsts][groups.index], fault, "Leave cluster out, or use a coarser column.")
+    remedy = "Leave cluster out, or use a coarser column. For two-way errors, give a list with the key and this column."
+    block.refuse(codes != codes[groups.firsts][groups.index], fault, remedy)
 
 
 def with_clustered_errors(
-    result: ModelResult, data: Data, key: Variable | None, both_stages: bool, are_whole: bool = False
+    result: ModelResult, data: Data, keys: Sequence[Variable], both_stages: bool, are_whole: bool = False
 ) -> ModelResult:
     """Return the model with the clustered sandwich: of all its parameters, or failing that of the margins'."""
     stack = result.stack
     if reason := _obstacle(stack):
         raise MglmError(f"There can be no clustered errors, because {reason}; or leave cluster out.")
     fits = [fit for margin in result.margins for fit in margin.fits]
-    clusters = replace(Clusters.of(key, data.source, fits, result.n_obs), are_whole=are_whole)
+    clusters = clusters_by(keys, data.source, fits, result.n_obs, are_whole)
 
     covariance = None
     if result.is_joint:
@@ -126,7 +142,7 @@ def with_clustered_errors(
 
     *supports, of_copula = clusters.supports([] if stack.formula is None else [stack.formula.predictor])
     if covers_copula and stack.of_copula:
-        result.estimate.notes.append(clusters.note(-1))
+        result.estimate.notes.extend(clusters.notes(-1))
         result.estimate.findings.extend(finding.about(OWNER) for finding in of_copula.findings)
     findings = [support.findings for support in supports]
     if covariance is None:
@@ -139,7 +155,7 @@ def with_clustered_errors(
     return result.with_covariance(covariance) if covers_copula else result.with_covariance_of_margins(covariance)
 
 
-def _joint_sandwich(result: ModelResult, clusters: Clusters) -> Covariance | None:
+def _joint_sandwich(result: ModelResult, clusters: AnyClusters) -> Covariance | None:
     """Return the clustered sandwich of a joint fit, whose bread is its covariance on independent rows."""
     if result.covariance is None:
         return None
@@ -150,7 +166,7 @@ def _joint_sandwich(result: ModelResult, clusters: Clusters) -> Covariance | Non
 
 
 def _with_least_errors(
-    covariance: Covariance, result: ModelResult, data: Data, clusters: Clusters, supports: Sequence[Support]
+    covariance: Covariance, result: ModelResult, data: Data, clusters: AnyClusters, supports: Sequence[Support]
 ) -> Covariance:
     """Return a clustered covariance with what the margins' estimates lack: on few clusters, and towards infinity."""
     size = result.stack.margins_size
@@ -167,10 +183,10 @@ def _with_least_errors(
     return covariance.compacted().plus(missing).compacted()
 
 
-def _with_messages(result: ModelResult, clusters: Clusters, findings: Sequence[Sequence[Finding]]) -> ModelResult:
+def _with_messages(result: ModelResult, clusters: AnyClusters, findings: Sequence[Sequence[Finding]]) -> ModelResult:
     """Return the model with each GLM's note on its clusters, and with its findings."""
     fits = (
-        replace(fit, notes=(*fit.notes, clusters.note(i)), findings=(*fit.findings, *findings[i]))
+        replace(fit, notes=(*fit.notes, *clusters.notes(i)), findings=(*fit.findings, *findings[i]))
         for i, fit in enumerate(clusters.fits)
     )
     margins = tuple(replace(margin, fits=tuple(islice(fits, len(margin.fits)))) for margin in result.margins)

@@ -31,6 +31,7 @@ from mglm.estimation.dependence.structures.linear import Linearised
 from mglm.estimation.inference.clusters import Clusters, meat_of_units
 from mglm.estimation.inference.meat import assembled, prior_meat
 from mglm.estimation.inference.pooling import Pooling, pooled_scores
+from mglm.estimation.inference.two_way_clusters import AnyClusters
 from mglm.estimation.result import ModelResult
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
@@ -48,10 +49,10 @@ class NotDefinite(np.linalg.LinAlgError):
 
 
 @watched("standard errors")
-def clustered_covariance(stack: Stack, data: Data, clusters: Clusters, cells: CellPass | None) -> Covariance:
+def clustered_covariance(stack: Stack, data: Data, clusters: AnyClusters, cells: CellPass | None) -> Covariance:
     """Return the sandwich whose meat is that of the clusters' summed scores (Liang and Zeger, 1986)."""
     maps = _all_maps(stack)
-    if clusters.are_whole:
+    if isinstance(clusters, Clusters) and clusters.are_whole:
         sums = data.source.reduce(partial(_in_parts, stack, partial(_sums, stack, maps, None)))
         meat = clusters.corrected(sums.products.covariance())
     else:

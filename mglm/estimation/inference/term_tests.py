@@ -16,6 +16,7 @@ from mglm.distributions.model.rows import GlmSpec
 from mglm.engine.smoothing import Posterior
 from mglm.errors import MglmError
 from mglm.estimation.inference.checks import fit_and_check
+from mglm.estimation.inference.design_effects import DesignEffects
 from mglm.estimation.inference.shuffling import SHUFFLES, contradicts, shuffles_as_good
 from mglm.estimation.margins.fitting import fit_glms
 from mglm.estimation.margins.result import GlmFit
@@ -37,14 +38,17 @@ class Candidates:
     """Fits of one GLM with subsets of its terms, each made once.
 
     Where the errors use Pearson's dispersion, so do the tests: they compare deviances over that of the whole formula.
+    With `design_effects`, the tests allow for clusters.
     """
 
-    def __init__(self, spec: GlmSpec, source: Source[Block]) -> None:
+    def __init__(self, spec: GlmSpec, source: Source[Block], design_effects: DesignEffects | None = None) -> None:
         if spec.constraints is not None:
             raise MglmError(f"{spec.owner}: terms cannot be dropped under constraints. Use contrasts instead.")
         self.spec, self.source, self.formulas = spec, source, {"": spec.formula, **spec.formulas}
         self.terms = [(name, term) for name, formula in self.formulas.items() for term in formula.terms]
         self.everything = frozenset(self.terms)
+        self.design_effects = design_effects
+        self._untested: list[str] = []
         self.full = fit_and_check([spec], self._fresh).fits[spec]
         if self.spec.is_scaled and not (self.full.pearson > 0 and self.full.loglik != np.inf):
             raise MglmError(
@@ -73,11 +77,14 @@ class Candidates:
 
     @property
     def findings(self) -> list[Finding]:
-        """What puts the comparisons in doubt. A misfit does so only where no dispersion makes up for it."""
-        misfit = [] if self.spec.is_scaled else of_kind(self.full.findings, Kind.MISFIT)
+        """What puts the comparisons in doubt. A misfit does so only where nothing makes up for it."""
+        if self.design_effects is not None:
+            doubts = self.design_effects.findings(self._untested)
+        else:
+            doubts = [] if self.spec.is_scaled else of_kind(self.full.findings, Kind.MISFIT)
         stalled = of_kind((finding for fit in self._fits.values() for finding in fit.findings), Kind.NOT_CONVERGED)
         reading = of_kind(self.full.findings, Kind.READING)
-        return [finding.about(self.spec.owner) for finding in (*reading, *misfit, *stalled[:1])]
+        return [finding.about(self.spec.owner) for finding in (*reading, *doubts, *stalled[:1])]
 
     def _loss(self, terms: frozenset[Placed]) -> float:
         """Return minus twice the log-likelihood, but for a constant, with an allowance for an estimated dispersion."""
@@ -108,19 +115,33 @@ class Candidates:
         """Return a row for each term that can be dropped. Its `aic_change` is what `best` would judge the drop by."""
         rows = {}
         for term in progress(self.droppable(self.everything), "terms"):
-            fewer = self.everything - {term}
-            if self.spec.learns:
-                # The other terms learn again without this one. The ratio charges them for any change in their edf.
-                df = self.full.term(term[0], term_text(term[1])).freedom
-                ratio = self.aic(fewer) - self.aic(self.everything) + 2 * df
+            name = self.spec.prefix(term[0]) + term_text(term[1])
+            df, ratio = self._likelihood_ratio(term)
+            if self.design_effects is not None and self._drops_coefficients(term):
+                test = self.design_effects.test(term[0], term_text(term[1]), ratio)
+                if test is None:
+                    self._untested.append(name)
+                ratio, p_value = test or (np.nan, np.nan)
+            elif self.spec.learns:
                 p_value = self._marginal_p_value(term)
             else:
-                df = self.full.coefficients.size - self.fit(fewer).coefficients.size
-                ratio = max(self._loss(fewer) - self._loss(self.everything), 0.0)
-                p_value = self._p_value(term, df, ratio) if df else np.nan
-            rows[self.spec.prefix(term[0]) + term_text(term[1])] = (df, ratio, p_value, ratio - 2 * df)
+                p_value = self._p_value(term, int(df), ratio) if df else np.nan
+            rows[name] = (df, ratio, p_value, ratio - 2 * df)
         columns = ["df", "likelihood_ratio", "p_value", "aic_change"]
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
+
+    def _drops_coefficients(self, term: Placed) -> bool:
+        return self.fit(self.everything - {term}).coefficients.size < self.full.coefficients.size
+
+    def _likelihood_ratio(self, term: Placed) -> tuple[float, float]:
+        """Return a term's degrees of freedom, and its likelihood ratio on independent rows."""
+        fewer = self.everything - {term}
+        if self.spec.learns:
+            # The other terms learn again without this one. The ratio charges them for any change in their edf.
+            edf = self.full.term(term[0], term_text(term[1])).freedom
+            return edf, self.aic(fewer) - self.aic(self.everything) + 2 * edf
+        df = self.full.coefficients.size - self.fit(fewer).coefficients.size
+        return df, max(self._loss(fewer) - self._loss(self.everything), 0.0)
 
     def _marginal_p_value(self, term: Placed) -> float:
         """Return the p-value of the ratio of marginal likelihoods. Each variance adds half a degree of freedom.

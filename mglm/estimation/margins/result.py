@@ -111,7 +111,7 @@ class RowsUsed:
     where: str | None = None
     missing: str = "error"
     frequency: str | None = None
-    cluster: str | bool | None = None
+    cluster: str | bool | Sequence[str] | None = None
     left_out: Mapping[str, int] = field(default_factory=dict)
     readings: Readings = field(default_factory=Readings)
     ranges: Ranges = field(default_factory=dict)
