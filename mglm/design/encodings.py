@@ -25,6 +25,8 @@ from mglm.numerics import Array
 from mglm.numerics.keys import bands
 
 POOL, NEW_LEVEL = "(other)", "(unseen)"
+# The sets of labels whose positions a factor remembers: one for each thread's block, and some to spare.
+_MOST_TABLES = 16
 _UNTRIED = -3
 # With more values than the first, `fuse` starts from bands.
 _MOST_FUSED_VALUES, _FUSED_BANDS = 100, 50
@@ -63,7 +65,7 @@ class Factor:
     pooled: tuple[str, ...] = ()
     edges: tuple[float, ...] | None = None
     ordered: bool = False
-    _tables: dict[int, tuple[tuple[str, ...], Array | None]] = field(default_factory=dict, repr=False)
+    _tables: dict[Any, tuple[tuple[str, ...], Array | None]] = field(default_factory=dict, repr=False)
 
     @classmethod
     def learn(cls, variable: Variable, found: Levels, contrast: Contrast) -> "Factor":
@@ -266,10 +268,15 @@ class Factor:
 
     def _table(self, column: Labels) -> Array | None:
         """From a column's codes to positions, or None if they are the same. Blocks of one frame share their labels."""
-        labels, known = column.labels, self._tables.get(0)
+        labels = column.labels
+        # Blocks of whole numbers have labels of their own, and several threads ask for their blocks in turn.
+        slot = (len(labels), labels[:1], labels[-1:])
+        known = self._tables.get(slot)
         if known is None or not (known[0] is labels or known[0] == labels):
+            if len(self._tables) >= _MOST_TABLES:
+                self._tables.clear()
             places = None if labels == self.levels else [self._homes.get(label, _UNTRIED) for label in labels]
-            known = self._tables[0] = (labels, None if places is None else self._narrow(places))
+            known = self._tables[slot] = (labels, None if places is None else self._narrow(places))
         # Other spellings take long to try among many labels, and a category that no row has needs none.
         if (
             (table := known[1]) is not None
@@ -278,7 +285,7 @@ class Factor:
         ):
             # The two ways of not being found are −2 and −1, and so take the last two entries.
             homes = np.array([*self._homes.values(), ALIKE, self._of_unseen])
-            known = self._tables[0] = (labels, self._narrow(homes[positions(tuple(self._homes), column)]))
+            known = self._tables[slot] = (labels, self._narrow(homes[positions(tuple(self._homes), column)]))
         return known[1]
 
     def _narrow(self, places: Any) -> Array:

@@ -104,6 +104,19 @@ class Covariance:
 
     def take(self, rows: Any) -> "Covariance":
         """Return that of some of the parameters, without the shared errors that they do not have."""
+        if not isinstance(rows, slice):
+            return self._taken(rows)
+        # A GLM's block is asked for in every draw and for every block of rows.
+        key = rows.indices(self.size)
+        if key not in self._slices:
+            self._slices[key] = self._taken(rows)
+        return self._slices[key]
+
+    @cached_property
+    def _slices(self) -> dict[tuple[int, int, int], "Covariance"]:
+        return {}
+
+    def _taken(self, rows: Any) -> "Covariance":
         links = None if self.links is None else self.links[rows][:, rows]
         cross = None if self.cross is None else self.cross[rows]
         return Covariance(self.diagonal[rows], self.factor[rows], links, cross, self.core)._simplified()

@@ -17,6 +17,8 @@ from mglm.io.reading.patterns import Cells
 
 UNSEEN, ALIKE = -1, -2
 _FEW_LEVELS = 5
+# Two different labels of this form never mean the same: a whole number in its shortest spelling, or a special level.
+_PLAIN_CODE = re.compile(r"0|[1-9][0-9]{0,12}|\([a-z]+\)")
 
 
 def positions(levels: Sequence[str], column: Labels) -> list[int]:
@@ -24,6 +26,8 @@ def positions(levels: Sequence[str], column: Labels) -> list[int]:
     place = {level: i for i, level in enumerate(levels)}
     if not (others := [label for label in column.labels if label not in place]):
         return [place[label] for label in column.labels]
+    if all(map(_PLAIN_CODE.fullmatch, [*others, *levels])):
+        return [place.get(label, UNSEEN) for label in column.labels]
     if not _may_be_values(others):
         return _by_spelling(levels, place, column.labels)
     ours, theirs = _Meanings(levels), _Meanings(column.labels)
