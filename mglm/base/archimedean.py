@@ -13,25 +13,17 @@ from scipy import special
 from mglm.base.bounds import Box
 from mglm.base.boxes.from_generator import Generator, box_loglik
 from mglm.base.conditioning import TOLERANCE
-from mglm.base.copula import BoxCopula, check_dimensions, sampler
+from mglm.base.copula import HOOKS, BoxCopula, Copula, check_dimensions, sampler
 from mglm.base.interval import Interval, from_free
+from mglm.base.overrides import give_way, replaced_names
+from mglm.base.redefined import PARENTS_METHODS
 from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.jets import taylor_term
 from mglm.numerics.quadrature import solve_increasing, tanh_sinh
 from mglm.numerics.special import log_add
 
-_FROM_GENERATOR = (
-    "log_inverse_generator",
-    "log_generator_derivative",
-    "box_log_likelihood",
-    "box_log_likelihood_derivatives",
-    "log_conditional_cdf",
-    "log_conditional_quantile",
-    "kendall_tau",
-    "tail_dependence",
-    "sample",
-)
+_IN_LOGS = ("log_inverse_generator", "log_generator_derivative")
 # Each dimension takes another derivative of the generator, and the time for those grows with the cube of their number.
 _MOST_DERIVATIVES = 100
 
@@ -45,14 +37,15 @@ class Archimedean(BoxCopula):
 
     theta_range: Interval
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, **options: Any) -> None:
         if "theta_range" in vars(cls) or (hasattr(cls, "theta_range") and len(cls.parameters) < 2):
             cls.parameters = {"theta": cls.theta_range}
         # What a parent has worked out for its own generator does not hold for another.
-        inherited = not getattr(getattr(super(cls, cls), "generator", None), "__isabstractmethod__", False)
-        for hook in _FROM_GENERATOR if inherited and vars(cls).keys() & {"generator", "inverse"} else ():
-            if hook not in vars(cls):
-                setattr(cls, hook, getattr(Archimedean, hook))
+        if replaced_names(cls, Archimedean) & {"generator", "inverse", *_IN_LOGS}:
+            give_way(cls, Archimedean, [*_IN_LOGS, "parameter_ranges"], to=["generator", "inverse"])
+            give_way(cls, Archimedean, [*HOOKS, "sample"], to=_IN_LOGS)
+            setattr(cls, PARENTS_METHODS, None)
+        super().__init_subclass__(**options)
 
     @abstractmethod
     def generator(self, t: Array, theta: Any) -> Array:
@@ -85,6 +78,9 @@ class Archimedean(BoxCopula):
 
     def box_log_likelihood(self, sides: Box) -> Array:
         return box_loglik(generator_of(self), sides)
+
+    def pair(self, i: int, j: int, dim: int) -> Copula:
+        return self
 
     def kendall_tau(self) -> float:
         """τ = 1 − 4∫ t·|ψ′(t)| du, with t = ψ⁻¹(u) (Genest and MacKay, 1986)."""

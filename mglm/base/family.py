@@ -10,11 +10,16 @@ from typing import Any, Literal
 import numpy as np
 
 from mglm.base import generic
-from mglm.base.interval import POSITIVE, Interval, from_free
-from mglm.base.plugin import Parametric, give_way
+from mglm.base.interval import POSITIVE, Interval, free_slope, from_free
+from mglm.base.overrides import give_way, is_newer, replaced_names
+from mglm.base.plugin import Parametric
 from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.quadrature import tanh_sinh
+
+# Where a family is tried, on the scale where the range of μ, or the support, is the whole line.
+_TRIAL_MUS = np.array([-4.0, -0.7, 1.3, 5.0, 10.0])
+_TRIAL_RESPONSES = np.array([-6.0, -1.0, 0.1, 0.7, 1.6, 3.0, 5.0, 8.0, 11.0, 14.0])
 
 
 class Family(Parametric, ABC):
@@ -55,8 +60,9 @@ class Family(Parametric, ABC):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        give_way(cls, Family, "logpdf_derivatives", "logpdf")
-        give_way(cls, Family, "direct_draw", "logpdf", "cdf", "quantile")
+        give_way(cls, Family, ["cdf"] * cls.discrete + ["logpdf_derivatives"], to=["logpdf"])
+        give_way(cls, Family, ["sf", "quantile", "mean", "scale_family"], to=["logpdf", "cdf"])
+        give_way(cls, Family, ["direct_draw", "poisson_gamma"], to=["logpdf", "cdf", "sf", "quantile"])
         # The defaults name their first argument, which leaves no room for a parameter of that name.
         for method, first, default in (("sf", "y", generic.survival), ("quantile", "p", generic.quantile)):
             if first in cls.parameters and getattr(cls, method) is getattr(Family, method):
@@ -96,6 +102,13 @@ class Family(Parametric, ABC):
         """One independent draw for each μ. The default inverts the cdf."""
         return self.quantile(np.maximum(rng.random(mu.shape), 1e-17), mu, **parameters)
 
+    def poisson_gamma(self, mu: Array, /, *args: Any, **parameters: Any) -> tuple[Array, Any, Array] | None:
+        """If Y is the sum of a Poisson number of gammas: the Poisson mean, and the gammas' shape and scale.
+
+        Its quantiles then come from a table. The default is None.
+        """
+        return None
+
 
 def _by_position(default: Callable[..., Array]) -> Any:
     def method(family: Family, x: Array, mu: Array, /, **parameters: Any) -> Array:
@@ -111,13 +124,16 @@ class ExponentialFamily(Family):
     """
 
     def __init_subclass__(cls, **options: Any) -> None:
+        replaced = replaced_names(cls, ExponentialFamily)
+        if replaced & {"logpdf", "cdf"} and "mean" not in replaced:
+            cls.mean = _mean_of_new_density  # type: ignore[method-assign,assignment]
         super().__init_subclass__(**options)
         if callable(cls.variance_power):
             raise MglmError(
                 f"In {cls.__name__}, variance_power is a method, but it must be the number p of V(μ) = μ^p. "
                 "Rename the method, or make it a property."
             )
-        give_way(cls, ExponentialFamily, "variance_power", "variance")
+        give_way(cls, ExponentialFamily, ["variance_power", "deviance"], to=["variance"])
 
     @abstractmethod
     def variance(self, mu: Array, *args: Any, **parameters: Any) -> Array:
@@ -144,6 +160,53 @@ class ExponentialFamily(Family):
             variance = self.variance(mu) * np.ones(mu.size)
             power = round(float(np.log2(variance[0])), 12)
             return power if np.allclose(variance, mu**power, rtol=1e-10, atol=0) else None
+
+
+def _mean_of_new_density(family: ExponentialFamily, mu: Array, /, **parameters: Any) -> Array:
+    if family.response_link is None and follows_variance(family):
+        return mu * parameters.get("trials", 1.0)
+    return generic.mean(family, mu, parameters)
+
+
+def follows_variance(family: Family, statistic: Callable[[Array], Array] = np.asarray) -> bool:
+    """Return whether the family has a variance function that gives the score of μ: (statistic(y) − μ) / φV(μ).
+
+    That is tried only where a subclass has replaced the density, on responses and means of many sizes.
+    """
+    if not isinstance(family, ExponentialFamily):
+        return False
+    if not is_newer(type(family), "logpdf", than=["variance", "response_link"]):
+        return True
+    if "follows its variance" not in vars(family):
+        with np.errstate(all="ignore"):
+            vars(family)["follows its variance"] = _has_score_of_variance(family, statistic)
+    return vars(family)["follows its variance"]
+
+
+def _has_score_of_variance(family: ExponentialFamily, statistic: Callable[[Array], Array]) -> bool:
+    """Compare the rise of the log-density over a short step of μ with the integral of that score, by Simpson's rule."""
+    y, mu = (grid.ravel() for grid in np.meshgrid(trial_responses(family), from_free(family.mu_range, _TRIAL_MUS)))
+    parameters = {**family.start(), **fixed(family)}
+    shape = {name: parameters[name] for name in variance_parameters(family)}
+    dispersion = parameters["dispersion"] if has_dispersion(family) else 1.0
+    step = 1e-3 * free_slope(family.mu_range, mu)
+    means = (mu - step, mu, mu + step)
+    behind, here, ahead = ((statistic(y) - mean) / family.variance(mean, **shape) / dispersion for mean in means)
+    integral = step * (behind + 4 * here + ahead) / 3
+    low, high = (family.logpdf(y, mean, **parameters) for mean in means[::2])
+    rounding = 1e-13 * (1 + np.abs(low) + np.abs(y) * family.discrete)
+    return not (np.abs(high - low - integral) > 1e-6 * np.abs(integral) + 1e3 * rounding).any()
+
+
+def trial_responses(family: Family) -> Array:
+    """Return responses of many sizes from the family's support."""
+    support = family.support
+    y = from_free(support, _TRIAL_RESPONSES)
+    if family.discrete:
+        y = np.unique(np.round(y))
+    if family.zero_mass:
+        y = np.append(0.0, y)
+    return y[support.contains(y)]
 
 
 def has_dispersion(family: Family) -> bool:

@@ -28,6 +28,9 @@ _CDF_SHORTFALL = 1e-8
 _FAR_COUNT_TAIL = 1e-6
 # The rounding error of a probability near 1 that is a sum. It is allowed for, so that quantile(cdf(y)) is y.
 _SUM_ROUNDING = 2e-15
+# An end of the support is crowded if more than this probability is nearer to it than this share of its size.
+_CROWDED = 1e-9
+_NEXT_TO_AN_END = 1e-14
 
 
 def pick(parameters: Parameters, rows: Any) -> dict[str, Any]:
@@ -233,11 +236,12 @@ def _integrated_mean(family: Any, mu: Array, parameters: Parameters) -> Array:
         to_free(support, family.quantile(atom + (1 - atom) * p, mu, **parameters)) for p in (0.25, 0.5, 0.75)
     )
     spread = (high - low) / 2
+    origin = _crowded_end(family, mu, parameters)
 
     def moment(z: Array) -> Array:
         y = from_free(support, z)
-        log_size = family.logpdf(y, mu, **parameters) + np.log(np.abs(y)) + np.log(free_slope(support, y))
-        return np.where(np.isfinite(log_size), np.sign(y) * np.exp(log_size), 0.0)
+        log_size = family.logpdf(y, mu, **parameters) + np.log(np.abs(y - origin)) + np.log(free_slope(support, y))
+        return np.where(np.isfinite(log_size), np.sign(y - origin) * np.exp(log_size), 0.0)
 
     halves, size = np.zeros((2, mu.size)), np.zeros(mu.size)
     for k, x in enumerate(np.arange(-9, 9, h)):
@@ -253,7 +257,24 @@ def _integrated_mean(family: Any, mu: Array, parameters: Parameters) -> Array:
             f"The mean of {family.name} cannot be found by integrating its density, which at mu={mu[failed][0]:.6g} "
             "has a jump, is undefined, or has too long a tail. Give the family a mean method."
         )
-    return np.where(infinite, np.inf, halves.sum(axis=0))
+    return np.where(infinite, np.inf, origin * (1 - atom) + halves.sum(axis=0))
+
+
+def _crowded_end(family: Any, mu: Array, parameters: Parameters) -> Array:
+    """Return for each row the end of the support that has the most probability within rounding of it, or else 0.
+
+    A density that is unbounded at an end other than 0 cannot be integrated up to it. Moments about that end can.
+    """
+    support = family.support
+    origin = np.zeros(mu.size)
+    most = np.full(mu.size, _CROWDED)
+    for end, inwards in ((support.low, 1), (support.high, -1)):
+        if isfinite(end) and end:
+            level = family.cdf(np.full(mu.size, end + inwards * _NEXT_TO_AN_END * abs(end)), mu, **parameters)
+            mass = level if inwards > 0 else 1 - level
+            origin = np.where(mass > most, end, origin)
+            most = np.fmax(most, mass)
+    return origin
 
 
 def tail_index(family: Any, mu: Array, parameters: Parameters) -> Array:

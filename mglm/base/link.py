@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from mglm.base.interval import REAL, Interval
-from mglm.base.plugin import Plugin, give_way
+from mglm.base.overrides import give_way
+from mglm.base.plugin import Plugin
 from mglm.numerics import Array
 from mglm.numerics.quadrature import log_tail_integral
 
@@ -29,8 +30,9 @@ class Link(Plugin, ABC):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        for hook in ("log_probabilities", "log_probability_slopes"):
-            give_way(cls, Link, hook, "inverse", "inverse_derivative")
+        hooks = ("multiplicative", "log_probabilities", "log_probability_slopes")
+        give_way(cls, Link, hooks, to=("link", "inverse", "inverse_derivative"))
+        give_way(cls, Link, ["log_probability_slopes"], to=["log_probabilities"])
 
     @abstractmethod
     def link(self, mu: Array) -> Array:

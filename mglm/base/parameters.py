@@ -10,6 +10,7 @@ import numpy as np
 from mglm.base.bounds import Bounds
 from mglm.base.copula import Copula, replaced, row_parameters
 from mglm.base.interval import Interval, free_slope, from_free, to_free
+from mglm.base.redefined import IncompleteSubclass
 from mglm.base.structures import Composite, Correlated, matrix_of
 from mglm.errors import MglmError
 from mglm.numerics import Array
@@ -19,8 +20,10 @@ def names_of(copula: Copula, dim: int) -> list[str]:
     """The parameter that each entry belongs to."""
     if isinstance(copula, Composite):
         return [name for part in copula.parts for name in names_of(part, copula.part_dim or dim)]
-    repeats = dim * (dim - 1) // 2 - 1 if isinstance(copula, Correlated) else 0
-    return ["rho"] * repeats + list(copula.parameters)
+    if isinstance(copula, Correlated):
+        return ["rho"] * (dim * (dim - 1) // 2 - 1) + list(copula.parameters)
+    ranges = copula.parameter_ranges(dim)
+    return list(copula.parameters if ranges.keys() == copula.parameters.keys() else ranges)
 
 
 def values_of(copula: Copula, dim: int) -> Array:
@@ -55,7 +58,7 @@ def ranges_of(copula: Copula, dim: int) -> list[Interval]:
 def labels_of(copula: Copula, names: Sequence[str]) -> list[str]:
     if isinstance(copula, Correlated):
         return [f"rho[{a},{b}]" for a, b in combinations(names, 2)] + list(copula.parameters)[1:]
-    return copula.labels(names) if isinstance(copula, Composite) else list(copula.parameters)
+    return copula.labels(names) if isinstance(copula, Composite) else names_of(copula, len(names))
 
 
 def with_values(copula: Copula, values: Array, dim: int) -> Copula:
@@ -68,7 +71,7 @@ def with_values(copula: Copula, values: Array, dim: int) -> Copula:
         built = type(copula)(values[0] if dim == 2 else matrix_of(values[:pairs], dim), *values[pairs:])
         built.pairwise = copula.pairwise
         return built
-    return type(copula)(**dict(zip(copula.parameters, values.tolist(), strict=True)))
+    return type(copula)(**dict(zip(names_of(copula, dim), values.tolist(), strict=True)))
 
 
 def moved(copula: Copula, dim: int, indices: Sequence[int], by: Any) -> Copula:
@@ -85,9 +88,10 @@ def moved(copula: Copula, dim: int, indices: Sequence[int], by: Any) -> Copula:
 
 
 def start_of(copula: Copula, tau: float, dim: int) -> Array:
-    """Where a search starts, on the whole line. For a τ beyond the family's reach, that is the middle."""
+    """Where a search starts, on the whole line. For a τ beyond reach, or a name left out, that is the middle."""
     start, ranges = copula.start_from_tau(tau), ranges_of(copula, dim)
-    z = np.array([to_free(interval, start[name]) for name, interval in zip(names_of(copula, dim), ranges, strict=True)])
+    values = [start.get(name, np.nan) for name in names_of(copula, dim)]
+    z = np.array([to_free(interval, value) for interval, value in zip(ranges, values, strict=True)])
     return np.where(np.isfinite(z), z, 0.1)
 
 
@@ -138,8 +142,12 @@ def takes_rows(copula: Copula, index: int, dim: int) -> bool:
     try:
         with np.errstate(all="ignore"):
             singles = [replaced(copula, others | {name: value}) for value in values.tolist()]
-            varying, sides = replaced(copula, others | {name: values}), min(dim, 3)
+            varying = replaced(copula, others | {name: values})
+            # Three responses show as much as more do, unless the parameters depend on their number.
+            sides = min(dim, 3) if ranges.keys() == copula.parameters.keys() else dim
             return _likelihoods_agree(varying, singles, sides) and _draws_agree(varying, singles, sides)
+    except IncompleteSubclass:
+        raise
     except Exception:
         # A plugin that is written for single values fails in whatever way NumPy, SciPy or `math` does.
         return False
@@ -147,8 +155,8 @@ def takes_rows(copula: Copula, index: int, dim: int) -> bool:
 
 def _likelihoods_agree(varying: Copula, singles: Sequence[Copula], dim: int) -> bool:
     """On points alone, and on intervals beside points and a missing side."""
-    upper = np.log([[0.3, 0.8, 0.5, 0.9, 0.6], [0.4, 0.7, 0.2, 0.6, 1], [0.5, 0.6, 0.3, 0.8, 0.7]])[:dim]
-    lower = upper + np.log([[0.5, 0, 1, 0.7, 1], [0.6, 0.3, 0.5, 1, 0], [1.0] * 5])[:dim]
+    upper = np.log([[0.3, 0.8, 0.5, 0.9, 0.6], [0.4, 0.7, 0.2, 0.6, 1], [0.5, 0.6, 0.3, 0.8, 0.7]])[np.arange(dim) % 3]
+    lower = upper + np.log([[0.5, 0, 1, 0.7, 1], [0.6, 0.3, 0.5, 1, 0], [1.0] * 5])[np.minimum(np.arange(dim), 2)]
     rows, members = np.divmod(np.arange(5 * len(singles)), len(singles))
     for box in ([Bounds(x - 0.1) for x in upper], [Bounds(*ends) for ends in zip(lower, upper, strict=True)]):
         found = varying.on_rows(members).box_log_likelihood([side.take(rows) for side in box])
@@ -163,5 +171,6 @@ def _draws_agree(varying: Copula, singles: Sequence[Copula], dim: int) -> bool:
     each = 4000
     draws = varying.on_rows(np.tile(np.arange(len(singles)), each)).sample(each * len(singles), dim, seed=0)
     found = (np.asarray(draws)[:, :2] < 0.5).all(axis=1).reshape(each, -1).mean(axis=0)
-    chances = np.array([single.cdf(np.full((1, 2), 0.5))[0] for single in singles])
+    quadrant = np.where(np.arange(dim) < 2, 0.5, 1 - 1e-12)[None]
+    chances = np.ravel([single.cdf(quadrant) for single in singles])
     return bool((np.abs(found - chances) < 5 * np.sqrt(0.25 / each)).all())

@@ -62,23 +62,14 @@ class Parametric(Plugin):
         self._fixed = {name: self._checked(name, value) for name, value in given.items() if value is not None}
         self._arguments = ((), dict(self._fixed))
 
-    def _checked(self, name: str, value: Any) -> Any:
-        if name not in self.parameters:
+    def _checked(self, name: str, value: Any, interval: Interval | None = None) -> Any:
+        """`interval` is the range of a parameter that `parameters` does not name."""
+        interval = self.parameters.get(name, interval)
+        if interval is None:
             choices = suggestion(name, self.parameters) if self.parameters else "It has none."
             raise MglmError(f"{self.name} has no parameter {name!r}. {choices}")
         if isinstance(value, RowValues):
             return np.asarray(value)
-        interval = self.parameters[name]
         if isinstance(value, bool) or not isinstance(value, Real) or not interval.contains(value):
             raise MglmError(f"The {name} of {self.name} must be a number in {interval}, not {value!r}.")
         return float(value)
-
-
-def give_way(cls: type, base: type, hook: str, *definitions: str) -> None:
-    """Restores a hook's default in a subclass that redefines what the inherited shortcut stands for."""
-
-    def depth(name: str) -> int:
-        return next(i for i, owner in enumerate(cls.__mro__) if name in vars(owner))
-
-    if min(map(depth, definitions)) < depth(hook):
-        setattr(cls, hook, vars(base)[hook])

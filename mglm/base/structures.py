@@ -8,6 +8,7 @@ import numpy as np
 
 from mglm.base.copula import MOST_DIMENSIONS, BoxCopula, Copula, check_dimensions, row_parameters
 from mglm.base.interval import Interval
+from mglm.base.overrides import complete_parent
 from mglm.base.plugin import RowValues
 from mglm.errors import MglmError
 from mglm.numerics import Array
@@ -18,6 +19,14 @@ class Composite(BoxCopula):
 
     parts: Sequence[Copula]
     part_dim: int | None = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        if (parent := complete_parent(cls, Composite)) is not None:
+            raise MglmError(
+                f"{cls.__name__} cannot be a subclass of {parent.__name__}, which is fitted through its parts. Make "
+                "a subclass of the pair copula, or of mglm.Copula, instead."
+            )
+        super().__init_subclass__(**options)
 
     @abstractmethod
     def with_parts(self, parts: Sequence[Copula]) -> Copula: ...
@@ -47,9 +56,6 @@ class Correlated(BoxCopula):
 
     def matrix(self, dim: int) -> Array:
         return self.rho if np.ndim(self.rho) else self.rho + (1 - self.rho) * np.eye(dim)
-
-    def pair(self, i: int, j: int, dim: int) -> Copula:
-        return type(self)(**{**self._fixed, "rho": self.matrix(dim)[i, j]})
 
     def parameter_ranges(self, dim: int) -> Mapping[str, Interval]:
         check_dimensions(f"The {self.name} copula", dim, MOST_DIMENSIONS)

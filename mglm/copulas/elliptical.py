@@ -2,14 +2,17 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from mglm.base.bounds import Bounds, Box, all_points, normal_scale, patterns
-from mglm.base.copula import columns, mass_below, replaced, sampler
+from mglm.base.copula import Copula, columns, mass_below, replaced, sampler
 from mglm.base.interval import POSITIVE, Interval
+from mglm.base.overrides import give_way, replaced_names
+from mglm.base.redefined import as_parent
 from mglm.base.structures import Correlated
 from mglm.copulas import exchangeable
 from mglm.copulas.vinecopulib import InVinecopulib
@@ -22,15 +25,24 @@ _CORRELATION = Interval(-1, 1)
 
 
 class Elliptical(Correlated, InVinecopulib):
+    def __init_subclass__(cls, **options: Any) -> None:
+        give_way(cls, Elliptical, ["box_log_likelihood_derivatives", "tail_dependence"], to=["law"])
+        if replaced_names(cls, Elliptical) & {"law", "sample"} == {"law"}:
+            raise MglmError(f"The subclass {cls.__name__} has its own law, so it needs its own sample too.")
+        super().__init_subclass__(**options)
+
     @abstractmethod
     def law(self) -> elliptic.Normal: ...
+
+    def pair(self, i: int, j: int, dim: int) -> Copula:
+        return type(self)(**{**self._fixed, "rho": self.matrix(dim)[i, j]})
 
     def kendall_tau(self) -> Any:
         return 2 / np.pi * np.arcsin(self.rho)
 
     def start_from_tau(self, tau: float) -> dict[str, float]:
         start = {"rho": np.sin(tau * np.pi / 2), "df": 8.0}
-        return {name: start[name] for name in self.parameters}
+        return {name: start[name] for name in self.parameters if name in start}
 
     def quantiles(self, sides: Box, lower: bool = False) -> Array:
         return np.array([self.law().of_score(s.lower_on(normal_scale) if lower else s.on(normal_scale)) for s in sides])
@@ -62,7 +74,8 @@ class Elliptical(Correlated, InVinecopulib):
 
     def cdf(self, u: Array) -> Array:
         u = columns(self, u)
-        return mass_below(lambda sides: self.box_log_likelihood(sides, 16_384 if u.shape[1] <= 1000 else 2048), u)
+        points = 16_384 if u.shape[1] <= 1000 else 2048
+        return mass_below(partial(as_parent(self).box_log_likelihood, points=points), u)
 
     @property
     def pair_correlation(self) -> Any:

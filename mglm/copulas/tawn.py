@@ -8,6 +8,7 @@ from mglm.base.bounds import Box
 from mglm.base.boxes.from_cdf import box_loglik
 from mglm.base.copula import BoxCopula, columns, replaced, sampler, uniforms
 from mglm.base.interval import Interval
+from mglm.base.redefined import as_parent
 from mglm.copulas.gumbel import Gumbel
 from mglm.copulas.vinecopulib import InVinecopulib
 from mglm.numerics import Array
@@ -59,11 +60,11 @@ class Tawn(BoxCopula, InVinecopulib):
         result[rows] = self.on_rows(rows)._density(first.upper[rows], second.upper[rows])
         for which, (side, other) in enumerate((sides, sides[::-1])):
             rows = np.flatnonzero(other.is_point & ~side.is_point)
-            given = self.on_rows(rows).log_conditional_cdf
+            given = as_parent(self).on_rows(rows).log_conditional_cdf
             high, low = (given(bound[rows], other.upper[rows], which) for bound in (side.upper, side.lower))
             result[rows] = log_subtract(high, low) - side.log_width[rows]
         rows = np.flatnonzero(~first.is_point & ~second.is_point)
-        result[rows] = box_loglik(self.on_rows(rows), [side.take(rows) for side in sides])
+        result[rows] = box_loglik(as_parent(self).on_rows(rows), [side.take(rows) for side in sides])
         return result
 
     def cdf(self, u: Array) -> Array:

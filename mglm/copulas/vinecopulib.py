@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mglm.base.copula import Copula
+from mglm.base.overrides import behaves_as
 from mglm.base.plugin import literal
 from mglm.errors import MglmError
 
@@ -23,7 +24,8 @@ class InVinecopulib(Copula):
         import pyvinecopulib as pv
 
         family = getattr(pv.BicopFamily, "indep" if self.name == "independence" else self.name, None)
-        if family is None:
+        built_in = next(cls for cls in type(self).__mro__ if cls.__module__.startswith(f"{__package__}."))
+        if family is None or self.name != getattr(built_in, "name", None) or not behaves_as(self, built_in):
             return super().to_pyvinecopulib()
         values = [getattr(self, name) for name in self.parameters]
         if values and np.shape(values[0]) == (2, 2):
@@ -88,7 +90,7 @@ def to_vinecop(edges: Sequence[Any]) -> Any:
             pairs[tree].append(bicop if edge.first == leaf else _transposed(bicop))
         left = [edge for edge in left if leaf not in edge.members]
     matrix[0, dim - 1] = matrix[0, dim - 2]
-    last = max((len(edge.given) for edge in edges if edge.copula.name != "independence"), default=0)
+    last = max((len(edge.given) for edge in edges if not edge.is_independent), default=0)
     return pv.Vinecop.from_structure(matrix=matrix, pair_copulas=pairs[: last + 1])
 
 

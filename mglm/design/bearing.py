@@ -20,9 +20,9 @@ from mglm.numerics import Array
 class Bearing:
     """How much each row bears on the intercept, on each level and on each numeric term of some designs."""
 
-    def __init__(self, designs: Sequence[Design], with_fused: bool = True, with_credibility: bool = False) -> None:
+    def __init__(self, designs: Sequence[Design], with_credibility: bool = False) -> None:
         # A thin level under credibility has the error of its prior.
-        left_out = [name for name, is_kept in (("credibility", with_credibility), ("fuse", with_fused)) if not is_kept]
+        left_out = () if with_credibility else ("credibility",)
         terms = ((design.owner, term) for design in designs for term in design.terms if term.learning not in left_out)
         self.terms = list({t.text: (owner, t) for owner, t in terms if not any(x.knots for x in t.covariates)}.values())
         self.edges = np.cumsum([0, *(prod(factor.size for factor in term.factors) for _, term in self.terms)])
@@ -40,6 +40,11 @@ class Bearing:
         lengths = np.zeros(rows + 1, np.intp)
         lengths[1:][slice(None) if index is None else index] = shape[1]
         return sparse.csr_array((values.ravel(), columns.ravel(), lengths.cumsum()), (rows, self.size))
+
+    @property
+    def is_fused(self) -> Array:
+        """Which columns are the levels of a fused term."""
+        return np.repeat(np.array([term.learning == "fuse" for _, term in self.terms], bool), np.diff(self.edges))
 
     def overall(self, values: Array) -> float:
         """The intercept's, or infinity."""

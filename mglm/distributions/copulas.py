@@ -8,8 +8,10 @@ import numpy as np
 from mglm.base.archimedean import Archimedean
 from mglm.base.bounds import Atoms, Bounds, Box, unobserved
 from mglm.base.copula import Copula, row_parameters, uniforms
+from mglm.base.overrides import behaves_as
+from mglm.base.redefined import is_redefined
 from mglm.copulas.compiled import log_likelihood
-from mglm.copulas.elliptical import Elliptical
+from mglm.copulas.elliptical import Elliptical, Gaussian, Student
 from mglm.copulas.independence import Independence
 from mglm.copulas.rotation import Rotated, unrotated
 from mglm.copulas.vines.draws import draw
@@ -19,12 +21,18 @@ from mglm.numerics import Array
 
 
 def is_independence(copula: Copula) -> bool:
-    return isinstance(unrotated(copula), Independence)
+    return behaves_as(unrotated(copula), Independence)
 
 
 def is_elliptical(copula: Copula) -> bool:
-    """Shortcuts stand for the elliptical likelihood, so a subclass that has its own is not."""
-    return type(copula).box_log_likelihood is Elliptical.box_log_likelihood
+    """Shortcuts stand for the elliptical likelihood, so a subclass that overrides a method is not."""
+    return behaves_as(copula, Gaussian) or behaves_as(copula, Student)
+
+
+def _has_same_margins(copula: Copula) -> bool:
+    """Return whether any of the responses have, among themselves, the same copula as all of them have."""
+    inner = unrotated(copula)
+    return isinstance(inner, Archimedean) and not is_redefined(inner)
 
 
 def is_vine(copula: Copula) -> bool:
@@ -52,7 +60,7 @@ def marginal_likelihood(copula: Copula, dim: int, sides: Mapping[int, Bounds]) -
     size = next(iter(sides.values())).size
     if len(sides) < 2:
         return np.zeros(size)
-    if len(sides) == dim == 2 or isinstance(unrotated(copula), Archimedean):
+    if len(sides) == dim == 2 or _has_same_margins(copula):
         return log_likelihood(copula, [sides[i] for i in sorted(sides)])
     box = [sides.get(i) or unobserved(size) for i in range(dim)]
     if not isinstance(vine := unrotated(copula), Vine):

@@ -6,13 +6,23 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from mglm import registry
-from mglm.base.family import ExponentialFamily, Family, fixed, has_dispersion, is_scaled, variance_parameters
+from mglm.base.family import (
+    ExponentialFamily,
+    Family,
+    fixed,
+    follows_variance,
+    has_dispersion,
+    is_scaled,
+    trial_responses,
+    variance_parameters,
+)
 from mglm.base.interval import REAL, UNIT, from_free, to_free
 from mglm.errors import MglmError
 from mglm.numerics import Array
-from mglm.numerics.special import stirling_gap, stirling_gap_derivatives, sum_log, weighted_sum
+from mglm.numerics.special import log_factorial, log_ways, stirling_gap, stirling_gap_derivatives, sum_log, weighted_sum
 
 # How far each parameter is moved to see whether the mean depends on it, where its range is the whole line.
 _TRIAL_MOVES = (-0.4, 0.6)
@@ -103,11 +113,12 @@ _POWER_LAWS = {
 class Traits:
     def __init__(self, family: Family) -> None:
         self.family: Any = family
-        self.has_dispersion, self.variance_parameters = has_dispersion(family), variance_parameters(family)
+        self.has_dispersion = has_dispersion(family)
         self.is_scaled = is_scaled(family)
-        self.has_variance = isinstance(family, ExponentialFamily)
         self.transform = None if family.response_link is None else registry.link(family.response_link)
-        self.power = family.variance_power if isinstance(family, ExponentialFamily) else None
+        self.has_variance = follows_variance(family, self.statistic)
+        self.variance_parameters = variance_parameters(family) if self.has_variance else ()
+        self.power: float | None = self.family.variance_power if self.has_variance else None
         self.has_atoms = family.discrete or family.zero_mass
 
     @property
@@ -131,7 +142,24 @@ class Traits:
         """Then its likelihood comes from the link's log μ and log(1 − μ), since μ itself rounds to 1."""
         family, mu = self.family, np.array([0.1, 0.6])
         counts = self.has_variance and family.discrete and family.mu_range == UNIT and not family.parameters
-        return bool(counts and family.exposure_law == "trials" and np.allclose(family.variance(mu), mu * (1 - mu)))
+        if not (counts and family.exposure_law == "trials" and np.allclose(family.variance(mu), mu * (1 - mu))):
+            return False
+        y = np.array([0.0, 1.0, 0.0, 2.0, 5.0, 70.0])
+        trials = np.array([1.0, 1.0, 5.0, 5.0, 5.0, 200.0])
+        expected = log_ways(y, trials) + y * np.log(0.3) + (trials - y) * np.log(0.7)
+        return _agree(family.logpdf(y, np.full(y.size, 0.3), trials=trials), expected)
+
+    @cached_property
+    def is_poisson(self) -> bool:
+        """Whether the probabilities and the deviance prove to be a Poisson's, whose sums have a kernel."""
+        family = self.family
+        if not (self.power == 1 and family.discrete and family.exposure_law == "rate" and not family.parameters):
+            return False
+        y = trial_responses(family)
+        mu = 0.3 + y / 2
+        with np.errstate(all="ignore"):
+            has_probabilities = _agree(family.logpdf(y, mu), y * np.log(mu) - mu - log_factorial(y))
+            return has_probabilities and _agree(family.deviance(y, mu), 2 * (special.xlogy(y, y / mu) - y + mu))
 
     @property
     def has_derivatives(self) -> bool:
@@ -155,7 +183,7 @@ class Traits:
         family = self.family
         if self.transform is not None:
             return False
-        if type(family).mean is ExponentialFamily.mean:
+        if self.has_variance and type(family).mean is ExponentialFamily.mean:
             return True
         trials = [self.usual]
         for name, interval in family.parameters.items():
@@ -242,14 +270,26 @@ class Traits:
             base -= sum_log(slope, count)
         return convex, base
 
-    @property
+    @cached_property
     def is_normal(self) -> bool:
-        return self.power == 0 and self.family.mu_range == REAL and self.power_law is not None
+        """Whether the density and the cdf prove to be those of a normal distribution, of y or of its transform."""
+        if not (self.power == 0 and self.family.mu_range == REAL and self.power_law is not None):
+            return False
+        scores = np.array([-2.5, -0.4, 0.3, 3.0])
+        mu = np.array([4.0, 1.0, 0.5, 2.0])
+        y = self.response(mu + scores / 2)
+        # Under a transform that falls, the cdf is the normal's survival function.
+        levels = self.family.cdf(y, mu, dispersion=0.25)
+        return _agree(levels, special.ndtr(scores)) or _agree(levels, special.ndtr(-scores))
 
     @property
     def has_pivot(self) -> bool:
         """Whether some function of y has the same law for every μ, so that one table serves every row."""
         return self.is_normal or (self.family.scale_family and not self.has_atoms and self.family.support.low == 0)
+
+
+def _agree(values: Array, expected: Array) -> bool:
+    return bool(np.allclose(values, expected, rtol=1e-8, atol=1e-10))
 
 
 def traits(family: Family) -> Traits:

@@ -30,7 +30,7 @@ class Gamma(ExponentialFamily):
         return 2 * (ratio - 1 - np.log(ratio))
 
     def logpdf(self, y: Array, mu: Array, dispersion: Any) -> Array:
-        return stirling_gap(1 / dispersion) - np.log(y) - self.deviance(y, mu) / (2 * dispersion)
+        return stirling_gap(1 / dispersion) - np.log(y) - Gamma.deviance(self, y, mu) / (2 * dispersion)
 
     def logpdf_derivatives(self, by: str, y: Array, mu: Array, /, dispersion: Any) -> tuple[Array, Array]:
         if by == "mu":
@@ -38,7 +38,7 @@ class Gamma(ExponentialFamily):
             return (y - mu) / unit, (mu - 2 * y) / (unit * mu)
         shape = 1 / dispersion
         slope, bend = stirling_gap_derivatives(shape)
-        first = (self.deviance(y, mu) / 2 - slope) * shape**2
+        first = (Gamma.deviance(self, y, mu) / 2 - slope) * shape**2
         return first, bend * (shape**2) ** 2 - 2 * shape * first
 
     def cdf(self, y: Array, mu: Array, dispersion: Any) -> Array:

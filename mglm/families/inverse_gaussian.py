@@ -26,13 +26,15 @@ class InverseGaussian(ExponentialFamily):
         return (y / mu - 1) ** 2 / y
 
     def logpdf(self, y: Array, mu: Array, dispersion: Any) -> Array:
-        return -0.5 * (np.log(2 * np.pi * dispersion) + 3 * np.log(y) + self.deviance(y, mu) / dispersion)
+        return -0.5 * (
+            np.log(2 * np.pi * dispersion) + 3 * np.log(y) + InverseGaussian.deviance(self, y, mu) / dispersion
+        )
 
     def logpdf_derivatives(self, by: str, y: Array, mu: Array, /, dispersion: Any) -> tuple[Array, Array]:
         if by == "mu":
-            unit = dispersion * self.variance(mu)
+            unit = dispersion * (mu * mu * mu)
             return (y - mu) / unit, (2 * mu - 3 * y) / (unit * mu)
-        scaled = self.deviance(y, mu) / dispersion
+        scaled = InverseGaussian.deviance(self, y, mu) / dispersion
         return (scaled - 1) / (2 * dispersion), (0.5 - scaled) / dispersion**2
 
     def cdf(self, y: Array, mu: Array, dispersion: Any) -> Array:

@@ -92,6 +92,10 @@ class Tweedie(ExponentialFamily):
         start = np.maximum(special.gammaincinv(1 / spread, above) * spread, 1e-12) * mu / positive
         return generic.quantile(self, p, mu, {"power": power, "dispersion": dispersion}, start)
 
+    def poisson_gamma(self, mu: Array, /, power: Any, dispersion: Any) -> tuple[Array, Any, Array]:
+        _, _, rate, inverse_scale, shape = compound(np.ones(np.shape(mu)), mu, power, dispersion)
+        return rate, shape, 1 / inverse_scale
+
 
 def compound(y: Array, mu: Array, power: Any, dispersion: Any) -> tuple[tuple[int, ...], Array, Array, Array, Any]:
     """The shape to return; flat arrays of y, the Poisson rate, and y in units of the gamma scale; the gamma shape."""

@@ -1,7 +1,7 @@
 """Checks of each hook that a copula may override, against what follows from its definition alone."""
 
 from collections.abc import Iterator
-from itertools import product
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,9 @@ from mglm.base.parameters import names_of, ranges_of, start_of, values_of
 from mglm.copulas.rotation import unrotated
 from mglm.distributions.copulas import is_vine
 from mglm.errors import MglmError
+from mglm.estimation.dependence.structures.pairs import cdf_of_pair
 from mglm.testing.comparing import agree, require
-from mglm.testing.members import GRID, box_masses, cases, examples, member
+from mglm.testing.members import GRID, box_masses, cases, dimensions, examples, member
 
 # Each column is a box. The first three have only intervals; the rest have a point, or a side that is not observed.
 _LOWER = np.array([[0, 0.2, 0.7, 0.4, 0.3, 0], [0, 0, 0.6, 0.5, 0.6, 0.2], [0.1, 0, 0.5, 0, 0, 0.3]])
@@ -26,9 +27,10 @@ _POINTS = np.array([[0.05, 0.4, 0.7, 0.9], [0.1, 0.6, 0.3, 0.95], [0.2, 0.5, 0.6
 
 def _boxes(dim: int) -> Iterator[Box]:
     """Points, intervals, and both together: a fast path may take any of them apart."""
-    yield [Bounds(np.log(u)) for u in _POINTS[:dim]]
+    sides = np.arange(dim) % len(_POINTS)
+    yield [Bounds(np.log(u)) for u in _POINTS[sides]]
     for count in (3, None):
-        yield [Bounds(*np.log(ends)) for ends in zip(_LOWER[:dim, :count], _UPPER[:dim, :count], strict=True)]
+        yield [Bounds(*np.log(ends)) for ends in zip(_LOWER[sides, :count], _UPPER[sides, :count], strict=True)]
 
 
 def _overrides(copula: Copula, hook: str, base: type = Copula) -> bool:
@@ -41,7 +43,7 @@ def _of_pair(value: Any) -> Any:
 
 
 def tau_matches_cdf(copula: Copula) -> None:
-    for example in examples(copula, 2):
+    for example in examples(copula, 2) if _overrides(copula, "kendall_tau") else ():
         mistake = f"for {example}, kendall_tau disagrees with cdf"
         agree(_of_pair(example.kendall_tau()), Copula.kendall_tau(example), 5e-3, mistake)
 
@@ -58,8 +60,17 @@ def tails_match_cdf(copula: Copula) -> None:
             agree(_of_pair(found), expected, 0.01 + 6 * move, mistake)
 
 
+def _check_pairs(example: Copula, dim: int, tolerance: float) -> None:
+    points = _POINTS[:2].T
+    for i, j in combinations(range(dim), 2):
+        if (pair := example.pair(i, j, dim)) is not None:
+            mistake = f"for {example}, pair({i}, {j}, {dim}) is not the copula of those two responses"
+            agree(pair.cdf(points), cdf_of_pair(example, i, j, dim, points), tolerance, mistake)
+
+
 def likelihood_matches_cdf(copula: Copula) -> None:
     for example, dim, tolerance in cases(copula):
+        _check_pairs(example, dim, tolerance)
         # Beyond its first tree, a vine is conditioned on whole intervals, which its cdf knows nothing of.
         if dim == 2 or not is_vine(copula):
             for box in list(_boxes(dim))[: 3 if dim == 2 else 2]:
@@ -75,7 +86,7 @@ def likelihood_matches_cdf(copula: Copula) -> None:
 def derivatives_match_likelihood(copula: Copula) -> None:
     for example, dim, _ in cases(unrotated(copula)):
         names = names_of(example, dim)
-        if names != list(example.parameters):
+        if len(set(names)) < len(names) or is_vine(example):
             continue
         for name, value, interval in zip(names, values_of(example, dim), ranges_of(example, dim), strict=True):
             h = 1e-3 * free_slope(interval, value)
@@ -127,15 +138,20 @@ def logs_match_generator(copula: Copula) -> None:
 def start_is_near_its_tau(copula: Copula) -> None:
     """For the τ of members of the family, so that each is within its reach."""
     family = unrotated(copula)
-    given = values_of(family, 2)
-    if not _overrides(family, "start_from_tau") or not np.isnan(given).all():
+    if not _overrides(family, "start_from_tau") or 2 not in dimensions(family):
         return
-    names = list(family.parameters)
-    require(sorted(family.start_from_tau(0.3)) == sorted(names), f"start_from_tau must give exactly {names}.")
+    given = values_of(family, 2)
+    if not np.isnan(given).all():
+        return
+    ranges = family.parameter_ranges(2)
+    names = list(ranges)
+    has_fixed_names = ranges.keys() == family.parameters.keys()
+    started = family.start_from_tau(0.3).keys()
+    require(started == ranges.keys() or not has_fixed_names, f"start_from_tau must give exactly {names}.")
     for z in (-0.6, 0.9):
         tau = member(family, np.full(given.size, z), 2).kendall_tau()
         start = family.start_from_tau(tau)
-        in_range = [family.parameters[name].contains(start[name]) for name in names]
+        in_range = [family.parameters.get(name, ranges[name]).contains(start[name]) for name in started & ranges.keys()]
         require(in_range, f"start_from_tau({tau:.3g}) is {start}, which is out of range.")
         found = member(family, start_of(family, tau, 2), 2).kendall_tau()
         # Above a half, a start may stay behind: it is only a start.
@@ -153,14 +169,25 @@ def ranges_hold_copulas(copula: Copula) -> None:
             ranges = family.parameter_ranges(dim)
         except MglmError:
             continue
-        require(sorted(ranges) == sorted(family.parameters), f"parameter_ranges({dim}) must name every parameter.")
+        # A parameter that this dimension lacks must at least belong to a larger one.
+        missing = family.parameters.keys() - ranges.keys() - _names_of_more_responses(family)
+        require(not missing, f"parameter_ranges({dim}) must name every parameter.")
         for name, own in ranges.items():
-            whole = family.parameters[name]
+            whole = family.parameters.get(name, own)
             require(
                 whole.low <= own.low < own.high <= whole.high, f"parameter_ranges({dim}) takes {name} beyond {whole}."
             )
         for z in (-3.0, 2.0):
             _check_member(family, z, dim)
+
+
+def _names_of_more_responses(family: Copula) -> set[str]:
+    """Return the parameters for as many responses as there are `parameters`, if they grow with the responses."""
+    try:
+        most = family.parameter_ranges(max(len(family.parameters), 3))
+        return set(most) if len(most) > len(family.parameter_ranges(2)) else set()
+    except MglmError:
+        return set()
 
 
 def _check_member(family: Copula, z: float, dim: int) -> None:

@@ -8,13 +8,14 @@ from scipy import special
 from mglm.base.archimedean import Archimedean, generator_of
 from mglm.base.bounds import Bounds
 from mglm.base.copula import Copula
+from mglm.base.parameters import names_of
 from mglm.data.source import Memory
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.estimation.dependence.structure import estimate_of
 from mglm.numerics.quadrature import gauss_legendre
 from mglm.testing import copula_hooks
 from mglm.testing.comparing import agree, require
-from mglm.testing.members import GRID, box_masses, cases, examples
+from mglm.testing.members import GRID, box_masses, cases, dimensions, examples
 
 _NEAR_ONE = 1 - 1e-12
 
@@ -49,10 +50,10 @@ def margins_are_uniform(copula: Copula) -> None:
 
 
 def density_integrates_to_cdf(copula: Copula) -> None:
-    nodes, weights = gauss_legendre(30)
     for example, dim, tolerance in cases(copula):
+        nodes, weights = gauss_legendre(30 if dim <= 3 else 12)
         unit, weight = np.array(list(product(nodes, repeat=dim))), np.prod(list(product(weights, repeat=dim)), axis=1)
-        low = np.array([[0.1, 0.15, 0.2], [0.55, 0.1, 0.3], [0.6, 0.65, 0.5]])[:, :dim]
+        low = np.array([[0.1, 0.15, 0.2, 0.25], [0.55, 0.1, 0.3, 0.4], [0.6, 0.65, 0.5, 0.55]])[:, :dim]
         found = [weight @ np.exp(example.logpdf(corner + 0.3 * unit)) * 0.3**dim for corner in low]
         mistake = f"for {example}, exp(logpdf) does not integrate to the mass that cdf gives a box"
         agree(found, box_masses(example, low, low + 0.3), 10 * tolerance if dim == 2 else tolerance, mistake)
@@ -72,11 +73,14 @@ def samples_match_cdf(copula: Copula) -> None:
 
 
 def parameters_are_recovered(copula: Copula) -> None:
-    example = examples(copula, 2)[-1]
-    sides = tuple(Bounds(np.log(np.clip(u, 1e-10, 1 - 1e-10))) for u in example.sample(2000, 2, seed=3).T)
-    estimate = estimate_of(
-        copula, PseudoObservations(Memory([UniformBlock(sides, None)]), ("a", "b"), 2000, 2000, True)
-    )
+    # Two responses may be too few to tell the parameters of each apart.
+    dims = dimensions(copula)
+    is_growing = len(set(names_of(copula, dims[-1]))) > len(set(names_of(copula, dims[0])))
+    dim = dims[-1] if is_growing else dims[0]
+    example = examples(copula, dim)[-1]
+    sides = tuple(Bounds(np.log(np.clip(u, 1e-10, 1 - 1e-10))) for u in example.sample(2000, dim, seed=3).T)
+    source = Memory([UniformBlock(sides, None)])
+    estimate = estimate_of(copula, PseudoObservations(source, tuple("abcd"[:dim]), 2000, 2000, True))
     gain = estimate.loglik - example.box_log_likelihood(sides).sum()
     mistake = f"2,000 draws of {example} were fitted as {estimate.copula}, a gain of {gain:.3g} in log-likelihood."
     require(-1e-2 < gain < 12 + len(estimate.free), mistake)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mglm.base import generic
 from mglm.base.family import ExponentialFamily, Family, fixed, has_dispersion
@@ -18,6 +19,9 @@ from mglm.numerics.quadrature import adaptive_integral, outward_integral
 from mglm.testing.comparing import agree, require
 
 _LEVELS = np.array([1e-6, 1e-3, 0.05, 0.3, 0.6, 0.9, 0.999, 1 - 1e-6])
+# A response that is nearer than this share of its size to an end of the support has too few digits to be checked.
+# Where the density is unbounded at that end, much of the probability can lie there.
+_NEAREST_TO_AN_END = 1e-6
 
 
 def _cases(family: Family) -> Iterator[tuple[float, dict[str, float], str]]:
@@ -61,7 +65,38 @@ def _grid(family: Family, mu: float, parameters: dict[str, float]) -> Array:
     """Responses across the whole distribution, found from the cdf alone."""
     _require_reach(family, mu, parameters)
     atom = _atom(family, mu, parameters)
-    return generic.quantile(family, atom + (1 - atom) * _LEVELS, np.array(mu), parameters)
+    y = generic.quantile(family, atom + (1 - atom) * _LEVELS, np.array(mu), parameters)
+    return y if family.discrete else np.clip(y, *_resolved_range(family))
+
+
+def _scale_at(family: Family, end: float) -> float:
+    """Return the size of the numbers that a finite end of the support is worked out with."""
+    width = family.support.high - family.support.low
+    return max(abs(end), width if np.isfinite(width) else 0.0)
+
+
+def _resolved_range(family: Family) -> tuple[float, float]:
+    """Return the part of the support in which a response's distance from either end keeps its digits."""
+    low = family.support.low
+    high = family.support.high
+    return (
+        low + _NEAREST_TO_AN_END * _scale_at(family, low) if np.isfinite(low) else low,
+        high - _NEAREST_TO_AN_END * _scale_at(family, high) if np.isfinite(high) else high,
+    )
+
+
+def _mass_beyond(family: Family, y: float, end: float, mu: float, parameters: dict[str, float]) -> float:
+    """Return a generous estimate of the probability between a finite end and a response that is very near to it.
+
+    The density is taken to follow a power of the distance from the end.
+    """
+    if family.discrete or not np.isfinite(end):
+        return 0.0
+    gap = abs(y - end)
+    distances = max(gap, 1e-12 * _scale_at(family, end)) * np.array([1e3, 1.0])
+    far, near = np.exp(_call(family.logpdf, end + np.sign(y - end) * distances, mu, parameters)) * distances
+    exponent = np.log(far / near) / np.log(1e3)
+    return float(2 * near / exponent * (gap / distances[1]) ** exponent) if exponent > 0 else 0.0
 
 
 def _between(family: Family, y: Array, mu: float, parameters: dict[str, float], order: int = 0) -> Array:
@@ -94,12 +129,14 @@ def cdf_rises_from_0_to_1(family: Family) -> None:
         p = _call(family.cdf, y, mu, parameters)
         require((p >= 0) & (p <= 1 + 1e-12), f"at {at}, cdf is NaN or outside [0, 1] somewhere in the support.")
         require(np.diff(p) >= -1e-12, f"at {at}, cdf falls as y rises. Is it the survival function?")
-        agree(p[-1], 1, 1e-5, f"at {at}, cdf does not reach 1")
+        below = _mass_beyond(family, y[0], family.support.low, mu, parameters)
+        above = _mass_beyond(family, y[-1], family.support.high, mu, parameters)
+        agree(p[-1], 1, 1e-5 + above, f"at {at}, cdf does not reach 1")
         if not family.discrete:
             agree(
                 p[0],
                 _atom(family, mu, parameters),
-                1e-5,
+                1e-5 + below,
                 f"at {at}, cdf does not start from 0, or from the mass at zero",
             )
 
@@ -129,9 +166,12 @@ def quantile_inverts_cdf(family: Family) -> None:
                 f"at {at}, quantile is not the least y with cdf(y) ≥ p.",
             )
         else:
-            agree(
-                reached, np.maximum(_LEVELS, _atom(family, mu, parameters)), 1e-8, f"at {at}, cdf(quantile(p)) is not p"
-            )
+            wanted = np.maximum(_LEVELS, _atom(family, mu, parameters))
+            low, high = _resolved_range(family)
+            # Next to an end, the quantile need only be there too.
+            at_ends = _call(family.cdf, np.clip(y, low, high), mu, parameters)
+            is_at_an_end = ((y < low) & (wanted <= at_ends)) | ((y > high) & (wanted >= at_ends))
+            agree(np.where(is_at_an_end, wanted, reached), wanted, 1e-8, f"at {at}, cdf(quantile(p)) is not p")
 
 
 def _expected_mean(family: Family, y: Array, mu: float, parameters: dict[str, float], own: Array) -> Any:
@@ -146,6 +186,17 @@ def _expected_mean(family: Family, y: Array, mu: float, parameters: dict[str, fl
     )
 
 
+def _check_poisson_gamma(family: Family, y: Array, mu: float, parameters: dict[str, float], at: str) -> None:
+    compound = family.poisson_gamma(np.array([mu]), **parameters)
+    if compound is None:
+        return
+    rate, shape, scale = (float(np.ravel(value)[0]) for value in compound)
+    counts = np.arange(1, rate + 10 * np.sqrt(rate) + 30)[:, None]
+    chances = np.exp(counts * np.log(rate) - rate - special.gammaln(counts + 1))
+    cdf = np.exp(-rate) + (chances * special.gammainc(counts * shape, y / scale)).sum(axis=0)
+    agree(cdf, _call(family.cdf, y, mu, parameters), 1e-7, f"at {at}, poisson_gamma disagrees with cdf")
+
+
 def overrides_match_defaults(family: Family) -> None:
     for mu, parameters, at in _cases(family):
         y, one = _grid(family, mu, parameters), np.array([mu])
@@ -154,6 +205,7 @@ def overrides_match_defaults(family: Family) -> None:
         mean = family.mean(one, **parameters)
         if (expected := _expected_mean(family, y, mu, parameters, mean)) is not None:
             agree(mean, expected, 1e-5, f"at {at}, mean is not the density's", 1e-3)
+        _check_poisson_gamma(family, y, mu, parameters, at)
         if family.scale_family:
             scaled = _call(family.cdf, 3 * y, 3 * mu, parameters)
             agree(
@@ -166,7 +218,7 @@ def overrides_match_defaults(family: Family) -> None:
 
 def variance_matches_density(family: Family) -> None:
     """In an exponential family the score of μ is (y − μ)/φV(μ). Other families have no variance function to check."""
-    if not isinstance(family, ExponentialFamily):
+    if not (isinstance(family, ExponentialFamily) and traits(family).has_variance):
         return
     for mu, parameters, at in _cases(family):
         y, h = _grid(family, mu, parameters)[1:-1], 1e-5 * free_slope(family.mu_range, mu)
@@ -214,6 +266,11 @@ def parameters_are_recovered(family: Family) -> None:
     rng, level = np.random.default_rng(1), np.arange(4000) % 2
     means = from_free(family.mu_range, to_free(family.mu_range, mu) - 0.5 * level)
     y = family.direct_draw(rng, means, **parameters)
+    if not family.discrete:
+        # A draw may round to an open end, which no response can take.
+        support = family.support
+        ends = ((support.low, np.inf), (support.high, -np.inf))
+        y = np.clip(y, *(end if support.contains(end) else np.nextafter(end, inwards) for end, inwards in ends))
     fit = Margin("y ~ C(level)", family, estimator="mle").fit(pd.DataFrame({"y": y, "level": level}))
     # Twice the gain over the truth is a chi-square with a few degrees of freedom.
     gain = fit.loglik - family.logpdf(y, means, **parameters).sum()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mglm.base.copula import Copula, check_dim
-from mglm.base.parameters import values_of
+from mglm.base.parameters import names_of, values_of
 from mglm.copulas.independence import Independence
 from mglm.copulas.rotation import rotate
 from mglm.copulas.vinecopulib import edges_of_matrix, is_foreign
@@ -48,7 +48,7 @@ def _edge(
     try:
         family, edge = families[name], trees.placed(first, second, given)
         check_family(family)
-        copula = rotate(type(family)(**dict(zip(family.parameters, values, strict=True))), rotation)
+        copula = rotate(type(family)(**dict(zip(names_of(family, 2), values, strict=True))), rotation)
     except MglmError:
         raise
     except (TypeError, ValueError, KeyError):

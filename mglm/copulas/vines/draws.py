@@ -52,7 +52,7 @@ def draw(edges: Sequence[Edge], independent: Array, rows: Array, margins: Sequen
         rare = np.flatnonzero(~quiet)
         log_u = log_p[rare]
         for edge, which in reversed(links):
-            if edge.copula.name != "independence":
+            if not edge.is_independent:
                 other = known[edge.inputs[1 - which]].take(states[rare])
                 log_u = conditional_quantile(edge.copula, log_u, other, which)
         uniforms[response, rare] = np.exp(log_u)

@@ -8,8 +8,11 @@ import numpy as np
 
 from mglm.base.bounds import Bounds, Box
 from mglm.base.copula import Copula
+from mglm.base.overrides import behaves_as
 from mglm.base.parameters import values_of
 from mglm.copulas.compiled import log_conditional
+from mglm.copulas.independence import Independence
+from mglm.copulas.rotation import unrotated
 
 # A response, and the responses that it is conditioned on.
 Conditional = tuple[int, frozenset[int]]
@@ -36,6 +39,10 @@ class Edge:
         return getattr(self.copula, "rotation", 0)
 
     @property
+    def is_independent(self) -> bool:
+        return behaves_as(unrotated(self.copula), Independence)
+
+    @property
     def members(self) -> frozenset[int]:
         return self.given | {self.first, self.second}
 
@@ -54,7 +61,7 @@ class Edge:
     def conditional(self, pair: Box, which: int) -> Bounds:
         """One side given the other: each bound x becomes P(U ≤ x | the other side)."""
         side, other = pair[which], pair[1 - which]
-        if self.copula.name == "independence":
+        if self.is_independent:
             return side
         upper = log_conditional(self.copula, side.upper, other, which)
         lower = upper if side.all_points else np.minimum(log_conditional(self.copula, side.lower, other, which), upper)
@@ -73,7 +80,8 @@ class Conditionals:
             edge, which = self._makers[wanted]
             pair = self.pair(edge)
             # As with the scores, the first result is kept for the calls in which this edge has not moved.
-            kept, key = pair[0].remember(("conditional", pair[1], which), dict), str(edge.copula)
+            kept = pair[0].remember(("conditional", pair[1], which), dict)
+            key = (type(unrotated(edge.copula)), str(edge.copula))
             self._known[wanted] = kept[key] if key in kept else edge.conditional(pair, which)
             if not kept:
                 kept[key] = self._known[wanted]

@@ -10,6 +10,7 @@ import numpy as np
 from mglm.base.bounds import Atoms, Box
 from mglm.base.copula import Copula, columns, sampler
 from mglm.base.interval import Interval
+from mglm.base.parameters import names_of
 from mglm.base.structures import Composite
 from mglm.copulas.vinecopulib import to_vinecop
 from mglm.copulas.vines import trees
@@ -95,7 +96,7 @@ class Vine(Composite):
         return {}
 
     def labels(self, names: Sequence[str]) -> list[str]:
-        return [f"{name}[{edge.label(names)}]" for edge in self.edges for name in edge.copula.parameters]
+        return [f"{name}[{edge.label(names)}]" for edge in self.edges for name in names_of(edge.copula, 2)]
 
     def with_parts(self, parts: Sequence[Copula]) -> Copula:
         return Vine(pairs=[replace(edge, copula=part) for edge, part in zip(self.edges, parts, strict=True)])
@@ -149,7 +150,7 @@ class Vine(Composite):
 
     def box_log_likelihood(self, sides: Box) -> Array:
         known = Conditionals(self.edges, sides)
-        active = (edge for edge in self.edges if edge.copula.name != "independence")
+        active = (edge for edge in self.edges if not edge.is_independent)
         return sum((edge.copula.box_log_likelihood(known.pair(edge)) for edge in active), np.zeros(sides[0].size))
 
     @sampler

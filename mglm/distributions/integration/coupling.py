@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from mglm.base.bounds import EDGE, Bounds, normal_scale
-from mglm.base.copula import BoxCopula, Copula
+from mglm.base.copula import Copula, works_in_logs
 from mglm.copulas.elliptical import Elliptical
 from mglm.copulas.rotation import unrotated
 from mglm.distributions.copulas import is_elliptical, is_independence, is_vine, marginal_likelihood, with_conditions
@@ -187,7 +187,7 @@ class Coupling:
             np.zeros((size, count)),
         )
         # A plain copula takes uniforms themselves, which have no digits near 1.
-        sides, edge = {}, 1e-300 if isinstance(unrotated(copula), BoxCopula) else EDGE
+        sides, edge = {}, 1e-300 if works_in_logs(unrotated(copula)) else EDGE
         for i, own in ranges.items():
             low, high = own.tails
             if own.role != Role.DRAWN:

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from mglm.base.contrast import Contrast
-from mglm.base.family import ExponentialFamily, Family, has_dispersion, is_scaled
+from mglm.base.family import Family, has_dispersion, is_scaled
 from mglm.base.interval import holds_all
 from mglm.base.link import Link
 from mglm.data.block import Block
@@ -145,7 +145,7 @@ class GlmSpec:
     @property
     def has_deviance(self) -> bool:
         """Whether every response is an exact value, with the mean μ and a known variance."""
-        return isinstance(self.family, ExponentialFamily) and self.censored is None and not self.is_truncated
+        return traits(self.family).has_variance and self.censored is None and not self.is_truncated
 
     @property
     def by_variance(self) -> bool:

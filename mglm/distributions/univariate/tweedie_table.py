@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from mglm.distributions.univariate.parametric import Parametric
-from mglm.families.tweedie import Tweedie, compound, positive_quantile
+from mglm.families.tweedie import positive_quantile
 from mglm.numerics import Array
 from mglm.numerics.tables import bicubic
 
@@ -50,9 +50,13 @@ class TweedieTable:
     """For a block of rows, each of which will be drawn so many times."""
 
     def __init__(self, law: Parametric, draws: float) -> None:
-        _, _, rate, unit, alpha = compound(np.ones(law.mu.size), law.mu, **law.parameters)
-        self.rate, self.alpha = rate, float(alpha)
-        self.chance, self.scale = -np.expm1(-rate), (1.0 if law.scale is None else law.scale) / unit
+        compound = law.family.poisson_gamma(law.mu, **law.parameters)
+        assert compound is not None
+        rate, alpha, gamma_scale = compound
+        self.rate = rate
+        self.alpha = float(alpha)
+        self.chance = -np.expm1(-rate)
+        self.scale = gamma_scale if law.scale is None else gamma_scale * law.scale
         level = np.log(np.where(rate > 0, rate, 1e-300))
         starts, index = np.unique(np.floor(level), return_inverse=True)
         wanted = draws * np.bincount(index, np.nan_to_num(self.chance)) > _WORTH_A_PANEL
@@ -65,7 +69,13 @@ class TweedieTable:
 
     @staticmethod
     def suits(law: Parametric) -> bool:
-        return type(law) is Parametric and type(law.family) is Tweedie and not np.ndim(law.parameters["power"])
+        """Return whether the family is a Poisson sum of gammas whose shape is the same on every row."""
+        if type(law) is not Parametric:
+            return False
+        first = law.take(slice(1))
+        with np.errstate(all="ignore"):
+            compound = law.family.poisson_gamma(first.mu, **first.parameters)
+        return compound is not None and not np.ndim(compound[1])
 
     def at_scores(self, scores: Array, rows: Array) -> Array:
         """Return the amounts that have these normal scores, given a claim. The scores and rows broadcast together."""

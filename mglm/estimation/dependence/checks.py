@@ -5,8 +5,10 @@ from functools import partial
 
 import numpy as np
 
+from mglm.base.copula import Copula
 from mglm.base.interval import Interval, free_slope
-from mglm.base.parameters import labels_of, ranges_of, values_of
+from mglm.base.parameters import labels_of, names_of, ranges_of, values_of
+from mglm.distributions.copulas import is_vine
 from mglm.errors import listing
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations
@@ -23,7 +25,7 @@ def with_undetermined(estimate: CopulaEstimate, observations: PseudoObservations
     copula, dim = estimate.copula, observations.dim
     free = [i for i in estimate.free if i not in estimate.held]
     # Continuous rows always determine one parameter, or a matrix of correlations.
-    if not free or estimate.formula or (observations.all_points and len(copula.parameters) == 1):
+    if not free or estimate.formula or (observations.all_points and _has_one_parameter(copula, dim)):
         return estimate
     values, ranges = values_of(copula, dim), ranges_of(copula, dim)
     unit = np.array([_useless_error(ranges[i], values[i]) / free_slope(ranges[i], values[i]) for i in free])
@@ -52,6 +54,10 @@ def with_undetermined(estimate: CopulaEstimate, observations: PseudoObservations
     )
     findings = [*estimate.findings, Finding(Kind.UNDETERMINED, text, labels)]
     return replace(estimate, held=[*estimate.held, *loose], findings=findings)
+
+
+def _has_one_parameter(copula: Copula, dim: int) -> bool:
+    return not is_vine(copula) and len(set(names_of(copula, dim))) == 1
 
 
 def _useless_error(interval: Interval, value: float) -> float:

@@ -142,15 +142,15 @@ class Regression:
         self.findings = [*empty_combinations(self.design), *self._thin_terms()]
 
     def _thin_terms(self) -> list[Finding]:
-        # A thin level of a fused term joins a group.
-        bearing = Bearing([self.design], with_fused=False)
+        bearing = Bearing([self.design])
         everywhere, telling = self.source.reduce(partial(_moments, bearing))
         if names := bearing.named((telling[0] == 0) & (everywhere[0] > 0)):
             raise MglmError(
                 f"{OWNER}: no row of {names} says anything of dependence, since all its responses but one are missing, "
                 "without exposure, or sure to be zero. Pool it with lump(), or leave its rows out with where."
             )
-        names = bearing.named(effective(telling) < _FEW_ROWS)
+        # A thin level of a fused term joins a group.
+        names = bearing.named((effective(telling) < _FEW_ROWS) & ~bearing.is_fused)
         text = (
             f"The estimates for {names} rest on fewer than {_FEW_ROWS} rows, which makes their errors too low. Pool "
             "such levels with lump(), or remove the term."

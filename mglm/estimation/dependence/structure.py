@@ -10,7 +10,8 @@ from mglm.distributions.copulas import is_elliptical, is_independence
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations
 from mglm.estimation.dependence.structures.correlations import Matrix
-from mglm.estimation.dependence.structures.plain import Pair, Plain, Rotation
+from mglm.estimation.dependence.structures.pairs import Pair
+from mglm.estimation.dependence.structures.plain import Plain, Rotation
 from mglm.estimation.dependence.structures.vines import Trees
 from mglm.numerics import Array
 

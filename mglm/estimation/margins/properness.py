@@ -31,7 +31,7 @@ class Properness:
 
 
 def judge(family: Family, link: Link) -> Properness:
-    if not isinstance(family, ExponentialFamily):
+    if not (isinstance(family, ExponentialFamily) and traits(family).has_variance):
         raise MglmError(f"Properness is defined through a variance function, and {family.name} has none.")
     eta = _predictors(link)
     with np.errstate(all="ignore"):
@@ -72,7 +72,7 @@ def _is_concave(family: ExponentialFamily, link: Link, eta: Array, mu: Array) ->
 
 def advice(family: Family, link: Link) -> str:
     """What to try when a fit does not converge."""
-    if isinstance(family, ExponentialFamily) and (verdict := judge(family, link)).violations:
+    if traits(family).has_variance and (verdict := judge(family, link)).violations:
         options = ("identity", "log", "logit", "half_power(-1)")
         proper = next((name for name in options if judge(family, registry.link(name)).proper), None)
         if proper is not None:

@@ -20,7 +20,7 @@ from mglm.estimation.dependence.pseudo_observations import PseudoObservations, U
 from mglm.estimation.dependence.structures import by_pairs
 from mglm.estimation.dependence.structures.cholesky import FLOOR, LEAST_DF, MOST_DF, refine
 from mglm.estimation.dependence.structures.linear import Linearised
-from mglm.estimation.dependence.structures.plain import STEP, Pair, Plain, pair_scores
+from mglm.estimation.dependence.structures.plain import STEP, Plain, pair_scores
 from mglm.kernels import native
 from mglm.numerics import Array
 from mglm.numerics.information import Information
@@ -129,10 +129,6 @@ class Matrix(Plain):
             return loadings[list(free)] @ (pulled * (other[k].on(normal_scale) - z[k]))
 
         return Linearised(self.scores(box, free), -information[np.ix_(free, free)], change)
-
-    def pairs(self, names: Sequence[str]) -> list[Pair]:
-        indices, pair = combinations(range(len(names)), 2), partial(self.copula.pair, dim=len(names))
-        return [Plain(pair(i, j), self.of).pairs([names[i], names[j]])[0] for i, j in indices]
 
 
 def _cross_products(block: UniformBlock) -> Array:

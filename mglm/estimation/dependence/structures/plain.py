@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +11,12 @@ from mglm.base.bounds import Atoms, Box, all_points, unobserved
 from mglm.base.interval import free_slope
 from mglm.base.parameters import moved, names_of, on_free_scale, ranges_of, start_of, value_of
 from mglm.copulas.compiled import FIRST, FIRST_BY_BOUNDS, SECOND, box_terms, log_likelihood
+from mglm.copulas.rotation import unrotated
 from mglm.engine.derivatives import by_differences
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.estimation.dependence.structures.linear import Linearised, along, shifts
+from mglm.estimation.dependence.structures.pairs import Pair, summaries_of_pairs
 from mglm.estimation.dependence.structures.search import Search, closed_form, search_range
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
@@ -23,16 +25,6 @@ from mglm.numerics.special import weighted_sum
 STEP = 1e-3
 # Where a search starts if nothing is known of the dependence.
 USUAL_TAU = 0.3
-
-
-class Pair(NamedTuple):
-    """One line of a summary: who depends on whom, under which copula, and how much."""
-
-    label: str
-    copula: str
-    tau: float
-    lower_tail: float
-    upper_tail: float
 
 
 @dataclass(frozen=True)
@@ -61,7 +53,7 @@ class Plain:
     def closed_form(self, box: Box, index: int) -> tuple[Array, ...] | None:
         """Each row's log-likelihood and two derivatives, where the parameter is a number with a name of its own."""
         names = names_of(self.copula, len(box))
-        return closed_form(self.copula, box, names[index]) if names == list(self.copula.parameters) else None
+        return closed_form(self.copula, box, names[index]) if len(set(names)) == len(names) else None
 
     def slope(self, dim: int, index: int) -> Any:
         return free_slope(ranges_of(self.copula, dim)[index], value_of(self.copula, dim, index))
@@ -114,8 +106,7 @@ class Plain:
         return own, np.array([sums(i, STEP) - sums(i, -STEP) for i in free]).T / (2 * STEP)
 
     def pairs(self, names: Sequence[str]) -> list[Pair]:
-        label = ", ".join(names) if len(names) == 2 else "every pair"
-        return [Pair(label, self.copula.name, self.copula.kendall_tau(), *self.copula.tail_dependence())]
+        return summaries_of_pairs(self.copula, names)
 
     def pair_masses(self, box: Box, margins: Sequence[Atoms]) -> Array:
         unseen, masses = unobserved(box[0].size), []
@@ -154,7 +145,10 @@ class Rotation(Plain):
         pairs = [pair._replace(copula=f"{pair.copula} {self.copula.rotation}°") for pair in self.inner.pairs(names)]
         if self.copula.rotation == 180:
             return [pair._replace(lower_tail=pair.upper_tail, upper_tail=pair.lower_tail) for pair in pairs]
-        return [Pair(pairs[0].label, pairs[0].copula, -pairs[0].tau, *self.copula.tail_dependence())]
+        (pair,) = pairs
+        if np.isnan(pair.tau):
+            return pairs
+        return [Pair(pair.label, pair.copula, -pair.tau, *self.copula.tail_dependence())]
 
     def pair_masses(self, box: Box, margins: Sequence[Atoms]) -> Array:
         return self.inner.pair_masses(self.copula.turned(box), [atoms.flipped() for atoms in margins])
@@ -162,7 +156,10 @@ class Rotation(Plain):
 
 def pair_scores(structure: Plain, pair: Box, free: Sequence[int]) -> Array:
     """A pair's scores, kept on its first side: a sandwich moves one parameter at a time, and few pairs change."""
-    kept, key = pair[0].remember(("scores", pair[1], type(structure).__name__), dict), (str(structure.copula), *free)
+    kept, key = (
+        pair[0].remember(("scores", pair[1], type(structure).__name__), dict),
+        (type(unrotated(structure.copula)), str(structure.copula), *free),
+    )
     if key in kept:
         return kept[key]
     found = structure.scores(pair, free)

@@ -1,5 +1,6 @@
 """Maximum likelihood for a copula with a few parameters, each searched where its range is the whole line."""
 
+from collections.abc import Callable
 from functools import partial
 from math import isfinite
 from typing import Any
@@ -35,8 +36,12 @@ class NoLikelihood(MglmError):
 
 def closed_form(copula: Copula, sides: Box, name: str) -> Any:
     """Each row's log-likelihood and two derivatives by a parameter, from a kernel or the copula's hook; or None."""
-    terms = box_terms(copula, sides) if name == next(iter(copula.parameters)) else None
+    terms = box_terms(copula, sides) if name == next(iter(copula.parameters), None) else None
     return copula.box_log_likelihood_derivatives(sides, name) if terms is None else terms
+
+
+def _impossible(sides: Box) -> Array:
+    return np.full(sides[0].size, -np.inf)
 
 
 class Search:
@@ -83,7 +88,14 @@ class Search:
         return bound, point.vector + np.clip(point.step, -1, 1)
 
     def _objective(self, rows: PseudoObservations) -> Objective:
-        return lambda points: rows.totals([partial(log_likelihood, self.at(z)) for z in points])
+        return lambda points: rows.totals([self._likelihood_at(z) for z in points])
+
+    def _likelihood_at(self, z: Array) -> Callable[[Box], Array]:
+        try:
+            return partial(log_likelihood, self.at(z))
+        except MglmError:
+            # Values that are each in range may contradict one another, as correlations do.
+            return _impossible
 
     def _expansion(self, rows: PseudoObservations) -> Expansion:
         def expansion(z: float) -> Array:

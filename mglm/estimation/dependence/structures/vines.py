@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
+from itertools import islice, permutations
 from typing import TypeAlias
 
 import numpy as np
@@ -14,19 +15,21 @@ import numpy as np
 from mglm import registry
 from mglm.base.bounds import Atoms, Bounds, Box
 from mglm.base.copula import Copula
-from mglm.base.parameters import inside, names_of, ranges_of, start_of, with_values
+from mglm.base.parameters import inside, names_of, ranges_of, start_of, values_of, with_values
 from mglm.copulas.compiled import has_kernel
 from mglm.copulas.elliptical import Gaussian, Student
 from mglm.copulas.frank import Frank
 from mglm.copulas.independence import Independence
-from mglm.copulas.rotation import Rotated, rotate
+from mglm.copulas.rotation import Rotated, rotate, unrotated
 from mglm.copulas.vines import trees
 from mglm.copulas.vines.edges import Conditional, Conditionals, Edge
 from mglm.copulas.vines.vine import Vine
+from mglm.distributions.copulas import is_independence
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, side_by_side
 from mglm.estimation.dependence.structures.linear import Linearised, VineChain
-from mglm.estimation.dependence.structures.plain import Pair, Plain, pair_scores
+from mglm.estimation.dependence.structures.pairs import Pair
+from mglm.estimation.dependence.structures.plain import Plain, pair_scores
 from mglm.estimation.dependence.structures.search import NoLikelihood, Search
 from mglm.numerics import Array
 from mglm.system.progress import progress
@@ -35,6 +38,10 @@ from mglm.system.threads import shared_out
 _USUAL = ("gaussian", "frank", "clayton", "gumbel", "joe")
 # Half the 99% point of a chi-square. Among so many families, AIC alone would often find dependence where there is none.
 _LEAST_GAIN = 3.32
+# Two fits whose AIC differs by less than this are one, to the tolerance of their searches.
+_SAME_AIC = 0.02
+# Enough for every order of four parameters.
+_MOST_ORDERS = 24
 
 FittedEdge: TypeAlias = tuple[Edge, CopulaEstimate]
 
@@ -46,7 +53,9 @@ class Trees(Plain):
         usual = (*_USUAL, "student") if observations.all_points else _USUAL
         given = map(registry.copula, usual) if self.copula.families is None else self.copula.families
         families = list({(type(family), str(family)): family for family in given}.values())
-        chosen = _select(self.copula, observations, partial(_best_family, self.of, families))
+        # The edges of a structure that is given keep the order of their responses.
+        asymmetric = [] if self.copula.structure else [f for f in families if _depends_on_order(unrotated(f))]
+        chosen = _select(self.copula, observations, partial(_best_in_either_order, self.of, families, asymmetric))
         edges, estimates = [edge for edge, _ in chosen], [found for _, found in chosen]
         starts = [span.start for span in _spans(edges)]
         free = [start + i for start, found in zip(starts, estimates, strict=True) for i in found.free]
@@ -67,7 +76,7 @@ class Trees(Plain):
         return np.concatenate(scores)
 
     def linearised(self, box: Box, free: Sequence[int], count: Array | None) -> Linearised:
-        pairs = (copula for copula in self.copula.parts if not isinstance(copula, Independence))
+        pairs = (copula for copula in self.copula.parts if not is_independence(copula))
         if all(len(copula.parameters) == 1 and has_kernel(copula) for copula in pairs):
             return VineChain(self.copula.edges, box).linearised(free, count)
         return super().linearised(box, free, count)
@@ -120,6 +129,43 @@ def _next_tree(edges: list[Edge], available: list[Conditional], sides: Box) -> l
     return [edge.conditional(pair, which) for edge, pair in zip(edges, pairs, strict=True) for which in (0, 1)]
 
 
+def _best_in_either_order(
+    of: Callable[[Copula], Plain],
+    families: Sequence[Copula],
+    asymmetric: Sequence[Copula],
+    edge: Edge,
+    observations: PseudoObservations,
+    frank: CopulaEstimate,
+) -> FittedEdge:
+    """The `asymmetric` families are also tried with the edge's responses swapped, since their order is chance."""
+    best = _best_family(of, families, edge, observations, frank)
+    if not asymmetric:
+        return best
+    swapped_edge = replace(edge, first=edge.second, second=edge.first)
+    swapped = _best_family(of, asymmetric, swapped_edge, observations.select([1, 0]), frank)
+    return swapped if swapped[1].aic < best[1].aic - _SAME_AIC else best
+
+
+def _depends_on_order(family: Copula) -> bool:
+    """Return whether swapping the two responses gives a copula that no swap of the free parameters gives."""
+    values = values_of(family, 2)
+    ranges = ranges_of(family, 2)
+    free = np.flatnonzero(np.isnan(values))
+
+    def density(levels: Sequence[float], u: Array) -> Array:
+        values[free] = [inside(ranges[i], level) for i, level in zip(free, levels, strict=True)]
+        return with_values(family, values, 2).logpdf(u)
+
+    levels = np.linspace(0.9, -0.4, free.size).tolist()
+    u = np.array([[0.1, 0.2], [0.3, 0.95], [0.8, 0.6]])
+    swapped = density(levels, u[:, ::-1])
+    return not any(np.allclose(density(order, u), swapped) for order in islice(permutations(levels), _MOST_ORDERS))
+
+
+def _is_free_frank(family: Copula) -> bool:
+    return type(family) is Frank and str(family) == Frank.name
+
+
 def _best_family(
     of: Callable[[Copula], Plain],
     families: Sequence[Copula],
@@ -129,8 +175,8 @@ def _best_family(
 ) -> FittedEdge:
     """Frank's fit supplies a τ, which says which rotations are tried and where their searches start."""
     tau, none = float(np.clip(frank.copula.kendall_tau(), -0.95, 0.95)), CopulaEstimate(Independence(), 0.0)
-    others = [family for family in families if str(family) not in (Frank.name, Independence.name)]
-    estimates = [none, *(frank for family in families if str(family) == Frank.name)]
+    others = [family for family in families if not (_is_free_frank(family) or is_independence(family))]
+    estimates = [none, *(frank for family in families if _is_free_frank(family))]
     options = [option for family in others for option in _turns(family, tau >= 0)]
     hopes = [Search(copula, 2).hope(observations, start_of(copula, tau, 2)) for copula in options]
     order = sorted(zip(options, hopes, strict=True), key=lambda job: (type(job[0]) is Student, -job[1][0]))
@@ -154,7 +200,7 @@ def _rotations(family: type[Copula], positive: bool) -> list[int]:
     """Those that reach dependence of this sign, and differ: a density that is symmetric needs no half turn."""
     u, ranges = np.array([[0.1, 0.2], [0.3, 0.95]]), ranges_of(family(), 2)
     members = [with_values(family(), np.array([inside(own, z) for own in ranges]), 2) for z in (-1.5, 1.5)]
-    signs = {bool(member.cdf(np.array([[0.5, 0.5]]))[0] > 0.25) for member in members}
+    signs = {bool(np.all(member.cdf(np.array([[0.5, 0.5]])) > 0.25)) for member in members}
     symmetric = all(np.allclose(member.logpdf(u), member.logpdf(1 - u)) for member in members)
     straight, across = ([0], [90]) if symmetric else ([0, 180], [90, 270])
     return straight * (positive in signs) + across * ((not positive) in signs and not (symmetric and len(signs) == 2))

@@ -123,7 +123,7 @@ class Estimation:
     def _floor(self) -> float:
         """How small a share of the overall mean must be for a level to carry no weight."""
         family, centre = self.spec.family, self.tally.centre
-        if not isinstance(family, ExponentialFamily):
+        if not (isinstance(family, ExponentialFamily) and traits(family).has_variance):
             return 1e-10
         shares = 10.0 ** -np.array([0, 10, 20, 40, 80])
         weights = shares**2 / family.variance(centre * shares, **traits(family).shape(self.parameters))

@@ -32,9 +32,15 @@ _MOST_STEPS = 2_000
 
 
 def check_solver(estimator: str, family: Family, link: Link) -> None:
-    pair = (traits(family).power, getattr(link, "gamma", None), link.eta_range)
-    if estimator in _PAIRS and (pair not in _PAIRS[estimator] or getattr(link, "sign", 1) < 0):
+    if estimator in _PAIRS and (traits(family).power, _exponent(link), link.eta_range) not in _PAIRS[estimator]:
         raise MglmError(f"estimator={estimator!r} is for {_NEEDS[estimator]}, not {family} with {link}. Use 'auto'.")
+
+
+def _exponent(link: Link) -> float | None:
+    """Return the link's `gamma`, if its mean is indeed η to that power."""
+    gamma = getattr(link, "gamma", None)
+    eta = np.array([1e-3, 0.4, 3.0, 1e3])
+    return gamma if gamma is not None and np.allclose(link.inverse(eta), eta**gamma, rtol=1e-10, atol=0) else None
 
 
 def nsc(scorer: Scorer, start: Point, tolerance: float) -> Point:

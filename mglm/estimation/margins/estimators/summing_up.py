@@ -24,7 +24,6 @@ from mglm.estimation.margins.likelihood import total_loglik
 from mglm.estimation.margins.quasi import Quasi
 from mglm.estimation.margins.result import GlmFit
 from mglm.estimation.margins.small_tables import allowing_for_edf, dispersion_factor
-from mglm.families.counts import Poisson
 from mglm.findings import without_estimate
 from mglm.frame.outline import Ranges
 from mglm.kernels import native
@@ -54,7 +53,7 @@ class _Sums(NamedTuple):
 
 def _residual_sums(glm: Glm, block: Block) -> _Sums:
     rows, own = glm.spec.rows(block), traits(glm.spec.family)
-    if type(glm.spec.family) is Poisson and (module := native()) is not None:
+    if own.is_poisson and (module := native()) is not None:
         found = module.poisson_sums(rows.y, glm.mu(rows), rows.exposure, product(rows.weights, rows.block.count))
         return _Sums(found[0], found[1], squares=found[2], variances=found[3], loglik=found[4])
     quasi, mass = Quasi.on_rows(glm, rows), rows.mass
