@@ -35,8 +35,9 @@ def as_parent(copula: Any) -> Any:
     """Return the copula with the methods of its parent, which is itself unless it has replaced a definition."""
     if not is_redefined(copula):
         return copula
+    cls: type = type(copula)
     view = copy(copula)
-    view.__class__ = _with_parents_methods(type(copula))
+    view.__class__ = _with_parents_methods(cls)
     return view
 
 
@@ -87,7 +88,7 @@ def _agrees_with_parent(copula: Any, replaced: list[str], dim: int) -> bool:
     agrees = True
     for name in replaced:
         argument = [Bounds(np.log(column)) for column in u.T] if name == "box_log_likelihood" else u
-        values = [getattr(each, name)(argument) for each in (trusted, parent)]
-        agrees &= bool(np.allclose(*values, rtol=0, atol=_TOLERANCE, equal_nan=True))
+        of_subclass, of_parent = (getattr(each, name)(argument) for each in (trusted, parent))
+        agrees &= bool(np.allclose(of_subclass, of_parent, rtol=0, atol=_TOLERANCE, equal_nan=True))
     vars(copula)[_AGREES] = agrees
     return agrees

@@ -118,7 +118,7 @@ class Traits:
         self.transform = None if family.response_link is None else registry.link(family.response_link)
         self.has_variance = follows_variance(family, self.statistic)
         self.variance_parameters = variance_parameters(family) if self.has_variance else ()
-        self.power: float | None = self.family.variance_power if self.has_variance else None
+        self.power: float | None = getattr(family, "variance_power", None) if self.has_variance else None
         self.has_atoms = family.discrete or family.zero_mass
 
     @property

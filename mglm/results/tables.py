@@ -170,6 +170,8 @@ def _of_copula_formula(result: ModelResult) -> tuple[list[str], Array]:
     if result.covariance is not None:
         covariance = result.covariance.take(slice(-size, None))
     errors = np.sqrt(covariance.take(slice(predictor.coefficients.size)).variances(predictor.reporting))
+    # A level that is fused with the base has an error of zero, but for rounding.
+    errors[errors < 1e-100] = 0.0
     labels = formula.labels
     rows = [[x, error, x - _Z * error, x + _Z * error] for x, error in zip(predictor.reported, errors, strict=True)]
     free_errors = dict(zip(formula.constants, np.sqrt(covariance.variances()[errors.size :]), strict=True))

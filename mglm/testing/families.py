@@ -270,7 +270,8 @@ def parameters_are_recovered(family: Family) -> None:
         # A draw may round to an open end, which no response can take.
         support = family.support
         ends = ((support.low, np.inf), (support.high, -np.inf))
-        y = np.clip(y, *(end if support.contains(end) else np.nextafter(end, inwards) for end, inwards in ends))
+        low, high = (end if support.contains(end) else np.nextafter(end, inwards) for end, inwards in ends)
+        y = np.clip(y, low, high)
     fit = Margin("y ~ C(level)", family, estimator="mle").fit(pd.DataFrame({"y": y, "level": level}))
     # Twice the gain over the truth is a chi-square with a few degrees of freedom.
     gain = fit.loglik - family.logpdf(y, means, **parameters).sum()

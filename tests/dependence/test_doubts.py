@@ -69,8 +69,8 @@ def test_a_pair_that_is_never_observed_together_has_no_correlation():
 
 def test_a_copula_that_is_not_at_a_maximum_gets_no_errors(monkeypatch):
     book = books.costs(books.pair("clayton", 2, rows=500))
-    curvature = sandwich._curvature
-    monkeypatch.setattr(sandwich, "_curvature", lambda slopes: curvature(-slopes))
+    inverse = sandwich._inverse_curvature
+    monkeypatch.setattr(sandwich, "_inverse_curvature", lambda stack, slopes: inverse(stack, -slopes))
     with pytest.warns(MglmWarning, match="not positive definite"):
         fit = books.cost_model("clayton").fit(book)
     assert fit.dependence["std_error"].isna().all()

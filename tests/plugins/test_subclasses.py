@@ -42,7 +42,7 @@ def lognormals(u):
     return [Margin(f"{name} ~ 1", "lognormal") for name in names], pd.DataFrame(np.exp(special.ndtri(u)), columns=names)
 
 
-@pytest.mark.filterwarnings("ignore:divide by zero:RuntimeWarning")
+@pytest.mark.filterwarnings("ignore:.* encountered in:RuntimeWarning")
 @pytest.mark.parametrize("by_boxes", [False, True])
 @pytest.mark.parametrize("spec", COPULAS)
 def test_a_mixture_with_independence_is_used_everywhere(spec, by_boxes):

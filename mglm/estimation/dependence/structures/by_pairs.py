@@ -31,7 +31,7 @@ def linearised(copula: Any, box: Box, free: Sequence[int], count: Array | None) 
     """None without a kernel."""
     dim, pairs = len(box), list(combinations(range(len(box)), 2))
     with_df = len(pairs) in free
-    members = [copula, *(moved(copula, dim, [len(pairs)], [h]) for h in (_LOG_STEP, -_LOG_STEP) if with_df)]
+    members: list[Any] = [copula, *(moved(copula, dim, [len(pairs)], [h]) for h in (_LOG_STEP, -_LOG_STEP) if with_df)]
     if not all(has_kernel(member.pair(0, 1, dim)) for member in members):
         return None
     scores, slopes = np.zeros((len(pairs) + 1, box[0].size)), np.zeros((len(pairs) + 1, len(pairs) + 1))
