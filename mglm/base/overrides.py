@@ -46,8 +46,8 @@ def give_way(cls: type, base: type, hooks: Iterable[str], *, to: Iterable[str]) 
 
 def behaves_as(plugin: Any, built_in: type) -> bool:
     """Return whether a plugin is of this class, or of a subclass that overrides nothing that a shortcut stands for."""
-    cls: type = type(plugin)
-    return cls is built_in or (issubclass(cls, built_in) and _overrides_nothing(cls, built_in))
+    cls: Any = type(plugin)
+    return cls is built_in or (isinstance(plugin, built_in) and _overrides_nothing(cls, built_in))
 
 
 @cache
