@@ -19,13 +19,14 @@ from mglm.actuarial.portfolio.averages import averages_among, why_no_total
 from mglm.cli.export import check_format, check_paths, export, show, wrote
 from mglm.data.block import Block
 from mglm.data.columns import as_labels
+from mglm.diagnostics import summary
 from mglm.diagnostics.validation.comparing import RESERVED
 from mglm.errors import MglmError, check_choice, printable, warn
 from mglm.findings import announce
 from mglm.io.options import DataFile, beside
 from mglm.model import load
 from mglm.registry import Entry, registry
-from mglm.results import comparison, summary
+from mglm.results import comparison
 from mglm.results.model import FittedModel
 from mglm.results.portfolio import Portfolio
 from mglm.system.progress import watched

@@ -9,12 +9,13 @@ import pandas as pd
 import pyarrow as pa
 
 from mglm.cli.export import check_format, check_paths, export, show, wrote
+from mglm.diagnostics import summary
 from mglm.errors import MglmError
 from mglm.findings import announce
 from mglm.io.options import beside
 from mglm.model import Model
 from mglm.report.judging import HeldOut
-from mglm.results import summary
+from mglm.report.subject import Subject
 from mglm.results.model import FittedModel
 from mglm.storage import as_json
 from mglm.system.writing import atomically
@@ -82,7 +83,7 @@ def fit(config: Path, data: Path | None, outputs: Outputs, validation: Validatio
         parts += [summary.Heading("Cross-validation"), folds.reset_index(level=0).sort_index(kind="stable")]
     held_out = None
     if validation.held_out is not None:
-        held_out = HeldOut.of(fitted, model._data(validation.held_out), its_claims, validation.where)
+        held_out = HeldOut.of(Subject(fitted._result), model._data(validation.held_out), its_claims, validation.where)
         announce(held_out.findings)
         parts += [summary.Heading(f"Held-out scores{held_out.condition}"), held_out.scores]
     # Every output is written before any takes its place, so that a failure leaves all the earlier ones whole.
@@ -94,7 +95,7 @@ def fit(config: Path, data: Path | None, outputs: Outputs, validation: Validatio
         if outputs.report is not None:
             from mglm.report.fit import render
 
-            page = render(fitted, file, claims, held_out, outputs.policy)
+            page = render(Subject(fitted._result), file, claims, held_out, outputs.policy)
             files.enter_context(atomically(outputs.report)).write_text(page, encoding="utf-8")
         if outputs.tables is not None:
             files.enter_context(export([_rating_tables(fitted)], outputs.tables))

@@ -13,7 +13,7 @@ from mglm.data.source import Source
 from mglm.design.banding import equal_edges
 from mglm.design.encodings import level_order
 from mglm.design.survey import Levels
-from mglm.diagnostics.observed import with_ratio
+from mglm.diagnostics.lift import with_ratio
 from mglm.errors import MglmError
 from mglm.estimation.judged import Judged
 from mglm.formula.variables import Variable, band_labels

@@ -6,7 +6,6 @@ import pandas as pd
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.design.survey import Histogram
-from mglm.diagnostics.observed import with_ratio
 from mglm.errors import MglmError, check_count
 from mglm.estimation.judged import Judged
 from mglm.numerics import EXACT_IN_A_FLOAT, Array
@@ -47,3 +46,10 @@ def lift(judged: Judged, source: Source[Block], bins: int) -> pd.DataFrame:
     table = pd.DataFrame(source.reduce(sums).T, pd.RangeIndex(1, edges.size + 2, name="band"), names)
     table["lift"] = table["actual"] / table["exposure"] / (table["actual"].sum() / table["exposure"].sum())
     return with_ratio(table)
+
+
+def with_ratio(table: pd.DataFrame) -> pd.DataFrame:
+    if not len(table):
+        raise MglmError("There are no observed rows to compare with. Check the data and where.")
+    table.insert(table.columns.get_loc("expected") + 1, "ratio", table["actual"] / table["expected"])
+    return table

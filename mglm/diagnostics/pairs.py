@@ -1,6 +1,7 @@
 """For each pair of responses: joint claims observed, against those expected under the copula and under independence."""
 
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,13 @@ from mglm.base.copula import Copula
 from mglm.data.block import Block, rows_at_once
 from mglm.data.source import Source, add_up
 from mglm.design.products import scatter
+from mglm.distributions.model.roles import check_likelihoods
 from mglm.distributions.univariate.inverse import Inverse
 from mglm.errors import MglmError
+from mglm.estimation.book import Book
 from mglm.estimation.dependence.structure import pair_masses
 from mglm.estimation.margins.result import MarginResult
+from mglm.estimation.observed import open_observed
 from mglm.estimation.result import ModelResult
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
@@ -22,6 +26,15 @@ from mglm.numerics.special import weighted_sum
 _LARGE = 0.9
 # The shares of a row's law that count as its tail.
 _TAILS = (0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5)
+
+
+def _joined_rows(result: ModelResult, data: Any, where: str | None) -> Source[Block]:
+    """Return the rows with the responses that the copula joins."""
+    joined = [result.margins[i] for i in result.stack.joined]
+    if len(joined) < 2:
+        raise MglmError(f"This needs two responses that the copula joins, and the model has {len(joined)}.")
+    check_likelihoods((margin.specification.main for margin in joined), "a check of the copula")
+    return open_observed(joined, data, where, dependence=Book(result).dependence)
 
 
 def _events(margin: MarginResult, block: Block) -> tuple[Array, Array, Atoms]:
@@ -61,7 +74,8 @@ def _sums(margins: list[MarginResult], copula: Copula, block: Block) -> Array:
     return np.array(table)
 
 
-def joint_claims(result: ModelResult, source: Source[Block]) -> pd.DataFrame:
+def joint_claims(result: ModelResult, data: Any, where: str | None) -> pd.DataFrame:
+    source = _joined_rows(result, data, where)
     margins, dim = [result.margins[i] for i in result.stack.joined], result.stack.dim
     pairs = list(combinations(range(dim), 2))
 
@@ -111,7 +125,8 @@ def _tail_sums(margins: list[MarginResult], copula: Copula, block: Block) -> Arr
     return np.array(table)
 
 
-def joint_tails(result: ModelResult, source: Source[Block]) -> pd.DataFrame:
+def joint_tails(result: ModelResult, data: Any, where: str | None) -> pd.DataFrame:
+    source = _joined_rows(result, data, where)
     margins = [result.margins[i] for i in result.stack.joined]
     pairs = [f"{a.name} and {b.name}" for a, b in combinations(margins, 2)]
 

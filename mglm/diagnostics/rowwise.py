@@ -1,27 +1,70 @@
 """What a fit says of each observed row: its cdf, and its uniforms given the responses before."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import special
 
 from mglm.base.bounds import Bounds, Box
 from mglm.base.conditioning import conditional_cdf
-from mglm.base.copula import Copula
+from mglm.base.copula import Copula, generator
 from mglm.copulas.rotation import Rotated, unrotated
 from mglm.copulas.vines.draws import drawing_order
 from mglm.copulas.vines.edges import Conditionals
 from mglm.copulas.vines.vine import Vine
 from mglm.data.block import Block
+from mglm.data.source import Source
+from mglm.design.products import scatter
+from mglm.diagnostics import tables
 from mglm.distributions.copulas import is_independence, marginal_likelihood
+from mglm.distributions.model.roles import check_likelihoods
 from mglm.estimation.margins.result import MarginResult
+from mglm.estimation.observed import claims_of, open_observed
 from mglm.estimation.result import ModelResult
 from mglm.numerics import Array
+from mglm.numerics.special import log_add
 
 
-def cdf(margin: MarginResult, block: Block) -> Array:
+def cdf(margin: MarginResult, data: Any, where: str | None, claims: Any) -> pd.Series:
     """Return each row's cdf at its response, or NaN where the row carries no information."""
+    source, table = _own_rows(margin, "cdf", data, where, claims)
+    return tables.of_observed(source, partial(_cdf, margin), table, [margin.name])[margin.name]
+
+
+def _cdf(margin: MarginResult, block: Block) -> Array:
     margin.predictive.check_observed(block)
     return margin.predictive.cdf(block)
+
+
+def residuals(margin: MarginResult, data: Any, where: str | None, claims: Any, seed: Any) -> pd.DataFrame:
+    """Return each row's fitted mean, and the normal score of a uniform draw in its interval (Dunn and Smyth, 1996)."""
+    source, table = _own_rows(margin, "residuals", data, where, claims)
+    places, columns = zip(*source.each(partial(_intervals_and_means, margin)), strict=True)
+    lower, log_width, means = np.hstack(columns)
+    log_u = log_add(lower, log_width + np.log1p(-generator(seed).random(lower.size)))
+    scores = np.where(np.isnan(means), np.nan, special.ndtri_exp(np.minimum(log_u, -1e-17)))
+    return tables.at_places(np.concatenate(places), np.column_stack([means, scores]), table, ["fitted", "residual"])
+
+
+def _intervals_and_means(margin: MarginResult, block: Block) -> tuple[Array, Array]:
+    """Return the rows' places; and their lower log uniforms, the logs of their intervals' widths, and their means."""
+    side = margin.marginal.checked_side(block)
+    rows = margin.marginal.observed_rows(block)
+    means = scatter(margin.predictive.on(rows.block).mean(), rows.index, block.size, np.nan)
+    return block.place_array, np.array([side.lower, np.where(side.is_point, -np.inf, side.log_width), means])
+
+
+def _own_rows(
+    margin: MarginResult, purpose: str, data: Any, where: str | None, claims: Any
+) -> tuple[Source[Block], Any]:
+    """Return the rows that the margin would be fitted to, and the user's table that they are rows of."""
+    check_likelihoods([margin.specification.main], purpose)
+    source = open_observed([margin], data, where, claims=claims)
+    table = claims_of(margin, claims)
+    return source, data if table is None else table
 
 
 def rosenblatt_intervals(result: ModelResult, margins: Sequence[int], block: Block) -> Array:

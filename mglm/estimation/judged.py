@@ -59,6 +59,11 @@ class Judged:
         return self.margin.specification.main.censored is not None
 
     @property
+    def has_exposure(self) -> bool:
+        """Whether the response is a total over something: an exposure, or a count of claims."""
+        return self.margin.specification.main.volume is not None
+
+    @property
     def rows_of_the_fit(self) -> int | None:
         """How many such rows the fit had, if it knows."""
         return self.margin.n_obs

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from mglm.copulas.independence import Independence
 from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.stack import Stack
@@ -83,6 +85,14 @@ class ModelResult:
     @property
     def loglik(self) -> float:
         return sum(margin.loglik for margin in self.margins) + float(self.estimate.loglik)
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.n_parameters - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        return float(np.log(self.n_obs) * self.n_parameters - 2 * self.loglik)
 
     @property
     def findings(self) -> list[Finding]:

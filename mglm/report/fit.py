@@ -1,6 +1,7 @@
 """The report on one fit."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,18 +13,18 @@ from mglm.actuarial.tariff.products import with_products
 from mglm.actuarial.tariff.tables import Key, Rates
 from mglm.actuarial.tariff.tables import Table as TariffTable
 from mglm.data.columns import label_of
-from mglm.diagnostics import figures
-from mglm.diagnostics.rating import natural_order
+from mglm.diagnostics import figures, pairs, rowwise, summary
+from mglm.diagnostics import tables as result_tables
+from mglm.diagnostics.rating import natural_order, rating_table
 from mglm.errors import MglmError
 from mglm.estimation.book import Book
+from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.observed import claims_of
+from mglm.estimation.result import ModelResult
 from mglm.findings import announce, recorded
 from mglm.report.judging import HeldOut, scores_and_pictures
 from mglm.report.parts import Picture, Table, one_at_a_time, page, specification
-from mglm.results import summary
-from mglm.results.fitted import Fitted
-from mglm.results.margin import FittedMargin
-from mglm.results.model import FittedModel
+from mglm.report.subject import Subject
 from mglm.system.progress import progress, watched
 
 # Residuals are held in memory, a value for each row.
@@ -66,8 +67,8 @@ def _unused(rows: pd.DataFrame) -> list[str]:
     return [name for name in ("credibility", "group") if name in rows and rows[name].isna().all()]
 
 
-def _margin(margin: FittedMargin, data: Any, claims: Any) -> dict[str, Any]:
-    result, rating = margin._result, margin.rating_table()
+def _margin(result: MarginResult, data: Any, claims: Any) -> dict[str, Any]:
+    rating = rating_table(result)
     keys = [key for key in ("factor", "part", "meaning") if key in rating]
     tables = [Table.of("Terms", terms, "term")] if len(terms := summary.terms(result)) else []
     tables += [
@@ -80,38 +81,42 @@ def _margin(margin: FittedMargin, data: Any, claims: Any) -> dict[str, Any]:
     caption = "Each factor is against the level that the fit took as its base, and each curve against its mean."
     return {
         "name": result.name,
-        "formula": margin.formula,
+        "formula": result.specification.formula,
         "lines": [f"{summary.describe(fit)}; {summary.convergence(fit)}" for fit in result.fits],
-        "figures": _figures(margin, deviance=margin.deviance),
+        "figures": _figures(result, deviance=result.deviance),
         "notes": summary.notes(result),
         "tables": [*tables, Table.of("Coefficients", summary.coefficients(result), "name")],
-        "relativities": [Picture.of(caption, margin.plot_relativities)] if result.encodings else [],
-        "residuals": [] if data is None or margin.n_obs > _MOST_RESIDUALS else [_residuals(margin, data, claims)],
+        "relativities": [Picture.of(caption, partial(figures.relativities, result))] if result.encodings else [],
+        "residuals": [] if data is None or result.n_obs > _MOST_RESIDUALS else [_residuals(result, data, claims)],
     }
 
 
-def _residuals(margin: FittedMargin, data: Any, claims: Any) -> Picture:
-    result = margin._result
-    own = claims_of(result, claims)
+def _residuals(margin: MarginResult, data: Any, claims: Any) -> Picture:
+    table = partial(rowwise.residuals, margin, data, margin.rows.where, claims_of(margin, claims), seed=0)
     caption = "If the family is right, the residuals follow the line on the left and show no pattern on the right."
-    return Picture.of(caption, lambda: margin.plot_residuals(data, where=result.rows.where, seed=0, claims=own))
+    return Picture.of(caption, lambda: figures.residuals(table(), margin.name))
 
 
-def _figures(fit: FittedModel | FittedMargin, **more: float) -> dict[str, str]:
+def _figures(fit: ModelResult | MarginResult, **more: float) -> dict[str, str]:
     values = {"log-likelihood": fit.loglik, "AIC": fit.aic, "BIC": fit.bic, **more}
     return {"rows used": f"{fit.n_obs:,}"} | {name: summary.number(v) for name, v in values.items() if not np.isnan(v)}
 
 
-def _dependence(fitted: FittedModel, data: Any) -> dict[str, Any]:
-    result, tables, pictures = fitted._result, [], []
-    if len(fitted.dependence):
-        tables.append(Table.of("Parameters", fitted.dependence, "name"))
+def _dependence(result: ModelResult, data: Any) -> dict[str, Any]:
+    where = result.margins[0].rows.where
+    parameters = result_tables.dependence(result)
+    tables = []
+    pictures = []
+    if len(parameters):
+        tables.append(Table.of("Parameters", parameters, "name"))
         tables += [Table.of("Terms", summary.copula_terms(result), "term")] if result.estimate.terms else []
-        tables += [Table.of("Strength of dependence", fitted.pairs, "pair")] if result.stack.dim > 1 else []
+        tables += (
+            [Table.of("Strength of dependence", result_tables.pairs(result), "pair")] if result.stack.dim > 1 else []
+        )
     if result.stack.dim > 1 or result.estimate.across is not None:
-        tables.append(Table.of("Copulas compared, best first", fitted.candidates))
-    if data is not None and result.stack.dim > 1 and all(own.family.has_likelihood for own in fitted.margins.values()):
-        joint = fitted.joint_claims(data, where=result.margins[0].rows.where)
+        tables.append(Table.of("Copulas compared, best first", result_tables.candidates(result)))
+    if data is not None and result.stack.dim > 1 and all(glm.spec.family.has_likelihood for glm in result.stack.glms):
+        joint = pairs.joint_claims(result, data, where)
         tables.append(
             Table.of(
                 "Joint claims, observed and expected", joint[["event", "rows", "observed", "copula", "independence"]]
@@ -126,9 +131,7 @@ def _dependence(fitted: FittedModel, data: Any) -> dict[str, Any]:
         # With more responses, its panels take up to a minute.
         if result.stack.dim == 2:
             caption = "The observed tails should lie in the copula’s range."
-            pictures.append(
-                Picture.of(caption, lambda: fitted.plot_dependence(data, where=result.margins[0].rows.where))
-            )
+            pictures.append(Picture.of(caption, lambda: figures.joint_tails(pairs.joint_tails(result, data, where))))
     return {
         "title": summary.copula_title(result),
         "notes": result.estimate.notes,
@@ -140,27 +143,26 @@ def _dependence(fitted: FittedModel, data: Any) -> dict[str, Any]:
 
 @watched("Drawing the report")
 @one_at_a_time()
-def render(fitted: Fitted, data: Any, claims: Any, held_out: HeldOut | None, policy: Any) -> str:
+def render(subject: Subject, data: Any, claims: Any, held_out: HeldOut | None, policy: Any) -> str:
     """`data` and `claims` are what it was fitted to."""
-    result = fitted._model
-    own = [FittedMargin(margin) for margin in result.margins]
+    result = subject.result
     with recorded() as findings:
-        base = _base(fitted._book, policy)
-        scores, judged = scores_and_pictures(fitted, data, claims, held_out)
-        margins = [_margin(margin, data, claims) for margin in progress(own, "margins")]
-        dependence = _dependence(fitted, data) if isinstance(fitted, FittedModel) else None
+        base = _base(subject.book, policy)
+        scores, judged = scores_and_pictures(subject, data, claims, held_out)
+        margins = [_margin(margin, data, claims) for margin in progress(result.margins, "margins")]
+        dependence = _dependence(result, data) if subject.is_model else None
     of_the_fit = tuple(finding.text for finding in result.findings)
     new_findings = [finding for finding in findings if not finding.text.endswith(of_the_fit)]
     # The page leaves out the examples that would lead the user to the rows, so those go to the screen.
     announce(finding for finding in new_findings if finding.with_examples)
     return page(
         "fit.html",
-        title=f"Model report: {', '.join(fitted._book.names)}",
+        title=f"Model report: {', '.join(subject.book.names)}",
         base=base,
         warnings=[*of_the_fit, *(finding.text for finding in new_findings)],
         scores=scores,
         judged=judged,
-        figures=_figures(fitted) if isinstance(fitted, FittedModel) else margins[0]["figures"],
+        figures=_figures(result) if subject.is_model else margins[0]["figures"],
         left_out=summary.rows_left_out(result.margins[0]),
         margins=margins,
         dependence=dependence,

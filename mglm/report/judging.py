@@ -10,6 +10,7 @@ import pandas as pd
 
 from mglm.diagnostics.levels import actual_vs_expected
 from mglm.diagnostics.lift import lift
+from mglm.diagnostics.plotting import figures
 from mglm.diagnostics.validation.scores import is_of_the_fit, scores
 from mglm.diagnostics.validation.totals import totals_far_off
 from mglm.errors import MglmError, concerning, counted, warn
@@ -22,7 +23,7 @@ from mglm.findings import Finding, announce, recorded
 from mglm.formula.syntax import Name, written
 from mglm.formula.variables import Variable
 from mglm.report.parts import Picture, score_table
-from mglm.results.fitted import Fitted, _figures
+from mglm.report.subject import Subject
 
 _BANDS, HELD_OUT = 10, "The held-out rows"
 
@@ -42,15 +43,15 @@ def _columns(book: Book, index: int) -> list[str]:
 class Sample:
     """Rows that are open, with the columns in `texts` as factors."""
 
-    fitted: Fitted
+    subject: Subject
     observed: Observed
     texts: Sequence[str]
 
     @classmethod
-    def of(cls, fitted: Fitted, data: Any, where: str | None, claims: Any) -> "Sample":
-        book = fitted._book
+    def of(cls, subject: Subject, data: Any, where: str | None, claims: Any) -> "Sample":
+        book = subject.book
         texts = list(dict.fromkeys(text for i in range(len(book.margins)) for text in _columns(book, i)))
-        return cls(fitted, fitted._observed_rows(data, where, claims, texts), texts)
+        return cls(subject, subject.observed(data, where, claims, texts), texts)
 
     def _by_column(self, judged: Judged, texts: Sequence[str]) -> Any:
         variables = [grouping(text, self.texts.index(text)).variable for text in dict.fromkeys(texts)]
@@ -59,11 +60,11 @@ class Sample:
         tables = [table for table in tables if len(table)]
         if not tables:
             raise MglmError("Each level has only one row, and a report shows no single row. Use actual_vs_expected.")
-        return _figures().by_each_column(tables, judged.margin.name)
+        return figures().by_each_column(tables, judged.margin.name)
 
     def pictures(self, rows: str) -> dict[str, Any]:
         """`rows` says which they are."""
-        book, caption = self.fitted._book, "Actual should follow expected wherever there is exposure."
+        book, caption = self.subject.book, "Actual should follow expected wherever there is exposure."
         premiums = " A cost is shown as a pure premium." * book.model.has_pure_premiums
         by_column = [
             Picture.of(caption, partial(self._by_column, judged, texts))
@@ -71,7 +72,7 @@ class Sample:
             if (texts := _columns(book, i))
         ]
         caption = f"In bands of predicted rate, on {rows}. A steeper rise sorts the risks better.{premiums}"
-        lifts = Picture.of(caption, lambda: _figures().lift(self.observed.by_response(partial(lift, bins=_BANDS))))
+        lifts = Picture.of(caption, lambda: figures().lift(self.observed.by_response(partial(lift, bins=_BANDS))))
         return {"rows": f"{rows}.{premiums}".removesuffix("."), "by_column": by_column, "lift": [lifts]}
 
 
@@ -94,12 +95,12 @@ class HeldOut:
     findings: Sequence[Finding]
 
     @classmethod
-    def of(cls, fitted: Fitted, data: Any, claims: Any, where: str | None) -> "HeldOut":
+    def of(cls, subject: Subject, data: Any, claims: Any, where: str | None) -> "HeldOut":
         """A `where` of None stands for that of the fit."""
-        margins = fitted._model.margins
+        margins = subject.result.margins
         with recorded() as findings, _about(HELD_OUT):
             where = where_for_held_out(margins, data) if where is None else where
-            sample = Sample.of(fitted, data, where, claims)
+            sample = Sample.of(subject, data, where, claims)
             table = scores(sample.observed)
             if are_the_fits := is_of_the_fit(table, margins):
                 warn("These are the very rows of the fit. Give others, or choose them with held_out_where.")
@@ -115,9 +116,9 @@ class HeldOut:
 
 
 def scores_and_pictures(
-    fitted: Fitted, data: Any, claims: Any, held_out: HeldOut | None
+    subject: Subject, data: Any, claims: Any, held_out: HeldOut | None
 ) -> tuple[dict[str, Any], dict[str, Any] | None]:
-    tables, notes, pictures, where = [], [], None, fitted._model.margins[0].rows.where
+    tables, notes, pictures, where = [], [], None, subject.result.margins[0].rows.where
     if held_out is None:
         notes.append("No rows were held out, so nothing here shows how the fit does on new policies.")
     else:
@@ -129,14 +130,14 @@ def scores_and_pictures(
         tables.append(score_table(caption + held_out.condition, held_out.scores))
         with _about(HELD_OUT):
             pictures = held_out.sample.pictures("the held-out rows")
-    if any(margin.specification.main.censored is not None for margin in fitted._model.margins):
+    if any(margin.specification.main.censored is not None for margin in subject.result.margins):
         notes.append(
             "A censored loss counts as actual with its fitted mean beyond the limit. Predictions are uncapped."
         )
     if data is not None:
         with _about("The rows of the fit"):
             try:
-                sample = Sample.of(fitted, data, where, claims)
+                sample = Sample.of(subject, data, where, claims)
                 table = scores(sample.observed)
                 tables.append(score_table("Training data", table))
                 unchecked = [judged for judged in sample.observed.responses if not judged.total_was_checked]
@@ -145,6 +146,6 @@ def scores_and_pictures(
                 pictures = pictures or sample.pictures("the rows of the fit")
             except MglmError as error:
                 # Data that is not the fit's is refused. What only a pure premium lacks leaves a gap, with its reason.
-                open_policies(fitted._book, data, where, claims=claims)
+                open_policies(subject.book, data, where, claims=claims)
                 notes.append(f"The rows of the fit are not scored. {error.text}")
     return {"tables": tables, "notes": notes}, pictures

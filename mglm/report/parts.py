@@ -12,9 +12,9 @@ from typing import Any
 import pandas as pd
 
 from mglm._version import __version__
+from mglm.diagnostics import summary
 from mglm.errors import MglmError
 from mglm.estimation.result import ModelResult
-from mglm.results import summary
 
 # A longer table shows this many rows, and folds the others away.
 _SHOWN, _MOST_FOLDED = 40, 20_000

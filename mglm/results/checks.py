@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mglm.base.copula import generator
-from mglm.data.block import Block
-from mglm.data.source import Source
-from mglm.diagnostics import pairs
+from mglm.diagnostics import pairs, tables
 from mglm.diagnostics.lift import lift
+from mglm.diagnostics.plotting import figures
 from mglm.diagnostics.rowwise import rosenblatt_intervals
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.errors import MglmError
@@ -19,8 +18,7 @@ from mglm.estimation.book import Book
 from mglm.estimation.judged import Observed
 from mglm.estimation.observed import chosen_rows, open_observed
 from mglm.estimation.result import ModelResult
-from mglm.results import tables
-from mglm.results.fitted import Fitted, _figures
+from mglm.results.fitted import Fitted
 from mglm.system.progress import watched
 
 if TYPE_CHECKING:
@@ -67,7 +65,7 @@ class ModelChecks(Fitted):
     ) -> "Figure":
         """The figure of `actual_vs_expected`, with a panel for each response."""
         open_rows = partial(self._observed_rows, data, where, claims, history=history)
-        return _figures().actual_vs_expected(self._by_level(open_rows, by, for_a_figure=True))
+        return figures().actual_vs_expected(self._by_level(open_rows, by, for_a_figure=True))
 
     def _lifts(self, data: Any, where: str | None, bins: int, claims: Any, history: Any) -> dict[str, pd.DataFrame]:
         return self._observed_rows(data, where, claims, history=history).by_response(partial(lift, bins=bins))
@@ -84,21 +82,14 @@ class ModelChecks(Fitted):
         self, data: Any, *, where: str | None = None, bins: int = 10, claims: Any = None, history: Any = None
     ) -> "Figure":
         """The figure of `lift`, with a panel for each response."""
-        return _figures().lift(self._lifts(data, where, bins, claims, history))
+        return figures().lift(self._lifts(data, where, bins, claims, history))
 
     @watched("Counting joint claims")
     def joint_claims(self, data: Any, *, where: str | None = None) -> pd.DataFrame:
         """For each pair of responses, the rows with a claim on both: `observed`, and expected under the `copula` and
         under `independence`. For a response that is never zero, a claim is a value in the top tenth of its row's law.
         """
-        return pairs.joint_claims(self._result, self._joined_rows(data, where))
-
-    def _joined_rows(self, data: Any, where: str | None) -> Source[Block]:
-        joined = [self._result.margins[i] for i in self._result.stack.joined]
-        if len(joined) < 2:
-            raise MglmError(f"This needs two responses that the copula joins, and the model has {len(joined)}.")
-        check_likelihoods((margin.specification.main for margin in joined), "a check of the copula")
-        return open_observed(joined, data, where, dependence=self._book.dependence)
+        return pairs.joint_claims(self._result, data, where)
 
     @watched("Working out the likelihood")
     def logpdf(self, data: Any, *, where: str | None = None, claims: Any = None, history: Any = None) -> pd.Series:
@@ -130,8 +121,8 @@ class ModelChecks(Fitted):
     @watched("Plotting")
     def plot_dependence(self, data: Any, *, where: str | None = None) -> "Figure":
         """For each pair of responses, how often both lie in a tail of their own laws: observed, and as fitted."""
-        return _figures().joint_tails(pairs.joint_tails(self._result, self._joined_rows(data, where)))
+        return figures().joint_tails(pairs.joint_tails(self._result, data, where))
 
     def plot_joint_claims(self, data: Any, *, where: str | None = None) -> "Figure":
         """The figure of `joint_claims`."""
-        return _figures().joint_claims(self.joint_claims(data, where=where))
+        return figures().joint_claims(self.joint_claims(data, where=where))

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
+from mglm.diagnostics import summary
+from mglm.diagnostics.plotting import figures
 from mglm.diagnostics.validation.comparing import CHANGES, RESERVED, Outcomes, Rivals, on_the_same_rows
 from mglm.diagnostics.validation.scores import is_of_the_fit
 from mglm.diagnostics.validation.totals import totals_far_off
@@ -16,8 +17,7 @@ from mglm.errors import MglmError, check_choice, concerning, listing, warn
 from mglm.estimation.judged import Observed
 from mglm.estimation.margins.scales import deviance_scale, fitted_shape
 from mglm.findings import Finding, Kind, announce, recorded
-from mglm.results import summary
-from mglm.results.fitted import Fitted, _figures
+from mglm.results.fitted import Fitted
 from mglm.system.paths import paths_among
 from mglm.system.progress import watched
 from mglm.system.writing import atomically
@@ -39,15 +39,10 @@ class Comparison:
     _findings: Sequence[Finding]
     _files: Sequence[Path]
 
-    def _by_response(self) -> pd.DataFrame:
-        """The scores, with those of one response together."""
-        scores = self.scores.swaplevel()
-        return scores.iloc[np.argsort(pd.factorize(scores.index.get_level_values(0))[0], kind="stable")]
-
     def _parts(self) -> list[summary.Part]:
         first, second = self._rivals.names
         test = summary.Heading(f"Vuong's test: the gain in log-likelihood of {second} over {first}")
-        return [summary.Heading("Scores"), self._by_response().reset_index(level=1), test, self.vuong]
+        return [summary.Heading("Scores"), self._rivals.scores_by_response().reset_index(level=1), test, self.vuong]
 
     def __repr__(self) -> str:
         return summary.as_text(self._parts())
@@ -110,21 +105,22 @@ class Comparison:
     def plot_double_lift(self, response: str | Sequence[str] | None = None, *, bins: int = 10) -> "Figure":
         """The figure of `double_lift`. The better fit is the one that follows the actual rates."""
         title = " + ".join(self._responses(response))
-        return _figures().double_lift(self.double_lift(response, bins=bins), self._rivals.names, title)
+        return figures().double_lift(self.double_lift(response, bins=bins), self._rivals.names, title)
 
     def plot_dislocation(
         self, response: str | Sequence[str] | None = None, *, edges: Sequence[float] | None = None
     ) -> "Figure":
         """The figure of `dislocation`."""
         title = " + ".join(self._responses(response))
-        return _figures().dislocation(self.dislocation(response, edges=edges), self._rivals.names, title)
+        return figures().dislocation(self.dislocation(response, edges=edges), self._rivals.names, title)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Writes all of this as one HTML file. One that exists is replaced whole or not at all."""
         from mglm.report.comparison import render
 
+        results = {name: fit._model for name, fit in self._fits.items()}
         with atomically(path, self._files) as temporary:
-            temporary.write_text(render(self), encoding="utf-8")
+            temporary.write_text(render(self._rivals, results, self._responses(None), self._findings), encoding="utf-8")
 
 
 @watched("Comparing")

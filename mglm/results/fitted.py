@@ -18,6 +18,7 @@ from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.requests import grouping
 from mglm.estimation.result import ModelResult
 from mglm.findings import Kind, announce, of_kind
+from mglm.report.subject import Subject
 from mglm.results.tariff import Tariff
 from mglm.system.paths import paths_among
 from mglm.system.progress import watched
@@ -102,11 +103,12 @@ class Fitted(ABC):
         from mglm.report.fit import render
         from mglm.report.judging import HeldOut
 
+        subject = Subject(self._model, is_model=not isinstance(self._result, MarginResult))
         its_claims = claims if held_out_claims is None else held_out_claims
         inputs = [*self._files, *paths_among(data, held_out, claims, held_out_claims)]
         with atomically(path, inputs) as temporary:
-            scored = None if held_out is None else HeldOut.of(self, held_out, its_claims, held_out_where)
-            temporary.write_text(render(self, data, claims, scored, base), encoding="utf-8")
+            scored = None if held_out is None else HeldOut.of(subject, held_out, its_claims, held_out_where)
+            temporary.write_text(render(subject, data, claims, scored, base), encoding="utf-8")
 
     @watched("Saving")
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -116,10 +118,3 @@ class Fitted(ABC):
         text = as_json(self._result)
         with atomically(path, self._files) as temporary:
             temporary.write_text(text, encoding="utf-8")
-
-
-def _figures() -> Any:
-    """Matplotlib takes long to import, and most fits never need it."""
-    from mglm.diagnostics import figures
-
-    return figures

@@ -10,23 +10,18 @@ import numpy as np
 import pandas as pd
 
 from mglm.actuarial.portfolio import premiums
-from mglm.base.copula import generator
 from mglm.base.family import Family
 from mglm.base.link import Link
-from mglm.data.block import Block
-from mglm.data.source import Source
-from mglm.diagnostics import observed, rating, rowwise
+from mglm.diagnostics import rating, rowwise, summary, tables
 from mglm.diagnostics.lift import lift
+from mglm.diagnostics.plotting import figures
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.errors import MglmError, shorten
 from mglm.estimation.book import Book
 from mglm.estimation.judged import Observed
 from mglm.estimation.margins.result import MarginResult
-from mglm.estimation.observed import open_observed
 from mglm.estimation.result import ModelResult
-from mglm.frame.claims import is_by_margin
-from mglm.results import summary, tables
-from mglm.results.fitted import Fitted, _figures
+from mglm.results.fitted import Fitted
 from mglm.results.mappings import ReadOnlyMapping
 from mglm.system.progress import watched
 
@@ -116,12 +111,12 @@ class FittedMargin(Fitted):
     @property
     def bic(self) -> float:
         """Schwarz's criterion."""
-        return float(np.log(self.n_obs) * self._result.n_parameters - 2 * self.loglik)
+        return self._result.bic
 
     @property
     def deviance(self) -> float:
         """The deviance, without the dispersion. NaN with censoring, truncation, a hurdle or no variance function."""
-        return float(sum(fit.deviance for fit in self._result.fits))
+        return self._result.deviance
 
     @property
     def n_obs(self) -> int:
@@ -193,18 +188,7 @@ class FittedMargin(Fitted):
     @watched("Working out residuals")
     def residuals(self, data: Any, *, where: str | None = None, seed: Any = None, claims: Any = None) -> pd.DataFrame:
         """Each row's `fitted` mean and randomised quantile `residual`, which is standard normal if the model holds."""
-        source = self._observed("residuals", data, where, claims)
-        places, values = observed.quantile_residuals(self._result, source, generator(seed))
-        return tables.at_places(places, values, self._table_of(data, claims), ["fitted", "residual"])
-
-    def _observed(self, purpose: str, data: Any, where: str | None, claims: Any) -> Source[Block]:
-        check_likelihoods([self._result.specification.main], purpose)
-        return open_observed([self._result], data, where, claims=claims)
-
-    def _table_of(self, data: Any, claims: Any) -> Any:
-        """The one whose rows are judged."""
-        own = claims.get(self._result.name) if is_by_margin(claims) else claims
-        return data if own is None else own
+        return rowwise.residuals(self._result, data, where, claims, seed)
 
     @watched("Working out the likelihood")
     def logpdf(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.Series:
@@ -214,8 +198,7 @@ class FittedMargin(Fitted):
     @watched("Working out the cdf")
     def cdf(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.Series:
         """Each row's chance of a response that is at most the one it has; NaN where it carries no information."""
-        source, own = self._observed("cdf", data, where, claims), partial(rowwise.cdf, self._result)
-        return tables.of_observed(source, own, self._table_of(data, claims), [self._result.name])[self._result.name]
+        return rowwise.cdf(self._result, data, where, claims)
 
     @watched("Working out quantiles")
     def quantile(self, data: Any, p: float) -> pd.Series:
@@ -239,23 +222,23 @@ class FittedMargin(Fitted):
     @watched("Plotting")
     def plot_relativities(self) -> "Figure":
         """The rating table, as a panel for each factor; and a curve with its band for each numeric column."""
-        return _figures().relativities(self._result)
+        return figures().relativities(self._result)
 
     @watched("Plotting")
     def plot_actual_vs_expected(
         self, data: Any, by: str | Sequence[str], *, where: str | None = None, claims: Any = None
     ) -> "Figure":
         """The figure of `actual_vs_expected`, with a numeric column in bands. Two columns give a grid of ratios."""
-        return _figures().actual_vs_expected(
+        return figures().actual_vs_expected(
             self._by_level(partial(self._observed_rows, data, where, claims), by, for_a_figure=True)
         )
 
     @watched("Plotting")
     def plot_residuals(self, data: Any, *, where: str | None = None, seed: Any = None, claims: Any = None) -> "Figure":
         """The `residuals` against normal quantiles, and against the fitted means."""
-        return _figures().residuals(self.residuals(data, where=where, seed=seed, claims=claims), self._result.name)
+        return figures().residuals(self.residuals(data, where=where, seed=seed, claims=claims), self._result.name)
 
     @watched("Plotting")
     def plot_lift(self, data: Any, *, where: str | None = None, bins: int = 10, claims: Any = None) -> "Figure":
         """The figure of `lift`."""
-        return _figures().lift({self._result.name: self.lift(data, where=where, bins=bins, claims=claims)})
+        return figures().lift({self._result.name: self.lift(data, where=where, bins=bins, claims=claims)})

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mglm import registry
@@ -15,6 +14,7 @@ from mglm.actuarial.portfolio import premiums
 from mglm.actuarial.portfolio.averages import check_total
 from mglm.actuarial.portfolio.simulation.running import Simulation, one_draw
 from mglm.base.copula import Copula
+from mglm.diagnostics import summary, tables
 from mglm.distributions.draws.seeds import entropy
 from mglm.distributions.integration.alike_rows import Effort
 from mglm.distributions.model.roles import check_likelihoods
@@ -23,9 +23,8 @@ from mglm.errors import MglmError, check_count
 from mglm.estimation.book import Book
 from mglm.estimation.dependence.replacing import AS_FITTED, Unchanged, with_dependence
 from mglm.estimation.requests import grouping
-from mglm.estimation.result import ModelResult, Tried
+from mglm.estimation.result import ModelResult
 from mglm.findings import Finding, Kind, announce, of_kind
-from mglm.results import summary, tables
 from mglm.results.checks import ModelChecks
 from mglm.results.mappings import ReadOnlyMapping
 from mglm.results.margin import FittedMargin
@@ -82,7 +81,7 @@ class FittedModel(ModelChecks):
     @property
     def candidates(self) -> pd.DataFrame:
         """The copulas tried, best first: `copula`, `n_parameters`, `copula_loglik`, `aic`, and any failure's `note`."""
-        return pd.DataFrame(self._result.candidates, columns=Tried._fields)
+        return tables.candidates(self._result)
 
     @property
     def loglik(self) -> float:
@@ -97,12 +96,12 @@ class FittedModel(ModelChecks):
     @property
     def aic(self) -> float:
         """Akaike's criterion, over the margins and the copula."""
-        return 2 * self._result.n_parameters - 2 * self.loglik
+        return self._result.aic
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, over the margins and the copula."""
-        return float(np.log(self.n_obs) * self._result.n_parameters - 2 * self.loglik)
+        return self._result.bic
 
     @property
     def n_obs(self) -> int:

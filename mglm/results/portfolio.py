@@ -9,12 +9,12 @@ import pandas as pd
 from mglm.actuarial.portfolio import risk
 from mglm.actuarial.portfolio.averages import check_total
 from mglm.actuarial.portfolio.simulation.running import Totals
+from mglm.diagnostics import summary
 from mglm.diagnostics.doubts import warn_of_no_mean
 from mglm.errors import MglmError, counted
 from mglm.estimation.book import Book
 from mglm.findings import Finding, announce
 from mglm.numerics import Array
-from mglm.results import summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,8 +9,8 @@ import pandas as pd
 
 from mglm.actuarial.tariff.sql import select
 from mglm.actuarial.tariff.tables import Rates
+from mglm.diagnostics import summary, tables
 from mglm.errors import MglmError, counted
-from mglm.results import summary, tables
 from mglm.results.mappings import ReadOnlyMapping
 from mglm.system.progress import watched
 from mglm.system.writing import atomically

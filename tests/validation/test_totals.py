@@ -8,6 +8,7 @@ from scipy import stats
 import mglm
 from mglm import Margin, Model
 from mglm.report.judging import HeldOut
+from mglm.report.subject import Subject
 
 pytestmark = pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
 
@@ -78,7 +79,14 @@ MODEL = Model([Margin("n ~ young", "poisson"), Margin("cost ~ young", "gamma", e
 
 
 def held_out_warnings(fit, table):
-    return of_totals([finding.text for finding in HeldOut.of(fit, table, None, None).findings])
+    return of_totals(
+        [
+            finding.text
+            for finding in HeldOut.of(
+                Subject(fit._model, isinstance(fit, mglm.FittedModel)), table, None, None
+            ).findings
+        ]
+    )
 
 
 def test_a_held_out_total_names_the_response_that_moved():

@@ -155,6 +155,11 @@ class Rivals:
             tables.append(table)
         return pd.concat(tables, keys=self.names, names=["model"])
 
+    def scores_by_response(self) -> pd.DataFrame:
+        """Return the scores, with those of one response together."""
+        scores = self.scores().swaplevel()
+        return scores.iloc[np.argsort(pd.factorize(scores.index.get_level_values(0))[0], kind="stable")]
+
     def vuong(self) -> pd.DataFrame:
         """For each response whose two likelihoods are of the same thing, and for all together if every one is."""
         first, second = self.first, self.second

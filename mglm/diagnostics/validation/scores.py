@@ -58,9 +58,10 @@ def _of_block(responses: Sequence[Judged], block: Block) -> tuple[Gaps, dict[str
 
 
 def warn_of_offsets(responses: Sequence[Judged]) -> None:
-    for spec in (judged.margin.specification.main for judged in responses):
+    for judged in responses:
+        spec = judged.margin.specification.main
         logs = [own.node for own in spec.formula.offsets if isinstance(own.node, Call) and own.node.function == "log"]
-        if logs and spec.volume is None:
+        if logs and not judged.has_exposure:
             inner = written(logs[0].arguments[0])
             warn(
                 f"{spec.owner} has no exposure, so its Gini ranks whole rows, and owes much to {inner}. If that is the "

@@ -53,7 +53,8 @@ def _readings(mean: Array | float, scale: Array | float, law: TruncatedNormal) -
     return mean + scale * law.mean / information, scale**2 * (1 / information - 1)
 
 
-def propagated(process: Process, groups: Groups, low: Array, high: Array) -> Propagated:
+def propagated(process: Process, groups: Groups, low: Array, high: Array, settled: float = _SETTLED) -> Propagated:
+    """Return the readings, once none misses by more than `settled` standard deviations."""
     readings, variances = _readings(0.0, 1.0, TruncatedNormal.of(low, high))
     for sweep in range(_MOST_SWEEPS):
         found = Propagated(low, high, readings, variances, process.smoothed(groups, readings, variances))
@@ -64,7 +65,7 @@ def propagated(process: Process, groups: Groups, low: Array, high: Array) -> Pro
             "jin,in->jn", found.smoothed.gains, misses * scale / np.clip(law.information, LEAST_INFORMATION, 1)
         )
         moves = groups.summed(together) / np.sqrt(np.einsum("jjg->jg", found.smoothed.covariance) + 1e-9)
-        if max(np.abs(misses).max(), np.abs(moves).max()) < _SETTLED:
+        if max(np.abs(misses).max(), np.abs(moves).max()) < settled:
             break
         new, spread = _readings(mean, scale, law)
         if sweep >= _UNDAMPED:

@@ -26,6 +26,8 @@ from mglm.numerics.truncated import TruncatedNormal
 _STEP = 1e-4
 # That in a parameter of the dependence, on the whole line. It is long, since the propagation has only four digits.
 _LONG_STEP = 0.05
+# A difference magnifies what a propagation leaves undone, so it runs for longer than it does for a posterior.
+_SETTLED = 3e-4
 
 
 class ScoreGradients(NamedTuple):
@@ -77,9 +79,9 @@ class Sensitivity:
 
         def states_at(moved: Stack) -> _States:
             process = moved.process()
-            return _States.of(process, propagated(process, panel.groups, *panel.ends))
+            return _States.of(process, propagated(process, panel.groups, *panel.ends, _SETTLED))
 
-        propagation = propagated(stack.process(), panel.groups, *panel.ends)
+        propagation = propagated(stack.process(), panel.groups, *panel.ends, _SETTLED)
         of_means, of_variances = _by_margins(stack, block, panel, propagation)
         steps = [_LONG_STEP * (np.arange(stack.vector.size) == i) for i in range(stack.margins_size, stack.vector.size)]
         ahead = [states_at(stack.at(stack.vector + step)) for step in steps]

@@ -171,6 +171,14 @@ class MarginResult:
         return 2 * self.n_parameters - 2 * self.loglik
 
     @property
+    def bic(self) -> float:
+        return float(np.log(self.n_obs) * self.n_parameters - 2 * self.loglik)
+
+    @property
+    def deviance(self) -> float:
+        return float(sum(fit.deviance for fit in self.fits))
+
+    @property
     def findings(self) -> list[Finding]:
         return [finding.about(fit.glm.spec.owner) for fit in self.fits for finding in fit.findings]
 

@@ -20,7 +20,7 @@ from mglm.estimation.dependence.structure import pairs_of
 from mglm.estimation.judged import Observed, logliks
 from mglm.estimation.margins.learnt import TermFit
 from mglm.estimation.margins.result import GlmFit, MarginResult
-from mglm.estimation.result import ModelResult
+from mglm.estimation.result import ModelResult, Tried
 from mglm.findings import Kind, of_kind, without_estimate
 from mglm.frame.model_frame import ModelFrame
 from mglm.frame.request import Request
@@ -210,6 +210,10 @@ def model_covariance(result: ModelResult) -> pd.DataFrame:
 def pairs(result: ModelResult) -> pd.DataFrame:
     rows = pairs_of(result.estimate.copula, result.stack.names) if result.stack.dim > 1 else []
     return pd.DataFrame(rows, columns=["pair", "copula", "tau", "lower_tail", "upper_tail"]).set_index("pair")
+
+
+def candidates(result: ModelResult) -> pd.DataFrame:
+    return pd.DataFrame(result.candidates, columns=Tried._fields)
 
 
 def frame_of(blocks: Iterable[Array], data: Any, columns: Sequence[Any] | pd.Index) -> pd.DataFrame:

@@ -12,12 +12,12 @@ from mglm.base.family import fixed, is_scaled
 from mglm.design.design import Design
 from mglm.design.penalties import ridges_of
 from mglm.design.terms import Columns
+from mglm.diagnostics import tables
 from mglm.errors import counted, printable
 from mglm.estimation.margins.learnt import TermFit
 from mglm.estimation.margins.result import GlmFit, MarginResult
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding, Kind, of_kind, without_estimate
-from mglm.results import tables
 
 
 class Heading(str):
