@@ -67,16 +67,19 @@ class ClaimTable:
     """Each distinct key has a number. `sizes` counts its claims."""
 
     def __init__(self, blocks: Sequence[Block], on: Sequence[str]) -> None:
-        self.on, self.blocks = on, _in_one_run(blocks)
+        self.on = on
+        self.blocks = _in_one_run(blocks)
         self._columns = [_KeyColumn(as_labels(concatenate([block.columns[name] for block in blocks]))) for name in on]
         self._steps: list[pd.Index] = []
         numbers = np.zeros(sum(block.size for block in blocks), np.intp)
         for column in self._columns:
             numbers, distinct = pd.factorize(self._extended(numbers, column, column.values.codes))
             self._steps.append(pd.Index(distinct))
-        self._numbers, self.sizes = numbers, np.bincount(numbers)
+        self._numbers = numbers
+        self.sizes = np.bincount(numbers)
         parts = np.split(numbers, np.cumsum([block.size for block in blocks])[:-1])
-        self._sorted = [(order := np.argsort(part, kind="stable"), part[order]) for part in parts]
+        orders = [np.argsort(part, kind="stable") for part in parts]
+        self._sorted = [(order, part[order]) for order, part in zip(orders, parts, strict=True)]
 
     @staticmethod
     def _extended(numbers: Array, column: _KeyColumn, codes: Array) -> Array:
@@ -125,5 +128,5 @@ class ClaimTable:
 
 
 def spelt_keys(columns: Sequence[Column]) -> list[str]:
-    parts = [own.recoded(np.array(own.labels, object), MISSING_LEVEL) for own in map(as_labels, columns)]
+    parts = [part.recoded(np.array(part.labels, object), MISSING_LEVEL) for part in map(as_labels, columns)]
     return ["/".join(key) for key in zip(*parts, strict=True)]

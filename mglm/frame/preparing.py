@@ -60,8 +60,9 @@ class Preparation:
 
     @cached_property
     def uses(self) -> dict[str, Use]:
-        own = (variable.uses for variable in self._variables)
-        return merge_uses([*own, self.carried, dict.fromkeys(self.copies, Use.WRITTEN)])
+        """The user's columns that it reads."""
+        of_variables = (variable.uses for variable in self._variables)
+        return merge_uses([*of_variables, self.carried, dict.fromkeys(self.copies, Use.WRITTEN)])
 
     @cached_property
     def _subtracted(self) -> list[str]:
@@ -69,48 +70,89 @@ class Preparation:
 
     @cached_property
     def _readers(self) -> dict[Variable, list[RequiredColumns]]:
-        """Who requires each variable. Exposures come first, since they say where the others are needed."""
+        """The sets of columns that have each variable. Exposures come first: they say where the others are needed."""
         exposures = [columns.exposure for columns in self.required if columns.exposure is not None]
         variables = [variable for columns in self.required for variable in columns.variables]
-        return {v: [n for n in self.required if v in n.variables or v == n.exposure] for v in (*exposures, *variables)}
+        return {
+            variable: [columns for columns in self.required if variable in (*columns.variables, columns.exposure)]
+            for variable in (*exposures, *variables)
+        }
 
     def chosen(self, given: Block, left_out: dict[str, int] | None = None) -> Block:
-        return given if self.where is None else _select(given, self.where, {} if left_out is None else left_out)
+        """Return the rows that `where` chooses. The others are counted in `left_out`."""
+        if self.where is None:
+            return given
+        is_chosen = np.asarray(self.where.read(given))
+        if left_out is not None:
+            left_out["where"] = int((is_chosen == 0).sum())
+            left_out["unknown"] = int(np.isnan(is_chosen).sum())
+        return given.take(np.flatnonzero(is_chosen == 1))
 
     def __call__(self, given: Block) -> Block:
+        """Return the prepared block of the rows that count, with the outline of all the given rows."""
         left_out: dict[str, int] = {}
-        chosen = self.chosen(given, left_out)
-        if self.disagreeing:
-            odd = np.logical_or.reduce([marks(chosen) for marks in self.disagreeing])
-            chosen, left_out["claims"] = chosen.take(np.flatnonzero(~odd)), int(odd.sum())
-        block = Block(
-            {}, chosen.places, chosen.origin, self._counts(chosen), copies=chosen.copies, policy=chosen.policy
-        )
-        gaps: dict[Variable, Array] = {}
+        chosen = self._agreeing(self.chosen(given, left_out), left_out)
+        block = self._without_variables(chosen)
+        gaps, extents = self._read_variables(chosen, block)
+        if self.missing == "drop":
+            block = _drop_missing(block, list(gaps.values()), left_out)
+        else:
+            self._refuse_missing(block, chosen, gaps)
+        if block.count is not None and not block.count.all():
+            block = block.take(np.flatnonzero(block.count))
+        block.outline = self._outline(given, block, left_out, extents)
+        return block
+
+    def _agreeing(self, policies: Block, left_out: dict[str, int]) -> Block:
+        """Return the policies whose counts agree with their claims. The others are counted in `left_out`."""
+        if not self.disagreeing:
+            return policies
+        disagrees = np.logical_or.reduce([marks(policies) for marks in self.disagreeing])
+        left_out["claims"] = int(disagrees.sum())
+        return policies.take(np.flatnonzero(~disagrees))
+
+    def _without_variables(self, given: Block) -> Block:
+        """Return the start of a prepared block: the rows' repeats, and all that passes through."""
+        carried = {name: given.columns[name] for name in self.carried}
+        carried |= {other: given.columns[name] for other, name in self.other_names.items()}
+        count = self._counts(given)
+        return Block({}, given.places, given.origin, count, carried=carried, copies=given.copies, policy=given.policy)
+
+    def _read_variables(self, given: Block, block: Block) -> tuple[dict[Variable, Array], dict[str, Extent | None]]:
+        """Put each variable into the block. Return the rows that lack each one, and each numeric covariate's extent."""
+        gaps = {}
         extents = {}
         for variable, readers in self._readers.items():
             asked = _asked(readers, block)
-            column = _read(variable, readers, chosen, block, asked)
-            if not isinstance(column, Labels) and any(variable in columns.covariates for columns in readers):
-                values = column if asked is None else np.where(asked, column, np.nan)
-                extremes = block.extremes(variable.key) if asked is None else np.array([np.nan])
-                extents[variable.key] = Extent.of(variable, values, extremes, self.ranges.get(variable.key))
-            if (gap := block.gaps(variable.key)) is not None and (gap := gap if asked is None else gap & asked).any():
+            column = _read(variable, readers, given, block, asked)
+            is_covariate = any(variable in columns.covariates for columns in readers)
+            if is_covariate and not isinstance(column, Labels):
+                extents[variable.key] = self._extent(variable, block, asked)
+            gap = block.gaps(variable.key)
+            if gap is not None and asked is not None:
+                gap = gap & asked
+            if gap is not None and gap.any():
                 gaps[variable] = gap
             block.columns[variable.key] = variable.banded(column)
-        block.carried = {name: chosen.columns[name] for name in self.carried}
-        block.carried |= {other: chosen.columns[name] for other, name in self.other_names.items()}
-        if self.missing != "drop":
-            self._refuse_missing(block, chosen, gaps)
-        else:
-            block = _drop_missing(block, list(gaps.values()), left_out)
-        if block.count is not None and not block.count.all():
-            block = block.take(np.flatnonzero(block.count))
+        return gaps, extents
+
+    def _extent(self, covariate: Variable, block: Block, asked: Array | None) -> Extent | None:
+        """Return the extent of a numeric covariate over the rows on which it is needed."""
+        values = np.asarray(block.columns[covariate.key])
+        at_the_fit = self.ranges.get(covariate.key)
+        if asked is None:
+            return Extent.of(covariate, values, block.extremes(covariate.key), at_the_fit)
+        return Extent.of(covariate, np.where(asked, values, np.nan), np.array([np.nan]), at_the_fit)
+
+    def _outline(
+        self, given: Block, prepared: Block, left_out: dict[str, int], extents: dict[str, Extent | None]
+    ) -> Outline:
         in_use = to_interpret(self.uses)
-        may_be_empty = in_use if self.missing == "keep" else []
-        sums = Totals(given, block, self.end_rows, may_be_empty).sums() if self.may_have_totals else {}
-        block.outline = Outline.of(given, sums, left_out, extents, self._subtracted, in_use)
-        return block
+        sums = {}
+        if self.may_have_totals:
+            may_be_empty = in_use if self.missing == "keep" else []
+            sums = Totals(given, prepared, self.end_rows, may_be_empty).sums()
+        return Outline.of(given, sums, left_out, extents, self._subtracted, in_use)
 
     def _counts(self, block: Block) -> Array | None:
         if self.frequency is None:
@@ -134,7 +176,8 @@ class Preparation:
         for columns in self.required:
             unobserved = None if columns.response is None else gaps.get(columns.response)
             for variable in filter(gaps.__contains__, columns.variables):
-                gap, column = gaps[variable], block.columns[variable.key]
+                gap = gaps[variable]
+                column = block.columns[variable.key]
                 remedy = self._remedy(variable, column, variable == columns.response)
                 if self.missing == "keep" and isinstance(column, Labels) and variable.kind != "key":
                     block.columns[variable.key] = column.filled()
@@ -176,12 +219,6 @@ def without_carried(block: Block) -> Block:
     return replace(block, carried={})
 
 
-def _select(block: Block, where: Variable, left_out: dict[str, int]) -> Block:
-    wanted = np.asarray(where.read(block))
-    left_out["where"], left_out["unknown"] = int((wanted == 0).sum()), int(np.isnan(wanted).sum())
-    return block.take(np.flatnonzero(wanted == 1))
-
-
 def _asked(readers: list[RequiredColumns], prepared: Block) -> Array | None:
     """The rows on which some margin that reads a variable has exposure, or None if those are all."""
     masks = []
@@ -189,7 +226,8 @@ def _asked(readers: list[RequiredColumns], prepared: Block) -> Array | None:
         if exposure is None or exposure.key not in prepared.columns or (prepared.extremes(exposure.key) > 0).all():
             return None
         masks.append(prepared.columns[exposure.key] != 0)
-    return None if (asked := np.logical_or.reduce(masks)).all() else asked
+    asked = np.logical_or.reduce(masks)
+    return None if asked.all() else asked
 
 
 def _read(

@@ -35,7 +35,7 @@ class RequiredColumns:
     def variables(self) -> tuple[Variable, ...]:
         return self.others if self.response is None else (self.response, *self.others)
 
-    @property
+    @cached_property
     def uses(self) -> dict[str, Use]:
         return merge_uses(variable.uses for variable in self.variables)
 
@@ -119,6 +119,14 @@ class Request:
     def is_for_a_fit(self) -> bool:
         return self.readings is None
 
+    @cached_property
+    def column_names(self) -> list[str]:
+        """Every name of a column that it mentions."""
+        variables = [self.where_variable, self.frequency_variable, *(columns.per_claim for columns in self.required)]
+        uses = [columns.uses for columns in (*self.of_policies, *self.of_claims)]
+        uses += [variable.uses for variable in variables if variable is not None]
+        return list(dict.fromkeys([*merge_uses(uses), *self.carried, *self.settled_names]))
+
     @property
     def texts(self) -> list[str]:
         """The texts that mean a column if the data have one of exactly that name. A fit has settled its own."""
@@ -127,7 +135,7 @@ class Request:
             texts.append(self.frequency)
         return [text for text in texts if isinstance(text, str)]
 
-    @property
+    @cached_property
     def settled_names(self) -> list[str]:
         """The names that a fitted model has for its columns."""
         if self.readings is None:

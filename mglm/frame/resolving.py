@@ -1,6 +1,6 @@
 """Sets a request against the headers of the policies: which column each name means, and which table supplies it."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Generic, TypeVar
@@ -36,6 +36,7 @@ class Resolver(Generic[R]):
     request: R
     tables: Sequence[OpenedClaims | None]
     _spelt_requests: dict[Names, R] = field(default_factory=dict)
+    _answers: dict[Hashable, Resolved[R]] = field(default_factory=dict)
 
     def uses(self, headers: Headers) -> Uses:
         """Return what is read from policies with these headers."""
@@ -43,12 +44,21 @@ class Resolver(Generic[R]):
 
     def resolve(self, headers: Headers) -> Resolved[R]:
         """Return the request as policies with these headers answer it."""
-        names = self._names(headers)
-        request = self._spelt(names).without_absent_frequency(headers)
-        joins = self._joins(request, names, headers)
-        return Resolved(request, names, _preparation_of_policies(request, joins), joins)
+        as_typed = self._as_typed(headers)
+        question: Hashable = tuple(headers.row)
+        if headers.of_a_file:
+            # Most rows that a file's reader tries have none of the columns, and so share one answer.
+            question = (as_typed, *map(headers.places, self._spelt(as_typed).column_names))
+        if question not in self._answers:
+            names = self._with_spellings(as_typed, headers)
+            request = self._spelt(names).without_absent_frequency(headers)
+            joins = self._joins(request, names, headers)
+            self._answers[question] = Resolved(request, names, _preparation_of_policies(request, joins), joins)
+        return self._answers[question]
 
     def _spelt(self, names: Names) -> R:
+        if not (names.headers or names.spellings):
+            return self.request
         if names not in self._spelt_requests:
             self._spelt_requests[names] = self.request.spelt(names)
         return self._spelt_requests[names]
@@ -59,11 +69,16 @@ class Resolver(Generic[R]):
             for columns, table in zip(request.of_claims, self.tables, strict=True)
         ]
 
-    def _names(self, headers: Headers) -> Names:
+    def _as_typed(self, headers: Headers) -> Names:
+        """Return the names with those texts that are exactly a header, of the policies or of the claims."""
+        in_claims = (table.names.headers for table in self.tables if table is not None)
+        return Names(frozenset(text for text in self.request.texts if text in headers).union(*in_claims))
+
+    def _with_spellings(self, as_typed: Names, headers: Headers) -> Names:
         """Return the meaning of each name. Two names are one column only if they are read from the same table."""
         tables = [table for table in self.tables if table is not None]
-        exact = {text for text in self.request.texts if text in headers}
-        as_typed = Names(frozenset(exact.union(*(table.names.headers for table in tables))))
+        if not headers.of_a_file and not tables:
+            return as_typed
         request = self._spelt(as_typed)
         in_policies = _names_in_policies(request, self._joins(request, as_typed, headers))
 

@@ -27,8 +27,8 @@ class _Origins:
     rows: int = 0
 
     def __call__(self, place: int) -> str:
-        number, own = divmod(place, 2**_PLACE_BITS)
-        return self.known[number](own)
+        number, place_in_origin = divmod(place, 2**_PLACE_BITS)
+        return self.known[number](place_in_origin)
 
     def adopted(self, block: Block, numbered: bool) -> Block:
         if block.origin not in self.known[-1:]:
@@ -44,10 +44,12 @@ def by_unit(source: Source[Block], key: str, within: str | None = None, numbered
     origins = _Origins()
     blocks = (origins.adopted(block, numbered) for block in source.fetched() if block.size)
     runs = iter([list(blocks)]) if isinstance(source, Memory) else _runs(blocks)
-    first, second = next(runs), next(runs, None)
+    first = next(runs)
+    second = next(runs, None)
     if second is None:
         return Memory(_sorted(first, key, within).split() if first else [], source.threads)
-    shelf, shelved = Shelf(), []
+    shelf = Shelf()
+    shelved = []
     for run in chain([first, second], runs):
         block = _sorted(run, key, None)
         ends = np.append(np.searchsorted(np.asarray(block.columns[key]), _EDGES), block.size)
@@ -55,14 +57,14 @@ def by_unit(source: Source[Block], key: str, within: str | None = None, numbered
         run.clear()
     # Each thread holds a part, so a part is a fraction of a run.
     ranges = pairwise(np.unique(np.linspace(0, _EDGES.size, 4 * len(shelved) + 1).astype(np.intp)))
-    return Stream([partial(_part, shelved, key, within, *own) for own in ranges], source.threads)
+    return Stream([partial(_part, shelved, key, within, low, high) for low, high in ranges], source.threads)
 
 
 def _runs(blocks: Iterator[Block]) -> Iterator[list[Block]]:
     """As many blocks at a time as memory may hold."""
     run: list[Block] = []
     for block in blocks:
-        if run and not keeping.fits(sum(own.size for own in run) + block.size, block.width):
+        if run and not keeping.fits(sum(held.size for held in run) + block.size, block.width):
             yield run
             run = []
         run.append(block)

@@ -51,8 +51,10 @@ class Headers(Collection[str]):
         exact = _places(wanted, self.row)
         if exact or not self.of_a_file:
             return exact
-        stripped = _places(wanted.strip(), [header.strip() for header in self.row])
-        return stripped or _places(loosely(wanted), self._loose_row)
+        alike = _places(loosely(wanted), self._loose_row)
+        if len(alike) < 2:
+            return alike
+        return tuple(place for place in alike if self.row[place].strip() == wanted.strip()) or alike
 
     def has_column(self, name: str) -> bool:
         """Return whether some header matches the name."""
@@ -64,4 +66,6 @@ ColumnChoice: TypeAlias = Callable[[Headers], Uses]
 
 
 def _places(wanted: str, row: Sequence[str]) -> tuple[int, ...]:
+    if wanted not in row:
+        return ()
     return tuple(place for place, header in enumerate(row) if header == wanted)

@@ -61,7 +61,7 @@ def test_two_rows_for_each_cell_give_the_fit_of_all_rows(family, occurrence, mon
     if occurrence and family == "gaussian":
         occurrence = None
     margin = Margin("y ~ zone", family, parameters={"dispersion": "~ use + cut(age, [40])"}, occurrence=occurrence)
-    used, stand_ins = [], mglm.margins.fitting.stand_ins
+    used, stand_ins = [], mglm.estimation.margins.fitting.stand_ins
     monkeypatch.setattr("mglm.estimation.margins.fitting.stand_ins", lambda *x: used.append(stand_ins(*x)) or used[-1])
     quick = margin.fit(book, frequency="repeats")
     monkeypatch.setattr("mglm.estimation.margins.fitting.stand_ins", lambda *x: None)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from mglm.data.uses import Readings, Uses
 from mglm.errors import MglmError, NoColumn, listing, suggestion
-from mglm.io.names import ColumnChoice, Headers, loosely
+from mglm.io.names import ColumnChoice, Headers
 from mglm.io.options import DataFile, FileBeside, setting
 
 # How far down a file its header is looked for.
@@ -40,8 +40,8 @@ class Wanted:
 
     def lacking(self, row: Sequence[str]) -> int:
         """How many of the columns in use this row would not name."""
-        cells, renamed = set(map(loosely, row)), self._renamed(row)
-        return sum(loosely(renamed.get(name, name)) not in cells for name in self.uses(row))
+        headers = self._headers(row)
+        return sum(not headers.has_column(name) for name in self.choose(headers))
 
     def header_row(self, rows: Sequence[Sequence[str]]) -> int:
         """The first row that lacks the fewest columns. Among equals, a title is narrower than the header below it."""
