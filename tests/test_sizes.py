@@ -137,13 +137,15 @@ def test_a_copulas_density():
         mglm.copula("joe(theta=2)").logpdf(np.full((2, 50_000), 0.5))
 
 
-def test_a_sum_over_counts_is_not_cut_off_in_silence(monkeypatch):
+def test_a_sum_over_counts_is_not_cut_off_in_silence():
     def geometric_mean(ratio):
+        def chances(rows, counts):
+            return (1 - ratio) * ratio**counts
+
         return series.SumOverCounts(
-            lambda rows, counts: (1 - ratio) * ratio**counts, lambda rows, counts: counts, np.zeros(2), np.ones(2)
+            chances, lambda rows, counts: counts, np.zeros(2), np.ones(2), most_terms=100
         ).total()
 
-    monkeypatch.setattr(series, "MOST_TERMS", 100)
     assert geometric_mean(0.5) == pytest.approx(1)
-    with pytest.raises(MglmError, match="more than 100 terms"):
+    with pytest.raises(MglmError, match="A sum over counts needs more than"):
         geometric_mean(0.99)

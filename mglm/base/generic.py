@@ -1,6 +1,7 @@
 """A family's tail, quantile and mean, from its density and cdf alone."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from math import isfinite
 from typing import Any
 
@@ -11,26 +12,26 @@ from mglm.base.count_tails import log_count_tail
 from mglm.base.interval import free_slope, from_free, to_free
 from mglm.errors import MglmError
 from mglm.numerics import Array
-from mglm.numerics.quadrature import log_tail_integral, solve_increasing
+from mglm.numerics.quadrature import log_tail_integral, solve_increasing, tail_integral
+from mglm.numerics.series import SumOverCounts
 from mglm.numerics.special import of_rows
 
 Parameters = Mapping[str, Any]
 
 _MOST_TERMS, _TERMS_AT_ONCE = 20_000_000, 2**18
-# A count's mean is a sum of at most so many terms. After the first few, it is checked that the sum can end.
+# A count's mean is a sum of at most so many terms.
 _MOST_TERMS_OF_A_MEAN = 200_000
-_FIRST_TERMS_OF_A_MEAN = 1000
-# Two rules for a mean that differ by more than this share of it have not resolved the density.
+# The share of a mean that may lie beyond the range of numbers.
 _MEAN_TOLERANCE = 1e-3
+# Logs of multiples of the median: two at which a tail that has not begun to fall has no mean, and the last in range.
+_FAR_OFFSETS = (130.0, 140.0)
+_LAST_OFFSET = 650.0
 # A cdf that is a sum or a numerical integral may stop rising as far short of 1 as this.
 _CDF_SHORTFALL = 1e-8
 # Above this tail probability, a count's quantile comes from its cdf. It is well clear of that shortfall.
 _FAR_COUNT_TAIL = 1e-6
 # The rounding error of a probability near 1 that is a sum. It is allowed for, so that quantile(cdf(y)) is y.
 _SUM_ROUNDING = 2e-15
-# An end of the support is crowded if more than this probability is nearer to it than this share of its size.
-_CROWDED = 1e-9
-_NEXT_TO_AN_END = 1e-14
 
 
 def pick(parameters: Parameters, rows: Any) -> dict[str, Any]:
@@ -198,23 +199,27 @@ def mean(family: Any, mu: Array, parameters: Parameters) -> Array:
 
 
 def _summed_mean(family: Any, mu: Array, parameters: Parameters) -> Array:
-    y = family.quantile(np.full(mu.size, 1e-15), mu, **parameters)
-    total, mass, todo = np.zeros(mu.size), np.zeros(mu.size), np.arange(mu.size)
-    for number in range(_MOST_TERMS_OF_A_MEAN):
-        if number == _FIRST_TERMS_OF_A_MEAN:
-            _check_sum_can_end(family, y[todo] - number, mu[todo], pick(parameters, todo))
-        term = np.exp(family.logpdf(y[todo], mu[todo], **pick(parameters, todo)))
-        total[todo] += term * y[todo]
-        mass[todo] += term
-        y[todo] += 1
-        todo = todo[
-            ((mass[todo] < 1 - 1e-9) | (term * y[todo] > 1e-15 * total[todo])) & (y[todo] <= family.support.high)
-        ]
-        if not todo.size:
-            return total
-    raise MglmError(
-        f"The mean of {family.name} does not converge as a sum, and may be infinite. Give it a mean method."
-    )
+    first = family.quantile(np.full(mu.size, 1e-15), mu, **parameters)
+
+    def chances(rows: Array, counts: Array) -> Array:
+        _, k, row_mu, row_parameters = flatten(counts.T, mu[rows], pick(parameters, rows))
+        return np.exp(family.logpdf(k, row_mu, **row_parameters)).reshape(counts.T.shape).T
+
+    def check(rows: Array) -> None:
+        _check_sum_can_end(family, first[rows], mu[rows], pick(parameters, rows))
+
+    too_long = f"The mean of {family.name} does not converge as a sum, and may be infinite. Give it a mean method."
+    return SumOverCounts(
+        chances,
+        lambda rows, counts: counts,
+        first,
+        total_chance=np.ones(mu.size),
+        last=family.support.high,
+        tolerance=1e-15,
+        check=check,
+        most_terms=_MOST_TERMS_OF_A_MEAN,
+        too_long=too_long,
+    ).total()
 
 
 def _check_sum_can_end(family: Any, first: Array, mu: Array, parameters: Parameters) -> None:
@@ -229,52 +234,42 @@ def _check_sum_can_end(family: Any, first: Array, mu: Array, parameters: Paramet
 
 
 def _integrated_mean(family: Any, mu: Array, parameters: Parameters) -> Array:
-    """The trapezoid rule on a doubly stretched axis, which reaches the tails of a Pareto law."""
-    support, h = family.support, 0.04
+    """Return m + E(Y − m)⁺ − E(m − Y)⁺, where m is the median of the values that are not zero.
+
+    Each part is a tail integral, on the scale where the support is the whole line.
+    """
+    support = family.support
     atom = np.exp(family.logpdf(np.zeros(mu.size), mu, **parameters)) if family.zero_mass else np.zeros(mu.size)
     low, middle, high = (
         to_free(support, family.quantile(atom + (1 - atom) * p, mu, **parameters)) for p in (0.25, 0.5, 0.75)
     )
-    spread = (high - low) / 2
-    origin = _crowded_end(family, mu, parameters)
+    median = from_free(support, middle)
 
-    def moment(z: Array) -> Array:
-        y = from_free(support, z)
-        log_size = family.logpdf(y, mu, **parameters) + np.log(np.abs(y - origin)) + np.log(free_slope(support, y))
-        return np.where(np.isfinite(log_size), np.sign(y - origin) * np.exp(log_size), 0.0)
+    def integrand(side: int, offset: Any, rows: Array) -> Array:
+        y = from_free(support, middle[rows] + side * offset)
+        if isfinite(support.high if side > 0 else support.low):
+            # Next to an end, a density may be unbounded. The area under the tail probability is the same mean.
+            cdf = family.cdf(y, mu[rows], **pick(parameters, rows))
+            return np.clip(1 - cdf if side > 0 else cdf, 0, 1) * free_slope(support, y)
+        log_density = family.logpdf(y, mu[rows], **pick(parameters, rows))
+        log_size = log_density + np.log(np.abs(y - median[rows])) + np.log(free_slope(support, y))
+        return np.where(np.isfinite(log_size), np.exp(log_size), 0.0)
 
-    halves, size = np.zeros((2, mu.size)), np.zeros(mu.size)
-    for k, x in enumerate(np.arange(-9, 9, h)):
-        term = moment(middle + spread * np.sinh(x)) * np.cosh(x) * spread * h
-        halves[k % 2] += term
-        size += np.abs(term)
-    # A tail that is still not falling at 1e60 times the median has no mean.
-    near, far = moment(middle + 130), moment(middle + 140)
-    infinite = (far > 0) & (far >= near * (1 - 1e-9)) & (not isfinite(support.high))
-    resolved = (np.abs(halves[0] - halves[1]) < _MEAN_TOLERANCE * size) | (atom == 1)
-    if (failed := ~(resolved | infinite) & family.mu_range.contains(mu)).any():
+    above, below = (tail_integral(partial(integrand, side), (high - low) / 2) for side in (1, -1))
+    everyone = np.arange(mu.size)
+    near, far = (integrand(1, offset, everyone) for offset in _FAR_OFFSETS)
+    is_infinite = (far > 0) & (far >= near * (1 - 1e-9)) & (not isfinite(support.high))
+    # The integrand falls exponentially out there, which shows how much of it lies beyond the range of numbers.
+    rate = np.log(near / far) / (_FAR_OFFSETS[1] - _FAR_OFFSETS[0])
+    lost = np.where(far > 0, far * np.exp(-rate * (_LAST_OFFSET - _FAR_OFFSETS[1])) / rate, 0.0)
+    is_resolved = ((above > 0) & (lost < _MEAN_TOLERANCE * above)) | (atom == 1)
+    failed = ~(is_resolved | is_infinite) & family.mu_range.contains(mu)
+    if failed.any():
         raise MglmError(
             f"The mean of {family.name} cannot be found by integrating its density, which at mu={mu[failed][0]:.6g} "
-            "has a jump, is undefined, or has too long a tail. Give the family a mean method."
+            "is undefined, or has too long a tail. Give the family a mean method."
         )
-    return np.where(infinite, np.inf, origin * (1 - atom) + halves.sum(axis=0))
-
-
-def _crowded_end(family: Any, mu: Array, parameters: Parameters) -> Array:
-    """Return for each row the end of the support that has the most probability within rounding of it, or else 0.
-
-    A density that is unbounded at an end other than 0 cannot be integrated up to it. Moments about that end can.
-    """
-    support = family.support
-    origin = np.zeros(mu.size)
-    most = np.full(mu.size, _CROWDED)
-    for end, inwards in ((support.low, 1), (support.high, -1)):
-        if isfinite(end) and end:
-            level = family.cdf(np.full(mu.size, end + inwards * _NEXT_TO_AN_END * abs(end)), mu, **parameters)
-            mass = level if inwards > 0 else 1 - level
-            origin = np.where(mass > most, end, origin)
-            most = np.fmax(most, mass)
-    return origin
+    return np.where(is_infinite, np.inf, np.where(atom == 1, 0.0, median + above - below))
 
 
 def tail_index(family: Any, mu: Array, parameters: Parameters) -> Array:

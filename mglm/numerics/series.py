@@ -42,7 +42,8 @@ class SumOverCounts:
 
     `chances` takes rows, and a line of counts for each. `values` takes a row and a count for each term. `total_chance`
     is that of all those counts, and a row that has none is skipped. A sum ends when its last term is below `tolerance`
-    of it. `check` is called with the rows that are slow to end, and may refuse them.
+    of it. `check` is called with the rows that are slow to end, and may refuse them. Beyond `most_terms`, the
+    sum is refused with the message `too_long`.
     """
 
     chances: Callable[[Array, Array], Array]
@@ -52,6 +53,10 @@ class SumOverCounts:
     last: float = np.inf
     tolerance: float = 1e-13
     check: Callable[[Array], None] | None = None
+    most_terms: int = MOST_TERMS
+    too_long: str = (
+        f"A sum over counts needs more than {MOST_TERMS:,} terms. Check the units of the counts and exposure."
+    )
 
     def total(self) -> Array:
         """Return each row's sum, which may be infinite."""
@@ -98,10 +103,8 @@ class SumOverCounts:
     def _check_can_end(self, rows: Array, done: int, length: int) -> None:
         if self.check is not None and done <= _FIRST_TERMS < done + length:
             self.check(rows)
-        if done > MOST_TERMS:
-            raise MglmError(
-                f"A sum over counts needs more than {MOST_TERMS:,} terms. Check the units of the counts and exposure."
-            )
+        if done > self.most_terms:
+            raise MglmError(self.too_long)
 
 
 def _geometric_factor(term_sizes: Array) -> Array:

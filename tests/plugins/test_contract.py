@@ -129,8 +129,7 @@ def test_the_kit_asks_a_summed_cdf_for_no_more_than_it_needs(share):
         assert "10_000" not in str(caught.value)
 
 
-@pytest.mark.parametrize("law", [lambda mu: stats.uniform(0, 2 * mu), lambda mu: stats.lomax(1.003, scale=mu)])
-def test_a_default_mean_that_fails_says_so(law):
+def default_mean(law):
     class Awkward(mglm.Family):
         name, support = "awkward", POSITIVE
 
@@ -140,8 +139,17 @@ def test_a_default_mean_that_fails_says_so(law):
         def cdf(self, y, mu):
             return law(mu).cdf(y)
 
+    return Awkward().mean(np.array([2.0]))
+
+
+@pytest.mark.parametrize("law", [lambda mu: stats.uniform(0, 2 * mu), lambda mu: stats.lomax(1.05, scale=mu)])
+def test_a_default_mean_follows_a_jump_and_a_long_tail(law):
+    assert default_mean(law) == pytest.approx(law(2.0).mean(), rel=1e-6)
+
+
+def test_a_default_mean_that_fails_says_so():
     with pytest.raises(MglmError, match="Give the family a mean method"):
-        Awkward().mean(np.array([2.0]))
+        default_mean(lambda mu: stats.lomax(1.003, scale=mu))
 
 
 @pytest.mark.parametrize("name", ["logit", "probit", "cloglog"])
