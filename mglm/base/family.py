@@ -61,8 +61,8 @@ class Family(Parametric, ABC):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         give_way(cls, Family, ["cdf"] * cls.discrete + ["logpdf_derivatives"], to=["logpdf"])
-        give_way(cls, Family, ["sf", "quantile", "mean", "scale_family"], to=["logpdf", "cdf"])
-        give_way(cls, Family, ["direct_draw", "poisson_gamma"], to=["logpdf", "cdf", "sf", "quantile"])
+        give_way(cls, Family, ["sf", "quantile", "mean"], to=["logpdf", "cdf"])
+        give_way(cls, Family, ["direct_draw", "poisson_gamma", "scale_family"], to=["logpdf", "cdf", "sf", "quantile"])
         # The defaults name their first argument, which leaves no room for a parameter of that name.
         for method, first, default in (("sf", "y", generic.survival), ("quantile", "p", generic.quantile)):
             if first in cls.parameters and getattr(cls, method) is getattr(Family, method):

@@ -289,7 +289,7 @@ class Traits:
 
 
 def _agree(values: Array, expected: Array) -> bool:
-    return bool(np.allclose(values, expected, rtol=1e-8, atol=1e-10))
+    return bool((np.abs(values - expected) <= 1e-10 + 1e-8 * np.abs(expected)).all())
 
 
 def traits(family: Family) -> Traits:

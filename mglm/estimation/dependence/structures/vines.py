@@ -53,8 +53,9 @@ class Trees(Plain):
         usual = (*_USUAL, "student") if observations.all_points else _USUAL
         given = map(registry.copula, usual) if self.copula.families is None else self.copula.families
         families = list({(type(family), str(family)): family for family in given}.values())
-        # The edges of a structure that is given keep the order of their responses.
-        asymmetric = [] if self.copula.structure else [f for f in families if _depends_on_order(unrotated(f))]
+        # The usual families are exchangeable, and the edges of a given structure keep the order of their responses.
+        may_swap = self.copula.families is not None and not self.copula.structure
+        asymmetric = [family for family in families if may_swap and _depends_on_order(unrotated(family))]
         chosen = _select(self.copula, observations, partial(_best_in_either_order, self.of, families, asymmetric))
         edges, estimates = [edge for edge, _ in chosen], [found for _, found in chosen]
         starts = [span.start for span in _spans(edges)]
