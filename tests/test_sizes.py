@@ -54,6 +54,22 @@ def test_a_covariance(zones):
     assert fit.margins["n"].coefficients["std_error"].gt(0).all()
 
 
+@pytest.mark.parametrize("cluster", [None, "year"])
+def test_totals_and_parameter_risk_need_no_dense_covariance(zones, cluster):
+    table = zones.assign(year=np.random.default_rng(1).integers(0, 40, len(zones)))
+    margins = [Margin(f"{count} ~ credibility(zone)", "poisson") for count in "nm"]
+    fit = Model(margins, "frank").fit(table, cluster=cluster)
+    assert fit.dependence["std_error"].gt(0).all()
+    # A Poisson total's error is the root of its count.
+    errors = fit.total_premium(table)["std_error"]
+    assert errors["n"] == pytest.approx(np.sqrt(table["n"].sum()), rel=0.15)
+    assert fit.predict_interval(table.head(1))["m", "std_error"].item() == pytest.approx(
+        fit.total_premium(table.head(1))["std_error"]["m"]
+    )
+    totals = fit.portfolio(table.head(2000), 30, seed=1, parameter_risk=True).totals
+    assert totals["n"].mean() == pytest.approx(fit.predict(table.head(2000))["n"].sum(), rel=0.03)
+
+
 def test_a_formula_for_the_dependence(zones):
     model = Model([Margin("n ~ 1", "poisson"), Margin("m ~ 1", "poisson")], "frank", dependence="~ C(zone)")
     with pytest.raises(MglmError, match="needs 20,000 coefficients"):

@@ -14,7 +14,8 @@ from mglm.design.smooths import Smooth
 from mglm.design.terms import Columns, Encoding
 from mglm.errors import MglmError
 from mglm.numerics import Array
-from mglm.numerics.information import Information, Ties
+from mglm.numerics.covariance import Ties
+from mglm.numerics.information import Information
 
 MOST_FUSED_LEVELS = 500
 _MOST_LIMITS = 2000

@@ -19,7 +19,7 @@ from mglm.estimation.margins.result import GlmFit, MarginResult
 from mglm.formula.syntax import Name
 from mglm.frame.outline import Ranges
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance
+from mglm.numerics.covariance import Covariance
 
 _POINTS, _MOST_LINES = 200, 6
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mglm.design.penalties import Fusible, Limits
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance, Ties
+from mglm.numerics.covariance import Covariance, Ties
 
 
 class Scatter(NamedTuple):

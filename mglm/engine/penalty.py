@@ -101,12 +101,6 @@ class Penalty:
     def added_to(self, information: Information) -> Information:
         return information.plus(map(Ridge.block, self.ridges, self.strengths))
 
-    def matrix(self, size: int) -> Array:
-        matrix = np.zeros((size, size))
-        for columns, block in map(Ridge.block, self.ridges, self.strengths):
-            matrix[np.ix_(columns, columns) if np.ndim(block) else (columns, columns)] += block
-        return matrix
-
     def curvature(self, information: Information) -> Information:
         """At the estimate."""
         total = self.added_to(information)

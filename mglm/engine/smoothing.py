@@ -14,7 +14,8 @@ import numpy as np
 from mglm.engine.newton import Point
 from mglm.engine.penalty import Penalty
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance, Information
+from mglm.numerics.covariance import Covariance
+from mglm.numerics.information import Information
 
 # Degrees of freedom that leave nothing of a penalty's part.
 NOTHING = 1e-3

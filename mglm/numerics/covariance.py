@@ -23,6 +23,16 @@ class Ties(NamedTuple):
     rows: Array
 
 
+class WideClusters(NamedTuple):
+    """The errors U η of clusters that each reach many levels, such as years. η is standard normal, and apart from z.
+
+    U is the sparse `loadings`, with a column for each cluster. `cross` is Cov(η, u).
+    """
+
+    loadings: Any
+    cross: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Covariance:
     """The covariance of the errors z + F u, where F is the `factor`.
@@ -33,10 +43,11 @@ class Covariance:
         Var(z) = diag(`diagonal`) + `links`        Cov(z, u) = `cross`        Var(u) = `core`
 
     `links` is sparse and symmetric, with zeros on its diagonal. It joins levels that have rows or clusters in common,
-    such as one postcode in two margins. So the memory grows with the parameters times the length of u.
+    such as one postcode in two margins. So the memory grows with the parameters times the length of u. A cluster
+    of m levels would add m² links, so one with many levels adds an error of its own instead, among the `clusters`.
 
     The inverse of an information matrix is plain: diag(`diagonal`) + F Fᵀ, by the Schur complement of its large
-    factor. Then `links` and `cross` are None, for zero, and `core` is None, for the identity.
+    factor. Then `links`, `cross` and `clusters` are None, for zero, and `core` is None, for the identity.
     """
 
     diagonal: Array
@@ -44,6 +55,7 @@ class Covariance:
     links: Any = None
     cross: Array | None = None
     core: Array | None = None
+    clusters: WideClusters | None = None
 
     @classmethod
     def of(cls, matrix: Array) -> "Covariance":
@@ -72,6 +84,10 @@ class Covariance:
             whole = replace(whole, cross=_blocks([part._cross for part in parts]))
         if any(part.core is not None for part in parts):
             whole = replace(whole, core=_blocks([part._core for part in parts]))
+        if any(part.clusters is not None for part in parts):
+            loadings, crosses = zip(*(part._clusters for part in parts), strict=True)
+            clusters = WideClusters(_canonical(sparse.block_diag(loadings)), _blocks(crosses))
+            whole = replace(whole, clusters=clusters)
         return whole
 
     @property
@@ -80,12 +96,13 @@ class Covariance:
 
     @property
     def is_plain(self) -> bool:
-        return self.links is None and self.cross is None and self.core is None
+        return self.links is None and self.cross is None and self.core is None and self.clusters is None
 
     @property
     def is_finite(self) -> bool:
-        links = None if self.links is None else self.links.data
-        arrays = (self.diagonal, self.factor, links, self.cross, self.core)
+        arrays = [self.diagonal, self.factor, self.cross, self.core, None if self.links is None else self.links.data]
+        if self.clusters is not None:
+            arrays += [self.clusters.loadings.data, self.clusters.cross]
         return all(np.isfinite(array).all() for array in arrays if array is not None)
 
     @property
@@ -101,6 +118,10 @@ class Covariance:
     @property
     def _core(self) -> Array:
         return np.eye(self.factor.shape[1]) if self.core is None else self.core
+
+    @property
+    def _clusters(self) -> WideClusters:
+        return self.clusters or WideClusters(sparse.csr_array((self.size, 0)), np.zeros((0, self.factor.shape[1])))
 
     def take(self, rows: Any) -> "Covariance":
         """Return that of some of the parameters, without the shared errors that they do not have."""
@@ -119,7 +140,8 @@ class Covariance:
     def _taken(self, rows: Any) -> "Covariance":
         links = None if self.links is None else self.links[rows][:, rows]
         cross = None if self.cross is None else self.cross[rows]
-        return Covariance(self.diagonal[rows], self.factor[rows], links, cross, self.core)._simplified()
+        clusters = self.clusters and self.clusters._replace(loadings=self.clusters.loadings[rows])
+        return Covariance(self.diagonal[rows], self.factor[rows], links, cross, self.core, clusters)._simplified()
 
     def scaled(self, by: float | Array) -> "Covariance":
         """Return it with each variance multiplied by a number, or by its own entry. Correlations stay as they are."""
@@ -129,6 +151,9 @@ class Covariance:
             scaled = replace(scaled, links=symmetric_links(self.links * roots * roots.T))
         if self.cross is not None:
             scaled = replace(scaled, cross=self.cross * roots)
+        if self.clusters is not None:
+            loadings = _canonical(self.clusters.loadings * roots)
+            scaled = replace(scaled, clusters=self.clusters._replace(loadings=loadings))
         return scaled
 
     def variances(self, rows: Any = None) -> Array:
@@ -138,14 +163,16 @@ class Covariance:
         of_levels = (rows * rows) @ self.diagonal
         if self.links is not None:
             of_levels += ((rows @ self.links) * rows).sum(axis=1)
-        return self._with_shared(of_levels, rows @ self.factor, None if self.cross is None else rows @ self.cross)
+        cross = None if self.cross is None else rows @ self.cross
+        on_clusters = None if self.clusters is None else rows @ self.clusters.loadings
+        return self._with_shared(of_levels, rows @ self.factor, cross, on_clusters)
 
     @cached_property
     def _variances(self) -> Array:
-        return self._with_shared(self.diagonal, self.factor, self.cross)
+        return self._with_shared(self.diagonal, self.factor, self.cross, self.clusters and self.clusters.loadings)
 
-    def _with_shared(self, of_levels: Array, loadings: Array, cross: Array | None) -> Array:
-        """Return the variances of some combinations, from their variances in z and their loadings on u."""
+    def _with_shared(self, of_levels: Array, loadings: Array, cross: Array | None, on_clusters: Any) -> Array:
+        """Return the variances of some combinations, from their variances in z and their loadings on u and on η."""
         weighted = loadings
         if self.core is not None:
             # A prediction usually has the errors of one margin alone, and those are uncorrelated.
@@ -154,14 +181,20 @@ class Covariance:
                 weighted = loadings @ self.core
         if cross is not None:
             weighted = weighted + 2 * cross
+        if self.clusters is not None:
+            of_levels = of_levels + (on_clusters * on_clusters).sum(axis=1)
+            weighted = weighted + 2 * (on_clusters @ self.clusters.cross)
         return np.maximum(of_levels + np.einsum("ij,ij->i", weighted, loadings), 0)
 
     def matrix(self) -> Array:
         """Return the dense matrix."""
-        if self.core is None and self.cross is None:
+        if self.core is None and self.cross is None and self.clusters is None:
             full = self.factor @ self.factor.T
         else:
-            full = (self.factor @ self._core / 2 + self._cross) @ self.factor.T
+            loadings, cluster_cross = self._clusters
+            full = (self.factor @ self._core / 2 + self._cross + loadings @ cluster_cross) @ self.factor.T
+            if self.clusters is not None:
+                full += (loadings @ loadings.T).toarray() / 2
             full += full.T
         full[np.diag_indices_from(full)] += self.diagonal
         if self.links is not None:
@@ -171,11 +204,12 @@ class Covariance:
 
     def times(self, vectors: Array) -> Array:
         """Return the product of the matrix with a vector, or with each column of `vectors`."""
-        with_levels, with_shared = self._covariances_with(vectors)
-        return with_levels + self.factor @ with_shared
+        with_levels, with_shared, with_clusters = self._covariances_with(vectors)
+        product = with_levels + self.factor @ with_shared
+        return product if self.clusters is None else product + self.clusters.loadings @ with_clusters
 
-    def _covariances_with(self, vectors: Array) -> tuple[Array, Array]:
-        """Return the covariances of z, and of u, with the combination of the parameters in each column."""
+    def _covariances_with(self, vectors: Array) -> tuple[Array, Array, Array]:
+        """Return the covariances of z, of u and of η with the combination of the parameters in each column."""
         loadings = self.factor.T @ vectors
         with_levels = (self.diagonal * vectors.T).T
         with_shared = loadings if self.core is None else self.core @ loadings
@@ -184,10 +218,14 @@ class Covariance:
         if self.cross is not None:
             with_levels = with_levels + self.cross @ loadings
             with_shared = with_shared + self.cross.T @ vectors
-        return with_levels, with_shared
+        if self.clusters is None:
+            return with_levels, with_shared, np.zeros((0, *vectors.shape[1:]))
+        on_clusters = self.clusters.loadings.T @ vectors
+        with_shared = with_shared + self.clusters.cross.T @ on_clusters
+        return with_levels, with_shared, on_clusters + self.clusters.cross @ loadings
 
     def draw(self, rng: np.random.Generator) -> Array:
-        """Return a normal vector of errors: first z, and then u given z."""
+        """Return a normal vector of errors: first z and η, and then u given those."""
         level_root, regression, residual_root = self._roots
         noise = rng.standard_normal(self.size)
         shared = np.asarray(rng.standard_normal(self.factor.shape[1]))
@@ -195,25 +233,40 @@ class Covariance:
             shared = residual_root @ shared
         if regression is not None:
             shared += noise @ regression
-        return level_root.times(noise) + self.factor @ shared
+        errors = level_root.times(noise)
+        if self.clusters is not None:
+            of_clusters = rng.standard_normal(len(self.clusters.cross))
+            errors += self.clusters.loadings @ of_clusters
+            shared += of_clusters @ self.clusters.cross
+        return errors + self.factor @ shared
 
     @cached_property
     def _roots(self) -> tuple[SparseRoot, Array | None, Array | None]:
-        """A root R of Var(z); the regression of u on R⁻¹z; and a root of the variance that this leaves in u."""
+        """A root R of Var(z); the regression of u on R⁻¹z; and a root of the variance that z and η leave in u."""
         level_root = SparseRoot(self.diagonal, self.links)
-        if self.cross is None:
-            return level_root, None, None if self.core is None else square_root(self.core)
-        regression = level_root.solve(self.cross)
-        return level_root, regression, square_root(self._core - regression.T @ regression, self._core.diagonal())
+        if self.cross is None and self.core is None and self.clusters is None:
+            return level_root, None, None
+        residual = self._core - self._clusters.cross.T @ self._clusters.cross
+        regression = None
+        if self.cross is not None:
+            regression = level_root.solve(self.cross)
+            residual -= regression.T @ regression
+        return level_root, regression, square_root(residual, self._core.diagonal())
 
     def plus(self, other: "Covariance") -> "Covariance":
         """Return that of the sum of two uncorrelated vectors."""
+        if self.is_plain and other.is_plain:
+            return Covariance(self.diagonal + other.diagonal, np.hstack([self.factor, other.factor]))._simplified()
         return Covariance(
             self.diagonal + other.diagonal,
             np.hstack([self.factor, other.factor]),
             self._of_levels + other._of_levels,
             np.hstack([self._cross, other._cross]),
             _blocks([self._core, other._core]),
+            WideClusters(
+                sparse.hstack([self._clusters.loadings, other._clusters.loadings]),
+                _blocks([self._clusters.cross, other._clusters.cross]),
+            ),
         )._simplified()
 
     def plus_sandwich(self, meat: Any) -> "Covariance":
@@ -233,21 +286,34 @@ class Covariance:
 
         The combinations in the columns of `right` become further shared errors.
         """
+        if left is not None and right is not None and not matrix.count_nonzero():
+            return Covariance(np.zeros(len(left)), left, core=right.T @ self.times(right))._simplified()
+        source = self if right is None else self._sharing(right, right.T @ self.times(right))
         of_levels = matrix @ self._of_levels @ matrix.T
         factor = matrix @ self.factor
-        cross = self._cross
-        core = self._core
-        if left is not None and right is not None:
-            with_levels, with_shared = self._covariances_with(right)
-            of_right = right.T @ (with_levels + self.factor @ with_shared)
+        if left is not None:
             factor = np.hstack([factor, left])
-            cross = np.hstack([cross, with_levels])
-            core = np.block([[core, with_shared], [with_shared.T, of_right]])
-        return Covariance(of_levels.diagonal(), factor, of_levels, matrix @ cross, core)._simplified()
+        cross = None if source.cross is None else matrix @ source.cross
+        clusters = source.clusters and source.clusters._replace(loadings=matrix @ source.clusters.loadings)
+        return Covariance(of_levels.diagonal(), factor, of_levels, cross, source.core, clusters)._simplified()
+
+    def _sharing(self, combinations: Array, variance: Array) -> "Covariance":
+        """Return it with further shared errors, which no parameter has yet, and whose own covariance is `variance`.
+
+        Each covaries with the present errors as its column of `combinations` does.
+        """
+        with_levels, with_shared, with_clusters = self._covariances_with(combinations)
+        return replace(
+            self,
+            factor=np.hstack([self.factor, np.zeros(combinations.shape)]),
+            cross=np.hstack([self._cross, with_levels]),
+            core=np.block([[self._core, with_shared], [with_shared.T, variance]]),
+            clusters=self.clusters and self.clusters._replace(cross=np.hstack([self.clusters.cross, with_clusters])),
+        )
 
     def sandwich(self, meat: "Covariance") -> "Covariance":
-        """Return V · meat · V, where V is this covariance, which has no `cross` and no `core`."""
-        assert self.cross is None and self.core is None
+        """Return V · meat · V, where V is this covariance, which is plain but for its `links`."""
+        assert self.cross is None and self.core is None and self.clusters is None
         return meat.mapped(self._of_levels, self.factor, self.factor)
 
     def extended(self, combinations: Array, variance: Array) -> "Covariance":
@@ -256,16 +322,14 @@ class Covariance:
         Each covaries with the present parameters as its column of `combinations` does.
         """
         count = len(variance)
-        with_levels, with_shared = self._covariances_with(combinations)
-        whole = Covariance.independent([self, Covariance(np.zeros(count), np.eye(count))])
-        cross = np.zeros(whole.factor.shape)
-        cross[: self.size] = np.hstack([self._cross, with_levels])
-        core = np.block([[self._core, with_shared], [with_shared.T, variance]])
-        return replace(whole, cross=cross, core=core)._simplified()
+        longer = Covariance.independent([self, Covariance.unknown(count)])
+        longer = longer._sharing(np.vstack([combinations, np.zeros((count, count))]), variance)
+        longer.factor[self.size :, self.factor.shape[1] :] = np.eye(count)
+        return longer._simplified()
 
     def compacted(self) -> "Covariance":
-        """Return it with no negative eigenvalue in Var(u). If it has no `cross`, u also becomes as short as it can."""
-        if self.cross is not None:
+        """Return it with no negative eigenvalue in Var(u). If u is apart from z and η, it is also shortened."""
+        if self.cross is not None or self.clusters is not None:
             root = square_root(self._core)
             return replace(self, core=root @ root.T)._simplified()
         factor = self.factor if self.core is None else self.factor @ square_root(self.core)
@@ -310,7 +374,14 @@ class Covariance:
         core = None if self.core is None else self.core[np.ix_(used, used)]
         if core is not None:
             core = None if _is_identity(core) else np.ascontiguousarray((core + core.T) / 2)
-        return Covariance(self.diagonal, factor, links, cross, core)
+        clusters = None
+        if self.clusters is not None:
+            loadings = _canonical(self.clusters.loadings)
+            reached = np.unique(loadings.indices)
+            if reached.size:
+                cluster_cross = np.ascontiguousarray(self.clusters.cross[np.ix_(reached, used)])
+                clusters = WideClusters(_canonical(loadings[:, reached]), cluster_cross)
+        return Covariance(self.diagonal, factor, links, cross, core, clusters)
 
     def in_factor(self, columns: Array) -> "Covariance":
         """Return the same plain matrix, with nothing of these columns left in `diagonal`."""
@@ -336,13 +407,22 @@ class Covariance:
 
 def symmetric_links(matrix: Any) -> Any:
     """Return the sparse symmetric matrix that has these entries above its diagonal, or None if they are all zero."""
-    upper = sparse.csr_array(sparse.triu(matrix, k=1))
-    upper.eliminate_zeros()
-    if not upper.nnz:
+    entries = sparse.coo_array(matrix)
+    is_upper = (entries.row < entries.col) & (entries.data != 0)
+    if not is_upper.any():
         return None
-    links = sparse.csr_array(upper + upper.T)
-    links.sort_indices()
-    return links
+    rows = entries.row[is_upper]
+    columns = entries.col[is_upper]
+    both_triangles = (np.tile(entries.data[is_upper], 2), (np.append(rows, columns), np.append(columns, rows)))
+    return sparse.csr_array(both_triangles, entries.shape)
+
+
+def _canonical(matrix: Any) -> Any:
+    """Return a sparse matrix by rows, in order and without zeros, so that its products do not depend on its origin."""
+    canonical = sparse.csr_array(matrix, copy=True)
+    canonical.sum_duplicates()
+    canonical.eliminate_zeros()
+    return canonical
 
 
 def _is_identity(matrix: Array) -> bool:

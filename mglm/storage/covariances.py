@@ -1,10 +1,12 @@
 """A factored covariance as a saved model has it, and back. Zeros at the ends of a column are left out."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
 from mglm.numerics import Array
-from mglm.numerics.covariance import Covariance, symmetric_links
+from mglm.numerics.covariance import Covariance, WideClusters, symmetric_links
 from mglm.storage import schema
 
 
@@ -12,12 +14,14 @@ def record_of(covariance: Covariance) -> schema.Covariance:
     """Return what is saved of a covariance."""
     record = schema.Covariance(diagonal=covariance.diagonal.tolist(), factor=_stretches(covariance.factor))
     if covariance.links is not None:
-        upper = sparse.triu(covariance.links, format="coo")
-        record.links = schema.Links(rows=upper.row.tolist(), columns=upper.col.tolist(), values=upper.data.tolist())
+        record.links = _entries(sparse.triu(covariance.links))
     if covariance.cross is not None:
         record.cross = _stretches(covariance.cross)
     if covariance.core is not None:
         record.core = _stretches(np.tril(covariance.core))
+    if covariance.clusters is not None:
+        loadings, cross = covariance.clusters
+        record.clusters = schema.WideClusters(count=len(cross), loadings=_entries(loadings), cross=_stretches(cross))
     return record
 
 
@@ -26,16 +30,29 @@ def read(record: schema.Covariance | None, size: int) -> Covariance:
     if record is None or len(record.diagonal) != size:
         raise ValueError("the covariance has the wrong size")
     width = len(record.factor)
-    links = cross = core = None
+    links = cross = core = clusters = None
     if record.links is not None:
-        entries = (record.links.values, (record.links.rows, record.links.columns))
-        links = symmetric_links(sparse.coo_array(entries, (size, size)))
+        links = symmetric_links(_sparse(record.links, size, size))
     if record.cross is not None:
         cross = _matrix(record.cross, size, width)
     if record.core is not None:
         lower = _matrix(record.core, width, width)
         core = lower + np.tril(lower, -1).T
-    return Covariance(np.array(record.diagonal), _matrix(record.factor, size, width), links, cross, core)
+    if record.clusters is not None:
+        saved = record.clusters
+        if saved.count > len(saved.loadings.values):
+            raise ValueError("the covariance has clusters without levels")
+        clusters = WideClusters(_sparse(saved.loadings, size, saved.count), _matrix(saved.cross, saved.count, width))
+    return Covariance(np.array(record.diagonal), _matrix(record.factor, size, width), links, cross, core, clusters)
+
+
+def _entries(matrix: Any) -> schema.Entries:
+    entries = matrix.tocoo()
+    return schema.Entries(rows=entries.row.tolist(), columns=entries.col.tolist(), values=entries.data.tolist())
+
+
+def _sparse(entries: schema.Entries, rows: int, columns: int) -> Any:
+    return sparse.csr_array((entries.values, (entries.rows, entries.columns)), (rows, columns))
 
 
 def _stretches(matrix: Array) -> list[schema.Stretch]:

@@ -57,22 +57,29 @@ class Stretch(_Record):
     values: list[float]
 
 
-class Links(_Record):
-    """The entries above the diagonal of a sparse symmetric matrix."""
+class Entries(_Record):
+    """The entries of a sparse matrix."""
 
     rows: list[int]
     columns: list[int]
     values: list[float]
 
 
+class WideClusters(_Record):
+    count: int
+    loadings: Entries
+    cross: list[Stretch]
+
+
 class Covariance(_Record):
-    """The fields of `numerics.covariance.Covariance`. Of the symmetric `core`, only the lower triangle is kept."""
+    """The fields of `numerics.covariance.Covariance`. Of `links` and `core`, only one triangle is kept."""
 
     diagonal: list[float]
     factor: list[Stretch]
-    links: Links | None = None
+    links: Entries | None = None
     cross: list[Stretch] | None = None
     core: list[Stretch] | None = None
+    clusters: WideClusters | None = None
 
 
 class Glm(_Record):

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, sparse
 
-from mglm.numerics.covariance import Covariance, symmetric_links
+from mglm.numerics.covariance import Covariance, WideClusters, symmetric_links
 from mglm.numerics.sparse_roots import SparseRoot
 
 LEVELS, SIZE = 12, 15
@@ -23,8 +23,12 @@ def example(seed=0):
     factor = rng.normal(size=(SIZE, 4))
     of_levels = noise @ noise.T
     links = symmetric_links(sparse.csr_array(of_levels))
-    whole = noise + factor @ shared
-    return Covariance(of_levels.diagonal(), factor, links, noise @ shared.T, shared @ shared.T), whole @ whole.T
+    # The last three variables are those of wide clusters.
+    loadings = sparse.random_array((SIZE, 3), density=0.5, rng=rng, format="csr")
+    whole = noise + factor @ shared + loadings @ np.eye(30)[-3:]
+    clusters = WideClusters(loadings, shared[:, -3:].T)
+    covariance = Covariance(of_levels.diagonal(), factor, links, noise @ shared.T, shared @ shared.T, clusters)
+    return covariance, whole @ whole.T
 
 
 def plain(seed=1):

@@ -3,6 +3,7 @@ import math
 import re
 from decimal import Decimal
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -98,6 +99,42 @@ def test_every_format_version_with_tied_rows_still_opens(version):
     (fit, rows), now = opened(f"version{version}-across"), fitted_across()
     pd.testing.assert_frame_equal(fit.dependence, now.dependence, rtol=0.01)
     assert_allclose(*(own.predict(rows, history=fleets().iloc[40:]) for own in (fit, now)), rtol=0.01)
+
+
+# As they were worked out from these files while a model's covariance was a dense matrix.
+EARLIER_ERRORS = json.loads((FIXTURES / "errors-of-earlier-versions.json").read_text())
+
+
+@pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
+@pytest.mark.parametrize("name", EARLIER_ERRORS)
+def test_an_earlier_file_keeps_its_errors_even_when_it_is_saved_again(name, tmp_path):
+    fit, rows = opened(name)
+    fit.save(tmp_path / "again.json")
+    again = mglm.load(tmp_path / "again.json")
+    pd.testing.assert_frame_equal(again.predict_interval(rows), fit.predict_interval(rows))
+    for model in (fit, again):
+        coefficients = pd.concat([margin.coefficients for margin in model.margins.values()])
+        assert_allclose(model.total_premium(rows)["std_error"], EARLIER_ERRORS[name]["total"], rtol=1e-6)
+        assert_allclose(np.sqrt(np.diag(model.covariance)), EARLIER_ERRORS[name]["parameters"], rtol=1e-7)
+        assert_allclose(coefficients["std_error"], EARLIER_ERRORS[name]["coefficients"], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        {"diagonal": [0.0]},
+        {"factor": [{"start": 1, "values": [1.0, 1.0]}]},
+        {"core": []},
+        {"links": {"rows": [0], "columns": [7], "values": [1.0]}},
+        {"clusters": {"count": 10**12, "loadings": {"rows": [], "columns": [], "values": []}, "cross": []}},
+    ],
+)
+def test_a_covariance_of_the_wrong_shape_is_refused(saved, edit):
+    document = json.loads(saved.read_text())
+    document["content"]["margins_covariance"] |= edit
+    saved.write_text(json.dumps(document | {"checksum": checksum(document["content"])}))
+    with pytest.raises(MglmError, match="no longer holds a model"):
+        mglm.load(saved)
 
 
 def test_a_model_without_exposure_along_its_covariates_still_plots_its_curves():

@@ -15,7 +15,7 @@ from mglm.diagnostics.doubts import warn_of_doubtful_means, warn_of_infinite
 from mglm.errors import MglmError
 from mglm.estimation.book import Book
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance
+from mglm.numerics.covariance import Covariance
 
 COLUMNS = ["mean", "std_error", "lower", "upper"]
 # Rows whose gradients are held together.

@@ -21,7 +21,7 @@ from mglm.distributions.ties.processes import Process
 from mglm.engine.penalty import Penalty
 from mglm.engine.predictor import Constant, Predictor, RangeLink
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance
+from mglm.numerics.covariance import Covariance
 
 MOST_PARAMETERS = 5_000
 

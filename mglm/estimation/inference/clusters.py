@@ -158,7 +158,7 @@ class Clusters:
         """Return the covariance of the summed scores. `by_row` has the sums behind that of independent rows."""
         if not self.keys and by_row is not None:
             return self.corrected(Covariance.of_sparse(sparse.csr_array(assembled(maps, by_row))))
-        products = partial(ClusterProducts.of, np.concatenate(level_columns(maps)))
+        products = partial(ClusterProducts.of, level_columns(maps))
         width = sum(predictor.size for predictor in maps)
         return self.corrected(self._summed(partial(_score_rows, scores, maps), width, products).covariance())
 
@@ -280,7 +280,7 @@ def _by_unit(rows: Any, block: Block) -> Any:
 
 def meat_of_units(scores: Sequence[Pieces], maps: Sequence[Maps], block: Block) -> ClusterProducts:
     """Return the products of the summed scores of a block's units."""
-    return ClusterProducts.of(np.concatenate(level_columns(maps)), _by_unit(_as_rows(scores, maps, block.size), block))
+    return ClusterProducts.of(level_columns(maps), _by_unit(_as_rows(scores, maps, block.size), block))
 
 
 def _bearing_rows(bearings: Sequence[tuple[GlmSpec | None, Bearing]], block: Block) -> Any:

@@ -178,7 +178,8 @@ def _with_least_errors(
     if any(columns.any() for columns in columns_by_glm):
         independent = margins_covariance(result, data) if result.covariance is None else result.margins_covariance
         if independent.is_finite:
-            missing = missing.plus(missing_to_floor(covariance.take(slice(size)), independent, columns_by_glm))
+            clustered = covariance.take(slice(size))
+            missing = missing.plus(missing_to_floor(clustered, independent, result.stack.glms, columns_by_glm))
     missing = Covariance.independent([missing, Covariance.unknown(covariance.size - size)])
     return covariance.compacted().plus(missing).compacted()
 

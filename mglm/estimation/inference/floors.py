@@ -1,7 +1,7 @@
 """The floor under clustered errors (see `thin_clusters`), in a form that stays small beside a large factor.
 
 The floor is exact on a few combinations of each GLM's parameters: those that are no levels of its large factor, and the
-weighted mean of the levels, which stands for the book's total. Around that mean, each level is raised on its own.
+levels' part in the book's total. Beside those, each level is raised on its own.
 """
 
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
+from mglm.distributions.model.glm import Glm
 from mglm.estimation.inference.thin_clusters import missing_covariance
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
@@ -23,20 +24,23 @@ class _Basis(NamedTuple):
     directions: Array
     # The share of each level's variance on independent rows that the clustered covariance lacks.
     lacking: Array
-    # The levels' weights in their mean.
+    # The levels' weights in the total, and how each level's noise moves with that weighted sum.
     weights: Array
+    slopes_on_total: Array
 
 
-def missing_to_floor(clustered: Covariance, independent: Covariance, columns_by_glm: Sequence[Array]) -> Covariance:
+def missing_to_floor(
+    clustered: Covariance, independent: Covariance, glms: Sequence[Glm], columns_by_glm: Sequence[Array]
+) -> Covariance:
     """Return what to add to the clustered covariance, to bring each GLM's chosen columns up to their floor.
 
     Both covariances are over the margins' vector, and each GLM has a mask of its columns.
     """
     bases = []
     start = 0
-    for columns in columns_by_glm:
+    for glm, columns in zip(glms, columns_by_glm, strict=True):
         span = slice(start, start + columns.size)
-        bases.append(_basis(clustered.take(span), independent.take(span), columns))
+        bases.append(_basis(clustered.take(span), independent.take(span), columns, _unit_shift(glm)))
         start = span.stop
 
     combinations = linalg.block_diag(*(basis.combinations for basis in bases))
@@ -53,11 +57,21 @@ def missing_to_floor(clustered: Covariance, independent: Covariance, columns_by_
         return missing
     of_levels = Covariance(independent.diagonal, np.zeros((start, 0)), independent.links).scaled(lacking)
     weights = linalg.block_diag(*(basis.weights[:, None] for basis in bases))
-    around_their_mean = of_levels.mapped(sparse.eye_array(start, format="csr"), -1.0 * (weights > 0), weights)
-    return missing.plus(around_their_mean)
+    slopes = linalg.block_diag(*(basis.slopes_on_total[:, None] for basis in bases))
+    beside_the_total = of_levels.mapped(sparse.eye_array(start, format="csr"), -slopes, weights)
+    return missing.plus(beside_the_total)
 
 
-def _basis(clustered: Covariance, independent: Covariance, columns: Array) -> _Basis:
+def _unit_shift(glm: Glm) -> Array:
+    """Return the change in the GLM's vector that raises η by 1 on every row, or zeros if there is none."""
+    design = glm.design
+    shift = np.zeros(glm.vector.size)
+    if design.constant is not None and design.constraints is None:
+        shift[: glm.beta.size] = design.constant[design.kept]
+    return shift
+
+
+def _basis(clustered: Covariance, independent: Covariance, columns: Array, shift: Array) -> _Basis:
     is_level = columns & (independent.diagonal > 0)
     levels = np.flatnonzero(is_level)
     others = np.flatnonzero(columns & ~is_level)
@@ -65,8 +79,9 @@ def _basis(clustered: Covariance, independent: Covariance, columns: Array) -> _B
     chosen[others, np.arange(others.size)] = 1
     lacking = np.zeros(columns.size)
     weights = np.zeros(columns.size)
+    slopes_on_total = np.zeros(columns.size)
     if not levels.size:
-        return _Basis(chosen, chosen, lacking, weights)
+        return _Basis(chosen, chosen, lacking, weights, slopes_on_total)
 
     # A level's noise is what is left of its error after a regression on the parameters that are no levels.
     outer = np.flatnonzero(independent.diagonal == 0)
@@ -81,10 +96,14 @@ def _basis(clustered: Covariance, independent: Covariance, columns: Array) -> _B
 
     shortfall = np.maximum(independent.variances(noise) - clustered.variances(noise), 0)
     lacking[levels] = shortfall / independent.diagonal[levels]
-    precisions = 1 / independent.diagonal[levels]
-    weights[levels] = precisions / precisions.sum()
+
+    # The total is the combination V⁻¹ · shift, and its part in the levels' noise is D⁻¹ · noise · shift.
+    moves = noise @ shift
+    if moves.any():
+        weights[levels] = moves / independent.diagonal[levels]
+        slopes_on_total[levels] = moves / (moves @ weights[levels])
 
     directions = chosen.copy()
     directions[levels] = slopes @ chosen[outer]
-    mean_noise = weights[levels] @ noise
-    return _Basis(np.column_stack([chosen, mean_noise]), np.column_stack([directions, is_level]), lacking, weights)
+    combinations = np.column_stack([chosen, weights[levels] @ noise])
+    return _Basis(combinations, np.column_stack([directions, slopes_on_total]), lacking, weights, slopes_on_total)

@@ -1,30 +1,32 @@
 """The meat of a sandwich, which is the covariance of the summed scores, kept sparse in the levels of a large factor."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from mglm.design.maps import Maps
+from mglm.design.terms import MOST_DENSE_COEFFICIENTS
 from mglm.engine.likelihood import assemble
 from mglm.engine.penalty import Penalty
 from mglm.errors import MglmError
 from mglm.numerics import Array
-from mglm.numerics.covariance import Covariance
+from mglm.numerics.covariance import Covariance, WideClusters
 
-# The pairs of levels that clusters may join, and the entries of the clusters that are kept whole. Each takes 400 MB or
-# more, and the covariance is as large again.
-MOST_ENTRIES = 50_000_000
+# The entries that the clusters' products may have. They take about 250 MB, and the covariance several times as much.
+MOST_ENTRIES = 20_000_000
+# A cluster that reaches more levels than this, for each large factor, is kept whole.
+_MOST_LEVELS_IN_A_PRODUCT = 4
 
 
 class TooEntangled(MglmError):
-    """The clusters join so many levels of a large factor that their covariance cannot be held."""
+    """The clusters reach so many levels of a large factor that their covariance cannot be held."""
 
     reason = (
-        "the clusters cut across the levels of a large factor, so that the covariance would have more than "
-        f"{MOST_ENTRIES:,} entries. Cluster by that factor or by a column that is nested in it, or pool its levels"
+        "so many clusters cut across the levels of a large factor that the covariance would have more than "
+        f"{MOST_ENTRIES:,} entries. Cluster by that factor or by a coarser column, or pool its levels"
     )
 
     def __init__(self, message: str = f"There can be no clustered errors, because {reason}.") -> None:
@@ -57,43 +59,44 @@ def prior_meat(penalty: Penalty, size: int) -> Any:
 class ClusterProducts:
     """Σ s sᵀ over the summed scores s of some clusters. Those of several blocks add up.
 
-    A cluster that reaches m levels of a large factor adds m² entries to `products`. Where that is more than the length
-    of s, as for a year, s itself is kept among the `wide` ones.
+    A cluster that reaches m levels of a large factor adds m² entries to `products`. Where m is more than a few, as for
+    a year or a broker, s itself is kept among the rows of the `wide` matrices.
     """
 
     products: Any
     wide: list[Any]
 
     @classmethod
-    def of(cls, levels: Array, scores: Any, count: Array | None = None) -> "ClusterProducts":
-        """`scores` is sparse, with a row for each cluster, which repeats `count` times. `levels` are columns of it."""
+    def of(cls, levels: Sequence[Array], scores: Any, count: Array | None = None) -> "ClusterProducts":
+        """`scores` is sparse, with a row for each cluster, which repeats `count` times.
+
+        `levels` has, for each predictor, the columns of its large factor.
+        """
         scores = sparse.csr_array(scores if count is None else scores * np.sqrt(count)[:, None])
-        if not levels.size:
+        large_factors = sum(columns.size > 0 for columns in levels)
+        if not large_factors:
             return cls(scores.T @ scores, [])
-        pairs = np.diff(scores[:, levels].indptr).astype(float) ** 2
-        is_wide = pairs > scores.shape[1]
+        is_wide = np.diff(scores[:, np.concatenate(levels)].indptr) > _MOST_LEVELS_IN_A_PRODUCT * large_factors
         narrow = scores[np.flatnonzero(~is_wide)]
-        # Clusters may join the same pairs, so each part is multiplied out before the total is judged.
-        parts = np.cumsum(pairs[~is_wide]) // (MOST_ENTRIES // 10)
-        total = cls(sparse.csr_array((scores.shape[1],) * 2), [scores[np.flatnonzero(is_wide)]])
-        for rows in np.split(np.arange(parts.size), np.flatnonzero(np.diff(parts)) + 1):
-            total += cls(narrow[rows].T @ narrow[rows], [])
-        return total
+        return cls(narrow.T @ narrow, [scores[np.flatnonzero(is_wide)]])._within_limit()
 
     def __add__(self, other: "ClusterProducts") -> "ClusterProducts":
-        products = self.products + other.products
-        wide = self.wide + other.wide
-        size = products.shape[0]
-        wide_count = sum(scores.shape[0] for scores in wide)
-        if wide_count > size / 2 and size**2 <= MOST_ENTRIES:
-            # So many clusters take more room than their products.
-            return ClusterProducts(sum((scores.T @ scores for scores in wide), products), [])
-        if max(products.nnz, wide_count * size) > MOST_ENTRIES:
+        return ClusterProducts(self.products + other.products, self.wide + other.wide)._within_limit()
+
+    def _within_limit(self) -> "ClusterProducts":
+        """Return it with the wide clusters multiplied out, if they have come to take more room than that would."""
+        size = self.products.shape[0]
+        wide_entries = sum(scores.nnz for scores in self.wide)
+        if wide_entries > size**2 / 2:
+            return ClusterProducts(sum((scores.T @ scores for scores in self.wide), self.products), [])
+        if size > MOST_DENSE_COEFFICIENTS and self.products.nnz + wide_entries > MOST_ENTRIES:
             raise TooEntangled
-        return ClusterProducts(products, wide)
+        return self
 
     def covariance(self) -> Covariance:
+        """Return Σ s sᵀ, as the covariance of the scores."""
         of_narrow = Covariance.of_sparse(self.products)
-        if not self.wide:
+        if not any(scores.nnz for scores in self.wide):
             return of_narrow
-        return Covariance(of_narrow.diagonal, sparse.vstack(self.wide).T.toarray(), of_narrow.links)
+        loadings = sparse.csr_array(sparse.vstack(self.wide).T)
+        return replace(of_narrow, clusters=WideClusters(loadings, np.zeros((loadings.shape[1], 0))))

@@ -29,7 +29,7 @@ from mglm.estimation.book import Book
 from mglm.formula.syntax import Name
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance
+from mglm.numerics.covariance import Covariance
 from mglm.numerics.quadrature import solve_increasing
 
 # Rows whose variances are worked out together, so that their table by the parameters stays small.

@@ -16,7 +16,7 @@ from mglm.errors import counted
 from mglm.estimation.book import Book
 from mglm.findings import Finding, Kind
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance
+from mglm.numerics.covariance import Covariance
 
 # A mean that rises by this factor is worth a warning, as a fitted total that is so far off is.
 _RAISED = 1.1

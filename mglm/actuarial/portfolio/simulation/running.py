@@ -29,7 +29,7 @@ from mglm.estimation.book import Book
 from mglm.findings import Finding
 from mglm.kernels import noting_slowness
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance
+from mglm.numerics.covariance import Covariance
 from mglm.numerics.keys import totals_by_key
 from mglm.system.progress import progress
 from mglm.system.threads import in_order, quietly, thread_count

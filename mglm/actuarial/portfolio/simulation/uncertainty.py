@@ -18,7 +18,7 @@ from mglm.errors import MglmError, counted
 from mglm.estimation.book import Book
 from mglm.findings import Finding, Kind, of_kind
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance
+from mglm.numerics.covariance import Covariance
 
 # The rows of a block on which each draw's tail is judged. Most families have one tail index for all rows.
 _ROWS_FOR_TAILS = 256

@@ -14,7 +14,8 @@ from mglm.errors import MglmError
 from mglm.estimation.margins.cells import Cells, without_offset
 from mglm.estimation.margins.estimators.scoring import Scorer
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance, Information
+from mglm.numerics.covariance import Covariance
+from mglm.numerics.information import Information
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from mglm.engine.search import Objective, Optimum, maximise
 from mglm.errors import MglmError
 from mglm.estimation.margins.likelihood import total_loglik
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance
+from mglm.numerics.covariance import Covariance
 from mglm.numerics.special import weighted_sum
 
 

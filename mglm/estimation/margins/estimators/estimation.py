@@ -41,7 +41,7 @@ from mglm.estimation.margins.estimators.to_limits import fit_to_limits
 from mglm.estimation.margins.properness import advice
 from mglm.findings import Finding, Kind
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance
+from mglm.numerics.covariance import Covariance
 
 ESTIMATORS = ("auto", "cfe", "os-cfe", "mle", "nsc", "alm")
 CLOSED = ("cfe", "os-cfe")

@@ -24,7 +24,8 @@ from mglm.errors import MglmError, listing
 from mglm.estimation.margins.estimators.closed_form import Tally
 from mglm.findings import Finding, Kind, of_kind, without_estimate
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance, Information, Ties
+from mglm.numerics.covariance import Covariance, Ties
+from mglm.numerics.information import Information
 
 # On a log scale, an error this large leaves the estimate anywhere within a factor of 1e17.
 ENDLESS = 20.0

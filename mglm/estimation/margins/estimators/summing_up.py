@@ -28,7 +28,8 @@ from mglm.findings import without_estimate
 from mglm.frame.outline import Ranges
 from mglm.kernels import native
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance, Information
+from mglm.numerics.covariance import Covariance
+from mglm.numerics.information import Information
 from mglm.numerics.keys import totals_by_key
 from mglm.numerics.special import product, weighted_sum
 

@@ -16,7 +16,7 @@ from mglm.estimation.margins.estimators.ends import at_limits
 from mglm.estimation.margins.estimators.walking import Walk
 from mglm.findings import Finding
 from mglm.numerics import Array
-from mglm.numerics.information import Covariance
+from mglm.numerics.covariance import Covariance
 
 # Curvature and the scores' scatter agree where a family fits. A misfit seldom makes the first so many times the other.
 _CORNER = 3.0
