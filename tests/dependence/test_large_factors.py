@@ -101,6 +101,19 @@ def test_the_factored_covariance_is_the_dense_one(name, monkeypatch, tmp_path):
     assert scaled_gap(fit.covariance, dense.covariance) < 2e-3
 
 
+@pytest.mark.parametrize(("cluster", "tolerance"), [(None, 0.15), ("broker", 2e-3)])
+@pytest.mark.parametrize("factor", ["zone", "make"])
+def test_a_copula_on_a_large_factor_has_the_errors_of_the_dense_sandwich(factor, cluster, tolerance, monkeypatch):
+    """On independent rows, the factored form leaves out the sample correlation of the two stages' scores."""
+    model = counts(copula="frank", dependence=f"~ credibility({factor}, sd=0.5) + age")
+    fit = model.fit(book(), cluster=cluster)
+    monkeypatch.setattr("mglm.design.design.largest_factor", lambda terms: None)
+    dense = model.fit(book(), cluster=cluster)
+    assert fit._result.covariance.factor.shape[1] < 20
+    assert scaled_gap(fit.covariance, dense.covariance) < tolerance
+    assert_allclose(fit.dependence["std_error"], dense.dependence["std_error"], rtol=tolerance / 2)
+
+
 @pytest.mark.parametrize("name", ["one factor", "two factors", "brokers"])
 def test_drawn_parameters_give_a_total_its_error(name):
     model, cluster = DENSE_CASES[name]
@@ -125,6 +138,18 @@ def test_few_clusters_leave_levels_and_totals_the_errors_of_independent_rows(ter
     assert ratios["std_error"].between(0.9, 2.5).all()
 
 
+@pytest.mark.parametrize("cluster", [None, "customer", "year"])
+def test_a_level_without_claims_spoils_no_other_error(cluster):
+    table = book().assign(n=lambda rows: rows["n"] * (rows["zone"] != 7))
+    model = counts("C(zone)", "C(zone)")
+    fit = model.fit(table, cluster=cluster)
+    errors = fit.margins["n"].coefficients["std_error"]
+    assert (errors > 20).sum() == 1 and errors.max() == errors.iloc[7]
+    others = table.query("zone != 7")
+    expected = model.fit(others, cluster=cluster).total_premium(others)["std_error"]
+    assert_allclose(fit.total_premium(others)["std_error"], expected, rtol=0.03)
+
+
 def test_clusters_that_join_too_many_levels_are_refused(monkeypatch):
     monkeypatch.setattr("mglm.estimation.inference.meat.MOST_ENTRIES", 1000)
     monkeypatch.setattr("mglm.estimation.inference.meat.MOST_DENSE_COEFFICIENTS", 100)
@@ -139,6 +164,7 @@ SAVED = {
     "a family without a variance function": (Margin("amount ~ C(zone)", "burr(shape=2)"), {}),
     "a count and its cost": (Model([SHRUNK, Margin("cost ~ C(zone)", "gamma", exposure="n")]), {}),
     "a copula": (counts("C(zone)"), {}),
+    "a copula with levels": (counts(copula="frank", dependence="~ credibility(zone)"), {}),
     "two parts": (Margin("cost ~ credibility(zone)", "gamma", occurrence="~ credibility(zone)"), {"cluster": True}),
     "single claims": (Model([SHRUNK, Margin("loss ~ credibility(zone)", "gamma", per_claim="n")]), {"on": "policy"}),
     "joint": (Model([Margin(f"{y} ~ C(zone)", "gaussian") for y in "ab"], method="joint"), {}),

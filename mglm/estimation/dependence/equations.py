@@ -14,11 +14,12 @@ from mglm.distributions.model.copula_formula import CopulaFormula
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.ties.estimate import AcrossEstimate
 from mglm.distributions.ties.panel import Groups, Panel
-from mglm.engine.likelihood import assemble, information_sums
+from mglm.engine.likelihood import information_sums
 from mglm.estimation.across.equations import linearised
 from mglm.estimation.dependence.formula_likelihood import formula_derivatives, formula_pieces, link_slopes
 from mglm.estimation.dependence.structure import structure_of
 from mglm.estimation.dependence.structures.linear import Linearised
+from mglm.estimation.inference.meat import assembled
 from mglm.numerics import Array
 from mglm.numerics.information import Information
 
@@ -74,7 +75,7 @@ class _OfFormula(Equations):
         formula = self.formula
         rows = formula_derivatives(formula, block, box)
         scores = np.array(rows.first)
-        slopes = -assemble(formula.maps, information_sums(formula_pieces(formula, block), rows, block.count))
+        slopes = -assembled(formula.maps, information_sums(formula_pieces(formula, block), rows, block.count))
         copula = formula.on(block)
         if formula.constants or not has_kernel(copula, formula.dim):
             noisy = formula.dim > 4 and not all_points(box)
@@ -91,9 +92,7 @@ class _OfFormula(Equations):
         """A penalty adds to the curvature, and the levels of a fused group move together."""
         if self.formula.penalty is None:
             return super().inverse_curvature(slopes)
-        inner = self.formula.predictor.maps.inner if self.formula.predictor.design.shrinks_largest else np.zeros(0, int)
-        information = Information(-np.delete(slopes, inner, axis=1), inner, -slopes.diagonal()[inner])
-        curvature = self.formula.penalty.curvature(information)
+        curvature = self.formula.penalty.curvature(Information(-slopes))
         return curvature.inverse().matrix() if curvature.is_definite else None
 
 

@@ -33,8 +33,8 @@ class ScoreSums(NamedTuple):
     information: dict[tuple[int, int], Any]
     # Behind the outer products of the rows' scores, the copula's included; or the meat itself, for whole clusters.
     products: Any
-    # The derivatives of the copula's scores by the copula's parameters.
-    slopes: Array | None
+    # The derivatives of the copula's scores by the copula's parameters: sparse beside a large factor, or None.
+    slopes: Any
     # Behind the derivatives of the copula's scores by each predictor of the margins.
     coupling: dict[int, Any]
     pooled: PooledScores | None = None

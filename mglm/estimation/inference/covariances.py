@@ -10,6 +10,7 @@ import numpy as np
 
 from mglm.data.block import Block, RowsError
 from mglm.data.reductions import Data
+from mglm.design.terms import largest_factor
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.ties.panel import Groups
 from mglm.distributions.ties.specification import KEY
@@ -47,9 +48,22 @@ def _obstacle(stack: Stack) -> str:
         return _NO_ROOT
     size = stack.vector.size
     most = min(_MOST_DENSE_PARAMETERS, _MOST_DENSE_ENTRIES // size)
-    if size - sum(glm.design.maps.inner.size for glm in stack.glms) <= most:
+    if size - _sparse_levels(stack) <= most:
         return ""
     return f"the model has more than {most:,} parameters beside each margin's largest factor. Pool levels with lump()"
+
+
+def _sparse_levels(stack: Stack) -> int:
+    """Return the number of parameters that are levels of large factors, and take no dense room.
+
+    Those of the copula's formula do only if no margin has another large factor, whose levels would join them all.
+    """
+    designs = [glm.design for glm in stack.glms if glm.design.maps.inner.size]
+    if stack.formula is not None and stack.formula.predictor.maps.inner.size:
+        with_copula = [*designs, stack.formula.predictor.design]
+        if len({term.name for design in with_copula if (term := largest_factor(design.terms))}) == 1:
+            designs = with_copula
+    return sum(design.maps.inner.size for design in designs)
 
 
 def _sandwich(

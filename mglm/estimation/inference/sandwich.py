@@ -64,6 +64,9 @@ def clustered_covariance(stack: Stack, data: Data, clusters: AnyClusters, cells:
     of_margins = _inverse_information(stack, sums.information)
     if not stack.of_copula:
         return of_margins.sandwich(meat)
+    if _copula_has_levels(stack):
+        unchanged = Covariance(np.ones(meat.size - of_margins.size), np.zeros((meat.size - of_margins.size, 0)))
+        return _solved_for_copula(stack, sums, Covariance.independent([of_margins, unchanged]).sandwich(meat))
     # A⁻¹ is the margins' inverse information, diag(d) + F Fᵀ, with the copula's influence in the rows below it.
     influence = _linearised_copula(stack, sums, of_margins).influence
     count = len(influence)
@@ -91,6 +94,11 @@ def two_stage_covariance(result: ModelResult, data: Data, cells: CellPass | None
     of_margins = pooling.covariance(sums.pooled, fits)
     if not stack.of_copula:
         return of_margins
+    if _copula_has_levels(stack):
+        # The copula's score is uncorrelated with the margins' scores (Joe, 2005).
+        meat = with_priors(stack, Covariance.of_sparse(assembled(_all_maps(stack), sums.products)))
+        of_score = meat.take(slice(of_margins.size, None)).scaled(copula_variance_factor(result))
+        return _solved_for_copula(stack, sums, Covariance.independent([of_margins, of_score]))
     sensitivity, influence = _linearised_copula(stack, sums, _inverse_information(stack, sums.information))
     of_copula = influence @ (assembled(_all_maps(stack), sums.products) @ influence.T)
     priors = _priors(stack)
@@ -115,7 +123,7 @@ class _LinearisedCopula(NamedTuple):
 def _linearised_copula(stack: Stack, sums: ScoreSums, inverse_information: Covariance) -> _LinearisedCopula:
     """A is block triangular: the margins' information, the copula's curvature, and below them their coupling."""
     inverse_curvature = _inverse_curvature(stack, sums.slopes)
-    sensitivity = inverse_curvature @ _coupling(stack, sums.coupling)
+    sensitivity = inverse_curvature @ np.hstack([dense(block) for block in _coupling(stack, sums.coupling)])
     influence = np.hstack([inverse_information.times(sensitivity.T).T, inverse_curvature])
     return _LinearisedCopula(sensitivity, influence)
 
@@ -135,6 +143,27 @@ def _with_copula(of_margins: Covariance, sensitivity: Array, of_copula: Array) -
     whitening = (directions[:, is_spanned] / np.sqrt(variances[is_spanned])).T / errors
     explained_shares = np.linalg.eigvalsh(whitening @ explained @ whitening.T)
     return of_margins.extended(sensitivity.T / np.sqrt(explained_shares.max(initial=1.0)), of_copula)
+
+
+def _copula_has_levels(stack: Stack) -> bool:
+    """Whether the copula has a formula with a large factor, whose block must stay factored too."""
+    return stack.formula is not None and stack.formula.predictor.maps.inner.size > 0
+
+
+def _solved_for_copula(stack: Stack, sums: ScoreSums, with_score: Covariance) -> Covariance:
+    """Return the model's covariance, from that of the margins' estimates followed by the copula's summed score.
+
+    The error of the copula's estimate is V (coupling · the margins' errors + score), where V = diag(d) + F Fᵀ is the
+    inverse of its curvature. So the map is sparse, but for the few columns of F.
+    """
+    assert stack.formula is not None
+    inverse = _inverse(-sums.slopes, stack.formula.predictor.maps.inner, stack.formula.penalty)
+    coupling = [sparse.csr_array(block) for block in _coupling(stack, sums.coupling)]
+    equations = sparse.hstack([*coupling, sparse.eye_array(inverse.size)], format="csr")
+    margins_as_they_are = sparse.eye_array(stack.margins_size, with_score.size)
+    matrix = sparse.vstack([margins_as_they_are, sparse.diags_array(inverse.diagonal) @ equations], format="csr")
+    left = np.vstack([np.zeros((stack.margins_size, inverse.factor.shape[1])), inverse.factor])
+    return with_score.mapped(matrix, left, equations.T @ inverse.factor)
 
 
 def _all_maps(stack: Stack) -> list[Maps]:
@@ -172,38 +201,41 @@ def _inverse_curvature(stack: Stack, slopes: Array | None) -> Array:
     return inverse
 
 
-def _coupling(stack: Stack, sums: dict[int, Any]) -> Array:
-    """Return the derivatives of the copula's summed scores by the margins' vector."""
+def _coupling(stack: Stack, sums: dict[int, Any]) -> list[Any]:
+    """Return the derivatives of the copula's summed scores by each predictor's coefficients, dense or sparse."""
     of_copula = equations_of(stack).maps
     blocks = []
     for predictor, maps in enumerate(stack.maps):
         if predictor not in sums:
-            blocks.append(np.zeros((of_copula.size, maps.size)))
-        elif maps.inner.size:
-            blocks.append(of_copula.sparse_matrix(maps, sums[predictor]).toarray())
+            blocks.append(sparse.csr_array((of_copula.size, maps.size)))
+        elif maps.inner.size or of_copula.inner.size:
+            blocks.append(of_copula.sparse_matrix(maps, sums[predictor]))
         else:
             blocks.append(of_copula.matrix(maps, sums[predictor]))
-    return np.hstack(blocks)
+    return blocks
 
 
 def _inverse_information(stack: Stack, sums: dict[tuple[int, int], Any]) -> Covariance:
-    """Return the inverse of each GLM's information, end to end. A large factor's block is never inverted in full."""
+    """Return the inverse of each GLM's information, end to end."""
     inverses = []
     first = 0
     for glm in stack.glms:
         count = len(glm.maps)
         of_glm = {(i - first, j - first): pair for (i, j), pair in sums.items() if first <= i < first + count}
-        matrix = assembled(glm.maps, of_glm)
-        inner = glm.design.maps.inner
-        outer = np.delete(np.arange(matrix.shape[0]), inner)
-        information = Information(dense(matrix[:, outer]), inner, matrix.diagonal()[inner])
-        if (penalty := glm.penalty_on_loglik) is not None:
-            information = penalty.curvature(information)
-        if not information.is_definite:
-            raise NotDefinite
-        inverses.append(information.inverse())
+        inverses.append(_inverse(assembled(glm.maps, of_glm), glm.design.maps.inner, glm.penalty_on_loglik))
         first += count
     return Covariance.independent(inverses)
+
+
+def _inverse(matrix: Any, levels: Array, penalty: Penalty | None) -> Covariance:
+    """Return the inverse of a penalised information matrix. Its block of `levels` is diagonal, and is eliminated."""
+    others = np.delete(np.arange(matrix.shape[0]), levels)
+    information = Information(dense(matrix[:, others]), levels, matrix.diagonal()[levels])
+    if penalty is not None:
+        information = penalty.curvature(information)
+    if not information.is_definite:
+        raise NotDefinite
+    return information.inverse()
 
 
 def _sums(stack: Stack, maps: list[Maps] | None, pool: Pool | None, block: Block) -> ScoreSums:
