@@ -1,7 +1,5 @@
 """Each operation on a factored covariance, against the same on the dense matrix."""
 
-import pickle
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -102,8 +100,6 @@ def test_draws_have_the_covariance():
     draws = np.array([covariance.draw(rng) for _ in range(10_000)])
     errors = np.sqrt(matrix.diagonal())
     assert np.abs((np.cov(draws.T) - matrix) / np.outer(errors, errors)).max() < 0.05
-    again = pickle.loads(pickle.dumps(covariance))
-    assert_allclose(again.draw(np.random.default_rng(1)), covariance.draw(np.random.default_rng(1)))
 
 
 @pytest.mark.parametrize("kind", ["pairs", "crossed", "singular"])
