@@ -148,6 +148,9 @@ class Atoms:
     usual: Bounds | None = None
     around: Callable[[Array, Array], Bounds] = _point
 
+    def take(self, rows: Array) -> "Atoms":
+        return Atoms(self.usual and self.usual.take(rows), lambda x, lines: self.around(x, rows[lines]))
+
     def flipped(self) -> "Atoms":
         return Atoms(self.usual and self.usual.flipped(), lambda x, rows: self.around(log1mexp(x), rows).flipped())
 

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mglm.base.bounds import LOG_HIGH, LOG_LOW, Bounds, patterns
+from mglm.base.bounds import EDGE, LOG_HIGH, LOG_LOW, Bounds, patterns
 from mglm.distributions.margins import Margins
 from mglm.distributions.ranges import UNOBSERVED, Range, Role, roles_of
 from mglm.distributions.univariate.inverse import Inverse
+from mglm.errors import MglmError, counted
+from mglm.findings import Finding, Kind
 from mglm.numerics import Array
 
 # The tails of a count at which its likeliest value, given a cost, is looked for.
@@ -74,6 +76,25 @@ def check_given(margins: Margins, given: Sequence[int]) -> Array:
         if count_margin is not None:
             _check_against_count(margins, margin, count_margin, count_margin in given)
     return is_beyond_edge
+
+
+def findings_beyond_edge(rows: int) -> list[Finding]:
+    """Return what there is to say of so many rows that `check_given` has marked."""
+    text = (
+        f"In {counted(rows, 'row')}, a response that is given has a chance below {EDGE:g} under its margin, and is "
+        "taken to have that chance. What it says of the others is then understated. Check those values, or give that "
+        "margin a heavier tail."
+    )
+    return [Finding(Kind.OTHER, text)] if rows else []
+
+
+def refuse_sum(margins: Margins, margin: int) -> None:
+    """Raise the error for a sum() over the single claims of a total that is given."""
+    name = margins.model.names[margin]
+    raise MglmError(
+        f"sum() needs the single claims of {name!r}, of which the data have only the total. Leave {name!r} out of "
+        "given; its count may stay."
+    )
 
 
 def _check_against_count(margins: Margins, margin: int, count_margin: int, count_is_given: bool) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from mglm.data.block import Block
-from mglm.distributions.conditioning import check_given
+from mglm.distributions.conditioning import alike_in_what_is_known, check_given
+from mglm.distributions.draws.given.sampler import GivenSampler
 from mglm.distributions.draws.sampling import Sampler
 from mglm.distributions.draws.shocks import Shocks
 from mglm.distributions.gradients import Gradients
@@ -94,6 +95,12 @@ class Joint:
         """Refuse responses that cannot be given. Return the rows where one is too unlikely for the copula to follow."""
         return check_given(self.margins, self.responses) & (not self.model.coupling.is_independent)
 
+    def is_always_known(self) -> Array:
+        """Return, for each response, whether its value is given on every row, so that it is never drawn."""
+        everyone = range(len(self.model.names))
+        kinds = alike_in_what_is_known(self.margins, self.responses)
+        return np.all([[i in known and known[i].is_exact for i in everyone] for _, known in kinds], axis=0)
+
     def quantile(self, margin: int, p: float) -> Array:
         """Return the least value whose cdf reaches p, for a response that is no total over a count."""
         assert not self.responses and self.history is None
@@ -111,7 +118,9 @@ class Joint:
 
     def sampler(self, uses: int) -> Sampler:
         """Return what draws all responses, about `uses` times in all. The block must split no key."""
-        assert not self.responses
+        if self.responses:
+            self.check_given()
+            return GivenSampler(self.margins, uses, self.responses, self.history)
         shocks = None
         if self.model.stack.across is not None:
             shocks = self.block.remember(("shocks", self.history), lambda: Shocks(self.block, self.history))
@@ -127,9 +136,13 @@ class Joint:
 
     def least_tail_indices(self, expressions: Sequence[Expression]) -> Array:
         """Return the order from which some row's moments are infinite: for each response, and then each expression."""
-        tails = Tails(self.margins)
-        of_responses = [tails.least(margin) for margin in range(len(self.model.names))]
-        return np.array([*of_responses, *(tails.of(expression).min() for expression in expressions)])
+        of_kinds = []
+        for rows, known in alike_in_what_is_known(self.margins, self.responses):
+            margins = self.margins if rows.size == self.block.size else self.margins.take(rows)
+            tails = Tails(margins, [margin for margin, of_margin in known.items() if of_margin.is_exact])
+            of_responses = [tails.least_given(margin) for margin in range(len(self.model.names))]
+            of_kinds.append([*of_responses, *(tails.of(expression).min() for expression in expressions)])
+        return np.min(of_kinds, axis=0)
 
     def by_row(self, function: Callable[[Margins], Array], jointly: bool = False) -> Array:
         """Return a function of the margins, with a line for each row. Rows that have a history get it in theirs.

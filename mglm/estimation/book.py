@@ -54,11 +54,14 @@ class Book:
             raise MglmError("A response that is given was observed over its row's own exposure. Leave per_unit out.")
         return replace(self, responses=tuple(sorted(set(map(self.names.index, names)))))
 
-    def after(self, history: Any, data: Any, threads: int | None = None, for_intervals: bool = False) -> "Book":
+    def after(
+        self, history: Any, data: Any, threads: int | None = None, for_intervals: bool = False, for_draws: bool = False
+    ) -> "Book":
         """Return the book given a history, if there is one. `data` are the rows that will be asked about."""
         if history is None:
             return self
-        return replace(self, history=read_history(self.result, history, data, threads, for_intervals))
+        keeps_rows = for_draws and bool(self.responses)
+        return replace(self, history=read_history(self.result, history, data, threads, for_intervals, keeps_rows))
 
     @property
     def margins(self) -> tuple[MarginResult, ...]:

@@ -42,13 +42,19 @@ class _Reading(NamedTuple):
 
     posteriors: list[Posterior]
     sensitivities: list[Sensitivity]
+    panels: list[Panel]
     loose_keys: list[Array]
     beyond_edge: Array
 
 
 @watched("Reading the history")
 def read_history(
-    result: ModelResult, history: Any, data: Any, threads: int | None = None, for_intervals: bool = False
+    result: ModelResult,
+    history: Any,
+    data: Any,
+    threads: int | None = None,
+    for_intervals: bool = False,
+    keeps_rows: bool = False,
 ) -> History:
     """Return what the earlier rows say of their keys. `data` are the rows that it is for, which it must not hold."""
     stack = result.predictive
@@ -62,7 +68,7 @@ def read_history(
     with concerning(OWNER), computing():
         _refuse_the_same_rows(margins, history, data)
         blocks = across.grouped(_rows(margins, across, history, threads))
-        reading = blocks.reduce(partial(_read, stack, for_intervals))
+        reading = blocks.reduce(partial(_read, stack, for_intervals, keeps_rows))
     if not reading or not reading.posteriors:
         return History(across, stack.process(), None, np.zeros(0, np.int64))
     for name, count in zip(stack.names, reading.beyond_edge, strict=True):
@@ -74,7 +80,8 @@ def read_history(
             )
     sensitivity = Sensitivity.joined(reading.sensitivities) if for_intervals else None
     posterior = Posterior.joined(reading.posteriors)
-    return History(across, stack.process(), posterior, np.concatenate(reading.loose_keys), sensitivity)
+    panel = Panel.joined(reading.panels) if keeps_rows else None
+    return History(across, stack.process(), posterior, np.concatenate(reading.loose_keys), sensitivity, panel)
 
 
 def check_keys(history: History, source: Source[Block]) -> None:
@@ -116,17 +123,20 @@ def _dropped(block: Block) -> int:
     return int(block.outline.left_out.get("missing", 0))
 
 
-def _read(stack: Stack, for_intervals: bool, block: Block) -> _Reading:
+def _read(stack: Stack, for_intervals: bool, keeps_rows: bool, block: Block) -> _Reading:
     for marginal in stack.of_joined:
         marginal.check_observed(block)
     loose_keys = np.asarray(block.columns[LOOSE_KEY])[Groups.of(block).firsts]
-    reading = _Reading([], [], [loose_keys], np.zeros(stack.dim, int))
+    reading = _Reading([], [], [], [loose_keys], np.zeros(stack.dim, int))
     process = stack.process()
     for part in block.split(_ROWS):
         panel = Panel.of(stack.of_joined, part)
         reading.posteriors.append(Posterior.of(process, panel))
         if for_intervals:
             reading.sensitivities.append(Sensitivity.of(stack, part, panel))
+        if keeps_rows:
+            # The copy has only the bounds, and none of the block that they came from.
+            reading.panels.append(Panel.joined([panel]))
         reading.beyond_edge[:] += [side.moved().size for side in panel.sides]
     return reading
 

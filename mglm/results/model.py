@@ -136,9 +136,10 @@ class FittedModel(ModelChecks):
         per_unit: bool = False,
         threads: int | None = None,
         for_intervals: bool = False,
+        for_draws: bool = False,
     ) -> Book:
         """Return the fit with the arguments that many methods share."""
-        return Book(self._result, bool(per_unit)).given(given).after(history, data, threads, for_intervals)
+        return Book(self._result, bool(per_unit)).given(given).after(history, data, threads, for_intervals, for_draws)
 
     @watched("Pricing")
     def expected(
@@ -213,7 +214,15 @@ class FittedModel(ModelChecks):
         return findings + of_kind(self._result.estimate.findings, Kind.UNDETERMINED)
 
     @watched("Simulating")
-    def simulate(self, data: Any, seed: Any = None, *, threads: int | None = None, history: Any = None) -> pd.DataFrame:
+    def simulate(
+        self,
+        data: Any,
+        seed: Any = None,
+        *,
+        threads: int | None = None,
+        history: Any = None,
+        given: Sequence[str] | None = None,
+    ) -> pd.DataFrame:
         """One draw of every response for every row, as one policy.
 
         Args:
@@ -221,9 +230,11 @@ class FittedModel(ModelChecks):
             seed: Makes the draw repeatable, on any number of threads.
             threads: How many threads to use; by default, the cores available, up to 8.
             history: As for `predict`. What a key's rows share is then drawn given its earlier rows.
+            given: Responses whose values the data have. They come back as they are, and the others are drawn given
+                them. Under `across`, that includes the values on the other rows of the same key.
         """
         check_likelihoods(self._book.model.specs, "a simulation")
-        book = self._asked(data, history=history, threads=threads)
+        book = self._asked(data, given, history, threads=threads, for_draws=True)
         source = book.prepare(data, for_mean=False, for_draws=True, threads=threads).checked_rows(adding_up=False)
         table = tables.frame_of(one_draw(book, source, seed), data, book.names)
         announce(self._misleading_draws)
@@ -241,6 +252,7 @@ class FittedModel(ModelChecks):
         threads: int | None = None,
         terms: Mapping[str, str] | None = None,
         history: Any = None,
+        given: Sequence[str] | None = None,
     ) -> Portfolio:
         """Simulates the book many times, and keeps each draw's totals.
 
@@ -253,6 +265,7 @@ class FittedModel(ModelChecks):
             threads: How many threads to use; by default, the cores available, up to 8.
             terms: As for `expected`. Each applies to every policy, and its totals are kept beside the responses'.
             history: As for `simulate`.
+            given: As for `simulate`.
         """
         check_count("draws", draws)
         levels = None if by is None else grouping(by).variable
@@ -260,7 +273,7 @@ class FittedModel(ModelChecks):
             raise MglmError(f"by needs the edges of its bands here, as in cut({levels.name}, [25, 40, 60]).")
         covariance = self._result.joint_covariance("parameter_risk") if parameter_risk else None
         check_likelihoods(self._book.model.specs, "a simulation")
-        book = self._asked(data, history=history, threads=threads)
+        book = self._asked(data, given, history, threads=threads, for_draws=True)
         parsed = [] if terms is None or terms == {} else parse_terms(terms, book, [*book.names, "total"])
         frame = prepare_for(parsed, book, data, for_draws=True, by=by, threads=threads, with_repeats=True)
         key = None if levels is None else levels.key

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from mglm.actuarial.contracts.terms import parse_terms, prepare_for
-from mglm.base.bounds import EDGE
 from mglm.data.block import Block
 from mglm.diagnostics.doubts import warn_of_no_mean
+from mglm.distributions.conditioning import findings_beyond_edge
 from mglm.distributions.draws.seeds import entropy
 from mglm.distributions.integration.alike_rows import Effort, Price
 from mglm.distributions.integration.rules import TOLERANCE
 from mglm.distributions.terms import Term
 from mglm.errors import check_count, counted, warn
 from mglm.estimation.book import Book
+from mglm.findings import announce
 from mglm.frame.model_frame import ModelFrame
 from mglm.frame.request import Request
 from mglm.numerics import Array
@@ -57,13 +58,7 @@ class Pricing:
 
     def _checked(self, table: Array) -> list[Price]:
         """Return each term's prices, with a warning for any that is not finite, or not accurate."""
-        beyond_edge = int(table[:, -1].sum())
-        if beyond_edge:
-            warn(
-                f"In {counted(beyond_edge, 'row')}, a response that is given has a chance below {EDGE:g} under its "
-                "margin, and is taken to have that chance. What it says of the others is then understated. Check those "
-                "values, or give that margin a heavier tail."
-            )
+        announce(findings_beyond_edge(int(table[:, -1].sum())))
         prices = [Price(*of_term) for of_term in table[:, :-1].T.reshape(len(self.terms), 3, len(table))]
         for term, (mean, error, size) in zip(self.terms, prices, strict=True):
             if not np.isfinite(mean).all():

@@ -71,16 +71,18 @@ class Sampler:
 
     def __call__(self, rng: np.random.Generator, draws: int) -> list[Claims]:
         """Return the claims of each response, in so many draws of all rows."""
-        claims: dict[int, Claims] = {}
-        if self.inverses:
-            cells = self._uniforms(rng, draws)
-            for margin, u in zip(self.inverses, cells.uniforms, strict=True):
-                claims[margin] = self._inverted(margin, cells.draws, cells.rows, u)
+        claims = self._joined_claims(rng, draws) if self.inverses else {}
         for margin in self.margins.model.roles.conditional:
             count_margin = self.margins.count_margin(margin)
             counts = self._stated_counts(margin, draws) if count_margin is None else claims[count_margin]
-            claims[margin] = self._given_counts(margin, counts, rng)
+            claims[margin] = self._totals(margin, counts, rng, draws)
         return [claims[margin] for margin in range(len(claims))]
+
+    def _joined_claims(self, rng: np.random.Generator, draws: int) -> dict[int, Claims]:
+        """Return the claims of the responses that the copula joins."""
+        cells = self._uniforms(rng, draws)
+        uniforms = zip(self.inverses, cells.uniforms, strict=True)
+        return {margin: self._inverted(margin, cells.draws, cells.rows, u) for margin, u in uniforms}
 
     def _uniforms(self, rng: np.random.Generator, draws: int) -> Drawn:
         if self.claiming is not None:
@@ -108,6 +110,10 @@ class Sampler:
         counts = self.margins.count(margin).mean()
         cell_draws, cell_rows = every_cell(draws, np.flatnonzero(counts))
         return Claims(cell_draws, cell_rows, counts[cell_rows])
+
+    def _totals(self, margin: int, of_count: Claims, rng: np.random.Generator, draws: int) -> Claims:
+        """Return the claims of a total over a count, in so many draws."""
+        return self._given_counts(margin, of_count, rng)
 
     def _given_counts(self, margin: int, of_count: Claims, rng: np.random.Generator) -> Claims:
         """Return the totals of the cells whose counts are not zero."""

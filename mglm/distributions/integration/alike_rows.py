@@ -9,7 +9,7 @@ import numpy as np
 
 from mglm.data.block import Block
 from mglm.data.reductions import kinds_of
-from mglm.distributions.conditioning import Known
+from mglm.distributions.conditioning import Known, refuse_sum
 from mglm.distributions.integration.claims import Detail
 from mglm.distributions.integration.interpolation import ENOUGH_ROWS, Coordinates, interpolated
 from mglm.distributions.integration.outcomes import Outcomes
@@ -21,7 +21,6 @@ from mglm.distributions.margins import Margins
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.distributions.terms import Expression, Outcome, refuse_undefined
 from mglm.distributions.univariate.distribution import lacks_moment, times
-from mglm.errors import MglmError
 from mglm.formula.syntax import Name
 from mglm.frame.preparing import carried
 from mglm.numerics import Array
@@ -120,11 +119,7 @@ class AlikeRows:
     def _check_sums(self, expression: Expression) -> None:
         for margin, _ in expression.sums.values():
             if margin in self.known:
-                name = self.margins.model.names[margin]
-                raise MglmError(
-                    f"sum() needs the single claims of {name!r}, of which the data have only the total. Leave {name!r} "
-                    "out of given; its count may stay."
-                )
+                refuse_sum(self.margins, margin)
 
     def _at(self, expression: Expression, values: Mapping[int, Array]) -> Array:
         """Return the expression at these values of some responses, where the others are zero."""

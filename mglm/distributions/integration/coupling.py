@@ -30,7 +30,7 @@ _WEAKER = 0.9
 _POINTS_OF_A_BOX = 128
 
 
-class _Chain:
+class Chain:
     """Quantiles x of the tails, so that a large claim has a low one. `root` is (rows or 1, dim, dim)."""
 
     def __init__(self, law: Normal, root: Array) -> None:
@@ -45,7 +45,7 @@ class _Chain:
     def cdf(law: Normal, x: Array) -> Array:
         return normal_cdf(x) if type(law) is Normal else np.exp(law.log_cdf(x))
 
-    def _next(self) -> tuple[Normal, Array, Array, Array]:
+    def next_step(self) -> tuple[Normal, Array, Array, Array]:
         """The next one's law, its centre, its scale, and the part of that scale which the others have added."""
         k, known = len(self.innovations), self.innovations
         centre = sum((self.root[:, k, j, None] * e for j, e in enumerate(known)), np.zeros((1, 1)))
@@ -55,7 +55,7 @@ class _Chain:
         return law, centre, self.root[:, k, k, None] * factor, np.asarray(factor)
 
     def fix(self, tail: Array) -> None:
-        _, centre, scale, factor = self._next()
+        _, centre, scale, factor = self.next_step()
         self.innovations.append((self.quantile(self.law, tail) - centre) * (factor / scale))
 
     def draw(self, top: Array, shares: Array) -> tuple[Array, Array, Array]:
@@ -63,7 +63,7 @@ class _Chain:
         if not self.innovations:
             self.innovations.append(x := self.quantile(self.law, np.clip(top * shares, 1e-300, 1 - 1e-16)))
             return x, shares, top
-        law, centre, scale, factor = self._next()
+        law, centre, scale, factor = self.next_step()
         chance = np.ones((1, 1)) if (top == 1).all() else self.cdf(law, (self.quantile(self.law, top) - centre) / scale)
         e = self.quantile(law, np.clip(chance * shares, 1e-300, 1 - 1e-16))
         self.innovations.append(e * factor if factor.ndim else e)
@@ -72,7 +72,7 @@ class _Chain:
 
     def within(self, low: Array, high: Array, shares: Array | None) -> Array:
         """The chance of a tail in this range. Unless it is the last, one is drawn there too."""
-        law, centre, scale, factor = self._next()
+        law, centre, scale, factor = self.next_step()
         if shares is None and (high == 1).all():
             return self.cdf(law, (centre - self.quantile(self.law, low)) / scale)
         a, b = ((self.quantile(self.law, end) - centre) / scale for end in (low, high))
@@ -105,7 +105,7 @@ def draw_normal(
 ) -> tuple[dict[int, Array], Array]:
     """As `Coupling.draw`, under a Gaussian copula with a matrix for each row."""
     order = sorted(ranges, key=lambda i: ranges[i].role)
-    chain = _Chain(Normal(), np.linalg.cholesky(correlations[:, order][:, :, order]))
+    chain = Chain(Normal(), np.linalg.cholesky(correlations[:, order][:, :, order]))
     return chain.through({i: ranges[i] for i in order}, points, stretch)
 
 
@@ -115,7 +115,7 @@ def normal_log_likelihood(correlations: Array, ranges: Mapping[int, Range]) -> A
     root = np.linalg.cholesky(correlations[:, order][:, :, order])
     intervals = sum(ranges[i].role != Role.POINT for i in order)
     points = Points(places(_POINTS_OF_A_BOX if intervals > 1 else COSETS, new=False), seed=0)
-    chain = _Chain(Normal(), root)
+    chain = Chain(Normal(), root)
     _, chances = chain.through({i: ranges[i] for i in order}, points, Stretch(np.inf, 0))
     logliks = np.log(chances.mean(axis=1)) - sum(ranges[i].side.log_width for i in order)
     for k, i in enumerate(order[: len(order) - intervals]):
@@ -171,7 +171,7 @@ class Coupling:
         if not is_elliptical(copula):
             return self._by_likelihood(copula, {i: ranges[i] for i in order}, atoms, points, stretch)
         assert isinstance(copula, Elliptical)
-        chain = _Chain(copula.law(), _root(copula, self.dim, order))
+        chain = Chain(copula.law(), np.linalg.cholesky(correlations_of(copula, self.dim)[:, order][:, :, order]))
         return chain.through({i: ranges[i] for i in order}, points, stretch)
 
     def _by_likelihood(
@@ -179,7 +179,7 @@ class Coupling:
     ) -> tuple[dict[int, Array], Array]:
         size, order = next(iter(ranges.values())).side.size, [i for i, own in ranges.items() if own.role < Role.WIDE]
         count = points.size if any(own.role == Role.DRAWN for own in ranges.values()) else 1
-        chain = _Chain(Normal(), np.linalg.cholesky(self._stand_in[np.ix_(order, order)])[None])
+        chain = Chain(Normal(), np.linalg.cholesky(self._stand_in[np.ix_(order, order)])[None])
         rows, shares, weights, logs = (
             np.repeat(np.arange(size), count),
             {},
@@ -210,9 +210,10 @@ class Coupling:
 AtomsOf = Callable[[int, Array, Array], Bounds]
 
 
-def _root(copula: Elliptical, dim: int, order: Sequence[int]) -> Array:
+def correlations_of(copula: Elliptical, dim: int) -> Array:
+    """Return the copula's matrix as (1, dim, dim), or under a formula one matrix for each row."""
     if np.ndim(copula.rho) != 1:
-        return np.linalg.cholesky(copula.matrix(dim)[np.ix_(order, order)])[None]
+        return copula.matrix(dim)[None]
     if (1 + (dim - 1) * copula.rho <= 0).any():
         raise MglmError(f"Some rows have a rho that {dim} responses cannot all have. Fit a simpler dependence.")
-    return np.linalg.cholesky(np.where(np.eye(len(order), dtype=bool), 1.0, copula.rho[:, None, None]))
+    return np.where(np.eye(dim, dtype=bool), 1.0, np.asarray(copula.rho)[:, None, None])

@@ -56,6 +56,12 @@ class Tails:
                 self._least[margin] = self.margins[margin].least_tail_index()
         return self._least[margin]
 
+    def least_given(self, margin: int) -> float:
+        """Return `least`, with what the responses that are given do to it."""
+        if margin in self.given:
+            return np.inf
+        return self.least(margin) * self._order([margin])
+
     def _has_given_count(self, margin: int) -> bool:
         return self.margins.depends_on_count(margin) and self.margins.count_margin(margin) in self.given
 

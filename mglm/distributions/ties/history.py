@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mglm.data.block import Block
-from mglm.distributions.ties.panel import Groups
+from mglm.distributions.ties.panel import Groups, Panel
 from mglm.distributions.ties.posterior import Posterior
 from mglm.distributions.ties.processes import Process
 from mglm.distributions.ties.sensitivity import ScoreGradients, Sensitivity
@@ -18,6 +18,7 @@ class History:
     """The `posterior` is None if there are no earlier rows. The `sensitivity` is there only if intervals are wanted.
 
     `loose_keys` are the keys without their spaces, capitals and leading zeros, which shows a misspelt one.
+    The `panel` has the earlier rows themselves. It is kept only for draws in which responses are given.
     """
 
     across: Across
@@ -25,6 +26,7 @@ class History:
     posterior: Posterior | None
     loose_keys: Array
     sensitivity: Sensitivity | None = None
+    panel: Panel | None = None
 
     def find(self, block: Block) -> tuple[Array, Array, Array]:
         """Return the rows that have a history, the places of their keys, and the time since those keys' last rows."""

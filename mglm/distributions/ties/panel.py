@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mglm.base.bounds import Box, normal_scale
+from mglm.base.bounds import Bounds, Box, normal_scale
 from mglm.data.block import Block
 from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.ties.specification import KEY, TIME
@@ -80,6 +80,18 @@ class Panel:
     @classmethod
     def of(cls, marginals: Sequence[Marginal], block: Block) -> "Panel":
         return cls(Groups.of(block), [marginal.side(block) for marginal in marginals])
+
+    @classmethod
+    def joined(cls, panels: Sequence["Panel"]) -> "Panel":
+        """Return the rows of these panels, one panel after another."""
+        keys = np.concatenate([panel.groups.keys for panel in panels])
+        times = np.concatenate([panel.groups.times for panel in panels])
+        count = np.concatenate([panel.groups.count for panel in panels])
+        sides = []
+        for pieces in zip(*(panel.sides for panel in panels), strict=True):
+            lower = np.concatenate([side.lower for side in pieces])
+            sides.append(Bounds(lower, np.concatenate([side.upper for side in pieces])))
+        return cls(Groups(keys, times, count), sides)
 
     def take(self, rows: Array) -> "Panel":
         return Panel(self.groups.take(rows), [side.take(rows) for side in self.sides])

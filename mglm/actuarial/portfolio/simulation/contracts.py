@@ -35,8 +35,11 @@ class Contracts:
 
     def totals(self, sampler: Sampler, drawn: Sequence[Claims], draws: int) -> Array:
         """(terms, draws, levels). All terms see the same single claims."""
-        summed = sorted({margin for term in self.terms for margin, _ in term.expression.sums.values()})
-        singles = {i: sampler.singles(i, drawn[i], self.rng) for i in summed}
+        owners = {margin: term.owner for term in self.terms for margin, _ in term.expression.sums.values()}
+        singles = {}
+        for margin in sorted(owners):
+            with concerning(owners[margin]):
+                singles[margin] = sampler.singles(margin, drawn[margin], self.rng)
         totals, outcomes = np.empty((len(self.terms), draws, self.width)), {}
         for own, term, quiet in zip(totals, self.terms, self.quiet, strict=True):
             if (margins := tuple(term.expression.margins)) not in outcomes:

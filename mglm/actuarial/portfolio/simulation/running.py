@@ -21,12 +21,14 @@ from mglm.data.block import Block
 from mglm.data.columns import Column, Labels, union
 from mglm.data.source import Memory, Source
 from mglm.design.encodings import level_order
+from mglm.distributions.conditioning import findings_beyond_edge
 from mglm.distributions.draws.seeds import entropy
+from mglm.distributions.joint import Joint
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.terms import Term
 from mglm.errors import MglmError
 from mglm.estimation.book import Book
-from mglm.findings import Finding
+from mglm.findings import Finding, announce
 from mglm.kernels import noting_slowness
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
@@ -41,23 +43,44 @@ _MOST_TOTALS = 100_000_000
 _MOST_LEVEL_TOTALS = 50_000_000
 
 
+class _Drawn(NamedTuple):
+    """One draw of a block. Rows that were grouped by their keys have their `positions` in the data."""
+
+    values: Array
+    positions: Array | None
+    beyond_edge: int
+
+
 def one_draw(book: Book, source: Source[Block], seed: Any) -> Iterator[Array]:
     """Yield one draw of all responses as (rows, responses), a block at a time."""
     root = entropy(seed)
 
-    def draw(job: tuple[int, Block]) -> Array:
+    def draw(job: tuple[int, Block]) -> _Drawn:
         number, block = job
-        return book.distribution(block).sample(np.random.default_rng([root, number]))
+        values = book.distribution(block).sample(np.random.default_rng([root, number]))
+        return _Drawn(values, block.position, _rows_beyond_edge(book, block))
 
     across = book.keys(for_draws=True)
-    if across is None:
-        return in_order(draw, enumerate(source.fetched()), source.threads)
-    blocks = enumerate(across.grouped(source, numbered=True).fetched())
-    drawn = list(in_order(lambda job: (job[1].position, draw(job)), blocks, source.threads))
-    table = np.empty((sum(len(values) for _, values in drawn), len(book.margins)))
-    for positions, values in drawn:
-        table[np.asarray(positions)] = values
-    return iter([table])
+    blocks = source if across is None else across.grouped(source, numbered=True)
+    beyond_edge = 0
+    out_of_order = []
+    for drawn in in_order(draw, enumerate(blocks.fetched()), source.threads):
+        beyond_edge += drawn.beyond_edge
+        if across is None:
+            yield drawn.values
+        else:
+            out_of_order.append(drawn)
+    if across is not None:
+        table = np.empty((sum(len(drawn.values) for drawn in out_of_order), len(book.margins)))
+        for drawn in out_of_order:
+            table[np.asarray(drawn.positions)] = drawn.values
+        yield table
+    announce(findings_beyond_edge(beyond_edge))
+
+
+def _rows_beyond_edge(book: Book, block: Block) -> int:
+    """Return the number of rows on which a response that is given is too unlikely for the copula to follow."""
+    return int(book.distribution(block).check_given().sum()) if block.size else 0
 
 
 def _in_use(column: Column) -> Labels:
@@ -140,9 +163,11 @@ class Simulation:
         totals = Totals(np.zeros((self._size, self.draws)), tail_index=np.full(self._size, np.inf))
         results = in_order(self._work, jobs, thread_count(threads))
         done = 0
+        beyond_edge = 0
         job_count = len(jobs) if isinstance(jobs, list) else None
         lack_means = np.zeros((len(self.book.margins), 0 if self.covariance is None else self.draws), bool)
         raised_means = np.zeros(len(self.book.margins), int)
+        is_known = np.ones(len(self.book.margins), bool)
         for job, sums, levels, lacking in progress(results, "parts of the book", job_count):
             if lacking is not None:
                 lack_means[:, job.draws.start : job.draws.stop] |= lacking
@@ -151,11 +176,17 @@ class Simulation:
                 if self.covariance is not None:
                     count_raised = partial(rows_with_raised_means, self.book, self.stack, self.covariance)
                     raised_means += quietly(count_raised, job.block)
+                    is_known &= quietly(Joint.is_always_known, self.book.distribution(job.block))
+                beyond_edge += quietly(partial(_rows_beyond_edge, self.book), job.block)
                 totals.tail_index = np.minimum(totals.tail_index, quietly(self._tail_indices, job.block))
             done += 1
         if not done:
             raise MglmError("The book has no rows to simulate. Check the data.")
-        totals.findings = infinite_means(self.book.names, lack_means, totals.tail_index)
+        # Drawn parameters do not move a response that is never drawn.
+        lack_means[is_known] = False
+        raised_means[is_known] = 0
+        totals.findings = findings_beyond_edge(beyond_edge)
+        totals.findings += infinite_means(self.book.names, lack_means, totals.tail_index)
         totals.findings += findings_on_raised_means(self.book.names, raised_means)
         return totals
 

@@ -1,0 +1,1 @@
+"""Random draws of some responses, given the others."""
