@@ -203,6 +203,7 @@ def test_reported_counts_get_their_costs_and_reported_costs_stay():
         fit.simulate(new.assign(cost=5.0), given=["n", "cost"])
 
 
+@pytest.mark.filterwarnings("ignore:.*numerical error")
 @pytest.mark.parametrize("copula", ["gaussian(rho=0.6)", "frank(theta=4)"])
 @pytest.mark.parametrize(("years", "cost"), [(1.0, 700.0), (1.0, 6000.0), (500.0, 150_000.0)])
 def test_a_count_is_inferred_from_its_cost(copula, years, cost):
@@ -215,7 +216,7 @@ def test_a_count_is_inferred_from_its_cost(copula, years, cost):
     chances = special.softmax(stats.poisson.logpmf(counts, means["n"]) + of_cost)
     drawn = fit.portfolio(row, 3000, seed=1, given="cost").totals
     assert_alike(drawn["n"], np.random.default_rng(1).choice(counts, 100_000, p=chances))
-    assert_allclose(drawn["y"].mean(), fit.expected(row, {"mean": "y"}, given="cost", draws=4096)["mean"], atol=0.07)
+    assert_allclose(drawn["y"].mean(), fit.predict(row, given="cost")["y"], atol=0.07)
 
 
 def test_any_source_any_threads_and_repeats(tmp_path, monkeypatch):

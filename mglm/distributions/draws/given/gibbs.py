@@ -17,8 +17,11 @@ from mglm.distributions.ties.processes import Autoregressive, Exchangeable, Proc
 from mglm.numerics import Array
 from mglm.numerics.truncated import truncated_quantile
 
-# After so many sweeps, no trace of the start could be measured, with ties of up to 0.99.
-SWEEPS = 20
+# Under an ar1 whose correlations are all moderate, no trace of the start could be measured after half as many sweeps as
+# the first number. The second serves all else, and was checked with ties of up to 0.999.
+_FEW_SWEEPS = 8
+_MANY_SWEEPS = 20
+_MODERATE = 0.8
 # Rows that correlate by less than this need no moves together.
 _WEAK = 0.4
 # Responses move together along a principal component of their correlations if its variance is above this.
@@ -85,7 +88,7 @@ def _directions(process: Process, groups: Groups) -> Iterator[tuple[sparse.csc_a
 
     if isinstance(process, Autoregressive):
         width = 1
-        while width == 1 or _are_tied(process, groups, width // 2):
+        while width == 1 or _strongest_tie(process, groups, width // 2) > _WEAK:
             for tents in _tents(process, groups, width):
                 yield from for_each_response(tents, single=width == 1)
             width *= 2
@@ -99,10 +102,10 @@ def _directions(process: Process, groups: Groups) -> Iterator[tuple[sparse.csc_a
             yield sparse.vstack([of_rows, sparse.kron(keys, unit[:, None])], format="csc"), None
 
 
-def _are_tied(process: Autoregressive, groups: Groups, apart: int) -> bool:
-    """Return whether some rows of a key that are so many positions apart are more than weakly tied."""
+def _strongest_tie(process: Autoregressive, groups: Groups, apart: int) -> float:
+    """Return the greatest correlation of two rows of a key that are so many positions apart."""
     later = np.flatnonzero(groups.positions >= apart)
-    return bool((process.carried(groups.times[later] - groups.times[later - apart]) > _WEAK).any())
+    return float(process.carried(groups.times[later] - groups.times[later - apart]).max(initial=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +153,10 @@ class Gibbs:
 
     def __init__(self, process: Process, groups: Groups, is_point: Array) -> None:
         self._dim = len(process.within)
+        self._mixes_quickly = False
+        if isinstance(process, Autoregressive):
+            within_row = np.abs(process.within - np.eye(self._dim)).max()
+            self._mixes_quickly = max(within_row, _strongest_tie(process, groups, 1)) <= _MODERATE
         whitening = _whitening(process, groups)
         may_move = np.ones(whitening.shape[1])
         may_move[: is_point.size] = ~is_point.ravel()
@@ -164,7 +171,7 @@ class Gibbs:
         self, vectors: Array, low: Array, high: Array, rng: np.random.Generator, hook: BeforeSingleScores | None
     ) -> None:
         """Move the vectors, which are (entries, draws), to their distribution. The `hook` may change the ranges."""
-        for _ in range(SWEEPS):
+        for _ in range(_FEW_SWEEPS if self._mixes_quickly and hook is None else _MANY_SWEEPS):
             for move in self._moves:
                 means = move.regression @ vectors
                 if hook is not None and move.place is not None:
