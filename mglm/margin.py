@@ -35,7 +35,8 @@ class Margin:
         constraints: A matrix R. The model then has a coefficient for every level, with Rβ = 0.
         estimator: "auto", "cfe", "os-cfe", "mle", "nsc" or "alm".
         occurrence: A formula such as "~ Area" for the chance of a claim, which makes a two-part margin, or with a
-            count family a hurdle model.
+            count family a hurdle model. With `per_claim`, or in a `Model` where the exposure is another margin's count,
+            it is the chance that a claim is paid.
         censored: A column or expression that is true where the response is only a lower bound.
         truncated: A column or expression. A row is in the data only because its response exceeds it.
         parameters: Formulas for other parameters of the family, as in {"dispersion": "~ Area"}.

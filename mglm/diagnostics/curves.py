@@ -40,7 +40,7 @@ class Curve(NamedTuple):
 
 
 def curves(margin: MarginResult) -> Iterator[Curve]:
-    for fit in margin.fits:
+    for fit in margin.parts:
         start = 0
         for parameter, predictor in fit.glm.by_parameter.items():
             own = fit.covariance.take(slice(start, start := start + predictor.coefficients.size))

@@ -34,7 +34,13 @@ def warn_of_doubtful_means(book: Book, means: Array) -> Array:
         if not without_estimate:
             continue
         usual = np.prod([_usual_mean(fit) for fit in margin.fits])
-        if np.isnan(usual):
+        # A search leaves a chance of payment that goes to zero too high to be told by its size.
+        has_unpaid_level = any(
+            ((claims > 0) & (paid == 0)).any()
+            for fit in margin.fits
+            for claims, paid, _ in fit.occurrence_totals.values()
+        )
+        if np.isnan(usual) or has_unpaid_level:
             # Nothing tells which rows are affected.
             announce(without_estimate)
             continue

@@ -21,7 +21,9 @@ def cells_without_claims(fit: GlmFit) -> dict[Columns, Array]:
     if not of_kind(fit.findings, Kind.NO_FINITE_ESTIMATE):
         return {}
     design = fit.glm.design
-    has_zeros = traits(fit.glm.spec.family).has_atoms
+    family = fit.glm.spec.family
+    # Under a family of positive amounts, a level has a total of zero if all its claims are nil.
+    has_zeros = traits(family).has_atoms or family.support.low == 0
     masks = {}
     for term in design.factor_terms:
         if term.text not in fit.totals:

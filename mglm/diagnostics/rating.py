@@ -25,7 +25,7 @@ COLUMNS = ["factor", "level", "relativity", "lower", "upper", "exposure", "obser
 
 def rating_table(margin: MarginResult) -> pd.DataFrame:
     tables = []
-    for fit in margin.fits:
+    for fit in margin.parts:
         parts = [table for _, table in term_tables(fit)]
         table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=COLUMNS)
         if fit.glm.spec.part:

@@ -156,7 +156,7 @@ def rows_left_out(margin: MarginResult) -> list[str]:
 
 
 def notes(margin: MarginResult) -> list[str]:
-    return list(dict.fromkeys(note for fit in margin.fits for note in (*fit.notes, *_on_new_rows(fit))))
+    return list(dict.fromkeys(note for fit in margin.parts for note in (*fit.notes, *_on_new_rows(fit))))
 
 
 def _on_new_rows(fit: GlmFit) -> list[str]:
@@ -176,14 +176,14 @@ def warnings(findings: Iterable[Finding]) -> list[str]:
 def coefficients(margin: MarginResult) -> pd.DataFrame:
     """Those without an estimate are blank: their values only mark where the search stopped."""
     table = tables.coefficients(margin)
-    blank = [np.isin(fit.glm.names, without_estimate(fit.findings)) for fit in margin.fits]
+    blank = [np.isin(fit.glm.names, without_estimate(fit.findings)) for fit in margin.parts]
     table[np.concatenate(blank)] = np.nan
     return table
 
 
 def _are_shown(margin: MarginResult) -> list[bool]:
     """A smooth's coefficients say nothing one by one, and those of credibility are many."""
-    return _shown_of(predictor.design for fit in margin.fits for predictor in fit.glm.regressions)
+    return _shown_of(predictor.design for fit in margin.parts for predictor in fit.glm.regressions)
 
 
 def _shown_of(designs: Iterable[Design]) -> list[bool]:
@@ -226,7 +226,7 @@ def _table_of_terms(fits: Iterable[tuple[str, Columns, int, TermFit]]) -> pd.Dat
 def margin_parts(margin: MarginResult, alone: bool = True) -> list[Part]:
     name, formula = margin.specification.name, margin.specification.main.formula
     parts: list[Part] = [Heading(f"{name}: {formula}" if name else str(formula))]
-    parts += [f"{describe(fit)}; {convergence(fit)}" for fit in margin.fits]
+    parts += [f"{describe(fit)}; {convergence(fit)}" for fit in margin.parts]
     if alone:
         deviance = sum(fit.deviance for fit in margin.fits)
         likelihoods = _likelihoods(margin.loglik, margin.n_parameters, margin.n_obs)

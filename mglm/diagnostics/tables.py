@@ -34,12 +34,12 @@ _MOST_IN_A_COVARIANCE = 10_000
 
 
 def coefficients(margin: MarginResult) -> pd.DataFrame:
-    estimate = np.concatenate([fit.coefficients for fit in margin.fits])
-    error = np.sqrt(np.concatenate([fit.coefficient_covariance.variances(fit.glm.reporting) for fit in margin.fits]))
+    estimate = np.concatenate([fit.coefficients for fit in margin.parts])
+    error = np.sqrt(np.concatenate([fit.coefficient_covariance.variances(fit.glm.reporting) for fit in margin.parts]))
     with np.errstate(all="ignore"):
         z = estimate / np.where(_is_imposed(margin, error), np.nan, error)
     columns = {"estimate": estimate, "std_error": error, "z": z, "p_value": 2 * special.ndtr(-np.abs(z))}
-    return pd.DataFrame({**columns, "lower": estimate - _Z * error, "upper": estimate + _Z * error}, margin.names())
+    return pd.DataFrame({**columns, "lower": estimate - _Z * error, "upper": estimate + _Z * error}, margin.shown_names)
 
 
 def _is_imposed(margin: MarginResult, error: Array) -> Array:
@@ -66,7 +66,10 @@ def margin_covariance(margin: MarginResult) -> pd.DataFrame:
         for glm in margin.marginal.glms
     )
     reporting = sparse.csr_array(sparse.block_diag(list(padded)))
-    return pd.DataFrame(margin.covariance.mapped(reporting).matrix(), names, names, copy=False)
+    shown = margin.shown_names
+    if shown != names:
+        reporting = reporting[pd.Index(names).get_indexer(pd.Index(shown))]
+    return pd.DataFrame(margin.covariance.mapped(reporting).matrix(), shown, shown, copy=False)
 
 
 _ESTIMATE = ["estimate", "std_error", "lower", "upper"]
@@ -130,7 +133,7 @@ def _ends_of_share(share: float, free_error: float) -> Array:
 
 def terms_of(margin: MarginResult) -> Iterator[tuple[str, Columns, int, TermFit]]:
     """Of the fits that learn: what stands before each term's name, the term, its coefficients' number, and its fit."""
-    for fit in (fit for fit in margin.fits if fit.terms):
+    for fit in (fit for fit in margin.parts if fit.terms):
         for parameter, predictor in fit.glm.by_parameter.items():
             for term in predictor.design.terms:
                 size = predictor.design.places(term).size

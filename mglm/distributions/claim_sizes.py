@@ -9,13 +9,20 @@ from mglm.base.generic import pick
 from mglm.data.block import Block, numbered
 from mglm.data.columns import as_labels
 from mglm.design.encodings import Factor
+from mglm.design.products import scatter
 from mglm.distributions.model.glm import Glm, GlmDistribution
 from mglm.distributions.model.joint_model import COUNT, JointModel
 from mglm.distributions.model.marginal import Marginal, nested
 from mglm.distributions.model.rows import Rows
+from mglm.distributions.terms import Singles
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.distribution import Explicit
+from mglm.distributions.univariate.hurdle import Hurdle
+from mglm.distributions.univariate.inverse import Inverse
+from mglm.distributions.univariate.parametric import Parametric
 from mglm.errors import MglmError
+from mglm.families.counts import Binomial
+from mglm.families.nil_claims import OCCURRENCE, WithNilClaims, of_average
 from mglm.formula.variables import Variable
 from mglm.frame.preparing import carried
 from mglm.numerics import Array
@@ -24,6 +31,7 @@ from mglm.numerics import Array
 _LOOKED_THROUGH = 100, 2000
 # Single claims that are drawn together. Each takes some 40 bytes meanwhile.
 _MOST_SINGLE_CLAIMS = 50_000_000
+_BINOMIAL = Binomial()
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +58,30 @@ class _GlmOnRows:
         return self.glm.distribution_at(rows, self._mu[chosen], parameters, lambda: self.glm.eta(self.rows)[chosen])
 
 
+def _as_one_claim(distribution: Explicit) -> Explicit:
+    """Return the same distribution of one claim, as a `Hurdle` if the claim may be nil."""
+    if not (isinstance(distribution, Parametric) and isinstance(distribution.family, WithNilClaims)):
+        return distribution
+    parameters = dict(distribution.parameters)
+    # The count is 0 on a row that can have no claim.
+    chances = parameters.pop(OCCURRENCE) * parameters.pop("trials", 1.0)
+    paid = Parametric(distribution.family.paid, distribution.mu, parameters)
+    return Hurdle(Parametric(_BINOMIAL, chances, {}), paid)
+
+
+def is_known_by_moments(glm: Glm) -> bool:
+    """Return whether the GLM's data may fix `moments_of_one_claim` far better than they fix its parameters."""
+    return glm.spec.has_nil_claims and traits(glm.spec.named_family).has_variance
+
+
+def moments_of_one_claim(distribution: Explicit) -> Array:
+    """Return the mean and the mean square, as (rows, 2), of one claim that may be nil."""
+    claim = _as_one_claim(distribution)
+    assert isinstance(claim, Hurdle) and isinstance(claim.positive, Parametric)
+    mean = claim.positive.mean()
+    return claim.claim_chance[:, None] * np.column_stack([mean, claim.positive.variance() + mean**2])
+
+
 @dataclass(frozen=True, eq=False)
 class SizesOnRows:
     """The `ClaimSizes` of one margin of a model. A *cell* is a row with a count that is not zero."""
@@ -71,6 +103,11 @@ class SizesOnRows:
         """Whether the family gives the distribution of a sum of claims. If not, a total is drawn claim by claim."""
         return self.marginal.main.spec.per_claim is None
 
+    @property
+    def total_has_nil_claims(self) -> bool:
+        """Whether a `total` is a mixture over the number of claims that are paid."""
+        return self.marginal.main.spec.has_nil_claims
+
     @cached_property
     def one_claim_block(self) -> Block:
         """The block as the margin sees it when its count is 1, on the rows that can have a claim."""
@@ -83,15 +120,52 @@ class SizesOnRows:
 
     @cached_property
     def usual(self) -> Explicit:
-        return self.marginal.on(self.one_claim_block)
+        return _as_one_claim(self.marginal.on(self.one_claim_block))
 
     def one(self, rows: Array, counts: Array) -> Explicit:
         """Return the distribution of one claim in each cell."""
-        return self._in_cells(rows, counts, None)
+        return _as_one_claim(self._in_cells(rows, counts, None))
 
     def total(self, rows: Array, counts: Array) -> Explicit:
         """Return the distribution of the sum of each cell's claims, for a margin that `has_total`."""
         return self._in_cells(rows, counts, counts)
+
+    def totals_at(self, rows: Array, counts: Array, tails_of_paid: Array, tails: Array) -> Array:
+        """Return each cell's total with nil claims: the number of paid claims at one tail, and their sum at another.
+
+        Both have quick inverses, which the mixture itself lacks.
+        """
+        claim = self.one(rows, counts)
+        assert isinstance(claim, Hurdle) and isinstance(claim.positive, Parametric)
+        of_paid = Parametric(_BINOMIAL, claim.claim_chance, {"trials": counts})
+        paid = Inverse(of_paid, np.inf)(np.arange(rows.size), tails_of_paid[:, None])[:, 0]
+        paying = np.flatnonzero(paid)
+        of_one = claim.positive.take(paying)
+        parameters = of_average(of_one.parameters, paid[paying])
+        of_sums = Inverse(replace(of_one, parameters=parameters, exposure=paid[paying]), np.inf)
+        return scatter(of_sums(np.arange(paying.size), tails[paying, None])[:, 0], paying, rows.size)
+
+    def split(self, rows: Array, counts: Array, totals: Array, rng: np.random.Generator) -> Singles:
+        """Return single claims that add up to these totals of gamma claims.
+
+        The shares of gamma claims are independent of their sum. With nil claims, the number that are paid is first
+        drawn given the total.
+        """
+        cells = self.cell_of_each_claim(counts)
+        claim = self.one(rows, counts)
+        if not isinstance(claim, Hurdle):
+            amounts = claim.take(cells).draw(rng)
+            return Singles(cells, amounts / np.bincount(cells, amounts)[cells] * totals[cells])
+        total = self.total(rows, counts)
+        assert isinstance(total, Parametric) and isinstance(total.family, WithNilClaims)
+        paid = total.family.draw_paid_claims(rng, totals, total.mu, **total.parameters)
+        numbers = np.arange(cells.size) - (np.cumsum(counts) - counts)[cells]
+        is_paid = numbers < paid[cells]
+        owners = cells[is_paid]
+        amounts = claim.positive.take(owners).draw(rng)
+        values = np.zeros(cells.size)
+        values[is_paid] = amounts / np.bincount(owners, amounts)[owners] * totals[owners]
+        return Singles(cells, values)
 
     def mean_total(self, rows: Array, counts: Array) -> Array:
         return self.total(rows, counts).mean() if self.has_total else counts * self.one(rows, counts).mean()
@@ -155,7 +229,8 @@ class SizesOnRows:
 
     def _nearest_seen(self, variable: Variable, counts: Array) -> Array:
         """Any count can happen. One whose level the fit did not see gets that of the nearest lower count."""
-        factor = next((encoding for encoding in self.marginal.encodings if encoding.variable == variable), None)
+        # The amounts come last, and have seen no more levels than their occurrence has.
+        factor = next((encoding for encoding in self.marginal.encodings[::-1] if encoding.variable == variable), None)
         if not isinstance(factor, Factor) or factor.edges is not None or factor.pooled or factor.has_credibility:
             return counts
         counts = np.maximum(counts, 1)

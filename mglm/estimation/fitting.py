@@ -28,7 +28,7 @@ from mglm.estimation.inference.checks import fit_and_check
 from mglm.estimation.inference.covariances import with_clustered_errors, with_errors, with_errors_across
 from mglm.estimation.margins.fitting import Fitted
 from mglm.estimation.margins.result import MarginResult, RowsUsed
-from mglm.estimation.margins.specification import Specification
+from mglm.estimation.margins.specification import Specification, knowing_their_counts
 from mglm.estimation.margins.spelling import spelt
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding
@@ -213,7 +213,7 @@ class FitRequest(Request):
         dependence = self.dependence
         if dependence is not None and names.spellings:
             dependence = parse_formula(names.formula(str(dependence)), response=False)
-        margins = [spelt(margin, names) for margin in self.margins]
+        margins = knowing_their_counts([spelt(margin, names) for margin in self.margins])
         return self.of(margins, self.options.spelt(names), dependence, self.aliases, self.on)
 
 

@@ -82,7 +82,7 @@ def _margin(result: MarginResult, data: Any, claims: Any) -> dict[str, Any]:
     return {
         "name": result.name,
         "formula": result.specification.formula,
-        "lines": [f"{summary.describe(fit)}; {summary.convergence(fit)}" for fit in result.fits],
+        "lines": [f"{summary.describe(fit)}; {summary.convergence(fit)}" for fit in result.parts],
         "figures": _figures(result, deviance=result.deviance),
         "notes": summary.notes(result),
         "tables": [*tables, Table.of("Coefficients", summary.coefficients(result), "name")],

@@ -60,7 +60,7 @@ class FittedMargin(Fitted):
     @property
     def family(self) -> Family:
         """The family; in a two-part margin, that of the amounts."""
-        return self._result.specification.main.family
+        return self._result.specification.main.named_family
 
     @property
     def link(self) -> Link:
@@ -115,7 +115,10 @@ class FittedMargin(Fitted):
 
     @property
     def deviance(self) -> float:
-        """The deviance, without the dispersion. NaN with censoring, truncation, a hurdle or no variance function."""
+        """The deviance, without the dispersion. NaN with censoring, truncation, a hurdle or no variance function.
+
+        It is NaN for a total with nil claims too.
+        """
         return self._result.deviance
 
     @property

@@ -88,7 +88,10 @@ def result_of(content: schema.Content) -> ModelResult | MarginResult:
     rows = RowsUsed(*chosen, content.left_out, readings, content.ranges, tuple(data.get("on", ())))
     margins = []
     for arguments, glms in zip(content.configuration["margins"], content.margins, strict=True):
-        specification = Specification(**arguments | {"family": _family(arguments["family"], content)})
+        # An occurrence shares one GLM with its amounts only where the exposure is a count of claims.
+        is_count = arguments.get("occurrence") is not None and len(glms) == 1
+        arguments = arguments | {"family": _family(arguments["family"], content), "exposure_is_count": is_count}
+        specification = Specification(**arguments)
         fits = tuple(_fit(spec, saved) for spec, saved in zip(specification.specs, glms, strict=True))
         margins.append(MarginResult(specification, fits, rows))
     if (saved := content.dependence) is None:
@@ -178,4 +181,6 @@ def _fit(spec: GlmSpec, saved: schema.Glm) -> GlmFit:
     fit = GlmFit(glm, covariance, *figures, totals, tuple(saved.notes), tuple(_findings(saved)))
     profiles = {key: (np.array(edges), np.array(exposure)) for key, (edges, exposure) in saved.profiles.items()}
     terms = tuple(map(_term, saved.terms))
+    occurrence_totals = {term: np.array(values) for term, values in saved.occurrence_totals.items()}
+    fit = replace(fit, occurrence_totals=occurrence_totals, nil_rows=saved.nil_rows)
     return replace(fit, terms=terms, profiles=profiles, dispersion_factor=saved.dispersion_factor)

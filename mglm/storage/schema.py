@@ -96,6 +96,9 @@ class Glm(_Record):
     steps: int
     distance: float
     totals: dict[str, list[list[float]]]
+    # Only a total with nil claims has these two, and no format before 8.
+    occurrence_totals: dict[str, list[list[float]]] = {}
+    nil_rows: int = 0
     terms: list[Term]
     profiles: dict[str, tuple[list[float], list[float]]]
     notes: list[str]

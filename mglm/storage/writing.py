@@ -60,7 +60,7 @@ def _margins_covariance(result: ModelResult | MarginResult) -> schema.Covariance
 def _plugins(result: ModelResult | MarginResult, margins: tuple[MarginResult, ...]) -> Iterator[tuple[str, Any]]:
     for spec in (margin.specification.main for margin in margins):
         yield from (
-            ("family", spec.family),
+            ("family", spec.named_family),
             ("link", spec.link),
             *(("contrast", c) for c in spec.contrasts.values()),
         )
@@ -132,6 +132,8 @@ def _glm(fit: GlmFit) -> schema.Glm:
         held=list(glm.held),
         spread=glm.spread,
         totals={term: totals.tolist() for term, totals in fit.totals.items()},
+        occurrence_totals={term: totals.tolist() for term, totals in fit.occurrence_totals.items()},
+        nil_rows=fit.nil_rows,
         terms=[_term(term) for term in fit.terms],
         profiles={key: (edges.tolist(), exposure.tolist()) for key, (edges, exposure) in fit.profiles.items()},
         notes=list(fit.notes),

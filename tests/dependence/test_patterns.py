@@ -100,7 +100,7 @@ def test_a_cost_given_its_count_is_drawn_with_its_claim_and_without_a_warning():
 def test_claims_that_cost_nothing_do_not_hide_the_pattern():
     book = counts_and_costs()
     book.loc[::4, "cost"] = 0
-    with pytest.warns(MglmWarning, match=r"'cost' is positive only where 'n' is.*tweedie"):
+    with pytest.warns(MglmWarning, match=r"'cost' is positive only where 'n' is.*Keep occurrence"):
         Model([COUNT, TWO_PART_COST], "independence").fit(book)
 
 

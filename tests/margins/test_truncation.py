@@ -173,7 +173,7 @@ def test_a_level_with_single_claims_only_is_named():
     ("family", "options", "message"),
     [
         ("gamma", {"truncated": "3"}, "does not exceed its truncation point '3': '1', '3', in 2 rows"),
-        ("gamma", {"truncated": "0", "occurrence": "~ 1"}, "Keep one of them"),
+        ("gamma", {"truncated": "0", "occurrence": "~ 1"}, "Leave truncated out"),
         ("poisson", {"truncated": "0", "estimator": "os-cfe"}, "cannot fit a truncated response"),
         ("binomial", {"truncated": "0"}, "single trial"),
         ("tweedie", {"occurrence": "~ 1"}, "can itself give zero"),

@@ -57,9 +57,10 @@ class Product:
         if reason := obstacle(book, index):
             others = [name for i, name in enumerate(book.names) if not obstacle(book, i)]
             raise MglmError(reason + (f" One margin's own is margins[{others[0]!r}].tariff()." if others else ""))
-        (fit,) = book.margins[index].fits
+        *occurrences, fit = book.margins[index].parts
         eta = _usual_eta(fit)
-        return cls(fit, float(_log_mean(fit, eta, {})[0] - eta[0]))
+        log_chance = sum(np.log(part.glm.spec.link.inverse(part.glm.mean.reported[0])) for part in occurrences)
+        return cls(fit, float(log_chance + _log_mean(fit, eta, {})[0] - eta[0]))
 
     @cached_property
     def effects(self) -> list[Effect]:
@@ -123,7 +124,7 @@ def obstacle(book: Book, index: int) -> str:
     name = book.names[index]
     if reason := _reason(book, index):
         return f"Margin {name!r} is no product of tables: {reason}"
-    if reason := separation(book.margins[index].fits[-1]):
+    if reason := separation(book.margins[index].parts[-1]):
         return f"Margin {name!r} has no tariff: {reason}"
     if of_kind(book.margins[index].findings, Kind.PATTERN_OF_ZEROS):
         return (
@@ -141,14 +142,36 @@ def with_products(book: Book) -> tuple[Book | None, list[str]]:
     return products, [reason for reason in reasons.values() if reason]
 
 
+def _varying_chance(book: Book, index: int) -> str:
+    """Return why a two-part margin's chance is no constant factor of its mean, or nothing if it is one."""
+    specification = book.margins[index].specification
+    occurrence, amount = specification.parts
+    if amount.is_hurdle:
+        return "the mean of a count that is not zero is not in proportion to μ. Fit the count without occurrence."
+    if amount.exposure is not None and not specification.exposure_is_count:
+        return (
+            "the chance of a claim cannot pass 1, so exposure and relativities do not multiply it. Without "
+            "occurrence, fit a count and its cost, or a tweedie."
+        )
+    if not (occurrence.formula.terms or occurrence.formula.offsets):
+        return ""
+    if amount.volume is None:
+        return (
+            "the chance of a claim cannot pass 1, so relativities do not multiply it. Use occurrence='~ 1'. Or without "
+            "occurrence, fit a count and its cost, or a tweedie."
+        )
+    return (
+        "the chance that a claim is paid cannot pass 1, so the terms of occurrence do not multiply the mean. Use "
+        "occurrence='~ 1', or count only the paid claims and leave occurrence out."
+    )
+
+
 def _reason(book: Book, index: int) -> str:
     margin = book.margins[index]
-    fit, spec = margin.fits[-1], margin.specification.main
-    if len(margin.fits) > 1:
-        return (
-            "the chance of a claim cannot pass 1, so relativities do not multiply it. Without occurrence, fit a count "
-            "and its cost, or a tweedie."
-        )
+    *occurrences, fit = margin.parts
+    spec = fit.glm.spec
+    if occurrences and (reason := _varying_chance(book, index)):
+        return reason
     if spec.is_truncated:
         return (
             "its mean above a threshold does not move in proportion to μ. Fit the reported amounts without truncated, "

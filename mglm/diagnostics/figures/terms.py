@@ -33,7 +33,7 @@ from mglm.numerics import Array
 def relativities(margin: MarginResult) -> Figure:
     """Pairs come last, since there may be too many to show."""
     response, factors, pairs = margin.name, [], []
-    for fit in margin.fits:
+    for fit in margin.parts:
         part, text = f"{fit.glm.spec.part}: " * bool(fit.glm.spec.part), meaning(fit.glm.spec)[0]
         for term, rows in term_tables(fit):
             if isinstance(crossed := term.factors[0], Crossed) and len(crossed.parts) == 2:

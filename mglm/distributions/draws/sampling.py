@@ -135,12 +135,8 @@ class Sampler:
         return Singles(cells, sizes.one(rows, counts).take(cells).draw(rng))
 
     def singles(self, margin: int, claims: Claims, rng: np.random.Generator) -> Singles:
-        """Return the single claims of totals that have been drawn.
-
-        The shares of gamma claims are independent of their sum, so a total that was drawn whole can be split.
-        """
+        """Return the single claims of totals that have been drawn."""
         if claims.singles is not None:
             return claims.singles
         assert claims.counts is not None
-        cells, amounts, _ = self._independent_claims(margin, claims.rows, claims.counts, rng)
-        return Singles(cells, amounts / np.bincount(cells, amounts)[cells] * claims.values[cells])
+        return self.margins.sizes(margin).split(claims.rows, claims.counts, claims.values, rng)

@@ -34,6 +34,7 @@ def claims_at_points(
     # Coordinates are taken whether or not any cell claims, so that later margins get the same ones in every batch.
     tails, weights = (np.zeros(0), np.ones(1)) if detail == "mean" else stretch(points)
     further_uniforms = [points.folded() for _ in range(_CLAIMS_IN_THE_RULE - 1) if detail == "each"]
+    tails_of_paid = points.folded() if detail == "total" and sizes.total_has_nil_claims else None
 
     size = rows.size
     cells = np.flatnonzero(counts)
@@ -46,6 +47,9 @@ def claims_at_points(
         return ClaimsAtPoints(scatter(sizes.mean_total(rows, counts), cells, size), no_singles, weights)
 
     point_of_cell = cells % points.size
+    if tails_of_paid is not None:
+        totals = sizes.totals_at(rows, counts, tails_of_paid[point_of_cell], tails[point_of_cell])
+        return ClaimsAtPoints(scatter(totals, cells, size), no_singles, weights)
     inverse = Inverse(sizes.total(rows, counts) if detail == "total" else sizes.one(rows, counts), np.inf)
     if detail == "each":
         owners = sizes.cell_of_each_claim(counts)

@@ -93,7 +93,8 @@ class Outcomes:
     def has_steps(self) -> bool:
         """Whether a count is drawn, so that the integrand jumps."""
         specs = self.margins.model.specs
-        return any(specs[i].family.discrete for i in (*self.joined, *self.details) if i not in self.known)
+        drawn = (specs[i] for i in (*self.joined, *self.details) if i not in self.known)
+        return any(spec.family.discrete or spec.has_nil_claims for spec in drawn)
 
     def strata(self, payoff: Callable[[Outcome], Array], seed: int) -> Iterator[Stratum]:
         """Yield a stratum for each pattern of claims that some row can have."""
@@ -124,6 +125,7 @@ class Outcomes:
             state = self._state_of_count(pattern, margin)
             stretched += state != State.NONE and detail != "mean"
             hidden += state not in (State.NONE, State.ONE) and detail == "each"
+            hidden += state != State.NONE and detail == "total" and self.margins.sizes(margin).total_has_nil_claims
         experience = self.margins.experience
         hidden += bool(experience and experience.earlier and len(ranges) > 1)
         return stretched, hidden

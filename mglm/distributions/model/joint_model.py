@@ -99,7 +99,7 @@ class JointModel:
         """Return whether the response is a sum of claims whose distribution is known, so that sum() can see them."""
         if margin in self.roles.per_claim:
             return True
-        family = traits(self.specs[margin].family)
+        family = traits(self.specs[margin].named_family)
         is_gamma = family.power == 2 and family.transform is None and family.power_law is not None
         return margin in self.roles.parents and is_gamma
 

@@ -76,7 +76,7 @@ class Marginal:
             variables += [encoding.variable for predictor in glm.regressions for encoding in predictor.design.inputs]
             variables += [*spec.offsets, spec.exposure, spec.truncated]
             # Weights change the distribution only through a dispersion, and the mean only if that is not μ itself.
-            only_mu = for_mean and traits(spec.family).mu_is_mean and not spec.is_truncated
+            only_mu = for_mean and traits(spec.named_family).mu_is_mean and not spec.is_truncated
             if has_dispersion(spec.family) and not only_mu:
                 variables.append(spec.weights)
         return [variable for variable in dict.fromkeys(variables) if variable is not None]

@@ -63,8 +63,6 @@ def _check_parent(child: GlmSpec, parent: GlmSpec) -> None:
     subject = f"Margin {child.name!r} has the response {parent.name!r} as its {role}"
     if not parent.family.discrete and parent.family.has_likelihood:
         raise MglmError(f"{subject}, which must then be a count. Give that margin a family such as poisson.")
-    if child.role != "whole":
-        raise MglmError(f"{subject}, which already says whether there is a claim. Leave occurrence out.")
     if child.truncated is not None and child.per_claim is None:
         raise MglmError(
             f"{subject}, and a truncation point for their total would not be one for each claim. Leave truncated "

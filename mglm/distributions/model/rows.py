@@ -1,11 +1,13 @@
 """What a user asked for in one GLM, and the rows that it is fitted to."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from mglm import registry
 from mglm.base.contrast import Contrast
 from mglm.base.family import Family, has_dispersion, is_scaled
 from mglm.base.interval import holds_all
@@ -14,6 +16,7 @@ from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.distributions.traits import traits
 from mglm.errors import counted
+from mglm.families.nil_claims import OCCURRENCE, WithNilClaims
 from mglm.formula.terms import Formula
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
@@ -24,7 +27,10 @@ UNOBSERVED = "with the response not observed"
 
 @dataclass(eq=False)
 class Rows:
-    """The rows of a block that one GLM uses. `index` says where they stand in it, unless they are all of it."""
+    """The rows of a block that one GLM uses. `index` says where they stand in it, unless they are all of it.
+
+    `nil` counts the rows, repeats included, that have claims of which none was paid.
+    """
 
     block: Block
     y: Array
@@ -35,6 +41,7 @@ class Rows:
     censored: Array | None = None
     index: Array | None = None
     idle: dict[str, float] = field(default_factory=dict)
+    nil: float = 0.0
 
     @property
     def mass(self) -> Array | None:
@@ -55,13 +62,14 @@ class Rows:
 class Size(NamedTuple):
     """A GLM's `rows`, repeats included, and the sum of their `weights`. `idle` counts the others, by reason.
 
-    `offsets` are each block's least and greatest.
+    `offsets` are each block's least and greatest. `nil` of the rows have no paid claim, and say nothing of amounts.
     """
 
     rows: float
     weights: float
     idle: dict[str, float]
     offsets: list[float]
+    nil: float = 0.0
 
     @classmethod
     def of(cls, rows: Rows) -> "Size":
@@ -72,6 +80,7 @@ class Size(NamedTuple):
             weights,
             rows.idle,
             [rows.offset.min(), rows.offset.max()] if rows.offset is not None and total else [],
+            rows.nil,
         )
 
     def unit(self, family: Family) -> float:
@@ -85,7 +94,10 @@ class GlmSpec:
     """One GLM. A two-part margin has two, whose `role`s are the occurrence of a claim and its amount.
 
     `formula` is that of μ, and `formulas` are those of other parameters. With a count in `per_claim`, its rows are
-    single claims.
+    single claims. `exposure_is_count` says that its exposure is another margin's count of claims.
+
+    A total over such a count does not show which claims were paid, so its two parts share one likelihood. They are one
+    GLM that `has_nil_claims`, in which the occurrence is a parameter with a formula.
     """
 
     formula: Formula
@@ -103,6 +115,49 @@ class GlmSpec:
     truncated: Variable | None = None
     formulas: Mapping[str, Formula] = field(default_factory=dict)
     per_claim: Variable | None = None
+    exposure_is_count: bool = False
+
+    @classmethod
+    def with_nil_claims(cls, occurrence: "GlmSpec", amount: "GlmSpec") -> "GlmSpec":
+        """Return the one GLM that has these two `parts`."""
+        formulas = {**amount.formulas, OCCURRENCE: occurrence.formula}
+        return replace(amount, family=WithNilClaims(amount.family), formulas=formulas, role="whole")
+
+    def two_parts(self, occurrence: Formula, estimator: str) -> tuple["GlmSpec", "GlmSpec"]:
+        """Return a GLM with this formula and estimator for the chance of a positive amount, and one for that amount."""
+        is_timed = self.exposure is not None and not self.exposure_is_count
+        first = GlmSpec(
+            occurrence,
+            self.name,
+            self.response,
+            registry.family("binomial"),
+            registry.link("cloglog" if is_timed else "logit"),
+            self.contrasts,
+            self.exposure,
+            estimator=estimator,
+            role="occurrence",
+            per_claim=self.per_claim,
+        )
+        return first, replace(self, role="amount")
+
+    @cached_property
+    def parts(self) -> tuple["GlmSpec", ...]:
+        """The GLM as users see it. With nil claims that is an occurrence and an amount, which are fitted as one."""
+        if not self.has_nil_claims:
+            return (self,)
+        formulas = dict(self.formulas)
+        occurrence = formulas.pop(OCCURRENCE)
+        return replace(self, family=self.named_family, formulas=formulas).two_parts(occurrence, self.estimator)
+
+    @property
+    def has_nil_claims(self) -> bool:
+        """Whether the response is a total over a count of claims, of which only some are paid."""
+        return isinstance(self.family, WithNilClaims)
+
+    @property
+    def named_family(self) -> Family:
+        """The family that the user named. With nil claims, it is that of a claim which is paid."""
+        return self.family.paid if isinstance(self.family, WithNilClaims) else self.family
 
     @property
     def volume(self) -> Variable | None:
@@ -241,7 +296,11 @@ class GlmSpec:
         if self.role == "occurrence" and exposure is not None:
             offset = np.log(np.maximum(exposure, 1e-300)) + (0 if offset is None else offset)
         exposure = exposure if self.takes_exposure else None
-        if self.family.exposure_law == "trials" and exposure is not None:
+        if self.has_nil_claims and exposure is not None:
+            fault = f"{self.owner}: each claim is paid or not, so the count must be whole, and it has fractions"
+            remedy = "Give the count itself. To predict the cost of one claim, use per_unit=True."
+            block.refuse(exposure > np.floor(exposure), fault, remedy, exposure)
+        elif self.family.exposure_law == "trials" and exposure is not None:
             remedy = "Give the number of trials, or use link='cloglog' with offset(log(exposure)) for time at risk."
             block.refuse(exposure > np.floor(exposure), f"{self.owner}: the trials are not whole", remedy, exposure)
         return Rows(block, np.zeros(0), exposure, weights, offset, self._threshold(block))
@@ -269,11 +328,8 @@ class GlmSpec:
         if (unexposed := idle.get("with zero exposure")) is not None:
             remedy = "Correct their exposure, or leave them out (in a fit, with where)."
             block.refuse(unexposed & (y != 0), f"{self.owner}: there is a claim without exposure", remedy, y)
-        if self.role != "whole":
-            remedy = (
-                "A two-part margin needs amounts of zero or more: net the refunds off, or leave them out (in a fit, "
-                "with where)."
-            )
+        if self.role != "whole" or self.has_nil_claims:
+            remedy = f"A two-part margin needs amounts of zero or more: net the refunds off, or {self._leaving_out}."
             block.refuse(y < 0, f"{self.owner}: the response is negative", remedy, y)
         masks = {reason: mask for reason, mask in idle.items() if mask is not None}
         skipped = [*masks.values(), *([y == 0] if self.role == "amount" else [])]
@@ -285,39 +341,63 @@ class GlmSpec:
             rows.y = (rows.y > 0).astype(float)
         if self.censored is not None:
             rows.censored = np.asarray(rows.block.columns[self.censored.key]) == 1
+        if self.has_nil_claims:
+            rows.nil = weighted_sum(1.0 * (rows.y == 0), rows.block.count)
         self._check_support(rows)
         if self.truncated is not None and rows.threshold is not None:
             fault = f"{self.owner}: the response does not exceed its truncation point {self.truncated.name!r}"
-            remedy = "Give the whole loss, not its excess over that point; or leave those rows out with where."
-            if not rows.y.all():
-                remedy = "Data with zeros are not truncated there: use occurrence='~ …' instead, or leave them out."
-            rows.block.refuse(rows.y <= rows.threshold, fault, remedy, rows.y)
+            remedy = f"Give the whole loss, not its excess over that point; or {self._leaving_out}."
+            rows.block.refuse(rows.y <= rows.threshold, fault, remedy if rows.y.all() else self._for_zeros, rows.y)
         return rows
+
+    @property
+    def _leaving_out(self) -> str:
+        """How to do without some rows, as the end of a sentence."""
+        if self.per_claim is None:
+            return "leave them out (in a fit, with where)"
+        return "take those claims out of their table and out of the counts; where sees only the policies"
+
+    @property
+    def _for_zeros(self) -> str:
+        """What to do about responses of zero that this GLM cannot have."""
+        family = self.family
+        if self.truncated is not None:
+            takes_occurrence = not family.zero_mass and family.support.low >= 0
+            instead = "use occurrence='~ …' in place of truncated" if takes_occurrence else "fit without truncated"
+            return f"Data with zeros are not truncated there: {instead}, or {self._leaving_out}."
+        if family.discrete:
+            two_parts = "use poisson or negative_binomial" if self.exposure_is_count else "add occurrence='~ …'"
+            return f"For zeros, {two_parts}. A plugin that allows them needs closed='left' in its support."
+        if self.per_claim is not None:
+            return f"For claims that were closed without payment, add occurrence='~ …'. Or {self._leaving_out}."
+        if self.exposure_is_count:
+            return "For claims that were closed without payment, add occurrence='~ …'. Or count only the paid claims."
+        if self.exposure is not None:
+            return (
+                "For amounts with zeros, use family='tweedie' or add occurrence='~ …'. If the exposure counts claims, "
+                "occurrence needs a Model that has the margin of that count too."
+            )
+        return "For amounts with zeros, use family='tweedie' or add occurrence='~ …'; or keep claims with where."
+
+    def _for_unsupported(self, y: Array) -> str:
+        """Return what to do about these responses, which are outside the family's support."""
+        if not y.any():
+            return self._for_zeros
+        if y.min() < 0:
+            return f"Net the negative amounts off, use the gaussian family, or {self._leaving_out}."
+        return f"Use another family, or {self._leaving_out}."
 
     def _check_support(self, rows: Rows) -> None:
         family, y = self.family, rows.y
         subject = f"{self.owner}: the {family.name} family"
         if self.role != "occurrence" and not holds_all(family.support, rows.block.extremes(self.response.key)):
-            if self.per_claim is not None:
-                remedy = "Take those claims out of their table and out of the counts; where sees only the policies."
-            elif y.min() < 0:
-                remedy = (
-                    "Net the negative amounts off, leave them out (in a fit, with where), or use the gaussian family."
-                )
-            elif family.discrete:
-                remedy = (
-                    "For zeros, add occurrence='~ …'. A plugin that allows them needs closed='left' in its support."
-                )
-            else:
-                remedy = (
-                    "For amounts with zeros, use family='tweedie' or add occurrence='~ …'; or keep claims with where."
-                )
+            is_outside = ~family.support.contains(y)
             fault = f"{subject} needs a response in {family.support}, but it has other values"
-            rows.block.refuse(~family.support.contains(y), fault, remedy, y)
+            rows.block.refuse(is_outside, fault, self._for_unsupported(y[is_outside]), y)
         if family.discrete:
             remedy = "Give the count itself, with exposure for a rate or for trials. For amounts, use tweedie or gamma."
             rows.block.refuse(y != np.floor(y), f"{subject} needs whole numbers, but it has fractions", remedy, y)
-        if family.exposure_law == "trials":
+        if family.exposure_law == "trials" and not self.has_nil_claims:
             remedy = "Give the number of trials as exposure, or use a response such as 'claims > 0'."
             over = y > (1 if rows.exposure is None else rows.exposure)
             rows.block.refuse(over, f"{subject} has more successes than trials", remedy, y)

@@ -25,5 +25,5 @@ def check_weights(spec: GlmSpec, block: Block) -> None:
 
 def mean_depends_on_weights(spec: GlmSpec) -> bool:
     """Whether the dispersion may enter the mean, as it does for a lognormal or under truncation."""
-    mean_is_mu = traits(spec.family).mu_is_mean and not spec.is_truncated
+    mean_is_mu = traits(spec.named_family).mu_is_mean and not spec.is_truncated
     return spec.weights is not None and not mean_is_mu

@@ -7,7 +7,7 @@ from typing import Any
 from mglm.distributions.model.roles import Roles, on_count
 from mglm.distributions.model.rows import GlmSpec
 from mglm.errors import MglmError, listing
-from mglm.estimation.margins.specification import Specification
+from mglm.estimation.margins.specification import Specification, knowing_their_counts
 from mglm.formula.syntax import Call, Chain, Name, nodes_in, renamed, written
 
 
@@ -21,10 +21,11 @@ def _named_exposure(margin: Specification, margins: Sequence[Specification]) -> 
 def tied(margins: Sequence[Specification]) -> list[Specification]:
     """With a count that goes by its margin's name spelt as that margin's response, in the formulas too."""
     columns = [name for margin in margins for name in margin.main.response.uses]
-    return [
+    spelt_out = [
         margin.among(columns) if (other := _named_exposure(margin, margins)) is None else _spelt_out(margin, other.main)
         for margin in margins
     ]
+    return knowing_their_counts(spelt_out)
 
 
 def _spelt_out(margin: Specification, count: GlmSpec) -> Specification:
@@ -36,7 +37,8 @@ def _spelt_out(margin: Specification, count: GlmSpec) -> Specification:
 
     changes: dict[str, Any] = {"exposure" if margin.per_claim is None else "per_claim": written(node)}
     parameters = margin.parameters and {name: spelt(formula) for name, formula in margin.parameters.items()}
-    return replace(margin, formula=spelt(margin.formula), parameters=parameters, **changes)
+    occurrence = margin.occurrence and spelt(margin.occurrence)
+    return replace(margin, formula=spelt(margin.formula), occurrence=occurrence, parameters=parameters, **changes)
 
 
 def aliases(margins: Sequence[Specification]) -> list[str]:
@@ -52,7 +54,7 @@ def check_inputs(margins: Sequence[Sequence[GlmSpec]]) -> None:
     for i, specs in enumerate(margins):
         main, parent = mains[i], roles.parents.get(i)
         others = [other.response for other in mains if other is not main]
-        allowed = [] if parent is None else on_count(main)
+        allowed = [] if parent is None else [variable for spec in specs for variable in on_count(spec)]
         if parent is not None and allowed:
             _check_count_as_covariate(main, mains[parent], parent in roles.parents)
         for variable in (v for spec in specs for v in spec.inputs if v is not main.censored):

@@ -18,9 +18,9 @@ def with_rows(margins: Sequence[MarginResult], policies: RowsUsed) -> list[Margi
     rows = replace(policies, readings=replace(policies.readings, columns=columns), ranges=ranges)
 
     def noted(margin: MarginResult) -> MarginResult:
-        (fit,) = margin.fits
+        fit, *others = margin.fits
         notes = [f"{counted(count, 'claim')} {reason}." for reason, count in margin.rows.left_out.items()]
-        return replace(margin, fits=(replace(fit, notes=(*notes, *fit.notes)),))
+        return replace(margin, fits=(replace(fit, notes=(*notes, *fit.notes)), *others))
 
     return [replace(own if own.specification.per_claim is None else noted(own), rows=rows) for own in margins]
 

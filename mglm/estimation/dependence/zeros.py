@@ -19,7 +19,9 @@ from mglm.data.block import Block
 from mglm.data.reductions import Data
 from mglm.design.products import scatter
 from mglm.distributions.model.marginal import Marginal
+from mglm.distributions.model.rows import GlmSpec
 from mglm.errors import listing
+from mglm.estimation.margins.specification import has_totals
 from mglm.findings import Finding, Kind, total_of
 from mglm.formula.syntax import written
 from mglm.numerics import Array
@@ -172,10 +174,7 @@ class ZeroPatterns:
             remedy = f"Fit the amounts with where={condition!r}, and the chance of a claim in a margin of its own."
         else:
             count = written(self.marginals[cause].main.spec.response.node)
-            family = " and the binomial family" if self._is_count(response) else ""
-            remedy = f"Give the margin of {name!r} exposure={count!r}{family}, without occurrence."
-            if not coincide and not self._is_count(response):
-                remedy += " Since some claims cost nothing, use the tweedie family."
+            remedy = _remedy_for_a_total(self.marginals[response].main.spec, count, coincide)
         return (
             f"{seen} The copula does not keep this rule, so draws can have {name!r} without {cause_name!r}, and the "
             f"dependence between their sizes is distorted. The mean of each response is not affected. {remedy}"
@@ -190,6 +189,22 @@ class ZeroPatterns:
             "every response. The mean of each response in a row of this table is not affected. Add the rows without "
             "any claim, or fit each combination of positive responses apart, with where."
         )
+
+
+def _remedy_for_a_total(spec: GlmSpec, count: str, every_claim_is_paid: bool) -> str:
+    """Return the sentence that makes this GLM's response conditional on a count."""
+    start = f"Give the margin of {spec.name!r}"
+    if spec.family.discrete:
+        return f"{start} exposure={count!r} and the binomial family, without occurrence."
+    if has_totals(spec.family):
+        start += f" exposure={count!r}"
+    else:
+        start += f" per_claim={count!r} and no exposure"
+    if every_claim_is_paid:
+        return f"{start}, without occurrence."
+    if spec.family.zero_mass:
+        return f"{start}."
+    return f"{start}. Keep occurrence, which then gives the chance that a claim is paid."
 
 
 def remedy_for_an_average(cause: Marginal) -> str:

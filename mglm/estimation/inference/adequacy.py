@@ -189,12 +189,14 @@ def _remedy(spec: GlmSpec) -> str:
 
 def _heavier(spec: GlmSpec) -> str:
     """A family with more in its tail that takes the same response, and the same exposure."""
-    own, totals = traits(spec.family), spec.takes_exposure
+    totals = spec.takes_exposure
+    spec = spec.parts[-1]
+    own = traits(spec.family)
     if own.is_binomial:
         return "family='negative_binomial', if successes are a small share of the trials"
     if spec.family.zero_mass and own.has_variance:
-        if spec.per_claim is not None:
-            return "family='lognormal' or 'gb2', with claims of zero taken out of their table and out of the counts"
+        if spec.exposure_is_count:
+            return "family='inverse_gaussian' with occurrence='~ …'"
         return "family='lognormal' with occurrence='~ …', or 'gb2' likewise"
     if spec.family.discrete and own.power != 1:
         return "family='zero_inflated_negative_binomial'" * (set(spec.family.parameters) == {"inflation"})

@@ -5,24 +5,32 @@ chance of a few large claims cannot explain it.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from mglm.copulas.independence import Independence
 from mglm.data.block import Block
 from mglm.data.reductions import Data
+from mglm.distributions.margins import Margins
 from mglm.distributions.model.censoring import completed, mean_beyond, unrecorded
 from mglm.distributions.model.glm import Glm, GlmDistribution
+from mglm.distributions.model.joint_model import JointModel
 from mglm.distributions.model.marginal import Marginal
+from mglm.distributions.model.roles import Roles, on_count
 from mglm.distributions.model.rows import GlmSpec, Rows
+from mglm.distributions.model.stack import Stack
 from mglm.distributions.traits import traits
+from mglm.distributions.univariate.compound import Compound
+from mglm.distributions.univariate.hurdle import Hurdle
 from mglm.distributions.univariate.truncated import Truncated
 from mglm.errors import MglmError
 from mglm.estimation.inference.adequacy import LEVEL, capping
 from mglm.estimation.margins.result import GlmFit, MarginResult
 from mglm.findings import Finding, Kind
+from mglm.formula.variables import Variable
 from mglm.numerics import Array
 from mglm.numerics.special import product, weighted_sum
 
@@ -100,7 +108,7 @@ class _Totals(NamedTuple):
 
 def _mean_rests_on_shape(spec: GlmSpec) -> bool:
     """Return whether the family's mean comes from the shape of a tail, and is not fitted to the amounts themselves."""
-    family = traits(spec.family)
+    family = traits(spec.named_family)
     return not spec.family.discrete and (family.transform is not None or not family.has_variance)
 
 
@@ -199,17 +207,17 @@ def _remedy(glm: Glm) -> str:
         return "Give the formula an intercept that is free to move."
     if spec.estimator in ("cfe", "os-cfe"):
         return "Use estimator='auto', which weighs thin cells less."
-    if spec.role == "occurrence":
+    if spec.role == "occurrence" and spec.per_claim is None:
         return "Look for a missing term, and for rows with a large exposure and no claim. Or fit a count and its cost."
-    if spec.family.exposure_law == "trials":
+    if spec.named_family.exposure_law == "trials":
         return "Look for a missing term, or use the logit link, under which the totals agree."
-    if spec.family.discrete or spec.family.zero_mass or not spec.family.has_likelihood:
+    if spec.family.discrete or spec.named_family.zero_mass or not spec.family.has_likelihood:
         balanced = "poisson" if spec.family.discrete and not spec.is_truncated else "quasipoisson"
         return (
             "Look for a missing term, and for a few rows with a large exposure or an extreme covariate. With "
             f"family={balanced!r} and the log link, the totals agree."
         )
-    if traits(spec.family).power == 2 and spec.link.multiplicative:
+    if traits(spec.named_family).power == 2 and spec.link.multiplicative:
         return f"Look for a missing term or an extreme covariate, or {capping(spec)}."
     return (
         "Use family='gamma' with the log link, whose means follow the data more closely. If that warns too, look for "
@@ -217,47 +225,75 @@ def _remedy(glm: Glm) -> str:
     )
 
 
-class FrequencySeverity(NamedTuple):
-    """A premium that is a product: the GLMs of a count or of an occurrence, and the GLM of the amount given that."""
+@dataclass(frozen=True, eq=False)
+class Premium:
+    """A mean that is a product: of a count and its cost, or of the two parts of one margin.
 
-    frequency: Marginal
-    severity: Glm
+    The response is the last in the `model`, and `specs` are those of all the GLMs behind it.
+    """
+
+    model: JointModel
+    specs: Sequence[GlmSpec]
+
+    @classmethod
+    def of(cls, margins: Sequence[Sequence[GlmFit]]) -> "Premium":
+        """Return the premium from the fits of one margin, or from those of a count and then of its cost."""
+        first = margins[0][0]
+        marginals = []
+        for fits in margins:
+            # Only the first GLM was fitted to all the rows. To the others, some rows are new.
+            glms = (fit.predictive if fit is first else fit.predictive.for_new_rows() for fit in fits)
+            marginals.append(Marginal(tuple(glms)))
+        roles = Roles({1: 0}, (0, 1)) if len(margins) == 2 else Roles({}, (0,))
+        model = JointModel(Stack(tuple(marginals), roles.joined, Independence(), ()), roles)
+        return cls(model, [fit.glm.spec for fits in margins for fit in fits])
+
+    @property
+    def severity(self) -> Glm:
+        return self.model.marginals[-1].main
+
+    def rows(self, block: Block) -> Rows:
+        """Return the rows that the frequency was fitted to."""
+        return self.model.marginals[0].observed_rows(block)
+
+    def factors(self, block: Block) -> tuple[Array, Array]:
+        """Return each row's mean number of claims, and the mean amount of one."""
+        distribution = Margins(self.model, block)[len(self.model.marginals) - 1]
+        if isinstance(distribution, Compound):
+            return distribution.mean_count, distribution.sizes.usual.mean()
+        assert isinstance(distribution, Hurdle)
+        return distribution.claim_chance, distribution.positive.mean()
 
 
-def compounds(fits: Mapping[GlmSpec, GlmFit]) -> Iterator[FrequencySeverity]:
+def premiums(fits: Mapping[GlmSpec, GlmFit]) -> Iterator[Premium]:
     """Yield each two-part margin, and each cost whose exposure is a count that is fitted beside it."""
+
+    def fits_of(response: Variable | None) -> list[GlmFit]:
+        return [fit for spec, fit in fits.items() if spec.response == response]
+
     for spec, fit in fits.items():
-        if spec.role == "amount":
-            parts = [other for other in fits if other.role == "occurrence" and other.name == spec.name]
-        elif spec.role == "whole" and spec.exposure is not None:
-            parts = [other for other in fits if other.response == spec.exposure]
-            if any(variable.contains(spec.exposure) for variable in (*spec.covariates, *spec.offsets)):
-                # Such a premium is a sum over all counts, and no product.
-                continue
-        else:
-            continue
-        if parts:
-            # Only the first of these GLMs was fitted to all the rows. To the others, some rows are new.
-            first, *others = (fits[part].predictive for part in parts)
-            frequency = Marginal((first, *(glm.for_new_rows() for glm in others)))
-            yield FrequencySeverity(frequency, fit.predictive.for_new_rows())
+        if spec.role == "amount" and len(both_parts := fits_of(spec.response)) == 2:
+            yield Premium.of([both_parts])
+        # With the count in a formula, a premium is a sum over all counts, and no product.
+        elif spec.role == "whole" and fits_of(spec.exposure) and not on_count(spec):
+            yield Premium.of([fits_of(spec.exposure), [fit]])
 
 
-def findings_on_premium(compound: FrequencySeverity, data: Data) -> list[Finding]:
+def findings_on_premium(premium: Premium, data: Data) -> list[Finding]:
     """Return a finding if frequency times severity misses the total, though each may match its own rows.
 
     That happens where the severity has a term that also moves the frequency, whose formula lacks it.
     """
     try:
-        if data.glimpse is not None and _average_claim_is_near(compound, data, data.glimpse):
+        if data.glimpse is not None and _average_claim_is_near(premium, data, data.glimpse):
             return []
-        totals, given_counts = data.source.reduce(partial(_premium_totals, compound))
+        totals, given_counts = data.source.reduce(partial(_premium_totals, premium))
     except MglmError:
         # Some rows have no premium, as where the severity has not seen their level. Predicting says so.
         return []
     if not totals.differ_by(FAR_OFF):
         return []
-    if _mean_rests_on_shape(compound.severity.spec):
+    if _mean_rests_on_shape(premium.severity.spec):
         # The luck of the tail is in the severity's own gap. What is left is the mix of the claims.
         is_real = given_counts.differ_by(FAR_OFF / 2) and given_counts.gap_exceeds_noise
     else:
@@ -271,19 +307,9 @@ def findings_on_premium(compound: FrequencySeverity, data: Data) -> list[Finding
     return [Finding(Kind.MISFIT, text)]
 
 
-def _frequency_and_severity(compound: FrequencySeverity, block: Block) -> tuple[Array, Array]:
-    """Return each row's mean number of claims, and the mean amount of one."""
-    severity = compound.severity
-    columns = dict(block.columns)
-    if severity.spec.role == "whole" and severity.spec.exposure is not None:
-        columns[severity.spec.exposure.key] = np.ones(block.size)
-    one_claim = replace(block, columns=columns, memo={})
-    return compound.frequency.on(block).mean(), severity.distribution(severity.new_rows(one_claim)).mean()
-
-
-def _average_claim_is_near(compound: FrequencySeverity, data: Data, sample: Block) -> bool:
+def _average_claim_is_near(premium: Premium, data: Data, sample: Block) -> bool:
     """Return whether the mean claim that the fit expects of a sample's rows is near that of all observed claims."""
-    spec = compound.severity.spec
+    spec = premium.severity.spec
 
     def amounts_and_claims(block: Block) -> Array:
         rows = spec.rows(block)
@@ -291,29 +317,29 @@ def _average_claim_is_near(compound: FrequencySeverity, data: Data, sample: Bloc
         return np.array([weighted_sum(rows.y, rows.block.count), weighted_sum(claims, rows.block.count)])
 
     amounts, claims = data.source.reduce(amounts_and_claims)
-    block = compound.frequency.glms[0].spec.rows(sample).block
-    frequency, severity = _frequency_and_severity(compound, block)
+    block = premium.rows(sample).block
+    frequency, severity = premium.factors(block)
     expected_amounts = weighted_sum(frequency * severity, block.count)
     expected_claims = weighted_sum(frequency, block.count)
     return bool(abs(expected_amounts * claims - amounts * expected_claims) < _NEAR * amounts * expected_claims)
 
 
-def _premium_totals(compound: FrequencySeverity, whole: Block) -> tuple[_Totals, _Totals]:
+def _premium_totals(premium: Premium, whole: Block) -> tuple[_Totals, _Totals]:
     """Return the premiums' totals against the amounts, and against the mean amounts given the observed counts."""
-    spec = compound.severity.spec
-    rows = compound.frequency.glms[0].spec.rows(whole)
+    spec = premium.severity.spec
+    rows = premium.rows(whole)
     block = rows.block
-    frequency, severity = _frequency_and_severity(compound, block)
+    frequency, severity = premium.factors(block)
     claims = rows.y if spec.role == "amount" or spec.exposure is None else np.asarray(block.columns[spec.exposure.key])
     given_counts = claims * severity
     recorded = np.asarray(block.columns[spec.response.key])
     amounts = np.where(np.isnan(recorded), given_counts, recorded)
     if spec.censored is not None:
-        amounts += unrecorded(compound.severity, block)
-    premiums = frequency * severity
+        amounts += unrecorded(premium.severity, block)
+    means = frequency * severity
     return (
-        _Totals.of(amounts, premiums, claims, rows),
-        _Totals.of(given_counts, premiums, claims, rows),
+        _Totals.of(amounts, means, claims, rows),
+        _Totals.of(given_counts, means, claims, rows),
     )
 
 

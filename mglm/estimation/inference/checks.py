@@ -11,7 +11,7 @@ from mglm.data.source import Source
 from mglm.distributions.model.rows import UNOBSERVED, GlmSpec
 from mglm.errors import concerning
 from mglm.estimation.inference.adequacy import misfits
-from mglm.estimation.inference.balance import compounds, findings_on_premium, findings_on_total
+from mglm.estimation.inference.balance import findings_on_premium, findings_on_total, premiums
 from mglm.estimation.inference.plausibility import (
     impossible_outcomes,
     missing_zeros,
@@ -38,12 +38,11 @@ def fit_and_check(
         if findings.of_total:
             are_far_off.add(spec)
         fits[spec] = replace(fit, findings=(*fit.findings, *findings.others, *findings.of_total))
-    for compound in compounds(fits):
-        spec = compound.severity.spec
-        if are_far_off.isdisjoint([spec, *(glm.spec for glm in compound.frequency.glms)]):
-            fits[spec] = replace(
-                fits[spec], findings=(*fits[spec].findings, *findings_on_premium(compound, fitted.data))
-            )
+    for premium in premiums(fits):
+        if are_far_off.isdisjoint(premium.specs):
+            spec = premium.severity.spec
+            of_premium = findings_on_premium(premium, fitted.data)
+            fits[spec] = replace(fits[spec], findings=(*fits[spec].findings, *of_premium))
     return replace(fitted, fits=fits)
 
 

@@ -35,7 +35,7 @@ def thin_levels(fit: GlmFit, data: Data) -> list[Finding]:
     single = {}
     for term in terms:
         single[term] = fit.glm.design.by_term(term, claims_by_key) == 1
-        if spec.family.zero_mass:
+        if spec.named_family.zero_mass:
             # A level's only row may be a total of many claims. One claim among rows without any is not.
             single[term] &= fit.glm.design.by_term(term, rows_by_key) > 1
     return _findings(fit, single)
@@ -72,7 +72,7 @@ def _claims_and_rows(glm: Glm, block: Block) -> tuple[Sequence[Array], Sequence[
     spec = glm.spec
     rows = spec.rows(block)
     claims = (rows.y > 0).astype(float)
-    if spec.takes_exposure and not spec.family.zero_mass:
+    if spec.takes_exposure and not spec.named_family.zero_mass:
         claims *= np.maximum(np.asarray(rows.exposure), 1)
     elif rows.weights is not None and spec.volume is None and spec.role == "whole" and not spec.family.zero_mass:
         # The weight of an average amount is its number of claims.

@@ -17,6 +17,7 @@ from mglm.distributions.model.marginal import Marginal
 from mglm.engine.predictor import Predictor
 from mglm.estimation.margins.learnt import TermFit
 from mglm.estimation.margins.specification import Specification
+from mglm.families.nil_claims import OCCURRENCE
 from mglm.findings import Finding
 from mglm.formula.syntax import Name
 from mglm.frame.outline import Ranges
@@ -34,6 +35,8 @@ class GlmFit:
     covariate, the edges of its bins and the exposure in them.
 
     `glm` has the maximum likelihood dispersion. That of a new row is `dispersion_factor` times as large.
+
+    A total with nil claims has `occurrence_totals` too, and `nil_rows` of its rows have no paid claim.
     """
 
     glm: Glm
@@ -51,6 +54,50 @@ class GlmFit:
     terms: tuple[TermFit, ...] = ()
     profiles: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
     dispersion_factor: float = 1.0
+    occurrence_totals: Mapping[str, Array] = field(default_factory=dict)
+    nil_rows: int = 0
+
+    @cached_property
+    def parts(self) -> tuple["GlmFit", ...]:
+        """The fit as it is shown. With nil claims that is an occurrence and an amount, as in any two-part margin."""
+        return (self._occurrence_part(), self._amount_part()) if self.glm.spec.has_nil_claims else (self,)
+
+    @property
+    def _is_of_occurrence(self) -> Array:
+        """Which entries of the vector are the occurrence's."""
+        names = ["", *self.glm.others]
+        return np.repeat([name == OCCURRENCE for name in names], [maps.size for maps in self.glm.maps])
+
+    def _occurrence_part(self) -> "GlmFit":
+        spec = self.glm.spec.parts[0]
+        prefix = spec.prefix()
+        findings = []
+        for finding in self.findings:
+            names = tuple(name.removeprefix(prefix) for name in finding.parameters if name.startswith(prefix))
+            findings += [replace(finding, parameters=names)] if names else []
+        return replace(
+            self,
+            glm=Glm(spec, replace(self.glm.formulas[OCCURRENCE], link=spec.link), {}),
+            covariance=self.covariance.take(np.flatnonzero(self._is_of_occurrence)),
+            totals=dict(self.occurrence_totals),
+            findings=tuple(findings),
+            terms=tuple(term._replace(parameter="") for term in self.terms if term.parameter == OCCURRENCE),
+            dispersion_factor=1.0,
+        )
+
+    def _amount_part(self) -> "GlmFit":
+        occurrence, amount = self.glm.spec.parts
+        formulas = {name: self.glm.formulas[name] for name in amount.formulas}
+        findings = (f for f in self.findings if not any(name.startswith(occurrence.prefix()) for name in f.parameters))
+        return replace(
+            self,
+            glm=replace(self.glm, spec=amount, formulas=formulas, penalty=None),
+            covariance=self.covariance.take(np.flatnonzero(~self._is_of_occurrence)),
+            n_obs=self.n_obs - self.nil_rows,
+            nil_rows=0,
+            findings=tuple(findings),
+            terms=tuple(term for term in self.terms if term.parameter != OCCURRENCE),
+        )
 
     @cached_property
     def predictive(self) -> Glm:
@@ -132,6 +179,11 @@ class MarginResult:
     def name(self) -> str:
         return self.specification.main.name
 
+    @property
+    def parts(self) -> list[GlmFit]:
+        """The fits as tables and figures show them: one, or an occurrence and an amount."""
+        return [part for fit in self.fits for part in fit.parts]
+
     @cached_property
     def marginal(self) -> Marginal:
         """At the maximum of the likelihood: for log-likelihoods, residuals and the copula's uniforms."""
@@ -193,6 +245,11 @@ class MarginResult:
             for glm in self.marginal.glms
             for name in (*glm.names, *(glm.constants if with_parameters else ()))
         ]
+
+    @property
+    def shown_names(self) -> list[str]:
+        """The coefficients' names in the order of the `parts`."""
+        return [part.glm.spec.prefix() + name for part in self.parts for name in part.glm.names]
 
     def needs(self, *, response: bool = False, for_mean: bool = False) -> RequiredColumns:
         """What to read from new rows. With the response, those of a margin that is `per_claim` are its claims."""

@@ -30,8 +30,11 @@ _STEP = 1e-4
 
 
 def rows_per_residual(fit: GlmFit) -> float:
-    """Return n / (n − edf), where edf counts the effective degrees of freedom of the mean's formula."""
-    return fit.n_obs / max(fit.residual_df, 1.0)
+    """Return n / (n − edf), where edf counts the effective degrees of freedom of the mean's formula.
+
+    A row whose claims are all nil has no amount, and is not among the n.
+    """
+    return (fit.n_obs - fit.nil_rows) / max(fit.residual_df - fit.nil_rows, 1.0)
 
 
 def variance_factor(fit: GlmFit) -> float:
@@ -90,7 +93,7 @@ def allowing_for_edf(fit: GlmFit, data: Data) -> GlmFit:
 def _narrow_shapes(fit: GlmFit) -> list[Finding]:
     """Return a finding if the table is small, and the family's spread rests on shapes that no factor can correct."""
     glm = fit.glm
-    has_free_shapes = bool(glm.others) and not traits(glm.spec.family).has_variance
+    has_free_shapes = bool(glm.others) and not traits(glm.spec.named_family).has_variance
     factor = rows_per_residual(fit)
     if not has_free_shapes or variance_factor(fit) > 1 or factor < _TOO_NARROW:
         return []

@@ -26,6 +26,8 @@ _KINDS: dict[str, Kind] = {"censored": "truth", "truncated": "threshold"}
 
 @dataclass(eq=False)
 class Specification:
+    """The arguments of a `Margin`. Only a model can tell that the `exposure_is_count`, and users never write that."""
+
     formula: str
     family: Any
     link: Any = None
@@ -42,6 +44,7 @@ class Specification:
     monotone: Mapping[str, str] | None = None
     fixed: Mapping[str, Mapping[Any, float]] | None = None
     per_claim: str | None = None
+    exposure_is_count: bool = False
     specs: tuple[GlmSpec, ...] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -54,10 +57,13 @@ class Specification:
         name = self.name or formula.response.name
         with concerning(f"Margin {name!r}"):
             main = self._glm_spec(formula, name, formula.response)
-            _check_per_claim(main, self.occurrence)
+            _check_per_claim(main)
             self.specs = (main,) if self.occurrence is None else _two_parts(main, self.occurrence)
             if self.monotone is not None or self.fixed is not None:
                 self.specs = shaping.with_rules(self.specs, self.monotone, self.fixed)
+            if self.occurrence is not None and self.exposure_is_count:
+                _check_nil_claims(main)
+                self.specs = (GlmSpec.with_nil_claims(*self.specs),)
             _check_contrasts(self.specs)
             _check_learning(self.specs)
             _check_laws(self.specs[-1])
@@ -82,17 +88,23 @@ class Specification:
             constraints=None if self.constraints is None else _matrix(self.constraints),
             estimator=self.estimator,
             formulas={} if self.parameters is None else _formulas(self.parameters, family, response),
+            exposure_is_count=self.exposure_is_count,
             **variables,
         )
 
     def check_rules_hold(self) -> None:
         """Refuse `monotone` or `fixed` where another formula could undo it. A saved model is not held to this."""
         with concerning(f"Margin {self.main.name!r}"):
-            shaping.check_rules_hold(self.specs, self.monotone, self.fixed)
+            shaping.check_rules_hold(self.parts, self.monotone, self.fixed)
 
     @property
     def main(self) -> GlmSpec:
         return self.specs[-1]
+
+    @property
+    def parts(self) -> tuple[GlmSpec, ...]:
+        """The GLMs as users see them: one, or an occurrence and an amount."""
+        return _parts(self.specs)
 
     @property
     def needs(self) -> RequiredColumns:
@@ -116,6 +128,7 @@ class Specification:
 
     def with_formulas(self, specs: Sequence[GlmSpec]) -> "Specification":
         """With the formulas of these GLMs, and without the settings of columns that they no longer have."""
+        specs = _parts(specs)
         *first, main = specs
         names = {None, *(variable.name for spec in specs for variable in spec.covariates)}
         return replace(
@@ -124,7 +137,7 @@ class Specification:
             contrasts={name or "*": contrast for name, contrast in main.contrasts.items() if name in names},
             occurrence=str(first[0].formula) if first else None,
             parameters={name: str(formula) for name, formula in main.formulas.items()} or None,
-            monotone=shaping.still_named(self.specs, specs, self.monotone),
+            monotone=shaping.still_named(self.parts, specs, self.monotone),
         )
 
     def written(self) -> dict[str, Any]:
@@ -140,8 +153,22 @@ class Specification:
             "monotone": dict(self.monotone) if self.monotone else None,
             "fixed": shaping.spelt(self.fixed) if self.fixed else None,
         }
-        values = ((f, spelt.get(f.name, getattr(self, f.name))) for f in fields(self) if f.init)
+        arguments = (f for f in fields(self) if f.init and f.name != "exposure_is_count")
+        values = ((f, spelt.get(f.name, getattr(self, f.name))) for f in arguments)
         return {f.name: value for f, value in values if value != f.default}
+
+
+def knowing_their_counts(margins: Sequence[Specification]) -> list[Specification]:
+    """Return the margins of a model, where each knows whether its exposure is the response of another."""
+    known = []
+    for margin in margins:
+        is_count = any(other is not margin and other.main.response == margin.main.exposure for other in margins)
+        known.append(margin if is_count == margin.exposure_is_count else replace(margin, exposure_is_count=is_count))
+    return known
+
+
+def _parts(specs: Sequence[GlmSpec]) -> tuple[GlmSpec, ...]:
+    return tuple(part for spec in specs for part in spec.parts)
 
 
 def _contrasts(given: Any) -> dict[str | None, Contrast]:
@@ -207,29 +234,45 @@ def _two_parts(main: GlmSpec, occurrence: str) -> tuple[GlmSpec, GlmSpec]:
     if family.zero_mass or family.support.low < 0:
         raise MglmError(
             f"occurrence needs counts or positive amounts, and {family.name} can itself give zero or less. "
-            "Use gamma, lognormal or inverse_gaussian, or leave occurrence out."
+            "Use gamma or inverse_gaussian, or leave occurrence out."
         )
     if main.truncated is not None:
         raise MglmError(
-            "occurrence is for data with zeros, and truncated for data without its small values. Keep one of them; "
-            "a count with occurrence is a hurdle model, and is truncated at zero already."
+            "occurrence is for data with zeros, and truncated for data without its small values. Leave truncated out "
+            "if the data have zeros, and otherwise occurrence. The chance of a zero says nothing of how many losses "
+            "lie below a threshold, and a count with occurrence is truncated at zero already."
         )
     closed = main.estimator in CLOSED and main.exposure is None
-    first = GlmSpec(
-        parse_formula(occurrence, response=False),
-        main.name,
-        main.response,
-        registry.family("binomial"),
-        registry.link("logit" if main.exposure is None else "cloglog"),
-        main.contrasts,
-        main.exposure,
-        estimator=main.estimator if closed or main.estimator == "auto" else "mle",
-        role="occurrence",
-    )
-    return first, replace(main, role="amount")
+    formula = parse_formula(occurrence, response=False)
+    formula.check_free_of(main.response)
+    return main.two_parts(formula, main.estimator if closed or main.estimator == "auto" else "mle")
 
 
-def _check_per_claim(spec: GlmSpec, occurrence: str | None) -> None:
+def has_totals(family: Family) -> bool:
+    """Return whether the average of several amounts follows the family too, with a smaller dispersion."""
+    return family.exposure_law == "average" and has_dispersion(family)
+
+
+def _check_nil_claims(spec: GlmSpec) -> None:
+    """Refuse a family under which the paid claims among a count have no total."""
+    assert spec.exposure is not None
+    family = spec.family
+    count = spec.exposure.name
+    if family.discrete:
+        raise MglmError(
+            f"Its exposure is the count {count!r}. With occurrence, each of those claims would have a hurdle count, "
+            f"and a sum of those has no {family.name} distribution. Leave occurrence out."
+        )
+    if not (has_totals(family) and family.has_likelihood):
+        raise MglmError(
+            f"Its exposure is the count {count!r}, so with occurrence it is the sum of the claims that are paid. The "
+            f"{family.name} family has no distribution for such a sum. Use gamma or inverse_gaussian"
+            + f", or write per_claim={count!r} in place of exposure" * family.has_likelihood
+            + "."
+        )
+
+
+def _check_per_claim(spec: GlmSpec) -> None:
     if spec.per_claim is None:
         return
     if spec.family.discrete or not spec.family.has_likelihood:
@@ -237,10 +280,10 @@ def _check_per_claim(spec: GlmSpec, occurrence: str | None) -> None:
             f"per_claim needs a law for the amount of one claim, which {spec.family.name} is not. Use a family such as "
             f"gamma or gb2; or for a count among those claims, exposure={spec.per_claim.name!r} instead."
         )
-    if spec.exposure is not None or occurrence is not None:
+    if spec.exposure is not None:
         raise MglmError(
-            "per_claim already says how many claims a policy has. Leave exposure and occurrence out here, and give "
-            "the exposure to the margin of the count."
+            "per_claim already says how many claims a policy has. Leave exposure out here, and give it to the margin "
+            "of the count."
         )
     if not spec.per_claim.uses or spec.per_claim.reveals(spec.response):
         raise MglmError(f"per_claim must name the policies' count of claims, not {spec.per_claim.name!r}.")
@@ -278,6 +321,7 @@ def _check_laws(spec: GlmSpec) -> None:
         )
     if spec.estimator not in ("auto", "mle") and not spec.by_variance:
         reasons = {
+            "a total with nil claims": spec.has_nil_claims,
             "censored rows": spec.censored,
             "a truncated response": spec.is_truncated,
             "a formula for a second parameter": spec.formulas,

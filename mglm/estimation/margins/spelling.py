@@ -34,7 +34,7 @@ def _respelt_arguments(margin: Specification, names: Names) -> dict[str, Any]:
     arguments["occurrence"] = names.formula(margin.occurrence)
     if margin.parameters is not None:
         arguments["parameters"] = {name: names.formula(text) for name, text in margin.parameters.items()}
-    prefixes = [f"{name}." for spec in margin.specs for name in (spec.role, *spec.formulas)]
+    prefixes = [f"{name}." for spec in margin.parts for name in (spec.role, *spec.formulas)]
     for argument in ("contrasts", "monotone", "fixed"):
         settings = getattr(margin, argument)
         if isinstance(settings, Mapping):

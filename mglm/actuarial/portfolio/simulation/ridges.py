@@ -9,7 +9,7 @@ as a fit to fresh data would be.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import linalg, special
@@ -17,6 +17,7 @@ from scipy.sparse.linalg import lsqr
 
 from mglm.data.block import Block
 from mglm.design.products import model_rows
+from mglm.distributions.claim_sizes import is_known_by_moments, moments_of_one_claim
 from mglm.distributions.model.glm import Glm, GlmDistribution
 from mglm.distributions.model.rows import Rows
 from mglm.distributions.traits import traits
@@ -32,6 +33,8 @@ _NEAR, _STALLED, _MOST_STEPS = 0.03, 2e-3, 60
 # The step of a difference, and the longest of the search, in a predictor.
 _STEP, _LONGEST = 1e-5, 1.0
 _DAMPINGS = 10.0 ** np.array([-10.0, -7, -5, -3, -1])
+# Its relative error is about ten times that of the mean.
+_WEIGHT_OF_SECOND_MOMENT = 0.1
 
 
 def may_have_a_ridge(glm: Glm) -> bool:
@@ -47,6 +50,12 @@ class LikelihoodRidge:
 
     glm: Glm
     block: Block
+    figures_per_row: ClassVar[int] = _SCORES.size
+
+    @staticmethod
+    def of(glm: Glm, block: Block) -> "LikelihoodRidge":
+        """Return the ridge along which this GLM's data fix what they know best."""
+        return (_RidgeOfMoments if is_known_by_moments(glm) else LikelihoodRidge)(glm, block)
 
     @cached_property
     def _few(self) -> Block:
@@ -96,9 +105,9 @@ class LikelihoodRidge:
     def _laws(self, shifts: Array) -> GlmDistribution:
         """For each shift, each row, and each of its amounts."""
         glm, rows, fitted = self.glm, self._rows, self._etas
-        etas = np.repeat(np.moveaxis(shifts + fitted, 1, 0), _SCORES.size, axis=2).reshape(len(fitted), -1)
+        etas = np.repeat(np.moveaxis(shifts + fitted, 1, 0), self.figures_per_row, axis=2).reshape(len(fitted), -1)
         mu, *others = (own.link.inverse(eta) for own, eta in zip(glm.predictors, etas, strict=True))
-        index = np.tile(np.repeat(np.arange(self._few.size), _SCORES.size), len(shifts))
+        index = np.tile(np.repeat(np.arange(self._few.size), self.figures_per_row), len(shifts))
         given = {
             name: x[index] for name in ("exposure", "weights", "threshold") if (x := getattr(rows, name)) is not None
         }
@@ -120,14 +129,21 @@ class LikelihoodRidge:
         scores = normal_score(np.concatenate(log_cdfs))
         return np.clip(scores, -8, 8).reshape(*shifts.shape[:-2], -1)
 
+    def _weights(self, scores: Array) -> Array:
+        """The tails are less well known, and count for less."""
+        return np.exp(-(scores**2) / 8)
+
+    def _starts(self, back: Array) -> Array:
+        """Return where each draw's search may start: at the draw itself, or `back` at the fit."""
+        return np.array([0 * back, back])
+
     def followed(self, changes: Array) -> Array:
         """From normal draws of a change in the GLM's vector, which are (draws, its size)."""
         shifts, moves = self._shifts(changes), self._shifts(self._directions)
         nudges = _STEP * np.eye(shifts.shape[1])[:, :, None] * np.ones(self._few.size)
         fitted, slopes = self._scores(0 * shifts[0]), (self._scores(nudges) - self._scores(-nudges)) / (2 * _STEP)
-        linear = (np.repeat(shifts, _SCORES.size, axis=2) * slopes).sum(axis=1)
-        # The tails are less well known, and count for less.
-        weights = np.exp(-(fitted**2) / 8)
+        linear = (np.repeat(shifts, self.figures_per_row, axis=2) * slopes).sum(axis=1)
+        weights = self._weights(fitted)
 
         def misses(steps: Array, draws: Array) -> Array:
             """`steps` are (trials, draws, directions)."""
@@ -136,7 +152,27 @@ class LikelihoodRidge:
 
         back = -shifts.reshape(len(shifts), -1) @ np.linalg.pinv(moves.reshape(len(moves), -1))
         enough = _NEAR * np.linalg.norm(weights * linear, axis=1)
-        return changes + _least_squares(misses, np.array([0 * back, back]), enough) @ self._directions
+        return changes + _least_squares(misses, self._starts(back), enough) @ self._directions
+
+
+class _RidgeOfMoments(LikelihoodRidge):
+    """Totals of many claims fix the mean and the variance of a claim, and say little of the chance that it is paid.
+
+    So the figures that move linearly are the logs of a claim's first two moments.
+    """
+
+    figures_per_row = 2
+
+    def _scores(self, shifts: Array) -> Array:
+        moments = moments_of_one_claim(self._laws(shifts.reshape(-1, *shifts.shape[-2:])))[::2]
+        return np.log(moments).reshape(*shifts.shape[:-2], -1)
+
+    def _weights(self, scores: Array) -> Array:
+        return np.resize([1.0, _WEIGHT_OF_SECOND_MOMENT], scores.size)
+
+    def _starts(self, back: Array) -> Array:
+        """Two moments leave the chance free, so a search from the fit would lose its uncertainty."""
+        return np.array([0 * back])
 
 
 def _best(misses: Array, trials: Array) -> tuple[Array, Array]:

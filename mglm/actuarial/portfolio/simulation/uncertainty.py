@@ -47,7 +47,7 @@ class Uncertainty:
         """Returns (margins, draws): whether the drawn parameters give an amount an infinite mean."""
         lacking = np.zeros((len(self.book.margins), len(stacks)), bool)
         for margin, spec in enumerate(self.book.model.specs):
-            if spec.family.discrete or traits(spec.family).has_variance:
+            if spec.family.discrete or traits(spec.named_family).has_variance:
                 continue
             spaced = block.take(slice(None, None, max(block.size // _ROWS_FOR_TAILS, 1)))
             rows = self.book.distribution(spaced).margins.one_claim_block(margin)
@@ -76,7 +76,7 @@ class Uncertainty:
             margins = self.book.distribution(block).margins
             exposed = np.flatnonzero(margins.is_exposed(margin))
             if exposed.size:
-                yield span, LikelihoodRidge(glm, margins.usual_claim_block(margin).take(exposed))
+                yield span, LikelihoodRidge.of(glm, margins.usual_claim_block(margin).take(exposed))
 
 
 @contextmanager

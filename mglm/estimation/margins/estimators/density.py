@@ -79,7 +79,7 @@ def fit_by_density(
     covariance = point.information.inverse().scaled(point.dispersion)
     if not at_infinity(glm.at(point.vector), covariance, [], point.is_maximum):
         if penalty is not None and penalty.ridges and kept is None and glm.has_free_dispersion:
-            penalty, point = reml_fit(glm, plain_solver, penalty, point, size.rows)
+            penalty, point = reml_fit(glm, plain_solver, penalty, point, size.rows - size.nil)
             solver = penalty.on(plain_solver)
         # The joint distance includes the other parameters, whose likelihood may be far from quadratic.
         point = solver.run(point, min(tolerance, 1e-3))

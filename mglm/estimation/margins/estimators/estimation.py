@@ -35,10 +35,12 @@ from mglm.estimation.margins.estimators.existence import (
     with_finite_bases,
 )
 from mglm.estimation.margins.estimators.limits import EndOfScoring
+from mglm.estimation.margins.estimators.nil_claims import start_with_nil_claims, without_false_peak
 from mglm.estimation.margins.estimators.scoring import Scorer
 from mglm.estimation.margins.estimators.starts import approached, starts, unit_coefficients
 from mglm.estimation.margins.estimators.to_limits import fit_to_limits
 from mglm.estimation.margins.properness import advice
+from mglm.families.nil_claims import OCCURRENCE
 from mglm.findings import Finding, Kind
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
@@ -314,14 +316,20 @@ class Estimation:
         start = self._any_start() if plain is None else plain.glm
         if start is None:
             raise self._no_start()
-        start = with_formulas(start, self.others, self.data, self.size)
+        if self.spec.has_nil_claims:
+            constant = unit_coefficients(self.design, self.source, self.tally)
+            start = start_with_nil_claims(start, self.others, self.data, self.size, constant)
+        else:
+            start = with_formulas(start, self.others, self.data, self.size)
         ones = unit_coefficients(self.design, self.source, self.tally) if self.spec.link.multiplicative else None
         if (found := fit_to_limits(start, self.data, self.size, self.tolerance, ones)) is None:
             raise self._no_start()
-        glm, point, covariance, limits = found
+        glm, point, covariance, limits = without_false_peak(found, self.data, self.size, self.tolerance)
         known = limits if plain is None else plain.findings
         endless = at_infinity(glm, covariance.scaled(point.dispersion), [*self.findings, *known], point.is_maximum)
         of_formulas = set(glm.names[len(self.design.names) :])
+        # A chance that goes to 0 or 1 leaves the likelihood bounded, and the means sound.
+        of_formulas -= {name for name in of_formulas if name.startswith(f"{OCCURRENCE}.")}
         if not point.is_maximum and (unbounded := [f for f in endless if set(f.parameters) & of_formulas]):
             # As where a level's rows are fitted exactly. The walk then ends in rounding, with nothing at its maximum.
             raise MglmError(unbounded[0].text)

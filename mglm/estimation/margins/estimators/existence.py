@@ -22,6 +22,7 @@ from mglm.distributions.traits import traits
 from mglm.engine.predictor import Predictor, split
 from mglm.errors import MglmError, listing
 from mglm.estimation.margins.estimators.closed_form import Tally
+from mglm.families.nil_claims import OCCURRENCE
 from mglm.findings import Finding, Kind, of_kind, without_estimate
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance, Ties
@@ -172,6 +173,8 @@ def endless_in_formula(name: str, predictor: Predictor, covariance: Covariance, 
         "there is no finite estimate. Pool thin levels with lump() or leave their rows out, or remove a term or "
         "the formula."
     )
+    if name == OCCURRENCE and end == 1:
+        text += " If every claim is paid, leave occurrence out."
     text += " If the base is such a level, choose another with contrasts." * (f"{name}.Intercept" in names[:-1])
     return [Finding(Kind.NO_FINITE_ESTIMATE, text, names)]
 

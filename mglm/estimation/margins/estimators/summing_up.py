@@ -19,6 +19,7 @@ from mglm.engine.penalty import plain_of
 from mglm.estimation.margins.cells import Cells
 from mglm.estimation.margins.estimators.constants import Profile, fit_constants, power_law_dispersion
 from mglm.estimation.margins.estimators.estimation import Estimate, Estimation
+from mglm.estimation.margins.estimators.nil_claims import occurrence_totals
 from mglm.estimation.margins.learnt import term_fits
 from mglm.estimation.margins.likelihood import total_loglik
 from mglm.estimation.margins.quasi import Quasi
@@ -112,6 +113,7 @@ def sum_up(estimation: Estimation) -> GlmFit:
     distance = 0.0 if estimate.at_limit else point.distance
     figures = (plain_of(point).value, np.nan, np.nan, round(estimation.size.rows), point.steps, distance)
     fit = GlmFit(glm, estimate.covariance, *figures, {}, findings=tuple(estimate.findings))
+    fit = replace(fit, nil_rows=round(estimation.size.nil))
     if glm.penalty is not None:
         fit = _with_terms(fit, point.information)
     if spec.by_variance:
@@ -123,7 +125,7 @@ def sum_up(estimation: Estimation) -> GlmFit:
     held = [name for name in fit.glm.held if np.isfinite(fit.loglik) and name not in without_estimate(fit.findings)]
     notes = (*fit.notes, *(_bound_note(fit.glm, name) for name in held))
     level_totals = totals_by_term(fit.predictive, estimation.data, cells if plain else None, known)
-    return replace(fit, totals=level_totals, notes=notes)
+    return replace(fit, totals=level_totals, occurrence_totals=occurrence_totals(glm, estimation.data), notes=notes)
 
 
 def _with_terms(fit: GlmFit, information: Information) -> GlmFit:
@@ -229,7 +231,7 @@ def restated(fit: GlmFit, data: Data) -> GlmFit:
         sums, residual_df = data.source.reduce(partial(_residual_sums, glm)), fit.residual_df
         pearson = sums.pearson / residual_df if residual_df > 0 and glm.spec.by_variance else np.nan
         fit = replace(fit, deviance=sums.deviance, pearson=pearson)
-    fit = replace(fit, dispersion_factor=dispersion_factor(fit, data))
+    fit = replace(fit, dispersion_factor=dispersion_factor(fit, data), occurrence_totals=occurrence_totals(glm, data))
     return replace(fit, loglik=total_loglik(glm, data), totals=totals_by_term(fit.predictive, data))
 
 

@@ -33,7 +33,7 @@ class Ending(NamedTuple):
 
 def fit_to_limits(start: Glm, data: Data, size: Size, tolerance: float, ones: Array | None) -> Ending | None:
     """None if the start has no finite derivatives. A family with a variance function starts near enough already."""
-    walk, walks = Walk(start, data, size, ones), not traits(start.spec.family).has_variance
+    walk, walks = Walk(start, data, size, ones), not traits(start.spec.named_family).has_variance
     if (near := walk.run() if walks else start) is None:
         return None
     has_corner = bool(walk.drifts) and _has_corner(near, data, size)
