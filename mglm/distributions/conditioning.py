@@ -1,6 +1,6 @@
 """The responses of a row that are given, and what each says of the others."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -128,6 +128,16 @@ def alike_in_what_is_known(margins: Margins, given: Sequence[int]) -> Iterator[t
                 values = _values(margins, margin)[rows]
                 known[margin] = Known(values, Role(role), side and side.take(rows), tells_of_count)
         yield rows, known
+
+
+def certain_margins(margins: Margins, known: Mapping[int, Known]) -> list[int]:
+    """Return the margins that are known exactly, and the totals over a count that is zero on every row."""
+    certain = [margin for margin, of_margin in known.items() if of_margin.is_exact]
+    all_zero = [margin for margin in certain if not known[margin].values.any()]
+    for margin in margins.model.roles.conditional:
+        if margins.count_margin(margin) in all_zero:
+            all_zero.append(margin)
+    return sorted({*certain, *all_zero})
 
 
 def cost_likelihood(margins: Margins, margin: int, count: Inverse, costs: Array) -> Callable[[Array, Array], Array]:

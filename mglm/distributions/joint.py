@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mglm.data.block import Block
-from mglm.distributions.conditioning import alike_in_what_is_known, check_given
+from mglm.distributions.conditioning import alike_in_what_is_known, certain_margins, check_given
 from mglm.distributions.draws.given.sampler import GivenSampler
 from mglm.distributions.draws.sampling import Sampler
 from mglm.distributions.draws.shocks import Shocks
@@ -139,7 +139,7 @@ class Joint:
         of_kinds = []
         for rows, known in alike_in_what_is_known(self.margins, self.responses):
             margins = self.margins if rows.size == self.block.size else self.margins.take(rows)
-            tails = Tails(margins, [margin for margin, of_margin in known.items() if of_margin.is_exact])
+            tails = Tails(margins, certain_margins(margins, known))
             of_responses = [tails.least_given(margin) for margin in range(len(self.model.names))]
             of_kinds.append([*of_responses, *(tails.of(expression).min() for expression in expressions)])
         return np.min(of_kinds, axis=0)

@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -159,6 +160,21 @@ def test_keys_of_one_row_agree_with_predict(kind, rho, given):
     drawn = fit.portfolio(new, 5000, seed=1, by="key", given=given, history=history).by_level
     expected = fit.predict(new, given=given, history=history).to_numpy().T.ravel()
     assert (np.abs(drawn.mean() - expected) <= 4 * drawn.sem() + 0.01 * expected).all()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_history_says_the_same_as_rows_that_are_given(kind, tmp_path):
+    fit = tied(["a", "b"], kind, 0.6)
+    rows = key_of(5, a=[2, 0, 1, 1, NAN], b=[1, 1, NAN, NAN, NAN])
+    rows.head(3).to_parquet(tmp_path / "history.parquet")
+    whole = by_year(fit, rows, 4000, given=["a", "b"])
+    new = dd.from_pandas(rows.tail(2), npartitions=2)
+    later = by_year(fit, new, 5000, given="a", history=tmp_path / "history.parquet")
+    for column in later:
+        assert_alike(later[column], whole[column])
+    risky = by_year(fit, rows.tail(2), 60, given="a", history=rows.head(3), parameter_risk=True)
+    assert (risky["a", "3"] == 1).all()
+    assert abs(risky["b", "3"].mean() - later["b", "3"].mean()) < 0.3
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -253,6 +253,20 @@ def test_a_response_that_is_given_has_no_tail():
     assert risk["mean"].iloc[0] == np.inf
 
 
+def test_single_claims_are_drawn_for_the_counts_that_are_given():
+    rows = table().assign(policy=lambda t: t.index)
+    claims = pd.DataFrame({"policy": np.repeat(rows["policy"], rows["n"])})
+    claims["size"] = rows["heavy"].to_numpy()[: len(claims)]
+    sizes = Margin("size ~ 1", "lomax", per_claim="n")
+    fit = Model([MARGINS["n"], sizes]).fit(rows, claims=claims, on="policy")
+    terms = {"capped": "sum(min(size, 5))"}
+    new = ROW.assign(n=3)
+    capped = fit.portfolio(new, 10_000, seed=1, given="n", terms=terms).totals["capped"]
+    assert capped.max() == 15
+    assert_allclose(capped.mean(), fit.expected(new, terms, given="n")["capped"], rtol=0.02)
+    assert (fit.portfolio(ROW.assign(n=0), 200, given="n").risk(0.9)["tvar"] == 0).all()
+
+
 def test_a_value_beyond_the_edge_is_warned_of():
     fit = independent("x", "y", "z").with_copula(GAUSSIAN)
     new = pd.DataFrame({"x": [0.0, 40.0]})
