@@ -381,13 +381,17 @@ def test_a_cost_tells_of_its_count():
     counts = np.arange(25)
     likelihoods = np.exp([logliks(estimates(fit), rows.assign(n=n)) for n in counts[1:]])
     posterior = poisson_chances(fit, rows) * np.vstack([rows["cost"] == 0, likelihoods])
-    assert_allclose(fit.predict(rows, given=["cost"])["n"], counts @ posterior / posterior.sum(axis=0), rtol=0.01)
+    means = counts @ posterior / posterior.sum(axis=0)
+    assert_allclose(fit.predict(rows, given=["cost"])["n"], means, rtol=0.01)
+    drawn = fit.portfolio(rows, 4000, seed=1, given=["cost"]).totals["n"]
+    assert abs(drawn.mean() - means.sum()) < 4 * drawn.sem()
 
 
 @pytest.mark.parametrize("form", FORMS)
 def test_a_cost_of_zero_can_be_given_with_claims(form):
     rows = ROWS.assign(n=[0, 1, 2, 3], cost=[0, 0, 0, 50.0])
     assert_allclose(fitted(form).predict(rows, given=["n", "cost"]), rows[["n", "cost"]])
+    assert_allclose(fitted(form).simulate(rows, seed=1, given=["n", "cost"]), rows[["n", "cost"]])
     with pytest.raises(MglmError, match="cannot go with its count"):
         fitted(form).predict(rows.assign(cost=5.0), given=["n", "cost"])
 
