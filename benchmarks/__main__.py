@@ -41,6 +41,7 @@ JOBS = {
     "deductible": pricing.deductible,
     "contracts": pricing.contracts,
     "price-errors": pricing.errors,
+    "many-claims": pricing.many_claims,
     "layer": pricing.layer,
     "expenses": pricing.expenses,
     "panel": across.panel,

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 from scipy.stats import qmc
 
 import mglm
@@ -162,6 +162,37 @@ def errors():
         figures = np.median(gaps / truth), (gaps / truth).max(), (gaps <= found[:, 1]).mean()
         table.append([f"{label}: `{term}`", f"{figures[0]:.3%}", f"{figures[1]:.2%}", f"{figures[2]:.1%}"])
     return markdown(["Term", "Median error", "Worst error", "Within the stated error"], table)
+
+
+def many_claims():
+    """One fleet with gamma claims. Its stop-loss has a closed form given the count, which mglm is not told."""
+    rng = np.random.default_rng(2)
+    book = pd.DataFrame({"policy": np.arange(2000), "years": 1.0, "n": rng.poisson(2, 2000)})
+    claims = book.loc[book.index.repeat(book["n"]), ["policy"]]
+    claims["cost"] = rng.exponential(1000, len(claims))
+    margins = [
+        mglm.Margin("n ~ 1", "poisson", exposure="years"),
+        mglm.Margin("cost ~ 1", "gamma(dispersion=1)", per_claim="n"),
+    ]
+    fit = mglm.Model(margins).fit(book, claims=claims, on="policy")
+    mean = claims["cost"].mean()
+    stop_loss = {"cover": "max(cost - attachment, 0)"}
+    excess_of_loss = {"cover": "max(sum(min(max(cost - 500, 0), 5000)) - aggregate, 0)"}
+    rows = []
+    for expected in (30, 3000, 1_000_000):
+        attachment = mean * (expected + np.sqrt(2 * expected))
+        fleet = pd.DataFrame({"years": [expected / book["n"].mean()], "attachment": attachment})
+        fleet["aggregate"] = attachment * (np.exp(-500 / mean) - np.exp(-5500 / mean))
+        counts = np.arange(1, 2 * expected + 100)
+        tails = [special.gammaincc(counts + k, attachment / mean) for k in (1, 0)]
+        truth = stats.poisson.pmf(counts, expected) @ (counts * mean * tails[0] - attachment * tails[1])
+        time, prices = timed(partial(fit.expected, fleet, stop_loss), 3)
+        price, error = prices.iloc[0]
+        require(abs(price - truth) < error < 0.01 * truth, "a price is not within 1%")
+        of_layer = timed(partial(fit.expected, fleet, excess_of_loss), 3)[0]
+        figures = f"{abs(price / truth - 1):.3%}", f"{error / truth:.2%}", seconds(time), seconds(of_layer)
+        rows.append([f"{expected:,}", *figures])
+    return markdown(["Expected claims", "Error of a stop-loss", "Stated", "Time", "Time of an excess of loss"], rows)
 
 
 def layer():

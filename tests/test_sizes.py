@@ -82,8 +82,9 @@ def test_single_claims():
         fit.simulate(IN_SECONDS)
     with pytest.raises(MglmError, match="single claims"):
         fit.portfolio(IN_SECONDS)
-    with pytest.raises(MglmError, match="more than 100,000"):
-        fit.expected(IN_SECONDS, {"capped": "min(amount, 1e6)"})
+    with pytest.raises(MglmError, match=r"more than 100,000.*only one sum"):
+        fit.expected(IN_SECONDS, {"capped": "min(amount - sum(min(amount, 500)), 1e6)"})
+    assert fit.expected(IN_SECONDS, {"capped": "min(amount, 1e6)"})["capped"].item() == pytest.approx(1e6)
     assert fit.expected(IN_SECONDS, {"net": "sum(min(amount, 500))"})["net"].iloc[0] > 1e13
 
 

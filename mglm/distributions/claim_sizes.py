@@ -16,6 +16,7 @@ from mglm.distributions.model.marginal import Marginal, nested
 from mglm.distributions.model.rows import Rows
 from mglm.distributions.terms import Singles
 from mglm.distributions.traits import traits
+from mglm.distributions.univariate.claim_sums import paying_counts
 from mglm.distributions.univariate.distribution import Explicit
 from mglm.distributions.univariate.hurdle import Hurdle
 from mglm.distributions.univariate.inverse import Inverse
@@ -137,8 +138,7 @@ class SizesOnRows:
         """
         claim = self.one(rows, counts)
         assert isinstance(claim, Hurdle) and isinstance(claim.positive, Parametric)
-        of_paid = Parametric(_BINOMIAL, claim.claim_chance, {"trials": counts})
-        paid = Inverse(of_paid, np.inf)(np.arange(rows.size), tails_of_paid[:, None])[:, 0]
+        paid = paying_counts(counts, claim.claim_chance, tails_of_paid)
         paying = np.flatnonzero(paid)
         of_one = claim.positive.take(paying)
         parameters = of_average(of_one.parameters, paid[paying])

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,11 +33,15 @@ class Singles(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Cells, each of which is one thing that can happen to one of the `rows`. The others are by margin."""
+    """Cells, each of which is one thing that can happen to one of the `rows`. The others are by margin.
+
+    A margin in `summed` has no single claims, but the value of its only sum().
+    """
 
     rows: Array
     values: Mapping[int, Array]
     singles: Mapping[int, Singles]
+    summed: Mapping[int, Array] = MappingProxyType({})
 
     @classmethod
     def of_one_claim_each(cls, rows: Array, values: Mapping[int, Array]) -> "Outcome":
@@ -93,6 +98,9 @@ class Expression:
         own: dict[str, Any] = {name: columns.columns[name][outcome.rows] for name in self._own_columns}
         own |= {self.names[i]: outcome.values[i] for i in self.responses}
         for text, (margin, inner) in self.sums.items():
+            if margin in outcome.summed:
+                own[text] = outcome.summed[margin]
+                continue
             cells, values, weights = outcome.singles[margin]
             others = {i: outcome.values[i][cells] for i in inner.responses if i != margin}
             each = inner.on(columns, Outcome(outcome.rows[cells], {**others, margin: values}, {}))

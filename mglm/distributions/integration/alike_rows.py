@@ -1,6 +1,6 @@
 """The mean of one part of a term, on rows of one kind: in closed form where it is linear, or else by integration."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from mglm.data.block import Block
 from mglm.data.reductions import kinds_of
 from mglm.distributions.conditioning import Known, refuse_sum
 from mglm.distributions.integration.claims import Detail
+from mglm.distributions.integration.figures import GREATEST_FINENESS, Figure, batches, only_figure, usual_counts
 from mglm.distributions.integration.interpolation import ENOUGH_ROWS, Coordinates, interpolated
 from mglm.distributions.integration.outcomes import Outcomes
 from mglm.distributions.integration.parts import Part
@@ -27,12 +28,18 @@ from mglm.numerics import Array
 
 # Rows that are integrated together.
 _ROWS = 8192
+# If a row that claims expects so many claims, the fast Fourier transform is quicker than to draw each of them.
+MANY_CLAIMS = 5
 # The mean count of a row whose single claims are drawn. Each of its hundreds of points draws them all.
 _MOST_CLAIMS_IN_A_ROW = 100_000
 # Errors as shares of a mean: of rounding in a closed form, of the tables of quantiles, and of a history's curves.
 _BY_ROUNDING = 1e-10
 _BY_TABLES = 2e-5
 _BY_HISTORY = 5e-3
+# A grid's error is stated as so many times the change from the next coarser grid, which is itself more than the error.
+_GRID_MARGIN = 2
+# With `draws`, grids are refined until their error is below that of the points, or below this share of the mean.
+_FINE_ENOUGH = 1e-4
 # An amount so large that a term's slope in it is not lost beside the rest of the term.
 _VAST = 1e20
 _NEEDS_A_DISTRIBUTION = "a term that is not linear, or given,"
@@ -94,6 +101,10 @@ class AlikeRows:
         return [margin for margin, known in self.known.items() if known.is_exact]
 
     @cached_property
+    def _known_values(self) -> dict[int, Array]:
+        return {margin: self.known[margin].values for margin in self._exactly_known}
+
+    @cached_property
     def _tails(self) -> Tails:
         return Tails(self.margins, self._exactly_known)
 
@@ -102,7 +113,7 @@ class AlikeRows:
         expression = part.expression
         self._check_sums(expression)
         if set(expression.margins) <= set(self._exactly_known):
-            values = self._at(expression, {i: self.known[i].values for i in expression.margins})
+            values = self._at(expression, self._known_values)
             refuse_undefined(self.block, np.flatnonzero(~np.isfinite(values)))
             return Price.exact(values)
         if part.is_linear and not expression.sums and not self.known:
@@ -200,14 +211,62 @@ class AlikeRows:
             prices[2] = np.inf
         finite = np.flatnonzero(~is_infinite)
         if finite.size:
-            prices[:, finite] = self.take(finite)._by_lattice(expression, details, shift[finite])
+            prices[:, finite] = self.take(finite)._by_number_of_claims(expression, details, shift[finite])
         return prices
 
+    def _by_number_of_claims(self, expression: Expression, details: Mapping[int, Detail], shift: Array) -> Array:
+        """Return the three parts of the price. Where a row has many claims, one figure stands for them if it can.
+
+        So it does on any other row on which single claims leave too large an error.
+        """
+        details = self._all_details(expression, details)
+        figures = self._figures(expression, details, "each")
+        if not figures:
+            return np.array(self._by_lattice(expression, details, shift))
+        prices = np.full((3, self.block.size), np.inf)
+
+        def price_rows(chosen: Array, by_figure: Mapping[int, Array]) -> None:
+            for rows, margins in batches(figures, by_figure, chosen):
+                of_batch: dict[int, Detail] = {i: "figure" if i in margins else details[i] for i in details}
+                price = self.take(rows)._by_lattice(expression, of_batch, shift[rows])
+                is_better = ~(price.error > prices[1, rows])
+                prices[:, rows[is_better]] = np.array(price)[:, is_better]
+
+        has_many = {margin: figure.usual_counts >= MANY_CLAIMS for margin, figure in figures.items()}
+        price_rows(np.arange(self.block.size), has_many)
+        if self.effort.draws is None:
+            _, errors, sizes = prices
+            is_rough = (errors > TOLERANCE * sizes) & ~np.all([*has_many.values()], axis=0)
+            price_rows(np.flatnonzero(is_rough), dict.fromkeys(figures, is_rough))
+        return prices
+
+    def _all_details(self, expression: Expression, details: Mapping[int, Detail]) -> dict[int, Detail]:
+        """Return the detail of every total that is drawn, with each count before its own claims."""
+        wanted = self.margins.with_their_counts([*expression.margins, *self.known])
+        drawn: dict[int, Detail] = {}
+        for margin in self.margins.model.roles.conditional:
+            if margin in wanted and margin not in self.known:
+                drawn[margin] = details.get(margin, "total" if self.margins.sizes(margin).has_total else "each")
+        return drawn
+
+    def _figures(self, expression: Expression, details: Mapping[int, Detail], detail: Detail) -> dict[int, Figure]:
+        """Return a figure for each margin that has this detail, if one figure is all that the expression sees of it."""
+        figures = {}
+        for margin in (i for i in details if details[i] == detail):
+            function = only_figure(expression, margin, self._exactly_known)
+            if function is not None:
+                counts = usual_counts(self.margins, margin, self._known_values)
+                figures[margin] = Figure(self.margins.sizes(margin), function, self._known_values, counts)
+        return figures
+
     def _by_lattice(self, expression: Expression, details: Mapping[int, Detail], shift: Array) -> Price:
-        controls = self._controls(expression)
+        figures = self._figures(expression, details, "figure")
+        controls = self._controls(expression, figures)
         slopes = {margin: control.slope for margin, control in controls.items()}
         tail_index = replace(self._tails, less=slopes).of(expression).min(initial=np.inf)
-        outcomes = self._outcomes(expression, details, float(tail_index))
+        outcomes = Outcomes(
+            self.margins, self.known, self._joined(expression, details), details, float(tail_index), figures
+        )
         columns = carried(self.block)
 
         def payoff(outcome: Outcome) -> Array:
@@ -223,39 +282,76 @@ class AlikeRows:
         price = Price(*integral(offset, self.effort.draws))
         fault = "the model gives no chance to the responses that are given"
         self.block.refuse(np.isnan(price.mean), fault, "Check them, or give fewer.")
-        return self._with_further_errors(price, expression, outcomes)
+        price = self._with_further_errors(price, expression, outcomes)
 
-    def _controls(self, expression: Expression) -> dict[int, _Control]:
-        """Return a control for each response that has a mean but no variance. The rest of the term is then light."""
+        def means_at(fineness: int, rows: Array) -> Array:
+            finer_strata = replace(outcomes, fineness=fineness).strata(payoff, self.effort.seed)
+            return integral.means_again(list(finer_strata), offset, rows)
+
+        return self._with_error_of_grids(price, means_at, outcomes.fineness) if figures else price
+
+    def _with_error_of_grids(self, price: Price, means_at: Callable[[int, Array], Array], fineness: int) -> Price:
+        """Return the price with the error of the transforms' grids, which are refined where that error matters.
+
+        The error shows in how the mean changes with the fineness of the grids, at the same points.
+        """
+        means = price.mean.copy()
+        grid_errors = _GRID_MARGIN * np.abs(means - means_at(fineness - 1, np.arange(means.size)))
+        allowed = np.maximum(price.error, _FINE_ENOUGH * price.size)
+        if self.effort.draws is None:
+            room = (TOLERANCE * price.size) ** 2 - price.error**2
+            allowed = np.where(room > 0, np.sqrt(room), price.error)
+        for finer in range(fineness + 1, GREATEST_FINENESS + 1):
+            rows = np.flatnonzero(grid_errors > allowed)
+            if not rows.size:
+                break
+            finer_means = means_at(finer, rows)
+            grid_errors[rows] = _GRID_MARGIN * np.abs(finer_means - means[rows])
+            means[rows] = finer_means
+        return Price(means, np.hypot(price.error, grid_errors), np.maximum(price.size, np.abs(means)))
+
+    def _controls(self, expression: Expression, figures: Mapping[int, Figure]) -> dict[int, _Control]:
+        """Return a control for each response that has a mean but no variance. The rest of the term is then light.
+
+        A figure needs one only if its tail reaches beyond the points, and can have one only if it is the total.
+        """
         controls = {}
         for margin in () if self.known else expression.margins:
             tail_index = self._tails.least(margin)
+            if margin in figures:
+                beyond_points = Stretch(tail_index, 1).remainder(self.margins.depends_on_count(margin), False)
+                if beyond_points < _FINE_ENOUGH or not figures[margin].is_total:
+                    continue
             if tail_index > 1 and (tail_index < 2 or self.margins.depends_on_count(margin)):
                 slope = self._tails.slope(expression, margin)
                 if slope.any():
                     controls[margin] = _Control(slope, self.margins.mean(margin))
         return controls
 
-    def _outcomes(self, expression: Expression, details: Mapping[int, Detail], tail_index: float) -> Outcomes:
+    def _joined(self, expression: Expression, details: Mapping[int, Detail]) -> list[int]:
+        """Return the copula's margins that matter. Refuses any that is drawn and has no distribution."""
         model = self.margins.model
         wanted = self.margins.with_their_counts([*expression.margins, *self.known])
         places = model.coupling.involved([place for place, i in enumerate(model.roles.joined) if i in wanted])
         joined = [model.roles.joined[place] for place in places]
-        drawn: dict[int, Detail] = {}
-        for margin in model.roles.conditional:
-            if margin in wanted and margin not in self.known:
-                drawn[margin] = details.get(margin, "total" if self.margins.sizes(margin).has_total else "each")
-        check_likelihoods((model.specs[i] for i in (*joined, *drawn)), _NEEDS_A_DISTRIBUTION)
-        return Outcomes(self.margins, self.known, joined, drawn, tail_index)
+        check_likelihoods((model.specs[i] for i in (*joined, *details)), _NEEDS_A_DISTRIBUTION)
+        return joined
 
     def _single_claims(self, outcomes: Outcomes) -> Array:
         """Return the mean number of single claims that a point draws on each row. Refuses a vast number."""
         claims = np.zeros(self.block.size)
         for margin, detail in outcomes.details.items():
             if detail == "each":
-                claims += self.margins.count(margin).mean()
+                count_margin = self.margins.count_margin(margin)
+                if count_margin is not None and count_margin in self._known_values:
+                    claims += self._known_values[count_margin]
+                else:
+                    claims += self.margins.count(margin).mean()
         fault = f"it needs every single claim, and a policy expects more than {_MOST_CLAIMS_IN_A_ROW:,} of them"
-        remedy = "Check the counts and the unit of the exposure. A term that is only sum(…) takes any count."
+        remedy = (
+            "Check the counts and the unit of the exposure. A term takes any count if it has only a margin's total, or "
+            "only one sum(…) of its claims, with no other unknown response inside."
+        )
         self.block.refuse(np.isfinite(claims) & (claims > _MOST_CLAIMS_IN_A_ROW), fault, remedy, claims)
         return claims
 

@@ -12,6 +12,7 @@ from mglm.base.bounds import Bounds
 from mglm.base.copula import Copula
 from mglm.distributions.conditioning import Known, cost_likelihood
 from mglm.distributions.integration.claims import Detail, claims_at_points
+from mglm.distributions.integration.figures import USUAL_FINENESS, Figure
 from mglm.distributions.integration.rules import Stratum
 from mglm.distributions.integration.stretch import Stretch
 from mglm.distributions.integration.with_history import draw_given_history
@@ -59,7 +60,8 @@ class Outcomes:
     """On rows that all have the same kinds of `known` responses.
 
     `joined` are the copula's margins that matter. `details` are the totals over counts, with each count before its own.
-    `tail_index` is that of the integrand.
+    `tail_index` is that of the integrand. The `figures` are for the margins that have that detail, on grids of this
+    `fineness`.
     """
 
     margins: Margins
@@ -67,6 +69,8 @@ class Outcomes:
     joined: Sequence[int]
     details: Mapping[int, Detail]
     tail_index: float
+    figures: Mapping[int, Figure]
+    fineness: int = USUAL_FINENESS
 
     @cached_property
     def _copula(self) -> Copula:
@@ -76,7 +80,7 @@ class Outcomes:
     def _inverses(self) -> dict[int, Inverse]:
         for margin in {*self.joined, *self.details, *self.known}:
             self.margins.check_weights(margin)
-        return {margin: Inverse(self.margins.plain(margin), np.inf) for margin in self.joined}
+        return {margin: Inverse(self.margins.plain(margin), np.inf, count_tables=True) for margin in self.joined}
 
     @cached_property
     def _cost_likelihoods(self) -> list[tuple[int, Callable[[Array, Array], Array]]]:
@@ -94,7 +98,8 @@ class Outcomes:
         """Whether a count is drawn, so that the integrand jumps."""
         specs = self.margins.model.specs
         drawn = (specs[i] for i in (*self.joined, *self.details) if i not in self.known)
-        return any(spec.family.discrete or spec.has_nil_claims for spec in drawn)
+        is_thinned = any(figure.is_thinned for figure in self.figures.values())
+        return is_thinned or any(spec.family.discrete or spec.has_nil_claims for spec in drawn)
 
     def strata(self, payoff: Callable[[Outcome], Array], seed: int) -> Iterator[Stratum]:
         """Yield a stratum for each pattern of claims that some row can have."""
@@ -124,6 +129,7 @@ class Outcomes:
         for margin, detail in self.details.items():
             state = self._state_of_count(pattern, margin)
             stretched += state != State.NONE and detail != "mean"
+            stretched += state != State.NONE and detail == "figure" and self.figures[margin].is_thinned
             hidden += state not in (State.NONE, State.ONE) and detail == "each"
             hidden += state != State.NONE and detail == "total" and self.margins.sizes(margin).total_has_nil_claims
         experience = self.margins.experience
@@ -180,6 +186,7 @@ class Outcomes:
             weights = weights * likelihood(cell_rows, values[of_count]).reshape(shape)
 
         singles = {}
+        summed = {}
         for margin, detail in self.details.items():
             if self._state_of_count(pattern, margin) == State.NONE:
                 values[margin] = np.zeros(cell_rows.size)
@@ -187,11 +194,18 @@ class Outcomes:
                 continue
             count_margin = self.margins.count_margin(margin)
             counts = self.margins.count(margin).mean()[cell_rows] if count_margin is None else values[count_margin]
+            if detail == "figure":
+                figure = self.figures[margin]
+                summed[margin], of_points = figure.at_points(cell_rows, counts, points, stretch, self.fineness)
+                if figure.is_total:
+                    values[margin] = summed[margin]
+                weights = weights * of_points
+                continue
             claims = claims_at_points(self.margins.sizes(margin), detail, cell_rows, counts, points, stretch)
             values[margin] = claims.totals
             singles[margin] = claims.singles
             weights = weights * claims.weights
-        payoffs = payoff(Outcome(cell_rows, values, singles)).reshape(shape)
+        payoffs = payoff(Outcome(cell_rows, values, singles, summed)).reshape(shape)
         return self._checked(payoffs, weights, rows), weights
 
     def _joined_values(

@@ -68,9 +68,16 @@ class _Rule:
         self.forget_values(rows)
 
     def double(self, rows: Array) -> None:
-        every = self.centres[rows].reshape(rows.size, self.centres[0].size)
-        for (count, *_), own in patterns(np.vstack([self.counts[rows], every.T])):
-            self._add(rows[own], 2 * int(count) or self.stratum.first_count, bool(count))
+        counts = self.counts[rows]
+        self.add_points(rows[counts > 0], 2 * counts[counts > 0], new=True)
+        self.add_points(rows[counts == 0], np.full((counts == 0).sum(), self.stratum.first_count), new=False)
+
+    def add_points(self, rows: Array, counts: Array, new: bool) -> None:
+        """Brings each row to its count of points: by all of them, or by those that are `new` since half as many."""
+        centres = self.centres[rows].reshape(rows.size, self.centres[0].size)
+        for (count, *_), alike in patterns(np.vstack([counts, centres.T])):
+            if count:
+                self._add(rows[alike], int(count), new)
 
     def _add(self, rows: Array, count: int, new: bool) -> None:
         centres = () if self.is_plain else self.centres[rows[0], self.part].tolist()
@@ -182,6 +189,17 @@ class Integral:
                 rule.follow(rows)
         plain.has_values[rows] = False
         plain.forget_values(rows)
+
+    def means_again(self, strata: Sequence[Stratum], offset: Array, rows: Array) -> Array:
+        """Return the means of some rows at the very points that they have had, from other cells for the same strata."""
+        again = Integral([], self.work, self.steps)
+        by_seed = {stratum.seed: stratum for stratum in strata}
+        for rule in self.rules:
+            twin = _Rule(by_seed[rule.stratum.seed], self.work, self.steps, rule.centres, rule.part)
+            twin.has_values = rule.has_values
+            twin.add_points(rows, rule.counts[rows], new=False)
+            again.rules.append(twin)
+        return again._state(offset)[0][rows]
 
     def __call__(self, offset: Array, draws: int | None) -> tuple[Array, Array, Array]:
         """The means plus `offset`, their errors, and the sizes that those are judged against."""

@@ -59,7 +59,11 @@ class Stated(Distribution):
 
 @dataclass(frozen=True, eq=False)
 class Compound(Distribution):
-    """The sum of as many claims as the `count` says. That count may be a compound total itself."""
+    """The sum of as many claims as the `count` says. That count may be a compound total itself.
+
+    Its distribution is that of the count, and then that of the sum given the count. Where the family has no such sum,
+    `ClaimSums` gives it by the fast Fourier transform.
+    """
 
     count: Distribution
     sizes: ClaimSizes

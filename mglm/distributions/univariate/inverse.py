@@ -9,6 +9,7 @@ import numpy as np
 
 from mglm.base.bounds import Atoms, Bounds
 from mglm.distributions.univariate import quantile_tables
+from mglm.distributions.univariate.count_table import CountTable
 from mglm.distributions.univariate.distribution import Explicit
 from mglm.distributions.univariate.hurdle import Hurdle
 from mglm.distributions.univariate.parametric import Parametric
@@ -21,6 +22,8 @@ from mglm.numerics.special import normal_score
 _WORTH_A_LADDER = 8
 _RUNGS_AT_ONCE = 4
 _MOST_RUNGS = 32
+# With `count_tables`, a row gets one if its count is beyond the ladder with this chance.
+_OFTEN_BEYOND = 1e-6
 # Rungs are sums of probabilities, whose rounding hides a smaller tail than this.
 _LEAST_TAIL_OF_A_COUNT = 1e-13
 # A table of quantiles takes about as long to make as so many values take without it.
@@ -42,11 +45,13 @@ class Inverse:
     """The quantiles of a distribution, of which each row will be asked for about `uses`.
 
     Methods take the numbers of some rows, and tails as (those rows, points). One line of tails may serve all rows.
+    `count_tables` are for an integral, which asks each row for hundreds of values, and needs no count exactly.
     """
 
-    def __init__(self, distribution: Explicit, uses: float) -> None:
+    def __init__(self, distribution: Explicit, uses: float, count_tables: bool = False) -> None:
         self.distribution = distribution
         self.uses = uses
+        self.count_tables = count_tables
         self.claim_chance = distribution.claim_chance
         self._rungs = np.zeros((distribution.size, 0))
 
@@ -106,9 +111,25 @@ class Inverse:
                 break
             self._add_rungs()
         if beyond.size:
-            sought = self._by_search(cells[beyond], -heights[beyond, None])[:, 0]
-            counts[beyond] = np.maximum(sought, counts[beyond])
+            counts[beyond] = np.maximum(self._beyond_ladder(cells[beyond], -heights[beyond]), counts[beyond])
         return counts.reshape(shape)
+
+    def _beyond_ladder(self, rows: Array, tails: Array) -> Array:
+        counts = np.empty(rows.size)
+        in_table = self._has_count_table[rows]
+        if in_table.any():
+            counts[in_table] = self._count_table(rows[in_table], tails[in_table])
+        if not in_table.all():
+            counts[~in_table] = self._by_search(rows[~in_table], tails[~in_table, None])[:, 0]
+        return counts
+
+    @cached_property
+    def _has_count_table(self) -> Array:
+        return np.asarray((-self._rungs[:, -1] > _OFTEN_BEYOND) & self.count_tables)
+
+    @cached_property
+    def _count_table(self) -> CountTable:
+        return CountTable.of(self.distribution, np.flatnonzero(self._has_count_table))
 
     def _add_rungs(self) -> None:
         size, height = self._rungs.shape
