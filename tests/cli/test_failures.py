@@ -82,7 +82,7 @@ def signalled(number, on_hang_up):
     """
     return f"""
 import itertools, os, signal
-from mglm.portfolio import premiums
+from mglm.actuarial.portfolio import premiums
 
 def send_the_signal(_, means, calls=itertools.count()):
     if next(calls) == 1:
