@@ -5,7 +5,6 @@ By default each margin meets two kinds of dependence, in turn. With MGLM_EVERY_C
 
 import os
 import warnings
-from functools import cache
 from itertools import cycle, product
 from pathlib import Path
 from typing import NamedTuple
@@ -27,7 +26,8 @@ def tables():
     book, claims = outputs.tables()
     rng = np.random.default_rng(12)
     claims = claims.assign(paid_loss=claims["loss"] * (rng.random(len(claims)) < 0.7))
-    return book.iloc[:900], claims[claims["policy"] < 900]
+    totals = claims.groupby("policy").sum().reindex(book["policy"], fill_value=0.0)
+    return book.join(totals, on="policy").iloc[:900], claims[claims["policy"] < 900]
 
 
 BOOK, CLAIMS = tables()
@@ -42,9 +42,23 @@ MARGINS = {
 } | {
     "poisson": [COUNT],
     "smooth and credibility": [Margin("y1 ~ s(age) + credibility(zone)", "gamma")],
-    "gb2": [Margin("y1 ~ use", "burr")],
+    "burr": [Margin("y1 ~ use", "burr")],
     "nil claims in a cost": [COUNT, Margin("paid_cost ~ use", "gamma", exposure="n0", occurrence="~ use")],
     "nil claims, per claim": [COUNT, Margin("paid_loss ~ use", "lognormal", per_claim="n0", occurrence="~ use")],
+}
+NO_PRODUCTS = {
+    "gaussian",
+    "lognormal, weights",
+    "truncated",
+    "binomial",
+    "two parts",
+    "hurdle",
+    "cost given a hurdle",
+    "count as a covariate",
+    "chain of counts",
+    "per claim, truncated",
+    "nil claims in a cost",
+    "nil claims, per claim",
 }
 # The response that is given, and a third one for a vine.
 GIVEN = Margin("tied_amount ~ 1", "gamma")
@@ -86,13 +100,12 @@ class Cell(NamedTuple):
         return {"low": f"min(`{self.name}`, {self.usual})", "high": f"max(`{self.name}` - {self.usual}, 0)"}
 
 
-@cache
 def fitted(margin, dependence):
     margins = MARGINS[margin]
-    is_joined = any(each.written().get("per_claim") is None for each in map(_specification, margins))
+    is_joined = margin != "per claim, stated count"
     others = [GIVEN, THIRD] if dependence == "vine" or not is_joined else [GIVEN]
     others += [Margin("n2 ~ 1", "poisson")] if dependence == "vine" and not is_joined else []
-    per_claim = _specification(margins[-1]).per_claim is not None
+    per_claim = "per claim" in margin
     claims = {"claims": CLAIMS} if per_claim else {}
     fit = Model([*others, *margins], **DEPENDENCES[dependence]).fit(BOOK, **claims, on="policy" if per_claim else None)
     name = list(fit.margins)[-1]
@@ -100,10 +113,6 @@ def fitted(margin, dependence):
     if dependence in ACROSS_ROWS:
         conditions += [{"history": EARLIER}, {"history": EARLIER, "given": ["tied_amount"]}]
     return Cell(fit, name, round(float(fit.predict(BOOK)[name].mean()), 2), claims, conditions)
-
-
-def _specification(margin):
-    return margin._specification
 
 
 @pytest.fixture(autouse=True)
@@ -134,6 +143,14 @@ def check_prices_and_draws(cell):
             assert_draws_have_means((drawn[cell.name] - expected + cell.usual).to_numpy(), cell.usual)
     uncertain = fit.portfolio(LATER.head(40), 64, seed=1, parameter_risk=True, **cell.conditions[-1]).totals
     assert_draws_have_means(uncertain[cell.name], fit.predict(LATER.head(40), **cell.conditions[-1])[cell.name].sum())
+
+
+def check_given_the_margin_itself(cell):
+    """The margin and its counts are given, and the draws of the others have the means that are predicted."""
+    fit, rows = cell.fit, LATER.head(6)
+    condition = cell.conditions[-1] | {"given": [name for name in fit.margins if name not in ("tied_amount", "tied")]}
+    totals = fit.portfolio(rows, DRAWS // 4, seed=2, **condition).totals
+    assert_draws_have_means(totals.to_numpy(), fit.predict(rows, **condition).sum())
 
 
 def check_intervals(cell):
@@ -176,29 +193,95 @@ def check_diagnostics(cell):
     assert (margin.quantile(claiming, 0.5) <= margin.quantile(claiming, 0.999)).all()
     assert fit.rosenblatt(BOOK, seed=1).stack().dropna().between(0, 1).all()
     joint_claims = fit.joint_claims(BOOK)
-    assert_array_less(np.abs(joint_claims["observed"] - joint_claims["copula"]), 5 * np.sqrt(joint_claims["copula"]) + 5)
+    assert_array_less(
+        np.abs(joint_claims["observed"] - joint_claims["copula"]), 5 * np.sqrt(joint_claims["copula"]) + 5
+    )
 
 
-def check_exports(cell, folder):
+def check_exports(cell, margin, folder):
     """A saved model predicts alike. So does a tariff, unless the mean is no product."""
     fit, rows = cell.fit, LATER.head(4)
     fit.save(folder / "fit.json")
     loaded = mglm.load(folder / "fit.json")
     assert_allclose(loaded.predict(rows, **cell.conditions[-1]), fit.predict(rows, **cell.conditions[-1]))
     assert_allclose(loaded.predict_interval(rows), fit.predict_interval(rows), rtol=1e-6)
-    try:
-        rates = fit.tariff().predict(rows)
-    except MglmError as error:
-        assert "is no product of tables" in str(error)
+    if margin in NO_PRODUCTS:
+        with pytest.raises(MglmError, match="is no product of tables"):
+            fit.tariff()
     else:
-        assert_allclose(rates[cell.name], fit.predict(rows)[cell.name], rtol=1e-3)
+        assert_allclose(fit.tariff().predict(rows)[cell.name], fit.predict(rows)[cell.name], rtol=1e-3)
 
 
 @pytest.mark.parametrize(("margin", "dependence"), cells())
 def test_the_outputs_agree(margin, dependence, tmp_path):
     cell = fitted(margin, dependence)
     check_prices_and_draws(cell)
+    check_given_the_margin_itself(cell)
     check_intervals(cell)
     check_scores(cell)
     check_diagnostics(cell)
-    check_exports(cell, tmp_path)
+    check_exports(cell, margin, tmp_path)
+
+
+QUASI = [Margin("n0 ~ zone", "quasipoisson", exposure="years"), Margin("cost ~ 1", "gamma", exposure="n0")]
+CAPPED = [COUNT, Margin("min(cost, 300) ~ 1", "gamma", exposure="n0", censored="cost > 300", name="capped")]
+# The margins, the call, a part of its message, and the start of the reason that the manual gives.
+REFUSALS = [
+    *(
+        (QUASI, call, "only a mean and a variance", "It has only a mean and a variance")
+        for call in (
+            lambda fit: fit.simulate(LATER),
+            lambda fit: fit.portfolio(LATER),
+            lambda fit: fit.logpdf(LATER),
+            lambda fit: fit.rosenblatt(LATER),
+            lambda fit: fit.margins["n0"].quantile(LATER, 0.5),
+            lambda fit: fit.expected(LATER, {"net": "max(cost - 100, 0)"}),
+        )
+    ),
+    ([COUNT], lambda fit: fit.predict(LATER, history=EARLIER), "whose rows are tied", "Its rows are independent"),
+    (
+        [COUNT],
+        lambda fit: fit.predict(LATER, given=["n0"], per_unit=True),
+        "own exposure",
+        "A response is observed over",
+    ),
+    (
+        CAPPED,
+        lambda fit: fit.predict(BOOK, given=["n0", "capped"]),
+        "cannot be given",
+        "A bound on a total does not say",
+    ),
+    (
+        MARGINS["cost given its count"],
+        lambda fit: fit.expected(LATER, {"each": "sum(min(cost, 100))"}, given=["cost"]),
+        "only the total",
+        "A total does not say how it splits",
+    ),
+    (
+        MARGINS["cost given a hurdle"],
+        lambda fit: fit.expected(LATER, {"each": "sum(min(cost, 100))"}),
+        "adds over single claims",
+        "The model has no single claims",
+    ),
+    (
+        MARGINS["per claim"],
+        lambda fit: fit.predict(LATER, given=["loss"]),
+        "has no density",
+        "A sum of such claims has no",
+    ),
+    (
+        MARGINS["per claim, stated count"],
+        lambda fit: fit.rosenblatt(LATER),
+        "is per_claim",
+        "A sum of such claims has no",
+    ),
+    (MARGINS["two parts"], lambda fit: fit.tariff(), "is no product of tables", "Relativities multiply"),
+]
+
+
+@pytest.mark.parametrize(("margins", "call", "message", "reason"), REFUSALS)
+def test_what_has_no_answer_is_refused_for_a_reason_that_the_manual_gives(margins, call, message, reason):
+    fit = Model(margins, "independence").fit(BOOK)
+    with pytest.raises(MglmError, match=message):
+        call(fit)
+    assert reason in LIMITS
