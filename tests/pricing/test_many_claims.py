@@ -170,6 +170,12 @@ def test_sizes_that_depend_on_the_count():
     assert_prices(prices, "large", stats.binom.sf(1, counts, special.gammaincc(shape, 15000 * shape / means)) @ chances)
 
 
+def test_claims_that_underflow_as_the_count_grows():
+    fit = fitted(POISSON, Margin("x ~ offset(-0.01 * n)", "gamma", per_claim="n"))
+    prices = fit.expected(fleet(fit, [4e4, 1e6]), {"floor": "max(sum(min(x, 3000)), 1)"})
+    assert_prices(prices, "floor", np.ones(2))
+
+
 @pytest.mark.parametrize("shape", [0.7, 1.5])
 def test_heavy_tails_against_panjers_recursion(shape):
     fit = with_sizes(f"lomax(shape={shape})")

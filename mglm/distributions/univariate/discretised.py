@@ -34,6 +34,7 @@ _MOST_ROUGH = 256
 # Tables of quantiles keep their digits further out than this tail, and a family's own quantiles nearer in.
 _TABLES_FROM = 1e-9
 # This stands for any larger value, infinity too. Its square does not overflow, even in a sum of many.
+# A value below its inverse is taken as zero, since its square would underflow.
 VAST = 1e140
 # Beyond this logit, a value that an overflow has left undefined is too rare to count.
 _WEIGHTLESS = 70.0
@@ -83,6 +84,7 @@ def discretised(claim: Explicit, function: Callable[[Array], Array], fineness: i
         values = function(_amounts(claim, logits.ravel())).reshape(logits.shape)
         values = np.clip(values, -VAST, VAST)
         values[np.isnan(values) & (logits > _WEIGHTLESS)] = 0.0
+        values[np.abs(values) < 1 / VAST] = 0.0
         rough = _roughest(logits, values)
         if round_number == _ROUNDS:
             # What is left has a negligible chance. It gets a value that the function does take, and none in between.
