@@ -2,7 +2,7 @@
 
 A plugin has *definitions*, such as `logpdf`, and *hooks* that only stand for them, such as a closed form of the mean.
 A subclass that replaces a definition of a complete plugin gets the defaults back for the hooks that it would inherit.
-Code outside the class may take a shortcut for a built-in only if a subclass has left its methods alone.
+Code outside the class may take a shortcut for a built-in only if a subclass has left its public methods alone.
 """
 
 import inspect

@@ -120,7 +120,7 @@ class SizesOnRows:
         return self.at_counts(self.block, np.sign(np.asarray(self.block.columns[exposure.key])))
 
     @cached_property
-    def usual(self) -> Explicit:
+    def only_claim(self) -> Explicit:
         return _as_one_claim(self.marginal.on(self.one_claim_block))
 
     def one(self, rows: Array, counts: Array) -> Explicit:

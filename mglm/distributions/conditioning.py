@@ -104,7 +104,7 @@ def _check_against_count(margins: Margins, margin: int, count_margin: int, count
     costs = _values(margins, margin)
     counts = _values(margins, count_margin) if count_is_given else np.full(block.size, np.nan)
 
-    support = margins.sizes(margin).usual.support
+    support = margins.sizes(margin).only_claim.support
     disagrees = np.where(counts == 0, costs != 0, ~support.contains(costs)) & ~np.isnan(counts + costs)
     fault = f"{spec.owner}: the value that is given cannot go with its count {count_name!r}"
     block.refuse(disagrees, fault, "Correct those rows, or give only the count.", costs)
@@ -143,7 +143,7 @@ def certain_margins(margins: Margins, known: Mapping[int, Known]) -> list[int]:
 def cost_likelihood(margins: Margins, margin: int, count: Inverse, costs: Array) -> Callable[[Array, Array], Array]:
     """Return the likelihood of each row's cost as a function of rows and counts. It is 1 at the likeliest count."""
     sizes = margins.sizes(margin)
-    support = sizes.usual.support
+    support = sizes.only_claim.support
 
     def loglik(rows: Array, counts: Array) -> Array:
         y = costs[rows]

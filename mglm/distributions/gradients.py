@@ -33,10 +33,14 @@ class Gradients:
     of_scores: list[ScoreGradients] | None = None
 
     def of_mean(self, margin: int) -> Any:
-        """Return the gradient of a response's mean. For a total over a count, it follows from the product rule."""
-        compound = self.margins[margin]
-        if not isinstance(compound, Compound):
-            return self._of_figure(margin, _mean)
+        """Return the gradient of a response's mean."""
+        distribution = self.margins[margin]
+        if isinstance(distribution, Compound):
+            return self._of_compound(margin, distribution)
+        return self._of_figure(margin, _mean)
+
+    def _of_compound(self, margin: int, compound: Compound) -> Any:
+        """Return the gradient of the mean of a total over a count, by the product rule."""
         count_margin = self.margins.count_margin(margin)
         sizes = self.margins.sizes(margin)
         over_counts = compound.sum_over_counts()
@@ -44,7 +48,7 @@ class Gradients:
             of_claim = self._placed(margin, sizes.marginal.gradient(sizes.one_claim_block, _mean))
             gradient = of_claim * compound.mean_count[:, None]
             if count_margin is not None:
-                gradient = gradient + self.of_mean(count_margin) * sizes.usual.mean()[:, None]
+                gradient = gradient + self.of_mean(count_margin) * sizes.only_claim.mean()[:, None]
             return sparse.csr_array(gradient)
 
         assert count_margin is not None

@@ -31,19 +31,21 @@ _ROWS_WITH_HISTORY = 8192
 
 @dataclass(frozen=True, eq=False)
 class Joint:
-    """The `model` on a `block` of rows, given the `responses` that the block has, and the `history` of its keys.
+    """The `model` on a `block` of rows, conditional on the block's `given_responses` and on its keys' `history`.
 
-    It has three layers: each response's own distribution, the copula within a row, and the ties across rows.
+    It has three layers: each response's own distribution, the copula within a row, and the dependence across rows.
     """
 
     model: JointModel
     block: Block
-    responses: tuple[int, ...] = ()
+    given_responses: tuple[int, ...] = ()
     history: History | None = None
 
     def given(self, responses: Sequence[int] = (), history: History | None = None) -> "Joint":
         """Return the distribution given more: the values of these responses on each row, or its key's earlier rows."""
-        return replace(self, responses=tuple(sorted({*self.responses, *responses})), history=history or self.history)
+        return replace(
+            self, given_responses=tuple(sorted({*self.given_responses, *responses})), history=history or self.history
+        )
 
     @cached_property
     def margins(self) -> Margins:
@@ -55,7 +57,7 @@ class Joint:
 
         Given other responses, a mean is an integral with an error, and comes from `expect`.
         """
-        assert not self.responses
+        assert not self.given_responses
         wanted = range(len(self.model.names)) if margins is None else margins
 
         def means(of_rows: Margins) -> Array:
@@ -64,11 +66,11 @@ class Joint:
         if self.history is None:
             return means(self.margins)
         kind_of_row, examples = self.margins.kinds_of_rows(self.margins.with_their_counts(wanted), by_key=True)
-        return replace(self, block=self.block.take(examples)).by_row(means)[kind_of_row]
+        return replace(self, block=self.block.take(examples)).map_margins(means)[kind_of_row]
 
     def mean_gradients(self, margins: Sequence[int] | None = None) -> list[Any]:
         """Return the derivatives of those means by the model's parameters, each as sparse (rows, parameters)."""
-        assert not self.responses
+        assert not self.given_responses
         wanted = range(len(self.model.names)) if margins is None else margins
         rows_of_parts = []
         parts = []
@@ -88,22 +90,22 @@ class Joint:
         """Return each term's mean, its numerical error, and the size to judge that by, as (rows, terms, 3)."""
         if not self.block.size:
             return np.zeros((0, len(terms), 3))
-        jointly = self.history is not None and joins_responses(self.margins, terms, self.responses)
-        return self.by_row(partial(prices_of, terms, self.responses, effort), jointly)
+        jointly = self.history is not None and joins_responses(self.margins, terms, self.given_responses)
+        return self.map_margins(partial(prices_of, terms, self.given_responses, effort), jointly)
 
     def check_given(self) -> Array:
         """Refuse responses that cannot be given. Return the rows where one is too unlikely for the copula to follow."""
-        return check_given(self.margins, self.responses) & (not self.model.coupling.is_independent)
+        return check_given(self.margins, self.given_responses) & (not self.model.coupling.is_independent)
 
     def is_always_known(self) -> Array:
         """Return, for each response, whether its value is given on every row, so that it is never drawn."""
         everyone = range(len(self.model.names))
-        kinds = alike_in_what_is_known(self.margins, self.responses)
+        kinds = alike_in_what_is_known(self.margins, self.given_responses)
         return np.all([[i in known and known[i].is_exact for i in everyone] for _, known in kinds], axis=0)
 
     def quantile(self, margin: int, p: float) -> Array:
         """Return the least value whose cdf reaches p, for a response that is no total over a count."""
-        assert not self.responses and self.history is None
+        assert not self.given_responses and self.history is None
         self.margins.check_weights(margin)
         distribution = self.margins.plain(margin)
         chance = distribution.claim_chance
@@ -114,13 +116,13 @@ class Joint:
 
     def dependence_logpdf(self, fitted_rows: int) -> Array:
         """Return what the copula and the history add to the margins' log-likelihood of each row, repeats included."""
-        return self.by_row(partial(dependence_logliks, fitted_rows)) * self.block.repeats
+        return self.map_margins(partial(dependence_logliks, fitted_rows)) * self.block.repeats
 
     def sampler(self, uses: int) -> Sampler:
         """Return what draws all responses, about `uses` times in all. The block must split no key."""
-        if self.responses:
+        if self.given_responses:
             self.check_given()
-            return GivenSampler(self.margins, uses, self.responses, self.history)
+            return GivenSampler(self.margins, uses, self.given_responses, self.history)
         shocks = None
         if self.model.stack.across is not None:
             shocks = self.block.remember(("shocks", self.history), lambda: Shocks(self.block, self.history))
@@ -137,15 +139,15 @@ class Joint:
     def least_tail_indices(self, expressions: Sequence[Expression]) -> Array:
         """Return the order from which some row's moments are infinite: for each response, and then each expression."""
         of_kinds = []
-        for rows, known in alike_in_what_is_known(self.margins, self.responses):
+        for rows, known in alike_in_what_is_known(self.margins, self.given_responses):
             margins = self.margins if rows.size == self.block.size else self.margins.take(rows)
             tails = Tails(margins, certain_margins(margins, known))
             of_responses = [tails.least_given(margin) for margin in range(len(self.model.names))]
             of_kinds.append([*of_responses, *(tails.of(expression).min() for expression in expressions)])
         return np.min(of_kinds, axis=0)
 
-    def by_row(self, function: Callable[[Margins], Array], jointly: bool = False) -> Array:
-        """Return a function of the margins, with a line for each row. Rows that have a history get it in theirs.
+    def map_margins(self, function: Callable[[Margins], Array], jointly: bool = False) -> Array:
+        """Apply a function to the margins of batches of rows, each given its history, and return its lines in order.
 
         `jointly` says that the function integrates several responses together.
         """

@@ -42,7 +42,7 @@ class Margins:
         return Margins(self.model, self.block.take(rows), experience, stated)
 
     def with_counts_of(self, margin: int, counts: Array) -> "Margins":
-        """Return the margins if this one has exactly these counts. A history then says nothing of it."""
+        """Return the margins if this one has exactly these counts. All margins then go without their history."""
         return replace(self, experience=None, stated={**self.stated, margin: counts})
 
     def __getitem__(self, margin: int) -> Distribution:
@@ -103,7 +103,7 @@ class Margins:
 
     def of_one_claim(self, margin: int) -> Explicit:
         """Return the distribution of a policy's only claim, or the plain one of a response that is no such total."""
-        return self.plain(margin) if self.is_joined(margin) else self.sizes(margin).usual
+        return self.plain(margin) if self.is_joined(margin) else self.sizes(margin).only_claim
 
     def one_claim_block(self, margin: int) -> Block:
         """Return the block on which the margin gives `of_one_claim`."""
@@ -112,8 +112,8 @@ class Margins:
     def usual_claim_block(self, margin: int) -> Block:
         """Return the block as the margin sees it for a usual claim.
 
-        A count that is a covariate is then 1 plus the mean count. For a Poisson, that is the mean count of the policy
-        that a claim belongs to.
+        A count that is a covariate is then 1 plus the mean count, rounded. For a Poisson, that is the mean count of
+        the policy that a claim belongs to.
         """
         if not self.depends_on_count(margin):
             return self.one_claim_block(margin)

@@ -43,7 +43,8 @@ def learn_penalty(
 ) -> tuple[Penalty, Point]:
     """Return the penalty that the restricted likelihood and BIC choose, and a point near the penalised maximum.
 
-    The vector starts with the coefficients of the `designs`, in order. `solver` and `start` have no penalty.
+    REML gives the smoothing parameters and the spreads of credibility. BIC, for a sample of so many `rows`, chooses the
+    levels to merge. The vector starts with the coefficients of the `designs`. `solver` and `start` have no penalty.
     """
     penalty = Penalty.stacked([(Penalty.of(design), design.maps.size) for design in designs])
     assert penalty is not None

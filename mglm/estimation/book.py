@@ -31,18 +31,18 @@ class Book:
         result: The fit.
         per_unit: Whether every exposure, and every count that is not predicted, is 1 wherever it occurs.
         one_claim: Whether a row stands for one claim of the only margin, whose count then goes unread.
-        responses: The margins whose responses are given.
+        given_responses: The margins whose responses are given.
         history: What earlier rows say of the policies' keys.
     """
 
     result: ModelResult
     per_unit: bool = False
     one_claim: bool = False
-    responses: tuple[int, ...] = ()
+    given_responses: tuple[int, ...] = ()
     history: History | None = None
 
     def given(self, responses: Any) -> "Book":
-        """Return the book with these responses given. They are as the user named them."""
+        """Return the book with just these responses given. They are as the user named them."""
         names = [] if responses is None else [responses] if isinstance(responses, str) else responses
         if not isinstance(names, list | tuple | set):
             raise MglmError(
@@ -52,15 +52,18 @@ class Book:
             check_choice("response", name, self.names)
         if names and self.per_unit:
             raise MglmError("A response that is given was observed over its row's own exposure. Leave per_unit out.")
-        return replace(self, responses=tuple(sorted(set(map(self.names.index, names)))))
+        return replace(self, given_responses=tuple(sorted(set(map(self.names.index, names)))))
 
-    def after(
+    def with_history(
         self, history: Any, data: Any, threads: int | None = None, for_intervals: bool = False, for_draws: bool = False
     ) -> "Book":
-        """Return the book given a history, if there is one. `data` are the rows that will be asked about."""
+        """Return the book given a history, if there is one. `data` are the rows that will be asked about.
+
+        Call `given` first: draws given responses need more of the history than other outputs do.
+        """
         if history is None:
             return self
-        keeps_rows = for_draws and bool(self.responses)
+        keeps_rows = for_draws and bool(self.given_responses)
         return replace(self, history=read_history(self.result, history, data, threads, for_intervals, keeps_rows))
 
     @property
@@ -86,7 +89,7 @@ class Book:
     def distribution(self, block: Block, stack: Stack | None = None) -> Joint:
         """Return the joint distribution of a block's responses. A `stack` has other values for the parameters."""
         model = self.model if stack is None else self.model.at(stack)
-        return Joint(model, block).given(self.responses, self.history)
+        return Joint(model, block).given(self.given_responses, self.history)
 
     def needs(self, margin: int, for_mean: bool) -> RequiredColumns:
         """Return what a margin reads from new rows. A count that is predicted is not read, even if the data have it."""
@@ -95,7 +98,7 @@ class Book:
         required = self.margins[margin].needs(for_mean=for_mean)
         if self.per_unit:
             required = replace(required, others=tuple(map(model.as_read, required.others)), exposure=None)
-        if margin in self.responses:
+        if margin in self.given_responses:
             with_response = [variable for variable in (spec.weights, spec.censored) if variable is not None]
             required = replace(required, response=spec.response, others=(*required.others, *with_response))
         if self.one_claim and spec.per_claim is not None:
@@ -162,7 +165,7 @@ class Book:
     def _hint(self, column: str, needs: Sequence[RequiredColumns], takes_per_unit: bool) -> str:
         """Return advice on a column that new rows lack, if there is any."""
         is_exposure = any(column in exposure.uses for exposure in self.model.exposures)
-        if is_exposure and takes_per_unit and not (self.per_unit or self.responses):
+        if is_exposure and takes_per_unit and not (self.per_unit or self.given_responses):
             return "For the rate of one unit, which needs no such column, predict with per_unit=True (--per-unit)."
         if any(column in variable.uses for i in self.result.roles.per_claim for variable in needs[i].others):
             return "Even if the fit read it from the claims, new policies need it: give each the value for its claims."

@@ -115,14 +115,18 @@ class Judged:
                 return unrecorded_given_history(glm, margins.block, distribution)
             return unrecorded(glm, margins.block)
 
-        return self.book.distribution(block).by_row(of_rows)
+        return self.book.distribution(block).map_margins(of_rows)
 
     def measures(self, block: Block) -> Array:
         """Return each row's deviance and log-likelihood."""
         marginal = self.margin.marginal
         if self.book.history is None:
             return fit_measures(marginal, block, self.shape)
-        return self.book.distribution(block).by_row(partial(measures_given_history, marginal, self.index, self.shape)).T
+        return (
+            self.book.distribution(block)
+            .map_margins(partial(measures_given_history, marginal, self.index, self.shape))
+            .T
+        )
 
     def loglik(self, block: Block) -> Array:
         """Return each row's log-likelihood under the margin alone, without any history."""

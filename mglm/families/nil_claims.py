@@ -29,7 +29,8 @@ class WithNilClaims(Family):
     """Each of `trials` claims is paid with the chance `occurrence`, and a claim that is paid follows the family `paid`.
 
     The number of paid claims is binomial, so the total is a binomial mixture of that family's totals. Users never name
-    this family. It has the name, the μ and the other parameters of the one that it wraps.
+    this family. It has the name, the μ and the other parameters of the one that it wraps. The average of k claims
+    of that family must follow the family too, with the dispersion φ/k.
     """
 
     support = Interval(0, np.inf, "left")
@@ -55,6 +56,7 @@ class WithNilClaims(Family):
         return np.where(paid_claims == 0, 0.0, paid_claims * self.paid.mean(mu, **others))
 
     def logpdf(self, y: Array, mu: Array, **parameters: Any) -> Array:
+        """Return n·log(1 − p) at zero, and elsewhere log Σₖ Binomial(k; n, p) · f(y/k; μ, φ/k) / k."""
         return self._by_batch(_Totals.logpdf, y, mu, parameters)
 
     def cdf(self, y: Array, mu: Array, **parameters: Any) -> Array:

@@ -73,11 +73,11 @@ class ModelFrame(Generic[R]):
         resolved = resolver.resolve(opened.headers)
         preparation = replace(resolved.preparation, end_rows=opened.end_rows, may_have_totals=not opened.is_a_part)
         preparation.check_keys()
-        given = opened.source.split(block_rows)
-        policies = with_key_codes(given.map(preparation), resolved.request.keys_of_policies)
+        as_read = opened.source.split(block_rows)
+        policies = with_key_codes(as_read.map(preparation), resolved.request.keys_of_policies)
         joined = []
         for join in resolved.joins:
-            rows = claim_rows(join, given, policies, preparation, opened.converter)
+            rows = claim_rows(join, as_read, policies, preparation, opened.converter)
             joined.append(rows._replace(source=with_key_codes(rows.source, resolved.request.keys_of_claims)))
         return cls(resolved.request, resolved.names, policies, opened.converter, preparation, joined)
 
@@ -107,8 +107,8 @@ class ModelFrame(Generic[R]):
 def _rows_of_partition(
     converter: Converter, preparation: Preparation, keys: Sequence[Variable], partition: pd.DataFrame
 ) -> Source[Block]:
-    given = quietly(converter, block_of_frame(partition, converter.uses))
-    source = with_key_codes(Memory(given.split()).map(preparation), keys)
+    as_read = quietly(converter, block_of_frame(partition, converter.uses))
+    source = with_key_codes(Memory(as_read.split()).map(preparation), keys)
     _check_outline(preparation.ranges, False, source.reduce(_outline))
     return source
 

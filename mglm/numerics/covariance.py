@@ -24,7 +24,7 @@ class Ties(NamedTuple):
 
 
 class WideClusters(NamedTuple):
-    """The errors U η of clusters that each reach many levels, such as years. η is standard normal, and apart from z.
+    """The errors U η of clusters that reach many levels, such as years. η is standard normal, and independent of z.
 
     U is the sparse `loadings`, with a column for each cluster. `cross` is Cov(η, u).
     """
@@ -35,7 +35,7 @@ class WideClusters(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """The covariance of the errors z + F u, where F is the `factor`.
+    """The covariance of the errors z + F u + U η, where F is the `factor`. U η is there only with `clusters`.
 
     z is the noise of single levels, and is zero for other parameters. u is a short vector of errors that many
     parameters share, such as that of the intercept.
@@ -157,7 +157,7 @@ class Covariance:
         return scaled
 
     def variances(self, rows: Any = None) -> Array:
-        """Return the variance of each parameter, or of each linear combination in `rows`, which may be sparse."""
+        """Return the variance of each parameter, or of each linear combination in `rows`, dense or a sparse array."""
         if rows is None:
             return self._variances.copy()
         of_levels = (rows * rows) @ self.diagonal
@@ -282,7 +282,7 @@ class Covariance:
         return whole._simplified()
 
     def mapped(self, matrix: Any, left: Array | None = None, right: Array | None = None) -> "Covariance":
-        """Return that of T times the vector, where T is a sparse `matrix`, plus left · rightᵀ if those are given.
+        """Return that of T times the vector, where T is a sparse `matrix`, plus left · rightᵀ if both are given.
 
         The combinations in the columns of `right` become further shared errors.
         """
@@ -328,7 +328,7 @@ class Covariance:
         return longer._simplified()
 
     def compacted(self) -> "Covariance":
-        """Return it with no negative eigenvalue in Var(u). If u is apart from z and η, it is also shortened."""
+        """Return it with no negative eigenvalue in Var(u). If u is independent of z and η, it is also shortened."""
         if self.cross is not None or self.clusters is not None:
             root = square_root(self._core)
             return replace(self, core=root @ root.T)._simplified()

@@ -22,7 +22,10 @@ MOST_TERMS = 10_000_000
 
 
 class Terms(NamedTuple):
-    """Some terms of the sums of `size` rows. Each term has its row, its count, that count's chance, and its value."""
+    """Some terms of the sums of `size` rows. Each term has its row, its count, that count's chance, and its value.
+
+    A row's last value may be raised to stand for all the terms that would follow it, and may then be infinite.
+    """
 
     size: int
     rows: Array
@@ -38,7 +41,7 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True)
 class SumOverCounts:
-    """Σ P(count) · value(count) for each row, over the counts from `first` to `last`.
+    """Σ P(count) · value(count) for each row, over the counts from `first` to `last`, be that upwards or downwards.
 
     `chances` takes rows, and a line of counts for each. `values` takes a row and a count for each term. `total_chance`
     is that of all those counts, and a row that has none is skipped. A sum ends when its last term is below `tolerance`

@@ -35,7 +35,7 @@ class ModelChecks(Fitted):
     def _observed_book(self, data: Any, where: str | None, history: Any) -> Book:
         if history is None:
             return self._book
-        return self._book.after(history, chosen_rows(self._result.margins, data, where))
+        return self._book.with_history(history, chosen_rows(self._result.margins, data, where))
 
     def _observed_rows(
         self, data: Any, where: str | None, claims: Any, by: Sequence[str] = (), history: Any = None

@@ -121,7 +121,7 @@ class FittedModel(ModelChecks):
             per_unit: Whether to give the means of one unit of exposure, which the data then need not have.
         """
         book = self._asked(data, given, history, per_unit)
-        if book.responses:
+        if book.given_responses:
             pricing = Pricing(book, responses_as_terms(book), Effort())
             return tables.by_row(pricing.prepare(data), data, pricing, book.names, pricing.means)
         means = partial(premiums.means, book)
@@ -139,7 +139,11 @@ class FittedModel(ModelChecks):
         for_draws: bool = False,
     ) -> Book:
         """Return the fit with the arguments that many methods share."""
-        return Book(self._result, bool(per_unit)).given(given).after(history, data, threads, for_intervals, for_draws)
+        return (
+            Book(self._result, bool(per_unit))
+            .given(given)
+            .with_history(history, data, threads, for_intervals, for_draws)
+        )
 
     @watched("Pricing")
     def expected(

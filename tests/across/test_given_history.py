@@ -98,6 +98,17 @@ def test_errors_of_counts_and_costs_agree_with_differences_of_the_whole_predicti
     assert_allclose(table.iloc[-1], fit.predict_interval(rows).iloc[-1])
 
 
+def test_the_mean_of_a_large_count_and_its_error_go_on_smoothly_where_the_sum_gives_way_to_an_integral():
+    fit = Model([COUNT], across=TIES["exchangeable"]).fit(BOOK)
+    exposures = np.linspace(560, 640, 9)
+    rows = LATER.iloc[[0] * exposures.size].assign(years=exposures, x=0.0).drop(columns="n")
+    plain = fit.predict(rows)["n"]
+    assert plain.min() < 300 < plain.max()
+    table = fit.predict_interval(rows, history=EARLIER)["n"]
+    for column, share in (("mean", 3e-4), ("std_error", 0.015)):
+        assert np.abs(np.diff(table[column], 2)).max() < share * table[column].min()
+
+
 def test_the_logpdf_of_normal_responses_is_that_of_their_conditional_normal():
     fit = Model([Margin("a ~ x", "gaussian"), Margin("b ~ 1", "gaussian")], across=TIES["exchangeable"]).fit(BOOK)
     first, second, between = shares(fit)

@@ -9,7 +9,8 @@ import pytest
 from scipy import special, stats
 
 from mglm import Margin, MglmError, Model, family
-from mglm.distributions.integration import alike_rows, figures
+from mglm.distributions.integration import aggregates as aggregates
+from mglm.distributions.integration import alike_rows
 from mglm.distributions.univariate.claim_sums import paying_counts
 from mglm.distributions.univariate.count_table import CountTable
 from mglm.distributions.univariate.parametric import Parametric
@@ -337,7 +338,7 @@ def test_the_stated_error_covers_a_grid_that_is_too_coarse(monkeypatch):
     truth = gamma_excess(200 * shape_of(fit), total, 1.3 * total)
     monkeypatch.setattr("mglm.distributions.univariate.convolution._GRID_POINTS", 96)
     assert_prices(fit.expected(row, {"cover": "max(x - d, 0)"}), "cover", truth)
-    monkeypatch.setattr(alike_rows, "GREATEST_FINENESS", figures.USUAL_FINENESS)
+    monkeypatch.setattr(alike_rows, "GREATEST_FINENESS", aggregates.USUAL_FINENESS)
     price, error = fit.expected(row, {"cover": "max(x - d, 0)"}, draws=2**14).iloc[0]
     assert 0.01 * truth < abs(price - truth) < error
 

@@ -10,8 +10,14 @@ import numpy as np
 from mglm.data.block import Block
 from mglm.data.reductions import kinds_of
 from mglm.distributions.conditioning import Known, refuse_sum
+from mglm.distributions.integration.aggregates import (
+    GREATEST_FINENESS,
+    Aggregate,
+    batches,
+    only_aggregate,
+    usual_counts,
+)
 from mglm.distributions.integration.claims import Detail
-from mglm.distributions.integration.figures import GREATEST_FINENESS, Figure, batches, only_figure, usual_counts
 from mglm.distributions.integration.interpolation import ENOUGH_ROWS, Coordinates, interpolated
 from mglm.distributions.integration.outcomes import Outcomes
 from mglm.distributions.integration.parts import Part
@@ -109,7 +115,13 @@ class AlikeRows:
         return Tails(self.margins, self._exactly_known)
 
     def price(self, part: Part) -> Price:
-        """Return the part's mean on each row, by the cheapest route that is open to it."""
+        """Return the part's mean on each row, by the cheapest route that is open to it.
+
+        1. If all its responses are given, it is the part's value.
+        2. If it is linear and nothing is given, it is its value at the means.
+        3. If it is linear in the claims of one total, it is the mean count times the mean for one claim.
+        4. Otherwise it is an integral, in which each total is drawn in the least `Detail` that the part needs.
+        """
         expression = part.expression
         self._check_sums(expression)
         if set(expression.margins) <= set(self._exactly_known):
@@ -120,7 +132,8 @@ class AlikeRows:
             price = Price.exact(self._linear(expression, {i: self.margins.mean(i) for i in expression.margins}))
             return price if self.margins.experience is None else price._replace(error=_BY_HISTORY * price.size)
         margin, *others = expression.margins
-        if others or not part.is_linear or self.margins.is_joined(margin):
+        is_linear_in_one_total = part.is_linear and not others and not self.margins.is_joined(margin)
+        if not is_linear_in_one_total:
             summed = [of_sum for of_sum, _ in expression.sums.values()]
             return self._integrated(expression, dict.fromkeys(summed, "each"))
         if self.margins.depends_on_count(margin):
@@ -215,29 +228,29 @@ class AlikeRows:
         return prices
 
     def _by_number_of_claims(self, expression: Expression, details: Mapping[int, Detail], shift: Array) -> Array:
-        """Return the three parts of the price. Where a row has many claims, one figure stands for them if it can.
+        """Return the three parts of the price. Where a row has many claims, one aggregate stands for them if it can.
 
         So it does on any other row on which single claims leave too large an error.
         """
         details = self._all_details(expression, details)
-        figures = self._figures(expression, details, "each")
-        if not figures:
+        aggregates = self._aggregates(expression, details, "each")
+        if not aggregates:
             return np.array(self._by_lattice(expression, details, shift))
         prices = np.full((3, self.block.size), np.inf)
 
-        def price_rows(chosen: Array, by_figure: Mapping[int, Array]) -> None:
-            for rows, margins in batches(figures, by_figure, chosen):
-                of_batch: dict[int, Detail] = {i: "figure" if i in margins else details[i] for i in details}
+        def price_rows(chosen: Array, by_aggregate: Mapping[int, Array]) -> None:
+            for rows, margins in batches(aggregates, by_aggregate, chosen):
+                of_batch: dict[int, Detail] = {i: "aggregate" if i in margins else details[i] for i in details}
                 price = self.take(rows)._by_lattice(expression, of_batch, shift[rows])
                 is_better = ~(price.error > prices[1, rows])
                 prices[:, rows[is_better]] = np.array(price)[:, is_better]
 
-        has_many = {margin: figure.usual_counts >= MANY_CLAIMS for margin, figure in figures.items()}
+        has_many = {margin: aggregate.usual_counts >= MANY_CLAIMS for margin, aggregate in aggregates.items()}
         price_rows(np.arange(self.block.size), has_many)
         if self.effort.draws is None:
             _, errors, sizes = prices
             is_rough = (errors > TOLERANCE * sizes) & ~np.all([*has_many.values()], axis=0)
-            price_rows(np.flatnonzero(is_rough), dict.fromkeys(figures, is_rough))
+            price_rows(np.flatnonzero(is_rough), dict.fromkeys(aggregates, is_rough))
         return prices
 
     def _all_details(self, expression: Expression, details: Mapping[int, Detail]) -> dict[int, Detail]:
@@ -249,23 +262,25 @@ class AlikeRows:
                 drawn[margin] = details.get(margin, "total" if self.margins.sizes(margin).has_total else "each")
         return drawn
 
-    def _figures(self, expression: Expression, details: Mapping[int, Detail], detail: Detail) -> dict[int, Figure]:
-        """Return a figure for each margin that has this detail, if one figure is all that the expression sees of it."""
-        figures = {}
+    def _aggregates(
+        self, expression: Expression, details: Mapping[int, Detail], detail: Detail
+    ) -> dict[int, Aggregate]:
+        """Return an aggregate for each margin that has this detail, if the expression sees it through only one."""
+        aggregates = {}
         for margin in (i for i in details if details[i] == detail):
-            function = only_figure(expression, margin, self._exactly_known)
+            function = only_aggregate(expression, margin, self._exactly_known)
             if function is not None:
                 counts = usual_counts(self.margins, margin, self._known_values)
-                figures[margin] = Figure(self.margins.sizes(margin), function, self._known_values, counts)
-        return figures
+                aggregates[margin] = Aggregate(self.margins.sizes(margin), function, self._known_values, counts)
+        return aggregates
 
     def _by_lattice(self, expression: Expression, details: Mapping[int, Detail], shift: Array) -> Price:
-        figures = self._figures(expression, details, "figure")
-        controls = self._controls(expression, figures)
+        aggregates = self._aggregates(expression, details, "aggregate")
+        controls = self._controls(expression, aggregates)
         slopes = {margin: control.slope for margin, control in controls.items()}
         tail_index = replace(self._tails, less=slopes).of(expression).min(initial=np.inf)
         outcomes = Outcomes(
-            self.margins, self.known, self._joined(expression, details), details, float(tail_index), figures
+            self.margins, self.known, self._joined(expression, details), details, float(tail_index), aggregates
         )
         columns = carried(self.block)
 
@@ -288,7 +303,7 @@ class AlikeRows:
             finer_strata = replace(outcomes, fineness=fineness).strata(payoff, self.effort.seed)
             return integral.means_again(list(finer_strata), offset, rows)
 
-        return self._with_error_of_grids(price, means_at, outcomes.fineness) if figures else price
+        return self._with_error_of_grids(price, means_at, outcomes.fineness) if aggregates else price
 
     def _with_error_of_grids(self, price: Price, means_at: Callable[[int, Array], Array], fineness: int) -> Price:
         """Return the price with the error of the transforms' grids, which are refined where that error matters.
@@ -310,17 +325,17 @@ class AlikeRows:
             means[rows] = finer_means
         return Price(means, np.hypot(price.error, grid_errors), np.maximum(price.size, np.abs(means)))
 
-    def _controls(self, expression: Expression, figures: Mapping[int, Figure]) -> dict[int, _Control]:
+    def _controls(self, expression: Expression, aggregates: Mapping[int, Aggregate]) -> dict[int, _Control]:
         """Return a control for each response that has a mean but no variance. The rest of the term is then light.
 
-        A figure needs one only if its tail reaches beyond the points, and can have one only if it is the total.
+        An aggregate needs one only if its tail reaches beyond the points, and can have one only if it is the total.
         """
         controls = {}
         for margin in () if self.known else expression.margins:
             tail_index = self._tails.least(margin)
-            if margin in figures:
+            if margin in aggregates:
                 beyond_points = Stretch(tail_index, 1).remainder(self.margins.depends_on_count(margin), False)
-                if beyond_points < _FINE_ENOUGH or not figures[margin].is_total:
+                if beyond_points < _FINE_ENOUGH or not aggregates[margin].is_total:
                     continue
             if tail_index > 1 and (tail_index < 2 or self.margins.depends_on_count(margin)):
                 slope = self._tails.slope(expression, margin)

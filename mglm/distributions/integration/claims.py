@@ -13,8 +13,8 @@ from mglm.numerics import Array
 from mglm.numerics.lattice import Points
 
 # How much is drawn: nothing but the total's mean, the total, one claim that stands for all, or each claim. Or it is
-# one figure of the claims, which `figures.py` draws.
-Detail = Literal["mean", "total", "one", "each", "figure"]
+# one aggregate of the claims, which `aggregates.py` draws.
+Detail = Literal["mean", "total", "one", "each", "aggregate"]
 
 # So many of a policy's claims are coordinates of the rule, and the others are independent draws.
 _CLAIMS_IN_THE_RULE = 4

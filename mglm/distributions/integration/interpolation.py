@@ -49,7 +49,7 @@ class Coordinates(NamedTuple):
         match distribution:
             case Compound(count, sizes):
                 self.rough.extend([count.counts] if isinstance(count, Stated) else [])
-                self.add(sizes.usual)
+                self.add(sizes.only_claim)
             case Hurdle(occurrence, positive):
                 self.rough.append(np.sign(distribution.claim_chance))
                 self.add(occurrence)

@@ -11,8 +11,8 @@ import numpy as np
 from mglm.base.bounds import Bounds
 from mglm.base.copula import Copula
 from mglm.distributions.conditioning import Known, cost_likelihood
+from mglm.distributions.integration.aggregates import USUAL_FINENESS, Aggregate
 from mglm.distributions.integration.claims import Detail, claims_at_points
-from mglm.distributions.integration.figures import USUAL_FINENESS, Figure
 from mglm.distributions.integration.rules import Stratum
 from mglm.distributions.integration.stretch import Stretch
 from mglm.distributions.integration.with_history import draw_given_history
@@ -60,7 +60,7 @@ class Outcomes:
     """On rows that all have the same kinds of `known` responses.
 
     `joined` are the copula's margins that matter. `details` are the totals over counts, with each count before its own.
-    `tail_index` is that of the integrand. The `figures` are for the margins that have that detail, on grids of this
+    `tail_index` is that of the integrand. The `aggregates` are for the margins that have that detail, on grids of this
     `fineness`.
     """
 
@@ -69,7 +69,7 @@ class Outcomes:
     joined: Sequence[int]
     details: Mapping[int, Detail]
     tail_index: float
-    figures: Mapping[int, Figure]
+    aggregates: Mapping[int, Aggregate]
     fineness: int = USUAL_FINENESS
 
     @cached_property
@@ -98,7 +98,7 @@ class Outcomes:
         """Whether a count is drawn, so that the integrand jumps."""
         specs = self.margins.model.specs
         drawn = (specs[i] for i in (*self.joined, *self.details) if i not in self.known)
-        is_thinned = any(figure.is_thinned for figure in self.figures.values())
+        is_thinned = any(aggregate.is_thinned for aggregate in self.aggregates.values())
         return is_thinned or any(spec.family.discrete or spec.has_nil_claims for spec in drawn)
 
     def strata(self, payoff: Callable[[Outcome], Array], seed: int) -> Iterator[Stratum]:
@@ -129,7 +129,7 @@ class Outcomes:
         for margin, detail in self.details.items():
             state = self._state_of_count(pattern, margin)
             stretched += state != State.NONE and detail != "mean"
-            stretched += state != State.NONE and detail == "figure" and self.figures[margin].is_thinned
+            stretched += state != State.NONE and detail == "aggregate" and self.aggregates[margin].is_thinned
             hidden += state not in (State.NONE, State.ONE) and detail == "each"
             hidden += state != State.NONE and detail == "total" and self.margins.sizes(margin).total_has_nil_claims
         experience = self.margins.experience
@@ -194,10 +194,10 @@ class Outcomes:
                 continue
             count_margin = self.margins.count_margin(margin)
             counts = self.margins.count(margin).mean()[cell_rows] if count_margin is None else values[count_margin]
-            if detail == "figure":
-                figure = self.figures[margin]
-                summed[margin], of_points = figure.at_points(cell_rows, counts, points, stretch, self.fineness)
-                if figure.is_total:
+            if detail == "aggregate":
+                aggregate = self.aggregates[margin]
+                summed[margin], of_points = aggregate.at_points(cell_rows, counts, points, stretch, self.fineness)
+                if aggregate.is_total:
                     values[margin] = summed[margin]
                 weights = weights * of_points
                 continue

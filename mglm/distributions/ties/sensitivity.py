@@ -3,7 +3,7 @@
 The state of a key is taken to be normal here, with the moments that expectation propagation gives it. A row's score
 has a cavity distribution, given all other rows, and a tilted one, given its own interval too. If b is the regression of
 the state on that score, the state's mean moves b times as far as the tilted mean, and its variance b² times as far as
-the tilted variance.
+the tilted variance. The cavities are held fixed, which is right to first order in the means, and nearly so otherwise.
 """
 
 from collections.abc import Sequence
@@ -120,7 +120,8 @@ def _by_margins(stack: Stack, block: Block, panel: Panel, propagation: Propagate
     groups = panel.groups
     by_key = sparse.csr_array((groups.count, (groups.index, np.arange(groups.size))))
     cavity_means, cavity_scales = propagation.cavity
-    # (the state's response, the score's response, rows)
+    # b, as (the state's response, the score's response, rows). A gain is the derivative of the state's mean by a
+    # row's reading, and equals b times that row's information, which is 1 − tilted variance / cavity variance.
     regressions = propagation.smoothed.gains / np.clip(propagation.tilted().information, LEAST_INFORMATION, 1)
 
     def tilted_moments(place: int, side: Bounds) -> Array:

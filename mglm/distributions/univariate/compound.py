@@ -24,7 +24,7 @@ class ClaimSizes(Protocol):
         """Whether a claim's distribution depends on how many the policy has."""
 
     @property
-    def usual(self) -> Explicit:
+    def only_claim(self) -> Explicit:
         """The distribution of a policy's only claim."""
 
     def mean_total(self, rows: Array, counts: Array) -> Array:
@@ -61,8 +61,8 @@ class Stated(Distribution):
 class Compound(Distribution):
     """The sum of as many claims as the `count` says. That count may be a compound total itself.
 
-    Its distribution is that of the count, and then that of the sum given the count. Where the family has no such sum,
-    `ClaimSums` gives it by the fast Fourier transform.
+    It has a mean and a tail index, but no cdf. Prices and draws take the count first, and then the sum given it.
+    Where the family has no distribution for such a sum, prices get one from `ClaimSums`, by the fast Fourier transform.
     """
 
     count: Distribution
@@ -80,7 +80,7 @@ class Compound(Distribution):
         """Return the pure premium."""
         over_counts = self.sum_over_counts()
         if over_counts is None:
-            return times(self.mean_count, self.sizes.usual.mean())
+            return times(self.mean_count, self.sizes.only_claim.mean())
         return over_counts.total()
 
     def sum_over_counts(self) -> SumOverCounts | None:
@@ -118,11 +118,11 @@ class Compound(Distribution):
 
     def tail_index_given_count(self) -> Array:
         """Return the tail index that is left if the count is known."""
-        return np.minimum(self.sizes.usual.tail_index(), self.count.least_tail_index())
+        return np.minimum(self.sizes.only_claim.tail_index(), self.count.least_tail_index())
 
     def least_tail_index(self) -> float:
         by_growth = float(self._tail_index_by_growth.min(initial=np.inf))
-        return min(self.sizes.usual.least_tail_index(), self.count.least_tail_index(), by_growth)
+        return min(self.sizes.only_claim.least_tail_index(), self.count.least_tail_index(), by_growth)
 
     @cached_property
     def _tail_index_by_growth(self) -> Array:

@@ -17,9 +17,8 @@ from mglm.numerics.series import SumOverCounts
 from mglm.numerics.special import log_subtract, normal_cdf, normal_score
 from mglm.numerics.truncated import log_density
 
-# A count with a larger mean has steps too small to matter, and is integrated like an amount, with a finer rule.
+# A count with a larger mean would take too many terms as a sum, and is integrated like an amount.
 _LARGE_COUNT = 300
-_FINER_FOR_COUNTS = 8
 # A sum over counts ends when its last term is this share of it. The curves have fewer digits than that.
 _NEGLIGIBLE = 1e-7
 # A tail that comes from taking probabilities away has no digits below this.
@@ -28,6 +27,8 @@ _LEAST_DIFFERENCE = 1e-11
 _STEP = 0.2
 _LOWEST_SCORE = -6.4
 _HIGHEST_SCORES = (10.0, 24.0)
+# The rule goes on until the share of the mean beyond it is the exponential of minus this.
+_LOG_LEFT_OUT = 15
 # Rows × scores that are worked out together.
 _CELLS = 2**18
 
@@ -97,7 +98,10 @@ class GivenHistory(Explicit):
         return self.curves.inverse()
 
     def chances_of_counts(self, rows: Array, counts: Array) -> Array:
-        """The plain tails come from one survival function for each row, less the plain chances, which is quick."""
+        """Return P(Y = count | history), as differences of the tails that the curves have moved.
+
+        The plain tails take one survival function for each row, from which the plain chances are taken in turn.
+        """
         first = counts[:, 0]
         from_first = np.ones(rows.size)
         inside = np.flatnonzero(first > self.support.low)
@@ -119,13 +123,13 @@ class GivenHistory(Explicit):
         chance = self.claim_chance
         can_move = np.isfinite(means) if chance is None else np.isfinite(means) & (chance > 0)
         is_summed = np.zeros(self.size, bool)
-        if self.is_discrete and chance is not None:
+        if self.is_discrete and self.support.low >= 0:
             is_summed = can_move & (means < _LARGE_COUNT)
             sums = SumOverCounts(
                 self.chances_of_counts,
                 lambda rows, counts: counts,
-                first=np.ones(self.size),
-                total_chance=chance * is_summed,
+                first=np.full(self.size, max(self.support.low, 1.0)),
+                total_chance=is_summed * (1.0 if chance is None else chance),
                 last=self.support.high,
                 tolerance=_NEGLIGIBLE,
             )
@@ -146,17 +150,28 @@ class GivenHistory(Explicit):
 
         # The share of the mean that lies beyond a tail is that tail to this power.
         decay = max(1 - 1 / self.least_tail_index(), 1e-3)
-        step = _STEP / (_FINER_FOR_COUNTS if self.is_discrete else 1)
-        scores = np.arange(_LOWEST_SCORE, np.clip(np.sqrt(30 / decay), *_HIGHEST_SCORES), step)
-        weights = step * np.exp(log_density(scores))
+        scores = np.arange(_LOWEST_SCORE, np.clip(np.sqrt(2 * _LOG_LEFT_OUT / decay), *_HIGHEST_SCORES), _STEP)
+        weights = _STEP * np.exp(log_density(scores))
 
         inverse = Inverse(self.plain, np.inf)
         means = np.empty(self.size)
         for rows in np.array_split(np.arange(self.size), 1 + self.size * scores.size // _CELLS):
             plain_tails = tails_through(self._inverse_curves.take(rows), top[rows] * normal_cdf(-scores))
             values = inverse.given_a_claim(rows, as_shares(plain_tails, plain_chance[rows, None]))
+            if self.is_discrete:
+                values = self._spread_out(rows, values, plain_tails)
             means[rows] = function(values) @ weights
         return means
+
+    def _spread_out(self, rows: Array, counts: Array, plain_tails: Array) -> Array:
+        """Return quantiles of the count plus a uniform on ±½, which has its mean, from the count's own quantiles.
+
+        They have no steps. So the rule is accurate, and its result is smooth in the parameters.
+        """
+        cells = self.plain.take(np.repeat(rows, counts.shape[1]))
+        with np.errstate(all="ignore"):
+            share_above = (plain_tails.ravel() - cells.sf(counts.ravel())) / np.exp(cells.logpdf(counts.ravel()))
+        return counts + 0.5 - np.clip(np.nan_to_num(share_above, nan=0.5), 0, 1).reshape(counts.shape)
 
 
 def moved_log_uniforms(curves: Curves, log_u: Array, upper_tail: bool = False) -> Array:

@@ -53,6 +53,7 @@ class Inverse:
         self.uses = uses
         self.count_tables = count_tables
         self.claim_chance = distribution.claim_chance
+        # For a count: −P(Y > k | Y > 0), for k = 1, 2, … as far as any value has needed. Each row's rungs rise.
         self._rungs = np.zeros((distribution.size, 0))
 
     def __call__(self, rows: Array, tails: Array) -> Array:
@@ -68,7 +69,7 @@ class Inverse:
         return values
 
     def given_a_claim(self, rows: Array, tails: Array) -> Array:
-        """Return the values that have these tails, among the values that are not zero."""
+        """Return the least y with P(Y > y | Y is not zero) ≤ tail, as (rows, points)."""
         distribution = self.distribution
         if isinstance(distribution, Hurdle):
             return self._of_positive_part.given_a_claim(rows, tails)

@@ -260,7 +260,7 @@ class Premium:
         """Return each row's mean number of claims, and the mean amount of one."""
         distribution = Margins(self.model, block)[len(self.model.marginals) - 1]
         if isinstance(distribution, Compound):
-            return distribution.mean_count, distribution.sizes.usual.mean()
+            return distribution.mean_count, distribution.sizes.only_claim.mean()
         assert isinstance(distribution, Hurdle)
         return distribution.claim_chance, distribution.positive.mean()
 

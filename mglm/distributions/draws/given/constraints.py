@@ -78,7 +78,7 @@ class Constraints:
             has_claims = is_open & (costs != 0) & (self.floors[place] < 1)
             self.floors[place, has_claims] = 1
             self.lower[place, has_claims] = log_no_claim[has_claims]
-            if not self.margins.sizes(margin).usual.support.contains(0):
+            if not self.margins.sizes(margin).only_claim.support.contains(0):
                 rows = np.flatnonzero(is_open & (costs == 0) & (self.floors[place] < 1))
                 side = Bounds.between(np.full(rows.size, -np.inf), log_no_claim[rows])
                 counts[rows] = 0

@@ -22,14 +22,14 @@ from mglm.numerics.special import normal_score
 from mglm.numerics.truncated import truncated_quantile
 
 
-def quantiles_within(law: Normal, low: Array, high: Array, levels: Array) -> Array:
-    """Return the quantiles that have these normal scores within intervals. The ends broadcast to the `levels`."""
+def quantiles_within(law: Normal, low: Array, high: Array, innovations: Array) -> Array:
+    """Return the quantiles that have these normal scores within intervals. The ends broadcast to the `innovations`."""
     if type(law) is not Normal:
         low, high = (normal_score(law.log_cdf(end)) for end in (low, high))
     if low.shape[-1] != 1:
-        low, high = (np.broadcast_to(end, levels.shape) for end in (low, high))
-    scores = truncated_quantile(low.ravel(), high.ravel(), levels.reshape(low.size, -1))
-    return law.of_score(scores.reshape(levels.shape))
+        low, high = (np.broadcast_to(end, innovations.shape) for end in (low, high))
+    scores = truncated_quantile(low.ravel(), high.ravel(), innovations.reshape(low.size, -1))
+    return law.of_score(scores.reshape(innovations.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +51,8 @@ class _AlikeBoxes:
     refuse: Callable[[Array], None]
 
     @property
-    def _weighted_levels(self) -> int:
-        """How many levels the weights depend on. Of the last interval, they need only the chance."""
+    def _weighted_innovations(self) -> int:
+        """How many innovations the weights depend on. Of the last interval, they need only the chance."""
         return max(self.intervals - 1, 0) if self.loglik is None else self.intervals
 
     def draw(self, rng: np.random.Generator, draws: int, means: Array | None) -> Array:
@@ -62,21 +62,21 @@ class _AlikeBoxes:
             weighted = self._rejection.draw(rng, draws)
         else:
             means = np.take_along_axis(means, self.order[..., None], axis=0)
-            weighted = self._rejection_around(means).draw(rng, 1).reshape(self._weighted_levels, size, draws)
+            weighted = self._rejection_around(means).draw(rng, 1).reshape(self._weighted_innovations, size, draws)
         others = rng.standard_normal((len(self.order) - self.points - len(weighted), size, draws))
         vectors, _ = self._run(np.arange(size), np.concatenate([weighted, others]), means, weighs=False)
         return vectors
 
     @cached_property
     def _rejection(self) -> Rejection:
-        def log_weights(lines: Array, levels: Array) -> Array:
-            vectors, log_chances = self._run(lines, levels, None, weighs=True)
+        def log_weights(lines: Array, innovations: Array) -> Array:
+            vectors, log_chances = self._run(lines, innovations, None, weighs=True)
             return log_chances if self.loglik is None else log_chances + self.loglik(self.boxes[lines], vectors)
 
         def refuse(lines: Array) -> None:
             self.refuse(self.boxes[lines])
 
-        return Rejection(log_weights, self.boxes.size, self._weighted_levels, self.loglik is None, refuse)
+        return Rejection(log_weights, self.boxes.size, self._weighted_innovations, self.loglik is None, refuse)
 
     def _rejection_around(self, means: Array) -> Rejection:
         """Each draw of a box has its own mean, and so counts as a row."""
@@ -84,19 +84,19 @@ class _AlikeBoxes:
         dim, size, draws = means.shape
         means = means.reshape(dim, -1, 1)
 
-        def log_weights(cells: Array, levels: Array) -> Array:
-            return self._run(cells // draws, levels, means[:, cells], weighs=True)[1]
+        def log_weights(cells: Array, innovations: Array) -> Array:
+            return self._run(cells // draws, innovations, means[:, cells], weighs=True)[1]
 
         def refuse(cells: Array) -> None:
             self.refuse(self.boxes[cells // draws])
 
-        return Rejection(log_weights, size * draws, self._weighted_levels, True, refuse)
+        return Rejection(log_weights, size * draws, self._weighted_innovations, True, refuse)
 
-    def _run(self, lines: Array, levels: Array, means: Array | None, weighs: bool) -> tuple[Array, Array]:
-        """Return the vectors, as far as the levels reach; and if it `weighs`, the log chance of the later intervals."""
+    def _run(self, lines: Array, innovations: Array, means: Array | None, weighs: bool) -> tuple[Array, Array]:
+        """Return the vectors as far as the innovations reach. If it `weighs`, also the later intervals' log chance."""
         chain = Chain(self.law, self.roots[lines])
-        vectors = np.zeros((len(self.order), *levels.shape[1:]))
-        log_chances = np.zeros(levels.shape[1:])
+        vectors = np.zeros((len(self.order), *innovations.shape[1:]))
+        log_chances = np.zeros(innovations.shape[1:])
         for position, places in enumerate(self.order[:, lines]):
             turn = position - self.points
             law, centre, scale, factor = chain.next_step()
@@ -106,14 +106,14 @@ class _AlikeBoxes:
                 low, high = ((end[position, lines, None] - centre) / scale for end in (self.low, self.high))
             if weighs and 0 < turn < self.intervals:
                 log_chances += log_interval(law, low, high)
-            if turn == len(levels):
+            if turn == len(innovations):
                 break
             if turn < 0:
                 standardised = low
             elif turn < self.intervals:
-                standardised = quantiles_within(law, low, high, levels[turn])
+                standardised = quantiles_within(law, low, high, innovations[turn])
             else:
-                standardised = law.of_score(levels[turn])
+                standardised = law.of_score(innovations[turn])
             chain.innovations.append(standardised * factor)
             vectors[places, np.arange(lines.size)] = centre + scale * standardised
         return vectors, log_chances

@@ -129,15 +129,20 @@ class InvertedRows:
         self._drawn = [place for place in self._order if not self._is_exact[place]]
 
         self._infers_counts = bool(constraints.is_inferred[:, rows[0]].any())
-        turns = np.cumsum(~self._is_exact[self._order])
-        last = np.flatnonzero(is_constrained[self._order]).max(initial=0)
-        first_drawn = np.searchsorted(turns, 1)
-        has_weights = self._infers_counts or (last > first_drawn and not self._is_independent)
+        self._rejection = self._rejection_for(is_constrained)
+
+    def _rejection_for(self, is_constrained: Array) -> Rejection:
+        """Return what draws those innovations that a later constraint puts a weight on. Often there are none."""
+        # How many responses have been drawn, up to each turn in the order.
+        drawn_so_far = np.cumsum(~self._is_exact[self._order])
+        first_drawn = np.searchsorted(drawn_so_far, 1)
+        last_constrained = np.flatnonzero(is_constrained[self._order]).max(initial=0)
+        has_weights = self._infers_counts or (last_constrained > first_drawn and not self._is_independent)
+        weighted = int(drawn_so_far[last_constrained]) if has_weights else 0
         # The weights are chances, unless a density is among them.
         has_density = any(self._sides[place].is_point.any() for place in self._order[first_drawn:])
         are_chances = not (has_density or self._infers_counts)
-        weighted_levels = int(turns[last]) if has_weights else 0
-        self._rejection = Rejection(self._log_weights, self.size, weighted_levels, are_chances, self._refuse)
+        return Rejection(self._log_weights, self.size, weighted, are_chances, self._refuse)
 
     def tails(self, rng: np.random.Generator, draws: int) -> Array:
         """Return draws of 1 − u, as (places, rows, draws). Those of known responses mean nothing."""
@@ -152,21 +157,21 @@ class InvertedRows:
     def _refuse(self, lines: Array) -> None:
         self._constraints.refuse(self.rows[lines])
 
-    def _log_weights(self, lines: Array, levels: Array) -> Array:
-        tails, log_weights = self._run(lines, levels, weighs=True)
+    def _log_weights(self, lines: Array, innovations: Array) -> Array:
+        tails, log_weights = self._run(lines, innovations, weighs=True)
         if self._infers_counts:
             log_weights += self._constraints.loglik_of_tails(self.rows[lines], tails)
         return log_weights
 
-    def _run(self, lines: Array, levels: Array, weighs: bool) -> tuple[Array, Array]:
-        """Return the tails, as far as the levels reach; and if it `weighs`, the log weights.
+    def _run(self, lines: Array, innovations: Array, weighs: bool) -> tuple[Array, Array]:
+        """Return the tails, as far as the innovations reach; and if it `weighs`, the log weights.
 
         Cells of one row that have had no claim so far are in one *state*, and share their conditional distribution.
         """
         dim = len(self._order)
-        shape = levels.shape[1:]
-        tails = np.ones((dim, levels[0].size))
-        log_weights = np.zeros(levels[0].size)
+        shape = innovations.shape[1:]
+        tails = np.ones((dim, innovations[0].size))
+        log_weights = np.zeros(innovations[0].size)
         states = np.repeat(np.arange(lines.size), shape[1])
         earlier: dict[int, Bounds] = {}
         turn = 0
@@ -180,13 +185,13 @@ class InvertedRows:
                     log_weights += (loglik - marginal_likelihood(copula, dim, earlier))[states]
                 earlier[place] = side
                 continue
-            if turn == len(levels):
+            if turn == len(innovations):
                 break
             steps = [] if self._is_independent else _steps(copula, dim, place, earlier)
             log_chances = log1mexp(_log_cdf(steps, side.lower))[states]
             if is_weight:
                 log_weights += log_chances
-            log_p = log1mexp(log_chances + special.log_ndtr(-levels[turn].ravel()))
+            log_p = log1mexp(log_chances + special.log_ndtr(-innovations[turn].ravel()))
             claims, log_u = self._claims(place, steps, lines, states, log_p)
             tails[place, claims] = -np.expm1(log_u)
             turn += 1

@@ -1,8 +1,9 @@
 """Turns weighted draws into independent ones, by rejection.
 
-A *level* is a standard normal number from which one response is drawn. What is given of later responses weights the
-levels. Each row proposes levels from a Student distribution that a pilot has fitted to the weighted ones. The bound on
-the weights comes from the same pilot, and is raised when a weight exceeds it (Caffo, Booth and Davison, 2002).
+An *innovation* is a standard normal number from which one response is drawn. What is given of later responses puts a
+weight on the innovations. Each row proposes them from a Student distribution that a pilot has fitted. The bound on the
+weights comes from the same pilot, and is raised when a weight exceeds it (Caffo, Booth and Davison, 2002).
+Draws that were accepted before that are kept, so the method is exact only as far as the pilot has found the bound.
 """
 
 from collections.abc import Callable
@@ -14,14 +15,14 @@ from scipy import special
 from mglm.numerics import Array
 from mglm.numerics.quadrature import sobol
 
-# From some rows, and levels as (levels, rows, points), to the logs of their weights.
+# From some rows, and innovations as (innovations, rows, points), to the logs of their weights.
 LogWeights = Callable[[Array, Array], Array]
 
 # A weight that is a chance is at most 1. So many tries with that bound spare most rows a pilot.
 _PLAIN_TRIES = 8
 # The proposal's degrees of freedom. Its heavy tails keep the weights bounded.
 _DF = 4
-# The points of a pilot for one, two, and more levels; and the cells that are weighed at once.
+# The points of a pilot for one, two, and more innovations; and the cells that are weighed at once.
 _PILOT_POINTS = (64, 256, 512)
 _CELLS = 2**16
 # A pilot is repeated until its effective sample size is this share of its points.
@@ -36,19 +37,19 @@ _HEADROOM = 0.25
 # Where fewer cells than this are left, each gets several proposals in a round.
 _FEW_CELLS = 1024
 _MOST_ROUNDS = 5000
-# A normal chance beyond this level underflows.
+# A normal chance beyond this innovation underflows.
 _FARTHEST = 37.0
 
 
 @cache
 def _pilot_points(dim: int) -> Array:
-    """Return quasi-random points of the standard proposal, as (levels, 1, points)."""
+    """Return quasi-random points of the standard proposal, as (innovations, 1, points)."""
     count = _PILOT_POINTS[min(dim, len(_PILOT_POINTS)) - 1]
     return special.stdtrit(_DF, (np.floor(sobol(count, dim) * count) + 0.5) / count)[:, None]
 
 
 class Rejection:
-    """Draws `dim` levels for each of `size` rows, with the normal density times the weights.
+    """Draws `dim` innovations for each of `size` rows, with the normal density times the weights.
 
     `are_chances` says that no weight exceeds 1. `refuse` raises an error for rows on which all weights vanish.
     """
@@ -60,40 +61,40 @@ class Rejection:
         self._are_chances = are_chances
         self._refuse = refuse
         self._centres = np.zeros((dim, size, 1))
-        # The first pilot is wide, so that it finds levels far out. With many levels, it could not afford that.
+        # The first pilot is wide, so that it finds innovations far out. With many of them, it could not afford that.
         self._scales = np.full((dim, size, 1), 1 + 1 / max(dim, 1))
         self._log_bounds = np.full(size, np.nan)
 
     def draw(self, rng: np.random.Generator, draws: int) -> Array:
-        """Return independent levels, as (levels, rows, draws)."""
+        """Return independent innovations, as (innovations, rows, draws)."""
         dim, size, _ = self._centres.shape
-        levels = np.empty((dim, size * draws))
+        innovations = np.empty((dim, size * draws))
         if dim:
             pending = np.arange(size * draws)
             if self._are_chances:
-                pending = self._try_without_pilot(levels, pending, rng, draws)
-            self._try_with_pilot(levels, pending, rng, draws)
-        return levels.reshape(dim, size, draws)
+                pending = self._try_without_pilot(innovations, pending, rng, draws)
+            self._try_with_pilot(innovations, pending, rng, draws)
+        return innovations.reshape(dim, size, draws)
 
-    def _try_without_pilot(self, levels: Array, cells: Array, rng: np.random.Generator, draws: int) -> Array:
+    def _try_without_pilot(self, innovations: Array, cells: Array, rng: np.random.Generator, draws: int) -> Array:
         """Fill in the cells that a few plain tries settle, and return the others."""
         has_pilot = ~np.isnan(self._log_bounds[cells // draws])
         pending = cells[~has_pilot]
         for _ in range(_PLAIN_TRIES):
             if not pending.size:
                 break
-            proposals = rng.standard_normal((len(levels), pending.size, 1))
+            proposals = rng.standard_normal((len(innovations), pending.size, 1))
             log_weights = self._log_weights(pending // draws, proposals)[:, 0]
             is_accepted = -rng.standard_exponential(pending.size) < log_weights
-            levels[:, pending[is_accepted]] = proposals[:, is_accepted, 0]
+            innovations[:, pending[is_accepted]] = proposals[:, is_accepted, 0]
             pending = pending[~is_accepted]
         return np.append(cells[has_pilot], pending)
 
-    def _try_with_pilot(self, levels: Array, pending: Array, rng: np.random.Generator, draws: int) -> None:
+    def _try_with_pilot(self, innovations: Array, pending: Array, rng: np.random.Generator, draws: int) -> None:
         """Fill in these cells."""
         rows = np.unique(pending // draws)
         rows = rows[np.isnan(self._log_bounds[rows])]
-        batch = _CELLS // _pilot_points(len(levels)).shape[2]
+        batch = _CELLS // _pilot_points(len(innovations)).shape[2]
         for start in range(0, rows.size, batch):
             self._run_pilots(rows[start : start + batch])
 
@@ -102,7 +103,7 @@ class Rejection:
                 return
             rows = pending // draws
             points = max(int(np.sqrt(_FEW_CELLS / pending.size)), 1)
-            proposals = self._placed(rows, rng.standard_t(_DF, (len(levels), rows.size, points)))
+            proposals = self._placed(rows, rng.standard_t(_DF, (len(innovations), rows.size, points)))
             log_ratios = self._log_target(rows, proposals) - self._log_proposal(rows, proposals)
             greatest = log_ratios.max(axis=1)
             exceeds = greatest > self._log_bounds[rows]
@@ -110,44 +111,44 @@ class Rejection:
 
             is_accepted = -rng.standard_exponential(log_ratios.shape) < log_ratios - self._log_bounds[rows, None]
             settled = np.flatnonzero(is_accepted.any(axis=1))
-            levels[:, pending[settled]] = proposals[:, settled, is_accepted[settled].argmax(axis=1)]
+            innovations[:, pending[settled]] = proposals[:, settled, is_accepted[settled].argmax(axis=1)]
             pending = np.delete(pending, settled)
         self._refuse(pending // draws)
 
     def _run_pilots(self, rows: Array) -> None:
-        """Give these rows' proposals the means and spreads of their weighted levels, and find their bounds."""
+        """Give these rows' proposals the means and spreads of their weighted innovations, and find their bounds."""
         points = _pilot_points(len(self._centres))
         for _ in range(_MOST_PILOTS):
-            levels = self._placed(rows, points)
-            log_target = self._log_target(rows, levels)
+            innovations = self._placed(rows, points)
+            log_target = self._log_target(rows, innovations)
             is_impossible = log_target.max(axis=1) == -np.inf
             if is_impossible.any():
                 self._refuse(rows[is_impossible])
-            shares = special.softmax(log_target - self._log_proposal(rows, levels), axis=1)
-            means = (shares * levels).sum(axis=2, keepdims=True)
-            spreads = np.sqrt((shares * (levels - means) ** 2).sum(axis=2, keepdims=True))
+            shares = special.softmax(log_target - self._log_proposal(rows, innovations), axis=1)
+            means = (shares * innovations).sum(axis=2, keepdims=True)
+            spreads = np.sqrt((shares * (innovations - means) ** 2).sum(axis=2, keepdims=True))
             effective_sizes = 1 / (shares**2).sum(axis=1)
             # The spread of a small effective sample is too low, and uncertain.
             spreads *= 1 + 2 / effective_sizes[:, None]
             self._centres[:, rows] = means
             self._scales[:, rows] = np.maximum(spreads, self._scales[:, rows] / _MOST_SHRINKAGE)
 
-            log_ratios = np.where(shares > _NEGLIGIBLE, log_target - self._log_proposal(rows, levels), -np.inf)
+            log_ratios = np.where(shares > _NEGLIGIBLE, log_target - self._log_proposal(rows, innovations), -np.inf)
             self._log_bounds[rows] = log_ratios.max(axis=1) + _HEADROOM
             rows = rows[effective_sizes < _SETTLED * points.shape[2]]
             if not rows.size:
                 return
 
     def _placed(self, rows: Array, points: Array) -> Array:
-        """Return the levels that points of the standard proposal stand for."""
+        """Return the innovations that points of the standard proposal stand for."""
         return np.clip(self._centres[:, rows] + self._scales[:, rows] * points, -_FARTHEST, _FARTHEST)
 
-    def _log_target(self, rows: Array, levels: Array) -> Array:
-        log_densities = self._log_weights(rows, levels) - 0.5 * (levels**2).sum(axis=0)
+    def _log_target(self, rows: Array, innovations: Array) -> Array:
+        log_densities = self._log_weights(rows, innovations) - 0.5 * (innovations**2).sum(axis=0)
         # Where a copula has no value, it has no mass to speak of either.
         return np.where(np.isfinite(log_densities), log_densities, -np.inf)
 
-    def _log_proposal(self, rows: Array, levels: Array) -> Array:
+    def _log_proposal(self, rows: Array, innovations: Array) -> Array:
         """Return the log of the proposal's density, but for a constant of each row."""
-        points = (levels - self._centres[:, rows]) / self._scales[:, rows]
+        points = (innovations - self._centres[:, rows]) / self._scales[:, rows]
         return -(_DF + 1) / 2 * np.log1p(points**2 / _DF).sum(axis=0)

@@ -295,14 +295,14 @@ class RowsByGibbs:
     def _start(self, low: Array, high: Array, rng: np.random.Generator) -> Array:
         """Return the first vectors. The state of a large key moves slowly, so it starts from its posterior."""
         process = _of_places(self._process, self._places)
-        levels = rng.standard_normal(low.shape)
+        innovations = rng.standard_normal(low.shape)
         if not isinstance(process, Exchangeable):
-            return quantiles_within(Normal(), low, high, levels)
+            return quantiles_within(Normal(), low, high, innovations)
         lower, upper = (Normal().log_cdf(ends[..., 0].T) for ends in (low, high))
         panel = Panel(self._groups, list(map(Bounds, lower, upper)))
         states = np.moveaxis(_States(process, panel).draw(rng, low.shape[2]), 0, 1)
         means = states[self._groups.index]
         spreads = np.sqrt(np.diag(process.within - process.shared))[:, None]
-        noise = quantiles_within(Normal(), (low - means) / spreads, (high - means) / spreads, levels)
+        noise = quantiles_within(Normal(), (low - means) / spreads, (high - means) / spreads, innovations)
         whitening = np.linalg.pinv(process.states(np.eye(self._places.size)), 1e-6)
         return np.concatenate([means + spreads * noise, np.einsum("ij,kjd->kid", whitening, states)])

@@ -1,6 +1,6 @@
-"""A *figure* of a policy's claims is their total, or one sum(…) over them.
+"""An *aggregate* of a policy's claims is their total, or one sum(…) over them.
 
-A term that sees the claims through one figure needs no single claims. The figure's distribution given the count comes
+A term that sees the claims through one aggregate needs no single claims. Its distribution given the count comes
 from the fast Fourier transform, and is one more coordinate of the integral.
 """
 
@@ -42,7 +42,7 @@ _NEARLY_ALL = 0.999
 _KINDS_AT_ONCE = 8
 
 
-def only_figure(expression: Expression, margin: int, exactly_known: Collection[int]) -> Expression | None:
+def only_aggregate(expression: Expression, margin: int, exactly_known: Collection[int]) -> Expression | None:
     """Return the function of one claim through whose sum the expression sees a margin; or None if one is not enough.
 
     The function may read columns, and responses that are known.
@@ -70,7 +70,7 @@ def usual_counts(margins: Margins, margin: int, known_values: Mapping[int, Array
 
 
 @dataclass(frozen=True, eq=False)
-class Figure:
+class Aggregate:
     """The sum of a `function` of each claim, on the rows of the `sizes`. A *cell* is a row with a count.
 
     The `usual_counts` only guide how it is drawn.
@@ -93,7 +93,7 @@ class Figure:
 
     @cached_property
     def is_thinned(self) -> bool:
-        """Whether some row's figure is usually drawn from the number of claims that pay, and then their sum."""
+        """Whether some row's aggregate is usually drawn from the number of claims that pay, and then their sum."""
         counts = np.clip(np.round(np.nan_to_num(self.usual_counts)), 1, 2.0**53)
         lower, _ = self._counts_around(counts, USUAL_FINENESS)
         of_kinds, kinds = self._claim_sums(np.arange(counts.size), lower, USUAL_FINENESS)
@@ -105,40 +105,40 @@ class Figure:
     def at_points(
         self, rows: Array, counts: Array, points: Points, stretch: Stretch, fineness: int
     ) -> tuple[Array, Array]:
-        """Return each cell's figure and each point's weight. The cells run through the points, row by row."""
+        """Return each cell's aggregate and each point's weight. The cells run through the points, row by row."""
         tails, weights = stretch(points)
         paying_tails, paying_weights = stretch(points) if self.is_thinned else (points.folded(), 1.0)
-        figures = np.zeros(rows.size)
+        aggregates = np.zeros(rows.size)
         cells = np.flatnonzero(counts)
         if cells.size:
             point_of_cell = cells % points.size
-            figures[cells] = self._quantiles(
+            aggregates[cells] = self._quantiles(
                 rows[cells], counts[cells], paying_tails[point_of_cell], tails[point_of_cell], fineness
             )
-        return figures, weights * paying_weights
+        return aggregates, weights * paying_weights
 
     def _quantiles(self, rows: Array, counts: Array, paying_tails: Array, tails: Array, fineness: int) -> Array:
-        """Return each cell's figure, from the tail of its number of claims that pay and the tail of their sum."""
+        """Return each cell's aggregate, from the tail of its number of claims that pay and the tail of their sum."""
         lower, upper = self._counts_around(counts, fineness)
         shares = np.where(upper > lower, np.log(counts / lower) / np.log(upper / lower), 0.0)
         of_kinds, kinds = self._claim_sums(np.tile(rows, 2), np.append(lower, upper), fineness)
 
-        figures = np.zeros(rows.size)
+        aggregates = np.zeros(rows.size)
         for (lower_kind, upper_kind), cells in patterns(kinds.reshape(2, -1)):
             below = of_kinds[lower_kind]
             above = of_kinds[upper_kind]
             is_smooth = _is_smooth(below, counts[cells])
             smooth = cells[is_smooth]
-            figures[smooth] = _between(below, above, shares[smooth], counts[smooth], tails[smooth])
+            aggregates[smooth] = _between(below, above, shares[smooth], counts[smooth], tails[smooth])
 
             thinned = cells[~is_smooth]
             chances = below.paying_chance ** (1 - shares[thinned]) * above.paying_chance ** shares[thinned]
             paying = paying_counts(counts[thinned], chances, paying_tails[thinned])
             pays = thinned[paying > 0]
-            figures[pays] = _between(below.of_paying, above.of_paying, shares[pays], paying[paying > 0], tails[pays])
+            aggregates[pays] = _between(below.of_paying, above.of_paying, shares[pays], paying[paying > 0], tails[pays])
 
         _, scales = self._one_claim(rows, counts)
-        return times(np.where(np.abs(figures) > VAST / 2, np.copysign(np.inf, figures), figures), scales)
+        return times(np.where(np.abs(aggregates) > VAST / 2, np.copysign(np.inf, aggregates), aggregates), scales)
 
     def _counts_around(self, counts: Array, fineness: int) -> tuple[Array, Array]:
         """Return a lower and an upper count. The claims at each count lie between the claims at those two."""
@@ -147,7 +147,7 @@ class Figure:
         return np.ones(counts.size), np.ones(counts.size)
 
     def _one_claim(self, rows: Array, counts: Array) -> tuple[Explicit, Array]:
-        """Return the distribution of one claim in each cell, and a factor for its figure."""
+        """Return the distribution of one claim in each cell, and a factor for its aggregate."""
         claims = self.sizes.one(rows, counts)
         return _at_unit_scale(claims) if self.is_total else (claims, np.ones(rows.size))
 
@@ -170,7 +170,7 @@ class Figure:
         return of_kinds, kind_of_pair[pair_of_cell]
 
     def _descriptions(self, claims: Explicit, rows: Array) -> Array:
-        """Return a line of numbers for each claim. Claims with the same line add the same to the figure."""
+        """Return a line of numbers for each claim. Claims with the same line add the same to the aggregate."""
         coordinates = Coordinates([], [self._kinds_by_columns[rows]])
         coordinates.add(claims)
         return np.column_stack([*coordinates.smooth, *coordinates.rough])
@@ -187,7 +187,7 @@ class Figure:
         return kinds_of(read, self.sizes.block.size)[0]
 
     def _of_claims(self, row: int, amounts: Array) -> Array:
-        """Return what each of these claims of one row adds to the figure."""
+        """Return what each of these claims of one row adds to the aggregate."""
         rows = np.full(amounts.size, row)
         values = {i: of_rows[rows] for i, of_rows in self._others.items()} | {self.sizes.margin: amounts}
         return self.function.on(carried(self.sizes.block), Outcome(rows, values, {}))
@@ -222,12 +222,12 @@ def _at_unit_scale(claims: Explicit) -> tuple[Explicit, Array]:
 
 
 def batches(
-    figures: Mapping[int, Figure], by_figure: Mapping[int, Array], rows: Array
+    aggregates: Mapping[int, Aggregate], by_aggregate: Mapping[int, Array], rows: Array
 ) -> Iterator[tuple[Array, list[int]]]:
-    """Yield these rows in batches, each with the margins that its rows take `by_figure`."""
-    for pattern, places in patterns(np.array([*by_figure.values()])[:, rows]):
+    """Yield these rows in batches, each with the margins that its rows take `by_aggregate`."""
+    for pattern, places in patterns(np.array([*by_aggregate.values()])[:, rows]):
         alike = rows[places]
-        margins = [margin for margin, is_taken in zip(by_figure, pattern, strict=True) if is_taken]
-        kind_of_row, _ = kinds_of([figures[margin].kinds(alike) for margin in margins], alike.size)
+        margins = [margin for margin, is_taken in zip(by_aggregate, pattern, strict=True) if is_taken]
+        kind_of_row, _ = kinds_of([aggregates[margin].kinds(alike) for margin in margins], alike.size)
         for _, batch in patterns(kind_of_row[None] // _KINDS_AT_ONCE):
             yield alike[batch], margins
