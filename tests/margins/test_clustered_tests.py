@@ -69,3 +69,12 @@ def test_an_effect_of_the_clusters_themselves_cannot_be_tested(term):
     assert any(f"cannot test '{term}'" in str(warning.message) for warning in caught)
     assert tests.loc[term].drop("df").isna().all()
     assert tests.loc["x", "p_value"] < 0.001
+
+
+def test_a_smooth_that_is_nearly_straight_keeps_its_power_where_clusters_do_not_matter():
+    rng = np.random.default_rng(4)
+    rows = fleets(4)
+    rows["y"] = 0.14 * rows.age + 0.5 * rng.normal(size=len(rows))
+    straight = smf.ols("y ~ age", rows).fit(cov_type="cluster", cov_kwds={"groups": rows.fleet}).pvalues["age"]
+    assert 1e-5 < straight < 0.01
+    assert Margin("y ~ s(age)", "gaussian").term_tests(rows, cluster="fleet")["p_value"].iloc[0] < 0.05

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from mglm.design.penalties import ridges_of
 from mglm.errors import listing
 from mglm.estimation.fitting import FitProblem
 from mglm.estimation.inference.clusters import FEW_IN_A_TERM
@@ -67,14 +68,26 @@ class DesignEffects:
             return None
         if edf < places.size - _NO_PENALTY:
             # The prior's share of both covariances is the same, so only the effective degrees of freedom can differ.
-            # The term has chosen among all its coefficients, and is charged for them all.
             mean_effect = max(1 + (np.trace(relative) - rank) / max(edf, 1.0), 1.0)
         else:
             mean_effect = np.trace(relative) / rank
         # Uneven design effects act as fewer degrees of freedom. Fused levels may leave no design effect at all.
-        df = places.size * np.trace(relative) ** 2 / (rank * np.sum(relative**2)) if rank else places.size
+        charged = self._charged_df(parameter, text, edf)
+        df = charged * np.trace(relative) ** 2 / (rank * np.sum(relative**2)) if rank else charged
         adjusted = ratio / mean_effect * spare_clusters / (self.clusters - 1)
-        return ClusteredTest(adjusted, float(special.fdtrc(df, spare_clusters, max(adjusted, 0.0) / places.size)))
+        return ClusteredTest(adjusted, float(special.fdtrc(df, spare_clusters, max(adjusted, 0.0) / charged)))
+
+    def _charged_df(self, parameter: str, text: str, edf: float) -> float:
+        """Return the degrees of freedom that a term's ratio is set against.
+
+        Shrinking noise by a factor s gains 2s − s² of its square, so a smooth or a credibility term gains at most twice
+        its effective degrees of freedom. One more pays for choosing the penalty. Any other term is charged for all its
+        coefficients: one that is fused or monotone has chosen among them.
+        """
+        design = self.independent.glm.by_parameter[parameter].design
+        term = next(term for term in design.terms if term.text == text)
+        size = design.places(term).size
+        return min(2 * edf + 1, size) if ridges_of(design, term) else size
 
     def _spare_clusters(self, edf_of_term: float) -> float:
         """Return the degrees of freedom of the clustered covariance.
@@ -100,7 +113,8 @@ class DesignEffects:
             text = (
                 f"The clusters cannot test {listing(untested)}, so those results are NaN. A test needs at least "
                 f"{FEW_IN_A_TERM} clusters under each level or slope, {FEW_IN_A_TERM} more clusters than coefficients, "
-                f"and at most {MOST_COEFFICIENTS:,} coefficients. Pool thin levels with lump() or group()."
+                f"and at most {MOST_COEFFICIENTS:,} coefficients. Pool thin levels with lump() or group(), or leave a "
+                "column with few values out of cluster."
             )
             findings = [*findings, Finding(Kind.FEW_CLUSTERS, text)]
         return findings
