@@ -200,7 +200,8 @@ class Preparation:
         if variable.kind == "threshold":
             return "Fill it in. For amounts, 0 means that nothing went unreported."
         if not self.fitting:
-            return "Fill in those values (NaN or empty), or leave the rows out."
+            not_known = " A model that is fitted with missing='keep' takes such a response as not known." * is_response
+            return f"Fill in those values (NaN or empty), or leave the rows out.{not_known}"
         is_factor = isinstance(column, Labels) or variable.is_banded_later
         if is_response or is_factor:
             kept = "make it a level" if is_factor else "take a missing response as not observed"

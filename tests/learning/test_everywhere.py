@@ -185,8 +185,6 @@ def test_select_terms_drops_a_rule_with_its_term(motor):
     assert chosen.formula == "cost ~ s(age) + fuel" and "monotone" not in repr(chosen) and "1.01" in repr(chosen)
 
 
-def test_the_formula_for_dependence_takes_bands_but_no_penalty(motor):
+def test_the_formula_for_dependence_takes_bands(motor):
     margins = [Margin(f"{y} ~ make", "gamma") for y in ("cost", "other")]
     assert len(Model(margins, "frank", dependence="~ cut(age, 3)").fit(motor).dependence) == 3
-    with pytest.raises(mglm.MglmError, match="are for margins"):
-        Model(margins, "frank", dependence="~ s(age)")

@@ -68,7 +68,9 @@ class Pricing:
                 warn(
                     f"{term.owner}: in {counted(rough.size, 'row')} the numerical error is more than 1% of the mean, "
                     f"and up to {(error[rough] / size[rough]).max():.1%}. For a smaller one, price it with expected "
-                    "and more draws, such as 2**22. If its tail is so heavy that the mean barely exists, cap it."
+                    "and more draws, such as 2**18; the time grows with them. If it has both a total and a sum(…) of "
+                    "the same claims, write it with one sum(…). If its tail is so heavy that the mean barely exists, "
+                    "cap it."
                 )
         return prices
 

@@ -92,7 +92,9 @@ def book_totals(book: Book, source: Source[Block], covariance: Covariance, summe
     is_summed = np.isin(book.names, summed)
     totals = np.append(totals, totals[is_summed].sum())
     gradients = np.vstack([gradients, gradients[is_summed].sum(axis=0)])
-    errors = np.sqrt(covariance.variances(gradients))
+    # An infinite mean has no error.
+    with np.errstate(invalid="ignore"):
+        errors = np.sqrt(covariance.variances(gradients))
     are_signed = _are_signed(book)
     are_signed.append(bool(np.array(are_signed)[is_summed].any()))
     table = [_with_bounds(total, error, z, sign) for total, error, sign in zip(totals, errors, are_signed, strict=True)]

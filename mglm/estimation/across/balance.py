@@ -36,7 +36,8 @@ def off_balance(stack: Stack, source: Source[Block]) -> list[Finding]:
             text = (
                 f"{OWNER}: given their keys' history, the means of {name!r} total about {ratio:.2f} "
                 "times the plain tariff's. That margin fits some rows badly, and every history reads it as the key's "
-                "doing. Try another family, or the log of the exposure as a term; or divide such means by that factor."
+                "doing. Try another family, or if exposures differ their log as a term; or divide such means by "
+                "that factor."
             )
             findings.append(Finding(Kind.OTHER, text))
     return findings
