@@ -60,7 +60,7 @@ def _roles(margins: Margins, margin: int) -> tuple[Array, Bounds | None]:
         fault = f"{spec.owner}: a cost that is censored, and conditional on its count, cannot be given"
         block.refuse(is_censored, fault, "Give its count alone.")
         return np.where(is_missing, UNOBSERVED, Role.POINT), None
-    side = margins.model.marginals[margin].checked_side(block)
+    side = margins.side(margin)
     roles = np.where(is_censored & (side.upper == 0), Role.DRAWN, roles_of(side))
     return np.where(is_missing, UNOBSERVED, roles), side
 

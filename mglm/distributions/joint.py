@@ -118,15 +118,21 @@ class Joint:
         """Return what the copula and the history add to the margins' log-likelihood of each row, repeats included."""
         return self.map_margins(partial(dependence_logliks, fitted_rows)) * self.block.repeats
 
-    def sampler(self, uses: int) -> Sampler:
-        """Return what draws all responses, about `uses` times in all. The block must split no key."""
+    def sampler(self, uses: int, change: Array | None = None) -> Sampler:
+        """Return what draws all responses, about `uses` times in all. The block must split no key.
+
+        If the model's parameters have been drawn, `change` is how far they are from those that read the history.
+        """
+        margins = self.margins
+        if change is not None and self.history is not None and self.history.posterior is not None:
+            margins = replace(margins, score_moves=self.history.score_moves(self.block, change))
         if self.given_responses:
             self.check_given()
-            return GivenSampler(self.margins, uses, self.given_responses, self.history)
+            return GivenSampler(margins, uses, self.given_responses, self.history)
         shocks = None
         if self.model.stack.across is not None:
             shocks = self.block.remember(("shocks", self.history), lambda: Shocks(self.block, self.history))
-        return Sampler(self.margins, uses, shocks)
+        return Sampler(margins, uses, shocks)
 
     def sample(self, rng: np.random.Generator) -> Array:
         """Return one draw of every response, as (rows, responses)."""

@@ -1,10 +1,11 @@
 """Each response's own distribution on a block of rows. Every output starts from these."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from mglm.base.bounds import Bounds
 from mglm.data.block import Block
 from mglm.data.reductions import kinds_of
 from mglm.distributions.claim_sizes import SizesOnRows
@@ -14,10 +15,11 @@ from mglm.distributions.ties.experience import Experience
 from mglm.distributions.ties.specification import KEY, TIME
 from mglm.distributions.univariate.compound import Compound, Stated
 from mglm.distributions.univariate.distribution import Distribution, Explicit
-from mglm.distributions.univariate.given_history import GivenHistory
+from mglm.distributions.univariate.given_history import GivenHistory, moved_log_uniforms
 from mglm.formula.variables import Variable
 from mglm.frame.reconciling import checked_counts
 from mglm.numerics import Array
+from mglm.numerics.curves import Curves
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +27,15 @@ class Margins:
     """`margins[i]` is the distribution of response number i. It is built when it is first asked for.
 
     Either all rows have the `experience` of a history, or none has. A margin in `stated` has these counts of claims,
-    whatever the model says of its count.
+    whatever the model says of its count. Under parameter risk, `score_moves` has curves for each response that the
+    copula joins. They turn the scores that are drawn from the fitted history into those of the drawn parameters.
     """
 
     model: JointModel
     block: Block
     experience: Experience | None = None
     stated: Mapping[int, Array] = field(default_factory=dict)
+    score_moves: Sequence[Curves] = ()
     _plain: dict[int, Explicit] = field(default_factory=dict, init=False, repr=False)
     _sizes: dict[int, SizesOnRows] = field(default_factory=dict, init=False, repr=False)
     _distributions: dict[int, Distribution] = field(default_factory=dict, init=False, repr=False)
@@ -39,7 +43,8 @@ class Margins:
     def take(self, rows: Array) -> "Margins":
         experience = self.experience and self.experience.take(rows)
         stated = {margin: counts[rows] for margin, counts in self.stated.items()}
-        return Margins(self.model, self.block.take(rows), experience, stated)
+        score_moves = [curves.take(rows) for curves in self.score_moves]
+        return Margins(self.model, self.block.take(rows), experience, stated, score_moves)
 
     def with_counts_of(self, margin: int, counts: Array) -> "Margins":
         """Return the margins if this one has exactly these counts. All margins then go without their history."""
@@ -58,10 +63,21 @@ class Margins:
         return margin in self.model.roles.joined
 
     def plain(self, margin: int) -> Explicit:
-        """Return the distribution of a response that the copula joins, without any history."""
+        """Return the distribution of a response that the copula joins, as a function of the copula's uniform."""
         if margin not in self._plain:
-            self._plain[margin] = self.model.marginals[margin].on(self.block)
+            distribution = self.model.marginals[margin].on(self.block)
+            if self.score_moves:
+                distribution = GivenHistory(distribution, self.score_moves[self.model.roles.joined.index(margin)])
+            self._plain[margin] = distribution
         return self._plain[margin]
+
+    def side(self, margin: int) -> Bounds:
+        """Return the intervals of the copula's uniform that give the response's values in the block."""
+        side = self.model.marginals[margin].checked_side(self.block)
+        if not self.score_moves:
+            return side
+        curves = self.score_moves[self.model.roles.joined.index(margin)]
+        return Bounds.between(moved_log_uniforms(curves, side.lower), moved_log_uniforms(curves, side.upper))
 
     def given_history(self, margin: int, plain: Explicit) -> Explicit:
         """Return what the rows' history makes of a plain distribution of this response."""

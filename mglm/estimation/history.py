@@ -35,6 +35,8 @@ _ROWS = 16_384
 _MANY = 100
 # Fewer rows with claims may repeat earlier ones by chance.
 _COPIES = 5
+# Under a fingerprint, rows agree more easily than in all their columns.
+_FINGERPRINTS = 20
 
 
 class _Reading(NamedTuple):
@@ -44,6 +46,7 @@ class _Reading(NamedTuple):
     sensitivities: list[Sensitivity]
     panels: list[Panel]
     loose_keys: list[Array]
+    fingerprints: list[Array]
     beyond_edge: Array
 
 
@@ -70,7 +73,7 @@ def read_history(
         blocks = across.grouped(_rows(margins, across, history, threads))
         reading = blocks.reduce(partial(_read, stack, for_intervals, keeps_rows))
     if not reading or not reading.posteriors:
-        return History(across, stack.process(), None, np.zeros(0, np.int64))
+        return History(across, stack.process(), None, np.zeros(0, np.int64), np.zeros(0, np.uint64))
     for name, count in zip(stack.names, reading.beyond_edge, strict=True):
         if count:
             warn(
@@ -81,7 +84,9 @@ def read_history(
     sensitivity = Sensitivity.joined(reading.sensitivities) if for_intervals else None
     posterior = Posterior.joined(reading.posteriors)
     panel = Panel.joined(reading.panels) if keeps_rows else None
-    return History(across, stack.process(), posterior, np.concatenate(reading.loose_keys), sensitivity, panel)
+    loose_keys = np.concatenate(reading.loose_keys)
+    fingerprints = np.sort(np.concatenate(reading.fingerprints))
+    return History(across, stack.process(), posterior, loose_keys, fingerprints, sensitivity, panel)
 
 
 def check_keys(history: History, source: Source[Block]) -> None:
@@ -99,6 +104,31 @@ def check_keys(history: History, source: Source[Block]) -> None:
             f"None of the {rows:,} rows has a {name!r} that is in the history, so all get the plain tariff. Unless "
             "they are all new, check that both tables spell the key alike."
         )
+
+
+def check_not_in_history(history: History, stack: Stack, source: Source[Block]) -> None:
+    """Warn if observed rows all stand in their own history, in whatever form the two were given.
+
+    Rows with times need no such check: a history that reaches their time is refused.
+    """
+    if history.across.time is not None or not history.fingerprints.size:
+        return
+    rows, copies, with_claims = source.reduce(partial(_count_copies, history, stack))
+    if copies == rows and with_claims >= _FINGERPRINTS:
+        warn(
+            f"Each of the {rows:,} rows is also in the history, with the same responses. Rows that are predicted from "
+            "their own claims make a model look far better than it is. Keep only earlier rows in history."
+        )
+
+
+def _count_copies(history: History, stack: Stack, block: Block) -> tuple[int, int, int]:
+    """Return the number of rows, of those that are in the history, and of those with a response above its lowest."""
+    panel = Panel.of(stack.of_joined, block)
+    fingerprints = panel.fingerprints()
+    places = np.minimum(np.searchsorted(history.fingerprints, fingerprints), history.fingerprints.size - 1)
+    is_copy = history.fingerprints[places] == fingerprints
+    has_claim = np.any([np.isfinite(side.lower) for side in panel.sides], axis=0)
+    return block.size, int(is_copy.sum()), int(has_claim.sum())
 
 
 def _count_keys(history: History, block: Block) -> tuple[int, int, int]:
@@ -127,11 +157,12 @@ def _read(stack: Stack, for_intervals: bool, keeps_rows: bool, block: Block) -> 
     for marginal in stack.of_joined:
         marginal.check_observed(block)
     loose_keys = np.asarray(block.columns[LOOSE_KEY])[Groups.of(block).firsts]
-    reading = _Reading([], [], [], [loose_keys], np.zeros(stack.dim, int))
+    reading = _Reading([], [], [], [loose_keys], [], np.zeros(stack.dim, int))
     process = stack.process()
     for part in block.split(_ROWS):
         panel = Panel.of(stack.of_joined, part)
         reading.posteriors.append(Posterior.of(process, panel))
+        reading.fingerprints.append(panel.fingerprints())
         if for_intervals:
             reading.sensitivities.append(Sensitivity.of(stack, part, panel))
         if keeps_rows:

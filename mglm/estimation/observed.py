@@ -13,7 +13,7 @@ from mglm.data.uses import merge_uses
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError, NoColumn
 from mglm.estimation.book import Book
-from mglm.estimation.history import check_keys
+from mglm.estimation.history import check_keys, check_not_in_history
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.requests import grouping, request_like_the_fit
 from mglm.findings import announce
@@ -39,6 +39,7 @@ def open_policies(
     frame = _opened(book.margins, request, data, claims)
     if book.history is not None:
         check_keys(book.history, frame.source)
+        check_not_in_history(book.history, book.model.stack, frame.source)
     return frame
 
 

@@ -15,6 +15,12 @@ class Curves(NamedTuple):
     values: Array
     slopes: Array
 
+    @classmethod
+    def straight(cls, intercepts: Array, slopes: Array) -> "Curves":
+        """Return a straight line for each row. Both arguments are columns."""
+        values = np.hstack([intercepts, intercepts + slopes])
+        return cls(np.zeros(slopes.shape), np.ones(slopes.shape), values, np.hstack([slopes, slopes]))
+
     def take(self, rows: Array | slice) -> "Curves":
         return Curves(*(own[rows] for own in self))
 

@@ -277,7 +277,7 @@ class FittedModel(ModelChecks):
             raise MglmError(f"by needs the edges of its bands here, as in cut({levels.name}, [25, 40, 60]).")
         covariance = self._result.joint_covariance("parameter_risk") if parameter_risk else None
         check_likelihoods(self._book.model.specs, "a simulation")
-        book = self._asked(data, given, history, threads=threads, for_draws=True)
+        book = self._asked(data, given, history, threads=threads, for_intervals=parameter_risk, for_draws=True)
         parsed = [] if terms is None or terms == {} else parse_terms(terms, book, [*book.names, "total"])
         frame = prepare_for(parsed, book, data, for_draws=True, by=by, threads=threads, with_repeats=True)
         key = None if levels is None else levels.key

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import mglm
-from mglm import Margin, MglmError, Model
+from mglm import Margin, MglmError, MglmWarning, Model
 
 YEARS = 4
 TIES = {"exchangeable": "exchangeable(by='key')", "ar1": "ar1(by='key', time='year')"}
@@ -213,3 +213,22 @@ def test_one_unit_of_exposure_has_its_intervals_and_prices():
         )
     margin = fit.margins["n"]
     assert_allclose(margin.predict_interval(without, per_unit=True), margin.predict_interval(one_year))
+
+
+def test_rows_that_stand_in_their_own_history_file_are_warned_of(tmp_path):
+    fit = Model([COUNT], across=TIES["exchangeable"]).fit(BOOK)
+    BOOK.to_csv(tmp_path / "all.csv", index=False)
+    EARLIER.to_csv(tmp_path / "earlier.csv", index=False)
+    with pytest.warns(MglmWarning, match="Each of the 500 rows is also in the history"):
+        fit.score(LATER, history=tmp_path / "all.csv")
+    assert_allclose(fit.logpdf(LATER, history=tmp_path / "earlier.csv"), fit.logpdf(LATER, history=EARLIER))
+
+
+def test_parameter_risk_given_a_history_adds_the_error_of_the_total():
+    fit = Model([Margin("a ~ x", "gaussian")], across=TIES["exchangeable"]).fit(EARLIER[EARLIER["key"] < 60])
+    plain, risky = (
+        fit.portfolio(LATER, 2000, seed=1, history=EARLIER, parameter_risk=risk).totals["a"] for risk in (False, True)
+    )
+    error = fit.total_premium(LATER, history=EARLIER).loc["a", "std_error"]
+    assert np.sqrt(risky.var() - plain.var()) == pytest.approx(error, rel=0.2)
+    assert error < 0.6 * fit.total_premium(LATER).loc["a", "std_error"]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from mglm.base.bounds import Bounds, Box, normal_scale
 from mglm.data.block import Block
@@ -14,6 +15,8 @@ from mglm.numerics import Array
 
 # The normal score of an open end, and the length of the interval that stands for a point.
 OPEN, _POINT = 1e6, 1e-6
+# Of a log-probability in a fingerprint. A row that went through a text file may differ in later digits.
+_DIGITS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +98,11 @@ class Panel:
 
     def take(self, rows: Array) -> "Panel":
         return Panel(self.groups.take(rows), [side.take(rows) for side in self.sides])
+
+    def fingerprints(self) -> Array:
+        """Return a hash of each row's key and of its responses' probabilities, which a copy of the row shares."""
+        log_probabilities = np.round(np.sum([side.upper for side in self.sides], axis=0), _DIGITS)
+        return pd.util.hash_array(self.groups.keys) ^ pd.util.hash_array(log_probabilities)
 
     @property
     def ends(self) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ from mglm.base.generic import pick
 from mglm.base.link import mean_of
 from mglm.data.block import Block
 from mglm.design.products import model_rows
+from mglm.distributions.joint import Joint
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.model.movable import MovableGlm
@@ -73,12 +74,30 @@ class Centring:
 
     def _columns(self, block: Block) -> dict[str, Array]:
         margins = self.book.distribution(block).margins
+        shares = self._shares_left_by_history(block)
         columns = {}
         for margin, glm, span in self.fitted.spans():
             parts = margins.usual_claim_block(margin).split(_ROWS)
             shifts = [_shifts(glm, self.covariance.take(span), part) for part in parts]
-            columns[self._offsets[glm].key] = np.concatenate(shifts)
+            columns[self._offsets[glm].key] = np.concatenate(shifts) * shares.get(margin, 1.0)
         return columns
+
+    def _shares_left_by_history(self, block: Block) -> dict[int, Array]:
+        """Return, for each response that a history informs, the share of its means' relative variance that is left.
+
+        A tariff that is drawn too high makes the history look better, which takes some of the error back.
+        """
+        if self.book.history is None:
+            return {}
+        joined = self.fitted.joined
+        plain = Joint(self.book.model, block)
+        relative_variances = []
+        with np.errstate(all="ignore"):
+            for joint in (plain.given(history=self.book.history), plain):
+                variances = [self.covariance.variances(gradient) for gradient in joint.mean_gradients(joined)]
+                relative_variances.append(variances / joint.mean(joined).T ** 2)
+            shares = np.nan_to_num(relative_variances[0] / relative_variances[1], nan=1.0, posinf=1.0)
+        return dict(zip(joined, np.minimum(shares, 1.0), strict=True))
 
 
 def _shifts(glm: Glm, covariance: Covariance, block: Block) -> Array:

@@ -211,7 +211,10 @@ class Simulation:
         if self.covariance is not None and not job.draws.start:
             # Faults in the rows themselves are refused here, before a draw can be blamed for them.
             self.book.distribution(block).sampler(1)
-        block, stacks = (block, [self.stack]) if self._uncertainty is None else self._uncertainty.on(block, job.draws)
+        stacks = [self.stack]
+        changes: Any = [None]
+        if self._uncertainty is not None:
+            block, stacks, changes = self._uncertainty.on(block, job.draws)
         levels = None if self.by is None else _in_use(block.columns[self.by])
         width = 1 if levels is None else len(levels.labels)
         sums = np.zeros((self._size, len(job.draws), width))
@@ -222,11 +225,11 @@ class Simulation:
         while first < len(job.draws):
             if sampler is None or self.covariance is not None:
                 stack, draws = stacks[first], self.draws if self.covariance is None else 1
-                # What a history says was worked out under the fitted dependence, so that must stay.
+                # A history was read under the fitted dependence. The sampler allows for the change in that itself.
                 if self.book.history is not None:
                     stack = replace(stack, copula=self.stack.copula, across=self.stack.across)
                 with nullcontext() if self.covariance is None else blaming_the_draws():
-                    sampler = self.book.distribution(block, stack).sampler(draws)
+                    sampler = self.book.distribution(block, stack).sampler(draws, changes[first])
             stride = max(int(_CELLS / sampler.cells_in_a_draw), 1) if self.covariance is None else 1
             count = min(stride, len(job.draws) - first)
             drawn = sampler(rng, count)

@@ -35,13 +35,13 @@ class Uncertainty:
     def _centring(self) -> Centring:
         return Centring(self.book, self.fitted, self.covariance)
 
-    def on(self, block: Block, draws: range) -> tuple[Block, list[Stack]]:
-        """The block as those parameters read it, and the parameters of each draw."""
+    def on(self, block: Block, draws: range) -> tuple[Block, list[Stack], Array]:
+        """Return the block as drawn parameters read it, those of each draw, and the normal changes behind them."""
         stack, block = self._centring.stack, self._centring.with_offsets(block)
         changes, tempered = np.stack([self._change(draw) for draw in draws], axis=1)
         for span, ridge in block.remember(self, lambda: list(self._ridges(block))):
             tempered[:, span] = ridge.followed(changes[:, span])
-        return block, [stack.at(stack.vector + change) for change in tempered]
+        return block, [stack.at(stack.vector + change) for change in tempered], changes
 
     def lack_means(self, block: Block, stacks: Sequence[Stack]) -> Array:
         """Returns (margins, draws): whether the drawn parameters give an amount an infinite mean."""
