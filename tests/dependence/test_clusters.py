@@ -161,3 +161,22 @@ def test_refusals(options, cluster, message):
     book = fleets().assign(same="a", gappy=lambda b: b["fleet"].mask(b.index == 5))
     with pytest.raises(MglmError, match=message):
         Margin("y ~ zone", "gamma", **options).fit(book, cluster=cluster, missing="keep")
+
+
+@pytest.mark.parametrize("other", ["size", "use"])
+def test_the_floor_under_a_thin_level_of_an_interaction_does_not_depend_on_the_base_level(other):
+    rng = np.random.default_rng(5)
+    area = np.concatenate([np.tile(["coast", "town"], 200), ["isle"] * 6])
+    key = np.concatenate([np.arange(400) // 4, [100, 100, 100, 101, 101, 101]])
+    use = np.concatenate([rng.choice(["home", "work"], 400), ["home", "work"] * 3])
+    table = pd.DataFrame({"area": area, "key": key, "use": use, "size": rng.uniform(size=406)})
+    table["y"] = rng.normal(size=406)
+    errors = []
+    for base in ("town", "isle"):
+        levels = [base, *sorted(set(area) - {base})]
+        rows = table.assign(area=pd.Categorical(area, levels))
+        with pytest.warns(MglmWarning, match="rest on fewer than 5 clusters"):
+            fit = Margin(f"y ~ area * {other}", "gaussian").fit(rows, cluster="key")
+        assert f"area[{base}]" not in fit.coefficients.index
+        errors.append(fit.predict_interval(rows)["std_error"])
+    assert_allclose(errors[0], errors[1], rtol=1e-6)

@@ -18,7 +18,8 @@ from mglm.numerics.matrices import symmetric_power, whitening
 def unsupported_columns(glm: Glm, clusters: float, thin_terms: Collection[str]) -> Array:
     """Return whether each parameter needs the floor: all if they outnumber the clusters, or those of the thin terms.
 
-    The intercept goes with a thin term, since the base may be the thin level.
+    The terms within a thin one go with it, since the base may be the thin level. Within `area:size` are `area`, `size`
+    and the intercept.
     """
     # The clusters' scores add up to zero, so they span one direction fewer than their number.
     if clusters - 1 < glm.vector.size:
@@ -27,11 +28,12 @@ def unsupported_columns(glm: Glm, clusters: float, thin_terms: Collection[str]) 
     start = 0
     for predictor in glm.regressions:
         design = predictor.design
-        if any(term.text in thin_terms for term in design.terms):
-            if design.constraints is not None:
-                unsupported[start : start + predictor.coefficients.size] = True
-            else:
-                for term in (term for term in design.terms if term.text in thin_terms or not term.members):
+        thin = [set(term.members) for term in design.terms if term.text in thin_terms]
+        if thin and design.constraints is not None:
+            unsupported[start : start + predictor.coefficients.size] = True
+        else:
+            for term in design.terms:
+                if any(members.issuperset(term.members) for members in thin):
                     unsupported[start + design.places(term)] = True
         start += predictor.coefficients.size
     return unsupported
