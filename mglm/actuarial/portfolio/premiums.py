@@ -18,8 +18,9 @@ from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 
 COLUMNS = ["mean", "std_error", "lower", "upper"]
-# Rows whose gradients are held together.
-_ROWS = 4096
+# Rows whose gradients are held together. They are fewer if their loadings on the errors would pass this many cells.
+_ROWS = 16_384
+_CELLS = 2**23
 
 
 def means(book: Book, block: Block) -> Array:
@@ -65,7 +66,8 @@ def intervals(book: Book, covariance: Covariance, z: float, block: Block) -> Arr
     """Return the `COLUMNS` of each response, as (rows, responses × 4)."""
     are_signed = _are_signed(book)
     tables = []
-    for part in block.split(_ROWS):
+    rows = min(_ROWS, _CELLS // max(covariance.factor.shape[1], 1))
+    for part in block.split(rows):
         joint = book.distribution(part)
         columns = []
         for margin, (mean, gradient) in enumerate(zip(joint.mean().T, joint.mean_gradients(), strict=True)):
