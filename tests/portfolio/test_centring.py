@@ -86,3 +86,17 @@ def test_a_plugin_with_scalar_parameters_keeps_to_the_ridge():
     fit = Model([Margin("y ~ 1", ScalarLognormal(), truncated="3")]).fit(losses)
     totals = fit.portfolio(losses, 32, seed=1, parameter_risk=True).totals["y"]
     assert totals.mean() == pytest.approx(losses["y"].sum(), rel=0.03) and totals.std() < 0.08 * totals.mean()
+
+
+@pytest.mark.parametrize("family", ["gamma", "lognormal"])
+def test_a_premium_that_rests_on_a_wild_extrapolation_is_refused_unless_it_is_a_small_part(family):
+    rng = np.random.default_rng(0)
+    x = np.tile([-0.05, 0.05], 50)
+    costs = pd.DataFrame({"x": x, "y": rng.gamma(2, 50, 50).repeat(2)})
+    fit = Model([Margin("y ~ x", family)]).fit(costs)
+    far = pd.DataFrame({"x": [5.0]})
+    assert fit.predict_interval(far)["y"].eval("std_error / mean").item() > 5
+    with pytest.raises(MglmError, match="parameter_risk cannot draw 'y'"):
+        fit.portfolio(pd.concat([costs.head(3), far]), 100, seed=1, parameter_risk=True)
+    totals = fit.portfolio(pd.concat([costs, far]), 100, seed=1, parameter_risk=True).totals
+    assert totals["y"].mean() == pytest.approx(fit.predict(costs)["y"].sum(), rel=0.05)

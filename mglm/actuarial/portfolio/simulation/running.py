@@ -167,14 +167,16 @@ class Simulation:
         job_count = len(jobs) if isinstance(jobs, list) else None
         lack_means = np.zeros((len(self.book.margins), 0 if self.covariance is None else self.draws), bool)
         raised_means = np.zeros(len(self.book.margins), int)
+        premiums_adrift = np.zeros(len(self.book.margins))
         is_known = np.ones(len(self.book.margins), bool)
         for job, sums, levels, lacking in progress(results, "parts of the book", job_count):
             if lacking is not None:
                 lack_means[:, job.draws.start : job.draws.stop] |= lacking
             totals.add(job.draws, sums, levels)
             if not job.draws.start:
-                if self.covariance is not None:
-                    count_raised = partial(rows_with_raised_means, self.book, self.stack, self.covariance)
+                if self._uncertainty is not None:
+                    premiums_adrift += quietly(self._uncertainty.premiums_adrift, job.block)
+                    count_raised = partial(rows_with_raised_means, self.book, self.stack, self._uncertainty.covariance)
                     raised_means += quietly(count_raised, job.block)
                     is_known &= quietly(Joint.is_always_known, self.book.distribution(job.block))
                 beyond_edge += quietly(partial(_rows_beyond_edge, self.book), job.block)
@@ -185,6 +187,9 @@ class Simulation:
         # Drawn parameters do not move a response that is never drawn.
         lack_means[is_known] = False
         raised_means[is_known] = 0
+        premiums_adrift[is_known] = 0
+        if self._uncertainty is not None:
+            self._uncertainty.check_not_adrift(premiums_adrift, totals.by_response.mean(axis=1))
         totals.findings = findings_beyond_edge(beyond_edge)
         totals.findings += infinite_means(self.book.names, lack_means, totals.tail_index)
         totals.findings += findings_on_raised_means(self.book.names, raised_means)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mglm.actuarial.portfolio.simulation.centring import Centring
+from mglm.actuarial.portfolio.simulation.centring import MOST_LOG_ERROR, Centring
 from mglm.actuarial.portfolio.simulation.dispersions import along_power
 from mglm.actuarial.portfolio.simulation.ridges import LikelihoodRidge, may_have_a_ridge
 from mglm.data.block import Block, RowsError
@@ -22,6 +22,8 @@ from mglm.numerics.covariance import Covariance
 
 # The rows of a block on which each draw's tail is judged. Most families have one tail index for all rows.
 _ROWS_FOR_TAILS = 256
+# The share of a response's premium that may lie on policies whose mean cannot be drawn.
+_MOST_ADRIFT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,21 @@ class Uncertainty:
         for span, ridge in block.remember(self, lambda: list(self._ridges(block))):
             tempered[:, span] = ridge.followed(changes[:, span])
         return block, [stack.at(stack.vector + change) for change in tempered], changes
+
+    def premiums_adrift(self, block: Block) -> Array:
+        """Return each response's premium on the rows whose means are too uncertain to draw."""
+        return self._centring.premiums_adrift(block)
+
+    def check_not_adrift(self, premiums_adrift: Array, simulated_means: Array) -> None:
+        """Refuse a simulation that lacks much of a premium. The simulated means stand for the other rows' premiums."""
+        for name, adrift, others in zip(self.book.names, premiums_adrift, simulated_means, strict=False):
+            if adrift > _MOST_ADRIFT * (adrift + abs(others)):
+                raise MglmError(
+                    f"parameter_risk cannot draw {name!r}: policies with a premium of {adrift:,.4g} have a standard "
+                    f"error above {MOST_LOG_ERROR} times their mean, and nearly all their draws would be nil. They are "
+                    "far from the fitted rows, or their slope rests on very few claims. Find them with "
+                    "predict_interval. Drop or pool the term that causes it, or leave parameter_risk out."
+                )
 
     def lack_means(self, block: Block, stacks: Sequence[Stack]) -> Array:
         """Returns (margins, draws): whether the drawn parameters give an amount an infinite mean."""
