@@ -54,8 +54,8 @@ class Run(NamedTuple):
     output: str
 
 
-def interrupt(work, after):
-    """Runs the work on a terminal, and interrupts it so many seconds after it first shows its progress."""
+def interrupt(work, after, awaited=""):
+    """Runs the work on a terminal, and interrupts it so many seconds after its progress first shows the text."""
     ours, theirs = pty.openpty()
     script = f"{_SETUP}{work[0]}\nprint('started', flush=True)\n{work[1]}"
     environment = os.environ | {"TERM": "xterm", "COLUMNS": "120"}
@@ -74,7 +74,8 @@ def interrupt(work, after):
     try:
         started = read_until(lambda: b"started" in output)
         shown = read_until(lambda: re.search(rb"started.*\d s  \w", output, re.DOTALL))
-        sent = read_until(lambda: time.monotonic() > shown + after)
+        named = read_until(lambda: awaited.encode() in output)
+        sent = read_until(lambda: time.monotonic() > named + after)
         child.send_signal(signal.SIGINT)
         ended = read_until(lambda: child.poll() is not None and not select.select([ours], [], [], 0)[0])
     finally:

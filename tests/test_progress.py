@@ -16,7 +16,7 @@ from benchmarks.watching import WORK, interrupt
 )
 def test_long_work_says_what_it_does_and_ends_at_ctrl_c(work, shown):
     # Either would take several minutes.
-    run = interrupt(WORK[work], after=0.3)
+    run = interrupt(WORK[work], after=0.3, awaited=shown)
     assert shown in run.output and "KeyboardInterrupt" in run.output
 
 
