@@ -5,12 +5,11 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
-import numpy as np
-
 from mglm.copulas.independence import Independence
 from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.stack import Stack
 from mglm.errors import MglmError
+from mglm.estimation.criteria import akaike, schwarz
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.margins.result import MarginResult, with_blocks_of
 from mglm.findings import Finding, Kind
@@ -88,11 +87,11 @@ class ModelResult:
 
     @property
     def aic(self) -> float:
-        return 2 * self.n_parameters - 2 * self.loglik
+        return akaike(self.loglik, self.n_parameters)
 
     @property
     def bic(self) -> float:
-        return float(np.log(self.n_obs) * self.n_parameters - 2 * self.loglik)
+        return schwarz(self.loglik, self.n_parameters, self.n_obs)
 
     @property
     def findings(self) -> list[Finding]:

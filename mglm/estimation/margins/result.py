@@ -15,6 +15,7 @@ from mglm.design.terms import Encoding
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.marginal import Marginal
 from mglm.engine.predictor import Predictor
+from mglm.estimation.criteria import akaike, schwarz
 from mglm.estimation.margins.learnt import TermFit
 from mglm.estimation.margins.specification import Specification
 from mglm.families.nil_claims import OCCURRENCE
@@ -220,11 +221,11 @@ class MarginResult:
 
     @property
     def aic(self) -> float:
-        return 2 * self.n_parameters - 2 * self.loglik
+        return akaike(self.loglik, self.n_parameters)
 
     @property
     def bic(self) -> float:
-        return float(np.log(self.n_obs) * self.n_parameters - 2 * self.loglik)
+        return schwarz(self.loglik, self.n_parameters, self.n_obs)
 
     @property
     def deviance(self) -> float:

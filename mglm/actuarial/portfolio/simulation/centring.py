@@ -74,17 +74,19 @@ class Centring:
     def with_offsets(self, block: Block) -> Block:
         return block.remember(self, lambda: replace(block, columns=block.columns | self._columns(block), memo={}))
 
-    def premiums_adrift(self, block: Block) -> Array:
+    def undrawable_premiums(self, block: Block) -> Array:
         """Return each response's premium on the rows that centring shifts so far that nearly all draws are nil."""
         responses = range(len(self.fitted.marginals))
         shifted_block = self.with_offsets(block)
         shifts = np.array([shifted_block.columns[offset.key] for offset in self._offsets.values()])
+        # Most books have no large shift at all, and are spared working out their means twice.
         if np.abs(shifts).max() < 1:
             return np.zeros(len(responses))
         fitted = Joint(self.book.model, block).mean(responses)
         shifted = Joint(self.book.model.at(self.stack), shifted_block).mean(responses)
-        is_adrift = np.isfinite(fitted) & (np.abs(shifted) < fitted * np.exp(-(MOST_LOG_ERROR**2) / 2))
-        return np.where(is_adrift, fitted, 0.0).sum(axis=0)
+        least_ratio = np.exp(-(MOST_LOG_ERROR**2) / 2)
+        is_undrawable = np.isfinite(fitted) & (np.abs(shifted) < fitted * least_ratio)
+        return np.where(is_undrawable, fitted, 0.0).sum(axis=0)
 
     def _columns(self, block: Block) -> dict[str, Array]:
         margins = self.book.distribution(block).margins

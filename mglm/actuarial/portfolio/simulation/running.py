@@ -167,7 +167,7 @@ class Simulation:
         job_count = len(jobs) if isinstance(jobs, list) else None
         lack_means = np.zeros((len(self.book.margins), 0 if self.covariance is None else self.draws), bool)
         raised_means = np.zeros(len(self.book.margins), int)
-        premiums_adrift = np.zeros(len(self.book.margins))
+        undrawable_premiums = np.zeros(len(self.book.margins))
         is_known = np.ones(len(self.book.margins), bool)
         for job, sums, levels, lacking in progress(results, "parts of the book", job_count):
             if lacking is not None:
@@ -175,7 +175,7 @@ class Simulation:
             totals.add(job.draws, sums, levels)
             if not job.draws.start:
                 if self._uncertainty is not None:
-                    premiums_adrift += quietly(self._uncertainty.premiums_adrift, job.block)
+                    undrawable_premiums += quietly(self._uncertainty.undrawable_premiums, job.block)
                     count_raised = partial(rows_with_raised_means, self.book, self.stack, self._uncertainty.covariance)
                     raised_means += quietly(count_raised, job.block)
                     is_known &= quietly(Joint.is_always_known, self.book.distribution(job.block))
@@ -187,9 +187,9 @@ class Simulation:
         # Drawn parameters do not move a response that is never drawn.
         lack_means[is_known] = False
         raised_means[is_known] = 0
-        premiums_adrift[is_known] = 0
+        undrawable_premiums[is_known] = 0
         if self._uncertainty is not None:
-            self._uncertainty.check_not_adrift(premiums_adrift, totals.by_response.mean(axis=1))
+            self._uncertainty.refuse_undrawable(undrawable_premiums, totals.by_response.mean(axis=1))
         totals.findings = findings_beyond_edge(beyond_edge)
         totals.findings += infinite_means(self.book.names, lack_means, totals.tail_index)
         totals.findings += findings_on_raised_means(self.book.names, raised_means)

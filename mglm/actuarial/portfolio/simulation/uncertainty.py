@@ -23,7 +23,7 @@ from mglm.numerics.covariance import Covariance
 # The rows of a block on which each draw's tail is judged. Most families have one tail index for all rows.
 _ROWS_FOR_TAILS = 256
 # The share of a response's premium that may lie on policies whose mean cannot be drawn.
-_MOST_ADRIFT = 0.05
+_MOST_UNDRAWABLE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,16 +45,17 @@ class Uncertainty:
             tempered[:, span] = ridge.followed(changes[:, span])
         return block, [stack.at(stack.vector + change) for change in tempered], changes
 
-    def premiums_adrift(self, block: Block) -> Array:
+    def undrawable_premiums(self, block: Block) -> Array:
         """Return each response's premium on the rows whose means are too uncertain to draw."""
-        return self._centring.premiums_adrift(block)
+        return self._centring.undrawable_premiums(block)
 
-    def check_not_adrift(self, premiums_adrift: Array, simulated_means: Array) -> None:
+    def refuse_undrawable(self, undrawable_premiums: Array, simulated_means: Array) -> None:
         """Refuse a simulation that lacks much of a premium. The simulated means stand for the other rows' premiums."""
-        for name, adrift, others in zip(self.book.names, premiums_adrift, simulated_means, strict=False):
-            if adrift > _MOST_ADRIFT * (adrift + abs(others)):
+        for name, undrawable, drawn in zip(self.book.names, undrawable_premiums, simulated_means, strict=False):
+            whole_premium = undrawable + abs(drawn)
+            if undrawable > _MOST_UNDRAWABLE * whole_premium:
                 raise MglmError(
-                    f"parameter_risk cannot draw {name!r}: policies with a premium of {adrift:,.4g} have a standard "
+                    f"parameter_risk cannot draw {name!r}: policies with a premium of {undrawable:,.4g} have a standard "
                     f"error above {MOST_LOG_ERROR} times their mean, and nearly all their draws would be nil. They are "
                     "far from the fitted rows, or their slope rests on very few claims. Find them with "
                     "predict_interval. Drop or pool the term that causes it, or leave parameter_risk out."
