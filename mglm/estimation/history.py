@@ -35,8 +35,9 @@ _ROWS = 16_384
 _MANY = 100
 # Fewer rows with claims may repeat earlier ones by chance.
 _COPIES = 5
-# Under a fingerprint, rows agree more easily than in all their columns.
-_FINGERPRINTS = 20
+# A response with a lower chance is rare. This many rare ones do not all repeat their keys' earlier ones by chance.
+_RARE = 0.1
+_RARE_COPIES = 20
 
 
 class _Reading(NamedTuple):
@@ -107,28 +108,29 @@ def check_keys(history: History, source: Source[Block]) -> None:
 
 
 def check_not_in_history(history: History, stack: Stack, source: Source[Block]) -> None:
-    """Warn if observed rows all stand in their own history, in whatever form the two were given.
+    """Refuse observed rows that all stand in their own history, in whatever form the two were given.
 
     Rows with times need no such check: a history that reaches their time is refused.
     """
     if history.across.time is not None or not history.fingerprints.size:
         return
-    rows, copies, with_claims = source.reduce(partial(_count_copies, history, stack))
-    if copies == rows and with_claims >= _FINGERPRINTS:
-        warn(
+    rows, copies, rare = source.reduce(partial(_count_copies, history, stack))
+    if copies == rows and rare >= _RARE_COPIES:
+        raise MglmError(
             f"Each of the {rows:,} rows is also in the history, with the same responses. Rows that are predicted from "
             "their own claims make a model look far better than it is. Keep only earlier rows in history."
         )
 
 
 def _count_copies(history: History, stack: Stack, block: Block) -> tuple[int, int, int]:
-    """Return the number of rows, of those that are in the history, and of those with a response above its lowest."""
+    """Return the number of rows, of those that are in the history, and of those with a rare response."""
     panel = Panel.of(stack.of_joined, block)
     fingerprints = panel.fingerprints()
     places = np.minimum(np.searchsorted(history.fingerprints, fingerprints), history.fingerprints.size - 1)
     is_copy = history.fingerprints[places] == fingerprints
-    has_claim = np.any([np.isfinite(side.lower) for side in panel.sides], axis=0)
-    return block.size, int(is_copy.sum()), int(has_claim.sum())
+    chances = np.array([np.exp(side.upper) - np.exp(side.lower) for side in panel.sides])
+    is_rare = (chances < _RARE).any(axis=0)
+    return block.size, int(is_copy.sum()), int(is_rare.sum())
 
 
 def _count_keys(history: History, block: Block) -> tuple[int, int, int]:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import mglm
-from mglm import Margin, MglmError, MglmWarning, Model
+from mglm import Margin, MglmError, Model
 
 YEARS = 4
 TIES = {"exchangeable": "exchangeable(by='key')", "ar1": "ar1(by='key', time='year')"}
@@ -215,11 +215,11 @@ def test_one_unit_of_exposure_has_its_intervals_and_prices():
     assert_allclose(margin.predict_interval(without, per_unit=True), margin.predict_interval(one_year))
 
 
-def test_rows_that_stand_in_their_own_history_file_are_warned_of(tmp_path):
+def test_rows_that_stand_in_their_own_history_file_are_refused(tmp_path):
     fit = Model([COUNT], across=TIES["exchangeable"]).fit(BOOK)
     BOOK.to_csv(tmp_path / "all.csv", index=False)
     EARLIER.to_csv(tmp_path / "earlier.csv", index=False)
-    with pytest.warns(MglmWarning, match="Each of the 500 rows is also in the history"):
+    with pytest.raises(MglmError, match="Each of the 500 rows is also in the history"):
         fit.score(LATER, history=tmp_path / "all.csv")
     assert_allclose(fit.logpdf(LATER, history=tmp_path / "earlier.csv"), fit.logpdf(LATER, history=EARLIER))
 
