@@ -5,6 +5,7 @@ from typing import Any
 
 from mglm.distributions.model.copula_formula import CopulaFormula
 from mglm.distributions.ties.estimate import AcrossEstimate
+from mglm.estimation.criteria import akaike
 from mglm.estimation.margins.learnt import TermFit
 from mglm.findings import Finding, Kind
 
@@ -42,7 +43,7 @@ class CopulaEstimate:
 
     @property
     def aic(self) -> float:
-        return 2 * self.n_parameters - 2 * self.loglik
+        return akaike(self.loglik, self.n_parameters)
 
 
 def not_converged(copula: Any) -> Finding:

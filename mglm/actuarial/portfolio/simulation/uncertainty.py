@@ -55,9 +55,9 @@ class Uncertainty:
             whole_premium = undrawable + abs(drawn)
             if undrawable > _MOST_UNDRAWABLE * whole_premium:
                 raise MglmError(
-                    f"parameter_risk cannot draw {name!r}: policies with a premium of {undrawable:,.4g} have a standard "
-                    f"error above {MOST_LOG_ERROR} times their mean, and nearly all their draws would be nil. They are "
-                    "far from the fitted rows, or their slope rests on very few claims. Find them with "
+                    f"parameter_risk cannot draw {name!r}: policies with a premium of {undrawable:,.4g} have a "
+                    f"standard error above {MOST_LOG_ERROR} times their mean, and nearly all their draws would be "
+                    "nil. They are far from the fitted rows, or their slope rests on very few claims. Find them with "
                     "predict_interval. Drop or pool the term that causes it, or leave parameter_risk out."
                 )
 
