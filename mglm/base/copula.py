@@ -12,7 +12,7 @@ from mglm.base.boxes.from_cdf import box_loglik
 from mglm.base.conditioning import cdf_by_boxes, searched_quantile
 from mglm.base.interval import Interval, from_free
 from mglm.base.overrides import complete_parent, give_way, replaced_names
-from mglm.base.plugin import Parametric, RowValues
+from mglm.base.plugin import ParametricPlugin, RowValues
 from mglm.base.redefined import PARENTS_METHODS, as_parent, is_redefined, only_if_same_copula
 from mglm.errors import MglmError, check_count, listing
 from mglm.numerics import Array
@@ -42,7 +42,7 @@ HOOKS = (
 )
 
 
-class Copula(Parametric, ABC):
+class Copula(ParametricPlugin, ABC):
     """A copula. Write `logpdf`, `cdf` and `sample`, which find each parameter as an attribute, such as `self.theta`.
 
     Under a formula for the dependence, that attribute is an array: a value for each row of `u`, or for each draw.

@@ -12,7 +12,7 @@ import numpy as np
 from mglm.base import generic
 from mglm.base.interval import POSITIVE, Interval, free_slope, from_free
 from mglm.base.overrides import give_way, is_newer, replaced_names
-from mglm.base.plugin import Parametric
+from mglm.base.plugin import ParametricPlugin
 from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.quadrature import tanh_sinh
@@ -22,7 +22,7 @@ _TRIAL_MUS = np.array([-4.0, -0.7, 1.3, 5.0, 10.0])
 _TRIAL_RESPONSES = np.array([-6.0, -1.0, 0.1, 0.7, 1.6, 3.0, 5.0, 8.0, 11.0, 14.0])
 
 
-class Family(Parametric, ABC):
+class Family(ParametricPlugin, ABC):
     """A distribution. Write `logpdf` and `cdf`; each takes the parameters by name, as in `cdf(y, mu, shape)`.
 
     μ is whatever the link acts on: the mean, or a scale or a rate. Arguments are arrays that broadcast together, and

@@ -49,7 +49,7 @@ class Plugin:
         return f"{name}({', '.join(written)})" if written else name
 
 
-class Parametric(Plugin):
+class ParametricPlugin(Plugin):
     """A plugin with named parameters. Those given to the constructor are fixed, and the rest are estimated."""
 
     parameters: ClassVar[Mapping[str, Interval]] = {}

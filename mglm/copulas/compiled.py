@@ -83,7 +83,7 @@ def _student(module: Any, df: float, rho: Any) -> Any:
 @lru_cache(maxsize=32)
 def _student_law(module: Any, df: float) -> list[Any] | None:
     tails = [elliptic.tails(own) for own in (df, df + 1)]
-    peaks = [float(elliptic.Student(own).log_kernel(np.zeros(1), 1)[0]) for own in (df, df + 1)]
+    peaks = [float(elliptic.StandardStudent(own).log_kernel(np.zeros(1), 1)[0]) for own in (df, df + 1)]
     tables = [module.Table(table.pieces, table.low, table.high) for table in tails if table is not None]
     return [*peaks, *tables] if len(tables) == 2 else None
 
@@ -98,7 +98,7 @@ def _scaled(copula: Copula, scale: Scale, side: Bounds) -> tuple[Array, ...]:
     return side.lower, side.upper, *ends
 
 
-def _quantiles(scores: tuple[Array, Array], law: elliptic.Normal) -> tuple[Array, Array]:
+def _quantiles(scores: tuple[Array, Array], law: elliptic.StandardNormal) -> tuple[Array, Array]:
     upper = law.of_score(scores[1])
     return upper if scores[0] is scores[1] else law.of_score(scores[0]), upper
 

@@ -32,7 +32,7 @@ class Elliptical(Correlated, InVinecopulib):
         super().__init_subclass__(**options)
 
     @abstractmethod
-    def law(self) -> elliptic.Normal: ...
+    def law(self) -> elliptic.StandardNormal: ...
 
     def pair(self, i: int, j: int, dim: int) -> Copula:
         return type(self)(**{**self._fixed, "rho": self.matrix(dim)[i, j]})
@@ -81,7 +81,7 @@ class Elliptical(Correlated, InVinecopulib):
     def pair_correlation(self) -> Any:
         return self.rho[0, 1] if np.ndim(self.rho) == 2 else self.rho
 
-    def _given(self, log_given: Array) -> tuple[elliptic.Normal, Array, Array]:
+    def _given(self, log_given: Array) -> tuple[elliptic.StandardNormal, Array, Array]:
         """The law, the centre and the scale of one quantile given the other."""
         rho, x = self.pair_correlation, self.law().of_score(normal_scale(log_given))
         other, scale = self.law().given(x * x, 1)
@@ -117,8 +117,8 @@ class Gaussian(Elliptical):
     name = "gaussian"
     parameters = {"rho": _CORRELATION}
 
-    def law(self) -> elliptic.Normal:
-        return elliptic.Normal()
+    def law(self) -> elliptic.StandardNormal:
+        return elliptic.StandardNormal()
 
     def tail_dependence(self) -> tuple[Any, Any]:
         same = (np.asarray(self.rho) == 1) * 1.0
@@ -150,8 +150,8 @@ class Student(Elliptical):
     name = "student"
     parameters = {"rho": _CORRELATION, "df": POSITIVE}
 
-    def law(self) -> elliptic.Normal:
-        return elliptic.Student(self.df)
+    def law(self) -> elliptic.StandardNormal:
+        return elliptic.StandardStudent(self.df)
 
     def tail_dependence(self) -> tuple[Any, Any]:
         tail = 2 * special.stdtr(self.df + 1, -np.sqrt((self.df + 1) * (1 - self.rho) / (1 + self.rho)))
@@ -162,7 +162,7 @@ class Student(Elliptical):
         z, df = self._normals(rng, n, dim), self.df
         # A chi-square of few degrees of freedom underflows, so it is drawn as its log.
         log_square = np.log(2 * rng.standard_gamma(1 + df / 2, n)) - 2 * rng.standard_exponential(n) / df
-        u = elliptic.Student(df).cdf(z * np.exp((np.log(df) - log_square) / 2))
+        u = elliptic.StandardStudent(df).cdf(z * np.exp((np.log(df) - log_square) / 2))
         if (far := np.flatnonzero(log_square < -200)).size:
             power = df * (log_square[far] / 2 - np.log(np.abs(z[:, far])))
             tail = np.exp(power - np.log(df) - special.betaln(df / 2, 0.5))
@@ -170,7 +170,7 @@ class Student(Elliptical):
         return u
 
 
-def _density(law: elliptic.Normal, x: Array, matrix: Array) -> tuple[Array, Array]:
+def _density(law: elliptic.StandardNormal, x: Array, matrix: Array) -> tuple[Array, Array]:
     """The copula's log-density at these quantiles, and their quadratic form."""
     root = np.linalg.cholesky(matrix)
     white = np.linalg.inv(root) @ x
@@ -188,7 +188,7 @@ def _kinds(sides: Box) -> list[tuple[Array, Array]]:
     return list(patterns(np.array([kind(side) for side in sides])))
 
 
-def _box(law: elliptic.Normal, matrix: Array, known: Array, low: Array, high: Array, points: Array) -> Any:
+def _box(law: elliptic.StandardNormal, matrix: Array, known: Array, low: Array, high: Array, points: Array) -> Any:
     """The density of the quantiles that are `known`, times the conditional probability of the intervals."""
     value: Any = 0.0
     if count := len(known):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mglm.numerics import Array
-from mglm.numerics.elliptic import Normal
+from mglm.numerics.elliptic import StandardNormal
 from mglm.numerics.rectangles import log_rectangle
 
 
@@ -13,7 +13,7 @@ def is_definite(rho: Array, dim: int) -> Array:
     return 1 + (dim - 1) * rho > 0
 
 
-def density(law: Normal, x: Array, rho: Array) -> tuple[Array, Array]:
+def density(law: StandardNormal, x: Array, rho: Array) -> tuple[Array, Array]:
     """The copula's log-density at these quantiles, and their quadratic form."""
     dim, mean = len(x), x.mean(axis=0)
     # The eigenvalues: one along the diagonal, and the other in every direction across it.
@@ -23,7 +23,7 @@ def density(law: Normal, x: Array, rho: Array) -> tuple[Array, Array]:
     return law.log_kernel(q, dim) - log_determinant / 2 - law.log_kernel(x * x, 1).sum(axis=0), q
 
 
-def box(law: Normal, rho: Array, known: Array, low: Array, high: Array, points: Array) -> Any:
+def box(law: StandardNormal, rho: Array, known: Array, low: Array, high: Array, points: Array) -> Any:
     """The density of the quantiles that are `known`, times the conditional probability of the intervals."""
     value: Any = 0.0
     if count := len(known):

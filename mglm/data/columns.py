@@ -22,7 +22,7 @@ TRUTHS = dict.fromkeys(["true", "t", "yes", "y"], 1.0) | dict.fromkeys(["false",
 
 
 @dataclass(frozen=True)
-class Verdict:
+class TextReading:
     """What a column of text is, and how to read it.
 
     The decimal `mark` and `dayfirst` are None if nothing settles them; `remedy` says what would. `is_factor` is what
@@ -47,7 +47,7 @@ class Spelt:
     values: Array
     stray: Array
     unclear: Array
-    verdict: Verdict
+    verdict: TextReading
 
 
 @dataclass(frozen=True, eq=False)

@@ -104,14 +104,14 @@ def sample_rows(source: Source[Block], rows: int, wanted: int) -> Block | None:
 
 
 @dataclass(frozen=True)
-class Glimpse:
+class Subsample:
     """Evenly spaced rows, picked up in a pass that is made anyway. They have been halved `thinned` times."""
 
     blocks: list[Block]
     thinned: int = 0
 
     @classmethod
-    def of(cls, block: Block) -> "Glimpse":
+    def of(cls, block: Block) -> "Subsample":
         # An odd stride, since tables often repeat with an even period.
         return cls([block.take(slice(None, None, block.size // _GLIMPSE_OF_A_BLOCK | 1))] if block.size else [])
 
@@ -123,16 +123,16 @@ class Glimpse:
         step = 2 ** (times - self.thinned)
         return self.blocks if step == 1 else [block.take(slice(None, None, step)) for block in self.blocks]
 
-    def __add__(self, other: "Glimpse") -> "Glimpse":
+    def __add__(self, other: "Subsample") -> "Subsample":
         thinned = max(self.thinned, other.thinned)
         blocks = self._halved(thinned) + other._halved(thinned)
         # Until they are joined, the slices keep their whole blocks alive.
-        both = Glimpse([join(blocks)] if len(blocks) > 16 else blocks, thinned)
-        return both if both.size <= _MOST_IN_A_GLIMPSE else Glimpse(both._halved(thinned + 1), thinned + 1)
+        both = Subsample([join(blocks)] if len(blocks) > 16 else blocks, thinned)
+        return both if both.size <= _MOST_IN_A_GLIMPSE else Subsample(both._halved(thinned + 1), thinned + 1)
 
 
 @dataclass(frozen=True, eq=False)
-class Data:
+class PreparedData:
     """Prepared blocks, and how many rows they hold before repeats. `glimpse` is a part of them, if they are many."""
 
     source: Source[Block]

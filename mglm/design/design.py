@@ -19,7 +19,7 @@ from mglm.design.groups import Group, digits, grouped, key_of, number, token_of
 from mglm.design.maps import Maps
 from mglm.design.products import Piece
 from mglm.design.smooths import Smooth
-from mglm.design.survey import Contrasts, Levels, Survey
+from mglm.design.survey import Contrasts, LevelTotals, Survey
 from mglm.design.terms import Columns, Encoding, largest_factor, lay_out
 from mglm.errors import MglmError, listing
 from mglm.formula.terms import Formula
@@ -287,7 +287,7 @@ class Design:
 
 def _encoding(variable: Variable, formula: Formula, contrasts: Contrasts, survey: Survey) -> Any:
     found, contrast = survey.variables[variable.key], contrasts.get(variable.name, contrasts[None])
-    if isinstance(found, Levels):
+    if isinstance(found, LevelTotals):
         return Factor.learn(variable, found, contrast)
     if variable.is_banded_later:
         return Factor.of_numbers(variable, found, contrast)
@@ -299,4 +299,4 @@ def _encoding(variable: Variable, formula: Formula, contrasts: Contrasts, survey
 
 def _also_a_factor(name: str, formula: Formula, survey: Survey) -> bool:
     named = (variable for variable in formula.inputs if variable.name == name)
-    return any(v.is_banded_later or isinstance(survey.variables[v.key], Levels) for v in named)
+    return any(v.is_banded_later or isinstance(survey.variables[v.key], LevelTotals) for v in named)

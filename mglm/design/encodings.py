@@ -16,9 +16,9 @@ from mglm.data.block import Block
 from mglm.data.columns import MISSING_LEVEL, PLAIN_NUMBER, Labels, label_of
 from mglm.data.uses import Reading
 from mglm.design.banding import equal_edges
-from mglm.design.survey import Levels, Values
+from mglm.design.survey import LevelTotals, Values
 from mglm.errors import MglmError, listing, suggestion
-from mglm.formula.terms import Rule
+from mglm.formula.terms import ShapeRule
 from mglm.formula.variables import Variable, band_labels
 from mglm.io.reading.matching import ALIKE, UNSEEN, positions
 from mglm.numerics import Array
@@ -68,7 +68,7 @@ class Factor:
     _tables: dict[Any, tuple[tuple[str, ...], Array | None]] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def learn(cls, variable: Variable, found: Levels, contrast: Contrast) -> "Factor":
+    def learn(cls, variable: Variable, found: LevelTotals, contrast: Contrast) -> "Factor":
         labels, order, ordered = found.names.labels, level_order(found.names, found.rows), found.is_ordered
         thin = []
         if variable.kind == "lump":
@@ -192,7 +192,7 @@ class Factor:
         """The level that the contrast codes as all zeros, if it has one; otherwise the first."""
         return int(np.argmax(np.diff(self.coding.indptr) == 0))
 
-    def fixed(self, rule: Rule) -> dict[int, float]:
+    def fixed(self, rule: ShapeRule) -> dict[int, float]:
         """The effects that a rule imposes, by level."""
         labels = tuple(rule.effects)
         places = positions(self.levels, Labels(np.zeros(0), labels))
@@ -205,7 +205,7 @@ class Factor:
             raise MglmError(f"fixed names a level of {self.variable.name} twice, among {listing(labels)}. Keep one.")
         return dict(zip(places, rule.effects.values(), strict=True))
 
-    def based_for(self, rule: Rule) -> "Factor":
+    def based_for(self, rule: ShapeRule) -> "Factor":
         """A level that is fixed against the base cannot be the base, unless every level is fixed."""
         effects = self.fixed(rule)
         neutral = [level for level, effect in effects.items() if not effect]

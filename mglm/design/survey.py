@@ -34,7 +34,7 @@ _RARE = 0.1
 
 
 @dataclass(frozen=True)
-class Levels:
+class LevelTotals:
     """Rows and exposure by label. `names` carries the labels and their kind, without codes."""
 
     names: Labels
@@ -64,11 +64,11 @@ class Levels:
                 found.append((labels[i], labels[usual]))
         return found
 
-    def __add__(self, other: "Levels | Values") -> "Levels":
-        if not isinstance(other, Levels):
+    def __add__(self, other: "LevelTotals | Values") -> "LevelTotals":
+        if not isinstance(other, LevelTotals):
             raise _mixed()
         if self.names.labels is other.names.labels:
-            return Levels(self.names, self.rows + other.rows, self.exposure + other.exposure)
+            return LevelTotals(self.names, self.rows + other.rows, self.exposure + other.exposure)
         labels, kind, places = union(self.names, other.names)
         if len(labels) > _MOST_LABELS:
             raise MglmError(f"A factor has more than {_MOST_LABELS:,} levels. It looks like an identifier: remove it.")
@@ -76,7 +76,7 @@ class Levels:
         sums[:, : self.rows.size] = self.rows, self.exposure
         sums[:, places] += other.rows, other.exposure
         ordered = self.names.ordered or other.names.ordered
-        return Levels(Labels(self.names.codes, labels, kind, ordered=ordered), sums[0], sums[1])
+        return LevelTotals(Labels(self.names.codes, labels, kind, ordered=ordered), sums[0], sums[1])
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ class Values:
     histogram: Histogram | None
     missing: int = 0
 
-    def __add__(self, other: "Values | Levels") -> "Values":
+    def __add__(self, other: "Values | LevelTotals") -> "Values":
         if not isinstance(other, Values):
             raise _mixed()
         low, high, histogram = (
@@ -147,12 +147,12 @@ def _mixed() -> MglmError:
 
 class Survey(NamedTuple):
     rows: float
-    variables: dict[str, Levels | Values]
+    variables: dict[str, LevelTotals | Values]
 
 
 def survey(formula: Formula, contrasts: Contrasts, block: Block, masses: Weighing, exposures: Weighing) -> Survey:
     """`masses` is called only to find a factor's largest level, and `exposures` only for bands."""
-    found: dict[str, Levels | Values] = {}
+    found: dict[str, LevelTotals | Values] = {}
     variables = formula.inputs if block.size else []
     names = tuple(v.key for v in variables if isinstance(block.columns[v.key], Labels))
     by_level = block.remember(("levels", names), lambda: _level_counts(block, names))
@@ -163,7 +163,7 @@ def survey(formula: Formula, contrasts: Contrasts, block: Block, masses: Weighin
             by_exposure = wants_largest(contrasts.get(variable.name, contrasts[None]))
             mass = masses() if by_exposure else None
             exposure = counts if mass is None else totals_by_key(column.codes, len(column.labels), mass)
-            found[variable.key] = Levels(column[np.zeros(0, np.intp)], counts, exposure)
+            found[variable.key] = LevelTotals(column[np.zeros(0, np.intp)], counts, exposure)
         elif variable.is_banded_later:
             found[variable.key] = _for_bands(variable, block, exposures())
         else:

@@ -12,7 +12,7 @@ from mglm.data.reductions import group
 from mglm.data.source import Source
 from mglm.design.banding import equal_edges
 from mglm.design.encodings import level_order
-from mglm.design.survey import Levels
+from mglm.design.survey import LevelTotals
 from mglm.diagnostics.lift import with_ratio
 from mglm.errors import MglmError
 from mglm.estimation.judged import Judged
@@ -23,7 +23,7 @@ _TOTALS = ["rows", "exposure", "actual", "expected"]
 _MOST_SHOWN = {1: 29, 2: 12}
 
 
-def _sums(judged: Judged, by: Sequence[Variable], whole: Block) -> tuple[tuple[Levels, ...], list[pd.DataFrame]]:
+def _sums(judged: Judged, by: Sequence[Variable], whole: Block) -> tuple[tuple[LevelTotals, ...], list[pd.DataFrame]]:
     block, _, totals, _ = judged.totals(whole)
     columns = [block.labels(variable.key) for variable in by]
     index, first = group(((column.codes, len(column.labels)) for column in columns), block.size)
@@ -31,7 +31,9 @@ def _sums(judged: Judged, by: Sequence[Variable], whole: Block) -> tuple[tuple[L
     sums = {name: np.bincount(index, x, first.size) for name, x in zip(_TOTALS, (block.count, *totals), strict=True)}
     exposures = [np.bincount(column.codes, totals[0], len(column.labels)) for column in columns]
     rows = [np.bincount(column.codes, None, len(column.labels)) for column in columns]
-    return tuple(map(Levels, (c[np.zeros(0, np.intp)] for c in columns), rows, exposures)), [pd.DataFrame(table | sums)]
+    return tuple(map(LevelTotals, (c[np.zeros(0, np.intp)] for c in columns), rows, exposures)), [
+        pd.DataFrame(table | sums)
+    ]
 
 
 def actual_vs_expected(
@@ -52,7 +54,9 @@ def actual_vs_expected(
     return with_ratio(table.set_axis(index))
 
 
-def _classes(variable: Variable, found: Levels, labels: pd.Series, most: int | None, open_ends: bool) -> pd.Categorical:
+def _classes(
+    variable: Variable, found: LevelTotals, labels: pd.Series, most: int | None, open_ends: bool
+) -> pd.Categorical:
     """The labels in their order, or their bands."""
     order = level_order(found.names, found.rows)
     names = [found.names.labels[i] for i in order]

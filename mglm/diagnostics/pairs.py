@@ -12,7 +12,7 @@ from mglm.data.block import Block, rows_at_once
 from mglm.data.source import Source, add_up
 from mglm.design.products import scatter
 from mglm.distributions.model.roles import check_likelihoods
-from mglm.distributions.univariate.inverse import Inverse
+from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.errors import MglmError
 from mglm.estimation.book import Book
 from mglm.estimation.dependence.structure import pair_masses
@@ -41,7 +41,7 @@ def _events(margin: MarginResult, block: Block) -> tuple[Array, Array, Atoms]:
     """For each row, log P(no claim) and whether there was one, with NaN for rows that say nothing; and the atoms."""
     side = margin.marginal.checked_side(block)
     first = margin.marginal.observed_rows(block)
-    atoms = Inverse(margin.marginal.on(first.block), 1).atoms
+    atoms = QuantileFunction(margin.marginal.on(first.block), 1).atoms
     if margin.marginal.can_be_zero and atoms.usual is not None:
         quiet, claimed = atoms.usual.upper, scatter((first.y > 0) * 1.0, first.index, block.size)
     else:

@@ -17,10 +17,10 @@ from mglm.distributions.model.roles import check_likelihoods
 from mglm.errors import MglmError
 from mglm.estimation.book import Book
 from mglm.estimation.dependence.structure import pairs_of
-from mglm.estimation.judged import Observed, logliks
+from mglm.estimation.judged import ObservedRows, logliks
 from mglm.estimation.margins.learnt import TermFit
 from mglm.estimation.margins.result import GlmFit, MarginResult
-from mglm.estimation.result import ModelResult, Tried
+from mglm.estimation.result import CandidateSummary, ModelResult
 from mglm.findings import Kind, of_kind, without_estimate
 from mglm.frame.model_frame import ModelFrame
 from mglm.frame.request import Request
@@ -216,7 +216,7 @@ def pairs(result: ModelResult) -> pd.DataFrame:
 
 
 def candidates(result: ModelResult) -> pd.DataFrame:
-    return pd.DataFrame(result.candidates, columns=Tried._fields)
+    return pd.DataFrame(result.candidates, columns=CandidateSummary._fields)
 
 
 def frame_of(blocks: Iterable[Array], data: Any, columns: Sequence[Any] | pd.Index) -> pd.DataFrame:
@@ -239,7 +239,7 @@ def of_observed(
 
 def logpdf(book: Book, data: Any, where: str | None, claims: Any) -> pd.Series:
     check_likelihoods(book.model.specs, "logpdf")
-    observed = Observed.of_policies(book, data, where, claims, for_premiums=False)
+    observed = ObservedRows.of_policies(book, data, where, claims, for_premiums=False)
     return of_observed(observed.source, partial(logliks, observed.responses), data, ["logpdf"])["logpdf"]
 
 

@@ -19,8 +19,8 @@ from mglm.distributions.traits import traits
 from mglm.distributions.univariate.claim_sums import paying_counts
 from mglm.distributions.univariate.distribution import Explicit
 from mglm.distributions.univariate.hurdle import Hurdle
-from mglm.distributions.univariate.inverse import Inverse
 from mglm.distributions.univariate.parametric import Parametric
+from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.errors import MglmError
 from mglm.families.counts import Binomial
 from mglm.families.nil_claims import OCCURRENCE, WithNilClaims, of_average
@@ -142,7 +142,7 @@ class SizesOnRows:
         paying = np.flatnonzero(paid)
         of_one = claim.positive.take(paying)
         parameters = of_average(of_one.parameters, paid[paying])
-        of_sums = Inverse(replace(of_one, parameters=parameters, exposure=paid[paying]), np.inf)
+        of_sums = QuantileFunction(replace(of_one, parameters=parameters, exposure=paid[paying]), np.inf)
         return scatter(of_sums(np.arange(paying.size), tails[paying, None])[:, 0], paying, rows.size)
 
     def split(self, rows: Array, counts: Array, totals: Array, rng: np.random.Generator) -> Singles:

@@ -8,7 +8,7 @@ import numpy as np
 from mglm.base.bounds import EDGE, LOG_HIGH, LOG_LOW, Bounds, patterns
 from mglm.distributions.margins import Margins
 from mglm.distributions.ranges import UNOBSERVED, Range, Role, roles_of
-from mglm.distributions.univariate.inverse import Inverse
+from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.errors import MglmError, counted
 from mglm.findings import Finding, Kind
 from mglm.numerics import Array
@@ -20,7 +20,7 @@ _GREATEST_LOG_RATIO = 300
 
 
 @dataclass(frozen=True)
-class Known:
+class GivenResponse:
     """One response's `values` on some rows. A censored one is a lower bound, and has the role of being drawn.
 
     Only a response that the copula joins has a `side`. A cost `tells_of_count` if it is given without its count.
@@ -40,7 +40,7 @@ class Known:
         assert self.side is not None
         return Range(self.role, self.side)
 
-    def take(self, rows: Array) -> "Known":
+    def take(self, rows: Array) -> "GivenResponse":
         return replace(self, values=self.values[rows], side=self.side and self.side.take(rows))
 
 
@@ -113,7 +113,7 @@ def _check_against_count(margins: Margins, margin: int, count_margin: int, count
         block.refuse(np.isnan(counts) & ~np.isnan(costs), fault, f"Give the count {count_name!r} too.")
 
 
-def alike_in_what_is_known(margins: Margins, given: Sequence[int]) -> Iterator[tuple[Array, dict[int, Known]]]:
+def alike_in_what_is_known(margins: Margins, given: Sequence[int]) -> Iterator[tuple[Array, dict[int, GivenResponse]]]:
     """Yield sets of rows, with the responses that all of them have, and in the same role."""
     if not given:
         yield np.arange(margins.block.size), {}
@@ -126,11 +126,11 @@ def alike_in_what_is_known(margins: Margins, given: Sequence[int]) -> Iterator[t
             if margin in observed:
                 tells_of_count = margins.count_margin(margin) not in (None, *observed)
                 values = _values(margins, margin)[rows]
-                known[margin] = Known(values, Role(role), side and side.take(rows), tells_of_count)
+                known[margin] = GivenResponse(values, Role(role), side and side.take(rows), tells_of_count)
         yield rows, known
 
 
-def certain_margins(margins: Margins, known: Mapping[int, Known]) -> list[int]:
+def certain_margins(margins: Margins, known: Mapping[int, GivenResponse]) -> list[int]:
     """Return the margins that are known exactly, and the totals over a count that is zero on every row."""
     certain = [margin for margin, of_margin in known.items() if of_margin.is_exact]
     all_zero = [margin for margin in certain if not known[margin].values.any()]
@@ -140,7 +140,9 @@ def certain_margins(margins: Margins, known: Mapping[int, Known]) -> list[int]:
     return sorted({*certain, *all_zero})
 
 
-def cost_likelihood(margins: Margins, margin: int, count: Inverse, costs: Array) -> Callable[[Array, Array], Array]:
+def cost_likelihood(
+    margins: Margins, margin: int, count: QuantileFunction, costs: Array
+) -> Callable[[Array, Array], Array]:
     """Return the likelihood of each row's cost as a function of rows and counts. It is 1 at the likeliest count."""
     sizes = margins.sizes(margin)
     support = sizes.only_claim.support

@@ -39,7 +39,7 @@ def _normal_at(dispersion: float) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
-class PowerLaw:
+class PowerVarianceDensity:
     """The density a(φ)·y^(−p/2)·exp(−deviance/2φ), for a variance μ^p (Jørgensen, 1997).
 
     The deviance within cells is twice the excess of Σ c(y), where c″ = 1/V, over the same sum of the cells' means.
@@ -104,9 +104,9 @@ def _gamma_dispersion(deviance: float) -> tuple[float, float]:
 
 # The normal, the gamma and the inverse Gaussian are the only ones.
 _POWER_LAWS = {
-    0.0: PowerLaw(0, _normal_norm, _normal_convex),
-    2.0: PowerLaw(2, _gamma_norm, _gamma_convex, _gamma_dispersion, _gamma_at),
-    3.0: PowerLaw(3, _normal_norm, _inverse_gaussian_convex),
+    0.0: PowerVarianceDensity(0, _normal_norm, _normal_convex),
+    2.0: PowerVarianceDensity(2, _gamma_norm, _gamma_convex, _gamma_dispersion, _gamma_at),
+    3.0: PowerVarianceDensity(3, _normal_norm, _inverse_gaussian_convex),
 }
 
 
@@ -242,7 +242,7 @@ class Traits:
                 return False
 
     @cached_property
-    def power_law(self) -> PowerLaw | None:
+    def power_law(self) -> PowerVarianceDensity | None:
         """If the density proves to be one, so that two sums give the likelihood for every φ."""
         family, law = self.family, _POWER_LAWS.get(self.power or 0.0)
         if self.power is None or law is None or self.has_atoms or list(family.parameters) != ["dispersion"]:
@@ -261,7 +261,7 @@ class Traits:
         assert self.power_law is not None
         return self._row_sums(self.power_law, y, count)
 
-    def _row_sums(self, law: PowerLaw, y: Array, count: Array | None) -> tuple[float, float]:
+    def _row_sums(self, law: PowerVarianceDensity, y: Array, count: Array | None) -> tuple[float, float]:
         t = self.statistic(y)
         convex = law.convex_sum(t, count)
         base = convex if law.power == 2 else -law.power / 2 * sum_log(t, count) if law.power else 0.0

@@ -15,7 +15,7 @@ from mglm.design.penalties import Fusible, fusibles
 from mglm.design.products import Pieces, totals
 from mglm.engine.derivatives import Derivatives
 from mglm.engine.fusing import Scatter
-from mglm.engine.learning import Learner
+from mglm.engine.learning import PenaltySearch
 from mglm.engine.newton import Point, Solver
 from mglm.engine.penalty import Penalty
 from mglm.numerics import Array
@@ -50,7 +50,7 @@ def learn_penalty(
     assert penalty is not None
     offsets = np.cumsum([0, *(design.maps.size for design in designs[:-1])]).tolist()
     fused = [term.shifted(offset) for design, offset in zip(designs, offsets, strict=True) for term in fusibles(design)]
-    learner = Learner(solver, rows, scatter=partial(_scatters, designs, source, row_terms))
+    learner = PenaltySearch(solver, rows, scatter=partial(_scatters, designs, source, row_terms))
     penalty, point, _ = learner.run(penalty, fused, start)
     return penalty, point
 

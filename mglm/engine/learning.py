@@ -10,7 +10,7 @@ from mglm.engine.coasting import Slope, coast
 from mglm.engine.fusing import Scatter, merges
 from mglm.engine.newton import Point, Solver
 from mglm.engine.penalty import Penalised, Penalty, snapped
-from mglm.engine.smoothing import NOTHING, Tuning
+from mglm.engine.smoothing import NOTHING, RemlState
 from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.information import Information
@@ -35,7 +35,7 @@ _ALL_SHRUNK = 1e9
 
 
 @dataclass(frozen=True)
-class Learner:
+class PenaltySearch:
     """`solver` is the plain likelihood's. If that is `scaled`, its dispersion is Pearson's statistic over `rows`.
 
     `slope` is that likelihood without its information. Where that is observed and not expected, `scatter` gives each
@@ -88,13 +88,13 @@ class Learner:
                 break
         return point
 
-    def _tuned(self, penalty: Penalty, plain: Point) -> Tuning:
+    def _tuned(self, penalty: Penalty, plain: Point) -> RemlState:
         """Steps of the coefficients, each a pass, with updates of the strengths in between."""
-        tuning = Tuning.start(penalty.holding(max(plain.dispersion, 1e-300) if self.scaled else 1.0), plain)
+        tuning = RemlState.start(penalty.holding(max(plain.dispersion, 1e-300) if self.scaled else 1.0), plain)
         if penalty.limits is not None:
             if (inside := self.solver.at(tuning.penalty.nearest(plain), plain.steps)) is None:
                 raise MglmError("The start gives some rows no valid mean once fixed and monotone hold. Use a log link.")
-            tuning = Tuning(tuning.penalty, inside)
+            tuning = RemlState(tuning.penalty, inside)
         close = tuning_tolerance(penalty, plain.information)
         for _ in range(_MOST_PASSES):
             point = self._point(tuning := tuning.holding(self._scale(tuning), _NEARLY_HELD))
@@ -110,7 +110,7 @@ class Learner:
             tuning = _at(tuning.penalty, ahead)
         return tuning
 
-    def _dispersion_has_settled(self, tuning: Tuning) -> bool:
+    def _dispersion_has_settled(self, tuning: RemlState) -> bool:
         """Return whether the step to the model's maximum leaves the dispersion as it is.
 
         On a small table, a step of few standard errors can remove most of the residual variance. The strengths must
@@ -118,7 +118,7 @@ class Learner:
         """
         return abs(self._scale_ahead(tuning) / self._scale(tuning) - 1) < _SAME_DISPERSION
 
-    def _finished(self, tuning: Tuning) -> Tuning:
+    def _finished(self, tuning: RemlState) -> RemlState:
         """Light passes take the last steps too. Over the shortest, the information does not change."""
         penalty, point = tuning.penalty, self._point(tuning)
         if self.slope is None or penalty.limits is not None or point.distance <= 5 * _FINE:
@@ -130,7 +130,7 @@ class Learner:
         if not np.isfinite(value):
             return tuning
         plain = replace(tuning.plain, vector=vector, value=value, score=score, steps=point.steps + 1)
-        return Tuning(penalty, plain, tuning.total)
+        return RemlState(penalty, plain, tuning.total)
 
     def _ahead(self, penalty: Penalty, point: Point, tolerance: float) -> Penalised | None:
         solver, ahead = penalty.on(self.solver), None
@@ -144,23 +144,23 @@ class Learner:
         """Of its step, by the data alone: the penalty is quadratic, and so adds no error to the model."""
         return float(np.sqrt(abs(point.decrement**2 - 2 * penalty.value(point.step)) / point.dispersion))
 
-    def _scale(self, tuning: Tuning) -> float:
+    def _scale(self, tuning: RemlState) -> float:
         if not self.scaled:
             return 1.0
         return max(tuning.plain.dispersion * self.rows / max(self.rows - tuning.freedom, 1), 1e-300)
 
-    def _scale_ahead(self, tuning: Tuning) -> float:
+    def _scale_ahead(self, tuning: RemlState) -> float:
         """At the model's maximum, if Pearson's statistic falls as the deviance does."""
         if not self.scaled:
             return 1.0
         fall = 2 * tuning.gain / max(tuning.plain.dispersion * self.rows, 1e-300)
         return self._scale(tuning) * float(np.clip(1 - fall, 0.5, 2))
 
-    def _point(self, tuning: Tuning) -> Penalised:
+    def _point(self, tuning: RemlState) -> Penalised:
         return tuning.penalty.at(tuning.plain, self._scale(tuning) if self.scaled else None, tuning.total)
 
 
-def without_vanished_spreads(tuning: Tuning) -> Penalty:
+def without_vanished_spreads(tuning: RemlState) -> Penalty:
     """Return the penalty with each spread that has almost no degrees of freedom left taken to zero."""
     penalty = tuning.penalty
     has_vanished = penalty.is_estimated_spread & (tuning.posterior.freedom < NOTHING)
@@ -177,8 +177,8 @@ def tuning_tolerance(penalty: Penalty, information: Information) -> float:
     return _CLOSE_IF_LARGE * float(np.sqrt(estimated.sum()))
 
 
-def _at(penalty: Penalty, point: Penalised) -> Tuning:
-    return Tuning(penalty, replace(point.plain, steps=point.steps), point.information.tied(None))
+def _at(penalty: Penalty, point: Penalised) -> RemlState:
+    return RemlState(penalty, replace(point.plain, steps=point.steps), point.information.tied(None))
 
 
 def settled(penalty: Penalty, solver: Solver, point: Point) -> tuple[Penalty, Point]:

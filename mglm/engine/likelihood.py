@@ -14,7 +14,7 @@ from mglm.numerics.information import Information
 from mglm.numerics.special import product, weighted_sum
 
 
-class Sums(NamedTuple):
+class LikelihoodSums(NamedTuple):
     """One block's share of a likelihood: the scores by predictor, and the information by pair of them."""
 
     value: float
@@ -22,7 +22,7 @@ class Sums(NamedTuple):
     information: dict[tuple[int, int], Any]
 
     @classmethod
-    def of(cls, pieces: Sequence[Pieces], rows: Derivatives, weights: Array | None) -> "Sums":
+    def of(cls, pieces: Sequence[Pieces], rows: Derivatives, weights: Array | None) -> "LikelihoodSums":
         scores = (np.asarray(product(score, weights)) for score in rows.first)
         return cls(
             weighted_sum(rows.value, weights),
@@ -59,7 +59,7 @@ def _eliminating(maps: Sequence[Maps], sums: dict[tuple[int, int], Any]) -> Info
 
 def solver_of(
     maps: Sequence[Maps],
-    sums: Callable[[Array], Sums | None],
+    sums: Callable[[Array], LikelihoodSums | None],
     value: Callable[[Array], float],
     unit: float = 1.0,
     eliminate: bool = False,

@@ -29,7 +29,7 @@ _ON_ITS_WAY = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class PenaltyPosterior:
     """Of each ridge's root · β, in units in which its prior is standard normal.
 
     `covariance` is that of the coefficients, before the dispersion.
@@ -38,8 +38,8 @@ class Posterior:
     penalty: Penalty
     covariance: Covariance
 
-    def among(self, ridges: Array) -> "Posterior":
-        return self if ridges.all() else Posterior(self.penalty.among(ridges), self.covariance)
+    def among(self, ridges: Array) -> "PenaltyPosterior":
+        return self if ridges.all() else PenaltyPosterior(self.penalty.among(ridges), self.covariance)
 
     @cached_property
     def _parts(self) -> list[tuple[Array, Array]]:
@@ -115,7 +115,7 @@ class Posterior:
 
 
 @dataclass(frozen=True, eq=False)
-class Tuning:
+class RemlState:
     """A penalty on the quadratic model at a `plain` point. Limits have no part in it. `total` may be `known`."""
 
     penalty: Penalty
@@ -123,15 +123,15 @@ class Tuning:
     known: Information | None = None
 
     @classmethod
-    def start(cls, penalty: Penalty, plain: Point) -> "Tuning":
+    def start(cls, penalty: Penalty, plain: Point) -> "RemlState":
         own = cls(penalty, plain)
         return own.at(np.where(np.isnan(penalty.strengths), own.pars, penalty.strengths))
 
-    def at(self, strengths: Array) -> "Tuning":
+    def at(self, strengths: Array) -> "RemlState":
         strengths = np.clip(strengths, self.pars / _RANGE, self.pars * _RANGE)
-        return Tuning(replace(self.penalty, strengths=strengths), self.plain)
+        return RemlState(replace(self.penalty, strengths=strengths), self.plain)
 
-    def holding(self, scale: float, tolerance: float) -> "Tuning":
+    def holding(self, scale: float, tolerance: float) -> "RemlState":
         """With the given spreads met, to this relative tolerance, at this dispersion."""
         held = self.at(self.penalty.holding(scale).strengths)
         gaps = np.abs(held.penalty.strengths / self.penalty.strengths - 1)[self.penalty.given]
@@ -147,8 +147,8 @@ class Tuning:
         return self.known or self.penalty.added_to(self.plain.information)
 
     @cached_property
-    def posterior(self) -> Posterior:
-        return Posterior(self.penalty, self.total.inverse())
+    def posterior(self) -> PenaltyPosterior:
+        return PenaltyPosterior(self.penalty, self.total.inverse())
 
     @cached_property
     def _top(self) -> tuple[Array, float]:
@@ -176,7 +176,7 @@ class Tuning:
         """Of the plain likelihood, from the point to the model's maximum."""
         return self._top[1] + self.penalty.value(self._top[0])
 
-    def improved(self, scale_of: "Callable[[Tuning], float]", tolerance: float) -> "Tuning":
+    def improved(self, scale_of: "Callable[[RemlState], float]", tolerance: float) -> "RemlState":
         """Until the strengths are within `tolerance` standard errors of the best. If they are, it is itself."""
         estimated = ~self.penalty.given
         tuning, last, boost = self, np.zeros(estimated.sum()), 1.0
@@ -209,7 +209,7 @@ class Tuning:
         edf = self.posterior.freedom[self.penalty.is_estimated_spread]
         return float(edf[edf >= NOTHING].min(initial=1.0))
 
-    def _loosened(self, ridges: Array, factors: Array) -> "Tuning":
+    def _loosened(self, ridges: Array, factors: Array) -> "RemlState":
         strengths = self.penalty.strengths.copy()
         strengths[ridges] /= factors
         return self.at(strengths)

@@ -9,7 +9,7 @@ from mglm.base.copula import Copula
 from mglm.copulas.compiled import sums_points
 from mglm.copulas.independence import Independence
 from mglm.data.block import BLOCK_ROWS, LONG_BLOCK_ROWS
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.data.uses import Reading
 from mglm.distributions.copulas import is_independence
 from mglm.distributions.model.roles import Roles
@@ -26,7 +26,7 @@ from mglm.estimation.dependence.unused import unused_copula_findings
 from mglm.estimation.inference.balance import after_joint_fit
 from mglm.estimation.inference.checks import fit_and_check
 from mglm.estimation.inference.covariances import with_clustered_errors, with_errors, with_errors_across
-from mglm.estimation.margins.fitting import Fitted
+from mglm.estimation.margins.fitting import FittedGlms
 from mglm.estimation.margins.result import MarginResult, RowsUsed
 from mglm.estimation.margins.specification import Specification, knowing_their_counts
 from mglm.estimation.margins.spelling import spelt
@@ -281,7 +281,7 @@ class FitProblem:
         warnings = self.frame.converter.warnings
         return [*self.findings_on_claims, *(finding for name, finding in warnings if first_user(name) is spec)]
 
-    def fit(self, for_copula: bool = False) -> tuple[tuple[MarginResult, ...], Fitted]:
+    def fit(self, for_copula: bool = False) -> tuple[tuple[MarginResult, ...], FittedGlms]:
         options = self.options
         fitted = fit_and_check(self.specs, self.frame.source, for_copula, bool(options.cluster))
         readings, outline = self.frame.converter.readings, fitted.outline
@@ -379,9 +379,12 @@ def _fit_rows(
 
 
 def _across_rows(
-    result: ModelResult, across: Across, data: Data, both_stages: bool, clusters: Sequence[Variable]
+    result: ModelResult, across: Across, data: PreparedData, both_stages: bool, clusters: Sequence[Variable]
 ) -> ModelResult:
-    data, joined = Data(across.grouped(data.source), data.size), [result.margins[i] for i in result.roles.joined]
+    data, joined = (
+        PreparedData(across.grouped(data.source), data.size),
+        [result.margins[i] for i in result.roles.joined],
+    )
     estimate = with_across(result.estimate, across, [margin.marginal for margin in joined], data.source)
     candidates = (tried(Candidate("gaussian", estimate), result.margins),)
     return with_errors_across(replace(result, estimate=estimate, candidates=candidates), data, clusters, both_stages)

@@ -15,7 +15,7 @@ from mglm.data.source import Source
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.ties.history import History
 from mglm.distributions.ties.panel import Groups, Panel
-from mglm.distributions.ties.posterior import Posterior
+from mglm.distributions.ties.posterior import StatePosterior
 from mglm.distributions.ties.sensitivity import Sensitivity
 from mglm.distributions.ties.specification import LOOSE_KEY, Across
 from mglm.errors import MglmError, concerning, counted, warn
@@ -43,7 +43,7 @@ _RARE_COPIES = 20
 class _Reading(NamedTuple):
     """What some blocks of a history say. `beyond_edge` counts each response's values that the copula cannot follow."""
 
-    posteriors: list[Posterior]
+    posteriors: list[StatePosterior]
     sensitivities: list[Sensitivity]
     panels: list[Panel]
     loose_keys: list[Array]
@@ -83,7 +83,7 @@ def read_history(
                 "Check those values, or give that margin a heavier tail."
             )
     sensitivity = Sensitivity.joined(reading.sensitivities) if for_intervals else None
-    posterior = Posterior.joined(reading.posteriors)
+    posterior = StatePosterior.joined(reading.posteriors)
     panel = Panel.joined(reading.panels) if keeps_rows else None
     loose_keys = np.concatenate(reading.loose_keys)
     fingerprints = np.sort(np.concatenate(reading.fingerprints))
@@ -163,7 +163,7 @@ def _read(stack: Stack, for_intervals: bool, keeps_rows: bool, block: Block) -> 
     process = stack.process()
     for part in block.split(_ROWS):
         panel = Panel.of(stack.of_joined, part)
-        reading.posteriors.append(Posterior.of(process, panel))
+        reading.posteriors.append(StatePosterior.of(process, panel))
         reading.fingerprints.append(panel.fingerprints())
         if for_intervals:
             reading.sensitivities.append(Sensitivity.of(stack, part, panel))

@@ -25,7 +25,7 @@ from mglm.numerics.special import product
 T = TypeVar("T")
 
 
-class Totals(NamedTuple):
+class ActualAndExpected(NamedTuple):
     """The rows with information, and where they stand in their block, unless they are all of it.
 
     `values` are each one's exposure, actual and expected. All three are multiplied by the `weights`, if there are any.
@@ -82,7 +82,7 @@ class Judged:
         weights = None if "dispersion" in spec.family.parameters else spec.weights
         return spec.response, support, given, spec.per_claim, spec.censored, spec.truncated, weights
 
-    def totals(self, whole: Block, as_recorded: bool = False) -> Totals:
+    def totals(self, whole: Block, as_recorded: bool = False) -> ActualAndExpected:
         """A censored response counts with its mean beyond the limit, unless it is wanted `as_recorded`."""
         block, rows, weights = self._informative(whole)
         expected = self.book.distribution(block).mean([self.index])[:, 0]
@@ -91,7 +91,7 @@ class Judged:
             actual = actual + self._beyond_limits(block)
         weights = product(weights, block.count)
         values = np.array([self._exposure(block), actual, expected])
-        return Totals(block, rows, np.asarray(product(values, weights)), weights)
+        return ActualAndExpected(block, rows, np.asarray(product(values, weights)), weights)
 
     def _informative(self, whole: Block) -> tuple[Block, Array | None, Array | None]:
         """Return the rows that say something of the response, their places in the block, and their weights."""
@@ -260,14 +260,14 @@ class Gaps(NamedTuple):
         return cls(dropped, claims, np.array([judged.totals_left_censored(block) for judged in responses]))
 
 
-class Observed(NamedTuple):
+class ObservedRows(NamedTuple):
     """Rows with their responses, and how to judge each response on them."""
 
     source: Source[Block]
     responses: list[Judged]
 
     @classmethod
-    def of_margin(cls, book: Book, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> "Observed":
+    def of_margin(cls, book: Book, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> "ObservedRows":
         """Return the rows that the book's only margin would be fitted to."""
         source = open_observed(book.margins, data, where, by, claims=claims)
         return cls(source, [Judged(Book(book.result, one_claim=True), 0)])
@@ -275,7 +275,7 @@ class Observed(NamedTuple):
     @classmethod
     def of_policies(
         cls, book: Book, data: Any, where: str | None, claims: Any, by: Sequence[str] = (), for_premiums: bool = True
-    ) -> "Observed":
+    ) -> "ObservedRows":
         """Return the policies, with their claims. `for_premiums` also reads what their pure premiums need."""
         frame = open_policies(book, data, where, by, claims, for_premiums)
         roles = book.model.roles

@@ -22,7 +22,7 @@ NO_ERRORS = Finding(
 )
 
 
-class Tried(NamedTuple):
+class CandidateSummary(NamedTuple):
     """One candidate copula, with the margins held fixed."""
 
     copula: str
@@ -45,7 +45,7 @@ class ModelResult:
     estimate: CopulaEstimate
     n_obs: int
     configuration: Mapping[str, Any]
-    candidates: tuple[Tried, ...] = ()
+    candidates: tuple[CandidateSummary, ...] = ()
     covariance: Covariance | None = field(default=None, repr=False)
     is_joint: bool = False
     of_margins_alone: Covariance | None = field(default=None, repr=False)

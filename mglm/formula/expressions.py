@@ -18,8 +18,8 @@ from mglm.formula.syntax import (
     MEMBERSHIPS,
     Call,
     Chain,
-    Constant,
     Items,
+    LiteralValue,
     Name,
     Node,
     Unary,
@@ -49,7 +49,7 @@ def columns_in(node: Node, use: Use = Use.NUMBER) -> dict[str, Use]:
     match node:
         case Name(name):
             return {name: use}
-        case Constant():
+        case LiteralValue():
             return {}
         case Unary(_, operand):
             return columns_in(operand)
@@ -59,7 +59,7 @@ def columns_in(node: Node, use: Use = Use.NUMBER) -> dict[str, Use]:
             raise MglmError(f"Write x in ['a', 'b'], with a list and nothing after it, not {shorten(written(node))}.")
         case Chain(operands, operators) if operators[0] in COMPARISONS:
             constants = [
-                item.value if isinstance(item, Constant) else 0 for item in operands if not isinstance(item, Name)
+                item.value if isinstance(item, LiteralValue) else 0 for item in operands if not isinstance(item, Name)
             ]
             beside = _use_beside(constants, ordering=not set(operators) <= set(EQUALITIES))
             return merge_uses(columns_in(item, beside) for item in operands)
@@ -132,11 +132,11 @@ def _value(node: Node, block: Block) -> Any:
     match node:
         case Name(name):
             return block.columns[name]
-        case Constant(value):
+        case LiteralValue(value):
             return value
         case Unary("not", inner):
             return _logical(1 - test(inner))
-        case Unary("-", Constant(int() as whole)):
+        case Unary("-", LiteralValue(int() as whole)):
             return -whole
         case Unary(sign, inner):
             return -number(inner) if sign == "-" else number(inner)

@@ -19,7 +19,7 @@ class Name:
 
 
 @dataclass(frozen=True)
-class Constant:
+class LiteralValue:
     value: bool | int | float | str
 
 
@@ -49,7 +49,7 @@ class Chain:
     operators: tuple[str, ...]
 
 
-Node: TypeAlias = Name | Constant | Items | Call | Unary | Chain
+Node: TypeAlias = Name | LiteralValue | Items | Call | Unary | Chain
 
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 MEMBERSHIPS = ("in", "not in")
@@ -157,13 +157,13 @@ class Parser:
         if kind == "number":
             if float(word) == float("inf"):
                 self.fail("the number is too large")
-            return Constant(int(word) if word.isdigit() else float(word))
+            return LiteralValue(int(word) if word.isdigit() else float(word))
         if kind == "text":
-            return Constant(re.sub(r"\\(['\"\\])", r"\1", word[1:-1]))
+            return LiteralValue(re.sub(r"\\(['\"\\])", r"\1", word[1:-1]))
         if kind == "name" and self.accept("("):
             return Call(word, *self._arguments(")"))
         if kind != "symbol":
-            return Constant(_TRUTHS[word]) if kind == "name" and word in _TRUTHS else Name(word)
+            return LiteralValue(_TRUTHS[word]) if kind == "name" and word in _TRUTHS else Name(word)
         if word == "[":
             return Items(self._arguments("]")[0])
         inner = self.expression()
@@ -228,9 +228,9 @@ def renamed(text: str, name: str, new: str) -> str:
 def constant_of(node: Node) -> object:
     """The value of a number, a text, a truth value or a list of those."""
     match node:
-        case Constant(value):
+        case LiteralValue(value):
             return value
-        case Unary("-" | "+" as sign, Constant(int() | float() as value)):
+        case Unary("-" | "+" as sign, LiteralValue(int() | float() as value)):
             return -value if sign == "-" else value
         case Items(items):
             return [constant_of(item) for item in items]
@@ -243,7 +243,7 @@ def written(node: Node, binding: int = 0) -> str:
         case Name(name):
             plain = re.fullmatch(_NAME, name) and name not in (*_TRUTHS, "and", "or", "not")
             return name if plain else f"`{name}`"
-        case Constant(value):
+        case LiteralValue(value):
             return literal(value)
         case Items(items):
             return f"[{', '.join(map(written, items))}]"

@@ -10,7 +10,7 @@ import numpy as np
 from mglm.data.block import Block
 from mglm.errors import MglmError, shorten
 from mglm.formula.settings import spread_of
-from mglm.formula.syntax import Call, Chain, Constant, Node, Parser, Unary, written
+from mglm.formula.syntax import Call, Chain, LiteralValue, Node, Parser, Unary, written
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
 
@@ -22,7 +22,7 @@ _Terms: TypeAlias = dict[int, None]
 
 
 @dataclass(frozen=True)
-class Rule:
+class ShapeRule:
     """For the variable with this key: the `direction` in which η must move with it, or its levels' fixed `effects`."""
 
     key: str
@@ -36,7 +36,7 @@ class Formula:
     intercept: bool
     terms: tuple[Term, ...]
     offsets: tuple[Variable, ...]
-    rules: tuple[Rule, ...] = field(default=(), compare=False)
+    rules: tuple[ShapeRule, ...] = field(default=(), compare=False)
 
     @property
     def learns(self) -> bool:
@@ -139,7 +139,7 @@ class _Expansion:
             case Unary("-" | "+" as sign, operand) if top:
                 some = self.sum(operand, top, adding == (sign == "+"))
                 return some if sign == "+" else {}
-            case Constant(0 | 1 as value) if top:
+            case LiteralValue(0 | 1 as value) if top:
                 self.intercept = bool(value) == adding
                 return {}
             case Call("offset", (argument,), ()) if top and adding:
@@ -149,7 +149,7 @@ class _Expansion:
                 raise MglmError("offset() takes one expression, and can only be added to the other terms.")
             case Call("credibility", arguments):
                 return self._with_credibility(spread_of(node), *arguments)
-            case Chain((Constant(1), inner), ("or",)):
+            case Chain((LiteralValue(1), inner), ("or",)):
                 return self._with_credibility(None, inner)
             case Chain((_, inner), ("or",)) if top:
                 raise MglmError(
@@ -194,7 +194,7 @@ class _Expansion:
         return self._checked(crossed if symbol == ":" else left | right | crossed)
 
     def _power(self, base: _Terms, exponent: Node) -> _Terms:
-        if not (isinstance(exponent, Constant) and type(exponent.value) is int and exponent.value >= 1):
+        if not (isinstance(exponent, LiteralValue) and type(exponent.value) is int and exponent.value >= 1):
             raise MglmError("In a formula, ^ takes a whole number, as in (a + b + c)^2. For a power, write I(x^0.5).")
         if len(base) == 1 and exponent.value > 1:
             raise MglmError("In a formula, ^ crosses terms, and does nothing to one term. For a square, write I(x^2).")

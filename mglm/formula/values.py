@@ -13,13 +13,13 @@ from mglm.errors import MglmError, shorten
 from mglm.io.reading.calendar import Spellings
 from mglm.io.reading.census import Look, looks_of
 from mglm.io.reading.converting import numbers_spelt
-from mglm.io.reading.patterns import Cells
+from mglm.io.reading.patterns import TextCells
 from mglm.numerics import Array
 
 
 @lru_cache(maxsize=4096)
 def look_of(text: str) -> Look:
-    return Look(int(looks_of(Cells([text]))[0]))
+    return Look(int(looks_of(TextCells([text]))[0]))
 
 
 @lru_cache(maxsize=4096)
@@ -27,7 +27,7 @@ def number_in(text: str) -> float:
     """The number that quoted text spells, as '30%' does, with a point for decimals. Otherwise NaN."""
     if Look.STAND_IN in look_of(text):
         return np.nan
-    return TRUTHS.get(text.lower(), numbers_spelt(Cells([text]), np.array([look_of(text).value]), ".")[0].item())
+    return TRUTHS.get(text.lower(), numbers_spelt(TextCells([text]), np.array([look_of(text).value]), ".")[0].item())
 
 
 def is_a_date(text: str) -> bool:

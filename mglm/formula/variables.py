@@ -18,7 +18,7 @@ from mglm.errors import MglmError, shorten
 from mglm.formula.expressions import FUNCTIONS, columns_in, evaluate
 from mglm.formula.keys import check_no_arithmetic
 from mglm.formula.settings import SETTINGS, setting_of
-from mglm.formula.syntax import Call, Chain, Constant, Name, Node, parse, substituted, written
+from mglm.formula.syntax import Call, Chain, LiteralValue, Name, Node, parse, substituted, written
 from mglm.formula.values import is_numeric, lacks_value, numbers, truth
 from mglm.numerics import Array
 from mglm.numerics.keys import bands
@@ -62,7 +62,7 @@ class Variable:
         node = name_or_expression(text, "grouping")
         if isinstance(node, Call) and node.function in _LEARNING and len(node.arguments) == 1:
             node = node.arguments[0]
-        variable = cls.of_term(Name(str(text)) if isinstance(node, Constant) else node)
+        variable = cls.of_term(Name(str(text)) if isinstance(node, LiteralValue) else node)
         if variable.kind == "group":
             raise MglmError("by does not take group(). Add a column that holds the groups, and name that.")
         # Zero marks a column that was called a factor, and so is never banded.
@@ -158,7 +158,7 @@ class Variable:
 
     def at_one(self, parts: Collection[Node]) -> "Variable":
         """With 1 wherever it would work out one of these parts."""
-        return replace(self, node=substituted(self.node, dict.fromkeys(parts, Constant(1)).get))
+        return replace(self, node=substituted(self.node, dict.fromkeys(parts, LiteralValue(1)).get))
 
     def contains(self, part: "Variable") -> bool:
         return self.with_name_for(part, "").node != self.node

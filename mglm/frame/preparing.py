@@ -14,7 +14,7 @@ from mglm.formula.variables import Variable
 from mglm.frame.outline import Extent, Outline, Ranges
 from mglm.frame.request import RequiredColumns
 from mglm.io.reading.marks import EndRows
-from mglm.io.reading.totals import Totals
+from mglm.io.reading.totals import ColumnTotaller
 from mglm.numerics import EXACT_IN_A_FLOAT, Array
 
 LEFT_OUT = {
@@ -151,7 +151,7 @@ class Preparation:
         sums = {}
         if self.may_have_totals:
             may_be_empty = in_use if self.missing == "keep" else []
-            sums = Totals(given, prepared, self.end_rows, may_be_empty).sums()
+            sums = ColumnTotaller(given, prepared, self.end_rows, may_be_empty).sums()
         return Outline.of(given, sums, left_out, extents, self._subtracted, in_use)
 
     def _counts(self, block: Block) -> Array | None:

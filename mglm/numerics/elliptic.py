@@ -11,11 +11,11 @@ from scipy import special
 from mglm.numerics import Array
 from mglm.numerics.quadrature import gauss_legendre, panels
 from mglm.numerics.special import normal_score
-from mglm.numerics.tables import Table, tabulate
+from mglm.numerics.tables import LookupTable, tabulate
 
 
 @dataclass(frozen=True)
-class Normal:
+class StandardNormal:
     """Methods that take `q` take the quadratic form xᵀR⁻¹x of `k` coordinates."""
 
     def of_score(self, z: Array) -> Array:
@@ -30,7 +30,7 @@ class Normal:
         """−2 times the derivative of `log_kernel` by q."""
         return 1.0
 
-    def given(self, q: Array, k: int) -> tuple["Normal", Any]:
+    def given(self, q: Array, k: int) -> tuple["StandardNormal", Any]:
         """The law of the other coordinates given these, and the factor on their scale."""
         return self, 1.0
 
@@ -84,7 +84,7 @@ def _by_owens_t(h: Array, k: Array, rho: Any, first: Array, second: Array) -> Ar
 
 
 @dataclass(frozen=True)
-class Student(Normal):
+class StandardStudent(StandardNormal):
     df: float
 
     def of_score(self, z: Array) -> Array:
@@ -104,8 +104,8 @@ class Student(Normal):
     def weight(self, q: Array, k: int) -> Array:
         return (self.df + k) / (self.df + q)
 
-    def given(self, q: Array, k: int) -> tuple[Normal, Array]:
-        return Student(self.df + k), self.weight(q, k) ** -0.5
+    def given(self, q: Array, k: int) -> tuple[StandardNormal, Array]:
+        return StandardStudent(self.df + k), self.weight(q, k) ** -0.5
 
     def cdf(self, x: Array) -> Array:
         return np.exp(self.log_cdf(x))
@@ -157,7 +157,7 @@ def _quantile(df: float, z: Array) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _quantiles(df: float) -> Table | None:
+def _quantiles(df: float) -> LookupTable | None:
     return tabulate(lambda z: np.arcsinh(_quantile(df, z)), -7, 7)
 
 
@@ -166,7 +166,7 @@ def _log_tail(df: float, v: Array) -> Array:
 
 
 @lru_cache(maxsize=32)
-def tails(df: float) -> Table | None:
+def tails(df: float) -> LookupTable | None:
     """log P(T < −x) by asinh x, down to 1e-19."""
     return tabulate(lambda v: _log_tail(df, v), 0, float(np.arcsinh(_quantile(df, np.array([9.0]))[0])), 1e-11)
 
@@ -176,5 +176,5 @@ def _log_radius(df: float, z: Array) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _radii(df: float) -> Table | None:
+def _radii(df: float) -> LookupTable | None:
     return tabulate(lambda z: _log_radius(df, z), -6.2, 6.2, 1e-6)

@@ -35,7 +35,7 @@ def _uniform(bits: Array) -> Array:
 
 
 @dataclass
-class Points:
+class LatticePoints:
     """Some of a rule's points, by their `places` among the most that it can have, with the odd ones the second
     lattice's. Each use takes a new coordinate.
 

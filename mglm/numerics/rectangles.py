@@ -9,12 +9,12 @@ from scipy import special
 
 from mglm.kernels import compiled
 from mglm.numerics import Array
-from mglm.numerics.elliptic import Normal
+from mglm.numerics.elliptic import StandardNormal
 from mglm.numerics.quadrature import sobol, tanh_sinh
 from mglm.numerics.special import log_subtract, log_sum, of_rows
 
 
-def log_rectangle(law: Normal, low: Array, high: Array, correlation: Array, points: Array) -> Array:
+def log_rectangle(law: StandardNormal, low: Array, high: Array, correlation: Array, points: Array) -> Array:
     """Bounds are (sides, rows). Beyond two sides it is quasi-Monte Carlo, with `points` points for each row.
 
     `correlation` may have a last axis of rows. They then share their points, so that each row's result is its own.
@@ -51,7 +51,7 @@ def _lower_tail(low: Array, high: Array) -> tuple[Array, Array, Array]:
     return np.where(mirrored, -high, low), np.where(mirrored, -low, high), mirrored
 
 
-def log_interval(law: Normal, low: Array, high: Array) -> Array:
+def log_interval(law: StandardNormal, low: Array, high: Array) -> Array:
     low, high, _ = _lower_tail(low, high)
     result = law.log_cdf(high)
     bounded = low > -np.inf
@@ -79,13 +79,13 @@ def normal_plane_slopes(low: Array, high: Array, rho: Any) -> Array:
     """The first two derivatives by ρ of the probabilities of rectangles under a normal law."""
 
     def slopes(h: Array, k: Array, sign: int, rows: Array) -> tuple[Array, Array]:
-        first, second = Normal().corner_slopes(h, k, sign * of_rows(rho, rows))
+        first, second = StandardNormal().corner_slopes(h, k, sign * of_rows(rho, rows))
         return sign * first, second
 
     return _over_corners(slopes, low, high, signed=True)
 
 
-def _plane(law: Normal, low: Array, high: Array, rho: Any) -> Array:
+def _plane(law: StandardNormal, low: Array, high: Array, rho: Any) -> Array:
     mass, size = _over_corners(
         lambda h, k, sign, rows: law.corner(h, k, sign * of_rows(rho, rows)), low, high, signed=False
     )
@@ -100,7 +100,7 @@ def _corners(a: Array, b: Array) -> list[tuple[Array, Array, int]]:
     return [(b[0], b[1], 1), (a[0], b[1], -1), (b[0], a[1], -1), (a[0], a[1], 1)]
 
 
-def _by_conditioning(law: Normal, low: Array, high: Array, rho: Any) -> Array:
+def _by_conditioning(law: StandardNormal, low: Array, high: Array, rho: Any) -> Array:
     """Integrates the second side's conditional probability over the thinner side, outwards from the likeliest point."""
     swap = log_interval(law, low[0], high[0]) > log_interval(law, low[1], high[1])
     (a, c), (b, d) = np.where(swap, low[::-1], low), np.where(swap, high[::-1], high)

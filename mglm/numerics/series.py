@@ -21,7 +21,7 @@ _FIRST_TERMS = 1000
 MOST_TERMS = 10_000_000
 
 
-class Terms(NamedTuple):
+class SeriesTerms(NamedTuple):
     """Some terms of the sums of `size` rows. Each term has its row, its count, that count's chance, and its value.
 
     A row's last value may be raised to stand for all the terms that would follow it, and may then be infinite.
@@ -68,7 +68,7 @@ class SumOverCounts:
             totals += np.bincount(terms.rows, terms.chances * terms.values, terms.size)
         return totals
 
-    def terms(self) -> Iterator[Terms]:
+    def terms(self) -> Iterator[SeriesTerms]:
         """Yield the terms in stretches of growing length, for as long as each row needs."""
         size = self.first.size
         directions = np.where(self.last < self.first, -1.0, 1.0)
@@ -87,7 +87,7 @@ class SumOverCounts:
             is_settled = is_spent & ~(term_sizes[:, -1] > self.tolerance * magnitudes[todo])
             is_extreme = (is_spent & (chances[:, -1] < _UNHEARD_OF)) | (np.abs(values[:, -1]) > 1 / _UNHEARD_OF)
             values[is_extreme, -1] *= _geometric_factor(term_sizes[is_extreme])
-            yield Terms(size, np.repeat(todo, length), counts.ravel(), chances.ravel(), values.ravel())
+            yield SeriesTerms(size, np.repeat(todo, length), counts.ravel(), chances.ravel(), values.ravel())
 
             todo = todo[~(is_settled | is_extreme | (counts[:, -1] == self.last))]
             if todo.size:

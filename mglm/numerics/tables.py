@@ -35,7 +35,7 @@ def _stencil(position: Array, size: int) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class Table:
+class LookupTable:
     """A function on [low, high]. Arguments beyond the ends get the ends' values."""
 
     low: float
@@ -44,7 +44,7 @@ class Table:
     values: Array
 
     @classmethod
-    def through(cls, low: float, high: float, values: Array) -> "Table":
+    def through(cls, low: float, high: float, values: Array) -> "LookupTable":
         """From its `values` at its `knots`."""
         return cls(low, high, values[np.arange(values.size - 5)[:, None] + np.arange(6)] @ _QUINTIC.T, values)
 
@@ -63,7 +63,9 @@ class Table:
         return quintic(self.pieces, self.low, self.high, x.ravel()).reshape(x.shape)
 
 
-def tabulate(function: Callable[[Array], Array], low: float, high: float, tolerance: float = 2e-9) -> Table | None:
+def tabulate(
+    function: Callable[[Array], Array], low: float, high: float, tolerance: float = 2e-9
+) -> LookupTable | None:
     """Adds knots until the midpoints are within the tolerance; None if that takes too many.
 
     The function must be smooth, and defined a little beyond both ends.
@@ -74,7 +76,7 @@ def tabulate(function: Callable[[Array], Array], low: float, high: float, tolera
         x = low + (high - low) / count * np.arange(-2, count + 3.25, 0.5)
         with np.errstate(all="ignore"):
             values = function(x)
-            table, middle = Table.through(low, high, values[::2]), slice(5, -7, 2)
+            table, middle = LookupTable.through(low, high, values[::2]), slice(5, -7, 2)
             error = np.abs(table(x[middle]) - values[middle]) / np.maximum(1.0, np.abs(values[middle]))
         if error.max() <= tolerance and np.isfinite(table.pieces).all():
             return table

@@ -7,7 +7,7 @@ from scipy import special
 
 from mglm.kernels import compiled
 from mglm.numerics import Array
-from mglm.numerics.elliptic import Normal
+from mglm.numerics.elliptic import StandardNormal
 from mglm.numerics.rectangles import log_interval
 from mglm.numerics.special import normal_cdf, normal_score
 
@@ -22,7 +22,7 @@ def log_density(x: Array) -> Array:
 
 def _log_mass(low: Array, high: Array) -> Array:
     flat = np.log(high - low) + log_density((low + high) / 2)
-    return np.where(high - low < _NARROW, flat, log_interval(Normal(), low, high))
+    return np.where(high - low < _NARROW, flat, log_interval(StandardNormal(), low, high))
 
 
 @compiled

@@ -10,7 +10,7 @@ from mglm.diagnostics import figures
 from mglm.diagnostics.validation.comparing import CHANGES, Rivals
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding, recorded
-from mglm.report.parts import Picture, Table, one_at_a_time, page, score_table, specification
+from mglm.report.parts import Picture, ReportTable, one_at_a_time, page, score_table, specification
 from mglm.system.progress import watched
 
 _BANDS = 10
@@ -20,13 +20,13 @@ _DISLOCATION = "The share of the rows whose premium would change by this much."
 
 def _with_table(
     caption: str, bands: Callable[[Sequence[str]], pd.DataFrame], plot: Callable[..., Any], responses: Sequence[str]
-) -> tuple[Picture, Table | None]:
+) -> tuple[Picture, ReportTable | None]:
     """`plot` takes the table of `bands`, and the name of the `response`."""
     title = " + ".join(responses)
     picture = Picture.of(caption, lambda: plot(bands(responses), response=title))
     if not picture.source:
         return picture, None
-    return picture, Table.of(title, _without_single_rows(bands(responses)), "band", as_it_is=True)
+    return picture, ReportTable.of(title, _without_single_rows(bands(responses)), "band", as_it_is=True)
 
 
 def _without_single_rows(bands: pd.DataFrame) -> pd.DataFrame:
@@ -53,7 +53,7 @@ def render(rivals: Rivals, fits: Mapping[str, ModelResult], total: list[str], fi
         title=f"Comparison: {second} against {first}",
         names=(first, second),
         scores=score_table("Both fits on the same rows", rivals.scores_by_response()),
-        vuong=Table.of(f"Vuong’s test: the gain in log-likelihood of {second}", rivals.vuong(), "response"),
+        vuong=ReportTable.of(f"Vuong’s test: the gain in log-likelihood of {second}", rivals.vuong(), "response"),
         warnings=[finding.text for finding in (*findings, *of_tables, *of_fits)],
         double_lifts=double_lifts,
         dislocations=dislocations,

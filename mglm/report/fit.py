@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mglm.actuarial.tariff.axes import Points
+from mglm.actuarial.tariff.axes import PointAxis
 from mglm.actuarial.tariff.building import rates_of
 from mglm.actuarial.tariff.products import with_products
 from mglm.actuarial.tariff.tables import Key, Rates
-from mglm.actuarial.tariff.tables import Table as TariffTable
+from mglm.actuarial.tariff.tables import RelativityTable as TariffTable
 from mglm.data.columns import label_of
 from mglm.diagnostics import figures, pairs, rowwise, summary
 from mglm.diagnostics import tables as result_tables
@@ -23,7 +23,7 @@ from mglm.estimation.observed import claims_of
 from mglm.estimation.result import ModelResult
 from mglm.findings import announce, recorded
 from mglm.report.judging import HeldOut, scores_and_pictures
-from mglm.report.parts import Picture, Table, one_at_a_time, page, specification
+from mglm.report.parts import Picture, ReportTable, one_at_a_time, page, specification
 from mglm.report.subject import Subject
 from mglm.system.progress import progress, watched
 
@@ -47,20 +47,20 @@ def _base(book: Book, given: Any) -> dict[str, Any]:
     policy = dict.fromkeys(_of_policy(rates, own, key) for own in rates.tables for key in own.keys)
     # Rates of very different sizes share the column, so each has its own digits.
     frame = rates.base_frame().assign(base=lambda table: table["base"].map(summary.number))
-    table = replace(Table.of("The rates of the base policy", frame, "rate"), numeric=[False, True, False])
+    table = replace(ReportTable.of("The rates of the base policy", frame, "rate"), numeric=[False, True, False])
     return base | {"table": table, "policy": list(policy), "tariff": [_of_tariff(own) for own in rates.tables]}
 
 
 def _of_policy(rates: Rates, table: TariffTable, key: Key) -> tuple[str, str]:
     """A curve's base is shown in the unit of its column."""
     name, *others = key.axis.variable.uses
-    if isinstance(key.axis, Points) and not others and name in rates.policy:
+    if isinstance(key.axis, PointAxis) and not others and name in rates.policy:
         return name, label_of(rates.policy[name])
     return table.text if None in table.bases else key.reads, key.base_text
 
 
-def _of_tariff(table: TariffTable) -> Table:
-    return Table.of(table.text, table.shown(), as_it_is=True)
+def _of_tariff(table: TariffTable) -> ReportTable:
+    return ReportTable.of(table.text, table.shown(), as_it_is=True)
 
 
 def _unused(rows: pd.DataFrame) -> list[str]:
@@ -70,9 +70,9 @@ def _unused(rows: pd.DataFrame) -> list[str]:
 def _margin(result: MarginResult, data: Any, claims: Any) -> dict[str, Any]:
     rating = rating_table(result)
     keys = [key for key in ("factor", "part", "meaning") if key in rating]
-    tables = [Table.of("Terms", terms, "term")] if len(terms := summary.terms(result)) else []
+    tables = [ReportTable.of("Terms", terms, "term")] if len(terms := summary.terms(result)) else []
     tables += [
-        Table.of(
+        ReportTable.of(
             ", ".join(map(str, key)),
             levels.drop(columns=[*keys, *_unused(levels)]).iloc[natural_order(levels["level"].tolist())],
         )
@@ -85,7 +85,7 @@ def _margin(result: MarginResult, data: Any, claims: Any) -> dict[str, Any]:
         "lines": [f"{summary.describe(fit)}; {summary.convergence(fit)}" for fit in result.parts],
         "figures": _figures(result, deviance=result.deviance),
         "notes": summary.notes(result),
-        "tables": [*tables, Table.of("Coefficients", summary.coefficients(result), "name")],
+        "tables": [*tables, ReportTable.of("Coefficients", summary.coefficients(result), "name")],
         "relativities": [Picture.of(caption, partial(figures.relativities, result))] if result.encodings else [],
         "residuals": [] if data is None or result.n_obs > _MOST_RESIDUALS else [_residuals(result, data, claims)],
     }
@@ -108,17 +108,19 @@ def _dependence(result: ModelResult, data: Any) -> dict[str, Any]:
     tables = []
     pictures = []
     if len(parameters):
-        tables.append(Table.of("Parameters", parameters, "name"))
-        tables += [Table.of("Terms", summary.copula_terms(result), "term")] if result.estimate.terms else []
+        tables.append(ReportTable.of("Parameters", parameters, "name"))
+        tables += [ReportTable.of("Terms", summary.copula_terms(result), "term")] if result.estimate.terms else []
         tables += (
-            [Table.of("Strength of dependence", result_tables.pairs(result), "pair")] if result.stack.dim > 1 else []
+            [ReportTable.of("Strength of dependence", result_tables.pairs(result), "pair")]
+            if result.stack.dim > 1
+            else []
         )
     if result.stack.dim > 1 or result.estimate.across is not None:
-        tables.append(Table.of("Copulas compared, best first", result_tables.candidates(result)))
+        tables.append(ReportTable.of("Copulas compared, best first", result_tables.candidates(result)))
     if data is not None and result.stack.dim > 1 and all(glm.spec.family.has_likelihood for glm in result.stack.glms):
         joint = pairs.joint_claims(result, data, where)
         tables.append(
-            Table.of(
+            ReportTable.of(
                 "Joint claims, observed and expected", joint[["event", "rows", "observed", "copula", "independence"]]
             )
         )

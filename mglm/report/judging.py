@@ -15,7 +15,7 @@ from mglm.diagnostics.validation.scores import is_of_the_fit, scores
 from mglm.diagnostics.validation.totals import totals_far_off
 from mglm.errors import MglmError, concerning, counted, warn
 from mglm.estimation.book import Book
-from mglm.estimation.judged import Judged, Observed
+from mglm.estimation.judged import Judged, ObservedRows
 from mglm.estimation.margins.result import readings_of
 from mglm.estimation.observed import open_policies, where_for_held_out
 from mglm.estimation.requests import grouping
@@ -44,7 +44,7 @@ class Sample:
     """Rows that are open, with the columns in `texts` as factors."""
 
     subject: Subject
-    observed: Observed
+    observed: ObservedRows
     texts: Sequence[str]
 
     @classmethod

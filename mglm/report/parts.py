@@ -34,7 +34,7 @@ def one_at_a_time() -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     caption: str
     headers: list[str]
     numeric: list[bool]
@@ -43,7 +43,7 @@ class Table:
     omitted: int
 
     @classmethod
-    def of(cls, caption: str, frame: pd.DataFrame, index: str | None = None, as_it_is: bool = False) -> "Table":
+    def of(cls, caption: str, frame: pd.DataFrame, index: str | None = None, as_it_is: bool = False) -> "ReportTable":
         """A frame whose headers are the user's is shown `as_it_is`, in its own order."""
         if index is not None:
             frame = frame.rename_axis(index).reset_index()
@@ -128,10 +128,10 @@ def specification(result: ModelResult) -> str:
     return "\n".join(_toml(result.configuration or own)).strip()
 
 
-def score_table(caption: str, scores: pd.DataFrame) -> Table:
+def score_table(caption: str, scores: pd.DataFrame) -> ReportTable:
     table = scores.reset_index()
     table.insert(table.columns.get_loc("expected") + 1, "ratio", table["actual"] / table["expected"])
-    return Table.of(caption, table)
+    return ReportTable.of(caption, table)
 
 
 def page(template: str, **content: Any) -> str:

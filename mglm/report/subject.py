@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mglm.estimation.book import Book
-from mglm.estimation.judged import Observed
+from mglm.estimation.judged import ObservedRows
 from mglm.estimation.result import ModelResult
 
 
@@ -20,7 +20,7 @@ class Subject:
     def book(self) -> Book:
         return Book(self.result)
 
-    def observed(self, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> Observed:
+    def observed(self, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> ObservedRows:
         """Return some rows with their responses, and the columns in `by` as factors."""
-        opened = Observed.of_policies if self.is_model else Observed.of_margin
+        opened = ObservedRows.of_policies if self.is_model else ObservedRows.of_margin
         return opened(self.book, data, where, claims, by)

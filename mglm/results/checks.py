@@ -15,7 +15,7 @@ from mglm.diagnostics.rowwise import rosenblatt_intervals
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.errors import MglmError
 from mglm.estimation.book import Book
-from mglm.estimation.judged import Observed
+from mglm.estimation.judged import ObservedRows
 from mglm.estimation.observed import chosen_rows, open_observed
 from mglm.estimation.result import ModelResult
 from mglm.results.fitted import Fitted
@@ -39,8 +39,8 @@ class ModelChecks(Fitted):
 
     def _observed_rows(
         self, data: Any, where: str | None, claims: Any, by: Sequence[str] = (), history: Any = None
-    ) -> Observed:
-        return Observed.of_policies(self._observed_book(data, where, history), data, where, claims, by)
+    ) -> ObservedRows:
+        return ObservedRows.of_policies(self._observed_book(data, where, history), data, where, claims, by)
 
     @watched("Scoring")
     def score(self, data: Any, *, where: str | None = None, claims: Any = None, history: Any = None) -> pd.DataFrame:

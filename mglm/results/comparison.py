@@ -10,11 +10,11 @@ import pandas as pd
 
 from mglm.diagnostics import summary
 from mglm.diagnostics.plotting import figures
-from mglm.diagnostics.validation.comparing import CHANGES, RESERVED, Outcomes, Rivals, on_the_same_rows
+from mglm.diagnostics.validation.comparing import CHANGES, RESERVED, Rivals, RowPredictions, on_the_same_rows
 from mglm.diagnostics.validation.scores import is_of_the_fit
 from mglm.diagnostics.validation.totals import totals_far_off
 from mglm.errors import MglmError, check_choice, concerning, listing, warn
-from mglm.estimation.judged import Observed
+from mglm.estimation.judged import ObservedRows
 from mglm.estimation.margins.scales import deviance_scale, fitted_shape
 from mglm.findings import Finding, Kind, announce, recorded
 from mglm.results.fitted import Fitted
@@ -142,7 +142,7 @@ def compare(models: Mapping[str, Any], data: Any, *, where: str | None = None, c
         for name, fit in models.items():
             with concerning(f"The fit {name!r}"):
                 observed = fit._observed_rows(data, where, claims if name in takers else None)
-                outcomes.append(Outcomes.of(_on_the_scale_of(models[first], observed)))
+                outcomes.append(RowPredictions.of(_on_the_scale_of(models[first], observed)))
                 scores = outcomes[-1].scores()
                 of_totals += [Finding(Kind.OTHER, f"{name}: {text}") for text in totals_far_off(observed, scores)]
             if is_of_the_fit(scores, fit._model.margins):
@@ -153,7 +153,7 @@ def compare(models: Mapping[str, Any], data: Any, *, where: str | None = None, c
     return Comparison(dict(models), rivals, (*findings, *of_totals), files)
 
 
-def _on_the_scale_of(first: Fitted, observed: Observed) -> Observed:
+def _on_the_scale_of(first: Fitted, observed: ObservedRows) -> ObservedRows:
     """Return the rows, with each deviance at the first fit's variance function wherever the two fits share one."""
     margins = {margin.name: margin for margin in first._model.margins}
     responses = []

@@ -13,7 +13,7 @@ from mglm.diagnostics import levels
 from mglm.diagnostics.validation.scores import scores
 from mglm.errors import MglmError
 from mglm.estimation.book import Book
-from mglm.estimation.judged import Observed
+from mglm.estimation.judged import ObservedRows
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.requests import grouping
 from mglm.estimation.result import ModelResult
@@ -34,7 +34,7 @@ class Fitted(ABC):
         """A margin on its own is a model of one."""
 
     @abstractmethod
-    def _observed_rows(self, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> Observed: ...
+    def _observed_rows(self, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> ObservedRows: ...
 
     @property
     def _book(self) -> Book:
@@ -62,12 +62,12 @@ class Fitted(ABC):
         announce(findings)
         return Tariff(rates, isinstance(self._result, MarginResult))
 
-    def _score(self, observed: Observed) -> pd.DataFrame:
+    def _score(self, observed: ObservedRows) -> pd.DataFrame:
         announce(of_kind((f for margin in self._model.margins for f in margin.findings), Kind.PATTERN_OF_ZEROS))
         return scores(observed)
 
     def _by_level(
-        self, open_rows: Callable[[Sequence[str]], Observed], by: Any, for_a_figure: bool
+        self, open_rows: Callable[[Sequence[str]], ObservedRows], by: Any, for_a_figure: bool
     ) -> dict[str, pd.DataFrame]:
         """Return actual against expected for each response. `open_rows` takes the columns to split them by."""
         texts = list(by) if isinstance(by, list | tuple) else [by]

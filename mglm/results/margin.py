@@ -18,7 +18,7 @@ from mglm.diagnostics.plotting import figures
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.errors import MglmError, shorten
 from mglm.estimation.book import Book
-from mglm.estimation.judged import Observed
+from mglm.estimation.judged import ObservedRows
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.result import ModelResult
 from mglm.results.fitted import Fitted
@@ -49,8 +49,8 @@ class FittedMargin(Fitted):
     def _model(self) -> ModelResult:
         return ModelResult.independent((self._result,), self.n_obs, {})
 
-    def _observed_rows(self, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> Observed:
-        return Observed.of_margin(self._book, data, where, claims, by)
+    def _observed_rows(self, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> ObservedRows:
+        return ObservedRows.of_margin(self._book, data, where, claims, by)
 
     @property
     def formula(self) -> str:

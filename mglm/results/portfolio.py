@@ -8,7 +8,7 @@ import pandas as pd
 
 from mglm.actuarial.portfolio import risk
 from mglm.actuarial.portfolio.averages import check_total
-from mglm.actuarial.portfolio.simulation.running import Totals
+from mglm.actuarial.portfolio.simulation.running import SimulatedTotals
 from mglm.diagnostics import summary
 from mglm.diagnostics.doubts import warn_of_no_mean
 from mglm.errors import MglmError, counted
@@ -26,7 +26,7 @@ class Portfolio:
     """
 
     _book: Book
-    _totals: Totals
+    _totals: SimulatedTotals
     _by: str | None
     _findings: Sequence[Finding] = ()
     _terms: Sequence[str] = ()

@@ -27,7 +27,7 @@ from mglm.estimation.dependence.formula import OWNER
 from mglm.estimation.margins.learnt import TermFit
 from mglm.estimation.margins.result import GlmFit, MarginResult, RowsUsed
 from mglm.estimation.margins.specification import Specification
-from mglm.estimation.result import ModelResult, Tried
+from mglm.estimation.result import CandidateSummary, ModelResult
 from mglm.findings import Finding
 from mglm.formula.terms import Formula, parse_formula
 from mglm.formula.variables import Variable
@@ -106,7 +106,7 @@ def result_of(content: schema.Content) -> ModelResult | MarginResult:
     if saved.formula is not None:
         estimate.formula = _copula_formula(estimate, dim, content.configuration["dependence"], saved.formula)
         estimate.terms = tuple(map(_term, saved.terms))
-    candidates = tuple(Tried(**candidate.model_dump()) for candidate in saved.candidates)
+    candidates = tuple(CandidateSummary(**candidate.model_dump()) for candidate in saved.candidates)
     is_joint = content.configuration.get("method") == "joint"
     result = ModelResult(tuple(margins), estimate, saved.n_obs, content.configuration, candidates, is_joint=is_joint)
     return _with_covariances(result, content)

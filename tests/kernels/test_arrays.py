@@ -13,7 +13,7 @@ from mglm.base.bounds import Bounds, loglog_scale, normal_scale
 from mglm.base.boxes.from_frailty import over_frailty
 from mglm.distributions.draws import claiming, sampling
 from mglm.distributions.ties.bundles import log_mean_weights
-from mglm.distributions.univariate import inverse
+from mglm.distributions.univariate import quantile_function
 from mglm.distributions.univariate.pivots import Pivot, PivotBounds
 from mglm.estimation.dependence.pseudo_observations import UniformBlock
 from mglm.estimation.dependence.structures.correlations import _cross_products
@@ -21,7 +21,7 @@ from mglm.families.counts import poisson_deviance
 from mglm.families.gamma import gamma_trials
 from mglm.io.frames.numbering import encoded_text
 from mglm.numerics import keys, special, truncated
-from mglm.numerics.elliptic import Normal, Student
+from mglm.numerics.elliptic import StandardNormal, StandardStudent
 from mglm.numerics.rectangles import log_rectangle
 from mglm.numerics.tables import bicubic, tabulate
 
@@ -105,7 +105,7 @@ def test_no_key_reaches_outside_its_table(compiled, bad):
         lambda: keys.look_up([key], [table], True),
         lambda: keys.fitted_by_pairs([key, key], [table, table], x),
         lambda: truncated.log_masses_by_group(-x, x, x, x, key, np.ones((3, 2))),
-        lambda: inverse.climb(x, key, np.ones((3, 2))),
+        lambda: quantile_function.climb(x, key, np.ones((3, 2))),
     ):
         with pytest.raises(IndexError):
             compiled(call)
@@ -163,7 +163,7 @@ def test_the_tweedie_density(both, rng, rows, power):
     assert_allclose(*both(lambda: logpdf(y, np.ones(rows), power=power, dispersion=dispersion)), rtol=1e-9, atol=1e-7)
 
 
-@pytest.mark.parametrize("law", [Normal(), Student(3.5)])
+@pytest.mark.parametrize("law", [StandardNormal(), StandardStudent(3.5)])
 @pytest.mark.parametrize("points", [2, 32, 512])
 def test_rectangles_of_many_sides(both, law, points):
     rng = np.random.default_rng(points)
@@ -221,7 +221,7 @@ def test_the_loops_of_a_simulation(both, rng, rows):
     row, u = rng.integers(9, size=rows), rng.random(rows)
     rungs = np.sort(rng.random((9, 5)))
     for height in (0, 1, 5):
-        assert_array_equal(*both(lambda height=height: inverse.climb(u, row, rungs[:, :height])))
+        assert_array_equal(*both(lambda height=height: quantile_function.climb(u, row, rungs[:, :height])))
     assert_array_equal(*(found[:count] for found, count in both(lambda: sampling.above(u, row, rungs[:, 2]))))
     edges = np.cumsum([0, 0, *rng.random(30) * (rng.random(30) < 0.7), 0])
     assert_array_equal(*(cells[:, :count] for cells, count in both(lambda: claiming.cells_hit(u, 9 * edges, 7))))

@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 from mglm.engine.search import maximise
 from mglm.numerics import special as ours
-from mglm.numerics.elliptic import Normal, Student
+from mglm.numerics.elliptic import StandardNormal, StandardStudent
 from mglm.numerics.information import Information
 from mglm.numerics.jets import taylor_term
 from mglm.numerics.rectangles import log_rectangle
@@ -112,7 +112,11 @@ def test_rectangles_match_quadrature_far_into_the_tails(rho, df):
     a, b, c, d = np.array(BOXES).T
     with np.errstate(all="ignore"):
         found = log_rectangle(
-            Student(df) if df else Normal(), np.array([a, c]), np.array([b, d]), np.array([[1, rho], [rho, 1]]), None
+            StandardStudent(df) if df else StandardNormal(),
+            np.array([a, c]),
+            np.array([b, d]),
+            np.array([[1, rho], [rho, 1]]),
+            None,
         )
     assert_allclose(found, [log_mass(*box) for box in BOXES], atol=2e-5, rtol=1e-6)
 
@@ -138,5 +142,5 @@ def test_far_student_boxes_match_an_integral_over_the_radius(df, top):
     density = stats.chi(df, scale=df**-0.5).logpdf(radii) + logs
     truth = special.logsumexp(sides + density) + np.log(logs[1] - logs[0])
     with np.errstate(all="ignore"):
-        found = log_rectangle(Student(df), low[:, None], high[:, None], np.eye(4), np.array([1024]))
+        found = log_rectangle(StandardStudent(df), low[:, None], high[:, None], np.eye(4), np.array([1024]))
     assert found[0] == pytest.approx(truth, abs=0.02)

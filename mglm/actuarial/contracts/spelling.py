@@ -13,7 +13,7 @@ from mglm.design.encodings import Factor
 from mglm.errors import MglmError, shorten, suggestion
 from mglm.estimation.book import Book
 from mglm.formula.comparing import EQUALITIES
-from mglm.formula.syntax import Chain, Constant, Items, Name, Node, nodes_in
+from mglm.formula.syntax import Chain, Items, LiteralValue, Name, Node, nodes_in
 from mglm.formula.values import look_of
 from mglm.frame.preparing import carried
 
@@ -23,7 +23,9 @@ _MANY_ROWS = 100
 
 def _words(node: Node) -> list[str]:
     """Text that spells a number, a date or a truth value matches in several spellings, and is left alone."""
-    values = [own.value for own in (node.items if isinstance(node, Items) else (node,)) if isinstance(own, Constant)]
+    values = [
+        own.value for own in (node.items if isinstance(node, Items) else (node,)) if isinstance(own, LiteralValue)
+    ]
     return [normal(value) for value in values if isinstance(value, str) and not look_of(value)]
 
 

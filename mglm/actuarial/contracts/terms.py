@@ -11,7 +11,7 @@ from mglm.errors import MglmError, NoColumn, concerning, listing, shorten, warn
 from mglm.estimation.book import Book
 from mglm.formula.syntax import (
     Call,
-    Constant,
+    LiteralValue,
     Name,
     Node,
     parse,
@@ -83,10 +83,10 @@ def _parse(text: Any, book: Book) -> Expression:
     spellings |= {Name(name): Name(name) for name in names}
 
     if book.per_unit:
-        spellings |= {exposure.node: Constant(1) for exposure in book.model.exposures}
+        spellings |= {exposure.node: LiteralValue(1) for exposure in book.model.exposures}
 
     def added(node: Node) -> Node | None:
-        constants = sum(isinstance(own, Constant) for own in node.arguments) if isinstance(node, Call) else 0
+        constants = sum(isinstance(own, LiteralValue) for own in node.arguments) if isinstance(node, Call) else 0
         if constants > 1 and re.search(r"\d,\d{3}\b", text):
             raise MglmError("a comma separates arguments. Write each number without one, as 1000000 or 1e6.")
         if not (isinstance(node, Call) and node.function == "sum"):

@@ -23,7 +23,7 @@ REST = "(rest)"
 
 
 @dataclass(frozen=True, eq=False)
-class Levels:
+class LevelAxis:
     """Labels as the data have them, so that a pool has a row for each member. A last `POOL` takes all others."""
 
     variable: Variable
@@ -31,7 +31,7 @@ class Levels:
     takes_others: bool
 
     @classmethod
-    def of(cls, factors: Sequence[Factor], keeps_missing: bool) -> "Levels":
+    def of(cls, factors: Sequence[Factor], keeps_missing: bool) -> "LevelAxis":
         takes_others = any(factor.home_of(None) >= 0 for factor in factors)
         known = [label for factor in factors for label in factor.labels]
         if takes_others and any(factor.home_of(POOL) != factor.home_of(None) for factor in factors):
@@ -72,7 +72,7 @@ def _in_order(labels: list[str], first: Factor) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False)
-class Bands:
+class BandAxis:
     """They are closed on the right, with an open one at each end. `MISSING_LEVEL` may follow them."""
 
     variable: Variable
@@ -80,7 +80,7 @@ class Bands:
     labels: tuple[str, ...]
 
     @classmethod
-    def of(cls, factors: Sequence[Factor], keeps_missing: bool) -> "Bands":
+    def of(cls, factors: Sequence[Factor], keeps_missing: bool) -> "BandAxis":
         variable = factors[0].variable
         found = (variable.setting if factor.edges is None else factor.edges for factor in factors)
         edges = tuple(sorted({edge for own in found for edge in own}))
@@ -115,15 +115,15 @@ class Bands:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class CombinationAxis:
     """The combinations of its `parts` that some margin has seen, and then `REST`."""
 
     variable: Variable
-    parts: tuple[Levels | Bands, ...]
+    parts: tuple[LevelAxis | BandAxis, ...]
     cells: Array
 
     @classmethod
-    def of(cls, factors: Sequence[Any], keeps_missing: bool) -> "Cells":
+    def of(cls, factors: Sequence[Any], keeps_missing: bool) -> "CombinationAxis":
         parts = tuple(_plain(own, keeps_missing) for own in zip(*(factor.parts for factor in factors), strict=True))
         for factor in (part for crossed in factors for part in crossed.parts):
             if REST in factor.labels:
@@ -154,7 +154,7 @@ class Cells:
         return np.append(factor.among_seen(cells), factor.size - 1)
 
 
-def _refined(factor: Crossed, parts: Sequence[Levels | Bands]) -> Array:
+def _refined(factor: Crossed, parts: Sequence[LevelAxis | BandAxis]) -> Array:
     """Its cells, with each pool and each band split as in these axes."""
     cells = pd.DataFrame(dict(enumerate(np.unravel_index(factor.cells, [own.size for own in factor.parts]))))
     for i, (part, own) in enumerate(zip(parts, factor.parts, strict=True)):
@@ -164,7 +164,7 @@ def _refined(factor: Crossed, parts: Sequence[Levels | Bands]) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
+class PointAxis:
     """The log of a relativity is straight between neighbours, and the first and the last line go on without end."""
 
     variable: Variable
@@ -184,15 +184,15 @@ class Points:
         return line, (x - self.x[line]) / np.diff(self.x)[line]
 
 
-Steps: TypeAlias = Levels | Bands | Cells
-Axis: TypeAlias = Steps | Points
+Steps: TypeAlias = LevelAxis | BandAxis | CombinationAxis
+Axis: TypeAlias = Steps | PointAxis
 
 
-def _plain(factors: Sequence[Factor], keeps_missing: bool) -> Levels | Bands:
+def _plain(factors: Sequence[Factor], keeps_missing: bool) -> LevelAxis | BandAxis:
     banded = factors[0].edges is not None or factors[0].variable.kind == "cut"
-    return (Bands if banded else Levels).of(factors, keeps_missing)
+    return (BandAxis if banded else LevelAxis).of(factors, keeps_missing)
 
 
 def steps_of(factors: Sequence[Factor], keeps_missing: bool) -> Steps:
     """For one variable's factors in several margins."""
-    return (Cells.of if isinstance(factors[0], Crossed) else _plain)(factors, keeps_missing)
+    return (CombinationAxis.of if isinstance(factors[0], Crossed) else _plain)(factors, keeps_missing)

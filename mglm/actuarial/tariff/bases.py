@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mglm.actuarial.tariff.axes import Bands, Cells, Levels, Points, Steps
+from mglm.actuarial.tariff.axes import BandAxis, CombinationAxis, LevelAxis, PointAxis, Steps
 from mglm.actuarial.tariff.products import Product
-from mglm.actuarial.tariff.tables import Table
+from mglm.actuarial.tariff.tables import RelativityTable
 from mglm.data.block import Block
 from mglm.data.columns import as_labels
 from mglm.design.encodings import POOL, Factor
@@ -46,23 +46,23 @@ class Base:
 
     def _defaults(self) -> Iterator[tuple[str, Any]]:
         """A column's first counts: a level says more than a number, and a number more than a band."""
-        for axis in (axis for axis in self._bare(Levels) if axis.variable.learning != "credibility"):
+        for axis in (axis for axis in self._bare(LevelAxis) if axis.variable.learning != "credibility"):
             yield axis.variable.described, axis.labels[_usual_position(axis, self.steps[axis])]
         yield from ((own.described, x) for own, x in self.usual.items() if isinstance(own.node, Name))
         for variable, x in self.usual.items():
             match variable.node:
                 case Call("log", (Name(name),)) if abs(x) < 700:
                     yield name, float(f"{np.exp(x):.1g}")
-        for axis in (axis for axis in self._bare(Bands) if axis.variable.learning != "credibility"):
+        for axis in (axis for axis in self._bare(BandAxis) if axis.variable.learning != "credibility"):
             yield axis.variable.described, axis.value_in(_usual_position(axis, self.steps[axis]))
 
     def _spelt_out(self, name: str, value: Any) -> Any:
         """A band or a group may go by its name."""
-        for axis in (own for own in self._bare(Levels) + self._bare(Bands) if own.variable.described == name):
+        for axis in (own for own in self._bare(LevelAxis) + self._bare(BandAxis) if own.variable.described == name):
             for _, factor in self.steps[axis] if isinstance(value, str) else ():
-                if isinstance(axis, Levels) and value in factor.pools - {*axis.labels}:
+                if isinstance(axis, LevelAxis) and value in factor.pools - {*axis.labels}:
                     return axis.labels[int(np.argmax(axis.codes_in(factor) == factor.levels.index(value)))]
-                if isinstance(axis, Bands) and value.startswith("(") and value in (*axis.labels, *factor.levels):
+                if isinstance(axis, BandAxis) and value.startswith("(") and value in (*axis.labels, *factor.levels):
                     names = axis.labels if value in axis.labels else np.take(factor.levels, axis.codes_in(factor))
                     return axis.value_in(list(names).index(value))
         return value
@@ -101,7 +101,7 @@ class Base:
     def position(self, axis: Steps) -> int | None:
         """None leaves credibility against the mean of all levels."""
         variable, factors = axis.variable, self.steps[axis]
-        is_given = self._is_given(variable) and not (isinstance(axis, Cells) and self._lacking(variable))
+        is_given = self._is_given(variable) and not (isinstance(axis, CombinationAxis) and self._lacking(variable))
         if variable.learning == "credibility" and not is_given:
             return None
         try:
@@ -127,7 +127,7 @@ class Base:
         if isinstance(label, str) and label in axis.labels:
             return axis.labels.index(label)
         row = self._row(variable)
-        if isinstance(axis, Levels):
+        if isinstance(axis, LevelAxis):
             column = as_labels(row.columns[variable.key])
             if positions(axis.labels, column)[column.codes[0]] < 0:
                 label = column.labels[column.codes[0]]
@@ -152,7 +152,7 @@ def _usual_position(axis: Steps, factors: Factors) -> int:
 
 
 def with_a_rate(
-    tables: Sequence[Table], bases: Mapping[str, int | None], given: Mapping[str, Any]
+    tables: Sequence[RelativityTable], bases: Mapping[str, int | None], given: Mapping[str, Any]
 ) -> dict[str, int | None]:
     """Return the bases, moved as little as is needed for the base policy to have a rate. Those `given` do not move.
 
@@ -165,7 +165,7 @@ def with_a_rate(
         better = next((option for option in options if len(_unrated_at(tables, option)) < len(unrated)), None)
         if better is None:
             levels = ":".join(
-                axis.labels[bases[axis.variable.key] or 0] for axis in table.axes if not isinstance(axis, Points)
+                axis.labels[bases[axis.variable.key] or 0] for axis in table.axes if not isinstance(axis, PointAxis)
             )
             raise MglmError(
                 f"The base policy has {levels!r} for {table.text!r}, which the fit did not see, or saw without a "
@@ -175,7 +175,7 @@ def with_a_rate(
     return bases
 
 
-def _unrated_at(tables: Sequence[Table], bases: Mapping[str, int | None]) -> list[Table]:
+def _unrated_at(tables: Sequence[RelativityTable], bases: Mapping[str, int | None]) -> list[RelativityTable]:
     """Return the tables that have no relativity at these bases."""
     unrated = []
     for table in tables:
@@ -186,11 +186,11 @@ def _unrated_at(tables: Sequence[Table], bases: Mapping[str, int | None]) -> lis
 
 
 def _moves_to_a_rate(
-    table: Table, bases: Mapping[str, int | None], given: Mapping[str, Any]
+    table: RelativityTable, bases: Mapping[str, int | None], given: Mapping[str, Any]
 ) -> Iterator[dict[str, int | None]]:
     """Yield the positions of the table's cells that have every relativity, those that move the fewest axes first."""
     keys = [axis.variable.key for axis in table.axes]
-    stays = [isinstance(axis, Points) or any(name in given for name in axis.variable.uses) for axis in table.axes]
+    stays = [isinstance(axis, PointAxis) or any(name in given for name in axis.variable.uses) for axis in table.axes]
     cells = np.argwhere(~np.isnan(sum(table.logs.values())))
     moved = cells != np.array([bases[key] for key in keys])
     allowed = ~moved[:, stays].any(axis=1)

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from mglm.actuarial.tariff.axes import Axis, Bands, Cells, Levels, Points, steps_of
+from mglm.actuarial.tariff.axes import Axis, BandAxis, CombinationAxis, LevelAxis, PointAxis, steps_of
 from mglm.actuarial.tariff.bases import Base, with_a_rate
 from mglm.actuarial.tariff.points import TOLERANCE, columns_at, points_of, usual_value
 from mglm.actuarial.tariff.products import Effect, Product
-from mglm.actuarial.tariff.tables import Rates, Table
+from mglm.actuarial.tariff.tables import Rates, RelativityTable
 from mglm.actuarial.tariff.unestimated import REMEDY
 from mglm.data.uses import unused
 from mglm.design.covariates import Covariate
@@ -65,7 +65,7 @@ def _tables(
     by_rate: Mapping[str, list[Product]],
     axes: Mapping[str, Axis],
     bases: Mapping[str, int | None],
-) -> list[Table]:
+) -> list[RelativityTable]:
     """Return one table for each set of variables that some margin has as a term."""
     products = list(tabulated)
     effects: dict[frozenset[str], Effect] = {}
@@ -82,7 +82,9 @@ def _tables(
             _check_finite(product, effect, product_logs)
         parts = {rate: [by_product[p] for p in chain if p in by_product] for rate, chain in by_rate.items()}
         by_name = {rate: np.round(sum(some), _DECIMALS) for rate, some in parts.items() if some}
-        tables.append(Table(effect.text, tuple(axes[k] for k in keys), tuple(bases[k] for k in keys), by_name, pools))
+        tables.append(
+            RelativityTable(effect.text, tuple(axes[k] for k in keys), tuple(bases[k] for k in keys), by_name, pools)
+        )
     return tables
 
 
@@ -146,7 +148,7 @@ def _axes(
         if isinstance(first, Covariate):
             value, having = base.value(first.variable), [[e for e in some if key in e.keys] for some in effects]
             x = points_of(key, having, value, rows.ranges, TOLERANCE / max(splines, 1))
-            axes[key], bases[key] = Points(first.variable, x), int(np.searchsorted(x, value))
+            axes[key], bases[key] = PointAxis(first.variable, x), int(np.searchsorted(x, value))
         else:
             axes[key], bases[key] = steps[key], base.position(steps[key])
     return axes, bases, base.values
@@ -166,7 +168,7 @@ class _Tabulated:
         along = {}
         for key, ((_, member),) in _members([self.product]).items():
             axis, base = self.axes[key], self.bases[key]
-            if isinstance(axis, Points):
+            if isinstance(axis, PointAxis):
                 along[key] = (columns := columns_at(member, axis.x)), columns[[base or 0]]
             else:
                 codes = axis.codes_in(member)
@@ -227,15 +229,15 @@ def _pools(products: Sequence[Product], axes: Mapping[str, Axis]) -> dict[str, A
     pools: dict[str, Array] = {}
     for key, own in _members(products).items():
         axis = axes[key]
-        if isinstance(axis, Cells):
+        if isinstance(axis, CombinationAxis):
             for i, part in enumerate(axis.parts):
                 pools |= _named_pools(part, [(product, factor.parts[i]) for product, factor in own])
-        elif not isinstance(axis, Points):
+        elif not isinstance(axis, PointAxis):
             pools |= _named_pools(axis, own)
     return pools
 
 
-def _named_pools(axis: Levels | Bands, factors: Sequence[tuple[Product, Factor]]) -> dict[str, Array]:
+def _named_pools(axis: LevelAxis | BandAxis, factors: Sequence[tuple[Product, Factor]]) -> dict[str, Array]:
     names = {}
     for product, factor in factors:
         codes = axis.codes_in(factor)
@@ -254,13 +256,13 @@ def _named_pools(axis: Levels | Bands, factors: Sequence[tuple[Product, Factor]]
     return {axis.variable.key: texts} if any(texts) else {}
 
 
-def _gaps(tables: Sequence[Table], responses: Sequence[str]) -> Iterator[Finding]:
+def _gaps(tables: Sequence[RelativityTable], responses: Sequence[str]) -> Iterator[Finding]:
     for table in tables:
         lacking = {name: np.isnan(table.logs[name]) for name in responses if name in table.logs}
         if not (names := [name for name, own in lacking.items() if own.any()]):
             continue
-        curves = tuple(i for i, axis in enumerate(table.axes) if isinstance(axis, Points))
-        steps = [axis for axis in table.axes if not isinstance(axis, Points)]
+        curves = tuple(i for i, axis in enumerate(table.axes) if isinstance(axis, PointAxis))
+        steps = [axis for axis in table.axes if not isinstance(axis, PointAxis)]
         found = np.argwhere(np.any([*lacking.values()], axis=0).any(axis=curves))
         # A level that the fit never saw has no rate in a table without a pool either.
         cells = [cell for cell in found if all(axis.labels[i] != POOL for axis, i in zip(steps, cell, strict=True))]
@@ -276,7 +278,7 @@ def _gaps(tables: Sequence[Table], responses: Sequence[str]) -> Iterator[Finding
         yield Finding(Kind.EMPTY_COMBINATION, text)
 
 
-def _reading_exposure(tables: Sequence[Table], book: Book) -> Iterator[Finding]:
+def _reading_exposure(tables: Sequence[RelativityTable], book: Book) -> Iterator[Finding]:
     columns = {
         name
         for i in book.model.roles.order

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mglm.actuarial.tariff.axes import Axis, Bands, Cells, Levels, Points
+from mglm.actuarial.tariff.axes import Axis, BandAxis, CombinationAxis, LevelAxis, PointAxis
 from mglm.actuarial.tariff.sql_columns import is_missing
 from mglm.actuarial.tariff.sql_expressions import Sql, Translator
 from mglm.actuarial.tariff.sql_levels import MOST_LISTED, Results, by_level, by_ranges
@@ -21,7 +21,7 @@ from mglm.actuarial.tariff.sql_text import (
     identifier,
     in_32_bits,
 )
-from mglm.actuarial.tariff.tables import Rates, Table
+from mglm.actuarial.tariff.tables import Rates, RelativityTable
 from mglm.data.columns import MISSING_LEVEL
 from mglm.data.uses import Readings
 from mglm.design.encodings import POOL
@@ -74,7 +74,7 @@ class _RateWriter:
     translator: Translator
     keeps_missing: bool
 
-    def rate(self, name: str, base: float, tables: Sequence[Table]) -> str:
+    def rate(self, name: str, base: float, tables: Sequence[RelativityTable]) -> str:
         """Return the base rate times the relativities, or NULL for a row that `predict` refuses.
 
         The relativities of levels, bands and splines are bounded, and are multiplied. Straight lines go on without end,
@@ -106,19 +106,19 @@ class _RateWriter:
             return product
         return "\n".join(["CASE", *refusals, f"ELSE {product}", "END"])
 
-    def _relativity(self, table: Table, name: str) -> str:
-        if any(isinstance(axis, Points) for axis in table.axes):
+    def _relativity(self, table: RelativityTable, name: str) -> str:
+        if any(isinstance(axis, PointAxis) for axis in table.axes):
             return f"EXP({self._log_relativity(table, name)})"
         return self._look_up(table.axes, np.exp(table.logs[name]))
 
-    def _log_relativity(self, table: Table, name: str) -> str:
+    def _log_relativity(self, table: RelativityTable, name: str) -> str:
         """Curves come last, so that they are worked out once the levels are known."""
         lines = _linear_axes(table)
         for axis in table.axes:
-            if isinstance(axis, Points):
+            if isinstance(axis, PointAxis):
                 limit = f"1e{_MOST_DIGITS // len(lines)}" if axis in lines else "'Infinity'"
                 self._refuse_unless_below(self.translator(axis.variable.node), limit)
-        order = sorted(range(len(table.axes)), key=lambda i: isinstance(table.axes[i], Points))
+        order = sorted(range(len(table.axes)), key=lambda i: isinstance(table.axes[i], PointAxis))
         return self._look_up([table.axes[i] for i in order], table.logs[name].transpose(order))
 
     def _refuse_unless_below(self, x: Sql, limit: str) -> None:
@@ -132,12 +132,12 @@ class _RateWriter:
         if not axes:
             return double(float(values))
         axis, *inner = axes
-        if isinstance(axis, Points):
+        if isinstance(axis, PointAxis):
             return self._curve(axis, inner, values)
         if _suits_one_array(axes):
             return self._in_one_array(axes, values)
         results = [self._look_up(inner, np.asarray(entry)) for entry in values]
-        if isinstance(axis, Cells):
+        if isinstance(axis, CombinationAxis):
             # A row can reach the last result by its first part alone, so the other parts are checked beforehand.
             for part in axis.parts[1:]:
                 self.translator.refuse_rows(f"{self._step(part, ['1'] * part.size)} IS NULL")
@@ -148,7 +148,7 @@ class _RateWriter:
     def _in_one_array(self, axes: Sequence[Axis], values: Array) -> str:
         """Return a row's entry in a large interaction, in which the last variable varies fastest."""
         for dimension, axis in enumerate(axes):
-            if isinstance(axis, Cells):
+            if isinstance(axis, CombinationAxis):
                 every_cell = np.full(prod(part.size for part in axis.parts), axis.size - 1)
                 every_cell[axis.cells] = np.arange(axis.cells.size)
                 values = values.take(every_cell, axis=dimension)
@@ -158,7 +158,7 @@ class _RateWriter:
             position = f"({position}) * {step.size} + {along}" if position else along
         return f"{array_of(map(double, values.ravel()))}[1 + CAST({position} AS INTEGER)]"
 
-    def _cells(self, parts: Sequence[Levels | Bands], results: Mapping[tuple[int, ...], str], rest: str) -> str:
+    def _cells(self, parts: Sequence[LevelAxis | BandAxis], results: Mapping[tuple[int, ...], str], rest: str) -> str:
         """Return the result for a combination. `rest` is for the combinations that are not listed."""
         if not parts:
             return results[()]
@@ -170,12 +170,12 @@ class _RateWriter:
             listed[first] = self._cells(parts[1:], inner, rest)
         return self._step(parts[0], listed)
 
-    def _step(self, axis: Levels | Bands, results: Sequence[str]) -> str:
+    def _step(self, axis: LevelAxis | BandAxis, results: Sequence[str]) -> str:
         """Return the result for a row's level or band, given the result for each position of the axis."""
         by_label = dict(zip(axis.labels, results, strict=True))
         missing = by_label.get(MISSING_LEVEL, NULL) if self.keeps_missing else NULL
         x = self.translator(axis.variable.node)
-        if isinstance(axis, Bands):
+        if isinstance(axis, BandAxis):
             return self._band(axis, x, results[: len(axis.edges) + 1], missing)
         if x.kind == "number":
             self._refuse_undefined(axis.variable, x)
@@ -195,7 +195,7 @@ class _RateWriter:
             missing = " OR ".join(is_missing(identifier(name)) for name in variable.uses)
             self.translator.refuse_rows(f"NULLIF({x.number}, 'NaN') IS NULL AND NOT ({missing})")
 
-    def _band(self, axis: Bands, x: Sql, results: Sequence[str], missing: str) -> str:
+    def _band(self, axis: BandAxis, x: Sql, results: Sequence[str], missing: str) -> str:
         self._refuse_undefined(axis.variable, x)
         if x.kind == "column":
             narrow = [_edge_in_32_bits(edge, axis.variable) for edge in axis.edges]
@@ -208,7 +208,7 @@ class _RateWriter:
             branches.append((f"NULLIF({x.number}, 'NaN') IS NULL", missing))
         return case(branches, by_ranges(tests, results))
 
-    def _curve(self, axis: Points, inner: Sequence[Axis], values: Array) -> str:
+    def _curve(self, axis: PointAxis, inner: Sequence[Axis], values: Array) -> str:
         """Return the log of a relativity along a curve. `inner` are the axes of any further curves."""
         x = self.translator(axis.variable.node).number
         if not axis.variable.is_spline:
@@ -233,13 +233,13 @@ class _RateWriter:
         return f"{height} + {slope} * ({x} - {double(points[start])})"
 
 
-def _steps(axes: Sequence[Axis]) -> list[Levels | Bands]:
+def _steps(axes: Sequence[Axis]) -> list[LevelAxis | BandAxis]:
     """Return the levels and bands of these axes, with each combination as its parts."""
-    steps: list[Levels | Bands] = []
+    steps: list[LevelAxis | BandAxis] = []
     for axis in axes:
-        if isinstance(axis, Cells):
+        if isinstance(axis, CombinationAxis):
             steps += axis.parts
-        elif not isinstance(axis, Points):
+        elif not isinstance(axis, PointAxis):
             steps.append(axis)
     return steps
 
@@ -247,14 +247,14 @@ def _steps(axes: Sequence[Axis]) -> list[Levels | Bands]:
 def _suits_one_array(axes: Sequence[Axis]) -> bool:
     """Return whether these are an interaction of levels or bands that is too large for a branch to each cell."""
     steps = _steps(axes)
-    if len(steps) < 2 or any(isinstance(axis, Points) for axis in axes):
+    if len(steps) < 2 or any(isinstance(axis, PointAxis) for axis in axes):
         return False
     return MOST_LISTED < prod(step.size for step in steps) <= _MOST_CELLS
 
 
-def _linear_axes(table: Table) -> list[Points]:
+def _linear_axes(table: RelativityTable) -> list[PointAxis]:
     """Return the table's curves that are straight lines."""
-    return [axis for axis in table.axes if isinstance(axis, Points) and not axis.variable.is_spline]
+    return [axis for axis in table.axes if isinstance(axis, PointAxis) and not axis.variable.is_spline]
 
 
 def _edge_in_32_bits(edge: float, variable: Variable) -> float:

@@ -28,7 +28,7 @@ from mglm.actuarial.tariff.sql_text import (
 from mglm.data.columns import TRUTHS
 from mglm.data.uses import Reading, Readings
 from mglm.errors import MglmError, shorten
-from mglm.formula.syntax import COMPARISONS, Call, Chain, Constant, Items, Name, Node, Unary, constant_of, written
+from mglm.formula.syntax import COMPARISONS, Call, Chain, Items, LiteralValue, Name, Node, Unary, constant_of, written
 from mglm.formula.values import date_in, is_a_date, number_in
 
 # PostgreSQL stops at an overflow or an underflow. Two numbers between 1e-150 and 1e150 can cause neither.
@@ -95,11 +95,11 @@ class Translator:
         match node:
             case Name(name):
                 return self._column(name)
-            case Constant(str(text)) if is_a_date(text):
+            case LiteralValue(str(text)) if is_a_date(text):
                 return Sql.of_date(sql_dates.date_of_constant(date_in(text)))
-            case Constant(str(text)):
+            case LiteralValue(str(text)):
                 return Sql(string(text), "text")
-            case Constant(int() | float() as value):
+            case LiteralValue(int() | float() as value):
                 return _constant(value)
             case Unary("not", inner):
                 return Sql(f"(NOT {self._condition(inner)})", "truth")
@@ -226,9 +226,9 @@ class Translator:
         """Return one side of a comparison, in the form that the other side calls for."""
         side = self(node)
         other = self(other_node)
-        if isinstance(other_node, Constant) and isinstance(other_node.value, bool):
+        if isinstance(other_node, LiteralValue) and isinstance(other_node.value, bool):
             return _as_flag(side)
-        if not (isinstance(node, Constant) and isinstance(node.value, str) and side.kind == "text"):
+        if not (isinstance(node, LiteralValue) and isinstance(node.value, str) and side.kind == "text"):
             return side
         value = TRUTHS.get(node.value.lower(), number_in(node.value))
         if np.isnan(value) or other.kind == "text":
@@ -242,10 +242,10 @@ def _constant(value: float) -> Sql:
     return Sql(double(value), "constant", value)
 
 
-def _listed(node: Node) -> Constant:
+def _listed(node: Node) -> LiteralValue:
     value = constant_of(node)
     assert isinstance(value, str | int | float)
-    return Constant(value)
+    return LiteralValue(value)
 
 
 def _signed(sign: str, operand: Sql) -> Sql:
@@ -263,7 +263,7 @@ def _as_flag(sql: Sql) -> Sql:
 
 
 def _is_a_truth_word(node: Node) -> bool:
-    return isinstance(node, Constant) and isinstance(node.value, str) and node.value.lower() in TRUTHS
+    return isinstance(node, LiteralValue) and isinstance(node.value, str) and node.value.lower() in TRUTHS
 
 
 def _equals_word(operator: str, column: str, word: str) -> str:

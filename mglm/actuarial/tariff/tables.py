@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mglm.actuarial.tariff.axes import REST, Axis, Bands, Cells, Levels, Points
+from mglm.actuarial.tariff.axes import REST, Axis, BandAxis, CombinationAxis, LevelAxis, PointAxis
 from mglm.data.block import Block
 from mglm.data.columns import label_of
 from mglm.data.uses import unused
@@ -33,7 +33,7 @@ class Key(NamedTuple):
     """One of the columns that a table is looked up by, with its `base` as text or as a number."""
 
     header: str
-    axis: Levels | Bands | Points
+    axis: LevelAxis | BandAxis | PointAxis
     base: str | float
 
     @property
@@ -46,7 +46,7 @@ class Key(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class RelativityTable:
     """One term. `logs` has, for each rate that the term acts on, the logs of its relativities; NaN where there is none.
 
     `bases` are positions along the axes. Credibility has none, unless one was asked for. `pools` has, by variable, the
@@ -63,7 +63,7 @@ class Table:
         """Each row's log of its relativity."""
         corners: list[list[tuple[Array, Any]]] = []
         for axis in self.axes:
-            if isinstance(axis, Points):
+            if isinstance(axis, PointAxis):
                 line, along = axis.place(block)
                 corners.append([(line, 1 - along), (line + 1, along)])
             else:
@@ -79,11 +79,11 @@ class Table:
         block.refuse(np.isnan(total), fault, "Fit again with coarser levels, or pool thin ones with lump().")
         return total
 
-    def _plain_axes(self) -> Iterator[tuple[Levels | Bands | Points, Array, int | None]]:
+    def _plain_axes(self) -> Iterator[tuple[LevelAxis | BandAxis | PointAxis, Array, int | None]]:
         """With each row's position, and the base's. The last row of combinations has −1."""
         rows = np.indices([axis.size for axis in self.axes]).reshape(len(self.axes), -1)
         for axis, at, base in zip(self.axes, rows, self.bases, strict=True):
-            if isinstance(axis, Cells):
+            if isinstance(axis, CombinationAxis):
                 for part, positions in zip(axis.parts, axis.positions, strict=True):
                     positions = np.append(positions, -1)
                     yield part, positions[at], None if base is None else positions[base]
@@ -99,12 +99,12 @@ class Table:
             columns[header := unused(header, [*columns, *self.logs])] = values
             return header
 
-        has_one_band = sum(isinstance(axis, Bands) for axis, _, _ in axes) == 1
+        has_one_band = sum(isinstance(axis, BandAxis) for axis, _, _ in axes) == 1
         for axis, at, base in axes:
-            values = axis.x if isinstance(axis, Points) else np.array([*axis.labels, REST], object)
+            values = axis.x if isinstance(axis, PointAxis) else np.array([*axis.labels, REST], object)
             header = add(reads_of(axis.variable), values[at])
             keys.append(Key(header, axis, "the mean of all levels" if base is None else values[base]))
-            if isinstance(axis, Bands):
+            if isinstance(axis, BandAxis):
                 for side, bounds in zip(("lower", "upper"), axis.bounds, strict=True):
                     add(side if has_one_band else f"{header} {side}", np.append(bounds, np.nan)[at])
             if (pools := self.pools.get(axis.variable.key)) is not None:
@@ -139,7 +139,7 @@ class Rates:
     base: Mapping[str, float]
     units: Mapping[str, str]
     policy: Mapping[str, Any]
-    tables: tuple[Table, ...]
+    tables: tuple[RelativityTable, ...]
     notes: tuple[str, ...]
 
     def base_frame(self) -> pd.DataFrame:

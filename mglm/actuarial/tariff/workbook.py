@@ -12,9 +12,9 @@ import pandas as pd
 import xlsxwriter
 
 from mglm._version import __version__
-from mglm.actuarial.tariff.axes import REST, Bands, Levels, Points
+from mglm.actuarial.tariff.axes import REST, BandAxis, LevelAxis, PointAxis
 from mglm.actuarial.tariff.cells import CellValue, cells_of, look_up_warnings
-from mglm.actuarial.tariff.tables import Key, Rates, Table
+from mglm.actuarial.tariff.tables import Key, Rates, RelativityTable
 from mglm.data.columns import MISSING_LEVEL
 from mglm.design.encodings import POOL
 from mglm.errors import MglmError, listing, shorten, warn
@@ -31,7 +31,7 @@ _LONG_NUMBER = 1e9
 _HEADER = {"bold": True, "font_color": "#FFFFFF", "bg_color": "#1F5FA8", "num_format": "@"}
 _BASE_ROW = {"bold": True, "bg_color": "#E8F0FA"}
 _OWN_SHEETS = ("Base", "Terms", "Notes")
-_KINDS = {Levels: "level", Bands: "band", Points: "curve"}
+_KINDS = {LevelAxis: "level", BandAxis: "band", PointAxis: "curve"}
 RULES = (
     "A rate is its base rate times one relativity from each term's sheet that has its column. A premium is the rate "
     "times the exposure. The sheet Terms lists each sheet's keys, and the column or expression that each one reads.",
@@ -67,7 +67,7 @@ def _warnings(rates: Rates) -> list[str]:
     texts: list[str] = []
     for table in rates.tables:
         for key in table.keys:
-            if not isinstance(key.axis, Levels):
+            if not isinstance(key.axis, LevelAxis):
                 continue
             texts += look_up_warnings(key.reads, key.axis.labels)
             is_special = {POOL: key.axis.takes_others, MISSING_LEVEL: keeps_missing, REST: False}
@@ -83,10 +83,10 @@ def _warnings(rates: Rates) -> list[str]:
 
 def _cells_of(key: Key) -> dict[Any, CellValue]:
     """Return the cell of each label of a key. The names of bands stay text."""
-    return cells_of(key.axis.labels) if isinstance(key.axis, Levels) else {}
+    return cells_of(key.axis.labels) if isinstance(key.axis, LevelAxis) else {}
 
 
-def _terms(names: Sequence[str], tables: Sequence[Table]) -> pd.DataFrame:
+def _terms(names: Sequence[str], tables: Sequence[RelativityTable]) -> pd.DataFrame:
     rows = []
     for name, table in zip(names, tables, strict=True):
         for key in table.keys:
@@ -95,7 +95,7 @@ def _terms(names: Sequence[str], tables: Sequence[Table]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["sheet", "term", "key", "reads", "kind", "base"], dtype=object)
 
 
-def _with_cells(table: Table) -> pd.DataFrame:
+def _with_cells(table: RelativityTable) -> pd.DataFrame:
     """Return the table with its levels as a spreadsheet holds them."""
     frame = table.frame()
     for key in table.keys:
@@ -111,12 +111,12 @@ def _notes(rates: Rates, warnings: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["topic", "note"])
 
 
-def _base_row(table: Table) -> int | None:
+def _base_row(table: RelativityTable) -> int | None:
     bases: Any = table.bases
     return None if None in bases else int(np.ravel_multi_index(bases, [axis.size for axis in table.axes]))
 
 
-def _sheet_names(tables: Sequence[Table]) -> Iterator[str]:
+def _sheet_names(tables: Sequence[RelativityTable]) -> Iterator[str]:
     """Excel forbids some characters, keeps "History" for itself, and does not tell capitals apart."""
     taken = {name.lower() for name in (*_OWN_SHEETS, "History")}
     for table in tables:

@@ -14,9 +14,9 @@ from mglm.data.block import Block
 from mglm.data.source import add_up
 from mglm.design.survey import Histogram
 from mglm.diagnostics.lift import band_starts, rate_of
-from mglm.diagnostics.validation.scores import Sums, score_table, warn_of_offsets
+from mglm.diagnostics.validation.scores import ValidationSums, score_table, warn_of_offsets
 from mglm.errors import MglmError, check_count, counted, listing, warn
-from mglm.estimation.judged import Gaps, Judged, Observed, by_row, dependence_logliks
+from mglm.estimation.judged import Gaps, Judged, ObservedRows, by_row, dependence_logliks
 from mglm.estimation.margins.scales import deviance_scale
 from mglm.numerics import Array
 
@@ -34,7 +34,7 @@ _MOST_EDGES = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class Outcomes:
+class RowPredictions:
     """One fit on each row. `values` has, by response, what `by_row` gives.
 
     `measures` says for each what its likelihood is of, and `scales` what its deviance depends on. `joint` is the
@@ -50,7 +50,7 @@ class Outcomes:
     censored: frozenset[str]
 
     @classmethod
-    def of(cls, observed: Observed) -> "Outcomes":
+    def of(cls, observed: ObservedRows) -> "RowPredictions":
         parts = list(observed.source.each(partial(_of_block, observed.responses)))
         observed.warn_of(add_up(gaps for gaps, _ in parts))
         warn_of_offsets(observed.responses)
@@ -62,7 +62,7 @@ class Outcomes:
         censored = frozenset(judged.margin.name for judged in observed.responses if judged.is_censored)
         return cls(places, repeats, joint, dict(zip(names, values, strict=True)), measures, scales, censored)
 
-    def take(self, rows: Array) -> "Outcomes":
+    def take(self, rows: Array) -> "RowPredictions":
         values = {name: own[:, rows] for name, own in self.values.items()}
         return replace(
             self, places=self.places[rows], repeats=self.repeats[rows], joint=self.joint[rows], values=values
@@ -70,7 +70,7 @@ class Outcomes:
 
     def scores(self) -> pd.DataFrame:
         exposed = {name: own[:_RECORDED, own[_EXPOSURE] > 0] for name, own in self.values.items()}
-        return score_table({name: Sums.of(own) for name, own in exposed.items()})
+        return score_table({name: ValidationSums.of(own) for name, own in exposed.items()})
 
     @property
     def logliks(self) -> Array:
@@ -83,7 +83,7 @@ def _of_block(responses: Sequence[Judged], block: Block) -> tuple[Gaps, tuple[Ar
     return Gaps.of(responses, block), (places, block.repeats, dependence_logliks(responses[0].book, block), *values)
 
 
-def on_the_same_rows(first: Outcomes, second: Outcomes) -> tuple[Outcomes, Outcomes]:
+def on_the_same_rows(first: RowPredictions, second: RowPredictions) -> tuple[RowPredictions, RowPredictions]:
     if np.array_equal(first.places, second.places):
         return first, second
     if not all((np.diff(own.places) > 0).all() for own in (first, second)):
@@ -99,8 +99,8 @@ class Rivals:
     """The first stands for what is in force, and the second for what would replace it."""
 
     names: tuple[str, str]
-    first: Outcomes
-    second: Outcomes
+    first: RowPredictions
+    second: RowPredictions
 
     def __post_init__(self) -> None:
         if not self.shared:

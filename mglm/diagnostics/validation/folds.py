@@ -18,7 +18,7 @@ from mglm.diagnostics.validation.scores import scores
 from mglm.distributions.draws.seeds import entropy
 from mglm.errors import MglmError, check_count, concerning, counted, warn
 from mglm.estimation.fitting import FitProblem, Options
-from mglm.estimation.judged import Observed
+from mglm.estimation.judged import ObservedRows
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.margins.scales import standard_shape
 from mglm.findings import recorded
@@ -91,7 +91,7 @@ def cross_validate(
     return pd.concat(tables, names=["fold"])
 
 
-def _fold_scores(observed: Observed, completing: Mapping[str, MarginResult]) -> pd.DataFrame:
+def _fold_scores(observed: ObservedRows, completing: Mapping[str, MarginResult]) -> pd.DataFrame:
     """Return a fold's scores, with a deviance on the scale that all folds, and all formulas, share."""
     responses = [
         replace(judged, shape=standard_shape(judged.margin), completing=completing.get(judged.margin.name))

@@ -11,7 +11,7 @@ from mglm.data.block import Block
 from mglm.diagnostics.doubts import warn_of_no_mean
 from mglm.diagnostics.lift import rate_of
 from mglm.errors import MglmError, warn
-from mglm.estimation.judged import Gaps, Judged, Observed
+from mglm.estimation.judged import Gaps, Judged, ObservedRows
 from mglm.estimation.margins.result import MarginResult
 from mglm.formula.syntax import Call, written
 from mglm.numerics import Array
@@ -19,14 +19,14 @@ from mglm.numerics import Array
 COLUMNS = ["actual", "expected", "deviance", "loglik", "gini"]
 
 
-class Sums(NamedTuple):
+class ValidationSums(NamedTuple):
     """`totals` are those of the columns before the Gini. Each part of the `curve` has rates, exposures and actuals."""
 
     totals: Array
     curve: list[Array]
 
     @classmethod
-    def of(cls, values: Array) -> "Sums":
+    def of(cls, values: Array) -> "ValidationSums":
         """From each row's exposure, actual, expected, deviance and log-likelihood."""
         return cls(values[1:].sum(axis=1), [_by_rate(rate_of(values[2], values[0]), values[0], values[1])])
 
@@ -48,12 +48,12 @@ def gini(rate: Array, exposure: Array, actual: Array) -> float:
     return float(1 - 2 * np.sum(widths * (np.cumsum(rises) - rises / 2)) / widths.sum() / rises.sum())
 
 
-def _sums(judged: Judged, whole: Block) -> Sums:
+def _sums(judged: Judged, whole: Block) -> ValidationSums:
     block, _, values, _ = judged.totals(whole)
-    return Sums.of(np.vstack([values, judged.measures(block)]))
+    return ValidationSums.of(np.vstack([values, judged.measures(block)]))
 
 
-def _of_block(responses: Sequence[Judged], block: Block) -> tuple[Gaps, dict[str, Sums]]:
+def _of_block(responses: Sequence[Judged], block: Block) -> tuple[Gaps, dict[str, ValidationSums]]:
     return Gaps.of(responses, block), {judged.margin.name: _sums(judged, block) for judged in responses}
 
 
@@ -69,7 +69,7 @@ def warn_of_offsets(responses: Sequence[Judged]) -> None:
             )
 
 
-def scores(observed: Observed) -> pd.DataFrame:
+def scores(observed: ObservedRows) -> pd.DataFrame:
     gaps, sums = observed.source.reduce(partial(_of_block, observed.responses))
     observed.warn_of(gaps)
     warn_of_offsets(observed.responses)
@@ -78,7 +78,7 @@ def scores(observed: Observed) -> pd.DataFrame:
     return score_table(sums)
 
 
-def score_table(sums: Mapping[str, Sums]) -> pd.DataFrame:
+def score_table(sums: Mapping[str, ValidationSums]) -> pd.DataFrame:
     rows = []
     for name, own in sums.items():
         if not (curve := np.hstack(own.curve)).size:

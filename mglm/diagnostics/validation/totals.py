@@ -9,7 +9,7 @@ from scipy import special
 
 from mglm.data.block import Block
 from mglm.estimation.inference.adequacy import LEVEL
-from mglm.estimation.judged import Judged, Observed
+from mglm.estimation.judged import Judged, ObservedRows
 from mglm.numerics import Array
 
 # A total that is within this share of its prediction is not reported, however many rows show the gap.
@@ -18,7 +18,7 @@ MATERIAL = 0.05
 _BEYOND_CHANCE = float(-special.ndtri(LEVEL / 2))
 
 
-def totals_far_off(observed: Observed, scores: pd.DataFrame) -> Iterator[str]:
+def totals_far_off(observed: ObservedRows, scores: pd.DataFrame) -> Iterator[str]:
     """Yield a warning for each response whose actual total is far from the expected one. `scores` are of these rows."""
     for judged in observed.responses:
         name = judged.margin.name
@@ -40,7 +40,7 @@ def _amount(total: float) -> str:
     return f"{total:,.0f}" if abs(total) >= 100 else f"{total:.3g}"
 
 
-def _standard_error(judged: Judged, observed: Observed, shortfall: float) -> float:
+def _standard_error(judged: Judged, observed: ObservedRows, shortfall: float) -> float:
     """Return that of the actual total less the expected one: from the noise of these rows, and from that of the fit.
 
     The rows' own squared residuals miss a large claim that has not happened, and any ties within clusters. So the noise

@@ -9,7 +9,7 @@ from mglm.distributions.draws.claiming import Claiming, Drawn, every_cell
 from mglm.distributions.draws.shocks import Shocks
 from mglm.distributions.margins import Margins
 from mglm.distributions.terms import Singles
-from mglm.distributions.univariate.inverse import Inverse
+from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.kernels import compiled
 from mglm.numerics import Array
 
@@ -50,7 +50,7 @@ class Sampler:
         self.shocks = shocks
         self.copula = model.stack.copula_on(margins.block)
         self.process = None if shocks is None else model.stack.process()
-        self.inverses = {margin: Inverse(margins.plain(margin), uses) for margin in model.roles.joined}
+        self.inverses = {margin: QuantileFunction(margins.plain(margin), uses) for margin in model.roles.joined}
         self.atoms = [inverse.atoms for inverse in self.inverses.values()]
         self.no_claim = {
             margin: 1 - inverse.claim_chance

@@ -26,7 +26,7 @@ from mglm.distributions.univariate.parametric import Parametric
 from mglm.formula.syntax import Name
 from mglm.frame.preparing import carried
 from mglm.numerics import Array
-from mglm.numerics.lattice import Points
+from mglm.numerics.lattice import LatticePoints
 
 # Each step of fineness halves the slices of a claim, the steps of the grids, and the gaps between tabulated counts.
 USUAL_FINENESS = 1
@@ -103,7 +103,7 @@ class Aggregate:
         )
 
     def at_points(
-        self, rows: Array, counts: Array, points: Points, stretch: Stretch, fineness: int
+        self, rows: Array, counts: Array, points: LatticePoints, stretch: Stretch, fineness: int
     ) -> tuple[Array, Array]:
         """Return each cell's aggregate and each point's weight. The cells run through the points, row by row."""
         tails, weights = stretch(points)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mglm.data.block import Block
 from mglm.data.reductions import kinds_of
-from mglm.distributions.conditioning import Known, refuse_sum
+from mglm.distributions.conditioning import GivenResponse, refuse_sum
 from mglm.distributions.integration.aggregates import (
     GREATEST_FINENESS,
     Aggregate,
@@ -20,7 +20,7 @@ from mglm.distributions.integration.aggregates import (
 from mglm.distributions.integration.claims import Detail
 from mglm.distributions.integration.interpolation import ENOUGH_ROWS, Coordinates, interpolated
 from mglm.distributions.integration.outcomes import Outcomes
-from mglm.distributions.integration.parts import Part
+from mglm.distributions.integration.parts import TermPart
 from mglm.distributions.integration.rules import TOLERANCE, Integral
 from mglm.distributions.integration.stretch import Stretch
 from mglm.distributions.integration.tails import Tails
@@ -89,7 +89,7 @@ class AlikeRows:
     """Rows of which the same kinds of things are `known`."""
 
     margins: Margins
-    known: Mapping[int, Known]
+    known: Mapping[int, GivenResponse]
     effort: Effort
 
     @property
@@ -114,7 +114,7 @@ class AlikeRows:
     def _tails(self) -> Tails:
         return Tails(self.margins, self._exactly_known)
 
-    def price(self, part: Part) -> Price:
+    def price(self, part: TermPart) -> Price:
         """Return the part's mean on each row, by the cheapest route that is open to it.
 
         1. If all its responses are given, it is the part's value.
@@ -178,7 +178,7 @@ class AlikeRows:
         if count_margin is None:
             return Price.exact(self.margins.count(margin).mean())
         count = Name(self.margins.model.names[count_margin])
-        return self.price(Part(expression.part(count), (count,)))
+        return self.price(TermPart(expression.part(count), (count,)))
 
     def _integrated(self, expression: Expression, details: Mapping[int, Detail], shift: Array | None = None) -> Price:
         """Return the mean plus `shift`. A total that is not in `details` is drawn in the quickest way that it allows.

@@ -8,9 +8,9 @@ from mglm.design.products import scatter
 from mglm.distributions.claim_sizes import SizesOnRows
 from mglm.distributions.integration.stretch import Stretch
 from mglm.distributions.terms import Singles
-from mglm.distributions.univariate.inverse import Inverse
+from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.numerics import Array
-from mglm.numerics.lattice import Points
+from mglm.numerics.lattice import LatticePoints
 
 # How much is drawn: nothing but the total's mean, the total, one claim that stands for all, or each claim. Or it is
 # one aggregate of the claims, which `aggregates.py` draws.
@@ -29,7 +29,7 @@ class ClaimsAtPoints(NamedTuple):
 
 
 def claims_at_points(
-    sizes: SizesOnRows, detail: Detail, rows: Array, counts: Array, points: Points, stretch: Stretch
+    sizes: SizesOnRows, detail: Detail, rows: Array, counts: Array, points: LatticePoints, stretch: Stretch
 ) -> ClaimsAtPoints:
     """Return the claims of cells that have these rows and counts. The cells run through the points, row by row."""
     # Coordinates are taken whether or not any cell claims, so that later margins get the same ones in every batch.
@@ -51,7 +51,7 @@ def claims_at_points(
     if tails_of_paid is not None:
         totals = sizes.totals_at(rows, counts, tails_of_paid[point_of_cell], tails[point_of_cell])
         return ClaimsAtPoints(scatter(totals, cells, size), no_singles, weights)
-    inverse = Inverse(sizes.total(rows, counts) if detail == "total" else sizes.one(rows, counts), np.inf)
+    inverse = QuantileFunction(sizes.total(rows, counts) if detail == "total" else sizes.one(rows, counts), np.inf)
     if detail == "each":
         owners = sizes.cell_of_each_claim(counts)
         claim_tails = _tails_of_each_claim(sizes.margin, counts, owners, point_of_cell, tails, further_uniforms, points)
@@ -70,7 +70,7 @@ def _tails_of_each_claim(
     point_of_cell: Array,
     tails_of_largest: Array,
     further_uniforms: list[Array],
-    points: Points,
+    points: LatticePoints,
 ) -> Array:
     """Return each claim's tail. A cell's largest claim comes first, since it makes the tail of the total.
 

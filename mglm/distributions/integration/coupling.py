@@ -20,8 +20,8 @@ from mglm.distributions.integration.stretch import Stretch
 from mglm.distributions.ranges import Range, Role
 from mglm.errors import MglmError
 from mglm.numerics import Array
-from mglm.numerics.elliptic import Normal
-from mglm.numerics.lattice import COSETS, Points, places
+from mglm.numerics.elliptic import StandardNormal
+from mglm.numerics.lattice import COSETS, LatticePoints, places
 from mglm.numerics.special import normal_cdf, normal_score
 
 # A stand-in that is somewhat weaker has heavier conditional tails, and so bounds the weights.
@@ -30,27 +30,27 @@ _WEAKER = 0.9
 _POINTS_OF_A_BOX = 128
 
 
-class Chain:
+class SequentialDraws:
     """Quantiles x of the tails, so that a large claim has a low one. `root` is (rows or 1, dim, dim)."""
 
-    def __init__(self, law: Normal, root: Array) -> None:
+    def __init__(self, law: StandardNormal, root: Array) -> None:
         self.law, self.root = law, root
         self.innovations: list[Array] = []
 
     @staticmethod
-    def quantile(law: Normal, p: Array) -> Array:
+    def quantile(law: StandardNormal, p: Array) -> Array:
         return law.of_score(normal_score(np.log(p)))
 
     @staticmethod
-    def cdf(law: Normal, x: Array) -> Array:
-        return normal_cdf(x) if type(law) is Normal else np.exp(law.log_cdf(x))
+    def cdf(law: StandardNormal, x: Array) -> Array:
+        return normal_cdf(x) if type(law) is StandardNormal else np.exp(law.log_cdf(x))
 
-    def next_step(self) -> tuple[Normal, Array, Array, Array]:
+    def next_step(self) -> tuple[StandardNormal, Array, Array, Array]:
         """The next one's law, its centre, its scale, and the part of that scale which the others have added."""
         k, known = len(self.innovations), self.innovations
         centre = sum((self.root[:, k, j, None] * e for j, e in enumerate(known)), np.zeros((1, 1)))
         law, factor = self.law, 1.0
-        if type(law) is not Normal:
+        if type(law) is not StandardNormal:
             law, factor = law.given(sum((e * e for e in known), np.zeros((1, 1))), k)
         return law, centre, self.root[:, k, k, None] * factor, np.asarray(factor)
 
@@ -84,7 +84,9 @@ class Chain:
             self.innovations.append(sign * factor * self.quantile(law, np.clip(tail, 1e-300, 1 - 1e-16)))
         return above - below
 
-    def through(self, ranges: Mapping[int, Range], points: Points, stretch: Stretch) -> tuple[dict[int, Array], Array]:
+    def through(
+        self, ranges: Mapping[int, Range], points: LatticePoints, stretch: Stretch
+    ) -> tuple[dict[int, Array], Array]:
         """As `Coupling.draw`, in the order of the ranges."""
         shares, weights = {}, np.ones((1, points.size))
         for number, (i, own) in enumerate(ranges.items(), 1):
@@ -101,11 +103,11 @@ class Chain:
 
 
 def draw_normal(
-    correlations: Array, ranges: Mapping[int, Range], points: Points, stretch: Stretch
+    correlations: Array, ranges: Mapping[int, Range], points: LatticePoints, stretch: Stretch
 ) -> tuple[dict[int, Array], Array]:
     """As `Coupling.draw`, under a Gaussian copula with a matrix for each row."""
     order = sorted(ranges, key=lambda i: ranges[i].role)
-    chain = Chain(Normal(), np.linalg.cholesky(correlations[:, order][:, :, order]))
+    chain = SequentialDraws(StandardNormal(), np.linalg.cholesky(correlations[:, order][:, :, order]))
     return chain.through({i: ranges[i] for i in order}, points, stretch)
 
 
@@ -114,8 +116,8 @@ def normal_log_likelihood(correlations: Array, ranges: Mapping[int, Range]) -> A
     order = sorted(ranges, key=lambda i: ranges[i].role)
     root = np.linalg.cholesky(correlations[:, order][:, :, order])
     intervals = sum(ranges[i].role != Role.POINT for i in order)
-    points = Points(places(_POINTS_OF_A_BOX if intervals > 1 else COSETS, new=False), seed=0)
-    chain = Chain(Normal(), root)
+    points = LatticePoints(places(_POINTS_OF_A_BOX if intervals > 1 else COSETS, new=False), seed=0)
+    chain = SequentialDraws(StandardNormal(), root)
     _, chances = chain.through({i: ranges[i] for i in order}, points, Stretch(np.inf, 0))
     logliks = np.log(chances.mean(axis=1)) - sum(ranges[i].side.log_width for i in order)
     for k, i in enumerate(order[: len(order) - intervals]):
@@ -156,7 +158,7 @@ class Coupling:
         return _WEAKER * np.corrcoef(scores.T) + (1 - _WEAKER) * np.eye(self.dim)
 
     def draw(
-        self, copula: Copula, ranges: Mapping[int, Range], atoms: "AtomsOf", points: Points, stretch: Stretch
+        self, copula: Copula, ranges: Mapping[int, Range], atoms: "AtomsOf", points: LatticePoints, stretch: Stretch
     ) -> tuple[dict[int, Array], Array]:
         """Each drawn tail as a share of the top of its range, and the weights; all broadcast to (rows, points)."""
         order = sorted(ranges, key=lambda i: ranges[i].role)
@@ -171,15 +173,17 @@ class Coupling:
         if not is_elliptical(copula):
             return self._by_likelihood(copula, {i: ranges[i] for i in order}, atoms, points, stretch)
         assert isinstance(copula, Elliptical)
-        chain = Chain(copula.law(), np.linalg.cholesky(correlations_of(copula, self.dim)[:, order][:, :, order]))
+        chain = SequentialDraws(
+            copula.law(), np.linalg.cholesky(correlations_of(copula, self.dim)[:, order][:, :, order])
+        )
         return chain.through({i: ranges[i] for i in order}, points, stretch)
 
     def _by_likelihood(
-        self, copula: Copula, ranges: Mapping[int, Range], atoms: "AtomsOf", points: Points, stretch: Stretch
+        self, copula: Copula, ranges: Mapping[int, Range], atoms: "AtomsOf", points: LatticePoints, stretch: Stretch
     ) -> tuple[dict[int, Array], Array]:
         size, order = next(iter(ranges.values())).side.size, [i for i, own in ranges.items() if own.role < Role.WIDE]
         count = points.size if any(own.role == Role.DRAWN for own in ranges.values()) else 1
-        chain = Chain(Normal(), np.linalg.cholesky(self._stand_in[np.ix_(order, order)])[None])
+        chain = SequentialDraws(StandardNormal(), np.linalg.cholesky(self._stand_in[np.ix_(order, order)])[None])
         rows, shares, weights, logs = (
             np.repeat(np.arange(size), count),
             {},

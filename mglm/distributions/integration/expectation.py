@@ -6,7 +6,7 @@ import numpy as np
 
 from mglm.distributions.conditioning import alike_in_what_is_known
 from mglm.distributions.integration.alike_rows import AlikeRows, Effort, bearing_on
-from mglm.distributions.integration.parts import Part, parts_of
+from mglm.distributions.integration.parts import TermPart, parts_of
 from mglm.distributions.margins import Margins
 from mglm.distributions.terms import Term
 from mglm.errors import concerning
@@ -33,7 +33,7 @@ def prices_of(terms: Sequence[Term], given: Sequence[int], effort: Effort, margi
     return prices
 
 
-def _price_of_part(margins: Margins, part: Part, given: Sequence[int], effort: Effort) -> Array:
+def _price_of_part(margins: Margins, part: TermPart, given: Sequence[int], effort: Effort) -> Array:
     """Return (3, rows). Of the responses that are given, only those that say something of the part are used."""
     wanted = margins.with_their_counts(part.expression.margins)
     is_dependent = not margins.model.coupling.is_independent and any(map(margins.is_joined, wanted))

@@ -10,7 +10,7 @@ import numpy as np
 
 from mglm.base.bounds import Bounds
 from mglm.base.copula import Copula
-from mglm.distributions.conditioning import Known, cost_likelihood
+from mglm.distributions.conditioning import GivenResponse, cost_likelihood
 from mglm.distributions.integration.aggregates import USUAL_FINENESS, Aggregate
 from mglm.distributions.integration.claims import Detail, claims_at_points
 from mglm.distributions.integration.rules import Stratum
@@ -19,9 +19,9 @@ from mglm.distributions.integration.with_history import draw_given_history
 from mglm.distributions.margins import Margins
 from mglm.distributions.ranges import Range, Role
 from mglm.distributions.terms import Outcome, Singles, refuse_undefined
-from mglm.distributions.univariate.inverse import Inverse
+from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.numerics import Array
-from mglm.numerics.lattice import Points
+from mglm.numerics.lattice import LatticePoints
 
 # A value that is not finite is left out where its weight is below this share of the row's greatest.
 _WEIGHTLESS = 1e-30
@@ -65,7 +65,7 @@ class Outcomes:
     """
 
     margins: Margins
-    known: Mapping[int, Known]
+    known: Mapping[int, GivenResponse]
     joined: Sequence[int]
     details: Mapping[int, Detail]
     tail_index: float
@@ -77,10 +77,12 @@ class Outcomes:
         return self.margins.model.stack.copula_on(self.margins.block)
 
     @cached_property
-    def _inverses(self) -> dict[int, Inverse]:
+    def _inverses(self) -> dict[int, QuantileFunction]:
         for margin in {*self.joined, *self.details, *self.known}:
             self.margins.check_weights(margin)
-        return {margin: Inverse(self.margins.plain(margin), np.inf, count_tables=True) for margin in self.joined}
+        return {
+            margin: QuantileFunction(self.margins.plain(margin), np.inf, count_tables=True) for margin in self.joined
+        }
 
     @cached_property
     def _cost_likelihoods(self) -> list[tuple[int, Callable[[Array, Array], Array]]]:
@@ -175,7 +177,7 @@ class Outcomes:
         ranges: Mapping[int, Range],
         stretch: Stretch,
         rows: Array,
-        points: Points,
+        points: LatticePoints,
     ) -> tuple[Array, Array]:
         """Return the payoffs and the weights of some rows at some points, as (rows, points)."""
         shape = (rows.size, points.size)
@@ -209,7 +211,7 @@ class Outcomes:
         return self._checked(payoffs, weights, rows), weights
 
     def _joined_values(
-        self, pattern: Pattern, ranges: Mapping[int, Range], stretch: Stretch, rows: Array, points: Points
+        self, pattern: Pattern, ranges: Mapping[int, Range], stretch: Stretch, rows: Array, points: LatticePoints
     ) -> tuple[dict[int, Array], Array]:
         """Return the responses that are known or that the copula joins, and the weights. All broadcast together."""
         model = self.margins.model

@@ -10,7 +10,7 @@ from mglm.formula.syntax import Chain, Name, Node, Unary, nodes_in
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class TermPart:
     expression: Expression
     summands: tuple[Node, ...]
 
@@ -60,18 +60,18 @@ def _has_band(whole: Expression, node: Node) -> bool:
     return any(operand in larger and whole.part(operand).margins for operand in smaller)
 
 
-def parts_of(whole: Expression) -> list[Part]:
+def parts_of(whole: Expression) -> list[TermPart]:
     """A summand with a band is a part of its own. Its payment could otherwise fall between the points of the rest."""
     summands = list(_summands(whole.node))
     bands = [node for node in summands if _has_band(whole, node)]
     if not bands:
         return _by_responses(whole)
     others = [node for node in summands if node not in bands]
-    parts = [Part(whole.part(node), (node,)) for node in bands]
+    parts = [TermPart(whole.part(node), (node,)) for node in bands]
     return parts + (_by_responses(whole.part(_added(others))) if others else [])
 
 
-def _by_responses(whole: Expression) -> list[Part]:
+def _by_responses(whole: Expression) -> list[TermPart]:
     """Summands with a response in common stay together, since they may cancel. So do all where a column is one."""
     groups: list[tuple[set[int], list[Node]]] = []
     summands = list(_summands(whole.node))
@@ -82,9 +82,9 @@ def _by_responses(whole: Expression) -> list[Part]:
             margins, nodes = margins | group[0], group[1] + nodes
         groups.append((margins, nodes))
     if len(groups) < 2:
-        return [Part(whole, tuple(groups[0][1] if groups else ()))]
+        return [TermPart(whole, tuple(groups[0][1] if groups else ()))]
     rest = [node for node in summands if not whole.part(node).margins]
-    return [Part(whole.part(_added(nodes + rest * (i == 0))), tuple(nodes)) for i, (_, nodes) in enumerate(groups)]
+    return [TermPart(whole.part(_added(nodes + rest * (i == 0))), tuple(nodes)) for i, (_, nodes) in enumerate(groups)]
 
 
 def _added(nodes: list[Node]) -> Node:

@@ -11,7 +11,7 @@ from scipy import special
 
 from mglm.base.bounds import patterns
 from mglm.numerics import Array
-from mglm.numerics.lattice import COSETS, MOST_POINTS, Points, by_coset, doubled, error_of, places
+from mglm.numerics.lattice import COSETS, MOST_POINTS, LatticePoints, by_coset, doubled, error_of, places
 
 # The error that a mean may have, as a share of it. Less is aimed for, as long as it takes few points.
 TOLERANCE, _FEW_POINTS = 0.01, 2**14
@@ -30,7 +30,7 @@ class Stratum(NamedTuple):
     Of its `dimensions`, those that are `stretched` move the values, and the others only the weights.
     """
 
-    cells: Callable[[Array, Points], tuple[Array, Array]]
+    cells: Callable[[Array, LatticePoints], tuple[Array, Array]]
     rows: Array
     dimensions: int
     stretched: int
@@ -87,10 +87,10 @@ class _Rule:
         for own in np.split(rows, np.flatnonzero(np.diff(batches)) + 1):
             step = max(int(2 * _CELLS / self.work[own].sum()) // COSETS, 1) * COSETS
             for start in range(0, every.size, step):
-                points = Points(every[start : start + step], self.seed, centres)
+                points = LatticePoints(every[start : start + step], self.seed, centres)
                 self._take(own, points, new, *self.stratum.cells(own, points))
 
-    def _take(self, rows: Array, points: Points, new: bool, values: Array, weights: Array) -> None:
+    def _take(self, rows: Array, points: LatticePoints, new: bool, values: Array, weights: Array) -> None:
         if self.is_plain:
             self.weights[rows] += by_coset(weights, new)
         logits = np.zeros((self.stratum.stretched, points.size))

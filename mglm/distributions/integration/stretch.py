@@ -7,7 +7,7 @@ from scipy import special
 
 from mglm.distributions.univariate.quantile_tables import GREATEST_DEPTH, TABLE_DEPTH
 from mglm.numerics import Array
-from mglm.numerics.lattice import Points
+from mglm.numerics.lattice import LatticePoints
 
 # A tail's logit is a centre plus x·hypot(slope, bend·x), for a logistic x. These took fewest points on deductibles,
 # layers and joint probabilities.
@@ -36,7 +36,7 @@ class Stretch:
             * np.exp(-(TABLE_DEPTH if of_counts else GREATEST_DEPTH / 8 if lightened else GREATEST_DEPTH) * self._decay)
         )
 
-    def __call__(self, points: Points) -> tuple[Array, Array]:
+    def __call__(self, points: LatticePoints) -> tuple[Array, Array]:
         """Tails and their weights. The weights vanish at both ends, so that the integrand is periodic."""
         # The weights of many coordinates multiply, so each must then stay nearer to 1.
         ease = min(1.0, 2 / max(self.coordinates, 1))

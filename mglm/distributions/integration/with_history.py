@@ -12,14 +12,14 @@ from mglm.distributions.ranges import Range
 from mglm.distributions.ties.experience import Experience
 from mglm.distributions.univariate.given_history import as_shares, tails_through
 from mglm.numerics import Array
-from mglm.numerics.lattice import Points
+from mglm.numerics.lattice import LatticePoints
 
 # The tail of a lower normal score cannot be told from 1.
 _LEAST_SCORE = -7.5
 
 
 def draw_given_history(
-    experience: Experience, rows: Array, ranges: Mapping[int, Range], points: Points, stretch: Stretch
+    experience: Experience, rows: Array, ranges: Mapping[int, Range], points: LatticePoints, stretch: Stretch
 ) -> tuple[dict[int, Array], Array]:
     """As `Coupling.draw`, for these rows. The ranges and the results are of the plain margins' uniforms."""
     if experience.earlier is not None and len(ranges) > 1:

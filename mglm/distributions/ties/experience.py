@@ -8,7 +8,7 @@ import numpy as np
 
 from mglm.base.bounds import patterns
 from mglm.distributions.ties.earlier import Earlier, kinds_of_history
-from mglm.distributions.ties.posterior import Posterior
+from mglm.distributions.ties.posterior import StatePosterior
 from mglm.distributions.ties.processes import Process
 from mglm.numerics import Array
 from mglm.numerics.curves import Curves
@@ -31,7 +31,7 @@ class Experience:
 
     @classmethod
     def of(
-        cls, process: Process, posterior: Posterior, lags: Array, jointly: bool
+        cls, process: Process, posterior: StatePosterior, lags: Array, jointly: bool
     ) -> Iterator[tuple[Array, "Experience"]]:
         """Yield sets of keys that are alike, with the experience of a row that comes `lags` after each key's last.
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mglm.data.block import Block
 from mglm.distributions.ties.panel import Groups, Panel
-from mglm.distributions.ties.posterior import Posterior
+from mglm.distributions.ties.posterior import StatePosterior
 from mglm.distributions.ties.processes import Process
 from mglm.distributions.ties.sensitivity import ScoreGradients, Sensitivity
 from mglm.distributions.ties.specification import TIME, Across
@@ -26,7 +26,7 @@ class History:
 
     across: Across
     process: Process
-    posterior: Posterior | None
+    posterior: StatePosterior | None
     loose_keys: Array
     fingerprints: Array
     sensitivity: Sensitivity | None = None

@@ -35,7 +35,7 @@ _STEEPNESS = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class StatePosterior:
     """Each array has the keys on its last axis. `times` are those of their last rows.
 
     A response's state has a `base` law: a normal's centre and scale, and the two ends that it is cut at. At the nodes,
@@ -53,7 +53,7 @@ class Posterior:
     rows: Array
 
     @classmethod
-    def of(cls, process: Process, panel: Panel) -> "Posterior":
+    def of(cls, process: Process, panel: Panel) -> "StatePosterior":
         groups = panel.groups
         if not (recent := process.carried(groups.times[groups.lasts][groups.index] - groups.times) >= _FADED).all():
             groups = (panel := panel.take(np.flatnonzero(recent))).groups
@@ -71,13 +71,13 @@ class Posterior:
         return cls(*map(np.ascontiguousarray, arrays))
 
     @classmethod
-    def joined(cls, parts: Sequence["Posterior"]) -> "Posterior":
+    def joined(cls, parts: Sequence["StatePosterior"]) -> "StatePosterior":
         most = max(len(part.rows) for part in parts)
         parts = [replace(part, rows=_padded(part.rows, most)) for part in parts]
         return cls(*(np.concatenate([getattr(part, own.name) for part in parts], axis=-1) for own in fields(cls)))
 
-    def take(self, keys: Array) -> "Posterior":
-        return Posterior(*(getattr(self, own.name).take(keys, axis=-1) for own in fields(self)))
+    def take(self, keys: Array) -> "StatePosterior":
+        return StatePosterior(*(getattr(self, own.name).take(keys, axis=-1) for own in fields(self)))
 
     def _on_grid(self, j: int, refined: int) -> tuple[Array, Array]:
         """Response j's states and their chances, as (keys, nodes), with so many nodes in the place of each."""

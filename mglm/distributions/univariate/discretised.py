@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from mglm.distributions.univariate.distribution import Explicit
-from mglm.distributions.univariate.inverse import Inverse
+from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.distributions.univariate.quantile_tables import GREATEST_DEPTH
 from mglm.numerics import Array
 
@@ -115,7 +115,7 @@ def _amounts(claim: Explicit, logits: Array) -> Array:
     amounts = np.empty(tails.size)
     for chosen, uses in ((~is_far, 0), (is_far, np.inf)):
         if chosen.any():
-            amounts[chosen] = Inverse(claim, uses)(np.zeros(1, np.intp), tails[None, chosen])[0]
+            amounts[chosen] = QuantileFunction(claim, uses)(np.zeros(1, np.intp), tails[None, chosen])[0]
     return np.minimum(amounts, VAST)
 
 

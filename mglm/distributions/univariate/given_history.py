@@ -10,7 +10,7 @@ from scipy import special
 
 from mglm.base.interval import Interval
 from mglm.distributions.univariate.distribution import Explicit
-from mglm.distributions.univariate.inverse import Inverse
+from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.numerics import Array
 from mglm.numerics.curves import Curves
 from mglm.numerics.series import SumOverCounts
@@ -153,7 +153,7 @@ class GivenHistory(Explicit):
         scores = np.arange(_LOWEST_SCORE, np.clip(np.sqrt(2 * _LOG_LEFT_OUT / decay), *_HIGHEST_SCORES), _STEP)
         weights = _STEP * np.exp(log_density(scores))
 
-        inverse = Inverse(self.plain, np.inf)
+        inverse = QuantileFunction(self.plain, np.inf)
         means = np.empty(self.size)
         for rows in np.array_split(np.arange(self.size), 1 + self.size * scores.size // _CELLS):
             plain_tails = tails_through(self._inverse_curves.take(rows), top[rows] * normal_cdf(-scores))

@@ -13,7 +13,7 @@ from mglm.distributions.traits import traits
 from mglm.distributions.univariate.parametric import Parametric
 from mglm.kernels import native
 from mglm.numerics import Array
-from mglm.numerics.tables import Table, tabulate
+from mglm.numerics.tables import LookupTable, tabulate
 
 # Of a difference in the log of the dispersion, by which a gamma's cdf has no closed derivative.
 _STEP = 1e-6
@@ -27,7 +27,7 @@ class Pivot:
 
     family: Family
     parameters: Mapping[str, float]
-    _tables: dict[Scale, Table | None] = field(default_factory=dict)
+    _tables: dict[Scale, LookupTable | None] = field(default_factory=dict)
 
     @property
     def is_normal(self) -> bool:
@@ -67,7 +67,7 @@ class Pivot:
         low, high = self.quantile_of_pivot(np.array([EDGE, 1 - EDGE])).tolist()
         return low, high
 
-    def table(self, scale: Scale) -> Table | None:
+    def table(self, scale: Scale) -> LookupTable | None:
         if scale not in self._tables:
             self._tables[scale] = tabulate(lambda pivots: scale(self.log_cdf(pivots)), *self.ends)
         return self._tables[scale]
@@ -81,7 +81,7 @@ class Pivot:
         if (table := self.table(scale)) is None:
             return None
         wider = Pivot(self.family, {"dispersion": self.parameters["dispersion"] * np.exp(_STEP)})
-        by_dispersion = Table.through(*self.ends, (scale(wider.log_cdf(table.knots)) - table.values) / _STEP)
+        by_dispersion = LookupTable.through(*self.ends, (scale(wider.log_cdf(table.knots)) - table.values) / _STEP)
         return np.hstack([table.pieces, by_dispersion.lines])
 
 

@@ -15,7 +15,7 @@ from mglm.distributions.univariate.distribution import Explicit
 from mglm.distributions.univariate.parametric import Parametric
 from mglm.distributions.univariate.pivots import Pivot
 from mglm.numerics import Array
-from mglm.numerics.tables import Table
+from mglm.numerics.tables import LookupTable
 
 # Beyond the second of these tails a quantile has too few digits. It goes on as the power that it is between them.
 _NEAR_ANCHOR = 1e-9
@@ -97,7 +97,7 @@ def _by_one_table(distribution: Parametric, tails: Array) -> Array:
 
 
 @lru_cache(maxsize=4 * _MOST_TABLES)
-def _table(family: Family, parameters: _Parameters) -> Table | None:
+def _table(family: Family, parameters: _Parameters) -> LookupTable | None:
     """Return the pivot's quantile as a function of the logit of its cdf, or None if it is not finite throughout."""
     pivot = Pivot(family, dict(parameters))
     knots = TABLE_DEPTH / 400 * np.arange(-402, 404)
@@ -105,7 +105,7 @@ def _table(family: Family, parameters: _Parameters) -> Table | None:
     if not pivot.is_normal:
         # A scale family's pivot is the logarithm of an amount that may underflow.
         pivots = np.maximum(pivots, -700)
-    return Table.through(-TABLE_DEPTH, TABLE_DEPTH, pivots) if np.isfinite(pivots).all() else None
+    return LookupTable.through(-TABLE_DEPTH, TABLE_DEPTH, pivots) if np.isfinite(pivots).all() else None
 
 
 @lru_cache(maxsize=4 * _MOST_TABLES)

@@ -9,7 +9,7 @@ from mglm.data.source import Source
 from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.ties.panel import Panel
-from mglm.distributions.ties.posterior import Posterior
+from mglm.distributions.ties.posterior import StatePosterior
 from mglm.distributions.ties.specification import KEY, OWNER
 from mglm.distributions.univariate.given_history import GivenHistory
 from mglm.findings import Finding, Kind
@@ -56,7 +56,7 @@ def _totals(stack: Stack, block: Block) -> list[Array]:
     groups, most = panel.groups, 1 + _PRICED // min(stack.across.keys, _KEYS)
     rows = np.flatnonzero(groups.positions % np.ceil((groups.lasts - groups.firsts + 1) / most)[groups.index] == 0)
     lags = np.full(rows.size, np.median(groups.lags[~groups.is_first]) if groups.size > groups.firsts.size else 1.0)
-    curves, _ = Posterior.of(process, panel).take(groups.index[rows]).of_row(process, lags)
+    curves, _ = StatePosterior.of(process, panel).take(groups.index[rows]).of_row(process, lags)
     priced, found = groups.take(rows), []
     for j, marginal in enumerate(marginals):
         plain = marginal.on(block)

@@ -8,16 +8,18 @@ from mglm.base.bounds import Box
 from mglm.base.interval import free_slope
 from mglm.distributions.ties.estimate import AcrossEstimate
 from mglm.distributions.ties.panel import Panel
+from mglm.estimation.across.equation_sums import EquationSums
 from mglm.estimation.across.pairs import add_autoregressive, add_exchangeable
 from mglm.estimation.across.quadrature import add_large_groups
-from mglm.estimation.across.terms import Terms
 from mglm.estimation.dependence.structures.linear import Linearised, shifts
 from mglm.numerics import Array
 
 
-def terms_of(estimate: AcrossEstimate, wanted: Iterable[int], panel: Panel, in_full: bool, unit: float = 1.0) -> Terms:
+def terms_of(
+    estimate: AcrossEstimate, wanted: Iterable[int], panel: Panel, in_full: bool, unit: float = 1.0
+) -> EquationSums:
     """Under ar1, the estimate's rho is for `unit` of time."""
-    terms = Terms(estimate.values.size, panel.groups.size, list(wanted), in_full)
+    terms = EquationSums(estimate.values.size, panel.groups.size, list(wanted), in_full)
     if estimate.across.time is not None:
         add_autoregressive(terms, panel, float(estimate.values[0]), unit)
     else:

@@ -29,7 +29,7 @@ _CLOSE = 0.05
 _SAMPLE = 1000
 
 
-class Census(NamedTuple):
+class KeyCounts(NamedTuple):
     """`pairs` counts, for any two responses, the pairs of a key's rows that have one each.
 
     `shifts` are each response's score and information for a shift of all its normal scores. `log_lags` is a sum over
@@ -43,7 +43,7 @@ class Census(NamedTuple):
     log_lags: float
 
     @classmethod
-    def of(cls, panel: Panel) -> "Census":
+    def of(cls, panel: Panel) -> "KeyCounts":
         groups, law = panel.groups, TruncatedNormal.of(*panel.ends)
         seen = 1.0 * np.array([side.is_observed for side in panel.sides])
         pairs = groups.summed(seen) @ groups.summed(seen).T - (seen * groups.count) @ seen.T
@@ -80,7 +80,7 @@ def _solved(equations: Callable[[Array], Array], start: Array, low: Array, high:
 
 
 class _Search:
-    def __init__(self, across: Across, panels: Source[Panel], census: Census) -> None:
+    def __init__(self, across: Across, panels: Source[Panel], census: KeyCounts) -> None:
         dim = len(census.pairs)
         self.panels, self.estimate = panels, AcrossEstimate(across, dim, np.zeros(len(entries_of(across, dim))))
         self.information, self.converged = np.zeros(self.estimate.values.size), True
@@ -111,7 +111,7 @@ def _totals(estimate: AcrossEstimate, wanted: list[int], unit: float, panel: Pan
 
 
 def _estimated(
-    across: Across, panels: Source[Panel], census: Census, matrix: Array, names: Sequence[str]
+    across: Across, panels: Source[Panel], census: KeyCounts, matrix: Array, names: Sequence[str]
 ) -> tuple[AcrossEstimate, list[Finding]]:
     search = _Search(across, panels, census)
     values, entries, labels = search.estimate.values, search.estimate.entries, search.estimate.labels(names)
@@ -175,7 +175,7 @@ def _made_valid(estimate: AcrossEstimate, matrix: Array, information: Array) -> 
     return replace(estimate, values=values), [Finding(Kind.BOUNDARY, text)] * (distance > 2 + len(matrix) / 2)
 
 
-def _off_centre(estimate: AcrossEstimate, census: Census, names: Sequence[str]) -> list[Finding]:
+def _off_centre(estimate: AcrossEstimate, census: KeyCounts, names: Sequence[str]) -> list[Finding]:
     """A margin that fits badly has normal scores whose mean is not zero, which all the rows of a key then share."""
     findings = []
     rhos = estimate.values[: len(names)] if estimate.across.time is None else estimate.values**census.usual_lag
@@ -197,7 +197,7 @@ def with_across(
 ) -> CopulaEstimate:
     """`source` is `grouped`."""
     panels, names = source.map(partial(Panel.of, marginals)), [marginal.name for marginal in marginals]
-    census, copula = panels.reduce(Census.of), within_rows.copula
+    census, copula = panels.reduce(KeyCounts.of), within_rows.copula
     findings: list[Finding] = []
     if across.rho is not None:
         estimate = AcrossEstimate.given(across, copula, len(names))
@@ -216,7 +216,7 @@ def with_across(
     )
 
 
-def _check_keys(across: Across, census: Census) -> None:
+def _check_keys(across: Across, census: KeyCounts) -> None:
     name = across.key.name
     if not np.diag(census.pairs).any():
         raise MglmError(

@@ -9,7 +9,7 @@ from mglm.base.bounds import Bounds, normal_scale
 from mglm.copulas.compiled import FIRST, FIRST_BY_BOUNDS, SECOND, pair_terms
 from mglm.copulas.elliptical import Gaussian
 from mglm.distributions.ties.panel import Groups, Panel
-from mglm.estimation.across.terms import Terms
+from mglm.estimation.across.equation_sums import EquationSums
 from mglm.numerics import Array
 from mglm.numerics.keys import totals_by_key
 
@@ -41,7 +41,7 @@ def _pairs(panel: Panel, rows: Array, reach: int, weights: Array) -> Iterator[_P
 
 
 def _add(
-    terms: Terms, equation: int, groups: Groups, pairs: _Pairs, j: int, k: int, correlation: Sequence[Any]
+    terms: EquationSums, equation: int, groups: Groups, pairs: _Pairs, j: int, k: int, correlation: Sequence[Any]
 ) -> None:
     """For response j of the first row and k of the second, whose `correlation` comes with two derivatives."""
     rho, slope, bend = correlation
@@ -63,7 +63,7 @@ def _add(
             sums += by_row(rows, values)
 
 
-def add_exchangeable(terms: Terms, panel: Panel, entries: Sequence[tuple[int, int]], values: Array) -> None:
+def add_exchangeable(terms: EquationSums, panel: Panel, entries: Sequence[tuple[int, int]], values: Array) -> None:
     groups = panel.groups
     sizes = groups.sizes[groups.index]
     small = np.flatnonzero(sizes <= MOST_ROWS)
@@ -74,7 +74,7 @@ def add_exchangeable(terms: Terms, panel: Panel, entries: Sequence[tuple[int, in
                 _add(terms, equation, groups, pairs, j, k, (float(values[equation]), 1.0, 0.0))
 
 
-def add_autoregressive(terms: Terms, panel: Panel, rho: float, unit: float) -> None:
+def add_autoregressive(terms: EquationSums, panel: Panel, rho: float, unit: float) -> None:
     """`rho` is the correlation after `unit` of time. Each response is paired with itself alone."""
     groups = panel.groups
     for pairs in _pairs(panel, np.arange(groups.size), _NEIGHBOURS, np.ones(groups.size)):

@@ -13,8 +13,8 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy import special
 
 from mglm.distributions.ties.panel import OPEN, Panel
+from mglm.estimation.across.equation_sums import EquationSums
 from mglm.estimation.across.pairs import MOST_ROWS
-from mglm.estimation.across.terms import Terms
 from mglm.numerics import Array
 from mglm.numerics.truncated import TruncatedNormal, log_density, log_masses_by_group
 
@@ -73,7 +73,7 @@ class _Shared:
         return _Given(self.low[k, rows], self.high[k, rows], self.nodes[self.groups.index[rows]], loading)
 
 
-def _add_own(terms: Terms, shared: _Shared) -> Array:
+def _add_own(terms: EquationSums, shared: _Shared) -> Array:
     """Returns the equation's derivatives by each node's log-likelihood."""
     j, rho, groups = shared.j, shared.rho, shared.groups
     scores = (shared.squares - 1) / (2 * rho)
@@ -85,7 +85,7 @@ def _add_own(terms: Terms, shared: _Shared) -> Array:
     return np.exp(shared.logs) * (shared.nodes**2 - shared.squares[:, None]) / (2 * rho)
 
 
-def _add_other(terms: Terms, shared: _Shared, equation: int, k: int, value: float) -> Array:
+def _add_other(terms: EquationSums, shared: _Shared, equation: int, k: int, value: float) -> Array:
     """The same, for the regression of response k on the shared part."""
     j, groups, loading, by_nodes = shared.j, shared.groups, value / shared.loading, np.zeros(shared.nodes.shape)
     weights = 0.5 / (1 + _USUAL * (groups.sizes - 1)) / shared.loading
@@ -114,7 +114,7 @@ def _add_other(terms: Terms, shared: _Shared, equation: int, k: int, value: floa
     return by_nodes
 
 
-def _of_large_groups(terms: Terms, panel: Panel, entries: Sequence[tuple[int, int]], values: Array) -> None:
+def _of_large_groups(terms: EquationSums, panel: Panel, entries: Sequence[tuple[int, int]], values: Array) -> None:
     for j in sorted({j for equation in terms.wanted for j in entries[equation]}):
         shared, by_nodes = _Shared(panel, j, values[j]), {}
         for equation in (equation for equation in terms.wanted if j in entries[equation]):
@@ -129,12 +129,12 @@ def _of_large_groups(terms: Terms, panel: Panel, entries: Sequence[tuple[int, in
                 terms.slopes[equation, j] += panel.groups.count[rows] @ by_loading / (2 * shared.loading)
 
 
-def add_large_groups(terms: Terms, whole: Panel, entries: Sequence[tuple[int, int]], values: Array) -> None:
+def add_large_groups(terms: EquationSums, whole: Panel, entries: Sequence[tuple[int, int]], values: Array) -> None:
     rows = np.flatnonzero(whole.groups.sizes[whole.groups.index] > MOST_ROWS)
     if not rows.size:
         return
     panel = whole if rows.size == whole.groups.size else whole.take(rows)
-    own = Terms(terms.size, rows.size, terms.wanted, terms.in_full)
+    own = EquationSums(terms.size, rows.size, terms.wanted, terms.in_full)
     _of_large_groups(own, panel, entries, values)
     terms.totals += own.totals
     terms.information += own.information

@@ -13,7 +13,7 @@ from mglm.errors import listing
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations
 from mglm.estimation.dependence.structure import structure_of
-from mglm.estimation.dependence.structures.plain import score_products
+from mglm.estimation.dependence.structures.parametric import score_products
 from mglm.findings import Finding, Kind
 
 # In its own errors, for a move of one useless error along a flat direction.

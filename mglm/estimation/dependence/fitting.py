@@ -9,7 +9,7 @@ import numpy as np
 from mglm.base.copula import Copula
 from mglm.base.interval import from_free, to_free
 from mglm.base.parameters import ranges_of, values_of, with_values
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.distributions.copulas import is_independence, is_vine
 from mglm.distributions.model.stack import MOST_PARAMETERS
 from mglm.errors import MglmError
@@ -22,9 +22,9 @@ from mglm.estimation.dependence.selection import check_two_stages, selections
 from mglm.estimation.dependence.structure import has_full_likelihood
 from mglm.estimation.dependence.unused import acts_as_independence
 from mglm.estimation.dependence.zeros import ZeroPatterns
-from mglm.estimation.margins.fitting import Fitted
+from mglm.estimation.margins.fitting import FittedGlms
 from mglm.estimation.margins.result import MarginResult
-from mglm.estimation.result import ModelResult, Tried
+from mglm.estimation.result import CandidateSummary, ModelResult
 from mglm.findings import Finding, Kind, of_kind, total_of
 from mglm.formula.terms import Formula
 
@@ -36,7 +36,7 @@ def fit_dependence(
     margins: tuple[MarginResult, ...],
     copulas: Sequence[Copula],
     formula: Formula | None,
-    fitted: Fitted,
+    fitted: FittedGlms,
     configuration: Mapping[str, Any],
     cells: CellPass | None,
 ) -> tuple[ModelResult, list[str]]:
@@ -130,17 +130,17 @@ def _released(result: ModelResult) -> ModelResult:
     )
 
 
-def tried(candidate: ifm.Candidate, margins: Sequence[MarginResult]) -> Tried:
+def tried(candidate: ifm.Candidate, margins: Sequence[MarginResult]) -> CandidateSummary:
     found = candidate.estimate
     if found is None:
-        return Tried(candidate.copula, 0, np.nan, np.nan, candidate.failure.instead)
+        return CandidateSummary(candidate.copula, 0, np.nan, np.nan, candidate.failure.instead)
     aic = found.aic + sum(margin.aic for margin in margins)
-    return Tried(
+    return CandidateSummary(
         candidate.copula, found.n_parameters, float(found.loglik), float(aic), "on the boundary" * bool(found.held)
     )
 
 
-def _jointly(result: ModelResult, data: Data, observations: PseudoObservations) -> ModelResult:
+def _jointly(result: ModelResult, data: PreparedData, observations: PseudoObservations) -> ModelResult:
     stack = result.stack
     if not has_full_likelihood(stack.copula, observations):
         raise MglmError(

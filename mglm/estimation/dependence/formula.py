@@ -14,8 +14,8 @@ from mglm.base.parameters import labels_of, names_of, ranges_of, takes_rows, val
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.design.aliasing import empty_combinations
-from mglm.design.bearing import Bearing, effective, moments
 from mglm.design.design import Design
+from mglm.design.leverage import Leverage, effective, moments
 from mglm.design.survey import Contrasts, Histogram, survey
 from mglm.design.terms import MOST_DENSE_COEFFICIENTS
 from mglm.distributions.copulas import is_independence, is_vine
@@ -142,7 +142,7 @@ class Regression:
         self.findings = [*empty_combinations(self.design), *self._thin_terms()]
 
     def _thin_terms(self) -> list[Finding]:
-        bearing = Bearing([self.design])
+        bearing = Leverage([self.design])
         everywhere, telling = self.source.reduce(partial(_moments, bearing))
         if names := bearing.named((telling[0] == 0) & (everywhere[0] > 0)):
             raise MglmError(
@@ -315,7 +315,7 @@ def _with_box(marginals: Sequence[Marginal], block: Block) -> tuple[Block, Box]:
     return block, [marginal.side(block) for marginal in marginals]
 
 
-def _moments(bearing: Bearing, rows: tuple[Block, Box]) -> tuple[Array, Array]:
+def _moments(bearing: Leverage, rows: tuple[Block, Box]) -> tuple[Array, Array]:
     """Over all rows, and over those in which two responses could have come out otherwise."""
     block, box = rows
     telling = sum(side.is_point | (side.log_width < -1e-8) for side in box) > 1

@@ -12,7 +12,7 @@ from mglm.data.block import Block
 from mglm.design.products import Pieces
 from mglm.distributions.model.copula_formula import CopulaFormula
 from mglm.engine.derivatives import Derivatives, by_differences
-from mglm.engine.likelihood import Sums
+from mglm.engine.likelihood import LikelihoodSums
 from mglm.estimation.dependence.structure import structure_of
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
@@ -66,6 +66,6 @@ def formula_loglik(formula: CopulaFormula, rows: tuple[Block, Box]) -> float:
     return weighted_sum(log_likelihood(formula.on(block), box), block.count)
 
 
-def formula_sums(formula: CopulaFormula, rows: tuple[Block, Box]) -> Sums:
+def formula_sums(formula: CopulaFormula, rows: tuple[Block, Box]) -> LikelihoodSums:
     block, box = rows
-    return Sums.of(formula_pieces(formula, block), formula_derivatives(formula, block, box), block.count)
+    return LikelihoodSums.of(formula_pieces(formula, block), formula_derivatives(formula, block, box), block.count)

@@ -17,7 +17,7 @@ from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.formula import Regression
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.estimation.dependence.structure import estimate_of
-from mglm.estimation.margins.fitting import Fitted
+from mglm.estimation.margins.fitting import FittedGlms
 from mglm.findings import Examples, Finding, Kind, of_kind
 from mglm.numerics import Array
 from mglm.system.progress import progress, watched
@@ -44,7 +44,7 @@ def observe(marginals: Sequence[Marginal], block: Block) -> UniformBlock:
     return UniformBlock(tuple(marginal.side(block) for marginal in marginals), block.count)
 
 
-def pseudo_observations(marginals: Sequence[Marginal], fitted: Fitted) -> PseudoObservations:
+def pseudo_observations(marginals: Sequence[Marginal], fitted: FittedGlms) -> PseudoObservations:
     data, names = fitted.data, tuple(marginal.name for marginal in marginals)
     for marginal in marginals:
         if not np.isfinite(fitted.fits[marginal.main.spec].loglik):
@@ -64,12 +64,12 @@ def pseudo_observations(marginals: Sequence[Marginal], fitted: Fitted) -> Pseudo
     )
 
 
-def _is_continuous(marginal: Marginal, fitted: Fitted) -> bool:
+def _is_continuous(marginal: Marginal, fitted: FittedGlms) -> bool:
     spec = marginal.main.spec
     return spec.is_continuous and fitted.fits[spec].n_obs == fitted.n_obs
 
 
-def check_responses(marginals: Sequence[Marginal], fitted: Fitted) -> None:
+def check_responses(marginals: Sequence[Marginal], fitted: FittedGlms) -> None:
     """Refuses a constant response, and two that are the same but for their units."""
     data, pairs = fitted.data, list(combinations(range(len(marginals)), 2))
     keys = [marginal.main.spec.response.key for marginal in marginals]

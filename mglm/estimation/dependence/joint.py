@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from mglm.data.block import Block, rows_at_once
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.data.source import add_up
 from mglm.design.maps import level_columns
 from mglm.design.products import Pieces, scaled
 from mglm.distributions.model.stack import Stack
 from mglm.engine.derivatives import Derivatives, by_differences
 from mglm.engine.learning import settled
-from mglm.engine.likelihood import Sums, solver_of
+from mglm.engine.likelihood import LikelihoodSums, solver_of
 from mglm.engine.newton import Point
 from mglm.engine.penalty import plain_of
 from mglm.errors import MglmError
@@ -41,7 +41,7 @@ def _uses_hessian(stack: Stack) -> bool:
 
 
 @watched("joint likelihood")
-def fit_jointly(result: ModelResult, data: Data) -> ModelResult:
+def fit_jointly(result: ModelResult, data: PreparedData) -> ModelResult:
     point, estimate = _maximum(result.stack, data), result.estimate
     stack, information = result.stack.at(point.vector), point.information
     # An estimate at infinity takes information from its own direction only, and is already reported.
@@ -78,7 +78,7 @@ def copula_variance_factor(result: ModelResult) -> float:
     return float(np.mean(factors)) if factors else 1.0
 
 
-def _restated_margins(result: ModelResult, stack: Stack, point: Point, data: Data) -> Iterator[MarginResult]:
+def _restated_margins(result: ModelResult, stack: Stack, point: Point, data: PreparedData) -> Iterator[MarginResult]:
     """Yield each margin at the joint estimate."""
     for margin, marginal in zip(result.margins, stack.marginals, strict=True):
         fits = []
@@ -88,7 +88,7 @@ def _restated_margins(result: ModelResult, stack: Stack, point: Point, data: Dat
         yield replace(margin, fits=tuple(fits))
 
 
-def _maximum(stack: Stack, data: Data) -> Point:
+def _maximum(stack: Stack, data: PreparedData) -> Point:
     maps = [predictor.maps for predictor in stack.predictors]
     # The differences keep a value of every row for each pair of predictors.
     rows = rows_at_once(len(maps) ** 2 // 4 if _uses_hessian(stack) else len(maps))
@@ -100,7 +100,7 @@ def _maximum(stack: Stack, data: Data) -> Point:
             # A trial step may leave a parameter's range, or make correlations contradict one another.
             return -np.inf
 
-    def sums(vector: Array) -> Sums | None:
+    def sums(vector: Array) -> LikelihoodSums | None:
         if not np.isfinite(value(vector)):
             return None
         there = stack.at(vector)
@@ -145,7 +145,7 @@ def joint_scores(stack: Stack, block: Block) -> list[Pieces]:
     return list(map(scaled, _pieces(margins), _scores(margins)))
 
 
-def _sums(stack: Stack, block: Block) -> Sums:
+def _sums(stack: Stack, block: Block) -> LikelihoodSums:
     margins = ModelLikelihood(stack, block, _STEP)
     if _uses_hessian(stack):
         rows = by_differences(partial(_loglik, margins), _steps(margins))
@@ -153,4 +153,4 @@ def _sums(stack: Stack, block: Block) -> Sums:
         scores = _scores(margins)
         products = {(i, j): -scores[i] * scores[j] for i, j in combinations_with_replacement(range(len(scores)), 2)}
         rows = Derivatives(_loglik(margins, np.zeros(len(scores))), scores, products)
-    return Sums.of(_pieces(margins), rows, block.count)
+    return LikelihoodSums.of(_pieces(margins), rows, block.count)

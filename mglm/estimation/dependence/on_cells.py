@@ -16,7 +16,7 @@ from mglm.base.parameters import ranges_of, value_of
 from mglm.copulas.compiled import kernel_of, scale_of, sums_points
 from mglm.copulas.rotation import Rotated, unrotated
 from mglm.data.block import Block
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.data.source import Source
 from mglm.design.encodings import Factor
 from mglm.design.groups import key_of
@@ -77,7 +77,7 @@ class CellPass:
     """For one copula, at any value of its parameter. The search's last pass serves the sandwich too."""
 
     def __init__(
-        self, marginals: Sequence[Marginal], copula: Copula, factors: list[Factor], data: Data, n_obs: int
+        self, marginals: Sequence[Marginal], copula: Copula, factors: list[Factor], data: PreparedData, n_obs: int
     ) -> None:
         self.factors, self.data, self.n_obs, self.interval = factors, data, n_obs, ranges_of(copula, 2)[0]
         places: Any = [_Place(0), _Place(1)]
@@ -88,7 +88,7 @@ class CellPass:
         self._last: tuple[Copula, Array] | None = None
 
     @classmethod
-    def of(cls, margins: Sequence[MarginResult], copula: Copula, data: Data, n_obs: int) -> "CellPass | None":
+    def of(cls, margins: Sequence[MarginResult], copula: Copula, data: PreparedData, n_obs: int) -> "CellPass | None":
         """None where it does not apply."""
         if not (len(margins) == 2 and sums_points(copula) and all(_suits(margin, n_obs) for margin in margins)):
             return None

@@ -9,18 +9,24 @@ from mglm.copulas.vines.vine import Vine
 from mglm.distributions.copulas import is_elliptical, is_independence
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations
-from mglm.estimation.dependence.structures.correlations import Matrix
+from mglm.estimation.dependence.structures.correlations import CorrelationStructure
 from mglm.estimation.dependence.structures.pairs import Pair
-from mglm.estimation.dependence.structures.plain import Plain, Rotation
-from mglm.estimation.dependence.structures.vines import Trees
+from mglm.estimation.dependence.structures.parametric import ParametricStructure, RotatedStructure
+from mglm.estimation.dependence.structures.vines import VineStructure
 from mglm.numerics import Array
 
 
-def structure_of(copula: Copula) -> Plain:
+def structure_of(copula: Copula) -> ParametricStructure:
     """An elliptical copula with a correlation for each row has no matrix, and is a plain one."""
     if is_elliptical(copula) and not row_parameters(copula):
-        return Matrix(copula, structure_of)
-    kind = Rotation if isinstance(copula, Rotated) else Trees if isinstance(copula, Vine) else Plain
+        return CorrelationStructure(copula, structure_of)
+    kind = (
+        RotatedStructure
+        if isinstance(copula, Rotated)
+        else VineStructure
+        if isinstance(copula, Vine)
+        else ParametricStructure
+    )
     return kind(copula, structure_of)
 
 

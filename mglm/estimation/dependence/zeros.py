@@ -16,7 +16,7 @@ import numpy as np
 from mglm.base.bounds import Bounds, unobserved
 from mglm.base.copula import Copula
 from mglm.data.block import Block
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.design.products import scatter
 from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.model.rows import GlmSpec
@@ -37,7 +37,7 @@ SCREENING_SLACK = 5.0
 LEAST_CHANCE = 1e-6
 
 
-class Rule(Enum):
+class ZeroRule(Enum):
     """What the rows of the data obey."""
 
     OBSERVED_ONLY_WHERE_POSITIVE = auto()
@@ -48,7 +48,7 @@ class Rule(Enum):
 class Pattern(NamedTuple):
     """A rule, with the positions of its responses. Of two, the second is the one that must be positive."""
 
-    rule: Rule
+    rule: ZeroRule
     responses: tuple[int, ...]
 
 
@@ -69,11 +69,11 @@ class ZeroPatterns:
     """The responses that a copula joins, with the patterns that the quick count has not ruled out."""
 
     marginals: Sequence[Marginal]
-    data: Data
+    data: PreparedData
     possible: Sequence[Pattern]
 
     @classmethod
-    def of(cls, marginals: Sequence[Marginal], data: Data, n_obs: float) -> "ZeroPatterns":
+    def of(cls, marginals: Sequence[Marginal], data: PreparedData, n_obs: float) -> "ZeroPatterns":
         """Return the patterns whose exceptions are far fewer than they would be between independent responses."""
         with_zeros = tuple(i for i, marginal in enumerate(marginals) if _can_be_zero(marginal))
         if len(marginals) < 2 or not with_zeros:
@@ -91,7 +91,7 @@ class ZeroPatterns:
     def observed_only_where_positive(self) -> list[tuple[int, int]]:
         """Return each response that is observed only where another is positive, with that other response."""
         causes: dict[int, int] = {}
-        for pattern in self._of_rule(Rule.OBSERVED_ONLY_WHERE_POSITIVE):
+        for pattern in self._of_rule(ZeroRule.OBSERVED_ONLY_WHERE_POSITIVE):
             response, cause = pattern.responses
             if response not in causes and self._counts(pattern).show_pattern():
                 causes[response] = cause
@@ -101,14 +101,14 @@ class ZeroPatterns:
         """Return a finding for each pattern that the model, with this fitted copula, does not reproduce."""
         findings = [self._unobserved_finding(*pair) for pair in self.observed_only_where_positive()]
         texts = self._nested_texts(copula)
-        for pattern in self._of_rule(Rule.NEVER_ALL_ZERO):
+        for pattern in self._of_rule(ZeroRule.NEVER_ALL_ZERO):
             # The fitted copula is no yardstick here: it turns negative in order to explain the absent rows.
             counts = self._counts(pattern)
             if counts.show_pattern():
                 texts.append(self._no_empty_rows_text(pattern, counts))
         return findings + [Finding(Kind.PATTERN_OF_ZEROS, text) for text in texts]
 
-    def _of_rule(self, rule: Rule) -> list[Pattern]:
+    def _of_rule(self, rule: ZeroRule) -> list[Pattern]:
         return [pattern for pattern in self.possible if pattern.rule is rule]
 
     def _counts(self, pattern: Pattern, copula: Copula | None = None) -> RowCounts:
@@ -117,7 +117,7 @@ class ZeroPatterns:
 
     def _nested_texts(self, copula: Copula) -> list[str]:
         """Return one text for each response that is positive only where another is."""
-        nested = self._of_rule(Rule.POSITIVE_ONLY_WHERE_POSITIVE)
+        nested = self._of_rule(ZeroRule.POSITIVE_ONLY_WHERE_POSITIVE)
         # Amounts come first, so that a cost is said to follow its count and not the reverse.
         nested.sort(key=lambda pattern: self._is_count(pattern.responses[0]))
         causes: dict[int, int] = {}
@@ -218,7 +218,7 @@ def remedy_for_an_average(cause: Marginal) -> str:
     return f"For the amounts of a claim, fit the rows that have one, with where={condition!r}."
 
 
-def has_missing_values(marginal: Marginal, data: Data) -> bool:
+def has_missing_values(marginal: Marginal, data: PreparedData) -> bool:
     """Return whether the response is missing in some row that has exposure."""
     return bool(data.source.reduce(partial(_count_missing, marginal.main.spec.response.key)))
 
@@ -293,19 +293,23 @@ def _crude_counts(tally: _Tally, with_zeros: tuple[int, ...]) -> dict[Pattern, R
         if j not in with_zeros:
             continue
         expected = tally.observed_observed[i, j] * share_of_zeros[j]
-        counts[Pattern(Rule.OBSERVED_ONLY_WHERE_POSITIVE, (i, j))] = RowCounts(tally.observed_zero[i, j], expected)
+        counts[Pattern(ZeroRule.OBSERVED_ONLY_WHERE_POSITIVE, (i, j))] = RowCounts(tally.observed_zero[i, j], expected)
         # If i is not even observed where j is zero, that is the pattern above.
         if i in with_zeros and tally.observed_zero[i, j] > TOLERATED_SHARE * expected:
             expected = tally.positive_observed[i, j] * share_of_zeros[j]
-            counts[Pattern(Rule.POSITIVE_ONLY_WHERE_POSITIVE, (i, j))] = RowCounts(tally.positive_zero[i, j], expected)
+            counts[Pattern(ZeroRule.POSITIVE_ONLY_WHERE_POSITIVE, (i, j))] = RowCounts(
+                tally.positive_zero[i, j], expected
+            )
     # Likewise, rows that are all zero cannot be complete if one response is unobserved wherever another is zero.
     is_explained = any(
-        pattern.rule is Rule.OBSERVED_ONLY_WHERE_POSITIVE and pattern.responses[0] in with_zeros and rows.show_pattern()
+        pattern.rule is ZeroRule.OBSERVED_ONLY_WHERE_POSITIVE
+        and pattern.responses[0] in with_zeros
+        and rows.show_pattern()
         for pattern, rows in counts.items()
     )
     if len(with_zeros) > 1 and not is_explained:
         expected = tally.all_observed * share_of_zeros[list(with_zeros)].prod()
-        counts[Pattern(Rule.NEVER_ALL_ZERO, with_zeros)] = RowCounts(tally.all_zero, expected)
+        counts[Pattern(ZeroRule.NEVER_ALL_ZERO, with_zeros)] = RowCounts(tally.all_zero, expected)
     return counts
 
 
@@ -317,10 +321,10 @@ def _exceptions(marginals: Sequence[Marginal], pattern: Pattern, copula: Copula 
     zero = states[:, 1]
     if not complete.any():
         return np.zeros(2)
-    if pattern.rule is Rule.NEVER_ALL_ZERO:
+    if pattern.rule is ZeroRule.NEVER_ALL_ZERO:
         breaks = zero.all(axis=0)
         chance = np.prod([_chance_of_zero(marginal, block) for marginal in members], axis=0)
-    elif pattern.rule is Rule.OBSERVED_ONLY_WHERE_POSITIVE:
+    elif pattern.rule is ZeroRule.OBSERVED_ONLY_WHERE_POSITIVE:
         breaks = zero[1]
         chance = _chance_of_zero(members[1], block)
     else:

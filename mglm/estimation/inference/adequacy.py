@@ -14,7 +14,7 @@ from scipy import special
 from mglm.base.family import ExponentialFamily, fixed, has_dispersion
 from mglm.base.interval import POSITIVE
 from mglm.data.block import Block
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.distributions.model.glm import Glm, GlmDistribution
 from mglm.distributions.model.rows import GlmSpec, Rows
 from mglm.distributions.traits import traits
@@ -83,7 +83,9 @@ class _Sums(NamedTuple):
         return bool(self.excess > -special.ndtri(LEVEL) * np.sqrt(self.noise) or self.tail_is_significant.any())
 
 
-def misfits(glm: Glm, data: Data, n_obs: float, residual_df: float, ratio: float | None, robust: bool) -> list[Finding]:
+def misfits(
+    glm: Glm, data: PreparedData, n_obs: float, residual_df: float, ratio: float | None, robust: bool
+) -> list[Finding]:
     """`ratio` is the residuals' variance over the family's, if the fit has it from all rows already."""
     spec = glm.spec
     if residual_df < 1 or spec.is_yes_or_no:

@@ -13,7 +13,7 @@ import numpy as np
 
 from mglm.copulas.independence import Independence
 from mglm.data.block import Block
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.distributions.margins import Margins
 from mglm.distributions.model.censoring import completed, mean_beyond, unrecorded
 from mglm.distributions.model.glm import Glm, GlmDistribution
@@ -112,7 +112,7 @@ def _mean_rests_on_shape(spec: GlmSpec) -> bool:
     return not spec.family.discrete and (family.transform is not None or not family.has_variance)
 
 
-def findings_on_total(fit: GlmFit, data: Data) -> list[Finding]:
+def findings_on_total(fit: GlmFit, data: PreparedData) -> list[Finding]:
     """Return a finding if the GLM's means miss the total of its rows by over 10%, and by more than chance."""
     glm = fit.predictive
     try:
@@ -131,7 +131,7 @@ def findings_on_total(fit: GlmFit, data: Data) -> list[Finding]:
     return [Finding(Kind.MISFIT, text)]
 
 
-def _is_clearly_near(fit: GlmFit, data: Data) -> bool:
+def _is_clearly_near(fit: GlmFit, data: PreparedData) -> bool:
     """Return whether sums that are at hand, or a sample of the rows, make a pass over all rows needless."""
     spec = fit.glm.spec
     if fit.totals and spec.censored is None:
@@ -158,7 +158,7 @@ def _least_claims(spec: GlmSpec, rows: Rows) -> Array:
     return (rows.y > 0).astype(float)
 
 
-def _gap_is_not_the_tail(glm: Glm, data: Data, totals: _Totals) -> bool:
+def _gap_is_not_the_tail(glm: Glm, data: PreparedData, totals: _Totals) -> bool:
     """Return whether the gap is more than the luck of a heavy tail.
 
     Most samples from such a tail lack its largest claims, and a few have one. So both sides are capped at the second
@@ -279,7 +279,7 @@ def premiums(fits: Mapping[GlmSpec, GlmFit]) -> Iterator[Premium]:
             yield Premium.of([fits_of(spec.exposure), [fit]])
 
 
-def findings_on_premium(premium: Premium, data: Data) -> list[Finding]:
+def findings_on_premium(premium: Premium, data: PreparedData) -> list[Finding]:
     """Return a finding if frequency times severity misses the total, though each may match its own rows.
 
     That happens where the severity has a term that also moves the frequency, whose formula lacks it.
@@ -307,7 +307,7 @@ def findings_on_premium(premium: Premium, data: Data) -> list[Finding]:
     return [Finding(Kind.MISFIT, text)]
 
 
-def _average_claim_is_near(premium: Premium, data: Data, sample: Block) -> bool:
+def _average_claim_is_near(premium: Premium, data: PreparedData, sample: Block) -> bool:
     """Return whether the mean claim that the fit expects of a sample's rows is near that of all observed claims."""
     spec = premium.severity.spec
 
@@ -344,7 +344,7 @@ def _premium_totals(premium: Premium, whole: Block) -> tuple[_Totals, _Totals]:
 
 
 def after_joint_fit(
-    two_stage: Sequence[MarginResult], joint: Sequence[MarginResult], data: Data
+    two_stage: Sequence[MarginResult], joint: Sequence[MarginResult], data: PreparedData
 ) -> tuple[MarginResult, ...]:
     """Return the joint fit's margins, with a finding for each total that the copula has pulled far off."""
     margins = []

@@ -20,14 +20,14 @@ from mglm.estimation.inference.plausibility import (
     unbalanced,
 )
 from mglm.estimation.inference.thin_levels import thin_levels
-from mglm.estimation.margins.fitting import Fitted, fit_glms
+from mglm.estimation.margins.fitting import FittedGlms, fit_glms
 from mglm.estimation.margins.result import GlmFit
 from mglm.findings import Finding, Kind, of_kind
 
 
 def fit_and_check(
     specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool = False, robust: bool = False
-) -> Fitted:
+) -> FittedGlms:
     """`robust` says that the errors will not rest on the family's variance."""
     fitted = fit_glms(specs, source, for_copula)
     fits = {}
@@ -53,7 +53,7 @@ class _Findings(NamedTuple):
     others: list[Finding]
 
 
-def check_of_fit(fit: GlmFit, fitted: Fitted, robust: bool) -> _Findings:
+def check_of_fit(fit: GlmFit, fitted: FittedGlms, robust: bool) -> _Findings:
     glm = fit.glm
     data = fitted.data
     size = fitted.sizes[glm.spec]

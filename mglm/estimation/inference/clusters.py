@@ -14,7 +14,7 @@ from scipy import sparse
 
 from mglm.data.block import Block, rows_at_once
 from mglm.data.source import Memory, Source, add, add_up
-from mglm.design.bearing import Bearing, effective, moments
+from mglm.design.leverage import Leverage, effective, moments
 from mglm.design.maps import Maps, level_columns
 from mglm.design.products import Pieces, model_rows
 from mglm.distributions.model.rows import GlmSpec
@@ -97,7 +97,7 @@ class Clusters:
         """Return what the errors rest on: for each fit, and last for the copula's predictor, if it has a formula."""
         users = [*((fit.glm.spec, fit.glm.regressions) for fit in self.fits), (None, dependence)]
         bearings = [
-            (spec, Bearing([predictor.design for predictor in predictors], with_credibility=with_credibility))
+            (spec, Leverage([predictor.design for predictor in predictors], with_credibility=with_credibility))
             for spec, predictors in users
         ]
         sizes = [bearing.size for _, bearing in bearings]
@@ -119,7 +119,7 @@ class Clusters:
         )
         return [Finding(Kind.FEW_CLUSTERS, text)]
 
-    def _concentrated(self, bearing: Bearing, counts: Array) -> list[Finding]:
+    def _concentrated(self, bearing: Leverage, counts: Array) -> list[Finding]:
         noun = f"clusters{self._by}" if self.keys else "rows"
         overall = bearing.overall(counts)
         thin = bearing.named(counts < FEW_IN_A_TERM)
@@ -283,7 +283,7 @@ def meat_of_units(scores: Sequence[Pieces], maps: Sequence[Maps], block: Block) 
     return ClusterProducts.of(level_columns(maps), _by_unit(_as_rows(scores, maps, block.size), block))
 
 
-def _bearing_rows(bearings: Sequence[tuple[GlmSpec | None, Bearing]], block: Block) -> Any:
+def _bearing_rows(bearings: Sequence[tuple[GlmSpec | None, Leverage]], block: Block) -> Any:
     matrices = []
     for spec, bearing in bearings:
         if spec is None:

@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from mglm.data.block import Block, RowsError
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.design.terms import largest_factor
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.ties.panel import Groups
@@ -67,7 +67,11 @@ def _sparse_levels(stack: Stack) -> int:
 
 
 def _sandwich(
-    stack: Stack, result: ModelResult, data: Data, clusters: AnyClusters | None = None, cells: CellPass | None = None
+    stack: Stack,
+    result: ModelResult,
+    data: PreparedData,
+    clusters: AnyClusters | None = None,
+    cells: CellPass | None = None,
 ) -> Covariance | None:
     if cells is None and stack.formula is None:
         cells = CellPass.of(result.margins, stack.copula, data, result.n_obs)
@@ -81,7 +85,7 @@ def _sandwich(
     return None
 
 
-def with_errors(result: ModelResult, data: Data, cells: CellPass | None) -> ModelResult:
+def with_errors(result: ModelResult, data: PreparedData, cells: CellPass | None) -> ModelResult:
     """For independent rows. A joint fit has its own already."""
     if result.is_joint:
         return result
@@ -94,7 +98,9 @@ def with_errors(result: ModelResult, data: Data, cells: CellPass | None) -> Mode
     return result.with_covariance(covariance)
 
 
-def with_errors_across(result: ModelResult, data: Data, clusters: Sequence[Variable], both_stages: bool) -> ModelResult:
+def with_errors_across(
+    result: ModelResult, data: PreparedData, clusters: Sequence[Variable], both_stages: bool
+) -> ModelResult:
     """The data's blocks split no key. Nobody asked for clusters, so doing without is no error."""
     assert result.estimate.across is not None
     keys = result.estimate.across.keys
@@ -113,7 +119,7 @@ def with_errors_across(result: ModelResult, data: Data, clusters: Sequence[Varia
     return result
 
 
-def _check_nested(clusters: Sequence[Variable], data: Data) -> None:
+def _check_nested(clusters: Sequence[Variable], data: PreparedData) -> None:
     """Refuse clusters that split the keys of `across`. Of two ways to cluster, one must keep those keys whole."""
     faults = []
     for cluster in clusters:
@@ -134,7 +140,7 @@ def _refuse_split_keys(cluster: Variable, block: Block) -> None:
 
 
 def with_clustered_errors(
-    result: ModelResult, data: Data, keys: Sequence[Variable], both_stages: bool, are_whole: bool = False
+    result: ModelResult, data: PreparedData, keys: Sequence[Variable], both_stages: bool, are_whole: bool = False
 ) -> ModelResult:
     """Return the model with the clustered sandwich: of all its parameters, or failing that of the margins'."""
     stack = result.stack
@@ -180,7 +186,7 @@ def _joint_sandwich(result: ModelResult, clusters: AnyClusters) -> Covariance | 
 
 
 def _with_least_errors(
-    covariance: Covariance, result: ModelResult, data: Data, clusters: AnyClusters, supports: Sequence[Support]
+    covariance: Covariance, result: ModelResult, data: PreparedData, clusters: AnyClusters, supports: Sequence[Support]
 ) -> Covariance:
     """Return a clustered covariance with what the margins' estimates lack: on few clusters, and towards infinity."""
     size = result.stack.margins_size

@@ -20,9 +20,9 @@ from mglm.design.terms import Encoding, is_within_limits
 from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.univariate.parametric import prior_weights
 from mglm.errors import MglmError
-from mglm.estimation.inference.two_way import Verdict, judge_table
+from mglm.estimation.inference.two_way import InteractionTest, judge_table
 from mglm.estimation.margins.likelihood import RowLikelihood
-from mglm.estimation.margins.quasi import Quasi
+from mglm.estimation.margins.quasi import QuasiLikelihood
 from mglm.estimation.margins.relativities import formula_meaning, meaning
 from mglm.estimation.margins.result import GlmFit
 from mglm.formula.syntax import written
@@ -72,9 +72,9 @@ class Screen:
         self.pairs = [
             pair for pair in combinations(self.variants, 2) if not any(self._uses(pair) <= names for names in together)
         ]
-        self.taken: dict[Pair, Verdict] = {}
+        self.taken: dict[Pair, InteractionTest] = {}
         self.cells: dict[Pair, int] = {}
-        self.verdicts: dict[Pair, Verdict] = {}
+        self.verdicts: dict[Pair, InteractionTest] = {}
         self.stale: set[Pair] = set()
         self.judge([pair for pair in self.pairs if np.prod([f.size for f in self._factors(pair)]) <= _MOST_CELLS])
 
@@ -151,7 +151,7 @@ class Screen:
             return np.asarray(product(first[k], weights)), -np.asarray(product(second[k, k], weights))
         eta = rows.block.remember(("eta", glm.spec), partial(glm.eta, rows)) + shift
         quasi = replace(
-            rows.block.remember(("quasi", glm.spec), partial(Quasi.on_rows, glm, rows)),
+            rows.block.remember(("quasi", glm.spec), partial(QuasiLikelihood.on_rows, glm, rows)),
             mu=mean_of(glm.spec.link, eta),
             eta=lambda: eta,
         )
@@ -194,7 +194,7 @@ def screens(fit: GlmFit, source: Source[Block]) -> list[Screen]:
     return [Screen(fit, parameter, source) for parameter in ("", *fit.glm.formulas)]
 
 
-def _p_value(verdict: Verdict) -> float:
+def _p_value(verdict: InteractionTest) -> float:
     """Half of the time, a spread that is truly zero is estimated as that."""
     return float(special.chdtrc(1, verdict.ratio) / 2) if verdict.ratio else 1.0
 

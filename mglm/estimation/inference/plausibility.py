@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from mglm.data.block import Block
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.truncated import Truncated
@@ -23,7 +23,7 @@ _MUCH = 0.05
 _LITTLE_SEEN = 0.01
 
 
-def missing_zeros(glm: Glm, data: Data, blank: float) -> list[Finding]:
+def missing_zeros(glm: Glm, data: PreparedData, blank: float) -> list[Finding]:
     """Where rows were left out: a fit to claims alone, by a family that has zeros, has means that are too high.
 
     `blank` counts the rows that a missing value took out.
@@ -52,7 +52,7 @@ def missing_zeros(glm: Glm, data: Data, blank: float) -> list[Finding]:
     return [Finding(Kind.MISFIT, text)]
 
 
-def unbalanced(glm: Glm, data: Data, by_term: Mapping[str, Array]) -> list[Finding]:
+def unbalanced(glm: Glm, data: PreparedData, by_term: Mapping[str, Array]) -> list[Finding]:
     """A lognormal's mean rests on its shape, and so can miss the data's however well the logs are fitted."""
     spec = glm.spec
     if not spec.has_deviance or traits(spec.family).transform is None:
@@ -98,7 +98,7 @@ def _totals(glm: Glm, block: Block) -> tuple[Array, list[float]]:
     return np.array([weighted_sum(term, rows.block.count) for term in terms]), [float((y - mean).max(initial=0))]
 
 
-def mostly_unseen(glm: Glm, data: Data) -> list[Finding]:
+def mostly_unseen(glm: Glm, data: PreparedData) -> list[Finding]:
     """A family can follow a tail well by putting nearly all its mass below the threshold, where there are no data."""
     if glm.spec.truncated is None or traits(glm.spec.family).has_atoms:
         return []
@@ -118,7 +118,7 @@ def mostly_unseen(glm: Glm, data: Data) -> list[Finding]:
     return [Finding(Kind.MISFIT, text)]
 
 
-def impossible_outcomes(glm: Glm, data: Data, n_obs: float, pearson: float) -> list[Finding]:
+def impossible_outcomes(glm: Glm, data: PreparedData, n_obs: float, pearson: float) -> list[Finding]:
     """A yes or a no has no spread to misfit, but one row that the fit all but rules out can pull all of it."""
     # Each such row adds one over its chance to Pearson's statistic, so most fits need no pass.
     if not (glm.spec.is_yes_or_no and pearson * LEVEL > 1):

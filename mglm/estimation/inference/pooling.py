@@ -15,7 +15,7 @@ import numpy as np
 from scipy import linalg
 
 from mglm.data.block import Block
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.data.source import add
 from mglm.design.products import cross
 from mglm.distributions.univariate.parametric import likelihood_weights
@@ -45,7 +45,7 @@ class Pooling:
     edges: Array
 
     @classmethod
-    def of(cls, result: ModelResult, data: Data) -> "Pooling":
+    def of(cls, result: ModelResult, data: PreparedData) -> "Pooling":
         margin_of = _margin_of_each_predictor(result)
 
         def may_be_correlated(first: int, second: int) -> bool:
@@ -140,7 +140,7 @@ def _margin_of_each_predictor(result: ModelResult) -> Array:
     return np.repeat(np.arange(len(counts)), counts)
 
 
-def _edges_of_strata(predictor: Predictor, data: Data, rows: int) -> Array:
+def _edges_of_strata(predictor: Predictor, data: PreparedData, rows: int) -> Array:
     """Return the inner edges of bands of equal width, over the range of the copula's predictor."""
     ends = data.source.reduce(partial(_range_on_block, predictor))
     strata = int(np.clip(rows // _ROWS_IN_A_STRATUM, 2, _MOST_STRATA))

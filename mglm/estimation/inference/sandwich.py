@@ -13,7 +13,7 @@ from scipy import sparse
 
 from mglm.base.bounds import all_points
 from mglm.data.block import Block, rows_at_once
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.data.source import add_up
 from mglm.design.maps import Maps
 from mglm.design.products import Pieces, cross, scaled
@@ -49,7 +49,7 @@ class NotDefinite(np.linalg.LinAlgError):
 
 
 @watched("standard errors")
-def clustered_covariance(stack: Stack, data: Data, clusters: AnyClusters, cells: CellPass | None) -> Covariance:
+def clustered_covariance(stack: Stack, data: PreparedData, clusters: AnyClusters, cells: CellPass | None) -> Covariance:
     """Return the sandwich whose meat is that of the clusters' summed scores (Liang and Zeger, 1986)."""
     maps = _all_maps(stack)
     if isinstance(clusters, Clusters) and clusters.are_whole:
@@ -76,7 +76,7 @@ def clustered_covariance(stack: Stack, data: Data, clusters: AnyClusters, cells:
 
 
 @watched("standard errors")
-def two_stage_covariance(result: ModelResult, data: Data, cells: CellPass | None) -> Covariance:
+def two_stage_covariance(result: ModelResult, data: PreparedData, cells: CellPass | None) -> Covariance:
     """Return the covariance of all parameters of a two-stage fit on independent rows.
 
     Each margin's block is its own covariance, so that a prediction has one error whichever method is asked for it.
@@ -108,7 +108,7 @@ def two_stage_covariance(result: ModelResult, data: Data, cells: CellPass | None
     return _with_copula(of_margins, sensitivity, of_copula)
 
 
-def margins_covariance(result: ModelResult, data: Data) -> Covariance:
+def margins_covariance(result: ModelResult, data: PreparedData) -> Covariance:
     """Return the margins' block of `two_stage_covariance` alone."""
     return two_stage_covariance(ModelResult.independent(result.margins, result.n_obs, {}), data, None)
 

@@ -22,7 +22,7 @@ from mglm.design.products import cross, model_rows, project, totals
 from mglm.design.terms import Columns
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.traits import traits
-from mglm.estimation.margins.quasi import Quasi
+from mglm.estimation.margins.quasi import QuasiLikelihood
 from mglm.estimation.margins.result import GlmFit
 from mglm.numerics import Array
 from mglm.numerics.information import Information
@@ -68,7 +68,7 @@ class _Sums(NamedTuple):
 def _sums(glm: Glm, design: Design, pooled: float, block: Block) -> _Sums:
     """At the smaller model `glm`. `pooled` is the share of the rows that the pool takes."""
     rows = glm.spec.rows(block)
-    u, b = (np.asarray(product(x, rows.precision)) for x in Quasi.on_rows(glm, rows).derivatives())
+    u, b = (np.asarray(product(x, rows.precision)) for x in QuasiLikelihood.on_rows(glm, rows).derivatives())
     count = rows.block.repeats
     pieces, own = design.pieces(rows.block), glm.design.pieces(rows.block)
     pool = []

@@ -13,7 +13,7 @@ from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.design.penalties import ridges_of
 from mglm.distributions.model.rows import GlmSpec
-from mglm.engine.smoothing import Posterior
+from mglm.engine.smoothing import PenaltyPosterior
 from mglm.errors import MglmError
 from mglm.estimation.inference.checks import fit_and_check
 from mglm.estimation.inference.design_effects import DesignEffects
@@ -181,7 +181,7 @@ def _complexity(fit: GlmFit, tested: tuple[str, str]) -> float:
     """What a fit's own searches charged for its terms, so that their results matter to a test only to second order."""
     if (penalty := fit.glm.penalty) is None:
         return 0.0
-    posterior = Posterior(penalty, fit.covariance.scaled(1 / penalty.scale))
+    posterior = PenaltyPosterior(penalty, fit.covariance.scaled(1 / penalty.scale))
     of_priors = 2 * penalty.value(fit.glm.vector) / penalty.scale - posterior.log_determinant()
     terms = ((name, term) for name, own in fit.glm.by_parameter.items() for term in own.design.terms)
     fused = [(name, term.text) for name, term in terms if term.learning == "fuse"]

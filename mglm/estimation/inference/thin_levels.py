@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from mglm.data.block import Block
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.design.products import totals
 from mglm.design.terms import Columns
 from mglm.distributions.model.glm import Glm
@@ -22,7 +22,7 @@ from mglm.numerics.special import product
 _ROWS_OF_A_TABLE = 20
 
 
-def thin_levels(fit: GlmFit, data: Data) -> list[Finding]:
+def thin_levels(fit: GlmFit, data: PreparedData) -> list[Finding]:
     """Return a finding for each term that has a level, or a cell, whose amounts are those of one claim."""
     spec = fit.glm.spec
     terms = _terms_to_check(fit)

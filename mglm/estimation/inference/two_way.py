@@ -14,7 +14,7 @@ _AROUND = 10.0 ** np.linspace(-0.5, 0.5, 13)
 _MOST_AT_ONCE = 1_000_000
 
 
-class Verdict(NamedTuple):
+class InteractionTest(NamedTuple):
     """`ratio` is twice the gain in restricted log-likelihood. `effects` are the cells', beyond their margins'."""
 
     df: int
@@ -23,7 +23,7 @@ class Verdict(NamedTuple):
     effects: Array
 
 
-def judge_table(score: Array, information: Array, squares: Array) -> Verdict:
+def judge_table(score: Array, information: Array, squares: Array) -> InteractionTest:
     """From each cell's sums of the rows' scores, their information and their squared scores.
 
     A cell whose rows vary more than the family says is given that variance, so that one large claim is no pattern.
@@ -34,16 +34,16 @@ def judge_table(score: Array, information: Array, squares: Array) -> Verdict:
     u, b, tall = (score * trust)[used], (information * trust)[used], rows.sum() >= columns.sum()
     table = _Table(u, b) if tall else _Table(u.T, b.T)
     if not b.size or not (df := int(np.count_nonzero(b) - len(table.score) - table.rank)):
-        return Verdict(0, 0.0, 0.0, effects)
+        return InteractionTest(0, 0.0, 0.0, effects)
     variances = np.append(0.0, _VARIANCES / b[b > 0].mean())
     criteria = table.criteria(variances)
     variances = variances[1 + np.argmax(criteria[1:])] * _AROUND
     ratios = table.criteria(variances) - criteria[0]
     variance, ratio = variances[np.argmax(ratios)], float(ratios.max())
     if ratio <= 0:
-        return Verdict(df, 0.0, 0.0, effects)
+        return InteractionTest(df, 0.0, 0.0, effects)
     effects[used] = table.effects(variance) if tall else table.effects(variance).T
-    return Verdict(df, float(np.sqrt(variance)), ratio, effects)
+    return InteractionTest(df, float(np.sqrt(variance)), ratio, effects)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,11 @@ from typing import Any
 from mglm.base.family import fixed
 from mglm.base.link import is_for_probabilities
 from mglm.data.block import Block, join
-from mglm.data.reductions import Data, Glimpse, distinct_rows
+from mglm.data.reductions import PreparedData, Subsample, distinct_rows
 from mglm.data.source import Source
 from mglm.design.design import Design
 from mglm.design.encodings import POOL
-from mglm.design.survey import Levels, Survey, survey
+from mglm.design.survey import LevelTotals, Survey, survey
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.rows import GlmSpec, Size
 from mglm.distributions.traits import traits
@@ -35,22 +35,24 @@ _WILD_OFFSET = 30
 
 
 @dataclass(frozen=True)
-class Fitted:
+class FittedGlms:
     """`data` may be the distinct rows of what was given. `left_out` counts rows by reason."""
 
     fits: dict[GlmSpec, GlmFit]
     sizes: dict[GlmSpec, Size]
-    data: Data
+    data: PreparedData
     n_obs: int
     left_out: dict[str, int]
     outline: Outline
 
 
-def fit_glms(specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool = False, checked: bool = True) -> Fitted:
+def fit_glms(
+    specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool = False, checked: bool = True
+) -> FittedGlms:
     """`source` gives prepared blocks. `checked` keeps a glimpse of them, for the checks of fit."""
 
     def first_pass(block: Block) -> tuple[Any, ...]:
-        glimpse = Glimpse.of(block) if checked else Glimpse([])
+        glimpse = Subsample.of(block) if checked else Subsample([])
         return block.size, block.total, block.outline, tuple(_survey(spec, block) for spec in specs), glimpse
 
     size, total, outline, surveys, glimpse = source.reduce(first_pass)
@@ -61,7 +63,7 @@ def fit_glms(specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool =
     designs = {spec: _design(spec, own, found[0], source) for spec, (own, found) in zip(specs, surveys, strict=True)}
     if _rows_repeat(specs, for_copula) and (distinct := distinct_rows(source)) is not source:
         source, size = distinct, distinct.reduce(lambda block: block.size)
-    data = Data(source, size, join(glimpse.blocks) if 0 < 2 * glimpse.size <= size else None)
+    data = PreparedData(source, size, join(glimpse.blocks) if 0 < 2 * glimpse.size <= size else None)
     tables = cell_tables(source, {r: design for r, design in designs.items() if _wants_cells(r, design, size)})
     fits: dict[GlmSpec, GlmFit] = {}
     for spec, (own, found) in zip(specs, surveys, strict=True):
@@ -83,11 +85,11 @@ def fit_glms(specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool =
         profiles = profiles_of(fit.glm, source, outline.ranges) if checked else {}
         fits[spec] = replace(fit, notes=(*_notes(fit.glm, own), *fit.notes), findings=findings, profiles=profiles)
     sizes = {spec: own for spec, (own, _) in zip(specs, surveys, strict=True)}
-    return Fitted(fits, sizes, data, round(total), left_out, outline)
+    return FittedGlms(fits, sizes, data, round(total), left_out, outline)
 
 
 def _fit(
-    spec: GlmSpec, design: Design, others: Mapping[str, Design], data: Data, size: Size, cells: Cells | None
+    spec: GlmSpec, design: Design, others: Mapping[str, Design], data: PreparedData, size: Size, cells: Cells | None
 ) -> GlmFit:
     if (found := stand_ins(spec, [design, *others.values()], data)) is None:
         return sum_up(Estimation(spec, design, others, data, size, cells))
@@ -180,12 +182,12 @@ def _wild_offset(spec: GlmSpec, size: Size) -> list[Finding]:
     return [finding]
 
 
-def _levels(spec: GlmSpec, surveys: Sequence[Survey]) -> dict[Variable, Levels]:
+def _levels(spec: GlmSpec, surveys: Sequence[Survey]) -> dict[Variable, LevelTotals]:
     found = {key: seen for own in surveys for key, seen in own.variables.items()}
-    return {variable: seen for variable in spec.covariates if isinstance(seen := found[variable.key], Levels)}
+    return {variable: seen for variable in spec.covariates if isinstance(seen := found[variable.key], LevelTotals)}
 
 
-def _slips(found: Mapping[Variable, Levels]) -> list[Finding]:
+def _slips(found: Mapping[Variable, LevelTotals]) -> list[Finding]:
     return [
         Finding(
             Kind.SPELLING,
@@ -197,7 +199,7 @@ def _slips(found: Mapping[Variable, Levels]) -> list[Finding]:
     ]
 
 
-def _namesakes_of_pools(found: Mapping[Variable, Levels]) -> list[Finding]:
+def _namesakes_of_pools(found: Mapping[Variable, LevelTotals]) -> list[Finding]:
     """Return a warning for each `lump` that pools a level because of its name, and not because it is thin."""
     findings = []
     for variable, levels in found.items():
@@ -211,7 +213,7 @@ def _namesakes_of_pools(found: Mapping[Variable, Levels]) -> list[Finding]:
     return findings
 
 
-def _absent_members(found: Mapping[Variable, Levels]) -> list[Finding]:
+def _absent_members(found: Mapping[Variable, LevelTotals]) -> list[Finding]:
     findings = []
     for variable, levels in found.items():
         if variable.kind == "group":

@@ -9,7 +9,7 @@ import numpy as np
 from mglm.design.penalties import ridges_of
 from mglm.engine.penalty import Penalty
 from mglm.engine.predictor import Predictor
-from mglm.engine.smoothing import NOTHING, Posterior
+from mglm.engine.smoothing import NOTHING, PenaltyPosterior
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 from mglm.numerics.information import Information
@@ -37,10 +37,10 @@ def term_fits(
 
     `covariance` is before the dispersion, which estimated spreads have yet to be scaled by.
     """
-    return () if penalty is None else tuple(_term_fits(predictors, Posterior(penalty, covariance)))
+    return () if penalty is None else tuple(_term_fits(predictors, PenaltyPosterior(penalty, covariance)))
 
 
-def _term_fits(predictors: Mapping[str, Predictor], posterior: Posterior) -> Iterator[TermFit]:
+def _term_fits(predictors: Mapping[str, Predictor], posterior: PenaltyPosterior) -> Iterator[TermFit]:
     penalty, start, first = posterior.penalty, 0, 0
     errors = cache(partial(_log_errors, posterior))
     for parameter, predictor in predictors.items():
@@ -58,7 +58,7 @@ def _term_fits(predictors: Mapping[str, Predictor], posterior: Posterior) -> Ite
         start += predictor.coefficients.size
 
 
-def _log_errors(posterior: Posterior) -> Array:
+def _log_errors(posterior: PenaltyPosterior) -> Array:
     """Of each ridge's spread. It is NaN for one that was given, or has vanished."""
     free = (posterior.freedom >= NOTHING) & ~posterior.penalty.given
     errors = np.full(free.size, np.nan)
@@ -67,7 +67,7 @@ def _log_errors(posterior: Posterior) -> Array:
     return errors
 
 
-def _with_spread(fit: TermFit, posterior: Posterior, ridge: int, error: float) -> TermFit:
+def _with_spread(fit: TermFit, posterior: PenaltyPosterior, ridge: int, error: float) -> TermFit:
     credibility, given = np.clip(posterior.credibilities[ridge], 0, 1), posterior.penalty.ridges[ridge].spread
     if given is None and posterior.freedom[ridge] < NOTHING:
         return fit._replace(freedom=0.0, spread=0.0, credibility=0 * credibility)

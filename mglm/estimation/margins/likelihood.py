@@ -8,14 +8,14 @@ import numpy as np
 
 from mglm.base.family import has_dispersion
 from mglm.data.block import Block
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.movable import MovableGlm
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.parametric import likelihood_weights
 from mglm.distributions.univariate.truncated import Truncated
 from mglm.engine.derivatives import Derivatives, by_differences
-from mglm.estimation.margins.quasi import Quasi
+from mglm.estimation.margins.quasi import QuasiLikelihood
 from mglm.numerics import Array
 from mglm.numerics.special import product, weighted_sum
 
@@ -23,7 +23,7 @@ from mglm.numerics.special import product, weighted_sum
 _OF_SCORES, _OF_TAILS = 1e-5, 1e-4
 
 
-def total_loglik(glm: Glm, data: Data) -> float:
+def total_loglik(glm: Glm, data: PreparedData) -> float:
     """One pass. NaN if some row has no valid mean."""
     return data.source.reduce(partial(_block_loglik, glm))
 
@@ -111,7 +111,7 @@ class RowLikelihood(MovableGlm):
         if not self.glm.spec.by_variance:
             return self.derivatives()
         glm, rows = self.glm, self.rows
-        score, information = Quasi.on_rows(glm, rows).derivatives()
+        score, information = QuasiLikelihood.on_rows(glm, rows).derivatives()
         precision: Any = rows.exposure
         if has_dispersion(glm.spec.family):
             precision = product(rows.precision, np.array(1 / glm.parameters["dispersion"]))

@@ -15,7 +15,7 @@ from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.distribution import Distribution
 from mglm.distributions.univariate.given_history import GivenHistory
-from mglm.estimation.margins.quasi import Quasi
+from mglm.estimation.margins.quasi import QuasiLikelihood
 from mglm.numerics import Array
 from mglm.numerics.special import product
 
@@ -44,7 +44,7 @@ def _deviances(
         if not glm.spec.has_deviance:
             deviances += scatter(np.full(rows.y.size, np.nan), rows.index, block.size)
             continue
-        quasi = Quasi.on_rows(glm, rows)
+        quasi = QuasiLikelihood.on_rows(glm, rows)
         if shape and glm is marginal.main:
             quasi = replace(quasi, shape=shape)
         if isinstance(distribution, GivenHistory):

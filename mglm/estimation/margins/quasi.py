@@ -17,7 +17,7 @@ from mglm.numerics.special import xlogy
 
 
 @dataclass(eq=False)
-class Quasi:
+class QuasiLikelihood:
     """Each term is for a unit of weight and of dispersion. `y` and `mu` are for a unit of exposure.
 
     `exposure` is given only where the variance does not scale with it. `eta` is worked out only if it is needed.
@@ -32,11 +32,11 @@ class Quasi:
     exposure: Array | None = None
 
     @classmethod
-    def of(cls, family: Any, *arguments: Any) -> "Quasi":
-        return (_Binomial if traits(family).is_binomial else Quasi)(family, *arguments)
+    def of(cls, family: Any, *arguments: Any) -> "QuasiLikelihood":
+        return (_Binomial if traits(family).is_binomial else QuasiLikelihood)(family, *arguments)
 
     @classmethod
-    def on_rows(cls, glm: Glm, rows: Rows) -> "Quasi":
+    def on_rows(cls, glm: Glm, rows: Rows) -> "QuasiLikelihood":
         spec, own = glm.spec, traits(glm.spec.family)
         y, exposure = own.statistic(rows.rate), rows.exposure if spec.keeps_exposure else None
         shape = own.shape(glm.parameters_on(rows))
@@ -78,11 +78,11 @@ class Quasi:
         h = 1e-5 * (1.0 if is_for_probabilities(self.link) else eta_unit(self.family, self.link, eta, spread))
         return (self._at(eta - h).derivatives()[0] - self._at(eta + h).derivatives()[0]) / (2 * h)
 
-    def _at(self, eta: Array) -> "Quasi":
+    def _at(self, eta: Array) -> "QuasiLikelihood":
         return replace(self, mu=mean_of(self.link, eta), eta=lambda: eta)
 
 
-class _Binomial(Quasi):
+class _Binomial(QuasiLikelihood):
     """From η, so that a row which is predicted badly keeps its whole pull."""
 
     @cached_property

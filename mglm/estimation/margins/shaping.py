@@ -14,8 +14,8 @@ from mglm.engine.predictor import formula_link
 from mglm.errors import MglmError, check_choice, listing, shorten, suggestion
 from mglm.estimation.margins.moving import direction_of_mu, direction_of_parameter
 from mglm.estimation.margins.relativities import formula_meaning, meaning
-from mglm.formula.syntax import Call, Constant, Name, Node
-from mglm.formula.terms import Formula, Rule, term_text
+from mglm.formula.syntax import Call, LiteralValue, Name, Node
+from mglm.formula.terms import Formula, ShapeRule, term_text
 from mglm.formula.variables import Variable
 
 
@@ -161,11 +161,11 @@ def _named(places: list[_Place], name: str, argument: str) -> list[tuple[_Place,
 def _rises_with(node: Node, column: str) -> bool:
     match node:
         case Call("log" | "sqrt" | "exp" | "I" | "min" | "max", arguments):
-            return all(isinstance(own, Constant) or _rises_with(own, column) for own in arguments)
+            return all(isinstance(own, LiteralValue) or _rises_with(own, column) for own in arguments)
     return node == Name(column)
 
 
-def _monotone(place: _Place, name: str, direction: str) -> Rule:
+def _monotone(place: _Place, name: str, direction: str) -> ShapeRule:
     variable, *others = place.reading(name)
     if others or variable.learning == "credibility":
         raise MglmError(
@@ -179,7 +179,7 @@ def _monotone(place: _Place, name: str, direction: str) -> Rule:
     rising = link.inverse_derivative(link.link(np.array([0.5])))[0] if not place.parameter else _slope(link)
     if not place.parameter:
         rising *= direction_of_mu(place.spec.family)
-    return Rule(variable.key, direction=1 if (direction == "increasing") == (rising > 0) else -1)
+    return ShapeRule(variable.key, direction=1 if (direction == "increasing") == (rising > 0) else -1)
 
 
 def _check_no_offset(place: _Place, variable: Variable, argument: str) -> None:
@@ -193,7 +193,7 @@ def _slope(link: Link) -> float:
     return float(np.diff(link.inverse(np.array([0.0, 1.0])))[0])
 
 
-def _fixed(place: _Place, name: str, relativities: Any) -> Rule:
+def _fixed(place: _Place, name: str, relativities: Any) -> ShapeRule:
     variable, *others = place.reading(name)
     if others or variable.learning:
         raise MglmError(
@@ -221,4 +221,4 @@ def _fixed(place: _Place, name: str, relativities: Any) -> Rule:
     }
     if len(effects) < len(relativities):
         raise MglmError(f"fixed names a level of {name!r} twice, in {shorten(repr(relativities))}. Keep one.")
-    return Rule(variable.key, effects=effects)
+    return ShapeRule(variable.key, effects=effects)

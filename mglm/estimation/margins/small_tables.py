@@ -11,10 +11,10 @@ from functools import partial
 import numpy as np
 
 from mglm.data.block import Block
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.traits import traits
-from mglm.estimation.margins.quasi import Quasi
+from mglm.estimation.margins.quasi import QuasiLikelihood
 from mglm.estimation.margins.result import GlmFit
 from mglm.findings import Finding, Kind
 from mglm.numerics import Array
@@ -48,7 +48,7 @@ def variance_factor(fit: GlmFit) -> float:
     return factor if (glm.has_free_dispersion or is_overdispersed_count) and factor > _NEGLIGIBLE else 1.0
 
 
-def dispersion_factor(fit: GlmFit, data: Data) -> float:
+def dispersion_factor(fit: GlmFit, data: PreparedData) -> float:
     """Return the factor on the dispersion that raises the variance of a row by n / (n − edf).
 
     Where the variance is in proportion to the dispersion, that is n / (n − edf) itself. A negative binomial's variance
@@ -68,14 +68,14 @@ def dispersion_factor(fit: GlmFit, data: Data) -> float:
 def _elasticity_sums(glm: Glm, block: Block) -> Array:
     """Return Σe and Σe² over the block's rows, where e = ∂ log V / ∂ log φ."""
     rows = glm.spec.rows(block)
-    variance = Quasi.on_rows(glm, rows).variance
-    raised = Quasi.on_rows(glm.with_dispersion_times(np.exp(_STEP)), rows).variance
+    variance = QuasiLikelihood.on_rows(glm, rows).variance
+    raised = QuasiLikelihood.on_rows(glm.with_dispersion_times(np.exp(_STEP)), rows).variance
     with np.errstate(all="ignore"):
         elasticity = np.nan_to_num(np.log(raised / variance) / _STEP)
     return np.array([weighted_sum(elasticity, rows.block.count), weighted_sum(elasticity**2, rows.block.count)])
 
 
-def allowing_for_edf(fit: GlmFit, data: Data) -> GlmFit:
+def allowing_for_edf(fit: GlmFit, data: PreparedData) -> GlmFit:
     """Return the fit with its dispersion's factor, and with errors that allow for the degrees of freedom."""
     glm = fit.glm
     factors = np.full(glm.vector.size, variance_factor(fit))

@@ -47,7 +47,7 @@ class _Row:
 
 
 @dataclass(frozen=True)
-class Part:
+class FilePart:
     """Some row groups of a Parquet file, or a whole Arrow file. `constants` come from folders named key=value."""
 
     stamp: Stamp
@@ -82,7 +82,7 @@ class Part:
                 yield Block(columns, range(start, start + batch.num_rows), _Row(self.path.name), copies=copies)
                 start += batch.num_rows
 
-    def only_text(self, uses: Uses, clues: Clues) -> "Part":
+    def only_text(self, uses: Uses, clues: Clues) -> "FilePart":
         """With just the fields that the census looks at."""
 
         def counted(name: str, field: Any) -> bool:
@@ -165,7 +165,7 @@ class _Table:
     def __init__(self, files: list[tuple[Path, Keys]], wanted: Wanted) -> None:
         self.wanted = wanted
         self.uses: Uses = {}
-        self.parts: list[Part] = []
+        self.parts: list[FilePart] = []
         self._kinds: dict[str, tuple[str, Path]] = {}
         for path, keys in files:
             self._add(Stamp.of(path), keys)
@@ -188,7 +188,7 @@ class _Table:
             for name, i in places.items()
             if name not in fields
         }
-        whole = Part(
+        whole = FilePart(
             stamp,
             {name: fields[name] for name in to_interpret(uses) if name in fields},
             {name: fields[name] for name in to_copy(uses) if name in fields},
@@ -229,7 +229,7 @@ def open_columnar(location: Path, wanted: Wanted) -> Opened:
     return replace(opened, end_rows=cache(partial(_end_rows, files[0][0], sum(part.rows for part in table.parts))))
 
 
-def open_parts(parts: Sequence[Part], uses: Uses, wanted: Wanted) -> Opened:
+def open_parts(parts: Sequence[FilePart], uses: Uses, wanted: Wanted) -> Opened:
     """Return the parts' rows in memory if they fit there, and otherwise as a stream."""
     threads = wanted.threads
     clues = Clues(wanted.file, wanted.fit)

@@ -11,7 +11,7 @@ from pyarrow import dataset, fs
 from mglm.data.block import BLOCK_ROWS
 from mglm.data.uses import to_copy, to_interpret
 from mglm.errors import MglmError
-from mglm.io.files.columnar import Part, open_parts, reading
+from mglm.io.files.columnar import FilePart, open_parts, reading
 from mglm.io.files.folders import in_order_of_name
 from mglm.io.files.formats import Stamp
 from mglm.io.files.headers import Wanted
@@ -19,7 +19,7 @@ from mglm.io.reading.opened import Opened
 
 
 @dataclass(frozen=True)
-class _DeltaFile(Part):
+class _DeltaFile(FilePart):
     """One file, read with the table's `schema`. A column that was added after the file was written is missing in it."""
 
     fragment: Any = None

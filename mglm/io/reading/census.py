@@ -11,7 +11,7 @@ import pandas as pd
 from mglm.data.block import Block
 from mglm.data.columns import TRUTHS
 from mglm.io.reading import calendar, numbers
-from mglm.io.reading.patterns import Cells, any_of
+from mglm.io.reading.patterns import TextCells, any_of
 from mglm.numerics import Array
 
 # These are missing among numbers, dates and truth values. In a factor, only an empty cell is.
@@ -72,7 +72,7 @@ _SPECIAL = {
 }
 
 
-def looks_of(cells: Cells, held: Array | None = None) -> Array:
+def looks_of(cells: TextCells, held: Array | None = None) -> Array:
     """The `Look` of each cell. `held` are the numbers that the source held as such, with NaN for text."""
     looks = np.zeros(len(cells), np.int32)
     typed = np.zeros(len(cells), bool) if held is None else ~np.isnan(held)
@@ -120,10 +120,10 @@ def has(looks: Array, look: Look) -> Array:
     return looks & look.value != 0
 
 
-def looked_at(block: Block, name: str) -> tuple[Cells, Array]:
+def looked_at(block: Block, name: str) -> tuple[TextCells, Array]:
     """A column's distinct cells, with their looks."""
     column = block.labels(name)
-    cells = Cells(column.labels)
+    cells = TextCells(column.labels)
     return block.remember(("looks", name), lambda: (cells, looks_of(cells, column.held)))
 
 
@@ -213,7 +213,7 @@ class Census:
         )
 
 
-def _units(cells: Cells, looks: Array, held: Array | None) -> dict[str, str]:
+def _units(cells: TextCells, looks: Array, held: Array | None) -> dict[str, str]:
     units: dict[str, str] = {}
     # Zero is the same in every unit, and a number that was held as one cannot have lost its percent sign.
     left = has(looks, Look.NUMBER) if held is None else has(looks, Look.NUMBER) & np.isnan(held)

@@ -6,7 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mglm.data.block import Block
-from mglm.data.columns import TRUTHS, Column, Labels, Spelt, Verdict, as_labels, label_of, logical, make_labels, normal
+from mglm.data.columns import (
+    TRUTHS,
+    Column,
+    Labels,
+    Spelt,
+    TextReading,
+    as_labels,
+    label_of,
+    logical,
+    make_labels,
+    normal,
+)
 from mglm.data.dates import dates_of_digits, is_dates
 from mglm.data.source import Source
 from mglm.data.uses import Reading, Readings, Use, Uses, to_interpret
@@ -14,7 +25,7 @@ from mglm.findings import Finding
 from mglm.io.reading.calendar import Spellings
 from mglm.io.reading.census import NONE, Census, Look, has, looked_at
 from mglm.io.reading.numbers import numbers_of
-from mglm.io.reading.patterns import Cells
+from mglm.io.reading.patterns import TextCells
 from mglm.io.reading.rule import Clues, judge
 from mglm.numerics import Array
 
@@ -47,7 +58,7 @@ class Converter:
     """A function from a block as its source holds it to a block of numbers, dates and labels."""
 
     uses: Uses
-    verdicts: Mapping[str, Verdict]
+    verdicts: Mapping[str, TextReading]
     readings: Readings
     # Columns that were dates at the fit.
     dated: frozenset[str]
@@ -107,7 +118,7 @@ def _tidied(column: Labels) -> Labels:
     return make_labels(column.codes, [*map(normal, column.labels)], _kind_once_read(column), column.ordered)
 
 
-def _converted(column: Labels, cells: Cells, looks: Array, use: Use, verdict: Verdict) -> Column:
+def _converted(column: Labels, cells: TextCells, looks: Array, use: Use, verdict: TextReading) -> Column:
     reading = verdict.reading
     spelt = _spelt(column, cells, looks, verdict) if verdict.wants_values or not reading.as_written else None
     if spelt is None or (spelt.stray | spelt.unclear).any():
@@ -127,7 +138,7 @@ def _converted(column: Labels, cells: Cells, looks: Array, use: Use, verdict: Ve
     return _as_written(column, looks, verdict, spelt)
 
 
-def _as_written(column: Labels, looks: Array, verdict: Verdict, spelt: Spelt | None) -> Labels:
+def _as_written(column: Labels, looks: Array, verdict: TextReading, spelt: Spelt | None) -> Labels:
     untyped = column.kind == "cells"
     gone = has(looks, (Look.BLANK if untyped else NONE) | (Look.ERROR if verdict.has_errors else NONE))
     texts = map(normal, map(str.strip, column.labels) if untyped else column.labels)
@@ -140,7 +151,7 @@ def _as_written(column: Labels, looks: Array, verdict: Verdict, spelt: Spelt | N
     return replace(labels, spelt=Spelt(spelt.values[kept], spelt.stray[kept], spelt.unclear[kept], verdict))
 
 
-def _spelt(column: Labels, cells: Cells, looks: Array, verdict: Verdict) -> Spelt | None:
+def _spelt(column: Labels, cells: TextCells, looks: Array, verdict: TextReading) -> Spelt | None:
     reading = verdict.reading
     if reading.kind == "factor":
         return None
@@ -156,7 +167,7 @@ def _spelt(column: Labels, cells: Cells, looks: Array, verdict: Verdict) -> Spel
     return Spelt(values, ~(read | unclear | has(looks, Look.ABSENT | Look.ERROR)), unclear, verdict)
 
 
-def numbers_spelt(cells: Cells, looks: Array, mark: str | None, held: Array | None = None) -> tuple[Array, Array]:
+def numbers_spelt(cells: TextCells, looks: Array, mark: str | None, held: Array | None = None) -> tuple[Array, Array]:
     """Each cell's number or NaN; and which cells, for want of a decimal mark, could be either of two."""
     unclear = has(looks, Look.NUMBER) & has(looks, Look.SEPARATED) & (mark is None)
     dashes = has(looks, Look.STAND_IN) & has(looks, Look.NUMBER)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from mglm.data.columns import Verdict
+from mglm.data.columns import TextReading
 from mglm.data.uses import Use
 from mglm.errors import counted, listing
 from mglm.findings import Examples, Finding, Kind
@@ -14,7 +14,7 @@ def _doubt(*parts: str | Examples) -> Finding:
     return Finding.of(Kind.READING, *parts)
 
 
-def _of_a_bare_term(name: str, census: Census, verdict: Verdict) -> Iterator[Finding]:
+def _of_a_bare_term(name: str, census: Census, verdict: TextReading) -> Iterator[Finding]:
     quoted = name if name.isidentifier() else f"`{name}`"
     # Fractions that could have been stored as numbers, and were not, may be codes.
     plain_text = not (census.untyped or census.seen & (Look.DRESSED | Look.HAS_COMMA))
@@ -40,7 +40,7 @@ def _of_a_bare_term(name: str, census: Census, verdict: Verdict) -> Iterator[Fin
         )
 
 
-def _of_levels(name: str, census: Census, verdict: Verdict, twins: list[str]) -> Iterator[Finding]:
+def _of_levels(name: str, census: Census, verdict: TextReading, twins: list[str]) -> Iterator[Finding]:
     if twins and census.untyped and not census.coded:
         yield _doubt(
             f"{name!r} has ",
@@ -57,7 +57,7 @@ def _of_levels(name: str, census: Census, verdict: Verdict, twins: list[str]) ->
         )
 
 
-def _of_values(name: str, census: Census, verdict: Verdict) -> Iterator[Finding]:
+def _of_values(name: str, census: Census, verdict: TextReading) -> Iterator[Finding]:
     units = set(census.units) - ({""} if "%" not in census.units else set())
     if verdict.reading.kind == "number" and len(units) > 1:
         examples = listing(census.units[unit] for unit in sorted(units))
@@ -75,7 +75,7 @@ def _of_values(name: str, census: Census, verdict: Verdict) -> Iterator[Finding]
         )
 
 
-def of_a_point(name: str, census: Census, verdict: Verdict) -> Finding:
+def of_a_point(name: str, census: Census, verdict: TextReading) -> Finding:
     example = census.example(Look.HAS_POINT, *[Look.PADDED] * bool(census.rows(Look.HAS_POINT, Look.PADDED)))
     return _doubt(
         f"Nothing in {name!r} shows whether the point",
@@ -84,7 +84,7 @@ def of_a_point(name: str, census: Census, verdict: Verdict) -> Finding:
     )
 
 
-def about(name: str, census: Census, use: Use, verdict: Verdict, twins: list[str]) -> Iterator[Finding]:
+def about(name: str, census: Census, use: Use, verdict: TextReading, twins: list[str]) -> Iterator[Finding]:
     if Use.BARE in use:
         yield from _of_a_bare_term(name, census, verdict)
     if use == Use.LABEL or (Use.BARE in use and verdict.is_factor):

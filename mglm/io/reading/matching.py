@@ -13,7 +13,7 @@ from mglm.data.columns import TRUTHS, Labels, normal, numeric_label
 from mglm.io.reading.calendar import Spellings
 from mglm.io.reading.census import Look, has, looks_of
 from mglm.io.reading.converting import numbers_spelt
-from mglm.io.reading.patterns import Cells
+from mglm.io.reading.patterns import TextCells
 
 UNSEEN, ALIKE = -1, -2
 _FEW_LEVELS = 5
@@ -46,7 +46,7 @@ def positions(levels: Sequence[str], column: Labels) -> list[int]:
 
 
 def _may_be_values(labels: Sequence[str]) -> bool:
-    looks = looks_of(Cells(labels))
+    looks = looks_of(TextCells(labels))
     truths = any(label.strip().lower() in TRUTHS for label in labels)
     return truths or bool((has(looks, Look.NUMBER) | has(looks, Look.DATE)).any())
 
@@ -72,7 +72,7 @@ class _Meanings:
     """What labels spell under each decimal mark, and each order of day and month, that none of them contradicts."""
 
     def __init__(self, labels: Sequence[str]) -> None:
-        self.labels, cells = labels, Cells(labels)
+        self.labels, cells = labels, TextCells(labels)
         self.looks = looks = looks_of(cells)
         numbers, dates = has(looks, Look.NUMBER), has(looks, Look.DATE)
         marks = [mark for mark, look in ((".", Look.POINT), (",", Look.COMMA)) if has(looks, look)[numbers].all()]

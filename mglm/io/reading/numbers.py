@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mglm.io.reading.patterns import Cells, any_of
+from mglm.io.reading.patterns import TextCells, any_of
 from mglm.numerics import Array
 
 MARKS = ".,"
@@ -58,7 +58,7 @@ def unit_of(text: str) -> str:
     return found[0] if (found := _UNIT.search(text)) else ""
 
 
-def numbers_of(cells: Cells, valid: Array, mark: str, dressed: bool) -> Array:
+def numbers_of(cells: TextCells, valid: Array, mark: str, dressed: bool) -> Array:
     """The values of the cells that are `valid` under this decimal mark, and NaN for the others."""
     values = np.full(len(cells), np.nan)
     written = texts = cells.arrow if valid.all() else cells.arrow.filter(pa.array(valid))

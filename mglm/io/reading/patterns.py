@@ -15,7 +15,7 @@ from mglm.numerics import Array
 _FEW = 200
 
 
-class Cells:
+class TextCells:
     """Texts, without the spaces around them."""
 
     def __init__(self, texts: Sequence[str]) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
-from mglm.data.columns import Verdict
+from mglm.data.columns import TextReading
 from mglm.data.uses import ColumnKind, Reading, Readings, Use, Uses
 from mglm.io.options import DataFile, setting
 from mglm.io.reading import doubts
@@ -54,7 +54,7 @@ def _first(*answers: T | None) -> T | None:
     return next((answer for answer in answers if answer is not None), None)
 
 
-def judge(censuses: Mapping[str, Census], uses: Uses, clues: Clues) -> tuple[dict[str, Verdict], Readings]:
+def judge(censuses: Mapping[str, Census], uses: Uses, clues: Clues) -> tuple[dict[str, TextReading], Readings]:
     """An option comes first, then the column's own cells, then the other columns in use, and then the fit."""
     columns = [_Column(name, census, uses[name], clues) for name, census in censuses.items()]
     file = clues.file or DataFile("")
@@ -110,13 +110,13 @@ class _Column:
         others = census.present - plain + census.rows(Look.ABSENT, Look.STAND_IN)
         return not (census.many or _are_slips(others, plain))
 
-    def verdict(self, file: DataFile, usual_mark: str | None, usual_order: bool | None) -> Verdict:
+    def verdict(self, file: DataFile, usual_mark: str | None, usual_order: bool | None) -> TextReading:
         certain, likely = _first(file.decimal, proven_mark(self.census)), _first(usual_mark, self.clues.fit.decimal)
         mark = certain or self._unproven_mark(likely)
         dayfirst = _first(file.dayfirst, self.order, usual_order, self.clues.fit.dayfirst)
         twins = self._twins(mark or ".") if self.use & (Use.LABEL | Use.NUMBER) else []
         codes_differ = bool(twins or self.seen & Look.TOO_LONG)
-        verdict = Verdict(
+        verdict = TextReading(
             Reading(self.kind, as_written=codes_differ or not self._respelt(mark, dayfirst)),
             mark=mark,
             dayfirst=dayfirst,

@@ -74,7 +74,7 @@ def _is_a_count_of_tiers(ratio: float) -> bool:
     return 1 <= round(ratio) <= _MOST_TIERS and abs(ratio - round(ratio)) < _ROUNDING
 
 
-class Totals:
+class ColumnTotaller:
     """Adds up the columns of one block, over all rows and over those with a mark.
 
     `used` has the block's rows that are left to fit. `may_be_empty` are the columns whose empty cells are kept.

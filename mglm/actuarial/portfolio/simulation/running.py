@@ -99,7 +99,7 @@ class _Job(NamedTuple):
 
 
 @dataclass
-class Totals:
+class SimulatedTotals:
     """`by_level` is (responses, draws, levels), if the book was split. `tail_index` is each response's least."""
 
     by_response: Array
@@ -147,7 +147,7 @@ class Simulation:
         return len(self.book.margins) + len(self.terms)
 
     @noting_slowness()
-    def run(self, source: Source[Block], threads: int | None) -> Totals:
+    def run(self, source: Source[Block], threads: int | None) -> SimulatedTotals:
         if self.draws * self._size > _MOST_TOTALS:
             raise MglmError(
                 f"{self.draws:,} draws are too many to hold their totals in memory. "
@@ -160,7 +160,7 @@ class Simulation:
         # A list lets progress show its share. Repeats are written out only as they are needed, to save memory.
         if isinstance(source, Memory) and all(block.count is None for block in source.blocks):
             jobs = list(jobs)
-        totals = Totals(np.zeros((self._size, self.draws)), tail_index=np.full(self._size, np.inf))
+        totals = SimulatedTotals(np.zeros((self._size, self.draws)), tail_index=np.full(self._size, np.inf))
         results = in_order(self._work, jobs, thread_count(threads))
         done = 0
         beyond_edge = 0

@@ -8,7 +8,7 @@ import numpy as np
 from mglm.base.bounds import Bounds
 from mglm.distributions.conditioning import alike_in_what_is_known, cost_likelihood
 from mglm.distributions.margins import Margins
-from mglm.distributions.univariate.inverse import Inverse
+from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.numerics import Array
 
 # A tail of exactly 0 or 1 would give an infinite value.
@@ -35,7 +35,7 @@ class Constraints:
         is_inferred: By place and row, whether a count is drawn with the likelihood of a cost that is given.
     """
 
-    def __init__(self, margins: Margins, given: Sequence[int], inverses: Mapping[int, Inverse]) -> None:
+    def __init__(self, margins: Margins, given: Sequence[int], inverses: Mapping[int, QuantileFunction]) -> None:
         self.margins = margins
         self.joined = margins.model.roles.joined
         self.inverses = [inverses[margin] for margin in self.joined]
@@ -86,7 +86,7 @@ class Constraints:
                 self.upper[place, rows] = side.upper
         rows = np.flatnonzero(is_open & np.isnan(counts))
         if rows.size:
-            inverse = Inverse(count.take(rows), np.inf)
+            inverse = QuantileFunction(count.take(rows), np.inf)
             likelihood = cost_likelihood(self.margins.take(rows), margin, inverse, costs[rows])
             self._costs.append(_Cost(place, rows, likelihood))
 

@@ -13,18 +13,18 @@ import numpy as np
 from mglm.base.bounds import normal_scale, patterns
 from mglm.distributions.draws.given.constraints import Constraints
 from mglm.distributions.draws.given.rejection import LogWeights, Rejection
-from mglm.distributions.integration.coupling import Chain
+from mglm.distributions.integration.coupling import SequentialDraws
 from mglm.distributions.ties.experience import Experience
 from mglm.numerics import Array
-from mglm.numerics.elliptic import Normal
+from mglm.numerics.elliptic import StandardNormal
 from mglm.numerics.rectangles import log_interval
 from mglm.numerics.special import normal_score
 from mglm.numerics.truncated import truncated_quantile
 
 
-def quantiles_within(law: Normal, low: Array, high: Array, innovations: Array) -> Array:
+def quantiles_within(law: StandardNormal, low: Array, high: Array, innovations: Array) -> Array:
     """Return the quantiles that have these normal scores within intervals. The ends broadcast to the `innovations`."""
-    if type(law) is not Normal:
+    if type(law) is not StandardNormal:
         low, high = (normal_score(law.log_cdf(end)) for end in (low, high))
     if low.shape[-1] != 1:
         low, high = (np.broadcast_to(end, innovations.shape) for end in (low, high))
@@ -39,7 +39,7 @@ class _AlikeBoxes:
     `loglik` is a further weight, from the numbers of some boxes and their vectors.
     """
 
-    law: Normal
+    law: StandardNormal
     boxes: Array
     order: Array
     roots: Array
@@ -94,7 +94,7 @@ class _AlikeBoxes:
 
     def _run(self, lines: Array, innovations: Array, means: Array | None, weighs: bool) -> tuple[Array, Array]:
         """Return the vectors as far as the innovations reach. If it `weighs`, also the later intervals' log chance."""
-        chain = Chain(self.law, self.roots[lines])
+        chain = SequentialDraws(self.law, self.roots[lines])
         vectors = np.zeros((len(self.order), *innovations.shape[1:]))
         log_chances = np.zeros(innovations.shape[1:])
         for position, places in enumerate(self.order[:, lines]):
@@ -127,7 +127,7 @@ class Boxes:
 
     def __init__(
         self,
-        law: Normal,
+        law: StandardNormal,
         matrices: Array,
         low: Array,
         high: Array,
@@ -170,7 +170,7 @@ class EllipticalRows:
         self,
         constraints: Constraints,
         rows: Array,
-        law: Normal,
+        law: StandardNormal,
         correlations: Array,
         experience: Experience | None = None,
     ) -> None:
@@ -201,4 +201,4 @@ class EllipticalRows:
         if self._experience is not None:
             inverses = map(self._experience.inverse_curves, range(len(vectors)))
             vectors = np.array([curves.take(lines)(x) for curves, x in zip(inverses, vectors, strict=True)])
-        return Chain.cdf(self._law, -vectors)
+        return SequentialDraws.cdf(self._law, -vectors)

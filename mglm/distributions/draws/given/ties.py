@@ -14,10 +14,10 @@ from mglm.distributions.draws.given.gibbs import Completion, Gibbs
 from mglm.distributions.ties.experience import Experience
 from mglm.distributions.ties.history import History
 from mglm.distributions.ties.panel import Groups, Panel
-from mglm.distributions.ties.posterior import Posterior
+from mglm.distributions.ties.posterior import StatePosterior
 from mglm.distributions.ties.processes import Exchangeable, Process
 from mglm.numerics import Array
-from mglm.numerics.elliptic import Normal
+from mglm.numerics.elliptic import StandardNormal
 from mglm.numerics.rectangles import log_interval
 from mglm.numerics.special import normal_cdf
 
@@ -42,10 +42,10 @@ def tied_parts(
         is_plain[history.find(block)[0]] = False
         for rows, experience in block.remember(("lone rows", history), lambda: list(_lone_rows(block, history))):
             if is_left[rows].any():
-                yield EllipticalRows(constraints, rows, Normal(), experience.correlations, experience)
+                yield EllipticalRows(constraints, rows, StandardNormal(), experience.correlations, experience)
             is_left[rows] = False
     if (is_left & is_plain).any():
-        yield EllipticalRows(constraints, np.flatnonzero(is_left & is_plain), Normal(), process.within[None])
+        yield EllipticalRows(constraints, np.flatnonzero(is_left & is_plain), StandardNormal(), process.within[None])
     is_left &= ~is_plain
 
     if isinstance(process, Exchangeable) and np.diag(process.shared).max() <= _MOST_SHARED:
@@ -118,7 +118,7 @@ class _States:
         self._seen = np.flatnonzero([side.is_observed.any() for side in panel.sides])
         if self._seen.size:
             of_seen = Panel(panel.groups, [panel.sides[place] for place in self._seen.tolist()])
-            self._quantiles, self._root = Posterior.of(_of_places(process, self._seen), of_seen).for_draws()
+            self._quantiles, self._root = StatePosterior.of(_of_places(process, self._seen), of_seen).for_draws()
             covariances = process.shared[:, self._seen]
             self._regression = covariances @ np.linalg.pinv(covariances[self._seen], 1e-10, hermitian=True)
 
@@ -144,7 +144,7 @@ class RowsGivenStates:
         self._keys = panel.groups.index[positions[has_draws]]
         low, high = _ends(panel.take(positions[has_draws]))
         noise = (process.within - process.shared)[None]
-        self._boxes = Boxes(Normal(), noise, low, high, lambda lines: constraints.refuse(self.rows[lines]))
+        self._boxes = Boxes(StandardNormal(), noise, low, high, lambda lines: constraints.refuse(self.rows[lines]))
 
     def tails(self, rng: np.random.Generator, draws: int) -> Array:
         """Return draws of 1 − u, as (places, rows, draws)."""
@@ -198,7 +198,7 @@ class _InferredCounts:
         proposals = np.where(proposals < least, counts, proposals)
 
         def log_chance(low: Array, high: Array) -> Array:
-            return log_interval(Normal(), *((end - means[moving]) / spreads[moving] for end in (low, high)))
+            return log_interval(StandardNormal(), *((end - means[moving]) / spreads[moving] for end in (low, high)))
 
         low, high = self._interval(rows, proposals)
         logliks = self._constraints.loglik_of_counts(self._place, rows, proposals)
@@ -246,7 +246,9 @@ class RowsByGibbs:
     def _untied(self) -> EllipticalRows | None:
         """The rows that have a count to infer, as if they had no ties. Their draws start the chains."""
         rows = self.rows[self._constraints.is_inferred[:, self.rows].any(axis=0)]
-        return EllipticalRows(self._constraints, rows, Normal(), self._process.within[None]) if rows.size else None
+        return (
+            EllipticalRows(self._constraints, rows, StandardNormal(), self._process.within[None]) if rows.size else None
+        )
 
     def tails(self, rng: np.random.Generator, draws: int) -> Array:
         """Return draws of 1 − u, as (places, rows, draws)."""
@@ -297,12 +299,12 @@ class RowsByGibbs:
         process = _of_places(self._process, self._places)
         innovations = rng.standard_normal(low.shape)
         if not isinstance(process, Exchangeable):
-            return quantiles_within(Normal(), low, high, innovations)
-        lower, upper = (Normal().log_cdf(ends[..., 0].T) for ends in (low, high))
+            return quantiles_within(StandardNormal(), low, high, innovations)
+        lower, upper = (StandardNormal().log_cdf(ends[..., 0].T) for ends in (low, high))
         panel = Panel(self._groups, list(map(Bounds, lower, upper)))
         states = np.moveaxis(_States(process, panel).draw(rng, low.shape[2]), 0, 1)
         means = states[self._groups.index]
         spreads = np.sqrt(np.diag(process.within - process.shared))[:, None]
-        noise = quantiles_within(Normal(), (low - means) / spreads, (high - means) / spreads, innovations)
+        noise = quantiles_within(StandardNormal(), (low - means) / spreads, (high - means) / spreads, innovations)
         whitening = np.linalg.pinv(process.states(np.eye(self._places.size)), 1e-6)
         return np.concatenate([means + spreads * noise, np.einsum("ij,kjd->kid", whitening, states)])

@@ -18,7 +18,7 @@ from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.estimation.dependence.structures.cholesky import FLOOR, LEAST_DF, MOST_DF
 from mglm.estimation.dependence.structures.linear import Linearised, along, shifts
-from mglm.estimation.dependence.structures.plain import Plain
+from mglm.estimation.dependence.structures.parametric import ParametricStructure
 from mglm.numerics import Array
 from mglm.numerics.information import Information
 from mglm.numerics.special import weighted_sum
@@ -58,7 +58,9 @@ def linearised(copula: Any, box: Box, free: Sequence[int], count: Array | None) 
     return Linearised(scores[list(free)], slopes[np.ix_(free, free)], change)
 
 
-def student_by_pairs(structure: Plain, observations: PseudoObservations, start: Array) -> CopulaEstimate | None:
+def student_by_pairs(
+    structure: ParametricStructure, observations: PseudoObservations, start: Array
+) -> CopulaEstimate | None:
     """Newton's method on all correlations and 1/df. None if it stalls, or the pairs make no valid matrix."""
     copula, dim = structure.copula, observations.dim
     if (
@@ -93,11 +95,11 @@ def student_by_pairs(structure: Plain, observations: PseudoObservations, start: 
     return CopulaEstimate(with_values(copula, values, dim), point.value, list(range(pairs + with_df)), held)
 
 
-def _pair_sums(structure: Plain, rhos: Array, dfs: Array, block: UniformBlock) -> Array:
+def _pair_sums(structure: ParametricStructure, rhos: Array, dfs: Array, block: UniformBlock) -> Array:
     """(dfs, 3, pairs): the log-likelihood and two derivatives by the correlation."""
 
     def sums(rho: float, df: float, sides: Box) -> list[float]:
-        pair = Plain(replaced(structure.copula, {"rho": rho, "df": df}), structure.of)
+        pair = ParametricStructure(replaced(structure.copula, {"rho": rho, "df": df}), structure.of)
         return [weighted_sum(term, block.count) for term in pair.row_derivatives(sides, 0)]
 
     pairs = list(zip(rhos.tolist(), combinations(block.sides, 2), strict=True))

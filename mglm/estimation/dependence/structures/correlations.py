@@ -20,7 +20,7 @@ from mglm.estimation.dependence.pseudo_observations import PseudoObservations, U
 from mglm.estimation.dependence.structures import by_pairs
 from mglm.estimation.dependence.structures.cholesky import FLOOR, LEAST_DF, MOST_DF, refine
 from mglm.estimation.dependence.structures.linear import Linearised
-from mglm.estimation.dependence.structures.plain import STEP, Plain, pair_scores
+from mglm.estimation.dependence.structures.parametric import STEP, ParametricStructure, pair_scores
 from mglm.kernels import native
 from mglm.numerics import Array
 from mglm.numerics.information import Information
@@ -28,7 +28,7 @@ from mglm.numerics.special import product, weighted_sum
 from mglm.system.threads import shared_out
 
 
-class Matrix(Plain):
+class CorrelationStructure(ParametricStructure):
     def has_full_likelihood(self, observations: PseudoObservations) -> bool:
         return observations.all_points or observations.dim == 2
 
@@ -44,13 +44,13 @@ class Matrix(Plain):
         if not np.isnan(values).any():
             estimate = CopulaEstimate(copula, np.nan)
         elif values.size == pairs:
-            estimate = Matrix(copula, self.of)._of_gaussian(observations, start)
+            estimate = CorrelationStructure(copula, self.of)._of_gaussian(observations, start)
         else:
             by_newton = np.isnan(values[0]) and not observations.all_points
             if np.isnan(values[0]):
                 first = Gaussian()
                 first.pairwise = pairwise
-                found = Matrix(first, self.of)._of_gaussian(observations.sample or observations, None)
+                found = CorrelationStructure(first, self.of)._of_gaussian(observations.sample or observations, None)
                 values[:pairs] = values_of(found.copula, dim)
             search = self.of(copula), observations, np.nan_to_num(values, nan=copula.start_from_tau(0)["df"])
             estimate = (by_pairs.student_by_pairs(*search) if by_newton else None) or refine(*search)
@@ -74,7 +74,9 @@ class Matrix(Plain):
             return super().estimate(observations, start)
         # Each pair's likelihood has a correlation of its own, so they are maximised one by one if they agree.
         rows, threads = side_by_side(observations)
-        fits = shared_out(Plain(Gaussian(), self.of).estimate, [rows.select(pair) for pair in pairs], threads)
+        fits = shared_out(
+            ParametricStructure(Gaussian(), self.of).estimate, [rows.select(pair) for pair in pairs], threads
+        )
         values = np.array([fit.copula.rho for fit in fits])
         least = np.linalg.eigvalsh(matrix_of(values, dim))[0]
         if least > FLOOR:
@@ -99,12 +101,12 @@ class Matrix(Plain):
             weighted = pulled * copula.law().weight(np.einsum("ij,ij->j", pulled, x), dim)
         for row, index in zip(scores, free, strict=True):
             if index >= len(pairs):
-                ahead, behind = (Matrix(moved(copula, dim, [index], [h]), self.of) for h in (STEP, -STEP))
+                ahead, behind = (CorrelationStructure(moved(copula, dim, [index], [h]), self.of) for h in (STEP, -STEP))
                 row[:] = (ahead.objective(box) - behind.objective(box)) / (2 * STEP)
                 continue
             i, j = pairs[index]
             if self._by_pairs(box):
-                row[:] = pair_scores(Plain(copula.pair(i, j, dim), self.of), [box[i], box[j]], [0])[0]
+                row[:] = pair_scores(ParametricStructure(copula.pair(i, j, dim), self.of), [box[i], box[j]], [0])[0]
             else:
                 row[:] = (weighted[i] * pulled[j] - precision[i, j]) * ((1 - matrix[i, j] ** 2) / 2)
         return scores

@@ -29,7 +29,7 @@ from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, side_by_side
 from mglm.estimation.dependence.structures.linear import Linearised, VineChain
 from mglm.estimation.dependence.structures.pairs import Pair
-from mglm.estimation.dependence.structures.plain import Plain, pair_scores
+from mglm.estimation.dependence.structures.parametric import ParametricStructure, pair_scores
 from mglm.estimation.dependence.structures.search import NoLikelihood, Search
 from mglm.numerics import Array
 from mglm.system.progress import progress
@@ -46,7 +46,7 @@ _MOST_ORDERS = 24
 FittedEdge: TypeAlias = tuple[Edge, CopulaEstimate]
 
 
-class Trees(Plain):
+class VineStructure(ParametricStructure):
     def estimate(self, observations: PseudoObservations, start: Array | None = None) -> CopulaEstimate:
         if self.copula.parts:
             return super().estimate(observations)
@@ -131,7 +131,7 @@ def _next_tree(edges: list[Edge], available: list[Conditional], sides: Box) -> l
 
 
 def _best_in_either_order(
-    of: Callable[[Copula], Plain],
+    of: Callable[[Copula], ParametricStructure],
     families: Sequence[Copula],
     asymmetric: Sequence[Copula],
     edge: Edge,
@@ -168,7 +168,7 @@ def _is_free_frank(family: Copula) -> bool:
 
 
 def _best_family(
-    of: Callable[[Copula], Plain],
+    of: Callable[[Copula], ParametricStructure],
     families: Sequence[Copula],
     edge: Edge,
     observations: PseudoObservations,

@@ -10,7 +10,7 @@ import numpy as np
 
 from mglm.base.interval import from_free, to_free
 from mglm.data.block import Block
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.data.source import Source
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.rows import Size
@@ -40,7 +40,7 @@ def _logliks(glm: Glm, candidates: Sequence[dict[str, float]], block: Block) -> 
     return np.array([weighted_sum(law.loglik(rows.y, rows.censored), weights) for law in laws])
 
 
-def fit_constants(glm: Glm, data: Data, size: Size) -> Profile:
+def fit_constants(glm: Glm, data: PreparedData, size: Size) -> Profile:
     names, ranges, unit = glm.estimated, glm.spec.family.parameters, size.unit(glm.spec.family)
     if not names:
         return Profile(glm, total_loglik(glm, data), Covariance.unknown(0))

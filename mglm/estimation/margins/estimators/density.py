@@ -8,7 +8,7 @@ import numpy as np
 
 from mglm.base.interval import to_free
 from mglm.data.block import Block
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.design.design import Design
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.rows import Size
@@ -16,7 +16,7 @@ from mglm.distributions.traits import traits
 from mglm.distributions.univariate.parametric import likelihood_weights, prior_weights
 from mglm.engine.formulas import RowTerms, learn_penalty
 from mglm.engine.learning import settled
-from mglm.engine.likelihood import Sums, solver_of
+from mglm.engine.likelihood import LikelihoodSums, solver_of
 from mglm.engine.newton import Point, Solver
 from mglm.engine.penalty import Penalty, plain_of
 from mglm.engine.predictor import flat_predictor, formula_link
@@ -33,11 +33,11 @@ _STEP = 1e-3
 _LONGEST = 5.0
 
 
-def first_valid(starts: Iterable[Glm], data: Data) -> Glm | None:
+def first_valid(starts: Iterable[Glm], data: PreparedData) -> Glm | None:
     return next((glm for glm in starts if np.isfinite(total_loglik(glm, data))), None)
 
 
-def with_formulas(glm: Glm, designs: Mapping[str, Design], data: Data, size: Size) -> Glm:
+def with_formulas(glm: Glm, designs: Mapping[str, Design], data: PreparedData, size: Size) -> Glm:
     """A start for all parameters: each constant, at its best if μ is already fitted, and then given its formula."""
     family, source = glm.spec.family, glm.spec.own_rows(data.source)
     best, usual = fit_constants(glm, data, size).glm if traits(family).has_variance else glm, family.start()
@@ -51,7 +51,7 @@ def with_formulas(glm: Glm, designs: Mapping[str, Design], data: Data, size: Siz
     return replace(best, parameters=values, held=(), formulas=formulas)
 
 
-def row_solver(glm: Glm, data: Data, size: Size, longest: float = _LONGEST) -> Solver:
+def row_solver(glm: Glm, data: PreparedData, size: Size, longest: float = _LONGEST) -> Solver:
     solver = solver_of(
         glm.maps,
         lambda vector: data.source.reduce(partial(_sums, glm.at(vector))),
@@ -63,7 +63,7 @@ def row_solver(glm: Glm, data: Data, size: Size, longest: float = _LONGEST) -> S
 
 
 def fit_by_density(
-    glm: Glm, data: Data, size: Size, tolerance: float, steps: int = 0, kept: Penalty | None = None
+    glm: Glm, data: PreparedData, size: Size, tolerance: float, steps: int = 0, kept: Penalty | None = None
 ) -> tuple[Glm, Point] | None:
     """None if the start, which took `steps` to reach, has no finite derivatives. A `kept` penalty is not learnt."""
     solver = row_solver(glm, data, size)
@@ -92,7 +92,7 @@ def fit_by_density(
     return best, point
 
 
-def learnt(glm: Glm, data: Data, solver: Solver, plain: Point, rows: float) -> tuple[Penalty, Point]:
+def learnt(glm: Glm, data: PreparedData, solver: Solver, plain: Point, rows: float) -> tuple[Penalty, Point]:
     designs = [predictor.design for predictor in glm.regressions]
     return learn_penalty(designs, solver, plain, rows, data.source, partial(_row_terms, glm))
 
@@ -112,7 +112,7 @@ def _at_closed_ends(glm: Glm) -> Iterator[Glm]:
             yield replace(glm, parameters={**glm.parameters, name: float(end)}, held=(*glm.held, name))
 
 
-def _sums(glm: Glm, block: Block) -> Sums:
+def _sums(glm: Glm, block: Block) -> LikelihoodSums:
     likelihood = RowLikelihood(glm, glm.spec.rows(block), _STEP)
     rows = likelihood.derivatives()
     if not traits(glm.spec.family).has_variance:
@@ -121,4 +121,4 @@ def _sums(glm: Glm, block: Block) -> Sums:
         # Nor may a level that μ has no bearing on have no information at all: its variance would overflow.
         least = 1e-4 * squares + 1e-14 * squares.sum() / max(squares.size, 1)
         rows.second[0, 0] = np.where(np.abs(bend) <= 1e-8 * squares, -least, bend)
-    return Sums.of(likelihood.pieces, rows, likelihood_weights(glm.spec.family, likelihood.rows))
+    return LikelihoodSums.of(likelihood.pieces, rows, likelihood_weights(glm.spec.family, likelihood.rows))

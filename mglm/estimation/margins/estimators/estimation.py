@@ -8,7 +8,7 @@ import numpy as np
 
 from mglm.base.family import ExponentialFamily, fixed, has_dispersion, is_scaled
 from mglm.data.block import Block
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.data.source import Memory, Source
 from mglm.design.aliasing import empty_combinations, identified
 from mglm.design.design import Design
@@ -16,13 +16,14 @@ from mglm.design.penalties import fusibles, penalised_gram, ridges
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.rows import GlmSpec, Size
 from mglm.distributions.traits import traits
-from mglm.engine.learning import Learner, settled
+from mglm.engine.learning import PenaltySearch, settled
 from mglm.engine.newton import Point
 from mglm.engine.penalty import Penalty, plain_of
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError
 from mglm.estimation.margins.cells import Cells, cell_table, cells_suffice, needs_reweighing, reweighed, rows_as_cells
 from mglm.estimation.margins.estimators import power_solvers
+from mglm.estimation.margins.estimators.boundary_fit import fit_to_limits
 from mglm.estimation.margins.estimators.closed_form import ClosedForm, Tally, linked
 from mglm.estimation.margins.estimators.constants import Profile, fit_constants
 from mglm.estimation.margins.estimators.density import first_valid, with_formulas
@@ -38,7 +39,6 @@ from mglm.estimation.margins.estimators.limits import EndOfScoring
 from mglm.estimation.margins.estimators.nil_claims import start_with_nil_claims, without_false_peak
 from mglm.estimation.margins.estimators.scoring import Scorer
 from mglm.estimation.margins.estimators.starts import approached, starts, unit_coefficients
-from mglm.estimation.margins.estimators.to_limits import fit_to_limits
 from mglm.estimation.margins.properness import advice
 from mglm.families.nil_claims import OCCURRENCE
 from mglm.findings import Finding, Kind
@@ -71,7 +71,13 @@ class Estimation:
     """The fit of one GLM, from the design of μ, those of `others` with a formula, and any table of cells."""
 
     def __init__(
-        self, spec: GlmSpec, design: Design, others: Mapping[str, Design], data: Data, size: Size, cells: Cells | None
+        self,
+        spec: GlmSpec,
+        design: Design,
+        others: Mapping[str, Design],
+        data: PreparedData,
+        size: Size,
+        cells: Cells | None,
     ) -> None:
         self.spec, self.others, self.data, self.size, self.cells = spec, others, data, size, cells
         self.tolerance = 0.01 if spec.estimator == "auto" else 1e-6
@@ -291,7 +297,7 @@ class Estimation:
             penalty = replace(penalty, strengths=self.penalty.strengths)
         # On the table of cells, every pass is light.
         slope = None if self.on_cells else scorer.slope
-        learner = Learner(replace(scorer, penalty=None, residual_df=rows).solver, rows, scaled, slope)
+        learner = PenaltySearch(replace(scorer, penalty=None, residual_df=rows).solver, rows, scaled, slope)
         self.penalty, point, freedom = learner.run(penalty, list(fusibles(self.design)), plain)
         self.residual_df = rows - freedom
         return replace(scorer, penalty=self.penalty, residual_df=self.residual_df), point

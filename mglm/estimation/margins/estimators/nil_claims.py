@@ -10,7 +10,7 @@ from scipy import optimize, special
 
 from mglm.base.family import fixed, with_fixed
 from mglm.data.block import Block
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.design.design import Design
 from mglm.design.products import totals
 from mglm.distributions.model.censoring import completed
@@ -20,10 +20,10 @@ from mglm.distributions.traits import traits
 from mglm.distributions.univariate.parametric import Parametric
 from mglm.engine.newton import Point, Solver
 from mglm.errors import MglmError
+from mglm.estimation.margins.estimators.boundary_fit import BoundaryFit, fit_to_limits
 from mglm.estimation.margins.estimators.constants import fit_constants
 from mglm.estimation.margins.estimators.density import row_solver, with_formulas
 from mglm.estimation.margins.estimators.existence import ENDLESS, NEARLY_FLAT
-from mglm.estimation.margins.estimators.to_limits import Ending, fit_to_limits
 from mglm.estimation.margins.likelihood import total_loglik
 from mglm.families.nil_claims import OCCURRENCE, WithNilClaims
 from mglm.findings import Finding, Kind
@@ -57,7 +57,9 @@ _UNDETERMINED = 5.0
 _CAUSE = "The totals are of so many claims that they do not tell a nil claim from a small one"
 
 
-def start_with_nil_claims(glm: Glm, designs: Mapping[str, Design], data: Data, size: Size, ones: Array | None) -> Glm:
+def start_with_nil_claims(
+    glm: Glm, designs: Mapping[str, Design], data: PreparedData, size: Size, ones: Array | None
+) -> Glm:
     """Return a start, from a GLM whose μ is the mean of all claims, paid or not. The coefficients `ones` add 1 to η.
 
     The totals of zero give the chance of a payment. If they are few, the likeliest of several chances is taken.
@@ -92,7 +94,7 @@ def _place_of_intercept(glm: Glm) -> int:
     return glm.vector.size - len(glm.constants) - glm.formulas[OCCURRENCE].coefficients.size
 
 
-def _along_the_ridge(glm: Glm, data: Data, size: Size) -> Glm:
+def _along_the_ridge(glm: Glm, data: PreparedData, size: Size) -> Glm:
     """Return the GLM near its maximum, by Newton's method on the profile likelihood of the occurrence's intercept.
 
     Totals of many claims fix the product of the chance and μ far better than either. The ridge of the likelihood is
@@ -135,7 +137,7 @@ def _sums(spec: GlmSpec, block: Block) -> tuple[Array, float, float]:
     return rows_by_count, float(repeats @ rows.y), float(repeats @ counts)
 
 
-def without_false_peak(ending: Ending, data: Data, size: Size, tolerance: float) -> Ending:
+def without_false_peak(ending: BoundaryFit, data: PreparedData, size: Size, tolerance: float) -> BoundaryFit:
     """Return the fit with a finding if its dispersion is loose, and with that held if it has stopped at a ripple.
 
     Totals of many claims may vary no more than the number of paid claims explains. The dispersion then falls until the
@@ -193,7 +195,7 @@ def _log_claims_and_variances(glm: Glm, block: Block) -> Array:
     return np.log([paid_claims, paid_claims * of_one_claim]) @ rows.block.repeats[positive]
 
 
-def occurrence_totals(glm: Glm, data: Data) -> dict[str, Array]:
+def occurrence_totals(glm: Glm, data: PreparedData) -> dict[str, Array]:
     """Return, by term of the occurrence, each level's claims, its paid claims, and the fitted number of those.
 
     A total does not say how many of its claims were paid, so it counts with their mean number given that total.

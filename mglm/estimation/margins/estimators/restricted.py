@@ -13,7 +13,7 @@ from mglm.distributions.model.glm import Glm
 from mglm.engine.learning import tuning_tolerance, without_vanished_spreads
 from mglm.engine.newton import Point, Solver
 from mglm.engine.penalty import Penalty, plain_of
-from mglm.engine.smoothing import Tuning
+from mglm.engine.smoothing import RemlState
 
 # Each turn leaves a part of the distance, which is about a half where levels have two rows each.
 _MOST_TURNS = 60
@@ -36,15 +36,15 @@ def reml_fit(glm: Glm, solver: Solver, penalty: Penalty, point: Point, rows: flo
     """
     mean_size = glm.beta.size
 
-    def dispersion_factor(tuning: Tuning) -> float:
+    def dispersion_factor(tuning: RemlState) -> float:
         return rows / max(rows - _edf_of_mean(tuning, mean_size), 1.0)
 
     tolerance = tuning_tolerance(penalty, point.information)
-    trial = _reopened(Tuning(penalty, plain_of(point)))
+    trial = _reopened(RemlState(penalty, plain_of(point)))
     for _ in range(_MOST_TURNS):
         plain = replace(plain_of(point), steps=point.steps)
         given_dispersion = replace(plain, information=plain.information.uncoupled(mean_size))
-        before = Tuning(trial, given_dispersion)
+        before = RemlState(trial, given_dispersion)
         if not before.total.is_definite:
             break
         after = before.holding(dispersion_factor(before), _NEARLY_HELD).improved(dispersion_factor, tolerance)
@@ -58,14 +58,14 @@ def reml_fit(glm: Glm, solver: Solver, penalty: Penalty, point: Point, rows: flo
     return penalty, point
 
 
-def _reopened(tuning: Tuning) -> Penalty:
+def _reopened(tuning: RemlState) -> Penalty:
     """Return the penalty with each spread that had vanished set to a small one, from which it can grow again."""
     penalty = tuning.penalty
     small = np.minimum(penalty.strengths, _SMALL_SPREAD * tuning.pars)
     return replace(penalty, strengths=np.where(penalty.is_estimated_spread, small, penalty.strengths))
 
 
-def _edf_of_mean(tuning: Tuning, mean_size: int) -> float:
+def _edf_of_mean(tuning: RemlState, mean_size: int) -> float:
     """Return the effective degrees of freedom of the mean's coefficients, which come first in the vector."""
     ridges = tuning.penalty.ridges
     is_of_mean = np.array([ridge.columns[0] < mean_size for ridge in ridges], bool)

@@ -17,7 +17,7 @@ from mglm.distributions.traits import traits
 from mglm.engine.newton import Point, Solver, Stop
 from mglm.engine.penalty import Penalty
 from mglm.estimation.margins.cells import Cells
-from mglm.estimation.margins.quasi import Quasi
+from mglm.estimation.margins.quasi import QuasiLikelihood
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
@@ -53,7 +53,7 @@ class Scorer:
         """One pass. None if β is outside the link's domain, or the family's."""
         return self.solver.at(beta, steps)
 
-    def quasi(self, cells: Cells, tables: tuple[Array, ...]) -> Quasi | None:
+    def quasi(self, cells: Cells, tables: tuple[Array, ...]) -> QuasiLikelihood | None:
         """None if η or μ leaves its range."""
         eta = cache(lambda: cells.eta(tables))
         if self.link.eta_range != REAL and not holds_all(self.link.eta_range, eta()):
@@ -63,7 +63,7 @@ class Scorer:
         if not holds_all(self.family.mu_range, mu):
             return None
         y = cells.mean + self.shrink * (self.centre - cells.mean) if self.shrink else cells.mean
-        return Quasi.of(self.family, self.link, self.shape, y, mu, eta, cells.exposure)
+        return QuasiLikelihood.of(self.family, self.link, self.shape, y, mu, eta, cells.exposure)
 
     def _likelihood(self, beta: Array) -> Point | None:
         tables = self.maps.tables(beta)

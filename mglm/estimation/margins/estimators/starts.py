@@ -20,7 +20,7 @@ from mglm.engine.penalty import Penalty
 from mglm.estimation.margins.cells import Cells
 from mglm.estimation.margins.estimators.closed_form import ClosedForm, Tally, linked, takes_offset_out
 from mglm.estimation.margins.estimators.scoring import Scorer
-from mglm.estimation.margins.quasi import Quasi
+from mglm.estimation.margins.quasi import QuasiLikelihood
 from mglm.numerics import Array
 from mglm.numerics.information import Information
 
@@ -79,7 +79,9 @@ def approached(scorer: Scorer, design: Design, gram: Information, tally: Tally, 
     """Nearer to a penalised maximum, by light passes alone. The `penalised_gram` stands in for the information."""
     own, centre = tuple(ridges(design)), np.array([tally.centre])
     eta = scorer.link.link(centre)
-    usual = Quasi.of(scorer.family, scorer.link, scorer.shape, centre, centre, lambda: eta).derivatives()[1][0]
+    usual = QuasiLikelihood.of(scorer.family, scorer.link, scorer.shape, centre, centre, lambda: eta).derivatives()[1][
+        0
+    ]
     unit = usual * tally.mass[0].sum() / tally.cells
     # On a par, a penalty has doubled the trace on its columns.
     slope = Penalty(own, np.array([ridge.par(gram.diagonal()) / 2 for ridge in own])).on_slope(scorer.slope, unit)

@@ -11,7 +11,7 @@ import numpy as np
 
 from mglm.data.block import Block, numbered
 from mglm.data.keys import rows_by_key
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.data.source import Memory
 from mglm.design.design import Design
 from mglm.design.encodings import Factor
@@ -26,7 +26,7 @@ from mglm.numerics.special import product
 _LEAST_SCATTER = 1e-7
 
 
-def stand_ins(spec: GlmSpec, designs: Sequence[Design], data: Data) -> tuple[Data, float] | None:
+def stand_ins(spec: GlmSpec, designs: Sequence[Design], data: PreparedData) -> tuple[PreparedData, float] | None:
     """Two rows for each cell, and what the real rows' log-likelihood exceeds theirs by. None if that does not serve."""
     factors = list({factor.variable.key: factor for design in designs for factor in design.factors}.values())
     cells = prod(factor.size for factor in factors)
@@ -46,7 +46,7 @@ def stand_ins(spec: GlmSpec, designs: Sequence[Design], data: Data) -> tuple[Dat
         columns[spec.exposure.key] = np.ones(y.size)
     block = Block(columns | {spec.response.key: y}, range(y.size), numbered, count)
     gap = base - own.row_sums(y, count)[1]
-    return (Data(Memory([block]), y.size), gap) if np.isfinite(gap) else None
+    return (PreparedData(Memory([block]), y.size), gap) if np.isfinite(gap) else None
 
 
 def _sums(spec: GlmSpec, factors: Sequence[Factor], cells: int, whole: Block) -> tuple[Array, float]:

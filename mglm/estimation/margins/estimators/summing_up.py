@@ -8,7 +8,7 @@ import numpy as np
 
 from mglm.base.link import mean_of
 from mglm.data.block import Block
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.data.source import Source
 from mglm.design.covariates import Covariate
 from mglm.design.products import totals
@@ -22,7 +22,7 @@ from mglm.estimation.margins.estimators.estimation import Estimate, Estimation
 from mglm.estimation.margins.estimators.nil_claims import occurrence_totals
 from mglm.estimation.margins.learnt import term_fits
 from mglm.estimation.margins.likelihood import total_loglik
-from mglm.estimation.margins.quasi import Quasi
+from mglm.estimation.margins.quasi import QuasiLikelihood
 from mglm.estimation.margins.result import GlmFit
 from mglm.estimation.margins.small_tables import allowing_for_edf, dispersion_factor
 from mglm.findings import without_estimate
@@ -58,7 +58,7 @@ def _residual_sums(glm: Glm, block: Block) -> _Sums:
     if own.is_poisson and (module := native()) is not None:
         found = module.poisson_sums(rows.y, glm.mu(rows), rows.exposure, product(rows.weights, rows.block.count))
         return _Sums(found[0], found[1], squares=found[2], variances=found[3], loglik=found[4])
-    quasi, mass = Quasi.on_rows(glm, rows), rows.mass
+    quasi, mass = QuasiLikelihood.on_rows(glm, rows), rows.mass
     squares = quasi.residual**2
     sums = _Sums(weighted_sum(quasi.deviances(), mass), weighted_sum(squares / quasi.variance, mass))
     if own.is_scaled:
@@ -91,7 +91,9 @@ def _cell_sums(glm: Glm, cells: Cells, pearson: float) -> _Sums:
     return _Sums(within + between, pearson, cells.row_sums[1])
 
 
-def totals_by_term(glm: Glm, data: Data, cells: Cells | None = None, known: tuple[Any, ...] = ()) -> dict[str, Array]:
+def totals_by_term(
+    glm: Glm, data: PreparedData, cells: Cells | None = None, known: tuple[Any, ...] = ()
+) -> dict[str, Array]:
     """Exposure, observed and fitted. The first of them may be `known` from an earlier pass."""
     terms = glm.design.factor_terms
     if not terms:
@@ -224,7 +226,7 @@ def _bin_edges(low: float, high: float) -> Array:
     return low - 0.5 + width * np.arange(np.ceil((high - low + 1) / width) + 1)
 
 
-def restated(fit: GlmFit, data: Data) -> GlmFit:
+def restated(fit: GlmFit, data: PreparedData) -> GlmFit:
     """A GLM's own statistics, at estimates that were found elsewhere."""
     glm = fit.glm
     if glm.spec.has_deviance:

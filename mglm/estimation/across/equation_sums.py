@@ -8,7 +8,7 @@ from mglm.numerics import Array
 
 
 @dataclass
-class Terms:
+class EquationSums:
     """There is an equation for each parameter, of which only the `wanted` are worked out.
 
     A search needs their `totals` and their `information`. A sandwich needs them `in_full`: the `scores` and, for an

@@ -41,7 +41,7 @@ def climb(u: Array, rows: Array, rungs: Array) -> Array:
     return counts
 
 
-class Inverse:
+class QuantileFunction:
     """The quantiles of a distribution, of which each row will be asked for about `uses`.
 
     Methods take the numbers of some rows, and tails as (those rows, points). One line of tails may serve all rows.
@@ -82,9 +82,9 @@ class Inverse:
         return self._by_search(rows, tails)
 
     @cached_property
-    def _of_positive_part(self) -> "Inverse":
+    def _of_positive_part(self) -> "QuantileFunction":
         assert isinstance(self.distribution, Hurdle)
-        return Inverse(self.distribution.positive, self.uses)
+        return QuantileFunction(self.distribution.positive, self.uses)
 
     @cached_property
     def _tweedie_table(self) -> TweedieTable | None:

@@ -28,11 +28,11 @@ USUAL_TAU = 0.3
 
 
 @dataclass(frozen=True)
-class Plain:
+class ParametricStructure:
     """`of` gives the structure of any other copula, such as one of this one's parts."""
 
     copula: Any
-    of: Callable[[Any], "Plain"]
+    of: Callable[[Any], "ParametricStructure"]
 
     def estimate(self, observations: PseudoObservations, start: Array | None = None) -> CopulaEstimate:
         """Maximises the likelihood over the parameters that have no value. `start` is on the whole line."""
@@ -82,7 +82,7 @@ class Plain:
         """Exact for a pair with a kernel, and otherwise by differences."""
         if tuple(free) != (0,) or (terms := box_terms(self.copula, box, 11)) is None:
             own, slopes = self.scores_and_slopes(box, free, count)
-            noisy = type(self) is Plain and len(box) > 4 and not all_points(box)
+            noisy = type(self) is ParametricStructure and len(box) > 4 and not all_points(box)
             return Linearised(own, slopes, lambda other: self.scores(other, free) - own, noisy)
         slope = self.slope(2, 0)
 
@@ -116,9 +116,9 @@ class Plain:
         return np.array(masses)
 
 
-class Rotation(Plain):
+class RotatedStructure(ParametricStructure):
     @property
-    def inner(self) -> Plain:
+    def inner(self) -> ParametricStructure:
         return self.of(self.copula.parts[0])
 
     def estimate(self, observations: PseudoObservations, start: Array | None = None) -> CopulaEstimate:
@@ -154,7 +154,7 @@ class Rotation(Plain):
         return self.inner.pair_masses(self.copula.turned(box), [atoms.flipped() for atoms in margins])
 
 
-def pair_scores(structure: Plain, pair: Box, free: Sequence[int]) -> Array:
+def pair_scores(structure: ParametricStructure, pair: Box, free: Sequence[int]) -> Array:
     """A pair's scores, kept on its first side: a sandwich moves one parameter at a time, and few pairs change."""
     kept, key = (
         pair[0].remember(("scores", pair[1], type(structure).__name__), dict),
@@ -167,7 +167,7 @@ def pair_scores(structure: Plain, pair: Box, free: Sequence[int]) -> Array:
     return found if kept else kept.setdefault(key, found)
 
 
-def score_products(structure: Plain, free: list[int], block: UniformBlock) -> Array:
+def score_products(structure: ParametricStructure, free: list[int], block: UniformBlock) -> Array:
     total = np.zeros((len(free), len(free)))
     for part in block.split(len(free)):
         scores = structure.scores(part.sides, free)

@@ -10,14 +10,14 @@ from functools import partial
 import numpy as np
 
 from mglm.base.interval import to_free
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.rows import Size
 from mglm.engine.newton import Point, Solver
 from mglm.engine.penalty import Penalty, plain_of
 from mglm.estimation.margins.estimators.centring import OnMedian
 from mglm.estimation.margins.estimators.density import learnt, row_solver
-from mglm.estimation.margins.estimators.ends import Drift, check_bearing
+from mglm.estimation.margins.estimators.divergent_parameters import DivergentParameter, check_bearing
 from mglm.estimation.margins.estimators.existence import ENDLESS, NEARLY_FLAT
 from mglm.estimation.margins.likelihood import total_loglik
 from mglm.numerics import Array
@@ -34,15 +34,15 @@ _MOST_STEPS, _CONVERGED = 150, 1e-3
 
 
 @dataclass
-class Walk:
+class BoundarySearch:
     """`ones` are the coefficients that add 1 to log μ, if some do. `drifts` grows as constants are held."""
 
     start: Glm
-    data: Data
+    data: PreparedData
     size: Size
     ones: Array | None
     penalty: Penalty | None = None
-    drifts: list[Drift] = field(default_factory=list)
+    drifts: list[DivergentParameter] = field(default_factory=list)
     steps: int = 0
     may_leap: bool = True
 
@@ -91,7 +91,7 @@ class Walk:
         found = other._settled(replace(far, held=tuple(own for own in far.held if own != name)))
         return found if self._takes(other, found[1], point.value) else None
 
-    def _takes(self, other: "Walk", found: float, value: float) -> bool:
+    def _takes(self, other: "BoundarySearch", found: float, value: float) -> bool:
         self.steps = other.steps
         self.drifts = other.drifts if found > value else self.drifts
         return found > value
@@ -175,7 +175,9 @@ class Walk:
         moving = (np.abs(slopes) > _STRIDE) & (slopes * travel > 0) & (np.abs(travel) > 1)
         upwards = {own: bool(travel[i] > 0) for i, own in enumerate(glm.constants) if i == k or moving[i]}
         is_idle = bool(self.drifts) and abs(travel[k]) < 1 and interval.closed == "neither"
-        self.drifts.append(Drift(name, {} if is_idle else upwards, self._shift(point) > _FAR, self._is_at_wall(point)))
+        self.drifts.append(
+            DivergentParameter(name, {} if is_idle else upwards, self._shift(point) > _FAR, self._is_at_wall(point))
+        )
         glm = replace(glm, held=(*glm.held, name))
         if interval.contains(end := interval.high if upwards[name] else interval.low):
             at_end = replace(glm, parameters={**glm.parameters, name: float(end)})

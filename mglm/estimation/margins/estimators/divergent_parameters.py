@@ -10,7 +10,7 @@ from mglm import registry
 from mglm.base.family import Family, fixed
 from mglm.base.interval import from_free, to_free
 from mglm.data.block import Block
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.distributions.model.glm import Glm
 from mglm.errors import MglmError
 from mglm.estimation.margins.likelihood import RowLikelihood
@@ -21,7 +21,7 @@ from mglm.numerics import Array
 _MODERATE = 4.2
 
 
-class Drift(NamedTuple):
+class DivergentParameter(NamedTuple):
     """The constant that was `held`; whether it, and each that ran with it, ran `upwards`; and whether μ ran too.
 
     `at_wall` says that it was held because μ could run no further.
@@ -68,7 +68,7 @@ def _simpler(glm: Glm) -> str | None:
     return None
 
 
-def _ends(glm: Glm, drifts: Sequence[Drift]) -> dict[str, float]:
+def _ends(glm: Glm, drifts: Sequence[DivergentParameter]) -> dict[str, float]:
     """The end that each runs to. A constant that was held only because it ceased to matter has none."""
     ranges, walked = glm.spec.family.parameters, {drift.held for drift in drifts}
     upwards = {n: bool(to_free(ranges[n], glm.parameters[n]) > 0) for n in glm.held if n not in walked}
@@ -77,7 +77,7 @@ def _ends(glm: Glm, drifts: Sequence[Drift]) -> dict[str, float]:
     return {name: own.high if upwards[name] else own.low for name, own in ranges.items() if name in upwards}
 
 
-def at_limits(glm: Glm, drifts: Sequence[Drift], has_corner: bool) -> Finding:
+def at_limits(glm: Glm, drifts: Sequence[DivergentParameter], has_corner: bool) -> Finding:
     """One finding for all the constants that are held."""
     family, values, ends = glm.spec.family, glm.parameters, _ends(glm, drifts)
     moves = [
@@ -98,7 +98,7 @@ def at_limits(glm: Glm, drifts: Sequence[Drift], has_corner: bool) -> Finding:
     return Finding(Kind.BOUNDARY, f"{text}, which is {simpler!r}." if simpler else f"{text}.", (*endless, *idle))
 
 
-def check_bearing(glm: Glm, data: Data) -> None:
+def check_bearing(glm: Glm, data: PreparedData) -> None:
     """Refuses parameters that no row's likelihood depends on, such as those of a tail that no response reaches."""
 
     def changes(block: Block) -> Array:
@@ -117,7 +117,7 @@ def check_bearing(glm: Glm, data: Data) -> None:
     raise MglmError(_without_bearing(glm, data, idle))
 
 
-def _without_bearing(glm: Glm, data: Data, idle: list[str]) -> str:
+def _without_bearing(glm: Glm, data: PreparedData, idle: list[str]) -> str:
     spec, family = glm.spec, glm.spec.family
     text = f"No response bears on the {_and(idle)} of {family}"
     own = inspect.signature(type(family).__init__).parameters.values()

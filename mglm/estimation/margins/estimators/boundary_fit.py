@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mglm.data.reductions import Data
+from mglm.data.reductions import PreparedData
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.rows import Size
 from mglm.distributions.traits import traits
 from mglm.engine.newton import Point
 from mglm.engine.penalty import Penalty
+from mglm.estimation.margins.estimators.boundary_search import BoundarySearch
 from mglm.estimation.margins.estimators.density import fit_by_density, row_solver
-from mglm.estimation.margins.estimators.ends import at_limits
-from mglm.estimation.margins.estimators.walking import Walk
+from mglm.estimation.margins.estimators.divergent_parameters import at_limits
 from mglm.findings import Finding
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
@@ -24,16 +24,18 @@ _CORNER = 3.0
 _EDGE = 1e-3
 
 
-class Ending(NamedTuple):
+class BoundaryFit(NamedTuple):
     glm: Glm
     point: Point
     covariance: Covariance
     findings: list[Finding]
 
 
-def fit_to_limits(start: Glm, data: Data, size: Size, tolerance: float, ones: Array | None) -> Ending | None:
+def fit_to_limits(
+    start: Glm, data: PreparedData, size: Size, tolerance: float, ones: Array | None
+) -> BoundaryFit | None:
     """None if the start has no finite derivatives. A family with a variance function starts near enough already."""
-    walk, walks = Walk(start, data, size, ones), not traits(start.spec.named_family).has_variance
+    walk, walks = BoundarySearch(start, data, size, ones), not traits(start.spec.named_family).has_variance
     if (near := walk.run() if walks else start) is None:
         return None
     has_corner = bool(walk.drifts) and _has_corner(near, data, size)
@@ -45,10 +47,10 @@ def fit_to_limits(start: Glm, data: Data, size: Size, tolerance: float, ones: Ar
     # At an edge, where μ is the least response, the scores of the few rows on it would swamp a sandwich.
     glm = replace(glm, has_corner=has_corner and not _has_edge(glm))
     findings = [at_limits(glm, walk.drifts, has_corner)] if walks and glm.held else []
-    return Ending(glm, point, informed.information.inverse(), findings)
+    return BoundaryFit(glm, point, informed.information.inverse(), findings)
 
 
-def _point(glm: Glm, data: Data, size: Size, penalty: Penalty | None = None) -> Point | None:
+def _point(glm: Glm, data: PreparedData, size: Size, penalty: Penalty | None = None) -> Point | None:
     solver = row_solver(glm, data, size)
     return (solver if penalty is None else penalty.on(solver)).at(glm.vector)
 
@@ -60,7 +62,7 @@ def _has_edge(glm: Glm) -> bool:
     return not _EDGE < below < 1 - _EDGE
 
 
-def _has_corner(glm: Glm, data: Data, size: Size) -> bool:
+def _has_corner(glm: Glm, data: PreparedData, size: Size) -> bool:
     """The few rows at a corner supply all the curvature, and without bound."""
     if traits(glm.spec.family).has_atoms:
         return False

@@ -17,7 +17,7 @@ from mglm.errors import listing
 from mglm.numerics import Array
 
 
-class Bearing:
+class Leverage:
     """How much each row bears on the intercept, on each level and on each numeric term of some designs."""
 
     def __init__(self, designs: Sequence[Design], with_credibility: bool = False) -> None:
