@@ -1,4 +1,4 @@
-"""The distribution of a compound total given its count, for any count, at a cost that does not grow with it."""
+"""The distribution of a compound total given its count, for any count, at a cost that does not grow with the count."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,20 +13,30 @@ from mglm.distributions.univariate.discretised import Slices
 from mglm.numerics import Array
 
 # Every count up to this has a table of its own, at a fineness of zero. Each step of fineness doubles it.
-_EVERY_COUNT_TO = 4
-# So has every count up to this, if the sum is an atom with at least this chance. Interpolation would move an atom.
-_WITH_ATOMS_TO = 64
-_ATOMS_MATTER = 1e-4
+_ALWAYS_EXACT_COUNT = 4
+# So has every count up to this, if the sum is an atom with at least this probability. Interpolation would move an atom.
+_MAX_EXACT_COUNT = 64
+_MIN_ATOM_PROBABILITY = 1e-4
+# A probability is kept below this, so that its log is not zero and can be a divisor.
+_NEARLY_ONE = 1 - 1e-9
 # From this variance on, the Cornish–Fisher expansion puts a binomial's quantile within a hundredth of a count.
-_NEARLY_NORMAL = 1000
+_NEARLY_NORMAL_VARIANCE = 1000
+# A binomial has no probability that matters so many standard deviations, and then so many counts, below its mean.
+_LOWER_TAIL_DEVIATIONS = 9
+_LOWER_TAIL_COUNTS = 20
 
 
 @dataclass(frozen=True, eq=False)
 class ClaimSums:
-    """Sums of claims that all have one distribution, which is that of the `slices`.
+    """The distributions of the sum of n independent claims, for every n, where all claims have one distribution.
 
     A claim that is exactly zero, as one below a deductible is, adds nothing. The others are said to *pay*. Where few
     pay, a sum is best taken from their number and from `of_paying`, which keeps its atom at zero exact.
+
+    Attributes:
+        slices: The discretised distribution of one claim.
+        fineness: The accuracy, from zero up. Each step doubles the number of tables, and the points of each.
+        _tables: The quantile table of each count that has been needed so far.
     """
 
     slices: Slices
@@ -35,107 +45,168 @@ class ClaimSums:
 
     @cached_property
     def paying_chance(self) -> float:
+        """Return the probability that a claim is not zero. It is exactly 1 if no claim can be zero."""
         is_zero = self.slices.magnitude == 0
-        return min(float(self.slices.chance[~is_zero].sum()), 1.0) if is_zero.any() else 1.0
+        if not is_zero.any():
+            return 1.0
+        return min(float(self.slices.probability[~is_zero].sum()), 1.0)
 
     @cached_property
     def of_paying(self) -> "ClaimSums":
-        """The sums of claims that pay."""
+        """Return the distributions of sums of claims, given that none of those claims is zero."""
         if self.paying_chance == 1:
             return self
-        paying = self.slices.take(self.slices.magnitude > 0)
-        return ClaimSums(replace(paying, chance=paying.chance / self.paying_chance), self.fineness)
+        paying_slices = self.slices.take(self.slices.magnitude > 0)
+        conditional_probability = paying_slices.probability / self.paying_chance
+        return ClaimSums(replace(paying_slices, probability=conditional_probability), self.fineness)
 
     @cached_property
     def chance_of_atom(self) -> float:
-        return float(self.slices.chance[self.slices.is_atom].sum())
+        """Return the probability that one claim falls on an atom of its distribution, such as zero or a limit."""
+        return float(self.slices.probability[self.slices.is_atom].sum())
 
     @cached_property
     def _last_exact_count(self) -> int:
-        """The count up to which no table is interpolated."""
-        with_atoms = np.log(_ATOMS_MATTER) / np.log(min(self.chance_of_atom, 1 - 1e-9))
-        return int(np.clip(with_atoms, _EVERY_COUNT_TO * 2**self.fineness, _WITH_ATOMS_TO * 2**self.fineness))
+        """Return the count up to which every count has its own quantile table, so that none is interpolated.
+
+        If one claim is an atom with probability p, then a sum of n claims is an atom with probability pⁿ. Interpolation
+        would move the atom, so within set limits it starts only at the n where pⁿ becomes negligible.
+        """
+        last_count_with_atoms = np.log(_MIN_ATOM_PROBABILITY) / np.log(min(self.chance_of_atom, _NEARLY_ONE))
+        refinement = 2**self.fineness
+        return int(np.clip(last_count_with_atoms, _ALWAYS_EXACT_COUNT * refinement, _MAX_EXACT_COUNT * refinement))
 
     def quantiles(self, counts: Array, tails: Array) -> Array:
-        """Return the sums of so many claims, at these tails of their distributions. No count is zero."""
-        if self.slices.low.min() == self.slices.high.max():
+        """Return, for each count n and tail probability, the s with P(X₁ + … + Xₙ > s) = tail. No count is zero.
+
+        A small count has its own table of quantiles. A larger one is interpolated between the tables of the counts on
+        a geometric ladder.
+        """
+        claim_is_constant = self.slices.low.min() == self.slices.high.max()
+        if claim_is_constant:
             return np.asarray(counts * self.slices.mean[0])
+
         logits = np.log1p(-tails) - np.log(tails)
-        lower, upper = rungs_around(counts, 2**self.fineness)
-        rungs = np.where(counts <= self._last_exact_count, counts, [lower, upper])
+        rungs_per_doubling = 2**self.fineness
+        lower_rungs, upper_rungs = rungs_around(counts, rungs_per_doubling)
+        rung_pairs = np.where(counts <= self._last_exact_count, counts, [lower_rungs, upper_rungs])
+
+        # All the elements between one pair of rungs are worked out together.
         sums = np.empty(counts.size)
-        for (fewer, more), cells in patterns(rungs):
-            if fewer == more:
-                sums[cells] = self._table(int(fewer))(logits[cells])
+        for (lower_rung, upper_rung), elements in patterns(rung_pairs):
+            if lower_rung == upper_rung:
+                sums[elements] = self._table(int(lower_rung))(logits[elements])
             else:
-                _, next_rung = rungs_around(more + 1, 2**self.fineness)
-                sums[cells] = self._interpolated([fewer, more, float(next_rung)], counts[cells], logits[cells])
+                _, next_rung = rungs_around(upper_rung + 1, rungs_per_doubling)
+                rungs = [lower_rung, upper_rung, float(next_rung)]
+                sums[elements] = self._interpolated_quantiles(rungs, counts[elements], logits[elements])
         return self.rounded(sums)
 
     def rounded(self, sums: Array) -> Array:
-        """Return the nearest sums that can occur, if claims are whole numbers; or else the sums as they are."""
+        """Return the sums rounded to multiples of the claims' common divisor, if every claim is a whole number.
+
+        Only such multiples can occur. Other sums are returned as they are.
+        """
         span = self.slices.span
         return sums if span is None else span * np.round(sums / span)
 
     def _table(self, count: int) -> QuantileTable:
+        """Return the table of quantiles of the sum of so many claims. It is built when first needed, and kept."""
         if count not in self._tables:
             self._tables[count] = sum_of_claims(self.slices, count, self.fineness)
         return self._tables[count]
 
-    def _interpolated(self, rungs: list[float], counts: Array, logits: Array) -> Array:
-        """Return quantiles by the parabola in √n through three tables.
+    def _interpolated_quantiles(self, rungs: list[float], counts: Array, logits: Array) -> Array:
+        """Return quantiles of sums of n claims, by the parabola in √n through the quantiles at three other counts.
 
         That is exact for the first terms of the Cornish–Fisher expansion: n·mean + √n·z·deviation + one for skewness.
+
+        Args:
+            rungs: Three rising counts that have tables.
+            counts: Each element's n, which is between the first two rungs.
+            logits: Each element's level, as the logit of the cdf.
         """
         first, second, third = (self._table(int(rung))(logits) for rung in rungs)
-        roots = np.sqrt(rungs)
-        slope = (second - first) / (roots[1] - roots[0])
-        curvature = ((third - second) / (roots[2] - roots[1]) - slope) / (roots[2] - roots[0])
-        sums = first + (np.sqrt(counts) - roots[0]) * (slope + curvature * (np.sqrt(counts) - roots[1]))
-        if self.slices.low.min() < 0 < self.slices.high.max():
+        first_root, second_root, third_root = np.sqrt(rungs)
+
+        # Newton's divided differences.
+        slope = (second - first) / (second_root - first_root)
+        next_slope = (third - second) / (third_root - second_root)
+        curvature = (next_slope - slope) / (third_root - first_root)
+        root_counts = np.sqrt(counts)
+        sums = first + (root_counts - first_root) * (slope + curvature * (root_counts - second_root))
+
+        claims_have_both_signs = self.slices.low.min() < 0 < self.slices.high.max()
+        if claims_have_both_signs:
             return np.asarray(sums)
-        # A sum of claims of one sign only grows with the count. Beside a gap in its values, the parabola may not.
+        # A sum of claims of one sign is monotone in the count. Beside a gap in its values, the parabola may not be.
         return np.asarray(np.clip(sums, np.minimum(first, second), np.maximum(first, second)))
 
 
 def rungs_around(counts: Array, per_doubling: int) -> tuple[Array, Array]:
-    """Return the whole numbers below and above each count on a geometric ladder. A count on a rung gets it twice."""
-    number = np.floor(per_doubling * np.log2(counts))
-    lower = np.round(2 ** (number / per_doubling))
-    upper = np.round(2 ** ((number + 1) / per_doubling))
+    """Return the rungs just below and just above each count, on a geometric ladder of whole numbers.
+
+    Rung number j is 2^(j / per_doubling), rounded. A count that is on a rung is returned as both.
+    """
+    rung_number = np.floor(per_doubling * np.log2(counts))
+    lower = np.round(2 ** (rung_number / per_doubling))
+    upper = np.round(2 ** ((rung_number + 1) / per_doubling))
+
     lower = np.where(upper == counts, counts, lower)
-    return lower, np.where(lower == counts, counts, upper)
+    upper = np.where(lower == counts, counts, upper)
+    return lower, upper
 
 
-def paying_counts(counts: Array, chances: Array, tails: Array) -> Array:
-    """Return how many of the claims pay, if each does with its chance: the binomial's quantiles at these tails."""
-    means = counts * chances
-    variances = means * (1 - chances)
-    paying = means.copy()
+def paying_counts(counts: Array, probabilities: Array, tails: Array) -> Array:
+    """Return how many of n claims pay, as a binomial quantile: the smallest k with P(K > k) ≤ tail.
 
-    large = np.flatnonzero(variances >= _NEARLY_NORMAL)
-    paying[large] = np.clip(_cornish_fisher(counts[large], chances[large], tails[large]), 0, counts[large])
+    K is binomial, with n from `counts` and each claim's probability of paying from `probabilities`. The quantile is
+    exact unless the variance is so large that the Cornish–Fisher expansion serves.
+    """
+    means = counts * probabilities
+    variances = means * (1 - probabilities)
+    # Where the variance is zero, K is its mean.
+    quantiles = means.copy()
 
-    small = np.flatnonzero((variances > 0) & (variances < _NEARLY_NORMAL))
+    large = np.flatnonzero(variances >= _NEARLY_NORMAL_VARIANCE)
+    approximations = _cornish_fisher_quantiles(counts[large], probabilities[large], tails[large])
+    quantiles[large] = np.clip(approximations, 0, counts[large])
+
+    small = np.flatnonzero((variances > 0) & (variances < _NEARLY_NORMAL_VARIANCE))
+    quantiles[small] = _exact_binomial_quantiles(counts[small], probabilities[small], tails[small])
+    return quantiles
+
+
+def _exact_binomial_quantiles(trials: Array, probabilities: Array, tails: Array) -> Array:
+    """Return the smallest k with P(K > k) ≤ tail, for a binomial K with a positive variance, by a search upwards."""
 
     def is_reached(candidates: Array, elements: Array) -> Array:
-        cells = small[elements]
-        beyond = special.betainc(candidates + 1, counts[cells] - candidates, chances[cells])
-        return np.asarray((candidates >= counts[cells]) | (beyond <= tails[cells]))
+        """Return whether P(K > k) ≤ tail for each candidate k. That probability is an incomplete beta function."""
+        sf = special.betainc(candidates + 1, trials[elements] - candidates, probabilities[elements])
+        return np.asarray((candidates >= trials[elements]) | (sf <= tails[elements]))
 
-    # The search starts just below that expansion's quantile, or else below every count that has a chance.
-    least = np.maximum(np.floor(means[small] - 9 * np.sqrt(variances[small]) - 20), 0)
-    too_few = np.clip(_cornish_fisher(counts[small], chances[small], tails[small]) - 1, least, counts[small])
-    starts = np.where(is_reached(too_few, np.arange(small.size)), least, too_few + 1)
-    paying[small] = least_count(is_reached, starts, np.inf)
-    return paying
+    means = trials * probabilities
+    standard_deviations = np.sqrt(means * (1 - probabilities))
+    lowest_counts = np.maximum(np.floor(means - _LOWER_TAIL_DEVIATIONS * standard_deviations - _LOWER_TAIL_COUNTS), 0)
+
+    # The search starts at the approximate quantile, unless the count below that is already enough.
+    below_approximation = np.clip(_cornish_fisher_quantiles(trials, probabilities, tails) - 1, lowest_counts, trials)
+    overshoots = is_reached(below_approximation, np.arange(trials.size))
+    starts = np.where(overshoots, lowest_counts, below_approximation + 1)
+    return least_count(is_reached, starts, np.inf)
 
 
-def _cornish_fisher(counts: Array, chances: Array, tails: Array) -> Array:
+def _cornish_fisher_quantiles(trials: Array, probabilities: Array, tails: Array) -> Array:
+    """Return a binomial's approximate quantiles at these upper tail probabilities, rounded to whole numbers.
+
+    The Cornish–Fisher expansion corrects the normal quantile z for the skewness γ and the excess kurtosis κ:
+    w = z + γ(z² − 1)/6 + κ(z³ − 3z)/24 − γ²(2z³ − 5z)/36. The quantile is the mean plus w standard deviations.
+    """
+    standard_deviation = np.sqrt(trials * probabilities * (1 - probabilities))
+    skewness = (1 - 2 * probabilities) / standard_deviation
+    excess_kurtosis = (1 - 6 * probabilities * (1 - probabilities)) / standard_deviation**2
+
     z = -special.ndtri(tails)
-    deviation = np.sqrt(counts * chances * (1 - chances))
-    skewness = (1 - 2 * chances) / deviation
-    excess_kurtosis = (1 - 6 * chances * (1 - chances)) / deviation**2
-    score = z + skewness * (z**2 - 1) / 6
-    score += excess_kurtosis * (z**3 - 3 * z) / 24 - skewness**2 * (2 * z**3 - 5 * z) / 36
-    return np.asarray(np.round(counts * chances + deviation * score))
+    w = z + skewness * (z**2 - 1) / 6
+    w += excess_kurtosis * (z**3 - 3 * z) / 24 - skewness**2 * (2 * z**3 - 5 * z) / 36
+    return np.asarray(np.round(trials * probabilities + standard_deviation * w))

@@ -10,28 +10,33 @@ from mglm.distributions.univariate.distribution import Distribution, Explicit, t
 from mglm.numerics import Array
 from mglm.numerics.series import MOST_TERMS, SumOverCounts
 
-# Counts so large that only the tail of their distribution, and the growth of a claim, tell their terms apart.
-_FAR_COUNTS = (1e6, 2e6)
-# A sum over counts is refused if more than this chance lies beyond its last possible term.
-_CHANCE_BEYOND = 1e-7
+# Two counts so large that only the exponential rates matter between them: that at which the count's probabilities
+# fall, and that at which a claim grows with the count.
+_FAR_COUNT = 1e6
+_FARTHER_COUNT = 2e6
+# A sum over counts is refused if more than this probability lies beyond its last possible term.
+_MAX_PROBABILITY_BEYOND = 1e-7
 
 
 class ClaimSizes(Protocol):
-    """The size of a claim on each row. Methods take *cells*: a row and a count that is not zero, for each."""
+    """The distribution of the size of a claim on each row, which may depend on the row's number of claims."""
 
     @property
     def depend_on_count(self) -> bool:
-        """Whether a claim's distribution depends on how many the policy has."""
+        """Return whether a claim's distribution depends on how many claims the policy has."""
 
     @property
     def only_claim(self) -> Explicit:
-        """The distribution of a policy's only claim."""
+        """Return each row's distribution of a claim, given that the policy has exactly one."""
 
     def mean_total(self, rows: Array, counts: Array) -> Array:
-        """Return the mean of the sum of each cell's claims."""
+        """Return E[total | count] for each pair of a row's position and a count. No count is zero."""
 
     def log_growth(self, few: float, many: float) -> Array:
-        """Return the log of the factor by which a claim grows between two counts, or zero if it grows slowly."""
+        """Return the log of the factor by which each row's claim grows as the count goes from `few` to `many`.
+
+        It is zero if a claim cannot grow exponentially with the count.
+        """
 
     def refuse(self, rows: Array, fault: str, remedy: str) -> None:
         """Raise an error that names the margin and these rows, if there are any."""
@@ -39,7 +44,10 @@ class ClaimSizes(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Stated(Distribution):
-    """A count that is a column of the data, and so is certain."""
+    """A degenerate distribution: a count of claims that is a column of the data, and so is certain.
+
+    `counts` has each row's count.
+    """
 
     counts: Array
 
@@ -48,21 +56,28 @@ class Stated(Distribution):
         return self.counts.size
 
     def mean(self) -> Array:
+        """Return each row's count, which is its own mean because it is certain."""
         return self.counts
 
     def tail_index(self) -> Array:
+        """Return an infinite tail index for each row, since a known count has all its moments."""
         return np.full(self.size, np.inf)
 
     def least_tail_index(self) -> float:
+        """Return an infinite tail index, since a known count has all its moments."""
         return np.inf
 
 
 @dataclass(frozen=True, eq=False)
 class Compound(Distribution):
-    """The sum of as many claims as the `count` says. That count may be a compound total itself.
+    """The distribution of a total S = X₁ + … + X_N, over a random number N of claims.
 
     It has a mean and a tail index, but no cdf. Prices and draws take the count first, and then the sum given it.
     Where the family has no distribution for such a sum, prices get one from `ClaimSums`, by the fast Fourier transform.
+
+    Attributes:
+        count: The distribution of N, which may be a compound total itself.
+        claim_sizes: The distribution of a claim X, given N.
     """
 
     count: Distribution
@@ -74,38 +89,47 @@ class Compound(Distribution):
 
     @cached_property
     def mean_count(self) -> Array:
+        """Return each row's expected number of claims, E[N]."""
         return self.count.mean()
 
     def mean(self) -> Array:
-        """Return the pure premium."""
-        over_counts = self.sum_over_counts()
-        if over_counts is None:
+        """Return each row's pure premium, the mean of the total.
+
+        It is E[N] · E[X] if a claim X does not depend on the count N, and otherwise a sum over every count.
+        """
+        series = self.sum_over_counts()
+        if series is None:
             return times(self.mean_count, self.sizes.only_claim.mean())
-        return over_counts.total()
+        return series.total()
 
     def sum_over_counts(self) -> SumOverCounts | None:
-        """Return the mean as a sum over every count (Garrido, Genest and Schulz, 2016); None if it is a product."""
-        count = self._count_that_moves_claims
+        """Return the mean total as the series Σₙ P(N = n) · E[total | N = n] (Garrido, Genest and Schulz, 2016).
+
+        Return None if claims do not depend on the count N, so that the mean is a product.
+        """
+        count = self._count_if_claims_depend_on_it
         if count is None:
             return None
 
-        def check(rows: Array) -> None:
-            beyond = count.take(rows).sf(np.full(rows.size, float(MOST_TERMS)))
+        def refuse_endless_sums(rows: Array) -> None:
+            """Refuse those of these rows whose count may well exceed the most terms that a series can have."""
+            probability_beyond = count.take(rows).sf(np.full(rows.size, float(MOST_TERMS)))
             fault = f"its mean is a sum over every count of claims, and the count may exceed {MOST_TERMS:,}"
             remedy = "Check the unit of the exposure, or take the count out of the formula."
-            self.sizes.refuse(rows[beyond > _CHANCE_BEYOND], fault, remedy)
+            self.sizes.refuse(rows[probability_beyond > _MAX_PROBABILITY_BEYOND], fault, remedy)
 
         return SumOverCounts(
             count.chances_of_counts,
             self.sizes.mean_total,
             first=np.ones(self.size),
-            total_chance=_claim_chance(count),
+            total_chance=_probability_of_a_claim(count),
             last=count.support.high,
-            check=check,
+            check=refuse_endless_sums,
         )
 
     @property
-    def _count_that_moves_claims(self) -> Explicit | None:
+    def _count_if_claims_depend_on_it(self) -> Explicit | None:
+        """Return the distribution of the count if the size of a claim depends on the count, and otherwise None."""
         if not self.sizes.depend_on_count:
             return None
         # A model is refused if a count that has no closed form stands in a formula.
@@ -113,27 +137,45 @@ class Compound(Distribution):
         return self.count
 
     def tail_index(self) -> Array:
-        """A sum of claims has no more moments than a claim has, or than their count has."""
+        """Return the tail index α of each row's total, where P(total > y) falls as y^−α.
+
+        A total has no more moments than a claim has, or than the count has. It may have fewer, if claims grow with
+        the count.
+        """
         return np.minimum(self.tail_index_given_count(), self._tail_index_by_growth)
 
     def tail_index_given_count(self) -> Array:
-        """Return the tail index that is left if the count is known."""
+        """Return each row's tail index of the total, leaving out any growth of a claim with the count.
+
+        It is the smaller of a claim's tail index and the count's. The count's is finite only if it has a heavy tail.
+        """
         return np.minimum(self.sizes.only_claim.tail_index(), self.count.least_tail_index())
 
     def least_tail_index(self) -> float:
+        """Return the smallest tail index of any row's total: from a claim, the count, or claims that grow with it."""
         by_growth = float(self._tail_index_by_growth.min(initial=np.inf))
         return min(self.sizes.only_claim.least_tail_index(), self.count.least_tail_index(), by_growth)
 
     @cached_property
     def _tail_index_by_growth(self) -> Array:
-        """Claims that grow exponentially with a count whose chances fall so make a total with a Pareto tail."""
-        count = self._count_that_moves_claims
+        """Return the tail index that each row's total gets from claims that grow with the count; ∞ if they do not.
+
+        If P(N = n) falls as exp(−a·n), and a claim grows as exp(b·n), then the total has a Pareto tail with the index
+        a / b. Both rates are measured between two very large counts.
+        """
+        count = self._count_if_claims_depend_on_it
         if count is None:
             return np.full(self.size, np.inf)
-        log_near, log_far = (count.logpdf(np.full(self.size, far_count)) for far_count in _FAR_COUNTS)
-        index = (log_near - log_far) / self.sizes.log_growth(*_FAR_COUNTS)
-        return np.where((index > 0) & (_claim_chance(count) > 0), index, np.inf)
+
+        log_far_probability = count.logpdf(np.full(self.size, _FAR_COUNT))
+        log_farther_probability = count.logpdf(np.full(self.size, _FARTHER_COUNT))
+        log_fall = log_far_probability - log_farther_probability
+        tail_index = log_fall / self.sizes.log_growth(_FAR_COUNT, _FARTHER_COUNT)
+
+        has_pareto_tail = (tail_index > 0) & (_probability_of_a_claim(count) > 0)
+        return np.where(has_pareto_tail, tail_index, np.inf)
 
 
-def _claim_chance(count: Explicit) -> Array:
+def _probability_of_a_claim(count: Explicit) -> Array:
+    """Return each row's P(N > 0), which is 1 for a count N that cannot be zero."""
     return np.ones(count.size) if count.claim_chance is None else count.claim_chance

@@ -1,15 +1,19 @@
-"""The distribution of a response, given the earlier rows of its key."""
+"""The distribution of a response, given the earlier rows of its key.
+
+A history acts on the response's normal score Φ⁻¹(F(y)), through a rising curve for each row. The *a priori*
+distribution F is the one without the history. A *tail* is an upper tail probability, P(Y > y).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import special
 
 from mglm.base.interval import Interval
-from mglm.distributions.univariate.distribution import Explicit
+from mglm.distributions.univariate.distribution import Explicit, RowSelection
 from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.numerics import Array
 from mglm.numerics.curves import Curves
@@ -18,40 +22,60 @@ from mglm.numerics.special import log_subtract, normal_cdf, normal_score
 from mglm.numerics.truncated import log_density
 
 # A count with a larger mean would take too many terms as a sum, and is integrated like an amount.
-_LARGE_COUNT = 300
-# A sum over counts ends when its last term is this share of it. The curves have fewer digits than that.
-_NEGLIGIBLE = 1e-7
-# A tail that comes from taking probabilities away has no digits below this.
-_LEAST_DIFFERENCE = 1e-11
+_MAX_SUMMED_MEAN = 300
+# A sum over counts ends when its last term is this fraction of it. The curves have fewer digits than that.
+_SUM_TOLERANCE = 1e-7
+# A tail that comes from subtracting probabilities has no digits below this.
+_MIN_SUBTRACTED_TAIL = 1e-11
+# Tails, conditional tails and log uniforms are kept within these limits, so that their normal scores are finite.
+_MIN_TAIL = 1e-300
+_MIN_CONDITIONAL_TAIL = 1e-290
+_MAX_TAIL = 1 - 1e-16
+_MIN_LOG_UNIFORM = -700.0
+_MAX_LOG_UNIFORM = -1e-300
 # The trapezoid rule on normal scores: its step, its lowest score, and its highest for a light and the heaviest tail.
-_STEP = 0.2
-_LOWEST_SCORE = -6.4
-_HIGHEST_SCORES = (10.0, 24.0)
-# The rule goes on until the share of the mean beyond it is the exponential of minus this.
-_LOG_LEFT_OUT = 15
-# Rows × scores that are worked out together.
-_CELLS = 2**18
+_SCORE_STEP = 0.2
+_MIN_SCORE = -6.4
+_MAX_SCORE_OF_LIGHT_TAIL = 10.0
+_MAX_SCORE_OF_HEAVY_TAIL = 24.0
+# The rule goes on until the fraction of the mean beyond it is the exponential of minus this.
+_LOG_ACCURACY = 15
+# The exponent 1 − 1/α is kept above this, since it is zero or negative for a tail index α ≤ 1.
+_MIN_DECAY_EXPONENT = 1e-3
+# Rows × nodes that are worked out together, which limits the memory.
+_CELLS_AT_ONCE = 2**18
 
 
 def tails_through(curves: Curves, tails: Array) -> Array:
-    """Return the tails that result if each tail's normal score goes through its row's curve."""
-    scores = -normal_score(np.log(np.clip(tails, 1e-300, 1 - 1e-16)))
-    return normal_cdf(-curves(scores))
+    """Return the upper tail probabilities that result if the normal scores of these go through each row's curve.
+
+    A tail q has the normal score z = Φ⁻¹(1 − q), and becomes 1 − Φ(curve(z)). `tails` is (rows, points).
+    """
+    normal_scores = -normal_score(np.log(np.clip(tails, _MIN_TAIL, _MAX_TAIL)))
+    return normal_cdf(-curves(normal_scores))
 
 
-def as_shares(tails: Array, of: Array) -> Array:
-    """Return the tails as shares of greater ones, kept away from 0 and 1."""
-    return np.clip(tails / of, 1e-290, 1 - 1e-16)
+def as_shares(tails: Array, tails_at_limit: Array) -> Array:
+    """Return the conditional tail probabilities P(Y > y | Y > limit), kept away from 0 and 1.
+
+    `tails` are P(Y > y), and `tails_at_limit` are P(Y > limit).
+    """
+    return np.clip(tails / tails_at_limit, _MIN_CONDITIONAL_TAIL, _MAX_TAIL)
 
 
 @dataclass(frozen=True, eq=False)
 class GivenHistory(Explicit):
-    """The cdf is Φ(curve(Φ⁻¹(F(y)))), where F is that of the `plain` distribution, and each row has its own curve."""
+    """The distribution of a response given a history, whose cdf is Φ(curve(Φ⁻¹(F(y)))).
+
+    Attributes:
+        a_priori: The a priori distribution, which knows the covariates but not the history. Its cdf is F.
+        curves: Each row's rising curve, from the a priori normal score to the normal score given the history.
+    """
 
     plain: Explicit
     curves: Curves
 
-    def take(self, rows: Any) -> Self:
+    def take(self, rows: RowSelection) -> Self:
         return type(self)(self.plain.take(rows), self.curves.take(rows))
 
     @property
@@ -72,121 +96,196 @@ class GivenHistory(Explicit):
 
     @cached_property
     def claim_chance(self) -> Array | None:
-        plain_chance = self.plain.claim_chance
-        if plain_chance is None:
+        """Return each row's P(Y > 0 | history); or None if the response cannot be exactly zero.
+
+        A row that cannot have a claim a priori cannot have one given its history.
+        """
+        a_priori_probability = self.plain.claim_chance
+        if a_priori_probability is None:
             return None
-        return np.where(plain_chance > 0, tails_through(self.curves, plain_chance[:, None])[:, 0], 0.0)
+        probability = tails_through(self.curves, a_priori_probability[:, None])[:, 0]
+        return np.where(a_priori_probability > 0, probability, 0.0)
 
     def tail_index(self) -> Array:
-        """A history is taken to leave a heavy tail as heavy as it was."""
+        """Return each row's a priori tail index. A history is taken to leave a heavy tail as heavy as it was."""
         return self.plain.tail_index()
 
     def least_tail_index(self) -> float:
+        """Return the smallest a priori tail index. A history is taken to leave a heavy tail as heavy as it was."""
         return self.plain.least_tail_index()
 
     def log_sf(self, y: Array) -> Array:
+        """Return log P(Y > y | history), by taking the a priori normal score of y through each row's curve."""
         return moved_log_uniforms(self.curves, self.plain.log_sf(y), upper_tail=True)
 
     def logpdf(self, y: Array) -> Array:
+        """Return the log-density of y given the history: the a priori one, plus the log of the likelihood ratio."""
         return self.plain.logpdf(y) + log_likelihood_ratios(self.curves, *self.plain.bounds(y))
 
     def quantile(self, p: Array) -> Array:
-        return self.plain.quantile(1 - tails_through(self._inverse_curves, 1 - p[:, None])[:, 0])
+        """Return the quantile given the history, F⁻¹(Φ(curve⁻¹(Φ⁻¹(p)))), where F is the a priori cdf."""
+        a_priori_tails = tails_through(self._inverse_curves, 1 - p[:, None])[:, 0]
+        return self.plain.quantile(1 - a_priori_tails)
 
     @cached_property
     def _inverse_curves(self) -> Curves:
+        """Return each row's curve from the normal score given the history back to the a priori normal score."""
         return self.curves.inverse()
 
     def chances_of_counts(self, rows: Array, counts: Array) -> Array:
-        """Return P(Y = count | history), as differences of the tails that the curves have moved.
+        """Return P(Y = k | history) = P(Y > k − 1 | history) − P(Y > k | history), for several counts k on each row.
 
-        The plain tails take one survival function for each row, from which the plain chances are taken in turn.
+        The a priori tails take one survival function for each row, from which the a priori probabilities are
+        subtracted in turn. The curves then turn them into tails given the history.
+
+        Args:
+            rows: The positions of the rows.
+            counts: Consecutive rising counts for each of those rows, as (rows, counts). The result has the same shape.
         """
-        first = counts[:, 0]
-        from_first = np.ones(rows.size)
-        inside = np.flatnonzero(first > self.support.low)
-        from_first[inside] = self.plain.take(rows[inside]).sf(first[inside] - 1)
-        beyond = from_first[:, None] - np.cumsum(self.plain.chances_of_counts(rows, counts), axis=1)
-        lines, places = np.nonzero(~(beyond > _LEAST_DIFFERENCE))
-        beyond[lines, places] = np.nan_to_num(self.plain.take(rows[lines]).sf(counts[lines, places]))
-        plain_tails = np.column_stack([from_first, beyond])
-        tails = np.where(plain_tails > 0, tails_through(self.curves.take(rows), plain_tails), 0.0)
+        first_counts = counts[:, 0]
+        tail_before_first = np.ones(rows.size)
+        inside = np.flatnonzero(first_counts > self.support.low)
+        tail_before_first[inside] = self.plain.take(rows[inside]).sf(first_counts[inside] - 1)
+        tails_beyond = tail_before_first[:, None] - np.cumsum(self.plain.chances_of_counts(rows, counts), axis=1)
+
+        # Where the subtraction has left no digits, or NaN, the survival function is used after all.
+        lines, columns = np.nonzero(~(tails_beyond > _MIN_SUBTRACTED_TAIL))
+        tails_beyond[lines, columns] = np.nan_to_num(self.plain.take(rows[lines]).sf(counts[lines, columns]))
+
+        a_priori_tails = np.column_stack([tail_before_first, tails_beyond])
+        tails = np.where(a_priori_tails > 0, tails_through(self.curves.take(rows), a_priori_tails), 0.0)
         return np.maximum(-np.diff(tails, axis=1), 0.0)
 
     def mean(self) -> Array:
-        """A mean that is infinite without the history stays so."""
+        """Return each row's E[Y | history]. A mean that is infinite without the history stays so."""
         return self._means
 
     @cached_property
     def _means(self) -> Array:
+        """Return each row's E[Y | history].
+
+        A count with a small mean is summed, as Σ k · P(Y = k | history). Any other response is integrated, as
+        P(Y > 0 | history) · E[Y | Y > 0, history]. A row keeps its a priori mean if that is infinite, or if the row
+        cannot have a claim.
+        """
         means = self.plain.mean().copy()
-        chance = self.claim_chance
-        can_move = np.isfinite(means) if chance is None else np.isfinite(means) & (chance > 0)
+        claim_probability = np.ones(self.size) if self.claim_chance is None else self.claim_chance
+        can_change = np.isfinite(means) & (claim_probability > 0)
+
         is_summed = np.zeros(self.size, bool)
         if self.is_discrete and self.support.low >= 0:
-            is_summed = can_move & (means < _LARGE_COUNT)
-            sums = SumOverCounts(
+            is_summed = can_change & (means < _MAX_SUMMED_MEAN)
+            series = SumOverCounts(
                 self.chances_of_counts,
                 lambda rows, counts: counts,
                 first=np.full(self.size, max(self.support.low, 1.0)),
-                total_chance=is_summed * (1.0 if chance is None else chance),
+                # The series skips a row whose total probability is zero.
+                total_chance=is_summed * claim_probability,
                 last=self.support.high,
-                tolerance=_NEGLIGIBLE,
+                tolerance=_SUM_TOLERANCE,
             )
-            means = np.where(is_summed, sums.total(), means)
-        rows = np.flatnonzero(can_move & ~is_summed)
-        if rows.size:
-            means[rows] = self.take(rows).mean_given_a_claim() * (1.0 if chance is None else chance[rows])
+            means = np.where(is_summed, series.total(), means)
+
+        integrated_rows = np.flatnonzero(can_change & ~is_summed)
+        if integrated_rows.size:
+            means_given_claim = self.take(integrated_rows).mean_given_a_claim()
+            means[integrated_rows] = means_given_claim * claim_probability[integrated_rows]
         return means
 
     def mean_given_a_claim(self, function: Callable[[Array], Array] = np.asarray, above: Array | None = None) -> Array:
-        """Return E[function(Y) | Y is not zero]; or given that Y is `above` these limits, if there are any.
+        """Return each row's E[function(Y) | Y is not zero, history], or E[function(Y) | Y > limit, history].
 
-        It is the trapezoid rule on the normal scores of that conditional distribution.
+        The mean is ∫ function(Q(Φ(z))) · φ(z) dz, where Q is the quantile function of that conditional distribution.
+        The integral is taken by the trapezoid rule on the normal score z.
+
+        Args:
+            function: Takes responses to values. By default it is the identity.
+            above: Each row's limit. Without limits, the condition is that Y is not zero.
         """
-        plain_chance = np.ones(self.size) if self.plain.claim_chance is None else self.plain.claim_chance
-        plain_top = plain_chance if above is None else self.plain.sf(above)
-        top = tails_through(self.curves, plain_top[:, None])
+        a_priori = self.plain
+        a_priori_claim_probability = np.ones(self.size) if a_priori.claim_chance is None else a_priori.claim_chance
+        a_priori_condition_probability = a_priori_claim_probability if above is None else a_priori.sf(above)
+        condition_probability = tails_through(self.curves, a_priori_condition_probability[:, None])
 
-        # The share of the mean that lies beyond a tail is that tail to this power.
-        decay = max(1 - 1 / self.least_tail_index(), 1e-3)
-        scores = np.arange(_LOWEST_SCORE, np.clip(np.sqrt(2 * _LOG_LEFT_OUT / decay), *_HIGHEST_SCORES), _STEP)
-        weights = _STEP * np.exp(log_density(scores))
+        nodes, weights = _normal_trapezoid_rule(self.least_tail_index())
+        a_priori_quantiles = QuantileFunction(a_priori, np.inf)
+        n_batches = 1 + self.size * nodes.size // _CELLS_AT_ONCE
 
-        inverse = QuantileFunction(self.plain, np.inf)
         means = np.empty(self.size)
-        for rows in np.array_split(np.arange(self.size), 1 + self.size * scores.size // _CELLS):
-            plain_tails = tails_through(self._inverse_curves.take(rows), top[rows] * normal_cdf(-scores))
-            values = inverse.given_a_claim(rows, as_shares(plain_tails, plain_chance[rows, None]))
+        for rows in np.array_split(np.arange(self.size), n_batches):
+            # Each node is a tail given the history. The inverse curve gives the a priori tail of the same y.
+            tails = condition_probability[rows] * normal_cdf(-nodes)
+            a_priori_tails = tails_through(self._inverse_curves.take(rows), tails)
+            tails_given_claim = as_shares(a_priori_tails, a_priori_claim_probability[rows, None])
+            y = a_priori_quantiles.given_a_claim(rows, tails_given_claim)
             if self.is_discrete:
-                values = self._spread_out(rows, values, plain_tails)
-            means[rows] = function(values) @ weights
+                y = self._jittered_quantiles(rows, y, a_priori_tails)
+            means[rows] = function(y) @ weights
         return means
 
-    def _spread_out(self, rows: Array, counts: Array, plain_tails: Array) -> Array:
-        """Return quantiles of the count plus a uniform on ±½, which has its mean, from the count's own quantiles.
+    def _jittered_quantiles(self, rows: Array, counts: Array, a_priori_tails: Array) -> Array:
+        """Return the a priori quantiles of Y + U, where Y is a count and U is uniform on ±½.
 
-        They have no steps. So the rule is accurate, and its result is smooth in the parameters.
+        Y + U has the mean of Y, but its quantiles have no steps. So a quadrature rule on them is accurate, and its
+        result is smooth in the parameters.
+
+        Args:
+            rows: The positions of the rows.
+            counts: The quantiles of Y itself at the `a_priori_tails`, as (rows, points).
+            a_priori_tails: Upper tail probabilities without the history, as (rows, points).
         """
-        cells = self.plain.take(np.repeat(rows, counts.shape[1]))
+        cell_distributions = self.plain.take(np.repeat(rows, counts.shape[1]))
+        cell_counts = counts.ravel()
         with np.errstate(all="ignore"):
-            share_above = (plain_tails.ravel() - cells.sf(counts.ravel())) / np.exp(cells.logpdf(counts.ravel()))
-        return counts + 0.5 - np.clip(np.nan_to_num(share_above, nan=0.5), 0, 1).reshape(counts.shape)
+            # The tail takes in every larger count, and this fraction of the probability of the count itself.
+            tail_within_count = a_priori_tails.ravel() - cell_distributions.sf(cell_counts)
+            fraction_above = tail_within_count / np.exp(cell_distributions.logpdf(cell_counts))
+        fraction_above = np.clip(np.nan_to_num(fraction_above, nan=0.5), 0, 1)
+        return counts + 0.5 - fraction_above.reshape(counts.shape)
+
+
+def _normal_trapezoid_rule(tail_index: float) -> tuple[Array, Array]:
+    """Return the nodes and weights of the trapezoid rule for a mean over a standard normal score z.
+
+    The rule goes further up for a heavier tail of the response. With a tail index α, the fraction of the mean that
+    lies beyond a tail probability q is about q^(1 − 1/α), and q is about exp(−z²/2).
+    """
+    decay_exponent = max(1 - 1 / tail_index, _MIN_DECAY_EXPONENT)
+    needed_score = np.sqrt(2 * _LOG_ACCURACY / decay_exponent)
+    highest_score = np.clip(needed_score, _MAX_SCORE_OF_LIGHT_TAIL, _MAX_SCORE_OF_HEAVY_TAIL)
+
+    nodes = np.arange(_MIN_SCORE, highest_score, _SCORE_STEP)
+    weights = _SCORE_STEP * np.exp(log_density(nodes))
+    return nodes, weights
 
 
 def moved_log_uniforms(curves: Curves, log_u: Array, upper_tail: bool = False) -> Array:
-    """Return the log uniforms given the history, from the plain ones. Both are of 1 − u for the `upper_tail`."""
+    """Return log Φ(curve(Φ⁻¹(u))): each row's log uniform given its history, from the a priori log uniform.
+
+    The ends u = 0 and u = 1 stay where they are. With `upper_tail`, both `log_u` and the result are logs of 1 − u.
+    """
     sign = -1.0 if upper_tail else 1.0
     is_inside = (log_u > -np.inf) & (log_u < 0)
-    scores = sign * normal_score(np.where(is_inside, log_u, -1.0))
-    return np.where(is_inside, special.log_ndtr(sign * curves(scores[:, None])[:, 0]), log_u)
+    # At the ends, any valid log uniform can stand in, since the result is not used.
+    a_priori_scores = sign * normal_score(np.where(is_inside, log_u, -1.0))
+    scores = curves(a_priori_scores[:, None])[:, 0]
+    return np.where(is_inside, special.log_ndtr(sign * scores), log_u)
 
 
 def log_likelihood_ratios(curves: Curves, lower: Array, upper: Array) -> Array:
-    """Return the log of how much likelier the history makes each interval of plain log uniforms, or each point."""
+    """Return the log of each response's likelihood given its history, less its log-likelihood without the history.
+
+    `lower` and `upper` are the a priori log F(y−) and log F(y). The history takes the normal score z to curve(z).
+    Where the two bounds are equal, the ratio is that of the densities, φ(curve(z)) · curve′(z) / φ(z). Elsewhere it is
+    the ratio of the probabilities of the interval between them.
+    """
     is_point = lower == upper
-    scores = normal_score(np.where(is_point, np.clip(upper, -700.0, -1e-300), -1.0))[:, None]
-    of_points = log_density(curves(scores)) + np.log(curves.slope(scores)) - log_density(scores)
+    # On an interval, any valid log uniform can stand in, since the ratio of densities is not used.
+    log_u = np.where(is_point, np.clip(upper, _MIN_LOG_UNIFORM, _MAX_LOG_UNIFORM), -1.0)
+    z = normal_score(log_u)[:, None]
+    log_density_ratios = log_density(curves(z)) + np.log(curves.slope(z)) - log_density(z)
+
     with np.errstate(all="ignore"):
-        log_chances = log_subtract(moved_log_uniforms(curves, upper), moved_log_uniforms(curves, lower))
-        return np.where(is_point, of_points[:, 0], log_chances - log_subtract(upper, lower))
+        log_probabilities = log_subtract(moved_log_uniforms(curves, upper), moved_log_uniforms(curves, lower))
+        log_probability_ratios = log_probabilities - log_subtract(upper, lower)
+    return np.where(is_point, log_density_ratios[:, 0], log_probability_ratios)

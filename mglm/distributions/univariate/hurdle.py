@@ -2,27 +2,32 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from mglm.base.interval import Interval
-from mglm.distributions.univariate.distribution import Explicit, times
+from mglm.distributions.univariate.distribution import Explicit, RowSelection, times
 from mglm.distributions.univariate.parametric import Parametric
 from mglm.numerics import Array
 
-# An exposure of zero is an offset of the least number that has a log, so the chance of a claim is below this.
-_WITHOUT_EXPOSURE = 1e-200
+# An exposure of zero enters the occurrence as an offset of log(1e-300), so the probability of a claim is below this.
+_PROBABILITY_WITHOUT_EXPOSURE = 1e-200
 
 
 @dataclass(frozen=True)
 class Hurdle(Explicit):
-    """Zero, or with the chance μ of the `occurrence` a value of the `positive` distribution."""
+    """A two-part distribution: zero with probability 1 − π, and otherwise a positive value.
+
+    Attributes:
+        occurrence: A Bernoulli distribution, whose μ is the probability π of a claim.
+        positive: The distribution of the response given that there is a claim.
+    """
 
     occurrence: Parametric
     positive: Explicit
 
-    def take(self, rows: Any) -> Self:
+    def take(self, rows: RowSelection) -> Self:
         return type(self)(self.occurrence.take(rows), self.positive.take(rows))
 
     @property
@@ -31,7 +36,11 @@ class Hurdle(Explicit):
 
     @property
     def support(self) -> Interval:
-        return Interval(0, self.positive.support.high, closed="both" if self.is_discrete else "left")
+        """Return the interval from zero, which is included, to the upper end of the positive part's support."""
+        upper_end = self.positive.support.high
+        if self.is_discrete:
+            return Interval(0, upper_end, closed="both")
+        return Interval(0, upper_end, closed="left")
 
     @property
     def is_discrete(self) -> bool:
@@ -43,38 +52,50 @@ class Hurdle(Explicit):
 
     @cached_property
     def claim_chance(self) -> Array:
-        return np.where(self.occurrence.mu > _WITHOUT_EXPOSURE, self.occurrence.mu, 0.0)
+        """Return each row's P(Y > 0): the μ of the occurrence, made exactly zero on rows without exposure."""
+        return np.where(self.occurrence.mu > _PROBABILITY_WITHOUT_EXPOSURE, self.occurrence.mu, 0.0)
 
     def logpdf(self, y: Array) -> Array:
-        log_claim, log_densities = self.occurrence.log_chances
-        claims = np.flatnonzero(y != 0)
-        log_densities[claims] = log_claim[claims] + self.positive.take(claims).logpdf(y[claims])
+        """Return log(1 − π) at zero and log π + log g(y) elsewhere, for π = P(Y > 0) and the positive density g."""
+        log_claim, log_no_claim = self.occurrence.log_probabilities
+        claim_rows = np.flatnonzero(y != 0)
+        log_densities = log_no_claim
+        log_densities[claim_rows] = log_claim[claim_rows] + self.positive.take(claim_rows).logpdf(y[claim_rows])
         return log_densities
 
     def log_sf(self, y: Array) -> Array:
-        log_tails, _ = self.occurrence.log_chances
-        claims = np.flatnonzero(y > 0)
-        log_tails[claims] += self.positive.take(claims).log_sf(y[claims])
+        """Return log P(Y > y), which for y ≥ 0 is log P(Y > 0) + log P(Y > y | Y > 0)."""
+        log_claim, _ = self.occurrence.log_probabilities
+        positive_rows = np.flatnonzero(y > 0)
+        log_tails = log_claim
+        log_tails[positive_rows] += self.positive.take(positive_rows).log_sf(y[positive_rows])
         return np.where(y < 0, 0.0, log_tails)
 
     def quantile(self, p: Array) -> Array:
-        chance = self.claim_chance
+        """Return zero for p ≤ 1 − π, and otherwise the positive part's quantile at 1 − (1 − p)/π, for π = P(Y > 0)."""
+        claim_probability = self.claim_chance
+        claim_rows = np.flatnonzero(1 - p < claim_probability)
+        p_given_claim = 1 - (1 - p[claim_rows]) / claim_probability[claim_rows]
+
         y = np.zeros(p.size)
-        claims = np.flatnonzero(1 - p < chance)
-        y[claims] = self.positive.take(claims).quantile(1 - (1 - p[claims]) / chance[claims])
+        y[claim_rows] = self.positive.take(claim_rows).quantile(p_given_claim)
         return y
 
     def draw(self, rng: np.random.Generator) -> Array:
+        """Return one independent draw for each row: first whether it has a claim, and if so the positive value."""
+        claim_rows = np.flatnonzero(rng.random(self.size) < self.claim_chance)
         y = np.zeros(self.size)
-        claims = np.flatnonzero(rng.random(self.size) < self.claim_chance)
-        y[claims] = self.positive.take(claims).draw(rng)
+        y[claim_rows] = self.positive.take(claim_rows).draw(rng)
         return y
 
     def mean(self) -> Array:
+        """Return each row's mean, P(Y > 0) · E[Y | Y > 0]."""
         return times(self.claim_chance, self.positive.mean())
 
     def tail_index(self) -> Array:
+        """Return each row's tail index, which is that of the positive part."""
         return self.positive.tail_index()
 
     def least_tail_index(self) -> float:
+        """Return the smallest tail index of any row, which is that of the positive part."""
         return self.positive.least_tail_index()

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -15,53 +15,83 @@ from mglm.base.interval import REAL, Interval, free_slope
 from mglm.base.link import Link, mean_of
 from mglm.distributions.model.rows import Rows
 from mglm.distributions.traits import traits
-from mglm.distributions.univariate.distribution import Explicit
+from mglm.distributions.univariate.distribution import Explicit, RowSelection
 from mglm.numerics import Array
 from mglm.numerics.special import log_ways, product
 
-# The log of a tail chance below which the family's own survival function may underflow.
+# The log of a tail probability below which the family's survival function may underflow.
 _LOG_UNDERFLOW = -600
 # Above this, a cdf has lost digits that the survival function keeps.
 _NEARLY_ONE = 0.9999
 
 
+class LinkAndEta(NamedTuple):
+    """A `link`, and each row's linear predictor `eta`. They give log(1 − μ) even where μ rounds to 1."""
+
+    link: Link
+    eta: Array
+
+
 @dataclass(frozen=True)
 class Parametric(Explicit):
-    """A family with each row's parameters. Each is one number for all rows, or an array.
+    """A family of distributions, with values of its parameters for each row.
 
-    `mu` and `parameters` already allow for the `exposure` and the weights. Where μ is a probability, `predictor` has
-    the link and the η that it came from.
+    Attributes:
+        family: The family, such as the Poisson or the gamma.
+        mu: Each row's μ. It already allows for the exposure.
+        parameters: The family's other parameters by name, each one number for all rows or an array. They already allow
+            for the exposure and the prior weights.
+        exposure: Each row's exposure, or None if the model has none.
+        predictor: For a binomial family, the link and the η that μ came from. Otherwise None.
     """
 
     family: Family
     mu: Array
     parameters: Mapping[str, Any]
     exposure: Array | None = None
-    predictor: tuple[Link, Array] | None = None
+    predictor: LinkAndEta | None = None
 
     @classmethod
     def of(cls, family: Family, mu: Array, parameters: Mapping[str, Any], rows: Rows) -> Self:
-        """Return the distribution of these rows, from μ and the parameters of one unit of exposure and of weight."""
+        """Return the distribution of these rows, from μ and the parameters for an exposure and a weight of 1.
+
+        A prior weight divides the dispersion. The family's `exposure_law` says what an exposure e does:
+
+        - "rate": μ becomes e·μ.
+        - "average": y/e follows the family, with the dispersion divided by e.
+        - "trials": e is the number of trials.
+        """
         exposure = rows.exposure
-        exposure_law = None if exposure is None else family.exposure_law
+        exposure_rule = None if exposure is None else family.exposure_law
         parameters = dict(parameters)
+
         if has_dispersion(family):
-            precision = product(exposure if exposure_law == "average" else None, rows.weights)
+            averaged_over = exposure if exposure_rule == "average" else None
+            precision = product(averaged_over, rows.weights)
             if precision is not None:
                 parameters["dispersion"] = parameters["dispersion"] / precision
-        if exposure_law == "trials":
+        if exposure_rule == "trials":
             parameters["trials"] = exposure
-        if exposure_law == "rate":
+        if exposure_rule == "rate":
             mu = mu * exposure
         return cls(family, mu, parameters, exposure)
 
-    def from_predictor(self, link: Link, eta: Callable[[], Array]) -> Self:
-        """Return the same distribution, which keeps its η if μ is a probability that may round to 1."""
-        return replace(self, predictor=(link, eta())) if traits(self.family).is_binomial else self
+    def with_predictor(self, link: Link, get_eta: Callable[[], Array]) -> Self:
+        """Return the same distribution, which also keeps its link and η if the family is binomial.
 
-    def take(self, rows: Any) -> Self:
+        A probability μ may round to 1, and log(1 − μ) must then come from η. `get_eta` returns each row's η. It is a
+        function so that other families do not pay for it.
+        """
+        if not traits(self.family).is_binomial:
+            return self
+        return replace(self, predictor=LinkAndEta(link, get_eta()))
+
+    def take(self, rows: RowSelection) -> Self:
+        """Return the distributions of the selected rows. A parameter that is one number for all rows stays so."""
         exposure = None if self.exposure is None else self.exposure[rows]
-        predictor = self.predictor and (self.predictor[0], self.predictor[1][rows])
+        predictor = None
+        if self.predictor is not None:
+            predictor = LinkAndEta(self.predictor.link, self.predictor.eta[rows])
         return type(self)(self.family, self.mu[rows], pick(self.parameters, rows), exposure, predictor)
 
     @property
@@ -82,138 +112,210 @@ class Parametric(Explicit):
 
     @property
     def whole(self) -> Self:
-        """The distribution without any truncation."""
+        """Return the distribution without truncation, which is this one. `Truncated` has the same attribute."""
         return self
 
     @property
     def scale(self) -> Array | None:
-        """The exposure, if it is the average y / exposure that follows the family."""
+        """Return the exposure if it is the average y / exposure that follows the family, and otherwise None."""
         return self.exposure if self.family.exposure_law == "average" else None
 
     @property
-    def log_chances(self) -> tuple[Array, Array]:
-        """log μ and log(1 − μ), where μ is a probability."""
+    def log_probabilities(self) -> tuple[Array, Array]:
+        """Return log μ and log(1 − μ), for a family whose μ is a probability.
+
+        They come from η if it is known, since μ itself may round to 1.
+        """
         if self.predictor is None:
             return np.log(self.mu), np.log1p(-self.mu)
-        link, eta = self.predictor
-        return link.log_probabilities(eta)
+        return self.predictor.link.log_probabilities(self.predictor.eta)
 
     @cached_property
     def claim_chance(self) -> Array | None:
-        chance = None
+        """Return each row's P(Y > 0) = 1 − P(Y = 0); or None if no row's response can be exactly zero."""
+        probability = None
         if self.has_atoms and self.support.low == 0:
-            chance = np.clip(-np.expm1(self.logpdf(np.zeros(self.size))), 0, 1)
-        return self.where_exposed(chance)
+            probability = np.clip(-np.expm1(self.logpdf(np.zeros(self.size))), 0, 1)
+        return self.zero_where_unexposed(probability)
 
-    def where_exposed(self, claim_chance: Array | None) -> Array | None:
-        """Return the chances of a claim, with zero on the rows that have no exposure."""
+    def zero_where_unexposed(self, claim_probability: Array | None) -> Array | None:
+        """Return these probabilities of a claim, with zero on the rows whose exposure is zero.
+
+        In the argument and in the result, None stands for a probability of 1 on every row.
+        """
         if self.exposure is None or self.exposure.all():
-            return claim_chance
-        return np.where(self.exposure == 0, 0.0, 1.0 if claim_chance is None else claim_chance)
+            return claim_probability
+        if_exposed = 1.0 if claim_probability is None else claim_probability
+        return np.where(self.exposure == 0, 0.0, if_exposed)
 
-    def _unscaled(self, y: Array) -> Array:
+    def _to_family_scale(self, y: Array) -> Array:
+        """Return the value that follows the family: y / exposure if the family is that of an average, or else y."""
         return y if self.scale is None else y / self.scale
 
-    def _scaled(self, x: Array) -> Array:
+    def _to_response_scale(self, x: Array) -> Array:
+        """Return the response from a value x of the family: x · exposure if x is an average, or else x."""
         return x if self.scale is None else x * self.scale
 
     def logpdf(self, y: Array) -> Array:
+        """Return the log of the density at y, or log P(Y = y) where y is an atom.
+
+        If y / e follows the family, for an exposure e, then the density of y is f(y / e) / e.
+        """
         if self.predictor is not None:
-            log_success, log_failure = self.log_chances
-            trials = self.parameters.get("trials", 1.0)
-            return np.where(y <= trials, log_ways(y, trials) + y * log_success + (trials - y) * log_failure, -np.inf)
-        density = self.family.logpdf(self._unscaled(y), self.mu, **self.parameters)
+            return self._binomial_logpdf(y)
+
+        log_density = self.family.logpdf(self._to_family_scale(y), self.mu, **self.parameters)
         if self.scale is None:
-            return density
-        return density - np.log(self.scale) * ((y != 0) if self.family.zero_mass else 1)
+            return log_density
+        if self.family.zero_mass:
+            # The probability of the atom at zero takes no Jacobian.
+            return log_density - np.log(self.scale) * (y != 0)
+        return log_density - np.log(self.scale)
+
+    def _binomial_logpdf(self, y: Array) -> Array:
+        """Return log P(Y = y) = log C(n, y) + y·log μ + (n − y)·log(1 − μ), for y successes in n trials."""
+        log_success, log_failure = self.log_probabilities
+        trials = self.parameters.get("trials", 1.0)
+        log_probability = log_ways(y, trials) + y * log_success + (trials - y) * log_failure
+        return np.where(y <= trials, log_probability, -np.inf)
 
     def logpdf_derivatives(self, by: str, y: Array) -> tuple[Array, Array]:
-        """Return the first two derivatives of `logpdf` by "mu", or by the parameter named."""
-        return self.family.logpdf_derivatives(by, self._unscaled(y), self.mu, **self.parameters)
+        """Return the first and second derivatives of the log-density at y. `by` is "mu", or a parameter's name."""
+        return self.family.logpdf_derivatives(by, self._to_family_scale(y), self.mu, **self.parameters)
 
     def sf(self, y: Array) -> Array:
-        return self.family.sf(self._unscaled(y), self.mu, **self.parameters)
+        """Return P(Y > y), from the family's survival function."""
+        return self.family.sf(self._to_family_scale(y), self.mu, **self.parameters)
 
     def log_sf(self, y: Array) -> Array:
-        """It holds where the survival function underflows, so that no row drops out of a fit."""
+        """Return log P(Y > y), even where the survival function underflows, so that no row drops out of a fit."""
         log_tails = np.log(self.sf(y))
-        far = np.flatnonzero(log_tails < _LOG_UNDERFLOW)
-        if far.size:
-            log_tails[far] = np.fmax(self.take(far)._log_far_tail(y[far]), -np.inf)
+        far_rows = np.flatnonzero(log_tails < _LOG_UNDERFLOW)
+        if far_rows.size:
+            far_log_tails = self.take(far_rows)._log_far_tail(y[far_rows])
+            # `fmax` turns NaN into −∞.
+            log_tails[far_rows] = np.fmax(far_log_tails, -np.inf)
         return log_tails
 
     def _log_far_tail(self, y: Array) -> Array:
-        family = traits(self.family)
-        y = self._unscaled(y)
-        if family.is_normal:
-            return special.log_ndtr((self.mu - family.statistic(y)) / np.sqrt(self.parameters["dispersion"]))
-        return generic.log_far_tail(self.family, y, self.mu, self.parameters)
+        """Return log P(Y > y) without ever leaving the log scale, for y far out in the upper tail.
+
+        A normal or lognormal has a closed form. Any other family's density is integrated, or summed, beyond y.
+        """
+        family_traits = traits(self.family)
+        x = self._to_family_scale(y)
+        if family_traits.is_normal:
+            standard_deviation = np.sqrt(self.parameters["dispersion"])
+            return special.log_ndtr((self.mu - family_traits.statistic(x)) / standard_deviation)
+        return generic.log_far_tail(self.family, x, self.mu, self.parameters)
 
     def log_cdf(self, y: Array) -> Array:
-        """It is accurate in both tails: near 1 it comes from the survival function."""
-        cdf = np.clip(self.family.cdf(self._unscaled(y), self.mu, **self.parameters), 0, 1)
+        """Return log P(Y ≤ y), accurately in both tails: where the cdf is near 1, it is log(1 − P(Y > y))."""
+        cdf = np.clip(self.family.cdf(self._to_family_scale(y), self.mu, **self.parameters), 0, 1)
         log_cdf = np.log(cdf)
-        high = np.flatnonzero(cdf > _NEARLY_ONE)
-        if high.size:
-            log_cdf[high] = np.log1p(-np.clip(self.take(high).sf(y[high]), 0, 1))
+        high_rows = np.flatnonzero(cdf > _NEARLY_ONE)
+        if high_rows.size:
+            sf = np.clip(self.take(high_rows).sf(y[high_rows]), 0, 1)
+            log_cdf[high_rows] = np.log1p(-sf)
         return log_cdf
 
     def mean(self) -> Array:
-        return self._scaled(np.asarray(self.family.mean(self.mu, **self.parameters), dtype=float))
+        """Return each row's mean for its whole exposure. It need not be μ: a lognormal's μ is the mean of log y."""
+        family_mean = np.asarray(self.family.mean(self.mu, **self.parameters), dtype=float)
+        return self._to_response_scale(family_mean)
 
     def variance(self) -> Array:
-        """Return each row's variance, for a family with a variance function. Under a transform, by the delta method."""
-        family = traits(self.family)
-        variance = family.family.variance(self.mu, **family.shape(self.parameters)) * self.parameters.get("trials", 1.0)
-        if family.has_dispersion:
+        """Return each row's variance, for a family with a variance function V.
+
+        It is φ·V(μ), times the number of trials if there are any. If μ is the mean of a transform t(y), that is the
+        variance of t(y), and the delta method takes it to y. The lognormal's is exact: exp(2μ + σ²)·(exp(σ²) − 1).
+        """
+        family_traits = traits(self.family)
+        variance = family_traits.family.variance(self.mu, **family_traits.shape(self.parameters))
+        variance = variance * self.parameters.get("trials", 1.0)
+        if family_traits.has_dispersion:
             variance = variance * self.parameters["dispersion"]
-        if family.transform is not None and family.transform.multiplicative and family.is_normal:
-            # The lognormal's is known exactly.
-            variance = np.exp(2 * self.mu + variance) * np.expm1(variance)
-        elif family.transform is not None:
-            variance = variance * family.transform.inverse_derivative(self.mu) ** 2
-        return self._scaled(self._scaled(variance))
+
+        transform = family_traits.transform
+        if transform is not None:
+            is_lognormal = transform.multiplicative and family_traits.is_normal
+            if is_lognormal:
+                variance = np.exp(2 * self.mu + variance) * np.expm1(variance)
+            else:
+                variance = variance * transform.inverse_derivative(self.mu) ** 2
+
+        # If the response is an average times the exposure, its variance has the square of the exposure.
+        return self._to_response_scale(self._to_response_scale(variance))
 
     def tail_index(self) -> Array:
+        """Return each row's tail index α, where P(Y > y) falls as y^−α.
+
+        A family with a variance function is taken to have all its moments, so α = ∞. For any other family α is found
+        numerically: row by row if a parameter besides μ differs between rows, and otherwise once for all rows.
+        """
         if traits(self.family).has_variance:
             return np.full(self.size, np.inf)
-        if any(map(np.ndim, self.parameters.values())):
+        if any(np.ndim(values) for values in self.parameters.values()):
             return generic.tail_index(self.family, self.mu, self.parameters)
         return np.full(self.size, self.least_tail_index())
 
     def least_tail_index(self) -> float:
-        """It is judged on the rows where each parameter is least and greatest."""
+        """Return the smallest tail index α of the rows that have exposure.
+
+        To save time, α is worked out only on the rows where μ, or another parameter, is smallest or largest.
+        """
         if traits(self.family).has_variance:
             return np.inf
-        is_exposed = self.mu > 0 if self.scale is None else (self.mu > 0) & (self.scale > 0)
-        exposed = np.flatnonzero(is_exposed)
-        if not exposed.size:
+
+        is_exposed = self.mu > 0
+        if self.scale is not None:
+            is_exposed = is_exposed & (self.scale > 0)
+        exposed_rows = np.flatnonzero(is_exposed)
+        if not exposed_rows.size:
             return np.inf
-        varying = [values[exposed] for values in (self.mu, *self.parameters.values()) if np.ndim(values)]
-        extremes = self.take(exposed[[end for values in varying for end in (values.argmin(), values.argmax())]])
+
+        extreme_positions = []
+        for values in (self.mu, *self.parameters.values()):
+            if np.ndim(values):
+                exposed_values = values[exposed_rows]
+                extreme_positions += [exposed_values.argmin(), exposed_values.argmax()]
+        extremes = self.take(exposed_rows[extreme_positions])
         return float(generic.tail_index(self.family, extremes.mu, extremes.parameters).min())
 
     def quantile(self, p: Array) -> Array:
-        return self._scaled(self.family.quantile(p, self.mu, **self.parameters))
+        """Return the smallest y with P(Y ≤ y) ≥ p, from the family's quantile function."""
+        return self._to_response_scale(self.family.quantile(p, self.mu, **self.parameters))
 
     def draw(self, rng: np.random.Generator) -> Array:
-        return self._scaled(self.family.direct_draw(rng, self.mu, **self.parameters))
+        """Return one independent draw for each row, from the family's sampler."""
+        return self._to_response_scale(self.family.direct_draw(rng, self.mu, **self.parameters))
 
 
 def prior_weights(family: Family, rows: Rows) -> Array | None:
-    """As in R, prior weights multiply the log-likelihood of a family that has no dispersion to divide."""
+    """Return the prior weights that multiply each row's log-likelihood, or None if there are none.
+
+    As in R, they do so only for a family without a dispersion. Otherwise they have already divided the dispersion.
+    """
     return None if has_dispersion(family) else rows.weights
 
 
 def likelihood_weights(family: Family, rows: Rows) -> Array | None:
+    """Return the factor on each row's log-likelihood: its repeats times its `prior_weights`. None stands for ones."""
     return product(rows.block.count, prior_weights(family, rows))
 
 
-def eta_unit(family: Family, link: Link, eta: Array, spread: float) -> Any:
-    """The change of η that matters, for finite differences. `spread` is that of a response on the whole line."""
-    if link.multiplicative and family.mu_range != REAL:
+def eta_unit(family: Family, link: Link, eta: Array, spread: float) -> Array | float:
+    """Return the size of a change in η that moves μ appreciably. Steps of finite differences are fractions of it.
+
+    It is a natural change of μ, divided by |dμ/dη|. Where μ's range has an end, the natural change is about μ's
+    distance from the nearer end. Where μ can be any real number, it is `spread`, the scale of the response.
+    The result is one number, or one for each row. Under a log link it is at most 1.
+    """
+    mu_is_unbounded = family.mu_range == REAL
+    if link.multiplicative and not mu_is_unbounded:
         return 1.0
+
     mu = mean_of(link, eta)
-    room = spread if family.mu_range == REAL else free_slope(family.mu_range, mu)
-    unit = np.nan_to_num(room / np.abs(link.inverse_derivative(eta)), nan=1.0, posinf=1.0)
-    return np.minimum(unit, 1.0) if link.multiplicative else unit
+    change_of_mu = spread if mu_is_unbounded else free_slope(family.mu_range, mu)
+    change_of_eta = np.nan_to_num(change_of_mu / np.abs(link.inverse_derivative(eta)), nan=1.0, posinf=1.0)
+    return np.minimum(change_of_eta, 1.0) if link.multiplicative else change_of_eta

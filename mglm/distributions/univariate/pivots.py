@@ -1,4 +1,7 @@
-"""The fast path from a response to a copula, and back: one table serves every row that shares a pivot's law."""
+"""The fast path from a response to a copula, and back.
+
+A *pivot* is a function of y and μ whose distribution does not depend on μ. So one table of its cdf serves every row.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -15,15 +18,25 @@ from mglm.kernels import native
 from mglm.numerics import Array
 from mglm.numerics.tables import LookupTable, tabulate
 
-# Of a difference in the log of the dispersion, by which a gamma's cdf has no closed derivative.
-_STEP = 1e-6
-# A kernel looks up longer columns in every pass, which takes little longer than to read them from memory.
-_KEPT_ROWS = 32_768
+# The step of a finite difference in the log of the dispersion, by which a gamma's cdf has no closed derivative.
+_LOG_DISPERSION_STEP = 1e-6
+# With more rows than this, looked-up values are not kept. A kernel looks them up again in every pass, which takes
+# little longer than to read them from memory.
+_MAX_CACHED_ROWS = 32_768
 
 
 @dataclass(eq=False)
 class Pivot:
-    """The law of a response's distance from its location: log y − log μ for a scale family, and y − μ for a normal."""
+    """The distribution of a response's distance from its location, which is the same for every μ.
+
+    For a scale family that distance, the pivot, is log y − log μ. For a normal family it is t(y) − μ, where t is the
+    family's transform of the response, if it has one.
+
+    Attributes:
+        family: A scale family or a normal one.
+        parameters: Its parameters besides μ, each one number.
+        _tables: The table of the pivot's cdf on each copula's scale that has been needed so far.
+    """
 
     family: Family
     parameters: Mapping[str, float]
@@ -31,112 +44,190 @@ class Pivot:
 
     @property
     def is_normal(self) -> bool:
+        """Return whether the response, or its transform, is normal. If not, the family is a scale family."""
         return traits(self.family).is_normal
 
+    @property
+    def _takes_log(self) -> bool:
+        """Return whether the pivot is log y less a location, as it is for a scale family and for the lognormal."""
+        transform = traits(self.family).transform
+        return not self.is_normal or (transform is not None and transform.multiplicative)
+
     def location(self, mu: Array) -> Array:
+        """Return what the pivot subtracts from the response's statistic: μ for a normal family, or else log μ."""
         return mu if self.is_normal else np.log(mu)
 
-    def statistic(self, y: Array) -> tuple[Array, bool]:
-        """What is set against the location, and whether its log has yet to be taken."""
-        own = traits(self.family)
-        logged = not self.is_normal or (own.transform is not None and own.transform.multiplicative)
-        return y if logged else own.statistic(y), logged
+    def statistic(self, y: Array) -> Array:
+        """Return the function of y from which the pivot subtracts the location: log y, or a normal family's t(y)."""
+        return np.log(y) if self._takes_log else traits(self.family).statistic(y)
 
-    def response(self, pivots: Array, mu: Any) -> Array:
-        return traits(self.family).response(mu + pivots) if self.is_normal else mu * np.exp(pivots)
+    def response(self, pivots: Array, mu: Array) -> Array:
+        """Return the responses that have these pivots: t⁻¹(μ + pivot) for a normal family, or else μ · exp(pivot)."""
+        if self.is_normal:
+            return traits(self.family).response(mu + pivots)
+        return mu * np.exp(pivots)
 
-    def _usual_mu(self, size: int) -> Array:
-        """Where the location is zero."""
-        return np.full(size, 0.0 if self.is_normal else 1.0)
+    def _mu_at_zero_location(self, n_rows: int) -> Array:
+        """Return so many copies of the μ whose location is zero: 0 for a normal family, and 1 for a scale family."""
+        return np.full(n_rows, 0.0 if self.is_normal else 1.0)
 
-    def quantile_of_pivot(self, p: Array) -> Array:
-        y, logged = self.statistic(self.family.quantile(p, self._usual_mu(p.size), **self.parameters))
-        return np.log(y) if logged else y
+    def quantile(self, p: Array) -> Array:
+        """Return the pivot's quantiles, from those of the response where the location is zero."""
+        mu = self._mu_at_zero_location(p.size)
+        return self.statistic(self.family.quantile(p, mu, **self.parameters))
 
     def log_sf(self, pivots: Array) -> Array:
-        mu = self._usual_mu(pivots.size)
+        """Return the log of the response's survival function at these pivots, which is the same for every μ."""
+        mu = self._mu_at_zero_location(pivots.size)
         return Parametric(self.family, mu, self.parameters).log_sf(self.response(pivots, mu))
 
     def log_cdf(self, pivots: Array) -> Array:
-        mu = self._usual_mu(pivots.size)
+        """Return the log of the response's cdf at these pivots, which is the same for every μ."""
+        mu = self._mu_at_zero_location(pivots.size)
         return Parametric(self.family, mu, self.parameters).log_cdf(self.response(pivots, mu))
 
     @cached_property
     def ends(self) -> tuple[float, float]:
-        """The pivots at the two edges of the copula's uniforms."""
-        low, high = self.quantile_of_pivot(np.array([EDGE, 1 - EDGE])).tolist()
+        """Return the pivot's quantiles at the smallest and the largest uniform that a copula is given."""
+        low, high = self.quantile(np.array([EDGE, 1 - EDGE])).tolist()
         return low, high
 
     def table(self, scale: Scale) -> LookupTable | None:
+        """Return a table from the pivot straight to a copula's scale; or None if no table is accurate enough.
+
+        `scale` is the function of log u on which the copula works, such as the normal score. Each table is built once.
+        """
         if scale not in self._tables:
             self._tables[scale] = tabulate(lambda pivots: scale(self.log_cdf(pivots)), *self.ends)
         return self._tables[scale]
 
     def argument(self, pieces: Array, y: Array, locations: Array, key: Array | None) -> Any:
-        """For a kernel: the look-up of these responses in a table's pieces."""
-        return native().Argument(pieces, *self.ends, *self.statistic(y), locations, key)
+        """Return an object with which a compiled kernel takes responses to a copula's scale, by look-up.
+
+        Args:
+            pieces: The polynomial pieces of a table from the pivot to the copula's scale.
+            y: The responses.
+            locations: The `location` of each row, or of each key if there is a `key`.
+            key: Each row's position in `locations`, or None.
+        """
+        low, high = self.ends
+        # The kernel takes a log itself. Any other transform is made here.
+        kernel_takes_log = self._takes_log
+        values = y if kernel_takes_log else self.statistic(y)
+        return native().Argument(pieces, low, high, values, kernel_takes_log, locations, key)
 
     def with_slopes(self, scale: Scale) -> Array | None:
-        """That table's pieces, each followed by a line for its derivative by log φ."""
-        if (table := self.table(scale)) is None:
+        """Return the pieces of the table from the pivot to a copula's `scale`, with the derivative by log φ.
+
+        Each line of the result has the polynomial coefficients of one piece, and then two for a straight line that
+        gives the derivative on that piece. The derivative is a forward difference. The dispersion φ must be the
+        family's only parameter besides μ. Return None if there is no table.
+        """
+        table = self.table(scale)
+        if table is None:
             return None
-        wider = Pivot(self.family, {"dispersion": self.parameters["dispersion"] * np.exp(_STEP)})
-        by_dispersion = LookupTable.through(*self.ends, (scale(wider.log_cdf(table.knots)) - table.values) / _STEP)
-        return np.hstack([table.pieces, by_dispersion.lines])
+        larger_dispersion = self.parameters["dispersion"] * np.exp(_LOG_DISPERSION_STEP)
+        wider_pivot = Pivot(self.family, {"dispersion": larger_dispersion})
+        derivatives = (scale(wider_pivot.log_cdf(table.knots)) - table.values) / _LOG_DISPERSION_STEP
+        derivative_table = LookupTable.through(*self.ends, derivatives)
+        return np.hstack([table.pieces, derivative_table.lines])
 
 
 # Gives μ by key and each row's key, or μ by row and None. It is called when needed, so that they are not held.
-Means: TypeAlias = Callable[[], tuple[Array, Array | None]]
+MuSupplier: TypeAlias = Callable[[], tuple[Array, Array | None]]
 
 
 class PivotBounds(Bounds):
-    """Points that go from the response straight to a copula's scale, by one look-up."""
+    """The uniforms F(y) of a continuous response, which go straight to a copula's scale by one look-up of the pivot."""
 
-    def __init__(self, y: Array, means: Means, pivot: Pivot, flip: bool = False) -> None:
+    def __init__(self, y: Array, get_mu: MuSupplier, pivot: Pivot, flip: bool = False) -> None:
+        """Keep what is needed to work the uniforms out later.
+
+        Args:
+            y: The responses.
+            get_mu: Returns μ for each key and each row's key, or else μ for each row and None.
+            pivot: The distribution of the pivot, which all rows share.
+            flip: Whether the uniforms are 1 − F(y), as a rotated copula takes them.
+        """
         super().__init__(np.zeros(0))
-        self._y, self._means, self.size, self._pivot, self._flip = y, means, y.size, pivot, flip
-        self._last: Any = None
+        self.size = y.size
+        self._y = y
+        self._get_mu = get_mu
+        self._pivot = pivot
+        self._is_flipped = flip
+        self._last_kernel_argument: Any = None
 
     @property
     def upper(self) -> Array:
-        # Through log(−log u), whose table is accurate in relative terms at both ends.
+        """Return each row's log u. It comes from a table of log(−log u), which keeps its digits at both ends."""
         return self.remember("upper", lambda: -np.exp(self._look_up(loglog_scale)))
 
+    # A continuous response has F(y−) = F(y).
     lower = upper
 
     def _pivots(self) -> Array:
-        (y, logged), (mu, key) = self._pivot.statistic(self._y), self._means()
-        return (np.log(y) if logged else y) - self._pivot.location(mu if key is None else mu.take(key))
+        """Return each row's pivot: the statistic of its response, less its location."""
+        mu, key = self._get_mu()
+        if key is not None:
+            mu = mu.take(key)
+        return self._pivot.statistic(self._y) - self._pivot.location(mu)
 
-    def _turned(self, scale: Scale) -> Scale:
-        return Flipped(scale) if self._flip else scale
+    def _scale_of_cdf(self, scale: Scale) -> Scale:
+        """Return a copula's scale as a function of log F(y). If the uniforms are flipped, it acts on 1 − F(y)."""
+        return Flipped(scale) if self._is_flipped else scale
 
-    def _argument(self, scale: Scale) -> Any:
-        """None without a table, or without the kernels."""
-        if (table := self._pivot.table(self._turned(scale))) is None or native() is None:
+    def _kernel_argument(self, scale: Scale) -> Any:
+        """Return an object with which a compiled kernel looks up each row's uniform on a copula's `scale`.
+
+        Return None if there is no table for that scale, or if the kernels are not there.
+        """
+        table = self._pivot.table(self._scale_of_cdf(scale))
+        if table is None or native() is None:
             return None
-        mu, key = self._means()
-        self._last = self._pivot.argument(table.pieces, self._y, self._pivot.location(mu), key)
-        return self._last
+        mu, key = self._get_mu()
+        self._last_kernel_argument = self._pivot.argument(table.pieces, self._y, self._pivot.location(mu), key)
+        return self._last_kernel_argument
 
     def _look_up(self, scale: Scale) -> Array:
-        if (argument := self._argument(scale)) is not None:
-            return argument.values()
-        if (table := self._pivot.table(self._turned(scale))) is not None:
+        """Return each row's uniform on a copula's `scale`: by a kernel, or else by a table, or else from the cdf."""
+        kernel_argument = self._kernel_argument(scale)
+        if kernel_argument is not None:
+            return kernel_argument.values()
+
+        scale_of_cdf = self._scale_of_cdf(scale)
+        table = self._pivot.table(scale_of_cdf)
+        if table is not None:
             return table(self._pivots())
-        return self._turned(scale)(np.clip(self._pivot.log_cdf(self._pivots()), LOG_LOW, LOG_HIGH))
+
+        log_cdf = np.clip(self._pivot.log_cdf(self._pivots()), LOG_LOW, LOG_HIGH)
+        return scale_of_cdf(log_cdf)
 
     def on(self, scale: Scale) -> Array:
+        """Return each row's uniform on a copula's `scale`. The result is kept, so do not write to it."""
         return self.remember(scale, lambda: self._look_up(scale))
 
     def for_kernel(self, scale: Scale) -> Any:
-        return (self._argument(scale) if self.size > _KEPT_ROWS else None) or super().for_kernel(scale)
+        """Return the uniforms on a copula's `scale`, as a compiled kernel takes them.
+
+        On a long block the kernel looks them up as it goes. On a short one, they are looked up once and kept.
+        """
+        if self.size > _MAX_CACHED_ROWS:
+            kernel_argument = self._kernel_argument(scale)
+            if kernel_argument is not None:
+                return kernel_argument
+        return super().for_kernel(scale)
 
     def moved(self) -> Array:
-        if self._last is not None and not self._last.beyond:
+        """Return the positions of the rows whose uniform was so near 0 or 1 that it was moved to the table's end."""
+        # A kernel counts such rows as it goes. If it found none, the pivots need not be worked out.
+        if self._last_kernel_argument is not None and not self._last_kernel_argument.beyond:
             return np.zeros(0, np.intp)
-        pivots, (low, high) = self._pivots(), self._pivot.ends
+        pivots = self._pivots()
+        low, high = self._pivot.ends
         return np.flatnonzero((pivots <= low) | (pivots >= high))
 
     def flipped(self) -> Bounds:
-        return self.remember("flipped", lambda: PivotBounds(self._y, self._means, self._pivot, not self._flip))
+        """Return the same rows with 1 − u in place of each uniform u."""
+        return self.remember(
+            "flipped", lambda: PivotBounds(self._y, self._get_mu, self._pivot, flip=not self._is_flipped)
+        )

@@ -1,10 +1,11 @@
 """Quantiles at tails far below the precision of 1 − p. Rows that differ only in their scale share one table.
 
-Tails are (rows, points), or one line of points for all rows.
+A *tail* is an upper tail probability. Tails are (rows, points), or one line of points for all rows.
 """
 
 from dataclasses import replace
 from functools import lru_cache
+from typing import TypeAlias
 
 import numpy as np
 from scipy import special
@@ -18,107 +19,172 @@ from mglm.numerics import Array
 from mglm.numerics.tables import LookupTable
 
 # Beyond the second of these tails a quantile has too few digits. It goes on as the power that it is between them.
-_NEAR_ANCHOR = 1e-9
-_FAR_ANCHOR = 1e-12
-_LOG_GAP = float(np.log(_NEAR_ANCHOR / _FAR_ANCHOR))
-# The logits of the least tail in a table, and of the least that is ever asked for.
-TABLE_DEPTH = float(-special.logit(_FAR_ANCHOR))
+_NEAR_ANCHOR_TAIL = 1e-9
+_FAR_ANCHOR_TAIL = 1e-12
+_LOG_ANCHOR_RATIO = float(np.log(_NEAR_ANCHOR_TAIL / _FAR_ANCHOR_TAIL))
+# The logit of the cdf at the smallest tail in a table, and at the smallest tail that is ever asked for.
+TABLE_DEPTH = float(-special.logit(_FAR_ANCHOR_TAIL))
 GREATEST_DEPTH = 300.0
-# The square of an amount must not overflow.
-_LARGEST_AMOUNT = 1e140
-# Where one parameter differs between rows, so many of its values get a table. Each must serve enough rows and points.
-_MOST_TABLES = 64
-_FEWEST_ROWS = 8
-_FEWEST_VALUES = 256
+# A table has so many steps on each side of the median.
+_N_STEPS_PER_SIDE = 400
+# The table for the far tail has so many knots. They are spaced geometrically, from this distance in the logit on.
+_N_FAR_KNOTS = 2000
+_FIRST_FAR_STEP = 0.01
+# A probability of zero would give the end of the support.
+_MIN_PROBABILITY = 1e-16
+# The odds of the cdf are 1/tail − 1. This stands in for the 1, so that a tail of 1 has a finite logit.
+_NEARLY_ONE = 1 - 1e-15
+# The square of an amount must not overflow, and the amount itself must not underflow.
+_MAX_AMOUNT = 1e140
+_MIN_LOG_AMOUNT = -700
+# Where one parameter differs between rows, so many of its values get a table.
+_MAX_TABLES = 64
+# To repay its cost, each of those tables must serve more rows than this, and more quantiles than this.
+_MIN_ROWS_PER_TABLE = 8
+_MIN_VALUES_PER_TABLE = 256
 
-_Parameters = tuple[tuple[str, float], ...]
-
-
-def by_search(distribution: Explicit, tails: Array) -> Array:
-    """Return the values that have these tails, from the distribution's own quantile function."""
-    shape = (distribution.size, tails.shape[1])
-    tails = np.broadcast_to(tails, shape).ravel()
-    cells = distribution if shape[1] == 1 else distribution.take(np.repeat(np.arange(shape[0]), shape[1]))
-    values = cells.quantile(np.clip(1 - tails, 1e-16, 1 - _FAR_ANCHOR))
-    far = np.flatnonzero((tails < _FAR_ANCHOR) & (values > 0))
-    if far.size and not distribution.is_discrete:
-        nearer = cells.take(far).quantile(np.full(far.size, 1 - _NEAR_ANCHOR))
-        power = np.nan_to_num(np.log(values[far] / nearer), posinf=0.0) / _LOG_GAP
-        largest = min(distribution.support.high, _LARGEST_AMOUNT)
-        values[far] = np.minimum(values[far] * (_FAR_ANCHOR / tails[far]) ** power, largest)
-    return values.reshape(shape)
+# A family's parameters as pairs of a name and a value, which can be the key of a cache.
+_ParameterItems: TypeAlias = tuple[tuple[str, float], ...]
 
 
-def by_table(distribution: Explicit, tails: Array) -> Array:
-    """Return the same as `by_search`, from tables of a pivot for as many rows as can share one."""
+def direct_quantiles(distribution: Explicit, tails: Array) -> Array:
+    """Return the y with P(Y > y) = tail, as (rows, points), from the distribution's quantile function.
+
+    That function takes 1 − tail, which has too few digits for a very small tail. There a continuous distribution is
+    extrapolated as a Pareto tail, and a count stays at the quantile of the smallest tail that has digits.
+
+    `tails` is (rows, points), or (1, points) if all rows share them.
+    """
+    n_rows = distribution.size
+    n_points = tails.shape[1]
+    cell_tails = np.broadcast_to(tails, (n_rows, n_points)).ravel()
+    cell_distributions = distribution
+    if n_points != 1:
+        cell_distributions = distribution.take(np.repeat(np.arange(n_rows), n_points))
+    quantiles = cell_distributions.quantile(np.clip(1 - cell_tails, _MIN_PROBABILITY, 1 - _FAR_ANCHOR_TAIL))
+
+    far_cells = np.flatnonzero((cell_tails < _FAR_ANCHOR_TAIL) & (quantiles > 0))
+    if far_cells.size and not distribution.is_discrete:
+        # The quantile grows as tail^−exponent, with the exponent that it has between the two anchors.
+        at_far_anchor = quantiles[far_cells]
+        at_near_anchor = cell_distributions.take(far_cells).quantile(np.full(far_cells.size, 1 - _NEAR_ANCHOR_TAIL))
+        exponent = np.nan_to_num(np.log(at_far_anchor / at_near_anchor), posinf=0.0) / _LOG_ANCHOR_RATIO
+        extrapolated = at_far_anchor * (_FAR_ANCHOR_TAIL / cell_tails[far_cells]) ** exponent
+        quantiles[far_cells] = np.minimum(extrapolated, min(distribution.support.high, _MAX_AMOUNT))
+    return quantiles.reshape(n_rows, n_points)
+
+
+def quantiles_by_table(distribution: Explicit, tails: Array) -> Array:
+    """Return the y with P(Y > y) = tail, as (rows, points), from tables for as many rows as can share one.
+
+    Rows can share a table if the family has a pivot, such as y / μ, and their parameters besides μ are the same. Other
+    rows use the distribution's quantile function. `tails` is (rows, points), or (1, points) if all rows share them.
+    """
     if not (isinstance(distribution, Parametric) and traits(distribution.family).has_pivot):
-        return by_search(distribution, tails)
-    varying = [name for name, value in distribution.parameters.items() if np.ndim(value)]
-    if not varying:
-        return _by_one_table(distribution, tails)
-    if len(varying) > 1:
-        return by_search(distribution, tails)
+        return direct_quantiles(distribution, tails)
 
-    (name,) = varying
-    parameter_values, kind_of_row, row_counts = np.unique(
+    varying_names = [name for name, value in distribution.parameters.items() if np.ndim(value)]
+    if not varying_names:
+        return _quantiles_by_one_table(distribution, tails)
+    if len(varying_names) == 1:
+        return _quantiles_by_parameter_value(distribution, varying_names[0], tails)
+    return direct_quantiles(distribution, tails)
+
+
+def _quantiles_by_parameter_value(distribution: Parametric, name: str, tails: Array) -> Array:
+    """Return the y with P(Y > y) = tail, as (rows, points), where only μ and the parameter `name` differ between rows.
+
+    Each of the commonest values of that parameter gets a table, if it has enough rows. The remaining rows use the
+    distribution's quantile function.
+    """
+    n_points = tails.shape[1]
+    parameter_values, group_of_row, group_sizes = np.unique(
         distribution.parameters[name], return_inverse=True, return_counts=True
     )
-    values = np.empty((distribution.size, tails.shape[1]))
-    is_left = np.ones(distribution.size, bool)
-    for kind in np.argsort(-row_counts)[:_MOST_TABLES]:
-        if row_counts[kind] <= _FEWEST_ROWS or row_counts[kind] * tails.shape[1] <= _FEWEST_VALUES:
+
+    quantiles = np.empty((distribution.size, n_points))
+    is_remaining = np.ones(distribution.size, bool)
+    for group in np.argsort(-group_sizes)[:_MAX_TABLES]:
+        if group_sizes[group] <= _MIN_ROWS_PER_TABLE or group_sizes[group] * n_points <= _MIN_VALUES_PER_TABLE:
             break
-        rows = np.flatnonzero(kind_of_row == kind)
-        parameters = {**distribution.parameters, name: float(parameter_values[kind])}
-        values[rows] = _by_one_table(replace(distribution.take(rows), parameters=parameters), _of_rows(tails, rows))
-        is_left[rows] = False
-    rows = np.flatnonzero(is_left)
-    values[rows] = by_search(distribution.take(rows), _of_rows(tails, rows))
-    return values
+        rows = np.flatnonzero(group_of_row == group)
+        parameters = {**distribution.parameters, name: float(parameter_values[group])}
+        group_distribution = replace(distribution.take(rows), parameters=parameters)
+        quantiles[rows] = _quantiles_by_one_table(group_distribution, _tails_of_rows(tails, rows))
+        is_remaining[rows] = False
+
+    remaining_rows = np.flatnonzero(is_remaining)
+    remaining_tails = _tails_of_rows(tails, remaining_rows)
+    quantiles[remaining_rows] = direct_quantiles(distribution.take(remaining_rows), remaining_tails)
+    return quantiles
 
 
-def _of_rows(tails: Array, rows: Array) -> Array:
+def _tails_of_rows(tails: Array, rows: Array) -> Array:
+    """Return these rows' lines of a (rows, points) array. A single line serves all rows, and is returned as it is."""
     return tails if len(tails) == 1 else tails[rows]
 
 
-def _by_one_table(distribution: Parametric, tails: Array) -> Array:
-    """For rows that have the same parameters but for μ and the scale."""
-    parameters = tuple(distribution.parameters.items())
-    table = _table(distribution.family, parameters)
+def _quantiles_by_one_table(distribution: Parametric, tails: Array) -> Array:
+    """Return the y with P(Y > y) = tail, as (rows, points), for rows that differ only in μ and in the exposure.
+
+    One table gives the quantiles of the pivot, such as log(y / μ). Each row's μ and exposure turn them into responses.
+    """
+    parameter_items = tuple(distribution.parameters.items())
+    table = _pivot_quantile_table(distribution.family, parameter_items)
     if table is None:
-        return by_search(distribution, tails)
-    logits = np.log(1 / tails - (1 - 1e-15))
+        return direct_quantiles(distribution, tails)
+
+    logits = np.log(1 / tails - _NEARLY_ONE)
     pivots = table(logits)
     if logits.max(initial=0) > TABLE_DEPTH:
-        deep = logits > TABLE_DEPTH
-        pivots[deep] = np.interp(logits[deep], *_deep_table(distribution.family, parameters))
-    values = Pivot(distribution.family, distribution.parameters).response(pivots, distribution.mu[:, None])
-    return values if distribution.scale is None else values * distribution.scale[:, None]
+        is_beyond_table = logits > TABLE_DEPTH
+        far_logits, far_pivots = _far_tail_table(distribution.family, parameter_items)
+        pivots[is_beyond_table] = np.interp(logits[is_beyond_table], far_logits, far_pivots)
+
+    quantiles = Pivot(distribution.family, distribution.parameters).response(pivots, distribution.mu[:, None])
+    if distribution.scale is None:
+        return quantiles
+    return quantiles * distribution.scale[:, None]
 
 
-@lru_cache(maxsize=4 * _MOST_TABLES)
-def _table(family: Family, parameters: _Parameters) -> LookupTable | None:
-    """Return the pivot's quantile as a function of the logit of its cdf, or None if it is not finite throughout."""
-    pivot = Pivot(family, dict(parameters))
-    knots = TABLE_DEPTH / 400 * np.arange(-402, 404)
-    pivots = pivot.quantile_of_pivot(special.expit(knots))
+@lru_cache(maxsize=4 * _MAX_TABLES)
+def _pivot_quantile_table(family: Family, parameter_items: _ParameterItems) -> LookupTable | None:
+    """Return a table of the quantile of the family's pivot, as a function of the logit of the cdf.
+
+    The pivot is log(y / μ) for a scale family, and y − μ for a normal. Return None if a quantile is not finite.
+    """
+    pivot = Pivot(family, dict(parameter_items))
+    # The table's polynomials need two more knots below its range, and three above.
+    knot_numbers = np.arange(-_N_STEPS_PER_SIDE - 2, _N_STEPS_PER_SIDE + 4)
+    logits = TABLE_DEPTH / _N_STEPS_PER_SIDE * knot_numbers
+    pivots = pivot.quantile(special.expit(logits))
     if not pivot.is_normal:
         # A scale family's pivot is the logarithm of an amount that may underflow.
-        pivots = np.maximum(pivots, -700)
-    return LookupTable.through(-TABLE_DEPTH, TABLE_DEPTH, pivots) if np.isfinite(pivots).all() else None
+        pivots = np.maximum(pivots, _MIN_LOG_AMOUNT)
+
+    if not np.isfinite(pivots).all():
+        return None
+    return LookupTable.through(-TABLE_DEPTH, TABLE_DEPTH, pivots)
 
 
-@lru_cache(maxsize=4 * _MOST_TABLES)
-def _deep_table(family: Family, parameters: _Parameters) -> tuple[Array, Array]:
-    """Return logits and pivots beyond `_table`: by the survival function if it keeps its digits, or else as a power."""
-    pivot = Pivot(family, dict(parameters))
-    further = np.append(0, np.geomspace(0.01, 2 * GREATEST_DEPTH, 2000))
-    near, far = pivot.quantile_of_pivot(1 - np.array([_NEAR_ANCHOR, _FAR_ANCHOR]))
-    pivots = far + further * (far - near) / _LOG_GAP
+@lru_cache(maxsize=4 * _MAX_TABLES)
+def _far_tail_table(family: Family, parameter_items: _ParameterItems) -> tuple[Array, Array]:
+    """Return logits of the cdf, and the quantiles of the family's pivot there, for tails too small for 1 − p.
+
+    The pivot is first extrapolated as a straight line in the logit, which for log(y / μ) is a Pareto tail. If the
+    family's survival function keeps its digits that far out, it gives the true logits of those pivots. If not, the
+    extrapolation stands.
+    """
+    pivot = Pivot(family, dict(parameter_items))
+    at_near_anchor, at_far_anchor = pivot.quantile(1 - np.array([_NEAR_ANCHOR_TAIL, _FAR_ANCHOR_TAIL]))
+    extra_logits = np.append(0, np.geomspace(_FIRST_FAR_STEP, 2 * GREATEST_DEPTH, _N_FAR_KNOTS))
+    pivots = at_far_anchor + extra_logits * (at_far_anchor - at_near_anchor) / _LOG_ANCHOR_RATIO
     if not pivot.is_normal:
-        pivots = np.minimum(pivots, np.log(_LARGEST_AMOUNT))
-    logits = np.maximum.accumulate(-pivot.log_sf(pivots))
-    is_known = np.isfinite(logits)
-    if logits[is_known].max(initial=0) > GREATEST_DEPTH:
-        return logits[is_known], pivots[is_known]
-    return TABLE_DEPTH + further, pivots
+        pivots = np.minimum(pivots, np.log(_MAX_AMOUNT))
+
+    # So far out, the logit of the cdf is −log P(Y > y).
+    true_logits = np.maximum.accumulate(-pivot.log_sf(pivots))
+    is_known = np.isfinite(true_logits)
+    if true_logits[is_known].max(initial=0) > GREATEST_DEPTH:
+        return true_logits[is_known], pivots[is_known]
+    return TABLE_DEPTH + extra_logits, pivots

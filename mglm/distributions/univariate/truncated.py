@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from mglm.base.generic import least_count
 from mglm.base.interval import Interval, free_slope, from_free, to_free
 from mglm.distributions.traits import traits
-from mglm.distributions.univariate.distribution import Explicit
+from mglm.distributions.univariate.distribution import Explicit, RowSelection
 from mglm.distributions.univariate.parametric import Parametric
 from mglm.numerics import Array
 from mglm.numerics.keys import alike
@@ -18,24 +18,34 @@ from mglm.numerics.quadrature import solve_increasing, tail_integral
 from mglm.numerics.series import SumOverCounts
 from mglm.numerics.special import log1mexp
 
-# A probability that is taken from 1 keeps too few digits below this.
-_FAR = 1e-7
-# The same for an amount's mean excess, which comes from an integral with fewer digits.
-_FAR_AMOUNT = 0.01
+# A tail probability below this keeps too few digits when it is subtracted from 1.
+_FAR_TAIL = 1e-7
+# The same for the mean excess of an amount, which comes from an integral with fewer digits.
+_FAR_TAIL_OF_AMOUNT = 0.01
+# Where log P(Y > y) is above this, that probability is so near 1 that the cdf has more digits.
+_LOG_NEARLY_ONE = -1e-4
 
 
 @dataclass(frozen=True)
 class Truncated(Explicit):
-    """The `whole` distribution, given that the response exceeds its row's `threshold`."""
+    """A left-truncated distribution: that of Y given Y > t, for a threshold t on each row.
+
+    Attributes:
+        untruncated: The distribution of Y before truncation.
+        threshold: Each row's t. For a count it is a whole number.
+    """
 
     whole: Parametric
     threshold: Array
 
     @classmethod
-    def above(cls, whole: Parametric, threshold: Array) -> Self:
-        return cls(whole, np.floor(threshold) if whole.is_discrete else threshold)
+    def above(cls, untruncated: Parametric, threshold: Array) -> Self:
+        """Return the distribution of Y given Y > threshold. For a count, the threshold is rounded down."""
+        if untruncated.is_discrete:
+            threshold = np.floor(threshold)
+        return cls(untruncated, threshold)
 
-    def take(self, rows: Any) -> Self:
+    def take(self, rows: RowSelection) -> Self:
         return type(self)(self.whole.take(rows), self.threshold[rows])
 
     @property
@@ -44,6 +54,7 @@ class Truncated(Explicit):
 
     @property
     def support(self) -> Interval:
+        """Return the support before truncation, since the threshold differs from row to row."""
         return self.whole.support
 
     @property
@@ -56,139 +67,228 @@ class Truncated(Explicit):
 
     @cached_property
     def claim_chance(self) -> Array | None:
-        if not (self.has_atoms and self.support.low == 0):
-            return self.whole.where_exposed(None)
-        chance = np.ones(self.size)
-        if (self.threshold < 0).any():
-            chance = np.where(self.threshold < 0, np.asarray(self.whole.claim_chance), chance)
-        return self.whole.where_exposed(chance)
+        """Return each row's P(Y > 0 | Y > t), for its threshold t; or None if no row's response can be exactly zero.
 
-    def _by_kind(self, function: Callable[[Self], Array]) -> Array:
-        """Return the function's values, from one row of each kind. Under factors, many rows have one distribution."""
-        whole = self.whole
-        inputs = (whole.mu, self.threshold, whole.scale, *whole.parameters.values(), *(whole.predictor or ()))
-        kinds = alike([values for values in inputs if isinstance(values, np.ndarray) and values.ndim])
-        if kinds is None:
+        It is 1 unless t is negative, so that zeros remain, or the row has no exposure.
+        """
+        has_atom_at_zero = self.has_atoms and self.support.low == 0
+        if not has_atom_at_zero:
+            return self.whole.zero_where_unexposed(None)
+
+        probability = np.ones(self.size)
+        keeps_zeros = self.threshold < 0
+        if keeps_zeros.any():
+            probability = np.where(keeps_zeros, np.asarray(self.whole.claim_chance), probability)
+        return self.whole.zero_where_unexposed(probability)
+
+    def _on_distinct_rows(self, function: Callable[[Self], Array]) -> Array:
+        """Return `function(self)`, which has a value for each row, working it out once for each distinct distribution.
+
+        This saves time under a formula of factors, where many rows have the same parameters and the same threshold.
+        """
+        untruncated = self.whole
+        inputs = [untruncated.mu, self.threshold, untruncated.scale, *untruncated.parameters.values()]
+        if untruncated.predictor is not None:
+            inputs.append(untruncated.predictor.eta)
+        columns = [values for values in inputs if isinstance(values, np.ndarray) and values.ndim]
+
+        groups = alike(columns)
+        if groups is None:
+            # Too few rows repeat another.
             return function(self)
-        examples, kind_of_row = kinds
-        return function(self.take(examples))[kind_of_row]
+        distinct_rows, group_of_row = groups
+        return function(self.take(distinct_rows))[group_of_row]
 
     @cached_property
     def log_kept(self) -> Array:
-        """log P(Y > t), before truncation."""
-        return self._by_kind(lambda rows: _log_sf(rows.whole, rows.threshold))
+        """Return log P(Y > t) before truncation, at each row's threshold t. It normalises the truncated density."""
+        return self._on_distinct_rows(lambda distinct: _accurate_log_sf(distinct.whole, distinct.threshold))
 
     def logpdf(self, y: Array) -> Array:
+        """Return the truncated log-density: log f(y) − log P(Y > t) above the threshold t, and −∞ elsewhere."""
         return np.where(y > self.threshold, self.whole.logpdf(y) - self.log_kept, -np.inf)
 
     def log_sf(self, y: Array) -> Array:
-        return np.minimum(_log_sf(self.whole, y) - self.log_kept, 0.0)
+        """Return log P(Y > y | Y > t), which is log P(Y > y) − log P(Y > t) above the threshold t, and 0 elsewhere."""
+        return np.minimum(_accurate_log_sf(self.whole, y) - self.log_kept, 0.0)
 
     def quantile(self, p: Array) -> Array:
+        """Return the quantile given Y > t: the y whose tail probability before truncation is (1 − p) · P(Y > t).
+
+        Where that tail probability is too small to be subtracted from 1, y is found by a search on its log.
+        """
         log_tail = np.log1p(-p) + self.log_kept
-        near = np.flatnonzero(log_tail > np.log(_FAR))
-        far = np.flatnonzero(log_tail <= np.log(_FAR))
+        near_rows = np.flatnonzero(log_tail > np.log(_FAR_TAIL))
+        far_rows = np.flatnonzero(log_tail <= np.log(_FAR_TAIL))
+
         y = np.full(p.size, np.nan)
-        y[near] = self.whole.take(near).quantile(-np.expm1(log_tail[near]))
-        y[far] = _far_quantile(self.whole.take(far), log_tail[far], self.threshold[far])
-        least = self.threshold + 1 if self.is_discrete else np.nextafter(self.threshold, np.inf)
-        return np.maximum(y, least)
+        y[near_rows] = self.whole.take(near_rows).quantile(-np.expm1(log_tail[near_rows]))
+        y[far_rows] = _far_quantile(self.whole.take(far_rows), log_tail[far_rows], self.threshold[far_rows])
+
+        # Rounding must not put y at the threshold, or below it.
+        lowest_value = self.threshold + 1 if self.is_discrete else np.nextafter(self.threshold, np.inf)
+        return np.maximum(y, lowest_value)
 
     def tail_index(self) -> Array:
+        """Return each row's tail index, which truncation on the left does not change."""
         return self.whole.tail_index()
 
     def least_tail_index(self) -> float:
+        """Return the smallest tail index of any row, which truncation on the left does not change."""
         return self.whole.least_tail_index()
 
     def mean(self) -> Array:
-        return self._by_kind(Truncated._mean)
+        """Return E[Y | Y > t] for each row's threshold t. Rows with the same distribution share the work."""
+        return self._on_distinct_rows(Truncated._mean_of_every_row)
 
-    def _mean(self) -> Array:
-        """Return t + E(Y − t)⁺ / P(Y > t). A row without exposure has a mean of zero."""
-        whole_mean = self.whole.mean()
-        kept = np.exp(self.log_kept)
-        low = self.support.low
-        t = np.maximum(self.threshold, low)
-        # These are right where the threshold is at the end of the support.
-        means = np.where(whole_mean == 0, 0.0, whole_mean / kept) if low == 0 else t + (whole_mean - t) / kept
+    def _mean_of_every_row(self) -> Array:
+        """Return E[Y | Y > t] = t + E(Y − t)⁺ / P(Y > t), for each row's threshold t.
 
-        # E(Y − t)⁺ = E(Y) − t + E(t − Y)⁺ holds however long the tail, but cancels far out in it.
-        is_inside = (t > low) & np.isfinite(whole_mean) & np.isfinite(self.log_kept)
-        is_far = (kept < (_FAR if self.is_discrete else _FAR_AMOUNT)) & (t > whole_mean)
-        far = np.flatnonzero(is_inside & is_far)
-        if far.size:
-            means[far] = t[far] + self.take(far)._mean_distance(1)
-        near = np.flatnonzero(is_inside & ~is_far)
-        if near.size:
-            means[near] = t[near] + (whole_mean - t)[near] / kept[near] + self.take(near)._mean_distance(-1)
-        return means if self.whole.scale is None else np.where(self.whole.scale == 0, 0.0, means)
+        As a rule it uses E(Y − t)⁺ = E(Y) − t + E(t − Y)⁺, which holds however long the tail is. Far out in the tail
+        those terms cancel, so there E(Y − t)⁺ is summed or integrated directly. A row without exposure gets zero.
+        """
+        untruncated_mean = self.whole.mean()
+        sf_at_threshold = np.exp(self.log_kept)
+        lower_end = self.support.low
+        t = np.maximum(self.threshold, lower_end)
 
-    def _mean_distance(self, side: int) -> Array:
-        """Return E(side · (Y − t))⁺ / P(Y > t), where `side` is 1 above the threshold and −1 below it."""
+        # Where t is the lower end of the support, E(t − Y)⁺ is zero. The other rows are overwritten below.
+        if lower_end == 0:
+            means = np.where(untruncated_mean == 0, 0.0, untruncated_mean / sf_at_threshold)
+        else:
+            means = t + (untruncated_mean - t) / sf_at_threshold
+
+        is_inside = (t > lower_end) & np.isfinite(untruncated_mean) & np.isfinite(self.log_kept)
+        far_tail = _FAR_TAIL if self.is_discrete else _FAR_TAIL_OF_AMOUNT
+        is_far = (sf_at_threshold < far_tail) & (t > untruncated_mean)
+
+        far_rows = np.flatnonzero(is_inside & is_far)
+        if far_rows.size:
+            mean_excess = self.take(far_rows)._partial_moment(direction=1)
+            means[far_rows] = t[far_rows] + mean_excess
+
+        near_rows = np.flatnonzero(is_inside & ~is_far)
+        if near_rows.size:
+            # These are E(Y) − t and E(t − Y)⁺, each divided by P(Y > t).
+            mean_difference = (untruncated_mean - t)[near_rows] / sf_at_threshold[near_rows]
+            lower_moment = self.take(near_rows)._partial_moment(direction=-1)
+            means[near_rows] = t[near_rows] + mean_difference + lower_moment
+
+        if self.whole.scale is None:
+            return means
+        return np.where(self.whole.scale == 0, 0.0, means)
+
+    def _partial_moment(self, direction: int) -> Array:
+        """Return a first partial moment of the untruncated Y about the threshold t, divided by P(Y > t).
+
+        A `direction` of 1 gives E(Y − t)⁺ / P(Y > t), which is the mean excess. −1 gives E(t − Y)⁺ / P(Y > t).
+        """
         if self.is_discrete:
-            return self._summed_distance(side)
-        return self._integrated_distance(side)
+            return self._partial_moment_by_sum(direction)
+        return self._partial_moment_by_integral(direction)
 
-    def _summed_distance(self, side: int) -> Array:
-        def chances(rows: Array, counts: Array) -> Array:
-            cells = np.repeat(rows, counts.shape[1])
-            return np.exp(self.whole.take(cells).logpdf(counts.ravel()) - self.log_kept[cells]).reshape(counts.shape)
+    def _partial_moment_by_sum(self, direction: int) -> Array:
+        """Return Σ |k − t| · P(Y = k) / P(Y > t), for a count Y before truncation and its threshold t.
+
+        The sum is over the counts k > t if `direction` is 1, and over k ≤ t if it is −1.
+        """
+
+        def relative_probabilities(rows: Array, counts: Array) -> Array:
+            """Return P(Y = count) / P(Y > t), for `counts` given as (rows, counts)."""
+            cell_rows = np.repeat(rows, counts.shape[1])
+            log_probabilities = self.whole.take(cell_rows).logpdf(counts.ravel())
+            return np.exp(log_probabilities - self.log_kept[cell_rows]).reshape(counts.shape)
 
         def distances(rows: Array, counts: Array) -> Array:
+            """Return |count − t|, for one count on each of these rows."""
             return np.abs(counts - self.threshold[rows])
 
-        if side > 0:
-            return SumOverCounts(chances, distances, self.threshold + 1, np.ones(self.size), self.support.high).total()
-        return SumOverCounts(chances, distances, self.threshold, np.expm1(-self.log_kept), self.support.low).total()
+        # The sum needs the total of the relative probabilities to know when to stop.
+        if direction > 0:
+            first_count = self.threshold + 1
+            last_count = self.support.high
+            total_probability = np.ones(self.size)
+        else:
+            first_count = self.threshold
+            last_count = self.support.low
+            total_probability = np.expm1(-self.log_kept)
+        return SumOverCounts(relative_probabilities, distances, first_count, total_probability, last_count).total()
 
-    def _integrated_distance(self, side: int) -> Array:
-        """The integral is on the scale where the support is the whole line."""
-        whole = self.whole
+    def _partial_moment_by_integral(self, direction: int) -> Array:
+        """Return ∫ |y − t| · f(y) dy / P(Y > t), for the density f before truncation and the threshold t.
+
+        The integral is over y > t if `direction` is 1, and over y < t if it is −1. Its variable is the distance from t
+        on the free scale, where the support is the whole line: log y, for a positive amount.
+        """
+        untruncated = self.whole
         t = self.threshold
-        start = to_free(self.support, t)
-        may_jump = traits(whole.family).may_jump
+        free_threshold = to_free(self.support, t)
+        density_may_jump = traits(untruncated.family).may_jump
 
-        def integrand(offset: Array, rows: Array) -> Array:
-            y = from_free(self.support, start[rows] + side * offset)
-            of_rows = whole.take(rows)
+        def integrand(free_distance: Array, rows: Array) -> Array:
+            """Return the integrand on these rows, at this distance from t on the free scale, with its Jacobian."""
+            y = from_free(self.support, free_threshold[rows] + direction * free_distance)
+            distribution = untruncated.take(rows)
             log_factor = np.log(free_slope(self.support, y)) - self.log_kept[rows]
-            if may_jump:
-                # The area under the tail probability is the same mean, and it only bends where the density jumps.
-                return np.exp((of_rows.log_sf(y) if side > 0 else of_rows.log_cdf(y)) + log_factor)
-            return np.abs(y - t[rows]) * np.exp(of_rows.logpdf(y) + log_factor)
+            if density_may_jump:
+                # By parts, the area under the tail probability is the same moment. It has only a kink at a jump.
+                log_tail = distribution.log_sf(y) if direction > 0 else distribution.log_cdf(y)
+                return np.exp(log_tail + log_factor)
+            return np.abs(y - t[rows]) * np.exp(distribution.logpdf(y) + log_factor)
 
         with np.errstate(all="ignore"):
-            # Mills's ratio is the distance over which the nearer tail falls.
-            log_tail = np.minimum(self.log_kept, log1mexp(self.log_kept))
-            reach = np.fmin(np.exp(log_tail - whole.logpdf(t)) / free_slope(self.support, t), 1.0)
-            distances = tail_integral(integrand, reach)
-        if whole.has_atoms and side < 0 and not may_jump:
-            distances += t * np.exp(whole.logpdf(np.zeros(self.size)) - self.log_kept)
-        return distances
+            # Mills's ratio, tail / density, is the distance over which the smaller tail falls. It spaces the nodes.
+            log_smaller_tail = np.minimum(self.log_kept, log1mexp(self.log_kept))
+            mills_ratio = np.exp(log_smaller_tail - untruncated.logpdf(t))
+            decay_length = np.fmin(mills_ratio / free_slope(self.support, t), 1.0)
+            moments = tail_integral(integrand, decay_length)
+
+        if untruncated.has_atoms and direction < 0 and not density_may_jump:
+            # The integral of the density misses the atom at zero, which is t below the threshold.
+            moments += t * np.exp(untruncated.logpdf(np.zeros(self.size)) - self.log_kept)
+        return moments
 
 
-def _log_sf(whole: Parametric, y: Array) -> Array:
-    """Return log P(Y > y) for any y, and accurately where that chance is near 1 too."""
+def _accurate_log_sf(distribution: Parametric, y: Array) -> Array:
+    """Return log P(Y > y) for any y, even below the support, and accurately where that probability is near 1."""
     log_tails = np.zeros(y.size)
-    least = np.flatnonzero(y == whole.support.low)
-    if whole.has_atoms and least.size:
-        log_tails[least] = log1mexp(np.minimum(whole.take(least).logpdf(y[least]), 0))
-    inside = np.flatnonzero(y > whole.support.low)
-    if inside.size:
-        log_tails[inside] = whole.take(inside).log_sf(y[inside])
-        low = inside[log_tails[inside] > -1e-4]
-        log_tails[low] = log1mexp(whole.take(low).log_cdf(y[low]))
+
+    # At the lowest value of the support, P(Y > y) = 1 − P(Y = y).
+    lowest_rows = np.flatnonzero(y == distribution.support.low)
+    if distribution.has_atoms and lowest_rows.size:
+        log_atoms = np.minimum(distribution.take(lowest_rows).logpdf(y[lowest_rows]), 0)
+        log_tails[lowest_rows] = log1mexp(log_atoms)
+
+    inside_rows = np.flatnonzero(y > distribution.support.low)
+    if inside_rows.size:
+        log_tails[inside_rows] = distribution.take(inside_rows).log_sf(y[inside_rows])
+        nearly_one = inside_rows[log_tails[inside_rows] > _LOG_NEARLY_ONE]
+        log_tails[nearly_one] = log1mexp(distribution.take(nearly_one).log_cdf(y[nearly_one]))
     return log_tails
 
 
-def _far_quantile(whole: Parametric, log_tail: Array, threshold: Array) -> Array:
-    """Return the values with these log tail chances, by a search from the threshold."""
-    support = whole.support
+def _far_quantile(distribution: Parametric, log_tail: Array, threshold: Array) -> Array:
+    """Return each row's smallest y with log P(Y > y) ≤ `log_tail`, by a search that starts at the `threshold`.
 
-    def gap(y: Array, rows: Array) -> Array:
-        return log_tail[rows] - _log_sf(whole.take(rows), y)
+    It serves tails so small that the family's quantile function, which takes 1 − tail, would lose their digits.
+    """
+    support = distribution.support
 
-    if whole.is_discrete:
-        return least_count(lambda y, rows: ~(gap(y, rows) < 0), np.maximum(threshold + 1, support.low), support.high)
-    start = np.nan_to_num(to_free(support, threshold), posinf=0, neginf=0)
-    return from_free(support, solve_increasing(lambda z, rows: gap(from_free(support, z), rows), start))
+    def log_tail_gap(y: Array, rows: Array) -> Array:
+        """Return the wanted log tail less log P(Y > y). It rises with y, and crosses zero at the quantile."""
+        return log_tail[rows] - _accurate_log_sf(distribution.take(rows), y)
+
+    def is_reached(counts: Array, rows: Array) -> Array:
+        """Return whether each count is at the quantile or above it. A gap that is NaN ends the search too."""
+        return ~(log_tail_gap(counts, rows) < 0)
+
+    def gap_on_free_scale(z: Array, rows: Array) -> Array:
+        """Return `log_tail_gap` as a function of z, on the scale where the support is the whole line."""
+        return log_tail_gap(from_free(support, z), rows)
+
+    if distribution.is_discrete:
+        first_count = np.maximum(threshold + 1, support.low)
+        return least_count(is_reached, first_count, support.high)
+
+    free_start = np.nan_to_num(to_free(support, threshold), posinf=0, neginf=0)
+    return from_free(support, solve_increasing(gap_on_free_scale, free_start))
