@@ -15,43 +15,67 @@ from mglm.numerics import Array
 
 
 def mean_beyond(distribution: GlmDistribution, limits: Array) -> Array:
-    """Return E[Y | Y > limit] for each row. A limit must not be below the row's own point of truncation."""
+    """Return E[Y | Y > limit] for each row. If a row is truncated, its limit must not be below its threshold."""
     return Truncated.above(distribution.whole, limits).mean()
 
 
 def completed(glm: Glm, rows: Rows) -> Array:
-    """Return the responses of the GLM's rows, with E[Y | Y ≥ y] in place of each y that is censored."""
+    """Return the responses of the GLM's rows, with the GLM's E[Y | Y ≥ y] in place of each y that is censored.
+
+    The occurrence of a claim is never censored, so the GLM of an occurrence keeps its responses.
+    """
     if glm.spec.role == "occurrence" or rows.censored is None or not rows.censored.any():
         return rows.y
-    censored = np.flatnonzero(rows.censored)
-    limits = rows.y[censored]
-    distribution = glm.distribution(glm.new_rows(rows.block.take(censored)))
-    # A lower bound of zero says nothing, even where zero has a mass.
-    says_nothing = limits <= glm.spec.family.support.low
-    means = np.empty(censored.size)
-    if says_nothing.any():
-        means[says_nothing] = distribution.take(np.flatnonzero(says_nothing)).mean()
-    if (bounded := np.flatnonzero(~says_nothing)).size:
-        means[bounded] = mean_beyond(distribution.take(bounded), limits[bounded])
+
+    censored_rows = np.flatnonzero(rows.censored)
+    limits = rows.y[censored_rows]
+    distribution = glm.distribution(glm.new_rows(rows.block.take(censored_rows)))
+
+    # A lower bound of zero says nothing, even where zero is an atom. Such a row gets its unconditional mean.
+    means = np.empty(censored_rows.size)
+    is_uninformative = limits <= glm.spec.family.support.low
+    if is_uninformative.any():
+        means[is_uninformative] = distribution.take(np.flatnonzero(is_uninformative)).mean()
+    informative = np.flatnonzero(~is_uninformative)
+    if informative.size:
+        means[informative] = mean_beyond(distribution.take(informative), limits[informative])
+
     responses = np.array(rows.y, float)
-    responses[censored] = np.fmax(means, limits)
+    responses[censored_rows] = np.fmax(means, limits)
     return responses
 
 
 def unrecorded(glm: Glm, block: Block) -> Array:
-    """Return the mean of what each row's censored response leaves unrecorded. It is zero on the other rows."""
+    """Return the expected loss that censoring leaves unrecorded, for each row of the block.
+
+    It is the GLM's mean excess E[Y | Y ≥ y] − y on a row that is censored at y, and zero on the other rows.
+    """
     rows = glm.spec.rows(block)
-    return scatter(completed(glm, rows) - rows.y, rows.index, block.size)
+    mean_excess = completed(glm, rows) - rows.y
+    return scatter(mean_excess, rows.index, block.size)
 
 
 def unrecorded_given_history(glm: Glm, block: Block, distribution: GivenHistory) -> Array:
-    """Return `unrecorded`, where each row's response has this distribution. The GLM is the main one of its margin."""
+    """Return the expected loss that censoring leaves unrecorded, for each row of the block, given the row's history.
+
+    It is E[Y | Y ≥ y, history] − y on a row that is censored at y, and zero on the other rows.
+
+    Args:
+        glm: The main GLM of the margin. It says which rows are censored.
+        block: The rows, with their responses.
+        distribution: The response's distribution given the history, on all the rows of the block.
+    """
     rows = glm.spec.rows(block)
     assert rows.censored is not None
-    censored = np.flatnonzero(scatter(rows.censored, rows.index, block.size))
+    censored_rows = np.flatnonzero(scatter(rows.censored, rows.index, block.size))
     limits = rows.y[rows.censored]
-    of_censored = distribution.take(censored)
-    means = np.where(
-        limits <= distribution.support.low, of_censored.mean(), of_censored.mean_given_a_claim(above=limits)
-    )
-    return scatter(np.fmax(means - limits, 0.0), censored, block.size)
+    censored_distribution = distribution.take(censored_rows)
+
+    # A lower bound of zero says nothing, so such a row gets its unconditional mean.
+    is_uninformative = limits <= distribution.support.low
+    unconditional_means = censored_distribution.mean()
+    means_beyond_limit = censored_distribution.mean_given_a_claim(above=limits)
+    means = np.where(is_uninformative, unconditional_means, means_beyond_limit)
+
+    mean_excess = np.fmax(means - limits, 0.0)
+    return scatter(mean_excess, censored_rows, block.size)

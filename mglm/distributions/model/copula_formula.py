@@ -14,15 +14,22 @@ from mglm.engine.predictor import Constant, Predictor, RangeLink, split
 from mglm.numerics import Array
 
 # A slope can take a parameter anywhere. Here dependence is all but perfect, and further on, formulas lose digits.
-_STRONGEST = 1e5
+_MAX_ABS_THETA = 1e5
 
 
 @dataclass(frozen=True, eq=False)
 class CopulaFormula:
-    """`predictor` gives the copula's parameter number `index`.
+    """A copula of which one parameter is a regression on covariates, with values for all its coefficients.
 
-    `constants` are the numbers of its other parameters that are free to move. Their values are in `copula`, and they
-    follow the predictor's coefficients in the vector. A `penalty` is on that vector, and is known only during the fit.
+    Its `vector` has the coefficients of the regression, and then the other estimated parameters.
+
+    Attributes:
+        copula: The copula. It holds the values of the parameters that have no formula.
+        dim: The number of responses that the copula joins.
+        parameter_index: The position, among the copula's parameters, of the one that has the formula.
+        predictor: The design, link and coefficients that give that parameter on each row.
+        constant_indices: The positions of the copula's other parameters that are estimated.
+        penalty: The penalty on the vector. It is known only during the fit.
     """
 
     copula: Copula
@@ -34,49 +41,71 @@ class CopulaFormula:
 
     @property
     def name(self) -> str:
+        """Return the name of the copula's parameter that has the formula, such as "theta"."""
         return names_of(self.copula, self.dim)[self.index]
 
     @property
     def labels(self) -> list[str]:
-        """The names of the predictor's coefficients."""
+        """Return the names of the formula's coefficients, each after the name of the copula's parameter and a dot."""
         return [f"{self.name}.{coefficient}" for coefficient in self.predictor.design.names]
 
     @property
     def predictors(self) -> Sequence[Predictor | Constant]:
+        """Return the predictor of the formula, and then a constant one for each other estimated copula parameter."""
         values = values_of(self.copula, self.dim)
         ranges = ranges_of(self.copula, self.dim)
-        return [self.predictor, *(Constant(RangeLink(ranges[i]), values[i]) for i in self.constants)]
+        constant_predictors = [Constant(RangeLink(ranges[i]), values[i]) for i in self.constants]
+        return [self.predictor, *constant_predictors]
 
     @property
     def maps(self) -> list[Maps]:
+        """Return, for each predictor, the maps that take sums over rows by key to sums by coefficient."""
         return [predictor.maps for predictor in self.predictors]
 
     @property
     def vector(self) -> Array:
+        """Return the formula's coefficients, and then the other estimated parameters, each mapped to the whole line."""
         return np.concatenate([predictor.coefficients for predictor in self.predictors])
 
     def at(self, vector: Array) -> "CopulaFormula":
-        coefficients, *constants = split(vector, self.maps)
+        """Return a copy whose parameters are taken from this vector.
+
+        The vector has the formula's coefficients, and then the other estimated parameters, each mapped to the whole
+        line. Those are mapped back, to strictly inside their ranges.
+        """
+        coefficients, *free_constants = split(vector, self.maps)
         formula = replace(self, predictor=self.predictor.at(coefficients))
-        if not constants:
+        if not free_constants:
             return formula
+
         values = values_of(self.copula, self.dim)
         ranges = ranges_of(self.copula, self.dim)
-        for i, (free_value,) in zip(self.constants, constants, strict=True):
+        for i, (free_value,) in zip(self.constants, free_constants, strict=True):
             values[i] = inside(ranges[i], free_value)
         return replace(formula, copula=with_values(self.copula, values, self.dim))
 
     def for_new_rows(self) -> "CopulaFormula":
+        """Return a copy for prediction: the same coefficients, without the penalty and what else only a fit needs."""
         return replace(self, predictor=self.predictor.for_new_rows(), penalty=None)
 
     def on(self, block: Block, move: Array | None = None) -> Copula:
-        """Return the copula with a value of its parameter for each row. `move` is added to the `predictors`."""
+        """Return the copula with a value of its parameter for each row of the block, by the formula.
+
+        `move` serves finite differences. Its first number is added to the formula's linear predictor. The others are
+        added to the other estimated parameters, on the scale where their range is the whole line.
+        """
         predictor = self.predictor
         predictor.design.check_seen(block)
         if move is None or not move.any():
             return self.of(predictor.values(block))
-        shifted = replace(self, copula=moved(self.copula, self.dim, self.constants, move[1:]))
-        return shifted.of(predictor.link.inverse(predictor.eta(block) + move[0]))
 
-    def of(self, values: Array) -> Copula:
-        return by_row(self.copula, self.index, np.clip(values, -_STRONGEST, _STRONGEST), self.dim)
+        moved_copula = moved(self.copula, self.dim, self.constants, move[1:])
+        moved_theta = predictor.link.inverse(predictor.eta(block) + move[0])
+        return replace(self, copula=moved_copula).of(moved_theta)
+
+    def of(self, theta: Array) -> Copula:
+        """Return the copula in which the parameter that has the formula takes these values, one for each row.
+
+        Extreme values are limited to where dependence is all but perfect.
+        """
+        return by_row(self.copula, self.index, np.clip(theta, -_MAX_ABS_THETA, _MAX_ABS_THETA), self.dim)

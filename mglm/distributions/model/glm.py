@@ -26,11 +26,21 @@ GlmDistribution: TypeAlias = Parametric | Truncated
 
 @dataclass(frozen=True, eq=False)
 class Glm:
-    """`parameters` are the same on every row, and `formulas` are the predictors of the others.
+    """A GLM with values for all its parameters: μ's coefficients, and the family's other parameters.
 
-    `held` are estimated parameters that ended on a bound, and have no error.
-    `spread` is the response's, which gives a scale to a mean on the whole line. A `penalty` is on the
-    vector, and is known only during the fit. So is `has_corner`: the density is too sharp to have a curvature.
+    Each of the other parameters is either one number or has a formula of its own. The GLM's `vector` has the
+    coefficients of μ, then those of the other formulas, and last the constants that are free to move.
+
+    Attributes:
+        spec: What the user asked for: the formulas, the family, the link and so on.
+        mean_predictor: The design, link and coefficients that give μ.
+        parameters: The values of the family's parameters that are the same on every row, be they fixed or estimated.
+        parameters_on_bound: The names of estimated parameters that ended on a bound of their range. They have no
+            standard error.
+        response_scale: The scale of the response. It sizes finite differences where μ can be any real number.
+        formulas: The predictor of each parameter besides μ that has a formula, by the parameter's name.
+        penalty: The penalty on the vector. It is known only during the fit.
+        has_corner: Whether the density is too sharp to have a second derivative. It is known only during the fit.
     """
 
     spec: GlmSpec
@@ -42,157 +52,280 @@ class Glm:
     penalty: Penalty | None = None
     has_corner: bool = False
 
+    # The parameters, and their vector.
+
     @property
     def design(self) -> Design:
+        """Return the design of the formula for μ."""
         return self.mean.design
 
     @property
     def beta(self) -> Array:
+        """Return the coefficients of the formula for μ, on the design's working scale and not as they are reported."""
         return self.mean.coefficients
 
     @property
     def estimated(self) -> list[str]:
+        """Return the names of the family's constant parameters that are estimated, because the user fixed no value."""
         return [name for name in self.parameters if name not in fixed(self.spec.family)]
 
     @property
     def estimates_dispersion(self) -> bool:
-        """Whether a dispersion that a factor can multiply is estimated, as a constant or by a formula."""
-        interval = self.spec.family.parameters.get("dispersion")
-        if interval is None or (interval.low, interval.high) != (0, np.inf) or "dispersion" not in self.others:
+        """Return whether the GLM estimates a dispersion that could be multiplied by any factor, on all rows alike.
+
+        The dispersion must range over all positive numbers, and be free to move. If it has a formula, that formula
+        must be able to give a constant, as it can with an intercept.
+        """
+        dispersion_range = self.spec.family.parameters.get("dispersion")
+        if dispersion_range is None or (dispersion_range.low, dispersion_range.high) != (0, np.inf):
             return False
-        formula = self.formulas.get("dispersion")
-        return formula is None or formula.design.constant is not None
+        if "dispersion" not in self.others:
+            return False
+        predictor = self.formulas.get("dispersion")
+        return predictor is None or predictor.design.constant is not None
 
     @property
     def has_free_dispersion(self) -> bool:
-        """Whether the variance is in proportion to such a dispersion, which a count's is not."""
+        """Return whether the variance is φ·V(μ), with a dispersion φ whose overall level is estimated.
+
+        A count's variance is not in proportion to its dispersion, so for a count this is false.
+        """
         return has_dispersion(self.spec.family) and self.estimates_dispersion
 
     @cached_property
     def others(self) -> dict[str, Predictor | Constant]:
-        """The predictors of the parameters that are free to move."""
-        ranges, free = self.spec.family.parameters, (name for name in self.estimated if name not in self.held)
-        return {**self.formulas, **{name: Constant(RangeLink(ranges[name]), self.parameters[name]) for name in free}}
+        """Return the predictor of each parameter besides μ that is free to move, by name.
+
+        The parameters with a formula come first. The estimated constants follow, except those that are on a bound.
+        """
+        ranges = self.spec.family.parameters
+        predictors: dict[str, Predictor | Constant] = dict(self.formulas)
+        for name in self.estimated:
+            if name not in self.held:
+                predictors[name] = Constant(RangeLink(ranges[name]), self.parameters[name])
+        return predictors
 
     @property
     def regressions(self) -> list[Predictor]:
-        """The predictors that have a formula. Their coefficients come first in the vector."""
+        """Return the predictors that have a formula, μ's first. Their coefficients come first in the vector."""
         return [self.mean, *self.formulas.values()]
 
     @property
     def by_parameter(self) -> dict[str, Predictor]:
-        """The same by name, which for μ is empty."""
+        """Return the predictors that have a formula, by the name of their parameter. The name for μ is empty."""
         return {"": self.mean, **self.formulas}
 
     @property
     def names(self) -> list[str]:
-        """Of the coefficients."""
-        others = (f"{name}.{own}" for name, predictor in self.formulas.items() for own in predictor.design.names)
-        return [*self.design.names, *others]
+        """Return the names of the coefficients of all formulas. Those not of μ start with their parameter's name."""
+        coefficient_names = list(self.design.names)
+        for parameter, predictor in self.formulas.items():
+            coefficient_names += [f"{parameter}.{coefficient}" for coefficient in predictor.design.names]
+        return coefficient_names
 
     @property
     def constants(self) -> list[str]:
-        """The parameters that follow the coefficients in the vector."""
+        """Return the names of the parameters that are free to move and have no formula. They end the vector."""
         return [name for name in self.others if name not in self.formulas]
 
     @cached_property
     def reporting(self) -> Any:
-        """From the working coefficients of all formulas to the reported ones."""
-        blocks = [predictor.reporting for predictor in self.regressions]
-        return sparse.csr_array(sparse.block_diag(blocks)) if self.formulas else blocks[0]
+        """Return the matrix that takes the working coefficients of all formulas to the coefficients that users see."""
+        matrices = [predictor.reporting for predictor in self.regressions]
+        if not self.formulas:
+            return matrices[0]
+        return sparse.csr_array(sparse.block_diag(matrices))
 
     @property
     def predictors(self) -> list[Predictor | Constant]:
+        """Return the predictors of μ and of every other parameter that is free to move, in the order of the vector."""
         return [self.mean, *self.others.values()]
 
     @property
     def maps(self) -> list[Maps]:
+        """Return, for each predictor, the maps that take sums over rows by key to sums by coefficient."""
         return [predictor.maps for predictor in self.predictors]
 
     @property
     def vector(self) -> Array:
+        """Return all the free parameters: the formulas' coefficients, then each constant mapped to the whole line."""
         return np.concatenate([predictor.coefficients for predictor in self.predictors])
 
     def at(self, vector: Array) -> "Glm":
-        beta, *parts = split(vector, self.maps)
-        moved: Any = {name: own.at(part) for (name, own), part in zip(self.others.items(), parts, strict=True)}
-        return replace(
-            self,
-            mean=self.mean.at(beta),
-            parameters={**self.parameters, **{name: moved[name].value for name in self.constants}},
-            formulas={name: moved[name] for name in self.formulas},
-        )
+        """Return a copy whose parameters are taken from this vector.
+
+        The vector has the coefficients of μ, those of the other formulas, and each constant mapped to the whole line.
+        """
+        beta, *other_coefficients = split(vector, self.maps)
+        parameters = dict(self.parameters)
+        formulas = dict(self.formulas)
+        for (name, predictor), coefficients in zip(self.others.items(), other_coefficients, strict=True):
+            if isinstance(predictor, Constant):
+                parameters[name] = predictor.at(coefficients).value
+            else:
+                formulas[name] = predictor.at(coefficients)
+        return replace(self, mean=self.mean.at(beta), parameters=parameters, formulas=formulas)
 
     @property
     def penalty_on_loglik(self) -> Penalty | None:
-        """The penalty that has the same maximum on the log-likelihood as this one has on the quasi-likelihood."""
-        scaled = self.penalty is not None and self.spec.is_scaled and self.parameters.get("dispersion", 0) > 0
-        return self.penalty.times(1 / self.parameters["dispersion"]) if self.penalty and scaled else self.penalty
+        """Return the GLM's penalty in the units of the log-likelihood, or None if it has no penalty.
+
+        A GLM that is scaled by a dispersion φ is fitted on the quasi-likelihood, which is φ times the log-likelihood.
+        Its penalty is therefore divided by φ, so that the penalised maximum stays where it is.
+        """
+        if self.penalty is None:
+            return None
+        if self.spec.is_scaled and self.parameters.get("dispersion", 0) > 0:
+            return self.penalty.times(1 / self.parameters["dispersion"])
+        return self.penalty
 
     def with_dispersion_times(self, factor: float) -> "Glm":
-        """Return the GLM with every row's dispersion multiplied by this factor."""
+        """Return the GLM with every row's dispersion multiplied by this factor.
+
+        If the dispersion has a formula, whose link is the log, then log(factor) is added to its intercept.
+        """
         if factor == 1:
             return self
-        formula = self.formulas.get("dispersion")
-        if formula is None:
-            return replace(self, parameters={**self.parameters, "dispersion": factor * self.parameters["dispersion"]})
-        assert formula.design.constant is not None
-        shift = np.log(factor) * formula.design.constant[formula.design.kept]
-        return replace(self, formulas={**self.formulas, "dispersion": formula.at(formula.coefficients + shift)})
+
+        predictor = self.formulas.get("dispersion")
+        if predictor is None:
+            dispersion = factor * self.parameters["dispersion"]
+            return replace(self, parameters={**self.parameters, "dispersion": dispersion})
+
+        # These are the coefficients that give η = 1 on every row.
+        design = predictor.design
+        assert design.constant is not None
+        unit_coefficients = design.constant[design.kept]
+        shifted_predictor = predictor.at(predictor.coefficients + np.log(factor) * unit_coefficients)
+        return replace(self, formulas={**self.formulas, "dispersion": shifted_predictor})
 
     def for_new_rows(self) -> "Glm":
+        """Return a copy for prediction: the same parameters, without the penalty and what else only a fit needs."""
         formulas = {name: predictor.for_new_rows() for name, predictor in self.formulas.items()}
         return replace(self, mean=self.mean.for_new_rows(), formulas=formulas, penalty=None)
 
+    # On particular rows.
+
     def eta(self, rows: Rows) -> Array:
+        """Return each row's linear predictor for μ, with its offset."""
         return self.mean.eta(rows.block, rows.offset)
 
     def mu(self, rows: Rows) -> Array:
+        """Return each row's μ: the inverse link of its linear predictor. Any exposure has yet to multiply it."""
         return self.mean.values(rows.block, rows.offset)
 
     def parameters_on(self, rows: Rows) -> dict[str, Any]:
-        """Each is one number, or one for every row."""
-        return {**self.parameters, **{name: own.values(rows.block) for name, own in self.formulas.items()}}
+        """Return the family's parameters besides μ, by name: one number, or one for each row if it has a formula."""
+        from_formulas = {name: predictor.values(rows.block) for name, predictor in self.formulas.items()}
+        return {**self.parameters, **from_formulas}
 
     def distribution(self, rows: Rows) -> GlmDistribution:
+        """Return each row's distribution of the response, with its exposure, its weight and any truncation."""
         return self.distribution_at(rows, self.mu(rows), self.parameters_on(rows), lambda: self.eta(rows))
 
     def distribution_at(
-        self, rows: Rows, mu: Array, parameters: Mapping[str, Any], eta: Callable[[], Array]
+        self, rows: Rows, mu: Array, parameters: Mapping[str, Any], get_eta: Callable[[], Array]
     ) -> GlmDistribution:
-        whole = Parametric.of(self.spec.family, mu, parameters, rows).from_predictor(self.spec.link, eta)
-        return whole if rows.threshold is None else Truncated.above(whole, rows.threshold)
+        """Return each row's distribution of the response, for these values of μ and of the other parameters.
+
+        Args:
+            rows: The rows, which supply the exposure, the weights and any threshold of truncation.
+            mu: Each row's μ, for one unit of exposure.
+            parameters: The other parameters by name, for one unit of exposure and of weight.
+            get_eta: Returns the linear predictor that gave μ. It is called only for a binomial family.
+        """
+        untruncated = Parametric.of(self.spec.family, mu, parameters, rows).with_predictor(self.spec.link, get_eta)
+        if rows.threshold is None:
+            return untruncated
+        return Truncated.above(untruncated, rows.threshold)
 
     def new_rows(self, block: Block) -> Rows:
-        """Rows to predict, checked against what the fit saw. Nothing is asked of a row without exposure."""
+        """Return all the rows of the block, ready for prediction. Refuse any that the GLM cannot rate.
+
+        A row is refused if it has a level that the fit did not see, if a formula gives it an invalid parameter, or if
+        no response could exceed its truncation point. A row without exposure has no claim whatever its covariates
+        are, so it is not checked.
+        """
         volume = self.spec.volume
-        asked = np.asarray(1.0 if volume is None else block.columns.get(volume.key, 1.0)) != 0
-        exposed = block if asked.all() else block.take(np.flatnonzero(asked))
+        exposure = 1.0 if volume is None else block.columns.get(volume.key, 1.0)
+        is_exposed = np.asarray(exposure) != 0
+        all_are_exposed = is_exposed.all()
+
+        exposed_block = block if all_are_exposed else block.take(np.flatnonzero(is_exposed))
         for predictor in self.regressions:
-            predictor.design.check_seen(exposed)
-        rows = self.spec.given(block if exposed is block else self._excused(block, exposed, asked))
-        link, family, eta = self.spec.link, self.spec.family, self.eta(rows)
-        mu = mean_of(link, eta)
-        if not (holds_all(link.eta_range, eta) and holds_all(family.mu_range, mu)):
-            valid = link.eta_range.contains(eta) & (family.mu_range.contains(mu) | (mu == family.mu_range.low))
-            fault = f"{self.spec.owner}: the {link} link gives no valid mean so far from the data of the fit"
-            other = "." if link.multiplicative else ", or fit with a link such as log."
-            block.refuse(~valid & asked, fault, f"Check those rows' covariates{other}")
-        remedy = "Check those rows' covariates."
-        for name, predictor in self.formulas.items():
-            fault = f"{self.spec.owner}: the formula gives no valid {name} so far from the data of the fit"
-            block.refuse(~family.parameters[name].contains(predictor.values(rows.block)) & asked, fault, remedy)
-        if rows.threshold is not None:
-            most = rows.exposure if family.exposure_law == "trials" else family.support.high
-            fault = f"{self.spec.owner}: no response can exceed the truncation point"
-            block.refuse((rows.threshold >= most) & asked, fault, "Lower it on those rows.", rows.threshold)
+            predictor.design.check_seen(exposed_block)
+
+        if all_are_exposed:
+            rows = self.spec.given(block)
+        else:
+            rows = self.spec.given(self._fill_unexposed_rows(block, exposed_block, is_exposed))
+
+        self._refuse_invalid_means(block, rows, is_exposed)
+        self._refuse_invalid_parameters(block, rows, is_exposed)
+        self._refuse_impossible_thresholds(block, rows, is_exposed)
         return rows
 
-    def _excused(self, block: Block, exposed: Block, asked: Any) -> Block:
+    def _fill_unexposed_rows(self, block: Block, exposed_block: Block, is_exposed: Array) -> Block:
+        """Return the block with harmless values in place of the inputs on the rows that have no exposure.
+
+        Those rows get a usual value of each covariate, offsets and a truncation point of 0, and a weight of 1. So
+        whatever they held cannot cause an error. `exposed_block` has just the rows that `is_exposed` marks.
+        """
         spec = self.spec
-        encodings = (encoding for predictor in self.regressions for encoding in predictor.design.inputs)
-        columns = {e.variable.key: e.excused(exposed, asked, spec.owner) for e in encodings}
-        for variable, usual in (*((v, 0.0) for v in (*spec.offsets, spec.truncated)), (spec.weights, 1.0)):
+        filled_columns = {}
+        for predictor in self.regressions:
+            for encoding in predictor.design.inputs:
+                filled_columns[encoding.variable.key] = encoding.excused(exposed_block, is_exposed, spec.owner)
+
+        fill_values = [(variable, 0.0) for variable in (*spec.offsets, spec.truncated)]
+        fill_values.append((spec.weights, 1.0))
+        for variable, fill_value in fill_values:
+            # The exposure may also be an offset or the weight, and must stay zero.
             if variable is not None and variable.key in block.columns and variable != spec.volume:
-                columns[variable.key] = np.where(asked, np.asarray(block.columns[variable.key]), usual)
-        return replace(block, columns=block.columns | columns, memo={})
+                values = np.asarray(block.columns[variable.key])
+                filled_columns[variable.key] = np.where(is_exposed, values, fill_value)
+        return replace(block, columns=block.columns | filled_columns, memo={})
+
+    def _refuse_invalid_means(self, block: Block, rows: Rows, is_exposed: Array) -> None:
+        """Raise an error if an exposed row's η is outside the link's range, or its μ is outside the family's.
+
+        A μ at the lower end of its range, such as one that has underflowed to zero, is allowed. `rows` are all the
+        rows of the `block`, which names them in the message.
+        """
+        link = self.spec.link
+        mu_range = self.spec.family.mu_range
+        eta = self.eta(rows)
+        mu = mean_of(link, eta)
+        if holds_all(link.eta_range, eta) and holds_all(mu_range, mu):
+            return
+
+        is_valid = link.eta_range.contains(eta) & (mu_range.contains(mu) | (mu == mu_range.low))
+        fault = f"{self.spec.owner}: the {link} link gives no valid mean so far from the data of the fit"
+        if link.multiplicative:
+            remedy = "Check those rows' covariates."
+        else:
+            remedy = "Check those rows' covariates, or fit with a link such as log."
+        block.refuse(~is_valid & is_exposed, fault, remedy)
+
+    def _refuse_invalid_parameters(self, block: Block, rows: Rows, is_exposed: Array) -> None:
+        """Raise an error if the formula of a parameter besides μ puts it outside its range on an exposed row.
+
+        `rows` are all the rows of the `block`, which names them in the message.
+        """
+        for name, predictor in self.formulas.items():
+            is_valid = self.spec.family.parameters[name].contains(predictor.values(rows.block))
+            fault = f"{self.spec.owner}: the formula gives no valid {name} so far from the data of the fit"
+            block.refuse(~is_valid & is_exposed, fault, "Check those rows' covariates.")
+
+    def _refuse_impossible_thresholds(self, block: Block, rows: Rows, is_exposed: Array) -> None:
+        """Raise an error if an exposed row is truncated at, or above, the largest response that it can have.
+
+        For a binomial, that is its number of trials. `rows` are all the rows of the `block`, which names them.
+        """
+        if rows.threshold is None:
+            return
+        family = self.spec.family
+        largest_response = rows.exposure if family.exposure_law == "trials" else family.support.high
+        is_impossible = rows.threshold >= largest_response
+        fault = f"{self.spec.owner}: no response can exceed the truncation point"
+        block.refuse(is_impossible & is_exposed, fault, "Lower it on those rows.", rows.threshold)

@@ -20,9 +20,14 @@ COUNT = ""
 
 @dataclass(frozen=True, eq=False)
 class JointModel:
-    """A model with values for all its parameters, which are in the `stack`. On rows, it becomes a `Joint`.
+    """A model of several responses, with values for all its parameters. On rows, it becomes a `Joint`.
 
-    With `per_unit`, every exposure is 1 wherever it occurs, and so is every count that is not predicted.
+    Methods name a margin by its position in the model.
+
+    Attributes:
+        stack: All the parameters: those of the margins, of the copula and of the ties across rows.
+        roles: Which margins the copula joins, and which are conditional on a count.
+        per_unit: Whether every exposure is 1 wherever it occurs, and so is every count that is not predicted.
     """
 
     stack: Stack
@@ -35,92 +40,131 @@ class JointModel:
 
     @property
     def marginals(self) -> tuple[Marginal, ...]:
+        """Return the model of each response, in the order of the margins."""
         return self.stack.marginals
 
     @cached_property
     def names(self) -> list[str]:
+        """Return the names of all the responses, in the order of the margins."""
         return [marginal.name for marginal in self.marginals]
 
     @cached_property
     def specs(self) -> list[GlmSpec]:
-        """Those of the main GLMs."""
+        """Return the specification of each margin's main GLM. In a two-part margin, that is the GLM of the amount."""
         return [marginal.main.spec for marginal in self.marginals]
 
     @cached_property
     def coupling(self) -> Coupling:
-        """The copula, as integration and conditional draws use it."""
+        """Return the copula in the form that integration and conditional draws use."""
         return Coupling(self.stack.copula, self.stack.dim)
 
     def exposure(self, margin: int) -> Variable | None:
-        """Return the exposure that is read from the data. For a cost given its count, it is the count's."""
-        return self.specs[self.roles.chain(margin)[0]].volume
+        """Return the variable that new data give as this margin's exposure, or None if it has no exposure.
+
+        For a cost that is given its predicted count, it is the exposure of the count.
+        """
+        root_margin = self.roles.chain(margin)[0]
+        return self.specs[root_margin].volume
 
     @property
     def exposures(self) -> list[Variable]:
-        """All that are read from the data."""
-        return [exposure for i in self.roles.order if (exposure := self.exposure(i)) is not None]
+        """Return the exposures that are read from the data, one for each margin that has any. They may repeat."""
+        variables = [self.exposure(margin) for margin in self.roles.order]
+        return [variable for variable in variables if variable is not None]
 
     def as_read(self, variable: Variable) -> Variable:
-        """Return the variable as new rows give it."""
-        return variable.at_one([exposure.node for exposure in self.exposures]) if self.per_unit else variable
+        """Return the variable as it is read from new rows. For results per unit, any exposure in it is set to 1."""
+        if not self.per_unit:
+            return variable
+        return variable.at_one([exposure.node for exposure in self.exposures])
 
     @cached_property
-    def _made_from_count(self) -> dict[int, list[Variable]]:
-        by_margin = {}
+    def _count_variables_by_margin(self) -> dict[int, list[Variable]]:
+        """Return, for each margin that is given a predicted count, its covariates and offsets that use that count.
+
+        An example is log(claims) in the formula for a severity. Each variable is as it is read from new rows.
+        """
+        variables_by_margin = {}
         for margin in self.roles.parents:
             marginal = self.marginals[margin]
-            in_formulas = [variable for glm in marginal.glms for variable in on_count(glm.spec)]
-            inputs = marginal.inputs() if in_formulas else []
-            by_margin[margin] = [self.as_read(variable) for variable in inputs if variable in in_formulas]
-        return by_margin
+            using_count = [variable for glm in marginal.glms for variable in on_count(glm.spec)]
+            # The margin's inputs are the same variables, with what the fit learnt about how to read them.
+            inputs = marginal.inputs() if using_count else []
+            variables_by_margin[margin] = [self.as_read(variable) for variable in inputs if variable in using_count]
+        return variables_by_margin
 
     def made_from_count(self, margin: int) -> list[Variable]:
-        """Return the margin's covariates and offsets that are made from a count that the model predicts."""
-        return self._made_from_count.get(margin, [])
+        """Return the margin's covariates and offsets that use a count which the model predicts, as log(claims) does."""
+        return self._count_variables_by_margin.get(margin, [])
 
     def beside_count(self, margin: int) -> Uses:
-        """Return the columns that those variables also take."""
+        """Return the columns that stand in one expression with the margin's predicted count, and how each is used.
+
+        In a covariate such as claims / years, that is `years`. New rows must carry these columns, so that the
+        expression can be worked out again for each possible count.
+        """
         count = self.specs[margin].volume
         if count is None:
             return {}
         uses = merge_uses(variable.with_name_for(count, COUNT).uses for variable in self.made_from_count(margin))
-        return {name: use for name, use in uses.items() if name != COUNT}
+        return {column: use for column, use in uses.items() if column != COUNT}
 
     def rating_variables(self, margin: int) -> list[Variable]:
-        """Return the terms' variables that the response's mean depends on, and that new rows have."""
-        return [
-            encoding.variable
-            for i in self.roles.chain(margin)
-            for encoding in self.marginals[i].encodings
-            if (count := self.specs[i].volume) is None or not encoding.variable.contains(count)
-        ]
+        """Return the covariates that the mean of this margin's response depends on, and that new rows have.
+
+        They are those of its own formulas, and of the formulas of any count that it is conditional on. A covariate
+        that is made from its margin's count or exposure is left out.
+        """
+        variables = []
+        for chained_margin in self.roles.chain(margin):
+            volume = self.specs[chained_margin].volume
+            for encoding in self.marginals[chained_margin].encodings:
+                if volume is None or not encoding.variable.contains(volume):
+                    variables.append(encoding.variable)
+        return variables
 
     def has_single_claims(self, margin: int) -> bool:
-        """Return whether the response is a sum of claims whose distribution is known, so that sum() can see them."""
+        """Return whether the response is a sum of claims whose distribution is known, so that sum() can see them.
+
+        That holds for a margin that is fitted claim by claim. It also holds for a gamma total given a predicted count,
+        since such a total is a sum of gamma claims.
+        """
         if margin in self.roles.per_claim:
             return True
-        family = traits(self.specs[margin].named_family)
-        is_gamma = family.power == 2 and family.transform is None and family.power_law is not None
+        family_traits = traits(self.specs[margin].named_family)
+        is_gamma = family_traits.power == 2 and family_traits.transform is None and family_traits.power_law is not None
         return margin in self.roles.parents and is_gamma
 
     def summed(self, total: Sequence[str] | str | None, terms: Sequence[str] = ()) -> list[str]:
-        """Return the responses that make up the total. By default they are the amounts, if there are any."""
+        """Return the names of the responses that are added up to make a policy's total.
+
+        Args:
+            total: The user's choice, as one name or several. None chooses all the amounts, or all the responses if
+                every one is a count.
+            terms: The names of any terms of a contract, which the user may choose too.
+        """
         if total is None:
-            return [name for name in self.names if name not in self.counts] or self.names
-        names = [total] if isinstance(total, str) else list(total)
-        if not names or len(set(names)) < len(names):
+            amount_names = [name for name in self.names if name not in self.counts]
+            return amount_names if amount_names else self.names
+
+        chosen_names = [total] if isinstance(total, str) else list(total)
+        has_repeats = len(set(chosen_names)) < len(chosen_names)
+        if not chosen_names or has_repeats:
             raise MglmError("total must name at least one response, and each only once.")
-        for name in names:
+        for name in chosen_names:
             check_choice("response", name, [*self.names, *terms])
-        return names
+        return chosen_names
 
     @property
     def has_pure_premiums(self) -> bool:
-        """Whether some response's mean is a predicted count times a severity."""
+        """Return whether some response's mean is a predicted count times a severity."""
         return bool(self.roles.parents)
 
     @property
     def counts(self) -> list[str]:
-        """The responses that count something, and so do not add to a cost."""
-        parents = self.roles.parents.values()
-        return [spec.name for i, spec in enumerate(self.specs) if spec.family.discrete or i in parents]
+        """Return the names of the responses that count something, and so do not add to a cost.
+
+        Each has a discrete family, or is the count of claims that another margin is conditional on.
+        """
+        count_margins = self.roles.parents.values()
+        return [spec.name for margin, spec in enumerate(self.specs) if spec.family.discrete or margin in count_margins]

@@ -1,9 +1,9 @@
 """One response's model: a GLM, or one GLM for the occurrence of a claim and one for its amount."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -27,57 +27,113 @@ from mglm.numerics import Array
 from mglm.numerics.special import product
 
 # Below this many rows, building a table costs more than it saves.
-_WORTH_A_TABLE = 3000
-# The step of a central difference in a predictor, for a figure that has all its digits.
+_MIN_ROWS_FOR_TABLE = 3000
+# The step of a central difference in a predictor, for a quantity that has all its digits.
 STEP = 1e-5
+
+
+class PerturbedSides(NamedTuple):
+    """A response's intervals of uniforms, with one predictor moved each way for a central difference.
+
+    Attributes:
+        forward: The intervals after a step up in the predictor.
+        backward: The intervals after a step down.
+        scaled_design: The predictor's model matrix with each row divided by twice its step, as a sparse (rows,
+            coefficients) matrix. A row's forward value less its backward value, times this, is its gradient.
+    """
+
+    forward: Bounds
+    backward: Bounds
+    scaled_design: Any
+
+
+class _PredictorPerturbation(NamedTuple):
+    """The distributions of a margin's GLMs, with one predictor of one GLM moved each way for a central difference.
+
+    Attributes:
+        movable: The GLM whose predictor is moved.
+        predictor_index: The position of that predictor in its GLM. Zero is μ's.
+        forward: The distribution of each of the margin's GLMs, after a step up.
+        backward: The same after a step down.
+    """
+
+    movable: MovableGlm
+    predictor_index: int
+    forward: list[GlmDistribution]
+    backward: list[GlmDistribution]
 
 
 @dataclass(frozen=True, eq=False)
 class Marginal:
-    """`glms` is the one GLM, or the occurrence and then the amount."""
+    """The model of one response, with values for all its parameters.
+
+    Attributes:
+        glms: The one GLM; or, in a two-part margin, the GLM of a claim's occurrence and then that of its amount.
+        _pivots: The distribution of the pivot for each set of parameters that has been needed, with its tables.
+    """
 
     glms: tuple[Glm, ...]
     _pivots: dict[tuple[float, ...], Pivot] = field(default_factory=dict, repr=False)
 
     @property
     def main(self) -> Glm:
+        """Return the margin's only GLM, or the GLM of the amount if the margin has two parts."""
         return self.glms[-1]
 
     @property
     def name(self) -> str:
+        """Return the name of the margin, by which results refer to its response."""
         return self.main.spec.name
 
     @property
+    def _has_two_parts(self) -> bool:
+        """Return whether the margin has one GLM for the occurrence of a claim, and another for its amount."""
+        return len(self.glms) == 2
+
+    @property
     def vector(self) -> Array:
+        """Return the free parameters of all the margin's GLMs, end to end."""
         return np.concatenate([glm.vector for glm in self.glms])
 
     def at(self, vector: Array) -> "Marginal":
-        parts = split(vector, [glm.vector for glm in self.glms])
-        return Marginal(tuple(glm.at(part) for glm, part in zip(self.glms, parts, strict=True)))
+        """Return a copy whose parameters are taken from this vector, which has those of its GLMs end to end."""
+        glm_vectors = split(vector, [glm.vector for glm in self.glms])
+        return Marginal(tuple(glm.at(part) for glm, part in zip(self.glms, glm_vectors, strict=True)))
 
     @property
     def encodings(self) -> list[Encoding]:
-        """Those of the terms of all its formulas."""
-        return [encoding for glm in self.glms for predictor in glm.regressions for encoding in predictor.design.inputs]
+        """Return how each covariate is coded, such as by levels or by a spline, in all the margin's formulas."""
+        encodings: list[Encoding] = []
+        for glm in self.glms:
+            for predictor in glm.regressions:
+                encodings += predictor.design.inputs
+        return encodings
 
     @property
     def can_be_zero(self) -> bool:
-        """Whether a response of exactly zero has a chance of its own."""
+        """Return whether P(Y = 0) is positive: the margin has two parts or an atom at zero, and is not truncated."""
         spec = self.main.spec
         if spec.truncated is not None:
             return False
-        return len(self.glms) == 2 or (traits(spec.family).has_atoms and spec.family.support.low == 0)
+        if self._has_two_parts:
+            return True
+        return traits(spec.family).has_atoms and spec.family.support.low == 0
 
     def inputs(self, for_mean: bool = False) -> list[Variable]:
-        """Return what new rows must have, each to be read as it was at the fit."""
+        """Return the variables that new rows must have, each once, and each to be read as it was at the fit.
+
+        With `for_mean`, only the mean of the response is wanted, which may not need the prior weights.
+        """
         variables: list[Variable | None] = []
         for glm in self.glms:
             spec = glm.spec
-            variables += [encoding.variable for predictor in glm.regressions for encoding in predictor.design.inputs]
+            for predictor in glm.regressions:
+                variables += [encoding.variable for encoding in predictor.design.inputs]
             variables += [*spec.offsets, spec.exposure, spec.truncated]
+
             # Weights change the distribution only through a dispersion, and the mean only if that is not μ itself.
-            only_mu = for_mean and traits(spec.named_family).mu_is_mean and not spec.is_truncated
-            if has_dispersion(spec.family) and not only_mu:
+            needs_only_mu = for_mean and spec.mean_needs_only_mu
+            if has_dispersion(spec.family) and not needs_only_mu:
                 variables.append(spec.weights)
         return [variable for variable in dict.fromkeys(variables) if variable is not None]
 
@@ -87,14 +143,25 @@ class Marginal:
         """Return the distribution of the response on these rows, which are checked against what the fit saw."""
         return nested([glm.distribution(glm.new_rows(block)) for glm in self.glms])
 
-    def gradient(self, block: Block, figure: Callable[[Explicit], Array], step: float = STEP) -> Any:
-        """Return the derivatives of a figure of each row's distribution, as a sparse (rows, `vector`) matrix."""
-        glms = [MovableGlm(glm, glm.new_rows(block), step) for glm in self.glms]
-        parts = []
-        for glm, k, ahead, behind in _moved_in_turn(glms):
-            slopes = (figure(nested(ahead)) - figure(nested(behind))) / (2 * glm.steps[k])
-            parts.append(model_rows(glm.pieces[k], glm.glm.maps[k], block.size) * slopes[:, None])
-        return sparse.hstack(parts, format="csr")
+    def gradient(self, block: Block, functional: Callable[[Explicit], Array], step: float = STEP) -> Any:
+        """Return the gradient of a quantity, such as each row's mean, by all the margin's parameters.
+
+        The derivative by each linear predictor is a central difference. The chain rule takes it to the coefficients.
+
+        Args:
+            block: The new rows.
+            functional: Takes the response's distribution on those rows to one number for each row.
+            step: The relative size of the central differences.
+
+        Returns:
+            A sparse (rows, parameters) matrix.
+        """
+        movables = [MovableGlm(glm, glm.new_rows(block), step) for glm in self.glms]
+        gradients = []
+        for movable, k, forward, backward in _perturb_each_predictor(movables):
+            derivatives = (functional(nested(forward)) - functional(nested(backward))) / (2 * movable.steps[k])
+            gradients.append(model_rows(movable.pieces[k], movable.glm.maps[k], block.size) * derivatives[:, None])
+        return sparse.hstack(gradients, format="csr")
 
     # On rows whose responses have been observed.
 
@@ -103,109 +170,181 @@ class Marginal:
         return self.glms[0].spec.rows(block)
 
     def check_observed(self, block: Block) -> None:
-        """Refuse rows that the fit cannot rate. Each GLM is asked only of the rows that it would be fitted to."""
+        """Raise an error if the fit cannot rate some observed row, such as one with a level that it did not see.
+
+        Each GLM checks only the rows that it would be fitted to.
+        """
         for glm in self.glms:
             glm.new_rows(glm.spec.rows(block).block)
 
     def loglik(self, block: Block) -> Array:
-        """Return each row's log-likelihood, with its weight and its repeats."""
+        """Return each row's log-likelihood, with its weight and its repeats. It is the sum over the margin's GLMs.
+
+        A row that says nothing of the response gets zero.
+        """
         logliks = np.zeros(block.size)
         for glm in self.glms:
             rows = glm.spec.rows(block)
-            of_rows = glm.distribution(rows).loglik(rows.y, rows.censored)
-            logliks += scatter(product(of_rows, likelihood_weights(glm.spec.family, rows)), rows.index, block.size)
+            glm_logliks = glm.distribution(rows).loglik(rows.y, rows.censored)
+            weights = likelihood_weights(glm.spec.family, rows)
+            logliks += scatter(product(glm_logliks, weights), rows.index, block.size)
         return logliks
 
     def cdf(self, block: Block) -> Array:
-        """Return each row's chance of a response that is at most the one it has; NaN where it has none."""
-        rows = [glm.spec.rows(block) for glm in self.glms]
-        distributions = [glm.distribution(of_glm) for glm, of_glm in zip(self.glms, rows, strict=True)]
-        _, log_cdf = _on_all_rows(distributions[-1].bounds(rows[-1].y), distributions, rows, block.size)
-        is_observed = scatter(np.ones(rows[0].y.size, bool), rows[0].index, block.size)
-        # The amount of a claim that has no weight is not known.
-        is_unknown = scatter(rows[0].y > 0, rows[0].index, block.size) & (len(rows) == 2)
-        is_unknown[rows[-1].index] = False
-        return np.where(is_observed & ~is_unknown, np.exp(log_cdf), np.nan)
+        """Return P(Y ≤ y) at each row's observed response y. It is NaN on a row that does not tell what y is."""
+        rows_by_glm = [glm.spec.rows(block) for glm in self.glms]
+        first_rows = rows_by_glm[0]
+        main_rows = rows_by_glm[-1]
+        distributions = self._glm_distributions(rows_by_glm)
+        main_bounds = distributions[-1].bounds(main_rows.y)
+        _, log_cdf = _bounds_on_block(main_bounds, distributions, rows_by_glm, block.size)
 
-    def pivot(self, parameters: Any) -> Pivot:
+        is_known = scatter(np.ones(first_rows.y.size, bool), first_rows.index, block.size)
+        if self._has_two_parts:
+            # A claim that has no weight is not among the rows of the amounts, so its amount is not known.
+            is_claim_without_amount = scatter(first_rows.y > 0, first_rows.index, block.size)
+            is_claim_without_amount[main_rows.index] = False
+            is_known &= ~is_claim_without_amount
+        return np.where(is_known, np.exp(log_cdf), np.nan)
+
+    def _glm_distributions(self, rows_by_glm: Sequence[Rows]) -> list[GlmDistribution]:
+        """Return the distribution of each of the margin's GLMs, on that GLM's rows."""
+        return [glm.distribution(rows) for glm, rows in zip(self.glms, rows_by_glm, strict=True)]
+
+    def pivot(self, parameters: Mapping[str, float]) -> Pivot:
+        """Return the distribution of the response's pivot, such as log(y / μ), for these parameters besides μ.
+
+        It is kept, so that all blocks share its tables.
+        """
         return self._pivots.setdefault(tuple(parameters.values()), Pivot(self.main.spec.family, parameters))
 
-    def _means(self, rows: Rows) -> tuple[Array, Array | None]:
-        mean = self.main.mean
-        return (self.main.mu(rows), None) if mean.by_key is None else (mean.by_key, mean.pieces(rows.block)[0].key)
+    def _mu_and_keys(self, rows: Rows) -> tuple[Array, Array | None]:
+        """Return the main GLM's μ for each key and each row's key, if one key decides μ; or else μ by row and None."""
+        predictor = self.main.mean
+        if predictor.by_key is None:
+            return self.main.mu(rows), None
+        first_piece = predictor.pieces(rows.block)[0]
+        return predictor.by_key, first_piece.key
 
     def side(self, block: Block, distributions: Sequence[GlmDistribution] | None = None) -> Bounds:
-        """Return each row's interval of uniforms. `distributions` stand in for those of the GLMs, on their rows."""
-        rows = [glm.spec.rows(block) for glm in self.glms]
-        main = rows[-1]
-        if main.index is None and main.censored is None and main.y.size >= _WORTH_A_TABLE and self.main.spec.has_pivot:
-            if distributions is None:
-                return PivotBounds(main.y, partial(self._means, main), self.pivot(self.main.parameters))
-            whole = distributions[-1].whole
-            return PivotBounds(main.y, lambda: (whole.mu, None), self.pivot(whole.parameters))
+        """Return each row's interval of uniforms, from F(y−) to F(y) for its response y, as a copula takes it.
+
+        A censored row's interval goes up to 1. A row that says nothing of the response gets the whole of (0, 1).
+
+        Args:
+            block: The rows, with their responses.
+            distributions: One for each of the margin's GLMs, on that GLM's rows, to use in place of the fitted ones.
+        """
+        rows_by_glm = [glm.spec.rows(block) for glm in self.glms]
+        main_rows = rows_by_glm[-1]
+        all_are_observed_exactly = main_rows.index is None and main_rows.censored is None
+        if all_are_observed_exactly and main_rows.y.size >= _MIN_ROWS_FOR_TABLE and self.main.spec.has_pivot:
+            return self._side_by_pivot(main_rows, distributions)
+
         if distributions is None:
-            distributions = [glm.distribution(of_glm) for glm, of_glm in zip(self.glms, rows, strict=True)]
-        lower, upper = distributions[-1].bounds(main.y)
-        if main.censored is not None:
-            upper = np.where(main.censored, 0.0, upper)
-        return Bounds.between(*_on_all_rows((lower, upper), distributions, rows, block.size))
+            distributions = self._glm_distributions(rows_by_glm)
+        lower, upper = distributions[-1].bounds(main_rows.y)
+        if main_rows.censored is not None:
+            upper = np.where(main_rows.censored, 0.0, upper)
+        return Bounds.between(*_bounds_on_block((lower, upper), distributions, rows_by_glm, block.size))
+
+    def _side_by_pivot(self, rows: Rows, distributions: Sequence[GlmDistribution] | None) -> PivotBounds:
+        """Return each row's uniform F(y), to be looked up in one table of a pivot such as log(y / μ).
+
+        The last of the `distributions`, if there are any, takes the place of the fitted distribution on these rows.
+        """
+        if distributions is None:
+            return PivotBounds(rows.y, partial(self._mu_and_keys, rows), self.pivot(self.main.parameters))
+        distribution = distributions[-1].whole
+        return PivotBounds(rows.y, lambda: (distribution.mu, None), self.pivot(distribution.parameters))
 
     def checked_side(self, block: Block) -> Bounds:
-        """Return `side`, for rows that the fit may not have seen."""
+        """Return each row's interval of uniforms, F(y−) to F(y), after refusing any row that the fit cannot rate.
+
+        It is for rows that the fit may not have seen.
+        """
         self.check_observed(block)
         return self.side(block)
 
-    def moved_sides(self, block: Block, step: float) -> Iterator[tuple[Bounds, Bounds, Any]]:
-        """Yield, for each predictor, `side` a step ahead and a step behind, and a sparse (rows, coefficients) matrix.
+    def moved_sides(self, block: Block, step: float) -> Iterator[PerturbedSides]:
+        """Yield, for each predictor in turn, the rows' intervals of uniforms after a small step up and a step down.
 
-        The difference of a figure between the two sides, times that matrix, is its derivative by the coefficients.
+        With them comes the predictor's sparse model matrix, each row of which is divided by twice its step. So the
+        difference of any quantity between the two sets of intervals, times that matrix, is the quantity's gradient by
+        the coefficients. `step` is the relative size of these central differences.
         """
-        glms = [MovableGlm(glm, glm.spec.rows(block), step) for glm in self.glms]
-        for glm, k, ahead, behind in _moved_in_turn(glms):
-            pieces = [piece.widened(glm.rows.index, block.size) for piece in glm.pieces[k]]
-            factors = scatter(np.ones(glm.rows.y.size) / (2 * glm.steps[k]), glm.rows.index, block.size)
-            matrix = model_rows(pieces, glm.glm.maps[k], block.size) * factors[:, None]
-            yield self.side(block, ahead), self.side(block, behind), matrix
+        movables = [MovableGlm(glm, glm.spec.rows(block), step) for glm in self.glms]
+        for movable, k, forward, backward in _perturb_each_predictor(movables):
+            # The GLM may use only some rows of the block. The other rows of the matrix are zero.
+            rows = movable.rows
+            pieces = [piece.widened(rows.index, block.size) for piece in movable.pieces[k]]
+            inverse_widths = scatter(np.ones(rows.y.size) / (2 * movable.steps[k]), rows.index, block.size)
+            scaled_design = model_rows(pieces, movable.glm.maps[k], block.size) * inverse_widths[:, None]
+            yield PerturbedSides(self.side(block, forward), self.side(block, backward), scaled_design)
 
 
 def nested(distributions: Sequence[GlmDistribution]) -> Explicit:
-    """Return a response's distribution, from those of its GLMs on the same rows."""
+    """Return a response's distribution, from those of its GLMs on the same rows.
+
+    One GLM gives it directly. Two are the occurrence of a claim and its amount, and make a hurdle distribution.
+    """
     if len(distributions) == 1:
         return distributions[0]
     occurrence, positive = distributions
     return Hurdle(occurrence.whole, positive)
 
 
-def _moved_in_turn(
-    glms: Sequence[MovableGlm],
-) -> Iterator[tuple[MovableGlm, int, list[GlmDistribution], list[GlmDistribution]]]:
-    """Yield each GLM and the number of each of its predictors, with all distributions a step ahead and behind."""
-    still = [glm.distribution(glm.still) for glm in glms]
-    for number, glm in enumerate(glms):
-        for k, move in enumerate(np.eye(glm.still.size)):
-            ahead = [*still[:number], glm.distribution(move), *still[number + 1 :]]
-            behind = [*still[:number], glm.distribution(-move), *still[number + 1 :]]
-            yield glm, k, ahead, behind
+def _perturb_each_predictor(movables: Sequence[MovableGlm]) -> Iterator[_PredictorPerturbation]:
+    """Yield, for each predictor of each GLM in turn, the distributions of all the GLMs after a step up and a step down.
 
-
-def _on_all_rows(
-    bounds: tuple[Array, Array], distributions: Sequence[GlmDistribution], rows: Sequence[Rows], size: int
-) -> tuple[Array, Array]:
-    """Return the response's log uniforms on a whole block, from those of its main GLM on that GLM's rows.
-
-    In two parts, F(y) = 1 − p(1 − G(y)) for an amount, and a zero has the uniforms up to 1 − p.
+    Only that one predictor moves, as a central difference needs.
     """
-    amounts = rows[-1].index
-    if len(rows) == 1:
-        return scatter(bounds[0], amounts, size, -np.inf), scatter(bounds[1], amounts, size)
+    unmoved = [movable.distribution(movable.still) for movable in movables]
+    for glm_index, movable in enumerate(movables):
+        unit_moves = np.eye(movable.still.size)
+        for predictor_index, move in enumerate(unit_moves):
+            forward = list(unmoved)
+            forward[glm_index] = movable.distribution(move)
+            backward = list(unmoved)
+            backward[glm_index] = movable.distribution(-move)
+            yield _PredictorPerturbation(movable, predictor_index, forward, backward)
+
+
+def _bounds_on_block(
+    main_bounds: tuple[Array, Array], distributions: Sequence[GlmDistribution], rows_by_glm: Sequence[Rows], n_rows: int
+) -> tuple[Array, Array]:
+    """Return a response's log F(y−) and log F(y) on every row of a block, from those of its main GLM.
+
+    A row that says nothing of the response gets −∞ and 0, the whole interval. In a two-part margin, let p be the
+    probability of a claim and G the cdf of its amount. Then a zero has the uniforms up to 1 − p, and an amount has
+    F(y) = 1 − p·(1 − G(y)).
+
+    Args:
+        main_bounds: log G(y−) and log G(y), where G is the cdf of the main GLM, on that GLM's rows.
+        distributions: The distribution of each of the margin's GLMs on its rows. The main GLM is the last.
+        rows_by_glm: The rows of the block that each GLM uses.
+        n_rows: The number of rows in the block.
+    """
+    main_lower, main_upper = main_bounds
+    main_index = rows_by_glm[-1].index
+    if len(rows_by_glm) == 1:
+        return scatter(main_lower, main_index, n_rows, -np.inf), scatter(main_upper, main_index, n_rows)
+
+    # At first, every observed row is taken to be a zero.
     occurrence = distributions[0].whole
-    lower = np.full(size, -np.inf)
-    upper = scatter(occurrence.log_chances[1], rows[0].index, size)
-    has_claim = scatter(rows[0].y, rows[0].index, size) > 0
-    # A claim whose amount has no weight is known only to be positive.
+    occurrence_rows = rows_by_glm[0]
+    _, log_no_claim = occurrence.log_probabilities
+    lower = np.full(n_rows, -np.inf)
+    upper = scatter(log_no_claim, occurrence_rows.index, n_rows)
+
+    # A claim has the uniforms from 1 − p to 1. No more is known if its amount has no weight.
+    has_claim = scatter(occurrence_rows.y, occurrence_rows.index, n_rows) > 0
     lower[has_claim] = upper[has_claim]
     upper[has_claim] = 0.0
-    chance = scatter(occurrence.mu, rows[0].index, size)[amounts]
-    log_no_claim = lower[amounts]
-    lower[amounts], upper[amounts] = (np.maximum(np.log1p(chance * np.expm1(end)), log_no_claim) for end in bounds)
+
+    # A known amount narrows that interval. Rounding must not take it below 1 − p.
+    claim_probability = scatter(occurrence.mu, occurrence_rows.index, n_rows)[main_index]
+    lowest_log_u = lower[main_index]
+    lower[main_index] = np.maximum(np.log1p(claim_probability * np.expm1(main_lower)), lowest_log_u)
+    upper[main_index] = np.maximum(np.log1p(claim_probability * np.expm1(main_upper)), lowest_log_u)
     return lower, upper

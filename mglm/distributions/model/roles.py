@@ -11,9 +11,13 @@ from mglm.formula.variables import Variable
 
 @dataclass(frozen=True)
 class Roles:
-    """`parents` gives each conditional margin's count. In `order`, a count comes before what depends on it.
+    """How the margins of a model depend on one another. Each margin is named by its position in the model.
 
-    The margins that are `per_claim` are outside the copula, even where their count is only a column of the data.
+    Attributes:
+        parents: For each margin that is conditional on a predicted count, the margin of that count: its *parent*.
+        order: All the margins, arranged so that a count comes before what is conditional on it.
+        per_claim: The margins that are fitted to single claims. They are outside the copula, even where their count is
+            only a column of the data.
     """
 
     parents: dict[int, int]
@@ -22,43 +26,67 @@ class Roles:
 
     @property
     def joined(self) -> tuple[int, ...]:
-        return tuple(i for i in self.order if i not in self.parents and i not in self.per_claim)
+        """Return the margins that the copula joins: those neither given a predicted count nor fitted claim by claim."""
+        return tuple(margin for margin in self.order if margin not in self.parents and margin not in self.per_claim)
 
     @property
     def conditional(self) -> tuple[int, ...]:
-        return tuple(i for i in self.order if i not in self.joined)
+        """Return the margins outside the copula, each of which is a total over a count. Counts come first."""
+        return tuple(margin for margin in self.order if margin not in self.joined)
 
     @property
     def with_a_cdf(self) -> list[int]:
-        """The margins that give a policy's response a cdf, if need be given its count. A sum of claims has none."""
-        return [i for i in range(len(self.order)) if i not in self.per_claim]
+        """Return the margins that give a policy's response a cdf, if need be given its count.
+
+        A margin that is fitted claim by claim has none for the sum of a policy's claims.
+        """
+        return [margin for margin in range(len(self.order)) if margin not in self.per_claim]
 
     def chain(self, margin: int) -> list[int]:
-        """From the count that is conditional on nothing, down to this margin."""
-        return [*(self.chain(self.parents[margin]) if margin in self.parents else ()), margin]
+        """Return this margin, after the margin of the count that it is conditional on, that count's count, and so on.
+
+        So the first in the list is conditional on no other margin.
+        """
+        if margin not in self.parents:
+            return [margin]
+        return [*self.chain(self.parents[margin]), margin]
 
     @classmethod
     def of(cls, specs: Sequence[GlmSpec]) -> "Roles":
-        """From each margin's main GLM."""
+        """Return how margins depend on one another, from the specification of each one's main GLM.
+
+        A margin is conditional on another if its exposure, or its count of claims, is that margin's response.
+        """
+        _check_distinct_margins(specs)
+
         responses = [spec.response for spec in specs]
-        for response, times in Counter(responses).items():
-            if times > 1:
-                raise MglmError(f"The response {response.name!r} has {times} margins. Keep one of them.")
-        for name, times in Counter(spec.name for spec in specs).items():
-            if times > 1:
-                raise MglmError(f"{times} margins have the name {name!r}. Give each a name of its own.")
-        parents = {i: responses.index(r.volume) for i, r in enumerate(specs) if r.volume in responses}
-        for child, parent in parents.items():
-            _check_parent(specs[child], specs[parent])
-        order = [i for i in range(len(specs)) if i not in parents]
-        for known in order:
-            order += [child for child, parent in parents.items() if parent == known]
-        if len(order) < len(specs):
-            raise MglmError("Some margins are one another's exposure, in a circle. One of them needs a real exposure.")
-        return cls(parents, tuple(order), tuple(i for i, spec in enumerate(specs) if spec.per_claim is not None))
+        parents = {}
+        for margin, spec in enumerate(specs):
+            if spec.volume in responses:
+                parent = responses.index(spec.volume)
+                _check_parent(spec, specs[parent])
+                parents[margin] = parent
+
+        per_claim = tuple(margin for margin, spec in enumerate(specs) if spec.per_claim is not None)
+        return cls(parents, _order_with_counts_first(len(specs), parents), per_claim)
+
+
+def _check_distinct_margins(specs: Sequence[GlmSpec]) -> None:
+    """Raise an error if two margins have the same response, or the same name. `specs` has one for each margin."""
+    for response, n_margins in Counter(spec.response for spec in specs).items():
+        if n_margins > 1:
+            raise MglmError(f"The response {response.name!r} has {n_margins} margins. Keep one of them.")
+    for name, n_margins in Counter(spec.name for spec in specs).items():
+        if n_margins > 1:
+            raise MglmError(f"{n_margins} margins have the name {name!r}. Give each a name of its own.")
 
 
 def _check_parent(child: GlmSpec, parent: GlmSpec) -> None:
+    """Raise an error unless the margin `child` can be conditional on the response of the margin `parent`.
+
+    That response must be a count, though a family without a likelihood may model it. The child may be truncated only
+    if it is fitted claim by claim.
+    """
     role = "exposure" if child.per_claim is None else "count of claims"
     subject = f"Margin {child.name!r} has the response {parent.name!r} as its {role}"
     if not parent.family.discrete and parent.family.has_likelihood:
@@ -70,15 +98,37 @@ def _check_parent(child: GlmSpec, parent: GlmSpec) -> None:
         )
 
 
+def _order_with_counts_first(n_margins: int, parents: dict[int, int]) -> tuple[int, ...]:
+    """Return the positions of all margins, with each count before the margins that are conditional on it.
+
+    `parents` gives the count of each conditional margin. Margins that are conditional in a circle are refused.
+    """
+    order = [margin for margin in range(n_margins) if margin not in parents]
+    # This is a breadth-first search: the loop goes on through the margins that it appends.
+    for margin in order:
+        order += [child for child, parent in parents.items() if parent == margin]
+    if len(order) < n_margins:
+        raise MglmError("Some margins are one another's exposure, in a circle. One of them needs a real exposure.")
+    return tuple(order)
+
+
 def on_count(spec: GlmSpec) -> list[Variable]:
-    """The covariates and offsets that are made from the GLM's own count."""
+    """Return the GLM's covariates and offsets that use its own exposure or count of claims, as log(claims) does."""
     count = spec.volume
-    return [v for v in dict.fromkeys((*spec.covariates, *spec.offsets)) if count is not None and v.contains(count)]
+    if count is None:
+        return []
+    distinct_variables = dict.fromkeys((*spec.covariates, *spec.offsets))
+    return [variable for variable in distinct_variables if variable.contains(count)]
 
 
 def check_likelihoods(specs: Iterable[GlmSpec], purpose: str) -> None:
-    for spec in (spec for spec in specs if not spec.family.has_likelihood):
-        raise MglmError(
-            f"{spec.owner}: {purpose} needs a distribution, and {spec.family.name} has only a mean and a variance. "
-            "Use negative_binomial for counts, or tweedie for amounts."
-        )
+    """Raise an error if any of these GLMs has a quasi-likelihood family, which gives no distribution.
+
+    `purpose` says in the message what needs the distribution.
+    """
+    for spec in specs:
+        if not spec.family.has_likelihood:
+            raise MglmError(
+                f"{spec.owner}: {purpose} needs a distribution, and {spec.family.name} has only a mean and a variance. "
+                "Use negative_binomial for counts, or tweedie for amounts."
+            )

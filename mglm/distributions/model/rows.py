@@ -22,14 +22,33 @@ from mglm.formula.variables import Variable
 from mglm.numerics import Array
 from mglm.numerics.special import product, weighted_sum
 
+# The reasons why a row carries no information, as they stand in messages after "3 rows".
 UNOBSERVED = "with the response not observed"
+_ZERO_EXPOSURE = "with zero exposure"
+_ZERO_WEIGHT = "with zero weight"
+# This stands in for an exposure of zero in an offset, since zero has no log.
+_MIN_EXPOSURE = 1e-300
+# With a larger mean weight than this, a search's tolerance grows with it, since rounding would hide a smaller gain.
+_MAX_MEAN_WEIGHT = 1e6
 
 
 @dataclass(eq=False)
 class Rows:
-    """The rows of a block that one GLM uses. `index` says where they stand in it, unless they are all of it.
+    """The rows of a block that one GLM uses, with their response, exposure, weights and offset.
 
-    `nil` counts the rows, repeats included, that have claims of which none was paid.
+    An array that the GLM does not have is None.
+
+    Attributes:
+        block: Just these rows, with all their columns.
+        y: The response. It is empty for rows that are only to be predicted.
+        exposure: The exposure, if it enters the GLM's distribution and is not part of the offset.
+        weights: The prior weights.
+        offset: What is added to the linear predictor of μ.
+        threshold: The point that each response had to exceed to be in the data (left truncation).
+        censored: Whether each response is only a lower bound (right censoring).
+        index: The positions of these rows in the block that they came from, or None if they are all of it.
+        n_uninformative: How many rows of that block carry no information, repeats included, for each reason.
+        n_nil: How many of these rows, repeats included, have claims of which none was paid.
     """
 
     block: Block
@@ -45,24 +64,29 @@ class Rows:
 
     @property
     def mass(self) -> Array | None:
-        """Each row's weight in the estimating equations."""
+        """Return each row's weight in the estimating equations: exposure × prior weight × repeats. None means ones."""
         return product(self.exposure, self.weights, self.block.count)
 
     @property
     def precision(self) -> Array | None:
-        """What a dispersion is divided by."""
+        """Return what divides the dispersion of each row's rate: exposure × prior weight. None means ones."""
         return product(self.exposure, self.weights)
 
     @property
     def rate(self) -> Array:
-        """The response for one unit of exposure."""
+        """Return each row's response for one unit of exposure."""
         return self.y if self.exposure is None else self.y / self.exposure
 
 
 class Size(NamedTuple):
-    """A GLM's `rows`, repeats included, and the sum of their `weights`. `idle` counts the others, by reason.
+    """How much data one GLM has. The sizes of several blocks add up, field by field.
 
-    `offsets` are each block's least and greatest. `nil` of the rows have no paid claim, and say nothing of amounts.
+    Attributes:
+        n_rows: The number of rows that carry information, repeats included.
+        total_weight: The sum of their prior weights.
+        n_uninformative: The number of the other rows, for each reason why they carry none.
+        offset_extremes: The smallest and the largest offset of each block. It is empty if the GLM has no offset.
+        n_nil: The number of rows that have claims of which none was paid. They say nothing of amounts.
     """
 
     rows: float
@@ -72,32 +96,53 @@ class Size(NamedTuple):
     nil: float = 0.0
 
     @classmethod
-    def of(cls, rows: Rows) -> "Size":
-        total = rows.block.total
-        weights = total if rows.weights is None else weighted_sum(rows.weights, rows.block.count)
-        return cls(
-            total,
-            weights,
-            rows.idle,
-            [rows.offset.min(), rows.offset.max()] if rows.offset is not None and total else [],
-            rows.nil,
-        )
+    def of(cls, glm_rows: Rows) -> "Size":
+        """Return how much data a GLM has in one block: its rows and their weights, and the range of their offsets."""
+        n_rows = glm_rows.block.total
+        total_weight = n_rows
+        if glm_rows.weights is not None:
+            total_weight = weighted_sum(glm_rows.weights, glm_rows.block.count)
+
+        offset_extremes = []
+        if glm_rows.offset is not None and n_rows > 0:
+            offset_extremes = [glm_rows.offset.min(), glm_rows.offset.max()]
+        return cls(n_rows, total_weight, glm_rows.idle, offset_extremes, glm_rows.nil)
 
     def unit(self, family: Family) -> float:
-        """The log-likelihood that counts as 1 in a search, so that the scale of weights cannot end it too soon."""
-        mean = 1.0 if has_dispersion(family) else self.weights / self.rows
-        return mean / float(np.clip(mean, 1, 1e6))
+        """Return the change of log-likelihood that counts as 1 when a search tests for convergence.
+
+        Without a dispersion, prior weights multiply the log-likelihood, so tiny weights would end a search too soon.
+        The unit is therefore the mean weight if that is below 1. Otherwise it is 1, until the mean weight is so large
+        that rounding would hide a gain of that size. With a dispersion, the scale of the weights does not matter.
+        """
+        mean_weight = 1.0 if has_dispersion(family) else self.weights / self.rows
+        return mean_weight / float(np.clip(mean_weight, 1, _MAX_MEAN_WEIGHT))
 
 
 @dataclass(frozen=True, eq=False)
 class GlmSpec:
-    """One GLM. A two-part margin has two, whose `role`s are the occurrence of a claim and its amount.
+    """The specification of one GLM, before it is fitted. A two-part margin has two of these.
 
-    `formula` is that of μ, and `formulas` are those of other parameters. With a count in `per_claim`, its rows are
-    single claims. `exposure_is_count` says that its exposure is another margin's count of claims.
+    A total over a count of claims does not show which claims were paid, so its two parts share one likelihood. They
+    are one GLM that `has_nil_claims`, in which the occurrence of a payment is a parameter with a formula.
 
-    A total over such a count does not show which claims were paid, so its two parts share one likelihood. They are one
-    GLM that `has_nil_claims`, in which the occurrence is a parameter with a formula.
+    Attributes:
+        formula: The formula for μ.
+        name: The name of the margin.
+        response: The response, as it is read from the data.
+        family: The family of distributions.
+        link: The link from μ to its linear predictor.
+        contrasts: How each factor is coded, by the factor's name. The entry for None is the default.
+        exposure: The exposure, if there is one.
+        weights: The prior weights, if there are any.
+        censored: The flag that marks a response as only a lower bound, if there is one.
+        constraints: A matrix C of linear constraints, Cβ = 0, on the coefficients of μ.
+        estimator: The name of the method of estimation.
+        role: "whole" for a margin's only GLM. In a two-part margin, "occurrence" or "amount".
+        truncated: The point that a response had to exceed to be in the data, if there is one.
+        formulas: The formula of each parameter besides μ that has one, by the parameter's name.
+        per_claim: A policy's count of claims, if the rows of this GLM are single claims.
+        exposure_is_count: Whether the exposure is another margin's count of claims.
     """
 
     formula: Formula
@@ -117,259 +162,462 @@ class GlmSpec:
     per_claim: Variable | None = None
     exposure_is_count: bool = False
 
+    # Margins in two parts.
+
     @classmethod
     def with_nil_claims(cls, occurrence: "GlmSpec", amount: "GlmSpec") -> "GlmSpec":
-        """Return the one GLM that has these two `parts`."""
+        """Return one GLM for a total over claims of which only some are paid, from the GLMs of its two parts.
+
+        `occurrence` models whether a claim is paid, and `amount` the size of a paid claim. In the result, the
+        probability of payment is one more parameter of the family, and has the formula of the occurrence.
+        """
         formulas = {**amount.formulas, OCCURRENCE: occurrence.formula}
         return replace(amount, family=WithNilClaims(amount.family), formulas=formulas, role="whole")
 
-    def two_parts(self, occurrence: Formula, estimator: str) -> tuple["GlmSpec", "GlmSpec"]:
-        """Return a GLM with this formula and estimator for the chance of a positive amount, and one for that amount."""
-        is_timed = self.exposure is not None and not self.exposure_is_count
-        first = GlmSpec(
-            occurrence,
-            self.name,
-            self.response,
-            registry.family("binomial"),
-            registry.link("cloglog" if is_timed else "logit"),
-            self.contrasts,
-            self.exposure,
+    def two_parts(self, occurrence_formula: Formula, estimator: str) -> tuple["GlmSpec", "GlmSpec"]:
+        """Return the two GLMs of a two-part margin: a binomial one for P(Y > 0), and this one for a positive Y.
+
+        The binomial GLM has this formula and this estimator. If the exposure is a time at risk, its link is the
+        complementary log-log, so that with log(exposure) as an offset claims arrive as in a Poisson process. Otherwise
+        its link is the logit.
+        """
+        exposure_is_time = self.exposure is not None and not self.exposure_is_count
+        link_name = "cloglog" if exposure_is_time else "logit"
+        occurrence = GlmSpec(
+            formula=occurrence_formula,
+            name=self.name,
+            response=self.response,
+            family=registry.family("binomial"),
+            link=registry.link(link_name),
+            contrasts=self.contrasts,
+            exposure=self.exposure,
             estimator=estimator,
             role="occurrence",
             per_claim=self.per_claim,
         )
-        return first, replace(self, role="amount")
+        amount = replace(self, role="amount")
+        return occurrence, amount
 
     @cached_property
     def parts(self) -> tuple["GlmSpec", ...]:
-        """The GLM as users see it. With nil claims that is an occurrence and an amount, which are fitted as one."""
+        """Return the GLMs that users see for this one, which as a rule is just itself.
+
+        A total over claims of which some are not paid is fitted as one GLM, but is shown as two: the occurrence of a
+        payment, and its amount.
+        """
         if not self.has_nil_claims:
             return (self,)
-        formulas = dict(self.formulas)
-        occurrence = formulas.pop(OCCURRENCE)
-        return replace(self, family=self.named_family, formulas=formulas).two_parts(occurrence, self.estimator)
+        amount_formulas = dict(self.formulas)
+        occurrence_formula = amount_formulas.pop(OCCURRENCE)
+        paid_claims = replace(self, family=self.named_family, formulas=amount_formulas)
+        return paid_claims.two_parts(occurrence_formula, self.estimator)
 
     @property
     def has_nil_claims(self) -> bool:
-        """Whether the response is a total over a count of claims, of which only some are paid."""
+        """Return whether the response is a total over a count of claims, of which only some are paid."""
         return isinstance(self.family, WithNilClaims)
 
     @property
     def named_family(self) -> Family:
-        """The family that the user named. With nil claims, it is that of a claim which is paid."""
+        """Return the family that the user named. If some claims are not paid, it is the family of a paid claim."""
         return self.family.paid if isinstance(self.family, WithNilClaims) else self.family
 
     @property
-    def volume(self) -> Variable | None:
-        """What a policy's response is a total over: its exposure, or its count of claims."""
-        return self.per_claim or self.exposure
+    def is_hurdle(self) -> bool:
+        """Return whether this is the second GLM of a two-part count, which models the count given that it is not 0."""
+        return self.role == "amount" and self.family.discrete
+
+    # Names in messages and tables.
 
     @property
     def owner(self) -> str:
-        return f"Margin {self.name!r}" + {"whole": "", "occurrence": " (occurrence)", "amount": " (amounts)"}[self.role]
+        """Return how a message names this GLM: by its margin, and by its part if the margin has two."""
+        suffixes = {"whole": "", "occurrence": " (occurrence)", "amount": " (amounts)"}
+        return f"Margin {self.name!r}{suffixes[self.role]}"
 
     @property
     def part(self) -> str:
-        """What tables and figures call this GLM within its margin. The only GLM of a margin has no such name."""
+        """Return what tables and figures call this GLM within its margin: "occurrence", "amount", or "" if alone."""
         return "" if self.role == "whole" else self.role
+
+    def heading(self, n_rows: int) -> str:
+        """Return what stands before this GLM in the summary of its margin, if it was fitted to so many rows.
+
+        The only GLM of a margin has no heading.
+        """
+        if self.role == "occurrence":
+            return f"Occurrence {self.formula}: "
+        if self.role == "amount":
+            noun = "positive count" if self.is_hurdle else "amount"
+            return f"{counted(n_rows, noun)}: "
+        return ""
+
+    def prefix(self, parameter: str = "") -> str:
+        """Return what stands before a term's name in tables, to show which of the margin's formulas has the term.
+
+        `parameter` is the name of the parameter that the formula is for, which is empty for μ.
+        """
+        if self.role == "occurrence":
+            return "occurrence."
+        return f"{parameter}." if parameter else ""
+
+    # What the exposure does.
+
+    @property
+    def volume(self) -> Variable | None:
+        """Return what a policy's response is a total over: its count of claims, or else its exposure, or else None."""
+        return self.exposure if self.per_claim is None else self.per_claim
+
+    @property
+    def takes_exposure(self) -> bool:
+        """Return whether the exposure enters this GLM's distribution, by the family's rule for exposure.
+
+        In a two-part margin it is an offset of the occurrence. The amount then does not take it again, unless the
+        amount is a count.
+        """
+        return self.exposure is not None and (self.role == "whole" or self.is_hurdle)
+
+    @property
+    def _exposure_is_offset(self) -> bool:
+        """Return whether log(exposure) is an offset of this GLM, as it is for the occurrence of a claim."""
+        return self.role == "occurrence" and self.exposure is not None
 
     @property
     def uses_exposure(self) -> bool:
-        """Whether the exposure enters this GLM at all, be it as an offset."""
-        return self.takes_exposure or (self.role == "occurrence" and self.exposure is not None)
-
-    def heading(self, rows: int) -> str:
-        """Return what stands before this GLM in the summary of its margin, if it was fitted to so many rows."""
-        if self.role == "occurrence":
-            return f"Occurrence {self.formula}: "
-        return f"{counted(rows, 'positive count' if self.is_hurdle else 'amount')}: " if self.role == "amount" else ""
-
-    def prefix(self, parameter: str = "") -> str:
-        """What stands before the name of a term in the formula of μ, or of a parameter."""
-        return "occurrence." if self.role == "occurrence" else f"{parameter}." * bool(parameter)
+        """Return whether the exposure enters this GLM at all, be it in the distribution or as an offset."""
+        return self.takes_exposure or self._exposure_is_offset
 
     @property
-    def is_hurdle(self) -> bool:
-        """The second part of a two-part count: a count given that it is not zero."""
-        return self.role == "amount" and self.family.discrete
+    def keeps_exposure(self) -> bool:
+        """Return whether each row's exposure e must be kept apart from its weight in the estimating equations.
+
+        That is so if e multiplies the mean, and V(e·μ) is not e·V(μ), as for a negative binomial. For a Poisson, the
+        rate y / e with the weight e gives the same equations.
+        """
+        multiplies_mean = self.family.exposure_law == "rate"
+        return multiplies_mean and traits(self.family).power != 1 and self.takes_exposure
+
+    @property
+    def has_offset(self) -> bool:
+        """Return whether the linear predictor of μ has an offset, from its formula or from the exposure."""
+        return bool(self.formula.offsets) or self._exposure_is_offset
+
+    # What kind of likelihood it has, and so which shortcuts a fit may take.
 
     @property
     def is_truncated(self) -> bool:
+        """Return whether the GLM is for a response above a threshold: the user's, or zero for a hurdle count."""
         return self.truncated is not None or self.is_hurdle
 
     @property
+    def mean_needs_only_mu(self) -> bool:
+        """Return whether the mean of the response is free of the dispersion: E[Y] is μ, and nothing is truncated."""
+        return traits(self.named_family).mu_is_mean and not self.is_truncated
+
+    @property
     def has_deviance(self) -> bool:
-        """Whether every response is an exact value, with the mean μ and a known variance."""
+        """Return whether a deviance measures the fit: the family has a variance function, and the data are complete.
+
+        They are complete if no response is censored or truncated.
+        """
         return traits(self.family).has_variance and self.censored is None and not self.is_truncated
 
     @property
     def by_variance(self) -> bool:
-        """Whether the score needs only the variance function, rather than the density on every row."""
+        """Return whether the score for μ needs only the variance function, as in quasi-likelihood, and no density.
+
+        That takes complete data, and no formula for any parameter besides μ.
+        """
         return self.has_deviance and not self.formulas
 
     @property
-    def takes_exposure(self) -> bool:
-        """An amount's exposure is spent on its occurrence, where it is an offset."""
-        return self.exposure is not None and (self.role == "whole" or self.is_hurdle)
-
-    @property
     def is_scaled(self) -> bool:
-        """Whether errors and tests are scaled by Pearson's dispersion."""
+        """Return whether standard errors and tests are scaled by Pearson's estimate of the dispersion."""
         return self.by_variance and is_scaled(self.family)
 
     @property
     def is_yes_or_no(self) -> bool:
-        """Whether each row is one trial, whose mean settles its whole law."""
-        return self.family.exposure_law == "trials" and (self.exposure is None or self.role == "occurrence")
-
-    @property
-    def by_two_sums(self) -> bool:
-        """Whether every row has the same dispersion, and the deviance and one more sum give the whole likelihood."""
-        return self.is_plain_power_law and not self.formulas
+        """Return whether each row is a single Bernoulli trial, whose mean settles its whole distribution."""
+        has_one_trial = self.exposure is None or self.role == "occurrence"
+        return self.family.exposure_law == "trials" and has_one_trial
 
     @property
     def is_plain_power_law(self) -> bool:
-        unweighted = self.weights is None and not self.takes_exposure
-        return self.has_deviance and unweighted and traits(self.family).power_law is not None
+        """Return whether the family is normal, gamma or inverse Gaussian, on complete data without weights or exposure.
+
+        Those are the families whose density is a(φ) · y^(−p/2) · exp(−deviance / 2φ), for the variance function μ^p.
+        """
+        is_unweighted = self.weights is None and not self.takes_exposure
+        return self.has_deviance and is_unweighted and traits(self.family).power_law is not None
+
+    @property
+    def by_two_sums(self) -> bool:
+        """Return whether the deviance and one more sum over the rows give the log-likelihood for every dispersion.
+
+        That holds for a normal, gamma or inverse Gaussian on complete data, if every row has the same dispersion.
+        """
+        return self.is_plain_power_law and not self.formulas
 
     @property
     def has_pivot(self) -> bool:
-        """Whether one table takes every row to its uniform."""
-        alike = self.exposure is self.weights is self.truncated is None and not self.formulas
-        return alike and self.role == "whole" and traits(self.family).has_pivot
+        """Return whether a pivot, such as y / μ, has one distribution on all rows, so that one table gives each F(y).
+
+        The family must have a pivot, and the rows must differ in nothing but μ.
+        """
+        rows_differ_only_in_mu = (
+            self.exposure is None and self.weights is None and self.truncated is None and not self.formulas
+        )
+        return rows_differ_only_in_mu and self.role == "whole" and traits(self.family).has_pivot
 
     @property
     def is_continuous(self) -> bool:
+        """Return whether every response gives a single uniform F(y), and never an interval: no atoms, no censoring."""
         return self.role == "whole" and self.censored is None and not traits(self.family).has_atoms
 
-    @property
-    def keeps_exposure(self) -> bool:
-        """Whether exposure multiplies the mean, and the variance is not in proportion to that."""
-        rate = self.family.exposure_law == "rate" and traits(self.family).power != 1
-        return rate and self.takes_exposure
+    # What is read from the data.
 
     @property
-    def has_offset(self) -> bool:
-        return bool(self.formula.offsets) or (self.role == "occurrence" and self.exposure is not None)
+    def _all_formulas(self) -> tuple[Formula, ...]:
+        """Return the formula for μ, and then those of the other parameters."""
+        return (self.formula, *self.formulas.values())
 
     @property
     def learns(self) -> bool:
-        return any(formula.learns for formula in (self.formula, *self.formulas.values()))
+        """Return whether some formula has a penalised term, such as a smooth, or a rule on the shape of a term.
 
-    def exposures(self, block: Block) -> Array | None:
-        """What bands share out, on the block of its rows: the margin's exposure, or for amounts the claims."""
-        by_claim = self.role == "amount"
-        read = (v for v in (None if by_claim else self.exposure, self.weights) if v is not None)
-        return product(block.count, *(np.asarray(block.columns[v.key]) for v in read))
+        The fit is then more than a plain maximum of the likelihood.
+        """
+        return any(formula.learns for formula in self._all_formulas)
 
     @property
     def covariates(self) -> list[Variable]:
-        return [variable for formula in (self.formula, *self.formulas.values()) for variable in formula.inputs]
+        """Return the variables in the terms of all the GLM's formulas. They may repeat."""
+        return [variable for formula in self._all_formulas for variable in formula.inputs]
 
     @property
     def offsets(self) -> list[Variable]:
-        return [offset for formula in (self.formula, *self.formulas.values()) for offset in formula.offsets]
+        """Return the offsets that are written in all the GLM's formulas."""
+        return [offset for formula in self._all_formulas for offset in formula.offsets]
 
     @property
     def inputs(self) -> list[Variable]:
-        """All that is read from a row besides the response."""
-        optional = [v for v in (self.exposure, self.weights, self.censored, self.truncated) if v is not None]
-        return [*self.covariates, *self.offsets, *optional]
+        """Return all the variables that the GLM reads from a row, besides the response."""
+        optional = (self.exposure, self.weights, self.censored, self.truncated)
+        present = [variable for variable in optional if variable is not None]
+        return [*self.covariates, *self.offsets, *present]
 
     @property
     def counts(self) -> tuple[Variable, ...]:
-        """What must be a whole number."""
-        trials = [self.exposure] if self.exposure is not None and self.family.exposure_law == "trials" else []
-        return (self.response, *trials) if self.family.discrete else ()
+        """Return the variables that must be whole numbers: a discrete response, and a binomial's number of trials."""
+        if not self.family.discrete:
+            return ()
+        if self.exposure is not None and self.family.exposure_law == "trials":
+            return (self.response, self.exposure)
+        return (self.response,)
 
-    def rows(self, block: Block) -> Rows:
-        """The rows that carry information, checked."""
-        return block.remember(("rows", self), lambda: self._select(block))
+    def exposures(self, block: Block) -> Array | None:
+        """Return how much each row counts for when a covariate is cut into bands of equal size. None means ones.
 
-    def own_rows(self, source: Source[Block]) -> Source[Block]:
-        return source.map(lambda block: self.rows(block).block)
+        It is repeats × exposure × prior weight, on a block of the GLM's own rows. The amounts of a two-part margin
+        leave the exposure out, so that their bands share out the claims.
+        """
+        exposure = None if self.role == "amount" else self.exposure
+        variables = [variable for variable in (exposure, self.weights) if variable is not None]
+        columns = [np.asarray(block.columns[variable.key]) for variable in variables]
+        return product(block.count, *columns)
+
+    # Rows to predict.
 
     def given(self, block: Block) -> Rows:
-        """Every row of the block, for prediction. What the block lacks is left out."""
-        exposure, weights = self._amount(block, self.exposure, "exposure"), self._amount(block, self.weights, "weight")
+        """Return every row of the block with its exposure, weight, offset and threshold, but without a response.
+
+        An exposure or a weight that the block lacks is left out. Negative ones are refused, and so is an exposure with
+        a fraction where it counts claims or trials.
+        """
+        exposure = self._nonnegative_column(block, self.exposure, "exposure")
+        weights = self._nonnegative_column(block, self.weights, "weight")
+
         offset = self.formula.offset(block)
         if self.role == "occurrence" and exposure is not None:
-            offset = np.log(np.maximum(exposure, 1e-300)) + (0 if offset is None else offset)
-        exposure = exposure if self.takes_exposure else None
-        if self.has_nil_claims and exposure is not None:
-            fault = f"{self.owner}: each claim is paid or not, so the count must be whole, and it has fractions"
-            remedy = "Give the count itself. To predict the cost of one claim, use per_unit=True."
-            block.refuse(exposure > np.floor(exposure), fault, remedy, exposure)
-        elif self.family.exposure_law == "trials" and exposure is not None:
-            remedy = "Give the number of trials, or use link='cloglog' with offset(log(exposure)) for time at risk."
-            block.refuse(exposure > np.floor(exposure), f"{self.owner}: the trials are not whole", remedy, exposure)
+            formula_offset = 0 if offset is None else offset
+            offset = np.log(np.maximum(exposure, _MIN_EXPOSURE)) + formula_offset
+
+        if not self.takes_exposure:
+            exposure = None
+        if exposure is not None:
+            self._refuse_fractional_exposure(block, exposure)
         return Rows(block, np.zeros(0), exposure, weights, offset, self._threshold(block))
 
-    def _threshold(self, block: Block) -> Array | None:
-        if self.truncated is None:
-            return np.zeros(block.size) if self.is_hurdle else None
-        return np.asarray(block.columns[self.truncated.key], dtype=float)
+    def _nonnegative_column(self, block: Block, variable: Variable | None, noun: str) -> Array | None:
+        """Return the values of an exposure or a weight, or None if the GLM or the block has no such variable.
 
-    def _amount(self, block: Block, variable: Variable | None, what: str) -> Array | None:
+        Negative values are refused. `noun` is what the message calls the variable.
+        """
         if variable is None or variable.key not in block.columns:
             return None
         values = np.asarray(block.columns[variable.key])
+        # The negation also looks closer if the minimum is NaN, which could hide a negative value.
         if not values.min(initial=0) >= 0:
-            fault = f"{self.owner}: the {what} {variable.name!r} is negative"
+            fault = f"{self.owner}: the {noun} {variable.name!r} is negative"
             block.refuse(values < 0, fault, "Correct those rows, or leave them out (in a fit, with where).", values)
         return values
 
-    def _select(self, block: Block) -> Rows:
+    def _refuse_fractional_exposure(self, block: Block, exposure: Array) -> None:
+        """Raise an error if an exposure has a fraction where it counts trials, or claims that are each paid or not."""
+        if self.has_nil_claims:
+            fault = f"{self.owner}: each claim is paid or not, so the count must be whole, and it has fractions"
+            remedy = "Give the count itself. To predict the cost of one claim, use per_unit=True."
+        elif self.family.exposure_law == "trials":
+            fault = f"{self.owner}: the trials are not whole"
+            remedy = "Give the number of trials, or use link='cloglog' with offset(log(exposure)) for time at risk."
+        else:
+            return
+        block.refuse(exposure > np.floor(exposure), fault, remedy, exposure)
+
+    def _threshold(self, block: Block) -> Array | None:
+        """Return each row's point of left truncation: the user's, or zero for a hurdle count, or else None."""
+        if self.truncated is not None:
+            return np.asarray(block.columns[self.truncated.key], dtype=float)
+        return np.zeros(block.size) if self.is_hurdle else None
+
+    # Rows to fit.
+
+    def rows(self, block: Block) -> Rows:
+        """Return the rows of the block that this GLM is fitted to, with their responses checked.
+
+        They have an observed response, exposure and weight. The block remembers them for later passes.
+        """
+        return block.remember(("rows", self), lambda: self._select_informative_rows(block))
+
+    def own_rows(self, source: Source[Block]) -> Source[Block]:
+        """Return the same blocks of data, each cut down to the rows that this GLM is fitted to."""
+        return source.map(lambda block: self.rows(block).block)
+
+    def _select_informative_rows(self, block: Block) -> Rows:
+        """Return the rows of the block that this GLM is fitted to. Refuse responses that it cannot have.
+
+        Rows with a missing response, no exposure or no weight are left out, and counted. The amount of a two-part
+        margin also leaves out the zeros. The response of its occurrence is 1 where y is positive, and 0 elsewhere.
+        """
         y = np.asarray(block.columns[self.response.key])
-        idle = {UNOBSERVED: block.gaps(self.response.key)}
-        for variable, what in ((self.exposure, "exposure"), (self.weights, "weight")):
-            if (values := self._amount(block, variable, what)) is not None and not values.all():
-                idle[f"with zero {what}"] = (values == 0) & ~np.isnan(y)
-        if (unexposed := idle.get("with zero exposure")) is not None:
-            remedy = "Correct their exposure, or leave them out (in a fit, with where)."
-            block.refuse(unexposed & (y != 0), f"{self.owner}: there is a claim without exposure", remedy, y)
-        if self.role != "whole" or self.has_nil_claims:
-            remedy = f"A two-part margin needs amounts of zero or more: net the refunds off, or {self._leaving_out}."
-            block.refuse(y < 0, f"{self.owner}: the response is negative", remedy, y)
-        masks = {reason: mask for reason, mask in idle.items() if mask is not None}
-        skipped = [*masks.values(), *([y == 0] if self.role == "amount" else [])]
-        index = np.flatnonzero(~np.logical_or.reduce(skipped)) if skipped else None
-        rows = self.given(block if index is None else block.take(index))
-        rows.y, rows.index = (y if index is None else y[index]), index
-        rows.idle = {why: float(m.sum() if block.count is None else block.count[m].sum()) for why, m in masks.items()}
+        masks_by_reason = self._uninformative_masks(block, y)
+        self._refuse_impossible_claims(block, y, masks_by_reason.get(_ZERO_EXPOSURE))
+
+        masks_to_skip = list(masks_by_reason.values())
+        if self.role == "amount":
+            masks_to_skip.append(y == 0)
+        if masks_to_skip:
+            index = np.flatnonzero(~np.logical_or.reduce(masks_to_skip))
+            rows = self.given(block.take(index))
+            rows.index = index
+            rows.y = y[index]
+        else:
+            rows = self.given(block)
+            rows.y = y
+
+        rows.idle = {reason: _count_with_repeats(block, mask) for reason, mask in masks_by_reason.items()}
         if self.role == "occurrence":
             rows.y = (rows.y > 0).astype(float)
         if self.censored is not None:
             rows.censored = np.asarray(rows.block.columns[self.censored.key]) == 1
         if self.has_nil_claims:
-            rows.nil = weighted_sum(1.0 * (rows.y == 0), rows.block.count)
-        self._check_support(rows)
-        if self.truncated is not None and rows.threshold is not None:
-            fault = f"{self.owner}: the response does not exceed its truncation point {self.truncated.name!r}"
-            remedy = f"Give the whole loss, not its excess over that point; or {self._leaving_out}."
-            rows.block.refuse(rows.y <= rows.threshold, fault, remedy if rows.y.all() else self._for_zeros, rows.y)
+            rows.nil = weighted_sum((rows.y == 0).astype(float), rows.block.count)
+
+        self._refuse_outside_support(rows)
+        self._refuse_below_threshold(rows)
         return rows
 
+    def _uninformative_masks(self, block: Block, y: Array) -> dict[str, Array]:
+        """Return a mask of the block's rows for each reason why some of them say nothing of their response y.
+
+        The reasons are a missing response, an exposure of zero and a weight of zero. A row with a missing response is
+        marked for that reason alone.
+        """
+        masks = {}
+        is_missing = block.gaps(self.response.key)
+        if is_missing is not None:
+            masks[UNOBSERVED] = is_missing
+
+        exposure = self._nonnegative_column(block, self.exposure, "exposure")
+        if exposure is not None and not exposure.all():
+            masks[_ZERO_EXPOSURE] = (exposure == 0) & ~np.isnan(y)
+
+        weights = self._nonnegative_column(block, self.weights, "weight")
+        if weights is not None and not weights.all():
+            masks[_ZERO_WEIGHT] = (weights == 0) & ~np.isnan(y)
+        return masks
+
+    def _refuse_impossible_claims(self, block: Block, y: Array, is_unexposed: Array | None) -> None:
+        """Raise an error if a response y is not zero on a row without exposure, or is negative in a two-part margin.
+
+        `is_unexposed` marks the rows with an observed response and an exposure of zero. None stands for no such rows.
+        """
+        if is_unexposed is not None:
+            remedy = "Correct their exposure, or leave them out (in a fit, with where)."
+            block.refuse(is_unexposed & (y != 0), f"{self.owner}: there is a claim without exposure", remedy, y)
+        if self.role != "whole" or self.has_nil_claims:
+            remedy = f"A two-part margin needs amounts of zero or more: net the refunds off, or {self._how_to_omit}."
+            block.refuse(y < 0, f"{self.owner}: the response is negative", remedy, y)
+
+    def _refuse_outside_support(self, rows: Rows) -> None:
+        """Raise an error if some response is one that the family cannot give.
+
+        It may lie outside the family's range, be a fraction where a count is needed, or exceed its number of trials.
+        """
+        family = self.family
+        y = rows.y
+        subject = f"{self.owner}: the {family.name} family"
+
+        # An occurrence is 0 or 1, whatever the column of the response holds.
+        if self.role != "occurrence" and not holds_all(family.support, rows.block.extremes(self.response.key)):
+            is_outside = ~family.support.contains(y)
+            fault = f"{subject} needs a response in {family.support}, but it has other values"
+            rows.block.refuse(is_outside, fault, self._remedy_outside_support(y[is_outside]), y)
+
+        if family.discrete:
+            remedy = "Give the count itself, with exposure for a rate or for trials. For amounts, use tweedie or gamma."
+            rows.block.refuse(y != np.floor(y), f"{subject} needs whole numbers, but it has fractions", remedy, y)
+
+        if family.exposure_law == "trials" and not self.has_nil_claims:
+            trials = 1 if rows.exposure is None else rows.exposure
+            remedy = "Give the number of trials as exposure, or use a response such as 'claims > 0'."
+            rows.block.refuse(y > trials, f"{subject} has more successes than trials", remedy, y)
+
+    def _refuse_below_threshold(self, rows: Rows) -> None:
+        """Raise an error if some response does not exceed the truncation point that the user gave for its row."""
+        if self.truncated is None or rows.threshold is None:
+            return
+        fault = f"{self.owner}: the response does not exceed its truncation point {self.truncated.name!r}"
+        has_zeros = not rows.y.all()
+        if has_zeros:
+            remedy = self._remedy_for_zeros
+        else:
+            remedy = f"Give the whole loss, not its excess over that point; or {self._how_to_omit}."
+        rows.block.refuse(rows.y <= rows.threshold, fault, remedy, rows.y)
+
     @property
-    def _leaving_out(self) -> str:
-        """How to do without some rows, as the end of a sentence."""
+    def _how_to_omit(self) -> str:
+        """Return the end of a sentence for a message, which tells the user how to do without the faulty rows."""
         if self.per_claim is None:
             return "leave them out (in a fit, with where)"
         return "take those claims out of their table and out of the counts; where sees only the policies"
 
     @property
-    def _for_zeros(self) -> str:
-        """What to do about responses of zero that this GLM cannot have."""
+    def _remedy_for_zeros(self) -> str:
+        """Return the advice in a message about responses of zero that this GLM cannot have.
+
+        It depends on why zeros are impossible, and on whether the margin could be given a part for the occurrence.
+        """
         family = self.family
         if self.truncated is not None:
             takes_occurrence = not family.zero_mass and family.support.low >= 0
             instead = "use occurrence='~ …' in place of truncated" if takes_occurrence else "fit without truncated"
-            return f"Data with zeros are not truncated there: {instead}, or {self._leaving_out}."
+            return f"Data with zeros are not truncated there: {instead}, or {self._how_to_omit}."
         if family.discrete:
-            two_parts = "use poisson or negative_binomial" if self.exposure_is_count else "add occurrence='~ …'"
-            return f"For zeros, {two_parts}. A plugin that allows them needs closed='left' in its support."
+            instead = "use poisson or negative_binomial" if self.exposure_is_count else "add occurrence='~ …'"
+            return f"For zeros, {instead}. A plugin that allows them needs closed='left' in its support."
         if self.per_claim is not None:
-            return f"For claims that were closed without payment, add occurrence='~ …'. Or {self._leaving_out}."
+            return f"For claims that were closed without payment, add occurrence='~ …'. Or {self._how_to_omit}."
         if self.exposure_is_count:
             return "For claims that were closed without payment, add occurrence='~ …'. Or count only the paid claims."
         if self.exposure is not None:
@@ -379,25 +627,17 @@ class GlmSpec:
             )
         return "For amounts with zeros, use family='tweedie' or add occurrence='~ …'; or keep claims with where."
 
-    def _for_unsupported(self, y: Array) -> str:
-        """Return what to do about these responses, which are outside the family's support."""
+    def _remedy_outside_support(self, y: Array) -> str:
+        """Return the advice in a message about these responses, which are all outside the family's support."""
         if not y.any():
-            return self._for_zeros
+            return self._remedy_for_zeros
         if y.min() < 0:
-            return f"Net the negative amounts off, use the gaussian family, or {self._leaving_out}."
-        return f"Use another family, or {self._leaving_out}."
+            return f"Net the negative amounts off, use the gaussian family, or {self._how_to_omit}."
+        return f"Use another family, or {self._how_to_omit}."
 
-    def _check_support(self, rows: Rows) -> None:
-        family, y = self.family, rows.y
-        subject = f"{self.owner}: the {family.name} family"
-        if self.role != "occurrence" and not holds_all(family.support, rows.block.extremes(self.response.key)):
-            is_outside = ~family.support.contains(y)
-            fault = f"{subject} needs a response in {family.support}, but it has other values"
-            rows.block.refuse(is_outside, fault, self._for_unsupported(y[is_outside]), y)
-        if family.discrete:
-            remedy = "Give the count itself, with exposure for a rate or for trials. For amounts, use tweedie or gamma."
-            rows.block.refuse(y != np.floor(y), f"{subject} needs whole numbers, but it has fractions", remedy, y)
-        if family.exposure_law == "trials" and not self.has_nil_claims:
-            remedy = "Give the number of trials as exposure, or use a response such as 'claims > 0'."
-            over = y > (1 if rows.exposure is None else rows.exposure)
-            rows.block.refuse(over, f"{subject} has more successes than trials", remedy, y)
+
+def _count_with_repeats(block: Block, mask: Array) -> float:
+    """Return how many rows of the block the mask marks, counting each row as often as it is repeated."""
+    if block.count is None:
+        return float(mask.sum())
+    return float(block.count[mask].sum())

@@ -1,9 +1,9 @@
-"""All the parameters of a model in one vector, and a block's likelihood near them."""
+"""All the parameters of a model, in one vector."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -23,14 +23,37 @@ from mglm.engine.predictor import Constant, Predictor, RangeLink
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 
+# The most parameters of a joint fit, in which all margins and the copula move at once.
 MOST_PARAMETERS = 5_000
+# A parameter whose variance on the whole line is above this is taken to be near an end of its range.
+_NEAR_END_VARIANCE = 1
+# A draw of such a parameter keeps at least this fraction of its distance from that end, and so stays in its range.
+_MIN_DISTANCE_RATIO = 0.05
+
+
+class GlmSpan(NamedTuple):
+    """A `glm` of a model, with the position of its `margin`, and the `span` of its parameters in the model's vector."""
+
+    margin: int
+    glm: Glm
+    span: slice
 
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """Margins in order, then the copula's `free` parameters or its `formula`, and last the free ones `across` rows.
+    """All the parameters of a model: those of its margins, of its copula, and of any ties across rows.
 
-    `joined` are the margins that the copula ties.
+    Its `vector` has the margins in order, then the copula's estimated parameters or its formula, and last the
+    estimated parameters of the ties. A parameter without a formula is on the *free scale* there, on which its range is
+    the whole line.
+
+    Attributes:
+        marginals: The model of each response.
+        joined: The positions of the margins that the copula joins.
+        copula: The copula, with the values of its parameters.
+        free_indices: The positions, among the copula's parameters, of those that are estimated.
+        copula_formula: The copula's regression, if one of its parameters differs from row to row.
+        across: The ties between the rows that share a key, if the model has any.
     """
 
     marginals: tuple[Marginal, ...]
@@ -42,111 +65,166 @@ class Stack:
 
     @property
     def dim(self) -> int:
+        """Return the dimension of the copula: the number of responses that it joins."""
         return len(self.joined)
 
     @property
     def of_joined(self) -> list[Marginal]:
-        return [self.marginals[i] for i in self.joined]
+        """Return the models of the responses that the copula joins, in the copula's order."""
+        return [self.marginals[margin] for margin in self.joined]
 
     @property
     def names(self) -> list[str]:
-        """The responses that the copula ties."""
+        """Return the names of the responses that the copula joins, in the copula's order."""
         return [marginal.name for marginal in self.of_joined]
 
     @property
     def glms(self) -> list[Glm]:
+        """Return the GLMs of all margins, in the order of the vector. A two-part margin has two."""
         return [glm for marginal in self.marginals for glm in marginal.glms]
 
-    def spans(self) -> Iterator[tuple[int, Glm, slice]]:
-        """Each GLM, between its margin's number and its part of the vector."""
+    def spans(self) -> Iterator[GlmSpan]:
+        """Yield each GLM, with the position of its margin, and the slice that its parameters take in the vector."""
         start = 0
         for margin, marginal in enumerate(self.marginals):
             for glm in marginal.glms:
-                yield margin, glm, slice(start, start + glm.vector.size)
-                start += glm.vector.size
+                stop = start + glm.vector.size
+                yield GlmSpan(margin, glm, slice(start, stop))
+                start = stop
 
     @cached_property
     def maps(self) -> list[Maps]:
-        """Those of the margins."""
-        return [maps for glm in self.glms for maps in glm.maps]
+        """Return, for each predictor of the margins, the maps that take sums by key to sums by coefficient."""
+        return [predictor_maps for glm in self.glms for predictor_maps in glm.maps]
 
     @cached_property
     def of_copula(self) -> Sequence[Predictor | Constant]:
+        """Return the predictors of the estimated parameters of dependence: the copula's, then those across rows.
+
+        A parameter without a formula is a constant predictor, whose link maps its range to the whole line.
+        """
         if self.formula is not None:
             return self.formula.predictors
-        values, ranges = values_of(self.copula, self.dim), ranges_of(self.copula, self.dim)
-        own = [Constant(RangeLink(ranges[i]), values[i]) for i in self.free]
-        return own if self.across is None else own + self.across.predictors
+
+        values = values_of(self.copula, self.dim)
+        ranges = ranges_of(self.copula, self.dim)
+        copula_predictors = [Constant(RangeLink(ranges[i]), values[i]) for i in self.free]
+        if self.across is None:
+            return copula_predictors
+        return copula_predictors + self.across.predictors
 
     @property
     def predictors(self) -> list[Predictor | Constant]:
-        return [*(predictor for glm in self.glms for predictor in glm.predictors), *self.of_copula]
+        """Return the predictors of all the estimated parameters: those of the margins, then those of dependence."""
+        margin_predictors = [predictor for glm in self.glms for predictor in glm.predictors]
+        return [*margin_predictors, *self.of_copula]
 
     @property
     def margins_size(self) -> int:
-        return sum(maps.size for maps in self.maps)
+        """Return the number of parameters that the margins have in the vector. Those of dependence follow them."""
+        return sum(predictor_maps.size for predictor_maps in self.maps)
 
     @property
     def penalty(self) -> Penalty | None:
+        """Return the penalty on the model's log-likelihood, for its whole vector; or None if nothing is penalised."""
         return Penalty.stacked(self.penalties)
 
     @property
     def penalties(self) -> list[tuple[Penalty | None, int]]:
-        """The penalty on each GLM's log-likelihood, and on that of the copula's formula, with its vector's size."""
-        penalties = [(glm.penalty_on_loglik, glm.vector.size) for glm in self.glms]
-        return penalties if self.formula is None else [*penalties, (self.formula.penalty, self.formula.vector.size)]
+        """Return a pair for each GLM, and last for any formula of the copula.
+
+        Each pair has the penalty on the log-likelihood, or None, and the number of parameters that it is on.
+        """
+        penalties_and_sizes = [(glm.penalty_on_loglik, glm.vector.size) for glm in self.glms]
+        if self.formula is not None:
+            penalties_and_sizes.append((self.formula.penalty, self.formula.vector.size))
+        return penalties_and_sizes
 
     @cached_property
     def vector(self) -> Array:
+        """Return all the estimated parameters end to end: coefficients, and constants mapped to the whole line."""
         return np.concatenate([predictor.coefficients for predictor in self.predictors])
 
     def at(self, vector: Array) -> "Stack":
-        *parts, own = np.split(vector, np.cumsum([marginal.vector.size for marginal in self.marginals]))
-        stack = replace(self, marginals=tuple(m.at(part) for m, part in zip(self.marginals, parts, strict=True)))
+        """Return a copy whose parameters are taken from this vector.
+
+        The vector has each margin's parameters, then the copula's, then those of any ties across rows. Parameters
+        without a formula are mapped to the whole line in it.
+        """
+        margin_ends = np.cumsum([marginal.vector.size for marginal in self.marginals])
+        *margin_vectors, copula_vector = np.split(vector, margin_ends)
+        marginals = tuple(marginal.at(part) for marginal, part in zip(self.marginals, margin_vectors, strict=True))
+        stack = replace(self, marginals=marginals)
+
         if self.formula is not None:
-            return replace(stack, formula=self.formula.at(own))
+            return replace(stack, formula=self.formula.at(copula_vector))
         if self.across is not None:
-            own, of_across = np.split(own, [len(self.free)])
-            stack = replace(stack, across=self.across.at(of_across))
-        values, ranges = values_of(self.copula, self.dim), ranges_of(self.copula, self.dim)
-        for i, z in zip(self.free, own, strict=True):
-            values[i] = from_free(ranges[i], z)
-        return replace(stack, copula=with_values(self.copula, values, self.dim)) if self.free else stack
+            copula_vector, across_vector = np.split(copula_vector, [len(self.free)])
+            stack = replace(stack, across=self.across.at(across_vector))
+
+        values = values_of(self.copula, self.dim)
+        ranges = ranges_of(self.copula, self.dim)
+        for i, free_value in zip(self.free, copula_vector, strict=True):
+            values[i] = from_free(ranges[i], free_value)
+        if not self.free:
+            return stack
+        return replace(stack, copula=with_values(self.copula, values, self.dim))
 
     def process(self) -> Process:
-        """Return the process that ties the normal scores of a key's rows, for a model with `across`."""
+        """Return the process that ties the normal scores of a key's rows. The model must have ties across rows."""
         assert self.across is not None
         return self.across.process(self.copula)
 
     def widened(self, margin: int, matrix: Any) -> Any:
-        """Return a sparse matrix with a column for each place in the vector, from one for a margin's part of it."""
+        """Return a sparse matrix with a column for each of the model's parameters, from one for a single margin's.
+
+        `matrix` has a column for each parameter of the margin at this position. The columns that are added are zero.
+        """
         matrix = sparse.csr_array(matrix)
-        start = sum(marginal.vector.size for marginal in self.marginals[:margin])
+        first_column = sum(marginal.vector.size for marginal in self.marginals[:margin])
         shape = (matrix.shape[0], self.vector.size)
-        return sparse.csr_array((matrix.data, matrix.indices + start, matrix.indptr), shape)
+        return sparse.csr_array((matrix.data, matrix.indices + first_column, matrix.indptr), shape)
 
     def copula_on(self, block: Block, move: Array | None = None) -> Copula:
-        """`move` is added to its predictors."""
+        """Return the copula for these rows. If it has a formula, that parameter has a value for each row.
+
+        `move` serves finite differences. It has a number for each estimated parameter of the copula, which is added to
+        that parameter's linear predictor, on the scale where its range is the whole line.
+        """
         if self.formula is not None:
             return self.formula.on(block, move)
-        return self.copula if move is None or not move.any() else moved(self.copula, self.dim, self.free, move)
+        if move is None or not move.any():
+            return self.copula
+        return moved(self.copula, self.dim, self.free, move)
 
     def tempered(self, change: Array, covariance: Covariance) -> Array:
-        """From a normal draw of a change in the vector.
+        """Return a random change of the parameter vector, made plausible for parameters near an end of their range.
 
-        Near an end of its range, a parameter's scale stretches without limit, and a normal draw there would throw a
-        θ of 1.003 ± 0.01 to 2. It is then drawn as its distance from that end, or as 1/x if the end is infinite.
+        In the vector, a parameter is mapped to the whole line, as log(θ − 1) for a θ above 1. Near an end that scale
+        stretches without limit, and a normal draw on it would throw a θ of 1.003 ± 0.01 to 2. So such a parameter is
+        drawn as normal in its distance from the end, or in 1/θ if the end is infinite. The distance is then multiplied
+        by 1 + δ in place of exp(δ), where δ is the drawn change of its log. Other parameters keep their changes.
+
+        Args:
+            change: A draw from the normal distribution with mean zero and this covariance.
+            covariance: The covariance of the estimates. A large variance shows that a parameter is near an end.
         """
-        change, near = change.copy(), self._has_an_end & (covariance.variances() > 1)
-        away = -np.sign(self.vector[near])
-        change[near] = away * np.log(np.maximum(1 + away * change[near], 0.05))
-        return change
+        is_near_end = self._is_bounded_constant & (covariance.variances() > _NEAR_END_VARIANCE)
+        # The middle of a range is at zero, so this is the direction away from the nearer end.
+        inwards = -np.sign(self.vector[is_near_end])
+        distance_ratio = np.maximum(1 + inwards * change[is_near_end], _MIN_DISTANCE_RATIO)
+
+        tempered_change = change.copy()
+        tempered_change[is_near_end] = inwards * np.log(distance_ratio)
+        return tempered_change
 
     @cached_property
-    def _has_an_end(self) -> Array:
-        ends = (isinstance(own, Constant) and own.link.interval != REAL for own in self.predictors)
-        return np.repeat(list(ends), [own.maps.size for own in self.predictors])
+    def _is_bounded_constant(self) -> Array:
+        """Return, for each entry of the vector, whether it is a parameter without a formula whose range has an end."""
+        predictors = self.predictors
+        is_bounded = [isinstance(predictor, Constant) and predictor.link.interval != REAL for predictor in predictors]
+        return np.repeat(is_bounded, [predictor.maps.size for predictor in predictors])
 
     def reporting(self) -> Any:
-        """The derivative of the reported parameters by the vector."""
+        """Return the sparse Jacobian of the parameters that users see by the vector, for the delta method."""
         return sparse.csr_array(sparse.block_diag([predictor.reporting for predictor in self.predictors]))
