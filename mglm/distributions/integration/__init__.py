@@ -1,1 +1,11 @@
-"""The mean of any term on each row, by numerical integration."""
+"""The mean of any term of a contract on each row, by numerical integration.
+
+The modules are listed from the top down:
+
+- `expectation` splits a term into `parts`, and the rows into kinds.
+- `alike_rows` chooses a closed form or an integral. It reads `tails` to see whether the mean is finite, and in a large
+  book leaves most rows to `interpolation`.
+- `outcomes` splits the integral into strata, and turns points into responses (`coupling`, `with_history`) and into
+  claims (`claims`, `aggregates`). `stretch` moves the points into the upper tail.
+- `integral` decides how many points each row needs, and `rules` adds them up.
+"""

@@ -1,7 +1,8 @@
 """An *aggregate* of a policy's claims is their total, or one sum(…) over them.
 
-A term that sees the claims through one aggregate needs no single claims. Its distribution given the count comes
-from the fast Fourier transform, and is one more coordinate of the integral.
+A term that sees the claims through one aggregate needs no single claims. The aggregate's distribution given the count
+comes from the fast Fourier transform, and is one more coordinate of the integral. A claim *pays* if it adds anything
+but zero to the aggregate.
 """
 
 from collections.abc import Collection, Iterator, Mapping
@@ -35,31 +36,43 @@ GREATEST_FINENESS = 4
 # Each step of fineness multiplies them by as much again.
 _COUNTS_PER_DOUBLING = 4
 # A sum is smooth, and needs no count of the claims that pay, if so many are expected to pay amounts that are no atoms.
-_SMOOTH_FROM = 30
-# That count is worth a coordinate that is stretched into its tails only if less than this share of the claims pays.
-_NEARLY_ALL = 0.999
+_MIN_CLAIMS_FOR_SMOOTH_SUM = 30
+# That count is worth a coordinate that is stretched into its tail only if a claim pays with less than this probability.
+_MAX_THINNING_PROBABILITY = 0.999
 # The kinds of rows that are integrated together. Each holds some megabytes of tables meanwhile.
-_KINDS_AT_ONCE = 8
+_KINDS_PER_BATCH = 8
+# Floating point holds every whole number up to this.
+_MAX_COUNT = 2.0**53
 
 
-def only_aggregate(expression: Expression, margin: int, exactly_known: Collection[int]) -> Expression | None:
-    """Return the function of one claim through whose sum the expression sees a margin; or None if one is not enough.
+def only_summed_function(expression: Expression, margin: int, exactly_known: Collection[int]) -> Expression | None:
+    """Return the function g, if the expression depends on a margin's claims only through one sum Σ g(claim); or None.
 
-    The function may read columns, and responses that are known.
+    For the margin's total, g is the claim itself. g may also read columns, and the responses that are `exactly_known`.
     """
-    functions = {inner.node: inner for of_sum, inner in expression.sums.values() if of_sum == margin}
-    in_other_sums = any(margin in inner.responses for of_sum, inner in expression.sums.values() if of_sum != margin)
-    if in_other_sums or margin in expression.responses:
+    functions = {}
+    uses_total = margin in expression.responses
+    for summed_margin, summand in expression.sums.values():
+        if summed_margin == margin:
+            functions[summand.node] = summand
+        elif margin in summand.responses:
+            uses_total = True
+    if uses_total:
         claim = Name(expression.names[margin])
         functions[claim] = expression.part(claim)
-    function, *others = functions.values()
-    if others or not set(function.responses) <= {margin, *exactly_known}:
+
+    function, *other_functions = functions.values()
+    reads_unknown_response = not set(function.responses) <= {margin, *exactly_known}
+    if other_functions or reads_unknown_response:
         return None
     return function
 
 
-def usual_counts(margins: Margins, margin: int, known_values: Mapping[int, Array]) -> Array:
-    """Return how many claims each row expects if it has any."""
+def mean_counts_given_a_claim(margins: Margins, margin: int, known_values: Mapping[int, Array]) -> Array:
+    """Return E[N | N > 0] for each row, where N is the number of claims that a margin is a total over.
+
+    If N is among the `known_values`, it is returned itself. If P(N > 0) has no closed form, the result is E[N].
+    """
     count_margin = margins.count_margin(margin)
     if count_margin is not None and count_margin in known_values:
         return known_values[count_margin]
@@ -71,163 +84,252 @@ def usual_counts(margins: Margins, margin: int, known_values: Mapping[int, Array
 
 @dataclass(frozen=True, eq=False)
 class Aggregate:
-    """The sum of a `function` of each claim, on the rows of the `sizes`. A *cell* is a row with a count.
+    """The sum Σ g(claim) over a policy's claims, with its quantiles at any count. A *cell* is a row with a count.
 
-    The `usual_counts` only guide how it is drawn.
+    Attributes:
+        sizes: The distribution of the claims on each row.
+        function: The function g of one claim.
+        known_values: The values of the responses that are given, by margin. g may read them.
+        usual_counts: Each row's mean count given a claim. It only guides how the aggregate is drawn.
     """
 
     sizes: SizesOnRows
     function: Expression
     known_values: Mapping[int, Array]
     usual_counts: Array
-    _by_kind: dict[tuple[int, bytes], ClaimSums] = field(default_factory=dict, init=False, repr=False)
+    _cached_claim_sums: dict[tuple[int, bytes], ClaimSums] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def is_total(self) -> bool:
+        """Whether the claims themselves are summed, and not some function of them."""
         return isinstance(self.function.node, Name)
 
     def kinds(self, rows: Array) -> Array:
-        """Return the kind of each of these rows. Rows of one kind share their transforms."""
-        claims, _ = self._one_claim(rows, np.ones(rows.size))
-        return kinds_of(self._descriptions(claims, rows).T, rows.size)[0]
+        """Return an integer for each of these rows, which is the same for rows that can share Fourier transforms."""
+        claims, _ = self._claims_and_scales(rows, counts=np.ones(rows.size))
+        kind_of_row, _ = kinds_of(self._claim_parameters(claims, rows).T, rows.size)
+        return kind_of_row
 
     @cached_property
     def is_thinned(self) -> bool:
-        """Whether some row's aggregate is usually drawn from the number of claims that pay, and then their sum."""
-        counts = np.clip(np.round(np.nan_to_num(self.usual_counts)), 1, 2.0**53)
-        lower, _ = self._counts_around(counts, USUAL_FINENESS)
-        of_kinds, kinds = self._claim_sums(np.arange(counts.size), lower, USUAL_FINENESS)
-        return any(
-            claim_sums.paying_chance < _NEARLY_ALL and not _is_smooth(claim_sums, counts[kinds == kind]).all()
-            for kind, claim_sums in enumerate(of_kinds)
-        )
+        """Whether some row's aggregate is usually drawn in two steps: the number of claims that pay, and their sum.
+
+        That is so where many claims add zero, as below a deductible, and too few pay for the sum to be smooth.
+        """
+        counts = np.clip(np.round(np.nan_to_num(self.usual_counts)), 1, _MAX_COUNT)
+        lower_counts, _ = self._tabulated_counts_around(counts, USUAL_FINENESS)
+        sums_by_kind, kind_of_row = self._claim_sums(np.arange(counts.size), lower_counts, USUAL_FINENESS)
+        for kind, claim_sums in enumerate(sums_by_kind):
+            some_pay_nothing = claim_sums.paying_chance < _MAX_THINNING_PROBABILITY
+            if some_pay_nothing and not _is_smooth(claim_sums, counts[kind_of_row == kind]).all():
+                return True
+        return False
 
     def at_points(
         self, rows: Array, counts: Array, points: LatticePoints, stretch: Stretch, fineness: int
     ) -> tuple[Array, Array]:
-        """Return each cell's aggregate and each point's weight. The cells run through the points, row by row."""
-        tails, weights = stretch(points)
-        paying_tails, paying_weights = stretch(points) if self.is_thinned else (points.folded(), 1.0)
+        """Return the aggregate of each cell's claims, drawn at lattice points; and each point's importance weight.
+
+        Args:
+            rows: The row of each cell. The cells run through all the points of one row, and then of the next row.
+            counts: The number of claims in each cell.
+            points: The lattice points. One coordinate gives the sum, and another the number of claims that pay.
+            stretch: The map from a lattice coordinate to a tail probability and its weight.
+            fineness: How fine the grids of the Fourier transforms are.
+        """
+        sf_of_sum, weights = stretch(points)
+        if self.is_thinned:
+            sf_of_n_paying, thinning_weights = stretch(points)
+            weights = weights * thinning_weights
+        else:
+            sf_of_n_paying = points.folded()
+
         aggregates = np.zeros(rows.size)
         cells = np.flatnonzero(counts)
         if cells.size:
             point_of_cell = cells % points.size
             aggregates[cells] = self._quantiles(
-                rows[cells], counts[cells], paying_tails[point_of_cell], tails[point_of_cell], fineness
+                rows[cells], counts[cells], sf_of_n_paying[point_of_cell], sf_of_sum[point_of_cell], fineness
             )
-        return aggregates, weights * paying_weights
+        return aggregates, weights
 
-    def _quantiles(self, rows: Array, counts: Array, paying_tails: Array, tails: Array, fineness: int) -> Array:
-        """Return each cell's aggregate, from the tail of its number of claims that pay and the tail of their sum."""
-        lower, upper = self._counts_around(counts, fineness)
-        shares = np.where(upper > lower, np.log(counts / lower) / np.log(upper / lower), 0.0)
-        of_kinds, kinds = self._claim_sums(np.tile(rows, 2), np.append(lower, upper), fineness)
+    def _quantiles(self, rows: Array, counts: Array, sf_of_n_paying: Array, sf_of_sum: Array, fineness: int) -> Array:
+        """Return the aggregate of each cell's claims, by inversion. A cell is a row with a positive count.
+
+        A sum of many claims is smooth, and is inverted directly. Any other is thinned: first the binomial number of
+        claims that pay is inverted, and then the sum of so many paying claims. That keeps the atom at zero exact.
+
+        Args:
+            rows: The row of each cell.
+            counts: The number of claims in each cell.
+            sf_of_n_paying: The tail probability at which each cell's number of paying claims is taken.
+            sf_of_sum: The tail probability at which each cell's sum is taken.
+            fineness: How fine the grids of the Fourier transforms are.
+        """
+        # If a claim's size depends on the count, it is interpolated in log(count) between two tabulated counts.
+        lower_counts, upper_counts = self._tabulated_counts_around(counts, fineness)
+        fractions = np.log(counts / lower_counts) / np.log(upper_counts / lower_counts)
+        fractions = np.where(upper_counts > lower_counts, fractions, 0.0)
+        sums_by_kind, kinds = self._claim_sums(np.tile(rows, 2), np.append(lower_counts, upper_counts), fineness)
 
         aggregates = np.zeros(rows.size)
         for (lower_kind, upper_kind), cells in patterns(kinds.reshape(2, -1)):
-            below = of_kinds[lower_kind]
-            above = of_kinds[upper_kind]
-            is_smooth = _is_smooth(below, counts[cells])
+            lower = sums_by_kind[lower_kind]
+            upper = sums_by_kind[upper_kind]
+            is_smooth = _is_smooth(lower, counts[cells])
+
             smooth = cells[is_smooth]
-            aggregates[smooth] = _between(below, above, shares[smooth], counts[smooth], tails[smooth])
+            aggregates[smooth] = _blend_quantiles(lower, upper, fractions[smooth], counts[smooth], sf_of_sum[smooth])
 
             thinned = cells[~is_smooth]
-            chances = below.paying_chance ** (1 - shares[thinned]) * above.paying_chance ** shares[thinned]
-            paying = paying_counts(counts[thinned], chances, paying_tails[thinned])
-            pays = thinned[paying > 0]
-            aggregates[pays] = _between(below.of_paying, above.of_paying, shares[pays], paying[paying > 0], tails[pays])
+            fraction = fractions[thinned]
+            paying_probabilities = lower.paying_chance ** (1 - fraction) * upper.paying_chance**fraction
+            n_paying = paying_counts(counts[thinned], paying_probabilities, sf_of_n_paying[thinned])
+            paying = thinned[n_paying > 0]
+            aggregates[paying] = _blend_quantiles(
+                lower.of_paying, upper.of_paying, fractions[paying], n_paying[n_paying > 0], sf_of_sum[paying]
+            )
 
-        _, scales = self._one_claim(rows, counts)
-        return times(np.where(np.abs(aggregates) > VAST / 2, np.copysign(np.inf, aggregates), aggregates), scales)
+        # In the tables, `VAST` stands for infinity.
+        aggregates = np.where(np.abs(aggregates) > VAST / 2, np.copysign(np.inf, aggregates), aggregates)
+        _, scales = self._claims_and_scales(rows, counts)
+        return times(aggregates, scales)
 
-    def _counts_around(self, counts: Array, fineness: int) -> tuple[Array, Array]:
-        """Return a lower and an upper count. The claims at each count lie between the claims at those two."""
+    def _tabulated_counts_around(self, counts: Array, fineness: int) -> tuple[Array, Array]:
+        """Return the counts below and above each count at which the distribution of one claim is worked out.
+
+        They lie on a geometric ladder, which a greater `fineness` makes denser. If a claim's size does not depend on
+        the count, a count of 1 serves for all.
+        """
         if self.sizes.depend_on_count:
             return rungs_around(counts, _COUNTS_PER_DOUBLING ** (fineness + 1))
         return np.ones(counts.size), np.ones(counts.size)
 
-    def _one_claim(self, rows: Array, counts: Array) -> tuple[Explicit, Array]:
-        """Return the distribution of one claim in each cell, and a factor for its aggregate."""
+    def _claims_and_scales(self, rows: Array, counts: Array) -> tuple[Explicit, Array]:
+        """Return the distribution of one claim on each row at its count, and a factor to multiply their aggregate by.
+
+        A total is proportional to the scale of its claims. So its claims are put at unit scale where the family allows,
+        and rows that differ only in scale share one Fourier transform.
+        """
         claims = self.sizes.one(rows, counts)
-        return _at_unit_scale(claims) if self.is_total else (claims, np.ones(rows.size))
+        if self.is_total:
+            return _at_unit_scale(claims)
+        return claims, np.ones(rows.size)
 
     def _claim_sums(self, rows: Array, counts: Array, fineness: int) -> tuple[list[ClaimSums], Array]:
-        """Return the sums of claims for each kind among these cells, and each cell's kind."""
-        pair_of_cell, examples = kinds_of([rows, counts], rows.size)
-        claims, _ = self._one_claim(rows[examples], counts[examples])
-        descriptions = self._descriptions(claims, rows[examples])
-        kind_of_pair, pairs = kinds_of(descriptions.T, examples.size)
-        of_kinds = []
-        for pair in pairs:
-            key = fineness, descriptions[pair].tobytes()
-            if key not in self._by_kind:
-                row = rows[examples[pair]]
-                slices = discretised(claims.take([pair]), partial(self._of_claims, row), fineness)
+        """Return the tables of sums for each distinct distribution of a claim, and each cell's index into that list.
+
+        A cell is one of the `rows` with one of the `counts`. Each distribution is discretised once for each `fineness`
+        of the grids, and is kept for later calls.
+        """
+        pair_of_cell, example_cells = kinds_of([rows, counts], rows.size)
+        pair_rows = rows[example_cells]
+        claims, _ = self._claims_and_scales(pair_rows, counts[example_cells])
+        parameters = self._claim_parameters(claims, pair_rows)
+        kind_of_pair, example_pairs = kinds_of(parameters.T, example_cells.size)
+
+        sums_by_kind = []
+        for pair in example_pairs:
+            key = (fineness, parameters[pair].tobytes())
+            if key not in self._cached_claim_sums:
+                row = pair_rows[pair]
+                slices = discretised(claims.take([pair]), partial(self._contributions, row), fineness)
                 if np.isnan(slices.mean).any():
                     refuse_undefined(self.sizes.block, row)
-                self._by_kind[key] = ClaimSums(slices, fineness)
-            of_kinds.append(self._by_kind[key])
-        return of_kinds, kind_of_pair[pair_of_cell]
+                self._cached_claim_sums[key] = ClaimSums(slices, fineness)
+            sums_by_kind.append(self._cached_claim_sums[key])
+        return sums_by_kind, kind_of_pair[pair_of_cell]
 
-    def _descriptions(self, claims: Explicit, rows: Array) -> Array:
-        """Return a line of numbers for each claim. Claims with the same line add the same to the aggregate."""
-        coordinates = Coordinates([], [self._kinds_by_columns[rows]])
-        coordinates.add(claims)
-        return np.column_stack([*coordinates.smooth, *coordinates.rough])
+    def _claim_parameters(self, claims: Explicit, rows: Array) -> Array:
+        """Return the numbers that fix the distribution of what one claim adds to the aggregate, as (rows, numbers).
+
+        They are the parameters of the `claims` on these `rows`, and a code for all else that the summed function reads.
+        """
+        coordinates = Coordinates(smooth=[], exact=[self._kinds_by_other_inputs[rows]])
+        coordinates.add_distribution(claims)
+        return np.column_stack([*coordinates.smooth, *coordinates.exact])
 
     @cached_property
-    def _others(self) -> dict[int, Array]:
-        """The other responses that the function reads."""
+    def _other_responses(self) -> dict[int, Array]:
+        """The values of the given responses that the summed function reads beside the claim, by margin."""
         return {i: self.known_values[i] for i in self.function.responses if i != self.sizes.margin}
 
     @cached_property
-    def _kinds_by_columns(self) -> Array:
-        columns = carried(self.sizes.block).columns
-        read = [*(columns[name] for name in self.function.columns), *self._others.values()]
-        return kinds_of(read, self.sizes.block.size)[0]
+    def _kinds_by_other_inputs(self) -> Array:
+        """An integer for each row. It is the same where the summed function reads the same columns and responses."""
+        user_columns = carried(self.sizes.block).columns
+        inputs = [user_columns[name] for name in self.function.columns]
+        inputs += self._other_responses.values()
+        kind_of_row, _ = kinds_of(inputs, self.sizes.block.size)
+        return kind_of_row
 
-    def _of_claims(self, row: int, amounts: Array) -> Array:
-        """Return what each of these claims of one row adds to the aggregate."""
+    def _contributions(self, row: int, amounts: Array) -> Array:
+        """Return g(amount) for claims of these amounts on one row: what each claim adds to the sum Σ g(claim)."""
         rows = np.full(amounts.size, row)
-        values = {i: of_rows[rows] for i, of_rows in self._others.items()} | {self.sizes.margin: amounts}
-        return self.function.on(carried(self.sizes.block), Outcome(rows, values, {}))
+        responses = {margin: values[rows] for margin, values in self._other_responses.items()}
+        responses[self.sizes.margin] = amounts
+        return self.function.on(carried(self.sizes.block), Outcome(rows, responses, singles={}))
 
 
 def _is_smooth(claim_sums: ClaimSums, counts: Array) -> Array:
-    return np.asarray(counts * (1 - claim_sums.chance_of_atom) >= _SMOOTH_FROM)
+    """Return whether a sum of so many claims is nearly continuous, because enough of them are expected off any atom."""
+    expected_continuous_claims = counts * (1 - claim_sums.chance_of_atom)
+    return np.asarray(expected_continuous_claims >= _MIN_CLAIMS_FOR_SMOOTH_SUM)
 
 
-def _between(below: ClaimSums, above: ClaimSums, shares: Array, counts: Array, tails: Array) -> Array:
-    """Return the quantiles of sums whose claims lie these shares of the way from one distribution to another."""
+def _blend_quantiles(lower: ClaimSums, upper: ClaimSums, fractions: Array, counts: Array, sf: Array) -> Array:
+    """Return quantiles of sums of claims, interpolated linearly between two distributions of a claim.
+
+    Args:
+        lower: The sums under the first distribution.
+        upper: The sums under the second distribution.
+        fractions: How far each result lies from the first (0) towards the second (1).
+        counts: The number of claims in each sum.
+        sf: The tail probability of each quantile.
+    """
     if not counts.size:
         return np.zeros(0)
-    sums = below.quantiles(counts, tails)
-    if above is below:
-        return sums
-    return below.rounded(sums + shares * (above.quantiles(counts, tails) - sums))
+    lower_quantiles = lower.quantiles(counts, sf)
+    if upper is lower:
+        return lower_quantiles
+    upper_quantiles = upper.quantiles(counts, sf)
+    # Sums of whole numbers must stay whole.
+    return lower.rounded(lower_quantiles + fractions * (upper_quantiles - lower_quantiles))
 
 
 def _at_unit_scale(claims: Explicit) -> tuple[Explicit, Array]:
-    """Return the claims without their scales, and those scales; or as they are, if μ is more than a scale."""
+    """Return the distribution of claim / scale, and each row's scale. That is 1 if μ does more than set a scale."""
     if isinstance(claims, Hurdle):
-        positive, scales = _at_unit_scale(claims.positive)
-        return replace(claims, positive=positive), scales
+        positive_claims, scales = _at_unit_scale(claims.positive)
+        return replace(claims, positive=positive_claims), scales
+
     if isinstance(claims, Parametric) and traits(claims.family).has_pivot:
-        family = traits(claims.family)
-        if not family.is_normal:
+        family_traits = traits(claims.family)
+        if not family_traits.is_normal:
+            # A scale family, such as the gamma, has the scale μ.
             return replace(claims, mu=np.ones(claims.size)), claims.mu
-        if family.transform is not None and family.transform.multiplicative:
-            return replace(claims, mu=np.zeros(claims.size)), family.response(claims.mu)
+        if family_traits.transform is not None and family_traits.transform.multiplicative:
+            # A lognormal has the scale exp(μ).
+            return replace(claims, mu=np.zeros(claims.size)), family_traits.response(claims.mu)
     return claims, np.ones(claims.size)
 
 
-def batches(
-    aggregates: Mapping[int, Aggregate], by_aggregate: Mapping[int, Array], rows: Array
+def batches_sharing_transforms(
+    aggregates: Mapping[int, Aggregate], uses_aggregate: Mapping[int, Array], rows: Array
 ) -> Iterator[tuple[Array, list[int]]]:
-    """Yield these rows in batches, each with the margins that its rows take `by_aggregate`."""
-    for pattern, places in patterns(np.array([*by_aggregate.values()])[:, rows]):
-        alike = rows[places]
-        margins = [margin for margin, is_taken in zip(by_aggregate, pattern, strict=True) if is_taken]
-        kind_of_row, _ = kinds_of([aggregates[margin].kinds(alike) for margin in margins], alike.size)
-        for _, batch in patterns(kind_of_row[None] // _KINDS_AT_ONCE):
-            yield alike[batch], margins
+    """Yield batches of rows that need only a few Fourier transforms, each with the margins that it draws as aggregates.
+
+    Args:
+        aggregates: The aggregate of each margin that has one.
+        uses_aggregate: For each of those margins, a mask of the block's rows that use the aggregate, and not single
+            claims.
+        rows: The numbers of the rows to split into batches.
+    """
+    masks = np.array(list(uses_aggregate.values()))
+    for pattern, indices in patterns(masks[:, rows]):
+        group = rows[indices]
+        margins = [margin for margin, is_used in zip(uses_aggregate, pattern, strict=True) if is_used]
+        kind_of_row, _ = kinds_of([aggregates[margin].kinds(group) for margin in margins], group.size)
+        batch_of_row = kind_of_row // _KINDS_PER_BATCH
+        for _, batch in patterns(batch_of_row[None]):
+            yield group[batch], margins

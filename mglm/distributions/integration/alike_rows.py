@@ -13,15 +13,16 @@ from mglm.distributions.conditioning import GivenResponse, refuse_sum
 from mglm.distributions.integration.aggregates import (
     GREATEST_FINENESS,
     Aggregate,
-    batches,
-    only_aggregate,
-    usual_counts,
+    batches_sharing_transforms,
+    mean_counts_given_a_claim,
+    only_summed_function,
 )
 from mglm.distributions.integration.claims import Detail
-from mglm.distributions.integration.interpolation import ENOUGH_ROWS, Coordinates, interpolated
+from mglm.distributions.integration.integral import Integral
+from mglm.distributions.integration.interpolation import MIN_INTERPOLATED_ROWS, Coordinates, interpolated
 from mglm.distributions.integration.outcomes import Outcomes
 from mglm.distributions.integration.parts import TermPart
-from mglm.distributions.integration.rules import TOLERANCE, Integral
+from mglm.distributions.integration.price import ROUNDING_ERROR, TOLERANCE, Price
 from mglm.distributions.integration.stretch import Stretch
 from mglm.distributions.integration.tails import Tails
 from mglm.distributions.margins import Margins
@@ -32,61 +33,63 @@ from mglm.formula.syntax import Name
 from mglm.frame.preparing import carried
 from mglm.numerics import Array
 
-# Rows that are integrated together.
-_ROWS = 8192
+# Rows that are integrated together, which bounds the memory of their sums and tables.
+_ROWS_PER_BATCH = 8192
 # If a row that claims expects so many claims, the fast Fourier transform is quicker than to draw each of them.
 MANY_CLAIMS = 5
-# The mean count of a row whose single claims are drawn. Each of its hundreds of points draws them all.
-_MOST_CLAIMS_IN_A_ROW = 100_000
-# Errors as shares of a mean: of rounding in a closed form, of the tables of quantiles, and of a history's curves.
-_BY_ROUNDING = 1e-10
-_BY_TABLES = 2e-5
-_BY_HISTORY = 5e-3
+# The greatest mean count of a row whose single claims are drawn. Each of its hundreds of points draws them all.
+_MAX_CLAIMS_PER_ROW = 100_000
+# The relative errors that the tables of quantiles, and the curves of a history, leave in a mean.
+_TABLE_ERROR = 2e-5
+_HISTORY_ERROR = 5e-3
 # A grid's error is stated as so many times the change from the next coarser grid, which is itself more than the error.
-_GRID_MARGIN = 2
-# With `draws`, grids are refined until their error is below that of the points, or below this share of the mean.
-_FINE_ENOUGH = 1e-4
+_GRID_SAFETY_FACTOR = 2
+# A relative error that is worth no further effort: neither a finer grid nor a control variate.
+_NEGLIGIBLE_ERROR = 1e-4
 # An amount so large that a term's slope in it is not lost beside the rest of the term.
-_VAST = 1e20
+_VAST_AMOUNT = 1e20
+# The subject of the error for a family that has only a mean and a variance.
 _NEEDS_A_DISTRIBUTION = "a term that is not linear, or given,"
 
 
-class Price(NamedTuple):
-    """By row. An `error` is judged against the `size`, which is that of the mean unless the term's values cancel."""
-
-    mean: Array
-    error: Array
-    size: Array
-
-    @classmethod
-    def exact(cls, mean: Array) -> "Price":
-        return cls(mean, _BY_ROUNDING * np.abs(mean), np.abs(mean))
-
-
 class Effort(NamedTuple):
-    """`draws` fixes the number of points, which is otherwise what each row needs. The `seed` moves them."""
+    """The user's settings for numerical integration.
+
+    Attributes:
+        draws: About how many points each row gets. With None, each row gets as many as the tolerance needs.
+        seed: The seed of the points' random shifts.
+    """
 
     draws: int | None = None
     seed: int = 0
 
 
-class _Control(NamedTuple):
-    """A control variate: `slope` times a response is taken from the term, and times its `mean` is added back."""
+class _ControlVariate(NamedTuple):
+    """A response y whose `mean` is known. `slope` × y is subtracted from a term, and `slope` × `mean` is added back."""
 
     slope: Array
     mean: Array
 
 
-def bearing_on(margins: Margins, wanted: Iterable[int]) -> list[int]:
-    """Return the margins whose distributions the joint distribution of these responses may depend on."""
+def relevant_margins(margins: Margins, responses: Iterable[int]) -> list[int]:
+    """Return the margins whose distributions the joint distribution of these responses may depend on.
+
+    They are the responses and their claim counts. In a vine, the atoms of every other margin matter too.
+    """
     if margins.model.coupling.needs_intervals:
         return list(range(len(margins.model.names)))
-    return sorted(margins.with_their_counts(wanted))
+    return sorted(margins.with_their_counts(responses))
 
 
 @dataclass(frozen=True, eq=False)
 class AlikeRows:
-    """Rows of which the same kinds of things are `known`."""
+    """Rows on which the same responses are given in the same roles, so that one method prices them all.
+
+    Attributes:
+        margins: The distributions of the responses on the rows.
+        known: The responses that are given, by margin.
+        effort: The number of points and the seed of any integral.
+    """
 
     margins: Margins
     known: Mapping[int, GivenResponse]
@@ -97,290 +100,421 @@ class AlikeRows:
         return self.margins.block
 
     def take(self, rows: Array) -> "AlikeRows":
+        """Return the same for some of the rows. If `rows` has as many as there are, they are taken to be in order."""
         if rows.size == self.block.size:
             return self
-        known = {margin: of_margin.take(rows) for margin, of_margin in self.known.items()}
+        known = {margin: response.take(rows) for margin, response in self.known.items()}
         return AlikeRows(self.margins.take(rows), known, self.effort)
 
     @cached_property
     def _exactly_known(self) -> list[int]:
-        return [margin for margin, known in self.known.items() if known.is_exact]
+        """The margins whose values are given and are not censored."""
+        return [margin for margin, response in self.known.items() if response.is_exact]
 
     @cached_property
     def _known_values(self) -> dict[int, Array]:
+        """Each row's values of the responses that are given and are not censored, by margin."""
         return {margin: self.known[margin].values for margin in self._exactly_known}
 
     @cached_property
     def _tails(self) -> Tails:
+        """The tail indices on these rows, given the responses that are known."""
         return Tails(self.margins, self._exactly_known)
 
     def price(self, part: TermPart) -> Price:
-        """Return the part's mean on each row, by the cheapest route that is open to it.
+        """Return the mean of a part of a term on each row, given the known responses, by the cheapest valid method.
 
-        1. If all its responses are given, it is the part's value.
-        2. If it is linear and nothing is given, it is its value at the means.
-        3. If it is linear in the claims of one total, it is the mean count times the mean for one claim.
-        4. Otherwise it is an integral, in which each total is drawn in the least `Detail` that the part needs.
+        1. If all its responses are given, the mean is the part's value.
+        2. If it is linear and nothing is given, the mean is its value at the responses' means.
+        3. If it is linear in the claims of one total, the mean is the mean count times the mean for one claim.
+        4. Otherwise the mean is an integral, in which each total is drawn in the least `Detail` that the part needs.
         """
         expression = part.expression
-        self._check_sums(expression)
-        if set(expression.margins) <= set(self._exactly_known):
-            values = self._at(expression, self._known_values)
-            refuse_undefined(self.block, np.flatnonzero(~np.isfinite(values)))
-            return Price.exact(values)
-        if part.is_linear and not expression.sums and not self.known:
-            price = Price.exact(self._linear(expression, {i: self.margins.mean(i) for i in expression.margins}))
-            return price if self.margins.experience is None else price._replace(error=_BY_HISTORY * price.size)
-        margin, *others = expression.margins
-        is_linear_in_one_total = part.is_linear and not others and not self.margins.is_joined(margin)
-        if not is_linear_in_one_total:
-            summed = [of_sum for of_sum, _ in expression.sums.values()]
-            return self._integrated(expression, dict.fromkeys(summed, "each"))
-        if self.margins.depends_on_count(margin):
-            return self._integrated(expression, {margin: "one" if expression.sums else "mean"})
-        return self._by_claim(expression, margin)
-
-    def _check_sums(self, expression: Expression) -> None:
-        for margin, _ in expression.sums.values():
+        summed_margins = [claim_sum.margin for claim_sum in expression.sums.values()]
+        for margin in summed_margins:
             if margin in self.known:
                 refuse_sum(self.margins, margin)
 
-    def _at(self, expression: Expression, values: Mapping[int, Array]) -> Array:
-        """Return the expression at these values of some responses, where the others are zero."""
-        of_all = {i: values.get(i, np.zeros(self.block.size)) for i in expression.margins}
-        return expression.on(carried(self.block), Outcome.of_one_claim_each(np.arange(self.block.size), of_all))
+        if set(expression.margins) <= set(self._exactly_known):
+            values = self._value_at(expression, self._known_values)
+            refuse_undefined(self.block, np.flatnonzero(~np.isfinite(values)))
+            return Price.exact(values)
 
-    def _linear(self, expression: Expression, means: Mapping[int, Array]) -> Array:
-        """Return a linear expression at the means. An infinite mean counts only where its coefficient is not zero."""
-        at_zero = self._at(expression, {})
-        refuse_undefined(self.block, np.flatnonzero(~np.isfinite(at_zero)))
-        values = self._at(expression, {i: np.where(np.isinf(mean), 0.0, mean) for i, mean in means.items()})
-        for i, mean in means.items():
-            rise = self._at(expression, {i: _VAST * np.isinf(mean)}) - at_zero
-            values = values + times(rise, np.array(np.inf))
+        if part.is_linear and not expression.sums and not self.known:
+            means = {margin: self.margins.mean(margin) for margin in expression.margins}
+            price = Price.exact(self._value_at_means(expression, means))
+            if self.margins.experience is None:
+                return price
+            return price._replace(error=_HISTORY_ERROR * price.magnitude)
+
+        margin, *other_margins = expression.margins
+        is_linear_in_one_total = part.is_linear and not other_margins and not self.margins.is_joined(margin)
+        if not is_linear_in_one_total:
+            return self._price_by_integration(expression, dict.fromkeys(summed_margins, "each"))
+        if self.margins.depends_on_count(margin):
+            # The claims are not independent of their count, so the count must be integrated over.
+            detail: Detail = "one" if expression.sums else "mean"
+            return self._price_by_integration(expression, {margin: detail})
+        return self._price_by_walds_identity(expression, margin)
+
+    def _value_at(self, expression: Expression, responses: Mapping[int, Array]) -> Array:
+        """Return an expression on each row, at these values of some responses, by margin. The others are zero.
+
+        For a sum(), a response that is not zero counts as one claim.
+        """
+        n_rows = self.block.size
+        all_responses = {margin: responses.get(margin, np.zeros(n_rows)) for margin in expression.margins}
+        return expression.on(carried(self.block), Outcome.of_one_claim_each(np.arange(n_rows), all_responses))
+
+    def _value_at_means(self, expression: Expression, means: Mapping[int, Array]) -> Array:
+        """Return the mean of a linear expression on each row, which is its value at the responses' `means`, by margin.
+
+        An infinite mean makes the result ±∞ only where its coefficient is not zero. Evaluating 0 × ∞ would give NaN.
+        """
+        intercepts = self._value_at(expression, {})
+        refuse_undefined(self.block, np.flatnonzero(~np.isfinite(intercepts)))
+
+        finite_means = {margin: np.where(np.isinf(mean), 0.0, mean) for margin, mean in means.items()}
+        values = self._value_at(expression, finite_means)
+        for margin, mean in means.items():
+            # Where the mean is infinite, this change has the sign of the response's coefficient. Elsewhere it is zero.
+            vast_where_infinite = np.where(np.isinf(mean), _VAST_AMOUNT, 0.0)
+            change = self._value_at(expression, {margin: vast_where_infinite}) - intercepts
+            values = values + times(change, np.array(np.inf))
         return values
 
-    def _by_claim(self, expression: Expression, margin: int) -> Price:
-        """Return the mean count times the mean for one claim (Wald's identity)."""
+    def _price_by_walds_identity(self, expression: Expression, margin: int) -> Price:
+        """Return the mean of an expression a + Σ g(claim) over one margin's claims, as a + E[N]·E[g(claim)].
+
+        This is Wald's identity, which needs the claims to be independent of their count N.
+        """
         count = self._mean_count(expression, margin)
-        at_zero = self._at(expression, {})
+        intercepts = self._value_at(expression, {})
+
+        # E[g(claim)] is the mean of the expression for exactly one claim, less the intercept a.
         if expression.sums:
-            one_claim = AlikeRows(self.margins.with_counts_of(margin, 1.0 * (count.mean > 0)), {}, self.effort)
-            claim = one_claim._integrated(expression, {margin: "one"}, -at_zero)
+            one_if_exposed = np.where(count.mean > 0, 1.0, 0.0)
+            with_one_claim = AlikeRows(self.margins.with_fixed_counts(margin, one_if_exposed), {}, self.effort)
+            claim = with_one_claim._price_by_integration(expression, {margin: "one"}, offset=-intercepts)
         else:
-            claim = Price.exact(self._linear(expression, {margin: self.margins.of_one_claim(margin).mean()}) - at_zero)
-        mean = at_zero + times(count.mean, claim.mean)
-        error = times(count.mean, claim.error) + times(count.error, np.abs(claim.mean)) + _BY_ROUNDING * np.abs(at_zero)
-        return Price(mean, error, np.maximum(np.abs(mean), times(count.mean, claim.size)))
+            mean_claim = self.margins.of_one_claim(margin).mean()
+            claim = Price.exact(self._value_at_means(expression, {margin: mean_claim}) - intercepts)
+
+        mean = intercepts + times(count.mean, claim.mean)
+        error_of_product = times(count.mean, claim.error) + times(count.error, np.abs(claim.mean))
+        error = error_of_product + ROUNDING_ERROR * np.abs(intercepts)
+        magnitude = np.maximum(np.abs(mean), times(count.mean, claim.magnitude))
+        return Price(mean, error, magnitude)
 
     def _mean_count(self, expression: Expression, margin: int) -> Price:
+        """Return the mean number of a margin's claims on each row, given the known responses, with its error.
+
+        The count is priced as a term. The `expression` only supplies the names of the responses for that term.
+        """
         count_margin = self.margins.count_margin(margin)
         if count_margin is None:
             return Price.exact(self.margins.count(margin).mean())
         count = Name(self.margins.model.names[count_margin])
         return self.price(TermPart(expression.part(count), (count,)))
 
-    def _integrated(self, expression: Expression, details: Mapping[int, Detail], shift: Array | None = None) -> Price:
-        """Return the mean plus `shift`. A total that is not in `details` is drawn in the quickest way that it allows.
+    def _price_by_integration(
+        self, expression: Expression, details: Mapping[int, Detail], offset: Array | None = None
+    ) -> Price:
+        """Return the mean of an expression by numerical integration. In a large book, most rows are interpolated.
 
-        In a large book, most rows are interpolated between those that are integrated.
+        Args:
+            expression: The expression.
+            details: How much to draw of some totals' claims, by margin. Any other total is drawn in the quickest way.
+            offset: An amount to add to each row's mean, before its relative error is judged.
         """
-        size = self.block.size
+        n_rows = self.block.size
         check_likelihoods((self.margins.model.specs[i] for i in expression.margins), _NEEDS_A_DISTRIBUTION)
-        shifts = np.zeros(size) if shift is None else shift
+        offsets = np.zeros(n_rows) if offset is None else offset
 
         def integrate(rows: Array) -> Array:
+            """Return the means, errors and magnitudes of these rows as (3, rows), integrating a batch at a time."""
             prices = np.empty((3, rows.size))
-            for start in range(0, rows.size, _ROWS):
-                batch = rows[start : start + _ROWS]
-                prices[:, start : start + _ROWS] = self.take(batch)._finite_or_not(expression, details, shifts[batch])
+            for start in range(0, rows.size, _ROWS_PER_BATCH):
+                batch = slice(start, start + _ROWS_PER_BATCH)
+                batch_rows = rows[batch]
+                prices[:, batch] = self.take(batch_rows)._integrate_if_finite(expression, details, offsets[batch_rows])
             return prices
 
-        margins = bearing_on(self.margins, [*expression.margins, *self.known])
-        is_smooth = self.margins.experience is None and not any(map(self.margins.depends_on_count, margins))
-        if size < ENOUGH_ROWS or self.effort.draws is not None or not is_smooth:
-            return Price(*integrate(np.arange(size)))
-        return Price(*interpolated(integrate, *self._coordinates(expression, margins)))
+        # A history, or a count in the formula of its claims, makes a price depend on more than a few parameters.
+        margins = relevant_margins(self.margins, [*expression.margins, *self.known])
+        has_few_parameters = self.margins.experience is None and not any(map(self.margins.depends_on_count, margins))
+        if has_few_parameters and n_rows >= MIN_INTERPOLATED_ROWS and self.effort.draws is None:
+            coordinates, kind_of_row = self._interpolation_inputs(expression, margins)
+            return Price(*interpolated(integrate, coordinates, kind_of_row))
+        return Price(*integrate(np.arange(n_rows)))
 
-    def _coordinates(self, expression: Expression, margins: Iterable[int]) -> tuple[Array, Array]:
-        """Return what the price is smooth in, and the kinds of rows that are alike in all else."""
-        coordinates = Coordinates([], [known.values for known in self.known.values()])
+    def _interpolation_inputs(self, expression: Expression, margins: Iterable[int]) -> tuple[Array, Array]:
+        """Return the coordinates that an expression's mean is smooth in, as (coordinates, rows); and each row's kind.
+
+        The coordinates are the parameters of the copula and of these `margins`. Rows of one kind agree in all else:
+        the given responses, the columns that the expression reads, and whether the mean is finite.
+        """
+        coordinates = Coordinates(smooth=[], exact=[response.values for response in self.known.values()])
         coordinates.add_copula(self.margins.model.stack.copula_on(self.block))
         for margin in margins:
-            coordinates.add(self.margins[margin])
-        if self._tails.any_heavy(expression):
-            coordinates.rough.append(1.0 * lacks_moment(self._tails.of(expression), 1))
-        of_term = [carried(self.block).columns[name] for name in expression.columns]
-        kind_of_row, _ = kinds_of([*coordinates.rough, *of_term], self.block.size)
+            coordinates.add_distribution(self.margins[margin])
+        if self._tails.has_heavy_response(expression):
+            is_infinite = lacks_moment(self._tails.expression_indices(expression), 1)
+            coordinates.exact.append(is_infinite.astype(float))
+
+        term_columns = [carried(self.block).columns[name] for name in expression.columns]
+        kind_of_row, _ = kinds_of([*coordinates.exact, *term_columns], self.block.size)
         return np.array(coordinates.smooth), kind_of_row
 
-    def _finite_or_not(self, expression: Expression, details: Mapping[int, Detail], shift: Array) -> Array:
-        """Return the three parts of the price, which is infinite on the rows whose tails give the term no mean."""
-        prices = np.empty((3, self.block.size))
-        is_infinite = lacks_moment(self._tails.of(expression), 1)
-        if is_infinite.any():
-            prices[0] = self._tails.signs(expression) * np.inf
-            prices[1] = np.nan
-            prices[2] = np.inf
-        finite = np.flatnonzero(~is_infinite)
-        if finite.size:
-            prices[:, finite] = self.take(finite)._by_number_of_claims(expression, details, shift[finite])
-        return prices
+    def _integrate_if_finite(self, expression: Expression, details: Mapping[int, Detail], offset: Array) -> Array:
+        """Return the mean of an expression plus `offset`, its error and its magnitude, as (3, rows).
 
-    def _by_number_of_claims(self, expression: Expression, details: Mapping[int, Detail], shift: Array) -> Array:
-        """Return the three parts of the price. Where a row has many claims, one aggregate stands for them if it can.
-
-        So it does on any other row on which single claims leave too large an error.
+        A row whose tail index is at most 1 has an infinite mean, and is not integrated. `details` says how much to
+        draw of some totals' claims.
         """
-        details = self._all_details(expression, details)
-        aggregates = self._aggregates(expression, details, "each")
-        if not aggregates:
-            return np.array(self._by_lattice(expression, details, shift))
-        prices = np.full((3, self.block.size), np.inf)
+        prices = np.empty((3, self.block.size))
+        is_infinite = lacks_moment(self._tails.expression_indices(expression), 1)
+        if is_infinite.any():
+            means, errors, magnitudes = prices
+            means[:] = self._tails.signs_of_infinite_means(expression) * np.inf
+            errors[:] = np.nan
+            magnitudes[:] = np.inf
 
-        def price_rows(chosen: Array, by_aggregate: Mapping[int, Array]) -> None:
-            for rows, margins in batches(aggregates, by_aggregate, chosen):
-                of_batch: dict[int, Detail] = {i: "aggregate" if i in margins else details[i] for i in details}
-                price = self.take(rows)._by_lattice(expression, of_batch, shift[rows])
-                is_better = ~(price.error > prices[1, rows])
-                prices[:, rows[is_better]] = np.array(price)[:, is_better]
-
-        has_many = {margin: aggregate.usual_counts >= MANY_CLAIMS for margin, aggregate in aggregates.items()}
-        price_rows(np.arange(self.block.size), has_many)
-        if self.effort.draws is None:
-            _, errors, sizes = prices
-            is_rough = (errors > TOLERANCE * sizes) & ~np.all([*has_many.values()], axis=0)
-            price_rows(np.flatnonzero(is_rough), dict.fromkeys(aggregates, is_rough))
+        rows = np.flatnonzero(~is_infinite)
+        if rows.size:
+            prices[:, rows] = self.take(rows)._integrate_claims_or_aggregates(expression, details, offset[rows])
         return prices
 
-    def _all_details(self, expression: Expression, details: Mapping[int, Detail]) -> dict[int, Detail]:
-        """Return the detail of every total that is drawn, with each count before its own claims."""
-        wanted = self.margins.with_their_counts([*expression.margins, *self.known])
-        drawn: dict[int, Detail] = {}
+    def _integrate_claims_or_aggregates(
+        self, expression: Expression, details: Mapping[int, Detail], offset: Array
+    ) -> Array:
+        """Return the mean of an expression plus `offset`, its error and its magnitude, as (3, rows).
+
+        `details` may ask for each claim of a total. If the expression needs only one sum over those claims, that
+        aggregate can be drawn instead, from its Fourier transform. This is done on rows with many claims, and as a
+        second attempt on rows where single claims leave too large an error.
+        """
+        details = self._complete_details(expression, details)
+        aggregates = self._aggregates(expression, details, with_detail="each")
+        if not aggregates:
+            return np.array(self._by_lattice(expression, details, offset))
+
+        prices = np.full((3, self.block.size), np.inf)
+        _, errors, magnitudes = prices
+
+        def improve_prices(rows: Array, uses_aggregate: Mapping[int, Array]) -> None:
+            """Integrate these rows, and keep each price unless an earlier one had a smaller error.
+
+            `uses_aggregate` has, for each margin, a mask of the rows that draw its aggregate and not its single claims.
+            """
+            for batch, aggregated_margins in batches_sharing_transforms(aggregates, uses_aggregate, rows):
+                batch_details = dict(details)
+                for margin in aggregated_margins:
+                    batch_details[margin] = "aggregate"
+                price = self.take(batch)._by_lattice(expression, batch_details, offset[batch])
+                is_worse = price.error > errors[batch]
+                prices[:, batch[~is_worse]] = np.array(price)[:, ~is_worse]
+
+        has_many_claims = {margin: aggregate.usual_counts >= MANY_CLAIMS for margin, aggregate in aggregates.items()}
+        improve_prices(np.arange(self.block.size), has_many_claims)
+
+        if self.effort.draws is None:
+            used_only_aggregates = np.all(list(has_many_claims.values()), axis=0)
+            needs_retry = (errors > TOLERANCE * magnitudes) & ~used_only_aggregates
+            improve_prices(np.flatnonzero(needs_retry), dict.fromkeys(aggregates, needs_retry))
+        return prices
+
+    def _complete_details(self, expression: Expression, details: Mapping[int, Detail]) -> dict[int, Detail]:
+        """Return how much to draw of every unknown total that an expression needs, with each count before its claims.
+
+        A total that is not in `details` is drawn whole if its family has a distribution for it, or else claim by claim.
+        """
+        needed = self.margins.with_their_counts([*expression.margins, *self.known])
+        all_details: dict[int, Detail] = {}
         for margin in self.margins.model.roles.conditional:
-            if margin in wanted and margin not in self.known:
-                drawn[margin] = details.get(margin, "total" if self.margins.sizes(margin).has_total else "each")
-        return drawn
+            if margin in needed and margin not in self.known:
+                quickest: Detail = "total" if self.margins.sizes(margin).has_total else "each"
+                all_details[margin] = details.get(margin, quickest)
+        return all_details
 
     def _aggregates(
-        self, expression: Expression, details: Mapping[int, Detail], detail: Detail
+        self, expression: Expression, details: Mapping[int, Detail], with_detail: Detail
     ) -> dict[int, Aggregate]:
-        """Return an aggregate for each margin that has this detail, if the expression sees it through only one."""
+        """Return, by margin, the sum Σ g(claim) through which an expression sees its claims, if one sum is enough.
+
+        Only the margins whose entry in `details` is `with_detail` are considered.
+        """
         aggregates = {}
-        for margin in (i for i in details if details[i] == detail):
-            function = only_aggregate(expression, margin, self._exactly_known)
+        for margin, detail in details.items():
+            if detail != with_detail:
+                continue
+            function = only_summed_function(expression, margin, self._exactly_known)
             if function is not None:
-                counts = usual_counts(self.margins, margin, self._known_values)
-                aggregates[margin] = Aggregate(self.margins.sizes(margin), function, self._known_values, counts)
+                usual_counts = mean_counts_given_a_claim(self.margins, margin, self._known_values)
+                aggregates[margin] = Aggregate(self.margins.sizes(margin), function, self._known_values, usual_counts)
         return aggregates
 
-    def _by_lattice(self, expression: Expression, details: Mapping[int, Detail], shift: Array) -> Price:
-        aggregates = self._aggregates(expression, details, "aggregate")
-        controls = self._controls(expression, aggregates)
-        slopes = {margin: control.slope for margin, control in controls.items()}
-        tail_index = replace(self._tails, less=slopes).of(expression).min(initial=np.inf)
-        outcomes = Outcomes(
-            self.margins, self.known, self._joined(expression, details), details, float(tail_index), aggregates
-        )
-        columns = carried(self.block)
+    def _by_lattice(self, expression: Expression, details: Mapping[int, Detail], offset: Array) -> Price:
+        """Return the finite mean of an expression plus `offset` on each row, by stratified quasi-Monte Carlo.
+
+        Responses with very heavy tails serve as control variates. The error covers the lattice points, the tables of
+        quantiles, the tail beyond the points, and the grids of any Fourier transforms. `details` says how much to draw
+        of every total's claims, by margin.
+        """
+        aggregates = self._aggregates(expression, details, with_detail="aggregate")
+        controls = self._control_variates(expression, aggregates)
+        control_slopes = {margin: control.slope for margin, control in controls.items()}
+        offset = offset + sum(times(control.slope, control.mean) for control in controls.values())
+        user_columns = carried(self.block)
 
         def payoff(outcome: Outcome) -> Array:
-            values = expression.on(columns, outcome)
-            for margin, slope in slopes.items():
+            """Return the integrand in each cell of an outcome: the expression less its control variates."""
+            values = expression.on(user_columns, outcome)
+            for margin, slope in control_slopes.items():
                 values = values - slope[outcome.rows] * outcome.values[margin]
             return values
 
-        work = 1 + 2 * self._single_claims(outcomes)
+        # The heaviest tail of that payoff on any row decides how far the points are stretched.
+        payoff_tails = replace(self._tails, control_slopes=control_slopes)
+        tail_index = float(payoff_tails.expression_indices(expression).min(initial=np.inf))
+        joined = self._needed_copula_margins(expression, details)
+        outcomes = Outcomes(self.margins, self.known, joined, details, tail_index, aggregates)
+
+        cost_per_point = 1 + 2 * self._mean_claims_per_point(details)
         strata = list(outcomes.strata(payoff, self.effort.seed))
-        offset = shift + sum(times(control.slope, control.mean) for control in controls.values())
-        integral = Integral(strata, work, expression.has_steps or outcomes.has_steps)
-        price = Price(*integral(offset, self.effort.draws))
+        integral = Integral(strata, cost_per_point, has_steps=expression.has_steps or outcomes.has_steps)
+        price = integral(offset, self.effort.draws)
+
+        # A mean is 0/0 where all the weights are zero.
         fault = "the model gives no chance to the responses that are given"
         self.block.refuse(np.isnan(price.mean), fault, "Check them, or give fewer.")
-        price = self._with_further_errors(price, expression, outcomes)
+        price = self._add_systematic_errors(price, expression, outcomes)
+        if not aggregates:
+            return price
 
-        def means_at(fineness: int, rows: Array) -> Array:
-            finer_strata = replace(outcomes, fineness=fineness).strata(payoff, self.effort.seed)
-            return integral.means_again(list(finer_strata), offset, rows)
+        def means_at_fineness(fineness: int, rows: Array) -> Array:
+            """Return the means of these rows at the same lattice points, with Fourier grids of another fineness."""
+            other_strata = replace(outcomes, fineness=fineness).strata(payoff, self.effort.seed)
+            return integral.means_at_same_points(list(other_strata), offset, rows)
 
-        return self._with_error_of_grids(price, means_at, outcomes.fineness) if aggregates else price
+        return self._refine_grids(price, means_at_fineness, outcomes.fineness)
 
-    def _with_error_of_grids(self, price: Price, means_at: Callable[[int, Array], Array], fineness: int) -> Price:
-        """Return the price with the error of the transforms' grids, which are refined where that error matters.
+    def _refine_grids(self, price: Price, means_at_fineness: Callable[[int, Array], Array], fineness: int) -> Price:
+        """Return the price with the error of the Fourier transforms' grids, after refining them where that matters.
 
-        The error shows in how the mean changes with the fineness of the grids, at the same points.
+        The error shows in how the mean changes from one fineness of the grids to the next, at the same lattice points.
+
+        Args:
+            price: The price, whose error does not yet cover the grids.
+            means_at_fineness: Takes a fineness and the numbers of some rows, and returns their means.
+            fineness: The fineness at which the price was worked out.
         """
-        means = price.mean.copy()
-        grid_errors = _GRID_MARGIN * np.abs(means - means_at(fineness - 1, np.arange(means.size)))
-        allowed = np.maximum(price.error, _FINE_ENOUGH * price.size)
         if self.effort.draws is None:
-            room = (TOLERANCE * price.size) ** 2 - price.error**2
-            allowed = np.where(room > 0, np.sqrt(room), price.error)
-        for finer in range(fineness + 1, GREATEST_FINENESS + 1):
-            rows = np.flatnonzero(grid_errors > allowed)
+            # Errors add in squares. The grids may use what the other errors leave of the tolerance, or else match them.
+            spare_squared_error = (TOLERANCE * price.magnitude) ** 2 - price.error**2
+            allowed_errors = np.where(spare_squared_error > 0, np.sqrt(spare_squared_error), price.error)
+        else:
+            allowed_errors = np.maximum(price.error, _NEGLIGIBLE_ERROR * price.magnitude)
+
+        means = price.mean.copy()
+        coarser_means = means_at_fineness(fineness - 1, np.arange(means.size))
+        grid_errors = _GRID_SAFETY_FACTOR * np.abs(means - coarser_means)
+        for next_fineness in range(fineness + 1, GREATEST_FINENESS + 1):
+            rows = np.flatnonzero(grid_errors > allowed_errors)
             if not rows.size:
                 break
-            finer_means = means_at(finer, rows)
-            grid_errors[rows] = _GRID_MARGIN * np.abs(finer_means - means[rows])
+            finer_means = means_at_fineness(next_fineness, rows)
+            grid_errors[rows] = _GRID_SAFETY_FACTOR * np.abs(finer_means - means[rows])
             means[rows] = finer_means
-        return Price(means, np.hypot(price.error, grid_errors), np.maximum(price.size, np.abs(means)))
+        return Price(means, np.hypot(price.error, grid_errors), np.maximum(price.magnitude, np.abs(means)))
 
-    def _controls(self, expression: Expression, aggregates: Mapping[int, Aggregate]) -> dict[int, _Control]:
-        """Return a control for each response that has a mean but no variance. The rest of the term is then light.
+    def _control_variates(
+        self, expression: Expression, aggregates: Mapping[int, Aggregate]
+    ) -> dict[int, _ControlVariate]:
+        """Return, by margin, the responses to subtract from an expression so that what is left has a light tail.
 
-        An aggregate needs one only if its tail reaches beyond the points, and can have one only if it is the total.
+        A response qualifies if the expression is linear in it far out, and it has a mean but no variance, or has claims
+        that depend on their count. Its slope is that of the expression far out. A margin in `aggregates` needs a
+        control only if its tail reaches beyond the points, and can have one only if its aggregate is the total.
         """
+        if self.known:
+            # A control needs an exact mean, and a mean given other responses has no closed form.
+            return {}
+
         controls = {}
-        for margin in () if self.known else expression.margins:
-            tail_index = self._tails.least(margin)
+        for margin in expression.margins:
+            tail_index = self._tails.least_index(margin)
+            grows_with_count = self.margins.depends_on_count(margin)
             if margin in aggregates:
-                beyond_points = Stretch(tail_index, 1).remainder(self.margins.depends_on_count(margin), False)
-                if beyond_points < _FINE_ENOUGH or not aggregates[margin].is_total:
+                stretch = Stretch(tail_index, n_coordinates=1)
+                truncation_error = stretch.truncation_error(grows_with_count, is_lightened=False)
+                if truncation_error < _NEGLIGIBLE_ERROR or not aggregates[margin].is_total:
                     continue
-            if tail_index > 1 and (tail_index < 2 or self.margins.depends_on_count(margin)):
-                slope = self._tails.slope(expression, margin)
+
+            has_mean = tail_index > 1
+            lacks_variance = tail_index < 2
+            if has_mean and (lacks_variance or grows_with_count):
+                slope = self._tails.asymptotic_slope(expression, margin)
                 if slope.any():
-                    controls[margin] = _Control(slope, self.margins.mean(margin))
+                    controls[margin] = _ControlVariate(slope, self.margins.mean(margin))
         return controls
 
-    def _joined(self, expression: Expression, details: Mapping[int, Detail]) -> list[int]:
-        """Return the copula's margins that matter. Refuses any that is drawn and has no distribution."""
+    def _needed_copula_margins(self, expression: Expression, details: Mapping[int, Detail]) -> list[int]:
+        """Return the margins in the copula that the mean of an expression depends on, given the known responses.
+
+        Any of them, or of the totals in `details`, is refused if its family has only a mean and a variance.
+        """
         model = self.margins.model
-        wanted = self.margins.with_their_counts([*expression.margins, *self.known])
-        places = model.coupling.involved([place for place, i in enumerate(model.roles.joined) if i in wanted])
-        joined = [model.roles.joined[place] for place in places]
-        check_likelihoods((model.specs[i] for i in (*joined, *details)), _NEEDS_A_DISTRIBUTION)
+        needed = self.margins.with_their_counts([*expression.margins, *self.known])
+        positions = [position for position, margin in enumerate(model.roles.joined) if margin in needed]
+        joined = [model.roles.joined[position] for position in model.coupling.positions_needed_for(positions)]
+        check_likelihoods((model.specs[margin] for margin in (*joined, *details)), _NEEDS_A_DISTRIBUTION)
         return joined
 
-    def _single_claims(self, outcomes: Outcomes) -> Array:
-        """Return the mean number of single claims that a point draws on each row. Refuses a vast number."""
-        claims = np.zeros(self.block.size)
-        for margin, detail in outcomes.details.items():
-            if detail == "each":
-                count_margin = self.margins.count_margin(margin)
-                if count_margin is not None and count_margin in self._known_values:
-                    claims += self._known_values[count_margin]
-                else:
-                    claims += self.margins.count(margin).mean()
-        fault = f"it needs every single claim, and a policy expects more than {_MOST_CLAIMS_IN_A_ROW:,} of them"
+    def _mean_claims_per_point(self, details: Mapping[int, Detail]) -> Array:
+        """Return the mean number of single claims that one lattice point draws on each row. Refuse a vast number.
+
+        Only the totals whose entry in `details` is "each" are drawn claim by claim.
+        """
+        n_claims = np.zeros(self.block.size)
+        for margin, detail in details.items():
+            if detail != "each":
+                continue
+            count_margin = self.margins.count_margin(margin)
+            if count_margin is not None and count_margin in self._known_values:
+                n_claims += self._known_values[count_margin]
+            else:
+                n_claims += self.margins.count(margin).mean()
+
+        fault = f"it needs every single claim, and a policy expects more than {_MAX_CLAIMS_PER_ROW:,} of them"
         remedy = (
             "Check the counts and the unit of the exposure. A term takes any count if it has only a margin's total, or "
             "only one sum(…) of its claims, with no other unknown response inside."
         )
-        self.block.refuse(np.isfinite(claims) & (claims > _MOST_CLAIMS_IN_A_ROW), fault, remedy, claims)
-        return claims
+        self.block.refuse(np.isfinite(n_claims) & (n_claims > _MAX_CLAIMS_PER_ROW), fault, remedy, n_claims)
+        return n_claims
 
-    def _with_further_errors(self, price: Price, expression: Expression, outcomes: Outcomes) -> Price:
-        """Return the price with the errors that more points would not lessen: of tables, far tails and histories."""
+    def _add_systematic_errors(self, price: Price, expression: Expression, outcomes: Outcomes) -> Price:
+        """Return the price of an expression with the errors added that more lattice points would not reduce.
+
+        They come from the tables of quantiles, from the tail beyond the furthest point, and from the approximation of a
+        history. `outcomes` is the integrand that gave the price.
+        """
         grows_with_count = any(map(self.margins.depends_on_count, outcomes.details))
-        unknown = [i for i in expression.margins if i not in self._exactly_known]
-        is_lightened = bool(self.known) and any(self._tails.least(i) <= 1 for i in unknown)
-        beyond_points = Stretch(outcomes.tail_index, 1).remainder(grows_with_count, is_lightened)
-        error = price.error + (_BY_TABLES + beyond_points) * price.size
+        # A response may have no mean by itself, and have one only because others are given.
+        unknown = [margin for margin in expression.margins if margin not in self._exactly_known]
+        is_lightened = bool(self.known) and any(self._tails.least_index(margin) <= 1 for margin in unknown)
+        stretch = Stretch(outcomes.tail_index, n_coordinates=1)
+        truncation_error = stretch.truncation_error(grows_with_count, is_lightened)
+        error = price.error + (_TABLE_ERROR + truncation_error) * price.magnitude
+
         experience = self.margins.experience
         if experience is None:
             return price._replace(error=error)
-        places = [self.margins.model.roles.joined.index(i) for i in outcomes.joined]
-        error = np.hypot(error, np.maximum(_BY_HISTORY, experience.roughness(places)) * price.size)
-        # The size is raised, so that this part of the error is no reason to ask for more points.
-        return Price(price.mean, error, price.size * np.hypot(1, _BY_HISTORY / TOLERANCE))
+
+        positions = [self.margins.model.roles.joined.index(margin) for margin in outcomes.joined]
+        history_error = np.maximum(_HISTORY_ERROR, experience.roughness(positions))
+        error = np.hypot(error, history_error * price.magnitude)
+        # The magnitude is raised, so that a history's usual error is no reason to ask for more points.
+        magnitude = price.magnitude * np.hypot(1, _HISTORY_ERROR / TOLERANCE)
+        return Price(price.mean, error, magnitude)

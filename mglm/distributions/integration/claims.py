@@ -1,4 +1,4 @@
-"""The claims of a total over a count, at the points of a rule."""
+"""The claims of a total over a count, at the points of a lattice rule. A *cell* is one row at one point."""
 
 from typing import Literal, NamedTuple
 
@@ -12,16 +12,26 @@ from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.numerics import Array
 from mglm.numerics.lattice import LatticePoints
 
-# How much is drawn: nothing but the total's mean, the total, one claim that stands for all, or each claim. Or it is
-# one aggregate of the claims, which `aggregates.py` draws.
+# How much of a policy's claims is drawn, given their count:
+# - "mean": nothing, since the mean of the total is enough;
+# - "total": the total;
+# - "one": one claim, which stands for all of them;
+# - "each": every claim;
+# - "aggregate": one sum over the claims, which `aggregates.py` draws.
 Detail = Literal["mean", "total", "one", "each", "aggregate"]
 
-# So many of a policy's claims are coordinates of the rule, and the others are independent draws.
-_CLAIMS_IN_THE_RULE = 4
+# So many of a policy's claims are coordinates of the lattice. The others are independent draws.
+_N_LATTICE_CLAIMS = 4
 
 
 class ClaimsAtPoints(NamedTuple):
-    """The total of each cell, the single claims of all cells, and the weight of each point."""
+    """The claims of one margin, for some rows at some lattice points.
+
+    Attributes:
+        totals: The total of each cell.
+        singles: The single claims of all cells. There are none if only the totals were drawn.
+        weights: The importance weight of each point.
+    """
 
     totals: Array
     singles: Singles
@@ -31,55 +41,99 @@ class ClaimsAtPoints(NamedTuple):
 def claims_at_points(
     sizes: SizesOnRows, detail: Detail, rows: Array, counts: Array, points: LatticePoints, stretch: Stretch
 ) -> ClaimsAtPoints:
-    """Return the claims of cells that have these rows and counts. The cells run through the points, row by row."""
-    # Coordinates are taken whether or not any cell claims, so that later margins get the same ones in every batch.
-    tails, weights = (np.zeros(0), np.ones(1)) if detail == "mean" else stretch(points)
-    further_uniforms = [points.folded() for _ in range(_CLAIMS_IN_THE_RULE - 1) if detail == "each"]
-    tails_of_paid = points.folded() if detail == "total" and sizes.total_has_nil_claims else None
+    """Return the claims of each cell given its count, by inversion at lattice points. A cell is one row at one point.
 
-    size = rows.size
+    Args:
+        sizes: The distribution of the margin's claims.
+        detail: What to draw: nothing but the total's "mean", the "total", "one" claim for all, or "each" claim.
+        rows: The row of each cell. The cells run through all the points of one row, and then of the next row.
+        counts: The number of claims in each cell.
+        points: The lattice points that supply the uniforms.
+        stretch: The map from a lattice coordinate to a tail probability and its weight.
+    """
+    # Coordinates are taken whether or not any cell claims, so that later margins get the same ones in every batch.
+    if detail == "mean":
+        sf = np.zeros(0)
+        weights = np.ones(1)
+    else:
+        sf, weights = stretch(points)
+    further_uniforms = []
+    if detail == "each":
+        further_uniforms = [points.folded() for _ in range(_N_LATTICE_CLAIMS - 1)]
+    sf_of_n_paid = None
+    if detail == "total" and sizes.total_has_nil_claims:
+        sf_of_n_paid = points.folded()
+
+    # From here on, only the cells with a claim are worked on.
+    n_cells = rows.size
     cells = np.flatnonzero(counts)
     rows = rows[cells]
     counts = counts[cells]
+    point_of_cell = cells % points.size
     no_singles = Singles(cells[:0], counts[:0])
     if not cells.size:
-        return ClaimsAtPoints(np.zeros(size), no_singles, weights)
-    if detail == "mean":
-        return ClaimsAtPoints(scatter(sizes.mean_total(rows, counts), cells, size), no_singles, weights)
+        return ClaimsAtPoints(np.zeros(n_cells), no_singles, weights)
 
-    point_of_cell = cells % points.size
-    if tails_of_paid is not None:
-        totals = sizes.totals_at(rows, counts, tails_of_paid[point_of_cell], tails[point_of_cell])
-        return ClaimsAtPoints(scatter(totals, cells, size), no_singles, weights)
-    inverse = QuantileFunction(sizes.total(rows, counts) if detail == "total" else sizes.one(rows, counts), np.inf)
     if detail == "each":
+        claim_quantiles = QuantileFunction(sizes.one(rows, counts), uses=np.inf)
         owners = sizes.cell_of_each_claim(counts)
-        claim_tails = _tails_of_each_claim(sizes.margin, counts, owners, point_of_cell, tails, further_uniforms, points)
-        amounts = inverse(owners, claim_tails[:, None])[:, 0]
-        return ClaimsAtPoints(np.bincount(cells[owners], amounts, size), Singles(cells[owners], amounts), weights)
-    amounts = inverse(np.arange(cells.size), tails[point_of_cell, None])[:, 0]
-    if detail == "total":
-        return ClaimsAtPoints(scatter(amounts, cells, size), no_singles, weights)
-    return ClaimsAtPoints(scatter(amounts * counts, cells, size), Singles(cells, amounts, counts), weights)
+        claim_sf = _sf_of_each_claim(sizes.margin, counts, owners, point_of_cell, sf, further_uniforms, points)
+        amounts = claim_quantiles(owners, claim_sf[:, None])[:, 0]
+        totals = np.bincount(cells[owners], weights=amounts, minlength=n_cells)
+        return ClaimsAtPoints(totals, Singles(cells[owners], amounts), weights)
+
+    if detail == "one":
+        claim_quantiles = QuantileFunction(sizes.one(rows, counts), uses=np.inf)
+        amounts = claim_quantiles(np.arange(cells.size), sf[point_of_cell, None])[:, 0]
+        totals = scatter(amounts * counts, cells, n_cells)
+        return ClaimsAtPoints(totals, Singles(cells, amounts, weights=counts), weights)
+
+    if detail == "mean":
+        totals = sizes.mean_total(rows, counts)
+    elif sf_of_n_paid is not None:
+        totals = sizes.totals_with_nil_claims(rows, counts, sf_of_n_paid[point_of_cell], sf[point_of_cell])
+    else:
+        total_quantiles = QuantileFunction(sizes.total(rows, counts), uses=np.inf)
+        totals = total_quantiles(np.arange(cells.size), sf[point_of_cell, None])[:, 0]
+    return ClaimsAtPoints(scatter(totals, cells, n_cells), no_singles, weights)
 
 
-def _tails_of_each_claim(
+def _sf_of_each_claim(
     margin: int,
     counts: Array,
-    owners: Array,
+    cell_of_claim: Array,
     point_of_cell: Array,
-    tails_of_largest: Array,
+    sf_of_largest: Array,
     further_uniforms: list[Array],
     points: LatticePoints,
 ) -> Array:
-    """Return each claim's tail. A cell's largest claim comes first, since it makes the tail of the total.
+    """Return a tail probability 1 − u for each claim, such that a cell's claims are independent.
 
-    The largest of n uniforms has the cdf uⁿ, and the others are uniform below it.
+    A cell's largest claim is drawn first, since it makes the tail of the total. The largest of n uniforms has the cdf
+    uⁿ, and the others are uniform below it.
+
+    Args:
+        margin: The margin's number, which keeps its pseudo-random uniforms apart from those of other margins.
+        counts: The number of claims n in each cell.
+        cell_of_claim: The cell of each claim, in rising order.
+        point_of_cell: The lattice point of each cell.
+        sf_of_largest: At each point, the tail probability 1 − uⁿ of the largest claim.
+        further_uniforms: At each point, a lattice coordinate for each of the next few claims.
+        points: The lattice points, which also supply pseudo-random uniforms for any later claims.
     """
-    log_largest = np.log1p(-tails_of_largest[point_of_cell]) / counts
-    numbers = np.arange(owners.size) - (np.cumsum(counts) - counts).astype(np.intp)[owners]
-    from_rule = np.log([np.ones(points.size), *further_uniforms])
-    log_shares = from_rule[np.minimum(numbers, len(from_rule) - 1), point_of_cell[owners]]
-    later = np.flatnonzero(numbers >= len(from_rule))
-    log_shares[later] = np.log(points.scattered(margin, point_of_cell[owners[later]], numbers[later]))
-    return -np.expm1(log_largest[owners] + log_shares)
+    log_largest_u = np.log1p(-sf_of_largest[point_of_cell]) / counts
+    first_claim_of_cell = (np.cumsum(counts) - counts).astype(np.intp)
+    number_in_cell = np.arange(cell_of_claim.size) - first_claim_of_cell[cell_of_claim]
+
+    # Each claim's uniform is a fraction of the largest in its cell. For the first claim, that fraction is 1.
+    log_lattice_fractions = np.log([np.ones(points.size), *further_uniforms])
+    n_lattice_claims = len(log_lattice_fractions)
+    log_fractions = log_lattice_fractions[
+        np.minimum(number_in_cell, n_lattice_claims - 1), point_of_cell[cell_of_claim]
+    ]
+
+    later_claims = np.flatnonzero(number_in_cell >= n_lattice_claims)
+    log_fractions[later_claims] = np.log(
+        points.scattered(margin, point_of_cell[cell_of_claim[later_claims]], number_in_cell[later_claims])
+    )
+    return -np.expm1(log_largest_u[cell_of_claim] + log_fractions)

@@ -1,12 +1,16 @@
-"""Tails of several responses under a copula, each within a range, and the weight of each point.
+"""The uniforms of several responses under a copula, each drawn within a range, with importance weights.
 
-An elliptical copula is drawn one response after another, each within its range (Genz, 1992). Any other is drawn as the
-Gaussian copula that is most like it, and weighted by its own likelihood, which is all that it has to offer.
+An elliptical copula is drawn one response after another, each within its range (Genz, 1992). Any other is drawn from
+the Gaussian copula that is most like it, and weighted by its likelihood, which is all that a copula has to offer.
+
+The code works with sf = 1 − u, the probability of a larger value, which keeps its digits for large claims. Responses
+are numbered by their *position* in the copula.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -24,199 +28,430 @@ from mglm.numerics.elliptic import StandardNormal
 from mglm.numerics.lattice import COSETS, LatticePoints, places
 from mglm.numerics.special import normal_cdf, normal_score
 
-# A stand-in that is somewhat weaker has heavier conditional tails, and so bounds the weights.
-_WEAKER = 0.9
-# With so many points, the chance of a few intervals has about four digits.
-_POINTS_OF_A_BOX = 128
+# The Gaussian proposal takes its correlations from so many draws of the copula.
+_N_PROPOSAL_DRAWS = 4096
+# Those correlations are multiplied by this. A weaker proposal has heavier conditional tails, which bounds the weights.
+_PROPOSAL_SHRINKAGE = 0.9
+# With so many points, the joint probability of a few intervals has about four digits.
+_N_BOX_POINTS = 128
+# Probabilities stay this far from 0 and from 1, as near as floating point allows, so that their quantiles are finite.
+_MIN_PROBABILITY = 1e-300
+_MIN_GAP_TO_ONE = 1e-16
+# A relative tail probability is later multiplied by another probability, and so needs more room before it underflows.
+_MIN_RELATIVE_SF = 1e-290
+
+# Takes a response's position, some log uniforms, and the row of each. Returns log F(y−) and log F(y) for the values y
+# that the uniforms give.
+AtomBounds = Callable[[int, Array, Array], Bounds]
+
+
+class WeightedDraws(NamedTuple):
+    """Draws of a copula's uniforms within their ranges. All arrays broadcast to (rows, points).
+
+    Attributes:
+        relative_sf: By position, for each response whose role is to be drawn: 1 − u as a fraction of the greatest 1 − u
+            in its range. That is its tail probability given that it lies in the range.
+        weights: The importance weights. Their mean is proportional to the probability that all lie in their ranges.
+    """
+
+    relative_sf: dict[int, Array]
+    weights: Array
+
+
+class NextCoordinate(NamedTuple):
+    """The distribution of an elliptical vector's next coordinate given the earlier ones: x = centre + scale·e.
+
+    Attributes:
+        distribution: The standard distribution of e.
+        centre: The conditional location.
+        scale: The conditional scale.
+        scale_factor: The factor in that scale that the earlier values cause. It is 1 for a normal vector.
+    """
+
+    distribution: StandardNormal
+    centre: Array
+    scale: Array
+    scale_factor: Array
+
+
+class TailDraw(NamedTuple):
+    """One coordinate of an elliptical vector, drawn given the earlier ones and given that its response is large.
+
+    Attributes:
+        x: The coordinate.
+        relative_sf: The response's tail probability, as a fraction of the greatest that was allowed.
+        probability: The probability that the response is so large, given the earlier coordinates.
+    """
+
+    x: Array
+    relative_sf: Array
+    probability: Array
 
 
 class SequentialDraws:
-    """Quantiles x of the tails, so that a large claim has a low one. `root` is (rows or 1, dim, dim)."""
+    """A normal or Student vector x = L·innovations, built one coordinate at a time (Genz's separation of variables).
 
-    def __init__(self, law: StandardNormal, root: Array) -> None:
-        self.law, self.root = law, root
+    A coordinate is the quantile of its response's tail probability 1 − u, so a large claim has a *low* x.
+
+    Attributes:
+        distribution: The standard distribution of one coordinate.
+        cholesky: The lower Cholesky factor L of the correlations, as (rows or 1, dim, dim).
+        innovations: The elements of L⁻¹x so far, each of which broadcasts to (rows, points).
+    """
+
+    def __init__(self, distribution: StandardNormal, cholesky: Array) -> None:
+        self.distribution = distribution
+        self.cholesky = cholesky
         self.innovations: list[Array] = []
 
     @staticmethod
-    def quantile(law: StandardNormal, p: Array) -> Array:
-        return law.of_score(normal_score(np.log(p)))
+    def quantile(distribution: StandardNormal, probability: Array) -> Array:
+        """Return the quantiles of a standard normal or Student distribution."""
+        return distribution.of_score(normal_score(np.log(probability)))
 
     @staticmethod
-    def cdf(law: StandardNormal, x: Array) -> Array:
-        return normal_cdf(x) if type(law) is StandardNormal else np.exp(law.log_cdf(x))
+    def cdf(distribution: StandardNormal, x: Array) -> Array:
+        """Return the cdf of a standard normal or Student distribution."""
+        if type(distribution) is StandardNormal:
+            return normal_cdf(x)
+        return np.exp(distribution.log_cdf(x))
 
-    def next_step(self) -> tuple[StandardNormal, Array, Array, Array]:
-        """The next one's law, its centre, its scale, and the part of that scale which the others have added."""
-        k, known = len(self.innovations), self.innovations
-        centre = sum((self.root[:, k, j, None] * e for j, e in enumerate(known)), np.zeros((1, 1)))
-        law, factor = self.law, 1.0
-        if type(law) is not StandardNormal:
-            law, factor = law.given(sum((e * e for e in known), np.zeros((1, 1))), k)
-        return law, centre, self.root[:, k, k, None] * factor, np.asarray(factor)
+    def next_step(self) -> NextCoordinate:
+        """Return the distribution of coordinate k of a normal or Student vector, given the k coordinates before it.
 
-    def fix(self, tail: Array) -> None:
-        _, centre, scale, factor = self.next_step()
-        self.innovations.append((self.quantile(self.law, tail) - centre) * (factor / scale))
+        With the Cholesky factor L and the earlier innovations e, its centre is Σⱼ L[k, j]·eⱼ and its scale is L[k, k].
+        A Student with ν degrees of freedom then has ν + k, and its scale is multiplied by √((ν + Σeⱼ²) / (ν + k)).
+        """
+        k = len(self.innovations)
+        centre = np.zeros((1, 1))
+        for j, innovation in enumerate(self.innovations):
+            centre = centre + self.cholesky[:, k, j, None] * innovation
 
-    def draw(self, top: Array, shares: Array) -> tuple[Array, Array, Array]:
-        """Below the tail `top`: x, its tail as a share of the top, and the chance of being there."""
+        distribution = self.distribution
+        scale_factor = 1.0
+        if type(distribution) is not StandardNormal:
+            sum_of_squares = sum((innovation * innovation for innovation in self.innovations), np.zeros((1, 1)))
+            distribution, scale_factor = distribution.given(sum_of_squares, k)
+
+        scale = self.cholesky[:, k, k, None] * scale_factor
+        return NextCoordinate(distribution, centre, scale, np.asarray(scale_factor))
+
+    def condition_on(self, sf: Array) -> None:
+        """Fix the next coordinate at the quantile of `sf` = 1 − u, so that later coordinates are conditional on it."""
+        step = self.next_step()
+        x = self.quantile(self.distribution, sf)
+        self.innovations.append((x - step.centre) * (step.scale_factor / step.scale))
+
+    def draw_in_tail(self, max_sf: Array, uniforms: Array) -> TailDraw:
+        """Draw the next coordinate given the earlier ones, and given that its response has 1 − u below `max_sf`.
+
+        The draw inverts the truncated conditional cdf at the `uniforms`. `max_sf` is (rows, 1), and the `uniforms` are
+        (1, points). The coordinate is the quantile of 1 − u, so it is truncated from above.
+        """
         if not self.innovations:
-            self.innovations.append(x := self.quantile(self.law, np.clip(top * shares, 1e-300, 1 - 1e-16)))
-            return x, shares, top
-        law, centre, scale, factor = self.next_step()
-        chance = np.ones((1, 1)) if (top == 1).all() else self.cdf(law, (self.quantile(self.law, top) - centre) / scale)
-        e = self.quantile(law, np.clip(chance * shares, 1e-300, 1 - 1e-16))
-        self.innovations.append(e * factor if factor.ndim else e)
-        x = centre + scale * e
-        return x, np.clip(self.cdf(self.law, x) / top, 1e-290, 1 - 1e-16), chance
+            x = self.quantile(self.distribution, _inside_unit_interval(max_sf * uniforms))
+            self.innovations.append(x)
+            return TailDraw(x, relative_sf=uniforms, probability=max_sf)
 
-    def within(self, low: Array, high: Array, shares: Array | None) -> Array:
-        """The chance of a tail in this range. Unless it is the last, one is drawn there too."""
-        law, centre, scale, factor = self.next_step()
-        if shares is None and (high == 1).all():
-            return self.cdf(law, (centre - self.quantile(self.law, low)) / scale)
-        a, b = ((self.quantile(self.law, end) - centre) / scale for end in (low, high))
-        # A range in the upper half has its digits in its mirror image.
-        sign = np.where(a + b > 0, -1.0, 1.0)
-        below, above = (self.cdf(law, end(sign * a, sign * b)) for end in (np.minimum, np.maximum))
-        if shares is not None:
-            tail = below + (above - below) * np.where(sign > 0, shares, 1 - shares)
-            self.innovations.append(sign * factor * self.quantile(law, np.clip(tail, 1e-300, 1 - 1e-16)))
-        return above - below
+        step = self.next_step()
+        if (max_sf == 1).all():
+            probability = np.ones((1, 1))
+        else:
+            max_x = self.quantile(self.distribution, max_sf)
+            probability = self.cdf(step.distribution, (max_x - step.centre) / step.scale)
 
-    def through(
-        self, ranges: Mapping[int, Range], points: LatticePoints, stretch: Stretch
-    ) -> tuple[dict[int, Array], Array]:
-        """As `Coupling.draw`, in the order of the ranges."""
-        shares, weights = {}, np.ones((1, points.size))
-        for number, (i, own) in enumerate(ranges.items(), 1):
-            low, high = own.tails
-            if own.role == Role.POINT:
-                self.fix(high)
-            elif own.role == Role.DRAWN:
-                tails, stretched = stretch(points)
-                _, shares[i], chance = self.draw(high, tails[None])
-                weights = weights * stretched * chance
+        standardised = self.quantile(step.distribution, _inside_unit_interval(probability * uniforms))
+        # A normal vector's factor is the scalar 1, by which there is no need to multiply.
+        self.innovations.append(standardised * step.scale_factor if step.scale_factor.ndim else standardised)
+
+        x = step.centre + step.scale * standardised
+        relative_sf = np.clip(self.cdf(self.distribution, x) / max_sf, _MIN_RELATIVE_SF, 1 - _MIN_GAP_TO_ONE)
+        return TailDraw(x, relative_sf, probability)
+
+    def restrict_to_interval(self, min_sf: Array, max_sf: Array, uniforms: Array | None) -> Array:
+        """Return the probability that the next response has 1 − u between two limits, given the earlier coordinates.
+
+        The coordinate is also drawn within that interval, by inversion at the `uniforms`, so that later coordinates
+        can be conditional on it. The last coordinate needs no draw, and takes None. The limits are (rows, 1).
+        """
+        step = self.next_step()
+        min_x = self.quantile(self.distribution, min_sf)
+        if uniforms is None and (max_sf == 1).all():
+            return self.cdf(step.distribution, (step.centre - min_x) / step.scale)
+
+        max_x = self.quantile(self.distribution, max_sf)
+        low = (min_x - step.centre) / step.scale
+        high = (max_x - step.centre) / step.scale
+
+        # A cdf near 1 has few digits, so an interval in the upper half is replaced by its mirror image.
+        sign = np.where(low + high > 0, -1.0, 1.0)
+        cdf_low = self.cdf(step.distribution, np.minimum(sign * low, sign * high))
+        cdf_high = self.cdf(step.distribution, np.maximum(sign * low, sign * high))
+        probability = cdf_high - cdf_low
+
+        if uniforms is not None:
+            cdf_of_draw = cdf_low + probability * np.where(sign > 0, uniforms, 1 - uniforms)
+            standardised = self.quantile(step.distribution, _inside_unit_interval(cdf_of_draw))
+            self.innovations.append(sign * step.scale_factor * standardised)
+        return probability
+
+    def draw_in_ranges(self, ranges: Mapping[int, Range], points: LatticePoints, stretch: Stretch) -> WeightedDraws:
+        """Return draws of the responses within their ranges, each given those before it (Genz, 1992).
+
+        The weight of a point is the product of the ranges' conditional probabilities, and of the stretch's weights.
+
+        Args:
+            ranges: Where each response's uniform lies, by position, in the order of the Cholesky factor.
+            points: The lattice points that supply the uniforms.
+            stretch: The map that moves the uniforms of the responses that are drawn into the upper tail.
+        """
+        relative_sf = {}
+        weights = np.ones((1, points.size))
+        for index, (position, uniform_range) in enumerate(ranges.items()):
+            min_sf, max_sf = uniform_range.sf_limits
+            if uniform_range.role == Role.POINT:
+                self.condition_on(max_sf)
+            elif uniform_range.role == Role.DRAWN:
+                uniforms, stretch_weights = stretch(points)
+                draw = self.draw_in_tail(max_sf, uniforms[None])
+                relative_sf[position] = draw.relative_sf
+                weights = weights * stretch_weights * draw.probability
             else:
-                weights = weights * self.within(low, high, None if number == len(ranges) else points.folded()[None])
-        return shares, weights
+                is_last = index == len(ranges) - 1
+                latent_uniforms = None if is_last else points.folded()[None]
+                weights = weights * self.restrict_to_interval(min_sf, max_sf, latent_uniforms)
+        return WeightedDraws(relative_sf, weights)
 
 
-def draw_normal(
+def _inside_unit_interval(probabilities: Array) -> Array:
+    """Return the probabilities, moved away from exactly 0 and 1 so that their quantiles are finite."""
+    return np.clip(probabilities, _MIN_PROBABILITY, 1 - _MIN_GAP_TO_ONE)
+
+
+def _in_drawing_order(ranges: Mapping[int, Range]) -> dict[int, Range]:
+    """Return the responses' ranges sorted by their roles, which is the order in which the responses are drawn."""
+    positions = sorted(ranges, key=lambda position: ranges[position].role)
+    return {position: ranges[position] for position in positions}
+
+
+def _cholesky_of(correlations: Array, positions: list[int]) -> Array:
+    """Return the Cholesky factors for some responses, in the order given, from (rows, dim, dim) correlations."""
+    return np.linalg.cholesky(correlations[:, positions][:, :, positions])
+
+
+def draw_gaussian(
     correlations: Array, ranges: Mapping[int, Range], points: LatticePoints, stretch: Stretch
-) -> tuple[dict[int, Array], Array]:
-    """As `Coupling.draw`, under a Gaussian copula with a matrix for each row."""
-    order = sorted(ranges, key=lambda i: ranges[i].role)
-    chain = SequentialDraws(StandardNormal(), np.linalg.cholesky(correlations[:, order][:, :, order]))
-    return chain.through({i: ranges[i] for i in order}, points, stretch)
+) -> WeightedDraws:
+    """Return weighted draws from a Gaussian copula, with each response's uniform in its range (Genz, 1992).
+
+    Args:
+        correlations: A matrix for each row, as (rows, dim, dim).
+        ranges: Where each response's uniform lies, by its position in those matrices.
+        points: The lattice points that supply the uniforms.
+        stretch: The map that moves them into the upper tail.
+    """
+    ranges = _in_drawing_order(ranges)
+    sequence = SequentialDraws(StandardNormal(), _cholesky_of(correlations, list(ranges)))
+    return sequence.draw_in_ranges(ranges, points, stretch)
 
 
-def normal_log_likelihood(correlations: Array, ranges: Mapping[int, Range]) -> Array:
-    """Return each row's log-likelihood under a Gaussian copula with its own matrix. No range may be one to draw."""
-    order = sorted(ranges, key=lambda i: ranges[i].role)
-    root = np.linalg.cholesky(correlations[:, order][:, :, order])
-    intervals = sum(ranges[i].role != Role.POINT for i in order)
-    points = LatticePoints(places(_POINTS_OF_A_BOX if intervals > 1 else COSETS, new=False), seed=0)
-    chain = SequentialDraws(StandardNormal(), root)
-    _, chances = chain.through({i: ranges[i] for i in order}, points, Stretch(np.inf, 0))
-    logliks = np.log(chances.mean(axis=1)) - sum(ranges[i].side.log_width for i in order)
-    for k, i in enumerate(order[: len(order) - intervals]):
-        score = ranges[i].side.on(normal_scale)
-        logliks += (score**2 - chain.innovations[k][:, 0] ** 2) / 2 - np.log(root[:, k, k])
+def gaussian_copula_logliks(correlations: Array, ranges: Mapping[int, Range]) -> Array:
+    """Return each row's log-likelihood under a Gaussian copula, relative to independence.
+
+    It is the copula's log-density of the responses that are points, plus the log-probability of the intervals given
+    those points (by Genz's method), less the logs of the intervals' widths.
+
+    Args:
+        correlations: A matrix for each row, as (rows, dim, dim).
+        ranges: Each observed response's point or interval, by position. None may have the role of being drawn.
+    """
+    ranges = _in_drawing_order(ranges)
+    cholesky = _cholesky_of(correlations, list(ranges))
+    point_ranges = [uniform_range for uniform_range in ranges.values() if uniform_range.role == Role.POINT]
+    n_intervals = len(ranges) - len(point_ranges)
+
+    # The probability of a single interval is exact, and needs only the smallest lattice.
+    n_points = _N_BOX_POINTS if n_intervals > 1 else COSETS
+    points = LatticePoints(places(n_points, new=False), seed=0)
+    sequence = SequentialDraws(StandardNormal(), cholesky)
+    draws = sequence.draw_in_ranges(ranges, points, Stretch(tail_index=np.inf, n_coordinates=0))
+    log_widths = sum(uniform_range.side.log_width for uniform_range in ranges.values())
+    logliks = np.log(draws.weights.mean(axis=1)) - log_widths
+
+    # The points come first in the order. Each adds the log of its conditional density over its marginal density.
+    for k, point_range in enumerate(point_ranges):
+        normal_scores = point_range.side.on(normal_scale)
+        innovations = sequence.innovations[k][:, 0]
+        logliks += (normal_scores**2 - innovations**2) / 2 - np.log(cholesky[:, k, k])
     return logliks
+
+
+def _draw_independently(ranges: Mapping[int, Range], points: LatticePoints, stretch: Stretch) -> WeightedDraws:
+    """Return weighted draws of independent uniforms within their ranges, from lattice points.
+
+    A weight is the product of the ranges' widths, and of the weights with which `stretch` moves draws into the tail.
+    """
+    relative_sf = {}
+    weights = np.ones((1, points.size))
+    for position, uniform_range in ranges.items():
+        if uniform_range.role == Role.DRAWN:
+            sf, stretch_weights = stretch(points)
+            relative_sf[position] = sf[None]
+            weights = weights * stretch_weights
+        weights = weights * np.exp(uniform_range.side.log_width)[:, None]
+    return WeightedDraws(relative_sf, weights)
 
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """A model's copula of `dim` responses. Under a formula, it is that of the median row."""
+    """A model's copula, with what integration and conditional draws need of it.
+
+    Attributes:
+        copula: The copula. If its parameter has a formula, this is the copula of the median row.
+        dim: The number of responses that it joins.
+    """
 
     copula: Copula
     dim: int
 
     @property
     def is_independent(self) -> bool:
+        """Whether the copula adds no dependence: it is the independence copula, or it has only one response."""
         return self.dim < 2 or is_independence(self.copula)
 
     @property
     def needs_intervals(self) -> bool:
-        """Whether the law depends on which uniforms give the same count."""
+        """Whether the joint distribution depends on which uniforms give the same count, as a vine's does."""
         return self.dim > 2 and is_vine(self.copula)
 
-    def involved(self, wanted: Sequence[int]) -> list[int]:
-        """These responses, and any others without which the copula cannot say how they depend."""
-        return sorted(wanted) if self.is_independent or len(wanted) < 2 else with_conditions(self.copula, wanted)
+    def positions_needed_for(self, positions: Sequence[int]) -> list[int]:
+        """Return these positions in the copula, and any others without which a vine cannot say how they depend."""
+        if self.is_independent or len(positions) < 2:
+            return sorted(positions)
+        return with_conditions(self.copula, positions)
 
-    def hidden_draws(self, roles: Sequence[Role]) -> int:
-        """How many responses are drawn within a range that has one value, only for what they say of the others."""
+    def n_latent_draws(self, roles: Sequence[Role]) -> int:
+        """Return how many uniforms are drawn only for what they say of the others, given each response's role.
+
+        Under an elliptical copula, a response with a fixed count or no claim still has a uniform that is drawn within
+        an interval. The last response in the order needs only the probability of its interval.
+        """
         if self.is_independent or not is_elliptical(self.copula):
             return 0
-        return max(roles.count(Role.NARROW) + roles.count(Role.WIDE) - (max(roles, default=0) != Role.DRAWN), 0)
+        n_intervals = roles.count(Role.NARROW) + roles.count(Role.WIDE)
+        last_is_interval = n_intervals > 0 and max(roles) != Role.DRAWN
+        return n_intervals - 1 if last_is_interval else n_intervals
 
     @cached_property
-    def _stand_in(self) -> Array:
-        scores = special.ndtri(np.clip(self.copula.sample(4096, self.dim, seed=0), EDGE, 1 - EDGE))
-        return _WEAKER * np.corrcoef(scores.T) + (1 - _WEAKER) * np.eye(self.dim)
+    def _proposal_correlations(self) -> Array:
+        """The correlations of a Gaussian copula that is like this one: those of its normal scores, shrunk a little."""
+        uniforms = self.copula.sample(_N_PROPOSAL_DRAWS, self.dim, seed=0)
+        normal_scores = special.ndtri(np.clip(uniforms, EDGE, 1 - EDGE))
+        return _PROPOSAL_SHRINKAGE * np.corrcoef(normal_scores.T) + (1 - _PROPOSAL_SHRINKAGE) * np.eye(self.dim)
 
     def draw(
-        self, copula: Copula, ranges: Mapping[int, Range], atoms: "AtomsOf", points: LatticePoints, stretch: Stretch
-    ) -> tuple[dict[int, Array], Array]:
-        """Each drawn tail as a share of the top of its range, and the weights; all broadcast to (rows, points)."""
-        order = sorted(ranges, key=lambda i: ranges[i].role)
-        shares, weights = {}, np.ones((1, points.size))
+        self,
+        copula: Copula,
+        ranges: Mapping[int, Range],
+        atom_bounds: AtomBounds,
+        points: LatticePoints,
+        stretch: Stretch,
+    ) -> WeightedDraws:
+        """Return weighted draws of the copula's uniforms, each within its range, by the method that suits the copula.
+
+        Args:
+            copula: The copula with the parameters of the rows.
+            ranges: Where each response's uniform lies on those rows, by its position in the copula.
+            atom_bounds: Gives F(y−) and F(y) for the value that a uniform stands for. Only a vine needs it.
+            points: The lattice points that supply the uniforms.
+            stretch: The map that moves them into the upper tail.
+        """
+        ranges = _in_drawing_order(ranges)
         if self.is_independent or len(ranges) < 2:
-            for i in order:
-                if ranges[i].role == Role.DRAWN:
-                    tails, own = stretch(points)
-                    shares[i], weights = tails[None], weights * own
-                weights = weights * np.exp(ranges[i].side.log_width)[:, None]
-            return shares, weights
+            return _draw_independently(ranges, points, stretch)
         if not is_elliptical(copula):
-            return self._by_likelihood(copula, {i: ranges[i] for i in order}, atoms, points, stretch)
+            return self._draw_from_gaussian_proposal(copula, ranges, atom_bounds, points, stretch)
+
         assert isinstance(copula, Elliptical)
-        chain = SequentialDraws(
-            copula.law(), np.linalg.cholesky(correlations_of(copula, self.dim)[:, order][:, :, order])
-        )
-        return chain.through({i: ranges[i] for i in order}, points, stretch)
+        cholesky = _cholesky_of(correlations_of(copula, self.dim), list(ranges))
+        return SequentialDraws(copula.law(), cholesky).draw_in_ranges(ranges, points, stretch)
 
-    def _by_likelihood(
-        self, copula: Copula, ranges: Mapping[int, Range], atoms: "AtomsOf", points: LatticePoints, stretch: Stretch
-    ) -> tuple[dict[int, Array], Array]:
-        size, order = next(iter(ranges.values())).side.size, [i for i, own in ranges.items() if own.role < Role.WIDE]
-        count = points.size if any(own.role == Role.DRAWN for own in ranges.values()) else 1
-        chain = SequentialDraws(StandardNormal(), np.linalg.cholesky(self._stand_in[np.ix_(order, order)])[None])
-        rows, shares, weights, logs = (
-            np.repeat(np.arange(size), count),
-            {},
-            np.ones((1, count)),
-            np.zeros((size, count)),
-        )
-        # A plain copula takes uniforms themselves, which have no digits near 1.
-        sides, edge = {}, 1e-300 if works_in_logs(unrotated(copula)) else EDGE
-        for i, own in ranges.items():
-            low, high = own.tails
-            if own.role != Role.DRAWN:
-                if own.role != Role.WIDE:
-                    chain.fix((low + high) / 2)
-                sides[i], logs = own.side.take(rows), logs + own.side.log_width[:, None]
+    def _draw_from_gaussian_proposal(
+        self,
+        copula: Copula,
+        ranges: Mapping[int, Range],
+        atom_bounds: AtomBounds,
+        points: LatticePoints,
+        stretch: Stretch,
+    ) -> WeightedDraws:
+        """Return weighted draws from any copula, by importance sampling from a Gaussian copula that is like it.
+
+        A weight is the copula's likelihood of the drawn uniforms and of the other responses' points and intervals,
+        divided by the proposal's density of the drawn uniforms.
+
+        Args:
+            copula: The copula with the parameters of the rows.
+            ranges: Where each response's uniform lies on those rows, by position, in the order of their roles.
+            atom_bounds: Gives F(y−) and F(y) for the value that a uniform stands for. Only a vine needs it.
+            points: The lattice points that supply the uniforms.
+            stretch: The map that moves them into the upper tail.
+        """
+        n_rows = next(iter(ranges.values())).side.size
+        # If no response is drawn, all points have the same weight, and one point stands for them.
+        has_draws = any(uniform_range.role == Role.DRAWN for uniform_range in ranges.values())
+        n_points = points.size if has_draws else 1
+        row_of_cell = np.repeat(np.arange(n_rows), n_points)
+
+        # The proposal ignores a wide interval, which says little of the other responses.
+        proposed = [position for position, uniform_range in ranges.items() if uniform_range.role != Role.WIDE]
+        cholesky = np.linalg.cholesky(self._proposal_correlations[np.ix_(proposed, proposed)])
+        proposal = SequentialDraws(StandardNormal(), cholesky[None])
+
+        # A copula that takes u itself, and not log u, has no digits very near u = 1.
+        min_sf_for_copula = _MIN_PROBABILITY if works_in_logs(unrotated(copula)) else EDGE
+        max_sf_for_copula = 1 - max(min_sf_for_copula, _MIN_GAP_TO_ONE)
+
+        # The factors of a weight that could overflow are collected as logs.
+        weights = np.ones((1, n_points))
+        log_factors = np.zeros((n_rows, n_points))
+        relative_sf = {}
+        sides = {}
+        for position, uniform_range in ranges.items():
+            min_sf, max_sf = uniform_range.sf_limits
+            if uniform_range.role != Role.DRAWN:
+                if uniform_range.role != Role.WIDE:
+                    proposal.condition_on((min_sf + max_sf) / 2)
+                sides[position] = uniform_range.side.take(row_of_cell)
+                # The copula's likelihood is per unit of an interval's width.
+                log_factors = log_factors + uniform_range.side.log_width[:, None]
                 continue
-            tails, stretched = stretch(points)
-            x, shares[i], chance = chain.draw(high, tails[None])
-            k, e = len(chain.innovations) - 1, chain.innovations[-1]
-            logs, weights = logs + (e * e - x * x) / 2, weights * (stretched * chain.root[0, k, k]) * chance
-            log_u = np.log1p(-np.clip(shares[i] * high, edge, 1 - max(edge, 1e-16))).ravel()
-            sides[i] = atoms(i, log_u, rows) if self.needs_intervals else Bounds(log_u)
-        found = marginal_likelihood(copula.on_rows(rows), self.dim, sides).reshape(size, count)
-        # Where a copula has no value, it has no mass to speak of either.
-        return shares, np.nan_to_num(weights * np.exp(logs + found), posinf=0.0) * np.ones(points.size)
 
+            uniforms, stretch_weights = stretch(points)
+            x, relative_sf[position], probability = proposal.draw_in_tail(max_sf, uniforms[None])
 
-# From a response, and log uniforms on some rows, to the intervals that give the same values.
-AtomsOf = Callable[[int, Array, Array], Bounds]
+            # The proposal's density of this uniform is φ(innovation) / (L[k, k]·φ(x)·probability).
+            k = len(proposal.innovations) - 1
+            innovation = proposal.innovations[k]
+            log_factors = log_factors + (innovation * innovation - x * x) / 2
+            weights = weights * (stretch_weights * cholesky[k, k]) * probability
+
+            sf = np.clip(relative_sf[position] * max_sf, min_sf_for_copula, max_sf_for_copula)
+            log_u = np.log1p(-sf).ravel()
+            sides[position] = atom_bounds(position, log_u, row_of_cell) if self.needs_intervals else Bounds(log_u)
+
+        logliks = marginal_likelihood(copula.on_rows(row_of_cell), self.dim, sides).reshape(n_rows, n_points)
+        # Where a copula's likelihood is not finite, the probability is negligible.
+        weights = np.nan_to_num(weights * np.exp(log_factors + logliks), posinf=0.0)
+        return WeightedDraws(relative_sf, weights * np.ones(points.size))
 
 
 def correlations_of(copula: Elliptical, dim: int) -> Array:
-    """Return the copula's matrix as (1, dim, dim), or under a formula one matrix for each row."""
-    if np.ndim(copula.rho) != 1:
+    """Return an elliptical copula's correlation matrix as (1, dim, dim), or as (rows, dim, dim) if ρ has a formula.
+
+    Under a formula, all pairs of a row share one ρ. That matrix is positive definite only if ρ > −1/(dim − 1).
+    """
+    has_rho_by_row = np.ndim(copula.rho) == 1
+    if not has_rho_by_row:
         return copula.matrix(dim)[None]
     if (1 + (dim - 1) * copula.rho <= 0).any():
         raise MglmError(f"Some rows have a rho that {dim} responses cannot all have. Fit a simpler dependence.")

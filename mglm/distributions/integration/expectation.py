@@ -5,45 +5,69 @@ from collections.abc import Sequence
 import numpy as np
 
 from mglm.distributions.conditioning import alike_in_what_is_known
-from mglm.distributions.integration.alike_rows import AlikeRows, Effort, bearing_on
-from mglm.distributions.integration.parts import TermPart, parts_of
+from mglm.distributions.integration.alike_rows import AlikeRows, Effort, relevant_margins
+from mglm.distributions.integration.parts import TermPart, split_into_parts
 from mglm.distributions.margins import Margins
 from mglm.distributions.terms import Term
 from mglm.errors import concerning
 from mglm.numerics import Array
 
 
-def joins_responses(margins: Margins, terms: Sequence[Term], given: Sequence[int]) -> bool:
-    """Return whether some part of a term needs the joint distribution of two responses that the copula joins."""
+def needs_joint_distribution(margins: Margins, terms: Sequence[Term], given: Sequence[int]) -> bool:
+    """Return whether some additive part of a term involves two or more responses that the copula joins.
+
+    A part involves the responses that it reads, the responses that are `given`, and the claim counts of both.
+    """
     joined = set(margins.model.roles.joined)
-    parts = (part for term in terms for part in parts_of(term.expression))
-    return any(len(margins.with_their_counts([*part.expression.margins, *given]) & joined) > 1 for part in parts)
+    for term in terms:
+        for part in split_into_parts(term.expression):
+            involved = margins.with_their_counts([*part.expression.margins, *given])
+            if len(involved & joined) > 1:
+                return True
+    return False
 
 
-def prices_of(terms: Sequence[Term], given: Sequence[int], effort: Effort, margins: Margins) -> Array:
-    """Return each term's `Price` on each row, as (rows, terms, 3)."""
+def price_terms(terms: Sequence[Term], given: Sequence[int], effort: Effort, margins: Margins) -> Array:
+    """Return each term's mean on each row, with its error and its magnitude (see `Price`), as (rows, terms, 3).
+
+    A mean is additive, so each additive part of a term is priced separately. The parts' errors are added too.
+
+    Args:
+        terms: The terms of contracts.
+        given: The numbers of the responses whose observed values the means are conditional on.
+        effort: The number of points and the seed, for the parts that need an integral.
+        margins: The distributions of the responses on the rows.
+    """
     prices = np.zeros((margins.block.size, len(terms), 3))
-    for number, term in enumerate(terms):
+    for index, term in enumerate(terms):
         with concerning(term.owner):
+            # This refuses missing values in the term's columns.
             term.columns_of(margins.block)
-            for part in parts_of(term.expression):
-                for margin in () if part.is_linear else part.expression.margins:
-                    margins.check_weights(margin)
-                prices[:, number] += _price_of_part(margins, part, given, effort).T
+            for part in split_into_parts(term.expression):
+                # A linear part needs only the means. Any other needs whole distributions, which a zero weight lacks.
+                if not part.is_linear:
+                    for margin in part.expression.margins:
+                        margins.check_weights(margin)
+                prices[:, index] += _price_part(margins, part, given, effort).T
     return prices
 
 
-def _price_of_part(margins: Margins, part: TermPart, given: Sequence[int], effort: Effort) -> Array:
-    """Return (3, rows). Of the responses that are given, only those that say something of the part are used."""
-    wanted = margins.with_their_counts(part.expression.margins)
-    is_dependent = not margins.model.coupling.is_independent and any(map(margins.is_joined, wanted))
-    given = [i for i in given if is_dependent or wanted & margins.with_their_counts([i])]
+def _price_part(margins: Margins, part: TermPart, given: Sequence[int], effort: Effort) -> Array:
+    """Return the mean, the error and the magnitude of one additive part of a term, as (3, rows).
 
-    kind_of_row, examples = margins.kinds_of_rows(
-        bearing_on(margins, [*wanted, *given]), given, part.expression.columns
-    )
-    distinct = margins.take(examples)
-    prices = np.empty((3, examples.size))
-    for rows, known in alike_in_what_is_known(distinct, given):
-        prices[:, rows] = AlikeRows(distinct.take(rows), known, effort).price(part)
+    The mean is conditional on the responses that are `given`. Identical rows are priced only once.
+    """
+    # Unless the copula ties the part to other responses, a given response matters only if they share a margin or count.
+    needed = margins.with_their_counts(part.expression.margins)
+    is_tied_by_copula = not margins.model.coupling.is_independent and any(map(margins.is_joined, needed))
+    if not is_tied_by_copula:
+        given = [margin for margin in given if needed & margins.with_their_counts([margin])]
+
+    relevant = relevant_margins(margins, [*needed, *given])
+    kind_of_row, example_rows = margins.kinds_of_rows(relevant, given, part.expression.columns)
+    examples = margins.take(example_rows)
+
+    prices = np.empty((3, example_rows.size))
+    for rows, known in alike_in_what_is_known(examples, given):
+        prices[:, rows] = AlikeRows(examples.take(rows), known, effort).price(part)
     return prices[:, kind_of_row]

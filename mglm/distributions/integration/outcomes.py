@@ -1,10 +1,11 @@
-"""What can happen to a policy, split by which responses claim, so that a rare claim gets its share of points."""
+"""What can happen to a policy, split into strata by which responses claim, so that a rare claim gets enough points."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property, partial
 from itertools import combinations, product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,12 +24,15 @@ from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.numerics import Array
 from mglm.numerics.lattice import LatticePoints
 
-# A value that is not finite is left out where its weight is below this share of the row's greatest.
-_WEIGHTLESS = 1e-30
+# A value that is not finite is left out where its weight is below this fraction of the row's greatest weight.
+_NEGLIGIBLE_WEIGHT = 1e-30
+# The number of strata grows exponentially with the responses. So only up to so many responses, a count of one is told
+# from larger counts.
+_MAX_RESPONSES_WITH_ALL_STATES = 2
 
 
-class State(IntEnum):
-    """Whether a response claims. Where responses are few, a count of one is told from larger ones."""
+class ClaimState(IntEnum):
+    """Whether a response claims: it is zero (NONE) or positive (SOME). A positive count may be ONE or SEVERAL."""
 
     NONE = 0
     SOME = 1
@@ -36,32 +40,65 @@ class State(IntEnum):
     SEVERAL = 3
 
 
-# By response. One that is left out may be in any state.
-Pattern = Mapping[int, State]
+# The state of each response, by its margin's number. A response that is left out may be in any state.
+ClaimPattern = Mapping[int, ClaimState]
 
 
-def _claim_patterns(responses: Sequence[int], counts: Collection[int]) -> Iterator[Pattern]:
-    """Yield patterns that exclude one another and cover all. Among many responses, only the first few claims differ."""
-    if len(responses) <= 2:
-        states = (
-            (State.NONE, State.ONE, State.SEVERAL) if i in counts else (State.NONE, State.SOME) for i in responses
-        )
-        yield from (dict(zip(responses, chosen, strict=True)) for chosen in product(*states))
+class _LowCdfs(NamedTuple):
+    """Each row's log P(Y = 0) and log P(Y ≤ 1). For a response that is not a count, the second repeats the first."""
+
+    log_no_claim: Array
+    log_at_most_one: Array
+
+
+def _claim_patterns(responses: Sequence[int], counts: Collection[int]) -> Iterator[ClaimPattern]:
+    """Yield patterns of which responses claim. The patterns exclude one another and cover every outcome.
+
+    Among many responses, a pattern fixes only the first few that claim. It leaves the later responses free, which
+    keeps the number of patterns small.
+
+    Args:
+        responses: The numbers of the responses that can be zero.
+        counts: Those of them that are counts.
+    """
+    if len(responses) <= _MAX_RESPONSES_WITH_ALL_STATES:
+        count_states = (ClaimState.NONE, ClaimState.ONE, ClaimState.SEVERAL)
+        amount_states = (ClaimState.NONE, ClaimState.SOME)
+        choices = [count_states if response in counts else amount_states for response in responses]
+        for states in product(*choices):
+            yield dict(zip(responses, states, strict=True))
         return
-    most = 4 if len(responses) <= 4 else 2 if len(responses) <= 8 else 1
-    for count in range(min(most, len(responses)) + 1):
-        for claiming in combinations(responses, count):
-            settled = responses[: responses.index(claiming[-1]) + 1] if count == most else responses
-            yield {i: State(i in claiming) for i in settled}
+
+    max_claiming = _max_claims_told_apart(len(responses))
+    for n_claiming in range(min(max_claiming, len(responses)) + 1):
+        for claiming in combinations(responses, n_claiming):
+            fixed_responses = responses
+            if n_claiming == max_claiming:
+                fixed_responses = responses[: responses.index(claiming[-1]) + 1]
+            yield {i: ClaimState.SOME if i in claiming else ClaimState.NONE for i in fixed_responses}
+
+
+def _max_claims_told_apart(n_responses: int) -> int:
+    """Return how many claiming responses a stratum may name. More responses allow fewer, to keep the strata few."""
+    if n_responses <= 4:
+        return 4
+    if n_responses <= 8:
+        return 2
+    return 1
 
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """On rows that all have the same kinds of `known` responses.
+    """The map from lattice points to the responses and claims of some rows, which is the integrand of a price.
 
-    `joined` are the copula's margins that matter. `details` are the totals over counts, with each count before its own.
-    `tail_index` is that of the integrand. The `aggregates` are for the margins that have that detail, on grids of this
-    `fineness`.
+    Attributes:
+        margins: The distributions of the responses on the rows.
+        known: The responses that are given. All rows have the same ones, in the same roles.
+        joined: The margins in the copula that the price depends on.
+        details: How much is drawn of each total over a count. A count comes before the totals over it.
+        tail_index: The α of the integrand, whose survival function falls as y^−α.
+        aggregates: The aggregate of each margin whose detail is "aggregate".
+        fineness: How fine the grids of those aggregates' Fourier transforms are.
     """
 
     margins: Margins
@@ -74,173 +111,270 @@ class Outcomes:
 
     @cached_property
     def _copula(self) -> Copula:
+        """The copula, with each row's parameters."""
         return self.margins.model.stack.copula_on(self.margins.block)
 
     @cached_property
-    def _inverses(self) -> dict[int, QuantileFunction]:
+    def _quantile_functions(self) -> dict[int, QuantileFunction]:
+        """The quantile function of each margin in the copula. Rows of zero weight, which have none, are refused."""
         for margin in {*self.joined, *self.details, *self.known}:
             self.margins.check_weights(margin)
         return {
-            margin: QuantileFunction(self.margins.plain(margin), np.inf, count_tables=True) for margin in self.joined
+            margin: QuantileFunction(self.margins.plain(margin), uses=np.inf, count_tables=True)
+            for margin in self.joined
         }
 
     @cached_property
     def _cost_likelihoods(self) -> list[tuple[int, Callable[[Array, Array], Array]]]:
-        """For each cost that is given without its count: that count's margin, and the cost's likelihood."""
+        """For each cost that is given without its count: the count's margin, and the likelihood of (rows, counts).
+
+        By Bayes' rule, weighting the drawn counts by this likelihood makes them conditional on the cost.
+        """
         likelihoods = []
-        for margin, known in self.known.items():
+        for margin, response in self.known.items():
             count_margin = self.margins.count_margin(margin)
-            if known.tells_of_count and count_margin is not None and count_margin in self.joined:
-                count = self._inverses[count_margin]
-                likelihoods.append((count_margin, cost_likelihood(self.margins, margin, count, known.values)))
+            if response.count_is_unknown and count_margin is not None and count_margin in self.joined:
+                count_quantiles = self._quantile_functions[count_margin]
+                likelihood = cost_likelihood(self.margins, margin, count_quantiles, response.values)
+                likelihoods.append((count_margin, likelihood))
         return likelihoods
 
     @property
     def has_steps(self) -> bool:
-        """Whether a count is drawn, so that the integrand jumps."""
+        """Whether the integrand jumps because a count is drawn: a discrete response, or a number of claims that pay."""
+        if any(aggregate.is_thinned for aggregate in self.aggregates.values()):
+            return True
         specs = self.margins.model.specs
-        drawn = (specs[i] for i in (*self.joined, *self.details) if i not in self.known)
-        is_thinned = any(aggregate.is_thinned for aggregate in self.aggregates.values())
-        return is_thinned or any(spec.family.discrete or spec.has_nil_claims for spec in drawn)
+        drawn_specs = [specs[margin] for margin in (*self.joined, *self.details) if margin not in self.known]
+        return any(spec.family.discrete or spec.has_nil_claims for spec in drawn_specs)
 
     def strata(self, payoff: Callable[[Outcome], Array], seed: int) -> Iterator[Stratum]:
-        """Yield a stratum for each pattern of claims that some row can have."""
-        may_not_claim = [
-            i for i, inverse in self._inverses.items() if i not in self.known and inverse.claim_chance is not None
-        ]
-        counts = [i for i in may_not_claim if self.margins.plain(i).is_discrete]
-        for number, pattern in enumerate(_claim_patterns(may_not_claim, counts)):
-            ranges = {i: self._range(i, pattern.get(i)) for i in self.joined}
-            is_possible = np.ones(self.margins.block.size, bool)
-            for i in pattern:
-                is_possible &= ranges[i].side.lower < ranges[i].side.upper
-            if is_possible.any():
-                stretched, hidden = self._dimensions(pattern, ranges)
-                cells = partial(self._cells, payoff, pattern, ranges, Stretch(self.tail_index, stretched))
-                yield Stratum(cells, np.flatnonzero(is_possible), stretched + hidden, stretched, seed + 2 * number)
+        """Yield the strata of the integral of a payoff: one for each pattern of claims that some row can have.
 
-    def _state_of_count(self, pattern: Pattern, margin: int) -> State | None:
+        Args:
+            payoff: The function whose mean is wanted. It gives a value for each cell of an outcome.
+            seed: The base of the strata's seeds, which shift their lattices.
+        """
+        can_be_zero = [
+            margin
+            for margin, quantile_function in self._quantile_functions.items()
+            if margin not in self.known and quantile_function.claim_chance is not None
+        ]
+        count_margins = [margin for margin in can_be_zero if self.margins.plain(margin).is_discrete]
+
+        for index, pattern in enumerate(_claim_patterns(can_be_zero, count_margins)):
+            ranges = {margin: self._uniform_range(margin, pattern.get(margin)) for margin in self.joined}
+            is_possible = np.ones(self.margins.block.size, bool)
+            for margin in pattern:
+                is_possible &= ranges[margin].side.lower < ranges[margin].side.upper
+            if not is_possible.any():
+                continue
+
+            n_stretched, n_unstretched = self._count_dimensions(pattern, ranges)
+            stretch = Stretch(self.tail_index, n_stretched)
+            yield Stratum(
+                integrand=partial(self._payoffs_and_weights, payoff, pattern, ranges, stretch),
+                rows=np.flatnonzero(is_possible),
+                n_dimensions=n_stretched + n_unstretched,
+                n_stretched=n_stretched,
+                seed=seed + 2 * index,
+            )
+
+    def _state_of_count(self, pattern: ClaimPattern, margin: int) -> ClaimState | None:
+        """Return what a pattern says of the claim count that a margin is a total over, or None if it says nothing."""
         count_margin = self.margins.count_margin(margin)
         return None if count_margin is None else pattern.get(count_margin)
 
-    def _dimensions(self, pattern: Pattern, ranges: Mapping[int, Range]) -> tuple[int, int]:
-        """Return the number of coordinates that move a stratum's values, and of the others that it needs."""
-        roles = [range_.role for range_ in ranges.values()]
-        stretched = roles.count(Role.DRAWN)
-        hidden = self.margins.model.coupling.hidden_draws(roles)
-        for margin, detail in self.details.items():
-            state = self._state_of_count(pattern, margin)
-            stretched += state != State.NONE and detail != "mean"
-            stretched += state != State.NONE and detail == "aggregate" and self.aggregates[margin].is_thinned
-            hidden += state not in (State.NONE, State.ONE) and detail == "each"
-            hidden += state != State.NONE and detail == "total" and self.margins.sizes(margin).total_has_nil_claims
-        experience = self.margins.experience
-        hidden += bool(experience and experience.earlier and len(ranges) > 1)
-        return stretched, hidden
+    def _count_dimensions(self, pattern: ClaimPattern, ranges: Mapping[int, Range]) -> tuple[int, int]:
+        """Return how many coordinates of a stratum's integral are stretched into the upper tail, and how many are not.
 
-    def _range(self, margin: int, state: State | None) -> Range:
-        """Return the uniforms that put a response in this state."""
+        The second number only sets how many points the stratum starts with, so several coordinates may count as one.
+
+        Args:
+            pattern: Which responses claim in the stratum.
+            ranges: Where the uniform of each margin in the copula lies in the stratum.
+        """
+        roles = [uniform_range.role for uniform_range in ranges.values()]
+        n_stretched = roles.count(Role.DRAWN)
+        n_unstretched = self.margins.model.coupling.n_latent_draws(roles)
+
+        for margin, detail in self.details.items():
+            count_state = self._state_of_count(pattern, margin)
+            if count_state == ClaimState.NONE or detail == "mean":
+                continue
+            # One coordinate gives the total, the aggregate, or the largest claim.
+            n_stretched += 1
+            if detail == "aggregate" and self.aggregates[margin].is_thinned:
+                n_stretched += 1  # The number of claims that pay.
+            elif detail == "each" and count_state != ClaimState.ONE:
+                n_unstretched += 1  # The smaller claims.
+            elif detail == "total" and self.margins.sizes(margin).total_has_nil_claims:
+                n_unstretched += 1  # The number of claims that are not nil.
+
+        experience = self.margins.experience
+        if experience is not None and experience.earlier is not None and len(ranges) > 1:
+            n_unstretched += 1  # The normal scores of the earlier rows.
+        return n_stretched, n_unstretched
+
+    def _uniform_range(self, margin: int, state: ClaimState | None) -> Range:
+        """Return the range of the copula's uniform u = F(y) that puts a response in this state. None allows any state.
+
+        A response that is given has the range of its observed value.
+        """
         if margin in self.known:
             return self.known[margin].range
-        bottom = np.full(self.margins.block.size, -np.inf)
-        top = np.zeros(self.margins.block.size)
+
+        log_zero = np.full(self.margins.block.size, -np.inf)
+        log_one = np.zeros(self.margins.block.size)
         if state is None:
-            return Range(Role.DRAWN, Bounds(bottom, top))
-        log_no_claim, log_at_most_one = self._edges[margin]
+            return Range(Role.DRAWN, Bounds(log_zero, log_one))
+
+        log_no_claim, log_at_most_one = self._low_cdfs[margin]
         match state:
-            case State.NONE:
-                return Range(Role.WIDE, Bounds(bottom, log_no_claim))
-            case State.ONE:
+            case ClaimState.NONE:
+                return Range(Role.WIDE, Bounds(log_zero, log_no_claim))
+            case ClaimState.ONE:
                 return Range(Role.NARROW, Bounds(log_no_claim, log_at_most_one))
-            case State.SEVERAL:
-                return Range(Role.DRAWN, Bounds(log_at_most_one, top))
-        return Range(Role.DRAWN, Bounds(log_no_claim, top))
+            case ClaimState.SEVERAL:
+                return Range(Role.DRAWN, Bounds(log_at_most_one, log_one))
+            case ClaimState.SOME:
+                return Range(Role.DRAWN, Bounds(log_no_claim, log_one))
 
     @cached_property
-    def _edges(self) -> dict[int, tuple[Array, Array]]:
-        """For each response that may not claim: log P(Y = 0), and for a count log P(Y ≤ 1)."""
-        edges = {}
-        for margin, inverse in self._inverses.items():
-            chance = inverse.claim_chance
-            if chance is None or margin in self.known:
+    def _low_cdfs(self) -> dict[int, _LowCdfs]:
+        """For each unknown response that can be zero: log P(Y = 0), and for a count also log P(Y ≤ 1)."""
+        low_cdfs = {}
+        for margin, quantile_function in self._quantile_functions.items():
+            sf_at_zero = quantile_function.claim_chance
+            if sf_at_zero is None or margin in self.known:
                 continue
-            several = chance
-            if inverse.distribution.is_discrete:
-                several = np.minimum(np.nan_to_num(inverse.distribution.sf(np.ones(chance.size))), chance)
-            edges[margin] = np.log1p(-chance), np.log1p(-several)
-        return edges
+            sf_at_one = sf_at_zero
+            if quantile_function.distribution.is_discrete:
+                sf_at_one = np.nan_to_num(quantile_function.distribution.sf(np.ones(sf_at_zero.size)))
+                sf_at_one = np.minimum(sf_at_one, sf_at_zero)
+            low_cdfs[margin] = _LowCdfs(np.log1p(-sf_at_zero), np.log1p(-sf_at_one))
+        return low_cdfs
 
-    def _cells(
+    def _payoffs_and_weights(
         self,
         payoff: Callable[[Outcome], Array],
-        pattern: Pattern,
+        pattern: ClaimPattern,
         ranges: Mapping[int, Range],
         stretch: Stretch,
         rows: Array,
         points: LatticePoints,
     ) -> tuple[Array, Array]:
-        """Return the payoffs and the weights of some rows at some points, as (rows, points)."""
-        shape = (rows.size, points.size)
-        values, weights = self._joined_values(pattern, ranges, stretch, rows, points)
-        values = {margin: np.broadcast_to(of_margin, shape).ravel() for margin, of_margin in values.items()}
-        cell_rows = np.repeat(rows, points.size)
-        for of_count, likelihood in self._cost_likelihoods:
-            weights = weights * likelihood(cell_rows, values[of_count]).reshape(shape)
+        """Return one stratum's integrand: the payoffs and the importance weights, both as (rows, points).
 
-        singles = {}
-        summed = {}
+        The responses in the copula are drawn first, and then the claims of each total given its count. A *cell* is one
+        row at one point.
+
+        Args:
+            payoff: The function whose mean is wanted.
+            pattern: Which responses claim in the stratum.
+            ranges: Where the uniform of each margin in the copula lies in the stratum.
+            stretch: The map from a lattice coordinate to a tail probability and its weight.
+            rows: The numbers of the rows to evaluate.
+            points: The lattice points, which all rows share.
+        """
+        shape = (rows.size, points.size)
+        row_of_cell = np.repeat(rows, points.size)
+        responses, weights = self._draw_joined_responses(pattern, ranges, stretch, rows, points)
+        responses = {margin: np.broadcast_to(values, shape).ravel() for margin, values in responses.items()}
+
+        # Bayes' rule: a cost that is given without its count makes some counts more likely than others.
+        for of_count, likelihood in self._cost_likelihoods:
+            weights = weights * likelihood(row_of_cell, responses[of_count]).reshape(shape)
+
+        single_claims = {}
+        aggregate_values = {}
         for margin, detail in self.details.items():
-            if self._state_of_count(pattern, margin) == State.NONE:
-                values[margin] = np.zeros(cell_rows.size)
-                singles[margin] = Singles(np.zeros(0, np.intp), np.zeros(0))
+            if self._state_of_count(pattern, margin) == ClaimState.NONE:
+                responses[margin] = np.zeros(row_of_cell.size)
+                single_claims[margin] = Singles(np.zeros(0, np.intp), np.zeros(0))
                 continue
-            count_margin = self.margins.count_margin(margin)
-            counts = self.margins.count(margin).mean()[cell_rows] if count_margin is None else values[count_margin]
+
+            counts = self._claim_counts(margin, row_of_cell, responses)
             if detail == "aggregate":
                 aggregate = self.aggregates[margin]
-                summed[margin], of_points = aggregate.at_points(cell_rows, counts, points, stretch, self.fineness)
+                values, point_weights = aggregate.at_points(row_of_cell, counts, points, stretch, self.fineness)
+                aggregate_values[margin] = values
                 if aggregate.is_total:
-                    values[margin] = summed[margin]
-                weights = weights * of_points
-                continue
-            claims = claims_at_points(self.margins.sizes(margin), detail, cell_rows, counts, points, stretch)
-            values[margin] = claims.totals
-            singles[margin] = claims.singles
-            weights = weights * claims.weights
-        payoffs = payoff(Outcome(cell_rows, values, singles, summed)).reshape(shape)
-        return self._checked(payoffs, weights, rows), weights
+                    responses[margin] = values
+            else:
+                claims = claims_at_points(self.margins.sizes(margin), detail, row_of_cell, counts, points, stretch)
+                responses[margin] = claims.totals
+                single_claims[margin] = claims.singles
+                point_weights = claims.weights
+            weights = weights * point_weights
 
-    def _joined_values(
-        self, pattern: Pattern, ranges: Mapping[int, Range], stretch: Stretch, rows: Array, points: LatticePoints
+        payoffs = payoff(Outcome(row_of_cell, responses, single_claims, aggregate_values)).reshape(shape)
+        return self._finite_payoffs(payoffs, weights, rows), weights
+
+    def _claim_counts(self, margin: int, row_of_cell: Array, responses: Mapping[int, Array]) -> Array:
+        """Return how many claims a total has in each cell: one of the drawn `responses`, or a count in the data."""
+        count_margin = self.margins.count_margin(margin)
+        if count_margin is None:
+            # A count in the data is certain, so it equals its mean.
+            return self.margins.count(margin).mean()[row_of_cell]
+        return responses[count_margin]
+
+    def _draw_joined_responses(
+        self, pattern: ClaimPattern, ranges: Mapping[int, Range], stretch: Stretch, rows: Array, points: LatticePoints
     ) -> tuple[dict[int, Array], Array]:
-        """Return the responses that are known or that the copula joins, and the weights. All broadcast together."""
+        """Return the values of the responses that are given or that the copula joins, by margin; and their weights.
+
+        Each uniform is drawn from the copula within its range, and goes through its margin's quantile function. All
+        the results broadcast to (rows, points).
+
+        Args:
+            pattern: Which responses claim in the stratum.
+            ranges: Where the uniform of each margin in the copula lies in the stratum.
+            stretch: The map from a lattice coordinate to a tail probability and its weight.
+            rows: The numbers of the rows to evaluate.
+            points: The lattice points, which all rows share.
+        """
         model = self.margins.model
-        places = {margin: model.roles.joined.index(margin) for margin in ranges}
-        by_place = {places[margin]: range_.take(rows) for margin, range_ in ranges.items()}
-        if self.margins.experience is not None and by_place:
-            shares, weights = draw_given_history(self.margins.experience, rows, by_place, points, stretch)
+        positions = {margin: model.roles.joined.index(margin) for margin in ranges}
+        ranges_by_position = {positions[margin]: ranges[margin].take(rows) for margin in ranges}
+        if self.margins.experience is not None and ranges:
+            draws = draw_given_history(self.margins.experience, rows, ranges_by_position, points, stretch)
         else:
-            atoms = partial(self._interval_around, rows)
-            shares, weights = model.coupling.draw(self._copula.on_rows(rows), by_place, atoms, points, stretch)
+            atom_bounds = partial(self._atom_bounds, rows)
+            draws = model.coupling.draw(self._copula.on_rows(rows), ranges_by_position, atom_bounds, points, stretch)
 
-        values = {margin: known.values[rows, None] for margin, known in self.known.items()}
-        for margin, inverse in self._inverses.items():
-            place = places[margin]
-            if pattern.get(margin) == State.SOME:
-                values[margin] = inverse.given_a_claim(rows, shares[place])
-            elif place in shares:
-                values[margin] = inverse(rows, shares[place] * by_place[place].tails[1])
+        responses = {margin: response.values[rows, None] for margin, response in self.known.items()}
+        for margin, quantile_function in self._quantile_functions.items():
+            position = positions[margin]
+            if pattern.get(margin) == ClaimState.SOME:
+                # The range is Y > 0, so a tail probability relative to the range is one given a claim.
+                responses[margin] = quantile_function.given_a_claim(rows, draws.relative_sf[position])
+            elif position in draws.relative_sf:
+                sf = draws.relative_sf[position] * ranges_by_position[position].max_sf
+                responses[margin] = quantile_function(rows, sf)
             elif margin in pattern:
-                values[margin] = np.full((1, 1), float(pattern[margin] == State.ONE))
-        return values, weights
+                count = 1.0 if pattern[margin] == ClaimState.ONE else 0.0
+                responses[margin] = np.full((1, 1), count)
+        return responses, draws.weights
 
-    def _checked(self, payoffs: Array, weights: Array, rows: Array) -> Array:
+    def _finite_payoffs(self, payoffs: Array, weights: Array, rows: Array) -> Array:
+        """Return the payoffs, with zero for any that is not finite and has a negligible weight. Refuse any other.
+
+        The mean is already known to be finite, so an overflow far beyond any real probability does not count. `payoffs`
+        and `weights` are (rows, points), and the numbers of the `rows` go into the error.
+        """
         if np.isfinite(payoffs.sum()):
             return payoffs
-        # The mean has been found to be finite, so a value that overflows beyond any chance does not count.
-        matters = ~np.isfinite(payoffs) & (weights > _WEIGHTLESS * weights.max(axis=1, keepdims=True))
-        refuse_undefined(self.margins.block, rows[matters.any(axis=1)])
-        return np.where(np.isfinite(payoffs), payoffs, 0.0)
+        is_finite = np.isfinite(payoffs)
+        has_weight = weights > _NEGLIGIBLE_WEIGHT * weights.max(axis=1, keepdims=True)
+        is_undefined = (~is_finite & has_weight).any(axis=1)
+        refuse_undefined(self.margins.block, rows[is_undefined])
+        return np.where(is_finite, payoffs, 0.0)
 
-    def _interval_around(self, rows: Array, place: int, log_u: Array, lines: Array) -> Bounds:
-        return self._inverses[self.margins.model.roles.joined[place]].interval_of(log_u, rows[lines])
+    def _atom_bounds(self, rows: Array, position: int, log_u: Array, indices: Array) -> Bounds:
+        """Return log F(y−) and log F(y) for the value y that each uniform gives. A vine needs these for a count.
+
+        `position` is the response's position in the copula. The uniforms `log_u` belong to the rows `rows[indices]`.
+        """
+        margin = self.margins.model.roles.joined[position]
+        return self._quantile_functions[margin].interval_of(log_u, rows[indices])

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 from mglm.distributions.terms import Expression
 from mglm.formula.syntax import Chain, Name, Node, Unary, nodes_in
@@ -11,81 +12,138 @@ from mglm.formula.syntax import Chain, Name, Node, Unary, nodes_in
 
 @dataclass(frozen=True, eq=False)
 class TermPart:
+    """Some summands of a term, whose mean is worked out separately from the rest of the term.
+
+    Attributes:
+        expression: The sum of the summands.
+        random_summands: Those of the summands that depend on a response.
+    """
+
     expression: Expression
-    summands: tuple[Node, ...]
+    random_summands: tuple[Node, ...]
 
     @cached_property
     def is_linear(self) -> bool:
-        """Whether each summand is one response or one sum(), times what the columns give."""
-        return all(_is_linear(self.expression, node) for node in self.summands)
+        """Whether the part is linear in the responses and the sum()s, with coefficients that only the columns give."""
+        return all(_is_linear(self.expression, summand) for summand in self.random_summands)
+
+
+class _SummandGroup(NamedTuple):
+    """Summands that are linked by the responses that they share, and the numbers of all their responses."""
+
+    margins: set[int]
+    summands: list[Node]
+
+
+def split_into_parts(term: Expression) -> list[TermPart]:
+    """Return parts that add up to the term, and whose means are best worked out one by one.
+
+    Summands that share no response go into different parts. A summand with a band, such as 100 < y < 101, is always a
+    separate part. Its payment could otherwise fall between the points that suit the rest of the term.
+    """
+    summands = list(_summands(term.node))
+    bands = [summand for summand in summands if _has_band(term, summand)]
+    if not bands:
+        return _split_by_responses(term)
+
+    parts = [TermPart(term.part(band), (band,)) for band in bands]
+    other_summands = [summand for summand in summands if summand not in bands]
+    if other_summands:
+        parts += _split_by_responses(term.part(_sum_node(other_summands)))
+    return parts
+
+
+def _split_by_responses(term: Expression) -> list[TermPart]:
+    """Return parts that add up to the term, of which no two depend on the same response.
+
+    Summands with a response in common stay together, since they may cancel. Summands that depend on no response go
+    into the first part.
+    """
+    constant_summands = []
+    groups: list[_SummandGroup] = []
+    for summand in _summands(term.node):
+        margins = set(term.part(summand).margins)
+        if not margins:
+            constant_summands.append(summand)
+            continue
+        overlapping_groups = [group for group in groups if group.margins & margins]
+        merged = _SummandGroup(margins, [summand])
+        for group in overlapping_groups:
+            groups.remove(group)
+            merged = _SummandGroup(merged.margins | group.margins, group.summands + merged.summands)
+        groups.append(merged)
+
+    if not groups:
+        return [TermPart(term, ())]
+    first_group, *other_groups = groups
+    if not other_groups:
+        return [TermPart(term, tuple(first_group.summands))]
+
+    first_sum = _sum_node(first_group.summands + constant_summands)
+    parts = [TermPart(term.part(first_sum), tuple(first_group.summands))]
+    for group in other_groups:
+        parts.append(TermPart(term.part(_sum_node(group.summands)), tuple(group.summands)))
+    return parts
 
 
 def _summands(node: Node) -> Iterator[Node]:
-    match node:
-        case Chain(operands, operators) if set(operators) <= {"+", "-"}:
-            for sign, operand in zip(("+", *operators), operands, strict=True):
-                yield from (own if sign == "+" else Unary("-", own) for own in _summands(operand))
-        case _:
-            yield node
+    """Yield the summands of a syntax tree, each with its sign: a − (b + c) gives a, −b and −c."""
+    if not (isinstance(node, Chain) and set(node.operators) <= {"+", "-"}):
+        yield node
+        return
+    for sign, operand in zip(("+", *node.operators), node.operands, strict=True):
+        for summand in _summands(operand):
+            yield summand if sign == "+" else Unary("-", summand)
 
 
-def _is_linear(whole: Expression, node: Node) -> bool:
+def _sum_node(summands: list[Node]) -> Node:
+    """Return the syntax tree of the sum of one or more summands."""
+    if len(summands) == 1:
+        return summands[0]
+    plus_signs = ("+",) * (len(summands) - 1)
+    return Chain(tuple(summands), plus_signs)
+
+
+def _is_random(term: Expression, node: Node) -> bool:
+    """Return whether a piece of a term's syntax tree depends on a response, and not only on the policy's columns."""
+    return bool(term.part(node).margins)
+
+
+def _is_linear(term: Expression, node: Node) -> bool:
+    """Return whether a random piece of a term's syntax tree is linear in the responses and the sum()s.
+
+    The mean of such a piece is its value at their means. A function call, such as min(y, 1000), is never linear.
+    """
     match node:
         case Name():
             return True
         case Unary("-" | "+", operand):
-            return _is_linear(whole, operand)
+            return _is_linear(term, operand)
         case Chain(operands, operators) if set(operators) <= {"+", "-"}:
-            return all(_is_linear(whole, own) for own in operands if whole.part(own).margins)
+            return all(_is_linear(term, operand) for operand in operands if _is_random(term, operand))
         case Chain(operands, operators) if set(operators) <= {"*", "/"}:
-            random = [
-                (sign, own) for sign, own in zip(("*", *operators), operands, strict=True) if whole.part(own).margins
-            ]
-            return len(random) == 1 and random[0][0] == "*" and _is_linear(whole, random[0][1])
+            # A product is linear if exactly one factor is random, and that factor is linear and is no divisor.
+            factors = zip(("*", *operators), operands, strict=True)
+            random_factors = [(operator, factor) for operator, factor in factors if _is_random(term, factor)]
+            if len(random_factors) != 1:
+                return False
+            operator, factor = random_factors[0]
+            return operator == "*" and _is_linear(term, factor)
     return False
 
 
-def _has_band(whole: Expression, node: Node) -> bool:
-    """Whether it compares one random quantity with both a lower and an upper bound, as 100 < y < 101 does."""
-    smaller: list[Node] = []
-    larger: list[Node] = []
-    for chain in (inner for inner in nodes_in(node) if isinstance(inner, Chain)):
-        for (left, right), symbol in zip(pairwise(chain.operands), chain.operators, strict=True):
-            if symbol in ("<", "<="):
-                smaller.append(left)
-                larger.append(right)
-            elif symbol in (">", ">="):
-                smaller.append(right)
-                larger.append(left)
-    return any(operand in larger and whole.part(operand).margins for operand in smaller)
-
-
-def parts_of(whole: Expression) -> list[TermPart]:
-    """A summand with a band is a part of its own. Its payment could otherwise fall between the points of the rest."""
-    summands = list(_summands(whole.node))
-    bands = [node for node in summands if _has_band(whole, node)]
-    if not bands:
-        return _by_responses(whole)
-    others = [node for node in summands if node not in bands]
-    parts = [TermPart(whole.part(node), (node,)) for node in bands]
-    return parts + (_by_responses(whole.part(_added(others))) if others else [])
-
-
-def _by_responses(whole: Expression) -> list[TermPart]:
-    """Summands with a response in common stay together, since they may cancel. So do all where a column is one."""
-    groups: list[tuple[set[int], list[Node]]] = []
-    summands = list(_summands(whole.node))
-    for node in (node for node in summands if whole.part(node).margins):
-        margins, nodes = set(whole.part(node).margins), [node]
-        for group in [group for group in groups if group[0] & margins]:
-            groups.remove(group)
-            margins, nodes = margins | group[0], group[1] + nodes
-        groups.append((margins, nodes))
-    if len(groups) < 2:
-        return [TermPart(whole, tuple(groups[0][1] if groups else ()))]
-    rest = [node for node in summands if not whole.part(node).margins]
-    return [TermPart(whole.part(_added(nodes + rest * (i == 0))), tuple(nodes)) for i, (_, nodes) in enumerate(groups)]
-
-
-def _added(nodes: list[Node]) -> Node:
-    return nodes[0] if len(nodes) == 1 else Chain(tuple(nodes), ("+",) * (len(nodes) - 1))
+def _has_band(term: Expression, node: Node) -> bool:
+    """Return whether a piece of a term bounds one random quantity from both sides, as 100 < y < 101 does."""
+    bounded_above: list[Node] = []
+    bounded_below: list[Node] = []
+    for chain in nodes_in(node):
+        if not isinstance(chain, Chain):
+            continue
+        for (left, right), operator in zip(pairwise(chain.operands), chain.operators, strict=True):
+            if operator in ("<", "<="):
+                bounded_above.append(left)
+                bounded_below.append(right)
+            elif operator in (">", ">="):
+                bounded_above.append(right)
+                bounded_below.append(left)
+    return any(operand in bounded_below and _is_random(term, operand) for operand in bounded_above)

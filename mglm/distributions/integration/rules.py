@@ -1,9 +1,9 @@
-"""Each row's mean over strata, with more points wherever its error is still too large.
+"""The running sums of a randomly shifted lattice rule (quasi-Monte Carlo), for one stratum of an integral.
 
-All rows use the same points, so rows that are alike get prices that are.
+All rows use the same points, so rows that are alike get prices that are alike.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,204 +11,201 @@ from scipy import special
 
 from mglm.base.bounds import patterns
 from mglm.numerics import Array
-from mglm.numerics.lattice import COSETS, MOST_POINTS, LatticePoints, by_coset, doubled, error_of, places
+from mglm.numerics.lattice import COSETS, LatticePoints, by_coset, doubled, places
 
-# The error that a mean may have, as a share of it. Less is aimed for, as long as it takes few points.
-TOLERANCE, _FEW_POINTS = 0.01, 2**14
-_CELLS, _MOST_POINTS_UNASKED = 2**18, 2**19
-# A payment on a smaller share of the points gets points of its own, which are centred where it is, in these steps.
-_SPARSE, _CENTRE_STEP, _MOST_PARTS = 0.15, 1.5, 6
-# The distance in logits over which a part fades; and the gap between the seeds of a stratum's rules.
-_BLUR, _SEEDS = 1.5, 2**20
-# Where nothing has been paid at so many points, nothing is taken to be.
-_ENOUGH_FOR_NOTHING = 4096
+# About so many cells (one row at one point) are evaluated together, which bounds the memory.
+_CELLS_PER_BATCH = 2**18
+# The points that a stratum starts with: if they move only the weights, if it has one dimension, and if it has more.
+_FIRST_POINTS_FOR_WEIGHTS = 32
+_FIRST_POINTS_IN_ONE_DIMENSION = 128
+_FIRST_POINTS_IN_MORE_DIMENSIONS = 256
+# The centres of focused rules are multiples of this, in logits, so that many rows share a centre and its points.
+CENTRE_STEP = 1.5
+# The distance in logits over which one focused rule's region fades into the next. A sharp border would be a jump.
+_BORDER_WIDTH = 1.5
+# The gap between the seeds of one stratum's rules. It keeps them clear of the seeds of the other strata.
+_SEED_GAP = 2**20
 
 
 class Stratum(NamedTuple):
-    """`cells` gives the values and the weights of some rows at some points. Only `rows` can be in it.
+    """One of several disjoint events over which a mean is integrated, such as "only the first response claims".
 
-    Of its `dimensions`, those that are `stretched` move the values, and the others only the weights.
+    Attributes:
+        integrand: Takes the numbers of some rows and some points. Returns the term's values and the points' weights,
+            as (rows, points). The mean weight is proportional to the probability of the stratum.
+        rows: The rows on which the event is possible.
+        n_dimensions: The dimension of the integral.
+        n_stretched: How many of the dimensions go through a `Stretch` into the upper tail. Those move the values, and
+            the others mostly move the weights.
+        seed: The seed of the lattice's random shift. It also identifies the stratum.
     """
 
-    cells: Callable[[Array, LatticePoints], tuple[Array, Array]]
+    integrand: Callable[[Array, LatticePoints], tuple[Array, Array]]
     rows: Array
-    dimensions: int
-    stretched: int
+    n_dimensions: int
+    n_stretched: int
     seed: int
 
     @property
-    def first_count(self) -> int:
-        return COSETS if not self.dimensions else 32 if not self.stretched else 128 if self.dimensions == 1 else 256
+    def n_first_points(self) -> int:
+        """The number of lattice points that each row starts with. A constant integrand gets one for each coset."""
+        if self.n_dimensions == 0:
+            return COSETS
+        if self.n_stretched == 0:
+            return _FIRST_POINTS_FOR_WEIGHTS
+        if self.n_dimensions == 1:
+            return _FIRST_POINTS_IN_ONE_DIMENSION
+        return _FIRST_POINTS_IN_MORE_DIMENSIONS
 
 
-class _Rule:
-    """One stratum's sums by row: by coset, of weights and of weighted values; and of the sizes of the latter.
+class StratumRule:
+    """A lattice rule for one stratum, with each row's sums over the points so far. Write v for a value, w for a weight.
 
-    A row has the plain rule for its weights. Its values may go to several others, which share `centres` of shape
-    (rows, parts, coordinates). Each of those takes the `part` that is nearest to its own centre.
+    Each stratum has a *base* rule, which always estimates Σw. If a row's payments are rare and far in the tail, Σwv is
+    left to several *focused* rules (importance sampling). Each has its points around one centre, and integrates the
+    region that is nearest to that centre.
+
+    Attributes:
+        stratum: The stratum that is integrated.
+        cost_per_point: About how many claims one point draws, for each row.
+        has_steps: Whether v may jump between one point and the next.
+        centres: The centres of the stratum's focused rules, which share this array, as logits of shape (rows, regions,
+            stretched coordinates). A base rule has no regions and no coordinates here.
+        region: The number of a focused rule's region, or None for the base rule.
+        n_points: The number of points that each row has had.
+        integrates_values: Whether this rule is responsible for a row's Σwv.
+        weight_sums: Σw, as (rows, cosets). The spread between the lattice's cosets gives the error.
+        value_sums: Σwv, as (rows, cosets).
+        absolute_sums: Σ|wv|.
+        square_sums: Σ(wv)².
+        largest_values: The largest |wv|, if v may jump, and otherwise zero.
+        logit_sums: Σ|wv|·z for each stretched coordinate's logit z, as (rows, stretched coordinates).
     """
 
-    def __init__(self, stratum: Stratum, work: Array, steps: bool, centres: Array, part: int | None = None) -> None:
-        self.stratum, self.work, self.steps, self.centres, self.part = stratum, work, steps, centres, part
-        self.is_plain, self.seed = part is None, stratum.seed + _SEEDS * (0 if part is None else part + 1)
-        self.counts, self.has_values = np.zeros(size := work.size, np.int64), np.full(size, self.is_plain)
-        self.weights, self.values = np.zeros((2, size, COSETS))
-        self.sizes, self.squares, self.largest = np.zeros((3, size))
-        # The sums of the sizes times each coordinate's logit.
-        self.moments = np.zeros((size, stratum.stretched))
+    def __init__(
+        self, stratum: Stratum, cost_per_point: Array, has_steps: bool, centres: Array, region: int | None = None
+    ) -> None:
+        """Set up a rule that has had no points yet. With a `region` it is focused, and otherwise it is the base."""
+        self.stratum = stratum
+        self.cost_per_point = cost_per_point
+        self.has_steps = has_steps
+        self.centres = centres
+        self.region = region
+        self.is_base = region is None
+        self.seed = stratum.seed if region is None else stratum.seed + _SEED_GAP * (region + 1)
 
-    def forget_values(self, rows: Array) -> None:
-        for sums in (self.values, self.sizes, self.squares, self.largest, self.moments):
+        n_rows = cost_per_point.size
+        self.n_points = np.zeros(n_rows, np.int64)
+        self.integrates_values = np.full(n_rows, self.is_base)
+        self.weight_sums = np.zeros((n_rows, COSETS))
+        self.value_sums = np.zeros((n_rows, COSETS))
+        self.absolute_sums = np.zeros(n_rows)
+        self.square_sums = np.zeros(n_rows)
+        self.largest_values = np.zeros(n_rows)
+        self.logit_sums = np.zeros((n_rows, stratum.n_stretched))
+
+    def reset_value_sums(self, rows: Array) -> None:
+        """Set every sum that involves the term's values to zero on these rows. The sums of the weights stay."""
+        for sums in (self.value_sums, self.absolute_sums, self.square_sums, self.largest_values, self.logit_sums):
             sums[rows] = 0
 
-    def follow(self, rows: Array) -> None:
-        """Moves its centre to the payments that it has found, and starts afresh."""
-        seen = rows[self.sizes[rows] > 0]
-        self.centres[seen, self.part], self.counts[rows] = _in_steps(self.found(seen)), 0
-        self.forget_values(rows)
+    def payment_centres(self, rows: Array) -> Array:
+        """Return where each row's payments lie: the mean of the points' logits, weighted by |weight × value|.
 
-    def double(self, rows: Array) -> None:
-        counts = self.counts[rows]
-        self.add_points(rows[counts > 0], 2 * counts[counts > 0], new=True)
-        self.add_points(rows[counts == 0], np.full((counts == 0).sum(), self.stratum.first_count), new=False)
+        The shape is (rows, stretched coordinates). A row on which no point has paid gets zero.
+        """
+        return np.nan_to_num(self.logit_sums[rows] / self.absolute_sums[rows, None])
 
-    def add_points(self, rows: Array, counts: Array, new: bool) -> None:
-        """Brings each row to its count of points: by all of them, or by those that are `new` since half as many."""
+    def recentre(self, rows: Array) -> None:
+        """Move a focused rule's centre to the payments that it has found on these rows, and discard their points.
+
+        This is one step of adaptive importance sampling. A row on which no point has paid keeps its centre.
+        """
+        paying_rows = rows[self.absolute_sums[rows] > 0]
+        self.centres[paying_rows, self.region] = round_centres(self.payment_centres(paying_rows))
+        self.n_points[rows] = 0
+        self.reset_value_sums(rows)
+
+    def double_points(self, rows: Array) -> None:
+        """Double the number of lattice points of these rows. A row that has none gets the stratum's first points."""
+        n_points = self.n_points[rows]
+        has_points = n_points > 0
+        self.add_points(rows[has_points], 2 * n_points[has_points], only_new=True)
+
+        starting_rows = rows[~has_points]
+        self.add_points(starting_rows, np.full(starting_rows.size, self.stratum.n_first_points), only_new=False)
+
+    def add_points(self, rows: Array, n_points: Array, only_new: bool) -> None:
+        """Bring each of these rows to its number of lattice points, and update its sums.
+
+        Args:
+            rows: The numbers of the rows.
+            n_points: For each row a power of two, or zero to leave the row alone.
+            only_new: Whether the rows already have half as many points, so that only the other half is evaluated.
+        """
+        # Rows with the same number of points and the same centres have the same points, and are evaluated together.
         centres = self.centres[rows].reshape(rows.size, self.centres[0].size)
-        for (count, *_), alike in patterns(np.vstack([counts, centres.T])):
-            if count:
-                self._add(rows[alike], int(count), new)
+        for _, group in patterns(np.vstack([n_points, centres.T])):
+            n_group_points = int(n_points[group[0]])
+            if n_group_points > 0:
+                self._add_shared_points(rows[group], n_group_points, only_new)
 
-    def _add(self, rows: Array, count: int, new: bool) -> None:
-        centres = () if self.is_plain else self.centres[rows[0], self.part].tolist()
-        self.weights[rows], self.values[rows] = doubled(self.weights[rows]), doubled(self.values[rows])
-        self.counts[rows], every = count, places(count, new)
-        batches = np.cumsum(np.minimum(self.work[rows] * every.size, _CELLS)) // (_CELLS + 1)
-        for own in np.split(rows, np.flatnonzero(np.diff(batches)) + 1):
-            step = max(int(2 * _CELLS / self.work[own].sum()) // COSETS, 1) * COSETS
-            for start in range(0, every.size, step):
-                points = LatticePoints(every[start : start + step], self.seed, centres)
-                self._take(own, points, new, *self.stratum.cells(own, points))
+    def _add_shared_points(self, rows: Array, n_points: int, only_new: bool) -> None:
+        """Bring rows that share their centres to `n_points` lattice points, in batches that fit in memory.
 
-    def _take(self, rows: Array, points: LatticePoints, new: bool, values: Array, weights: Array) -> None:
-        if self.is_plain:
-            self.weights[rows] += by_coset(weights, new)
-        logits = np.zeros((self.stratum.stretched, points.size))
-        for own, found in zip(logits, points.logits, strict=False):
-            own[:] = found
-        if not self.is_plain:
+        With `only_new`, the rows already have half of the points, and only the other half is evaluated.
+        """
+        centre = () if self.is_base else self.centres[rows[0], self.region].tolist()
+        point_indices = places(n_points, only_new)
+
+        # The earlier points belong to other cosets in a lattice of twice the size.
+        self.weight_sums[rows] = doubled(self.weight_sums[rows])
+        self.value_sums[rows] = doubled(self.value_sums[rows])
+        self.n_points[rows] = n_points
+
+        row_costs = np.minimum(self.cost_per_point[rows] * point_indices.size, _CELLS_PER_BATCH)
+        batch_of_row = np.cumsum(row_costs) // (_CELLS_PER_BATCH + 1)
+        batch_starts = np.flatnonzero(np.diff(batch_of_row)) + 1
+        for batch in np.split(rows, batch_starts):
+            # A costly batch takes its points a few at a time, with equally many from each coset.
+            n_affordable = int(2 * _CELLS_PER_BATCH / self.cost_per_point[batch].sum())
+            n_at_once = max(n_affordable // COSETS, 1) * COSETS
+            for start in range(0, point_indices.size, n_at_once):
+                points = LatticePoints(point_indices[start : start + n_at_once], self.seed, centre)
+                self._accumulate(batch, points, only_new)
+
+    def _accumulate(self, rows: Array, points: LatticePoints, only_new: bool) -> None:
+        """Evaluate the stratum's integrand for these rows at these points, and add the results to the rows' sums.
+
+        `only_new` says that the points are from the half that a doubling adds, which decides their cosets.
+        """
+        values, weights = self.stratum.integrand(rows, points)
+
+        # The integrand has noted the logit of each coordinate that it stretched.
+        logits = np.zeros((self.stratum.n_stretched, points.size))
+        for line, noted_logits in zip(logits, points.logits, strict=False):
+            line[:] = noted_logits
+
+        if self.is_base:
+            self.weight_sums[rows] += by_coset(weights, only_new)
+        else:
+            # The softmax is a partition of unity, so the integrals of the regions add up to the whole integral.
             distances = np.linalg.norm(logits - self.centres[rows[0], :, :, None], axis=1)
-            weights = weights * special.softmax(-distances / _BLUR, axis=0)[self.part]
-        weighted = values * weights
-        weighted[~self.has_values[rows]] = 0.0
-        sizes = np.abs(weighted)
-        self.values[rows] += by_coset(weighted, new)
-        self.sizes[rows] += sizes.sum(axis=1)
-        self.squares[rows] += np.einsum("ij,ij->i", sizes, sizes)
-        self.moments[rows] += sizes @ logits.T
-        if self.steps and self.stratum.stretched:
-            self.largest[rows] = np.maximum(self.largest[rows], sizes.max(axis=1))
+            memberships = special.softmax(-distances / _BORDER_WIDTH, axis=0)
+            weights = weights * memberships[self.region]
 
-    def found(self, rows: Array) -> Array:
-        """Where the payments have been. Zero where there has been none."""
-        return np.nan_to_num(self.moments[rows] / self.sizes[rows, None])
+        weighted_values = values * weights
+        weighted_values[~self.integrates_values[rows]] = 0.0
+        absolute_values = np.abs(weighted_values)
 
-
-def _in_steps(centres: Array) -> Array:
-    return _CENTRE_STEP * np.round(centres / _CENTRE_STEP)
+        self.value_sums[rows] += by_coset(weighted_values, only_new)
+        self.absolute_sums[rows] += absolute_values.sum(axis=1)
+        self.square_sums[rows] += np.einsum("ij,ij->i", absolute_values, absolute_values)
+        self.logit_sums[rows] += absolute_values @ logits.T
+        if self.has_steps and self.stratum.n_stretched > 0:
+            self.largest_values[rows] = np.maximum(self.largest_values[rows], absolute_values.max(axis=1))
 
 
-class Integral:
-    """`work` is about how many claims a cell of each row takes. With `steps`, values may jump."""
-
-    def __init__(self, strata: Sequence[Stratum], work: Array, steps: bool) -> None:
-        self.work, self.strata, self.steps = work, strata, steps
-        self.rules = [_Rule(stratum, work, steps, np.zeros((work.size, 0, 0))) for stratum in strata]
-
-    def _every(self, name: str) -> Array:
-        return np.array([getattr(rule, name) for rule in self.rules])
-
-    def _state(self, offset: Array) -> tuple[Array, Array, Array]:
-        """The means, each rule's part of their errors, and the sizes that those are judged against."""
-        counts, weights, values = np.maximum(self._every("counts"), 1), self._every("weights"), self._every("values")
-        mass = (weights.sum(axis=2) / counts).sum(axis=0)
-        means = (values.sum(axis=2) / counts).sum(axis=0) / mass
-        spreads = error_of(values - means[:, None] * weights)
-        # All cosets may agree on a jump, and still miss it by one point.
-        errors = np.maximum(spreads, self._every("largest")) / counts / mass
-        cancelled = (self._every("sizes") / counts).sum(axis=0) / mass - np.abs(means)
-        return means + offset, errors, np.maximum(np.abs(means + offset), 0.1 * cancelled)
-
-    def _wanted(self, offset: Array) -> Array:
-        """(rules, rows): which should have twice the points."""
-        (_, errors, sizes), counts = self._state(offset), self._every("counts")
-        allowed = TOLERANCE * sizes * np.where(counts.sum(axis=0) < _FEW_POINTS, 0.7, 0.98)
-        room = (counts > 0) & (counts < _MOST_POINTS_UNASKED / np.clip(self.work / 4, 1, 32))
-        open_to_gain = (errors * room).max(axis=0) > 0.3 * errors.max(axis=0)
-        unsettled = (np.sqrt((errors**2).sum(axis=0)) > allowed) & open_to_gain
-        gains = errors**2 / np.maximum(counts, 1) * room
-        # A stratum in which nothing is paid shows no error, so it follows the others further into the tails.
-        paid, varies = self._every("sizes") > 0, np.array([[rule.stratum.stretched > 0] for rule in self.rules])
-        found = (counts * paid).max(axis=0)
-        reach = np.where(paid.any(axis=0), np.where(paid[len(self.strata) :].any(axis=0), 4 * found, found / 2), np.inf)
-        blind = ~paid & varies & self._every("has_values") & (counts < np.minimum(reach, _ENOUGH_FOR_NOTHING))
-        return room & (blind | self._behind(counts) | (unsettled & (gains >= 0.25 * gains.max(axis=0))))
-
-    def _behind(self, counts: Array) -> Array:
-        """A narrow ridge that takes one part many points may run on into another, which has yet to meet it."""
-        behind = np.zeros(counts.shape, bool)
-        for stratum in self.strata:
-            parts = [self.rules.index(rule) for rule in self._parts(stratum)]
-            behind[parts] = 4 * counts[parts] < counts[parts].max(axis=0, initial=0)
-        return behind
-
-    def _short_of(self, draws: int) -> Array:
-        counts = self._every("counts")
-        return (counts > COSETS) & (counts < min(draws / len(self.strata), MOST_POINTS))
-
-    def _parts(self, stratum: Stratum) -> list[_Rule]:
-        return [rule for rule in self.rules if rule.stratum is stratum and not rule.is_plain]
-
-    def _focus(self, plain: _Rule, rows: Array) -> None:
-        """Hands over the values of those rows whose payments are far from the usual points."""
-        sparse = plain.sizes[rows] ** 2 < _SPARSE * plain.counts[rows] * plain.squares[rows]
-        rows = rows[sparse & plain.has_values[rows] & _in_steps(plain.found(rows)).any(axis=1)]
-        if not rows.size or (count := plain.stratum.stretched) > _MOST_PARTS:
-            return
-        if not (parts := self._parts(plain.stratum)):
-            centres = np.zeros((self.work.size, count, count))
-            self.rules += (parts := [_Rule(plain.stratum, self.work, self.steps, centres, i) for i in range(count)])
-        # A sum is large where any one of its terms is, so each coordinate starts as far out as all were together.
-        far = _in_steps(np.maximum(plain.found(rows) - _CENTRE_STEP, 0).sum(axis=1))
-        parts[0].centres[rows] = _CENTRE_STEP + far[:, None, None] * np.eye(count)
-        for moves in (True, True, False):
-            for rule in parts:
-                rule.has_values[rows] = True
-                rule.double(rows)
-            for rule in parts if moves else ():
-                rule.follow(rows)
-        plain.has_values[rows] = False
-        plain.forget_values(rows)
-
-    def means_again(self, strata: Sequence[Stratum], offset: Array, rows: Array) -> Array:
-        """Return the means of some rows at the very points that they have had, from other cells for the same strata."""
-        again = Integral([], self.work, self.steps)
-        by_seed = {stratum.seed: stratum for stratum in strata}
-        for rule in self.rules:
-            twin = _Rule(by_seed[rule.stratum.seed], self.work, self.steps, rule.centres, rule.part)
-            twin.has_values = rule.has_values
-            twin.add_points(rows, rule.counts[rows], new=False)
-            again.rules.append(twin)
-        return again._state(offset)[0][rows]
-
-    def __call__(self, offset: Array, draws: int | None) -> tuple[Array, Array, Array]:
-        """The means plus `offset`, their errors, and the sizes that those are judged against."""
-        wanted = [stratum.rows for stratum in self.strata]
-        while any(rows.size for rows in wanted):
-            for rule, rows in list(zip(self.rules, wanted, strict=True)):
-                rule.double(rows)
-                if rule.is_plain:
-                    self._focus(rule, rows)
-            wanted = [*map(np.flatnonzero, self._wanted(offset) if draws is None else self._short_of(draws))]
-        means, errors, sizes = self._state(offset)
-        return means, np.sqrt((errors**2).sum(axis=0)), sizes
+def round_centres(centres: Array) -> Array:
+    """Return the nearest multiples of `CENTRE_STEP`, so that rows with similar centres can share their points."""
+    return CENTRE_STEP * np.round(centres / CENTRE_STEP)

@@ -1,11 +1,12 @@
 """Which moments of a response or a term are finite. No number of draws can show that, so it is read off the tails.
 
-A tail index α says that a tail falls as y^−α. A term that grows as y^g then has the index α/g.
+A tail index α says that the survival function falls as y^−α. Moments of order α and above are infinite. A term that
+grows as y^g then has the index α/g. The power g is found by evaluating the term at a few vast amounts, the *probes*.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -18,146 +19,269 @@ from mglm.distributions.univariate.compound import Compound
 from mglm.frame.preparing import carried
 from mglm.numerics import Array
 
-# Two amounts beyond any limit of a contract. Meanwhile the other responses are held at each of `_OTHERS` in turn.
-_FAR, _OTHERS = np.array([1e20, 1e30]), (0.0, 1.0, 1e12)
-# Two tails, as small as every copula can still work with.
-_RARE = np.array([1e-8, 1e-10])
+# Two amounts beyond any limit of a contract, and their ratio.
+_PROBES = np.array([1e20, 1e30])
+_PROBE_RATIO = 1e10
+# No probe is larger than this, so that the product of two does not overflow.
+_MAX_PROBE = 1e150
+# For a term that grows faster than any power, the probes are whole numbers that rise in small steps until it overflows.
+_RISING_PROBES = np.ceil(1.5 ** np.arange(2.0, 100))
+# While some responses are probed, the others are held at each of these in turn: no claim, a small and a vast claim.
+_OTHER_AMOUNTS = (0.0, 1.0, 1e12)
+# Two tail probabilities, as small as every copula can still work with.
+_SMALL_SF = np.array([1e-8, 1e-10])
 # A tail with a higher index is as good as light.
-_LIGHT = 30.0
+_MAX_HEAVY_INDEX = 30.0
+# A term whose power of growth is below this is taken to be bounded.
+_MIN_GROWTH = 1e-3
+# What is left of a term after its control variates are subtracted is rounding, if it is below this fraction.
+_CANCELLATION_TOLERANCE = 1e-9
+# Slopes whose relative difference is below this are the same slope.
+_SLOPE_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Tails:
-    """On one block. Responses that are `given` have no tail, and may lighten those of the others."""
+    """The tail indices of the responses, and of expressions of them, on one block of rows.
+
+    Attributes:
+        margins: The distributions of the responses on the rows.
+        given: The responses whose values are known. They have no tail, and may lighten the tails of the others.
+        control_slopes: For some margins, each row's slope. Slope × response is subtracted from every expression.
+    """
 
     margins: Margins
     given: Sequence[int] = ()
-    # Each of these responses, times its slope, is taken from the term.
-    less: Mapping[int, Array] = field(default_factory=dict)
+    control_slopes: Mapping[int, Array] = field(default_factory=dict)
+    _least_indices: dict[int, float] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def block(self) -> Block:
         return self.margins.block
 
     @cached_property
-    def _columns(self) -> Block:
+    def _user_columns(self) -> Block:
+        """The columns of the user's data, which an expression may read."""
         return carried(self.block)
 
-    @cached_property
-    def _least(self) -> dict[int, float]:
-        return {}
-
-    def least(self, margin: int) -> float:
-        """Return a response's least tail index among the rows."""
-        if margin not in self._least:
-            if self._has_given_count(margin):
-                self._least[margin] = float(self._by_row(margin).min(initial=np.inf))
+    def least_index(self, margin: int) -> float:
+        """Return the least tail index of a response among the rows, before any conditioning through the copula."""
+        if margin not in self._least_indices:
+            if self._count_is_given(margin):
+                index = float(self._row_indices(margin).min(initial=np.inf))
             else:
-                self._least[margin] = self.margins[margin].least_tail_index()
-        return self._least[margin]
+                index = self.margins[margin].least_tail_index()
+            self._least_indices[margin] = index
+        return self._least_indices[margin]
 
-    def least_given(self, margin: int) -> float:
-        """Return `least`, with what the responses that are given do to it."""
+    def least_conditional_index(self, margin: int) -> float:
+        """Return the least tail index of a response among the rows, conditional on the responses that are given.
+
+        Conditioning multiplies the index by the copula's tail order. A response that is itself given has no tail.
+        """
         if margin in self.given:
             return np.inf
-        return self.least(margin) * self._order([margin])
+        return self.least_index(margin) * self._tail_order([margin])
 
-    def _has_given_count(self, margin: int) -> bool:
+    def has_heavy_response(self, expression: Expression) -> bool:
+        """Return whether some response in the expression has, on some row, a tail that falls only as a low power."""
+        return any(self.least_index(margin) <= _MAX_HEAVY_INDEX for margin in expression.margins)
+
+    def _count_is_given(self, margin: int) -> bool:
+        """Return whether the size of a margin's claims depends on their count, and that count is given."""
         return self.margins.depends_on_count(margin) and self.margins.count_margin(margin) in self.given
 
-    def _by_row(self, margin: int) -> Array:
+    def _row_indices(self, margin: int) -> Array:
+        """Return a response's tail index on each row. It is infinite on a row without exposure, which cannot claim."""
         distribution = self.margins[margin]
-        if isinstance(distribution, Compound) and self._has_given_count(margin):
+        if isinstance(distribution, Compound) and self._count_is_given(margin):
             indices = distribution.tail_index_given_count()
         else:
             indices = distribution.tail_index()
         return np.where(self.margins.is_exposed(margin), indices, np.inf)
 
-    def any_heavy(self, expression: Expression) -> bool:
-        return any(self.least(i) <= _LIGHT for i in expression.margins)
-
-    def _index(self, margin: int) -> Array:
-        if self.least(margin) > _LIGHT:
+    def _conditional_row_indices(self, margin: int) -> Array:
+        """Return a response's tail index on each row, given the known responses. A light tail gets infinity at once."""
+        if self.least_index(margin) > _MAX_HEAVY_INDEX:
             return np.full(self.block.size, np.inf)
-        return self._by_row(margin) * self._order([margin])
+        return self._row_indices(margin) * self._tail_order([margin])
 
-    def _order(self, margins: Sequence[int]) -> float:
-        """κ, where these responses are all in their top share s with a chance of about s^κ."""
+    def _tail_order(self, margins: Sequence[int]) -> float:
+        """Return the copula's tail order κ: these responses are all in their top fraction s with probability about s^κ.
+
+        κ is the number of responses under independence, and 1 under tail dependence. It is measured as the slope of the
+        log-probability against log s, between two small values of s. Responses that are given are put at their medians.
+        """
         joined = self.margins.model.roles.joined
-        if not set(margins) <= set(joined) or len({*margins, *self.given} & set(joined)) < 2:
+        all_are_joined = set(margins) <= set(joined)
+        n_in_copula = len({*margins, *self.given} & set(joined))
+        if not all_are_joined or n_in_copula < 2:
             return float(len(margins))
-        top, unseen = Bounds(np.log1p(-_RARE), np.zeros(2)), unobserved(2)
-        sides = [top if i in margins else Bounds(np.log([0.5, 0.5])) if i in self.given else unseen for i in joined]
-        order = (
-            len(margins)
-            + np.diff(self.margins.model.stack.copula.box_log_likelihood(sides))[0] / np.diff(np.log(_RARE))[0]
-        )
+
+        in_top_fraction = Bounds(np.log1p(-_SMALL_SF), np.zeros(2))
+        anywhere = unobserved(2)
+        box = []
+        for margin in joined:
+            if margin in margins:
+                box.append(in_top_fraction)
+            elif margin in self.given:
+                box.append(Bounds(np.log([0.5, 0.5])))
+            else:
+                box.append(anywhere)
+
+        # A box's likelihood is its probability over its widths, which is s^κ / s^len(margins).
+        logliks = self.margins.model.stack.copula.box_log_likelihood(box)
+        log_sf = np.log(_SMALL_SF)
+        order = len(margins) + (logliks[1] - logliks[0]) / (log_sf[1] - log_sf[0])
         return float(max(order, 1.0)) if np.isfinite(order) else 1.0
 
-    def _values(self, expression: Expression, moved: Mapping[int, Array], others: float) -> Array:
-        """With some responses moved to these amounts, which are (probes, rows) or broadcast to that."""
-        shape = np.broadcast_shapes((1, self.block.size), *(own.shape for own in moved.values()))
-        values = {i: np.broadcast_to(moved.get(i, others), shape).ravel() for i in expression.margins}
-        outcome = Outcome.of_one_claim_each(np.tile(np.arange(shape[1]), shape[0]), values)
-        found = expression.on(self._columns, outcome)
-        rest = found - sum(slope[outcome.rows] * values[i] for i, slope in self.less.items())
-        return np.where(np.abs(rest) < 1e-9 * np.abs(found), 0.0, rest).reshape(shape)
+    def _values_at_probes(self, expression: Expression, probes: Mapping[int, Array], other_amount: float) -> Array:
+        """Return an expression less its control variates at chosen values of the responses, as (probes, rows).
 
-    def _growth(self, expression: Expression, moved: Mapping[int, Array]) -> Array:
-        """g between two probes, or infinity where the second overflows."""
-        growth = np.zeros(self.block.size)
-        for others in _OTHERS if len(expression.margins) > len(moved) else _OTHERS[:1]:
-            usual = self._values(expression, dict.fromkeys(moved, np.ones((1, 1))), others)[0]
-            near, far = np.abs(self._values(expression, moved, others))
-            own = np.where(np.isinf(far), np.inf, np.log(far / np.where(near > 0, near, np.nan)) / np.log(1e10))
-            growth = np.fmax(growth, np.where(np.isfinite(usual), own, 0.0))
-        return np.where(growth > 1e-3, growth, 0.0)
+        Args:
+            expression: The expression. Each response is taken to be a single claim.
+            probes: The values of some responses, by margin. They broadcast to (probes, rows).
+            other_amount: The value of every other response.
+        """
+        shape = np.broadcast_shapes((1, self.block.size), *(amounts.shape for amounts in probes.values()))
+        n_probes, n_rows = shape
+        responses = {i: np.broadcast_to(probes.get(i, other_amount), shape).ravel() for i in expression.margins}
+        outcome = Outcome.of_one_claim_each(np.tile(np.arange(n_rows), n_probes), responses)
 
-    def slope(self, expression: Expression, margin: int) -> Array:
-        """Far out, how much it rises with this response; zero unless that is the same whatever the others are."""
-        probes = {margin: _FAR[:, None]}
-        slopes = np.vstack([self._values(expression, probes, others) / _FAR[:, None] for others in _OTHERS])
-        return np.where(np.isclose(slopes, slopes[-1], rtol=1e-6, atol=0).all(axis=0), np.nan_to_num(slopes[-1]), 0.0)
+        values = expression.on(self._user_columns, outcome)
+        controls = sum(slopes[outcome.rows] * responses[margin] for margin, slopes in self.control_slopes.items())
+        remainders = values - controls
+        is_rounding = np.abs(remainders) < _CANCELLATION_TOLERANCE * np.abs(values)
+        return np.where(is_rounding, 0.0, remainders).reshape(shape)
 
-    def signs(self, expression: Expression) -> Array:
-        """Of an infinite mean: that of the term's values far out, or NaN if they have both."""
-        probes = [{i: _FAR[:, None]} for i in expression.margins] + [dict.fromkeys(expression.margins, _FAR[:, None])]
-        far = np.array([self._values(expression, moved, 1.0)[1] for moved in probes])
-        rises, falls = (far > _FAR[0]).any(axis=0), (far < -_FAR[0]).any(axis=0)
-        return np.where(falls, np.where(rises, np.nan, -1.0), 1.0)
+    def _growth_power(self, expression: Expression, probes: Mapping[int, Array]) -> Array:
+        """Return, for each row, the power g with which an expression grows between a near and a far probe.
 
-    def of(self, expression: Expression) -> Array:
-        """Each row's index."""
-        indices = {i: self._index(i) for i in expression.margins if i not in self.given}
-        found = [np.full(self.block.size, np.inf)]
-        for margin, index in indices.items():
-            found += self._along(expression, margin, index)
-        for pair in combinations((i for i, index in indices.items() if np.isfinite(index).any()), 2):
-            lighter = np.maximum(*(indices[i] for i in pair))
-            growth = self._growth(
-                expression, {i: np.minimum(_FAR[:, None] ** (lighter / indices[i]), 1e150) for i in pair}
-            )
-            found.append(np.where(np.isfinite(growth), self._order(pair) * lighter / growth, np.inf))
-        return np.fmin.reduce(found)
+        `probes` has two values for some responses, by margin. They stand for amounts y that are a factor of 10¹⁰
+        apart, and |expression| grows as y^g. g is 0 if the expression does not grow, and infinite if it overflows.
+        The result is the greatest g over a few values of the other responses.
+        """
+        has_other_responses = len(expression.margins) > len(probes)
+        other_amounts = _OTHER_AMOUNTS if has_other_responses else _OTHER_AMOUNTS[:1]
+        ordinary_amounts = dict.fromkeys(probes, np.ones((1, 1)))
 
-    def _along(self, expression: Expression, margin: int, index: Array) -> Iterator[Array]:
-        """Towards each end of one response's support."""
+        greatest_powers = np.zeros(self.block.size)
+        for other_amount in other_amounts:
+            # If the expression is not finite even at ordinary amounts, the other responses are the cause.
+            is_defined = np.isfinite(self._values_at_probes(expression, ordinary_amounts, other_amount)[0])
+            near_values, far_values = np.abs(self._values_at_probes(expression, probes, other_amount))
+            ratios = far_values / np.where(near_values > 0, near_values, np.nan)
+            powers = np.where(np.isinf(far_values), np.inf, np.log(ratios) / np.log(_PROBE_RATIO))
+            greatest_powers = np.fmax(greatest_powers, np.where(is_defined, powers, 0.0))
+        return np.where(greatest_powers > _MIN_GROWTH, greatest_powers, 0.0)
+
+    def asymptotic_slope(self, expression: Expression, margin: int) -> Array:
+        """Return each row's limit of expression / y as one response y grows, such as 1 for max(y − deductible, 0).
+
+        The result is zero unless that ratio is the same at two vast amounts, and whatever the other responses are.
+        """
+        amounts = _PROBES[:, None]
+        ratios = np.vstack(
+            [self._values_at_probes(expression, {margin: amounts}, other) / amounts for other in _OTHER_AMOUNTS]
+        )
+        slopes = ratios[-1]
+        is_constant = np.isclose(ratios, slopes, rtol=_SLOPE_TOLERANCE, atol=0).all(axis=0)
+        return np.where(is_constant, np.nan_to_num(slopes), 0.0)
+
+    def signs_of_infinite_means(self, expression: Expression) -> Array:
+        """Return the sign that an expression's mean has on each row, if it is infinite: 1, −1, or NaN for ∞ − ∞.
+
+        It is the sign of the expression's vast values, when each response in turn is vast, and when all are.
+        """
+        amounts = _PROBES[:, None]
+        directions = [{margin: amounts} for margin in expression.margins]
+        directions.append(dict.fromkeys(expression.margins, amounts))
+        far_values = np.array(
+            [self._values_at_probes(expression, probes, other_amount=1.0)[-1] for probes in directions]
+        )
+
+        vast = _PROBES[0]
+        rises = (far_values > vast).any(axis=0)
+        falls = (far_values < -vast).any(axis=0)
+        signs = np.where(falls, -1.0, 1.0)
+        return np.where(rises & falls, np.nan, signs)
+
+    def expression_indices(self, expression: Expression) -> Array:
+        """Return the tail index of an expression on each row. Its moments of that order and above are infinite.
+
+        It is the least index over the ways in which the expression can be large: by one extreme response, or by two
+        heavy-tailed responses together.
+        """
+        unknown = [margin for margin in expression.margins if margin not in self.given]
+        response_indices = {margin: self._conditional_row_indices(margin) for margin in unknown}
+
+        candidates = [np.full(self.block.size, np.inf)]
+        for margin, indices in response_indices.items():
+            candidates.extend(self._indices_from_one_response(expression, margin, indices))
+
+        heavy = [margin for margin, indices in response_indices.items() if np.isfinite(indices).any()]
+        for pair in combinations(heavy, 2):
+            pair_indices = {margin: response_indices[margin] for margin in pair}
+            candidates.append(self._indices_from_two_responses(expression, pair_indices))
+        return np.fmin.reduce(candidates)
+
+    def _indices_from_one_response(self, expression: Expression, margin: int, indices: Array) -> Iterator[Array]:
+        """Yield the tail index that an expression has on each row, as one response goes to each end of its support.
+
+        Towards ±∞, an expression that grows as y^g has the index α/g, where α are the response's tail `indices`. Faster
+        growth, as of exp(y), and a pole at zero, as of 1/y, are judged from the response's density.
+        """
         family = self.margins.model.specs[margin].family
-        by_density = partial(self._by_density, expression, margin)
-        for sign in (sign for sign, end in ((1, family.support.high), (-1, family.support.low)) if np.isinf(end)):
-            growth = self._growth(expression, {margin: sign * _FAR[:, None]})
-            yield np.where(np.isfinite(growth), index / growth, np.inf)
-            if np.isinf(growth).any():
-                yield np.where(np.isinf(growth), by_density(sign * np.ceil(1.5 ** np.arange(2.0, 100))), np.inf)
-        reaches_zero = family.support.low == 0 and not family.discrete
-        if reaches_zero and (growth := self._growth(expression, {margin: 1 / _FAR[:, None]})).any():
-            yield np.where(growth > 0, by_density(1 / _FAR), np.inf)
+        for sign, end in ((1, family.support.high), (-1, family.support.low)):
+            if not np.isinf(end):
+                continue
+            powers = self._growth_power(expression, {margin: sign * _PROBES[:, None]})
+            yield np.where(np.isfinite(powers), indices / powers, np.inf)
 
-    def _by_density(self, expression: Expression, margin: int, amounts: Array) -> Array:
-        """Between the last two of these amounts at which the term is finite. This serves any growth, such as exp(y)."""
-        logs = np.log(np.abs(self._values(expression, {margin: amounts[:, None]}, 1.0)))
-        last, rows = np.maximum((logs < np.inf).cumprod(axis=0).sum(axis=0) - 1, 1), np.arange(self.block.size)
+            overflows = np.isinf(powers)
+            if overflows.any():
+                density_indices = self._indices_from_density(expression, margin, sign * _RISING_PROBES)
+                yield np.where(overflows, density_indices, np.inf)
+
+        can_approach_zero = family.support.low == 0 and not family.discrete
+        if can_approach_zero:
+            has_pole = self._growth_power(expression, {margin: 1 / _PROBES[:, None]}) > 0
+            if has_pole.any():
+                density_indices = self._indices_from_density(expression, margin, 1 / _PROBES)
+                yield np.where(has_pole, density_indices, np.inf)
+
+    def _indices_from_two_responses(self, expression: Expression, pair_indices: Mapping[int, Array]) -> Array:
+        """Return the tail index that an expression has on each row from two responses that are large together.
+
+        `pair_indices` holds their tail indices, by margin. Let α be the larger one. The probes y^(α/αᵢ) put both
+        responses at the tail probability y^−α, and both are that large with the probability y^(−κα), for the copula's
+        tail order κ. If the expression grows there as y^g, its index is κα/g.
+        """
+        lighter_indices = np.maximum(*pair_indices.values())
+        probes = {
+            margin: np.minimum(_PROBES[:, None] ** (lighter_indices / indices), _MAX_PROBE)
+            for margin, indices in pair_indices.items()
+        }
+        powers = self._growth_power(expression, probes)
+        tail_order = self._tail_order(list(pair_indices))
+        return np.where(np.isfinite(powers), tail_order * lighter_indices / powers, np.inf)
+
+    def _indices_from_density(self, expression: Expression, margin: int, amounts: Array) -> Array:
+        """Return the tail index of an expression h on each row, from the density f of one response y.
+
+        The probability beyond y is about |y|·f(y), so the index is −Δ log(|y|·f(y)) / Δ log|h(y)|. This serves any
+        growth, such as exp(y). The `amounts` run towards an end of the support, and the differences are between the
+        last two at which h is finite.
+        """
+        log_values = np.log(np.abs(self._values_at_probes(expression, {margin: amounts[:, None]}, other_amount=1.0)))
+        n_before_overflow = (log_values < np.inf).cumprod(axis=0).sum(axis=0)
+        far_probe = np.maximum(n_before_overflow - 1, 1)
+        near_probe = far_probe - 1
+
         distribution = self.margins.of_one_claim(margin)
-        near, far = (distribution.logpdf(amounts[k]) + np.log(np.abs(amounts[k])) for k in (last - 1, last))
-        index = (near - far) / (logs[last, rows] - logs[last - 1, rows])
-        return np.where(self.margins.is_exposed(margin) & (index >= 0), index, np.inf)
+        log_sf_near = distribution.logpdf(amounts[near_probe]) + np.log(np.abs(amounts[near_probe]))
+        log_sf_far = distribution.logpdf(amounts[far_probe]) + np.log(np.abs(amounts[far_probe]))
+
+        rows = np.arange(self.block.size)
+        indices = (log_sf_near - log_sf_far) / (log_values[far_probe, rows] - log_values[near_probe, rows])
+        return np.where(self.margins.is_exposed(margin) & (indices >= 0), indices, np.inf)

@@ -1,4 +1,7 @@
-"""Tails of several responses given their key's history, each within a range, and the weight of each point."""
+"""The uniforms of several responses given their key's history, each drawn within a range, with importance weights.
+
+A *plain* uniform is F(y) under the margin that ignores the history. A *moved* uniform is F(y | history).
+"""
 
 from collections.abc import Mapping
 
@@ -6,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from mglm.base.bounds import Bounds, normal_scale
-from mglm.distributions.integration.coupling import draw_normal
+from mglm.distributions.integration.coupling import WeightedDraws, draw_gaussian
 from mglm.distributions.integration.stretch import Stretch
 from mglm.distributions.ranges import Range
 from mglm.distributions.ties.experience import Experience
@@ -14,30 +17,53 @@ from mglm.distributions.univariate.given_history import as_shares, tails_through
 from mglm.numerics import Array
 from mglm.numerics.lattice import LatticePoints
 
-# The tail of a lower normal score cannot be told from 1.
-_LEAST_SCORE = -7.5
+# The tail probability of a lower normal score cannot be told from 1.
+_MIN_NORMAL_SCORE = -7.5
 
 
 def draw_given_history(
     experience: Experience, rows: Array, ranges: Mapping[int, Range], points: LatticePoints, stretch: Stretch
-) -> tuple[dict[int, Array], Array]:
-    """As `Coupling.draw`, for these rows. The ranges and the results are of the plain margins' uniforms."""
+) -> WeightedDraws:
+    """Return weighted draws of the responses' uniforms within their ranges, conditional on each row's history.
+
+    The ranges and the draws are of plain uniforms: F(y) under the margins that ignore the history.
+
+    Args:
+        experience: What the history says of each row of the block.
+        rows: The numbers of the rows to draw.
+        ranges: Where each response's uniform lies on those rows, by its position in the copula.
+        points: The lattice points that supply the uniforms.
+        stretch: The map that moves them into the upper tail.
+    """
     if experience.earlier is not None and len(ranges) > 1:
+        # A short history is exact as further responses that are given, in one larger Gaussian copula.
         earlier = experience.earlier.take(rows)
-        with_earlier = {**ranges, **dict(enumerate(earlier.ranges, len(experience.curves)))}
-        return draw_normal(earlier.correlations, with_earlier, points, stretch)
+        n_responses = len(experience.curves)
+        earlier_ranges = dict(enumerate(earlier.ranges, start=n_responses))
+        return draw_gaussian(earlier.correlations, {**ranges, **earlier_ranges}, points, stretch)
 
-    moved = {place: moved_range(experience, place, rows, plain) for place, plain in ranges.items()}
-    shares, weights = draw_normal(experience.correlations[rows], moved, points, stretch)
-    for place, moved_shares in shares.items():
-        plain_tails = tails_through(experience.inverse_curves(place).take(rows), moved_shares * moved[place].tails[1])
-        shares[place] = as_shares(plain_tails, ranges[place].tails[1])
-    return shares, weights
+    # Otherwise, the moved uniforms F(y | history) are drawn from a Gaussian copula, and are mapped back.
+    moved_ranges = {position: _moved_range(experience, position, rows, ranges[position]) for position in ranges}
+    moved_draws = draw_gaussian(experience.correlations[rows], moved_ranges, points, stretch)
+
+    relative_sf = {}
+    for position, moved_relative_sf in moved_draws.relative_sf.items():
+        moved_sf = moved_relative_sf * moved_ranges[position].max_sf
+        plain_sf = tails_through(experience.inverse_curves(position).take(rows), moved_sf)
+        relative_sf[position] = as_shares(plain_sf, ranges[position].max_sf)
+    return WeightedDraws(relative_sf, moved_draws.weights)
 
 
-def moved_range(experience: Experience, place: int, rows: Array, plain: Range) -> Range:
-    """Return a range of plain uniforms as one of uniforms given the history."""
-    ends = np.stack([plain.side.lower_on(normal_scale), plain.side.on(normal_scale)], axis=1)
-    scores = experience.curves[place].take(rows)(ends)
-    scores[:, 1] = np.maximum(scores[:, 1], _LEAST_SCORE)
-    return Range(plain.role, Bounds(*special.log_ndtr(scores.T)))
+def _moved_range(experience: Experience, position: int, rows: Array, plain_range: Range) -> Range:
+    """Return the range of F(y | history) that holds the same values y as a range of F(y) does.
+
+    Each end u becomes Φ(curve(Φ⁻¹(u))). The `experience` has a curve for each of the `rows`, for the response at this
+    `position` in the copula.
+    """
+    side = plain_range.side
+    plain_scores = np.stack([side.lower_on(normal_scale), side.on(normal_scale)], axis=1)
+    moved_scores = experience.curves[position].take(rows)(plain_scores)
+    # If the upper end were too low, the range's two tail probabilities would both round to 1.
+    moved_scores[:, 1] = np.maximum(moved_scores[:, 1], _MIN_NORMAL_SCORE)
+    log_lower, log_upper = special.log_ndtr(moved_scores.T)
+    return Range(plain_range.role, Bounds(log_lower, log_upper))
