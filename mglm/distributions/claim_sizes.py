@@ -1,4 +1,4 @@
-"""A margin that is given a count, on particular rows: the distribution of its claims at any count."""
+"""A margin that is a total over a count, on particular rows: the distribution of its claims at any count."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -28,9 +28,11 @@ from mglm.formula.variables import Variable
 from mglm.frame.preparing import carried
 from mglm.numerics import Array
 
-# The fewest counts, and the most, that are looked through for those that the fit has seen.
-_LOOKED_THROUGH = 100, 2000
-# Single claims that are drawn together. Each takes some 40 bytes meanwhile.
+# The counts 1, 2, 3, … are searched for levels that the fit has seen. The search goes up to the largest count that is
+# asked for, within these limits.
+_MIN_COUNTS_SEARCHED = 100
+_MAX_COUNTS_SEARCHED = 2000
+# The most single claims that are drawn together. Each takes some 40 bytes meanwhile.
 _MOST_SINGLE_CLAIMS = 50_000_000
 _BINOMIAL = Binomial()
 
@@ -50,42 +52,67 @@ class _GlmOnRows:
     def _parameters(self) -> dict[str, Array]:
         return self.glm.parameters_on(self.rows)
 
-    def distribution(self, chosen: Array, exposure: Array | None) -> GlmDistribution:
-        """Return the distribution of the chosen rows, with this exposure in place of their own."""
-        weights = None if self.rows.weights is None else self.rows.weights[chosen]
-        threshold = None if self.rows.threshold is None else self.rows.threshold[chosen]
+    def distribution(self, indices: Array, exposure: Array | None) -> GlmDistribution:
+        """Return the GLM's distribution on the rows with these indices, which may repeat, at another exposure.
+
+        `exposure` has one value for each index, and replaces that of the data. None means one unit.
+        """
+        weights = None if self.rows.weights is None else self.rows.weights[indices]
+        threshold = None if self.rows.threshold is None else self.rows.threshold[indices]
         rows = replace(self.rows, exposure=exposure, weights=weights, threshold=threshold)
-        parameters = pick(self._parameters, chosen)
-        return self.glm.distribution_at(rows, self._mu[chosen], parameters, lambda: self.glm.eta(self.rows)[chosen])
+        parameters = pick(self._parameters, indices)
+        # Few families need η, so it is worked out only on demand.
+        return self.glm.distribution_at(rows, self._mu[indices], parameters, lambda: self.glm.eta(self.rows)[indices])
 
 
-def _as_one_claim(distribution: Explicit) -> Explicit:
-    """Return the same distribution of one claim, as a `Hurdle` if the claim may be nil."""
+def _with_nil_claims_as_hurdle(distribution: Explicit) -> Explicit:
+    """Return the distribution of one claim that may be nil as a `Hurdle`: whether it is paid, and then its amount.
+
+    A distribution without nil claims is returned as it is.
+    """
     if not (isinstance(distribution, Parametric) and isinstance(distribution.family, WithNilClaims)):
         return distribution
-    parameters = dict(distribution.parameters)
-    # The count is 0 on a row that can have no claim.
-    chances = parameters.pop(OCCURRENCE) * parameters.pop("trials", 1.0)
-    paid = Parametric(distribution.family.paid, distribution.mu, parameters)
-    return Hurdle(Parametric(_BINOMIAL, chances, {}), paid)
+    amount_parameters = dict(distribution.parameters)
+    paid_probabilities = amount_parameters.pop(OCCURRENCE)
+    # The count is 1, or 0 on a row that can have no claim.
+    counts = amount_parameters.pop("trials", 1.0)
+
+    occurrence = Parametric(_BINOMIAL, paid_probabilities * counts, {})
+    amount = Parametric(distribution.family.paid, distribution.mu, amount_parameters)
+    return Hurdle(occurrence, amount)
 
 
 def is_known_by_moments(glm: Glm) -> bool:
-    """Return whether the GLM's data may fix `moments_of_one_claim` far better than they fix its parameters."""
+    """Return whether a GLM's data may fix the mean and the mean square of a claim far better than its parameters.
+
+    That is so for totals with nil claims. A total does not show whether few large or many small claims were paid.
+    """
     return glm.spec.has_nil_claims and traits(glm.spec.named_family).has_variance
 
 
 def moments_of_one_claim(distribution: Explicit) -> Array:
-    """Return the mean and the mean square, as (rows, 2), of one claim that may be nil."""
-    claim = _as_one_claim(distribution)
+    """Return the mean and the mean square of one claim that may be nil, as (rows, 2).
+
+    If a claim is paid with probability p, and then has mean m and variance v, these are p·m and p·(v + m²).
+    """
+    claim = _with_nil_claims_as_hurdle(distribution)
     assert isinstance(claim, Hurdle) and isinstance(claim.positive, Parametric)
-    mean = claim.positive.mean()
-    return claim.claim_chance[:, None] * np.column_stack([mean, claim.positive.variance() + mean**2])
+    mean_if_paid = claim.positive.mean()
+    mean_square_if_paid = claim.positive.variance() + mean_if_paid**2
+    return claim.claim_chance[:, None] * np.column_stack([mean_if_paid, mean_square_if_paid])
 
 
 @dataclass(frozen=True, eq=False)
 class SizesOnRows:
-    """The `ClaimSizes` of one margin of a model. A *cell* is a row with a count that is not zero."""
+    """The distribution of one margin's claim sizes on some rows, at any count. It implements `ClaimSizes`.
+
+    Methods work on *cells*. A cell is the number of a row, with a count of claims that is not zero.
+
+    Attributes:
+        model: The model, with values for all its parameters.
+        margin: The number of the margin, whose response is a total over a count.
+        block: The rows.
+    """
 
     model: JointModel
     margin: int
@@ -97,6 +124,7 @@ class SizesOnRows:
 
     @property
     def depend_on_count(self) -> bool:
+        """Whether a covariate or an offset of the claim size is made from the count that the model predicts."""
         return bool(self.model.made_from_count(self.margin))
 
     @property
@@ -106,138 +134,208 @@ class SizesOnRows:
 
     @property
     def total_has_nil_claims(self) -> bool:
-        """Whether a `total` is a mixture over the number of claims that are paid."""
+        """Whether some claims cost nothing, so that a total is a mixture over the number of claims that are paid."""
         return self.marginal.main.spec.has_nil_claims
 
     @cached_property
     def one_claim_block(self) -> Block:
-        """The block as the margin sees it when its count is 1, on the rows that can have a claim."""
+        """The rows with a predicted count set to 1, or to 0 on a row without exposure. A count in the data stays."""
         if self.margin not in self.model.roles.parents:
             return self.block
         exposure = self.model.exposure(self.margin)
         if exposure is None:
             return self.at_counts(self.block, np.ones(self.block.size))
-        return self.at_counts(self.block, np.sign(np.asarray(self.block.columns[exposure.key])))
+        one_if_exposed = np.sign(np.asarray(self.block.columns[exposure.key]))
+        return self.at_counts(self.block, one_if_exposed)
 
     @cached_property
     def only_claim(self) -> Explicit:
-        return _as_one_claim(self.marginal.on(self.one_claim_block))
+        """The distribution of the claim on each row, if the policy has exactly one."""
+        return _with_nil_claims_as_hurdle(self.marginal.on(self.one_claim_block))
 
     def one(self, rows: Array, counts: Array) -> Explicit:
-        """Return the distribution of one claim in each cell."""
-        return _as_one_claim(self._in_cells(rows, counts, None))
+        """Return the distribution of one claim on each of these rows, given that row's count of claims."""
+        return _with_nil_claims_as_hurdle(self._distribution_in_cells(rows, counts, exposure=None))
 
     def total(self, rows: Array, counts: Array) -> Explicit:
-        """Return the distribution of the sum of each cell's claims, for a margin that `has_total`."""
-        return self._in_cells(rows, counts, counts)
+        """Return the distribution of the sum of so many claims on each of these rows, for a margin that `has_total`."""
+        return self._distribution_in_cells(rows, counts, exposure=counts)
 
-    def totals_at(self, rows: Array, counts: Array, tails_of_paid: Array, tails: Array) -> Array:
-        """Return each cell's total with nil claims: the number of paid claims at one tail, and their sum at another.
+    def totals_with_nil_claims(self, rows: Array, counts: Array, sf_of_n_paid: Array, sf_of_sum: Array) -> Array:
+        """Return totals of claims that may be nil, by inverting first the number of paid claims and then their sum.
 
-        Both have quick inverses, which the mixture itself lacks.
+        Both steps have quick quantile functions, which the mixture itself lacks.
+
+        Args:
+            rows: The row of each total.
+            counts: The number of claims in each total, paid or not.
+            sf_of_n_paid: The tail probability at which the binomial number of paid claims is taken.
+            sf_of_sum: The tail probability at which the sum of those claims is taken.
         """
         claim = self.one(rows, counts)
         assert isinstance(claim, Hurdle) and isinstance(claim.positive, Parametric)
-        paid = paying_counts(counts, claim.claim_chance, tails_of_paid)
-        paying = np.flatnonzero(paid)
-        of_one = claim.positive.take(paying)
-        parameters = of_average(of_one.parameters, paid[paying])
-        of_sums = QuantileFunction(replace(of_one, parameters=parameters, exposure=paid[paying]), np.inf)
-        return scatter(of_sums(np.arange(paying.size), tails[paying, None])[:, 0], paying, rows.size)
+        n_paid = paying_counts(counts, claim.claim_chance, sf_of_n_paid)
+        paying_cells = np.flatnonzero(n_paid)
+        n_paid = n_paid[paying_cells]
+
+        # The sum of n claims is n times their average, which is in the same family.
+        paid_claim = claim.positive.take(paying_cells)
+        paid_sum = replace(paid_claim, parameters=of_average(paid_claim.parameters, n_paid), exposure=n_paid)
+        quantile_function = QuantileFunction(paid_sum, uses=np.inf)
+        totals = quantile_function(np.arange(paying_cells.size), sf_of_sum[paying_cells, None])[:, 0]
+        return scatter(totals, paying_cells, rows.size)
 
     def split(self, rows: Array, counts: Array, totals: Array, rng: np.random.Generator) -> Singles:
-        """Return single claims that add up to these totals of gamma claims.
+        """Return random single claims that add up to known totals of gamma claims, one total for each row and count.
 
-        The shares of gamma claims are independent of their sum. With nil claims, the number that are paid is first
-        drawn given the total.
+        The proportions of gamma claims are independent of their sum (they are Dirichlet). So fresh claims are drawn,
+        and are scaled to the total. With nil claims, the number of paid claims is first drawn given the total.
         """
-        cells = self.cell_of_each_claim(counts)
+        cell_of_claim = self.cell_of_each_claim(counts)
         claim = self.one(rows, counts)
         if not isinstance(claim, Hurdle):
-            amounts = claim.take(cells).draw(rng)
-            return Singles(cells, amounts / np.bincount(cells, amounts)[cells] * totals[cells])
+            amounts = claim.take(cell_of_claim).draw(rng)
+            return Singles(cell_of_claim, _scale_to_totals(amounts, cell_of_claim, totals))
+
         total = self.total(rows, counts)
         assert isinstance(total, Parametric) and isinstance(total.family, WithNilClaims)
-        paid = total.family.draw_paid_claims(rng, totals, total.mu, **total.parameters)
-        numbers = np.arange(cells.size) - (np.cumsum(counts) - counts)[cells]
-        is_paid = numbers < paid[cells]
-        owners = cells[is_paid]
-        amounts = claim.positive.take(owners).draw(rng)
-        values = np.zeros(cells.size)
-        values[is_paid] = amounts / np.bincount(owners, amounts)[owners] * totals[owners]
-        return Singles(cells, values)
+        n_paid = total.family.draw_paid_claims(rng, totals, total.mu, **total.parameters)
+
+        # The first claims of each cell are the paid ones.
+        first_claim_of_cell = np.cumsum(counts) - counts
+        number_in_cell = np.arange(cell_of_claim.size) - first_claim_of_cell[cell_of_claim]
+        is_paid = number_in_cell < n_paid[cell_of_claim]
+
+        cell_of_paid_claim = cell_of_claim[is_paid]
+        paid_amounts = claim.positive.take(cell_of_paid_claim).draw(rng)
+        amounts = np.zeros(cell_of_claim.size)
+        amounts[is_paid] = _scale_to_totals(paid_amounts, cell_of_paid_claim, totals)
+        return Singles(cell_of_claim, amounts)
 
     def mean_total(self, rows: Array, counts: Array) -> Array:
-        return self.total(rows, counts).mean() if self.has_total else counts * self.one(rows, counts).mean()
+        """Return E[total | count] for each pair of a row and a count of claims."""
+        if self.has_total:
+            return self.total(rows, counts).mean()
+        return counts * self.one(rows, counts).mean()
 
     @cached_property
-    def _for_one_claim(self) -> list[_GlmOnRows]:
-        return self._on(self.one_claim_block)
+    def _glms_for_one_claim(self) -> list[_GlmOnRows]:
+        """The margin's GLMs on the rows at a count of 1. They serve every count if the size does not depend on it."""
+        return self._glms_on(self.one_claim_block)
 
-    def _on(self, block: Block) -> list[_GlmOnRows]:
+    def _glms_on(self, block: Block) -> list[_GlmOnRows]:
+        """Return each of the margin's GLMs, bound to the rows of a block."""
         return [_GlmOnRows(glm, glm.new_rows(block)) for glm in self.marginal.glms]
 
-    def _in_cells(self, rows: Array, counts: Array, exposure: Array | None) -> Explicit:
+    def _distribution_in_cells(self, rows: Array, counts: Array, exposure: Array | None) -> Explicit:
+        """Return the margin's distribution for each pair of a row and a count of claims.
+
+        With the counts as `exposure`, it is the distribution of the total. With None, it is that of one claim.
+        """
         if not self.depend_on_count:
-            return nested([glm.distribution(rows, exposure) for glm in self._for_one_claim])
-        _, examples, kind_of_cell = np.unique(counts * self.block.size + rows, return_index=True, return_inverse=True)
-        block = self.at_counts(self.block.take(rows[examples]), counts[examples])
-        return nested([glm.distribution(kind_of_cell, exposure) for glm in self._on(block)])
+            return nested([glm.distribution(rows, exposure) for glm in self._glms_for_one_claim])
+
+        # The count is a covariate, so the linear predictors are worked out once for each distinct pair.
+        pair_codes = counts * self.block.size + rows
+        _, example_cells, pair_of_cell = np.unique(pair_codes, return_index=True, return_inverse=True)
+        pairs = self.at_counts(self.block.take(rows[example_cells]), counts[example_cells])
+        return nested([glm.distribution(pair_of_cell, exposure) for glm in self._glms_on(pairs)])
 
     def log_growth(self, few: float, many: float) -> Array:
+        """Return the log of the factor by which each row's claim grows as its count goes from `few` to `many`.
+
+        That is the change in η, under a log link or for a transformed response such as the lognormal. Under any other
+        link, a claim is taken to grow too slowly to change the tail of the total, and the result is zero.
+        """
         glm = self.marginal.main
-        if not (glm.spec.link.multiplicative or traits(glm.spec.family).transform):
+        grows_exponentially = glm.spec.link.multiplicative or traits(glm.spec.family).transform is not None
+        if not grows_exponentially:
             return np.zeros(self.block.size)
-        blocks = (self.at_counts(self.block, np.full(self.block.size, count)) for count in (few, many))
-        eta_of_few, eta_of_many = (glm.eta(glm.spec.given(block)) for block in blocks)
-        return eta_of_many - eta_of_few
+
+        def eta_at(count: float) -> Array:
+            block = self.at_counts(self.block, np.full(self.block.size, count))
+            return glm.eta(glm.spec.given(block))
+
+        eta_of_few = eta_at(few)
+        return eta_at(many) - eta_of_few
 
     def refuse(self, rows: Array, fault: str, remedy: str) -> None:
-        is_bad = np.isin(np.arange(self.block.size), rows)
-        self.block.refuse(is_bad, f"{self.marginal.main.spec.owner}: {fault}", remedy)
+        """Raise an error that names the margin and these rows, says what is wrong and what to do; unless none."""
+        is_refused = np.isin(np.arange(self.block.size), rows)
+        self.block.refuse(is_refused, f"{self.marginal.main.spec.owner}: {fault}", remedy)
 
     def cell_of_each_claim(self, counts: Array) -> Array:
-        """Return, for each single claim, the position of its count. Refuses more claims than memory should hold."""
-        total = counts.sum()
-        if not total <= _MOST_SINGLE_CLAIMS:
+        """Return, for each single claim, the index of its count: the counts [2, 1] give [0, 0, 1].
+
+        More claims than memory should hold are refused.
+        """
+        n_claims = counts.sum()
+        # This form of the test refuses NaN too.
+        if not n_claims <= _MOST_SINGLE_CLAIMS:
             raise MglmError(
-                f"{self.marginal.main.spec.owner}: {total:,.0f} single claims would be drawn at once, and the limit is "
-                f"{_MOST_SINGLE_CLAIMS:,}. Check the counts and the unit of the exposure. If they are right, split the "
-                "book into smaller parts."
+                f"{self.marginal.main.spec.owner}: {n_claims:,.0f} single claims would be drawn at once, and the limit "
+                f"is {_MOST_SINGLE_CLAIMS:,}. Check the counts and the unit of the exposure. If they are right, split "
+                "the book into smaller parts."
             )
         return np.repeat(np.arange(counts.size), counts.astype(np.intp))
 
     @property
     def count_variable(self) -> Variable:
+        """The variable that holds the count of claims, which the user wrote as `exposure` or `per_claim`."""
         count = self.marginal.main.spec.volume
         assert count is not None
         return count
 
     def at_counts(self, block: Block, counts: Array) -> Block:
-        """Return some of the rows as the margin sees them if they have these counts."""
-        count = self.count_variable
-        columns = {**block.columns, count.key: counts}
+        """Return a block of rows with these counts of claims, and with any covariates of the count worked out again."""
+        count_variable = self.count_variable
+        columns = {**block.columns, count_variable.key: counts}
         if not self.depend_on_count:
             return replace(block, columns=columns)
-        users_columns = carried(block)
+
+        user_data = carried(block)
         for variable in self.model.made_from_count(self.margin):
-            renamed = variable.with_name_for(count, COUNT)
-            known_counts = counts if len(renamed.uses) > 1 else self._nearest_seen(renamed, counts)
-            with_count = replace(users_columns, columns={**users_columns.columns, COUNT: known_counts})
-            columns[variable.key] = renamed.banded(renamed.read(with_count))
+            # In this copy of the variable, the count goes by a reserved name that no column of the user's can have.
+            covariate = variable.with_name_for(count_variable, COUNT)
+            reads_other_columns = len(covariate.uses) > 1
+            usable_counts = counts if reads_other_columns else self._nearest_fitted_counts(covariate, counts)
+            data_with_counts = replace(user_data, columns={**user_data.columns, COUNT: usable_counts})
+            columns[variable.key] = covariate.banded(covariate.read(data_with_counts))
+        # What the block has remembered belongs to the old covariates.
         return replace(block, columns=columns, memo={})
 
-    def _nearest_seen(self, variable: Variable, counts: Array) -> Array:
-        """Any count can happen. One whose level the fit did not see gets that of the nearest lower count."""
-        # The amounts come last, and have seen no more levels than their occurrence has.
-        factor = next((encoding for encoding in self.marginal.encodings[::-1] if encoding.variable == variable), None)
-        if not isinstance(factor, Factor) or factor.edges is not None or factor.pooled or factor.has_credibility:
+    def _nearest_fitted_counts(self, variable: Variable, counts: Array) -> Array:
+        """Return the counts, with any whose level the fit did not see replaced by the nearest lower count that it saw.
+
+        `variable` is a covariate that is made from the count alone. Any count can happen in a prediction, but a factor
+        has coefficients only for the levels in the data. A count below all of those gets the lowest.
+        """
+        # The amounts' encodings come last, and have seen no more levels than their occurrence has.
+        encodings = (encoding for encoding in self.marginal.encodings[::-1] if encoding.variable == variable)
+        factor = next(encodings, None)
+        if not isinstance(factor, Factor):
             return counts
+        accepts_new_levels = factor.edges is not None or factor.pooled or factor.has_credibility
+        if accepts_new_levels:
+            return counts
+
         counts = np.maximum(counts, 1)
-        candidates = np.union1d(np.arange(1.0, np.clip(counts.max(initial=0), *_LOOKED_THROUGH) + 1), counts)
-        as_block = Block({COUNT: candidates}, range(candidates.size), numbered)
-        labels = as_labels(variable.banded(variable.read(as_block)))
-        known = {*factor.levels, *(variable.setting if variable.kind == "group" else ())}
-        is_seen = labels.recoded([label in known for label in labels.labels], False)
-        nearest = np.maximum.accumulate(np.where(is_seen, candidates, candidates[np.argmax(is_seen)]))
-        return nearest[np.searchsorted(candidates, counts)]
+        last_searched = np.clip(counts.max(initial=0), _MIN_COUNTS_SEARCHED, _MAX_COUNTS_SEARCHED)
+        candidates = np.union1d(np.arange(1.0, last_searched + 1), counts)
+        candidate_block = Block({COUNT: candidates}, range(candidates.size), numbered)
+        candidate_levels = as_labels(variable.banded(variable.read(candidate_block)))
+
+        fitted_levels = set(factor.levels)
+        if variable.kind == "group":
+            fitted_levels.update(variable.setting)
+        is_fitted = candidate_levels.recoded([level in fitted_levels for level in candidate_levels.labels], False)
+
+        lowest_fitted = candidates[np.argmax(is_fitted)]
+        nearest_fitted = np.maximum.accumulate(np.where(is_fitted, candidates, lowest_fitted))
+        return nearest_fitted[np.searchsorted(candidates, counts)]
+
+
+def _scale_to_totals(amounts: Array, cell_of_claim: Array, totals: Array) -> Array:
+    """Return the claims' amounts, scaled within each cell so that they add up to that cell's total."""
+    sums = np.bincount(cell_of_claim, weights=amounts)
+    return amounts / sums[cell_of_claim] * totals[cell_of_claim]

@@ -13,79 +13,103 @@ from mglm.errors import MglmError, counted
 from mglm.findings import Finding, Kind
 from mglm.numerics import Array
 
-# The tails of a count at which its likeliest value, given a cost, is looked for.
-_TAILS_OF_COUNT = 10.0 ** -np.linspace(0, 13, 53)
-# A ratio of likelihoods is cut at the exponential of this, so that sums of them do not overflow.
-_GREATEST_LOG_RATIO = 300
+# The tail probabilities of a count at which its likeliest value, given a cost, is looked for.
+_COUNT_SF_GRID = 10.0 ** -np.linspace(0, 13, 53)
+# The grid is multiplied by this, so that its first tail probability is not exactly 1.
+_JUST_BELOW_ONE = 1 - 1e-12
+# A ratio of likelihoods is cut at the exponential of this, so that sums of such ratios do not overflow.
+_MAX_LOG_RATIO = 300
 
 
 @dataclass(frozen=True)
 class GivenResponse:
-    """One response's `values` on some rows. A censored one is a lower bound, and has the role of being drawn.
+    """One response that is observed on some rows, and that other responses are conditional on.
 
-    Only a response that the copula joins has a `side`. A cost `tells_of_count` if it is given without its count.
+    Attributes:
+        values: The observed value on each row. A censored value is only a lower bound.
+        role: The kind of range that its uniform lies in. A censored response has the role of being drawn.
+        side: log F(y−) and log F(y), or None if the copula does not join the response.
+        count_is_unknown: Whether it is a cost that is given without its claim count, and so is evidence of that count.
     """
 
     values: Array
     role: Role
     side: Bounds | None = None
-    tells_of_count: bool = False
+    count_is_unknown: bool = False
 
     @property
     def is_exact(self) -> bool:
+        """Whether the values are the response itself, and not censored lower bounds."""
         return self.role != Role.DRAWN
 
     @property
     def range(self) -> Range:
+        """The range of the copula's uniform that gives each observed value. The copula must join the response."""
         assert self.side is not None
         return Range(self.role, self.side)
 
     def take(self, rows: Array) -> "GivenResponse":
-        return replace(self, values=self.values[rows], side=self.side and self.side.take(rows))
+        """Return the same response on some of the rows."""
+        side = None if self.side is None else self.side.take(rows)
+        return replace(self, values=self.values[rows], side=side)
 
 
-def _values(margins: Margins, margin: int) -> Array:
+def _observed_values(margins: Margins, margin: int) -> Array:
+    """Return a response's column in the block of rows, with NaN where it is missing."""
     return np.asarray(margins.block.columns[margins.model.specs[margin].response.key])
 
 
-def _roles(margins: Margins, margin: int) -> tuple[Array, Bounds | None]:
-    """Return the role of each row's value, or `UNOBSERVED`; and their uniforms, if the copula joins the response."""
+def _roles_and_bounds(margins: Margins, margin: int) -> tuple[Array, Bounds | None]:
+    """Return the `Role` of each row's value of a response, or `UNOBSERVED`; and the bounds log F(y−) and log F(y).
+
+    A total over a count is outside the copula. It has no bounds, and it is refused if it is censored.
+    """
     block = margins.block
     spec = margins.model.specs[margin]
-    is_missing = np.isnan(_values(margins, margin))
+    is_missing = np.isnan(_observed_values(margins, margin))
     is_censored = np.zeros(block.size, bool)
     if spec.censored is not None:
         is_censored = np.asarray(block.columns[spec.censored.key]) == 1
+
     if not margins.is_joined(margin):
         fault = f"{spec.owner}: a cost that is censored, and conditional on its count, cannot be given"
         block.refuse(is_censored, fault, "Give its count alone.")
         return np.where(is_missing, UNOBSERVED, Role.POINT), None
+
+    # A censored value has an interval that reaches u = 1, within which the true value must be drawn.
     side = margins.side(margin)
-    roles = np.where(is_censored & (side.upper == 0), Role.DRAWN, roles_of(side))
+    reaches_one = side.upper == 0
+    roles = np.where(is_censored & reaches_one, Role.DRAWN, roles_of(side))
     return np.where(is_missing, UNOBSERVED, roles), side
 
 
 def check_given(margins: Margins, given: Sequence[int]) -> Array:
-    """Refuse what cannot be given. Return the rows on which a uniform has had to be moved in from the edge."""
+    """Refuse values of the `given` responses that cannot be conditioned on, and return a mask of the extreme rows.
+
+    A row is extreme if some given value has F(y) so near to 0 or 1 that its uniform had to be moved inwards.
+    """
     is_beyond_edge = np.zeros(margins.block.size, bool)
     for margin in given:
-        _, side = _roles(margins, margin)
+        _, side = _roles_and_bounds(margins, margin)
         if side is not None:
-            is_beyond_edge |= side.is_point & ((side.upper >= LOG_HIGH) | (side.upper <= LOG_LOW))
+            is_at_edge = (side.upper >= LOG_HIGH) | (side.upper <= LOG_LOW)
+            is_beyond_edge |= side.is_point & is_at_edge
         count_margin = margins.count_margin(margin)
         if count_margin is not None:
-            _check_against_count(margins, margin, count_margin, count_margin in given)
+            _check_cost_against_count(margins, margin, count_margin, count_is_given=count_margin in given)
     return is_beyond_edge
 
 
-def findings_beyond_edge(rows: int) -> list[Finding]:
-    """Return what there is to say of so many rows that `check_given` has marked."""
+def findings_beyond_edge(n_rows: int) -> list[Finding]:
+    """Return the warning for so many rows whose given response is too unlikely for the copula; or none for no rows."""
+    if n_rows == 0:
+        return []
     text = (
-        f"In {counted(rows, 'row')}, a response that is given has a chance below {EDGE:g} under its margin, and is "
+        f"In {counted(n_rows, 'row')}, a response that is given has a chance below {EDGE:g} under its margin, and is "
         "taken to have that chance. What it says of the others is then understated. Check those values, or give that "
         "margin a heavier tail."
     )
-    return [Finding(Kind.OTHER, text)] if rows else []
+    return [Finding(Kind.OTHER, text)]
 
 
 def refuse_sum(margins: Margins, margin: int) -> None:
@@ -97,77 +121,112 @@ def refuse_sum(margins: Margins, margin: int) -> None:
     )
 
 
-def _check_against_count(margins: Margins, margin: int, count_margin: int, count_is_given: bool) -> None:
+def _check_cost_against_count(margins: Margins, margin: int, count_margin: int, count_is_given: bool) -> None:
+    """Refuse a given cost that contradicts its given claim count, or that lacks a count which cannot be inferred.
+
+    `margin` is the number of the cost's margin, and `count_margin` is that of its count.
+    """
     block = margins.block
     spec = margins.model.specs[margin]
+    sizes = margins.sizes(margin)
     count_name = margins.model.names[count_margin]
-    costs = _values(margins, margin)
-    counts = _values(margins, count_margin) if count_is_given else np.full(block.size, np.nan)
+    costs = _observed_values(margins, margin)
+    counts = _observed_values(margins, count_margin) if count_is_given else np.full(block.size, np.nan)
 
-    support = margins.sizes(margin).only_claim.support
-    disagrees = np.where(counts == 0, costs != 0, ~support.contains(costs)) & ~np.isnan(counts + costs)
+    # No claims must cost nothing. The cost of any other count must be a value that a claim can take.
+    is_impossible = np.where(counts == 0, costs != 0, ~sizes.only_claim.support.contains(costs))
+    has_both = ~np.isnan(counts + costs)
     fault = f"{spec.owner}: the value that is given cannot go with its count {count_name!r}"
-    block.refuse(disagrees, fault, "Correct those rows, or give only the count.", costs)
-    if not (margins.sizes(margin).has_total and margins.is_joined(count_margin)):
+    block.refuse(is_impossible & has_both, fault, "Correct those rows, or give only the count.", costs)
+
+    can_infer_count = sizes.has_total and margins.is_joined(count_margin)
+    if not can_infer_count:
         fault = f"{spec.owner}: its total has no density from which its count could be inferred"
         block.refuse(np.isnan(counts) & ~np.isnan(costs), fault, f"Give the count {count_name!r} too.")
 
 
 def alike_in_what_is_known(margins: Margins, given: Sequence[int]) -> Iterator[tuple[Array, dict[int, GivenResponse]]]:
-    """Yield sets of rows, with the responses that all of them have, and in the same role."""
+    """Yield groups of rows that can be conditioned in one way, each with its observed responses by margin.
+
+    Within a group, each of the `given` responses is missing on all rows, or has the same `Role` on all rows: a point,
+    an interval, or a censored value.
+    """
     if not given:
         yield np.arange(margins.block.size), {}
         return
-    roles, sides = zip(*(_roles(margins, margin) for margin in given), strict=True)
-    for pattern, rows in patterns(np.array(roles)):
-        observed = [margin for margin, role in zip(given, pattern, strict=True) if role != UNOBSERVED]
+
+    roles, sides = zip(*(_roles_and_bounds(margins, margin) for margin in given), strict=True)
+    for group_roles, rows in patterns(np.array(roles)):
+        observed = [margin for margin, role in zip(given, group_roles, strict=True) if role != UNOBSERVED]
         known = {}
-        for margin, role, side in zip(given, pattern, sides, strict=True):
-            if margin in observed:
-                tells_of_count = margins.count_margin(margin) not in (None, *observed)
-                values = _values(margins, margin)[rows]
-                known[margin] = GivenResponse(values, Role(role), side and side.take(rows), tells_of_count)
+        for margin, role, side in zip(given, group_roles, sides, strict=True):
+            if role == UNOBSERVED:
+                continue
+            count_margin = margins.count_margin(margin)
+            known[margin] = GivenResponse(
+                values=_observed_values(margins, margin)[rows],
+                role=Role(role),
+                side=None if side is None else side.take(rows),
+                count_is_unknown=count_margin is not None and count_margin not in observed,
+            )
         yield rows, known
 
 
 def certain_margins(margins: Margins, known: Mapping[int, GivenResponse]) -> list[int]:
-    """Return the margins that are known exactly, and the totals over a count that is zero on every row."""
-    certain = [margin for margin, of_margin in known.items() if of_margin.is_exact]
-    all_zero = [margin for margin in certain if not known[margin].values.any()]
+    """Return the margins that are not random: those known exactly, and totals over a count that is 0 on every row."""
+    exactly_known = [margin for margin, response in known.items() if response.is_exact]
+    always_zero = [margin for margin in exactly_known if not known[margin].values.any()]
+    # A count comes before the totals over it, so one pass follows a whole chain of them.
     for margin in margins.model.roles.conditional:
-        if margins.count_margin(margin) in all_zero:
-            all_zero.append(margin)
-    return sorted({*certain, *all_zero})
+        if margins.count_margin(margin) in always_zero:
+            always_zero.append(margin)
+    return sorted({*exactly_known, *always_zero})
 
 
 def cost_likelihood(
-    margins: Margins, margin: int, count: QuantileFunction, costs: Array
+    margins: Margins, margin: int, count_quantiles: QuantileFunction, costs: Array
 ) -> Callable[[Array, Array], Array]:
-    """Return the likelihood of each row's cost as a function of rows and counts. It is 1 at the likeliest count."""
+    """Return the likelihood f(cost | count) of each row's observed cost, as a function of row numbers and counts.
+
+    By Bayes' rule, it reweights the counts when a cost is given without its count. It is scaled to be 1 near each
+    row's likeliest count given the cost. A cost that no plausible count explains is refused.
+
+    Args:
+        margins: The distributions of the responses on the rows.
+        margin: The number of the cost's margin.
+        count_quantiles: The quantile function of the count, before the cost is known.
+        costs: The observed cost of each row.
+    """
     sizes = margins.sizes(margin)
     support = sizes.only_claim.support
 
     def loglik(rows: Array, counts: Array) -> Array:
+        """Return log f(cost | count) for each pair of a row and a count. A count of 0 explains only a cost of 0."""
         y = costs[rows]
         logliks = np.where(y == 0, 0.0, -np.inf)
         claiming = np.flatnonzero(counts)
-        of_totals = sizes.total(rows[claiming], counts[claiming]).logpdf(y[claiming])
-        logliks[claiming] = np.where(support.contains(y[claiming]), of_totals, -np.inf)
+        log_densities = sizes.total(rows[claiming], counts[claiming]).logpdf(y[claiming])
+        logliks[claiming] = np.where(support.contains(y[claiming]), log_densities, -np.inf)
         return logliks
 
-    rows = np.arange(costs.size)
-    counts = count(rows, _TAILS_OF_COUNT[None] * (1 - 1e-12))
-    logliks = loglik(np.repeat(rows, _TAILS_OF_COUNT.size), counts.ravel()).reshape(counts.shape)
-    likeliest = np.argmax(logliks + np.log(_TAILS_OF_COUNT), axis=1)
-    greatest_loglik = logliks[rows, likeliest]
+    # The grid is even in log(sf), so the prior probability of each step is proportional to its sf.
+    all_rows = np.arange(costs.size)
+    grid_counts = count_quantiles(all_rows, _COUNT_SF_GRID[None] * _JUST_BELOW_ONE)
+    grid_logliks = loglik(np.repeat(all_rows, _COUNT_SF_GRID.size), grid_counts.ravel()).reshape(grid_counts.shape)
+    mode_indices = np.argmax(grid_logliks + np.log(_COUNT_SF_GRID), axis=1)
+    loglik_at_mode = grid_logliks[all_rows, mode_indices]
 
-    largest = counts[:, -1]
-    can_be_larger = np.nan_to_num(count.distribution.sf(largest)) > 0
-    needs_more = (counts[rows, likeliest] == largest) & (largest > 0) & can_be_larger
+    # If the mode is at the end of the grid, the true mode may lie beyond any count that can be drawn.
+    last_counts = grid_counts[:, -1]
+    can_be_larger = np.nan_to_num(count_quantiles.distribution.sf(last_counts)) > 0
+    mode_is_at_end = (grid_counts[all_rows, mode_indices] == last_counts) & (last_counts > 0)
+    is_unexplained = (mode_is_at_end & can_be_larger) | ~np.isfinite(loglik_at_mode)
     fault = f"{margins.model.specs[margin].owner}: the cost that is given is beyond all that any likely count explains"
-    margins.block.refuse(needs_more | ~np.isfinite(greatest_loglik), fault, "Give the count too.", costs)
+    margins.block.refuse(is_unexplained, fault, "Give the count too.", costs)
 
     def likelihood(rows: Array, counts: Array) -> Array:
-        return np.exp(np.minimum(loglik(rows, counts) - greatest_loglik[rows], _GREATEST_LOG_RATIO))
+        """Return f(cost | count) for each pair of a row and a count, relative to that at the row's likeliest count."""
+        log_ratios = loglik(rows, counts) - loglik_at_mode[rows]
+        return np.exp(np.minimum(log_ratios, _MAX_LOG_RATIO))
 
     return likelihood

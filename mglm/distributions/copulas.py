@@ -1,7 +1,9 @@
-"""What a copula with known parameters says of some or all of its responses: their likelihood, and their draws."""
+"""What a copula with known parameters says of some or all of its responses: their likelihood, and their draws.
+
+Responses are numbered by their *position* in the copula.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -15,78 +17,128 @@ from mglm.copulas.elliptical import Elliptical, Gaussian, Student
 from mglm.copulas.independence import Independence
 from mglm.copulas.rotation import Rotated, unrotated
 from mglm.copulas.vines.draws import draw
-from mglm.copulas.vines.edges import Conditionals, Edge
+from mglm.copulas.vines.edges import Conditionals
 from mglm.copulas.vines.vine import Vine
 from mglm.numerics import Array
 
+# The quasi-random points that the boxes of all rows share, which bounds the time. Each row gets a power of two within
+# the limits.
+_TOTAL_POINTS = 4e6
+_MIN_LOG2_POINTS = 8
+_MAX_LOG2_POINTS = 12
+
 
 def is_independence(copula: Copula) -> bool:
+    """Return whether this is the independence copula, perhaps rotated, with none of its methods overridden."""
     return behaves_as(unrotated(copula), Independence)
 
 
 def is_elliptical(copula: Copula) -> bool:
-    """Shortcuts stand for the elliptical likelihood, so a subclass that overrides a method is not."""
+    """Return whether this is the Gaussian or Student's copula, so that the shortcuts for those copulas apply.
+
+    A subclass that overrides a method does not count, because a shortcut would bypass its method.
+    """
     return behaves_as(copula, Gaussian) or behaves_as(copula, Student)
 
 
-def _has_same_margins(copula: Copula) -> bool:
-    """Return whether any of the responses have, among themselves, the same copula as all of them have."""
-    inner = unrotated(copula)
-    return isinstance(inner, Archimedean) and not is_redefined(inner)
+def _is_closed_under_margins(copula: Copula) -> bool:
+    """Return whether any subset of the responses has this same copula, as under an Archimedean copula."""
+    base_copula = unrotated(copula)
+    return isinstance(base_copula, Archimedean) and not is_redefined(base_copula)
 
 
 def is_vine(copula: Copula) -> bool:
+    """Return whether this is a vine copula, perhaps rotated."""
     return isinstance(unrotated(copula), Vine)
 
 
 def parts_of(copula: Copula) -> list[Copula]:
-    """Every plugin that it takes to build the copula again, without rotations: itself, and then a vine's pairs."""
-    inner = unrotated(copula)
-    return [inner, *map(unrotated, inner.parts)] if isinstance(inner, Vine) else [inner]
+    """Return every plugin that is needed to rebuild a copula, without rotations: the copula, and a vine's pairs."""
+    base_copula = unrotated(copula)
+    if isinstance(base_copula, Vine):
+        return [base_copula, *map(unrotated, base_copula.parts)]
+    return [base_copula]
 
 
-def _smallest_vine(vine: Any, wanted: Collection[int]) -> Edge:
-    """Its last edge. The edges within it make a vine that is the exact law of its members."""
-    return next(edge for edge in vine.edges if edge.members.issuperset(wanted))
+def with_conditions(copula: Copula, positions: Collection[int]) -> list[int]:
+    """Return the positions of two or more responses, and of the others that are needed for their joint distribution.
 
-
-def with_conditions(copula: Copula, wanted: Collection[int]) -> list[int]:
-    """Two or more responses, and in a vine those that stand between them."""
-    return sorted(_smallest_vine(unrotated(copula), wanted).members if is_vine(copula) else wanted)
+    Only a vine needs others. It gives the exact distribution of the members of any edge, since the edges within that
+    edge make a smaller vine. So the result is the members of the first edge that has all the responses.
+    """
+    vine = unrotated(copula)
+    if not isinstance(vine, Vine):
+        return sorted(positions)
+    smallest_edge = next(edge for edge in vine.edges if edge.members.issuperset(positions))
+    return sorted(smallest_edge.members)
 
 
 def marginal_likelihood(copula: Copula, dim: int, sides: Mapping[int, Bounds]) -> Array:
-    """The log-likelihood of some responses, whatever the others are. A vine needs them `with_conditions`."""
-    size = next(iter(sides.values())).size
+    """Return each row's copula log-likelihood of some responses, with all the other responses integrated out.
+
+    Args:
+        copula: The copula of all the responses.
+        dim: The number of responses that it joins.
+        sides: log F(y−) and log F(y) of the chosen responses, by position. For a vine, the positions must be a result
+            of `with_conditions`.
+    """
+    n_rows = next(iter(sides.values())).size
     if len(sides) < 2:
-        return np.zeros(size)
-    if len(sides) == dim == 2 or _has_same_margins(copula):
-        return log_likelihood(copula, [sides[i] for i in sorted(sides)])
-    box = [sides.get(i) or unobserved(size) for i in range(dim)]
-    if not isinstance(vine := unrotated(copula), Vine):
+        return np.zeros(n_rows)
+    if len(sides) == dim == 2 or _is_closed_under_margins(copula):
+        return log_likelihood(copula, [sides[position] for position in sorted(sides)])
+
+    # A response is integrated out by giving it the whole interval from 0 to 1.
+    box: Box = [sides[position] if position in sides else unobserved(n_rows) for position in range(dim)]
+    vine = unrotated(copula)
+    if not isinstance(vine, Vine):
         return copula.box_log_likelihood(box)
-    known = Conditionals(vine.edges, copula.turned(box) if isinstance(copula, Rotated) else box)
-    edges = (edge for edge in vine.edges if edge.members <= sides.keys() and not is_independence(edge.copula))
-    return sum((log_likelihood(edge.copula, known.pair(edge)) for edge in edges), np.zeros(size))
+
+    # The chosen responses make a smaller vine, whose log-likelihood is the sum over its edges.
+    if isinstance(copula, Rotated):
+        box = copula.turned(box)
+    conditionals = Conditionals(vine.edges, box)
+    logliks = np.zeros(n_rows)
+    for edge in vine.edges:
+        if edge.members <= sides.keys() and not is_independence(edge.copula):
+            logliks = logliks + log_likelihood(edge.copula, conditionals.pair(edge))
+    return logliks
 
 
-def precise_likelihood(copula: Copula, box: Box, rows: int) -> Array:
-    """Where it takes quasi-random points, each row has at least as many as in a fit of so many rows."""
+def precise_logliks(copula: Copula, box: Box, n_fitted_rows: int) -> Array:
+    """Return each row's copula log-likelihood, at least as precisely as a fit of `n_fitted_rows` rows worked it out.
+
+    `box` has log F(y−) and log F(y) for each response. The precision matters only for an elliptical copula of three or
+    more responses with constant parameters, whose probability of a box comes from quasi-random points.
+    """
     if not is_elliptical(copula) or row_parameters(copula) or len(box) == 2:
         return log_likelihood(copula, box)
     assert isinstance(copula, Elliptical)
-    return copula.box_log_likelihood(box, 2 ** int(np.clip(np.log2(4e6 / rows), 8, 12)))
+    log2_points = np.clip(np.log2(_TOTAL_POINTS / n_fitted_rows), _MIN_LOG2_POINTS, _MAX_LOG2_POINTS)
+    return copula.box_log_likelihood(box, 2 ** int(log2_points))
 
 
-def draw_uniforms(copula: Copula, rng: np.random.Generator, draws: int, size: int, margins: Sequence[Atoms]) -> Array:
-    """(dim, draws × size) for a block of rows. Only a vine's law depends on the margins' atoms."""
-    if len(margins) == 1:
-        return rng.random((1, draws * size))
-    if isinstance(copula, Rotated) and len(margins) > 2:
-        return 1 - draw_uniforms(copula.parts[0], rng, draws, size, [atoms.flipped() for atoms in margins])
+def draw_uniforms(copula: Copula, rng: np.random.Generator, n_draws: int, n_rows: int, atoms: Sequence[Atoms]) -> Array:
+    """Return random uniforms from a copula for a block of rows, as (responses, n_draws × n_rows), draw after draw.
+
+    `atoms` says, for each response, which uniforms its margin turns into one value. Only a vine depends on that, since
+    it conditions on a count's whole interval.
+    """
+    dim = len(atoms)
+    n_cells = n_draws * n_rows
+    if dim == 1:
+        return rng.random((1, n_cells))
+
+    if isinstance(copula, Rotated) and dim > 2:
+        # Beyond two responses, the only rotation is the one that turns every u into 1 − u.
+        flipped_atoms = [of_response.flipped() for of_response in atoms]
+        return 1 - draw_uniforms(copula.parts[0], rng, n_draws, n_rows, flipped_atoms)
+
     if isinstance(copula, Vine):
-        independent = rng.random((len(margins), draws * size))
-        return draw(copula.edges, independent, np.tile(np.arange(size), draws), margins).uniforms
+        independent_uniforms = rng.random((dim, n_cells))
+        row_of_cell = np.tile(np.arange(n_rows), n_draws)
+        return draw(copula.edges, independent_uniforms, row_of_cell, atoms).uniforms
+
     if row_parameters(copula):
-        copula = copula.on_rows(np.tile(np.arange(size), draws))
-    return uniforms(copula, rng, draws * size, len(margins))
+        copula = copula.on_rows(np.tile(np.arange(n_rows), n_draws))
+    return uniforms(copula, rng, n_cells, dim)

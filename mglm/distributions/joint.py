@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +14,7 @@ from mglm.distributions.draws.sampling import Sampler
 from mglm.distributions.draws.shocks import Shocks
 from mglm.distributions.gradients import Gradients
 from mglm.distributions.integration.alike_rows import Effort
-from mglm.distributions.integration.expectation import joins_responses, prices_of
+from mglm.distributions.integration.expectation import needs_joint_distribution, price_terms
 from mglm.distributions.integration.tails import Tails
 from mglm.distributions.likelihood import dependence_logliks
 from mglm.distributions.margins import Margins
@@ -25,15 +24,21 @@ from mglm.distributions.ties.experience import Experience
 from mglm.distributions.ties.history import History
 from mglm.numerics import Array
 
-# Rows with a history that are worked out together. Each has curves of its own.
-_ROWS_WITH_HISTORY = 8192
+# Rows with a history that are worked out together. It bounds the memory, since each row has separate curves.
+_ROWS_PER_BATCH = 8192
 
 
 @dataclass(frozen=True, eq=False)
 class Joint:
-    """The `model` on a `block` of rows, conditional on the block's `given_responses` and on its keys' `history`.
+    """The joint distribution of a model's responses on each row of a block.
 
-    It has three layers: each response's own distribution, the copula within a row, and the dependence across rows.
+    It has three layers: each response's marginal distribution, the copula within a row, and the dependence across rows.
+
+    Attributes:
+        model: The model, with values for all its parameters.
+        block: The rows.
+        given_responses: The margins whose values in the block the distribution is conditional on.
+        history: The earlier rows of each key, such as a customer, if the distribution is conditional on them.
     """
 
     model: JointModel
@@ -42,139 +47,194 @@ class Joint:
     history: History | None = None
 
     def given(self, responses: Sequence[int] = (), history: History | None = None) -> "Joint":
-        """Return the distribution given more: the values of these responses on each row, or its key's earlier rows."""
-        return replace(
-            self, given_responses=tuple(sorted({*self.given_responses, *responses})), history=history or self.history
-        )
+        """Return the distribution conditional on more: these responses of each row, or the earlier rows of its key."""
+        given_responses = tuple(sorted({*self.given_responses, *responses}))
+        return replace(self, given_responses=given_responses, history=self.history if history is None else history)
 
     @cached_property
     def margins(self) -> Margins:
-        """Each response's own distribution, before anything is given."""
+        """Each response's marginal distribution, before any response or history is given."""
         return Margins(self.model, self.block)
 
     def mean(self, margins: Sequence[int] | None = None) -> Array:
-        """Return the means of all responses, or of some, as (rows, responses).
+        """Return the means of all responses, or of those with these numbers, as (rows, responses).
 
-        Given other responses, a mean is an integral with an error, and comes from `expect`.
+        They are conditional on any history. Given other responses, a mean is an integral, and comes from `expect`.
         """
         assert not self.given_responses
-        wanted = range(len(self.model.names)) if margins is None else margins
+        responses = range(len(self.model.names)) if margins is None else margins
 
-        def means(of_rows: Margins) -> Array:
-            return np.stack([of_rows.mean(margin) for margin in wanted], axis=1)
+        def means(distributions: Margins) -> Array:
+            return np.stack([distributions.mean(margin) for margin in responses], axis=1)
 
         if self.history is None:
             return means(self.margins)
-        kind_of_row, examples = self.margins.kinds_of_rows(self.margins.with_their_counts(wanted), by_key=True)
-        return replace(self, block=self.block.take(examples)).map_margins(means)[kind_of_row]
 
-    def mean_gradients(self, margins: Sequence[int] | None = None) -> list[Any]:
-        """Return the derivatives of those means by the model's parameters, each as sparse (rows, parameters)."""
+        # A mean given a history is costly, so identical rows of one key and time are worked out only once.
+        kind_of_row, example_rows = self.margins.kinds_of_rows(self.margins.with_their_counts(responses), by_key=True)
+        examples = replace(self, block=self.block.take(example_rows))
+        return examples.map_margins(means)[kind_of_row]
+
+    def mean_gradients(self, margins: Sequence[int] | None = None) -> list[sparse.csr_array]:
+        """Return the derivatives of the responses' means by the model's parameters, for the delta method.
+
+        There is one (rows, parameters) matrix for each response, or for each of those with the numbers in `margins`.
+        """
         assert not self.given_responses
-        wanted = range(len(self.model.names)) if margins is None else margins
-        rows_of_parts = []
-        parts = []
-        for rows, of_rows in self._by_history():
-            of_scores = None
-            if self.history is not None and of_rows.experience is not None:
-                of_scores = self.history.score_gradients(of_rows.block)
-            gradients = Gradients(of_rows, of_scores)
-            rows_of_parts.append(rows)
-            parts.append([gradients.of_mean(margin) for margin in wanted])
+        responses = range(len(self.model.names)) if margins is None else margins
+
+        rows_by_batch = []
+        gradients_by_batch = []
+        for rows, distributions in self._batches_given_history():
+            score_gradients = None
+            if self.history is not None and distributions.experience is not None:
+                score_gradients = self.history.score_gradients(distributions.block)
+            gradients = Gradients(distributions, score_gradients)
+            rows_by_batch.append(rows)
+            gradients_by_batch.append([gradients.of_mean(margin) for margin in responses])
         if self.history is None:
-            return parts[0]
-        order = np.argsort(np.concatenate(rows_of_parts))
-        return [sparse.vstack(of_margin, format="csr")[order] for of_margin in zip(*parts, strict=True)]
+            (only_batch,) = gradients_by_batch
+            return only_batch
+
+        original_order = np.argsort(np.concatenate(rows_by_batch))
+        batches_by_response = zip(*gradients_by_batch, strict=True)
+        return [sparse.vstack(batches, format="csr")[original_order] for batches in batches_by_response]
 
     def expect(self, terms: Sequence[Term], effort: Effort) -> Array:
-        """Return each term's mean, its numerical error, and the size to judge that by, as (rows, terms, 3)."""
+        """Return each term's mean, its numerical error, and the magnitude to judge that error by, as (rows, terms, 3).
+
+        The means are conditional on the given responses and the history. `effort` sets the points of any integral.
+        """
         if not self.block.size:
             return np.zeros((0, len(terms), 3))
-        jointly = self.history is not None and joins_responses(self.margins, terms, self.given_responses)
-        return self.map_margins(partial(prices_of, terms, self.given_responses, effort), jointly)
+        jointly = self.history is not None and needs_joint_distribution(self.margins, terms, self.given_responses)
+        return self.map_margins(partial(price_terms, terms, self.given_responses, effort), jointly=jointly)
 
     def check_given(self) -> Array:
-        """Refuse responses that cannot be given. Return the rows where one is too unlikely for the copula to follow."""
-        return check_given(self.margins, self.given_responses) & (not self.model.coupling.is_independent)
+        """Refuse given values that cannot be conditioned on. Return a mask of the rows with an extreme given value.
+
+        A value is extreme if it is too unlikely under its margin for the copula to follow. Under independence, that
+        does no harm, and no row is marked.
+        """
+        is_beyond_edge = check_given(self.margins, self.given_responses)
+        if self.model.coupling.is_independent:
+            return np.zeros_like(is_beyond_edge)
+        return is_beyond_edge
 
     def is_always_known(self) -> Array:
-        """Return, for each response, whether its value is given on every row, so that it is never drawn."""
-        everyone = range(len(self.model.names))
-        kinds = alike_in_what_is_known(self.margins, self.given_responses)
-        return np.all([[i in known and known[i].is_exact for i in everyone] for _, known in kinds], axis=0)
+        """Return, for each response, whether its exact value is given on every row, so that it is never drawn."""
+        responses = range(len(self.model.names))
+        is_known_by_group = []
+        for _, known in alike_in_what_is_known(self.margins, self.given_responses):
+            is_known_by_group.append([margin in known and known[margin].is_exact for margin in responses])
+        return np.all(is_known_by_group, axis=0)
 
     def quantile(self, margin: int, p: float) -> Array:
-        """Return the least value whose cdf reaches p, for a response that is no total over a count."""
+        """Return each row's least value of a response whose cdf reaches p. It must not be a total over a count."""
         assert not self.given_responses and self.history is None
         self.margins.check_weights(margin)
         distribution = self.margins.plain(margin)
-        chance = distribution.claim_chance
-        claiming = np.arange(self.block.size) if chance is None else np.flatnonzero(p > 1 - chance)
+
+        # The quantile is zero wherever P(Y = 0) already reaches p.
+        claim_probability = distribution.claim_chance
+        rows = np.arange(self.block.size)
+        if claim_probability is not None:
+            rows = np.flatnonzero(p > 1 - claim_probability)
+
         quantiles = np.zeros(self.block.size)
-        quantiles[claiming] = distribution.take(claiming).quantile(np.full(claiming.size, p))
+        quantiles[rows] = distribution.take(rows).quantile(np.full(rows.size, p))
         return quantiles
 
-    def dependence_logpdf(self, fitted_rows: int) -> Array:
-        """Return what the copula and the history add to the margins' log-likelihood of each row, repeats included."""
-        return self.map_margins(partial(dependence_logliks, fitted_rows)) * self.block.repeats
+    def dependence_logpdf(self, n_fitted_rows: int) -> Array:
+        """Return what the copula and the history add to the margins' log-likelihood of each row, times its repeats.
 
-    def sampler(self, uses: int, change: Array | None = None) -> Sampler:
-        """Return what draws all responses, about `uses` times in all. The block must split no key.
+        A likelihood that needs quasi-random points gets at least as many as it did in a fit of `n_fitted_rows` rows.
+        """
+        return self.map_margins(partial(dependence_logliks, n_fitted_rows)) * self.block.repeats
 
-        If the model's parameters have been drawn, `change` is how far they are from those that read the history.
+    def sampler(self, n_draws: int, parameter_change: Array | None = None) -> Sampler:
+        """Return an object that draws all the responses of the block. No key's rows may be split between blocks.
+
+        Args:
+            n_draws: About how many draws will be asked for in all, which decides whether tables are worth building.
+            parameter_change: Under parameter risk, the drawn parameters less those with which the history was read.
         """
         margins = self.margins
-        if change is not None and self.history is not None and self.history.posterior is not None:
-            margins = replace(margins, score_moves=self.history.score_moves(self.block, change))
+        if parameter_change is not None and self.history is not None and self.history.posterior is not None:
+            margins = replace(margins, score_moves=self.history.score_moves(self.block, parameter_change))
+
         if self.given_responses:
             self.check_given()
-            return GivenSampler(margins, uses, self.given_responses, self.history)
+            return GivenSampler(margins, n_draws, self.given_responses, self.history)
+
         shocks = None
         if self.model.stack.across is not None:
             shocks = self.block.remember(("shocks", self.history), lambda: Shocks(self.block, self.history))
-        return Sampler(margins, uses, shocks)
+        return Sampler(margins, n_draws, shocks)
 
     def sample(self, rng: np.random.Generator) -> Array:
-        """Return one draw of every response, as (rows, responses)."""
+        """Return one random draw of every response, as (rows, responses)."""
         values = np.zeros((self.block.size, len(self.model.names)))
-        if self.block.size:
-            for margin, claims in enumerate(self.sampler(1)(rng, 1)):
-                values[claims.rows, margin] = claims.values
+        if not self.block.size:
+            return values
+
+        # A sampler lists only the values that are not zero.
+        n_draws = 1
+        draw = self.sampler(n_draws)
+        for margin, claims in enumerate(draw(rng, n_draws)):
+            values[claims.rows, margin] = claims.values
         return values
 
     def least_tail_indices(self, expressions: Sequence[Expression]) -> Array:
-        """Return the order from which some row's moments are infinite: for each response, and then each expression."""
-        of_kinds = []
+        """Return the least tail index among the rows, for each response and then for each of the expressions.
+
+        Moments of that order and above are infinite on some row. The indices are conditional on the given responses.
+        """
+        indices_by_group = []
         for rows, known in alike_in_what_is_known(self.margins, self.given_responses):
             margins = self.margins if rows.size == self.block.size else self.margins.take(rows)
-            tails = Tails(margins, certain_margins(margins, known))
-            of_responses = [tails.least_given(margin) for margin in range(len(self.model.names))]
-            of_kinds.append([*of_responses, *(tails.of(expression).min() for expression in expressions)])
-        return np.min(of_kinds, axis=0)
+            tails = Tails(margins, given=certain_margins(margins, known))
+            response_indices = [tails.least_conditional_index(margin) for margin in range(len(self.model.names))]
+            expression_indices = [tails.expression_indices(expression).min() for expression in expressions]
+            indices_by_group.append(response_indices + expression_indices)
+        return np.min(indices_by_group, axis=0)
 
     def map_margins(self, function: Callable[[Margins], Array], jointly: bool = False) -> Array:
-        """Apply a function to the margins of batches of rows, each given its history, and return its lines in order.
+        """Return a function of the margins given each row's history, worked out in batches and put back in order.
 
-        `jointly` says that the function integrates several responses together.
+        Args:
+            function: Takes the margins of some rows, and returns an array whose first axis is those rows.
+            jointly: Whether the function integrates several responses together, which needs more of a history.
         """
         if self.history is None:
             return function(self.margins)
-        rows, values = zip(*((rows, function(margins)) for rows, margins in self._by_history(jointly)), strict=True)
-        return np.concatenate(values)[np.argsort(np.concatenate(rows))]
 
-    def _by_history(self, jointly: bool = False) -> Iterator[tuple[Array, Margins]]:
-        """Yield the rows that have a history a few at a time, and then the others, each with their margins."""
-        everyone = np.arange(self.block.size)
+        rows_by_batch = []
+        results_by_batch = []
+        for rows, margins in self._batches_given_history(jointly):
+            rows_by_batch.append(rows)
+            results_by_batch.append(function(margins))
+        original_order = np.argsort(np.concatenate(rows_by_batch))
+        return np.concatenate(results_by_batch)[original_order]
+
+    def _batches_given_history(self, jointly: bool = False) -> Iterator[tuple[Array, Margins]]:
+        """Yield batches of row numbers, each with its margins given the history. Rows without a history come last.
+
+        `jointly` says that several responses will be integrated together, which needs more of a history.
+        """
+        all_rows = np.arange(self.block.size)
         if self.history is None or self.history.posterior is None or not self.block.size:
-            yield everyone, self.margins
+            yield all_rows, self.margins
             return
-        rows, keys, lags = self.history.find(self.block)
-        for start in range(0, rows.size, _ROWS_WITH_HISTORY):
-            batch = slice(start, start + _ROWS_WITH_HISTORY)
+
+        rows_with_history, keys, lags = self.history.find(self.block)
+        for start in range(0, rows_with_history.size, _ROWS_PER_BATCH):
+            batch = slice(start, start + _ROWS_PER_BATCH)
             posterior = self.history.posterior.take(keys[batch])
-            for alike, experience in Experience.of(self.history.process, posterior, lags[batch], jointly):
-                chosen = rows[batch][alike]
-                yield chosen, Margins(self.model, self.block.take(chosen), experience)
-        without_history = np.delete(everyone, rows)
-        if without_history.size:
-            yield without_history, self.margins.take(without_history)
+            for group, experience in Experience.of(self.history.process, posterior, lags[batch], jointly):
+                rows = rows_with_history[batch][group]
+                yield rows, Margins(self.model, self.block.take(rows), experience)
+
+        rows_without_history = np.delete(all_rows, rows_with_history)
+        if rows_without_history.size:
+            yield rows_without_history, self.margins.take(rows_without_history)

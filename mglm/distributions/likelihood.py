@@ -3,55 +3,71 @@
 import numpy as np
 
 from mglm.base.bounds import Bounds, Box, patterns
-from mglm.distributions.copulas import precise_likelihood
-from mglm.distributions.integration.coupling import normal_log_likelihood
+from mglm.distributions.copulas import precise_logliks
+from mglm.distributions.integration.coupling import gaussian_copula_logliks
 from mglm.distributions.margins import Margins
 from mglm.distributions.ranges import UNOBSERVED, Range, Role, roles_of
 from mglm.distributions.ties.experience import Experience
 from mglm.distributions.univariate.given_history import log_likelihood_ratios, moved_log_uniforms
 from mglm.numerics import Array
 
-# Rows whose boxes are integrated together, each at some hundred points.
-_ROWS = 2048
+# Rows whose boxes are integrated together, each at some hundred points. It bounds the memory.
+_ROWS_PER_BATCH = 2048
 
 
 def history_logliks(margin: int, margins: Margins) -> Array:
-    """Return what the rows' history adds to one response's own log-likelihood, for one policy of each row."""
+    """Return log f(y | history) − log f(y) for one response's observed values, for one policy of each row.
+
+    It is zero without a history. It is also zero for a total over a count, on which a history acts only through that
+    count.
+    """
     if margins.experience is None or not margins.is_joined(margin):
         return np.zeros(margins.block.size)
     side = margins.model.marginals[margin].checked_side(margins.block)
-    curves = margins.experience.curves[margins.model.roles.joined.index(margin)]
-    return log_likelihood_ratios(curves, side.lower, side.upper)
+    position = margins.model.roles.joined.index(margin)
+    return log_likelihood_ratios(margins.experience.curves[position], side.lower, side.upper)
 
 
-def dependence_logliks(fitted_rows: int, margins: Margins) -> Array:
-    """Return what the copula and the history add to the plain margins' log-likelihoods, for one policy of each row.
+def dependence_logliks(n_fitted_rows: int, margins: Margins) -> Array:
+    """Return what the copula and the history add to the margins' log-likelihoods, for one policy of each row.
 
-    A box that needs quasi-random points gets at least as many as it did in a fit of `fitted_rows`.
+    A likelihood that needs quasi-random points gets at least as many as it did in a fit of `n_fitted_rows` rows.
     """
     stack = margins.model.stack
     block = margins.block
-    if not block.size or (margins.experience is None and margins.model.coupling.is_independent):
+    is_independent = margins.experience is None and margins.model.coupling.is_independent
+    if not block.size or is_independent:
         return np.zeros(block.size)
+
     box = [marginal.checked_side(block) for marginal in stack.of_joined]
     if margins.experience is None:
-        return precise_likelihood(stack.copula_on(block), box, fitted_rows)
-    return _given_history(margins.experience, box)
+        return precise_logliks(stack.copula_on(block), box, n_fitted_rows)
+    return _dependence_logliks_given_history(margins.experience, box)
 
 
-def _given_history(experience: Experience, box: Box) -> Array:
-    """Each margin's uniforms are moved by the history, and a Gaussian copula with a matrix for each row joins them."""
+def _dependence_logliks_given_history(experience: Experience, box: Box) -> Array:
+    """Return each row's joint log-likelihood given its history, less that of independent margins without a history.
+
+    The history moves each margin, and a Gaussian copula with a matrix for each row joins the moved uniforms.
+
+    Args:
+        experience: What the history says of each row.
+        box: For each response in the copula, log F(y−) and log F(y) under its margin without a history.
+    """
     logliks = np.zeros(box[0].size)
-    moved = []
+    moved_box = []
     for curves, side in zip(experience.curves, box, strict=True):
         logliks += log_likelihood_ratios(curves, side.lower, side.upper)
-        moved.append(Bounds.between(moved_log_uniforms(curves, side.lower), moved_log_uniforms(curves, side.upper)))
-    roles = np.array([np.where(side.is_observed, roles_of(side), UNOBSERVED) for side in moved])
-    for pattern, alike in patterns(roles):
-        observed = np.flatnonzero(pattern != UNOBSERVED).tolist()
+        moved_box.append(Bounds.between(moved_log_uniforms(curves, side.lower), moved_log_uniforms(curves, side.upper)))
+
+    # Rows are grouped by which responses are points, intervals or missing, since that decides the order of integration.
+    roles = np.array([np.where(side.is_observed, roles_of(side), UNOBSERVED) for side in moved_box])
+    for group_roles, group in patterns(roles):
+        observed = np.flatnonzero(group_roles != UNOBSERVED).tolist()
         if len(observed) < 2:
             continue
-        for rows in np.array_split(alike, 1 + alike.size // _ROWS):
-            ranges = {place: Range(Role(pattern[place]), moved[place].take(rows)) for place in observed}
-            logliks[rows] += normal_log_likelihood(experience.correlations[rows], ranges)
+        n_batches = 1 + group.size // _ROWS_PER_BATCH
+        for rows in np.array_split(group, n_batches):
+            ranges = {i: Range(Role(group_roles[i]), moved_box[i].take(rows)) for i in observed}
+            logliks[rows] += gaussian_copula_logliks(experience.correlations[rows], ranges)
     return logliks

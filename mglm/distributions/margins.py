@@ -1,4 +1,4 @@
-"""Each response's own distribution on a block of rows. Every output starts from these."""
+"""Each response's marginal distribution on a block of rows. Every output starts from these."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -24,162 +24,209 @@ from mglm.numerics.curves import Curves
 
 @dataclass(frozen=True, eq=False)
 class Margins:
-    """`margins[i]` is the distribution of response number i. It is built when it is first asked for.
+    """The marginal distributions of a model's responses on some rows. `margins[i]` is that of response number i.
 
-    Either all rows have the `experience` of a history, or none has. A margin in `stated` has these counts of claims,
-    whatever the model says of its count. Under parameter risk, `score_moves` has curves for each response that the
-    copula joins. They turn the scores that are drawn from the fitted history into those of the drawn parameters.
+    A response is either *joined* by the copula, or is a total over a count of claims. Each distribution is built when
+    it is first asked for.
+
+    Attributes:
+        model: The model, with values for all its parameters.
+        block: The rows.
+        experience: What their keys' history says of the rows. Either all rows have a history, or none has.
+        fixed_counts: For some totals, by margin, a count of claims on each row that overrides the model's count.
+        score_moves: Under parameter risk with a history, curves for each response in the copula. They turn the normal
+            scores that are drawn from the fitted history into those of the drawn parameters.
     """
 
     model: JointModel
     block: Block
     experience: Experience | None = None
-    stated: Mapping[int, Array] = field(default_factory=dict)
+    fixed_counts: Mapping[int, Array] = field(default_factory=dict)
     score_moves: Sequence[Curves] = ()
-    _plain: dict[int, Explicit] = field(default_factory=dict, init=False, repr=False)
-    _sizes: dict[int, SizesOnRows] = field(default_factory=dict, init=False, repr=False)
-    _distributions: dict[int, Distribution] = field(default_factory=dict, init=False, repr=False)
+    _cached_without_history: dict[int, Explicit] = field(default_factory=dict, init=False, repr=False)
+    _cached_sizes: dict[int, SizesOnRows] = field(default_factory=dict, init=False, repr=False)
+    _cached_distributions: dict[int, Distribution] = field(default_factory=dict, init=False, repr=False)
 
     def take(self, rows: Array) -> "Margins":
-        experience = self.experience and self.experience.take(rows)
-        stated = {margin: counts[rows] for margin, counts in self.stated.items()}
+        """Return the margins of the rows with these numbers."""
+        experience = None if self.experience is None else self.experience.take(rows)
+        fixed_counts = {margin: counts[rows] for margin, counts in self.fixed_counts.items()}
         score_moves = [curves.take(rows) for curves in self.score_moves]
-        return Margins(self.model, self.block.take(rows), experience, stated, score_moves)
+        return Margins(self.model, self.block.take(rows), experience, fixed_counts, score_moves)
 
-    def with_counts_of(self, margin: int, counts: Array) -> "Margins":
-        """Return the margins if this one has exactly these counts. All margins then go without their history."""
-        return replace(self, experience=None, stated={**self.stated, margin: counts})
+    def with_fixed_counts(self, margin: int, counts: Array) -> "Margins":
+        """Return the margins if one total has exactly these counts of claims. All margins then lose their history."""
+        return replace(self, experience=None, fixed_counts={**self.fixed_counts, margin: counts})
 
     def __getitem__(self, margin: int) -> Distribution:
-        if margin not in self._distributions:
+        """Return a response's distribution on each row, given any history. A total over a count is a `Compound`."""
+        if margin not in self._cached_distributions:
             if self.is_joined(margin):
-                self._distributions[margin] = self.given_history(margin, self.plain(margin))
+                self._cached_distributions[margin] = self.given_history(margin, self.plain(margin))
             else:
-                self._distributions[margin] = Compound(self.count(margin), self.sizes(margin))
-        return self._distributions[margin]
+                self._cached_distributions[margin] = Compound(self.count(margin), self.sizes(margin))
+        return self._cached_distributions[margin]
 
     def is_joined(self, margin: int) -> bool:
-        """Return whether the copula joins this response. If not, it is a total over a count of claims."""
+        """Return whether the copula joins this response. If not, the response is a total over a count of claims."""
         return margin in self.model.roles.joined
 
+    def _position_in_copula(self, margin: int) -> int:
+        """Return a response's position among those that the copula joins."""
+        return self.model.roles.joined.index(margin)
+
     def plain(self, margin: int) -> Explicit:
-        """Return the distribution of a response that the copula joins, as a function of the copula's uniform."""
-        if margin not in self._plain:
+        """Return the distribution F of a response that the copula joins, before it is conditioned on any history.
+
+        The copula's uniform is F(y). Under parameter risk, F includes the correction of the history's normal scores.
+        """
+        if margin not in self._cached_without_history:
             distribution = self.model.marginals[margin].on(self.block)
             if self.score_moves:
-                distribution = GivenHistory(distribution, self.score_moves[self.model.roles.joined.index(margin)])
-            self._plain[margin] = distribution
-        return self._plain[margin]
+                distribution = GivenHistory(distribution, self.score_moves[self._position_in_copula(margin)])
+            self._cached_without_history[margin] = distribution
+        return self._cached_without_history[margin]
 
     def side(self, margin: int) -> Bounds:
-        """Return the intervals of the copula's uniform that give the response's values in the block."""
+        """Return log F(y−) and log F(y) for a response's observed values, between which the copula's uniform lies.
+
+        Under parameter risk, F includes the correction of the history's normal scores.
+        """
         side = self.model.marginals[margin].checked_side(self.block)
         if not self.score_moves:
             return side
-        curves = self.score_moves[self.model.roles.joined.index(margin)]
+        curves = self.score_moves[self._position_in_copula(margin)]
         return Bounds.between(moved_log_uniforms(curves, side.lower), moved_log_uniforms(curves, side.upper))
 
-    def given_history(self, margin: int, plain: Explicit) -> Explicit:
-        """Return what the rows' history makes of a plain distribution of this response."""
+    def given_history(self, margin: int, distribution: Explicit) -> Explicit:
+        """Return a distribution of this response, conditioned on the rows' history if they have one."""
         if self.experience is None:
-            return plain
-        return GivenHistory(plain, self.experience.curves[self.model.roles.joined.index(margin)])
+            return distribution
+        return GivenHistory(distribution, self.experience.curves[self._position_in_copula(margin)])
 
     def sizes(self, margin: int) -> SizesOnRows:
-        """Return the claims of a response that is a total over a count."""
-        if margin not in self._sizes:
-            self._sizes[margin] = SizesOnRows(self.model, margin, self.block)
-        return self._sizes[margin]
+        """Return the distribution of the claim sizes of a response that is a total over a count."""
+        if margin not in self._cached_sizes:
+            self._cached_sizes[margin] = SizesOnRows(self.model, margin, self.block)
+        return self._cached_sizes[margin]
 
     def count_margin(self, margin: int) -> int | None:
-        """Return the margin that predicts this response's count of claims, if one does."""
-        return None if margin in self.stated else self.model.roles.parents.get(margin)
+        """Return the margin that predicts this response's count of claims, or None if no margin does."""
+        if margin in self.fixed_counts:
+            return None
+        return self.model.roles.parents.get(margin)
 
     def count(self, margin: int) -> Distribution:
-        """Return the distribution of the count that a response is a total over."""
+        """Return the distribution of the count that a response is a total over.
+
+        It is another margin's distribution, or else a count that is certain: one that was fixed, or a column of data.
+        """
         count_margin = self.count_margin(margin)
         if count_margin is not None:
             return self[count_margin]
-        if margin in self.stated:
-            return Stated(self.stated[margin])
+        if margin in self.fixed_counts:
+            return Stated(self.fixed_counts[margin])
         return Stated(checked_counts(self.sizes(margin).count_variable, self.block))
 
     def with_their_counts(self, margins: Iterable[int]) -> set[int]:
-        """Return these margins, the margins of their counts, and so on."""
-        everyone = set(margins)
+        """Return these margins, the margins that predict their claim counts, the counts of those, and so on."""
+        needed = set(margins)
+        # In reverse order, each total comes before its count, so one pass follows a whole chain.
         for margin in reversed(self.model.roles.order):
             count_margin = self.count_margin(margin)
-            if margin in everyone and count_margin is not None:
-                everyone.add(count_margin)
-        return everyone
+            if margin in needed and count_margin is not None:
+                needed.add(count_margin)
+        return needed
 
     def depends_on_count(self, margin: int) -> bool:
-        """Return whether the size of a claim depends on a count that is predicted."""
+        """Return whether the size of a margin's claims depends on their count, which the model predicts."""
         return bool(self.model.made_from_count(margin))
 
     def of_one_claim(self, margin: int) -> Explicit:
-        """Return the distribution of a policy's only claim, or the plain one of a response that is no such total."""
+        """Return the distribution of a policy's only claim, for a response that is a total over a count.
+
+        For any other response, return its distribution without a history.
+        """
         return self.plain(margin) if self.is_joined(margin) else self.sizes(margin).only_claim
 
     def one_claim_block(self, margin: int) -> Block:
-        """Return the block on which the margin gives `of_one_claim`."""
+        """Return the rows with a count of 1, if the response is a total over a predicted count; or else unchanged."""
         return self.block if self.is_joined(margin) else self.sizes(margin).one_claim_block
 
     def usual_claim_block(self, margin: int) -> Block:
-        """Return the block as the margin sees it for a usual claim.
+        """Return the rows with the count at which a margin's claims have their typical size.
 
-        A count that is a covariate is then 1 plus the mean count, rounded. For a Poisson, that is the mean count of
-        the policy that a claim belongs to.
+        If the count is a covariate of the size, it is set to 1 plus the mean count, rounded. For a Poisson, that is the
+        mean count of the policy that a claim belongs to. Otherwise the count does not matter, and is set to 1.
         """
         if not self.depends_on_count(margin):
             return self.one_claim_block(margin)
-        usual_counts = np.round(1 + np.nan_to_num(self.count(margin).mean(), posinf=0.0))
+        mean_counts = np.nan_to_num(self.count(margin).mean(), posinf=0.0)
+        usual_counts = np.round(1 + mean_counts)
+        # A row without exposure keeps a count of 0.
         return self.sizes(margin).at_counts(self.block, self.is_exposed(margin) * usual_counts)
 
     def is_exposed(self, margin: int) -> Array:
-        """Return which rows have exposure, and so can have a claim."""
-        volume = self.model.specs[margin].volume
-        if volume is None:
+        """Return a mask of the rows that have exposure for this response, and so can have a claim."""
+        exposure_or_count = self.model.specs[margin].volume
+        if exposure_or_count is None:
             return np.ones(self.block.size, bool)
-        return np.asarray(self.one_claim_block(margin).columns[volume.key]) != 0
+        return np.asarray(self.one_claim_block(margin).columns[exposure_or_count.key]) != 0
 
     def mean(self, margin: int) -> Array:
-        """Return each row's mean. For a cost given its count, that is the pure premium."""
-        for factor in self.with_their_counts([margin]):
-            has_history = self.experience is not None and self.is_joined(factor)
-            if has_history or mean_depends_on_weights(self.model.specs[factor]):
-                self.check_weights(factor)
+        """Return a response's mean on each row, given any history. For a total over a count, it is the pure premium.
+
+        A row of zero weight has no distribution. It is refused only where the mean needs more than the GLM's μ.
+        """
+        for needed in self.with_their_counts([margin]):
+            has_history = self.experience is not None and self.is_joined(needed)
+            if has_history or mean_depends_on_weights(self.model.specs[needed]):
+                self.check_weights(needed)
         return self[margin].mean()
 
     def greatest(self, margin: int) -> Array | None:
-        """Return the most that a response can be, if it counts the successes among a known number of trials."""
+        """Return each row's number of trials, which is the most that a binomial response can be; or else None."""
         spec = self.model.specs[margin]
-        if not (self.is_joined(margin) and spec.family.discrete and spec.family.exposure_law == "trials"):
+        counts_successes = self.is_joined(margin) and spec.family.discrete and spec.family.exposure_law == "trials"
+        if not counts_successes:
             return None
-        return np.ones(self.block.size) if spec.exposure is None else np.asarray(self.block.columns[spec.exposure.key])
+        if spec.exposure is None:
+            return np.ones(self.block.size)
+        return np.asarray(self.block.columns[spec.exposure.key])
 
     def kinds_of_rows(
         self, margins: Iterable[int], given: Collection[int] = (), columns: Iterable[str] = (), by_key: bool = False
     ) -> tuple[Array, Array]:
-        """Return each row's kind, and one row of each kind. Rows of a kind are alike for these margins and the copula.
+        """Return an integer kind for each row, and the number of one row of each kind.
 
-        They are also alike in the responses that are `given`, in these `columns` of the user's, and in their history.
+        Rows of one kind have the same distribution, so a result needs to be worked out only once for them.
+
+        Args:
+            margins: The margins whose inputs must be equal. So must the inputs of the copula's formula.
+            given: Those of the margins whose observed values must be equal too.
+            columns: The names of further columns of the user's data that must be equal.
+            by_key: Whether the key and the time must be equal. They always must if the rows have a history.
         """
         variables: list[Variable | None] = []
-        names = list(columns)
+        user_column_names = list(columns)
         for margin in margins:
-            spec = self.model.specs[margin]
-            variables += [*self.model.marginals[margin].inputs(), self.model.exposure(margin)]
-            variables += [spec.response, spec.weights, spec.censored] if margin in given else []
-            names += self.model.beside_count(margin)
+            variables += self.model.marginals[margin].inputs()
+            variables.append(self.model.exposure(margin))
+            if margin in given:
+                spec = self.model.specs[margin]
+                variables += [spec.response, spec.weights, spec.censored]
+            user_column_names += self.model.beside_count(margin)
         if self.model.stack.formula is not None:
             variables += self.model.stack.formula.predictor.needs.variables
-        keys = [variable.key for variable in variables if variable is not None]
+
+        column_keys = [variable.key for variable in variables if variable is not None]
         if by_key or self.experience is not None:
-            keys += [KEY, TIME]
-        read = [self.block.columns[key] for key in dict.fromkeys(keys) if key in self.block.columns]
-        return kinds_of([*read, *(self.block.carried[name] for name in names)], self.block.size)
+            column_keys += [KEY, TIME]
+
+        model_columns = [self.block.columns[key] for key in dict.fromkeys(column_keys) if key in self.block.columns]
+        user_columns = [self.block.carried[name] for name in user_column_names]
+        return kinds_of([*model_columns, *user_columns], self.block.size)
 
     def check_weights(self, margin: int) -> None:
-        """Refuse the rows on which the response has no distribution, because their weight is zero."""
+        """Refuse the rows on which a response has no distribution, because their prior weight is zero."""
         check_weights(self.model.specs[margin], self.one_claim_block(margin))

@@ -1,4 +1,4 @@
-"""The part that each response's uniform plays when several are drawn one after another."""
+"""The range in which a response's uniform u = F(y) lies, and its role when several responses are drawn in turn."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -10,7 +10,15 @@ from mglm.numerics import Array
 
 
 class Role(IntEnum):
-    """In the order of the draws. A wide range comes last, where it is only a chance given the others."""
+    """The kind of range that a response's uniform lies in. Responses are drawn in the order of their roles.
+
+    Attributes:
+        POINT: A single value, as for an observed amount.
+        NARROW: An interval that gives one positive value of the response, as for a count of 1.
+        DRAWN: An interval that reaches up to 1, within which the response's value is drawn.
+        WIDE: An interval that starts at 0, as for no claim. It comes last, where only its probability given the other
+            responses is needed.
+    """
 
     POINT = 0
     NARROW = 1
@@ -19,7 +27,12 @@ class Role(IntEnum):
 
 
 class Range(NamedTuple):
-    """Where one response's uniform lies, on each row. One that is drawn reaches the top."""
+    """Where one response's uniform u = F(y) lies, on each row.
+
+    Attributes:
+        role: The kind of range, which is the same on all the rows.
+        side: The logs of the least and the greatest u.
+    """
 
     role: Role
     side: Bounds
@@ -28,9 +41,15 @@ class Range(NamedTuple):
         return Range(self.role, self.side.take(rows))
 
     @property
-    def tails(self) -> tuple[Array, Array]:
-        """The least and the greatest, as columns."""
-        return np.abs(np.expm1(self.side.upper))[:, None], np.abs(np.expm1(self.side.lower))[:, None]
+    def max_sf(self) -> Array:
+        """The greatest tail probability 1 − u in each row's range, as (rows, 1)."""
+        return np.abs(np.expm1(self.side.lower))[:, None]
+
+    @property
+    def sf_limits(self) -> tuple[Array, Array]:
+        """The least and the greatest tail probability 1 − u in each row's range, each as (rows, 1)."""
+        min_sf = np.abs(np.expm1(self.side.upper))[:, None]
+        return min_sf, self.max_sf
 
 
 # Stands in an array of roles for a response that was not observed. It sorts last.
@@ -38,5 +57,9 @@ UNOBSERVED = len(Role)
 
 
 def roles_of(side: Bounds) -> Array:
-    """Return the role of each observed value: a point, an interval within the uniforms, or one that starts at 0."""
-    return np.where(side.is_point, Role.POINT, np.where(side.lower > -np.inf, Role.NARROW, Role.WIDE))
+    """Return the `Role` of each observed value, from its bounds log F(y−) and log F(y).
+
+    It is a point if they are equal, a wide interval if F(y−) is 0, and otherwise a narrow interval.
+    """
+    interval_roles = np.where(side.lower > -np.inf, Role.NARROW, Role.WIDE)
+    return np.where(side.is_point, Role.POINT, interval_roles)

@@ -1,9 +1,11 @@
-"""What a family allows a fit to do, worked out from its public hooks. No shortcut asks which family it is."""
+"""What a family allows a fit to do, found by trying its public methods. No shortcut asks which family it is.
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+The trial values in this file are arbitrary. They only need to differ from one another and to lie within the support.
+"""
+
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -20,97 +22,52 @@ from mglm.base.family import (
     variance_parameters,
 )
 from mglm.base.interval import REAL, UNIT, from_free, to_free
+from mglm.distributions.power_variance import DENSITIES_BY_POWER, PowerVarianceDensity
 from mglm.errors import MglmError
 from mglm.numerics import Array
-from mglm.numerics.special import log_factorial, log_ways, stirling_gap, stirling_gap_derivatives, sum_log, weighted_sum
+from mglm.numerics.special import log_factorial, log_ways, sum_log
 
-# How far each parameter is moved to see whether the mean depends on it, where its range is the whole line.
+# How far each parameter is moved to see whether the mean depends on it, on a scale that covers the whole real line.
 _TRIAL_MOVES = (-0.4, 0.6)
 # A plugin's mean may come from numerical integration, so a smaller relative difference than this is none.
 _MEAN_TOLERANCE = 1e-5
+# The same for two results of the family's methods, which may each come from a search or an integral.
+_METHOD_TOLERANCE = 1e-6
+# A closed form may differ from the family's method by this much through rounding alone.
+_ABSOLUTE_ROUNDING = 1e-10
+_RELATIVE_ROUNDING = 1e-8
+# The same for a sum of a few log-densities.
+_LOGLIK_ROUNDING = 1e-7
+# The name under which a family keeps its traits. It has spaces, so that it cannot clash with a plugin's attribute.
+_CACHE_NAME = "traits of a fit"
 
 
-def _normal_dispersion(deviance: float) -> tuple[float, float]:
-    return deviance, 0.5
+class DensitySums(NamedTuple):
+    """The two sums over the rows that a `PowerVarianceDensity` needs of the responses, beside the cells' means.
 
-
-def _normal_at(dispersion: float) -> tuple[float, float]:
-    return dispersion / 2, 0.5
-
-
-@dataclass(frozen=True)
-class PowerVarianceDensity:
-    """The density a(φ)·y^(−p/2)·exp(−deviance/2φ), for a variance μ^p (Jørgensen, 1997).
-
-    The deviance within cells is twice the excess of Σ c(y), where c″ = 1/V, over the same sum of the cells' means.
-    `dispersion` takes the mean deviance to the MLE of φ, and one row's information on log φ there.
-    `at` takes φ back to half that mean deviance, and to the same information.
-
-    A family keeps its power law, and is pickled with it. So none of these functions may be a lambda.
+    Attributes:
+        convex_sum: Σ c(y), where c″ = 1/V.
+        constant_loglik: The sum of the part of the log-density that holds no parameter.
     """
 
-    power: float
-    log_norm: Callable[[Any], Any]
-    convex: Callable[[Array], Array]
-    dispersion: Callable[[float], tuple[float, float]] = _normal_dispersion
-    at: Callable[[float], tuple[float, float]] = _normal_at
-
-    def convex_sum(self, y: Array, count: Array | None) -> float:
-        return -sum_log(y, count) if self.power == 2 else weighted_sum(self.convex(y), count)
-
-    def pair(self, mean: Array, excess: Array) -> tuple[Array, Array]:
-        """Two responses with this mean, whose mean of c(y) exceeds c of that mean by `excess`."""
-        if not self.power:
-            return mean - np.sqrt(2 * excess), mean + np.sqrt(2 * excess)
-        # Their product, over the square of their mean.
-        share = np.exp(-2 * excess) if self.power == 2 else 1 / (1 + 2 * mean * excess)
-        high = 1 + np.sqrt(1 - share)
-        return mean * share / high, mean * high
-
-
-def _normal_norm(dispersion: Any) -> Any:
-    return -0.5 * np.log(2 * np.pi * dispersion)
-
-
-def _normal_convex(y: Array) -> Array:
-    return y * y / 2
-
-
-def _inverse_gaussian_convex(y: Array) -> Array:
-    return 0.5 / y
-
-
-def _gamma_convex(y: Array) -> Array:
-    return -np.log(y)
-
-
-def _gamma_norm(dispersion: Any) -> Any:
-    return stirling_gap(1 / dispersion)
-
-
-def _gamma_at(dispersion: Any) -> tuple[float, float]:
-    slope, bend = stirling_gap_derivatives(1 / dispersion)
-    return float(slope), float(-bend / dispersion**2)
-
-
-def _gamma_dispersion(deviance: float) -> tuple[float, float]:
-    """The root of log(1/φ) − ψ(1/φ) = deviance/2, from a start within 2%. The left side is nearly linear in φ."""
-    dispersion = 6 * deviance / (3 - deviance / 2 + np.sqrt((deviance / 2 - 3) ** 2 + 12 * deviance))
-    for _ in range(3):
-        slope, information = _gamma_at(dispersion)
-        dispersion -= (slope - deviance / 2) / information
-    return float(dispersion), float(information)
-
-
-# The normal, the gamma and the inverse Gaussian are the only ones.
-_POWER_LAWS = {
-    0.0: PowerVarianceDensity(0, _normal_norm, _normal_convex),
-    2.0: PowerVarianceDensity(2, _gamma_norm, _gamma_convex, _gamma_dispersion, _gamma_at),
-    3.0: PowerVarianceDensity(3, _normal_norm, _inverse_gaussian_convex),
-}
+    convex_sum: float
+    constant_loglik: float
 
 
 class Traits:
+    """The properties of a family that decide which shortcuts apply. A plugin gets the same ones as a built-in.
+
+    Attributes:
+        family: The family.
+        has_dispersion: Whether it is continuous and has a parameter φ that multiplies its variance.
+        is_scaled: Whether its variance is known only up to a factor, which Pearson's dispersion estimates.
+        transform: The function of y whose mean is μ, such as the log for a lognormal; or None if that is y itself.
+        has_variance: Whether it has a variance function V that gives the score of μ, as a GLM does.
+        variance_parameters: The names of the parameters that V takes.
+        power: The p of a variance function μ^p, or None.
+        has_atoms: Whether some value has a positive probability: every count, or an amount of zero.
+    """
+
     def __init__(self, family: Family) -> None:
         self.family: Any = family
         self.has_dispersion = has_dispersion(family)
@@ -123,178 +80,285 @@ class Traits:
 
     @property
     def usual(self) -> dict[str, float]:
-        """The parameters at their start, or where they were fixed."""
+        """Typical values of the family's parameters other than μ: their starting values, or those that were fixed."""
         return {**self.family.start(), **fixed(self.family)}
 
     def shape(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
-        """Those of the parameters that the variance function takes."""
+        """Return those of a family's parameters that its variance function and deviance take, such as a power."""
         return {name: parameters[name] for name in self.variance_parameters}
 
     def statistic(self, y: Array) -> Array:
-        """What μ is the mean of."""
+        """Return the responses on the scale on which μ is their mean: log y for a lognormal, and usually y itself."""
         return y if self.transform is None else self.transform.link(y)
 
     def response(self, statistic: Array) -> Array:
+        """Return the responses y, from values t on the scale of μ: exp(t) for a lognormal, and usually t itself."""
         return statistic if self.transform is None else self.transform.inverse(statistic)
 
     @cached_property
     def is_binomial(self) -> bool:
-        """Then its likelihood comes from the link's log μ and log(1 − μ), since μ itself rounds to 1."""
-        family, mu = self.family, np.array([0.1, 0.6])
-        counts = self.has_variance and family.discrete and family.mu_range == UNIT and not family.parameters
-        if not (counts and family.exposure_law == "trials" and np.allclose(family.variance(mu), mu * (1 - mu))):
+        """Whether the family's variance function and probabilities are a binomial's, on a few trial values.
+
+        If so, its likelihood is taken from the link's log μ and log(1 − μ), since μ itself may round to 1.
+        """
+        family = self.family
+        is_count_with_probability = self.has_variance and family.discrete and family.mu_range == UNIT
+        if not is_count_with_probability or family.parameters or family.exposure_law != "trials":
             return False
+
+        mu = np.array([0.1, 0.6])
+        if not np.allclose(family.variance(mu), mu * (1 - mu)):
+            return False
+
         y = np.array([0.0, 1.0, 0.0, 2.0, 5.0, 70.0])
         trials = np.array([1.0, 1.0, 5.0, 5.0, 5.0, 200.0])
-        expected = log_ways(y, trials) + y * np.log(0.3) + (trials - y) * np.log(0.7)
-        return _agree(family.logpdf(y, np.full(y.size, 0.3), trials=trials), expected)
+        binomial_logpdf = log_ways(y, trials) + y * np.log(0.3) + (trials - y) * np.log(0.7)
+        return _agree_to_rounding(family.logpdf(y, np.full(y.size, 0.3), trials=trials), binomial_logpdf)
 
     @cached_property
     def is_poisson(self) -> bool:
-        """Whether the probabilities and the deviance prove to be a Poisson's, whose sums have a kernel."""
+        """Whether the family's probabilities and deviance are a Poisson's, on a few trial values.
+
+        If so, a compiled kernel may add them up.
+        """
         family = self.family
-        if not (self.power == 1 and family.discrete and family.exposure_law == "rate" and not family.parameters):
+        is_count_with_rate = self.power == 1 and family.discrete and family.exposure_law == "rate"
+        if not is_count_with_rate or family.parameters:
             return False
+
         y = trial_responses(family)
         mu = 0.3 + y / 2
         with np.errstate(all="ignore"):
-            has_probabilities = _agree(family.logpdf(y, mu), y * np.log(mu) - mu - log_factorial(y))
-            return has_probabilities and _agree(family.deviance(y, mu), 2 * (special.xlogy(y, y / mu) - y + mu))
+            poisson_logpdf = y * np.log(mu) - mu - log_factorial(y)
+            if not _agree_to_rounding(family.logpdf(y, mu), poisson_logpdf):
+                return False
+            poisson_deviance = 2 * (special.xlogy(y, y / mu) - y + mu)
+            return _agree_to_rounding(family.deviance(y, mu), poisson_deviance)
 
     @property
     def has_derivatives(self) -> bool:
+        """Whether the family supplies the derivatives of its log-density, so that no differences are needed."""
         return type(self.family).logpdf_derivatives is not Family.logpdf_derivatives
 
     @property
     def may_jump(self) -> bool:
-        """Whether to integrate its own `sf` rather than a density that nothing shows to be smooth."""
-        return not (self.has_variance or self.family.scale_family) and type(self.family).sf is not Family.sf
+        """Whether a mean in the tail should integrate the family's survival function, because its density may jump.
+
+        A family with a variance function, or a scale family, is taken to be smooth. A family that keeps the default
+        survival function gains nothing, since that default integrates the density.
+        """
+        is_taken_as_smooth = self.has_variance or self.family.scale_family
+        defines_sf = type(self.family).sf is not Family.sf
+        return defines_sf and not is_taken_as_smooth
 
     @property
-    def _means(self) -> Array:
+    def _trial_mu(self) -> Array:
+        """Three different values within the range of μ, on which to try the family's methods."""
         return from_free(self.family.mu_range, np.array([-0.7, 0.2, 1.3]))
 
     @cached_property
     def mu_is_mean(self) -> bool:
         """Whether E[Y] is μ, whatever the other parameters are.
 
-        A family with a variance function says so by keeping the default `mean`. Any other family's `mean` is tried.
+        A family with a variance function says so by keeping the default `mean`. Any other family's `mean` is tried at
+        typical parameters, and with each parameter moved down and up in turn.
         """
         family = self.family
         if self.transform is not None:
             return False
         if self.has_variance and type(family).mean is ExponentialFamily.mean:
             return True
-        trials = [self.usual]
+
+        typical = self.usual
+        trial_parameters = [typical]
         for name, interval in family.parameters.items():
             # A fixed dispersion still moves, since a row's weight divides it.
-            if name not in fixed(family) or name == "dispersion":
-                moved = to_free(interval, self.usual[name]) + np.array(_TRIAL_MOVES)
-                trials += [{**self.usual, name: float(value)} for value in from_free(interval, moved)]
-        return all(self._has_mean_mu(parameters) for parameters in trials)
+            if name in fixed(family) and name != "dispersion":
+                continue
+            moved_values = from_free(interval, to_free(interval, typical[name]) + np.array(_TRIAL_MOVES))
+            trial_parameters += [{**typical, name: float(value)} for value in moved_values]
+        return all(self._mean_equals_mu(parameters) for parameters in trial_parameters)
 
-    def _has_mean_mu(self, parameters: Mapping[str, float]) -> bool:
+    def _mean_equals_mu(self, parameters: Mapping[str, float]) -> bool:
+        """Return whether the family's mean is μ at these other parameters, for a few values of μ."""
+        mu = self._trial_mu
         with np.errstate(all="ignore"):
             try:
-                means = self.family.mean(self._means, **parameters)
+                means = self.family.mean(mu, **parameters)
             except MglmError:
                 return False
-        return bool(np.allclose(means, self._means, rtol=_MEAN_TOLERANCE, atol=0))
+        return bool(np.allclose(means, mu, rtol=_MEAN_TOLERANCE, atol=0))
 
     @cached_property
     def mean_is_proportional(self) -> bool:
-        """Whether a ratio of μ is a ratio of means. Where those are infinite, it is a ratio of quantiles."""
-        family, usual = self.family, self.usual
+        """Whether E[Y] is proportional to μ, so that a relativity of μ is a relativity of the mean.
+
+        Where the mean is infinite or cannot be worked out, a high quantile is tried in its place.
+        """
+        family = self.family
         if self.mu_is_mean or family.scale_family:
             return True
+
+        mu = self._trial_mu
         with np.errstate(all="ignore"):
             try:
-                ratios = family.mean(self._means, **usual) / self._means
+                ratios = family.mean(mu, **self.usual) / mu
             except MglmError:
-                ratios = np.full(3, np.inf)
+                ratios = np.full(mu.size, np.inf)
             if not np.isfinite(ratios).all():
-                ratios = family.quantile(np.full(3, 0.99), self._means, **usual) / self._means
-        return bool(np.allclose(ratios, ratios[0], rtol=1e-6, atol=0))
+                ratios = family.quantile(np.full(mu.size, 0.99), mu, **self.usual) / mu
+        return bool(np.allclose(ratios, ratios[0], rtol=_METHOD_TOLERANCE, atol=0))
 
     def takes_rows(self, name: str) -> bool:
-        """Whether the methods give, for an array of this parameter, what they give for each of its values."""
-        family, usual = self.family, self.usual
-        interval, mu = family.parameters[name], from_free(family.mu_range, np.array([0.3, -0.2, 0.6]))
-        values = from_free(interval, to_free(interval, usual[name]) + np.array([0.0, -0.5, 0.4]))
-        levels = np.array([0.6, 0.8, 0.9])
+        """Return whether the family's methods accept an array for the named parameter, so that it may vary by row.
 
-        def results(rows: slice, value: Any) -> Array:
-            own, m = {**usual, name: value}, mu[rows]
-            found = [method(y[rows], m, **own) for method in (family.logpdf, family.cdf, family.sf)]
-            found += [family.quantile(levels[rows], m, **own), family.mean(m, **own)]
-            for by in ("mu", *own) if self.has_derivatives else ():
-                found += [x * np.ones(m.size) for x in family.logpdf_derivatives(by, y[rows], m, **own)]
-            if name in self.variance_parameters:
-                found += [family.variance(m, **self.shape(own)), family.deviance(y[rows], m, **self.shape(own))]
-            return np.array(found)
+        Three trial rows are worked out one by one, with a number for the parameter, and then together with an array.
+        The results must agree.
+        """
+        family = self.family
+        typical = self.usual
+        interval = family.parameters[name]
+        values = from_free(interval, to_free(interval, typical[name]) + np.array([0.0, -0.5, 0.4]))
+        mu = from_free(family.mu_range, np.array([0.3, -0.2, 0.6]))
+        probabilities = np.array([0.6, 0.8, 0.9])
 
         with np.errstate(all="ignore"):
-            y = family.quantile(levels, mu, **usual)
-            each = np.hstack([results(slice(i, i + 1), float(value)) for i, value in enumerate(values)])
+            y = family.quantile(probabilities, mu, **typical)
+            row_results = []
+            for index, value in enumerate(values):
+                row = slice(index, index + 1)
+                row_results.append(self._method_results(y[row], mu[row], probabilities[row], name, float(value)))
+            one_by_one = np.hstack(row_results)
+
             try:
-                return np.allclose(results(slice(None), values), each, rtol=1e-6, equal_nan=True)
+                together = self._method_results(y, mu, probabilities, name, values)
+                return np.allclose(together, one_by_one, rtol=_METHOD_TOLERANCE, equal_nan=True)
             except (TypeError, ValueError, IndexError):
                 return False
 
+    def _method_results(self, y: Array, mu: Array, probabilities: Array, name: str, value: float | Array) -> Array:
+        """Return the results of all the family's methods on some trial rows, as (results, rows).
+
+        The parameter called `name` has this `value`, and the others have typical values. The `probabilities` are the
+        arguments of the quantile function.
+        """
+        family = self.family
+        parameters = {**self.usual, name: value}
+        results = [
+            family.logpdf(y, mu, **parameters),
+            family.cdf(y, mu, **parameters),
+            family.sf(y, mu, **parameters),
+            family.quantile(probabilities, mu, **parameters),
+            family.mean(mu, **parameters),
+        ]
+        if self.has_derivatives:
+            for with_respect_to in ("mu", *parameters):
+                derivatives = family.logpdf_derivatives(with_respect_to, y, mu, **parameters)
+                # A derivative that is constant may come as a single number.
+                results += [derivative * np.ones(mu.size) for derivative in derivatives]
+        if name in self.variance_parameters:
+            variance_arguments = self.shape(parameters)
+            results += [family.variance(mu, **variance_arguments), family.deviance(y, mu, **variance_arguments)]
+        return np.array(results)
+
     @cached_property
     def power_law(self) -> PowerVarianceDensity | None:
-        """If the density proves to be one, so that two sums give the likelihood for every φ."""
-        family, law = self.family, _POWER_LAWS.get(self.power or 0.0)
-        if self.power is None or law is None or self.has_atoms or list(family.parameters) != ["dispersion"]:
+        """The family's density in the form a(φ)·y^(−p/2)·exp(−deviance/2φ), or None if it does not have that form.
+
+        Only a normal, a gamma or an inverse Gaussian has it, of y or of a transform of y. Two sums over the rows then
+        give the likelihood for every φ. The form is checked against the family's log-density at two values of φ.
+        """
+        family = self.family
+        if self.power is None or self.has_atoms or list(family.parameters) != ["dispersion"]:
             return None
-        t, mu = np.array([0.4, 1.3, 2.9]), np.array([0.9, 2.0, 1.1])
+        density = DENSITIES_BY_POWER.get(self.power)
+        if density is None:
+            return None
+
+        statistics = np.array([0.4, 1.3, 2.9])
+        mu = np.array([0.9, 2.0, 1.1])
         with np.errstate(all="ignore"):
-            y, deviance = self.response(t), family.deviance(t, mu).sum()
-            gaps = [
-                family.logpdf(y, mu, dispersion=phi).sum() - 3 * law.log_norm(phi) + deviance / (2 * phi)
-                for phi in (0.3, 2.0)
-            ]
-            return law if np.allclose(gaps, self._row_sums(law, y, None)[1], rtol=0, atol=1e-7) else None
+            y = self.response(statistics)
+            deviance = family.deviance(statistics, mu).sum()
 
-    def row_sums(self, y: Array, count: Array | None) -> tuple[float, float]:
-        """A power law's Σ c(y), and the sum of the part of its log-density that holds no parameter."""
+            # Without its terms in φ, the log-likelihood must be the constant that the form predicts.
+            remainders = []
+            for dispersion in (0.3, 2.0):
+                loglik = family.logpdf(y, mu, dispersion=dispersion).sum()
+                remainders.append(loglik - y.size * density.log_norm(dispersion) + deviance / (2 * dispersion))
+            constant = self._density_sums(density, y, repeats=None).constant_loglik
+            has_form = np.allclose(remainders, constant, rtol=0, atol=_LOGLIK_ROUNDING)
+        return density if has_form else None
+
+    def row_sums(self, y: Array, repeats: Array | None) -> DensitySums:
+        """Return Σ c(y) with c″ = 1/V, and the part of the log-likelihood that holds no parameter.
+
+        The family must have a `PowerVarianceDensity`. Each response counts `repeats` times, or once if that is None.
+        """
         assert self.power_law is not None
-        return self._row_sums(self.power_law, y, count)
+        return self._density_sums(self.power_law, y, repeats)
 
-    def _row_sums(self, law: PowerVarianceDensity, y: Array, count: Array | None) -> tuple[float, float]:
+    def _density_sums(self, density: PowerVarianceDensity, y: Array, repeats: Array | None) -> DensitySums:
+        """Return Σ c(t) with c″ = 1/V, and the part of the log-likelihood that holds no parameter.
+
+        t is y on the scale of μ, such as log y for a lognormal. For the `density`'s variance power p, the constant part
+        is −(p/2)·Σ log t − Σ log|dy/dt|. Each response counts `repeats` times, or once if that is None.
+        """
         t = self.statistic(y)
-        convex = law.convex_sum(t, count)
-        base = convex if law.power == 2 else -law.power / 2 * sum_log(t, count) if law.power else 0.0
+        convex_sum = density.convex_sum(t, repeats)
+        if density.power == 0:
+            constant_loglik = 0.0
+        elif density.power == 2:
+            # For the gamma, c(t) = −log t, so the two sums are the same.
+            constant_loglik = convex_sum
+        else:
+            constant_loglik = -density.power / 2 * sum_log(t, repeats)
+
         if self.transform is not None:
-            slope = y if self.transform.multiplicative else np.abs(self.transform.inverse_derivative(t))
-            base -= sum_log(slope, count)
-        return convex, base
+            jacobian = y if self.transform.multiplicative else np.abs(self.transform.inverse_derivative(t))
+            constant_loglik -= sum_log(jacobian, repeats)
+        return DensitySums(convex_sum, constant_loglik)
 
     @cached_property
     def is_normal(self) -> bool:
-        """Whether the density and the cdf prove to be those of a normal distribution, of y or of its transform."""
-        if not (self.power == 0 and self.family.mu_range == REAL and self.power_law is not None):
+        """Whether the family's density and cdf are a normal's on a few trial values, for y or for a transform of y."""
+        has_normal_density = self.power == 0 and self.family.mu_range == REAL and self.power_law is not None
+        if not has_normal_density:
             return False
-        scores = np.array([-2.5, -0.4, 0.3, 3.0])
+
+        standard_deviation = 0.5
+        normal_scores = np.array([-2.5, -0.4, 0.3, 3.0])
         mu = np.array([4.0, 1.0, 0.5, 2.0])
-        y = self.response(mu + scores / 2)
+        y = self.response(mu + normal_scores * standard_deviation)
+        cdf = self.family.cdf(y, mu, dispersion=standard_deviation**2)
+
         # Under a transform that falls, the cdf is the normal's survival function.
-        levels = self.family.cdf(y, mu, dispersion=0.25)
-        return _agree(levels, special.ndtr(scores)) or _agree(levels, special.ndtr(-scores))
+        normal_cdf = special.ndtr(normal_scores)
+        normal_sf = special.ndtr(-normal_scores)
+        return _agree_to_rounding(cdf, normal_cdf) or _agree_to_rounding(cdf, normal_sf)
 
     @property
     def has_pivot(self) -> bool:
-        """Whether some function of y has the same law for every μ, so that one table serves every row."""
-        return self.is_normal or (self.family.scale_family and not self.has_atoms and self.family.support.low == 0)
+        """Whether some function of y and μ has the same distribution for every μ, so that one table serves every row.
+
+        The pivot is y − μ for a normal, on its transformed scale if it has one. It is y/μ for a positive scale family.
+        """
+        if self.is_normal:
+            return True
+        return self.family.scale_family and not self.has_atoms and self.family.support.low == 0
 
 
-def _agree(values: Array, expected: Array) -> bool:
-    return bool((np.abs(values - expected) <= 1e-10 + 1e-8 * np.abs(expected)).all())
+def _agree_to_rounding(values: Array, expected: Array) -> bool:
+    """Return whether all the values equal the expected ones, apart from rounding."""
+    tolerances = _ABSOLUTE_ROUNDING + _RELATIVE_ROUNDING * np.abs(expected)
+    return bool((np.abs(values - expected) <= tolerances).all())
 
 
 def traits(family: Family) -> Traits:
-    """Kept on the family, since some take evaluations to find."""
-    kept = vars(family).get("traits of a fit")
-    if kept is None or kept.family is not family:
-        kept = vars(family)["traits of a fit"] = Traits(family)
-    return kept
+    """Return the traits of a family. They are kept on the family object, since some take evaluations to find."""
+    cached = vars(family).get(_CACHE_NAME)
+    # A copy of a family inherits the traits of the original, which may not hold for the copy.
+    if cached is None or cached.family is not family:
+        cached = Traits(family)
+        vars(family)[_CACHE_NAME] = cached
+    return cached
