@@ -1,4 +1,4 @@
-"""The prices of terms on a book, and what there is to warn of."""
+"""The prices of terms on a book, and the warnings about them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,8 +11,8 @@ from mglm.data.block import Block
 from mglm.diagnostics.doubts import warn_of_no_mean
 from mglm.distributions.conditioning import findings_beyond_edge
 from mglm.distributions.draws.seeds import entropy
-from mglm.distributions.integration.alike_rows import Effort, Price
-from mglm.distributions.integration.rules import TOLERANCE
+from mglm.distributions.integration.alike_rows import Effort
+from mglm.distributions.integration.price import TOLERANCE, Price
 from mglm.distributions.terms import Term
 from mglm.errors import check_count, counted, warn
 from mglm.estimation.book import Book
@@ -22,10 +22,22 @@ from mglm.frame.request import Request
 from mglm.numerics import Array
 from mglm.system.threads import computing
 
+# The columns that one term takes in a table of raw prices: its mean, its error and its magnitude.
+_COLUMNS_PER_TERM = len(Price._fields)
+
 
 @dataclass(frozen=True, eq=False)
 class Pricing:
-    """Calling it on each block gives a table of raw prices, which `means` or `means_and_errors` then finishes."""
+    """A request for the expected values of some terms of contracts.
+
+    Calling it on each block gives a table of raw prices. `means` or `means_and_errors` then finishes the whole table,
+    so that each warning is given once for all the blocks.
+
+    Attributes:
+        book: The fitted model, with the responses and the history that are given.
+        terms: The terms to price.
+        effort: The number of points and the seed of any integral.
+    """
 
     book: Book
     terms: Sequence[Term]
@@ -33,52 +45,93 @@ class Pricing:
 
     @classmethod
     def of(cls, book: Book, terms: Any, draws: int | None = None, seed: Any = None) -> "Pricing":
-        """From the arguments of `expected`."""
+        """Return the request for prices that the user's arguments to `expected` describe, after checking them.
+
+        Args:
+            book: The fitted model, with the responses and the history that are given.
+            terms: What the user gave as a mapping from names to expressions.
+            draws: The number of points for each row, or None for as many as the tolerance needs.
+            seed: Anything that seeds NumPy. With None, the points are the same in every call.
+        """
         if draws is not None:
             check_count("draws", draws)
-        names_of_errors = [f"{name}_error" for name in terms] if isinstance(terms, Mapping) else []
-        return cls(
-            book, parse_terms(terms, book, names_of_errors), Effort(draws, 0 if seed is None else entropy(seed) // 2)
-        )
+        error_columns = [f"{name}_error" for name in terms] if isinstance(terms, Mapping) else []
+        parsed_terms = parse_terms(terms, book, reserved_names=error_columns)
+
+        # Halving leaves room within 63 bits for the offsets that the strata add to the seed.
+        lattice_seed = 0 if seed is None else entropy(seed) // 2
+        return cls(book, parsed_terms, Effort(draws, lattice_seed))
 
     def prepare(self, data: Any, copies: Sequence[str] = ()) -> ModelFrame[Request]:
+        """Return the user's data, opened with all that the terms need. `copies` names columns to copy to the output."""
         return prepare_for(self.terms, self.book, data, copies=copies)
 
     def __call__(self, block: Block) -> Array:
-        """Return (rows, terms × 3 + 1): each term's `Price`, and whether a given value is too far out."""
+        """Return the raw prices of a block of rows, as (rows, terms × 3 + 1).
+
+        Each term has three columns: its mean, its numerical error, and the magnitude to judge that error by. The last
+        column is 1 where a given response is too unlikely for the copula to follow.
+        """
         joint = self.book.distribution(block)
         with computing():
             is_beyond_edge = joint.check_given() if block.size else np.zeros(0)
             prices = joint.expect(self.terms, self.effort)
-        return np.column_stack([prices.reshape(block.size, 3 * len(self.terms)), is_beyond_edge])
+        price_columns = prices.reshape(block.size, _COLUMNS_PER_TERM * len(self.terms))
+        return np.column_stack([price_columns, is_beyond_edge])
 
     @property
     def columns(self) -> list[str]:
-        return [name for term in self.terms for name in (term.name, f"{term.name}_error")]
+        """The labels of the result's columns: each term's name, followed by the name of its error."""
+        labels = []
+        for term in self.terms:
+            labels += [term.name, f"{term.name}_error"]
+        return labels
 
-    def _checked(self, table: Array) -> list[Price]:
-        """Return each term's prices, with a warning for any that is not finite, or not accurate."""
-        announce(findings_beyond_edge(int(table[:, -1].sum())))
-        prices = [Price(*of_term) for of_term in table[:, :-1].T.reshape(len(self.terms), 3, len(table))]
-        for term, (mean, error, size) in zip(self.terms, prices, strict=True):
-            if not np.isfinite(mean).all():
+    def _unpack_and_warn(self, table: Array) -> list[Price]:
+        """Return each term's prices from a table of raw prices, and warn of any that are infinite or inaccurate.
+
+        The table has three columns for each term. Its last column marks the rows with a very unlikely given response.
+        """
+        n_rows_beyond_edge = int(table[:, -1].sum())
+        announce(findings_beyond_edge(n_rows_beyond_edge))
+
+        columns_by_term = table[:, :-1].T.reshape(len(self.terms), _COLUMNS_PER_TERM, len(table))
+        prices = [Price(*columns) for columns in columns_by_term]
+        for term, price in zip(self.terms, prices, strict=True):
+            if not np.isfinite(price.mean).all():
                 warn_of_no_mean(term.owner)
-            rough = np.flatnonzero(np.isfinite(mean) & (error > TOLERANCE * size))
-            if self.effort.draws is None and rough.size:
-                warn(
-                    f"{term.owner}: in {counted(rough.size, 'row')} the numerical error is more than 1% of the mean, "
-                    f"and up to {(error[rough] / size[rough]).max():.1%}. For a smaller one, price it with expected "
-                    "and more draws, such as 2**18; the time grows with them. If it has both a total and a sum(…) of "
-                    "the same claims, write it with one sum(…). If its tail is so heavy that the mean barely exists, "
-                    "cap it."
-                )
+            # A user who sets the number of draws has chosen the accuracy.
+            if self.effort.draws is None:
+                _warn_if_inaccurate(term, price)
         return prices
 
     def means(self, table: Array) -> Array:
-        return np.column_stack([price.mean for price in self._checked(table)])
+        """Return each term's mean as (rows, terms), from the raw prices of all blocks, and give any warnings."""
+        return np.column_stack([price.mean for price in self._unpack_and_warn(table)])
 
     def means_and_errors(self, table: Array) -> Array:
+        """Return each term's mean and error as (rows, terms × 2), from the raw prices of all blocks; and warn.
+
+        The error of a mean that is not finite is NaN.
+        """
         columns = []
-        for price in self._checked(table):
-            columns += [price.mean, np.where(np.isfinite(price.mean), price.error, np.nan)]
+        for price in self._unpack_and_warn(table):
+            errors = np.where(np.isfinite(price.mean), price.error, np.nan)
+            columns += [price.mean, errors]
         return np.column_stack(columns)
+
+
+def _warn_if_inaccurate(term: Term, price: Price) -> None:
+    """Warn if a term has a finite mean on some rows whose numerical error is above the tolerance of 1%."""
+    is_inaccurate = np.isfinite(price.mean) & (price.error > TOLERANCE * price.magnitude)
+    rows = np.flatnonzero(is_inaccurate)
+    if not rows.size:
+        return
+    worst_relative_error = (price.error[rows] / price.magnitude[rows]).max()
+    warn(
+        f"{term.owner}: in {counted(rows.size, 'row')} the numerical error is more than 1% of the mean, "
+        f"and up to {worst_relative_error:.1%}. For a smaller one, price it with expected "
+        "and more draws, such as 2**18; the time grows with them. If it has both a total and a sum(…) of "
+        "the same claims, write it with one sum(…). If its tail is so heavy that the mean barely exists, "
+        "cap it."
+    )

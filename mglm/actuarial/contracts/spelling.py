@@ -1,4 +1,4 @@
-"""A level that is misspelt in a term matches no row, and so would change a price without a word."""
+"""Warnings of misspelt levels in a term. Such a level matches no row, and so would silently change a price."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -18,67 +18,108 @@ from mglm.formula.values import look_of
 from mglm.frame.preparing import carried
 
 # Fewer rows may well lack a level that is spelt rightly.
-_MANY_ROWS = 100
+_MIN_ROWS_TO_EXPECT_A_LEVEL = 100
 
 
-def _words(node: Node) -> list[str]:
-    """Text that spells a number, a date or a truth value matches in several spellings, and is left alone."""
-    values = [
-        own.value for own in (node.items if isinstance(node, Items) else (node,)) if isinstance(own, LiteralValue)
-    ]
+def _quoted_words(node: Node) -> list[str]:
+    """Return the quoted text in a literal, such as 'north', or in a list of literals, such as ('north', 'south').
+
+    Text that spells a number, a date or a truth value is left out, since it matches in several spellings.
+    """
+    items = node.items if isinstance(node, Items) else (node,)
+    values = [item.value for item in items if isinstance(item, LiteralValue)]
     return [normal(value) for value in values if isinstance(value, str) and not look_of(value)]
 
 
-def _matches(node: Node) -> Iterator[tuple[Node, str]]:
-    """Each word that something is tested to equal, with that something."""
-    for chain in (own for own in nodes_in(node) if isinstance(own, Chain)):
-        for (left, right), symbol in zip(pairwise(chain.operands), chain.operators, strict=True):
-            if symbol in EQUALITIES:
-                yield from ((left, word) for word in _words(right))
-                yield from ((right, word) for word in _words(left))
+def _comparisons_with_words(node: Node) -> Iterator[tuple[Node, str]]:
+    """Yield (operand, word) wherever a syntax tree tests whether an operand equals a word, as in zone == 'north'."""
+    for chain in nodes_in(node):
+        if not isinstance(chain, Chain):
+            continue
+        for (left, right), operator in zip(pairwise(chain.operands), chain.operators, strict=True):
+            if operator not in EQUALITIES:
+                continue
+            for word in _quoted_words(right):
+                yield left, word
+            for word in _quoted_words(left):
+                yield right, word
 
 
-def _levels(book: Book, column: Node) -> list[str]:
-    """Those that the fit saw. A column that is no factor of the model has none."""
-    found: list[str] = []
-    for own in (own for margin in book.margins for own in margin.encodings):
-        if isinstance(own, Factor) and own.variable.node == column:
-            found += [*own.levels, *own.pooled, *(own.variable.setting if own.variable.kind == "group" else ())]
-    return list(dict.fromkeys(found))
+def _fitted_levels(book: Book, column: Node) -> list[str]:
+    """Return the levels of a column that the fit saw in any margin, including those that it pooled or grouped.
+
+    A column that is not a factor of the model has none.
+    """
+    levels: list[str] = []
+    for margin in book.margins:
+        for encoding in margin.encodings:
+            if not (isinstance(encoding, Factor) and encoding.variable.node == column):
+                continue
+            levels += [*encoding.levels, *encoding.pooled]
+            if encoding.variable.kind == "group":
+                levels += encoding.variable.setting
+    return list(dict.fromkeys(levels))
 
 
-def unknown_levels(node: Node, book: Book) -> Iterator[str]:
-    """The text of a warning for each. It is no error, since new rows may have a level that the fit had not."""
-    for column, word in dict.fromkeys(_matches(node)):
-        if isinstance(column, Name) and column.name in book.names:
+def warnings_of_unfitted_levels(node: Node, book: Book) -> Iterator[str]:
+    """Yield a warning's text for each word that a term compares with a factor, if the fit did not see that level.
+
+    It is no error, since new rows may have a new level. To compare a *response* with a word is an error. `node` is the
+    term's syntax tree.
+    """
+    for column, word in dict.fromkeys(_comparisons_with_words(node)):
+        if not isinstance(column, Name):
+            continue
+        if column.name in book.names:
             raise MglmError(f"the response {column.name!r} is never {shorten(word)!r}. Compare it with a number.")
-        if isinstance(column, Name) and (levels := _levels(book, column)) and word not in levels:
+        levels = _fitted_levels(book, column)
+        if levels and word not in levels:
             yield (
                 f"{column.name!r} is compared with {shorten(word)!r}, which is not among its levels in the fit, and "
                 f"may match no row. {suggestion(word, levels)}"
             )
 
 
-def absent_levels(nodes: Sequence[Node], book: Book, source: Source[Block]) -> Iterator[str]:
-    """The same for columns that are no factor of the model, whose levels only the new rows can show."""
-    compared = dict.fromkeys(match for node in nodes for match in _matches(node))
-    words = [(column.name, word) for column, word in compared if isinstance(column, Name) and not _levels(book, column)]
-    if not words:
+def warnings_of_absent_levels(nodes: Sequence[Node], book: Book, source: Source[Block]) -> Iterator[str]:
+    """Yield a warning's text for each word that a term compares with a column, if no new row has that level.
+
+    This covers the columns that are not factors of the model, whose levels only the new rows can show. With few rows,
+    a level may be absent by chance. Then the warning is given only if some level differs from the word in case alone.
+
+    Args:
+        nodes: The syntax trees of the term and of its sum()s.
+        book: The fitted model.
+        source: The new rows. They are read once, if there is a word to look for.
+    """
+    comparisons = dict.fromkeys(comparison for node in nodes for comparison in _comparisons_with_words(node))
+    names_and_words = []
+    for column, word in comparisons:
+        if isinstance(column, Name) and not _fitted_levels(book, column):
+            names_and_words.append((column.name, word))
+    if not names_and_words:
         return
-    rows, counts = source.reduce(partial(_count_levels, {name for name, _ in words}))
-    for name, word in words:
-        levels = [level for column, level in counts if column == name]
-        differs_in_case = word.casefold() in map(str.casefold, levels)
-        if word not in levels and (differs_in_case or rows >= _MANY_ROWS):
+
+    column_names = {name for name, _ in names_and_words}
+    n_rows, present_levels = source.reduce(partial(_count_rows_and_levels, column_names))
+    for name, word in names_and_words:
+        levels = [level for column_name, level in present_levels if column_name == name]
+        if word in levels:
+            continue
+        differs_only_in_case = word.casefold() in map(str.casefold, levels)
+        if differs_only_in_case or n_rows >= _MIN_ROWS_TO_EXPECT_A_LEVEL:
             yield f"{name!r} is compared with {shorten(word)!r}, which no row has. {suggestion(word, levels)}"
 
 
-def _count_levels(names: set[str], block: Block) -> tuple[int, dict[tuple[str, str], int]]:
-    """Returns the number of rows, and a 1 for each pair of a column and a level that occurs."""
-    columns = carried(block)
-    seen = {}
-    for name in sorted(names):
-        labels = columns.labels(name)
-        for code in np.unique(labels.codes[labels.codes >= 0]):
-            seen[name, normal(labels.labels[code])] = 1
-    return block.size, seen
+def _count_rows_and_levels(column_names: set[str], block: Block) -> tuple[int, dict[tuple[str, str], int]]:
+    """Return a block's number of rows, and a 1 for each (column, level) that occurs in the named columns.
+
+    The levels are a dict of counts, and not a set, so that the results of all blocks can be added up.
+    """
+    user_columns = carried(block)
+    present_levels = {}
+    for name in sorted(column_names):
+        column = user_columns.labels(name)
+        # A missing value has a negative code.
+        for code in np.unique(column.codes[column.codes >= 0]):
+            present_levels[name, normal(column.labels[code])] = 1
+    return block.size, present_levels
