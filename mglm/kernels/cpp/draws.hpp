@@ -1,160 +1,311 @@
-// The simulation's inner loops. NumPy supplies all random numbers, so that a seed gives the same draws without these.
+// The inner loops of a simulation. NumPy supplies all random numbers, so a seed gives the same draws without these.
+//
+// Here a *cell* is one row of the data in one draw of the simulation.
 #pragma once
 
 #include <vector>
 
 #include "arrays.hpp"
+#include "normal.hpp"
 
 namespace mglm::MGLM_MODULE {
 
-// The cells that a Poisson process hits; see the function of this name in Python.
-inline std::pair<nb::object, Size> cells_hit(const Column& levels, const Column& edges, Size draws) {
-    const Size count = length(levels), rows = length(edges) - 1;
-    require(rows >= 0 && draws > 0, "there must be edges and draws");
-    const auto out = Out<Key>::empty(2, count);
-    Size found = 0;
+// Return the cells that a Poisson process of rate 1 hits. This picks rare cells without a random number for each cell.
+//
+// Row r covers the times from `edges[r]` to `edges[r + 1]`, which its `n_draws` cells share equally. The gaps between
+// events are −log(1 − u), for u in `uniforms`. The result is a pair: an array of the shape (2, uniforms) that holds
+// each hit's draw and then its row, and the number of hits. A cell that is hit twice is listed once. Columns beyond the
+// last hit mean nothing. Reference: `cells_hit` in distributions/draws/claiming.py.
+inline std::pair<nb::object, Size> cells_hit(const Column& uniforms, const Column& edges, Size n_draws) {
+    constexpr std::int64_t NO_DRAW = -1;
+    const Size n_events = length(uniforms);
+    const Size n_rows = length(edges) - 1;
+    require(n_rows >= 0 && n_draws > 0, "there must be edges and draws");
+
+    const auto out = OutputArray<std::int64_t>::empty(2, n_events);
+    std::int64_t* const hit_draws = out.data;
+    std::int64_t* const hit_rows = out.data + n_events;
+    Size n_hits = 0;
     {
-        const Unlocked unlocked;
-        const auto most = static_cast<double>(draws - 1);
+        const ReleasedGil released;
+        const auto last_draw = static_cast<double>(n_draws - 1);
+        double time = 0;
+
+        // The row that the process has reached. At first it stands before row 0.
         Size row = -1;
-        double time = 0, start = 0, stop = 0, rate = 0;
-        Key last = -1, *const hit_draws = out.data, *const hit_rows = out.data + count;
-        for (Size first = 0; first < count && row < rows; first += STRIP) {
-            const Size some = std::min(STRIP, count - first);
-            const Padded level(levels.data(), first, some, 0);
+        double row_start = 0;
+        double row_stop = 0;
+        double draws_per_time = 0;
+        std::int64_t previous_draw = NO_DRAW;
+
+        for (Size start = 0; start < n_events && row < n_rows; start += STRIP) {
+            const Size n_in_strip = std::min(STRIP, n_events - start);
+            const PaddedStrip u(uniforms.data(), start, n_in_strip, /*padding=*/0);
             Strip<> gaps;
-            fill(gaps, some, [&](Size i) { return -log(1 - level[i]); });
-            for (Size i = 0; i < some; ++i) {
+            fill_strip(gaps, n_in_strip, [&](Size i) { return -log(1 - u[i]); });
+
+            for (Size i = 0; i < n_in_strip; ++i) {
                 time += gaps[i];
-                while (!(time < stop) && ++row < rows) {
-                    start = edges(row), stop = edges(row + 1), rate = static_cast<double>(draws) / (stop - start),
-                    last = -1;
+                // Move on to the row that covers this time. A time of NaN runs through all the rows, and so ends.
+                while (!(time < row_stop)) {
+                    ++row;
+                    if (row == n_rows) break;
+                    row_start = edges(row);
+                    row_stop = edges(row + 1);
+                    draws_per_time = static_cast<double>(n_draws) / (row_stop - row_start);
+                    previous_draw = NO_DRAW;
                 }
-                if (row == rows) break;
-                const auto draw = static_cast<Key>(std::max(0.0, std::min((time - start) * rate, most)));
-                hit_draws[found] = draw, hit_rows[found] = row;
-                found += draw != last;
-                last = draw;
+                if (row == n_rows) break;
+
+                const double position_in_row = (time - row_start) * draws_per_time;
+                const auto draw = static_cast<std::int64_t>(std::max(0.0, std::min(position_in_row, last_draw)));
+                // Every hit is written, but a repeat is not counted, so the next hit replaces it. That needs no branch.
+                hit_draws[n_hits] = draw;
+                hit_rows[n_hits] = row;
+                n_hits += static_cast<Size>(draw != previous_draw);
+                previous_draw = draw;
             }
         }
     }
-    return {out.array, found};
+    return {out.array, n_hits};
 }
 
-// A Gaussian copula's uniforms for cells in which some response is to claim; see the function of this name in Python.
-inline nb::object given_a_claim(const Matrix& chances, const Keys& key, const Matrix& levels,
-                                const In<double, 3>& loadings) {
-    const Size dim = length(chances), rows = length(chances, 1), count = length(key);
-    const KeyColumn keys(key, count, rows);
-    rows_of(levels, dim), rows_of(loadings, dim);
-    require(length(levels, 1) == count && length(loadings, 1) == dim && length(loadings, 2) == dim,
-            "the shapes disagree");
-    const auto out = Out<>::empty(dim, count);
-    std::vector<Strip<>> own(dim), sources(dim), u(dim);
-    by_strips(count, [&](Size start, Size some) {
-        Strip<Index> row{};
-        keys.strip(start, some, row);
-        Strip<> sums{}, leaders, kept;
-        for (Size j = 0; j < dim; ++j) {
-            for (Size i = 0; i < STRIP; ++i) own[j][i] = chances.data()[j * rows + row[i]], sums[i] += own[j][i];
+// The work space of `given_a_claim` for one strip of cells, with a method for each stage.
+// A cell's *leader* is the response that is chosen to claim.
+struct ClaimingStrip {
+    Size n_responses;
+    // These three have one strip for each response.
+    std::vector<Strip<>> claim_probabilities = std::vector<Strip<>>(n_responses);
+    std::vector<Strip<>> sources = std::vector<Strip<>>(n_responses);  // Independent normals. The leader's comes first.
+    std::vector<Strip<>> u = std::vector<Strip<>>(n_responses);        // The copula's uniforms.
+    Strip<> leaders{};                                                 // The number of each cell's leader.
+    Strip<> is_kept{};                                                 // 1 for a cell that counts, and otherwise 0.
+
+    // Choose each cell's leader, in proportion to the responses' claim probabilities in the cell's row.
+    //
+    // `probabilities` is (responses, rows). The claim probabilities are laid end to end, and `choice`, a uniform, picks
+    // a position along them. The distance into the leader's part is uniform below the leader's claim probability. So it
+    // serves as the leader's upper tail probability, and is left in `sources[0]`.
+    INLINE void choose_leaders(const Matrix& probabilities, const Strip<Key>& row_of_cell, const PaddedStrip& choice) {
+        // The step between NumPy's uniforms. A tail probability is at least this, so that 1 − tail is below 1.
+        constexpr double MIN_TAIL = 0x1p-53;
+
+        Strip<> totals{};
+        for (Size j = 0; j < n_responses; ++j) {
+            const double* probability_of_row = probabilities.data() + j * length(probabilities, 1);
+            for (Size i = 0; i < STRIP; ++i) {
+                claim_probabilities[j][i] = probability_of_row[row_of_cell[i]];
+                totals[i] += claim_probabilities[j][i];
+            }
         }
-        const Padded choice(levels.data(), start, some, 0.5);
+
         for (Size i = 0; i < STRIP; i += LANES) {
-            const Real level = choice[i] * load(&sums[i]);
-            Real leader{}, sum{}, before{};
-            for (Size j = 0; j + 1 < dim; ++j) {
-                sum += load(&own[j][i]);
-                leader += level >= sum ? all(1) : Real{}, before = level >= sum ? sum : before;
+            const Real position = choice[i] * load(&totals[i]);
+            Real leader{};
+            Real leader_start{};
+            Real cumulative{};
+            for (Size j = 0; j + 1 < n_responses; ++j) {
+                cumulative += load(&claim_probabilities[j][i]);
+                const auto is_past_response = position >= cumulative;
+                leader += indicator(is_past_response);
+                leader_start = is_past_response ? cumulative : leader_start;
             }
-            store(&leaders[i], leader), store(&kept[i], all(1)),
-                store(&sources[0][i], max(level - before, all(0x1p-53)));
+            store(&leaders[i], leader);
+            store(&is_kept[i], broadcast(1));
+            store(&sources[0][i], max(position - leader_start, broadcast(MIN_TAIL)));
         }
-        for (Size k = 1; k < dim; ++k) {
-            const Padded level(&levels(k, 0), start, some, 0.5);
-            fill(sources[k], STRIP, [&](Size i) { return max(level[i], all(0x1p-54)); });
+    }
+
+    // Turn `sources` into independent normals for the `n_cells` cells from cell `start`. The first is the normal
+    // quantile of the leader's tail probability. Source k ≥ 1 is the quantile of row k of `uniforms`, whose shape is
+    // (responses, cells).
+    INLINE void draw_sources(const Matrix& uniforms, Size start, Size n_cells) {
+        // A uniform of zero is raised to half the step between NumPy's uniforms, so that its quantile is finite.
+        static constexpr double MIN_UNIFORM = 0x1p-54;
+
+        for (Size k = 1; k < n_responses; ++k) {
+            const PaddedStrip uniform(&uniforms(k, 0), start, n_cells, /*padding=*/0.5);
+            fill_strip(sources[k], STRIP, [&](Size i) { return max(uniform[i], broadcast(MIN_UNIFORM)); });
         }
-        for (Size k = 0; k < dim; ++k) to_normal_quantiles(sources[k], STRIP);
-        for (Size j = 0; j < dim; ++j) {
-            Strip<>& found = u[j];
-            for (Size first = 0; first < dim; ++first) {
-                Strip<> mixed{};
-                for (Size k = 0; k < dim; ++k) {
-                    // The leader's level is a chance of being higher.
-                    const double loading = (k == 0 ? -1 : 1) * loadings(first, j, k);
-                    for (Size i = 0; i < STRIP; ++i) mixed[i] += loading * sources[k][i];
-                }
-                fill(found, some, [&](Size i) {
-                    return load(&leaders[i]) == static_cast<double>(first) ? load(&mixed[i]) : load(&found[i]);
-                });
+        for (Size k = 0; k < n_responses; ++k) to_normal_quantiles(sources[k], STRIP);
+    }
+
+    // Set the copula's uniform for one response in `n_cells` cells: u = Φ(Σₖ loadings[leader, response, k]·sourceₖ).
+    // Lanes differ in their leader, so the sum is computed for every possible leader, and each lane keeps its own.
+    INLINE void set_uniforms(Size response, const InputArray<double, 3>& loadings, Size n_cells) {
+        // This strip holds the normal scores first, and then their cdf.
+        Strip<>& result = u[response];
+        for (Size leader = 0; leader < n_responses; ++leader) {
+            Strip<> scores{};
+            for (Size k = 0; k < n_responses; ++k) {
+                // The first source is the quantile of an upper tail, so the leader's score has the opposite sign.
+                const double sign = k == 0 ? -1 : 1;
+                const double loading = sign * loadings(leader, response, k);
+                for (Size i = 0; i < STRIP; ++i) scores[i] += loading * sources[k][i];
             }
-            fill(found, some, [&](Size i) INLINE_LAMBDA { return normal_cdf(load(&found[i])); });
-            fill(kept, some, [&](Size i) {
-                const Real still = load(&kept[i]),
-                           unless_it_claims = load(&found[i]) > 1 - load(&own[j][i]) ? Real{} : still;
-                return load(&leaders[i]) > static_cast<double>(j) ? unless_it_claims : still;
+            fill_strip(result, n_cells, [&](Size i) {
+                const auto has_this_leader = load(&leaders[i]) == static_cast<double>(leader);
+                return has_this_leader ? load(&scores[i]) : load(&result[i]);
             });
         }
-        for (Size j = 0; j < dim; ++j) {
-            for (Size i = 0; i < some; ++i) out.data[j * count + start + i] = u[j][i] * kept[i];
+        fill_strip(result, n_cells, [&](Size i) INLINE_LAMBDA { return normal_cdf(load(&result[i])); });
+    }
+
+    // Drop each of `n_cells` cells in which this response claims and comes before the leader.
+    // An outcome with several claims could arise under several leaders. It counts only under the first.
+    INLINE void drop_earlier_claims(Size response, Size n_cells) {
+        fill_strip(is_kept, n_cells, [&](Size i) {
+            const auto has_claim = load(&u[response][i]) > 1 - load(&claim_probabilities[response][i]);
+            const auto is_before_leader = load(&leaders[i]) > static_cast<double>(response);
+            const Real kept_so_far = load(&is_kept[i]);
+            const Real kept_unless_claim = has_claim ? Real{} : kept_so_far;
+            return is_before_leader ? kept_unless_claim : kept_so_far;
+        });
+    }
+};
+
+// Return a Gaussian copula's uniforms for cells in which at least one response claims, in the shape (responses, cells).
+//
+// A response claims if its uniform exceeds 1 − its claim probability. In each cell one response, the leader, is chosen
+// to claim, and the others are drawn given it. If an earlier response claims too, the cell does not count, and gets
+// zeros. So each outcome with a claim is counted once, as in Karp and Luby's sampler for a union of events.
+//
+//   claim_probabilities  (responses, rows)              Each response's probability of a claim
+//   rows                 (cells)                        The row of each cell
+//   uniforms             (responses, cells)             Independent. The first chooses the leader and its uniform.
+//   loadings             (leaders, responses, sources)  Each normal score, from the leader's and independent normals
+//
+// Reference: `given_a_claim` in distributions/draws/claiming.py.
+inline nb::object given_a_claim(const Matrix& claim_probabilities, const Keys& rows, const Matrix& uniforms,
+                                const InputArray<double, 3>& loadings) {
+    const Size n_responses = length(claim_probabilities);
+    const Size n_cells = length(rows);
+    const KeyColumn row_column(rows, n_cells, length(claim_probabilities, 1));
+    require_length(uniforms, n_responses);
+    require_length(loadings, n_responses);
+    require(length(uniforms, 1) == n_cells, "the shapes disagree");
+    require(length(loadings, 1) == n_responses && length(loadings, 2) == n_responses, "the shapes disagree");
+
+    const auto out = OutputArray<>::empty(n_responses, n_cells);
+    ClaimingStrip strip{n_responses};
+    by_strips(n_cells, [&](Size start, Size n_in_strip) {
+        // Lanes beyond the last cell use row 0.
+        Strip<Key> row_of_cell{};
+        row_column.read_strip(start, n_in_strip, row_of_cell);
+        const PaddedStrip choice(uniforms.data(), start, n_in_strip, /*padding=*/0.5);
+
+        strip.choose_leaders(claim_probabilities, row_of_cell, choice);
+        strip.draw_sources(uniforms, start, n_in_strip);
+        for (Size j = 0; j < n_responses; ++j) {
+            strip.set_uniforms(j, loadings, n_in_strip);
+            strip.drop_earlier_claims(j, n_in_strip);
+        }
+
+        for (Size j = 0; j < n_responses; ++j) {
+            for (Size i = 0; i < n_in_strip; ++i) out.data[j * n_cells + start + i] = strip.u[j][i] * strip.is_kept[i];
         }
     });
     return out.array;
 }
 
-// One trial of Marsaglia and Tsang (2000); see the function of this name in Python.
-inline nb::object gamma_trials(const Column& shapes, const Column& first, const Column& second) {
-    const Size rows = length(shapes);
-    rows_of(first, rows), rows_of(second, rows);
-    const auto out = Out<>::empty(rows);
-    by_strips(rows, [&](Size start, Size count) {
-        const Padded shape(shapes.data(), start, count, 1), level(first.data(), start, count, 0.5);
-        const Padded test(second.data(), start, count, 0.5);
-        Strip<> x, log_share, found;
-        fill(x, count, [&](Size i) { return level[i]; });
-        to_normal_quantiles(x, count);
-        fill(log_share, count, [&](Size i) { return log(1 - test[i]); });
+// A proposed draw of a gamma, and the result of its acceptance test.
+struct GammaProposal {
+    Real draw;
+    Real log_test_ratio;  // The log of the test's uniform over the acceptance probability. Below zero, it is accepted.
+};
+
+// Return Marsaglia and Tsang's (2000) proposal for a standard gamma of this `shape`, from a standard normal z.
+//
+// With d = shape − ⅓ and v = (1 + z/√(9d))³, the proposal is d·v. It is accepted if a uniform's log, `log_uniform`, is
+// below z²/2 + d·(1 − v + log v). A shape below 1 is first raised by 1, for which the caller must correct.
+INLINE GammaProposal propose_gamma(Real shape, Real z, Real log_uniform) {
+    const Real raised_shape = shape < 1 ? shape + 1 : shape;
+    const Real d = raised_shape - 1.0 / 3;
+    const Real cube_root = 1 + z / sqrt(9 * d);
+    const Real v = cube_root * cube_root * cube_root;
+    const Real log_acceptance = 0.5 * z * z + d * (1 - v + log(v));
+    return {d * v, log_uniform - log_acceptance};
+}
+
+// Return one trial of Marsaglia and Tsang's (2000) sampler for each row: a standard gamma, or NaN if rejected.
+//
+// `proposal_uniforms` give the proposal's normal, and `test_uniforms` decide whether it is accepted. For a shape a
+// below 1, a gamma of the shape a + 1 is multiplied by U^(1/a), which needs a third uniform U. Given acceptance, the
+// ratio of the test's uniform to its limit is such a uniform. Reference: `gamma_trials` in families/gamma.py.
+inline nb::object gamma_trials(const Column& shapes, const Column& proposal_uniforms, const Column& test_uniforms) {
+    const Size n_rows = length(shapes);
+    require_length(proposal_uniforms, n_rows);
+    require_length(test_uniforms, n_rows);
+
+    const auto out = OutputArray<>::empty(n_rows);
+    by_strips(n_rows, [&](Size start, Size n_in_strip) {
+        const PaddedStrip shape(shapes.data(), start, n_in_strip, /*padding=*/1);
+        const PaddedStrip proposal_uniform(proposal_uniforms.data(), start, n_in_strip, /*padding=*/0.5);
+        const PaddedStrip test_uniform(test_uniforms.data(), start, n_in_strip, /*padding=*/0.5);
+
+        Strip<> z;
+        fill_strip(z, n_in_strip, [&](Size i) { return proposal_uniform[i]; });
+        to_normal_quantiles(z, n_in_strip);
+        Strip<> log_uniforms;
+        fill_strip(log_uniforms, n_in_strip, [&](Size i) { return log(1 - test_uniform[i]); });
+
+        Strip<> draws;
+        Strip<> log_test_ratios;
         by_vectors(
-            count,
-            [&](Size i) INLINE_LAMBDA {
-                const Real d = (shape[i] < 1 ? shape[i] + 1 : shape[i]) - 1.0 / 3, z = load(&x[i]);
-                const Real root = 1 + z / sqrt(9 * d), v = root * root * root;
-                return std::array<Real, 2>{d * v, load(&log_share[i]) - (0.5 * z * z + d * (1 - v + log(v)))};
-            },
-            [&](Size i, const std::array<Real, 2>& own) { store(&found[i], own[0]), store(&log_share[i], own[1]); });
-        fill(found, count, [&](Size i) {
-            const Real own = load(&log_share[i]),
-                       shrunk = load(&found[i]) * exp(shape[i] < 1 ? own / shape[i] : Real{});
-            return own < 0 ? shrunk : all(NOT_A_NUMBER);
+            n_in_strip,
+            [&](Size i) INLINE_LAMBDA { return propose_gamma(shape[i], load(&z[i]), load(&log_uniforms[i])); },
+            [&](Size i, const GammaProposal& proposal) {
+                store(&draws[i], proposal.draw);
+                store(&log_test_ratios[i], proposal.log_test_ratio);
+            });
+
+        fill_strip(draws, n_in_strip, [&](Size i) {
+            const Real log_test_ratio = load(&log_test_ratios[i]);
+            const Real log_correction = shape[i] < 1 ? log_test_ratio / shape[i] : Real{};
+            const Real draw = load(&draws[i]) * exp(log_correction);
+            return log_test_ratio < 0 ? draw : broadcast(NOT_A_NUMBER);
         });
-        std::copy_n(found.begin(), count, out.data + start);
+        std::copy_n(draws.begin(), n_in_strip, out.data + start);
     });
     return out.array;
 }
 
-// The positions at which u exceeds its row's threshold.
-inline std::pair<nb::object, Size> above(const Column& u, const Keys& row, const Column& thresholds) {
-    const double *values = rows_of(u, length(row)), *least = thresholds.data();
-    const auto out = Out<Key>::empty(length(row));
-    Key* next = out.data;
-    by_rows(row, length(thresholds), [&](Size i, Size own) {
-        *next = i;
-        next += values[i] > least[own];
+// Return the positions i at which `u[i]` exceeds `thresholds[rows[i]]`, the threshold of its row.
+//
+// The result is a pair: an array as long as `u` that starts with those positions, and the number of them.
+// Reference: `above` in distributions/draws/sampling.py.
+inline std::pair<nb::object, Size> above(const Column& u, const Keys& rows, const Column& thresholds) {
+    const double* values = checked_data(u, length(rows));
+    const double* threshold_of_row = thresholds.data();
+    const auto out = OutputArray<std::int64_t>::empty(length(rows));
+
+    // Every position is written, but the next one replaces it unless it exceeds its threshold. That needs no branch.
+    std::int64_t* next_free = out.data;
+    by_keyed_rows(rows, length(thresholds), [&](Size i, Size row) {
+        *next_free = i;
+        next_free += static_cast<Size>(values[i] > threshold_of_row[row]);
     });
-    const Size found = next - out.data;
-    return {out.array, found};
+    const Size n_above = next_free - out.data;
+    return {out.array, n_above};
 }
 
-// How many of its row's rising `rungs`, which are (rows, rungs), each u exceeds.
-inline nb::object climb(const Column& u, const Keys& row, const Matrix& rungs) {
-    const Size height = length(rungs, 1);
-    const double* values = rows_of(u, length(row));
-    const auto out = Out<>::empty(length(row));
-    by_rows(row, length(rungs), [=, ladders = rungs.data(), counts = out.data](Size i, Size own) {
-        // Most stop within the first rungs, at one that cannot be foreseen, so those are counted without a branch.
-        const double* ladder = ladders + own * height;
-        Size k = height < 2 ? 0 : static_cast<Size>(values[i] > ladder[0]) + static_cast<Size>(values[i] > ladder[1]);
-        while (k < height && values[i] > ladder[k]) ++k;
-        counts[i] = static_cast<double>(k);
+// Return how many of its row's thresholds each `u[i]` exceeds, where its row is `rows[i]`.
+//
+// `thresholds` has the shape (rows, thresholds), and rises along each row. If a row holds a count's cdf at 0, 1, 2, …,
+// the result is that count's quantile. Reference: `climb` in distributions/univariate/quantile_function.py.
+inline nb::object climb(const Column& u, const Keys& rows, const Matrix& thresholds) {
+    const Size n_thresholds = length(thresholds, 1);
+    const double* values = checked_data(u, length(rows));
+    const auto out = OutputArray<>::empty(length(rows));
+
+    by_keyed_rows(rows, length(thresholds), [=, table = thresholds.data(), counts = out.data](Size i, Size row) {
+        const double* row_thresholds = table + row * n_thresholds;
+        // Most values stop within the first two thresholds, and the processor cannot predict where. So those two are
+        // counted without a branch.
+        const auto exceeds = [&](Size k) { return static_cast<Size>(values[i] > row_thresholds[k]); };
+        Size n_exceeded = n_thresholds < 2 ? 0 : exceeds(0) + exceeds(1);
+        while (n_exceeded < n_thresholds && values[i] > row_thresholds[n_exceeded]) ++n_exceeded;
+        counts[i] = static_cast<double>(n_exceeded);
     });
     return out.array;
 }

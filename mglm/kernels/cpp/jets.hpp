@@ -1,13 +1,16 @@
-// Exact derivatives of a pair copula's formulas, by passing them truncated Taylor series.
+// Exact derivatives of a pair copula's formulas, by forward-mode automatic differentiation.
+//
+// A *jet* is a value together with some of its derivatives: a truncated Taylor series. Arithmetic on jets applies the
+// rules of calculus. So a formula f(x, y, θ) that is written once gives its derivatives too, when it is passed jets.
 #pragma once
 
 #include <type_traits>
 
-#include "lanes.hpp"
+#include "elementary.hpp"
 
 namespace mglm::MGLM_MODULE {
 
-// A derivative that is known to vanish, and so costs no arithmetic.
+// The type of a derivative that is known to vanish. Its arithmetic is done by the compiler, and so costs nothing.
 struct Zero {};
 INLINE Zero operator-(Zero) { return {}; }
 INLINE Zero operator+(Zero, Zero) { return {}; }
@@ -17,38 +20,54 @@ INLINE Zero operator*(Zero, Zero) { return {}; }
 INLINE Zero operator*(Zero, Real) { return {}; }
 INLINE Zero operator*(Real, Zero) { return {}; }
 
-// A value v, with its derivatives by the parameter t and by the arguments x and y. The compiler drops whichever of
-// them a kernel does not use.
-template <class T, class TT, class X, class TX, class Y, class TY>
+// The value of a function f(x, y, θ), with the derivatives that a fit and its sandwich need. θ is a copula's parameter,
+// and x and y are its arguments. Each derivative is a `Real` or a `Zero`. The compiler drops those that are not used.
+template <class DTheta, class DThetaTheta, class DX, class DThetaX, class DY, class DThetaY>
 struct Jet {
-    Real v;
-    T t;
-    TT tt;
-    X x;
-    TX tx;
-    Y y;
-    TY ty;
+    Real value;                 // f
+    DTheta d_theta;             // ∂f/∂θ
+    DThetaTheta d_theta_theta;  // ∂²f/∂θ²
+    DX d_x;                     // ∂f/∂x
+    DThetaX d_theta_x;          // ∂²f/∂θ∂x
+    DY d_y;                     // ∂f/∂y
+    DThetaY d_theta_y;          // ∂²f/∂θ∂y
 };
-template <class... D>
-Jet(Real, D...) -> Jet<D...>;
-using Full = Jet<Real, Real, Real, Real, Real, Real>;
+template <class... Derivatives>
+Jet(Real, Derivatives...) -> Jet<Derivatives...>;
 
-INLINE auto parameter(Real v, Real slope = all(1)) { return Jet{v, slope, Zero{}, Zero{}, Zero{}, Zero{}, Zero{}}; }
-INLINE auto first(Real v, Real slope = all(1)) { return Jet{v, Zero{}, Zero{}, slope, Zero{}, Zero{}, Zero{}}; }
-INLINE auto second(Real v, Real slope = all(1)) { return Jet{v, Zero{}, Zero{}, Zero{}, Zero{}, slope, Zero{}}; }
-using Parameter = decltype(parameter(Real{}));
-using First = decltype(first(Real{}));
-using Second = decltype(second(Real{}));
+// The jets of the three variables themselves, and that of a function of all three.
+using ThetaJet = Jet<Real, Zero, Zero, Zero, Zero, Zero>;
+using XJet = Jet<Zero, Zero, Real, Zero, Zero, Zero>;
+using YJet = Jet<Zero, Zero, Zero, Zero, Real, Zero>;
+using FullJet = Jet<Real, Real, Real, Real, Real, Real>;
+
+// Return the jet of the parameter θ. A `derivative` of −1 makes `value` stand for −θ.
+INLINE ThetaJet theta_jet(Real value, Real derivative = broadcast(1)) {
+    return {value, derivative, Zero{}, Zero{}, Zero{}, Zero{}, Zero{}};
+}
+
+// Return the jet of the first argument x. With `derivative` = dx/dt, every "derivative by x" that follows is by t.
+INLINE XJet x_jet(Real value, Real derivative = broadcast(1)) {
+    return {value, Zero{}, Zero{}, derivative, Zero{}, Zero{}, Zero{}};
+}
+
+// Return the jet of the second argument y. With `derivative` = dy/dt, every "derivative by y" that follows is by t.
+INLINE YJet y_jet(Real value, Real derivative = broadcast(1)) {
+    return {value, Zero{}, Zero{}, Zero{}, Zero{}, derivative, Zero{}};
+}
 
 template <class A>
 constexpr bool IS_JET = false;
-template <class... D>
-constexpr bool IS_JET<Jet<D...>> = true;
-template <class A, class B>
-using WithAJet = std::enable_if_t<IS_JET<A> || IS_JET<B>, int>;
+template <class... Derivatives>
+constexpr bool IS_JET<Jet<Derivatives...>> = true;
 
+// Limits an operator to the cases in which at least one operand is a jet.
+template <class A, class B>
+using IfEitherIsJet = std::enable_if_t<IS_JET<A> || IS_JET<B>, int>;
+
+// Return a jet unchanged, or turn a double or a vector into the jet of a constant, whose derivatives all vanish.
 template <class A>
-INLINE auto lifted(const A& a) {
+INLINE auto as_jet(const A& a) {
     if constexpr (IS_JET<A>) {
         return a;
     } else {
@@ -56,91 +75,121 @@ INLINE auto lifted(const A& a) {
     }
 }
 
-template <class... D>
-INLINE auto operator-(const Jet<D...>& a) {
-    return Jet{-a.v, -a.t, -a.tt, -a.x, -a.tx, -a.y, -a.ty};
+// Return the jet of −a.
+template <class... Derivatives>
+INLINE auto operator-(const Jet<Derivatives...>& a) {
+    return Jet{-a.value, -a.d_theta, -a.d_theta_theta, -a.d_x, -a.d_theta_x, -a.d_y, -a.d_theta_y};
 }
 
-template <class A, class B, WithAJet<A, B> = 0>
+// Return the jet of a sum, whose derivatives are the sums of the derivatives. One operand may be a plain number.
+template <class A, class B, IfEitherIsJet<A, B> = 0>
 INLINE auto operator+(const A& left, const B& right) {
-    const auto a = lifted(left);
-    const auto b = lifted(right);
-    return Jet{a.v + b.v, a.t + b.t, a.tt + b.tt, a.x + b.x, a.tx + b.tx, a.y + b.y, a.ty + b.ty};
+    const auto a = as_jet(left);
+    const auto b = as_jet(right);
+    return Jet{a.value + b.value,         a.d_theta + b.d_theta, a.d_theta_theta + b.d_theta_theta, a.d_x + b.d_x,
+               a.d_theta_x + b.d_theta_x, a.d_y + b.d_y,         a.d_theta_y + b.d_theta_y};
 }
 
-template <class A, class B, WithAJet<A, B> = 0>
+// Return the jet of a − b. One operand may be a plain number.
+template <class A, class B, IfEitherIsJet<A, B> = 0>
 INLINE auto operator-(const A& a, const B& b) {
     return a + -b;
 }
 
-template <class A, class B, WithAJet<A, B> = 0>
+// Return the jet of a product, by the product rule. One operand may be a plain number.
+template <class A, class B, IfEitherIsJet<A, B> = 0>
 INLINE auto operator*(const A& left, const B& right) {
-    const auto a = lifted(left);
-    const auto b = lifted(right);
-    return Jet{a.v * b.v,
-               a.t * b.v + a.v * b.t,
-               a.tt * b.v + a.t * b.t * all(2) + a.v * b.tt,
-               a.x * b.v + a.v * b.x,
-               a.tx * b.v + a.t * b.x + a.x * b.t + a.v * b.tx,
-               a.y * b.v + a.v * b.y,
-               a.ty * b.v + a.t * b.y + a.y * b.t + a.v * b.ty};
+    const auto a = as_jet(left);
+    const auto b = as_jet(right);
+    return Jet{a.value * b.value,
+               a.d_theta * b.value + a.value * b.d_theta,
+               a.d_theta_theta * b.value + a.d_theta * b.d_theta * broadcast(2) + a.value * b.d_theta_theta,
+               a.d_x * b.value + a.value * b.d_x,
+               a.d_theta_x * b.value + a.d_theta * b.d_x + a.d_x * b.d_theta + a.value * b.d_theta_x,
+               a.d_y * b.value + a.value * b.d_y,
+               a.d_theta_y * b.value + a.d_theta * b.d_y + a.d_y * b.d_theta + a.value * b.d_theta_y};
 }
 
-// f(a), from f's value, its slope, and `bend` = f″/f′, which stays in range where f″ would not.
-template <class... D>
-INLINE auto chain(const Jet<D...>& a, Real value, Real slope, Real bend) {
-    const auto turn = a.t * bend;
+// Return the jet of g(a) by the chain rule, for a function g of one variable.
+//
+// `value` is g, `derivative` is g′ and `curvature_ratio` is g″/g′, all at a's value. The ratio stays in floating-point
+// range where g″ would not. A second derivative is then ∂²g/∂θ∂x = g′·(∂²a/∂θ∂x + (g″/g′)·∂a/∂θ·∂a/∂x).
+template <class... Derivatives>
+INLINE auto chain_rule(const Jet<Derivatives...>& a, Real value, Real derivative, Real curvature_ratio) {
+    const auto log_derivative_by_theta = a.d_theta * curvature_ratio;
     return Jet{value,
-               slope * a.t,
-               slope * (a.tt + turn * a.t),
-               slope * a.x,
-               slope * (a.tx + turn * a.x),
-               slope * a.y,
-               slope * (a.ty + turn * a.y)};
+               derivative * a.d_theta,
+               derivative * (a.d_theta_theta + log_derivative_by_theta * a.d_theta),
+               derivative * a.d_x,
+               derivative * (a.d_theta_x + log_derivative_by_theta * a.d_x),
+               derivative * a.d_y,
+               derivative * (a.d_theta_y + log_derivative_by_theta * a.d_y)};
 }
 
-template <class... D>
-INLINE auto exp(const Jet<D...>& a) {
-    return chain(a, exp(a.v), exp(a.v), all(1));
-}
-template <class... D>
-INLINE auto expm1(const Jet<D...>& a) {
-    return chain(a, expm1(a.v), exp(a.v), all(1));
+// Return the jet of g(a) = eᵃ, for which g′ = eᵃ and g″/g′ = 1.
+template <class... Derivatives>
+INLINE auto exp(const Jet<Derivatives...>& a) {
+    return chain_rule(a, exp(a.value), exp(a.value), broadcast(1));
 }
 
-// Of the absolute value.
-template <class... D>
-INLINE auto log(const Jet<D...>& a) {
-    return chain(a, log(abs(a.v)), 1 / a.v, -(1 / a.v));
+// Return the jet of g(a) = eᵃ − 1, for which g′ = eᵃ and g″/g′ = 1.
+template <class... Derivatives>
+INLINE auto expm1(const Jet<Derivatives...>& a) {
+    return chain_rule(a, expm1(a.value), exp(a.value), broadcast(1));
 }
 
-template <class... D>
-INLINE auto log1p(const Jet<D...>& a) {
-    const Real slope = 1 / (1 + a.v);
-    return chain(a, log1p(a.v), slope, -slope);
+// Return the jet of g(a) = log |a|, for which g′ = 1/a and g″/g′ = −1/a.
+template <class... Derivatives>
+INLINE auto log_abs(const Jet<Derivatives...>& a) {
+    const Real derivative = 1 / a.value;
+    return chain_rule(a, log(abs(a.value)), derivative, -derivative);
 }
 
-template <class... D>
-INLINE auto reciprocal(const Jet<D...>& a) {
-    const Real value = 1 / a.v;
-    return chain(a, value, -value * value, -2 * value);
+// Return the jet of g(a) = log(1 + a), for which g′ = 1/(1 + a) and g″/g′ = −1/(1 + a).
+template <class... Derivatives>
+INLINE auto log1p(const Jet<Derivatives...>& a) {
+    const Real derivative = 1 / (1 + a.value);
+    return chain_rule(a, log1p(a.value), derivative, -derivative);
 }
 
-template <class... D>
-INLINE auto reciprocal_root(const Jet<D...>& a) {
-    const Real inverse = 1 / a.v, value = sqrt(inverse);
-    return chain(a, value, -0.5 * value * inverse, -1.5 * inverse);
+// Return the jet of g(a) = 1/a, for which g′ = −1/a² and g″/g′ = −2/a.
+template <class... Derivatives>
+INLINE auto reciprocal(const Jet<Derivatives...>& a) {
+    const Real inverse = 1 / a.value;
+    return chain_rule(a, inverse, -inverse * inverse, -2 * inverse);
 }
 
-template <class A, class B, WithAJet<A, B> = 0>
+// Return the jet of g(a) = 1/√a, for which g′ = −g/(2a) and g″/g′ = −3/(2a).
+template <class... Derivatives>
+INLINE auto reciprocal_sqrt(const Jet<Derivatives...>& a) {
+    const Real inverse = 1 / a.value;
+    const Real value = sqrt(inverse);
+    return chain_rule(a, value, -0.5 * value * inverse, -1.5 * inverse);
+}
+
+// Return the jet of a/b. One operand may be a plain number.
+template <class A, class B, IfEitherIsJet<A, B> = 0>
 INLINE auto operator/(const A& a, const B& b) {
-    return a * reciprocal(lifted(b));
+    return a * reciprocal(as_jet(b));
 }
 
+// Return the jet a in the lanes where `mask` is true, and the jet b in the others.
 template <class Mask>
-INLINE Full where(Mask mask, const Full& a, const Full& b) {
-    return {mask ? a.v : b.v,   mask ? a.t : b.t, mask ? a.tt : b.tt, mask ? a.x : b.x,
-            mask ? a.tx : b.tx, mask ? a.y : b.y, mask ? a.ty : b.ty};
+INLINE FullJet where(Mask mask, const FullJet& a, const FullJet& b) {
+    return {mask ? a.value : b.value,
+            mask ? a.d_theta : b.d_theta,
+            mask ? a.d_theta_theta : b.d_theta_theta,
+            mask ? a.d_x : b.d_x,
+            mask ? a.d_theta_x : b.d_theta_x,
+            mask ? a.d_y : b.d_y,
+            mask ? a.d_theta_y : b.d_theta_y};
+}
+
+// Return the jet a, with a value of NaN in the lanes where `is_accurate` is false.
+// The NaN spreads to the row's result, which tells Python to compute that row by a slower and safer method.
+template <class Mask, class... Derivatives>
+INLINE auto nan_unless(Mask is_accurate, const Jet<Derivatives...>& a) {
+    return a + (is_accurate ? Real{} : broadcast(NOT_A_NUMBER));
 }
 
 }  // namespace mglm::MGLM_MODULE

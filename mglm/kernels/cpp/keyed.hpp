@@ -1,268 +1,366 @@
-// Sums by key, and look-ups by key: the products with a model matrix that is never built.
+// Sums by key and look-ups by key, which are the products with a model matrix that is never built.
+//
+// A *key* is an integer for a row's level of a factor, or for its combination of levels. If X is the matrix of that
+// factor's indicators, then Xβ is a look-up by key, Xᵀw is a sum by key, and X₁ᵀWX₂ is a sum by a pair of keys.
 #pragma once
 
 #include <type_traits>
 #include <vector>
 
 #include "arrays.hpp"
+#include "elementary.hpp"
 
 namespace mglm::MGLM_MODULE {
 
-constexpr Size FEW_KEYS = 64;
-
-// The first column varies fastest.
+// Return each row's key code₀ + n₀·(code₁ + n₁·(code₂ + …)), as a column of the integer type T.
+// Factor k has the codes `columns[k]`, and nₖ = `n_levels[k]` levels. T must be wide enough for every combination.
 template <class T>
-nb::object combined_as(const std::vector<KeyColumn>& columns, const std::vector<Size>& sizes, Size rows) {
-    const auto out = Out<T>::empty(rows);
-    by_strips(rows, [&](Size start, Size count) {
-        Strip<Index> codes;
+nb::object combine_codes(const std::vector<KeyColumn>& columns, const std::vector<Size>& n_levels, Size n_rows) {
+    const auto out = OutputArray<T>::empty(n_rows);
+    by_strips(n_rows, [&](Size start, Size n_in_strip) {
+        Strip<Key> codes;
         Strip<T> keys{};
-        for (std::size_t k = columns.size(); k-- > 0;) {
-            columns[k].strip(start, count, codes);
-            const auto size = static_cast<T>(sizes[k]);
-            for (Size i = 0; i < count; ++i) keys[i] = static_cast<T>(keys[i] * size + codes[i]);
+        // Horner's scheme, from the last factor to the first.
+        for (auto k = static_cast<Size>(columns.size()) - 1; k >= 0; --k) {
+            columns[k].read_strip(start, n_in_strip, codes);
+            const auto radix = static_cast<T>(n_levels[k]);
+            for (Size i = 0; i < n_in_strip; ++i) keys[i] = static_cast<T>(keys[i] * radix + codes[i]);
         }
-        std::copy_n(keys.begin(), count, out.data + start);
+        std::copy_n(keys.begin(), n_in_strip, out.data + start);
     });
     return out.array;
 }
 
-inline nb::object combined(const std::vector<Keys>& codes, const std::vector<Size>& sizes) {
-    require(!codes.empty() && codes.size() == sizes.size(), "give a size for each column");
-    const Size rows = length(codes[0]);
+// Return one key for each row's combination of several factors' levels. The first factor varies fastest.
+//
+// `codes` has a column for each factor, and `n_levels` the number of levels of each. The keys are 16 bits wide if that
+// is enough, and otherwise 64. Reference: `combined` in numerics/keys.py.
+inline nb::object combined(const std::vector<Keys>& codes, const std::vector<Size>& n_levels) {
+    // The numbers of combinations that signed integers of 16 and of 64 bits can safely count.
+    constexpr double MAX_NARROW_COMBINATIONS = 0x1p15;
+    constexpr double MAX_COMBINATIONS = 0x1p62;
+
+    require(!codes.empty() && codes.size() == n_levels.size(), "give a size for each column");
+    const Size n_rows = length(codes[0]);
     std::vector<KeyColumn> columns;
-    double cells = 1;
-    for (std::size_t k = 0; k < codes.size(); ++k)
-        columns.emplace_back(codes[k], rows, sizes[k]), cells *= static_cast<double>(sizes[k]);
-    require(cells < 0x1p62, "there are too many combinations");
-    return cells < 0x1p15 ? combined_as<std::int16_t>(columns, sizes, rows) : combined_as<Key>(columns, sizes, rows);
+    double n_combinations = 1;  // A double cannot overflow here, as an integer could.
+    for (std::size_t k = 0; k < codes.size(); ++k) {
+        columns.emplace_back(codes[k], n_rows, n_levels[k]);
+        n_combinations *= static_cast<double>(n_levels[k]);
+    }
+    require(n_combinations < MAX_COMBINATIONS, "there are too many combinations");
+
+    if (n_combinations < MAX_NARROW_COMBINATIONS) return combine_codes<std::int16_t>(columns, n_levels, n_rows);
+    return combine_codes<std::int64_t>(columns, n_levels, n_rows);
 }
 
-// How many of the edges each value exceeds.
+// Return the band of each value, which is the number of `edges` that the value exceeds, as 16-bit integers.
+// Reference: `bands` in numerics/keys.py.
 template <class T>
-nb::object bands(const In<T>& values, const In<T>& edges) {
+nb::object bands(const InputArray<T>& values, const InputArray<T>& edges) {
     require(length(edges) < std::numeric_limits<std::int16_t>::max(), "there are too many edges");
-    const auto out = Out<std::int16_t>::empty(length(values));
-    by_strips(length(values), [&](Size start, Size count) {
-        const T* __restrict own = values.data() + start;
-        Strip<Key> below{};
+    const auto out = OutputArray<std::int16_t>::empty(length(values));
+    by_strips(length(values), [&](Size start, Size n_in_strip) {
+        const T* __restrict strip_values = values.data() + start;
+        // The counts are as wide as the values, so that the compiler can use vectors.
+        Strip<std::int64_t> n_exceeded{};
         for (Size k = 0; k < length(edges); ++k) {
             const T edge = edges(k);
-            for (Size i = 0; i < count; ++i) below[i] += own[i] > edge;
+            for (Size i = 0; i < n_in_strip; ++i) n_exceeded[i] += static_cast<std::int64_t>(strip_values[i] > edge);
         }
-        for (Size i = 0; i < count; ++i) out.data[start + i] = static_cast<std::int16_t>(below[i]);
+        for (Size i = 0; i < n_in_strip; ++i) out.data[start + i] = static_cast<std::int16_t>(n_exceeded[i]);
     });
     return out.array;
 }
 
-inline nb::object totals_by_key(const Keys& key, Size size, const Weights& weights) {
-    const double* values = rows_of(weights, length(key));
-    const auto out = Out<>::zeros(size);
-    if (size > FEW_KEYS) {
-        by_rows(key, size, [=, sums = out.data](Size row, Size own) { sums[own] += values ? values[row] : 1.0; });
+// Return the sum of the weights for each of `n_keys` keys, or the number of rows if the weights are None.
+// Reference: `totals_by_key` in numerics/keys.py.
+inline nb::object totals_by_key(const Keys& keys, Size n_keys, const Weights& weights) {
+    // With few keys, neighbouring rows often share one, so each addition would wait for the one before. Each key then
+    // gets several partial sums, which the rows use in turn.
+    constexpr Size MAX_FEW_KEYS = 64;
+    static constexpr Size N_PARTS = 4;
+
+    const double* weight = checked_data(weights, length(keys));
+    const auto out = OutputArray<>::zeros(n_keys);
+    if (n_keys > MAX_FEW_KEYS) {
+        by_keyed_rows(keys, n_keys,
+                      [=, totals = out.data](Size row, Size key) { totals[key] += weight ? weight[row] : 1.0; });
         return out.array;
     }
-    // With few keys, each sum would wait for the one before. Four rows in turn have sums of their own.
-    std::array<double, 4 * FEW_KEYS> apart{};
-    by_rows(key, size, [=, sums = apart.data()](Size row, Size own) {
-        sums[4 * own + static_cast<Size>(static_cast<std::size_t>(row) % 4)] += values ? values[row] : 1.0;
+
+    std::array<double, N_PARTS * MAX_FEW_KEYS> partial_sums{};
+    by_keyed_rows(keys, n_keys, [=, sums = partial_sums.data()](Size row, Size key) {
+        const auto part = static_cast<Size>(static_cast<std::size_t>(row) % N_PARTS);
+        sums[N_PARTS * key + part] += weight ? weight[row] : 1.0;
     });
-    for (Size k = 0; k < 4 * size; ++k) out.data[k / 4] += apart[k];
+    for (Size k = 0; k < N_PARTS * n_keys; ++k) out.data[k / N_PARTS] += partial_sums[k];
     return out.array;
 }
 
-INLINE void add_by_pair(const Strip<Index>& down, const Strip<Index>& across, Size width, const double* values,
-                        Size count, double* sums) {
-    Strip<Index> keys;
-    for (Size i = 0; i < count; ++i) keys[i] = down[i] * static_cast<Index>(width) + across[i];
+// Add `weights[i]` to the entry (first_keys[i], second_keys[i]) of a two-way table, for a strip's `n_rows` rows.
+// `table` is stored row by row, and has `n_second_keys` columns.
+INLINE void add_by_pair(const Strip<Key>& first_keys, const Strip<Key>& second_keys, Size n_second_keys,
+                        const double* weights, Size n_rows, double* table) {
+    Strip<Key> entries;
+    for (Size i = 0; i < n_rows; ++i) entries[i] = first_keys[i] * static_cast<Key>(n_second_keys) + second_keys[i];
 #pragma GCC unroll 4
-    for (Size i = 0; i < count; ++i) sums[keys[i]] += values[i];
+    for (Size i = 0; i < n_rows; ++i) table[entries[i]] += weights[i];
 }
 
-inline nb::object totals_by_pair(const Keys& first, Size height, const Keys& second, Size width,
+// Return the two-way table of the sums of the weights by two keys, in the shape (n_first_keys, n_second_keys).
+// Reference: `totals_by_pair` in numerics/keys.py.
+inline nb::object totals_by_pair(const Keys& first, Size n_first_keys, const Keys& second, Size n_second_keys,
                                  const Column& weights) {
-    const Size rows = length(weights);
-    const KeyColumn down(first, rows, height), across(second, rows, width);
-    require(height * width <= std::numeric_limits<Index>::max(), "there are too many keys");
-    const auto out = Out<>::zeros(height, width);
-    by_strips(rows, [&, sums = out.data](Size start, Size count) {
-        Strip<Index> keys, others;
-        down.strip(start, count, keys), across.strip(start, count, others);
-        add_by_pair(keys, others, width, weights.data() + start, count, sums);
+    const Size n_rows = length(weights);
+    const KeyColumn first_column(first, n_rows, n_first_keys);
+    const KeyColumn second_column(second, n_rows, n_second_keys);
+    require(n_first_keys * n_second_keys <= MAX_KEYS, "there are too many keys");
+
+    const auto out = OutputArray<>::zeros(n_first_keys, n_second_keys);
+    by_strips(n_rows, [&, table = out.data](Size start, Size n_in_strip) {
+        Strip<Key> first_keys;
+        Strip<Key> second_keys;
+        first_column.read_strip(start, n_in_strip, first_keys);
+        second_column.read_strip(start, n_in_strip, second_keys);
+        add_by_pair(first_keys, second_keys, n_second_keys, weights.data() + start, n_in_strip, table);
     });
     return out.array;
 }
 
-// A smooth has four columns. A loop whose length is known when it is compiled is one vector operation.
-constexpr Size CUBIC = 4;
+// A smooth term has four numeric columns, for the powers of a cubic.
+constexpr Size N_CUBIC_COLUMNS = 4;
 
+// Call `work(n_columns)`. Four columns are passed as a constant that the compiler knows, so that a loop over the
+// columns of a smooth term becomes one vector operation.
 template <class Work>
-INLINE void with_width(Size width, Work work) {
-    if (width == CUBIC) return work(std::integral_constant<Size, CUBIC>{});
-    work(width);
+INLINE void with_column_count(Size n_columns, Work work) {
+    if (n_columns == N_CUBIC_COLUMNS) return work(std::integral_constant<Size, N_CUBIC_COLUMNS>{});
+    work(n_columns);
 }
 
-template <class Width>
-INLINE void add_times(double* __restrict sums, double factor, const double* __restrict values, Width width) {
-    for (Size j = 0; j < width; ++j) sums[j] += factor * values[j];
+// Add `factor` times the vector `values` to the vector `sums`. Both have `n_columns` entries.
+template <class Count>
+INLINE void add_multiple(double* __restrict sums, double factor, const double* __restrict values, Count n_columns) {
+    for (Size j = 0; j < n_columns; ++j) sums[j] += factor * values[j];
 }
 
-template <class Width>
-INLINE double dot(const double* a, const double* b, Width width) {
+// Return the dot product of two vectors of `n_columns` entries.
+template <class Count>
+INLINE double dot(const double* a, const double* b, Count n_columns) {
     double sum = 0;
-    for (Size j = 0; j < width; ++j) sum += a[j] * b[j];
+    for (Size j = 0; j < n_columns; ++j) sum += a[j] * b[j];
     return sum;
 }
 
-inline nb::object sums_by_key(const Keys& key, Size size, const Column& weights, const Matrix& values) {
-    const Size rows = length(key);
-    const double *factors = rows_of(weights, rows), *table = rows_of(values, rows);
-    const auto out = Out<>::zeros(size, length(values, 1));
-    with_width(length(values, 1), [&](auto width) {
-        by_rows(key, size, [=, sums = out.data](Size row, Size own) {
-            add_times(sums + own * width, factors[row], table + row * width, width);
+// Return Σ w·x for each key, in the shape (n_keys, columns). x is a row of `values`, which is (rows, columns).
+// Reference: `sums_by_key` in numerics/keys.py.
+inline nb::object sums_by_key(const Keys& keys, Size n_keys, const Column& weights, const Matrix& values) {
+    const double* weight = checked_data(weights, length(keys));
+    const double* value_data = checked_data(values, length(keys));
+    const auto out = OutputArray<>::zeros(n_keys, length(values, 1));
+    with_column_count(length(values, 1), [&](auto n_columns) {
+        by_keyed_rows(keys, n_keys, [=, sums = out.data](Size row, Size key) {
+            const double* x = value_data + row * n_columns;
+            add_multiple(sums + key * n_columns, weight[row], x, n_columns);
         });
     });
     return out.array;
 }
 
-inline nb::object squares_by_key(const Keys& key, Size size, const Column& weights, const Matrix& values) {
-    const Size rows = length(key);
-    const double *factors = rows_of(weights, rows), *table = rows_of(values, rows);
-    const auto out = Out<>::zeros(size, length(values, 1) * length(values, 1));
-    with_width(length(values, 1), [&](auto width) {
-        by_rows(key, size, [=, sums = out.data](Size row, Size own) {
-            const double* x = table + row * width;
-            for (Size j = 0; j < width; ++j) add_times(sums + (own * width + j) * width, factors[row] * x[j], x, width);
+// Return Σ w·xxᵀ for each key, in the shape (n_keys, columns²). x is a row of `values`, which is (rows, columns).
+// Reference: `squares_by_key` in numerics/keys.py.
+inline nb::object squares_by_key(const Keys& keys, Size n_keys, const Column& weights, const Matrix& values) {
+    const double* weight = checked_data(weights, length(keys));
+    const double* value_data = checked_data(values, length(keys));
+    const auto out = OutputArray<>::zeros(n_keys, length(values, 1) * length(values, 1));
+    with_column_count(length(values, 1), [&](auto n_columns) {
+        by_keyed_rows(keys, n_keys, [=, sums = out.data](Size row, Size key) {
+            const double* x = value_data + row * n_columns;
+            for (Size j = 0; j < n_columns; ++j) {
+                double* matrix_row = sums + (key * n_columns + j) * n_columns;
+                add_multiple(matrix_row, weight[row] * x[j], x, n_columns);
+            }
         });
     });
     return out.array;
 }
 
-inline nb::object dot_by_key(const Keys& key, const Matrix& table, const Matrix& values) {
+// Return xᵀβ for each row, where x is that row of `values` and β is the row of `table` for the row's key.
+// `table` is (keys, columns), and `values` is (rows, columns). Reference: `dot_by_key` in numerics/keys.py.
+inline nb::object dot_by_key(const Keys& keys, const Matrix& table, const Matrix& values) {
     require(length(table, 1) == length(values, 1), "give the table a column for each of the values'");
-    const double* columns = rows_of(values, length(key));
-    const auto out = Out<>::empty(length(key));
-    with_width(length(values, 1), [&](auto width) {
-        by_rows(key, length(table), [=, entries = table.data(), result = out.data](Size row, Size own) {
-            result[row] = dot(entries + own * width, columns + row * width, width);
+    const double* value_data = checked_data(values, length(keys));
+    const auto out = OutputArray<>::empty(length(keys));
+    with_column_count(length(values, 1), [&](auto n_columns) {
+        by_keyed_rows(keys, length(table), [=, coefficients = table.data(), products = out.data](Size row, Size key) {
+            products[row] = dot(coefficients + key * n_columns, value_data + row * n_columns, n_columns);
         });
     });
     return out.array;
 }
 
-inline nb::object moments_by_key(const Keys& key, Size size, const Column& y, const Weights& weights) {
-    const double *values = rows_of(y, length(key)), *mass = rows_of(weights, length(key));
-    const auto out = Out<>::zeros(size, 2);
-    by_rows(key, size, [=, sums = out.data](Size row, Size own) {
-        const double value = values[row], weighted = mass ? mass[row] * value : value;
-        sums[2 * own] += weighted, sums[2 * own + 1] += weighted * value;
+// Return Σ w·y and Σ w·y² for each key, in the shape (n_keys, 2). Weights of None count as ones.
+// Reference: `moments_by_key` in numerics/keys.py.
+inline nb::object moments_by_key(const Keys& keys, Size n_keys, const Column& y, const Weights& weights) {
+    const double* y_data = checked_data(y, length(keys));
+    const double* weight = checked_data(weights, length(keys));
+    const auto out = OutputArray<>::zeros(n_keys, 2);
+    by_keyed_rows(keys, n_keys, [=, moments = out.data](Size row, Size key) {
+        const double response = y_data[row];
+        const double weighted_response = weight ? weight[row] * response : response;
+        moments[2 * key] += weighted_response;
+        moments[2 * key + 1] += weighted_response * response;
     });
     return out.array;
 }
 
-// The tables of Σ mass·μ for each pair of keys, where μ is the product of a factor for each key.
-inline std::vector<nb::object> fitted_by_pairs(const std::vector<Keys>& keys, const std::vector<Column>& factors,
-                                               const Column& mass) {
-    require(keys.size() == factors.size(), "give a table for each key");
-    const Size rows = length(mass), count = static_cast<Size>(keys.size());
-    std::vector<KeyColumn> columns;
+// Return the two-way table of Σ w·μ for every pair of key columns, where μ is the product of a row's relativities.
+// For a Poisson GLM with a log link, these tables are the blocks of the information matrix.
+//
+// `relativities[j]` has one entry for each key of the column `keys[j]`. The tables come in the order (0, 1), (0, 2), …,
+// (1, 2), …, and table (j, k) has the shape (keys of j, keys of k). Reference: `fitted_by_pairs` in numerics/keys.py.
+inline std::vector<nb::object> fitted_by_pairs(const std::vector<Keys>& keys, const std::vector<Column>& relativities,
+                                               const Column& weights) {
+    require(keys.size() == relativities.size(), "give a table for each key");
+    const Size n_rows = length(weights);
+    const auto n_key_columns = static_cast<Size>(keys.size());
+
+    std::vector<KeyColumn> key_columns;
     std::vector<nb::object> tables;
-    std::vector<double*> sums;
-    for (Size j = 0; j < count; ++j) {
-        columns.emplace_back(keys[j], rows, length(factors[j]));
-        for (Size k = j + 1; k < count; ++k) {
-            require(length(factors[j]) * length(factors[k]) <= std::numeric_limits<Index>::max(),
-                    "there are too many keys");
-            const auto out = Out<>::zeros(length(factors[j]), length(factors[k]));
-            tables.push_back(out.array), sums.push_back(out.data);
+    std::vector<double*> table_data;
+    for (Size j = 0; j < n_key_columns; ++j) {
+        key_columns.emplace_back(keys[j], n_rows, length(relativities[j]));
+        for (Size k = j + 1; k < n_key_columns; ++k) {
+            require(length(relativities[j]) * length(relativities[k]) <= MAX_KEYS, "there are too many keys");
+            const auto out = OutputArray<>::zeros(length(relativities[j]), length(relativities[k]));
+            tables.push_back(out.array);
+            table_data.push_back(out.data);
         }
     }
-    std::vector<Strip<Index>> own(count);
-    by_strips(rows, [&](Size start, Size some) {
-        Strip<> fitted;
-        std::copy_n(mass.data() + start, some, fitted.begin());
-        for (Size j = 0; j < count; ++j) {
-            columns[j].strip(start, some, own[j]);
-            const double* __restrict factor = factors[j].data();
-            for (Size i = 0; i < some; ++i) fitted[i] *= factor[own[j][i]];
+
+    std::vector<Strip<Key>> strip_keys(n_key_columns);
+    by_strips(n_rows, [&](Size start, Size n_in_strip) {
+        Strip<> weighted_mu;
+        std::copy_n(weights.data() + start, n_in_strip, weighted_mu.begin());
+        for (Size j = 0; j < n_key_columns; ++j) {
+            key_columns[j].read_strip(start, n_in_strip, strip_keys[j]);
+            const double* __restrict relativity = relativities[j].data();
+            for (Size i = 0; i < n_in_strip; ++i) weighted_mu[i] *= relativity[strip_keys[j][i]];
         }
-        auto table = sums.begin();
-        for (Size j = 0; j < count; ++j) {
-            for (Size k = j + 1; k < count; ++k)
-                add_by_pair(own[j], own[k], length(factors[k]), fitted.data(), some, *table++);
+
+        auto table = table_data.begin();
+        for (Size j = 0; j < n_key_columns; ++j) {
+            for (Size k = j + 1; k < n_key_columns; ++k) {
+                add_by_pair(strip_keys[j], strip_keys[k], length(relativities[k]), weighted_mu.data(), n_in_strip,
+                            *table);
+                ++table;
+            }
         }
     });
     return tables;
 }
 
-// Σ mass·exp(η) by each key, times its values if it has any. η is the sum of the tables' entries, likewise.
-inline std::vector<nb::object> fitted_by_keys(const std::vector<Keys>& keys, const std::vector<Matrix>& tables,
-                                              const std::vector<std::optional<Matrix>>& values, const Column& mass) {
-    require(keys.size() == tables.size() && keys.size() == values.size(), "give a table and values for each key");
-    const Size rows = length(mass), count = static_cast<Size>(keys.size());
-    std::vector<KeyColumn> columns;
-    std::vector<nb::object> results;
-    std::vector<double*> sums;
-    std::vector<const double*> numbers;
-    for (Size j = 0; j < count; ++j) {
-        const auto& given = values[j];
-        require(length(tables[j], 1) == (given ? length(*given, 1) : 1), "a table does not suit its values");
-        const auto out = Out<>::zeros(length(tables[j]), length(tables[j], 1));
-        columns.emplace_back(keys[j], rows, length(tables[j])), numbers.push_back(rows_of(given, rows));
-        results.push_back(out.array), sums.push_back(out.data);
+// One piece of a design in `fitted_by_keys`: a key for each row, and perhaps some numeric columns.
+struct DesignPiece {
+    Strip<Key> strip_keys;       // The keys of the current strip.
+    KeyColumn key_column;        // The keys of all rows.
+    Size n_columns;              // 1 if the piece has no numeric columns.
+    const double* coefficients;  // (keys, columns)
+    const double* values;        // (rows, columns), or null for a single column of ones.
+    double* sums;                // (keys, columns), for the result.
+
+    // Read this piece's keys for `n_rows` rows from row `start`, and add its part xᵀβ to those rows' linear predictor.
+    // x is the row's numeric values, or 1, and β is the coefficients of the row's key.
+    INLINE void add_to_eta(Size start, Size n_rows, Strip<>& eta) {
+        key_column.read_strip(start, n_rows, strip_keys);
+        const double* __restrict beta = coefficients;
+        if (!values) {
+            for (Size i = 0; i < n_rows; ++i) eta[i] += beta[strip_keys[i]];
+            return;
+        }
+        with_column_count(n_columns, [&](auto width) {
+            for (Size i = 0; i < n_rows; ++i)
+                eta[i] += dot(beta + strip_keys[i] * width, values + (start + i) * width, width);
+        });
     }
-    std::vector<Strip<Index>> own(count);
-    by_strips(rows, [&](Size start, Size some) {
-        Strip<> eta{}, fitted;
-        for (Size j = 0; j < count; ++j) {
-            columns[j].strip(start, some, own[j]);
-            const double* __restrict table = tables[j].data();
-            if (!numbers[j]) {
-                for (Size i = 0; i < some; ++i) eta[i] += table[own[j][i]];
-                continue;
-            }
-            with_width(length(tables[j], 1), [&](auto width) {
-                for (Size i = 0; i < some; ++i)
-                    eta[i] += dot(table + own[j][i] * width, numbers[j] + (start + i) * width, width);
-            });
+
+    // Add w·μ·x to the sums of each row's key, for the strip that `add_to_eta` last read.
+    // `weighted_mu` holds w·μ for the `n_rows` rows from row `start`, and x is the row's numeric values, or 1.
+    INLINE void add_to_sums(Size start, Size n_rows, const Strip<>& weighted_mu) const {
+        double* __restrict totals = sums;
+        if (!values) {
+            for (Size i = 0; i < n_rows; ++i) totals[strip_keys[i]] += weighted_mu[i];
+            return;
         }
-        const Padded weights(mass.data(), start, some, 0);
-        fill(fitted, some, [&](Size i) { return weights[i] * exp(load(eta.data() + i)); });
-        for (Size j = 0; j < count; ++j) {
-            double* __restrict totals = sums[j];
-            if (!numbers[j]) {
-                for (Size i = 0; i < some; ++i) totals[own[j][i]] += fitted[i];
-                continue;
+        with_column_count(n_columns, [&](auto width) {
+            for (Size i = 0; i < n_rows; ++i) {
+                add_multiple(totals + strip_keys[i] * width, weighted_mu[i], values + (start + i) * width, width);
             }
-            with_width(length(tables[j], 1), [&](auto width) {
-                for (Size i = 0; i < some; ++i)
-                    add_times(totals + own[j][i] * width, fitted[i], numbers[j] + (start + i) * width, width);
-            });
-        }
+        });
+    }
+};
+
+// Return Σ w·μ·x by key for each piece of a design, where μ = exp(η) and η is the sum of xᵀβ over all pieces.
+// This is Xᵀ(w·μ), the part of a Poisson GLM's score that depends on the coefficients.
+//
+// Piece j has the key column `keys[j]`. Its β is the key's row of `coefficients[j]`, which is (keys, columns). Its x is
+// a row of `values[j]`, which is (rows, columns), or is 1 if that is None. Each result has the shape of the piece's
+// coefficients. Reference: `fitted_by_keys` in numerics/keys.py.
+inline std::vector<nb::object> fitted_by_keys(const std::vector<Keys>& keys, const std::vector<Matrix>& coefficients,
+                                              const std::vector<std::optional<Matrix>>& values, const Column& weights) {
+    require(keys.size() == coefficients.size() && keys.size() == values.size(), "give a table and values for each key");
+    const Size n_rows = length(weights);
+
+    std::vector<DesignPiece> pieces;
+    std::vector<nb::object> results;
+    for (std::size_t j = 0; j < keys.size(); ++j) {
+        const std::optional<Matrix>& piece_values = values[j];
+        const Size n_keys = length(coefficients[j]);
+        const Size n_columns = piece_values ? length(*piece_values, 1) : 1;
+        require(length(coefficients[j], 1) == n_columns, "a table does not suit its values");
+        const auto out = OutputArray<>::zeros(n_keys, n_columns);
+        pieces.push_back({Strip<Key>{}, KeyColumn(keys[j], n_rows, n_keys), n_columns, coefficients[j].data(),
+                          checked_data(piece_values, n_rows), out.data});
+        results.push_back(out.array);
+    }
+
+    by_strips(n_rows, [&](Size start, Size n_in_strip) {
+        Strip<> eta{};
+        for (DesignPiece& piece : pieces) piece.add_to_eta(start, n_in_strip, eta);
+
+        const PaddedStrip weight(weights.data(), start, n_in_strip, /*padding=*/0);
+        Strip<> weighted_mu;
+        fill_strip(weighted_mu, n_in_strip, [&](Size i) { return weight[i] * exp(load(&eta[i])); });
+
+        for (const DesignPiece& piece : pieces) piece.add_to_sums(start, n_in_strip, weighted_mu);
     });
     return results;
 }
 
+// Return each row's sum of `tables[k][keys[k][row]]` over all k, or the product of those entries if `multiply`.
+// The sum of effects is a linear predictor, and the product of relativities is a mean.
+// Reference: `look_up` in numerics/keys.py.
 inline nb::object look_up(const std::vector<Keys>& keys, const std::vector<Column>& tables, bool multiply) {
     require(!keys.empty() && keys.size() == tables.size(), "give a table for each key");
-    const Size rows = length(keys[0]);
-    std::vector<KeyColumn> columns;
-    columns.reserve(keys.size());
-    for (std::size_t k = 0; k < keys.size(); ++k) columns.emplace_back(keys[k], rows, length(tables[k]));
-    const auto out = Out<>::empty(rows);
-    by_strips(rows, [&](Size start, Size count) {
+    const Size n_rows = length(keys[0]);
+    std::vector<KeyColumn> key_columns;
+    key_columns.reserve(keys.size());
+    for (std::size_t k = 0; k < keys.size(); ++k) key_columns.emplace_back(keys[k], n_rows, length(tables[k]));
+
+    const auto out = OutputArray<>::empty(n_rows);
+    by_strips(n_rows, [&](Size start, Size n_in_strip) {
         double* __restrict result = out.data + start;
-        Strip<Index> own;
+        Strip<Key> strip_keys;
         for (std::size_t k = 0; k < keys.size(); ++k) {
-            columns[k].strip(start, count, own);
+            key_columns[k].read_strip(start, n_in_strip, strip_keys);
             const double* __restrict table = tables[k].data();
             if (k == 0) {
-                for (Size i = 0; i < count; ++i) result[i] = table[own[i]];
+                for (Size i = 0; i < n_in_strip; ++i) result[i] = table[strip_keys[i]];
             } else if (multiply) {
-                for (Size i = 0; i < count; ++i) result[i] *= table[own[i]];
+                for (Size i = 0; i < n_in_strip; ++i) result[i] *= table[strip_keys[i]];
             } else {
-                for (Size i = 0; i < count; ++i) result[i] += table[own[i]];
+                for (Size i = 0; i < n_in_strip; ++i) result[i] += table[strip_keys[i]];
             }
         }
     });

@@ -1,12 +1,18 @@
 // The kernels as a Python module. It is built once for each instruction set, under the name MGLM_MODULE.
+//
+// `@compiled` in Python finds a kernel by the name of its NumPy reference, so the names here must match Python's.
+// lanes.hpp explains the vectors and strips that every kernel uses, and is the file to read first.
 #include <nanobind/stl/string.h>
 
 #include "boxes.hpp"
+#include "bundles.hpp"
+#include "cells.hpp"
 #include "draws.hpp"
 #include "keyed.hpp"
 #include "likelihoods.hpp"
 #include "numbering.hpp"
 #include "points.hpp"
+#include "rectangles.hpp"
 #include "truncated.hpp"
 
 namespace {
@@ -14,33 +20,37 @@ namespace {
 using namespace mglm::MGLM_MODULE;
 using namespace nb::literals;
 
-// From the widest. Only the baseline module may be loaded before this is known.
+// Return the names of the instruction sets that this processor can run, from the widest vectors to the narrowest.
+// Python asks the baseline module, because it is not safe to load another before this is known.
 std::vector<std::string> instruction_sets() {
     std::vector<std::string> names;
 #if defined(__GNUC__) && defined(__x86_64__)
-    const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-    const bool avx512 =
+    const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    const bool has_avx512 =
         __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
-    if (avx2 && avx512) names.emplace_back("avx512");
-    if (avx2) names.emplace_back("avx2");
+    if (has_avx2 && has_avx512) names.emplace_back("avx512");
+    if (has_avx2) names.emplace_back("avx2");
 #endif
     names.emplace_back("baseline");
     return names;
 }
 
+// Add a pair copula to the module, as a class with the methods `box_terms` and `point_sums`. Return that class.
 template <class Copula>
-nb::class_<Copula> pair_copula(nb::module_& m, const char* name) {
+nb::class_<Copula> bind_pair_copula(nb::module_& m, const char* name) {
     return nb::class_<Copula>(m, name)
         .def("box_terms", box_terms<Copula>)
         .def("point_sums", point_sums<Copula>, "theta"_a, "x"_a, "y"_a, "weights"_a.none());
 }
 
+// Add a pair copula that has just one parameter to the module, and return its class. It also gets `cell_sums`.
 template <class Copula>
-nb::class_<Copula> of_one_parameter(nb::module_& m, const char* name) {
-    return pair_copula<Copula>(m, name).def("cell_sums", cell_sums<Copula>, "theta"_a, "a"_a, "b"_a,
-                                            "weights"_a.none());
+nb::class_<Copula> bind_one_parameter_copula(nb::module_& m, const char* name) {
+    return bind_pair_copula<Copula>(m, name).def("cell_sums", cell_sums<Copula>, "theta"_a, "a"_a, "b"_a,
+                                                 "weights"_a.none());
 }
 
+// Add the pair copulas to the module, with the classes that their methods take.
 void bind_copulas(nb::module_& m) {
     nb::class_<Table>(m, "Table").def(nb::init<Matrix, double, double>());
     nb::class_<Argument>(m, "Argument")
@@ -48,50 +58,63 @@ void bind_copulas(nb::module_& m) {
         .def(nb::init<Matrix, double, double, Column, bool, Column, std::optional<Keys>>(), "pieces"_a, "low"_a,
              "high"_a, "y"_a, "logged"_a, "locations"_a, "key"_a.none())
         .def("values", &Argument::values)
-        .def_ro("beyond", &Argument::beyond);
+        .def_ro("beyond", &Argument::n_beyond_table);
     nb::class_<CellMargin>(m, "CellMargin").def(nb::init<Argument, bool, double>());
     m.def("cross_products", cross_products, "columns"_a, "weights"_a.none());
-    of_one_parameter<Clayton>(m, "Clayton").def(nb::init<>());
-    of_one_parameter<Gumbel>(m, "Gumbel").def(nb::init<>());
-    of_one_parameter<Frank>(m, "Frank").def(nb::init<>());
-    of_one_parameter<Joe>(m, "Joe").def(nb::init<>());
-    of_one_parameter<Gaussian>(m, "Gaussian").def(nb::init<Matrix>());
-    pair_copula<Student>(m, "Student").def(nb::init<Matrix, double, double, double, Table, Table>());
+
+    bind_one_parameter_copula<Clayton>(m, "Clayton").def(nb::init<>());
+    bind_one_parameter_copula<Gumbel>(m, "Gumbel").def(nb::init<>());
+    bind_one_parameter_copula<Frank>(m, "Frank").def(nb::init<>());
+    bind_one_parameter_copula<Joe>(m, "Joe").def(nb::init<>());
+    bind_one_parameter_copula<Gaussian>(m, "Gaussian").def(nb::init<Matrix>());
+    bind_pair_copula<Student>(m, "Student").def(nb::init<Matrix, double, double, double, Table, Table>());
 }
 
+// A function on vectors, wrapped in a lambda. The compiler can inline that into `map_rows`, unlike a function pointer.
 template <auto Function>
-constexpr auto INLINED = [](auto... x) { return Function(x...); };
+constexpr auto INLINED = [](auto... vectors) { return Function(vectors...); };
 
-void bind_functions(nb::module_& m) {
-    m.def("log1mexp", [](const Column& x) { return mapped(INLINED<log1mexp>, x); });
-    m.def("normal_cdf", [](const Column& x) { return mapped(INLINED<normal_cdf>, x); });
-    m.def("normal_score", [](const Column& x) { return mapped(INLINED<normal_score>, x); });
-    m.def("xlogy", [](const Column& x, const Column& y) { return mapped(INLINED<xlogy>, x, y); });
+// Add the functions to the module that give one result for each row of their columns.
+void bind_elementwise_functions(nb::module_& m) {
+    m.def("log1mexp", [](const Column& x) { return map_rows(INLINED<log1mexp>, x); });
+    m.def("normal_cdf", [](const Column& x) { return map_rows(INLINED<normal_cdf>, x); });
+    m.def("normal_score", [](const Column& log_u) { return map_rows(INLINED<normal_score>, log_u); });
+    m.def("xlogy", [](const Column& x, const Column& y) { return map_rows(INLINED<xlogy>, x, y); });
     m.def("negative_binomial_terms", [](const Column& y, const Column& mu, double dispersion) {
-        return mapped([=](Real count, Real mean) { return negative_binomial_terms(count, mean, all(dispersion)); }, y,
-                      mu);
+        const auto terms = [=](Real count, Real mean) {
+            return negative_binomial_terms(count, mean, broadcast(dispersion));
+        };
+        return map_rows(terms, y, mu);
     });
     m.def("poisson_deviance",
-          [](const Column& y, const Column& mu) { return mapped(INLINED<poisson_deviance>, y, mu); });
+          [](const Column& y, const Column& mu) { return map_rows(INLINED<poisson_deviance>, y, mu); });
+    m.def("tweedie_series", tweedie_series);
+    m.def("quintic", quintic);
+    m.def("bicubic", bicubic);
+}
+
+// Add the sums and integrals of the likelihoods to the module.
+void bind_likelihoods(nb::module_& m) {
     m.def("poisson_sums", poisson_sums, "y"_a, "mu"_a, "exposure"_a.none(), "weights"_a.none());
     m.def("extremes", extremes);
     m.def("sum_log", sum_log, "x"_a, "weights"_a.none() = nb::none());
     m.def("over_frailty", over_frailty);
-    m.def("tweedie_series", tweedie_series);
     m.def("separated", separated, "low"_a, "high"_a, "root"_a, "points"_a, "shifts"_a, "radii"_a.none(),
           "weights"_a.none());
     m.def("truncated_terms", truncated_terms);
     m.def("log_masses_by_group", log_masses_by_group);
     m.def("mixture_tails", mixture_tails);
     m.def("log_mean_weights", log_mean_weights);
-    m.def("quintic", quintic);
-    m.def("bicubic", bicubic);
 }
 
-void bind_loops(nb::module_& m) {
+// Add the kernels that make keys, and those that sum or look up by key, to the module.
+void bind_keys(nb::module_& m) {
+    m.def("number_strings", number_strings<std::int64_t>);
+    m.def("number_strings", number_strings<std::int32_t>);
     m.def("bands", bands<double>);
-    m.def("bands", bands<Key>);
+    m.def("bands", bands<std::int64_t>);
     m.def("combined", combined);
+
     m.def("totals_by_key", totals_by_key, "key"_a, "size"_a, "weights"_a.none());
     m.def("totals_by_pair", totals_by_pair);
     m.def("sums_by_key", sums_by_key);
@@ -101,8 +124,10 @@ void bind_loops(nb::module_& m) {
     m.def("moments_by_key", moments_by_key, "key"_a, "size"_a, "y"_a, "weights"_a.none());
     m.def("fitted_by_pairs", fitted_by_pairs);
     m.def("look_up", look_up);
-    m.def("number_strings", number_strings<std::int64_t>);
-    m.def("number_strings", number_strings<std::int32_t>);
+}
+
+// Add the inner loops of a simulation to the module.
+void bind_draws(nb::module_& m) {
     m.def("cells_hit", cells_hit);
     m.def("given_a_claim", given_a_claim);
     m.def("gamma_trials", gamma_trials);
@@ -112,14 +137,16 @@ void bind_loops(nb::module_& m) {
 
 }  // namespace
 
-// The extra macro expands the name before it is pasted.
-#define DEFINE_MODULE(name, m) NB_MODULE(name, m)
+// The extra macro expands MGLM_MODULE before NB_MODULE pastes it into other names.
+#define DEFINE_MODULE(name, variable) NB_MODULE(name, variable)
 
 DEFINE_MODULE(MGLM_MODULE, m) {
-    // Tables that Python has cached outlive the module.
+    // Tables that Python has cached outlive the module, which nanobind would report as leaks.
     nb::set_leak_warnings(false);
     m.def("instruction_sets", instruction_sets);
     bind_copulas(m);
-    bind_functions(m);
-    bind_loops(m);
+    bind_elementwise_functions(m);
+    bind_likelihoods(m);
+    bind_keys(m);
+    bind_draws(m);
 }

@@ -1,4 +1,4 @@
-// Numbers distinct values in order of appearance. The results are each row's number, and each number's first row.
+// Numbers the distinct strings of a column in their order of appearance, which makes it a factor.
 #pragma once
 
 #include <vector>
@@ -7,97 +7,147 @@
 
 namespace mglm::MGLM_MODULE {
 
-INLINE std::uint64_t mixed(std::uint64_t word) {
-    word = (word ^ word >> 29) * 0x9e3779b97f4a7c15;
-    return word ^ word >> 32;
+// Return a 64-bit word with its bits scrambled, so that similar words get unlike hashes.
+// This is a multiplicative hash between two xor-shifts. The multiplier is 2⁶⁴ divided by the golden ratio.
+INLINE std::uint64_t scramble(std::uint64_t word) {
+    constexpr std::uint64_t GOLDEN_MULTIPLIER = 0x9e3779b97f4a7c15;
+    word = (word ^ (word >> 29)) * GOLDEN_MULTIPLIER;
+    return word ^ (word >> 32);
 }
 
-// An open hash table, which is kept so empty that a look-up nearly always ends at its first slot.
+// The distinct values seen so far, each with its code: 0, 1, 2, … in order of appearance.
+// It is a hash table with linear probing. It is kept at most half full, so a look-up nearly always ends at once.
 class Dictionary {
    public:
-    std::vector<Key> firsts;
+    // For each code, the first row that had that value.
+    std::vector<std::int64_t> first_rows;
 
-    // Rows with one word have the same value if `same` says so of the earlier row.
-    template <class Same>
-    INLINE std::int32_t code(std::uint64_t word, Size row, Same same) {
-        for (std::size_t at = mixed(word);; ++at) {
-            Slot& slot = slots[at & mask];
-            if (slot.code < 0) return added(slot, word, row);
-            if (slot.word == word && same(firsts[slot.code])) return slot.code;
+    // Return the code of the value in `row`, and give the value the next code if it is new.
+    //
+    // `fingerprint` must be equal for equal values. Unequal values may share one too, so `equals_row(earlier_row)` is
+    // asked whether this row's value really is that of an earlier row.
+    template <class EqualsRow>
+    INLINE std::int32_t code_of(std::uint64_t fingerprint, Size row, EqualsRow equals_row) {
+        for (std::size_t position = scramble(fingerprint);; ++position) {
+            Slot& slot = slots[position & position_mask];
+            if (slot.is_empty()) return insert(slot, fingerprint, row);
+            if (slot.fingerprint == fingerprint && equals_row(first_rows[slot.code])) return slot.code;
         }
     }
 
    private:
+    // One entry of the hash table.
     struct Slot {
-        std::uint64_t word = 0;
+        std::uint64_t fingerprint = 0;
         std::int32_t code = -1;
-    };
-    std::size_t mask = 4095;
-    std::vector<Slot> slots = std::vector<Slot>(mask + 1);
 
-    std::int32_t added(Slot& empty, std::uint64_t word, Size row) {
-        const auto code = static_cast<std::int32_t>(firsts.size());
-        empty = {word, code};
-        firsts.push_back(row);
-        if (2 * firsts.size() > mask) {
-            mask = 2 * mask + 1;
-            std::vector<Slot> more(mask + 1);
-            for (const Slot& slot : slots) {
-                if (slot.code < 0) continue;
-                std::size_t at = mixed(slot.word);
-                while (more[at & mask].code >= 0) ++at;
-                more[at & mask] = slot;
-            }
-            slots.swap(more);
-        }
+        bool is_empty() const { return code < 0; }
+    };
+
+    // The number of slots is always a power of two, so `position & position_mask` wraps a position round the table.
+    static constexpr std::size_t N_INITIAL_SLOTS = 4096;
+    std::size_t position_mask = N_INITIAL_SLOTS - 1;
+    std::vector<Slot> slots = std::vector<Slot>(N_INITIAL_SLOTS);
+
+    // Put a new value, first seen in `row`, into an empty slot, and return its code. A half-full table grows.
+    std::int32_t insert(Slot& empty_slot, std::uint64_t fingerprint, Size row) {
+        const auto code = static_cast<std::int32_t>(first_rows.size());
+        empty_slot = {fingerprint, code};
+        first_rows.push_back(row);
+        if (2 * first_rows.size() > position_mask) double_slots();
         return code;
+    }
+
+    // Move every entry to a hash table of twice the size.
+    void double_slots() {
+        position_mask = 2 * position_mask + 1;
+        std::vector<Slot> new_slots(position_mask + 1);
+        for (const Slot& slot : slots) {
+            if (slot.is_empty()) continue;
+            std::size_t position = scramble(slot.fingerprint);
+            while (!new_slots[position & position_mask].is_empty()) ++position;
+            new_slots[position & position_mask] = slot;
+        }
+        slots.swap(new_slots);
     }
 };
 
-template <class Code>
-std::pair<nb::object, nb::object> numbered(Size rows, Code code) {
-    require(rows >= 0 && rows < std::numeric_limits<std::int32_t>::max(), "there are too many rows, or no offsets");
-    const auto codes = Out<std::int32_t>::empty(rows);
-    Dictionary dictionary;
-    {
-        const Unlocked unlocked;
-        for (Size row = 0; row < rows; ++row) codes.data[row] = code(dictionary, row);
-    }
-    const auto firsts = Out<Key>::empty(dictionary.firsts.size());
-    std::copy(dictionary.firsts.begin(), dictionary.firsts.end(), firsts.data);
-    return {codes.array, firsts.array};
-}
+// A 64-bit word holds so many bytes of text, and keeps its top byte for a mark.
+constexpr Size TEXT_BYTES_PER_WORD = 7;
 
-// Strings as Arrow holds them. Up to seven bytes and their count fit in a word, which then stands for them exactly.
+// A column of strings as Arrow holds it: row r is the `bytes` from `offsets[r]` up to `offsets[r + 1]`.
 template <class Offset>
-auto number_strings(const In<std::uint8_t>& text, const In<Offset>& ends) {
-    const std::uint8_t* bytes = text.data();
-    const Offset* offsets = ends.data();
-    const Size size = length(text);
-    const auto part = [=](Size start, Size width) {
+struct StringColumn {
+    const std::uint8_t* bytes;
+    Size n_bytes;
+    const Offset* offsets;
+
+    // Return the `width` bytes from byte `start` as one word, whose other bytes are zero. `width` is at most seven.
+    INLINE std::uint64_t word_at(Size start, Size width) const {
         std::uint64_t word = 0;
-        if (start + 8 <= size) {
+        // It is quickest to read eight bytes at once, which is safe except at the very end of the text.
+        if (start + 8 <= n_bytes) {
             std::memcpy(&word, bytes + start, 8);
         } else {
-            for (Size i = 0; i < width; ++i)
+            for (Size i = 0; i < width; ++i) {
                 word |= static_cast<std::uint64_t>(bytes[start + i]) << static_cast<unsigned>(8 * i);
+            }
         }
-        return word & ((1ULL << static_cast<unsigned>(8 * width)) - 1);
-    };
-    return numbered(length(ends) - 1, [=](Dictionary& known, Size row) {
-        const Size start = offsets[row], stop = offsets[row + 1];
-        if (start < 0 || stop < start || stop > size) throw std::out_of_range("an offset is out of range");
+        const std::uint64_t wanted_bits = (1ULL << static_cast<unsigned>(8 * width)) - 1;
+        return word & wanted_bits;
+    }
+
+    // Return the code of a row's string in the `dictionary`, which learns the string if it is new.
+    //
+    // A string of up to seven bytes fits in one word with its length, so that fingerprint stands for it exactly. A
+    // longer string is hashed seven bytes at a time, and is compared in full with any string that has the same hash.
+    INLINE std::int32_t code_of(Size row, Dictionary& dictionary) const {
+        // The top bit keeps the hashes of long strings apart from the words of short ones.
+        constexpr std::uint64_t LONG_STRING_MARK = 1ULL << 63;
+
+        const Size start = offsets[row];
+        const Size stop = offsets[row + 1];
+        if (start < 0 || stop < start || stop > n_bytes) throw std::out_of_range("an offset is out of range");
         const Size width = stop - start;
-        if (width <= 7)
-            return known.code(part(start, width) | static_cast<std::uint64_t>(width) << 56, row,
-                              [](Key) { return true; });
-        auto word = static_cast<std::uint64_t>(width);
-        for (Size at = start; at < stop; at += 7) word = mixed(word) ^ part(at, std::min<Size>(stop - at, 7));
-        return known.code(word | 1ULL << 63, row, [=](Key other) {
-            return offsets[other + 1] - offsets[other] == width &&
-                   std::memcmp(bytes + offsets[other], bytes + start, width) == 0;
+
+        if (width <= TEXT_BYTES_PER_WORD) {
+            const std::uint64_t length_mark = static_cast<std::uint64_t>(width) << 56;
+            return dictionary.code_of(word_at(start, width) | length_mark, row, [](Size) { return true; });
+        }
+
+        auto hash = static_cast<std::uint64_t>(width);
+        for (Size position = start; position < stop; position += TEXT_BYTES_PER_WORD) {
+            hash = scramble(hash) ^ word_at(position, std::min(stop - position, TEXT_BYTES_PER_WORD));
+        }
+        return dictionary.code_of(hash | LONG_STRING_MARK, row, [&](Size other_row) {
+            const Size other_start = offsets[other_row];
+            const Size other_width = offsets[other_row + 1] - other_start;
+            return other_width == width && std::memcmp(bytes + other_start, bytes + start, width) == 0;
         });
-    });
+    }
+};
+
+// Number the distinct strings of a column 0, 1, 2, … in their order of appearance.
+//
+// Row r is the bytes of `text` from `offsets[r]` up to `offsets[r + 1]`, as in Arrow. The result is a pair: each row's
+// code, and each code's first row. Reference: Arrow's `dictionary_encode`. The caller is in io/frames/numbering.py.
+template <class Offset>
+std::pair<nb::object, nb::object> number_strings(const InputArray<std::uint8_t>& text,
+                                                 const InputArray<Offset>& offsets) {
+    const Size n_rows = length(offsets) - 1;
+    require(n_rows >= 0 && n_rows < MAX_KEYS, "there are too many rows, or no offsets");
+    const StringColumn<Offset> strings{text.data(), length(text), offsets.data()};
+
+    const auto codes = OutputArray<std::int32_t>::empty(n_rows);
+    Dictionary dictionary;
+    {
+        const ReleasedGil released;
+        for (Size row = 0; row < n_rows; ++row) codes.data[row] = strings.code_of(row, dictionary);
+    }
+
+    const auto first_rows = OutputArray<std::int64_t>::empty(dictionary.first_rows.size());
+    std::copy(dictionary.first_rows.begin(), dictionary.first_rows.end(), first_rows.data);
+    return {codes.array, first_rows.array};
 }
 
 }  // namespace mglm::MGLM_MODULE

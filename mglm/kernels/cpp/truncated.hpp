@@ -1,162 +1,190 @@
-// The standard normal law on intervals; see the functions of these names in Python.
+// The standard normal distribution on intervals. An open end is a large number, and a point is a very short interval.
 #pragma once
 
-#include <vector>
-
 #include "arrays.hpp"
+#include "normal.hpp"
 
 namespace mglm::MGLM_MODULE {
 
-constexpr double NARROW = 1e-3, PEAK = 0.3989422804014327;
-// An end beyond this is open.
-constexpr double OPEN = 1e4;
+// On an interval shorter than this the density is as good as flat, and the difference of two cdfs would lose digits.
+constexpr double MAX_NARROW_WIDTH = 1e-3;
 
-// The mass below x, as `rest` times exp(`log_scale`), so that it never underflows. `kernel` is exp(−x²/2) on that
-// scale.
-struct Mass {
-    Real log_scale, rest, kernel;
+// An end that is further from zero than this stands for infinity.
+constexpr double MAX_FINITE_END = 1e4;
+
+// Φ(x) and exp(−x²/2), both divided by one scale, so that neither underflows far in the lower tail.
+struct ScaledNormalCdf {
+    Real log_scale;
+    Real cdf;     // Φ(x)/scale
+    Real kernel;  // exp(−x²/2)/scale
 };
 
-INLINE Mass mass_below(Real x) {
-    const Real exponent = -0.5 * x * x, kernel = exp(exponent), tail = scaled_tail(x);
-    return {x > 0 ? Real{} : exponent, x > 0 ? 1 - kernel * tail : tail, x > 0 ? kernel : all(1)};
+// Return the normal cdf Φ(x) in a form that cannot underflow. The scale is exp(−x²/2) for x ≤ 0, and 1 above zero.
+INLINE ScaledNormalCdf scaled_normal_cdf(Real x) {
+    const Real log_kernel = -0.5 * x * x;
+    const Real kernel = exp(log_kernel);
+    const Real tail_over_kernel = scaled_normal_tail(x);
+    const auto is_positive = x > 0;
+
+    ScaledNormalCdf scaled;
+    scaled.log_scale = is_positive ? Real{} : log_kernel;
+    scaled.cdf = is_positive ? 1 - kernel * tail_over_kernel : tail_over_kernel;
+    scaled.kernel = is_positive ? kernel : broadcast(1);
+    return scaled;
 }
 
-// An interval that lies mostly above zero is mirrored, since small masses keep their digits.
-struct Interval {
-    Real log_mass, at_low, at_high;
-
-    INLINE Interval(Real low, Real high) {
-        const auto mirrored = low > -high;
-        const Real near = mirrored ? -low : high, far = mirrored ? -high : low, middle = 0.5 * (low + high);
-        const Mass below = mass_below(near);
-        const Real kernel = exp(-0.5 * far * far - below.log_scale), rest = below.rest - kernel * scaled_tail(far);
-        const auto narrow = high - low < NARROW;
-        log_mass = (narrow ? -0.5 * middle * middle : below.log_scale) + log(narrow ? PEAK * (high - low) : rest);
-        const Real unit = PEAK / rest;
-        at_low = unit * (mirrored ? below.kernel : kernel), at_high = unit * (mirrored ? kernel : below.kernel);
-    }
+// A standard normal that is truncated to an interval, whose probability is P = Φ(high) − Φ(low).
+struct TruncatedNormal {
+    Real log_probability;  // log P
+    Real density_at_low;   // φ(low)/P
+    Real density_at_high;  // φ(high)/P
 };
 
+// Return log P, where P = Φ(high) − Φ(low), and the truncated normal's density φ/P at both ends of the interval.
+//
+// An interval that lies mostly above zero is mirrored, because small probabilities keep their digits. For a narrow
+// interval, log P comes from the midpoint rule, and the two densities are not accurate.
+INLINE TruncatedNormal truncated_normal(Real low, Real high) {
+    const auto is_mirrored = low > -high;
+    const Real top = is_mirrored ? -low : high;
+    const Real bottom = is_mirrored ? -high : low;
+
+    // The bottom end is never above zero. Everything is divided by the scale of the top end.
+    const ScaledNormalCdf at_top = scaled_normal_cdf(top);
+    const Real bottom_kernel = exp(-0.5 * bottom * bottom - at_top.log_scale);
+    const Real scaled_probability = at_top.cdf - bottom_kernel * scaled_normal_tail(bottom);
+
+    const auto is_narrow = high - low < MAX_NARROW_WIDTH;
+    const Real midpoint = 0.5 * (low + high);
+    const Real log_scale = is_narrow ? -0.5 * midpoint * midpoint : at_top.log_scale;
+    const Real probability_over_scale = is_narrow ? INVERSE_SQRT_2_PI * (high - low) : scaled_probability;
+
+    const Real normaliser = INVERSE_SQRT_2_PI / scaled_probability;
+    const Real density_at_low = normaliser * (is_mirrored ? at_top.kernel : bottom_kernel);
+    const Real density_at_high = normaliser * (is_mirrored ? bottom_kernel : at_top.kernel);
+    return {log_scale + log(probability_over_scale), density_at_low, density_at_high};
+}
+
+// Return five terms of a standard normal on each interval from `lows` to `highs`, in the shape (5, rows).
+//
+// They are log P, where P = Φ(high) − Φ(low); the derivatives of log P by low and by high; and the derivatives by low
+// and by high of the truncated mean, (φ(low) − φ(high))/P. A narrow interval stands for a point, and moves as a whole.
+// So each of its ends gets half of a point's derivative: −midpoint/2 for log P, and ½ for the mean.
+// Reference: `truncated_terms` in numerics/truncated.py.
 inline nb::object truncated_terms(const Column& lows, const Column& highs) {
-    const Size rows = length(lows);
-    rows_of(highs, rows);
-    const auto out = Out<>::empty(5, rows);
-    by_strips(rows, [&](Size start, Size count) {
-        const Padded low(lows.data(), start, count, 0), high(highs.data(), start, count, 1);
-        for (Size i = 0; i < count; i += LANES) {
-            const Interval own(low[i], high[i]);
-            const auto narrow = high[i] - low[i] < NARROW;
-            const Real mean = own.at_low - own.at_high, quarter = -0.25 * (low[i] + high[i]);
-            const std::array<Real, 5> found{
-                own.log_mass, narrow ? quarter : -own.at_low, narrow ? quarter : own.at_high,
-                narrow ? all(0.5) : own.at_low * (mean - low[i]), narrow ? all(0.5) : own.at_high * (high[i] - mean)};
-            for (Size k = 0; k < 5; ++k) store(out.data + k * rows + start + i, found[k], count - i);
+    static constexpr Size N_TERMS = 5;
+    const Size n_rows = length(lows);
+    require_length(highs, n_rows);
+
+    const auto out = OutputArray<>::empty(N_TERMS, n_rows);
+    by_strips(n_rows, [&](Size start, Size n_in_strip) {
+        const PaddedStrip strip_lows(lows.data(), start, n_in_strip, /*padding=*/0);
+        const PaddedStrip strip_highs(highs.data(), start, n_in_strip, /*padding=*/1);
+        for (Size i = 0; i < n_in_strip; i += LANES) {
+            const Real low = strip_lows[i];
+            const Real high = strip_highs[i];
+            const auto [log_probability, density_at_low, density_at_high] = truncated_normal(low, high);
+            const Real mean = density_at_low - density_at_high;
+
+            const auto is_narrow = high - low < MAX_NARROW_WIDTH;
+            const Real half_point_derivative = -0.25 * (low + high);
+            const Real by_low = is_narrow ? half_point_derivative : -density_at_low;
+            const Real by_high = is_narrow ? half_point_derivative : density_at_high;
+            const Real mean_by_low = is_narrow ? broadcast(0.5) : density_at_low * (mean - low);
+            const Real mean_by_high = is_narrow ? broadcast(0.5) : density_at_high * (high - mean);
+
+            const std::array<Real, N_TERMS> terms{log_probability, by_low, by_high, mean_by_low, mean_by_high};
+            for (Size k = 0; k < N_TERMS; ++k) store(out.data + k * n_rows + start + i, terms[k], n_in_strip - i);
         }
     });
     return out.array;
 }
 
-inline nb::object log_masses_by_group(const Column& lows, const Column& highs, const Column& slopes,
-                                      const Column& weights, const Keys& group, const Matrix& nodes) {
-    const Size rows = length(group), groups = length(nodes), width = length(nodes, 1);
-    rows_of(lows, rows), rows_of(highs, rows), rows_of(slopes, rows), rows_of(weights, rows);
-    const auto out = Out<>::empty(groups, width);
-    std::fill_n(out.data, groups * width, 0.0);
-    by_rows(group, groups, [&](Size row, Size key) {
-        const double low = lows(row), high = highs(row), slope = slopes(row), weight = weights(row);
-        if (weight == 0) return;
-        for (Size i = 0; i < width; i += LANES) {
-            const Real shift = slope * load(nodes.data() + key * width + i, width - i, 0);
-            Real found;
-            if (low < -OPEN) {
-                const Mass below = mass_below(high - shift);
-                found = below.log_scale + log(below.rest);
-            } else {
-                found = Interval(low - shift, high - shift).log_mass;
-            }
-            double* sums = out.data + key * width + i;
-            store(sums, load(sums, width - i) + weight * found, width - i);
-        }
-    });
-    return out.array;
-}
-
-inline nb::object mixture_tails(const Matrix& centres, const Matrix& weights, const Matrix& x, const Column& signs) {
-    const Size rows = length(x), points = length(x, 1), parts = length(centres, 1);
-    rows_of(centres, rows), rows_of(weights, rows), rows_of(signs, points);
-    require(length(weights, 1) == parts, "the shapes disagree");
-    const auto out = Out<>::empty(2, rows * points);
-    {
-        const Unlocked unlocked;
-        for (Size row = 0; row < rows; ++row) {
-            const double *centre = centres.data() + row * parts, *weight = weights.data() + row * parts;
-            for (Size i = 0; i < points; i += LANES) {
-                const Real at = load(x.data() + row * points + i, points - i),
-                           sign = load(signs.data() + i, points - i);
-                Real mass{}, density{};
-                for (Size k = 0; k < parts; ++k) {
-                    const Real z = sign * (at - centre[k]), kernel = exp(-0.5 * z * z), tail = kernel * scaled_tail(z);
-                    mass += weight[k] * (z > 0 ? 1 - tail : tail), density += weight[k] * kernel;
-                }
-                store(out.data + row * points + i, mass, points - i);
-                store(out.data + (rows + row) * points + i, PEAK * density, points - i);
-            }
-        }
+// Return log(Φ(high − shift) − Φ(low − shift)), the log-probability of an interval under a unit normal with the mean
+// `shift`. An interval that is open below needs only one cdf.
+INLINE Real log_interval_probability(double low, double high, Real shift) {
+    if (low < -MAX_FINITE_END) {
+        const ScaledNormalCdf at_high = scaled_normal_cdf(high - shift);
+        return at_high.log_scale + log(at_high.cdf);
     }
+    return truncated_normal(low - shift, high - shift).log_probability;
+}
+
+// Return each group's log-likelihood at each of its `nodes`, which are values z of an effect that its rows share:
+// Σ w·log(Φ(high − slope·z) − Φ(low − slope·z)), summed over the group's rows.
+//
+// `nodes` and the result have the shape (groups, nodes). The other arguments have one entry for each row.
+// Reference: `log_masses_by_group` in numerics/truncated.py.
+inline nb::object log_masses_by_group(const Column& lows, const Column& highs, const Column& slopes,
+                                      const Column& weights, const Keys& groups, const Matrix& nodes) {
+    const Size n_rows = length(groups);
+    const Size n_groups = length(nodes);
+    const Size n_nodes = length(nodes, 1);
+    require_length(lows, n_rows);
+    require_length(highs, n_rows);
+    require_length(slopes, n_rows);
+    require_length(weights, n_rows);
+
+    const auto out = OutputArray<>::empty(n_groups, n_nodes);
+    std::fill_n(out.data, n_groups * n_nodes, 0.0);
+    by_keyed_rows(groups, n_groups, [&](Size row, Size group) {
+        const double low = lows(row);
+        const double high = highs(row);
+        const double slope = slopes(row);
+        const double weight = weights(row);
+        if (weight == 0) return;
+
+        // Here each lane holds a node.
+        for (Size i = 0; i < n_nodes; i += LANES) {
+            const Real z = load(nodes.data() + group * n_nodes + i, n_nodes - i, /*padding=*/0);
+            const Real log_probability = log_interval_probability(low, high, /*shift=*/slope * z);
+            double* sums = out.data + group * n_nodes + i;
+            store(sums, load(sums, n_nodes - i) + weight * log_probability, n_nodes - i);
+        }
+    });
     return out.array;
 }
 
-inline nb::object log_mean_weights(const In<double, 3>& roots, const In<double, 3>& scores, const Matrix& moves,
-                                   const Matrix& points, const Column& shifts) {
-    const Size bundles = length(scores), size = length(scores, 1), width = length(moves, 1), count = length(points);
-    rows_of(roots, bundles), rows_of(moves, bundles), rows_of(shifts, bundles);
-    require(length(roots, 1) == size && length(roots, 2) == size && length(points, 1) == size &&
-                length(scores, 2) == 6 && count > 0,
-            "the shapes disagree");
-    const auto out = Out<>::empty(bundles, width);
+// Return a tail probability and the density of each row's mixture of unit normals, at each of that row's points x.
+//
+// The tail probability is Σ w·Φ(sign·(x − mean)), and the density is Σ w·φ(x − mean), over the mixture's components.
+// `means` and `weights` are (rows, components), and `x` is (rows, points). `signs` has one entry for each point: 1 for
+// the probability below x, and −1 for that above. The result is (2, rows·points), with the tail probabilities first.
+// Reference: `mixture_tails` in numerics/truncated.py.
+inline nb::object mixture_tails(const Matrix& means, const Matrix& weights, const Matrix& x, const Column& signs) {
+    const Size n_rows = length(x);
+    const Size n_points = length(x, 1);
+    const Size n_components = length(means, 1);
+    require_length(means, n_rows);
+    require_length(weights, n_rows);
+    require_length(signs, n_points);
+    require(length(weights, 1) == n_components, "the shapes disagree");
+
+    const auto out = OutputArray<>::empty(2, n_rows * n_points);
+    double* const tail_probabilities = out.data;
+    double* const densities = out.data + n_rows * n_points;
     {
-        const Unlocked unlocked;
-        // A score is drawn at all points before the next, since one point's steps would wait for one another.
-        std::vector<Real> draws(size * count), logs(count), centres(count), levels(count);
-        for (Size b = 0; b < bundles; ++b) {
-            for (Size first = 0; first < width; first += LANES) {
-                const Real move = load(moves.data() + b * width + first, width - first, 0);
-                std::fill(logs.begin(), logs.end(), Real{});
-                for (Size i = 0; i < size; ++i) {
-                    const double *own = scores.data() + 6 * (b * size + i),
-                                 *root = roots.data() + (b * size + i) * size;
-                    const double reading = own[4], variance = own[5], spread = root[i];
-                    const double widening = 1 / (1 - spread * spread / variance), scale = spread * std::sqrt(widening);
-                    const double sign = own[2] > -own[3] ? -1 : 1, unit = sign / scale;
-                    const double near = own[sign < 0 ? 2 : 3], far = own[sign < 0 ? 3 : 2];
-                    const double pull = 0.5 / (scale * scale + variance),
-                                 shift = std::sqrt(static_cast<double>(i + 1)) * shifts(b);
-                    for (Size p = 0; p < count; ++p) {
-                        Real centre = own[0] + own[1] * move;
-                        for (Size k = 0; k < i; ++k) centre += root[k] * draws[k * count + p];
-                        centres[p] = centre - reading;
-                    }
-                    for (Size p = 0; p < count; ++p) {
-                        const Real cavity = widening * centres[p];
-                        const Real below = std::abs(far) > OPEN ? Real{} : normal_cdf((far - reading - cavity) * unit);
-                        const Real mass = normal_cdf((near - reading - cavity) * unit) - below;
-                        const double level = points(p, i) + shift;
-                        logs[p] += log(max(mass, all(1e-300))) + pull * cavity * cavity;
-                        levels[p] = clip(below + mass * (level - std::floor(level)), 1e-300, 1 - 1e-16);
-                    }
-                    Real* drawn = &draws[i * count];
-                    for (Size p = 0; p < count; ++p) drawn[p] = -log(min(levels[p], 1 - levels[p]));
-                    for (Size p = 0; p < count; ++p) {
-                        const Real z = lower_score(drawn[p], log(drawn[p]));
-                        drawn[p] =
-                            ((widening - 1) * centres[p] + sign * scale * (levels[p] > 0.5 ? -z : z)) * (1 / spread);
-                    }
+        const ReleasedGil released;
+        for (Size row = 0; row < n_rows; ++row) {
+            const double* mean = means.data() + row * n_components;
+            const double* weight = weights.data() + row * n_components;
+            // Here each lane holds a point.
+            for (Size i = 0; i < n_points; i += LANES) {
+                const Real point = load(x.data() + row * n_points + i, n_points - i);
+                const Real sign = load(signs.data() + i, n_points - i);
+                Real probability_sum{};
+                Real kernel_sum{};
+                for (Size k = 0; k < n_components; ++k) {
+                    // One exponential serves both Φ(z) and φ(z).
+                    const Real z = sign * (point - mean[k]);
+                    const Real kernel = exp(-0.5 * z * z);
+                    const Real smaller_tail = kernel * scaled_normal_tail(z);
+                    const Real cdf = z > 0 ? 1 - smaller_tail : smaller_tail;
+                    probability_sum += weight[k] * cdf;
+                    kernel_sum += weight[k] * kernel;
                 }
-                Real top = logs[0], sum{};
-                for (const Real own : logs) top = max(top, own);
-                for (const Real own : logs) sum += exp(own - top);
-                store(out.data + b * width + first, top + log(sum), width - first);
+                store(tail_probabilities + row * n_points + i, probability_sum, n_points - i);
+                store(densities + row * n_points + i, INVERSE_SQRT_2_PI * kernel_sum, n_points - i);
             }
         }
     }
