@@ -1,10 +1,14 @@
-"""Compiled loops on plain arrays. Each has a definition in NumPy, which is used where they could not be built."""
+"""Compiled loops on plain arrays. Each has a definition in NumPy, which is used where they could not be built.
+
+The C++ in `cpp` is built into one module for each instruction set. A *path* is one way to run the kernels: the name of
+such an instruction set ("avx512", "avx2" or "baseline"), or "numpy".
+"""
 
 import logging
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache, wraps
 from importlib import import_module
 from typing import Any, ParamSpec, TypeVar
@@ -14,73 +18,117 @@ from mglm.errors import MglmError
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_VARIABLE = "MGLM_KERNELS"
+# The environment variable with which a user chooses a path.
+_PATH_VARIABLE = "MGLM_KERNELS"
 # Work that takes so many seconds through NumPy would have been noticeably shorter with the kernels.
 _LONG = 5.0
 
 
 def available() -> list[str]:
-    """The paths that this installation can take on this processor, from the quickest."""
-    found = []
-    with suppress(ImportError):
-        found = [name for name in _module("baseline").instruction_sets() if _is_built(name)]
-    return [*found, "numpy"]
+    """Return the ways to run the kernels that this installation has on this processor, from the quickest.
+
+    They are the instruction sets that were built and that the processor supports, and then always "numpy".
+    """
+    try:
+        # The baseline module runs on any processor, so it is safe to ask it which others do.
+        supported = _import_kernels("baseline").instruction_sets()
+    except ImportError:
+        return ["numpy"]
+    built = [instruction_set for instruction_set in supported if _is_built(instruction_set)]
+    return [*built, "numpy"]
 
 
-def _module(name: str) -> Any:
-    return import_module(f"mglm.kernels._{name}")
+def _import_kernels(instruction_set: str) -> Any:
+    """Return the compiled module for an instruction set such as "avx2". Raise ImportError if it was not built."""
+    return import_module(f"mglm.kernels._{instruction_set}")
 
 
-def _is_built(name: str) -> bool:
-    with suppress(ImportError):
-        return bool(_module(name))
-    return False
+def _is_built(instruction_set: str) -> bool:
+    """Return whether this installation has the compiled module for an instruction set such as "avx2"."""
+    try:
+        _import_kernels(instruction_set)
+    except ImportError:
+        return False
+    return True
 
 
 @cache
 def path() -> str:
-    """The one in use: the quickest, unless the environment names another."""
-    choices, wanted = available(), os.environ.get(_VARIABLE, "")
-    if wanted and wanted not in choices:
-        raise MglmError(f"{_VARIABLE} is {wanted!r}, but here it can only be {', '.join(choices)}. Change or unset it.")
-    return wanted or choices[0]
+    """Return how the kernels are run: the name of an instruction set, or "numpy".
+
+    It is the quickest way that is available, unless the environment variable MGLM_KERNELS names another.
+    """
+    choices = available()
+    requested = os.environ.get(_PATH_VARIABLE, "")
+    if not requested:
+        return choices[0]
+    if requested not in choices:
+        raise MglmError(
+            f"{_PATH_VARIABLE} is {requested!r}, but here it can only be {', '.join(choices)}. Change or unset it."
+        )
+    return requested
 
 
 @cache
 def native() -> Any:
-    """The compiled module, or None."""
-    return None if path() == "numpy" else _module(path())
+    """Return the module of compiled kernels that is in use, or None if NumPy does their work."""
+    if path() == "numpy":
+        return None
+    return _import_kernels(path())
+
+
+def _has_compiled_kernels() -> bool:
+    """Return whether this installation has compiled kernels for this processor, whether or not they are in use."""
+    return available() != ["numpy"]
 
 
 def description() -> str:
+    """Return a phrase for the user that says which compiled kernels are in use, or why none are."""
     if path() != "numpy":
         return f"compiled kernels: {path()}"
-    return f"NumPy path: {_VARIABLE} asks for it" if len(available()) > 1 else "NumPy path: no kernels were built"
+    if _has_compiled_kernels():
+        return f"NumPy path: {_PATH_VARIABLE} asks for it"
+    return "NumPy path: no kernels were built"
 
 
 def compiled(reference: Callable[P, T]) -> Callable[P, T]:
-    """Puts the kernel of the same name in a function's place. It takes its arguments by position."""
+    """Return a function that calls the C++ kernel with the same name as `reference`, or `reference` if none is in use.
+
+    This is a decorator for a kernel's definition in NumPy. The function's name must match the one in `cpp/module.cpp`,
+    and callers must pass its arguments by position.
+    """
 
     @wraps(reference)
-    def either(*arguments: P.args, **keywords: P.kwargs) -> T:
+    def kernel_or_reference(*arguments: P.args, **keywords: P.kwargs) -> T:
+        """Return the result of the compiled kernel, or of its NumPy reference if no kernels are in use."""
         module = native()
-        return (reference if module is None else getattr(module, reference.__name__))(*arguments, **keywords)
+        if module is None:
+            return reference(*arguments, **keywords)
+        kernel: Callable[P, T] = getattr(module, reference.__name__)
+        return kernel(*arguments, **keywords)
 
-    return either
+    return kernel_or_reference
 
 
 @contextmanager
 def noting_slowness() -> Iterator[None]:
-    """After long work without the kernels, says so. It is no warning, since nothing is wrong with the result."""
-    module, start = native(), time.monotonic()
+    """Time the enclosed work, and log a note if it was long and ran without the compiled kernels.
+
+    The note goes to the log and is not a Python warning, since nothing is wrong with the result.
+    """
+    uses_numpy = native() is None
+    start = time.monotonic()
     yield
-    if module is None and time.monotonic() - start > _LONG:
+    if uses_numpy and time.monotonic() - start > _LONG:
         _say_once()
 
 
 @cache
 def _say_once() -> None:
-    remedy = f"Unset {_VARIABLE}" if len(available()) > 1 else "Install a C++ compiler, and then mglm again,"
+    """Log that mglm ran without its compiled kernels, and how to get them. The cache makes later calls do nothing."""
+    remedy = "Install a C++ compiler, and then mglm again,"
+    if _has_compiled_kernels():
+        remedy = f"Unset {_PATH_VARIABLE}"
     logging.getLogger("mglm").warning(
         "mglm ran without its compiled kernels (%s). %s for the same results several times sooner.",
         description(),
