@@ -1,1 +1,1 @@
-"""Ties across rows, and what a key's earlier rows say of its later ones."""
+"""Dependence between rows that share a key, and what a key's earlier rows say of its later ones."""

@@ -1,4 +1,8 @@
-"""The correlations between two rows of a key. With R those within a row, they are B, or under ar1 R·ρ^lag."""
+"""The correlations between the normal scores of two rows of a key.
+
+R is the matrix of the correlations within a row. Between two exchangeable rows they are a matrix B. Under ar1, they are
+R·ρ^lag.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,34 +19,65 @@ from mglm.engine.predictor import Constant, RangeLink
 from mglm.errors import MglmError, counted
 from mglm.numerics import Array
 
-# The greatest share of a score that rows may have in common.
+# The greatest share of a score's variance that rows may have in common. At 1, a row would have no noise of its own.
 MOST = 0.999
-_CORRELATION = Interval(-1, 1)
+_CORRELATION_RANGE = Interval(-1, 1)
+# Rounding can take the zero eigenvalue of a singular B below zero. So far below, B is still accepted;
+_ACCEPTED_ROUNDING = 1e-9
+# and so far below, it is not even repaired.
+_UNREPAIRED_ROUNDING = 1e-12
+# The search for the nearest valid B takes a fixed number of steps, which are cheap on so small a matrix.
+_PROJECTED_GRADIENT_STEPS = 1500
 
 
 def entries_of(across: Across, dim: int) -> list[tuple[int, int]]:
-    """The two responses of each parameter: every response with itself, and then the pairs."""
-    return [(0, 0)] if across.time is not None else [*((j, j) for j in range(dim)), *combinations(range(dim), 2)]
+    """Return the two responses whose correlation across rows each parameter is, for `dim` responses.
+
+    Exchangeable rows have every response with itself, and then each pair. Under ar1 there is only one parameter, ρ.
+    """
+    if across.time is not None:
+        return [(0, 0)]
+    diagonal = [(j, j) for j in range(dim)]
+    return [*diagonal, *combinations(range(dim), 2)]
 
 
 def within(copula: Any, dim: int) -> Array:
-    """R."""
-    return np.ones((1, 1)) if dim == 1 else np.asarray(copula.matrix(dim))
+    """Return R, the correlation matrix of the `dim` responses within one row, from a Gaussian copula."""
+    if dim == 1:
+        return np.ones((1, 1))
+    return np.asarray(copula.matrix(dim))
 
 
 def ties_from_shares(shares: Array, within_row: Array) -> Array:
-    """Return the correlations between two rows of a key, from the share of each response's score that they share."""
+    """Return the correlations between two rows of a key, Bⱼₖ = Rⱼₖ·√(sⱼsₖ).
+
+    R is `within_row`. The share sⱼ is the part of the variance of response j's normal score that the rows share.
+    """
     return within_row * np.sqrt(np.outer(shares, shares))
 
 
-def are_compatible(shared: Array, matrix: Array) -> bool:
-    """Whether some distribution has these correlations between two rows, B, and within a row, R."""
-    return bool(np.linalg.eigvalsh(shared)[0] >= -1e-9 and np.linalg.eigvalsh(matrix - shared)[0] > 0)
+def are_compatible(shared: Array, within_row: Array) -> bool:
+    """Return whether some distribution has the correlations B = `shared` between two rows, and R `within_row`.
+
+    B is the covariance of a random effect, so it must be positive semidefinite. R − B is the covariance of a row's own
+    noise, which must be positive definite.
+    """
+    if not np.linalg.eigvalsh(shared)[0] >= -_ACCEPTED_ROUNDING:
+        return False
+    return bool(np.linalg.eigvalsh(within_row - shared)[0] > 0)
 
 
 @dataclass(frozen=True, eq=False)
 class AcrossEstimate:
-    """`free` are the positions of the values that have an error. Only a fit at work knows its number of `keys`."""
+    """The parameters of the dependence between rows that share a key, estimated or given.
+
+    Attributes:
+        across: The key, and the time if the rows are an AR(1) series.
+        dim: The number of responses that the copula joins.
+        values: The distinct entries of the correlation matrix B between two rows, or under ar1 only ρ.
+        free: The indices of the values that have a standard error.
+        keys: The number of keys. It is known only while a fit is at work.
+    """
 
     across: Across
     dim: int
@@ -52,22 +87,30 @@ class AcrossEstimate:
 
     @classmethod
     def given(cls, across: Across, copula: Copula, dim: int) -> "AcrossEstimate":
-        """One number is the share of every score that a key's rows have in common, and a list has each one's."""
+        """Return the parameters that the user has fixed with `rho`, for a Gaussian `copula` of `dim` responses.
+
+        For exchangeable rows, one number is the share of every normal score's variance that a key's rows have in
+        common. A list has each response's share. A matrix is the correlations between two rows themselves.
+        """
         if across.rho is None:
             example = replace(across, rho=0.1)
             raise MglmError(
                 f'with_copula needs rho, as in across="{example}". To estimate it, fit a Model with across.'
             )
-        rho, matrix = np.array(across.rho, float), within(copula, dim)
+        rho = np.array(across.rho, float)
+        within_row = within(copula, dim)
         if across.time is not None:
             return cls(across, dim, rho.reshape(1))
-        if rho.shape != (dim,) * rho.ndim or not np.allclose(rho, rho.T):
+
+        has_right_shape = all(length == dim for length in rho.shape)
+        if not has_right_shape or not np.allclose(rho, rho.T):
             raise MglmError(
                 f"{OWNER}: the copula joins {counted(dim, 'response')}, so rho is one number, a list of {dim}, or a "
                 f"symmetric matrix with {counted(dim, 'row')}."
             )
-        shared = rho if rho.ndim == 2 else ties_from_shares(rho * np.ones(dim), matrix)
-        if not are_compatible(shared, matrix):
+
+        shared = rho if rho.ndim == 2 else ties_from_shares(rho * np.ones(dim), within_row)
+        if not are_compatible(shared, within_row):
             raise MglmError(
                 f"{OWNER}: these correlations contradict one another, or those within a row. Give them more alike "
                 "values; one number for all responses always holds."
@@ -76,61 +119,91 @@ class AcrossEstimate:
 
     @property
     def entries(self) -> list[tuple[int, int]]:
+        """The two responses whose correlation across rows each value is."""
         return entries_of(self.across, self.dim)
 
     @property
     def n_parameters(self) -> int:
+        """The number of values that were estimated. It is 0 if the user gave `rho`."""
         return self.values.size if self.across.rho is None else 0
 
     @property
     def ranges(self) -> list[Interval]:
-        return [UNIT if j == k else _CORRELATION for j, k in self.entries]
+        """The range of each value: 0 to 1 for a response with itself, and −1 to 1 for two responses."""
+        return [UNIT if j == k else _CORRELATION_RANGE for j, k in self.entries]
 
     def labels(self, names: Sequence[str]) -> list[str]:
+        """Return the label of each value in a table, such as across.rho[fire,theft], from the responses' names."""
         if self.values.size == 1:
             return [f"{OWNER}.rho"]
-        return [f"{OWNER}.rho[{','.join(names[i] for i in dict.fromkeys(entry))}]" for entry in self.entries]
+        labels = []
+        for j, k in self.entries:
+            responses = names[j] if j == k else f"{names[j]},{names[k]}"
+            labels.append(f"{OWNER}.rho[{responses}]")
+        return labels
 
     @property
     def predictors(self) -> list[Constant]:
+        """Each free value as a constant predictor, whose link takes the value's range to the whole line."""
         return [Constant(RangeLink(self.ranges[i]), self.values[i]) for i in self.free]
 
     def at(self, vector: Array) -> "AcrossEstimate":
+        """Return a copy with new free values. `vector` has them on the scale where each range is the whole line."""
         values = self.values.copy()
-        values[list(self.free)] = [from_free(self.ranges[i], x) for i, x in zip(self.free, vector, strict=True)]
+        for i, unbounded_value in zip(self.free, vector, strict=True):
+            values[i] = from_free(self.ranges[i], unbounded_value)
         return replace(self, values=values)
 
     def as_matrix(self, values: Array) -> Array:
-        matrix, (j, k) = np.zeros((self.dim, self.dim)), np.transpose(self.entries)
-        matrix[j, k] = matrix[k, j] = values
+        """Return the symmetric matrix (responses, responses) that has these numbers, one for each of the `entries`."""
+        rows, columns = np.transpose(self.entries)
+        matrix = np.zeros((self.dim, self.dim))
+        matrix[rows, columns] = values
+        matrix[columns, rows] = values
         return matrix
 
     def process(self, copula: Copula) -> Process:
-        """Drawn parameters may contradict one another, and are then moved to the nearest that do not."""
-        matrix = within(copula, self.dim)
+        """Return the Gaussian process of a key's normal scores. The `copula` gives the correlations within a row.
+
+        Parameters that were drawn at random may contradict one another. They are moved to the nearest that do not.
+        """
+        within_row = within(copula, self.dim)
         if self.across.time is not None:
-            return Autoregressive(matrix, float(self.values[0]))
-        return Exchangeable(matrix, nearest_valid(self.as_matrix(self.values), matrix, None))
+            return Autoregressive(within_row, rho=float(self.values[0]))
+        shared = nearest_valid(self.as_matrix(self.values), within_row, weights=None)
+        return Exchangeable(within_row, shared)
 
 
-def nearest_valid(shared: Array, matrix: Array, weights: Array | None) -> Array:
-    """The B for which B and R − B are positive semidefinite, by weighted least squares on its entries.
+def nearest_valid(shared: Array, within_row: Array, weights: Array | None) -> Array:
+    """Return the matrix B nearest to `shared` for which both B and R − B are positive semidefinite.
 
-    Where R is made the identity, that only bounds the eigenvalues, so projected gradient steps find it (Nesterov).
+    B is the correlations between two rows of a key, and R = LLᵀ is those `within_row`. The condition says only that the
+    eigenvalues of L⁻¹BL⁻ᵀ lie between 0 and 1. Without `weights`, those eigenvalues are clipped. With `weights`,
+    Nesterov's accelerated projected gradient method minimises Σ weights·(B − shared)² over the entries.
     """
-    root = np.linalg.cholesky(matrix)
-    white = np.linalg.solve(root, np.linalg.solve(root, shared).T)
-    if (values := np.linalg.eigvalsh(white))[0] >= -1e-12 and values[-1] < 1:
+    root = np.linalg.cholesky(within_row)
+    whitened = np.linalg.solve(root, np.linalg.solve(root, shared).T)
+    eigenvalues = np.linalg.eigvalsh(whitened)
+    if eigenvalues[0] >= -_UNREPAIRED_ROUNDING and eigenvalues[-1] < 1:
         return shared
 
-    def bounded(own: Array) -> Array:
-        values, vectors = np.linalg.eigh(own)
-        return vectors * np.clip(values, 0, MOST) @ vectors.T
-
-    best = ahead = bounded(white)
+    solution = _clip_eigenvalues(whitened)
     if weights is not None:
-        rates = weights / (weights.max() * np.linalg.eigvalsh(matrix)[-1] ** 2)
-        for step in range(1500):
-            best, last = bounded(ahead - root.T @ (rates * (root @ ahead @ root.T - shared)) @ root), best
-            ahead = best + step / (step + 3) * (best - last)
-    return root @ best @ root.T
+        # The step length is one over a bound on the objective's curvature.
+        max_curvature = weights.max() * np.linalg.eigvalsh(within_row)[-1] ** 2
+        scaled_weights = weights / max_curvature
+        extrapolated = solution
+        for iteration in range(_PROJECTED_GRADIENT_STEPS):
+            residuals = root @ extrapolated @ root.T - shared
+            gradient_step = root.T @ (scaled_weights * residuals) @ root
+            previous = solution
+            solution = _clip_eigenvalues(extrapolated - gradient_step)
+            momentum = iteration / (iteration + 3)
+            extrapolated = solution + momentum * (solution - previous)
+    return root @ solution @ root.T
+
+
+def _clip_eigenvalues(matrix: Array) -> Array:
+    """Return the nearest symmetric matrix whose eigenvalues lie between 0 and `MOST`, which is just below 1."""
+    eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+    return (eigenvectors * np.clip(eigenvalues, 0, MOST)) @ eigenvectors.T

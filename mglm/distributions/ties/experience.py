@@ -7,63 +7,81 @@ from functools import cached_property
 import numpy as np
 
 from mglm.base.bounds import patterns
-from mglm.distributions.ties.earlier import Earlier, kinds_of_history
+from mglm.distributions.ties.earlier import EarlierScores, count_scores_by_role
 from mglm.distributions.ties.posterior import StatePosterior
 from mglm.distributions.ties.processes import Process
 from mglm.numerics import Array
 from mglm.numerics.curves import Curves
 
 # For terms of several responses, a row is integrated with its whole history where the copula might miss by this much.
-_ROUGH = 8e-3
+_MAX_COPULA_ERROR = 8e-3
+# The knots of a curve that lie from 1.2 standard deviations below the predictive mean to 2.8 above it.
+_CENTRAL_KNOTS = slice(6, -4)
 
 
 @dataclass(frozen=True, eq=False)
 class Experience:
-    """By place in the copula, `curves` take a response's normal score to one that is standard given the history.
+    """The predictive distribution of some rows' normal scores given their keys' histories: margins and a copula.
 
-    `correlations` are those of the latter, as (rows, responses, responses). Rows whose history is short, and for which
-    that Gaussian copula is too rough, also have their `earlier` scores themselves.
+    Attributes:
+        curves: For each response of the copula, the curves that make its normal score standard given the history.
+        correlations: The Gaussian copula of the scores so moved, as (rows, responses, responses).
+        earlier: The history's scores themselves, if it is short and the Gaussian copula is too rough for it.
     """
 
     curves: list[Curves]
     correlations: Array
-    earlier: Earlier | None = None
+    earlier: EarlierScores | None = None
 
     @classmethod
     def of(
         cls, process: Process, posterior: StatePosterior, lags: Array, jointly: bool
     ) -> Iterator[tuple[Array, "Experience"]]:
-        """Yield sets of keys that are alike, with the experience of a row that comes `lags` after each key's last.
+        """Yield sets of keys, each with the predictive distribution of a row that comes `lags` after each key's last.
 
-        `jointly` says that several responses will be integrated together.
+        `jointly` says that several responses will be integrated together. A key whose predictive copula is far from
+        Gaussian then keeps its earlier scores, and the keys are split into sets whose histories have the same shape.
+        Otherwise all keys are one set.
         """
-        whole = cls(*posterior.of_row(process, lags))
-        if not (jointly and posterior.rows.size):
-            yield np.arange(lags.size), whole
+        curves, correlations = posterior.of_row(process, lags)
+        experience = cls(curves, correlations)
+        if not (jointly and posterior.short_histories.size):
+            yield np.arange(lags.size), experience
             return
-        is_rough = whole.roughness(range(len(whole.curves))) > _ROUGH
-        for kind, keys in patterns(kinds_of_history(posterior.rows) * is_rough):
-            times = posterior.times[keys] + lags[keys]
-            earlier = Earlier.of(process, times, posterior.rows[..., keys]) if kind.any() else None
-            yield keys, replace(whole.take(keys), earlier=earlier)
+
+        needs_history = experience.roughness(range(len(curves))) > _MAX_COPULA_ERROR
+        score_counts = np.where(needs_history, count_scores_by_role(posterior.short_histories), 0)
+        for counts, keys in patterns(score_counts):
+            earlier = None
+            if counts.any():
+                new_times = posterior.last_times[keys] + lags[keys]
+                earlier = EarlierScores.of(process, new_times, posterior.short_histories[..., keys])
+            yield keys, replace(experience.take(keys), earlier=earlier)
 
     def take(self, rows: Array) -> "Experience":
+        """Return the predictive distribution of the chosen rows."""
         curves = [curve.take(rows) for curve in self.curves]
-        return Experience(curves, self.correlations[rows], self.earlier and self.earlier.take(rows))
+        earlier = None if self.earlier is None else self.earlier.take(rows)
+        return Experience(curves, self.correlations[rows], earlier)
 
-    def roughness(self, places: Sequence[int]) -> Array:
-        """Return about the most by which the copula may miss a joint chance: as far as the curves are from straight."""
-        if len(places) < 2 or self.earlier is not None:
+    def roughness(self, responses: Sequence[int]) -> Array:
+        """Return about the most by which the Gaussian copula may miss a joint probability of these responses, by row.
+
+        A normal predictive distribution has straight curves and an exact copula. So the measure is the size of the
+        curves' second differences. It is zero for a single response, and if the history's scores are used themselves.
+        """
+        if len(responses) < 2 or self.earlier is not None:
             return np.zeros(len(self.correlations))
-        middles = np.array([self.curves[i].values[:, 6:-4] for i in places])
-        return 0.5 * np.abs(np.diff(middles, 2)).sum(axis=(0, 2))
+        central_values = np.array([self.curves[response].values[:, _CENTRAL_KNOTS] for response in responses])
+        second_differences = np.diff(central_values, n=2)
+        return 0.5 * np.abs(second_differences).sum(axis=(0, 2))
 
     @cached_property
-    def _inverses(self) -> dict[int, Curves]:
+    def _inverse_cache(self) -> dict[int, Curves]:
         return {}
 
-    def inverse_curves(self, place: int) -> Curves:
-        """Return the curves from scores given the history back to the plain ones."""
-        if place not in self._inverses:
-            self._inverses[place] = self.curves[place].inverse()
-        return self._inverses[place]
+    def inverse_curves(self, response: int) -> Curves:
+        """Return one response's curves from a score that is standard given the history, back to its normal score."""
+        if response not in self._inverse_cache:
+            self._inverse_cache[response] = self.curves[response].inverse()
+        return self._inverse_cache[response]

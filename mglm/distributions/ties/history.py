@@ -1,6 +1,7 @@
 """Earlier rows of the same keys, reduced to what they say of each key."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,14 +15,32 @@ from mglm.numerics import Array
 from mglm.numerics.curves import Curves
 
 
+class HistoryMatch(NamedTuple):
+    """The rows of a block whose keys have a history.
+
+    Attributes:
+        rows: Their indices in the block.
+        key_indices: The index of each row's key in the history's posterior.
+        lags: The time from the key's last earlier row to the row.
+    """
+
+    rows: Array
+    key_indices: Array
+    lags: Array
+
+
 @dataclass(frozen=True, eq=False)
 class History:
-    """The `posterior` is None if there are no earlier rows.
+    """What the earlier rows of some keys, such as customers, say of their later rows.
 
-    The `sensitivity` is there only for intervals and parameter risk.
-    `loose_keys` are the keys without their spaces, capitals and leading zeros, which shows a misspelt one.
-    `fingerprints` are those of the earlier rows, sorted. They show a row that is scored given itself.
-    The `panel` has the earlier rows themselves. It is kept only for draws in which responses are given.
+    Attributes:
+        across: The columns of the key and the time.
+        process: The prior of the normal scores of a key's rows.
+        posterior: The posterior of each key's state, or None if there are no earlier rows.
+        loose_keys: The keys without their spaces, capitals and leading zeros. They show a misspelt key.
+        fingerprints: The sorted hashes of the earlier rows. They show a row that is scored given itself.
+        sensitivity: How the posterior moves with the parameters. It is there only for intervals and parameter risk.
+        panel: The earlier rows themselves. They are kept only for draws in which responses are given.
     """
 
     across: Across
@@ -32,44 +51,51 @@ class History:
     sensitivity: Sensitivity | None = None
     panel: Panel | None = None
 
-    def find(self, block: Block) -> tuple[Array, Array, Array]:
-        """Return the rows that have a history, the places of their keys, and the time since those keys' last rows."""
+    def find(self, block: Block) -> HistoryMatch:
+        """Return the block's rows whose keys have a history. Refuse a row that is not later than its history."""
         if self.posterior is None:
-            return np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)
+            return HistoryMatch(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))
+
         groups = Groups.of(block)
-        keys = self.posterior.keys
-        places = np.minimum(np.searchsorted(keys, groups.keys), keys.size - 1)
-        has_history = keys[places] == groups.keys
-        lags = groups.times - self.posterior.times[places]
+        known_keys = self.posterior.keys
+        key_indices = np.minimum(np.searchsorted(known_keys, groups.keys), known_keys.size - 1)
+        has_history = known_keys[key_indices] == groups.keys
+        lags = groups.times - self.posterior.last_times[key_indices]
+
         if TIME in block.columns:
             fault = f"The history has a row of the same {self.across.key.name!r} at this {self.across.time!r} or later"
             remedy = (
                 "A row cannot be priced from its own claims, or from later ones. Keep only earlier rows in history."
             )
             block.refuse(has_history & (lags <= 0), fault, remedy, groups.times)
-        return np.flatnonzero(has_history), places[has_history], lags[has_history]
+        return HistoryMatch(np.flatnonzero(has_history), key_indices[has_history], lags[has_history])
 
     def score_moves(self, block: Block, change: Array) -> list[Curves]:
-        """Return what a change in the parameters does to what the history says, to first order.
+        """Return how a `change` in the parameter vector moves each row's predictive normal score, to first order.
 
-        For each response and row, it is the straight line from a normal score under the changed parameters to the score
-        that the fitted posterior would draw in its place. Rows without a history keep their scores.
+        Given its history, a score has the mean m and the SD s as fitted, and m′ and s′ after the change. For each
+        response, a row gets the straight line z ↦ m + (s / s′)(z − m′). It takes a score under the changed parameters
+        to the score that the fitted posterior would draw in its place. A row without a history gets the identity.
         """
         assert self.sensitivity is not None
-        rows, places, lags = block.remember(("history", self), lambda: self.find(block))
+        rows, key_indices, lags = block.remember(("history", self), lambda: self.find(block))
         gradients = block.remember(("scores", self), lambda: self.score_gradients(block))
+
         lines = []
-        for place, gradient in enumerate(gradients):
-            centres, _ = self.sensitivity.states.of_score(place, places, lags)
+        for response, gradient in enumerate(gradients):
+            fitted_means, _ = self.sensitivity.states.predictive_moments(response, key_indices, lags)
+            changed_means = fitted_means + gradient.centre @ change
+            sd_ratios = np.exp(-gradient.log_spread @ change)
+
             slopes = np.ones((block.size, 1))
             intercepts = np.zeros((block.size, 1))
-            slopes[rows, 0] = np.exp(-gradient.log_spread @ change)
-            intercepts[rows, 0] = centres - slopes[rows, 0] * (centres + gradient.centre @ change)
+            slopes[rows, 0] = sd_ratios
+            intercepts[rows, 0] = fitted_means - sd_ratios * changed_means
             lines.append(Curves.straight(intercepts, slopes))
         return lines
 
     def score_gradients(self, block: Block) -> list[ScoreGradients]:
-        """Return how each response's score moves with the parameters, on those rows that have a history."""
+        """Return how each response's predictive normal score moves with the parameters, on the rows with a history."""
         assert self.sensitivity is not None
-        _, places, lags = self.find(block)
-        return self.sensitivity.of_scores(places, lags)
+        match = self.find(block)
+        return self.sensitivity.score_gradients(match.key_indices, match.lags)

@@ -13,15 +13,23 @@ from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.ties.specification import KEY, TIME
 from mglm.numerics import Array
 
-# The normal score of an open end, and the length of the interval that stands for a point.
-OPEN, _POINT = 1e6, 1e-6
-# Of a log-probability in a fingerprint. A row that went through a text file may differ in later digits.
-_DIGITS = 6
+# The normal score that stands for an infinite end of an interval, so that all arithmetic stays finite.
+OPEN = 1e6
+# A continuous response becomes an interval of normal scores of this length, so that one formula serves all rows.
+_POINT_WIDTH = 1e-6
+# The decimals of a log-probability in a fingerprint. A row that went through a text file may differ in later ones.
+_FINGERPRINT_DECIMALS = 6
 
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """Rows in the order of their `keys`, and of their `times` within a key. `count` is how often each is repeated."""
+    """Rows that are sorted by a key, such as a customer, and then by time. The rows of one key are a *group*.
+
+    Attributes:
+        keys: The integer code of each row's key.
+        times: Each row's time, or zero if the rows are exchangeable.
+        count: How often each row is repeated.
+    """
 
     keys: Array
     times: Array
@@ -29,83 +37,118 @@ class Groups:
 
     @classmethod
     def of(cls, block: Block) -> "Groups":
+        """Return the groups of a block whose rows are already sorted by key and time."""
         times = block.columns.get(TIME, np.zeros(block.size))
         return cls(np.asarray(block.columns[KEY]), np.asarray(times), block.repeats)
 
     def take(self, rows: Array | slice) -> "Groups":
+        """Return the groups of the chosen rows."""
         return Groups(self.keys[rows], self.times[rows], self.count[rows])
 
     @property
     def size(self) -> int:
+        """The number of rows, without their repeats."""
         return self.keys.size
+
+    @property
+    def n_groups(self) -> int:
+        """The number of distinct keys."""
+        return self.firsts.size
 
     @cached_property
     def is_first(self) -> Array:
-        return np.append(True, self.keys[1:] != self.keys[:-1])[: self.size]
+        """Whether each row is the first of its group."""
+        key_changes = self.keys[1:] != self.keys[:-1]
+        # The slice matters only if there are no rows.
+        return np.append(True, key_changes)[: self.size]
 
     @cached_property
     def firsts(self) -> Array:
+        """The index of each group's first row."""
         return np.flatnonzero(self.is_first)
 
     @cached_property
     def lasts(self) -> Array:
+        """The index of each group's last row."""
         return np.append(self.firsts[1:], self.size) - 1
 
     @cached_property
     def index(self) -> Array:
-        """Each row's group."""
+        """The number of each row's group, counted from 0."""
         return np.cumsum(self.is_first) - 1
 
     @cached_property
     def positions(self) -> Array:
-        """Of each row within its group."""
+        """The position of each row within its group, counted from 0."""
         return np.arange(self.size) - self.firsts[self.index]
 
     @cached_property
     def lags(self) -> Array:
-        """Since the row before, and infinite for a group's first."""
+        """The time since the previous row of each row's group. It is infinite for a group's first row."""
         return np.where(self.is_first, np.inf, np.diff(self.times, prepend=0.0))
 
     def summed(self, values: Array) -> Array:
-        """Along the last axis, by group, repeats included."""
+        """Return the sums over each group's rows, repeats included. The last axis changes from rows to groups."""
         return np.add.reduceat(values * self.count, self.firsts, axis=-1)
 
     @cached_property
     def sizes(self) -> Array:
+        """The number of rows in each group, repeats included."""
         return self.summed(np.ones(self.size))
 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
+    """Panel data on the copula's scale.
+
+    Attributes:
+        groups: The key and the time of each row.
+        sides: For each response, the bounds log F(y−) and log F(y) on each row.
+    """
+
     groups: Groups
     sides: Box
 
     @classmethod
     def of(cls, marginals: Sequence[Marginal], block: Block) -> "Panel":
+        """Return the panel of a sorted block, with each response put through its fitted marginal cdf."""
         return cls(Groups.of(block), [marginal.side(block) for marginal in marginals])
 
     @classmethod
     def joined(cls, panels: Sequence["Panel"]) -> "Panel":
-        """Return the rows of these panels, one panel after another."""
+        """Return one panel with the rows of all these panels, one panel after another."""
         keys = np.concatenate([panel.groups.keys for panel in panels])
         times = np.concatenate([panel.groups.times for panel in panels])
-        count = np.concatenate([panel.groups.count for panel in panels])
+        repeats = np.concatenate([panel.groups.count for panel in panels])
+
         sides = []
-        for pieces in zip(*(panel.sides for panel in panels), strict=True):
-            lower = np.concatenate([side.lower for side in pieces])
-            sides.append(Bounds(lower, np.concatenate([side.upper for side in pieces])))
-        return cls(Groups(keys, times, count), sides)
+        for sides_of_response in zip(*(panel.sides for panel in panels), strict=True):
+            lower = np.concatenate([side.lower for side in sides_of_response])
+            upper = np.concatenate([side.upper for side in sides_of_response])
+            sides.append(Bounds(lower, upper))
+        return cls(Groups(keys, times, repeats), sides)
 
     def take(self, rows: Array) -> "Panel":
+        """Return the panel of the chosen rows."""
         return Panel(self.groups.take(rows), [side.take(rows) for side in self.sides])
 
     def fingerprints(self) -> Array:
-        """Return a hash of each row's key and of its responses' probabilities, which a copy of the row shares."""
-        log_probabilities = np.round(np.sum([side.upper for side in self.sides], axis=0), _DIGITS)
-        return pd.util.hash_array(self.groups.keys) ^ pd.util.hash_array(log_probabilities)
+        """Return a hash of each row's key and of its responses' Σ log F(y). A copy of a row has the same hash."""
+        log_probabilities = np.sum([side.upper for side in self.sides], axis=0)
+        rounded = np.round(log_probabilities, _FINGERPRINT_DECIMALS)
+        return pd.util.hash_array(self.groups.keys) ^ pd.util.hash_array(rounded)
 
     @property
     def ends(self) -> tuple[Array, Array]:
-        """Of the normal scores' intervals, each as (responses, rows)."""
+        """The bounds Φ⁻¹(F(y−)) and Φ⁻¹(F(y)) of the normal scores, each as (responses, rows).
+
+        An infinite end becomes ±`OPEN`, and a point becomes a very short interval.
+        """
         low = np.maximum([side.lower_on(normal_scale) for side in self.sides], -OPEN)
-        return low, np.maximum(np.minimum([side.on(normal_scale) for side in self.sides], OPEN), low + _POINT)
+        high = np.minimum([side.on(normal_scale) for side in self.sides], OPEN)
+        return low, np.maximum(high, low + _POINT_WIDTH)
+
+
+def is_bounded(low: Array, high: Array) -> Array:
+    """Return whether each interval of normal scores has a real end. An unobserved response has ±`OPEN` at both."""
+    return (low > -OPEN) | (high < OPEN)

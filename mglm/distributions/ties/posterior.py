@@ -1,7 +1,8 @@
-"""What each key's rows say of its state, and so of the scores of a later row.
+"""What each key's rows say of its state, and so of the normal scores of a later row.
 
-Expectation propagation gives a normal law. Each response's own is then corrected by the exact chances of all the key's
-intervals given that state (Cseke and Heskes, 2011), which is exact for one exchangeable response.
+Expectation propagation gives a normal posterior. The marginal of each response's state is then corrected by the exact
+probabilities of all the key's intervals given that state (Cseke and Heskes, 2011). This is exact for one exchangeable
+response.
 """
 
 from collections.abc import Sequence
@@ -11,185 +12,395 @@ from functools import cache
 import numpy as np
 from scipy import interpolate, special
 
-from mglm.distributions.ties.bundles import MOST_SCORES, left_out
-from mglm.distributions.ties.panel import OPEN, Groups, Panel
+from mglm.distributions.ties.bundles import MAX_SCORES_PER_BUNDLE, bundle_corrections
+from mglm.distributions.ties.panel import OPEN, Groups, Panel, is_bounded
 from mglm.distributions.ties.processes import Autoregressive, Process
-from mglm.distributions.ties.propagation import Propagated, propagated
+from mglm.distributions.ties.propagation import MIN_CAVITY_VARIANCE, SiteApproximation, expectation_propagation
 from mglm.numerics import Array
 from mglm.numerics.curves import Curves
 from mglm.numerics.small import diagonal, root
 from mglm.numerics.special import normal_score
 from mglm.numerics.truncated import log_density, log_masses_by_group, mixture_tails, truncated_quantile
 
-# Normal scores: of a state under its base law; and of the knots of a curve.
-_NODES, _KNOTS = 0.6 * np.arange(-11.5, 12), np.linspace(-6, 6, 16)
-# Under ar1, a row that has faded to this share of the last one is left out.
-_FADED = 1e-4
-_MOST_REFINED = 16
-# The nodes at which bundles are sampled.
-_SAMPLED = slice(5, 20, 2)
-# Sampling is first tried on about so many keys. If it moves none of their means by this share, the rest go without.
-_PILOT, _SLIGHT = 100, 4e-3
-# A rare claim's chance grows about as the exponential of this many times its score.
-_STEEPNESS = 2.0
+# The grid on which a state's posterior is held: 24 normal scores under its base distribution, from −6.9 to 6.9.
+_NODES = 0.6 * np.arange(-11.5, 12)
+# The knots of a later row's predictive cdf, in predictive standard deviations from its mean.
+_PREDICTIVE_KNOTS = np.linspace(-6, 6, 16)
+# The normal scores at which a state's quantile function is tabulated for draws.
+_QUANTILE_KNOTS = np.linspace(-5, 5, 21)
+
+# The grid is made finer by this factor for each unit of (the state's SD / the SD of a row's noise). Neighbouring nodes
+# are then at most 2/3 of the noise's SD apart, so the noise blurs them together.
+_REFINEMENT_PER_SD_RATIO = 0.9
+_MAX_REFINEMENT = 16
+# Draws have no noise to blur the nodes, so their grid is always finer by this factor.
+_REFINEMENT_FOR_DRAWS = 6
+
+# Under ar1, a row that correlates with its key's last row by less than this is left out.
+_MIN_PERSISTENCE = 1e-4
+# A state that is known exactly must not be a zero divisor.
+_MIN_STATE_VARIANCE = 1e-14
+# Floors that keep a logarithm finite: of a predictive tail or density, and of a tail of the state.
+_MIN_PREDICTIVE_TAIL = 1e-300
+_MIN_STATE_TAIL = 1e-100
+
+# Quasi-Monte Carlo is costly, so it runs only at every other one of the central nodes.
+_SAMPLED_NODES = slice(5, 20, 2)
+# It is first tried on about so many keys, with so many points.
+_PILOT_KEYS = 100
+_PILOT_POINTS = 32
+# If the pilot changes no key's expected claims by this fraction, all keys go without it.
+_NEGLIGIBLE_EFFECT = 4e-3
+# Otherwise the number of points is a power of 2 near this multiple of the fraction, from 2⁶ to 2⁹.
+_POINTS_PER_EFFECT = 4000
+_MIN_LOG2_POINTS = 6
+_MAX_LOG2_POINTS = 9
+# The probability of a rare claim grows about as the exponential of this many times its normal score.
+_CLAIM_LOG_SLOPE = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class StatePosterior:
-    """Each array has the keys on its last axis. `times` are those of their last rows.
+    """The posterior of each key's state: its random effect, or under ar1 the normal scores of its last row.
 
-    A response's state has a `base` law: a normal's centre and scale, and the two ends that it is cut at. At the nodes,
-    its own density is that one's times exp(`corrections`), which are (responses, nodes, keys).
+    A response's state has a *base* distribution, which is a truncated normal. Its posterior density is the base density
+    times exp(`log_corrections`). Every array has the keys on its last axis.
 
-    Where several responses have a short history, `rows` has each row's time, lower ends and upper ends; and else NaN.
+    Attributes:
+        keys: The codes of the keys, sorted.
+        last_times: The time of each key's last row.
+        mean: The state's mean by expectation propagation, as (responses, keys).
+        covariance: Its covariance, as (responses, responses, keys).
+        base: The base normal's mean and SD, and the two ends at which it is cut, as (4, responses, keys).
+        log_corrections: The corrections at the nodes, as (responses, nodes, keys).
+        short_histories: Where several responses have a short history, each earlier row's time, the lower ends of its
+            normal scores and their upper ends. It is (rows, 1 + 2 × responses, keys), and NaN elsewhere.
     """
 
     keys: Array
-    times: Array
+    last_times: Array
     mean: Array
     covariance: Array
     base: Array
-    corrections: Array
-    rows: Array
+    log_corrections: Array
+    short_histories: Array
 
     @classmethod
     def of(cls, process: Process, panel: Panel) -> "StatePosterior":
+        """Return the posterior of each key's state, given the key's rows in the panel.
+
+        Expectation propagation gives a normal approximation. On a grid, each response's marginal is then corrected for
+        each interval on its own (Cseke and Heskes, 2011), and by quasi-Monte Carlo for the intervals' joint effect.
+        """
+        panel = _recent_rows(process, panel)
         groups = panel.groups
-        if not (recent := process.carried(groups.times[groups.lasts][groups.index] - groups.times) >= _FADED).all():
-            groups = (panel := panel.take(np.flatnonzero(recent))).groups
-        found, is_series = propagated(process, groups, *panel.ends), isinstance(process, Autoregressive)
-        mean, covariance, last = found.smoothed.mean, found.smoothed.covariance, groups.lasts
-        base = np.array(np.broadcast_arrays(mean, np.sqrt(np.abs(diagonal(covariance))), -OPEN, OPEN))
-        base = np.array([own[:, last] for own in (*found.cavity, found.low, found.high)]) if is_series else base
-        states = np.array([_states(base[:, j], _NODES) for j in range(len(mean))])
-        logs = np.array([_corrections(found, groups, j, own, is_series) for j, own in enumerate(states)])
-        if is_series or len(states) > 1:
-            logs += _sampled(process, groups, found, states, logs)
-        corrections = np.swapaxes(logs - logs[..., [_NODES.size // 2]], 1, 2).astype(np.float32)
-        arrays = groups.keys[last], groups.times[last], mean, covariance, base, corrections, _rows(groups, found)
-        # `take` would copy the whole of an array that is in any other order.
-        return cls(*map(np.ascontiguousarray, arrays))
+        approximation = expectation_propagation(process, groups, *panel.ends)
+        is_series = isinstance(process, Autoregressive)
+        responses = range(process.n_responses)
+
+        base = _base_distribution(approximation, groups, is_series)
+        states = np.array([_base_quantiles(base[:, j], _NODES) for j in responses])
+        corrections = np.array(
+            [_interval_corrections(approximation, groups, j, states[j], is_series) for j in responses]
+        )
+        # Only for one exchangeable response are the intervals independent given the state.
+        if is_series or len(responses) > 1:
+            corrections += _joint_corrections(process, groups, approximation, states, corrections)
+
+        # Measured from the middle node, the corrections are small enough for single precision.
+        corrections = corrections - corrections[..., [_NODES.size // 2]]
+        # `take` would copy the whole of an array that is not contiguous.
+        return cls(
+            keys=np.ascontiguousarray(groups.keys[groups.lasts]),
+            last_times=np.ascontiguousarray(groups.times[groups.lasts]),
+            mean=np.ascontiguousarray(approximation.smoothing.state_mean),
+            covariance=np.ascontiguousarray(approximation.smoothing.state_covariance),
+            base=np.ascontiguousarray(base),
+            log_corrections=np.ascontiguousarray(np.swapaxes(corrections, 1, 2), dtype=np.float32),
+            short_histories=_short_histories(groups, approximation),
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["StatePosterior"]) -> "StatePosterior":
-        most = max(len(part.rows) for part in parts)
-        parts = [replace(part, rows=_padded(part.rows, most)) for part in parts]
-        return cls(*(np.concatenate([getattr(part, own.name) for part in parts], axis=-1) for own in fields(cls)))
+        """Return one posterior with the keys of all these parts, one part after another."""
+        n_rows = max(len(part.short_histories) for part in parts)
+        padded_parts = []
+        for part in parts:
+            padding = [(0, n_rows - len(part.short_histories)), (0, 0), (0, 0)]
+            histories = np.pad(part.short_histories, padding, constant_values=np.nan)
+            padded_parts.append(replace(part, short_histories=histories))
 
-    def take(self, keys: Array) -> "StatePosterior":
-        return StatePosterior(*(getattr(self, own.name).take(keys, axis=-1) for own in fields(self)))
+        arrays = []
+        for field in fields(cls):
+            arrays.append(np.concatenate([getattr(part, field.name) for part in padded_parts], axis=-1))
+        return cls(*arrays)
 
-    def _on_grid(self, j: int, refined: int) -> tuple[Array, Array]:
-        """Response j's states and their chances, as (keys, nodes), with so many nodes in the place of each."""
-        scores, logs = np.linspace(_NODES[0], _NODES[-1], refined * (_NODES.size - 1) + 1), self.corrections[j].T
-        if refined > 1:
-            logs = logs @ interpolate.CubicSpline(_NODES, np.eye(_NODES.size))(scores).T
-        states = _states(self.base[:, j], scores)
-        return states, special.softmax(logs + log_density(scores), axis=1)
+    def take(self, key_indices: Array) -> "StatePosterior":
+        """Return the posterior of the keys at these indices, which may repeat."""
+        arrays = [getattr(self, field.name).take(key_indices, axis=-1) for field in fields(self)]
+        return StatePosterior(*arrays)
+
+    def _discretise(self, response: int, refinement: int) -> tuple[Array, Array]:
+        """Return one response's posterior state as a discrete distribution: values and probabilities, as (keys, nodes).
+
+        The grid is `refinement` times as fine as the stored one. A cubic spline interpolates the log corrections.
+        """
+        nodes = np.linspace(_NODES[0], _NODES[-1], refinement * (_NODES.size - 1) + 1)
+        log_corrections = self.log_corrections[response].T
+        if refinement > 1:
+            interpolation = interpolate.CubicSpline(_NODES, np.eye(_NODES.size))(nodes)
+            log_corrections = log_corrections @ interpolation.T
+
+        states = _base_quantiles(self.base[:, response], nodes)
+        probabilities = special.softmax(log_corrections + log_density(nodes), axis=1)
+        return states, probabilities
 
     def of_row(self, process: Process, lags: Array) -> tuple[list[Curves], Array]:
-        """For a row so long after each key's last: from each response's score to one that is standard normal given the
-        history; and the correlations of those, as (keys, responses, responses).
+        """Return the predictive distribution of the normal scores of a row that comes `lags` after each key's last.
+
+        The row's scores are z = φ·state + noise, where φ is the persistence of the process over the lag.
+
+        Returns:
+            For each response, the curves z ↦ Φ⁻¹(G(z)), where G is the predictive cdf of z. They make z standard normal
+            given the history. Then the predictive correlations of the scores, as (keys, responses, responses).
         """
-        share = process.carried(lags)
-        own = process.within[..., None] - share**2 * process.of_state[..., None]
-        covariance = own + share**2 * self.covariance
-        spread, noise, curves = np.sqrt(diagonal(covariance)), np.sqrt(diagonal(own)), []
-        for j, centre in enumerate(share * self.mean):
-            # A row's own noise must blur neighbouring nodes together.
-            steepness = (share * self.base[1, j] / noise[j]).max()
-            states, chances = self._on_grid(j, int(np.clip(np.ceil(0.9 * steepness), 1, _MOST_REFINED)))
-            knots, signs, unit = centre[:, None] + spread[j, :, None] * _KNOTS, -np.sign(_KNOTS), noise[j, :, None]
-            found = mixture_tails(states * (share[:, None] / unit), chances, knots / unit, signs)
-            tails, densities = np.maximum(found.reshape(2, *knots.shape), 1e-300)
-            scores = signs * normal_score(np.log(tails))
-            slopes = densities / unit / np.exp(log_density(scores))
-            curves.append(Curves(knots[:, :1], knots[:, 1:2] - knots[:, :1], scores, slopes))
-        return curves, np.moveaxis(covariance / spread / spread[:, None], 2, 0)
+        phi = process.persistence(lags)
+        noise_covariance = process.within_row[..., None] - phi**2 * process.state_covariance[..., None]
+        covariance = noise_covariance + phi**2 * self.covariance
+        sds = np.sqrt(diagonal(covariance))
+        noise_sds = np.sqrt(diagonal(noise_covariance))
+        _, base_sds, _, _ = self.base
 
-    def for_draws(self) -> tuple[list[Curves], Array]:
-        """From standard normals to each response's state, and the root of their correlations."""
-        spread, curves = np.sqrt(np.maximum(diagonal(self.covariance), 0)), []
-        for j in range(len(spread)):
-            states, chances = self._on_grid(j, 6)
-            curves.append(_quantiles(states, chances))
-        correlations = np.nan_to_num(self.covariance / spread / spread[:, None], posinf=0.0, neginf=0.0)
+        curves = []
+        for response, mean in enumerate(phi * self.mean):
+            sd_ratio = (phi * base_sds[response] / noise_sds[response]).max()
+            refinement = int(np.clip(np.ceil(_REFINEMENT_PER_SD_RATIO * sd_ratio), 1, _MAX_REFINEMENT))
+            states, probabilities = self._discretise(response, refinement)
+            knots = mean[:, None] + sds[response, :, None] * _PREDICTIVE_KNOTS
+            curves.append(_predictive_curves(states, probabilities, phi[:, None], noise_sds[response, :, None], knots))
+
+        correlations = covariance / sds / sds[:, None]
+        return curves, np.moveaxis(correlations, 2, 0)
+
+    def quantiles_and_copula(self) -> tuple[list[Curves], Array]:
+        """Return what is needed to draw each key's state: its marginal quantiles, joined by a Gaussian copula.
+
+        Returns:
+            For each response, the curves from a standard normal number to the state's quantile. Then the Cholesky
+            factors of the states' posterior correlations, as (responses, responses, keys).
+        """
+        sds = np.sqrt(np.maximum(diagonal(self.covariance), 0))
+        quantiles = []
+        for response in range(len(sds)):
+            states, probabilities = self._discretise(response, _REFINEMENT_FOR_DRAWS)
+            quantiles.append(_quantile_curves(states, probabilities))
+
+        # A state that is known exactly is uncorrelated with the others.
+        correlations = np.nan_to_num(self.covariance / sds / sds[:, None], posinf=0.0, neginf=0.0)
         diagonal(correlations)[:] = 1
-        return curves, root(correlations)
+        return quantiles, root(correlations)
 
 
-def _sampled(process: Process, groups: Groups, found: Propagated, states: Array, logs: Array) -> Array | float:
-    """The further corrections from bundles, with more points the more they matter."""
-    moves = states - found.smoothed.mean[..., None]
-    pilot = np.arange(0, groups.firsts.size, 1 + groups.firsts.size // _PILOT)
-    change = left_out(process, groups, found, moves[..., _SAMPLED], 32, pilot)[:, pilot] @ _spline().T
-    before = logs[:, pilot] + log_density(_NODES)
-    means = [(special.softmax(x, 2) * np.exp(_STEEPNESS * moves[:, pilot])).sum(2) for x in (before, before + change)]
-    effect = np.abs(means[1] / means[0] - 1).max()
-    if effect < _SLIGHT and pilot.size < groups.firsts.size:
+def _recent_rows(process: Process, panel: Panel) -> Panel:
+    """Return the panel without the rows that are too old to say anything of their key's last row."""
+    groups = panel.groups
+    ages = groups.times[groups.lasts][groups.index] - groups.times
+    is_recent = process.persistence(ages) >= _MIN_PERSISTENCE
+    if is_recent.all():
+        return panel
+    return panel.take(np.flatnonzero(is_recent))
+
+
+def _base_distribution(approximation: SiteApproximation, groups: Groups, is_series: bool) -> Array:
+    """Return a first guess at each state's posterior: a normal's mean, SD and two ends, as (4, responses, keys).
+
+    In an AR(1) series the state is the last row's normal score, so it is that score's cavity distribution, cut to its
+    interval. A random effect has no bounds, and takes the normal posterior of expectation propagation.
+    """
+    if is_series:
+        cavity_mean, cavity_sd = approximation.cavity
+        by_row = (cavity_mean, cavity_sd, approximation.low, approximation.high)
+        return np.array([parameter[:, groups.lasts] for parameter in by_row])
+
+    smoothing = approximation.smoothing
+    sd = np.sqrt(np.abs(diagonal(smoothing.state_covariance)))
+    return np.array(np.broadcast_arrays(smoothing.state_mean, sd, -OPEN, OPEN))
+
+
+def _base_quantiles(base: Array, normal_scores: Array) -> Array:
+    """Return the quantiles at Φ(`normal_scores`) of each key's truncated normal, as (keys, scores).
+
+    `base` is (4, keys): the normal's mean and SD, and the two ends at which it is cut.
+    """
+    mean, sd, low, high = base
+    standard_quantiles = normal_scores
+    if is_bounded(low, high).any():
+        standard_quantiles = truncated_quantile((low - mean) / sd, (high - mean) / sd, normal_scores)
+    return mean[:, None] + sd[:, None] * standard_quantiles
+
+
+def _interval_corrections(
+    approximation: SiteApproximation, groups: Groups, response: int, states: Array, is_series: bool
+) -> Array:
+    """Return the log of the factor that corrects the normal posterior of one response's state, as (keys, nodes).
+
+    Expectation propagation has replaced each normal score's interval by a normal site. Given the state and the other
+    sites, the correction is the sum over a key's scores of log P(interval) − log density(site), up to a constant
+    (Cseke and Heskes, 2011).
+
+    Args:
+        approximation: The result of expectation propagation.
+        groups: The key of each row.
+        response: The response whose state is corrected.
+        states: The values of that state, as (keys, nodes).
+        is_series: Whether the process is AR(1). The state's own interval is then in its base distribution already.
+    """
+    smoothing = approximation.smoothing
+    state_offsets = states - smoothing.state_mean[response, :, None]
+    state_variance = np.maximum(smoothing.state_covariance[response, response], _MIN_STATE_VARIANCE)[groups.index]
+
+    corrections = np.zeros(states.shape)
+    # Minus the log-densities of the sites add up to a quadratic in the state's offset, with these coefficients.
+    linear = np.zeros(len(states))
+    quadratic = np.zeros(len(states))
+
+    for i, gains in enumerate(smoothing.gains[response]):
+        # The site of a point is exact, and the site of a response that was not observed says nothing.
+        needs_correction = (approximation.site_variances[i] > 0) & is_bounded(
+            approximation.low[i], approximation.high[i]
+        )
+        weights = needs_correction.astype(float)
+        if is_series and i == response:
+            weights[groups.lasts] = 0
+
+        # Each score's cavity given the state too. Its mean is linear in the state's offset.
+        residuals = smoothing.weighted_residuals[i]
+        scaled_gains = gains / state_variance
+        predictive_variance = 1 / (smoothing.precisions[i] + gains * scaled_gains)
+        cavity_mean = approximation.site_means[i] - residuals * predictive_variance
+        cavity_sd = np.sqrt(np.maximum(predictive_variance - approximation.site_variances[i], MIN_CAVITY_VARIANCE))
+
+        low = (approximation.low[i] - cavity_mean) / cavity_sd
+        high = (approximation.high[i] - cavity_mean) / cavity_sd
+        slopes = scaled_gains * predictive_variance / cavity_sd
+        corrections += log_masses_by_group(low, high, slopes, weights * groups.count, groups.index, state_offsets)
+
+        linear -= groups.summed(weights * predictive_variance * residuals * scaled_gains)
+        quadratic += groups.summed(weights * predictive_variance * scaled_gains**2 / 2)
+
+    corrections += state_offsets * (linear[:, None] + quadratic[:, None] * state_offsets)
+    return corrections
+
+
+def _joint_corrections(
+    process: Process, groups: Groups, approximation: SiteApproximation, states: Array, corrections: Array
+) -> Array | float:
+    """Return the further log corrections to each state's posterior that come from taking its intervals jointly.
+
+    They need quasi-Monte Carlo. A pilot on some keys measures how much they change the expected number of a rare claim.
+    The greater that effect, the more points are used. If it is negligible, the result is 0.
+
+    `states` are the values of the states at the nodes, and `corrections` are the log corrections so far. They and the
+    result are (responses, keys, nodes).
+    """
+    state_offsets = states - approximation.smoothing.state_mean[..., None]
+    sampled_offsets = state_offsets[..., _SAMPLED_NODES]
+    pilot_keys = np.arange(0, groups.n_groups, 1 + groups.n_groups // _PILOT_KEYS)
+
+    def expected_claims(log_posterior: Array) -> Array:
+        """Return the posterior mean of a rare claim's probability for each pilot key, up to a factor."""
+        claim_probabilities = np.exp(_CLAIM_LOG_SLOPE * state_offsets[:, pilot_keys])
+        return (special.softmax(log_posterior, axis=2) * claim_probabilities).sum(axis=2)
+
+    pilot = bundle_corrections(process, groups, approximation, sampled_offsets, _PILOT_POINTS, pilot_keys)
+    pilot_corrections = pilot[:, pilot_keys] @ _interpolation_matrix().T
+    log_posterior = corrections[:, pilot_keys] + log_density(_NODES)
+    ratios = expected_claims(log_posterior + pilot_corrections) / expected_claims(log_posterior)
+    effect = np.abs(ratios - 1).max()
+    if effect < _NEGLIGIBLE_EFFECT and pilot_keys.size < groups.n_groups:
         return 0.0
-    points = 2 ** int(np.clip(np.log2(max(effect, 1e-9) * 4000), 6, 9))
-    return left_out(process, groups, found, moves[..., _SAMPLED], points, np.arange(groups.firsts.size)) @ _spline().T
 
-
-def _rows(groups: Groups, found: Propagated) -> Array:
-    dim = len(found.low)
-    short = np.flatnonzero(groups.sizes[groups.index] * dim <= MOST_SCORES * (dim > 1))
-    rows = np.repeat(short, groups.count[short].astype(np.intp))
-    own = groups.take(rows)
-    table = np.full((own.positions.max(initial=-1) + 1, 1 + 2 * dim, groups.firsts.size), np.nan)
-    table[own.positions, :, groups.index[rows]] = np.vstack([groups.times, found.low, found.high]).T[rows]
-    return table
-
-
-def _padded(rows: Array, count: int) -> Array:
-    return np.pad(rows, [(0, count - len(rows)), (0, 0), (0, 0)], constant_values=np.nan)
+    wanted_points = max(effect * _POINTS_PER_EFFECT, 1)
+    n_points = 2 ** int(np.clip(np.log2(wanted_points), _MIN_LOG2_POINTS, _MAX_LOG2_POINTS))
+    all_keys = np.arange(groups.n_groups)
+    at_sampled_nodes = bundle_corrections(process, groups, approximation, sampled_offsets, n_points, all_keys)
+    return at_sampled_nodes @ _interpolation_matrix().T
 
 
 @cache
-def _spline() -> Array:
-    """From values at the sampled nodes to those at all. It is straight beyond the former."""
-    knots = _NODES[_SAMPLED]
-    spline, inside = interpolate.CubicSpline(knots, np.eye(knots.size)), np.clip(_NODES, knots[0], knots[-1])
-    return spline(inside) + spline(inside, 1) * (_NODES - inside)[:, None]
+def _interpolation_matrix() -> Array:
+    """Return the matrix (nodes, sampled nodes) that interpolates by a cubic spline, and extrapolates by its tangent."""
+    knots = _NODES[_SAMPLED_NODES]
+    spline = interpolate.CubicSpline(knots, np.eye(knots.size))
+    nearest_inside = np.clip(_NODES, knots[0], knots[-1])
+    slopes = spline(nearest_inside, nu=1)
+    return spline(nearest_inside) + slopes * (_NODES - nearest_inside)[:, None]
 
 
-def _states(base: Array, scores: Array) -> Array:
-    """(keys, scores), under one response's base law."""
-    centre, scale, low, high = base
-    if ((low > -OPEN) | (high < OPEN)).any():
-        scores = truncated_quantile((low - centre) / scale, (high - centre) / scale, scores)
-    return centre[:, None] + scale[:, None] * scores
+def _short_histories(groups: Groups, approximation: SiteApproximation) -> Array:
+    """Return a table of the rows of each key that has few, as (rows of a key, 1 + 2 × responses, keys).
+
+    A row has its time, the lower ends of its normal scores, and their upper ends. Unused entries are NaN. The table
+    serves joint probabilities of several responses, so it is empty if there is only one.
+    """
+    dim = len(approximation.low)
+    max_scores = MAX_SCORES_PER_BUNDLE if dim > 1 else 0
+    short_rows = np.flatnonzero(groups.sizes[groups.index] * dim <= max_scores)
+    rows = np.repeat(short_rows, groups.count[short_rows].astype(np.intp))
+    positions = groups.take(rows).positions
+
+    table = np.full((positions.max(initial=-1) + 1, 1 + 2 * dim, groups.n_groups), np.nan)
+    times_and_ends = np.vstack([groups.times, approximation.low, approximation.high]).T
+    table[positions, :, groups.index[rows]] = times_and_ends[rows]
+    return table
 
 
-def _corrections(found: Propagated, groups: Groups, j: int, states: Array, is_series: bool) -> Array:
-    """Given response j's state: the log chances of the intervals, less the log densities of their readings."""
-    smoothed, index = found.smoothed, groups.index
-    moves, variance = states - smoothed.mean[j, :, None], np.maximum(smoothed.covariance[j, j], 1e-14)[index]
-    sums, linear, square = np.zeros(states.shape), np.zeros(len(states)), np.zeros(len(states))
-    for i, gains in enumerate(smoothed.gains[j]):
-        # A reading of a point is exact, and one of a response that was not observed says nothing.
-        counts = 1.0 * ((found.variances[i] > 0) & ((found.low[i] > -OPEN) | (found.high[i] < OPEN)))
-        if is_series and i == j:
-            counts[groups.lasts] = 0
-        pulls, by_move = smoothed.pulls[i], gains / variance
-        spread = 1 / (smoothed.precisions[i] + gains * by_move)
-        mean, scale = found.readings[i] - pulls * spread, np.sqrt(np.maximum(spread - found.variances[i], 1e-8))
-        low, high = ((end[i] - mean) / scale for end in (found.low, found.high))
-        sums += log_masses_by_group(low, high, by_move * spread / scale, counts * groups.count, index, moves)
-        linear -= groups.summed(counts * spread * pulls * by_move)
-        square += groups.summed(counts * spread * by_move**2 / 2)
-    sums += moves * (linear[:, None] + square[:, None] * moves)
-    return sums
+def _predictive_curves(states: Array, probabilities: Array, phi: Array, noise_sd: Array, knots: Array) -> Curves:
+    """Return each key's curve z ↦ Φ⁻¹(G(z)), where G is the cdf of φ·state + normal noise.
+
+    The state is discrete, so G is a mixture of normals. The curve's slope is G′(z) over the normal density at its
+    value.
+
+    Args:
+        states: The values of the state, as (keys, nodes).
+        probabilities: Their posterior probabilities.
+        phi: The coefficient of the state, as a column.
+        noise_sd: The standard deviation of the noise, as a column.
+        knots: Evenly spaced values of z, as (keys, knots), with G's mean in the middle.
+    """
+    # The cdf is worked out below the mean and the sf above it, so that both tails keep their digits.
+    signs = -np.sign(_PREDICTIVE_KNOTS)
+    tails_and_densities = mixture_tails(states * (phi / noise_sd), probabilities, knots / noise_sd, signs)
+    tails, densities = np.maximum(tails_and_densities.reshape(2, *knots.shape), _MIN_PREDICTIVE_TAIL)
+
+    values = signs * normal_score(np.log(tails))
+    slopes = densities / noise_sd / np.exp(log_density(values))
+    first_knot = knots[:, :1]
+    spacing = knots[:, 1:2] - first_knot
+    return Curves(first_knot, spacing, values, slopes)
 
 
-def _quantiles(states: Array, chances: Array) -> Curves:
-    """From the normal scores of the cdf between each two nodes, straight in between."""
-    below, above = np.cumsum(chances, axis=1)[:, :-1], np.cumsum(chances[:, ::-1], axis=1)[:, -2::-1]
-    scores = np.sign(above - below) * normal_score(np.log(np.clip(np.minimum(below, above), 1e-100, 0.5)))
-    # One search serves all keys, when each has a stretch of the line to itself.
-    knots, apart = np.linspace(-5, 5, 21), 100.0 * np.arange(len(states))[:, None]
-    scores[:, [0, -1]] = np.minimum(scores[:, 0], -6)[:, None] * [1, 0] + np.maximum(scores[:, -1], 6)[:, None] * [0, 1]
-    values = np.interp(knots + apart, (scores + apart).ravel(), ((states[:, 1:] + states[:, :-1]) / 2).ravel())
-    step = np.full(apart.shape, knots[1] - knots[0])
-    return Curves(np.full(apart.shape, knots[0]), step, values, np.gradient(values, axis=1) / step)
+def _quantile_curves(states: Array, probabilities: Array) -> Curves:
+    """Return each key's curve from a standard normal number x to the quantile at Φ(x) of a distribution on a grid.
+
+    `states` rise along the grid, and they and their `probabilities` are (keys, nodes). The cdf is known at the midpoint
+    of each two nodes. Those midpoints are interpolated linearly against the normal scores of the cdf.
+    """
+    midpoints = (states[:, 1:] + states[:, :-1]) / 2
+    cdf = np.cumsum(probabilities, axis=1)[:, :-1]
+    sf = np.cumsum(probabilities[:, ::-1], axis=1)[:, -2::-1]
+    smaller_tail = np.clip(np.minimum(cdf, sf), _MIN_STATE_TAIL, 0.5)
+    scores = np.sign(sf - cdf) * normal_score(np.log(smaller_tail))
+
+    # Each key's scores must reach beyond the knots on both sides.
+    beyond_knots = _QUANTILE_KNOTS[-1] + 1
+    scores[:, 0] = np.minimum(scores[:, 0], -beyond_knots)
+    scores[:, -1] = np.maximum(scores[:, -1], beyond_knots)
+
+    # One interpolation serves all keys, when each key is shifted to a stretch of the line that no other reaches.
+    key_shifts = 100.0 * np.arange(len(states))[:, None]
+    quantiles = np.interp(_QUANTILE_KNOTS + key_shifts, (scores + key_shifts).ravel(), midpoints.ravel())
+
+    first_knot = np.full(key_shifts.shape, _QUANTILE_KNOTS[0])
+    spacing = np.full(key_shifts.shape, _QUANTILE_KNOTS[1] - _QUANTILE_KNOTS[0])
+    return Curves(first_knot, spacing, quantiles, np.gradient(quantiles, axis=1) / spacing)

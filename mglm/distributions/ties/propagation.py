@@ -1,6 +1,8 @@
-"""Expectation propagation (Minka, 2001): each interval of a score becomes the noisy reading that says most the same.
+"""Expectation propagation (Minka, 2001), for normal scores that are known only to lie in intervals.
 
-It is exact for points, and its cost is linear in the rows.
+Each interval is replaced by a *site*: a noisy observation of the score that says as nearly as possible the same. A
+score's *cavity* distribution is normal, given the sites of all other scores. Its *tilted* distribution is the cavity
+truncated to the score's interval. The method is exact for points, and its cost is linear in the rows.
 """
 
 from dataclasses import dataclass, replace
@@ -8,79 +10,164 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mglm.distributions.ties.panel import Groups, Panel
-from mglm.distributions.ties.processes import Autoregressive, Exchangeable, Process, Smoothed
+from mglm.distributions.ties.processes import Autoregressive, Exchangeable, GaussianSmoothing, Process
 from mglm.numerics import Array
 from mglm.numerics.truncated import TruncatedNormal
 
-# A reading that says less than this is taken to say this much, which keeps its variance finite.
-LEAST_INFORMATION = 1e-9
-# In standard deviations. What is made from the readings errs only by the square of their own error.
-_SETTLED = 0.02
-# Sweeps move all readings at once, and may overshoot. After so many they take half steps.
-_UNDAMPED, _MOST_SWEEPS = 6, 200
+# An interval that says less than this is taken to say this much, which keeps the variance of its site finite.
+_MIN_INFORMATION = 1e-9
+# A cavity's variance is a difference, which rounding could make negative.
+MIN_CAVITY_VARIANCE = 1e-8
+# Is added to a state's variance before dividing by it, since a state may be known exactly.
+_STATE_VARIANCE_GUARD = 1e-9
+# In standard deviations. It can be loose, since what is made from the sites errs only by the square of their error.
+_TOLERANCE = 0.02
+# A sweep moves all sites at once, and may overshoot. After so many sweeps, the others take half steps.
+_UNDAMPED_SWEEPS = 6
+_MAX_SWEEPS = 200
 # A longer series is taken in stretches of this many rows, which leaves out next to nothing of its likelihood.
-_STRETCH = 500
+_MAX_SERIES_LENGTH = 500
 
 
 @dataclass(frozen=True, eq=False)
-class Propagated:
-    """All but `smoothed` are (responses, rows)."""
+class SiteApproximation:
+    """The normal approximation that expectation propagation makes to a panel. Arrays are (responses, rows).
+
+    Attributes:
+        low: The lower end of each normal score's interval.
+        high: The upper end.
+        site_means: The noisy observation that stands for each interval.
+        site_variances: The variance of its noise.
+        smoothing: The posterior of the process, given those observations.
+    """
 
     low: Array
     high: Array
-    readings: Array
-    variances: Array
-    smoothed: Smoothed
+    site_means: Array
+    site_variances: Array
+    smoothing: GaussianSmoothing
 
     @property
     def cavity(self) -> tuple[Array, Array]:
-        """Each score's mean and standard deviation, given the readings of all the others."""
-        spread = 1 / self.smoothed.precisions
-        return self.readings - self.smoothed.pulls * spread, np.sqrt(np.maximum(spread - self.variances, 1e-8))
+        """The mean and the standard deviation of each normal score, given the sites of all other scores.
+
+        They come from the leave-one-out prediction of the score's site, less the variance of that site's noise.
+        """
+        predictive_variance = 1 / self.smoothing.precisions
+        mean = self.site_means - self.smoothing.weighted_residuals * predictive_variance
+        variance = np.maximum(predictive_variance - self.site_variances, MIN_CAVITY_VARIANCE)
+        return mean, np.sqrt(variance)
 
     def tilted(self) -> TruncatedNormal:
-        mean, scale = self.cavity
-        return TruncatedNormal.of((self.low - mean) / scale, (self.high - mean) / scale)
+        """Return each score's cavity distribution truncated to its interval, in the cavity's standard units."""
+        mean, sd = self.cavity
+        return TruncatedNormal.of((self.low - mean) / sd, (self.high - mean) / sd)
 
     def loglik(self, groups: Groups) -> float:
-        pulls, precisions = self.smoothed[:2]
-        rows = self.tilted().log_mass + (pulls**2 / precisions - np.log(precisions)) / 2
-        return float(self.smoothed.loglik + rows.sum(axis=0) @ groups.count)
+        """Return expectation propagation's approximation to the log-probability of all intervals.
+
+        It is the normal log-likelihood of the sites, plus a correction for each score: the log-probability of its
+        interval under the cavity, less the leave-one-out log-density of its site.
+        """
+        residuals = self.smoothing.weighted_residuals
+        precisions = self.smoothing.precisions
+        minus_site_log_densities = (residuals**2 / precisions - np.log(precisions)) / 2
+        corrections = self.tilted().log_mass + minus_site_log_densities
+        return float(self.smoothing.loglik + corrections.sum(axis=0) @ groups.count)
 
 
-def _readings(mean: Array | float, scale: Array | float, law: TruncatedNormal) -> tuple[Array, Array]:
-    information = np.clip(law.information, LEAST_INFORMATION, 1)
-    return mean + scale * law.mean / information, scale**2 * (1 / information - 1)
+def interval_information(tilted: TruncatedNormal) -> Array:
+    """Return 1 − tilted variance / cavity variance, kept above zero so that it can be a divisor. A point has 1."""
+    return np.clip(tilted.information, _MIN_INFORMATION, 1)
 
 
-def propagated(process: Process, groups: Groups, low: Array, high: Array, settled: float = _SETTLED) -> Propagated:
-    """Return the readings, once none misses by more than `settled` standard deviations."""
-    readings, variances = _readings(0.0, 1.0, TruncatedNormal.of(low, high))
-    for sweep in range(_MOST_SWEEPS):
-        found = Propagated(low, high, readings, variances, process.smoothed(groups, readings, variances))
-        (mean, scale), law = found.cavity, found.tilted()
-        misses = law.mean - scale * found.smoothed.pulls
-        # The rows of a large group all miss the same way, and together they move its state.
-        together = np.einsum(
-            "jin,in->jn", found.smoothed.gains, misses * scale / np.clip(law.information, LEAST_INFORMATION, 1)
-        )
-        moves = groups.summed(together) / np.sqrt(np.einsum("jjg->jg", found.smoothed.covariance) + 1e-9)
-        if max(np.abs(misses).max(), np.abs(moves).max()) < settled:
+def _matching_sites(
+    cavity_mean: Array | float, cavity_sd: Array | float, tilted: TruncatedNormal
+) -> tuple[Array, Array]:
+    """Return the means and the variances of the sites, by matching moments.
+
+    The normal cavity times the site then has the mean and the variance of the `tilted` distribution, which is the
+    cavity truncated to the score's interval, in the cavity's standard units.
+    """
+    information = interval_information(tilted)
+    site_means = cavity_mean + cavity_sd * tilted.mean / information
+    site_variances = cavity_sd**2 * (1 / information - 1)
+    return site_means, site_variances
+
+
+def _halfway_sites(old: SiteApproximation, new_means: Array, new_variances: Array) -> tuple[Array, Array]:
+    """Return the means and the variances of normal sites whose natural parameters are the average of old and new."""
+    # The small constant keeps the weight defined for a point, whose variances are both zero.
+    new_weight = (old.site_variances + _MIN_INFORMATION) / (old.site_variances + new_variances + 2 * _MIN_INFORMATION)
+    means = old.site_means + new_weight * (new_means - old.site_means)
+    return means, 2 * new_weight * new_variances
+
+
+def _largest_mismatch(
+    approximation: SiteApproximation, groups: Groups, cavity_sd: Array, tilted: TruncatedNormal
+) -> float:
+    """Return how far expectation propagation is from its fixed point, in standard deviations.
+
+    At the fixed point, each score's tilted mean equals its mean given all sites. The rows of a large group all miss
+    the same way, so the move that their misses would together make in the group's state counts too.
+    """
+    smoothing = approximation.smoothing
+    score_misses = tilted.mean - cavity_sd * smoothing.weighted_residuals
+
+    site_changes = score_misses * cavity_sd / interval_information(tilted)
+    state_changes = groups.summed(np.einsum("jin,in->jn", smoothing.gains, site_changes))
+    state_variances = np.einsum("jjg->jg", smoothing.state_covariance)
+    state_misses = state_changes / np.sqrt(state_variances + _STATE_VARIANCE_GUARD)
+    return max(np.abs(score_misses).max(), np.abs(state_misses).max())
+
+
+def expectation_propagation(
+    process: Process, groups: Groups, low: Array, high: Array, tolerance: float = _TOLERANCE
+) -> SiteApproximation:
+    """Return a normal approximation to a Gaussian process whose values lie in intervals (Minka, 2001).
+
+    Each sweep smooths the process given the present sites, and then updates all sites at once by matching moments.
+
+    Args:
+        process: The prior of the normal scores of a key's rows.
+        groups: The key and the time of each row.
+        low: The lower end of each score's interval, as (responses, rows).
+        high: The upper end.
+        tolerance: The sweeps stop once no mean misses by more than so many standard deviations.
+    """
+    # At the start, each cavity is the standard normal prior.
+    site_means, site_variances = _matching_sites(0.0, 1.0, TruncatedNormal.of(low, high))
+
+    for sweep in range(_MAX_SWEEPS):
+        smoothing = process.smooth(groups, site_means, site_variances)
+        approximation = SiteApproximation(low, high, site_means, site_variances, smoothing)
+        cavity_mean, cavity_sd = approximation.cavity
+        tilted = approximation.tilted()
+        if _largest_mismatch(approximation, groups, cavity_sd, tilted) < tolerance:
             break
-        new, spread = _readings(mean, scale, law)
-        if sweep >= _UNDAMPED:
-            share = (variances + LEAST_INFORMATION) / (variances + spread + 2 * LEAST_INFORMATION)
-            new, spread = readings + share * (new - readings), 2 * share * spread
-        readings, variances = new, spread
-    return found
+
+        site_means, site_variances = _matching_sites(cavity_mean, cavity_sd, tilted)
+        if sweep >= _UNDAMPED_SWEEPS:
+            site_means, site_variances = _halfway_sites(approximation, site_means, site_variances)
+    return approximation
 
 
 def gain_in_loglik(process: Process, panel: Panel) -> float:
-    """Over independent rows. With several responses they are worked out the same way, so that errors cancel."""
-    groups, (low, high) = panel.groups, panel.ends
+    """Return the log-likelihood of the panel under the process, less its log-likelihood with independent rows.
+
+    The first comes from expectation propagation. With several responses the second does too, so that errors cancel.
+    """
+    groups = panel.groups
+    low, high = panel.ends
     if isinstance(process, Autoregressive):
-        groups = replace(groups, keys=np.cumsum(groups.positions % _STRETCH == 0))
-    whole = propagated(process, groups, low, high).loglik(groups)
-    if len(low) == 1:
-        return whole - float(TruncatedNormal.of(low, high).log_mass[0] @ groups.count)
-    return whole - propagated(Exchangeable(process.within, 0 * process.within), groups, low, high).loglik(groups)
+        starts_a_stretch = groups.positions % _MAX_SERIES_LENGTH == 0
+        groups = replace(groups, keys=np.cumsum(starts_a_stretch))
+    tied_loglik = expectation_propagation(process, groups, low, high).loglik(groups)
+
+    n_responses = len(low)
+    if n_responses == 1:
+        independent_loglik = float(TruncatedNormal.of(low, high).log_mass[0] @ groups.count)
+    else:
+        independent_rows = Exchangeable(process.within_row, shared=0 * process.within_row)
+        independent_loglik = expectation_propagation(independent_rows, groups, low, high).loglik(groups)
+    return tied_loglik - independent_loglik

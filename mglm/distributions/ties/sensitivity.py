@@ -8,7 +8,7 @@ the tilted variance. The cavities are held fixed, which is right to first order 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,133 +18,207 @@ from mglm.data.block import Block
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.ties.panel import Panel
 from mglm.distributions.ties.processes import Process
-from mglm.distributions.ties.propagation import LEAST_INFORMATION, Propagated, propagated
+from mglm.distributions.ties.propagation import SiteApproximation, expectation_propagation, interval_information
 from mglm.numerics import Array
 from mglm.numerics.truncated import TruncatedNormal
 
-# The step of a difference in a margin's predictor.
-_STEP = 1e-4
-# That in a parameter of the dependence, on the whole line. It is long, since the propagation has only four digits.
-_LONG_STEP = 0.05
-# A difference magnifies what a propagation leaves undone, so it runs for longer than it does for a posterior.
-_SETTLED = 3e-4
+# The step of a central difference in a margin's predictor.
+_MARGIN_STEP = 1e-4
+# The step in a parameter of the dependence, on the whole line. It is long, since the propagation has only four digits.
+_DEPENDENCE_STEP = 0.05
+# A difference magnifies what a propagation leaves undone, so its tolerance is tighter than it is for a posterior.
+_TOLERANCE = 3e-4
 
 
 class ScoreGradients(NamedTuple):
-    """The gradients of the mean of each row's normal score, and of the log of its standard deviation."""
+    """The gradients of one response's predictive normal score by the model's parameters, as (rows, parameters).
 
-    centre: Any
-    log_spread: Any
+    Attributes:
+        centre: The gradient of the score's mean.
+        log_spread: The gradient of the log of its standard deviation.
+    """
+
+    centre: sparse.csr_array
+    log_spread: sparse.csr_array
 
 
-class _States(NamedTuple):
-    """The `means` and `variances` of the states under one process, as (responses, keys)."""
+class _StateMoments(NamedTuple):
+    """The posterior `means` and `variances` of the keys' states under one `process`, as (responses, keys)."""
 
     process: Process
     means: Array
     variances: Array
 
     @classmethod
-    def of(cls, process: Process, propagation: Propagated) -> "_States":
-        return cls(process, propagation.smoothed.mean, np.einsum("jjk->jk", propagation.smoothed.covariance))
+    def from_approximation(cls, process: Process, approximation: SiteApproximation) -> "_StateMoments":
+        """Return the moments that expectation propagation has found under this process."""
+        smoothing = approximation.smoothing
+        return cls(process, smoothing.state_mean, np.einsum("jjk->jk", smoothing.state_covariance))
 
     @classmethod
-    def joined(cls, parts: Sequence["_States"]) -> "_States":
-        return cls(parts[0].process, np.hstack([p.means for p in parts]), np.hstack([p.variances for p in parts]))
+    def concatenate(cls, parts: Sequence["_StateMoments"]) -> "_StateMoments":
+        """Return the moments of the keys of all these parts, which share one process."""
+        means = np.hstack([part.means for part in parts])
+        variances = np.hstack([part.variances for part in parts])
+        return cls(parts[0].process, means, variances)
 
-    def of_score(self, place: int, keys: Array, lags: Array) -> tuple[Array, Array]:
-        """Return the mean and the variance of a response's score, in a row that comes `lags` after each key's last."""
-        carried = self.process.carried(lags)
-        explained = self.process.of_state[place, place] - self.variances[place, keys]
-        return carried * self.means[place, keys], 1 - carried**2 * explained
+    def predictive_moments(self, response: int, key_indices: Array, lags: Array) -> tuple[Array, Array]:
+        """Return the mean and the variance of a response's normal score, in a row `lags` after each key's last.
+
+        The score is φ·state + noise, and its prior variance is 1. The history takes φ² times as much off that variance
+        as it takes off the variance of the state.
+        """
+        phi = self.process.persistence(lags)
+        prior_variance = self.process.state_covariance[response, response]
+        explained_variance = prior_variance - self.variances[response, key_indices]
+        return phi * self.means[response, key_indices], 1 - phi**2 * explained_variance
 
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """Of the states of some keys, in the order of their posterior.
+    """How the posterior moments of the keys' states move with the parameters. The keys are in the posterior's order.
 
-    For each response, `of_means` and `of_variances` are sparse (keys, parameters) gradients by the margins' parameters.
-    For each parameter of the dependence, `ahead` and `behind` have the states after a step either way.
+    Attributes:
+        states: The moments at the fitted parameters.
+        mean_gradients: For each response, the gradient of its state's mean by the margins' parameters, as (keys,
+            parameters).
+        variance_gradients: The same for its state's variance.
+        states_above: For each parameter of the dependence, the moments after a step up in that parameter.
+        states_below: The same after a step down.
     """
 
-    states: _States
-    of_means: list[Any]
-    of_variances: list[Any]
-    ahead: list[_States]
-    behind: list[_States]
+    states: _StateMoments
+    mean_gradients: list[sparse.csr_array]
+    variance_gradients: list[sparse.csr_array]
+    states_above: list[_StateMoments]
+    states_below: list[_StateMoments]
 
     @classmethod
     def of(cls, stack: Stack, block: Block, panel: Panel) -> "Sensitivity":
-        """From a block of the history that splits no key, and its panel."""
+        """Return how the posterior of each key's state moves with the parameters in the `stack`.
 
-        def states_at(moved: Stack) -> _States:
-            process = moved.process()
-            return _States.of(process, propagated(process, panel.groups, *panel.ends, _SETTLED))
+        The margins' parameters move the intervals of the normal scores, which has a first-order formula. For each
+        parameter of the dependence, expectation propagation is run again a step either way.
 
-        propagation = propagated(stack.process(), panel.groups, *panel.ends, _SETTLED)
-        of_means, of_variances = _by_margins(stack, block, panel, propagation)
-        steps = [_LONG_STEP * (np.arange(stack.vector.size) == i) for i in range(stack.margins_size, stack.vector.size)]
-        ahead = [states_at(stack.at(stack.vector + step)) for step in steps]
-        behind = [states_at(stack.at(stack.vector - step)) for step in steps]
-        return cls(_States.of(stack.process(), propagation), of_means, of_variances, ahead, behind)
+        `block` is a part of the history that splits no key, and `panel` has the same rows on the copula's scale.
+        """
+
+        def moments_at(vector: Array) -> _StateMoments:
+            process = stack.at(vector).process()
+            moved = expectation_propagation(process, panel.groups, *panel.ends, tolerance=_TOLERANCE)
+            return _StateMoments.from_approximation(process, moved)
+
+        approximation = expectation_propagation(stack.process(), panel.groups, *panel.ends, tolerance=_TOLERANCE)
+        states = _StateMoments.from_approximation(stack.process(), approximation)
+        mean_gradients, variance_gradients = _gradients_by_margins(stack, block, panel, approximation)
+
+        states_above = []
+        states_below = []
+        for parameter in range(stack.margins_size, stack.vector.size):
+            step = np.zeros(stack.vector.size)
+            step[parameter] = _DEPENDENCE_STEP
+            states_above.append(moments_at(stack.vector + step))
+            states_below.append(moments_at(stack.vector - step))
+        return cls(states, mean_gradients, variance_gradients, states_above, states_below)
 
     @classmethod
     def joined(cls, parts: Sequence["Sensitivity"]) -> "Sensitivity":
+        """Return one sensitivity with the keys of all these parts, one part after another."""
+        means_by_response = zip(*(part.mean_gradients for part in parts), strict=True)
+        variances_by_response = zip(*(part.variance_gradients for part in parts), strict=True)
+        above_by_parameter = zip(*(part.states_above for part in parts), strict=True)
+        below_by_parameter = zip(*(part.states_below for part in parts), strict=True)
         return cls(
-            _States.joined([part.states for part in parts]),
-            [sparse.vstack(same, format="csr") for same in zip(*(part.of_means for part in parts), strict=True)],
-            [sparse.vstack(same, format="csr") for same in zip(*(part.of_variances for part in parts), strict=True)],
-            [_States.joined(same) for same in zip(*(part.ahead for part in parts), strict=True)],
-            [_States.joined(same) for same in zip(*(part.behind for part in parts), strict=True)],
+            states=_StateMoments.concatenate([part.states for part in parts]),
+            mean_gradients=[sparse.vstack(gradients, format="csr") for gradients in means_by_response],
+            variance_gradients=[sparse.vstack(gradients, format="csr") for gradients in variances_by_response],
+            states_above=[_StateMoments.concatenate(moments) for moments in above_by_parameter],
+            states_below=[_StateMoments.concatenate(moments) for moments in below_by_parameter],
         )
 
-    def of_scores(self, keys: Array, lags: Array) -> list[ScoreGradients]:
-        """Return the gradients of each response's score, in rows that come `lags` after the last rows of these keys."""
-        carried = self.states.process.carried(lags)[:, None]
+    def score_gradients(self, key_indices: Array, lags: Array) -> list[ScoreGradients]:
+        """Return the gradients of each response's predictive normal score, in rows `lags` after their keys' last rows.
+
+        The score is φ·state + noise. So by the margins' parameters, its mean moves φ times as far as the state's mean,
+        and its variance φ² times as far as the state's variance. The columns for the dependence come after those.
+        """
+        phi = self.states.process.persistence(lags)[:, None]
         gradients = []
-        for place, (of_mean, of_variance) in enumerate(zip(self.of_means, self.of_variances, strict=True)):
-            # (the mean and the variance, rows, the parameters of the dependence)
-            by_dependence = np.zeros((2, keys.size, len(self.ahead)))
-            for number, (ahead, behind) in enumerate(zip(self.ahead, self.behind, strict=True)):
-                change = np.subtract(ahead.of_score(place, keys, lags), behind.of_score(place, keys, lags))
-                by_dependence[..., number] = change / (2 * _LONG_STEP)
-            centre = sparse.hstack([of_mean[keys] * carried, sparse.csr_array(by_dependence[0])], format="csr")
-            variance = sparse.hstack([of_variance[keys] * carried**2, sparse.csr_array(by_dependence[1])], format="csr")
-            _, variances = self.states.of_score(place, keys, lags)
-            gradients.append(ScoreGradients(centre, sparse.csr_array(variance * (0.5 / variances)[:, None])))
+        for response in range(len(self.mean_gradients)):
+            mean_by_margins = self.mean_gradients[response][key_indices] * phi
+            variance_by_margins = self.variance_gradients[response][key_indices] * phi**2
+            mean_by_dependence, variance_by_dependence = self._gradients_by_dependence(response, key_indices, lags)
+            mean_gradient = sparse.hstack([mean_by_margins, mean_by_dependence], format="csr")
+            variance_gradient = sparse.hstack([variance_by_margins, variance_by_dependence], format="csr")
+
+            # d log SD = d variance / (2 variance).
+            _, variances = self.states.predictive_moments(response, key_indices, lags)
+            log_sd_gradient = sparse.csr_array(variance_gradient * (0.5 / variances)[:, None])
+            gradients.append(ScoreGradients(mean_gradient, log_sd_gradient))
         return gradients
 
+    def _gradients_by_dependence(
+        self, response: int, key_indices: Array, lags: Array
+    ) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Return the gradients of a predictive normal score's mean and variance by the parameters of the dependence.
 
-def _by_margins(stack: Stack, block: Block, panel: Panel, propagation: Propagated) -> tuple[list[Any], list[Any]]:
-    """Return the gradients of each response's states by the margins' parameters: of their means, and variances."""
+        They are central differences, as (rows, parameters), for rows that come `lags` after their keys' last rows.
+        """
+        mean_gradient = np.zeros((key_indices.size, len(self.states_above)))
+        variance_gradient = np.zeros(mean_gradient.shape)
+        for parameter, (above, below) in enumerate(zip(self.states_above, self.states_below, strict=True)):
+            mean_above, variance_above = above.predictive_moments(response, key_indices, lags)
+            mean_below, variance_below = below.predictive_moments(response, key_indices, lags)
+            mean_gradient[:, parameter] = (mean_above - mean_below) / (2 * _DEPENDENCE_STEP)
+            variance_gradient[:, parameter] = (variance_above - variance_below) / (2 * _DEPENDENCE_STEP)
+        return sparse.csr_array(mean_gradient), sparse.csr_array(variance_gradient)
+
+
+def _gradients_by_margins(
+    stack: Stack, block: Block, panel: Panel, approximation: SiteApproximation
+) -> tuple[list[sparse.csr_array], list[sparse.csr_array]]:
+    """Return the gradients of the states' posterior means, and of their variances, by the margins' parameters.
+
+    A margin's parameters move the interval of each normal score in the history, and so the score's tilted moments:
+    those of its cavity distribution, cut to the interval. If b is the regression of a state on the score, the state's
+    mean moves by b times the change in the tilted mean, and its variance by b² times the change in the tilted variance.
+
+    `block` and `panel` have the history's rows, and `approximation` is expectation propagation on them. Each result has
+    a matrix (keys, parameters) for each response.
+    """
     groups = panel.groups
-    by_key = sparse.csr_array((groups.count, (groups.index, np.arange(groups.size))))
-    cavity_means, cavity_scales = propagation.cavity
+    sum_by_key = sparse.csr_array((groups.count, (groups.index, np.arange(groups.size))))
+    cavity_means, cavity_sds = approximation.cavity
     # b, as (the state's response, the score's response, rows). A gain is the derivative of the state's mean by a
-    # row's reading, and equals b times that row's information, which is 1 − tilted variance / cavity variance.
-    regressions = propagation.smoothed.gains / np.clip(propagation.tilted().information, LEAST_INFORMATION, 1)
+    # site's mean, and equals b times that site's information, which is 1 − tilted variance / cavity variance.
+    regressions = approximation.smoothing.gains / interval_information(approximation.tilted())
 
-    def tilted_moments(place: int, side: Bounds) -> Array:
+    def tilted_moments(response: int, side: Bounds) -> Array:
+        """Return the tilted mean less the cavity's mean, and the tilted variance, of scores within these bounds."""
         (low,), (high,) = Panel(groups, [side]).ends
-        mean = cavity_means[place]
-        scale = cavity_scales[place]
-        standard = TruncatedNormal.of((low - mean) / scale, (high - mean) / scale)
-        return np.array([scale * standard.mean, scale**2 * (1 - standard.information)])
+        mean = cavity_means[response]
+        sd = cavity_sds[response]
+        tilted = TruncatedNormal.of((low - mean) / sd, (high - mean) / sd)
+        return np.array([sd * tilted.mean, sd**2 * (1 - tilted.information)])
 
-    of_means: list[list[Any]] = [[] for _ in stack.joined]
-    of_variances: list[list[Any]] = [[] for _ in stack.joined]
+    # For each response's state, one block of columns for each predictor of each margin.
+    mean_blocks: list[list[sparse.csr_array]] = [[] for _ in stack.joined]
+    variance_blocks: list[list[sparse.csr_array]] = [[] for _ in stack.joined]
     for margin, marginal in enumerate(stack.marginals):
         if margin not in stack.joined:
-            for parts in (*of_means, *of_variances):
-                parts.append(sparse.csr_array((groups.firsts.size, marginal.vector.size)))
+            # A margin outside the copula has no effect on the states.
+            for blocks in (*mean_blocks, *variance_blocks):
+                blocks.append(sparse.csr_array((groups.n_groups, marginal.vector.size)))
             continue
-        place = stack.joined.index(margin)
-        for ahead, behind, matrix in marginal.moved_sides(block, _STEP):
-            mean_change, variance_change = tilted_moments(place, ahead) - tilted_moments(place, behind)
-            for state, regression in enumerate(regressions[:, place]):
-                of_means[state].append(by_key @ (matrix * (regression * mean_change)[:, None]))
-                of_variances[state].append(by_key @ (matrix * (regression**2 * variance_change)[:, None]))
-    return (
-        [sparse.hstack(parts, format="csr") for parts in of_means],
-        [sparse.hstack(parts, format="csr") for parts in of_variances],
-    )
+
+        response = stack.joined.index(margin)
+        # `design` is the predictor's design matrix, divided by twice the step.
+        for side_above, side_below, design in marginal.moved_sides(block, _MARGIN_STEP):
+            mean_change, variance_change = tilted_moments(response, side_above) - tilted_moments(response, side_below)
+            for state, b in enumerate(regressions[:, response]):
+                mean_blocks[state].append(sum_by_key @ (design * (b * mean_change)[:, None]))
+                variance_blocks[state].append(sum_by_key @ (design * (b**2 * variance_change)[:, None]))
+
+    mean_gradients = [sparse.hstack(blocks, format="csr") for blocks in mean_blocks]
+    variance_gradients = [sparse.hstack(blocks, format="csr") for blocks in variance_blocks]
+    return mean_gradients, variance_gradients

@@ -23,33 +23,52 @@ from mglm.frame.request import Argument
 from mglm.frame.units import by_unit
 from mglm.numerics import Array
 
+# The name of the user's argument, with which its messages and labels start.
 OWNER = "across"
-KEY, TIME, LOOSE_KEY = "across by", "across time", "across by, loosely"
-_ARGUMENTS = {"exchangeable": ("by", "rho"), "ar1": ("by", "time", "rho")}
+# The columns of a prepared block: the key's code, the time, and the code of the key without spaces, capitals and zeros.
+KEY = "across by"
+TIME = "across time"
+LOOSE_KEY = "across by, loosely"
+
+# The arguments that each structure needs. Both may also have `rho`.
+_REQUIRED_ARGUMENTS = {"exchangeable": ("by",), "ar1": ("by", "time")}
 _EXAMPLES = "\"exchangeable(by='policy')\" or \"ar1(by='policy', time='year')\""
 
 
 @dataclass(frozen=True)
 class Across:
-    """Without a `time` the rows of a key are exchangeable. `rho` is as it was given, or None to be estimated."""
+    """The user's specification of the dependence between rows.
+
+    Attributes:
+        by: The columns that together make the key. Rows with the same key are dependent.
+        time: The column of times, for an AR(1) series. Without it, the rows of a key are exchangeable.
+        rho: The correlations as the user gave them, or None if they are to be estimated.
+        is_matched: Whether the keys are matched with a history. They are then also read loosely, to tell a misspelt key
+            from a new one.
+    """
 
     by: tuple[str, ...]
     time: str | None = None
     rho: Any = None
-    # Keys that are matched with a history are also read loosely, to tell a misspelt one from a new one.
     is_matched: bool = False
 
     @classmethod
     def of(cls, text: Any) -> "Across":
+        """Return the specification that a text such as "ar1(by='policy', time='year')" gives, or refuse the text."""
         if not isinstance(text, str):
             raise MglmError(f"across must be text, such as {_EXAMPLES}, not {shorten(repr(text))}.")
+
         with concerning(OWNER):
-            arguments = _arguments(text)
-            by, time, rho = (arguments.get(name) for name in ("by", "time", "rho"))
-            by = tuple(by) if isinstance(by, list) else (by,)
-            if not by or not all(isinstance(name, str) for name in (*by, arguments.get("time", ""))):
+            arguments = _parse_arguments(text)
+            by = tuple(arguments["by"]) if isinstance(arguments["by"], list) else (arguments["by"],)
+            time = arguments.get("time")
+            rho = arguments.get("rho")
+
+            column_names = [*by, time] if "time" in arguments else by
+            if not by or not all(isinstance(name, str) for name in column_names):
                 raise MglmError(f"by and time take names of columns in quotes, as in {_EXAMPLES}.")
-            _check_rho(rho, time is not None)
+            _check_rho(rho, has_time=time is not None)
+
             across = cls(by, time, rho)
             variables = [*across.key.parts, *(argument.variable for argument in across.arguments)]
             if not all(variable.uses for variable in variables):
@@ -58,32 +77,39 @@ class Across:
 
     @property
     def kind(self) -> str:
+        """The name of the correlation structure."""
         return "exchangeable" if self.time is None else "ar1"
 
     def __str__(self) -> str:
-        given = {"by": self.by if len(self.by) > 1 else self.by[0], "time": self.time, "rho": self.rho}
-        return f"{self.kind}({', '.join(f'{name}={literal(x)}' for name, x in given.items() if x is not None)})"
+        """Return the text that a user would write for this specification."""
+        by = self.by if len(self.by) > 1 else self.by[0]
+        arguments = {"by": by, "time": self.time, "rho": self.rho}
+        keywords = [f"{name}={literal(value)}" for name, value in arguments.items() if value is not None]
+        return f"{self.kind}({', '.join(keywords)})"
 
     @property
     def cluster(self) -> str:
-        """What `fit` calls the same groups."""
+        """The text for the `cluster` argument of `fit` that gives the same groups of rows."""
         return ":".join(self.by)
 
     def spelt(self, names: Names) -> "Across":
-        """Return it in the names that some data give to the columns."""
-        return replace(self, by=tuple(names.argument(text) for text in self.by), time=names.argument(self.time))
+        """Return a copy whose columns are spelt as in the headers of the data, which `names` holds."""
+        by = tuple(names.argument(text) for text in self.by)
+        return replace(self, by=by, time=names.argument(self.time))
 
     @property
     def key_argument(self) -> Argument:
+        """The request to the model frame for the column of the keys' codes."""
         return Argument(OWNER, KEY, "key", self.by, Matching.AS_WRITTEN)
 
     @cached_property
     def key(self) -> Variable:
+        """The variable that gives each row's key."""
         return self.key_argument.variable
 
     @property
     def arguments(self) -> tuple[Argument, ...]:
-        """The columns that it reads. The key is the first."""
+        """The requests to the model frame for all the columns that are needed. The key is the first."""
         arguments = [self.key_argument]
         if self.time is not None:
             arguments.append(Argument(OWNER, TIME, "number", (self.time,)))
@@ -92,56 +118,87 @@ class Across:
         return tuple(arguments)
 
     def grouped(self, source: Source[Block], numbered: bool = False) -> Source[Block]:
-        """With all the rows of a key in one block, in the order of their times."""
-        blocks = by_unit(source, KEY, None if self.time is None else TIME, numbered)
-        return blocks if self.time is None else blocks.map(self._with_distinct_times)
+        """Return the source with all the rows of a key in one block, in the order of their times.
 
-    def _with_distinct_times(self, block: Block) -> Block:
-        key, time = np.asarray(block.columns[KEY]), np.asarray(block.columns[TIME])
-        same = (np.diff(time) == 0) & (key[1:] == key[:-1])
-        repeated = np.append(same, False) | np.append(False, same) | (block.count is not None and block.count > 1)
+        With `numbered`, each block records the original positions of its rows.
+        """
+        if self.time is None:
+            return by_unit(source, KEY, None, numbered)
+        return by_unit(source, KEY, TIME, numbered).map(self._check_distinct_times)
+
+    def _check_distinct_times(self, block: Block) -> Block:
+        """Return the sorted block as it is. Refuse it if two rows of a key, or a row's repeats, have the same time."""
+        key = np.asarray(block.columns[KEY])
+        time = np.asarray(block.columns[TIME])
+        equals_next_row = (np.diff(time) == 0) & (key[1:] == key[:-1])
+        is_repeated = np.append(equals_next_row, False) | np.append(False, equals_next_row)
+        if block.count is not None:
+            is_repeated = is_repeated | (block.count > 1)
+
         fault = f"{OWNER}: {self.time!r} repeats within one {self.key.name!r}"
         remedy = "ar1 takes one row for each key and time. Merge those rows, use a finer time, or use exchangeable."
-        block.refuse(repeated, fault, remedy, time)
+        block.refuse(is_repeated, fault, remedy, time)
         return block
 
 
-def _arguments(text: str) -> dict[str, Any]:
+def _parse_arguments(text: str) -> dict[str, Any]:
+    """Return the keyword arguments in a text such as "exchangeable(by='policy')". A bare name counts as a string.
+
+    An unknown structure is refused, and so is an argument that is unknown, missing, repeated or given by position.
+    """
     node = parse(text, "argument")
     call = Call(node.name, ()) if isinstance(node, Name) else node
     if not isinstance(call, Call):
         raise MglmError(f"Write {_EXAMPLES}, not {shorten(text)!r}.")
-    check_choice("structure", call.function, list(_ARGUMENTS))
-    names = _ARGUMENTS[call.function]
+
+    check_choice("structure", call.function, list(_REQUIRED_ARGUMENTS))
+    required = _REQUIRED_ARGUMENTS[call.function]
     for name, _ in call.keywords:
-        check_choice(f"argument of {call.function}", name, names)
-    given = dict(call.keywords)
-    if call.arguments or len(given) < len(call.keywords) or not given.keys() >= set(names[:-1]):
-        raise MglmError(f"{call.function} needs {' and '.join(names[:-1])}, by name and once, as in {_EXAMPLES}.")
-    return {name: node.name if isinstance(node, Name) else constant_of(node) for name, node in given.items()}
+        check_choice(f"argument of {call.function}", name, (*required, "rho"))
+
+    keywords = dict(call.keywords)
+    has_repeats = len(keywords) < len(call.keywords)
+    has_required = all(name in keywords for name in required)
+    if call.arguments or has_repeats or not has_required:
+        raise MglmError(f"{call.function} needs {' and '.join(required)}, by name and once, as in {_EXAMPLES}.")
+    return {name: value.name if isinstance(value, Name) else constant_of(value) for name, value in keywords.items()}
 
 
 def _check_rho(rho: Any, has_time: bool) -> None:
+    """Refuse a `rho` of the wrong shape, or one that correlates a response with itself by less than 0, or by 1 or more.
+
+    An AR(1) series, which `has_time`, takes one number. Exchangeable rows also take a list or a matrix.
+    """
     if rho is None:
         return
     try:
         values: Array = np.array(rho)
     except ValueError:
+        # A ragged list is refused below, as text is.
         values = np.array("")
-    if values.dtype.kind not in "if" or values.ndim > (0 if has_time else 2) or not values.size:
+
+    is_numeric = values.dtype.kind in "if"
+    max_ndim = 0 if has_time else 2
+    if not is_numeric or values.ndim > max_ndim or not values.size:
         kinds = "a number" if has_time else "a number, a list with one for each response, or a matrix"
         raise MglmError(f"rho must be {kinds}, not {shorten(literal(rho))}.")
-    own = np.diagonal(values) if values.ndim == 2 else values
-    if not ((own >= 0) & (own < 1)).all():
+
+    autocorrelations = np.diagonal(values) if values.ndim == 2 else values
+    if not ((autocorrelations >= 0) & (autocorrelations < 1)).all():
         raise MglmError(f"rho must be at least 0 and less than 1, not {shorten(literal(rho))}.")
 
 
 def check_across(copulas: Sequence[Copula], joined: Sequence[GlmSpec]) -> None:
-    """`joined` are the margins that the copula ties."""
-    if others := [str(copula) for copula in copulas if type(copula) is not Gaussian]:
+    """Refuse a model whose rows cannot be tied across.
+
+    All the candidate `copulas` must be Gaussian. `joined` are the margins that the copula ties: there must be at least
+    one, and each must have a likelihood.
+    """
+    non_gaussian = [str(copula) for copula in copulas if type(copula) is not Gaussian]
+    if non_gaussian:
         raise MglmError(
-            f"across needs the Gaussian copula, not {listing(others)}: only its scores split into a shared part and a "
-            "row's own. Use 'gaussian', or 'gaussian(rho=0)' for responses that are independent within a row."
+            f"across needs the Gaussian copula, not {listing(non_gaussian)}: only its scores split into a shared part "
+            "and a row's own. Use 'gaussian', or 'gaussian(rho=0)' for responses that are independent within a row."
         )
     if not joined:
         raise MglmError("across ties responses of policies, and every margin here is per_claim. Add one for the count.")
