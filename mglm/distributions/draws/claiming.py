@@ -1,8 +1,8 @@
 """Draws only the policies that may claim, and skips the others.
 
-Claiming is split by the first response that claims. A cell, which is a row in one draw, is picked with the sum of its
-responses' chances. One of them is made to claim, the others are drawn given it, and the cell counts only if no earlier
-response claims too. Every way to claim then has exactly its own probability (Karp and Luby, 1983).
+A *cell* is one row in one draw. A cell is picked with the sum of its responses' probabilities of a claim. One response,
+the *leader*, is made to claim, and the others are drawn given it. The cell counts only if no response before the leader
+claims too. Every way to claim then has exactly its true probability (Karp and Luby, 1983).
 """
 
 from typing import NamedTuple
@@ -16,82 +16,167 @@ from mglm.copulas.independence import Independence
 from mglm.kernels import compiled
 from mglm.numerics import Array
 
-# A row whose chances add up to more than this is quicker to draw in full.
-_BUSY = 0.6
+# A row whose probabilities of a claim add up to more than this is quicker to draw in full.
+_MAX_PICK_PROBABILITY = 0.6
+# A Poisson process with the mean m has more than m + 9√m + 30 events with a probability below 1e-18.
+_SPARE_SDS = 9
+_SPARE_EVENTS = 30
 
 
-class Drawn(NamedTuple):
-    """Cells, by draw and by row, with their uniforms as (responses, cells). No other cell has a claim."""
+class CellUniforms(NamedTuple):
+    """The copula's uniforms in some cells, where a cell is one row in one draw. No other cell has a claim.
+
+    Attributes:
+        draws: The number of each cell's draw.
+        rows: The index of each cell's row.
+        uniforms: The uniforms, as (responses, cells).
+    """
 
     draws: Array
     rows: Array
     uniforms: Array
 
 
-def every_cell(draws: int, rows: Array) -> tuple[Array, Array]:
-    return np.repeat(np.arange(draws), rows.size), np.tile(rows, draws)
+def every_cell(n_draws: int, rows: Array) -> tuple[Array, Array]:
+    """Return the draw and the row of every combination of a draw with one of these rows, one draw after another."""
+    return np.repeat(np.arange(n_draws), rows.size), np.tile(rows, n_draws)
 
 
 @compiled
-def cells_hit(levels: Array, edges: Array, draws: int) -> tuple[Array, int]:
-    """The cells that a Poisson process hits, each once, in the first columns of an array; and how many they are.
+def cells_hit(gap_uniforms: Array, edges: Array, n_draws: int) -> tuple[Array, int]:
+    """Return the cells that a Poisson process of rate 1 hits at least once. A cell is one row in one draw.
 
-    Its gaps come from uniform `levels`. Row r spans `edges` r to r + 1, which its draws share equally.
+    The cells lie end to end on a line, so a cell of length h is hit with the probability 1 − exp(−h), independently of
+    the others. The work is in proportion to the hits, and not to the cells.
+
+    Args:
+        gap_uniforms: Independent uniforms, which become the exponential gaps between the events.
+        edges: Row r spans the line from `edges[r]` to `edges[r + 1]`. Its draws share that stretch equally.
+        n_draws: The number of draws of each row.
+
+    Returns:
+        An array whose two rows have the draw and the row of each cell, and the number of cells. The compiled version
+        leaves unused columns after that number.
     """
-    times = np.cumsum(-np.log(1 - levels))
-    times = times[times < edges[-1]]
-    row = np.searchsorted(edges, times, side="right") - 1
-    draw = np.minimum((times - edges[row]) * (draws / np.diff(edges)[row]), draws - 1).astype(np.intp)
-    new = np.diff(row * draws + draw, prepend=-1) > 0
-    return np.array([draw[new], row[new]]), int(new.sum())
+    event_times = np.cumsum(-np.log(1 - gap_uniforms))
+    event_times = event_times[event_times < edges[-1]]
+
+    rows = np.searchsorted(edges, event_times, side="right") - 1
+    draws_per_unit_time = n_draws / np.diff(edges)[rows]
+    draws = np.minimum((event_times - edges[rows]) * draws_per_unit_time, n_draws - 1).astype(np.intp)
+
+    is_first_hit = np.diff(rows * n_draws + draws, prepend=-1) > 0
+    return np.array([draws[is_first_hit], rows[is_first_hit]]), int(is_first_hit.sum())
 
 
 @compiled
-def given_a_claim(chances: Array, rows: Array, levels: Array, loadings: Array) -> Array:
-    """Uniforms for picked cells, and zeros for those that do not count.
+def given_a_claim(claim_probabilities: Array, rows: Array, independent_uniforms: Array, loadings: Array) -> Array:
+    """Return a Gaussian copula's uniforms given at least one claim, by Karp and Luby's (1983) method for a union.
 
-    `levels` are independent uniforms, of which the first chooses who claims, and how high.
+    A response claims if its uniform exceeds 1 less its probability of a claim. In each cell a *leader* is chosen in
+    proportion to those probabilities, and is made to claim. The other responses are drawn given the leader. If a
+    response before the leader claims too, the cell's uniforms are set to zero, so that no outcome is counted twice.
+
+    Args:
+        claim_probabilities: The probability of a claim, as (responses, rows).
+        rows: The row of each cell.
+        independent_uniforms: Random numbers in the shape of the result, (responses, cells). The first of a cell chooses
+            the leader and the leader's uniform.
+        loadings: For each leader, the matrix that gives all normal scores from the leader's and from independent ones.
     """
-    own, dim = chances[:, rows], len(chances)
-    ends = np.cumsum(own, axis=0)
-    level = levels[0] * ends[-1]
-    leader = (level >= ends[:-1]).sum(axis=0)
-    tail = level - np.where(leader > 0, np.take_along_axis(ends, leader[None] - 1, 0)[0], 0.0)
-    sources = np.vstack([-special.ndtri(np.maximum(tail, 2.0**-53)), special.ndtri(np.maximum(levels[1:], 2.0**-54))])
-    u = special.ndtr([np.einsum("ik,ki->i", loadings[leader, j], sources) for j in range(dim)])
-    return u * ((np.arange(dim)[:, None] >= leader) | (u <= 1 - own)).all(axis=0)
+    dim = len(claim_probabilities)
+    probabilities = claim_probabilities[:, rows]
+
+    # Lay the probabilities end to end, and choose a point. Its distance into its stretch is the leader's 1 − u.
+    cumulative = np.cumsum(probabilities, axis=0)
+    point = independent_uniforms[0] * cumulative[-1]
+    leader = (point >= cumulative[:-1]).sum(axis=0)
+    end_of_previous = np.take_along_axis(cumulative, leader[None] - 1, axis=0)[0]
+    leader_sf = point - np.where(leader > 0, end_of_previous, 0.0)
+
+    # The floors are as small as a random number can resolve, and keep the normal scores finite.
+    leader_score = -special.ndtri(np.maximum(leader_sf, 2.0**-53))
+    other_normals = special.ndtri(np.maximum(independent_uniforms[1:], 2.0**-54))
+    normals = np.vstack([leader_score, other_normals])
+    u = special.ndtr([np.einsum("ik,ki->i", loadings[leader, j], normals) for j in range(dim)])
+
+    may_claim = np.arange(dim)[:, None] >= leader
+    has_no_claim = u <= 1 - probabilities
+    is_counted = (may_claim | has_no_claim).all(axis=0)
+    return np.where(is_counted, u, 0.0)
 
 
-def _loadings(matrix: Array) -> Array:
-    """For each leader, every normal score in terms of the leader's and of independent ones."""
-    dim, loadings = len(matrix), []
+def _loadings(correlations: Array) -> Array:
+    """Return, for each response as the leader, a matrix L with LLᵀ = `correlations`, as (leaders, responses, normals).
+
+    L is the Cholesky factor with the leader first. So in L·e, the leader's normal score is the first normal in e.
+    """
+    dim = len(correlations)
+    loadings = []
     for leader in range(dim):
-        order = np.roll(np.arange(dim), -leader)
-        loadings.append(np.linalg.cholesky(matrix[np.ix_(order, order)])[np.argsort(order)])
+        leader_first = np.roll(np.arange(dim), -leader)
+        root = np.linalg.cholesky(correlations[np.ix_(leader_first, leader_first)])
+        loadings.append(root[np.argsort(leader_first)])
     return np.array(loadings)
 
 
 class Claiming:
-    """For a Gaussian copula, or none. `zeros` is (responses, rows): each one's chance of no claim."""
+    """A sampler of a Gaussian copula, or of independence, that skips the cells without a claim.
 
-    def __init__(self, copula: Copula, zeros: Array) -> None:
-        self.copula, self.chances, dim = copula, np.clip(1 - zeros, 0, 1), len(zeros)
-        total = self.chances.sum(axis=0)
-        self.busy, self.hazards = np.flatnonzero(total > _BUSY), -np.log1p(-total * (total <= _BUSY))
-        self.loadings = _loadings(copula.matrix(dim) if isinstance(copula, Gaussian) else np.eye(dim))
+    A cell is one row in one draw. It is *picked* with the sum of its responses' probabilities of a claim.
+
+    Attributes:
+        copula: The copula of the responses.
+        claim_probabilities: The probability of a claim, as (responses, rows).
+        frequent_rows: The rows that claim so often that all their cells are drawn.
+        hazards: For each other row, −log(1 − the probability that a cell is picked). It is 0 for a frequent row.
+        loadings: For each response, a root of the copula's correlations in which that response comes first.
+    """
+
+    def __init__(self, copula: Copula, no_claim_probabilities: Array) -> None:
+        """Prepare the draws of rows whose responses have these probabilities of no claim, as (responses, rows)."""
+        dim = len(no_claim_probabilities)
+        self.copula = copula
+        self.claim_probabilities = np.clip(1 - no_claim_probabilities, 0, 1)
+
+        pick_probabilities = self.claim_probabilities.sum(axis=0)
+        is_frequent = pick_probabilities > _MAX_PICK_PROBABILITY
+        self.frequent_rows = np.flatnonzero(is_frequent)
+        self.hazards = -np.log1p(-np.where(is_frequent, 0.0, pick_probabilities))
+
+        correlations = copula.matrix(dim) if isinstance(copula, Gaussian) else np.eye(dim)
+        self.loadings = _loadings(correlations)
 
     @staticmethod
-    def suits(copula: Copula) -> bool:
+    def supports(copula: Copula) -> bool:
+        """Return whether the copula is the built-in Gaussian or independence, with the same parameters on every row."""
         return type(copula) in (Gaussian, Independence) and not row_parameters(copula)
 
-    def __call__(self, rng: np.random.Generator, draws: int) -> Drawn:
-        """A cell is picked if a Poisson process hits it, at the rate that gives it its chance."""
-        dim, edges = len(self.chances), np.append(0.0, np.cumsum(self.hazards * draws))
-        # The process fails to reach the end in so many steps with a chance below 1e-18.
-        cells, count = cells_hit(rng.random(int(edges[-1] + 9 * edges[-1] ** 0.5) + 30), edges, draws)
-        draw, row = cells[:, :count]
-        u = given_a_claim(self.chances, row, rng.random((dim, count)), self.loadings)
-        if not (size := draws * self.busy.size):
-            return Drawn(draw, row, u)
-        whole = rng.random((1, size)) if dim == 1 else uniforms(self.copula, rng, size, dim)
-        return Drawn(*map(np.hstack, zip((draw, row, u), (*every_cell(draws, self.busy), whole), strict=True)))
+    def __call__(self, rng: np.random.Generator, n_draws: int) -> CellUniforms:
+        """Return the uniforms of the cells that may have a claim, among `n_draws` draws of every row.
+
+        A Poisson process picks the cells of the rows that seldom claim, and those cells are drawn given a claim. The
+        rows that often claim are drawn in full from the copula.
+        """
+        dim = len(self.claim_probabilities)
+        edges = np.append(0.0, np.cumsum(self.hazards * n_draws))
+        expected_events = edges[-1]
+        max_events = int(expected_events + _SPARE_SDS * expected_events**0.5) + _SPARE_EVENTS
+        cells, n_picked = cells_hit(rng.random(max_events), edges, n_draws)
+        draws, rows = cells[:, :n_picked]
+        u = given_a_claim(self.claim_probabilities, rows, rng.random((dim, n_picked)), self.loadings)
+
+        n_frequent_cells = n_draws * self.frequent_rows.size
+        if not n_frequent_cells:
+            return CellUniforms(draws, rows, u)
+
+        if dim == 1:
+            frequent_u = rng.random((1, n_frequent_cells))
+        else:
+            frequent_u = uniforms(self.copula, rng, n_frequent_cells, dim)
+        frequent_draws, frequent_rows = every_cell(n_draws, self.frequent_rows)
+        return CellUniforms(
+            draws=np.hstack([draws, frequent_draws]),
+            rows=np.hstack([rows, frequent_rows]),
+            uniforms=np.hstack([u, frequent_u]),
+        )

@@ -1,11 +1,14 @@
-"""Turns uniforms into claims. Most policies claim nothing, so only the other draws are inverted or kept."""
+"""Turns uniforms into claims. Most policies claim nothing, so only the other draws are inverted or kept.
+
+A *cell* is one row in one draw.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from mglm.distributions.copulas import draw_uniforms
-from mglm.distributions.draws.claiming import Claiming, Drawn, every_cell
+from mglm.distributions.draws.claiming import CellUniforms, Claiming, every_cell
 from mglm.distributions.draws.shocks import Shocks
 from mglm.distributions.margins import Margins
 from mglm.distributions.terms import Singles
@@ -13,14 +16,19 @@ from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.kernels import compiled
 from mglm.numerics import Array
 
-# A uniform of exactly 1 would give an infinite claim.
-_LEAST_TAIL = 2.0**-53
+# A tail probability is kept this far from 0 and 1, where a quantile may be infinite.
+MIN_SF = 2.0**-53
 
 
 class Claims(NamedTuple):
-    """The cells that are not known to be zero: the draw and the row of each, and its value.
+    """The simulated values of one response, as a sparse table of cells. Every cell that is not listed is zero.
 
-    A total over a count also has its `counts`, and perhaps its single claims.
+    Attributes:
+        draws: The number of each cell's draw.
+        rows: The index of each cell's row.
+        values: The response in each cell.
+        counts: For a total over a count of claims, the count in each cell.
+        singles: For such a total, its single claims, if they were drawn one by one.
     """
 
     draws: Array
@@ -32,111 +40,148 @@ class Claims(NamedTuple):
 
 @compiled
 def above(u: Array, rows: Array, thresholds: Array) -> tuple[Array, int]:
-    """The positions at which u exceeds its row's threshold, at the start of an array; and how many they are."""
+    """Return the positions i at which `u[i]` exceeds `thresholds[rows[i]]`, and the number of those positions.
+
+    The compiled version leaves unused entries after that number.
+    """
     positions = np.flatnonzero(u > thresholds.take(rows))
     return positions, positions.size
 
 
 class Sampler:
-    """Draws every response on one block, about `uses` times in all. Rows that are tied across have their `shocks`."""
+    """A sampler of all responses on one block of rows.
+
+    The responses that the copula joins are drawn by inverting their cdfs at the copula's uniforms. A total over a count
+    of claims is then drawn given its count.
+    """
 
     def __init__(self, margins: Margins, uses: int, shocks: Shocks | None = None) -> None:
+        """Prepare the quantile functions of the margins.
+
+        Args:
+            margins: Each response's distribution on the block.
+            uses: About how many draws of each row will be made in all. It decides which tables are worth building.
+            shocks: The sampler of the uniforms, if the rows are tied across.
+        """
         model = margins.model
         for margin in model.roles.order:
             margins.check_weights(margin)
             # Rows that the fit cannot rate are refused now, and not only in a draw that gives them a claim.
             margins.of_one_claim(margin)
+
         self.margins = margins
-        self.shocks = shocks
         self.copula = model.stack.copula_on(margins.block)
-        self.process = None if shocks is None else model.stack.process()
-        self.inverses = {margin: QuantileFunction(margins.plain(margin), uses) for margin in model.roles.joined}
-        self.atoms = [inverse.atoms for inverse in self.inverses.values()]
-        self.no_claim = {
-            margin: 1 - inverse.claim_chance
-            for margin, inverse in self.inverses.items()
-            if inverse.claim_chance is not None
-        }
-        can_skip = 0 < len(self.no_claim) == len(self.inverses) and Claiming.suits(self.copula) and shocks is None
-        self.claiming = Claiming(self.copula, np.array([*self.no_claim.values()])) if can_skip else None
+        self._shocks = shocks
+        self._process = None if shocks is None else model.stack.process()
+
+        self.quantile_functions: dict[int, QuantileFunction] = {}
+        for margin in model.roles.joined:
+            self.quantile_functions[margin] = QuantileFunction(margins.plain(margin), uses)
+        self.atoms = [function.atoms for function in self.quantile_functions.values()]
+
+        self._no_claim_probabilities: dict[int, Array] = {}
+        for margin, function in self.quantile_functions.items():
+            if function.claim_chance is not None:
+                self._no_claim_probabilities[margin] = 1 - function.claim_chance
+
+        self._skipping_sampler: Claiming | None = None
+        all_can_be_zero = 0 < len(self._no_claim_probabilities) == len(self.quantile_functions)
+        if all_can_be_zero and Claiming.supports(self.copula) and shocks is None:
+            self._skipping_sampler = Claiming(self.copula, np.array(list(self._no_claim_probabilities.values())))
 
     @property
-    def cells_in_a_draw(self) -> float:
-        """About how many rows, or single claims, one draw works on."""
-        rows: float = self.margins.block.size
-        if self.claiming is not None:
-            rows = self.claiming.busy.size + 2 * self.claiming.hazards.sum()
-        claims = sum(self.margins.count(margin).mean().sum() for margin in self.margins.model.roles.conditional)
-        return max(rows, claims, 1.0)
+    def cells_per_draw(self) -> float:
+        """About how many rows, or single claims, one draw of the block works on. It sets the size of a batch."""
+        n_rows: float = self.margins.block.size
+        if self._skipping_sampler is not None:
+            # A row that a Poisson process picks counts twice.
+            n_rows = self._skipping_sampler.frequent_rows.size + 2 * self._skipping_sampler.hazards.sum()
+        n_claims = sum(self.margins.count(margin).mean().sum() for margin in self.margins.model.roles.conditional)
+        return max(n_rows, n_claims, 1.0)
 
-    def __call__(self, rng: np.random.Generator, draws: int) -> list[Claims]:
-        """Return the claims of each response, in so many draws of all rows."""
-        claims = self._joined_claims(rng, draws) if self.inverses else {}
+    def __call__(self, rng: np.random.Generator, n_draws: int) -> list[Claims]:
+        """Return the values of each response in `n_draws` draws of all rows: the copula's first, then the totals."""
+        claims = self._draw_copula_responses(rng, n_draws) if self.quantile_functions else {}
         for margin in self.margins.model.roles.conditional:
             count_margin = self.margins.count_margin(margin)
-            counts = self._stated_counts(margin, draws) if count_margin is None else claims[count_margin]
-            claims[margin] = self._totals(margin, counts, rng, draws)
+            counts = self._counts_from_data(margin, n_draws) if count_margin is None else claims[count_margin]
+            claims[margin] = self._draw_totals(margin, counts, rng, n_draws)
         return [claims[margin] for margin in range(len(claims))]
 
-    def _joined_claims(self, rng: np.random.Generator, draws: int) -> dict[int, Claims]:
-        """Return the claims of the responses that the copula joins."""
-        cells = self._uniforms(rng, draws)
-        uniforms = zip(self.inverses, cells.uniforms, strict=True)
-        return {margin: self._inverted(margin, cells.draws, cells.rows, u) for margin, u in uniforms}
+    def _draw_copula_responses(self, rng: np.random.Generator, n_draws: int) -> dict[int, Claims]:
+        """Return draws of the responses that the copula joins, by margin. Each is its quantile at a copula uniform."""
+        cells = self._draw_uniforms(rng, n_draws)
+        claims = {}
+        for margin, u in zip(self.quantile_functions, cells.uniforms, strict=True):
+            claims[margin] = self._claims_from_uniforms(margin, cells.draws, cells.rows, u)
+        return claims
 
-    def _uniforms(self, rng: np.random.Generator, draws: int) -> Drawn:
-        if self.claiming is not None:
-            return self.claiming(rng, draws)
-        size = self.margins.block.size
-        if self.shocks is not None and self.process is not None:
-            uniforms = self.shocks.uniforms(self.process, rng, draws)
+    def _draw_uniforms(self, rng: np.random.Generator, n_draws: int) -> CellUniforms:
+        """Return the copula's uniforms in `n_draws` draws of all rows. Cells that have no claim may be left out."""
+        if self._skipping_sampler is not None:
+            return self._skipping_sampler(rng, n_draws)
+
+        n_rows = self.margins.block.size
+        if self._shocks is not None and self._process is not None:
+            uniforms = self._shocks.uniforms(self._process, rng, n_draws)
         else:
-            uniforms = draw_uniforms(self.copula, rng, draws, size, self.atoms)
-        return Drawn(*every_cell(draws, np.arange(size)), uniforms)
+            uniforms = draw_uniforms(self.copula, rng, n_draws, n_rows, self.atoms)
+        draws, rows = every_cell(n_draws, np.arange(n_rows))
+        return CellUniforms(draws, rows, uniforms)
 
-    def _inverted(self, margin: int, draws: Array, rows: Array, u: Array) -> Claims:
-        """Return the claims that these cells' uniforms give."""
-        inverse = self.inverses[margin]
-        if inverse.claim_chance is None:
-            tails = 1 - u
+    def _claims_from_uniforms(self, margin: int, draws: Array, rows: Array, u: Array) -> Claims:
+        """Return one margin's quantiles F⁻¹(u), in the cells that have these draws and rows.
+
+        If the response can be zero, a cell with u ≤ P(Y = 0) is dropped. Each other cell gets the quantile of Y given a
+        claim, at the tail probability (1 − u) / P(claim).
+        """
+        quantile_function = self.quantile_functions[margin]
+        if quantile_function.claim_chance is None:
+            sf = 1 - u
         else:
-            positions, count = above(u, rows, self.no_claim[margin])
-            draws, rows, u = (of_cells.take(positions[:count]) for of_cells in (draws, rows, u))
-            tails = (1 - u) / inverse.claim_chance.take(rows)
-        tails = np.clip(tails, _LEAST_TAIL, 1 - _LEAST_TAIL)
-        return Claims(draws, rows, inverse.given_a_claim(rows, tails[:, None])[:, 0])
+            positions, n_claims = above(u, rows, self._no_claim_probabilities[margin])
+            with_claim = positions[:n_claims]
+            draws = draws.take(with_claim)
+            rows = rows.take(with_claim)
+            sf = (1 - u.take(with_claim)) / quantile_function.claim_chance.take(rows)
 
-    def _stated_counts(self, margin: int, draws: int) -> Claims:
+        sf = np.clip(sf, MIN_SF, 1 - MIN_SF)
+        values = quantile_function.given_a_claim(rows, sf[:, None])[:, 0]
+        return Claims(draws, rows, values)
+
+    def _counts_from_data(self, margin: int, n_draws: int) -> Claims:
+        """Return the counts of claims behind a total, where they are a column of the data and so equal in all draws."""
         counts = self.margins.count(margin).mean()
-        cell_draws, cell_rows = every_cell(draws, np.flatnonzero(counts))
-        return Claims(cell_draws, cell_rows, counts[cell_rows])
+        draws, rows = every_cell(n_draws, np.flatnonzero(counts))
+        return Claims(draws, rows, counts[rows])
 
-    def _totals(self, margin: int, of_count: Claims, rng: np.random.Generator, draws: int) -> Claims:
-        """Return the claims of a total over a count, in so many draws."""
-        return self._given_counts(margin, of_count, rng)
+    def _draw_totals(self, margin: int, count_cells: Claims, rng: np.random.Generator, n_draws: int) -> Claims:
+        """Return a margin's total cost in each cell, drawn given the count of claims that `count_cells` has there.
 
-    def _given_counts(self, margin: int, of_count: Claims, rng: np.random.Generator) -> Claims:
-        """Return the totals of the cells whose counts are not zero."""
-        draws = of_count.draws
-        rows = of_count.rows
-        counts = of_count.values
+        A total is drawn at once if the sum of the claims has a known distribution, and otherwise claim by claim.
+        `n_draws` is needed only by a sampler that is given some of the totals.
+        """
+        draws = count_cells.draws
+        rows = count_cells.rows
+        counts = count_cells.values
         has_claims = counts > 0
         if not has_claims.all():
-            draws, rows, counts = (of_cells[has_claims] for of_cells in (draws, rows, counts))
+            draws = draws[has_claims]
+            rows = rows[has_claims]
+            counts = counts[has_claims]
+
         sizes = self.margins.sizes(margin)
         if sizes.has_total:
             return Claims(draws, rows, sizes.total(rows, counts).draw(rng), counts)
-        singles = self._independent_claims(margin, rows, counts, rng)
-        return Claims(draws, rows, np.bincount(singles.cells, singles.values, rows.size), counts, singles)
 
-    def _independent_claims(self, margin: int, rows: Array, counts: Array, rng: np.random.Generator) -> Singles:
-        sizes = self.margins.sizes(margin)
-        cells = sizes.cell_of_each_claim(counts)
-        return Singles(cells, sizes.one(rows, counts).take(cells).draw(rng))
+        cell_of_claim = sizes.cell_of_each_claim(counts)
+        amounts = sizes.one(rows, counts).take(cell_of_claim).draw(rng)
+        totals = np.bincount(cell_of_claim, weights=amounts, minlength=rows.size)
+        return Claims(draws, rows, totals, counts, Singles(cell_of_claim, amounts))
 
-    def singles(self, margin: int, claims: Claims, rng: np.random.Generator) -> Singles:
-        """Return the single claims of totals that have been drawn."""
-        if claims.singles is not None:
-            return claims.singles
-        assert claims.counts is not None
-        return self.margins.sizes(margin).split(claims.rows, claims.counts, claims.values, rng)
+    def single_claims(self, margin: int, totals: Claims, rng: np.random.Generator) -> Singles:
+        """Return the single claims behind a margin's simulated totals. A total drawn at once is split at random."""
+        if totals.singles is not None:
+            return totals.singles
+        assert totals.counts is not None
+        return self.margins.sizes(margin).split(totals.rows, totals.counts, totals.values, rng)

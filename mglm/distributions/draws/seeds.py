@@ -6,4 +6,5 @@ from mglm.base.copula import generator
 
 
 def entropy(seed: Any) -> int:
+    """Return a random 63-bit integer from the user's seed or generator. With a job's number, it seeds that job."""
     return int(generator(seed).integers(2**63))

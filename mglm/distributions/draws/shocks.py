@@ -11,24 +11,44 @@ from mglm.numerics.special import normal_cdf
 
 
 class Shocks:
-    """On a block that splits no key."""
+    """A sampler of the uniforms of rows that share keys, on a block that has all the rows of each of its keys.
+
+    Each key has a *state*: its random effect, or under ar1 the normal scores of the row before its first. The state
+    comes from its posterior if the key has a history, and from the prior if not.
+    """
 
     def __init__(self, block: Block, history: History | None = None) -> None:
-        self.groups = groups = Groups.of(block)
-        self.since, self.known = np.full(groups.firsts.size, np.inf), np.zeros(0, np.intp)
-        if history is not None and history.posterior is not None:
-            self.known, places, lags = history.find(block.take(groups.firsts))
-            self.since[self.known] = lags
-            if self.known.size:
-                self.quantiles, self.root = history.posterior.take(places).for_draws()
+        """Look the block's keys up in the history, and prepare the posteriors of the keys that are there."""
+        self._groups = Groups.of(block)
+        self._groups_with_history = np.zeros(0, np.intp)
+        # The time from each key's last earlier row to its first row in the block.
+        self._first_lags = np.full(self._groups.n_groups, np.inf)
+        if history is None or history.posterior is None:
+            return
 
-    def uniforms(self, process: Process, rng: np.random.Generator, draws: int) -> Array:
-        """(responses, draws × rows)."""
-        dim, groups = len(process.within), self.groups
-        normals = rng.standard_normal((dim, draws, groups.firsts.size))
-        states = process.states(normals)
-        if self.known.size:
-            correlated = np.einsum("ijk,jdk->ikd", self.root, normals[..., self.known])
-            states[..., self.known] = [quantile(x).T for quantile, x in zip(self.quantiles, correlated, strict=True)]
-        scores = process.scores(groups, states, self.since, rng.standard_normal((dim, draws, groups.size)))
+        match = history.find(block.take(self._groups.firsts))
+        self._groups_with_history = match.rows
+        self._first_lags[match.rows] = match.lags
+        if match.rows.size:
+            posterior = history.posterior.take(match.key_indices)
+            self._state_quantiles, self._copula_roots = posterior.quantiles_and_copula()
+
+    def uniforms(self, process: Process, rng: np.random.Generator, n_draws: int) -> Array:
+        """Return draws of every row's uniforms, as (responses, draws × rows).
+
+        Each key's state is drawn first, and then the normal scores z of its rows given that state. The result is Φ(z).
+        """
+        dim = process.n_responses
+        state_normals = rng.standard_normal((dim, n_draws, self._groups.n_groups))
+        states = process.states_from_normals(state_normals)
+
+        with_history = self._groups_with_history
+        if with_history.size:
+            # A posterior is a Gaussian copula, with a quantile function for each response.
+            correlated = np.einsum("ijk,jdk->ikd", self._copula_roots, state_normals[..., with_history])
+            by_response = zip(self._state_quantiles, correlated, strict=True)
+            states[..., with_history] = [quantile(normals).T for quantile, normals in by_response]
+
+        shape = (dim, n_draws, self._groups.size)
+        scores = process.scores_given_states(self._groups, states, self._first_lags, rng.standard_normal(shape))
         return normal_cdf(scores).reshape(dim, -1)

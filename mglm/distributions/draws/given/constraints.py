@@ -1,4 +1,8 @@
-"""What the responses that are given say of each row's uniforms."""
+"""What the responses that are given say of each row's uniforms.
+
+In this package, a `margin` is the index of a response among all those of the model. A `response` is its index among
+those that the copula joins, which leave out the totals over a count. `sf` is a tail probability, 1 − u.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -7,125 +11,160 @@ import numpy as np
 
 from mglm.base.bounds import Bounds
 from mglm.distributions.conditioning import alike_in_what_is_known, cost_likelihood
+from mglm.distributions.draws.sampling import MIN_SF
 from mglm.distributions.margins import Margins
 from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.numerics import Array
 
-# A tail of exactly 0 or 1 would give an infinite value.
-_LEAST_TAIL = 2.0**-53
 
+class _GivenCost(NamedTuple):
+    """A total cost that is given on some rows without its count of claims.
 
-class _Cost(NamedTuple):
-    """A cost that is given on some `rows` without its count, which has this `place` in the copula."""
+    Attributes:
+        count_response: The index of the count among the copula's responses.
+        rows: The rows of the block, sorted.
+        likelihood: The likelihood of the cost, as a function of indices into `rows` and of counts.
+    """
 
-    place: int
+    count_response: int
     rows: Array
     likelihood: Callable[[Array, Array], Array]
 
 
 class Constraints:
-    """What is given on a block. A *place* is the number of a response among those that the copula joins.
+    """What is given on a block of rows, as bounds on the copula's uniforms. Most arrays are (responses, rows).
 
     Attributes:
-        values: By margin, the values that come back as they are, and NaN on the other rows.
-        floors: By place and row, the least value that may be drawn.
-        lower: By place and row, the log of the least uniform that agrees with what is given.
+        margins: Each response's distribution on the block.
+        copula_margins: The margin of each of the copula's responses.
+        quantile_functions: The quantile function of each of the copula's responses.
+        known_values: The values that come back as they are, as (all margins, rows). The other entries are NaN.
+        min_values: The least value that may be drawn, such as the limit of a censored response.
+        lower: The log of the least uniform that agrees with what is given.
         upper: The log of the greatest such uniform. For a continuous value, it equals `lower`.
-        is_exact: By place and row, whether the value is known, so that none is drawn.
-        is_inferred: By place and row, whether a count is drawn with the likelihood of a cost that is given.
+        is_exact: Whether the value is known, so that none is drawn.
+        is_inferred: Whether a count is drawn with the likelihood of a cost that is given.
     """
 
-    def __init__(self, margins: Margins, given: Sequence[int], inverses: Mapping[int, QuantileFunction]) -> None:
+    def __init__(
+        self, margins: Margins, given: Sequence[int], quantile_functions: Mapping[int, QuantileFunction]
+    ) -> None:
+        """Read the values of the `given` margins from the block. `quantile_functions` are by margin."""
         self.margins = margins
-        self.joined = margins.model.roles.joined
-        self.inverses = [inverses[margin] for margin in self.joined]
-        shape = (len(self.joined), margins.block.size)
-        self.values = np.full((len(margins.model.names), margins.block.size), np.nan)
-        self.floors = np.full(shape, -np.inf)
+        self.copula_margins = margins.model.roles.joined
+        self.quantile_functions = [quantile_functions[margin] for margin in self.copula_margins]
+
+        shape = (len(self.copula_margins), margins.block.size)
+        self.known_values = np.full((len(margins.model.names), margins.block.size), np.nan)
+        self.min_values = np.full(shape, -np.inf)
         self.lower = np.full(shape, -np.inf)
         self.upper = np.zeros(shape)
-        self._read(given)
+        self._read_given_responses(given)
 
-        self._costs: list[_Cost] = []
+        self._costs: list[_GivenCost] = []
         for margin in given:
             count_margin = margins.count_margin(margin)
-            if count_margin in self.joined:
-                self._add_cost(margin, self.joined.index(count_margin))
-        self.is_exact = ~np.isnan(self.values[list(self.joined)])
+            if count_margin in self.copula_margins:
+                self._add_given_cost(margin, self.copula_margins.index(count_margin))
+
+        self.is_exact = ~np.isnan(self.known_values[list(self.copula_margins)])
         self.is_inferred = np.zeros(shape, bool)
         for cost in self._costs:
-            self.is_inferred[cost.place, cost.rows] = ~self.is_exact[cost.place, cost.rows]
+            self.is_inferred[cost.count_response, cost.rows] = ~self.is_exact[cost.count_response, cost.rows]
 
-    def _read(self, given: Sequence[int]) -> None:
-        for rows, of_rows in alike_in_what_is_known(self.margins, given):
-            for margin, known in of_rows.items():
-                if known.is_exact:
-                    self.values[margin, rows] = known.values
-                if known.side is not None:
-                    place = self.joined.index(margin)
-                    self.floors[place, rows] = known.values
-                    self.lower[place, rows] = known.side.lower
-                    self.upper[place, rows] = known.side.upper
+    def _read_given_responses(self, given: Sequence[int]) -> None:
+        """Record the values of the `given` margins, and the bounds log F(y−) and log F(y) of those in the copula."""
+        for rows, observed_by_margin in alike_in_what_is_known(self.margins, given):
+            for margin, observed in observed_by_margin.items():
+                if observed.is_exact:
+                    self.known_values[margin, rows] = observed.values
+                if observed.side is not None:
+                    response = self.copula_margins.index(margin)
+                    self.min_values[response, rows] = observed.values
+                    self.lower[response, rows] = observed.side.lower
+                    self.upper[response, rows] = observed.side.upper
 
-    def _add_cost(self, margin: int, place: int) -> None:
-        """Note what a cost says of its count, on the rows where that count is not known."""
-        count = self.inverses[place].distribution
-        costs = self.values[margin]
-        counts = self.values[self.joined[place]]
-        is_open = ~np.isnan(costs) & np.isnan(counts)
-        if count.claim_chance is not None and is_open.any():
-            log_no_claim = np.minimum(count.logpdf(np.zeros(costs.size)), 0.0)
-            has_claims = is_open & (costs != 0) & (self.floors[place] < 1)
-            self.floors[place, has_claims] = 1
-            self.lower[place, has_claims] = log_no_claim[has_claims]
-            if not self.margins.sizes(margin).only_claim.support.contains(0):
-                rows = np.flatnonzero(is_open & (costs == 0) & (self.floors[place] < 1))
-                side = Bounds.between(np.full(rows.size, -np.inf), log_no_claim[rows])
-                counts[rows] = 0
-                self.lower[place, rows] = side.lower
-                self.upper[place, rows] = side.upper
-        rows = np.flatnonzero(is_open & np.isnan(counts))
+    def _add_given_cost(self, cost_margin: int, count_response: int) -> None:
+        """Record what a given total cost says of its count of claims, on the rows where that count is not known.
+
+        A cost that is not zero means at least one claim. A cost of zero means no claim, unless a claim can be nil.
+        Wherever the count is still unknown, the cost's likelihood is kept, to weight the draws of the count.
+        """
+        count_distribution = self.quantile_functions[count_response].distribution
+        costs = self.known_values[cost_margin]
+        # A view, so that writing to it records a count as known.
+        counts = self.known_values[self.copula_margins[count_response]]
+        has_only_cost = ~np.isnan(costs) & np.isnan(counts)
+
+        if count_distribution.claim_chance is not None and has_only_cost.any():
+            log_no_claim = np.minimum(count_distribution.logpdf(np.zeros(costs.size)), 0.0)
+            may_be_zero = has_only_cost & (self.min_values[count_response] < 1)
+            has_claims = may_be_zero & (costs != 0)
+            self.min_values[count_response, has_claims] = 1
+            self.lower[count_response, has_claims] = log_no_claim[has_claims]
+
+            claim_can_be_nil = self.margins.sizes(cost_margin).only_claim.support.contains(0)
+            if not claim_can_be_nil:
+                claim_free = np.flatnonzero(may_be_zero & (costs == 0))
+                bounds = Bounds.between(np.full(claim_free.size, -np.inf), log_no_claim[claim_free])
+                counts[claim_free] = 0
+                self.lower[count_response, claim_free] = bounds.lower
+                self.upper[count_response, claim_free] = bounds.upper
+
+        rows = np.flatnonzero(has_only_cost & np.isnan(counts))
         if rows.size:
-            inverse = QuantileFunction(count.take(rows), np.inf)
-            likelihood = cost_likelihood(self.margins.take(rows), margin, inverse, costs[rows])
-            self._costs.append(_Cost(place, rows, likelihood))
+            count_quantiles = QuantileFunction(count_distribution.take(rows), np.inf)
+            likelihood = cost_likelihood(self.margins.take(rows), cost_margin, count_quantiles, costs[rows])
+            self._costs.append(_GivenCost(count_response, rows, likelihood))
 
     @property
     def is_constrained(self) -> Array:
-        """By place and row, whether anything is known of the uniform."""
+        """Whether anything is known of each uniform, as (responses, rows)."""
         return (self.lower > -np.inf) | (self.upper < 0) | self.is_inferred
 
     def sides(self, rows: Array) -> list[Bounds]:
-        """Return the range of each place's uniform on these rows."""
+        """Return the bounds of each response's uniform on these rows. Equal bounds throughout are marked as points."""
         sides = []
         for lower, upper in zip(self.lower[:, rows], self.upper[:, rows], strict=True):
-            sides.append(Bounds(upper) if np.array_equal(lower, upper) else Bounds(lower, upper))
+            are_points = np.array_equal(lower, upper)
+            sides.append(Bounds(upper) if are_points else Bounds(lower, upper))
         return sides
 
-    def values_at(self, place: int, rows: Array, tails: Array) -> Array:
-        """Return the values of one response that have these tails, as (rows, points)."""
-        values = self.inverses[place](rows, np.clip(tails, _LEAST_TAIL, 1 - _LEAST_TAIL))
+    def values_at(self, response: int, rows: Array, sf: Array) -> Array:
+        """Return one response's quantiles at the tail probabilities `sf` = 1 − u. Both are (rows, points)."""
+        values = self.quantile_functions[response](rows, np.clip(sf, MIN_SF, 1 - MIN_SF))
         # Rounding could put a value just below its bound.
-        return np.maximum(values, self.floors[place, rows, None])
+        return np.maximum(values, self.min_values[response, rows, None])
 
-    def loglik_of_counts(self, place: int, rows: Array, counts: Array) -> Array:
-        """Return the log-likelihood of the costs that tell of one count. `counts` and the result are (rows, points)."""
+    def cost_loglik_at_counts(self, response: int, rows: Array, counts: Array) -> Array:
+        """Return the log-likelihood of the given total costs, at trial values of their count of claims.
+
+        `response` is the count's index in the copula. `counts` and the result are (rows, points). The result is zero on
+        a row without such a cost, and is right up to a constant for each other row.
+        """
+        n_points = counts.shape[1]
         logliks = np.zeros(counts.shape)
         for cost in self._costs:
-            lines = np.flatnonzero(np.isin(rows, cost.rows) & (cost.place == place))
-            if lines.size:
-                cells = np.repeat(np.searchsorted(cost.rows, rows[lines]), counts.shape[1])
-                logliks[lines] += np.log(cost.likelihood(cells, counts[lines].ravel())).reshape(lines.size, -1)
+            if cost.count_response != response:
+                continue
+            with_cost = np.flatnonzero(np.isin(rows, cost.rows))
+            if with_cost.size:
+                cost_indices = np.repeat(np.searchsorted(cost.rows, rows[with_cost]), n_points)
+                likelihoods = cost.likelihood(cost_indices, counts[with_cost].ravel())
+                logliks[with_cost] += np.log(likelihoods).reshape(with_cost.size, -1)
         return logliks
 
-    def loglik_of_tails(self, rows: Array, tails: Array) -> Array:
-        """Return the log-likelihood of all costs that tell of counts, from tails as (places, rows, points)."""
-        logliks = np.zeros(tails.shape[1:])
-        for place, is_inferred in enumerate(self.is_inferred[:, rows]):
-            lines = np.flatnonzero(is_inferred)
-            if lines.size:
-                counts = self.values_at(place, rows[lines], tails[place, lines])
-                logliks[lines] += self.loglik_of_counts(place, rows[lines], counts)
+    def cost_loglik_at_sf(self, rows: Array, sf: Array) -> Array:
+        """Return the log-likelihood of all total costs that are given without their counts, as (rows, points).
+
+        The counts are the quantiles at the tail probabilities `sf` = 1 − u, which are (responses, rows, points).
+        """
+        logliks = np.zeros(sf.shape[1:])
+        for response, is_inferred in enumerate(self.is_inferred[:, rows]):
+            inferred = np.flatnonzero(is_inferred)
+            if inferred.size:
+                counts = self.values_at(response, rows[inferred], sf[response, inferred])
+                logliks[inferred] += self.cost_loglik_at_counts(response, rows[inferred], counts)
         return logliks
 
     def refuse(self, rows: Array) -> None:

@@ -15,140 +15,195 @@ from scipy import special
 from mglm.numerics import Array
 from mglm.numerics.quadrature import sobol
 
-# From some rows, and innovations as (innovations, rows, points), to the logs of their weights.
+# A function of the indices of some rows, and of innovations as (innovations, rows, points). It returns the logs of
+# their weights, as (rows, points).
 LogWeights = Callable[[Array, Array], Array]
 
-# A weight that is a chance is at most 1. So many tries with that bound spare most rows a pilot.
-_PLAIN_TRIES = 8
+# A weight that is a probability is at most 1. So many tries with that bound spare most rows a pilot.
+_TRIES_WITHOUT_PILOT = 8
 # The proposal's degrees of freedom. Its heavy tails keep the weights bounded.
-_DF = 4
-# The points of a pilot for one, two, and more innovations; and the cells that are weighed at once.
+_PROPOSAL_DF = 4
+# The points of a pilot for one, two, and more innovations.
 _PILOT_POINTS = (64, 256, 512)
-_CELLS = 2**16
+# The rows × points that pilots weigh at once, which limits their memory.
+_MAX_PILOT_CELLS = 2**16
 # A pilot is repeated until its effective sample size is this share of its points.
-_SETTLED = 0.2
-_MOST_PILOTS = 10
+_MIN_EFFECTIVE_SHARE = 0.2
+_MAX_PILOTS = 10
 # A pilot in which a few points have all the weight understates the spread, so the scale falls by at most this factor.
-_MOST_SHRINKAGE = 3.0
+_MAX_SHRINKAGE = 3.0
 # A point with less than this share of a pilot's weight does not set the bound.
-_NEGLIGIBLE = 1e-6
-# The bound is this far above the greatest log weight that has been seen.
+_NEGLIGIBLE_WEIGHT = 1e-6
+# The log of the bound is this far above the greatest log weight that has been seen.
 _HEADROOM = 0.25
 # Where fewer cells than this are left, each gets several proposals in a round.
 _FEW_CELLS = 1024
-_MOST_ROUNDS = 5000
-# A normal chance beyond this innovation underflows.
-_FARTHEST = 37.0
+# A row that has a cell left after so many rounds is refused.
+_MAX_ROUNDS = 5000
+# A normal probability beyond this innovation underflows.
+_MAX_INNOVATION = 37.0
 
 
 @cache
 def _pilot_points(dim: int) -> Array:
-    """Return quasi-random points of the standard proposal, as (innovations, 1, points)."""
-    count = _PILOT_POINTS[min(dim, len(_PILOT_POINTS)) - 1]
-    return special.stdtrit(_DF, (np.floor(sobol(count, dim) * count) + 0.5) / count)[:, None]
+    """Return quasi-random points of `dim` independent standard Student variables, as (dim, 1, points)."""
+    n_points = _PILOT_POINTS[min(dim, len(_PILOT_POINTS)) - 1]
+    # Each Sobol' coordinate moves to the middle of its stratum, which keeps it away from 0 and 1.
+    uniforms = (np.floor(sobol(n_points, dim) * n_points) + 0.5) / n_points
+    return special.stdtrit(_PROPOSAL_DF, uniforms)[:, None]
 
 
-class Rejection:
-    """Draws `dim` innovations for each of `size` rows, with the normal density times the weights.
+class RejectionSampler:
+    """A sampler of vectors x whose density is in proportion to φ(x)·w(x), where each row has its own weight w.
 
-    `are_chances` says that no weight exceeds 1. `refuse` raises an error for rows on which all weights vanish.
+    φ is the standard normal density, and the entries of x are the *innovations*. A *cell* is one draw of one row, and
+    has the number row × `n_draws` + draw.
     """
 
     def __init__(
-        self, log_weights: LogWeights, size: int, dim: int, are_chances: bool, refuse: Callable[[Array], None]
+        self,
+        log_weights: LogWeights,
+        n_rows: int,
+        n_innovations: int,
+        weights_are_probabilities: bool,
+        refuse: Callable[[Array], None],
     ) -> None:
+        """Prepare the sampler. A row's proposal is fitted only when the row first needs it.
+
+        Args:
+            log_weights: log w, as a function of some rows and of their innovations.
+            n_rows: The number of rows.
+            n_innovations: The length of x.
+            weights_are_probabilities: Whether no weight exceeds 1.
+            refuse: A function that raises an error for rows on which all weights vanish.
+        """
         self._log_weights = log_weights
-        self._are_chances = are_chances
+        self._n_rows = n_rows
+        self._n_innovations = n_innovations
+        self._weights_are_probabilities = weights_are_probabilities
         self._refuse = refuse
-        self._centres = np.zeros((dim, size, 1))
-        # The first pilot is wide, so that it finds innovations far out. With many of them, it could not afford that.
-        self._scales = np.full((dim, size, 1), 1 + 1 / max(dim, 1))
-        self._log_bounds = np.full(size, np.nan)
 
-    def draw(self, rng: np.random.Generator, draws: int) -> Array:
-        """Return independent innovations, as (innovations, rows, draws)."""
-        dim, size, _ = self._centres.shape
-        innovations = np.empty((dim, size * draws))
-        if dim:
-            pending = np.arange(size * draws)
-            if self._are_chances:
-                pending = self._try_without_pilot(innovations, pending, rng, draws)
-            self._try_with_pilot(innovations, pending, rng, draws)
-        return innovations.reshape(dim, size, draws)
+        # Each row's Student proposal. The first pilot is wide, so that it finds innovations far out. With many of them,
+        # it could not afford that.
+        first_scale = 1 + 1 / max(n_innovations, 1)
+        self._locations = np.zeros((n_innovations, n_rows, 1))
+        self._scales = np.full((n_innovations, n_rows, 1), first_scale)
+        # The log of each row's bound on target / proposal. It is NaN until the row has had a pilot.
+        self._log_bounds = np.full(n_rows, np.nan)
 
-    def _try_without_pilot(self, innovations: Array, cells: Array, rng: np.random.Generator, draws: int) -> Array:
-        """Fill in the cells that a few plain tries settle, and return the others."""
-        has_pilot = ~np.isnan(self._log_bounds[cells // draws])
+    def draw(self, rng: np.random.Generator, n_draws: int) -> Array:
+        """Return independent draws from each row's weighted normal density, as (innovations, rows, draws)."""
+        n_cells = self._n_rows * n_draws
+        innovations = np.empty((self._n_innovations, n_cells))
+        if self._n_innovations:
+            pending = np.arange(n_cells)
+            if self._weights_are_probabilities:
+                pending = self._fill_from_normal_proposals(innovations, pending, rng, n_draws)
+            self._fill_from_student_proposals(innovations, pending, rng, n_draws)
+        return innovations.reshape(self._n_innovations, self._n_rows, n_draws)
+
+    def _fill_from_normal_proposals(
+        self, innovations: Array, cells: Array, rng: np.random.Generator, n_draws: int
+    ) -> Array:
+        """Make a few rounds of simple rejection: propose standard normals, and accept with the weight as probability.
+
+        Accepted draws are written into `innovations`, which is (innovations, cells). A cell's number is row × `n_draws`
+        + draw. Rows that already have a fitted proposal are left alone. Return the `cells` that are still to be filled.
+        """
+        has_pilot = ~np.isnan(self._log_bounds[cells // n_draws])
         pending = cells[~has_pilot]
-        for _ in range(_PLAIN_TRIES):
+        for _ in range(_TRIES_WITHOUT_PILOT):
             if not pending.size:
                 break
-            proposals = rng.standard_normal((len(innovations), pending.size, 1))
-            log_weights = self._log_weights(pending // draws, proposals)[:, 0]
-            is_accepted = -rng.standard_exponential(pending.size) < log_weights
+            proposals = rng.standard_normal((self._n_innovations, pending.size, 1))
+            log_weights = self._log_weights(pending // n_draws, proposals)[:, 0]
+            log_uniforms = -rng.standard_exponential(pending.size)
+            is_accepted = log_uniforms < log_weights
             innovations[:, pending[is_accepted]] = proposals[:, is_accepted, 0]
             pending = pending[~is_accepted]
         return np.append(cells[has_pilot], pending)
 
-    def _try_with_pilot(self, innovations: Array, pending: Array, rng: np.random.Generator, draws: int) -> None:
-        """Fill in these cells."""
-        rows = np.unique(pending // draws)
-        rows = rows[np.isnan(self._log_bounds[rows])]
-        batch = _CELLS // _pilot_points(len(innovations)).shape[2]
-        for start in range(0, rows.size, batch):
-            self._run_pilots(rows[start : start + batch])
+    def _fill_from_student_proposals(
+        self, innovations: Array, pending: Array, rng: np.random.Generator, n_draws: int
+    ) -> None:
+        """Fill the `pending` cells by empirical supremum rejection sampling (Caffo, Booth and Davison, 2002).
 
-        for _ in range(_MOST_ROUNDS):
+        Each row proposes from a Student distribution that a pilot has fitted. The bound on target / proposal is raised
+        whenever a proposal exceeds it. Accepted draws are written into `innovations`, which is (innovations, cells).
+        A cell's number is row × `n_draws` + draw.
+        """
+        pending_rows = np.unique(pending // n_draws)
+        rows_without_pilot = pending_rows[np.isnan(self._log_bounds[pending_rows])]
+        batch_size = _MAX_PILOT_CELLS // _pilot_points(self._n_innovations).shape[2]
+        for start in range(0, rows_without_pilot.size, batch_size):
+            self._fit_proposals(rows_without_pilot[start : start + batch_size])
+
+        for _ in range(_MAX_ROUNDS):
             if not pending.size:
                 return
-            rows = pending // draws
-            points = max(int(np.sqrt(_FEW_CELLS / pending.size)), 1)
-            proposals = self._placed(rows, rng.standard_t(_DF, (len(innovations), rows.size, points)))
+            rows = pending // n_draws
+            n_proposals = max(int(np.sqrt(_FEW_CELLS / pending.size)), 1)
+            standard_points = rng.standard_t(_PROPOSAL_DF, (self._n_innovations, rows.size, n_proposals))
+            proposals = self._shift_and_scale(rows, standard_points)
             log_ratios = self._log_target(rows, proposals) - self._log_proposal(rows, proposals)
-            greatest = log_ratios.max(axis=1)
-            exceeds = greatest > self._log_bounds[rows]
-            np.maximum.at(self._log_bounds, rows[exceeds], greatest[exceeds] + _HEADROOM)
 
-            is_accepted = -rng.standard_exponential(log_ratios.shape) < log_ratios - self._log_bounds[rows, None]
-            settled = np.flatnonzero(is_accepted.any(axis=1))
-            innovations[:, pending[settled]] = proposals[:, settled, is_accepted[settled].argmax(axis=1)]
-            pending = np.delete(pending, settled)
-        self._refuse(pending // draws)
+            max_log_ratios = log_ratios.max(axis=1)
+            exceeds_bound = max_log_ratios > self._log_bounds[rows]
+            np.maximum.at(self._log_bounds, rows[exceeds_bound], max_log_ratios[exceeds_bound] + _HEADROOM)
 
-    def _run_pilots(self, rows: Array) -> None:
-        """Give these rows' proposals the means and spreads of their weighted innovations, and find their bounds."""
-        points = _pilot_points(len(self._centres))
-        for _ in range(_MOST_PILOTS):
-            innovations = self._placed(rows, points)
+            log_uniforms = -rng.standard_exponential(log_ratios.shape)
+            is_accepted = log_uniforms < log_ratios - self._log_bounds[rows, None]
+            filled = np.flatnonzero(is_accepted.any(axis=1))
+            first_accepted = is_accepted[filled].argmax(axis=1)
+            innovations[:, pending[filled]] = proposals[:, filled, first_accepted]
+            pending = np.delete(pending, filled)
+        self._refuse(pending // n_draws)
+
+    def _fit_proposals(self, rows: Array) -> None:
+        """Fit these rows' Student proposals by adaptive importance sampling, and find the bounds on target / proposal.
+
+        Each pilot gives a proposal the weighted mean and SD of its quasi-random points. It is repeated for the rows
+        whose effective sample size is still small.
+        """
+        standard_points = _pilot_points(self._n_innovations)
+        n_points = standard_points.shape[2]
+        for _ in range(_MAX_PILOTS):
+            innovations = self._shift_and_scale(rows, standard_points)
             log_target = self._log_target(rows, innovations)
             is_impossible = log_target.max(axis=1) == -np.inf
             if is_impossible.any():
                 self._refuse(rows[is_impossible])
-            shares = special.softmax(log_target - self._log_proposal(rows, innovations), axis=1)
-            means = (shares * innovations).sum(axis=2, keepdims=True)
-            spreads = np.sqrt((shares * (innovations - means) ** 2).sum(axis=2, keepdims=True))
-            effective_sizes = 1 / (shares**2).sum(axis=1)
-            # The spread of a small effective sample is too low, and uncertain.
-            spreads *= 1 + 2 / effective_sizes[:, None]
-            self._centres[:, rows] = means
-            self._scales[:, rows] = np.maximum(spreads, self._scales[:, rows] / _MOST_SHRINKAGE)
 
-            log_ratios = np.where(shares > _NEGLIGIBLE, log_target - self._log_proposal(rows, innovations), -np.inf)
+            weights = special.softmax(log_target - self._log_proposal(rows, innovations), axis=1)
+            means = (weights * innovations).sum(axis=2, keepdims=True)
+            sds = np.sqrt((weights * (innovations - means) ** 2).sum(axis=2, keepdims=True))
+            effective_sizes = 1 / (weights**2).sum(axis=1)
+            # The SD of a small effective sample is too low, and uncertain.
+            sds *= 1 + 2 / effective_sizes[:, None]
+            self._locations[:, rows] = means
+            self._scales[:, rows] = np.maximum(sds, self._scales[:, rows] / _MAX_SHRINKAGE)
+
+            # The bound is for the proposal as it has just become.
+            log_ratios = log_target - self._log_proposal(rows, innovations)
+            log_ratios = np.where(weights > _NEGLIGIBLE_WEIGHT, log_ratios, -np.inf)
             self._log_bounds[rows] = log_ratios.max(axis=1) + _HEADROOM
-            rows = rows[effective_sizes < _SETTLED * points.shape[2]]
+
+            rows = rows[effective_sizes < _MIN_EFFECTIVE_SHARE * n_points]
             if not rows.size:
                 return
 
-    def _placed(self, rows: Array, points: Array) -> Array:
-        """Return the innovations that points of the standard proposal stand for."""
-        return np.clip(self._centres[:, rows] + self._scales[:, rows] * points, -_FARTHEST, _FARTHEST)
+    def _shift_and_scale(self, rows: Array, standard_points: Array) -> Array:
+        """Return points of these rows' proposals, as (innovations, rows, points), from standard Student points."""
+        innovations = self._locations[:, rows] + self._scales[:, rows] * standard_points
+        return np.clip(innovations, -_MAX_INNOVATION, _MAX_INNOVATION)
 
     def _log_target(self, rows: Array, innovations: Array) -> Array:
+        """Return the log of the weight times the standard normal density, as (rows, points), up to a constant."""
         log_densities = self._log_weights(rows, innovations) - 0.5 * (innovations**2).sum(axis=0)
         # Where a copula has no value, it has no mass to speak of either.
         return np.where(np.isfinite(log_densities), log_densities, -np.inf)
 
     def _log_proposal(self, rows: Array, innovations: Array) -> Array:
-        """Return the log of the proposal's density, but for a constant of each row."""
-        points = (innovations - self._centres[:, rows]) / self._scales[:, rows]
-        return -(_DF + 1) / 2 * np.log1p(points**2 / _DF).sum(axis=0)
+        """Return the log-density of these rows' Student proposals, as (rows, points), up to a constant of each row."""
+        t = (innovations - self._locations[:, rows]) / self._scales[:, rows]
+        return -(_PROPOSAL_DF + 1) / 2 * np.log1p(t**2 / _PROPOSAL_DF).sum(axis=0)

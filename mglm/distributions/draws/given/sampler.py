@@ -14,7 +14,7 @@ from mglm.distributions.draws.claiming import every_cell
 from mglm.distributions.draws.given.constraints import Constraints
 from mglm.distributions.draws.given.elliptical import EllipticalRows
 from mglm.distributions.draws.given.inversion import InvertedRows
-from mglm.distributions.draws.given.ties import tied_parts
+from mglm.distributions.draws.given.ties import samplers_of_tied_rows
 from mglm.distributions.draws.sampling import Claims, Sampler
 from mglm.distributions.integration.coupling import correlations_of
 from mglm.distributions.margins import Margins
@@ -23,51 +23,72 @@ from mglm.distributions.ties.history import History
 from mglm.numerics import Array
 
 
-class _Part(Protocol):
-    """Some `rows` of a block that are drawn by one method. One draw works on `size` rows, any history included."""
+class _RowSampler(Protocol):
+    """A sampler of the copula's uniforms on some rows of a block, by one method.
+
+    Attributes:
+        rows: The rows of the block.
+        n_working_rows: The number of rows that one draw works on, any history included.
+    """
 
     rows: Array
-    size: int
+    n_working_rows: int
 
-    def tails(self, rng: np.random.Generator, draws: int) -> Array:
-        """Return draws of 1 − u, as (places, rows, draws)."""
+    def draw_sf(self, rng: np.random.Generator, n_draws: int) -> Array:
+        """Return draws of 1 − u that agree with what is given, as (responses, rows, draws)."""
 
 
-class _FreeRows:
-    """Some `rows` of which nothing is given. The `copula` is that of those rows."""
+class _UnconstrainedRows:
+    """A sampler of the `rows` of which nothing is given. The `copula` is on those rows, and the `atoms` on all."""
 
     def __init__(self, rows: Array, copula: Copula, atoms: Sequence[Atoms]) -> None:
         self.rows = rows
-        self.size = rows.size
+        self.n_working_rows = rows.size
         self._copula = copula
-        self._atoms = [of_margin.take(rows) for of_margin in atoms]
+        self._atoms = [margin_atoms.take(rows) for margin_atoms in atoms]
 
-    def tails(self, rng: np.random.Generator, draws: int) -> Array:
-        uniforms = draw_uniforms(self._copula, rng, draws, self.size, self._atoms)
-        return 1 - uniforms.reshape(-1, draws, self.size).swapaxes(1, 2)
+    def draw_sf(self, rng: np.random.Generator, n_draws: int) -> Array:
+        """Return draws of 1 − u straight from the copula, as (responses, rows, draws)."""
+        uniforms = draw_uniforms(self._copula, rng, n_draws, self.rows.size, self._atoms)
+        return 1 - uniforms.reshape(-1, n_draws, self.rows.size).swapaxes(1, 2)
 
 
 class GivenSampler(Sampler):
-    """A response that is `given` comes back as it is. The others are drawn from their conditional distribution."""
+    """A sampler of all responses on one block, conditional on some of them. A given response comes back as it is."""
 
     def __init__(self, margins: Margins, uses: int, given: Sequence[int], history: History | None) -> None:
-        super().__init__(margins, uses)
-        self._constraints = Constraints(margins, given, self.inverses)
-        self._parts: list[_Part] = []
-        if margins.model.stack.across is None:
-            self._parts += self._untied_parts()
-        else:
-            self._parts += tied_parts(self._constraints, history)
+        """Read what is given, and choose a method of drawing for each row.
 
-    def _untied_parts(self) -> Iterator[_Part]:
+        Args:
+            margins: Each response's distribution on the block.
+            uses: About how many draws of each row will be made in all.
+            given: The margins whose values are read from the block.
+            history: The earlier rows of the block's keys, if any.
+        """
+        super().__init__(margins, uses)
+        self._constraints = Constraints(margins, given, self.quantile_functions)
+        self._row_samplers: list[_RowSampler] = []
+        if margins.model.stack.across is None:
+            self._row_samplers += self._samplers_of_independent_rows()
+        else:
+            self._row_samplers += samplers_of_tied_rows(self._constraints, history)
+
+    def _samplers_of_independent_rows(self) -> Iterator[_RowSampler]:
+        """Yield samplers that together cover every row with something to draw, for rows that are not tied across.
+
+        A row of which nothing is given comes straight from the copula. The others are truncated normal or Student
+        vectors if the copula is elliptical, and otherwise come from inverting conditional cdfs.
+        """
         constraints = self._constraints
         coupling = self.margins.model.coupling
-        has_draws = ~constraints.is_exact.all(axis=0)
-        is_free = ~constraints.is_constrained.any(axis=0)
-        rows = np.flatnonzero(has_draws & is_free)
-        if rows.size:
-            yield _FreeRows(rows, self.copula.on_rows(rows), self.atoms)
-        rows = np.flatnonzero(has_draws & ~is_free)
+        has_unknown = ~constraints.is_exact.all(axis=0)
+        has_constraint = constraints.is_constrained.any(axis=0)
+
+        free_rows = np.flatnonzero(has_unknown & ~has_constraint)
+        if free_rows.size:
+            yield _UnconstrainedRows(free_rows, self.copula.on_rows(free_rows), self.atoms)
+
+        rows = np.flatnonzero(has_unknown & has_constraint)
         if not rows.size:
             return
         if not coupling.is_independent and is_elliptical(self.copula):
@@ -75,58 +96,75 @@ class GivenSampler(Sampler):
             assert isinstance(copula, Elliptical)
             yield EllipticalRows(constraints, rows, copula.law(), correlations_of(copula, coupling.dim))
             return
-        kinds = np.vstack([constraints.is_constrained, constraints.is_exact, constraints.is_inferred])
-        for _, alike in patterns(kinds[:, rows]):
-            yield InvertedRows(constraints, rows[alike], self.copula.on_rows(rows[alike]))
+
+        # The order of the inversion depends on what is known, so each pattern of that has its own sampler.
+        flags = np.vstack([constraints.is_constrained, constraints.is_exact, constraints.is_inferred])
+        for _, subset in patterns(flags[:, rows]):
+            yield InvertedRows(constraints, rows[subset], self.copula.on_rows(rows[subset]))
 
     @property
-    def cells_in_a_draw(self) -> float:
-        values = self._constraints.values
-        cells = sum(part.size for part in self._parts) + np.count_nonzero(np.nan_to_num(values))
-        claims = 0.0
+    def cells_per_draw(self) -> float:
+        """About how many values, or single claims, one draw of the block works on. It sets the size of a batch."""
+        known_values = self._constraints.known_values
+        n_drawn_rows = sum(sampler.n_working_rows for sampler in self._row_samplers)
+        n_copied_values = np.count_nonzero(np.nan_to_num(known_values))
+
+        n_claims = 0.0
         for margin in self.margins.model.roles.conditional:
             counts = self.margins.count(margin).mean()
             count_margin = self.margins.count_margin(margin)
             if count_margin is not None:
-                counts = np.where(np.isnan(values[count_margin]), counts, values[count_margin])
-            claims += counts.sum()
-        return max(float(cells), claims, 1.0)
+                given_counts = known_values[count_margin]
+                counts = np.where(np.isnan(given_counts), counts, given_counts)
+            n_claims += counts.sum()
+        return max(float(n_drawn_rows + n_copied_values), n_claims, 1.0)
 
-    def _joined_claims(self, rng: np.random.Generator, draws: int) -> dict[int, Claims]:
+    def _draw_copula_responses(self, rng: np.random.Generator, n_draws: int) -> dict[int, Claims]:
+        """Return the responses that the copula joins, by margin: as they are where given, and drawn elsewhere."""
         constraints = self._constraints
-        pieces = {margin: [self._known(margin, draws)] for margin in constraints.joined}
-        for part in self._parts:
-            for place, tails in enumerate(part.tails(rng, draws)):
-                drawn = np.flatnonzero(~constraints.is_exact[place, part.rows])
-                if drawn.size:
-                    rows = part.rows[drawn]
-                    values = constraints.values_at(place, rows, tails[drawn])
-                    lines, cell_draws = np.nonzero(values)
-                    pieces[constraints.joined[place]].append(Claims(cell_draws, rows[lines], values[lines, cell_draws]))
-        return {margin: _together(of_margin) for margin, of_margin in pieces.items()}
+        pieces = {margin: [self._known_claims(margin, n_draws)] for margin in constraints.copula_margins}
 
-    def _totals(self, margin: int, of_count: Claims, rng: np.random.Generator, draws: int) -> Claims:
-        is_drawn = np.isnan(self._constraints.values[margin])
-        if is_drawn.all():
-            return self._given_counts(margin, of_count, rng)
-        cells = np.flatnonzero(is_drawn[of_count.rows])
-        of_count = Claims(of_count.draws[cells], of_count.rows[cells], of_count.values[cells])
-        return _together([self._known(margin, draws), self._given_counts(margin, of_count, rng)])
+        for sampler in self._row_samplers:
+            for response, sf in enumerate(sampler.draw_sf(rng, n_draws)):
+                unknown = np.flatnonzero(~constraints.is_exact[response, sampler.rows])
+                if not unknown.size:
+                    continue
+                rows = sampler.rows[unknown]
+                values = constraints.values_at(response, rows, sf[unknown])
+                claim_rows, claim_draws = np.nonzero(values)
+                claims = Claims(claim_draws, rows[claim_rows], values[claim_rows, claim_draws])
+                pieces[constraints.copula_margins[response]].append(claims)
+        return {margin: _concatenate_claims(margin_pieces) for margin, margin_pieces in pieces.items()}
 
-    def _known(self, margin: int, draws: int) -> Claims:
-        """Return the values that are known and are not zero, once in each draw."""
-        values = self._constraints.values[margin]
-        cell_draws, cell_rows = every_cell(draws, np.flatnonzero((values != 0) & ~np.isnan(values)))
-        return Claims(cell_draws, cell_rows, values[cell_rows])
+    def _draw_totals(self, margin: int, count_cells: Claims, rng: np.random.Generator, n_draws: int) -> Claims:
+        """Return a margin's total costs: as they are where given, and elsewhere drawn given the counts of claims."""
+        is_unknown = np.isnan(self._constraints.known_values[margin])
+        if is_unknown.all():
+            return super()._draw_totals(margin, count_cells, rng, n_draws)
 
-    def singles(self, margin: int, claims: Claims, rng: np.random.Generator) -> Singles:
-        if not np.isnan(self._constraints.values[margin]).all():
+        cells = np.flatnonzero(is_unknown[count_cells.rows])
+        count_cells = Claims(count_cells.draws[cells], count_cells.rows[cells], count_cells.values[cells])
+        drawn_totals = super()._draw_totals(margin, count_cells, rng, n_draws)
+        return _concatenate_claims([self._known_claims(margin, n_draws), drawn_totals])
+
+    def _known_claims(self, margin: int, n_draws: int) -> Claims:
+        """Return a margin's values that are known and are not zero, once in each draw."""
+        values = self._constraints.known_values[margin]
+        claim_rows = np.flatnonzero((values != 0) & ~np.isnan(values))
+        draws, rows = every_cell(n_draws, claim_rows)
+        return Claims(draws, rows, values[rows])
+
+    def single_claims(self, margin: int, totals: Claims, rng: np.random.Generator) -> Singles:
+        """Return the single claims behind a margin's simulated totals. Refuse a total that is given on any row."""
+        if not np.isnan(self._constraints.known_values[margin]).all():
             refuse_sum(self.margins, margin)
-        return super().singles(margin, claims, rng)
+        return super().single_claims(margin, totals, rng)
 
 
-def _together(pieces: Sequence[Claims]) -> Claims:
-    """Return the cells of all pieces, without their counts."""
-    draws = np.concatenate([piece.draws for piece in pieces])
-    rows = np.concatenate([piece.rows for piece in pieces])
-    return Claims(draws, rows, np.concatenate([piece.values for piece in pieces]))
+def _concatenate_claims(pieces: Sequence[Claims]) -> Claims:
+    """Return the cells of all these sparse tables of simulated values, without their counts and single claims."""
+    return Claims(
+        draws=np.concatenate([piece.draws for piece in pieces]),
+        rows=np.concatenate([piece.rows for piece in pieces]),
+        values=np.concatenate([piece.values for piece in pieces]),
+    )
