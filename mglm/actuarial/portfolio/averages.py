@@ -8,12 +8,16 @@ from mglm.formula.syntax import Name, written
 
 
 def averages_among(names: Sequence[str], findings: Iterable[Finding]) -> list[str]:
-    """Returns the responses that the fit saw only where another response is positive."""
-    marks = without_estimate(of_kind(findings, Kind.PATTERN_OF_ZEROS))
-    return [name for name in names if total_of(name) in marks]
+    """Return those of the named responses that the fit saw only where another response is positive.
+
+    An average cost is such a response. The fit's `findings` mark its total over a book as having no estimate.
+    """
+    not_estimated = without_estimate(of_kind(findings, Kind.PATTERN_OF_ZEROS))
+    return [name for name in names if total_of(name) in not_estimated]
 
 
 def why_no_total(name: str) -> str:
+    """Return the text that tells the user why a response like an average cost must not be summed over a book."""
     return (
         f"{name!r} was observed only where another response is positive, as an average cost is. The model gives it a "
         "value on every policy, with or without a claim, so its sum is not the book's cost."
@@ -21,7 +25,13 @@ def why_no_total(name: str) -> str:
 
 
 def check_total(summed: Sequence[str], is_default: bool, findings: Iterable[Finding]) -> None:
-    """Refuses a default total that would add up such a response, and warns where the user has asked for that."""
+    """Refuse a default total that adds up a response like an average cost. Only warn if the user has asked for it.
+
+    Args:
+        summed: The names of the responses in the total.
+        is_default: Whether the user left the choice of those responses to the default.
+        findings: The fit's findings, which mark the responses that were seen only where another is positive.
+    """
     for name in averages_among(summed, findings):
         remedy = (
             f"Write the cost as a term, as in terms={{'cost': 'count * {written(Name(name))}'}} with the name of its "

@@ -34,180 +34,244 @@ from mglm.numerics.covariance import Covariance
 from mglm.numerics.quadrature import solve_increasing
 
 # Rows whose variances are worked out together, so that their table by the parameters stays small.
-_ROWS = 4096
+_ROWS_PER_BATCH = 4096
 # The middles of the five fifths of a distribution. The mean of its quantiles there does not depend on the far tail.
-_BODY_LEVELS = (0.1, 0.3, 0.5, 0.7, 0.9)
+_BODY_PROBABILITIES = (0.1, 0.3, 0.5, 0.7, 0.9)
 # The step of a second difference in η.
-_STEP = 1e-2
+_DIFFERENCE_STEP = 1e-2
 # A second-order shift is accurate enough while it is less than this share of η's standard deviation.
-_NEARLY_STRAIGHT = 0.05
+_MAX_SECOND_ORDER_SHIFT = 0.05
 # Gauss–Hermite nodes for the other rows, and how closely their shifts are found, in standard deviations.
-_NODES = 15
+_N_NODES = 15
 _TOLERANCE = 1e-3
-# Beyond this error in the log of a mean, more uncertainty would lower the 99.5% quantile of its centred draws.
-MOST_LOG_ERROR = 2.6
+# Beyond this standard error of the log of a mean, more uncertainty would lower the 99.5% quantile of its centred draws.
+MAX_LOG_STANDARD_ERROR = 2.6
+# That standard error makes a shift of −3.4 under the log link. A block whose shifts are all below this is far from it.
+_SMALL_SHIFT = 1
 
 
 @dataclass(frozen=True, eq=False)
 class Centring:
-    """`covariance` is over the vector of the `fitted` stack."""
+    """An offset for each GLM that keeps each row's mean, averaged over drawn coefficients, at its fitted value.
+
+    Attributes:
+        book: The fitted model, with the options of the prediction.
+        fitted: All the fitted parameters.
+        covariance: The covariance of their vector.
+    """
 
     book: Book
     fitted: Stack
     covariance: Covariance
 
     @cached_property
-    def _offsets(self) -> dict[Glm, Variable]:
+    def _offset_variables(self) -> dict[Glm, Variable]:
+        """For each GLM, the hidden column that holds its centring offset."""
         return {glm: Variable(f"centring {i}", Name(""), "number") for i, glm in enumerate(self.fitted.glms)}
 
     @cached_property
     def stack(self) -> Stack:
-        """For the blocks that `with_offsets` gives."""
+        """The fitted parameters, with the centring offset in each GLM's formula. It needs a block `with_offsets`."""
 
-        def shifted(glm: Glm) -> Glm:
-            formula = replace(glm.spec.formula, offsets=(*glm.spec.formula.offsets, self._offsets[glm]))
+        def with_offset(glm: Glm) -> Glm:
+            offsets = (*glm.spec.formula.offsets, self._offset_variables[glm])
+            formula = replace(glm.spec.formula, offsets=offsets)
             return replace(glm, spec=replace(glm.spec, formula=formula))
 
-        marginals = (Marginal(tuple(map(shifted, marginal.glms))) for marginal in self.fitted.marginals)
+        marginals = []
+        for marginal in self.fitted.marginals:
+            marginals.append(Marginal(tuple(with_offset(glm) for glm in marginal.glms)))
         return replace(self.fitted, marginals=tuple(marginals))
 
     def with_offsets(self, block: Block) -> Block:
-        return block.remember(self, lambda: replace(block, columns=block.columns | self._columns(block), memo={}))
+        """Return the block with a column for each GLM's centring offset. It is worked out once for each block."""
+
+        def add_columns() -> Block:
+            return replace(block, columns=block.columns | self._offset_columns(block), memo={})
+
+        return block.remember(self, add_columns)
 
     def undrawable_premiums(self, block: Block) -> Array:
-        """Return each response's premium on the rows that centring shifts so far that nearly all draws are nil."""
-        responses = range(len(self.fitted.marginals))
-        shifted_block = self.with_offsets(block)
-        shifts = np.array([shifted_block.columns[offset.key] for offset in self._offsets.values()])
-        # Most books have no large shift at all, and are spared working out their means twice.
-        if np.abs(shifts).max() < 1:
-            return np.zeros(len(responses))
-        fitted = Joint(self.book.model, block).mean(responses)
-        shifted = Joint(self.book.model.at(self.stack), shifted_block).mean(responses)
-        least_ratio = np.exp(-(MOST_LOG_ERROR**2) / 2)
-        is_undrawable = np.isfinite(fitted) & (np.abs(shifted) < fitted * least_ratio)
-        return np.where(is_undrawable, fitted, 0.0).sum(axis=0)
+        """Return each response's premium on the rows whose means are too uncertain to draw.
 
-    def _columns(self, block: Block) -> dict[str, Array]:
+        If the log of a mean has the standard error s, centring multiplies its median draw by exp(−s²/2). Where s is
+        above `MAX_LOG_STANDARD_ERROR`, nearly all draws are next to nil, and a simulation would miss that row's
+        premium.
+        """
+        margins = range(len(self.fitted.marginals))
+        shifted_block = self.with_offsets(block)
+        shifts = np.array([shifted_block.columns[offset.key] for offset in self._offset_variables.values()])
+        # Most books have no large shift at all, and are spared working out their means twice.
+        if np.abs(shifts).max() < _SMALL_SHIFT:
+            return np.zeros(len(margins))
+
+        fitted_means = Joint(self.book.model, block).mean(margins)
+        shifted_means = Joint(self.book.model.at(self.stack), shifted_block).mean(margins)
+        min_ratio = np.exp(-(MAX_LOG_STANDARD_ERROR**2) / 2)
+        is_undrawable = np.isfinite(fitted_means) & (np.abs(shifted_means) < fitted_means * min_ratio)
+        return np.where(is_undrawable, fitted_means, 0.0).sum(axis=0)
+
+    def _offset_columns(self, block: Block) -> dict[str, Array]:
+        """Return each GLM's shift in η on each row, by the name of its column. The shift cancels the bias of draws."""
         margins = self.book.distribution(block).margins
-        shares = self._shares_left_by_history(block)
+        variance_shares = self._variance_shares_given_history(block)
+
         columns = {}
         for margin, glm, span in self.fitted.spans():
-            parts = margins.usual_claim_block(margin).split(_ROWS)
-            shifts = [_shifts(glm, self.covariance.take(span), part) for part in parts]
-            columns[self._offsets[glm].key] = np.concatenate(shifts) * shares.get(margin, 1.0)
+            batches = margins.usual_claim_block(margin).split(_ROWS_PER_BATCH)
+            shifts = [_centring_shifts(glm, self.covariance.take(span), batch) for batch in batches]
+            # A shift is about in proportion to the variance that it makes up for.
+            columns[self._offset_variables[glm].key] = np.concatenate(shifts) * variance_shares.get(margin, 1.0)
         return columns
 
-    def _shares_left_by_history(self, block: Block) -> dict[int, Array]:
-        """Return, for each response that a history informs, the share of its means' relative variance that is left.
+    def _variance_shares_given_history(self, block: Block) -> dict[int, Array]:
+        """Return, by margin and row, the relative variance of the estimated mean given a history, over that without.
 
-        A tariff that is drawn too high makes the history look better, which takes some of the error back.
+        A tariff that is drawn too high makes the history look better, which takes some of the error back. The shares
+        are at most 1. Only the margins that a history informs are listed.
         """
         if self.book.history is None:
             return {}
-        joined = self.fitted.joined
-        plain = Joint(self.book.model, block)
-        relative_variances = []
+        copula_margins = self.fitted.joined
+
+        def relative_variances(joint: Joint) -> Array:
+            variances = [self.covariance.variances(gradient) for gradient in joint.mean_gradients(copula_margins)]
+            return variances / joint.mean(copula_margins).T ** 2
+
+        without_history = Joint(self.book.model, block)
+        with_history = without_history.given(history=self.book.history)
         with np.errstate(all="ignore"):
-            for joint in (plain.given(history=self.book.history), plain):
-                variances = [self.covariance.variances(gradient) for gradient in joint.mean_gradients(joined)]
-                relative_variances.append(variances / joint.mean(joined).T ** 2)
-            shares = np.nan_to_num(relative_variances[0] / relative_variances[1], nan=1.0, posinf=1.0)
-        return dict(zip(joined, np.minimum(shares, 1.0), strict=True))
+            shares = relative_variances(with_history) / relative_variances(without_history)
+            shares = np.nan_to_num(shares, nan=1.0, posinf=1.0)
+        return dict(zip(copula_margins, np.minimum(shares, 1.0), strict=True))
 
 
-def _shifts(glm: Glm, covariance: Covariance, block: Block) -> Array:
+def _centring_shifts(glm: Glm, covariance: Covariance, block: Block) -> Array:
     """Return the shift in each row's η that cancels the bias of a normal error in η (Jensen's inequality).
 
-    With that shift, the row's size averages to its fitted size. The size is the mean, or under a heavy tail the mean of
-    the distribution's body. A row without a finite shift, such as one without exposure, gets none.
+    With that shift, the row's location averages to its fitted value. The location is the mean, or under a heavy tail
+    the mean of the distribution's body. Under the log link the shift is −Var(η) / 2. A row without a finite shift, such
+    as one without exposure, gets none. `covariance` is that of the GLM's parameters, with the mean's coefficients
+    first.
     """
     rows = glm.new_rows(block)
     design = model_rows(glm.mean.pieces(rows.block), glm.mean.maps, block.size)
-    variances = covariance.take(slice(glm.beta.size)).variances(design)
+    eta_variances = covariance.take(slice(glm.beta.size)).variances(design)
+
     with np.errstate(all="ignore"):
         if glm.others and not _mu_is_orthogonal(glm):
             # The other parameters may undo most of what η does. What they add is not for η to take back.
-            variances = np.fmin(variances, _variances_of_size(glm, covariance, block))
-        shifts = -variances / 2 if _is_exponential(glm) else _curved_shifts(glm, rows, variances)
+            eta_variances = np.fmin(eta_variances, _equivalent_eta_variances(glm, covariance, block))
+        if _mean_is_exponential_in_eta(glm):
+            shifts = -eta_variances / 2
+        else:
+            shifts = _shifts_under_any_link(glm, rows, eta_variances)
     return np.where(np.isfinite(shifts), shifts, 0.0)
 
 
 def _mu_is_orthogonal(glm: Glm) -> bool:
-    """Whether μ is the mean of the response or of its transform, and so is estimated apart from the rest."""
+    """Return whether μ is the mean of the response or its transform, and so orthogonal to the other parameters."""
     return traits(glm.spec.family).has_variance and not glm.spec.is_truncated
 
 
-def _is_exponential(glm: Glm) -> bool:
-    """Whether the mean is in proportion to exp(η)."""
-    family = traits(glm.spec.family)
-    if glm.spec.is_truncated or family.transform is not None:
+def _mean_is_exponential_in_eta(glm: Glm) -> bool:
+    """Return whether the response's mean is in proportion to exp(η), as for a Poisson or a gamma with the log link."""
+    family_traits = traits(glm.spec.family)
+    if glm.spec.is_truncated or family_traits.transform is not None:
         return False
-    return glm.spec.link.multiplicative and family.mean_is_proportional
+    return glm.spec.link.multiplicative and family_traits.mean_is_proportional
 
 
-def _size(distribution: Explicit) -> Array:
-    """Return the figure that is kept: the mean where it cannot be infinite, and otherwise the mean of the body."""
-    if distribution.has_atoms or (isinstance(distribution, Parametric) and traits(distribution.family).has_variance):
+def _location(distribution: Explicit) -> Array:
+    """Return the measure of each row's location that centring preserves when the parameters are drawn.
+
+    It is the mean for a distribution with atoms, and for a family with a variance function. Any other may have a mean
+    that is nearly infinite. Its location is the average of five quantiles, which does not depend on the far tail.
+    """
+    has_variance_function = isinstance(distribution, Parametric) and traits(distribution.family).has_variance
+    if distribution.has_atoms or has_variance_function:
         return distribution.mean()
-    return np.mean([distribution.quantile(np.full(distribution.size, level)) for level in _BODY_LEVELS], axis=0)
+    quantiles = [distribution.quantile(np.full(distribution.size, p)) for p in _BODY_PROBABILITIES]
+    return np.mean(quantiles, axis=0)
 
 
-def _variances_of_size(glm: Glm, covariance: Covariance, block: Block) -> Array:
-    """The variance that η would need, to move a row's size as much as all the parameters together do."""
-    movable = MovableGlm(glm, glm.new_rows(block), _STEP)
-    move = np.eye(movable.still.size)[0]
-    rise = _size(movable.distribution(move)) - _size(movable.distribution(-move))
-    slope = rise / (2 * movable.steps[0])
-    gradient = Marginal((glm,)).gradient(block, _size)
-    return covariance.variances(gradient) / slope**2
+def _equivalent_eta_variances(glm: Glm, covariance: Covariance, block: Block) -> Array:
+    """Return the variance that η alone would need, to move each row's location as much as all parameters together do.
+
+    It is the delta method's variance of the location, under the `covariance` of the GLM's parameters, divided by the
+    square of the location's derivative by η.
+    """
+    movable = MovableGlm(glm, glm.new_rows(block), _DIFFERENCE_STEP)
+    # The first predictor is η, and the others stay where they are.
+    eta_move = np.eye(movable.still.size)[0]
+    difference = _location(movable.distribution(eta_move)) - _location(movable.distribution(-eta_move))
+    derivative_by_eta = difference / (2 * movable.steps[0])
+
+    gradient = Marginal((glm,)).gradient(block, _location)
+    return covariance.variances(gradient) / derivative_by_eta**2
 
 
-def _curved_shifts(glm: Glm, rows: Rows, variances: Array) -> Array:
-    """To the second order where that is enough, and elsewhere by solving a Gauss–Hermite rule."""
-    size_at = _size_by_shift(glm, rows)
-    everyone = np.arange(variances.size)
-    step = MovableGlm(glm, rows, _STEP).steps[0]
-    below, fitted, above = (size_at(sign * step, everyone) for sign in (-1, 0, 1))
+def _shifts_under_any_link(glm: Glm, rows: Rows, eta_variances: Array) -> Array:
+    """Return each row's shift δ with E[m(η + δ + ε)] = m(η), where m is its location and ε ~ N(0, `eta_variances`).
+
+    To the second order, δ = −(m″ / m′)·Var(ε) / 2. Where that δ is not small beside the SD of ε, the equation itself is
+    solved, with the expectation by Gauss–Hermite quadrature.
+    """
+    location_at = _location_by_shift(glm, rows)
+    all_rows = np.arange(eta_variances.size)
+    step = MovableGlm(glm, rows, _DIFFERENCE_STEP).steps[0]
+    below, fitted, above = (location_at(sign * step, all_rows) for sign in (-1, 0, 1))
     slope = (above - below) / (2 * step)
     curvature = (above - 2 * fitted + below) / step**2
-    shifts = -curvature / slope * variances / 2
+    shifts = -curvature / slope * eta_variances / 2
 
-    deviations = np.sqrt(variances)
-    wide = np.flatnonzero(np.isfinite(shifts) & (np.abs(shifts) > _NEARLY_STRAIGHT * deviations))
-    if not wide.size:
+    eta_sds = np.sqrt(eta_variances)
+    curved_rows = np.flatnonzero(np.isfinite(shifts) & (np.abs(shifts) > _MAX_SECOND_ORDER_SHIFT * eta_sds))
+    if not curved_rows.size:
         return shifts
-    nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_N_NODES)
 
-    def excess(standard_shifts: Array, among_wide: Array) -> Array:
-        chosen = wide[among_wide]
-        errors = (standard_shifts + nodes[:, None]) * deviations[chosen]
-        sizes = size_at(errors.ravel(), np.tile(chosen, _NODES)).reshape(errors.shape)
+    def standardised_bias(shifts_in_sds: Array, subset: Array) -> Array:
+        """Return the bias of the location on a subset of the curved rows, on a scale where it rises with the shift."""
+        chosen = curved_rows[subset]
+        eta_changes = (shifts_in_sds + nodes[:, None]) * eta_sds[chosen]
+        locations = location_at(eta_changes.ravel(), np.tile(chosen, _N_NODES)).reshape(eta_changes.shape)
         # An η that gives no valid mean, as beyond zero under the inverse link, is left out.
-        average = np.nansum(weights[:, None] * sizes, axis=0) / (weights @ ~np.isnan(sizes))
-        return (average - fitted[chosen]) / (slope * deviations)[chosen]
+        valid_weight = weights @ ~np.isnan(locations)
+        average = np.nansum(weights[:, None] * locations, axis=0) / valid_weight
+        return (average - fitted[chosen]) / (slope * eta_sds)[chosen]
 
-    # The size only rises or only falls with η, so the shift lies within the nodes' reach.
-    shifts[wide] = deviations[wide] * solve_increasing(excess, np.zeros(wide.size), nodes.max(), _TOLERANCE)
+    # The location only rises or only falls with η, so the shift lies within the range of the nodes.
+    solution = solve_increasing(standardised_bias, np.zeros(curved_rows.size), nodes.max(), _TOLERANCE)
+    shifts[curved_rows] = eta_sds[curved_rows] * solution
     return shifts
 
 
-def _size_by_shift(glm: Glm, rows: Rows) -> Callable[[Array, Array], Array]:
-    """Returns a function of shifts in η and of the numbers of their rows. It is NaN where η gives no valid mean."""
+def _location_by_shift(glm: Glm, rows: Rows) -> Callable[[Array, Array], Array]:
+    """Return a function that gives the location (mean, or mean of the body) of some rows after shifts in their η.
+
+    The function takes the shifts and the indices of their rows, which may repeat. It is NaN where η gives no valid μ.
+    """
     fitted_eta = glm.eta(rows)
     parameters = glm.parameters_on(rows)
-    by_row = {name: getattr(rows, name) for name in ("exposure", "weights", "threshold")}
     link = glm.spec.link
     mu_range = glm.spec.family.mu_range
+    columns = {"exposure": rows.exposure, "weights": rows.weights, "threshold": rows.threshold}
+    present_columns = {name: column for name, column in columns.items() if column is not None}
 
-    def size_at(shifts: Array, chosen: Array) -> Array:
-        eta = fitted_eta[chosen] + shifts
+    def location_at(shifts: Array, indices: Array) -> Array:
+        """Return the location of the row at each index, with the matching shift added to its η."""
+        eta = fitted_eta[indices] + shifts
         mu = mean_of(link, eta)
-        valid = link.eta_range.contains(eta) & (mu >= mu_range.low) & (mu <= mu_range.high)
-        chosen_rows = replace(rows, **pick({k: x for k, x in by_row.items() if x is not None}, chosen[valid]))
-        law = glm.distribution_at(chosen_rows, mu[valid], pick(parameters, chosen[valid]), lambda: eta[valid])
-        sizes = np.full(eta.size, np.nan)
-        sizes[valid] = _size(law)
-        return sizes
+        is_valid = link.eta_range.contains(eta) & (mu >= mu_range.low) & (mu <= mu_range.high)
 
-    return size_at
+        valid_indices = indices[is_valid]
+        valid_rows = replace(rows, **pick(present_columns, valid_indices))
+        valid_parameters = pick(parameters, valid_indices)
+        distribution = glm.distribution_at(valid_rows, mu[is_valid], valid_parameters, lambda: eta[is_valid])
+
+        locations = np.full(eta.size, np.nan)
+        locations[is_valid] = _location(distribution)
+        return locations
+
+    return location_at

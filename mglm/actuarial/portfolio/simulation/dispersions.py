@@ -9,6 +9,7 @@ from mglm.base.interval import free_slope, from_free, to_free
 from mglm.data.block import Block
 from mglm.design.products import model_rows
 from mglm.distributions.model.glm import Glm
+from mglm.distributions.model.rows import Rows
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.traits import traits
 from mglm.engine.predictor import split
@@ -19,75 +20,110 @@ from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 
 # A mean that rises by this factor is worth a warning, as a fitted total that is so far off is.
-_RAISED = 1.1
+_MAX_MEAN_RATIO = 1.1
 # Gauss–Hermite nodes. Five reach 2.9 standard errors, which is about as far as a few hundred draws do.
-_NODES = 5
+_N_NODES = 5
 
 
-def along_power(glm: Glm, covariance: Covariance, normal: Array, tempered: Array) -> Array:
-    """Return the tempered change in the GLM's vector, with a dispersion that follows the variance power.
+def align_dispersion_with_power(
+    glm: Glm, covariance: Covariance, normal_change: Array, tempered_change: Array
+) -> Array:
+    """Return a drawn change in a GLM's parameters, in which the dispersion φ follows the drawn variance power p.
 
     The data fix a Tweedie's variance φμᵖ, so log φ falls by log μ for each unit that p rises. That is a straight line
     in p, but p is drawn on a scale that bends. Off the line, large amounts would get a variance that is wrong by any
-    factor. So log φ takes its `normal` draw, moved by its regression on the change that p really has.
+    factor. So log φ takes its normal draw, moved by its regression on the change that p really has.
+
+    Args:
+        glm: The fitted GLM. Nothing changes unless it estimates both a dispersion and a constant variance power.
+        covariance: The covariance of its parameters, on the scale where each one's range is the whole line.
+        normal_change: A normal draw with that covariance.
+        tempered_change: The same draw, after parameters near an end of their range have been reined in. The result
+            differs from it only in the dispersion.
     """
     power_names = [name for name in traits(glm.spec.family).variance_parameters if name in glm.constants]
     if not power_names or not glm.has_free_dispersion:
-        return tempered
-    places = dict(zip(glm.others, split(np.arange(normal.size), glm.maps)[1:], strict=True))
-    of_dispersion = places["dispersion"]
-    change = tempered.copy()
+        return tempered_change
+
+    # The vector has the coefficients of μ, and then those of each other parameter.
+    _, *other_indices = split(np.arange(normal_change.size), glm.maps)
+    indices_by_name = dict(zip(glm.others, other_indices, strict=True))
+    dispersion_indices = indices_by_name["dispersion"]
+
+    change = tempered_change.copy()
     for name in power_names:
-        (of_power,) = places[name]
-        covariances = covariance.times(1.0 * (np.arange(normal.size) == of_power))
-        if not covariances[of_power] > 0:
+        (power_index,) = indices_by_name[name]
+        unit_vector = np.zeros(normal_change.size)
+        unit_vector[power_index] = 1
+        covariances_with_power = covariance.times(unit_vector)
+        power_variance = covariances_with_power[power_index]
+        if not power_variance > 0:
             continue
-        interval = glm.spec.family.parameters[name]
+
+        # The change that would give the drawn power, if the scale of the draws were straight.
+        power_range = glm.spec.family.parameters[name]
         fitted_power = glm.parameters[name]
-        drawn_power = from_free(interval, to_free(interval, fitted_power) + tempered[of_power])
-        straight_change = (drawn_power - fitted_power) / free_slope(interval, fitted_power)
-        slopes = covariances[of_dispersion] / covariances[of_power]
-        change[of_dispersion] = normal[of_dispersion] + slopes * (straight_change - normal[of_power])
+        drawn_power = from_free(power_range, to_free(power_range, fitted_power) + tempered_change[power_index])
+        linearised_change = (drawn_power - fitted_power) / free_slope(power_range, fitted_power)
+
+        regression_slopes = covariances_with_power[dispersion_indices] / power_variance
+        correction = regression_slopes * (linearised_change - normal_change[power_index])
+        change[dispersion_indices] = normal_change[dispersion_indices] + correction
     return change
 
 
-def rows_with_raised_means(book: Book, stack: Stack, covariance: Covariance, block: Block) -> Array:
-    """Return, for each margin, the number of rows whose mean its uncertain dispersion raises by over 10%.
+def count_raised_means(book: Book, stack: Stack, covariance: Covariance, block: Block) -> Array:
+    """Return, for each margin, the number of the block's rows whose mean its uncertain dispersion raises by over 10%.
 
-    Only a transformed response, such as the lognormal, has a mean that grows so fast with its dispersion.
+    Only a transformed response, such as the lognormal, has a mean that grows so fast with its dispersion. `stack` has
+    the fitted parameters of the `book`'s model, and `covariance` is theirs.
     """
     counts = np.zeros(len(book.margins), int)
     for margin, glm, span in stack.spans():
         if traits(glm.spec.family).transform is None or not glm.has_free_dispersion or glm.spec.is_truncated:
             continue
         rows = glm.new_rows(book.distribution(block).margins.usual_claim_block(margin))
-        number = 1 + list(glm.others).index("dispersion")
-        predictor = glm.predictors[number]
-        of_dispersion = covariance.take(span).take(split(np.arange(glm.vector.size), glm.maps)[number])
-        design = model_rows(predictor.pieces(rows.block), predictor.maps, block.size)
-        log_errors = np.sqrt(of_dispersion.variances(design))
-
-        parameters = glm.parameters_on(rows)
-        mu = glm.mu(rows)
-        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
-        means = []
-        for node in nodes:
-            drawn = parameters | {"dispersion": parameters["dispersion"] * np.exp(node * log_errors)}
-            means.append(glm.distribution_at(rows, mu, drawn, partial(glm.eta, rows)).mean())
-        average = np.average(means, axis=0, weights=weights)
-        counts[margin] += np.count_nonzero(average > _RAISED * glm.distribution(rows).mean())
+        standard_errors = _log_dispersion_standard_errors(glm, covariance.take(span), rows, block.size)
+        average_means = _mean_over_dispersions(glm, rows, standard_errors)
+        fitted_means = glm.distribution(rows).mean()
+        counts[margin] += np.count_nonzero(average_means > _MAX_MEAN_RATIO * fitted_means)
     return counts
 
 
-def findings_on_raised_means(names: Sequence[str], rows: Array) -> list[Finding]:
-    """Return a finding for each margin that has such rows."""
-    return [
-        Finding(
-            Kind.OTHER,
-            f"Margin {name!r}: in {counted(count, 'row')} the dispersion is so uncertain that parameter_risk raises "
+def _log_dispersion_standard_errors(glm: Glm, covariance: Covariance, rows: Rows, n_rows: int) -> Array:
+    """Return the standard error of log φ on each row, from the `covariance` of all the GLM's parameters."""
+    # The predictor of μ comes first, and then those of the other parameters.
+    predictor_index = 1 + list(glm.others).index("dispersion")
+    predictor = glm.predictors[predictor_index]
+    coefficient_indices = split(np.arange(glm.vector.size), glm.maps)[predictor_index]
+    design = model_rows(predictor.pieces(rows.block), predictor.maps, n_rows)
+    return np.sqrt(covariance.take(coefficient_indices).variances(design))
+
+
+def _mean_over_dispersions(glm: Glm, rows: Rows, standard_errors: Array) -> Array:
+    """Return each row's mean, averaged by Gauss–Hermite quadrature over a normal log φ with these standard errors."""
+    parameters = glm.parameters_on(rows)
+    mu = glm.mu(rows)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_N_NODES)
+
+    means = []
+    for node in nodes:
+        dispersion = parameters["dispersion"] * np.exp(node * standard_errors)
+        distribution = glm.distribution_at(rows, mu, parameters | {"dispersion": dispersion}, partial(glm.eta, rows))
+        means.append(distribution.mean())
+    return np.average(means, axis=0, weights=weights)
+
+
+def findings_on_raised_means(names: Sequence[str], n_rows_by_margin: Array) -> list[Finding]:
+    """Return a finding for each named margin that has rows whose mean an uncertain dispersion raises by over 10%."""
+    findings = []
+    for name, n_rows in zip(names, n_rows_by_margin, strict=True):
+        if not n_rows:
+            continue
+        text = (
+            f"Margin {name!r}: in {counted(n_rows, 'row')} the dispersion is so uncertain that parameter_risk raises "
             "the mean by more than 10%, and perhaps by far more. Their simulated mean and TVaR are unstable. The VaR "
-            "and capped terms are not affected. Pool thin levels in the dispersion's formula, or use family='gamma'.",
+            "and capped terms are not affected. Pool thin levels in the dispersion's formula, or use family='gamma'."
         )
-        for name, count in zip(names, rows, strict=True)
-        if count
-    ]
+        findings.append(Finding(Kind.OTHER, text))
+    return findings

@@ -10,35 +10,44 @@ from mglm.data.block import Block
 from mglm.errors import MglmError
 
 # No book has more policies, and the usual 10,000 draws of so many would take days.
-_MOST_POLICIES = 1_000_000_000
+_MAX_POLICIES = 1_000_000_000
 # The policies that share a key are drawn together, at some 100 bytes each.
-_MOST_POLICIES_OF_A_KEY = 20_000_000
+_MAX_POLICIES_PER_KEY = 20_000_000
 
 
-def single_policies(block: Block, size: int) -> Iterator[Block]:
-    """Yields the block in parts of about `size` rows, with a row for each repeat. A key's rows stay in one part."""
+def single_policies(block: Block, part_size: int) -> Iterator[Block]:
+    """Yield the block in parts of about `part_size` rows, with each row written out once for each of its repeats.
+
+    If the rows are tied across by a key, the rows of one key stay in one part.
+    """
     if not block.size:
         return
     if block.count is None:
-        yield from block.split(size)
+        yield from block.split(part_size)
         return
-    _check_policies(block.total, _MOST_POLICIES, "policies")
-    # Row r holds the policies from firsts[r] up to firsts[r + 1].
-    firsts = np.append(0, np.cumsum(block.count.astype(np.int64)))
-    edges = np.arange(0, firsts[-1], size)
+    _check_policy_count(block.total, _MAX_POLICIES, "policies")
+
+    # Row r holds the policies from first_policy[r] up to first_policy[r + 1].
+    first_policy = np.append(0, np.cumsum(block.count.astype(np.int64)))
+    n_policies = first_policy[-1]
+    part_starts = np.arange(0, n_policies, part_size)
     if block.unit is not None:
+        # The keys are sorted. Move each start back to the first policy of its key.
         keys = np.asarray(block.columns[block.unit])
-        rows_at_edges = np.searchsorted(firsts, edges, side="right") - 1
-        edges = np.unique(firsts[np.searchsorted(keys, keys[rows_at_edges])])
-    for start, stop in pairwise([*edges, firsts[-1]]):
-        _check_policies(stop - start, _MOST_POLICIES_OF_A_KEY, "policies that are tied together")
-        rows = np.searchsorted(firsts, np.arange(start, stop), side="right") - 1
+        rows_at_starts = np.searchsorted(first_policy, part_starts, side="right") - 1
+        first_rows_of_keys = np.searchsorted(keys, keys[rows_at_starts])
+        part_starts = np.unique(first_policy[first_rows_of_keys])
+
+    for start, stop in pairwise([*part_starts, n_policies]):
+        _check_policy_count(stop - start, _MAX_POLICIES_PER_KEY, "policies that are tied together")
+        rows = np.searchsorted(first_policy, np.arange(start, stop), side="right") - 1
         yield replace(block.take(rows), count=None)
 
 
-def _check_policies(count: float, limit: int, what: str) -> None:
-    if count > limit:
+def _check_policy_count(n_policies: float, limit: int, description: str) -> None:
+    """Refuse to simulate more policies than the limit. The `description` says in the message which were counted."""
+    if n_policies > limit:
         raise MglmError(
-            f"The frequencies add up to {count:,.0f} {what}, and a simulation takes at most {limit:,}. "
+            f"The frequencies add up to {n_policies:,.0f} {description}, and a simulation takes at most {limit:,}. "
             "Check the column of the fit's frequency, or drop it to have one policy in each row."
         )

@@ -1,12 +1,11 @@
 """Keeps drawn parameters on the ridge of their likelihood.
 
-Under GB2, zero inflation or truncation, very different parameters give nearly the same law. They lie along a curve,
-which a normal draw leaves by its tangent, so that the mean may be out by any factor. The law itself is well known, and
-does move linearly. So each draw is taken to the parameters whose law is nearest to that which the delta method gives,
-as a fit to fresh data would be.
+Under GB2, zero inflation or truncation, very different parameters give nearly the same distribution. They lie along a
+curve, which a normal draw leaves by its tangent, so that the mean may be out by any factor. The distribution itself is
+well known, and does move linearly. So each draw is taken to the parameters whose distribution is nearest to the one
+that the delta method gives, as a fit to fresh data would be.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -15,6 +14,7 @@ import numpy as np
 from scipy import linalg, special
 from scipy.sparse.linalg import lsqr
 
+from mglm.actuarial.portfolio.simulation.least_squares import levenberg_marquardt
 from mglm.data.block import Block
 from mglm.design.products import model_rows
 from mglm.distributions.claim_sizes import is_known_by_moments, moments_of_one_claim
@@ -26,176 +26,241 @@ from mglm.engine.predictor import split
 from mglm.numerics import Array
 from mglm.numerics.special import normal_score
 
-# Laws are compared on a few rows, by the normal scores of their cdf at the amounts that have these scores in the fit.
-_ROWS, _SCORES = 5, np.arange(-2.4, 4.1, 0.8)
-# A draw is near enough when its miss is this share of its move, or when a step gains less than this share of it.
-_NEAR, _STALLED, _MOST_STEPS = 0.03, 2e-3, 60
-# The step of a difference, and the longest of the search, in a predictor.
-_STEP, _LONGEST = 1e-5, 1.0
-_DAMPINGS = 10.0 ** np.array([-10.0, -7, -5, -3, -1])
-# Its relative error is about ten times that of the mean.
+# Distributions are compared on so many rows that span the range of μ, and on the extremes of the other parameters.
+_N_SPACED_ROWS = 5
+# They are compared by the normal scores of their cdf, at the amounts that have these normal scores in the fit.
+_REFERENCE_SCORES = np.arange(-2.4, 4.1, 0.8)
+# A cdf that rounds to 0 or 1 has an infinite normal score, so the scores are cut off here.
+_MAX_SCORE = 8
+# A draw is near enough when it misses its target by this share of the target's distance from the fit.
+_RELATIVE_TOLERANCE = 0.03
+# The step of a central difference in a predictor.
+_DIFFERENCE_STEP = 1e-5
+# A predictor whose values span less than this is as good as constant, and has no effects to stretch.
+_MIN_PREDICTOR_RANGE = 1e-3
+# The tolerance and the iterations of the search for coefficients that raise a predictor by 1 on every row.
+_LSQR_TOLERANCE = 1e-10
+_LSQR_ITERATIONS = 200
+# The relative error of a second moment is about ten times that of the mean.
 _WEIGHT_OF_SECOND_MOMENT = 0.1
 
 
 def may_have_a_ridge(glm: Glm) -> bool:
-    """Where μ is the mean, it is orthogonal to the other parameters."""
-    own = traits(glm.spec.family)
-    entangled = glm.spec.is_truncated or not own.has_variance
-    return bool(glm.others) and entangled
+    """Return whether the GLM's likelihood may be nearly flat along a curve, on which μ and other parameters trade off.
+
+    That needs other estimated parameters. It cannot happen where μ is the mean, since μ is then orthogonal to them.
+    """
+    mu_is_the_mean = traits(glm.spec.family).has_variance and not glm.spec.is_truncated
+    return bool(glm.others) and not mu_is_the_mean
 
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodRidge:
-    """Of one GLM on rows that have exposure. A *shift* is (draws, predictors, the few rows that are compared)."""
+    """A curve of one GLM's parameters along which its distribution hardly changes.
+
+    Distributions are compared on a few *reference rows*, by a few *features* of each row. Here the features are the
+    normal scores of the cdf at fixed amounts. A *shift* is a change in the predictors, as (predictors, reference rows).
+
+    Attributes:
+        glm: The fitted GLM.
+        block: The rows that are simulated. All of them have exposure.
+    """
 
     glm: Glm
     block: Block
-    figures_per_row: ClassVar[int] = _SCORES.size
+    features_per_row: ClassVar[int] = _REFERENCE_SCORES.size
 
     @staticmethod
     def of(glm: Glm, block: Block) -> "LikelihoodRidge":
-        """Return the ridge along which this GLM's data fix what they know best."""
-        return (_RidgeOfMoments if is_known_by_moments(glm) else LikelihoodRidge)(glm, block)
+        """Return the GLM's ridge, described by what its data fix best: a claim's first two moments, or else the cdf."""
+        if is_known_by_moments(glm):
+            return _RidgeOfMoments(glm, block)
+        return LikelihoodRidge(glm, block)
+
+    def project(self, changes: Array) -> Array:
+        """Return normal draws of a change in the GLM's parameters, each moved back onto the ridge of the likelihood.
+
+        The data fix some *features* of the distribution, such as its cdf, much better than they fix the parameters. So
+        a draw's target is the change in those features that the delta method gives. Each draw is moved along a few
+        directions until its true features meet that target, by weighted least squares.
+
+        `changes` and the result are (draws, parameters).
+        """
+        draw_shifts = self._predictor_shifts(changes)
+        direction_shifts = self._predictor_shifts(self._search_directions)
+        n_draws, n_predictors, n_rows = draw_shifts.shape
+
+        # The delta method: the features' derivatives by each predictor, times each draw's shift in that predictor.
+        fitted_features = self._features(np.zeros((n_predictors, n_rows)))
+        nudges = _DIFFERENCE_STEP * np.eye(n_predictors)[:, :, None] * np.ones(n_rows)
+        derivatives = (self._features(nudges) - self._features(-nudges)) / (2 * _DIFFERENCE_STEP)
+        target_changes = (np.repeat(draw_shifts, self.features_per_row, axis=2) * derivatives).sum(axis=1)
+        weights = self._feature_weights(fitted_features)
+
+        def residuals_at(steps: Array, draws: Array) -> Array:
+            """Return how far these draws miss their targets after `steps`, which are (trials, draws, directions)."""
+            features = self._features(draw_shifts[draws] + np.tensordot(steps, direction_shifts, axes=1))
+            return weights * (features - fitted_features - target_changes[draws])
+
+        flat_directions = direction_shifts.reshape(len(direction_shifts), -1)
+        steps_back_to_fit = -draw_shifts.reshape(n_draws, -1) @ np.linalg.pinv(flat_directions)
+        tolerances = _RELATIVE_TOLERANCE * np.linalg.norm(weights * target_changes, axis=1)
+        steps = levenberg_marquardt(residuals_at, self._starting_steps(steps_back_to_fit), tolerances)
+        return changes + steps @ self._search_directions
 
     @cached_property
-    def _few(self) -> Block:
-        """From one extreme of μ to the other, and the extremes of whatever else differs between rows."""
-        law = self.glm.distribution(self.glm.new_rows(self.block))
-        others = [*law.whole.parameters.values(), law.log_kept if isinstance(law, Truncated) else 0.0]
-        ends = [end for x in others if np.ndim(x) for end in (np.argmin(x), np.argmax(x))]
-        spaced = np.argsort(law.whole.mu)[np.linspace(0, law.size - 1, _ROWS).round().astype(np.intp)]
-        return self.block.take(np.unique([*spaced, *ends]))
+    def _reference_block(self) -> Block:
+        """The few rows on which distributions are compared.
+
+        They are evenly spaced quantiles of μ, and the extremes of whatever else differs between rows.
+        """
+        distribution = self.glm.distribution(self.glm.new_rows(self.block))
+        ranks = np.linspace(0, distribution.size - 1, _N_SPACED_ROWS).round().astype(np.intp)
+        rows = list(np.argsort(distribution.whole.mu)[ranks])
+
+        other_quantities = list(distribution.whole.parameters.values())
+        if isinstance(distribution, Truncated):
+            other_quantities.append(distribution.log_kept)
+        for values in other_quantities:
+            if np.ndim(values):
+                rows += [np.argmin(values), np.argmax(values)]
+        return self.block.take(np.unique(rows))
 
     @cached_property
-    def _rows(self) -> Rows:
-        return self.glm.new_rows(self._few)
+    def _reference_rows(self) -> Rows:
+        """The exposures, weights and thresholds of the few rows on which distributions are compared."""
+        return self.glm.new_rows(self._reference_block)
 
     @cached_property
-    def _etas(self) -> Array:
-        """(predictors, the few rows), as fitted."""
-        others = (own.eta(self._rows.block) for own in self.glm.others.values())
-        return np.array(np.broadcast_arrays(self.glm.eta(self._rows), *others))
+    def _fitted_etas(self) -> Array:
+        """The fitted linear predictors of μ and of the other parameters, as (predictors, reference rows)."""
+        rows = self._reference_rows
+        other_etas = [predictor.eta(rows.block) for predictor in self.glm.others.values()]
+        return np.array(np.broadcast_arrays(self.glm.eta(rows), *other_etas))
 
     @cached_property
-    def _matrices(self) -> list[Array]:
-        return [model_rows(own.pieces(self._few), own.maps, self._few.size).toarray() for own in self.glm.predictors]
+    def _design_matrices(self) -> list[Array]:
+        """Each predictor's dense design matrix, as (reference rows, coefficients)."""
+        block = self._reference_block
+        matrices = []
+        for predictor in self.glm.predictors:
+            matrices.append(model_rows(predictor.pieces(block), predictor.maps, block.size).toarray())
+        return matrices
 
     @cached_property
-    def _directions(self) -> Array:
-        """(directions, the GLM's vector): each raises a predictor on all rows, or stretches its effects."""
-        found = []
-        for predictor, few in zip(self.glm.predictors, self._matrices, strict=True):
-            matrix = model_rows(predictor.pieces(self.block), predictor.maps, self.block.size)
-            rise = lsqr(matrix, np.ones(self.block.size), atol=1e-10, btol=1e-10, iter_lim=200)[0]
-            effects = few @ predictor.coefficients
-            stretch = predictor.coefficients - effects.mean() * rise
-            found.append([rise, stretch / np.ptp(effects)] if np.ptp(effects) > 1e-3 else [rise])
-        return linalg.block_diag(*found)
+    def _search_directions(self) -> Array:
+        """The directions in which a draw of the parameters may be corrected, as (directions, parameters).
 
-    def _shifts(self, changes: Array) -> Array:
-        parts = split(np.arange(changes.shape[1]), self.glm.maps)
-        return np.stack([changes[:, own] @ x.T for own, x in zip(parts, self._matrices, strict=True)], axis=1)
+        Each predictor has one that raises it by 1 on all rows. Unless it is constant, it has a second that stretches
+        its effects about their mean, so that their range grows by 1.
+        """
+        directions_by_predictor = []
+        for predictor, reference_design in zip(self.glm.predictors, self._design_matrices, strict=True):
+            design = model_rows(predictor.pieces(self.block), predictor.maps, self.block.size)
+            ones = np.ones(self.block.size)
+            raising, *_ = lsqr(design, ones, atol=_LSQR_TOLERANCE, btol=_LSQR_TOLERANCE, iter_lim=_LSQR_ITERATIONS)
+            directions = [raising]
+
+            effects = reference_design @ predictor.coefficients
+            if np.ptp(effects) > _MIN_PREDICTOR_RANGE:
+                stretching = predictor.coefficients - effects.mean() * raising
+                directions.append(stretching / np.ptp(effects))
+            directions_by_predictor.append(directions)
+        return linalg.block_diag(*directions_by_predictor)
+
+    def _predictor_shifts(self, changes: Array) -> Array:
+        """Return X·Δβ for each predictor, as (changes, predictors, reference rows), from (changes, parameters)."""
+        indices_by_predictor = split(np.arange(changes.shape[1]), self.glm.maps)
+        shifts = []
+        for indices, design in zip(indices_by_predictor, self._design_matrices, strict=True):
+            shifts.append(changes[:, indices] @ design.T)
+        return np.stack(shifts, axis=1)
 
     @cached_property
-    def _amounts(self) -> Array:
-        """By row, and then by score."""
-        law = self._laws(np.zeros((1, len(self._matrices), self._few.size)))
-        return law.quantile(np.tile(special.ndtr(_SCORES), self._few.size))
+    def _reference_amounts(self) -> Array:
+        """The amounts at which cdfs are compared: fitted quantiles, by reference row and then by probability."""
+        n_rows = self._reference_block.size
+        no_shift = np.zeros((1, len(self._design_matrices), n_rows))
+        probabilities = np.tile(special.ndtr(_REFERENCE_SCORES), n_rows)
+        return self._shifted_distribution(no_shift).quantile(probabilities)
 
-    def _laws(self, shifts: Array) -> GlmDistribution:
-        """For each shift, each row, and each of its amounts."""
-        glm, rows, fitted = self.glm, self._rows, self._etas
-        etas = np.repeat(np.moveaxis(shifts + fitted, 1, 0), self.figures_per_row, axis=2).reshape(len(fitted), -1)
-        mu, *others = (own.link.inverse(eta) for own, eta in zip(glm.predictors, etas, strict=True))
-        index = np.tile(np.repeat(np.arange(self._few.size), self.figures_per_row), len(shifts))
-        given = {
-            name: x[index] for name in ("exposure", "weights", "threshold") if (x := getattr(rows, name)) is not None
-        }
-        parameters: dict[str, Any] = {**glm.parameters, **dict(zip(glm.others, others, strict=True))}
-        if len(shifts) == 1:
+    def _shifted_distribution(self, shifts: Array) -> GlmDistribution:
+        """Return the GLM's distribution after shifts in its predictors, given as (shifts, predictors, reference rows).
+
+        The result is one long vector of distributions: by shift, then by row, and then once for each feature of a row.
+        """
+        glm = self.glm
+        rows = self._reference_rows
+        n_shifts, n_predictors, n_rows = shifts.shape
+        etas = np.moveaxis(shifts + self._fitted_etas, 1, 0)
+        etas = np.repeat(etas, self.features_per_row, axis=2).reshape(n_predictors, -1)
+        mu, *other_values = (predictor.link.inverse(eta) for predictor, eta in zip(glm.predictors, etas, strict=True))
+
+        parameters: dict[str, Any] = {**glm.parameters, **dict(zip(glm.others, other_values, strict=True))}
+        if n_shifts == 1:
+            # Some families take a parameter only as a single number.
             parameters |= {name: float(parameters[name][0]) for name in glm.constants}
-        return glm.distribution_at(replace(rows, **given), mu, parameters, lambda: etas[0])
+
+        row_indices = np.tile(np.repeat(np.arange(n_rows), self.features_per_row), n_shifts)
+        columns = {"exposure": rows.exposure, "weights": rows.weights, "threshold": rows.threshold}
+        repeated_columns: dict[str, Any] = {name: x[row_indices] for name, x in columns.items() if x is not None}
+        return glm.distribution_at(replace(rows, **repeated_columns), mu, parameters, lambda: etas[0])
 
     @cached_property
-    def _takes_rows(self) -> bool:
-        """Whether the family takes its parameters as arrays. If not, it gets one shift at a time."""
-        return all(map(traits(self.glm.spec.family).takes_rows, self.glm.constants))
+    def _family_takes_arrays(self) -> bool:
+        """Whether the family takes all its estimated constants as arrays. If not, it gets one shift at a time."""
+        family_traits = traits(self.glm.spec.family)
+        return all(family_traits.takes_rows(name) for name in self.glm.constants)
 
-    def _scores(self, shifts: Array) -> Array:
-        """With one last axis in place of the last two."""
-        flat = shifts.reshape(-1, *shifts.shape[-2:])
-        batches = [flat] if self._takes_rows else np.split(flat, len(flat))
-        log_cdfs = [self._laws(batch).log_cdf(np.tile(self._amounts, len(batch))) for batch in batches]
-        scores = normal_score(np.concatenate(log_cdfs))
-        return np.clip(scores, -8, 8).reshape(*shifts.shape[:-2], -1)
+    def _features(self, shifts: Array) -> Array:
+        """Return Φ⁻¹(F(y)) at each reference row's fixed amounts y, where F is the cdf after a shift in the predictors.
 
-    def _weights(self, scores: Array) -> Array:
-        """The tails are less well known, and count for less."""
-        return np.exp(-(scores**2) / 8)
+        `shifts` is (..., predictors, reference rows), and the result is (..., reference rows × amounts).
+        """
+        flat_shifts = shifts.reshape(-1, *shifts.shape[-2:])
+        batches = [flat_shifts] if self._family_takes_arrays else np.split(flat_shifts, len(flat_shifts))
+        log_cdfs = []
+        for batch in batches:
+            amounts = np.tile(self._reference_amounts, len(batch))
+            log_cdfs.append(self._shifted_distribution(batch).log_cdf(amounts))
 
-    def _starts(self, back: Array) -> Array:
-        """Return where each draw's search may start: at the draw itself, or `back` at the fit."""
-        return np.array([0 * back, back])
+        scores = np.clip(normal_score(np.concatenate(log_cdfs)), -_MAX_SCORE, _MAX_SCORE)
+        return scores.reshape(*shifts.shape[:-2], -1)
 
-    def followed(self, changes: Array) -> Array:
-        """From normal draws of a change in the GLM's vector, which are (draws, its size)."""
-        shifts, moves = self._shifts(changes), self._shifts(self._directions)
-        nudges = _STEP * np.eye(shifts.shape[1])[:, :, None] * np.ones(self._few.size)
-        fitted, slopes = self._scores(0 * shifts[0]), (self._scores(nudges) - self._scores(-nudges)) / (2 * _STEP)
-        linear = (np.repeat(shifts, self.figures_per_row, axis=2) * slopes).sum(axis=1)
-        weights = self._weights(fitted)
+    def _feature_weights(self, fitted_features: Array) -> Array:
+        """Return the least-squares weight exp(−z²/8) of each fitted normal score z. The tails are less well known."""
+        return np.exp(-(fitted_features**2) / 8)
 
-        def misses(steps: Array, draws: Array) -> Array:
-            """`steps` are (trials, draws, directions)."""
-            found = self._scores(shifts[draws] + np.tensordot(steps, moves, 1))
-            return weights * (found - fitted - linear[draws])
-
-        back = -shifts.reshape(len(shifts), -1) @ np.linalg.pinv(moves.reshape(len(moves), -1))
-        enough = _NEAR * np.linalg.norm(weights * linear, axis=1)
-        return changes + _least_squares(misses, self._starts(back), enough) @ self._directions
+    def _starting_steps(self, steps_back_to_fit: Array) -> Array:
+        """Return where each draw's search may start, as (2, draws, directions): at the draw itself, or at the fit."""
+        return np.array([0 * steps_back_to_fit, steps_back_to_fit])
 
 
 class _RidgeOfMoments(LikelihoodRidge):
-    """Totals of many claims fix the mean and the variance of a claim, and say little of the chance that it is paid.
+    """The ridge of a total with nil claims, whose features are the logs of a claim's first two moments.
 
-    So the figures that move linearly are the logs of a claim's first two moments.
+    Totals of many claims fix the mean and the variance of a claim, and say little of the probability that it is paid.
     """
 
-    figures_per_row = 2
+    features_per_row = 2
 
-    def _scores(self, shifts: Array) -> Array:
-        moments = moments_of_one_claim(self._laws(shifts.reshape(-1, *shifts.shape[-2:])))[::2]
+    def _features(self, shifts: Array) -> Array:
+        """Return log E[X] and log E[X²] of one claim X, which may be nil, after a shift in the predictors.
+
+        `shifts` is (..., predictors, reference rows), and the result is (..., reference rows × 2).
+        """
+        distribution = self._shifted_distribution(shifts.reshape(-1, *shifts.shape[-2:]))
+        # The distribution has each row once for each feature, but one copy gives both moments.
+        moments = moments_of_one_claim(distribution)[:: self.features_per_row]
         return np.log(moments).reshape(*shifts.shape[:-2], -1)
 
-    def _weights(self, scores: Array) -> Array:
-        return np.resize([1.0, _WEIGHT_OF_SECOND_MOMENT], scores.size)
+    def _feature_weights(self, fitted_features: Array) -> Array:
+        """Return the least-squares weights of each row's log mean and log second moment, which is less well known."""
+        return np.resize([1.0, _WEIGHT_OF_SECOND_MOMENT], fitted_features.size)
 
-    def _starts(self, back: Array) -> Array:
-        """Two moments leave the chance free, so a search from the fit would lose its uncertainty."""
-        return np.array([0 * back])
+    def _starting_steps(self, steps_back_to_fit: Array) -> Array:
+        """Return the draw itself as the only start of its search, which is a step of zero as (1, draws, directions).
 
-
-def _best(misses: Array, trials: Array) -> tuple[Array, Array]:
-    """For each draw, the trial with the least miss, and that miss."""
-    chosen = np.nan_to_num(np.linalg.norm(misses, axis=2), nan=np.inf).argmin(axis=0), np.arange(trials.shape[1])
-    return trials[chosen], misses[chosen]
-
-
-def _least_squares(misses: Callable[[Array, Array], Array], starts: Array, enough: Array) -> Array:
-    """Levenberg and Marquardt's method, for all draws at once."""
-    todo, unit = np.arange(enough.size), np.eye(starts.shape[2])
-    x, left = _best(misses(starts, todo), starts)
-    for _ in range(_MOST_STEPS):
-        sizes = np.linalg.norm(left, axis=1)
-        if not (todo := todo[sizes[todo] > enough[todo]]).size:
-            break
-        slopes = np.nan_to_num(misses(x[todo] + _STEP * unit[:, None], todo) - left[todo]).swapaxes(0, 1) / _STEP
-        gram = slopes @ slopes.swapaxes(1, 2)
-        ridges = _DAMPINGS[:, None] * (np.trace(gram, axis1=1, axis2=2) + 1e-12)
-        steps = -np.linalg.solve(gram + ridges[..., None, None] * unit, (slopes @ left[todo, :, None])[None])[..., 0]
-        trials = x[todo] + steps / np.maximum(np.abs(steps).max(axis=2, keepdims=True) / _LONGEST, 1)
-        best, found = _best(misses(trials, todo), trials)
-        gains = np.linalg.norm(found, axis=1) < (1 - _STALLED) * sizes[todo]
-        todo = todo[gains]
-        x[todo], left[todo] = best[gains], found[gains]
-    return x
+        Two moments leave the probability of a payment free, so a search from the fit would lose its uncertainty.
+        """
+        return np.array([0 * steps_back_to_fit])

@@ -1,7 +1,6 @@
 """Runs a sampler over a book. Each job has a seed of its own, so the draws do not depend on the threads."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -9,19 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mglm.actuarial.portfolio.simulation.contracts import Contracts
-from mglm.actuarial.portfolio.simulation.dispersions import findings_on_raised_means, rows_with_raised_means
+from mglm.actuarial.portfolio.simulation.dispersions import count_raised_means, findings_on_raised_means
 from mglm.actuarial.portfolio.simulation.repeats import single_policies
 from mglm.actuarial.portfolio.simulation.uncertainty import (
-    Uncertainty,
+    ParameterDraws,
+    ParameterRisk,
     blaming_the_draws,
     check_drawable,
-    infinite_means,
+    findings_on_infinite_means,
 )
 from mglm.data.block import Block
 from mglm.data.columns import Column, Labels, union
 from mglm.data.source import Memory, Source
 from mglm.design.encodings import level_order
 from mglm.distributions.conditioning import findings_beyond_edge
+from mglm.distributions.draws.sampling import Claims, Sampler
 from mglm.distributions.draws.seeds import entropy
 from mglm.distributions.joint import Joint
 from mglm.distributions.model.stack import Stack
@@ -36,71 +37,134 @@ from mglm.numerics.keys import totals_by_key
 from mglm.system.progress import progress
 from mglm.system.threads import in_order, quietly, thread_count
 
-# Rows in a job; cells, which are rows × draws, in one call of the sampler; and calls in a job that skips none.
-_ROWS, _CELLS, _CALLS = 8192, 2**17, 64
+# The rows in a job.
+_ROWS = 8192
+# The cells, which are rows × draws, in one call of the sampler; and the calls in a job that skips no cells.
+_CELLS_PER_CALL = 2**17
+_CALLS_PER_JOB = 64
+# Under parameter risk each draw builds a sampler of its own. So a job has this many times the rows, and few draws.
+_ROW_FACTOR_WITH_PARAMETER_RISK = 8
+_DRAWS_PER_JOB_WITH_PARAMETER_RISK = 32
+# The most draws × levels in a job, which holds a total for each.
+_MAX_LEVEL_TOTALS_PER_JOB = 2**22
 # The totals that are kept, at 8 bytes each: responses and terms × draws, and the same × levels.
-_MOST_TOTALS = 100_000_000
-_MOST_LEVEL_TOTALS = 50_000_000
+_MAX_TOTALS = 100_000_000
+_MAX_LEVEL_TOTALS = 50_000_000
+# The parts of a seed that set the random numbers of the claims and of the terms apart. The parameters have 1.
+_CLAIM_STREAM = 0
+_TERM_STREAM = 2
 
 
-class _Drawn(NamedTuple):
-    """One draw of a block. Rows that were grouped by their keys have their `positions` in the data."""
+class _BlockDraw(NamedTuple):
+    """One draw of a block.
+
+    Attributes:
+        values: The responses, as (rows, responses).
+        positions: For rows that were sorted by their keys, their positions in the data.
+        n_beyond_edge: The number of rows on which a given response is too unlikely for the copula to follow.
+    """
 
     values: Array
     positions: Array | None
-    beyond_edge: int
+    n_beyond_edge: int
 
 
 def one_draw(book: Book, source: Source[Block], seed: Any) -> Iterator[Array]:
-    """Yield one draw of all responses as (rows, responses), a block at a time."""
-    root = entropy(seed)
+    """Yield one random draw of all responses on the rows of the source, as (rows, responses), in the rows' order.
 
-    def draw(job: tuple[int, Block]) -> _Drawn:
-        number, block = job
-        values = book.distribution(block).sample(np.random.default_rng([root, number]))
-        return _Drawn(values, block.position, _rows_beyond_edge(book, block))
+    Independent rows come a block at a time. Rows that are tied across are drawn in the order of their keys, and so come
+    in one table at the end.
+    """
+    root_seed = entropy(seed)
+
+    def draw_block(numbered_block: tuple[int, Block]) -> _BlockDraw:
+        number, block = numbered_block
+        values = book.distribution(block).sample(np.random.default_rng([root_seed, number]))
+        return _BlockDraw(values, block.position, _count_beyond_edge(book, block))
 
     across = book.keys(for_draws=True)
     blocks = source if across is None else across.grouped(source, numbered=True)
-    beyond_edge = 0
-    out_of_order = []
-    for drawn in in_order(draw, enumerate(blocks.fetched()), source.threads):
-        beyond_edge += drawn.beyond_edge
+    n_beyond_edge = 0
+    sorted_by_key = []
+    for block_draw in in_order(draw_block, enumerate(blocks.fetched()), source.threads):
+        n_beyond_edge += block_draw.n_beyond_edge
         if across is None:
-            yield drawn.values
+            yield block_draw.values
         else:
-            out_of_order.append(drawn)
+            sorted_by_key.append(block_draw)
+
     if across is not None:
-        table = np.empty((sum(len(drawn.values) for drawn in out_of_order), len(book.margins)))
-        for drawn in out_of_order:
-            table[np.asarray(drawn.positions)] = drawn.values
+        n_rows = sum(len(block_draw.values) for block_draw in sorted_by_key)
+        table = np.empty((n_rows, len(book.margins)))
+        for block_draw in sorted_by_key:
+            table[np.asarray(block_draw.positions)] = block_draw.values
         yield table
-    announce(findings_beyond_edge(beyond_edge))
+    announce(findings_beyond_edge(n_beyond_edge))
 
 
-def _rows_beyond_edge(book: Book, block: Block) -> int:
+def _count_beyond_edge(book: Book, block: Block) -> int:
     """Return the number of rows on which a response that is given is too unlikely for the copula to follow."""
-    return int(book.distribution(block).check_given().sum()) if block.size else 0
+    if not block.size:
+        return 0
+    return int(book.distribution(block).check_given().sum())
 
 
-def _in_use(column: Column) -> Labels:
-    """Whole numbers are labelled by their whole range, of which some may have no row."""
+def _drop_unused_levels(column: Column) -> Labels:
+    """Return a factor without the whole numbers that no row has. A column of those is labelled by its whole range."""
     assert isinstance(column, Labels)
     if column.kind != "number":
         return column
-    used, codes = np.unique(column.codes, return_inverse=True)
-    return Labels(codes, tuple(column.labels[i] for i in used), column.kind)
+    used_codes, new_codes = np.unique(column.codes, return_inverse=True)
+    return Labels(new_codes, tuple(column.labels[code] for code in used_codes), column.kind)
+
+
+def _sum_claims(claims: Claims, n_draws: int, levels: Labels | None) -> Array:
+    """Return the sums over the rows of one response's simulated values, as (draws, levels).
+
+    `levels` has each row's level of the column that splits the book. Without it, there is one level.
+    """
+    if levels is None:
+        return totals_by_key(claims.draws, n_draws, claims.values).reshape(n_draws, 1)
+    n_levels = len(levels.labels)
+    draw_and_level = claims.draws * n_levels + levels.codes.take(claims.rows)
+    return totals_by_key(draw_and_level, n_draws * n_levels, claims.values).reshape(n_draws, n_levels)
 
 
 class _Job(NamedTuple):
+    """The work of one thread at a time: some `draws` of one `block` of policies. Its `number` sets its seed."""
+
     number: int
     block: Block
     draws: range
 
 
+class _JobResult(NamedTuple):
+    """What one job has simulated.
+
+    Attributes:
+        job: The job.
+        sums: The sums over its rows, as (responses and then terms, draws, levels).
+        levels: The labels of those levels, if the book is split.
+        has_infinite_mean: Under parameter risk, whether a draw's parameters give an infinite mean, as (margins, draws).
+    """
+
+    job: _Job
+    sums: Array
+    levels: Labels | None
+    has_infinite_mean: Array | None
+
+
 @dataclass
 class SimulatedTotals:
-    """`by_level` is (responses, draws, levels), if the book was split. `tail_index` is each response's least."""
+    """The totals of a book in each draw of a simulation. The first axis has the responses, and then the terms.
+
+    Attributes:
+        by_response: The totals over all policies, as (responses and terms, draws).
+        levels: The labels of the column that splits the book, in the order in which they were met, if it is split.
+        by_level: The totals of those levels, as (responses and terms, draws, levels).
+        tail_index: For each response and term, the least order from which some policy's moments are infinite.
+        findings: The doubts about the simulation.
+    """
 
     by_response: Array
     levels: Labels | None = None
@@ -109,143 +173,267 @@ class SimulatedTotals:
     findings: list[Finding] = field(default_factory=list)
 
     def add(self, draws: range, sums: Array, levels: Labels | None) -> None:
+        """Add one block's `sums` in these draws to the totals. They are (responses and terms, draws, levels).
+
+        `levels` labels the last axis, or is None if the book is not split. A level that is new gets a total of its own.
+        """
         span = slice(draws.start, draws.stop)
         self.by_response[:, span] += sums.sum(axis=2)
-        if levels is not None:
-            labels, kind, places = union(self.levels or Labels(np.zeros(1), (), levels.kind), levels)
-            if self.by_response.size * len(labels) > _MOST_LEVEL_TOTALS:
-                raise MglmError(f"by has {len(labels):,} levels, too many for so many draws. Use a coarser column.")
-            if self.levels is None or len(labels) > len(self.levels.labels):
-                known = self.by_level.reshape(*self.by_response.shape, -1)
-                self.by_level = np.pad(known, ((0, 0), (0, 0), (0, len(labels) - known.shape[2])))
-            self.levels = Labels(np.zeros(1), labels, kind)
-            self.by_level[:, span, places] += sums
+        if levels is None:
+            return
+
+        # Only the labels of the levels matter here, so their codes are a placeholder.
+        no_codes = np.zeros(1)
+        known_levels = Labels(no_codes, (), levels.kind) if self.levels is None else self.levels
+        labels, kind, level_indices = union(known_levels, levels)
+        if self.by_response.size * len(labels) > _MAX_LEVEL_TOTALS:
+            raise MglmError(f"by has {len(labels):,} levels, too many for so many draws. Use a coarser column.")
+
+        if self.levels is None or len(labels) > len(self.levels.labels):
+            known_totals = self.by_level.reshape(*self.by_response.shape, -1)
+            n_new_levels = len(labels) - known_totals.shape[2]
+            self.by_level = np.pad(known_totals, ((0, 0), (0, 0), (0, n_new_levels)))
+        self.levels = Labels(no_codes, labels, kind)
+        self.by_level[:, span, level_indices] += sums
 
     def ordered_levels(self) -> tuple[list[str], Array]:
+        """Return the labels of the levels in their natural order, and the totals by level in the same order."""
         assert self.levels is not None
         order = level_order(self.levels, np.ones(len(self.levels.labels)))
         return [self.levels.labels[i] for i in order], self.by_level[:, :, order]
 
 
+class _SimulationChecks:
+    """The signs that a simulation may mislead, gathered from its jobs.
+
+    Attributes:
+        tail_indices: For each response and term, the least order from which some policy's moments are infinite.
+    """
+
+    def __init__(self, book: Book, terms: Sequence[Term], parameter_risk: ParameterRisk | None, n_draws: int) -> None:
+        n_margins = len(book.margins)
+        self._book = book
+        self._terms = terms
+        self._parameter_risk = parameter_risk
+        self.tail_indices = np.full(n_margins + len(terms), np.inf)
+        self._n_beyond_edge = 0
+
+        # The others are by margin, and concern only parameter risk.
+        n_parameter_draws = 0 if parameter_risk is None else n_draws
+        self._has_infinite_mean = np.zeros((n_margins, n_parameter_draws), bool)
+        self._n_raised_means = np.zeros(n_margins, int)
+        self._undrawable_premiums = np.zeros(n_margins)
+        self._is_always_given = np.ones(n_margins, bool)
+
+    def add(self, result: _JobResult) -> None:
+        """Record the draws of a job that have an infinite mean. With a block's first job, also check its rows."""
+        draws = result.job.draws
+        if result.has_infinite_mean is not None:
+            self._has_infinite_mean[:, draws.start : draws.stop] |= result.has_infinite_mean
+        if draws.start == 0:
+            self._check_rows(result.job.block)
+
+    def _check_rows(self, block: Block) -> None:
+        """Record the block's heaviest tails, its very unlikely given values, and its means that parameter risk spoils.
+
+        `quietly` calls a function with NumPy's floating-point warnings off.
+        """
+        book = self._book
+        risk = self._parameter_risk
+        if risk is not None:
+            self._undrawable_premiums += quietly(risk.undrawable_premiums, block)
+            self._n_raised_means += quietly(partial(count_raised_means, book, risk.fitted, risk.covariance), block)
+            self._is_always_given &= quietly(Joint.is_always_known, book.distribution(block))
+        self._n_beyond_edge += quietly(partial(_count_beyond_edge, book), block)
+        self.tail_indices = np.minimum(self.tail_indices, quietly(self._least_tail_indices, block))
+
+    def _least_tail_indices(self, block: Block) -> Array:
+        """Return the order from which some row's moments are infinite, for each response and then each term."""
+        expressions = [term.expression for term in self._terms]
+        return self._book.distribution(block).least_tail_indices(expressions)
+
+    def conclude(self, by_response: Array) -> list[Finding]:
+        """Return the doubts about a finished simulation, whose totals are (responses and terms, draws).
+
+        Refuse the simulation if much of a premium lies on policies whose means are too uncertain to draw.
+        """
+        # Drawn parameters do not move a response that is given on every row, and so is never drawn.
+        self._has_infinite_mean[self._is_always_given] = False
+        self._n_raised_means[self._is_always_given] = 0
+        self._undrawable_premiums[self._is_always_given] = 0
+        if self._parameter_risk is not None:
+            self._parameter_risk.refuse_undrawable(self._undrawable_premiums, by_response.mean(axis=1))
+
+        names = self._book.names
+        return [
+            *findings_beyond_edge(self._n_beyond_edge),
+            *findings_on_infinite_means(names, self._has_infinite_mean, self.tail_indices),
+            *findings_on_raised_means(names, self._n_raised_means),
+        ]
+
+
 @dataclass(frozen=True)
 class Simulation:
-    """With a `covariance`, each draw has parameters of its own. `by` is the key of the column that splits the book."""
+    """A Monte Carlo simulation of a book's totals.
+
+    Attributes:
+        book: The fitted model, with the options of the prediction.
+        n_draws: The number of draws of the whole book.
+        root_seed: The seed from which each job's seed is made.
+        by: The key of the column that splits the book, if any.
+        covariance: The covariance of the parameters. With it, each draw has parameters of its own.
+        terms: Functions of each policy's responses, such as a reinsured layer, which are added up too.
+    """
 
     book: Book
-    draws: int
-    root: int
+    n_draws: int
+    root_seed: int
     by: str | None = None
     covariance: Covariance | None = None
     terms: Sequence[Term] = ()
 
     @property
     def stack(self) -> Stack:
+        """All the fitted parameters."""
         return self.book.model.stack
 
     @property
-    def _size(self) -> int:
+    def _n_totals(self) -> int:
+        """The number of totals in one draw: one for each response and each term."""
         return len(self.book.margins) + len(self.terms)
+
+    @cached_property
+    def _parameter_risk(self) -> ParameterRisk | None:
+        """The distribution from which each draw takes its parameters, or None if they stay as fitted."""
+        if self.covariance is None:
+            return None
+        return ParameterRisk(self.book, self.stack, self.covariance, self.root_seed)
 
     @noting_slowness()
     def run(self, source: Source[Block], threads: int | None) -> SimulatedTotals:
-        if self.draws * self._size > _MOST_TOTALS:
+        """Simulate the policies of the source, and return the book's totals in each draw, with any doubts about them.
+
+        The work is cut into jobs of some rows and some draws. Their sums are added in a fixed order, so the result does
+        not depend on the number of `threads`.
+        """
+        if self.n_draws * self._n_totals > _MAX_TOTALS:
             raise MglmError(
-                f"{self.draws:,} draws are too many to hold their totals in memory. "
-                f"Use at most {_MOST_TOTALS // self._size:,}."
+                f"{self.n_draws:,} draws are too many to hold their totals in memory. "
+                f"Use at most {_MAX_TOTALS // self._n_totals:,}."
             )
         if self.covariance is not None:
             check_drawable(self.book)
-        source = source if self.stack.across is None else self.stack.across.across.grouped(source)
-        jobs: Any = self._jobs(source)
+        if self.stack.across is not None:
+            source = self.stack.across.across.grouped(source)
+
+        jobs: Iterable[_Job] = self._jobs(source)
+        n_jobs = None
         # A list lets progress show its share. Repeats are written out only as they are needed, to save memory.
         if isinstance(source, Memory) and all(block.count is None for block in source.blocks):
             jobs = list(jobs)
-        totals = SimulatedTotals(np.zeros((self._size, self.draws)), tail_index=np.full(self._size, np.inf))
-        results = in_order(self._work, jobs, thread_count(threads))
-        done = 0
-        beyond_edge = 0
-        job_count = len(jobs) if isinstance(jobs, list) else None
-        lack_means = np.zeros((len(self.book.margins), 0 if self.covariance is None else self.draws), bool)
-        raised_means = np.zeros(len(self.book.margins), int)
-        undrawable_premiums = np.zeros(len(self.book.margins))
-        is_known = np.ones(len(self.book.margins), bool)
-        for job, sums, levels, lacking in progress(results, "parts of the book", job_count):
-            if lacking is not None:
-                lack_means[:, job.draws.start : job.draws.stop] |= lacking
-            totals.add(job.draws, sums, levels)
-            if not job.draws.start:
-                if self._uncertainty is not None:
-                    undrawable_premiums += quietly(self._uncertainty.undrawable_premiums, job.block)
-                    count_raised = partial(rows_with_raised_means, self.book, self.stack, self._uncertainty.covariance)
-                    raised_means += quietly(count_raised, job.block)
-                    is_known &= quietly(Joint.is_always_known, self.book.distribution(job.block))
-                beyond_edge += quietly(partial(_rows_beyond_edge, self.book), job.block)
-                totals.tail_index = np.minimum(totals.tail_index, quietly(self._tail_indices, job.block))
-            done += 1
-        if not done:
+            n_jobs = len(jobs)
+
+        totals = SimulatedTotals(np.zeros((self._n_totals, self.n_draws)))
+        checks = _SimulationChecks(self.book, self.terms, self._parameter_risk, self.n_draws)
+        has_rows = False
+        results = in_order(self._run_job, jobs, thread_count(threads))
+        for result in progress(results, "parts of the book", n_jobs):
+            totals.add(result.job.draws, result.sums, result.levels)
+            checks.add(result)
+            has_rows = True
+        if not has_rows:
             raise MglmError("The book has no rows to simulate. Check the data.")
-        # Drawn parameters do not move a response that is never drawn.
-        lack_means[is_known] = False
-        raised_means[is_known] = 0
-        undrawable_premiums[is_known] = 0
-        if self._uncertainty is not None:
-            self._uncertainty.refuse_undrawable(undrawable_premiums, totals.by_response.mean(axis=1))
-        totals.findings = findings_beyond_edge(beyond_edge)
-        totals.findings += infinite_means(self.book.names, lack_means, totals.tail_index)
-        totals.findings += findings_on_raised_means(self.book.names, raised_means)
+
+        totals.tail_index = checks.tail_indices
+        totals.findings = checks.conclude(totals.by_response)
         return totals
 
-    @cached_property
-    def _uncertainty(self) -> Uncertainty | None:
-        return None if self.covariance is None else Uncertainty(self.book, self.stack, self.covariance, self.root)
-
     def _jobs(self, source: Source[Block]) -> Iterator[_Job]:
+        """Yield jobs that cover every policy in every draw. Each has one block of policies and a range of draws."""
+        n_rows = _ROWS if self.covariance is None else _ROW_FACTOR_WITH_PARAMETER_RISK * _ROWS
         number = 0
-        for whole in source.fetched():
-            for block in single_policies(whole, _ROWS if self.covariance is None else 8 * _ROWS):
-                stride = max(_CELLS // block.size, 1) * _CALLS if self.covariance is None else 32
-                if self.by is not None:
-                    stride = min(stride, max(2**22 // len(block.columns[self.by].labels), 1))  # type: ignore[union-attr]
-                for first in range(0, self.draws, stride):
-                    yield _Job(number := number + 1, block, range(first, min(first + stride, self.draws)))
+        for source_block in source.fetched():
+            for block in single_policies(source_block, n_rows):
+                draws_per_job = self._draws_per_job(block)
+                for first_draw in range(0, self.n_draws, draws_per_job):
+                    number += 1
+                    draws = range(first_draw, min(first_draw + draws_per_job, self.n_draws))
+                    yield _Job(number, block, draws)
 
-    def _work(self, job: _Job) -> tuple[_Job, Array, Labels | None, Array | None]:
-        """Returns the job, its sums, their levels, and which margins lack a mean under each draw's parameters."""
+    def _draws_per_job(self, block: Block) -> int:
+        """Return how many draws of this block one job makes, so that its work and its table of totals stay bounded."""
+        if self.covariance is None:
+            draws_per_call = max(_CELLS_PER_CALL // block.size, 1)
+            n_draws = draws_per_call * _CALLS_PER_JOB
+        else:
+            n_draws = _DRAWS_PER_JOB_WITH_PARAMETER_RISK
+        if self.by is None:
+            return n_draws
+
+        levels = block.columns[self.by]
+        assert isinstance(levels, Labels)
+        max_draws = max(_MAX_LEVEL_TOTALS_PER_JOB // len(levels.labels), 1)
+        return min(n_draws, max_draws)
+
+    def _run_job(self, job: _Job) -> _JobResult:
+        """Simulate one block of policies in a range of draws, and return the sums of its responses and terms."""
         # SFC64 is the quickest of NumPy's generators.
-        block, rng = job.block, np.random.Generator(np.random.SFC64([self.root, 0, job.number]))
-        if self.covariance is not None and not job.draws.start:
-            # Faults in the rows themselves are refused here, before a draw can be blamed for them.
-            self.book.distribution(block).sampler(1)
-        stacks = [self.stack]
-        changes: Any = [None]
-        if self._uncertainty is not None:
-            block, stacks, changes = self._uncertainty.on(block, job.draws)
-        levels = None if self.by is None else _in_use(block.columns[self.by])
-        width = 1 if levels is None else len(levels.labels)
-        sums = np.zeros((self._size, len(job.draws), width))
-        first = 0
-        sampler = None
+        rng = np.random.Generator(np.random.SFC64([self.root_seed, _CLAIM_STREAM, job.number]))
         # Terms draw from a generator of their own, so that they change none of the responses' draws.
-        contracts = Contracts(self.terms, block, levels, np.random.default_rng([self.root, 2, job.number]))
-        while first < len(job.draws):
-            if sampler is None or self.covariance is not None:
-                stack, draws = stacks[first], self.draws if self.covariance is None else 1
-                # A history was read under the fitted dependence. The sampler allows for the change in that itself.
-                if self.book.history is not None:
-                    stack = replace(stack, copula=self.stack.copula, across=self.stack.across)
-                with nullcontext() if self.covariance is None else blaming_the_draws():
-                    sampler = self.book.distribution(block, stack).sampler(draws, changes[first])
-            stride = max(int(_CELLS / sampler.cells_in_a_draw), 1) if self.covariance is None else 1
-            count = min(stride, len(job.draws) - first)
-            drawn = sampler(rng, count)
-            sums[len(drawn) :, first : first + count] = contracts.totals(sampler, drawn, count)
-            for own, claims in zip(sums, drawn, strict=False):
-                key = claims.draws if levels is None else claims.draws * width + levels.codes.take(claims.rows)
-                own[first : first + count] = totals_by_key(key, count * width, claims.values).reshape(count, width)
-            first += count
-        lacking = None if self._uncertainty is None else self._uncertainty.lack_means(block, stacks)
-        return job, sums, levels, lacking
+        term_rng = np.random.default_rng([self.root_seed, _TERM_STREAM, job.number])
 
-    def _tail_indices(self, block: Block) -> Array:
-        """The order from which the moments of each response and term are infinite."""
-        return self.book.distribution(block).least_tail_indices([term.expression for term in self.terms])
+        block = job.block
+        parameters = None
+        if self._parameter_risk is None:
+            batches = self._batches_as_fitted(block, len(job.draws))
+        else:
+            if job.draws.start == 0:
+                # Faults in the rows themselves are refused here, before a draw can be blamed for them.
+                self.book.distribution(block).sampler(1)
+            parameters = self._parameter_risk.draw(block, job.draws)
+            block = parameters.block
+            batches = self._batches_as_drawn(parameters)
+
+        levels = None if self.by is None else _drop_unused_levels(block.columns[self.by])
+        n_levels = 1 if levels is None else len(levels.labels)
+        contracts = Contracts(self.terms, block, levels, term_rng)
+        sums = np.zeros((self._n_totals, len(job.draws), n_levels))
+
+        first_draw = 0
+        for sampler, n_draws in batches:
+            span = slice(first_draw, first_draw + n_draws)
+            claims = sampler(rng, n_draws)
+            # The terms come after the responses.
+            sums[len(claims) :, span] = contracts.totals(sampler, claims, n_draws)
+            for margin, margin_claims in enumerate(claims):
+                sums[margin, span] = _sum_claims(margin_claims, n_draws, levels)
+            first_draw += n_draws
+
+        has_infinite_mean = None
+        if self._parameter_risk is not None and parameters is not None:
+            has_infinite_mean = self._parameter_risk.has_infinite_mean(block, parameters.stacks)
+        return _JobResult(job, sums, levels, has_infinite_mean)
+
+    def _batches_as_fitted(self, block: Block, n_draws: int) -> Iterator[tuple[Sampler, int]]:
+        """Yield the block's sampler under the fitted parameters, with the size of each batch of `n_draws` draws."""
+        sampler = self.book.distribution(block, self._with_fitted_dependence(self.stack)).sampler(self.n_draws)
+        batch_size = max(int(_CELLS_PER_CALL / sampler.cells_per_draw), 1)
+        for first_draw in range(0, n_draws, batch_size):
+            yield sampler, min(batch_size, n_draws - first_draw)
+
+    def _batches_as_drawn(self, parameters: ParameterDraws) -> Iterator[tuple[Sampler, int]]:
+        """Yield a block's sampler under each draw's own parameters, with the size of its batch, which is one draw."""
+        for stack, normal_change in zip(parameters.stacks, parameters.normal_changes, strict=True):
+            with blaming_the_draws():
+                joint = self.book.distribution(parameters.block, self._with_fitted_dependence(stack))
+                sampler = joint.sampler(1, normal_change)
+            yield sampler, 1
+
+    def _with_fitted_dependence(self, stack: Stack) -> Stack:
+        """Return these parameters, but with the fitted copula and ties across rows if there is a history.
+
+        A history was read under the fitted dependence. The sampler allows for a change in that dependence itself.
+        """
+        if self.book.history is None:
+            return stack
+        return replace(stack, copula=self.stack.copula, across=self.stack.across)
