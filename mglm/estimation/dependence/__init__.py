@@ -1,1 +1,1 @@
-"""The second stage: a copula on the margins' intervals, its selection, the joint fit, and ties across rows."""
+"""The second stage of a fit: a copula on the margins' uniforms, the choice among copulas, and the joint fit."""

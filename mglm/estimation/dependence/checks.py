@@ -1,5 +1,6 @@
 """Finds the parameters of a copula that the rows do not determine."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -13,53 +14,107 @@ from mglm.errors import listing
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations
 from mglm.estimation.dependence.structure import structure_of
-from mglm.estimation.dependence.structures.parametric import score_products
+from mglm.estimation.dependence.structures.parametric import score_outer_products
 from mglm.findings import Finding, Kind
+from mglm.numerics import Array
 
-# In its own errors, for a move of one useless error along a flat direction.
-_CARRIED = 10.0
+# A standard error says nothing if it is this many times the width of the parameter's range, or the parameter's size.
+_USELESS_TIMES_RANGE = 2
+_USELESS_TIMES_SIZE = 20
+# Move along a flat direction by one useless standard error. A parameter that must then move by more than this many of
+# its conditional standard errors is no better determined than the flat one.
+_MAX_MOVE_IN_STANDARD_ERRORS = 10.0
 
 
-def with_undetermined(estimate: CopulaEstimate, observations: PseudoObservations) -> CopulaEstimate:
-    """Holds each parameter along which the likelihood is flat, so that the others have errors given its value."""
-    copula, dim = estimate.copula, observations.dim
-    free = [i for i in estimate.free if i not in estimate.held]
+def with_undetermined_parameters(estimate: CopulaEstimate, observations: PseudoObservations) -> CopulaEstimate:
+    """Return the copula's estimate, with a finding about any parameter along which the likelihood is flat.
+
+    Such parameters keep the values at which the search stopped. They are treated as fixed from here on, so that the
+    other parameters have standard errors given those values. The fit of a dependence formula makes this check itself.
+    """
+    copula = estimate.copula
+    interior = [i for i in estimate.free if i not in estimate.held]
+    if not interior or estimate.formula is not None:
+        return estimate
     # Continuous rows always determine one parameter, or a matrix of correlations.
-    if not free or estimate.formula or (observations.all_points and _has_one_parameter(copula, dim)):
+    if observations.all_points and _has_one_kind_of_parameter(copula, observations.dim):
         return estimate
-    values, ranges = values_of(copula, dim), ranges_of(copula, dim)
-    unit = np.array([_useless_error(ranges[i], values[i]) / free_slope(ranges[i], values[i]) for i in free])
-    information = observations.source.reduce(partial(score_products, structure_of(copula), free)) * unit * unit[:, None]
-    loose: list[int] = []
-    carried: set[int] = set()
-    while free and np.isfinite(information).all():
-        sizes, directions = np.linalg.eigh(information)
-        if sizes[0] > 1:
-            break
-        # A parameter that must move by many of its errors to keep up with another is no better determined.
-        moves = np.abs(directions[:, 0]) * np.sqrt(np.diag(information))
-        carried |= {i for i, move in zip(free, moves, strict=True) if move > _CARRIED}
-        worst = int(np.argmax(np.abs(directions[:, 0])))
-        loose.append(free.pop(worst))
-        information = np.delete(np.delete(information, worst, axis=0), worst, axis=1)
-    if not loose:
+
+    information = _information_in_useless_errors(copula, interior, observations)
+    flat, entangled = _flat_parameters(information, interior)
+    if not flat:
         return estimate
-    names = labels_of(copula, observations.names)
-    labels = tuple(names[i] for i in sorted({*loose, *carried}))
+
+    labels = labels_of(copula, observations.names)
+    undetermined = tuple(labels[i] for i in sorted({*flat, *entangled}))
     text = (
-        f"The data do not determine {listing(labels)} of the {copula.name} copula: very different values fit as well. "
-        "Other figures, and simulations, take those at which the search stopped. "
-        f"Fix {listing(names[i] for i in loose)} in the copula's name, choose a simpler copula, or add rows in which "
+        f"The data do not determine {listing(undetermined)} of the {copula.name} copula: very different values fit as "
+        "well. Other figures, and simulations, take those at which the search stopped. "
+        f"Fix {listing(labels[i] for i in flat)} in the copula's name, choose a simpler copula, or add rows in which "
         "the responses are observed together."
     )
-    findings = [*estimate.findings, Finding(Kind.UNDETERMINED, text, labels)]
-    return replace(estimate, held=[*estimate.held, *loose], findings=findings)
+    findings = [*estimate.findings, Finding(Kind.UNDETERMINED, text, undetermined)]
+    return replace(estimate, held=[*estimate.held, *flat], findings=findings)
 
 
-def _has_one_parameter(copula: Copula, dim: int) -> bool:
+def _has_one_kind_of_parameter(copula: Copula, dim: int) -> bool:
+    """Return whether the copula of `dim` responses has just one parameter, or nothing but correlations."""
     return not is_vine(copula) and len(set(names_of(copula, dim))) == 1
 
 
-def _useless_error(interval: Interval, value: float) -> float:
-    """A standard error that says nothing: twice the parameter's range, or twenty times its size."""
-    return min(2 * (interval.high - interval.low), 20 * max(abs(value), 1.0))
+def _information_in_useless_errors(copula: Copula, indices: Sequence[int], observations: PseudoObservations) -> Array:
+    """Return the information on the copula's parameters at `indices`, as the sum over rows of score · scoreᵀ.
+
+    Each parameter is measured in units of a standard error so large that it says nothing. So an eigenvalue of 1 or less
+    marks a direction that the data do not determine.
+    """
+    values = values_of(copula, observations.dim)
+    ranges = ranges_of(copula, observations.dim)
+    # Scores are on the free scale, where a parameter's range is the whole line. The delta method takes the units there.
+    units = np.array(
+        [_useless_standard_error(ranges[i], values[i]) / free_slope(ranges[i], values[i]) for i in indices]
+    )
+    information = observations.source.reduce(partial(score_outer_products, structure_of(copula), indices))
+    return information * units * units[:, None]
+
+
+def _useless_standard_error(parameter_range: Interval, value: float) -> float:
+    """Return a standard error that says nothing about a parameter at this value.
+
+    It is a multiple of the range's width or of the parameter's size, whichever is less. Sizes below 1 count as 1.
+    """
+    width = parameter_range.high - parameter_range.low
+    size = max(abs(value), 1.0)
+    return min(_USELESS_TIMES_RANGE * width, _USELESS_TIMES_SIZE * size)
+
+
+def _flat_parameters(information: Array, indices: Sequence[int]) -> tuple[list[int], set[int]]:
+    """Return the parameters to fix so that the rest are determined, and the parameters that are entangled with them.
+
+    While the least eigenvalue is 1 or less, the parameter with the largest loading on its eigenvector is removed.
+    A parameter is entangled if it must move by many conditional standard errors to follow that eigenvector.
+
+    Args:
+        information: The information matrix, scaled so that a standard error of 1 says nothing.
+        indices: The position, among the copula's parameters, of each row of `information`. The results are such
+            positions too.
+    """
+    remaining = list(indices)
+    flat: list[int] = []
+    entangled: set[int] = set()
+    while remaining and np.isfinite(information).all():
+        eigenvalues, eigenvectors = np.linalg.eigh(information)
+        if eigenvalues[0] > 1:
+            break
+
+        loadings = np.abs(eigenvectors[:, 0])
+        moves_in_standard_errors = loadings * np.sqrt(np.diag(information))
+        for index, move in zip(remaining, moves_in_standard_errors, strict=True):
+            if move > _MAX_MOVE_IN_STANDARD_ERRORS:
+                entangled.add(index)
+
+        flattest = int(np.argmax(loadings))
+        flat.append(remaining.pop(flattest))
+        information = np.delete(information, flattest, axis=0)
+        information = np.delete(information, flattest, axis=1)
+    return flat, entangled

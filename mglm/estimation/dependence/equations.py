@@ -1,11 +1,14 @@
-"""The equations that a copula's estimate solves."""
+"""The estimating equations that a copula's estimate solves, in the form that the sandwich covariance needs.
+
+A *box* holds, for each response, the bounds F(y−) and F(y) of every row's uniform.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
-from mglm.base.bounds import Box, all_points
+from mglm.base.bounds import Box
 from mglm.copulas.compiled import has_kernel
 from mglm.data.block import Block
 from mglm.design.maps import Maps
@@ -16,109 +19,173 @@ from mglm.distributions.ties.estimate import AcrossEstimate
 from mglm.distributions.ties.panel import Groups, Panel
 from mglm.engine.likelihood import information_sums
 from mglm.estimation.across.equations import linearised
-from mglm.estimation.dependence.formula_likelihood import formula_derivatives, formula_pieces, link_slopes
+from mglm.estimation.dependence.formula_likelihood import formula_derivatives, formula_pieces, link_derivatives
 from mglm.estimation.dependence.structure import structure_of
-from mglm.estimation.dependence.structures.linear import Linearised
+from mglm.estimation.dependence.structures.linear import Linearised, has_cancelling_corners
 from mglm.estimation.inference.meat import assembled
 from mglm.numerics import Array
 from mglm.numerics.information import Information
 
 # The least eigenvalue of a curvature with ones on its diagonal, below which its inverse means nothing.
-_SINGULAR = 1e-9
+_MIN_EIGENVALUE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Equations:
-    """Of a copula with constant parameters, each on the scale where its range is the whole line."""
+class CopulaEquations:
+    """The estimating equations Σ score = 0 of a copula whose parameters are the same on all rows.
+
+    Each parameter is on the free scale, where its range is the whole line. `stack` holds the fitted model.
+    """
 
     stack: Stack
 
     @property
     def maps(self) -> Maps:
+        """Return the maps that take sums over rows to the equations' unknowns. Here they are the identity."""
         return Maps.identity(len(self.stack.free))
 
     def scores(self, block: Block, box: Box) -> Array:
-        """(predictors, rows)."""
+        """Return each row's scores, as (predictors, rows). `box` has the bounds of the uniforms on this block."""
         return structure_of(self.stack.copula).scores(box, self.stack.free)
 
     def linearised(self, block: Block, box: Box) -> Linearised:
-        """Its slopes are by the copula's part of the vector."""
+        """Return the rows' scores, with how they change with the copula's parameters and with the uniforms in `box`."""
         return structure_of(self.stack.copula).linearised(box, self.stack.free, block.count)
 
     def pieces(self, block: Block, scores: Array) -> Pieces:
-        """The scores, to be taken through `maps`."""
-        return [Piece("", None, 1, np.ascontiguousarray(scores.T))]
+        """Return the (predictors, rows) scores as the numeric columns of a design, to be taken through `maps`."""
+        columns = np.ascontiguousarray(scores.T)
+        return [Piece("", None, 1, columns)]
 
-    def inverse_curvature(self, slopes: Array) -> Array | None:
-        """Return the inverse of minus the equations' derivatives, or None if the estimate is no strict maximum."""
-        scale = np.sqrt(np.abs(np.diag(slopes)))
-        scaled_curvature = -slopes / scale / scale[:, None]
-        if not (np.isfinite(scaled_curvature).all() and np.linalg.eigvals(scaled_curvature).real.min() > _SINGULAR):
+    def inverse_curvature(self, jacobian: Array) -> Array | None:
+        """Return the sandwich's bread (−J)⁻¹, or None if the estimate is no strict maximum.
+
+        J is the Jacobian of the summed scores by the parameters. It need not be symmetric, as in a vine. The test is on
+        the eigenvalues of −J scaled to a unit diagonal, so that it does not depend on the parameters' units.
+        """
+        scale = np.sqrt(np.abs(np.diag(jacobian)))
+        scaled_curvature = -jacobian / scale / scale[:, None]
+        if not np.isfinite(scaled_curvature).all():
             return None
-        return np.linalg.inv(-slopes)
+        least_eigenvalue = np.linalg.eigvals(scaled_curvature).real.min()
+        if not least_eigenvalue > _MIN_EIGENVALUE:
+            return None
+        return np.linalg.inv(-jacobian)
 
 
 @dataclass(frozen=True, eq=False)
-class _OfFormula(Equations):
-    """Of a formula's coefficients, and then of the copula's constants."""
+class _FormulaEquations(CopulaEquations):
+    """The estimating equations of a copula with a regression `formula` for one parameter.
+
+    The unknowns are the formula's coefficients, and then the copula's other estimated parameters, its *constants*.
+    """
 
     formula: CopulaFormula
 
     @property
     def maps(self) -> Maps:
+        """Return the maps that take sums over rows to the formula's coefficients and then to the constants."""
         return Maps.joined(self.formula.maps)
 
     def scores(self, block: Block, box: Box) -> Array:
+        """Return each row's score by the formula's linear predictor η and by each constant, as (predictors, rows)."""
         return np.array(formula_derivatives(self.formula, block, box).first)
 
     def linearised(self, block: Block, box: Box) -> Linearised:
+        """Return the rows' scores under a dependence formula, with how they change with its unknowns and with `box`.
+
+        `box` has the bounds of the uniforms on this block. The Jacobian is minus the observed information. The change
+        with the uniforms uses a compiled kernel's exact derivatives if η is the only predictor, and is otherwise the
+        difference of the scores on the two boxes.
+        """
         formula = self.formula
-        rows = formula_derivatives(formula, block, box)
-        scores = np.array(rows.first)
-        slopes = -assembled(formula.maps, information_sums(formula_pieces(formula, block), rows, block.count))
-        copula = formula.on(block)
-        if formula.constants or not has_kernel(copula, formula.dim):
-            noisy = formula.dim > 4 and not all_points(box)
-            return Linearised(scores, slopes, lambda other: self.scores(block, other) - scores, noisy)
-        by_parameter = structure_of(copula).linearised(box, [formula.index], None)
-        slope = link_slopes(formula, block)[0]
-        return Linearised(scores, slopes, lambda other: by_parameter.change(other) * slope)
+        derivatives = formula_derivatives(formula, block, box)
+        scores = np.array(derivatives.first)
+        information = information_sums(formula_pieces(formula, block), derivatives, block.count)
+        jacobian = -assembled(formula.maps, information)
+
+        copula_by_row = formula.on(block)
+        if formula.constants or not has_kernel(copula_by_row, formula.dim):
+
+            def change_by_difference(moved_box: Box) -> Array:
+                return self.scores(block, moved_box) - scores
+
+            return Linearised(scores, jacobian, change_by_difference, has_cancelling_corners(box))
+
+        by_parameter = structure_of(copula_by_row).linearised(box, [formula.index], count=None)
+        parameter_by_eta, _ = link_derivatives(formula, block)
+
+        def change_by_chain_rule(moved_box: Box) -> Array:
+            return by_parameter.change(moved_box) * parameter_by_eta
+
+        return Linearised(scores, jacobian, change_by_chain_rule)
 
     def pieces(self, block: Block, scores: Array) -> Pieces:
-        by_predictor = zip(formula_pieces(self.formula, block), scores, strict=True)
-        return [piece for pieces, score in by_predictor for piece in scaled(pieces, score)]
+        """Return the rows' scores by the coefficients, xᵢ · scoreᵢ, as the pieces of a design.
 
-    def inverse_curvature(self, slopes: Array) -> Array | None:
-        """A penalty adds to the curvature, and the levels of a fused group move together."""
-        if self.formula.penalty is None:
-            return super().inverse_curvature(slopes)
-        curvature = self.formula.penalty.curvature(Information(-slopes))
-        return curvature.inverse().matrix() if curvature.is_definite else None
+        `scores` is (predictors, rows), and each predictor's design is multiplied by that predictor's scores.
+        """
+        score_pieces: list[Piece] = []
+        for design_pieces, score in zip(formula_pieces(self.formula, block), scores, strict=True):
+            score_pieces += scaled(design_pieces, score)
+        return score_pieces
+
+    def inverse_curvature(self, jacobian: Array) -> Array | None:
+        """Return the sandwich's bread (−J + S)⁻¹, or None if the estimate is no strict maximum.
+
+        J is the Jacobian of the summed scores, and S is the Hessian of the formula's penalty, if it has one. The levels
+        of a fused group move together.
+        """
+        penalty = self.formula.penalty
+        if penalty is None:
+            return super().inverse_curvature(jacobian)
+        curvature = penalty.curvature(Information(-jacobian))
+        if not curvature.is_definite:
+            return None
+        return curvature.inverse().matrix()
 
 
 @dataclass(frozen=True, eq=False)
-class _WithAcross(Equations):
-    """For blocks that split no key. The equations within a row and those across have no unknown in common."""
+class _EquationsWithTies(CopulaEquations):
+    """The estimating equations of the copula within a row, followed by those of the ties `across` a key's rows.
+
+    They need blocks that split no key.
+    """
 
     across: AcrossEstimate
 
     @property
     def maps(self) -> Maps:
+        """Return the identity maps for the copula's parameters and those of the ties."""
         return Maps.identity(len(self.stack.of_copula))
 
     def scores(self, block: Block, box: Box) -> Array:
+        """Return each row's scores for the copula and then for the ties across rows, as (parameters, rows)."""
         return self.linearised(block, box).scores
 
     def linearised(self, block: Block, box: Box) -> Linearised:
-        across = linearised(self.across, Panel(Groups.of(block), box))
+        """Return the linearised equations of the copula within a row, stacked on those of the ties across rows.
+
+        The two sets have no unknown in common, so their Jacobian is block diagonal. `box` has the bounds of the
+        uniforms on this block.
+        """
+        across_rows = linearised(self.across, Panel(Groups.of(block), box))
         if not self.stack.free:
-            return across
-        own = super().linearised(block, box)
-        scores, slopes = np.vstack([own.scores, across.scores]), linalg.block_diag(own.slopes, across.slopes)
-        return Linearised(scores, slopes, lambda other: np.vstack([own.change(other), across.change(other)]), own.noisy)
+            return across_rows
+        within_row = super().linearised(block, box)
+
+        def score_change(moved_box: Box) -> Array:
+            return np.vstack([within_row.change(moved_box), across_rows.change(moved_box)])
+
+        scores = np.vstack([within_row.scores, across_rows.scores])
+        jacobian = linalg.block_diag(within_row.slopes, across_rows.slopes)
+        return Linearised(scores, jacobian, score_change, within_row.noisy)
 
 
-def equations_of(stack: Stack) -> Equations:
+def equations_of(stack: Stack) -> CopulaEquations:
+    """Return the estimating equations of a fitted model's dependence: with ties across rows, a formula, or neither."""
     if stack.across is not None and stack.across.free:
-        return _WithAcross(stack, stack.across)
-    return Equations(stack) if stack.formula is None else _OfFormula(stack, stack.formula)
+        return _EquationsWithTies(stack, stack.across)
+    if stack.formula is not None:
+        return _FormulaEquations(stack, stack.formula)
+    return CopulaEquations(stack)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from mglm.base.copula import Copula
 from mglm.distributions.model.copula_formula import CopulaFormula
 from mglm.distributions.ties.estimate import AcrossEstimate
 from mglm.estimation.criteria import akaike
@@ -12,10 +13,19 @@ from mglm.findings import Finding, Kind
 
 @dataclass
 class CopulaEstimate:
-    """`free` are the positions of the estimated parameters, and `held` those of them that have no error: they
-    ended on a bound, or the data do not determine them. With a `formula`, `copula` is that of the median row.
-    The parameter that has the formula is then the first of `free`, and a formula that learns has `terms`.
-    `loglik` includes what `across` adds.
+    """A fitted copula, with its log-likelihood and what the fit has to report.
+
+    Attributes:
+        copula: The copula, with a value for every parameter. With a `formula`, it is the copula of the median row.
+        loglik: What the dependence adds to the margins' log-likelihood. This includes the ties `across` rows.
+        free: The positions of the estimated parameters. With a `formula`, the parameter that has it comes first.
+        held: The positions of the estimated parameters that standard errors treat as fixed, because they ended on a
+            bound or the data do not determine them.
+        notes: Remarks for the summary.
+        findings: Doubts about the estimate.
+        formula: The regression for one of the copula's parameters, if there is one.
+        across: The ties between the rows of a key, if there are any.
+        terms: The fit of each term of a penalised formula.
     """
 
     copula: Any
@@ -30,21 +40,35 @@ class CopulaEstimate:
 
     @property
     def n_parameters(self) -> float:
-        """A formula counts for its effective degrees of freedom."""
-        count: float = len(self.free)
+        """Return the number of estimated parameters of the dependence, as the AIC counts them.
+
+        A parameter with a formula counts for the formula's effective degrees of freedom, in place of 1. Without a
+        penalty, those are the number of coefficients. The parameters of the ties across rows count too.
+        """
+        n_parameters: float = len(self.free)
         if self.formula is not None:
-            edf = [term.freedom for term in self.terms] or [self.formula.predictor.coefficients.size]
-            count += sum(edf) - 1
-        return count + (0 if self.across is None else self.across.n_parameters)
+            edf: float = self.formula.predictor.coefficients.size
+            if self.terms:
+                edf = sum(term.freedom for term in self.terms)
+            n_parameters += edf - 1
+        if self.across is not None:
+            n_parameters += self.across.n_parameters
+        return n_parameters
 
     def for_new_rows(self) -> "CopulaEstimate":
-        """Return it without what serves only the rows of the fit."""
-        return self if self.formula is None else replace(self, formula=self.formula.for_new_rows())
+        """Return the estimate without the parts of its formula that serve only the training rows."""
+        if self.formula is None:
+            return self
+        return replace(self, formula=self.formula.for_new_rows())
 
     @property
     def aic(self) -> float:
+        """Return what the dependence adds to the margins' AIC: −2 · loglik + 2 · n_parameters."""
         return akaike(self.loglik, self.n_parameters)
 
 
-def not_converged(copula: Any) -> Finding:
-    return Finding(Kind.NOT_CONVERGED, f"The fit of the {copula.name} copula did not converge. Try a simpler one.")
+def convergence_findings(copula: Copula, has_converged: bool) -> list[Finding]:
+    """Return the finding that the fit of this copula did not converge, or an empty list if it did."""
+    if has_converged:
+        return []
+    return [Finding(Kind.NOT_CONVERGED, f"The fit of the {copula.name} copula did not converge. Try a simpler one.")]

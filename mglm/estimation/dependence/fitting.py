@@ -13,12 +13,13 @@ from mglm.data.reductions import PreparedData
 from mglm.distributions.copulas import is_independence, is_vine
 from mglm.distributions.model.stack import MOST_PARAMETERS
 from mglm.errors import MglmError
-from mglm.estimation.dependence import checks, ifm
-from mglm.estimation.dependence.formula import Regression, with_median
+from mglm.estimation.dependence import ifm
+from mglm.estimation.dependence.checks import with_undetermined_parameters
+from mglm.estimation.dependence.formula import CopulaRegression, with_median_copula
 from mglm.estimation.dependence.joint import fit_jointly
 from mglm.estimation.dependence.on_cells import CellPass
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations
-from mglm.estimation.dependence.selection import check_two_stages, selections
+from mglm.estimation.dependence.selection import Selection, check_two_stages, find_selections
 from mglm.estimation.dependence.structure import has_full_likelihood
 from mglm.estimation.dependence.unused import acts_as_independence
 from mglm.estimation.dependence.zeros import ZeroPatterns
@@ -28,120 +29,204 @@ from mglm.estimation.result import CandidateSummary, ModelResult
 from mglm.findings import Finding, Kind, of_kind, total_of
 from mglm.formula.terms import Formula
 
-# On the scale where a parameter's range is the whole line: about 0.1 above its lower end.
-_NEAR_ITS_LEAST = -2.3
+# The lowest start of a joint fit under selection, on the free scale where a parameter's range is the whole line. It is
+# about 0.1 above the lower end of the range. Nearer to that end, the likelihood is too flat to start from.
+_MIN_FREE_START = -2.3
 
 
 def fit_dependence(
     margins: tuple[MarginResult, ...],
     copulas: Sequence[Copula],
     formula: Formula | None,
-    fitted: FittedGlms,
+    fitted_glms: FittedGlms,
     configuration: Mapping[str, Any],
-    cells: CellPass | None,
+    cell_pass: CellPass | None,
 ) -> tuple[ModelResult, list[str]]:
-    """Return the model with its copula, and the names of the responses that are not missing at random."""
-    result = ModelResult.independent(margins, fitted.n_obs, configuration)
-    joined = [margins[i].marginal for i in result.roles.joined]
-    zeros = ZeroPatterns.of(joined, fitted.data, fitted.n_obs)
-    if len(joined) < 2 or all(is_independence(copula) for copula in copulas):
-        if len(joined) < 2 and "across" not in configuration:
-            result.estimate.notes.append(
-                "There is no copula to fit: it takes two margins that are not conditional on a count."
-            )
-        result.estimate.findings += zeros.findings(result.estimate.copula)
-        return replace(result, candidates=(tried(ifm.Candidate("independence", result.estimate), margins),)), []
-    ifm.check_responses(joined, fitted)
-    observations = replace(ifm.pseudo_observations(joined, fitted), cells=cells)
-    is_joint = configuration.get("method") == "joint"
-    has_gaps = any(margins[i].fits[0].n_obs < fitted.n_obs for i in result.roles.joined)
-    selected = selections(observations, zeros) if has_gaps and not all(map(acts_as_independence, copulas)) else []
-    doubts = []
-    if selected and not is_joint:
-        doubts = check_two_stages(selected, _needs_of_a_joint_fit(copulas, observations, configuration))
-    regression = None if formula is None else Regression(formula, joined, fitted.data.source, fitted.n_obs)
-    candidates = ifm.choose(copulas, observations, regression)
-    assert candidates[0].estimate is not None
-    estimate = checks.with_undetermined(candidates[0].estimate, observations)
-    estimate.notes += ifm.moved_rows(observations)
-    estimate.findings += [*ifm.doubts(candidates), *doubts]
-    result = replace(result, estimate=estimate, candidates=tuple(tried(each, margins) for each in candidates))
-    if is_joint:
-        result = _jointly(_released(result) if selected else result, fitted.data, observations)
-    estimate = with_median(result.estimate, fitted.data.source)
-    estimate.findings += zeros.findings(estimate.copula)
-    result = replace(result, estimate=estimate)
-    return _with_latent_averages(result) if is_joint else result, [selection.response.name for selection in selected]
+    """Return the model with its fitted copula, and the names of the responses that are not missing at random.
 
+    Each candidate is fitted with the margins held fixed (inference for margins), and the lowest AIC wins. Under
+    method="joint", that fit is the start from which all parameters maximise the joint likelihood.
 
-def _with_latent_averages(result: ModelResult) -> ModelResult:
-    """Return the joint fit with each finding of an average moved to that margin, whose mean is no mean claim.
-
-    The margin describes the average that any policy would have. Under dependence, the policies that claim differ.
+    Args:
+        margins: The fitted margins. The copula joins those that are not conditional on a count.
+        copulas: The candidate copulas.
+        formula: A regression formula for the copula's parameter, or None for the same copula on all rows.
+        fitted_glms: The margins' fits, with the rows that they were fitted to.
+        configuration: The model as the user asked for it. Its "method" and "across" matter here.
+        cell_pass: The shortcut that shares one pass between the search and the standard errors, if it applies.
     """
-    findings = list(result.estimate.findings)
+    data = fitted_glms.data
+    result = ModelResult.independent(margins, fitted_glms.n_obs, configuration)
+    marginals = [margins[i].marginal for i in result.roles.joined]
+    zero_patterns = ZeroPatterns.of(marginals, data, fitted_glms.n_obs)
+    if len(marginals) < 2 or all(is_independence(copula) for copula in copulas):
+        return _without_copula(result, zero_patterns, has_ties="across" in configuration), []
+
+    ifm.check_responses(marginals, fitted_glms)
+    observations = replace(ifm.pseudo_observations(marginals, fitted_glms), cell_pass=cell_pass)
+
+    # A response that is missing because of another biases a fit in two stages, but not the joint fit.
+    is_joint = configuration.get("method") == "joint"
+    has_missing_responses = any(margins[i].fits[0].n_obs < fitted_glms.n_obs for i in result.roles.joined)
+    selections: list[Selection] = []
+    if has_missing_responses and not all(acts_as_independence(copula) for copula in copulas):
+        selections = find_selections(observations, zero_patterns)
+    selection_findings = []
+    if selections and not is_joint:
+        joint_needs = _changes_needed_for_joint_fit(copulas, observations, configuration)
+        selection_findings = check_two_stages(selections, joint_needs)
+
+    regression = None
+    if formula is not None:
+        regression = CopulaRegression(formula, marginals, data.source, fitted_glms.n_obs)
+    result = _with_best_candidate(result, copulas, observations, regression)
+    result.estimate.findings += selection_findings
+
+    if is_joint:
+        if selections:
+            result = _joint_start_under_selection(result)
+        result = _checked_joint_fit(result, data, observations)
+
+    estimate = with_median_copula(result.estimate, data.source)
+    estimate.findings += zero_patterns.findings(estimate.copula)
+    result = replace(result, estimate=estimate)
+    if is_joint:
+        result = _with_findings_on_average_costs(result)
+    return result, [selection.response.name for selection in selections]
+
+
+def _without_copula(result: ModelResult, zero_patterns: ZeroPatterns, has_ties: bool) -> ModelResult:
+    """Return the finished model of independent margins, with independence as its only candidate.
+
+    The estimate in `result` gets the findings about patterns of zeros. It also gets a note if there were not two
+    responses to join, unless the model `has_ties` across rows, for which one response is enough.
+    """
+    estimate = result.estimate
+    if len(result.roles.joined) < 2 and not has_ties:
+        estimate.notes.append("There is no copula to fit: it takes two margins that are not conditional on a count.")
+    estimate.findings += zero_patterns.findings(estimate.copula)
+    summary = tried(ifm.Candidate("independence", estimate), result.margins)
+    return replace(result, candidates=(summary,))
+
+
+def _with_best_candidate(
+    result: ModelResult,
+    copulas: Sequence[Copula],
+    observations: PseudoObservations,
+    regression: CopulaRegression | None,
+) -> ModelResult:
+    """Return the model with the candidate copula that has the lowest AIC, and with the table of all candidates.
+
+    The margins in `result` stay fixed, and `observations` are their uniforms. A `regression` gives each candidate a
+    formula for its parameter. The winner gets the notes and findings of the whole comparison.
+    """
+    candidates = ifm.fit_candidates(copulas, observations, regression)
+    best_estimate = candidates[0].estimate
+    assert best_estimate is not None
+
+    estimate = with_undetermined_parameters(best_estimate, observations)
+    estimate.notes += ifm.notes_on_extreme_rows(observations)
+    estimate.findings += ifm.failed_candidate_findings(candidates)
+    summaries = tuple(tried(candidate, result.margins) for candidate in candidates)
+    return replace(result, estimate=estimate, candidates=summaries)
+
+
+def _with_findings_on_average_costs(result: ModelResult) -> ModelResult:
+    """Return the joint fit, with each finding about an average cost moved from the copula to that cost's margin.
+
+    An average cost is observed only where there is a claim. Under the joint fit, its margin describes the average that
+    any policy would have. With dependence, the policies that claim differ, so the margin's mean is not the mean claim.
+    The finding's text is extended to say so. Such a finding is known by naming the margin's total.
+    """
+    copula_findings = list(result.estimate.findings)
     margins = []
     for margin in result.margins:
-        *first_fits, fit = margin.fits
-        for finding in [finding for finding in findings if total_of(margin.name) in finding.parameters]:
-            findings.remove(finding)
+        *other_fits, main_fit = margin.fits
+        about_margin = [finding for finding in copula_findings if total_of(margin.name) in finding.parameters]
+        for finding in about_margin:
+            copula_findings.remove(finding)
             text = (
                 f"{finding.text} Under the joint fit, its mean is that of all policies, and can be far from the mean "
                 "of those that claim. So frequency times this mean is not the premium."
             )
-            fit = replace(fit, findings=(*fit.findings, replace(finding, text=text)))
-        margins.append(replace(margin, fits=(*first_fits, fit)))
-    return replace(result, margins=tuple(margins), estimate=replace(result.estimate, findings=findings))
+            extended_finding = replace(finding, text=text)
+            main_fit = replace(main_fit, findings=(*main_fit.findings, extended_finding))
+        margins.append(replace(margin, fits=(*other_fits, main_fit)))
+
+    estimate = replace(result.estimate, findings=copula_findings)
+    return replace(result, margins=tuple(margins), estimate=estimate)
 
 
-def _needs_of_a_joint_fit(
+def _changes_needed_for_joint_fit(
     copulas: Sequence[Copula], observations: PseudoObservations, configuration: Mapping[str, Any]
 ) -> list[str]:
-    """Return what else the model must change in order to take method="joint"."""
-    needs = []
+    """Return what else the user must change in order to take method="joint", as phrases for a message.
+
+    The joint fit needs an exact likelihood for every candidate copula, and does not take ties across rows.
+    """
+    changes = []
     if not all(has_full_likelihood(copula, observations) for copula in copulas):
-        needs.append("an Archimedean copula or a 'vine'")
+        changes.append("an Archimedean copula or a 'vine'")
     if "across" in configuration:
-        needs.append("cluster in place of across")
-    return needs
+        changes.append("cluster in place of across")
+    return changes
 
 
-def _released(result: ModelResult) -> ModelResult:
-    """For a joint fit from a biased start: a bound that the two stages ended on says nothing, nor does their choice."""
-    estimate, dim = result.estimate, result.stack.dim
+def _joint_start_under_selection(result: ModelResult) -> ModelResult:
+    """Return a start for the joint fit, from a two-stage fit in which some response is not missing at random.
+
+    Such a two-stage fit is biased, so it says nothing that a parameter ended at or near its lower bound. The parameter
+    is moved inside its range, and is estimated again. A copula with a formula or with undetermined parameters stays as
+    it is. If the biased fit also chose the copula or a vine's families, a finding is added to say so.
+    """
+    estimate = result.estimate
+    dim = result.stack.dim
     if len(result.candidates) > 1 or is_vine(estimate.copula):
         text = (
             "A response is not missing at random, which misleads the two-stage fits that chose the copula. Fit each "
             "candidate on its own with method='joint', and compare their AIC."
         )
         estimate.findings.append(Finding(Kind.NOT_AT_RANDOM, text))
-    values, ranges, moved = values_of(estimate.copula, dim), ranges_of(estimate.copula, dim), []
+
+    values = values_of(estimate.copula, dim)
+    ranges = ranges_of(estimate.copula, dim)
+    moved_inside = []
     for i in estimate.free:
-        if to_free(ranges[i], values[i]) < _NEAR_ITS_LEAST and np.isfinite(ranges[i].low):
-            values[i] = from_free(ranges[i], _NEAR_ITS_LEAST)
-            moved.append(i)
-    if not moved or estimate.formula or of_kind(estimate.findings, Kind.UNDETERMINED):
+        is_near_lower_bound = to_free(ranges[i], values[i]) < _MIN_FREE_START and np.isfinite(ranges[i].low)
+        if is_near_lower_bound:
+            values[i] = from_free(ranges[i], _MIN_FREE_START)
+            moved_inside.append(i)
+    if not moved_inside or estimate.formula is not None or of_kind(estimate.findings, Kind.UNDETERMINED):
         return result
-    held = [i for i in estimate.held if i not in moved]
-    findings = [finding for finding in estimate.findings if held or finding.kind != Kind.BOUNDARY]
-    return replace(
-        result,
-        estimate=replace(estimate, copula=with_values(estimate.copula, values, dim), held=held, findings=findings),
-    )
+
+    still_on_bound = [i for i in estimate.held if i not in moved_inside]
+    findings = list(estimate.findings)
+    if not still_on_bound:
+        findings = [finding for finding in findings if finding.kind != Kind.BOUNDARY]
+    copula = with_values(estimate.copula, values, dim)
+    return replace(result, estimate=replace(estimate, copula=copula, held=still_on_bound, findings=findings))
 
 
 def tried(candidate: ifm.Candidate, margins: Sequence[MarginResult]) -> CandidateSummary:
-    found = candidate.estimate
-    if found is None:
-        return CandidateSummary(candidate.copula, 0, np.nan, np.nan, candidate.failure.instead)
-    aic = found.aic + sum(margin.aic for margin in margins)
-    return CandidateSummary(
-        candidate.copula, found.n_parameters, float(found.loglik), float(aic), "on the boundary" * bool(found.held)
-    )
+    """Return one candidate copula's line in the table of candidates.
+
+    Its AIC is that of the whole model, with the `margins`. A candidate that failed has NaN, and its reason as the note.
+    """
+    estimate = candidate.estimate
+    if estimate is None:
+        reason = candidate.failure.instead
+        return CandidateSummary(candidate.copula, n_parameters=0, copula_loglik=np.nan, aic=np.nan, note=reason)
+    aic = estimate.aic + sum(margin.aic for margin in margins)
+    note = "on the boundary" if estimate.held else ""
+    return CandidateSummary(candidate.copula, estimate.n_parameters, float(estimate.loglik), float(aic), note)
 
 
-def _jointly(result: ModelResult, data: PreparedData, observations: PseudoObservations) -> ModelResult:
-    stack = result.stack
+def _checked_joint_fit(start: ModelResult, data: PreparedData, observations: PseudoObservations) -> ModelResult:
+    """Return the joint maximum likelihood fit of the margins and the copula, from the two-stage fit `start`.
+
+    It refuses a copula that has no exact likelihood on these `observations`, and a model with too many parameters.
+    """
+    stack = start.stack
     if not has_full_likelihood(stack.copula, observations):
         raise MglmError(
             f"method='joint' needs an exact likelihood, which the {stack.copula.name} copula lacks for more than two "
@@ -149,4 +234,4 @@ def _jointly(result: ModelResult, data: PreparedData, observations: PseudoObserv
         )
     if stack.vector.size > MOST_PARAMETERS:
         raise MglmError(f"method='joint' takes at most {MOST_PARAMETERS:,} parameters. Use method='ifm', or lump().")
-    return fit_jointly(result, data)
+    return fit_jointly(start, data)

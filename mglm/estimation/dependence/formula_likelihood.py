@@ -1,6 +1,10 @@
-"""A copula's likelihood on a block, as a function of its formula's predictor and its constants."""
+"""A copula's likelihood on a block, as a function of its formula's linear predictor η and of its constants.
+
+The *constants* are the copula's other estimated parameters, which are the same on all rows.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,52 +24,80 @@ from mglm.numerics.special import weighted_sum
 # The step of differences in a constant, where its range is the whole line. It is long, since Student's cdf comes from
 # a table for each value of the degrees of freedom, and two tables differ by more than rounding.
 _CONSTANT_STEP = 1e-2
+# The step in η of the differences that give the link's derivatives.
 _LINK_STEP = 1e-3
 
 
+class BlockWithBox(NamedTuple):
+    """A block of rows with its covariates, and the bounds F(y−) and F(y) of each response's uniform on those rows."""
+
+    block: Block
+    box: Box
+
+
 def formula_derivatives(formula: CopulaFormula, block: Block, box: Box) -> Derivatives:
-    """Return each row's log-likelihood, with its derivatives by η and then by each constant.
+    """Return each row's copula log-likelihood, with its first and second derivatives by the formula's predictors.
 
-    Those by η come from the copula's kernel or hook if it has one. Those by the constants are differences.
+    Predictor 0 is η, the linear predictor of the parameter that has the formula. Predictors 1, 2, … are the copula's
+    other estimated parameters, its constants, each on the free scale where its range is the whole line.
+
+    The derivatives by η come from the copula's kernel or hook if it has one, and then from the chain rule
+    ℓ_η = ℓ_z z′ and ℓ_ηη = ℓ_zz z′² + ℓ_z z″, where z(η) is the parameter on the free scale. The derivatives by the
+    constants are central differences. `box` has the bounds of the uniforms on this block.
     """
-    slope, curvature = link_slopes(formula, block)
+    dz_deta, d2z_deta2 = link_derivatives(formula, block)
 
-    def by_eta(move_of_constants: Array) -> Array:
-        copula = formula.on(block, np.append(0.0, move_of_constants * _CONSTANT_STEP))
-        value, first, second = structure_of(copula).row_derivatives(box, formula.index)
-        return np.array([value, first * slope, second * slope**2 + first * curvature])
+    def loglik_and_eta_derivatives(move_of_constants: Array) -> Array:
+        move = np.append(0.0, move_of_constants * _CONSTANT_STEP)
+        copula = formula.on(block, move)
+        loglik, score, hessian = structure_of(copula).row_derivatives(box, formula.index)
+        return np.array([loglik, score * dz_deta, hessian * dz_deta**2 + score * d2z_deta2])
 
-    by_constants = by_differences(by_eta, [_CONSTANT_STEP] * len(formula.constants))
-    value, score, hessian = by_constants.value
-    first = [score]
-    second = {(0, 0): hessian}
-    for i, (of_value, of_score, _) in enumerate(by_constants.first, 1):
-        first.append(of_value)
-        second[0, i] = of_score
-    for (i, j), (of_value, _, _) in by_constants.second.items():
-        second[i + 1, j + 1] = of_value
-    return Derivatives(value, first, second)
+    # The three arrays are differenced together, so that the derivative of ℓ_η gives the mixed derivatives.
+    by_constants = by_differences(loglik_and_eta_derivatives, [_CONSTANT_STEP] * len(formula.constants))
+    loglik, eta_score, eta_hessian = by_constants.value
+    scores = [eta_score]
+    hessian = {(0, 0): eta_hessian}
+    for i, (constant_score, mixed_derivative, _) in enumerate(by_constants.first):
+        scores.append(constant_score)
+        hessian[0, i + 1] = mixed_derivative
+    for (i, j), (constants_hessian, _, _) in by_constants.second.items():
+        hessian[i + 1, j + 1] = constants_hessian
+    return Derivatives(loglik, scores, hessian)
 
 
-def link_slopes(formula: CopulaFormula, block: Block) -> list[Array]:
-    """Return two derivatives by η of the parameter, on the scale where its range is the whole line."""
-    interval = ranges_of(formula.copula, formula.dim)[formula.index]
+def link_derivatives(formula: CopulaFormula, block: Block) -> tuple[Array, Array]:
+    """Return dz/dη and d²z/dη² on each row, by central differences.
+
+    Here η is the formula's linear predictor, and z is the copula's parameter on the free scale, where its range is the
+    whole line. Both derivatives are zero where the link has saturated, since the parameter no longer moves there.
+    """
+    parameter_range = ranges_of(formula.copula, formula.dim)[formula.index]
     eta = formula.predictor.eta(block)
     link = formula.predictor.link
-    free = by_differences(lambda move: to_free(interval, link.inverse(eta + _LINK_STEP * move[0])), [_LINK_STEP])
-    # Where the link has saturated, the parameter no longer moves.
-    return [np.nan_to_num(x, posinf=0.0, neginf=0.0) for x in (free.first[0], free.second[0, 0])]
+
+    def z_at(move: Array) -> Array:
+        return to_free(parameter_range, link.inverse(eta + _LINK_STEP * move[0]))
+
+    derivatives = by_differences(z_at, [_LINK_STEP])
+    dz_deta = np.nan_to_num(derivatives.first[0], posinf=0.0, neginf=0.0)
+    d2z_deta2 = np.nan_to_num(derivatives.second[0, 0], posinf=0.0, neginf=0.0)
+    return dz_deta, d2z_deta2
 
 
 def formula_pieces(formula: CopulaFormula, block: Block) -> Sequence[Pieces]:
+    """Return the design on this block of each predictor of a dependence formula: of η, and then of each constant."""
     return [predictor.pieces(block) for predictor in formula.predictors]
 
 
-def formula_loglik(formula: CopulaFormula, rows: tuple[Block, Box]) -> float:
-    block, box = rows
-    return weighted_sum(log_likelihood(formula.on(block), box), block.count)
+def formula_loglik(formula: CopulaFormula, rows: BlockWithBox) -> float:
+    """Return the copula log-likelihood of one block, where the formula gives each row a parameter of its own."""
+    copula_by_row = formula.on(rows.block)
+    return weighted_sum(log_likelihood(copula_by_row, rows.box), rows.block.count)
 
 
-def formula_sums(formula: CopulaFormula, rows: tuple[Block, Box]) -> LikelihoodSums:
-    block, box = rows
-    return LikelihoodSums.of(formula_pieces(formula, block), formula_derivatives(formula, block, box), block.count)
+def formula_sums(formula: CopulaFormula, rows: BlockWithBox) -> LikelihoodSums:
+    """Return one block's sums for the log-likelihood, the score and the information of a dependence formula."""
+    pieces = formula_pieces(formula, rows.block)
+    derivatives = formula_derivatives(formula, rows.block, rows.box)
+    return LikelihoodSums.of(pieces, derivatives, rows.block.count)

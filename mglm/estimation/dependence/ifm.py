@@ -11,10 +11,11 @@ from mglm import registry
 from mglm.base.copula import Copula, check_dim
 from mglm.base.parameters import labels_of, values_of
 from mglm.data.block import Block
+from mglm.data.source import Source
 from mglm.distributions.model.marginal import Marginal
 from mglm.errors import MglmError, counted, listing
 from mglm.estimation.dependence.estimate import CopulaEstimate
-from mglm.estimation.dependence.formula import Regression
+from mglm.estimation.dependence.formula import CopulaRegression
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.estimation.dependence.structure import estimate_of
 from mglm.estimation.margins.fitting import FittedGlms
@@ -23,92 +24,154 @@ from mglm.numerics import Array
 from mglm.system.progress import progress, watched
 
 _NO_FAILURE = Examples("")
+# A series is constant, to rounding, if its range is at most this share of its size.
+_CONSTANT_TOLERANCE = 1e-12
+# Independence has a copula log-likelihood of zero. A fit on a bound that gains less than this is called independence.
+_INDEPENDENCE_LOGLIK = 0.01
 
 
 @dataclass(frozen=True)
 class Candidate:
+    """One copula that was tried.
+
+    Attributes:
+        copula: The copula's name, as it was asked for.
+        estimate: Its fit, or None if the fit failed.
+        failure: Why the fit failed, in one wording for the screen and one for files.
+    """
+
     copula: str
     estimate: CopulaEstimate | None
     failure: Examples = _NO_FAILURE
 
 
 def usual_candidates(dim: int) -> list[Copula]:
-    """What "auto" tries."""
-    rotations = ("", "(rotation=180)", "(rotation=90)", "(rotation=270)")[: 4 if dim == 2 else 2]
-    turned = [name + rotation for name in ("clayton", "gumbel", "joe") for rotation in rotations]
-    names = ["independence", "gaussian", "student", "frank", *turned, *["vine"] * (dim > 2)]
+    """Return the copulas that copula="auto" tries for `dim` responses.
+
+    Rotations by 90° and 270° exist only for two responses, and a vine needs at least three.
+    """
+    rotations = ["", "(rotation=180)"]
+    if dim == 2:
+        rotations += ["(rotation=90)", "(rotation=270)"]
+
+    names = ["independence", "gaussian", "student", "frank"]
+    names += [family + rotation for family in ("clayton", "gumbel", "joe") for rotation in rotations]
+    if dim > 2:
+        names.append("vine")
     return [registry.copula(name) for name in names]
 
 
-def observe(marginals: Sequence[Marginal], block: Block) -> UniformBlock:
+def _uniforms_of_block(marginals: Sequence[Marginal], block: Block) -> UniformBlock:
+    """Return the bounds F(y−) and F(y) of each response on one block, under its fitted margin."""
     return UniformBlock(tuple(marginal.side(block) for marginal in marginals), block.count)
 
 
-def pseudo_observations(marginals: Sequence[Marginal], fitted: FittedGlms) -> PseudoObservations:
-    data, names = fitted.data, tuple(marginal.name for marginal in marginals)
+def pseudo_observations(marginals: Sequence[Marginal], fitted_glms: FittedGlms) -> PseudoObservations:
+    """Return the data that a copula is fitted to: the bounds of each response's uniform under its fitted margin.
+
+    If the rows in `fitted_glms` come with a subsample, so does the result. It refuses a margin that fits its response
+    exactly, which shows as a log-likelihood that is not finite.
+    """
     for marginal in marginals:
-        if not np.isfinite(fitted.fits[marginal.main.spec].loglik):
+        if not np.isfinite(fitted_glms.fits[marginal.main.spec].loglik):
             raise MglmError(
                 f"Margin {marginal.name!r}: the response is constant, or its formula fits it exactly, so nothing is "
                 "left for a copula to join. Remove that margin."
             )
-    points = all(_is_continuous(marginal, fitted) for marginal in marginals)
+
+    data = fitted_glms.data
+    to_uniforms = partial(_uniforms_of_block, marginals)
     observations = PseudoObservations(
-        data.source.map(partial(observe, marginals)), names, fitted.n_obs, data.size, points
+        source=data.source.map(to_uniforms),
+        names=tuple(marginal.name for marginal in marginals),
+        n_obs=fitted_glms.n_obs,
+        n_rows=data.size,
+        all_points=all(_is_continuous_and_complete(marginal, fitted_glms) for marginal in marginals),
     )
     if data.sample is None:
         return observations
-    weight = fitted.n_obs / data.sample.reduce(lambda block: block.total)
-    return replace(
-        observations, sample=replace(observations, source=data.sample.map(partial(observe, marginals)), weight=weight)
-    )
+
+    sample_weight = fitted_glms.n_obs / data.sample.reduce(lambda block: block.total)
+    sample = replace(observations, source=data.sample.map(to_uniforms), weight=sample_weight)
+    return replace(observations, sample=sample)
 
 
-def _is_continuous(marginal: Marginal, fitted: FittedGlms) -> bool:
+def _is_continuous_and_complete(marginal: Marginal, fitted_glms: FittedGlms) -> bool:
+    """Return whether the response is continuous and observed in every row, so that each uniform is a single point."""
     spec = marginal.main.spec
-    return spec.is_continuous and fitted.fits[spec].n_obs == fitted.n_obs
+    return spec.is_continuous and fitted_glms.fits[spec].n_obs == fitted_glms.n_obs
 
 
-def check_responses(marginals: Sequence[Marginal], fitted: FittedGlms) -> None:
-    """Refuses a constant response, and two that are the same but for their units."""
-    data, pairs = fitted.data, list(combinations(range(len(marginals)), 2))
+def check_responses(marginals: Sequence[Marginal], fitted_glms: FittedGlms) -> None:
+    """Refuse a constant response, and two responses with a constant ratio, which differ only in their units."""
+    data = fitted_glms.data
     keys = [marginal.main.spec.response.key for marginal in marginals]
+    # Whatever varies in the subsample varies in all rows, so the full pass is seldom needed.
+    if data.sample is not None and not _constant_series(keys, data.sample).size:
+        return
+    constant_series = _constant_series(keys, data.source)
+    if not constant_series.size:
+        return
 
-    def extremes(block: Block) -> list[Array]:
-        y = [np.asarray(block.columns[key]) for key in keys]
-        series = chain(y, (y[i] / y[j] for i, j in pairs))
-        return [np.array([[np.fmin.reduce(x, initial=np.inf), np.fmax.reduce(x, initial=-np.inf)] for x in series])]
-
-    for source in (data.sample, data.source):
-        if source is not None:
-            found = np.array(source.reduce(extremes))
-            low, high = found[..., 0].min(axis=0), found[..., 1].max(axis=0)
-            is_flat = np.isfinite(high - low) & (high - low <= 1e-12 * np.abs(high))
-            # A ratio of zero says only that one response is zero wherever the other is observed.
-            is_flat[len(keys) :] &= high[len(keys) :] != 0
-            flat = np.flatnonzero(is_flat)
-            if not flat.size:
-                return
-    if flat[0] < len(keys):
-        raise MglmError(
-            f"Margin {marginals[flat[0]].name!r}: the response is constant, so it has no dependence. Remove it."
-        )
-    names = listing(marginals[i].name for i in pairs[flat[0] - len(keys)])
+    # The series are the responses, and then the ratio of each pair.
+    first_constant = constant_series[0]
+    if first_constant < len(marginals):
+        name = marginals[first_constant].name
+        raise MglmError(f"Margin {name!r}: the response is constant, so it has no dependence. Remove it.")
+    pair = list(combinations(marginals, 2))[first_constant - len(marginals)]
+    names = listing(marginal.name for marginal in pair)
     raise MglmError(f"The responses {names} are identical, or differ only in their units. Keep one of them.")
 
 
-def choose(
-    copulas: Sequence[Copula], observations: PseudoObservations, regression: Regression | None
+def _constant_series(keys: Sequence[str], source: Source[Block]) -> Array:
+    """Return the positions of the series that are constant, to rounding, over the rows of `source`.
+
+    The series are the responses in the columns `keys`, followed by the ratio of each pair of them.
+    """
+    # (blocks, series, 2), with the least and the greatest value.
+    extremes = np.array(source.reduce(partial(_extremes_of_series, keys)))
+    low = extremes[..., 0].min(axis=0)
+    high = extremes[..., 1].max(axis=0)
+    is_constant = np.isfinite(high - low) & (high - low <= _CONSTANT_TOLERANCE * np.abs(high))
+
+    # A ratio of zero says only that one response is zero wherever the other is observed.
+    ratios = slice(len(keys), None)
+    is_constant[ratios] &= high[ratios] != 0
+    return np.flatnonzero(is_constant)
+
+
+def _extremes_of_series(keys: Sequence[str], block: Block) -> list[Array]:
+    """Return one block's least and greatest value of each response, and then of the ratio of each pair of responses.
+
+    `keys` name the responses' columns, and NaNs are skipped. The (series, 2) array comes in a list of one, so that a
+    pass joins the blocks' arrays and does not add them.
+    """
+    responses = [np.asarray(block.columns[key]) for key in keys]
+    ratios = (first / second for first, second in combinations(responses, 2))
+    extremes = []
+    for series in chain(responses, ratios):
+        extremes.append([np.fmin.reduce(series, initial=np.inf), np.fmax.reduce(series, initial=-np.inf)])
+    return [np.array(extremes)]
+
+
+def fit_candidates(
+    copulas: Sequence[Copula], observations: PseudoObservations, regression: CopulaRegression | None
 ) -> list[Candidate]:
-    """Best first. With several candidates, one that fails is kept, last, with its reason."""
+    """Return the fit of each copula to the margins' uniforms, in order of AIC with the best first.
+
+    A `regression` gives each copula a formula for its parameter. With several candidates, one that fails is kept at the
+    end of the list, with its reason. It is an error if the only candidate fails, or if all do.
+    """
     candidates = []
     for copula in progress(copulas, "copula"):
         try:
-            candidates.append(Candidate(str(copula), _estimate(copula, observations, regression)))
+            estimate = _fit_candidate(copula, observations, regression)
+            candidates.append(Candidate(str(copula), estimate))
         except Exception as error:
             if len(copulas) == 1:
                 raise
-            candidates.append(Candidate(str(copula), None, _reason(error)))
+            candidates.append(Candidate(str(copula), estimate=None, failure=_reason_for_failure(error)))
+
     candidates.sort(key=lambda candidate: np.inf if candidate.estimate is None else candidate.estimate.aic)
     if candidates[0].estimate is None:
         reasons = " ".join(f"{candidate.copula}: {candidate.failure.words}" for candidate in candidates)
@@ -116,15 +179,22 @@ def choose(
     return candidates
 
 
-def _reason(error: Exception) -> Examples:
-    """Another library's message may quote any value, so files get only the name of its error."""
+def _reason_for_failure(error: Exception) -> Examples:
+    """Return the message of an error that stopped a fit, in one wording for the screen and one for saved files.
+
+    Files must not quote the data. Another library's message may quote any value, so files get only its error's name.
+    """
     if isinstance(error, MglmError):
         return Examples(str(error), instead=error.text)
-    return Examples(f"{type(error).__name__}: {error}", instead=type(error).__name__)
+    error_name = type(error).__name__
+    return Examples(f"{error_name}: {error}", instead=error_name)
 
 
-def doubts(candidates: Sequence[Candidate]) -> list[Finding]:
-    """The losers that might have won, had their fits succeeded."""
+def failed_candidate_findings(candidates: Sequence[Candidate]) -> list[Finding]:
+    """Return a finding for each losing copula whose fit failed or did not converge, since it might have won otherwise.
+
+    The first of the `candidates` is the winner.
+    """
     findings = []
     for candidate in candidates[1:]:
         if candidate.estimate is None:
@@ -136,11 +206,20 @@ def doubts(candidates: Sequence[Candidate]) -> list[Finding]:
     return findings
 
 
-def _estimate(copula: Copula, observations: PseudoObservations, regression: Regression | None) -> CopulaEstimate:
+def _fit_candidate(
+    copula: Copula, observations: PseudoObservations, regression: CopulaRegression | None
+) -> CopulaEstimate:
+    """Return the fit of one copula to the margins' uniforms, with a finding if it ended on a bound of its range.
+
+    The copula is first fitted with the same parameters on all rows. A `regression` then starts from that fit. It
+    refuses a fit whose log-likelihood is not finite.
+    """
     check_dim(copula, observations.dim)
     with watched(copula.name):
         estimate = estimate_of(copula, observations)
-        estimate = estimate if regression is None else regression(estimate)
+        if regression is not None:
+            estimate = regression.fit(estimate)
+
     if not np.isfinite(estimate.loglik):
         raise MglmError(f"The copula {copula} gives some rows no likelihood. Try another copula, or other parameters.")
     if estimate.held and not of_kind(estimate.findings, Kind.UNDETERMINED):
@@ -149,33 +228,50 @@ def _estimate(copula: Copula, observations: PseudoObservations, regression: Regr
 
 
 def _boundary_warning(estimate: CopulaEstimate, observations: PseudoObservations) -> str:
-    copula, dim = estimate.copula, observations.dim
-    labels, values = labels_of(copula, observations.names), values_of(copula, dim)
-    ends = listing((f"{labels[i]} = {values[i]:.4g}" for i in estimate.held), quote=False)
-    if estimate.loglik < 0.01:
-        instead = "rotation=90, rotation=270 or 'frank'" if dim == 2 else "'gaussian' or 'vine'"
+    """Return the warning that some of a copula's parameters ended on a bound, with their values and a remedy.
+
+    If the copula has gained almost no log-likelihood, the bound is independence, and the dependence may be negative.
+    """
+    copula = estimate.copula
+    labels = labels_of(copula, observations.names)
+    values = values_of(copula, observations.dim)
+    on_bounds = listing((f"{labels[i]} = {values[i]:.4g}" for i in estimate.held), quote=False)
+
+    if estimate.loglik < _INDEPENDENCE_LOGLIK:
+        others = "rotation=90, rotation=270 or 'frank'" if observations.dim == 2 else "'gaussian' or 'vine'"
         remedy = (
-            f"That is independence: the dependence may be negative or absent. For negative dependence try {instead}."
+            f"That is independence: the dependence may be negative or absent. For negative dependence try {others}."
         )
     else:
         remedy = "A simpler copula may fit as well, or another may fit better."
-    return f"The {copula.name} copula ended on the boundary of its range ({ends}), and has no error there. {remedy}"
-
-
-def _moved(block: UniformBlock) -> Array:
-    return np.array(
-        [side.moved().size if block.count is None else block.count[side.moved()].sum() for side in block.sides]
+    return (
+        f"The {copula.name} copula ended on the boundary of its range ({on_bounds}), and has no error there. {remedy}"
     )
 
 
-def moved_rows(observations: PseudoObservations) -> list[str]:
-    """Says how many rows of each margin lay beyond the reach of the copula's uniforms."""
-    if observations.cells is not None and observations.cells.none_was_moved:
+def notes_on_extreme_rows(observations: PseudoObservations) -> list[str]:
+    """Return a note for each response that has rows beyond the 1e-10 tails of its fitted margin, with their number.
+
+    The copula sees such a row at the nearest uniform that it can take. The pass that counts them is skipped if the
+    search's last pass by cells has already shown that there are none.
+    """
+    cell_pass = observations.cell_pass
+    if cell_pass is not None and cell_pass.saw_no_extreme_rows:
         return []
-    counts = observations.source.reduce(_moved)
+    counts = observations.source.reduce(_count_extreme_rows)
     return [
         f"{name} has {counted(count, 'row')} beyond the 1e-10 tail of its family, moved in for the copula. "
         "That is a sign of too light a tail."
         for name, count in zip(observations.names, counts, strict=True)
         if count
     ]
+
+
+def _count_extreme_rows(block: UniformBlock) -> Array:
+    """Return, for each response, how many of a block's rows had a uniform so near 0 or 1 that it was moved in.
+
+    A row counts as often as it is repeated.
+    """
+    if block.count is None:
+        return np.array([side.moved().size for side in block.sides])
+    return np.array([block.count[side.moved()].sum() for side in block.sides])

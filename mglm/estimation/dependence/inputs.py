@@ -1,130 +1,241 @@
-"""What one margin may read of another: its own count, and nothing else."""
+"""What one margin may read of another: its own count, and nothing else.
+
+A margin's *own count* is the response of another margin that it has as its exposure or as its count of claims. A margin
+is given as its GLMs, of which the last is the main one.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 from mglm.distributions.model.roles import Roles, on_count
 from mglm.distributions.model.rows import GlmSpec
 from mglm.errors import MglmError, listing
 from mglm.estimation.margins.specification import Specification, knowing_their_counts
-from mglm.formula.syntax import Call, Chain, Name, nodes_in, renamed, written
+from mglm.formula.syntax import Call, Chain, Name, Node, nodes_in, renamed, written
+from mglm.formula.variables import Variable
 
 
-def _named_exposure(margin: Specification, margins: Sequence[Specification]) -> Specification | None:
-    """The margin whose `name` this one has as its exposure, or as its count of claims."""
+def _count_margin_by_name(margin: Specification, margins: Sequence[Specification]) -> Specification | None:
+    """Return the other margin whose `name` this margin gives as its exposure or its count of claims, or None."""
     volume = margin.main.volume
-    texts = () if volume is None else (margin.per_claim or margin.exposure, volume.name)
-    return next((other for other in margins if other is not margin and other.name and other.name in texts), None)
+    if volume is None:
+        return None
+    as_written = margin.per_claim or margin.exposure
+    for other in margins:
+        if other is not margin and other.name and other.name in (as_written, volume.name):
+            return other
+    return None
 
 
 def tied(margins: Sequence[Specification]) -> list[Specification]:
-    """With a count that goes by its margin's name spelt as that margin's response, in the formulas too."""
-    columns = [name for margin in margins for name in margin.main.response.uses]
-    spelt_out = [
-        margin.among(columns) if (other := _named_exposure(margin, margins)) is None else _spelt_out(margin, other.main)
-        for margin in margins
-    ]
-    return knowing_their_counts(spelt_out)
+    """Return a model's margins, each linked to the margin of its count if it has one.
+
+    A margin may refer to its count by the `name` of the count's margin. That name is replaced by the count's response,
+    in the formulas too. In other margins, an argument that is exactly the name of a response's column is taken as that
+    column.
+    """
+    response_columns = [name for margin in margins for name in margin.main.response.uses]
+    resolved = []
+    for margin in margins:
+        count_margin = _count_margin_by_name(margin, margins)
+        if count_margin is None:
+            resolved.append(margin.among(response_columns))
+        else:
+            resolved.append(_with_count_written_out(margin, count_margin.main))
+    return knowing_their_counts(resolved)
 
 
-def _spelt_out(margin: Specification, count: GlmSpec) -> Specification:
+def _with_count_written_out(margin: Specification, count: GlmSpec) -> Specification:
+    """Return the margin with the name of its count's margin replaced by that count's response.
+
+    For example, if the margin named "claims" has the response `a + b`, then exposure="claims" becomes "a + b", and
+    `claims` in a formula becomes `I(a + b)`. The formulas stay as they are if the name is also a column that the
+    response reads.
+    """
     node = count.response.node
-    term = written(node) if isinstance(node, Name | Call) else f"I({written(node)})"
+    expression = written(node)
+    term = expression if isinstance(node, Name | Call) else f"I({expression})"
 
-    def spelt(formula: str) -> str:
-        return formula if count.name in count.response.uses else renamed(formula, count.name, term)
+    def rewrite(formula: str) -> str:
+        if count.name in count.response.uses:
+            return formula
+        return renamed(formula, count.name, term)
 
-    changes: dict[str, Any] = {"exposure" if margin.per_claim is None else "per_claim": written(node)}
-    parameters = margin.parameters and {name: spelt(formula) for name, formula in margin.parameters.items()}
-    occurrence = margin.occurrence and spelt(margin.occurrence)
-    return replace(margin, formula=spelt(margin.formula), occurrence=occurrence, parameters=parameters, **changes)
+    parameters = margin.parameters
+    if parameters:
+        parameters = {name: rewrite(formula) for name, formula in parameters.items()}
+    occurrence = margin.occurrence
+    if occurrence:
+        occurrence = rewrite(occurrence)
+    formula = rewrite(margin.formula)
+
+    if margin.per_claim is None:
+        return replace(margin, formula=formula, occurrence=occurrence, parameters=parameters, exposure=expression)
+    return replace(margin, formula=formula, occurrence=occurrence, parameters=parameters, per_claim=expression)
 
 
 def aliases(margins: Sequence[Specification]) -> list[str]:
-    """The names that stand for a response in an exposure, and so must not be columns too."""
-    named = filter(None, (_named_exposure(margin, margins) for margin in margins))
-    return [other.main.name for other in named if other.name not in other.main.response.uses]
+    """Return the margin names that other margins use for their count, and that so must not be columns of the data too.
+
+    A name that is simply a column of that margin's response is left out.
+    """
+    names = []
+    for margin in margins:
+        count_margin = _count_margin_by_name(margin, margins)
+        if count_margin is not None and count_margin.name not in count_margin.main.response.uses:
+            names.append(count_margin.main.name)
+    return names
 
 
 def check_inputs(margins: Sequence[Sequence[GlmSpec]]) -> None:
-    """A response may feed only a margin whose own count it is; any other use gives no joint distribution."""
-    mains = [specs[-1] for specs in margins]
-    roles = Roles.of(mains)
+    """Refuse a margin that reads another margin's response, unless that response is its own count.
+
+    Any other use gives no joint distribution. Each margin is given as its GLMs, of which the last is the main one.
+    """
+    main_specs = [specs[-1] for specs in margins]
+    roles = Roles.of(main_specs)
     for i, specs in enumerate(margins):
-        main, parent = mains[i], roles.parents.get(i)
-        others = [other.response for other in mains if other is not main]
-        allowed = [] if parent is None else [variable for spec in specs for variable in on_count(spec)]
-        if parent is not None and allowed:
-            _check_count_as_covariate(main, mains[parent], parent in roles.parents)
-        for variable in (v for spec in specs for v in spec.inputs if v is not main.censored):
-            if parent is not None and (variable is main.exposure or (variable in allowed and variable != main.weights)):
-                variable = variable.with_name_for(mains[parent].response, "")
-            used = {other.name for other in others}.intersection(variable.uses)
-            if parent is not None and not used and variable.reveals(count := mains[parent].response):
-                raise MglmError(
-                    f"Margin {main.name!r} has {variable.name!r}, which is not known from its count. Write the count "
-                    f"there as its margin does: {written(count.node)}."
-                )
-            if used:
-                raise MglmError(
-                    f"Margin {main.name!r} uses {min(used)!r}, which is another margin's response. A formula may use "
-                    f"only its own count: for a total cost give exposure={min(used)!r}, or per_claim for single claims."
-                )
+        other_responses = {spec.response.name for spec in main_specs if spec is not main_specs[i]}
+        parent = roles.parents.get(i)
+        if parent is None:
+            for variable in _predictive_inputs(specs):
+                _check_reads_no_response(main_specs[i], variable, other_responses)
+        else:
+            _check_inputs_given_count(specs, main_specs[parent], parent in roles.parents, other_responses)
+
+
+def _predictive_inputs(specs: Sequence[GlmSpec]) -> list[Variable]:
+    """Return all that one margin's GLMs read from a row, except the response and the flag that it is censored."""
+    censoring_flag = specs[-1].censored
+    return [variable for spec in specs for variable in spec.inputs if variable is not censoring_flag]
+
+
+def _check_inputs_given_count(
+    specs: Sequence[GlmSpec], count: GlmSpec, count_is_conditional: bool, other_responses: set[str]
+) -> None:
+    """Refuse a margin that is conditional on a count, if it reads more of the other responses than that count.
+
+    The count may be the margin's exposure, and may be part of its covariates and offsets, but not of its weights.
+
+    Args:
+        specs: The margin's GLMs, with the main one last.
+        count: The main GLM of the count's margin.
+        count_is_conditional: Whether that count is itself conditional on another response.
+        other_responses: The names of all the other margins' responses, including the count.
+    """
+    main = specs[-1]
+    made_from_count = [variable for spec in specs for variable in on_count(spec)]
+    if made_from_count:
+        _check_count_as_covariate(main, count, count_is_conditional)
+
+    for variable in _predictive_inputs(specs):
+        may_use_count = variable is main.exposure or (variable in made_from_count and variable != main.weights)
+        if may_use_count:
+            # The count is blanked out, so that the checks see only what else the variable reads.
+            variable = variable.with_name_for(count.response, "")
+        _check_reads_no_response(main, variable, other_responses)
+        if variable.reveals(count.response):
+            raise MglmError(
+                f"Margin {main.name!r} has {variable.name!r}, which is not known from its count. Write the count "
+                f"there as its margin does: {written(count.response.node)}."
+            )
+
+
+def _check_reads_no_response(spec: GlmSpec, variable: Variable, other_responses: set[str]) -> None:
+    """Refuse an input `variable` of the GLM `spec` that reads any of the other margins' responses."""
+    used_responses = other_responses.intersection(variable.uses)
+    if used_responses:
+        name = min(used_responses)
+        raise MglmError(
+            f"Margin {spec.name!r} uses {name!r}, which is another margin's response. A formula may use "
+            f"only its own count: for a total cost give exposure={name!r}, or per_claim for single claims."
+        )
 
 
 def check_outcomes(margins: Sequence[Sequence[GlmSpec]]) -> None:
     """Refuse a margin that reads the column behind another's response, as `n` is behind `min(n, 4)`.
 
-    The model says nothing of that column, so a prediction would take it from the data: from last year's claims.
+    The model says nothing of that column, so a prediction would take it from the data: from last year's claims. Each
+    margin is given as its GLMs, of which the last is the main one.
     """
-    roles = Roles.of([specs[-1] for specs in margins])
+    main_specs = [specs[-1] for specs in margins]
+    roles = Roles.of(main_specs)
     for i, specs in enumerate(margins):
-        _check_free_of_outcomes(specs, margins, roles.parents.get(i))
+        parent = roles.parents.get(i)
+        count = None if parent is None else main_specs[parent]
+        other_margins = [other_specs for other_specs in margins if other_specs[-1] is not main_specs[i]]
+        _check_free_of_outcomes(specs, other_margins, count)
 
 
-def _check_free_of_outcomes(specs: Sequence[GlmSpec], margins: Sequence[Sequence[GlmSpec]], parent: int | None) -> None:
+def _check_free_of_outcomes(
+    specs: Sequence[GlmSpec], other_margins: Sequence[Sequence[GlmSpec]], count: GlmSpec | None
+) -> None:
+    """Refuse one margin if any of its inputs reads columns that reveal something of another margin's response.
+
+    Args:
+        specs: The margin's GLMs, with the main one last.
+        other_margins: The GLMs of each other margin, likewise.
+        count: The GLM of the count that this margin is conditional on, or None. The margin may read that count.
+    """
     main = specs[-1]
-    variables = [variable for spec in specs for variable in spec.inputs if variable is not main.censored]
-    variables += [] if main.per_claim is None else [main.per_claim]
-    if parent is not None:
-        variables = [variable.with_name_for(margins[parent][-1].response, "") for variable in variables]
-    for other_specs in margins:
-        other = other_specs[-1]
-        if other is main:
-            continue
-        for outcome in _outcomes(other_specs):
+    variables = _predictive_inputs(specs)
+    if main.per_claim is not None:
+        variables.append(main.per_claim)
+    if count is not None:
+        # The count is blanked out, so that the check sees only what else each variable reads.
+        variables = [variable.with_name_for(count.response, "") for variable in variables]
+
+    for other_specs in other_margins:
+        for columns in _revealing_columns(other_specs):
             for variable in variables:
-                if outcome <= set(variable.uses):
-                    raise MglmError(_reads_an_outcome(main, variable == main.volume, other, outcome))
+                if columns <= set(variable.uses):
+                    is_volume = variable == main.volume
+                    raise MglmError(_outcome_refusal(main, is_volume, other_specs[-1], columns))
 
 
-def _outcomes(specs: Sequence[GlmSpec]) -> list[set[str]]:
-    """Return sets of a response's columns. Whoever reads all of one set knows something of the response."""
+def _revealing_columns(specs: Sequence[GlmSpec]) -> list[set[str]]:
+    """Return sets of the columns behind one margin's response. To read all of any one set reveals part of the response.
+
+    The first set is the response's columns, without those that the margin itself takes as inputs, unless that leaves
+    none. For a count, each column in a sum such as `a + b` is also a set, since it is a count of claims itself.
+    `specs` are the margin's GLMs, with the main one last.
+    """
     main = specs[-1]
-    columns = set(main.response.uses)
+    response_columns = set(main.response.uses)
     # The margin's own inputs are known beforehand, as `years` is in `cost / years` with weights='years'.
-    known = {
-        name for spec in specs for variable in spec.inputs if variable is not main.censored for name in variable.uses
-    }
-    outcomes = [columns - known or columns]
+    known_columns = {name for variable in _predictive_inputs(specs) for name in variable.uses}
+    unknown_columns = response_columns - known_columns
+
+    column_sets = [unknown_columns if unknown_columns else response_columns]
     if main.family.discrete:
-        # Each part of a sum of counts is a count of claims itself.
-        sums = [
-            node for node in nodes_in(main.response.node) if isinstance(node, Chain) and set(node.operators) == {"+"}
-        ]
-        names = [part.name for node in sums for part in node.operands if isinstance(part, Name)]
-        outcomes += [{name} for name in names if name not in known]
-    return outcomes
+        column_sets += [{name} for name in _summed_columns(main.response.node) if name not in known_columns]
+    return column_sets
 
 
-def _reads_an_outcome(spec: GlmSpec, is_volume: bool, other: GlmSpec, columns: set[str]) -> str:
+def _summed_columns(expression: Node) -> list[str]:
+    """Return the columns that are terms of a plain sum anywhere in an expression, as `a` and `b` in `min(a + b, 4)`."""
+    names = []
+    for node in nodes_in(expression):
+        if isinstance(node, Chain) and set(node.operators) == {"+"}:
+            names += [operand.name for operand in node.operands if isinstance(operand, Name)]
+    return names
+
+
+def _outcome_refusal(spec: GlmSpec, is_volume: bool, other: GlmSpec, columns: set[str]) -> str:
+    """Return the message that the GLM `spec` reads `columns` from which the response of the GLM `other` is made.
+
+    `is_volume` says whether it reads them as its exposure or its count of claims. The user then probably meant the
+    other margin's count, and the message says how to write that.
+    """
     response = written(other.response.node)
     if is_volume and other.family.discrete:
-        argument = "exposure" if spec.per_claim is None else "per_claim"
-        remedy = f"Write {argument}={response!r}"
-        if spec.per_claim is not None:
-            remedy += ", with missing='keep' for the policies whose claims differ from that count"
+        if spec.per_claim is None:
+            remedy = f"Write exposure={response!r}"
+        else:
+            remedy = (
+                f"Write per_claim={response!r}, with missing='keep' for the policies whose claims differ from that "
+                "count"
+            )
         remedy += ". Or use the same count in both margins."
     else:
         remedy = "Take it out of this margin. A formula may use only its own count, written as the count's margin does."
@@ -134,10 +245,14 @@ def _reads_an_outcome(spec: GlmSpec, is_volume: bool, other: GlmSpec, columns: s
     )
 
 
-def _check_count_as_covariate(cost: GlmSpec, count: GlmSpec, is_conditional: bool) -> None:
-    if is_conditional or not count.family.has_likelihood:
-        why = "is itself conditional on another response" if is_conditional else "has no likelihood"
+def _check_count_as_covariate(cost: GlmSpec, count: GlmSpec, count_is_conditional: bool) -> None:
+    """Refuse a cost that has its claim count in a formula, unless that count has an unconditional distribution.
+
+    The premium is then an expectation over the count, so a mean and a variance are not enough.
+    """
+    if count_is_conditional or not count.family.has_likelihood:
+        reason = "is itself conditional on another response" if count_is_conditional else "has no likelihood"
         raise MglmError(
             f"Margin {cost.name!r} has its count {count.name!r} in a formula, so its premium needs the law of that "
-            f"count, which {why}. Take the count out of the formula, or give it a margin such as negative_binomial."
+            f"count, which {reason}. Take the count out of the formula, or give it a margin such as negative_binomial."
         )

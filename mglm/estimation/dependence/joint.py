@@ -1,6 +1,8 @@
-"""The joint maximum likelihood estimate: the same solver on the sum of the margins' and the copula's likelihoods."""
+"""The joint maximum likelihood estimate: the same solver on the sum of the margins' and the copula's likelihoods.
 
-from collections.abc import Iterator
+Each row's derivatives are central differences by the model's predictors: the margins' first, and then the copula's.
+"""
+
 from dataclasses import replace
 from functools import partial
 from itertools import combinations_with_replacement
@@ -31,126 +33,204 @@ from mglm.numerics.covariance import Covariance
 from mglm.numerics.special import weighted_sum
 from mglm.system.progress import watched
 
+# The step of the central differences, on each predictor's scale.
 _STEP = 3e-4
 # A Hessian takes a number of evaluations that grows with the square of the predictors; the scores' products do not.
-_MOST_FOR_A_HESSIAN = 24
+_MAX_PREDICTORS_FOR_HESSIAN = 24
+# The solver aims to come within this many standard errors of the maximum.
+_TOLERANCE = 1e-3
+# A fit that stops more than this many standard errors from the maximum is reported as not converged.
+_MAX_DISTANCE = 0.05
 
 
 def _uses_hessian(stack: Stack) -> bool:
-    return len(stack.maps) + len(stack.free) <= _MOST_FOR_A_HESSIAN
+    """Return whether the model has few enough predictors for a Hessian by differences.
+
+    With more, the outer product of the scores stands in for the observed information.
+    """
+    n_predictors = len(stack.maps) + len(stack.free)
+    return n_predictors <= _MAX_PREDICTORS_FOR_HESSIAN
 
 
 @watched("joint likelihood")
-def fit_jointly(result: ModelResult, data: PreparedData) -> ModelResult:
-    point, estimate = _maximum(result.stack, data), result.estimate
-    stack, information = result.stack.at(point.vector), point.information
+def fit_jointly(start: ModelResult, data: PreparedData) -> ModelResult:
+    """Return the model at the maximum of the joint likelihood of its margins and its copula, with its covariance.
+
+    The search starts from the two-stage fit `start`. The covariance is the inverse information, with each margin's
+    allowance for degrees of freedom. If the information is not positive definite, the standard errors are NaN.
+    """
+    point = _maximise_joint_likelihood(start.stack, data)
+    stack = start.stack.at(point.vector)
+    information = point.information
+
     # An estimate at infinity takes information from its own direction only, and is already reported.
-    explained = of_kind(result.findings, Kind.NO_FINITE_ESTIMATE)
-    definite = information.is_definite and bool(explained or not information.is_singular)
-    if not definite:
-        estimate.findings.append(NO_ERRORS)
-    margins = list(_restated_margins(result, stack, point, data))
-    loglik = plain_of(point).value - sum(margin.loglik for margin in margins)
-    estimate = replace(estimate, copula=stack.copula, formula=stack.formula, loglik=loglik)
+    has_infinite_estimate = bool(of_kind(start.findings, Kind.NO_FINITE_ESTIMATE))
+    has_standard_errors = information.is_definite and (has_infinite_estimate or not information.is_singular)
+    if not has_standard_errors:
+        start.estimate.findings.append(NO_ERRORS)
+
+    margins = _margins_at_joint_estimate(start, stack, point, data)
+    joint_loglik = plain_of(point).value
+    copula_loglik = joint_loglik - sum(margin.loglik for margin in margins)
+    estimate = replace(start.estimate, copula=stack.copula, formula=stack.formula, loglik=copula_loglik)
+
     origin = "observed information" if _uses_hessian(stack) else "outer product of the scores"
     estimate.notes.append(f"All parameters maximise the joint likelihood, and their errors come from its {origin}.")
-    if point.distance > 0.05:
+    if point.distance > _MAX_DISTANCE:
         text = f"The joint fit did not converge: it is {point.distance:.3g} standard errors from the maximum."
         estimate.findings.append(Finding(Kind.NOT_CONVERGED, f"{text} Use method='ifm'."))
-    fitted = replace(result, margins=tuple(margins), estimate=estimate, is_joint=True)
-    if not definite:
-        return fitted.with_covariance_of_margins(Covariance.unknown(stack.margins_size).scaled(np.nan))
+
+    result = replace(start, margins=tuple(margins), estimate=estimate, is_joint=True)
+    if not has_standard_errors:
+        return result.with_covariance_of_margins(Covariance.unknown(stack.margins_size).scaled(np.nan))
+    # The covariance of a large factor's levels stays in factored form.
     levels = level_columns([predictor.maps for predictor in stack.predictors])
-    return fitted.with_covariance(information.inverse().condensed(levels).scaled(variance_factors(result)))
+    covariance = information.inverse().condensed(levels)
+    return result.with_covariance(covariance.scaled(variance_factors(start)))
 
 
 def variance_factors(result: ModelResult) -> Array:
-    """Return the allowance for degrees of freedom on the variance of each parameter in the model's vector."""
+    """Return the allowance for degrees of freedom on the variance of each parameter in the model's vector.
+
+    All the parameters of one GLM share its factor, which is n / (n − edf) or 1. The copula's parameters come last.
+    """
     fits = [fit for margin in result.margins for fit in margin.fits]
-    of_margins = np.repeat([variance_factor(fit) for fit in fits], [fit.glm.vector.size for fit in fits])
-    of_copula = np.full(result.stack.vector.size - of_margins.size, copula_variance_factor(result))
-    return np.concatenate([of_margins, of_copula])
+    factor_by_glm = [variance_factor(fit) for fit in fits]
+    n_parameters_by_glm = [fit.glm.vector.size for fit in fits]
+    margin_factors = np.repeat(factor_by_glm, n_parameters_by_glm)
+
+    n_copula_parameters = result.stack.vector.size - margin_factors.size
+    copula_factors = np.full(n_copula_parameters, copula_variance_factor(result))
+    return np.concatenate([margin_factors, copula_factors])
 
 
 def copula_variance_factor(result: ModelResult) -> float:
-    """Return the allowance for the copula's parameters, which are estimated from the residuals of its margins."""
+    """Return the allowance for degrees of freedom on the variances of the copula's parameters.
+
+    They are estimated from the residuals of the margins that the copula joins. So the factor is the mean of those
+    margins' factors, each of which is n / (n − edf) or 1.
+    """
     factors = [variance_factor(result.margins[i].fits[-1]) for i in result.roles.joined]
     return float(np.mean(factors)) if factors else 1.0
 
 
-def _restated_margins(result: ModelResult, stack: Stack, point: Point, data: PreparedData) -> Iterator[MarginResult]:
-    """Yield each margin at the joint estimate."""
-    for margin, marginal in zip(result.margins, stack.marginals, strict=True):
+def _margins_at_joint_estimate(
+    start: ModelResult, stack: Stack, point: Point, data: PreparedData
+) -> list[MarginResult]:
+    """Return each margin of the two-stage fit `start`, with its statistics worked out again at the joint estimate.
+
+    `stack` has the joint estimate. The solver's last `point` gives the steps taken and the distance from the maximum.
+    """
+    margins = []
+    for margin, marginal in zip(start.margins, stack.marginals, strict=True):
         fits = []
         for fit, glm in zip(margin.fits, marginal.glms, strict=True):
-            moved = replace(fit, glm=glm, distance=point.distance, steps=fit.steps + point.steps)
-            fits.append(restated(moved, data))
-        yield replace(margin, fits=tuple(fits))
+            at_joint_estimate = replace(fit, glm=glm, distance=point.distance, steps=fit.steps + point.steps)
+            fits.append(restated(at_joint_estimate, data))
+        margins.append(replace(margin, fits=tuple(fits)))
+    return margins
 
 
-def _maximum(stack: Stack, data: PreparedData) -> Point:
-    maps = [predictor.maps for predictor in stack.predictors]
-    # The differences keep a value of every row for each pair of predictors.
-    rows = rows_at_once(len(maps) ** 2 // 4 if _uses_hessian(stack) else len(maps))
+def _maximise_joint_likelihood(start: Stack, data: PreparedData) -> Point:
+    """Return the solver's point at the maximum of the joint likelihood over all the model's parameters.
 
-    def value(vector: Array) -> float:
+    Damped Newton steps begin at the parameters in `start`. Any penalties stay as the two-stage fit learnt them.
+    """
+    maps = [predictor.maps for predictor in start.predictors]
+    # Differences for a Hessian keep a value of every row for each pair of predictors, so they take fewer rows at once.
+    values_per_row = len(maps) ** 2 // 4 if _uses_hessian(start) else len(maps)
+    max_rows = rows_at_once(values_per_row)
+
+    def loglik(vector: Array) -> float:
+        """Return the joint log-likelihood of all rows at these parameters, or −∞ if they make no valid model."""
         try:
-            return data.source.reduce(partial(_value, stack.at(vector)))
+            return data.source.reduce(partial(_block_loglik, start.at(vector)))
         except MglmError:
             # A trial step may leave a parameter's range, or make correlations contradict one another.
             return -np.inf
 
-    def sums(vector: Array) -> LikelihoodSums | None:
-        if not np.isfinite(value(vector)):
+    def likelihood_sums(vector: Array) -> LikelihoodSums | None:
+        if not np.isfinite(loglik(vector)):
             return None
-        there = stack.at(vector)
-        return data.source.reduce(lambda block: add_up(_sums(there, part) for part in block.split(rows)))
+        trial = start.at(vector)
+        return data.source.reduce(lambda block: add_up(_block_sums(trial, part) for part in block.split(max_rows)))
 
-    solver, penalty = solver_of(maps, sums, value), stack.penalty
-    solver = solver if penalty is None else penalty.on(solver)
-    if (start := solver.at(stack.vector)) is None:
+    solver = solver_of(maps, likelihood_sums, loglik)
+    penalty = start.penalty
+    if penalty is not None:
+        solver = penalty.on(solver)
+
+    point = solver.at(start.vector)
+    if point is None:
         raise MglmError("The joint likelihood is not finite around the two-stage estimate. Use method='ifm'.")
-    point = solver.run(start, 1e-3, least=1)
-    return point if penalty is None else settled(penalty, solver, point)[1]
+    point = solver.run(point, _TOLERANCE, least=1)
+    if penalty is not None:
+        # Any linear limits that bind are now met exactly.
+        _, point = settled(penalty, solver, point)
+    return point
 
 
-def _loglik(margins: ModelLikelihood, move: Array) -> Array:
-    copula = margins.stack.copula_on(margins.block, move[margins.still.size :] * _STEP)
-    return margins.of_margins(move) + copula.box_log_likelihood(margins.box(move))
+def _row_logliks(margins: ModelLikelihood, move: Array) -> Array:
+    """Return each row's joint log-likelihood, the margins' plus the copula's, after a small move of the predictors.
+
+    `move` has a number for each predictor of the margins and then of the copula, in units of the differences' steps.
+    """
+    n_margin_predictors = margins.still.size
+    copula = margins.stack.copula_on(margins.block, move[n_margin_predictors:] * _STEP)
+    return margins.independence_loglik(move) + copula.box_log_likelihood(margins.box(move))
 
 
-def _value(stack: Stack, block: Block) -> float:
+def _block_loglik(stack: Stack, block: Block) -> float:
+    """Return one block's joint log-likelihood at the parameters in `stack`, or −∞ if a margin is not valid there."""
     margins = ModelLikelihood(stack, block, _STEP)
-    if np.isnan(margins.of_margins(margins.still)).any():
+    if np.isnan(margins.independence_loglik(margins.still)).any():
         return -np.inf
-    return weighted_sum(_loglik(margins, np.zeros(len(stack.predictors))), block.count)
+    no_move = np.zeros(len(stack.predictors))
+    return weighted_sum(_row_logliks(margins, no_move), block.count)
 
 
-def _steps(margins: ModelLikelihood) -> list[Any]:
-    return [*margins.steps, *[_STEP] * len(margins.stack.free)]
+def _difference_steps(margins: ModelLikelihood) -> list[Any]:
+    """Return the step of the central differences in each predictor: the margins' first, and then the copula's."""
+    copula_steps = [_STEP] * len(margins.stack.free)
+    return [*margins.steps, *copula_steps]
 
 
-def _pieces(margins: ModelLikelihood) -> list[Pieces]:
+def _design_pieces(margins: ModelLikelihood) -> list[Pieces]:
+    """Return the design of each predictor on the block's rows: the margins' first, and then the copula's."""
     return [*margins.pieces, *(predictor.pieces(margins.block) for predictor in margins.stack.of_copula)]
 
 
-def _scores(margins: ModelLikelihood) -> list[Array]:
-    moves = zip(np.eye(len(steps := _steps(margins))), steps, strict=True)
-    return [(_loglik(margins, move) - _loglik(margins, -move)) / (2 * step) for move, step in moves]
+def _predictor_scores(margins: ModelLikelihood) -> list[Array]:
+    """Return the derivative of each row's joint log-likelihood by each predictor, from central differences."""
+    steps = _difference_steps(margins)
+    scores = []
+    for unit_move, step in zip(np.eye(len(steps)), steps, strict=True):
+        difference = _row_logliks(margins, unit_move) - _row_logliks(margins, -unit_move)
+        scores.append(difference / (2 * step))
+    return scores
 
 
 def joint_scores(stack: Stack, block: Block) -> list[Pieces]:
-    """Each row's score, by predictor."""
+    """Return each row's score of the joint likelihood by the coefficients, xᵢ · ∂ℓᵢ/∂η, for each predictor in turn."""
     margins = ModelLikelihood(stack, block, _STEP)
-    return list(map(scaled, _pieces(margins), _scores(margins)))
+    designs = _design_pieces(margins)
+    scores = _predictor_scores(margins)
+    return [scaled(design, score) for design, score in zip(designs, scores, strict=False)]
 
 
-def _sums(stack: Stack, block: Block) -> LikelihoodSums:
+def _block_sums(stack: Stack, block: Block) -> LikelihoodSums:
+    """Return one block's sums for the joint log-likelihood, its score and its information, at the values in `stack`.
+
+    With few predictors the information is the observed one, by differences. With many it is the outer product of the
+    rows' scores, as in the BHHH method.
+    """
     margins = ModelLikelihood(stack, block, _STEP)
     if _uses_hessian(stack):
-        rows = by_differences(partial(_loglik, margins), _steps(margins))
+        derivatives = by_differences(partial(_row_logliks, margins), _difference_steps(margins))
     else:
-        scores = _scores(margins)
-        products = {(i, j): -scores[i] * scores[j] for i, j in combinations_with_replacement(range(len(scores)), 2)}
-        rows = Derivatives(_loglik(margins, np.zeros(len(scores))), scores, products)
-    return LikelihoodSums.of(_pieces(margins), rows, block.count)
+        scores = _predictor_scores(margins)
+        pairs = combinations_with_replacement(range(len(scores)), 2)
+        approximate_hessian = {(i, j): -scores[i] * scores[j] for i, j in pairs}
+        no_move = np.zeros(len(scores))
+        derivatives = Derivatives(_row_logliks(margins, no_move), scores, approximate_hessian)
+    return LikelihoodSums.of(_design_pieces(margins), derivatives, block.count)

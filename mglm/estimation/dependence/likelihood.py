@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -17,56 +17,101 @@ from mglm.numerics import Array
 from mglm.numerics.special import product
 
 T = TypeVar("T")
+# Each GLM of one margin, with the part of a move that belongs to that GLM's predictors.
+_GlmMoves: TypeAlias = list[tuple[RowLikelihood, Array]]
 
 
 class ModelLikelihood:
-    """The margins on one block, as functions of all their predictors. Each has one number in a *move*."""
+    """All the margins on one block of rows, as functions of their linear predictors, for taking differences.
 
-    def __init__(self, stack: Stack, block: Block, h: float) -> None:
-        self.stack, self.block = stack, block
-        self._margins = [[RowLikelihood(glm, glm.spec.rows(block), h) for glm in m.glms] for m in stack.marginals]
-        self.glms = [glm for own in self._margins for glm in own]
-        self.edges = np.cumsum([0, *(sum(glm.still.size for glm in own) for own in self._margins)])
+    A *move* has one number for each predictor of each GLM, in the order of the stack. It shifts that predictor on
+    every row, in units of the predictor's step.
+
+    Attributes:
+        stack: The model's parameters.
+        block: The rows.
+        glms: The likelihood of every GLM, each on the rows that it uses.
+        edges: Margin i has the predictors from `edges[i]` up to `edges[i + 1]`.
+        still: The move of zero.
+    """
+
+    def __init__(self, stack: Stack, block: Block, step: float) -> None:
+        """Set up each GLM of the model on its rows of the block. A move of 1 is about `step` on a predictor's scale."""
+        self.stack = stack
+        self.block = block
+        self._glms_by_margin = [
+            [RowLikelihood(glm, glm.spec.rows(block), step) for glm in marginal.glms] for marginal in stack.marginals
+        ]
+        self.glms = [glm for margin_glms in self._glms_by_margin for glm in margin_glms]
+
+        n_predictors = [sum(glm.still.size for glm in margin_glms) for margin_glms in self._glms_by_margin]
+        self.edges = np.cumsum([0, *n_predictors])
         self.still = np.zeros(self.edges[-1])
-        self._known: dict[tuple[Any, ...], Any] = {}
+        self._cache: dict[tuple[Any, ...], Any] = {}
 
-    def widened(self, glm: RowLikelihood, values: Any, fill: float = 0) -> Any:
-        """From a GLM's rows to all of the block's."""
-        return scatter(values, glm.rows.index, self.block.size, fill) if np.ndim(values) else values
+    def _on_all_rows(self, glm: RowLikelihood, values: Any, fill: float = 0) -> Any:
+        """Return values on one GLM's rows as values on all the block's rows, with `fill` in the other rows.
+
+        A single number stands for all rows, and is returned as it is.
+        """
+        if not np.ndim(values):
+            return values
+        return scatter(values, glm.rows.index, self.block.size, fill)
 
     def weighted(self, glm: RowLikelihood, values: Array) -> Array:
-        return self.widened(glm, product(values, prior_weights(glm.glm.spec.family, glm.rows)))
+        """Return values on one GLM's rows times its prior weights, with zeros in the block's other rows."""
+        weights = prior_weights(glm.glm.spec.family, glm.rows)
+        return self._on_all_rows(glm, product(values, weights))
 
     @cached_property
     def steps(self) -> list[Any]:
-        return [self.widened(glm, step, 1.0) for glm in self.glms for step in glm.steps]
+        """Return, for each predictor, the change in η that a move of 1 makes: one number, or one for each row.
+
+        Rows that a GLM leaves out get 1, so that a difference can be divided by the step.
+        """
+        return [self._on_all_rows(glm, step, fill=1.0) for glm in self.glms for step in glm.steps]
 
     @cached_property
     def pieces(self) -> list[Pieces]:
-        """Each predictor's, on every row of the block."""
-        size = self.block.size
-        return [
-            ONES if own is ONES else [piece.widened(glm.rows.index, size) for piece in own]
-            for glm in self.glms
-            for own in glm.pieces
-        ]
+        """Return the design of each predictor of the margins, extended from its GLM's rows to all the block's rows."""
+        designs: list[Pieces] = []
+        for glm in self.glms:
+            for pieces in glm.pieces:
+                if pieces is ONES:
+                    # The design of a constant is the same on any rows.
+                    designs.append(ONES)
+                else:
+                    designs.append([piece.widened(glm.rows.index, self.block.size) for piece in pieces])
+        return designs
 
-    def _once(self, function: Callable[..., T], margin: int, move: Array) -> T:
-        """Most moves leave most margins where they were."""
-        own, glms = move[self.edges[margin] : self.edges[margin + 1]], self._margins[margin]
-        if (key := (function.__name__, margin, *own)) not in self._known:
-            self._known[key] = function(margin, list(zip(glms, split(own, [glm.still for glm in glms]), strict=True)))
-        return self._known[key]
+    def _cached(self, function: Callable[[int, _GlmMoves], T], margin: int, move: Array) -> T:
+        """Return `function` of margin number `margin` after a move of all predictors, from a cache if possible.
 
-    def _bounds(self, margin: int, moves: list[tuple[RowLikelihood, Array]]) -> Bounds:
-        return self.stack.marginals[margin].side(self.block, [glm.distribution(move) for glm, move in moves])
+        Most moves of a finite difference leave most margins where they were. So the cache's key has only this margin's
+        part of the move. `function` gets the margin's number, and each of its GLMs with that GLM's part of the move.
+        """
+        margin_move = move[self.edges[margin] : self.edges[margin + 1]]
+        key = (function.__name__, margin, *margin_move)
+        if key not in self._cache:
+            glms = self._glms_by_margin[margin]
+            moves_by_glm = split(margin_move, [glm.still for glm in glms])
+            self._cache[key] = function(margin, list(zip(glms, moves_by_glm, strict=True)))
+        return self._cache[key]
 
-    def _loglik(self, margin: int, moves: list[tuple[RowLikelihood, Array]]) -> Any:
-        return sum(self.weighted(glm, glm.loglik(move)) for glm, move in moves)
+    def _margin_bounds(self, margin: int, glm_moves: _GlmMoves) -> Bounds:
+        """Return F(y−) and F(y) on each row for margin number `margin`, after each of its GLMs has made its move."""
+        distributions = [glm.distribution(move) for glm, move in glm_moves]
+        return self.stack.marginals[margin].side(self.block, distributions)
+
+    def _margin_loglik(self, margin: int, glm_moves: _GlmMoves) -> Any:
+        """Return each row's weighted log-likelihood for one margin, added over its GLMs after each has moved."""
+        return sum(self.weighted(glm, glm.loglik(move)) for glm, move in glm_moves)
 
     def box(self, move: Array) -> Sequence[Bounds]:
-        return [self._once(self._bounds, i, move) for i in self.stack.joined]
+        """Return the bounds F(y−) and F(y) of each response that the copula joins, after a move of the predictors."""
+        return [self._cached(self._margin_bounds, margin, move) for margin in self.stack.joined]
 
-    def of_margins(self, move: Array) -> Any:
-        """Each row's log-likelihood under independence."""
-        return sum(self._once(self._loglik, i, move) for i in range(len(self._margins)))
+    def independence_loglik(self, move: Array) -> Any:
+        """Return each row's log-likelihood added over all margins, with no copula, after a move of the predictors."""
+        n_margins = len(self._glms_by_margin)
+        return sum(self._cached(self._margin_loglik, margin, move) for margin in range(n_margins))

@@ -11,46 +11,84 @@ from mglm.estimation.result import ModelResult
 from mglm.numerics.covariance import Covariance
 
 
-def with_rows(margins: Sequence[MarginResult], policies: RowsUsed) -> list[MarginResult]:
-    """All with one account of the rows, which is that of the policies. The claims that were left out become notes."""
-    columns = {name: own for margin in margins for name, own in margin.rows.readings.columns.items()}
-    ranges = {key: own for margin in margins for key, own in margin.rows.ranges.items()} | dict(policies.ranges)
-    rows = replace(policies, readings=replace(policies.readings, columns=columns), ranges=ranges)
+def with_rows(margins: Sequence[MarginResult], policy_rows: RowsUsed) -> list[MarginResult]:
+    """Return the margins with one shared account of the rows used, which counts policies and not claims.
 
-    def noted(margin: MarginResult) -> MarginResult:
-        fit, *others = margin.fits
-        notes = [f"{counted(count, 'claim')} {reason}." for reason, count in margin.rows.left_out.items()]
-        return replace(margin, fits=(replace(fit, notes=(*notes, *fit.notes)), *others))
+    That account is `policy_rows`, with what every margin recorded about its columns and their ranges. A margin of
+    single claims loses its own account, so the claims that it left out become notes.
+    """
+    columns = {name: reading for margin in margins for name, reading in margin.rows.readings.columns.items()}
+    ranges = {key: value_range for margin in margins for key, value_range in margin.rows.ranges.items()}
+    ranges.update(policy_rows.ranges)
+    readings = replace(policy_rows.readings, columns=columns)
+    shared_rows = replace(policy_rows, readings=readings, ranges=ranges)
 
-    return [replace(own if own.specification.per_claim is None else noted(own), rows=rows) for own in margins]
+    results = []
+    for margin in margins:
+        if margin.specification.per_claim is not None:
+            margin = _with_notes_on_claims_left_out(margin)
+        results.append(replace(margin, rows=shared_rows))
+    return results
 
 
-def merged(whole: ModelResult, parts: Sequence[ModelResult], names: Sequence[str], rows: RowsUsed) -> ModelResult:
-    """The claims' scores have a mean of zero whatever the counts are, so the parts' estimates are uncorrelated."""
-    results = [whole, *parts]
-    margins = [margin for result in results for margin in result.margins]
-    order = sorted(range(len(margins)), key=lambda i: names.index(margins[i].name))
-    findings = dict.fromkeys(finding for result in results for finding in result.estimate.findings)
-    aic_of_claims = sum(part.margins[0].aic for part in parts)
-    model = replace(
-        whole,
-        margins=tuple(with_rows([margins[i] for i in order], rows)),
-        estimate=replace(whole.estimate, findings=list(findings)),
-        candidates=tuple(tried._replace(aic=tried.aic + aic_of_claims) for tried in whole.candidates),
+def _with_notes_on_claims_left_out(margin: MarginResult) -> MarginResult:
+    """Return a margin of single claims, with notes on its first GLM of how many claims were left out, and why."""
+    first_fit, *other_fits = margin.fits
+    notes = [f"{counted(count, 'claim')} {reason}." for reason, count in margin.rows.left_out.items()]
+    first_fit = replace(first_fit, notes=(*notes, *first_fit.notes))
+    return replace(margin, fits=(first_fit, *other_fits))
+
+
+def merged(
+    policy_model: ModelResult, claim_models: Sequence[ModelResult], names: Sequence[str], policy_rows: RowsUsed
+) -> ModelResult:
+    """Return one model, made from the model of the policies and from the models of single claims.
+
+    The claims' scores have a mean of zero whatever the counts are. So the estimates of the separate fits are
+    uncorrelated, and the covariance is block diagonal. If some fit has no covariance of all its parameters, the result
+    has only the margins' covariance.
+
+    Args:
+        policy_model: The fit of the margins that have a row for each policy, with the copula. It may have no margins.
+        claim_models: The fit of each margin that has a row for each claim.
+        names: The names of all the margins, in the order that the result is to have.
+        policy_rows: The account of the policies that were used.
+    """
+    models = [policy_model, *claim_models]
+    margins = [margin for model in models for margin in model.margins]
+    margins.sort(key=lambda margin: names.index(margin.name))
+    distinct_findings = dict.fromkeys(finding for model in models for finding in model.estimate.findings)
+    claims_aic = sum(model.margins[0].aic for model in claim_models)
+    merged_model = replace(
+        policy_model,
+        margins=tuple(with_rows(margins, policy_rows)),
+        estimate=replace(policy_model.estimate, findings=list(distinct_findings)),
+        candidates=tuple(line._replace(aic=line.aic + claims_aic) for line in policy_model.candidates),
     )
 
-    fitted = [result for result in results if result.margins]
-    joint = [result.covariance for result in fitted if result.covariance is not None]
-    if len(joint) == len(fitted):
-        return model.with_covariance(_in_order(joint, fitted, names))
-    return model.with_covariance_of_margins(_in_order([result.margins_covariance for result in fitted], fitted, names))
+    fitted_models = [model for model in models if model.margins]
+    full_covariances = [model.covariance for model in fitted_models if model.covariance is not None]
+    if len(full_covariances) == len(fitted_models):
+        return merged_model.with_covariance(_block_diagonal(full_covariances, fitted_models, names))
+    margin_covariances = [model.margins_covariance for model in fitted_models]
+    return merged_model.with_covariance_of_margins(_block_diagonal(margin_covariances, fitted_models, names))
 
 
-def _in_order(covariances: Sequence[Covariance], results: Sequence[ModelResult], names: Sequence[str]) -> Covariance:
-    """Return the uncorrelated results' covariances as one: the margins in the order of `names`, and then the copula."""
-    ranks = []
-    for covariance, result in zip(covariances, results, strict=True):
-        for margin in result.margins:
-            ranks += [names.index(margin.name)] * margin.marginal.vector.size
-        ranks += [len(names)] * (covariance.size - result.stack.margins_size)
-    return Covariance.independent(covariances).take(np.argsort(ranks, kind="stable"))
+def _block_diagonal(
+    covariances: Sequence[Covariance], models: Sequence[ModelResult], names: Sequence[str]
+) -> Covariance:
+    """Return the covariances of several uncorrelated fits as one, with the parameters in the merged model's order.
+
+    That order is the margins as they come in `names`, and then the copula. Each of the `covariances` belongs to one of
+    the `models`, and has that model's margins followed by any parameters of its copula.
+    """
+    copula_rank = len(names)
+    rank_of_parameters = []
+    for covariance, model in zip(covariances, models, strict=True):
+        for margin in model.margins:
+            rank_of_parameters += [names.index(margin.name)] * margin.marginal.vector.size
+        n_copula_parameters = covariance.size - model.stack.margins_size
+        rank_of_parameters += [copula_rank] * n_copula_parameters
+
+    order = np.argsort(rank_of_parameters, kind="stable")
+    return Covariance.independent(covariances).take(order)

@@ -1,4 +1,16 @@
-"""The sandwich's sums for two normal or gamma margins on factors, in one compiled pass that keeps nothing of a row."""
+"""The sandwich's sums for two normal or gamma margins on factors, in one compiled pass that keeps nothing of a row.
+
+A *cell* is one combination of the levels of all the factors. Within a cell, every row has the same design and the same
+mean. So the sums over rows that the sandwich needs can be added up by cell, and taken through the designs afterwards.
+
+The kernel works with five *raw scores* on each row. With v = y − μ for a normal and v = log(y/μ) for a gamma:
+
+    a margin's location     v for a normal, and y/μ − 1 for a gamma
+    a margin's dispersion   half the row's deviance, less the mean of that
+    the copula              the derivative of the log density by the parameter θ
+
+The score by a predictor is its raw score times a factor that is the same throughout a cell.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -20,7 +32,7 @@ from mglm.data.reductions import PreparedData
 from mglm.data.source import Source
 from mglm.design.encodings import Factor
 from mglm.design.groups import key_of
-from mglm.design.products import ONES, cross
+from mglm.design.products import ONES, Pieces, cross
 from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.traits import traits
 from mglm.estimation.dependence.score_sums import PooledScores, ScoreSums
@@ -29,168 +41,434 @@ from mglm.estimation.margins.result import MarginResult
 from mglm.kernels import native
 from mglm.numerics import Array
 
-# Every block returns a dozen sums for each cell.
-_MOST_CELLS = 8192
-# The kernel's sums by cell, and then those over all cells, as pairs of scores. They are numbered: the first side's
-# location and dispersion, the second side's, and the copula. A pair with None is the copula's score's derivative.
-_BY_CELL = [(0, 0), (0, 1), (0, 2), (0, 3), (2, 4), (1, 2), (2, 2), (2, 3), (0, 4), (None, 0), (None, 2)]
-_OVERALL = [(1, 1), (1, 3), (3, 3), (1, 4), (3, 4), (4, 4), (None, 1), (None, 3), (None, 4)]
-# Then come the copula's score and its log-likelihood, and the number of responses beyond the edges.
-_SQUARE, _BEND, _SCORE, _VALUE, _MOVED = -7, -4, -3, -2, -1
-# Where a parameter's range is the whole line. Over so short a step the sums change by a few percent at most, and the
-# search's sample gives that change to a few percent of itself, if its own sums are within `_ALIKE` of the whole's.
-_SHORT_STEP, _ALIKE = 0.02, 0.08
+# Every block returns a dozen sums for each cell, so the cells must be few.
+_MAX_CELLS = 8192
+
+# The numbers of the raw scores. Sides 1 and 2 are the two arguments of the unrotated copula.
+_LOCATION_1, _DISPERSION_1, _LOCATION_2, _DISPERSION_2, _COPULA = range(5)
+_RAW_SCORES_OF_SIDES = ((_LOCATION_1, _DISPERSION_1), (_LOCATION_2, _DISPERSION_2))
+
+# The kernel (`CellSums` in kernels/cpp/points.hpp) returns one vector of sums. The pair (a, b) stands for the sum of
+# raw score a times raw score b. The pair (_DERIVATIVE, b) stands for the sum of the derivative of the copula's score by
+# b's parameter, which is a location, the log of a dispersion, or θ.
+_DERIVATIVE = -1
+# The vector has these sums for each cell in turn, each time followed by the cell's number of rows.
+_SUMS_BY_CELL = [
+    (_LOCATION_1, _LOCATION_1),
+    (_LOCATION_1, _DISPERSION_1),
+    (_LOCATION_1, _LOCATION_2),
+    (_LOCATION_1, _DISPERSION_2),
+    (_LOCATION_2, _COPULA),
+    (_DISPERSION_1, _LOCATION_2),
+    (_LOCATION_2, _LOCATION_2),
+    (_LOCATION_2, _DISPERSION_2),
+    (_LOCATION_1, _COPULA),
+    (_DERIVATIVE, _LOCATION_1),
+    (_DERIVATIVE, _LOCATION_2),
+]
+# Then come these sums over all cells. They involve no location, and so need no design but an intercept.
+_OVERALL_SUMS = [
+    (_DISPERSION_1, _DISPERSION_1),
+    (_DISPERSION_1, _DISPERSION_2),
+    (_DISPERSION_2, _DISPERSION_2),
+    (_DISPERSION_1, _COPULA),
+    (_DISPERSION_2, _COPULA),
+    (_COPULA, _COPULA),
+    (_DERIVATIVE, _DISPERSION_1),
+    (_DERIVATIVE, _DISPERSION_2),
+    (_DERIVATIVE, _COPULA),
+]
+# Last come the copula's score, its log-likelihood, and the number of responses beyond the edges of the uniforms. These
+# are positions in the vector, counted from its end.
+_SCORE, _LOGLIK, _N_EXTREME = range(-3, 0)
+_FIRST_OVERALL = _SCORE - len(_OVERALL_SUMS)
+_SQUARED_SCORE = _FIRST_OVERALL + _OVERALL_SUMS.index((_COPULA, _COPULA))
+_HESSIAN = _FIRST_OVERALL + _OVERALL_SUMS.index((_DERIVATIVE, _COPULA))
+
+# The longest step in θ over which sums are extrapolated, on the scale where its range is the whole line. Over so short
+# a step the sums change by a few percent at most.
+_MAX_EXTRAPOLATED_STEP = 0.02
+# The subsample gives that change to a few percent of itself, if its own sums are within this share of all the rows'.
+_MAX_SUBSAMPLE_ERROR = 0.08
 
 
-class _Side:
-    """A margin on every possible cell. Its two scores are the kernel's times `units`."""
+class _CellPredictor(NamedTuple):
+    """One predictor of a margin, η or log φ, on every cell. A number is one value for all cells, or one for each.
 
-    def __init__(self, marginal: Marginal, cells: Block, scale: Scale) -> None:
-        glm, self.spec = marginal.main, marginal.main.spec
-        own, link, dispersion = traits(self.spec.family), self.spec.link, glm.parameters["dispersion"]
-        assert own.power_law is not None
-        eta, pivot = glm.mean.eta(cells), marginal.pivot(glm.parameters)
-        mu = mean_of(link, eta)
-        self.pivot, self.locations, self.table = pivot, pivot.location(mu), pivot.with_slopes(scale)
-        self.centre, information = own.power_law.at(dispersion)
-        self.slope = link.inverse_derivative(eta) / (1.0 if own.is_normal else mu)
-        self.units = [self.slope / dispersion, 1 / dispersion]
-        self.information: list[Any] = [self.slope**2 / dispersion, information]
-        self.pieces = [predictor.pieces(cells) for predictor in glm.predictors]
+    Attributes:
+        side: Which argument of the unrotated copula the margin is: 0 or 1.
+        is_mean: Whether this is the predictor of the mean, and not of the dispersion.
+        pieces: The predictor's design, with a row for each cell.
+        score_factor: The factor that turns the kernel's raw score into the score by this predictor.
+        parameter_derivative: The derivative by this predictor of the kernel's parameter, a location or log φ.
+        row_information: One row's expected information on this predictor.
+    """
 
-    def on(self, block: Block, key: Array) -> Any:
-        argument = self.pivot.argument(np.asarray(self.table), self.spec.rows(block).y, self.locations, key)
-        return native().CellMargin(argument, not self.pivot.is_normal, self.centre)
+    side: int
+    is_mean: bool
+    pieces: Pieces
+    score_factor: Any
+    parameter_derivative: Any
+    row_information: Any
+
+    @property
+    def raw_score(self) -> int:
+        """Return the number that this predictor has among the kernel's raw scores."""
+        location, dispersion = _RAW_SCORES_OF_SIDES[self.side]
+        return location if self.is_mean else dispersion
 
 
-class _Place(NamedTuple):
-    """Stands in for a side, to learn what a rotation does with it."""
+class _MarginOnCells:
+    """A fitted normal or gamma margin on every possible cell, in the form that the kernel needs.
+
+    Attributes:
+        spec: The specification of the margin's GLM.
+        pivot: The distribution of a response's distance from its location, which is the same in all cells.
+        locations: Each cell's location: μ for a normal, and log μ for a gamma.
+        table: The look-up table from that distance to the copula's scale, or None if there is none.
+        half_mean_deviance: The mean of half a row's deviance, which centres the raw score of the dispersion.
+        predictors: The predictor of the mean, and that of the dispersion unless it is fixed.
+    """
+
+    def __init__(self, marginal: Marginal, cells: Block, scale: Scale, side: int) -> None:
+        """Work out the margin's mean, and the factors of its scores, on a block that has a row for each cell.
+
+        `scale` is the function of log u on which the copula works, and `side` says which of the copula's arguments this
+        margin is. With m the location and φ the dispersion, the score by η is the raw score times (dm/dη)/φ, and the
+        information on η is (dm/dη)²/φ. The score by log φ is the raw score over φ.
+        """
+        glm = marginal.main
+        self.spec = glm.spec
+        family_traits = traits(glm.spec.family)
+        assert family_traits.power_law is not None
+        dispersion = glm.parameters["dispersion"]
+        eta = glm.mean.eta(cells)
+        mu = mean_of(glm.spec.link, eta)
+
+        self.pivot = marginal.pivot(glm.parameters)
+        self.locations = self.pivot.location(mu)
+        self.table = self.pivot.with_slopes(scale)
+        self.half_mean_deviance, dispersion_information = family_traits.power_law.at(dispersion)
+
+        location_by_eta = glm.spec.link.inverse_derivative(eta)
+        if not family_traits.is_normal:
+            location_by_eta = location_by_eta / mu
+        mean_design, *dispersion_designs = (predictor.pieces(cells) for predictor in glm.predictors)
+        mean_predictor = _CellPredictor(
+            side,
+            is_mean=True,
+            pieces=mean_design,
+            score_factor=location_by_eta / dispersion,
+            parameter_derivative=location_by_eta,
+            row_information=location_by_eta**2 / dispersion,
+        )
+        self.predictors = [mean_predictor]
+        # A dispersion that is fixed has no predictor.
+        if dispersion_designs:
+            dispersion_predictor = _CellPredictor(
+                side,
+                is_mean=False,
+                pieces=dispersion_designs[0],
+                score_factor=1 / dispersion,
+                parameter_derivative=1.0,
+                row_information=dispersion_information,
+            )
+            self.predictors.append(dispersion_predictor)
+
+    def kernel_argument(self, block: Block, cell_of_row: Array) -> Any:
+        """Return this margin's responses on a block, with each row's cell, as the compiled kernel takes them."""
+        y = self.spec.rows(block).y
+        look_up = self.pivot.argument(np.asarray(self.table), y, self.locations, cell_of_row)
+        is_gamma = not self.pivot.is_normal
+        return native().CellMargin(look_up, is_gamma, self.half_mean_deviance)
+
+
+class _CopulaArgument(NamedTuple):
+    """One argument of the unrotated copula: the uniform u of margin number `margin`, or 1 − u if `is_flipped`.
+
+    It stands in for a margin's bounds in `Rotated.turned`, to learn what a rotation does with that margin.
+    """
 
     margin: int
-    flip: bool = False
+    is_flipped: bool = False
 
-    def flipped(self) -> "_Place":
-        return _Place(self.margin, not self.flip)
+    def flipped(self) -> "_CopulaArgument":
+        """Return the argument with u and 1 − u exchanged."""
+        return _CopulaArgument(self.margin, not self.is_flipped)
+
+
+class _SearchPass(NamedTuple):
+    """One pass of the search over all rows: the copula that it tried, and the kernel's vector of sums there."""
+
+    copula: Copula
+    sums: Array
 
 
 class CellPass:
-    """For one copula, at any value of its parameter. The search's last pass serves the sandwich too."""
+    """A pass by cells for two margins and a one-parameter copula, at any value of that parameter.
+
+    One pass gives the derivatives that the search needs, and all the sums for the sandwich covariance. So the search's
+    last pass is kept, and usually saves the sandwich a pass of its own.
+
+    Attributes:
+        factors: The factors of both margins, whose combinations are the cells.
+        data: The rows, with their subsample if they are many.
+        n_obs: The number of rows, with their repeats.
+        parameter_range: The range of the copula's parameter.
+        sides: The two margins, in the order of the unrotated copula's arguments.
+        predictors: The predictors of both margins, in the order of the model's parameters.
+    """
 
     def __init__(
         self, marginals: Sequence[Marginal], copula: Copula, factors: list[Factor], data: PreparedData, n_obs: int
     ) -> None:
-        self.factors, self.data, self.n_obs, self.interval = factors, data, n_obs, ranges_of(copula, 2)[0]
-        places: Any = [_Place(0), _Place(1)]
-        places = copula.turned(places) if isinstance(copula, Rotated) else places
-        cells, scale = block_of_cells(factors, np.arange(prod(f.size for f in factors))), scale_of(copula)
-        self.margins = [place.margin for place in places]
-        self.sides = [_Side(marginals[i], cells, Flipped(scale) if flip else scale) for i, flip in places]
-        self._last: tuple[Copula, Array] | None = None
+        """Lay out both fitted margins on every combination of the `factors`, as arguments of the unrotated copula."""
+        self.factors = factors
+        self.data = data
+        self.n_obs = n_obs
+        self.parameter_range = ranges_of(copula, 2)[0]
+        self._last_search_pass: _SearchPass | None = None
+
+        # The kernel knows no rotations, so the margins are swapped and flipped for it.
+        arguments: Any = [_CopulaArgument(margin=0), _CopulaArgument(margin=1)]
+        if isinstance(copula, Rotated):
+            arguments = copula.turned(arguments)
+
+        n_cells = prod(factor.size for factor in factors)
+        cells = block_of_cells(factors, np.arange(n_cells))
+        copula_scale = scale_of(copula)
+        side_by_margin: dict[int, _MarginOnCells] = {}
+        for side, argument in enumerate(arguments):
+            scale = Flipped(copula_scale) if argument.is_flipped else copula_scale
+            side_by_margin[argument.margin] = _MarginOnCells(marginals[argument.margin], cells, scale, side)
+        self.sides = [side_by_margin[argument.margin] for argument in arguments]
+        self.predictors = [*side_by_margin[0].predictors, *side_by_margin[1].predictors]
 
     @classmethod
     def of(cls, margins: Sequence[MarginResult], copula: Copula, data: PreparedData, n_obs: int) -> "CellPass | None":
-        """None where it does not apply."""
-        if not (len(margins) == 2 and sums_points(copula) and all(_suits(margin, n_obs) for margin in margins)):
+        """Return the compiled pass by cells for these fitted margins and this copula, or None where it does not apply.
+
+        It needs two normal or gamma margins on factors alone, with few combinations of levels, and a one-parameter
+        copula that has a kernel. `n_obs` is the number of rows in `data`, with their repeats.
+        """
+        if len(margins) != 2 or not sums_points(copula):
             return None
+        if not all(_can_sum_by_cell(margin, n_obs) for margin in margins):
+            return None
+
         marginals = [margin.marginal for margin in margins]
-        factors = list({f.signature: f for marginal in marginals for f in marginal.main.design.factors}.values())
-        if prod(factor.size for factor in factors) > _MOST_CELLS:
+        # A factor that both margins have counts once.
+        by_signature = {factor.signature: factor for marginal in marginals for factor in marginal.main.design.factors}
+        factors = list(by_signature.values())
+        if prod(factor.size for factor in factors) > _MAX_CELLS:
             return None
-        found = cls(marginals, copula, factors, data, n_obs)
-        return None if any(side.table is None for side in found.sides) else found
+
+        cell_pass = cls(marginals, copula, factors, data, n_obs)
+        if any(side.table is None for side in cell_pass.sides):
+            return None
+        return cell_pass
 
     @property
-    def none_was_moved(self) -> bool:
-        return self._last is not None and not self._last[1][_MOVED]
+    def saw_no_extreme_rows(self) -> bool:
+        """Return whether the search has made a pass, and found no response beyond the 1e-10 tails of its margin."""
+        return self._last_search_pass is not None and not self._last_search_pass.sums[_N_EXTREME]
 
-    def _sums(self, copula: Copula, source: Source[Block]) -> Array:
-        return source.reduce(partial(_of_block, copula, self.sides, self.factors))
+    def _kernel_sums(self, copula: Copula, source: Source[Block]) -> Array:
+        """Return the kernel's vector of sums for this copula, from one pass over the rows of `source`."""
+        return source.reduce(partial(_kernel_sums_of_block, copula, self.sides, self.factors))
 
-    def for_search(self, copula: Copula) -> Array | None:
-        """The log-likelihood and two derivatives. None where the rows are so few that another pass costs less."""
-        if self.data.sample is None or not np.isfinite(sums := self._sums(copula, self.data.source)).all():
+    def loglik_and_derivatives(self, copula: Copula) -> Array | None:
+        """Return the copula's log-likelihood on all rows and two derivatives by the parameter, for the search.
+
+        The pass also adds up what the sandwich needs, and keeps it. The result is None if the kernel does not take
+        every row. It is also None if the rows are too few to have a subsample, since separate passes then cost less.
+        """
+        if self.data.sample is None:
             return None
-        self._last = copula, sums
-        return sums[[_VALUE, _SCORE, _BEND]]
-
-    def for_sandwich(self, copula: Copula) -> ScoreSums | None:
-        """What the general pass adds up, or None if the kernel does not take every row."""
-        sums = self._from_search(copula)
-        sums = self._sums(copula, self.data.source) if sums is None else sums
+        sums = self._kernel_sums(copula, self.data.source)
         if not np.isfinite(sums).all():
             return None
-        by_cell, overall = np.split(sums, [_MOVED - len(_OVERALL) - 2])
-        slope = free_slope(self.interval, value_of(copula, 2, 0))
-        return _through_designs(self.sides, self.margins, slope, by_cell.reshape(-1, len(_BY_CELL) + 1), overall)
+        self._last_search_pass = _SearchPass(copula, sums)
+        return sums[[_LOGLIK, _SCORE, _HESSIAN]]
 
-    def _from_search(self, copula: Copula) -> Array | None:
-        """The sums over all rows from the search's last pass, carried over its last step as its likelihood is."""
-        if self._last is None or (sample := self.data.sample) is None:
+    def for_sandwich(self, copula: Copula) -> ScoreSums | None:
+        """Return the sums over all rows for the sandwich covariance, at the fitted `copula`.
+
+        They come from the search's last pass if that is near enough, and otherwise from a new pass. The result is None
+        if the kernel does not take every row. The caller must then make the general pass, which gives the same sums.
+        """
+        sums = self._extrapolate_last_search_pass(copula)
+        if sums is None:
+            sums = self._kernel_sums(copula, self.data.source)
+        if not np.isfinite(sums).all():
             return None
-        before, sums = self._last
-        if not np.ptp([to_free(self.interval, value_of(own, 2, 0)) for own in (before, copula)]) < _SHORT_STEP:
+        dtheta_dz = free_slope(self.parameter_range, value_of(copula, 2, 0))
+        return _sandwich_sums(self.predictors, dtheta_dz, sums)
+
+    def _extrapolate_last_search_pass(self, fitted_copula: Copula) -> Array | None:
+        """Return the sums over all rows at the fitted copula without a new pass over them, or None if that is unsafe.
+
+        The sums S are the products of scores, and the derivatives, from which the sandwich covariance is made. The
+        search made its last pass over all rows at a parameter θ₀, and then took one more short step to the estimate θ̂.
+        The change of S over that step is measured on the subsample, which is cheap. This is the difference estimator
+        of survey sampling:
+
+            S_all(θ̂) ≈ S_all(θ₀) + w · S_subsample(θ̂) − w · S_subsample(θ₀),   w = all rows / rows in the subsample.
+
+        It is used only if the step is short, and if the subsample is typical of all rows at θ₀. With None, the caller
+        makes a full pass at θ̂.
+        """
+        last_pass = self._last_search_pass
+        subsample = self.data.sample
+        if last_pass is None or subsample is None:
             return None
-        weight, telling = self.n_obs / sample.reduce(lambda block: block.total), [_SQUARE, _BEND]
-        start = weight * self._sums(before, sample)
-        if not (np.abs(start[telling] / sums[telling] - 1) < _ALIKE).all():
+
+        # The step from θ₀ to θ̂ is measured on the scale where the parameter's range is the whole line.
+        z_of_last_pass = to_free(self.parameter_range, value_of(last_pass.copula, dim=2, index=0))
+        z_of_estimate = to_free(self.parameter_range, value_of(fitted_copula, dim=2, index=0))
+        is_short_step = abs(z_of_estimate - z_of_last_pass) < _MAX_EXTRAPOLATED_STEP
+        if not is_short_step:
             return None
-        return sums + weight * self._sums(copula, sample) - start
+
+        weight = self.n_obs / subsample.reduce(lambda block: block.total)
+        subsample_sums_before = weight * self._kernel_sums(last_pass.copula, subsample)
+
+        # The subsample is judged on the copula's squared score and Hessian, which are the sandwich's meat and bread.
+        meat_and_bread = [_SQUARED_SCORE, _HESSIAN]
+        relative_errors = subsample_sums_before[meat_and_bread] / last_pass.sums[meat_and_bread] - 1
+        is_typical = (np.abs(relative_errors) < _MAX_SUBSAMPLE_ERROR).all()
+        if not is_typical:
+            return None
+
+        subsample_sums_after = weight * self._kernel_sums(fitted_copula, subsample)
+        return last_pass.sums + subsample_sums_after - subsample_sums_before
 
 
-def _of_block(copula: Copula, sides: list[_Side], factors: list[Factor], block: Block) -> Array:
-    """The kernel is found here, since it cannot be sent to another process. Without one, the sums are NaN."""
-    if (kernel := kernel_of(unrotated(copula), 2)) is None:
+def _kernel_sums_of_block(copula: Copula, sides: list[_MarginOnCells], factors: list[Factor], block: Block) -> Array:
+    """Return the compiled kernel's sums on one block as one vector: those of each cell, and then those over all cells.
+
+    `sides` are the two margins, and the cells are the combinations of the `factors`. The kernel is looked up here,
+    since it cannot be sent to another process. If the copula has none at this parameter, the result is NaN.
+    """
+    kernel = kernel_of(unrotated(copula), 2)
+    if kernel is None:
         return np.array([np.nan])
-    key = np.asarray(key_of(factors, block, sides[0].spec.owner) if factors else np.zeros(block.size, np.int8))
-    return np.append(*kernel.compiled.cell_sums(kernel.theta, *(side.on(block, key) for side in sides), block.count))
+
+    if factors:
+        owner = sides[0].spec.owner
+        cell_of_row = np.asarray(key_of(factors, block, owner))
+    else:
+        cell_of_row = np.zeros(block.size, np.int8)
+    first, second = (side.kernel_argument(block, cell_of_row) for side in sides)
+    by_cell, overall = kernel.compiled.cell_sums(kernel.theta, first, second, block.count)
+    return np.append(by_cell, overall)
 
 
-def _suits(margin: MarginResult, n_obs: int) -> bool:
+def _can_sum_by_cell(margin: MarginResult, n_obs: int) -> bool:
+    """Return whether the pass by cells can take this fitted margin, in data of `n_obs` rows.
+
+    The margin must be a normal or a gamma with one dispersion, fitted to every row. Its mean must depend on factors
+    alone, so that it is the same throughout a cell.
+    """
     fit = margin.fits[-1]
-    spec, whole = fit.glm.spec, fit.n_obs == n_obs and np.isfinite(fit.loglik)
-    return whole and spec.has_pivot and spec.by_two_sums and not (fit.glm.design.has_covariates or spec.has_offset)
+    spec = fit.glm.spec
+    fits_every_row = fit.n_obs == n_obs and np.isfinite(fit.loglik)
+    if not (fits_every_row and spec.has_pivot and spec.by_two_sums):
+        return False
+    return not (fit.glm.design.has_covariates or spec.has_offset)
 
 
-def _through_designs(sides: list[_Side], margins: list[int], slope: float, by_cell: Array, overall: Array) -> ScoreSums:
-    rows = by_cell[:, -1]
-    sums: dict[Any, Any] = dict(zip(_BY_CELL, by_cell.T, strict=False))
-    sums |= {pair: total * rows / rows.sum() for pair, total in zip(_OVERALL, overall, strict=False)}
-    # The scores that the stack has, in its order. A dispersion that is fixed has none.
-    scores = [2 * k + i for k in np.argsort(margins).tolist() for i in range(len(sides[k].pieces))]
-    pieces = [*(sides[score // 2].pieces[score % 2] for score in scores), ONES]
-    units = [*sides[0].units, *sides[1].units, slope]
+def _unpack_by_cell(kernel_sums: Array) -> tuple[Array, dict[tuple[int, int], Array]]:
+    """Return each cell's number of rows, and each cell's sum for every pair of raw scores, from the kernel's vector.
 
-    def through(i: int, j: int, weights: Array) -> Any:
+    A sum that the kernel has only over all cells is shared among the cells in proportion to their rows. Such a sum is
+    only ever taken through an intercept, which adds the shares up again.
+    """
+    by_cell = kernel_sums[:_FIRST_OVERALL].reshape(-1, len(_SUMS_BY_CELL) + 1)
+    *sum_columns, n_rows = by_cell.T
+    sums = dict(zip(_SUMS_BY_CELL, sum_columns, strict=True))
+    for pair, total in zip(_OVERALL_SUMS, kernel_sums[_FIRST_OVERALL:_SCORE], strict=True):
+        sums[pair] = total * n_rows / n_rows.sum()
+    return n_rows, sums
+
+
+def _sandwich_sums(predictors: Sequence[_CellPredictor], dtheta_dz: float, kernel_sums: Array) -> ScoreSums:
+    """Return the sums for the sandwich covariance of a two-stage fit, from the kernel's sums by cell.
+
+    Each has the form Σ x_k x_lᵀ w over the cells, for the designs x of two predictors. The weight w is the cell's
+    information, its sum of products of two scores, or its sum of the derivative of the copula's score by a margin's
+    predictor.
+
+    Args:
+        predictors: The margins' predictors, in the model's order. The copula's parameter is numbered after them.
+        dtheta_dz: The derivative of the copula's parameter θ by z, which is θ on the scale where its range is the whole
+            line. The kernel's derivatives are by θ, and the result's are by z.
+        kernel_sums: The kernel's vector of sums over all rows.
+    """
+    n_rows, raw_sums = _unpack_by_cell(kernel_sums)
+
+    def cross_product(first: Pieces, second: Pieces, cell_weights: Array) -> Any:
         # An empty cell may have no valid mean.
-        return cross(pieces[i], pieces[j], np.where(rows > 0, weights, 0.0))
+        return cross(first, second, np.where(n_rows > 0, cell_weights, 0.0))
 
-    information, coupling, products = {}, {}, {}
-    for i, score in enumerate(scores):
-        side = sides[score // 2]
-        information[i, i] = through(i, i, rows * side.information[score % 2])
-        coupling[i] = through(-1, i, sums[None, score] * slope * (1.0 if score % 2 else side.slope))
-    cell_products = {}
-    for (i, a), (j, b) in combinations_with_replacement(enumerate([*scores, 4]), 2):
-        cell_products[i, j] = sums[min(a, b), max(a, b)] * units[a] * units[b]
-        products[i, j] = through(i, j, cell_products[i, j])
-    pooled = _pooled(sides, scores, pieces, rows, cell_products)
-    return ScoreSums(information, products, np.array([[overall[_BEND] * slope**2]]), coupling, pooled)
+    # The bread: the margins' information, and the derivatives of the copula's score by their predictors and by z.
+    information = {}
+    coupling = {}
+    for k, predictor in enumerate(predictors):
+        information[k, k] = cross_product(predictor.pieces, predictor.pieces, n_rows * predictor.row_information)
+        score_derivative = raw_sums[_DERIVATIVE, predictor.raw_score] * dtheta_dz * predictor.parameter_derivative
+        coupling[k] = cross_product(ONES, predictor.pieces, score_derivative)
+    copula_hessian = np.array([[kernel_sums[_HESSIAN] * dtheta_dz**2]])
+
+    # The meat: the products of every pair of scores, with the copula's last.
+    raw_scores = [predictor.raw_score for predictor in predictors] + [_COPULA]
+    score_factors = [predictor.score_factor for predictor in predictors] + [dtheta_dz]
+    designs = [predictor.pieces for predictor in predictors] + [ONES]
+    products_by_cell = {}
+    products = {}
+    for i, j in combinations_with_replacement(range(len(raw_scores)), 2):
+        lower, higher = sorted([raw_scores[i], raw_scores[j]])
+        products_by_cell[i, j] = raw_sums[lower, higher] * score_factors[i] * score_factors[j]
+        products[i, j] = cross_product(designs[i], designs[j], products_by_cell[i, j])
+
+    pooled = _pooled_scores(predictors, n_rows, products_by_cell)
+    return ScoreSums(information, products, copula_hessian, coupling, pooled)
 
 
-def _pooled(
-    sides: list[_Side], scores: list[int], pieces: list[Any], rows: Array, cell_products: dict[tuple[int, int], Array]
+def _pooled_scores(
+    predictors: Sequence[_CellPredictor], n_rows: Array, products_by_cell: dict[tuple[int, int], Array]
 ) -> PooledScores:
-    """Return the sums of the margins' scores in one stratum, from each cell's rows and products of scores."""
-    occupied = rows > 0
-    size = len(scores)
-    row_information = [np.where(occupied, sides[score // 2].information[score % 2], 0.0) for score in scores]
-    roots = [np.sqrt(w) if score % 2 == 0 else 1.0 for score, w in zip(scores, row_information, strict=True)]
-    products, overlaps = np.zeros((2, 1, size, size))
+    """Return the sums from which the correlations of the margins' scores are estimated, with all rows in one stratum.
+
+    A score's variance is taken to be in proportion to w, which is the row's information for a mean, and 1 for a
+    dispersion. For each pair of predictors the sums are Σ sᵢsⱼ and Σ √(wᵢwⱼ). Between the two margins there is also
+    Σ xᵢxⱼᵀ √(wᵢwⱼ), for the designs x.
+
+    Args:
+        predictors: The margins' predictors, in the model's order.
+        n_rows: The number of rows in each cell.
+        products_by_cell: Each cell's Σ sᵢsⱼ, for the scores of predictors i ≤ j.
+    """
+    is_occupied = n_rows > 0
+    row_informations = []
+    root_variances: list[Any] = []
+    for predictor in predictors:
+        # An empty cell may have no valid mean.
+        row_information = np.where(is_occupied, predictor.row_information, 0.0)
+        row_informations.append(row_information)
+        root_variances.append(np.sqrt(row_information) if predictor.is_mean else 1.0)
+
+    stratum = 0
+    shape = (1, len(predictors), len(predictors))
+    products = np.zeros(shape)
+    overlaps = np.zeros(shape)
     grams = {}
-    for i, j in combinations_with_replacement(range(size), 2):
-        weights = rows * roots[i] * roots[j]
-        products[0, i, j] = products[0, j, i] = cell_products[i, j][occupied].sum()
-        overlaps[0, i, j] = overlaps[0, j, i] = weights.sum()
-        if scores[i] // 2 != scores[j] // 2:
-            grams[0, i, j] = cross(pieces[i], pieces[j], weights)
-    return PooledScores(products, overlaps, np.diag([rows @ w for w in row_information]), grams)
+    for i, j in combinations_with_replacement(range(len(predictors)), 2):
+        cell_weights = n_rows * root_variances[i] * root_variances[j]
+        products[stratum, i, j] = products[stratum, j, i] = products_by_cell[i, j][is_occupied].sum()
+        overlaps[stratum, i, j] = overlaps[stratum, j, i] = cell_weights.sum()
+        if predictors[i].side != predictors[j].side:
+            grams[stratum, i, j] = cross(predictors[i].pieces, predictors[j].pieces, cell_weights)
+
+    total_information = np.diag([n_rows @ row_information for row_information in row_informations])
+    return PooledScores(products, overlaps, total_information, grams)

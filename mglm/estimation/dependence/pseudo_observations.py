@@ -15,73 +15,111 @@ from mglm.numerics.special import weighted_sum
 
 
 class UniformBlock(NamedTuple):
-    """One block: a side for each response, and how often each row is repeated."""
+    """One block of rows, as the copula sees them.
+
+    Attributes:
+        sides: For each response, the bounds F(y−) and F(y) of every row's uniform.
+        count: How often each row is repeated, or None if each stands once.
+    """
 
     sides: tuple[Bounds, ...]
     count: Array | None  # type: ignore[assignment]
 
-    def split(self, columns: int) -> Iterator["UniformBlock"]:
-        """Parts on which a table of so many columns stays small."""
-        size, step = self.sides[0].size, rows_at_once(columns)
-        if size <= step:
+    def split(self, n_columns: int) -> Iterator["UniformBlock"]:
+        """Yield the block in parts, each so short that an array of `n_columns` values for each row stays small."""
+        n_rows = self.sides[0].size
+        max_rows = rows_at_once(n_columns)
+        if n_rows <= max_rows:
             yield self
             return
-        for rows in (slice(start, start + step) for start in range(0, size, step)):
-            yield UniformBlock(
-                tuple(side.take(rows) for side in self.sides), None if self.count is None else self.count[rows]
-            )
+        for start in range(0, n_rows, max_rows):
+            rows = slice(start, start + max_rows)
+            sides = tuple(side.take(rows) for side in self.sides)
+            count = None if self.count is None else self.count[rows]
+            yield UniformBlock(sides, count)
 
 
 @dataclass(frozen=True)
 class PseudoObservations:
-    """`rows` counts rows before repeats. `sample` is a small part of them, whose sums are scaled up by `weight`.
+    """The data that a copula is fitted to: the bounds of each response's uniform, on all rows or on a subsample.
 
-    `cells` is there if the errors will be worked out on cells, so that the search can share their pass.
+    Attributes:
+        source: The blocks of uniforms.
+        names: The names of the responses.
+        n_obs: The number of rows in the whole data, with their repeats. A subsample has the same number.
+        n_rows: The number of rows in the whole data, before repeats.
+        all_points: Whether every response is continuous and observed in every row, so that no uniform is an interval.
+        sample: A small subsample, on which a search can start. It is None if the rows are few.
+        weight: The factor that scales sums over `source` up to the whole data. It is 1 except in a subsample.
+        cell_pass: The pass by cells, if the standard errors will use it, so that the search can share that pass.
     """
 
     source: Source[UniformBlock]
     names: tuple[str, ...]
     n_obs: float
-    rows: int
+    n_rows: int
     all_points: bool
     sample: "PseudoObservations | None" = None
     weight: float = 1.0
-    cells: CellPass | None = None
+    cell_pass: CellPass | None = None
 
     @property
     def dim(self) -> int:
+        """Return the number of responses."""
         return len(self.names)
 
     def totals(self, functions: Sequence[Callable[[Box], Array]]) -> Array:
-        """The sum over rows of each function, from one pass."""
-        sums = self.source.reduce(
-            lambda block: np.array([weighted_sum(f(block.sides), block.count) for f in functions])
-        )
-        return self.weight * sums
+        """Return the sum over all rows of each function, from one pass. A subsample's sums are scaled up.
 
-    def derive(self, function: Callable[[Box], Box], names: Sequence[str]) -> "PseudoObservations":
-        """The same rows, with other sides made from these."""
+        Each function takes the bounds of a block's uniforms, and returns each row's value, such as a log-likelihood.
+        """
+
+        def block_totals(block: UniformBlock) -> Array:
+            return np.array([weighted_sum(function(block.sides), block.count) for function in functions])
+
+        return self.weight * self.source.reduce(block_totals)
+
+    def total(self, function: Callable[[Box], Array]) -> float:
+        """Return the sum over all rows of one function of the uniforms' bounds. A subsample's sum is scaled up."""
+        return self.totals([function])[0]
+
+    def transform(self, function: Callable[[Box], Box], names: Sequence[str]) -> "PseudoObservations":
+        """Return the same rows with other uniforms, which `function` makes from the present ones, and their `names`.
+
+        Examples are the uniforms that a rotation flips, and the conditional uniforms of a vine's next tree. The
+        subsample is transformed too.
+        """
         source = self.source.map(lambda block: UniformBlock(tuple(function(block.sides)), block.count))
-        sample = None if self.sample is None else self.sample.derive(function, names)
+        sample = None if self.sample is None else self.sample.transform(function, names)
         return replace(self, source=source, names=tuple(names), sample=sample)
 
     def select(self, indices: Sequence[int]) -> "PseudoObservations":
-        return self.derive(lambda sides: [sides[i] for i in indices], [self.names[i] for i in indices])
+        """Return the same rows with only the responses at these positions, in this order."""
+        names = [self.names[i] for i in indices]
+        return self.transform(lambda sides: [sides[i] for i in indices], names)
 
 
-def side_by_side(observations: PseudoObservations) -> tuple[PseudoObservations, int]:
-    """For many small fits: the observations to give each, and how many may run at once.
+def for_parallel_fits(observations: PseudoObservations) -> tuple[PseudoObservations, int]:
+    """Return the observations arranged for many separate fits, such as one for each pair, and how many may run at once.
 
-    Many rows keep the threads busy within each pass. A few do so across fits, each of which then has one block.
+    Many rows keep the threads busy within each pass, so their fits run one at a time. A few rows in memory are joined
+    into one block, and each thread then takes a fit of its own.
     """
     source = observations.source
-    if observations.sample is not None or not isinstance(source, Memory):
+    has_many_rows = observations.sample is not None
+    if has_many_rows or not isinstance(source, Memory):
         return observations, 1
-    if len(source.blocks) == 1:
-        return replace(observations, source=Memory(source.blocks)), source.threads
-    blocks, sides = source.blocks, []
+    one_block = source.blocks[0] if len(source.blocks) == 1 else _concatenate(source.blocks)
+    return replace(observations, source=Memory([one_block])), source.threads
+
+
+def _concatenate(blocks: Sequence[UniformBlock]) -> UniformBlock:
+    """Return one block of uniforms that has the rows of all these blocks, in order."""
+    sides = []
     for parts in zip(*(block.sides for block in blocks), strict=True):
         lower = np.concatenate([part.lower for part in parts])
-        sides.append(Bounds(lower, None if all_points(parts) else np.concatenate([part.upper for part in parts])))
+        upper = None if all_points(parts) else np.concatenate([part.upper for part in parts])
+        sides.append(Bounds(lower, upper))
+
     counts = [np.ones(block.sides[0].size) if block.count is None else block.count for block in blocks]
-    return replace(observations, source=Memory([UniformBlock(tuple(sides), np.concatenate(counts))])), source.threads
+    return UniformBlock(tuple(sides), np.concatenate(counts))

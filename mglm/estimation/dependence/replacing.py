@@ -32,73 +32,105 @@ class Unchanged(Enum):
 AS_FITTED = Unchanged.AS_FITTED
 
 # Findings of these kinds are about the data or the margins, so they hold under any dependence.
-_OF_THE_DATA = (Kind.PATTERN_OF_ZEROS, Kind.NOT_AT_RANDOM, Kind.SINGULAR_INFORMATION)
+_KINDS_ABOUT_THE_DATA = (Kind.PATTERN_OF_ZEROS, Kind.NOT_AT_RANDOM, Kind.SINGULAR_INFORMATION)
 
 
 def with_dependence(result: ModelResult, copula: Copula | None, across: Across | Unchanged | None) -> ModelResult:
-    """Returns the model with the same margins. A `copula` of None keeps the fitted one."""
-    fitted = result.estimate
-    if copula is None and (across is AS_FITTED or (across is None and fitted.across is None)):
-        return result
-    has_ties = fitted.across is not None if across is AS_FITTED else across is not None
+    """Return the fitted model with another copula, or with other ties across the rows of a key. Nothing is refitted.
 
-    estimate = _fitted_copula(result, has_ties) if copula is None else _given_copula(result, copula, has_ties)
+    The margins stay as they are. The findings and the covariance are kept for the parts of the model that stay.
+
+    Args:
+        result: The fitted model.
+        copula: The new copula, with a value for every parameter. None keeps the fitted one.
+        across: The new ties, with their correlations. `AS_FITTED` keeps the fitted ones, and None removes them.
+    """
+    fitted = result.estimate
+    keeps_copula = copula is None
+    had_ties = fitted.across is not None
+    has_ties = had_ties if across is AS_FITTED else across is not None
+    keeps_ties = has_ties and across is AS_FITTED
+    ties_are_unchanged = keeps_ties or not (had_ties or has_ties)
+    if keeps_copula and ties_are_unchanged:
+        return result
+
+    if copula is None:
+        estimate = _estimate_with_fitted_copula(result, has_ties)
+    else:
+        estimate = _estimate_with_given_copula(result, copula, has_ties)
 
     if isinstance(across, Across):
         estimate.across = _given_ties(result, across, estimate.copula)
     elif has_ties and copula is not None:
-        estimate.across = _fitted_ties(result, copula, estimate.copula)
+        estimate.across = _fitted_ties_under_copula(result, copula, estimate.copula)
     if estimate.across is not None:
         estimate.notes.append(f"Rows are tied by {estimate.across.across}.")
 
-    keeps_ties = has_ties and across is AS_FITTED
-    estimate.findings = [f for f in fitted.findings if _still_holds(f, result, copula is None, keeps_ties)]
+    estimate.findings = [
+        finding for finding in fitted.findings if _finding_still_holds(finding, result, keeps_copula, keeps_ties)
+    ]
     return replace(
         result,
         estimate=estimate,
-        configuration=_configuration(result, estimate, copula is None),
+        configuration=_new_configuration(result, estimate, keeps_copula),
         candidates=(),
-        covariance=_covariance(result, estimate, copula is None),
+        covariance=_remaining_covariance(result, estimate, keeps_copula),
     )
 
 
-def _fitted_copula(result: ModelResult, has_ties: bool) -> CopulaEstimate:
-    """The copula of the fit with its errors, and without the ties."""
+def _estimate_with_fitted_copula(result: ModelResult, has_ties: bool) -> CopulaEstimate:
+    """Return the model's fitted copula without its ties across rows, for a model whose ties are being changed.
+
+    `has_ties` says whether the new model will have ties, which the caller adds. The log-likelihood is NaN, since the
+    new model has not been evaluated on the data.
+    """
     fitted = result.estimate
     if has_ties and fitted.formula is not None:
         raise MglmError(
             "across does not go with a formula for the dependence. Give a copula for all rows too, as in "
             "with_copula('gaussian(rho=0.3)', across=…)."
         )
-    copula = _within_tied_rows(fitted.copula, result.stack.dim) if has_ties else fitted.copula
+    copula = _copula_for_tied_rows(fitted.copula, result.stack.dim) if has_ties else fitted.copula
     note = "The ties across rows were changed after the fit, so this model has not been evaluated on the data."
     return replace(fitted, copula=copula, loglik=np.nan, notes=[note], findings=[], across=None)
 
 
-def _given_copula(result: ModelResult, copula: Copula, has_ties: bool) -> CopulaEstimate:
+def _estimate_with_given_copula(result: ModelResult, copula: Copula, has_ties: bool) -> CopulaEstimate:
+    """Return the estimate for a copula that the user gives in place of the fitted one, once it has been checked.
+
+    `has_ties` says whether the new model will have ties across rows, which the caller adds. The log-likelihood is NaN,
+    since the new model has not been evaluated on the data. For independence without ties, it is known to be zero.
+    """
     dim = result.stack.dim
     if has_ties and dim == 1 and _is_gaussian_without_correlation(copula):
-        # It names the copula of the ties alone.
+        # With one response, "gaussian" names only the copula of the ties.
         copula = Independence()
-    _check_given(copula, dim)
+    _check_given_copula(copula, dim)
+
     notes = ["This copula was given, not fitted, and has not been evaluated on the data."]
     if result.estimate.formula is not None:
         notes.append("It is the same on every row, and replaces the fitted formula for the dependence.")
     if has_ties:
-        return CopulaEstimate(_within_tied_rows(copula, dim), np.nan, notes=notes)
-    return CopulaEstimate(copula, 0.0 if is_independence(copula) else np.nan, notes=notes)
+        return CopulaEstimate(_copula_for_tied_rows(copula, dim), loglik=np.nan, notes=notes)
+    loglik = 0.0 if is_independence(copula) else np.nan
+    return CopulaEstimate(copula, loglik, notes=notes)
 
 
 def _is_gaussian_without_correlation(copula: Copula) -> bool:
+    """Return whether this is the built-in Gaussian copula, with a correlation that is zero or is not given."""
     return type(copula) is Gaussian and not np.nan_to_num(values_of(copula, 2)).any()
 
 
-def _within_tied_rows(copula: Copula, dim: int) -> Copula:
-    """Ties need a matrix of correlations within a row, so independence is written as a Gaussian copula."""
+def _copula_for_tied_rows(copula: Copula, dim: int) -> Copula:
+    """Return the copula within a row, for `dim` responses, in the form that ties across rows need.
+
+    Ties need a matrix of correlations within a row, so independence is written as a Gaussian copula with ρ = 0.
+    """
     return Gaussian(rho=0.0) if dim > 1 and is_independence(copula) else copula
 
 
-def _check_given(copula: Copula, dim: int) -> None:
+def _check_given_copula(copula: Copula, dim: int) -> None:
+    """Refuse a copula that cannot join the model's `dim` responses, or that leaves some parameter without a value."""
     if dim < 2 and not is_independence(copula):
         raise MglmError(
             f"A copula joins at least 2 responses that are not conditional on a count, and this model has {dim}. "
@@ -114,93 +146,154 @@ def _check_given(copula: Copula, dim: int) -> None:
 
 
 def _given_ties(result: ModelResult, across: Across, copula: Copula) -> AcrossEstimate:
+    """Return the ties across rows that the user gives, once they are checked against the margins and the `copula`."""
     joined = [result.margins[i].specification.main for i in result.roles.joined]
     check_across([] if is_independence(copula) else [copula], joined)
     return AcrossEstimate.given(across, copula, len(joined))
 
 
-def _fitted_ties(result: ModelResult, named: Copula, copula: Copula) -> AcrossEstimate:
-    """The ties of the fit under the copula that was `named`, which `copula` spells for tied rows."""
+def _fitted_ties_under_copula(result: ModelResult, requested: Copula, copula: Copula) -> AcrossEstimate:
+    """Return the model's ties across rows, carried over to a new copula within a row; or refuse if they do not fit it.
+
+    Ties that run over time stay as they are. So do shares that the user gave, where a share is the part of the variance
+    of a response's normal score that a key's rows have in common. The correlations between different responses in
+    different rows then follow the new copula. Under independence, each response keeps only its ties with itself. Any
+    other ties stay, if some distribution has both them and the new copula.
+
+    Args:
+        result: The fitted model, which has ties.
+        requested: The new copula as the user gave it, for messages.
+        copula: The same copula in the form that ties need, where independence is a Gaussian with ρ = 0.
+    """
     ties = result.estimate.across
     assert ties is not None
-    if not (is_independence(named) or type(copula) is Gaussian or ties.dim == 1):
+    if not (is_independence(requested) or type(copula) is Gaussian or ties.dim == 1):
         raise MglmError(
-            f"The rows of this model are tied by {ties.across}, and ties need the Gaussian copula, not {named}. "
+            f"The rows of this model are tied by {ties.across}, and ties need the Gaussian copula, not {requested}. "
             "To keep the ties, give a Gaussian copula, as in 'gaussian(rho=0.8)'. To remove them, add across=None, "
             "and compare with with_copula(across=None), which has none either."
         )
     if ties.across.time is not None:
         return ties
-    if ties.across.rho is not None and np.ndim(ties.across.rho) < 2:
-        # Given shares stay, and the correlations between different responses follow the copula.
+
+    has_given_shares = ties.across.rho is not None and np.ndim(ties.across.rho) < 2
+    if has_given_shares:
         shares = np.array(ties.across.rho) * np.ones(ties.dim)
-        _check_compatible(ties, named, copula, ties_from_shares(shares, within(copula, ties.dim)))
+        between_rows = ties_from_shares(shares, within(copula, ties.dim))
+        _check_compatible(ties, requested, copula, between_rows)
         return AcrossEstimate.given(ties.across, copula, ties.dim)
-    if is_independence(named):
-        return _each_response_alone(ties)
-    _check_compatible(ties, named, copula, ties.as_matrix(ties.values))
+
+    if is_independence(requested):
+        return _without_ties_between_responses(ties)
+    _check_compatible(ties, requested, copula, ties.as_matrix(ties.values))
     return ties
 
 
-def _each_response_alone(ties: AcrossEstimate) -> AcrossEstimate:
-    """Independent responses share no shock, and each keeps its own. Those come first among the values."""
-    values = np.where(np.arange(ties.values.size) < ties.dim, ties.values, 0.0)
+def _without_ties_between_responses(ties: AcrossEstimate) -> AcrossEstimate:
+    """Return the ties across rows for independent responses: each keeps its correlation with itself in other rows.
+
+    Those correlations are the first `ties.dim` of the values. The rest are between different responses, and become
+    zeros that are no longer estimated.
+    """
+    is_of_one_response = np.arange(ties.values.size) < ties.dim
+    values = np.where(is_of_one_response, ties.values, 0.0)
     free = tuple(i for i in ties.free if i < ties.dim)
-    across = ties.across if ties.across.rho is None else replace(ties.across, rho=values[: ties.dim].tolist())
+    across = ties.across
+    if across.rho is not None:
+        across = replace(across, rho=values[: ties.dim].tolist())
     return replace(ties, across=across, values=values, free=free)
 
 
-def _check_compatible(ties: AcrossEstimate, named: Copula, copula: Copula, between_rows: Array) -> None:
-    """The refusal names ties that are near to the fitted ones, and that do go with the copula."""
+def _check_compatible(ties: AcrossEstimate, requested: Copula, copula: Copula, between_rows: Array) -> None:
+    """Refuse a copula within a row if no distribution has both it and these correlations between the rows of a key.
+
+    The message suggests ties that are near the fitted ones, and that do go with the copula. They keep each response's
+    correlation with itself, its share, if that works. Otherwise all responses get the largest share.
+
+    Args:
+        ties: The fitted ties.
+        requested: The new copula as the user gave it, for the message.
+        copula: The same copula as a Gaussian, which has the correlation matrix within a row.
+        between_rows: The correlations of the normal scores of two rows of a key, as (responses, responses).
+    """
     within_row = within(copula, ties.dim)
     if are_compatible(between_rows, within_row):
         return
+
     shares = np.diag(between_rows).round(3)
-    keeps_shares = are_compatible(ties_from_shares(shares, within_row), within_row)
-    nearest = replace(ties.across, rho=shares.tolist() if keeps_shares else float(shares.max()))
+    if are_compatible(ties_from_shares(shares, within_row), within_row):
+        suggestion = replace(ties.across, rho=shares.tolist())
+    else:
+        suggestion = replace(ties.across, rho=float(shares.max()))
     raise MglmError(
-        f"The model's correlations between the rows of a key contradict those of {named} within a row: no "
-        f'distribution has both. Give ties that follow the copula, as in across="{nearest}". '
+        f"The model's correlations between the rows of a key contradict those of {requested} within a row: no "
+        f'distribution has both. Give ties that follow the copula, as in across="{suggestion}". '
         "To remove the ties, add across=None."
     )
 
 
-def _still_holds(finding: Finding, result: ModelResult, keeps_copula: bool, keeps_ties: bool) -> bool:
-    """Whether a finding of the second stage is about a part of the model that stays."""
-    if finding.kind in _OF_THE_DATA:
+def _finding_still_holds(finding: Finding, result: ModelResult, keeps_copula: bool, keeps_ties: bool) -> bool:
+    """Return whether a finding about the fitted dependence in `result` still holds once part of that is replaced.
+
+    It holds if it is about the data or the margins, or about a part that stays: the copula if `keeps_copula`, and the
+    ties across rows if `keeps_ties`.
+    """
+    had_ties = result.estimate.across is not None
+    if finding.kind in _KINDS_ABOUT_THE_DATA:
         return True
+    # The margins come from the joint fit too, and under ties their standard errors rest on the keys too.
     if finding.kind == Kind.NOT_CONVERGED and result.is_joint:
         return True
-    if finding.kind == Kind.FEW_CLUSTERS and result.estimate.across is not None:
+    if finding.kind == Kind.FEW_CLUSTERS and had_ties:
         return True
-    if finding.kind == Kind.MISFIT or any(name.startswith(f"{OWNER}.") for name in finding.parameters):
+
+    names_a_tie = any(name.startswith(f"{OWNER}.") for name in finding.parameters)
+    if finding.kind == Kind.MISFIT or names_a_tie:
         return keeps_ties
     if finding.kind == Kind.UNDETERMINED:
         return keeps_copula
-    return keeps_copula and result.estimate.across is None
+    # Any other finding is known to be about the copula only if there were no ties.
+    return keeps_copula and not had_ties
 
 
-def _configuration(result: ModelResult, estimate: CopulaEstimate, keeps_copula: bool) -> dict[str, object]:
+def _new_configuration(result: ModelResult, estimate: CopulaEstimate, keeps_copula: bool) -> dict[str, object]:
+    """Return the configuration of the model `result`, changed to describe the new dependence in `estimate`.
+
+    A new copula also removes any formula for the dependence. A fitted copula that stays keeps its entry, which leaves
+    its parameters to be estimated. Any other copula is written with its values.
+    """
     configuration = dict(result.configuration)
     configuration.pop("across", None)
     if not keeps_copula:
         configuration.pop("dependence", None)
-    if estimate.across is not None:
-        configuration["across"] = str(estimate.across.across)
-    if estimate.across is not None and estimate.across.dim == 1:
+    ties = estimate.across
+    if ties is not None:
+        configuration["across"] = str(ties.across)
+
+    keeps_estimated_copula = keeps_copula and bool(estimate.free)
+    if ties is not None and ties.dim == 1:
+        # With one response, "gaussian" names only the copula of the ties.
         configuration["copula"] = "gaussian"
-    elif not (keeps_copula and estimate.free):
+    elif not keeps_estimated_copula:
         configuration["copula"] = str(estimate.copula)
     return configuration
 
 
-def _covariance(result: ModelResult, estimate: CopulaEstimate, keeps_copula: bool) -> Covariance | None:
-    """Of the parameters that stay estimated. Their order is the margins', the copula's, and those of the ties."""
+def _remaining_covariance(result: ModelResult, estimate: CopulaEstimate, keeps_copula: bool) -> Covariance | None:
+    """Return the block of the fitted covariance for the parameters that are still estimates under the new dependence.
+
+    The covariance in `result` has the margins' parameters, then the copula's, and last those of the ties across rows.
+    The margins' always stay. The copula's stay if `keeps_copula`, and the ties' if they are free in the new `estimate`.
+    The result is None if the fit has no covariance of all its parameters.
+    """
     if result.covariance is None:
         return None
-    fitted_free = () if result.estimate.across is None else result.estimate.across.free
-    first_of_ties = result.covariance.size - len(fitted_free)
-    kept = list(range(first_of_ties if keeps_copula else result.stack.margins_size))
+    fitted_ties = result.estimate.across
+    fitted_tie_parameters = () if fitted_ties is None else fitted_ties.free
+    start_of_ties = result.covariance.size - len(fitted_tie_parameters)
+
+    n_leading = start_of_ties if keeps_copula else result.stack.margins_size
+    positions = list(range(n_leading))
     if estimate.across is not None:
-        kept += [first_of_ties + fitted_free.index(i) for i in estimate.across.free]
-    return result.covariance.take(np.array(kept))
+        positions += [start_of_ties + fitted_tie_parameters.index(i) for i in estimate.across.free]
+    return result.covariance.take(np.array(positions))

@@ -10,31 +10,42 @@ from mglm.numerics import Array
 
 
 class PooledScores(NamedTuple):
-    """What is needed to estimate the correlation of two predictors' scores from all the rows of a stratum.
+    """The sums from which the correlation of two predictors' scores is estimated, over all the rows of a stratum.
 
-    Each score is taken to have the standard deviation √w, but for a factor that is the same on all rows. For a mean, w
-    is the row's information. For any other parameter, it is the row's prior weight.
+    The score s of a predictor is taken to have the standard deviation √w, but for a factor that is the same on all
+    rows. For a mean, w is the row's information. For any other parameter, it is the row's prior weight.
+
+    Attributes:
+        products: Σ s_k s_l, as (strata, predictors, predictors).
+        overlaps: Σ √(w_k w_l), in the same shape.
+        information: Each GLM's information by its predictors, added over the rows, as (predictors, predictors).
+        grams: The sums behind Σ x_k x_lᵀ √(w_k w_l) for the designs x, by (stratum, k, l), for the predictors of
+            different margins.
     """
 
-    # Σ s_k s_l, as (strata, predictors, predictors).
     products: Array
-    # Σ √(w_k w_l), in the same shape.
     overlaps: Array
-    # Each GLM's information by its predictors, added over the rows, as (predictors, predictors).
     information: Array
-    # The sums behind Σ x_k x_lᵀ √(w_k w_l), by (stratum, k, l), for the predictors of different margins.
     grams: dict[tuple[int, int, int], Any]
 
 
 class ScoreSums(NamedTuple):
-    """One block's sums, in the space of keys. Those of several blocks add up."""
+    """One block's sums for the sandwich covariance. Those of several blocks add up.
 
-    # Behind each GLM's information matrix, by pair of predictors.
+    They are sums by the keys of the designs, which small maps take to the coefficients afterwards.
+
+    Attributes:
+        information: The sums behind each GLM's information matrix, by pair of predictors.
+        products: The sums behind the outer products of the rows' scores, the copula's included. For whole clusters, it
+            is the meat itself.
+        slopes: The Jacobian of the copula's summed scores by the copula's parameters. It is sparse beside a large
+            factor, and None if the copula has nothing to estimate.
+        coupling: The sums behind the derivatives of the copula's scores by each predictor of the margins.
+        pooled: The sums for the covariances between margins, if they are needed.
+    """
+
     information: dict[tuple[int, int], Any]
-    # Behind the outer products of the rows' scores, the copula's included; or the meat itself, for whole clusters.
     products: Any
-    # The derivatives of the copula's scores by the copula's parameters: sparse beside a large factor, or None.
     slopes: Any
-    # Behind the derivatives of the copula's scores by each predictor of the margins.
     coupling: dict[int, Any]
     pooled: PooledScores | None = None

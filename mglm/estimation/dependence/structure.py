@@ -1,4 +1,4 @@
-"""What a fitted copula is made of, and what follows from that."""
+"""Chooses how a copula is fitted and summarised, by its structure: correlations, a rotation, a vine or none."""
 
 from collections.abc import Sequence
 
@@ -10,39 +10,50 @@ from mglm.distributions.copulas import is_elliptical, is_independence
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations
 from mglm.estimation.dependence.structures.correlations import CorrelationStructure
-from mglm.estimation.dependence.structures.pairs import Pair
+from mglm.estimation.dependence.structures.pairs import PairSummary
 from mglm.estimation.dependence.structures.parametric import ParametricStructure, RotatedStructure
 from mglm.estimation.dependence.structures.vines import VineStructure
 from mglm.numerics import Array
 
 
 def structure_of(copula: Copula) -> ParametricStructure:
-    """An elliptical copula with a correlation for each row has no matrix, and is a plain one."""
+    """Return the object that knows how to fit this kind of copula, and how to work out its scores and summaries.
+
+    An elliptical copula with a correlation for each row has no correlation matrix, so it takes the general structure.
+    """
     if is_elliptical(copula) and not row_parameters(copula):
         return CorrelationStructure(copula, structure_of)
-    kind = (
-        RotatedStructure
-        if isinstance(copula, Rotated)
-        else VineStructure
-        if isinstance(copula, Vine)
-        else ParametricStructure
-    )
-    return kind(copula, structure_of)
+    if isinstance(copula, Rotated):
+        return RotatedStructure(copula, structure_of)
+    if isinstance(copula, Vine):
+        return VineStructure(copula, structure_of)
+    return ParametricStructure(copula, structure_of)
 
 
 def estimate_of(copula: Copula, observations: PseudoObservations) -> CopulaEstimate:
-    return CopulaEstimate(copula, 0.0) if is_independence(copula) else structure_of(copula).estimate(observations)
+    """Return the fit of a copula to the margins' uniforms. Only the parameters that have no value are estimated."""
+    if is_independence(copula):
+        return CopulaEstimate(copula, loglik=0.0)
+    return structure_of(copula).estimate(observations)
 
 
 def has_full_likelihood(copula: Copula, observations: PseudoObservations) -> bool:
-    """Whether `box_log_likelihood` is smooth and quick enough to be maximised over all parameters."""
+    """Return whether the copula's likelihood on these uniforms is smooth and quick enough to be maximised as a whole.
+
+    If it is not, the copula is fitted by its pairwise likelihood, and cannot take the joint fit.
+    """
     return structure_of(copula).has_full_likelihood(observations)
 
 
-def pairs_of(copula: Copula, names: Sequence[str]) -> list[Pair]:
-    return structure_of(copula).pairs(names)
+def pairs_of(copula: Copula, names: Sequence[str]) -> list[PairSummary]:
+    """Return Kendall's τ and the tail dependence of each pair of the named responses, or of each edge of a vine."""
+    return structure_of(copula).pair_summaries(names)
 
 
 def pair_masses(copula: Copula, box: Box, margins: Sequence[Atoms]) -> Array:
-    """(pairs, rows): the chance that both responses of a pair lie in their intervals, whatever the others do."""
-    return structure_of(copula).pair_masses(box, margins)
+    """Return the probability that both responses of a pair lie in their intervals, whatever the others do.
+
+    The result is (pairs, rows). `box` has each response's interval of uniforms on each row, and `margins` say which
+    uniforms each margin turns into one value.
+    """
+    return structure_of(copula).pair_probabilities(box, margins)

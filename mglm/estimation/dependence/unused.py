@@ -14,8 +14,9 @@ from mglm.errors import MglmError, listing
 from mglm.findings import Finding, Kind
 
 # A configuration or a saved model spells the default out, so naming it is not taken as a choice.
-_DEFAULT = "gaussian"
-_WHY = "it takes two margins, and a cost that is given its count stays outside the copula"
+_DEFAULT_COPULA = "gaussian"
+# The parts that the refusal and the finding have in common.
+_REASON = "it takes two margins, and a cost that is given its count stays outside the copula"
 _REMEDY = (
     "Leave copula out, or add another response. To tie the size of claims to their number, put the count in the "
     "cost's formula, as in 'cost ~ log(n)'."
@@ -23,34 +24,53 @@ _REMEDY = (
 
 
 def check_nothing_is_ignored(copulas: Sequence[Copula], dim: int) -> None:
-    """Refuse a copula with given parameters, if there are fewer than two responses for them to act on."""
+    """Refuse a copula with given parameters if it has fewer than two responses to join, since they would be ignored.
+
+    `dim` is the number of responses that are not conditional on a count.
+    """
     if dim >= 2:
         return
     for copula in copulas:
         if _has_given_parameters(copula) and not acts_as_independence(copula):
             raise MglmError(
-                f"The copula {copula} would join nothing, so its parameters have no effect: {_WHY}. {_REMEDY}"
+                f"The copula {copula} would join nothing, so its parameters have no effect: {_REASON}. {_REMEDY}"
             )
 
 
 def _has_given_parameters(copula: Copula) -> bool:
+    """Return whether the user gave a value to any of the copula's parameters."""
     return not np.isnan(values_of(copula, 2)).all()
 
 
 def acts_as_independence(copula: Copula) -> bool:
-    """Return whether it is independence, or 'gaussian(rho=0)', which is how `across` is told the same."""
+    """Return whether the copula is independence, or a Gaussian whose correlations are all given as zero.
+
+    'gaussian(rho=0)' is how a model with ties `across` rows asks for independence within a row.
+    """
     if type(copula) is Gaussian and _has_given_parameters(copula):
-        matrix = np.atleast_2d(copula.rho)
-        return not np.any(np.triu(matrix, 1) if len(matrix) > 1 else matrix)
+        # Here rho is one number, or a whole matrix with ones on its diagonal.
+        rho = np.atleast_2d(copula.rho)
+        correlations = np.triu(rho, 1) if len(rho) > 1 else rho
+        return not np.any(correlations)
     return is_independence(copula)
 
 
 def unused_copula_findings(specs: Sequence[GlmSpec], copulas: Sequence[Copula], is_auto: bool) -> list[Finding]:
-    """Return the finding that the copula joins nothing, if the user could have expected it to join something."""
-    asked = [copula for copula in copulas if not acts_as_independence(copula)]
+    """Return a finding if the copula joins nothing, although the user could have expected it to join something.
+
+    The user could expect that after naming a copula other than the default. So could a user whose model has several
+    conditional margins, of which at least one is of single claims.
+
+    Args:
+        specs: The main GLM of each margin.
+        copulas: The candidate copulas.
+        is_auto: Whether the candidates come from copula="auto", and so were not named by the user.
+    """
+    dependent_copulas = [copula for copula in copulas if not acts_as_independence(copula)]
     roles = Roles.of(specs)
-    if len(roles.joined) >= 2 or not asked:
+    if len(roles.joined) >= 2 or not dependent_copulas:
         return []
+
     if roles.per_claim and len(roles.conditional) > 1:
         names = listing(specs[i].name for i in roles.conditional)
         text = (
@@ -58,10 +78,11 @@ def unused_copula_findings(specs: Sequence[GlmSpec], copulas: Sequence[Copula], 
             "fit the table of claims itself, without per_claim. If they are independent, use copula='independence'."
         )
         return [Finding(Kind.OTHER, text)]
-    if is_auto or all(str(copula) == _DEFAULT for copula in asked):
+
+    if is_auto or all(str(copula) == _DEFAULT_COPULA for copula in dependent_copulas):
         return []
     text = (
-        f"The copula {listing(asked)} joins nothing and was not fitted: {_WHY}. The margins are not affected, and "
-        f"draws have no dependence from a copula. {_REMEDY}"
+        f"The copula {listing(dependent_copulas)} joins nothing and was not fitted: {_REASON}. The margins are not "
+        f"affected, and draws have no dependence from a copula. {_REMEDY}"
     )
     return [Finding(Kind.OTHER, text)]

@@ -28,119 +28,171 @@ from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
 # If the model is right, this many expected rows are all absent about once in 20,000 fits.
-LEAST_EXPECTED_ROWS = 10.0
+_MIN_EXPECTED_ROWS = 10.0
 # A pattern may have this share of the expected rows as exceptions, since real data have a few wrong records.
-TOLERATED_SHARE = 0.02
+_TOLERATED_SHARE = 0.02
 # The quick count ignores covariates and may be of a sample, so both of its limits are this much wider.
-SCREENING_SLACK = 5.0
-# Chances are kept this far from 0 and 1, so that a copula takes them as intervals and not as points.
-LEAST_CHANCE = 1e-6
+_SCREENING_SLACK = 5.0
+# Probabilities are kept this far from 0 and 1, so that a copula takes them as intervals and not as points.
+_MIN_PROBABILITY = 1e-6
 
 
 class ZeroRule(Enum):
-    """What the rows of the data obey."""
+    """A rule about zeros that the rows of the data may obey.
+
+    Attributes:
+        OBSERVED_ONLY_WHERE_POSITIVE: One response is missing wherever another is zero, as an average cost is without a
+            claim.
+        POSITIVE_ONLY_WHERE_POSITIVE: One response is zero wherever another is zero, as a total cost is without a claim.
+        NEVER_ALL_ZERO: Every row has some positive response, as in a table of claims.
+    """
 
     OBSERVED_ONLY_WHERE_POSITIVE = auto()
     POSITIVE_ONLY_WHERE_POSITIVE = auto()
     NEVER_ALL_ZERO = auto()
 
 
-class Pattern(NamedTuple):
-    """A rule, with the positions of its responses. Of two, the second is the one that must be positive."""
+class ZeroPattern(NamedTuple):
+    """A rule about zeros, applied to particular responses.
+
+    Attributes:
+        rule: The rule.
+        responses: The positions of the responses. For a rule about two, the second is the *cause*: the one that must be
+            positive for the first to be observed, or to be positive.
+    """
 
     rule: ZeroRule
     responses: tuple[int, ...]
 
 
-class RowCounts(NamedTuple):
-    """How many rows break a pattern: in the data, and as the model expects."""
+class ExceptionCounts(NamedTuple):
+    """How many rows break a pattern of zeros: as `observed` in the data, and as `expected` by the model."""
 
     observed: float
     expected: float
 
     def show_pattern(self, slack: float = 1.0) -> bool:
-        """Return whether such rows are too rare in the data to be a matter of chance."""
-        enough_expected = self.expected >= LEAST_EXPECTED_ROWS / slack
-        return enough_expected and self.observed <= TOLERATED_SHARE * slack * self.expected
+        """Return whether rows that break a pattern of zeros are too rare in the data to be a matter of chance.
+
+        The model must expect a fair number of such rows, and the data must have almost none of them. A `slack` above 1
+        widens both limits by that factor.
+        """
+        enough_expected = self.expected >= _MIN_EXPECTED_ROWS / slack
+        return enough_expected and self.observed <= _TOLERATED_SHARE * slack * self.expected
 
 
 @dataclass(frozen=True)
 class ZeroPatterns:
-    """The responses that a copula joins, with the patterns that the quick count has not ruled out."""
+    """The patterns of zeros that a model's responses may have, to be confirmed on all rows when they are asked for.
+
+    Attributes:
+        marginals: The fitted margins of the responses that the copula joins.
+        data: The rows.
+        suspected: The patterns that the quick count has not ruled out.
+    """
 
     marginals: Sequence[Marginal]
     data: PreparedData
-    possible: Sequence[Pattern]
+    suspected: Sequence[ZeroPattern]
 
     @classmethod
     def of(cls, marginals: Sequence[Marginal], data: PreparedData, n_obs: float) -> "ZeroPatterns":
-        """Return the patterns whose exceptions are far fewer than they would be between independent responses."""
-        with_zeros = tuple(i for i, marginal in enumerate(marginals) if _can_be_zero(marginal))
-        if len(marginals) < 2 or not with_zeros:
-            return cls(marginals, data, ())
+        """Return the patterns of zeros whose exceptions are far fewer than they would be between independent responses.
+
+        This is a quick count, with wide limits. It ignores covariates, and uses the subsample if there is one. Its
+        counts are scaled up to the `n_obs` rows of the whole data.
+        """
+        can_be_zero = tuple(i for i, marginal in enumerate(marginals) if _can_be_zero(marginal))
+        if len(marginals) < 2 or not can_be_zero:
+            return cls(marginals, data, suspected=())
+
         source = data.source if data.sample is None else data.sample
-        tally = source.reduce(partial(_tally, marginals, with_zeros))
-        scale = n_obs / tally.rows
-        possible = [
-            pattern
-            for pattern, (observed, expected) in _crude_counts(tally, with_zeros).items()
-            if RowCounts(scale * observed, scale * expected).show_pattern(SCREENING_SLACK)
-        ]
-        return cls(marginals, data, possible)
+        tally = source.reduce(partial(_tally, marginals, can_be_zero))
+        scale = n_obs / tally.n_rows
+        suspected = []
+        for pattern, counts in _crude_counts(tally, can_be_zero).items():
+            scaled_counts = ExceptionCounts(scale * counts.observed, scale * counts.expected)
+            if scaled_counts.show_pattern(slack=_SCREENING_SLACK):
+                suspected.append(pattern)
+        return cls(marginals, data, suspected)
 
     def observed_only_where_positive(self) -> list[tuple[int, int]]:
-        """Return each response that is observed only where another is positive, with that other response."""
+        """Return the positions (response, cause) of each response that is observed only where another one is positive.
+
+        Each suspected pattern is confirmed on all rows, and a response gets the first cause that is confirmed.
+        """
         causes: dict[int, int] = {}
-        for pattern in self._of_rule(ZeroRule.OBSERVED_ONLY_WHERE_POSITIVE):
+        for pattern in self._suspected_of_rule(ZeroRule.OBSERVED_ONLY_WHERE_POSITIVE):
             response, cause = pattern.responses
-            if response not in causes and self._counts(pattern).show_pattern():
+            if response not in causes and self._count_exceptions(pattern).show_pattern():
                 causes[response] = cause
         return list(causes.items())
 
     def findings(self, copula: Copula) -> list[Finding]:
-        """Return a finding for each pattern that the model, with this fitted copula, does not reproduce."""
+        """Return a finding for each pattern of zeros in the data that the model, with this copula, does not reproduce.
+
+        A response may be observed only where another is positive, or be positive only there, or no row may be all zero.
+        """
         findings = [self._unobserved_finding(*pair) for pair in self.observed_only_where_positive()]
         texts = self._nested_texts(copula)
-        for pattern in self._of_rule(ZeroRule.NEVER_ALL_ZERO):
+        for pattern in self._suspected_of_rule(ZeroRule.NEVER_ALL_ZERO):
             # The fitted copula is no yardstick here: it turns negative in order to explain the absent rows.
-            counts = self._counts(pattern)
+            counts = self._count_exceptions(pattern)
             if counts.show_pattern():
                 texts.append(self._no_empty_rows_text(pattern, counts))
         return findings + [Finding(Kind.PATTERN_OF_ZEROS, text) for text in texts]
 
-    def _of_rule(self, rule: ZeroRule) -> list[Pattern]:
-        return [pattern for pattern in self.possible if pattern.rule is rule]
+    def _suspected_of_rule(self, rule: ZeroRule) -> list[ZeroPattern]:
+        """Return the patterns of zeros with this rule that the quick count has not ruled out."""
+        return [pattern for pattern in self.suspected if pattern.rule is rule]
 
-    def _counts(self, pattern: Pattern, copula: Copula | None = None) -> RowCounts:
-        """Return the counts on all rows. Without a copula, the responses are taken as independent."""
-        return RowCounts(*self.data.source.reduce(partial(_exceptions, self.marginals, pattern, copula)))
+    def _count_exceptions(self, pattern: ZeroPattern, copula: Copula | None = None) -> ExceptionCounts:
+        """Return how many rows break a pattern of zeros, and how many the model expects to, from a pass over all rows.
+
+        Without a copula, the responses are taken as independent.
+        """
+        return self.data.source.reduce(partial(_block_exceptions, self.marginals, pattern, copula))
 
     def _nested_texts(self, copula: Copula) -> list[str]:
-        """Return one text for each response that is positive only where another is."""
-        nested = self._of_rule(ZeroRule.POSITIVE_ONLY_WHERE_POSITIVE)
+        """Return a warning for each response that is positive only where another is, unless the copula explains that.
+
+        A response gets at most one cause, and two responses that each follow the other are reported once.
+        """
+        patterns = self._suspected_of_rule(ZeroRule.POSITIVE_ONLY_WHERE_POSITIVE)
         # Amounts come first, so that a cost is said to follow its count and not the reverse.
-        nested.sort(key=lambda pattern: self._is_count(pattern.responses[0]))
-        causes: dict[int, int] = {}
+        patterns.sort(key=lambda pattern: self._is_count(pattern.responses[0]))
+        reported_causes: dict[int, int] = {}
         texts = []
-        for pattern in nested:
+        for pattern in patterns:
             response, cause = pattern.responses
-            if response in causes or causes.get(cause) == response:
+            if response in reported_causes or reported_causes.get(cause) == response:
                 continue
-            mirror = Pattern(pattern.rule, (cause, response))
-            independent = self._counts(pattern)
-            coincide = not independent.observed and mirror in nested and not self._counts(mirror).observed
-            # A strong copula can keep one response within another. Only a degenerate one makes their zeros coincide.
-            counts = independent if coincide else self._counts(pattern, copula)
+
+            counts = self._count_exceptions(pattern)
+            reverse = ZeroPattern(pattern.rule, (cause, response))
+            zeros_coincide = False
+            if counts.observed == 0 and reverse in patterns:
+                zeros_coincide = self._count_exceptions(reverse).observed == 0
+            # A strong copula can keep one response within another. Only a degenerate one makes their zeros coincide, so
+            # coinciding zeros are compared with independence.
+            if not zeros_coincide:
+                counts = self._count_exceptions(pattern, copula)
+
             if counts.show_pattern():
-                causes[response] = cause
-                texts.append(self._nested_text(response, cause, coincide, counts))
+                reported_causes[response] = cause
+                texts.append(self._nested_text(response, cause, zeros_coincide, counts))
         return texts
 
     def _is_count(self, position: int) -> bool:
+        """Return whether the response at this position is a count, and not an amount."""
         return self.marginals[position].main.spec.family.discrete
 
     def _unobserved_finding(self, response: int, cause: int) -> Finding:
-        """Return the finding for an average, which marks its total as no estimate; or for a count given as exposure."""
+        """Return the finding that response number `response` is observed only where response `cause` is positive.
+
+        Usually the response is an average cost, which is missing without a claim. The finding then marks its total over
+        a book as no estimate. If it is never missing, then its exposure is zero in those rows, as a claim count is.
+        """
         name = self.marginals[response].name
         cause_name = self.marginals[cause].name
         remedy = remedy_for_an_average(self.marginals[cause])
@@ -159,31 +211,43 @@ class ZeroPatterns:
         )
         return Finding(Kind.PATTERN_OF_ZEROS, text, (total_of(name),))
 
-    def _nested_text(self, response: int, cause: int, coincide: bool, counts: RowCounts) -> str:
+    def _nested_text(self, response: int, cause: int, zeros_coincide: bool, counts: ExceptionCounts) -> str:
+        """Return the warning that the response at position `response` is positive only where that at `cause` is.
+
+        `zeros_coincide` says whether the reverse holds too, and `counts` are the rows that break the rule. If the cause
+        is a count, the remedy is to make the response conditional on it.
+        """
         name = self.marginals[response].name
         cause_name = self.marginals[cause].name
-        if coincide:
-            seen = f"{name!r} is positive in exactly the same rows as {cause_name!r}."
+        if zeros_coincide:
+            symptom = f"{name!r} is positive in exactly the same rows as {cause_name!r}."
         else:
-            seen = (
+            symptom = (
                 f"{name!r} is positive only where {cause_name!r} is: the data have {counts.observed:,.0f} exceptions, "
                 f"and the model expects {counts.expected:,.0f}."
             )
-        if not self._is_count(cause):
-            condition = f"{written(self.marginals[cause].main.spec.response.node)} > 0"
-            remedy = f"Fit the amounts with where={condition!r}, and the chance of a claim in a margin of its own."
+
+        cause_expression = written(self.marginals[cause].main.spec.response.node)
+        if self._is_count(cause):
+            spec = self.marginals[response].main.spec
+            remedy = _remedy_for_a_total(spec, cause_expression, every_claim_is_paid=zeros_coincide)
         else:
-            count = written(self.marginals[cause].main.spec.response.node)
-            remedy = _remedy_for_a_total(self.marginals[response].main.spec, count, coincide)
+            condition = f"{cause_expression} > 0"
+            remedy = f"Fit the amounts with where={condition!r}, and the chance of a claim in a margin of its own."
         return (
-            f"{seen} The copula does not keep this rule, so draws can have {name!r} without {cause_name!r}, and the "
+            f"{symptom} The copula does not keep this rule, so draws can have {name!r} without {cause_name!r}, and the "
             f"dependence between their sizes is distorted. The mean of each response is not affected. {remedy}"
         )
 
-    def _no_empty_rows_text(self, pattern: Pattern, counts: RowCounts) -> str:
+    def _no_empty_rows_text(self, pattern: ZeroPattern, counts: ExceptionCounts) -> str:
+        """Return the warning that (almost) no row is zero in all of the pattern's responses.
+
+        `counts` has the number of such rows in the data, and the number that independent responses would give.
+        """
         names = listing(self.marginals[i].name for i in pattern.responses)
+        how_many = "Almost no" if counts.observed else "No"
         return (
-            f"{'Almost no' if counts.observed else 'No'} row is zero in all of {names}, where independent responses "
+            f"{how_many} row is zero in all of {names}, where independent responses "
             f"would give {counts.expected:,.0f} such rows. This happens in a table of claims, which has a row only if "
             "some response is positive. The dependence then comes out too low or negative, and some draws are zero in "
             "every response. The mean of each response in a row of this table is not affected. Add the rows without "
@@ -192,23 +256,31 @@ class ZeroPatterns:
 
 
 def _remedy_for_a_total(spec: GlmSpec, count: str, every_claim_is_paid: bool) -> str:
-    """Return the sentence that makes this GLM's response conditional on a count."""
-    start = f"Give the margin of {spec.name!r}"
+    """Return the advice on how to make the response of the GLM `spec` conditional on a count of claims.
+
+    `count` is that count as the user writes it. If `every_claim_is_paid`, the response is positive wherever the count
+    is, and needs no model of occurrence.
+    """
+    advice = f"Give the margin of {spec.name!r}"
     if spec.family.discrete:
-        return f"{start} exposure={count!r} and the binomial family, without occurrence."
+        return f"{advice} exposure={count!r} and the binomial family, without occurrence."
     if has_totals(spec.family):
-        start += f" exposure={count!r}"
+        advice += f" exposure={count!r}"
     else:
-        start += f" per_claim={count!r} and no exposure"
+        advice += f" per_claim={count!r} and no exposure"
     if every_claim_is_paid:
-        return f"{start}, without occurrence."
+        return f"{advice}, without occurrence."
     if spec.family.zero_mass:
-        return f"{start}."
-    return f"{start}. Keep occurrence, which then gives the chance that a claim is paid."
+        return f"{advice}."
+    return f"{advice}. Keep occurrence, which then gives the chance that a claim is paid."
 
 
 def remedy_for_an_average(cause: Marginal) -> str:
-    """Return the sentence that names the model of a total, in place of a response that needs `cause` to be positive."""
+    """Return the advice for a response that is observed only where the response of `cause` is positive.
+
+    If the cause is a count, the advice is to model the total cost given that count. Otherwise it is to fit only the
+    rows where the cause is positive.
+    """
     spec = cause.main.spec
     if spec.family.discrete:
         return (
@@ -224,126 +296,180 @@ def has_missing_values(marginal: Marginal, data: PreparedData) -> bool:
 
 
 def _count_missing(key: str, block: Block) -> int:
+    """Return how many of a block's rows have NaN in the column `key`."""
     return int(np.isnan(np.asarray(block.columns[key])).sum())
 
 
 def _can_be_zero(marginal: Marginal) -> bool:
+    """Return whether the margin gives a response of exactly zero a positive probability.
+
+    Its first GLM decides, which in a margin of two parts is that of occurrence.
+    """
     spec = marginal.glms[0].spec
     has_atoms = spec.family.discrete or spec.family.zero_mass
     return has_atoms and spec.truncated is None and bool(spec.family.support.contains(np.zeros(1))[0])
 
 
-def _observed_and_zero(marginal: Marginal, block: Block) -> tuple[Array, Array]:
-    """Return which rows the margin was fitted to, and which of those have a response of zero."""
-    spec = marginal.glms[0].spec
-    index = spec.rows(block).index
-    observed = np.zeros(block.size, bool)
-    observed[slice(None) if index is None else index] = True
-    return observed, observed & (np.asarray(block.columns[spec.response.key]) == 0)
+def _observed_and_zero(marginals: Sequence[Marginal], block: Block) -> tuple[Array, Array]:
+    """Return two masks of shape (responses, rows): where each response is observed, and where it is observed as zero.
+
+    A response counts as observed in the rows that its margin was fitted to.
+    """
+    is_observed = np.zeros((len(marginals), block.size), bool)
+    is_zero = np.zeros((len(marginals), block.size), bool)
+    for k, marginal in enumerate(marginals):
+        spec = marginal.glms[0].spec
+        fitted_rows = spec.rows(block).index
+        if fitted_rows is None:
+            is_observed[k] = True
+        else:
+            is_observed[k, fitted_rows] = True
+        is_zero[k] = is_observed[k] & (np.asarray(block.columns[spec.response.key]) == 0)
+    return is_observed, is_zero
 
 
-def _chance_of_zero(marginal: Marginal, block: Block) -> Array:
-    """Return each row's P(Y = 0). It has no meaning in rows that the margin was not fitted to."""
+def _probability_of_zero(marginal: Marginal, block: Block) -> Array:
+    """Return each row's P(Y = 0) under the fitted margin, kept a little away from 0 and 1.
+
+    It has no meaning in rows that the margin was not fitted to.
+    """
     glm = marginal.glms[0]
     rows = glm.spec.rows(block)
-    _, log_chance = glm.distribution(rows).bounds(np.zeros(rows.y.size))
-    return np.clip(np.exp(scatter(log_chance, rows.index, block.size)), LEAST_CHANCE, 1 - LEAST_CHANCE)
+    _, log_probability = glm.distribution(rows).bounds(np.zeros(rows.y.size))
+    probability = np.exp(scatter(log_probability, rows.index, block.size))
+    return np.clip(probability, _MIN_PROBABILITY, 1 - _MIN_PROBABILITY)
 
 
-@dataclass(frozen=True)
-class _Tally:
-    """Counts of rows. In a matrix, entry (i, j) counts those where i is in the first state and j in the second."""
+class _Tally(NamedTuple):
+    """Counts of rows, by which responses are observed, zero or positive. Those of several blocks add up.
 
-    rows: float
+    Attributes:
+        n_rows: All the rows.
+        observed_observed: Entry (i, j) counts the rows where response i is observed and response j is observed.
+        observed_zero: The rows where i is observed and j is zero.
+        positive_observed: The rows where i is positive and j is observed.
+        positive_zero: The rows where i is positive and j is zero.
+        all_observed: The rows that have all the responses that can be zero.
+        all_zero: The rows where all of those are zero.
+    """
+
+    n_rows: float
     observed_observed: Array
     observed_zero: Array
     positive_observed: Array
     positive_zero: Array
-    # Among the responses that can be zero.
     all_observed: float
     all_zero: float
 
-    def __add__(self, other: "_Tally") -> "_Tally":
-        return _Tally(**{name: count + getattr(other, name) for name, count in vars(self).items()})
 
+def _tally(marginals: Sequence[Marginal], can_be_zero: Sequence[int], block: Block) -> _Tally:
+    """Return one block's counts of rows, with their repeats, by which responses are observed, zero or positive.
 
-def _tally(marginals: Sequence[Marginal], with_zeros: Sequence[int], block: Block) -> _Tally:
-    states = np.array([_observed_and_zero(marginal, block) for marginal in marginals])
-    observed = states[:, 0]
-    zero = states[:, 1]
+    `can_be_zero` are the positions of the responses whose margins allow a zero.
+    """
+    is_observed, is_zero = _observed_and_zero(marginals, block)
     repeats = 1.0 if block.count is None else block.count.astype(float)
-    observed_rows = observed * repeats
-    positive_rows = (observed & ~zero) * repeats
+    observed_rows = is_observed * repeats
+    positive_rows = (is_observed & ~is_zero) * repeats
+    are_all_observed = is_observed[list(can_be_zero)].all(axis=0)
+    are_all_zero = is_zero[list(can_be_zero)].all(axis=0)
     return _Tally(
-        rows=block.total,
-        observed_observed=observed_rows @ observed.T,
-        observed_zero=observed_rows @ zero.T,
-        positive_observed=positive_rows @ observed.T,
-        positive_zero=positive_rows @ zero.T,
-        all_observed=float(np.sum(observed[list(with_zeros)].all(axis=0) * repeats)),
-        all_zero=float(np.sum(zero[list(with_zeros)].all(axis=0) * repeats)),
+        n_rows=block.total,
+        observed_observed=observed_rows @ is_observed.T,
+        observed_zero=observed_rows @ is_zero.T,
+        positive_observed=positive_rows @ is_observed.T,
+        positive_zero=positive_rows @ is_zero.T,
+        all_observed=float(np.sum(are_all_observed * repeats)),
+        all_zero=float(np.sum(are_all_zero * repeats)),
     )
 
 
-def _crude_counts(tally: _Tally, with_zeros: tuple[int, ...]) -> dict[Pattern, RowCounts]:
-    """Return the exceptions to every pattern, and how many independent responses without covariates would give."""
+def _crude_counts(tally: _Tally, can_be_zero: tuple[int, ...]) -> dict[ZeroPattern, ExceptionCounts]:
+    """Return the number of rows that break each possible pattern of zeros, with the number expected by chance.
+
+    The expected number is for independent responses without covariates, each with its overall share of zeros in the
+    `tally`. A pattern is left out if the rule that one response is observed only where another is positive explains it.
+    `can_be_zero` are the positions of the responses whose margins allow a zero.
+    """
     share_of_zeros = np.diag(tally.observed_zero) / np.maximum(np.diag(tally.observed_observed), 1)
     counts = {}
-    for i, j in permutations(range(share_of_zeros.size), 2):
-        if j not in with_zeros:
+    zero_rows_cannot_be_complete = False
+    for response, cause in permutations(range(share_of_zeros.size), 2):
+        if cause not in can_be_zero:
             continue
-        expected = tally.observed_observed[i, j] * share_of_zeros[j]
-        counts[Pattern(ZeroRule.OBSERVED_ONLY_WHERE_POSITIVE, (i, j))] = RowCounts(tally.observed_zero[i, j], expected)
-        # If i is not even observed where j is zero, that is the pattern above.
-        if i in with_zeros and tally.observed_zero[i, j] > TOLERATED_SHARE * expected:
-            expected = tally.positive_observed[i, j] * share_of_zeros[j]
-            counts[Pattern(ZeroRule.POSITIVE_ONLY_WHERE_POSITIVE, (i, j))] = RowCounts(
-                tally.positive_zero[i, j], expected
+        pair = (response, cause)
+        observed_despite_zero = ExceptionCounts(
+            observed=tally.observed_zero[pair], expected=tally.observed_observed[pair] * share_of_zeros[cause]
+        )
+        counts[ZeroPattern(ZeroRule.OBSERVED_ONLY_WHERE_POSITIVE, pair)] = observed_despite_zero
+        if response not in can_be_zero:
+            continue
+
+        # If the response is not even observed where the cause is zero, then it cannot be positive there. Nor can a row
+        # be observed as zero in both.
+        if observed_despite_zero.observed > _TOLERATED_SHARE * observed_despite_zero.expected:
+            counts[ZeroPattern(ZeroRule.POSITIVE_ONLY_WHERE_POSITIVE, pair)] = ExceptionCounts(
+                observed=tally.positive_zero[pair], expected=tally.positive_observed[pair] * share_of_zeros[cause]
             )
-    # Likewise, rows that are all zero cannot be complete if one response is unobserved wherever another is zero.
-    is_explained = any(
-        pattern.rule is ZeroRule.OBSERVED_ONLY_WHERE_POSITIVE
-        and pattern.responses[0] in with_zeros
-        and rows.show_pattern()
-        for pattern, rows in counts.items()
-    )
-    if len(with_zeros) > 1 and not is_explained:
-        expected = tally.all_observed * share_of_zeros[list(with_zeros)].prod()
-        counts[Pattern(ZeroRule.NEVER_ALL_ZERO, with_zeros)] = RowCounts(tally.all_zero, expected)
+        elif observed_despite_zero.show_pattern():
+            zero_rows_cannot_be_complete = True
+
+    if len(can_be_zero) > 1 and not zero_rows_cannot_be_complete:
+        expected = tally.all_observed * share_of_zeros[list(can_be_zero)].prod()
+        counts[ZeroPattern(ZeroRule.NEVER_ALL_ZERO, can_be_zero)] = ExceptionCounts(tally.all_zero, expected)
     return counts
 
 
-def _exceptions(marginals: Sequence[Marginal], pattern: Pattern, copula: Copula | None, block: Block) -> Array:
-    """Return the number of a block's rows that break the pattern, and the sum of the rows' chances of doing so."""
-    members = [marginals[i] for i in pattern.responses]
-    states = np.array([_observed_and_zero(marginal, block) for marginal in members])
-    complete = states[:, 0].all(axis=0)
-    zero = states[:, 1]
-    if not complete.any():
-        return np.zeros(2)
+def _block_exceptions(
+    marginals: Sequence[Marginal], pattern: ZeroPattern, copula: Copula | None, block: Block
+) -> ExceptionCounts:
+    """Return how many of a block's rows break a pattern of zeros, and the sum of the rows' probabilities of doing so.
+
+    Only the rows in which all of the pattern's responses are observed count. The `copula` serves only the rule that
+    one response is positive only where another is. Otherwise, or if it is None, the responses are taken as independent.
+    """
+    pattern_marginals = [marginals[i] for i in pattern.responses]
+    is_observed, is_zero = _observed_and_zero(pattern_marginals, block)
+    is_complete = is_observed.all(axis=0)
+    if not is_complete.any():
+        return ExceptionCounts(observed=0.0, expected=0.0)
+
     if pattern.rule is ZeroRule.NEVER_ALL_ZERO:
-        breaks = zero.all(axis=0)
-        chance = np.prod([_chance_of_zero(marginal, block) for marginal in members], axis=0)
+        is_exception = is_zero.all(axis=0)
+        probability = np.prod([_probability_of_zero(marginal, block) for marginal in pattern_marginals], axis=0)
     elif pattern.rule is ZeroRule.OBSERVED_ONLY_WHERE_POSITIVE:
-        breaks = zero[1]
-        chance = _chance_of_zero(members[1], block)
+        _, cause_marginal = pattern_marginals
+        _, cause_is_zero = is_zero
+        is_exception = cause_is_zero
+        probability = _probability_of_zero(cause_marginal, block)
     else:
-        breaks = ~zero[0] & zero[1]
-        chance = _chance_of_first_without_second(marginals, pattern, copula, block)
-    return np.array([weighted_sum(np.where(complete, rows, 0.0), block.count) for rows in (breaks, chance)])
+        response_is_zero, cause_is_zero = is_zero
+        is_exception = ~response_is_zero & cause_is_zero
+        probability = _probability_of_first_without_second(marginals, pattern, copula, block)
+    return ExceptionCounts(
+        observed=weighted_sum(np.where(is_complete, is_exception, 0.0), block.count),
+        expected=weighted_sum(np.where(is_complete, probability, 0.0), block.count),
+    )
 
 
-def _chance_of_first_without_second(
-    marginals: Sequence[Marginal], pattern: Pattern, copula: Copula | None, block: Block
+def _probability_of_first_without_second(
+    marginals: Sequence[Marginal], pattern: ZeroPattern, copula: Copula | None, block: Block
 ) -> Array:
-    """Return each row's chance that the pattern's first response is positive and its second is zero."""
+    """Return each row's probability that the pattern's first response is positive and its second is zero.
+
+    With p = P(Y = 0), that is the copula's probability of u₁ > p₁ and u₂ ≤ p₂, whatever the other responses are. The
+    copula's likelihood on that box is the ratio of this to (1 − p₁) p₂, which is the result if `copula` is None.
+    """
     first, second = pattern.responses
-    first_is_zero = _chance_of_zero(marginals[first], block)
-    second_is_zero = _chance_of_zero(marginals[second], block)
-    if_independent = (1 - first_is_zero) * second_is_zero
+    p_first_is_zero = _probability_of_zero(marginals[first], block)
+    p_second_is_zero = _probability_of_zero(marginals[second], block)
+    if_independent = (1 - p_first_is_zero) * p_second_is_zero
     if copula is None:
         return if_independent
+
+    # The bounds are logs of uniforms.
     box = [unobserved(block.size) for _ in marginals]
-    box[first] = Bounds(np.log(first_is_zero), np.zeros(block.size))
-    box[second] = Bounds(np.full(block.size, -np.inf), np.log(second_is_zero))
-    return if_independent * np.nan_to_num(np.exp(copula.box_log_likelihood(box)))
+    box[first] = Bounds(np.log(p_first_is_zero), np.zeros(block.size))
+    box[second] = Bounds(np.full(block.size, -np.inf), np.log(p_second_is_zero))
+    ratio = np.nan_to_num(np.exp(copula.box_log_likelihood(box)))
+    return if_independent * ratio

@@ -1,4 +1,8 @@
-"""An elliptical copula's pairwise likelihood. Given the degrees of freedom, each pair has a correlation to itself."""
+"""An elliptical copula's pairwise likelihood, which is the sum of the log-likelihoods of all pairs of responses.
+
+Given the degrees of freedom, each pair's term has a correlation to itself. The copula's parameters are the correlations
+of the pairs in order, and then Student's degrees of freedom.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -16,91 +20,185 @@ from mglm.copulas.compiled import BY_BOUNDS, FIRST, FIRST_BY_BOUNDS, SECOND, VAL
 from mglm.engine.newton import Point, Solver, Stop
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
-from mglm.estimation.dependence.structures.cholesky import FLOOR, LEAST_DF, MOST_DF
-from mglm.estimation.dependence.structures.linear import Linearised, along, shifts
+from mglm.estimation.dependence.structures.cholesky import MAX_DF, MIN_DF, is_nearly_singular
+from mglm.estimation.dependence.structures.linear import ALL_BOX_TERMS, Linearised, first_order_change, shifts
 from mglm.estimation.dependence.structures.parametric import ParametricStructure
 from mglm.numerics import Array
 from mglm.numerics.information import Information
 from mglm.numerics.special import weighted_sum
 
 # Nothing has a closed derivative by the degrees of freedom. These are the steps of differences in log df and in 1/df.
-_LOG_STEP, _INVERSE_STEP = 1e-2, 5e-4
+_LOG_DF_STEP = 1e-2
+_INVERSE_DF_STEP = 5e-4
+# The bound on z = log((1 + ρ)/(1 − ρ)) in the search. It keeps each correlation about 1e-4 away from ±1.
+_MAX_Z = 10
+# The longest Newton step in 1/df, which is a quarter of its range. The longest step in z is 1.
+_MAX_STEP_OF_INVERSE_DF = 0.25
+# Newton's method gives up after so many steps, and the caller takes a slower search.
+_MAX_STEPS = 20
+# The search has converged when it is this many standard errors from the maximum.
+_TOLERANCE = 1e-3
 
 
-def linearised(copula: Any, box: Box, free: Sequence[int], count: Array | None) -> Linearised | None:
-    """None without a kernel."""
-    dim, pairs = len(box), list(combinations(range(len(box)), 2))
-    with_df = len(pairs) in free
-    members: list[Any] = [copula, *(moved(copula, dim, [len(pairs)], [h]) for h in (_LOG_STEP, -_LOG_STEP) if with_df)]
-    if not all(has_kernel(member.pair(0, 1, dim)) for member in members):
+def linearised_by_pairs(copula: Any, box: Box, free: Sequence[int], count: Array | None) -> Linearised | None:
+    """Return the scores of an elliptical copula's pairwise likelihood, with derivatives; or None without a kernel.
+
+    Each correlation is on the scale z = log((1 + ρ)/(1 − ρ)), and its derivatives are exact. Student's degrees of
+    freedom come last, as log df, and their derivatives are central differences. A correlation enters only its own
+    pair's likelihood, so the Jacobian is diagonal but for its last row and column.
+
+    Args:
+        copula: A Gaussian or Student copula, at the estimate.
+        box: The bounds of each response's uniform on a block of rows.
+        free: The positions of the estimated parameters.
+        count: How often each row is repeated, or None.
+    """
+    dim = len(box)
+    n_rows = box[0].size
+    pairs = list(combinations(range(dim), 2))
+    df_index = len(pairs)
+    estimates_df = df_index in free
+
+    copulas: list[Any] = [copula]
+    if estimates_df:
+        copulas += [moved(copula, dim, [df_index], [step]) for step in (_LOG_DF_STEP, -_LOG_DF_STEP)]
+    if not all(has_kernel(member.pair(0, 1, dim)) for member in copulas):
         return None
-    scores, slopes = np.zeros((len(pairs) + 1, box[0].size)), np.zeros((len(pairs) + 1, len(pairs) + 1))
-    gradients, of_df = [], np.zeros((dim, 2, box[0].size))
-    for k, (i, j) in enumerate(pairs):
-        own, *near = (np.asarray(box_terms(member.pair(i, j, dim), [box[i], box[j]], 11)) for member in members)
-        slope = (1 - copula.matrix(dim)[i, j] ** 2) / 2
-        scores[k], slopes[k, k] = own[FIRST] * slope, weighted_sum(own[SECOND], count) * slope**2
-        gradients.append(own[FIRST_BY_BOUNDS] * slope)
-        if with_df:
-            by_df = (near[0] - near[1]) / (2 * _LOG_STEP)
-            scores[-1] += by_df[VALUE]
-            of_df[[i, j]] += by_df[BY_BOUNDS].reshape(2, 2, -1)
-            slopes[k, -1] = slopes[-1, k] = weighted_sum(by_df[FIRST], count) * slope
-            slopes[-1, -1] += weighted_sum(near[0][VALUE] - 2 * own[VALUE] + near[1][VALUE], count) / _LOG_STEP**2
 
-    def change(other: Box) -> Array:
-        changes, shifted = np.zeros(scores.shape), shifts(box, other)
+    scores = np.zeros((len(pairs) + 1, n_rows))
+    jacobian = np.zeros((len(pairs) + 1, len(pairs) + 1))
+    # The derivatives of each correlation's score by its pair's four bounds, and of df's score by every side's two.
+    rho_scores_by_bounds = []
+    df_score_by_bounds = np.zeros((dim, 2, n_rows))
+    for k, (i, j) in enumerate(pairs):
+        sides = [box[i], box[j]]
+        terms, *terms_at_other_dfs = (
+            np.asarray(box_terms(member.pair(i, j, dim), sides, ALL_BOX_TERMS)) for member in copulas
+        )
+        drho_dz = (1 - copula.matrix(dim)[i, j] ** 2) / 2
+        scores[k] = terms[FIRST] * drho_dz
+        jacobian[k, k] = weighted_sum(terms[SECOND], count) * drho_dz**2
+        rho_scores_by_bounds.append(terms[FIRST_BY_BOUNDS] * drho_dz)
+
+        if estimates_df:
+            above, below = terms_at_other_dfs
+            terms_by_df = (above - below) / (2 * _LOG_DF_STEP)
+            second_difference = above[VALUE] - 2 * terms[VALUE] + below[VALUE]
+            scores[df_index] += terms_by_df[VALUE]
+            df_score_by_bounds[[i, j]] += terms_by_df[BY_BOUNDS].reshape(2, 2, -1)
+            jacobian[k, df_index] = jacobian[df_index, k] = weighted_sum(terms_by_df[FIRST], count) * drho_dz
+            jacobian[df_index, df_index] += weighted_sum(second_difference, count) / _LOG_DF_STEP**2
+
+    def score_change(moved_box: Box) -> Array:
+        """Return the change in each row's scores, to first order, when the uniforms move to `moved_box`."""
+        shift_by_side = shifts(box, moved_box)
+        changes = np.zeros(scores.shape)
         for k, (i, j) in enumerate(pairs):
-            changes[k] = along(gradients[k], shifted.get(i), shifted.get(j))
-        changes[-1] = sum((of_df[i] * shift).sum(axis=0) for i, shift in shifted.items())
+            changes[k] = first_order_change(rho_scores_by_bounds[k], shift_by_side.get(i), shift_by_side.get(j))
+        changes[df_index] = sum((df_score_by_bounds[i] * shift).sum(axis=0) for i, shift in shift_by_side.items())
         return changes[list(free)]
 
-    return Linearised(scores[list(free)], slopes[np.ix_(free, free)], change)
+    return Linearised(scores[list(free)], jacobian[np.ix_(free, free)], score_change)
 
 
-def student_by_pairs(
+def fit_student_by_pairs(
     structure: ParametricStructure, observations: PseudoObservations, start: Array
 ) -> CopulaEstimate | None:
-    """Newton's method on all correlations and 1/df. None if it stalls, or the pairs make no valid matrix."""
-    copula, dim = structure.copula, observations.dim
-    if (
-        observations.sample is not None
-        and (rough := student_by_pairs(structure, observations.sample, start)) is not None
-    ):
-        start = values_of(rough.copula, dim)
-    interval, pairs, with_df = copula.parameters["rho"], start.size - 1, bool(np.isnan(values_of(copula, dim)[-1]))
-    moves = np.array([0, 1, -1] if with_df else [0]) * _INVERSE_STEP
+    """Return the fit of Student's copula that maximises the pairwise likelihood, by Newton's method.
 
-    def likelihood(vector: Array) -> Point:
-        rho, dfs = from_free(interval, vector[:-1]), 1 / (vector[-1] + moves)
-        sums = observations.weight * observations.source.reduce(partial(_pair_sums, structure, rho, dfs))
-        (value, first, second), *near = sums
-        score, hessian = np.append(first, 0.0), np.diag(np.append(second, -1.0))
-        if with_df:
-            by_df = (near[0] - near[1]) / (2 * _INVERSE_STEP)
-            score[-1], hessian[-1, :-1], hessian[:-1, -1] = by_df[VALUE].sum(), by_df[FIRST], by_df[FIRST]
-            hessian[-1, -1] = (near[0][VALUE] - 2 * value + near[1][VALUE]).sum() / _INVERSE_STEP**2
-        return Point(vector, value.sum(), score, Information(-hessian))
+    The search is over z = log((1 + ρ)/(1 − ρ)) for each correlation, and over 1/df. It runs first on the subsample, if
+    there is one. Nothing keeps the correlation matrix positive definite. So the result is None if the matrix ends
+    nearly singular or worse, and also if the search does not converge.
 
-    low, high = np.append(np.full(pairs, -10), 1 / MOST_DF), np.append(np.full(pairs, 10), 1 / LEAST_DF)
-    vector = np.append(to_free(interval, start[:-1]), 1 / start[-1])
-    low[-1], high[-1] = (low[-1], high[-1]) if with_df else (vector[-1], vector[-1])
-    solver = Solver(likelihood, low=low, high=high, longest=np.append(np.ones(pairs), 0.25), most_steps=20)
-    if (point := solver.at(vector)) is None or (point := solver.run(point, 1e-3)).stop != Stop.CONVERGED:
+    Args:
+        structure: Holds the Student copula. Its degrees of freedom are estimated only if they have no value.
+        observations: The margins' uniforms.
+        start: The first values of the correlations and then of the degrees of freedom, on their natural scales.
+    """
+    copula = structure.copula
+    dim = observations.dim
+    if observations.sample is not None:
+        subsample_fit = fit_student_by_pairs(structure, observations.sample, start)
+        if subsample_fit is not None:
+            start = values_of(subsample_fit.copula, dim)
+
+    n_pairs = start.size - 1
+    rho_range = copula.parameters["rho"]
+    estimates_df = bool(np.isnan(values_of(copula, dim)[-1]))
+    start_vector = np.append(to_free(rho_range, start[:-1]), 1 / start[-1])
+    if estimates_df:
+        min_inverse_df = 1 / MAX_DF
+        max_inverse_df = 1 / MIN_DF
+    else:
+        min_inverse_df = max_inverse_df = start_vector[-1]
+
+    solver = Solver(
+        partial(_student_likelihood, structure, observations, estimates_df),
+        low=np.append(np.full(n_pairs, -_MAX_Z), min_inverse_df),
+        high=np.append(np.full(n_pairs, _MAX_Z), max_inverse_df),
+        longest=np.append(np.ones(n_pairs), _MAX_STEP_OF_INVERSE_DF),
+        most_steps=_MAX_STEPS,
+    )
+    point = solver.at(start_vector)
+    if point is None:
         return None
-    values = np.append(from_free(interval, point.vector[:-1]), 1 / point.vector[-1] if with_df else start[-1])
-    if np.linalg.eigvalsh(matrix_of(values[:-1], dim))[0] < 20 * FLOOR:
+    point = solver.run(point, _TOLERANCE)
+    if point.stop != Stop.CONVERGED:
         return None
-    held = [pairs] * (with_df and not low[-1] < point.vector[-1] < high[-1])
-    return CopulaEstimate(with_values(copula, values, dim), point.value, list(range(pairs + with_df)), held)
+
+    rhos = from_free(rho_range, point.vector[:-1])
+    if is_nearly_singular(matrix_of(rhos, dim)):
+        return None
+
+    free = list(range(n_pairs))
+    on_bound = []
+    df = start[-1]
+    if estimates_df:
+        inverse_df = point.vector[-1]
+        df = 1 / inverse_df
+        free.append(n_pairs)
+        if not min_inverse_df < inverse_df < max_inverse_df:
+            on_bound.append(n_pairs)
+    return CopulaEstimate(with_values(copula, np.append(rhos, df), dim), point.value, free, on_bound)
 
 
-def _pair_sums(structure: ParametricStructure, rhos: Array, dfs: Array, block: UniformBlock) -> Array:
-    """(dfs, 3, pairs): the log-likelihood and two derivatives by the correlation."""
+def _student_likelihood(
+    structure: ParametricStructure, observations: PseudoObservations, estimates_df: bool, vector: Array
+) -> Point:
+    """Return the pairwise log-likelihood of Student's copula at `vector`, with its score and information.
 
-    def sums(rho: float, df: float, sides: Box) -> list[float]:
-        pair = ParametricStructure(replaced(structure.copula, {"rho": rho, "df": df}), structure.of)
-        return [weighted_sum(term, block.count) for term in pair.row_derivatives(sides, 0)]
+    `vector` has z = log((1 + ρ)/(1 − ρ)) for each pair, and then 1/df. The derivatives by 1/df are central differences,
+    from the same pass. A correlation enters only its own pair's likelihood, so the Hessian is diagonal but for its last
+    row and column. Unless `estimates_df`, 1/df gets a score of 0 and an information of 1, so that it does not move.
+    """
+    rhos = from_free(structure.copula.parameters["rho"], vector[:-1])
+    moves = np.array([0, 1, -1] if estimates_df else [0]) * _INVERSE_DF_STEP
+    dfs = 1 / (vector[-1] + moves)
+    sums = observations.weight * observations.source.reduce(partial(_student_sums_by_pair, structure, rhos, dfs))
 
-    pairs = list(zip(rhos.tolist(), combinations(block.sides, 2), strict=True))
-    return np.array([[sums(rho, df, sides) for rho, sides in pairs] for df in dfs.tolist()]).transpose(0, 2, 1)
+    (pair_logliks, rho_scores, rho_hessians), *sums_at_other_dfs = sums
+    score = np.append(rho_scores, 0.0)
+    hessian = np.diag(np.append(rho_hessians, -1.0))
+    if estimates_df:
+        above, below = sums_at_other_dfs
+        sums_by_inverse_df = (above - below) / (2 * _INVERSE_DF_STEP)
+        second_differences = above[VALUE] - 2 * pair_logliks + below[VALUE]
+        score[-1] = sums_by_inverse_df[VALUE].sum()
+        hessian[-1, :-1] = hessian[:-1, -1] = sums_by_inverse_df[FIRST]
+        hessian[-1, -1] = second_differences.sum() / _INVERSE_DF_STEP**2
+    return Point(vector, pair_logliks.sum(), score, Information(-hessian))
+
+
+def _student_sums_by_pair(structure: ParametricStructure, rhos: Array, dfs: Array, block: UniformBlock) -> Array:
+    """Return each pair's Student log-likelihood on one block, with two derivatives by its correlation, at several dfs.
+
+    The result is (dfs, 3, pairs). `rhos` has a correlation for each pair of responses. The derivatives are by
+    z = log((1 + ρ)/(1 − ρ)).
+    """
+    sums = np.empty((dfs.size, rhos.size, 3))
+    for d, df in enumerate(dfs.tolist()):
+        for k, (rho, sides) in enumerate(zip(rhos.tolist(), combinations(block.sides, 2), strict=True)):
+            pair_copula = replaced(structure.copula, {"rho": rho, "df": df})
+            derivatives = ParametricStructure(pair_copula, structure.structure_of).row_derivatives(sides, 0)
+            sums[d, k] = [weighted_sum(term, block.count) for term in derivatives]
+    return sums.transpose(0, 2, 1)

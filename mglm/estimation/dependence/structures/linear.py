@@ -1,24 +1,27 @@
-"""A copula's scores on a block, with how they move: all that a sandwich asks of it."""
+"""A copula's scores on a block, with how they change: all that a sandwich covariance asks of a copula."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from mglm.base.bounds import Bounds, Box
-from mglm.base.interval import free_slope
-from mglm.base.parameters import ranges_of, value_of
-from mglm.copulas.compiled import FIRST, FIRST_BY_BOUNDS, SECOND, box_terms, conditional_terms
-from mglm.copulas.vines.edges import Conditional, Edge
+from mglm.base.bounds import Bounds, Box, all_points
 from mglm.numerics import Array
-from mglm.numerics.special import weighted_sum
+
+# Asks `box_terms` for all its terms, which include the derivatives by the bounds of both uniforms.
+ALL_BOX_TERMS = 11
+# The probability of a box is a signed sum of the cdf at its corners. With more sides than this, they are many.
+_MAX_SIDES_WITHOUT_NOISE = 4
 
 
 class Linearised(NamedTuple):
-    """`scores` is (equations, rows), and `slopes` has the derivatives of their sums by the copula's parameters.
+    """A copula's estimating equations on one block, to first order in its parameters and in the margins' uniforms.
 
-    `change` takes a box in which a side has moved a little, to the change of the scores. It is `noisy` where the
-    likelihood is a sum over many corners, which cancel.
+    Attributes:
+        scores: Each row's scores, as (equations, rows).
+        slopes: The Jacobian of the summed scores by the copula's parameters, as (equations, parameters).
+        change: Takes a box in which one side has moved a little, and returns the change in `scores`.
+        noisy: Whether that change has much rounding error, because the likelihood is a sum over many corners.
     """
 
     scores: Array
@@ -27,85 +30,39 @@ class Linearised(NamedTuple):
     noisy: bool = False
 
 
-def shifts(box: Box, moved: Box) -> dict[int, Array]:
-    """How far the lower and the upper bounds have moved, for each side that has."""
-    return {k: _shift(old, new) for k, (old, new) in enumerate(zip(box, moved, strict=True)) if new is not old}
+def has_cancelling_corners(box: Box) -> bool:
+    """Return whether a likelihood on these intervals is a signed sum over so many corners that it loses digits."""
+    return len(box) > _MAX_SIDES_WITHOUT_NOISE and not all_points(box)
 
 
-def _shift(old: Bounds, new: Bounds) -> Array:
-    shift = np.array([new.lower - old.lower, new.upper - old.upper])
+def shifts(box: Box, moved_box: Box) -> dict[int, Array]:
+    """Return how far the bounds of the uniforms have moved between two boxes, by the position of each side that moved.
+
+    Each shift is (2, rows), for log F(y−) and log F(y). A side that is the same object in both boxes has not moved.
+    """
+    shift_by_side = {}
+    for position, (side, moved_side) in enumerate(zip(box, moved_box, strict=True)):
+        if moved_side is not side:
+            shift_by_side[position] = _shift_of_side(side, moved_side)
+    return shift_by_side
+
+
+def _shift_of_side(side: Bounds, moved_side: Bounds) -> Array:
+    """Return the change in log F(y−) and log F(y), as (2, rows). A bound of log 0 = −∞ counts as not moving."""
+    shift = np.array([moved_side.lower - side.lower, moved_side.upper - side.upper])
     return np.where(np.isfinite(shift), shift, 0.0)
 
 
-def along(gradient: Array, first: Array | None, second: Array | None) -> Array:
-    """A change, from the derivatives by a pair's four bounds and the shifts of either side."""
-    parts = zip(gradient.reshape(2, 2, -1), (first, second), strict=True)
-    return np.asarray(sum(np.einsum("ij,ij->j", own, shift) for own, shift in parts if shift is not None))
+def first_order_change(gradient: Array, first_shift: Array | None, second_shift: Array | None) -> Array:
+    """Return gradient · shift on each row: the change in a function of a pair's uniforms when their bounds move.
 
-
-class _Link:
-    """An edge of a vine on a block: its score, and the conditional sides that later edges take from it."""
-
-    def __init__(self, edge: Edge, known: dict[Conditional, Bounds], wanted: set[Conditional]) -> None:
-        self.edge, pair = edge, [known[key] for key in edge.inputs]
-        self.slope = free_slope(ranges_of(edge.copula, 2)[0], value_of(edge.copula, 2, 0))
-        terms = box_terms(edge.copula, pair, 11)
-        assert terms is not None
-        self.score, self.bend = terms[FIRST] * self.slope, terms[SECOND] * self.slope**2
-        self.gradient = terms[FIRST_BY_BOUNDS] * self.slope
-        # For each output: (its two bounds, by the parameter, that bound and the other side's two, rows).
-        self.outputs: dict[int, Array] = {}
-        for which in (which for which in (0, 1) if edge.outputs[which] in wanted):
-            side, other = pair[which], pair[1 - which]
-            upper = conditional_terms(edge.copula, side.upper, other, which)
-            lower = upper if side.all_points else conditional_terms(edge.copula, side.lower, other, which)
-            known[edge.outputs[which]] = found = Bounds.between(np.minimum(lower[0], upper[0]), upper[0])
-            self.outputs[which] = np.array([lower[1:], upper[1:]])
-            self.outputs[which][..., found.moved()] = 0
-
-    def passed_on(self, which: int, own: Array | None, other: Array | None) -> Array:
-        slopes = self.outputs[which]
-        shift = 0.0 if own is None else slopes[:, 1] * own
-        return np.asarray(shift if other is None else shift + np.einsum("kij,ij->kj", slopes[:, 2:], other))
-
-
-class VineChain:
-    """The chain rule through a vine's trees. Every edge has a kernel and one parameter, or is independence."""
-
-    def __init__(self, edges: Sequence[Edge], box: Box) -> None:
-        self.edges, self.box, self.links = edges, box, {}
-        known: dict[Conditional, Bounds] = {(i, frozenset()): side for i, side in enumerate(box)}
-        wanted: set[Conditional] = set()
-        for edge in reversed(edges):
-            through = (key for key, output in zip(edge.inputs, edge.outputs, strict=True) if output in wanted)
-            wanted.update(edge.inputs if edge.copula.parameters else through)
-        for edge in edges:
-            if edge.copula.parameters:
-                self.links[edge] = _Link(edge, known, wanted)
-            else:
-                known |= {new: known[old] for old, new in zip(edge.inputs, edge.outputs, strict=True) if old in known}
-
-    def changes(self, moved: dict[Conditional, Array]) -> Array:
-        """Of every link's score, when these sides shift."""
-        changes = {}
-        for edge in self.edges:
-            pair, link = [moved.get(key) for key in edge.inputs], self.links.get(edge)
-            if link is None:
-                moved |= {key: shift for key, shift in zip(edge.outputs, pair, strict=True) if shift is not None}
-            elif pair[0] is not None or pair[1] is not None:
-                changes[edge] = along(link.gradient, *pair)
-                moved |= {edge.outputs[k]: link.passed_on(k, pair[k], pair[1 - k]) for k in link.outputs}
-        return np.array([changes.get(edge, np.zeros(self.box[0].size)) for edge in self.links])
-
-    def linearised(self, free: Sequence[int], count: Array | None) -> Linearised:
-        links, chosen = list(self.links.values()), list(free)
-        slopes = np.diag([weighted_sum(link.bend, count) for link in links])
-        for i in chosen:
-            link = links[i]
-            later = self.changes({link.edge.outputs[k]: own[:, 0] * link.slope for k, own in link.outputs.items()})
-            slopes[:, i] += [weighted_sum(row, count) for row in later]
-
-        def change(moved: Box) -> Array:
-            return self.changes({(k, frozenset()): shift for k, shift in shifts(self.box, moved).items()})[chosen]
-
-        return Linearised(np.array([links[i].score for i in chosen]), slopes[np.ix_(chosen, chosen)], change)
+    Args:
+        gradient: The function's derivatives by the first side's lower and upper bound and then the second's: (4, rows).
+        first_shift: How far the first side's two bounds have moved, as (2, rows). None if they have not.
+        second_shift: The same for the second side.
+    """
+    change: Array | int = 0
+    for side_gradient, shift in zip(gradient.reshape(2, 2, -1), (first_shift, second_shift), strict=True):
+        if shift is not None:
+            change = change + np.einsum("ij,ij->j", side_gradient, shift)
+    return np.asarray(change)

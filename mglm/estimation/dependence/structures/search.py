@@ -1,9 +1,12 @@
-"""Maximum likelihood for a copula with a few parameters, each searched where its range is the whole line."""
+"""Maximum likelihood for a copula with a few parameters.
 
-from collections.abc import Callable
+The search is over z, which has each estimated parameter on the *free scale*, where its range is the whole line.
+"""
+
+from collections.abc import Callable, Sequence
 from functools import partial
 from math import isfinite
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,112 +17,233 @@ from mglm.base.parameters import inside, names_of, on_free_scale, ranges_of, val
 from mglm.copulas.compiled import box_terms, log_likelihood, point_sums
 from mglm.copulas.rotation import Rotated
 from mglm.engine.newton import Solver, Stop
-from mglm.engine.search import Expansion, Objective, expanded, expansion_of, maximise
+from mglm.engine.search import expanded, expansion_of, maximise
 from mglm.errors import MglmError
-from mglm.estimation.dependence.estimate import CopulaEstimate, not_converged
+from mglm.estimation.dependence.estimate import CopulaEstimate, convergence_findings
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
-# Where a range is the whole line. Within 1e-5 of a finite end, rounding hides whether the likelihood still rises.
+# On the free scale. Within 1e-5 of a finite end, rounding hides whether the likelihood still rises.
 FLAT_BEYOND = 11.5
+# How far a search goes on the free scale: to within 1e-6 of a finite end, and to about 400 towards an infinite one.
+_MAX_Z_TOWARDS_FINITE_END = 14.0
+_MAX_Z_TOWARDS_INFINITE_END = 6.0
+# The screening of a family takes at most one Newton step, of at most this length on the free scale.
+_MAX_SCREENING_STEP = 1.0
+# The screening trusts the likelihood's parabola if its peak is nearer than this, on the free scale.
+_MAX_DISTANCE_TO_PEAK = 0.5
+# The screening adds this to its bound on the log-likelihood, to be on the safe side.
+_SCREENING_MARGIN = 1
 
 
-def search_range(interval: Interval) -> tuple[float, float]:
-    """Return how far a search goes on the whole line: to within 1e-6 of a finite end, and to about 400 from it."""
-    return -14.0 if isfinite(interval.low) else -6.0, 14.0 if isfinite(interval.high) else 6.0
+def default_search_range(parameter_range: Interval) -> tuple[float, float]:
+    """Return the bounds of the search for a parameter with this range, on the scale where that is the whole line.
+
+    The search goes to within 1e-6 of a finite end of the range, and to about 400 in the direction of an infinite end.
+    """
+    low = -_MAX_Z_TOWARDS_FINITE_END if isfinite(parameter_range.low) else -_MAX_Z_TOWARDS_INFINITE_END
+    high = _MAX_Z_TOWARDS_FINITE_END if isfinite(parameter_range.high) else _MAX_Z_TOWARDS_INFINITE_END
+    return low, high
 
 
 class NoLikelihood(MglmError):
-    pass
+    """The error that a copula gives some rows a likelihood of zero, at every parameter that the search tried."""
 
 
-def closed_form(copula: Copula, sides: Box, name: str) -> Any:
-    """Each row's log-likelihood and two derivatives by a parameter, from a kernel or the copula's hook; or None."""
-    terms = box_terms(copula, sides) if name == next(iter(copula.parameters), None) else None
-    return copula.box_log_likelihood_derivatives(sides, name) if terms is None else terms
+class FamilyScreening(NamedTuple):
+    """What a quick look says about a copula's fit, before the whole search is run.
+
+    Attributes:
+        loglik_bound: A generous guess at the highest log-likelihood that it can reach. It is ∞ if the look cannot tell.
+        start: Where the whole search should start, on the scale where each parameter's range is the whole line.
+    """
+
+    loglik_bound: float
+    start: Array
 
 
-def _impossible(sides: Box) -> Array:
-    return np.full(sides[0].size, -np.inf)
+def closed_form_derivatives(copula: Copula, box: Box, name: str) -> Any:
+    """Return each row's log-likelihood and its first two derivatives by the named parameter, on its natural scale.
+
+    `box` has the bounds of the uniforms. The three arrays come from a compiled kernel, which serves only the copula's
+    first parameter, or else from the copula's own hook. The result is None if it has neither.
+    """
+    first_name = next(iter(copula.parameters), None)
+    if name == first_name:
+        terms = box_terms(copula, box)
+        if terms is not None:
+            return terms
+    return copula.box_log_likelihood_derivatives(box, name)
 
 
-class Search:
-    """Over the parameters that have no value."""
+def _minus_infinity(box: Box) -> Array:
+    """Return a log-likelihood of −∞ for every row, which stands for parameters that make no valid copula."""
+    return np.full(box[0].size, -np.inf)
+
+
+class CopulaSearch:
+    """The search for the maximum likelihood over those of a copula's parameters that have no value.
+
+    Attributes:
+        copula: The copula.
+        dim: The number of responses.
+        given_values: The values of all the parameters, with NaN for those to be estimated.
+        free: The positions of the parameters to be estimated.
+        ranges: The range of each of those.
+        low: The lower bound of the search for each of those, on the free scale.
+        high: The upper bounds, likewise.
+    """
 
     def __init__(self, copula: Copula, dim: int) -> None:
-        self.copula, self.dim, self.given = copula, dim, values_of(copula, dim)
-        self.free = np.flatnonzero(np.isnan(self.given)).tolist()
+        """Find the parameters that have no value in a copula of `dim` responses, and the bounds of their search."""
+        self.copula = copula
+        self.dim = dim
+        self.given_values = values_of(copula, dim)
+        self.free = np.flatnonzero(np.isnan(self.given_values)).tolist()
         self.ranges = [interval for i, interval in enumerate(ranges_of(copula, dim)) if i in self.free]
-        self.low, self.high = np.reshape([search_range(interval) for interval in self.ranges], (-1, 2)).T
+        bounds = [default_search_range(interval) for interval in self.ranges]
+        self.low, self.high = np.reshape(bounds, (-1, 2)).T
 
-    def at(self, z: Array, ends: bool = False) -> Copula:
-        values = self.given.copy()
-        for i, interval, x, least, most in zip(self.free, self.ranges, z, self.low, self.high, strict=True):
-            end = interval.low if x <= least else interval.high if x >= most else np.nan
-            values[i] = end if ends and interval.contains(end) else inside(interval, x)
+    def _copula_at(self, z: Array, snap_to_ends: bool = False) -> Copula:
+        """Return the copula whose estimated parameters are `z`, on the scale where each one's range is the whole line.
+
+        The values stay strictly inside their ranges. But with `snap_to_ends`, a parameter on a bound of the search is
+        put on that end of its range, if the range includes the end. An example is Gumbel's θ = 1.
+        """
+        values = self.given_values.copy()
+        for k, (index, interval) in enumerate(zip(self.free, self.ranges, strict=True)):
+            if snap_to_ends and z[k] <= self.low[k] and interval.contains(interval.low):
+                values[index] = interval.low
+            elif snap_to_ends and z[k] >= self.high[k] and interval.contains(interval.high):
+                values[index] = interval.high
+            else:
+                values[index] = inside(interval, z[k])
         return with_values(self.copula, values, self.dim)
 
     def estimate(self, observations: PseudoObservations, start: Array) -> CopulaEstimate:
-        sample, low, high = observations.sample, self.low, self.high
-        rough, near = (None, None) if sample is None else (self._objective(sample), self._expansion(sample))
-        best = maximise(
-            self._objective(observations), start[self.free], low, high, rough, (self._expansion(observations), near)
+        """Return the maximum likelihood fit of the copula to the margins' uniforms, by Newton's method.
+
+        The search begins on the subsample, if there is one. `start` has all the copula's parameters, on the scale where
+        each one's range is the whole line. A parameter that ends on a bound, or where the likelihood is flat to
+        rounding, is marked as having no standard error. It raises `NoLikelihood` if no value has a finite likelihood.
+        """
+        logliks = partial(self._logliks, observations)
+        derivatives = partial(self._loglik_and_derivatives, observations)
+        subsample_logliks = None
+        subsample_derivatives = None
+        if observations.sample is not None:
+            subsample_logliks = partial(self._logliks, observations.sample)
+            subsample_derivatives = partial(self._loglik_and_derivatives, observations.sample)
+
+        optimum = maximise(
+            logliks, start[self.free], self.low, self.high, subsample_logliks, (derivatives, subsample_derivatives)
         )
-        if not np.isfinite(best.value):
+        if not np.isfinite(optimum.value):
             name = self.copula.name
             raise NoLikelihood(f"The {name} copula gives some rows no likelihood at any parameter. Try another copula.")
-        within = (np.maximum(low, -FLAT_BEYOND) < best.x) & (best.x < np.minimum(high, FLAT_BEYOND))
-        held, fitted = np.array(self.free)[~within].tolist(), self.at(best.x, ends=True)
-        value = np.fmax(best.value, observations.totals([partial(log_likelihood, fitted)])[0]) if held else best.value
-        stalled = [] if best.converged else [not_converged(fitted)]
-        return CopulaEstimate(fitted, float(value), self.free, held, findings=stalled)
 
-    def hope(self, observations: PseudoObservations, start: Array) -> tuple[float, Array]:
-        """A generous bound on the likelihood, from twice the gain that a parabola promises; and its peak."""
+        z = optimum.x
+        is_interior = (np.maximum(self.low, -FLAT_BEYOND) < z) & (z < np.minimum(self.high, FLAT_BEYOND))
+        on_boundary = np.array(self.free)[~is_interior].tolist()
+        fitted = self._copula_at(z, snap_to_ends=True)
+        loglik = optimum.value
+        if on_boundary:
+            # The end of the range itself may be a little better than the point at which the search stopped.
+            loglik = np.fmax(loglik, observations.total(partial(log_likelihood, fitted)))
+        findings = convergence_findings(fitted, optimum.converged)
+        return CopulaEstimate(fitted, float(loglik), self.free, on_boundary, findings=findings)
+
+    def screen(self, observations: PseudoObservations, start: Array) -> FamilyScreening:
+        """Return a generous bound on a one-parameter copula's highest log-likelihood, and a start for its search.
+
+        This lets a vine skip families that cannot win an edge. At most one Newton step is taken from `start`, on the
+        scale where the parameter's range is the whole line. A parabola then promises a further gain of half the squared
+        Newton decrement. The bound allows twice that gain, and a margin. It is ∞ if the parabola's peak is not near, or
+        if the copula does not have just one parameter, which is to be estimated.
+        """
         if start.size != 1 or not self.free:
-            return np.inf, start
+            return FamilyScreening(np.inf, start)
 
-        solver = Solver(partial(expanded, self._expansion(observations)), longest=1.0, close=0.5, most_steps=1)
-        if (point := solver.at(start)) is None:
-            return np.inf, start
-        point = solver.run(point, 0.0)
-        bound = point.value + point.decrement**2 + 1 if point.stop == Stop.CONVERGED else np.inf
-        return bound, point.vector + np.clip(point.step, -1, 1)
+        derivatives = partial(self._loglik_and_derivatives, observations)
+        solver = Solver(
+            partial(expanded, derivatives), longest=_MAX_SCREENING_STEP, close=_MAX_DISTANCE_TO_PEAK, most_steps=1
+        )
+        point = solver.at(start)
+        if point is None:
+            return FamilyScreening(np.inf, start)
+        # With a tolerance of zero, the solver converges only by coming near the peak.
+        point = solver.run(point, tolerance=0.0)
 
-    def _objective(self, rows: PseudoObservations) -> Objective:
-        return lambda points: rows.totals([self._likelihood_at(z) for z in points])
+        loglik_bound = np.inf
+        if point.stop == Stop.CONVERGED:
+            loglik_bound = point.value + point.decrement**2 + _SCREENING_MARGIN
+        peak = point.vector + np.clip(point.step, -_MAX_SCREENING_STEP, _MAX_SCREENING_STEP)
+        return FamilyScreening(loglik_bound, peak)
 
-    def _likelihood_at(self, z: Array) -> Callable[[Box], Array]:
+    def _logliks(self, observations: PseudoObservations, trials: Sequence[Array]) -> Array:
+        """Return the log-likelihood at each of several trial values of the search's vector z, all from one pass."""
+        return observations.totals([self._row_loglik_function(z) for z in trials])
+
+    def _row_loglik_function(self, z: Array) -> Callable[[Box], Array]:
+        """Return the function that gives each row's log-likelihood at the search's vector `z`.
+
+        Values that are each in range may contradict one another, as correlations do. The function then gives −∞.
+        """
         try:
-            return partial(log_likelihood, self.at(z))
+            return partial(log_likelihood, self._copula_at(z))
         except MglmError:
-            # Values that are each in range may contradict one another, as correlations do.
-            return _impossible
+            return _minus_infinity
 
-    def _expansion(self, rows: PseudoObservations) -> Expansion:
-        def expansion(z: float) -> Array:
-            if rows.cells is not None and (sums := rows.cells.for_search(self.at(np.array([z])))) is not None:
-                return self._by_z(z, sums)
-            return rows.weight * rows.source.reduce(partial(self._expand, z))
+    def _loglik_and_derivatives(self, observations: PseudoObservations, z: float) -> Array:
+        """Return the log-likelihood and its first two derivatives by the one estimated parameter, from one pass.
 
-        return expansion
+        `z` is that parameter on the scale where its range is the whole line, and the derivatives are by z. The pass is
+        made by cells if that is possible, since the standard errors can then use it too.
+        """
+        if observations.cell_pass is not None:
+            by_theta = observations.cell_pass.loglik_and_derivatives(self._copula_at(np.array([z])))
+            if by_theta is not None:
+                return self._to_free_scale(z, by_theta)
+        return observations.weight * observations.source.reduce(partial(self._block_loglik_and_derivatives, z))
 
-    def _by_z(self, z: float, sums: Array) -> Array:
-        return np.array([sums[0], *on_free_scale(self.ranges[0], from_free(self.ranges[0], z), sums[1], sums[2])])
+    def _to_free_scale(self, z: float, by_theta: Array) -> Array:
+        """Return a log-likelihood and two derivatives by z, from the same three numbers with derivatives by θ.
 
-    def _expand(self, z: float, block: UniformBlock) -> Array:
-        """A block's log-likelihood and its derivatives by the one free parameter, on the whole line."""
-        copula, sides = self.at(np.array([z])), block.sides
+        Here θ is the one estimated parameter, and `z` is its value on the scale where its range is the whole line.
+        """
+        loglik, score_by_theta, hessian_by_theta = by_theta
+        parameter_range = self.ranges[0]
+        theta = from_free(parameter_range, z)
+        score, hessian = on_free_scale(parameter_range, theta, score_by_theta, hessian_by_theta)
+        return np.array([loglik, score, hessian])
+
+    def _block_loglik_and_derivatives(self, z: float, block: UniformBlock) -> Array:
+        """Return one block's log-likelihood and its first two derivatives by the one estimated parameter.
+
+        `z` is that parameter on the scale where its range is the whole line, and the derivatives are by z. Three ways
+        are tried, quickest first: a kernel that adds up continuous rows, exact derivatives row by row, and differences.
+        """
+        copula = self._copula_at(np.array([z]))
+        box: Box = block.sides
         name = names_of(copula, self.dim)[self.free[0]]
         if type(copula) is Rotated:
-            copula, sides = copula.parts[0], copula.turned(sides)
-        sums = point_sums(copula, sides, block.count)
-        if sums is None and (rows := closed_form(copula, sides, name)) is not None:
-            sums = np.array([weighted_sum(term, block.count) for term in rows])
-        if sums is None:
-            return expansion_of(lambda points: np.array([self._total(x, block) for x in points]))(z)
-        return self._by_z(z, sums)
+            # Kernels and hooks belong to the unrotated copula, so the uniforms are rotated for it.
+            box = copula.turned(box)
+            copula = copula.parts[0]
 
-    def _total(self, z: Array, block: UniformBlock) -> float:
-        return weighted_sum(log_likelihood(self.at(z), block.sides), block.count)
+        sums = point_sums(copula, box, block.count)
+        if sums is not None:
+            return self._to_free_scale(z, sums)
+
+        row_terms = closed_form_derivatives(copula, box, name)
+        if row_terms is not None:
+            sums = np.array([weighted_sum(term, block.count) for term in row_terms])
+            return self._to_free_scale(z, sums)
+
+        by_differences = expansion_of(partial(self._block_logliks, block))
+        return by_differences(z)
+
+    def _block_logliks(self, block: UniformBlock, trials: Sequence[Array]) -> Array:
+        """Return one block's log-likelihood at each of several trial values of the search's vector z."""
+        return np.array([weighted_sum(log_likelihood(self._copula_at(z), block.sides), block.count) for z in trials])

@@ -3,12 +3,12 @@
 The data's own Kendall's τ is never used: where most counts are zero, it measures shared exposure instead.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import islice, permutations
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,188 +26,385 @@ from mglm.copulas.vines.edges import Conditional, Conditionals, Edge
 from mglm.copulas.vines.vine import Vine
 from mglm.distributions.copulas import is_independence
 from mglm.estimation.dependence.estimate import CopulaEstimate
-from mglm.estimation.dependence.pseudo_observations import PseudoObservations, side_by_side
-from mglm.estimation.dependence.structures.linear import Linearised, VineChain
-from mglm.estimation.dependence.structures.pairs import Pair
-from mglm.estimation.dependence.structures.parametric import ParametricStructure, pair_scores
-from mglm.estimation.dependence.structures.search import NoLikelihood, Search
+from mglm.estimation.dependence.pseudo_observations import PseudoObservations, for_parallel_fits
+from mglm.estimation.dependence.structures.linear import Linearised
+from mglm.estimation.dependence.structures.pairs import PairSummary
+from mglm.estimation.dependence.structures.parametric import ParametricStructure, cached_pair_scores
+from mglm.estimation.dependence.structures.search import CopulaSearch, NoLikelihood
+from mglm.estimation.dependence.structures.vine_chain_rule import VineChainRule
 from mglm.numerics import Array
 from mglm.system.progress import progress
 from mglm.system.threads import shared_out
 
-_USUAL = ("gaussian", "frank", "clayton", "gumbel", "joe")
+# The families that each edge tries by default. On continuous responses it tries Student's copula too.
+_DEFAULT_FAMILIES = ("gaussian", "frank", "clayton", "gumbel", "joe")
 # Half the 99% point of a chi-square. Among so many families, AIC alone would often find dependence where there is none.
-_LEAST_GAIN = 3.32
+_MIN_LOGLIK_GAIN = 3.32
 # Two fits whose AIC differs by less than this are one, to the tolerance of their searches.
-_SAME_AIC = 0.02
+_AIC_TOLERANCE = 0.02
 # Enough for every order of four parameters.
-_MOST_ORDERS = 24
+_MAX_PERMUTATIONS = 24
+# The Frank fit that ranks the possible edges starts at this Kendall's τ.
+_FRANK_STARTING_TAU = 0.2
+# The other families start at Frank's τ, but within ± this, since their parameters run to infinity at ±1.
+_MAX_STARTING_TAU = 0.95
+# With so many degrees of freedom, Student's copula is a small step away from the Gaussian.
+_NEARLY_GAUSSIAN_DF = 100.0
+# A low and a high parameter on the free scale, at which a family shows which signs of dependence it has.
+_LOW_AND_HIGH_Z = (-1.5, 1.5)
 
-FittedEdge: TypeAlias = tuple[Edge, CopulaEstimate]
+
+class _FittedEdge(NamedTuple):
+    """An edge of a vine with the pair copula that was chosen for it, and the fit of that copula."""
+
+    edge: Edge
+    estimate: CopulaEstimate
 
 
 class VineStructure(ParametricStructure):
+    """How a vine copula is chosen, fitted and scored. Its parameters are those of its edges, tree by tree."""
+
     def estimate(self, observations: PseudoObservations, start: Array | None = None) -> CopulaEstimate:
+        """Return the vine that is chosen and fitted tree by tree on the margins' uniforms (Dißmann et al., 2013).
+
+        Its log-likelihood is the sum over its edges. The trees beyond any truncation are independence. A vine whose
+        pair copulas are already given is treated as any other copula. `start` is not used.
+        """
         if self.copula.parts:
             return super().estimate(observations)
-        usual = (*_USUAL, "student") if observations.all_points else _USUAL
-        given = map(registry.copula, usual) if self.copula.families is None else self.copula.families
-        families = list({(type(family), str(family)): family for family in given}.values())
-        # The usual families are exchangeable, and the edges of a given structure keep the order of their responses.
-        may_swap = self.copula.families is not None and not self.copula.structure
-        asymmetric = [family for family in families if may_swap and _depends_on_order(unrotated(family))]
-        chosen = _select(self.copula, observations, partial(_best_in_either_order, self.of, families, asymmetric))
-        edges, estimates = [edge for edge, _ in chosen], [found for _, found in chosen]
-        starts = [span.start for span in _spans(edges)]
-        free = [start + i for start, found in zip(starts, estimates, strict=True) for i in found.free]
-        held = [start + i for start, found in zip(starts, estimates, strict=True) for i in found.held]
+        selector = _PairCopulaSelector.of(self.copula, observations.all_points, self.structure_of)
+        fitted_edges = _fit_trees(self.copula, observations, selector)
+        edges = [fitted.edge for fitted in fitted_edges]
+        estimates = [fitted.estimate for fitted in fitted_edges]
+
+        # Each edge numbers its parameters from zero, and the vine numbers them through all its edges.
+        free = []
+        on_boundary = []
+        findings = []
+        for positions, estimate in zip(_parameter_positions(edges), estimates, strict=True):
+            free += [positions.start + i for i in estimate.free]
+            on_boundary += [positions.start + i for i in estimate.held]
+            findings += estimate.findings
+
+        # The edges of a given structure that lie beyond the truncation keep their places.
+        n_fitted_trees = trees.depth(edges)
+        edges += [edge for edge in self.copula.structure if len(edge.given) >= n_fitted_trees]
+        vine = Vine(pairs=trees.completed(edges, observations.dim))
+        loglik = sum(estimate.loglik for estimate in estimates)
         notes = ["The vine's errors take its trees and pair families as known: they ignore their selection."]
-        findings = [finding for found in estimates for finding in found.findings]
-        edges += [edge for edge in self.copula.structure if len(edge.given) >= trees.depth(edges)]
-        fitted = Vine(pairs=trees.completed(edges, observations.dim))
-        return CopulaEstimate(fitted, sum(found.loglik for found in estimates), free, held, notes, findings)
+        return CopulaEstimate(vine, loglik, free, on_boundary, notes, findings)
 
     def scores(self, box: Box, free: Sequence[int]) -> Array:
-        """Each edge's own score, with the trees before it held fixed, as they were when it was fitted."""
+        """Return each row's scores of a vine that is fitted tree by tree, as (len(free), rows).
+
+        A parameter's score is that of its own edge's likelihood, with the earlier trees held fixed, as they were when
+        the edge was fitted. `box` has the bounds of the uniforms, and `free` the positions of the parameters.
+        """
         edges = self.copula.edges
-        known, scores = Conditionals(edges, box), [np.zeros((0, box[0].size))]
-        for edge, span in zip(edges, _spans(edges), strict=True):
-            if own := [index - span.start for index in free if index in span]:
-                scores.append(pair_scores(self.of(edge.copula), known.pair(edge), own))
+        conditional_uniforms = Conditionals(edges, box)
+        scores = [np.zeros((0, box[0].size))]
+        for edge, positions in zip(edges, _parameter_positions(edges), strict=True):
+            free_in_edge = [index - positions.start for index in free if index in positions]
+            if free_in_edge:
+                edge_structure = self.structure_of(edge.copula)
+                scores.append(cached_pair_scores(edge_structure, conditional_uniforms.pair(edge), free_in_edge))
         return np.concatenate(scores)
 
     def linearised(self, box: Box, free: Sequence[int], count: Array | None) -> Linearised:
-        pairs = (copula for copula in self.copula.parts if not is_independence(copula))
-        if all(len(copula.parameters) == 1 and has_kernel(copula) for copula in pairs):
-            return VineChain(self.copula.edges, box).linearised(free, count)
+        """Return a vine's scores on a block, with how they change with its parameters and with the uniforms in `box`.
+
+        The derivatives are exact, by the chain rule, if every dependent edge has one parameter and a compiled kernel.
+        Otherwise they are differences. `free` are the positions of the estimated parameters, and `count` says how often
+        each row is repeated.
+        """
+        dependent_pairs = [copula for copula in self.copula.parts if not is_independence(copula)]
+        if all(len(copula.parameters) == 1 and has_kernel(copula) for copula in dependent_pairs):
+            return VineChainRule(self.copula.edges, box).linearised(free, count)
         return super().linearised(box, free, count)
 
-    def pairs(self, names: Sequence[str]) -> list[Pair]:
-        lines = ((edge, self.of(edge.copula).pairs(["", ""])[0]) for edge in self.copula.edges)
-        return [line._replace(label=edge.label(names, ", ", " | ")) for edge, line in lines]
+    def pair_summaries(self, names: Sequence[str]) -> list[PairSummary]:
+        """Return Kendall's τ and the tail dependence of each edge's copula, labelled as "a, b | c" from the `names`."""
+        summaries = []
+        for edge in self.copula.edges:
+            (unlabelled,) = self.structure_of(edge.copula).pair_summaries(["", ""])
+            summaries.append(unlabelled._replace(label=edge.label(names, ", ", " | ")))
+        return summaries
 
-    def pair_masses(self, box: Box, margins: Sequence[Atoms]) -> Array:
+    def pair_probabilities(self, box: Box, margins: Sequence[Atoms]) -> Array:
+        """Return the probability that both uniforms of a pair lie in their intervals of `box`, as (pairs, rows).
+
+        A vine conditions on a discrete response's whole interval, so it needs the atoms of the `margins`.
+        """
         return self.copula.pair_masses(box, margins)
 
 
-def _spans(edges: Sequence[Edge]) -> Iterator[range]:
+def _parameter_positions(edges: Sequence[Edge]) -> list[range]:
+    """Return, for each edge of a vine, the positions of its pair copula's parameters among those of the whole vine."""
+    positions = []
     start = 0
     for edge in edges:
-        yield range(start, start := start + len(names_of(edge.copula, 2)))
+        stop = start + len(names_of(edge.copula, 2))
+        positions.append(range(start, stop))
+        start = stop
+    return positions
 
 
-def _select(vine: Vine, observations: PseudoObservations, best: Callable[..., FittedEdge]) -> list[FittedEdge]:
-    """The edges of each tree up to the truncation."""
-    dim, chosen = observations.dim, []
-    available: list[Conditional] = [(i, frozenset()) for i in range(dim)]
-    edges: list[Edge] = []
-    observations, threads = side_by_side(observations)
-    for level in progress(range(dim - 1 if vine.truncate is None else min(vine.truncate, dim - 1)), "trees"):
-        if level:
-            outputs = [output for edge in edges for output in edge.outputs]
-            observations = observations.derive(
-                partial(_next_tree, edges, available), [observations.names[0]] * len(outputs)
-            )
-            available = outputs
-        given = trees.tree_of(vine.structure, level)
-        options = given or trees.candidates(edges, dim)
-        pairs = {edge: observations.select([available.index(side) for side in edge.inputs]) for edge in options}
-        trials = dict(zip(pairs, shared_out(_strength, list(pairs.values()), threads), strict=True))
-        tree = given or trees.spanning_tree(sorted(options, key=lambda edge: -trials[edge].loglik))
-        fitted = list(shared_out(lambda job: best(*job), [(e, pairs[e], trials[e]) for e in tree], threads))
-        chosen += fitted
-        edges = [edge for edge, _ in fitted]
-    return chosen
+def _fit_trees(vine: Vine, observations: PseudoObservations, selector: "_PairCopulaSelector") -> list[_FittedEdge]:
+    """Return the fitted edges of all the trees of a vine up to its truncation, in order.
+
+    The first tree is fitted to the margins' uniforms. Each later tree is fitted to the conditional uniforms that the
+    tree before it gives. `vine` may prescribe some trees, and `selector` chooses and fits each edge's copula.
+    """
+    dim = observations.dim
+    n_trees = dim - 1 if vine.truncate is None else min(vine.truncate, dim - 1)
+    observations, n_threads = for_parallel_fits(observations)
+    # Says what each uniform in `observations` is: a response, and the responses that it is conditioned on.
+    uniform_names: list[Conditional] = [(i, frozenset()) for i in range(dim)]
+
+    fitted_edges: list[_FittedEdge] = []
+    previous_tree: list[Edge] = []
+    for level in progress(range(n_trees), "trees"):
+        if level > 0:
+            to_conditional_uniforms = partial(_conditional_uniforms, previous_tree, uniform_names)
+            uniform_names = [output for edge in previous_tree for output in edge.outputs]
+            # A conditional uniform needs no label of its own.
+            labels = [observations.names[0]] * len(uniform_names)
+            observations = observations.transform(to_conditional_uniforms, labels)
+
+        given_tree = trees.tree_of(vine.structure, level)
+        possible_edges = given_tree if given_tree else trees.candidates(previous_tree, dim)
+        uniforms_by_edge = {
+            edge: observations.select([uniform_names.index(name) for name in edge.inputs]) for edge in possible_edges
+        }
+        fitted_tree = _fit_tree(uniforms_by_edge, bool(given_tree), selector, n_threads)
+        fitted_edges += fitted_tree
+        previous_tree = [fitted.edge for fitted in fitted_tree]
+    return fitted_edges
 
 
-def _strength(observations: PseudoObservations) -> CopulaEstimate:
-    """Frank's copula takes either sign, and is quick on boxes: its likelihood is each pair's strength."""
-    return Search(Frank(), 2).estimate(observations, start_of(Frank(), 0.2, 2))
+def _fit_tree(
+    uniforms_by_edge: dict[Edge, PseudoObservations], is_given: bool, selector: "_PairCopulaSelector", n_threads: int
+) -> list[_FittedEdge]:
+    """Return the edges of one tree of a vine, each with its chosen and fitted pair copula.
+
+    The tree is the maximum spanning tree, where an edge's weight is the log-likelihood of Frank's copula on it.
+
+    Args:
+        uniforms_by_edge: Every edge that the tree may have, with the two uniforms that the edge would join.
+        is_given: Whether the user gave this tree, in which case it has all those edges.
+        selector: Chooses and fits the copula of one edge.
+        n_threads: How many edges may be fitted at once.
+    """
+    edges = list(uniforms_by_edge)
+    frank_fits = dict(zip(edges, shared_out(_fit_frank, list(uniforms_by_edge.values()), n_threads), strict=True))
+    if not is_given:
+        strongest_first = sorted(edges, key=lambda edge: -frank_fits[edge].loglik)
+        edges = trees.spanning_tree(strongest_first)
+
+    def fit_edge(edge: Edge) -> _FittedEdge:
+        return selector.fit_edge(edge, uniforms_by_edge[edge], frank_fits[edge])
+
+    return list(shared_out(fit_edge, edges, n_threads))
 
 
-def _next_tree(edges: list[Edge], available: list[Conditional], sides: Box) -> list[Bounds]:
-    pairs = [[sides[available.index(side)] for side in edge.inputs] for edge in edges]
-    return [edge.conditional(pair, which) for edge, pair in zip(edges, pairs, strict=True) for which in (0, 1)]
+def _fit_frank(observations: PseudoObservations) -> CopulaEstimate:
+    """Return the fit of Frank's copula to two uniforms, as a measure of how dependent they are.
+
+    Frank's copula serves for this because it takes either sign, and is quick on the intervals of discrete responses.
+    """
+    return CopulaSearch(Frank(), dim=2).estimate(observations, start_of(Frank(), _FRANK_STARTING_TAU, 2))
 
 
-def _best_in_either_order(
-    of: Callable[[Copula], ParametricStructure],
-    families: Sequence[Copula],
-    asymmetric: Sequence[Copula],
-    edge: Edge,
-    observations: PseudoObservations,
-    frank: CopulaEstimate,
-) -> FittedEdge:
-    """The `asymmetric` families are also tried with the edge's responses swapped, since their order is chance."""
-    best = _best_family(of, families, edge, observations, frank)
-    if not asymmetric:
+def _conditional_uniforms(tree: list[Edge], uniform_names: list[Conditional], box: Box) -> list[Bounds]:
+    """Return the uniforms for a vine's next tree: for each edge of `tree`, each of its two inputs given the other.
+
+    These are the edges' h-functions. `box` has the bounds of the uniforms that `tree` was fitted to, and
+    `uniform_names` says which response each of those is, and what it is conditioned on.
+    """
+    outputs = []
+    for edge in tree:
+        inputs = [box[uniform_names.index(name)] for name in edge.inputs]
+        outputs += [edge.conditional(inputs, 0), edge.conditional(inputs, 1)]
+    return outputs
+
+
+@dataclass(frozen=True)
+class _PairCopulaSelector:
+    """Chooses and fits the pair copula of each edge of a vine.
+
+    Attributes:
+        families: The families to try.
+        order_dependent_families: Those that are also tried with the edge's two responses swapped.
+        structure_of: Returns the object that fits any copula.
+    """
+
+    families: Sequence[Copula]
+    order_dependent_families: Sequence[Copula]
+    structure_of: Callable[[Copula], ParametricStructure]
+
+    @classmethod
+    def of(
+        cls, vine: Vine, is_continuous: bool, structure_of: Callable[[Copula], ParametricStructure]
+    ) -> "_PairCopulaSelector":
+        """Return the selector among the pair families that the vine names, or else among the default ones.
+
+        The defaults include Student's copula only if every response `is_continuous`. `structure_of` fits any copula.
+        """
+        if vine.families is None:
+            names = (*_DEFAULT_FAMILIES, "student") if is_continuous else _DEFAULT_FAMILIES
+            families = [registry.copula(name) for name in names]
+        else:
+            families = list(vine.families)
+        # A family that is named twice is tried once.
+        families = list({(type(family), str(family)): family for family in families}.values())
+
+        # The default families are exchangeable, and the edges of a given structure keep the order of their responses.
+        order_dependent_families = []
+        if vine.families is not None and not vine.structure:
+            order_dependent_families = [family for family in families if _depends_on_order(unrotated(family))]
+        return cls(families, order_dependent_families, structure_of)
+
+    def fit_edge(self, edge: Edge, observations: PseudoObservations, frank_fit: CopulaEstimate) -> _FittedEdge:
+        """Return a vine's edge with the pair copula that has the lowest AIC on the edge's two uniforms.
+
+        The order of the edge's two responses is arbitrary. So the families that are not exchangeable are also tried
+        with the responses swapped, and win only if they are clearly better. `frank_fit` is the fit of Frank's copula to
+        the same uniforms, which guides the searches.
+        """
+        best = self._best_family(self.families, edge, observations, frank_fit)
+        if not self.order_dependent_families:
+            return best
+
+        swapped_edge = replace(edge, first=edge.second, second=edge.first)
+        swapped_observations = observations.select([1, 0])
+        best_swapped = self._best_family(self.order_dependent_families, swapped_edge, swapped_observations, frank_fit)
+        if best_swapped.estimate.aic < best.estimate.aic - _AIC_TOLERANCE:
+            return best_swapped
         return best
-    swapped_edge = replace(edge, first=edge.second, second=edge.first)
-    swapped = _best_family(of, asymmetric, swapped_edge, observations.select([1, 0]), frank)
-    return swapped if swapped[1].aic < best[1].aic - _SAME_AIC else best
+
+    def _best_family(
+        self, families: Sequence[Copula], edge: Edge, observations: PseudoObservations, frank_fit: CopulaEstimate
+    ) -> _FittedEdge:
+        """Return a vine's edge with the copula that has the lowest AIC, among these families and their rotations.
+
+        The edge is independence unless the winner passes a likelihood ratio test against it at about the 1% level.
+        `frank_fit` is the fit of Frank's copula to the edge's `observations`. Its τ says which rotations are tried, and
+        where their searches start. Each candidate is first screened for a bound on its log-likelihood, and is fitted
+        only if that bound reaches the best log-likelihood so far.
+        """
+        tau = float(np.clip(frank_fit.copula.kendall_tau(), -_MAX_STARTING_TAU, _MAX_STARTING_TAU))
+        independence = CopulaEstimate(Independence(), loglik=0.0)
+        estimates = [independence]
+        candidates = []
+        for family in families:
+            if _is_unrestricted_frank(family):
+                estimates.append(frank_fit)
+            elif not is_independence(family):
+                candidates += _rotated_versions(family, is_positive=tau >= 0)
+
+        screenings = [CopulaSearch(copula, 2).screen(observations, start_of(copula, tau, 2)) for copula in candidates]
+        # The most promising come first. Student's copula comes last, since it is tried only after the Gaussian's fit.
+        order = sorted(
+            range(len(candidates)), key=lambda k: (type(candidates[k]) is Student, -screenings[k].loglik_bound)
+        )
+        for k in order:
+            copula = candidates[k]
+            may_win = screenings[k].loglik_bound >= max(estimate.loglik for estimate in estimates)
+            if may_win and _is_worth_fitting(copula, observations, estimates):
+                # A family whose support leaves out some rows of this edge just loses it.
+                with suppress(NoLikelihood):
+                    estimates.append(self.structure_of(copula).estimate(observations, screenings[k].start))
+
+        finite_estimates = [estimate for estimate in estimates if np.isfinite(estimate.loglik)]
+        best = min(finite_estimates, key=lambda estimate: estimate.aic)
+        if best.loglik <= _MIN_LOGLIK_GAIN:
+            best = independence
+        return _FittedEdge(replace(edge, copula=best.copula), best)
 
 
 def _depends_on_order(family: Copula) -> bool:
-    """Return whether swapping the two responses gives a copula that no swap of the free parameters gives."""
+    """Return whether swapping a pair family's two responses gives a copula that the family cannot otherwise give.
+
+    The test is numerical. The parameters without a value are given distinct ones, and the density c(u₂, u₁) is worked
+    out at a few points. The order does not matter if that equals c(u₁, u₂) for some permutation of those values. The
+    first permutation changes nothing, and so recognises an exchangeable family.
+    """
     values = values_of(family, 2)
     ranges = ranges_of(family, 2)
     free = np.flatnonzero(np.isnan(values))
 
-    def density(levels: Sequence[float], u: Array) -> Array:
-        values[free] = [inside(ranges[i], level) for i, level in zip(free, levels, strict=True)]
+    def log_density(z: Sequence[float], u: Array) -> Array:
+        values[free] = [inside(ranges[i], z_i) for i, z_i in zip(free, z, strict=True)]
         return with_values(family, values, 2).logpdf(u)
 
-    levels = np.linspace(0.9, -0.4, free.size).tolist()
+    # Any distinct and moderate values will do. They are on the scale where each range is the whole line.
+    test_z = np.linspace(0.9, -0.4, free.size).tolist()
     u = np.array([[0.1, 0.2], [0.3, 0.95], [0.8, 0.6]])
-    swapped = density(levels, u[:, ::-1])
-    return not any(np.allclose(density(order, u), swapped) for order in islice(permutations(levels), _MOST_ORDERS))
+    swapped_log_density = log_density(test_z, u[:, ::-1])
+    for permuted_z in islice(permutations(test_z), _MAX_PERMUTATIONS):
+        if np.allclose(log_density(permuted_z, u), swapped_log_density):
+            return False
+    return True
 
 
-def _is_free_frank(family: Copula) -> bool:
+def _is_unrestricted_frank(family: Copula) -> bool:
+    """Return whether this is the built-in Frank copula with no given parameter, which every edge has already fitted."""
     return type(family) is Frank and str(family) == Frank.name
 
 
-def _best_family(
-    of: Callable[[Copula], ParametricStructure],
-    families: Sequence[Copula],
-    edge: Edge,
-    observations: PseudoObservations,
-    frank: CopulaEstimate,
-) -> FittedEdge:
-    """Frank's fit supplies a τ, which says which rotations are tried and where their searches start."""
-    tau, none = float(np.clip(frank.copula.kendall_tau(), -0.95, 0.95)), CopulaEstimate(Independence(), 0.0)
-    others = [family for family in families if not (_is_free_frank(family) or is_independence(family))]
-    estimates = [none, *(frank for family in families if _is_free_frank(family))]
-    options = [option for family in others for option in _turns(family, tau >= 0)]
-    hopes = [Search(copula, 2).hope(observations, start_of(copula, tau, 2)) for copula in options]
-    order = sorted(zip(options, hopes, strict=True), key=lambda job: (type(job[0]) is Student, -job[1][0]))
-    for copula, (hope, start) in order:
-        if hope >= max(found.loglik for found in estimates) and _is_worth_its_time(copula, observations, estimates):
-            # A family whose support leaves out some rows of this edge just loses it.
-            with suppress(NoLikelihood):
-                estimates.append(of(copula).estimate(observations, start))
-    best = min((found for found in estimates if np.isfinite(found.loglik)), key=lambda found: found.aic)
-    best = best if best.loglik > _LEAST_GAIN else none
-    return replace(edge, copula=best.copula), best
+def _rotated_versions(family: Copula, is_positive: bool) -> list[Copula]:
+    """Return the rotations of a pair family that are worth trying for positive dependence, or for negative.
 
-
-def _turns(family: Copula, positive: bool) -> list[Copula]:
-    """A family that is named with a rotation is tried with that one alone."""
-    return [family] if isinstance(family, Rotated) else [rotate(family, r) for r in _rotations(type(family), positive)]
+    A family that is named with a rotation is tried with that one alone.
+    """
+    if isinstance(family, Rotated):
+        return [family]
+    return [rotate(family, angle) for angle in _useful_angles(type(family), is_positive)]
 
 
 @cache
-def _rotations(family: type[Copula], positive: bool) -> list[int]:
-    """Those that reach dependence of this sign, and differ: a density that is symmetric needs no half turn."""
-    u, ranges = np.array([[0.1, 0.2], [0.3, 0.95]]), ranges_of(family(), 2)
-    members = [with_values(family(), np.array([inside(own, z) for own in ranges]), 2) for z in (-1.5, 1.5)]
-    signs = {bool(np.all(member.cdf(np.array([[0.5, 0.5]])) > 0.25)) for member in members}
-    symmetric = all(np.allclose(member.logpdf(u), member.logpdf(1 - u)) for member in members)
-    straight, across = ([0], [90]) if symmetric else ([0, 180], [90, 270])
-    return straight * (positive in signs) + across * ((not positive) in signs and not (symmetric and len(signs) == 2))
+def _useful_angles(family: type[Copula], is_positive: bool) -> list[int]:
+    """Return the rotations, in degrees, that give a pair family dependence of this sign, without duplicates.
+
+    0° and 180° keep the sign of the dependence, and 90° and 270° reverse it. The family's own signs are found from
+    C(½, ½) > ¼ (Blomqvist's β > 0), at a low and at a high value of its parameters. A radially symmetric density, with
+    c(u) = c(1 − u), gains nothing from a further 180°. If it also takes both signs, it needs no rotation at all.
+    """
+    ranges = ranges_of(family(), 2)
+    members = []
+    for z in _LOW_AND_HIGH_Z:
+        values = np.array([inside(parameter_range, z) for parameter_range in ranges])
+        members.append(with_values(family(), values, 2))
+
+    centre = np.array([[0.5, 0.5]])
+    signs_are_positive = {bool(np.all(member.cdf(centre) > 0.25)) for member in members}
+    has_this_sign = is_positive in signs_are_positive
+    has_opposite_sign = (not is_positive) in signs_are_positive
+    u = np.array([[0.1, 0.2], [0.3, 0.95]])
+    is_symmetric = all(np.allclose(member.logpdf(u), member.logpdf(1 - u)) for member in members)
+
+    if is_symmetric:
+        return [0] if has_this_sign else [90]
+    angles = []
+    if has_this_sign:
+        angles += [0, 180]
+    if has_opposite_sign:
+        angles += [90, 270]
+    return angles
 
 
-def _is_worth_its_time(copula: Copula, observations: PseudoObservations, estimates: list[CopulaEstimate]) -> bool:
-    """Student's copula is slow to fit, so it is tried only where a step towards it from the Gaussian gains."""
-    gaussians = [found for found in estimates if type(found.copula) is Gaussian and type(copula) is Student]
-    return all(observations.totals([Student(g.copula.rho, 100.0).box_log_likelihood])[0] > g.loglik for g in gaussians)
+def _is_worth_fitting(copula: Copula, observations: PseudoObservations, estimates: list[CopulaEstimate]) -> bool:
+    """Return False if this is Student's copula and it shows no gain over the Gaussian, and True for any other copula.
+
+    Student's copula is slow to fit. So if the edge's `estimates` so far include a Gaussian, Student's is first tried at
+    the Gaussian's correlation and at many degrees of freedom. That small step must raise the log-likelihood.
+    """
+    if type(copula) is not Student:
+        return True
+    for estimate in estimates:
+        if type(estimate.copula) is Gaussian:
+            nearly_gaussian = Student(estimate.copula.rho, _NEARLY_GAUSSIAN_DF)
+            has_gain = observations.total(nearly_gaussian.box_log_likelihood) > estimate.loglik
+            if not has_gain:
+                return False
+    return True

@@ -1,0 +1,201 @@
+"""Exact derivatives of a vine's scores, by the chain rule through its trees.
+
+Each edge takes two uniforms as its inputs. Its two outputs are the conditional uniforms of each input given the other
+(the h-functions), and they are inputs in the next tree. So a change in a margin, or in an edge's parameter, reaches the
+scores of the later edges. A `Conditional` names such a uniform, by its response and the responses that are given.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mglm.base.bounds import Bounds, Box
+from mglm.base.interval import free_slope
+from mglm.base.parameters import ranges_of, value_of
+from mglm.copulas.compiled import FIRST, FIRST_BY_BOUNDS, SECOND, box_terms, conditional_terms
+from mglm.copulas.vines.edges import Conditional, Edge
+from mglm.estimation.dependence.structures.linear import ALL_BOX_TERMS, Linearised, first_order_change, shifts
+from mglm.numerics import Array
+from mglm.numerics.special import weighted_sum
+
+
+class _EdgeOutput(NamedTuple):
+    """The conditional uniform of one input of a vine's edge given the other input, with its derivatives.
+
+    All bounds are logs of uniforms. The first axis of each derivative is the output's lower and upper bound.
+
+    Attributes:
+        bounds: The bounds of the conditional uniform.
+        by_parameter: Their derivatives by the edge's parameter, as (2, rows).
+        by_same_input: The derivative of each by the matching bound of the input that it is made from, as (2, rows).
+        by_other_input: Their derivatives by the two bounds of the input that is given, as (2, 2, rows).
+    """
+
+    bounds: Bounds
+    by_parameter: Array
+    by_same_input: Array
+    by_other_input: Array
+
+    @classmethod
+    def of(cls, edge: Edge, inputs: Box, which: int) -> "_EdgeOutput":
+        """Return the conditional uniform of the edge's input number `which` given the other input, with derivatives.
+
+        Each bound u of the input becomes P(U ≤ u | the other input), under the edge's copula.
+        """
+        side = inputs[which]
+        given_side = inputs[1 - which]
+        # Each is (5, rows): the value, and its derivatives by the parameter, by u and by the given side's two bounds.
+        upper_terms = conditional_terms(edge.copula, side.upper, given_side, which)
+        lower_terms = upper_terms
+        if not side.all_points:
+            lower_terms = conditional_terms(edge.copula, side.lower, given_side, which)
+
+        bounds = Bounds.between(np.minimum(lower_terms[0], upper_terms[0]), upper_terms[0])
+        derivatives = np.array([lower_terms[1:], upper_terms[1:]])
+        # A uniform that was clipped at an edge of the unit interval stays there under small changes.
+        derivatives[..., bounds.moved()] = 0
+        return cls(
+            bounds, by_parameter=derivatives[:, 0], by_same_input=derivatives[:, 1], by_other_input=derivatives[:, 2:]
+        )
+
+    def shift(self, same_input_shift: Array | None, other_input_shift: Array | None) -> Array:
+        """Return how far this conditional uniform's bounds move, to first order, when the edge's inputs shift.
+
+        Each shift is (2, rows), for a lower and an upper bound. None stands for an input that has not moved.
+        """
+        shift = 0.0 if same_input_shift is None else self.by_same_input * same_input_shift
+        if other_input_shift is not None:
+            shift = shift + np.einsum("kij,ij->kj", self.by_other_input, other_input_shift)
+        return np.asarray(shift)
+
+
+class _EdgeDerivatives:
+    """The derivatives of one edge of a vine on a block of rows.
+
+    They are by z, which is the edge's parameter θ on the scale where its range is the whole line.
+
+    Attributes:
+        edge: The edge, with its fitted pair copula.
+        dtheta_dz: The derivative of θ by z.
+        score: The derivative by z of each row's log-likelihood on this edge.
+        hessian: The derivative of that score by z, but for a term in the score, whose sum is zero at the estimate.
+        score_by_bounds: The derivatives of that score by the four bounds of the edge's inputs, as (4, rows).
+        outputs: The conditional uniforms that later edges need, by the position of the input that each is made from.
+    """
+
+    def __init__(self, edge: Edge, inputs: Box, needed: set[Conditional]) -> None:
+        """Work out the edge's derivatives on the bounds of its two `inputs`, and the outputs that are `needed`."""
+        self.edge = edge
+        self.dtheta_dz = free_slope(ranges_of(edge.copula, 2)[0], value_of(edge.copula, 2, 0))
+        terms = box_terms(edge.copula, inputs, ALL_BOX_TERMS)
+        assert terms is not None
+        self.score = terms[FIRST] * self.dtheta_dz
+        self.hessian = terms[SECOND] * self.dtheta_dz**2
+        self.score_by_bounds = terms[FIRST_BY_BOUNDS] * self.dtheta_dz
+        self.outputs = {which: _EdgeOutput.of(edge, inputs, which) for which in (0, 1) if edge.outputs[which] in needed}
+
+
+class VineChainRule:
+    """The chain rule through a vine's trees, on one block of rows.
+
+    Every edge must have one parameter and a compiled kernel, or be independence.
+
+    Attributes:
+        edges: All the edges, tree by tree.
+        box: The bounds of the responses' uniforms.
+        derivatives: The derivatives of each edge that has a parameter, in the order of the vine's parameters.
+    """
+
+    def __init__(self, edges: Sequence[Edge], box: Box) -> None:
+        """Pass the uniforms in `box` through the vine's trees, and keep the derivatives of each edge on the way."""
+        self.edges = edges
+        self.box = box
+        self.derivatives: dict[Edge, _EdgeDerivatives] = {}
+
+        needed = _needed_uniforms(edges)
+        uniforms: dict[Conditional, Bounds] = {(i, frozenset()): side for i, side in enumerate(box)}
+        for edge in edges:
+            if edge.copula.parameters:
+                derivatives = _EdgeDerivatives(edge, [uniforms[name] for name in edge.inputs], needed)
+                self.derivatives[edge] = derivatives
+                for which, output in derivatives.outputs.items():
+                    uniforms[edge.outputs[which]] = output.bounds
+            else:
+                # Under independence, conditioning changes nothing.
+                for input_name, output_name in zip(edge.inputs, edge.outputs, strict=True):
+                    if input_name in uniforms:
+                        uniforms[output_name] = uniforms[input_name]
+
+    def _score_changes(self, first_shifts: Mapping[Conditional, Array]) -> Array:
+        """Return the change in every edge's score when some uniforms shift a little, as (parameters, rows).
+
+        `first_shifts` has the (2, rows) shift of the two bounds of each uniform that moves. The shifts are carried
+        forward through the vine's trees, as in forward-mode differentiation. An edge that they do not reach gets zeros.
+        """
+        known_shifts = dict(first_shifts)
+        change_by_edge = {}
+        for edge in self.edges:
+            input_shifts = [known_shifts.get(name) for name in edge.inputs]
+            if all(shift is None for shift in input_shifts):
+                continue
+
+            derivatives = self.derivatives.get(edge)
+            if derivatives is None:
+                # An independent edge passes its inputs on as they are.
+                for output_name, shift in zip(edge.outputs, input_shifts, strict=True):
+                    if shift is not None:
+                        known_shifts[output_name] = shift
+                continue
+
+            change_by_edge[edge] = first_order_change(derivatives.score_by_bounds, *input_shifts)
+            for which, output in derivatives.outputs.items():
+                known_shifts[edge.outputs[which]] = output.shift(input_shifts[which], input_shifts[1 - which])
+
+        no_change = np.zeros(self.box[0].size)
+        return np.array([change_by_edge.get(edge, no_change) for edge in self.derivatives])
+
+    def linearised(self, free: Sequence[int], count: Array | None) -> Linearised:
+        """Return the scores of a vine that is fitted tree by tree, with how they change with its parameters and inputs.
+
+        Each edge solves its own score equation, with the earlier trees held fixed. So the Jacobian is lower triangular.
+        Its diagonal has each edge's own Hessian. Below that is the effect of an edge's parameter on the later edges'
+        scores, through the conditional uniforms that it passes on.
+
+        Args:
+            free: The positions of the estimated parameters, of which each dependent edge has one.
+            count: How often each row is repeated, or None.
+        """
+        by_parameter = list(self.derivatives.values())
+        free = list(free)
+
+        jacobian = np.diag([weighted_sum(derivatives.hessian, count) for derivatives in by_parameter])
+        for i in free:
+            derivatives = by_parameter[i]
+            output_shifts = {
+                derivatives.edge.outputs[which]: output.by_parameter * derivatives.dtheta_dz
+                for which, output in derivatives.outputs.items()
+            }
+            jacobian[:, i] += [weighted_sum(change, count) for change in self._score_changes(output_shifts)]
+
+        def score_change(moved_box: Box) -> Array:
+            shift_by_response = shifts(self.box, moved_box)
+            first_shifts: dict[Conditional, Array] = {(i, frozenset()): shift for i, shift in shift_by_response.items()}
+            return self._score_changes(first_shifts)[free]
+
+        scores = np.array([by_parameter[i].score for i in free])
+        return Linearised(scores, jacobian[np.ix_(free, free)], score_change)
+
+
+def _needed_uniforms(edges: Sequence[Edge]) -> set[Conditional]:
+    """Return the (conditional) uniforms on which the score of some edge of a vine depends.
+
+    `edges` are in order of their trees, and are gone through backwards. An edge with a parameter needs both its inputs.
+    An independent edge needs an input only to pass it on to a later edge.
+    """
+    needed: set[Conditional] = set()
+    for edge in reversed(edges):
+        for input_name, output_name in zip(edge.inputs, edge.outputs, strict=True):
+            if edge.copula.parameters or output_name in needed:
+                needed.add(input_name)
+    return needed
