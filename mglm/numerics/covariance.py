@@ -13,41 +13,86 @@ from mglm.numerics.matrices import span, square_root
 from mglm.numerics.sparse_roots import SparseRoot
 
 # Given the other parameters, a smaller correlation between two levels is rounding.
-_NO_CORRELATION = 1e-8
+_MIN_CORRELATION = 1e-8
+# If conditioning leaves a smaller fraction of a variance, what is left is rounding.
+_MIN_CONDITIONAL_VARIANCE_RATIO = 1e-18
 
 
 class Ties(NamedTuple):
-    """Linear combinations, a row each, of some columns of a vector."""
+    """Linear combinations of some entries of a vector x. Their values are `rows` @ x[`columns`].
+
+    Attributes:
+        columns: The positions in the vector that the combinations use.
+        rows: The weights, as (combinations, columns).
+    """
 
     columns: Array
     rows: Array
 
 
 class WideClusters(NamedTuple):
-    """The errors U η of clusters that reach many levels, such as years. η is standard normal, and independent of z.
+    """The part U η of the estimates' errors that comes from clusters which reach many levels, such as years.
 
-    U is the sparse `loadings`, with a column for each cluster. `cross` is Cov(η, u).
+    η is standard normal, with one entry for each cluster. It is independent of the levels' noise z (see `Covariance`).
+
+    Attributes:
+        loadings: The sparse matrix U, as (parameters, clusters).
+        cross: Cov(η, u), as (clusters, shared errors), where u has the errors that many parameters share.
     """
 
     loadings: Any
     cross: Array
 
 
+class _CovariancesWithParts(NamedTuple):
+    """The covariances of some linear combinations of the errors z + F u + U η with each part of those errors.
+
+    Each array has a column for each combination.
+
+    Attributes:
+        levels: With the levels' noise z, in a row for each parameter.
+        shared: With the shared errors u, in a row for each of them.
+        clusters: With the wide clusters' errors η, in a row for each cluster.
+    """
+
+    levels: Array
+    shared: Array
+    clusters: Array
+
+
+class _SamplingRoots(NamedTuple):
+    """The matrices that turn independent standard normals into the levels' noise z and the shared errors u.
+
+    Attributes:
+        level_root: A root R of Var(z).
+        regression: The coefficients of u on R⁻¹z, as (parameters, shared errors), or None for zero.
+        residual_root: A root of the variance of u given z and the clusters' errors η, or None for the identity.
+    """
+
+    level_root: SparseRoot
+    regression: Array | None
+    residual_root: Array | None
+
+
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """The covariance of the errors z + F u + U η, where F is the `factor`. U η is there only with `clusters`.
+    """The covariance matrix of some estimates, whose errors are written as z + F u + U η.
 
-    z is the noise of single levels, and is zero for other parameters. u is a short vector of errors that many
-    parameters share, such as that of the intercept.
+    z is the noise of single levels of a large factor, and is zero for other parameters. u is a short vector of errors
+    that many parameters share, such as that of the intercept. η has an error for each cluster that reaches many levels.
+    So the memory grows with the parameters times the length of u, and not with the square of the parameters.
 
-        Var(z) = diag(`diagonal`) + `links`        Cov(z, u) = `cross`        Var(u) = `core`
+    The inverse of an information matrix is *plain*: diag(`diagonal`) + F Fᵀ, by the Schur complement of its large
+    factor. All the other fields are then None.
 
-    `links` is sparse and symmetric, with zeros on its diagonal. It joins levels that have rows or clusters in common,
-    such as one postcode in two margins. So the memory grows with the parameters times the length of u. A cluster
-    of m levels would add m² links, so one with many levels adds an error of its own instead, among the `clusters`.
-
-    The inverse of an information matrix is plain: diag(`diagonal`) + F Fᵀ, by the Schur complement of its large
-    factor. Then `links`, `cross` and `clusters` are None, for zero, and `core` is None, for the identity.
+    Attributes:
+        diagonal: The variances of z, one for each parameter.
+        factor: The loadings F, as (parameters, shared errors).
+        links: The covariances of z off the diagonal, or None for zero. The matrix is sparse and symmetric, with zeros
+            on its diagonal. It joins levels that have rows or clusters in common, such as one postcode in two margins.
+        cross: Cov(z, u), as (parameters, shared errors), or None for zero.
+        core: Var(u), or None for the identity.
+        clusters: The term U η, or None. A cluster of m levels would add m² links, so one with many levels is kept here.
     """
 
     diagonal: Array
@@ -59,366 +104,537 @@ class Covariance:
 
     @classmethod
     def of(cls, matrix: Array) -> "Covariance":
-        """Return that of a small dense matrix, less any negative eigenvalues."""
-        return cls(np.zeros(len(matrix)), square_root(matrix))
+        """Return a small dense symmetric matrix as a `Covariance`, with any negative eigenvalues set to zero."""
+        return cls(diagonal=np.zeros(len(matrix)), factor=square_root(matrix))
 
     @classmethod
     def of_sparse(cls, matrix: Any) -> "Covariance":
-        """Return that of a sparse symmetric matrix."""
-        return cls(matrix.diagonal(), np.zeros((matrix.shape[0], 0)), symmetric_links(matrix))
+        """Return a sparse symmetric matrix as a `Covariance`, which keeps its diagonal and its other entries apart."""
+        no_shared_errors = np.zeros((matrix.shape[0], 0))
+        return cls(diagonal=matrix.diagonal(), factor=no_shared_errors, links=symmetric_links(matrix))
 
     @classmethod
     def unknown(cls, size: int) -> "Covariance":
-        """Of parameters without errors. It is zero, so that it does not spoil what does not depend on them."""
-        return cls(np.zeros(size), np.zeros((size, 0)))
+        """Return the zero covariance of `size` parameters.
+
+        It also stands for errors that are not known. Unlike NaN, zero does not spoil what does not depend on them.
+        """
+        return cls(diagonal=np.zeros(size), factor=np.zeros((size, 0)))
 
     @classmethod
     def independent(cls, parts: "Sequence[Covariance]") -> "Covariance":
-        """Return that of uncorrelated vectors, end to end."""
+        """Return the block-diagonal covariance of several uncorrelated vectors, joined end to end.
+
+        An optional field of the result stays None if it is None in all the `parts`.
+        """
         if len(parts) == 1:
             return parts[0]
-        whole = cls(np.concatenate([part.diagonal for part in parts]), _blocks([part.factor for part in parts]))
+        diagonal = np.concatenate([part.diagonal for part in parts])
+        factor = _block_diagonal([part.factor for part in parts])
+
+        links = cross = core = clusters = None
         if any(part.links is not None for part in parts):
-            whole = replace(whole, links=symmetric_links(sparse.block_diag([part._of_levels for part in parts])))
+            links = symmetric_links(sparse.block_diag([part._level_covariance for part in parts]))
         if any(part.cross is not None for part in parts):
-            whole = replace(whole, cross=_blocks([part._cross for part in parts]))
+            cross = _block_diagonal([part._cross_or_zeros for part in parts])
         if any(part.core is not None for part in parts):
-            whole = replace(whole, core=_blocks([part._core for part in parts]))
+            core = _block_diagonal([part._core_or_identity for part in parts])
         if any(part.clusters is not None for part in parts):
-            loadings, crosses = zip(*(part._clusters for part in parts), strict=True)
-            clusters = WideClusters(_canonical(sparse.block_diag(loadings)), _blocks(crosses))
-            whole = replace(whole, clusters=clusters)
-        return whole
+            clusters_by_part = [part._clusters_or_empty for part in parts]
+            clusters = WideClusters(
+                loadings=_canonical_csr(sparse.block_diag([each.loadings for each in clusters_by_part])),
+                cross=_block_diagonal([each.cross for each in clusters_by_part]),
+            )
+        return cls(diagonal, factor, links, cross, core, clusters)
 
     @property
     def size(self) -> int:
+        """Return the number of parameters."""
         return self.diagonal.size
 
     @property
     def is_plain(self) -> bool:
+        """Return whether the matrix is just diag(`diagonal`) + F Fᵀ, where F is the `factor`."""
         return self.links is None and self.cross is None and self.core is None and self.clusters is None
 
     @property
     def is_finite(self) -> bool:
-        arrays = [self.diagonal, self.factor, self.cross, self.core, None if self.links is None else self.links.data]
+        """Return whether all the numbers in the factored form of the covariance are finite."""
+        arrays = [self.diagonal, self.factor, self.cross, self.core]
+        if self.links is not None:
+            arrays.append(self.links.data)
         if self.clusters is not None:
             arrays += [self.clusters.loadings.data, self.clusters.cross]
         return all(np.isfinite(array).all() for array in arrays if array is not None)
 
     @property
-    def _of_levels(self) -> Any:
-        """Var(z), as a sparse matrix."""
+    def _level_covariance(self) -> sparse.sparray:
+        """Return Var(z), the sparse covariance of the noise of single levels: the diagonal plus the links."""
         diagonal = sparse.diags_array(self.diagonal, format="csr")
         return diagonal if self.links is None else diagonal + self.links
 
     @property
-    def _cross(self) -> Array:
+    def _cross_or_zeros(self) -> Array:
+        """Return Cov(z, u), between the levels' noise and the shared errors, as an array even if it is zero."""
         return np.zeros(self.factor.shape) if self.cross is None else self.cross
 
     @property
-    def _core(self) -> Array:
+    def _core_or_identity(self) -> Array:
+        """Return Var(u), the covariance of the shared errors, as an array even if it is the identity."""
         return np.eye(self.factor.shape[1]) if self.core is None else self.core
 
     @property
-    def _clusters(self) -> WideClusters:
-        return self.clusters or WideClusters(sparse.csr_array((self.size, 0)), np.zeros((0, self.factor.shape[1])))
+    def _clusters_or_empty(self) -> WideClusters:
+        """Return the errors of the wide clusters, as matrices for zero clusters if there are none."""
+        if self.clusters is not None:
+            return self.clusters
+        return WideClusters(loadings=sparse.csr_array((self.size, 0)), cross=np.zeros((0, self.factor.shape[1])))
 
-    def take(self, rows: Any) -> "Covariance":
-        """Return that of some of the parameters, without the shared errors that they do not have."""
-        if not isinstance(rows, slice):
-            return self._taken(rows)
-        # A GLM's block is asked for in every draw and for every block of rows.
-        key = rows.indices(self.size)
-        if key not in self._slices:
-            self._slices[key] = self._taken(rows)
-        return self._slices[key]
+    def take(self, positions: Any) -> "Covariance":
+        """Return the marginal covariance of the parameters at these `positions`, which are a slice or an index array.
+
+        The result for a slice is cached, since a GLM's block is asked for in every draw and for every block of rows.
+        """
+        if not isinstance(positions, slice):
+            return self._submatrix(positions)
+        key = positions.indices(self.size)
+        if key not in self._submatrix_cache:
+            self._submatrix_cache[key] = self._submatrix(positions)
+        return self._submatrix_cache[key]
 
     @cached_property
-    def _slices(self) -> dict[tuple[int, int, int], "Covariance"]:
+    def _submatrix_cache(self) -> dict[tuple[int, int, int], "Covariance"]:
+        """Return the covariances that `take` has worked out so far, by the start, stop and step of their slice."""
         return {}
 
-    def _taken(self, rows: Any) -> "Covariance":
-        links = None if self.links is None else self.links[rows][:, rows]
-        cross = None if self.cross is None else self.cross[rows]
-        clusters = self.clusters and self.clusters._replace(loadings=self.clusters.loadings[rows])
-        return Covariance(self.diagonal[rows], self.factor[rows], links, cross, self.core, clusters)._simplified()
+    def _submatrix(self, positions: slice | Array) -> "Covariance":
+        """Return the marginal covariance of some parameters, without the shared errors that none of them has."""
+        links = None if self.links is None else self.links[positions][:, positions]
+        cross = None if self.cross is None else self.cross[positions]
+        clusters = None
+        if self.clusters is not None:
+            clusters = self.clusters._replace(loadings=self.clusters.loadings[positions])
+        submatrix = Covariance(self.diagonal[positions], self.factor[positions], links, cross, self.core, clusters)
+        return submatrix._canonical_form()
 
     def scaled(self, by: float | Array) -> "Covariance":
-        """Return it with each variance multiplied by a number, or by its own entry. Correlations stay as they are."""
-        roots = np.sqrt(by).reshape(-1, 1)
-        scaled = replace(self, diagonal=self.diagonal * by, factor=self.factor * roots)
+        """Return the covariance with its variances multiplied `by` one number, or by a number for each parameter.
+
+        Correlations stay as they are.
+        """
+        sd_multipliers = np.sqrt(by).reshape(-1, 1)
+        scaled = replace(self, diagonal=self.diagonal * by, factor=self.factor * sd_multipliers)
         if self.links is not None:
-            scaled = replace(scaled, links=symmetric_links(self.links * roots * roots.T))
+            scaled = replace(scaled, links=symmetric_links(self.links * sd_multipliers * sd_multipliers.T))
         if self.cross is not None:
-            scaled = replace(scaled, cross=self.cross * roots)
+            scaled = replace(scaled, cross=self.cross * sd_multipliers)
         if self.clusters is not None:
-            loadings = _canonical(self.clusters.loadings * roots)
+            loadings = _canonical_csr(self.clusters.loadings * sd_multipliers)
             scaled = replace(scaled, clusters=self.clusters._replace(loadings=loadings))
         return scaled
 
-    def variances(self, rows: Any = None) -> Array:
-        """Return the variance of each parameter, or of each linear combination in `rows`, dense or a sparse array."""
-        if rows is None:
-            return self._variances.copy()
-        of_levels = (rows * rows) @ self.diagonal
+    def variances(self, combinations: Any = None) -> Array:
+        """Return the variance of each parameter, or of each of some linear combinations of the parameters.
+
+        Args:
+            combinations: A dense or sparse array L, as (combinations, parameters). The result is then the diagonal of
+                L V Lᵀ, where V is this covariance.
+        """
+        if combinations is None:
+            return self._parameter_variances.copy()
+
+        level_variances = (combinations * combinations) @ self.diagonal
         if self.links is not None:
-            of_levels += ((rows @ self.links) * rows).sum(axis=1)
-        cross = None if self.cross is None else rows @ self.cross
-        on_clusters = None if self.clusters is None else rows @ self.clusters.loadings
-        return self._with_shared(of_levels, rows @ self.factor, cross, on_clusters)
+            level_variances += ((combinations @ self.links) * combinations).sum(axis=1)
+        cross = None if self.cross is None else combinations @ self.cross
+        cluster_loadings = None if self.clusters is None else combinations @ self.clusters.loadings
+        return self._total_variances(level_variances, combinations @ self.factor, cross, cluster_loadings)
 
     @cached_property
-    def _variances(self) -> Array:
-        return self._with_shared(self.diagonal, self.factor, self.cross, self.clusters and self.clusters.loadings)
+    def _parameter_variances(self) -> Array:
+        """Return the diagonal of the whole covariance matrix."""
+        cluster_loadings = None if self.clusters is None else self.clusters.loadings
+        return self._total_variances(self.diagonal, self.factor, self.cross, cluster_loadings)
 
-    def _with_shared(self, of_levels: Array, loadings: Array, cross: Array | None, on_clusters: Any) -> Array:
-        """Return the variances of some combinations, from their variances in z and their loadings on u and on η."""
-        weighted = loadings
+    def _total_variances(
+        self, level_variances: Array, shared_loadings: Array, cross: Array | None, cluster_loadings: Any
+    ) -> Array:
+        """Return the variances of linear combinations aᵀz + fᵀu + gᵀη of level noise z and other errors u and η.
+
+        u has the shared errors, and η has the wide clusters' errors, which are standard and independent of z. So each
+        variance is Var(aᵀz) + gᵀg + (fᵀ Var(u) + 2 Cov(aᵀz, u) + 2 gᵀ Cov(η, u)) f.
+
+        Args:
+            level_variances: Var(aᵀz) for each combination.
+            shared_loadings: f, as (combinations, shared errors).
+            cross: Cov(aᵀz, u) in the same shape, or None for zero.
+            cluster_loadings: g, as (combinations, clusters), or None if there are no wide clusters.
+        """
+        multipliers_of_f = shared_loadings
         if self.core is not None:
             # A prediction usually has the errors of one margin alone, and those are uncorrelated.
-            used = np.flatnonzero(loadings.any(axis=0))
+            used = np.flatnonzero(shared_loadings.any(axis=0))
             if not _is_identity(self.core[np.ix_(used, used)]):
-                weighted = loadings @ self.core
+                multipliers_of_f = shared_loadings @ self.core
         if cross is not None:
-            weighted = weighted + 2 * cross
+            multipliers_of_f = multipliers_of_f + 2 * cross
+
+        variances = level_variances
         if self.clusters is not None:
-            of_levels = of_levels + (on_clusters * on_clusters).sum(axis=1)
-            weighted = weighted + 2 * (on_clusters @ self.clusters.cross)
-        return np.maximum(of_levels + np.einsum("ij,ij->i", weighted, loadings), 0)
+            variances = variances + (cluster_loadings * cluster_loadings).sum(axis=1)
+            multipliers_of_f = multipliers_of_f + 2 * (cluster_loadings @ self.clusters.cross)
+        return np.maximum(variances + np.einsum("ij,ij->i", multipliers_of_f, shared_loadings), 0)
 
     def matrix(self) -> Array:
-        """Return the dense matrix."""
+        """Return the covariance of the errors z + F u + U η as a dense matrix.
+
+        It is Var(z) + H + Hᵀ, where H = (F Var(u)/2 + Cov(z, u) + U Cov(η, u)) Fᵀ + U Uᵀ/2. Here F is the `factor`,
+        Var(u) the `core`, U the clusters' loadings, and Var(z) the `diagonal` and the `links`.
+        """
         if self.core is None and self.cross is None and self.clusters is None:
-            full = self.factor @ self.factor.T
+            matrix = self.factor @ self.factor.T
         else:
-            loadings, cluster_cross = self._clusters
-            full = (self.factor @ self._core / 2 + self._cross + loadings @ cluster_cross) @ self.factor.T
+            cluster_loadings, cluster_cross = self._clusters_or_empty
+            left = self.factor @ self._core_or_identity / 2 + self._cross_or_zeros + cluster_loadings @ cluster_cross
+            matrix = left @ self.factor.T
             if self.clusters is not None:
-                full += (loadings @ loadings.T).toarray() / 2
-            full += full.T
-        full[np.diag_indices_from(full)] += self.diagonal
+                matrix += (cluster_loadings @ cluster_loadings.T).toarray() / 2
+            matrix += matrix.T
+
+        matrix[np.diag_indices_from(matrix)] += self.diagonal
         if self.links is not None:
             links = self.links.tocoo()
-            full[links.row, links.col] += links.data
-        return full
+            matrix[links.row, links.col] += links.data
+        return matrix
 
     def times(self, vectors: Array) -> Array:
-        """Return the product of the matrix with a vector, or with each column of `vectors`."""
-        with_levels, with_shared, with_clusters = self._covariances_with(vectors)
-        product = with_levels + self.factor @ with_shared
-        return product if self.clusters is None else product + self.clusters.loadings @ with_clusters
+        """Return the product of the covariance matrix with a vector, or with each column of `vectors`.
 
-    def _covariances_with(self, vectors: Array) -> tuple[Array, Array, Array]:
-        """Return the covariances of z, of u and of η with the combination of the parameters in each column."""
-        loadings = self.factor.T @ vectors
-        with_levels = (self.diagonal * vectors.T).T
-        with_shared = loadings if self.core is None else self.core @ loadings
-        if self.links is not None:
-            with_levels = with_levels + self.links @ vectors
-        if self.cross is not None:
-            with_levels = with_levels + self.cross @ loadings
-            with_shared = with_shared + self.cross.T @ vectors
+        For errors e = z + F u + U η and a vector a, this is Cov(e, aᵀe), which is added up over the three parts of e.
+        """
+        covariances = self._covariances_with_parts(vectors)
+        product = covariances.levels + self.factor @ covariances.shared
         if self.clusters is None:
-            return with_levels, with_shared, np.zeros((0, *vectors.shape[1:]))
-        on_clusters = self.clusters.loadings.T @ vectors
-        with_shared = with_shared + self.clusters.cross.T @ on_clusters
-        return with_levels, with_shared, on_clusters + self.clusters.cross @ loadings
+            return product
+        return product + self.clusters.loadings @ covariances.clusters
+
+    def _covariances_with_parts(self, combinations: Array) -> _CovariancesWithParts:
+        """Return Cov(z, aᵀe), Cov(u, aᵀe) and Cov(η, aᵀe) for the errors e = z + F u + U η of the parameters.
+
+        z is the levels' noise, u the shared errors and η the wide clusters' errors. `combinations` is one vector a, or
+        has such a vector in each column.
+        """
+        shared_loadings = self.factor.T @ combinations
+        with_levels = (self.diagonal * combinations.T).T
+        with_shared = shared_loadings if self.core is None else self.core @ shared_loadings
+        if self.links is not None:
+            with_levels = with_levels + self.links @ combinations
+        if self.cross is not None:
+            with_levels = with_levels + self.cross @ shared_loadings
+            with_shared = with_shared + self.cross.T @ combinations
+
+        if self.clusters is None:
+            with_clusters = np.zeros((0, *combinations.shape[1:]))
+        else:
+            cluster_loadings = self.clusters.loadings.T @ combinations
+            with_shared = with_shared + self.clusters.cross.T @ cluster_loadings
+            with_clusters = cluster_loadings + self.clusters.cross @ shared_loadings
+        return _CovariancesWithParts(with_levels, with_shared, with_clusters)
 
     def draw(self, rng: np.random.Generator) -> Array:
-        """Return a normal vector of errors: first z and η, and then u given those."""
-        level_root, regression, residual_root = self._roots
-        noise = rng.standard_normal(self.size)
-        shared = np.asarray(rng.standard_normal(self.factor.shape[1]))
-        if residual_root is not None:
-            shared = residual_root @ shared
-        if regression is not None:
-            shared += noise @ regression
-        errors = level_root.times(noise)
+        """Return one normal vector with a mean of zero and this covariance, as z + F u + U η.
+
+        The levels' noise z and the wide clusters' errors η are independent. The shared errors u are drawn given both:
+        as their regression on z and η, plus an independent residual.
+        """
+        roots = self._sampling_roots
+        level_normals = rng.standard_normal(self.size)
+        shared_errors = np.asarray(rng.standard_normal(self.factor.shape[1]))
+        if roots.residual_root is not None:
+            shared_errors = roots.residual_root @ shared_errors
+        if roots.regression is not None:
+            shared_errors += level_normals @ roots.regression
+
+        errors = roots.level_root.times(level_normals)
         if self.clusters is not None:
-            of_clusters = rng.standard_normal(len(self.clusters.cross))
-            errors += self.clusters.loadings @ of_clusters
-            shared += of_clusters @ self.clusters.cross
-        return errors + self.factor @ shared
+            cluster_errors = rng.standard_normal(len(self.clusters.cross))
+            errors += self.clusters.loadings @ cluster_errors
+            shared_errors += cluster_errors @ self.clusters.cross
+        return errors + self.factor @ shared_errors
 
     @cached_property
-    def _roots(self) -> tuple[SparseRoot, Array | None, Array | None]:
-        """A root R of Var(z); the regression of u on R⁻¹z; and a root of the variance that z and η leave in u."""
+    def _sampling_roots(self) -> _SamplingRoots:
+        """Return what is needed to draw the levels' noise z, and then the shared errors u given z and the clusters' η.
+
+        With R Rᵀ = Var(z), the regression of u on the white noise R⁻¹z is B = R⁻¹ Cov(z, u). The variance that is left
+        in u is Var(u) − Cov(η, u)ᵀ Cov(η, u) − BᵀB.
+        """
         level_root = SparseRoot(self.diagonal, self.links)
         if self.cross is None and self.core is None and self.clusters is None:
-            return level_root, None, None
-        residual = self._core - self._clusters.cross.T @ self._clusters.cross
+            return _SamplingRoots(level_root, regression=None, residual_root=None)
+
+        shared_covariance = self._core_or_identity
+        cluster_cross = self._clusters_or_empty.cross
+        residual_covariance = shared_covariance - cluster_cross.T @ cluster_cross
         regression = None
         if self.cross is not None:
             regression = level_root.solve(self.cross)
-            residual -= regression.T @ regression
-        return level_root, regression, square_root(residual, self._core.diagonal())
+            residual_covariance -= regression.T @ regression
+        residual_root = square_root(residual_covariance, variances=shared_covariance.diagonal())
+        return _SamplingRoots(level_root, regression, residual_root)
 
     def plus(self, other: "Covariance") -> "Covariance":
-        """Return that of the sum of two uncorrelated vectors."""
+        """Return the sum of two covariance matrices, which is the covariance of the sum of two uncorrelated vectors.
+
+        The sparse parts are added. The shared errors and the clusters of both are kept side by side.
+        """
+        diagonal = self.diagonal + other.diagonal
+        factor = np.hstack([self.factor, other.factor])
         if self.is_plain and other.is_plain:
-            return Covariance(self.diagonal + other.diagonal, np.hstack([self.factor, other.factor]))._simplified()
-        return Covariance(
-            self.diagonal + other.diagonal,
-            np.hstack([self.factor, other.factor]),
-            self._of_levels + other._of_levels,
-            np.hstack([self._cross, other._cross]),
-            _blocks([self._core, other._core]),
-            WideClusters(
-                sparse.hstack([self._clusters.loadings, other._clusters.loadings]),
-                _blocks([self._clusters.cross, other._clusters.cross]),
-            ),
-        )._simplified()
+            return Covariance(diagonal, factor)._canonical_form()
+
+        clusters = WideClusters(
+            loadings=sparse.hstack([self._clusters_or_empty.loadings, other._clusters_or_empty.loadings]),
+            cross=_block_diagonal([self._clusters_or_empty.cross, other._clusters_or_empty.cross]),
+        )
+        total = Covariance(
+            diagonal,
+            factor,
+            links=self._level_covariance + other._level_covariance,
+            cross=np.hstack([self._cross_or_zeros, other._cross_or_zeros]),
+            core=_block_diagonal([self._core_or_identity, other._core_or_identity]),
+            clusters=clusters,
+        )
+        return total._canonical_form()
 
     def plus_sandwich(self, meat: Any) -> "Covariance":
-        """Return V + V · meat · V, where V is this plain covariance. The meat is symmetric, and dense or sparse."""
+        """Return V + V M V, where V = D + F Fᵀ is this covariance, D is diagonal, and M is the `meat`.
+
+        M is symmetric, and dense or sparse. The result is kept in factored form, as
+
+            (D + D M D) + (D M F) Fᵀ + F (D M F)ᵀ + F (I + Fᵀ M F) Fᵀ
+        """
         assert self.is_plain
-        loaded = meat @ self.factor
-        core = self._core + self.factor.T @ loaded
+        meat_times_factor = meat @ self.factor
+        core = self._core_or_identity + self.factor.T @ meat_times_factor
         if not self.diagonal.any():
-            return replace(self, core=core)._simplified()
-        diagonal = self.diagonal[:, None]
-        of_levels = sparse.csr_array(sparse.csr_array(meat) * diagonal * diagonal.T)
-        whole = Covariance(self.diagonal + of_levels.diagonal(), self.factor, of_levels, diagonal * loaded, core)
-        return whole._simplified()
+            return replace(self, core=core)._canonical_form()
+
+        diagonal_column = self.diagonal[:, None]
+        level_sandwich = sparse.csr_array(sparse.csr_array(meat) * diagonal_column * diagonal_column.T)
+        total = Covariance(
+            diagonal=self.diagonal + level_sandwich.diagonal(),
+            factor=self.factor,
+            links=level_sandwich,
+            cross=diagonal_column * meat_times_factor,
+            core=core,
+        )
+        return total._canonical_form()
 
     def mapped(self, matrix: Any, left: Array | None = None, right: Array | None = None) -> "Covariance":
-        """Return that of T times the vector, where T is a sparse `matrix`, plus left · rightᵀ if both are given.
+        """Return T V Tᵀ, the covariance of T e, where the errors e have this covariance V.
 
-        The combinations in the columns of `right` become further shared errors.
+        T = `matrix` + `left` · `right`ᵀ is sparse plus low rank. The few combinations `right`ᵀ e become further shared
+        errors, whose loadings are `left`. So the result stays in factored form.
+
+        Args:
+            matrix: The sparse part of T, as (new parameters, old parameters).
+            left: As (new parameters, rank), or None if T is sparse.
+            right: As (old parameters, rank), or None if T is sparse.
         """
-        if left is not None and right is not None and not matrix.count_nonzero():
-            return Covariance(np.zeros(len(left)), left, core=right.T @ self.times(right))._simplified()
-        source = self if right is None else self._sharing(right, right.T @ self.times(right))
-        of_levels = matrix @ self._of_levels @ matrix.T
+        augmented = self
+        if right is not None:
+            low_rank_covariance = right.T @ self.times(right)
+            if left is not None and not matrix.count_nonzero():
+                return Covariance(np.zeros(len(left)), factor=left, core=low_rank_covariance)._canonical_form()
+            augmented = self._with_more_shared_errors(right, low_rank_covariance)
+
+        level_covariance = matrix @ self._level_covariance @ matrix.T
         factor = matrix @ self.factor
         if left is not None:
             factor = np.hstack([factor, left])
-        cross = None if source.cross is None else matrix @ source.cross
-        clusters = source.clusters and source.clusters._replace(loadings=matrix @ source.clusters.loadings)
-        return Covariance(of_levels.diagonal(), factor, of_levels, cross, source.core, clusters)._simplified()
+        cross = None if augmented.cross is None else matrix @ augmented.cross
+        clusters = None
+        if augmented.clusters is not None:
+            clusters = augmented.clusters._replace(loadings=matrix @ augmented.clusters.loadings)
+        transformed = Covariance(level_covariance.diagonal(), factor, level_covariance, cross, augmented.core, clusters)
+        return transformed._canonical_form()
 
-    def _sharing(self, combinations: Array, variance: Array) -> "Covariance":
-        """Return it with further shared errors, which no parameter has yet, and whose own covariance is `variance`.
+    def _with_more_shared_errors(self, combinations: Array, new_covariance: Array) -> "Covariance":
+        """Return the same covariance matrix, with new shared errors on which no parameter has a loading yet.
 
-        Each covaries with the present errors as its column of `combinations` does.
+        Args:
+            combinations: A matrix A, as (parameters, new errors). The new errors covary with each present part of the
+                parameters' errors e as Aᵀe does.
+            new_covariance: The covariance of the new errors among themselves.
         """
-        with_levels, with_shared, with_clusters = self._covariances_with(combinations)
+        covariances = self._covariances_with_parts(combinations)
+        clusters = None
+        if self.clusters is not None:
+            clusters = self.clusters._replace(cross=np.hstack([self.clusters.cross, covariances.clusters]))
         return replace(
             self,
             factor=np.hstack([self.factor, np.zeros(combinations.shape)]),
-            cross=np.hstack([self._cross, with_levels]),
-            core=np.block([[self._core, with_shared], [with_shared.T, variance]]),
-            clusters=self.clusters and self.clusters._replace(cross=np.hstack([self.clusters.cross, with_clusters])),
+            cross=np.hstack([self._cross_or_zeros, covariances.levels]),
+            core=np.block([[self._core_or_identity, covariances.shared], [covariances.shared.T, new_covariance]]),
+            clusters=clusters,
         )
 
     def sandwich(self, meat: "Covariance") -> "Covariance":
-        """Return V · meat · V, where V is this covariance, which is plain but for its `links`."""
+        """Return the sandwich V · meat · V. The bread V is this covariance, which must be sparse plus F Fᵀ."""
         assert self.cross is None and self.core is None and self.clusters is None
-        return meat.mapped(self._of_levels, self.factor, self.factor)
+        return meat.mapped(self._level_covariance, left=self.factor, right=self.factor)
 
-    def extended(self, combinations: Array, variance: Array) -> "Covariance":
-        """Return it with further parameters, whose covariance among themselves is `variance`.
+    def extended(self, combinations: Array, new_covariance: Array) -> "Covariance":
+        """Return the covariance with new parameters at the end: [[V, V A], [Aᵀ V, W]], where V is this covariance.
 
-        Each covaries with the present parameters as its column of `combinations` does.
+        Args:
+            combinations: A, as (present parameters, new parameters). Each new parameter covaries with the present ones
+                as its column's combination of them does.
+            new_covariance: W, the covariance of the new parameters among themselves.
         """
-        count = len(variance)
-        longer = Covariance.independent([self, Covariance.unknown(count)])
-        longer = longer._sharing(np.vstack([combinations, np.zeros((count, count))]), variance)
-        longer.factor[self.size :, self.factor.shape[1] :] = np.eye(count)
-        return longer._simplified()
+        n_new = len(new_covariance)
+        padded = Covariance.independent([self, Covariance.unknown(n_new)])
+        padded_combinations = np.vstack([combinations, np.zeros((n_new, n_new))])
+        extended = padded._with_more_shared_errors(padded_combinations, new_covariance)
+
+        # The error of each new parameter is exactly one of the new shared errors.
+        extended.factor[self.size :, self.factor.shape[1] :] = np.eye(n_new)
+        return extended._canonical_form()
 
     def compacted(self) -> "Covariance":
-        """Return it with no negative eigenvalue in Var(u). If u is independent of z and η, it is also shortened."""
+        """Return the covariance with any negative eigenvalues of the shared errors' covariance (`core`) set to zero.
+
+        If the shared errors are independent of the other parts, a root of `core` is absorbed into the `factor`. A QR
+        decomposition then leaves the factor with no more columns than there are parameters.
+        """
         if self.cross is not None or self.clusters is not None:
-            root = square_root(self._core)
-            return replace(self, core=root @ root.T)._simplified()
-        factor = self.factor if self.core is None else self.factor @ square_root(self.core)
+            root = square_root(self._core_or_identity)
+            return replace(self, core=root @ root.T)._canonical_form()
+
+        factor = self.factor
+        if self.core is not None:
+            factor = factor @ square_root(self.core)
         if factor.shape[1] >= self.size:
             factor = np.asarray(np.linalg.qr(factor.T, mode="r")).T
-        return replace(self, factor=factor, core=None)._simplified()
+        return replace(self, factor=factor, core=None)._canonical_form()
 
     def condensed(self, factors: Sequence[Array]) -> "Covariance":
-        """Return the same matrix with the levels of these factors moved from F into z, where that makes it sparse.
+        """Return the same dense covariance F Fᵀ, rewritten as sparse plus low rank where its factors allow that.
 
-        It is for the inverse of a dense information matrix. Given the other parameters, two levels are uncorrelated
-        unless a chain of rows joins them. So z is what is left of the levels' errors after a regression on the others.
+        It is for the inverse of a dense information matrix, and any other covariance is returned as it is. Given the
+        other parameters, two levels are uncorrelated unless a chain of rows joins them. So the sparse part is what is
+        left of the levels' errors after a regression on the other parameters. Factors are tried from the largest down,
+        and each is moved to the sparse part only if that stays sparse.
+
+        Args:
+            factors: For each categorical factor, the positions of its levels among the parameters.
         """
         factors = [columns for columns in factors if columns.size]
         if not factors or not self.is_plain or self.diagonal.any() or not self.is_finite:
             return self
-        best = self
-        chosen: list[Array] = []
-        for columns in sorted(factors, key=len, reverse=True):
-            levels = np.concatenate([*chosen, columns])
-            directions = span(np.delete(self.factor, levels, axis=0))
-            factor = self.factor @ directions.T
-            residuals = self.factor[levels] - factor[levels] @ directions
-            of_levels = residuals @ residuals.T
-            errors = np.sqrt(of_levels.diagonal())
-            rows, others = np.nonzero(np.abs(of_levels) > _NO_CORRELATION * np.outer(errors, errors))
-            # A level may be joined to one level of each other factor, on average.
-            if rows.size <= levels.size * (len(chosen) + 1):
-                entries = (of_levels[rows, others], (levels[rows], levels[others]))
-                best = replace(Covariance.of_sparse(sparse.csr_array(entries, (self.size, self.size))), factor=factor)
-                chosen.append(columns)
-        return best
 
-    def _simplified(self) -> "Covariance":
-        """Return it in the one form that a saved file gives back: symmetric to the last bit, with no idle parts."""
-        used = self.factor.any(axis=0)
-        factor = np.ascontiguousarray(self.factor if used.all() else self.factor[:, used])
+        condensed = self
+        moved_factors: list[Array] = []
+        for columns in sorted(factors, key=len, reverse=True):
+            levels = np.concatenate([*moved_factors, columns])
+            basis_of_others = span(np.delete(self.factor, levels, axis=0))
+            loadings = self.factor @ basis_of_others.T
+            residual_loadings = self.factor[levels] - loadings[levels] @ basis_of_others
+            residual_covariance = residual_loadings @ residual_loadings.T
+
+            residual_sds = np.sqrt(residual_covariance.diagonal())
+            i, j = np.nonzero(np.abs(residual_covariance) > _MIN_CORRELATION * np.outer(residual_sds, residual_sds))
+            # A level may be joined to one level of each other factor, on average.
+            max_entries = levels.size * (len(moved_factors) + 1)
+            if i.size <= max_entries:
+                entries = (residual_covariance[i, j], (levels[i], levels[j]))
+                sparse_part = Covariance.of_sparse(sparse.csr_array(entries, shape=(self.size, self.size)))
+                condensed = replace(sparse_part, factor=loadings)
+                moved_factors.append(columns)
+        return condensed
+
+    def _canonical_form(self) -> "Covariance":
+        """Return the same covariance in the one form that a saved file gives back.
+
+        Shared errors and clusters that affect no parameter are dropped. A field that is zero, or a `core` that is the
+        identity, becomes None. Symmetric matrices are made symmetric to the last bit, and `links` loses its diagonal.
+        """
+        is_used = self.factor.any(axis=0)
+        factor = self.factor if is_used.all() else self.factor[:, is_used]
+        factor = np.ascontiguousarray(factor)
         links = None if self.links is None else symmetric_links(self.links)
+
         cross = None
-        if self.cross is not None and (self.cross.any(axis=0) & used).any():
-            cross = np.ascontiguousarray(self.cross[:, used])
-        core = None if self.core is None else self.core[np.ix_(used, used)]
-        if core is not None:
-            core = None if _is_identity(core) else np.ascontiguousarray((core + core.T) / 2)
+        if self.cross is not None and (self.cross.any(axis=0) & is_used).any():
+            cross = np.ascontiguousarray(self.cross[:, is_used])
+
+        core = None
+        if self.core is not None:
+            used_core = self.core[np.ix_(is_used, is_used)]
+            if not _is_identity(used_core):
+                core = np.ascontiguousarray((used_core + used_core.T) / 2)
+
         clusters = None
         if self.clusters is not None:
-            loadings = _canonical(self.clusters.loadings)
-            reached = np.unique(loadings.indices)
-            if reached.size:
-                cluster_cross = np.ascontiguousarray(self.clusters.cross[np.ix_(reached, used)])
-                clusters = WideClusters(_canonical(loadings[:, reached]), cluster_cross)
+            loadings = _canonical_csr(self.clusters.loadings)
+            used_clusters = np.unique(loadings.indices)
+            if used_clusters.size:
+                cluster_cross = np.ascontiguousarray(self.clusters.cross[np.ix_(used_clusters, is_used)])
+                clusters = WideClusters(_canonical_csr(loadings[:, used_clusters]), cluster_cross)
         return Covariance(self.diagonal, factor, links, cross, core, clusters)
 
     def in_factor(self, columns: Array) -> "Covariance":
-        """Return the same plain matrix, with nothing of these columns left in `diagonal`."""
+        """Return the same matrix diag(d) + F Fᵀ, with the part d of the parameters at `columns` moved into F.
+
+        F gains a column for each such parameter. Their errors are then wholly described by their rows of F.
+        """
         assert self.is_plain
         moved = columns[self.diagonal[columns] > 0]
         if not moved.size:
             return self
-        extra = np.zeros((self.size, moved.size))
-        extra[moved, np.arange(moved.size)] = np.sqrt(self.diagonal[moved])
+
+        new_loadings = np.zeros((self.size, moved.size))
+        new_loadings[moved, np.arange(moved.size)] = np.sqrt(self.diagonal[moved])
         diagonal = self.diagonal.copy()
         diagonal[moved] = 0.0
-        return Covariance(diagonal, np.hstack([self.factor, extra]))
+        return Covariance(diagonal, np.hstack([self.factor, new_loadings]))
 
-    def given(self, ties: Ties) -> "Covariance":
-        """Return the conditional covariance of a plain one, once these combinations are known."""
-        whole = self.in_factor(ties.columns)
-        known = span(ties.rows @ whole.factor[ties.columns])
-        factor = whole.factor - (whole.factor @ known.T) @ known
-        # What the ties settle altogether is left with rounding alone.
-        factor[(factor**2).sum(axis=1) < 1e-18 * (whole.factor**2).sum(axis=1)] = 0
-        return Covariance(whole.diagonal, factor)
+    def given(self, combinations: Ties) -> "Covariance":
+        """Return the conditional covariance, given that some linear combinations C of the parameters are known.
+
+        This is V − V Cᵀ (C V Cᵀ)⁻ C V, for a covariance V = diag(d) + F Fᵀ. Once the combinations depend on F alone, it
+        is enough to project the row space of C F out of F.
+        """
+        prior = self.in_factor(combinations.columns)
+        known_directions = span(combinations.rows @ prior.factor[combinations.columns])
+        factor = prior.factor - (prior.factor @ known_directions.T) @ known_directions
+
+        # A parameter that the combinations determine is left with rounding alone.
+        is_determined = (factor**2).sum(axis=1) < _MIN_CONDITIONAL_VARIANCE_RATIO * (prior.factor**2).sum(axis=1)
+        factor[is_determined] = 0
+        return Covariance(prior.diagonal, factor)
 
 
 def symmetric_links(matrix: Any) -> Any:
-    """Return the sparse symmetric matrix that has these entries above its diagonal, or None if they are all zero."""
+    """Return the sparse symmetric matrix with a zero diagonal and the upper triangle of `matrix`. None is zero."""
     entries = sparse.coo_array(matrix)
     is_upper = (entries.row < entries.col) & (entries.data != 0)
     if not is_upper.any():
         return None
+
     rows = entries.row[is_upper]
     columns = entries.col[is_upper]
-    both_triangles = (np.tile(entries.data[is_upper], 2), (np.append(rows, columns), np.append(columns, rows)))
-    return sparse.csr_array(both_triangles, entries.shape)
+    mirrored_values = np.tile(entries.data[is_upper], 2)
+    mirrored_positions = (np.append(rows, columns), np.append(columns, rows))
+    return sparse.csr_array((mirrored_values, mirrored_positions), shape=entries.shape)
 
 
-def _canonical(matrix: Any) -> Any:
-    """Return a sparse matrix by rows, in order and without zeros, so that its products do not depend on its origin."""
+def _canonical_csr(matrix: sparse.sparray) -> sparse.sparray:
+    """Return a copy of a sparse matrix that is stored by rows, in order, and without duplicates or zeros.
+
+    The rounding of its products then does not depend on how the matrix was made.
+    """
     canonical = sparse.csr_array(matrix, copy=True)
     canonical.sum_duplicates()
     canonical.eliminate_zeros()
@@ -426,15 +642,20 @@ def _canonical(matrix: Any) -> Any:
 
 
 def _is_identity(matrix: Array) -> bool:
+    """Return whether a square matrix is exactly the identity."""
     return bool((matrix.diagonal() == 1).all()) and np.count_nonzero(matrix) == len(matrix)
 
 
-def _blocks(matrices: Sequence[Array]) -> Array:
-    """Return a block-diagonal matrix. SciPy's `block_diag` would take a good part of a small fit's time."""
-    whole = np.zeros(np.sum([matrix.shape for matrix in matrices], axis=0))
+def _block_diagonal(matrices: Sequence[Array]) -> Array:
+    """Return the dense block-diagonal matrix with these blocks, which need not be square.
+
+    SciPy's `block_diag` would take a good part of a small fit's time.
+    """
+    result = np.zeros(np.sum([matrix.shape for matrix in matrices], axis=0))
     row = column = 0
     for matrix in matrices:
-        whole[row : row + matrix.shape[0], column : column + matrix.shape[1]] = matrix
-        row += matrix.shape[0]
-        column += matrix.shape[1]
-    return whole
+        n_rows, n_columns = matrix.shape
+        result[row : row + n_rows, column : column + n_columns] = matrix
+        row += n_rows
+        column += n_columns
+    return result

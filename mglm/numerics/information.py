@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -11,176 +11,340 @@ from scipy import linalg
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance, Ties
 
-_NONE = np.zeros(0, np.intp)
+_EMPTY = np.zeros(0, np.intp)
+# Stands in for an information of zero, so that a division by it stays finite.
+_MIN_INFORMATION = 1e-300
+
+# The remaining thresholds apply to the Schur complement, after it has been scaled to be free of units.
+# The multiples of the identity that are added, in turn, until the Cholesky factorisation succeeds.
 _RIDGES = (0.0, *(10.0**power for power in range(-13, 13)))
-# The share of its diagonal that is left of a column which others span.
-_SPANNED = 1e-11
+# A smaller entry on the Cholesky factor's diagonal has a square below the least ridge, and is mostly rounding.
+_MIN_CHOLESKY_DIAGONAL = 3e-7
+# A smaller ridge only mends rounding. A matrix that needs this much counts as not positive definite.
+_INDEFINITE_RIDGE = 1e-9
+# A step takes the curvature to be at least this, so that it is finite along a flat direction.
+_MIN_CURVATURE = 1e-12
+# A column is spanned by others if they leave no more than this fraction of its diagonal entry.
+_ALIASING_TOLERANCE = 1e-11
+# In a linear dependency among columns, a smaller weight is rounding.
+_MIN_WEIGHT_IN_DEPENDENCY = 1e-6
 
 
 def dense(matrix: Any) -> Array:
+    """Return a dense or sparse matrix as a NumPy array."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-class Information:
-    """A symmetric matrix whose block on `inner` is diagonal, and is eliminated by its Schur complement.
+class _Cholesky(NamedTuple):
+    """The Cholesky factorisation L Lᵀ = S + `ridge` · I of a matrix S, where L is `lower`."""
 
-    `columns` are the matrix's other columns, and `pivots` that block's diagonal.
+    lower: Array
+    ridge: float
+
+
+class Information:
+    """An information matrix, in which the block of one large factor's levels is diagonal.
+
+    No row of the data has two levels of one factor, which is why that block is diagonal. With the levels last, the
+    matrix is
+
+        [ A  Bᵀ ]
+        [ B  D  ]
+
+    The levels are eliminated, so that only the Schur complement A − Bᵀ D⁻¹ B is factorised. Without a large factor,
+    the matrix is A alone.
+
+    Attributes:
+        size: The number of parameters.
+        inner: The positions of the large factor's levels among the parameters.
+        outer: The positions of all the other parameters, whose block A is dense.
+        pivots: The diagonal of D.
     """
 
-    def __init__(self, columns: Array, inner: Array = _NONE, pivots: Array = _NONE) -> None:
+    def __init__(self, columns: Array, level_columns: Array = _EMPTY, pivots: Array = _EMPTY) -> None:
+        """Split a symmetric matrix into its blocks.
+
+        Args:
+            columns: The matrix's columns that are not levels of the large factor, as (all parameters, such columns).
+            level_columns: The positions of the large factor's levels, if there is such a factor.
+            pivots: The matrix's diagonal at those positions.
+        """
         self.size = len(columns)
-        self.inner, self.outer = inner, np.delete(np.arange(self.size), inner) if inner.size else np.arange(self.size)
-        self._own, self._across = columns[self.outer] if inner.size else columns, columns[inner]
-        self.pivots = np.maximum(pivots, 1e-300)
-        self._ties: Ties | None = None
+        self.inner = level_columns
+        self.outer = np.arange(self.size)
+        self._dense_block = columns
+        if level_columns.size:
+            self.outer = np.delete(self.outer, level_columns)
+            self._dense_block = columns[self.outer]
+        self._cross_block = columns[level_columns]
+        self.pivots = np.maximum(pivots, _MIN_INFORMATION)
+        self._constraints: Ties | None = None
 
     @cached_property
-    def scale(self) -> Array:
-        return np.sqrt(np.maximum(np.abs(self._own.diagonal()), 1e-300))
+    def _scale(self) -> Array:
+        """Return the roots of the dense block's diagonal. Dividing by them frees that block of its units."""
+        return np.sqrt(np.maximum(np.abs(self._dense_block.diagonal()), _MIN_INFORMATION))
 
     @cached_property
-    def reach(self) -> Array:
-        return self._across / self.pivots[:, None]
+    def _regression_on_levels(self) -> Array:
+        """Return D⁻¹ B, where D is the levels' diagonal block, and B is the block between levels and other parameters.
+
+        In a GLM, this is each other column's weighted mean within each level, as (levels, other parameters).
+        """
+        return self._cross_block / self.pivots[:, None]
 
     @cached_property
     def schur(self) -> Array:
+        """Return the Schur complement A − Bᵀ D⁻¹ B, in the units in which A has ones on its diagonal.
+
+        D is the diagonal block of a large factor's levels, A is the block of the other parameters, and B lies between
+        them. So this is the information on the other parameters, when the levels are estimated too.
+        """
         if not self.inner.size:
-            return self._own / self.scale / self.scale[:, None]
+            return self._dense_block / self._scale / self._scale[:, None]
+
         # A matrix times its own transpose takes half the work.
-        root = self._across / np.sqrt(self.pivots)[:, None]
-        rest = root.T @ root
-        np.subtract(self._own, rest, out=rest)
-        rest /= self.scale
-        rest /= self.scale[:, None]
-        return rest
+        whitened_cross_block = self._cross_block / np.sqrt(self.pivots)[:, None]
+        complement = whitened_cross_block.T @ whitened_cross_block
+        np.subtract(self._dense_block, complement, out=complement)
+        complement /= self._scale
+        complement /= self._scale[:, None]
+        return complement
 
     def diagonal(self) -> Array:
+        """Return the diagonal of the whole information matrix, in the order of the parameters."""
         diagonal = np.empty(self.size)
-        diagonal[self.inner], diagonal[self.outer] = self.pivots, self._own.diagonal()
+        diagonal[self.inner] = self.pivots
+        diagonal[self.outer] = self._dense_block.diagonal()
         return diagonal
 
     def plus(self, blocks: Iterable[tuple[Array, Any]]) -> "Information":
-        """With each square matrix, or a number times the identity, added on its columns. `inner` takes only numbers."""
-        total = Information.__new__(Information)
-        total.size, total.inner, total.outer, total._across = self.size, self.inner, self.outer, self._across
-        total._own, total._ties, diagonal = self._own.copy(), None, np.zeros(self.size)
+        """Return a new information matrix with some blocks added, such as penalties. It has no constraints.
+
+        Args:
+            blocks: Pairs of the positions of some parameters, and what to add there: a square matrix, or a number
+                that multiplies the identity. The large factor's levels take only numbers, so they stay diagonal.
+        """
+        dense_block = self._dense_block.copy()
+        added_to_diagonal = np.zeros(self.size)
         for columns, block in blocks:
-            if np.ndim(block):
-                places = np.searchsorted(self.outer, columns)
-                total._own[np.ix_(places, places)] += block
+            is_matrix = np.ndim(block) > 0
+            if is_matrix:
+                positions = np.searchsorted(self.outer, columns)
+                dense_block[np.ix_(positions, positions)] += block
             else:
-                diagonal[columns] += block
-        total._own[np.diag_indices(self.outer.size)] += diagonal[self.outer]
-        total.pivots = self.pivots + diagonal[self.inner]
+                added_to_diagonal[columns] += block
+        dense_block[np.diag_indices(self.outer.size)] += added_to_diagonal[self.outer]
+
+        # The blocks are already split, so `__init__` is skipped. A copy would bring the cached factorisation along.
+        total = Information.__new__(Information)
+        total.size = self.size
+        total.inner = self.inner
+        total.outer = self.outer
+        total.pivots = self.pivots + added_to_diagonal[self.inner]
+        total._dense_block = dense_block
+        total._cross_block = self._cross_block
+        total._constraints = None
         return total
 
-    def uncoupled(self, first: int) -> "Information":
-        """Return it with zeros between its `first` parameters, which include `inner`, and all the others."""
-        is_first = self.outer < first
-        apart = self.plus([])
-        apart._own *= is_first[:, None] == is_first
-        apart._across = self._across * is_first
-        apart._ties = self._ties
-        return apart
+    def uncoupled(self, n_first: int) -> "Information":
+        """Return a block-diagonal copy, with zero information between the first `n_first` parameters and the rest.
 
-    def tied(self, ties: Ties | None) -> "Information":
-        """Its inverse is then the covariance given those combinations."""
-        if ties is self._ties:
+        Its inverse gives the covariance of either group as if the other were known. The large factor's levels must be
+        in the first group.
+        """
+        is_first = self.outer < n_first
+        is_same_group = is_first[:, None] == is_first
+        block_diagonal = self.plus([])
+        block_diagonal._dense_block *= is_same_group
+        block_diagonal._cross_block = self._cross_block * is_first
+        block_diagonal._constraints = self._constraints
+        return block_diagonal
+
+    def tied(self, constraints: Ties | None) -> "Information":
+        """Return the same matrix, whose `inverse` is the covariance given that these linear combinations are known.
+
+        None removes any constraints. Nothing but `inverse` is affected.
+        """
+        if constraints is self._constraints:
             return self
-        tied = copy(self)
-        tied._ties = ties
-        return tied
+        constrained = copy(self)
+        constrained._constraints = constraints
+        return constrained
 
     @cached_property
-    def _factor(self) -> tuple[Array, float]:
-        """The Cholesky factor and the ridge that it needed.
+    def _cholesky(self) -> _Cholesky:
+        """Return the Cholesky factor of the scaled Schur complement, with the least ridge that lets it be factorised.
 
-        A level with no claims leaves the matrix nearly singular.
+        A ridge may be needed because a level with no claims leaves the matrix nearly singular. If no ridge helps, the
+        factor is NaN and the ridge is infinite.
         """
         for ridge in _RIDGES:
+            matrix = self.schur
+            if ridge > 0:
+                matrix = matrix + ridge * np.eye(len(matrix))
             # LAPACK's own routines, since a small fit spends longer in NumPy's checks than in them.
-            matrix = self.schur + ridge * np.eye(len(self.schur)) if ridge else self.schur
-            root, failed = linalg.lapack.dpotrf(matrix.T, lower=1)
-            if not failed and (ridge or root.diagonal().min(initial=1.0) > 3e-7):
-                return root, ridge
-        return np.full(self.schur.shape, np.nan), np.inf
+            lower, has_failed = linalg.lapack.dpotrf(matrix.T, lower=1)
+            if has_failed:
+                continue
+            if ridge > 0 or lower.diagonal().min(initial=1.0) > _MIN_CHOLESKY_DIAGONAL:
+                return _Cholesky(lower, ridge)
+        return _Cholesky(np.full(self.schur.shape, np.nan), np.inf)
 
     @property
     def is_definite(self) -> bool:
-        return self._factor[1] < 1e-9
+        """Return whether the matrix is positive definite, or needs only a negligible ridge to become so."""
+        return self._cholesky.ridge < _INDEFINITE_RIDGE
 
     @property
     def is_singular(self) -> bool:
-        """Whether the inverse owes some of its size to the ridge, or to rounding."""
-        return self._factor[1] > 0 or bool((self.pivots <= 1e-300).any())
+        """Return whether the matrix needs a ridge to be inverted, or has a level without any information."""
+        return self._cholesky.ridge > 0 or bool((self.pivots <= _MIN_INFORMATION).any())
 
     def solve(self, score: Array) -> Array:
-        return self._through(lambda right: linalg.lapack.dpotrs(self._factor[0], right, lower=1)[0], score)
+        """Return information⁻¹ · score, which is Newton's step."""
+
+        def solve_by_cholesky(right_side: Array) -> Array:
+            solution, _ = linalg.lapack.dpotrs(self._cholesky.lower, right_side, lower=1)
+            return solution
+
+        return self._solve_by_elimination(solve_by_cholesky, score)
 
     def uphill(self, score: Array, pinned: Array | None = None) -> Array:
-        """Newton's step in all but the `pinned`, turned uphill wherever the surface is not concave."""
+        """Return Newton's step, modified so that it goes uphill even where the log-likelihood is not concave.
+
+        The modification replaces each eigenvalue of the information by its absolute value.
+
+        Args:
+            score: The gradient of the log-likelihood.
+            pinned: A mask of the parameters that must not move. It has no effect on a large factor's levels.
+        """
         if self.is_definite and (pinned is None or not pinned.any()):
             return self.solve(score)
-        free = np.ones(self.outer.size) if pinned is None else 1.0 * ~pinned[self.outer]
-        values, vectors = np.linalg.eigh(self.schur * free * free[:, None] + np.diag(1 - free))
-        sizes = np.maximum(np.abs(values), 1e-12)
-        return self._through(lambda right: free * (vectors @ (vectors.T @ (free * right) / sizes)), score)
 
-    def _through(self, solve_outer: Callable[[Array], Array], score: Array) -> Array:
+        # `is_free` is 1 or 0. A pinned parameter gets the identity's row and column, which cuts it off from the rest.
+        is_free = np.ones(self.outer.size)
+        if pinned is not None:
+            is_free[pinned[self.outer]] = 0.0
+        eigenvalues, eigenvectors = np.linalg.eigh(self.schur * is_free * is_free[:, None] + np.diag(1 - is_free))
+        curvatures = np.maximum(np.abs(eigenvalues), _MIN_CURVATURE)
+
+        def solve_by_eigenvectors(right_side: Array) -> Array:
+            step_along_eigenvectors = eigenvectors.T @ (is_free * right_side) / curvatures
+            return is_free * (eigenvectors @ step_along_eigenvectors)
+
+        return self._solve_by_elimination(solve_by_eigenvectors, score)
+
+    def _solve_by_elimination(self, solve_schur: Callable[[Array], Array], score: Array) -> Array:
+        """Return the step that solves information · step = score, by block elimination of the large factor's levels.
+
+        The other parameters are solved for first, and the levels follow by back-substitution. `solve_schur` takes a
+        vector r to S⁻¹ r, where S is the scaled Schur complement.
+        """
+        if not score.size:
+            return score
         if not self.inner.size:
-            return solve_outer(score / self.scale) / self.scale if score.size else score
+            return solve_schur(score / self._scale) / self._scale
+
         step = np.empty(self.size)
-        right = (score[self.outer] - self.reach.T @ score[self.inner]) / self.scale
-        if right.size:
-            step[self.outer] = solve_outer(right) / self.scale
-        step[self.inner] = score[self.inner] / self.pivots - self.reach @ step[self.outer]
+        level_score = score[self.inner]
+        reduced_score = (score[self.outer] - self._regression_on_levels.T @ level_score) / self._scale
+        if reduced_score.size:
+            step[self.outer] = solve_schur(reduced_score) / self._scale
+        step[self.inner] = level_score / self.pivots - self._regression_on_levels @ step[self.outer]
         return step
 
     def inverse(self) -> Covariance:
-        return self._inverse if self._ties is None else self._inverse.given(self._ties)
+        """Return the inverse information, as the covariance of the estimates given any linear constraints on them."""
+        if self._constraints is None:
+            return self._unconstrained_inverse
+        return self._unconstrained_inverse.given(self._constraints)
 
     @cached_property
-    def _inverse(self) -> Covariance:
-        # A transpose turns LAPACK's order into NumPy's without a copy.
-        lower = self._factor[0]
-        root = linalg.lapack.dtrtri(lower, lower=1)[0].T if lower.size else lower
-        root /= self.scale[:, None]
+    def _unconstrained_inverse(self) -> Covariance:
+        """Return the inverse information in the form diag(d) + F Fᵀ, by the formula for a partitioned inverse.
+
+        Let D be the levels' diagonal block, B the block between levels and other parameters, and R Rᵀ the inverse of
+        the Schur complement. For the other parameters, d = 0 and F = R. For the levels, d = 1/D and F = −D⁻¹ B R.
+        """
+        root = self._cholesky.lower
+        if root.size:
+            inverse_lower, _ = linalg.lapack.dtrtri(root, lower=1)
+            # A transpose turns LAPACK's order into NumPy's without a copy.
+            root = inverse_lower.T
+        root /= self._scale[:, None]
         if not self.inner.size:
             return Covariance(np.zeros(self.size), root)
-        factor, diagonal = np.empty((self.size, len(root))), np.zeros(self.size)
-        factor[self.outer], diagonal[self.inner] = root, 1 / self.pivots
-        factor[self.inner] = linalg.blas.dtrmm(-1.0, root.T, self.reach.T, lower=1).T if root.size else 0
+
+        diagonal = np.zeros(self.size)
+        diagonal[self.inner] = 1 / self.pivots
+        factor = np.empty((self.size, len(root)))
+        factor[self.outer] = root
+        if root.size:
+            # This is −D⁻¹ B R, by the BLAS product for a triangular R.
+            factor[self.inner] = linalg.blas.dtrmm(-1.0, root.T, self._regression_on_levels.T, lower=1).T
         return Covariance(diagonal, factor)
 
     @property
     def log_determinant(self) -> float:
-        return float(2 * np.log(self._factor[0].diagonal() * self.scale).sum() + np.log(self.pivots).sum())
+        """Return the log-determinant: that of the Schur complement, plus that of the levels' diagonal block."""
+        log_det_schur = 2 * np.log(self._cholesky.lower.diagonal() * self._scale).sum()
+        log_det_levels = np.log(self.pivots).sum()
+        return float(log_det_schur + log_det_levels)
 
     def trace_with(self, covariance: Covariance) -> float:
-        """The trace of this matrix times a covariance whose diagonal part lies on `inner`."""
-        outer = covariance.factor[self.outer]
-        inner, scaled = covariance.factor[self.inner] + self.reach @ outer, outer * self.scale[:, None]
-        variances = covariance.diagonal[self.inner] + (inner**2).sum(axis=1)
-        return float(self.pivots @ variances + (scaled * (self.schur @ scaled)).sum())
+        """Return the trace of this information matrix times a covariance, without forming either matrix.
+
+        The covariance must be diag(d) + F Fᵀ, where d is zero but on the large factor's levels. The trace is E[eᵀ I e]
+        for errors e = (a, l) with that covariance, where l are the levels'. With D, B and S for the levels' block, the
+        cross block and the Schur complement, eᵀ I e = (l + D⁻¹ B a)ᵀ D (l + D⁻¹ B a) + aᵀ S a.
+        """
+        dense_loadings = covariance.factor[self.outer]
+        level_loadings = covariance.factor[self.inner] + self._regression_on_levels @ dense_loadings
+        level_variances = covariance.diagonal[self.inner] + (level_loadings**2).sum(axis=1)
+        level_trace = self.pivots @ level_variances
+
+        scaled_loadings = dense_loadings * self._scale[:, None]
+        schur_trace = (scaled_loadings * (self.schur @ scaled_loadings)).sum()
+        return float(level_trace + schur_trace)
 
     def dependent_columns(self) -> dict[int, Array]:
-        """Each column that earlier ones already span, with the columns that span it."""
-        root, ridge = self._factor
-        if not ridge and np.diag(root).min(initial=1.0) ** 2 > _SPANNED:
+        """Return each aliased column, with the positions of all the columns in its linear dependency.
+
+        A column is aliased if earlier columns and the large factor's levels span it. Such columns are found by a
+        Cholesky factorisation of the Schur complement, which skips each column whose pivot is negligible.
+        """
+        lower, ridge = self._cholesky
+        if ridge == 0 and np.diag(lower).min(initial=1.0) ** 2 > _ALIASING_TOLERANCE:
             return {}
-        size = len(self.schur)
-        root, found = np.zeros((size, size)), {}
-        kept: list[int] = []
-        for j in range(size):
-            rest = self.schur[j:, j] - root[j:, :j] @ root[j, :j]
-            if rest[0] > _SPANNED:
-                root[j:, j] = rest / np.sqrt(rest[0])
-                kept.append(j)
+
+        n_columns = len(self.schur)
+        lower = np.zeros((n_columns, n_columns))
+        independent: list[int] = []
+        dependencies = {}
+        for j in range(n_columns):
+            residual = self.schur[j:, j] - lower[j:, :j] @ lower[j, :j]
+            pivot = residual[0]
+            if pivot > _ALIASING_TOLERANCE:
+                lower[j:, j] = residual / np.sqrt(pivot)
+                independent.append(j)
                 continue
-            null = np.zeros(size)
-            null[j] = 1.0
-            if kept and self.schur[j, j] > 0:
-                null[kept] = -linalg.solve_triangular(root[np.ix_(kept, kept)].T, root[j, kept])
-            inner = np.abs(self.reach @ (null / self.scale)) * np.sqrt(self.pivots)
-            found[int(self.outer[j])] = np.concatenate([self.outer[np.abs(null) > 1e-6], self.inner[inner > 1e-6]])
-        return found
+
+            # Column j, less its regression on the independent columns, is zero.
+            null_vector = np.zeros(n_columns)
+            null_vector[j] = 1.0
+            if independent and self.schur[j, j] > 0:
+                upper = lower[np.ix_(independent, independent)].T
+                null_vector[independent] = -linalg.solve_triangular(upper, lower[j, independent])
+            dependencies[int(self.outer[j])] = self._columns_in_dependency(null_vector)
+        return dependencies
+
+    def _columns_in_dependency(self, null_vector: Array) -> Array:
+        """Return the positions of the parameters that take part in a null vector of the scaled Schur complement.
+
+        The vector has no entries for the large factor's levels, whose weights follow by back-substitution.
+        """
+        level_weights = np.abs(self._regression_on_levels @ (null_vector / self._scale)) * np.sqrt(self.pivots)
+        dense_columns = self.outer[np.abs(null_vector) > _MIN_WEIGHT_IN_DEPENDENCY]
+        levels = self.inner[level_weights > _MIN_WEIGHT_IN_DEPENDENCY]
+        return np.concatenate([dense_columns, levels])

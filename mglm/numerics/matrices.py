@@ -1,42 +1,64 @@
-"""Roots of covariance matrices that may be singular."""
+"""Bases, roots and powers of matrices that may be singular."""
 
 import numpy as np
 
 from mglm.numerics import Array
 
-# An eigenvalue below this share of the largest is rounding.
-_NEGLIGIBLE = 1e-12
+# Stands in for a variance of zero, so that a division by it, or by its root, stays finite.
+MIN_VARIANCE = 1e-300
+# An eigenvalue below this fraction of the largest is rounding.
+_MIN_RELATIVE_EIGENVALUE = 1e-12
+# In a matrix whose rows have unit length, a smaller singular value is rounding.
+_MIN_SINGULAR_VALUE = 1e-10
 
 
 def span(rows: Array) -> Array:
-    """Orthonormal rows that span these, of which some may repeat others."""
+    """Return an orthonormal basis of a matrix's row space, as (rank, columns), by the singular value decomposition.
+
+    The `rows` may be zero or linearly dependent. Each is scaled to unit length, so its units do not affect the rank.
+    """
     lengths = np.linalg.norm(rows, axis=1)
-    _, sizes, directions = np.linalg.svd(rows[lengths > 0] / lengths[lengths > 0, None], full_matrices=False)
-    return directions[sizes > 1e-10]
+    is_nonzero = lengths > 0
+    unit_rows = rows[is_nonzero] / lengths[is_nonzero, None]
+    _, singular_values, directions = np.linalg.svd(unit_rows, full_matrices=False)
+    return directions[singular_values > _MIN_SINGULAR_VALUE]
 
 
 def square_root(covariance: Array, variances: Array | None = None) -> Array:
-    """Return R, where R Rᵀ is the covariance less any negative eigenvalues.
+    """Return a square matrix R for which R Rᵀ is the covariance, with any negative eigenvalues set to zero.
 
-    Those are judged in the units of these `variances`, which are by default the matrix's diagonal.
+    The eigenvalues are those of the standardised matrix, so the result does not depend on the parameters' units.
+
+    Args:
+        covariance: A symmetric matrix, which may be singular or indefinite.
+        variances: The variances by which to standardise. The default is the matrix's diagonal.
     """
-    variances = covariance.diagonal() if variances is None else variances
-    units = np.sqrt(np.maximum(np.abs(variances), 1e-300))
-    values, vectors = np.linalg.eigh(covariance / units / units[:, None])
-    return units[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    if variances is None:
+        variances = covariance.diagonal()
+    standard_deviations = np.sqrt(np.maximum(np.abs(variances), MIN_VARIANCE))
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance / standard_deviations / standard_deviations[:, None])
+    return standard_deviations[:, None] * eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))
 
 
 def symmetric_power(matrix: Array, power: float) -> Array:
-    """Return a power of a symmetric matrix, over the directions in which it is positive."""
-    values, vectors = np.linalg.eigh(matrix)
-    positive = values > _NEGLIGIBLE * np.abs(values).max()
-    return (vectors[:, positive] * values[positive] ** power) @ vectors[:, positive].T
+    """Return the matrix power Q Λ^power Qᵀ of a symmetric matrix Q Λ Qᵀ, over its positive eigenvalues only.
+
+    Eigenvalues that are negative or negligible are left out. So a power of −1 gives a pseudo-inverse.
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+    is_positive = eigenvalues > _MIN_RELATIVE_EIGENVALUE * np.abs(eigenvalues).max()
+    return (eigenvectors[:, is_positive] * eigenvalues[is_positive] ** power) @ eigenvectors[:, is_positive].T
 
 
 def whitening(covariance: Array) -> tuple[Array, Array]:
-    """Return R and R⁻¹, where R Rᵀ is the covariance. R⁻¹ takes a direction without variance to zero."""
-    units = np.sqrt(np.maximum(np.abs(covariance.diagonal()), 1e-300))
-    correlations = covariance / units / units[:, None]
-    root = units[:, None] * symmetric_power(correlations, 0.5)
-    inverse_root = symmetric_power(correlations, -0.5) * (covariance.diagonal() > 0) / units
+    """Return a root R, for which R Rᵀ is the covariance, and the whitening matrix R⁻¹.
+
+    R is the standard deviations times the symmetric root of the correlation matrix. If the covariance is singular, R⁻¹
+    is a generalised inverse, which takes a direction without variance to zero.
+    """
+    variances = covariance.diagonal()
+    standard_deviations = np.sqrt(np.maximum(np.abs(variances), MIN_VARIANCE))
+    correlations = covariance / standard_deviations / standard_deviations[:, None]
+    root = standard_deviations[:, None] * symmetric_power(correlations, 0.5)
+    inverse_root = symmetric_power(correlations, -0.5) * (variances > 0) / standard_deviations
     return root, inverse_root

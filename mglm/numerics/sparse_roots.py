@@ -5,7 +5,6 @@ matrix (Fixman, 1986), which takes only products with that matrix.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import Chebyshev
@@ -14,95 +13,122 @@ from scipy import sparse
 from mglm.numerics import Array
 
 # The correlation matrix's least eigenvalue is raised to this, which adds at most 0.1% to the variances of a valid one.
-_LEAST_EIGENVALUE = 1e-3
-# The relative error of the extreme eigenvalues, and the size below which a polynomial's last terms are dropped.
+_MIN_EIGENVALUE = 1e-3
+# The relative error of the extreme eigenvalues. Their range is widened by a few times that error, to be sure of it.
 _EIGENVALUE_TOLERANCE = 1e-4
-_TERM_TOLERANCE = 1e-5
-_MOST_TERMS = 600
+_EIGENVALUE_SAFETY_FACTOR = 1 + 5 * _EIGENVALUE_TOLERANCE
+# A polynomial is fitted with this degree. Then its last coefficients are dropped while they are below the tolerance.
+_MAX_DEGREE = 600
+_COEFFICIENT_TOLERANCE = 1e-5
 # Where links join no more levels than this, on average, the root is itself a sparse matrix, and is worked out once.
-_SMALL_GROUP = 16
+_MAX_MEAN_GROUP_SIZE = 16
 
 
 class SparseRoot:
-    """A matrix R for which R Rᵀ = diag(variances) + links. The links are sparse and symmetric, or None."""
+    """A square root R of a sparse covariance matrix, which can multiply and solve without being a dense matrix.
 
-    def __init__(self, variances: Array, links: Any) -> None:
-        self._errors = np.sqrt(np.maximum(variances, 0))
-        self._inverse_errors = np.divide(1, self._errors, out=np.zeros(variances.size), where=self._errors > 0)
-        self._of_correlations = None
+    R Rᵀ = diag(variances) + links, where `links` has the covariances off the diagonal. It is sparse and symmetric, or
+    None if there are none. R = D C^½, where D has the standard deviations and C is the correlation matrix.
+    """
+
+    def __init__(self, variances: Array, links: sparse.sparray | None) -> None:
+        self._sds = np.sqrt(np.maximum(variances, 0))
+        self._inverse_sds = np.divide(1, self._sds, out=np.zeros(variances.size), where=self._sds > 0)
+        self._correlation_root = None
         if links is not None:
-            correlations = sparse.csr_array(links * self._inverse_errors[:, None] * self._inverse_errors)
+            correlations = sparse.csr_array(links * self._inverse_sds[:, None] * self._inverse_sds)
             if correlations.count_nonzero():
-                self._of_correlations = _CorrelationRoot(correlations)
+                self._correlation_root = _CorrelationRoot(correlations)
 
     def times(self, vector: Array) -> Array:
-        """Return R · vector."""
-        if self._of_correlations is not None:
-            vector = self._of_correlations.root(vector)
-        return self._errors * vector
+        """Return R · vector, where R Rᵀ is the covariance. This gives independent standard normals that covariance."""
+        if self._correlation_root is not None:
+            vector = self._correlation_root.times(vector)
+        return self._sds * vector
 
     def solve(self, matrix: Array) -> Array:
-        """Return R⁻¹ · matrix, with zeros in the rows that have no variance."""
-        standardised = self._inverse_errors[:, None] * matrix
-        return standardised if self._of_correlations is None else self._of_correlations.inverse_root(standardised)
+        """Return R⁻¹ · matrix, where R Rᵀ is the covariance, with zeros in the rows that have no variance."""
+        standardised = self._inverse_sds[:, None] * matrix
+        if self._correlation_root is None:
+            return standardised
+        return self._correlation_root.solve(standardised)
 
 
 class _CorrelationRoot:
-    """The symmetric root of the identity plus these correlations, and its inverse."""
+    """The symmetric square root of a sparse correlation matrix C, and its inverse, as Chebyshev polynomials of C."""
 
-    def __init__(self, correlations: Any) -> None:
+    def __init__(self, correlations: sparse.sparray) -> None:
+        """Approximate √x and 1/√x by polynomials, over the range of the eigenvalues of C = I + `correlations`.
+
+        `correlations` has zeros on its diagonal. If C is nearly singular or indefinite, its diagonal is raised.
+        """
         from scipy.sparse.csgraph import connected_components
 
-        size = correlations.shape[0]
-        lowest, highest = _range_of_eigenvalues(correlations)
-        diagonal = max(1.0, _LEAST_EIGENVALUE - lowest)
+        n_parameters = correlations.shape[0]
+        lowest, highest = _eigenvalue_bounds(correlations)
+        diagonal = max(1.0, _MIN_EIGENVALUE - lowest)
+
         # Chebyshev polynomials are of a matrix whose eigenvalues lie between −1 and 1.
         centre = (highest + lowest) / 2
         radius = (highest - lowest) / 2
-        identity = sparse.eye_array(size, format="csr")
-        self._standard = sparse.csr_array((correlations - centre * identity) / radius)
-        self._root_terms = _terms(lambda x: np.sqrt(diagonal + centre + radius * x))
-        self._inverse_terms = _terms(lambda x: 1 / np.sqrt(diagonal + centre + radius * x))
+        identity = sparse.eye_array(n_parameters, format="csr")
+        self._rescaled_matrix = sparse.csr_array((correlations - centre * identity) / radius)
+        self._root_coefficients = _chebyshev_coefficients(lambda x: np.sqrt(diagonal + centre + radius * x))
+        self._inverse_coefficients = _chebyshev_coefficients(lambda x: 1 / np.sqrt(diagonal + centre + radius * x))
 
-        group_sizes = np.bincount(connected_components(correlations, directed=False)[1])
-        self._is_sparse = group_sizes @ group_sizes <= _SMALL_GROUP * size
-        self._root = self._polynomial(self._root_terms, identity) if self._is_sparse else None
+        # The root has a dense block for each group of parameters that chains of correlations join.
+        _, group_of_parameter = connected_components(correlations, directed=False)
+        group_sizes = np.bincount(group_of_parameter)
+        n_root_entries = group_sizes @ group_sizes
+        self._explicit_root = None
+        if n_root_entries <= _MAX_MEAN_GROUP_SIZE * n_parameters:
+            self._explicit_root = self._polynomial_times(self._root_coefficients, identity)
 
-    def root(self, vector: Array) -> Array:
-        return self._polynomial(self._root_terms, vector) if self._root is None else self._root @ vector
+    def times(self, vector: Array) -> Array:
+        """Return C^½ · vector, where C is the correlation matrix."""
+        if self._explicit_root is None:
+            return self._polynomial_times(self._root_coefficients, vector)
+        return self._explicit_root @ vector
 
-    def inverse_root(self, matrix: Array) -> Array:
-        if self._is_sparse:
-            return self._polynomial(self._inverse_terms, sparse.eye_array(len(matrix), format="csr")) @ matrix
-        return self._polynomial(self._inverse_terms, matrix)
+    def solve(self, matrix: Array) -> Array:
+        """Return C^(−½) · matrix, where C is the correlation matrix."""
+        if self._explicit_root is None:
+            return self._polynomial_times(self._inverse_coefficients, matrix)
+        # The inverse root is as sparse as the root, so it is formed once for all the matrix's columns.
+        identity = sparse.eye_array(len(matrix), format="csr")
+        return self._polynomial_times(self._inverse_coefficients, identity) @ matrix
 
-    def _polynomial(self, terms: Array, operand: Any) -> Any:
-        """Return the polynomial of the matrix, times the operand, by the three-term recurrence."""
+    def _polynomial_times(self, coefficients: Array, operand: Array | sparse.sparray) -> Array | sparse.sparray:
+        """Return Σ c_k T_k(M) · operand, for the `coefficients` c and the Chebyshev polynomials T_k.
+
+        M is the correlation matrix, rescaled to eigenvalues between −1 and 1. The three-term recurrence
+        T_(k+1) = 2 M T_k − T_(k−1) takes one sparse product for each degree.
+        """
         previous = operand
-        current = self._standard @ operand
-        total = terms[0] * operand
-        for term in terms[1:]:
-            total = total + term * current
-            following = 2 * (self._standard @ current) - previous
+        current = self._rescaled_matrix @ operand
+        total = coefficients[0] * operand
+        for coefficient in coefficients[1:]:
+            total = total + coefficient * current
+            following = 2 * (self._rescaled_matrix @ current) - previous
             previous = current
             current = following
         return total
 
 
-def _range_of_eigenvalues(matrix: Any) -> tuple[float, float]:
-    """Return bounds on the eigenvalues of a sparse symmetric matrix with zeros on its diagonal, by Lanczos's method."""
+def _eigenvalue_bounds(matrix: sparse.sparray) -> tuple[float, float]:
+    """Return a lower and an upper bound on the eigenvalues of a sparse symmetric matrix, by Lanczos's method.
+
+    The matrix has zeros on its diagonal. So its extreme eigenvalues have opposite signs, and one factor widens both.
+    """
     from scipy.sparse.linalg import eigsh
 
     # A fixed start keeps a seed's draws the same.
     start = np.random.default_rng(0).standard_normal(matrix.shape[0])
-    lowest, highest = (
-        eigsh(matrix, k=1, which=end, v0=start, tol=_EIGENVALUE_TOLERANCE, return_eigenvectors=False)[0]
-        for end in ("SA", "LA")
-    )
-    margin = 1 + 5 * _EIGENVALUE_TOLERANCE
-    return margin * lowest, margin * highest
+    (lowest,) = eigsh(matrix, k=1, which="SA", v0=start, tol=_EIGENVALUE_TOLERANCE, return_eigenvectors=False)
+    (highest,) = eigsh(matrix, k=1, which="LA", v0=start, tol=_EIGENVALUE_TOLERANCE, return_eigenvectors=False)
+    return _EIGENVALUE_SAFETY_FACTOR * lowest, _EIGENVALUE_SAFETY_FACTOR * highest
 
 
-def _terms(function: Callable[[Array], Array]) -> Array:
-    """Return the Chebyshev coefficients of a function between −1 and 1."""
-    return Chebyshev.interpolate(function, _MOST_TERMS).trim(_TERM_TOLERANCE).coef
+def _chebyshev_coefficients(function: Callable[[Array], Array]) -> Array:
+    """Return the Chebyshev coefficients of a function between −1 and 1, without the negligible ones at the end."""
+    return Chebyshev.interpolate(function, _MAX_DEGREE).trim(_COEFFICIENT_TOLERANCE).coef
