@@ -1,7 +1,8 @@
-"""Does the family fit? Its variance and its upper tail, against those of the data.
+"""Checks of a family's variance and upper tail against those of the data.
 
 A gap is reported only if it is both large enough to change a decision, and too large for chance. Pearson's statistic
-cannot say the second, since one claim on a day's exposure can double it. Two tests that hold for any family do.
+cannot say the second, since one claim on a day's exposure can double it. Two tests that hold for any family do: a
+self-normalised sum of the squared residuals, and a count of the rows beyond their fitted quantiles.
 """
 
 from dataclasses import replace
@@ -11,207 +12,280 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mglm.base.family import ExponentialFamily, fixed, has_dispersion
-from mglm.base.interval import POSITIVE
+from mglm.base.family import ExponentialFamily, has_dispersion
 from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
 from mglm.distributions.model.glm import Glm, GlmDistribution
-from mglm.distributions.model.rows import GlmSpec, Rows
+from mglm.distributions.model.rows import Rows
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.parametric import Parametric, prior_weights
+from mglm.estimation.inference.remedies import remedy_for_light_family
 from mglm.findings import Finding, Kind
-from mglm.formula.syntax import Call, written
 from mglm.numerics import Array
 from mglm.numerics.special import product, weighted_sum
 
-# A quarter more variance is 12% more capital above the mean.
-_MUCH_VARIANCE = 1.25
-# The chances with which a row should lie beyond its own quantiles.
-_CHANCES = 10.0 ** -np.array([2, 3, 4, 5, 7, 9])
-# The excess share of rows that matters at each: twice the family's at 1%, and three times at 0.1%.
-_MUCH_TAIL = np.maximum(_CHANCES, 0.002)
-# The level of each test, so that all of them together stay well under 1%.
+# The significance level of each test, so that all of them together stay well under 1%.
 LEVEL = 5e-4
+# A quarter more variance than the family's is 12% more capital above the mean.
+_MAX_VARIANCE_RATIO = 1.25
+# The upper tails in which rows are counted, by the probability that the fit gives them.
+_TAIL_PROBABILITIES = 10.0 ** -np.array([2, 3, 4, 5, 7, 9])
+# The excess fraction of rows that matters in each tail: twice the family's at 1%, and three times at 0.1%.
+_MATERIAL_TAIL_EXCESS = np.maximum(_TAIL_PROBABILITIES, 0.002)
+# Stands in for a count of zero, since the incomplete gamma function needs a positive shape.
+_MIN_TAIL_COUNT = 1e-9
+# A cdf is slow on all rows. Only those so many standard deviations above their mean are taken to reach the top 1%.
+_MIN_SDS_IN_TAIL = 2
 # Fewer rows than this say too little about the tail to spare a look at all of them.
-_LEAST_GLIMPSE = 2000
-_PER_CLAIM = "per_claim with family='gb2' or 'spliced(threshold=…)' if the exposure is a count of claims"
-# By the variance's power: what to try for a plain response, and for a total over exposure.
-_HEAVIER_BY_POWER: dict[float | None, tuple[str, str]] = {
-    0: ("family='lognormal', if the amounts are positive", "family='gamma' or 'tweedie', if no amount is negative"),
-    1: ("family='negative_binomial'", "family='negative_binomial'"),
-    2: ("family='lognormal', 'gb2' or 'spliced(threshold=…)'", f"family='inverse_gaussian', or {_PER_CLAIM}"),
-    3: ("family='lognormal', 'gb2' or 'spliced(threshold=…)'", _PER_CLAIM),
-}
-
-# By the number of its parameters: families for positive amounts that have more.
-_FOR_AMOUNTS = dict.fromkeys((0, 1, 2), "family='gb2' or 'spliced(threshold=…)'") | {3: "family='spliced(threshold=…)'"}
+_MIN_SUBSAMPLE_ROWS = 2000
+# A subsample is noisy, so it clears the tail only if it shows less than this part of the excess that matters.
+_MAX_SUBSAMPLE_TAIL_EXCESS = 0.5
 
 
-class _Sums(NamedTuple):
-    """With r² the squared Pearson residual: `squares` is Σ r² and `allowed` its mean. Where claims are rare,
-    each is weighted by its variance, lest the shortest exposures rule them.
+class _AdequacySums(NamedTuple):
+    """The sums over rows behind the checks of a family's variance and tail. Those of several blocks add up.
 
-    `excess` and `noise` are Σ a(r² − 1) and Σ a²(r² − 1)². `beyond` counts rows past each of `_CHANCES`.
+    Below, r is a row's Pearson residual, and a is its weight in the test of the variance.
+
+    Attributes:
+        n_rows: The number of rows, counting repeats and prior weights.
+        max_weights: The largest prior weight in each block.
+        tail_counts: The number of rows in each of the upper tails of `_TAIL_PROBABILITIES`.
+        observed_squares: Σ r². Where claims are rare, each r² is weighted by its row's variance, so that the shortest
+            exposures do not rule the sum.
+        expected_squares: The mean of `observed_squares` under the family.
+        excess_sum: Σ a(r² − 1).
+        excess_sum_of_squares: Σ a²(r² − 1)².
     """
 
-    rows: float
-    heaviest: list[float]
-    beyond: Array
-    squares: float = 0.0
-    allowed: float = 0.0
-    excess: float = 0.0
-    noise: float = 0.0
+    n_rows: float
+    max_weights: list[float]
+    tail_counts: Array
+    observed_squares: float = 0.0
+    expected_squares: float = 0.0
+    excess_sum: float = 0.0
+    excess_sum_of_squares: float = 0.0
 
     @property
-    def ratio(self) -> float:
-        return self.squares / self.allowed if self.allowed else np.nan
+    def variance_ratio(self) -> float:
+        """Return the residuals' variance over the family's, or NaN if the squared residuals were not added up."""
+        return self.observed_squares / self.expected_squares if self.expected_squares else np.nan
 
     @property
-    def tail_gaps(self) -> Array:
-        """1 is just enough to matter."""
-        return (self.beyond / self.rows - _CHANCES) / _MUCH_TAIL
+    def relative_tail_excess(self) -> Array:
+        """Return the observed less the expected fraction of rows in each upper tail, scaled so that 1 just matters."""
+        return (self.tail_counts / self.n_rows - _TAIL_PROBABILITIES) / _MATERIAL_TAIL_EXCESS
 
     @property
-    def tail_is_significant(self) -> Array:
-        """By the Poisson bound on a count of rare events. No row counts for more than its repeats."""
-        unit = max(self.heaviest)
-        return special.gammainc(np.maximum(self.beyond / unit, 1e-9), _CHANCES * self.rows / unit) < LEVEL
+    def is_tail_significant(self) -> Array:
+        """Return, for each upper tail, whether it holds significantly more rows than the fit expects.
+
+        A count of rare events is bounded by a Poisson, for which P(N ≥ k) = gammainc(k, mean). Counts are in units of
+        the largest prior weight, so that no row counts for more than its repeats.
+        """
+        max_weight = max(self.max_weights)
+        observed = np.maximum(self.tail_counts / max_weight, _MIN_TAIL_COUNT)
+        expected = _TAIL_PROBABILITIES * self.n_rows / max_weight
+        return special.gammainc(observed, expected) < LEVEL
 
     @property
     def is_significant(self) -> bool:
-        """Many large residuals show in a self-normalised sum, which no single one can move; a few, in the tail."""
-        return bool(self.excess > -special.ndtri(LEVEL) * np.sqrt(self.noise) or self.tail_is_significant.any())
+        """Return whether the residuals are significantly larger than the family allows, by either of two tests.
+
+        Many large Pearson residuals r show in the self-normalised sum Σ t / √(Σ t²), where t is a weighted r² − 1. It
+        is set against a normal quantile, and no single row can move it far. A few show in the counts of the tails.
+        """
+        critical_value = -special.ndtri(LEVEL)
+        if self.excess_sum > critical_value * np.sqrt(self.excess_sum_of_squares):
+            return True
+        return bool(self.is_tail_significant.any())
 
 
-def misfits(
-    glm: Glm, data: PreparedData, n_obs: float, residual_df: float, ratio: float | None, robust: bool
+def findings_on_variance_and_tail(
+    glm: Glm, data: PreparedData, n_obs: float, residual_df: float, variance_ratio: float | None, is_robust: bool
 ) -> list[Finding]:
-    """`ratio` is the residuals' variance over the family's, if the fit has it from all rows already."""
+    """Return a finding if the data have materially and significantly more variance or upper tail than the family.
+
+    Args:
+        glm: The fitted GLM, with its maximum likelihood dispersion.
+        data: The rows of the fit.
+        n_obs: The number of rows that the GLM uses.
+        residual_df: The rows less the effective degrees of freedom.
+        variance_ratio: The residuals' variance over the family's, if the fit has it from all rows already.
+        is_robust: Whether the standard errors do not rest on the family's variance. It changes only the wording.
+    """
     spec = glm.spec
     if residual_df < 1 or spec.is_yes_or_no:
         return []
+
     if has_dispersion(spec.family) and "dispersion" in glm.estimated:
         # Maximum likelihood makes no allowance for the coefficients, which in a small sample is no fault of the family.
-        unbiased = glm.parameters["dispersion"] * n_obs / residual_df
-        glm = replace(glm, parameters={**glm.parameters, "dispersion": unbiased})
-        ratio = None if ratio is None else ratio * residual_df / n_obs
-    sums = _sums(glm, data.glimpse) if data.glimpse is not None else None
-    if sums is None or not _settles(sums, ratio):
-        sums = data.source.reduce(partial(_sums, glm, only_tail=ratio is not None and ratio <= _MUCH_VARIANCE))
-    gap = _gap(sums, sums.ratio if ratio is None else ratio)
-    if not gap:
+        unbiased_dispersion = glm.parameters["dispersion"] * n_obs / residual_df
+        glm = replace(glm, parameters={**glm.parameters, "dispersion": unbiased_dispersion})
+        if variance_ratio is not None:
+            variance_ratio = variance_ratio * residual_df / n_obs
+
+    sums = _conclusive_sums(glm, data, variance_ratio)
+    if variance_ratio is None:
+        variance_ratio = sums.variance_ratio
+    misfit = _describe_misfit(sums, variance_ratio)
+    if not misfit:
         return []
-    harm, remedy = "Simulated risk is", _remedy(spec)
-    if not (spec.is_scaled or robust):
-        harm, remedy = "Simulated risk and standard errors are", f"{remedy} Fitting with cluster=True mends the errors."
-    text = f"The {spec.family.name} family understates {gap}. {harm} too low, and copulas compare wrongly. {remedy}"
+
+    remedy = remedy_for_light_family(spec)
+    if spec.is_scaled or is_robust:
+        affected = "Simulated risk is"
+    else:
+        affected = "Simulated risk and standard errors are"
+        remedy += " Fitting with cluster=True mends the errors."
+    text = (
+        f"The {spec.family.name} family understates {misfit}. {affected} too low, and copulas compare wrongly. {remedy}"
+    )
     return [Finding(Kind.MISFIT, text)]
 
 
-def _settles(glimpse: _Sums, ratio: float | None) -> bool:
-    """Whether a part of the rows shows that nothing is wrong, or confirms what all of them have shown."""
-    if ratio is not None and ratio > _MUCH_VARIANCE:
-        return glimpse.rows > 0 and glimpse.is_significant
-    enough = glimpse.rows >= _LEAST_GLIMPSE * max(glimpse.heaviest) > 0
-    return enough and glimpse.tail_gaps.max() < 0.5 and not (ratio is None and glimpse.ratio > _MUCH_VARIANCE)
+def _conclusive_sums(glm: Glm, data: PreparedData, variance_ratio: float | None) -> _AdequacySums:
+    """Return the sums for the checks of variance and tail: from a subsample if it is conclusive, or from all rows.
+
+    `variance_ratio` is the residuals' variance over the family's on all rows, or None if it is not known yet.
+    """
+    if data.glimpse is not None:
+        subsample_sums = _adequacy_sums(glm, data.glimpse)
+        if _is_subsample_conclusive(subsample_sums, variance_ratio):
+            return subsample_sums
+    is_variance_adequate = variance_ratio is not None and variance_ratio <= _MAX_VARIANCE_RATIO
+    return data.source.reduce(partial(_adequacy_sums, glm, only_tail=is_variance_adequate))
 
 
-def _gap(sums: _Sums, ratio: float) -> str:
-    if ratio > _MUCH_VARIANCE and sums.is_significant:
-        return f"the variance: that of the residuals is {ratio:,.{1 if ratio < 10 else 0}f} times its own"
-    if (levels := np.flatnonzero((sums.tail_gaps > 1) & sums.tail_is_significant)).size:
-        chance, found = _CHANCES[levels[0]], sums.beyond[levels[0]] / sums.rows
-        return f"the upper tail: what it expects of 1 row in {1 / chance:,.0f} happens to 1 in {1 / found:,.0f}"
-    return ""
+def _is_subsample_conclusive(subsample: _AdequacySums, variance_ratio: float | None) -> bool:
+    """Return whether a subsample settles the checks of variance and tail, so that no pass over all rows is needed.
+
+    It does if it shows that nothing is wrong, or that an excess of variance which all rows have shown is significant.
+    `variance_ratio` is the residuals' variance over the family's on all rows, or None if it is not known yet.
+    """
+    if variance_ratio is not None and variance_ratio > _MAX_VARIANCE_RATIO:
+        return subsample.n_rows > 0 and subsample.is_significant
+    if variance_ratio is None and subsample.variance_ratio > _MAX_VARIANCE_RATIO:
+        return False
+
+    max_weight = max(subsample.max_weights)
+    has_enough_rows = max_weight > 0 and subsample.n_rows >= _MIN_SUBSAMPLE_ROWS * max_weight
+    return has_enough_rows and subsample.relative_tail_excess.max() < _MAX_SUBSAMPLE_TAIL_EXCESS
 
 
-def _sums(glm: Glm, block: Block, only_tail: bool = False) -> _Sums:
-    spec, rows = glm.spec, glm.spec.rows(block)
-    law, weights = glm.distribution(rows), prior_weights(spec.family, rows)
-    repeats = product(rows.block.count, weights)
-    total = rows.y.size if repeats is None else float(repeats.sum())
-    heaviest = [1.0 if weights is None else float(weights.max(initial=0))]
+def _describe_misfit(sums: _AdequacySums, variance_ratio: float) -> str:
+    """Return the words that complete "The family understates …", or an empty text if the family is adequate.
+
+    A misfit must be both material and significant. `variance_ratio` is the residuals' variance over the family's. If
+    the variance is adequate, the words are of the least extreme tail that holds too many rows.
+    """
+    if variance_ratio > _MAX_VARIANCE_RATIO and sums.is_significant:
+        decimals = 1 if variance_ratio < 10 else 0
+        return f"the variance: that of the residuals is {variance_ratio:,.{decimals}f} times its own"
+
+    understated_tails = np.flatnonzero((sums.relative_tail_excess > 1) & sums.is_tail_significant)
+    if not understated_tails.size:
+        return ""
+    tail = understated_tails[0]
+    expected = _TAIL_PROBABILITIES[tail]
+    observed = sums.tail_counts[tail] / sums.n_rows
+    return f"the upper tail: what it expects of 1 row in {1 / expected:,.0f} happens to 1 in {1 / observed:,.0f}"
+
+
+def _adequacy_sums(glm: Glm, block: Block, only_tail: bool = False) -> _AdequacySums:
+    """Return one block's counts of rows in the fitted upper tails, and its sums of squared Pearson residuals.
+
+    The residuals are left out under `only_tail`, and where there are none: for censored or truncated responses, and
+    for a family without a variance function.
+    """
+    spec = glm.spec
+    rows = spec.rows(block)
+    distribution = glm.distribution(rows)
+    weights = prior_weights(spec.family, rows)
+    counts = rows.block.count
+    repeats = product(counts, weights)
+    n_rows = rows.y.size if repeats is None else float(repeats.sum())
+    max_weight = 1.0 if weights is None else float(weights.max(initial=0))
+
     if not spec.has_deviance:
-        return _Sums(total, heaviest, _beyond(law, rows, np.arange(rows.y.size), repeats))
-    assert isinstance(law, Parametric)
+        every_row = np.arange(rows.y.size)
+        return _AdequacySums(n_rows, [max_weight], _tail_counts(distribution, rows, every_row, repeats))
+    assert isinstance(distribution, Parametric)
     if only_tail:
-        claims = np.flatnonzero(rows.y > spec.family.support.low)
-        return _Sums(total, heaviest, _beyond(law, rows, claims[_large(law.take(claims), rows.y[claims])], repeats))
-    beyond = _beyond(law, rows, _large(law, rows.y), repeats)
-    mean, variance = law.mean(), law.variance()
-    squares = (rows.y - mean) ** 2
-    pearson = squares / variance
+        with_claims = np.flatnonzero(rows.y > spec.family.support.low)
+        candidates = with_claims[_tail_candidates(distribution.take(with_claims), rows.y[with_claims])]
+        return _AdequacySums(n_rows, [max_weight], _tail_counts(distribution, rows, candidates, repeats))
+    tail_counts = _tail_counts(distribution, rows, _tail_candidates(distribution, rows.y), repeats)
+
+    mean = distribution.mean()
+    variance = distribution.variance()
+    squared_residuals = (rows.y - mean) ** 2
+    squared_pearson = squared_residuals / variance
     if traits(spec.family).has_atoms:
-        # A row that expects few claims has a wild r², and counts for less.
-        terms = (pearson - 1) / (1 + variance / (mean * mean))
-        ratio = weighted_sum(squares, repeats), weighted_sum(variance, repeats)
+        # A row that expects few claims has a wild Pearson residual, and counts for less.
+        excess = (squared_pearson - 1) / (1 + variance / (mean * mean))
+        observed_squares = weighted_sum(squared_residuals, repeats)
+        expected_squares = weighted_sum(variance, repeats)
     else:
-        terms, ratio = pearson - 1, (weighted_sum(pearson, repeats), total)
-    terms = np.asarray(product(terms, weights))
-    count = rows.block.count
-    return _Sums(total, heaviest, beyond, *ratio, weighted_sum(terms, count), weighted_sum(terms * terms, count))
+        excess = squared_pearson - 1
+        observed_squares = weighted_sum(squared_pearson, repeats)
+        expected_squares = n_rows
+    excess = np.asarray(product(excess, weights))
+    return _AdequacySums(
+        n_rows,
+        [max_weight],
+        tail_counts,
+        observed_squares,
+        expected_squares,
+        excess_sum=weighted_sum(excess, counts),
+        excess_sum_of_squares=weighted_sum(excess * excess, counts),
+    )
 
 
-def _large(law: Parametric, y: Array) -> Array:
-    """The rows that may lie in the top 1% of their law: those two standard deviations up. A cdf is slow on all."""
-    family = law.family
+def _tail_candidates(distribution: Parametric, y: Array) -> Array:
+    """Return the positions of the responses that may lie in the top 1% of their distribution, so as to spare the cdf.
+
+    They are two standard deviations above their mean. A family such as the lognormal is judged on its own scale: log y.
+    """
+    family = distribution.family
     assert isinstance(family, ExponentialFamily)
     if traits(family).transform is None:
-        return np.flatnonzero(y - law.mean() > 2 * np.sqrt(law.variance()))
-    return np.flatnonzero(traits(family).statistic(y) - law.mu > 2 * np.sqrt(law.parameters["dispersion"]))
+        residuals = y - distribution.mean()
+        standard_deviations = np.sqrt(distribution.variance())
+    else:
+        residuals = traits(family).statistic(y) - distribution.mu
+        standard_deviations = np.sqrt(distribution.parameters["dispersion"])
+    return np.flatnonzero(residuals > _MIN_SDS_IN_TAIL * standard_deviations)
 
 
-def _beyond(law: GlmDistribution, rows: Rows, index: Array, repeats: Array | None) -> Array:
-    """A count or a censored value is an interval of tail chances, and counts by its share of each tail."""
-    law, y = law.take(index), rows.y[index]
-    low = high = np.clip(law.sf(y), 0, 1)
-    if law.is_discrete:
-        high = low + np.exp(law.logpdf(y))
-    elif law.has_atoms:
+def _tail_counts(distribution: GlmDistribution, rows: Rows, candidates: Array, repeats: Array | None) -> Array:
+    """Return how many responses lie in the top p of their fitted distribution, for each p in `_TAIL_PROBABILITIES`.
+
+    A count or a censored value has an interval of tail probabilities. It counts by the fraction of that interval which
+    lies below p, as the randomised probability integral transform does on average.
+
+    Args:
+        distribution: The fitted distribution of every row.
+        rows: The responses, and which of them are censored.
+        candidates: The positions of the rows to look at. The others are taken to lie in no tail.
+        repeats: How much every row counts, or None for once.
+    """
+    distribution = distribution.take(candidates)
+    y = rows.y[candidates]
+
+    # The interval runs from P(Y > y) to P(Y ≥ y). A censored response may be any larger, so its interval starts at 0.
+    low = np.clip(distribution.sf(y), 0, 1)
+    if distribution.is_discrete:
+        high = low + np.exp(distribution.logpdf(y))
+    elif distribution.has_atoms:
         high = np.where(y == 0, 1.0, low)
+    else:
+        high = low
     if rows.censored is not None:
-        low = np.where(rows.censored[index], 0.0, low)
-    shares = np.where(high <= _CHANCES[:, None], 1.0, np.fmax((_CHANCES[:, None] - low) / (high - low), 0))
-    return shares.sum(axis=1) if repeats is None else shares @ repeats[index]
+        low = np.where(rows.censored[candidates], 0.0, low)
 
-
-def _remedy(spec: GlmSpec) -> str:
-    """Names only what this margin's other arguments allow."""
-    family = spec.family
-    if "dispersion" in fixed(family) and not spec.is_truncated:
-        return f"Leave the dispersion to be estimated, with family={family.name!r}."
-    heavier = _heavier(spec)
-    cap = capping(spec)
-    if family.discrete:
-        cap = f"look for a missing term or a few extreme rows, or {cap}"
-    if traits(family).power == 1 and spec.by_variance and spec.role == "whole":
-        cap += ". For the errors alone, family='quasipoisson' will do"
-    return f"Try {heavier}. If that warns too, {cap}." if heavier else f"Try a heavier family from a plugin, or {cap}."
-
-
-def _heavier(spec: GlmSpec) -> str:
-    """A family with more in its tail that takes the same response, and the same exposure."""
-    totals = spec.takes_exposure
-    spec = spec.parts[-1]
-    own = traits(spec.family)
-    if own.is_binomial:
-        return "family='negative_binomial', if successes are a small share of the trials"
-    if spec.family.zero_mass and own.has_variance:
-        if spec.exposure_is_count:
-            return "family='inverse_gaussian' with occurrence='~ …'"
-        return "family='lognormal' with occurrence='~ …', or 'gb2' likewise"
-    if spec.family.discrete and own.power != 1:
-        return "family='zero_inflated_negative_binomial'" * (set(spec.family.parameters) == {"inflation"})
-    if spec.family.support == POSITIVE and (own.transform or not own.has_variance):
-        return "" if totals else _FOR_AMOUNTS.get(len(spec.family.parameters), "")
-    if own.power == 1 and spec.family.discrete and not spec.is_truncated:
-        return "family='negative_binomial', or 'zero_inflated_negative_binomial' if zeros are too many"
-    plain, for_totals = _HEAVIER_BY_POWER.get(own.power, ("", ""))
-    return for_totals if totals else plain
-
-
-def capping(spec: GlmSpec) -> str:
-    response = spec.response.node
-    if isinstance(response, Call) and response.function == "min":
-        return "lower the cap"
-    return f"cap the response, as in min({written(response)}, …), and price the excess apart"
+    p = _TAIL_PROBABILITIES[:, None]
+    fraction_in_tail = np.where(high <= p, 1.0, np.fmax((p - low) / (high - low), 0))
+    if repeats is None:
+        return fraction_in_tail.sum(axis=1)
+    return fraction_in_tail @ repeats[candidates]

@@ -10,71 +10,96 @@ from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.distributions.model.rows import UNOBSERVED, GlmSpec
 from mglm.errors import concerning
-from mglm.estimation.inference.adequacy import misfits
-from mglm.estimation.inference.balance import findings_on_premium, findings_on_total, premiums
+from mglm.estimation.inference.adequacy import findings_on_variance_and_tail
+from mglm.estimation.inference.balance import findings_on_total
 from mglm.estimation.inference.plausibility import (
-    impossible_outcomes,
-    missing_zeros,
-    mostly_unseen,
-    shrunk_total,
-    unbalanced,
+    findings_on_credibility_total,
+    findings_on_impossible_outcomes,
+    findings_on_missing_zeros,
+    findings_on_retransformed_total,
+    findings_on_unseen_losses,
 )
-from mglm.estimation.inference.thin_levels import thin_levels
+from mglm.estimation.inference.premium_balance import findings_on_premium, product_premiums
+from mglm.estimation.inference.thin_levels import findings_on_thin_levels
 from mglm.estimation.margins.fitting import FittedGlms, fit_glms
 from mglm.estimation.margins.result import GlmFit
 from mglm.findings import Finding, Kind, of_kind
 
 
-def fit_and_check(
-    specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool = False, robust: bool = False
-) -> FittedGlms:
-    """`robust` says that the errors will not rest on the family's variance."""
-    fitted = fit_glms(specs, source, for_copula)
-    fits = {}
-    are_far_off = set()
-    for spec, fit in fitted.fits.items():
-        with concerning(spec.owner):
-            findings = check_of_fit(fit, fitted, robust)
-        if findings.of_total:
-            are_far_off.add(spec)
-        fits[spec] = replace(fit, findings=(*fit.findings, *findings.others, *findings.of_total))
-    for premium in premiums(fits):
-        if are_far_off.isdisjoint(premium.specs):
-            spec = premium.severity.spec
-            of_premium = findings_on_premium(premium, fitted.data)
-            fits[spec] = replace(fits[spec], findings=(*fits[spec].findings, *of_premium))
-    return replace(fitted, fits=fits)
+class _GlmFindings(NamedTuple):
+    """The findings on one GLM: those that say why its fitted total is wrong, and all the others."""
 
-
-class _Findings(NamedTuple):
-    """Those that say why the fitted total is wrong, and the others."""
-
-    of_total: list[Finding]
+    on_total: list[Finding]
     others: list[Finding]
 
 
-def check_of_fit(fit: GlmFit, fitted: FittedGlms, robust: bool) -> _Findings:
+def fit_and_check(
+    specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool = False, is_robust: bool = False
+) -> FittedGlms:
+    """Return the fitted GLMs, each with the findings from the checks of its fit, and of frequency times severity.
+
+    Args:
+        specs: The GLMs to fit.
+        source: The rows to fit them to.
+        for_copula: Whether a copula will be fitted to the same rows afterwards.
+        is_robust: Whether the standard errors will be a sandwich, and so will not rest on the family's variance.
+    """
+    fitted = fit_glms(specs, source, for_copula)
+
+    fits = {}
+    specs_with_wrong_total = set()
+    for spec, fit in fitted.fits.items():
+        with concerning(spec.owner):
+            findings = check_of_fit(fit, fitted, is_robust)
+        if findings.on_total:
+            specs_with_wrong_total.add(spec)
+        fits[spec] = replace(fit, findings=(*fit.findings, *findings.others, *findings.on_total))
+
+    for premium in product_premiums(fits):
+        # If the frequency or the severity misses its own total, a warning about their product would add nothing.
+        if specs_with_wrong_total.isdisjoint(premium.specs):
+            severity = premium.severity.spec
+            premium_findings = findings_on_premium(premium, fitted.data)
+            fits[severity] = replace(fits[severity], findings=(*fits[severity].findings, *premium_findings))
+    return replace(fitted, fits=fits)
+
+
+def check_of_fit(fit: GlmFit, fitted: FittedGlms, is_robust: bool) -> _GlmFindings:
+    """Return the findings from checking one GLM's variance, tail, thin levels and total against its data.
+
+    Args:
+        fit: The GLM to check.
+        fitted: All the GLMs that were fitted with it, their data, and the numbers of rows that were left out.
+        is_robust: Whether the standard errors will be a sandwich, and so will not rest on the family's variance.
+    """
     glm = fit.glm
     data = fitted.data
-    size = fitted.sizes[glm.spec]
+    row_counts = fitted.sizes[glm.spec]
     if not glm.spec.family.has_likelihood:
-        return _Findings(shrunk_total(glm, fit.totals) or findings_on_total(fit, data), [])
+        # A quasi-likelihood has no distribution to check.
+        on_total = findings_on_credibility_total(glm, fit.totals) or findings_on_total(fit, data)
+        return _GlmFindings(on_total, others=[])
     if not np.isfinite(fit.loglik):
-        return _Findings([], [])
-    blank = size.idle.get(UNOBSERVED, 0) + fitted.outline.left_out.get("missing", 0)
-    if (fitted.left_out or blank) and (of_zeros := missing_zeros(glm, data, blank)):
-        # Missing zeros are the cause of any other misfit, whose remedy would not help.
-        return _Findings(of_zeros, [])
-    without_errors = bool(of_kind(fit.findings, Kind.SINGULAR_INFORMATION))
-    others = [
-        *misfits(glm, data, size.rows, fit.residual_df, fit.variance_ratio, robust or without_errors),
-        *mostly_unseen(glm, data),
-        *thin_levels(fit, data),
-    ]
-    of_total = (
-        impossible_outcomes(glm, data, size.rows, fit.pearson)
-        or unbalanced(fit.predictive, data, fit.totals)
-        or shrunk_total(glm, fit.totals)
+        return _GlmFindings(on_total=[], others=[])
+
+    n_missing = row_counts.idle.get(UNOBSERVED, 0) + fitted.outline.left_out.get("missing", 0)
+    if fitted.left_out or n_missing:
+        on_zeros = findings_on_missing_zeros(glm, data, n_missing)
+        if on_zeros:
+            # Missing zeros are the cause of any other misfit, whose remedy would not help.
+            return _GlmFindings(on_total=on_zeros, others=[])
+
+    has_no_errors = bool(of_kind(fit.findings, Kind.SINGULAR_INFORMATION))
+    on_family = findings_on_variance_and_tail(
+        glm, data, row_counts.rows, fit.residual_df, fit.variance_ratio, is_robust=is_robust or has_no_errors
+    )
+    others = [*on_family, *findings_on_unseen_losses(glm, data), *findings_on_thin_levels(fit, data)]
+
+    # Only the first cause of a wrong total is reported. The general check comes last.
+    on_total = (
+        findings_on_impossible_outcomes(glm, data, row_counts.rows, fit.pearson)
+        or findings_on_retransformed_total(fit.predictive, data, fit.totals)
+        or findings_on_credibility_total(glm, fit.totals)
         or findings_on_total(fit, data)
     )
-    return _Findings(of_total, others)
+    return _GlmFindings(on_total, others)

@@ -6,7 +6,7 @@ A cluster's rows may lie anywhere in the data, so its scores are added up by the
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -28,40 +28,62 @@ from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 from mglm.numerics.keys import DistinctCount, paired
 
-Scores: TypeAlias = Callable[[Block], Sequence[Pieces]]
-# A sparse matrix with a row for each of a block's.
-Matrix: TypeAlias = Callable[[Block], Any]
+T = TypeVar("T")
+# Takes a block to the scores of its rows: for each predictor, the pieces of its design times each row's score.
+ScoreFunction: TypeAlias = Callable[[Block], Sequence[Pieces]]
+# Takes a block to a sparse matrix with a row for each of the block's rows.
+_RowValues: TypeAlias = Callable[[Block], sparse.sparray]
 
 # With fewer clusters, errors come out too low, and are themselves uncertain by more than an eighth.
-_FEW = 30
+_MIN_CLUSTERS = 30
 # With fewer of equal size, a 95% interval holds the truth less than about 92% of the time.
-_FEW_EVEN = 15
+_MIN_EFFECTIVE_CLUSTERS = 15
 # With fewer under a level or a slope, it holds the truth less than 85% of the time.
-FEW_IN_A_TERM = 5
+MIN_CLUSTERS_IN_A_TERM = 5
 # The clusters' scores that are held at once, about 120 MB of them. More take several passes.
 MOST_ENTRIES = 10_000_000
+# The memory for the scores need only be known roughly, so it is estimated from about so many rows of each block.
+_N_ROWS_TO_COUNT_ENTRIES = 256
+# In place of a GLM's index: all the rows of the model, on which the copula's errors rest.
+ALL_ROWS = -1
 
 
-class Support(NamedTuple):
-    """The warnings of few clusters, and the text of each term with a level or a slope that rests on a handful."""
+class ClusterSupport(NamedTuple):
+    """How well the clusters support the standard errors of one GLM, or of the copula's formula.
+
+    Attributes:
+        findings: The warnings of too few clusters.
+        thin_terms: The text of each term that has a level or a slope which rests on a handful of clusters.
+    """
 
     findings: list[Finding]
     thin_terms: list[str]
 
 
+class _LeverageOnRows(NamedTuple):
+    """The leverage of some formulas, with the GLM whose rows they use. `spec` is None if they use all the rows."""
+
+    spec: GlmSpec | None
+    leverage: Leverage
+
+
 @dataclass(frozen=True, eq=False)
 class Clusters:
-    """The rows that share all the `keys`. Without a key, each row is a cluster.
+    """A division of a fit's rows into independent clusters. The rows of a cluster share the values of all the keys.
 
-    `counts` are the numbers of clusters in each fit, and last in all rows. The clusters `are_whole` if they are the
-    units of the source's blocks.
+    Attributes:
+        keys: The columns that define the clusters. Without a key, each row is a cluster.
+        source: The rows of the fit.
+        fits: The fitted GLMs of all the margins.
+        counts: The number of clusters in each GLM's rows, and last in all rows.
+        are_block_units: Whether the clusters are the units of the source's blocks, so that no block splits a cluster.
     """
 
     keys: Sequence[Variable]
     source: Source[Block]
     fits: Sequence[GlmFit]
     counts: Sequence[float]
-    are_whole: bool = False
+    are_block_units: bool = False
 
     @classmethod
     def of(
@@ -70,225 +92,348 @@ class Clusters:
         source: Source[Block],
         fits: Sequence[GlmFit],
         n_obs: int,
-        are_whole: bool = False,
+        are_block_units: bool = False,
     ) -> "Clusters":
+        """Return the clusters that the `keys` define, after counting them. Refuse a GLM that has only one cluster.
+
+        Without a key, each of the model's `n_obs` rows is a cluster. `are_block_units` says that the source's blocks
+        are sorted by cluster, and split none.
+        """
         if keys:
-            counts = _counts(keys, source, [fit.glm.spec for fit in fits])
+            counts = _count_clusters(keys, source, [fit.glm.spec for fit in fits])
         else:
             counts = [*(fit.n_obs for fit in fits), n_obs]
-        clusters = cls(keys, source, fits, counts, are_whole)
-        for fit, count in zip(fits, counts, strict=False):
-            if count < 2:
+        clusters = cls(keys, source, fits, counts, are_block_units)
+        for fit, n_clusters in zip(fits, counts, strict=False):
+            if n_clusters < 2:
                 raise MglmError(
-                    f"{fit.glm.spec.owner}: all its rows are in one cluster{clusters._by}. Use a finer column, or "
+                    f"{fit.glm.spec.owner}: all its rows are in one cluster{clusters._by_name}. Use a finer column, or "
                     "cluster=True."
                 )
         return clusters
 
     @property
     def name(self) -> str:
+        """Return the names of the key columns for a message, as in "customer:year"."""
         return ":".join(key.name for key in self.keys)
 
     @property
-    def _by(self) -> str:
+    def _by_name(self) -> str:
+        """Return words such as " by customer" for a message, or an empty text if each row is a cluster."""
         return f" by {self.name}" if self.keys else ""
 
-    def supports(self, dependence: Sequence[Predictor], with_credibility: bool = False) -> list[Support]:
-        """Return what the errors rest on: for each fit, and last for the copula's predictor, if it has a formula."""
-        users = [*((fit.glm.spec, fit.glm.regressions) for fit in self.fits), (None, dependence)]
-        bearings = [
-            (spec, Leverage([predictor.design for predictor in predictors], with_credibility=with_credibility))
-            for spec, predictors in users
-        ]
-        sizes = [bearing.size for _, bearing in bearings]
-        sums = self._summed(partial(_bearing_rows, bearings), sum(sizes), moments)
-        effective_counts = np.split(effective(sums), np.cumsum(sizes)[:-1])
-        too_few = [*map(self._too_few, self.fits, self.counts), []]
-        return [
-            Support(findings or self._concentrated(bearing, counts), bearing.terms_with(counts < FEW_IN_A_TERM))
-            for findings, (_, bearing), counts in zip(too_few, bearings, effective_counts, strict=True)
-        ]
+    def supports(self, copula_predictors: Sequence[Predictor], with_credibility: bool = False) -> list[ClusterSupport]:
+        """Return the warnings of few clusters, and the terms that rest on few: for each GLM, and last for the copula.
 
-    def _too_few(self, fit: GlmFit, count: float) -> list[Finding]:
-        size = fit.glm.vector.size
-        if count >= max(_FEW, size):
+        One pass finds the effective number of clusters under the intercept, each level and each slope. It is
+        (Σ h)² / Σ h², where h is a cluster's leverage on that estimate.
+
+        Args:
+            copula_predictors: The predictor of the copula's formula, or nothing if it has no formula.
+            with_credibility: Whether to judge credibility terms too. Their thin levels have the error of their prior.
+        """
+
+        def leverage_of(predictors: Sequence[Predictor]) -> Leverage:
+            return Leverage([predictor.design for predictor in predictors], with_credibility=with_credibility)
+
+        parts = [_LeverageOnRows(fit.glm.spec, leverage_of(fit.glm.regressions)) for fit in self.fits]
+        parts.append(_LeverageOnRows(spec=None, leverage=leverage_of(copula_predictors)))
+        widths = [part.leverage.size for part in parts]
+        leverage_moments = self._sum_over_clusters(partial(_leverage_rows, parts), sum(widths), moments)
+        effective_counts_by_part = np.split(effective(leverage_moments), np.cumsum(widths)[:-1])
+
+        supports = []
+        for index, (part, effective_counts) in enumerate(zip(parts, effective_counts_by_part, strict=True)):
+            findings = []
+            if part.spec is not None:
+                findings = self._findings_on_count(self.fits[index], self.counts[index])
+            if not findings:
+                findings = self._findings_on_effective_counts(part.leverage, effective_counts)
+            thin_terms = part.leverage.terms_with(effective_counts < MIN_CLUSTERS_IN_A_TERM)
+            supports.append(ClusterSupport(findings, thin_terms))
+        return supports
+
+    def _findings_on_count(self, fit: GlmFit, n_clusters: float) -> list[Finding]:
+        """Return a finding if a GLM has too few clusters for a sandwich: under 30, or fewer than its parameters."""
+        n_parameters = fit.glm.vector.size
+        if n_clusters >= max(_MIN_CLUSTERS, n_parameters):
             return []
         text = (
-            f"There are only {counted(count, 'cluster')}{self._by} for {counted(size, 'parameter')}, so clustered "
-            "errors are uncertain, and tend to be too low. Use a finer column if its clusters are independent."
+            f"There are only {counted(n_clusters, 'cluster')}{self._by_name} for {counted(n_parameters, 'parameter')}, "
+            "so clustered errors are uncertain, and tend to be too low. Use a finer column if its clusters are "
+            "independent."
         )
         return [Finding(Kind.FEW_CLUSTERS, text)]
 
-    def _concentrated(self, bearing: Leverage, counts: Array) -> list[Finding]:
-        noun = f"clusters{self._by}" if self.keys else "rows"
-        overall = bearing.overall(counts)
-        thin = bearing.named(counts < FEW_IN_A_TERM)
-        if overall < _FEW_EVEN:
+    def _findings_on_effective_counts(self, leverage: Leverage, effective_counts: Array) -> list[Finding]:
+        """Return a finding if the clusters are very uneven, or else if some level or slope rests on a handful of them.
+
+        `effective_counts` has the equivalent number of equal clusters under each column of the `leverage`: the
+        intercept, each level and each slope.
+        """
+        noun = f"clusters{self._by_name}" if self.keys else "rows"
+        overall_count = leverage.overall(effective_counts)
+        thin_names = leverage.named(effective_counts < MIN_CLUSTERS_IN_A_TERM)
+        if overall_count < _MIN_EFFECTIVE_CLUSTERS:
             text = (
-                f"The {noun} are so uneven that they count as {overall:.3g} of equal size, and errors that rest on "
-                "them are too low. If one key stands for rows without a key, give each its own."
+                f"The {noun} are so uneven that they count as {overall_count:.3g} of equal size, and errors that rest "
+                "on them are too low. If one key stands for rows without a key, give each its own."
             )
-        elif thin:
+        elif thin_names:
             text = (
-                f"The estimates for {thin} rest on fewer than {FEW_IN_A_TERM} {noun}, which is too few for a "
-                "clustered error. In a margin, they get at least the error of independent rows. That is still too low "
-                "if those rows are dependent. Pool such levels."
+                f"The estimates for {thin_names} rest on fewer than {MIN_CLUSTERS_IN_A_TERM} {noun}, which is too few "
+                "for a clustered error. In a margin, they get at least the error of independent rows. That is still "
+                "too low if those rows are dependent. Pool such levels."
             )
         else:
             return []
         return [Finding(Kind.FEW_CLUSTERS, text)]
 
-    def count_in_words(self, number: int) -> str:
-        """Return the number of clusters in that fit, or with −1 in all rows."""
-        count = self.counts[number]
-        if isinstance(self.source, Memory) or count < DistinctCount.EXACT_UP_TO:
-            return counted(count, "cluster")
-        return f"about {float(f'{count:.2g}'):,.0f} clusters"
+    def count_in_words(self, glm_index: int) -> str:
+        """Return the number of clusters in one GLM, or in `ALL_ROWS`, as in "250 clusters".
 
-    def notes(self, number: int) -> list[str]:
-        """Return what a summary says of that fit's errors, or with −1 of the copula's."""
+        For data beyond memory, a large count is an estimate, and is given to two digits.
+        """
+        n_clusters = self.counts[glm_index]
+        if isinstance(self.source, Memory) or n_clusters < DistinctCount.EXACT_UP_TO:
+            return counted(n_clusters, "cluster")
+        rounded = float(f"{n_clusters:.2g}")
+        return f"about {rounded:,.0f} clusters"
+
+    def notes(self, glm_index: int) -> list[str]:
+        """Return what a summary says of the clusters behind one GLM's errors, or with `ALL_ROWS` the copula's."""
         if not self.keys:
             return ["Errors are robust: each row is a cluster of its own."]
-        size = self.count_in_words(number)
-        if number >= 0 and self.fits[number].glm.spec.role == "amount":
-            return [f"The {amounts_of(self.fits[number].glm.spec)} lie in {size}."]
-        return [f"Errors are clustered by {self.name}, in {size}."]
+        count_text = self.count_in_words(glm_index)
+        if glm_index != ALL_ROWS and self.fits[glm_index].glm.spec.role == "amount":
+            return [f"The {noun_for_amounts(self.fits[glm_index].glm.spec)} lie in {count_text}."]
+        return [f"Errors are clustered by {self.name}, in {count_text}."]
 
-    def meat(self, scores: Scores, maps: Sequence[Maps], by_row: Any = None) -> Covariance:
-        """Return the covariance of the summed scores. `by_row` has the sums behind that of independent rows."""
-        if not self.keys and by_row is not None:
-            return self.corrected(Covariance.of_sparse(sparse.csr_array(assembled(maps, by_row))))
-        products = partial(ClusterProducts.of, level_columns(maps))
-        width = sum(predictor.size for predictor in maps)
-        return self.corrected(self._summed(partial(_score_rows, scores, maps), width, products).covariance())
+    def meat(
+        self, scores: ScoreFunction, maps: Sequence[Maps], row_products: dict[tuple[int, int], Any] | None = None
+    ) -> Covariance:
+        """Return the meat of the clustered sandwich: G/(G − 1) · Σ s sᵀ over the summed scores s of G clusters.
 
-    def corrected(self, meat: Covariance) -> Covariance:
-        """Return the meat times G/(G − 1), where G is each GLM's number of clusters."""
-        sizes = [fit.glm.vector.size for fit in self.fits]
-        counts = np.repeat(np.array(self.counts), [*sizes, meat.size - sum(sizes)])
-        return meat.scaled(counts / (counts - 1))
+        Args:
+            scores: Takes a block to its rows' scores, for each predictor.
+            maps: For each predictor, the maps that take those scores to its coefficients.
+            row_products: The sums behind Σ s sᵀ over single rows, if they are at hand. They spare a pass where each row
+                is a cluster.
+        """
+        if not self.keys and row_products is not None:
+            meat = Covariance.of_sparse(sparse.csr_array(assembled(maps, row_products)))
+        else:
+            outer_products = partial(ClusterProducts.of, level_columns(maps))
+            n_parameters = sum(predictor_maps.size for predictor_maps in maps)
+            products = self._sum_over_clusters(partial(_score_rows, scores, maps), n_parameters, outer_products)
+            meat = products.covariance()
+        return self.with_small_sample_correction(meat)
 
-    def _summed(self, matrix: Matrix, width: int, function: Callable[[Any, Array | None], Any]) -> Any:
-        """Add up a function of the clusters' sums of a matrix's rows, and of how often each cluster repeats."""
-        rows = rows_at_once(sum(len(fit.glm.predictors) for fit in self.fits) + 1)
+    def with_small_sample_correction(self, meat: Covariance) -> Covariance:
+        """Return the meat times G/(G − 1). G is each GLM's number of clusters, and for the copula that of all rows."""
+        glm_sizes = [fit.glm.vector.size for fit in self.fits]
+        copula_size = meat.size - sum(glm_sizes)
+        n_clusters = np.repeat(np.array(self.counts), [*glm_sizes, copula_size])
+        return meat.scaled(n_clusters / (n_clusters - 1))
+
+    def _sum_over_clusters(
+        self, row_values: _RowValues, n_columns: int, summarise: Callable[[sparse.sparray, Array | None], T]
+    ) -> T:
+        """Return a statistic of the clusters' totals of some values on rows, such as the totals' outer products.
+
+        If a cluster's rows may lie in several blocks, its total is complete only at the end of a pass. Where the totals
+        of all clusters would take too much memory, the clusters are shared out among several passes.
+
+        Args:
+            row_values: Takes a block to a sparse (rows, `n_columns`) matrix.
+            n_columns: The number of values on each row.
+            summarise: Takes a sparse matrix with the totals of some clusters, and how often each of them repeats, to a
+                statistic that adds up over sets of clusters.
+        """
+        max_rows = rows_at_once(sum(len(fit.glm.predictors) for fit in self.fits) + 1)
+
+        def summary_of_rows(block: Block) -> T:
+            return add_up(summarise(row_values(part), part.count) for part in _parts(block, max_rows))
+
+        def summary_of_units(block: Block) -> T:
+            return add_up(summarise(_sums_by_unit(row_values(part), part), None) for part in _parts(block, max_rows))
+
         if not self.keys:
-            return self.source.reduce(lambda b: add_up(function(matrix(p), p.count) for p in _parts(b, rows)))
-        if self.are_whole:
-            return self.source.reduce(lambda b: add_up(function(_by_unit(matrix(p), p), None) for p in _parts(b, rows)))
-        entries = self.counts[-1] * width
-        if entries > MOST_ENTRIES:
-            entries = min(entries, self.source.reduce(partial(_entries, matrix)))
-        passes = int(entries // MOST_ENTRIES) + 1
-        piles = (self.source.reduce(partial(_piled, self.keys, matrix, rows, i, passes)) for i in range(passes))
-        return add_up(function(pile.merged().sums, None) for pile in piles if pile is not None)
+            return self.source.reduce(summary_of_rows)
+        if self.are_block_units:
+            return self.source.reduce(summary_of_units)
+
+        # The totals have at most an entry for each cluster and column, and at most as many as the rows have.
+        n_entries = self.counts[ALL_ROWS] * n_columns
+        if n_entries > MOST_ENTRIES:
+            n_entries = min(n_entries, self.source.reduce(partial(_estimated_entries, row_values)))
+        n_passes = int(n_entries // MOST_ENTRIES) + 1
+
+        total = None
+        for pass_index in range(n_passes):
+            sums = self.source.reduce(partial(_sums_for_pass, self.keys, row_values, max_rows, pass_index, n_passes))
+            if sums is not None:
+                total = add(total, summarise(sums.merged().sums, None))
+        assert total is not None
+        return total
 
 
-def amounts_of(spec: GlmSpec) -> str:
+def noun_for_amounts(spec: GlmSpec) -> str:
     """Return the words for the rows of a two-part margin's second GLM."""
     return "positive counts" if spec.is_hurdle else "amounts"
 
 
-def _codes(keys: Sequence[Variable], block: Block) -> Array:
+def _cluster_codes(keys: Sequence[Variable], block: Block) -> Array:
+    """Return each row's cluster as one integer, which combines its codes in all the key columns."""
     return reduce(paired, (np.asarray(block.columns[key.key]) for key in keys))
 
 
 def _codes_by_glm(keys: Sequence[Variable], specs: Sequence[GlmSpec], block: Block) -> list[Array]:
-    """Return the codes of each GLM's rows, and last those of the whole block."""
-    return [*(_codes(keys, spec.rows(block).block) for spec in specs), _codes(keys, block)]
+    """Return the cluster codes of the rows that each GLM uses, and last those of the whole block."""
+    codes = [_cluster_codes(keys, spec.rows(block).block) for spec in specs]
+    return [*codes, _cluster_codes(keys, block)]
 
 
-def _counts(keys: Sequence[Variable], source: Source[Block], specs: Sequence[GlmSpec]) -> list[float]:
+def _count_clusters(keys: Sequence[Variable], source: Source[Block], specs: Sequence[GlmSpec]) -> list[float]:
     """Return the number of clusters in each GLM, and last in all rows. Beyond memory, a large number is an estimate."""
     codes_by_glm = partial(_codes_by_glm, keys, specs)
     if isinstance(source, Memory):
-        return [pd.unique(np.concatenate(codes)).size for codes in zip(*source.each(codes_by_glm), strict=True)]
-    distinct = source.reduce(lambda block: tuple(DistinctCount.of(codes) for codes in codes_by_glm(block)))
-    return [of_glm.count for of_glm in distinct]
+        codes_by_block = source.each(codes_by_glm)
+        return [pd.unique(np.concatenate(codes)).size for codes in zip(*codes_by_block, strict=True)]
+
+    def distinct_counts(block: Block) -> tuple[DistinctCount, ...]:
+        return tuple(DistinctCount.of(codes) for codes in codes_by_glm(block))
+
+    return [distinct.count for distinct in source.reduce(distinct_counts)]
 
 
 class _SumsByCode(NamedTuple):
-    """Distinct codes, and a sparse matrix with a row for each."""
+    """The totals of some clusters: their distinct `codes`, and the sparse matrix `sums` with a row for each code."""
 
     codes: Array
-    sums: Any
+    sums: sparse.sparray
 
     @classmethod
-    def of(cls, codes: Array, rows: Any, count: Array | None = None) -> "_SumsByCode":
-        """Return the sums of a sparse matrix's rows, each of which repeats `count` times."""
-        index, distinct = pd.factorize(codes)
-        weights = np.ones(index.size) if count is None else count
-        membership = sparse.csc_array((weights, index, np.arange(index.size + 1)), (distinct.size, index.size))
-        return cls(distinct, membership.tocsr() @ rows)
+    def of(cls, codes: Array, values: sparse.sparray, repeats: Array | None = None) -> "_SumsByCode":
+        """Return the rows of the sparse matrix `values`, added up by their `codes`. A row counts `repeats` times."""
+        cluster_of_row, distinct_codes = pd.factorize(codes)
+        n_rows = cluster_of_row.size
+        weights = np.ones(n_rows) if repeats is None else repeats
+        # The matrix is (clusters, rows), with one entry in each column.
+        column_starts = np.arange(n_rows + 1)
+        membership = sparse.csc_array((weights, cluster_of_row, column_starts), shape=(distinct_codes.size, n_rows))
+        return cls(distinct_codes, membership.tocsr() @ values)
 
 
 @dataclass(frozen=True)
-class _Pile:
-    """The sums of several blocks. A code may stand in several parts, until those are merged."""
+class _UnmergedSums:
+    """The clusters' totals from several blocks. A cluster may stand in several `parts`, until those are merged."""
 
     parts: list[_SumsByCode]
 
-    def __add__(self, other: "_Pile") -> "_Pile":
-        both = _Pile(self.parts + other.parts)
-        waiting = sum(part.sums.nnz for part in both.parts[1:])
-        return _Pile([both.merged()]) if waiting > MOST_ENTRIES / 2 else both
+    def __add__(self, other: "_UnmergedSums") -> "_UnmergedSums":
+        """Return the parts of both. They are merged only once those after the first take half the memory allowed."""
+        total = _UnmergedSums(self.parts + other.parts)
+        n_waiting_entries = sum(part.sums.nnz for part in total.parts[1:])
+        if n_waiting_entries > MOST_ENTRIES / 2:
+            return _UnmergedSums([total.merged()])
+        return total
 
     def merged(self) -> _SumsByCode:
+        """Return one total for each cluster, added up over all the parts."""
         if len(self.parts) == 1:
             return self.parts[0]
-        codes, sums = zip(*self.parts, strict=True)
-        return _SumsByCode.of(np.concatenate(codes), sparse.vstack(sums, format="csr"))
+        codes = np.concatenate([part.codes for part in self.parts])
+        sums = sparse.vstack([part.sums for part in self.parts], format="csr")
+        return _SumsByCode.of(codes, sums)
 
 
-def _piled(keys: Sequence[Variable], matrix: Matrix, rows: int, remainder: int, passes: int, block: Block) -> Any:
-    """Return the block's sums for one of several passes. Each pass takes the codes that leave one remainder."""
-    pile = None
-    if passes > 1 and block.unit is None:
-        block = block.take(np.flatnonzero(_codes(keys, block) % passes == remainder))
-    for part in _parts(block, rows):
-        # The scores of a unit's rows depend on one another, so other passes' rows are left out only after that.
-        codes, sums = _SumsByCode.of(_codes(keys, part), matrix(part), part.count)
-        if passes > 1 and block.unit is not None:
-            chosen = np.flatnonzero(codes % passes == remainder)
-            codes = codes[chosen]
-            sums = sums[chosen]
-        pile = add(pile, _Pile([_SumsByCode(codes, sums)]))
-    return pile
+def _sums_for_pass(
+    keys: Sequence[Variable], row_values: _RowValues, max_rows: int, pass_index: int, n_passes: int, block: Block
+) -> _UnmergedSums | None:
+    """Return a block's totals by cluster, for the clusters of one of several passes. It may be None without such rows.
+
+    Args:
+        keys: The columns that define the clusters.
+        row_values: Takes a block to the sparse matrix whose rows are added up.
+        max_rows: The most rows for which that matrix is formed at once.
+        pass_index: This pass takes the clusters whose code leaves this remainder on division by `n_passes`.
+        n_passes: The number of passes among which the clusters are shared out.
+        block: The rows.
+    """
+    # The scores of a unit's rows depend on one another. So with units, other passes' clusters are left out afterwards.
+    if n_passes > 1 and block.unit is None:
+        block = block.take(np.flatnonzero(_cluster_codes(keys, block) % n_passes == pass_index))
+
+    total = None
+    for part in _parts(block, max_rows):
+        codes, sums = _SumsByCode.of(_cluster_codes(keys, part), row_values(part), part.count)
+        if n_passes > 1 and block.unit is not None:
+            in_this_pass = np.flatnonzero(codes % n_passes == pass_index)
+            codes = codes[in_this_pass]
+            sums = sums[in_this_pass]
+        total = add(total, _UnmergedSums([_SumsByCode(codes, sums)]))
+    return total
 
 
-def _parts(block: Block, rows: int) -> Iterator[Block]:
-    return (part for part in block.split(rows) if part.size)
+def _parts(block: Block, max_rows: int) -> Iterator[Block]:
+    """Return the block in parts of about `max_rows` rows, of which none is empty or splits a unit."""
+    return (part for part in block.split(max_rows) if part.size)
 
 
-def _entries(matrix: Matrix, block: Block) -> float:
-    """Return about how many of the block's entries are not zero."""
-    some = block.take(slice(None, None, block.size // 256 | 1))
-    return matrix(some).nnz * block.size / some.size if block.size else 0.0
+def _estimated_entries(row_values: _RowValues, block: Block) -> float:
+    """Return about how many entries the sparse matrix `row_values(block)` has, from evenly spaced rows."""
+    # An odd stride, since tables often repeat with an even period.
+    odd_stride = (block.size // _N_ROWS_TO_COUNT_ENTRIES) | 1
+    subsample = block.take(slice(None, None, odd_stride))
+    if not block.size:
+        return 0.0
+    return row_values(subsample).nnz * block.size / subsample.size
 
 
-def _as_rows(scores: Sequence[Pieces], maps: Sequence[Maps], size: int) -> Any:
-    by_predictor = [model_rows(pieces, its_maps, size) for pieces, its_maps in zip(scores, maps, strict=True)]
+def _score_matrix(scores: Sequence[Pieces], maps: Sequence[Maps], n_rows: int) -> sparse.sparray:
+    """Return each row's scores by all the coefficients, as a sparse (rows, parameters) matrix.
+
+    For each predictor, `scores` has the pieces of its design times the rows' scores, and `maps` takes those pieces to
+    its coefficients.
+    """
+    by_predictor = [
+        model_rows(pieces, predictor_maps, n_rows) for pieces, predictor_maps in zip(scores, maps, strict=True)
+    ]
     return sparse.hstack(by_predictor, format="csr")
 
 
-def _score_rows(scores: Scores, maps: Sequence[Maps], block: Block) -> Any:
-    return _as_rows(scores(block), maps, block.size)
+def _score_rows(scores: ScoreFunction, maps: Sequence[Maps], block: Block) -> sparse.sparray:
+    """Evaluate the `scores` on a block, and return them as a sparse (rows, parameters) matrix."""
+    return _score_matrix(scores(block), maps, block.size)
 
 
-def _by_unit(rows: Any, block: Block) -> Any:
-    return _SumsByCode.of(np.asarray(block.columns[str(block.unit)]), rows, block.count).sums
+def _sums_by_unit(values: sparse.sparray, block: Block) -> sparse.sparray:
+    """Return the rows of a sparse matrix, added up within each of the block's units, such as its customers."""
+    unit_codes = np.asarray(block.columns[str(block.unit)])
+    return _SumsByCode.of(unit_codes, values, block.count).sums
 
 
 def meat_of_units(scores: Sequence[Pieces], maps: Sequence[Maps], block: Block) -> ClusterProducts:
-    """Return the products of the summed scores of a block's units."""
-    return ClusterProducts.of(level_columns(maps), _by_unit(_as_rows(scores, maps, block.size), block))
+    """Return Σ s sᵀ over the summed scores s of a block's units, such as its customers, each of which is a cluster.
+
+    For each predictor, `scores` has the pieces of its design times the rows' scores, and `maps` takes those pieces to
+    its coefficients.
+    """
+    unit_scores = _sums_by_unit(_score_matrix(scores, maps, block.size), block)
+    return ClusterProducts.of(level_columns(maps), unit_scores)
 
 
-def _bearing_rows(bearings: Sequence[tuple[GlmSpec | None, Leverage]], block: Block) -> Any:
+def _leverage_rows(parts: Sequence[_LeverageOnRows], block: Block) -> sparse.sparray:
+    """Return each row's leverage on the intercepts, levels and slopes of several formulas, side by side.
+
+    The sparse matrix has a row for each of the block's. A row that a GLM does not use is zero in that GLM's columns.
+    """
     matrices = []
-    for spec, bearing in bearings:
+    for spec, leverage in parts:
         if spec is None:
-            matrices.append(bearing.on(block, None, block.size))
+            matrices.append(leverage.on(block, None, block.size))
         else:
             rows = spec.rows(block)
-            matrices.append(bearing.on(rows.block, rows.index, block.size))
+            matrices.append(leverage.on(rows.block, rows.index, block.size))
     return sparse.hstack(matrices, format="csr")

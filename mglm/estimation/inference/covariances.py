@@ -1,10 +1,8 @@
 """The last stage of a fit: the covariance of all parameters, and under clusters that of each margin too."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 
 import numpy as np
 
@@ -18,16 +16,16 @@ from mglm.errors import MglmError
 from mglm.estimation.dependence.formula import OWNER
 from mglm.estimation.dependence.joint import joint_scores, variance_factors
 from mglm.estimation.dependence.on_cells import CellPass
-from mglm.estimation.inference.clusters import Support
-from mglm.estimation.inference.floors import missing_to_floor
-from mglm.estimation.inference.meat import TooEntangled
+from mglm.estimation.inference.clusters import ALL_ROWS, ClusterSupport
+from mglm.estimation.inference.floors import shortfall_to_floor
+from mglm.estimation.inference.meat import MeatTooLarge
 from mglm.estimation.inference.sandwich import (
     clustered_covariance,
     margins_covariance,
+    meat_with_priors,
     two_stage_covariance,
-    with_priors,
 )
-from mglm.estimation.inference.thin_clusters import unsupported_columns
+from mglm.estimation.inference.thin_clusters import needs_floor
 from mglm.estimation.inference.two_way_clusters import AnyClusters, clusters_by
 from mglm.estimation.margins.estimators.existence import ENDLESS
 from mglm.estimation.margins.result import GlmFit
@@ -37,81 +35,60 @@ from mglm.formula.variables import Variable
 from mglm.numerics.covariance import Covariance
 
 # The parameters that are no levels of a large factor are held densely, against one another and against each level.
-_MOST_DENSE_PARAMETERS = 5_000
-_MOST_DENSE_ENTRIES = 100_000_000
-_NO_ROOT = "the closed form alone does not solve the score equations. Use estimator='os-cfe' or 'auto'"
+# These limits bound the memory for that.
+_MAX_DENSE_PARAMETERS = 5_000
+_MAX_DENSE_ENTRIES = 100_000_000
 
 
-def _obstacle(stack: Stack) -> str:
-    """Return the reason why the model can have no sandwich, or an empty text."""
-    if any(glm.spec.estimator == "cfe" for glm in stack.glms):
-        return _NO_ROOT
-    size = stack.vector.size
-    most = min(_MOST_DENSE_PARAMETERS, _MOST_DENSE_ENTRIES // size)
-    if size - _sparse_levels(stack) <= most:
-        return ""
-    return f"the model has more than {most:,} parameters beside each margin's largest factor. Pool levels with lump()"
+def with_errors(result: ModelResult, data: PreparedData, cell_pass: CellPass | None) -> ModelResult:
+    """Return the model with the two-stage covariance of all its parameters, for independent rows.
 
-
-def _sparse_levels(stack: Stack) -> int:
-    """Return the number of parameters that are levels of large factors, and take no dense room.
-
-    Those of the copula's formula do only if no margin has another large factor, whose levels would join them all.
+    A joint fit has its covariance already. If there can be none, the model gains a note or a finding that says why.
+    `cell_pass` is the shortcut by which the copula's search added up its sums by cell, if the search used it.
     """
-    designs = [glm.design for glm in stack.glms if glm.design.maps.inner.size]
-    if stack.formula is not None and stack.formula.predictor.maps.inner.size:
-        with_copula = [*designs, stack.formula.predictor.design]
-        if len({term.name for design in with_copula if (term := largest_factor(design.terms))}) == 1:
-            designs = with_copula
-    return sum(design.maps.inner.size for design in designs)
-
-
-def _sandwich(
-    stack: Stack,
-    result: ModelResult,
-    data: PreparedData,
-    clusters: AnyClusters | None = None,
-    cells: CellPass | None = None,
-) -> Covariance | None:
-    if cells is None and stack.formula is None:
-        cells = CellPass.of(result.margins, stack.copula, data, result.n_obs)
-    with suppress(np.linalg.LinAlgError):
-        if clusters is None:
-            covariance = two_stage_covariance(result, data, cells)
-        else:
-            covariance = clustered_covariance(stack, data, clusters, cells)
-        if covariance.is_finite:
-            return covariance
-    return None
-
-
-def with_errors(result: ModelResult, data: PreparedData, cells: CellPass | None) -> ModelResult:
-    """For independent rows. A joint fit has its own already."""
     if result.is_joint:
         return result
-    if reason := _obstacle(result.stack):
+    reason = _reason_for_no_sandwich(result.stack)
+    if reason:
         result.estimate.notes.append(f"There are no two-stage standard errors, because {reason}.")
         return result
-    if (covariance := _sandwich(result.stack, result, data, cells=cells)) is None:
+
+    covariance = _sandwich_or_none(result.stack, result, data, cell_pass=cell_pass)
+    if covariance is None:
         result.estimate.findings.append(NO_ERRORS)
         return result
     return result.with_covariance(covariance)
 
 
 def with_errors_across(
-    result: ModelResult, data: PreparedData, clusters: Sequence[Variable], both_stages: bool
+    result: ModelResult, data: PreparedData, cluster_keys: Sequence[Variable], both_stages: bool
 ) -> ModelResult:
-    """The data's blocks split no key. Nobody asked for clusters, so doing without is no error."""
+    """Return a model that has dependence across rows, with standard errors that are clustered to allow for it.
+
+    The user need not have asked for clusters. So if clustered errors are not possible, the model gains a finding, and
+    no error is raised.
+
+    Args:
+        result: The fitted model, whose `across` ties the rows that share a key, such as a customer.
+        data: The rows of the fit, in blocks that split no such key.
+        cluster_keys: The columns to cluster by: that same key, or one or two columns that the user chose.
+        both_stages: Whether to work out the copula's errors too, and not only the margins'.
+    """
     assert result.estimate.across is not None
-    keys = result.estimate.across.keys
-    if not (reason := _obstacle(result.stack) or "all rows have one key. Use a finer one" * (keys < 2)):
-        are_whole = clusters[0].key == KEY
-        if not are_whole:
-            _check_nested(clusters, data)
+    n_keys = result.estimate.across.keys
+    reason = _reason_for_no_sandwich(result.stack)
+    if not reason and n_keys < 2:
+        reason = "all rows have one key. Use a finer one"
+
+    if not reason:
+        are_block_units = cluster_keys[0].key == KEY
+        if not are_block_units:
+            _check_nested(cluster_keys, data)
         try:
-            return with_clustered_errors(result, data, clusters, both_stages, are_whole)
-        except TooEntangled:
-            reason = TooEntangled.reason
+            return with_clustered_errors(result, data, cluster_keys, both_stages, are_block_units)
+        except MeatTooLarge:
+            reason = MeatTooLarge.reason
+
     text = (
         f"The margins' errors take the rows as independent, and are too low. They are not clustered, because {reason}."
     )
@@ -119,105 +96,218 @@ def with_errors_across(
     return result
 
 
-def _check_nested(clusters: Sequence[Variable], data: PreparedData) -> None:
-    """Refuse clusters that split the keys of `across`. Of two ways to cluster, one must keep those keys whole."""
-    faults = []
-    for cluster in clusters:
-        try:
-            data.source.reduce(partial(_refuse_split_keys, cluster))
-        except RowsError as fault:
-            faults.append(fault)
-    if len(faults) == len(clusters):
-        raise faults[0]
-
-
-def _refuse_split_keys(cluster: Variable, block: Block) -> None:
-    codes = np.asarray(block.columns[cluster.key])
-    groups = Groups.of(block)
-    fault = f"cluster: {cluster.name!r} changes within a key of across, so its clusters are not independent"
-    remedy = "Leave cluster out, or use a coarser column. For two-way errors, give a list with the key and this column."
-    block.refuse(codes != codes[groups.firsts][groups.index], fault, remedy)
-
-
 def with_clustered_errors(
-    result: ModelResult, data: PreparedData, keys: Sequence[Variable], both_stages: bool, are_whole: bool = False
+    result: ModelResult, data: PreparedData, keys: Sequence[Variable], both_stages: bool, are_block_units: bool = False
 ) -> ModelResult:
-    """Return the model with the clustered sandwich: of all its parameters, or failing that of the margins'."""
+    """Return the model with the clustered sandwich covariance: of all its parameters, or failing that of the margins'.
+
+    The model also gains notes on the clusters, and findings where they are too few. An estimate that rests on very few
+    clusters gets at least its error on independent rows.
+
+    Args:
+        result: The fitted model.
+        data: The rows of the fit.
+        keys: The one or two columns to cluster by. With none, each row is a cluster.
+        both_stages: Whether a two-stage fit needs the copula's errors too, and not only the margins'.
+        are_block_units: Whether the data's blocks are sorted by the key, and split no cluster.
+    """
     stack = result.stack
-    if reason := _obstacle(stack):
+    reason = _reason_for_no_sandwich(stack)
+    if reason:
         raise MglmError(f"There can be no clustered errors, because {reason}; or leave cluster out.")
     fits = [fit for margin in result.margins for fit in margin.fits]
-    clusters = clusters_by(keys, data.source, fits, result.n_obs, are_whole)
+    clusters = clusters_by(keys, data.source, fits, result.n_obs, are_block_units)
 
     covariance = None
     if result.is_joint:
         covariance = _joint_sandwich(result, clusters)
     elif both_stages:
-        covariance = _sandwich(stack, result, data, clusters)
+        covariance = _sandwich_or_none(stack, result, data, clusters)
         if covariance is None:
             result.estimate.findings.append(NO_ERRORS)
     covers_copula = covariance is not None
-    if covariance is None and not result.is_joint:
-        covariance = _sandwich(replace(stack, free=(), formula=None, across=None), result, data, clusters)
+    if not covers_copula and not result.is_joint:
+        margins_only = replace(stack, free=(), formula=None, across=None)
+        covariance = _sandwich_or_none(margins_only, result, data, clusters)
 
-    *supports, of_copula = clusters.supports([] if stack.formula is None else [stack.formula.predictor])
+    copula_predictors = [] if stack.formula is None else [stack.formula.predictor]
+    *glm_supports, copula_support = clusters.supports(copula_predictors)
     if covers_copula and stack.of_copula:
-        result.estimate.notes.extend(clusters.notes(-1))
-        result.estimate.findings.extend(finding.about(OWNER) for finding in of_copula.findings)
-    findings = [support.findings for support in supports]
+        result.estimate.notes.extend(clusters.notes(ALL_ROWS))
+        result.estimate.findings.extend(finding.about(OWNER) for finding in copula_support.findings)
+
+    findings_by_glm = [support.findings for support in glm_supports]
     if covariance is None:
-        findings = [[*of_fit, NO_ERRORS] for of_fit in findings]
+        findings_by_glm = [[*findings, NO_ERRORS] for findings in findings_by_glm]
         covariance = Covariance.unknown(stack.margins_size).scaled(np.nan)
     else:
-        covariance = _with_least_errors(covariance, result, data, clusters, supports)
+        covariance = _with_minimum_errors(covariance, result, data, clusters, glm_supports)
 
-    result = _with_messages(result, clusters, findings)
-    return result.with_covariance(covariance) if covers_copula else result.with_covariance_of_margins(covariance)
+    result = _with_cluster_messages(result, clusters, findings_by_glm)
+    if covers_copula:
+        return result.with_covariance(covariance)
+    return result.with_covariance_of_margins(covariance)
+
+
+def _reason_for_no_sandwich(stack: Stack) -> str:
+    """Return the words for why a model can have no sandwich covariance, or an empty text if it can have one."""
+    if any(glm.spec.estimator == "cfe" for glm in stack.glms):
+        return "the closed form alone does not solve the score equations. Use estimator='os-cfe' or 'auto'"
+
+    n_parameters = stack.vector.size
+    max_dense = min(_MAX_DENSE_PARAMETERS, _MAX_DENSE_ENTRIES // n_parameters)
+    if n_parameters - _n_sparse_parameters(stack) <= max_dense:
+        return ""
+    return (
+        f"the model has more than {max_dense:,} parameters beside each margin's largest factor. Pool levels with lump()"
+    )
+
+
+def _n_sparse_parameters(stack: Stack) -> int:
+    """Return the number of a model's parameters that are levels of large factors, and so take no dense room.
+
+    The levels in the copula's formula count only if no margin has a different large factor, whose levels would join
+    them all.
+    """
+    designs = [glm.design for glm in stack.glms if glm.design.maps.inner.size]
+    if stack.formula is not None and stack.formula.predictor.maps.inner.size:
+        designs_with_copula = [*designs, stack.formula.predictor.design]
+        large_factors = [largest_factor(design.terms) for design in designs_with_copula]
+        factor_names = {term.name for term in large_factors if term is not None}
+        if len(factor_names) == 1:
+            designs = designs_with_copula
+    return sum(design.maps.inner.size for design in designs)
+
+
+def _sandwich_or_none(
+    stack: Stack,
+    result: ModelResult,
+    data: PreparedData,
+    clusters: AnyClusters | None = None,
+    cell_pass: CellPass | None = None,
+) -> Covariance | None:
+    """Return the covariance of a two-stage fit, or None if its information cannot be inverted or it is not finite.
+
+    Args:
+        stack: The parameters to cover: all those of the `result`, or under clusters perhaps only the margins'.
+        result: The fitted model.
+        data: The rows of the fit.
+        clusters: The clusters, or None for independent rows.
+        cell_pass: The shortcut that adds up the sandwich by cell. If it is None, one is made where the model allows.
+    """
+    if cell_pass is None and stack.formula is None:
+        cell_pass = CellPass.of(result.margins, stack.copula, data, result.n_obs)
+    try:
+        if clusters is None:
+            covariance = two_stage_covariance(result, data, cell_pass)
+        else:
+            covariance = clustered_covariance(stack, data, clusters, cell_pass)
+    except np.linalg.LinAlgError:
+        return None
+    return covariance if covariance.is_finite else None
 
 
 def _joint_sandwich(result: ModelResult, clusters: AnyClusters) -> Covariance | None:
-    """Return the clustered sandwich of a joint fit, whose bread is its covariance on independent rows."""
+    """Return the clustered sandwich of a joint fit, or None if the fit has no covariance on independent rows.
+
+    The bread is the inverse information. That is the fit's covariance without its allowance for degrees of freedom.
+    """
     if result.covariance is None:
         return None
     stack = result.stack
     meat = clusters.meat(partial(joint_scores, stack), [predictor.maps for predictor in stack.predictors])
     bread = result.covariance.scaled(1 / variance_factors(result))
-    return bread.sandwich(with_priors(stack, meat))
+    return bread.sandwich(meat_with_priors(stack, meat))
 
 
-def _with_least_errors(
-    covariance: Covariance, result: ModelResult, data: PreparedData, clusters: AnyClusters, supports: Sequence[Support]
+def _check_nested(cluster_keys: Sequence[Variable], data: PreparedData) -> None:
+    """Refuse clusters that split the groups of rows which `across` ties, since such clusters are not independent.
+
+    Of two columns to cluster by, it is enough that one keeps those groups whole.
+    """
+    refusals = []
+    for cluster_key in cluster_keys:
+        try:
+            data.source.reduce(partial(_refuse_split_groups, cluster_key))
+        except RowsError as refusal:
+            refusals.append(refusal)
+    if len(refusals) == len(cluster_keys):
+        raise refusals[0]
+
+
+def _refuse_split_groups(cluster_key: Variable, block: Block) -> None:
+    """Raise `RowsError` if the column to cluster by changes within a group of the block's rows that `across` ties."""
+    codes = np.asarray(block.columns[cluster_key.key])
+    groups = Groups.of(block)
+    first_code_of_group = codes[groups.firsts]
+    fault = f"cluster: {cluster_key.name!r} changes within a key of across, so its clusters are not independent"
+    remedy = "Leave cluster out, or use a coarser column. For two-way errors, give a list with the key and this column."
+    block.refuse(codes != first_code_of_group[groups.index], fault, remedy)
+
+
+def _with_minimum_errors(
+    covariance: Covariance,
+    result: ModelResult,
+    data: PreparedData,
+    clusters: AnyClusters,
+    glm_supports: Sequence[ClusterSupport],
 ) -> Covariance:
-    """Return a clustered covariance with what the margins' estimates lack: on few clusters, and towards infinity."""
-    size = result.stack.margins_size
-    missing = Covariance.independent([_endless(fit) for fit in clusters.fits])
-    columns_by_glm = [
-        unsupported_columns(fit.glm, count, support.thin_terms)
-        for fit, count, support in zip(clusters.fits, clusters.counts, supports, strict=False)
+    """Return a clustered covariance, raised in the two cases where a sandwich understates the margins' errors.
+
+    An estimate that runs to infinity gets back its huge error. An estimate that rests on very few clusters gets at
+    least its error on independent rows. Nothing is added to the copula's errors.
+
+    Args:
+        covariance: The clustered sandwich of the margins' parameters, and perhaps then of the copula's.
+        result: The fitted model, which still has its errors for independent rows.
+        data: The rows of the fit.
+        clusters: The clusters behind the sandwich.
+        glm_supports: For each GLM, the terms that rest on very few clusters.
+    """
+    n_margin_parameters = result.stack.margins_size
+    addition = Covariance.independent([_divergent_part_of_covariance(fit) for fit in clusters.fits])
+
+    is_floored_by_glm = [
+        needs_floor(fit.glm, n_clusters, support.thin_terms)
+        for fit, n_clusters, support in zip(clusters.fits, clusters.counts, glm_supports, strict=False)
     ]
-    if any(columns.any() for columns in columns_by_glm):
+    if any(is_floored.any() for is_floored in is_floored_by_glm):
         independent = margins_covariance(result, data) if result.covariance is None else result.margins_covariance
         if independent.is_finite:
-            clustered = covariance.take(slice(size))
-            missing = missing.plus(missing_to_floor(clustered, independent, result.stack.glms, columns_by_glm))
-    missing = Covariance.independent([missing, Covariance.unknown(covariance.size - size)])
-    return covariance.compacted().plus(missing).compacted()
+            clustered = covariance.take(slice(n_margin_parameters))
+            addition = addition.plus(shortfall_to_floor(clustered, independent, result.stack.glms, is_floored_by_glm))
+
+    zero_for_copula = Covariance.unknown(covariance.size - n_margin_parameters)
+    addition = Covariance.independent([addition, zero_for_copula])
+    return covariance.compacted().plus(addition).compacted()
 
 
-def _with_messages(result: ModelResult, clusters: AnyClusters, findings: Sequence[Sequence[Finding]]) -> ModelResult:
-    """Return the model with each GLM's note on its clusters, and with its findings."""
-    fits = (
-        replace(fit, notes=(*fit.notes, *clusters.notes(i)), findings=(*fit.findings, *findings[i]))
-        for i, fit in enumerate(clusters.fits)
-    )
-    margins = tuple(replace(margin, fits=tuple(islice(fits, len(margin.fits)))) for margin in result.margins)
-    return replace(result, margins=margins)
+def _divergent_part_of_covariance(fit: GlmFit) -> Covariance:
+    """Return the huge part of a GLM's covariance that belongs to estimates which run to infinity, or are undetermined.
 
-
-def _endless(fit: GlmFit) -> Covariance:
-    """Towards infinity scores vanish as fast as the information, and a sandwich shows an error that seems usable."""
+    It is zero for most fits. Towards infinity the scores vanish as fast as the information, so a sandwich alone would
+    show an error that seems usable. The part has each level's noise, and each shared error, that exceeds `ENDLESS`.
+    """
     covariance = fit.covariance
     if not of_kind(fit.findings, Kind.NO_FINITE_ESTIMATE, Kind.UNDETERMINED):
         return Covariance.unknown(covariance.size)
-    diagonal = covariance.diagonal * (covariance.diagonal > ENDLESS**2)
-    return Covariance(diagonal, covariance.factor[:, abs(covariance.factor).max(axis=0) > ENDLESS])
+    is_huge_level_noise = covariance.diagonal > ENDLESS**2
+    is_huge_shared_error = abs(covariance.factor).max(axis=0) > ENDLESS
+    return Covariance(covariance.diagonal * is_huge_level_noise, covariance.factor[:, is_huge_shared_error])
+
+
+def _with_cluster_messages(
+    result: ModelResult, clusters: AnyClusters, findings_by_glm: Sequence[Sequence[Finding]]
+) -> ModelResult:
+    """Return the model with a note on the clusters, and some more findings, on each GLM of each margin in turn."""
+    margins = []
+    glm_index = 0
+    for margin in result.margins:
+        fits = []
+        for fit in margin.fits:
+            notes = (*fit.notes, *clusters.notes(glm_index))
+            findings = (*fit.findings, *findings_by_glm[glm_index])
+            fits.append(replace(fit, notes=notes, findings=findings))
+            glm_index += 1
+        margins.append(replace(margin, fits=tuple(fits)))
+    return replace(result, margins=tuple(margins))

@@ -13,7 +13,7 @@ from scipy import special
 from mglm.design.penalties import ridges_of
 from mglm.errors import listing
 from mglm.estimation.fitting import FitProblem
-from mglm.estimation.inference.clusters import FEW_IN_A_TERM
+from mglm.estimation.inference.clusters import MIN_CLUSTERS_IN_A_TERM
 from mglm.estimation.inference.covariances import with_clustered_errors
 from mglm.estimation.inference.two_way_clusters import clusters_by
 from mglm.estimation.margins.result import GlmFit
@@ -23,114 +23,153 @@ from mglm.numerics import Array
 from mglm.numerics.matrices import whitening
 
 # The design effects are the eigenvalues of a dense matrix, which for this many coefficients takes several seconds.
-MOST_COEFFICIENTS = 2_000
+_MAX_COEFFICIENTS = 2_000
 # A term that has lost fewer degrees of freedom than this has no penalty to speak of.
-_NO_PENALTY = 0.01
+_MIN_DF_LOST_TO_PENALTY = 0.01
 
 
 class ClusteredTest(NamedTuple):
-    """A likelihood ratio over its mean design effect, and its p-value."""
+    """The test of one term under clusters: its likelihood ratio over its mean design effect, and its p-value."""
 
-    ratio: float
+    adjusted_ratio: float
     p_value: float
 
 
 @dataclass(frozen=True)
 class DesignEffects:
-    """One GLM's fit with the errors of independent rows, and with clustered errors.
+    """One GLM with two covariances, whose comparison adjusts the tests of its terms for clusters.
 
-    `thin_terms` have a level or a slope on so few clusters that its effect cannot be told from theirs.
+    Attributes:
+        independent: The fit with the errors of independent rows.
+        clustered: The same fit with clustered errors.
+        n_clusters: The number of clusters in the GLM's rows.
+        thin_terms: The text of each term with a level or a slope on so few clusters that its effect cannot be told from
+            theirs.
     """
 
     independent: GlmFit
     clustered: GlmFit
-    clusters: float
+    n_clusters: float
     thin_terms: list[str]
 
-    def test(self, parameter: str, text: str, ratio: float) -> ClusteredTest | None:
-        """Return the test of a term with this likelihood ratio, or None if the clusters cannot test it.
+    def test(self, parameter: str, term_text: str, likelihood_ratio: float) -> ClusteredTest | None:
+        """Return the Rao–Scott test of a term under clusters, or None if the clusters cannot test it.
 
-        The p-value is from the F distribution, with Satterthwaite's degrees of freedom (Thomas and Rao, 1987).
+        The design effects δ are the eigenvalues of the term's clustered covariance, relative to that on independent
+        rows. The ratio is divided by their mean. The p-value is from the F distribution, with Satterthwaite's degrees
+        of freedom (Σ δ)² / Σ δ² in the numerator (Thomas and Rao, 1987).
+
+        Args:
+            parameter: The family's parameter in whose formula the term stands. It is empty for μ.
+            term_text: The term as it is written.
+            likelihood_ratio: Twice the gain in log-likelihood from the term, with the rows taken as independent.
         """
-        places = self._places(parameter, text)
-        if text in self.thin_terms or places.size > MOST_COEFFICIENTS:
+        positions = self._coefficient_positions(parameter, term_text)
+        if term_text in self.thin_terms or positions.size > _MAX_COEFFICIENTS:
             return None
-        independent = self.independent.covariance.take(places).matrix()
-        clustered = self.clustered.covariance.take(places).matrix()
+        independent = self.independent.covariance.take(positions).matrix()
+        clustered = self.clustered.covariance.take(positions).matrix()
         if not (np.isfinite(independent).all() and np.isfinite(clustered).all()):
             return None
-        _, inverse_root = whitening(independent)
-        relative = inverse_root @ clustered @ inverse_root.T
-        rank = round(np.trace(inverse_root @ independent @ inverse_root.T))
-        edf = self.independent.term(parameter, text).freedom if self.independent.terms else rank
-        spare_clusters = self._spare_clusters(edf)
-        if spare_clusters < FEW_IN_A_TERM:
-            return None
-        if edf < places.size - _NO_PENALTY:
-            # The prior's share of both covariances is the same, so only the effective degrees of freedom can differ.
-            mean_effect = max(1 + (np.trace(relative) - rank) / max(edf, 1.0), 1.0)
-        else:
-            mean_effect = np.trace(relative) / rank
-        # Uneven design effects act as fewer degrees of freedom. Fused levels may leave no design effect at all.
-        charged = self._charged_df(parameter, text, edf)
-        df = charged * np.trace(relative) ** 2 / (rank * np.sum(relative**2)) if rank else charged
-        adjusted = ratio / mean_effect * spare_clusters / (self.clusters - 1)
-        return ClusteredTest(adjusted, float(special.fdtrc(df, spare_clusters, max(adjusted, 0.0) / charged)))
 
-    def _charged_df(self, parameter: str, text: str, edf: float) -> float:
-        """Return the degrees of freedom that a term's ratio is set against.
+        _, inverse_root = whitening(independent)
+        relative_covariance = inverse_root @ clustered @ inverse_root.T
+        sum_of_effects = np.trace(relative_covariance)
+        rank = round(np.trace(inverse_root @ independent @ inverse_root.T))
+        edf = self.independent.term(parameter, term_text).freedom if self.independent.terms else rank
+        denominator_df = self._denominator_df(edf)
+        if denominator_df < MIN_CLUSTERS_IN_A_TERM:
+            return None
+
+        is_penalised = edf < positions.size - _MIN_DF_LOST_TO_PENALTY
+        if is_penalised:
+            # The prior's part of both covariances is the same, so only the effective degrees of freedom can differ.
+            excess_per_df = (sum_of_effects - rank) / max(edf, 1.0)
+            mean_effect = max(1 + excess_per_df, 1.0)
+        else:
+            mean_effect = sum_of_effects / rank
+
+        # Uneven design effects act as fewer degrees of freedom. Fused levels may leave no design effect at all.
+        nominal_df = self._nominal_df(parameter, term_text, edf)
+        numerator_df = nominal_df
+        if rank > 0:
+            sum_of_squared_effects = np.sum(relative_covariance**2)
+            numerator_df = nominal_df * sum_of_effects**2 / (rank * sum_of_squared_effects)
+
+        # The last factor allows for the clusters that the coefficients absorb, which leave the covariance too small.
+        adjusted_ratio = likelihood_ratio / mean_effect * denominator_df / (self.n_clusters - 1)
+        f_statistic = max(adjusted_ratio, 0.0) / nominal_df
+        return ClusteredTest(adjusted_ratio, p_value=float(special.fdtrc(numerator_df, denominator_df, f_statistic)))
+
+    def _nominal_df(self, parameter: str, term_text: str, edf: float) -> float:
+        """Return the degrees of freedom that a term's likelihood ratio is set against, given its effective ones.
 
         Shrinking noise by a factor s gains 2s − s² of its square, so a smooth or a credibility term gains at most twice
         its effective degrees of freedom. One more pays for choosing the penalty. Any other term is charged for all its
         coefficients: one that is fused or monotone has chosen among them.
+
+        The term stands in the formula of the family's `parameter`, whose name is empty for μ.
         """
         design = self.independent.glm.by_parameter[parameter].design
-        term = next(term for term in design.terms if term.text == text)
-        size = design.places(term).size
-        return min(2 * edf + 1, size) if ridges_of(design, term) else size
+        term = next(term for term in design.terms if term.text == term_text)
+        n_coefficients = design.places(term).size
+        if ridges_of(design, term):
+            return min(2 * edf + 1, n_coefficients)
+        return n_coefficients
 
-    def _spare_clusters(self, edf_of_term: float) -> float:
-        """Return the degrees of freedom of the clustered covariance.
+    def _denominator_df(self, edf_of_term: float) -> float:
+        """Return the degrees of freedom of the clustered covariance, for the F test of a term with this edf.
 
-        A coefficient that is constant within clusters absorbs one of them, and leaves the covariance too small. Every
-        coefficient is charged as if it did, but the other terms can take no more than half of the clusters.
+        They are the clusters less those that the coefficients absorb. A coefficient that is constant within clusters
+        absorbs one, and leaves the covariance too small. Every coefficient is charged as if it did, but the other terms
+        can take no more than half of the clusters.
         """
-        absorbed = min(self.independent.freedom, max(edf_of_term + 1, self.clusters / 2))
-        return self.clusters - absorbed
+        total_edf = self.independent.freedom
+        n_absorbed = min(total_edf, max(edf_of_term + 1, self.n_clusters / 2))
+        return self.n_clusters - n_absorbed
 
-    def _places(self, parameter: str, text: str) -> Array:
-        """Return the places of a term's coefficients in the GLM's vector."""
+    def _coefficient_positions(self, parameter: str, term_text: str) -> Array:
+        """Return the positions of a term's coefficients among all the GLM's parameters.
+
+        The term stands in the formula of the family's `parameter`, whose name is empty for μ.
+        """
         predictors = self.independent.glm.by_parameter
-        before = list(predictors)[: list(predictors).index(parameter)]
-        start = sum(predictors[name].coefficients.size for name in before)
-        design = predictors[parameter].design
-        return start + design.places(next(term for term in design.terms if term.text == text))
+        names = list(predictors)
+        earlier_names = names[: names.index(parameter)]
+        start = sum(predictors[name].coefficients.size for name in earlier_names)
 
-    def findings(self, untested: list[str]) -> list[Finding]:
-        """Return the warnings of few clusters, and that of the terms which could not be tested."""
+        design = predictors[parameter].design
+        term = next(term for term in design.terms if term.text == term_text)
+        return start + design.places(term)
+
+    def findings(self, untested_terms: list[str]) -> list[Finding]:
+        """Return the fit's warnings of few clusters, and one more that names any terms which they could not test."""
         findings = of_kind(self.clustered.findings, Kind.FEW_CLUSTERS)
-        if untested:
-            text = (
-                f"The clusters cannot test {listing(untested)}, so those results are NaN. A test needs at least "
-                f"{FEW_IN_A_TERM} clusters under each level or slope, {FEW_IN_A_TERM} more clusters than coefficients, "
-                f"and at most {MOST_COEFFICIENTS:,} coefficients. Pool thin levels with lump() or group(), or leave a "
-                "column with few values out of cluster."
-            )
-            findings = [*findings, Finding(Kind.FEW_CLUSTERS, text)]
-        return findings
+        if not untested_terms:
+            return findings
+        text = (
+            f"The clusters cannot test {listing(untested_terms)}, so those results are NaN. A test needs at least "
+            f"{MIN_CLUSTERS_IN_A_TERM} clusters under each level or slope, {MIN_CLUSTERS_IN_A_TERM} more clusters than "
+            f"coefficients, and at most {_MAX_COEFFICIENTS:,} coefficients. Pool thin levels with lump() or group(), "
+            "or leave a column with few values out of cluster."
+        )
+        return [*findings, Finding(Kind.FEW_CLUSTERS, text)]
 
 
 def design_effects(problem: FitProblem) -> list[DesignEffects]:
-    """Return the design effects of each GLM of the problem's one margin."""
+    """Fit the problem's one margin, and return each of its GLMs with both independent and clustered errors."""
     margins, fitted = problem.fit()
     keys = problem.options.cluster_keys
-    alone = ModelResult.independent(margins, fitted.n_obs, {})
-    (clustered,) = with_clustered_errors(alone, fitted.data, keys, both_stages=False).margins
+    without_copula = ModelResult.independent(margins, fitted.n_obs, {})
+    (clustered_margin,) = with_clustered_errors(without_copula, fitted.data, keys, both_stages=False).margins
+
     fits = margins[0].fits
     clusters = clusters_by(keys, fitted.data.source, fits, fitted.n_obs)
-    supports = clusters.supports([], with_credibility=True)
-    # If each row is a cluster, a thin level has the error of independent rows, which is right.
-    return [
-        DesignEffects(fit, clustered.fits[i], clusters.counts[i], supports[i].thin_terms if keys else [])
-        for i, fit in enumerate(fits)
-    ]
+    supports = clusters.supports(copula_predictors=[], with_credibility=True)
+
+    effects_by_glm = []
+    for i, fit in enumerate(fits):
+        # If each row is a cluster, a thin level has the error of independent rows, which is right.
+        thin_terms = supports[i].thin_terms if keys else []
+        effects_by_glm.append(DesignEffects(fit, clustered_margin.fits[i], clusters.counts[i], thin_terms))
+    return effects_by_glm

@@ -11,59 +11,81 @@ import numpy as np
 from scipy import linalg, sparse
 
 from mglm.distributions.model.glm import Glm
-from mglm.estimation.inference.thin_clusters import missing_covariance
+from mglm.estimation.inference.thin_clusters import dense_shortfall
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
+from mglm.numerics.matrices import MIN_VARIANCE
 
 
-class _Basis(NamedTuple):
-    """How one GLM's floor is taken. Each matrix has a row for each of the GLM's parameters."""
+class _FloorBasis(NamedTuple):
+    """The coordinates in which one GLM's floor is taken. Each array has a row for each of the GLM's parameters.
 
-    # A column for each combination on which the floor is exact, and for the direction that raises it alone.
+    A level's *noise* is what is left of its error after a regression on the parameters that are no levels.
+
+    Attributes:
+        combinations: A column for each linear combination of the parameters on which the floor is exact.
+        directions: For each combination, the change in the parameters that raises it and none of the others.
+        level_shortfall: The fraction of each level's noise on independent rows that the clustered covariance lacks.
+        weights_in_total: The weight of each level's noise in the error of the book's total.
+        slopes_on_total: The regression slope of each level's noise on that weighted sum.
+    """
+
     combinations: Array
     directions: Array
-    # The share of each level's variance on independent rows that the clustered covariance lacks.
-    lacking: Array
-    # The levels' weights in the total, and how each level's noise moves with that weighted sum.
-    weights: Array
+    level_shortfall: Array
+    weights_in_total: Array
     slopes_on_total: Array
 
 
-def missing_to_floor(
-    clustered: Covariance, independent: Covariance, glms: Sequence[Glm], columns_by_glm: Sequence[Array]
+def shortfall_to_floor(
+    clustered: Covariance, independent: Covariance, glms: Sequence[Glm], is_floored_by_glm: Sequence[Array]
 ) -> Covariance:
-    """Return what to add to the clustered covariance, to bring each GLM's chosen columns up to their floor.
+    """Return the covariance to add to a clustered one, so that some parameters have the errors of independent rows.
 
-    Both covariances are over the margins' vector, and each GLM has a mask of its columns.
+    Errors that are larger already are not lowered. The result stays sparse in the levels of a large factor. So the
+    floor is exact only for the other parameters and for the levels' part in the book's total. Beside that total, each
+    level is raised on its own.
+
+    Args:
+        clustered: The clustered covariance of the parameters of all the `glms`, end to end.
+        independent: The covariance of the same parameters on independent rows, which is the floor.
+        glms: The fitted GLMs of all the margins.
+        is_floored_by_glm: For each GLM, a mask of its parameters that get the floor.
     """
     bases = []
-    start = 0
-    for glm, columns in zip(glms, columns_by_glm, strict=True):
-        span = slice(start, start + columns.size)
-        bases.append(_basis(clustered.take(span), independent.take(span), columns, _unit_shift(glm)))
-        start = span.stop
+    n_parameters = 0
+    for glm, is_floored in zip(glms, is_floored_by_glm, strict=True):
+        block = slice(n_parameters, n_parameters + is_floored.size)
+        bases.append(_floor_basis(clustered.take(block), independent.take(block), is_floored, _unit_shift(glm)))
+        n_parameters = block.stop
 
+    # The exact floor, on a few combinations.
     combinations = linalg.block_diag(*(basis.combinations for basis in bases))
     directions = linalg.block_diag(*(basis.directions for basis in bases))
-    of_combinations = missing_covariance(
-        combinations.T @ clustered.times(combinations),
-        combinations.T @ independent.times(combinations),
-        [np.ones(basis.combinations.shape[1], bool) for basis in bases],
+    shortfall_of_combinations = dense_shortfall(
+        clustered=combinations.T @ clustered.times(combinations),
+        independent=combinations.T @ independent.times(combinations),
+        is_floored_by_glm=[np.ones(basis.combinations.shape[1], bool) for basis in bases],
     )
-    missing = Covariance(np.zeros(start), directions, core=of_combinations)
+    exact_part = Covariance(np.zeros(n_parameters), factor=directions, core=shortfall_of_combinations)
 
-    lacking = np.concatenate([basis.lacking for basis in bases])
-    if not lacking.any():
-        return missing
-    of_levels = Covariance(independent.diagonal, np.zeros((start, 0)), independent.links).scaled(lacking)
-    weights = linalg.block_diag(*(basis.weights[:, None] for basis in bases))
+    # Each level's noise, less its regression on the total, since the total has been raised already.
+    level_shortfall = np.concatenate([basis.level_shortfall for basis in bases])
+    if not level_shortfall.any():
+        return exact_part
+    level_noise = Covariance(independent.diagonal, factor=np.zeros((n_parameters, 0)), links=independent.links)
+    weights = linalg.block_diag(*(basis.weights_in_total[:, None] for basis in bases))
     slopes = linalg.block_diag(*(basis.slopes_on_total[:, None] for basis in bases))
-    beside_the_total = of_levels.mapped(sparse.eye_array(start, format="csr"), -slopes, weights)
-    return missing.plus(beside_the_total)
+    identity = sparse.eye_array(n_parameters, format="csr")
+    level_part = level_noise.scaled(level_shortfall).mapped(identity, left=-slopes, right=weights)
+    return exact_part.plus(level_part)
 
 
 def _unit_shift(glm: Glm) -> Array:
-    """Return the change in the GLM's vector that raises η by 1 on every row, or zeros if there is none."""
+    """Return the change in the GLM's parameters that raises the predictor η by 1 on every row.
+
+    It is zero if the design does not span a constant, or has constraints.
+    """
     design = glm.design
     shift = np.zeros(glm.vector.size)
     if design.constant is not None and design.constraints is None:
@@ -71,39 +93,70 @@ def _unit_shift(glm: Glm) -> Array:
     return shift
 
 
-def _basis(clustered: Covariance, independent: Covariance, columns: Array, shift: Array) -> _Basis:
-    is_level = columns & (independent.diagonal > 0)
-    levels = np.flatnonzero(is_level)
-    others = np.flatnonzero(columns & ~is_level)
-    chosen = np.zeros((columns.size, others.size))
-    chosen[others, np.arange(others.size)] = 1
-    lacking = np.zeros(columns.size)
-    weights = np.zeros(columns.size)
-    slopes_on_total = np.zeros(columns.size)
+def _floor_basis(clustered: Covariance, independent: Covariance, is_floored: Array, unit_shift: Array) -> _FloorBasis:
+    """Return the few combinations of a GLM's parameters that get an exact floor, and what each single level lacks.
+
+    The combinations are the floored parameters that are no levels of the large factor, and the levels' part in the
+    book's total. A level's *noise* is its error less a regression on the parameters that are no levels.
+
+    Args:
+        clustered: The clustered covariance of the GLM's parameters.
+        independent: Their covariance V on independent rows. Its `diagonal` D is positive for the large factor's levels.
+        is_floored: A mask of the parameters that get the floor.
+        unit_shift: The change in the parameters that raises the linear predictor by 1 on every row.
+    """
+    n_parameters = is_floored.size
+    is_floored_level = is_floored & (independent.diagonal > 0)
+    levels = np.flatnonzero(is_floored_level)
+    unit_vectors = _identity_columns(n_parameters, np.flatnonzero(is_floored & ~is_floored_level))
+    level_shortfall = np.zeros(n_parameters)
+    weights_in_total = np.zeros(n_parameters)
+    slopes_on_total = np.zeros(n_parameters)
     if not levels.size:
-        return _Basis(chosen, chosen, lacking, weights, slopes_on_total)
+        return _FloorBasis(unit_vectors, unit_vectors, level_shortfall, weights_in_total, slopes_on_total)
 
-    # A level's noise is what is left of its error after a regression on the parameters that are no levels.
-    outer = np.flatnonzero(independent.diagonal == 0)
-    with_outer = np.zeros((columns.size, outer.size))
-    with_outer[outer, np.arange(outer.size)] = 1
-    covariances = independent.times(with_outer)
-    errors = np.sqrt(np.maximum(covariances[outer].diagonal(), 1e-300))
-    precision = np.linalg.pinv(covariances[outer] / errors / errors[:, None], hermitian=True)
-    slopes = (covariances[levels] / errors) @ precision / errors
-    identity = sparse.eye_array(columns.size, format="csr")
-    noise = identity[levels] - sparse.csr_array(slopes) @ identity[outer]
+    # `noise` has a row for each level, which takes the parameters' errors to that level's noise.
+    non_levels = np.flatnonzero(independent.diagonal == 0)
+    slopes = _regression_slopes(independent, responses=levels, regressors=non_levels)
+    identity = sparse.eye_array(n_parameters, format="csr")
+    noise = identity[levels] - sparse.csr_array(slopes) @ identity[non_levels]
+    missing_variances = np.maximum(independent.variances(noise) - clustered.variances(noise), 0)
+    level_shortfall[levels] = missing_variances / independent.diagonal[levels]
 
-    shortfall = np.maximum(independent.variances(noise) - clustered.variances(noise), 0)
-    lacking[levels] = shortfall / independent.diagonal[levels]
+    # The total is the combination V⁻¹ · unit_shift, and its part in the levels' noise is D⁻¹ · noise · unit_shift.
+    noise_shift = noise @ unit_shift
+    if noise_shift.any():
+        weights_in_total[levels] = noise_shift / independent.diagonal[levels]
+        slopes_on_total[levels] = noise_shift / (noise_shift @ weights_in_total[levels])
 
-    # The total is the combination V⁻¹ · shift, and its part in the levels' noise is D⁻¹ · noise · shift.
-    moves = noise @ shift
-    if moves.any():
-        weights[levels] = moves / independent.diagonal[levels]
-        slopes_on_total[levels] = moves / (moves @ weights[levels])
+    # When another parameter is raised, the levels move with it by their regression, so their noise stays as it is.
+    directions = unit_vectors.copy()
+    directions[levels] = slopes @ unit_vectors[non_levels]
+    return _FloorBasis(
+        combinations=np.column_stack([unit_vectors, weights_in_total[levels] @ noise]),
+        directions=np.column_stack([directions, slopes_on_total]),
+        level_shortfall=level_shortfall,
+        weights_in_total=weights_in_total,
+        slopes_on_total=slopes_on_total,
+    )
 
-    directions = chosen.copy()
-    directions[levels] = slopes @ chosen[outer]
-    combinations = np.column_stack([chosen, weights[levels] @ noise])
-    return _Basis(combinations, np.column_stack([directions, slopes_on_total]), lacking, weights, slopes_on_total)
+
+def _regression_slopes(covariance: Covariance, responses: Array, regressors: Array) -> Array:
+    """Return Cov(y, x) Var(x)⁻, the slopes of the regression of some errors y on others x, as (responses, regressors).
+
+    `responses` and `regressors` are positions in the covariance. Var(x) may be singular, so its pseudo-inverse is
+    taken, on the scale of correlations so that the units do not matter.
+    """
+    with_regressors = covariance.times(_identity_columns(covariance.size, regressors))
+    regressor_covariance = with_regressors[regressors]
+    standard_errors = np.sqrt(np.maximum(regressor_covariance.diagonal(), MIN_VARIANCE))
+    correlations = regressor_covariance / standard_errors / standard_errors[:, None]
+    inverse_correlations = np.linalg.pinv(correlations, hermitian=True)
+    return (with_regressors[responses] / standard_errors) @ inverse_correlations / standard_errors
+
+
+def _identity_columns(n_rows: int, positions: Array) -> Array:
+    """Return the columns at these positions of the identity matrix, without forming the whole matrix."""
+    columns = np.zeros((n_rows, positions.size))
+    columns[positions, np.arange(positions.size)] = 1
+    return columns

@@ -1,9 +1,9 @@
-"""The search for interactions: every pair of a formula's columns, scored on its table of cells from one pass."""
+"""The search for interactions: every pair of a formula's columns, tested on its table of cells from one pass."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import accumulate, combinations, pairwise
+from itertools import combinations
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,7 +17,7 @@ from mglm.design.encodings import Factor
 from mglm.design.groups import key_of
 from mglm.design.survey import survey
 from mglm.design.terms import Encoding, is_within_limits
-from mglm.distributions.model.rows import GlmSpec
+from mglm.distributions.model.rows import GlmSpec, Rows
 from mglm.distributions.univariate.parametric import prior_weights
 from mglm.errors import MglmError
 from mglm.estimation.inference.two_way import InteractionTest, judge_table
@@ -27,210 +27,404 @@ from mglm.estimation.margins.relativities import formula_meaning, meaning
 from mglm.estimation.margins.result import GlmFit
 from mglm.formula.syntax import written
 from mglm.formula.terms import Formula, parse_formula
+from mglm.formula.variables import Variable
 from mglm.numerics import Array
 from mglm.numerics.keys import look_up, totals_by_pair
 from mglm.numerics.special import product
 from mglm.system.progress import progress
 
-# Pairs are compared on the first. One that is taken may have fewer bands, if those are more likely.
-_BANDS = (16, 8, 4)
-# The chance that any pair at all is selected from noise.
-_LEVEL = 0.01
-_MOST_CELLS = 4_000_000
-_JUDGED_AT_ONCE = 6
-COLUMNS = ["term", "cells", "df", "sd", "likelihood_ratio", "p_value"]
+# The numbers of bands into which a numeric column is cut. Pairs are compared on the first. One that is selected may
+# have fewer bands, if those are more likely.
+_BAND_COUNTS = (16, 8, 4)
+# The probability that any pair at all is selected from noise.
+_FAMILYWISE_LEVEL = 0.01
+# A pair's table is dense, so a pair with more cells is not tested.
+_MAX_CELLS = 4_000_000
+# After a pair is selected, one pass tests so many of the strongest others again, as the next is usually among them.
+_N_RETESTED_AT_ONCE = 6
+# The step of a finite difference in a predictor, in that predictor's natural unit.
+_DIFFERENCE_STEP = 1e-3
+# A selected pair lowers a cell's mean by at most 90%, so that the change has a logarithm.
+_MIN_RELATIVE_CHANGE = -0.9
+_TABLE_COLUMNS = ["term", "cells", "df", "sd", "likelihood_ratio", "p_value"]
 
-Pair: TypeAlias = tuple[int, int]
+# Two positions in `Screen.candidates`.
+_Pair: TypeAlias = tuple[int, int]
 
 
-class _Column(NamedTuple):
-    """`text` is how a formula would ask for its levels. It `is_banded` if the formula takes it as a number."""
+class _CandidateFactor(NamedTuple):
+    """One way in which a column of the formula can enter an interaction.
+
+    Attributes:
+        text: How a formula would ask for these levels, as in "zone" or "cut(age, 16)".
+        factor: The levels.
+        is_banded: Whether the levels are bands of a column that the formula takes as a number.
+    """
 
     text: str
     factor: Factor
     is_banded: bool = False
 
 
-class Screen:
-    """The pairs of the formula of μ, or of a `parameter`.
+class _InteractionSums(NamedTuple):
+    """The sums of the scores ∂ℓ/∂η, of their information and of their squares: by row with its repeats, or by cell."""
 
-    Those `taken` act on η as offsets, without a refit. A verdict is `stale` if a pair has been taken since.
+    score: Array
+    information: Array
+    squared_scores: Array
+
+
+class Screen:
+    """A search for interactions between the columns of one fitted formula, without any refit.
+
+    Each pair of columns is tested as a credibility term on its two-way table of summed scores. A pair that has been
+    selected acts on the linear predictor as an offset when others are tested.
+
+    Attributes:
+        fit: The fitted GLM.
+        parameter: The family's parameter whose formula is searched. It is empty for μ.
+        source: The rows of the fit.
+        predictor: The fitted predictor of that parameter.
+        candidates: The factors that may be paired. A numeric column has one for each number of bands.
+        variants: For each column's first position in `candidates`, all its positions.
+        pairs: The pairs of columns that no term of the formula has together, by their first positions.
+        tests: The latest test of each pair that has been tested and not selected.
+        n_cells: The number of cells with data in each pair that has been tested.
+        taken: The selected pairs, whose tests have their effects on the scale of the linear predictor.
+        stale: The pairs whose test was made before the latest selection.
     """
 
     def __init__(self, fit: GlmFit, parameter: str, source: Source[Block]) -> None:
-        self.fit, self.parameter, self.source = fit, parameter, source
+        """List the pairs of columns in the formula of a `parameter` (empty for μ), and test them all in one pass."""
+        self.fit = fit
+        self.parameter = parameter
+        self.source = source
         self.predictor = fit.glm.by_parameter[parameter]
         design = self.predictor.design
-        by_name: dict[str, Encoding] = {}
+
+        # A column of the data that the formula uses in several ways is paired only as it first appears.
+        encoding_by_column: dict[str, Encoding] = {}
         for encoding in design.inputs:
-            by_name.setdefault(", ".join(encoding.variable.uses), encoding)
-        variants = self._banded(list(by_name.values()))
-        self.columns = [column for own in variants for column in own]
-        starts = list(accumulate(map(len, variants), initial=0))
-        self.variants = {start: range(start, stop) for start, stop in pairwise(starts)}
-        together = [{name for variable in term for name in variable.uses} for term in design.formula.terms]
-        self.pairs = [
-            pair for pair in combinations(self.variants, 2) if not any(self._uses(pair) <= names for names in together)
-        ]
-        self.taken: dict[Pair, InteractionTest] = {}
-        self.cells: dict[Pair, int] = {}
-        self.verdicts: dict[Pair, InteractionTest] = {}
-        self.stale: set[Pair] = set()
-        self.judge([pair for pair in self.pairs if np.prod([f.size for f in self._factors(pair)]) <= _MOST_CELLS])
+            encoding_by_column.setdefault(", ".join(encoding.variable.uses), encoding)
 
-    def _banded(self, encodings: Sequence[Encoding]) -> list[list[_Column]]:
-        spec = self.fit.glm.spec
-        numeric = [e for e in encodings if not isinstance(e, Factor) or e.variable.kind == "number"]
-        variables = {e: replace(e.variable, kind="bands", learning="", spread=None) for e in numeric}
-        formula = Formula(None, True, tuple((variable,) for variable in variables.values()), ())
+        self.candidates: list[_CandidateFactor] = []
+        self.variants: dict[int, range] = {}
+        for factors in _candidate_factors(list(encoding_by_column.values()), fit.glm.spec, source):
+            start = len(self.candidates)
+            self.variants[start] = range(start, start + len(factors))
+            self.candidates += factors
 
-        def surveyed(whole: Block) -> dict[str, Any]:
-            block = spec.rows(whole).block
-            return survey(formula, spec.contrasts, block, lambda: None, partial(spec.exposures, block)).variables
+        columns_by_term = [{name for variable in term for name in variable.uses} for term in design.formula.terms]
+        self.pairs: list[_Pair] = []
+        for pair in combinations(self.variants, 2):
+            is_in_formula = any(self._data_columns(pair) <= columns for columns in columns_by_term)
+            if not is_in_formula:
+                self.pairs.append(pair)
 
-        found: dict[str, Any]
-        found, columns = self.source.reduce(surveyed) if numeric else {}, []
-        for encoding in encodings:
-            own = encoding.variable
-            if encoding in variables:
-                cuts = (replace(variables[encoding], setting=count) for count in _BANDS)
-                factors = [Factor.of_numbers(cut, found[own.key], spec.contrasts[None]) for cut in cuts]
-                columns.append([_Column(f"cut({written(own.node)}, {f.variable.setting})", f, True) for f in factors])
-            elif isinstance(encoding, Factor):
-                columns.append([_Column(own.plain_text, encoding)])
-        return columns
+        self.tests: dict[_Pair, InteractionTest] = {}
+        self.n_cells: dict[_Pair, int] = {}
+        self.taken: dict[_Pair, InteractionTest] = {}
+        self.stale: set[_Pair] = set()
+        self.test_pairs([pair for pair in self.pairs if self._table_size(pair) <= _MAX_CELLS])
 
-    def _factors(self, pair: Pair) -> list[Factor]:
-        return [self.columns[i].factor for i in pair]
+    def _factors(self, pair: _Pair) -> list[Factor]:
+        """Return the two factors of a pair."""
+        return [self.candidates[i].factor for i in pair]
 
-    def _uses(self, pair: Pair) -> set[str]:
+    def _table_size(self, pair: _Pair) -> int:
+        """Return the number of combinations of a pair's levels, with or without data."""
+        first, second = self._factors(pair)
+        return first.size * second.size
+
+    def _data_columns(self, pair: _Pair) -> set[str]:
+        """Return the names of the data's columns from which a pair's two factors are made."""
         return {name for factor in self._factors(pair) for name in factor.variable.uses}
 
-    def name(self, pair: Pair) -> str:
-        names = (factor.variable.described for factor in self._factors(pair))
+    def name(self, pair: _Pair) -> str:
+        """Return a pair's label in the table of results, as in "zone:age" or "dispersion.zone:age"."""
+        names = [factor.variable.described for factor in self._factors(pair)]
         return self.fit.glm.spec.prefix(self.parameter) + ":".join(names)
 
-    def term(self, pair: Pair) -> str:
-        """Bands could also stand in for a column's curve, and a free spread may grow until the two cancel."""
-        columns, verdict = [self.columns[i] for i in pair], self.taken.get(pair) or self.verdicts.get(pair)
-        is_banded = any(column.is_banded for column in columns)
-        given = f", sd={verdict.spread:.3g}" if is_banded and verdict and verdict.spread else ""
-        return f"credibility({':'.join(column.text for column in columns)}{given})"
+    def term_text(self, pair: _Pair) -> str:
+        """Return the credibility term that adds a pair's interaction to a formula, as in "credibility(zone:use)".
 
-    def judge(self, pairs: Sequence[Pair]) -> None:
-        tables = self.source.reduce(partial(self._tables, pairs)) if pairs else {}
-        self.cells |= {pair: int(np.count_nonzero(own[1])) for pair, own in tables.items()}
-        self.verdicts |= {pair: judge_table(*own) for pair, own in tables.items()}
+        If a column is cut into bands, the term fixes its standard deviation at the test's estimate. The bands could
+        also stand in for that column's curve, and a free standard deviation may grow until the two cancel.
+        """
+        candidates = [self.candidates[i] for i in pair]
+        arguments = ":".join(candidate.text for candidate in candidates)
+        test = self.taken[pair] if pair in self.taken else self.tests.get(pair)
+        is_banded = any(candidate.is_banded for candidate in candidates)
+        if is_banded and test is not None and test.spread != 0:
+            arguments += f", sd={test.spread:.3g}"
+        return f"credibility({arguments})"
+
+    def test_pairs(self, pairs: Sequence[_Pair]) -> None:
+        """Test each pair's interaction beside those already selected, in one pass, and record the results."""
+        if not pairs:
+            return
+        tables = self.source.reduce(partial(self._tables, pairs))
+        for pair, table in tables.items():
+            self.n_cells[pair] = int(np.count_nonzero(table.information))
+            self.tests[pair] = judge_table(table.score, table.information, table.squared_scores)
         self.stale -= set(pairs)
 
-    def _tables(self, pairs: Sequence[Pair], whole: Block) -> dict[Pair, tuple[Array, ...]]:
-        block = self.fit.glm.spec.rows(whole).block
-        # Only the latest are kept, so that memory does not grow with the pairs taken.
-        count, terms = whole.memo.get(self, (None, ()))
-        if count != len(self.taken):
-            keys = [np.asarray(key_of(self._factors(pair)[::-1], block, "")) for pair in self.taken]
-            effects = [own.effects.ravel() for own in self.taken.values()]
-            shift = look_up(keys, effects, False) if keys else np.zeros(block.size)
-            score, information = self._derivatives(whole, shift)
-            terms = [np.asarray(product(x, block.count)) for x in (score, information, score * score)]
-            whole.memo[self] = len(self.taken), terms
+    def _tables(self, pairs: Sequence[_Pair], block: Block) -> dict[_Pair, _InteractionSums]:
+        """Return one block's two-way tables of scores, information and squared scores, for each pair of factors."""
+        used_rows = self.fit.glm.spec.rows(block).block
+        by_row = self._sums_by_row(block)
         tables = {}
         for pair in pairs:
-            down, across = ((np.asarray(key_of([factor], block, "")), factor.size) for factor in self._factors(pair))
-            tables[pair] = tuple(totals_by_pair(*down, *across, x) for x in terms)
+            first, second = self._factors(pair)
+            first_codes = np.asarray(key_of([first], used_rows, ""))
+            second_codes = np.asarray(key_of([second], used_rows, ""))
+            sum_by_cell = partial(totals_by_pair, first_codes, first.size, second_codes, second.size)
+            tables[pair] = _InteractionSums(
+                sum_by_cell(by_row.score), sum_by_cell(by_row.information), sum_by_cell(by_row.squared_scores)
+            )
         return tables
 
-    def _derivatives(self, whole: Block, shift: Array) -> tuple[Array, Array]:
-        """Each row's score and information, in the units of the fit's errors."""
-        glm = self.fit.glm
-        rows = glm.spec.rows(whole)
-        if not glm.spec.by_variance:
-            k = 1 + list(glm.formulas).index(self.parameter) if self.parameter else 0
-            _, first, second = RowLikelihood(glm, rows, 1e-3, {k: shift}).derivatives()
-            weights = prior_weights(glm.spec.family, rows)
-            return np.asarray(product(first[k], weights)), -np.asarray(product(second[k, k], weights))
-        eta = rows.block.remember(("eta", glm.spec), partial(glm.eta, rows)) + shift
-        quasi = replace(
-            rows.block.remember(("quasi", glm.spec), partial(QuasiLikelihood.on_rows, glm, rows)),
-            mu=mean_of(glm.spec.link, eta),
-            eta=lambda: eta,
+    def _sums_by_row(self, block: Block) -> _InteractionSums:
+        """Return each row's score, information and squared score, times its repeats, beside the selected interactions.
+
+        The result is remembered on the block until another pair is selected. Only the latest is kept, so that memory
+        does not grow with the pairs.
+        """
+        if self in block.memo:
+            n_selected, sums = block.memo[self]
+            if n_selected == len(self.taken):
+                return sums
+
+        rows = self.fit.glm.spec.rows(block)
+        offset = self._selected_effects(rows.block)
+        if self.fit.glm.spec.by_variance:
+            score, information = self._quasi_derivatives(rows, offset)
+        else:
+            score, information = self._likelihood_derivatives(rows, offset)
+
+        repeats = rows.block.count
+        sums = _InteractionSums(
+            score=np.asarray(product(score, repeats)),
+            information=np.asarray(product(information, repeats)),
+            squared_scores=np.asarray(product(score * score, repeats)),
         )
-        unit = self.fit.pearson if glm.spec.is_scaled else 1.0
-        score, information = (np.asarray(product(x, rows.precision)) for x in quasi.derivatives())
-        # A shift may take a row beyond the domain of a link that has an edge.
-        valid = np.isfinite(score) & (information > 0)
-        return np.where(valid, score / unit, 0.0), np.where(valid, information / unit, 0.0)
+        block.memo[self] = (len(self.taken), sums)
+        return sums
 
-    def is_open(self, pair: Pair) -> bool:
-        """Whether its term would leave the formula's rules, and the limits on size, intact."""
+    def _selected_effects(self, block: Block) -> Array:
+        """Return what the selected interactions together add to the linear predictor, on each row of a block."""
+        if not self.taken:
+            return np.zeros(block.size)
+        # A key varies fastest with its first factor, and a flattened table with its second, so the pair is reversed.
+        cell_of_row = [np.asarray(key_of(self._factors(pair)[::-1], block, "")) for pair in self.taken]
+        effects_by_cell = [test.effects.ravel() for test in self.taken.values()]
+        multiply = False
+        return look_up(cell_of_row, effects_by_cell, multiply)
+
+    def _likelihood_derivatives(self, rows: Rows, offset: Array) -> tuple[Array, Array]:
+        """Return each row's score and information by the searched predictor η, at η + `offset`, from the density."""
+        glm = self.fit.glm
+        # The predictor of μ comes first, and then those of the other formulas.
+        k = 1 + list(glm.formulas).index(self.parameter) if self.parameter else 0
+        derivatives = RowLikelihood(glm, rows, _DIFFERENCE_STEP, {k: offset}).derivatives()
+        weights = prior_weights(glm.spec.family, rows)
+        score = np.asarray(product(derivatives.first[k], weights))
+        information = -np.asarray(product(derivatives.second[k, k], weights))
+        return score, information
+
+    def _quasi_derivatives(self, rows: Rows, offset: Array) -> tuple[Array, Array]:
+        """Return each row's quasi-score and Fisher information by the mean's predictor η, at η + `offset`.
+
+        Both are divided by Pearson's dispersion if the fit's standard errors are scaled by it.
+        """
+        glm = self.fit.glm
+        eta = rows.block.remember(("eta", glm.spec), partial(glm.eta, rows)) + offset
+        at_fit = rows.block.remember(("quasi", glm.spec), partial(QuasiLikelihood.on_rows, glm, rows))
+        at_offset = replace(at_fit, mu=mean_of(glm.spec.link, eta), eta=lambda: eta)
+        score, information = at_offset.derivatives()
+        score = np.asarray(product(score, rows.precision))
+        information = np.asarray(product(information, rows.precision))
+
+        dispersion = self.fit.pearson if glm.spec.is_scaled else 1.0
+        # An offset may take a row beyond the domain of a link that has an edge.
+        is_valid = np.isfinite(score) & (information > 0)
+        return np.where(is_valid, score / dispersion, 0.0), np.where(is_valid, information / dispersion, 0.0)
+
+    def can_select(self, pair: _Pair) -> bool:
+        """Return whether a pair's term can be added to the formula, beside the terms already selected.
+
+        The design must stay within the limits on its size. The pair must also use no column that has a rule, such as
+        being monotone, since an interaction would break that rule.
+        """
         design = self.predictor.design
-        ruled = (design.encodings[rule.key] for rule in design.formula.rules if rule.key in design.encodings)
-        widths = [*(self.cells[own] for own in (*self.taken, pair)), design.maps.inner.size]
-        fits = is_within_limits(design.width + sum(widths[:-1]), max(widths))
-        return fits and not any(self._uses(pair).intersection(encoding.variable.uses) for encoding in ruled)
+        new_widths = [self.n_cells[each] for each in (*self.taken, pair)]
+        largest_width = max(*new_widths, design.maps.inner.size)
+        if not is_within_limits(design.width + sum(new_widths), largest_width):
+            return False
 
-    def take(self, pair: Pair) -> None:
-        """Under a ratio, a step is the change in the mean, and so far longer than that in η where it is large."""
-        options = [(i, j) for i in self.variants[pair[0]] for j in self.variants[pair[1]]]
-        self.judge(options[1:])
-        verdicts = {option: self.verdicts.pop(option) for option in options}
-        pair = max(options, key=lambda option: verdicts[option].ratio)
-        effects, spec, self.stale = verdicts[pair].effects, self.fit.glm.spec, set(self.verdicts)
-        is_ratio = (formula_meaning(self.predictor.link) if self.parameter else meaning(spec))[1]
+        ruled = [design.encodings[rule.key] for rule in design.formula.rules if rule.key in design.encodings]
+        ruled_columns = {name for encoding in ruled for name in encoding.variable.uses}
+        return ruled_columns.isdisjoint(self._data_columns(pair))
+
+    def select(self, pair: _Pair) -> None:
+        """Select a pair, with the numbers of bands that give the largest likelihood ratio. Other tests become stale.
+
+        The pair's predicted effects are kept as an offset for later tests.
+        """
+        first, second = pair
+        variants = [(i, j) for i in self.variants[first] for j in self.variants[second]]
+        # The first variant is the pair itself, which has been tested.
+        self.test_pairs(variants[1:])
+        tests = {variant: self.tests.pop(variant) for variant in variants}
+        best = max(variants, key=lambda variant: tests[variant].ratio)
+        self.stale = set(self.tests)
+
+        spec = self.fit.glm.spec
+        _, is_ratio = formula_meaning(self.predictor.link) if self.parameter else meaning(spec)
+        effects = tests[best].effects
         if is_ratio and not spec.family.response_link:
-            effects = np.log1p(np.maximum(effects, -0.9))
-        self.taken[pair] = verdicts[pair]._replace(effects=effects)
+            # The effects are one scoring step. Under a link that gives ratios, that is the relative change in the mean,
+            # which is far longer than the change in η where it is large.
+            effects = np.log1p(np.maximum(effects, _MIN_RELATIVE_CHANGE))
+        self.taken[best] = tests[best]._replace(effects=effects)
 
     @property
     def formula(self) -> Formula:
-        own = self.predictor.design.formula
-        added = parse_formula(" + ".join(["~ 1", *map(self.term, self.taken)]), response=False)
-        return own.with_terms([*own.terms, *added.terms])
+        """Return the searched formula, with a credibility term added for each selected pair."""
+        original = self.predictor.design.formula
+        new_terms = [self.term_text(pair) for pair in self.taken]
+        added = parse_formula(" + ".join(["~ 1", *new_terms]), response=False)
+        return original.with_terms([*original.terms, *added.terms])
+
+
+def _candidate_factors(
+    encodings: Sequence[Encoding], spec: GlmSpec, source: Source[Block]
+) -> list[list[_CandidateFactor]]:
+    """Return, for each of a formula's columns, the factors by which it can enter an interaction.
+
+    A factor enters as it is. A numeric column enters as bands of equal exposure, once for each of `_BAND_COUNTS`. The
+    edges of the bands take one pass over the rows that the GLM of `spec` uses.
+    """
+    banded_variables = {}
+    for encoding in encodings:
+        is_numeric = not isinstance(encoding, Factor) or encoding.variable.kind == "number"
+        if is_numeric:
+            banded_variables[encoding] = replace(encoding.variable, kind="bands", learning="", spread=None)
+    surveys = {}
+    if banded_variables:
+        surveys = source.reduce(partial(_survey_for_bands, list(banded_variables.values()), spec))
+
+    candidates_by_column = []
+    for encoding in encodings:
+        variable = encoding.variable
+        if encoding not in banded_variables:
+            assert isinstance(encoding, Factor)
+            candidates_by_column.append([_CandidateFactor(variable.plain_text, encoding)])
+            continue
+
+        candidates = []
+        for n_bands in _BAND_COUNTS:
+            cut = replace(banded_variables[encoding], setting=n_bands)
+            bands = Factor.of_numbers(cut, surveys[variable.key], spec.contrasts[None])
+            text = f"cut({written(variable.node)}, {bands.variable.setting})"
+            candidates.append(_CandidateFactor(text, bands, is_banded=True))
+        candidates_by_column.append(candidates)
+    return candidates_by_column
+
+
+def _survey_for_bands(variables: Sequence[Variable], spec: GlmSpec, block: Block) -> dict[str, Any]:
+    """Return, by variable's key, how a block's exposure is spread over each numeric variable's values."""
+    used_rows = spec.rows(block).block
+    main_effects = tuple((variable,) for variable in variables)
+    formula = Formula(response=None, intercept=True, terms=main_effects, offsets=())
+
+    def no_weights() -> None:
+        """Stand in for the weights that choose a factor's base level, which does not matter here."""
+
+    return survey(formula, spec.contrasts, used_rows, no_weights, partial(spec.exposures, used_rows)).variables
 
 
 def screens(fit: GlmFit, source: Source[Block]) -> list[Screen]:
+    """Return a search for interactions in each formula of a GLM: that of μ, and then those of other parameters."""
     if fit.glm.spec.is_scaled and not fit.pearson > 0:
         raise MglmError(f"{fit.glm.spec.owner}: the formula fits every row exactly, which leaves nothing to search.")
     return [Screen(fit, parameter, source) for parameter in ("", *fit.glm.formulas)]
 
 
-def _p_value(verdict: InteractionTest) -> float:
-    """Half of the time, a spread that is truly zero is estimated as that."""
-    return float(special.chdtrc(1, verdict.ratio) / 2) if verdict.ratio else 1.0
+def _p_value(test: InteractionTest) -> float:
+    """Return the p-value of a likelihood ratio for one variance, against the mixture ½χ²₀ + ½χ²₁.
+
+    A variance that is truly zero lies on its boundary, and half of the time it is estimated as exactly zero.
+    """
+    if test.ratio == 0:
+        return 1.0
+    return float(special.chdtrc(1, test.ratio) / 2)
 
 
-def interaction_table(every: Sequence[Screen]) -> pd.DataFrame:
+def interaction_table(searches: Sequence[Screen]) -> pd.DataFrame:
+    """Return the test of every pair of columns, strongest first. A pair with too many cells to be tested has NaN."""
     rows = {}
-    for screen, pair in ((each, pair) for each in every for pair in each.pairs):
-        own = screen.verdicts.get(pair)
-        figures = [np.nan] * 5 if own is None else [screen.cells[pair], own.df, own.spread, own.ratio, _p_value(own)]
-        rows[screen.name(pair)] = [screen.term(pair), *figures]
-    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="pair"), COLUMNS)
+    for search in searches:
+        for pair in search.pairs:
+            test = search.tests.get(pair)
+            if test is None:
+                figures = [np.nan] * (len(_TABLE_COLUMNS) - 1)
+            else:
+                figures = [search.n_cells[pair], test.df, test.spread, test.ratio, _p_value(test)]
+            rows[search.name(pair)] = [search.term_text(pair), *figures]
+    table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="pair"), columns=_TABLE_COLUMNS)
     return table.sort_values("likelihood_ratio", ascending=False, kind="stable")
 
 
-def _strongest(every: Sequence[Screen], level: float) -> tuple[Screen, Pair] | None:
-    """A pair seldom gains from another being taken, so only the strongest are judged again."""
+class _SignificantPair(NamedTuple):
+    """A pair that could be selected, with the search that it belongs to and its latest likelihood ratio."""
+
+    search: Screen
+    pair: _Pair
+    likelihood_ratio: float
+
+
+def _strongest_pair(searches: Sequence[Screen], level: float) -> _SignificantPair | None:
+    """Return the pair with the largest likelihood ratio that can be selected, or None if no p-value is within `level`.
+
+    A test is stale if another pair has been selected since. A pair seldom gains from that, so only the strongest stale
+    pairs are tested again, until the leader's test is fresh.
+    """
     while True:
-        options = [
-            (screen, pair) for screen in every for pair, own in screen.verdicts.items() if _p_value(own) <= level
-        ]
-        options = [(screen, pair) for screen, pair in options if screen.is_open(pair)]
-        if not options:
+        significant = []
+        for search in searches:
+            for pair, test in search.tests.items():
+                if _p_value(test) <= level and search.can_select(pair):
+                    significant.append(_SignificantPair(search, pair, test.ratio))
+        if not significant:
             return None
-        options.sort(key=lambda option: -option[0].verdicts[option[1]].ratio)
-        screen, pair = options[0]
-        if pair not in screen.stale:
-            return screen, pair
-        screen.judge([other for own, other in options if own is screen and other in screen.stale][:_JUDGED_AT_ONCE])
+
+        significant.sort(key=lambda each: -each.likelihood_ratio)
+        leader = significant[0]
+        search = leader.search
+        if leader.pair not in search.stale:
+            return leader
+        stale_pairs = [each.pair for each in significant if each.search is search and each.pair in search.stale]
+        search.test_pairs(stale_pairs[:_N_RETESTED_AT_ONCE])
 
 
-def with_interactions(specs: Sequence[GlmSpec], every: Sequence[Screen], most: int) -> list[GlmSpec]:
-    """Takes the strongest pair, judges the others again beside it, and so on while one is beyond chance."""
-    level = _LEVEL / max(sum(len(screen.verdicts) for screen in every), 1)
-    for _ in progress(range(most), "pairs"):
-        if (best := _strongest(every, level)) is None:
+def with_interactions(specs: Sequence[GlmSpec], searches: Sequence[Screen], max_pairs: int) -> list[GlmSpec]:
+    """Return the GLMs' specifications with up to `max_pairs` interactions added, by forward selection.
+
+    The strongest pair is selected, the others are tested again beside it, and so on while one is significant. The level
+    has Bonferroni's correction for all the pairs. `searches` has a search for each formula of each GLM.
+    """
+    n_tests = sum(len(search.tests) for search in searches)
+    level = _FAMILYWISE_LEVEL / max(n_tests, 1)
+    for _ in progress(range(max_pairs), "pairs"):
+        strongest = _strongest_pair(searches, level)
+        if strongest is None:
             break
-        best[0].take(best[1])
-    found = {(screen.fit.glm.spec, screen.parameter): screen.formula for screen in every}
-    return [replace(s, formula=found[s, ""], formulas={name: found[s, name] for name in s.formulas}) for s in specs]
+        strongest.search.select(strongest.pair)
+
+    new_formulas = {(search.fit.glm.spec, search.parameter): search.formula for search in searches}
+    new_specs = []
+    for spec in specs:
+        other_formulas = {parameter: new_formulas[spec, parameter] for parameter in spec.formulas}
+        new_specs.append(replace(spec, formula=new_formulas[spec, ""], formulas=other_formulas))
+    return new_specs

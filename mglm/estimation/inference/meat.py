@@ -17,12 +17,12 @@ from mglm.numerics.covariance import Covariance, WideClusters
 
 # The entries that the clusters' products may have. They take about 250 MB, and the covariance several times as much.
 MOST_ENTRIES = 20_000_000
-# A cluster that reaches more levels than this, for each large factor, is kept whole.
-_MOST_LEVELS_IN_A_PRODUCT = 4
+# A cluster that reaches more levels than this, for each large factor, is kept as a vector and not as its outer product.
+_MAX_LEVELS_IN_A_PRODUCT = 4
 
 
-class TooEntangled(MglmError):
-    """The clusters reach so many levels of a large factor that their covariance cannot be held."""
+class MeatTooLarge(MglmError):
+    """The error raised when clusters reach so many levels of a large factor that their covariance cannot be held."""
 
     reason = (
         "so many clusters cut across the levels of a large factor that the covariance would have more than "
@@ -34,9 +34,18 @@ class TooEntangled(MglmError):
 
 
 def assembled(maps: Sequence[Maps], sums: dict[tuple[int, int], Any]) -> Any:
-    """Return the symmetric matrix of the sums for pairs of predictors. It is sparse if there is a large factor."""
-    if not any(predictor.inner.size for predictor in maps):
+    """Return the symmetric matrix with the blocks X_iᵀ W_ij X_j, for the designs X of several predictors.
+
+    The matrix is sparse if some predictor has a large factor, and otherwise dense.
+
+    Args:
+        maps: For each predictor, the maps that take sums by key to its coefficients.
+        sums: The sums by key behind the block (i, j), for one triangle of pairs. A pair that is left out is zero.
+    """
+    has_large_factor = any(predictor_maps.inner.size for predictor_maps in maps)
+    if not has_large_factor:
         return assemble(maps, sums)
+
     blocks: list[list[Any]] = [[sparse.csr_array((left.size, right.size)) for right in maps] for left in maps]
     for (i, j), pair_sums in sums.items():
         blocks[i][j] = maps[i].sparse_matrix(maps[j], pair_sums)
@@ -44,59 +53,83 @@ def assembled(maps: Sequence[Maps], sums: dict[tuple[int, int], Any]) -> Any:
     return sparse.block_array(blocks, format="csr")
 
 
-def prior_meat(penalty: Penalty, size: int) -> Any:
-    """Return the sparse matrix of a penalty's ridges."""
-    matrix = sparse.csr_array((size, size))
-    for ridge, strength in zip(penalty.ridges, penalty.strengths, strict=True):
-        root = sparse.eye_array(size, format="csr")[ridge.columns]
+def penalty_matrix(penalty: Penalty, n_parameters: int) -> sparse.sparray:
+    """Return the sparse matrix Σ λ RᵀR over all the parameters, for a sum of quadratic penalties λ‖Rβ‖²/2.
+
+    A penalty without a root R is a simple ridge on its columns.
+    """
+    matrix = sparse.csr_array((n_parameters, n_parameters))
+    for ridge, smoothing_parameter in zip(penalty.ridges, penalty.strengths, strict=True):
+        root = sparse.eye_array(n_parameters, format="csr")[ridge.columns]
         if ridge.root is not None:
             root = sparse.csr_array(ridge.root) @ root
-        matrix += strength * (root.T @ root)
+        matrix += smoothing_parameter * (root.T @ root)
     return matrix
 
 
 @dataclass(frozen=True)
 class ClusterProducts:
-    """Σ s sᵀ over the summed scores s of some clusters. Those of several blocks add up.
+    """The sum Σ s sᵀ of the outer products of the clusters' summed scores s. Those of several blocks add up.
 
-    A cluster that reaches m levels of a large factor adds m² entries to `products`. Where m is more than a few, as for
-    a year or a broker, s itself is kept among the rows of the `wide` matrices.
+    The product of a cluster that reaches m levels of a large factor has m² entries. Where m is more than a few, as for
+    a year or a broker, the cluster is *wide*, and s itself is kept.
+
+    Attributes:
+        products: The sparse sum of s sᵀ over the clusters that have been multiplied out.
+        wide_scores: Sparse matrices with a row s for each of the other clusters.
     """
 
-    products: Any
-    wide: list[Any]
+    products: sparse.sparray
+    wide_scores: list[sparse.sparray]
 
     @classmethod
-    def of(cls, levels: Sequence[Array], scores: Any, count: Array | None = None) -> "ClusterProducts":
-        """`scores` is sparse, with a row for each cluster, which repeats `count` times.
+    def of(cls, levels: Sequence[Array], scores: sparse.sparray, repeats: Array | None = None) -> "ClusterProducts":
+        """Return Σ s sᵀ over some clusters' summed scores s. A cluster that reaches many levels is not multiplied out.
 
-        `levels` has, for each predictor, the columns of its large factor.
+        Args:
+            levels: For each predictor, the columns of `scores` that are levels of its large factor.
+            scores: The summed scores, as a sparse (clusters, parameters) matrix.
+            repeats: How often each cluster occurs, or None for once.
         """
-        scores = sparse.csr_array(scores if count is None else scores * np.sqrt(count)[:, None])
-        large_factors = sum(columns.size > 0 for columns in levels)
-        if not large_factors:
-            return cls(scores.T @ scores, [])
-        is_wide = np.diff(scores[:, np.concatenate(levels)].indptr) > _MOST_LEVELS_IN_A_PRODUCT * large_factors
-        narrow = scores[np.flatnonzero(~is_wide)]
-        return cls(narrow.T @ narrow, [scores[np.flatnonzero(is_wide)]])._within_limit()
+        if repeats is not None:
+            scores = scores * np.sqrt(repeats)[:, None]
+        scores = sparse.csr_array(scores)
+        n_large_factors = sum(columns.size > 0 for columns in levels)
+        if not n_large_factors:
+            return cls(products=scores.T @ scores, wide_scores=[])
+
+        n_levels_reached = np.diff(scores[:, np.concatenate(levels)].indptr)
+        is_wide = n_levels_reached > _MAX_LEVELS_IN_A_PRODUCT * n_large_factors
+        narrow_scores = scores[np.flatnonzero(~is_wide)]
+        wide_scores = scores[np.flatnonzero(is_wide)]
+        return cls(narrow_scores.T @ narrow_scores, [wide_scores])._within_memory_limit()
 
     def __add__(self, other: "ClusterProducts") -> "ClusterProducts":
-        return ClusterProducts(self.products + other.products, self.wide + other.wide)._within_limit()
+        total = ClusterProducts(self.products + other.products, self.wide_scores + other.wide_scores)
+        return total._within_memory_limit()
 
-    def _within_limit(self) -> "ClusterProducts":
-        """Return it with the wide clusters multiplied out, if they have come to take more room than that would."""
-        size = self.products.shape[0]
-        wide_entries = sum(scores.nnz for scores in self.wide)
-        if wide_entries > size**2 / 2:
-            return ClusterProducts(sum((scores.T @ scores for scores in self.wide), self.products), [])
-        if size > MOST_DENSE_COEFFICIENTS and self.products.nnz + wide_entries > MOST_ENTRIES:
-            raise TooEntangled
+    def _within_memory_limit(self) -> "ClusterProducts":
+        """Return the same sum Σ s sᵀ, with the wide clusters multiplied out if their scores s take more room than that.
+
+        Raises:
+            MeatTooLarge: If the sum has too many entries, and too many parameters to be held densely.
+        """
+        n_parameters = self.products.shape[0]
+        n_wide_entries = sum(scores.nnz for scores in self.wide_scores)
+        if n_wide_entries > n_parameters**2 / 2:
+            products = self.products
+            for scores in self.wide_scores:
+                products = products + scores.T @ scores
+            return ClusterProducts(products, wide_scores=[])
+        if n_parameters > MOST_DENSE_COEFFICIENTS and self.products.nnz + n_wide_entries > MOST_ENTRIES:
+            raise MeatTooLarge
         return self
 
     def covariance(self) -> Covariance:
-        """Return Σ s sᵀ, as the covariance of the scores."""
-        of_narrow = Covariance.of_sparse(self.products)
-        if not any(scores.nnz for scores in self.wide):
-            return of_narrow
-        loadings = sparse.csr_array(sparse.vstack(self.wide).T)
-        return replace(of_narrow, clusters=WideClusters(loadings, np.zeros((loadings.shape[1], 0))))
+        """Return Σ s sᵀ over the clusters' summed scores s as a `Covariance`, in which wide clusters stay vectors."""
+        covariance = Covariance.of_sparse(self.products)
+        if not any(scores.nnz for scores in self.wide_scores):
+            return covariance
+        loadings = sparse.csr_array(sparse.vstack(self.wide_scores).T)
+        n_wide_clusters = loadings.shape[1]
+        return replace(covariance, clusters=WideClusters(loadings, cross=np.zeros((n_wide_clusters, 0))))

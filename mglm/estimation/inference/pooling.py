@@ -32,138 +32,208 @@ from mglm.numerics.covariance import Covariance
 from mglm.numerics.matrices import symmetric_power, whitening
 from mglm.numerics.special import product, weighted_sum
 
-# A correlation from 100 rows has an error of about 0.1. Each stratum takes one more set of sums.
-_ROWS_IN_A_STRATUM, _MOST_STRATA = 100, 6
+# A correlation from 100 rows has an error of about 0.1.
+_ROWS_PER_STRATUM = 100
+# It takes two strata to let the correlation vary at all, and each takes one more set of sums.
+_MIN_STRATA = 2
+_MAX_STRATA = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Pooling:
-    """`pairs` are the predictors whose scores may be correlated. `edges` cut the copula's predictor into strata."""
+class ScorePooling:
+    """The plan for pooling the correlations between different margins' scores over the rows.
+
+    Attributes:
+        result: The fitted model.
+        pairs: The pairs of predictors whose scores may be correlated. Predictors are numbered through all the margins.
+        stratum_edges: The values that cut the copula's linear predictor into strata. Without a formula there are none.
+    """
 
     result: ModelResult
     pairs: Sequence[tuple[int, int]]
-    edges: Array
+    stratum_edges: Array
 
     @classmethod
-    def of(cls, result: ModelResult, data: PreparedData) -> "Pooling":
+    def of(cls, result: ModelResult, data: PreparedData) -> "ScorePooling":
+        """Return the pairs of a model's predictors whose scores may be correlated, and the strata to pool them in.
+
+        The two predictors of a pair belong to different margins, of which neither is conditional on the other.
+        """
         margin_of = _margin_of_each_predictor(result)
 
         def may_be_correlated(first: int, second: int) -> bool:
-            # Given its count, a cost's score has a mean of zero. So it is uncorrelated with the count's score.
+            # A margin's chain is the margin itself, and the counts that it is conditional on. Given its count, a cost's
+            # score has a mean of zero. So it is uncorrelated with the count's score.
             return first not in result.roles.chain(second) and second not in result.roles.chain(first)
 
         every_pair = combinations(range(margin_of.size), 2)
         pairs = [(k, j) for k, j in every_pair if may_be_correlated(margin_of[k], margin_of[j])]
+
         formula = result.stack.formula
-        edges = np.zeros(0) if formula is None else _edges_of_strata(formula.predictor, data, result.n_obs)
-        return cls(result, pairs, edges)
+        if formula is None:
+            return cls(result, pairs, stratum_edges=np.zeros(0))
+        return cls(result, pairs, _stratum_edges(formula.predictor, data, result.n_obs))
 
     def covariance(self, sums: PooledScores, fits: Sequence[GlmFit]) -> Covariance:
-        """Return the covariance of the margins' estimates, in which each margin's block is its own covariance.
+        """Return the covariance of all the margins' estimates, in which each GLM's block is that from its own fit.
 
-        With V a margin's own covariance, that of two margins is V₁ (Σ x₁ x₂ᵀ r √(w₁ w₂)) V₂. The ratio
-        r = Σ s₁ s₂ / Σ √(w₁ w₂) is pooled over the rows, from scores s that have been rescaled to vary as much as V
-        says. For two means, it is the correlation of their scores. The sum is sparse between the levels of large
-        factors, since most pairs of levels have no row in common.
+        With V a margin's covariance, that between two margins is V₁ (Σ x₁ x₂ᵀ r √(w₁ w₂)) V₂. Here x is a row's design,
+        and w is the working variance of its score s. The ratio r = Σ s₁ s₂ / Σ √(w₁ w₂) is pooled over the rows of each
+        stratum, from scores that have been rescaled to vary as much as V says. For two means, r is the correlation of
+        their scores. The sum is sparse between the levels of large factors, since most pairs have no row in common.
+
+        Args:
+            sums: Those sums over all rows, by stratum and pair of predictors.
+            fits: The fitted GLMs of all the margins.
         """
-        stack = self.result.stack
-        rescaling = self._rescaling(sums, fits)
-        products = rescaling @ sums.products @ rescaling.T
-        meat_sums: dict[tuple[int, int], Any] = {}
-        for (stratum, k, j), gram in sums.grams.items():
-            overlap = sums.overlaps[stratum, k, j]
-            if overlap > 0:
-                ratio = products[stratum, k, j] / overlap
-                meat_sums[k, j] = add(meat_sums.get((k, j)), {pair: ratio * part for pair, part in gram.items()})
-        return Covariance.independent([fit.covariance for fit in fits]).plus_sandwich(assembled(stack.maps, meat_sums))
+        rescaling = self._score_rescaling(sums, fits)
+        score_products = rescaling @ sums.products @ rescaling.T
 
-    def _rescaling(self, sums: PooledScores, fits: Sequence[GlmFit]) -> Array:
-        """Return the matrix that gives each margin's scores the variance that its own covariance implies."""
-        error_scales = np.sqrt(np.concatenate([_variance_scales(fit) for fit in fits]))
-        implied = sums.information / np.outer(error_scales, error_scales)
+        meat_sums: dict[tuple[int, int], Any] = {}
+        for (stratum, k, j), design_products in sums.grams.items():
+            sd_products = sums.overlaps[stratum, k, j]
+            if sd_products > 0:
+                ratio = score_products[stratum, k, j] / sd_products
+                stratum_sums = {pieces: ratio * piece_sums for pieces, piece_sums in design_products.items()}
+                meat_sums[k, j] = add(meat_sums.get((k, j)), stratum_sums)
+
+        block_diagonal = Covariance.independent([fit.covariance for fit in fits])
+        return block_diagonal.plus_sandwich(assembled(self.result.stack.maps, meat_sums))
+
+    def _score_rescaling(self, sums: PooledScores, fits: Sequence[GlmFit]) -> Array:
+        """Return the matrix that gives each margin's scores the variance that the margin's reported covariance implies.
+
+        It is (predictors, predictors), with a block for each margin. If the reported covariance is c times the inverse
+        information, the implied variance of the scores is the information over c. The observed variance is Σ s sᵀ.
+        """
+        error_inflation = np.sqrt(np.concatenate([_variance_inflation(fit) for fit in fits]))
+        implied = sums.information / np.outer(error_inflation, error_inflation)
         observed = sums.products.sum(axis=0)
+
         margin_of = _margin_of_each_predictor(self.result)
-        blocks = [np.ix_(margin_of == margin, margin_of == margin) for margin in range(len(self.result.margins))]
-        return linalg.block_diag(*(_transport(observed[block], implied[block]) for block in blocks))
+        maps_by_margin = []
+        for margin in range(len(self.result.margins)):
+            block = np.ix_(margin_of == margin, margin_of == margin)
+            maps_by_margin.append(_transport_map(source=observed[block], target=implied[block]))
+        return linalg.block_diag(*maps_by_margin)
 
 
 def pooled_scores(
-    pairs: Sequence[tuple[int, int]], edges: Array, margins: ModelLikelihood, equations: Sequence[Derivatives]
+    pairs: Sequence[tuple[int, int]],
+    stratum_edges: Array,
+    margins: ModelLikelihood,
+    derivatives_by_glm: Sequence[Derivatives],
 ) -> PooledScores:
-    """Return one block's products of scores, and of the roots of their variances w, for each stratum.
+    """Return one block's sums for the pooled correlations of the predictors' scores, within each stratum.
 
-    The products of roots are also taken through the designs of each of the `pairs`. `equations` has each GLM's scores
-    and curvatures on its own rows.
+    They are Σ s_k s_j and Σ √(w_k w_j) for all predictors k and j, and Σ x_k x_jᵀ √(w_k w_j) for the `pairs`. Here s is
+    a row's score, x is its design, and w is the score's variance up to a constant factor. For a GLM's mean, w is the
+    row's information. For any other parameter, it is the row's prior weight.
+
+    Args:
+        pairs: The pairs of predictors whose scores may be correlated, numbered through all the margins.
+        stratum_edges: The values that cut the copula's linear predictor into strata, if the copula has a formula.
+        margins: The margins on the block.
+        derivatives_by_glm: Each GLM's first and second derivatives by its predictors, on the rows that it uses.
     """
-    block = margins.block
-    scores, roots, information = [], [], []
-    for glm, rows in zip(margins.glms, equations, strict=True):
-        ones = np.ones(glm.rows.y.size)
-        variances = [np.maximum(-rows.second[0, 0], 0) * ones, *[ones] * (len(rows.first) - 1)]
-        scores += [margins.weighted(glm, score) for score in rows.first]
-        roots += [np.sqrt(margins.weighted(glm, variance)) for variance in variances]
-        information.append(_summed_information(rows, ones, likelihood_weights(glm.glm.spec.family, glm.rows)))
-    formula = margins.stack.formula
-    if formula is None:
-        weights_by_stratum = [block.count]
-    else:
-        strata = np.searchsorted(edges, formula.predictor.eta(block))
-        weights_by_stratum = [(strata == stratum) * block.repeats for stratum in range(edges.size + 1)]
-    grams = {
-        (stratum, k, j): cross(margins.pieces[k], margins.pieces[j], np.asarray(product(roots[k] * roots[j], weights)))
-        for stratum, weights in enumerate(weights_by_stratum)
-        for k, j in pairs
-    }
+    scores = []
+    score_sds = []
+    information_by_glm = []
+    for likelihood, derivatives in zip(margins.glms, derivatives_by_glm, strict=True):
+        ones = np.ones(likelihood.rows.y.size)
+        mean_information = np.maximum(-derivatives.second[0, 0], 0) * ones
+        n_other_predictors = len(derivatives.first) - 1
+        variances = [mean_information] + [ones] * n_other_predictors
+        scores += [margins.weighted(likelihood, score) for score in derivatives.first]
+        score_sds += [np.sqrt(margins.weighted(likelihood, variance)) for variance in variances]
+        row_weights = likelihood_weights(likelihood.glm.spec.family, likelihood.rows)
+        information_by_glm.append(_summed_information(derivatives, ones, row_weights))
+
+    weights_by_stratum = _weights_by_stratum(margins, stratum_edges)
+    design_products = {}
+    for stratum, weights in enumerate(weights_by_stratum):
+        for k, j in pairs:
+            sd_products = np.asarray(product(score_sds[k] * score_sds[j], weights))
+            design_products[stratum, k, j] = cross(margins.pieces[k], margins.pieces[j], sd_products)
+
     return PooledScores(
-        _summed_products(np.array(scores), weights_by_stratum),
-        _summed_products(np.array(roots), weights_by_stratum),
-        linalg.block_diag(*information),
-        grams,
+        products=_summed_products(np.array(scores), weights_by_stratum),
+        overlaps=_summed_products(np.array(score_sds), weights_by_stratum),
+        information=linalg.block_diag(*information_by_glm),
+        grams=design_products,
     )
 
 
+def _weights_by_stratum(margins: ModelLikelihood, stratum_edges: Array) -> list[Array | None]:
+    """Return, for each stratum of the copula's predictor, how often each row of the block counts in it. None is once.
+
+    A copula without a formula has one stratum, with all the rows.
+    """
+    block = margins.block
+    formula = margins.stack.formula
+    if formula is None:
+        return [block.count]
+    stratum_of_row = np.searchsorted(stratum_edges, formula.predictor.eta(block))
+    return [(stratum_of_row == stratum) * block.repeats for stratum in range(stratum_edges.size + 1)]
+
+
 def _summed_products(values: Array, weights_by_stratum: Sequence[Array | None]) -> Array:
-    """Return each stratum's weighted sums of products, from values that are (predictors, rows)."""
-    return np.array([(values if weights is None else values * weights) @ values.T for weights in weights_by_stratum])
+    """Return Σ weight · v vᵀ as (strata, predictors, predictors), for `values` v that are (predictors, rows)."""
+    sums = []
+    for weights in weights_by_stratum:
+        weighted_values = values if weights is None else values * weights
+        sums.append(weighted_values @ values.T)
+    return np.array(sums)
 
 
-def _summed_information(rows: Derivatives, ones: Array, weights: Array | None) -> Array:
-    """Return a GLM's information by its predictors, added over the rows."""
-    information = np.zeros((len(rows.first), len(rows.first)))
-    for (k, j), curvature in rows.second.items():
-        information[k, j] = information[j, k] = -weighted_sum(curvature * ones, weights)
+def _summed_information(derivatives: Derivatives, ones: Array, weights: Array | None) -> Array:
+    """Return minus a GLM's second derivatives by its predictors, added over the rows, as (predictors, predictors).
+
+    `ones` has a 1 for each row. It spreads out a derivative that is given as one number for all rows.
+    """
+    n_predictors = len(derivatives.first)
+    information = np.zeros((n_predictors, n_predictors))
+    for (k, j), second_derivative in derivatives.second.items():
+        information[k, j] = information[j, k] = -weighted_sum(second_derivative * ones, weights)
     return information
 
 
 def _margin_of_each_predictor(result: ModelResult) -> Array:
-    counts = [sum(len(glm.predictors) for glm in marginal.glms) for marginal in result.stack.marginals]
-    return np.repeat(np.arange(len(counts)), counts)
+    """Return the index of the margin that each predictor belongs to, for the predictors of all margins in order."""
+    n_predictors = [sum(len(glm.predictors) for glm in marginal.glms) for marginal in result.stack.marginals]
+    return np.repeat(np.arange(len(n_predictors)), n_predictors)
 
 
-def _edges_of_strata(predictor: Predictor, data: PreparedData, rows: int) -> Array:
-    """Return the inner edges of bands of equal width, over the range of the copula's predictor."""
-    ends = data.source.reduce(partial(_range_on_block, predictor))
-    strata = int(np.clip(rows // _ROWS_IN_A_STRATUM, 2, _MOST_STRATA))
-    return np.linspace(min(ends), max(ends), strata + 1)[1:-1]
+def _stratum_edges(predictor: Predictor, data: PreparedData, n_rows: int) -> Array:
+    """Return the inner edges of bands of equal width, over the range that the copula's predictor takes on the data."""
+    extremes = data.source.reduce(partial(_range_on_block, predictor))
+    n_strata = int(np.clip(n_rows // _ROWS_PER_STRATUM, _MIN_STRATA, _MAX_STRATA))
+    return np.linspace(min(extremes), max(extremes), n_strata + 1)[1:-1]
 
 
 def _range_on_block(predictor: Predictor, block: Block) -> list[float]:
+    """Return the least and the greatest value of a linear predictor on a block, or nothing if the block is empty."""
     eta = predictor.eta(block)
     return [float(eta.min()), float(eta.max())] if eta.size else []
 
 
-def _variance_scales(fit: GlmFit) -> Array:
-    """Return, for each predictor, how many times its reported variance is the inverse of its information."""
-    scales = np.full(len(fit.glm.predictors), variance_factor(fit))
+def _variance_inflation(fit: GlmFit) -> Array:
+    """Return, for each predictor of a GLM, how many times its reported variance is the inverse of its information.
+
+    This is the allowance for degrees of freedom. For a mean whose errors are scaled by Pearson's dispersion, it is that
+    dispersion over the one in the likelihood.
+    """
+    inflation = np.full(len(fit.glm.predictors), variance_factor(fit))
     if fit.glm.spec.is_scaled:
-        scales[0] = fit.pearson / fit.glm.parameters.get("dispersion", 1.0)
-    return scales
+        inflation[0] = fit.pearson / fit.glm.parameters.get("dispersion", 1.0)
+    return inflation
 
 
-def _transport(source: Array, target: Array) -> Array:
-    """Return the matrix T nearest to the identity for which T · source · Tᵀ = target.
+def _transport_map(source: Array, target: Array) -> Array:
+    """Return the matrix T nearest to the identity that turns one covariance into another: T · source · Tᵀ = target.
 
     It is R (R⁻¹ · source · R⁻ᵀ)^(−1/2) R⁻¹, where R Rᵀ = target. A direction without variance goes to zero.
     """
     root, inverse_root = whitening(target)
-    return root @ symmetric_power(inverse_root @ source @ inverse_root.T, -0.5) @ inverse_root
+    whitened_source = inverse_root @ source @ inverse_root.T
+    return root @ symmetric_power(whitened_source, -0.5) @ inverse_root

@@ -1,310 +1,315 @@
 """The covariance of both stages, from the Godambe sandwich A⁻¹BA⁻ᵀ of the stacked scores.
 
-Under clusters it is the whole sandwich. For independent rows only the copula's block is, since the empirical B is far
-too small for a coefficient that rests on few rows.
+B is the covariance of the summed scores, and A is minus their derivative by the parameters. The margins' scores do not
+depend on the copula, so A is block triangular:
+
+    A = [ the margins' information          0            ]
+        [       −coupling           the copula's curvature ]
+
+The *coupling* is the derivative of the copula's scores by the margins' parameters.
+
+Under clusters the covariance is the whole sandwich. For independent rows only the copula's block is, since the
+empirical B is far too small for a coefficient that rests on few rows.
 """
 
-from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from mglm.base.bounds import all_points
-from mglm.data.block import Block, rows_at_once
 from mglm.data.reductions import PreparedData
-from mglm.data.source import add_up
 from mglm.design.maps import Maps
-from mglm.design.products import Pieces, cross, scaled
 from mglm.distributions.model.stack import Stack
-from mglm.distributions.univariate.parametric import likelihood_weights
-from mglm.engine.derivatives import Derivatives
-from mglm.engine.likelihood import information_sums
 from mglm.engine.penalty import Penalty
 from mglm.estimation.dependence.equations import equations_of
 from mglm.estimation.dependence.joint import copula_variance_factor
-from mglm.estimation.dependence.likelihood import ModelLikelihood
 from mglm.estimation.dependence.on_cells import CellPass
-from mglm.estimation.dependence.score_sums import PooledScores, ScoreSums
-from mglm.estimation.dependence.structures.linear import Linearised
-from mglm.estimation.inference.clusters import Clusters, meat_of_units
-from mglm.estimation.inference.meat import assembled, prior_meat
-from mglm.estimation.inference.pooling import Pooling, pooled_scores
+from mglm.estimation.dependence.score_sums import ScoreSums
+from mglm.estimation.inference.clusters import Clusters
+from mglm.estimation.inference.meat import assembled, penalty_matrix
+from mglm.estimation.inference.pooling import ScorePooling, pooled_scores
+from mglm.estimation.inference.sandwich_sums import row_scores, sandwich_sums
 from mglm.estimation.inference.two_way_clusters import AnyClusters
 from mglm.estimation.result import ModelResult
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 from mglm.numerics.information import Information, dense
-from mglm.numerics.special import product
+from mglm.numerics.matrices import MIN_VARIANCE
 from mglm.system.progress import watched
 
-Pool: TypeAlias = Callable[[ModelLikelihood, Sequence[Derivatives]], PooledScores]
-
-_STEP = 1e-3
+# A smaller eigenvalue of the correlation matrix of the copula's estimates is rounding.
+_MIN_EIGENVALUE = 1e-10
 
 
 class NotDefinite(np.linalg.LinAlgError):
-    """The estimate is no strict maximum, so the sandwich would give numbers that mean nothing."""
+    """The error raised when the estimate is no strict maximum, so that a sandwich would mean nothing."""
 
 
 @watched("standard errors")
-def clustered_covariance(stack: Stack, data: PreparedData, clusters: AnyClusters, cells: CellPass | None) -> Covariance:
-    """Return the sandwich whose meat is that of the clusters' summed scores (Liang and Zeger, 1986)."""
-    maps = _all_maps(stack)
-    if isinstance(clusters, Clusters) and clusters.are_whole:
-        sums = data.source.reduce(partial(_in_parts, stack, partial(_sums, stack, maps, None)))
-        meat = clusters.corrected(sums.products.covariance())
+def clustered_covariance(
+    stack: Stack, data: PreparedData, clusters: AnyClusters, cell_pass: CellPass | None
+) -> Covariance:
+    """Return the sandwich A⁻¹BA⁻ᵀ of a two-stage fit, where B is from clusters' summed scores (Liang and Zeger, 1986).
+
+    A is minus the derivative of the stacked scores: the margins', and then the copula's if it has parameters.
+
+    Args:
+        stack: The fitted margins and copula.
+        data: The rows of the fit.
+        clusters: The independent clusters of those rows.
+        cell_pass: The shortcut that adds up the sums by cell, if the model allows it.
+    """
+    maps = _maps_of_scores(stack)
+    sums: ScoreSums | None
+    if isinstance(clusters, Clusters) and clusters.are_block_units:
+        # No block splits a cluster, so one pass gives both A and B.
+        sums = sandwich_sums(stack, data, unit_maps=maps)
+        meat = clusters.with_small_sample_correction(sums.products.covariance())
     else:
-        sums = _from_cells(stack, cells) or data.source.reduce(
-            partial(_in_parts, stack, partial(_sums, stack, None, None))
-        )
-        meat = clusters.meat(partial(_scores, stack), maps, sums.products)
-    meat = with_priors(stack, meat)
-    of_margins = _inverse_information(stack, sums.information)
+        sums = _sums_by_cell(stack, cell_pass)
+        if sums is None:
+            sums = sandwich_sums(stack, data)
+        meat = clusters.meat(partial(row_scores, stack), maps, row_products=sums.products)
+    meat = meat_with_priors(stack, meat)
+
+    margins_bread = _margins_inverse_information(stack, sums.information)
     if not stack.of_copula:
-        return of_margins.sandwich(meat)
-    if _copula_has_levels(stack):
-        unchanged = Covariance(np.ones(meat.size - of_margins.size), np.zeros((meat.size - of_margins.size, 0)))
-        return _solved_for_copula(stack, sums, Covariance.independent([of_margins, unchanged]).sandwich(meat))
-    # A⁻¹ is the margins' inverse information, diag(d) + F Fᵀ, with the copula's influence in the rows below it.
-    influence = _linearised_copula(stack, sums, of_margins).influence
-    count = len(influence)
-    inverse = Covariance.independent([of_margins, Covariance(np.zeros(count), np.eye(count))])
-    right = np.hstack([inverse.factor[:, :-count], influence.T])
-    return meat.mapped(sparse.diags_array(inverse.diagonal, format="csr"), inverse.factor, right)
+        return margins_bread.sandwich(meat)
+
+    n_copula = meat.size - margins_bread.size
+    if _copula_has_large_factor(stack):
+        # The margins' scores become the errors of their estimates, while the copula's score stays as it is.
+        identity = Covariance(diagonal=np.ones(n_copula), factor=np.zeros((n_copula, 0)))
+        margins_and_score = Covariance.independent([margins_bread, identity]).sandwich(meat)
+        return _covariance_from_copula_score(stack, sums, margins_and_score)
+
+    # A⁻¹ is the margins' bread, diag(d) + F Fᵀ, with the copula's influence in the rows below it. So it is sparse plus
+    # low rank: diag(d, 0) + left · rightᵀ, with left = blockdiag(F, I) and right = [F above zeros, influenceᵀ].
+    influence = _copula_sensitivity(stack, sums, margins_bread).to_scores
+    padded_bread = Covariance.independent([margins_bread, Covariance(np.zeros(n_copula), factor=np.eye(n_copula))])
+    left = padded_bread.factor
+    right = np.hstack([left[:, :-n_copula], influence.T])
+    return meat.mapped(sparse.diags_array(padded_bread.diagonal, format="csr"), left, right)
 
 
 @watched("standard errors")
-def two_stage_covariance(result: ModelResult, data: PreparedData, cells: CellPass | None) -> Covariance:
-    """Return the covariance of all parameters of a two-stage fit on independent rows.
+def two_stage_covariance(result: ModelResult, data: PreparedData, cell_pass: CellPass | None) -> Covariance:
+    """Return the covariance of all parameters of a two-stage (IFM) fit on independent rows.
 
-    Each margin's block is its own covariance, so that a prediction has one error whichever method is asked for it.
-    Those between margins are pooled over the rows, and the copula's is the sandwich, times the margins' allowance for
-    degrees of freedom. The copula's covariance with the margins follows from how its estimate moves with theirs.
+    Each margin's block is the covariance from that margin's fit, so that a prediction has one error whichever method is
+    asked for it. The blocks between margins are pooled over the rows. The copula's block is the Godambe sandwich, times
+    the margins' allowance for degrees of freedom. The copula's covariance with the margins follows from how its
+    estimate moves with theirs.
+
+    `cell_pass` is the shortcut that adds up the sums by cell, if the model allows it.
     """
     stack = result.stack
     fits = [fit for margin in result.margins for fit in margin.fits]
-    pooling = Pooling.of(result, data)
+    pooling = ScorePooling.of(result, data)
     if not pooling.pairs:
         return Covariance.independent([fit.covariance for fit in fits])
-    pool = partial(pooled_scores, pooling.pairs, pooling.edges)
-    sums = _from_cells(stack, cells) or data.source.reduce(partial(_in_parts, stack, partial(_sums, stack, None, pool)))
+
+    sums = _sums_by_cell(stack, cell_pass)
+    if sums is None:
+        sums = sandwich_sums(stack, data, pool_scores=partial(pooled_scores, pooling.pairs, pooling.stratum_edges))
     assert sums.pooled is not None
-    of_margins = pooling.covariance(sums.pooled, fits)
+    margins_block = pooling.covariance(sums.pooled, fits)
     if not stack.of_copula:
-        return of_margins
-    if _copula_has_levels(stack):
+        return margins_block
+
+    if _copula_has_large_factor(stack):
+        meat = meat_with_priors(stack, Covariance.of_sparse(assembled(_maps_of_scores(stack), sums.products)))
+        score_covariance = meat.take(slice(margins_block.size, None)).scaled(copula_variance_factor(result))
         # The copula's score is uncorrelated with the margins' scores (Joe, 2005).
-        meat = with_priors(stack, Covariance.of_sparse(assembled(_all_maps(stack), sums.products)))
-        of_score = meat.take(slice(of_margins.size, None)).scaled(copula_variance_factor(result))
-        return _solved_for_copula(stack, sums, Covariance.independent([of_margins, of_score]))
-    sensitivity, influence = _linearised_copula(stack, sums, _inverse_information(stack, sums.information))
-    of_copula = influence @ (assembled(_all_maps(stack), sums.products) @ influence.T)
-    priors = _priors(stack)
-    if priors is not None:
-        of_copula += influence @ (priors @ influence.T)
-    of_copula = copula_variance_factor(result) * (of_copula + of_copula.T) / 2
-    return _with_copula(of_margins, sensitivity, of_copula)
+        margins_and_score = Covariance.independent([margins_block, score_covariance])
+        return _covariance_from_copula_score(stack, sums, margins_and_score)
+
+    sensitivity = _copula_sensitivity(stack, sums, _margins_inverse_information(stack, sums.information))
+    influence = sensitivity.to_scores
+    copula_block = influence @ (assembled(_maps_of_scores(stack), sums.products) @ influence.T)
+    prior_meat = _prior_meat(stack)
+    if prior_meat is not None:
+        copula_block += influence @ (prior_meat @ influence.T)
+    copula_block = copula_variance_factor(result) * (copula_block + copula_block.T) / 2
+    return _join_margins_and_copula(margins_block, sensitivity.to_margins, copula_block)
 
 
 def margins_covariance(result: ModelResult, data: PreparedData) -> Covariance:
-    """Return the margins' block of `two_stage_covariance` alone."""
-    return two_stage_covariance(ModelResult.independent(result.margins, result.n_obs, {}), data, None)
+    """Return the covariance of all the margins' estimates on independent rows, without the copula's parameters."""
+    without_copula = ModelResult.independent(result.margins, result.n_obs, {})
+    return two_stage_covariance(without_copula, data, cell_pass=None)
 
 
-class _LinearisedCopula(NamedTuple):
-    """How the copula's estimate moves with the margins' estimates, and with each of the stacked scores."""
+class _CopulaSensitivity(NamedTuple):
+    """The derivatives of the copula's estimate. Each matrix has a row for each of the copula's parameters.
 
-    sensitivity: Array
-    influence: Array
-
-
-def _linearised_copula(stack: Stack, sums: ScoreSums, inverse_information: Covariance) -> _LinearisedCopula:
-    """A is block triangular: the margins' information, the copula's curvature, and below them their coupling."""
-    inverse_curvature = _inverse_curvature(stack, sums.slopes)
-    sensitivity = inverse_curvature @ np.hstack([dense(block) for block in _coupling(stack, sums.coupling)])
-    influence = np.hstack([inverse_information.times(sensitivity.T).T, inverse_curvature])
-    return _LinearisedCopula(sensitivity, influence)
-
-
-def _with_copula(of_margins: Covariance, sensitivity: Array, of_copula: Array) -> Covariance:
-    """Return the covariance of the margins' estimates and the copula's together.
-
-    The copula's score is uncorrelated with the margins' scores (Joe, 2005), so the block between them is
-    sensitivity · of_margins. That is scaled down if the margins would otherwise explain more than all of the copula's
-    variance.
+    Attributes:
+        to_margins: By the margins' estimates.
+        to_scores: By the stacked scores of the margins and the copula. These *influences* are the last rows of A⁻¹.
     """
-    explained = sensitivity @ of_margins.times(sensitivity.T)
+
+    to_margins: Array
+    to_scores: Array
+
+
+def _copula_sensitivity(stack: Stack, sums: ScoreSums, margins_bread: Covariance) -> _CopulaSensitivity:
+    """Return how the copula's two-stage estimate moves with the margins' estimates, and with the stacked scores.
+
+    Let H be the copula's curvature, C the derivative of its scores by the margins' parameters, and V = `margins_bread`
+    the margins' inverse information. To first order, the copula's error is H⁻¹ (C · margins' errors + copula's score),
+    and the margins' errors are V · margins' scores. So the two results are H⁻¹C and [H⁻¹C V, H⁻¹].
+    """
+    inverse_curvature = _inverse_curvature(stack, sums.slopes)
+    coupling = np.hstack([dense(block) for block in _coupling_blocks(stack, sums.coupling)])
+    to_margins = inverse_curvature @ coupling
+    to_margin_scores = margins_bread.times(to_margins.T).T
+    return _CopulaSensitivity(to_margins, to_scores=np.hstack([to_margin_scores, inverse_curvature]))
+
+
+def _join_margins_and_copula(margins_block: Covariance, sensitivity: Array, copula_block: Array) -> Covariance:
+    """Return the covariance of the margins' estimates and the copula's together, from the two diagonal blocks.
+
+    `sensitivity` is the derivative of the copula's estimate by the margins' estimates. The copula's score is
+    uncorrelated with the margins' scores (Joe, 2005), so the block between them is sensitivity · margins_block. That
+    is scaled down if the margins would otherwise explain more than all of the copula's variance in some direction.
+    So the result is positive semidefinite.
+    """
+    explained_covariance = sensitivity @ margins_block.times(sensitivity.T)
+
     # Fused levels make the copula's covariance singular, so it is only inverted along the directions that it has.
-    errors = np.sqrt(np.maximum(of_copula.diagonal(), 1e-300))
-    variances, directions = np.linalg.eigh(of_copula / errors / errors[:, None])
-    is_spanned = variances > 1e-10
-    whitening = (directions[:, is_spanned] / np.sqrt(variances[is_spanned])).T / errors
-    explained_shares = np.linalg.eigvalsh(whitening @ explained @ whitening.T)
-    return of_margins.extended(sensitivity.T / np.sqrt(explained_shares.max(initial=1.0)), of_copula)
+    standard_errors = np.sqrt(np.maximum(copula_block.diagonal(), MIN_VARIANCE))
+    eigenvalues, eigenvectors = np.linalg.eigh(copula_block / standard_errors / standard_errors[:, None])
+    is_positive = eigenvalues > _MIN_EIGENVALUE
+    whitening = (eigenvectors[:, is_positive] / np.sqrt(eigenvalues[is_positive])).T / standard_errors
+
+    explained_fractions = np.linalg.eigvalsh(whitening @ explained_covariance @ whitening.T)
+    divisor = np.sqrt(explained_fractions.max(initial=1.0))
+    return margins_block.extended(sensitivity.T / divisor, copula_block)
 
 
-def _copula_has_levels(stack: Stack) -> bool:
-    """Whether the copula has a formula with a large factor, whose block must stay factored too."""
+def _copula_has_large_factor(stack: Stack) -> bool:
+    """Return whether the copula has a formula with a large factor, so that its covariance must stay factored too."""
     return stack.formula is not None and stack.formula.predictor.maps.inner.size > 0
 
 
-def _solved_for_copula(stack: Stack, sums: ScoreSums, with_score: Covariance) -> Covariance:
-    """Return the model's covariance, from that of the margins' estimates followed by the copula's summed score.
+def _covariance_from_copula_score(stack: Stack, sums: ScoreSums, margins_and_score: Covariance) -> Covariance:
+    """Return the covariance of all estimates, from that of the margins' estimates followed by the copula's score.
 
-    The error of the copula's estimate is V (coupling · the margins' errors + score), where V = diag(d) + F Fᵀ is the
-    inverse of its curvature. So the map is sparse, but for the few columns of F.
+    It is for a copula whose formula has a large factor. The error of the copula's estimate is V (C e + score), where e
+    has the margins' errors, C is the derivative of the score by the margins' parameters, and V = diag(d) + F Fᵀ is the
+    inverse of the copula's curvature. So the linear map is sparse, but for the few columns of F.
     """
     assert stack.formula is not None
-    inverse = _inverse(-sums.slopes, stack.formula.predictor.maps.inner, stack.formula.penalty)
-    coupling = [sparse.csr_array(block) for block in _coupling(stack, sums.coupling)]
-    equations = sparse.hstack([*coupling, sparse.eye_array(inverse.size)], format="csr")
-    margins_as_they_are = sparse.eye_array(stack.margins_size, with_score.size)
-    matrix = sparse.vstack([margins_as_they_are, sparse.diags_array(inverse.diagonal) @ equations], format="csr")
-    left = np.vstack([np.zeros((stack.margins_size, inverse.factor.shape[1])), inverse.factor])
-    return with_score.mapped(matrix, left, equations.T @ inverse.factor)
+    copula_bread = _inverse_information(-sums.slopes, stack.formula.predictor.maps.inner, stack.formula.penalty)
+    coupling = [sparse.csr_array(block) for block in _coupling_blocks(stack, sums.coupling)]
+    # This is [C, I], which takes (e, score) to C e + score.
+    to_total_score = sparse.hstack([*coupling, sparse.eye_array(copula_bread.size)], format="csr")
+
+    rows_for_margins = sparse.eye_array(stack.margins_size, margins_and_score.size)
+    rows_for_copula = sparse.diags_array(copula_bread.diagonal) @ to_total_score
+    sparse_part = sparse.vstack([rows_for_margins, rows_for_copula], format="csr")
+    left = np.vstack([np.zeros((stack.margins_size, copula_bread.factor.shape[1])), copula_bread.factor])
+    right = to_total_score.T @ copula_bread.factor
+    return margins_and_score.mapped(sparse_part, left, right)
 
 
-def _all_maps(stack: Stack) -> list[Maps]:
-    return [*stack.maps, equations_of(stack).maps] if stack.of_copula else stack.maps
+def _maps_of_scores(stack: Stack) -> list[Maps]:
+    """Return the maps from sums by key to coefficients: for each predictor of the margins, and last for the copula."""
+    if not stack.of_copula:
+        return stack.maps
+    return [*stack.maps, equations_of(stack).maps]
 
 
-def _from_cells(stack: Stack, cells: CellPass | None) -> ScoreSums | None:
-    return cells.for_sandwich(stack.copula) if cells is not None and stack.free else None
+def _sums_by_cell(stack: Stack, cell_pass: CellPass | None) -> ScoreSums | None:
+    """Return the sandwich's sums from the shortcut that adds them up by cell, or None if the general pass is needed."""
+    if cell_pass is None or not stack.free:
+        return None
+    return cell_pass.for_sandwich(stack.copula)
 
 
-def with_priors(stack: Stack, meat: Covariance) -> Covariance:
-    """Return the meat with the variance of the penalties' gradients."""
-    priors = _priors(stack)
-    return meat if priors is None else meat.plus(Covariance.of_sparse(priors))
+def meat_with_priors(stack: Stack, meat: Covariance) -> Covariance:
+    """Return a sandwich's meat plus the prior variance of the penalties' gradients, to cover the bias of shrinkage."""
+    prior_meat = _prior_meat(stack)
+    if prior_meat is None:
+        return meat
+    return meat.plus(Covariance.of_sparse(prior_meat))
 
 
-def _priors(stack: Stack) -> Any:
-    """Return the sparse covariance of the penalties' gradients over the stack's vector, or None if there are none.
+def _prior_meat(stack: Stack) -> sparse.sparray | None:
+    """Return the sparse covariance of the penalties' gradients over all the parameters, or None if there are none.
 
-    A penalty's gradient varies as its prior says, so that errors cover the bias of shrinkage too (Wood, 2006).
+    A penalty βᵀPβ/2 stands for the prior β ~ N(0, scale · P⁻), under which its gradient Pβ has the variance scale · P.
+    With this in the meat, the errors cover the bias of shrinkage too (Wood, 2006).
     """
-    priors = Penalty.stacked([(penalty and penalty.times(penalty.scale), size) for penalty, size in stack.penalties])
-    return None if priors is None else prior_meat(priors, stack.vector.size)
+    scaled_penalties = []
+    for penalty, n_parameters in stack.penalties:
+        scaled_penalty = None if penalty is None else penalty.times(penalty.scale)
+        scaled_penalties.append((scaled_penalty, n_parameters))
+    stacked = Penalty.stacked(scaled_penalties)
+    if stacked is None:
+        return None
+    return penalty_matrix(stacked, stack.vector.size)
 
 
-def _in_parts(stack: Stack, sums: Callable[[Block], ScoreSums], block: Block) -> ScoreSums:
-    """Each of the copula's parameters has a score on every row, so many parameters take fewer rows at once."""
-    return add_up(sums(part) for part in block.split(rows_at_once(len(stack.of_copula))))
+def _inverse_curvature(stack: Stack, jacobian: Array | None) -> Array:
+    """Return the inverse of minus the `jacobian` of the copula's summed scores by its parameters, with any penalty.
 
-
-def _inverse_curvature(stack: Stack, slopes: Array | None) -> Array:
-    inverse = None if slopes is None else equations_of(stack).inverse_curvature(slopes)
+    Raises:
+        NotDefinite: If there is no Jacobian, or the copula's estimate is no strict maximum.
+    """
+    inverse = None if jacobian is None else equations_of(stack).inverse_curvature(jacobian)
     if inverse is None:
         raise NotDefinite
     return inverse
 
 
-def _coupling(stack: Stack, sums: dict[int, Any]) -> list[Any]:
-    """Return the derivatives of the copula's summed scores by each predictor's coefficients, dense or sparse."""
-    of_copula = equations_of(stack).maps
+def _coupling_blocks(stack: Stack, sums_by_predictor: dict[int, Any]) -> list[Any]:
+    """Return the derivatives of the copula's summed scores by the coefficients of each predictor of the margins.
+
+    Each block is (copula's parameters, coefficients), and is sparse if either side has a large factor. A predictor
+    without an entry in `sums_by_predictor` is outside the copula, and its block is zero.
+    """
+    copula_maps = equations_of(stack).maps
     blocks = []
     for predictor, maps in enumerate(stack.maps):
-        if predictor not in sums:
-            blocks.append(sparse.csr_array((of_copula.size, maps.size)))
-        elif maps.inner.size or of_copula.inner.size:
-            blocks.append(of_copula.sparse_matrix(maps, sums[predictor]))
+        if predictor not in sums_by_predictor:
+            blocks.append(sparse.csr_array((copula_maps.size, maps.size)))
+        elif maps.inner.size or copula_maps.inner.size:
+            blocks.append(copula_maps.sparse_matrix(maps, sums_by_predictor[predictor]))
         else:
-            blocks.append(of_copula.matrix(maps, sums[predictor]))
+            blocks.append(copula_maps.matrix(maps, sums_by_predictor[predictor]))
     return blocks
 
 
-def _inverse_information(stack: Stack, sums: dict[tuple[int, int], Any]) -> Covariance:
-    """Return the inverse of each GLM's information, end to end."""
+def _margins_inverse_information(stack: Stack, information_sums: dict[tuple[int, int], Any]) -> Covariance:
+    """Return the margins' bread: the block-diagonal matrix with the inverse of each GLM's penalised information.
+
+    `information_sums` has the sums behind the information by pair of predictors, numbered through all the margins.
+    """
     inverses = []
-    first = 0
+    start = 0
     for glm in stack.glms:
-        count = len(glm.maps)
-        of_glm = {(i - first, j - first): pair for (i, j), pair in sums.items() if first <= i < first + count}
-        inverses.append(_inverse(assembled(glm.maps, of_glm), glm.design.maps.inner, glm.penalty_on_loglik))
-        first += count
+        stop = start + len(glm.maps)
+        glm_sums = {(i - start, j - start): sums for (i, j), sums in information_sums.items() if start <= i < stop}
+        matrix = assembled(glm.maps, glm_sums)
+        inverses.append(_inverse_information(matrix, glm.design.maps.inner, glm.penalty_on_loglik))
+        start = stop
     return Covariance.independent(inverses)
 
 
-def _inverse(matrix: Any, levels: Array, penalty: Penalty | None) -> Covariance:
-    """Return the inverse of a penalised information matrix. Its block of `levels` is diagonal, and is eliminated."""
-    others = np.delete(np.arange(matrix.shape[0]), levels)
-    information = Information(dense(matrix[:, others]), levels, matrix.diagonal()[levels])
+def _inverse_information(matrix: Any, levels: Array, penalty: Penalty | None) -> Covariance:
+    """Return the inverse of a dense or sparse information matrix, after adding the curvature of any penalty.
+
+    `levels` are the columns of a large factor. Their block is diagonal, and is eliminated by its Schur complement.
+
+    Raises:
+        NotDefinite: If the penalised matrix is not positive definite.
+    """
+    other_columns = np.delete(np.arange(matrix.shape[0]), levels)
+    information = Information(dense(matrix[:, other_columns]), levels, matrix.diagonal()[levels])
     if penalty is not None:
         information = penalty.curvature(information)
     if not information.is_definite:
         raise NotDefinite
     return information.inverse()
-
-
-def _sums(stack: Stack, maps: list[Maps] | None, pool: Pool | None, block: Block) -> ScoreSums:
-    """With `maps`, the block's units are clusters, and it gives their meat in place of the rows' products."""
-    margins = ModelLikelihood(stack, block, _STEP)
-    equations = [glm.estimating_equations() for glm in margins.glms]
-    pooled = None if pool is None else pool(margins, equations)
-    if pool is not None and not stack.of_copula:
-        return ScoreSums({}, {}, None, {}, pooled)
-    scores, information = _margin_terms(margins, equations)
-    pieces: list[Pieces] = list(margins.pieces)
-    slopes, coupling = None, {}
-    if stack.of_copula:
-        own = equations_of(stack).linearised(block, margins.box(margins.still))
-        pieces.append(equations_of(stack).pieces(block, own.scores))
-        slopes, coupling = own.slopes, _coupling_sums(margins, own)
-    if maps is not None:
-        every = [*map(scaled, pieces, scores), *pieces[len(scores) :]]
-        return ScoreSums(information, meat_of_units(every, maps, block), slopes, coupling)
-    return ScoreSums(information, _products(pieces, scores, block), slopes, coupling, pooled)
-
-
-def _products(pieces: list[Pieces], scores: list[Array], block: Block) -> dict[tuple[int, int], Any]:
-    """The copula's pieces, which come last, hold their scores already."""
-    products, last = {}, len(scores)
-    for i, score in enumerate(scores):
-        weighted = np.asarray(product(score, block.count))
-        for j in range(i, len(pieces)):
-            products[i, j] = cross(pieces[i], pieces[j], weighted * scores[j] if j < last else weighted)
-    if len(pieces) > last:
-        products[last, last] = cross(pieces[last], pieces[last], block.repeats)
-    return products
-
-
-def _scores(stack: Stack, block: Block) -> list[Pieces]:
-    """Each row's score, by predictor of the margins and then for the copula."""
-    margins, equations = ModelLikelihood(stack, block, _STEP), equations_of(stack)
-    own = (margins.weighted(glm, score) for glm in margins.glms for score in glm.estimating_equations().first)
-    scores = list(map(scaled, margins.pieces, own))
-    if stack.of_copula:
-        scores.append(equations.pieces(block, equations.scores(block, margins.box(margins.still))))
-    return scores
-
-
-def _margin_terms(
-    margins: ModelLikelihood, equations: Sequence[Derivatives]
-) -> tuple[list[Array], dict[tuple[int, int], Any]]:
-    """Each predictor's score on every row, and the sums for the margins' information."""
-    scores: list[Array] = []
-    information: dict[tuple[int, int], Any] = {}
-    for own, rows in zip(margins.glms, equations, strict=True):
-        first = len(scores)
-        sums = information_sums(own.pieces, rows, likelihood_weights(own.glm.spec.family, own.rows))
-        information |= {(first + i, first + j): found for (i, j), found in sums.items()}
-        scores += [margins.weighted(own, score) for score in rows.first]
-    return scores, information
-
-
-def _coupling_sums(margins: ModelLikelihood, own: Linearised) -> dict[int, Any]:
-    """The derivatives of the copula's scores by each of the margins' predictors."""
-    stack, block, equations, sums = margins.stack, margins.block, equations_of(margins.stack), {}
-    weights = block.repeats
-    # A one-sided difference's bias grows with the dependence, so it is as short as the likelihood's rounding allows.
-    # Where that is coarse, it takes a long one to both sides.
-    ahead, behind = (10.0, -10.0) if own.noisy else (0.003 if all_points(margins.box(margins.still)) else 0.05, 0.0)
-    for margin in stack.joined:
-        for predictor in range(margins.edges[margin], margins.edges[margin + 1]):
-            axis = np.eye(margins.still.size)[predictor]
-            change = own.change(margins.box(ahead * axis)) - (own.change(margins.box(behind * axis)) if behind else 0)
-            per_step = weights / ((ahead - behind) * margins.steps[predictor])
-            sums[predictor] = cross(equations.pieces(block, change), margins.pieces[predictor], per_step)
-    return sums

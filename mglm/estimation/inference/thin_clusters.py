@@ -15,53 +15,66 @@ from mglm.numerics import Array
 from mglm.numerics.matrices import symmetric_power, whitening
 
 
-def unsupported_columns(glm: Glm, clusters: float, thin_terms: Collection[str]) -> Array:
-    """Return whether each parameter needs the floor: all if they outnumber the clusters, or those of the thin terms.
+def needs_floor(glm: Glm, n_clusters: float, thin_terms: Collection[str]) -> Array:
+    """Return a mask of the GLM's parameters whose clustered error must be at least their error on independent rows.
 
-    The terms within a thin one go with it, since the base may be the thin level. Within `area:size` are `area`, `size`
-    and the intercept.
+    Those are all of them if they outnumber the clusters. Otherwise they are the coefficients of the `thin_terms`, which
+    have a level or a slope on very few clusters. The terms within a thin one go with it, since the base may be the thin
+    level. Within `area:size` are `area`, `size` and the intercept.
     """
+    n_parameters = glm.vector.size
     # The clusters' scores add up to zero, so they span one direction fewer than their number.
-    if clusters - 1 < glm.vector.size:
-        return np.ones(glm.vector.size, bool)
-    unsupported = np.zeros(glm.vector.size, bool)
+    if n_clusters - 1 < n_parameters:
+        return np.ones(n_parameters, bool)
+
+    is_floored = np.zeros(n_parameters, bool)
     start = 0
     for predictor in glm.regressions:
         design = predictor.design
-        thin = [set(term.members) for term in design.terms if term.text in thin_terms]
-        if thin and design.constraints is not None:
-            unsupported[start : start + predictor.coefficients.size] = True
+        members_of_thin_terms = [set(term.members) for term in design.terms if term.text in thin_terms]
+        if members_of_thin_terms and design.constraints is not None:
+            # Under constraints, a working coefficient does not belong to one term.
+            is_floored[start : start + predictor.coefficients.size] = True
         else:
             for term in design.terms:
-                if any(members.issuperset(term.members) for members in thin):
-                    unsupported[start + design.places(term)] = True
+                if any(members.issuperset(term.members) for members in members_of_thin_terms):
+                    is_floored[start + design.places(term)] = True
         start += predictor.coefficients.size
-    return unsupported
+    return is_floored
 
 
-def missing_covariance(clustered: Array, independent: Array, columns_by_glm: Sequence[Array]) -> Array:
-    """Return what to add to the clustered covariance, to bring each GLM's chosen columns up to their floor.
+def dense_shortfall(clustered: Array, independent: Array, is_floored_by_glm: Sequence[Array]) -> Array:
+    """Return the matrix to add to a clustered covariance, so that it is no smaller than that of independent rows.
 
-    Within one GLM, every combination of those columns then has at least its variance on independent rows. What is
-    added to two margins is correlated as their estimates on independent rows are. Both matrices are over the margins'
-    vector, and each GLM has a mask of its own columns.
+    Within one GLM, every combination of the chosen parameters then has at least its variance on independent rows. What
+    is added to two GLMs is correlated as their estimates on independent rows are.
+
+    Args:
+        clustered: The clustered covariance of the parameters of all the GLMs, end to end, as a dense matrix.
+        independent: The covariance of the same parameters on independent rows.
+        is_floored_by_glm: For each GLM, a mask of its parameters that get the floor.
     """
-    shares = []
+    maps_by_glm = []
     start = 0
-    for columns in columns_by_glm:
-        places = start + np.flatnonzero(columns)
-        block = np.ix_(places, places)
-        share = np.zeros((columns.size, columns.size))
-        if places.size:
-            share[np.ix_(columns, columns)] = _missing_share(clustered[block], independent[block])
-        shares.append(share)
-        start += columns.size
-    missing = linalg.block_diag(*shares)
-    return missing @ independent @ missing.T
+    for is_floored in is_floored_by_glm:
+        glm_map = np.zeros((is_floored.size, is_floored.size))
+        positions = start + np.flatnonzero(is_floored)
+        if positions.size:
+            block = np.ix_(positions, positions)
+            glm_map[np.ix_(is_floored, is_floored)] = _shortfall_map(clustered[block], independent[block])
+        maps_by_glm.append(glm_map)
+        start += is_floored.size
+
+    shortfall_map = linalg.block_diag(*maps_by_glm)
+    return shortfall_map @ independent @ shortfall_map.T
 
 
-def _missing_share(clustered: Array, floor: Array) -> Array:
-    """Return the matrix S for which S · floor · Sᵀ is the part of the floor that the clustered covariance lacks."""
+def _shortfall_map(clustered: Array, floor: Array) -> Array:
+    """Return the matrix S for which S · floor · Sᵀ is the part of one covariance, the floor, that `clustered` lacks.
+
+    With R Rᵀ = floor, S = R (I − R⁻¹ · clustered · R⁻ᵀ)^½ R⁻¹. The root is taken over the positive eigenvalues only,
+    which are the directions in which the clustered variance is below the floor.
+    """
     root, inverse_root = whitening(floor)
-    lacking = np.eye(len(floor)) - inverse_root @ clustered @ inverse_root.T
-    return root @ symmetric_power(lacking, 0.5) @ inverse_root
+    whitened_shortfall = np.eye(len(floor)) - inverse_root @ clustered @ inverse_root.T
+    return root @ symmetric_power(whitened_shortfall, 0.5) @ inverse_root

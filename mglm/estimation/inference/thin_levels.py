@@ -1,4 +1,4 @@
-"""Levels whose severity rests on a single claim."""
+"""Warnings of levels whose severity rests on a single claim."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -19,90 +19,123 @@ from mglm.numerics.special import product
 
 # With fewer rows than this for each coefficient, plain amounts may be a table of totals, such as a run-off triangle.
 # A level of one row is then part of the design, and the fit does not warn of it. A tariff still does.
-_ROWS_OF_A_TABLE = 20
+_MIN_ROWS_PER_COEFFICIENT = 20
+# Levels that a penalty or a rule has tied have the same effect but for rounding, so effects are compared to so many
+# decimals.
+_EFFECT_DECIMALS = 8
 
 
-def thin_levels(fit: GlmFit, data: PreparedData) -> list[Finding]:
-    """Return a finding for each term that has a level, or a cell, whose amounts are those of one claim."""
+def findings_on_thin_levels(fit: GlmFit, data: PreparedData) -> list[Finding]:
+    """Return a finding for each term of a GLM for amounts that has a level, or a cell, with only one claim."""
     spec = fit.glm.spec
     terms = _terms_to_check(fit)
-    has_claims = spec.volume is not None or spec.role == "amount" or spec.family.zero_mass
-    if not terms or not (has_claims or fit.n_obs >= _ROWS_OF_A_TABLE * fit.glm.beta.size):
+    are_amounts_claims = spec.volume is not None or spec.role == "amount" or spec.family.zero_mass
+    may_be_table_of_totals = not are_amounts_claims and fit.n_obs < _MIN_ROWS_PER_COEFFICIENT * fit.glm.beta.size
+    if not terms or may_be_table_of_totals:
         return []
-    if _exposure_counts_claims(spec) and not any(_has_one_at_most(fit.totals[term.text][0]) for term in terms):
-        return []
-    claims_by_key, rows_by_key = data.source.reduce(partial(_claims_and_rows, fit.glm))
-    single = {}
+    if _exposure_counts_claims(spec):
+        # The fit's totals then show, without a pass, whether any level can be thin.
+        exposures = (_exposure_by_level(fit, term) for term in terms)
+        if not any(((exposure > 0) & (exposure <= 1)).any() for exposure in exposures):
+            return []
+
+    claims_by_key, rows_by_key = data.source.reduce(partial(_claims_and_rows_by_key, fit.glm))
+    has_one_claim = {}
     for term in terms:
-        single[term] = fit.glm.design.by_term(term, claims_by_key) == 1
+        has_one_claim[term] = fit.glm.design.by_term(term, claims_by_key) == 1
         if spec.named_family.zero_mass:
             # A level's only row may be a total of many claims. One claim among rows without any is not.
-            single[term] &= fit.glm.design.by_term(term, rows_by_key) > 1
-    return _findings(fit, single)
+            has_one_claim[term] &= fit.glm.design.by_term(term, rows_by_key) > 1
+    return _single_claim_findings(fit, has_one_claim)
 
 
 def thin_levels_by_totals(fit: GlmFit) -> list[Finding]:
-    """Return the same findings without the data, where the fit's totals by level count its claims."""
+    """Return a finding for each term that has a level with only one claim, from the fit's totals and without the data.
+
+    There are none unless the exposure of each level is its number of claims.
+    """
     if not _exposure_counts_claims(fit.glm.spec):
         return []
-    return _findings(fit, {term: fit.totals[term.text][0] == 1 for term in _terms_to_check(fit)})
+    has_one_claim = {term: _exposure_by_level(fit, term) == 1 for term in _terms_to_check(fit)}
+    return _single_claim_findings(fit, has_one_claim)
 
 
 def _terms_to_check(fit: GlmFit) -> list[Columns]:
-    """Return the terms of factors, if the response is an amount. Credibility already allows for thin levels."""
+    """Return the terms of factors in which a level's estimate could follow the size of one claim.
+
+    There are none unless the response is an amount, and none under constraints. Credibility already allows for thin
+    levels.
+    """
     family = fit.glm.spec.family
     design = fit.glm.design
-    if family.discrete or not family.has_likelihood or family.support.low < 0 or family.support.high < np.inf:
-        return []
-    if design.constraints is not None:
+    is_amount = not family.discrete and family.support.low >= 0 and family.support.high == np.inf
+    if not is_amount or not family.has_likelihood or design.constraints is not None:
         return []
     return [term for term in design.factor_terms if term.learning != "credibility" and term.text in fit.totals]
 
 
 def _exposure_counts_claims(spec: GlmSpec) -> bool:
+    """Return whether a level's exposure is its number of claims, as for unweighted amounts that are never zero."""
     return spec.weights is None and not spec.family.zero_mass
 
 
-def _has_one_at_most(exposure: Array) -> bool:
-    return bool(((exposure > 0) & (exposure <= 1)).any())
+def _exposure_by_level(fit: GlmFit, term: Columns) -> Array:
+    """Return the total exposure of each level, or each cell, of a term in the rows of the fit."""
+    exposure, _observed, _fitted = fit.totals[term.text]
+    return exposure
 
 
-def _claims_and_rows(glm: Glm, block: Block) -> tuple[Sequence[Array], Sequence[Array]]:
-    """Return the least number of claims, and the number of rows, for each of the design's keys."""
+def _claims_and_rows_by_key(glm: Glm, block: Block) -> tuple[Sequence[Array], Sequence[Array]]:
+    """Return a lower bound on the number of claims in a block, and its number of rows, by combination of levels.
+
+    Each result has an array for each piece of the design, with an entry for each of that piece's keys.
+    """
     spec = glm.spec
     rows = spec.rows(block)
-    claims = (rows.y > 0).astype(float)
+    claim_counts = (rows.y > 0).astype(float)
     if spec.takes_exposure and not spec.named_family.zero_mass:
-        claims *= np.maximum(np.asarray(rows.exposure), 1)
+        # The exposure of a total that cannot be zero is its number of claims.
+        claim_counts *= np.maximum(np.asarray(rows.exposure), 1)
     elif rows.weights is not None and spec.volume is None and spec.role == "whole" and not spec.family.zero_mass:
         # The weight of an average amount is its number of claims.
-        claims *= np.maximum(rows.weights, 1)
+        claim_counts *= np.maximum(rows.weights, 1)
+
     pieces = glm.design.pieces(rows.block)
-    return totals(pieces, np.asarray(product(claims, rows.block.count))), totals(pieces, rows.block.repeats)
+    claims_by_key = totals(pieces, np.asarray(product(claim_counts, rows.block.count)))
+    rows_by_key = totals(pieces, rows.block.repeats)
+    return claims_by_key, rows_by_key
 
 
-def _stands_alone(glm: Glm, term: Columns) -> Array:
-    """Return a mask of the cells that are not fixed, and that fusion or a monotone rule has tied to no other."""
+def _has_separate_estimate(glm: Glm, term: Columns) -> Array:
+    """Return a mask of the term's levels, or cells, that are estimated from their rows alone.
+
+    The others are fixed by the user, or have been tied to another level by fusion or by a monotone rule.
+    """
     design = glm.design
-    alone = np.ones(term.coding.shape[0], bool)
+    is_separate = np.ones(term.coding.shape[0], bool)
     if design.is_held(term) and len(term.factors) == 1:
         coefficients = np.zeros(design.width)
         coefficients[design.kept] = glm.mean.reported
-        effects = np.round(term.coding @ coefficients[term.span], 8)
-        _, group, sizes = np.unique(effects, return_inverse=True, return_counts=True)
-        alone = sizes[group] == 1
-    alone[design.imposed(term)] = False
-    return alone
+        effects = np.round(term.coding @ coefficients[term.span], _EFFECT_DECIMALS)
+        _, group_of_level, group_sizes = np.unique(effects, return_inverse=True, return_counts=True)
+        is_separate = group_sizes[group_of_level] == 1
+    is_separate[design.imposed(term)] = False
+    return is_separate
 
 
-def _findings(fit: GlmFit, single: Mapping[Columns, Array]) -> list[Finding]:
+def _single_claim_findings(fit: GlmFit, has_one_claim: Mapping[Columns, Array]) -> list[Finding]:
+    """Return a finding for each term, which names its levels that have one claim and an estimate from that claim alone.
+
+    `has_one_claim` has, for each term, a mask of its levels or of its combinations of levels.
+    """
     findings = []
-    for term, mask in single.items():
-        if not mask.any():
+    for term, is_thin in has_one_claim.items():
+        if not is_thin.any():
             continue
-        cells = np.flatnonzero(mask & _stands_alone(fit.glm, term)).tolist()
+        cells = np.flatnonzero(is_thin & _has_separate_estimate(fit.glm, term)).tolist()
         if not cells:
             continue
+
         noun = "level" if len(term.factors) == 1 else "combination"
         names = listing(map(term.combination, cells))
         subject = f"{noun} {names} has" if len(cells) == 1 else f"{noun}s {names} each have"

@@ -1,0 +1,128 @@
+"""The advice in the warnings of a misfit. It names only what the margin's other arguments allow."""
+
+from typing import NamedTuple
+
+from mglm.base.family import fixed
+from mglm.base.interval import POSITIVE
+from mglm.distributions.model.glm import Glm
+from mglm.distributions.model.rows import GlmSpec
+from mglm.distributions.traits import traits
+from mglm.formula.syntax import Call, written
+
+
+class _HeavierFamilies(NamedTuple):
+    """The words that suggest heavier families: for a response without an exposure, and for a total over one."""
+
+    without_exposure: str
+    for_totals: str
+
+
+_PER_CLAIM = "per_claim with family='gb2' or 'spliced(threshold=…)' if the exposure is a count of claims"
+# By the power p of the present family's variance function μ^p.
+_HEAVIER_BY_VARIANCE_POWER: dict[float | None, _HeavierFamilies] = {
+    0: _HeavierFamilies(
+        without_exposure="family='lognormal', if the amounts are positive",
+        for_totals="family='gamma' or 'tweedie', if no amount is negative",
+    ),
+    1: _HeavierFamilies(without_exposure="family='negative_binomial'", for_totals="family='negative_binomial'"),
+    2: _HeavierFamilies(
+        without_exposure="family='lognormal', 'gb2' or 'spliced(threshold=…)'",
+        for_totals=f"family='inverse_gaussian', or {_PER_CLAIM}",
+    ),
+    3: _HeavierFamilies(without_exposure="family='lognormal', 'gb2' or 'spliced(threshold=…)'", for_totals=_PER_CLAIM),
+}
+# By the number of the present family's parameters beside μ: the families for positive amounts that have more.
+_HEAVIER_BY_N_PARAMETERS = {
+    0: "family='gb2' or 'spliced(threshold=…)'",
+    1: "family='gb2' or 'spliced(threshold=…)'",
+    2: "family='gb2' or 'spliced(threshold=…)'",
+    3: "family='spliced(threshold=…)'",
+}
+
+
+def remedy_for_light_family(spec: GlmSpec) -> str:
+    """Return the advice for a GLM whose family has less variance, or a lighter tail, than the data."""
+    family = spec.family
+    if "dispersion" in fixed(family) and not spec.is_truncated:
+        return f"Leave the dispersion to be estimated, with family={family.name!r}."
+
+    last_resort = advice_to_cap(spec)
+    if family.discrete:
+        last_resort = f"look for a missing term or a few extreme rows, or {last_resort}"
+    if traits(family).power == 1 and spec.by_variance and spec.role == "whole":
+        last_resort += ". For the errors alone, family='quasipoisson' will do"
+
+    heavier_families = _heavier_families(spec)
+    if not heavier_families:
+        return f"Try a heavier family from a plugin, or {last_resort}."
+    return f"Try {heavier_families}. If that warns too, {last_resort}."
+
+
+def _heavier_families(spec: GlmSpec) -> str:
+    """Return the words for built-in families with a heavier tail than this GLM's, or an empty text if there are none.
+
+    They take the same response and the same exposure. With nil claims, they replace the family of the paid amounts.
+    """
+    is_total = spec.takes_exposure
+    spec = spec.parts[-1]
+    family = spec.family
+    family_traits = traits(family)
+
+    if family_traits.is_binomial:
+        return "family='negative_binomial', if successes are a small share of the trials"
+
+    if family.zero_mass and family_traits.has_variance:
+        if spec.exposure_is_count:
+            return "family='inverse_gaussian' with occurrence='~ …'"
+        return "family='lognormal' with occurrence='~ …', or 'gb2' likewise"
+
+    if family.discrete and family_traits.power != 1:
+        is_zero_inflated_poisson = set(family.parameters) == {"inflation"}
+        return "family='zero_inflated_negative_binomial'" if is_zero_inflated_poisson else ""
+
+    if family.support == POSITIVE and (family_traits.transform or not family_traits.has_variance):
+        return "" if is_total else _HEAVIER_BY_N_PARAMETERS.get(len(family.parameters), "")
+
+    if family_traits.power == 1 and family.discrete and not spec.is_truncated:
+        return "family='negative_binomial', or 'zero_inflated_negative_binomial' if zeros are too many"
+
+    heavier = _HEAVIER_BY_VARIANCE_POWER.get(family_traits.power)
+    if heavier is None:
+        return ""
+    return heavier.for_totals if is_total else heavier.without_exposure
+
+
+def remedy_for_wrong_total(glm: Glm) -> str:
+    """Return the advice for a GLM whose fitted means do not add up to the observed total.
+
+    The totals agree under a canonical link with a free intercept, so the advice leads towards that where it can.
+    """
+    spec = glm.spec
+    if glm.design.constant is None or spec.constraints is not None:
+        return "Give the formula an intercept that is free to move."
+    if spec.estimator in ("cfe", "os-cfe"):
+        return "Use estimator='auto', which weighs thin cells less."
+    if spec.role == "occurrence" and spec.per_claim is None:
+        return "Look for a missing term, and for rows with a large exposure and no claim. Or fit a count and its cost."
+    if spec.named_family.exposure_law == "trials":
+        return "Look for a missing term, or use the logit link, under which the totals agree."
+    if spec.family.discrete or spec.named_family.zero_mass or not spec.family.has_likelihood:
+        balanced_family = "poisson" if spec.family.discrete and not spec.is_truncated else "quasipoisson"
+        return (
+            "Look for a missing term, and for a few rows with a large exposure or an extreme covariate. With "
+            f"family={balanced_family!r} and the log link, the totals agree."
+        )
+    if traits(spec.named_family).power == 2 and spec.link.multiplicative:
+        return f"Look for a missing term or an extreme covariate, or {advice_to_cap(spec)}."
+    return (
+        "Use family='gamma' with the log link, whose means follow the data more closely. If that warns too, look for "
+        f"a missing term or an extreme covariate, or {advice_to_cap(spec)}."
+    )
+
+
+def advice_to_cap(spec: GlmSpec) -> str:
+    """Return the words that advise capping the GLM's response, or lowering the cap if the formula has one."""
+    response = spec.response.node
+    if isinstance(response, Call) and response.function == "min":
+        return "lower the cap"
+    return f"cap the response, as in min({written(response)}, …), and price the excess apart"

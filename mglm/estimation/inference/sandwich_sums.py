@@ -1,0 +1,206 @@
+"""The passes over the rows that give the parts of a two-stage sandwich: information, scores, and their derivatives.
+
+Predictors are numbered through all the margins, as in the `Stack`, and the copula comes last. Sums are by the designs'
+keys, and `sandwich` takes them to coefficients.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from mglm.base.bounds import all_points
+from mglm.data.block import Block, rows_at_once
+from mglm.data.reductions import PreparedData
+from mglm.data.source import add_up
+from mglm.design.maps import Maps
+from mglm.design.products import Pieces, cross, scaled
+from mglm.distributions.model.stack import Stack
+from mglm.distributions.univariate.parametric import likelihood_weights
+from mglm.engine.derivatives import Derivatives
+from mglm.engine.likelihood import information_sums
+from mglm.estimation.dependence.equations import equations_of
+from mglm.estimation.dependence.likelihood import ModelLikelihood
+from mglm.estimation.dependence.score_sums import PooledScores, ScoreSums
+from mglm.estimation.dependence.structures.linear import Linearised
+from mglm.estimation.inference.clusters import meat_of_units
+from mglm.numerics import Array
+from mglm.numerics.special import product
+
+# Takes the margins on a block, and each GLM's derivatives on its rows, to the sums for the covariance between margins.
+_PoolScores: TypeAlias = Callable[[ModelLikelihood, Sequence[Derivatives]], PooledScores]
+
+# The step of a finite difference in a margin's predictor, in that predictor's natural unit.
+_DIFFERENCE_STEP = 1e-3
+# How many such steps are taken to differentiate the copula's scores. A one-sided difference's bias grows with the
+# dependence, so it is as short as the likelihood's rounding allows: shortest where all responses are continuous. Where
+# that rounding is coarse, the difference is long, and is taken to both sides.
+_STEPS_ON_POINTS = 0.003
+_STEPS_ON_INTERVALS = 0.05
+_STEPS_IF_NOISY = 10.0
+
+
+def sandwich_sums(
+    stack: Stack, data: PreparedData, unit_maps: list[Maps] | None = None, pool_scores: _PoolScores | None = None
+) -> ScoreSums:
+    """Return the sums behind the bread and the meat of a two-stage sandwich, from one pass over all rows.
+
+    Args:
+        stack: The fitted margins and copula.
+        data: The rows of the fit.
+        unit_maps: If the blocks' units are the clusters, the maps to each predictor's coefficients. The products of
+            scores are then over those clusters, and not over single rows.
+        pool_scores: Gives the further sums for the covariance between margins, if they are wanted.
+    """
+    return data.source.reduce(partial(_sums_in_parts, stack, unit_maps, pool_scores))
+
+
+def _sums_in_parts(
+    stack: Stack, unit_maps: list[Maps] | None, pool_scores: _PoolScores | None, block: Block
+) -> ScoreSums:
+    """Return `_block_sums` for a block, added up over parts of it that are small enough for memory.
+
+    Each of the copula's parameters has a score on every row, so many parameters take fewer rows at once.
+    """
+    max_rows = rows_at_once(len(stack.of_copula))
+    return add_up(_block_sums(stack, unit_maps, pool_scores, part) for part in block.split(max_rows))
+
+
+def _block_sums(stack: Stack, unit_maps: list[Maps] | None, pool_scores: _PoolScores | None, block: Block) -> ScoreSums:
+    """Return one block's sums for the two-stage sandwich A⁻¹BA⁻ᵀ.
+
+    For A, they are the margins' information, and the derivatives of the copula's scores by the copula's parameters and
+    by the margins'. For B, they are the outer products of all the scores.
+
+    Args:
+        stack: The fitted margins and copula.
+        unit_maps: If the block's units are clusters, the maps to each predictor's coefficients. The outer products are
+            then of the clusters' summed scores, and not of single rows' scores.
+        pool_scores: Gives the further sums for the covariance between margins, if they are wanted.
+        block: The rows.
+    """
+    margins = ModelLikelihood(stack, block, _DIFFERENCE_STEP)
+    derivatives_by_glm = [glm.estimating_equations() for glm in margins.glms]
+    pooled = None
+    if pool_scores is not None:
+        pooled = pool_scores(margins, derivatives_by_glm)
+        if not stack.of_copula:
+            # The margins have their covariances already, and there is no copula parameter to need a sandwich.
+            return ScoreSums(information={}, products={}, slopes=None, coupling={}, pooled=pooled)
+
+    margin_scores, information = _margin_scores_and_information(margins, derivatives_by_glm)
+
+    copula_scores = None
+    copula_jacobian = None
+    coupling = {}
+    if stack.of_copula:
+        equations = equations_of(stack)
+        linearised = equations.linearised(block, margins.box(margins.still))
+        copula_scores = equations.pieces(block, linearised.scores)
+        copula_jacobian = linearised.slopes
+        coupling = _coupling_sums(margins, linearised)
+
+    if unit_maps is None:
+        products = _row_score_products(margins.pieces, margin_scores, copula_scores, block)
+        return ScoreSums(information, products, copula_jacobian, coupling, pooled)
+
+    scores = [scaled(pieces, score) for pieces, score in zip(margins.pieces, margin_scores, strict=True)]
+    if copula_scores is not None:
+        scores.append(copula_scores)
+    return ScoreSums(information, meat_of_units(scores, unit_maps, block), copula_jacobian, coupling)
+
+
+def row_scores(stack: Stack, block: Block) -> list[Pieces]:
+    """Return each row's scores by the coefficients of a two-stage fit: for each margin's predictors, then the copula.
+
+    A predictor's entry is x · ∂ℓ/∂η, held as the pieces of its design x times each row's derivative.
+    """
+    margins = ModelLikelihood(stack, block, _DIFFERENCE_STEP)
+    eta_scores = (margins.weighted(glm, score) for glm in margins.glms for score in glm.estimating_equations().first)
+    scores = [scaled(pieces, score) for pieces, score in zip(margins.pieces, eta_scores, strict=True)]
+    if stack.of_copula:
+        equations = equations_of(stack)
+        copula_scores = equations.scores(block, margins.box(margins.still))
+        scores.append(equations.pieces(block, copula_scores))
+    return scores
+
+
+def _margin_scores_and_information(
+    margins: ModelLikelihood, derivatives_by_glm: Sequence[Derivatives]
+) -> tuple[list[Array], dict[tuple[int, int], Any]]:
+    """Return each predictor's score ∂ℓ/∂η on every row of a block, and the sums behind each GLM's information XᵀWX.
+
+    `derivatives_by_glm` has each GLM's first and second derivatives on the rows that it uses. The information is by
+    pair of predictors, which are numbered through all the margins.
+    """
+    scores: list[Array] = []
+    information: dict[tuple[int, int], Any] = {}
+    for likelihood, derivatives in zip(margins.glms, derivatives_by_glm, strict=True):
+        first_predictor = len(scores)
+        weights = likelihood_weights(likelihood.glm.spec.family, likelihood.rows)
+        for (i, j), pair_sums in information_sums(likelihood.pieces, derivatives, weights).items():
+            information[first_predictor + i, first_predictor + j] = pair_sums
+        scores += [margins.weighted(likelihood, score) for score in derivatives.first]
+    return scores, information
+
+
+def _row_score_products(
+    designs: Sequence[Pieces], margin_scores: Sequence[Array], copula_scores: Pieces | None, block: Block
+) -> dict[tuple[int, int], Any]:
+    """Return the sums behind Σ s_i s_j x_i x_jᵀ over a block's rows, for each pair of predictors i ≤ j.
+
+    This is the meat of a sandwich on independent rows. The copula counts as one more predictor, after the margins'.
+
+    Args:
+        designs: The pieces of the design x of each predictor of the margins.
+        margin_scores: Each such predictor's score s = ∂ℓ/∂η on every row.
+        copula_scores: The copula's design with its scores already multiplied in, or None if it has no parameters.
+        block: The rows, for how often each repeats.
+    """
+    copula_index = len(designs)
+    products = {}
+    for i, score in enumerate(margin_scores):
+        repeated_score = np.asarray(product(score, block.count))
+        for j in range(i, len(designs)):
+            products[i, j] = cross(designs[i], designs[j], repeated_score * margin_scores[j])
+        if copula_scores is not None:
+            products[i, copula_index] = cross(designs[i], copula_scores, repeated_score)
+    if copula_scores is not None:
+        products[copula_index, copula_index] = cross(copula_scores, copula_scores, block.repeats)
+    return products
+
+
+def _coupling_sums(margins: ModelLikelihood, linearised: Linearised) -> dict[int, Any]:
+    """Return the sums behind the derivatives of the copula's summed scores by the coefficients of each margin.
+
+    They are by predictor, for the margins that the copula joins. Each predictor η is moved a little on all rows, which
+    moves the rows' uniforms. The finite difference of the copula's scores is multiplied by that predictor's design.
+
+    Args:
+        margins: The margins on one block, which give the rows' uniforms after any move of their predictors.
+        linearised: The copula's scores on that block, and how they change when the uniforms move.
+    """
+    block = margins.block
+    equations = equations_of(margins.stack)
+    repeats = block.repeats
+
+    if linearised.noisy:
+        n_steps = _STEPS_IF_NOISY
+    elif all_points(margins.box(margins.still)):
+        n_steps = _STEPS_ON_POINTS
+    else:
+        n_steps = _STEPS_ON_INTERVALS
+    is_central = linearised.noisy
+    n_steps_spanned = 2 * n_steps if is_central else n_steps
+
+    sums = {}
+    for margin in margins.stack.joined:
+        for predictor in range(margins.edges[margin], margins.edges[margin + 1]):
+            direction = np.eye(margins.still.size)[predictor]
+            score_change = linearised.change(margins.box(n_steps * direction))
+            if is_central:
+                score_change = score_change - linearised.change(margins.box(-n_steps * direction))
+            weights = repeats / (n_steps_spanned * margins.steps[predictor])
+            sums[predictor] = cross(equations.pieces(block, score_change), margins.pieces[predictor], weights)
+    return sums
