@@ -10,32 +10,66 @@ from mglm.numerics import Array
 
 
 class Derivatives(NamedTuple):
-    """A value with its gradient, and the upper triangle of its Hessian. Each is a number, or one for every row."""
+    """A function's value with its first two derivatives. Each entry is a number, or an array with one for every row.
+
+    Attributes:
+        value: The function's value.
+        first: The gradient, with one entry for each variable.
+        second: The upper triangle of the Hessian, by the indices (i, j) of two variables, where i ≤ j.
+    """
 
     value: Any
     first: list[Any]
     second: dict[tuple[int, int], Any]
 
 
-def stencil(size: int) -> list[Array]:
-    """The unit moves at which `differentiate` needs values."""
-    axes = np.eye(size)
-    singles = [sign * axis for axis in axes for sign in (1, -1)]
-    pairs = [sign * (a + b) for a, b in combinations(axes, 2) for sign in (1, -1)]
-    return [np.zeros(size), *singles, *pairs]
+def stencil(n_variables: int) -> list[Array]:
+    """Return the moves, in units of each variable's step, at which central differences need a function's values.
+
+    The order is: no move; then +eᵢ and −eᵢ for each variable; then +(eᵢ + eⱼ) and −(eᵢ + eⱼ) for each pair i < j.
+    """
+    axes = np.eye(n_variables)
+    along_axes = [sign * axis for axis in axes for sign in (1, -1)]
+    along_diagonals = [sign * (first + second) for first, second in combinations(axes, 2) for sign in (1, -1)]
+    return [np.zeros(n_variables), *along_axes, *along_diagonals]
 
 
 def differentiate(values: Sequence[Any], steps: Sequence[Any]) -> Derivatives:
-    size, centre = len(steps), values[0]
-    bend = [values[1 + 2 * i] + values[2 + 2 * i] - 2 * centre for i in range(size)]
-    first = [(values[1 + 2 * i] - values[2 + 2 * i]) / (2 * steps[i]) for i in range(size)]
-    second = {(i, i): bend[i] / steps[i] ** 2 for i in range(size)}
-    for k, (i, j) in enumerate(combinations(range(size), 2)):
-        both = values[1 + 2 * size + 2 * k] + values[2 + 2 * size + 2 * k] - 2 * centre
-        second[i, j] = (both - bend[i] - bend[j]) / (2 * steps[i] * steps[j])
-    return Derivatives(centre, first, second)
+    """Return the gradient and the Hessian of a function f by central differences.
+
+    With the second difference Δ(v) = f(x + v) + f(x − v) − 2f(x), and hᵢ the step along variable i:
+    fᵢ = (f(x + hᵢ) − f(x − hᵢ)) / 2hᵢ,  fᵢᵢ = Δ(hᵢ) / hᵢ²,  fᵢⱼ = (Δ(hᵢ + hⱼ) − Δ(hᵢ) − Δ(hⱼ)) / 2hᵢhⱼ.
+
+    Args:
+        values: f at each move of `stencil`, in that order. Each is a number, or an array with one for every row.
+        steps: The length of each variable's step.
+    """
+    n_variables = len(steps)
+    centre = values[0]
+    # After the centre, the values alternate: first along each variable, and then along each pair.
+    forward = values[1::2]
+    backward = values[2::2]
+
+    def second_difference(direction: int) -> Any:
+        return forward[direction] + backward[direction] - 2 * centre
+
+    along_axes = [second_difference(i) for i in range(n_variables)]
+    gradient = [(forward[i] - backward[i]) / (2 * steps[i]) for i in range(n_variables)]
+    hessian = {(i, i): along_axes[i] / steps[i] ** 2 for i in range(n_variables)}
+
+    pairs = combinations(range(n_variables), 2)
+    for direction, (i, j) in enumerate(pairs, start=n_variables):
+        along_diagonal = second_difference(direction)
+        hessian[i, j] = (along_diagonal - along_axes[i] - along_axes[j]) / (2 * steps[i] * steps[j])
+    return Derivatives(centre, gradient, hessian)
 
 
 def by_differences(function: Callable[[Array], Any], steps: Sequence[Any]) -> Derivatives:
-    """`function` takes a move, in units of the steps."""
-    return differentiate([function(move) for move in stencil(len(steps))], steps)
+    """Return a function's value, gradient and Hessian at one point, by central differences.
+
+    Args:
+        function: Takes a move from that point, in units of the `steps`, so that each entry is −1, 0 or 1.
+        steps: The length of each variable's step.
+    """
+    values = [function(move) for move in stencil(len(steps))]
+    return differentiate(values, steps)

@@ -14,7 +14,7 @@ from mglm.design.design import Design
 from mglm.design.penalties import Fusible, fusibles
 from mglm.design.products import Pieces, totals
 from mglm.engine.derivatives import Derivatives
-from mglm.engine.fusing import Scatter
+from mglm.engine.fusing import LevelInformation
 from mglm.engine.learning import PenaltySearch
 from mglm.engine.newton import Point, Solver
 from mglm.engine.penalty import Penalty
@@ -23,9 +23,13 @@ from mglm.numerics.special import product
 
 
 class RowTerms(NamedTuple):
-    """One block's likelihood: each predictor's pieces, and each row's derivatives by the predictors.
+    """The log-likelihood of one block, row by row.
 
-    A row's log-likelihood is multiplied by its entry of `weights`, and the row is repeated `count` times.
+    Attributes:
+        pieces: Each predictor's design on the block.
+        derivatives: Each row's log-likelihood, and its derivatives by the linear predictors.
+        weights: What each row's log-likelihood is multiplied by.
+        count: How many times each row is repeated, or None for once.
     """
 
     pieces: Sequence[Pieces]
@@ -39,42 +43,68 @@ RowTermsAt: TypeAlias = Callable[[Array, Any], RowTerms]
 
 
 def learn_penalty(
-    designs: Sequence[Design], solver: Solver, start: Point, rows: float, source: Source[Any], row_terms: RowTermsAt
+    designs: Sequence[Design], solver: Solver, start: Point, n_rows: float, source: Source[Any], row_terms: RowTermsAt
 ) -> tuple[Penalty, Point]:
     """Return the penalty that the restricted likelihood and BIC choose, and a point near the penalised maximum.
 
-    REML gives the smoothing parameters and the spreads of credibility. BIC, for a sample of so many `rows`, chooses the
-    levels to merge. The vector starts with the coefficients of the `designs`. `solver` and `start` have no penalty.
+    REML gives the smoothing parameters and the spreads of credibility. BIC chooses the levels to merge.
+
+    Args:
+        designs: The design of each formula. The vector of parameters starts with their coefficients, in this order.
+        solver: The solver of the likelihood without a penalty.
+        start: A point of that likelihood.
+        n_rows: The size of the sample, for BIC.
+        source: The blocks of rows.
+        row_terms: Gives a block's derivatives by row. Only terms whose levels may be merged need it.
     """
     penalty = Penalty.stacked([(Penalty.of(design), design.maps.size) for design in designs])
     assert penalty is not None
-    offsets = np.cumsum([0, *(design.maps.size for design in designs[:-1])]).tolist()
-    fused = [term.shifted(offset) for design, offset in zip(designs, offsets, strict=True) for term in fusibles(design)]
-    learner = PenaltySearch(solver, rows, scatter=partial(_scatters, designs, source, row_terms))
-    penalty, point, _ = learner.run(penalty, fused, start)
-    return penalty, point
+
+    fused_terms: list[Fusible] = []
+    first_column = 0
+    for design in designs:
+        fused_terms += [term.shifted(first_column) for term in fusibles(design)]
+        first_column += design.maps.size
+
+    search = PenaltySearch(solver, n_rows, level_information=partial(_level_information, designs, source, row_terms))
+    learnt = search.run(penalty, fused_terms, start)
+    return learnt.penalty, learnt.point
 
 
-def _scatters(
-    designs: Sequence[Design], source: Source[Any], row_terms: RowTermsAt, fused: Sequence[Fusible], vector: Array
-) -> list[Scatter]:
-    """Return the rows, information and squared scores of each fused term's levels, from one pass."""
-    predictor_of = {term: k for k, design in enumerate(designs) for term in design.terms if term.learning == "fuse"}
-    by_key = source.reduce(partial(_sums_by_key, row_terms, vector, set(predictor_of.values())))
-    scatters = []
-    for fusible in fused:
-        k = predictor_of[fusible.term]
-        by_level = [designs[k].by_term(fusible.term, sums)[fusible.levels] for sums in by_key[k]]
-        scatters.append(Scatter(*by_level))
-    return scatters
+def _level_information(
+    designs: Sequence[Design], source: Source[Any], row_terms: RowTermsAt, fused_terms: Sequence[Fusible], vector: Array
+) -> list[LevelInformation]:
+    """Return, for each of the `fused_terms`, its levels' rows, observed information and squared scores.
+
+    They come from one pass over `source`, in which `row_terms` gives the rows' derivatives at the parameters `vector`.
+    `designs` are those of all the predictors.
+    """
+    predictor_of_term = {
+        term: predictor for predictor, design in enumerate(designs) for term in design.terms if term.learning == "fuse"
+    }
+    sums_by_predictor = source.reduce(partial(_sums_by_key, row_terms, vector, set(predictor_of_term.values())))
+
+    by_term = []
+    for fused in fused_terms:
+        predictor = predictor_of_term[fused.term]
+        n_rows, information, squared_scores = (
+            designs[predictor].by_term(fused.term, sums)[fused.levels] for sums in sums_by_predictor[predictor]
+        )
+        by_term.append(LevelInformation(n_rows, information, squared_scores))
+    return by_term
 
 
 def _sums_by_key(row_terms: RowTermsAt, vector: Array, predictors: set[int], block: Any) -> dict[int, tuple[Any, ...]]:
+    """Return three totals of one block for each key: its rows, their observed information and their squared scores.
+
+    The derivatives are by the linear predictor, at the parameters `vector`. The result has an entry for each index in
+    `predictors`. A row without weight is not counted.
+    """
     pieces, derivatives, weights, count = row_terms(vector, block)
     sums = {}
-    for k in predictors:
-        information = -derivatives.second[k, k] * weights
-        squared_scores = (derivatives.first[k] * weights) ** 2
+    for predictor in predictors:
+        information = -derivatives.second[predictor, predictor] * weights
+        squared_scores = (derivatives.first[predictor] * weights) ** 2
         columns = (np.sign(weights), information, squared_scores)
-        sums[k] = tuple(totals(pieces[k], np.asarray(product(column, count))) for column in columns)
+        sums[predictor] = tuple(totals(pieces[predictor], np.asarray(product(column, count))) for column in columns)
     return sums

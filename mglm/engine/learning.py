@@ -1,193 +1,328 @@
-"""The search for all that a fit learns besides its coefficients: the penalties' strengths, and the groups of levels."""
+"""The search for all that a fit learns besides its coefficients: the smoothing parameters, and the groups of levels.
+
+A *full pass* over the rows gives the likelihood, its score and its information, and so a quadratic model of the
+likelihood. The smoothing parameters are updated on that model, with no pass. A *light pass* leaves the information out.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mglm.design.penalties import Fusible, Limits
-from mglm.engine.coasting import Slope, coast
-from mglm.engine.fusing import Scatter, merges
+from mglm.engine.constraints import with_exact_ties
+from mglm.engine.fusing import LevelInformation, best_merges
 from mglm.engine.newton import Point, Solver
-from mglm.engine.penalty import Penalised, Penalty, snapped
-from mglm.engine.smoothing import NOTHING, RemlState
+from mglm.engine.penalty import PenalisedPoint, Penalty
+from mglm.engine.quasi_newton import LoglikAndScore, quasi_newton_search
+from mglm.engine.reml import RemlState, reml_tolerance
 from mglm.errors import MglmError
 from mglm.numerics import Array
-from mglm.numerics.information import Information
 
-# For each strength, in standard errors of its log, which are wide. An update of many coefficients takes long.
-_CLOSE, _CLOSE_IF_LARGE, _LARGE = 0.02, 0.08, 500
-# A spread is reported, and its standard error can be several times its size. So where an update takes no more than so
-# many operations, about a millisecond, the search goes on until the spread is right to a few parts in a thousand.
-_CLOSE_FOR_A_SPREAD, _CHEAP_UPDATE = 5e-4, 1e7
-# The strengths were chosen at the right dispersion if their step changes it by less than this share.
+# Keeps a dispersion, or a sum that is divided by, above zero.
+_TINY = 1e-300
+# The smoothing parameters were chosen at the right dispersion if their step changes it by less than this share.
 _SAME_DISPERSION = 1e-3
-# Strengths that still move after so many passes do so by little, and are kept as they are.
-_MOST_PASSES = 30
-# Lengths of a step in standard errors. Over the first the quadratic model holds, and beyond the second it misleads.
-_NEAR, _FAR, _STILL = 3.0, 60.0, 0.25
-# Where light passes stop, in the same units: on their way, and at the end.
-_ROUGH, _FINE = 1.5, 0.002
-# The strength of a given spread follows the dispersion, which moves from pass to pass.
-_NEARLY_HELD = 0.01
-# A penalty that outweighs the data by this factor leaves its effects at zero, to rounding.
-_ALL_SHRUNK = 1e9
+# Smoothing parameters that still move after so many full passes do so by little, and are kept as they are.
+_MAX_PASSES = 30
+
+# The next four are lengths of the coefficients' step, in standard errors.
+# Over a shorter step than this, the quadratic model holds.
+_SHORT_STEP = 3.0
+# Over a longer step than this, the quadratic model misleads, and the smoothing parameters are not updated.
+_LONG_STEP = 60.0
+# Over a shorter step than this, the information does not change.
+_SAME_INFORMATION_STEP = 0.25
+# A shorter step than this is not worth a pass.
+_NEGLIGIBLE_STEP = 0.01
+
+# Where light passes stop, in standard errors: while the smoothing parameters are still rough, and at the end.
+_ROUGH_TOLERANCE = 1.5
+_FINE_TOLERANCE = 0.002
+# While the coefficients are off, so is the quadratic model. Smoothing parameters this many times as near will do.
+_ROUGH_SMOOTHING_RATIO = 5
+
+# The smoothing parameter of a given spread follows the dispersion, which moves from pass to pass. It is kept right to
+# the first relative error during the search, and to the second at the end.
+_GIVEN_SPREAD_TOLERANCE = 0.01
+_FINAL_GIVEN_SPREAD_TOLERANCE = 1e-6
+
+# A forecast of the dispersion rests on the quadratic model, and is trusted only within this factor.
+_MAX_DISPERSION_CHANGE = 2
+# The fractions of a fused term's temporary ridge that are tried in turn, until the quadratic model has a maximum.
+_RIDGE_FRACTIONS = (0, 0.1, 1)
+
+
+class LearntPenalty(NamedTuple):
+    """The result of a search for a penalty.
+
+    Attributes:
+        penalty: The penalty, with its smoothing parameters and with the constraints that merge levels.
+        point: A point of the penalised likelihood near its maximum. Its step ends within the constraints.
+        edf: The effective degrees of freedom of the whole fit.
+    """
+
+    penalty: Penalty
+    point: Point
+    edf: float
 
 
 @dataclass(frozen=True)
 class PenaltySearch:
-    """`solver` is the plain likelihood's. If that is `scaled`, its dispersion is Pearson's statistic over `rows`.
+    """The search for a likelihood's smoothing parameters, by REML, and for its groups of levels, by BIC.
 
-    `slope` is that likelihood without its information. Where that is observed and not expected, `scatter` gives each
-    fused term's at a vector.
+    Attributes:
+        solver: The solver of the likelihood without a penalty.
+        n_rows: The size of the sample.
+        has_pearson_dispersion: Whether that is a quasi-likelihood with an unknown dispersion. The `dispersion` of its
+            points must then be Pearson's statistic over `n_rows`.
+        loglik_and_score: The same likelihood from a light pass, where that is worth using.
+        level_information: Gives the observed information of the levels of some fused terms, at a vector of parameters.
+            It is there only if the solver's information is the observed one, and not the expected one.
     """
 
     solver: Solver
-    rows: float
-    scaled: bool = False
-    slope: Slope | None = None
-    scatter: Callable[[Sequence[Fusible], Array], list[Scatter]] | None = None
+    n_rows: float
+    has_pearson_dispersion: bool = False
+    loglik_and_score: LoglikAndScore | None = None
+    level_information: Callable[[Sequence[Fusible], Array], list[LevelInformation]] | None = None
 
-    def run(self, penalty: Penalty, fusibles: Sequence[Fusible], plain: Point) -> tuple[Penalty, Point, float]:
-        """The penalty, a point within its limits that is near the maximum, and the effective degrees of freedom."""
-        if fusibles:
-            penalty, plain = self._fused(penalty, fusibles, plain)
-        tuning = self._finished(self._tuned(penalty, plain))
-        tuning = tuning.holding(self._scale(tuning), 1e-6)
-        penalty, scale = replace(without_vanished_spreads(tuning), scale=self._scale(tuning)), self._scale(tuning)
-        plain = replace(tuning.plain, dispersion=scale) if self.scaled else tuning.plain
-        same = np.array_equal(penalty.strengths, tuning.penalty.strengths)
-        return penalty, penalty.at(plain, total=tuning.total if same else None), tuning.freedom
+    def run(self, penalty: Penalty, fused_terms: Sequence[Fusible], start: Point) -> LearntPenalty:
+        """Return the penalty that the data choose, with a point near the penalised maximum.
 
-    def _fused(self, penalty: Penalty, fusibles: Sequence[Fusible], plain: Point) -> tuple[Penalty, Point]:
-        """The quadratic model is taken where the levels have credibility, so that one without claims has a place."""
-        ridges, count = (*penalty.ridges, *(fusible.ridge for fusible in fusibles)), len(penalty.ridges)
-        strengths = np.append(penalty.strengths, np.full(len(fusibles), np.nan))
-        shrunk = self._tuned(replace(penalty, ridges=ridges, strengths=strengths), plain)
-        penalty = replace(penalty, strengths=shrunk.penalty.strengths[:count], scale=self._scale(shrunk))
-        found: list[Limits] = []
-        scatters = self.scatter(fusibles, shrunk.plain.vector) if self.scatter else []
-        information = shrunk.plain.information.plus(map(Scatter.block, scatters, fusibles))
-        lifted = replace(shrunk.plain, information=information)
-        for own, fusible in enumerate(fusibles):
-            point = self._unshrunk(replace(shrunk.penalty, limits=Limits.joined(found)), count, count + own, lifted)
-            covariance = point.information.inverse().scaled(penalty.scale)
-            doubt = scatters[own].doubt if scatters else 0.0
-            found.append(merges(fusible, point.vector + point.step, covariance, self.rows, doubt))
-        return replace(penalty, limits=Limits.joined([*filter(None, [penalty.limits]), *found])), shrunk.plain
-
-    def _unshrunk(self, penalty: Penalty, first: int, own: int, plain: Point) -> Penalised:
-        """Without the ridges from the `first` on, or with as little of its `own` as leaves the model a maximum.
-
-        Under an observed information the others stay, lest a thin level be free in both a mean and a dispersion.
+        The levels of the `fused_terms` are first merged into groups. REML then gives the smoothing parameters, starting
+        from any that `penalty` has. `start` is a point of the unpenalised likelihood.
         """
-        shares = np.where(np.arange(len(penalty.ridges)) < first, 1.0, self.scatter is not None)
-        for share in (0, 0.1, 1):
-            shares[own] = share
-            if (point := replace(penalty, strengths=penalty.strengths * shares).at(plain)).information.is_definite:
+        if fused_terms:
+            penalty, start = self._merge_levels(penalty, fused_terms, start)
+
+        state = self._tune_smoothing(penalty, start)
+        state = self._finish_with_light_passes(state)
+        state = state.with_given_spreads(self._dispersion(state), _FINAL_GIVEN_SPREAD_TOLERANCE)
+
+        dispersion = self._dispersion(state)
+        penalty = replace(state.penalty_without_vanished_spreads(), scale=dispersion)
+        unpenalised = state.unpenalised
+        if self.has_pearson_dispersion:
+            unpenalised = replace(unpenalised, dispersion=dispersion)
+
+        # The state's information is already factorised, and still holds unless a spread has vanished.
+        is_same_penalty = np.array_equal(penalty.strengths, state.penalty.strengths)
+        information = state.information if is_same_penalty else None
+        return LearntPenalty(penalty, penalty.at(unpenalised, penalised_information=information), state.edf)
+
+    def _merge_levels(self, penalty: Penalty, fused_terms: Sequence[Fusible], start: Point) -> tuple[Penalty, Point]:
+        """Return the penalty with constraints that merge the levels of each fused term, and an unpenalised point.
+
+        A level without claims has no finite estimate. So each fused term first gets a temporary ridge, which gives its
+        levels credibility, and the model is fitted from the unpenalised point `start`. The groups are then chosen on
+        the quadratic model at that fit, one term after another, each given the groups of the terms before it.
+        """
+        n_permanent = len(penalty.ridges)
+        with_temporary_ridges = replace(
+            penalty,
+            ridges=(*penalty.ridges, *(term.ridge for term in fused_terms)),
+            strengths=np.append(penalty.strengths, np.full(len(fused_terms), np.nan)),
+        )
+        shrunk_fit = self._tune_smoothing(with_temporary_ridges, start)
+        dispersion = self._dispersion(shrunk_fit)
+        penalty = replace(penalty, strengths=shrunk_fit.penalty.strengths[:n_permanent], scale=dispersion)
+
+        # An observed information can understate what is known of a thin level.
+        levels_by_term: list[LevelInformation] = []
+        if self.level_information is not None:
+            levels_by_term = self.level_information(fused_terms, shrunk_fit.unpenalised.vector)
+        extra_blocks = map(LevelInformation.extra_information_block, levels_by_term, fused_terms)
+        information = shrunk_fit.unpenalised.information.plus(extra_blocks)
+        quadratic_model = replace(shrunk_fit.unpenalised, information=information)
+
+        merges: list[Limits] = []
+        for index, term in enumerate(fused_terms):
+            with_earlier_merges = replace(shrunk_fit.penalty, limits=Limits.joined(merges))
+            point = self._point_without_ridge(with_earlier_merges, n_permanent, n_permanent + index, quadratic_model)
+            covariance = point.information.inverse().scaled(dispersion)
+            extra_variance = levels_by_term[index].extra_variance if levels_by_term else 0.0
+            merges.append(best_merges(term, point.vector + point.step, covariance, self.n_rows, extra_variance))
+
+        given_limits = [] if penalty.limits is None else [penalty.limits]
+        return replace(penalty, limits=Limits.joined([*given_limits, *merges])), shrunk_fit.unpenalised
+
+    def _point_without_ridge(
+        self, penalty: Penalty, n_permanent: int, ridge: int, unpenalised: Point
+    ) -> PenalisedPoint:
+        """Return the penalised point with as little of one temporary ridge as leaves the quadratic model a maximum.
+
+        The other temporary ridges are removed too if the information is the expected one. Under an observed
+        information they stay, or a thin level could be free in both a mean and a dispersion.
+
+        Args:
+            penalty: Has `n_permanent` ridges that always stay, and then a temporary ridge for each fused term.
+            n_permanent: The number of ridges that always stay.
+            ridge: The index of the ridge on the term whose levels are about to be merged.
+            unpenalised: The point whose quadratic model is used.
+        """
+        fractions = np.ones(len(penalty.ridges))
+        if self.level_information is None:
+            fractions[n_permanent:] = 0
+
+        for fraction in _RIDGE_FRACTIONS:
+            fractions[ridge] = fraction
+            point = replace(penalty, strengths=penalty.strengths * fractions).at(unpenalised)
+            if point.information.is_definite:
                 break
         return point
 
-    def _tuned(self, penalty: Penalty, plain: Point) -> RemlState:
-        """Steps of the coefficients, each a pass, with updates of the strengths in between."""
-        tuning = RemlState.start(penalty.holding(max(plain.dispersion, 1e-300) if self.scaled else 1.0), plain)
-        if penalty.limits is not None:
-            if (inside := self.solver.at(tuning.penalty.nearest(plain), plain.steps)) is None:
-                raise MglmError("The start gives some rows no valid mean once fixed and monotone hold. Use a log link.")
-            tuning = RemlState(tuning.penalty, inside)
-        close = tuning_tolerance(penalty, plain.information)
-        for _ in range(_MOST_PASSES):
-            point = self._point(tuning := tuning.holding(self._scale(tuning), _NEARLY_HELD))
-            if (length := self._length(tuning.penalty, point)) < _FAR:
-                # While the coefficients are off, so is the quadratic model, and rough strengths will do.
-                tuning = tuning.improved(self._scale_ahead, close if length < _NEAR else length / 5)
-                point = self._point(tuning)
-                is_near = max(length, self._length(tuning.penalty, point)) < _NEAR
-                if is_near and self._dispersion_has_settled(tuning):
-                    break
-            if (ahead := self._ahead(tuning.penalty, point, _FINE if length < _NEAR else _ROUGH)) is None:
-                break
-            tuning = _at(tuning.penalty, ahead)
-        return tuning
+    def _tune_smoothing(self, penalty: Penalty, start: Point) -> RemlState:
+        """Return the state in which the smoothing parameters maximise REML, and the coefficients are near their best.
 
-    def _dispersion_has_settled(self, tuning: RemlState) -> bool:
-        """Return whether the step to the model's maximum leaves the dispersion as it is.
-
-        On a small table, a step of few standard errors can remove most of the residual variance. The strengths must
-        then be chosen again, at the new dispersion.
+        From the unpenalised point `start`, two things take turns. The smoothing parameters are updated on the
+        likelihood's quadratic model, which takes no pass. The coefficients then take a step, whose pass gives a new
+        model. The turns end when the step is short enough for the model to hold, both before and after an update.
         """
-        return abs(self._scale_ahead(tuning) / self._scale(tuning) - 1) < _SAME_DISPERSION
+        state = self._first_state(penalty, start)
+        final_tolerance = reml_tolerance(penalty, start.information)
 
-    def _finished(self, tuning: RemlState) -> RemlState:
-        """Light passes take the last steps too. Over the shortest, the information does not change."""
-        penalty, point = tuning.penalty, self._point(tuning)
-        if self.slope is None or penalty.limits is not None or point.distance <= 5 * _FINE:
-            return tuning
-        if self._length(penalty, point) > _STILL:
-            ahead = self._ahead(penalty, point, _FINE)
-            return tuning if ahead is None else _at(penalty, ahead)
-        value, score = self.slope(vector := point.vector + point.step)
-        if not np.isfinite(value):
-            return tuning
-        plain = replace(tuning.plain, vector=vector, value=value, score=score, steps=point.steps + 1)
-        return RemlState(penalty, plain, tuning.total)
+        for _ in range(_MAX_PASSES):
+            state = state.with_given_spreads(self._dispersion(state), _GIVEN_SPREAD_TOLERANCE)
+            point = self._penalised_point(state)
+            step_length = _unpenalised_step_length(state.penalty, point)
+            model_holds = step_length < _SHORT_STEP
 
-    def _ahead(self, penalty: Penalty, point: Point, tolerance: float) -> Penalised | None:
-        solver, ahead = penalty.on(self.solver), None
-        if self.slope is not None and penalty.limits is None:
-            vector = coast(penalty.on_slope(self.slope), point, tolerance)
-            ahead = None if vector is point.vector else solver.at(vector, point.steps + 1)
-        ahead = ahead or solver.advance(point)[0]
-        return ahead if isinstance(ahead, Penalised) else None
+            if step_length < _LONG_STEP:
+                tolerance = final_tolerance if model_holds else step_length / _ROUGH_SMOOTHING_RATIO
+                state = state.maximise_reml(self._dispersion_after_step, tolerance)
+                point = self._penalised_point(state)
+                longer_step = max(step_length, _unpenalised_step_length(state.penalty, point))
+                if longer_step < _SHORT_STEP and self._dispersion_has_settled(state):
+                    break
 
-    def _length(self, penalty: Penalty, point: Point) -> float:
-        """Of its step, by the data alone: the penalty is quadratic, and so adds no error to the model."""
-        return float(np.sqrt(abs(point.decrement**2 - 2 * penalty.value(point.step)) / point.dispersion))
+            next_point = self._next_point(state.penalty, point, _FINE_TOLERANCE if model_holds else _ROUGH_TOLERANCE)
+            if next_point is None:
+                break
+            state = RemlState.at_point(state.penalty, next_point)
+        return state
 
-    def _scale(self, tuning: RemlState) -> float:
-        if not self.scaled:
+    def _first_state(self, penalty: Penalty, start: Point) -> RemlState:
+        """Return the state in which the REML search begins, from the unpenalised point `start`.
+
+        Every ridge gets a smoothing parameter. If the penalty has linear constraints, the coefficients move to the
+        nearest ones that meet them.
+        """
+        dispersion = max(start.dispersion, _TINY) if self.has_pearson_dispersion else 1.0
+        state = RemlState.start(penalty.with_given_spreads(dispersion), start)
+        if penalty.limits is None:
+            return state
+
+        feasible = self.solver.at(state.penalty.nearest_feasible(start), start.steps)
+        if feasible is None:
+            raise MglmError("The start gives some rows no valid mean once fixed and monotone hold. Use a log link.")
+        return RemlState(state.penalty, feasible)
+
+    def _dispersion_has_settled(self, state: RemlState) -> bool:
+        """Return whether the step to the maximum of the quadratic model leaves the dispersion as it is.
+
+        On a small table, a step of few standard errors can remove most of the residual variance. The smoothing
+        parameters must then be chosen again, at the new dispersion.
+        """
+        return abs(self._dispersion_after_step(state) / self._dispersion(state) - 1) < _SAME_DISPERSION
+
+    def _finish_with_light_passes(self, state: RemlState) -> RemlState:
+        """Return the state with its coefficients moved to the penalised maximum, if light passes can do that.
+
+        A light pass gives the likelihood and its score, but not the information. The smoothing parameters stay as they
+        are. Without light passes, or under linear constraints, the last steps are left to the caller.
+        """
+        penalty = state.penalty
+        point = self._penalised_point(state)
+        if self.loglik_and_score is None or penalty.limits is not None or point.distance <= _NEGLIGIBLE_STEP:
+            return state
+
+        if _unpenalised_step_length(penalty, point) > _SAME_INFORMATION_STEP:
+            next_point = self._next_point(penalty, point, _FINE_TOLERANCE)
+            return state if next_point is None else RemlState.at_point(penalty, next_point)
+
+        # The step is so short that the present information serves at its end too.
+        vector = point.vector + point.step
+        loglik, score = self.loglik_and_score(vector)
+        if not np.isfinite(loglik):
+            return state
+        unpenalised = replace(state.unpenalised, vector=vector, value=loglik, score=score, steps=point.steps + 1)
+        return RemlState(penalty, unpenalised, state.information)
+
+    def _next_point(self, penalty: Penalty, point: Point, tolerance: float) -> PenalisedPoint | None:
+        """Return a point nearer to the penalised maximum, with a fresh information. Return None if no step gains.
+
+        Where light passes exist and there are no constraints, quasi-Newton steps go to within `tolerance` standard
+        errors of the maximum. Otherwise, or if they fail, one Newton step is taken.
+        """
+        solver = penalty.on(self.solver)
+        next_point = None
+        if self.loglik_and_score is not None and penalty.limits is None:
+            vector = quasi_newton_search(penalty.penalised_loglik_and_score(self.loglik_and_score), point, tolerance)
+            if vector is not point.vector:
+                next_point = solver.at(vector, point.steps + 1)
+        if next_point is None:
+            next_point, _ = solver.advance(point)
+        return next_point if isinstance(next_point, PenalisedPoint) else None
+
+    def _dispersion(self, state: RemlState) -> float:
+        """Return Pearson's statistic over the residual degrees of freedom, or 1 for a likelihood that needs no φ."""
+        if not self.has_pearson_dispersion:
             return 1.0
-        return max(tuning.plain.dispersion * self.rows / max(self.rows - tuning.freedom, 1), 1e-300)
+        pearson_statistic = state.unpenalised.dispersion * self.n_rows
+        residual_df = max(self.n_rows - state.edf, 1)
+        return max(pearson_statistic / residual_df, _TINY)
 
-    def _scale_ahead(self, tuning: RemlState) -> float:
-        """At the model's maximum, if Pearson's statistic falls as the deviance does."""
-        if not self.scaled:
+    def _dispersion_after_step(self, state: RemlState) -> float:
+        """Return a forecast of the dispersion at the maximum of the quadratic model, or 1 if there is no dispersion.
+
+        It supposes that Pearson's statistic falls as the deviance does, by twice the gain in quasi-likelihood.
+        """
+        if not self.has_pearson_dispersion:
             return 1.0
-        fall = 2 * tuning.gain / max(tuning.plain.dispersion * self.rows, 1e-300)
-        return self._scale(tuning) * float(np.clip(1 - fall, 0.5, 2))
+        pearson_statistic = state.unpenalised.dispersion * self.n_rows
+        relative_fall = 2 * state.expected_gain / max(pearson_statistic, _TINY)
+        factor = float(np.clip(1 - relative_fall, 1 / _MAX_DISPERSION_CHANGE, _MAX_DISPERSION_CHANGE))
+        return self._dispersion(state) * factor
 
-    def _point(self, tuning: RemlState) -> Penalised:
-        return tuning.penalty.at(tuning.plain, self._scale(tuning) if self.scaled else None, tuning.total)
-
-
-def without_vanished_spreads(tuning: RemlState) -> Penalty:
-    """Return the penalty with each spread that has almost no degrees of freedom left taken to zero."""
-    penalty = tuning.penalty
-    has_vanished = penalty.is_estimated_spread & (tuning.posterior.freedom < NOTHING)
-    return replace(penalty, strengths=np.where(has_vanished, _ALL_SHRUNK, 1) * penalty.strengths)
+    def _penalised_point(self, state: RemlState) -> PenalisedPoint:
+        """Return the state's point under its penalty, with any dispersion on the residual degrees of freedom."""
+        dispersion = self._dispersion(state) if self.has_pearson_dispersion else None
+        return state.penalty.at(state.unpenalised, dispersion, state.information)
 
 
-def tuning_tolerance(penalty: Penalty, information: Information) -> float:
-    """Return how near to their best the strengths must come, in standard errors of their logs."""
-    estimated = ~penalty.given
-    if penalty.is_estimated_spread.any() and information.size * information.outer.size**2 < _CHEAP_UPDATE:
-        return _CLOSE_FOR_A_SPREAD
-    if information.outer.size < _LARGE:
-        return _CLOSE
-    return _CLOSE_IF_LARGE * float(np.sqrt(estimated.sum()))
+def _unpenalised_step_length(penalty: Penalty, point: Point) -> float:
+    """Return the length of a penalised point's Newton step s, in the standard errors that the data alone give.
 
-
-def _at(penalty: Penalty, point: Penalised) -> RemlState:
-    return RemlState(penalty, replace(point.plain, steps=point.steps), point.information.tied(None))
+    It is √(sᵀ(I + S)s − sᵀSs) / √φ, where I is the information and S is the penalty's matrix. It says how far the
+    quadratic model is stretched. The penalty is left out because it is exactly quadratic, and so adds no error.
+    """
+    squared_length = point.decrement**2 - 2 * penalty.value(point.step)
+    return float(np.sqrt(abs(squared_length) / point.dispersion))
 
 
 def settled(penalty: Penalty, solver: Solver, point: Point) -> tuple[Penalty, Point]:
-    """With the limits that bind met exactly. `solver` is the penalised one."""
+    """Return the penalty with its binding constraints recorded, and the estimate moved to meet them exactly.
+
+    Merged levels then have the very same coefficient. The inverse of the new point's information is the covariance
+    given those constraints. If no constraint binds, both are returned as they are.
+
+    Args:
+        penalty: May have linear constraints, from fixed relativities, a monotone order or merged levels.
+        solver: The solver of the penalised likelihood.
+        point: Where that solver stopped.
+    """
     if penalty.limits is None:
         return penalty, point
-    target, stop = point.vector + point.step * (point.distance < 1), point.stop
-    if not (binding := penalty.limits.reached(target)).targets.size:
+
+    # Within one standard error of the maximum, the last step is safe to take without a check.
+    target = point.vector + point.step if point.distance < 1 else point.vector
+    binding = penalty.limits.reached(target)
+    if not binding.targets.size:
         return penalty, point
-    exact = solver.at(snapped(target, binding), point.steps) or point
-    exact.stop, exact.information = stop, exact.information.tied(binding.ties)
+
+    exact = solver.at(with_exact_ties(target, binding), point.steps) or point
+    exact.stop = point.stop
+    exact.information = exact.information.tied(binding.ties)
     return replace(penalty, binding=binding), exact

@@ -13,48 +13,92 @@ from mglm.numerics import Array
 from mglm.numerics.information import Information
 from mglm.numerics.special import product, weighted_sum
 
+# Several predictors at once may be far from quadratic, so they get more steps than a solver has by default.
+_MAX_STEPS = 200
+
 
 class LikelihoodSums(NamedTuple):
-    """One block's share of a likelihood: the scores by predictor, and the information by pair of them."""
+    """One block's share of a log-likelihood and of its derivatives. The shares of all blocks add up.
+
+    The sums are by key, and a design's `Maps` take them to coefficients.
+
+    Attributes:
+        value: The log-likelihood.
+        scores: For each predictor, the sums behind its score Xᵀ ∂ℓ/∂η.
+        information: For each pair of predictors i ≤ j, the sums behind −Xᵢᵀ diag(∂²ℓ/∂ηᵢ∂ηⱼ) Xⱼ.
+    """
 
     value: float
     scores: tuple[Any, ...]
     information: dict[tuple[int, int], Any]
 
     @classmethod
-    def of(cls, pieces: Sequence[Pieces], rows: Derivatives, weights: Array | None) -> "LikelihoodSums":
-        scores = (np.asarray(product(score, weights)) for score in rows.first)
+    def of(cls, pieces: Sequence[Pieces], derivatives: Derivatives, weights: Array | None) -> "LikelihoodSums":
+        """Return the sums of one block.
+
+        Args:
+            pieces: Each predictor's design on the block.
+            derivatives: Each row's log-likelihood, and its derivatives by the linear predictors.
+            weights: What each row is multiplied by, or None for 1.
+        """
+        weighted_scores = (np.asarray(product(score, weights)) for score in derivatives.first)
         return cls(
-            weighted_sum(rows.value, weights),
-            tuple(map(project, pieces, scores)),
-            information_sums(pieces, rows, weights),
+            value=weighted_sum(derivatives.value, weights),
+            scores=tuple(map(project, pieces, weighted_scores)),
+            information=information_sums(pieces, derivatives, weights),
         )
 
 
-def information_sums(pieces: Sequence[Pieces], rows: Derivatives, weights: Array | None) -> dict[tuple[int, int], Any]:
-    return {(i, j): cross(pieces[i], pieces[j], -np.asarray(product(x, weights))) for (i, j), x in rows.second.items()}
+def information_sums(
+    pieces: Sequence[Pieces], derivatives: Derivatives, weights: Array | None
+) -> dict[tuple[int, int], Any]:
+    """Return one block's sums by key behind the information −Xᵢᵀ diag(w ∂²ℓ/∂ηᵢ∂ηⱼ) Xⱼ, for each pair of predictors.
+
+    `pieces` has each predictor's design X on the block, `derivatives` has each row's derivatives by the linear
+    predictors η, and `weights` has each row's w, or is None for 1.
+    """
+    return {
+        (i, j): cross(pieces[i], pieces[j], -np.asarray(product(second_derivative, weights)))
+        for (i, j), second_derivative in derivatives.second.items()
+    }
 
 
 def assemble(maps: Sequence[Maps], sums: dict[tuple[int, int], Any]) -> Array:
-    """A symmetric matrix over all coefficients, from the sums for pairs of predictors."""
-    edges = np.cumsum([0, *(own.size for own in maps)])
+    """Return the dense symmetric matrix over all predictors' coefficients, whose block (i, j) is XᵢᵀWᵢⱼXⱼ.
+
+    `sums` has the sums by key for each pair of predictors i ≤ j, and a pair that is missing gives zeros. `maps` take
+    each predictor's keys to its coefficients.
+    """
+    edges = np.cumsum([0, *(predictor.size for predictor in maps)])
     matrix = np.zeros((edges[-1], edges[-1]))
-    for (i, j), found in sums.items():
-        block = maps[i].matrix(maps[j], found)
-        matrix[edges[i] : edges[i + 1], edges[j] : edges[j + 1]] = block
-        matrix[edges[j] : edges[j + 1], edges[i] : edges[i + 1]] = block.T
+    for (i, j), pair_sums in sums.items():
+        rows = slice(edges[i], edges[i + 1])
+        columns = slice(edges[j], edges[j + 1])
+        block = maps[i].matrix(maps[j], pair_sums)
+        matrix[rows, columns] = block
+        matrix[columns, rows] = block.T
     return matrix
 
 
-def _eliminating(maps: Sequence[Maps], sums: dict[tuple[int, int], Any]) -> Information:
-    first, *rest = maps
-    columns, pivots = first.columns(sums[0, 0])
-    across = [first.matrix(other, sums[0, j]) for j, other in enumerate(rest, 1)]
-    beside = np.hstack([np.zeros((first.size, 0)), *across])
-    below = assemble(rest, {(i - 1, j - 1): found for (i, j), found in sums.items() if i})
-    return Information(
-        np.block([[columns, beside], [np.delete(beside, first.inner, axis=0).T, below]]), first.inner, pivots
-    )
+def _information_with_elimination(maps: Sequence[Maps], sums: dict[tuple[int, int], Any]) -> Information:
+    """Return the information of all predictors, in a form that is not dense in the first predictor's large factor.
+
+    No row has two levels of that factor, so its block is diagonal, and is eliminated by its Schur complement. Only
+    that diagonal and the matrix's other columns are built. `sums` has the sums by key for each pair of predictors
+    i ≤ j, and `maps` take each predictor's keys to its coefficients.
+    """
+    first, *others = maps
+    first_columns, factor_diagonal = first.columns(sums[0, 0])
+
+    cross_blocks = [first.matrix(other, sums[0, j]) for j, other in enumerate(others, start=1)]
+    first_by_others = np.hstack([np.zeros((first.size, 0)), *cross_blocks])
+    others_by_first = np.delete(first_by_others, first.inner, axis=0).T
+
+    sums_of_others = {(i - 1, j - 1): pair_sums for (i, j), pair_sums in sums.items() if i > 0}
+    among_others = assemble(others, sums_of_others)
+
+    columns = np.block([[first_columns, first_by_others], [others_by_first, among_others]])
+    return Information(columns, first.inner, factor_diagonal)
 
 
 def solver_of(
@@ -64,17 +108,28 @@ def solver_of(
     unit: float = 1.0,
     eliminate: bool = False,
 ) -> Solver:
-    """`sums` and `value` each make one pass. A log-likelihood of `unit` counts as 1 in judging convergence.
+    """Return the Newton solver for the coefficients of all the predictors of a likelihood.
 
-    The first design's large factor may be eliminated if a penalty keeps its information positive.
+    Args:
+        maps: For each predictor, the maps from its sums by key to its coefficients.
+        sums: Makes one pass for the log-likelihood and its derivatives. It may give None outside the domain.
+        value: Makes one pass for the log-likelihood alone.
+        unit: The amount of log-likelihood that counts as 1 in judging convergence.
+        eliminate: Whether to eliminate the first design's large factor by its Schur complement. That is safe only if a
+            penalty keeps the factor's information positive.
     """
 
-    def likelihood(vector: Array) -> Point | None:
-        if (found := sums(vector)) is None or not np.isfinite(found.value):
+    def point_at(vector: Array) -> Point | None:
+        """Return the log-likelihood, score and information at these coefficients, or None outside the domain."""
+        totals = sums(vector)
+        if totals is None or not np.isfinite(totals.value):
             return None
-        score = np.concatenate([own.vector(part) for own, part in zip(maps, found.scores, strict=True)])
-        own = found.information
-        information = _eliminating(maps, own) if eliminate else Information(assemble(maps, own))
-        return Point(vector, found.value, score, information, unit)
 
-    return Solver(likelihood, value, most_steps=200)
+        scores = [predictor.vector(by_key) for predictor, by_key in zip(maps, totals.scores, strict=True)]
+        if eliminate:
+            information = _information_with_elimination(maps, totals.information)
+        else:
+            information = Information(assemble(maps, totals.information))
+        return Point(vector, totals.value, np.concatenate(scores), information, dispersion=unit)
+
+    return Solver(point_at, value, most_steps=_MAX_STEPS)

@@ -6,40 +6,52 @@ from functools import cached_property
 from itertools import compress
 
 import numpy as np
-from scipy import sparse
 
 from mglm.design.design import Design
 from mglm.design.penalties import Limits, Ridge, limits_of, ridges
-from mglm.engine.coasting import Slope
+from mglm.engine.constraints import definite_across, shortest_feasible_change
 from mglm.engine.newton import Point, Solver
-from mglm.errors import MglmError
+from mglm.engine.quasi_newton import LoglikAndScore
 from mglm.numerics import Array
-from mglm.numerics.covariance import Covariance
 from mglm.numerics.information import Information
-from mglm.numerics.matrices import span
 
 
 @dataclass(eq=False)
-class Penalised(Point):
-    """`plain` is the same point without the penalty. Under limits, the step is the one `within` them."""
+class PenalisedPoint(Point):
+    """A point of a penalised likelihood. Its value, score and information all include the penalty.
 
-    plain: Point = field(kw_only=True)
-    within: Array | None = field(default=None, kw_only=True)
+    Attributes:
+        unpenalised: The point at the same parameters without the penalty.
+        constrained_step: The step to the quadratic model's maximum within the linear constraints, if there are any.
+    """
+
+    unpenalised: Point = field(kw_only=True)
+    constrained_step: Array | None = field(default=None, kw_only=True)
 
     @cached_property
     def step(self) -> Array:
-        return super().step if self.within is None else self.within
+        """Return Newton's step, which keeps within the linear constraints if there are any."""
+        return super().step if self.constrained_step is None else self.constrained_step
 
 
 def plain_of(point: Point) -> Point:
-    return point.plain if isinstance(point, Penalised) else point
+    """Return the point of the unpenalised likelihood at the same parameters, whether or not `point` has a penalty."""
+    return point.unpenalised if isinstance(point, PenalisedPoint) else point
 
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
-    """Half of each ridge times its strength, in the units of a likelihood whose dispersion is `scale`.
+    """A quadratic penalty ½ Σⱼ λⱼ |Rⱼβ|² on the coefficients β, together with linear constraints on them.
 
-    A strength is NaN until it has been tuned. `binding` are the limits that the estimate stands on.
+    Each term of the sum is a *ridge*: the roughness of a smooth, or the squared effects of a credibility term. It acts
+    as a normal prior on Rⱼβ with the variance φ/λⱼ.
+
+    Attributes:
+        ridges: The columns and the root Rⱼ of each ridge.
+        strengths: The smoothing parameter λⱼ of each ridge. It is NaN until it has been tuned.
+        limits: The linear constraints, from fixed relativities, a monotone order and merged levels.
+        scale: The dispersion φ of the likelihood from which the penalty is subtracted.
+        binding: The constraints that the estimate stands on, once it is known.
     """
 
     ridges: tuple[Ridge, ...]
@@ -50,156 +62,157 @@ class Penalty:
 
     @classmethod
     def of(cls, design: Design) -> "Penalty":
-        own = tuple(ridges(design))
-        return cls(own, np.full(len(own), np.nan), Limits.joined(limits_of(design)))
+        """Return the penalty that a design's terms ask for, with no smoothing parameter chosen yet."""
+        design_ridges = tuple(ridges(design))
+        return cls(design_ridges, np.full(len(design_ridges), np.nan), Limits.joined(limits_of(design)))
 
     @classmethod
     def stacked(cls, parts: "Sequence[tuple[Penalty | None, int]]") -> "Penalty | None":
-        """Over vectors of these sizes, end to end."""
-        starts = np.cumsum([0, *(size for _, size in parts)]).tolist()
-        if not (placed := [(own, at) for (own, _), at in zip(parts, starts, strict=False) if own is not None]):
+        """Return one penalty on several vectors of parameters that are joined end to end, or None if none has one.
+
+        `parts` has each vector's penalty, or None, and its length. The result's `scale` is 1.
+        """
+        all_ridges: list[Ridge] = []
+        smoothing_parameters = []
+        limits = []
+        binding = []
+        first_column = 0
+        for penalty, n_parameters in parts:
+            if penalty is not None:
+                all_ridges += [ridge._replace(columns=ridge.columns + first_column) for ridge in penalty.ridges]
+                smoothing_parameters.append(penalty.strengths)
+                if penalty.limits is not None:
+                    limits.append(penalty.limits.shifted(first_column))
+                if penalty.binding is not None:
+                    binding.append(penalty.binding.shifted(first_column))
+            first_column += n_parameters
+
+        if not smoothing_parameters:
             return None
         return cls(
-            tuple(ridge._replace(columns=ridge.columns + at) for own, at in placed for ridge in own.ridges),
-            np.concatenate([own.strengths for own, _ in placed]),
-            Limits.joined([own.limits.shifted(at) for own, at in placed if own.limits is not None]),
-            binding=Limits.joined([own.binding.shifted(at) for own, at in placed if own.binding is not None]),
+            tuple(all_ridges),
+            np.concatenate(smoothing_parameters),
+            limits=Limits.joined(limits),
+            binding=Limits.joined(binding),
         )
 
     @property
     def given(self) -> Array:
-        """Which ridges have a spread that is not estimated."""
+        """Return which ridges have a spread that the user gave, so that their smoothing parameter is not estimated."""
         return np.array([ridge.spread is not None for ridge in self.ridges], bool)
 
     @property
     def is_estimated_spread(self) -> Array:
-        """Which ridges are those of a credibility term whose spread is estimated."""
-        return np.array([ridge.root is None for ridge in self.ridges], bool) & ~self.given
+        """Return which ridges belong to a credibility term whose spread is estimated."""
+        is_credibility = np.array([ridge.root is None for ridge in self.ridges], bool)
+        return is_credibility & ~self.given
 
-    def holding(self, scale: float) -> "Penalty":
-        """With the strengths that the given spreads mean at this dispersion."""
-        spreads = np.array([ridge.spread or np.nan for ridge in self.ridges])
-        return replace(self, strengths=np.where(self.given, scale / spreads**2, self.strengths))
+    def with_given_spreads(self, dispersion: float) -> "Penalty":
+        """Return the penalty with the smoothing parameter λ = dispersion / spread² on each ridge whose spread is given.
 
-    def among(self, ridges: Array) -> "Penalty":
-        return replace(self, ridges=tuple(compress(self.ridges, ridges)), strengths=self.strengths[ridges])
+        A spread is the standard deviation of a credibility term's effects. The other ridges keep their λ.
+        """
+        spreads = np.array([ridge.spread if ridge.spread else np.nan for ridge in self.ridges])
+        return replace(self, strengths=np.where(self.given, dispersion / spreads**2, self.strengths))
+
+    def subset(self, is_kept: Array) -> "Penalty":
+        """Return the penalty with only the ridges that this mask marks."""
+        return replace(self, ridges=tuple(compress(self.ridges, is_kept)), strengths=self.strengths[is_kept])
 
     def times(self, factor: float) -> "Penalty":
-        """For the same likelihood times this factor."""
+        """Return the penalty that has the same effect on the log-likelihood multiplied by this factor."""
         return replace(self, strengths=self.strengths * factor, scale=self.scale * factor)
 
-    def pull(self, vector: Array) -> Array:
-        """The penalty's gradient."""
-        pull = np.zeros(vector.size)
-        for ridge, strength in zip(self.ridges, self.strengths, strict=True):
-            pull[ridge.columns] += strength * ridge.gradient(vector)
-        return pull
-
     def value(self, vector: Array) -> float:
-        return float(self.strengths @ [np.sum(ridge.of(vector) ** 2) for ridge in self.ridges]) / 2
+        """Return the penalty ½ Σⱼ λⱼ |Rⱼβ|² at the parameters β in `vector`."""
+        squared_norms = [np.sum(ridge.of(vector) ** 2) for ridge in self.ridges]
+        return float(self.strengths @ squared_norms) / 2
+
+    def gradient(self, vector: Array) -> Array:
+        """Return the penalty's gradient Σⱼ λⱼ RⱼᵀRⱼβ at the parameters β in `vector`."""
+        gradient = np.zeros(vector.size)
+        for ridge, smoothing_parameter in zip(self.ridges, self.strengths, strict=True):
+            gradient[ridge.columns] += smoothing_parameter * ridge.gradient(vector)
+        return gradient
 
     def added_to(self, information: Information) -> Information:
+        """Return a likelihood's information plus the penalty's Hessian Σⱼ λⱼ RⱼᵀRⱼ."""
         return information.plus(map(Ridge.block, self.ridges, self.strengths))
 
     def curvature(self, information: Information) -> Information:
-        """At the estimate."""
-        total = self.added_to(information)
-        return total if self.binding is None else _stiffened(total, self.binding).tied(self.binding.ties)
+        """Return the penalised information at the estimate, from the unpenalised `information` there.
 
-    def at(self, plain: Point, dispersion: float | None = None, total: Information | None = None) -> Penalised:
-        """Its step is to the quadratic model's maximum within the limits. `total` is `added_to`, if that is known."""
-        vector, total = plain.vector, total or self.added_to(plain.information)
-        value, score = plain.value - self.value(vector), plain.score - self.pull(vector)
-        point = Penalised(vector, value, score, total, dispersion or plain.dispersion, plain.steps, plain=plain)
-        if self.limits is not None and point.is_finite:
-            free = (total := _stiffened(total, self.limits.reached(vector))).solve(score)
-            if not np.isfinite(free).all():
-                return replace(point, value=np.nan)
-            change, binding = _into(self.limits, vector + free, total.inverse())
-            point.within = free + change
-            point.information = total.tied(binding and binding.ties)
+        Its inverse is the covariance given the constraints that bind.
+        """
+        penalised = self.added_to(information)
+        if self.binding is None:
+            return penalised
+        return definite_across(penalised, self.binding).tied(self.binding.ties)
+
+    def at(
+        self, unpenalised: Point, dispersion: float | None = None, penalised_information: Information | None = None
+    ) -> PenalisedPoint:
+        """Return the point of the penalised likelihood at the same parameters, with no pass over the rows.
+
+        Its step goes to the maximum of the quadratic model within the linear constraints. That is the unconstrained
+        maximum, moved into the constraints by the fewest standard errors.
+
+        Args:
+            unpenalised: The likelihood with its derivatives, before the penalty.
+            dispersion: Replaces that point's dispersion, if it is given.
+            penalised_information: That point's information plus the penalty's Hessian, if it is known already.
+        """
+        if dispersion is None:
+            dispersion = unpenalised.dispersion
+        if penalised_information is None:
+            penalised_information = self.added_to(unpenalised.information)
+
+        vector = unpenalised.vector
+        value = unpenalised.value - self.value(vector)
+        score = unpenalised.score - self.gradient(vector)
+        point = PenalisedPoint(
+            vector, value, score, penalised_information, dispersion, unpenalised.steps, unpenalised=unpenalised
+        )
+        if self.limits is None or not point.is_finite:
+            return point
+
+        information = definite_across(penalised_information, self.limits.reached(vector))
+        free_step = information.solve(score)
+        if not np.isfinite(free_step).all():
+            return replace(point, value=np.nan)
+
+        change, binding = shortest_feasible_change(self.limits, vector + free_step, information.inverse())
+        point.constrained_step = free_step + change
+        point.information = information.tied(None if binding is None else binding.ties)
         return point
 
-    def nearest(self, plain: Point) -> Array:
-        """The vector within the limits that is fewest standard errors from this point."""
+    def nearest_feasible(self, unpenalised: Point) -> Array:
+        """Return the parameters within the linear constraints that are fewest standard errors from this point's."""
         assert self.limits is not None
-        return plain.vector + _into(self.limits, plain.vector, self.added_to(plain.information).inverse())[0]
+        covariance = self.added_to(unpenalised.information).inverse()
+        change, _ = shortest_feasible_change(self.limits, unpenalised.vector, covariance)
+        return unpenalised.vector + change
 
-    def on_slope(self, slope: Slope, unit: float = 1.0) -> Slope:
-        """Of that likelihood in this unit, less the penalty."""
+    def penalised_loglik_and_score(self, loglik_and_score: LoglikAndScore, unit: float = 1.0) -> LoglikAndScore:
+        """Return a function that gives ℓ / `unit` less the penalty, and its gradient, from one that gives ℓ and its."""
 
         def penalised(vector: Array) -> tuple[float, Array]:
-            value, score = slope(vector)
-            return value / unit - self.value(vector), score / unit - self.pull(vector)
+            loglik, score = loglik_and_score(vector)
+            return loglik / unit - self.value(vector), score / unit - self.gradient(vector)
 
         return penalised
 
     def on(self, solver: Solver) -> Solver:
-        """A solver of the plain likelihood, as one of the penalised. It must start within the limits."""
+        """Return the solver of the penalised likelihood, from the `solver` of the unpenalised one.
 
-        def likelihood(vector: Array) -> Point | None:
-            plain = solver.likelihood(vector)
-            return plain and self.at(plain)
+        It must be started within the linear constraints, and its steps then keep within them.
+        """
 
-        value = solver.value
-        return replace(
-            solver, likelihood=likelihood, value=value and (lambda vector: value(vector) - self.value(vector))
-        )
+        def penalised_point(vector: Array) -> Point | None:
+            unpenalised = solver.likelihood(vector)
+            return None if unpenalised is None else self.at(unpenalised)
 
-
-def _stiffened(total: Information, reached: Limits) -> Information:
-    """A likelihood need be concave only along its ties. Curvature across them then changes no step that keeps them."""
-    columns, rows = reached.ties
-    if total.is_definite or not rows.size or np.isin(columns, total.inner).any():
-        return total
-    across = Ridge(columns, span(rows))
-    trials = (total.plus([across.block(times * across.par(total.diagonal()))]) for times in (1, 1e2, 1e4))
-    return next((trial for trial in trials if trial.is_definite), total)
-
-
-def _into(limits: Limits, vector: Array, covariance: Covariance) -> tuple[Array, Limits | None]:
-    """The shortest change, in standard errors, that meets the limits; and those that it ends on."""
-    factor = covariance.in_factor(limits.ties.columns).factor
-    rows, needed = limits.ties.rows @ factor[limits.ties.columns], -limits.slack(vector)
-    lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
-    rows, needed, binding = rows / lengths[:, None], needed / lengths, limits.exact.copy()
-
-    def move() -> Array:
-        return np.linalg.lstsq(rows[binding], needed[binding], rcond=1e-10)[0]
-
-    if not binding.all():
-        known, free = span(rows[binding]), ~limits.exact
-        rest = rows[free] - (rows[free] @ known.T) @ known
-        # A limit that the exact ones have settled is left with rounding alone.
-        free[free] = open_ = np.linalg.norm(rest, axis=1) > 1e-7
-        binding[free] = _pressing(rest[open_], needed[free] - rows[free] @ move())
-    shift = move()
-    missed = needed - rows @ shift
-    if np.where(limits.exact, np.abs(missed), missed).max() > 1e-4 * (1 + np.abs(needed).max()):
-        raise MglmError("The relativities in fixed are not in the order that monotone asks for. Change one of the two.")
-    return factor @ shift, limits.take(binding) if binding.any() else None
-
-
-def _pressing(rows: Array, needed: Array) -> Array:
-    """Which of `rows · z ≥ needed` hold the shortest z, by Lawson and Hanson's (1974) least distance programming."""
-    from scipy.optimize import nnls
-
-    if needed.max(initial=0) <= 1e-10:
-        return np.zeros(needed.size, bool)
-    system = np.vstack([np.linalg.qr(rows.T, mode="r"), needed / needed.max()])
-    return nnls(system, np.eye(len(system))[-1], maxiter=30 * needed.size)[0] > 0
-
-
-def snapped(vector: Array, binding: Limits) -> Array:
-    """With coefficients that are tied to one another, or to a value, exactly so rather than to rounding."""
-    from scipy.sparse.csgraph import connected_components
-
-    (columns, rows), vector = binding.ties, vector.copy()
-    entries = np.count_nonzero(rows, axis=1)
-    links = sparse.csr_array(np.abs(rows[(entries == 2) & (rows.sum(axis=1) == 0) & (binding.targets == 0)]))
-    _, group = connected_components(links.T @ links)
-    values = np.bincount(group, vector[columns]) / np.bincount(group)
-    row, column = np.nonzero(rows * (entries == 1)[:, None])
-    values[group[column]] = binding.targets[row] / rows[row, column] + 0.0
-    vector[columns] = values[group]
-    return vector
+        loglik = solver.value
+        if loglik is None:
+            return replace(solver, likelihood=penalised_point)
+        return replace(solver, likelihood=penalised_point, value=lambda vector: loglik(vector) - self.value(vector))

@@ -1,5 +1,6 @@
 """Every parameter is a predictor: a design, a link and coefficients. A constant is the formula `~ 1`."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -23,7 +24,14 @@ from mglm.numerics.keys import look_up
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """`coefficients` are the design's working ones."""
+    """The regression of one parameter, such as μ or a dispersion: its value on a row is g⁻¹(Xβ + offset).
+
+    Attributes:
+        design: Gives X and the offset.
+        link: The function g.
+        coefficients: The working coefficients β. They act on centred and scaled covariates, and leave out what
+            constraints fix, so they may differ from the reported ones.
+    """
 
     design: Design
     link: Link
@@ -31,61 +39,85 @@ class Predictor:
 
     @property
     def maps(self) -> Maps:
+        """Return the maps between the design's keys and its working coefficients."""
         return self.design.maps
 
     @property
     def reporting(self) -> Any:
-        """The derivative of what is reported by the coefficients."""
+        """Return the sparse matrix that takes the working coefficients to the reported ones."""
         return self.design.reporting
 
     @property
     def reported(self) -> Array:
+        """Return the coefficients as the user sees them, on the covariates' original scales."""
         return self.reporting @ self.coefficients
 
     @property
     def needs(self) -> RequiredColumns:
-        """What to read from new rows, each variable as it was at the fit."""
+        """Return what to read from new rows: the covariates, each as it was read at the fit, and the offsets."""
         covariates = tuple(encoding.variable for encoding in self.design.inputs)
-        return RequiredColumns(
-            self.design.owner, None, (*covariates, *self.design.formula.offsets), covariates=covariates
-        )
+        variables = (*covariates, *self.design.formula.offsets)
+        return RequiredColumns(self.design.owner, None, variables, covariates=covariates)
 
     def at(self, coefficients: Array) -> "Predictor":
+        """Return the predictor with these working coefficients."""
         return replace(self, coefficients=coefficients)
 
     def for_new_rows(self) -> "Predictor":
-        return self if (design := self.design.for_new_rows()) is self.design else replace(self, design=design)
+        """Return the predictor without the shortcuts of its design that serve only the rows of the fit."""
+        design = self.design.for_new_rows()
+        return self if design is self.design else replace(self, design=design)
 
     def pieces(self, block: Block) -> Pieces:
+        """Return the design on a block's rows, as keys and numeric columns."""
         return self.design.pieces(block)
 
     @cached_property
     def _tables(self) -> tuple[Array, ...]:
+        """Return, for each piece of the design, what each of its keys adds to the linear predictor."""
         return self.maps.tables(self.coefficients)
 
     @cached_property
     def by_key(self) -> Array | None:
-        """The value for each key of the first piece, where that alone decides it."""
-        groups = self.design.groups
-        alone = len(groups) == 1 and groups[0].factors and not (groups[0].numeric or self.design.formula.offsets)
-        return mean_of(self.link, self._tables[0]) if alone else None
+        """Return the parameter's value for each key, if one key of factors decides a row's value. Otherwise None."""
+        if len(self.design.groups) != 1 or self.design.formula.offsets:
+            return None
+        (group,) = self.design.groups
+        if not group.factors or group.numeric:
+            return None
+        return mean_of(self.link, self._tables[0])
 
     def eta(self, block: Block, offset: Array | None = None) -> Array:
-        """`offset` stands in for the formula's own."""
+        """Return each row's linear predictor Xβ + offset. An `offset` that is given replaces the formula's."""
         eta = combine(self.pieces(block), self._tables, block.size)
-        offset = self.design.formula.offset(block) if offset is None else offset
+        if offset is None:
+            offset = self.design.formula.offset(block)
         return eta if offset is None else eta + offset
 
     def values(self, block: Block, offset: Array | None = None) -> Array:
-        pieces, offset = self.pieces(block), self.design.formula.offset(block) if offset is None else offset
+        """Return each row's value of the parameter, g⁻¹(Xβ + offset). An `offset` that is given replaces the formula's.
+
+        Without an offset, two shortcuts avoid the inverse link on every row: one look-up if a single key decides the
+        value, and under the log link a product of look-ups.
+        """
+        pieces = self.pieces(block)
+        if offset is None:
+            offset = self.design.formula.offset(block)
+
         if offset is None and self.by_key is not None:
             return look_up([np.asarray(pieces[0].key)], [self.by_key], False)
-        quick = multiply_out(pieces, self._tables) if self.link.multiplicative and offset is None else None
-        return mean_of(self.link, self.eta(block, offset)) if quick is None else quick
+        if offset is None and self.link.multiplicative:
+            product_of_relativities = multiply_out(pieces, self._tables)
+            if product_of_relativities is not None:
+                return product_of_relativities
+        return mean_of(self.link, self.eta(block, offset))
 
 
 class RangeLink(Link):
-    """Maps a parameter's range onto the whole line."""
+    """The link that maps a parameter's range onto the whole line.
+
+    It is a logit if the range has two finite ends, a log if it has one, and arcsinh if it has none.
+    """
 
     name = "range"
 
@@ -103,7 +135,9 @@ class RangeLink(Link):
         return free_slope(self.interval, self.inverse(eta))
 
 
-class _Correlation(RangeLink):
+class _FisherZLink(RangeLink):
+    """Fisher's z, the link η = arctanh(ρ) for a correlation."""
+
     def link(self, mu: Array) -> Array:
         return np.arctanh(mu)
 
@@ -111,34 +145,53 @@ class _Correlation(RangeLink):
         return np.tanh(eta)
 
     def inverse_derivative(self, eta: Array) -> Array:
+        """Return dρ/dη = 1 / cosh²(η)."""
         return np.cosh(eta) ** -2
 
 
 def formula_link(name: str, interval: Interval) -> Link:
-    """The scale on which a formula acts on a parameter."""
+    """Return the link through which a formula acts on the parameter with this name and range.
+
+    It is Fisher's z for a correlation, the identity for a parameter on the whole line, and otherwise a log or a logit.
+    """
     if name == "rho" and interval.low < 0 and interval.high == 1:
-        return _Correlation(interval)
-    return registry.link("identity") if interval == REAL else RangeLink(interval)
+        return _FisherZLink(interval)
+    if interval == REAL:
+        return registry.link("identity")
+    return RangeLink(interval)
 
 
 def flat_predictor(design: Design, link: Link, value: float, source: Source[Block]) -> Predictor:
-    """The predictor that is nearest to one value on every row, on a design that has been checked for aliasing."""
+    """Return the predictor that is nearest to one `value` on every row of `source`, as a start for a fit.
+
+    Its coefficients are those of least squares of g(`value`) − offset on the design, where g is the `link`. The same
+    pass checks the design for aliased columns, unless it has already had some dropped.
+    """
     eta = float(link.link(np.array(value)))
 
-    def sums(block: Block) -> tuple[Any, Any, Any]:
-        pieces, ones, offset = design.pieces(block), np.ones(block.size), design.formula.offset(block)
-        wanted = eta * ones if offset is None else eta - offset
-        return cross(pieces, pieces, ones), totals(pieces, ones), project(pieces, wanted)
+    def block_sums(block: Block) -> tuple[Any, Any, Any]:
+        """Return one block's sums behind XᵀX, its rows by key, and its sums behind Xᵀ(η − offset)."""
+        pieces = design.pieces(block)
+        ones = np.ones(block.size)
+        offset = design.formula.offset(block)
+        target = eta * ones if offset is None else eta - offset
+        return cross(pieces, pieces, ones), totals(pieces, ones), project(pieces, target)
 
-    gram, rows, right = source.reduce(sums)
+    gram_sums, rows_by_key, target_sums = source.reduce(block_sums)
     if not design.dropped:
-        design = identified(design, penalised_gram(design, gram), rows)
-    return Predictor(design, link, penalised_gram(design, gram).solve(design.maps.vector(right)))
+        design = identified(design, penalised_gram(design, gram_sums), rows_by_key)
+    coefficients = penalised_gram(design, gram_sums).solve(design.maps.vector(target_sums))
+    return Predictor(design, link, coefficients)
 
 
 @dataclass(frozen=True, eq=False)
 class Constant:
-    """A predictor without terms. It stays one number, so that a table or a special function serves every row."""
+    """A predictor without terms. It stays one number, so that a table or a special function serves every row.
+
+    Attributes:
+        link: Maps the parameter's range onto the whole line, where its one coefficient lies.
+        value: The parameter itself.
+    """
 
     link: RangeLink
     value: float
@@ -146,25 +199,32 @@ class Constant:
 
     @property
     def coefficients(self) -> Array:
+        """Return the one coefficient, which is the link of the value."""
         return np.array([self.eta(None)])
 
     @property
     def reporting(self) -> Array:
+        """Return the derivative of the value by the coefficient, as a 1 × 1 matrix."""
         return np.array([[free_slope(self.link.interval, self.value)]])
 
     def at(self, coefficients: Array) -> "Constant":
+        """Return the constant that has this one coefficient on the link's scale."""
         return Constant(self.link, float(self.link.inverse(coefficients[0])))
 
     def pieces(self, block: Block) -> Pieces:
+        """Return the design of an intercept alone."""
         return ONES
 
     def eta(self, block: Block | None) -> Any:
+        """Return the linear predictor, which is one number for all rows."""
         return to_free(self.link.interval, self.value)
 
     def values(self, block: Block) -> float:
+        """Return the parameter, which is one number for all rows."""
         return self.value
 
 
-def split(vector: Array, parts: Any) -> list[Array]:
-    """A vector of coefficients, cut to the lengths of these parts."""
-    return np.split(vector, np.cumsum([part.size for part in parts])[:-1])
+def split(vector: Array, parts: Iterable[Any]) -> list[Array]:
+    """Return a vector cut into consecutive pieces, one for each of the `parts`, and as long as that part's `size`."""
+    ends = np.cumsum([part.size for part in parts])
+    return np.split(vector, ends[:-1])

@@ -1,6 +1,7 @@
 """The solver on a few parameters, in as few passes over the rows as it can.
 
-Each parameter is on the scale where its range is the whole line, so the likelihood flattens towards its bounds.
+Each parameter is on the scale where its range is the whole line, so the likelihood flattens towards its bounds. The
+lengths below are on that scale, unless they are said to be in standard errors.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,16 +21,62 @@ Objective: TypeAlias = Callable[[Sequence[Array]], Array]
 # The log-likelihood of one parameter at a point, and its first two derivatives.
 Expansion: TypeAlias = Callable[[float], Array]
 
-# In standard errors. A search that the noise of its differences stops within `NEAR_ENOUGH` has also converged.
-_TOLERANCE, NEAR_ENOUGH = 5e-4, 0.03
+# A search has converged within this many standard errors of the maximum.
+_TOLERANCE = 5e-4
+# A search that the noise of its differences stops within this many standard errors has also converged.
+NEAR_ENOUGH = 0.03
+# A shorter Newton step than this is the last, since the error that it leaves is near its square.
+_STEP_TOLERANCE = 2e-3
+# The same on a sample, whose maximum is only a start.
+_SAMPLE_STEP_TOLERANCE = 0.03
+# A sample's maximum is near a bound if it is within one of this many equal parts of the range.
+_PARTS_OF_RANGE = 10
+
+# The longest Newton step. Further on, the surface may be too flat to come back from.
+_MAX_STEP = 2.0
+# A regular maximum of one parameter takes a few steps, but a parameter that diverges takes one for each unit of the
+# way. So the first run is cut short, and its steps are little longer than those of a divergence.
+_FIRST_RUN_STEPS = 5
+_FIRST_RUN_MAX_STEP = 1.2
+# The points that are tried between the bounds, if the start has no finite likelihood.
+_N_GRID_POINTS = 25
+
+# The step of a difference is this many standard errors, so that rounding cannot swamp it, within the two lengths below.
+_DIFFERENCE_IN_STANDARD_ERRORS = 0.005
+_MIN_DIFFERENCE_STEP = 1e-3
+_MAX_DIFFERENCE_STEP = 0.1
+
+# The equal steps by which a parameter is moved to its bound.
+_STEPS_TO_BOUND = 4
 # A gain in log-likelihood that is not worth leaving a bound for.
-_NO_GAIN = 1e-6
-# The shortest step of a difference.
-_STEP = 1e-3
+_NEGLIGIBLE_GAIN = 1e-6
+# The most that the log-likelihood can truly gain on the way to a bound: a margin, plus a multiple of the squared Newton
+# decrement. A likelihood that flattens exponentially gains that square once.
+_PLAUSIBLE_GAIN_MARGIN = 0.1
+_PLAUSIBLE_GAIN_MULTIPLE = 3
+
+# The passes over all rows after which the cubic gives way to Newton's method.
+_MAX_CUBIC_PASSES = 4
+# The step of the difference that takes the sample's second derivative to its third.
+_THIRD_DERIVATIVE_STEP = 0.01
+# The cubic's last step must be this short, since the fourth derivative is left out.
+_MAX_LAST_CUBIC_STEP = 0.04
+# Even if the sample's third derivative is off by the first share, the result must be within so many standard errors.
+_THIRD_DERIVATIVE_ERROR = 0.02
+_CUBIC_TOLERANCE = 0.005
 
 
 @dataclass(frozen=True)
 class Optimum:
+    """The result of a search for the maximum likelihood.
+
+    Attributes:
+        x: The parameters, each on the scale where its range is the whole line.
+        value: The log-likelihood there.
+        converged: Whether that is a maximum, inside the bounds or on them.
+        information: The observed information, unless a parameter was moved towards a bound after Newton's method.
+    """
+
     x: Array
     value: float
     converged: bool = True
@@ -41,120 +88,212 @@ def maximise(
     start: Array,
     low: Array,
     high: Array,
-    rough: Objective | None = None,
+    sample_objective: Objective | None = None,
     expansions: tuple[Expansion, Expansion | None] | None = None,
 ) -> Optimum:
-    """The maximum within a box. `rough` is the same objective on a sample of the rows, scaled up to all of them.
+    """Return the maximum of a log-likelihood of a few parameters, between the bounds `low` and `high`.
 
-    For one parameter, `expansions` may stand in for finite differences of the two objectives.
+    If there is a sample, the search runs on it first. For one parameter, a cubic then usually finishes in one pass over
+    all rows. Otherwise Newton's method runs on all rows.
+
+    Args:
+        objective: Gives the log-likelihood at several points, from one pass.
+        start: The first parameters, each on the scale where its range is the whole line.
+        low: The lower bound of each parameter, on that scale.
+        high: The upper bound of each parameter.
+        sample_objective: The same log-likelihood on a sample of the rows, scaled up to all of them.
+        expansions: For one parameter, two functions that give the value and two derivatives: on all rows, and on the
+            sample. They stand in for finite differences.
     """
-    exact, near = expansions if expansions and start.size == 1 else (None, None)
+    expansion = None
+    sample_expansion = None
+    if expansions is not None and start.size == 1:
+        expansion, sample_expansion = expansions
     start = np.clip(start, low, high)
+
     with np.errstate(all="ignore"):
-        if rough is not None:
-            guess = _search(rough, near, start, low, high, close=0.03)
-            inside = np.minimum(guess.x - low, high - guess.x) > (high - low) / 10
-            if start.size == 1 and inside.all() and guess.converged:
-                both = exact or expansion_of(objective), near or expansion_of(rough)
-                if (found := _by_cubic(*both, guess.x[0], low[0], high[0])) is not None:
-                    return found
+        if sample_objective is not None:
+            guess = _newton_search(sample_objective, sample_expansion, start, low, high, _SAMPLE_STEP_TOLERANCE)
+            is_interior = np.minimum(guess.x - low, high - guess.x) > (high - low) / _PARTS_OF_RANGE
+
+            if start.size == 1 and is_interior.all() and guess.converged:
+                on_all_rows = expansion or expansion_of(objective)
+                on_sample = sample_expansion or expansion_of(sample_objective)
+                optimum = _finish_by_cubic(on_all_rows, on_sample, guess.x[0], low[0], high[0])
+                if optimum is not None:
+                    return optimum
+
             # A sample's optimum may sit near a bound, where the surface is too flat to leave.
-            start = np.where(inside, guess.x, start)
-        return _search(objective, exact, start, low, high, close=2e-3)
+            start = np.where(is_interior, guess.x, start)
+        return _newton_search(objective, expansion, start, low, high, _STEP_TOLERANCE)
 
 
 def expansion_of(objective: Objective) -> Expansion:
+    """Return a function that gives a log-likelihood of one parameter and two derivatives, by central differences."""
+
     def expansion(x: float) -> Array:
-        value, (first,), second = differentiate(list(objective([x + _STEP * move for move in stencil(1)])), [_STEP])
-        return np.array([value, first, second[0, 0]])
+        values = objective([x + _MIN_DIFFERENCE_STEP * move for move in stencil(1)])
+        derivatives = differentiate(list(values), [_MIN_DIFFERENCE_STEP])
+        return np.array([derivatives.value, derivatives.first[0], derivatives.second[0, 0]])
 
     return expansion
 
 
 def expanded(expansion: Expansion, x: Array) -> Point:
-    value, first, second = expansion(float(x[0]))
-    return Point(x, value, np.array([first]), Information(np.array([[-second]])))
+    """Return the solver's point for the one parameter in `x`. `expansion` gives the value and two derivatives there."""
+    loglik, score, second_derivative = expansion(float(x[0]))
+    return Point(x, loglik, np.array([score]), Information(np.array([[-second_derivative]])))
 
 
-def _differenced(objective: Objective, steps: Array, x: Array) -> Point:
-    """Lengthens the `steps` along which the surface is so flat that rounding would swamp the next differences."""
-    value, first, second = differentiate(list(objective([x + steps * move for move in stencil(x.size)])), list(steps))
-    matrix = np.zeros((x.size, x.size))
-    for (i, j), entry in second.items():
-        matrix[i, j] = matrix[j, i] = -entry
-    steps[:] = np.clip(np.nan_to_num(0.005 / np.sqrt(np.abs(matrix.diagonal())), nan=0.0), _STEP, 0.1)
-    return Point(x, float(value), np.array(first), Information(matrix))
+def _point_by_differences(objective: Objective, steps: Array, x: Array) -> Point:
+    """Return the log-likelihood at `x` with its score and information, by central differences from one pass.
+
+    `steps` has the step of each parameter's difference, and is updated in place for the next call. It is lengthened
+    where the surface is so flat that rounding would swamp the differences.
+    """
+    values = objective([x + steps * move for move in stencil(x.size)])
+    derivatives = differentiate(list(values), list(steps))
+    information = np.zeros((x.size, x.size))
+    for (i, j), second_derivative in derivatives.second.items():
+        information[i, j] = information[j, i] = -second_derivative
+
+    best_steps = _DIFFERENCE_IN_STANDARD_ERRORS / np.sqrt(np.abs(information.diagonal()))
+    steps[:] = np.clip(np.nan_to_num(best_steps, nan=0.0), _MIN_DIFFERENCE_STEP, _MAX_DIFFERENCE_STEP)
+    return Point(x, float(derivatives.value), np.array(derivatives.first), Information(information))
 
 
-def _search(
-    objective: Objective, expansion: Expansion | None, x: Array, low: Array, high: Array, close: float
+def _newton_search(
+    objective: Objective, expansion: Expansion | None, start: Array, low: Array, high: Array, step_tolerance: float
 ) -> Optimum:
-    """Newton's method; and where that drifts towards a bound, a ladder to the bound and Newton's method again."""
-    by_differences = partial(_differenced, objective, np.full(x.size, _STEP))
-    solver = Solver(by_differences, lambda trial: objective([trial])[0], low, high, longest=2.0, close=close)
-    # A regular maximum of one parameter takes a few steps. A drift takes one for each unit of the way.
-    first = replace(solver, most_steps=5, longest=1.2) if x.size == 1 else solver
-    first = first if expansion is None else replace(first, likelihood=partial(expanded, expansion))
-    best = Optimum(x, -np.inf, converged=False)
-    point = first.at(x) or solver.at(_finite_start(objective, low, high))
-    for run in (first, solver, solver):
+    """Return the maximum between the bounds `low` and `high`, by up to three runs of Newton's method.
+
+    Newton's method only creeps towards a maximum on a bound, because the likelihood flattens there. So after each run,
+    a parameter that seems to diverge is moved towards its bound in long steps, and the next run starts from there.
+
+    Args:
+        objective: Gives the log-likelihood at several points, from one pass.
+        expansion: For one parameter, may give the derivatives of the first run in place of finite differences.
+        start: The first parameters.
+        low: The lower bound of each parameter.
+        high: The upper bound of each parameter.
+        step_tolerance: A shorter step than this counts as convergence.
+    """
+    difference_steps = np.full(start.size, _MIN_DIFFERENCE_STEP)
+    full_solver = Solver(
+        likelihood=partial(_point_by_differences, objective, difference_steps),
+        value=lambda trial: objective([trial])[0],
+        low=low,
+        high=high,
+        longest=_MAX_STEP,
+        close=step_tolerance,
+    )
+    first_solver = full_solver
+    if start.size == 1:
+        first_solver = replace(first_solver, most_steps=_FIRST_RUN_STEPS, longest=_FIRST_RUN_MAX_STEP)
+    if expansion is not None:
+        first_solver = replace(first_solver, likelihood=partial(expanded, expansion))
+
+    point = first_solver.at(start)
+    if point is None:
+        point = full_solver.at(_best_on_grid(objective, low, high))
+
+    best = Optimum(start, -np.inf, converged=False)
+    for solver in (first_solver, full_solver, full_solver):
         if point is None:
             break
-        point = run.run(point, _TOLERANCE)
-        best = _along_ladders(objective, point, low, high, close)
-        ends = (best.x <= low) | (best.x >= high)
-        if ends.all() or (best.converged and best.information is not None):
+        point = solver.run(point, _TOLERANCE)
+        best = _move_towards_bounds(objective, point, low, high, step_tolerance)
+
+        is_on_bound = (best.x <= low) | (best.x >= high)
+        is_newtons_maximum = best.converged and best.information is not None
+        another_run_would_repeat = solver is full_solver and np.array_equal(best.x, point.vector)
+        if is_on_bound.all() or is_newtons_maximum or another_run_would_repeat:
             break
-        if run is solver and np.array_equal(best.x, point.vector):
-            break
-        low, high = np.where(ends, best.x, low), np.where(ends, best.x, high)
-        point = solver.at(best.x)
+
+        # A parameter that has reached a bound is not moved in long steps again.
+        low = np.where(is_on_bound, best.x, low)
+        high = np.where(is_on_bound, best.x, high)
+        point = full_solver.at(best.x)
     return best
 
 
-def _finite_start(objective: Objective, low: Array, high: Array) -> Array:
-    grid = list(np.linspace(low, high, 25))
-    values = np.asarray(objective(grid))
-    return grid[int(np.argmax(np.where(np.isfinite(values), values, -np.inf)))]
+def _best_on_grid(objective: Objective, low: Array, high: Array) -> Array:
+    """Return the likeliest of some equally spaced points on the line from `low` to `high`, as a start."""
+    grid = list(np.linspace(low, high, _N_GRID_POINTS))
+    logliks = np.asarray(objective(grid))
+    logliks = np.where(np.isfinite(logliks), logliks, -np.inf)
+    return grid[int(np.argmax(logliks))]
 
 
-def _along_ladders(objective: Objective, point: Point, low: Array, high: Array, close: float) -> Optimum:
-    """Where the solver stopped, or further on for each parameter along which the likelihood goes on rising."""
-    x, value, step = point.vector, point.value, point.step
+def _move_towards_bounds(objective: Objective, point: Point, low: Array, high: Array, step_tolerance: float) -> Optimum:
+    """Return the optimum at the `point` where Newton's method stopped, or nearer to a bound if that is as likely.
+
+    A parameter is unsettled if its next step is not below `step_tolerance`, or its standard error is above 1. Each such
+    parameter in turn is moved towards its bound in `low` or `high`, in a few equal steps, for as long as the
+    log-likelihood `objective` does not fall.
+    """
+    x = point.vector
+    loglik = point.value
+    step = point.step
     converged = point.stop == Stop.CONVERGED or (point.stop == Stop.STALLED and point.distance < NEAR_ENOUGH)
-    errors = np.sqrt(point.information.inverse().variances()) if point.information.is_definite else np.inf
-    loose = ((np.abs(step) >= close) | (errors > 1)) & (x > low) & (x < high)
-    if not loose.any():
-        # So short a step leaves an error near its square.
-        short = step * (np.abs(step).max() < close)
-        return Optimum(np.clip(x + short, low, high), value + point.score @ short / 2, converged, point.information)
-    for i in np.flatnonzero(loose):
-        upwards = step[i] > 0 if point.stop == Stop.OUT_OF_STEPS else x[i] > (low[i] + high[i]) / 2
-        for rung in np.linspace(x[i], high[i] if upwards else low[i], 5)[1:]:
-            trial = np.where(np.arange(x.size) == i, rung, x)
-            found = float(objective([trial])[0])
-            # A far higher value at so extreme a parameter is the rounding error of a plain formula, not a second peak.
-            if not value - _NO_GAIN <= found <= point.value + 0.1 + 3 * point.decrement**2:
+
+    standard_errors = np.sqrt(point.information.inverse().variances()) if point.information.is_definite else np.inf
+    is_interior = (x > low) & (x < high)
+    is_unsettled = ((np.abs(step) >= step_tolerance) | (standard_errors > 1)) & is_interior
+    if not is_unsettled.any():
+        # So short a step leaves an error near its square, and is taken without another pass.
+        last_step = step if np.abs(step).max() < step_tolerance else 0.0 * step
+        last_gain = float(point.score @ last_step) / 2
+        return Optimum(np.clip(x + last_step, low, high), loglik + last_gain, converged, point.information)
+
+    # A far higher value at an extreme parameter is the rounding error of a simple formula, and not a second peak.
+    max_plausible = point.value + _PLAUSIBLE_GAIN_MARGIN + _PLAUSIBLE_GAIN_MULTIPLE * point.decrement**2
+    for i in np.flatnonzero(is_unsettled):
+        # A search that was cut short goes on in its direction. Any other tries the nearer bound.
+        is_upwards = step[i] > 0 if point.stop == Stop.OUT_OF_STEPS else x[i] > (low[i] + high[i]) / 2
+        bound = high[i] if is_upwards else low[i]
+        for position in np.linspace(x[i], bound, _STEPS_TO_BOUND + 1)[1:]:
+            trial = np.where(np.arange(x.size) == i, position, x)
+            trial_loglik = float(objective([trial])[0])
+            if not loglik - _NEGLIGIBLE_GAIN <= trial_loglik <= max_plausible:
                 break
-            x, value = trial, found
+            x = trial
+            loglik = trial_loglik
+
     if x is point.vector:
-        return Optimum(x, value, converged, point.information)
-    return Optimum(x, value, converged or bool(((x <= low) | (x >= high)).all()))
+        return Optimum(x, loglik, converged, point.information)
+    all_on_bounds = bool(((x <= low) | (x >= high)).all())
+    return Optimum(x, loglik, converged or all_on_bounds)
 
 
-def _by_cubic(exact: Expansion, rough: Expansion, x: float, low: float, high: float) -> Optimum | None:
-    """From a sample's maximum, a cubic whose last term comes from the sample usually finishes in one pass."""
-    for _ in range(4):
-        (value, first, second), third = exact(x), (rough(x + 0.01)[2] - rough(x - 0.01)[2]) / 0.02
-        room = second**2 - 2 * first * third
-        if not (second < 0 and np.isfinite(value + room)):
+def _finish_by_cubic(on_all_rows: Expansion, on_sample: Expansion, x: float, low: float, high: float) -> Optimum | None:
+    """Return the maximum likelihood of one parameter, usually in one pass, from the maximum `x` of a sample.
+
+    The log-likelihood near x is taken as the cubic ℓ + ℓ′s + ℓ″s²/2 + ℓ‴s³/6. Its first three terms come from all rows,
+    and ℓ‴ from the sample. Its maximum is at s = 2ℓ′ / (√(ℓ″² − 2ℓ′ℓ‴) − ℓ″).
+
+    `on_all_rows` and `on_sample` each give ℓ, ℓ′ and ℓ″ at a point. The result is None if ℓ is not concave, if a step
+    leaves the bounds `low` and `high`, or if a few passes are not enough.
+    """
+    for _ in range(_MAX_CUBIC_PASSES):
+        loglik, first, second = on_all_rows(x)
+        _, _, second_above = on_sample(x + _THIRD_DERIVATIVE_STEP)
+        _, _, second_below = on_sample(x - _THIRD_DERIVATIVE_STEP)
+        third = (second_above - second_below) / (2 * _THIRD_DERIVATIVE_STEP)
+
+        discriminant = second**2 - 2 * first * third
+        if not (second < 0 and np.isfinite(loglik + discriminant)):
             return None
-        step = 2 * first / (np.sqrt(room) - second) if room > 0 else -first / second
+        # If the cubic has no maximum, Newton's step is taken.
+        step = 2 * first / (np.sqrt(discriminant) - second) if discriminant > 0 else -first / second
         x += float(np.clip(step, -1, 1))
         if not low < x < high:
             return None
-        # Even if the sample's third derivative is 2% off, the result must be within 0.005 standard errors.
-        if abs(step) < 0.04 and 0.02 * max(abs(third), -second) * step**2 / 2 < 0.005 * np.sqrt(-second):
-            value += step * (first + step * (second / 2 + step * third / 6))
-            return Optimum(np.array([x]), value, True, Information(np.array([[-second - third * step]])))
+
+        # The score's own standard deviation is √(−ℓ″).
+        error_of_score = _THIRD_DERIVATIVE_ERROR * max(abs(third), -second) * step**2 / 2
+        if abs(step) < _MAX_LAST_CUBIC_STEP and error_of_score < _CUBIC_TOLERANCE * np.sqrt(-second):
+            loglik += step * (first + step * (second / 2 + step * third / 6))
+            information = Information(np.array([[-second - third * step]]))
+            return Optimum(np.array([x]), loglik, converged=True, information=information)
     return None

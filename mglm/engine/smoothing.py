@@ -1,257 +1,214 @@
-"""The strength of each penalty, by the restricted likelihood of one pass's quadratic model (Wood, 2011).
+"""The posterior distribution of penalised effects, from which REML and the effective degrees of freedom are worked out.
 
-A penalty is a normal prior on root · β. Far from the best, each variance is moved as if it were alone; near it, all
-move by the average information (Gilmour, Thompson and Cullis, 1995). Where that loses likelihood, the surer and slower
-step of Wood and Fasiolo (2017) is taken.
+A ridge λ|Rβ|²/2 is a normal prior on Rβ with the variance φ/λ. Its *standardised effects* z = √(λ/φ) Rβ have a standard
+normal prior. Their posterior covariance is C = λRVRᵀ, where V is the inverse of the penalised information.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from mglm.engine.newton import Point
 from mglm.engine.penalty import Penalty
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
-from mglm.numerics.information import Information
 
-# Degrees of freedom that leave nothing of a penalty's part.
+# With fewer effective degrees of freedom than this, nothing is left of a ridge's effects.
 NOTHING = 1e-3
-# A strength stays within this factor of its par, and moves by at most the second at once.
-_RANGE, _LONGEST = 1e9, 30.0
-_MOST_UPDATES = 40
-# An update leaves about this share of the distance to the best strengths.
-_LEFT = 0.25
-_FEW_AXES, _FEW_LEVELS = 100, 300
-_ON_ITS_WAY = 0.5
+# A credibility term with more levels than this is too large for the eigenvectors of its covariance at every update.
+_MAX_LEVELS_FOR_EIGENVECTORS = 100
+# Up to this many effects, a ridge's covariance is cheap to build as a dense matrix.
+_MAX_DENSE_EFFECTS = 300
+# The standardised effects have variances of at most 1. One below this is zero, but for rounding.
+_MIN_VARIANCE = 1e-12
+
+
+class _EffectCovariance(NamedTuple):
+    """The posterior covariance of one ridge's standardised effects, as diag(`diagonal`) + `factor` · `factor`ᵀ.
+
+    `diagonal` is zero except for the levels of an eliminated large factor. The covariance between two ridges is one's
+    `factor` times the transpose of the other's.
+    """
+
+    diagonal: Array
+    factor: Array
+
+
+class EffectDirections(NamedTuple):
+    """One ridge's standardised effects, along directions that are taken as independent.
+
+    Attributes:
+        credibilities: The share of each direction's prior variance that the data remove.
+        squared_estimates: The square of each direction's posterior mean.
+    """
+
+    credibilities: Array
+    squared_estimates: Array
 
 
 @dataclass(frozen=True, eq=False)
 class PenaltyPosterior:
-    """Of each ridge's root · β, in units in which its prior is standard normal.
+    """The posterior covariance of each ridge's effects Rβ, in units in which their prior is standard normal.
 
-    `covariance` is that of the coefficients, before the dispersion.
+    Attributes:
+        penalty: The ridges, with their smoothing parameters.
+        covariance: The covariance V of all the parameters, before it is multiplied by the dispersion.
     """
 
     penalty: Penalty
     covariance: Covariance
 
-    def among(self, ridges: Array) -> "PenaltyPosterior":
-        return self if ridges.all() else PenaltyPosterior(self.penalty.among(ridges), self.covariance)
+    def among(self, is_kept: Array) -> "PenaltyPosterior":
+        """Return the posterior of only the ridges that this mask marks."""
+        if is_kept.all():
+            return self
+        return PenaltyPosterior(self.penalty.subset(is_kept), self.covariance)
 
     @cached_property
-    def _parts(self) -> list[tuple[Array, Array]]:
-        """Each one's covariance, as a diagonal and a factor."""
-        diagonal, factor = self.covariance.diagonal, self.covariance.factor
-        return [
-            (strength * diagonal[ridge.columns[: ridge.rank]], np.sqrt(strength) * ridge.of(factor))
-            for ridge, strength in zip(self.penalty.ridges, self.penalty.strengths, strict=True)
-        ]
+    def _effect_covariances(self) -> list[_EffectCovariance]:
+        """Return the posterior covariance λRVRᵀ of each ridge's standardised effects, as a diagonal and a factor."""
+        covariances = []
+        for ridge, smoothing_parameter in zip(self.penalty.ridges, self.penalty.strengths, strict=True):
+            diagonal = smoothing_parameter * self.covariance.diagonal[ridge.columns[: ridge.rank]]
+            factor = np.sqrt(smoothing_parameter) * ridge.of(self.covariance.factor)
+            covariances.append(_EffectCovariance(diagonal, factor))
+        return covariances
 
     @cached_property
     def credibilities(self) -> list[Array]:
-        """The share of each prior variance that the data remove."""
-        variances, factor = self.covariance.variances(), self.covariance.factor
-        own = (variances[r.columns] if r.root is None else (r.of(factor) ** 2).sum(axis=1) for r in self.penalty.ridges)
-        return [1 - strength * variance for strength, variance in zip(self.penalty.strengths, own, strict=True)]
+        """Return, for each ridge, the share of each effect's prior variance that the data remove: 1 − λ diag(RVRᵀ).
 
-    def apart(self, estimates: Array) -> Iterator[tuple[Array, Array]]:
-        """Each one's credibilities and squared estimates: by level, or along the axes of its covariance."""
-        for ridge, strength, shares in zip(
-            self.penalty.ridges, self.penalty.strengths, self.credibilities, strict=True
-        ):
-            own = np.sqrt(strength) * ridge.of(estimates)
-            if ridge.root is not None or ridge.rank <= _FEW_AXES:
-                factor = ridge.of(self.covariance.factor)
-                apart = np.diag(self.covariance.diagonal[ridge.columns[: ridge.rank]])
-                variances, axes = np.linalg.eigh(strength * (apart + factor @ factor.T))
-                shares, own = 1 - variances, own @ axes
-            yield shares, own**2
-
-    def average_information(self, vector: Array) -> Array:
-        """Twice that on the logs of the prior variances, given these estimates in units of the dispersion's root."""
-        strengths, pulls = self.penalty.strengths, np.zeros((len(self.penalty.ridges), vector.size))
-        for pull, ridge, strength in zip(pulls, self.penalty.ridges, strengths, strict=True):
-            pull[ridge.columns] = strength * ridge.gradient(vector)
-        return np.diag(pulls @ vector) - pulls @ self.covariance.times(pulls.T)
+        For the levels of a credibility term, whose R is the identity, this is the credibility factor Z.
+        """
+        coefficient_variances = self.covariance.variances()
+        credibilities = []
+        for ridge, smoothing_parameter in zip(self.penalty.ridges, self.penalty.strengths, strict=True):
+            if ridge.root is None:
+                variances = coefficient_variances[ridge.columns]
+            else:
+                variances = (ridge.of(self.covariance.factor) ** 2).sum(axis=1)
+            credibilities.append(1 - smoothing_parameter * variances)
+        return credibilities
 
     @cached_property
     def freedom(self) -> Array:
-        """Each one's effective degrees of freedom."""
-        return np.array([shares.sum() for shares in self.credibilities])
+        """Return the effective degrees of freedom of each ridge's effects, which is the sum of their credibilities."""
+        return np.array([credibilities.sum() for credibilities in self.credibilities])
+
+    def independent_directions(self, estimates: Array) -> Iterator[EffectDirections]:
+        """Yield each ridge's credibilities and squared standardised effects, along uncorrelated directions.
+
+        The directions are the eigenvectors of the effects' posterior covariance. For a credibility term with many
+        levels they are the levels themselves, whose correlations are then ignored. `estimates` are all the parameters,
+        divided by the root of the dispersion.
+        """
+        by_ridge = zip(self.penalty.ridges, self.penalty.strengths, self.credibilities, strict=True)
+        for ridge, smoothing_parameter, credibilities in by_ridge:
+            effects = np.sqrt(smoothing_parameter) * ridge.of(estimates)
+            if ridge.root is None and ridge.rank > _MAX_LEVELS_FOR_EIGENVECTORS:
+                yield EffectDirections(credibilities, effects**2)
+                continue
+
+            factor = ridge.of(self.covariance.factor)
+            diagonal_part = np.diag(self.covariance.diagonal[ridge.columns[: ridge.rank]])
+            variances, eigenvectors = np.linalg.eigh(smoothing_parameter * (diagonal_part + factor @ factor.T))
+            yield EffectDirections(1 - variances, (effects @ eigenvectors) ** 2)
+
+    def average_information(self, estimates: Array) -> Array:
+        """Return twice REML's average information on the logs of the ridges' prior variances.
+
+        It is the mean of the observed and the expected information (Gilmour, Thompson and Cullis, 1995), and needs no
+        traces. With gⱼ = λⱼRⱼᵀRⱼβ, its entry (j, k) is δⱼₖ gⱼᵀβ − gⱼᵀVgₖ. `estimates` are the parameters β,
+        divided by the root of the dispersion.
+        """
+        ridges = self.penalty.ridges
+        gradients = np.zeros((len(ridges), estimates.size))
+        for gradient, ridge, smoothing_parameter in zip(gradients, ridges, self.penalty.strengths, strict=True):
+            gradient[ridge.columns] = smoothing_parameter * ridge.gradient(estimates)
+        return np.diag(gradients @ estimates) - gradients @ self.covariance.times(gradients.T)
 
     @cached_property
     def information(self) -> Array:
-        """Twice Fisher's, on the logs of the prior variances."""
-        parts, matrix = self._parts, np.zeros((len(self._parts),) * 2)
-        small = [j for j, (_, factor) in enumerate(parts) if len(factor) <= max(factor.shape[1], _FEW_LEVELS)]
-        if small:
-            factor = np.vstack([parts[j][1] for j in small])
-            starts = np.cumsum([0, *(len(parts[j][1]) for j in small[:-1])])
-            squares = factor @ factor.T
-            squares[np.diag_indices(len(factor))] += np.concatenate([parts[j][0] for j in small]) - 1
-            squares *= squares
-            matrix[np.ix_(small, small)] = np.add.reduceat(np.add.reduceat(squares, starts, axis=1), starts)
-        # An eliminated factor has too many levels for the matrix of their covariances.
-        for j, (diagonal, factor) in ((j, part) for j, part in enumerate(parts) if j not in small):
-            gram, kept = factor.T @ factor, 1 - diagonal
-            matrix[j] = matrix[:, j] = [
-                np.sum(gram**2) if k == j else np.sum(other @ gram * other) for k, (_, other) in enumerate(parts)
-            ]
-            matrix[j, j] += kept @ (2 * self.credibilities[j] - kept)
-        return matrix
+        """Return twice REML's expected information on the logs of the ridges' prior variances.
+
+        Let C be the posterior covariance of all the standardised effects. The entry for two ridges is the sum of the
+        squares of their block of C − I.
+        """
+        covariances = self._effect_covariances
+        n_ridges = len(covariances)
+        information = np.zeros((n_ridges, n_ridges))
+
+        small_ridges = [
+            j
+            for j, covariance in enumerate(covariances)
+            if len(covariance.factor) <= max(covariance.factor.shape[1], _MAX_DENSE_EFFECTS)
+        ]
+        if small_ridges:
+            of_small = _sums_of_squared_blocks([covariances[j] for j in small_ridges])
+            information[np.ix_(small_ridges, small_ridges)] = of_small
+
+        for j in range(n_ridges):
+            if j not in small_ridges:
+                information[j] = information[:, j] = self._information_of_large_ridge(j)
+        return information
+
+    def _information_of_large_ridge(self, index: int) -> Array:
+        """Return one ridge's row of twice REML's information, without a matrix over the ridge's many levels.
+
+        Each entry is the sum of the squares of a block of C − I, where C = diag(d) + FFᵀ is the posterior covariance of
+        the standardised effects. With the small matrix G = FⱼᵀFⱼ of this ridge, the entry for another ridge is
+        trace(FₖGFₖᵀ). The ridge's own entry is trace(G²) + Σ (1 − d)(2Z − (1 − d)), where Z are its credibilities.
+        """
+        diagonal, factor = self._effect_covariances[index]
+        gram = factor.T @ factor
+
+        row = np.empty(len(self._effect_covariances))
+        for k, other in enumerate(self._effect_covariances):
+            if k != index:
+                row[k] = np.sum((other.factor @ gram) * other.factor)
+
+        complement = 1 - diagonal
+        row[index] = np.sum(gram**2) + complement @ (2 * self.credibilities[index] - complement)
+        return row
 
     def log_determinant(self) -> float:
-        """Over the directions that no limit has settled."""
-        total, rank = 0.0, self.covariance.factor.shape[1]
-        inner, small = np.eye(rank), [factor for diagonal, factor in self._parts if not diagonal.any()]
-        for diagonal, factor in (part for part in self._parts if part[0].any()):
-            total, inner = total + np.log(diagonal).sum(), inner + factor.T @ (factor / diagonal[:, None])
-        factor = np.vstack([np.zeros((0, rank)), *small])
-        values = np.linalg.eigvalsh(factor @ np.linalg.solve(inner, factor.T))
-        return float(total + np.linalg.slogdet(inner)[1] + np.log(values[values > 1e-12]).sum())
+        """Return the log-determinant of the posterior covariance of all the ridges' standardised effects.
 
-
-@dataclass(frozen=True, eq=False)
-class RemlState:
-    """A penalty on the quadratic model at a `plain` point. Limits have no part in it. `total` may be `known`."""
-
-    penalty: Penalty
-    plain: Point
-    known: Information | None = None
-
-    @classmethod
-    def start(cls, penalty: Penalty, plain: Point) -> "RemlState":
-        own = cls(penalty, plain)
-        return own.at(np.where(np.isnan(penalty.strengths), own.pars, penalty.strengths))
-
-    def at(self, strengths: Array) -> "RemlState":
-        strengths = np.clip(strengths, self.pars / _RANGE, self.pars * _RANGE)
-        return RemlState(replace(self.penalty, strengths=strengths), self.plain)
-
-    def holding(self, scale: float, tolerance: float) -> "RemlState":
-        """With the given spreads met, to this relative tolerance, at this dispersion."""
-        held = self.at(self.penalty.holding(scale).strengths)
-        gaps = np.abs(held.penalty.strengths / self.penalty.strengths - 1)[self.penalty.given]
-        return held if gaps.max(initial=0) > tolerance else self
-
-    @cached_property
-    def pars(self) -> Array:
-        diagonal = self.plain.information.diagonal()
-        return np.array([ridge.par(diagonal) for ridge in self.penalty.ridges])
-
-    @cached_property
-    def total(self) -> Information:
-        return self.known or self.penalty.added_to(self.plain.information)
-
-    @cached_property
-    def posterior(self) -> PenaltyPosterior:
-        return PenaltyPosterior(self.penalty, self.total.inverse())
-
-    @cached_property
-    def _top(self) -> tuple[Array, float]:
-        """The model's maximum, and the penalised likelihood there less the plain one at the point."""
-        vector = self.plain.vector
-        score = self.plain.score - self.penalty.pull(vector)
-        step = self.total.solve(score)
-        return vector + step, score @ step / 2 - self.penalty.value(vector)
-
-    @property
-    def _ranks(self) -> Array:
-        return np.array([ridge.rank for ridge in self.penalty.ridges])
-
-    @property
-    def freedom(self) -> float:
-        """Of the whole fit."""
-        return self.total.size - float(np.sum(self._ranks - self.posterior.freedom))
-
-    def criterion(self, scale: float) -> float:
-        """Twice the restricted log-likelihood, but for a constant."""
-        return 2 * self._top[1] / scale + self._ranks @ np.log(self.penalty.strengths) - self.total.log_determinant
-
-    @property
-    def gain(self) -> float:
-        """Of the plain likelihood, from the point to the model's maximum."""
-        return self._top[1] + self.penalty.value(self._top[0])
-
-    def improved(self, scale_of: "Callable[[RemlState], float]", tolerance: float) -> "RemlState":
-        """Until the strengths are within `tolerance` standard errors of the best. If they are, it is itself."""
-        estimated = ~self.penalty.given
-        tuning, last, boost = self, np.zeros(estimated.sum()), 1.0
-        for _ in range(_MOST_UPDATES if estimated.any() and self.total.is_definite else 0):
-            floor = tuning.criterion(scale := scale_of(tuning))
-            distance, changes = tuning._changes(scale)
-            distance /= tuning._least_edf_of_a_spread
-            if distance < tolerance:
-                break
-            # Where two terms compete for one effect, updates creep along a ridge, and longer ones are tried.
-            move = np.log(changes[0])
-            boost = 2 * boost if move @ last > 0.7 * (last @ last) > 0 and np.abs(move).max() < 1 else 1.0
-            changes, last = [changes[0] ** boost, *changes] if boost > 1 else changes, move
-            trials = (tuning._loosened(estimated, change) for change in changes)
-            better = next((t for t in trials if t.total.is_definite and t.criterion(scale) > floor), None)
-            if better is None:
-                break
-            tuning = better
-            if _LEFT * distance < tolerance:
-                break
-        return tuning
-
-    @property
-    def _least_edf_of_a_spread(self) -> float:
-        """The fewest effective degrees of freedom of an estimated spread that has not vanished, or 1 if that is less.
-
-        The standard error of a spread's log grows as 1 / edf. So a spread near zero must come that much nearer to its
-        best, in standard errors, to be right to the same relative error.
+        Directions that a constraint has fixed have no variance, and are left out. The levels of an eliminated large
+        factor have the covariance D + FFᵀ, whose determinant is |D| |I + FᵀD⁻¹F|. The other effects, with the factor G,
+        then contribute their covariance given those levels, which is G (I + FᵀD⁻¹F)⁻¹ Gᵀ.
         """
-        edf = self.posterior.freedom[self.penalty.is_estimated_spread]
-        return float(edf[edf >= NOTHING].min(initial=1.0))
+        n_columns = self.covariance.factor.shape[1]
+        log_det_of_diagonal = 0.0
+        precision = np.eye(n_columns)
+        other_factors = [np.zeros((0, n_columns))]
+        for diagonal, factor in self._effect_covariances:
+            if diagonal.any():
+                log_det_of_diagonal += np.log(diagonal).sum()
+                precision = precision + factor.T @ (factor / diagonal[:, None])
+            else:
+                other_factors.append(factor)
+        _, log_det_of_precision = np.linalg.slogdet(precision)
 
-    def _loosened(self, ridges: Array, factors: Array) -> "RemlState":
-        strengths = self.penalty.strengths.copy()
-        strengths[ridges] /= factors
-        return self.at(strengths)
-
-    def _changes(self, scale: float) -> tuple[float, list[Array]]:
-        """The distance to the best strengths, and factors on the estimated prior variances, to be tried in turn."""
-        estimates, posterior = self._top[0] / np.sqrt(scale), self.posterior.among(estimated := ~self.penalty.given)
-        strengths, pars = posterior.penalty.strengths, self.pars[estimated]
-        freedom, parts = np.maximum(posterior.freedom, 1e-300), list(posterior.apart(estimates))
-        squares = np.array([own.sum() for _, own in parts])
-        bounds = zip(strengths / pars / _RANGE, strengths / pars * _RANGE, strict=True)
-        alone, gains = np.transpose([_best_factor(*part, *ends) for part, ends in zip(parts, bounds, strict=True)])
-        free, gaps = (
-            (freedom >= NOTHING) & (np.abs(np.log(strengths / pars)) < np.log(_RANGE / 2)),
-            squares - freedom,
-        )
-        alone = np.where((freedom < NOTHING) & (alone < 1), 1.0, alone)
-        sure = np.where(free, np.clip(squares / freedom, 1 / _LONGEST, _LONGEST), 1.0)
-        if np.abs(np.log(alone)).max() > np.log(2):
-            # A variance on its way to zero has little likelihood to gain, but must arrive.
-            return max(float(np.sqrt(gains.sum())), _ON_ITS_WAY * (alone.min() < 0.5)), [alone, np.sqrt(alone), sure]
-        step, information = np.zeros(gaps.size), posterior.average_information(estimates)[np.ix_(free, free)]
-        step[free] = Information(information).uphill(gaps[free])
-        together = np.exp(np.clip(step, -np.log(_LONGEST), np.log(_LONGEST)))
-        return float(np.sqrt(abs(gaps @ step) / 2)), [together, np.sqrt(alone), sure]
+        other_factor = np.vstack(other_factors)
+        variances = np.linalg.eigvalsh(other_factor @ np.linalg.solve(precision, other_factor.T))
+        log_det_of_others = np.log(variances[variances > _MIN_VARIANCE]).sum()
+        return float(log_det_of_diagonal + log_det_of_precision + log_det_of_others)
 
 
-def _best_factor(shares: Array, squares: Array, least: float, most: float) -> tuple[float, float]:
-    """On one prior variance with the others held, and its gain in twice the log-likelihood.
+def _sums_of_squared_blocks(covariances: list[_EffectCovariance]) -> Array:
+    """Return, for each pair of ridges, the sum of the squares of their block of C − I.
 
-    Its directions are taken as independent. Each has a credibility, and the square of its estimate.
+    C is the joint posterior covariance of these ridges' standardised effects, and is built as a dense matrix. The
+    result is twice REML's information on the logs of their prior variances.
     """
-    shares = np.clip(shares, 1e-12, 1 - 1e-12)
+    factor = np.vstack([covariance.factor for covariance in covariances])
+    diagonal = np.concatenate([covariance.diagonal for covariance in covariances])
+    squares = factor @ factor.T
+    squares[np.diag_indices(len(factor))] += diagonal - 1
+    squares *= squares
 
-    @cache
-    def loss(factor: float) -> float:
-        variances = 1 + (factor - 1) * shares
-        return float(np.sum(np.log(variances) + squares * (1 - factor) / variances))
-
-    # There is no need to go on to where nothing is left.
-    best, least, most = 1.0, min(max(least, NOTHING / 10 * (1 - shares.max()) / shares.sum()), 1), max(most, 1)
-    for reach in (4.0, 2.0, 1.4, 1.15):
-        while (better := min(np.clip([best, best / reach, best * reach], least, most), key=loss)) != best:
-            best = better
-    return best, -loss(best)
+    block_starts = np.cumsum([0, *(len(covariance.factor) for covariance in covariances[:-1])])
+    return np.add.reduceat(np.add.reduceat(squares, block_starts, axis=1), block_starts)

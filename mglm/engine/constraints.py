@@ -1,0 +1,154 @@
+"""Linear constraints on coefficients: the nearest vector that meets them, and the curvature across them.
+
+They come from fixed relativities and merged levels, which are equalities, and from a monotone order.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from mglm.design.penalties import Limits, Ridge
+from mglm.errors import MglmError
+from mglm.numerics import Array
+from mglm.numerics.covariance import Covariance
+from mglm.numerics.information import Information
+from mglm.numerics.matrices import span
+
+# Keeps the length of a constraint's row above zero.
+_TINY = 1e-300
+# The curvatures that are tried in turn across the constraints, as multiples of the information's own.
+_EXTRA_CURVATURES = (1, 1e2, 1e4)
+# A row of length 1 with less than this left outside the span of the equalities lies in that span, but for rounding.
+_MIN_REMAINDER = 1e-7
+# Constraints may repeat each other. Singular values below this share of the largest are taken as zero.
+_RANK_TOLERANCE = 1e-10
+# Constraints that are still missed by more than this share contradict each other.
+_CONTRADICTION_TOLERANCE = 1e-4
+# An inequality that is missed by no more than this many standard errors is met.
+_FEASIBILITY_TOLERANCE = 1e-10
+# The most iterations of non-negative least squares, for each inequality.
+_MAX_ITERATIONS_PER_LIMIT = 30
+
+
+def definite_across(information: Information, active: Limits) -> Information:
+    """Return the information with enough curvature added across the `active` constraints to be positive definite.
+
+    A constrained maximum needs a concave likelihood only in the directions that keep the constraints. Curvature in the
+    other directions changes no step that keeps them. The information is returned as it is if it is definite already, if
+    nothing helps, or if a constraint is on the eliminated large factor, whose block must stay diagonal.
+    """
+    columns, rows = active.ties
+    if information.is_definite or not rows.size or np.isin(columns, information.inner).any():
+        return information
+
+    across = Ridge(columns, span(rows))
+    usual_curvature = across.par(information.diagonal())
+    for multiple in _EXTRA_CURVATURES:
+        trial = information.plus([across.block(multiple * usual_curvature)])
+        if trial.is_definite:
+            return trial
+    return information
+
+
+def shortest_feasible_change(limits: Limits, vector: Array, covariance: Covariance) -> tuple[Array, Limits | None]:
+    """Return the change of `vector` that meets the linear constraints `limits` and is shortest in standard errors.
+
+    With `covariance` = FFᵀ, a change is Fz, and its length is |z|. So this is the quadratic programme: minimise |z|
+    subject to AFz ≥ b − A·vector, where the constraints are Aβ ≥ b, and some of them are equalities.
+
+    Returns:
+        The change, and the constraints that bind after it, or None if none does.
+    """
+    columns = limits.ties.columns
+    root = covariance.in_factor(columns).factor
+    rows = limits.ties.rows @ root[columns]
+
+    # With rows of length 1, each shortfall is in standard errors.
+    lengths = np.maximum(np.linalg.norm(rows, axis=1), _TINY)
+    rows = rows / lengths[:, None]
+    shortfalls = -limits.slack(vector) / lengths
+
+    is_binding = _binding_constraints(rows, shortfalls, is_equality=limits.exact)
+    z = _shortest_solution(rows[is_binding], shortfalls[is_binding])
+
+    remaining = shortfalls - rows @ z
+    violations = np.where(limits.exact, np.abs(remaining), remaining)
+    if violations.max() > _CONTRADICTION_TOLERANCE * (1 + np.abs(shortfalls).max()):
+        raise MglmError("The relativities in fixed are not in the order that monotone asks for. Change one of the two.")
+
+    binding = limits.take(is_binding) if is_binding.any() else None
+    return root @ z, binding
+
+
+def _shortest_solution(rows: Array, targets: Array) -> Array:
+    """Return the z of least length that solves `rows` · z = `targets`, in which some equations may repeat others."""
+    solution, *_ = np.linalg.lstsq(rows, targets, rcond=_RANK_TOLERANCE)
+    return solution
+
+
+def _binding_constraints(rows: Array, targets: Array, is_equality: Array) -> Array:
+    """Return which of the constraints `rows` · z ≥ `targets` bind at the shortest z that meets them all.
+
+    Those marked `is_equality` always bind. They are met first, and the inequalities are then solved in the directions
+    that the equalities leave free. Each row has length 1.
+    """
+    is_binding = is_equality.copy()
+    if is_equality.all():
+        return is_binding
+
+    fixed_directions = span(rows[is_equality])
+    inequalities = np.flatnonzero(~is_equality)
+    free_parts = rows[inequalities] - (rows[inequalities] @ fixed_directions.T) @ fixed_directions
+
+    # An inequality that the equalities have decided is left with rounding alone.
+    is_undecided = np.linalg.norm(free_parts, axis=1) > _MIN_REMAINDER
+    undecided = inequalities[is_undecided]
+
+    z_of_equalities = _shortest_solution(rows[is_equality], targets[is_equality])
+    remaining_targets = targets[undecided] - rows[undecided] @ z_of_equalities
+    is_binding[undecided] = _binding_inequalities(free_parts[is_undecided], remaining_targets)
+    return is_binding
+
+
+def _binding_inequalities(rows: Array, targets: Array) -> Array:
+    """Return which of `rows` · z ≥ `targets` bind at the shortest z, by least distance programming.
+
+    Lawson and Hanson (1974) reduce it to non-negative least squares: minimise |[rowsᵀ; targetsᵀ] u − (0, …, 0, 1)| over
+    u ≥ 0. The u are in proportion to the Lagrange multipliers, so a constraint binds where its u is positive.
+    """
+    from scipy.optimize import nnls
+
+    if targets.max(initial=0) <= _FEASIBILITY_TOLERANCE:
+        return np.zeros(targets.size, bool)
+
+    # The triangle of a QR decomposition gives the same lengths as rowsᵀ, in a smaller system.
+    triangle = np.linalg.qr(rows.T, mode="r")
+    system = np.vstack([triangle, targets / targets.max()])
+    last_unit_vector = np.eye(len(system))[-1]
+    multipliers, _ = nnls(system, last_unit_vector, maxiter=_MAX_ITERATIONS_PER_LIMIT * targets.size)
+    return multipliers > 0
+
+
+def with_exact_ties(vector: Array, binding: Limits) -> Array:
+    """Return a copy of the coefficients in which the simple `binding` constraints hold exactly, and not to rounding.
+
+    Coefficients that are joined by constraints βᵢ = βⱼ form a group, and all get the group's mean. If a constraint
+    gives one of them a value, the whole group gets that value. Other constraints are left as they are.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    columns, rows = binding.ties
+    n_entries = np.count_nonzero(rows, axis=1)
+
+    equates_two = (n_entries == 2) & (rows.sum(axis=1) == 0) & (binding.targets == 0)
+    pairs = sparse.csr_array(np.abs(rows[equates_two]))
+    _, group = connected_components(pairs.T @ pairs)
+    group_values = np.bincount(group, vector[columns]) / np.bincount(group)
+
+    fixes_one = n_entries == 1
+    row, column = np.nonzero(rows * fixes_one[:, None])
+    # Adding zero turns −0.0 into 0.0.
+    group_values[group[column]] = binding.targets[row] / rows[row, column] + 0.0
+
+    exact = vector.copy()
+    exact[columns] = group_values[group]
+    return exact
