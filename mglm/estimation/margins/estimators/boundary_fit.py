@@ -1,4 +1,4 @@
-"""A fit on the density that may end at a limit of its family: the walk, the finish, and the errors there."""
+"""A fit on the density that may end at a limit of its family: the boundary search, the finish, and the errors there."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,19 +12,29 @@ from mglm.distributions.traits import traits
 from mglm.engine.newton import Point
 from mglm.engine.penalty import Penalty
 from mglm.estimation.margins.estimators.boundary_search import BoundarySearch
-from mglm.estimation.margins.estimators.density import fit_by_density, row_solver
-from mglm.estimation.margins.estimators.divergent_parameters import at_limits
+from mglm.estimation.margins.estimators.density import density_solver, maximise_density
+from mglm.estimation.margins.estimators.divergent_parameters import limit_finding
 from mglm.findings import Finding
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 
-# Curvature and the scores' scatter agree where a family fits. A misfit seldom makes the first so many times the other.
-_CORNER = 3.0
-# A corner with less than this share of the law on one side is an edge.
-_EDGE = 1e-3
+# The observed information and the squared scores agree where a family fits. A misfit seldom makes the first so many
+# times the second, but a corner in the density does.
+_CORNER_INFORMATION_RATIO = 3.0
+# A corner with less than this probability on one side is an edge of the distribution.
+_EDGE_PROBABILITY = 1e-3
 
 
 class BoundaryFit(NamedTuple):
+    """A maximum likelihood fit in which some of the family's constants may be held at a limit.
+
+    Attributes:
+        glm: The GLM with its estimates.
+        point: The solver's last point.
+        covariance: The covariance of the parameters that are not held.
+        findings: Say which limit was reached, if any was.
+    """
+
     glm: Glm
     point: Point
     covariance: Covariance
@@ -32,40 +42,82 @@ class BoundaryFit(NamedTuple):
 
 
 def fit_to_limits(
-    start: Glm, data: PreparedData, size: Size, tolerance: float, ones: Array | None
+    start: Glm, data: PreparedData, size: Size, tolerance: float, log_mu_shift: Array | None
 ) -> BoundaryFit | None:
-    """None if the start has no finite derivatives. A family with a variance function starts near enough already."""
-    walk, walks = BoundarySearch(start, data, size, ones), not traits(start.spec.named_family).has_variance
-    if (near := walk.run() if walks else start) is None:
+    """Return the maximum likelihood fit of a GLM, even if that lies at a limit of its family.
+
+    A boundary search comes near the maximum, and holds any constant that diverges. Newton's method then finishes. A
+    family with a variance function needs no such search, since it starts near enough already.
+
+    Args:
+        start: The GLM with a start for all its parameters.
+        data: The rows.
+        size: Their number and weight.
+        tolerance: How near to the maximum the fit must come, in standard errors.
+        log_mu_shift: The coefficients that add 1 to log μ on every row, if some do.
+
+    Returns:
+        The fit, or None if the start has no finite derivatives.
+    """
+    search = BoundarySearch(start, data, size, log_mu_shift)
+    needs_search = not traits(start.spec.named_family).has_variance
+    near_maximum = search.run() if needs_search else start
+    if near_maximum is None:
         return None
-    has_corner = bool(walk.drifts) and _has_corner(near, data, size)
-    # A penalty's strength is learnt from the curvature, so at a corner the one from the way there must do.
-    if (found := fit_by_density(near, data, size, tolerance, walk.steps, walk.penalty if has_corner else None)) is None:
+
+    # Smoothing parameters are learnt from the curvature. A corner has none, so those from the way there must do.
+    has_corner = bool(search.divergent) and _has_corner(near_maximum, data, size)
+    fixed_penalty = search.penalty if has_corner else None
+    maximum = maximise_density(near_maximum, data, size, tolerance, search.n_steps, fixed_penalty)
+    if maximum is None:
         return None
-    glm, point = replace(found[0], has_corner=has_corner), found[1]
-    informed = (_point(glm, data, size, glm.penalty) if has_corner else None) or point
-    # At an edge, where μ is the least response, the scores of the few rows on it would swamp a sandwich.
-    glm = replace(glm, has_corner=has_corner and not _has_edge(glm))
-    findings = [at_limits(glm, walk.drifts, has_corner)] if walks and glm.held else []
-    return BoundaryFit(glm, point, informed.information.inverse(), findings)
+    glm, point = maximum
+    glm = replace(glm, has_corner=has_corner)
+
+    information = point.information
+    if has_corner:
+        # A GLM that is marked as having a corner takes its information from the products of its scores.
+        by_scores = _point_at_estimates(glm, data, size, glm.penalty)
+        if by_scores is not None:
+            information = by_scores.information
+        # At an edge, where μ is the least response, the scores of the few rows on it would swamp a sandwich.
+        if _corner_is_an_edge(glm):
+            glm = replace(glm, has_corner=False)
+
+    findings = [limit_finding(glm, search.divergent, has_corner)] if needs_search and glm.held else []
+    return BoundaryFit(glm, point, information.inverse(), findings)
 
 
-def _point(glm: Glm, data: PreparedData, size: Size, penalty: Penalty | None = None) -> Point | None:
-    solver = row_solver(glm, data, size)
-    return (solver if penalty is None else penalty.on(solver)).at(glm.vector)
+def _point_at_estimates(glm: Glm, data: PreparedData, size: Size, penalty: Penalty | None = None) -> Point | None:
+    """Return the likelihood and its derivatives at the GLM's own parameters, or None if they are not finite."""
+    solver = density_solver(glm, data, size)
+    if penalty is not None:
+        solver = penalty.on(solver)
+    return solver.at(glm.vector)
 
 
-def _has_edge(glm: Glm) -> bool:
+def _corner_is_an_edge(glm: Glm) -> bool:
+    """Return whether nearly all the probability lies on one side of μ, which is where the density has its corner."""
     if glm.formulas:
         return False
-    below = glm.spec.family.cdf(np.ones(1), np.ones(1), **glm.parameters)[0]
-    return not _EDGE < below < 1 - _EDGE
+    probability_below_mu = glm.spec.family.cdf(np.ones(1), np.ones(1), **glm.parameters)[0]
+    return not _EDGE_PROBABILITY < probability_below_mu < 1 - _EDGE_PROBABILITY
 
 
 def _has_corner(glm: Glm, data: PreparedData, size: Size) -> bool:
-    """The few rows at a corner supply all the curvature, and without bound."""
+    """Return whether the fitted density is so sharp that it has a corner, as a Laplace density has at its median.
+
+    The few rows at a corner supply all the curvature, and without bound. So the observed information on μ's
+    coefficients is then far above the sum of their squared scores. The traces of the two are compared.
+    """
     if traits(glm.spec.family).has_atoms:
         return False
-    points = [_point(replace(glm, has_corner=by_scores), data, size) for by_scores in (False, True)]
-    sizes = [point.information.diagonal()[: glm.beta.size].sum() for point in points if point is not None]
-    return len(sizes) == 2 and bool(sizes[0] > _CORNER * sizes[1])
+
+    by_curvature = _point_at_estimates(replace(glm, has_corner=False), data, size)
+    by_scores = _point_at_estimates(replace(glm, has_corner=True), data, size)
+    if by_curvature is None or by_scores is None:
+        return False
+
+    observed_information = by_curvature.information.diagonal()[: glm.beta.size].sum()
+    squared_scores = by_scores.information.diagonal()[: glm.beta.size].sum()
+    return bool(observed_information > _CORNER_INFORMATION_RATIO * squared_scores)

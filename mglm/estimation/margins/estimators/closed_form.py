@@ -1,4 +1,4 @@
-"""Estimates without iteration: the CFE of Brouste, Dutang and Rohmer (2022)."""
+"""Estimates without iteration: the CFE of Brouste, Dutang and Rohmer (2022), and the totals that starts are made of."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,88 +17,137 @@ from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 from mglm.numerics.information import Information
 
+# The weight of a cell's fallback mean. It is so small that it decides only what the other cells leave undetermined.
+_FALLBACK_WEIGHT = 1e-9
+# The diagonal of QᵀQ counts cells, so a level with less than this has none.
+_HALF_A_CELL = 0.5
+
 
 @dataclass(frozen=True)
-class Tally:
-    """Σ m and Σ my for each key, and XᵀX with the number of cells or rows in it."""
+class ResponseTotals:
+    """The totals of a GLM's response by key, from one pass. The response is for one unit of exposure.
 
-    mass: tuple[Array, ...]
-    response: tuple[Array, ...]
-    gram: Any
-    cells: int
+    Attributes:
+        weights: For each piece of the design, the sum of the weights m for each key.
+        weighted_response: The same for m·y.
+        gram_sums: The sums behind the unweighted XᵀX.
+        n_cells: The number of cells, or of rows, that XᵀX adds up.
+    """
+
+    weights: tuple[Array, ...]
+    weighted_response: tuple[Array, ...]
+    gram_sums: Any
+    n_cells: int
 
     @classmethod
-    def of(cls, spec: GlmSpec, source: Source[Cells]) -> "Tally":
-        def sums(cells: Cells) -> tuple[Any, ...]:
-            offset = cells.offset if takes_offset_out(spec) else None
-            mean, mass = without_offset(spec, cells.mean, cells.mass, offset)
-            # Any positive weights show the rank, and equal ones show it best.
-            gram = cross(cells.pieces, cells.pieces, np.ones(mass.size))
-            keyed = all(piece.values is None for piece in cells.pieces)
-            observed = cells.observed if keyed and offset is None else totals(cells.pieces, mass * mean)
-            return totals(cells.pieces, mass), observed, gram, mass.size
+    def of(cls, spec: GlmSpec, source: Source[Cells]) -> "ResponseTotals":
+        """Return the totals of these cells or rows. An offset is taken out of the response where that is possible."""
 
-        return cls(*source.reduce(sums))
+        def block_sums(cells: Cells) -> tuple[Any, ...]:
+            """Return one block's Σ m and Σ my by key, its sums behind XᵀX, and its number of cells or rows."""
+            offset = cells.offset if takes_offset_out(spec) else None
+            means, weights = without_offset(spec, cells.mean, cells.mass, offset)
+            # Any positive weights show the rank, and equal ones show it best.
+            gram_sums = cross(cells.pieces, cells.pieces, np.ones(weights.size))
+
+            # Where they are the same, the cells' own totals are used, since those are kept for scoring.
+            has_only_keys = all(piece.values is None for piece in cells.pieces)
+            if has_only_keys and offset is None:
+                weighted_response = cells.observed
+            else:
+                weighted_response = totals(cells.pieces, weights * means)
+            return totals(cells.pieces, weights), weighted_response, gram_sums, weights.size
+
+        return cls(*source.reduce(block_sums))
 
     @property
-    def centre(self) -> float:
-        return float(self.response[0].sum() / self.mass[0].sum())
+    def total_weight(self) -> float:
+        """Return the weight of all rows. Every row has one key of each piece, so the first piece serves."""
+        return self.weights[0].sum()
+
+    @property
+    def overall_mean(self) -> float:
+        """Return the weighted mean response of all rows."""
+        return float(self.weighted_response[0].sum() / self.total_weight)
 
     def means(self, design: Design, term: Columns) -> Array:
-        """The mean of each combination of the term's levels; NaN where there are no rows."""
+        """Return the weighted mean response of each combination of a term's levels, or NaN where it has no rows."""
         with np.errstate(invalid="ignore"):
-            return design.by_term(term, self.response) / design.by_term(term, self.mass)
+            return design.by_term(term, self.weighted_response) / design.by_term(term, self.weights)
 
 
 def takes_offset_out(spec: GlmSpec) -> bool:
-    """Return whether a tally's means are free of the offset: divided by its factor, or on the whole line less it."""
-    means = spec.family.mu_range
+    """Return whether the means in `ResponseTotals` are free of the GLM's offset.
+
+    Under the log link they are divided by exp(offset). On the whole line, the offset is subtracted from them.
+    """
+    mu_range = spec.family.mu_range
     # A probability over its offset's factor would pass for more than certainty.
-    if np.isfinite(means.high):
+    if np.isfinite(mu_range.high):
         return False
-    return spec.link.multiplicative or means.low < 0
+    return spec.link.multiplicative or mu_range.low < 0
 
 
-def linked(spec: GlmSpec, mean: Array) -> Array:
-    """g(ȳ), or NaN where the link or the family cannot take that mean."""
+def link_or_nan(spec: GlmSpec, means: Array) -> Array:
+    """Return the GLM's link g(ȳ) of each mean, or NaN where the link or the family cannot take that mean."""
     with np.errstate(all="ignore"):
-        eta = np.asarray(spec.link.link(mean), dtype=float)
-        usable = np.isfinite(eta) & spec.family.mu_range.contains(mean) & spec.link.eta_range.contains(eta)
-    return np.where(usable, eta, np.nan)
+        eta = np.asarray(spec.link.link(means), dtype=float)
+        is_valid = np.isfinite(eta) & spec.family.mu_range.contains(means) & spec.link.eta_range.contains(eta)
+    return np.where(is_valid, eta, np.nan)
 
 
 @dataclass(frozen=True)
 class ClosedForm:
-    """β = (QᵀQ)⁻¹Qᵀg(ȳ) over the cells that are `used`. Constraints are already part of Q's basis."""
+    """The closed-form estimate β = (QᵀQ)⁻¹Qᵀg(ȳ), which is least squares on the link of each cell's mean.
+
+    Q is the design with one row for each cell. Constraints are already part of its basis.
+
+    Attributes:
+        beta: The working coefficients.
+        cell_weights: 1 for each cell whose mean the link can take. For the others it is 0, or tiny.
+        gram: QᵀQ under those weights.
+    """
 
     beta: Array
-    used: Array
+    cell_weights: Array
     gram: Information
 
     @classmethod
-    def of(cls, spec: GlmSpec, design: Design, cells: Cells, floor: Array | None) -> "ClosedForm":
-        """`floor` stands in for the means of the other cells, but only for what the used cells leave undetermined."""
-        eta = linked(spec, cells.mean)
-        used = np.isfinite(eta)
-        weights = used.astype(float)
+    def of(cls, spec: GlmSpec, design: Design, cells: Cells, fallback_means: Array | None) -> "ClosedForm":
+        """Return the closed form β = (QᵀQ)⁻¹Qᵀg(ȳ) on a table of cells, where Q is the `design` and g is the link.
+
+        A cell whose mean ȳ the link cannot take, such as one without claims, is left out. If the other cells then leave
+        some coefficient undetermined, `fallback_means` stand in for the missing means, with a tiny weight. Without
+        them, the fit is refused.
+        """
+        eta = link_or_nan(spec, cells.mean)
+        is_usable = np.isfinite(eta)
+        weights = is_usable.astype(float)
         gram = design.maps.information(cross(cells.pieces, cells.pieces, weights))
-        if not used.all() and (gram.dependent_columns() or gram.pivots.min(initial=1) < 0.5):
-            if floor is None:
+
+        if not is_usable.all() and (gram.dependent_columns() or gram.pivots.min(initial=1) < _HALF_A_CELL):
+            if fallback_means is None:
                 raise MglmError(
                     "The cells whose mean the link can take do not determine every coefficient, so there is no closed "
                     "form. Use estimator='auto', or fewer levels."
                 )
-            eta, weights = np.where(used, eta, linked(spec, floor)), np.where(used, 1.0, 1e-9)
+            eta = np.where(is_usable, eta, link_or_nan(spec, fallback_means))
+            weights = np.where(is_usable, 1.0, _FALLBACK_WEIGHT)
             gram = design.maps.information(cross(cells.pieces, cells.pieces, weights))
-        right = design.maps.vector(project(cells.pieces, weights * np.nan_to_num(eta)))
-        return cls(gram.solve(right), weights, gram)
+
+        right_side = design.maps.vector(project(cells.pieces, weights * np.nan_to_num(eta)))
+        return cls(gram.solve(right_side), weights, gram)
 
     def covariance(self, scorer: Scorer, cells: Cells) -> Covariance:
-        """The sandwich (QᵀQ)⁻¹QᵀΣQ(QᵀQ)⁻¹ with Σ = V(μ)g′(μ)²/m, before the dispersion."""
+        """Return the closed form's sandwich covariance (QᵀQ)⁻¹QᵀΣQ(QᵀQ)⁻¹, before the dispersion.
+
+        Q is the design on the `cells`. Σ is diagonal, with the delta method's variance V(μ)g′(μ)²/m of each cell's
+        g(ȳ), where m is the cell's weight. `scorer` gives the variance function V and the link g.
+        """
         maps = scorer.maps
-        quasi = scorer.quasi(cells, maps.tables(self.beta))
+        quasi = scorer.quasi_likelihood(cells, maps.tables(self.beta))
         assert quasi is not None
-        spread = quasi.variance / quasi.slope**2 / cells.mass
-        meat = maps.matrix(maps, cross(cells.pieces, cells.pieces, self.used**2 * spread))
+        eta_variances = quasi.variance / quasi.slope**2 / cells.mass
+        meat = maps.matrix(maps, cross(cells.pieces, cells.pieces, self.cell_weights**2 * eta_variances))
         bread = self.gram.inverse()
         return Covariance.of(bread.times(bread.times(meat).T))

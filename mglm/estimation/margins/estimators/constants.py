@@ -23,69 +23,164 @@ from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 from mglm.numerics.special import weighted_sum
 
+# A constant with two finite ends is searched up to this logit, which is within 0.1% of the range from either end.
+_MAX_LOGIT = 7
+# Any other constant is searched this far either side of its start. On a log scale, that is a factor of 5e8.
+_MAX_TRAVEL = 20
+# A sample with no more of the GLM's rows than this is too small to guide the search.
+_MIN_SAMPLE_ROWS = 500
+
 
 class Profile(NamedTuple):
-    """A GLM with its constants at their maximum. `covariance` is that of those that are free."""
+    """A GLM with the family's constants at their maximum likelihood, given its coefficients.
+
+    Attributes:
+        glm: The GLM with those constants.
+        loglik: Its log-likelihood.
+        covariance: That of the constants that are not held, each on the scale where its range is the whole line.
+    """
 
     glm: Glm
     loglik: float
     covariance: Covariance
 
 
-def _logliks(glm: Glm, candidates: Sequence[dict[str, float]], block: Block) -> Array:
-    rows, family = glm.spec.rows(block), glm.spec.family
-    mu, weights = glm.mu(rows), likelihood_weights(family, rows)
-    usual, eta = glm.parameters_on(rows), partial(glm.eta, rows)
-    laws = (glm.distribution_at(rows, mu, {**usual, **changes}, eta) for changes in candidates)
-    return np.array([weighted_sum(law.loglik(rows.y, rows.censored), weights) for law in laws])
-
-
 def fit_constants(glm: Glm, data: PreparedData, size: Size) -> Profile:
-    names, ranges, unit = glm.estimated, glm.spec.family.parameters, size.unit(glm.spec.family)
+    """Return the GLM with its family's constants, such as a dispersion, at their maximum likelihood on the `data`.
+
+    The coefficients stay as they are, and so do constants that the user fixed. Each constant is searched on the scale
+    where its range is the whole line, first on a sample if the rows are many. One that ends on a bound of the search is
+    held there, and has no standard error. `size` has the number and the weight of the rows.
+    """
+    names = glm.estimated
     if not names:
         return Profile(glm, total_loglik(glm, data), Covariance.unknown(0))
 
-    def values(z: Array) -> dict[str, float]:
-        return {name: float(from_free(ranges[name], x)) for name, x in zip(names, z, strict=True)}
+    family = glm.spec.family
+    # The search sees the log-likelihood in this unit, so that the scale of the weights cannot end it too soon.
+    loglik_unit = size.unit(family)
+    sample_objective = None
+    if data.sample is not None:
+        n_sampled = data.sample.reduce(lambda block: glm.spec.rows(block).block.total)
+        if n_sampled > _MIN_SAMPLE_ROWS:
+            sample_objective = _objective(glm, data.sample, multiplier=size.rows / n_sampled / loglik_unit)
 
-    def on(source: Source[Block], scale: float) -> Objective:
-        return lambda points: scale * source.reduce(lambda block: _logliks(glm, [values(z) for z in points], block))
+    start = _free_start(glm)
+    ranges = [family.parameters[name] for name in names]
+    has_two_ends = np.array([isfinite(interval.low) and isfinite(interval.high) for interval in ranges])
+    low = np.where(has_two_ends, -_MAX_LOGIT, start - _MAX_TRAVEL)
+    high = np.where(has_two_ends, _MAX_LOGIT, start + _MAX_TRAVEL)
 
-    usual = glm.spec.family.start()
-    start = np.array([to_free(ranges[n], usual[n] if n in glm.held else glm.parameters[n]) for n in names])
-    bounded = np.array([isfinite(ranges[name].low) and isfinite(ranges[name].high) for name in names])
-    low, high = np.where(bounded, -7, start - 20), np.where(bounded, 7, start + 20)
-    rough = None
-    if data.sample is not None and (sampled := data.sample.reduce(lambda b: glm.spec.rows(b).block.total)) > 500:
-        rough = on(data.sample, size.rows / sampled / unit)
-    best = maximise(on(data.source, 1 / unit), start, low, high, rough)
+    best = maximise(_objective(glm, data.source, multiplier=1 / loglik_unit), start, low, high, sample_objective)
     if not best.converged:
         raise MglmError(
-            f"The search for the {' and '.join(names)} of {glm.spec.family.name} did not converge. Fix a parameter "
-            f"in the family's name, as in {glm.spec.family.name}({names[0]}=…), or try another family."
+            f"The search for the {' and '.join(names)} of {family.name} did not converge. Fix a parameter "
+            f"in the family's name, as in {family.name}({names[0]}=…), or try another family."
         )
-    found, held = values(best.x), (best.x <= low) | (best.x >= high)
-    for name, at_low in zip(np.array(names)[held].tolist(), (best.x <= low)[held], strict=True):
-        end = ranges[name].low if at_low else ranges[name].high
-        found[name] = float(end) if ranges[name].contains(end) else found[name]
-    glm = replace(glm, parameters={**glm.parameters, **found}, held=tuple(np.array(names)[held].tolist()))
-    return Profile(glm, best.value * unit, _covariance(best, ~held).scaled(1 / unit))
+
+    is_at_low = best.x <= low
+    is_held = is_at_low | (best.x >= high)
+    fitted = _with_constants(glm, best.x, is_held, is_at_low)
+    covariance = _covariance_of_free(best, is_free=~is_held)
+    return Profile(fitted, best.value * loglik_unit, covariance.scaled(1 / loglik_unit))
 
 
-def _covariance(best: Optimum, free: Array) -> Covariance:
-    if best.information is None or not best.information.is_definite or not free.all():
-        return Covariance.unknown(int(free.sum()))
+def _free_start(glm: Glm) -> Array:
+    """Return where the search for each estimated constant starts, on the scale where its range is the whole line.
+
+    That is its present value. But one that is held on a bound goes back to the family's usual start, since the
+    likelihood is too flat at a bound to leave it.
+    """
+    family = glm.spec.family
+    usual_values = family.start()
+    start = []
+    for name in glm.estimated:
+        value = usual_values[name] if name in glm.held else glm.parameters[name]
+        start.append(to_free(family.parameters[name], value))
+    return np.array(start)
+
+
+def _constants_at(glm: Glm, free_values: Array) -> dict[str, float]:
+    """Return the GLM's estimated constants by name, from their values on the scale where a range is the whole line."""
+    ranges = glm.spec.family.parameters
+    return {name: float(from_free(ranges[name], x)) for name, x in zip(glm.estimated, free_values, strict=True)}
+
+
+def _objective(glm: Glm, source: Source[Block], multiplier: float) -> Objective:
+    """Return the function that the search for the constants maximises: the log-likelihood times `multiplier`.
+
+    It takes several vectors of constants, on the scale where a range is the whole line, and makes one pass for all.
+    """
+
+    def logliks(points: Sequence[Array]) -> Array:
+        candidates = [_constants_at(glm, point) for point in points]
+        return multiplier * source.reduce(partial(_block_logliks, glm, candidates))
+
+    return logliks
+
+
+def _block_logliks(glm: Glm, candidates: Sequence[dict[str, float]], block: Block) -> Array:
+    """Return one block's log-likelihood under each candidate set of constants. The means are worked out only once."""
+    rows = glm.spec.rows(block)
+    mu = glm.mu(rows)
+    weights = likelihood_weights(glm.spec.family, rows)
+    parameters = glm.parameters_on(rows)
+    lazy_eta = partial(glm.eta, rows)
+
+    logliks = []
+    for constants in candidates:
+        distribution = glm.distribution_at(rows, mu, {**parameters, **constants}, lazy_eta)
+        logliks.append(weighted_sum(distribution.loglik(rows.y, rows.censored), weights))
+    return np.array(logliks)
+
+
+def _with_constants(glm: Glm, free_values: Array, is_held: Array, is_at_low: Array) -> Glm:
+    """Return the GLM with the constants that a search found, and with those on a bound of the search held.
+
+    A held constant moves on to the very end of its range, if that end is a valid value.
+
+    Args:
+        glm: The GLM before the search.
+        free_values: Its estimated constants, on the scale where a range is the whole line.
+        is_held: Which of them are on a bound.
+        is_at_low: Which of them are on their lower bound.
+    """
+    constants = _constants_at(glm, free_values)
+    held = []
+    for i, name in enumerate(glm.estimated):
+        if not is_held[i]:
+            continue
+        held.append(name)
+        interval = glm.spec.family.parameters[name]
+        end = interval.low if is_at_low[i] else interval.high
+        if interval.contains(end):
+            constants[name] = float(end)
+    return replace(glm, parameters={**glm.parameters, **constants}, held=tuple(held))
+
+
+def _covariance_of_free(best: Optimum, is_free: Array) -> Covariance:
+    """Return the inverse information of the free constants. It is unknown unless all are free, at a regular maximum."""
+    if best.information is None or not best.information.is_definite or not is_free.all():
+        return Covariance.unknown(int(is_free.sum()))
     return best.information.inverse()
 
 
-def power_law_dispersion(glm: Glm, deviance: float, base: float, rows: float) -> Profile:
-    """From the two sums, with no pass."""
-    law = traits(glm.spec.family).power_law
-    assert law is not None
+def power_variance_profile(glm: Glm, deviance: float, loglik_constant: float, n_rows: float) -> Profile:
+    """Return a normal, gamma or inverse Gaussian GLM with its maximum likelihood dispersion φ, from two sums alone.
+
+    The log-likelihood of these families is n log a(φ) − `deviance` / 2φ + `loglik_constant`, where n is `n_rows` and
+    a(φ) normalises the density. So no pass is needed. A dispersion that the user fixed stays as it is.
+    """
+    density = traits(glm.spec.family).power_law
+    assert density is not None
+
     covariance = Covariance.unknown(0)
     if glm.estimated:
-        found, information = law.dispersion(deviance / rows)
-        glm = replace(glm, parameters={"dispersion": found})
-        covariance = Covariance(np.zeros(1), np.array([[(rows * information) ** -0.5]]))
+        estimate, information_per_row = density.dispersion(deviance / n_rows)
+        glm = replace(glm, parameters={"dispersion": estimate})
+        standard_error_of_log = (n_rows * information_per_row) ** -0.5
+        covariance = Covariance(np.zeros(1), np.array([[standard_error_of_log]]))
+
     dispersion = glm.parameters["dispersion"]
-    return Profile(glm, float(rows * law.log_norm(dispersion) - deviance / (2 * dispersion) + base), covariance)
+    loglik = n_rows * density.log_norm(dispersion) - deviance / (2 * dispersion) + loglik_constant
+    return Profile(glm, float(loglik), covariance)

@@ -1,6 +1,6 @@
 """Where a variance function does not give the score: Newton's method on all the predictors at once."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -22,103 +22,165 @@ from mglm.engine.penalty import Penalty, plain_of
 from mglm.engine.predictor import flat_predictor, formula_link
 from mglm.errors import concerning
 from mglm.estimation.margins.estimators.constants import fit_constants
-from mglm.estimation.margins.estimators.existence import NEARLY_FLAT, at_infinity
+from mglm.estimation.margins.estimators.existence import NEARLY_FLAT, divergence_findings
 from mglm.estimation.margins.estimators.restricted import reml_fit
 from mglm.estimation.margins.likelihood import RowLikelihood, total_loglik
 from mglm.numerics import Array
 from mglm.numerics.special import product
 
-_STEP = 1e-3
+# The step of the differences by each linear predictor.
+_DIFFERENCE_STEP = 1e-3
 # The longest step of a parameter other than μ, on the scale where its range is the whole line.
-_LONGEST = 5.0
+_MAX_STEP = 5.0
+# The widest tolerance, in standard errors. The distance includes the other parameters, whose likelihood may be far from
+# quadratic, so the tolerance of scoring would not do.
+_MAX_TOLERANCE = 1e-3
+# An end of a constant's range that loses no more log-likelihood than this is as likely as the maximum.
+_NEGLIGIBLE_LOSS = 1e-6
+# A row's log-density is straight if its curvature is at most the first share of its squared score. Its information is
+# then the second share of its squared score, plus the third share of the mean of all rows' squared scores.
+_STRAIGHT_CURVATURE = 1e-8
+_MIN_INFORMATION_SHARE = 1e-4
+_MIN_INFORMATION_SHARE_OF_MEAN = 1e-14
 
 
-def first_valid(starts: Iterable[Glm], data: PreparedData) -> Glm | None:
-    return next((glm for glm in starts if np.isfinite(total_loglik(glm, data))), None)
+def start_with_formulas(glm: Glm, designs: Mapping[str, Design], data: PreparedData, size: Size) -> Glm:
+    """Return a start for all parameters, in which each parameter named in `designs` has its formula.
 
+    In `glm` only μ has a formula. If the family has a variance function, μ is already near its best, so the constants
+    are first fitted to the `data`. A constant that ends on a bound goes back to its usual start. Each formula then
+    starts as near as it can to its parameter's constant value on every row.
+    """
+    family = glm.spec.family
+    source = glm.spec.own_rows(data.source)
+    if traits(family).has_variance:
+        glm = fit_constants(glm, data, size).glm
 
-def with_formulas(glm: Glm, designs: Mapping[str, Design], data: PreparedData, size: Size) -> Glm:
-    """A start for all parameters: each constant, at its best if μ is already fitted, and then given its formula."""
-    family, source = glm.spec.family, glm.spec.own_rows(data.source)
-    best, usual = fit_constants(glm, data, size).glm if traits(family).has_variance else glm, family.start()
-    values = {**best.parameters, **{name: usual[name] for name in best.held}}
+    usual_values = family.start()
+    constants = {**glm.parameters, **{name: usual_values[name] for name in glm.held}}
+
     formulas = {}
     for name, design in designs.items():
         with concerning(f"the formula for {name}"):
-            formulas[name] = flat_predictor(
-                design, formula_link(name, family.parameters[name]), values.pop(name), source
-            )
-    return replace(best, parameters=values, held=(), formulas=formulas)
+            link = formula_link(name, family.parameters[name])
+            formulas[name] = flat_predictor(design, link, constants.pop(name), source)
+    return replace(glm, parameters=constants, held=(), formulas=formulas)
 
 
-def row_solver(glm: Glm, data: PreparedData, size: Size, longest: float = _LONGEST) -> Solver:
+def density_solver(glm: Glm, data: PreparedData, size: Size, max_step: float = _MAX_STEP) -> Solver:
+    """Return the Newton solver for all of a GLM's free parameters, on its unpenalised log-likelihood over the `data`.
+
+    The coefficients of μ may take steps of any length, and every other parameter at most `max_step`.
+    """
     solver = solver_of(
         glm.maps,
-        lambda vector: data.source.reduce(partial(_sums, glm.at(vector))),
+        lambda vector: data.source.reduce(partial(_block_sums, glm.at(vector))),
         lambda vector: total_loglik(glm.at(vector), data),
-        size.unit(glm.spec.family),
-        glm.design.shrinks_largest,
+        unit=size.unit(glm.spec.family),
+        eliminate=glm.design.shrinks_largest,
     )
-    return replace(solver, longest=np.where(np.arange(glm.vector.size) < glm.beta.size, np.inf, longest))
+    is_of_mu = np.arange(glm.vector.size) < glm.beta.size
+    return replace(solver, longest=np.where(is_of_mu, np.inf, max_step))
 
 
-def fit_by_density(
-    glm: Glm, data: PreparedData, size: Size, tolerance: float, steps: int = 0, kept: Penalty | None = None
+def maximise_density(
+    glm: Glm, data: PreparedData, size: Size, tolerance: float, n_steps: int = 0, fixed_penalty: Penalty | None = None
 ) -> tuple[Glm, Point] | None:
-    """None if the start, which took `steps` to reach, has no finite derivatives. A `kept` penalty is not learnt."""
-    solver = row_solver(glm, data, size)
-    if (point := solver.at(glm.vector, steps)) is None:
+    """Return the GLM at its maximum (penalised) likelihood with the solver's last point, by Newton's method.
+
+    If a constant is as likely at a valid end of its range, it is held there and the rest are fitted again.
+
+    Args:
+        glm: The start.
+        data: The rows.
+        size: Their number and weight.
+        tolerance: How near to the maximum the fit must come, in standard errors.
+        n_steps: The steps that it took to reach the start, from which the count goes on.
+        fixed_penalty: A penalty to use as it is. Without one, any penalty of the formulas is learnt from the data.
+
+    Returns:
+        The GLM and the point, or None if the start has no finite derivatives.
+    """
+    unpenalised_solver = density_solver(glm, data, size)
+    point = unpenalised_solver.at(glm.vector, n_steps)
+    if point is None:
         return None
-    if (penalty := kept) is not None:
+
+    penalty = fixed_penalty
+    if penalty is not None:
         point = penalty.at(point)
     elif glm.spec.learns:
-        penalty, point = learnt(glm, data, solver, point, size.rows)
-    plain_solver = solver
-    solver = solver if penalty is None else penalty.on(solver)
+        penalty, point = learn_glm_penalty(glm, data, unpenalised_solver, point, size.rows)
+    solver = unpenalised_solver if penalty is None else penalty.on(unpenalised_solver)
+
+    # A rough run comes first. A parameter on its way to infinity must stop there, while its information is still known.
     point = solver.run(point, NEARLY_FLAT, least=1)
     covariance = point.information.inverse().scaled(point.dispersion)
-    if not at_infinity(glm.at(point.vector), covariance, [], point.is_maximum):
-        if penalty is not None and penalty.ridges and kept is None and glm.has_free_dispersion:
-            penalty, point = reml_fit(glm, plain_solver, penalty, point, size.rows - size.nil)
-            solver = penalty.on(plain_solver)
-        # The joint distance includes the other parameters, whose likelihood may be far from quadratic.
-        point = solver.run(point, min(tolerance, 1e-3))
+    if not divergence_findings(glm.at(point.vector), covariance, known_findings=[], is_maximum=point.is_maximum):
+        if penalty is not None and penalty.ridges and fixed_penalty is None and glm.has_free_dispersion:
+            penalty, point = reml_fit(glm, unpenalised_solver, penalty, point, n_rows=size.rows - size.nil)
+            solver = penalty.on(unpenalised_solver)
+        point = solver.run(point, min(tolerance, _MAX_TOLERANCE))
+
     if penalty is not None:
         penalty, point = settled(penalty, solver, point)
     best = replace(glm.at(point.vector), penalty=penalty)
-    for held in _at_closed_ends(best):
-        if total_loglik(held, data) >= plain_of(point).value - 1e-6 * point.dispersion:
-            return fit_by_density(held, data, size, tolerance, point.steps, kept) or (best, point)
+
+    # Newton's method can only approach an end of a constant's range, which is infinitely far on its scale.
+    for at_end in _with_a_constant_at_its_end(best):
+        if total_loglik(at_end, data) >= plain_of(point).value - _NEGLIGIBLE_LOSS * point.dispersion:
+            refit = maximise_density(at_end, data, size, tolerance, point.steps, fixed_penalty)
+            return (best, point) if refit is None else refit
     return best, point
 
 
-def learnt(glm: Glm, data: PreparedData, solver: Solver, plain: Point, rows: float) -> tuple[Penalty, Point]:
+def learn_glm_penalty(
+    glm: Glm, data: PreparedData, solver: Solver, start: Point, n_rows: float
+) -> tuple[Penalty, Point]:
+    """Return the penalty that REML and BIC choose for all of a GLM's formulas, and a point near its maximum.
+
+    `solver` and `start` are those of the unpenalised likelihood, and `n_rows` is the size of the sample.
+    """
     designs = [predictor.design for predictor in glm.regressions]
-    return learn_penalty(designs, solver, plain, rows, data.source, partial(_row_terms, glm))
+    return learn_penalty(designs, solver, start, n_rows, data.source, partial(_row_terms, glm))
 
 
 def _row_terms(glm: Glm, vector: Array, block: Block) -> RowTerms:
+    """Return one block's derivatives by row, with the rows' weights, for the GLM at the parameters `vector`."""
     rows = glm.spec.rows(block)
-    likelihood = RowLikelihood(glm.at(vector), rows, _STEP)
+    likelihood = RowLikelihood(glm.at(vector), rows, _DIFFERENCE_STEP)
     weights = np.asarray(product(np.ones(rows.y.size), prior_weights(glm.spec.family, rows)))
     return RowTerms(likelihood.pieces, likelihood.derivatives(), weights, rows.block.count)
 
 
-def _at_closed_ends(glm: Glm) -> Iterator[Glm]:
-    """With one constant held at the nearer end of its range, if that belongs to it."""
+def _with_a_constant_at_its_end(glm: Glm) -> Iterator[Glm]:
+    """Yield the GLM with one free constant at a time held at the nearer end of its range, if that end is valid."""
     for name in glm.constants:
         interval = glm.spec.family.parameters[name]
-        if interval.contains(end := interval.low if to_free(interval, glm.parameters[name]) < 0 else interval.high):
+        is_nearer_to_low = to_free(interval, glm.parameters[name]) < 0
+        end = interval.low if is_nearer_to_low else interval.high
+        if interval.contains(end):
             yield replace(glm, parameters={**glm.parameters, name: float(end)}, held=(*glm.held, name))
 
 
-def _sums(glm: Glm, block: Block) -> LikelihoodSums:
-    likelihood = RowLikelihood(glm, glm.spec.rows(block), _STEP)
-    rows = likelihood.derivatives()
+def _block_sums(glm: Glm, block: Block) -> LikelihoodSums:
+    """Return one block's share of the GLM's log-likelihood, and of its score and observed information."""
+    likelihood = RowLikelihood(glm, glm.spec.rows(block), _DIFFERENCE_STEP)
+    derivatives = likelihood.derivatives()
     if not traits(glm.spec.family).has_variance:
-        # Either side of a corner a log-density is straight, and a level with no row at it would take an endless step.
-        squares, bend = rows.first[0] ** 2, rows.second[0, 0]
-        # Nor may a level that μ has no bearing on have no information at all: its variance would overflow.
-        least = 1e-4 * squares + 1e-14 * squares.sum() / max(squares.size, 1)
-        rows.second[0, 0] = np.where(np.abs(bend) <= 1e-8 * squares, -least, bend)
-    return LikelihoodSums.of(likelihood.pieces, rows, likelihood_weights(glm.spec.family, likelihood.rows))
+        derivatives.second[0, 0] = _never_straight(derivatives.first[0], derivatives.second[0, 0])
+    return LikelihoodSums.of(likelihood.pieces, derivatives, likelihood_weights(glm.spec.family, likelihood.rows))
+
+
+def _never_straight(scores: Array, second_derivatives: Array) -> Array:
+    """Return each row's second derivative by μ's linear predictor, made slightly negative where it is all but zero.
+
+    Either side of a corner a log-density is straight, so a level with no row at the corner would take an endless step.
+    Such a row gets a small share of its squared score as its information. It also gets a tiny share of the mean squared
+    score, or the variance of a level on which μ has no effect would overflow.
+    """
+    squared_scores = scores**2
+    from_all_rows = _MIN_INFORMATION_SHARE_OF_MEAN * squared_scores.sum() / max(squared_scores.size, 1)
+    min_information = _MIN_INFORMATION_SHARE * squared_scores + from_all_rows
+    is_straight = np.abs(second_derivatives) <= _STRAIGHT_CURVATURE * squared_scores
+    return np.where(is_straight, -min_information, second_derivatives)

@@ -1,4 +1,4 @@
-"""What to say when a family's constant ends at a limit, or has no bearing on the likelihood at all."""
+"""What to say when a family's constant ends at a limit, or has no effect on the likelihood at all."""
 
 import inspect
 from collections.abc import Mapping, Sequence
@@ -17,118 +17,241 @@ from mglm.estimation.margins.likelihood import RowLikelihood
 from mglm.findings import Finding, Kind
 from mglm.numerics import Array
 
-# A value that is suggested for fixing lies at most this far from the start, where the range is the whole line.
-_MODERATE = 4.2
+# A value that is suggested for fixing lies this share of the way from the usual start to where the search stopped, but
+# at most so far from that start. Both are on the scale where the range is the whole line.
+_SUGGESTED_SHARE = 0.6
+_MAX_SUGGESTED_TRAVEL = 4.2
+# So many significant digits give any float exactly.
+_EXACT_DIGITS = 17
+# Two families are compared at these μ, on the scale where its range is the whole line, and at these quantiles.
+_TRIAL_FREE_MEANS = np.array([-0.5, 0.3, 1.0])
+_TRIAL_PROBABILITIES = np.array([0.3, 0.9, 0.99])
+# A parameter matters to a row if a move of its linear predictor by this step changes the row's log-likelihood by more
+# than rounding.
+_TRIAL_STEP = 0.1
+_ROUNDING = 1e-11
 
 
 class DivergentParameter(NamedTuple):
-    """The constant that was `held`; whether it, and each that ran with it, ran `upwards`; and whether μ ran too.
+    """A constant of the family that a search held, because it ran towards an end of its range.
 
-    `at_wall` says that it was held because μ could run no further.
+    Attributes:
+        name: The constant's name.
+        is_upwards: Whether it, and each constant that ran with it, ran upwards. This is empty if the constant was held
+            only because it ceased to matter.
+        mu_diverged: Whether μ ran far too, so that the intercept is no estimate.
+        mu_near_overflow: Whether the constant was held because μ could run no further.
     """
 
-    held: str
-    upwards: Mapping[str, bool]
-    with_mu: bool
-    at_wall: bool
+    name: str
+    is_upwards: Mapping[str, bool]
+    mu_diverged: bool
+    mu_near_overflow: bool
 
 
-def _and(items: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+def limit_finding(glm: Glm, divergent: Sequence[DivergentParameter], has_corner: bool) -> Finding:
+    """Return the one finding that tells the user about all the constants that a fit has held.
+
+    It says which end each constant reached or was heading for, which results are no estimates, and how to write the
+    family with those constants fixed. Its `parameters` are the constants that have no estimate.
+
+    Args:
+        glm: The fitted GLM.
+        divergent: The constants that the boundary search held.
+        has_corner: Whether the fitted density has a corner, which makes standard errors rough.
+    """
+    family = glm.spec.family
+    values = glm.parameters
+    ends = _ends_approached(glm, divergent)
+    short_of_end = [name for name, end in ends.items() if values[name] != end]
+    irrelevant = [name for name in glm.held if name not in ends]
+
+    clauses = []
+    for name, end in ends.items():
+        verb = "goes towards" if name in short_of_end else "ends at"
+        end_in_words = f"{end:g}".replace("inf", "infinity")
+        clauses.append(f"{name} {verb} {end_in_words}")
+    clauses += [f"{name} ceases to matter" for name in irrelevant]
+    sentences = [f"The {family.name} family reaches a limit: {_join_with_and(clauses)}."]
+
+    if short_of_end:
+        last_values = _join_with_and([f"{name}={values[name]:.3g}" for name in short_of_end])
+        sentences.append(f"The search stopped at {last_values}, which is no estimate.")
+        if any(parameter.mu_diverged for parameter in divergent):
+            sentences.append("Nor is the intercept.")
+        sentences.append("Predictions hold.")
+    if has_corner:
+        sentences.append("The density has a corner there, so errors and tests are rough.")
+
+    sentences.append(_advice_to_fix(glm, is_short_of_end=bool(short_of_end)))
+    return Finding(Kind.BOUNDARY, " ".join(sentences), (*short_of_end, *irrelevant))
 
 
-def _spelling(family: Family, values: Mapping[str, float]) -> str:
-    """The family's string, with these parameters fixed as well."""
-    name, _, given = str(family).partition("(")
-    return f"{name}({', '.join(filter(None, [given[:-1], *(f'{n}={v:g}' for n, v in values.items())]))})"
+def _ends_approached(glm: Glm, divergent: Sequence[DivergentParameter]) -> dict[str, float]:
+    """Return the end of its range that each constant has reached or runs towards, in the family's order.
+
+    The boundary search recorded the direction of the `divergent` ones. Any other held constant is at its nearer end. A
+    constant that was held only because it ceased to matter has no end.
+    """
+    ranges = glm.spec.family.parameters
+    held_by_search = {parameter.name for parameter in divergent}
+    is_upwards = {}
+    for name in glm.held:
+        if name not in held_by_search:
+            is_upwards[name] = bool(to_free(ranges[name], glm.parameters[name]) > 0)
+    for parameter in divergent:
+        is_upwards |= parameter.is_upwards
+
+    return {
+        name: interval.high if is_upwards[name] else interval.low
+        for name, interval in ranges.items()
+        if name in is_upwards
+    }
 
 
-def _moderate(glm: Glm, name: str) -> float:
-    """Well on the way to the limit, but not so far that a fit from the usual start is hard."""
-    family, value = glm.spec.family, glm.parameters[name]
-    interval, start = family.parameters[name], to_free(family.parameters[name], family.start()[name])
+def _advice_to_fix(glm: Glm, is_short_of_end: bool) -> str:
+    """Return the sentence that tells the user how to write the family with the GLM's held constants fixed.
+
+    `is_short_of_end` says that some constant can only approach its limit. If none does, the fixed family gives the same
+    fit, and the sentence names any simpler family that it equals.
+    """
+    family = glm.spec.family
+    suggested = {name: _suggested_value(glm, name) for name in family.parameters if name in glm.held}
+    fixed_family = _family_with_fixed(family, suggested)
+    if is_short_of_end:
+        return f"To stay short of the limit, use family={fixed_family!r}."
+
+    simpler_family = _equivalent_family(glm)
+    if simpler_family is None:
+        return f"For the same fit, use family={fixed_family!r}."
+    return f"For the same fit, use family={fixed_family!r}, which is {simpler_family!r}."
+
+
+def _suggested_value(glm: Glm, name: str) -> float:
+    """Return a round value at which the user could fix a held constant.
+
+    A constant that is at the very end of its range stays there. Otherwise the value is well on the way to the limit,
+    but not so far that a fit from the usual start is hard. It has the fewest digits that keep it within its range.
+    """
+    family = glm.spec.family
+    interval = family.parameters[name]
+    value = glm.parameters[name]
     if value in (interval.low, interval.high):
         return value
-    exact = float(from_free(interval, start + np.clip(0.6 * (to_free(interval, value) - start), -_MODERATE, _MODERATE)))
-    return next(rounded for digits in range(1, 18) if interval.contains(rounded := float(f"{exact:.{digits}g}")))
+
+    free_start = to_free(interval, family.start()[name])
+    travel = to_free(interval, value) - free_start
+    shorter_travel = np.clip(_SUGGESTED_SHARE * travel, -_MAX_SUGGESTED_TRAVEL, _MAX_SUGGESTED_TRAVEL)
+    exact = float(from_free(interval, free_start + shorter_travel))
+
+    for n_digits in range(1, _EXACT_DIGITS):
+        rounded = float(f"{exact:.{n_digits}g}")
+        if interval.contains(rounded):
+            return rounded
+    return exact
 
 
-def _simpler(glm: Glm) -> str | None:
-    """The name of a family that has the same law without the held constants."""
-    family, kept = glm.spec.family, {n: v for n, v in glm.parameters.items() if n not in glm.held}
+def _equivalent_family(glm: Glm) -> str | None:
+    """Return the name of a built-in family that has the GLM's distribution without its held constants, if one does.
+
+    It must have just the other constants, and the same density at a few trial points.
+    """
+    family = glm.spec.family
     if glm.formulas or fixed(family):
         return None
-    mu = from_free(family.mu_range, np.array([-0.5, 0.3, 1.0]))
-    y = family.quantile(np.array([0.3, 0.9, 0.99]), mu, **glm.parameters)
+
+    free_constants = {name: value for name, value in glm.parameters.items() if name not in glm.held}
+    mu = from_free(family.mu_range, _TRIAL_FREE_MEANS)
+    y = family.quantile(_TRIAL_PROBABILITIES, mu, **glm.parameters)
     for entry in registry.registry().built_in("family").values():
-        if entry.plugin is not None and set(getattr(entry.plugin, "parameters", ())) == set(kept):
-            other = registry.family(entry.full_name)
-            if np.allclose(other.logpdf(y, mu, **kept), family.logpdf(y, mu, **glm.parameters)):
-                return str(other)
+        if entry.plugin is None or set(getattr(entry.plugin, "parameters", ())) != set(free_constants):
+            continue
+        candidate = registry.family(entry.full_name)
+        if np.allclose(candidate.logpdf(y, mu, **free_constants), family.logpdf(y, mu, **glm.parameters)):
+            return str(candidate)
     return None
 
 
-def _ends(glm: Glm, drifts: Sequence[DivergentParameter]) -> dict[str, float]:
-    """The end that each runs to. A constant that was held only because it ceased to matter has none."""
-    ranges, walked = glm.spec.family.parameters, {drift.held for drift in drifts}
-    upwards = {n: bool(to_free(ranges[n], glm.parameters[n]) > 0) for n in glm.held if n not in walked}
-    for drift in drifts:
-        upwards |= drift.upwards
-    return {name: own.high if upwards[name] else own.low for name, own in ranges.items() if name in upwards}
+def check_all_parameters_matter(glm: Glm, data: PreparedData) -> None:
+    """Refuse a fit with a parameter on which no row's likelihood depends, such as that of a tail that no row reaches.
 
+    Each parameter in turn is moved a little, and the rows whose log-likelihood changes are counted.
+    """
 
-def at_limits(glm: Glm, drifts: Sequence[DivergentParameter], has_corner: bool) -> Finding:
-    """One finding for all the constants that are held."""
-    family, values, ends = glm.spec.family, glm.parameters, _ends(glm, drifts)
-    moves = [
-        f"{name} {'ends at' if values[name] == end else 'goes towards'} {f'{end:g}'.replace('inf', 'infinity')}"
-        for name, end in ends.items()
-    ]
-    idle = [name for name in glm.held if name not in ends]
-    endless = [name for name, end in ends.items() if values[name] != end]
-    text = f"The {family.name} family reaches a limit: {_and(moves + [f'{n} ceases to matter' for n in idle])}. "
-    if endless:
-        stops = _and([f"{name}={values[name]:.3g}" for name in endless])
-        also = " Nor is the intercept." * any(drift.with_mu for drift in drifts)
-        text += f"The search stopped at {stops}, which is no estimate.{also} Predictions hold. "
-    text += "The density has a corner there, so errors and tests are rough. " * has_corner
-    remedy = _spelling(family, {name: _moderate(glm, name) for name in family.parameters if name in glm.held})
-    text += f"{'To stay short of the limit' if endless else 'For the same fit'}, use family={remedy!r}"
-    simpler = None if endless else _simpler(glm)
-    return Finding(Kind.BOUNDARY, f"{text}, which is {simpler!r}." if simpler else f"{text}.", (*endless, *idle))
+    def n_rows_affected(block: Block) -> Array:
+        """Return, for μ and each other parameter, the number of a block's rows whose likelihood moves with it."""
+        likelihood = RowLikelihood(glm, glm.spec.rows(block), _TRIAL_STEP)
+        logliks = likelihood.loglik(likelihood.still)
+        counts = []
+        for move in np.eye(likelihood.still.size):
+            is_unchanged = np.isclose(likelihood.loglik(move), logliks, rtol=_ROUNDING, atol=_ROUNDING)
+            counts.append((~is_unchanged).sum())
+        return np.array(counts)
 
-
-def check_bearing(glm: Glm, data: PreparedData) -> None:
-    """Refuses parameters that no row's likelihood depends on, such as those of a tail that no response reaches."""
-
-    def changes(block: Block) -> Array:
-        likelihood = RowLikelihood(glm, glm.spec.rows(block), 0.1)
-        here = likelihood.loglik(likelihood.still)
-        moved = (likelihood.loglik(move) for move in np.eye(likelihood.still.size))
-        return np.array([(~np.isclose(own, here, rtol=1e-11, atol=1e-11)).sum() for own in moved])
-
-    # A glimpse usually shows that they all matter.
-    if data.glimpse is not None and changes(data.glimpse).all():
+    # A subsample usually shows that they all matter.
+    if data.glimpse is not None and n_rows_affected(data.glimpse).all():
         return
-    if not (
-        idle := [name for name, rows in zip(["μ", *glm.others], data.source.reduce(changes), strict=True) if not rows]
-    ):
-        return
-    raise MglmError(_without_bearing(glm, data, idle))
+
+    counts = data.source.reduce(n_rows_affected)
+    irrelevant = [name for name, count in zip(["μ", *glm.others], counts, strict=True) if count == 0]
+    if irrelevant:
+        raise MglmError(_irrelevant_parameters_message(glm, data, irrelevant))
 
 
-def _without_bearing(glm: Glm, data: PreparedData, idle: list[str]) -> str:
-    spec, family = glm.spec, glm.spec.family
-    text = f"No response bears on the {_and(idle)} of {family}"
-    own = inspect.signature(type(family).__init__).parameters.values()
-    settings = [p.name for p in own if p.kind == p.POSITIONAL_OR_KEYWORD and p.name not in ("self", *family.parameters)]
+def _irrelevant_parameters_message(glm: Glm, data: PreparedData, names: list[str]) -> str:
+    """Return the error that says that no response depends on the parameters `names`, and what to do about it.
+
+    If the family has settings, such as a threshold, the likely cause is that all responses lie on one side. The message
+    then gives their range. Otherwise it says how to fix the parameters.
+    """
+    spec = glm.spec
+    family = spec.family
+    fault = f"No response bears on the {_join_with_and(names)} of {family}"
+
+    settings = _settings_of(family)
     if settings:
-        y = data.source.reduce(lambda block: [f(y) for f in (np.min, np.max) if (y := spec.rows(block).y).size])
+
+        def least_and_greatest(block: Block) -> list[float]:
+            y = spec.rows(block).y
+            return [np.min(y), np.max(y)] if y.size else []
+
+        extremes = data.source.reduce(least_and_greatest)
         return (
-            f"{text}: the responses run from {min(y):,.6g} to {max(y):,.6g}. "
-            f"Choose a {_and(settings)} with responses both below and above it."
+            f"{fault}: the responses run from {min(extremes):,.6g} to {max(extremes):,.6g}. "
+            f"Choose a {_join_with_and(settings)} with responses both below and above it."
         )
-    ranges = {name: family.parameters[name] for name in idle if name in glm.parameters}
-    values = {name: own.low if own.contains(own.low) else glm.parameters[name] for name, own in ranges.items()}
-    remedy = f"Fix it, as in family='{_spelling(family, values)}', or use" if values else "Use"
-    return f"{text}{', since truncation cancels it' * spec.is_truncated}. {remedy} a family without it."
+
+    if spec.is_truncated:
+        fault += ", since truncation cancels it"
+
+    suggested = {}
+    for name in names:
+        if name in glm.parameters:
+            interval = family.parameters[name]
+            suggested[name] = interval.low if interval.contains(interval.low) else glm.parameters[name]
+    if not suggested:
+        return f"{fault}. Use a family without it."
+    return f"{fault}. Fix it, as in family='{_family_with_fixed(family, suggested)}', or use a family without it."
+
+
+def _settings_of(family: Family) -> list[str]:
+    """Return the names of the arguments of a family's constructor that are never estimated, such as a threshold."""
+    arguments = inspect.signature(type(family).__init__).parameters.values()
+    named = [argument.name for argument in arguments if argument.kind == argument.POSITIONAL_OR_KEYWORD]
+    return [name for name in named if name != "self" and name not in family.parameters]
+
+
+def _family_with_fixed(family: Family, values: Mapping[str, float]) -> str:
+    """Return the family as a user would write it, with these parameters fixed as well, as in `gb2(a=2, p=50)`."""
+    family_name, _, rest = str(family).partition("(")
+    given_arguments = rest[:-1]
+    arguments = [given_arguments] if given_arguments else []
+    arguments += [f"{name}={value:g}" for name, value in values.items()]
+    return f"{family_name}({', '.join(arguments)})"
+
+
+def _join_with_and(items: Sequence[str]) -> str:
+    """Return one or more items as an English list, as in "a, b and c"."""
+    if len(items) == 1:
+        return items[0]
+    return f"{', '.join(items[:-1])} and {items[-1]}"

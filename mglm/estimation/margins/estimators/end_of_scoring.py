@@ -12,84 +12,146 @@ from mglm.distributions.traits import traits
 from mglm.engine.newton import Point
 from mglm.errors import listing
 from mglm.estimation.margins.cells import Cells
-from mglm.estimation.margins.estimators.existence import unit_rows
+from mglm.estimation.margins.estimators.existence import standardised_reporting
 from mglm.estimation.margins.estimators.scoring import Scorer
 from mglm.findings import Finding, Kind
 from mglm.numerics import Array
 
-# On the way to infinity each step is about 1. At a maximum, to a millionth of an error, none is near this.
-_LONG_STEP = 0.01
+# On the way to infinity each step of a coefficient is about 1. A fit whose next step is above the first length is
+# solved again, to the tolerance in standard errors. At a maximum, no step is then near the second length.
+_SUSPECT_STEP = 0.05
+_FINE_TOLERANCE = 1e-6
+_DIVERGENT_STEP = 0.01
+# A mean that has underflowed gives no step at all, but its coefficient has a variance above this.
+_DIVERGENT_VARIANCE = 1e10
+# Distances of a fitted mean from an edge, relative to the overall mean's. Nearer than the first, the maximum may be on
+# the edge. Nearer than the second, it is.
+_NEAR_EDGE = 1e-4
+_ON_EDGE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class EndOfScoring:
-    """`known` are the terms that have a level without a finite estimate, which has been reported."""
+    """The checks on the point at which Fisher scoring stopped, which may be no maximum inside μ's range.
+
+    Attributes:
+        spec: The GLM.
+        design: The design of μ.
+        scorer: The quasi-likelihood that was maximised.
+        reported_terms: The terms with a level that has no finite estimate, which the user is already told about.
+    """
 
     spec: GlmSpec
     design: Design
     scorer: Scorer
-    known: Sequence[Columns]
+    reported_terms: Sequence[Columns]
 
-    def checked(self, start: Point, point: Point, tolerance: float, found: list[Finding]) -> Point:
-        """The best point. Adds to `found` if that is no maximum inside the domain."""
-        domain, link = self.spec.family.mu_range, self.spec.link
+    def check(self, start: Point, point: Point, tolerance: float) -> tuple[Point, list[Finding]]:
+        """Return the best point, with findings if the likelihood is highest on an edge of μ's range or at infinity.
+
+        Responses can lie at a finite end of μ's range, as zero claims do. If the link reaches that end at a finite η,
+        the maximum may be on the edge. If the link only approaches it, coefficients may be infinite.
+
+        Args:
+            start: Where scoring began.
+            point: Where it stopped.
+            tolerance: How near to the maximum it was asked to come, in standard errors. A rough fit, to 1 or more, is
+                not checked for infinite coefficients.
+        """
+        mu_range = self.spec.family.mu_range
+        link = self.spec.link
+        ends = np.array([mu_range.low, mu_range.high])
         with np.errstate(all="ignore"):
-            ends = np.array([domain.low, domain.high])
-            reached, limits = np.isfinite(link.link(ends)), link.inverse(np.array([-np.inf, np.inf]))
+            link_reaches_end = np.isfinite(link.link(ends))
+            means_at_infinity = link.inverse(np.array([-np.inf, np.inf]))
+
+        findings: list[Finding] = []
         if traits(self.spec.family).has_atoms:
-            if (edges := ends[reached & np.isfinite(ends)]).size:
-                point = self._to_edge(edges, start, point, tolerance, found)
-            endless = bool((~reached & np.isfinite(ends)).any())
+            edges = ends[link_reaches_end & np.isfinite(ends)]
+            if edges.size:
+                point, findings = self._check_edges(edges, start, point, tolerance)
+            may_diverge = bool((~link_reaches_end & np.isfinite(ends)).any())
         else:
             # As for a Gaussian under the log link, whose mean can only approach a response of zero.
-            endless = link.multiplicative and bool(domain.contains(limits).any())
-        return self._to_infinity(point, found) if endless and tolerance < 1 else point
+            may_diverge = link.multiplicative and bool(mu_range.contains(means_at_infinity).any())
 
-    def _to_infinity(self, point: Point, found: list[Finding]) -> Point:
-        """A step that stays long while the gain vanishes is a walk to infinity."""
-        scorer, design = self.scorer, self.design
-        if not (scorer.shrink or np.abs(point.step).max() > 5 * _LONG_STEP or point.information.is_singular):
-            return point
-        point = scorer.climb(point, 1e-6)
-        real = (replace(scorer, shrink=0.0).at(point.vector) if scorer.shrink else None) or point
-        rows = unit_rows(design.reporting)
-        # A mean that has underflowed gives no step at all.
-        lost = real.information.inverse().variances(rows) * real.dispersion > 1e10
-        moving = (np.abs(rows @ real.step) > _LONG_STEP) | lost
-        for term in design.terms:
-            if any(set(term.members) <= set(other.members) for other in self.known):
-                moving[np.isin(design.kept, np.r_[term.span])] = False
-        if names := tuple(np.array(design.names)[moving].tolist()):
+        if may_diverge and tolerance < 1 and self._looks_divergent(point):
+            point = self.scorer.maximise(point, _FINE_TOLERANCE)
+            findings += self._divergence_findings(point)
+        return point, findings
+
+    def _looks_divergent(self, point: Point) -> bool:
+        """Return whether there is a sign of an infinite estimate: an empty level, a long step or a singular matrix."""
+        return self.scorer.shrinkage > 0 or np.abs(point.step).max() > _SUSPECT_STEP or point.information.is_singular
+
+    def _divergence_findings(self, point: Point) -> list[Finding]:
+        """Return a finding that names the coefficients which are on their way to infinity at `point`, if any are."""
+        names = tuple(np.array(self.design.names)[self._is_divergent(point)].tolist())
+        if not names:
+            return []
+
+        if traits(self.spec.family).has_atoms:
             cause = "The data are separated"
-            if not traits(self.spec.family).has_atoms:
-                cause = f"The {self.spec.link} link cannot reach responses of zero or less"
-            text = (
-                f"{cause}: the likelihood rises for ever along {listing(names)}, so there is no finite estimate, and "
-                "those coefficients and errors mean nothing. Remove a term, or pool with lump() or cut()."
-            )
-            found.append(Finding(Kind.NO_FINITE_ESTIMATE, text, names))
-        return point
+        else:
+            cause = f"The {self.spec.link} link cannot reach responses of zero or less"
+        text = (
+            f"{cause}: the likelihood rises for ever along {listing(names)}, so there is no finite estimate, and "
+            "those coefficients and errors mean nothing. Remove a term, or pool with lump() or cut()."
+        )
+        return [Finding(Kind.NO_FINITE_ESTIMATE, text, names)]
 
-    def _to_edge(self, edges: Array, start: Point, point: Point, tolerance: float, found: list[Finding]) -> Point:
+    def _is_divergent(self, point: Point) -> Array:
+        """Return which reported coefficients are on their way to infinity, at a `point` where next to no gain is left.
+
+        Such a coefficient still has a long Newton step, or a vast variance. The coefficients of terms that have already
+        been reported are left out, and so are those of the terms that these contain.
+        """
+        # Shrinking the responses gives every coefficient a finite maximum, so the true responses are used.
+        if self.scorer.shrinkage > 0:
+            point = replace(self.scorer, shrinkage=0.0).at(point.vector) or point
+
+        design = self.design
+        to_reported = standardised_reporting(design.reporting)
+        has_vast_variance = point.information.inverse().variances(to_reported) * point.dispersion > _DIVERGENT_VARIANCE
+        is_divergent = (np.abs(to_reported @ point.step) > _DIVERGENT_STEP) | has_vast_variance
+
+        for term in design.terms:
+            if any(set(term.members) <= set(reported.members) for reported in self.reported_terms):
+                is_divergent[design.places(term)] = False
+        return is_divergent
+
+    def _check_edges(self, edges: Array, start: Point, point: Point, tolerance: float) -> tuple[Point, list[Finding]]:
+        """Return the maximum, with a finding if it puts some row's mean on one of the `edges` of μ's range.
+
+        Scoring stalls against an edge. So unless `point` has converged to `tolerance` well inside the range, the fit is
+        made again from `start` by a barrier method, which can reach a maximum on the edge.
+        """
         scorer = self.scorer
-        if point.distance <= tolerance and self._room(edges, point) >= 1e-4:
-            return point
-        point = scorer.along_barrier(start.vector, point.steps) or point
-        if self._room(edges, point) >= 1e-6:
-            return scorer.climb(scorer.at(point.vector, point.steps) or point, tolerance)
+        if point.distance <= tolerance and self._distance_to_edges(edges, point) >= _NEAR_EDGE:
+            return point, []
+
+        point = scorer.maximise_with_barrier(start.vector, point.steps) or point
+        if self._distance_to_edges(edges, point) >= _ON_EDGE:
+            # The maximum is inside after all, so scoring can finish without the barrier.
+            point = scorer.at(point.vector, point.steps) or point
+            return scorer.maximise(point, tolerance), []
+
         text = (
             "The maximum is on the boundary: some rows have a mean at the very end of its range, and the "
             f"standard errors are not reliable. The {self.spec.family.default_link} link has no boundary."
         )
-        found.append(Finding(Kind.BOUNDARY, text))
-        return point
+        return point, [Finding(Kind.BOUNDARY, text)]
 
-    def _room(self, edges: Array, point: Point) -> float:
-        """The least distance of any mean from the edges, as a share of the overall mean's."""
-        scorer, tables = self.scorer, self.scorer.maps.tables(point.vector)
+    def _distance_to_edges(self, edges: Array, point: Point) -> float:
+        """Return the least distance of any row's fitted mean from the `edges`, as a share of the overall mean's."""
+        scorer = self.scorer
+        tables = scorer.maps.tables(point.vector)
 
-        def least(cells: Cells) -> list[float]:
-            quasi = scorer.quasi(cells, tables)
-            return [0.0 if quasi is None else np.abs(quasi.mu - edges[:, None]).min(initial=np.inf)]
+        # Each block gives a list, since a pass joins lists where it would add numbers.
+        def least_in_block(cells: Cells) -> list[float]:
+            quasi = scorer.quasi_likelihood(cells, tables)
+            if quasi is None:
+                return [0.0]
+            return [np.abs(quasi.mu - edges[:, None]).min(initial=np.inf)]
 
-        return min(scorer.source.reduce(least)) / np.abs(scorer.centre - edges).min()
+        return min(scorer.source.reduce(least_in_block)) / np.abs(scorer.overall_mean - edges).min()

@@ -1,9 +1,13 @@
-"""What the fit of a total with nil claims needs besides Newton's method: a start, a guard, and the paid claims."""
+"""What the fit of a total with nil claims needs besides Newton's method: a start, a guard, and the paid claims.
+
+A row's response is the total of a known number of claims. Each claim is paid with some probability, the *occurrence*,
+and is otherwise nil. μ is the mean of a paid claim.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -22,7 +26,7 @@ from mglm.engine.newton import Point, Solver
 from mglm.errors import MglmError
 from mglm.estimation.margins.estimators.boundary_fit import BoundaryFit, fit_to_limits
 from mglm.estimation.margins.estimators.constants import fit_constants
-from mglm.estimation.margins.estimators.density import row_solver, with_formulas
+from mglm.estimation.margins.estimators.density import density_solver, start_with_formulas
 from mglm.estimation.margins.estimators.existence import ENDLESS, NEARLY_FLAT
 from mglm.estimation.margins.likelihood import total_loglik
 from mglm.families.nil_claims import OCCURRENCE, WithNilClaims
@@ -31,152 +35,237 @@ from mglm.numerics import Array
 from mglm.numerics.special import product
 
 # Larger counts are taken as this one for the start. Their totals are zero only if hardly any claim is paid.
-_LARGEST_COUNT = 1000
-# The logits within which a chance starts. Nearer to 1, the likelihood is too flat to steer by.
-_LOGITS = (-15.0, 3.0)
-# Fewer totals of zero than this leave the chance open, and a search from one that is too low ends at a lesser peak.
-_ENOUGH_ZEROS = 10
-_TRIAL_CHANCES = [0.5, 0.75, 0.92]
+_MAX_COUNT = 1000
+# The logits within which the probability of a payment starts. Nearer to 1, the likelihood is too flat to steer by.
+_MIN_LOGIT = -15.0
+_MAX_LOGIT = 3.0
+# Fewer totals of zero than this leave the probability open, and a search from one that is too low ends at a lesser
+# peak. So the probabilities below are tried too.
+_MIN_ZERO_TOTALS = 10
+_TRIAL_PROBABILITIES = [0.5, 0.75, 0.92]
 # The search along a ridge: its longest step in a logit or a log, its most steps, and those that lead back onto it.
-_LONGEST_STEP = 1.0
-_STEPS_ON_THE_RIDGE = 15
-_STEPS_TO_THE_RIDGE = 6
+_MAX_STEP = 1.0
+_MAX_STEPS_ALONG_RIDGE = 15
+_MAX_STEPS_ONTO_RIDGE = 6
 # In standard errors. Further off the ridge, the curvature along it would be wrong.
-_ON_THE_RIDGE = 1e-3
-# The variance of a total of k paid claims, over the square of one. Below the first, the density of all totals has a
-# ripple for each k. At the second, those ripples are a ten-thousandth of it.
-_RIPPLED = 0.3
-_SMOOTH = 0.5
+_RIDGE_TOLERANCE = 1e-3
+# The variance of a total of k paid claims, over the squared mean of one. Below the first, the density of all totals has
+# a ripple for each k. At the second, those ripples are a ten-thousandth of it.
+_RIPPLED_VARIANCE = 0.3
+_SMOOTH_VARIANCE = 0.5
 # With fewer paid claims in a usual row, ripples are what tells one claim from two.
 _MANY_CLAIMS = 5
-# With this error in the log of the dispersion, the likelihood is too far from quadratic for errors to hold.
-_LOOSE = 2.0
-# With this error in its logit, the chance could be anything, and cannot be drawn for parameter risk.
-_UNDETERMINED = 5.0
+# With this standard error in the log of the dispersion, the likelihood is too far from quadratic for errors to hold.
+_MAX_DISPERSION_STANDARD_ERROR = 2.0
+# With this standard error in its logit, the probability could be anything, and cannot be drawn for parameter risk.
+_MAX_LOGIT_STANDARD_ERROR = 5.0
 
 _CAUSE = "The totals are of so many claims that they do not tell a nil claim from a small one"
 
 
+class _ClaimCountSums(NamedTuple):
+    """The sums that a start with nil claims needs. They add up over blocks.
+
+    Attributes:
+        rows_by_count: The number of rows with 0, 1, 2, … claims.
+        total_amount: The sum of the rows' totals.
+        n_claims: The number of claims, paid or not.
+    """
+
+    rows_by_count: Array
+    total_amount: float
+    n_claims: float
+
+
 def start_with_nil_claims(
-    glm: Glm, designs: Mapping[str, Design], data: PreparedData, size: Size, ones: Array | None
+    glm: Glm, designs: Mapping[str, Design], data: PreparedData, size: Size, eta_shift: Array | None
 ) -> Glm:
-    """Return a start, from a GLM whose μ is the mean of all claims, paid or not. The coefficients `ones` add 1 to η.
+    """Return a start for all the parameters of a total with nil claims.
 
-    The totals of zero give the chance of a payment. If they are few, the likeliest of several chances is taken.
+    The number of totals that are zero gives the probability of a payment. If they are few, the likeliest of several
+    probabilities is taken. If rows also have many claims each, the start is then moved along the likelihood's ridge.
+
+    Args:
+        glm: A GLM whose μ is the mean of all claims, paid or not.
+        designs: The design of each parameter besides μ that has a formula, which includes the occurrence.
+        data: The rows.
+        size: Their number, and how many of them have a total of zero.
+        eta_shift: The coefficients that add 1 to μ's linear predictor on every row, if some do.
     """
-    rows_by_count, total, claims = data.source.reduce(partial(_sums, glm.spec))
-    chances = [_chance_from_zeros(rows_by_count, size.nil)] if size.nil else []
-    if size.nil < _ENOUGH_ZEROS:
-        chances += _TRIAL_CHANCES
+    sums = data.source.reduce(partial(_claim_count_sums, glm.spec))
+    has_few_zeros = size.nil < _MIN_ZERO_TOTALS
 
-    def start_at(chance: float) -> Glm:
-        """μ rises to keep the mean of all claims, and the dispersion is the best for that chance."""
-        of_all, of_paid = glm.spec.link.link(total / claims / np.array([1.0, chance]))
-        mean = glm.mean if ones is None else glm.mean.at(glm.beta + (of_paid - of_all) * ones)
-        start = replace(glm, mean=mean, parameters={**glm.parameters, OCCURRENCE: chance})
-        if not np.isfinite(total_loglik(start, data)):
-            # The move has taken some row beyond the domain of its link.
-            start = replace(start, mean=glm.mean)
-        if not traits(glm.spec.named_family).has_variance:
-            return start
-        family = with_fixed(glm.spec.family, {**fixed(glm.spec.family), OCCURRENCE: chance})
-        best = fit_constants(replace(start, spec=replace(glm.spec, family=family)), data, size).glm
-        return replace(best, spec=glm.spec)
+    probabilities = []
+    if size.nil > 0:
+        probabilities.append(_probability_from_zeros(sums.rows_by_count, size.nil))
+    if has_few_zeros:
+        probabilities += _TRIAL_PROBABILITIES
 
-    best = max(map(start_at, chances), key=lambda start: total_loglik(start, data))
-    start = with_formulas(best, designs, data, size)
-    has_ridge = size.nil < _ENOUGH_ZEROS and claims > _MANY_CLAIMS * size.rows
-    return _along_the_ridge(start, data, size) if has_ridge and not glm.spec.learns else start
+    mean_claim = sums.total_amount / sums.n_claims
+    candidates = (_start_at(probability, glm, mean_claim, eta_shift, data, size) for probability in probabilities)
+    best = max(candidates, key=lambda candidate: total_loglik(candidate, data))
+    start = start_with_formulas(best, designs, data, size)
+
+    has_ridge = has_few_zeros and sums.n_claims > _MANY_CLAIMS * size.rows
+    if has_ridge and not glm.spec.learns:
+        return _maximise_along_ridge(start, data, size)
+    return start
 
 
-def _place_of_intercept(glm: Glm) -> int:
-    """Return where the occurrence's first coefficient is in the vector. Only constants follow that formula."""
-    return glm.vector.size - len(glm.constants) - glm.formulas[OCCURRENCE].coefficients.size
+def _start_at(
+    probability: float, glm: Glm, mean_claim: float, eta_shift: Array | None, data: PreparedData, size: Size
+) -> Glm:
+    """Return a start in which each claim is paid with this `probability`.
 
-
-def _along_the_ridge(glm: Glm, data: PreparedData, size: Size) -> Glm:
-    """Return the GLM near its maximum, by Newton's method on the profile likelihood of the occurrence's intercept.
-
-    Totals of many claims fix the product of the chance and μ far better than either. The ridge of the likelihood is
-    then narrow and curved, and plain steps crawl along it. So after each step, the other parameters climb back onto it.
+    In `glm`, μ is the mean of all claims, which is `mean_claim` overall. It is raised to the mean of a paid claim,
+    `mean_claim` / `probability`, through the coefficients `eta_shift` that add 1 to its linear predictor. If a paid
+    claim has a variance function, its dispersion is then fitted to the `data` at that probability.
     """
-    solver = row_solver(glm, data, size)
-    places = np.arange(glm.vector.size)
-    is_held = places == _place_of_intercept(glm)
+    spec = glm.spec
+    eta_of_all, eta_of_paid = spec.link.link(mean_claim / np.array([1.0, probability]))
+    mean = glm.mean
+    if eta_shift is not None:
+        mean = mean.at(glm.beta + (eta_of_paid - eta_of_all) * eta_shift)
 
-    def on_ridge(vector: Array) -> Point | None:
-        low, high = (np.where(is_held, vector, end) for end in (-np.inf, np.inf))
-        across = replace(solver, low=low, high=high, most_steps=_STEPS_TO_THE_RIDGE)
-        point = across.at(vector)
-        return point and replace(across.run(point, _ON_THE_RIDGE), pinned=None)
+    start = replace(glm, mean=mean, parameters={**glm.parameters, OCCURRENCE: probability})
+    if not np.isfinite(total_loglik(start, data)):
+        # The move has taken some row beyond the domain of its link.
+        start = replace(start, mean=glm.mean)
+    if not traits(spec.named_family).has_variance:
+        return start
 
-    along = Solver(
-        on_ridge, longest=np.where(places < glm.beta.size, np.inf, _LONGEST_STEP), most_steps=_STEPS_ON_THE_RIDGE
+    at_fixed_probability = replace(
+        spec, family=with_fixed(spec.family, {**fixed(spec.family), OCCURRENCE: probability})
     )
-    start = along.at(glm.vector)
-    return glm if start is None else glm.at(along.run(start, NEARLY_FLAT).vector)
+    fitted = fit_constants(replace(start, spec=at_fixed_probability), data, size).glm
+    return replace(fitted, spec=spec)
 
 
-def _chance_from_zeros(rows_by_count: Array, zeros: float) -> float:
-    """Return the chance of a payment under which so many totals are expected to be zero."""
-
-    def excess(logit: float) -> float:
-        return float(rows_by_count @ special.expit(-logit) ** np.arange(rows_by_count.size) - zeros)
-
-    if excess(_LOGITS[0]) * excess(_LOGITS[1]) < 0:
-        return float(special.expit(optimize.brentq(excess, *_LOGITS)))
-    return float(special.expit(_LOGITS[1] if excess(_LOGITS[1]) >= 0 else _LOGITS[0]))
-
-
-def _sums(spec: GlmSpec, block: Block) -> tuple[Array, float, float]:
-    """Return the number of rows with each count, and the sums of totals and counts."""
+def _claim_count_sums(spec: GlmSpec, block: Block) -> _ClaimCountSums:
+    """Return one block's number of rows with each count of claims, its total amount, and its number of claims."""
     rows = spec.rows(block)
     repeats = rows.block.repeats
     counts = np.asarray(rows.exposure)
-    rows_by_count = np.bincount(np.minimum(counts, _LARGEST_COUNT).astype(np.intp), repeats, _LARGEST_COUNT + 1)
-    return rows_by_count, float(repeats @ rows.y), float(repeats @ counts)
+    capped_counts = np.minimum(counts, _MAX_COUNT).astype(np.intp)
+    rows_by_count = np.bincount(capped_counts, weights=repeats, minlength=_MAX_COUNT + 1)
+    return _ClaimCountSums(rows_by_count, total_amount=float(repeats @ rows.y), n_claims=float(repeats @ counts))
 
 
-def without_false_peak(ending: BoundaryFit, data: PreparedData, size: Size, tolerance: float) -> BoundaryFit:
-    """Return the fit with a finding if its dispersion is loose, and with that held if it has stopped at a ripple.
+def _probability_from_zeros(rows_by_count: Array, n_zero_totals: float) -> float:
+    """Return the probability p of a payment by the method of moments, from the number of totals that are zero.
+
+    It solves Σₖ nₖ (1 − p)ᵏ = `n_zero_totals`, where `rows_by_count` has the number nₖ of rows with k claims. A root
+    too near to 0 or 1 is replaced by the nearest probability that a fit may start from.
+    """
+
+    def excess_zeros(logit: float) -> float:
+        probabilities_of_zero = special.expit(-logit) ** np.arange(rows_by_count.size)
+        return float(rows_by_count @ probabilities_of_zero - n_zero_totals)
+
+    if excess_zeros(_MIN_LOGIT) * excess_zeros(_MAX_LOGIT) < 0:
+        logit = optimize.brentq(excess_zeros, _MIN_LOGIT, _MAX_LOGIT)
+    elif excess_zeros(_MAX_LOGIT) >= 0:
+        logit = _MAX_LOGIT
+    else:
+        logit = _MIN_LOGIT
+    return float(special.expit(logit))
+
+
+def _index_of_occurrence_intercept(glm: Glm) -> int:
+    """Return where the occurrence's first coefficient is in the GLM's vector. Only constants follow that formula."""
+    return glm.vector.size - len(glm.constants) - glm.formulas[OCCURRENCE].coefficients.size
+
+
+def _maximise_along_ridge(glm: Glm, data: PreparedData, size: Size) -> Glm:
+    """Return the GLM near its maximum, by Newton's method on the profile likelihood of the occurrence's intercept.
+
+    Totals of many claims fix the product of the probability of a payment and μ far better than either. The ridge of the
+    likelihood is then narrow and curved, and ordinary steps crawl along it. So after each step, the other parameters
+    climb back onto the ridge.
+    """
+    solver = density_solver(glm, data, size)
+    indices = np.arange(glm.vector.size)
+    is_intercept = indices == _index_of_occurrence_intercept(glm)
+
+    def point_on_ridge(vector: Array) -> Point | None:
+        """Return the maximum over all the other parameters, at the occurrence's intercept in `vector`."""
+        # Equal bounds hold the intercept where it is.
+        low = np.where(is_intercept, vector, -np.inf)
+        high = np.where(is_intercept, vector, np.inf)
+        solver_of_others = replace(solver, low=low, high=high, most_steps=_MAX_STEPS_ONTO_RIDGE)
+        point = solver_of_others.at(vector)
+        if point is None:
+            return None
+        return replace(solver_of_others.run(point, _RIDGE_TOLERANCE), pinned=None)
+
+    max_steps_by_parameter = np.where(indices < glm.beta.size, np.inf, _MAX_STEP)
+    ridge_solver = Solver(point_on_ridge, longest=max_steps_by_parameter, most_steps=_MAX_STEPS_ALONG_RIDGE)
+    start = ridge_solver.at(glm.vector)
+    if start is None:
+        return glm
+    return glm.at(ridge_solver.run(start, NEARLY_FLAT).vector)
+
+
+def without_false_peak(fit: BoundaryFit, data: PreparedData, size: Size, tolerance: float) -> BoundaryFit:
+    """Return the fit of a total with nil claims, made again with its dispersion held if it has stopped at a ripple.
 
     Totals of many claims may vary no more than the number of paid claims explains. The dispersion then falls until the
-    density has a ripple for each number, and chance gives the likelihood sharp peaks with tiny errors. A peak is real
-    only if it gains more than twice what BIC charges for all the parameters.
-    """
-    glm = ending.glm
-    if not (glm.spec.has_nil_claims and glm.has_free_dispersion and traits(glm.spec.named_family).has_variance):
-        return ending
-    amounts = size.rows - size.nil
-    claims, variance = np.exp(data.source.reduce(partial(_log_claims_and_variances, glm)) / amounts)
-    if claims < _MANY_CLAIMS:
-        return ending
-    if variance > _RIPPLED:
-        errors = np.sqrt(ending.covariance.variances())
-        if _UNDETERMINED < errors[_place_of_intercept(glm)] < ENDLESS:
-            return ending._replace(findings=[replace(_not_told_apart(glm), kind=Kind.UNDETERMINED)])
-        is_loose = glm.constants == ["dispersion"] and errors[-1] > _LOOSE
-        return ending._replace(findings=[_not_told_apart(glm)]) if is_loose else ending
-    smooth = glm.with_dispersion_times(float(_SMOOTH / variance))
-    if total_loglik(glm, data) - total_loglik(smooth, data) > glm.vector.size * np.log(amounts):
-        return ending
+    density has a ripple for each number, and by accident the likelihood has sharp peaks with tiny standard errors. A
+    peak is real only if it gains more than twice what BIC charges for all the parameters, over a smooth density.
 
-    refitted = None
+    A fit that is refitted, to `tolerance` standard errors, gets a finding. So does one without ripples whose dispersion
+    or probability of a payment is poorly determined. Any other fit is returned as it is.
+    """
+    glm = fit.glm
+    if not (glm.spec.has_nil_claims and glm.has_free_dispersion and traits(glm.spec.named_family).has_variance):
+        return fit
+
+    # These two are geometric means over the positive totals.
+    n_positive = size.rows - size.nil
+    paid_claims, relative_variance = np.exp(data.source.reduce(partial(_log_claims_and_variances, glm)) / n_positive)
+    if paid_claims < _MANY_CLAIMS:
+        return fit
+    if relative_variance > _RIPPLED_VARIANCE:
+        return _with_finding_if_poorly_determined(fit)
+
+    smooth_glm = glm.with_dispersion_times(float(_SMOOTH_VARIANCE / relative_variance))
+    gain_of_peak = total_loglik(glm, data) - total_loglik(smooth_glm, data)
+    if gain_of_peak > glm.vector.size * np.log(n_positive):
+        return fit
+
+    refit = None
     if "dispersion" not in glm.formulas:
-        refitted = fit_to_limits(replace(smooth, held=("dispersion",), penalty=None), data, size, tolerance, None)
-    if refitted is None:
+        start = replace(smooth_glm, held=("dispersion",), penalty=None)
+        refit = fit_to_limits(start, data, size, tolerance, log_mu_shift=None)
+    if refit is None:
         raise MglmError(f"{_CAUSE}, so the dispersion cannot be fitted. Give it no formula. {_remedy(glm)}")
-    return refitted._replace(findings=[_not_told_apart(glm)])
+    return refit._replace(findings=[_confounding_finding(glm)])
+
+
+def _with_finding_if_poorly_determined(fit: BoundaryFit) -> BoundaryFit:
+    """Return the fit with a finding if its probability of a payment, or its dispersion, has too large a standard error.
+
+    A probability whose error is vast has no finite estimate, which is reported elsewhere.
+    """
+    glm = fit.glm
+    standard_errors = np.sqrt(fit.covariance.variances())
+    if _MAX_LOGIT_STANDARD_ERROR < standard_errors[_index_of_occurrence_intercept(glm)] < ENDLESS:
+        return fit._replace(findings=[replace(_confounding_finding(glm), kind=Kind.UNDETERMINED)])
+    if glm.constants == ["dispersion"] and standard_errors[-1] > _MAX_DISPERSION_STANDARD_ERROR:
+        return fit._replace(findings=[_confounding_finding(glm)])
+    return fit
 
 
 def _remedy(glm: Glm) -> str:
+    """Return the sentence that says what to do if the totals do not tell a nil claim from a small one."""
     return (
         f"Fix the dispersion of a paid claim, as in {glm.spec.family.name}(dispersion=…); fit single claims with "
         "per_claim; or leave occurrence out if no total is zero."
     )
 
 
-def _not_told_apart(glm: Glm) -> Finding:
+def _confounding_finding(glm: Glm) -> Finding:
+    """Return the finding that the totals do not tell a nil claim from a small one, and which results that affects."""
     text = (
         f"{_CAUSE}. The chance of a payment, the mean of a paid claim and its dispersion may be far out, whatever "
         "their errors say, and so may terms on single claims. Premiums and the risk of totals are not affected. "
@@ -185,20 +274,30 @@ def _not_told_apart(glm: Glm) -> Finding:
 
 
 def _log_claims_and_variances(glm: Glm, block: Block) -> Array:
-    """Return two sums over the positive totals: of log k, and of the log variance of k claims whose mean is 1."""
+    """Return two sums over a block's positive totals: of log k, and of the log variance of k claims whose mean is 1.
+
+    k is the row's expected number of paid claims, but at least 1. That variance is k times the squared coefficient of
+    variation of one paid claim. If it is small, totals of k and of k + 1 claims hardly overlap.
+    """
     rows = glm.spec.rows(block)
     positive = np.flatnonzero(rows.y)
     distribution = glm.distribution(rows).whole.take(positive)
-    parameters = dict(distribution.parameters)
-    paid_claims = np.maximum(parameters.pop(OCCURRENCE) * parameters.pop("trials"), 1.0)
-    of_one_claim = Parametric(glm.spec.named_family, distribution.mu, parameters).variance() / distribution.mu**2
-    return np.log([paid_claims, paid_claims * of_one_claim]) @ rows.block.repeats[positive]
+
+    parameters_of_claim = dict(distribution.parameters)
+    probability = parameters_of_claim.pop(OCCURRENCE)
+    n_claims = parameters_of_claim.pop("trials")
+    paid_claims = np.maximum(probability * n_claims, 1.0)
+
+    paid_claim = Parametric(glm.spec.named_family, distribution.mu, parameters_of_claim)
+    squared_variation = paid_claim.variance() / distribution.mu**2
+    return np.log([paid_claims, paid_claims * squared_variation]) @ rows.block.repeats[positive]
 
 
 def occurrence_totals(glm: Glm, data: PreparedData) -> dict[str, Array]:
     """Return, by term of the occurrence, each level's claims, its paid claims, and the fitted number of those.
 
-    A total does not say how many of its claims were paid, so it counts with their mean number given that total.
+    Each array has the shape (3, levels). A total does not say how many of its claims were paid, so it counts with their
+    mean number given that total. The result is empty for a GLM without nil claims.
     """
     if not glm.spec.has_nil_claims:
         return {}
@@ -210,11 +309,19 @@ def occurrence_totals(glm: Glm, data: PreparedData) -> dict[str, Array]:
 
 
 def _claims_by_key(glm: Glm, block: Block) -> tuple[Any, ...]:
+    """Return three totals of one block, for each key of the occurrence's design.
+
+    They are the claims, the expected number of paid claims given each row's total, and their fitted number.
+    """
     rows = glm.spec.rows(block)
     distribution = glm.distribution(rows).whole
     family = distribution.family
     assert isinstance(family, WithNilClaims)
-    paid = family.paid_claims(completed(glm, rows), distribution.mu, **distribution.parameters)
-    columns = (rows.exposure, paid, rows.exposure * distribution.parameters[OCCURRENCE])
+
+    n_claims = rows.exposure
+    paid_given_total = family.paid_claims(completed(glm, rows), distribution.mu, **distribution.parameters)
+    fitted_paid = n_claims * distribution.parameters[OCCURRENCE]
+
     pieces = glm.formulas[OCCURRENCE].pieces(rows.block)
+    columns = (n_claims, paid_given_total, fitted_paid)
     return tuple(totals(pieces, np.asarray(product(column, rows.block.count))) for column in columns)

@@ -1,13 +1,13 @@
-"""The two solvers of Asimit, Badescu and Zhou for power links."""
+"""The two solvers of Asimit, Badescu and Zhou for power links: NSC and ALM."""
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mglm.base.family import Family
-from mglm.base.interval import POSITIVE, REAL
+from mglm.base.interval import POSITIVE, REAL, Interval
 from mglm.base.link import Link
 from mglm.design.products import combine, cross, project
 from mglm.distributions.traits import traits
@@ -17,84 +17,152 @@ from mglm.estimation.margins.cells import Cells
 from mglm.estimation.margins.estimators.scoring import Scorer
 from mglm.numerics import Array
 
-# (variance power, the link's exponent, its domain) for which each solver's guarantee holds.
-_PAIRS = {
-    "nsc": [(1, 1, POSITIVE), (1, 2, POSITIVE), (2, -1, POSITIVE), (2, -2, POSITIVE)],
-    "alm": [(3, -2, REAL)],
+
+class _PowerModel(NamedTuple):
+    """A GLM with the variance μ^`variance_power`, whose mean is η^`link_exponent` for η in `eta_range`."""
+
+    variance_power: float | None
+    link_exponent: float | None
+    eta_range: Interval
+
+
+# The models for which each solver's guarantee holds, and the same in the user's words.
+_SUPPORTED_MODELS = {
+    "nsc": [
+        _PowerModel(1, 1, POSITIVE),
+        _PowerModel(1, 2, POSITIVE),
+        _PowerModel(2, -1, POSITIVE),
+        _PowerModel(2, -2, POSITIVE),
+    ],
+    "alm": [_PowerModel(3, -2, REAL)],
 }
-_NEEDS = {
+_SUPPORTED_IN_WORDS = {
     "nsc": "poisson with half_power(1) or half_power(2), or gamma with half_power(-1) or half_power(-2)",
     "alm": "inverse_gaussian with power(-2)",
 }
+# A link's inverse is compared with a power at these values of η, to this relative error.
+_TRIAL_ETAS = np.array([1e-3, 0.4, 3.0, 1e3])
+_POWER_TOLERANCE = 1e-10
+
+# Both solvers take many short steps.
+_MAX_STEPS = 2_000
 # λ*, below which Newton's full step is safe; it must be less than (3 − √5)/2.
-_FULL_STEP = 0.25
-_MOST_STEPS = 2_000
+_FULL_STEP_DECREMENT = 0.25
+# NSC works on the observed information, but its result is judged on Fisher's. So it comes this many times as near.
+_NSC_TOLERANCE_MARGIN = 10
+# So many steps in a row that had to be halved show that NSC is pressing against the edge of η's range.
+_MAX_HALVED_STEPS = 5
+# ALM's first step size, and the most times that one step is halved.
+_FIRST_STEP_SIZE = 0.25
+_MAX_HALVINGS = 60
 
 
 def check_solver(estimator: str, family: Family, link: Link) -> None:
-    if estimator in _PAIRS and (traits(family).power, _exponent(link), link.eta_range) not in _PAIRS[estimator]:
-        raise MglmError(f"estimator={estimator!r} is for {_NEEDS[estimator]}, not {family} with {link}. Use 'auto'.")
+    """Refuse the estimator `nsc` or `alm` for a family and a link on which it is not sure to converge."""
+    if estimator not in _SUPPORTED_MODELS:
+        return
+    model = _PowerModel(traits(family).power, _link_exponent(link), link.eta_range)
+    if model not in _SUPPORTED_MODELS[estimator]:
+        supported = _SUPPORTED_IN_WORDS[estimator]
+        raise MglmError(f"estimator={estimator!r} is for {supported}, not {family} with {link}. Use 'auto'.")
 
 
-def _exponent(link: Link) -> float | None:
-    """Return the link's `gamma`, if its mean is indeed η to that power."""
+def _link_exponent(link: Link) -> float | None:
+    """Return the link's attribute `gamma` if its mean is indeed η to that power, and otherwise None."""
     gamma = getattr(link, "gamma", None)
-    eta = np.array([1e-3, 0.4, 3.0, 1e3])
-    return gamma if gamma is not None and np.allclose(link.inverse(eta), eta**gamma, rtol=1e-10, atol=0) else None
+    if gamma is None:
+        return None
+    is_that_power = np.allclose(link.inverse(_TRIAL_ETAS), _TRIAL_ETAS**gamma, rtol=_POWER_TOLERANCE, atol=0)
+    return gamma if is_that_power else None
 
 
 def nsc(scorer: Scorer, start: Point, tolerance: float) -> Point:
-    """Algorithm 1: Newton's method on a self-concordant objective, with steps damped by 1/(1 + λ)."""
-    newton = replace(scorer, observed=True)
+    """Return the maximum likelihood by Newton's method for self-concordant functions, from `start`.
+
+    This is Algorithm 1 of Asimit, Badescu and Zhou, for a Poisson or a gamma GLM whose mean is η^γ. While the Newton
+    decrement λ of the self-concordant objective is large, a step is damped by 1/(1 + λ), which is sure to gain. After
+    that, steps are full. `tolerance` is in standard errors. The result has the information of `scorer`.
+    """
+    newton = replace(scorer, uses_observed_information=True)
+
     # The paper's objective is the negative log-likelihood over |γ|. Weights below 1 change its constant.
-    lightest = min(1.0, *scorer.source.reduce(lambda cells: [cells.mass.min(initial=1.0)]))
-    constant = np.sqrt(abs(scorer.link.gamma) * lightest)  # type: ignore[attr-defined]
+    least_weight = min(1.0, *scorer.source.reduce(lambda cells: [cells.mass.min(initial=1.0)]))
+    decrement_unit = np.sqrt(abs(scorer.link.gamma) * least_weight)  # type: ignore[attr-defined]
+
     point = newton.at(start.vector) or start
-    cramped = 0
-    while point.distance > tolerance / 10 and point.steps < _MOST_STEPS and cramped < 5:
-        decrement = point.decrement / constant
-        wanted = 1 / (1 + decrement) if decrement >= _FULL_STEP else 1.0
+    n_halved_steps = 0
+    while point.distance > tolerance / _NSC_TOLERANCE_MARGIN and point.steps < _MAX_STEPS:
+        decrement = point.decrement / decrement_unit
+        damping = 1 / (1 + decrement) if decrement >= _FULL_STEP_DECREMENT else 1.0
+
         # A Poisson row with y = 0 has no barrier, so the step is also halved to keep η positive.
-        new, size = newton.solver.advance(point, wanted)
-        if new is None:
+        next_point, fraction_taken = newton.solver.advance(point, damping)
+        if next_point is None:
             break
-        point, cramped = new, cramped + 1 if size < wanted else 0
+        point = next_point
+        n_halved_steps = n_halved_steps + 1 if fraction_taken < damping else 0
+        if n_halved_steps >= _MAX_HALVED_STEPS:
+            break
     return scorer.at(point.vector, point.steps) or point
 
 
 def alm(scorer: Scorer, start: Point, tolerance: float) -> Point:
-    """Algorithm 2: alternating linearisation of f(β) = Σ m(yη⁴/2 − η²), with backtracking on the proximal weight.
+    """Return the maximum likelihood of an inverse Gaussian GLM with μ = η⁻², by the alternating linearisation method.
 
-    Because G(z, t) is symmetric, both half-steps are the same quadratic problem. The proximal term is measured in
-    the norm of that problem's own matrix at the start, which is the paper's algorithm on whitened covariates.
+    This is Algorithm 2 of Asimit, Badescu and Zhou. It minimises f(β) = Σ m(yη⁴/2 − η²), where m is a row's weight,
+    from `start` and to `tolerance` standard errors. The paper writes f(β) as G(β, β). Because G(z, t) is symmetric,
+    both its half-steps are the same quadratic problem, whose solution is the move −(A + A₀/s)⁻¹∇f with
+    A = Xᵀ diag(myη²) X. The proximal term is measured by A₀, which is A at the start. That is the paper's algorithm on
+    whitened covariates. The step size s is halved until f falls enough, and doubled after each step.
     """
-    maps, point, reach = scorer.maps, start, 0.25
-    metric = None
-    while point.distance > tolerance and point.steps < _MOST_STEPS:
-        gradient, gram = scorer.source.reduce(partial(_linearised, scorer, beta=point.vector))
-        gradient, curvature = maps.vector(gradient), maps.matrix(maps, gram)
-        metric = curvature if metric is None else metric
-        for _ in range(60):
-            move = -np.linalg.solve(curvature + metric / reach, gradient)
-            change = scorer.source.reduce(partial(_change, scorer, beta=point.vector, move=move))
-            if change <= gradient @ move / 2 and (new := scorer.at(point.vector + move, point.steps + 1)) is not None:
+    maps = scorer.maps
+    point = start
+    step_size = _FIRST_STEP_SIZE
+    first_curvature = None
+
+    while point.distance > tolerance and point.steps < _MAX_STEPS:
+        gradient_sums, curvature_sums = scorer.source.reduce(partial(_alm_sums, scorer, beta=point.vector))
+        gradient = maps.vector(gradient_sums)
+        curvature = maps.matrix(maps, curvature_sums)
+        if first_curvature is None:
+            first_curvature = curvature
+
+        next_point = None
+        for _ in range(_MAX_HALVINGS):
+            move = -np.linalg.solve(curvature + first_curvature / step_size, gradient)
+            change = scorer.source.reduce(partial(_alm_objective_change, scorer, beta=point.vector, move=move))
+            # Armijo's condition: f must fall by at least half of what its gradient promises.
+            if change <= gradient @ move / 2:
+                next_point = scorer.at(point.vector + move, point.steps + 1)
+            if next_point is not None:
                 break
-            reach /= 2
-        else:
+            step_size /= 2
+
+        if next_point is None:
             break
-        point, reach = new, reach * 2
+        point = next_point
+        step_size *= 2
     return point
 
 
-def _linearised(scorer: Scorer, cells: Cells, beta: Array) -> tuple[Any, Any]:
+def _alm_sums(scorer: Scorer, cells: Cells, beta: Array) -> tuple[Any, Any]:
+    """Return one block's sums behind the gradient of f(β) = Σ m(yη⁴/2 − η²), and behind the matrix Xᵀ diag(myη²) X.
+
+    Here η = Xβ, and m is the weight of each cell or row. The gradient is Xᵀ 2η(myη² − m).
+    """
     eta = cells.eta(scorer.maps.tables(beta))
     weights = cells.mass * cells.mean * eta**2
-    return project(cells.pieces, 2 * eta * (weights - cells.mass)), cross(cells.pieces, cells.pieces, weights)
+    gradient_sums = project(cells.pieces, 2 * eta * (weights - cells.mass))
+    return gradient_sums, cross(cells.pieces, cells.pieces, weights)
 
 
-def _change(scorer: Scorer, cells: Cells, beta: Array, move: Array) -> float:
-    """f(β + move) − f(β), in a form that does not cancel."""
-    old = cells.eta(scorer.maps.tables(beta))
-    gap = combine(cells.pieces, scorer.maps.tables(move), old.size)
-    new = old + gap
-    return float((cells.mass * gap * (new + old) * (cells.mean * (new**2 + old**2) / 2 - 1)).sum())
+def _alm_objective_change(scorer: Scorer, cells: Cells, beta: Array, move: Array) -> float:
+    """Return one block's f(β + move) − f(β) for f(β) = Σ m(yη⁴/2 − η²), in a form that does not cancel.
+
+    With η before the move and η′ after it, that is Σ m(η′ − η)(η′ + η)(y(η′² + η²)/2 − 1).
+    """
+    old_eta = cells.eta(scorer.maps.tables(beta))
+    eta_change = combine(cells.pieces, scorer.maps.tables(move), old_eta.size)
+    new_eta = old_eta + eta_change
+    weighted_change_of_square = cells.mass * eta_change * (new_eta + old_eta)
+    return float((weighted_change_of_square * (cells.mean * (new_eta**2 + old_eta**2) / 2 - 1)).sum())

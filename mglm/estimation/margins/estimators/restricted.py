@@ -10,64 +10,76 @@ from dataclasses import replace
 import numpy as np
 
 from mglm.distributions.model.glm import Glm
-from mglm.engine.learning import tuning_tolerance, without_vanished_spreads
 from mglm.engine.newton import Point, Solver
 from mglm.engine.penalty import Penalty, plain_of
-from mglm.engine.smoothing import RemlState
+from mglm.engine.reml import RemlState, reml_tolerance
 
 # Each turn leaves a part of the distance, which is about a half where levels have two rows each.
-_MOST_TURNS = 60
+_MAX_TURNS = 60
 # In standard errors, for the coefficients between two updates of the smoothing parameters.
-_NEAR = 1e-3
+_COEFFICIENT_TOLERANCE = 1e-3
 # A spread that was given is met to this relative error.
-_NEARLY_HELD = 1e-3
+_GIVEN_SPREAD_TOLERANCE = 1e-3
 # A penalty that outweighs the data by this factor leaves a level a credibility of about 0.1%.
-_SMALL_SPREAD = 1e3
+_IMBALANCE_OF_SMALL_SPREAD = 1e3
 
 
-def reml_fit(glm: Glm, solver: Solver, penalty: Penalty, point: Point, rows: float) -> tuple[Penalty, Point]:
+def reml_fit(glm: Glm, solver: Solver, penalty: Penalty, point: Point, n_rows: float) -> tuple[Penalty, Point]:
     """Return the penalty at its REML smoothing parameters, and the penalised maximum there.
 
-    `solver` is that of the plain likelihood, and `point` is the maximum under `penalty`. The smoothing parameters and
-    the coefficients are updated in turns. The result's `scale` is the factor n / (n − edf) on the dispersion.
+    The smoothing parameters and the coefficients are updated in turns. The smoothing parameters are judged at the
+    maximum likelihood dispersion times n / (n − edf), and the result's `scale` is that factor.
 
     The turns also end where the likelihood is not concave, or after so many that each gains next to nothing. The last
     smoothing parameters are then kept. A spread is the standard deviation of a credibility term's effects.
+
+    Args:
+        glm: The GLM, whose dispersion is among the solver's parameters.
+        solver: The solver of the unpenalised likelihood.
+        penalty: The penalty that was chosen at the maximum likelihood dispersion.
+        point: The maximum under that penalty.
+        n_rows: The number n of rows that say something about the dispersion.
     """
-    mean_size = glm.beta.size
+    n_mean_coefficients = glm.beta.size
 
-    def dispersion_factor(tuning: RemlState) -> float:
-        return rows / max(rows - _edf_of_mean(tuning, mean_size), 1.0)
+    def dispersion_factor(state: RemlState) -> float:
+        return n_rows / max(n_rows - _edf_of_mean(state, n_mean_coefficients), 1.0)
 
-    tolerance = tuning_tolerance(penalty, point.information)
-    trial = _reopened(RemlState(penalty, plain_of(point)))
-    for _ in range(_MOST_TURNS):
-        plain = replace(plain_of(point), steps=point.steps)
-        given_dispersion = replace(plain, information=plain.information.uncoupled(mean_size))
-        before = RemlState(trial, given_dispersion)
-        if not before.total.is_definite:
+    tolerance = reml_tolerance(penalty, point.information)
+    start_penalty = _with_vanished_spreads_revived(RemlState(penalty, plain_of(point)))
+    for _ in range(_MAX_TURNS):
+        # REML integrates over the mean's coefficients at a given dispersion, so their cross information is dropped.
+        unpenalised = replace(plain_of(point), steps=point.steps)
+        given_dispersion = replace(unpenalised, information=unpenalised.information.uncoupled(n_mean_coefficients))
+        before = RemlState(start_penalty, given_dispersion)
+        if not before.information.is_definite:
             break
-        after = before.holding(dispersion_factor(before), _NEARLY_HELD).improved(dispersion_factor, tolerance)
-        is_last = after is before
-        penalty = without_vanished_spreads(after) if is_last else after.penalty
+
+        after = before.with_given_spreads(dispersion_factor(before), _GIVEN_SPREAD_TOLERANCE)
+        after = after.maximise_reml(dispersion_factor, tolerance)
+        has_converged = after is before
+        penalty = after.penalty_without_vanished_spreads() if has_converged else after.penalty
         penalty = replace(penalty, scale=dispersion_factor(after))
-        trial = penalty
-        point = penalty.on(solver).run(penalty.at(plain), _NEAR)
-        if is_last:
+
+        point = penalty.on(solver).run(penalty.at(unpenalised), _COEFFICIENT_TOLERANCE)
+        if has_converged:
             break
+        start_penalty = penalty
     return penalty, point
 
 
-def _reopened(tuning: RemlState) -> Penalty:
-    """Return the penalty with each spread that had vanished set to a small one, from which it can grow again."""
-    penalty = tuning.penalty
-    small = np.minimum(penalty.strengths, _SMALL_SPREAD * tuning.pars)
-    return replace(penalty, strengths=np.where(penalty.is_estimated_spread, small, penalty.strengths))
+def _with_vanished_spreads_revived(state: RemlState) -> Penalty:
+    """Return the penalty with each estimated spread that had vanished set to a small one, so that it can grow again."""
+    penalty = state.penalty
+    capped = np.minimum(penalty.strengths, _IMBALANCE_OF_SMALL_SPREAD * state.balanced_parameters)
+    return replace(penalty, strengths=np.where(penalty.is_estimated_spread, capped, penalty.strengths))
 
 
-def _edf_of_mean(tuning: RemlState, mean_size: int) -> float:
-    """Return the effective degrees of freedom of the mean's coefficients, which come first in the vector."""
-    ridges = tuning.penalty.ridges
-    is_of_mean = np.array([ridge.columns[0] < mean_size for ridge in ridges], bool)
-    lost = np.array([ridge.rank for ridge in ridges]) - tuning.posterior.freedom
-    return mean_size - float(lost[is_of_mean].sum())
+def _edf_of_mean(state: RemlState, n_mean_coefficients: int) -> float:
+    """Return the effective degrees of freedom of the mean's coefficients, which come first in the vector.
+
+    That is their number, less what each ridge on them takes away: its rank less its own effective degrees of freedom.
+    """
+    is_of_mean = np.array([ridge.columns[0] < n_mean_coefficients for ridge in state.penalty.ridges], bool)
+    df_taken_away = state.ranks - state.posterior.freedom
+    return n_mean_coefficients - float(df_taken_away[is_of_mean].sum())

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,138 +22,270 @@ from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
 # Away from the canonical link, Fisher scoring converges only linearly. After so many steps, Newton's method finishes.
-_FISHER_STEPS = 8
+_MAX_FISHER_STEPS = 8
+# Newton's result is judged on Fisher's information and not on its own, so it comes this many times as near.
+_NEWTON_TOLERANCE_MARGIN = 10
+# The shrinkages of the barrier method, each a tenth of the one before.
+_BARRIER_SHRINKAGES = 10.0 ** -np.arange(1, 11)
+# The tolerance at each of them, in standard errors, is this times the root of the shrinkage. That is because the
+# likelihood of a row near the edge is in proportion to the shrinkage, and a distance is the root of a likelihood.
+_BARRIER_TOLERANCE = 1e-3
+
+
+class _ScoringSums(NamedTuple):
+    """One block's share of a pass of Fisher scoring. The shares of all blocks add up.
+
+    Attributes:
+        value: The quasi-likelihood, before the dispersion. It is NaN if some mean is not valid.
+        pearson: Pearson's statistic, or 0 if the family needs none.
+        score: The sums by key behind the score, or None if some mean is not valid.
+        information: The sums by key behind XᵀWX, or None likewise.
+    """
+
+    value: float
+    pearson: float
+    score: Any
+    information: Any
 
 
 @dataclass(frozen=True, eq=False)
 class Scorer:
-    """The quasi-likelihood of the coefficients. Without a dispersion, `unit` of it counts as 1.
+    """The quasi-likelihood of a GLM's coefficients, and its maximisation by Fisher scoring.
 
-    `shrink` moves every mean that share of the way to `centre`, which keeps a fit off the edge of μ's range.
+    It is minus half the deviance, but for a constant, and is not divided by the dispersion.
+
+    Attributes:
+        source: The table of cells, or the rows in the same form.
+        maps: Take sums by key to the coefficients, and the coefficients to tables by key.
+        family: Gives the variance function.
+        link: The link of μ.
+        variance_parameters: The parameters of the variance function, such as a Tweedie's power.
+        residual_df: What Pearson's statistic is divided by to give the dispersion.
+        loglik_unit: The amount of likelihood that counts as 1 in judging convergence, if there is no dispersion.
+        overall_mean: The mean response of all rows.
+        shrinkage: Each response is moved this share of the way to `overall_mean`, which keeps a fit off the edge of μ's
+            range.
+        uses_observed_information: Whether the information is the observed one, as in Newton's method, and not Fisher's.
+        penalty: The penalty on the coefficients, if there is one.
     """
 
     source: Source[Cells]
     maps: Maps
     family: Family
     link: Link
-    shape: Mapping[str, float]
+    variance_parameters: Mapping[str, float]
     residual_df: float
-    unit: float = 1.0
-    centre: float = 0.0
-    shrink: float = 0.0
-    observed: bool = False
+    loglik_unit: float = 1.0
+    overall_mean: float = 0.0
+    shrinkage: float = 0.0
+    uses_observed_information: bool = False
     penalty: Penalty | None = None
 
     @property
     def solver(self) -> Solver:
-        plain = Solver(self._likelihood)
-        return plain if self.penalty is None else self.penalty.on(plain)
+        """Return the solver of this quasi-likelihood, less the penalty if there is one."""
+        unpenalised = Solver(self._unpenalised_point)
+        return unpenalised if self.penalty is None else self.penalty.on(unpenalised)
 
     def at(self, beta: Array, steps: int = 0) -> Point | None:
-        """One pass. None if β is outside the link's domain, or the family's."""
+        """Return the penalised quasi-likelihood with its derivatives at the coefficients `beta`, from one pass.
+
+        It is None if they take some row outside the link's domain, or the family's. `steps` steps have led there.
+        """
         return self.solver.at(beta, steps)
 
-    def quasi(self, cells: Cells, tables: tuple[Array, ...]) -> QuasiLikelihood | None:
-        """None if η or μ leaves its range."""
-        eta = cache(lambda: cells.eta(tables))
-        if self.link.eta_range != REAL and not holds_all(self.link.eta_range, eta()):
+    def maximise(self, point: Point, tolerance: float, min_steps: int = 0) -> Point:
+        """Return the point within `tolerance` standard errors of the maximum, or the last from which no step gains.
+
+        Fisher scoring starts at `point`, and goes on until at least `min_steps` steps have been counted. If a few steps
+        do not converge, Newton's method takes over wherever the observed information is positive definite. The result
+        always has this scorer's kind of information.
+        """
+        if self.uses_observed_information:
+            return self.solver.run(point, tolerance, min_steps)
+
+        point = replace(self.solver, most_steps=_MAX_FISHER_STEPS).run(point, tolerance, min_steps)
+        if point.stop == Stop.CONVERGED:
+            return point
+
+        newton = replace(self, uses_observed_information=True)
+        newton_point = newton.at(point.vector, point.steps)
+        if newton_point is not None and newton_point.information.is_definite:
+            newton_point = newton.maximise(newton_point, tolerance / _NEWTON_TOLERANCE_MARGIN)
+            point = self.at(newton_point.vector, newton_point.steps) or point
+        return self.solver.run(point, tolerance)
+
+    def maximise_with_barrier(self, beta: Array, steps: int) -> Point | None:
+        """Return a point next to a maximum that may be on the edge of μ's range, by a barrier method.
+
+        Responses that are shrunk towards the overall mean have their maximum inside the range. So Newton's method
+        follows the maxima of ever less shrunken responses, from the coefficients `beta`. The count of steps goes on
+        from `steps`. The result is None if some stage has no valid start.
+        """
+        for shrinkage in _BARRIER_SHRINKAGES:
+            newton = replace(self, shrinkage=shrinkage, uses_observed_information=True)
+            point = newton.at(beta, steps)
+            if point is None:
+                return None
+            point = newton.maximise(point, _BARRIER_TOLERANCE * shrinkage**0.5)
+            beta = point.vector
+            steps = point.steps
+        return replace(self, shrinkage=_BARRIER_SHRINKAGES[-1]).at(beta, steps)
+
+    def quasi_likelihood(self, cells: Cells, tables: tuple[Array, ...]) -> QuasiLikelihood | None:
+        """Return the quasi-likelihood of each cell or row of a block, or None if some η or μ is outside its range.
+
+        `tables` are the coefficients, as each key's part of η. Under the log link, μ is a product of look-ups where
+        that is possible, and η is worked out only if it is needed.
+        """
+        lazy_eta = cache(lambda: cells.eta(tables))
+        if self.link.eta_range != REAL and not holds_all(self.link.eta_range, lazy_eta()):
             return None
-        mu = multiply_out(cells.pieces, tables) if self.link.multiplicative and cells.offset is None else None
-        mu = mean_of(self.link, eta()) if mu is None else mu
+
+        mu = None
+        if self.link.multiplicative and cells.offset is None:
+            mu = multiply_out(cells.pieces, tables)
+        if mu is None:
+            mu = mean_of(self.link, lazy_eta())
         if not holds_all(self.family.mu_range, mu):
             return None
-        y = cells.mean + self.shrink * (self.centre - cells.mean) if self.shrink else cells.mean
-        return QuasiLikelihood.of(self.family, self.link, self.shape, y, mu, eta, cells.exposure)
 
-    def _likelihood(self, beta: Array) -> Point | None:
-        tables = self.maps.tables(beta)
-        value, pearson, score, gram = self.source.reduce(lambda cells: self._sums(cells, tables))
-        if not np.isfinite(value):
-            return None
-        dispersion = pearson / max(self.residual_df, 1) if is_scaled(self.family) else self.unit
-        return Point(beta, value, self.maps.vector(score), self.maps.information(gram), dispersion)
-
-    def slope(self, beta: Array) -> tuple[float, Array]:
-        """The same value and score, from a pass without the information."""
-        tables = self.maps.tables(beta)
-
-        def sums(cells: Cells) -> tuple[float, Any]:
-            plain = next((i for i, piece in enumerate(cells.pieces) if piece.values is None), None)
-            quick = self._is_log_linear and cells.offset is None
-            if quick and plain is not None and (fitted := fitted_totals(cells.pieces, tables, cells.mass)):
-                return _log_linear(cells, tables, fitted, fitted[plain].sum())
-            if (quasi := self.quasi(cells, tables)) is None:
-                return np.nan, None
-            if self._is_log_linear:
-                return _log_linear(cells, tables, project(cells.pieces, means := cells.mass * quasi.mu), means.sum())
-            return -weighted_sum(quasi.loss(), cells.mass) / 2, project(
-                cells.pieces, cells.mass * quasi.derivatives()[0]
-            )
-
-        value, score = self.source.reduce(sums)
-        return value, self.maps.vector(score) if np.isfinite(value) else beta * np.nan
+        y = cells.mean
+        if self.shrinkage > 0:
+            y = y + self.shrinkage * (self.overall_mean - y)
+        return QuasiLikelihood.of(self.family, self.link, self.variance_parameters, y, mu, lazy_eta, cells.exposure)
 
     @property
     def _is_log_linear(self) -> bool:
-        own = traits(self.family)
-        return own.power == 1 and self.link.multiplicative and not (own.is_scaled or self.shrink)
+        """Return whether this is a Poisson likelihood under the log link, which needs only totals by key."""
+        family_traits = traits(self.family)
+        is_poisson_like = family_traits.power == 1 and not family_traits.is_scaled
+        return is_poisson_like and self.link.multiplicative and self.shrinkage == 0
 
-    def _sums(self, cells: Cells, tables: tuple[Array, ...]) -> tuple[float, float, Any, Any]:
-        own, mass, counts = traits(self.family), cells.mass, self._is_log_linear
-        unbounded = self.link.eta_range == REAL and self.family.mu_range == POSITIVE and cells.offset is None
-        if counts and unbounded and (gram := fitted_cross(cells.pieces, tables, mass)) is not None:
-            return _log_linear_sums(cells, gram, tables, None)
-        if (quasi := self.quasi(cells, tables)) is None:
-            return np.nan, 0.0, None, None
-        if counts:
-            fitted = mass * quasi.mu
-            return _log_linear_sums(cells, cross(cells.pieces, cells.pieces, fitted), tables, fitted)
-        score, information = quasi.derivatives()
-        information = quasi.observed_information() if self.observed else information
-        pearson = 0.0
-        if own.is_scaled:
-            squares = mass * quasi.residual**2
-            pearson = float(((squares if cells.scatter is None else squares + cells.scatter) / quasi.variance).sum())
-        gram = cross(cells.pieces, cells.pieces, mass * information)
-        return -weighted_sum(quasi.loss(), mass) / 2, pearson, project(cells.pieces, mass * score), gram
+    def _unpenalised_point(self, beta: Array) -> Point | None:
+        """Return the quasi-likelihood, its derivatives and the dispersion at `beta`, or None if it is not finite."""
+        tables = self.maps.tables(beta)
+        sums = self.source.reduce(lambda cells: self._block_sums(cells, tables))
+        if not np.isfinite(sums.value):
+            return None
+        dispersion = sums.pearson / max(self.residual_df, 1) if is_scaled(self.family) else self.loglik_unit
+        return Point(
+            beta, sums.value, self.maps.vector(sums.score), self.maps.information(sums.information), dispersion
+        )
 
-    def climb(self, point: Point, tolerance: float, least: int = 0) -> Point:
-        """Steps until the distance is within the tolerance, or no step helps. The result has this information."""
-        if self.observed:
-            return self.solver.run(point, tolerance, least)
-        point = replace(self.solver, most_steps=_FISHER_STEPS).run(point, tolerance, least)
-        if point.stop == Stop.CONVERGED:
-            return point
-        newton = replace(self, observed=True)
-        if (sharper := newton.at(point.vector, point.steps)) is not None and sharper.information.is_definite:
-            sharper = newton.climb(sharper, tolerance / 10)
-            point = self.at(sharper.vector, sharper.steps) or point
-        return self.solver.run(point, tolerance)
+    def _block_sums(self, cells: Cells, tables: tuple[Array, ...]) -> _ScoringSums:
+        """Return one block's quasi-likelihood, Pearson's statistic, and the sums behind the score and the information.
 
-    def along_barrier(self, beta: Array, steps: int) -> Point | None:
-        """For a maximum on the edge of the domain: follows the maxima of ever less shrunken data towards it."""
-        for shrink in 10.0 ** -np.arange(1, 11):
-            scorer = replace(self, shrink=shrink, observed=True)
-            if (point := scorer.at(beta, steps)) is None:
-                return None
-            point = scorer.climb(point, 1e-3 * shrink**0.5)
-            beta, steps = point.vector, point.steps
-        return replace(self, shrink=shrink).at(beta, steps)
+        With the weights m and μ′ = dμ/dη, the score is Xᵀ m(y − μ)μ′/V(μ), and Fisher's information is
+        Xᵀ diag(mμ′²/V(μ)) X. `tables` are the coefficients, as each key's part of η.
+        """
+        weights = cells.mass
+        is_log_linear = self._is_log_linear
+
+        # A Poisson's information may come straight from the tables, with no array of means, if no mean can be invalid.
+        has_no_invalid_mean = self.link.eta_range == REAL and self.family.mu_range == POSITIVE
+        if is_log_linear and has_no_invalid_mean and cells.offset is None:
+            information_sums = fitted_cross(cells.pieces, tables, weights)
+            if information_sums is not None:
+                return _log_linear_sums(cells, tables, information_sums, fitted_counts=None)
+
+        quasi = self.quasi_likelihood(cells, tables)
+        if quasi is None:
+            return _ScoringSums(value=np.nan, pearson=0.0, score=None, information=None)
+        if is_log_linear:
+            fitted_counts = weights * quasi.mu
+            return _log_linear_sums(cells, tables, cross(cells.pieces, cells.pieces, fitted_counts), fitted_counts)
+
+        scores, information = quasi.derivatives()
+        if self.uses_observed_information:
+            information = quasi.observed_information()
+        return _ScoringSums(
+            pearson=_pearson_statistic(cells, quasi) if traits(self.family).is_scaled else 0.0,
+            information=cross(cells.pieces, cells.pieces, weights * information),
+            value=-weighted_sum(quasi.loss(), weights) / 2,
+            score=project(cells.pieces, weights * scores),
+        )
+
+    def loglik_and_score(self, beta: Array) -> tuple[float, Array]:
+        """Return the unpenalised quasi-likelihood and its score at `beta`, from a light pass without the information.
+
+        Both are NaN if some mean is not valid.
+        """
+        tables = self.maps.tables(beta)
+        value, score_sums = self.source.reduce(lambda cells: self._block_value_and_score(cells, tables))
+        if not np.isfinite(value):
+            return value, beta * np.nan
+        return value, self.maps.vector(score_sums)
+
+    def _block_value_and_score(self, cells: Cells, tables: tuple[Array, ...]) -> tuple[float, Any]:
+        """Return one block's quasi-likelihood and the sums by key behind its score.
+
+        They are NaN and None if some mean is not valid. `tables` are the coefficients, as each key's part of η.
+        """
+        # A Poisson's fitted totals may come straight from the tables. Those of a piece without numeric columns add up
+        # to the total of all rows.
+        keys_only = [i for i, piece in enumerate(cells.pieces) if piece.values is None]
+        if self._is_log_linear and cells.offset is None and keys_only:
+            fitted_by_key = fitted_totals(cells.pieces, tables, cells.mass)
+            if fitted_by_key:
+                return _poisson_value_and_score(cells, tables, fitted_by_key, fitted_by_key[keys_only[0]].sum())
+
+        quasi = self.quasi_likelihood(cells, tables)
+        if quasi is None:
+            return np.nan, None
+        if self._is_log_linear:
+            fitted_counts = cells.mass * quasi.mu
+            return _poisson_value_and_score(cells, tables, project(cells.pieces, fitted_counts), fitted_counts.sum())
+
+        value = -weighted_sum(quasi.loss(), cells.mass) / 2
+        scores, _ = quasi.derivatives()
+        return value, project(cells.pieces, cells.mass * scores)
 
 
-def _log_linear(cells: Cells, tables: tuple[Array, ...], fitted: Sequence[Array], total: float) -> tuple[float, Any]:
-    """Counts under the log link need only observed and fitted totals for their likelihood and its score."""
-    gaps = tuple(observed - own.ravel() for observed, own in zip(cells.observed, fitted, strict=True))
-    return sum(map(weighted_sum, cells.observed, tables)) - float(total), gaps
+def _pearson_statistic(cells: Cells, quasi: QuasiLikelihood) -> float:
+    """Return Pearson's statistic Σ m(y − μ)²/V(μ) of a block. For a table, it includes the scatter within each cell."""
+    squares = cells.mass * quasi.residual**2
+    if cells.scatter is not None:
+        squares = squares + cells.scatter
+    return float((squares / quasi.variance).sum())
+
+
+def _poisson_value_and_score(
+    cells: Cells, tables: tuple[Array, ...], fitted_by_key: Sequence[Array], fitted_total: float
+) -> tuple[float, Any]:
+    """Return a block's Poisson log-likelihood under the log link, but for a constant, and the sums behind its score.
+
+    Both need only totals by key. The likelihood is Σ myη − Σ mμ, and the score is observed less fitted totals.
+
+    Args:
+        cells: The block, which has the observed totals Σ my by key.
+        tables: The coefficients, as each key's part of η.
+        fitted_by_key: For each piece of the design, the totals Σ mμ by key, times its columns if it has any.
+        fitted_total: Σ mμ over the whole block.
+    """
+    score_sums = tuple(
+        observed - fitted.ravel() for observed, fitted in zip(cells.observed, fitted_by_key, strict=True)
+    )
+    observed_times_eta = sum(map(weighted_sum, cells.observed, tables))
+    return observed_times_eta - float(fitted_total), score_sums
 
 
 def _log_linear_sums(
-    cells: Cells, gram: Any, tables: tuple[Array, ...], means: Array | None
-) -> tuple[float, float, Any, Any]:
-    """The information has the fitted totals of a plain key. Other pieces need the rows' `means`."""
-    fitted = [
-        gram[i, i] if means is None or piece.values is None else project([piece], means)[0]
-        for i, piece in enumerate(cells.pieces)
-    ]
-    value, gaps = _log_linear(cells, tables, fitted, (gram[0, 0] if means is None else means).sum())
-    return value, 0.0, gaps, gram
+    cells: Cells, tables: tuple[Array, ...], information_sums: Any, fitted_counts: Array | None
+) -> _ScoringSums:
+    """Return one block's sums for a Poisson under the log link, given those behind its information XᵀWX.
+
+    W has the fitted counts mμ. So for a piece of the design that is only a key, the diagonal of the information is
+    already the fitted totals that the score needs. A piece with numeric columns needs the rows' `fitted_counts`, which
+    may be None if there is no such piece. `tables` are the coefficients, as each key's part of η.
+    """
+    fitted_by_key = []
+    for i, piece in enumerate(cells.pieces):
+        if fitted_counts is None or piece.values is None:
+            fitted_by_key.append(information_sums[i, i])
+        else:
+            fitted_by_key += project([piece], fitted_counts)
+
+    fitted_total = information_sums[0, 0].sum() if fitted_counts is None else fitted_counts.sum()
+    value, score_sums = _poisson_value_and_score(cells, tables, fitted_by_key, fitted_total)
+    return _ScoringSums(value, pearson=0.0, score=score_sums, information=information_sums)

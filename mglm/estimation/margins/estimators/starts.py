@@ -14,136 +14,241 @@ from mglm.design.penalties import penalised_gram, ridges
 from mglm.design.products import cross, project
 from mglm.distributions.model.rows import GlmSpec, Size
 from mglm.distributions.traits import traits
-from mglm.engine.coasting import coast
 from mglm.engine.newton import Point
 from mglm.engine.penalty import Penalty
+from mglm.engine.quasi_newton import quasi_newton_search
 from mglm.estimation.margins.cells import Cells
-from mglm.estimation.margins.estimators.closed_form import ClosedForm, Tally, linked, takes_offset_out
+from mglm.estimation.margins.estimators.closed_form import ClosedForm, ResponseTotals, link_or_nan, takes_offset_out
 from mglm.estimation.margins.estimators.scoring import Scorer
 from mglm.estimation.margins.quasi import QuasiLikelihood
 from mglm.numerics import Array
 from mglm.numerics.information import Information
 
-# In standard errors.
-_NEAR_ENOUGH = 2.0
+# With fewer rows to a cell on average, the cells' means are too noisy for the closed form to be a good start.
+_MIN_ROWS_PER_CELL = 10
+# Moving each response this share of the way to the overall mean is just enough to take a zero off the edge.
+_SLIGHT_SHRINKAGE = 1e-3
+# A penalised start need only come within this many standard errors, since its smoothing parameters are still a guess.
+_PENALISED_START_TOLERANCE = 2.0
 
 
-def starts(
-    spec: GlmSpec, design: Design, source: Source[Cells], cells: Cells | None, tally: Tally, size: Size, shrink: float
+def candidate_starts(
+    spec: GlmSpec,
+    design: Design,
+    source: Source[Cells],
+    cells: Cells | None,
+    totals: ResponseTotals,
+    size: Size,
+    shrinkage: float,
 ) -> Iterator[Array]:
-    """The closed form if every cell is well filled; otherwise, or if that leaves the domain, cruder starts."""
-    regression = partial(regression_start, spec, design, source, tally.centre)
-    own = traits(spec.family)
-    if not (own.has_variance or own.has_atoms) and spec.family.support.low == 0 and spec.link.multiplicative:
-        # Under a heavy tail the mean says little of where the data lie, and the mean of their logs says much.
-        yield regression(0.0)
-    filled = cells is not None and (size.rows >= 10 * cells.mean.size or cells.mean.size == design.maps.size)
-    if cells is not None and filled and not design.formula.learns and np.isfinite(linked(spec, cells.mean)).all():
-        yield ClosedForm.of(spec, design, cells, None).beta
+    """Yield starting coefficients for μ, from the best guess to the safest. The caller takes the first that is valid.
+
+    The usual order is: the closed form, if the cells are well filled; each factor's one-way relativities; the overall
+    mean; and least squares on the link of responses that are moved ever nearer to that mean.
+
+    Args:
+        spec: The GLM.
+        design: The design of μ.
+        source: The cells or the rows.
+        cells: The table of cells, if there is one.
+        totals: The totals of the response by key.
+        size: The number of rows, and the extremes of their offsets.
+        shrinkage: The share of the overall mean that a level without claims is given as its mean.
+    """
+    least_squares = partial(_least_squares_start, spec, design, source, totals.overall_mean)
+    family_traits = traits(spec.family)
+
+    # Under a heavy tail the mean says little of where the data lie, and the mean of their logs says much.
+    may_be_heavy_tailed = not (family_traits.has_variance or family_traits.has_atoms) and spec.family.support.low == 0
+    if may_be_heavy_tailed and spec.link.multiplicative:
+        yield least_squares(shrinkage=0.0)
+
+    if cells is not None and _closed_form_is_a_good_start(spec, design, cells, size.rows):
+        yield ClosedForm.of(spec, design, cells, fallback_means=None).beta
+
+    # Under a power link, g(y) is already close to linear in the covariates.
     if design.has_covariates and _is_a_power(spec.link):
-        # Under a power link, g(y) is already close to linear in the covariates.
-        yield regression(1e-3)
-    if np.isfinite(linked(spec, np.array([tally.centre]))[0]):
-        of_offset = _offset_coefficients(spec, design, source, tally)
-        yield from (beta - of_offset for beta in one_way(spec, design, tally, shrink))
-    yield regression(0.5)
-    yield regression(1.0)
+        yield least_squares(shrinkage=_SLIGHT_SHRINKAGE)
+
+    overall_eta = link_or_nan(spec, np.array([totals.overall_mean]))[0]
+    if np.isfinite(overall_eta):
+        offset_coefficients = _offset_coefficients(spec, design, source, totals)
+        for beta in _one_way_starts(spec, design, totals, float(overall_eta), shrinkage):
+            yield beta - offset_coefficients
+
+    yield least_squares(shrinkage=0.5)
+    yield least_squares(shrinkage=1.0)
+
     # Where the link has an edge, the row with the most extreme offset must stay inside it.
-    for offset in (min(size.offsets), max(size.offsets)) if size.offsets else ():
-        eta = linked(spec, np.array([tally.centre]))[0] - offset
-        yield penalised_gram(design, tally.gram).solve(eta * design.maps.vector(source.reduce(_column_sums)))
+    if size.offsets:
+        for offset in (min(size.offsets), max(size.offsets)):
+            yield _coefficients_of_constant(design, source, totals, eta=overall_eta - offset)
 
 
-def _offset_coefficients(spec: GlmSpec, design: Design, source: Source[Cells], tally: Tally) -> Array | float:
-    """Return the least-squares coefficients of an offset that is still in the tally's means, as a probability's is.
+def _closed_form_is_a_good_start(spec: GlmSpec, design: Design, cells: Cells, n_rows: float) -> bool:
+    """Return whether the closed form on these cells is near the maximum likelihood.
+
+    The cells must be well filled, or have a coefficient each. The link must be able to take every cell's mean, and the
+    formula must have no penalty.
+    """
+    n_cells = cells.mean.size
+    is_well_filled = n_rows >= _MIN_ROWS_PER_CELL * n_cells
+    is_saturated = n_cells == design.maps.size
+    if design.formula.learns or not (is_well_filled or is_saturated):
+        return False
+    return bool(np.isfinite(link_or_nan(spec, cells.mean)).all())
+
+
+def _is_a_power(link: Link) -> bool:
+    """Return whether the link g is a power of μ. If it is, g(2μ) / g(μ) is the same for any two values of μ."""
+    with np.errstate(all="ignore"):
+        first_ratio, second_ratio = link.link(np.array([0.2, 0.8])) / link.link(np.array([0.1, 0.4]))
+    return bool(np.isclose(first_ratio, second_ratio))
+
+
+def _least_squares_start(
+    spec: GlmSpec, design: Design, source: Source[Cells], overall_mean: float, shrinkage: float
+) -> Array:
+    """Return the coefficients of weighted least squares of g(y) − offset on the design, where g is the link.
+
+    Each response y is first moved the share `shrinkage` of the way to `overall_mean`. A response that the link still
+    cannot take is left out.
+    """
+
+    def block_sums(cells: Cells) -> tuple[Any, Any]:
+        """Return one block's sums behind the two sides of the normal equations, XᵀWη and XᵀWX."""
+        eta = link_or_nan(spec, cells.mean + shrinkage * (overall_mean - cells.mean))
+        if cells.offset is not None:
+            eta = eta - cells.offset
+        weights = cells.mass * np.isfinite(eta)
+        return project(cells.pieces, weights * np.nan_to_num(eta)), cross(cells.pieces, cells.pieces, weights)
+
+    target_sums, gram_sums = source.reduce(block_sums)
+    return penalised_gram(design, gram_sums).solve(design.maps.vector(target_sums))
+
+
+def _offset_coefficients(spec: GlmSpec, design: Design, source: Source[Cells], totals: ResponseTotals) -> Array | float:
+    """Return the least-squares coefficients of an offset that is still in the means of `totals`, as a probability's is.
 
     A start from those means must give that much of η back to the offset. Otherwise an exposure in days, and not in
-    years, would start every chance of a claim at 1, where the likelihood has no curvature to steer by.
+    years, would start every probability of a claim at 1, where the likelihood has no curvature to steer by. The result
+    is 0 if there is no such offset.
     """
     if not spec.has_offset or takes_offset_out(spec):
         return 0.0
-    sums = source.reduce(lambda cells: project(cells.pieces, np.asarray(cells.offset)))
-    return penalised_gram(design, tally.gram).solve(design.maps.vector(sums))
+    offset_sums = source.reduce(lambda cells: project(cells.pieces, np.asarray(cells.offset)))
+    return penalised_gram(design, totals.gram_sums).solve(design.maps.vector(offset_sums))
 
 
-def unit_coefficients(design: Design, source: Source[Cells], tally: Tally) -> Array | None:
-    """The working coefficients that make η = 1 on every row, if the design can."""
+def _coefficients_of_constant(design: Design, source: Source[Cells], totals: ResponseTotals, eta: float) -> Array:
+    """Return the working coefficients β that bring Xβ nearest to `eta` on every row, by least squares."""
+    column_sums = source.reduce(lambda cells: project(cells.pieces, np.ones(cells.mean.size)))
+    return penalised_gram(design, totals.gram_sums).solve(eta * design.maps.vector(column_sums))
+
+
+def unit_coefficients(design: Design, source: Source[Cells], totals: ResponseTotals) -> Array | None:
+    """Return the working coefficients β that make Xβ = 1 on every row, or None if the design may have none.
+
+    They are usually just the intercept. If columns have been dropped, they take a pass over the `source`.
+    """
     if design.constant is None or design.constraints is not None:
         return None
     if design.basis is None:
         return design.constant
-    return penalised_gram(design, tally.gram).solve(design.maps.vector(source.reduce(_column_sums)))
+    return _coefficients_of_constant(design, source, totals, eta=1.0)
 
 
-def approached(scorer: Scorer, design: Design, gram: Information, tally: Tally, size: Size, beta: Array) -> Array:
-    """Nearer to a penalised maximum, by light passes alone. The `penalised_gram` stands in for the information."""
-    own, centre = tuple(ridges(design)), np.array([tally.centre])
-    eta = scorer.link.link(centre)
-    usual = QuasiLikelihood.of(scorer.family, scorer.link, scorer.shape, centre, centre, lambda: eta).derivatives()[1][
-        0
-    ]
-    unit = usual * tally.mass[0].sum() / tally.cells
-    # On a par, a penalty has doubled the trace on its columns.
-    slope = Penalty(own, np.array([ridge.par(gram.diagonal()) / 2 for ridge in own])).on_slope(scorer.slope, unit)
-    value, score = slope(beta)
-    if not np.isfinite(value + unit) or any(term.learning == "fuse" for term in design.terms):
-        return beta
-    dispersion = abs(value) * 2 / size.rows if is_scaled(scorer.family) else 1 / unit
-    return coast(slope, Point(beta, value, score, gram, dispersion), _NEAR_ENOUGH)
+def _one_way_starts(
+    spec: GlmSpec, design: Design, totals: ResponseTotals, overall_eta: float, shrinkage: float
+) -> Iterator[Array]:
+    """Yield two starts: each factor's one-way relativities, as if the factors were independent; then the overall mean.
 
-
-def _column_sums(cells: Cells) -> tuple[Array, ...]:
-    return project(cells.pieces, np.ones(cells.mean.size))
-
-
-def one_way(spec: GlmSpec, design: Design, tally: Tally, shrink: float) -> Iterator[Array]:
-    """Starting points: each factor's own relativities, and then the overall mean alone."""
-    base = float(linked(spec, np.array([tally.centre]))[0])
+    A level's effect is the link of its mean response, less `overall_eta`, which is the link of the overall mean. Its
+    mean is first moved the share `shrinkage` of the way to the overall mean. Interactions, covariates and penalised
+    terms start at zero. A design that cannot make a constant has neither start.
+    """
     if design.constant is None:
         return
-    flat = base * design.constant
-    full = flat.copy()
-    for term in (term for term in design.terms if len(term.members) == len(term.factors) == 1 and term.width):
-        if term.learning:
+    intercept_only = overall_eta * design.constant
+
+    one_way = intercept_only.copy()
+    for term in design.terms:
+        is_main_effect = len(term.members) == len(term.factors) == 1
+        if not is_main_effect or term.width == 0 or term.learning:
             continue
-        means = tally.means(design, term)
-        effects = np.nan_to_num(linked(spec, means + shrink * (tally.centre - means)) - base)
-        coefficients, shift = _express(term.coding, effects)
-        full[term.span] += coefficients
-        full += shift * design.constant
-    for beta in (full, flat):
+        means = totals.means(design, term)
+        shrunk_means = means + shrinkage * (totals.overall_mean - means)
+        effects = np.nan_to_num(link_or_nan(spec, shrunk_means) - overall_eta)
+        coefficients, intercept = _coefficients_for_effects(term.coding, effects)
+        one_way[term.span] += coefficients
+        one_way += intercept * design.constant
+
+    for beta in (one_way, intercept_only):
         if design.basis is None:
             yield beta
         else:
             # The nearest point, by least squares on η, that the constraints allow.
-            target = design.maps.matrix(design.free_maps, tally.gram) @ beta
-            yield penalised_gram(design, tally.gram).solve(target)
+            right_side = design.maps.matrix(design.free_maps, totals.gram_sums) @ beta
+            yield penalised_gram(design, totals.gram_sums).solve(right_side)
 
 
-def _express(coding: Any, effects: Array) -> tuple[Array, float]:
-    """Coefficients and a constant that give each level its effect."""
-    entries = np.diff(coding.indptr)
-    if entries.max() <= 1 and np.array_equal(np.sort(coding.indices), np.arange(coding.shape[1])):
-        shift, coefficients = float(effects[entries == 0].sum()), np.empty(coding.shape[1])
-        coefficients[coding.indices] = (effects[entries > 0] - shift) / coding.data
-        return coefficients, shift
-    solution = np.linalg.lstsq(np.c_[coding.toarray(), np.ones(effects.size)], effects)[0]
+def _coefficients_for_effects(coding: Any, effects: Array) -> tuple[Array, float]:
+    """Return the coefficients b and the intercept a for which `coding` · b + a gives each level its effect.
+
+    `coding` is a factor's sparse contrast matrix, with a row for each level. Under treatment contrasts, the intercept
+    is the base level's effect, and no system needs solving. Other contrasts take least squares.
+    """
+    n_columns = coding.shape[1]
+    entries_per_level = np.diff(coding.indptr)
+    has_one_level_per_column = np.array_equal(np.sort(coding.indices), np.arange(n_columns))
+    if entries_per_level.max() <= 1 and has_one_level_per_column:
+        is_base = entries_per_level == 0
+        intercept = float(effects[is_base].sum())
+        coefficients = np.empty(n_columns)
+        coefficients[coding.indices] = (effects[~is_base] - intercept) / coding.data
+        return coefficients, intercept
+
+    with_intercept = np.c_[coding.toarray(), np.ones(effects.size)]
+    solution, *_ = np.linalg.lstsq(with_intercept, effects)
     return solution[:-1], float(solution[-1])
 
 
-def regression_start(spec: GlmSpec, design: Design, source: Source[Cells], centre: float, pull: float) -> Array:
-    """Least squares on g(y), with y pulled that share of the way towards the overall mean."""
+def nearer_penalised_start(
+    scorer: Scorer, design: Design, gram: Information, totals: ResponseTotals, size: Size, beta: Array
+) -> Array:
+    """Return coefficients that are nearer than `beta` to a penalised maximum, from passes that need no information.
 
-    def sums(cells: Cells) -> tuple[Any, Any]:
-        eta = linked(spec, cells.mean + pull * (centre - cells.mean)) - (0 if cells.offset is None else cells.offset)
-        weights = cells.mass * np.isfinite(eta)
-        return project(cells.pieces, weights * np.nan_to_num(eta)), cross(cells.pieces, cells.pieces, weights)
+    If every row had the same working weight, the information would be that weight times XᵀX. So the quasi-likelihood is
+    divided by the mean working weight, and `gram` stands in for its information in quasi-Newton steps. Each ridge
+    weighs as much as the data, since its smoothing parameter is not yet known. `beta` itself is returned if it is not
+    valid, or if the design has levels to merge.
 
-    right, gram = source.reduce(sums)
-    return penalised_gram(design, gram).solve(design.maps.vector(right))
+    Args:
+        scorer: The unpenalised quasi-likelihood.
+        design: The design of μ.
+        gram: XᵀX, with each ridge weighing as much as the data.
+        totals: Give the overall mean and the mean weight of a row.
+        size: Gives the number of rows.
+        beta: The start.
+    """
+    mu = np.array([totals.overall_mean])
+    eta = scorer.link.link(mu)
+    at_overall_mean = QuasiLikelihood.of(scorer.family, scorer.link, scorer.variance_parameters, mu, mu, lambda: eta)
+    _, information_per_weight = at_overall_mean.derivatives()
+    working_weight = information_per_weight[0] * totals.total_weight / totals.n_cells
 
+    # A ridge that weighs as much as the data has doubled the trace on its columns of `gram`.
+    design_ridges = tuple(ridges(design))
+    smoothing_parameters = np.array([ridge.par(gram.diagonal()) / 2 for ridge in design_ridges])
+    penalty = Penalty(design_ridges, smoothing_parameters)
+    loglik_and_score = penalty.penalised_loglik_and_score(scorer.loglik_and_score, unit=working_weight)
 
-def _is_a_power(link: Link) -> bool:
-    with np.errstate(all="ignore"):
-        ratios = link.link(np.array([0.2, 0.8])) / link.link(np.array([0.1, 0.4]))
-    return bool(np.isclose(*ratios))
+    value, score = loglik_and_score(beta)
+    if not np.isfinite(value + working_weight) or any(term.learning == "fuse" for term in design.terms):
+        return beta
+
+    # A family's dispersion is roughly its mean deviance.
+    dispersion = abs(value) * 2 / size.rows if is_scaled(scorer.family) else 1 / working_weight
+    return quasi_newton_search(
+        loglik_and_score, Point(beta, value, score, gram, dispersion), _PENALISED_START_TOLERANCE
+    )

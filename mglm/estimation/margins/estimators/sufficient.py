@@ -1,11 +1,13 @@
 """A table of cells for any predictors of a normal, a gamma or an inverse Gaussian.
 
-Their likelihood needs only each cell's number of rows, Σ y and Σ c(y). Two rows can be found that have the same three.
+Their likelihood needs only each cell's number of rows, Σ y and Σ c(y), where c(y) is y²/2, −log y or 1/2y. Two rows can
+be found that have the same three sufficient statistics.
 """
 
 from collections.abc import Sequence
 from functools import partial
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,35 +25,85 @@ from mglm.numerics import Array
 from mglm.numerics.special import product
 
 # Σ c(y) loses to rounding a scatter that is a smaller share of it than this.
-_LEAST_SCATTER = 1e-7
+_MIN_RELATIVE_SCATTER = 1e-7
+# With fewer rows than this to a cell, two rows for each cell would save too little.
+_MIN_ROWS_PER_CELL = 8
 
 
-def stand_ins(spec: GlmSpec, designs: Sequence[Design], data: PreparedData) -> tuple[PreparedData, float] | None:
-    """Two rows for each cell, and what the real rows' log-likelihood exceeds theirs by. None if that does not serve."""
+class EquivalentRows(NamedTuple):
+    """A few rows that give the same estimates as the real ones.
+
+    Attributes:
+        data: Two rows for each cell that has any.
+        loglik_difference: The real rows' log-likelihood less theirs. It does not depend on the parameters.
+    """
+
+    data: PreparedData
+    loglik_difference: float
+
+
+def stand_ins(spec: GlmSpec, designs: Sequence[Design], data: PreparedData) -> EquivalentRows | None:
+    """Return two rows for each cell that have the cell's sufficient statistics, to be fitted in place of the `data`.
+
+    This serves a normal, gamma or inverse Gaussian GLM with a formula for its dispersion, if all its `designs` have
+    only factors. Each of the two rows is repeated half as many times as the cell has rows. Their responses give the
+    cell's mean of y and of c(y), which is y²/2, −log y or 1/2y.
+
+    The result is None for any other GLM, if the cells are too many to save time, or if rounding hides a cell's scatter.
+    """
     factors = list({factor.variable.key: factor for design in designs for factor in design.factors}.values())
-    cells = prod(factor.size for factor in factors)
-    plain = spec.is_plain_power_law and not spec.offsets and not any(design.has_covariates for design in designs)
-    if not (spec.formulas and plain and factors and cells <= min(MOST_DENSE_CELLS, data.size // 8)):
+    n_cells = prod(factor.size for factor in factors)
+    has_only_factors = bool(factors) and not spec.offsets and not any(design.has_covariates for design in designs)
+    has_few_cells = n_cells <= min(MOST_DENSE_CELLS, data.size // _MIN_ROWS_PER_CELL)
+    if not (spec.formulas and spec.is_plain_power_law and has_only_factors and has_few_cells):
         return None
-    own, (sums, base) = traits(spec.family), data.source.reduce(partial(_sums, spec, factors, cells))
-    assert own.power_law is not None
-    occupied = np.flatnonzero(sums[0])
-    rows, (mean, convex) = sums[0, occupied], sums[1:, occupied] / sums[0, occupied]
-    excess = np.where(rows > 1, convex - own.power_law.convex(mean), 0.0)
-    if ((excess < _LEAST_SCATTER * np.abs(convex)) & (rows > 1)).any():
+
+    family_traits = traits(spec.family)
+    density = family_traits.power_law
+    assert density is not None
+    cell_sums, loglik_constant = data.source.reduce(partial(_sufficient_sums, spec, factors, n_cells))
+    rows_by_cell, sums_of_y, sums_of_c = cell_sums
+    occupied = np.flatnonzero(rows_by_cell)
+    n_rows = rows_by_cell[occupied]
+    mean_of_y = sums_of_y[occupied] / n_rows
+    mean_of_c = sums_of_c[occupied] / n_rows
+
+    # c is convex, so its mean exceeds c of the mean by an amount that measures the scatter within the cell.
+    has_scatter = n_rows > 1
+    scatter = np.where(has_scatter, mean_of_c - density.convex(mean_of_y), 0.0)
+    if (has_scatter & (scatter < _MIN_RELATIVE_SCATTER * np.abs(mean_of_c))).any():
         return None
-    y, count = own.response(np.concatenate(own.power_law.pair(mean, excess))), np.tile(rows / 2, 2)
+
+    y = family_traits.response(np.concatenate(density.pair(mean_of_y, scatter)))
+    repeats = np.tile(n_rows / 2, 2)
     columns = block_of_cells(factors, np.tile(occupied, 2)).columns
     if spec.exposure is not None:
         columns[spec.exposure.key] = np.ones(y.size)
-    block = Block(columns | {spec.response.key: y}, range(y.size), numbered, count)
-    gap = base - own.row_sums(y, count)[1]
-    return (PreparedData(Memory([block]), y.size), gap) if np.isfinite(gap) else None
+    block = Block(columns | {spec.response.key: y}, range(y.size), numbered, repeats)
+
+    _, loglik_constant_of_pairs = family_traits.row_sums(y, repeats)
+    loglik_difference = loglik_constant - loglik_constant_of_pairs
+    if not np.isfinite(loglik_difference):
+        return None
+    return EquivalentRows(PreparedData(Memory([block]), y.size), loglik_difference)
 
 
-def _sums(spec: GlmSpec, factors: Sequence[Factor], cells: int, whole: Block) -> tuple[Array, float]:
-    rows, own = spec.rows(whole), traits(spec.family)
-    assert own.power_law is not None
-    key, count, t = np.asarray(key_of(factors, rows.block, spec.owner)), rows.block.count, own.statistic(rows.y)
-    sums = [np.bincount(key, product(x, count), cells) for x in (t, own.power_law.convex(t))]
-    return np.array([rows_by_key(rows.block, key, cells), *sums], dtype=float), own.row_sums(rows.y, count)[1]
+def _sufficient_sums(spec: GlmSpec, factors: Sequence[Factor], n_cells: int, block: Block) -> tuple[Array, float]:
+    """Return one block's sufficient statistics by cell, and the part of its log-likelihood that has no parameter.
+
+    The statistics have the shape (3, `n_cells`): the rows, Σ y and Σ c(y) for each combination of the `factors`. c(y)
+    is y²/2, −log y or 1/2y for a normal, a gamma or an inverse Gaussian. A family that transforms y does so first.
+    """
+    rows = spec.rows(block)
+    repeats = rows.block.count
+    family_traits = traits(spec.family)
+    assert family_traits.power_law is not None
+
+    cell = np.asarray(key_of(factors, rows.block, spec.owner))
+    y = family_traits.statistic(rows.y)
+    sums_of_y = np.bincount(cell, product(y, repeats), n_cells)
+    sums_of_c = np.bincount(cell, product(family_traits.power_law.convex(y), repeats), n_cells)
+    cell_sums = np.array([rows_by_key(rows.block, cell, n_cells), sums_of_y, sums_of_c], dtype=float)
+
+    _, loglik_constant = family_traits.row_sums(rows.y, repeats)
+    return cell_sums, loglik_constant

@@ -17,7 +17,8 @@ from mglm.distributions.model.glm import Glm
 from mglm.distributions.traits import traits
 from mglm.engine.penalty import plain_of
 from mglm.estimation.margins.cells import Cells
-from mglm.estimation.margins.estimators.constants import Profile, fit_constants, power_law_dispersion
+from mglm.estimation.margins.estimators.constants import Profile, fit_constants, power_variance_profile
+from mglm.estimation.margins.estimators.dispatch import estimate_glm
 from mglm.estimation.margins.estimators.estimation import Estimate, Estimation
 from mglm.estimation.margins.estimators.nil_claims import occurrence_totals
 from mglm.estimation.margins.learnt import term_fits
@@ -34,216 +35,398 @@ from mglm.numerics.information import Information
 from mglm.numerics.keys import totals_by_key
 from mglm.numerics.special import product, weighted_sum
 
-_BINS = 50
-_EXACT = "The model fits every row exactly, so there is no dispersion to estimate."
+# A fit is exact if its squared residuals are no more than this share of its squared means, which is rounding.
+_EXACT_FIT_RATIO = 1e-24
+_EXACT_FIT_NOTE = "The model fits every row exactly, so there is no dispersion to estimate."
+# The scatter within cells is a difference of two sums. If it is a smaller share of them, too many digits cancel.
+_MIN_RELATIVE_SCATTER = 1e-6
+# A count's variance is compared with a Poisson's at these means.
+_TRIAL_MEANS = np.array([0.5, 3])
+
+# The bins of a covariate's exposure.
+_N_BINS = 50
+# A covariate with whole ends is taken as whole numbers if its range is between these. A shorter range may well be that
+# of fractions, and in a longer one the edges of the bins do not matter.
+_MIN_WHOLE_RANGE = 4
+_MAX_WHOLE_RANGE = 1e9
 
 
-class _Sums(NamedTuple):
-    """`squares` over `variances` is the dispersion of the book's total, in which large rows weigh more.
+class _ResidualSums(NamedTuple):
+    """The sums of a GLM's residuals, which add up over blocks. m is a row's weight. A sum that is not needed is 0.
 
-    `loglik` is there if it came with the rest.
+    Attributes:
+        deviance: The deviance.
+        pearson: Pearson's statistic Σ m(y − μ)²/V(μ).
+        loglik_constant: For a normal, a gamma or an inverse Gaussian, the part of the log-likelihood with no parameter.
+        squared_means: Σ mμ²/V(μ), against which Pearson's statistic is judged to be zero.
+        squared_residuals: The squared residuals of the rows' totals, and not of their rates.
+        variances: The variances of those totals, before the dispersion. `squared_residuals` over `variances` is the
+            dispersion of the book's total, in which large rows weigh more.
+        loglik: The log-likelihood, if it came with the rest.
     """
 
     deviance: float
     pearson: float = 0.0
-    base: float = 0.0
-    size: float = 0.0
-    squares: float = 0.0
+    loglik_constant: float = 0.0
+    squared_means: float = 0.0
+    squared_residuals: float = 0.0
     variances: float = 0.0
     loglik: float | None = None
 
 
-def _residual_sums(glm: Glm, block: Block) -> _Sums:
-    rows, own = glm.spec.rows(block), traits(glm.spec.family)
-    if own.is_poisson and (module := native()) is not None:
-        found = module.poisson_sums(rows.y, glm.mu(rows), rows.exposure, product(rows.weights, rows.block.count))
-        return _Sums(found[0], found[1], squares=found[2], variances=found[3], loglik=found[4])
-    quasi, mass = QuasiLikelihood.on_rows(glm, rows), rows.mass
-    squares = quasi.residual**2
-    sums = _Sums(weighted_sum(quasi.deviances(), mass), weighted_sum(squares / quasi.variance, mass))
-    if own.is_scaled:
-        sums = sums._replace(size=weighted_sum(quasi.mu**2 / quasi.variance, mass))
-    if glm.spec.by_two_sums:
-        sums = sums._replace(base=own.row_sums(rows.y, rows.block.count)[1])
-    if own.has_atoms:
-        weights = product(mass, rows.precision if own.has_dispersion else rows.exposure)
-        sums = sums._replace(squares=weighted_sum(squares, weights), variances=weighted_sum(quasi.variance, mass))
-    return sums
+def sum_up(problem: Estimation) -> GlmFit:
+    """Estimate one GLM, and return it with all its statistics.
 
+    After the estimator has run, these are added in turn: each penalised term's degrees of freedom and spread; the
+    deviance, the dispersion and the log-likelihood; notes on constants that are held; and the totals by level.
+    """
+    estimate = estimate_glm(problem)
+    spec = problem.spec
+    glm = estimate.glm
+    point = estimate.point
+    fit = GlmFit(
+        glm,
+        estimate.covariance,
+        loglik=plain_of(point).value,
+        deviance=np.nan,
+        pearson=np.nan,
+        n_obs=round(problem.size.rows),
+        steps=point.steps,
+        # On an edge or at infinity there is no maximum to be distant from.
+        distance=0.0 if estimate.at_limit else point.distance,
+        totals={},
+        findings=tuple(estimate.findings),
+        nil_rows=round(problem.size.nil),
+    )
 
-def _level_totals(glm: Glm, first: int, block: Block) -> tuple[Any, ...]:
-    rows = glm.spec.rows(block)
-    pieces, weights = glm.design.pieces(rows.block), product(rows.weights, rows.block.count)
-    exposure = np.ones(rows.y.size) if rows.exposure is None else rows.exposure
-    columns = (exposure, completed(glm, rows), glm.distribution(rows).mean())
-    return tuple(totals(pieces, np.asarray(product(column, weights))) for column in columns[first:])
-
-
-def _cell_means(glm: Glm, cells: Cells) -> Array:
-    return mean_of(glm.spec.link, cells.eta(glm.design.maps.tables(glm.beta)))
-
-
-def _cell_sums(glm: Glm, cells: Cells, pearson: float) -> _Sums:
-    own = traits(glm.spec.family)
-    assert own.power_law is not None and cells.row_sums is not None
-    within = 2 * (cells.row_sums[0] - own.power_law.convex_sum(cells.mean, cells.mass))
-    between = weighted_sum(own.family.deviance(cells.mean, _cell_means(glm, cells)), cells.mass)
-    return _Sums(within + between, pearson, cells.row_sums[1])
-
-
-def totals_by_term(
-    glm: Glm, data: PreparedData, cells: Cells | None = None, known: tuple[Any, ...] = ()
-) -> dict[str, Array]:
-    """Exposure, observed and fitted. The first of them may be `known` from an earlier pass."""
-    terms = glm.design.factor_terms
-    if not terms:
-        return {}
-    if cells is None:
-        sums = (*known, *data.source.reduce(partial(_level_totals, glm, len(known))))
-    else:
-        sums = tuple(totals(cells.pieces, cells.mass * x) for x in (1.0, cells.mean, _cell_means(glm, cells)))
-    return {term.text: np.array([glm.design.by_term(term, column) for column in sums]) for term in terms}
-
-
-def sum_up(estimation: Estimation) -> GlmFit:
-    estimate, spec = estimation.run(), estimation.spec
-    glm, point, cells = estimate.glm, estimate.point, estimation.cells if estimation.on_cells else None
-    plain = traits(spec.family).transform is None
-    tally_has_totals = plain and not spec.has_offset and spec.censored is None
-    known = (estimation.tally.mass, estimation.tally.response) if tally_has_totals else ()
-    # On an edge or at infinity there is no maximum to be distant from.
-    distance = 0.0 if estimate.at_limit else point.distance
-    figures = (plain_of(point).value, np.nan, np.nan, round(estimation.size.rows), point.steps, distance)
-    fit = GlmFit(glm, estimate.covariance, *figures, {}, findings=tuple(estimate.findings))
-    fit = replace(fit, nil_rows=round(estimation.size.nil))
     if glm.penalty is not None:
-        fit = _with_terms(fit, point.information)
+        fit = _with_term_fits(fit, point.information)
     if spec.by_variance:
-        fit = _with_dispersion(fit, estimate, estimation, cells)
+        fit = _with_dispersion(fit, estimate, problem)
     elif spec.has_deviance:
-        fit = replace(fit, deviance=estimation.data.source.reduce(partial(_residual_sums, glm)).deviance)
-    fit = allowing_for_edf(fit, estimation.data)
+        fit = replace(fit, deviance=problem.data.source.reduce(partial(_block_residual_sums, glm)).deviance)
+    fit = allowing_for_edf(fit, problem.data)
     fit = replace(fit, covariance=fit.covariance.condensed([glm.design.maps.inner]))
-    held = [name for name in fit.glm.held if np.isfinite(fit.loglik) and name not in without_estimate(fit.findings)]
-    notes = (*fit.notes, *(_bound_note(fit.glm, name) for name in held))
-    level_totals = totals_by_term(fit.predictive, estimation.data, cells if plain else None, known)
-    return replace(fit, totals=level_totals, occurrence_totals=occurrence_totals(glm, estimation.data), notes=notes)
+
+    # A held constant gets a note, unless the fit is exact or a finding already says that it has no estimate.
+    notes = list(fit.notes)
+    for name in fit.glm.held:
+        if np.isfinite(fit.loglik) and name not in without_estimate(fit.findings):
+            notes.append(_held_constant_note(fit.glm, name))
+
+    return replace(
+        fit,
+        totals=_level_totals(fit.predictive, problem),
+        occurrence_totals=occurrence_totals(glm, problem.data),
+        notes=tuple(notes),
+    )
 
 
-def _with_terms(fit: GlmFit, information: Information) -> GlmFit:
+def restated(fit: GlmFit, data: PreparedData) -> GlmFit:
+    """Return the fit with its deviance, log-likelihood and totals worked out again on the `data`.
+
+    It is for a GLM whose estimates have since been changed, as by a joint fit with a copula.
+    """
+    glm = fit.glm
+    if glm.spec.has_deviance:
+        sums = data.source.reduce(partial(_block_residual_sums, glm))
+        has_pearson = fit.residual_df > 0 and glm.spec.by_variance
+        pearson = sums.pearson / fit.residual_df if has_pearson else np.nan
+        fit = replace(fit, deviance=sums.deviance, pearson=pearson)
+
+    # The totals are those of the predictive GLM, which depends on the new factor on the dispersion.
+    fit = replace(fit, dispersion_factor=dispersion_factor(fit, data), occurrence_totals=occurrence_totals(glm, data))
+    return replace(fit, loglik=total_loglik(glm, data), totals=totals_by_term(fit.predictive, data))
+
+
+def _with_term_fits(fit: GlmFit, information: Information) -> GlmFit:
     """Return a penalised fit with each term's degrees of freedom and spread, from the penalised information."""
     glm = fit.glm
     assert glm.penalty is not None
     if glm.spec.by_variance or not glm.has_free_dispersion:
         return replace(fit, terms=term_fits(glm.by_parameter, glm.penalty, information.inverse()))
+
     # REML integrates over the mean's coefficients at a given dispersion.
-    terms = term_fits(glm.by_parameter, glm.penalty, information.uncoupled(glm.beta.size).inverse())
-    return _with_scale(replace(fit, terms=terms), glm.penalty.scale)
+    covariance_given_dispersion = information.uncoupled(glm.beta.size).inverse()
+    terms = term_fits(glm.by_parameter, glm.penalty, covariance_given_dispersion)
+    return _with_spreads_at_dispersion(replace(fit, terms=terms), glm.penalty.scale)
 
 
-def _with_dispersion(fit: GlmFit, estimate: Estimate, estimation: Estimation, cells: Cells | None) -> GlmFit:
-    """Completes a fit by a variance function. Its constants are orthogonal to its coefficients."""
-    glm, data, size, own = fit.glm, estimation.data, estimation.size, traits(fit.glm.spec.family)
-    residual_df = fit.residual_df
-    # The table's own Pearson statistic is a difference of sums, which cancels if the scatter is tiny.
-    if cells is None or cells.row_sums is None or _cancels(cells):
-        sums = data.source.reduce(partial(_residual_sums, glm))
-    else:
-        sums = _cell_sums(glm, cells, estimate.point.dispersion * max(estimation.residual_df, 1))
-    fit = replace(
-        fit, deviance=max(sums.deviance, 0.0), pearson=sums.pearson / residual_df if residual_df > 0 else np.nan
-    )
-    # A response that is zero throughout has no size.
-    is_exact = (sums.size or fit.deviance == 0) and sums.pearson <= 1e-24 * sums.size
-    if not own.family.has_likelihood:
-        profile = Profile(glm, np.nan, Covariance.unknown(0))
-        fit = replace(fit, distance=0.0, pearson=0.0 * fit.pearson, notes=(_EXACT,)) if is_exact else fit
-    elif is_exact and "dispersion" in glm.estimated:
-        exact = replace(glm, parameters={**glm.parameters, "dispersion": 0.0}, held=tuple(glm.estimated))
-        profile = Profile(exact, np.inf, Covariance.unknown(0))
-        fit = replace(fit, distance=0.0, notes=(_EXACT,))
-    elif sums.loglik is not None:
-        profile = Profile(glm, sums.loglik, Covariance.unknown(0))
-    elif glm.spec.by_two_sums:
-        profile = power_law_dispersion(glm, fit.deviance, sums.base, size.rows)
-    else:
-        if own.power_law is not None and glm.estimated:
-            glm = replace(glm, parameters={"dispersion": fit.deviance / size.rows})
-        profile = estimate.profile or fit_constants(glm, data, size)
-    return _with_profile(fit, profile, sums, size.rows)
+def _with_spreads_at_dispersion(fit: GlmFit, dispersion: float) -> GlmFit:
+    """Return the fit with its estimated spreads, which were for a dispersion of 1, multiplied by √`dispersion`.
 
-
-def _with_profile(fit: GlmFit, profile: Profile, sums: _Sums, rows: float) -> GlmFit:
-    own = traits(fit.glm.spec.family)
-    covariance = Covariance.independent(
-        [fit.covariance.scaled(fit.pearson if own.is_scaled else 1), profile.covariance]
-    )
-    ratio = sums.squares / sums.variances if own.has_atoms else sums.pearson / rows
-    ratio = np.divide(ratio, profile.glm.parameters["dispersion"] if own.has_dispersion else 1)
-    fit = replace(fit, glm=profile.glm)
-    return replace(
-        _with_scale(fit, fit.pearson) if own.is_scaled else fit,
-        loglik=profile.loglik,
-        covariance=covariance,
-        variance_ratio=None if own.transform or not own.family.has_likelihood else ratio,
-    )
-
-
-def _with_scale(fit: GlmFit, scale: float) -> GlmFit:
-    """Return the fit with its spreads at this scale: a penalty is a prior whose variance is scale / strength."""
+    A ridge is a prior whose variance is the dispersion over its smoothing parameter. A spread that the user gave stays.
+    The penalty records the dispersion as its scale.
+    """
     glm = fit.glm
     if glm.penalty is None:
         return fit
-    columns = [term for predictor in glm.regressions for term in predictor.design.terms]
-    terms = tuple(
-        term._replace(spread=term.spread * scale**0.5) if term.spread and column.given_spread is None else term
-        for term, column in zip(fit.terms, columns, strict=True)
+
+    design_terms = [term for predictor in glm.regressions for term in predictor.design.terms]
+    scaled_terms = []
+    for term_fit, design_term in zip(fit.terms, design_terms, strict=True):
+        if term_fit.spread and design_term.given_spread is None:
+            term_fit = term_fit._replace(spread=term_fit.spread * dispersion**0.5)
+        scaled_terms.append(term_fit)
+
+    penalty = replace(glm.penalty, scale=dispersion)
+    return replace(fit, glm=replace(glm, penalty=penalty), terms=tuple(scaled_terms))
+
+
+def _with_dispersion(fit: GlmFit, estimate: Estimate, problem: Estimation) -> GlmFit:
+    """Return a fit by scoring with its deviance, Pearson's dispersion, the family's constants and the log-likelihood.
+
+    The constants are at their maximum likelihood given the coefficients. A model that fits every row exactly has no
+    dispersion, and gets a note that says so.
+    """
+    glm = fit.glm
+    sums = _residual_sums(estimate, problem)
+    residual_df = fit.residual_df
+    pearson = sums.pearson / residual_df if residual_df > 0 else np.nan
+    fit = replace(fit, deviance=max(sums.deviance, 0.0), pearson=pearson)
+
+    # A response that is zero throughout has no size to judge its residuals by, but its deviance is exactly zero.
+    can_be_judged = sums.squared_means != 0 or fit.deviance == 0
+    is_exact = can_be_judged and sums.pearson <= _EXACT_FIT_RATIO * sums.squared_means
+
+    if not glm.spec.family.has_likelihood:
+        profile = Profile(glm, np.nan, Covariance.unknown(0))
+        if is_exact:
+            # The product keeps a NaN, which stands for no residual degrees of freedom.
+            fit = replace(fit, distance=0.0, pearson=0.0 * fit.pearson, notes=(_EXACT_FIT_NOTE,))
+    elif is_exact and "dispersion" in glm.estimated:
+        exact_glm = replace(glm, parameters={**glm.parameters, "dispersion": 0.0}, held=tuple(glm.estimated))
+        profile = Profile(exact_glm, np.inf, Covariance.unknown(0))
+        fit = replace(fit, distance=0.0, notes=(_EXACT_FIT_NOTE,))
+    else:
+        profile = _profile_of_constants(estimate, problem, sums, fit.deviance)
+    return _with_profile(fit, profile, sums, problem.size.rows)
+
+
+def _profile_of_constants(estimate: Estimate, problem: Estimation, sums: _ResidualSums, deviance: float) -> Profile:
+    """Return the family's constants at their maximum likelihood, with that likelihood, by the cheapest way that serves.
+
+    A Poisson's likelihood may have come with the residual `sums`. That of a normal, a gamma or an inverse Gaussian may
+    follow from the `deviance`. The estimator may have fitted the constants already. Only otherwise is there a search.
+    """
+    glm = estimate.glm
+    n_rows = problem.size.rows
+    if sums.loglik is not None:
+        return Profile(glm, sums.loglik, Covariance.unknown(0))
+    if glm.spec.by_two_sums:
+        return power_variance_profile(glm, deviance, sums.loglik_constant, n_rows)
+    if estimate.profile is not None:
+        return estimate.profile
+
+    # For those three families, the mean deviance is at or near the best dispersion, and so is a good start.
+    if traits(glm.spec.family).power_law is not None and glm.estimated:
+        glm = replace(glm, parameters={"dispersion": deviance / n_rows})
+    return fit_constants(glm, problem.data, problem.size)
+
+
+def _with_profile(fit: GlmFit, profile: Profile, sums: _ResidualSums, n_rows: float) -> GlmFit:
+    """Return a fit by scoring with the constants and the log-likelihood of `profile`, and the covariance of everything.
+
+    The coefficients' covariance, and any spreads, are scaled by Pearson's dispersion. The constants are orthogonal to
+    the coefficients, so their covariance is a block of its own. The residual `sums` over `n_rows` rows give the ratio
+    of the residuals' variance to the family's.
+    """
+    family_traits = traits(fit.glm.spec.family)
+    of_coefficients = fit.covariance.scaled(fit.pearson if family_traits.is_scaled else 1)
+    covariance = Covariance.independent([of_coefficients, profile.covariance])
+
+    # Where many responses are zero, a few rows with tiny means would swamp Pearson's statistic.
+    residual_dispersion = sums.squared_residuals / sums.variances if family_traits.has_atoms else sums.pearson / n_rows
+    family_dispersion = profile.glm.parameters["dispersion"] if family_traits.has_dispersion else 1
+    variance_ratio = np.divide(residual_dispersion, family_dispersion)
+    if family_traits.transform is not None or not family_traits.family.has_likelihood:
+        variance_ratio = None
+
+    fit = replace(fit, glm=profile.glm)
+    if family_traits.is_scaled:
+        fit = _with_spreads_at_dispersion(fit, fit.pearson)
+    return replace(fit, loglik=profile.loglik, covariance=covariance, variance_ratio=variance_ratio)
+
+
+def _residual_sums(estimate: Estimate, problem: Estimation) -> _ResidualSums:
+    """Return the deviance and Pearson's statistic of a fit by scoring: from the table of cells if possible, or a pass.
+
+    The table serves a normal, a gamma or an inverse Gaussian. Their deviance is the sum of two parts. That within cells
+    is 2(Σ c(y) − Σ m c(ȳ)), where c″ = 1/V. That between cells is the deviance of the cells' means ȳ.
+    """
+    glm = estimate.glm
+    cells = problem.cells if problem.on_cells else None
+    if cells is None or cells.row_sums is None or _scatter_is_lost_in_rounding(cells):
+        return problem.data.source.reduce(partial(_block_residual_sums, glm))
+
+    family_traits = traits(glm.spec.family)
+    assert family_traits.power_law is not None
+    sum_of_c, loglik_constant = cells.row_sums
+    within_cells = 2 * (sum_of_c - family_traits.power_law.convex_sum(cells.mean, cells.mass))
+    between_cells = weighted_sum(family_traits.family.deviance(cells.mean, _fitted_cell_means(glm, cells)), cells.mass)
+
+    # Scoring has already worked out Pearson's statistic, as its dispersion.
+    pearson = estimate.point.dispersion * max(estimate.residual_df, 1)
+    return _ResidualSums(within_cells + between_cells, pearson, loglik_constant)
+
+
+def _scatter_is_lost_in_rounding(cells: Cells) -> bool:
+    """Return whether a table's scatter within cells is unknown, or too small a difference of sums to be accurate."""
+    if cells.scatter is None:
+        return True
+    return bool(cells.scatter.sum() <= _MIN_RELATIVE_SCATTER * (cells.mass * cells.mean**2).sum())
+
+
+def _block_residual_sums(glm: Glm, block: Block) -> _ResidualSums:
+    """Return one block's deviance and Pearson's statistic, with the other sums of residuals that its family needs.
+
+    A Poisson has a compiled kernel, which gives its log-likelihood too.
+    """
+    rows = glm.spec.rows(block)
+    family_traits = traits(glm.spec.family)
+
+    kernels = native() if family_traits.is_poisson else None
+    if kernels is not None:
+        deviance, pearson, squared_residuals, variances, loglik = kernels.poisson_sums(
+            rows.y, glm.mu(rows), rows.exposure, product(rows.weights, rows.block.count)
+        )
+        return _ResidualSums(deviance, pearson, squared_residuals=squared_residuals, variances=variances, loglik=loglik)
+
+    quasi = QuasiLikelihood.on_rows(glm, rows)
+    weights = rows.mass
+    squares = quasi.residual**2
+    sums = _ResidualSums(
+        deviance=weighted_sum(quasi.deviances(), weights), pearson=weighted_sum(squares / quasi.variance, weights)
     )
-    return replace(fit, glm=replace(glm, penalty=replace(glm.penalty, scale=scale)), terms=terms)
+    if family_traits.is_scaled:
+        sums = sums._replace(squared_means=weighted_sum(quasi.mu**2 / quasi.variance, weights))
+    if glm.spec.by_two_sums:
+        _, loglik_constant = family_traits.row_sums(rows.y, rows.block.count)
+        sums = sums._replace(loglik_constant=loglik_constant)
+    if family_traits.has_atoms:
+        # A residual is for one unit of exposure, so its square takes the row's volume twice to become that of a total.
+        volume = rows.precision if family_traits.has_dispersion else rows.exposure
+        sums = sums._replace(
+            squared_residuals=weighted_sum(squares, product(weights, volume)),
+            variances=weighted_sum(quasi.variance, weights),
+        )
+    return sums
+
+
+def _fitted_cell_means(glm: Glm, cells: Cells) -> Array:
+    """Return the fitted μ of each cell of a table, for one unit of exposure."""
+    return mean_of(glm.spec.link, cells.eta(glm.design.maps.tables(glm.beta)))
+
+
+def _held_constant_note(glm: Glm, name: str) -> str:
+    """Return the note that the constant `name` is at the end of its range, which says so if that is a Poisson."""
+    note = f"The {name} is {glm.parameters[name]:.6g}, at the end of its range"
+    family_traits = traits(glm.spec.family)
+    if family_traits.has_variance and family_traits.family.discrete and not glm.formulas:
+        variances = family_traits.family.variance(_TRIAL_MEANS, **family_traits.shape(glm.parameters))
+        if np.allclose(variances, _TRIAL_MEANS):
+            return f"{note}: the Poisson limit, as the counts vary no more than a Poisson's."
+    return f"{note}."
+
+
+def _level_totals(glm: Glm, problem: Estimation) -> dict[str, Array]:
+    """Return each level's exposure, observed total and fitted total by term, reusing what the fit has already summed.
+
+    The fit's own sums are of no use if the family transforms the response. Its totals by key are also of no use if an
+    offset was taken out of them, or if some responses are censored.
+    """
+    spec = problem.spec
+    if traits(spec.family).transform is not None:
+        return totals_by_term(glm, problem.data)
+
+    known_totals: tuple[Any, ...] = ()
+    if not spec.has_offset and spec.censored is None:
+        known_totals = (problem.totals.weights, problem.totals.weighted_response)
+    return totals_by_term(glm, problem.data, problem.cells if problem.on_cells else None, known_totals)
+
+
+def totals_by_term(
+    glm: Glm, data: PreparedData, cells: Cells | None = None, known_totals: tuple[Any, ...] = ()
+) -> dict[str, Array]:
+    """Return, for each term of factors, each level's exposure, observed total and fitted total, as a (3, levels) array.
+
+    Args:
+        glm: The fitted GLM.
+        data: The rows, over which one pass is made.
+        cells: A table of cells that can stand for the rows, so that no pass is needed.
+        known_totals: The first of those three totals by key, if an earlier pass has given them.
+    """
+    design = glm.design
+    if not design.factor_terms:
+        return {}
+
+    if cells is None:
+        other_totals = data.source.reduce(partial(_block_totals_by_key, glm, len(known_totals)))
+        sums = (*known_totals, *other_totals)
+    else:
+        per_unit_of_exposure = (1.0, cells.mean, _fitted_cell_means(glm, cells))
+        sums = tuple(totals(cells.pieces, cells.mass * values) for values in per_unit_of_exposure)
+    return {term.text: np.array([design.by_term(term, by_key) for by_key in sums]) for term in design.factor_terms}
+
+
+def _block_totals_by_key(glm: Glm, n_known: int, block: Block) -> tuple[Any, ...]:
+    """Return one block's weighted exposure, observed total and fitted total by key.
+
+    The first `n_known` of these three are left out. A censored response y counts as E[Y | Y ≥ y].
+    """
+    rows = glm.spec.rows(block)
+    pieces = glm.design.pieces(rows.block)
+    weights = product(rows.weights, rows.block.count)
+    exposure = np.ones(rows.y.size) if rows.exposure is None else rows.exposure
+    columns = (exposure, completed(glm, rows), glm.distribution(rows).mean())
+    return tuple(totals(pieces, np.asarray(product(column, weights))) for column in columns[n_known:])
 
 
 def profiles_of(glm: Glm, source: Source[Block], ranges: Ranges) -> dict[str, tuple[Array, Array]]:
-    """The exposure along each numeric covariate, for the plots of curves."""
-    keys = (e.variable.key for own in glm.regressions for e in own.design.inputs if isinstance(e, Covariate))
-    edges = {key: _bin_edges(*ranges[key]) for key in keys if key in ranges and ranges[key][0] < ranges[key][1]}
+    """Return a histogram of the exposure along each numeric covariate of a GLM, for the plots of curves.
 
-    def sums(whole: Block) -> dict[str, Array]:
-        block, found = glm.spec.rows(whole).block, {}
-        weights = glm.spec.exposures(block)
-        for key, own in edges.items():
-            bins = (np.asarray(block.columns[key]) - own[0]) * ((own.size - 1) / (own[-1] - own[0]))
-            found[key] = totals_by_key(np.minimum(bins.astype(np.int16), own.size - 2), own.size - 1, weights)
-        return found
+    Each is a pair of the bins' edges and their exposure, under the covariate's key. `ranges` has each column's least
+    and greatest value in the rows of `source`. A covariate that does not vary has no histogram.
+    """
+    edges_by_key = {}
+    for predictor in glm.regressions:
+        for encoding in predictor.design.inputs:
+            key = encoding.variable.key
+            if isinstance(encoding, Covariate) and key in ranges:
+                low, high = ranges[key]
+                if low < high:
+                    edges_by_key[key] = _bin_edges(low, high)
+    if not edges_by_key:
+        return {}
 
-    return {key: (edges[key], exposure) for key, exposure in source.reduce(sums).items()} if edges else {}
+    def exposure_by_bin(whole_block: Block) -> dict[str, Array]:
+        """Return one block's exposure in each bin of each covariate, over the rows that the GLM uses."""
+        block = glm.spec.rows(whole_block).block
+        exposures = glm.spec.exposures(block)
+        histograms = {}
+        for key, edges in edges_by_key.items():
+            n_bins = edges.size - 1
+            bins_per_unit = n_bins / (edges[-1] - edges[0])
+            positions = (np.asarray(block.columns[key]) - edges[0]) * bins_per_unit
+            # The greatest value lies on the last edge, and belongs to the last bin.
+            bins = np.minimum(positions.astype(np.int16), n_bins - 1)
+            histograms[key] = totals_by_key(bins, n_bins, exposures)
+        return histograms
+
+    return {key: (edges_by_key[key], exposure) for key, exposure in source.reduce(exposure_by_bin).items()}
 
 
 def _bin_edges(low: float, high: float) -> Array:
-    """Ages and the like get the same number of whole values in each bin."""
-    if low % 1 or high % 1 or not 4 < high - low < 1e9:
-        return np.linspace(low, high, _BINS + 1)
-    width = np.ceil((high - low + 1) / _BINS)
-    return low - 0.5 + width * np.arange(np.ceil((high - low + 1) / width) + 1)
+    """Return the edges of equal bins that cover a covariate from `low` to `high`.
 
+    Ages and other whole numbers get the same number of whole values in each bin, with edges halfway between two values.
+    Otherwise some bins would seem fuller than their neighbours.
+    """
+    has_whole_ends = low % 1 == 0 and high % 1 == 0
+    if not (has_whole_ends and _MIN_WHOLE_RANGE < high - low < _MAX_WHOLE_RANGE):
+        return np.linspace(low, high, _N_BINS + 1)
 
-def restated(fit: GlmFit, data: PreparedData) -> GlmFit:
-    """A GLM's own statistics, at estimates that were found elsewhere."""
-    glm = fit.glm
-    if glm.spec.has_deviance:
-        sums, residual_df = data.source.reduce(partial(_residual_sums, glm)), fit.residual_df
-        pearson = sums.pearson / residual_df if residual_df > 0 and glm.spec.by_variance else np.nan
-        fit = replace(fit, deviance=sums.deviance, pearson=pearson)
-    fit = replace(fit, dispersion_factor=dispersion_factor(fit, data), occurrence_totals=occurrence_totals(glm, data))
-    return replace(fit, loglik=total_loglik(glm, data), totals=totals_by_term(fit.predictive, data))
-
-
-def _cancels(cells: Cells) -> bool:
-    return cells.scatter is None or bool(cells.scatter.sum() <= 1e-6 * (cells.mass * cells.mean**2).sum())
-
-
-def _bound_note(glm: Glm, name: str) -> str:
-    note, own = f"The {name} is {glm.parameters[name]:.6g}, at the end of its range", traits(glm.spec.family)
-    mu, counts = np.array([0.5, 3]), own.has_variance and own.family.discrete and not glm.formulas
-    if counts and np.allclose(own.family.variance(mu, **own.shape(glm.parameters)), mu):
-        return f"{note}: the Poisson limit, as the counts vary no more than a Poisson's."
-    return f"{note}."
+    n_values = high - low + 1
+    width = np.ceil(n_values / _N_BINS)
+    n_bins = np.ceil(n_values / width)
+    return low - 0.5 + width * np.arange(n_bins + 1)
