@@ -1,4 +1,4 @@
-"""Whether experience rating keeps a book's total. Under the model it does, but a margin that fits badly tilts it."""
+"""Checks that experience rating keeps a book's total. It does under the model, but a badly fitting margin tilts it."""
 
 from functools import partial
 
@@ -8,7 +8,7 @@ from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.model.stack import Stack
-from mglm.distributions.ties.panel import Panel
+from mglm.distributions.ties.panel import Groups, Panel
 from mglm.distributions.ties.posterior import StatePosterior
 from mglm.distributions.ties.specification import KEY, OWNER
 from mglm.distributions.univariate.given_history import GivenHistory
@@ -16,23 +16,40 @@ from mglm.findings import Finding, Kind
 from mglm.numerics import Array
 from mglm.system.progress import watched
 
-# About so many keys are looked at, and so many of their rows are priced. Fewer keys cannot show what is chance.
-_KEYS, _PRICED, _FEWEST = 4000, 2000, 10
-# As a share of the total, and in standard errors. Among few keys it takes more of those.
-_MATTERS, _SURE = 0.02, 3.0
+# To keep the check quick, about this many keys are looked at, and about this many of their rows are priced, besides one
+# row for each key.
+_SAMPLED_KEYS = 4000
+_PRICED_ROWS = 2000
+# Fewer keys cannot show what is chance.
+_MIN_KEYS = 10
+# A tilt is reported only if it matters, as a fraction of the total, and is too many standard errors to be chance.
+_MIN_TILT = 0.02
+_MIN_STANDARD_ERRORS = 3.0
 
 
 @watched("Checking the balance")
 def off_balance(stack: Stack, source: Source[Block]) -> list[Finding]:
-    """Prices the fitted rows once more, as if they came after all the rows of their keys."""
-    assert stack.across is not None
-    if stack.across.keys < _FEWEST or not stack.across.values.any():
+    """Return a finding for each response whose means given a history do not add up to the plain tariff's total.
+
+    The check takes a sample of the keys in `source`, the rows of the fit. It prices their rows once more under the
+    fitted `stack`, as if they came after all the rows of their keys.
+    """
+    estimate = stack.across
+    assert estimate is not None
+    if estimate.keys < _MIN_KEYS or not estimate.values.any():
         return []
-    sample = source.map(partial(_some_keys, _KEYS / stack.across.keys))
-    parts = stack.across.across.grouped(sample).reduce(partial(_totals, stack))
+
+    sample = source.map(partial(_sample_of_keys, _SAMPLED_KEYS / estimate.keys))
+    totals_by_block = estimate.across.grouped(sample).reduce(partial(_totals_by_key, stack))
+    totals = np.concatenate(totals_by_block, axis=2)
+
     findings = []
-    for name, (tariff, rated, actual) in zip(stack.names, np.concatenate(parts, axis=2), strict=True):
-        if (tariff >= 0).all() and np.isfinite(rated.sum()) and (ratio := _tilt(tariff, rated, actual)):
+    for name, (tariff, rated, actual) in zip(stack.names, totals, strict=True):
+        has_ratio = (tariff >= 0).all() and np.isfinite(rated.sum())
+        if not has_ratio:
+            continue
+        ratio = _unexplained_ratio(tariff, rated, actual)
+        if ratio:
             text = (
                 f"{OWNER}: given their keys' history, the means of {name!r} total about {ratio:.2f} "
                 "times the plain tariff's. That margin fits some rows badly, and every history reads it as the key's "
@@ -43,50 +60,96 @@ def off_balance(stack: Stack, source: Source[Block]) -> list[Finding]:
     return findings
 
 
-def _some_keys(share: float, block: Block) -> Block:
-    """The keys' codes are spread evenly, so their size draws a sample."""
-    return block.take(np.flatnonzero(np.abs(np.asarray(block.columns[KEY]) / 2.0**63) <= share))
+def _sample_of_keys(fraction: float, block: Block) -> Block:
+    """Return all the rows of about this fraction of the block's keys.
+
+    The keys' codes are spread evenly over the 64-bit integers, so the small codes are a sample. Every block then keeps
+    the same keys, and no random number is drawn.
+    """
+    codes = np.asarray(block.columns[KEY])
+    is_sampled = np.abs(codes / 2.0**63) <= fraction
+    return block.take(np.flatnonzero(is_sampled))
 
 
-def _totals(stack: Stack, block: Block) -> list[Array]:
-    """(responses, 3, keys): by the tariff, given the history, and as observed."""
+def _totals_by_key(stack: Stack, block: Block) -> list[Array]:
+    """Return each key's total of each response: by the plain tariff, by experience rating, and as observed.
+
+    Experience rating takes all the rows of a key as its history, and looks ahead by the median lag between rows. Only a
+    few rows of a key are priced so, and their ratio to the tariff stands for all its rows.
+
+    The result is one array of (responses, 3, keys). It is in a list so that a pass joins the blocks' keys end to end.
+    """
     assert stack.across is not None
-    marginals, process = stack.of_joined, stack.process()
+    marginals = stack.of_joined
+    process = stack.process()
     panel = Panel.of(marginals, block)
-    groups, most = panel.groups, 1 + _PRICED // min(stack.across.keys, _KEYS)
-    rows = np.flatnonzero(groups.positions % np.ceil((groups.lasts - groups.firsts + 1) / most)[groups.index] == 0)
-    lags = np.full(rows.size, np.median(groups.lags[~groups.is_first]) if groups.size > groups.firsts.size else 1.0)
-    curves, _ = StatePosterior.of(process, panel).take(groups.index[rows]).of_row(process, lags)
-    priced, found = groups.take(rows), []
+    groups = panel.groups
+
+    max_rows_per_key = 1 + _PRICED_ROWS // min(stack.across.keys, _SAMPLED_KEYS)
+    priced_rows = _evenly_spaced_rows(groups, max_rows_per_key)
+    priced_groups = groups.take(priced_rows)
+
+    has_later_rows = groups.size > groups.firsts.size
+    median_lag = np.median(groups.lags[~groups.is_first]) if has_later_rows else 1.0
+    posterior = StatePosterior.of(process, panel).take(groups.index[priced_rows])
+    score_curves, _ = posterior.of_row(process, np.full(priced_rows.size, median_lag))
+
+    totals = []
     for j, marginal in enumerate(marginals):
-        plain = marginal.on(block)
-        means = plain.mean()
-        ratios = priced.summed(GivenHistory(plain.take(rows), curves[j]).mean()) / priced.summed(means[rows])
-        tariff = groups.summed(means)
-        found.append(
-            [tariff, tariff * np.where(np.isnan(ratios), 1, ratios), groups.summed(_seen(marginal, block, means))]
-        )
-    return [np.array(found)]
+        distribution = marginal.on(block)
+        tariff_means = distribution.mean()
+        rated_means = GivenHistory(distribution.take(priced_rows), score_curves[j]).mean()
+        ratios = priced_groups.summed(rated_means) / priced_groups.summed(tariff_means[priced_rows])
+
+        tariff = groups.summed(tariff_means)
+        rated = tariff * np.where(np.isnan(ratios), 1, ratios)
+        actual = groups.summed(_observed_or_mean(marginal, block, tariff_means))
+        totals.append([tariff, rated, actual])
+    return [np.array(totals)]
 
 
-def _seen(marginal: Marginal, block: Block, means: Array) -> Array:
-    """The response, or its mean where that is not the mean of what is observed."""
+def _evenly_spaced_rows(groups: Groups, max_rows_per_key: int) -> Array:
+    """Return the positions of at most so many rows of each key. They are evenly spaced, and start at its first row."""
+    rows_per_key = groups.lasts - groups.firsts + 1
+    strides = np.ceil(rows_per_key / max_rows_per_key)
+    return np.flatnonzero(groups.positions % strides[groups.index] == 0)
+
+
+def _observed_or_mean(marginal: Marginal, block: Block, means: Array) -> Array:
+    """Return each row's observed response, with the fitted mean in place of one that is missing.
+
+    A censored or truncated margin gives the `means` throughout, since they are not the means of what is observed.
+    """
     spec = marginal.main.spec
     if spec.censored is not None or spec.truncated is not None:
         return means
-    values = np.asarray(block.columns[spec.response.key])
-    return np.where(np.isnan(values), means, values)
+    y = np.asarray(block.columns[spec.response.key])
+    return np.where(np.isnan(y), means, y)
 
 
-def _tilt(tariff: Array, rated: Array, actual: Array) -> float | None:
-    """The ratio of the totals, if it is far from 1 by more than the keys' own claims explain."""
-    moves, surprises = rated - tariff, actual - tariff
-    left = moves - surprises * np.nan_to_num(moves @ surprises / (surprises @ surprises))
-    shares = np.array([moves.sum(), left.sum()]) / tariff.sum()
-    noise = np.linalg.norm(left - shares[1] * tariff) / tariff.sum()
-    is_tilted = (
-        shares.prod() > 0
-        and np.abs(shares).min() > _MATTERS
-        and abs(shares[1]) > _SURE * (1 + _FEWEST / moves.size) * noise
-    )
-    return 1 + float(shares[0]) if is_tilted else None
+def _unexplained_ratio(tariff: Array, rated: Array, actual: Array) -> float | None:
+    """Return Σ rated / Σ tariff if it is further from 1 than the keys' claims explain, and otherwise None.
+
+    Each argument has a total for each key: by the plain tariff, by experience rating, and as observed. A sample of keys
+    with many claims is rightly rated above the tariff. So the adjustments, rated − tariff, are regressed through the
+    origin on actual − tariff, and the test is on the total of the residuals.
+    """
+    adjustments = rated - tariff
+    excess_claims = actual - tariff
+    slope = np.nan_to_num(adjustments @ excess_claims / (excess_claims @ excess_claims))
+    residuals = adjustments - excess_claims * slope
+
+    total = tariff.sum()
+    tilt = adjustments.sum() / total
+    unexplained_tilt = residuals.sum() / total
+    # The standard error of a ratio of two sums over independent keys.
+    standard_error = np.linalg.norm(residuals - unexplained_tilt * tariff) / total
+    # Among few keys that error is itself uncertain, so the test asks for more.
+    critical_value = _MIN_STANDARD_ERRORS * (1 + _MIN_KEYS / tariff.size)
+
+    have_same_sign = tilt * unexplained_tilt > 0
+    is_material = min(abs(tilt), abs(unexplained_tilt)) > _MIN_TILT
+    is_significant = abs(unexplained_tilt) > critical_value * standard_error
+    if have_same_sign and is_material and is_significant:
+        return 1 + float(tilt)
+    return None

@@ -1,33 +1,45 @@
-"""The equations of the estimates on one panel, as they are added up."""
-
-from dataclasses import dataclass, field
+"""Running sums of the estimating equations for the correlations between rows of a key."""
 
 import numpy as np
 
 from mglm.numerics import Array
 
 
-@dataclass
 class EquationSums:
-    """There is an equation for each parameter, of which only the `wanted` are worked out.
+    """The estimating equations on one panel of rows. They start at zero, and each method adds its part in place.
 
-    A search needs their `totals` and their `information`. A sandwich needs them `in_full`: the `scores` and, for an
-    equation and a response, the derivatives `by_bounds` as log u, both for one repeat of each row; and the `slopes` of
-    the totals by all parameters.
+    There is one equation for each parameter. A search for the root needs only `totals` and `information`.
+
+    Attributes:
+        n_equations: The number of parameters.
+        n_rows: The number of rows in the panel, before repeats.
+        wanted: The positions of the equations to work out. The others stay zero.
+        for_sandwich: Whether to work out `scores`, `slopes` and `by_bounds` too, which a sandwich needs.
+        totals: (equations,) Each equation, summed over all rows.
+        information: (equations,) Minus the derivative of each total by the equation's parameter, or an approximation.
+        slopes: (equations, parameters) The Jacobian of the totals.
+        scores: (equations, rows) What one repeat of each row adds to each total.
+        by_bounds: For an (equation, response), the derivatives of the total by log F(y−) and log F(y) of that
+            response, as (2, rows). They too are for one repeat of each row.
     """
 
-    size: int
-    rows: int
-    wanted: list[int]
-    in_full: bool
-    by_bounds: dict[tuple[int, int], Array] = field(default_factory=dict)
+    def __init__(self, n_equations: int, n_rows: int, wanted: list[int], for_sandwich: bool) -> None:
+        self.n_equations = n_equations
+        self.n_rows = n_rows
+        self.wanted = wanted
+        self.for_sandwich = for_sandwich
 
-    def __post_init__(self) -> None:
-        self.totals, self.information = np.zeros((2, self.size))
-        self.slopes, self.scores = np.zeros((self.size, self.size)), np.zeros((self.size, self.rows * self.in_full))
+        self.totals = np.zeros(n_equations)
+        self.information = np.zeros(n_equations)
+        self.slopes = np.zeros((n_equations, n_equations))
+        self.scores = np.zeros((n_equations, n_rows if for_sandwich else 0))
+        self.by_bounds: dict[tuple[int, int], Array] = {}
 
-    def of_bounds(self, equation: int, response: int) -> Array:
-        """(2, rows), to be added to."""
+    def bound_gradients(self, equation: int, response: int) -> Array:
+        """Return the (2, rows) derivatives of an equation by a response's log bounds, for the caller to add to.
+
+        The array is made on first use, since most equations involve only one or two of the responses.
+        """
         if (equation, response) not in self.by_bounds:
-            self.by_bounds[equation, response] = np.zeros((2, self.rows))
+            self.by_bounds[equation, response] = np.zeros((2, self.n_rows))
         return self.by_bounds[equation, response]

@@ -1,4 +1,4 @@
-"""The equations that the estimates across rows solve, as a search and a sandwich ask for them."""
+"""The estimating equations for the correlations between rows of a key, as a search and a sandwich need them."""
 
 from collections.abc import Iterable
 
@@ -9,36 +9,58 @@ from mglm.base.interval import free_slope
 from mglm.distributions.ties.estimate import AcrossEstimate
 from mglm.distributions.ties.panel import Panel
 from mglm.estimation.across.equation_sums import EquationSums
-from mglm.estimation.across.pairs import add_autoregressive, add_exchangeable
+from mglm.estimation.across.pairs import add_autoregressive, add_small_groups
 from mglm.estimation.across.quadrature import add_large_groups
 from mglm.estimation.dependence.structures.linear import Linearised, shifts
 from mglm.numerics import Array
 
 
 def terms_of(
-    estimate: AcrossEstimate, wanted: Iterable[int], panel: Panel, in_full: bool, unit: float = 1.0
+    estimate: AcrossEstimate, wanted: Iterable[int], panel: Panel, for_sandwich: bool, time_unit: float = 1.0
 ) -> EquationSums:
-    """Under ar1, the estimate's rho is for `unit` of time."""
-    terms = EquationSums(estimate.values.size, panel.groups.size, list(wanted), in_full)
+    """Return the estimating equations for the correlations between rows of a key, summed over a panel.
+
+    Under ar1, and in small exchangeable groups, they are the scores of a pairwise likelihood. Large exchangeable groups
+    have too many pairs, and add moment equations that are worked out by quadrature.
+
+    Args:
+        estimate: The correlations at which to evaluate the equations. There is one equation for each.
+        wanted: The positions of the equations to work out.
+        panel: Rows in the order of their keys, with the bounds of their responses.
+        for_sandwich: Whether to work out each row's scores and the derivatives too, and not only the totals.
+        time_unit: Under ar1, the lag at which the correlation is the estimate's rho.
+    """
+    sums = EquationSums(estimate.values.size, panel.groups.size, list(wanted), for_sandwich)
     if estimate.across.time is not None:
-        add_autoregressive(terms, panel, float(estimate.values[0]), unit)
+        rho = float(estimate.values[0])
+        add_autoregressive(sums, panel, rho, time_unit)
     else:
-        add_exchangeable(terms, panel, estimate.entries, estimate.values)
-        add_large_groups(terms, panel, estimate.entries, estimate.values)
-    return terms
+        add_small_groups(sums, panel, estimate.entries, estimate.values)
+        add_large_groups(sums, panel, estimate.entries, estimate.values)
+    return sums
 
 
 def linearised(estimate: AcrossEstimate, panel: Panel) -> Linearised:
-    """On the scale where each range is the whole line. Only a group's sum of scores has a meaning."""
+    """Return what a two-stage sandwich needs of the equations for the free correlations between rows of a key.
+
+    That is each row's scores, the Jacobian of their sums, and the change of the scores when a margin moves. The chain
+    rule takes all three to the scale on which each correlation's range is the whole line. A score that belongs to
+    several rows is booked to some of them, so only a key's sum of scores has a meaning.
+    """
     free = list(estimate.free)
-    terms = terms_of(estimate, free, panel, in_full=True)
-    stretch = np.array([free_slope(estimate.ranges[i], estimate.values[i]) for i in free])[:, None]
+    sums = terms_of(estimate, free, panel, for_sandwich=True)
+    # (free, 1): the derivative of each correlation by its value on the whole line.
+    chain_factors = np.array([free_slope(estimate.ranges[i], estimate.values[i]) for i in free])[:, None]
 
-    def change(moved: Box) -> Array:
-        changes = np.zeros(terms.scores.shape)
-        for response, shift in shifts(panel.sides, moved).items():
-            for equation in (i for i in free if (i, response) in terms.by_bounds):
-                changes[equation] += np.einsum("ij,ij->j", terms.by_bounds[equation, response], shift)
-        return changes[free] * stretch
+    def score_changes(moved_bounds: Box) -> Array:
+        """Return the first-order change of the (free, rows) scores when the responses' bounds move to these."""
+        changes = np.zeros(sums.scores.shape)
+        for response, shift in shifts(panel.sides, moved_bounds).items():
+            for equation in free:
+                if (equation, response) in sums.by_bounds:
+                    changes[equation] += np.einsum("ij,ij->j", sums.by_bounds[equation, response], shift)
+        return changes[free] * chain_factors
 
-    return Linearised(terms.scores[free] * stretch, terms.slopes[np.ix_(free, free)] * stretch * stretch.T, change)
+    scores = sums.scores[free] * chain_factors
+    jacobian = sums.slopes[np.ix_(free, free)] * chain_factors * chain_factors.T
+    return Linearised(scores, jacobian, score_changes)

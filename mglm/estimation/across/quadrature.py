@@ -1,148 +1,322 @@
-"""Large exchangeable groups. Given one response's shared part a, which is standard normal, its rows are independent.
+"""Estimating equations for large exchangeable groups, by quadrature over the effect that a group's rows share.
 
-The likelihood's own score would read a margin whose scores vary too little as dependence. So these equations use only
-how groups differ: E[a²] = 1 given a group's rows; and for a second response, that its rows follow a as B says, where a
-is known from the other rows.
+The normal score of response j is Z = λa + sε. The *shared effect* a belongs to the group, and the noise ε to the row.
+Both are standard normal. The *loading* is λ = √ρ, where ρ = Bⱼⱼ is the correlation between two rows, and s = √(1 − λ²).
+Given a, the rows are independent.
+
+The likelihood's score would read a margin whose normal scores vary too little as dependence. So these equations use
+only how groups differ. For Bⱼⱼ, E[a²] given a group's rows must be 1 on average. For Bⱼₖ, the rows of response k must
+follow a as B says, where a is known from the other rows.
 """
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy import special
 
-from mglm.distributions.ties.panel import OPEN, Panel
+from mglm.distributions.ties.panel import OPEN, Groups, Panel
 from mglm.estimation.across.equation_sums import EquationSums
-from mglm.estimation.across.pairs import MOST_ROWS
+from mglm.estimation.across.pairs import MAX_SMALL_GROUP_ROWS
 from mglm.numerics import Array
 from mglm.numerics.truncated import TruncatedNormal, log_density, log_masses_by_group
 
-_AT_ONCE = 2048
-# Beyond about twenty rows a group says little more of how two shared parts go together, so its rows weigh less.
-_USUAL = 0.05
+# Rows are worked out in batches, which bounds the size of the (rows, nodes) arrays.
+_ROWS_PER_BATCH = 2048
+# Beyond about 1 / 0.05 = 20 rows, a group says little more of how two shared effects go together, so its rows weigh
+# less.
+_WORKING_CORRELATION = 0.05
+
+# Newton's search for the mode of a shared effect. A step is limited, in prior standard deviations, so that it cannot
+# overshoot far. The mode only centres the nodes, so the tolerance, in posterior standard deviations, can be loose.
+_MAX_MODE_STEPS = 60
+_MAX_MODE_STEP_LENGTH = 1.5
+_MODE_TOLERANCE = 0.05
+
+# A higher correlation makes each row's likelihood sharper in the shared effect, and so takes more nodes.
+_MIN_NODES = 9
+_NODES_PER_UNIT_OF_RHO = 30
 
 
-class _Given:
-    """Some rows of a response, at the nodes of a shared part on which its score has this loading."""
+class _RowGradients(NamedTuple):
+    """Derivatives of an equation by each row's two ends as normal scores, (2, rows), and by its loading, (rows,)."""
+
+    by_ends: Array
+    by_loading: Array
+
+
+class _NoiseGivenEffect:
+    """What some rows of one response say of their noise ε, at each node of the shared effect a.
+
+    A row's normal score λa + sε lies between `low` and `high`. So given a, ε is a truncated standard normal.
+
+    Attributes:
+        nodes: (rows, nodes) The values of a.
+        loading: λ.
+        noise_sd: s = √(1 − λ²).
+        ends: The lower and upper ends of ε, (end − λa) / s, each as (rows, nodes).
+        truncated: The standard normal between those ends. Its mass is the row's likelihood given a.
+    """
 
     def __init__(self, low: Array, high: Array, nodes: Array, loading: float) -> None:
-        self.nodes, self.loading, self.scale = nodes, loading, np.sqrt(1 - loading**2)
-        self.ends = [(end[:, None] - loading * nodes) / self.scale for end in (low, high)]
-        self.law = TruncatedNormal.of(*self.ends)
+        self.nodes = nodes
+        self.loading = loading
+        self.noise_sd = np.sqrt(1 - loading**2)
+        self.ends = [(end[:, None] - loading * nodes) / self.noise_sd for end in (low, high)]
+        self.truncated = TruncatedNormal.of(*self.ends)
 
-    def chained(self, by_log_mass: Array, by_mean: Array | None = None) -> tuple[Array, Array]:
-        """From derivatives by the law's figures: those by each row's two normal scores, and by the loading."""
-        law, slopes = self.law, by_log_mass * np.array([self.law.by_low, self.law.by_high])
+    def chain_rule(self, by_loglik: Array, by_mean: Array | None = None) -> _RowGradients:
+        """Return an equation's derivatives by the ends of each row's normal score, and by the loading λ.
+
+        The equation depends on an end z only through the noise's end t = (z − λa) / s, where s = √(1 − λ²) and a is the
+        shared effect at a node. So the chain rule takes ∂t/∂z = 1 / s and ∂t/∂λ = (tλ/s − a) / s, and sums over nodes.
+
+        Args:
+            by_loglik: (rows, nodes) The equation's derivatives by the log-probability of the noise's interval.
+            by_mean: Its derivatives by the noise's mean within that interval, if it depends on that too.
+        """
+        truncated = self.truncated
+        by_noise_ends = by_loglik * np.array([truncated.by_low, truncated.by_high])
         if by_mean is not None:
-            slopes += by_mean * np.array([law.mean_by_low, law.mean_by_high])
-        moves = (np.array(self.ends) * (self.loading / self.scale) - self.nodes) / self.scale
-        return slopes.sum(axis=2) / self.scale, np.einsum("kij,kij->i", slopes, moves)
+            by_noise_ends += by_mean * np.array([truncated.mean_by_low, truncated.mean_by_high])
+
+        noise_ends_by_loading = (np.array(self.ends) * (self.loading / self.noise_sd) - self.nodes) / self.noise_sd
+        return _RowGradients(
+            by_ends=by_noise_ends.sum(axis=2) / self.noise_sd,
+            by_loading=np.einsum("kij,kij->i", by_noise_ends, noise_ends_by_loading),
+        )
 
 
-class _Shared:
-    """The law of response j's shared part in each group, on Gauss–Hermite nodes around its mode."""
+class _EffectPosterior:
+    """The posterior of each group's shared effect a, given one response, by adaptive Gauss–Hermite quadrature.
 
-    def __init__(self, panel: Panel, j: int, rho: float) -> None:
-        self.groups, self.j, self.rho, self.loading = panel.groups, j, rho, np.sqrt(rho)
+    The response's normal score is √ρ·a + √(1 − ρ)·ε, and the prior of a is standard normal.
+
+    Attributes:
+        groups: The panel's rows by key.
+        response: The position of the response in the panel.
+        rho: The response's correlation between two rows of a group.
+        loading: √ρ.
+        low: (responses, rows) The lower ends of the normal scores of all responses.
+        high: Their upper ends.
+        precision: (groups,) The curvature of the negative log-posterior, near its mode.
+        nodes: (groups, nodes) Values of a around each group's mode.
+        log_probabilities: (groups, nodes) The log of each node's posterior probability.
+    """
+
+    def __init__(self, panel: Panel, response: int, rho: float) -> None:
+        groups = panel.groups
+        self.groups = groups
+        self.response = response
+        self.rho = rho
+        self.loading = np.sqrt(rho)
         self.low, self.high = panel.ends
-        scale, groups = np.sqrt(1 - rho), self.groups
-        low, high, slope = self.low[j] / scale, self.high[j] / scale, self.loading / scale
-        mode = np.zeros(groups.firsts.size)
-        for _ in range(60):
-            law = TruncatedNormal.of(low - slope * mode[groups.index], high - slope * mode[groups.index])
-            self.precision = 1 + slope**2 * groups.summed(law.information)
-            mode += (step := np.clip((slope * groups.summed(law.mean) - mode) / self.precision, -1.5, 1.5))
-            if np.abs(step * np.sqrt(self.precision)).max() < 0.05:
-                break
-        x, weights = hermegauss(9 + int(30 * rho))
-        self.nodes = mode[:, None] + x / np.sqrt(self.precision)[:, None]
-        logs = log_masses_by_group(low, high, np.full(groups.size, slope), groups.count, groups.index, self.nodes)
-        self.logs = special.log_softmax(logs + np.log(weights) + (x * x - self.nodes**2) / 2, axis=1)
+
+        # In units of the noise's standard deviation, a row's interval moves down by slope × a.
+        noise_sd = np.sqrt(1 - rho)
+        low = self.low[response] / noise_sd
+        high = self.high[response] / noise_sd
+        slope = self.loading / noise_sd
+        mode, self.precision = _posterior_mode(groups, low, high, slope)
+
+        standard_nodes, weights = hermegauss(_MIN_NODES + int(_NODES_PER_UNIT_OF_RHO * rho))
+        self.nodes = mode[:, None] + standard_nodes / np.sqrt(self.precision)[:, None]
+        logliks = log_masses_by_group(low, high, np.full(groups.size, slope), groups.count, groups.index, self.nodes)
+        # The rule's weights hold a standard normal density at its nodes, which is exchanged for the prior at a.
+        log_prior_ratios = (standard_nodes * standard_nodes - self.nodes**2) / 2
+        self.log_probabilities = special.log_softmax(logliks + np.log(weights) + log_prior_ratios, axis=1)
 
     @cached_property
-    def squares(self) -> Array:
-        return (np.exp(self.logs) * self.nodes**2).sum(axis=1)
+    def mean_square(self) -> Array:
+        """Return E[a²] for each group: the posterior mean of the square of its shared effect."""
+        return (np.exp(self.log_probabilities) * self.nodes**2).sum(axis=1)
 
-    def parts(self) -> Iterator[tuple[slice, Array, _Given]]:
-        """Rows, their groups, and the response's own law on them."""
-        for rows in (slice(start, start + _AT_ONCE) for start in range(0, self.groups.size, _AT_ONCE)):
-            yield rows, self.groups.index[rows], self.given(self.j, rows, self.loading)
+    def batches(self) -> Iterator[slice]:
+        """Yield the panel's rows as slices, which are short enough for arrays of (rows, nodes)."""
+        for start in range(0, self.groups.size, _ROWS_PER_BATCH):
+            yield slice(start, start + _ROWS_PER_BATCH)
 
-    def given(self, k: int, rows: slice, loading: float) -> _Given:
-        return _Given(self.low[k, rows], self.high[k, rows], self.nodes[self.groups.index[rows]], loading)
-
-
-def _add_own(terms: EquationSums, shared: _Shared) -> Array:
-    """Returns the equation's derivatives by each node's log-likelihood."""
-    j, rho, groups = shared.j, shared.rho, shared.groups
-    scores = (shared.squares - 1) / (2 * rho)
-    terms.totals[j] += scores.sum()
-    terms.information[j] += ((1 - 1 / shared.precision) ** 2).sum() / (2 * rho**2)
-    terms.slopes[j, j] -= scores.sum() / rho
-    if terms.in_full:
-        terms.scores[j] += (scores / groups.sizes)[groups.index]
-    return np.exp(shared.logs) * (shared.nodes**2 - shared.squares[:, None]) / (2 * rho)
+    def noise(self, response: int, rows: slice, loading: float) -> _NoiseGivenEffect:
+        """Return the noise of a response on some rows, at each node of a shared effect on which it has this loading."""
+        nodes = self.nodes[self.groups.index[rows]]
+        return _NoiseGivenEffect(self.low[response, rows], self.high[response, rows], nodes, loading)
 
 
-def _add_other(terms: EquationSums, shared: _Shared, equation: int, k: int, value: float) -> Array:
-    """The same, for the regression of response k on the shared part."""
-    j, groups, loading, by_nodes = shared.j, shared.groups, value / shared.loading, np.zeros(shared.nodes.shape)
-    weights = 0.5 / (1 + _USUAL * (groups.sizes - 1)) / shared.loading
-    for rows, group, own in shared.parts():
-        other, count = shared.given(k, rows, loading), groups.count[rows]
-        chances = special.softmax(shared.logs[group] - own.law.log_mass + other.law.log_mass, axis=1)
-        pulls = other.nodes * other.law.mean / other.scale
-        mean = np.einsum("ij,ij->i", chances, pulls)
-        chances *= weights[group, None]
-        scores, by_logs = weights[group] * mean, chances * (pulls - mean[:, None])
-        by_ends, by_loading = other.chained(by_logs, chances * other.nodes / other.scale)
-        terms.totals[equation] += count @ scores
-        terms.information[equation] -= count @ by_loading / shared.loading
-        if terms.in_full:
-            slope = count @ (by_loading + scores * loading / other.scale**2)
-            # A row's own response is no part of what it is regressed on.
-            own_ends, own_loading = own.chained(-by_logs)
-            terms.slopes[equation, equation] += slope / shared.loading
-            terms.slopes[equation, j] += count @ own_loading / (2 * shared.loading)
-            terms.slopes[equation, j] -= (slope * loading + count @ scores) / (2 * shared.rho)
-            terms.scores[equation, rows] += scores
-            terms.of_bounds(equation, k)[:, rows] += by_ends
-            terms.of_bounds(equation, j)[:, rows] += own_ends
-            firsts = np.flatnonzero(np.diff(group, prepend=-1))
-            by_nodes[group[firsts]] += np.add.reduceat(count[:, None] * by_logs, firsts)
-    return by_nodes
+def _posterior_mode(groups: Groups, low: Array, high: Array, slope: float) -> tuple[Array, Array]:
+    """Return the posterior mode of each group's shared effect a, and the precision near it, by Newton's method.
+
+    The prior of a is standard normal. Each row says that slope × a + ε lies between `low` and `high`, where ε is
+    standard normal too. So the log-posterior has the gradient slope × Σ E[ε | row] − a, and the negative second
+    derivative 1 + slope² Σ (1 − Var[ε | row]).
+    """
+    mode = np.zeros(groups.firsts.size)
+    for _ in range(_MAX_MODE_STEPS):
+        shift = slope * mode[groups.index]
+        noise = TruncatedNormal.of(low - shift, high - shift)
+        precision = 1 + slope**2 * groups.summed(noise.information)
+        gradient = slope * groups.summed(noise.mean) - mode
+        step = np.clip(gradient / precision, -_MAX_MODE_STEP_LENGTH, _MAX_MODE_STEP_LENGTH)
+        mode += step
+        if np.abs(step * np.sqrt(precision)).max() < _MODE_TOLERANCE:
+            break
+    return mode, precision
 
 
-def _of_large_groups(terms: EquationSums, panel: Panel, entries: Sequence[tuple[int, int]], values: Array) -> None:
-    for j in sorted({j for equation in terms.wanted for j in entries[equation]}):
-        shared, by_nodes = _Shared(panel, j, values[j]), {}
-        for equation in (equation for equation in terms.wanted if j in entries[equation]):
-            k = sum(entries[equation]) - j
-            by_nodes[equation] = (
-                _add_own(terms, shared) if k == j else _add_other(terms, shared, equation, k, values[equation])
-            )
-        for rows, group, own in shared.parts() if terms.in_full else ():
-            for equation, table in by_nodes.items():
-                by_ends, by_loading = own.chained(table[group])
-                terms.of_bounds(equation, j)[:, rows] += by_ends
-                terms.slopes[equation, j] += panel.groups.count[rows] @ by_loading / (2 * shared.loading)
+def add_large_groups(sums: EquationSums, panel: Panel, entries: Sequence[tuple[int, int]], correlations: Array) -> None:
+    """Add to `sums` the equations of the exchangeable groups that have too many rows for a pairwise likelihood.
 
-
-def add_large_groups(terms: EquationSums, whole: Panel, entries: Sequence[tuple[int, int]], values: Array) -> None:
-    rows = np.flatnonzero(whole.groups.sizes[whole.groups.index] > MOST_ROWS)
+    Args:
+        sums: The estimating equations, one for each correlation.
+        panel: Rows in the order of their keys. Groups up to `MAX_SMALL_GROUP_ROWS` are passed over.
+        entries: For each correlation, the responses (j, k) that it ties: j in one row of a key, and k in another.
+        correlations: Their current values.
+    """
+    groups = panel.groups
+    rows = np.flatnonzero(groups.sizes[groups.index] > MAX_SMALL_GROUP_ROWS)
     if not rows.size:
         return
-    panel = whole if rows.size == whole.groups.size else whole.take(rows)
-    own = EquationSums(terms.size, rows.size, terms.wanted, terms.in_full)
-    _of_large_groups(own, panel, entries, values)
-    terms.totals += own.totals
-    terms.information += own.information
-    terms.slopes += own.slopes
-    if terms.in_full:
-        terms.scores[:, rows] += own.scores
-        scores = np.swapaxes(panel.ends, 0, 1)
-        for (equation, j), by_scores in own.by_bounds.items():
-            log_u = np.array([panel.sides[j].lower, panel.sides[j].upper])
-            stretch = np.exp(np.where(np.abs(scores[j]) < OPEN, log_u - log_density(scores[j]), -np.inf))
-            terms.of_bounds(equation, j)[:, rows] += by_scores * stretch
+    large_panel = panel if rows.size == groups.size else panel.take(rows)
+
+    large_sums = EquationSums(sums.n_equations, rows.size, sums.wanted, sums.for_sandwich)
+    responses = {response for equation in sums.wanted for response in entries[equation]}
+    for response in sorted(responses):
+        _add_equations_of_effect(large_sums, large_panel, response, entries, correlations)
+
+    sums.totals += large_sums.totals
+    sums.information += large_sums.information
+    sums.slopes += large_sums.slopes
+    if not sums.for_sandwich:
+        return
+    sums.scores[:, rows] += large_sums.scores
+
+    # The derivatives so far are by normal scores z, and the sandwich takes them by log u. There dz / d log u is
+    # u / φ(z), and an open end does not move.
+    ends_by_response = np.swapaxes(large_panel.ends, 0, 1)
+    for (equation, response), by_ends in large_sums.by_bounds.items():
+        ends = ends_by_response[response]
+        side = large_panel.sides[response]
+        log_u = np.array([side.lower, side.upper])
+        ends_by_log_u = np.exp(np.where(np.abs(ends) < OPEN, log_u - log_density(ends), -np.inf))
+        sums.bound_gradients(equation, response)[:, rows] += by_ends * ends_by_log_u
+
+
+def _add_equations_of_effect(
+    sums: EquationSums, panel: Panel, response: int, entries: Sequence[tuple[int, int]], correlations: Array
+) -> None:
+    """Add to `sums` every wanted equation that uses the effect which the rows of a key share in one response.
+
+    Equation i is for `correlations[i]`, between the responses `entries[i]` in two rows of a key. The correlation of
+    response j with itself comes at position j. Derivatives by the bounds are left on the scale of normal scores.
+    """
+    posterior = _EffectPosterior(panel, response, correlations[response])
+    by_node_logliks = {}
+    for equation in sums.wanted:
+        j, k = entries[equation]
+        if j == k == response:
+            by_node_logliks[equation] = _add_variance_equation(sums, posterior)
+        elif response in (j, k):
+            other = k if j == response else j
+            by_node_logliks[equation] = _add_cross_equation(sums, posterior, equation, other, correlations[equation])
+    if not sums.for_sandwich:
+        return
+
+    # The posterior itself depends on the response's bounds and on its loading λ = √ρ, where dλ/dρ = 1 / (2λ).
+    for rows in posterior.batches():
+        group_of_row = panel.groups.index[rows]
+        noise = posterior.noise(response, rows, posterior.loading)
+        for equation, by_logliks in by_node_logliks.items():
+            gradients = noise.chain_rule(by_logliks[group_of_row])
+            sums.bound_gradients(equation, response)[:, rows] += gradients.by_ends
+            sums.slopes[equation, response] += panel.groups.count[rows] @ gradients.by_loading / (2 * posterior.loading)
+
+
+def _add_variance_equation(sums: EquationSums, posterior: _EffectPosterior) -> Array:
+    """Add to `sums` the equation for ρ, the correlation of one response between two rows of a group.
+
+    A group's shared effect a has variance 1 under the model, so the equation is Σ (E[a² | rows] − 1) / (2ρ) over the
+    groups. Its information is taken from the normal model: Σ Z² / (2ρ²), with the credibility Z = 1 − 1 / precision.
+
+    Returns:
+        (groups, nodes) The equation's derivatives by the group's log-likelihood at each node. The caller uses them to
+        add the derivatives that come through the posterior.
+    """
+    # The equation of a response's correlation with itself has the response's position.
+    equation = posterior.response
+    rho = posterior.rho
+    groups = posterior.groups
+
+    scores = (posterior.mean_square - 1) / (2 * rho)
+    credibility = 1 - 1 / posterior.precision
+    sums.totals[equation] += scores.sum()
+    sums.information[equation] += (credibility**2).sum() / (2 * rho**2)
+    sums.slopes[equation, equation] -= scores.sum() / rho
+    if sums.for_sandwich:
+        # A group's score is shared equally among its rows.
+        sums.scores[equation] += (scores / groups.sizes)[groups.index]
+
+    centred_squares = posterior.nodes**2 - posterior.mean_square[:, None]
+    return np.exp(posterior.log_probabilities) * centred_squares / (2 * rho)
+
+
+def _add_cross_equation(
+    sums: EquationSums, posterior: _EffectPosterior, equation: int, k: int, correlation: float
+) -> Array:
+    """Add to `sums` the equation for the `correlation` between response j in one row and response k in another.
+
+    `posterior` is that of a, the effect which a group's rows share in response j, where it has the loading λ. Response
+    k is regressed on a: its normal score is γa + sε, with γ = correlation / λ and s = √(1 − γ²). Each row adds
+    w E[aε] / s, the score for γ at a fixed s. The mean is given the row's response k, and response j of the group's
+    *other* rows. Leaving out the row's response j keeps the correlation within a row out of the equation.
+
+    Returns:
+        (groups, nodes) The equation's derivatives by the group's log-likelihood at each node, if `sums` is for a
+        sandwich. The caller uses them to add the derivatives that come through the posterior.
+    """
+    j = posterior.response
+    groups = posterior.groups
+    loading_j = posterior.loading
+    loading_k = correlation / loading_j
+    # The half is because j is regressed on the effect of k too, and 1 / λ is the derivative of γ by the correlation.
+    group_weights = 0.5 / (1 + _WORKING_CORRELATION * (groups.sizes - 1)) / loading_j
+
+    by_node_logliks = np.zeros(posterior.nodes.shape)
+    for rows in posterior.batches():
+        group_of_row = groups.index[rows]
+        repeats = groups.count[rows]
+        noise_j = posterior.noise(j, rows, loading_j)
+        noise_k = posterior.noise(k, rows, loading_k)
+
+        # (rows, nodes): the posterior of a, with the row's response j taken out and its response k put in.
+        log_leave_one_out = posterior.log_probabilities[group_of_row] - noise_j.truncated.log_mass
+        probabilities = special.softmax(log_leave_one_out + noise_k.truncated.log_mass, axis=1)
+        node_scores = noise_k.nodes * noise_k.truncated.mean / noise_k.noise_sd
+        mean_scores = np.einsum("ij,ij->i", probabilities, node_scores)
+        scores = group_weights[group_of_row] * mean_scores
+        sums.totals[equation] += repeats @ scores
+
+        # A row's score moves with the log-probability of each node, and with the noise's mean there.
+        weighted_probabilities = probabilities * group_weights[group_of_row, None]
+        by_logliks = weighted_probabilities * (node_scores - mean_scores[:, None])
+        by_noise_means = weighted_probabilities * noise_k.nodes / noise_k.noise_sd
+        gradients_k = noise_k.chain_rule(by_logliks, by_noise_means)
+        sums.information[equation] -= repeats @ gradients_k.by_loading / loading_j
+        if not sums.for_sandwich:
+            continue
+
+        # The sign is negative because the row's response j was taken out of the posterior.
+        gradients_j = noise_j.chain_rule(-by_logliks)
+        sums.scores[equation, rows] += scores
+        sums.bound_gradients(equation, k)[:, rows] += gradients_k.by_ends
+        sums.bound_gradients(equation, j)[:, rows] += gradients_j.by_ends
+
+        # γ also enters through the factor 1 / s. And ρ = λ² enters through response j, through γ and through w.
+        by_loading_k = repeats @ (gradients_k.by_loading + scores * loading_k / noise_k.noise_sd**2)
+        sums.slopes[equation, equation] += by_loading_k / loading_j
+        sums.slopes[equation, j] += repeats @ gradients_j.by_loading / (2 * loading_j)
+        sums.slopes[equation, j] -= (by_loading_k * loading_k + repeats @ scores) / (2 * posterior.rho)
+
+        group_starts = np.flatnonzero(np.diff(group_of_row, prepend=-1))
+        by_node_logliks[group_of_row[group_starts]] += np.add.reduceat(repeats[:, None] * by_logliks, group_starts)
+    return by_node_logliks
