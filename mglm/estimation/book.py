@@ -25,13 +25,15 @@ from mglm.frame.request import Request, RequiredColumns
 
 @dataclass(frozen=True, eq=False)
 class Book:
-    """Every method of a fit that takes rows starts here, so all of them mean the same by their arguments.
+    """A fitted model, with the conditions under which it is applied to a book of policies.
+
+    Every method of a fit that takes rows starts here, so all of them mean the same by their arguments.
 
     Attributes:
         result: The fit.
         per_unit: Whether every exposure, and every count that is not predicted, is 1 wherever it occurs.
         one_claim: Whether a row stands for one claim of the only margin, whose count then goes unread.
-        given_responses: The margins whose responses are given.
+        given_responses: The positions of the margins whose responses are given.
         history: What earlier rows say of the policies' keys.
     """
 
@@ -42,24 +44,31 @@ class Book:
     history: History | None = None
 
     def given(self, responses: Any) -> "Book":
-        """Return the book with just these responses given. They are as the user named them."""
-        names = [] if responses is None else [responses] if isinstance(responses, str) else responses
-        if not isinstance(names, list | tuple | set):
-            raise MglmError(
-                f"given must be a list of responses, whose values are in the data, not {shorten(repr(responses))}."
-            )
+        """Return the book conditional on just these responses, whose observed values will be read from the rows.
+
+        `responses` is the user's argument: a margin's name, several names, or None.
+        """
+        names = _response_names(responses)
         for name in names:
             check_choice("response", name, self.names)
         if names and self.per_unit:
             raise MglmError("A response that is given was observed over its row's own exposure. Leave per_unit out.")
-        return replace(self, given_responses=tuple(sorted(set(map(self.names.index, names)))))
+        positions = {self.names.index(name) for name in names}
+        return replace(self, given_responses=tuple(sorted(positions)))
 
     def with_history(
         self, history: Any, data: Any, threads: int | None = None, for_intervals: bool = False, for_draws: bool = False
     ) -> "Book":
-        """Return the book given a history, if there is one. `data` are the rows that will be asked about.
+        """Return the book conditional on earlier rows of the same keys, for experience rating.
 
         Call `given` first: draws given responses need more of the history than other outputs do.
+
+        Args:
+            history: The earlier rows, with their responses. With None, the book stays as it is.
+            data: The rows that will be asked about. The history must not contain them.
+            threads: The number of threads that read the history.
+            for_intervals: Whether to work out how the history's effect moves with the parameters.
+            for_draws: Whether responses will be simulated.
         """
         if history is None:
             return self
@@ -72,49 +81,70 @@ class Book:
 
     @property
     def names(self) -> list[str]:
+        """Return the names of the margins, in order."""
         return [margin.name for margin in self.margins]
 
     @cached_property
     def model(self) -> JointModel:
-        """The model of new rows, whose dispersions allow for the degrees of freedom."""
-        roles = Roles({}, (0,)) if self.one_claim else self.result.roles
+        """Return the joint model of new rows, whose dispersions allow for the degrees of freedom."""
+        # A single claim is conditional on no count.
+        roles = Roles(parents={}, order=(0,)) if self.one_claim else self.result.roles
         return JointModel(self.result.predictive, roles, self.per_unit)
 
     @property
     def dependence(self) -> Predictor | None:
-        """The predictor of the copula's parameter, if that has a formula."""
+        """Return the predictor of the copula's parameter, or None if that parameter has no formula."""
         formula = self.result.estimate.formula
         return None if formula is None else formula.predictor
 
     def distribution(self, block: Block, stack: Stack | None = None) -> Joint:
-        """Return the joint distribution of a block's responses. A `stack` has other values for the parameters."""
+        """Return the joint distribution of a block's responses, given the book's given responses and its history.
+
+        `stack` has other values for the parameters, such as a draw, in place of the fitted values.
+        """
         model = self.model if stack is None else self.model.at(stack)
         return Joint(model, block).given(self.given_responses, self.history)
 
     def needs(self, margin: int, for_mean: bool) -> RequiredColumns:
-        """Return what a margin reads from new rows. A count that is predicted is not read, even if the data have it."""
+        """Return the columns that the margin at this position reads from new rows.
+
+        `for_mean` says that only the mean is wanted, which may need fewer columns than the whole distribution.
+        """
         model = self.model
         spec = model.specs[margin]
         required = self.margins[margin].needs(for_mean=for_mean)
+
         if self.per_unit:
-            required = replace(required, others=tuple(map(model.as_read, required.others)), exposure=None)
+            at_unit_exposure = tuple(model.as_read(variable) for variable in required.others)
+            required = replace(required, others=at_unit_exposure, exposure=None)
         if margin in self.given_responses:
-            with_response = [variable for variable in (spec.weights, spec.censored) if variable is not None]
-            required = replace(required, response=spec.response, others=(*required.others, *with_response))
+            read_with_response = [variable for variable in (spec.weights, spec.censored) if variable is not None]
+            required = replace(required, response=spec.response, others=(*required.others, *read_with_response))
+
         if self.one_claim and spec.per_claim is not None:
-            return replace(required, others=tuple(model.marginals[margin].inputs(for_mean)), exposure=None)
+            inputs_without_count = tuple(model.marginals[margin].inputs(for_mean))
+            return replace(required, others=inputs_without_count, exposure=None)
         if margin not in model.roles.parents:
             return required
-        unread = (spec.volume, *model.made_from_count(margin))
-        others = tuple(variable for variable in required.others if variable not in unread)
-        return replace(required, others=others, exposure=None if self.per_unit else model.exposure(margin))
+
+        # The margin is conditional on a count that the model predicts. That count is not read, even if the data have
+        # it, and the exposure to read is the count's.
+        predicted = (spec.volume, *model.made_from_count(margin))
+        others = tuple(variable for variable in required.others if variable not in predicted)
+        exposure = None if self.per_unit else model.exposure(margin)
+        return replace(required, others=others, exposure=exposure)
 
     def keys(self, for_draws: bool = False) -> Across | None:
-        """Return the ties whose keys must be read: to find each row's history, or to draw a key's rows together."""
+        """Return the ties across rows if their keys must be read from new rows, and otherwise None.
+
+        Keys are needed to find each row's history, and `for_draws`, to draw the rows of a key together.
+        """
         if self.history is not None:
             return self.history.across
         estimate = self.result.estimate.across
-        return estimate.across if for_draws and estimate is not None else None
+        if for_draws and estimate is not None:
+            return estimate.across
+        return None
 
     def prepare(
         self,
@@ -128,45 +158,79 @@ class Book:
         columns: Uses | None = None,
         with_repeats: bool = False,
     ) -> ModelFrame[Request]:
-        """Return the frame of new rows. `columns` are carried along for terms, and `copies` as they were written.
+        """Open new rows for prediction, and return their model frame with all the columns that the model needs.
 
-        `with_repeats` reads the fit's `frequency`, if the data have its columns. Otherwise each row is one policy.
+        Args:
+            data: The rows: a table, files or any other source.
+            for_mean: Whether only the margins' means are wanted, which may need fewer columns.
+            for_draws: Whether responses will be simulated, for which tied rows need their keys.
+            by: A column or term whose levels will split the output.
+            copies: Columns to carry along exactly as they were written.
+            threads: The number of threads that read the rows.
+            columns: Columns to carry along for the terms of a contract.
+            with_repeats: Whether to read the fit's `frequency`, if the data have its columns. Otherwise each row is
+                one policy.
         """
         # A mean given a history depends on the whole distribution.
         for_mean = for_mean and self.history is None
-        everyone = range(len(self.margins))
-        rows = self.margins[0].rows
-        needs = [self.needs(i, for_mean) for i in everyone]
-        needs += [self.dependence.needs] if self.dependence and not for_mean else []
+        all_margins = range(len(self.margins))
+        required = [self.needs(margin, for_mean) for margin in all_margins]
+        if self.dependence is not None and not for_mean:
+            required.append(self.dependence.needs)
+
         across = self.keys(for_draws)
         arguments = [] if across is None else list(across.arguments)
         if by is not None:
             arguments.append(grouping(by))
+
+        rows_used = self.margins[0].rows
+        # A term that is made from a predicted count is worked out later, from these columns.
+        columns_beside_counts = [self.model.beside_count(margin) for margin in all_margins]
         request = replace(
-            request_like_the_fit(self.margins, needs, self.dependence),
+            request_like_the_fit(self.margins, required, self.dependence),
             arguments=tuple(arguments),
-            missing="keep" if rows.missing == "keep" else "error",
-            frequency=rows.frequency if with_repeats else None,
+            # Every new row needs an answer, so none is dropped for missing values.
+            missing="keep" if rows_used.missing == "keep" else "error",
+            frequency=rows_used.frequency if with_repeats else None,
             frequency_is_optional=True,
-            carried=merge_uses([columns or {}, *map(self.model.beside_count, everyone)]),
+            carried=merge_uses([columns or {}, *columns_beside_counts]),
             copies=copies,
         )
+
         try:
             frame = ModelFrame.open(request, data, threads=threads)
         except NoColumn as error:
-            hint = self._hint(error.name, needs, takes_per_unit=not (for_draws or with_repeats or self.one_claim))
-            if not hint:
+            offers_per_unit = not (for_draws or with_repeats or self.one_claim)
+            advice = self._advice_on_absent_column(error.name, required, offers_per_unit)
+            if not advice:
                 raise
-            raise NoColumn(f"{error} {hint}", error.name) from None
+            raise NoColumn(f"{error} {advice}", error.name) from None
+
         if self.history is not None:
             check_keys(self.history, frame.source)
         return frame
 
-    def _hint(self, column: str, needs: Sequence[RequiredColumns], takes_per_unit: bool) -> str:
-        """Return advice on a column that new rows lack, if there is any."""
+    def _advice_on_absent_column(self, column: str, required: Sequence[RequiredColumns], offers_per_unit: bool) -> str:
+        """Return advice on a column that new rows lack, or "" if there is none.
+
+        `required` says what each margin reads. `offers_per_unit` says whether the user's call could take `per_unit`.
+        """
         is_exposure = any(column in exposure.uses for exposure in self.model.exposures)
-        if is_exposure and takes_per_unit and not (self.per_unit or self.given_responses):
+        if is_exposure and offers_per_unit and not (self.per_unit or self.given_responses):
             return "For the rate of one unit, which needs no such column, predict with per_unit=True (--per-unit)."
-        if any(column in variable.uses for i in self.result.roles.per_claim for variable in needs[i].others):
+
+        claim_variables = [variable for margin in self.result.roles.per_claim for variable in required[margin].others]
+        if any(column in variable.uses for variable in claim_variables):
             return "Even if the fit read it from the claims, new policies need it: give each the value for its claims."
         return ""
+
+
+def _response_names(given: Any) -> list[Any]:
+    """Return the user's argument `given` as a list. It may be None, one name, or a list, tuple or set of names."""
+    if given is None:
+        return []
+    if isinstance(given, str):
+        return [given]
+    if not isinstance(given, list | tuple | set):
+        raise MglmError(f"given must be a list of responses, whose values are in the data, not {shorten(repr(given))}.")
+    return list(given)

@@ -26,10 +26,10 @@ from mglm.estimation.dependence.unused import unused_copula_findings
 from mglm.estimation.inference.balance import after_joint_fit
 from mglm.estimation.inference.checks import fit_and_check
 from mglm.estimation.inference.covariances import with_clustered_errors, with_errors, with_errors_across
-from mglm.estimation.margins.fitting import FittedGlms
+from mglm.estimation.margins.fitting import FittedGlms, left_out_by_reason
 from mglm.estimation.margins.result import MarginResult, RowsUsed
 from mglm.estimation.margins.specification import Specification, knowing_their_counts
-from mglm.estimation.margins.spelling import spelt
+from mglm.estimation.margins.spelling import respell_margin
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding
 from mglm.formula.terms import Formula, parse_formula
@@ -37,7 +37,7 @@ from mglm.formula.variables import Variable
 from mglm.frame.claims import key_columns, tables_of
 from mglm.frame.model_frame import ModelFrame
 from mglm.frame.names import Names
-from mglm.frame.preparing import LEFT_OUT, without_carried
+from mglm.frame.preparing import without_carried
 from mglm.frame.request import Argument, Request, RequiredColumns
 from mglm.kernels import native
 from mglm.system.paths import paths_among
@@ -45,6 +45,22 @@ from mglm.system.paths import paths_among
 
 @dataclass(frozen=True)
 class Options:
+    """The arguments of `fit` other than the data, and the ties across rows.
+
+    Attributes:
+        where: A condition that chooses the rows.
+        missing: What to do with missing values.
+        frequency: The column that says how often each row is repeated.
+        standard_errors: Whether to work out the joint covariance of the margins and the copula.
+        threads: The number of threads, or None for the default.
+        cluster: The column, or the two columns, of clustered errors. True makes each row a cluster.
+        claims: The table of single claims, or such a table for each margin.
+        on: The columns that tie a claim to its policy.
+        across: The ties between rows that share a key.
+        fractional_repeats: Whether `frequency` may hold fractions. It is for scikit-learn's sample weights, which the
+            estimator has checked.
+    """
+
     where: str | None = None
     missing: str = "error"
     frequency: str | None = None
@@ -54,7 +70,6 @@ class Options:
     claims: Any = None
     on: Any = None
     across: Across | None = None
-    # For scikit-learn's sample weights, which the estimator has checked.
     fractional_repeats: bool = False
 
     def __post_init__(self) -> None:
@@ -65,53 +80,72 @@ class Options:
         object.__setattr__(self, "cluster", _checked_cluster(self.cluster))
 
     def tied(self, across: Across | None) -> "Options":
-        """Its keys are the clusters, unless there are others."""
-        if across is not None and self.cluster is True:
+        """Return the options with these ties between rows. Their key clusters the errors, unless `cluster` is set."""
+        if across is None:
+            return self
+        if self.cluster is True:
             raise MglmError("cluster=True takes the rows as independent, and across ties them. Leave cluster out.")
-        return self if across is None else replace(self, across=across, cluster=self.cluster or across.cluster)
+        return replace(self, across=across, cluster=self.cluster or across.cluster)
 
     @property
     def _clusters_are_keys(self) -> bool:
+        """Return whether errors are clustered by the very key that ties rows under `across`."""
         return self.across is not None and self.cluster == self.across.cluster
 
     @property
     def _cluster_arguments(self) -> list[Argument]:
+        """Return the keys that the model frame must read for clustered errors, on policies and on their claims."""
         if self.across is not None and self._clusters_are_keys:
             return [replace(self.across.key_argument, for_claims=True)]
         if self.cluster is None or isinstance(self.cluster, bool):
             return []
         texts = [self.cluster] if isinstance(self.cluster, str) else self.cluster
-        return [Argument("cluster", f"cluster {i}", "key", (text,), for_claims=True) for i, text in enumerate(texts)]
+        return [
+            Argument(owner="cluster", key=f"cluster {i}", kind="key", texts=(text,), for_claims=True)
+            for i, text in enumerate(texts)
+        ]
 
     @property
     def cluster_keys(self) -> list[Variable]:
-        """One key, or two for two-way errors. There is none if each row is a cluster, or if there are no clusters."""
+        """Return the key of the clusters, or two keys for two-way errors.
+
+        There is none if each row is a cluster, or if errors are not clustered.
+        """
         return [argument.variable for argument in self._cluster_arguments]
 
     @property
     def arguments(self) -> tuple[Argument, ...]:
-        """The keys to read: those of `across`, and those of the clusters."""
-        of_across = () if self.across is None else self.across.arguments
-        return tuple({argument.key: argument for argument in (*of_across, *self._cluster_arguments)}.values())
+        """Return what the model frame must read for `across` and for the clusters. A shared key is listed once."""
+        across_arguments = () if self.across is None else self.across.arguments
+        by_key = {argument.key: argument for argument in (*across_arguments, *self._cluster_arguments)}
+        return tuple(by_key.values())
 
     def changed(self) -> dict[str, Any]:
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if value is not (usual := getattr(Options, name)) and not (type(value) is type(usual) and value == usual)
-        }
+        """Return the options that differ from their defaults, by name."""
+        non_defaults = {}
+        for name, value in vars(self).items():
+            default = getattr(Options, name)
+            # The types are compared first, because == on a table of claims gives a table.
+            is_default = value is default or (type(value) is type(default) and value == default)
+            if not is_default:
+                non_defaults[name] = value
+        return non_defaults
 
-    def spelt(self, names: Names) -> "Options":
-        """Return the options in the names that some data give to the columns."""
+    def with_column_names(self, names: Names) -> "Options":
+        """Return the options with every column spelt as in `names`, the names that the data give to the columns."""
+        # Clusters that come from `across` are dropped here, and come back with its new spelling.
         cluster = None if self._clusters_are_keys else self.cluster
         if isinstance(cluster, str):
             cluster = names.argument(cluster)
         elif isinstance(cluster, list):
             cluster = [names.argument(text) for text in cluster]
+
         options = replace(
             self, where=names.argument(self.where), frequency=names.argument(self.frequency), cluster=cluster
         )
-        return options.tied(self.across and self.across.spelt(names))
+        if self.across is None:
+            return options
+        return options.tied(self.across.spelt(names))
 
     def open(
         self,
@@ -121,27 +155,42 @@ class Options:
         aliases: Sequence[str] = (),
         copulas: Sequence[Copula] = (),
     ) -> "FitProblem":
-        """Return the margins with their data. `aliases` are margins' names that must not be columns too."""
+        """Open the data under these options, and return the margins with their model frame, ready to be fitted.
+
+        Args:
+            margins: The margins as the user wrote them.
+            data: The policies: a table, files or any other source.
+            dependence: The formula of the copula's parameter, whose columns are read too.
+            aliases: Names of margins that stand as another margin's exposure. They must not be columns too.
+            copulas: The candidate copulas. Here they only help to choose the length of a block.
+        """
         for margin in margins:
             margin.check_rules_hold()
+
         on = key_columns(self.on)
-        tables = tables_of(self.claims, on, [margin.main.name for margin in margins if margin.per_claim is not None])
+        per_claim_names = [margin.main.name for margin in margins if margin.per_claim is not None]
+        claim_tables = tables_of(self.claims, on, per_claim_names)
         # The tables stay behind, since a pass on Dask takes along whatever it refers to.
-        request = FitRequest.of(margins, replace(self, claims=None, on=None), dependence, aliases, on)
-        is_plain = not tables and dependence is None and not self.cluster
-        block_rows = LONG_BLOCK_ROWS if is_plain and _passes_are_compiled(margins, copulas) else BLOCK_ROWS
-        frame = ModelFrame.open(request, data, tables, self.threads, block_rows)
+        options_without_claims = replace(self, claims=None, on=None)
+        request = FitRequest.of(margins, options_without_claims, dependence, aliases, on)
+
+        is_simple_fit = not claim_tables and dependence is None and not self.cluster
+        block_rows = LONG_BLOCK_ROWS if is_simple_fit and _passes_are_compiled(margins, copulas) else BLOCK_ROWS
+        frame = ModelFrame.open(request, data, claim_tables, self.threads, block_rows)
+
         for key in frame.request.options.cluster_keys:
             if not key.uses:
                 raise MglmError(f"cluster={key.name!r} names no column. For each row alone, give True unquoted.")
-        return FitProblem.of(frame, paths_among(data, self.claims))
+        return FitProblem.of(frame, files=paths_among(data, self.claims))
 
 
 def _checked_cluster(cluster: Any) -> str | bool | list[str] | None:
-    """Return the argument `cluster`, with a list of one column as that column."""
+    """Return the user's argument `cluster` after checking it. A list of one column becomes that column's name."""
     if isinstance(cluster, str | bool | None):
         return cluster
-    if not (isinstance(cluster, list | tuple) and all(isinstance(text, str) for text in cluster)):
+
+    is_list_of_names = isinstance(cluster, list | tuple) and all(isinstance(text, str) for text in cluster)
+    if not is_list_of_names:
         raise MglmError(
             "cluster must be a column's name, a list of two names for two-way errors, or True for each row alone, not "
             f"{shorten(repr(cluster))}."
@@ -155,17 +204,48 @@ def _checked_cluster(cluster: Any) -> str | bool | list[str] | None:
         )
     if len(cluster) == 1:
         return str(cluster[0])
-    if cluster[0].strip("` ") == cluster[1].strip("` "):
+
+    first, second = cluster
+    if first.strip("` ") == second.strip("` "):
         raise MglmError(
-            f"cluster names the column {shorten(cluster[0])!r} twice. Give it once, or with another column for two-way "
+            f"cluster names the column {shorten(first)!r} twice. Give it once, or with another column for two-way "
             "errors."
         )
-    return list(cluster)
+    return [first, second]
+
+
+def _passes_are_compiled(margins: Sequence[Specification], copulas: Sequence[Copula]) -> bool:
+    """Return whether compiled kernels do nearly all the work of this fit, so that longer blocks of rows suit it.
+
+    That holds where a pass is little more than sums by key: for one simple GLM, or for two GLMs whose uniforms are
+    looked up in a table and go straight to the kernel of each candidate pair copula.
+    """
+    specs = [spec for margin in margins for spec in margin.specs]
+    if native() is None:
+        return False
+    has_b_splines = any(variable.kind == "bs" for spec in specs for variable in spec.covariates)
+    if has_b_splines or len(specs) not in (1, 2):
+        return False
+
+    if len(specs) == 1:
+        spec = specs[0]
+        return spec.by_two_sums or (spec.by_variance and not spec.family.parameters)
+    margins_are_tabulated = all(spec.has_pivot and spec.by_two_sums for spec in specs)
+    return margins_are_tabulated and all(sums_points(copula) for copula in copulas)
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitRequest(Request):
-    """The request of a fit. No name is settled yet, so the margins themselves take the names that the data give."""
+    """The columns that a fit asks of its data, with the arguments that name them.
+
+    No column's name is settled before a fit, so the margins themselves take the names that the data give.
+
+    Attributes:
+        margins: The margins to fit.
+        options: The other arguments of `fit`.
+        dependence: The formula of the copula's parameter, if there is one.
+        aliases: Names of margins that stand as another margin's exposure. They must not be columns too.
+    """
 
     margins: Sequence[Specification]
     options: Options
@@ -181,6 +261,11 @@ class FitRequest(Request):
         aliases: Sequence[str],
         on: tuple[str, ...],
     ) -> Self:
+        """Return the request for all the columns that the margins, the options and the copula's formula read.
+
+        `dependence` is that formula. `aliases` are margins' names that must not be columns too. `on` are the columns
+        that tie a claim to its policy.
+        """
         required = [margin.needs for margin in margins]
         if dependence is not None:
             covariates = tuple(dependence.inputs)
@@ -201,58 +286,57 @@ class FitRequest(Request):
 
     @property
     def texts(self) -> list[str]:
-        of_margins = [text for margin in self.margins for text in margin.expressions.values() if text is not None]
-        return [*super().texts, *of_margins, *self.aliases]
+        """Return every argument, as it was typed, that may turn out to be the exact name of a column."""
+        margin_texts = [text for margin in self.margins for text in margin.expressions.values() if text is not None]
+        return [*super().texts, *margin_texts, *self.aliases]
 
     def spelt(self, names: Names) -> Self:
+        """Return the request with the margins, options and copula's formula in the names that the data give columns."""
         clashes = names.headers.intersection(self.aliases)
         if clashes:
             raise MglmError(
                 f"The exposure {min(clashes)!r} is both a column and a margin's name. Give the margin another name."
             )
+
         dependence = self.dependence
         if dependence is not None and names.spellings:
             dependence = parse_formula(names.formula(str(dependence)), response=False)
-        margins = knowing_their_counts([spelt(margin, names) for margin in self.margins])
-        return self.of(margins, self.options.spelt(names), dependence, self.aliases, self.on)
-
-
-def _passes_are_compiled(margins: Sequence[Specification], copulas: Sequence[Copula]) -> bool:
-    """Whether the fit is little more than sums by key, and look-ups for a pair copula."""
-    specs = [spec for margin in margins for spec in margin.specs]
-    if native() is None or any(variable.kind == "bs" for spec in specs for variable in spec.covariates):
-        return False
-    if len(specs) == 1:
-        return specs[0].by_two_sums or (specs[0].by_variance and not specs[0].family.parameters)
-    return len(specs) == 2 and all(r.has_pivot and r.by_two_sums for r in specs) and all(map(sums_points, copulas))
+        # Only with one spelling for each column can it be seen whether an exposure is another margin's response.
+        margins = knowing_their_counts([respell_margin(margin, names) for margin in self.margins])
+        return self.of(margins, self.options.with_column_names(names), dependence, self.aliases, self.on)
 
 
 @dataclass(frozen=True)
 class FitProblem:
-    """Margins with their data, in the names that the data give to the columns.
+    """Margins with their opened data, ready to be fitted.
 
-    Each margin that is `per_claim` has a problem of its own among the `singles`, with the `findings_on_claims`.
-    `files` are those that the data were read from.
+    Attributes:
+        margins: The margins, in the names that the data give to the columns.
+        frame: The rows: policies, or in one of the `claim_problems`, single claims.
+        files: The files and folders that the data were read from.
+        claim_problems: A separate problem for each margin that is `per_claim`.
+        findings_on_claims: In one of the `claim_problems`, the doubts from joining the claims to their policies.
     """
 
     margins: Sequence[Specification]
     frame: ModelFrame[FitRequest]
     files: tuple[Path, ...]
-    singles: Sequence["FitProblem"] = ()
+    claim_problems: Sequence["FitProblem"] = ()
     findings_on_claims: Sequence[Finding] = ()
 
     @classmethod
     def of(cls, frame: ModelFrame[FitRequest], files: tuple[Path, ...]) -> "FitProblem":
+        """Return the problem of a frame of policies, with a separate problem for each margin that is `per_claim`."""
         margins = frame.request.margins
-        per_claim = [margin for margin in margins if margin.per_claim is not None]
-        singles = [
+        per_claim_margins = [margin for margin in margins if margin.per_claim is not None]
+        claim_problems = [
             cls([margin], frame.of_claims(number), files, findings_on_claims=frame.claims[number].findings)
-            for number, margin in enumerate(per_claim)
+            for number, margin in enumerate(per_claim_margins)
         ]
-        if singles:
-            # The claims have been joined, so the policies no longer need what they carried for them.
+        if claim_problems:
+            # The claims have been joined, so the policies no longer need the columns that they carried for them.
             frame = replace(frame, source=frame.source.map(without_carried), claims=())
-        return cls(margins, frame, files, singles)
+        return cls(margins, frame, files, claim_problems)
 
     @property
     def options(self) -> Options:
@@ -260,131 +344,226 @@ class FitProblem:
 
     @property
     def on(self) -> tuple[str, ...]:
+        """Return the columns that tie a claim to its policy."""
         return self.frame.request.on
 
     @property
     def alone(self) -> "FitProblem":
-        """For one margin, on the rows that it is fitted to."""
-        return self.singles[0] if self.singles else self
+        """Return the problem of the only margin on the rows that it is fitted to: its claims, if it is `per_claim`."""
+        return self.claim_problems[0] if self.claim_problems else self
 
     @property
     def specs(self) -> list[GlmSpec]:
+        """Return the specifications of the GLMs of all the margins. A two-part margin has two."""
         return [spec for margin in self.margins for spec in margin.specs]
 
     def findings(self, spec: GlmSpec) -> list[Finding]:
-        """What was doubtful in the reading of a column goes with the first GLM that uses it."""
+        """Return the doubts from reading the data that are to be reported with this GLM.
 
-        def first_user(name: str) -> GlmSpec:
-            users = (r for r in self.specs if any(name in v.uses for v in (r.response, *r.inputs)))
-            return next(users, self.specs[0])
+        A doubt about a column is reported once, with the first GLM that uses the column.
+        """
+        findings = list(self.findings_on_claims)
+        for column, finding in self.frame.converter.warnings:
+            if self._first_glm_using(column) is spec:
+                findings.append(finding)
+        return findings
 
-        warnings = self.frame.converter.warnings
-        return [*self.findings_on_claims, *(finding for name, finding in warnings if first_user(name) is spec)]
+    def _first_glm_using(self, column: str) -> GlmSpec:
+        """Return the first GLM that reads this column. If none does, it is the first GLM of all."""
+        for spec in self.specs:
+            if any(column in variable.uses for variable in (spec.response, *spec.inputs)):
+                return spec
+        return self.specs[0]
 
     def fit(self, for_copula: bool = False) -> tuple[tuple[MarginResult, ...], FittedGlms]:
-        options = self.options
-        fitted = fit_and_check(self.specs, self.frame.source, for_copula, bool(options.cluster))
-        readings, outline = self.frame.converter.readings, fitted.outline
-        readings = replace(readings, columns=dict.fromkeys(outline.dated, Reading("date")) | dict(readings.columns))
-        readings = replace(readings, flags=outline.types.flags, zones=outline.types.zones)
-        rows = RowsUsed(
-            options.where,
-            options.missing,
-            options.frequency,
-            options.cluster or None,
-            fitted.left_out,
+        """Fit each margin separately. Return the margins' results, and the GLMs with their rows for later passes.
+
+        `for_copula` says that a copula's passes will follow, so that it may pay to reduce the data to distinct rows.
+        """
+        fitted = fit_and_check(self.specs, self.frame.source, for_copula, bool(self.options.cluster))
+        rows_used = self._rows_used(fitted)
+
+        margins = []
+        for margin in self.margins:
+            fits = []
+            for spec in margin.specs:
+                fit = fitted.fits[spec]
+                fits.append(replace(fit, findings=(*self.findings(spec), *fit.findings)))
+            margins.append(MarginResult(margin, tuple(fits), rows_used))
+        return tuple(margins), fitted
+
+    def _rows_used(self, fitted: FittedGlms) -> RowsUsed:
+        """Return the record of how the fit chose and read its rows, so that new data can be read in the same way."""
+        outline = fitted.outline
+        readings = self.frame.converter.readings
+        date_readings = dict.fromkeys(outline.dated, Reading("date"))
+        readings = replace(
             readings,
-            outline.ranges,
-            self.on,
-            self.files,
+            columns=date_readings | dict(readings.columns),
+            flags=outline.types.flags,
+            zones=outline.types.zones,
         )
-        fits = {r: replace(fit, findings=(*self.findings(r), *fit.findings)) for r, fit in fitted.fits.items()}
-        return tuple(MarginResult(m, tuple(fits[spec] for spec in m.specs), rows) for m in self.margins), fitted
+
+        options = self.options
+        return RowsUsed(
+            where=options.where,
+            missing=options.missing,
+            frequency=options.frequency,
+            cluster=options.cluster or None,
+            left_out=fitted.left_out,
+            readings=readings,
+            ranges=outline.ranges,
+            on=self.on,
+            files=self.files,
+        )
 
 
 def fit_margin(problem: FitProblem) -> MarginResult:
-    if problem.singles:
+    """Return the fit of a problem's only margin, without a copula. Its errors are clustered if the options say so."""
+    if problem.claim_problems:
         margin = fit_margin(problem.alone)
-        return with_rows([margin], replace(margin.rows, left_out=_census(problem)[1]))[0]
+        # The margin was fitted to claims, but the rows that it reports as left out are policies.
+        _, left_out = _count_policies(problem)
+        return with_rows([margin], replace(margin.rows, left_out=left_out))[0]
+
     margins, fitted = problem.fit()
     if problem.options.cluster:
-        alone = ModelResult.independent(margins, fitted.n_obs, {})
-        margins = with_clustered_errors(alone, fitted.data, problem.options.cluster_keys, both_stages=False).margins
+        model = ModelResult.independent(margins, fitted.n_obs, configuration={})
+        margins = with_clustered_errors(model, fitted.data, problem.options.cluster_keys, both_stages=False).margins
     return margins[0].for_new_rows()
 
 
-def _census(problem: FitProblem) -> tuple[int, dict[str, int]]:
-    """The policies, and those left out by reason."""
-    total, outline = problem.frame.source.reduce(lambda block: (block.total, block.outline))
-    return round(total), {LEFT_OUT[reason]: int(count) for reason, count in outline.left_out.items() if count}
+def _count_policies(problem: FitProblem) -> tuple[int, dict[str, int]]:
+    """Return the number of policies, repeats included, and the numbers left out by reason. It takes one pass."""
+    n_policies, outline = problem.frame.source.reduce(lambda block: (block.total, block.outline))
+    return round(n_policies), left_out_by_reason(outline)
 
 
 def fit_model(
     problem: FitProblem, copulas: Sequence[Copula], dependence: Formula | None, configuration: Mapping[str, Any]
 ) -> ModelResult:
-    """Return the fitted model, with a finding if its copula had nothing to join."""
-    if problem.singles:
+    """Return the fitted margins and copula, with a finding if the copula had nothing to join.
+
+    Args:
+        problem: The margins with their data.
+        copulas: The copula, or several candidates to choose from.
+        dependence: The formula of the copula's parameter, if there is one.
+        configuration: The model as it was asked for. It names the method, and is kept with the result.
+    """
+    if problem.claim_problems:
         result = _fit_with_claims(problem, copulas, dependence, configuration)
     else:
-        result = _fit_rows(problem, copulas, dependence, problem.options.across, configuration)
-    specs = [margin.main for margin in problem.margins]
-    result.estimate.findings.extend(unused_copula_findings(specs, copulas, configuration.get("copula") == "auto"))
+        result = _fit_on_one_table(problem, copulas, dependence, problem.options.across, configuration)
+
+    main_specs = [margin.main for margin in problem.margins]
+    copula_is_automatic = configuration.get("copula") == "auto"
+    result.estimate.findings.extend(unused_copula_findings(main_specs, copulas, copula_is_automatic))
     return result
 
 
 def _fit_with_claims(
     problem: FitProblem, copulas: Sequence[Copula], dependence: Formula | None, configuration: Mapping[str, Any]
 ) -> ModelResult:
-    """The likelihood of single claims, given their count, shares no parameter with the rest, and is fitted apart."""
-    parts = [_fit_rows(single, [Independence()], None, None, configuration) for single in problem.singles]
-    if others := [margin for margin in problem.margins if margin.per_claim is None]:
-        result = _fit_rows(
-            replace(problem, margins=others, singles=()), copulas, dependence, problem.options.across, configuration
-        )
-        rows = result.margins[0].rows
+    """Return the fitted model, where some margins are `per_claim`. The arguments are those of `fit_model`.
+
+    The likelihood of single claims, given their count, shares no parameter with the rest. So each such margin is fitted
+    separately, outside the copula, and then merged with the model of the policies.
+    """
+    claim_results = [
+        _fit_on_one_table(claim_problem, [Independence()], dependence=None, across=None, configuration=configuration)
+        for claim_problem in problem.claim_problems
+    ]
+
+    policy_margins = [margin for margin in problem.margins if margin.per_claim is None]
+    if policy_margins:
+        policy_problem = replace(problem, margins=policy_margins, claim_problems=())
+        policy_result = _fit_on_one_table(policy_problem, copulas, dependence, problem.options.across, configuration)
+        rows_used = policy_result.margins[0].rows
     else:
-        (size, left_out), first = _census(problem), parts[0]
-        result = replace(first, margins=(), n_obs=size, candidates=())
-        rows = replace(first.margins[0].rows, left_out=left_out)
-    return merged(result, parts, [margin.main.name for margin in problem.margins], rows)
+        # An empty model stands for the policies, and only counts them.
+        n_policies, left_out = _count_policies(problem)
+        first_result = claim_results[0]
+        policy_result = replace(first_result, margins=(), n_obs=n_policies, candidates=())
+        rows_used = replace(first_result.margins[0].rows, left_out=left_out)
+
+    names_in_order = [margin.main.name for margin in problem.margins]
+    return merged(policy_result, claim_results, names_in_order, rows_used)
 
 
-def _fit_rows(
+def _fit_on_one_table(
     problem: FitProblem,
     copulas: Sequence[Copula],
     dependence: Formula | None,
     across: Across | None,
     configuration: Mapping[str, Any],
 ) -> ModelResult:
-    options, joined = problem.options, Roles.of([margin.main for margin in problem.margins]).joined
-    margins, fitted = problem.fit(for_copula=len(joined) > 1 and not all(map(is_independence, copulas)))
-    two_stage = (
-        options.standard_errors and dependence is None and across is None and configuration.get("method") != "joint"
-    )
-    cells = CellPass.of(margins, copulas[0], fitted.data, fitted.n_obs) if two_stage and len(copulas) == 1 else None
-    result, selected = fit_dependence(margins, copulas, dependence, fitted, configuration, cells)
+    """Return the fitted model of margins that share their rows: first the margins, then the copula, then the errors.
+
+    Args:
+        problem: The margins with their data, which are policies or single claims.
+        copulas: The copula, or several candidates to choose from.
+        dependence: The formula of the copula's parameter, if there is one.
+        across: The ties between rows that share a key, which are estimated after the copula.
+        configuration: The model as it was asked for. Its method may be "joint", for full maximum likelihood.
+    """
+    options = problem.options
+    n_joined = len(Roles.of([margin.main for margin in problem.margins]).joined)
+    needs_copula_passes = n_joined > 1 and not all(is_independence(copula) for copula in copulas)
+    margins, fitted = problem.fit(for_copula=needs_copula_passes)
+
+    # For some two-stage fits, the last pass of the copula's search can add up the sandwich as well, by cell.
+    is_simple_two_stage = dependence is None and across is None and configuration.get("method") != "joint"
+    cell_pass = None
+    if options.standard_errors and is_simple_two_stage and len(copulas) == 1:
+        cell_pass = CellPass.of(margins, copulas[0], fitted.data, fitted.n_obs)
+
+    result, not_missing_at_random = fit_dependence(margins, copulas, dependence, fitted, configuration, cell_pass)
     if result.is_joint:
-        # The observed rows of a selected response are not typical, so its means are right to miss their total.
-        checked = zip(result.margins, after_joint_fit(margins, result.margins, fitted.data), strict=True)
-        result = replace(result, margins=tuple(old if old.name in selected else new for old, new in checked))
+        result = _with_balance_checks(result, margins, fitted.data, not_missing_at_random)
+
     if across is not None:
-        result = _across_rows(result, across, fitted.data, options.standard_errors, options.cluster_keys)
+        result = _fit_across_rows(result, across, fitted.data, options)
     elif options.cluster:
         result = with_clustered_errors(result, fitted.data, options.cluster_keys, options.standard_errors)
     elif options.standard_errors:
-        result = with_errors(result, fitted.data, cells)
+        result = with_errors(result, fitted.data, cell_pass)
+
+    # Penalties and the like served only the rows of the fit, and are dropped.
     result = replace(result, estimate=result.estimate.for_new_rows())
-    learnt = any(spec.learns for spec in problem.specs)
-    return replace(result, margins=tuple(margin.for_new_rows() for margin in result.margins)) if learnt else result
+    if any(spec.learns for spec in problem.specs):
+        result = replace(result, margins=tuple(margin.for_new_rows() for margin in result.margins))
+    return result
 
 
-def _across_rows(
-    result: ModelResult, across: Across, data: PreparedData, both_stages: bool, clusters: Sequence[Variable]
+def _with_balance_checks(
+    joint_result: ModelResult,
+    separate_margins: tuple[MarginResult, ...],
+    data: PreparedData,
+    not_missing_at_random: Sequence[str],
 ) -> ModelResult:
-    data, joined = (
-        PreparedData(across.grouped(data.source), data.size),
-        [result.margins[i] for i in result.roles.joined],
+    """Return a joint fit after checking that each margin's fitted means still add up to its observed total.
+
+    `separate_margins` are the margins as they were before the joint fit. The responses that are named in
+    `not_missing_at_random` stay unchecked: their observed rows are not typical, so their means are right to miss.
+    """
+    checked_margins = after_joint_fit(separate_margins, joint_result.margins, data)
+    margins = tuple(
+        unchecked if unchecked.name in not_missing_at_random else checked
+        for unchecked, checked in zip(joint_result.margins, checked_margins, strict=True)
     )
-    estimate = with_across(result.estimate, across, [margin.marginal for margin in joined], data.source)
-    candidates = (tried(Candidate("gaussian", estimate), result.margins),)
-    return with_errors_across(replace(result, estimate=estimate, candidates=candidates), data, clusters, both_stages)
+    return replace(joint_result, margins=margins)
+
+
+def _fit_across_rows(result: ModelResult, across: Across, data: PreparedData, options: Options) -> ModelResult:
+    """Return the model with the correlations between rows of a key, and with errors clustered as the options say.
+
+    `result` has the fitted margins and the Gaussian copula within a row, which are held fixed.
+    """
+    data_by_key = PreparedData(across.grouped(data.source), data.size)
+    marginals = [result.margins[i].marginal for i in result.roles.joined]
+    estimate = with_across(result.estimate, across, marginals, data_by_key.source)
+
+    # The summary of the only candidate is made again, since the ties add parameters and likelihood.
+    summary = tried(Candidate("gaussian", estimate), result.margins)
+    result = replace(result, estimate=estimate, candidates=(summary,))
+    return with_errors_across(result, data_by_key, options.cluster_keys, options.standard_errors)

@@ -1,13 +1,11 @@
-"""Reads the earlier rows of some keys, and checks that they go with the rows that they are for."""
+"""Reads the earlier rows of some keys, and checks that they go with the rows that are to be priced from them."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from mglm.base.bounds import EDGE
 from mglm.data.block import Block
@@ -20,35 +18,43 @@ from mglm.distributions.ties.sensitivity import Sensitivity
 from mglm.distributions.ties.specification import LOOSE_KEY, Across
 from mglm.errors import MglmError, concerning, counted, warn
 from mglm.estimation.margins.result import MarginResult
+from mglm.estimation.overlap import check_no_overlap
 from mglm.estimation.requests import request_like_the_fit
 from mglm.estimation.result import ModelResult
 from mglm.frame.model_frame import ModelFrame
 from mglm.numerics import Array
-from mglm.system.paths import resolved
 from mglm.system.progress import watched
 from mglm.system.threads import computing
 
 OWNER = "history"
-# Its small matrices then stay in the cache.
-_ROWS = 16_384
-# Fewer rows may well all be new customers.
-_MANY = 100
-# Fewer rows with claims may repeat earlier ones by chance.
-_COPIES = 5
-# A response with a lower chance is rare. This many rare ones do not all repeat their keys' earlier ones by chance.
-_RARE = 0.1
-_RARE_COPIES = 20
+# A history is worked out on this many rows at a time, so that its small matrices stay in the cache.
+_ROWS_PER_BATCH = 16_384
+# Fewer rows without any history may well all be new customers, and get no warning.
+_MIN_ROWS_WITHOUT_HISTORY = 100
+# A response with a lower probability is rare.
+_RARE_PROBABILITY = 0.1
+# This many rare responses do not all repeat the earlier responses of their keys by chance.
+_MIN_RARE_COPIES = 20
 
 
-class _Reading(NamedTuple):
-    """What some blocks of a history say. `beyond_edge` counts each response's values that the copula cannot follow."""
+class _HistoryParts(NamedTuple):
+    """What some blocks of a history say. A pass joins the lists end to end, and adds up the counts.
+
+    Attributes:
+        posteriors: The posterior of the state that the rows of each key share.
+        sensitivities: How those posteriors move with the parameters. It is empty unless intervals are wanted.
+        panels: The bounds of the rows themselves. It is empty unless the rows are kept.
+        loose_keys: Each key without its spaces, capitals and leading zeros.
+        fingerprints: A hash of each row's key and responses.
+        n_beyond_edge: For each response, the number of values that are too far in a tail for the copula to follow.
+    """
 
     posteriors: list[StatePosterior]
     sensitivities: list[Sensitivity]
     panels: list[Panel]
     loose_keys: list[Array]
     fingerprints: list[Array]
-    beyond_edge: Array
+    n_beyond_edge: Array
 
 
 @watched("Reading the history")
@@ -60,7 +66,16 @@ def read_history(
     for_intervals: bool = False,
     keeps_rows: bool = False,
 ) -> History:
-    """Return what the earlier rows say of their keys. `data` are the rows that it is for, which it must not hold."""
+    """Return what earlier rows say of their keys: the posterior of the state that the rows of each key share.
+
+    Args:
+        result: A fit with ties across rows.
+        history: The earlier rows, with their responses.
+        data: The rows that are to be priced. They serve only to check that the history does not contain them.
+        threads: The number of threads that read the history.
+        for_intervals: Whether to work out how the posterior moves with the parameters.
+        keeps_rows: Whether to keep the bounds of the earlier rows, which draws given responses need.
+    """
     stack = result.predictive
     if stack.across is None:
         raise MglmError(
@@ -69,146 +84,154 @@ def read_history(
         )
     across = replace(stack.across.across, is_matched=True)
     margins = [result.margins[i] for i in stack.joined]
+
     with concerning(OWNER), computing():
-        _refuse_the_same_rows(margins, history, data)
-        blocks = across.grouped(_rows(margins, across, history, threads))
-        reading = blocks.reduce(partial(_read, stack, for_intervals, keeps_rows))
-    if not reading or not reading.posteriors:
-        return History(across, stack.process(), None, np.zeros(0, np.int64), np.zeros(0, np.uint64))
-    for name, count in zip(stack.names, reading.beyond_edge, strict=True):
-        if count:
+        check_no_overlap(margins, history, data)
+        blocks = across.grouped(_open_history(margins, across, history, threads))
+        parts = blocks.reduce(partial(_read_block, stack, for_intervals, keeps_rows))
+    if parts is None or not parts.posteriors:
+        no_keys = np.zeros(0, np.int64)
+        return History(across, stack.process(), posterior=None, loose_keys=no_keys, fingerprints=np.zeros(0, np.uint64))
+
+    for name, n_rows in zip(stack.names, parts.n_beyond_edge, strict=True):
+        if n_rows:
             warn(
-                f"{OWNER}: in {counted(count, 'row')}, {name!r} has a chance below {EDGE:g} under its margin, and "
+                f"{OWNER}: in {counted(n_rows, 'row')}, {name!r} has a chance below {EDGE:g} under its margin, and "
                 "is taken to have that chance. What it says of its key is then understated, however far out it is. "
                 "Check those values, or give that margin a heavier tail."
             )
-    sensitivity = Sensitivity.joined(reading.sensitivities) if for_intervals else None
-    posterior = StatePosterior.joined(reading.posteriors)
-    panel = Panel.joined(reading.panels) if keeps_rows else None
-    loose_keys = np.concatenate(reading.loose_keys)
-    fingerprints = np.sort(np.concatenate(reading.fingerprints))
+
+    sensitivity = Sensitivity.joined(parts.sensitivities) if for_intervals else None
+    posterior = StatePosterior.joined(parts.posteriors)
+    panel = Panel.joined(parts.panels) if keeps_rows else None
+    loose_keys = np.concatenate(parts.loose_keys)
+    fingerprints = np.sort(np.concatenate(parts.fingerprints))
     return History(across, stack.process(), posterior, loose_keys, fingerprints, sensitivity, panel)
 
 
-def check_keys(history: History, source: Source[Block]) -> None:
-    """Warn if the rows' keys seem to be spelt otherwise than those of their history."""
-    rows, with_history, misspelt = source.reduce(partial(_count_keys, history))
-    name = history.across.key.name
-    if misspelt:
-        warn(
-            f"In {counted(misspelt, 'row')}, {name!r} is in the history only with other spaces, capitals or zeros, as "
-            "007 is to 7. Those rows get the plain tariff. If they are the same keys, spell them alike in both "
-            "tables, or read both as text."
-        )
-    elif rows >= _MANY and not with_history:
-        warn(
-            f"None of the {rows:,} rows has a {name!r} that is in the history, so all get the plain tariff. Unless "
-            "they are all new, check that both tables spell the key alike."
-        )
+def _open_history(margins: Sequence[MarginResult], across: Across, history: Any, threads: int | None) -> Source[Block]:
+    """Return the checked blocks of a history, with the responses of these margins and the keys that `across` needs.
 
-
-def check_not_in_history(history: History, stack: Stack, source: Source[Block]) -> None:
-    """Refuse observed rows that all stand in their own history, in whatever form the two were given.
-
-    Rows with times need no such check: a history that reaches their time is refused.
+    Missing values and repeat counts are treated as they were at the fit. A warning counts any rows that are dropped.
     """
-    if history.across.time is not None or not history.fingerprints.size:
-        return
-    rows, copies, rare = source.reduce(partial(_count_copies, history, stack))
-    if copies == rows and rare >= _RARE_COPIES:
-        raise MglmError(
-            f"Each of the {rows:,} rows is also in the history, with the same responses. Rows that are predicted from "
-            "their own claims make a model look far better than it is. Keep only earlier rows in history."
-        )
-
-
-def _count_copies(history: History, stack: Stack, block: Block) -> tuple[int, int, int]:
-    """Return the number of rows, of those that are in the history, and of those with a rare response."""
-    panel = Panel.of(stack.of_joined, block)
-    fingerprints = panel.fingerprints()
-    places = np.minimum(np.searchsorted(history.fingerprints, fingerprints), history.fingerprints.size - 1)
-    is_copy = history.fingerprints[places] == fingerprints
-    chances = np.array([np.exp(side.upper) - np.exp(side.lower) for side in panel.sides])
-    is_rare = (chances < _RARE).any(axis=0)
-    return block.size, int(is_copy.sum()), int(is_rare.sum())
-
-
-def _count_keys(history: History, block: Block) -> tuple[int, int, int]:
-    """Return the number of rows, of those with a history, and of the others whose key is loosely in it."""
-    with_history, _, _ = history.find(block)
-    others = np.delete(np.asarray(block.columns[LOOSE_KEY]), with_history)
-    return block.size, with_history.size, int(np.isin(others, history.loose_keys).sum()) if others.size else 0
-
-
-def _rows(margins: Sequence[MarginResult], across: Across, history: Any, threads: int | None) -> Source[Block]:
-    """Missing values and repeat counts are treated as they were at the fit."""
     request = request_like_the_fit(margins, [margin.needs(response=True) for margin in margins])
     frame = ModelFrame.open(replace(request, arguments=across.arguments), history, threads=threads)
     source = frame.checked_rows(adding_up=True)
-    dropped = source.reduce(_dropped) if request.missing == "drop" else 0
-    if dropped:
-        warn(f"{OWNER}: {counted(dropped, 'row')} dropped for missing values, as at the fit.")
+
+    if request.missing == "drop":
+        n_dropped = source.reduce(_count_dropped_rows)
+        if n_dropped:
+            warn(f"{OWNER}: {counted(n_dropped, 'row')} dropped for missing values, as at the fit.")
     return source
 
 
-def _dropped(block: Block) -> int:
+def _count_dropped_rows(block: Block) -> int:
+    """Return the number of rows that were left out of this block for missing values."""
     return int(block.outline.left_out.get("missing", 0))
 
 
-def _read(stack: Stack, for_intervals: bool, keeps_rows: bool, block: Block) -> _Reading:
+def _read_block(stack: Stack, for_intervals: bool, keeps_rows: bool, block: Block) -> _HistoryParts:
+    """Return the posterior of each key's shared state under the model in `stack`, from one block of earlier rows.
+
+    The block holds all the rows of its keys. `for_intervals` adds how the posteriors move with the parameters, and
+    `keeps_rows` adds the bounds of the rows themselves.
+    """
     for marginal in stack.of_joined:
         marginal.check_observed(block)
     loose_keys = np.asarray(block.columns[LOOSE_KEY])[Groups.of(block).firsts]
-    reading = _Reading([], [], [], [loose_keys], [], np.zeros(stack.dim, int))
     process = stack.process()
-    for part in block.split(_ROWS):
-        panel = Panel.of(stack.of_joined, part)
-        reading.posteriors.append(StatePosterior.of(process, panel))
-        reading.fingerprints.append(panel.fingerprints())
+
+    posteriors = []
+    sensitivities = []
+    panels = []
+    fingerprints = []
+    n_beyond_edge = np.zeros(stack.dim, int)
+    for batch in block.split(_ROWS_PER_BATCH):
+        panel = Panel.of(stack.of_joined, batch)
+        posteriors.append(StatePosterior.of(process, panel))
+        fingerprints.append(panel.fingerprints())
         if for_intervals:
-            reading.sensitivities.append(Sensitivity.of(stack, part, panel))
+            sensitivities.append(Sensitivity.of(stack, batch, panel))
         if keeps_rows:
-            # The copy has only the bounds, and none of the block that they came from.
-            reading.panels.append(Panel.joined([panel]))
-        reading.beyond_edge[:] += [side.moved().size for side in panel.sides]
-    return reading
+            # The copy has only the bounds, and keeps nothing alive of the block that they came from.
+            panels.append(Panel.joined([panel]))
+        n_beyond_edge += [side.moved().size for side in panel.sides]
+    return _HistoryParts(posteriors, sensitivities, panels, [loose_keys], fingerprints, n_beyond_edge)
 
 
-def _refuse_the_same_rows(margins: Sequence[MarginResult], history: Any, data: Any) -> None:
-    responses = {name for margin in margins for name in margin.specification.main.response.uses}
-    if all(isinstance(own, pd.DataFrame) for own in (history, data)):
-        same = responses <= set(data.columns) and (
-            _share_rows(history, data) or _share_claims(history, data, responses)
+class _KeyMatches(NamedTuple):
+    """Counts of new rows: all, those whose key is in the history, and those whose key is there in another spelling."""
+
+    n_rows: int
+    n_with_history: int
+    n_misspelt: int
+
+
+def check_keys(history: History, source: Source[Block]) -> None:
+    """Warn if the keys of the new rows in `source` seem to be spelt otherwise than the keys of their history."""
+    matches = source.reduce(partial(_count_key_matches, history))
+    name = history.across.key.name
+    if matches.n_misspelt:
+        warn(
+            f"In {counted(matches.n_misspelt, 'row')}, {name!r} is in the history only with other spaces, capitals or "
+            "zeros, as 007 is to 7. Those rows get the plain tariff. If they are the same keys, spell them alike in "
+            "both tables, or read both as text."
         )
-    elif all(isinstance(own, str | os.PathLike) for own in (history, data)):
-        same = resolved(history) == resolved(data)
-    else:
-        same = history is data
-    if same:
+    elif matches.n_rows >= _MIN_ROWS_WITHOUT_HISTORY and not matches.n_with_history:
+        warn(
+            f"None of the {matches.n_rows:,} rows has a {name!r} that is in the history, so all get the plain tariff. "
+            "Unless they are all new, check that both tables spell the key alike."
+        )
+
+
+def _count_key_matches(history: History, block: Block) -> _KeyMatches:
+    """Return how many of a block's rows find their key in the history, exactly or only in a loose spelling.
+
+    The loose spelling of a key ignores its spaces, capitals and leading zeros.
+    """
+    rows_with_history, _, _ = history.find(block)
+    unmatched_keys = np.delete(np.asarray(block.columns[LOOSE_KEY]), rows_with_history)
+    n_misspelt = int(np.isin(unmatched_keys, history.loose_keys).sum()) if unmatched_keys.size else 0
+    return _KeyMatches(block.size, rows_with_history.size, n_misspelt)
+
+
+class _CopyCounts(NamedTuple):
+    """Counts of observed rows: all, those that also stand in the history, and those that have a rare response."""
+
+    n_rows: int
+    n_copies: int
+    n_rare: int
+
+
+def check_not_in_history(history: History, stack: Stack, source: Source[Block]) -> None:
+    """Refuse observed rows that all stand in their own history, in whatever form the two tables were given.
+
+    Rows without claims repeat earlier rows by chance. So the refusal also takes many responses that are rare under the
+    model in `stack`. Rows with times need no such check: a history that reaches their time is refused.
+    """
+    if history.across.time is not None or not history.fingerprints.size:
+        return
+    counts = source.reduce(partial(_count_copies, history, stack))
+    if counts.n_copies == counts.n_rows and counts.n_rare >= _MIN_RARE_COPIES:
         raise MglmError(
-            "it includes rows that are to be priced, and a row cannot be priced from its own claims. Keep only earlier "
-            "rows in it. If last year's rows stand in for next year's, drop their responses."
+            f"Each of the {counts.n_rows:,} rows is also in the history, with the same responses. Rows that are "
+            "predicted from their own claims make a model look far better than it is. Keep only earlier rows in "
+            "history."
         )
 
 
-def _share_rows(first: pd.DataFrame, second: pd.DataFrame) -> bool:
-    """Whether some labels are in both indices, and all such rows agree in every column that both frames have."""
-    if not all(axis.is_unique for frame in (first, second) for axis in frame.axes):
-        return first is second
-    rows, columns = first.index.intersection(second.index), first.columns.intersection(second.columns)
-    return bool(rows.size) and all(first[name].loc[rows].equals(second[name].loc[rows]) for name in columns)
+def _count_copies(history: History, stack: Stack, block: Block) -> _CopyCounts:
+    """Return how many of a block's rows are also in the history, and how many have a response that is rare.
 
+    A row's fingerprint is a hash of its key and of its responses' probabilities under the model in `stack`.
+    """
+    panel = Panel.of(stack.of_joined, block)
+    fingerprints = panel.fingerprints()
+    last_position = history.fingerprints.size - 1
+    positions = np.minimum(np.searchsorted(history.fingerprints, fingerprints), last_position)
+    is_copy = history.fingerprints[positions] == fingerprints
 
-def _share_claims(first: pd.DataFrame, second: pd.DataFrame, responses: set[str]) -> bool:
-    """Whether all rows of one frame that have a claim stand in the other too, under whatever index."""
-    if not (first.columns.is_unique and second.columns.is_unique and responses <= set(first.columns)):
-        return False
-    columns, found = first.columns.intersection(second.columns), []
-    for frame in (first, second):
-        claiming = (frame[list(responses)].apply(pd.to_numeric, errors="coerce") > 0).any(axis=1)
-        rows = frame.loc[claiming.to_numpy(bool), columns]
-        # Cells that are lists or the like have no hash of their own.
-        rows = rows.astype(dict.fromkeys(rows.columns[rows.dtypes == "object"], str))
-        found.append(np.unique(pd.util.hash_pandas_object(rows, index=False)))
-    fewer, more = sorted(found, key=len)
-    return fewer.size >= _COPIES and bool(np.isin(fewer, more).all())
+    # P(Y = y) = F(y) − F(y−), as (responses, rows). It is zero for a continuous response.
+    probabilities = np.array([np.exp(side.upper) - np.exp(side.lower) for side in panel.sides])
+    is_rare = (probabilities < _RARE_PROBABILITY).any(axis=0)
+    return _CopyCounts(block.size, int(is_copy.sum()), int(is_rare.sum()))

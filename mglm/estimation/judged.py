@@ -12,12 +12,14 @@ from mglm.data.source import Source
 from mglm.design.products import scatter
 from mglm.distributions.margins import Margins
 from mglm.distributions.model.censoring import unrecorded, unrecorded_given_history
+from mglm.distributions.model.glm import Glm
 from mglm.distributions.univariate.given_history import GivenHistory
 from mglm.errors import counted, warn
 from mglm.estimation.book import Book
-from mglm.estimation.margins.measures import fit_measures, measures_given_history
+from mglm.estimation.margins.measures import deviance_and_loglik, deviance_and_loglik_given_history
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.observed import open_observed, open_policies
+from mglm.formula.variables import Variable
 from mglm.frame.preparing import carried
 from mglm.numerics import Array
 from mglm.numerics.special import product
@@ -26,9 +28,13 @@ T = TypeVar("T")
 
 
 class ActualAndExpected(NamedTuple):
-    """The rows with information, and where they stand in their block, unless they are all of it.
+    """One response's actual and expected values, on the rows of a block that carry information about it.
 
-    `values` are each one's exposure, actual and expected. All three are multiplied by the `weights`, if there are any.
+    Attributes:
+        block: Those rows.
+        rows: Their positions in the whole block, or None if they are all of it.
+        values: (3, rows) Each row's exposure, actual and expected. All three are multiplied by the `weights`.
+        weights: The prior weights times the repeats, or None if there are neither.
     """
 
     block: Block
@@ -37,12 +43,38 @@ class ActualAndExpected(NamedTuple):
     weights: Array | None
 
 
+class _InformativeRows(NamedTuple):
+    """The rows of a block that say something of a response.
+
+    Attributes:
+        block: Those rows.
+        positions: Where they stand in the whole block, or None if they are all of it.
+        weights: Their prior weights, or None.
+    """
+
+    block: Block
+    positions: Array | None
+    weights: Array | None
+
+
+class _RecordedAmounts(NamedTuple):
+    """Each policy's recorded total, and the number of claims that this total is known to cover."""
+
+    totals: Array
+    n_claims: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Judged:
-    """Margin number `index` of a book, on the rows that it was fitted to: policies, those with a claim, or claims.
+    """One margin of a fit, set against observed rows like those it was fitted to: policies, claimants, or claims.
 
-    Several fits that stand side by side need one yardstick. So `shape` may replace the parameters of the variance
-    function in the deviance, and `completing` may be another fit of the margin, which completes censored responses.
+    Several fits that stand side by side need one yardstick, which `shape` and `completing` provide.
+
+    Attributes:
+        book: The fit, with any history.
+        index: The margin's position in the book.
+        shape: Values that replace the parameters of the variance function in the deviance.
+        completing: Another fit of the margin, which completes censored responses in place of this fit.
     """
 
     book: Book
@@ -60,73 +92,94 @@ class Judged:
 
     @property
     def has_exposure(self) -> bool:
-        """Whether the response is a total over something: an exposure, or a count of claims."""
+        """Return whether the response is a total over something: an exposure, or a count of claims."""
         return self.margin.specification.main.volume is not None
 
     @property
     def rows_of_the_fit(self) -> int | None:
-        """How many such rows the fit had, if it knows."""
+        """Return how many rows of the kind that is judged the fit had, or None if that is not known."""
         return self.margin.n_obs
 
     @property
     def total_was_checked(self) -> bool:
-        """Whether the fit has checked this total. It never sees the premiums of a cost that is `per_claim`."""
+        """Return whether the fit has set this response's expected total against its actual total.
+
+        A fit never sees the premiums of a cost that is `per_claim`, but only the single claims.
+        """
         return self.margin.specification.per_claim is None
 
     @property
     def likelihood_is_of(self) -> Hashable:
-        """Two likelihoods can be set against each other only if they agree in this."""
+        """Return a description of the data that the margin's likelihood is of. It serves only to test for equality.
+
+        The log-likelihoods of two fits can be compared only if their descriptions agree: the same response, on the same
+        support, given the same count, and censored, truncated and weighted alike.
+        """
         spec = self.margin.specification.main
         support = "counts" if spec.family.discrete else self.margin.marginal.can_be_zero
-        given = spec.per_claim if self.book.one_claim or self.index in self.book.model.roles.joined else spec.volume
+        is_unconditional = self.book.one_claim or self.index in self.book.model.roles.joined
+        given_count = spec.per_claim if is_unconditional else spec.volume
+        # Weights that divide a dispersion are part of the distribution. Any others multiply the log-likelihood.
         weights = None if "dispersion" in spec.family.parameters else spec.weights
-        return spec.response, support, given, spec.per_claim, spec.censored, spec.truncated, weights
+        return spec.response, support, given_count, spec.per_claim, spec.censored, spec.truncated, weights
 
-    def totals(self, whole: Block, as_recorded: bool = False) -> ActualAndExpected:
-        """A censored response counts with its mean beyond the limit, unless it is wanted `as_recorded`."""
-        block, rows, weights = self._informative(whole)
+    def totals(self, whole_block: Block, as_recorded: bool = False) -> ActualAndExpected:
+        """Return the exposure, actual and expected of each row that carries information about the response.
+
+        A censored response y counts as E[Y | Y ≥ y], so that it can be set against a mean, unless it is wanted
+        `as_recorded`.
+        """
+        block, positions, prior_weights = self._informative_rows(whole_block)
         expected = self.book.distribution(block).mean([self.index])[:, 0]
         actual = self._actual(block)
         if self.is_censored and not as_recorded:
-            actual = actual + self._beyond_limits(block)
-        weights = product(weights, block.count)
-        values = np.array([self._exposure(block), actual, expected])
-        return ActualAndExpected(block, rows, np.asarray(product(values, weights)), weights)
+            actual = actual + self._expected_beyond_limits(block)
 
-    def _informative(self, whole: Block) -> tuple[Block, Array | None, Array | None]:
-        """Return the rows that say something of the response, their places in the block, and their weights."""
-        rows = self.margin.predictive.observed_rows(whole)
-        return rows.block, rows.index, rows.weights
+        weights = product(prior_weights, block.count)
+        values = np.array([self._exposure(block), actual, expected])
+        return ActualAndExpected(block, positions, np.asarray(product(values, weights)), weights)
+
+    def _informative_rows(self, whole_block: Block) -> _InformativeRows:
+        """Return the rows of a block that say something of the response, with their positions and prior weights."""
+        rows = self.margin.predictive.observed_rows(whole_block)
+        return _InformativeRows(rows.block, rows.index, rows.weights)
 
     def _exposure(self, block: Block) -> Array:
-        exposure = self.margin.specification.main.exposure
-        return np.ones(block.size) if exposure is None else np.asarray(block.columns[exposure.key])
+        """Return each row's exposure, which is 1 if the margin has none."""
+        return _column_or_ones(block, self.margin.specification.main.exposure)
 
     def _actual(self, block: Block) -> Array:
+        """Return each row's response as it was recorded."""
         return np.asarray(block.columns[self.margin.specification.main.response.key])
 
-    def _beyond_limits(self, block: Block) -> Array:
-        """Return the mean of what each row's censored response leaves unrecorded. It is zero on the other rows."""
-        glm = (self.completing or self.margin).predictive.main
+    @property
+    def _completing_glm(self) -> Glm:
+        """Return the GLM whose distribution says how far a censored response goes beyond its limit."""
+        margin = self.margin if self.completing is None else self.completing
+        return margin.predictive.main
 
-        def of_rows(margins: Margins) -> Array:
+    def _expected_beyond_limits(self, block: Block) -> Array:
+        """Return E[Y | Y ≥ y] − y for each row whose response y is censored, and zero for the other rows.
+
+        The mean is given the row's history, if it has one.
+        """
+        glm = self._completing_glm
+
+        def mean_excess(margins: Margins) -> Array:
             distribution = None if margins.experience is None else margins[self.index]
             if isinstance(distribution, GivenHistory):
                 return unrecorded_given_history(glm, margins.block, distribution)
             return unrecorded(glm, margins.block)
 
-        return self.book.distribution(block).map_margins(of_rows)
+        return self.book.distribution(block).map_margins(mean_excess)
 
     def measures(self, block: Block) -> Array:
-        """Return each row's deviance and log-likelihood."""
+        """Return each row's deviance and log-likelihood, as (2, rows). They are given the history, if there is one."""
         marginal = self.margin.marginal
         if self.book.history is None:
-            return fit_measures(marginal, block, self.shape)
-        return (
-            self.book.distribution(block)
-            .map_margins(partial(measures_given_history, marginal, self.index, self.shape))
-            .T
-        )
+            return deviance_and_loglik(marginal, block, self.shape)
+        given_history = partial(deviance_and_loglik_given_history, marginal, self.index, self.shape)
+        return self.book.distribution(block).map_margins(given_history).T
 
     def loglik(self, block: Block) -> Array:
         """Return each row's log-likelihood under the margin alone, without any history."""
@@ -134,199 +187,289 @@ class Judged:
         return self.margin.marginal.loglik(block)
 
     def claims_without_amount(self, block: Block) -> Array:
-        """Return their number, and that of all claims."""
+        """Return two counts: the claims that have no amount, and all claims. Only a total over claims has any."""
         return np.zeros(2)
 
     def totals_left_censored(self, block: Block) -> float:
-        """Return the number of policies whose censored total cannot be completed."""
+        """Return the number of policies whose censored total cannot be completed. Only `per_claim` margins have any."""
         return 0.0
+
+
+def _column_or_ones(block: Block, variable: Variable | None) -> Array:
+    """Return a variable's values on a block, or 1 for every row if there is no such variable."""
+    if variable is None:
+        return np.ones(block.size)
+    return np.asarray(block.columns[variable.key])
 
 
 @dataclass(frozen=True, eq=False)
 class JudgedTotal(Judged):
-    """A total over a count, on every policy that is exposed. Its deviance and log-likelihood are given that count."""
+    """A total over a count of claims, set against its pure premium on every policy that is exposed.
+
+    Its deviance and log-likelihood are given the observed count.
+    """
 
     @property
-    def _root(self) -> int:
-        """The margin of the count that is conditional on nothing, or this one if its count is a column."""
+    def _root_margin(self) -> int:
+        """Return the position of the count margin at the start of this total's chain of conditions.
+
+        If the count is only a column of the data, that is the position of this margin itself.
+        """
         return self.book.model.roles.chain(self.index)[0]
 
     @property
     def rows_of_the_fit(self) -> int | None:
-        root = self.book.margins[self._root]
-        # A margin of single claims knows their number at the fit, and not that of the policies.
+        """Return the number of policies in the fit, or None where a margin of single claims counted only claims."""
+        root = self.book.margins[self._root_margin]
         return root.n_obs if root.specification.per_claim is None else None
 
-    def _informative(self, whole: Block) -> tuple[Block, Array | None, Array | None]:
-        if self._root != self.index:
-            return Judged(self.book, self._root)._informative(whole)
-        rows = np.flatnonzero(self.book.distribution(whole).margins.count(self.index).mean() > 0)
-        return whole.take(rows), rows, None
+    def _informative_rows(self, whole_block: Block) -> _InformativeRows:
+        """Return the policies that could have a cost, whether or not they had one.
+
+        They are the informative rows of the count's margin. If the count is only a column, it must be positive.
+        """
+        if self._root_margin != self.index:
+            return Judged(self.book, self._root_margin)._informative_rows(whole_block)
+        counts = self.book.distribution(whole_block).margins.count(self.index).mean()
+        positions = np.flatnonzero(counts > 0)
+        return _InformativeRows(whole_block.take(positions), positions, weights=None)
 
     def _exposure(self, block: Block) -> Array:
-        exposure = self.book.model.exposure(self.index)
-        return np.ones(block.size) if exposure is None else np.asarray(block.columns[exposure.key])
+        """Return each policy's exposure, which for a cost given a predicted count is the exposure of that count."""
+        return _column_or_ones(block, self.book.model.exposure(self.index))
 
-    def _counts(self, block: Block) -> Array:
+    def _claim_counts(self, block: Block) -> Array:
+        """Return each policy's observed number of claims, with zero where it is missing."""
         count = self.margin.specification.main.volume
         assert count is not None
         return np.nan_to_num(np.asarray(block.columns[count.key]))
 
-    def _recorded_totals(self, block: Block) -> Array:
+    def _total_column(self, block: Block) -> Array:
+        """Return each policy's total as the data give it, with NaN where it is missing."""
         return super()._actual(block)
 
-    def _amounts(self, block: Block) -> Array:
-        """Return each policy's total, and the number of claims that it is known to cover."""
-        totals = self._recorded_totals(block)
-        return np.array([np.nan_to_num(totals), self._counts(block) * ~np.isnan(totals)])
+    def _recorded_amounts(self, block: Block) -> _RecordedAmounts:
+        """Return each policy's total, and the number of claims that it covers. A missing total gives two zeros."""
+        totals = self._total_column(block)
+        n_claims = np.where(np.isnan(totals), 0.0, self._claim_counts(block))
+        return _RecordedAmounts(np.nan_to_num(totals), n_claims)
 
     def _actual(self, block: Block) -> Array:
-        return self._amounts(block)[0]
+        return self._recorded_amounts(block).totals
 
     def measures(self, block: Block) -> Array:
-        return fit_measures(self.margin.marginal, block, self.shape)
+        """Return each policy's deviance and log-likelihood given its count, as (2, rows). No history changes them."""
+        return deviance_and_loglik(self.margin.marginal, block, self.shape)
 
     def claims_without_amount(self, block: Block) -> Array:
-        counts = self._counts(block)
-        lacking = np.maximum(counts - self._amounts(block)[1], 0)
-        return np.asarray(product(np.array([lacking, counts]), block.count)).sum(axis=1)
+        """Return two counts over the block, repeats included: the claims that have no amount, and all claims."""
+        n_claims = self._claim_counts(block)
+        n_without_amount = np.maximum(n_claims - self._recorded_amounts(block).n_claims, 0)
+        with_repeats = product(np.array([n_without_amount, n_claims]), block.count)
+        return np.asarray(with_repeats).sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
 class JudgedByClaim(JudgedTotal):
-    """A margin that is `per_claim`. `claims` gives a block's single ones, from a table if it `has_table`.
+    """The total of a margin that is `per_claim`, whose figures are added up over each policy's single claims.
 
-    Without a table, each policy has its total, and the single claims are those of the policies that have one.
+    Attributes:
+        claims: Takes a block of policies to the blocks of their single claims.
+        has_table: Whether those come from a table of claims. Without a table, each policy has only its total, and the
+            single claims are those of the policies that have exactly one.
     """
 
     claims: Callable[[Block], list[Block]]
     has_table: bool
 
-    def _by_policy(self, block: Block, figures: Callable[[Block], Iterable[Array]], lines: int) -> Array:
-        """Return (lines, policies): the sums, over each policy's claims, of so many figures of a claim."""
-        sums = np.zeros((lines, block.size))
-        for claims in block.remember(self, partial(self.claims, block)):
+    def _sum_by_policy(self, policies: Block, figures_of: Callable[[Block], Iterable[Array]], n_figures: int) -> Array:
+        """Return the sums of some figures over each policy's claims, as (figures, policies).
+
+        `figures_of` takes a block of claims to `n_figures` arrays, each with a value for every claim.
+        """
+        sums = np.zeros((n_figures, policies.size))
+        claim_blocks = policies.remember(self, partial(self.claims, policies))
+        for claims in claim_blocks:
             assert claims.policy is not None
-            sums += [np.bincount(claims.policy, figure, block.size) for figure in figures(claims)]
+            sums += [np.bincount(claims.policy, figure, policies.size) for figure in figures_of(claims)]
         return sums
 
-    def _recorded_totals(self, block: Block) -> Array:
-        return np.asarray(self.margin.specification.main.response.read(carried(block)))
+    def _total_column(self, block: Block) -> Array:
+        """Return each policy's total from the columns that it carries along, since only claims have it prepared."""
+        response = self.margin.specification.main.response
+        return np.asarray(response.read(carried(block)))
 
-    def _amounts(self, block: Block) -> Array:
+    def _recorded_amounts(self, block: Block) -> _RecordedAmounts:
+        """Return each policy's total and its number of claims with an amount, from any table of claims."""
         if not self.has_table:
-            return super()._amounts(block)
+            return super()._recorded_amounts(block)
 
-        def amounts_and_ones(claims: Block) -> tuple[Array, Array]:
+        def amount_and_presence(claims: Block) -> tuple[Array, Array]:
             amounts = np.asarray(claims.columns[self.margin.specification.main.response.key])
             return np.nan_to_num(amounts), ~np.isnan(amounts)
 
-        return self._by_policy(block, amounts_and_ones, 2)
+        totals, n_claims = self._sum_by_policy(block, amount_and_presence, n_figures=2)
+        return _RecordedAmounts(totals, n_claims)
 
-    def _beyond_limits(self, block: Block) -> Array:
-        glm = (self.completing or self.margin).predictive.main
-        return self._by_policy(block, lambda claims: [unrecorded(glm, claims)], 1)[0]
+    def _expected_beyond_limits(self, block: Block) -> Array:
+        """Return, for each policy, the sum of E[Y | Y ≥ y] − y over its claims whose amount y is censored."""
+        glm = self._completing_glm
+        (excess,) = self._sum_by_policy(block, lambda claims: [unrecorded(glm, claims)], n_figures=1)
+        return excess
 
     def measures(self, block: Block) -> Array:
-        def of_claims(claims: Block) -> Array:
-            self.margin.marginal.check_observed(claims)
-            return fit_measures(self.margin.marginal, claims, self.shape)
+        """Return the deviance and the log-likelihood of each policy's single claims, added up, as (2, policies)."""
 
-        return self._by_policy(block, of_claims, 2)
+        def measures_of_claims(claims: Block) -> Array:
+            self.margin.marginal.check_observed(claims)
+            return deviance_and_loglik(self.margin.marginal, claims, self.shape)
+
+        return self._sum_by_policy(block, measures_of_claims, n_figures=2)
 
     def loglik(self, block: Block) -> Array:
-        return self.measures(block)[1]
+        """Return the log-likelihood of each policy's single claims, added up."""
+        _, loglik = self.measures(block)
+        return loglik
 
     def totals_left_censored(self, block: Block) -> float:
-        """Without a table of claims, a total of several does not say which of them stopped at the limit."""
+        """Return the number of policies, repeats included, whose censored total cannot be completed.
+
+        Without a table of claims, a total of several claims does not say which of them stopped at the limit.
+        """
         censored = self.margin.specification.main.censored
         if censored is None or self.has_table:
             return 0.0
         is_censored = np.asarray(censored.read(carried(block))) == 1
-        return float(block.repeats[is_censored & (self._counts(block) > 1)].sum())
+        has_several_claims = self._claim_counts(block) > 1
+        return float(block.repeats[is_censored & has_several_claims].sum())
 
 
 class Gaps(NamedTuple):
-    """The rows that missing values have `dropped`, and each response's `claims_without_amount` and censored totals."""
+    """Counts of what observed rows lack, which a comparison of actual and expected warns of. They add up over blocks.
 
-    dropped: int
-    claims: Array
-    left_censored: Array
+    Attributes:
+        n_dropped: The rows that were dropped for missing values.
+        claim_counts: (responses, 2) The claims that have no amount, and all claims.
+        n_left_censored: (responses,) The policies whose censored total cannot be completed.
+    """
+
+    n_dropped: int
+    claim_counts: Array
+    n_left_censored: Array
 
     @classmethod
     def of(cls, responses: Sequence[Judged], block: Block) -> "Gaps":
-        dropped = block.outline.left_out.get("missing", 0) if block.outline else 0
-        claims = np.array([judged.claims_without_amount(block) for judged in responses])
-        return cls(dropped, claims, np.array([judged.totals_left_censored(block) for judged in responses]))
+        """Return one block's counts of dropped rows, of claims without an amount, and of totals that stay censored."""
+        return cls(
+            n_dropped=block.outline.left_out.get("missing", 0) if block.outline else 0,
+            claim_counts=np.array([judged.claims_without_amount(block) for judged in responses]),
+            n_left_censored=np.array([judged.totals_left_censored(block) for judged in responses]),
+        )
 
 
 class ObservedRows(NamedTuple):
-    """Rows with their responses, and how to judge each response on them."""
+    """Rows with their responses in `source`, and for each of the `responses`, how to judge it on those rows."""
 
     source: Source[Block]
     responses: list[Judged]
 
     @classmethod
     def of_margin(cls, book: Book, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> "ObservedRows":
-        """Return the rows that the book's only margin would be fitted to."""
+        """Return the rows that the book's only margin would be fitted to: policies, or single claims.
+
+        `where` chooses among the policies in `data`, `claims` is their table of claims, and `by` will split a table.
+        """
         source = open_observed(book.margins, data, where, by, claims=claims)
-        return cls(source, [Judged(Book(book.result, one_claim=True), 0)])
+        return cls(source, [Judged(Book(book.result, one_claim=True), index=0)])
 
     @classmethod
     def of_policies(
         cls, book: Book, data: Any, where: str | None, claims: Any, by: Sequence[str] = (), for_premiums: bool = True
     ) -> "ObservedRows":
-        """Return the policies, with their claims. `for_premiums` also reads what their pure premiums need."""
+        """Return the observed policies, with a way to judge each margin of the book on them.
+
+        `where` chooses among the policies in `data`, `claims` is their table of claims, and `by` will split a table.
+        `for_premiums` also reads what their pure premiums need.
+        """
         frame = open_policies(book, data, where, by, claims, for_premiums)
         roles = book.model.roles
-        claim_rows = dict(zip(roles.per_claim, frame.claims, strict=True))
+        claims_by_margin = dict(zip(roles.per_claim, frame.claims, strict=True))
+
         responses: list[Judged] = []
         for index in range(len(book.margins)):
-            if index in claim_rows:
-                responses.append(JudgedByClaim(book, index, claim_rows[index].of, claim_rows[index].has_table))
+            if index in claims_by_margin:
+                claim_rows = claims_by_margin[index]
+                responses.append(JudgedByClaim(book, index, claim_rows.of, claim_rows.has_table))
+            elif index in roles.joined:
+                responses.append(Judged(book, index))
             else:
-                responses.append(Judged(book, index) if index in roles.joined else JudgedTotal(book, index))
+                responses.append(JudgedTotal(book, index))
         return cls(frame.checked_rows(adding_up=True), responses)
 
-    def by_response(self, table: Callable[[Judged, Source[Block]], T]) -> dict[str, T]:
-        tables = {judged.margin.name: table(judged, self.source) for judged in self.responses}
+    def by_response(self, make_table: Callable[[Judged, Source[Block]], T]) -> dict[str, T]:
+        """Return the table that `make_table` gives for each response on these rows, by the margin's name.
+
+        If some response is a total over claims, one more pass looks for gaps in the data, and warns of them.
+        """
+        tables = {judged.margin.name: make_table(judged, self.source) for judged in self.responses}
         if any(isinstance(judged, JudgedTotal) for judged in self.responses):
             self.warn_of(self.source.reduce(partial(Gaps.of, self.responses)))
         return tables
 
     def warn_of(self, gaps: Gaps) -> None:
-        if gaps.dropped:
-            warn(f"Missing values leave {counted(gaps.dropped, 'row')} out of this, as missing='drop' did at the fit.")
-        for judged, (lacking, claims) in zip(self.responses, gaps.claims, strict=True):
-            if lacking:
+        """Warn of dropped rows, and of missing or censored amounts that make the actual fall short of the expected."""
+        if gaps.n_dropped:
+            dropped = counted(gaps.n_dropped, "row")
+            warn(f"Missing values leave {dropped} out of this, as missing='drop' did at the fit.")
+
+        for judged, (n_without_amount, n_claims) in zip(self.responses, gaps.claim_counts, strict=True):
+            if n_without_amount:
                 warn(
-                    f"Margin {judged.margin.name!r}: there is no amount for {counted(lacking, 'claim')}, "
-                    f"{lacking / claims:.1%} of those counted. They are in what is expected and not in what is actual, "
-                    "which falls short by about that share. Fill the amounts in, or count only claims that have one."
+                    f"Margin {judged.margin.name!r}: there is no amount for {counted(n_without_amount, 'claim')}, "
+                    f"{n_without_amount / n_claims:.1%} of those counted. They are in what is expected and not in "
+                    "what is actual, which falls short by about that share. Fill the amounts in, or count only claims "
+                    "that have one."
                 )
-        for judged, policies in zip(self.responses, gaps.left_censored, strict=True):
-            if policies:
+
+        for judged, n_policies in zip(self.responses, gaps.n_left_censored, strict=True):
+            if n_policies:
                 warn(
                     f"Margin {judged.margin.name!r}: the total of several claims is censored on "
-                    f"{counted(policies, 'row')}. It does not say which claim reached the limit, so it counts as it "
+                    f"{counted(n_policies, 'row')}. It does not say which claim reached the limit, so it counts as it "
                     "was recorded, and what is actual falls short. What is expected is not affected. Give the single "
                     "claims, as claims."
                 )
 
 
-def by_row(judged: Judged, whole: Block) -> Array:
-    """Return exposure, actual, expected, deviance, log-likelihood and actual as recorded; zero without information."""
-    totals = judged.totals(whole)
-    recorded = judged.totals(whole, as_recorded=True).values[1] if judged.is_censored else totals.values[1]
-    lines = (*totals.values, *judged.measures(totals.block), recorded)
-    return np.array([scatter(line, totals.rows, whole.size) for line in lines])
+def by_row(judged: Judged, whole_block: Block) -> Array:
+    """Return six figures of one response for every row of a block, as (6, rows).
+
+    In order they are: exposure, actual, expected, deviance, log-likelihood, and actual as recorded. The two actuals
+    differ only where a censored response has been completed by its mean. A row without information has zeros.
+    """
+    totals = judged.totals(whole_block)
+    exposure, actual, expected = totals.values
+    actual_as_recorded = actual
+    if judged.is_censored:
+        _, actual_as_recorded, _ = judged.totals(whole_block, as_recorded=True).values
+    deviance, loglik = judged.measures(totals.block)
+
+    figures = (exposure, actual, expected, deviance, loglik, actual_as_recorded)
+    return np.array([scatter(figure, totals.rows, whole_block.size) for figure in figures])
 
 
 def dependence_logliks(book: Book, block: Block) -> Array:
     """Return what the copula and the history add to each row's log-likelihood, at the maximum of the likelihood."""
-    return book.distribution(block, book.result.stack).dependence_logpdf(book.result.n_obs)
+    joint = book.distribution(block, book.result.stack)
+    return joint.dependence_logpdf(book.result.n_obs)
 
 
 def logliks(responses: Sequence[Judged], block: Block) -> Array:
-    """Return each policy's log-likelihood. It includes those of its claims, and counts as often as it is repeated."""
-    return sum((judged.loglik(block) for judged in responses), dependence_logliks(responses[0].book, block))
+    """Return each policy's joint log-likelihood: what the copula and the history add, plus that of every margin.
+
+    It includes the log-likelihoods of the policy's single claims, and counts as often as the policy is repeated.
+    """
+    total = dependence_logliks(responses[0].book, block)
+    for judged in responses:
+        total = total + judged.loglik(block)
+    return total

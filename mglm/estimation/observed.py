@@ -1,4 +1,4 @@
-"""Opens observed rows, which have their responses, for a fitted model. They are those of the fit, or held out."""
+"""Opens observed rows, which have their responses, for a fitted model. They are the rows of the fit, or held out."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,18 +25,26 @@ from mglm.frame.request import Request
 def open_policies(
     book: Book, data: Any, where: str | None, by: Sequence[str] = (), claims: Any = None, for_premiums: bool = False
 ) -> ModelFrame[Request]:
-    """Return the frame of the policies with their responses. Its `claims` are those of the margins with `per_claim`.
+    """Return the model frame of policies with their observed responses, and with the claims of `per_claim` margins.
 
-    `for_premiums` also reads what pure premiums need, on the rows without a claim as well.
+    Args:
+        book: The fit, with any history. The policies must not stand in that history.
+        data: The policies.
+        where: A condition that chooses the policies.
+        by: Columns or terms whose levels will split a table.
+        claims: The table of single claims, or such a table for each margin.
+        for_premiums: Whether to read what pure premiums need too, on the rows without a claim as well.
     """
-    request = _request(book.margins, where, by, book.dependence)
+    request = _request_with_responses(book.margins, where, by, book.dependence)
     if for_premiums:
-        totals = book.model.roles.conditional
-        required = (*request.required, *(book.needs(i, for_mean=True) for i in totals))
-        request = replace(request, required=required, carried=merge_uses(map(book.model.beside_count, totals)))
+        conditional_margins = book.model.roles.conditional
+        premium_columns = [book.needs(margin, for_mean=True) for margin in conditional_margins]
+        columns_beside_counts = merge_uses(book.model.beside_count(margin) for margin in conditional_margins)
+        request = replace(request, required=(*request.required, *premium_columns), carried=columns_beside_counts)
     if book.history is not None:
         request = replace(request, arguments=(*book.history.across.arguments, *request.arguments))
-    frame = _opened(book.margins, request, data, claims)
+
+    frame = _open_with_claims(book.margins, request, data, claims)
     if book.history is not None:
         check_keys(book.history, frame.source)
         check_not_in_history(book.history, book.model.stack, frame.source)
@@ -51,58 +59,84 @@ def open_observed(
     dependence: Predictor | None = None,
     claims: Any = None,
 ) -> Source[Block]:
-    """Return the checked blocks of the policies; or for one margin that is `per_claim`, those of its claims."""
-    frame = _opened(margins, _request(margins, where, by, dependence), data, claims)
+    """Return checked blocks of rows with their responses: policies, or the claims of one margin that is `per_claim`.
+
+    Args:
+        margins: The fitted margins whose columns are read.
+        data: The policies.
+        where: A condition that chooses the policies.
+        by: Columns or terms whose levels will split a table.
+        dependence: The predictor of the copula's parameter, if its columns are needed too.
+        claims: The table of single claims.
+    """
+    request = _request_with_responses(margins, where, by, dependence)
+    frame = _open_with_claims(margins, request, data, claims)
     if frame.claims:
         frame = frame.of_claims(0)
     return frame.checked_rows(adding_up=True)
 
 
-def _request(
+def _request_with_responses(
     margins: Sequence[MarginResult], where: str | None, by: Sequence[str], dependence: Predictor | None
 ) -> Request:
+    """Return the request for the responses and inputs of the margins, on the rows that `where` chooses.
+
+    It also asks for the groupings in `by`, and for the inputs of `dependence`, the predictor of the copula's parameter.
+    """
     required = [margin.needs(response=True) for margin in margins]
     if dependence is not None:
         required.append(dependence.needs)
-    arguments = tuple(grouping(text, number) for number, text in enumerate(by))
-    return replace(request_like_the_fit(margins, required, dependence), arguments=arguments, where=where)
+    groupings = tuple(grouping(text, number) for number, text in enumerate(by))
+    return replace(request_like_the_fit(margins, required, dependence), arguments=groupings, where=where)
 
 
-def _opened(margins: Sequence[MarginResult], request: Request, data: Any, claims: Any) -> ModelFrame[Request]:
-    per_claim = [margin.name for margin in margins if margin.specification.per_claim is not None]
-    if claims is not None and per_claim and not request.on:
+def _open_with_claims(margins: Sequence[MarginResult], request: Request, data: Any, claims: Any) -> ModelFrame[Request]:
+    """Return the frame of the policies in `data`, joined to their `claims`, and warn of any doubts about that join."""
+    per_claim_names = [margin.name for margin in margins if margin.specification.per_claim is not None]
+    if claims is not None and per_claim_names and not request.on:
         raise MglmError("This fit had no table of claims, and so has no key for one. Fit with claims and on.")
-    frame = ModelFrame.open(request, data, tables_of(claims, request.on, per_claim))
-    for name, rows in zip(per_claim, frame.claims, strict=True):
-        announce(finding.about(f"Margin {name!r}") for finding in rows.findings)
+
+    frame = ModelFrame.open(request, data, tables_of(claims, request.on, per_claim_names))
+    for name, claim_rows in zip(per_claim_names, frame.claims, strict=True):
+        announce(finding.about(f"Margin {name!r}") for finding in claim_rows.findings)
     return frame
 
 
 def claims_of(margin: MarginResult, claims: Any) -> Any:
-    """Return the margin's own table among a model's `claims`, or None if it is not fitted to single claims."""
+    """Return a margin's table of claims, or None if the margin is not fitted to single claims.
+
+    `claims` is the user's argument: one table, or a mapping with a table for each margin's name.
+    """
     if margin.specification.per_claim is None:
         return None
     return claims.get(margin.name) if is_by_margin(claims) else claims
 
 
 def chosen_rows(margins: Sequence[MarginResult], data: Any, where: str | None) -> Any:
-    """Return the rows of a pandas frame that a condition chooses. Other data come back whole."""
+    """Return the rows of a pandas frame that the condition `where` chooses. Any other kind of data comes back whole."""
     if where is None or not isinstance(data, pd.DataFrame):
         return data
-    return data.iloc[np.concatenate(list(_chosen(margins, data, where).each(lambda block: block.place_array)))]
+    positions_by_block = _blocks_where(margins, data, where).each(lambda block: block.place_array)
+    return data.iloc[np.concatenate(list(positions_by_block))]
 
 
-def _chosen(margins: Sequence[MarginResult], data: Any, where: str) -> Source[Block]:
-    return ModelFrame.open(replace(request_like_the_fit(margins, []), where=where, frequency=None), data).source
+def _blocks_where(margins: Sequence[MarginResult], data: Any, where: str) -> Source[Block]:
+    """Return the blocks of rows that meet a condition. Only its columns are read, as the margins' fit read them."""
+    request = replace(request_like_the_fit(margins, required=[]), where=where, frequency=None)
+    return ModelFrame.open(request, data).source
 
 
 def where_for_held_out(margins: Sequence[MarginResult], data: Any) -> str | None:
-    """Return the fit's condition, unless it chooses none of the held-out rows: it is then what held them out."""
+    """Return the condition to apply to the held-out rows in `data`: the fit's `where`, or None.
+
+    A condition that chooses none of those rows is what held them out, and so does not apply. Nor does a condition whose
+    columns they lack.
+    """
     where = margins[0].rows.where
     if where is None:
         return None
     try:
-        chosen = _chosen(margins, data, where).reduce(lambda block: block.size)
+        n_chosen = _blocks_where(margins, data, where).reduce(lambda block: block.size)
     except NoColumn:
         return None
-    return where if chosen else None
+    return where if n_chosen else None

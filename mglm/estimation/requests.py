@@ -1,4 +1,4 @@
-"""Requests for new data, which are read as a fit read its own."""
+"""Requests for the columns of new data, which are read in the same way as the data of the fit."""
 
 from collections.abc import Sequence
 
@@ -8,21 +8,29 @@ from mglm.frame.request import Argument, Request, RequiredColumns
 
 
 def grouping(by: str, number: int = 0) -> Argument:
-    """Return the argument for a column, or a term such as cut(Age, [30, 50]), whose levels split a table."""
-    return Argument("by", f"levels by {number}", "levels", (by,), for_claims=True)
+    """Return the argument that reads a column, or a term such as cut(Age, [30, 50]), whose levels split a table.
+
+    `number` tells several groupings apart, so that each gets a separate column in the prepared blocks.
+    """
+    return Argument(owner="by", key=f"levels by {number}", kind="levels", texts=(by,), for_claims=True)
 
 
 def request_like_the_fit(
     margins: Sequence[MarginResult], required: Sequence[RequiredColumns], dependence: Predictor | None = None
 ) -> Request:
-    """Return the request for some columns, whose text, missing values and repeats are treated as at the fit."""
-    rows = margins[0].rows
+    """Return a request for the `required` columns, whose text, missing values and repeats are treated as at the fit.
+
+    `margins` are the fitted margins. `dependence` is the predictor of the copula's parameter, if that has a formula.
+    """
+    # All the margins of a model were read with the same options.
+    rows_used = margins[0].rows
+    response_columns = [name for margin in margins for name in margin.specification.main.response.uses]
     return Request(
         required=tuple(required),
-        frequency=rows.frequency,
-        missing=rows.missing,
-        on=rows.on,
+        frequency=rows_used.frequency,
+        missing=rows_used.missing,
+        on=rows_used.on,
         readings=readings_of(margins, dependence),
-        ranges=rows.ranges,
-        responses=[name for margin in margins for name in margin.specification.main.response.uses],
+        ranges=rows_used.ranges,
+        responses=response_columns,
     )

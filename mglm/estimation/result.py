@@ -11,7 +11,7 @@ from mglm.distributions.model.stack import Stack
 from mglm.errors import MglmError
 from mglm.estimation.criteria import akaike, schwarz
 from mglm.estimation.dependence.estimate import CopulaEstimate
-from mglm.estimation.margins.result import MarginResult, with_blocks_of
+from mglm.estimation.margins.result import MarginResult, with_covariance_blocks
 from mglm.findings import Finding, Kind
 from mglm.numerics.covariance import Covariance
 
@@ -23,7 +23,15 @@ NO_ERRORS = Finding(
 
 
 class CandidateSummary(NamedTuple):
-    """One candidate copula, with the margins held fixed."""
+    """How well one candidate copula fitted, with the margins held fixed. The fields' names are saved in files.
+
+    Attributes:
+        copula: The candidate's name.
+        n_parameters: The number of its estimated parameters, which under a penalty is an effective number.
+        copula_loglik: What it adds to the log-likelihood of the margins.
+        aic: The AIC of the whole model with this copula.
+        note: Any remark on its fit.
+    """
 
     copula: str
     n_parameters: float
@@ -34,11 +42,19 @@ class CandidateSummary(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ModelResult:
-    """`configuration` is the model as it was asked for.
+    """A fitted model: its margins, its copula, and the covariance of their estimates.
 
-    `covariance` is over the stack's vector, and each margin and GLM holds its block of it. It is None if the fit has no
-    joint errors. `of_margins_alone` then has the margins' covariance, if they are correlated. A model from an earlier
-    release has both, since its totals and its intervals had different errors.
+    Attributes:
+        margins: The fitted margins.
+        estimate: The fitted copula, with its formula and the ties across rows if it has them.
+        n_obs: The number of rows, repeats included.
+        configuration: The model as it was asked for.
+        candidates: The copulas that were tried.
+        covariance: The covariance of the stack's whole vector of parameters. Each margin and GLM holds its block of
+            it. It is None if the fit has no joint errors.
+        is_joint: Whether all parameters were estimated together, and not in two stages.
+        of_margins_alone: Without joint errors, the covariance of the margins' parameters, if margins are correlated. A
+            model from an earlier release has both covariances, since its totals and its intervals had different errors.
     """
 
     margins: tuple[MarginResult, ...]
@@ -52,37 +68,50 @@ class ModelResult:
 
     @classmethod
     def independent(cls, margins: tuple[MarginResult, ...], n_obs: int, configuration: Mapping[str, Any]) -> Self:
-        return cls(margins, CopulaEstimate(Independence(), 0.0), n_obs, configuration)
+        """Return the model in which these fitted margins are independent: its copula adds nothing to the likelihood."""
+        return cls(margins, CopulaEstimate(Independence(), loglik=0.0), n_obs, configuration)
 
     @cached_property
     def roles(self) -> Roles:
+        """Return which margins the copula joins, and which are conditional on a count."""
         return Roles.of([margin.specification.main for margin in self.margins])
 
     @cached_property
     def stack(self) -> Stack:
-        free = tuple(i for i in self.estimate.free if i not in self.estimate.held)
+        """Return all the model's parameters as one stack, at the maximum of the likelihood.
+
+        A parameter of the copula that is held has no error, and so is no part of the stack's vector.
+        """
+        estimate = self.estimate
+        free_copula_parameters = tuple(i for i in estimate.free if i not in estimate.held)
         marginals = tuple(margin.marginal for margin in self.margins)
         return Stack(
-            marginals, self.roles.joined, self.estimate.copula, free, self.estimate.formula, self.estimate.across
+            marginals, self.roles.joined, estimate.copula, free_copula_parameters, estimate.formula, estimate.across
         )
 
     @cached_property
     def predictive(self) -> Stack:
-        """The stack of new rows, whose dispersions allow for the degrees of freedom. Its vector has the same layout."""
+        """Return the stack for new rows, whose dispersions allow for the degrees of freedom.
+
+        Its vector has the same layout as that of `stack`.
+        """
         return replace(self.stack, marginals=tuple(margin.predictive for margin in self.margins))
 
     def notes_on(self, margin: int) -> list[str]:
-        """Return what a summary says of a margin's place in the model."""
+        """Return the note that a summary gives the margin at this position, if it is conditional on a count."""
         if margin not in self.roles.parents:
             return []
-        return [f"This margin is conditional on {self.margins[self.roles.parents[margin]].name}, outside the copula."]
+        count_margin = self.margins[self.roles.parents[margin]]
+        return [f"This margin is conditional on {count_margin.name}, outside the copula."]
 
     @property
     def n_parameters(self) -> float:
+        """Return the effective number of parameters of the margins and the copula together."""
         return sum(margin.n_parameters for margin in self.margins) + self.estimate.n_parameters
 
     @property
     def loglik(self) -> float:
+        """Return the model's log-likelihood: that of the margins, plus what the copula adds."""
         return sum(margin.loglik for margin in self.margins) + float(self.estimate.loglik)
 
     @property
@@ -95,21 +124,27 @@ class ModelResult:
 
     @property
     def findings(self) -> list[Finding]:
-        return [*(finding for margin in self.margins for finding in margin.findings), *self.estimate.findings]
+        """Return every doubt about the fit: first those of the margins, and then those of the copula."""
+        margin_findings = [finding for margin in self.margins for finding in margin.findings]
+        return [*margin_findings, *self.estimate.findings]
 
     def with_covariance(self, covariance: Covariance) -> Self:
-        """Return the model with this covariance of its whole vector, and each margin with its block of that."""
-        margins = with_blocks_of(covariance, self.margins)
+        """Return the model with this covariance of all its parameters, and each margin with its diagonal block."""
+        margins = with_covariance_blocks(covariance, self.margins)
         return replace(self, margins=margins, covariance=covariance, of_margins_alone=None)
 
     def with_covariance_of_margins(self, covariance: Covariance) -> Self:
-        """Return the model without joint errors, and with this covariance of its margins' vector."""
-        margins = with_blocks_of(covariance, self.margins)
+        """Return the model with this covariance of its margins' parameters, and with no errors for the copula."""
+        margins = with_covariance_blocks(covariance, self.margins)
         return replace(self, margins=margins, covariance=None, of_margins_alone=covariance)
 
     @cached_property
     def margins_covariance(self) -> Covariance:
-        """Of the margins' part of the vector. It serves for the error of one response, even without joint errors."""
+        """Return the covariance of the parameters of all margins, without those of the copula.
+
+        It serves for the error of one response, even in a fit without joint errors. If nothing is known of the
+        covariances between margins, they are zero.
+        """
         if self.of_margins_alone is not None:
             return self.of_margins_alone
         if self.covariance is not None:
@@ -117,7 +152,7 @@ class ModelResult:
         return Covariance.independent([margin.covariance for margin in self.margins])
 
     def joint_covariance(self, purpose: str) -> Covariance:
-        """Return the covariance of the stack's vector. `purpose` names what needs it, in case the fit has none."""
+        """Return the covariance of all parameters, or refuse if the fit has none. `purpose` names what needs it."""
         if self.covariance is None:
             remedy = "Fit with standard_errors=True; if that was done, the summary says why there are none."
             raise MglmError(f"{purpose} needs the joint covariance, which this fit lacks. {remedy}")

@@ -1,1 +1,1 @@
-"""One response at a time: its specification, its distribution, its likelihood and its estimators."""
+"""One response at a time: its specification, its likelihood, its estimators and its fitted result."""

@@ -1,4 +1,8 @@
-"""The table of cells, and rows in the same form: all that a variance function needs to know of the data."""
+"""The table of cells, and rows in the same form: all that a variance function needs to know of the data.
+
+A cell holds the rows that share all their levels. If their means are equal, the quasi-score Σ m (y − μ) / V(μ) needs
+only each cell's total weight m and its weighted mean ȳ. The fit then runs on the cells, and not on the rows.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -24,18 +28,27 @@ from mglm.numerics import Array
 from mglm.numerics.keys import moments_by_key, totals_by_key
 from mglm.numerics.special import product
 
+# Up to this many possible cells, each block lists them all. Above it, a block lists only the cells that it occupies.
 MOST_DENSE_CELLS = 65_536
 
-# Each row's mean for one unit of exposure and without its offset, and that mean's weight.
-Reduction: TypeAlias = Callable[[Rows], tuple[Array, Array | None]]
+# Gives each row's response for one unit of exposure and without its offset, and that response's weight. A weight of
+# None stands for 1 on every row.
+ResponseAndWeight: TypeAlias = Callable[[Rows], tuple[Array, Array | None]]
 
 
 @dataclass(eq=False)
 class Cells:
-    """Cells or rows: a `mean` for one unit of exposure, and its weight `mass` (the papers' ȳ and m).
+    """The data of a quasi-likelihood fit: a mean response and a weight for each cell, or for each single row.
 
-    `exposure` is kept only where the variance does not scale with it. `scatter` is Σ m(y − ȳ)² within each cell.
-    `row_sums` are a power law's two sums, which spare it another pass.
+    Attributes:
+        pieces: The design on the cells.
+        mean: ȳ, the weighted mean response, for one unit of exposure.
+        mass: m, the weight of that mean: the sum of exposure × prior weight × repeats.
+        offset: The offset in η. Only single rows have one.
+        exposure: The exposure of single rows. It is kept only where the variance does not scale with it.
+        scatter: Σ m (y − ȳ)² within each cell, if the family has a dispersion.
+        row_sums: The two sums over the rows that complete the likelihood of a normal, gamma or inverse Gaussian. They
+            spare it another pass.
     """
 
     pieces: Pieces
@@ -45,139 +58,242 @@ class Cells:
     exposure: Array | None = None
     scatter: Array | None = None
     row_sums: Array | None = None
-    _observed: tuple[Array, ...] | None = field(default=None, repr=False)
+    _response_sums: tuple[Array, ...] | None = field(default=None, repr=False)
 
     @property
     def observed(self) -> tuple[Array, ...]:
-        """Σ my for each key, times its columns if it has any."""
-        if self._observed is None:
-            self._observed = tuple(own.ravel() for own in project(self.pieces, self.mass * self.mean))
-        return self._observed
+        """Return the sums behind Xᵀ(m ȳ), the weighted responses' totals. They are worked out once.
+
+        Each piece of the design has a flat array: Σ m ȳ for each key, times the piece's numeric columns if it has any.
+        """
+        if self._response_sums is None:
+            sums_by_piece = project(self.pieces, self.mass * self.mean)
+            self._response_sums = tuple(sums.ravel() for sums in sums_by_piece)
+        return self._response_sums
 
     def eta(self, tables: Sequence[Array]) -> Array:
-        """From the tables that `Maps.tables` made of β."""
+        """Return each cell's linear predictor, Xβ + offset. `tables` hold β by piece and key, from `Maps.tables`."""
         eta = combine(self.pieces, tables, self.mean.size)
         return eta if self.offset is None else eta + self.offset
 
 
 def cells_suffice(spec: GlmSpec, design: Design) -> bool:
-    """Whether the score on the cells is the score on the rows."""
-    return spec.by_variance and design.is_keyed and not (spec.has_offset or spec.keeps_exposure)
+    """Return whether the GLM's score on the table of cells is exactly its score on the rows.
+
+    The score must need only the variance function, and all the rows of a cell must have the same mean and variance for
+    a unit of exposure.
+    """
+    rows_differ_within_cells = spec.has_offset or spec.keeps_exposure
+    return spec.by_variance and design.is_keyed and not rows_differ_within_cells
 
 
 def cell_count(design: Design) -> int:
+    """Return the number of possible cells, occupied or not: the product of the factors' numbers of levels."""
     return prod(factor.size for factor in design.keys)
 
 
 def rows_as_cells(spec: GlmSpec, design: Design, block: Block) -> Cells:
+    """Return the block's informative rows as `Cells` of one row each, so that one solver fits rows and cells."""
     rows = spec.rows(block)
-    mass = np.ones(rows.y.size) if (own := rows.mass) is None else own
+    weights = rows.mass
+    if weights is None:
+        weights = np.ones(rows.y.size)
     exposure = rows.exposure if spec.keeps_exposure else None
-    return Cells(design.pieces(rows.block), traits(spec.family).statistic(rows.rate), mass, rows.offset, exposure)
+    pieces = design.pieces(rows.block)
+    y = traits(spec.family).statistic(rows.rate)
+    return Cells(pieces, y, weights, rows.offset, exposure)
 
 
-def without_offset(spec: GlmSpec, mean: Array, mass: Array, offset: Array | None) -> tuple[Array, Array]:
-    """Moves an offset into the mean and its weight. That is exact under a log link where the variance is a known
-    power of the mean, and otherwise a fair start.
+def without_offset(spec: GlmSpec, y: Array, weights: Array, offset: Array | None) -> tuple[Array, Array]:
+    """Return the responses and their weights, changed so that the GLM no longer needs its offset.
+
+    Under a log link the offset is a factor f = exp(offset) on the mean. If the variance is μᵖ, then y / f with the
+    weight m f^(2 − p) has exactly the same score. In all other cases the result is only a fair start for a search.
     """
-    if offset is None or (spec.family.mu_range.low < 0 and not spec.link.multiplicative):
-        return (mean, mass) if offset is None else (mean - offset, mass)
-    power = traits(spec.family).power
+    if offset is None:
+        return y, weights
+    if spec.family.mu_range.low < 0 and not spec.link.multiplicative:
+        return y - offset, weights
+
+    # An offset under any other link is ignored, and an unknown power is taken as 1.
     factor = np.exp(offset) if spec.link.multiplicative else 1.0
-    return mean / factor, mass * factor ** (1 if power is None else 2 - power)
+    variance_power = traits(spec.family).power
+    exponent = 1 if variance_power is None else 2 - variance_power
+    return y / factor, weights * factor**exponent
 
 
 def needs_reweighing(spec: GlmSpec) -> bool:
-    """Whether a row's weight in its cell depends on the fit: on its mean, or on the variance's parameters."""
-    known = traits(spec.family).power is not None
-    return spec.keeps_exposure or (spec.has_offset and not known)
+    """Return whether a row's weight in its cell depends on the fit: on its mean, or on the variance's parameters.
+
+    That is so where an exposure or an offset multiplies the mean, unless the variance is a known power of the mean.
+    """
+    has_known_power = traits(spec.family).power is not None
+    return spec.keeps_exposure or (spec.has_offset and not has_known_power)
 
 
 def reweighed(
-    spec: GlmSpec, means: Callable[[Rows], Array], shape: Mapping[str, float], rows: Rows
+    spec: GlmSpec, fitted_means: Callable[[Rows], Array], variance_parameters: Mapping[str, float], rows: Rows
 ) -> tuple[Array, Array]:
-    """With a factor f on a row's mean, y/f has the weight f²V(μ)/V(fμ). Its cell's mean then solves the score."""
-    family, exposure = spec.family, rows.exposure if spec.keeps_exposure else None
+    """Return each row's response without its offset and exposure, and the weight that it then has at the current fit.
+
+    A row's mean is fμ, where μ belongs to its cell, and f is exp(offset) times any exposure that the variance does not
+    scale with. Then y / f has the mean μ, and the weight f² V(μ) / V(fμ). With those weights, the score on the cells is
+    the score on the rows.
+
+    Args:
+        spec: The GLM. If it has an offset, its link is the log.
+        fitted_means: Gives the rows' current means for one unit of exposure, with their offsets.
+        variance_parameters: The parameters of the variance function V.
+        rows: The rows to weigh.
+    """
+    family = spec.family
     assert isinstance(family, ExponentialFamily)
-    shift = 1.0 if rows.offset is None else np.exp(rows.offset)
-    mu, factor = means(rows) / shift, shift if exposure is None else shift * exposure
-    weight = factor**2 * family.variance(mu, **shape) / family.variance(factor * mu, **shape)
-    mass = rows.mass if exposure is None else product(rows.weights, rows.block.count)
-    return traits(spec.family).statistic(rows.rate) / shift, np.asarray(product(weight, mass))
+    exposure = rows.exposure if spec.keeps_exposure else None
+    offset_factor = 1.0 if rows.offset is None else np.exp(rows.offset)
+    mu = fitted_means(rows) / offset_factor
+    factor = offset_factor if exposure is None else offset_factor * exposure
+
+    variance_weights = (
+        factor**2 * family.variance(mu, **variance_parameters) / family.variance(factor * mu, **variance_parameters)
+    )
+    # An exposure that is in the factor must not weigh the row a second time.
+    prior_weights = rows.mass if exposure is None else product(rows.weights, rows.block.count)
+    y = traits(family).statistic(rows.rate) / offset_factor
+    return y, np.asarray(product(variance_weights, prior_weights))
 
 
-def _reduced(spec: GlmSpec, rows: Rows) -> tuple[Array, Array | None]:
-    mean, mass = traits(spec.family).statistic(rows.rate), rows.mass
+def _response_and_weight(spec: GlmSpec, rows: Rows) -> tuple[Array, Array | None]:
+    """Return each row's response for one unit of exposure and without its offset, and its weight before any fit.
+
+    A weight of None stands for 1 on every row.
+    """
+    y = traits(spec.family).statistic(rows.rate)
+    weights = rows.mass
     if rows.offset is None:
-        return mean, mass
-    return without_offset(spec, mean, np.ones(mean.size) if mass is None else mass, rows.offset)
+        return y, weights
+    if weights is None:
+        weights = np.ones(y.size)
+    return without_offset(spec, y, weights, rows.offset)
 
 
 @dataclass(frozen=True)
 class CellSums:
-    """Σ m, Σ my and, if there is a dispersion, Σ my², by cell. Without `codes`, every possible cell is listed."""
+    """Sums of the weights m and the responses y by cell, which add up over blocks.
+
+    Attributes:
+        sums: (2 or 3, cells) Σ m, Σ m y and, if the family has a dispersion, Σ m y².
+        codes: For each factor, the code of its level in each cell. With None, every possible cell is listed, by key.
+    """
 
     sums: Array
     codes: tuple[Array, ...] | None = None
 
     def __add__(self, other: "CellSums") -> "CellSums":
+        """Return the sums of both tables. If they list only occupied cells, those are matched by their levels."""
         if self.codes is None or other.codes is None:
             return CellSums(self.sums + other.sums)
         codes = [np.concatenate(pair) for pair in zip(self.codes, other.codes, strict=True)]
-        return _grouped(codes, list(np.hstack([self.sums, other.sums])))
+        return _sum_by_occupied_cell(codes, list(np.hstack([self.sums, other.sums])))
 
 
-def _grouped(codes: list[Array], columns: list[Array]) -> CellSums:
-    index, first = group(((code, int(code.max(initial=0)) + 1) for code in codes), columns[0].size)
-    sums = np.array([np.bincount(index, column, first.size) for column in columns], dtype=float)
-    return CellSums(sums, tuple(code[first] for code in codes))
+def _sum_by_occupied_cell(codes: list[Array], columns: list[Array]) -> CellSums:
+    """Return each column's sum over the rows of each occupied cell. `codes` has each factor's level on each row."""
+    codes_with_ranges = ((code, int(code.max(initial=0)) + 1) for code in codes)
+    cell_of_row, first_rows = group(codes_with_ranges, columns[0].size)
+    sums = np.array([np.bincount(cell_of_row, column, first_rows.size) for column in columns], dtype=float)
+    return CellSums(sums, tuple(code[first_rows] for code in codes))
 
 
-def cell_sums(spec: GlmSpec, design: Design, reduction: Reduction, whole: Block) -> CellSums:
-    rows = spec.rows(whole)
-    block, factors = rows.block, design.keys
-    mean, mass = reduction(rows)
-    size, powers = cell_count(design), 2 if is_scaled(spec.family) else 1
-    if size > MOST_DENSE_CELLS:
-        mass = np.ones(block.size) if mass is None else mass
+def _cell_sums(spec: GlmSpec, design: Design, response_and_weight: ResponseAndWeight, whole_block: Block) -> CellSums:
+    """Return one block's Σ m and Σ m y by cell, and Σ m y² too if the family has a dispersion.
+
+    `response_and_weight` gives y and m for the GLM's rows. The cells are the combinations of the design's levels.
+    """
+    rows = spec.rows(whole_block)
+    block = rows.block
+    factors = design.keys
+    y, weights = response_and_weight(rows)
+    n_cells = cell_count(design)
+    n_moments = 2 if is_scaled(spec.family) else 1
+
+    if n_cells > MOST_DENSE_CELLS:
+        if weights is None:
+            weights = np.ones(block.size)
         codes = [factor.codes(block, design.owner) for factor in factors]
-        return _grouped(codes, [mass, mass * mean, mass * mean * mean][: 1 + powers])
-    key = np.asarray(key_of(factors, block, design.owner) if factors else np.zeros(block.size, np.intp))
-    masses = rows_by_key(block, key, size) if mass is None and factors else totals_by_key(key, size, mass)
-    return CellSums(np.vstack([masses, moments_by_key(key, size, mean, mass).T[:powers]]))
+        columns = [weights, weights * y, weights * y * y]
+        return _sum_by_occupied_cell(codes, columns[: 1 + n_moments])
+
+    # Without any factor, all rows are in one cell.
+    cell_of_row = np.asarray(key_of(factors, block, design.owner)) if factors else np.zeros(block.size, np.intp)
+    if weights is None and factors:
+        # These counts are remembered on the block, and shared with other margins.
+        total_weights = rows_by_key(block, cell_of_row, n_cells)
+    else:
+        total_weights = totals_by_key(cell_of_row, n_cells, weights)
+    moments = moments_by_key(cell_of_row, n_cells, y, weights).T[:n_moments]
+    return CellSums(np.vstack([total_weights, moments]))
 
 
-def cell_tables(source: Source[Block], wanted: dict[GlmSpec, Design]) -> dict[GlmSpec, Cells]:
-    """The occupied cells of several GLMs, from one pass."""
-    if not wanted:
+def cell_tables(source: Source[Block], designs: dict[GlmSpec, Design]) -> dict[GlmSpec, Cells]:
+    """Return the table of occupied cells for each GLM in `designs`. One pass over the source serves them all."""
+    if not designs:
         return {}
-    sums = source.reduce(
-        lambda block: tuple(
-            (cell_sums(r, design, partial(_reduced, r), block), _row_sums(r, block)) for r, design in wanted.items()
-        )
-    )
-    return {spec: _table(design, *found) for (spec, design), found in zip(wanted.items(), sums, strict=True)}
+
+    def sums_of_block(block: Block) -> tuple[tuple[CellSums, Array | None], ...]:
+        """Return, for each GLM, the block's sums by cell and any sums that complete its likelihood."""
+        sums_by_glm = []
+        for spec, design in designs.items():
+            cell_sums = _cell_sums(spec, design, partial(_response_and_weight, spec), block)
+            sums_by_glm.append((cell_sums, _likelihood_sums(spec, block)))
+        return tuple(sums_by_glm)
+
+    tables = {}
+    for spec, (cell_sums, row_sums) in zip(designs, source.reduce(sums_of_block), strict=True):
+        tables[spec] = _occupied_cells(designs[spec], cell_sums, row_sums)
+    return tables
 
 
-def cell_table(source: Source[Block], spec: GlmSpec, design: Design, reduction: Reduction) -> Cells:
-    return _table(design, source.reduce(partial(cell_sums, spec, design, reduction)), None)
+def cell_table(source: Source[Block], spec: GlmSpec, design: Design, response_and_weight: ResponseAndWeight) -> Cells:
+    """Return one GLM's table of occupied cells, from one pass. `response_and_weight` gives each row's y and weight."""
+    cell_sums = source.reduce(partial(_cell_sums, spec, design, response_and_weight))
+    return _occupied_cells(design, cell_sums, row_sums=None)
 
 
-def _row_sums(spec: GlmSpec, block: Block) -> Array | None:
+def _likelihood_sums(spec: GlmSpec, block: Block) -> Array | None:
+    """Return the two sums over a block that, with the cells, give a normal, gamma or inverse Gaussian likelihood.
+
+    They are Σ c(y), where c″ = 1 / V, and the part of the log-density that holds no parameter. Other GLMs give None.
+    """
+    if not spec.by_two_sums:
+        return None
     rows = spec.rows(block)
-    return np.array(traits(spec.family).row_sums(rows.y, rows.block.count)) if spec.by_two_sums else None
+    return np.array(traits(spec.family).row_sums(rows.y, rows.block.count))
 
 
 def block_of_cells(factors: Sequence[Factor], keys: Array, codes: Sequence[Array] | None = None) -> Block:
-    """A row for each of these cells, given by their keys or by every factor's codes."""
-    found = zip(factors, codes or digits(factors, keys).values(), strict=True)
-    columns: dict[str, Column] = {factor.variable.key: Labels(code, factor.levels) for factor, code in found}
+    """Return a block with one row for each of some cells, and a column of levels for each factor.
+
+    `keys` number the cells among all combinations of the factors' levels. If `codes` gives each factor's level in each
+    cell, the keys only say how many cells there are.
+    """
+    codes_by_factor = codes if codes else list(digits(factors, keys).values())
+    columns: dict[str, Column] = {}
+    for factor, level_codes in zip(factors, codes_by_factor, strict=True):
+        columns[factor.variable.key] = Labels(level_codes, factor.levels)
     return Block(columns, range(keys.size), numbered)
 
 
-def _table(design: Design, found: CellSums, row_sums: Array | None) -> Cells:
-    occupied = np.flatnonzero(found.sums[0])
-    mass, total, *squares = found.sums[:, occupied]
-    scatter = np.maximum(squares[0] - total * total / mass, 0) if squares else None
-    pieces = design.pieces(block_of_cells(design.keys, occupied, found.codes))
-    return Cells(pieces, total / mass, mass, scatter=scatter, row_sums=row_sums)
+def _occupied_cells(design: Design, cell_sums: CellSums, row_sums: Array | None) -> Cells:
+    """Return the cells that have any weight, with their means ȳ = Σ m y / Σ m and their scatter Σ m (y − ȳ)².
+
+    `cell_sums` has Σ m, Σ m y and perhaps Σ m y², over all the data. `row_sums` is only passed on.
+    """
+    occupied = np.flatnonzero(cell_sums.sums[0])
+    weights, totals, *squares = cell_sums.sums[:, occupied]
+    scatter = None
+    if squares:
+        # Rounding can take this difference below zero.
+        scatter = np.maximum(squares[0] - totals * totals / weights, 0)
+
+    pieces = design.pieces(block_of_cells(design.keys, occupied, cell_sums.codes))
+    return Cells(pieces, totals / weights, weights, scatter=scatter, row_sums=row_sums)

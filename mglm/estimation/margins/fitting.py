@@ -3,40 +3,47 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 from mglm.base.family import fixed
-from mglm.base.link import is_for_probabilities
 from mglm.data.block import Block, join
 from mglm.data.reductions import PreparedData, Subsample, distinct_rows
 from mglm.data.source import Source
 from mglm.design.design import Design
-from mglm.design.encodings import POOL
-from mglm.design.survey import LevelTotals, Survey, survey
-from mglm.distributions.model.glm import Glm
+from mglm.design.survey import Survey, survey
 from mglm.distributions.model.rows import GlmSpec, Size
 from mglm.distributions.traits import traits
-from mglm.errors import MglmError, concerning, counted, listing
+from mglm.errors import MglmError, concerning, counted
 from mglm.estimation.margins.cells import MOST_DENSE_CELLS, Cells, cell_count, cell_tables, cells_suffice
 from mglm.estimation.margins.estimators.estimation import CLOSED, Estimation
 from mglm.estimation.margins.estimators.sufficient import stand_ins
 from mglm.estimation.margins.estimators.summing_up import profiles_of, sum_up, totals_by_term
+from mglm.estimation.margins.input_findings import input_notes, level_findings, unlogged_offset_findings
 from mglm.estimation.margins.result import GlmFit
-from mglm.findings import Examples, Finding, Kind
-from mglm.formula.syntax import Call, written
-from mglm.formula.variables import Variable
+from mglm.findings import Finding
 from mglm.frame.outline import Outline
 from mglm.frame.preparing import LEFT_OUT
-from mglm.io.reading.matching import positions
 from mglm.system.progress import watched
 
-# Its exponential is 1e13.
-_WILD_OFFSET = 30
+# A table of cells pays only where it is much smaller than the data, or so small that it costs next to nothing.
+_MIN_ROWS_PER_CELL = 4
+_CHEAP_CELLS = 4096
+# The closed form's covariance is a dense matrix of coefficients by coefficients.
+_MAX_CLOSED_FORM_COEFFICIENTS = 5000
 
 
 @dataclass(frozen=True)
 class FittedGlms:
-    """`data` may be the distinct rows of what was given. `left_out` counts rows by reason."""
+    """Several GLMs that were fitted to the same rows, with what later stages of the fit need to know of those rows.
+
+    Attributes:
+        fits: Each GLM's fit.
+        sizes: Each GLM's counts of rows with and without information.
+        data: The rows, for further passes. They may have been reduced to the distinct rows, with repeat counts.
+        n_obs: The number of rows, repeats included.
+        left_out: The numbers of rows that were left out, by reason.
+        outline: What the reading saw of the columns, such as their types and ranges.
+    """
 
     fits: dict[GlmSpec, GlmFit]
     sizes: dict[GlmSpec, Size]
@@ -46,193 +53,247 @@ class FittedGlms:
     outline: Outline
 
 
+class _GlmSurvey(NamedTuple):
+    """What the first pass learns for one GLM. It adds up over blocks.
+
+    Attributes:
+        row_counts: The counts of rows with and without information.
+        of_mean: The levels and values of the variables in the formula of μ.
+        of_parameters: The same for each formula of another parameter, in order.
+    """
+
+    row_counts: Size
+    of_mean: Survey
+    of_parameters: tuple[Survey, ...]
+
+
+class _FirstPass(NamedTuple):
+    """All that the first pass over the data learns. It adds up over blocks.
+
+    Attributes:
+        n_rows: The number of rows, before repeats.
+        n_obs: The number with repeats.
+        outline: What the reading saw of the columns, and which rows it left out.
+        surveys: One survey for each GLM.
+        subsample: Evenly spaced rows, for the checks of fit.
+    """
+
+    n_rows: int
+    n_obs: float
+    outline: Outline
+    surveys: tuple[_GlmSurvey, ...]
+    subsample: Subsample
+
+
 def fit_glms(
     specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool = False, checked: bool = True
 ) -> FittedGlms:
-    """`source` gives prepared blocks. `checked` keeps a glimpse of them, for the checks of fit."""
+    """Fit each GLM separately to the same rows. The GLMs share one pass for their designs, and one for their cells.
 
-    def first_pass(block: Block) -> tuple[Any, ...]:
-        glimpse = Subsample.of(block) if checked else Subsample([])
-        return block.size, block.total, block.outline, tuple(_survey(spec, block) for spec in specs), glimpse
+    Args:
+        specs: The GLMs.
+        source: Prepared blocks.
+        for_copula: Whether a copula's passes will follow, so that it may pay to reduce the data to distinct rows.
+        checked: Whether to keep what checks of fit and figures need: a subsample, and the exposure along covariates.
+    """
+    first_pass = source.reduce(partial(_survey_block, specs, checked))
+    outline = first_pass.outline
+    left_out = left_out_by_reason(outline)
+    if not first_pass.n_rows:
+        raise MglmError(f"There are no rows to fit{_reasons_in_brackets(left_out)}. Check the data, where and missing.")
+    reading_findings = outline.doubts(adding_up=True)
 
-    size, total, outline, surveys, glimpse = source.reduce(first_pass)
-    left_out = {LEFT_OUT[reason]: int(count) for reason, count in outline.left_out.items() if count}
-    if not size:
-        raise MglmError(f"There are no rows to fit{_because(left_out)}. Check the data, where and missing.")
-    doubts = outline.doubts(adding_up=True)
-    designs = {spec: _design(spec, own, found[0], source) for spec, (own, found) in zip(specs, surveys, strict=True)}
-    if _rows_repeat(specs, for_copula) and (distinct := distinct_rows(source)) is not source:
-        source, size = distinct, distinct.reduce(lambda block: block.size)
-    data = PreparedData(source, size, join(glimpse.blocks) if 0 < 2 * glimpse.size <= size else None)
-    tables = cell_tables(source, {r: design for r, design in designs.items() if _wants_cells(r, design, size)})
+    surveys = dict(zip(specs, first_pass.surveys, strict=True))
+    designs = {spec: _learn_mean_design(spec, surveys[spec], source) for spec in specs}
+    data = _prepare_data(source, first_pass, merges_equal_rows=_merging_rows_pays(specs, for_copula))
+    designs_on_cells = {spec: design for spec, design in designs.items() if _wants_cells(spec, design, data.size)}
+    tables = cell_tables(data.source, designs_on_cells)
+
     fits: dict[GlmSpec, GlmFit] = {}
-    for spec, (own, found) in zip(specs, surveys, strict=True):
-        with concerning(spec.owner), watched(f"margin {spec.name}"):
-            wild = _wild_offset(spec, own)
-            try:
-                fit = _fit(spec, designs[spec], _other_designs(spec, found[1:], source), data, own, tables.get(spec))
-            except MglmError as error:
-                raise MglmError(f"The fit failed. {wild[0].on_screen}") if wild else error from None
-        levels = _levels(spec, found)
-        findings = (
-            *(() if fits else doubts),
-            *wild,
-            *_slips(levels),
-            *_namesakes_of_pools(levels),
-            *_absent_members(levels),
-            *fit.findings,
-        )
-        profiles = profiles_of(fit.glm, source, outline.ranges) if checked else {}
-        fits[spec] = replace(fit, notes=(*_notes(fit.glm, own), *fit.notes), findings=findings, profiles=profiles)
-    sizes = {spec: own for spec, (own, _) in zip(specs, surveys, strict=True)}
-    return FittedGlms(fits, sizes, data, round(total), left_out, outline)
+    for spec in specs:
+        fit = _fit_with_findings(spec, designs[spec], surveys[spec], data, tables.get(spec))
+        if spec is specs[0]:
+            # Doubts about the data as a whole are reported once.
+            fit = replace(fit, findings=(*reading_findings, *fit.findings))
+        profiles = profiles_of(fit.glm, data.source, outline.ranges) if checked else {}
+        fits[spec] = replace(fit, profiles=profiles)
+
+    row_counts = {spec: surveys[spec].row_counts for spec in specs}
+    return FittedGlms(fits, row_counts, data, round(first_pass.n_obs), left_out, outline)
 
 
-def _fit(
-    spec: GlmSpec, design: Design, others: Mapping[str, Design], data: PreparedData, size: Size, cells: Cells | None
-) -> GlmFit:
-    if (found := stand_ins(spec, [design, *others.values()], data)) is None:
-        return sum_up(Estimation(spec, design, others, data, size, cells))
-    fit = sum_up(Estimation(spec, design, others, found[0], size, None))
-    totals = fit.totals if traits(spec.family).transform is None else totals_by_term(fit.predictive, data)
-    return replace(fit, loglik=fit.loglik + found[1], totals=totals)
+def left_out_by_reason(outline: Outline) -> dict[str, int]:
+    """Return the numbers of rows that the reading left out, under the words in which users are told each reason."""
+    return {LEFT_OUT[reason]: int(n_rows) for reason, n_rows in outline.left_out.items() if n_rows}
 
 
-def _survey(spec: GlmSpec, block: Block) -> tuple[Size, tuple[Survey, ...]]:
-    rows, formulas = spec.rows(block), (spec.formula, *spec.formulas.values())
-    weighings = (lambda: rows.mass), partial(spec.exposures, rows.block)
-    return Size.of(rows), tuple(survey(formula, spec.contrasts, rows.block, *weighings) for formula in formulas)
-
-
-def _other_designs(spec: GlmSpec, surveys: Sequence[Survey], source: Source[Block]) -> dict[str, Design]:
-    formulas = zip(spec.formulas.items(), surveys, strict=True)
-    return {
-        name: Design.learn(spec.owner, formula, spec.contrasts, found, spec.own_rows(source))
-        for (name, formula), found in formulas
-    }
-
-
-def _because(left_out: Mapping[str, float]) -> str:
-    reasons = [f"{counted(count, 'row')} {reason}" for reason, count in left_out.items() if count]
+def _reasons_in_brackets(rows_by_reason: Mapping[str, float]) -> str:
+    """Return a text such as " (3 rows with zero weight)" that says why rows are lacking, or "" if none is."""
+    reasons = [f"{counted(n_rows, 'row')} {reason}" for reason, n_rows in rows_by_reason.items() if n_rows]
     return f" ({'; '.join(reasons)})" if reasons else ""
 
 
-def _design(spec: GlmSpec, size: Size, found: Survey, source: Source[Block]) -> Design:
+def _survey_block(specs: Sequence[GlmSpec], keeps_subsample: bool, block: Block) -> _FirstPass:
+    """Return one block's part of the first pass: its counts of rows, each GLM's survey, and a subsample if wanted."""
+    subsample = Subsample.of(block) if keeps_subsample else Subsample([])
+    surveys = tuple(_survey_glm(spec, block) for spec in specs)
+    return _FirstPass(block.size, block.total, block.outline, surveys, subsample)
+
+
+def _survey_glm(spec: GlmSpec, block: Block) -> _GlmSurvey:
+    """Return a GLM's counts of rows on a block, and the levels and values that each of its formulas meets there."""
+    rows = spec.rows(block)
+    row_counts = Size.of(rows)
+    # The weights and the exposures are passed as functions, because few terms need them.
+    exposures = partial(spec.exposures, rows.block)
+    of_mean, *of_parameters = [
+        survey(formula, spec.contrasts, rows.block, lambda: rows.mass, exposures)
+        for formula in (spec.formula, *spec.formulas.values())
+    ]
+    return _GlmSurvey(row_counts, of_mean, tuple(of_parameters))
+
+
+def _learn_mean_design(spec: GlmSpec, glm_survey: _GlmSurvey, source: Source[Block]) -> Design:
+    """Return the design of the formula of μ, with the levels, bands and knots that the survey of the data has found.
+
+    Refuse a GLM that has no informative rows, or whose design its estimator cannot take.
+    """
     with concerning(spec.owner):
-        if not found.rows:
-            what = "positive amount" if spec.role == "amount" else "row with information"
-            raise MglmError(f"There is no {what}{_because(size.idle)}. Check the response, exposure and weights.")
+        if not glm_survey.of_mean.rows:
+            kind_of_row = "positive amount" if spec.role == "amount" else "row with information"
+            reasons = _reasons_in_brackets(glm_survey.row_counts.idle)
+            raise MglmError(f"There is no {kind_of_row}{reasons}. Check the response, exposure and weights.")
+
         rows = spec.own_rows(source) if spec.learns else source
-        design = Design.learn(spec.owner, spec.formula, spec.contrasts, found, rows, spec.constraints)
+        design = Design.learn(spec.owner, spec.formula, spec.contrasts, glm_survey.of_mean, rows, spec.constraints)
         if spec.estimator in CLOSED:
             _check_closed_form(spec, design)
-        # Sizes and names are checked now, before any pass depends on them.
-        design.all_names, design.maps  # noqa: B018
+
+        # Working these out checks the design's names and sizes, before any pass depends on them.
+        _ = design.all_names
+        _ = design.maps
         return design
 
 
+def _learn_parameter_designs(spec: GlmSpec, surveys: Sequence[Survey], source: Source[Block]) -> dict[str, Design]:
+    """Return the design of each parameter other than μ that has a formula, by name. Each formula has one survey."""
+    designs = {}
+    for (name, formula), formula_survey in zip(spec.formulas.items(), surveys, strict=True):
+        designs[name] = Design.learn(spec.owner, formula, spec.contrasts, formula_survey, spec.own_rows(source))
+    return designs
+
+
 def _check_closed_form(spec: GlmSpec, design: Design) -> None:
+    """Refuse a design that the closed-form estimators cannot take. They work on the mean responses of cells."""
     subject = f"estimator={spec.estimator!r} works on cells of factor levels"
     if design.has_covariates:
-        name = next(e.variable.name for e in design.encodings.values() if e not in design.factors)
+        numeric_encodings = [encoding for encoding in design.encodings.values() if encoding not in design.factors]
+        name = numeric_encodings[0].variable.name
         raise MglmError(
             f"{subject}, but {name!r} is numeric. Band it with cut(), write C({name}), or use estimator='auto'."
         )
     if spec.has_offset and not spec.link.multiplicative:
         raise MglmError(f"{subject}, which hold an offset only under the log link. Use estimator='auto'.")
-    if design.maps.size > 5000 and spec.estimator == "cfe":
+    if design.maps.size > _MAX_CLOSED_FORM_COEFFICIENTS and spec.estimator == "cfe":
         raise MglmError(
-            "The closed form's covariance takes at most 5,000 coefficients. Use estimator='os-cfe' or 'auto'."
+            f"The closed form's covariance takes at most {_MAX_CLOSED_FORM_COEFFICIENTS:,} coefficients. "
+            "Use estimator='os-cfe' or 'auto'."
         )
 
 
-def _wants_cells(spec: GlmSpec, design: Design, rows: int) -> bool:
-    """The table pays only where it is much smaller than the data."""
+def _merging_rows_pays(specs: Sequence[GlmSpec], for_copula: bool) -> bool:
+    """Return whether it is likely to pay to merge equal rows into one row with a repeat count.
+
+    Many rows are equal if the responses are mostly zeros or small counts. And merging pays only if several passes lie
+    ahead: for a copula, or for a family's parameter that must be estimated.
+    """
+    for spec in specs:
+        is_cost_given_count = any(spec.exposure == other.response for other in specs)
+        is_often_equal = traits(spec.family).has_atoms or spec.role == "amount" or is_cost_given_count
+        if not is_often_equal:
+            return False
+    return for_copula or any(len(fixed(spec.family)) < len(spec.family.parameters) for spec in specs)
+
+
+def _prepare_data(source: Source[Block], first_pass: _FirstPass, merges_equal_rows: bool) -> PreparedData:
+    """Return the rows for all later passes, with the first pass's subsample if that is at most half of them.
+
+    `merges_equal_rows` tries to reduce the rows to the distinct ones, each with a repeat count.
+    """
+    n_rows = first_pass.n_rows
+    if merges_equal_rows:
+        distinct = distinct_rows(source)
+        if distinct is not source:
+            source = distinct
+            n_rows = distinct.reduce(lambda block: block.size)
+
+    subsample = first_pass.subsample
+    if 0 < 2 * subsample.size <= n_rows:
+        return PreparedData(source, n_rows, join(subsample.blocks))
+    return PreparedData(source, n_rows)
+
+
+def _wants_cells(spec: GlmSpec, design: Design, n_rows: int) -> bool:
+    """Return whether to add up the GLM's rows by cell, either to fit on the cells or to find a start there.
+
+    The closed-form estimators always need the table. For other estimators it pays only if it is small.
+    """
     if spec.formulas:
         return False
-    small = cell_count(design) <= min(MOST_DENSE_CELLS, max(4096, rows // 4))
-    return spec.estimator in CLOSED or (
-        small and design.is_keyed and (cells_suffice(spec, design) or not spec.has_offset)
-    )
+    if spec.estimator in CLOSED:
+        return True
+    max_cells = min(MOST_DENSE_CELLS, max(_CHEAP_CELLS, n_rows // _MIN_ROWS_PER_CELL))
+    is_small_table = cell_count(design) <= max_cells and design.is_keyed
+    return is_small_table and (cells_suffice(spec, design) or not spec.has_offset)
 
 
-def _rows_repeat(specs: Sequence[GlmSpec], for_copula: bool) -> bool:
-    """Whether most responses are likely to be zeros or small counts, and several passes over them lie ahead."""
-    lumpy = all(traits(r.family).has_atoms or r.role == "amount" or _is_a_cost(r, specs) for r in specs)
-    return lumpy and (for_copula or any(len(fixed(r.family)) < len(r.family.parameters) for r in specs))
+def _fit_with_findings(
+    spec: GlmSpec, design: Design, glm_survey: _GlmSurvey, data: PreparedData, cells: Cells | None
+) -> GlmFit:
+    """Return one GLM's fit, with the findings and notes about its inputs before those of the estimation.
+
+    `design` is that of μ, and `cells` is the GLM's table of cells if it has one. If the fit fails and an offset seems
+    to lack its log, the error names that offset as the likely cause.
+    """
+    row_counts = glm_survey.row_counts
+    with concerning(spec.owner), watched(f"margin {spec.name}"):
+        offset_findings = unlogged_offset_findings(spec, row_counts)
+        try:
+            parameter_designs = _learn_parameter_designs(spec, glm_survey.of_parameters, data.source)
+            fit = _estimate(spec, design, parameter_designs, data, row_counts, cells)
+        except MglmError as error:
+            if offset_findings:
+                raise MglmError(f"The fit failed. {offset_findings[0].on_screen}") from None
+            raise error from None
+
+    surveys = (glm_survey.of_mean, *glm_survey.of_parameters)
+    findings: tuple[Finding, ...] = (*offset_findings, *level_findings(spec, surveys), *fit.findings)
+    notes = (*input_notes(fit.glm, row_counts), *fit.notes)
+    return replace(fit, notes=notes, findings=findings)
 
 
-def _is_a_cost(spec: GlmSpec, specs: Sequence[GlmSpec]) -> bool:
-    return any(spec.exposure == other.response for other in specs)
+def _estimate(
+    spec: GlmSpec,
+    design: Design,
+    parameter_designs: Mapping[str, Design],
+    data: PreparedData,
+    row_counts: Size,
+    cells: Cells | None,
+) -> GlmFit:
+    """Return one GLM's estimates, errors and totals, on the data or on a short table that is sufficient for them.
 
+    `design` is that of μ, and `parameter_designs` are those of the other parameters that have formulas. A normal, gamma
+    or inverse Gaussian with a dispersion formula on factors can be fitted to two stand-in rows for each cell, which
+    have the cell's sufficient statistics. Any other GLM is fitted to the `data`, or to its `cells`.
+    """
+    sufficient = stand_ins(spec, [design, *parameter_designs.values()], data)
+    if sufficient is None:
+        return sum_up(Estimation(spec, design, parameter_designs, data, row_counts, cells))
 
-def _wild_offset(spec: GlmSpec, size: Size) -> list[Finding]:
-    """An offset on a log scale that was given without its log."""
-    bare = [v.node for v in spec.formula.offsets if not (isinstance(v.node, Call) and v.node.function == "log")]
-    low, high = min(size.offsets, default=0), max(size.offsets, default=0)
-    if not (bare and high > _WILD_OFFSET and (spec.link.multiplicative or is_for_probabilities(spec.link))):
-        return []
-    finding = Finding.of(
-        Kind.READING,
-        "The offset ",
-        Examples(f"runs from {low:.4g} to {high:.4g}", instead="has large values"),
-        f", and under the {spec.link} link it stands in an exponent. If it is a time or an amount, write "
-        f"offset(log({written(bare[0])})), or use exposure.",
-    )
-    return [finding]
-
-
-def _levels(spec: GlmSpec, surveys: Sequence[Survey]) -> dict[Variable, LevelTotals]:
-    found = {key: seen for own in surveys for key, seen in own.variables.items()}
-    return {variable: seen for variable in spec.covariates if isinstance(seen := found[variable.key], LevelTotals)}
-
-
-def _slips(found: Mapping[Variable, LevelTotals]) -> list[Finding]:
-    return [
-        Finding(
-            Kind.SPELLING,
-            f"{variable.name} has the rare level {slips[0][0]!a} beside {slips[0][1]!a}, and they are fitted apart. "
-            "If they are one level, correct the spelling.",
-        )
-        for variable, levels in found.items()
-        if (slips := levels.slips())
-    ]
-
-
-def _namesakes_of_pools(found: Mapping[Variable, LevelTotals]) -> list[Finding]:
-    """Return a warning for each `lump` that pools a level because of its name, and not because it is thin."""
-    findings = []
-    for variable, levels in found.items():
-        labels = levels.names.labels
-        if variable.kind == "lump" and POOL in labels and levels.rows[labels.index(POOL)] >= variable.setting:
-            text = (
-                f"{variable.name} has the level {POOL!r}, which is the name of the pool of lump. So thin levels and "
-                "new levels share one effect with it. To fit it apart, rename it."
-            )
-            findings.append(Finding(Kind.SPELLING, text))
-    return findings
-
-
-def _absent_members(found: Mapping[Variable, LevelTotals]) -> list[Finding]:
-    findings = []
-    for variable, levels in found.items():
-        if variable.kind == "group":
-            places = set(positions(list(variable.setting), levels.names))
-            if absent := [member for i, member in enumerate(variable.setting) if i not in places]:
-                text = f"The groups of {variable.name} list {listing(absent)}, which no row has. Check the spelling."
-                findings.append(Finding(Kind.SPELLING, text))
-    return findings
-
-
-def _notes(glm: Glm, size: Size) -> list[str]:
-    notes = [f"{counted(count, 'row')} {why} carry no information." for why, count in size.idle.items() if count]
-    notes = [note.replace(" carry ", " carries ") if note.startswith("1 row ") else note for note in notes]
-    if glm.spec.censored is not None:
-        notes.append("In tables, a censored amount counts as observed with its fitted mean beyond the limit.")
-    for factor in (factor for predictor in glm.regressions for factor in predictor.design.factors):
-        name = factor.variable.name
-        if factor.pooled:
-            notes.append(f"{name} has {counted(len(factor.pooled), 'thin level')} pooled as {factor.levels[-1]}.")
-        if factor.size == 1:
-            notes.append(f"{name} has one level only, {factor.levels[0]!r}, and so no effect.")
-    return notes
+    stand_in_rows, loglik_correction = sufficient
+    fit = sum_up(Estimation(spec, design, parameter_designs, stand_in_rows, row_counts, None))
+    totals = fit.totals
+    if traits(spec.family).transform is not None:
+        # The stand-ins keep the sums of the transformed response, such as log y, and not the sums of y itself.
+        totals = totals_by_term(fit.predictive, data)
+    return replace(fit, loglik=fit.loglik + loglik_correction, totals=totals)

@@ -1,12 +1,11 @@
-"""What the penalties and limits of a fit's formulas came to, term by term."""
+"""The effective degrees of freedom of each term of a penalised fit, and the spread of each credibility term."""
 
-from collections.abc import Iterator, Mapping
-from functools import cache, partial
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from mglm.design.penalties import ridges_of
+from mglm.design.penalties import Limits, ridges_of
 from mglm.engine.penalty import Penalty
 from mglm.engine.predictor import Predictor
 from mglm.engine.smoothing import NOTHING, PenaltyPosterior
@@ -17,9 +16,15 @@ from mglm.numerics.matrices import span
 
 
 class TermFit(NamedTuple):
-    """A term of μ, or of a `parameter`, and its effective degrees of freedom.
+    """What one term of a penalised fit came to. The fields' names are saved in files.
 
-    Under credibility it has a spread, with the standard error of its log, and each level's credibility.
+    Attributes:
+        parameter: The parameter whose formula has the term, or "" for μ.
+        text: The term as it is written.
+        freedom: Its effective degrees of freedom.
+        spread: For a credibility term, the standard deviation of its effects.
+        log_error: The standard error of the log of that spread. It is NaN if the spread was given or has vanished.
+        credibility: For a credibility term, each level's credibility, from 0 to 1.
     """
 
     parameter: str
@@ -33,43 +38,85 @@ class TermFit(NamedTuple):
 def term_fits(
     predictors: Mapping[str, Predictor], penalty: Penalty | None, covariance: Covariance
 ) -> tuple[TermFit, ...]:
-    """Return the fit of each term, or nothing without a penalty. `predictors` are by parameter, in the vector's order.
+    """Return each term's effective degrees of freedom, with the spreads of credibility terms; nothing if unpenalised.
 
-    `covariance` is before the dispersion, which estimated spreads have yet to be scaled by.
+    A term has as many degrees of freedom as coefficients, less those that its ridges shrink away, and less those that
+    binding limits tie down. A ridge is one quadratic penalty, and it takes away its rank less its edf.
+
+    Args:
+        predictors: The predictors by parameter, in the order of the vector of coefficients.
+        penalty: The ridges of all terms in that same order, and the limits that the estimate stands on.
+        covariance: The inverse of the penalised information, before the dispersion. So the caller has yet to scale
+            estimated spreads by the dispersion.
     """
-    return () if penalty is None else tuple(_term_fits(predictors, PenaltyPosterior(penalty, covariance)))
+    if penalty is None:
+        return ()
+    posterior = PenaltyPosterior(penalty, covariance)
 
-
-def _term_fits(predictors: Mapping[str, Predictor], posterior: PenaltyPosterior) -> Iterator[TermFit]:
-    penalty, start, first = posterior.penalty, 0, 0
-    errors = cache(partial(_log_errors, posterior))
+    fits = []
+    log_spread_errors = None
+    first_coefficient = 0
+    first_ridge = 0
     for parameter, predictor in predictors.items():
         for term in predictor.design.terms:
-            places = start + predictor.design.places(term)
-            own = range(first, first := first + len(ridges_of(predictor.design, term)))
-            lost = sum(penalty.ridges[j].rank - posterior.freedom[j] for j in own)
+            positions = first_coefficient + predictor.design.places(term)
+            n_ridges = len(ridges_of(predictor.design, term))
+            ridges = range(first_ridge, first_ridge + n_ridges)
+
+            lost_df = sum(penalty.ridges[j].rank - posterior.freedom[j] for j in ridges)
             if penalty.binding is not None:
-                # A tie across several terms counts against the last of them.
-                columns, rows = penalty.binding.ties
-                edge = places.max(initial=-1)
-                lost += len(span(rows[:, columns >= edge + 1 - places.size])) - len(span(rows[:, columns > edge]))
-            fit = TermFit(parameter, term.text, max(float(places.size - lost), 0.0))
-            yield _with_spread(fit, posterior, own[0], errors()[own[0]]) if term.learning == "credibility" else fit
-        start += predictor.coefficients.size
+                lost_df += _df_lost_to_limits(penalty.binding, positions)
+            edf = max(float(positions.size - lost_df), 0.0)
+            fit = TermFit(parameter, term.text, edf)
+
+            if term.learning == "credibility":
+                if log_spread_errors is None:
+                    log_spread_errors = _log_spread_standard_errors(posterior)
+                fit = _with_spread(fit, posterior, first_ridge, log_spread_errors[first_ridge])
+            fits.append(fit)
+            first_ridge += n_ridges
+        first_coefficient += predictor.coefficients.size
+    return tuple(fits)
 
 
-def _log_errors(posterior: PenaltyPosterior) -> Array:
-    """Of each ridge's spread. It is NaN for one that was given, or has vanished."""
-    free = (posterior.freedom >= NOTHING) & ~posterior.penalty.given
-    errors = np.full(free.size, np.nan)
-    if free.any():
-        errors[free] = np.sqrt(Information(posterior.among(free).information).inverse().variances() / 2)
-    return errors
+def _df_lost_to_limits(binding: Limits, positions: Array) -> int:
+    """Return how many independent binding limits count against the term whose coefficients have these positions.
+
+    Each limit is a linear equation in the coefficients, and a limit across several terms counts against the last of
+    them. So the count is the rank of the equations on this term and all later terms, less that on the later terms.
+    """
+    columns, equations = binding.ties
+    last = positions.max(initial=-1)
+    first = last + 1 - positions.size
+    rank_from_this_term = len(span(equations[:, columns >= first]))
+    rank_after_this_term = len(span(equations[:, columns > last]))
+    return rank_from_this_term - rank_after_this_term
 
 
-def _with_spread(fit: TermFit, posterior: PenaltyPosterior, ridge: int, error: float) -> TermFit:
-    credibility, given = np.clip(posterior.credibilities[ridge], 0, 1), posterior.penalty.ridges[ridge].spread
-    if given is None and posterior.freedom[ridge] < NOTHING:
-        return fit._replace(freedom=0.0, spread=0.0, credibility=0 * credibility)
-    spread = given or float(posterior.penalty.strengths[ridge] ** -0.5)
-    return fit._replace(spread=spread, log_error=float(error), credibility=credibility)
+def _log_spread_standard_errors(posterior: PenaltyPosterior) -> Array:
+    """Return the standard error of the log of each ridge's spread, from Fisher's information on the REML criterion.
+
+    It is NaN for a spread that was given, or that has vanished. `posterior.information` is twice the information on the
+    log variances. A log spread is half a log variance, so its variance is half the diagonal of that matrix's inverse.
+    """
+    is_estimated = (posterior.freedom >= NOTHING) & ~posterior.penalty.given
+    standard_errors = np.full(is_estimated.size, np.nan)
+    if is_estimated.any():
+        twice_information = Information(posterior.among(is_estimated).information)
+        standard_errors[is_estimated] = np.sqrt(twice_information.inverse().variances() / 2)
+    return standard_errors
+
+
+def _with_spread(fit: TermFit, posterior: PenaltyPosterior, ridge: int, log_standard_error: float) -> TermFit:
+    """Return a credibility term's fit with its spread, the standard error of the spread's log, and its credibilities.
+
+    `ridge` is the position of the term's penalty. An estimated spread is 1 / √λ, for the smoothing parameter λ and a
+    dispersion of 1. If it leaves the term next to no degrees of freedom, it is reported as exactly zero.
+    """
+    credibility = np.clip(posterior.credibilities[ridge], 0, 1)
+    spread = posterior.penalty.ridges[ridge].spread
+    if spread is None:
+        if posterior.freedom[ridge] < NOTHING:
+            return fit._replace(freedom=0.0, spread=0.0, credibility=0 * credibility)
+        spread = float(posterior.penalty.strengths[ridge] ** -0.5)
+    return fit._replace(spread=spread, log_error=float(log_standard_error), credibility=credibility)

@@ -1,4 +1,4 @@
-"""A GLM's likelihood on a block's rows, as a function of its predictors."""
+"""A GLM's likelihood on a block's rows, as a function of its linear predictors."""
 
 from functools import partial
 from itertools import combinations
@@ -20,107 +20,181 @@ from mglm.numerics import Array
 from mglm.numerics.special import product, weighted_sum
 
 # Without a variance function, parameters can be so entangled that differences must be as fine as rounding allows.
-_OF_SCORES, _OF_TAILS = 1e-5, 1e-4
+# These are the steps in η for first differences of analytic scores, and for second differences of tail probabilities.
+_STEP_FOR_SCORES = 1e-5
+_STEP_FOR_TAILS = 1e-4
 
 
 def total_loglik(glm: Glm, data: PreparedData) -> float:
-    """One pass. NaN if some row has no valid mean."""
+    """Return the GLM's log-likelihood on all the data, from one pass. It is NaN if some row has no valid mean."""
     return data.source.reduce(partial(_block_loglik, glm))
 
 
 def _block_loglik(glm: Glm, block: Block) -> float:
+    """Return the GLM's log-likelihood on one block, at its current parameters, with weights and repeats."""
     rows = glm.spec.rows(block)
     likelihood = RowLikelihood(glm, rows)
-    return weighted_sum(likelihood.loglik(likelihood.still), likelihood_weights(glm.spec.family, rows))
+    row_logliks = likelihood.loglik(likelihood.still)
+    return weighted_sum(row_logliks, likelihood_weights(glm.spec.family, rows))
 
 
 class RowLikelihood(MovableGlm):
-    """A GLM's log-likelihood on its rows, and its derivatives by the predictors."""
+    """Each row's log-likelihood under a GLM, and its derivatives by the linear predictors.
+
+    Predictor 0 is the η of μ, and the others belong to the family's other free parameters. A *move* shifts each η by so
+    many of its finite-difference `steps`, and `still` is the move of all zeros.
+    """
 
     def loglik(self, move: Array) -> Array:
+        """Return each row's log-likelihood, after each linear predictor has shifted by `move` of its small steps.
+
+        A censored row has the log of its tail probability. Repeats are not counted.
+        """
         return self.distribution(move).loglik(self.rows.y, self.rows.censored)
+
+    def derivatives(self) -> Derivatives:
+        """Return each row's log-likelihood, with its scores and second derivatives by the linear predictors.
+
+        A density with a corner has no usable curvature. Minus the products of the scores then stand in for the second
+        derivatives, which they equal on average.
+        """
+        family_traits = traits(self.glm.spec.family)
+        if self._is_analytic:
+            loglik = self.loglik(self.still)
+            scores, hessian = self._density_derivatives(range(self.still.size))
+        elif family_traits.has_derivatives and not family_traits.has_variance:
+            loglik, scores, hessian = self._derivatives_with_tails()
+        else:
+            loglik, scores, hessian = by_differences(self.loglik, self.steps)
+
+        if self.glm.has_corner:
+            hessian = {(i, j): -scores[i] * scores[j] for i, j in hessian}
+        return Derivatives(loglik, scores, hessian)
 
     @property
     def _is_analytic(self) -> bool:
-        return traits(self.glm.spec.family).has_derivatives and self.rows.censored is self.rows.threshold is None
+        """Return whether the family's derivatives of its density are enough: no row is censored or truncated."""
+        has_tails = self.rows.censored is not None or self.rows.threshold is not None
+        return traits(self.glm.spec.family).has_derivatives and not has_tails
 
-    def _by_hook(self, k: int, move: Array) -> tuple[Array, Array]:
-        """The family's derivatives, taken on to predictor number k."""
-        law, link, name = self.distribution(move).whole, self.glm.predictors[k].link, ["mu", *self.glm.others][k]
-        first, second = law.logpdf_derivatives(name, self.rows.y)
-        # Exposure and weights multiply a parameter, so they multiply its slopes alike.
-        own = law.parameters[name] if k else law.mu
+    def _chain_rule(self, k: int, move: Array) -> tuple[Array, Array]:
+        """Return the first and second derivatives of each row's log-density ℓ by η, the linear predictor number k.
+
+        The family gives ℓ′ and ℓ″ by the parameter θ that η predicts: μ if k is 0, and otherwise another parameter. The
+        chain rule makes them ℓ′θ′ and ℓ″θ′² + ℓ′θ″. They are taken after all predictors have shifted by `move` steps.
+        """
+        distribution = self.distribution(move).whole
+        link = self.glm.predictors[k].link
+        name = ["mu", *self.glm.others][k]
+        first, second = distribution.logpdf_derivatives(name, self.rows.y)
+        theta = distribution.mu if k == 0 else distribution.parameters[name]
+
         if link.multiplicative:
-            return (score := first * own), second * own**2 + score
-        eta, h, value = self.moved_eta(k, move[k]), self.steps[k], self.moved_value(k, move[k])
-        factor = 1.0 if own is value else own / value
-        behind, slope, ahead = (factor * link.inverse_derivative(x) for x in (eta - h, eta, eta + h))
-        return first * slope, second * slope**2 + first * (ahead - behind) / (2 * h)
+            # θ is in proportion to exp(η), so θ′ = θ″ = θ.
+            score = first * theta
+            return score, second * theta**2 + score
 
-    def _analytic(self, wanted: range) -> tuple[list[Array], dict[tuple[int, int], Array]]:
-        first, own = zip(*(self._by_hook(k, self.still) for k in wanted), strict=True)
-        second = {(k, k): bend for k, bend in zip(wanted, own, strict=True)}
-        share = 1.0 if traits(self.glm.spec.family).has_variance else _OF_SCORES / self.h
-        for i, j in combinations(wanted, 2):
-            behind, ahead = (self._by_hook(i, sign * share * np.eye(self.still.size)[j])[0] for sign in (-1, 1))
-            second[i, j] = (ahead - behind) / (2 * share * self.steps[j])
-        return list(first), second
+        # Exposure and weights multiply a parameter, so they multiply its derivatives alike.
+        theta_from_link = self.moved_value(k, move[k])
+        factor = 1.0 if theta is theta_from_link else theta / theta_from_link
 
-    def derivatives(self) -> Derivatives:
-        """At a corner, the products of the scores stand in for the curvature, which they equal on average."""
-        value, first, second = self._derivatives()
-        return Derivatives(
-            value, first, {(i, j): -first[i] * first[j] for i, j in second} if self.glm.has_corner else second
-        )
+        # A link has only a first derivative, so θ″ is a central difference of θ′.
+        eta = self.moved_eta(k, move[k])
+        step = self.steps[k]
+        derivative_below = factor * link.inverse_derivative(eta - step)
+        derivative = factor * link.inverse_derivative(eta)
+        derivative_above = factor * link.inverse_derivative(eta + step)
+        return first * derivative, second * derivative**2 + first * (derivative_above - derivative_below) / (2 * step)
 
-    def _derivatives(self) -> Derivatives:
-        if self._is_analytic:
-            return Derivatives(self.loglik(self.still), *self._analytic(range(self.still.size)))
-        own = traits(self.glm.spec.family)
-        if own.has_derivatives and not own.has_variance:
-            return self._with_tails()
-        return by_differences(self.loglik, self.steps)
+    def _density_derivatives(self, predictors: range) -> tuple[list[Array], dict[tuple[int, int], Array]]:
+        """Return the scores and second derivatives of each row's log-density, by the predictors with these numbers.
 
-    def _with_tails(self) -> Derivatives:
-        """Only tail probabilities are differenced. They stay smooth where a density is too sharp for that."""
-        rows, share = self.rows, _OF_TAILS / self.h
-        index = np.flatnonzero(np.zeros(0) if rows.censored is None else rows.censored)
+        The scores are in a list, and the second derivatives are by pairs (i, j) with i ≤ j. The family gives no mixed
+        derivatives, so those are central differences of the analytic scores.
+        """
+        scores = []
+        hessian = {}
+        for k in predictors:
+            score, hessian[k, k] = self._chain_rule(k, self.still)
+            scores.append(score)
 
-        def tails(move: Array) -> Array:
-            law = self.distribution(share * move)
-            result = -law.log_kept if isinstance(law, Truncated) else np.zeros(rows.y.size)
-            if index.size:
-                result[index] += law.whole.take(index).loglik(rows.y[index], np.ones(index.size, bool))
-            return result
+        # A move is measured in steps, and a step is about `h` long.
+        n_steps = 1.0 if traits(self.glm.spec.family).has_variance else _STEP_FOR_SCORES / self.h
+        for i, j in combinations(predictors, 2):
+            along_j = np.eye(self.still.size)[j]
+            score_below, _ = self._chain_rule(i, -n_steps * along_j)
+            score_above, _ = self._chain_rule(i, n_steps * along_j)
+            hessian[i, j] = (score_above - score_below) / (2 * n_steps * self.steps[j])
+        return scores, hessian
 
-        def both(of_density: Array, of_tails: Array) -> Array:
-            return of_tails + (of_density if rows.censored is None else np.where(rows.censored, 0.0, of_density))
+    def _derivatives_with_tails(self) -> Derivatives:
+        """Return each row's log-likelihood and its derivatives by the predictors, under censoring or truncation.
 
-        (first, second), rest = (
-            self._analytic(range(self.still.size)),
-            by_differences(tails, [share * h for h in self.steps]),
-        )
-        second = {pair: both(bend, rest.second[pair]) for pair, bend in second.items()}
-        return Derivatives(self.loglik(self.still), list(map(both, first, rest.first)), second)
+        With S the survival function, a row has log f(y), or log S(y) if it is censored, less log S(threshold) if it is
+        truncated. The density's derivatives are analytic. Only the tail probabilities are differenced, since they stay
+        smooth where a density is too sharp for that.
+        """
+        rows = self.rows
+        n_steps = _STEP_FOR_TAILS / self.h
+        censored_rows = np.zeros(0, np.intp) if rows.censored is None else np.flatnonzero(rows.censored)
+
+        def log_tail_terms(move: Array) -> Array:
+            """Return each row's log S(y) if it is censored, less its log S(threshold) if it is truncated."""
+            distribution = self.distribution(n_steps * move)
+            terms = -distribution.log_kept if isinstance(distribution, Truncated) else np.zeros(rows.y.size)
+            if censored_rows.size:
+                all_censored = np.ones(censored_rows.size, bool)
+                terms[censored_rows] += distribution.whole.take(censored_rows).loglik(
+                    rows.y[censored_rows], all_censored
+                )
+            return terms
+
+        def add_parts(of_density: Array, of_tails: Array) -> Array:
+            """Return the sum of both parts of a derivative. A censored row has no part from the density."""
+            if rows.censored is None:
+                return of_tails + of_density
+            return of_tails + np.where(rows.censored, 0.0, of_density)
+
+        density_scores, density_hessian = self._density_derivatives(range(self.still.size))
+        _, tail_scores, tail_hessian = by_differences(log_tail_terms, [n_steps * step for step in self.steps])
+        scores = [add_parts(*parts) for parts in zip(density_scores, tail_scores, strict=True)]
+        hessian = {pair: add_parts(density_hessian[pair], tail_hessian[pair]) for pair in density_hessian}
+        return Derivatives(self.loglik(self.still), scores, hessian)
 
     def estimating_equations(self) -> Derivatives:
-        """The derivatives that the GLM's own fit uses, without the value.
+        """Return each row's scores and second derivatives by the predictors, as the GLM's separate fit uses them.
 
-        With a variance function, η's curvature is the expected one, and is orthogonal to the other parameters.
+        With a variance function, μ is fitted by Fisher scoring. So its second derivative is the expected one, it is
+        orthogonal to the other parameters, and no log-likelihood is returned. Any other GLM gives `derivatives`.
         """
-        if not self.glm.spec.by_variance:
+        glm = self.glm
+        rows = self.rows
+        if not glm.spec.by_variance:
             return self.derivatives()
-        glm, rows = self.glm, self.rows
+
+        # The quasi-likelihood's terms are for a unit of weight and of dispersion.
         score, information = QuasiLikelihood.on_rows(glm, rows).derivatives()
         precision: Any = rows.exposure
         if has_dispersion(glm.spec.family):
             precision = product(rows.precision, np.array(1 / glm.parameters["dispersion"]))
-        first, second = [product(score, precision)], {(0, 0): -np.asarray(product(information, precision))}
+        mean_scores = [product(score, precision)]
+        mean_hessian = {(0, 0): -np.asarray(product(information, precision))}
         if not glm.others:
-            return Derivatives(None, first, second)
+            return Derivatives(None, mean_scores, mean_hessian)
+
+        other_scores, other_hessian = self._other_parameter_derivatives()
+        return Derivatives(None, mean_scores + other_scores, mean_hessian | other_hessian)
+
+    def _other_parameter_derivatives(self) -> tuple[list[Array], dict[tuple[int, int], Array]]:
+        """Return each row's scores and second derivatives by every predictor but that of μ, which is number 0.
+
+        They are analytic if the family allows, and otherwise central differences of the log-likelihood with μ held.
+        """
         if self._is_analytic:
-            scores, bends = self._analytic(range(1, self.still.size))
-        else:
-            _, scores, own = by_differences(lambda move: self.loglik(np.append(0.0, move)), self.steps[1:])
-            bends = {(i + 1, j + 1): bend for (i, j), bend in own.items()}
-        return Derivatives(None, first + scores, second | bends)
+            return self._density_derivatives(range(1, self.still.size))
+
+        def loglik_with_mu_held(move: Array) -> Array:
+            return self.loglik(np.append(0.0, move))
+
+        _, scores, hessian = by_differences(loglik_with_mu_held, self.steps[1:])
+        return scores, {(i + 1, j + 1): derivative for (i, j), derivative in hessian.items()}

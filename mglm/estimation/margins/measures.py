@@ -20,46 +20,72 @@ from mglm.numerics import Array
 from mglm.numerics.special import product
 
 
-def fit_measures(marginal: Marginal, block: Block, shape: Mapping[str, float] | None = None) -> Array:
-    """Return (2, rows). `shape` replaces the parameters of the variance function in the deviance."""
-    return np.array([_deviances(marginal, block, shape, None), marginal.loglik(block)])
-
-
-def measures_given_history(
-    marginal: Marginal, margin: int, shape: Mapping[str, float] | None, margins: Margins
+def deviance_and_loglik(
+    marginal: Marginal, block: Block, variance_parameters: Mapping[str, float] | None = None
 ) -> Array:
-    """Return `fit_measures` as (rows, 2), where the margin has this number among `margins` that may have a history."""
+    """Return each row's deviance and log-likelihood under a fitted margin, as (2, rows), repeats included.
+
+    `variance_parameters` replace the fitted parameters of the variance function, in the deviance alone. That puts the
+    deviances of several fits on one scale.
+    """
+    deviances = _deviances(marginal, block, variance_parameters, distribution=None)
+    return np.array([deviances, marginal.loglik(block)])
+
+
+def deviance_and_loglik_given_history(
+    marginal: Marginal, position: int, variance_parameters: Mapping[str, float] | None, margins: Margins
+) -> Array:
+    """Return each row's deviance and log-likelihood given the earlier rows of its key, as (rows, 2).
+
+    Args:
+        marginal: The fitted margin.
+        position: Its position among the model's margins.
+        variance_parameters: Values that replace the fitted parameters of the variance function, in the deviance alone.
+        margins: The distributions of all margins on a block of rows, which may have a history.
+    """
     block = margins.block
-    logliks = marginal.loglik(block) + history_logliks(margin, margins) * block.repeats
-    return np.column_stack([_deviances(marginal, block, shape, margins[margin]), logliks])
+    logliks = marginal.loglik(block) + history_logliks(position, margins) * block.repeats
+    deviances = _deviances(marginal, block, variance_parameters, margins[position])
+    return np.column_stack([deviances, logliks])
 
 
 def _deviances(
-    marginal: Marginal, block: Block, shape: Mapping[str, float] | None, distribution: Distribution | None
+    marginal: Marginal, block: Block, variance_parameters: Mapping[str, float] | None, distribution: Distribution | None
 ) -> Array:
-    """They are NaN where a GLM has none. Given a history, they are measured from the means given it."""
+    """Return each row's weighted deviance, added up over the GLMs of a margin. It is NaN where a GLM has no deviance.
+
+    `variance_parameters` replace those of the main GLM's variance function. If the response's `distribution` is given a
+    history, the deviances are measured from the means given that history.
+    """
     deviances = np.zeros(block.size)
     for glm in marginal.glms:
         rows = glm.spec.rows(block)
         if not glm.spec.has_deviance:
             deviances += scatter(np.full(rows.y.size, np.nan), rows.index, block.size)
             continue
+
         quasi = QuasiLikelihood.on_rows(glm, rows)
-        if shape and glm is marginal.main:
-            quasi = replace(quasi, shape=shape)
+        if variance_parameters and glm is marginal.main:
+            quasi = replace(quasi, variance_parameters=variance_parameters)
         if isinstance(distribution, GivenHistory):
-            of_rows = distribution if rows.index is None else distribution.take(rows.index)
-            mu = _mu_given_history(glm, of_rows, rows.exposure)
+            on_glm_rows = distribution if rows.index is None else distribution.take(rows.index)
+            mu = _mu_given_history(glm, on_glm_rows, rows.exposure)
             quasi = replace(quasi, mu=mu, eta=partial(glm.spec.link.link, mu))
+
         deviances += scatter(product(quasi.deviances(), rows.mass), rows.index, block.size)
     return deviances
 
 
 def _mu_given_history(glm: Glm, distribution: GivenHistory, exposure: Array | None) -> Array:
-    """Return the mean, given the history, of what the GLM's μ is the mean of."""
-    family = traits(glm.spec.family)
+    """Return the value that takes the place of a GLM's μ on each row, when the response has this distribution.
+
+    For the occurrence of a claim it is P(Y > 0). For an amount it is the mean given a claim, of y or of the transform
+    that the family models, such as log y. Otherwise it is the mean for one unit of exposure.
+    """
+    family_traits = traits(glm.spec.family)
     if glm.spec.role == "occurrence":
         return np.asarray(distribution.claim_chance)
-    if glm.spec.role == "amount" or not family.mu_is_mean:
-        return distribution.mean_given_a_claim(family.statistic)
-    return distribution.mean() if exposure is None else distribution.mean() / exposure
+    if glm.spec.role == "amount" or not family_traits.mu_is_mean:
+        return distribution.mean_given_a_claim(family_traits.statistic)
+    mean = distribution.mean()
+    return mean if exposure is None else mean / exposure

@@ -29,15 +29,26 @@ from mglm.numerics.covariance import Covariance
 
 @dataclass(frozen=True, eq=False)
 class GlmFit:
-    """`covariance` is that of the GLM's vector. `totals` has exposure, observed and fitted, by term.
+    """One fitted GLM, with its errors and its measures of fit.
 
-    `pearson` is Pearson's dispersion, or NaN without a variance function. `variance_ratio` is the residuals'
-    variance over the family's, if the fit came by it. A fit that learns has `terms`. `profiles` has, for each numeric
-    covariate, the edges of its bins and the exposure in them.
-
-    `glm` has the maximum likelihood dispersion. That of a new row is `dispersion_factor` times as large.
-
-    A total with nil claims has `occurrence_totals` too, and `nil_rows` of its rows have no paid claim.
+    Attributes:
+        glm: The estimates, with the maximum likelihood dispersion.
+        covariance: The covariance of the GLM's vector of parameters.
+        loglik: The log-likelihood, without any penalty.
+        deviance: The deviance, or NaN if the GLM has none.
+        pearson: Pearson's estimate of the dispersion, or NaN without a variance function.
+        n_obs: The number of rows that carry information, repeats included.
+        steps: The number of steps that the solver took.
+        distance: How far the estimate may still be from the maximum, in standard errors.
+        totals: For each term of factors, the exposure, observed and fitted totals of its levels, as (3, levels).
+        notes: Remarks for the summary.
+        findings: Doubts about the fit.
+        variance_ratio: The residuals' variance over the family's, if the fit came by it.
+        terms: Each term's effective degrees of freedom. It is empty unless the fit has a penalty or limits.
+        profiles: For each numeric covariate, the edges of its bins and the exposure in them.
+        dispersion_factor: The dispersion of a new row, over the maximum likelihood dispersion.
+        occurrence_totals: For a total with nil claims, the `totals` of the occurrence of a paid claim.
+        nil_rows: For a total with nil claims, the number of rows that have no paid claim.
     """
 
     glm: Glm
@@ -60,26 +71,40 @@ class GlmFit:
 
     @cached_property
     def parts(self) -> tuple["GlmFit", ...]:
-        """The fit as it is shown. With nil claims that is an occurrence and an amount, as in any two-part margin."""
-        return (self._occurrence_part(), self._amount_part()) if self.glm.spec.has_nil_claims else (self,)
+        """Return the fit as tables and figures show it, which is usually just the fit itself.
+
+        A total with nil claims is fitted as one GLM, but shown as two parts: an occurrence and an amount.
+        """
+        if self.glm.spec.has_nil_claims:
+            return self._occurrence_part(), self._amount_part()
+        return (self,)
 
     @property
-    def _is_of_occurrence(self) -> Array:
-        """Which entries of the vector are the occurrence's."""
-        names = ["", *self.glm.others]
-        return np.repeat([name == OCCURRENCE for name in names], [maps.size for maps in self.glm.maps])
+    def _is_occurrence_entry(self) -> Array:
+        """Return a mask over the GLM's vector, which is true for the coefficients of the occurrence of a paid claim."""
+        parameters = ["", *self.glm.others]
+        n_coefficients = [maps.size for maps in self.glm.maps]
+        return np.repeat([parameter == OCCURRENCE for parameter in parameters], n_coefficients)
 
     def _occurrence_part(self) -> "GlmFit":
-        spec = self.glm.spec.parts[0]
+        """Return the model of whether a claim is paid, as a GLM in its own right, from a total with nil claims.
+
+        In the fit, that probability is a parameter with a formula. Here it becomes the mean of a binomial GLM, so its
+        findings and terms lose the parameter's name.
+        """
+        spec, _ = self.glm.spec.parts
         prefix = spec.prefix()
         findings = []
         for finding in self.findings:
             names = tuple(name.removeprefix(prefix) for name in finding.parameters if name.startswith(prefix))
-            findings += [replace(finding, parameters=names)] if names else []
+            if names:
+                findings.append(replace(finding, parameters=names))
+
+        predictor = replace(self.glm.formulas[OCCURRENCE], link=spec.link)
         return replace(
             self,
-            glm=Glm(spec, replace(self.glm.formulas[OCCURRENCE], link=spec.link), {}),
-            covariance=self.covariance.take(np.flatnonzero(self._is_of_occurrence)),
+            glm=Glm(spec, predictor, parameters={}),
+            covariance=self.covariance.take(np.flatnonzero(self._is_occurrence_entry)),
             totals=dict(self.occurrence_totals),
             findings=tuple(findings),
             terms=tuple(term._replace(parameter="") for term in self.terms if term.parameter == OCCURRENCE),
@@ -87,13 +112,20 @@ class GlmFit:
         )
 
     def _amount_part(self) -> "GlmFit":
-        occurrence, amount = self.glm.spec.parts
-        formulas = {name: self.glm.formulas[name] for name in amount.formulas}
-        findings = (f for f in self.findings if not any(name.startswith(occurrence.prefix()) for name in f.parameters))
+        """Return the model of a paid claim's amount, from a total with nil claims: the fit without its occurrence."""
+        occurrence_spec, amount_spec = self.glm.spec.parts
+        prefix = occurrence_spec.prefix()
+        findings = []
+        for finding in self.findings:
+            is_about_occurrence = any(name.startswith(prefix) for name in finding.parameters)
+            if not is_about_occurrence:
+                findings.append(finding)
+
+        formulas = {name: self.glm.formulas[name] for name in amount_spec.formulas}
         return replace(
             self,
-            glm=replace(self.glm, spec=amount, formulas=formulas, penalty=None),
-            covariance=self.covariance.take(np.flatnonzero(~self._is_of_occurrence)),
+            glm=replace(self.glm, spec=amount_spec, formulas=formulas, penalty=None),
+            covariance=self.covariance.take(np.flatnonzero(~self._is_occurrence_entry)),
             n_obs=self.n_obs - self.nil_rows,
             nil_rows=0,
             findings=tuple(findings),
@@ -102,58 +134,86 @@ class GlmFit:
 
     @cached_property
     def predictive(self) -> Glm:
-        """The GLM of a new row, whose dispersion allows for the degrees of freedom."""
+        """Return the GLM of a new row, whose dispersion is raised to allow for the degrees of freedom of the mean."""
         return self.glm.with_dispersion_times(self.dispersion_factor)
 
     @property
     def reported(self) -> Glm:
-        """The GLM whose parameters are shown. Its dispersion is REML's under credibility, and otherwise the MLE."""
+        """Return the GLM whose parameters are shown. Its dispersion is the MLE, or under credibility REML's."""
         return self.predictive if self.has_credibility else self.glm
 
     @property
+    def _mean_terms(self) -> list[TermFit]:
+        """Return the fits of the terms in the formula of μ. There are none unless the fit has a penalty or limits."""
+        return [term for term in self.terms if not term.parameter]
+
+    @property
     def has_credibility(self) -> bool:
-        """Whether the formula of the mean has a credibility term."""
-        return any(term.spread is not None and not term.parameter for term in self.terms)
+        """Return whether the formula of the mean has a credibility term. Only such a term has a spread."""
+        return any(term.spread is not None for term in self._mean_terms)
 
     def term(self, parameter: str, text: str) -> TermFit:
-        return next(term for term in self.terms if (term.parameter, term.text) == (parameter, text))
+        """Return the fit of the term that is written as `text`, in the formula of this parameter ("" for μ)."""
+        return next(term for term in self.terms if term.parameter == parameter and term.text == text)
 
     @property
     def freedom(self) -> float:
-        """The effective degrees of freedom of all its formulas."""
-        sizes = [term.freedom for term in self.terms] or [own.coefficients.size for own in self.glm.regressions]
-        return sum(sizes)
+        """Return the effective degrees of freedom of all formulas. Without a penalty, they count the coefficients."""
+        if self.terms:
+            return sum(term.freedom for term in self.terms)
+        return sum(predictor.coefficients.size for predictor in self.glm.regressions)
 
     @property
     def residual_df(self) -> float:
-        own = [term.freedom for term in self.terms if not term.parameter]
-        return self.n_obs - sum(own or [self.glm.beta.size])
+        """Return the number of rows, less the effective degrees of freedom of the formula of the mean."""
+        mean_terms = self._mean_terms
+        if mean_terms:
+            return self.n_obs - sum(term.freedom for term in mean_terms)
+        return self.n_obs - self.glm.beta.size
 
     @property
     def n_parameters(self) -> float:
+        """Return the effective degrees of freedom of the formulas, plus one for each estimated constant parameter."""
         return self.freedom + len(self.glm.estimated)
 
     @property
     def coefficients(self) -> Array:
-        """As reported: those of μ, and then those of the other formulas."""
+        """Return the coefficients as users see them: first those of μ, and then those of the other formulas."""
         return np.concatenate([predictor.reported for predictor in self.reported.regressions])
 
     @property
     def coefficient_covariance(self) -> Covariance:
-        """Of the working coefficients."""
-        return self.covariance.take(slice(self.glm.reporting.shape[1]))
+        """Return the covariance of the working coefficients of all formulas, without the constant parameters.
 
-    def effects(self, rows: Any) -> tuple[Array, Array]:
-        """Linear combinations of the reported coefficients of μ, and their variances."""
-        working = rows @ self.glm.design.reporting
-        return working @ self.glm.beta, self.covariance.take(slice(self.glm.beta.size)).variances(working)
+        The solver moves the working coefficients. `glm.reporting` takes them to the coefficients that users see.
+        """
+        n_working_coefficients = self.glm.reporting.shape[1]
+        return self.covariance.take(slice(n_working_coefficients))
+
+    def effects(self, combinations: Any) -> tuple[Array, Array]:
+        """Return the estimates of some linear combinations of the reported coefficients of μ, and their variances.
+
+        `combinations` is a dense or sparse matrix, with a row for each combination and a column for each coefficient.
+        """
+        of_working_coefficients = combinations @ self.glm.design.reporting
+        beta_covariance = self.covariance.take(slice(self.glm.beta.size))
+        return of_working_coefficients @ self.glm.beta, beta_covariance.variances(of_working_coefficients)
 
 
 @dataclass(frozen=True)
 class RowsUsed:
-    """How the rows were chosen and read, how many were left out, by reason, and where their covariates lay.
+    """How the rows of a fit were chosen and read. New data are read in the same way.
 
-    `files` are the files and folders that they were read from, so that no output overwrites one. They are not saved.
+    Attributes:
+        where: The condition that chose the rows.
+        missing: What was done with missing values.
+        frequency: The column of repeat counts.
+        cluster: The columns by which errors are clustered, or True for each row alone.
+        left_out: The numbers of rows that were left out, by reason.
+        readings: How each column was interpreted, such as a number or a date.
+        ranges: Where the numeric covariates lay.
+        on: The columns that tied a claim to its policy.
+        files: The files and folders that were read, so that no output overwrites one. They are not saved.
     """
 
     where: str | None = None
@@ -169,7 +229,14 @@ class RowsUsed:
 
 @dataclass(frozen=True, eq=False)
 class MarginResult:
-    """`block` is the margin's block of its model's covariance, once that is known."""
+    """One fitted margin.
+
+    Attributes:
+        specification: The margin as it was asked for.
+        fits: Its fitted GLMs: one, or an occurrence and an amount.
+        rows: How the rows of the fit were chosen and read.
+        block: The margin's diagonal block of its model's covariance, once that is known.
+    """
 
     specification: Specification
     fits: tuple[GlmFit, ...]
@@ -182,33 +249,35 @@ class MarginResult:
 
     @property
     def parts(self) -> list[GlmFit]:
-        """The fits as tables and figures show them: one, or an occurrence and an amount."""
+        """Return the margin's fits as tables and figures show them: one, or an occurrence and an amount."""
         return [part for fit in self.fits for part in fit.parts]
 
     @cached_property
     def marginal(self) -> Marginal:
-        """At the maximum of the likelihood: for log-likelihoods, residuals and the copula's uniforms."""
+        """Return the margin at the maximum likelihood: for log-likelihoods, residuals and a copula's uniforms."""
         return Marginal(tuple(fit.glm for fit in self.fits))
 
     @cached_property
     def predictive(self) -> Marginal:
-        """The distribution of a new row: for means, quantiles, prices and draws."""
+        """Return the margin for means, quantiles, prices and draws of new rows. Its dispersion allows for the edf."""
         return Marginal(tuple(fit.predictive for fit in self.fits))
 
     @property
     def covariance(self) -> Covariance:
-        """Of the margin's vector."""
-        return Covariance.independent([fit.covariance for fit in self.fits]) if self.block is None else self.block
+        """Return the covariance of all the margin's parameters. Until a model sets it, the GLMs are independent."""
+        if self.block is not None:
+            return self.block
+        return Covariance.independent([fit.covariance for fit in self.fits])
 
     def with_covariance(self, covariance: Covariance) -> "MarginResult":
-        """Return the margin with this covariance of its vector, and each GLM with its block of that."""
+        """Return the margin with this covariance of all its parameters, and each GLM with its diagonal block."""
         blocks = _diagonal_blocks(covariance, [fit.glm.vector.size for fit in self.fits])
         fits = tuple(replace(fit, covariance=block) for fit, block in zip(self.fits, blocks, strict=True))
         return replace(self, fits=fits, block=covariance)
 
     @property
     def n_obs(self) -> int:
-        """The rows that carry information, repeats included."""
+        """Return the number of rows that carry information, repeats included. The first GLM sees all of them."""
         return self.fits[0].n_obs
 
     @property
@@ -217,6 +286,7 @@ class MarginResult:
 
     @property
     def n_parameters(self) -> float:
+        """Return the effective number of parameters of all the margin's GLMs."""
         return sum(fit.n_parameters for fit in self.fits)
 
     @property
@@ -233,62 +303,107 @@ class MarginResult:
 
     @property
     def findings(self) -> list[Finding]:
+        """Return the doubts about all the margin's GLMs, each with the name of the GLM that it concerns."""
         return [finding.about(fit.glm.spec.owner) for fit in self.fits for finding in fit.findings]
 
     def for_new_rows(self) -> "MarginResult":
-        """Without what serves only the rows of the fit."""
-        return replace(self, fits=tuple(replace(f, glm=f.glm.for_new_rows()) if f.terms else f for f in self.fits))
+        """Return the margin without what served only the rows of the fit, such as the penalty of a penalised GLM."""
+        fits = []
+        for fit in self.fits:
+            is_penalised = bool(fit.terms)
+            fits.append(replace(fit, glm=fit.glm.for_new_rows()) if is_penalised else fit)
+        return replace(self, fits=tuple(fits))
 
     def names(self, with_parameters: bool = False) -> list[str]:
-        """The coefficients', and on request the other free parameters', in the order of the margin's vector."""
-        return [
-            "occurrence." * (glm.spec.role == "occurrence") + name
-            for glm in self.marginal.glms
-            for name in (*glm.names, *(glm.constants if with_parameters else ()))
-        ]
+        """Return the names of the coefficients, in the order of the margin's vector.
+
+        `with_parameters` adds the free parameters that are constants, such as a dispersion, after each GLM's names.
+        """
+        names = []
+        for glm in self.marginal.glms:
+            prefix = "occurrence." if glm.spec.role == "occurrence" else ""
+            names += [prefix + name for name in glm.names]
+            if with_parameters:
+                names += [prefix + name for name in glm.constants]
+        return names
 
     @property
     def shown_names(self) -> list[str]:
-        """The coefficients' names in the order of the `parts`."""
+        """Return the names of the coefficients in the order that tables show them, with any occurrence first."""
         return [part.glm.spec.prefix() + name for part in self.parts for name in part.glm.names]
 
     def needs(self, *, response: bool = False, for_mean: bool = False) -> RequiredColumns:
-        """What to read from new rows. With the response, those of a margin that is `per_claim` are its claims."""
-        spec, inputs = self.specification.main, self.marginal.inputs(for_mean)
-        if response:
-            inputs += [variable for variable in (spec.weights, spec.censored) if variable is not None]
+        """Return the columns that the fitted margin reads from new rows.
+
+        Args:
+            response: Whether the rows are observed, so that the response is read too. The rows of a margin that is
+                `per_claim` are then its claims. Otherwise they are policies, with their counts of claims.
+            for_mean: Whether only the mean is wanted, which may need fewer columns than the whole distribution.
+        """
+        spec = self.specification.main
+        owner = f"Margin {self.name!r}"
+        inputs = self.marginal.inputs(for_mean)
         covariates = tuple(encoding.variable for encoding in self.encodings)
-        owner, count = f"Margin {self.name!r}", () if spec.per_claim is None else (spec.per_claim,)
+
         if response:
+            read_with_response = [variable for variable in (spec.weights, spec.censored) if variable is not None]
             return RequiredColumns(
-                owner, spec.response, tuple(inputs), spec.exposure, covariates, spec.counts, spec.per_claim
+                owner,
+                response=spec.response,
+                others=(*inputs, *read_with_response),
+                exposure=spec.exposure,
+                covariates=covariates,
+                counts=spec.counts,
+                per_claim=spec.per_claim,
             )
-        return RequiredColumns(owner, None, (*inputs, *count), spec.volume, covariates, (*spec.counts, *count))
+
+        claim_count = () if spec.per_claim is None else (spec.per_claim,)
+        return RequiredColumns(
+            owner,
+            response=None,
+            others=(*inputs, *claim_count),
+            exposure=spec.volume,
+            covariates=covariates,
+            counts=(*spec.counts, *claim_count),
+        )
 
     @property
     def encodings(self) -> list[Encoding]:
+        """Return how each variable of the margin's formulas is encoded, with its levels, bands or knots."""
         return self.marginal.encodings
 
 
-def with_blocks_of(covariance: Covariance, margins: Sequence[MarginResult]) -> tuple[MarginResult, ...]:
-    """Return each margin with its block of a covariance, whose vector starts with those of the margins."""
+def with_covariance_blocks(covariance: Covariance, margins: Sequence[MarginResult]) -> tuple[MarginResult, ...]:
+    """Return each margin with its diagonal block of a covariance, whose vector starts with the margins' vectors."""
     blocks = _diagonal_blocks(covariance, [margin.marginal.vector.size for margin in margins])
     return tuple(margin.with_covariance(block) for margin, block in zip(margins, blocks, strict=True))
 
 
 def _diagonal_blocks(covariance: Covariance, sizes: Sequence[int]) -> list[Covariance]:
+    """Return consecutive diagonal blocks of a covariance, of these sizes, from its first parameter on."""
     if list(sizes) == [covariance.size]:
         return [covariance]
-    return [covariance.take(slice(start, stop)) for start, stop in pairwise(accumulate(sizes, initial=0))]
+    edges = accumulate(sizes, initial=0)
+    return [covariance.take(slice(start, stop)) for start, stop in pairwise(edges)]
 
 
 def readings_of(margins: Sequence[MarginResult], dependence: Predictor | None = None) -> Readings:
-    """How to read new data. A factor that needed no reading at the fit shows by its levels what it was."""
-    encodings = [e for margin in margins for e in margin.encodings]
-    encodings += dependence.design.inputs if dependence else []
-    factors = (e for e in encodings if isinstance(e, Factor) and e.variable.is_factor)
-    implied = {f.variable.node.name: f.reading for f in factors if isinstance(f.variable.node, Name)}
-    readings = margins[0].rows.readings
-    # Dates are best matched in ISO spelling, if that is what the levels have.
-    dates = {name: reading for name, reading in implied.items() if reading.kind == "date"}
-    return replace(readings, columns=implied | dict(readings.columns) | dates)
+    """Return how to interpret each column of new data, such as a number or a date, so that it matches the fit's levels.
+
+    The fit recorded a reading for each column that it had to interpret. A factor that needed no reading shows by its
+    levels what it was. `dependence` is the predictor of the copula's parameter, whose factors count too.
+    """
+    encodings = [encoding for margin in margins for encoding in margin.encodings]
+    if dependence is not None:
+        encodings += dependence.design.inputs
+
+    implied_by_levels = {}
+    for encoding in encodings:
+        variable = encoding.variable
+        if isinstance(encoding, Factor) and variable.is_factor and isinstance(variable.node, Name):
+            implied_by_levels[variable.node.name] = encoding.reading
+
+    # A recorded reading comes first. But dates are best matched in ISO spelling, if that is what the levels have.
+    recorded = margins[0].rows.readings
+    implied_dates = {name: reading for name, reading in implied_by_levels.items() if reading.kind == "date"}
+    return replace(recorded, columns=implied_by_levels | dict(recorded.columns) | implied_dates)

@@ -13,34 +13,51 @@ from mglm.estimation.margins.result import MarginResult
 
 
 def deviance_scale(margin: MarginResult) -> Hashable:
-    """Return all that the margin's deviance depends on, besides the responses, the means and the variance's shape."""
-    return tuple(_scale_of(spec) for spec in margin.specification.specs)
+    """Return a description of how a margin's deviance is defined. Deviances compare only if these are equal.
+
+    It has all that the deviance depends on, besides the responses, the means and the variance function's parameters.
+    """
+    return tuple(_glm_deviance_scale(spec) for spec in margin.specification.specs)
 
 
-def _scale_of(spec: GlmSpec) -> Hashable:
-    family = traits(spec.family)
-    variance_function = type(spec.family) if family.power is None else family.power
+def _glm_deviance_scale(spec: GlmSpec) -> Hashable:
+    """Return what defines one GLM's deviance: its rows, its variance function, the response's scale, and the weights.
+
+    The result serves only to test for equality. Families whose variance is the same power of μ have the same deviance.
+    """
+    variance_power = traits(spec.family).power
+    variance_function = type(spec.family) if variance_power is None else variance_power
+
     # An exposure that only multiplies the mean is part of the prediction. Any other also weighs the row.
-    is_weighed = spec.takes_exposure and spec.family.exposure_law != "rate" and family.power != 1
-    exposure = spec.exposure if is_weighed else None
+    exposure_weighs_rows = spec.takes_exposure and spec.family.exposure_law != "rate" and variance_power != 1
+    weighing_exposure = spec.exposure if exposure_weighs_rows else None
     return (
         spec.role,
         spec.has_deviance,
         variance_function,
         spec.family.response_link,
-        exposure,
+        weighing_exposure,
         spec.weights,
         spec.per_claim,
     )
 
 
 def fitted_shape(margin: MarginResult) -> dict[str, float]:
-    """Return the parameters of the margin's variance function. One that has a formula takes the family's start."""
+    """Return the fitted parameters of a margin's variance function, such as a negative binomial's dispersion.
+
+    A parameter that has a formula has no single value, and takes the family's starting value.
+    """
     glm = margin.marginal.main
-    return traits(glm.spec.family).shape({**glm.spec.family.start(), **glm.parameters})
+    family = glm.spec.family
+    parameters = {**family.start(), **glm.parameters}
+    return traits(family).shape(parameters)
 
 
 def standard_shape(margin: MarginResult) -> dict[str, float]:
-    """Return values of those parameters that no data can move: as the family fixed them, or else at its start."""
+    """Return values that no data can move for the parameters of a margin's variance function.
+
+    Each is as the user fixed it, or else at the family's starting value. So all folds of a validation get the same.
+    """
     family = margin.specification.main.family
-    return traits(family).shape({**family.start(), **fixed(family)})
+    parameters = {**family.start(), **fixed(family)}
+    return traits(family).shape(parameters)

@@ -12,7 +12,7 @@ from mglm.base.family import Family, fixed, has_dispersion
 from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.traits import traits
 from mglm.errors import MglmError, check_choice, concerning, suggestion
-from mglm.estimation.margins import shaping
+from mglm.estimation.margins import shape_rules
 from mglm.estimation.margins.estimators.estimation import CLOSED, ESTIMATORS
 from mglm.estimation.margins.estimators.power_solvers import check_solver
 from mglm.formula.syntax import written
@@ -21,12 +21,27 @@ from mglm.formula.variables import Kind, Variable, as_column
 from mglm.frame.request import RequiredColumns
 from mglm.numerics import Array
 
-_KINDS: dict[str, Kind] = {"censored": "truth", "truncated": "threshold"}
+# The arguments that are a column or an expression, with the kind of value that each must give.
+_KIND_BY_ARGUMENT: dict[str, Kind] = {
+    "exposure": "number",
+    "weights": "number",
+    "censored": "truth",
+    "truncated": "threshold",
+    "per_claim": "number",
+}
+# The estimators that maximise the likelihood in general, and so can fit any margin.
+_GENERAL_ESTIMATORS = ("auto", "mle")
 
 
 @dataclass(eq=False)
 class Specification:
-    """The arguments of a `Margin`. Only a model can tell that the `exposure_is_count`, and users never write that."""
+    """The arguments of a `Margin`, as the user wrote them. Making one checks them, and builds the margin's GLMs.
+
+    Attributes:
+        exposure_is_count: Whether the exposure is another margin's count of claims. Only a model can tell that, and
+            users never write it.
+        specs: The GLMs to fit: one, or an occurrence and an amount. A total with nil claims is one GLM.
+    """
 
     formula: str
     family: Any
@@ -48,46 +63,55 @@ class Specification:
     specs: tuple[GlmSpec, ...] = field(init=False)
 
     def __post_init__(self) -> None:
+        """Check the margin's arguments, and set `specs` to the GLMs that they describe."""
         formula = parse_formula(self.formula)
         assert formula.response is not None
-        if self.name is not None and not (isinstance(self.name, str) and self.name.strip()):
-            raise MglmError(f"A margin's name must be text that is not blank, not {self.name!r}.")
-        if self.name == "total":
-            raise MglmError("Tables of premiums and risk call the sum of all responses 'total'. Choose another name.")
-        name = self.name or formula.response.name
+        _check_name(self.name)
+        name = formula.response.name if self.name is None else self.name
+
         with concerning(f"Margin {name!r}"):
-            main = self._glm_spec(formula, name, formula.response)
-            _check_per_claim(main)
-            self.specs = (main,) if self.occurrence is None else _two_parts(main, self.occurrence)
+            whole = self._glm_spec(formula, name, formula.response)
+            _check_per_claim(whole)
+            specs: tuple[GlmSpec, ...] = (whole,)
+            if self.occurrence is not None:
+                specs = _occurrence_and_amount(whole, self.occurrence)
             if self.monotone is not None or self.fixed is not None:
-                self.specs = shaping.with_rules(self.specs, self.monotone, self.fixed)
+                specs = shape_rules.with_rules(specs, self.monotone, self.fixed)
             if self.occurrence is not None and self.exposure_is_count:
-                _check_nil_claims(main)
-                self.specs = (GlmSpec.with_nil_claims(*self.specs),)
-            _check_contrasts(self.specs)
-            _check_learning(self.specs)
-            _check_laws(self.specs[-1])
+                # A total does not show which of its claims were paid, so the two parts share one likelihood.
+                _check_nil_claims(whole)
+                specs = (GlmSpec.with_nil_claims(*specs),)
+
+            _check_contrasts(specs)
+            _check_penalised_terms(specs)
+            _check_family_suits_data(specs[-1])
+            _check_likelihood_is_available(specs[-1])
+        self.specs = specs
 
     def _glm_spec(self, formula: Formula, name: str, response: Variable) -> GlmSpec:
+        """Return the margin as one GLM, before any split into two parts, with its names and texts made into objects."""
         family = registry.family(self.family)
         link = registry.link(family.default_link if self.link is None else self.link)
         check_choice("estimator", self.estimator, ESTIMATORS)
         check_solver(self.estimator, family, link)
-        variables: dict[str, Any] = {
-            argument: Variable.of_text(text, argument, _KINDS.get(argument, "number"))
-            for argument, text in self.expressions.items()
-            if text is not None
-        }
+
+        variables: dict[str, Any] = {}
+        for argument, text in self.expressions.items():
+            if text is not None:
+                variables[argument] = Variable.of_text(text, argument, _KIND_BY_ARGUMENT[argument])
+        contrasts = _contrasts_by_column(self.contrasts)
+        constraints = None if self.constraints is None else _constraint_matrix(self.constraints)
+        parameter_formulas = {} if self.parameters is None else _parameter_formulas(self.parameters, family, response)
         return GlmSpec(
             formula,
             name,
             response,
             family,
             link,
-            _contrasts(self.contrasts),
-            constraints=None if self.constraints is None else _matrix(self.constraints),
+            contrasts,
+            constraints=constraints,
             estimator=self.estimator,
-            formulas={} if self.parameters is None else _formulas(self.parameters, family, response),
+            formulas=parameter_formulas,
             exposure_is_count=self.exposure_is_count,
             **variables,
         )
@@ -95,112 +119,165 @@ class Specification:
     def check_rules_hold(self) -> None:
         """Refuse `monotone` or `fixed` where another formula could undo it. A saved model is not held to this."""
         with concerning(f"Margin {self.main.name!r}"):
-            shaping.check_rules_hold(self.parts, self.monotone, self.fixed)
+            shape_rules.check_rules_hold(self.parts, self.monotone, self.fixed)
 
     @property
     def main(self) -> GlmSpec:
+        """Return the GLM that has the margin's family: the only GLM, or in a two-part margin that of the amount."""
         return self.specs[-1]
 
     @property
     def parts(self) -> tuple[GlmSpec, ...]:
-        """The GLMs as users see them: one, or an occurrence and an amount."""
-        return _parts(self.specs)
+        """Return the margin's GLMs as users see them: one, or an occurrence and an amount."""
+        return _as_users_see_them(self.specs)
 
     @property
     def needs(self) -> RequiredColumns:
-        others = dict.fromkeys(variable for spec in self.specs for variable in spec.inputs)
-        covariates = tuple(variable for spec in self.specs for variable in spec.covariates)
+        """Return the columns that a fit of this margin reads: the response, and the inputs of all its GLMs."""
         main = self.main
-        owner = f"Margin {main.name!r}"
+        distinct_inputs = dict.fromkeys(variable for spec in self.specs for variable in spec.inputs)
         return RequiredColumns(
-            owner, main.response, tuple(others), main.exposure, covariates, main.counts, main.per_claim
+            f"Margin {main.name!r}",
+            response=main.response,
+            others=tuple(distinct_inputs),
+            exposure=main.exposure,
+            covariates=tuple(variable for spec in self.specs for variable in spec.covariates),
+            counts=main.counts,
+            per_claim=main.per_claim,
         )
 
     @property
     def expressions(self) -> dict[str, str | None]:
-        """The arguments that are a column or an expression."""
-        return {name: getattr(self, name) for name in ("exposure", "weights", "censored", "truncated", "per_claim")}
+        """Return the text of each argument that is a column or an expression, such as `exposure`, or None if unset."""
+        return {argument: getattr(self, argument) for argument in _KIND_BY_ARGUMENT}
 
     def among(self, headers: Collection[str]) -> "Specification":
-        """With any argument that is exactly one of these names taken as that column."""
-        texts: dict[str, Any] = {name: as_column(text, headers) for name, text in self.expressions.items()}
+        """Return the margin with each argument that is exactly one of the data's `headers` taken as that column.
+
+        So exposure="days/365" means a column of that name if there is one, and otherwise an expression.
+        """
+        texts: dict[str, Any] = {argument: as_column(text, headers) for argument, text in self.expressions.items()}
         return self if texts == self.expressions else replace(self, **texts)
 
     def with_formulas(self, specs: Sequence[GlmSpec]) -> "Specification":
-        """With the formulas of these GLMs, and without the settings of columns that they no longer have."""
-        specs = _parts(specs)
-        *first, main = specs
-        names = {None, *(variable.name for spec in specs for variable in spec.covariates)}
+        """Return the margin with the formulas of these GLMs, as after a selection of terms.
+
+        The `contrasts` and `monotone` settings of columns that the formulas no longer have are dropped.
+        """
+        parts = _as_users_see_them(specs)
+        main = parts[-1]
+        occurrence = str(parts[0].formula) if len(parts) > 1 else None
+        parameters = {name: str(formula) for name, formula in main.formulas.items()}
+
+        columns = {variable.name for part in parts for variable in part.covariates}
+        contrasts = {
+            _contrast_key(column): contrast
+            for column, contrast in main.contrasts.items()
+            if column is None or column in columns
+        }
         return replace(
             self,
             formula=str(main.formula),
-            contrasts={name or "*": contrast for name, contrast in main.contrasts.items() if name in names},
-            occurrence=str(first[0].formula) if first else None,
-            parameters={name: str(formula) for name, formula in main.formulas.items()} or None,
-            monotone=shaping.still_named(self.parts, specs, self.monotone),
+            contrasts=contrasts,
+            occurrence=occurrence,
+            parameters=parameters or None,
+            monotone=shape_rules.entries_still_in_use(self.parts, parts, self.monotone),
         )
 
     def written(self) -> dict[str, Any]:
-        """The arguments as text and lists, without those that have their default."""
+        """Return the margin's arguments as text, numbers, lists and dicts, for a file. Defaults are left out."""
         main = self.main
-        contrasts = {name or "*": str(contrast) for name, contrast in main.contrasts.items()}
-        spelt = {
+        contrasts = {_contrast_key(column): str(contrast) for column, contrast in main.contrasts.items()}
+        fixed_by_label = {
+            name: shape_rules.relativities_by_label(levels) for name, levels in (self.fixed or {}).items()
+        }
+        # These arguments may have been given as objects. The others are text already.
+        converted = {
             "family": str(main.family),
-            "link": self.link and str(main.link),
+            "link": None if self.link is None else str(main.link),
             "contrasts": contrasts if len(contrasts) > 1 else contrasts["*"],
             "constraints": None if main.constraints is None else main.constraints.tolist(),
             "parameters": dict(self.parameters) if self.parameters else None,
             "monotone": dict(self.monotone) if self.monotone else None,
-            "fixed": shaping.spelt(self.fixed) if self.fixed else None,
+            "fixed": fixed_by_label or None,
         }
-        arguments = (f for f in fields(self) if f.init and f.name != "exposure_is_count")
-        values = ((f, spelt.get(f.name, getattr(self, f.name))) for f in arguments)
-        return {f.name: value for f, value in values if value != f.default}
+
+        arguments = {}
+        for argument in fields(self):
+            if argument.name in ("exposure_is_count", "specs"):
+                continue
+            value = converted.get(argument.name, getattr(self, argument.name))
+            if value != argument.default:
+                arguments[argument.name] = value
+        return arguments
 
 
 def knowing_their_counts(margins: Sequence[Specification]) -> list[Specification]:
-    """Return the margins of a model, where each knows whether its exposure is the response of another."""
-    known = []
+    """Return the margins of a model, each with `exposure_is_count` set if its exposure is another margin's response."""
+    marked_margins = []
     for margin in margins:
         is_count = any(other is not margin and other.main.response == margin.main.exposure for other in margins)
-        known.append(margin if is_count == margin.exposure_is_count else replace(margin, exposure_is_count=is_count))
-    return known
+        if is_count != margin.exposure_is_count:
+            margin = replace(margin, exposure_is_count=is_count)
+        marked_margins.append(margin)
+    return marked_margins
 
 
-def _parts(specs: Sequence[GlmSpec]) -> tuple[GlmSpec, ...]:
+def has_totals(family: Family) -> bool:
+    """Return whether the average of several amounts follows the family too, with a smaller dispersion."""
+    return family.exposure_law == "average" and has_dispersion(family)
+
+
+def prior_weights_give_same_means(margin: Specification) -> bool:
+    """Return whether prior weights would give this margin the same fitted means as repeating the rows would.
+
+    Prior weights do not reach the occurrence of a claim. And they divide a dispersion, on which a lognormal's mean
+    depends, and so does any fit that needs more than the variance function.
+    """
+    if margin.occurrence is not None:
+        return False
+    family = margin.main.family
+    if not has_dispersion(family):
+        return True
+    return margin.main.by_variance and family.response_link is None
+
+
+def _as_users_see_them(specs: Sequence[GlmSpec]) -> tuple[GlmSpec, ...]:
+    """Return the GLMs, with one that has nil claims split into its occurrence and its amount."""
     return tuple(part for spec in specs for part in spec.parts)
 
 
-def _contrasts(given: Any) -> dict[str | None, Contrast]:
-    """By column; None, which users write as "*", stands for all the others."""
-    named = {"*": "treatment", **given} if isinstance(given, Mapping) else {"*": given}
-    return {None if name == "*" else name: registry.contrast(spec) for name, spec in named.items()}
+def _contrasts_by_column(argument: Any) -> dict[str | None, Contrast]:
+    """Return the user's `contrasts`, one contrast or a mapping by column, as a contrast object for each column.
+
+    The key None, which users write as "*", stands for all other columns. By default those have treatment contrasts.
+    """
+    by_key = {"*": "treatment", **argument} if isinstance(argument, Mapping) else {"*": argument}
+    contrasts = {}
+    for key, contrast in by_key.items():
+        column = None if key == "*" else key
+        contrasts[column] = registry.contrast(contrast)
+    return contrasts
 
 
-def _check_contrasts(specs: tuple[GlmSpec, ...]) -> None:
-    names = [variable.name for spec in specs for variable in spec.covariates]
-    for name in specs[-1].contrasts:
-        if name is not None and name not in names:
-            raise MglmError(f"contrasts names {name!r}, which is not in the formula. {suggestion(name, names)}")
+def _contrast_key(column: str | None) -> str:
+    """Return the key of a column's contrast as users write it. None, for all other columns, is "*"."""
+    return column or "*"
 
 
-def _check_learning(specs: tuple[GlmSpec, ...]) -> None:
-    main, what = specs[-1], "s(), credibility(), fuse(), monotone or fixed"
-    if any(spec.learns for spec in specs) and main.estimator not in ("auto", "mle"):
-        raise MglmError(f"estimator={main.estimator!r} cannot fit {what}. Use 'auto' or 'mle'.")
-    if main.formula.learns and main.constraints is not None:
-        raise MglmError(f"constraints do not go with {what}. Use contrasts to choose the bases instead.")
+def _parameter_formulas(argument: Any, family: Family, response: Variable) -> dict[str, Formula]:
+    """Return the user's `parameters`, such as {'dispersion': '~ Area'}, as parsed formulas in the family's order.
 
-
-def _formulas(given: Any, family: Family, response: Variable) -> dict[str, Formula]:
-    """In the family's order."""
-    if not isinstance(given, Mapping):
+    Refuse a formula that reads the `response`, or whose parameter is unknown, is fixed, or cannot differ by row.
+    """
+    if not isinstance(argument, Mapping):
         raise MglmError("parameters must map a parameter's name to its formula, as in {'dispersion': '~ Area'}.")
+
     formulas = {}
-    for name, text in given.items():
+    for name, text in argument.items():
         if name not in family.parameters:
-            others = suggestion(str(name), family.parameters) if family.parameters else "It has none: leave it out."
-            raise MglmError(f"parameters names {name!r}, which is no parameter of {family.name} besides μ. {others}")
+            remedy = suggestion(str(name), family.parameters) if family.parameters else "It has none: leave it out."
+            raise MglmError(f"parameters names {name!r}, which is no parameter of {family.name} besides μ. {remedy}")
         if name in fixed(family):
             raise MglmError(f"The {name} is fixed by {family}, and has a formula too. Keep one of the two.")
         if not isinstance(text, str):
@@ -208,6 +285,7 @@ def _formulas(given: Any, family: Family, response: Variable) -> dict[str, Formu
                 f"parameters takes a formula such as '~ Area', not {text!r}. To fix the {name}, write "
                 f"family='{family.name}({name}=…)'."
             )
+
         with concerning(f"the formula for {name}"):
             formulas[name] = parse_formula(text, response=False)
             formulas[name].check_free_of(response)
@@ -219,42 +297,71 @@ def _formulas(given: Any, family: Family, response: Variable) -> dict[str, Formu
     return {name: formulas[name] for name in family.parameters if name in formulas}
 
 
-def _matrix(constraints: Any) -> Array:
+def _constraint_matrix(constraints: Any) -> Array:
+    """Return the user's linear constraints on the coefficients as a matrix of finite floats, with a row for each."""
     try:
         matrix = np.atleast_2d(np.array(constraints, dtype=float))
     except (TypeError, ValueError):
-        matrix = np.zeros(0)
-    if matrix.ndim != 2 or not matrix.size or not np.isfinite(matrix).all():
+        matrix = None
+    if matrix is None or matrix.ndim != 2 or not matrix.size or not np.isfinite(matrix).all():
         raise MglmError("constraints must be a matrix of numbers, with a row for each constraint.")
     return matrix
 
 
-def _two_parts(main: GlmSpec, occurrence: str) -> tuple[GlmSpec, GlmSpec]:
-    family = main.family
+def _occurrence_and_amount(whole: GlmSpec, occurrence: str) -> tuple[GlmSpec, GlmSpec]:
+    """Return the two GLMs of a hurdle model: one for the probability that the response is positive, one for its size.
+
+    `whole` is the margin as one GLM, and `occurrence` is the text of the formula for that probability.
+    """
+    family = whole.family
     if family.zero_mass or family.support.low < 0:
         raise MglmError(
             f"occurrence needs counts or positive amounts, and {family.name} can itself give zero or less. "
             "Use gamma or inverse_gaussian, or leave occurrence out."
         )
-    if main.truncated is not None:
+    if whole.truncated is not None:
         raise MglmError(
             "occurrence is for data with zeros, and truncated for data without its small values. Leave truncated out "
             "if the data have zeros, and otherwise occurrence. The chance of a zero says nothing of how many losses "
             "lie below a threshold, and a count with occurrence is truncated at zero already."
         )
-    closed = main.estimator in CLOSED and main.exposure is None
+
     formula = parse_formula(occurrence, response=False)
-    formula.check_free_of(main.response)
-    return main.two_parts(formula, main.estimator if closed or main.estimator == "auto" else "mle")
+    formula.check_free_of(whole.response)
+    # An exposure is an offset of the occurrence, which a closed form cannot take under its link.
+    keeps_closed_form = whole.estimator in CLOSED and whole.exposure is None
+    occurrence_estimator = whole.estimator if keeps_closed_form or whole.estimator == "auto" else "mle"
+    return whole.two_parts(formula, occurrence_estimator)
 
 
-def has_totals(family: Family) -> bool:
-    """Return whether the average of several amounts follows the family too, with a smaller dispersion."""
-    return family.exposure_law == "average" and has_dispersion(family)
+def _check_name(name: Any) -> None:
+    """Refuse a margin's name that is not text, is blank, or is reserved. None stands for the response's name."""
+    if name is not None and not (isinstance(name, str) and name.strip()):
+        raise MglmError(f"A margin's name must be text that is not blank, not {name!r}.")
+    if name == "total":
+        raise MglmError("Tables of premiums and risk call the sum of all responses 'total'. Choose another name.")
+
+
+def _check_contrasts(specs: tuple[GlmSpec, ...]) -> None:
+    """Refuse a contrast for a column that is in none of the formulas of a margin's GLMs."""
+    columns = [variable.name for spec in specs for variable in spec.covariates]
+    for column in specs[-1].contrasts:
+        if column is not None and column not in columns:
+            raise MglmError(f"contrasts names {column!r}, which is not in the formula. {suggestion(column, columns)}")
+
+
+def _check_penalised_terms(specs: tuple[GlmSpec, ...]) -> None:
+    """Refuse terms with penalties or limits beside a special estimator, or beside the user's linear constraints."""
+    main = specs[-1]
+    penalised_terms = "s(), credibility(), fuse(), monotone or fixed"
+    if any(spec.learns for spec in specs) and main.estimator not in _GENERAL_ESTIMATORS:
+        raise MglmError(f"estimator={main.estimator!r} cannot fit {penalised_terms}. Use 'auto' or 'mle'.")
+    if main.formula.learns and main.constraints is not None:
+        raise MglmError(f"constraints do not go with {penalised_terms}. Use contrasts to choose the bases instead.")
 
 
 def _check_nil_claims(spec: GlmSpec) -> None:
-    """Refuse a family under which the paid claims among a count have no total."""
+    """Refuse a total over a count of claims, some of them nil, if the family has no distribution for such a sum."""
     assert spec.exposure is not None
     family = spec.family
     count = spec.exposure.name
@@ -263,16 +370,20 @@ def _check_nil_claims(spec: GlmSpec) -> None:
             f"Its exposure is the count {count!r}. With occurrence, each of those claims would have a hurdle count, "
             f"and a sum of those has no {family.name} distribution. Leave occurrence out."
         )
-    if not (has_totals(family) and family.has_likelihood):
-        raise MglmError(
-            f"Its exposure is the count {count!r}, so with occurrence it is the sum of the claims that are paid. The "
-            f"{family.name} family has no distribution for such a sum. Use gamma or inverse_gaussian"
-            + f", or write per_claim={count!r} in place of exposure" * family.has_likelihood
-            + "."
-        )
+    if has_totals(family) and family.has_likelihood:
+        return
+
+    remedy = "Use gamma or inverse_gaussian"
+    if family.has_likelihood:
+        remedy += f", or write per_claim={count!r} in place of exposure"
+    raise MglmError(
+        f"Its exposure is the count {count!r}, so with occurrence it is the sum of the claims that are paid. The "
+        f"{family.name} family has no distribution for such a sum. {remedy}."
+    )
 
 
 def _check_per_claim(spec: GlmSpec) -> None:
+    """Refuse a GLM of single claims unless it has a continuous distribution, no exposure, and a valid count."""
     if spec.per_claim is None:
         return
     if spec.family.discrete or not spec.family.has_likelihood:
@@ -289,22 +400,14 @@ def _check_per_claim(spec: GlmSpec) -> None:
         raise MglmError(f"per_claim must name the policies' count of claims, not {spec.per_claim.name!r}.")
 
 
-def _instead_of_exposure(spec: GlmSpec) -> str:
-    assert spec.exposure is not None
-    offset = f"put offset(log({written(spec.exposure.node)})) in the formula instead"
-    if spec.family.discrete:
-        return f"Leave exposure out, and {offset}."
-    name = spec.exposure.name
-    zeros = "" if spec.family.zero_mass or spec.family.support.low < 0 else " and some rows have no claim, add "
-    timed = f"{zeros}occurrence='~ …'; without such rows," if zeros else ","
-    return f"If {name!r} counts claims, write per_claim={name!r} in place of exposure. If it is a time{timed} {offset}."
-
-
-def _check_laws(spec: GlmSpec) -> None:
-    family: Family = spec.family
-    lawless = family.exposure_law is None or (family.exposure_law == "average" and not has_dispersion(family))
-    if spec.takes_exposure and lawless:
-        raise MglmError(f"The {family.name} family has no law for a total over exposure. {_instead_of_exposure(spec)}")
+def _check_family_suits_data(spec: GlmSpec) -> None:
+    """Refuse an exposure, a censoring or a truncation that has no meaning for this GLM's family or response."""
+    family = spec.family
+    # An average over an exposure has its dispersion divided by that exposure, and so needs a dispersion.
+    cannot_take_exposure = family.exposure_law is None or (family.exposure_law == "average" and not has_totals(family))
+    if spec.takes_exposure and cannot_take_exposure:
+        remedy = _alternatives_to_exposure(spec)
+        raise MglmError(f"The {family.name} family has no law for a total over exposure. {remedy}")
     if spec.censored is not None and family.discrete:
         raise MglmError(f"censored is for continuous families, and {family.name} is for counts. Leave it out.")
     if spec.truncated is not None and spec.truncated.reveals(spec.response):
@@ -314,29 +417,46 @@ def _check_laws(spec: GlmSpec) -> None:
         )
     if spec.is_truncated and spec.is_yes_or_no:
         raise MglmError("A single trial that is known to exceed zero says nothing. Give the trials as exposure.")
-    if not family.has_likelihood and not spec.by_variance:
+
+
+def _alternatives_to_exposure(spec: GlmSpec) -> str:
+    """Return advice for a GLM whose family cannot take its exposure: use an offset, `per_claim` or `occurrence`."""
+    assert spec.exposure is not None
+    family = spec.family
+    use_offset = f"put offset(log({written(spec.exposure.node)})) in the formula instead"
+    if family.discrete:
+        return f"Leave exposure out, and {use_offset}."
+
+    name = spec.exposure.name
+    if_count = f"If {name!r} counts claims, write per_claim={name!r} in place of exposure."
+    can_be_zero = family.zero_mass or family.support.low < 0
+    if can_be_zero:
+        return f"{if_count} If it is a time, {use_offset}."
+    use_occurrence = "If it is a time and some rows have no claim, add occurrence='~ …'"
+    return f"{if_count} {use_occurrence}; without such rows, {use_offset}."
+
+
+def _check_likelihood_is_available(spec: GlmSpec) -> None:
+    """Refuse a GLM that needs its full likelihood, if its family has none or its estimator uses only the variance."""
+    if spec.by_variance:
+        return
+    family = spec.family
+    if not family.has_likelihood:
         raise MglmError(
             f"censored, truncated and parameters need a likelihood, and {family.name} has none. Leave them out, or "
             "use a family such as negative_binomial or tweedie."
         )
-    if spec.estimator not in ("auto", "mle") and not spec.by_variance:
-        reasons = {
-            "a total with nil claims": spec.has_nil_claims,
-            "censored rows": spec.censored,
-            "a truncated response": spec.is_truncated,
-            "a formula for a second parameter": spec.formulas,
-        }
-        reason = next(filter(reasons.get, reasons), f"{family.name}, which has no variance function")
-        raise MglmError(f"estimator={spec.estimator!r} cannot fit {reason}. Use 'auto' or 'mle'.")
+    if spec.estimator in _GENERAL_ESTIMATORS:
+        return
 
-
-def prior_weights_give_same_means(margin: Specification) -> bool:
-    """Whether prior weights give the means that repeated rows would.
-
-    They do not reach the occurrence of a claim. And they divide a dispersion, on which a lognormal's mean depends, and
-    so does any fit that needs more than the variance function.
-    """
-    if margin.occurrence is not None:
-        return False
-    family = margin.main.family
-    return not has_dispersion(family) or (margin.main.by_variance and family.response_link is None)
+    if spec.has_nil_claims:
+        obstacle = "a total with nil claims"
+    elif spec.censored is not None:
+        obstacle = "censored rows"
+    elif spec.is_truncated:
+        obstacle = "a truncated response"
+    elif spec.formulas:
+        obstacle = "a formula for a second parameter"
+    else:
+        obstacle = f"{family.name}, which has no variance function"
+    raise MglmError(f"estimator={spec.estimator!r} cannot fit {obstacle}. Use 'auto' or 'mle'.")

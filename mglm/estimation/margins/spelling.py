@@ -10,16 +10,21 @@ from mglm.estimation.margins.specification import Specification
 from mglm.frame.names import Names
 
 
-def spelt(margin: Specification, names: Names) -> Specification:
-    """Return the margin with one name for each column in all its arguments. The margin's own name does not change."""
+def respell_margin(margin: Specification, names: Names) -> Specification:
+    """Return the margin with one spelling for each column in all its arguments. The margin's name does not change.
+
+    `names` holds the data's headers, and the spellings, such as another case, that stand for one of those headers.
+    """
     margin = margin.among(names.headers)
     columns = set(margin.needs.uses)
     if margin.main.per_claim is not None:
         columns.update(margin.main.per_claim.uses)
     if columns.isdisjoint(names.spellings):
         return margin
+
+    # Two names may turn out to be one column, so the checks that compare names are made again.
     with concerning(names.explanation):
-        respelt = replace(margin, **_respelt_arguments(margin, names))
+        respelt = replace(margin, **_respell_arguments(margin, names))
         respelt.check_rules_hold()
         for spec in respelt.specs:
             spec.formula.check_free_of(spec.response)
@@ -28,39 +33,51 @@ def spelt(margin: Specification, names: Names) -> Specification:
     return respelt
 
 
-def _respelt_arguments(margin: Specification, names: Names) -> dict[str, Any]:
+def _respell_arguments(margin: Specification, names: Names) -> dict[str, Any]:
+    """Return every argument of a margin that can name a column, with the columns spelt as the data spell them."""
     arguments: dict[str, Any] = {argument: names.argument(text) for argument, text in margin.expressions.items()}
     arguments["formula"] = names.formula(margin.formula)
     arguments["occurrence"] = names.formula(margin.occurrence)
     if margin.parameters is not None:
         arguments["parameters"] = {name: names.formula(text) for name, text in margin.parameters.items()}
+
     prefixes = [f"{name}." for spec in margin.parts for name in (spec.role, *spec.formulas)]
     for argument in ("contrasts", "monotone", "fixed"):
         settings = getattr(margin, argument)
         if isinstance(settings, Mapping):
-            arguments[argument] = _respelt_settings(argument, settings, names, prefixes)
+            arguments[argument] = _respell_settings(argument, settings, names, prefixes)
+
+    # A margin is named after its response by default, and must keep that name when the response is respelt.
     if names.spellings.keys() & margin.main.response.uses:
         arguments["name"] = margin.main.name
     return arguments
 
 
-def _respelt_settings(argument: str, settings: Mapping[str, Any], names: Names, prefixes: list[str]) -> dict[str, Any]:
-    """Return an argument that has a setting for each column, such as `monotone`."""
+def _respell_settings(argument: str, settings: Mapping[str, Any], names: Names, prefixes: list[str]) -> dict[str, Any]:
+    """Return a mapping from columns to settings, such as `monotone`, with its keys spelt as the data spell them.
+
+    `argument` is the mapping's name, for the refusal of two different settings for one column. A key may start with one
+    of the `prefixes`, such as "occurrence.", which picks a formula.
+    """
     respelt: dict[str, Any] = {}
     for key, setting in settings.items():
-        column = _respelt_key(key, names, prefixes)
-        if respelt.setdefault(column, setting) != setting:
+        column = _respell_key(key, names, prefixes)
+        first_setting = respelt.setdefault(column, setting)
+        if first_setting != setting:
             raise MglmError(f"{argument} has two different settings for {column!r}. Keep one.")
     return respelt
 
 
-def _respelt_key(key: str, names: Names, prefixes: list[str]) -> str:
-    """Return the key of a setting. It is a column or a term, and may follow the name of a formula and a dot."""
+def _respell_key(key: str, names: Names, prefixes: list[str]) -> str:
+    """Return the key of a setting, spelt as the data spell their columns.
+
+    The key is a column or a term. It may follow one of the `prefixes`, such as "occurrence.", which stays as it is.
+    """
     if key in names.spellings:
         return names.column(key)
     for prefix in prefixes:
         if key.startswith(prefix):
-            return prefix + _respelt_key(key.removeprefix(prefix), names, [])
+            return prefix + _respell_key(key.removeprefix(prefix), names, prefixes=[])
     if "(" in key:
         # A column's name with a bracket in it need not be a term.
         with suppress(MglmError):
