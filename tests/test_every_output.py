@@ -230,10 +230,10 @@ REFUSALS = [
     *(
         (QUASI, call, "only a mean and a variance", "It has only a mean and a variance")
         for call in (
-            lambda fit: fit.simulate(LATER),
-            lambda fit: fit.portfolio(LATER),
+            lambda fit: fit.simulate(LATER, seed=1),
+            lambda fit: fit.portfolio(LATER, seed=1),
             lambda fit: fit.logpdf(LATER),
-            lambda fit: fit.rosenblatt(LATER),
+            lambda fit: fit.rosenblatt(LATER, seed=1),
             lambda fit: fit.margins["n0"].quantile(LATER, 0.5),
             lambda fit: fit.expected(LATER, {"net": "max(cost - 100, 0)"}),
         )
@@ -271,7 +271,7 @@ REFUSALS = [
     ),
     (
         MARGINS["per claim, stated count"],
-        lambda fit: fit.rosenblatt(LATER),
+        lambda fit: fit.rosenblatt(LATER, seed=1),
         "is per_claim",
         "A sum of such claims has no",
     ),

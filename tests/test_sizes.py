@@ -79,9 +79,9 @@ def test_a_formula_for_the_dependence(zones):
 def test_single_claims():
     fit = with_claims()
     with pytest.raises(MglmError, match=r"\d(,\d{3}){3,} single claims.*unit of the exposure"):
-        fit.simulate(IN_SECONDS)
+        fit.simulate(IN_SECONDS, seed=1)
     with pytest.raises(MglmError, match="single claims"):
-        fit.portfolio(IN_SECONDS)
+        fit.portfolio(IN_SECONDS, seed=1)
     with pytest.raises(MglmError, match=r"more than 100,000.*only one sum"):
         fit.expected(IN_SECONDS, {"capped": "min(amount - sum(min(amount, 500)), 1e6)"})
     assert fit.expected(IN_SECONDS, {"capped": "min(amount, 1e6)"})["capped"].item() == pytest.approx(1e6)
@@ -90,9 +90,9 @@ def test_single_claims():
 
 def test_the_single_claims_of_a_total():
     fit = Model([COUNT, Margin("cost ~ 1", "gamma", exposure="claims")]).fit(BOOK)
-    assert fit.simulate(IN_SECONDS)["cost"].iloc[0] > 1e13
+    assert fit.simulate(IN_SECONDS, seed=1)["cost"].iloc[0] > 1e13
     with pytest.raises(MglmError, match="single claims"):
-        fit.portfolio(IN_SECONDS, terms={"net": "sum(min(cost, 500))"})
+        fit.portfolio(IN_SECONDS, seed=1, terms={"net": "sum(min(cost, 500))"})
 
 
 def test_a_sum_over_every_count():
@@ -118,10 +118,10 @@ def test_folds(folds, message):
 def test_draws_and_repeats():
     fit = Model([COUNT], across="exchangeable(by='fleet', rho=0.1)").fit(BOOK, frequency="repeats")
     with pytest.raises(MglmError, match="at most 100,000,000"):
-        fit.portfolio(BOOK, 4 * 10**8)
+        fit.portfolio(BOOK, 4 * 10**8, seed=1)
     for repeats, message in [(1e8, "100,000,000 policies that are tied"), (1e14, "at most 1,000,000,000")]:
         with pytest.raises(MglmError, match=message):
-            fit.portfolio(BOOK.head(1).assign(repeats=repeats))
+            fit.portfolio(BOOK.head(1).assign(repeats=repeats), seed=1)
     with pytest.raises(MglmError, match="too large to be counted"):
         COUNT.fit(BOOK.assign(repeats=1e30), frequency="repeats")
 

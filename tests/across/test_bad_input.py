@@ -85,13 +85,13 @@ def test_bad_calls(table, tmp_path):
         (lambda: fit.predict(table, history=table), "its own claims"),
         (lambda: fit.predict(table.tail(9), history=table), "its own claims"),
         (lambda: fit.predict(table.tail(30).reset_index(drop=True), history=table), "its own claims"),
-        (lambda: fit.portfolio(path, 5, history=str(path)), "its own claims"),
+        (lambda: fit.portfolio(path, 5, seed=1, history=str(path)), "its own claims"),
         (lambda: series.predict(table[["key", "year", "x"]], history=table), "at this 'year' or later"),
-        (lambda: series.portfolio(new.assign(year=2002), 5, history=table), "at this 'year' or later"),
+        (lambda: series.portfolio(new.assign(year=2002), 5, seed=1, history=table), "at this 'year' or later"),
         (lambda: fit.predict(new, history=table.drop(columns="b")), "history.*'b'"),
         (lambda: fit.predict(new, history=table.assign(a=-1)), "history.*'a'"),
         (lambda: fit.predict(new.drop(columns="key"), history=table), "'key'"),
-        (lambda: fit.simulate(new.drop(columns="key")), "'key'"),
+        (lambda: fit.simulate(new.drop(columns="key"), seed=1), "'key'"),
     ]:
         with pytest.raises(MglmError, match=message):
             call()

@@ -88,4 +88,5 @@ def test_a_common_shock_on_rare_claims_has_vasiceks_quantile():
 def test_a_portfolio_by_year_has_only_the_years_of_its_book():
     table = panel(4, [2] * 50, ["poisson"], 1.0, 0.5)
     book = next_year(table).assign(year=[2025, 2028] * 25)
-    assert list(tied(["poisson"], table, 1.0, 0.5).portfolio(book, 5, by="year").by_level["a"]) == ["2025", "2028"]
+    portfolio = tied(["poisson"], table, 1.0, 0.5).portfolio(book, 5, seed=1, by="year")
+    assert list(portfolio.by_level["a"]) == ["2025", "2028"]

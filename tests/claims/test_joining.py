@@ -203,7 +203,7 @@ def test_diagnostics_and_tests_judge_single_claims(tables):
     (policies, claims), rows = tables, joined(*tables)
     fit, plain = AMOUNT.fit(policies, claims=claims, on="id"), Margin(AMOUNT.formula, "lognormal")
     alone = plain.fit(rows)
-    assert_allclose(fit.residuals(policies, claims=claims), alone.residuals(rows), rtol=1e-6)
+    assert_allclose(fit.residuals(policies, seed=1, claims=claims), alone.residuals(rows, seed=1), rtol=1e-6)
     assert_allclose(fit.cdf(policies, claims=claims), alone.cdf(rows), rtol=1e-6)
     assert_allclose(fit.quantile(policies.drop(columns="n"), 0.9), alone.quantile(policies, 0.9), rtol=1e-6)
     pd.testing.assert_frame_equal(

@@ -52,7 +52,7 @@ def test_a_spent_stream_and_an_empty_book():
             call(stream)
     assert fit.predict(pa.Table.from_pandas(BOOK[:0])).empty
     for empty in (BOOK[:0], dd.from_pandas(BOOK, npartitions=3).query("y < 0")):
-        for call in (MEAN.fit, fit.total_premium, fit.portfolio):
+        for call in (MEAN.fit, fit.total_premium, lambda rows: fit.portfolio(rows, seed=1)):
             with pytest.raises(MglmError, match="no rows"):
                 call(empty)
 
@@ -69,7 +69,9 @@ def test_a_portfolio_reads_each_partition_once(shuffled):
     # Dask reuses a live frame that has the same hash. Without a label, that could be the other case's, with its list.
     frame = dd.from_map(lambda i: reads.append(i) or BOOK[i::12], range(12), meta=BOOK[:0], label=f"read{shuffled}")
     with dask.config.set({"scheduler": "synchronous", "dataframe.shuffle.method": "tasks"}):
-        Model([Margin("y ~ area", "gamma")]).fit(BOOK).portfolio(frame.shuffle("area") if shuffled else frame, 5)
+        Model([Margin("y ~ area", "gamma")]).fit(BOOK).portfolio(
+            frame.shuffle("area") if shuffled else frame, 5, seed=1
+        )
     assert sorted(reads) == list(range(12))
 
 

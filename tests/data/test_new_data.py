@@ -1,6 +1,7 @@
 """New data is read as the fit's was, and says when it lies far from it."""
 
 import unicodedata
+from functools import partial
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -96,8 +97,9 @@ def test_a_covariate_in_other_units_warns(term, scale, tmp_path):
 def test_every_use_of_new_data_warns(file, streamed):
     fit, far = Model([Margin("y ~ value", "poisson")]).fit(BOOK), BOOK.assign(value=BOOK["value"] / 1000)
     far.to_parquet(path := file("", "far.parquet"))
-    calls = [fit.predict_interval, fit.total_premium, fit.simulate, lambda data: fit.portfolio(data, 5)]
-    for call in (*calls, fit.margins["y"].lift, fit.margins["y"].residuals):
+    margin = fit.margins["y"]
+    seeded = [partial(call, seed=1) for call in (fit.simulate, partial(fit.portfolio, draws=5), margin.residuals)]
+    for call in (fit.predict_interval, fit.total_premium, margin.lift, *seeded):
         for data in (far, path):
             with pytest.warns(MglmWarning, match="'value' runs from 5 to 59"):
                 call(data)

@@ -62,7 +62,7 @@ def test_totals_at_the_end_of_many_blocks(file, streamed):
 
 def test_totals_in_new_data():
     fit, new = Model([Margin("y ~ 1", "gamma", exposure="years")]).fit(BOOK), pd.concat([BOOK, total(BOOK)])
-    for call in (fit.total_premium, fit.portfolio):
+    for call in (fit.total_premium, lambda rows: fit.portfolio(rows, seed=1)):
         with pytest.raises(MglmError, match=r"row of totals.*its 'years'"):
             call(new)
     with pytest.warns(MglmWarning, match="row of totals"):

@@ -90,4 +90,4 @@ def test_a_level_without_a_finite_estimate():
     with pytest.warns(MglmWarning, match=r"do not determine 'zone\[B\]'"):
         fit = Model([Margin("y0 ~ zone", "gamma", censored="zone == 'B'")]).fit(book)
     with pytest.raises(MglmError, match="no finite estimate"):
-        fit.portfolio(book, 5, parameter_risk=True)
+        fit.portfolio(book, 5, seed=1, parameter_risk=True)

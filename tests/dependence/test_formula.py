@@ -109,9 +109,9 @@ def test_draws_follow_each_rows_own_copula_after_saving(dim, tmp_path):
         assert totals[0]["y0"].corr(totals[0]["y1"]) < 0.35 and totals[1]["y0"].corr(totals[1]["y1"]) > 0.5
     row = loaded.joint_claims(book).iloc[0]
     assert row["copula"] == pytest.approx(row["observed"], rel=0.2)
-    assert len(loaded.predict(book[["risk"]])) == len(loaded.with_copula("gumbel(2)").simulate(book[["risk"]]))
+    assert len(loaded.predict(book[["risk"]])) == len(loaded.with_copula("gumbel(2)").simulate(book[["risk"]], seed=1))
     with pytest.raises(MglmError, match="use"):
-        loaded.simulate(book.assign(use="fleet"))
+        loaded.simulate(book.assign(use="fleet"), seed=1)
 
 
 def test_auto_tries_every_copula_that_takes_a_formula():

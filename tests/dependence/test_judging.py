@@ -25,7 +25,7 @@ def test_two_costs_on_rows_held_out():
     assert_allclose(fit.margins["y1"].cdf(rows), predictive.cdf(rows["y1"]), rtol=1e-7)
     assert_allclose(fit.margins["y1"].quantile(rows, 0.99), predictive.ppf(0.99), rtol=1e-6)
     assert_allclose(fit.logpdf(rows), sum(densities) + np.log(oracle.pdf(u)), rtol=1e-7)
-    assert_allclose(fit.rosenblatt(rows), np.c_[u[:, 0], oracle.hfunc1(u)], atol=1e-7)
+    assert_allclose(fit.rosenblatt(rows, seed=1), np.c_[u[:, 0], oracle.hfunc1(u)], atol=1e-7)
     assert fit.logpdf(rows).index.equals(rows.index)
     assert fit.logpdf(rows, where="age > 50").dropna().index.equals(rows.query("age > 50").index)
 

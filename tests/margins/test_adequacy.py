@@ -122,7 +122,11 @@ def test_risk_repeats_the_misfit_also_from_a_saved_model(tmp_path):
     assert loaded.warnings == fit.warnings == fit.margins["cost"].warnings and fit.margins["n"].warnings == ()
     with pytest.warns(MglmWarning, match=said):
         portfolio = loaded.portfolio(BOOK.head(50), 200, seed=1)
-    for made in (lambda: portfolio.risk([0.9]), lambda: portfolio.allocation(0.9), lambda: loaded.simulate(BOOK)):
+    for made in (
+        lambda: portfolio.risk([0.9]),
+        lambda: portfolio.allocation(0.9),
+        lambda: loaded.simulate(BOOK, seed=1),
+    ):
         with pytest.warns(MglmWarning, match=said):
             made()
 

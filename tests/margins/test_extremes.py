@@ -130,7 +130,7 @@ def test_a_flat_likelihood_is_a_finding_and_never_a_variance():
         fit = Model([Margin("y ~ 1", Twice())]).fit(book)
     assert not fit.margins["y"].coefficients["std_error"].iloc[0] < 10
     with pytest.raises(MglmError, match="parameter_risk"):
-        fit.portfolio(book, 5, parameter_risk=True)
+        fit.portfolio(book, 5, seed=1, parameter_risk=True)
 
 
 @pytest.mark.parametrize("mean", [1e-3, 0.7, 12, 90])

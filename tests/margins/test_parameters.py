@@ -173,7 +173,7 @@ def test_draws_and_residuals_follow_each_rows_own_dispersion():
     drawn = book.assign(**fit.simulate(book, seed=0))
     for name in ("y", "cost"):
         assert_allclose(drawn.groupby("use")[name].std(), book.groupby("use")[name].std(), rtol=0.05)
-    assert_allclose(fit.margins["y"].residuals(book)["residual"].groupby(book["use"]).std(), 1, atol=0.02)
+    assert_allclose(fit.margins["y"].residuals(book, seed=1)["residual"].groupby(book["use"]).std(), 1, atol=0.02)
 
 
 def test_terms_are_tested_and_selected_in_every_formula():

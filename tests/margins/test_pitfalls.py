@@ -183,7 +183,7 @@ def test_a_weight_divides_the_dispersion_in_every_use():
     table, law = pd.DataFrame({"y": [700.0, 1300.0], "w": 4}), stats.gamma(16, scale=62.5)
     fit = mglm.Model([Margin("y ~ 1", "gamma(dispersion=0.25)", weights="w")]).fit(table)
     assert fit.loglik == pytest.approx(law.logpdf(table["y"]).sum())
-    assert_allclose(special.ndtr(fit.margins["y"].residuals(table)["residual"]), law.cdf(table["y"]))
+    assert_allclose(special.ndtr(fit.margins["y"].residuals(table, seed=1)["residual"]), law.cdf(table["y"]))
     assert stats.kstest(fit.simulate(table.loc[[0] * 5000], seed=1)["y"], law.cdf).pvalue > 0.001
 
 

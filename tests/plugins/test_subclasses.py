@@ -112,7 +112,7 @@ def test_an_inherited_method_that_contradicts_the_subclass_is_refused():
     fit = Model(margins, Weaker(2)).fit(book)
     assert fit.pairs["tau"].isna().all()
     with pytest.raises(MglmError, match=r"Weaker has its own 'logpdf'.* the sample that it inherits"):
-        fit.simulate(book)
+        fit.simulate(book, seed=1)
 
 
 class Doubled(type(registry.family("gamma"))):

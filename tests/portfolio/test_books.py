@@ -125,6 +125,6 @@ def test_average_costs_have_no_default_total(tmp_path, capsys):
     with pytest.warns(MglmWarning, match="its sum is not the book's cost"):
         fit.total_premium(table, total=["average"])
     table.to_csv(tmp_path / "book.csv")
-    run("simulate", str(tmp_path / "fit.json"), str(tmp_path / "book.csv"), "--draws", "50")
+    run("simulate", str(tmp_path / "fit.json"), str(tmp_path / "book.csv"), "--draws", "50", "--seed", "1")
     rows = [line.split()[0] for line in capsys.readouterr().err.splitlines() if line.strip()]
     assert "n" in rows and "total" not in rows

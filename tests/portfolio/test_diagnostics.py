@@ -73,7 +73,8 @@ def test_lift_and_deviance_on_held_out_rows():
 def test_residuals_are_normal_only_under_the_right_family():
     book = books.costs(np.random.default_rng(0).random((3000, 1)))
     right, wrong = (
-        Margin("y0 ~ zone + use", family).fit(book).residuals(book)["residual"] for family in ("gamma", "gaussian")
+        Margin("y0 ~ zone + use", family).fit(book).residuals(book, seed=1)["residual"]
+        for family in ("gamma", "gaussian")
     )
     assert stats.kstest(right, "norm").pvalue > 0.01 > stats.kstest(wrong, "norm").pvalue
 
@@ -108,7 +109,7 @@ def test_every_figure_draws_and_shows_labels_as_typed():
     figures = [
         margin.plot_relativities(),
         margin.plot_actual_vs_expected(book, "zone"),
-        margin.plot_residuals(book),
+        margin.plot_residuals(book, seed=1),
         margin.plot_lift(book),
     ]
     for figure in (*figures, fit.plot_joint_claims(book)):

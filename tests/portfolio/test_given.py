@@ -198,9 +198,9 @@ def test_reported_counts_get_their_costs_and_reported_costs_stay():
     excess = fit.portfolio(new, 20_000, seed=1, given="n", terms=terms).totals["excess"]
     assert_allclose(excess.mean(), fit.expected(new, terms, given="n")["excess"].sum(), rtol=0.03)
     with pytest.raises(MglmError, match=r"excess.*sum\(\) needs the single claims of 'cost'"):
-        fit.portfolio(new, 10, given=["n", "cost"], terms=terms)
+        fit.portfolio(new, 10, seed=1, given=["n", "cost"], terms=terms)
     with pytest.raises(MglmError, match="cannot go with its count"):
-        fit.simulate(new.assign(cost=5.0), given=["n", "cost"])
+        fit.simulate(new.assign(cost=5.0), seed=1, given=["n", "cost"])
 
 
 @pytest.mark.filterwarnings("ignore:.*numerical error")
@@ -264,13 +264,13 @@ def test_single_claims_are_drawn_for_the_counts_that_are_given():
     capped = fit.portfolio(new, 10_000, seed=1, given="n", terms=terms).totals["capped"]
     assert capped.max() == 15
     assert_allclose(capped.mean(), fit.expected(new, terms, given="n")["capped"], rtol=0.02)
-    assert (fit.portfolio(ROW.assign(n=0), 200, given="n").risk(0.9)["tvar"] == 0).all()
+    assert (fit.portfolio(ROW.assign(n=0), 200, seed=1, given="n").risk(0.9)["tvar"] == 0).all()
 
 
 def test_a_value_beyond_the_edge_is_warned_of():
     fit = independent("x", "y", "z").with_copula(GAUSSIAN)
     new = pd.DataFrame({"x": [0.0, 40.0]})
     with pytest.warns(MglmWarning, match="In 1 row, a response that is given has a chance below"):
-        assert_array_equal(fit.simulate(new, given="x")["x"], new["x"])
+        assert_array_equal(fit.simulate(new, seed=1, given="x")["x"], new["x"])
     with pytest.warns(MglmWarning, match="In 1 row, a response that is given has a chance below"):
-        fit.portfolio(new, 10, given="x")
+        fit.portfolio(new, 10, seed=1, given="x")

@@ -207,12 +207,12 @@ def test_intervals_for_means_match_statsmodels(motor):
     ("call", "message"),
     [
         (lambda fit, book: fit.with_copula("gumbel"), "needs every parameter"),
-        (lambda fit, book: fit.portfolio(book, 0), "at least 1"),
+        (lambda fit, book: fit.portfolio(book, 0, seed=1), "at least 1"),
         (lambda fit, book: fit.portfolio(book, 5, seed=-1), "seed"),
-        (lambda fit, book: fit.portfolio(book.head(0), 5), "no rows"),
-        (lambda fit, book: fit.portfolio(book, 5).risk([99.5]), "between 0 and 1"),
-        (lambda fit, book: fit.portfolio(book, 5).risk(0.5, total=["c2"]), "Unknown response"),
-        (lambda fit, book: fit.simulate(book.assign(zone="W")), "'W'"),
+        (lambda fit, book: fit.portfolio(book.head(0), 5, seed=1), "no rows"),
+        (lambda fit, book: fit.portfolio(book, 5, seed=1).risk([99.5]), "between 0 and 1"),
+        (lambda fit, book: fit.portfolio(book, 5, seed=1).risk(0.5, total=["c2"]), "Unknown response"),
+        (lambda fit, book: fit.simulate(book.assign(zone="W"), seed=1), "'W'"),
     ],
 )
 def test_refusals(motor, call, message):

@@ -60,7 +60,7 @@ def test_names_may_not_clash(fit, book):
     with pytest.raises(MglmError, match="another column named 't_error'"):
         fit.expected(book, {"t": "cost", "t_error": "n"})
     with pytest.raises(MglmError, match="another column named 'cost'"):
-        fit.portfolio(book, 10, terms={"cost": "n"})
+        fit.portfolio(book, 10, seed=1, terms={"cost": "n"})
     with pytest.raises(MglmError, match="'cots'"):
         fit.predict(book, given=["cots"])
 
@@ -141,7 +141,7 @@ def test_terms_are_drawn_alike_on_any_number_of_threads(fit, book):
     one, two = (fit.portfolio(book, 300, seed=1, threads=threads, terms=terms).totals for threads in (1, 2))
     pd.testing.assert_frame_equal(one, two)
     with pytest.raises(MglmError, match="by='a column'"):
-        _ = fit.portfolio(book, 3).by_level
+        _ = fit.portfolio(book, 3, seed=1).by_level
 
 
 @pytest.mark.parametrize(
@@ -152,7 +152,7 @@ def test_a_misspelt_level_is_warned_of(book, term, factor):
     book["use"] = np.resize(["private", "trade", "commute"], len(book))
     with warnings.catch_warnings(action="ignore"):
         fit = Model([Margin("n ~ 1", "poisson"), Margin(f"cost ~ {factor}", "gamma", exposure="n")]).fit(book)
-    for call in (fit.expected, lambda rows, terms: fit.portfolio(rows, 10, terms=terms)):
+    for call in (fit.expected, lambda rows, terms: fit.portfolio(rows, 10, seed=1, terms=terms)):
         call(book.head(1), {"t": term.format("commute")})
         with pytest.warns(mglm.MglmWarning, match="Term 't': 'use' is compared with 'Commute'.*mean 'commute'"):
             call(book.head(1), {"t": term.format("Commute")})

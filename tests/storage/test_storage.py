@@ -245,7 +245,7 @@ def test_the_warnings_of_version_1_get_their_kinds(saved, table_d):
     with pytest.warns(mglm.MglmWarning, match="almost zero"):
         assert_allclose(loaded.predict(table_d)["y"], [2, 2, 0, 0], atol=1e-6)
     with pytest.raises(MglmError, match="no finite estimate"):
-        loaded.portfolio(table_d, 5, parameter_risk=True)
+        loaded.portfolio(table_d, 5, seed=1, parameter_risk=True)
     loaded.save(saved)
     assert mglm.load(saved).warnings == loaded.warnings
 
