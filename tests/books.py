@@ -1,5 +1,7 @@
 """Simulated books with a known truth. They are drawn by SciPy and pyvinecopulib, never by mglm."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -126,6 +128,27 @@ def assert_maximum(loglik, table, found=None):
 
 def all_estimates(margin):
     return pd.concat([margin.coefficients, margin.parameter_table.dropna()])
+
+
+def saved_content(fit, folder):
+    """Return the `content` of the fit's saved file, whose keys are in docs/saved-models.md."""
+    fit.save(folder / "fit.json")
+    return json.loads((folder / "fit.json").read_text(encoding="utf-8"))["content"]
+
+
+class DeclinedShortcut:
+    """Replaces a function that returns a shortcut or None, and always returns None.
+
+    `would_have_applied` says whether the function had a shortcut to give. If not, a test compares a path with itself.
+    """
+
+    def __init__(self, function):
+        self.function = function
+        self.would_have_applied = False
+
+    def __call__(self, *arguments, **options):
+        if not self.would_have_applied:
+            self.would_have_applied = self.function(*arguments, **options) is not None
 
 
 def predictive_parameters(margin):

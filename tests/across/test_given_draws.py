@@ -160,6 +160,7 @@ def test_keys_of_one_row_agree_with_predict(kind, rho, given):
     drawn = fit.portfolio(new, 5000, seed=1, by="key", given=given, history=history).by_level
     expected = fit.predict(new, given=given, history=history).to_numpy().T.ravel()
     assert (np.abs(drawn.mean() - expected) <= 4 * drawn.sem() + 0.01 * expected).all()
+    assert (drawn.sem() < 0.01 * (expected + 1)).all()
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -179,9 +180,11 @@ def test_a_history_says_the_same_as_rows_that_are_given(kind, tmp_path):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_scattered_keys_come_back_in_order_on_any_threads(kind, monkeypatch):
-    monkeypatch.setattr("mglm.actuarial.portfolio.simulation.running._ROWS", 100)
     fit = tied(["a", "y", "cost"], kind, 0.5)
     rows = key_of(400).assign(key=np.random.default_rng(0).integers(150, size=400))
+    in_one_block = fit.portfolio(rows, 3, seed=2).totals
+    monkeypatch.setattr("mglm.actuarial.portfolio.simulation.running._ROWS", 100)
+    assert not fit.portfolio(rows, 3, seed=2).totals.equals(in_one_block), "the rows are still one block"
     rows = rows.join(fit.simulate(rows, seed=1))
     for given in (["a"], ["y", "cost"], ["a", "y"]):
         assert_array_equal(fit.simulate(rows, seed=2, given=given)[given], rows[given])

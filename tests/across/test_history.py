@@ -48,6 +48,7 @@ def test_gaussian_margins_have_their_closed_form(truth):
     found = fit.expected(new, {"product": "a * b"}, history=table)
     products = means.prod(axis=1) + [matrix[0, 1] for _, matrix in exact]
     assert (np.abs(found["product"] - products) < found["product_error"]).all()
+    assert (found["product_error"] < 0.07).all()
     given = means[:, 1] + [matrix[0, 1] / matrix[0, 0] for _, matrix in exact] * (2.5 - means[:, 0])
     assert_allclose(fit.predict(new.assign(a=2.5), given=["a"], history=table)["b"], given, atol=0.02)
 

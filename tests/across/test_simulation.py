@@ -71,6 +71,7 @@ def test_draws_given_a_history_have_its_means(truth):
     )
     for name in "ab":
         assert (np.abs(drawn[name].mean().to_numpy() - means[name]) < 4 * drawn[name].sem().to_numpy()).all()
+        assert (drawn[name].sem().to_numpy() < 0.025 * means[name]).all()
 
 
 def test_a_common_shock_on_rare_claims_has_vasiceks_quantile():

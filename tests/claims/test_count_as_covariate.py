@@ -39,6 +39,7 @@ def test_the_premium_has_the_papers_closed_form(policies):
     assert_allclose(fit.expected(rows, {"all": "min(cost, 1e9)"})["all"], premium, rtol=0.01)
     risk = fit.portfolio(rows, 40_000, seed=1).risk([0.5]).set_index("response").loc["cost"]
     assert risk["mean"] == pytest.approx(premium.sum(), abs=4 * risk["mean_error"])
+    assert risk["mean_error"] < 0.004 * premium.sum()
 
 
 def test_its_error_follows_the_delta_method(policies):

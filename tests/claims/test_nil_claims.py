@@ -15,7 +15,6 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import mglm
 from mglm import Margin, MglmError, MglmWarning, Model
-from mglm.families.gamma import Gamma
 from mglm.families.nil_claims import WithNilClaims
 
 NAMES = ["occurrence.Intercept", "occurrence.use[trade]", "Intercept", "zone[south]"]
@@ -126,7 +125,7 @@ def poisson_chances(fit, rows):
 @pytest.mark.parametrize("count", [1, 7, 49, 300, 20_000])
 @pytest.mark.parametrize(("chance", "dispersion"), [(0.6, 0.7), (0.999, 0.3), (0.002, 2.0), (0.5, 0.002)])
 def test_the_total_is_a_binomial_mixture_at_any_count(count, chance, dispersion):
-    family = WithNilClaims(Gamma())
+    family = WithNilClaims(mglm.family("gamma"))
     paid = max(count * chance, 1)
     y = 100 * paid * np.exp(np.array([-5, -1, 0, 0.3, 6]) * np.sqrt((1 + dispersion - chance) / (paid + 30)))
     given = {"dispersion": dispersion, "occurrence": chance, "trials": float(count)}
@@ -184,7 +183,7 @@ def test_with_one_claim_each_both_forms_are_the_plain_two_part_margin():
         figures = ["relativity", "exposure", "observed", "fitted"]
         assert_allclose(margin.rating_table()[figures][:2], plain.rating_table()[figures][:2], rtol=1e-3)
         assert margin.coefficients.index.tolist() == margin.covariance.index.tolist() == NAMES
-        assert type(margin.family) is Gamma and list(margin.parameters) == ["dispersion"]
+        assert type(margin.family) is type(mglm.family("gamma")) and list(margin.parameters) == ["dispersion"]
         assert "Occurrence ~ use: binomial, logit link" in str(margin)
         assert f"{(book['cost'] > 0).sum()} amounts: gamma, log link, dispersion" in str(margin)
 
@@ -359,6 +358,7 @@ def test_draws(form):
     totals = fit.portfolio(ROWS, 20_000, seed=1, terms=TERMS | {"again": "sum(cost)"}).totals
     errors = (totals[list(TERMS)].mean() - true_terms(fit, ROWS).sum()) / totals[list(TERMS)].sem()
     assert errors.abs().max() < 4
+    assert (totals[list(TERMS)].sem() < 0.015 * totals[list(TERMS)].mean()).all()
     assert_allclose(totals["again"], totals["cost"])
     drawn = fit.simulate(BOOK, seed=1)
     assert (drawn["cost"][drawn["n"] == 0] == 0).all()
@@ -385,6 +385,7 @@ def test_a_cost_tells_of_its_count():
     assert_allclose(fit.predict(rows, given=["cost"])["n"], means, rtol=0.01)
     drawn = fit.portfolio(rows, 4000, seed=1, given=["cost"]).totals["n"]
     assert abs(drawn.mean() - means.sum()) < 4 * drawn.sem()
+    assert drawn.sem() < 0.007 * means.sum()
 
 
 @pytest.mark.parametrize("form", FORMS)

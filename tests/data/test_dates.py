@@ -157,11 +157,26 @@ def test_quoted_text_that_is_written_as_the_column_is(file):
         value("d != '01/02/2023'", {"d": ["2023-02-01"]})
 
 
-@pytest.mark.parametrize("test", ["> '2023'", "<= '2023'", ">= '2023-01'", "< '2023-01'", "<= '2023-01'"])
-def test_a_year_or_a_month_compares_as_its_text_does(test):
-    for cells in (["2022-12-31", "2023-01-01", "2023-02-01"], ["2022-12", "2023-01", "2023-02"][: 3 * ("-" in test)]):
-        frame = pd.DataFrame({"d": cells})
-        assert not cells or list(value(f"d {test}", frame)) == list(frame.eval(f"d {test}"))
+DAYS = ["2022-12-31", "2023-01-01", "2023-02-01"]
+MONTHS = ["2022-12", "2023-01", "2023-02"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "test", "expected"),
+    [
+        (DAYS, "> '2023'", [0, 1, 1]),
+        (DAYS, "<= '2023'", [1, 0, 0]),
+        (DAYS, ">= '2023-01'", [0, 1, 1]),
+        (DAYS, "< '2023-01'", [1, 0, 0]),
+        (DAYS, "<= '2023-01'", [1, 0, 0]),
+        # Months against a year are left out: January equals its year there, which is not how the text compares.
+        (MONTHS, ">= '2023-01'", [0, 1, 1]),
+        (MONTHS, "< '2023-01'", [1, 0, 0]),
+        (MONTHS, "<= '2023-01'", [1, 1, 0]),
+    ],
+)
+def test_a_year_or_a_month_compares_as_its_text_does(cells, test, expected):
+    assert_array_equal(value(f"d {test}", pd.DataFrame({"d": cells})), expected)
 
 
 def test_dates_as_digits_are_not_subtracted_in_silence(file):

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import mglm
-from mglm import Margin, MglmError, MglmWarning, Model
+from mglm import Margin, MglmError, MglmWarning, Model, kernels
 from mglm.estimation.dependence.on_cells import CellPass
 from mglm.estimation.inference import sandwich
 from tests import books
@@ -34,6 +34,7 @@ def test_a_response_that_is_missing_for_a_reason_is_refused_and_the_joint_fit_is
         fit = Model(COUNT_AND_AVERAGE, name, method="joint").fit(book, missing="keep")
     found = books.estimates(fit)
     assert (abs(found["estimate"] - [np.log(0.3), np.log(3), theta]) < 3.5 * found["std_error"]).all()
+    assert (found["std_error"] < 0.1 * found["estimate"].abs()).all()
 
 
 def test_a_response_that_is_missing_by_a_rating_factor_is_fitted():
@@ -82,8 +83,10 @@ def test_a_copula_that_is_not_at_a_maximum_gets_no_errors(monkeypatch):
 def test_errors_are_those_of_the_general_pass_over_all_rows_in_any_order(name, theta, monkeypatch):
     book, model = books.costs(books.pair(name, theta, rows=300_000)), books.cost_model(name)
     found = [model.fit(rows).dependence.iloc[0] for rows in (book, book.sort_values("y0"), book.iloc[::-1])]
-    monkeypatch.setattr(CellPass, "of", lambda *_: None)
+    by_cell = books.DeclinedShortcut(CellPass.of)
+    monkeypatch.setattr(CellPass, "of", by_cell)
     estimate, error = model.fit(book).dependence.iloc[0, :2]
+    assert by_cell.would_have_applied == (kernels.path() != "numpy")
     for each in found:
         assert each["std_error"] == pytest.approx(error, rel=1e-3)
         assert each["estimate"] == pytest.approx(estimate, abs=0.02 * error)
@@ -109,6 +112,7 @@ def test_parameters_that_are_drawn_near_a_bound_can_be_simulated_from(copula, tr
     fit = books.cost_model(copula).fit(book)
     totals = fit.portfolio(book.head(20), 400, seed=1, parameter_risk=True).totals
     assert (abs(totals.mean() - fit.predict(book.head(20)).sum()) < 4 * totals.sem()).all()
+    assert (totals.sem() < 0.013 * totals.mean()).all()
 
 
 @pytest.mark.parametrize(("shape", "has_variance"), [(1.4, False), (4, True)])

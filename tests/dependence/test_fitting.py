@@ -16,6 +16,7 @@ from tests.books import cost_model, count_model
 
 def assert_recovered(fit, truth):
     assert_allclose((fit.dependence["estimate"] - truth) / fit.dependence["std_error"], 0, atol=3.5)
+    assert (fit.dependence["std_error"] < 0.12 * np.maximum(np.abs(truth), 1)).all()
 
 
 def uniforms(fit, book):
@@ -85,6 +86,7 @@ def test_rare_claims_give_no_bias(name, theta):
     ]
     found = np.array([fit.dependence["estimate"].iloc[0] for fit in fits])
     assert abs(found.mean() - theta) < 3.5 * found.std(ddof=1) / np.sqrt(found.size)
+    assert found.std(ddof=1) / np.sqrt(found.size) < 0.08 * abs(theta)
 
 
 RHO = np.array([[1, 0.5, -0.2, 0.3], [0.5, 1, 0, 0.4], [-0.2, 0, 1, 0.15], [0.3, 0.4, 0.15, 1]])
@@ -183,18 +185,16 @@ def test_a_mix_of_every_kind_of_margin():
 
 
 @pytest.mark.parametrize(
-    "model",
+    ("model", "book_of"),
     [
-        cost_model("gumbel"),
-        count_model("gaussian", family="negative_binomial(dispersion=0.1)"),
-        cost_model("frank", method="joint"),
+        (cost_model("gumbel"), books.costs),
+        (count_model("gaussian", family="negative_binomial(dispersion=0.1)"), lambda u: books.counts(u, frequency=2)),
+        (cost_model("frank", method="joint"), books.costs),
     ],
+    ids=["costs", "counts", "joint"],
 )
-def test_frequency_gives_the_result_of_repeated_rows(model):
-    u = books.pair("gumbel", 1.5, rows=400)
-    book = (books.counts(u, frequency=2) if "years" in repr(model._margins) else books.costs(u)).assign(
-        times=np.arange(400) % 4
-    )
+def test_frequency_gives_the_result_of_repeated_rows(model, book_of):
+    book = book_of(books.pair("gumbel", 1.5, rows=400)).assign(times=np.arange(400) % 4)
     found, expected = model.fit(book, frequency="times"), model.fit(book.loc[book.index.repeat(book["times"])])
     books.assert_same_fit(found, expected, 1e-4)
     assert (found.n_obs, found.bic) == pytest.approx((expected.n_obs, expected.bic))

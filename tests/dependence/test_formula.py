@@ -65,6 +65,7 @@ def test_each_level_gets_the_copula_that_is_best_for_it(copula, name, others, ro
     for move in 0.1 * np.diag(errors):
         assert abs(loglik(b + move) - loglik(b - move)) < 0.003
     assert (np.abs(b - [-0.4, 1]) < 3.5 * errors).all()
+    assert (errors < 0.27).all()
     assert [label.split(".")[1] for label in fit.dependence.index] == ["Intercept", "use[trade]"]
     assert fit.aic == pytest.approx(sum(m.aic for m in fit.margins.values()) + 4 - 2 * fit.copula_loglik)
 

@@ -175,6 +175,7 @@ def test_a_constant_beside_credibility_from_a_configuration(tmp_path):
     fit = mglm.load(tmp_path / "fit.json")
     table = fit.dependence.loc[["rho.Intercept", "df", "rho.sd[region]"]]
     assert (np.abs(table["estimate"] - [0.5, 5, SPREAD]) < 3 * table["std_error"]).all()
+    assert (table["std_error"] < 0.15 * np.array([0.5, 5, SPREAD])).all()
     assert fit.copula.df == table.loc["df", "estimate"]
     assert np.isfinite(fit.portfolio(book.head(20), 50, 0, parameter_risk=True).totals).all(axis=None)
 

@@ -108,5 +108,7 @@ def test_censoring_leaves_the_top_of_the_plot_open():
     u = np.column_stack([gamma_law(own, whole).cdf(whole[name]) for name, own in fit.margins.items()])
     (axes,) = fit.plot_dependence(table).axes
     assert np.isnan(axes.lines[-1].get_ydata()[0])
-    for (x, least), (_, most) in axes.collections[-1].get_segments():
+    segments = axes.collections[-1].get_segments()
+    assert segments
+    for (x, least), (_, most) in segments:
         assert least <= (u > special.expit(x)).all(axis=1).mean() / special.expit(-x) + 1e-9 <= most + 2e-9

@@ -65,6 +65,7 @@ def test_a_response_that_is_missing_by_chance_is_fitted_without_bias():
     book.loc[::2, "average"] = np.nan
     (rho,) = Model([COUNT, AVERAGE]).fit(book, missing="keep").dependence.itertuples()
     assert abs(rho.estimate - 0.5) < 3 * rho.std_error
+    assert rho.std_error < 0.03
 
 
 @pytest.mark.parametrize("copula", ["independence", "gaussian(rho=0)"])

@@ -92,12 +92,20 @@ def test_every_parameter_takes_an_array(name):
     assert all(map(traits(family).takes_rows, family.parameters))
 
 
-@pytest.mark.parametrize("arguments", ["threshold=2", "threshold=10000", "5, tail_shape=0"])
-def test_spliced_passes_the_kit_and_is_rebuilt_by_its_string(arguments):
+@pytest.mark.parametrize(
+    ("arguments", "in_full"),
+    [
+        ("threshold=2", "threshold=2.0"),
+        ("threshold=10000", "threshold=10000.0"),
+        ("5, tail_shape=0", "threshold=5.0, tail_shape=0.0"),
+    ],
+)
+def test_spliced_passes_the_kit_and_is_rebuilt_by_its_string(arguments, in_full):
     family = mglm.family(f"spliced({arguments})")
     mglm.testing.check_plugin(family)
     again = mglm.family(str(family))
-    assert (again.threshold, again._fixed) == (family.threshold, family._fixed)
+    assert again.threshold == family.threshold
+    assert str(again) == str(family) == f"spliced({in_full})"
 
 
 @pytest.mark.parametrize(
@@ -148,6 +156,7 @@ def test_spliced_recovers_its_law_from_censored_and_truncated_claims():
     table = pd.concat([fit.coefficients, fit.parameter_table])
     truth = pd.Series({"Intercept": np.log(300), "x": 0.4, **SPLICED, "tail_probability": 0.15})
     assert ((table["estimate"] - truth).abs() < 3 * table["std_error"])[truth.index].all()
+    assert (table["std_error"][truth.index] < 0.25 * truth.abs()).all()
     assert not fit.warnings
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -163,24 +163,42 @@ TEXTS = st.recursive(
 
 
 @pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
-@settings(max_examples=500)
-@given(TEXTS, st.sampled_from(["formula", "response", "where", "exposure"]))
-def test_any_text_gives_a_fit_or_a_refusal(text, place):
-    formula = {"formula": f"y ~ {text}", "response": f"{text} ~ c"}.get(place, "y ~ c")
-    with contextlib.suppress(mglm.MglmError):
-        margin = mglm.Margin(formula, "gamma", exposure=text if place == "exposure" else None)
-        fit = margin.fit(TABLE, where=text if place == "where" else None)
-        assert np.isfinite(fit.coefficients["estimate"]).all()
+def test_any_text_gives_a_fit_or_a_refusal():
+    fitted_places = set()
+
+    @settings(max_examples=500)
+    @given(TEXTS, st.sampled_from(["formula", "response", "where", "exposure"]))
+    @example("log(x)", "formula")
+    @example("y + 1", "response")
+    @example("y > 0", "where")
+    @example("y + 1", "exposure")
+    def check(text, place):
+        formula = {"formula": f"y ~ {text}", "response": f"{text} ~ c"}.get(place, "y ~ c")
+        with contextlib.suppress(mglm.MglmError):
+            margin = mglm.Margin(formula, "gamma", exposure=text if place == "exposure" else None)
+            fit = margin.fit(TABLE, where=text if place == "where" else None)
+            assert np.isfinite(fit.coefficients["estimate"]).all()
+            fitted_places.add(place)
+
+    check()
+    assert fitted_places == {"formula", "response", "where", "exposure"}
 
 
-@settings(max_examples=300)
-@given(TEXTS)
-def test_the_standard_spelling_parses_back(text):
-    try:
-        node = parse(text, "expression")
-    except mglm.MglmError:
-        return
-    assert parse(written(node), "expression") == node
+def test_the_standard_spelling_parses_back():
+    parsed = []
+
+    @settings(max_examples=300)
+    @given(TEXTS)
+    def check(text):
+        try:
+            node = parse(text, "expression")
+        except mglm.MglmError:
+            return
+        assert parse(written(node), "expression") == node
+        parsed.append(text)
+
+    check()
+    assert len(parsed) > 50
 
 
 def test_a_column_may_be_called_in():

@@ -26,6 +26,7 @@ def test_a_normal_response_is_a_mixed_model_by_reml(levels):
     theirs = smf.mixedlm("y ~ x", book, groups=book["g"]).fit(reml=True)
     spread = fit.parameter_table.loc["sd[g]"]
     assert spread["estimate"] == pytest.approx(np.sqrt(theirs.cov_re.iloc[0, 0]), abs=0.1 * spread["std_error"])
+    assert spread["std_error"] < 0.17
     assert_allclose(fit.predict(book), theirs.fittedvalues, atol=0.01)
     assert_allclose(fit.coefficients.loc[["Intercept", "x"], "std_error"], theirs.bse_fe, rtol=0.02)
 

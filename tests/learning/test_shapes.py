@@ -70,7 +70,8 @@ def test_every_kind_of_term_can_be_kept_in_order(motor, terms):
     fit = Margin(f"claims ~ {terms}", "poisson", exposure="years", monotone={"age": "decreasing"}).fit(motor)
     for fuel in ("diesel", "petrol", "electric"):
         rates = fit.predict(pd.DataFrame({"age": np.linspace(18, 79, 300), "fuel": fuel, "years": 1.0})).to_numpy()
-        assert (np.diff(rates) <= 1e-9).all() and (rates[0] > 1.3 * rates[-1] or terms == "age")
+        assert (np.diff(rates) <= 1e-9).all()
+        assert rates[0] > (1.25 if terms == "age" else 1.3) * rates[-1]
 
 
 def test_an_order_comes_from_an_ordered_categorical_in_any_source(motor, tmp_path):

@@ -39,7 +39,8 @@ def test_no_coefficient_is_further_from_the_mle_than_the_distance(book, estimato
     gap = fit.coefficients["estimate"] - mle.coefficients["estimate"]
     assert np.sqrt(gap @ np.linalg.solve(mle.covariance, gap)) == pytest.approx(fit.distance_to_mle, rel=0.15)
     assert mle.distance_to_mle <= 1e-6
-    assert estimator != "auto" or fit.distance_to_mle <= 0.01
+    if estimator == "auto":
+        assert fit.distance_to_mle <= 0.01
 
 
 def test_the_closed_form_of_a_saturated_model_is_the_mle(book):

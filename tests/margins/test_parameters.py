@@ -99,6 +99,7 @@ def test_both_of_a_tweedies_parameters_recover_their_truth():
     table = Margin("y ~ 1", "tweedie", parameters={"dispersion": "~ use", "power": "~ use"}).fit(book).coefficients
     assert list(table.index[1::2]) == ["power.Intercept", "dispersion.Intercept"]
     assert (abs(table["estimate"] - [np.log(2), -0.5, 1, 0.3, -0.4]) < 3 * table["std_error"]).all()
+    assert (table["std_error"] < 0.1).all()
 
 
 class Shifted(mglm.Family):

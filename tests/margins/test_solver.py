@@ -49,14 +49,12 @@ def test_a_mean_that_the_log_link_can_only_approach(family, y, x):
 
 
 @pytest.mark.parametrize("family", ["poisson", "gamma", "negative_binomial", "tweedie"])
-@pytest.mark.parametrize("days", [[40, 90, 65, 120], [365, 800, 365, 1200]])
-@pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
-def test_an_offset_without_its_log_is_named(family, days):
-    try:
-        said = fit("y ~ offset(days)", family, {"days": days, "y": [1, 3, 2, 6]}).warnings[0]
-    except MglmError as error:
-        said = str(error)
-    assert "write offset(log(days))" in said
+def test_an_offset_without_its_log_is_named(family):
+    with pytest.warns(MglmWarning):
+        fitted = fit("y ~ offset(days)", family, {"days": [40, 90, 65, 120], "y": [1, 3, 2, 6]})
+    assert "write offset(log(days))" in fitted.warnings[0]
+    with pytest.raises(MglmError, match=r"The fit failed.*write offset\(log\(days\)\)"):
+        fit("y ~ offset(days)", family, {"days": [365, 800, 365, 1200], "y": [1, 3, 2, 6]})
 
 
 @pytest.mark.parametrize("intercept", ["1", "0 + one"])

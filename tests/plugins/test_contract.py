@@ -49,15 +49,17 @@ def engine_nodes():
 def test_nothing_else_reads_a_plugins_private_member():
     hidden = {name for cls in plugin_classes() for name in private(cls)} | {"_fixed"}
     reads = [(file, node) for file, node in engine_nodes() if isinstance(node, ast.Attribute) and node.attr in hidden]
+    assert reads
     assert not [(file, ast.unparse(node)) for file, node in reads if ast.unparse(node.value) not in ("self", "cls")]
 
 
 def test_nothing_else_asks_for_a_built_in_by_name():
     names = {entry.name for entry in registry().entries if entry.package == "mglm"}
-    for file, node in engine_nodes():
-        if isinstance(node, ast.Compare):
-            texts = {inner.value for inner in ast.walk(node) if isinstance(inner, ast.Constant)}
-            assert not (".name" in ast.unparse(node) and texts & names), (file, ast.unparse(node))
+    comparisons = [(file, node) for file, node in engine_nodes() if isinstance(node, ast.Compare)]
+    assert "gamma" in names and comparisons
+    for file, node in comparisons:
+        texts = {inner.value for inner in ast.walk(node) if isinstance(inner, ast.Constant)}
+        assert not (".name" in ast.unparse(node) and texts & names), (file, ast.unparse(node))
 
 
 class OwnGamma(mglm.ExponentialFamily):

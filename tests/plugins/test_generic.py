@@ -135,6 +135,7 @@ def test_a_general_copula_with_two_parameters(register, tmp_path):
     book = books.counts(Farlie(a=0.5, b=0).sample(20_000, 2, seed=1), frequency=3)
     fit = books.count_model(["independence", "farlie(b=0)"]).fit(book)
     assert abs(fit.copula.a - 0.5) < 3 * fit.dependence.loc["a", "std_error"]
+    assert fit.dependence.loc["a", "std_error"] < 0.03
     assert fit.pairs["tau"].iloc[0] == pytest.approx(2 * fit.copula.a / 9, abs=1e-4)
     fit.save(tmp_path / "fit.json")
     assert mglm.load(tmp_path / "fit.json").simulate(book, seed=1).equals(fit.simulate(book, seed=1))

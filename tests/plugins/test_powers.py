@@ -131,6 +131,7 @@ def test_parameters_for_each_response_on_counts_and_given_in_part():
     margins = [Margin(f"{name} ~ 1", "poisson") for name in "abc"]
     table = Model(margins, Loadings(w2=0.6), method="joint").fit(book).dependence
     assert (np.abs(table["estimate"] - [0.8, 0.6, 0.4]) < 3 * table["std_error"].fillna(1e-9)).all()
+    assert (table["std_error"].fillna(0) < 0.04).all()
 
 
 def test_parameters_that_the_responses_do_not_have_are_refused():

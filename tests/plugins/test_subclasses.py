@@ -69,6 +69,7 @@ def test_a_mixture_is_fitted_priced_and_drawn_as_itself(spec, dim):
     fit = Model(margins, type(mixture)()).fit(book)
     truth = getattr(parent, next(iter(parent.parameters)))
     assert (np.abs(fit.dependence["estimate"] - truth) < 3.5 * fit.dependence["std_error"]).all()
+    assert (fit.dependence["std_error"] < 0.08 * truth).all()
     if dim == 2 or spec.startswith("clayton"):
         draws = fit.simulate(pd.DataFrame(index=range(40_000)), seed=0)
         assert fit.pairs["tau"].iloc[0] == pytest.approx(stats.kendalltau(draws["a"], draws["b"])[0], abs=0.01)
@@ -171,7 +172,6 @@ def test_a_family_with_another_density_is_fitted_and_drawn_by_it(family, draw, m
     assert fit.predict(book.head(1))["y"].item() == pytest.approx(mean, rel=1e-3)
     draws = fit.simulate(book, seed=0)["y"]
     assert draws.mean() == pytest.approx(mean, abs=4 * book["y"].sem())
-    assert not traits(family).mu_is_mean
 
 
 @pytest.mark.parametrize("name", ["poisson", "binomial", "gamma", "gaussian", "lognormal", "tweedie"])

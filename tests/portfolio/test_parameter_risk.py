@@ -36,6 +36,7 @@ def test_the_mean_stays_and_the_variance_doubles(name):
     spread = np.hypot(premium["std_error"], fit.portfolio(book, 500, seed=1).totals.iloc[:, 0].std())
     assert totals.mean() == pytest.approx(premium["mean"], abs=0.35 * spread)
     assert totals.std() == pytest.approx(spread, rel=0.25)
+    assert spread < 0.09 * premium["mean"]
 
 
 def test_a_layer_varies_as_it_does_between_fits():
@@ -57,3 +58,4 @@ def test_truncated_draws_do_not_depend_on_the_threads(family):
     one, two = (fit.portfolio(book, 40, seed=1, parameter_risk=True, threads=n).totals for n in (1, 2))
     premium = fit.total_premium(book).iloc[0]
     assert one.equals(two) and one["y"].mean() == pytest.approx(premium["mean"], abs=premium["std_error"])
+    assert premium["std_error"] < 0.025 * premium["mean"]

@@ -93,6 +93,7 @@ def test_every_family_simulates_its_own_law(options):
     assert stats.kstest(residuals, "norm").pvalue > 1e-3
     totals = fit.portfolio(book.head(200), 400, seed=3).totals["y"]
     assert abs(totals.mean() - fit.predict(book.head(200))["y"].sum()) < 3.5 * totals.sem()
+    assert totals.sem() < 0.012 * totals.mean()
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,5 @@
 """Prices against closed forms and SciPy's quadrature. Each must be within 1%, and within its stated error."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -285,16 +283,39 @@ def test_a_gaussian_has_its_lower_tail_in_any_unit(book, unit):
     assert_prices(found, "loss", sd * stats.norm.pdf(mean / sd) - mean * special.ndtr(-mean / sd))
 
 
-@pytest.mark.parametrize("rho", [0.47, 0.5, 0.53, 0.56, 0.6, 0.7, 0.85])
-def test_a_mean_that_exists_only_given_another_response(book, rho):
-    with warnings.catch_warnings(record=True):
-        warnings.simplefilter("always")
-        fit = Model([Margin("heavy ~ 1", "burr(power=2, shape=0.4)"), Margin("x ~ 1", "lognormal")]).fit(book)
-        row = book.head(1).assign(x=fit.margins["x"].quantile(book.head(1), special.ndtr(3)))
-        found = fit.with_copula(f"gaussian(rho={rho})").expected(row, {"t": "heavy"}, given=["x"]).iloc[0]
+def heavy_mean_given_x(book, rho):
+    """Return the prices of a Burr loss that has no mean, given x at a normal score of 3, and the true price.
+
+    The conditional mean exists for rho above 0.447, and lies further out in the tail the nearer rho is to that.
+    """
+    fit = Model([Margin("heavy ~ 1", "burr(power=2, shape=0.4)"), Margin("x ~ 1", "lognormal")]).fit(book)
+    row = book.head(1).assign(x=fit.margins["x"].quantile(book.head(1), special.ndtr(3)))
+    found = fit.with_copula(f"gaussian(rho={rho})").expected(row, {"t": "heavy"}, given=["x"])
     e = np.linspace(-10, 300, 300_001)
     logs = -special.log_ndtr(-(3 * rho + np.sqrt(1 - rho**2) * e)) / 0.4
     terms = (logs + np.log(-np.expm1(-logs))) / 2 + stats.norm.logpdf(e)
-    truth = np.exp(fit.margins["heavy"].coefficients.iloc[0, 0] + special.logsumexp(terms)) * (e[1] - e[0])
-    assert found["t"] == pytest.approx(truth, rel=0.01) or found["t_error"] > 0.01 * found["t"]
-    assert rho < 0.7 or found["t_error"] < 0.01 * truth
+    return found, np.exp(fit.margins["heavy"].coefficients.iloc[0, 0] + special.logsumexp(terms)) * (e[1] - e[0])
+
+
+@pytest.mark.parametrize("rho", [0.6, 0.7, 0.85])
+def test_a_mean_that_exists_only_given_another_response(book, rho):
+    found, truth = heavy_mean_given_x(book, rho)
+    assert_prices(found, "t", truth)
+
+
+@pytest.mark.parametrize(("rho", "max_gap", "max_error"), [(0.53, 0.02, 0.15), (0.56, 0.01, 0.04)])
+def test_a_conditional_mean_far_in_the_tail_warns_and_is_within_its_error(book, rho, max_gap, max_error):
+    with pytest.warns(MglmWarning, match="numerical error is more than 1% of the mean"):
+        found, truth = heavy_mean_given_x(book, rho)
+    price, error = found.iloc[0]
+    assert price == pytest.approx(truth, rel=max_gap)
+    assert abs(price - truth) < error < max_error * truth
+
+
+@pytest.mark.parametrize("rho", [0.47, 0.5])
+def test_a_conditional_mean_that_barely_exists_is_not_stated_as_precise(book, rho):
+    """The price is far too low here, by more than its stated error. So this checks only that the user is warned."""
+    with pytest.warns(MglmWarning, match="numerical error is more than 1% of the mean"):
+        found, truth = heavy_mean_given_x(book, rho)
+    price, error = found.iloc[0]
+    assert price == pytest.approx(truth, rel=0.01) or error > 0.01 * price

@@ -369,7 +369,7 @@ def test_a_book_of_fleets_is_interpolated_between_rows(monkeypatch):
     means = (fit.predict(rows)["x"].to_numpy() / claims)[:200, None]
     excess = gamma_excess(shape_of(fit) * counts, means * counts, 2e5)
     assert_prices(prices[:200], "cover", (excess * stats.poisson.pmf(counts, claims[:200, None])).sum(axis=1))
-    assert len(batches) < 5 and sum(batches) < 500
+    assert 0 < len(batches) < 5 and sum(batches) < 500
 
 
 @pytest.mark.parametrize("mean", [60, 1e7])

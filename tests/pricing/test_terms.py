@@ -90,6 +90,7 @@ def test_a_seed_moves_the_points_and_more_draws_lower_the_error(fit, book):
     assert (moved["net"] != usual["net"]).all() and (fine["net_error"] < usual["net_error"] / 5).all()
     for own in (usual, moved):
         assert (np.abs(own["net"] - fine["net"]) < own["net_error"]).all()
+        assert (own["net_error"] < 0.01 * fine["net"]).all()
 
 
 def test_a_policy_without_exposure_pays_only_what_is_certain(fit, book):

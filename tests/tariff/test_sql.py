@@ -291,4 +291,6 @@ def test_a_word_among_truth_values(database, test):
 def test_a_level_with_a_no_break_space_is_no_new_level(database):
     tariff = fitted("lump(body, 50)", {"body": ["van", "sedan"] * 20 + ["bus", "cab"]}).tariff()
     sedan, padded = rates_in(database, tariff, pa.table({"body": ["sedan", "sedan\xa0"]}))["y"]
-    assert np.isnan(padded) or padded == sedan
+    assert sedan > 0
+    # DuckDB's TRIM removes a no-break space. PostgreSQL's leaves it, so the label is only much like a level.
+    np.testing.assert_equal(padded, sedan if database == "duckdb" else NAN)
