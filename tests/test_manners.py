@@ -17,7 +17,6 @@ from matplotlib.figure import Figure
 import mglm
 from mglm import DataFile, Margin, MglmError, MglmWarning, Model
 from mglm.errors import warn
-from mglm.estimation.fitting import FitProblem
 from mglm.findings import recorded
 from mglm.system.threads import in_order, shared_out
 
@@ -62,16 +61,17 @@ def test_the_filters_are_unchanged_during_a_call(tmp_path, monkeypatch):
         usual = getattr(owner, name)
 
         def watching(*arguments, **options):
-            seen[name] = list(warnings.filters)
+            seen.setdefault(name, set()).add(tuple(warnings.filters))
             return usual(*arguments, **options)
 
         monkeypatch.setattr(owner, name, watching)
 
-    watch(FitProblem, "fit")
+    watch(type(mglm.link("log")), "inverse")
     watch(Figure, "savefig")
     MARGIN.cross_validate(book(), 2)
+    assert seen == {"inverse": {tuple(before)}}
     fit.report(tmp_path / "report.html")
-    assert seen == {"fit": before, "savefig": before} and warnings.filters == before
+    assert seen["savefig"] == {tuple(before)} and warnings.filters == before
 
 
 def test_reports_on_threads_leave_the_filters_and_matplotlib_alone(tmp_path):

@@ -9,7 +9,6 @@ import pytest
 
 import mglm
 from mglm import Margin, MglmError, MglmWarning, Model
-from mglm.copulas.frank import Frank
 from mglm.errors import concerning
 from mglm.report.parts import Picture
 from tests.storage.make_fixture import FIXTURES
@@ -123,7 +122,7 @@ def test_a_figure_that_is_refused():
 
 
 def test_a_candidate_that_fails(tmp_path, register):
-    class Failing(Frank):
+    class Failing(type(mglm.copula("frank"))):
         name = "failing"
 
         def box_log_likelihood(self, sides):

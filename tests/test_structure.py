@@ -1,6 +1,7 @@
 """Two rules of the architecture that import-linter's layers do not cover."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -17,14 +18,36 @@ def test_no_modules_import_each_other_in_a_circle():
     assert len(list(TopologicalSorter(imports).static_order())) == len(imports)
 
 
+# The attributes and classes that tell whether a margin has two parts or is given a count.
+QUESTIONS = {"role", "is_hurdle", "per_claim", "volume", "parents", "conditional", "Hurdle", "Compound"}
+OUTPUTS = ["actuarial/contracts", "actuarial/portfolio", "cli", "diagnostics", "report", "results", "storage"]
+
+
+def modules_of(packages):
+    """Yield the path and the text of each module. A package that has moved is an error, since it would go unchecked."""
+    for package in packages:
+        paths = list((ROOT / package).rglob("*.py"))
+        assert paths, f"mglm/{package} has no modules"
+        for path in paths:
+            yield path.relative_to(ROOT), path.read_text(encoding="utf-8")
+
+
+def test_the_names_that_outputs_must_not_use_still_exist():
+    """After a rename, the next test would pass whatever the outputs ask."""
+    definition = re.compile(r"^class (\w+)|^    def (\w+)|^    (\w+): .*[^,.\n]$", re.MULTILINE)
+    defined = {
+        match[match.lastindex]
+        for _, text in modules_of(["distributions", "estimation"])
+        for match in definition.finditer(text)
+    }
+    assert not QUESTIONS - defined
+
+
 def test_outputs_do_not_ask_whether_a_margin_has_two_parts_or_is_given_a_count():
-    questions = {"role", "is_hurdle", "per_claim", "volume", "parents", "conditional", "Hurdle", "Compound"}
-    packages = ["actuarial/contracts", "actuarial/portfolio", "cli", "diagnostics", "report", "results", "storage"]
     asked = [
-        f"{path.relative_to(ROOT)}:{node.lineno}"
-        for package in packages
-        for path in (ROOT / package).rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        if isinstance(node, ast.Attribute | ast.alias) and getattr(node, "attr", getattr(node, "name", "")) in questions
+        f"{path}:{node.lineno}"
+        for path, text in modules_of(OUTPUTS)
+        for node in ast.walk(ast.parse(text))
+        if isinstance(node, ast.Attribute | ast.alias) and getattr(node, "attr", getattr(node, "name", "")) in QUESTIONS
     ]
     assert not asked

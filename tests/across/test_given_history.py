@@ -67,6 +67,11 @@ def test_a_normal_response_has_the_interval_of_buhlmanns_premium():
     assert fit.total_premium(LATER, history=EARLIER).loc["a", "std_error"] == pytest.approx(expected, rel=0.01)
 
 
+def working_covariance(fit):
+    """Return the private covariance of the vector that `with_parameters_moved` changes, on that vector's scales."""
+    return fit._result.covariance
+
+
 def with_parameters_moved(fit, change):
     """Return the fit with this change in its vector of parameters."""
     result = fit._result
@@ -85,15 +90,15 @@ def test_errors_of_counts_and_costs_agree_with_differences_of_the_whole_predicti
     fit = Model(margins, across=TIES[kind]).fit(BOOK)
     # The last key has no history.
     rows, earlier = LATER.head(13), EARLIER[EARLIER["key"] < 12]
-    size = fit._result.stack.vector.size
+    covariance = working_covariance(fit)
 
     def means(change):
         return with_parameters_moved(fit, change).predict(rows, history=earlier).to_numpy()
 
-    gradients = np.stack([(means(step) - means(-step)) / 0.06 for step in 0.03 * np.eye(size)], axis=-1)
+    gradients = np.stack([(means(step) - means(-step)) / 0.06 for step in 0.03 * np.eye(covariance.size)], axis=-1)
     table = fit.predict_interval(rows, history=earlier)
     for name, gradient in zip(fit.margins, gradients.swapaxes(0, 1), strict=True):
-        assert_allclose(table[name, "std_error"], np.sqrt(fit._result.covariance.variances(gradient)), rtol=0.04)
+        assert_allclose(table[name, "std_error"], np.sqrt(covariance.variances(gradient)), rtol=0.04)
         assert_allclose(table[name, "mean"], fit.predict(rows, history=earlier)[name])
     assert_allclose(table.iloc[-1], fit.predict_interval(rows).iloc[-1])
 

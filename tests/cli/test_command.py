@@ -1,9 +1,11 @@
 import io
 import os
 import pty
+import re
 import select
 import subprocess
 import sys
+from inspect import signature
 
 import numpy as np
 import pandas as pd
@@ -188,12 +190,16 @@ def test_a_configuration_gives_fit_its_defaults(project, monkeypatch):
     assert model.fit(where="Value > 0").n_obs == 600
 
 
+def accepted_keys(configuration):
+    """Return the keys that are offered in place of an unknown one."""
+    with pytest.raises(mglm.MglmError, match="unknown key 'zzz'") as refusal:
+        mglm.Model.from_config(configuration)
+    return set(re.findall(r"'(\w+)'", str(refusal.value).split("The choices are")[1]))
+
+
 def test_a_configuration_can_say_all_that_python_can():
-    from inspect import signature
-
-    from mglm import config
-
-    assert set(config._Margin.model_fields) == set(signature(mglm.Margin).parameters)
-    assert set(config._Model.model_fields) == {*signature(mglm.Model).parameters, "data"}
+    margin = {"formula": "y ~ 1", "family": "poisson"}
+    assert accepted_keys({"margins": [margin | {"zzz": 1}]}) == set(signature(mglm.Margin).parameters)
+    assert accepted_keys({"margins": [margin], "zzz": 1}) == {*signature(mglm.Model).parameters, "data"}
     arguments = {*signature(mglm.Model.fit).parameters, *signature(mglm.DataFile).parameters}
-    assert set(config._Data.model_fields) == arguments - {"self", "data"}
+    assert accepted_keys({"margins": [margin], "data": {"zzz": 1}}) == arguments - {"self", "data"}

@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import mglm
 from mglm import Margin, MglmError, Model
+from tests.books import saved_content
 
 pytestmark = pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
 
@@ -85,31 +86,43 @@ DENSE_CASES = {
 }
 
 
+def factored_covariance(fit):
+    """Return the private `Covariance`. No public method draws parameters, and a dense one takes long to save."""
+    return fit._result.covariance
+
+
+def dense_fit(model, cluster, monkeypatch):
+    """Return the fit in which no factor is eliminated."""
+    monkeypatch.setattr("mglm.design.design.largest_factor", lambda terms: None)
+    fit = model.fit(book(), cluster=cluster)
+    assert not factored_covariance(fit).diagonal.any()
+    return fit
+
+
 @pytest.mark.parametrize("name", DENSE_CASES)
 def test_the_factored_covariance_is_the_dense_one(name, monkeypatch, tmp_path):
     model, cluster = DENSE_CASES[name]
     fit = model.fit(book(), cluster=cluster)
-    fit.save(tmp_path / "fit.json")
+    assert len(saved_content(fit, tmp_path)["covariance"]["factor"]) < 20
     loaded = mglm.load(tmp_path / "fit.json")
     rows = book().head(30)
     for view in (lambda f: f.total_premium(rows), lambda f: f.portfolio(rows, 3, 1, parameter_risk=True).totals):
         pd.testing.assert_frame_equal(view(loaded), view(fit), check_exact=True)
 
-    monkeypatch.setattr("mglm.design.design.largest_factor", lambda terms: None)
-    dense = model.fit(book(), cluster=cluster)
-    assert fit._result.covariance.factor.shape[1] < 20 and not dense._result.covariance.diagonal.any()
+    dense = dense_fit(model, cluster, monkeypatch)
     assert scaled_gap(fit.covariance, dense.covariance) < 2e-3
 
 
 @pytest.mark.parametrize(("cluster", "tolerance"), [(None, 0.15), ("broker", 2e-3)])
 @pytest.mark.parametrize("factor", ["zone", "make"])
-def test_a_copula_on_a_large_factor_has_the_errors_of_the_dense_sandwich(factor, cluster, tolerance, monkeypatch):
+def test_a_copula_on_a_large_factor_has_the_errors_of_the_dense_sandwich(
+    factor, cluster, tolerance, monkeypatch, tmp_path
+):
     """On independent rows, the factored form leaves out the sample correlation of the two stages' scores."""
     model = counts(copula="frank", dependence=f"~ credibility({factor}, sd=0.5) + age")
     fit = model.fit(book(), cluster=cluster)
-    monkeypatch.setattr("mglm.design.design.largest_factor", lambda terms: None)
-    dense = model.fit(book(), cluster=cluster)
-    assert fit._result.covariance.factor.shape[1] < 20
+    assert len(saved_content(fit, tmp_path)["covariance"]["factor"]) < 20
+    dense = dense_fit(model, cluster, monkeypatch)
     assert scaled_gap(fit.covariance, dense.covariance) < tolerance
     assert_allclose(fit.dependence["std_error"], dense.dependence["std_error"], rtol=tolerance / 2)
 
@@ -117,7 +130,7 @@ def test_a_copula_on_a_large_factor_has_the_errors_of_the_dense_sandwich(factor,
 @pytest.mark.parametrize("name", ["one factor", "two factors", "brokers"])
 def test_drawn_parameters_give_a_total_its_error(name):
     model, cluster = DENSE_CASES[name]
-    covariance = model.fit(book(), cluster=cluster)._result.covariance
+    covariance = factored_covariance(model.fit(book(), cluster=cluster))
     rng = np.random.default_rng(0)
     draws = np.array([covariance.draw(rng) for _ in range(2000)])
     # The sum of all parameters, and that of one zone in both margins.

@@ -6,9 +6,9 @@ import pytest
 
 import mglm
 from mglm import Margin, MglmError, MglmWarning
-from mglm.families.gb2 import Burr
 from mglm.registry import registry
 
+Burr = type(mglm.family("burr"))
 TABLE = pd.DataFrame({"y": np.random.default_rng(0).pareto(3, 300)})
 
 

@@ -7,8 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mglm
-from mglm import Margin, Model
+from mglm import Margin, Model, kernels
+from mglm.estimation.dependence.on_cells import CellPass
 from tests import books
+from tests.books import DeclinedShortcut
 
 pytestmark = books.MISFIT
 TERMS = "s(age) + credibility(area) + fuse(make) + C(bonus) + fuel"
@@ -104,8 +106,10 @@ def test_two_stage_errors_are_the_margins_own_where_the_family_holds(fitted):
 def test_the_sandwich_by_cell_takes_the_penalty_too(motor, monkeypatch):
     model = Model([Margin(f"{y} ~ credibility(area) + fuse(make)", "gamma") for y in ("cost", "other")], "frank")
     by_cell = model.fit(motor).covariance
-    monkeypatch.setattr("mglm.estimation.dependence.on_cells.CellPass.of", lambda *arguments: None)
+    shortcut = DeclinedShortcut(CellPass.of)
+    monkeypatch.setattr(CellPass, "of", shortcut)
     general = model.fit(motor).covariance
+    assert shortcut.would_have_applied == (kernels.path() != "numpy")
     errors = np.sqrt(np.diag(general)) + 1e-9
     assert_allclose(by_cell / np.outer(errors, errors), general / np.outer(errors, errors), atol=0.01)
 

@@ -5,31 +5,43 @@ from numpy.testing import assert_allclose
 
 import mglm
 from mglm import Margin
-from mglm.diagnostics.curves import curves
 from tests.books import MISFIT
 
 pytestmark = MISFIT
 
 
+def drawn_curves(figure):
+    """Return the lines of the last panel by their labels, each a table with its band; and the exposure beneath."""
+    *_, axes = (axes for axes in figure.axes if axes.get_title())
+    _neutral, *lines = axes.lines
+    curves = {}
+    for line, band in zip(lines, axes.collections, strict=True):
+        outline = pd.DataFrame(band.get_paths()[0].vertices, columns=["x", "y"]).groupby("x")["y"]
+        columns = {"effect": line.get_ydata(), "lower": outline.min(), "upper": outline.max()}
+        curves[line.get_label().strip()] = pd.DataFrame(columns).reset_index()
+    (stairs,) = figure.axes[-1].patches
+    return curves, stairs.get_data()
+
+
 @pytest.mark.parametrize("terms", ["s(age)", "bs(age, 4)", "age + I(age^2)", "s(age, by=fuel)", "age * fuel"])
 def test_a_curve_is_the_prediction_over_its_mean_with_the_exposure_beneath(motor, terms):
     fit = Margin(f"claims ~ {terms} + make", "poisson", exposure="years").fit(motor)
-    (curve,) = curves(fit._result)
-    assert_allclose(curve.exposure, np.histogram(motor["age"], curve.edges, weights=motor["years"])[0])
-    assert list(curve.lines) == (["diesel", "electric", "petrol"] if "fuel" in terms else [""])
-    for fuel, (effect, lower, upper) in curve.lines.items():
+    curves, exposure = drawn_curves(fit.plot_relativities())
+    assert_allclose(exposure.values, np.histogram(motor["age"], exposure.edges, weights=motor["years"])[0])
+    assert list(curves) == (["diesel", "electric", "petrol"] if "fuel" in terms else [""])
+    for fuel, curve in curves.items():
         usual = {"make": "u", "fuel": fuel, "years": 1.0}
         mean = np.average(np.log(fit.predict(motor.assign(**usual))), weights=motor["years"])
-        assert_allclose(effect, fit.predict(pd.DataFrame({"age": curve.x, **usual})) / np.exp(mean), rtol=2e-3)
-        assert (lower <= effect).all() and (effect <= upper).all()
+        assert_allclose(curve.effect, fit.predict(pd.DataFrame({"age": curve.x, **usual})) / np.exp(mean), rtol=2e-3)
+        assert curve.effect.between(curve.lower, curve.upper).all()
 
 
 def test_a_slope_s_band_is_its_error_times_the_distance_from_the_mean(motor):
     fit = Margin("cost ~ log(age)", "gaussian").fit(motor)
-    (curve,) = curves(fit._result)
-    effect, _, upper = curve.lines[""]
+    curves, _ = drawn_curves(fit.plot_relativities())
+    curve = curves[""]
     distance = np.abs(curve.x - np.log(motor["age"]).mean())
-    assert_allclose(upper - effect, 1.96 * fit.coefficients["std_error"].iloc[1] * distance, atol=0.05)
+    assert_allclose(curve.upper - curve.effect, 1.96 * fit.coefficients["std_error"].iloc[1] * distance, atol=0.05)
 
 
 @pytest.mark.filterwarnings("ignore:.* times the observed total:mglm.MglmWarning")

@@ -14,21 +14,27 @@ from mglm.design.design import Design
 from mglm.design.products import model_rows
 from mglm.design.survey import Histogram, Values
 from mglm.formula.terms import parse_formula
-from tests.books import MISFIT
+from tests.books import MISFIT, saved_content
 
 pytestmark = MISFIT
+
+
+def saved_knots(fit, folder):
+    """Return the knots of a margin's only smooth."""
+    (smooth,) = saved_content(fit, folder)["margins"][0][0]["mean"]["covariates"].values()
+    return smooth["knots"]
 
 
 def freedom(fit, others=1):
     return (fit.aic + 2 * fit.loglik) / 2 - others
 
 
-def test_the_smoothness_maximises_the_restricted_likelihood():
+def test_the_smoothness_maximises_the_restricted_likelihood(tmp_path):
     rng = np.random.default_rng(0)
     x = rng.lognormal(size=400)
     book = pd.DataFrame({"x": x, "y": np.sin(2 * np.log(x)) + rng.normal(0, 0.5, 400)})
     fit = Margin("y ~ s(x)", "gaussian").fit(book)
-    knots = np.pad(fit._result.encodings[0].knots, 3, mode="edge")
+    knots = np.pad(saved_knots(fit, tmp_path), 3, mode="edge")
     basis, y = BSpline.design_matrix(x, knots, 3).toarray(), book["y"].to_numpy()
     sites = np.convolve(knots[1:-1], np.ones(3) / 3, "valid")
     root = np.diff(np.diff(np.eye(20), axis=0) / np.diff(sites)[:, None], axis=0) * (sites[2:] - sites[:-2])[:, None]
@@ -77,6 +83,7 @@ def test_few_values_as_a_key_give_what_the_basis_does(motor, monkeypatch, formul
     general = Margin(formula, "gamma", estimator="mle").fit(motor)
     between = motor.assign(age=motor["age"] + 0.3)
     found, expected = keyed.predict_interval(between), general.predict_interval(between)
+    assert not found.equals(expected), "both fits took the same path"
     # Each fit stops its search for the smoothness on its own.
     assert ((found["mean"] - expected["mean"]).abs() < 0.02 * expected["std_error"]).all()
     assert_allclose(found["std_error"], expected["std_error"], rtol=0.01)
@@ -113,11 +120,11 @@ def test_heavy_costs_do_not_buy_wiggles():
     assert np.median(spent) < 1.5 and np.mean(spent) < 3
 
 
-def test_tied_values_leave_the_other_knots_to_the_rest():
+def test_tied_values_leave_the_other_knots_to_the_rest(tmp_path):
     rng = np.random.default_rng(3)
     x = np.where(rng.random(20_000) < 0.7, 50, rng.integers(51, 150, 20_000))
     fit = Margin("y ~ s(x, k=12)", "poisson").fit(pd.DataFrame({"x": x, "y": rng.poisson(x / 100)}))
-    assert_allclose(fit._result.encodings[0].knots, np.linspace(50, 149, 10), atol=3)
+    assert_allclose(saved_knots(fit, tmp_path), np.linspace(50, 149, 10), atol=3)
 
 
 @pytest.mark.parametrize("values", [2, 3])

@@ -10,6 +10,7 @@ from scipy import stats
 import mglm
 from benchmarks.small_tables import DISPERSION, square
 from mglm import Margin, MglmWarning, Model
+from tests.books import predictive_parameters
 
 FORMULA = "motor ~ C(origin) + C(lag)"
 ROWS, COEFFICIENTS = 55, 19
@@ -77,7 +78,7 @@ def test_a_negative_binomials_new_rows_have_the_true_dispersion_on_average():
         fit = Margin("y ~ C(level)", "negative_binomial").fit(
             pd.DataFrame({"level": level, "y": rng.negative_binomial(2, 2 / (2 + mean), level.size)})
         )
-        estimates.append([fit.parameters["dispersion"], fit._result.predictive.main.parameters["dispersion"]])
+        estimates.append([fit.parameters["dispersion"], predictive_parameters(fit)["dispersion"]])
     reported, predictive = np.transpose(estimates)
     assert (reported < 0.38).all()
     assert_allclose(predictive, 0.5, rtol=0.1)

@@ -197,9 +197,11 @@ def test_rows_with_one_law_get_what_each_would_alone(family, monkeypatch):
     with warnings.catch_warnings(action="ignore"):
         shared = margin.fit(book)
         means = shared.predict(book)
-        monkeypatch.setattr(truncated, "alike", lambda columns: None)
+        shortcut = books.DeclinedShortcut(truncated.alike)
+        monkeypatch.setattr(truncated, "alike", shortcut)
         assert_allclose(shared.predict(book), means, rtol=1e-10)
         assert_allclose(margin.fit(book).loglik, shared.loglik, rtol=1e-10)
+    assert shortcut.would_have_applied
 
 
 def test_rows_that_only_add_up_alike_are_not_taken_for_one():

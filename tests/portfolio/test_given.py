@@ -220,10 +220,12 @@ def test_a_count_is_inferred_from_its_cost(copula, years, cost):
 
 
 def test_any_source_any_threads_and_repeats(tmp_path, monkeypatch):
-    monkeypatch.setattr("mglm.actuarial.portfolio.simulation.running._ROWS", 200)
     rows = table().head(600).assign(policies=2)
     fit = Model([MARGINS[name] for name in ("n", "m", "y", "cost")]).fit(rows, frequency="policies")
     fit = fit.with_copula("gaussian(rho=0.5)")
+    in_one_block = fit.portfolio(rows, 3, seed=1).totals
+    monkeypatch.setattr("mglm.actuarial.portfolio.simulation.running._ROWS", 200)
+    assert not fit.portfolio(rows, 3, seed=1).totals.equals(in_one_block), "the rows are still one block"
     given = ["m", "cost"]
     totals = fit.portfolio(rows, 30, seed=1, given=given, threads=1).totals
     assert_array_equal(totals, fit.portfolio(rows, 30, seed=1, given=given, threads=3).totals)

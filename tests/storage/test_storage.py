@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 
 import mglm
 from mglm import Margin, MglmError, Model
-from mglm.actuarial.tariff.products import obstacle
 from mglm.storage import READABLE_VERSIONS, VERSION
 from mglm.storage.checksums import checksum
 from tests import books
@@ -254,7 +253,8 @@ def test_the_warnings_of_version_1_get_their_kinds(saved, table_d):
 @pytest.mark.parametrize("version", READABLE_VERSIONS)
 def test_every_format_version_has_its_tariff(version):
     fit, rows = opened(f"version{version}")
-    products = [margin for margin in fit.margins.values() if not obstacle(margin._book, 0)]
-    assert products
-    for margin in products:
+    with pytest.raises(MglmError, match="is no product of tables"):
+        fit.margins["other"].tariff()
+    for name in ("y0", "cost", "loss"):
+        margin = fit.margins[name]
         assert_allclose(margin.tariff().predict(rows), margin.predict(rows), rtol=1e-3)

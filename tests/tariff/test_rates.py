@@ -227,26 +227,23 @@ def test_held_out_french_policies(real, tmp_path):
 
 @books.MISFIT
 @pytest.mark.parametrize(
-    ("terms", "other", "base"),
+    ("terms", "other", "base", "policy"),
     [
-        ("s(age)", "cut(age, [25, 60])", None),
-        ("s(age)", "cut(age, [25, 60])", {"age": "(60, inf)"}),
-        ("cut(age, [30])", "cut(age, [25, 60]) + log(value)", None),
-        ("power + I(power^2)", "C(power)", None),
-        ("brand", "group(brand, x=['B2', 'B3'])", {"brand": "x"}),
+        ("s(age)", "cut(age, [25, 60])", None, {"age": 51}),
+        ("s(age)", "cut(age, [25, 60])", {"age": "(60, inf)"}, {"age": 61}),
+        ("cut(age, [30])", "cut(age, [25, 60]) + log(value)", None, {"age": 30, "value": 10_000}),
+        ("power + I(power^2)", "C(power)", None, {"power": 4}),
+        ("brand", "group(brand, x=['B2', 'B3'])", {"brand": "x"}, {"brand": "B2"}),
     ],
 )
-def test_the_base_policy_is_one_that_can_exist(terms, other, base, book):
+def test_the_base_policy_is_one_that_can_exist(terms, other, base, policy, book):
     fit = frequency_and_severity(terms, other).fit(book)
-    tariff = fit.tariff(base)
-    np.testing.assert_allclose(tariff.base, fit.predict(dict(tariff._rates.policy), per_unit=True).iloc[0])
-    assert base is None or tariff._rates.policy in ({"age": 61}, {"brand": "B2"})
+    np.testing.assert_allclose(fit.tariff(base).base, fit.predict(policy, per_unit=True).iloc[0])
 
 
 def test_a_skewed_columns_base_is_within_its_range(book):
     fit = mglm.Margin("claims ~ size + log(size)", "quasipoisson").fit(book.assign(size=(book["value"] / 1e4) ** 4))
-    tariff = fit.tariff()
-    assert tariff.base.item() == pytest.approx(fit.predict(dict(tariff._rates.policy)).item())
+    assert fit.tariff().base.item() == pytest.approx(fit.predict({"size": 20}).item())
 
 
 def test_the_remedy_for_thin_combinations_names_the_finer_factor(book):

@@ -1,5 +1,7 @@
 """What has no estimate gets no rate, in any export; and what rests on one claim is named."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,6 @@ from numpy.testing import assert_allclose
 
 import mglm
 from mglm import Margin, MglmError, MglmWarning, Model
-from mglm.findings import recorded
 from tests.tariff.readers import by_sql, by_workbook
 
 pytestmark = pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
@@ -45,9 +46,8 @@ def without_claims(policies, condition):
 def test_exactly_the_cells_without_claims_have_no_rate(policies, terms, condition, options, tmp_path):
     table, is_free = without_claims(policies, condition)
     fit = Model([Margin(f"n ~ {terms}", "poisson", **options), Margin("cost ~ 1", "gamma", exposure="n")]).fit(table)
-    with recorded() as warnings:
+    with pytest.warns(MglmWarning, match="no relativity"):
         tariff = fit.tariff()
-    assert any("no relativity" in finding.text for finding in warnings)
     quotes = table[["zone", "use", "age"]].head(80)
     expected = fit.predict(quotes).mask(is_free.head(80), axis=0)
     tariff.to_excel(tmp_path / "rates.xlsx")
@@ -162,9 +162,8 @@ def test_a_saved_model_warns_where_it_predicts_free_cover(policies, margins, tmp
         fit.predict(table)
     with pytest.warns(MglmWarning, match="no finite estimate"):
         fit.portfolio(table, 5, seed=1)
-    with recorded() as warnings:
-        fit.predict(table[~is_free])
-    assert not warnings
+    with warnings.catch_warnings(action="error", category=MglmWarning):
+        assert (fit.predict(table[~is_free]) > 0).all(axis=None)
 
 
 def test_the_remedy_for_an_empty_cell_of_an_interaction_gives_it_a_rate(policies):

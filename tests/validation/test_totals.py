@@ -79,6 +79,7 @@ MODEL = Model([Margin("n ~ young", "poisson"), Margin("cost ~ young", "gamma", e
 
 
 def held_out_warnings(fit, table):
+    """Return what `report(held_out=table)` would warn of. The public call also draws the page, which is slow."""
     return of_totals(
         [
             finding.text
