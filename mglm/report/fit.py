@@ -1,17 +1,16 @@
-"""The report on one fit."""
+"""The report on one fit. The template `fit.html` reads the fields of each section here by name."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from mglm.actuarial.tariff.axes import PointAxis
 from mglm.actuarial.tariff.building import rates_of
-from mglm.actuarial.tariff.products import with_products
-from mglm.actuarial.tariff.tables import Key, Rates
-from mglm.actuarial.tariff.tables import RelativityTable as TariffTable
+from mglm.actuarial.tariff.products import margins_with_tariffs
+from mglm.actuarial.tariff.tables import LookupColumn, Rates, RelativityTable
 from mglm.data.columns import label_of
 from mglm.diagnostics import figures, pairs, rowwise, summary
 from mglm.diagnostics import tables as result_tables
@@ -22,151 +21,286 @@ from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.observed import claims_of
 from mglm.estimation.result import ModelResult
 from mglm.findings import announce, recorded
-from mglm.report.judging import HeldOut, scores_and_pictures
-from mglm.report.parts import Picture, ReportTable, one_at_a_time, page, specification
+from mglm.report.judging import HeldOut, validation_section
+from mglm.report.parts import Picture, ReportTable, one_report_at_a_time, render_page
+from mglm.report.specification import specification_text
 from mglm.report.subject import Subject
 from mglm.system.progress import progress, watched
 
-# Residuals are held in memory, a value for each row.
-_MOST_RESIDUALS = 10_000_000
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Residuals are held in memory, with a value for each row. A fit to more rows than this has no picture of them.
+_MAX_RESIDUAL_ROWS = 10_000_000
 
 
-def _base(book: Book, given: Any) -> dict[str, Any]:
-    """Of the margins that are products of tables, with the reasons of the others."""
-    products, reasons = with_products(book)
-    base: dict[str, Any] = {"table": None, "policy": [], "tariff": [], "reasons": reasons}
-    if products is None:
-        return base
-    try:
-        rates, findings = rates_of(products, given)
-    except MglmError as error:
-        if given:
-            raise
-        return base | {"reasons": [*base["reasons"], error.text]}
-    announce(findings)
-    policy = dict.fromkeys(_of_policy(rates, own, key) for own in rates.tables for key in own.keys)
-    # Rates of very different sizes share the column, so each has its own digits.
-    frame = rates.base_frame().assign(base=lambda table: table["base"].map(summary.number))
-    table = replace(ReportTable.of("The rates of the base policy", frame, "rate"), numeric=[False, True, False])
-    return base | {"table": table, "policy": list(policy), "tariff": [_of_tariff(own) for own in rates.tables]}
+class _TariffSection(NamedTuple):
+    """What a report shows of the tariff.
+
+    Attributes:
+        reasons: Why some margins have no tariff.
+        base_rates: The rates of the base policy, or None if no margin has a tariff.
+        base_policy: Pairs of a rating factor's name and its value for the base policy.
+        relativity_tables: A table for each term.
+    """
+
+    reasons: Sequence[str]
+    base_rates: ReportTable | None = None
+    base_policy: Sequence[tuple[str, str]] = ()
+    relativity_tables: Sequence[ReportTable] = ()
 
 
-def _of_policy(rates: Rates, table: TariffTable, key: Key) -> tuple[str, str]:
-    """A curve's base is shown in the unit of its column."""
-    name, *others = key.axis.variable.uses
-    if isinstance(key.axis, PointAxis) and not others and name in rates.policy:
-        return name, label_of(rates.policy[name])
-    return table.text if None in table.bases else key.reads, key.base_text
+class _MarginSection(NamedTuple):
+    """What a report shows of one margin.
+
+    Attributes:
+        name: The margin's name.
+        formula: The formula of its mean.
+        glm_descriptions: A line for each of its GLMs, which says what the GLM is and whether its fit converged.
+        statistics: The number of rows, the log-likelihood and so on, as text by name.
+        notes: Further sentences on the fit.
+        tables: The terms, each factor's relativities, and the coefficients.
+        relativity_pictures: The picture of its relativities and curves, if it has any.
+        residual_pictures: The picture of its residuals, if the report has the data.
+    """
+
+    name: str
+    formula: str
+    glm_descriptions: list[str]
+    statistics: dict[str, str]
+    notes: Sequence[str]
+    tables: list[ReportTable]
+    relativity_pictures: list[Picture]
+    residual_pictures: list[Picture]
 
 
-def _of_tariff(table: TariffTable) -> ReportTable:
-    return ReportTable.of(table.text, table.shown(), as_it_is=True)
+class _DependenceSection(NamedTuple):
+    """What a report shows of the copula.
 
+    Attributes:
+        title: The name of the copula, for the heading.
+        notes: Sentences on how it was estimated.
+        ties_rows: Whether it also ties the rows that share a key, and not only the responses within a row.
+        tables: Its estimates, the candidates that were compared, and the joint claims.
+        pictures: Its checks against the data.
+    """
 
-def _unused(rows: pd.DataFrame) -> list[str]:
-    return [name for name in ("credibility", "group") if name in rows and rows[name].isna().all()]
-
-
-def _margin(result: MarginResult, data: Any, claims: Any) -> dict[str, Any]:
-    rating = rating_table(result)
-    keys = [key for key in ("factor", "part", "meaning") if key in rating]
-    tables = [ReportTable.of("Terms", terms, "term")] if len(terms := summary.terms(result)) else []
-    tables += [
-        ReportTable.of(
-            ", ".join(map(str, key)),
-            levels.drop(columns=[*keys, *_unused(levels)]).iloc[natural_order(levels["level"].tolist())],
-        )
-        for key, levels in rating.groupby(keys, sort=False)
-    ]
-    caption = "Each factor is against the level that the fit took as its base, and each curve against its mean."
-    return {
-        "name": result.name,
-        "formula": result.specification.formula,
-        "lines": [f"{summary.describe(fit)}; {summary.convergence(fit)}" for fit in result.parts],
-        "figures": _figures(result, deviance=result.deviance),
-        "notes": summary.notes(result),
-        "tables": [*tables, ReportTable.of("Coefficients", summary.coefficients(result), "name")],
-        "relativities": [Picture.of(caption, partial(figures.relativities, result))] if result.encodings else [],
-        "residuals": [] if data is None or result.n_obs > _MOST_RESIDUALS else [_residuals(result, data, claims)],
-    }
-
-
-def _residuals(margin: MarginResult, data: Any, claims: Any) -> Picture:
-    table = partial(rowwise.residuals, margin, data, margin.rows.where, claims_of(margin, claims), seed=0)
-    caption = "If the family is right, the residuals follow the line on the left and show no pattern on the right."
-    return Picture.of(caption, lambda: figures.residuals(table(), margin.name))
-
-
-def _figures(fit: ModelResult | MarginResult, **more: float) -> dict[str, str]:
-    values = {"log-likelihood": fit.loglik, "AIC": fit.aic, "BIC": fit.bic, **more}
-    return {"rows used": f"{fit.n_obs:,}"} | {name: summary.number(v) for name, v in values.items() if not np.isnan(v)}
-
-
-def _dependence(result: ModelResult, data: Any) -> dict[str, Any]:
-    where = result.margins[0].rows.where
-    parameters = result_tables.dependence(result)
-    tables = []
-    pictures = []
-    if len(parameters):
-        tables.append(ReportTable.of("Parameters", parameters, "name"))
-        tables += [ReportTable.of("Terms", summary.copula_terms(result), "term")] if result.estimate.terms else []
-        tables += (
-            [ReportTable.of("Strength of dependence", result_tables.pairs(result), "pair")]
-            if result.stack.dim > 1
-            else []
-        )
-    if result.stack.dim > 1 or result.estimate.across is not None:
-        tables.append(ReportTable.of("Copulas compared, best first", result_tables.candidates(result)))
-    if data is not None and result.stack.dim > 1 and all(glm.spec.family.has_likelihood for glm in result.stack.glms):
-        joint = pairs.joint_claims(result, data, where)
-        tables.append(
-            ReportTable.of(
-                "Joint claims, observed and expected", joint[["event", "rows", "observed", "copula", "independence"]]
-            )
-        )
-        pictures.append(
-            Picture.of(
-                "A copula that fits expects about as many joint claims as were observed.",
-                lambda: figures.joint_claims(joint),
-            )
-        )
-        # With more responses, its panels take up to a minute.
-        if result.stack.dim == 2:
-            caption = "The observed tails should lie in the copula’s range."
-            pictures.append(Picture.of(caption, lambda: figures.joint_tails(pairs.joint_tails(result, data, where))))
-    return {
-        "title": summary.copula_title(result),
-        "notes": result.estimate.notes,
-        "across": result.estimate.across is not None,
-        "tables": tables,
-        "pictures": pictures,
-    }
+    title: str
+    notes: Sequence[str]
+    ties_rows: bool
+    tables: list[ReportTable]
+    pictures: list[Picture]
 
 
 @watched("Drawing the report")
-@one_at_a_time()
-def render(subject: Subject, data: Any, claims: Any, held_out: HeldOut | None, policy: Any) -> str:
-    """`data` and `claims` are what it was fitted to."""
+@one_report_at_a_time()
+def render(subject: Subject, data: Any, claims: Any, held_out: HeldOut | None, base: Any) -> str:
+    """Return the HTML page on one fit: its tariff, warnings, scores, checks, estimates and specification.
+
+    Args:
+        subject: The fit.
+        data: The policies that it was fitted to, or None. Without them there are no checks against the data.
+        claims: The table of their single claims, if the fit has one.
+        held_out: The scores on held-out rows, or None.
+        base: The user's choice of the base policy, as a mapping from columns to values; or None for the default.
+    """
     result = subject.result
-    with recorded() as findings:
-        base = _base(subject.book, policy)
-        scores, judged = scores_and_pictures(subject, data, claims, held_out)
-        margins = [_margin(margin, data, claims) for margin in progress(result.margins, "margins")]
-        dependence = _dependence(result, data) if subject.is_model else None
-    of_the_fit = tuple(finding.text for finding in result.findings)
-    new_findings = [finding for finding in findings if not finding.text.endswith(of_the_fit)]
+    with recorded() as report_findings:
+        tariff = _tariff_section(subject.book, base)
+        validation = validation_section(subject, data, claims, held_out)
+        margins = [_margin_section(margin, data, claims) for margin in progress(result.margins, "margins")]
+        dependence = _dependence_section(result, data) if subject.is_model else None
+
+    # A section may repeat one of the fit's warnings, perhaps with words before it. The page has each warning once.
+    fit_warnings = tuple(finding.text for finding in result.findings)
+    new_findings = [finding for finding in report_findings if not finding.text.endswith(fit_warnings)]
     # The page leaves out the examples that would lead the user to the rows, so those go to the screen.
     announce(finding for finding in new_findings if finding.with_examples)
-    return page(
+
+    statistics = _fit_statistics(result) if subject.is_model else margins[0].statistics
+    return render_page(
         "fit.html",
         title=f"Model report: {', '.join(subject.book.names)}",
-        base=base,
-        warnings=[*of_the_fit, *(finding.text for finding in new_findings)],
-        scores=scores,
-        judged=judged,
-        figures=_figures(result) if subject.is_model else margins[0]["figures"],
-        left_out=summary.rows_left_out(result.margins[0]),
+        tariff=tariff,
+        warnings=[*fit_warnings, *(finding.text for finding in new_findings)],
+        validation=validation,
+        statistics=statistics,
+        rows_left_out=summary.rows_left_out(result.margins[0]),
         margins=margins,
         dependence=dependence,
-        specification=specification(result),
+        specification=specification_text(result),
     )
+
+
+def _tariff_section(book: Book, given_base: Any) -> _TariffSection:
+    """Return the base rates and relativities of the margins that have a tariff, and the reasons why others have none.
+
+    `given_base` has the user's base values by column, or is None. If the tariff cannot be made, the report says why.
+    But if the user gave a base, that may be at fault, and the error is raised.
+    """
+    book_with_tariff, reasons = margins_with_tariffs(book)
+    if book_with_tariff is None:
+        return _TariffSection(reasons)
+    try:
+        rates, findings = rates_of(book_with_tariff, given_base)
+    except MglmError as error:
+        if given_base:
+            raise
+        return _TariffSection([*reasons, error.text])
+    announce(findings)
+
+    # A rating factor may be in several tables, but is listed once.
+    entries = [_base_policy_entry(rates, table, column) for table in rates.tables for column in table.keys]
+    base_policy = list(dict.fromkeys(entries))
+
+    base_rates = _base_rate_table(rates)
+    relativity_tables = [ReportTable.of(table.text, table.shown(), verbatim=True) for table in rates.tables]
+    return _TariffSection(reasons, base_rates, base_policy, relativity_tables)
+
+
+def _base_rate_table(rates: Rates) -> ReportTable:
+    """Return the table of the base policy's rates, with the columns `rate`, `base` and `per`."""
+    frame = rates.base_frame()
+    # Rates of very different sizes share the column, so each is formatted separately.
+    frame = frame.assign(base=frame["base"].map(summary.number))
+    table = ReportTable.of("The rates of the base policy", frame, index_header="rate")
+    # The rates are text now, but are still to be aligned as numbers.
+    return replace(table, is_numeric=[False, True, False])
+
+
+def _base_policy_entry(rates: Rates, table: RelativityTable, column: LookupColumn) -> tuple[str, str]:
+    """Return the name of a rating factor and its value for the base policy, for one look-up column of a table.
+
+    A curve of one column of the data is shown in that column's unit: as the power, say, and not as its log. A term
+    without a base level, as under credibility, is named as a whole.
+    """
+    data_column, *other_data_columns = column.axis.variable.uses
+    is_curve_of_one_column = isinstance(column.axis, PointAxis) and not other_data_columns
+    if is_curve_of_one_column and data_column in rates.policy:
+        return data_column, label_of(rates.policy[data_column])
+    if None in table.bases:
+        return table.text, column.base_text
+    return column.expression, column.base_text
+
+
+def _margin_section(margin: MarginResult, data: Any, claims: Any) -> _MarginSection:
+    """Return the tables, pictures and statistics of one margin.
+
+    `data` has the policies that it was fitted to, or is None. `claims` has their single claims, if the fit has those.
+    """
+    tables = _rating_tables(margin)
+    terms = summary.terms(margin)
+    if len(terms):
+        tables.insert(0, ReportTable.of("Terms", terms, index_header="term"))
+    tables.append(ReportTable.of("Coefficients", summary.coefficients(margin), index_header="name"))
+
+    relativity_pictures = []
+    if margin.encodings:
+        caption = "Each factor is against the level that the fit took as its base, and each curve against its mean."
+        relativity_pictures.append(Picture.of(caption, partial(figures.relativities, margin)))
+
+    residual_pictures = []
+    if data is not None and margin.n_obs <= _MAX_RESIDUAL_ROWS:
+        residual_pictures.append(_residual_picture(margin, data, claims))
+
+    return _MarginSection(
+        name=margin.name,
+        formula=margin.specification.formula,
+        glm_descriptions=[f"{summary.describe(fit)}; {summary.convergence(fit)}" for fit in margin.parts],
+        statistics=_fit_statistics(margin, deviance=margin.deviance),
+        notes=summary.notes(margin),
+        tables=tables,
+        relativity_pictures=relativity_pictures,
+        residual_pictures=residual_pictures,
+    )
+
+
+def _rating_tables(margin: MarginResult) -> list[ReportTable]:
+    """Return a table of a margin's relativities by level, for each factor in each part of the margin."""
+    rating = rating_table(margin)
+    caption_columns = [name for name in ("factor", "part", "meaning") if name in rating]
+
+    tables = []
+    for caption_parts, levels in rating.groupby(caption_columns, sort=False):
+        # Only a credibility term has credibilities, and only a fused factor has groups.
+        empty_columns = [name for name in ("credibility", "group") if name in levels and levels[name].isna().all()]
+        order = natural_order(levels["level"].tolist())
+        frame = levels.drop(columns=[*caption_columns, *empty_columns]).iloc[order]
+        tables.append(ReportTable.of(", ".join(map(str, caption_parts)), frame))
+    return tables
+
+
+def _residual_picture(margin: MarginResult, data: Any, claims: Any) -> Picture:
+    """Return the picture of a margin's residuals, on the policies in `data` and the `claims` that it was fitted to."""
+    margin_claims = claims_of(margin, claims)
+
+    def draw() -> "Figure":
+        # The residuals of a discrete response are randomised. A fixed seed makes the report the same each time.
+        residuals = rowwise.residuals(margin, data, margin.rows.where, margin_claims, seed=0)
+        return figures.residuals(residuals, margin.name)
+
+    caption = "If the family is right, the residuals follow the line on the left and show no pattern on the right."
+    return Picture.of(caption, draw)
+
+
+def _fit_statistics(fit: ModelResult | MarginResult, deviance: float = np.nan) -> dict[str, str]:
+    """Return a fit's number of rows, log-likelihood, AIC, BIC and any `deviance`, as text by name.
+
+    A statistic that is NaN is left out, as the log-likelihood is under a quasi-likelihood.
+    """
+    statistics = {"rows used": f"{fit.n_obs:,}"}
+    values = {"log-likelihood": fit.loglik, "AIC": fit.aic, "BIC": fit.bic, "deviance": deviance}
+    for name, value in values.items():
+        if not np.isnan(value):
+            statistics[name] = summary.number(value)
+    return statistics
+
+
+def _dependence_section(result: ModelResult, data: Any) -> _DependenceSection:
+    """Return the copula's estimates, and its checks against the training `data` if those are given."""
+    where = result.margins[0].rows.where
+    n_joined_responses = result.stack.dim
+    tables = _copula_tables(result)
+    pictures = []
+
+    can_check = (
+        data is not None and n_joined_responses > 1 and all(glm.spec.family.has_likelihood for glm in result.stack.glms)
+    )
+    if can_check:
+        joint_claims = pairs.joint_claims(result, data, where)
+        shown_columns = ["event", "rows", "observed", "copula", "independence"]
+        tables.append(ReportTable.of("Joint claims, observed and expected", joint_claims[shown_columns]))
+        caption = "A copula that fits expects about as many joint claims as were observed."
+        pictures.append(Picture.of(caption, partial(figures.joint_claims, joint_claims)))
+
+        # With more responses, the panels of the tails take up to a minute.
+        if n_joined_responses == 2:
+            caption = "The observed tails should lie in the copula’s range."
+            pictures.append(Picture.of(caption, lambda: figures.joint_tails(pairs.joint_tails(result, data, where))))
+
+    return _DependenceSection(
+        title=summary.copula_title(result),
+        notes=result.estimate.notes,
+        ties_rows=result.estimate.across is not None,
+        tables=tables,
+        pictures=pictures,
+    )
+
+
+def _copula_tables(result: ModelResult) -> list[ReportTable]:
+    """Return the tables that a fit has of its copula: parameters, terms, each pair's dependence, and the candidates."""
+    joins_responses = result.stack.dim > 1
+    ties_rows = result.estimate.across is not None
+    tables = []
+
+    parameters = result_tables.dependence(result)
+    if len(parameters):
+        tables.append(ReportTable.of("Parameters", parameters, index_header="name"))
+        if result.estimate.terms:
+            tables.append(ReportTable.of("Terms", summary.copula_terms(result), index_header="term"))
+        if joins_responses:
+            tables.append(ReportTable.of("Strength of dependence", result_tables.pairs(result), index_header="pair"))
+
+    if joins_responses or ties_rows:
+        tables.append(ReportTable.of("Copulas compared, best first", result_tables.candidates(result)))
+    return tables

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
@@ -21,131 +21,252 @@ from mglm.estimation.observed import open_policies, where_for_held_out
 from mglm.estimation.requests import grouping
 from mglm.findings import Finding, announce, recorded
 from mglm.formula.syntax import Name, written
-from mglm.formula.variables import Variable
-from mglm.report.parts import Picture, score_table
+from mglm.report.parts import Picture, ReportTable, score_table
 from mglm.report.subject import Subject
 
-_BANDS, HELD_OUT = 10, "The held-out rows"
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# A lift chart is by deciles.
+_N_LIFT_BANDS = 10
+# What errors and warnings call the two sets of rows.
+_HELD_OUT_ROWS = "The held-out rows"
+_TRAINING_ROWS = "The rows of the fit"
 
 
-def _columns(book: Book, index: int) -> list[str]:
-    """What a response's rate depends on: each term's column, or its expression if that has several, or a date."""
-    dates = {name for name, reading in readings_of(book.margins).columns.items() if reading.kind == "date"}
+class ValidationPictures(NamedTuple):
+    """The pictures that set a fit's predictions against the observed responses. `fit.html` reads the fields by name.
 
-    def shown(variable: Variable) -> str:
-        name, *others = variable.uses
-        return written(variable.node if others or name in dates else Name(name))
+    Attributes:
+        rows_description: Which rows the pictures show, as the end of a sentence without its full stop.
+        actual_vs_expected: For each response, actual against expected by each of its rating factors.
+        lift: The lift chart of all responses.
+    """
 
-    return [shown(variable) for variable in book.model.rating_variables(index)]
+    rows_description: str
+    actual_vs_expected: list[Picture]
+    lift: Picture
+
+
+class ValidationSection(NamedTuple):
+    """What a report says of how well a fit predicts. `fit.html` reads the fields by name.
+
+    Attributes:
+        score_tables: The scores on the held-out rows and on the training rows, as far as the report has those rows.
+        notes: Sentences on what the scores do not show.
+        pictures: The pictures of the held-out rows, or else of the training rows; or None without either.
+    """
+
+    score_tables: list[ReportTable]
+    notes: list[str]
+    pictures: ValidationPictures | None
+
+
+def _rating_factors(book: Book, margin: int) -> list[str]:
+    """Return the columns or expressions by which to show actual against expected for the margin at this position.
+
+    There is one for each variable that the margin's rate depends on. It is the variable's column, so `age` for
+    log(age). But it is the whole expression if that reads several columns, or a column of dates.
+    """
+    readings = readings_of(book.margins).columns
+    date_columns = {name for name, reading in readings.items() if reading.kind == "date"}
+
+    rating_factors = []
+    for variable in book.model.rating_variables(margin):
+        column, *other_columns = variable.uses
+        if other_columns or column in date_columns:
+            rating_factors.append(written(variable.node))
+        else:
+            rating_factors.append(written(Name(column)))
+    return rating_factors
 
 
 @dataclass(frozen=True)
-class Sample:
-    """Rows that are open, with the columns in `texts` as factors."""
+class ValidationRows:
+    """Rows on which a fit is judged, which are either held out or the training rows.
+
+    Attributes:
+        subject: The fit.
+        observed: The rows with their observed responses.
+        rating_factors: The columns or expressions that were read as factors, by which the rows can be split.
+    """
 
     subject: Subject
     observed: ObservedRows
-    texts: Sequence[str]
+    rating_factors: Sequence[str]
 
     @classmethod
-    def of(cls, subject: Subject, data: Any, where: str | None, claims: Any) -> "Sample":
-        book = subject.book
-        texts = list(dict.fromkeys(text for i in range(len(book.margins)) for text in _columns(book, i)))
-        return cls(subject, subject.observed(data, where, claims, texts), texts)
+    def open(cls, subject: Subject, data: Any, where: str | None, claims: Any) -> "ValidationRows":
+        """Return the rows of `data` that meet the condition `where`, with the rating factors of all the fit's margins.
 
-    def _by_column(self, judged: Judged, texts: Sequence[str]) -> Any:
-        variables = [grouping(text, self.texts.index(text)).variable for text in dict.fromkeys(texts)]
-        source = self.observed.source
-        tables = [actual_vs_expected(judged, source, [by], for_a_figure=True, to_hand_out=True) for by in variables]
-        tables = [table for table in tables if len(table)]
+        `claims` is the table of their single claims, if the fit has one.
+        """
+        book = subject.book
+        with_repeats = [factor for margin in range(len(book.margins)) for factor in _rating_factors(book, margin)]
+        rating_factors = list(dict.fromkeys(with_repeats))
+        return cls(subject, subject.observed_rows(data, where, claims, by=rating_factors), rating_factors)
+
+    def _plot_actual_vs_expected(self, response: Judged, rating_factors: Sequence[str]) -> "Figure":
+        """Return the figure of one response's actual against expected, with a panel for each of its rating factors.
+
+        A report is handed out, so a level that has only one row, and would show one customer, is left out.
+        """
+        tables = []
+        for factor in dict.fromkeys(rating_factors):
+            # The rows hold each factor under its position in the list that they were opened with.
+            variable = grouping(factor, self.rating_factors.index(factor)).variable
+            table = actual_vs_expected(response, self.observed.source, [variable], for_a_figure=True, to_hand_out=True)
+            if len(table):
+                tables.append(table)
+
         if not tables:
             raise MglmError("Each level has only one row, and a report shows no single row. Use actual_vs_expected.")
-        return figures().by_each_column(tables, judged.margin.name)
+        return figures().by_each_column(tables, response.margin.name)
 
-    def pictures(self, rows: str) -> dict[str, Any]:
-        """`rows` says which they are."""
-        book, caption = self.subject.book, "Actual should follow expected wherever there is exposure."
-        premiums = " A cost is shown as a pure premium." * book.model.has_pure_premiums
-        by_column = [
-            Picture.of(caption, partial(self._by_column, judged, texts))
-            for i, judged in enumerate(self.observed.responses)
-            if (texts := _columns(book, i))
-        ]
-        caption = f"In bands of predicted rate, on {rows}. A steeper rise sorts the risks better.{premiums}"
-        lifts = Picture.of(caption, lambda: figures().lift(self.observed.by_response(partial(lift, bins=_BANDS))))
-        return {"rows": f"{rows}.{premiums}".removesuffix("."), "by_column": by_column, "lift": [lifts]}
+    def _plot_lift(self) -> "Figure":
+        """Return the lift chart: each response's actual and expected rates, in bands of the predicted rate."""
+        lift_tables = self.observed.by_response(partial(lift, bins=_N_LIFT_BANDS))
+        return figures().lift(lift_tables)
+
+    def pictures(self, rows_name: str) -> ValidationPictures:
+        """Return the pictures of actual against expected and of lift. Their captions call the rows `rows_name`."""
+        book = self.subject.book
+        by_response = []
+        for margin, response in enumerate(self.observed.responses):
+            rating_factors = _rating_factors(book, margin)
+            if rating_factors:
+                draw = partial(self._plot_actual_vs_expected, response, rating_factors)
+                by_response.append(Picture.of("Actual should follow expected wherever there is exposure.", draw))
+
+        premium_note = " A cost is shown as a pure premium." if book.model.has_pure_premiums else ""
+        caption = f"In bands of predicted rate, on {rows_name}. A steeper rise sorts the risks better.{premium_note}"
+        lift_picture = Picture.of(caption, self._plot_lift)
+
+        rows_description = f"{rows_name}.{premium_note}".removesuffix(".")
+        return ValidationPictures(rows_description, by_response, lift_picture)
 
 
 @contextmanager
-def _about(rows: str) -> Iterator[None]:
-    """Refusals and warnings say which rows they concern."""
-    with recorded() as findings, concerning(rows):
+def _messages_about(rows_name: str) -> Iterator[None]:
+    """Make every error and warning that arises within the block say which rows it concerns."""
+    with recorded() as findings, concerning(rows_name):
         yield
-    announce(finding.about(rows) for finding in findings)
+    announce(finding.about(rows_name) for finding in findings)
 
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Rows that have been scored. `where` chose them, and `findings` have not yet been announced."""
+    """A fit's scores on rows that the user gave as held out.
 
-    sample: Sample
+    Attributes:
+        rows: The rows.
+        where: The condition that chose them from the user's data, or None if all are used.
+        scores: The scores, with a row for each response.
+        are_training_rows: Whether the rows turned out to be the very rows of the fit.
+        findings: The doubts about the rows and their scores. They have not yet been announced as warnings.
+    """
+
+    rows: ValidationRows
     where: str | None
     scores: pd.DataFrame
-    are_the_fits: bool
+    are_training_rows: bool
     findings: Sequence[Finding]
 
     @classmethod
     def of(cls, subject: Subject, data: Any, claims: Any, where: str | None) -> "HeldOut":
-        """A `where` of None stands for that of the fit."""
+        """Return the fit's scores on held-out rows, with any doubts about those rows recorded and not yet announced.
+
+        Args:
+            subject: The fit.
+            data: The held-out policies.
+            claims: The table of their single claims, if the fit has one.
+            where: A condition that chooses among them. None stands for the fit's condition, unless it chooses no row.
+        """
         margins = subject.result.margins
-        with recorded() as findings, _about(HELD_OUT):
-            where = where_for_held_out(margins, data) if where is None else where
-            sample = Sample.of(subject, data, where, claims)
-            table = scores(sample.observed)
-            if are_the_fits := is_of_the_fit(table, margins):
+        where_of_fit = margins[0].rows.where
+        with recorded() as findings, _messages_about(_HELD_OUT_ROWS):
+            if where is None:
+                where = where_for_held_out(margins, data)
+            rows = ValidationRows.open(subject, data, where, claims)
+            held_out_scores = scores(rows.observed)
+
+            are_training_rows = is_of_the_fit(held_out_scores, margins)
+            if are_training_rows:
                 warn("These are the very rows of the fit. Give others, or choose them with held_out_where.")
-            elif where is None and (own := margins[0].rows.where) is not None:
-                warn(f"All are used, since the fit's where ({own}) would choose none. For some, give held_out_where.")
-            for text in totals_far_off(sample.observed, table):
+            elif where is None and where_of_fit is not None:
+                warn(
+                    f"All are used, since the fit's where ({where_of_fit}) would choose none. "
+                    "For some, give held_out_where."
+                )
+            for text in totals_far_off(rows.observed, held_out_scores):
                 warn(text)
-        return cls(sample, where, table, are_the_fits, findings)
+        return cls(rows, where, held_out_scores, are_training_rows, findings)
 
     @property
     def condition(self) -> str:
+        """Return the end of a heading that says which rows were chosen, such as ", where year > 2020"; or ""."""
         return f", where {self.where}" if self.where else ""
 
+    def as_table(self) -> ReportTable:
+        """Return the held-out scores as a table for the page, with a caption that says which rows they are of."""
+        if self.are_training_rows:
+            caption = "The rows that were given as held out, which are those of the fit"
+        else:
+            n_rows = self.rows.observed.source.reduce(lambda block: block.total)
+            caption = counted(n_rows, "held-out row")
+        return score_table(caption + self.condition, self.scores)
 
-def scores_and_pictures(
-    subject: Subject, data: Any, claims: Any, held_out: HeldOut | None
-) -> tuple[dict[str, Any], dict[str, Any] | None]:
-    tables, notes, pictures, where = [], [], None, subject.result.margins[0].rows.where
+
+def validation_section(subject: Subject, data: Any, claims: Any, held_out: HeldOut | None) -> ValidationSection:
+    """Return a fit's scores on its held-out and training rows, with pictures of the first of these that is given.
+
+    Args:
+        subject: The fit.
+        data: The policies that it was fitted to, or None.
+        claims: The table of their single claims, if the fit has one.
+        held_out: The scores on held-out rows, or None. Their findings are announced here.
+    """
+    margins = subject.result.margins
+    tables = []
+    notes = []
+    pictures = None
+
     if held_out is None:
         notes.append("No rows were held out, so nothing here shows how the fit does on new policies.")
     else:
         announce(held_out.findings)
-        if held_out.are_the_fits:
-            caption = "The rows that were given as held out, which are those of the fit"
-        else:
-            caption = counted(held_out.sample.observed.source.reduce(lambda block: block.total), "held-out row")
-        tables.append(score_table(caption + held_out.condition, held_out.scores))
-        with _about(HELD_OUT):
-            pictures = held_out.sample.pictures("the held-out rows")
-    if any(margin.specification.main.censored is not None for margin in subject.result.margins):
+        tables.append(held_out.as_table())
+        with _messages_about(_HELD_OUT_ROWS):
+            pictures = held_out.rows.pictures("the held-out rows")
+
+    if any(margin.specification.main.censored is not None for margin in margins):
         notes.append(
             "A censored loss counts as actual with its fitted mean beyond the limit. Predictions are uncapped."
         )
+
     if data is not None:
-        with _about("The rows of the fit"):
+        where = margins[0].rows.where
+        with _messages_about(_TRAINING_ROWS):
             try:
-                sample = Sample.of(subject, data, where, claims)
-                table = scores(sample.observed)
-                tables.append(score_table("Training data", table))
-                unchecked = [judged for judged in sample.observed.responses if not judged.total_was_checked]
-                for text in totals_far_off(sample.observed._replace(responses=unchecked), table):
-                    warn(text)
-                pictures = pictures or sample.pictures("the rows of the fit")
+                training_rows = ValidationRows.open(subject, data, where, claims)
+                training_scores = scores(training_rows.observed)
+                tables.append(score_table("Training data", training_scores))
+                _warn_of_unchecked_totals(training_rows.observed, training_scores)
+                if pictures is None:
+                    pictures = training_rows.pictures("the rows of the fit")
             except MglmError as error:
-                # Data that is not the fit's is refused. What only a pure premium lacks leaves a gap, with its reason.
+                # If the data are not the fit's, opening them raises an error again, which stops the report. If they
+                # only lack what a pure premium needs, the report goes on with a note.
                 open_policies(subject.book, data, where, claims=claims)
                 notes.append(f"The rows of the fit are not scored. {error.text}")
-    return {"tables": tables, "notes": notes}, pictures
+    return ValidationSection(tables, notes, pictures)
+
+
+def _warn_of_unchecked_totals(training_rows: ObservedRows, training_scores: pd.DataFrame) -> None:
+    """Warn of each response whose expected total is far from its actual total, unless the fit has checked that itself.
+
+    A fit does not check the premium of a cost that it fitted claim by claim.
+    """
+    unchecked = [response for response in training_rows.responses if not response.total_was_checked]
+    for text in totals_far_off(training_rows._replace(responses=unchecked), training_scores):
+        warn(text)

@@ -1,10 +1,13 @@
-"""What a table is looked up by. An axis is fine enough for every margin that has its variable."""
+"""The axes of a tariff's tables: the levels, bands, combinations or points at which a variable has relativities.
+
+Margins may pool or band one variable differently. The variable still has one axis, which is fine enough for them all.
+"""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any, NoReturn, TypeAlias
+from typing import NoReturn, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -18,62 +21,101 @@ from mglm.errors import MglmError
 from mglm.formula.variables import Variable, band_labels
 from mglm.numerics import Array
 
-# The row of a table of combinations that takes all those which it does not list.
+# The label of the last row in a table of combinations. That row takes every combination that the table does not list.
 REST = "(rest)"
 
 
 @dataclass(frozen=True, eq=False)
 class LevelAxis:
-    """Labels as the data have them, so that a pool has a row for each member. A last `POOL` takes all others."""
+    """The axis of a categorical variable, with one position for each label.
+
+    Attributes:
+        variable: The variable of the formula.
+        labels: The labels as the data have them, so that a pool of levels has a position for each of its members.
+        takes_new_levels: Whether the last label is `POOL`, which takes every label that is not listed.
+    """
 
     variable: Variable
     labels: tuple[str, ...]
-    takes_others: bool
+    takes_new_levels: bool
 
     @classmethod
     def of(cls, factors: Sequence[Factor], keeps_missing: bool) -> "LevelAxis":
-        takes_others = any(factor.home_of(None) >= 0 for factor in factors)
-        known = [label for factor in factors for label in factor.labels]
-        if takes_others and any(factor.home_of(POOL) != factor.home_of(None) for factor in factors):
-            _refuse_label(factors[0], POOL, "all new levels")
-        ends = [MISSING_LEVEL] * (MISSING_LEVEL in known or (keeps_missing and takes_others)) + [POOL] * takes_others
-        labels = [label for label in dict.fromkeys(known) if label not in ends]
-        return cls(factors[0].variable, (*_in_order(labels, factors[0]), *ends), takes_others)
+        """Return the axis with every label that any of the factors knows, and the special labels at its end.
+
+        Args:
+            factors: One variable, as each of several GLMs has encoded it.
+            keeps_missing: Whether the fit takes a missing value as a level, and does not refuse or drop its row.
+        """
+        # `home_of` gives a label's level, or a negative code if it has none. None stands for any new label.
+        takes_new_levels = any(factor.home_of(None) >= 0 for factor in factors)
+        if takes_new_levels and any(factor.home_of(POOL) != factor.home_of(None) for factor in factors):
+            _refuse_reserved_label(factors[0], POOL, meaning="all new levels")
+
+        known_labels = dict.fromkeys(label for factor in factors for label in factor.labels)
+        special_labels = []
+        if MISSING_LEVEL in known_labels or (keeps_missing and takes_new_levels):
+            special_labels.append(MISSING_LEVEL)
+        if takes_new_levels:
+            special_labels.append(POOL)
+
+        ordinary_labels = [label for label in known_labels if label not in special_labels]
+        labels = (*_sort_labels(ordinary_labels, factors[0]), *special_labels)
+        return cls(factors[0].variable, labels, takes_new_levels)
 
     @property
     def size(self) -> int:
+        """Return the number of positions on the axis."""
         return len(self.labels)
 
     @cached_property
     def factor(self) -> Factor:
-        """It matches labels as a fit's factors do, whatever their spelling."""
-        plain = replace(self.variable, kind="C", learning="", setting=None)
-        return Factor(plain, self.labels, Treatment(), (POOL,) * self.takes_others)
+        """Return a factor whose levels are the axis's labels, so that its codes are the rows' positions on the axis.
+
+        The tariff thus matches a row's label by the same rules as the fit, whatever the label's spelling.
+        """
+        plain_variable = replace(self.variable, kind="C", learning="", setting=None)
+        pooled = (POOL,) if self.takes_new_levels else ()
+        return Factor(plain_variable, self.labels, Treatment(), pooled)
 
     def codes_in(self, factor: Factor) -> Array:
-        """The factor's level at each position, or −1."""
+        """Return, for each label of the axis, the code of its level in one GLM's `factor`, or −1 if it has none."""
         return np.array([factor.home_of(label) for label in self.labels], np.intp)
 
 
-def _refuse_label(factor: Factor, label: str, meaning: str) -> NoReturn:
+def _refuse_reserved_label(factor: Factor, label: str, meaning: str) -> NoReturn:
+    """Raise the error for a level whose `label` is also the name of the tariff's special row for `meaning`."""
     raise MglmError(
         f"{factor.variable.name!r} has the level {label!r}, which is the name of the tariff's row for {meaning}. One "
         "row cannot hold both relativities. Rename that level, and fit again."
     )
 
 
-def _in_order(labels: list[str], first: Factor) -> list[str]:
-    """Numbers by value, and B2 before B10; but an order that the data declared stays."""
-    if first.reading.kind == "number" and all(re.fullmatch("[-+.0-9eE]+", label) for label in labels):
+def _sort_labels(labels: list[str], factor: Factor) -> list[str]:
+    """Return the labels in the order of a table's rows: numbers by value, and text so that B2 comes before B10.
+
+    Text keeps its order if the data declared one. That shows in the fitted `factor`, whose levels are then not sorted.
+    """
+    if factor.reading.kind == "number" and all(re.fullmatch("[-+.0-9eE]+", label) for label in labels):
         return sorted(labels, key=float)
-    made_up = {MISSING_LEVEL, NEW_LEVEL, *first.pools}
-    own = [level for level in first.levels if level not in made_up]
-    return sorted(labels, key=natural_key) if own == sorted(own) else labels
+
+    added_levels = {MISSING_LEVEL, NEW_LEVEL, *factor.pools}
+    levels_from_data = [level for level in factor.levels if level not in added_levels]
+    has_declared_order = levels_from_data != sorted(levels_from_data)
+    if has_declared_order:
+        return labels
+    return sorted(labels, key=natural_key)
 
 
 @dataclass(frozen=True, eq=False)
 class BandAxis:
-    """They are closed on the right, with an open one at each end. `MISSING_LEVEL` may follow them."""
+    """The axis of a number that is cut into bands. A band holds the values with lower < x ≤ upper.
+
+    Attributes:
+        variable: The variable of the formula.
+        edges: The finite edges, in rising order. The first band has no lower limit, and the last has no upper limit.
+        labels: The name of each band. `MISSING_LEVEL` may follow as one more position.
+    """
 
     variable: Variable
     edges: tuple[float, ...]
@@ -81,118 +123,222 @@ class BandAxis:
 
     @classmethod
     def of(cls, factors: Sequence[Factor], keeps_missing: bool) -> "BandAxis":
+        """Return the axis that has the edges of all the factors, so that it splits the bands of each.
+
+        Args:
+            factors: One variable, as each of several GLMs has banded it.
+            keeps_missing: Whether the fit takes a missing value as a level, and does not refuse or drop its row.
+        """
         variable = factors[0].variable
-        found = (variable.setting if factor.edges is None else factor.edges for factor in factors)
-        edges = tuple(sorted({edge for own in found for edge in own}))
-        missing = keeps_missing and any(factor.home_of(MISSING_LEVEL) >= 0 for factor in factors)
-        # `fuse` calls a band by its one value.
-        labels = next((f.levels[: len(edges) + 1] for f in factors if f.edges == edges), band_labels(edges))
-        return cls(variable, edges, (*labels, *[MISSING_LEVEL] * missing))
+        all_edges: set[float] = set()
+        for factor in factors:
+            # A factor has the edges that the fit chose. Edges that the formula gives are the variable's setting.
+            all_edges.update(variable.setting if factor.edges is None else factor.edges)
+        edges = tuple(sorted(all_edges))
+
+        # A factor with exactly these bands gives its names for them, since `fuse` calls a band by its one value.
+        same_bands = [factor for factor in factors if factor.edges == edges]
+        n_bands = len(edges) + 1
+        labels = same_bands[0].levels[:n_bands] if same_bands else band_labels(edges)
+
+        if keeps_missing and any(factor.home_of(MISSING_LEVEL) >= 0 for factor in factors):
+            labels = (*labels, MISSING_LEVEL)
+        return cls(variable, edges, labels)
 
     @property
     def size(self) -> int:
+        """Return the number of positions on the axis, with any position for missing values."""
         return len(self.labels)
 
     @property
-    def bounds(self) -> tuple[Array, Array]:
-        missing = [np.nan] * (self.size - len(self.edges) - 1)
-        return np.array([-np.inf, *self.edges, *missing]), np.array([*self.edges, np.inf, *missing])
+    def n_bands(self) -> int:
+        """Return the number of bands, without any position for missing values."""
+        return len(self.edges) + 1
 
-    def value_in(self, position: int) -> float | str:
-        lower, upper = (float(ends[position]) for ends in self.bounds)
-        return MISSING_LEVEL if np.isnan(upper) else upper if upper < np.inf else max(lower + 1, lower * 1.001)
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        """Return the lower and the upper limit of each position's band. Both are NaN for missing values."""
+        for_missing = [np.nan] * (self.size - self.n_bands)
+        lower = np.array([-np.inf, *self.edges, *for_missing])
+        upper = np.array([*self.edges, np.inf, *for_missing])
+        return lower, upper
+
+    def value_in_band(self, position: int) -> float | str:
+        """Return a value that falls in the band at this position: its upper limit, or a little above the last edge.
+
+        The position for missing values gives `MISSING_LEVEL`.
+        """
+        lower_limits, upper_limits = self.limits
+        lower = float(lower_limits[position])
+        upper = float(upper_limits[position])
+        if np.isnan(upper):
+            return MISSING_LEVEL
+        if upper < np.inf:
+            return upper
+        # Beside a very large edge, adding 1 would be lost in rounding.
+        return max(lower + 1, lower * 1.001)
 
     @cached_property
     def factor(self) -> Factor:
+        """Return a factor whose levels are the axis's bands, so that its codes are the rows' positions on the axis."""
         return Factor(replace(self.variable, learning=""), self.labels, Treatment(), edges=self.edges)
 
     def codes_in(self, factor: Factor) -> Array:
+        """Return, for each band of the axis, the code of the band of one GLM's `factor` that holds it.
+
+        The code is −1 where that factor has no such level.
+        """
         if factor.edges is None:
+            # The formula gave the edges. They are the same in every GLM, so the bands match by name.
             return np.array([factor.home_of(label) for label in self.labels], np.intp)
-        codes = np.searchsorted(factor.edges, self.bounds[1])
-        codes[len(self.edges) + 1 :] = factor.home_of(MISSING_LEVEL)
+
+        _, upper_limits = self.limits
+        codes = np.searchsorted(factor.edges, upper_limits)
+        codes[self.n_bands :] = factor.home_of(MISSING_LEVEL)
         return codes
+
+
+SingleFactorAxis: TypeAlias = LevelAxis | BandAxis
 
 
 @dataclass(frozen=True, eq=False)
 class CombinationAxis:
-    """The combinations of its `parts` that some margin has seen, and then `REST`."""
+    """The axis of crossed factors, as in credibility(a:b): each combination that some GLM saw, and then `REST`.
+
+    Attributes:
+        variable: The crossed variable of the formula.
+        parts: The axis of each factor that is crossed.
+        cells: The listed combinations, as sorted flat indices into the grid of all combinations of the parts. The last
+            part varies fastest.
+    """
 
     variable: Variable
-    parts: tuple[LevelAxis | BandAxis, ...]
+    parts: tuple[SingleFactorAxis, ...]
     cells: Array
 
     @classmethod
-    def of(cls, factors: Sequence[Any], keeps_missing: bool) -> "CombinationAxis":
-        parts = tuple(_plain(own, keeps_missing) for own in zip(*(factor.parts for factor in factors), strict=True))
-        for factor in (part for crossed in factors for part in crossed.parts):
-            if REST in factor.labels:
-                _refuse_label(factor, REST, "all new combinations")
-        cells = reduce(np.union1d, (_refined(factor, parts) for factor in factors))
-        return cls(factors[0].variable, parts, cells)
+    def of(cls, factors: Sequence[Crossed], keeps_missing: bool) -> "CombinationAxis":
+        """Return the axis with every combination that any of the crossed factors saw.
+
+        Args:
+            factors: One crossed variable, as each of several GLMs has encoded it.
+            keeps_missing: Whether the fit takes a missing value as a level, and does not refuse or drop its row.
+        """
+        factors_by_part = zip(*(crossed.parts for crossed in factors), strict=True)
+        parts = tuple(_single_factor_axis(part_factors, keeps_missing) for part_factors in factors_by_part)
+
+        for crossed in factors:
+            for part_factor in crossed.parts:
+                if REST in part_factor.labels:
+                    _refuse_reserved_label(part_factor, REST, meaning="all new combinations")
+
+        cells_by_factor = (_cells_on_finer_grid(crossed, parts) for crossed in factors)
+        return cls(factors[0].variable, parts, reduce(np.union1d, cells_by_factor))
 
     @property
     def size(self) -> int:
+        """Return the number of positions on the axis: one for each listed combination, and one for `REST`."""
         return self.cells.size + 1
 
     @cached_property
-    def positions(self) -> tuple[Array, ...]:
-        """Of each cell, along each part."""
+    def part_positions(self) -> tuple[Array, ...]:
+        """Return an array for each crossed factor, with the position of every listed combination on its axis."""
         return np.unravel_index(self.cells, [part.size for part in self.parts])
 
     @property
     def labels(self) -> tuple[str, ...]:
+        """Return the name of each listed combination, such as "north:B2", and then `REST`."""
         return (*self.factor.levels[:-1], REST)
 
     @cached_property
     def factor(self) -> Crossed:
+        """Return a factor of the listed combinations, so that its codes are the rows' positions on the axis."""
         return Crossed.of(self.variable, [part.factor for part in self.parts], self.cells)
 
-    def codes_in(self, factor: Any) -> Array:
-        codes = [part.codes_in(own)[at] for part, own, at in zip(self.parts, factor.parts, self.positions, strict=True)]
-        cells = np.ravel_multi_index(codes, [own.size for own in factor.parts])
-        return np.append(factor.among_seen(cells), factor.size - 1)
+    def codes_in(self, factor: Factor) -> Array:
+        """Return, for each combination on the axis, the code of its level in one GLM's crossed `factor`.
+
+        That factor's last level is for new combinations. It takes `REST`, and whatever only other GLMs saw.
+        """
+        crossed = cast(Crossed, factor)
+        codes_by_part = []
+        for part_axis, part_factor, positions in zip(self.parts, crossed.parts, self.part_positions, strict=True):
+            codes_by_part.append(part_axis.codes_in(part_factor)[positions])
+
+        cells_in_factor = np.ravel_multi_index(codes_by_part, [part_factor.size for part_factor in crossed.parts])
+        code_of_new_combinations = crossed.size - 1
+        return np.append(crossed.among_seen(cells_in_factor), code_of_new_combinations)
 
 
-def _refined(factor: Crossed, parts: Sequence[LevelAxis | BandAxis]) -> Array:
-    """Its cells, with each pool and each band split as in these axes."""
-    cells = pd.DataFrame(dict(enumerate(np.unravel_index(factor.cells, [own.size for own in factor.parts]))))
-    for i, (part, own) in enumerate(zip(parts, factor.parts, strict=True)):
-        cells = cells.merge(pd.DataFrame({i: part.codes_in(own), f"at {i}": np.arange(part.size)}), on=[i])
-    positions = [cells[f"at {i}"].to_numpy() for i in range(len(parts))]
-    return np.unique(np.ravel_multi_index(positions, [part.size for part in parts]))
+def _cells_on_finer_grid(crossed: Crossed, part_axes: Sequence[SingleFactorAxis]) -> Array:
+    """Return the combinations that a crossed factor saw, as sorted flat indices into the grid of the tariff's axes.
+
+    `part_axes` has an axis for each factor that is crossed. An axis may split a pool or a band into several positions,
+    so one combination of the factor may become several on the grid.
+    """
+    codes_by_part = np.unravel_index(crossed.cells, [part_factor.size for part_factor in crossed.parts])
+    combinations = pd.DataFrame(dict(enumerate(codes_by_part)))
+
+    # Each join repeats a combination once for every position that has its level of this part.
+    for i, (axis, part_factor) in enumerate(zip(part_axes, crossed.parts, strict=True)):
+        code_of_position = pd.DataFrame({i: axis.codes_in(part_factor), f"position {i}": np.arange(axis.size)})
+        combinations = combinations.merge(code_of_position, on=[i])
+
+    positions_by_part = [combinations[f"position {i}"].to_numpy() for i in range(len(part_axes))]
+    return np.unique(np.ravel_multi_index(positions_by_part, [axis.size for axis in part_axes]))
 
 
 @dataclass(frozen=True, eq=False)
 class PointAxis:
-    """The log of a relativity is straight between neighbours, and the first and the last line go on without end."""
+    """The axis of a numeric variable, whose relativities are tabulated at the rising points `x`.
+
+    The log of a relativity is a straight line between neighbouring points. The first and last lines go on without end.
+    """
 
     variable: Variable
     x: Array
 
     @property
     def size(self) -> int:
+        """Return the number of points on the axis."""
         return self.x.size
 
-    def place(self, block: Block) -> tuple[Array, Array]:
-        """Each row's line, and its share of the way along that."""
+    def locate(self, block: Block) -> tuple[Array, Array]:
+        """Return where each row's value lies among the points, for linear interpolation.
+
+        Returns:
+            Each row's segment i, which joins the points i and i + 1; and the fraction (x − xᵢ) / (xᵢ₊₁ − xᵢ). Beyond
+            the ends of the axis, the fraction is below 0 or above 1, which extrapolates.
+        """
         x = np.asarray(block.columns[self.variable.key])
         if self.variable.is_spline:
-            # Far along a flat line, rounding would tilt it.
+            # A spline's end segments are flat. Far along such a segment, rounding would tilt it.
             x = np.clip(x, self.x[0], self.x[-1])
-        line = np.searchsorted(self.x[1:-1], x)
-        return line, (x - self.x[line]) / np.diff(self.x)[line]
+
+        segment = np.searchsorted(self.x[1:-1], x)
+        fraction = (x - self.x[segment]) / np.diff(self.x)[segment]
+        return segment, fraction
 
 
-Steps: TypeAlias = LevelAxis | BandAxis | CombinationAxis
-Axis: TypeAlias = Steps | PointAxis
+FactorAxis: TypeAlias = LevelAxis | BandAxis | CombinationAxis
+Axis: TypeAlias = FactorAxis | PointAxis
 
 
-def _plain(factors: Sequence[Factor], keeps_missing: bool) -> LevelAxis | BandAxis:
-    banded = factors[0].edges is not None or factors[0].variable.kind == "cut"
-    return (BandAxis if banded else LevelAxis).of(factors, keeps_missing)
+def factor_axis(factors: Sequence[Factor], keeps_missing: bool) -> FactorAxis:
+    """Return the axis of levels, bands or combinations that is fine enough for all these factors.
+
+    Args:
+        factors: One variable, as each of several GLMs has encoded it.
+        keeps_missing: Whether the fit takes a missing value as a level, and does not refuse or drop its row.
+    """
+    if isinstance(factors[0], Crossed):
+        return CombinationAxis.of(cast(Sequence[Crossed], factors), keeps_missing)
+    return _single_factor_axis(factors, keeps_missing)
 
 
-def steps_of(factors: Sequence[Factor], keeps_missing: bool) -> Steps:
-    """For one variable's factors in several margins."""
-    return (CombinationAxis.of if isinstance(factors[0], Crossed) else _plain)(factors, keeps_missing)
+def _single_factor_axis(factors: Sequence[Factor], keeps_missing: bool) -> SingleFactorAxis:
+    """Return the axis of one uncrossed variable's `factors` in several GLMs: of bands if it is cut, else of levels."""
+    is_banded = factors[0].edges is not None or factors[0].variable.kind == "cut"
+    if is_banded:
+        return BandAxis.of(factors, keeps_missing)
+    return LevelAxis.of(factors, keeps_missing)

@@ -1,298 +1,273 @@
-"""Turns fitted margins into a base rate and a table for each term."""
+"""Turns fitted margins into a base rate and a table of relativities for each term."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import combinations
+from collections.abc import Mapping, Sequence
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
-from mglm.actuarial.tariff.axes import Axis, BandAxis, CombinationAxis, LevelAxis, PointAxis, steps_of
-from mglm.actuarial.tariff.bases import Base, with_a_rate
-from mglm.actuarial.tariff.points import TOLERANCE, columns_at, points_of, usual_value
-from mglm.actuarial.tariff.products import Effect, Product
+from mglm.actuarial.tariff.axes import Axis, FactorAxis, PointAxis, factor_axis
+from mglm.actuarial.tariff.bases import BasePolicy, BasePositions, FactorsByGlm, move_bases_to_rated_cells
+from mglm.actuarial.tariff.cautions import (
+    findings_on_exposure_in_tables,
+    findings_on_unrated_cells,
+    findings_on_unreported_thin_levels,
+)
+from mglm.actuarial.tariff.points import MAX_LOG_RATE_ERROR, tabulation_points, typical_value
+from mglm.actuarial.tariff.pools import pool_names_by_variable
+from mglm.actuarial.tariff.products import MultiplicativeGlm, TermEffect, encodings_by_variable
 from mglm.actuarial.tariff.tables import Rates, RelativityTable
-from mglm.actuarial.tariff.unestimated import REMEDY
+from mglm.actuarial.tariff.tabulating import TabulatedGlm
+from mglm.actuarial.tariff.unestimated import NO_ESTIMATE_REMEDY
 from mglm.data.uses import unused
 from mglm.design.covariates import Covariate
-from mglm.design.encodings import POOL, Factor
-from mglm.diagnostics.rating import groups_of
-from mglm.errors import MglmError, counted, listing
+from mglm.errors import MglmError
 from mglm.estimation.book import Book
-from mglm.estimation.inference.thin_levels import thin_levels_by_totals
 from mglm.findings import Finding, Kind, of_kind, without_estimate
-from mglm.formula.syntax import COMPARISONS, Chain
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
 
-_MOST_ROWS = 5_000_000
-# So that a relativity which is 1 does not show the rounding of the sums that cancel in it.
-_DECIMALS = 13
-# Of the log of a base rate. Beyond it, that rate or the relativities that undo it would leave the range of numbers.
-_FARTHEST = 300
-# The log of a relativity of a million. In a fit without a finite estimate, it is where a search stopped.
-_RUN_AWAY = 14
+# A table is held whole in memory, with a row for every combination of its variables' positions.
+_MAX_TABLE_ROWS = 5_000_000
+# Log relativities are rounded to this, so that a relativity of 1 does not show the rounding of sums that cancel in it.
+_LOG_DECIMALS = 13
+# Beyond this size of its log, a base rate or the relativities that undo it would leave the range of numbers.
+_MAX_LOG_BASE_RATE = 300
+# The log of a relativity of a million. In a fit without a finite estimate, such a value is where a search stopped.
+_DIVERGED_LOG_RELATIVITY = 14
+
+# By the name of each rate, the GLMs whose means multiply to it. A pure premium has a frequency and a severity.
+GlmsByRate: TypeAlias = Mapping[str, Sequence[MultiplicativeGlm]]
+
+
+class _AxesAndBases(NamedTuple):
+    """What all the tables of a tariff share.
+
+    Attributes:
+        axes: By the key of each variable, its axis.
+        bases: By the key of each variable, the position of its base on that axis.
+        base_policy: The base policy's value in each column.
+    """
+
+    axes: Mapping[str, Axis]
+    bases: BasePositions
+    base_policy: Mapping[str, Any]
 
 
 def rates_of(book: Book, base: Any) -> tuple[Rates, list[Finding]]:
-    """Return the tariff, and what its user must be told."""
-    products = [Product.of(book, i) for i in range(len(book.margins))]
-    by_rate, units = _by_rate(book, products)
-    axes, bases, policy = _axes(book, products, by_rate, base)
-    tabulated = {product: _Tabulated(product, axes, bases) for product in products}
-    tables = _tables(tabulated, by_rate, axes, bases)
-    rated_bases = with_a_rate(tables, bases, given=base or {})
+    """Return the fit as base rates and tables of relativities, and the findings that the user must be warned of.
+
+    Args:
+        book: The fit. Each margin's mean must be a product of a constant and a factor for each term.
+        base: The user's choice of the base policy, as a mapping from columns to values; or None for the default.
+    """
+    glms = [MultiplicativeGlm.of(book, index) for index in range(len(book.margins))]
+    glms_by_rate, units = _define_rates(book, glms)
+    axes, bases, base_policy = _choose_axes_and_bases(book, glms, glms_by_rate, base)
+
+    tabulated = {glm: TabulatedGlm(glm, axes, bases) for glm in glms}
+    tables = _relativity_tables(tabulated, glms_by_rate, axes, bases)
+
+    # Only the tables show whether the base policy has a rate. If it has none, they are made again for one that has.
+    rated_bases = move_bases_to_rated_cells(tables, bases, given=base or {})
     if rated_bases != bases:
-        tabulated = {product: _Tabulated(product, axes, rated_bases) for product in products}
-        tables = _tables(tabulated, by_rate, axes, rated_bases)
-    log_bases = {rate: sum(tabulated[product].log_base for product in chain) for rate, chain in by_rate.items()}
-    if far := [rate for rate, log in log_bases.items() if not abs(log) < _FARTHEST]:
-        raise MglmError(
-            f"The base rate of {far[0]!r} is beyond any use. Give a base that is within the data of the fit."
-        )
-    base_rates = {rate: float(np.exp(log)) for rate, log in log_bases.items()}
-    of_tables = [*_gaps(tables, book.names), *_reading_exposure(tables, book)]
-    of_fit = [finding for margin in book.margins for finding in margin.findings]
-    of_fit += _thin_levels_not_yet_found(products)
-    rates = Rates(book, base_rates, units, policy, tuple(tables), tuple(finding.text for finding in of_tables + of_fit))
-    return rates, of_tables + of_kind(of_fit, Kind.NO_FINITE_ESTIMATE, Kind.THIN_LEVEL, Kind.NOT_CONVERGED)
+        tabulated = {glm: TabulatedGlm(glm, axes, rated_bases) for glm in glms}
+        tables = _relativity_tables(tabulated, glms_by_rate, axes, rated_bases)
+    base_rates = _base_rates(tabulated, glms_by_rate)
+
+    table_findings = [*findings_on_unrated_cells(tables, book.names), *findings_on_exposure_in_tables(tables, book)]
+    fit_findings = [finding for margin in book.margins for finding in margin.findings]
+    fit_findings += findings_on_unreported_thin_levels(glms)
+
+    # An export carries every finding as a note. Of the fit's findings, the warnings repeat those that spoil rates.
+    notes = tuple(finding.text for finding in table_findings + fit_findings)
+    repeated_findings = of_kind(fit_findings, Kind.NO_FINITE_ESTIMATE, Kind.THIN_LEVEL, Kind.NOT_CONVERGED)
+    rates = Rates(book, base_rates, units, base_policy, tuple(tables), notes)
+    return rates, table_findings + repeated_findings
 
 
-def _tables(
-    tabulated: Mapping[Product, "_Tabulated"],
-    by_rate: Mapping[str, list[Product]],
+def _define_rates(book: Book, glms: Sequence[MultiplicativeGlm]) -> tuple[GlmsByRate, dict[str, str]]:
+    """Return, by the name of each rate, the GLMs whose means multiply to it, and the unit that it is a rate for.
+
+    `glms` has one GLM for each margin of the book, and each response has a rate. A cost that is conditional on a count
+    has two rates: its severity, `<cost>_per_claim`, and its pure premium, which is the frequency times the severity.
+    """
+    roles = book.model.roles
+    glms_by_rate = {}
+    units = {}
+    for margin, response in enumerate(book.names):
+        if margin in roles.parents:
+            severity = unused(f"{response}_per_claim", book.names)
+            count = book.names[roles.parents[margin]]
+            glms_by_rate[severity] = [glms[margin]]
+            units[severity] = f"unit of {count}"
+
+        exposure = book.model.exposure(margin)
+        glms_by_rate[response] = [glms[index] for index in roles.chain(margin)]
+        units[response] = "row" if exposure is None else f"unit of {exposure.name}"
+    return glms_by_rate, units
+
+
+def _choose_axes_and_bases(
+    book: Book, glms: Sequence[MultiplicativeGlm], glms_by_rate: GlmsByRate, given_base: Any
+) -> _AxesAndBases:
+    """Return each variable's axis, the position of its base on that axis, and the base policy's columns.
+
+    Args:
+        book: The fit.
+        glms: One GLM for each margin.
+        glms_by_rate: For each rate, the GLMs whose means multiply to it.
+        given_base: The user's base values by column, or None.
+    """
+    fitted_rows = book.margins[0].rows
+    keeps_missing = fitted_rows.missing == "keep"
+
+    # The base policy is chosen from the factors' axes and the numbers' typical values.
+    variables: dict[str, Variable] = {}
+    typical_values: dict[Variable, float] = {}
+    factor_axes: dict[str, FactorAxis] = {}
+    factors_by_axis: dict[FactorAxis, FactorsByGlm] = {}
+    for key, encodings in encodings_by_variable(glms).items():
+        first_encoding = next(iter(encodings.values()))
+        variables[key] = first_encoding.variable
+        if isinstance(first_encoding, Covariate):
+            typical_values[first_encoding.variable] = typical_value(first_encoding, fitted_rows.ranges)
+        else:
+            factors = cast(FactorsByGlm, encodings)
+            factor_axes[key] = factor_axis(list(factors.values()), keeps_missing)
+            factors_by_axis[factor_axes[key]] = factors
+    base_policy = BasePolicy(given_base, factors_by_axis, typical_values, book)
+
+    # A number's axis comes after the base policy, since the base value must be one of its points.
+    effects_by_rate = [_effects_of(rate_glms) for rate_glms in glms_by_rate.values()]
+    tolerance = _tolerance_per_spline(effects_by_rate)
+    axes: dict[str, Axis] = {}
+    bases: dict[str, int | None] = {}
+    for key, variable in variables.items():
+        if key in factor_axes:
+            axes[key] = factor_axes[key]
+            bases[key] = base_policy.position(factor_axes[key])
+        else:
+            base_value = base_policy.numeric_value(variable)
+            points = tabulation_points(key, effects_by_rate, base_value, fitted_rows.ranges, tolerance)
+            axes[key] = PointAxis(variable, points)
+            bases[key] = int(np.searchsorted(points, base_value))
+    return _AxesAndBases(axes, bases, base_policy.values)
+
+
+def _effects_of(glms: Sequence[MultiplicativeGlm]) -> list[TermEffect]:
+    """Return the effects of all the terms of these GLMs, in one list."""
+    return [effect for glm in glms for effect in glm.effects]
+
+
+def _tolerance_per_spline(effects_by_rate: Sequence[Sequence[TermEffect]]) -> float:
+    """Return the error that interpolating one spline's table may cause in the log of a rate.
+
+    The errors of a rate's splines add up. So the whole allowance is divided by the most splines that any rate has.
+    `effects_by_rate` has the effects of each rate's terms.
+    """
+    max_splines = 1
+    for effects in effects_by_rate:
+        splines = {member.variable for effect in effects for member in effect.members if member.variable.is_spline}
+        max_splines = max(max_splines, len(splines))
+    return MAX_LOG_RATE_ERROR / max_splines
+
+
+def _relativity_tables(
+    tabulated: Mapping[MultiplicativeGlm, TabulatedGlm],
+    glms_by_rate: GlmsByRate,
     axes: Mapping[str, Axis],
-    bases: Mapping[str, int | None],
+    bases: BasePositions,
 ) -> list[RelativityTable]:
-    """Return one table for each set of variables that some margin has as a term."""
-    products = list(tabulated)
-    effects: dict[frozenset[str], Effect] = {}
-    for effect in (effect for product in products for effect in product.effects if effect.members):
-        effects.setdefault(frozenset(effect.keys), effect)
-    pools = _pools(products, axes)
+    """Return one table of relativities for each set of variables that some GLM has as a term.
+
+    Args:
+        tabulated: Each GLM's effects on the tariff's axes.
+        glms_by_rate: For each rate, the GLMs whose means multiply to it.
+        axes: By the key of each variable, its axis.
+        bases: By the key of each variable, the position of its base on that axis.
+    """
+    glms = list(tabulated)
+    pool_names = pool_names_by_variable(glms, axes)
+
+    # `a:b` and `b:a` share a table, which takes its name and its order from the first GLM that has the term.
+    distinct_terms: dict[frozenset[str], TermEffect] = {}
+    for effect in _effects_of(glms):
+        if effect.members:
+            distinct_terms.setdefault(frozenset(effect.variable_keys), effect)
+
     tables = []
-    for effect in effects.values():
-        keys = effect.keys
-        if (size := prod(axes[key].size for key in keys)) > _MOST_ROWS:
-            raise MglmError(f"The table of {effect.text} would have {size:,} rows. Give its variables fewer levels.")
-        by_product = {product: logs for product in products if (logs := tabulated[product].table(keys)) is not None}
-        for product, product_logs in by_product.items():
-            _check_finite(product, effect, product_logs)
-        parts = {rate: [by_product[p] for p in chain if p in by_product] for rate, chain in by_rate.items()}
-        by_name = {rate: np.round(sum(some), _DECIMALS) for rate, some in parts.items() if some}
-        tables.append(
-            RelativityTable(effect.text, tuple(axes[k] for k in keys), tuple(bases[k] for k in keys), by_name, pools)
-        )
+    for effect in distinct_terms.values():
+        table_axes = tuple(axes[key] for key in effect.variable_keys)
+        n_rows = prod(axis.size for axis in table_axes)
+        if n_rows > _MAX_TABLE_ROWS:
+            raise MglmError(f"The table of {effect.text} would have {n_rows:,} rows. Give its variables fewer levels.")
+
+        table_bases = tuple(bases[key] for key in effect.variable_keys)
+        logs_by_rate = _log_relativities_by_rate(effect, tabulated, glms_by_rate)
+        tables.append(RelativityTable(effect.text, table_axes, table_bases, logs_by_rate, pool_names))
     return tables
 
 
-def _check_finite(product: Product, effect: Effect, logs: Array) -> None:
-    """Refuse a relativity that has run away in a term which also has cells without claims, and so hides the cause."""
-    unestimated = set(without_estimate(of_kind(product.fit.findings, Kind.NO_FINITE_ESTIMATE)))
-    if not (unestimated and (np.abs(logs) > _RUN_AWAY).any()):
+def _log_relativities_by_rate(
+    effect: TermEffect, tabulated: Mapping[MultiplicativeGlm, TabulatedGlm], glms_by_rate: GlmsByRate
+) -> dict[str, Array]:
+    """Return the log relativities of one term, for each rate that the term acts on.
+
+    A rate is the product of the means of its GLMs, so its log relativities are the sum of theirs.
+
+    Args:
+        effect: The term, as any one GLM has it. Its variables give the dimensions of each array.
+        tabulated: Each GLM's effects on the tariff's axes.
+        glms_by_rate: For each rate, the GLMs whose means multiply to it.
+    """
+    logs_by_glm = {}
+    for glm, tabulated_glm in tabulated.items():
+        logs = tabulated_glm.log_relativities(effect.variable_keys)
+        if logs is not None:
+            _check_not_diverged(glm, effect, logs)
+            logs_by_glm[glm] = logs
+
+    logs_by_rate = {}
+    for rate, rate_glms in glms_by_rate.items():
+        summands = [logs_by_glm[glm] for glm in rate_glms if glm in logs_by_glm]
+        if summands:
+            logs_by_rate[rate] = np.round(sum(summands), _LOG_DECIMALS)
+    return logs_by_rate
+
+
+def _check_not_diverged(glm: MultiplicativeGlm, effect: TermEffect, log_relativities: Array) -> None:
+    """Raise an error if a term has an extreme relativity, and also a coefficient without a finite estimate.
+
+    Cells without claims excuse such coefficients, since those cells get no rate. But they can hide a second cause of
+    divergence in the same term. It shows here, as an extreme value among the `log_relativities` that remain.
+    """
+    divergent_coefficients = set(without_estimate(of_kind(glm.fit.findings, Kind.NO_FINITE_ESTIMATE)))
+    if not divergent_coefficients:
         return
-    terms = (term for term in product.fit.glm.design.terms if {m.variable.key for m in term.members} == {*effect.keys})
-    if any(unestimated.intersection(term.names()) for term in terms):
-        raise MglmError(
-            f"{product.fit.glm.spec.owner} has no tariff: there is no finite estimate for {effect.text!r}, so some "
-            f"rates would be zero or endless. {REMEDY}"
-        )
+    if not (np.abs(log_relativities) > _DIVERGED_LOG_RELATIVITY).any():
+        return
+
+    for term in glm.fit.glm.design.terms:
+        is_this_term = {member.variable.key for member in term.members} == set(effect.variable_keys)
+        if is_this_term and divergent_coefficients.intersection(term.names()):
+            raise MglmError(
+                f"{glm.fit.glm.spec.owner} has no tariff: there is no finite estimate for {effect.text!r}, so some "
+                f"rates would be zero or endless. {NO_ESTIMATE_REMEDY}"
+            )
 
 
-def _thin_levels_not_yet_found(products: Sequence[Product]) -> Iterator[Finding]:
-    """A fit to a small table does not warn of levels with one claim, but their rates must not be exported unsaid."""
-    for product in products:
-        if not of_kind(product.fit.findings, Kind.THIN_LEVEL):
-            yield from (finding.about(product.fit.glm.spec.owner) for finding in thin_levels_by_totals(product.fit))
+def _base_rates(tabulated: Mapping[MultiplicativeGlm, TabulatedGlm], glms_by_rate: GlmsByRate) -> dict[str, float]:
+    """Return each rate of the base policy, which is the product of the means of the rate's GLMs for that policy.
 
-
-def _by_rate(book: Book, products: Sequence[Product]) -> tuple[dict[str, list[Product]], dict[str, str]]:
-    """The GLMs that multiply to each rate, and what it is a rate of."""
-    by_rate, units = {}, {}
-    for i, name in enumerate(book.names):
-        if i in book.model.roles.parents:
-            severity = unused(f"{name}_per_claim", book.names)
-            by_rate[severity], units[severity] = [products[i]], f"unit of {book.names[book.model.roles.parents[i]]}"
-        exposure = book.model.exposure(i)
-        by_rate[name] = [products[j] for j in book.model.roles.chain(i)]
-        units[name] = "row" if exposure is None else f"unit of {exposure.name}"
-    return by_rate, units
-
-
-def _members(products: Sequence[Product]) -> dict[str, list[tuple[Product, Any]]]:
-    """By variable, its encoding in each GLM that has it."""
-    members: dict[str, dict[Product, Any]] = {}
-    for product in products:
-        for member in (member for effect in product.effects for member in effect.members):
-            members.setdefault(member.variable.key, {})[product] = member
-    return {key: list(own.items()) for key, own in members.items()}
-
-
-def _axes(
-    book: Book, products: Sequence[Product], by_rate: Mapping[str, list[Product]], given: Any
-) -> tuple[dict[str, Axis], dict[str, int | None], dict[str, Any]]:
-    """Each variable's axis and the position of its base; and the base policy's columns."""
-    members, rows = _members(products), book.margins[0].rows
-    firsts = [own[0][1] for own in members.values()]
-    usual = {first.variable: usual_value(first, rows.ranges) for first in firsts if isinstance(first, Covariate)}
-    factors = {key: own for key, own in members.items() if isinstance(own[0][1], Factor)}
-    steps = {key: steps_of([factor for _, factor in own], rows.missing == "keep") for key, own in factors.items()}
-    base = Base(given, {steps[key]: own for key, own in factors.items()}, usual, book)
-    effects = [[effect for product in chain for effect in product.effects] for chain in by_rate.values()]
-    splines = max(len({m.variable for e in own for m in e.members if m.variable.is_spline}) for own in effects)
-    axes: dict[str, Axis] = {}
-    bases: dict[str, int | None] = {}
-    for key, first in zip(members, firsts, strict=True):
-        if isinstance(first, Covariate):
-            value, having = base.value(first.variable), [[e for e in some if key in e.keys] for some in effects]
-            x = points_of(key, having, value, rows.ranges, TOLERANCE / max(splines, 1))
-            axes[key], bases[key] = PointAxis(first.variable, x), int(np.searchsorted(x, value))
-        else:
-            axes[key], bases[key] = steps[key], base.position(steps[key])
-    return axes, bases, base.values
-
-
-@dataclass(frozen=True, eq=False)
-class _Tabulated:
-    """One GLM on the axes. An interaction's table has what is left once the tables before it have acted."""
-
-    product: Product
-    axes: Mapping[str, Axis]
-    bases: Mapping[str, int | None]
-
-    @cached_property
-    def _along(self) -> dict[str, tuple[Array, Array]]:
-        """Each variable at all positions and at its base: a factor's codes, or a covariate's columns."""
-        along = {}
-        for key, ((_, member),) in _members([self.product]).items():
-            axis, base = self.axes[key], self.bases[key]
-            if isinstance(axis, PointAxis):
-                along[key] = (columns := columns_at(member, axis.x)), columns[[base or 0]]
-            else:
-                codes = axis.codes_in(member)
-                along[key] = codes, np.array([member.base if base is None or codes[base] < 0 else codes[base]])
-        return along
-
-    def _on_grid(self, effect: Effect, values: Array, keys: Sequence[str], free: frozenset[str]) -> Array:
-        """With an axis for each of the keys. Any variable that is not `free` is at its base."""
-        for i, key in sorted(enumerate(effect.keys), key=lambda item: item[1] in free):
-            own = self._along[key][key not in free]
-            if own.ndim == 1:
-                values = values.take(own, axis=i)
-            elif values.dtype != bool:
-                values = np.moveaxis(np.tensordot(own, values, (1, i)), 0, i)
-        order = sorted(range(values.ndim), key=lambda i: keys.index(k) if (k := effect.keys[i]) in keys else -1)
-        shape = [values.shape[effect.keys.index(key)] if key in effect.keys else 1 for key in keys]
-        return values.transpose(order).reshape(shape)
-
-    @property
-    def log_base(self) -> float:
-        at_base = (self._on_grid(effect, effect.values, (), frozenset()) for effect in self.product.effects)
-        return self.product.constant + float(sum(at_base))
-
-    def _moved(self, keys: Sequence[str], free: frozenset[str]) -> Any:
-        """The change in η from the base, when only these variables leave it."""
-        effects = (effect for effect in self.product.effects if free.intersection(effect.keys))
-        return sum(
-            self._on_grid(e, e.values, keys, free) - self._on_grid(e, e.values, keys, frozenset()) for e in effects
-        )
-
-    def table(self, keys: Sequence[str]) -> Array | None:
-        """The logs of the relativities of the term that has these variables, if there is one."""
-        terms, whole = [frozenset(effect.keys) for effect in self.product.effects], frozenset(keys)
-        if whole not in terms:
-            return None
-        effect, earlier = self.product.effects[terms.index(whole)], terms[: terms.index(whole)]
-        # By inclusion and exclusion, each set of variables has a joint effect of its own. The first term to hold the
-        # set takes that, so that the tables add up to η whichever main effects the formula has.
-        own = [some for some in _subsets(whole) if not any(some <= term for term in earlier)]
-        logs = np.zeros([self.axes[key].size for key in keys])
-        for free in _subsets(whole):
-            if times := sum((-1) ** len(some - free) for some in own if free <= some):
-                logs += times * self._moved(keys, free)
-        if effect.unrated is not None:
-            logs[np.broadcast_to(self._on_grid(effect, effect.unrated, keys, whole), logs.shape)] = np.nan
-        for i, key in enumerate(keys):
-            if (codes := self._along[key][0]).ndim == 1:
-                np.moveaxis(logs, i, 0)[codes < 0] = np.nan
-        return logs
-
-
-def _subsets(keys: frozenset[str]) -> list[frozenset[str]]:
-    return [frozenset(some) for size in range(1, len(keys) + 1) for some in combinations(sorted(keys), size)]
-
-
-def _pools(products: Sequence[Product], axes: Mapping[str, Axis]) -> dict[str, Array]:
-    """By variable, each position's pool. Where margins differ, it says whose."""
-    pools: dict[str, Array] = {}
-    for key, own in _members(products).items():
-        axis = axes[key]
-        if isinstance(axis, CombinationAxis):
-            for i, part in enumerate(axis.parts):
-                pools |= _named_pools(part, [(product, factor.parts[i]) for product, factor in own])
-        elif not isinstance(axis, PointAxis):
-            pools |= _named_pools(axis, own)
-    return pools
-
-
-def _named_pools(axis: LevelAxis | BandAxis, factors: Sequence[tuple[Product, Factor]]) -> dict[str, Array]:
-    names = {}
-    for product, factor in factors:
-        codes = axis.codes_in(factor)
-        if factor.variable.learning == "fuse":
-            effect = next(effect for effect in product.effects if effect.members == (factor,))
-            homes = [f"group {number + 1}" for number in groups_of(effect.values)]
-        else:
-            homes = [level if level in factor.pools else "" for level in factor.levels]
-        names[product.fit.glm.spec.name] = np.array([*homes, ""], object)[codes]
-
-    def described(*own: str) -> str:
-        by_margin = (f"{pool} for {name}" for name, pool in zip(names, own, strict=True) if pool)
-        return own[0] if len(set(own)) == 1 else "; ".join(by_margin)
-
-    texts = np.array(list(map(described, *names.values())), object)
-    return {axis.variable.key: texts} if any(texts) else {}
-
-
-def _gaps(tables: Sequence[RelativityTable], responses: Sequence[str]) -> Iterator[Finding]:
-    for table in tables:
-        lacking = {name: np.isnan(table.logs[name]) for name in responses if name in table.logs}
-        if not (names := [name for name, own in lacking.items() if own.any()]):
-            continue
-        curves = tuple(i for i, axis in enumerate(table.axes) if isinstance(axis, PointAxis))
-        steps = [axis for axis in table.axes if not isinstance(axis, PointAxis)]
-        found = np.argwhere(np.any([*lacking.values()], axis=0).any(axis=curves))
-        # A level that the fit never saw has no rate in a table without a pool either.
-        cells = [cell for cell in found if all(axis.labels[i] != POOL for axis, i in zip(steps, cell, strict=True))]
-        if not cells:
-            continue
-        labels = [":".join(axis.labels[i] for axis, i in zip(steps, cell, strict=True)) for cell in cells[:6]]
-        text = (
-            f"The table of {table.text} has no relativity of {listing(names)} for {counted(len(cells), 'level')} that "
-            f"the fit did not see, or saw without a claim: {listing(labels[:5])}{', …' * (len(cells) > 5)}. Such "
-            "policies get no rate: an empty cell, or NULL in SQL. Other rates are not affected. Pool thin levels with "
-            "lump(), use credibility(), or use fewer bands or interactions."
-        )
-        yield Finding(Kind.EMPTY_COMBINATION, text)
-
-
-def _reading_exposure(tables: Sequence[RelativityTable], book: Book) -> Iterator[Finding]:
-    columns = {
-        name
-        for i in book.model.roles.order
-        if (exposure := book.model.exposure(i)) and _is_a_size(exposure)
-        for name in exposure.uses
-    }
-    if texts := [own.text for own in tables if any(columns.intersection(axis.variable.uses) for axis in own.axes)]:
-        text = (
-            f"The exposure is also in {listing(texts)}, so a rate depends on it. The workbook and the SQL read each "
-            "policy's own, and that rate times the exposure is the prediction. For one unit, set that column first."
-        )
-        yield Finding(Kind.OTHER, text)
-
-
-def _is_a_size(exposure: Variable) -> bool:
-    """Rather than a condition, such as `cover > 0`, which only says whether a row is exposed."""
-    return not (isinstance(exposure.node, Chain) and exposure.node.operators[0] in COMPARISONS)
+    A rate that is extremely large or small, or undefined, is refused.
+    """
+    base_rates = {}
+    for rate, rate_glms in glms_by_rate.items():
+        log_base_rate = sum(tabulated[glm].log_base_rate for glm in rate_glms)
+        if not abs(log_base_rate) < _MAX_LOG_BASE_RATE:
+            raise MglmError(
+                f"The base rate of {rate!r} is beyond any use. Give a base that is within the data of the fit."
+            )
+        base_rates[rate] = float(np.exp(log_base_rate))
+    return base_rates

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from mglm.actuarial.tariff.axes import Axis, BandAxis, CombinationAxis, LevelAxis, PointAxis
+from mglm.actuarial.tariff.axes import Axis, BandAxis, CombinationAxis, PointAxis, SingleFactorAxis
 from mglm.actuarial.tariff.sql_columns import is_missing
-from mglm.actuarial.tariff.sql_expressions import Sql, Translator
-from mglm.actuarial.tariff.sql_levels import MOST_LISTED, Results, by_level, by_ranges
+from mglm.actuarial.tariff.sql_expressions import SqlTranslator, SqlValue
+from mglm.actuarial.tariff.sql_levels import MAX_LEVELS_AS_BRANCHES, LevelResults, look_up_level, search_ranges
 from mglm.actuarial.tariff.sql_text import (
     NULL,
     array_of,
     as_double,
     case,
-    constant_beside,
-    double,
+    constant_for_column,
+    double_literal,
     identifier,
-    in_32_bits,
+    nearest_float32,
 )
 from mglm.actuarial.tariff.tables import Rates, RelativityTable
 from mglm.data.columns import MISSING_LEVEL
@@ -32,240 +32,372 @@ from mglm.formula.variables import Variable, as_typed
 from mglm.numerics import Array
 
 # A double holds numbers from exp(-708) to exp(709) with all their digits. PostgreSQL stops the query beyond them.
-_LARGEST_LOG = 708
-# Where the lines of one table multiply, their values may together have this many digits. The rest is for the slope.
-_MOST_DIGITS = 250
+_MAX_LOG = 708
+# Where the linear variables of one table multiply, their product may have this many digits. The rest is for the slope.
+_MAX_PRODUCT_DIGITS = 250
 # An array of this many cells takes about 10 MB of text. Beyond it, only the combinations that a fit saw are listed.
-_MOST_CELLS = 500_000
+_MAX_ARRAY_CELLS = 500_000
 
 
 def select(rates: Rates, table: Any) -> str:
-    """Return the query that adds each response's rate to the columns of a table."""
-    names = table.split(".") if isinstance(table, str) else table
-    if not (isinstance(names, list | tuple) and names and all(isinstance(name, str) and name for name in names)):
-        raise MglmError(f"to_sql takes the name of a table, such as 'policies' or 'pricing.policies', not {table!r}.")
+    """Return the SQL query that gives all the columns of a table of policies, and each response's rate after them.
+
+    Args:
+        rates: The tariff.
+        table: The name of the database's table, with any schema before a dot; or a list of the parts of that name.
+    """
+    name_parts = _table_name_parts(table)
     margins = rates.book.margins
     readings = readings_of(margins)
+    keeps_missing = margins[0].rows.missing == "keep"
+
     columns = ["*"]
-    for name in rates.book.names:
-        writer = _RateWriter(Translator(readings), keeps_missing=margins[0].rows.missing == "keep")
-        tables = [term for term in rates.tables if name in term.logs]
-        columns.append(f"{writer.rate(name, rates.base[name], tables)}\nAS {identifier(f'{name}_rate')}")
-    _warn_of_unknown_zones(rates, readings)
-    body = ",\n".join(columns)
-    return f"SELECT {body}\nFROM {'.'.join(map(identifier, names))}"
+    for response in rates.book.names:
+        # Each rate has a new translator, so that a row which one rate refuses may still get the others.
+        writer = _RateWriter(SqlTranslator(readings), keeps_missing)
+        terms = [term for term in rates.tables if response in term.log_relativities]
+        rate = writer.rate(response, rates.base[response], terms)
+        columns.append(f"{rate}\nAS {identifier(f'{response}_rate')}")
+    _warn_of_unnamed_zones(rates, readings)
+
+    column_list = ",\n".join(columns)
+    table_name = ".".join(map(identifier, name_parts))
+    return f"SELECT {column_list}\nFROM {table_name}"
 
 
-def _warn_of_unknown_zones(rates: Rates, readings: Readings) -> None:
-    used = {name for table in rates.tables for axis in table.axes for name in axis.variable.uses}
-    if unknown := sorted(name for name in used if readings.zones.get(name) == ""):
+def _table_name_parts(table: Any) -> Sequence[str]:
+    """Return the parts of the name of a database's table, such as its schema and its name, from the user's argument."""
+    parts = table.split(".") if isinstance(table, str) else table
+    is_valid = isinstance(parts, list | tuple) and parts and all(isinstance(part, str) and part for part in parts)
+    if not is_valid:
+        raise MglmError(f"to_sql takes the name of a table, such as 'policies' or 'pricing.policies', not {table!r}.")
+    return parts
+
+
+def _warn_of_unnamed_zones(rates: Rates, readings: Readings) -> None:
+    """Warn if the tariff reads timestamps whose local time the SQL cannot work out, for want of a named time zone."""
+    columns: set[str] = set()
+    for table in rates.tables:
+        for axis in table.axes:
+            columns.update(axis.variable.uses)
+
+    # The fit notes "" for a column that had offsets from UTC, but no single named zone.
+    without_zone_name = sorted(column for column in columns if readings.zones.get(column) == "")
+    if without_zone_name:
         warn(
-            f"The fit read {listing(unknown)} with offsets from UTC, but without the name of a time zone. A database "
-            "does not keep those offsets, so the SQL gives no rate if such a column is a timestamp with a time zone. "
-            "Give it the local time as a timestamp without a zone. Or convert the column to a named zone, as with "
-            "pandas' tz_convert, and fit again."
+            f"The fit read {listing(without_zone_name)} with offsets from UTC, but without the name of a time zone. A "
+            "database does not keep those offsets, so the SQL gives no rate if such a column is a timestamp with a "
+            "time zone. Give it the local time as a timestamp without a zone. Or convert the column to a named zone, "
+            "as with pandas' tz_convert, and fit again."
         )
 
 
 @dataclass(frozen=True)
 class _RateWriter:
-    """Writes the SQL of one rate."""
+    """A writer of the SQL for one rate. Its methods return SQL text.
 
-    translator: Translator
+    Attributes:
+        translator: It translates each variable, and gathers the tests for the rows that get no rate.
+        keeps_missing: Whether the fit takes a missing value as a level.
+    """
+
+    translator: SqlTranslator
     keeps_missing: bool
 
-    def rate(self, name: str, base: float, tables: Sequence[RelativityTable]) -> str:
-        """Return the base rate times the relativities, or NULL for a row that `predict` refuses.
+    def rate(self, name: str, base_rate: float, tables: Sequence[RelativityTable]) -> str:
+        """Return SQL for a policy's rate, which is NULL for a row that `predict` refuses.
 
-        The relativities of levels, bands and splines are bounded, and are multiplied. Straight lines go on without end,
-        so their logs are added up. A sum that is too small for a double gives 0, and one that is too large gives NULL.
+        Args:
+            name: The name of the rate, which selects its relativities in each table.
+            base_rate: The rate of the base policy.
+            tables: The tables of the terms that act on the rate.
         """
-        bounded = [table for table in tables if not _linear_axes(table)]
-        largest_log = abs(np.log(base)) + sum(np.nanmax(np.abs(table.logs[name]), initial=0) for table in bounded)
-        factors = [as_double(double(base))]
-        logs = []
-        if largest_log > _LARGEST_LOG / 2:
-            # Relativities so far from 1 could overflow among themselves.
-            bounded = []
-            largest_log = 0
-            factors = []
-            logs = [as_double(double(np.log(base)))]
-        for table in tables:
-            if table in bounded:
-                factors.append(self._relativity(table, name))
-            else:
-                logs.append(self._log_relativity(table, name))
-        if logs:
-            total = "(" + "\n  + ".join(logs) + ")"
-            limit = int(_LARGEST_LOG - largest_log)
-            factors.append(case([(f"{total} < -{limit}", "0"), (f"{total} <= {limit}", f"EXP({total})")]))
-        product = "\n* ".join(factors)
-        # Each translation above has added its tests to these.
-        refusals = [f"WHEN {test} THEN NULL" for test in self.translator.refusals]
+        product = self._base_times_relativities(name, base_rate, tables)
+
+        # Writing the product has gathered these tests. They come first, so that it is worked out only on safe rows.
+        refusals = [f"WHEN {test} THEN NULL" for test in self.translator.refusal_tests]
         if not refusals:
             return product
         return "\n".join(["CASE", *refusals, f"ELSE {product}", "END"])
 
+    def _base_times_relativities(self, name: str, base_rate: float, tables: Sequence[RelativityTable]) -> str:
+        """Return SQL for the base rate times each table's relativity of the rate `name`, which can never overflow.
+
+        The relativities of levels, bands and splines are bounded, and are multiplied. Straight lines go on without end,
+        so their logs are added up first. A sum that is too small for a double gives 0, and one too large gives NULL.
+        """
+        multiplied_tables = [table for table in tables if not _linear_axes(table)]
+        max_logs = (np.nanmax(np.abs(table.log_relativities[name]), initial=0) for table in multiplied_tables)
+        max_log_of_product = abs(np.log(base_rate)) + sum(max_logs)
+
+        factors = []
+        log_terms = []
+        if max_log_of_product > _MAX_LOG / 2:
+            # Relativities so far from 1 could overflow among themselves, so everything is added up as logs.
+            multiplied_tables = []
+            max_log_of_product = 0
+            log_terms.append(as_double(double_literal(np.log(base_rate))))
+        else:
+            factors.append(as_double(double_literal(base_rate)))
+
+        for table in tables:
+            if table in multiplied_tables:
+                factors.append(self._relativity(table, name))
+            else:
+                log_terms.append(self._log_relativity(table, name))
+
+        if log_terms:
+            log_sum = "(" + "\n  + ".join(log_terms) + ")"
+            # The limit leaves room for the other factors.
+            limit = int(_MAX_LOG - max_log_of_product)
+            factors.append(case([(f"{log_sum} < -{limit}", "0"), (f"{log_sum} <= {limit}", f"EXP({log_sum})")]))
+        return "\n* ".join(factors)
+
     def _relativity(self, table: RelativityTable, name: str) -> str:
+        """Return SQL for a policy's relativity of the rate `name` in one table. Curves are interpolated as logs."""
         if any(isinstance(axis, PointAxis) for axis in table.axes):
             return f"EXP({self._log_relativity(table, name)})"
-        return self._look_up(table.axes, np.exp(table.logs[name]))
+        return self._look_up(table.axes, np.exp(table.log_relativities[name]))
 
     def _log_relativity(self, table: RelativityTable, name: str) -> str:
-        """Curves come last, so that they are worked out once the levels are known."""
-        lines = _linear_axes(table)
+        """Return SQL for the log of a policy's relativity of the rate `name` in one table.
+
+        Rows are refused in which a numeric variable is missing or infinite, or so large that a line could overflow.
+        """
+        linear_axes = _linear_axes(table)
         for axis in table.axes:
             if isinstance(axis, PointAxis):
-                limit = f"1e{_MOST_DIGITS // len(lines)}" if axis in lines else "'Infinity'"
-                self._refuse_unless_below(self.translator(axis.variable.node), limit)
-        order = sorted(range(len(table.axes)), key=lambda i: isinstance(table.axes[i], PointAxis))
-        return self._look_up([table.axes[i] for i in order], table.logs[name].transpose(order))
+                limit = f"1e{_MAX_PRODUCT_DIGITS // len(linear_axes)}" if axis in linear_axes else "'Infinity'"
+                self._refuse_unless_below(self.translator.translate(axis.variable.node), limit)
 
-    def _refuse_unless_below(self, x: Sql, limit: str) -> None:
-        """Refuse the rows where a number is missing, undefined, or at least as large as the limit."""
+        # Curves come last, so that they are worked out once the levels are known.
+        order = sorted(range(len(table.axes)), key=lambda dimension: isinstance(table.axes[dimension], PointAxis))
+        ordered_axes = [table.axes[dimension] for dimension in order]
+        return self._look_up(ordered_axes, table.log_relativities[name].transpose(order))
+
+    def _refuse_unless_below(self, x: SqlValue, limit: str) -> None:
+        """Refuse the rows in which the number `x` is missing, undefined, or at least as large in size as the limit."""
         self.translator.refuse_rows(f"(ABS({x.number}) < {limit}) IS NOT TRUE")
 
     def _look_up(self, axes: Sequence[Axis], values: Array) -> str:
-        """Return a row's entry among values that have a dimension for each axis."""
+        """Return SQL for a policy's entry in an array of `values`, which has a dimension for each of the axes.
+
+        The SQL looks up the first axis, and each of its results is a look-up of the remaining axes. Axes of points must
+        come last. An entry that is NaN gives NULL.
+        """
         if np.isnan(values).all():
             return as_double(NULL) if axes else NULL
         if not axes:
-            return double(float(values))
-        axis, *inner = axes
-        if isinstance(axis, PointAxis):
-            return self._curve(axis, inner, values)
-        if _suits_one_array(axes):
-            return self._in_one_array(axes, values)
-        results = [self._look_up(inner, np.asarray(entry)) for entry in values]
-        if isinstance(axis, CombinationAxis):
-            # A row can reach the last result by its first part alone, so the other parts are checked beforehand.
-            for part in axis.parts[1:]:
-                self.translator.refuse_rows(f"{self._step(part, ['1'] * part.size)} IS NULL")
-            cells = zip(*axis.positions, strict=True)
-            return self._cells(axis.parts, dict(zip(cells, results[:-1], strict=True)), results[-1])
-        return self._step(axis, results)
+            return double_literal(float(values))
 
-    def _in_one_array(self, axes: Sequence[Axis], values: Array) -> str:
-        """Return a row's entry in a large interaction, in which the last variable varies fastest."""
+        axis, *later_axes = axes
+        if isinstance(axis, PointAxis):
+            return self._interpolate(axis, later_axes, values)
+        if _suits_flat_array(axes):
+            return self._look_up_in_flat_array(axes, values)
+
+        results = [self._look_up(later_axes, np.asarray(entry)) for entry in values]
+        if not isinstance(axis, CombinationAxis):
+            return self._look_up_position(axis, results)
+
+        # A row can reach the result for unlisted combinations by its first part alone. So the other parts are checked
+        # beforehand, with a look-up that gives 1 for any valid level.
+        for part in axis.parts[1:]:
+            one_if_valid = self._look_up_position(part, ["1"] * part.size)
+            self.translator.refuse_rows(f"{one_if_valid} IS NULL")
+
+        *listed_results, unlisted_result = results
+        combinations = zip(*axis.part_positions, strict=True)
+        by_combination = dict(zip(combinations, listed_results, strict=True))
+        return self._look_up_combination(axis.parts, by_combination, unlisted_result)
+
+    def _look_up_in_flat_array(self, axes: Sequence[Axis], values: Array) -> str:
+        """Return SQL for a policy's entry in a large interaction of factors, as an index into one array of all cells.
+
+        `values` has a dimension for each of the axes. In the flat array, the last variable varies fastest.
+        """
+        # An axis of crossed factors lists only some combinations. The array needs all: the rest get its last entry.
         for dimension, axis in enumerate(axes):
             if isinstance(axis, CombinationAxis):
-                every_cell = np.full(prod(part.size for part in axis.parts), axis.size - 1)
-                every_cell[axis.cells] = np.arange(axis.cells.size)
-                values = values.take(every_cell, axis=dimension)
-        position = ""
-        for step in _steps(axes):
-            along = self._step(step, [str(i) for i in range(step.size)])
-            position = f"({position}) * {step.size} + {along}" if position else along
-        return f"{array_of(map(double, values.ravel()))}[1 + CAST({position} AS INTEGER)]"
+                n_combinations = prod(part.size for part in axis.parts)
+                position_of_combination = np.full(n_combinations, axis.size - 1)
+                position_of_combination[axis.cells] = np.arange(axis.cells.size)
+                values = values.take(position_of_combination, axis=dimension)
 
-    def _cells(self, parts: Sequence[LevelAxis | BandAxis], results: Mapping[tuple[int, ...], str], rest: str) -> str:
-        """Return the result for a combination. `rest` is for the combinations that are not listed."""
+        flat_index = ""
+        for factor_axis in _single_factor_axes(axes):
+            position = self._look_up_position(factor_axis, [str(i) for i in range(factor_axis.size)])
+            flat_index = f"({flat_index}) * {factor_axis.size} + {position}" if flat_index else position
+
+        array = array_of(map(double_literal, values.ravel()))
+        return f"{array}[1 + CAST({flat_index} AS INTEGER)]"
+
+    def _look_up_combination(
+        self, parts: Sequence[SingleFactorAxis], by_combination: Mapping[tuple[int, ...], str], unlisted_result: str
+    ) -> str:
+        """Return SQL that gives the result for a policy's combination of crossed factors, with one look-up for each.
+
+        Args:
+            parts: The axis of each factor.
+            by_combination: The SQL of the result for each listed combination of positions on those axes.
+            unlisted_result: The SQL of the result for any other combination.
+        """
         if not parts:
-            return results[()]
-        by_first: dict[int, dict[tuple[int, ...], str]] = {}
-        for (first, *others), result in results.items():
-            by_first.setdefault(first, {})[tuple(others)] = result
-        listed = [rest] * parts[0].size
-        for first, inner in by_first.items():
-            listed[first] = self._cells(parts[1:], inner, rest)
-        return self._step(parts[0], listed)
+            return by_combination[()]
+        first_part, *later_parts = parts
 
-    def _step(self, axis: LevelAxis | BandAxis, results: Sequence[str]) -> str:
-        """Return the result for a row's level or band, given the result for each position of the axis."""
+        by_first_position: dict[int, dict[tuple[int, ...], str]] = {}
+        for (first_position, *later_positions), result in by_combination.items():
+            by_first_position.setdefault(first_position, {})[tuple(later_positions)] = result
+
+        results = [unlisted_result] * first_part.size
+        for first_position, by_later_positions in by_first_position.items():
+            results[first_position] = self._look_up_combination(later_parts, by_later_positions, unlisted_result)
+        return self._look_up_position(first_part, results)
+
+    def _look_up_position(self, axis: SingleFactorAxis, results: Sequence[str]) -> str:
+        """Return SQL that finds a policy's level or band on an axis, and gives the result for that position.
+
+        `results` has the SQL of the result for each position of the axis.
+        """
         by_label = dict(zip(axis.labels, results, strict=True))
-        missing = by_label.get(MISSING_LEVEL, NULL) if self.keeps_missing else NULL
-        x = self.translator(axis.variable.node)
+        missing_result = by_label.get(MISSING_LEVEL, NULL) if self.keeps_missing else NULL
+        x = self.translator.translate(axis.variable.node)
         if isinstance(axis, BandAxis):
-            return self._band(axis, x, results[: len(axis.edges) + 1], missing)
+            return self._look_up_band(axis, x, results[: axis.n_bands], missing_result)
+
         if x.kind == "number":
             self._refuse_undefined(axis.variable, x)
         elif x.kind == "date" and isinstance(axis.variable.node, Name):
             # A date that cannot be read is neither a missing value nor a new level.
             self.translator.refuse_rows(f"{x.text} IS NULL AND {identifier(axis.variable.node.name)} IS NOT NULL")
-        other = by_label.pop(POOL) if axis.takes_others else NULL
-        return by_level(x, Results(by_label, other, missing))
 
-    def _refuse_undefined(self, variable: Variable, x: Sql) -> None:
-        """Refuse the rows where a number is infinite, or has no value although none of its columns is missing."""
+        new_level_result = by_label.pop(POOL) if axis.takes_new_levels else NULL
+        return look_up_level(x, LevelResults(by_label, new_level_result, missing_result))
+
+    def _refuse_undefined(self, variable: Variable, x: SqlValue) -> None:
+        """Refuse the rows in which `x`, the SQL of a variable, is infinite or has no value.
+
+        If the fit takes missing values as a level, a row may lack a value because one of the variable's columns is
+        missing. It is still refused for any other cause, such as the log of a negative number.
+        """
         if not self.keeps_missing:
             self._refuse_unless_below(x, "'Infinity'")
             return
+
         self.translator.refuse_rows(f"ABS({x.number}) = 'Infinity'")
         if x.kind != "column":
-            missing = " OR ".join(is_missing(identifier(name)) for name in variable.uses)
-            self.translator.refuse_rows(f"NULLIF({x.number}, 'NaN') IS NULL AND NOT ({missing})")
+            any_column_is_missing = " OR ".join(is_missing(identifier(column)) for column in variable.uses)
+            self.translator.refuse_rows(f"NULLIF({x.number}, 'NaN') IS NULL AND NOT ({any_column_is_missing})")
 
-    def _band(self, axis: BandAxis, x: Sql, results: Sequence[str], missing: str) -> str:
+    def _look_up_band(self, axis: BandAxis, x: SqlValue, results: Sequence[str], missing_result: str) -> str:
+        """Return SQL that finds the band with lower < x ≤ upper, and gives its result.
+
+        Args:
+            axis: The bands.
+            x: The SQL of the number that is banded.
+            results: The SQL of the result for each band.
+            missing_result: The SQL of the result for a missing value, if the fit takes that as a level.
+        """
         self._refuse_undefined(axis.variable, x)
-        if x.kind == "column":
-            narrow = [_edge_in_32_bits(edge, axis.variable) for edge in axis.edges]
-            edges = [constant_beside(edge, x.text, rounded) for edge, rounded in zip(axis.edges, narrow, strict=True)]
-            tests = [f"{x.text} <= {edge}" for edge in edges]
-        else:
-            tests = [f"{x.number} <= {double(edge)}" for edge in axis.edges]
+
+        tests = []
+        for edge in axis.edges:
+            if x.kind == "column":
+                # The column keeps its type, and the edge is fitted to that type.
+                constant = constant_for_column(edge, x.text, float32_value=_float32_edge(edge, axis.variable))
+                tests.append(f"{x.text} <= {constant}")
+            else:
+                tests.append(f"{x.number} <= {double_literal(edge)}")
+
         branches = []
         if self.keeps_missing:
-            branches.append((f"NULLIF({x.number}, 'NaN') IS NULL", missing))
-        return case(branches, by_ranges(tests, results))
+            branches.append((f"NULLIF({x.number}, 'NaN') IS NULL", missing_result))
+        return case(branches, otherwise=search_ranges(tests, results))
 
-    def _curve(self, axis: PointAxis, inner: Sequence[Axis], values: Array) -> str:
-        """Return the log of a relativity along a curve. `inner` are the axes of any further curves."""
-        x = self.translator(axis.variable.node).number
-        if not axis.variable.is_spline:
-            return self._line(x, axis.x[[0, -1]], inner, values[[0, -1]])
-        # A spline is flat beyond its ends, so that no size of x can cause an overflow.
-        results = [self._look_up(inner, np.asarray(values[0]))]
-        results += [self._line(x, axis.x[i : i + 2], inner, values[i : i + 2]) for i in range(1, axis.size - 2)]
-        results.append(self._look_up(inner, np.asarray(values[-1])))
-        return by_ranges([f"{x} <= {double(point)}" for point in axis.x[1:-1]], results)
+    def _interpolate(self, axis: PointAxis, later_axes: Sequence[Axis], logs: Array) -> str:
+        """Return SQL for a log relativity by linear interpolation along a numeric variable.
 
-    def _line(self, x: str, points: Array, inner: Sequence[Axis], values: Array) -> str:
-        """Return the line through two points.
-
-        It starts from the point that is further from 0. A difference from 0 could be so small that its product with the
-        slope underflows.
+        Args:
+            axis: The points of the variable.
+            later_axes: The axes of the term's further numeric variables, if it has any.
+            logs: The log relativities, with a dimension for `axis` and one for each of the later axes.
         """
-        start = int(np.argmax(np.abs(points)))
-        height = self._look_up(inner, np.asarray(values[start]))
-        slope = self._look_up(inner, np.asarray((values[1] - values[0]) / (points[1] - points[0])))
-        if inner:
+        x = self.translator.translate(axis.variable.node).number
+        if not axis.variable.is_spline:
+            # All the points lie on one line, so the two ends define it.
+            return self._line(x, axis.x[[0, -1]], later_axes, logs[[0, -1]])
+
+        # A spline's first and last segments are flat. Written without x, they cannot overflow at any size of x.
+        segments = [self._look_up(later_axes, np.asarray(logs[0]))]
+        for start in range(1, axis.size - 2):
+            ends = slice(start, start + 2)
+            segments.append(self._line(x, axis.x[ends], later_axes, logs[ends]))
+        segments.append(self._look_up(later_axes, np.asarray(logs[-1])))
+
+        tests = [f"{x} <= {double_literal(point)}" for point in axis.x[1:-1]]
+        return search_ranges(tests, segments)
+
+    def _line(self, x: str, points: Array, later_axes: Sequence[Axis], logs: Array) -> str:
+        """Return SQL for the straight line through two points, as height + slope × (x − anchor).
+
+        The anchor is the point that is further from 0. A difference from 0 could be so small that its product with the
+        slope underflows.
+
+        Args:
+            x: The SQL of the variable.
+            points: Its two values.
+            later_axes: The axes of further numeric variables. The height and the slope are interpolated along them.
+            logs: The log relativities at the two points, with one more dimension for each of the later axes.
+        """
+        anchor = int(np.argmax(np.abs(points)))
+        slopes = (logs[1] - logs[0]) / (points[1] - points[0])
+
+        height = self._look_up(later_axes, np.asarray(logs[anchor]))
+        slope = self._look_up(later_axes, np.asarray(slopes))
+        if later_axes:
             slope = f"({slope})"
-        return f"{height} + {slope} * ({x} - {double(points[start])})"
+        return f"{height} + {slope} * ({x} - {double_literal(points[anchor])})"
 
 
-def _steps(axes: Sequence[Axis]) -> list[LevelAxis | BandAxis]:
-    """Return the levels and bands of these axes, with each combination as its parts."""
-    steps: list[LevelAxis | BandAxis] = []
+def _single_factor_axes(axes: Sequence[Axis]) -> list[SingleFactorAxis]:
+    """Return the axes of levels and of bands among these axes, with an axis of crossed factors split into its parts."""
+    factor_axes: list[SingleFactorAxis] = []
     for axis in axes:
         if isinstance(axis, CombinationAxis):
-            steps += axis.parts
+            factor_axes += axis.parts
         elif not isinstance(axis, PointAxis):
-            steps.append(axis)
-    return steps
+            factor_axes.append(axis)
+    return factor_axes
 
 
-def _suits_one_array(axes: Sequence[Axis]) -> bool:
-    """Return whether these are an interaction of levels or bands that is too large for a branch to each cell."""
-    steps = _steps(axes)
-    if len(steps) < 2 or any(isinstance(axis, PointAxis) for axis in axes):
+def _suits_flat_array(axes: Sequence[Axis]) -> bool:
+    """Return whether the axes are an interaction of factors with too many cells for branches, but not for an array."""
+    factor_axes = _single_factor_axes(axes)
+    if len(factor_axes) < 2 or any(isinstance(axis, PointAxis) for axis in axes):
         return False
-    return MOST_LISTED < prod(step.size for step in steps) <= _MOST_CELLS
+    n_cells = prod(axis.size for axis in factor_axes)
+    return MAX_LEVELS_AS_BRANCHES < n_cells <= _MAX_ARRAY_CELLS
 
 
 def _linear_axes(table: RelativityTable) -> list[PointAxis]:
-    """Return the table's curves that are straight lines."""
+    """Return the axes of the table's numeric variables that enter as straight lines, and not as splines."""
     return [axis for axis in table.axes if isinstance(axis, PointAxis) and not axis.variable.is_spline]
 
 
-def _edge_in_32_bits(edge: float, variable: Variable) -> float:
-    """Return the largest 32-bit float that lies in the band below an edge.
+def _float32_edge(edge: float, variable: Variable) -> float:
+    """Return the largest 32-bit float that `predict` puts in the band below an edge of the banded `variable`.
 
-    An edge from the formula is rounded to 32 bits. An edge that the fit found is compared with values as typed.
+    `predict` rounds an edge from the formula to 32 bits. It compares an edge that the fit chose with each value as
+    typed, which is the decimal that the 32-bit float prints as.
     """
-    nearest = in_32_bits(edge)
-    if variable.kind == "cut" or abs(edge) > np.finfo(np.float32).max.item():
+    nearest = nearest_float32(edge)
+    is_from_formula = variable.kind == "cut"
+    if is_from_formula or abs(edge) > np.finfo(np.float32).max.item():
         return nearest
+
     candidate = np.array([nearest], np.float32)
     if as_typed(candidate)[0] <= edge:
         return nearest
-    return float(np.nextafter(candidate, np.float32(-np.inf))[0])
+    next_below = np.nextafter(candidate, np.float32(-np.inf))
+    return float(next_below[0])

@@ -1,4 +1,4 @@
-"""How the SQL reads a column whose exact type it cannot know."""
+"""How the SQL reads a column whose exact type it cannot know. Functions here take and return SQL text."""
 
 from collections.abc import Iterable
 
@@ -7,51 +7,62 @@ from mglm.data.columns import TRUTHS
 
 # A number as a database writes one, and short enough that its cast cannot fail. A leading zero marks a code.
 _NUMERAL = "^[-+]?(0|[1-9][0-9]{0,40})([.][0-9]{0,60})?([eE][-+]?[012]?[0-9]{1,2})?$"
-_NAN = ("'NaN'", "'nan'", "'-nan'")
+_SPELLINGS_OF_NAN = ("'NaN'", "'nan'", "'-nan'")
 _NUMERIC_TYPES = "^(u?(tiny|small|big|huge)int|u?integer|real|float|double( precision)?|numeric|decimal[(].*)$"
 
 
 def type_of(column: str) -> str:
-    """Return the name of a column's type."""
+    """Return SQL for the name of a column's type."""
     return as_text(f"pg_typeof({column})")
 
 
-def holds_numbers(column: str) -> str:
-    """Return a test of whether a column has a numeric type."""
+def has_numeric_type(column: str) -> str:
+    """Return an SQL test of whether a column has a numeric type."""
     return f"{type_of(column)} ~ '{_NUMERIC_TYPES}'"
 
 
-def text_of(column: str) -> str:
-    """Return a column of any type as text without padding. A 32-bit 0.1 is '0.1'."""
+def trimmed_text(column: str) -> str:
+    """Return SQL for a column of any type as text, without spaces at its ends. A 32-bit 0.1 becomes '0.1'."""
     return f"TRIM({as_text(column)})"
 
 
 def is_missing(column: str) -> str:
-    """Return a test for NULL and NaN, in a column of any type."""
-    return is_among(f"COALESCE({as_text(column)}, 'NaN')", _NAN)
+    """Return an SQL test for NULL and NaN, in a column of any type."""
+    return is_among(f"COALESCE({as_text(column)}, 'NaN')", _SPELLINGS_OF_NAN)
 
 
 def is_numeral(column: str) -> str:
-    """Return a test of whether `number_spelt` can read the column."""
-    return f"{text_of(column)} ~ '{_NUMERAL}'"
+    """Return an SQL test of whether a column's value, as text, is a number that can safely be cast to a double."""
+    return f"{trimmed_text(column)} ~ '{_NUMERAL}'"
 
 
-def number_spelt(column: str) -> str:
+def number_from_text(column: str) -> str:
+    """Return SQL for the double that a column's value spells as text. So a 32-bit 0.1 becomes the double 0.1."""
     return as_double(as_text(column))
 
 
-def is_flag(column: str, truth: float, words: Iterable[str] = TRUTHS) -> str:
-    """Return a test of whether a column of any type is true (1) or false (0), as a number or as one of the `words`.
+def has_truth_value(column: str, truth: float, words: Iterable[str] = TRUTHS) -> str:
+    """Return an SQL test of whether a column of any type holds one truth value, as a number or as a word.
 
-    This goes by way of text, since PostgreSQL casts a truth value to no number but an integer.
+    The test goes by way of text, since PostgreSQL casts a truth value to no number but an integer.
+
+    Args:
+        column: The SQL of the column.
+        truth: 1 for true, or 0 for false.
+        words: The words in lower case, such as "yes" and "no", that count as truth values.
     """
-    spellings = [word for word in words if TRUTHS[word] == truth]
     numeral = "1([.]0*)?" if truth else "-?0([.]0*)?"
-    return f"LOWER({text_of(column)}) ~ '^({'|'.join([numeral, *spellings])})$'"
+    spellings = [word for word in words if TRUTHS[word] == truth]
+    pattern = "|".join([numeral, *spellings])
+    return f"LOWER({trimmed_text(column)}) ~ '^({pattern})$'"
 
 
-def flag_of(column: str) -> str:
-    """Return truth values, their words, or numbers of any type, as a double. Anything else is NULL."""
-    is_number = f"{is_numeral(column)} OR {holds_numbers(column)}"
-    flags = f"WHEN {is_flag(column, 0)} THEN 0 WHEN {is_flag(column, 1)} THEN 1"
-    return f"CASE {flags} WHEN {is_number} THEN {number_spelt(column)} END"
+def flag_as_number(column: str) -> str:
+    """Return SQL for a column that may hold truth values, as a double.
+
+    False and its words give 0, true and its words give 1, and any other number stays. Anything else gives NULL.
+    """
+    when_false = f"WHEN {has_truth_value(column, truth=0)} THEN 0"
+    when_true = f"WHEN {has_truth_value(column, truth=1)} THEN 1"
+    when_number = f"WHEN {is_numeral(column)} OR {has_numeric_type(column)} THEN {number_from_text(column)}"
+    return f"CASE {when_false} {when_true} {when_number} END"

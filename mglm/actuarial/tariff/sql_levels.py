@@ -1,4 +1,7 @@
-"""Looks a row's level up in SQL. As in `predict`, a level is found by its spelling, and then by its value."""
+"""Looks a row's level up in SQL. As in `predict`, a level is found by its spelling, and then by its value.
+
+A *result* here is the SQL of what a look-up gives for a level: a relativity, say, or a look-up of the next variable.
+"""
 
 import re
 import unicodedata
@@ -6,247 +9,384 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from math import ceil
 from typing import TypeVar
 
 import numpy as np
 
-from mglm.actuarial.tariff.sql_columns import holds_numbers, is_flag, is_missing, is_numeral, number_spelt, text_of
-from mglm.actuarial.tariff.sql_dates import seconds_of
-from mglm.actuarial.tariff.sql_expressions import Sql
-from mglm.actuarial.tariff.sql_text import NULL, are_constants, array_of, as_text, case, double, is_among, string
+from mglm.actuarial.tariff.sql_columns import (
+    has_numeric_type,
+    has_truth_value,
+    is_missing,
+    is_numeral,
+    number_from_text,
+    trimmed_text,
+)
+from mglm.actuarial.tariff.sql_dates import clock_seconds
+from mglm.actuarial.tariff.sql_expressions import SqlValue
+from mglm.actuarial.tariff.sql_text import (
+    NULL,
+    are_constants,
+    array_of,
+    as_text,
+    case,
+    double_literal,
+    is_among,
+    string_literal,
+)
 from mglm.data.columns import MISSING_LEVEL, TRUTHS, label_of
 from mglm.errors import MglmError
 from mglm.formula.values import date_in, is_a_date
+from mglm.numerics import Array
 
 T = TypeVar("T")
 
-# A database tries the branches of a CASE one by one, so a longer one is split into at most this many.
-MOST_BRANCHES = 8
-# With more levels than this, their results are listed in arrays.
-MOST_LISTED = 64
+# A database tries the branches of a CASE one by one, so a search among ranges is nested, with this many in each CASE.
+_MAX_RANGE_BRANCHES = 8
+# At the end of such a search, one CASE tests at most this many single values.
+_MAX_VALUE_BRANCHES = 2 * _MAX_RANGE_BRANCHES
+# With more levels than this, their results are listed in arrays, and do not each get a branch.
+MAX_LEVELS_AS_BRANCHES = 64
 # An array is searched from its start, so one holds at most this many levels.
-_MOST_IN_AN_ARRAY = 256
+_MAX_LEVELS_IN_ARRAY = 256
 # A double cannot tell all whole numbers of this length apart.
-_LONG_WHOLE = "-?[0-9]{16,}"
+_LONG_INTEGER = "-?[0-9]{16,}"
 # `predict` matches a level's value to 13 digits, so that 0.1 + 0.2 finds the level 0.3.
-_DIGITS = 13
+_MATCHED_DIGITS = 13
 _NUMERAL = re.compile(r"[-+]?[0-9]+([.][0-9]*)?([eE][-+]?[0-9]{1,3})?")
 # What a misspelling may differ in, besides case and accents: spaces, punctuation that is not part of a number, and
-# zeros that pad one. The group is what stays.
-_SLIPS = r"[.]0+$|([0-9][.,;'_-]|[,;'][0-9]|^[._-][0-9])|^0+|[\s.,;'_-]"
+# zeros that pad a number. The pattern's group is what stays.
+_IGNORED_IN_MISSPELLINGS = r"[.]0+$|([0-9][.,;'_-]|[,;'][0-9]|^[._-][0-9])|^0+|[\s.,;'_-]"
 # The no-break space, and Latin letters with accents.
-_ACCENTED = "\xa0" + "".join(map(chr, range(0xC0, 0x180)))
+_ACCENTED_CHARACTERS = "\xa0" + "".join(map(chr, range(0xC0, 0x180)))
 
 
 @dataclass(frozen=True)
-class Results:
-    """The SQL of the result for each label, for any `other` label, and for a `missing` value."""
+class LevelResults:
+    """The SQL of what the look-up of one factor is to give.
+
+    Attributes:
+        by_label: The result for each label of the factor.
+        for_new_level: The result for any other label. It is NULL if the factor takes no new levels.
+        for_missing: The result for a missing value.
+    """
 
     by_label: Mapping[str, str]
-    other: str
-    missing: str
+    for_new_level: str
+    for_missing: str
 
 
-def by_level(x: Sql, results: Results) -> str:
-    """Return the result for the level of a column or an expression."""
+def look_up_level(x: SqlValue, results: LevelResults) -> str:
+    """Return SQL that finds the level of `x`, a column or an expression, and gives that level's entry in `results`."""
     labels = [label for label in results.by_label if label != MISSING_LEVEL]
     if x.kind == "truth":
-        return _by_condition(x.text, results)
+        return _look_up_condition(x.text, results)
     if x.kind == "date":
-        return _by_date(x.text, labels, results)
-    if x.kind not in ("column", "flag"):
-        branches = [(f"NULLIF({x.number}, 'NaN') IS NULL", results.missing)]
-        return case(branches, _by_value(x.number, _values(labels, results), results.other))
-    words = _truth_words(labels)
-    meanings = {"0": 0.0, "1": 1.0} | {word: TRUTHS[word] for word in words}
-    flags = {meanings[label.lower()]: label for label in labels if label.lower() in meanings}
-    all_are_flags = len(flags) == len(labels)
-    if all_are_flags:
-        branches = [(is_flag(x.text, truth, words), results.by_label[label]) for truth, label in flags.items()]
-        return case([*branches, *_without_level(x.text, results)], results.other)
-    values = _values([label for label in labels if not re.fullmatch(_LONG_WHOLE, label)], results)
-    all_are_plain_numbers = len(values) == len(labels) and all(label == label_of(float(label)) for label in labels)
+        return _look_up_date(x.text, labels, results)
+    if x.kind in ("column", "flag"):
+        return _look_up_column(x.text, labels, results)
+
+    when_missing = (f"NULLIF({x.number}, 'NaN') IS NULL", results.for_missing)
+    by_value = _look_up_double(x.number, _results_by_number(labels, results), results.for_new_level)
+    return case([when_missing], by_value)
+
+
+def _look_up_column(column: str, labels: Sequence[str], results: LevelResults) -> str:
+    """Return SQL that finds the level of a column of unknown type, and gives that level's entry in `results`.
+
+    The factor's `labels`, which are without the label for missing values, decide how the column is read: as truth
+    values, as numbers, or as text.
+    """
+    truth_words = _truth_words(labels)
+    truth_of_spelling = {"0": 0.0, "1": 1.0} | {word: TRUTHS[word] for word in truth_words}
+    label_of_truth = {truth_of_spelling[label.lower()]: label for label in labels if label.lower() in truth_of_spelling}
+    all_are_truth_values = len(label_of_truth) == len(labels)
+    if all_are_truth_values:
+        branches = [
+            (has_truth_value(column, truth, truth_words), results.by_label[label])
+            for truth, label in label_of_truth.items()
+        ]
+        return case([*branches, *_missing_and_infinite_branches(column, results)], results.for_new_level)
+
+    # Long whole numbers are found by their digits, as text.
+    short_labels = [label for label in labels if not re.fullmatch(_LONG_INTEGER, label)]
+    by_number = _results_by_number(short_labels, results)
+    all_are_plain_numbers = len(by_number) == len(labels) and all(label == label_of(float(label)) for label in labels)
     if all_are_plain_numbers:
-        return _by_number(x.text, values, results)
-    by_text = _by_text(x.text, results)
-    if not values:
-        return by_text
-    # A column of numbers has lost any padding, so that 1 finds the level 01. The text '1' is another code.
-    # Long whole numbers are found by their digits.
-    is_long = f"{as_text(x.text)} ~ '^{_LONG_WHOLE}$'"
-    return case([(f"{holds_numbers(x.text)} AND NOT {is_long}", _by_number(x.text, values, results))], by_text)
+        return _look_up_numeral(column, by_number, results)
+
+    text_look_up = _look_up_text(column, results)
+    if not by_number:
+        return text_look_up
+
+    # A column of numbers has lost any padding, so that there 1 finds the level 01. The text '1' is another code.
+    is_long_integer = f"{as_text(column)} ~ '^{_LONG_INTEGER}$'"
+    is_short_number = f"{has_numeric_type(column)} AND NOT {is_long_integer}"
+    return case([(is_short_number, _look_up_numeral(column, by_number, results))], text_look_up)
 
 
-def by_ranges(tests: Sequence[str], results: Sequence[str]) -> str:
-    """Return the result of the first test that holds, or else the last result. Each test implies the later ones."""
+def search_ranges(tests: Sequence[str], results: Sequence[str]) -> str:
+    """Return SQL that gives the result of the first test that holds, or the last result if none holds.
+
+    There is one more result than tests. Each test must imply all later tests, as `x <= edge` does for rising edges.
+    So the SQL can be a search tree of nested CASEs, and a row meets only a few of the tests.
+    """
     if len(results) == 1:
         return results[0]
-    step = -(-len(results) // MOST_BRANCHES)
+
+    group_size = ceil(len(results) / _MAX_RANGE_BRANCHES)
+    starts = range(0, len(results), group_size)
     branches = []
-    for start, end in pairwise([*range(0, len(results), step), len(results)]):
-        result = by_ranges(tests[start : end - 1], results[start:end])
-        if end < len(results):
-            branches.append((tests[end - 1], result))
-    return case(branches, result)
+    for start, end in pairwise(starts):
+        # A group's last test says whether the row is in the group. The other tests search within it.
+        within_group = search_ranges(tests[start : end - 1], results[start:end])
+        branches.append((tests[end - 1], within_group))
+
+    last_start = starts[-1]
+    within_last_group = search_ranges(tests[last_start:], results[last_start:])
+    return case(branches, otherwise=within_last_group)
 
 
-def _by_condition(condition: str, results: Results) -> str:
+def _look_up_condition(condition: str, results: LevelResults) -> str:
+    """Return SQL that gives the result of the level True or False by a `condition`, or that of a missing value."""
     branches = [
-        (condition, results.by_label.get("True", results.other)),
-        (f"NOT {condition}", results.by_label.get("False", results.other)),
+        (condition, results.by_label.get("True", results.for_new_level)),
+        (f"NOT {condition}", results.by_label.get("False", results.for_new_level)),
     ]
-    return case(branches, results.missing)
+    return case(branches, otherwise=results.for_missing)
 
 
 def _truth_words(labels: Sequence[str]) -> list[str]:
-    """Return the words that are truth values beside these labels. F and T are only so together."""
+    """Return the words that count as truth values for a factor with these labels.
+
+    F and T count only if the factor has both. Alone, F could be a sex, for example.
+    """
     if {"f", "t"} <= {label.lower() for label in labels}:
         return list(TRUTHS)
     return [word for word in TRUTHS if word not in ("f", "t")]
 
 
-def _without_level(column: str, results: Results) -> list[tuple[str, str]]:
-    """Return the branches for a missing value, and for an infinite one, which is no new level."""
+def _missing_and_infinite_branches(column: str, results: LevelResults) -> list[tuple[str, str]]:
+    """Return the pairs of a test and a result that keep missing and infinite values from counting as new levels.
+
+    A missing value has a result of its own, and so has the text "(missing)". An infinite number gives NULL. A branch is
+    left out where it would give the same result as a new level.
+    """
     branches = []
-    if results.missing != results.other:
-        branches.append((is_missing(column), results.missing))
+    if results.for_missing != results.for_new_level:
+        branches.append((is_missing(column), results.for_missing))
     if MISSING_LEVEL in results.by_label:
-        branches.append((f"{as_text(column)} = {string(MISSING_LEVEL)}", results.by_label[MISSING_LEVEL]))
-    if results.other != NULL:
-        branches.append((f"{as_text(column)} ~ '^-?(inf|Infinity)$' AND {holds_numbers(column)}", NULL))
+        branches.append((f"{as_text(column)} = {string_literal(MISSING_LEVEL)}", results.by_label[MISSING_LEVEL]))
+    if results.for_new_level != NULL:
+        branches.append((f"{as_text(column)} ~ '^-?(inf|Infinity)$' AND {has_numeric_type(column)}", NULL))
     return branches
 
 
-def _numerals(labels: Iterable[str]) -> list[str]:
-    return [label for label in labels if _NUMERAL.fullmatch(label)]
+def _results_by_number(labels: Iterable[str], results: LevelResults) -> dict[float, str]:
+    """Return the result for each number that exactly one of the labels spells. With both 1 and 01, 1 is left out."""
+    numerals = [label for label in labels if _NUMERAL.fullmatch(label)]
+    n_spellings = Counter(map(float, numerals))
+    return {float(label): results.by_label[label] for label in numerals if n_spellings[float(label)] == 1}
 
 
-def _values(labels: Iterable[str], results: Results) -> dict[float, str]:
-    """Return the result for each number that exactly one label spells."""
-    numerals = _numerals(labels)
-    times = Counter(map(float, numerals))
-    return {float(label): results.by_label[label] for label in numerals if times[float(label)] == 1}
+def _look_up_numeral(column: str, by_number: Mapping[float, str], results: LevelResults) -> str:
+    """Return SQL that finds a level by its numeric value, in a column of numbers or of text.
 
-
-def _by_number(column: str, values: Mapping[float, str], results: Results) -> str:
-    """Return the look-up of the levels that are numbers, in a column of numbers or of text."""
-    branches = [(is_numeral(column), _by_value(number_spelt(column), values, results.other))]
-    branches += _without_level(column, results)
-    if results.other != NULL:
-        # Such text, as 01 or 30%, may be a level in another spelling.
+    `by_number` has the result for each level's number. `results` has those for new levels and for missing values.
+    """
+    by_value = _look_up_double(number_from_text(column), by_number, results.for_new_level)
+    branches = [(is_numeral(column), by_value), *_missing_and_infinite_branches(column, results)]
+    if results.for_new_level != NULL:
+        # Text with digits and no letters, such as 01 or 30%, may be a level in another spelling. It is no new level.
         branches.append((f"{as_text(column)} ~ '^[^A-Za-z]*[0-9][^A-Za-z]*$'", NULL))
-    return case(branches, results.other)
+    return case(branches, results.for_new_level)
 
 
-def _by_date(clock: str, labels: Sequence[str], results: Results) -> str:
-    if unread := [label for label in labels if not is_a_date(label)]:
-        raise MglmError(
-            f"SQL cannot take the level {unread[0]!r} as a date. Convert its column to dates, and fit again."
-        )
-    values = {seconds_of(date_in(label)): results.by_label[label] for label in labels}
-    return case([(f"{clock} IS NULL", results.missing)], _by_value(clock, values, results.other))
+def _look_up_date(clock: str, labels: Sequence[str], results: LevelResults) -> str:
+    """Return SQL that finds a level among `labels` that are dates, by a row's local `clock` in seconds since 1970."""
+    for label in labels:
+        if not is_a_date(label):
+            raise MglmError(
+                f"SQL cannot take the level {label!r} as a date. Convert its column to dates, and fit again."
+            )
+
+    by_seconds = {clock_seconds(date_in(label)): results.by_label[label] for label in labels}
+    when_missing = (f"{clock} IS NULL", results.for_missing)
+    return case([when_missing], _look_up_double(clock, by_seconds, results.for_new_level))
 
 
-def _by_value(number: str, results: Mapping[float, str], other: str) -> str:
-    """Return the look-up of a double that is not missing. Many levels are split into ranges."""
-    values = sorted(results)
-    tolerances = dict(zip(values, _tolerances(np.array(values)), strict=True))
+def _look_up_double(number: str, by_value: Mapping[float, str], otherwise: str) -> str:
+    """Return SQL that gives the result for the value of a double.
+
+    The values are sorted and split into groups. A search among ranges finds the group. Within it, a branch for each
+    value finds the result, or an array does if the values are many whole numbers and the results are constants.
+
+    Args:
+        number: The SQL of the double, which is not missing.
+        by_value: The SQL of the result for each value that is a level.
+        otherwise: The SQL of the result for any other value.
+    """
+    values = sorted(by_value)
+    if not values:
+        return otherwise
+
     are_whole = all(value.is_integer() for value in values)
-    in_arrays = len(values) > MOST_LISTED and are_whole and are_constants([*results.values(), other])
-    groups = _in_groups(values, _MOST_IN_AN_ARRAY if in_arrays else 2 * MOST_BRANCHES)
-    look_ups = []
-    for group in groups:
-        if in_arrays:
-            position = f"COALESCE(ARRAY_POSITION({array_of(map(double, group))}, {number}), {len(group) + 1})"
-            look_ups.append(f"{array_of([*(results[value] for value in group), other])}[{position}]")
-        else:
-            branches = [(_is_near(number, value, tolerances[value]), results[value]) for value in group]
-            look_ups.append(case(branches, other))
-    tests = [f"{number} <= {double((lower[-1] + upper[0]) / 2)}" for lower, upper in pairwise(groups)]
-    return by_ranges(tests, look_ups) if groups else other
+    uses_arrays = len(values) > MAX_LEVELS_AS_BRANCHES and are_whole and are_constants([*by_value.values(), otherwise])
+    if uses_arrays:
+        groups = _split_into_groups(values, _MAX_LEVELS_IN_ARRAY)
+        look_ups = [_look_up_in_array(number, group, by_value, otherwise) for group in groups]
+    else:
+        groups = _split_into_groups(values, _MAX_VALUE_BRANCHES)
+        tolerances = dict(zip(values, _matching_tolerances(np.array(values)), strict=True))
+        look_ups = []
+        for group in groups:
+            branches = [(_is_near(number, value, tolerances[value]), by_value[value]) for value in group]
+            look_ups.append(case(branches, otherwise))
+
+    midpoints = [(lower_group[-1] + upper_group[0]) / 2 for lower_group, upper_group in pairwise(groups)]
+    return search_ranges([f"{number} <= {double_literal(midpoint)}" for midpoint in midpoints], look_ups)
 
 
-def _in_groups(items: Sequence[T], size: int) -> list[Sequence[T]]:
-    return [items[start : start + size] for start in range(0, len(items), size)]
+def _look_up_in_array(number: str, values: Sequence[float], by_value: Mapping[float, str], otherwise: str) -> str:
+    """Return SQL that finds a `number` in an array of `values`, and gives the entry at that position in another array.
+
+    `by_value` has each value's result, which must be a constant. A number that is not found gives `otherwise`.
+    """
+    value_array = array_of(map(double_literal, values))
+    result_array = array_of([*(by_value[value] for value in values), otherwise])
+    position_of_otherwise = len(values) + 1
+    return f"{result_array}[COALESCE(ARRAY_POSITION({value_array}, {number}), {position_of_otherwise})]"
 
 
-def _tolerances(values: np.ndarray) -> list[float]:
-    """Return half a unit of the last digit that is matched. It is 0 where that would not tell levels apart."""
-    sizes = np.floor(np.log10(np.where(values == 0, 1, np.abs(values))))
-    tolerances = 0.5 * 10.0 ** (sizes + 1 - _DIGITS)
+def _split_into_groups(items: Sequence[T], group_size: int) -> list[Sequence[T]]:
+    """Return the items in consecutive groups of one size. The last group may be smaller."""
+    return [items[start : start + group_size] for start in range(0, len(items), group_size)]
+
+
+def _matching_tolerances(values: Array) -> list[float]:
+    """Return how far a number may be from each of the sorted `values`, and still be taken as that level.
+
+    The tolerance is half a unit in the last significant digit that `predict` matches. It is 0, which demands equality,
+    for the value 0, and wherever it would not tell a value from the next level or from the next whole number.
+    """
+    exponents = np.floor(np.log10(np.where(values == 0, 1, np.abs(values))))
+    tolerances = 0.5 * 10.0 ** (exponents + 1 - _MATCHED_DIGITS)
+
     gaps = np.diff(values, prepend=-np.inf, append=np.inf)
-    is_apart = (2 * tolerances < np.minimum(gaps[:-1], gaps[1:])) & (tolerances < 0.5) & (values != 0)
-    return np.where(is_apart, tolerances, 0).tolist()
+    gap_to_nearest_level = np.minimum(gaps[:-1], gaps[1:])
+    is_safe = (2 * tolerances < gap_to_nearest_level) & (tolerances < 0.5) & (values != 0)
+    return np.where(is_safe, tolerances, 0).tolist()
 
 
 def _is_near(number: str, value: float, tolerance: float) -> str:
-    if not tolerance:
-        return f"{number} = {double(value)}"
-    return f"ABS({number} - {double(value)}) < {tolerance:.0e}"
+    """Return an SQL test of whether a double is within a tolerance of a value, or equal to it if that is 0."""
+    if tolerance == 0:
+        return f"{number} = {double_literal(value)}"
+    return f"ABS({number} - {double_literal(value)}) < {tolerance:.0e}"
 
 
-def _by_text(column: str, results: Results) -> str:
-    """Return the look-up of text. Padding is ignored, unless it is all that tells two levels apart."""
+def _look_up_text(column: str, results: LevelResults) -> str:
+    """Return SQL that finds a level by the text of a column, and gives that level's entry in `results`.
+
+    Spaces at the ends of the text are ignored, unless they are all that tells two levels apart. A misspelling of a
+    level gives NULL, and not the result for new levels.
+    """
     labels = list(results.by_label)
-    if len({label.strip(" ") for label in labels}) == len(labels):
-        key = text_of(column)
-        padding = " "
-    else:
-        key = as_text(column)
-        padding = ""
+    can_trim = len({label.strip(" ") for label in labels}) == len(labels)
+    text = trimmed_text(column) if can_trim else as_text(column)
+
     by_spelling = {}
     for label, result in results.by_label.items():
-        spelling = label.strip(padding)
-        by_spelling[string(spelling)] = result
-        by_spelling[string(unicodedata.normalize("NFD", spelling))] = result
-    branches = _text_branches(key, by_spelling)
-    if results.missing != results.other:
-        branches.append((f"{column} IS NULL", results.missing))
-    if results.other != NULL:
+        spelling = label.strip(" ") if can_trim else label
+        by_spelling[string_literal(spelling)] = result
+        # Unicode can also write an accented letter as a letter and a separate accent.
+        by_spelling[string_literal(unicodedata.normalize("NFD", spelling))] = result
+
+    branches = _text_branches(text, by_spelling)
+    if results.for_missing != results.for_new_level:
+        branches.append((f"{column} IS NULL", results.for_missing))
+    if results.for_new_level != NULL:
         branches.append((_is_misspelt(column, labels), NULL))
-    return case(branches, results.other)
+    return case(branches, results.for_new_level)
 
 
-def _text_branches(key: str, by_spelling: Mapping[str, str]) -> list[tuple[str, str]]:
-    """Return a branch for the labels of each result. Many results have a branch for each group of labels."""
-    by_result: dict[str, list[str]] = {}
+def _text_branches(text: str, by_spelling: Mapping[str, str]) -> list[tuple[str, str]]:
+    """Return the pairs of a test and a result with which a CASE looks up text.
+
+    If the distinct results are few, each has a branch for all its spellings. Otherwise the spellings are split into
+    groups. Each group then has a branch, with an array of its results or, if those are not constants, a nested CASE.
+
+    Args:
+        text: The SQL of the text to look up.
+        by_spelling: The SQL of the result for each spelling. The spellings are quoted SQL constants.
+    """
+    spellings_by_result: dict[str, list[str]] = {}
     for spelling, result in by_spelling.items():
-        by_result.setdefault(result, []).append(spelling)
-    is_one_group = len(by_spelling) <= _MOST_IN_AN_ARRAY
-    if len(by_result) <= MOST_LISTED or (is_one_group and not are_constants(by_result)):
-        return [(is_among(key, spellings), result) for result, spellings in by_result.items()]
+        spellings_by_result.setdefault(result, []).append(spelling)
+
+    has_few_results = len(spellings_by_result) <= MAX_LEVELS_AS_BRANCHES
+    is_one_group = len(by_spelling) <= _MAX_LEVELS_IN_ARRAY
+    if has_few_results or (is_one_group and not are_constants(spellings_by_result)):
+        return [(is_among(text, spellings), result) for result, spellings in spellings_by_result.items()]
+
     branches = []
-    for group in _in_groups(list(by_spelling), _MOST_IN_AN_ARRAY):
-        results = {spelling: by_spelling[spelling] for spelling in group}
-        if are_constants(results.values()):
-            look_up = f"{array_of(results.values())}[ARRAY_POSITION(ARRAY[{', '.join(group)}], {key})]"
+    for group in _split_into_groups(list(by_spelling), _MAX_LEVELS_IN_ARRAY):
+        group_results = {spelling: by_spelling[spelling] for spelling in group}
+        if are_constants(group_results.values()):
+            position = f"ARRAY_POSITION(ARRAY[{', '.join(group)}], {text})"
+            look_up = f"{array_of(group_results.values())}[{position}]"
         else:
-            look_up = case(_text_branches(key, results))
-        branches.append((is_among(key, group), look_up))
+            look_up = case(_text_branches(text, group_results))
+        branches.append((is_among(text, group), look_up))
     return branches
 
 
 def _is_misspelt(column: str, labels: Sequence[str]) -> str:
-    """Return a test for text that differs from a level only in case, accents, spaces, punctuation or leading zeros.
+    """Return an SQL test for text that differs from a label only in case, accents, spaces, punctuation or padding.
 
-    `predict` refuses such text, so it must not take the rate of new levels.
+    `predict` refuses such text, so it must not take the rate of new levels. The column is simplified in SQL and the
+    labels in Python, by the same three steps: replace accented characters, lower the case, and drop what is ignored.
     """
-    text = "".join(set("".join(labels)))
-    candidates = {*_ACCENTED, *text, *text.upper(), *text.lower(), *unicodedata.normalize("NFD", text)}
-    # LOWER changes only ASCII in some locales. TRANSLATE deletes the letters that have no counterpart.
-    plain = {letter: _plain(letter) for letter in sorted(candidates) if not letter.isascii()}
-    used = {" ", *_plain(text)}
-    changed = {letter: simple for letter, simple in plain.items() if simple in used and simple != letter}
-    deleted = {letter: "" for letter, simple in plain.items() if not simple}
-    table = changed | deleted
-    simplified = f"TRANSLATE({as_text(column)}, {string(''.join(table))}, {string(''.join(table.values()))})"
-    loose = rf"REGEXP_REPLACE(LOWER({simplified}), {string(_SLIPS)}, '\1', 'g')"
-    forms = {re.sub(_SLIPS, r"\1", label.translate(str.maketrans(table)).lower()) for label in labels}
-    return is_among(loose, [string(form) for form in sorted(forms)])
+    replacements = _accent_replacements(labels)
+    old_characters = string_literal("".join(replacements))
+    new_characters = string_literal("".join(replacements.values()))
+    without_accents = f"TRANSLATE({as_text(column)}, {old_characters}, {new_characters})"
+    pattern = string_literal(_IGNORED_IN_MISSPELLINGS)
+    simplified_column = rf"REGEXP_REPLACE(LOWER({without_accents}), {pattern}, '\1', 'g')"
+
+    translation = str.maketrans(replacements)
+    simplified_labels = {
+        re.sub(_IGNORED_IN_MISSPELLINGS, r"\1", label.translate(translation).lower()) for label in labels
+    }
+    return is_among(simplified_column, [string_literal(label) for label in sorted(simplified_labels)])
 
 
-def _plain(text: str) -> str:
+def _accent_replacements(labels: Sequence[str]) -> dict[str, str]:
+    """Return a plain lower-case replacement for each character beyond ASCII that a misspelling of the labels may have.
+
+    The replacements lower the case too, since SQL's LOWER changes only ASCII in some locales. A separate accent is
+    replaced by "". Such entries come last, since SQL's TRANSLATE deletes the characters that have no counterpart.
+    """
+    in_labels = "".join(set("".join(labels)))
+    decomposed = unicodedata.normalize("NFD", in_labels)
+    candidates = {*_ACCENTED_CHARACTERS, *in_labels, *in_labels.upper(), *in_labels.lower(), *decomposed}
+    # A replacement matters only if it gives a space, or a character that some label has.
+    useful_replacements = {" ", *_lower_without_accents(in_labels)}
+
+    replaced = {}
+    deleted = {}
+    for character in sorted(candidates):
+        if character.isascii():
+            continue
+        replacement = _lower_without_accents(character)
+        if not replacement:
+            deleted[character] = ""
+        elif replacement in useful_replacements and replacement != character:
+            replaced[character] = replacement
+    return replaced | deleted
+
+
+def _lower_without_accents(text: str) -> str:
     """Return text in lower case, and without accents."""
-    return "".join(
-        letter for letter in unicodedata.normalize("NFKD", text) if not unicodedata.combining(letter)
-    ).lower()
+    decomposed = unicodedata.normalize("NFKD", text)
+    return "".join(character for character in decomposed if not unicodedata.combining(character)).lower()
