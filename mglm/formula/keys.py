@@ -1,4 +1,4 @@
-"""Keys, which say what rows belong together: what may be written as one, and how one is matched."""
+"""Keys, which say what rows belong together: what may be written as a key, and how a key is matched."""
 
 from enum import Enum, auto
 from typing import TypeGuard
@@ -9,20 +9,26 @@ from mglm.formula.syntax import Chain, Node, written
 
 
 class Matching(Enum):
-    """How a key finds itself in another table. `LOOSELY` is only for telling that it may have been misspelt."""
+    """A rule for whether a key in one table, such as a history, is the same as a key in another table.
+
+    `AS_WRITTEN` compares the text, except that 7.0 is 7. `LOOSELY` also ignores letter case, and padding by spaces or
+    zeros. It serves only to tell that a key may have been misspelt.
+    """
 
     AS_WRITTEN = auto()
     LOOSELY = auto()
 
 
 def check_no_arithmetic(node: Node, owner: str) -> None:
-    """Refuse arithmetic between columns as a key. Other programs read `a + b` as two keys, and a sum mixes them up.
+    """Refuse a key that is arithmetic between columns. `owner` names the argument, such as cluster, in the message.
 
-    A multiple, as in `customer * 10000 + year`, shows that one number is meant. So does I().
+    Other programs read `a + b` as two keys. Here it would be a sum, which puts unrelated rows together. A multiple, as
+    in `customer * 10000 + year`, shows that one number is meant, and so does I(). Those are accepted.
     """
-    operands = _arithmetic_operands(node)
-    if sum(bool(columns_in(operand)) for operand in operands) < 2 or _has_a_multiple(node):
+    operands_with_columns = [operand for operand in _arithmetic_operands(node) if columns_in(operand)]
+    if len(operands_with_columns) < 2 or _has_constant_multiple(node):
         return
+
     text = written(node)
     raise MglmError(
         f"{owner}: the key {shorten(text)!r} would be worked out as one number, which puts unrelated rows together. "
@@ -33,19 +39,23 @@ def check_no_arithmetic(node: Node, owner: str) -> None:
 
 
 def _is_arithmetic(node: Node) -> TypeGuard[Chain]:
+    """Return whether the outermost operation of an expression is +, -, *, / or ^ between operands."""
     return isinstance(node, Chain) and node.operators[0] in ("+", "-", "*", "/", "^")
 
 
 def _arithmetic_operands(node: Node) -> list[Node]:
-    """Return the parts that arithmetic joins, however they are bracketed."""
+    """Return the parts that arithmetic joins, however they are bracketed: a, log(b) and 2 for (a + log(b)) * 2."""
     if not _is_arithmetic(node):
         return [node]
     return [part for operand in node.operands for part in _arithmetic_operands(operand)]
 
 
-def _has_a_multiple(node: Node) -> bool:
-    """Return whether some part of the arithmetic is multiplied or divided by a constant."""
+def _has_constant_multiple(node: Node) -> bool:
+    """Return whether some product or quotient in an arithmetic expression has an operand that reads no column."""
     if not _is_arithmetic(node):
         return False
-    is_multiple = node.operators[0] in ("*", "/") and not all(map(columns_in, node.operands))
-    return is_multiple or any(map(_has_a_multiple, node.operands))
+
+    is_product = node.operators[0] in ("*", "/")
+    if is_product and any(not columns_in(operand) for operand in node.operands):
+        return True
+    return any(_has_constant_multiple(operand) for operand in node.operands)

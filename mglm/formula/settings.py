@@ -1,97 +1,175 @@
-"""What the functions that make a term take besides their column, checked."""
+"""Reads and checks the setting of a term: what its function takes besides the column, as the 5 in bs(Age, 5)."""
 
 from collections import Counter
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 from mglm.data.columns import label_of, normal
 from mglm.errors import MglmError, listing, shorten
 from mglm.formula.syntax import Call, constant_of, written
 
-MOST_SPLINE_COLUMNS = 100
-MOST_BANDS = 1000
-_SMOOTH_COLUMNS = 20
-# The names that each function's one setting may be given by. The first is shown in messages.
-SETTINGS = {"C": (), "cut": ("edges",), "lump": ("min_rows",), "bs": ("df", "knots"), "s": ("k",), "group": ()}
+# A count (of bands, rows or basis functions), increasing edges or knots, each level's group, or nothing.
+TermSetting: TypeAlias = int | tuple[float, ...] | dict[str, str] | None
+
+# These bound the number of coefficients that one term can ask for.
+MAX_SPLINE_COLUMNS = 100
+MAX_BANDS = 1000
+# A cubic spline without inner knots has 4 basis functions, which s() counts in k. The df of bs() leaves out the
+# constant.
+_MIN_SMOOTH_K = 4
+_MIN_SPLINE_DF = 3
+_DEFAULT_SMOOTH_K = 20
+# The smoothing parameter is φ / sd². Between these bounds, sd² neither overflows nor vanishes.
+_MIN_SPREAD = 1e-100
+_MAX_SPREAD = 1e100
+
+# For each function, the keywords by which its one setting may be given. The first is shown in messages.
+SETTING_KEYWORDS = {"C": (), "cut": ("edges",), "lump": ("min_rows",), "bs": ("df", "knots"), "s": ("k",), "group": ()}
 
 
-def setting_of(call: Call) -> tuple[Call, Any]:
-    """The call in its standard spelling, with the column first, and its setting."""
-    function, names = call.function, SETTINGS[call.function]
+def parse_term_call(call: Call) -> tuple[Call, TermSetting]:
+    """Return a term's call in its standard spelling, with the column first, and the checked setting of the call.
+
+    The standard spelling makes bs(Age, df=5) and bs(Age, 5) the same term. The setting is:
+
+    - for C(), None;
+    - for cut(), a number of bands, or a tuple of edges;
+    - for lump(), the fewest rows that a level needs in order to stand alone;
+    - for group(), a mapping from each listed level to its group;
+    - for bs(), the degrees of freedom, or a tuple of knots;
+    - for s(), the number k of basis functions.
+    """
+    function = call.function
     if function == "group":
-        return call, _groups(call)
-    given = [*call.arguments, *(value for _, value in call.keywords)]
-    if function == "s" and len(given) == len(call.arguments) == 1:
-        return call, _SMOOTH_COLUMNS
-    by_position = function == "s" and len(call.arguments) > 1
-    if len(given) != 1 + bool(names) or by_position or any(name not in names for name, _ in call.keywords):
-        usual = (
-            "s(x), s(x, k=20) or s(x, by=factor)" if function == "s" else f"{function}({', '.join(('x', *names[:1]))})"
-        )
-        raise MglmError(f"Write {usual}, not {shorten(written(call))}.")
-    if not names:
+        return call, _group_by_level(call)
+    if function == "s" and len(call.arguments) == 1 and not call.keywords:
+        return call, _DEFAULT_SMOOTH_K
+
+    _check_signature(call)
+    if function == "C":
         return call, None
-    value = constant_of(given[1])
-    if function == "bs" and (isinstance(value, list) or "knots" in dict(call.keywords)):
-        knots = _increasing(value, "bs() needs a list of increasing knots, as in bs(Age, knots=[25, 60]).")
-        return Call(function, (given[0],), (("knots", given[1]),)), knots
-    return call if function == "s" else Call(function, tuple(given)), _checked(function, value)
+
+    keywords = dict(call.keywords)
+    all_arguments = [*call.arguments, *keywords.values()]
+    column, setting_node = all_arguments
+    value = constant_of(setting_node)
+    if function == "s":
+        return call, _checked_setting(function, value)
+    if function == "bs" and (isinstance(value, list) or "knots" in keywords):
+        knots = _increasing_numbers(value, "bs() needs a list of increasing knots, as in bs(Age, knots=[25, 60]).")
+        return Call(function, (column,), (("knots", setting_node),)), knots
+    return Call(function, (column, setting_node)), _checked_setting(function, value)
 
 
-def spread_of(call: Call) -> float | None:
-    """The `sd` that credibility() was given."""
-    if len(call.arguments) != 1 or [name for name, _ in call.keywords] not in ([], ["sd"]):
-        raise MglmError(
-            f"Write credibility(x), credibility(a:b) or credibility(x, sd=0.1), not {shorten(written(call))}."
-        )
-    if not call.keywords:
-        return None
-    spread: Any = constant_of(call.keywords[0][1])
-    if type(spread) not in (int, float) or not 1e-100 < spread < 1e100:
-        raise MglmError("credibility() needs a positive number for sd, as in sd=0.1. Leave sd out to estimate it.")
-    return float(spread)
+def _check_signature(call: Call) -> None:
+    """Refuse a call of C(), cut(), lump(), bs() or s() that has the wrong number of arguments, or an unknown keyword.
+
+    C() takes a column alone. The others take a column and one setting, which s() takes only by keyword.
+    """
+    function = call.function
+    allowed_keywords = SETTING_KEYWORDS[function]
+    n_expected = 2 if allowed_keywords else 1
+    has_right_count = len(call.arguments) + len(call.keywords) == n_expected
+    has_known_keywords = all(keyword in allowed_keywords for keyword, _ in call.keywords)
+    gives_k_by_position = function == "s" and len(call.arguments) > 1
+    if has_right_count and has_known_keywords and not gives_k_by_position:
+        return
+
+    if function == "s":
+        usage = "s(x), s(x, k=20) or s(x, by=factor)"
+    elif allowed_keywords:
+        usage = f"{function}(x, {allowed_keywords[0]})"
+    else:
+        usage = f"{function}(x)"
+    raise MglmError(f"Write {usage}, not {shorten(written(call))}.")
 
 
-def _increasing(value: Any, refusal: str) -> tuple[float, ...]:
-    numeric = isinstance(value, list) and value and all(type(edge) in (int, float) for edge in value)
-    if not numeric or any(float(a) >= float(b) for a, b in pairwise(value)):
-        raise MglmError(refusal)
-    return tuple(map(float, value))
+def _checked_setting(function: str, value: Any) -> int | tuple[float, ...]:
+    """Return the setting of cut(), bs(), s() or lump(), which must be a whole number in that function's range.
 
-
-def _checked(function: str, value: Any) -> Any:
-    whole = type(value) is int
-    if function == "cut" and not (whole and 2 <= value <= MOST_BANDS):
-        return _increasing(
+    cut() also takes a list of increasing edges, which is returned as a tuple.
+    """
+    is_whole = type(value) is int
+    if function == "cut" and not (is_whole and 2 <= value <= MAX_BANDS):
+        return _increasing_numbers(
             value,
             "cut() needs a list of increasing edges, as in cut(Age, [25, 40, 60]), or a number of bands from 2 to "
-            f"{MOST_BANDS:,}, as in cut(Age, 10).",
+            f"{MAX_BANDS:,}, as in cut(Age, 10).",
         )
-    if function == "bs" and not (whole and 3 <= value <= MOST_SPLINE_COLUMNS):
-        raise MglmError(f"bs() needs a whole df from 3 to {MOST_SPLINE_COLUMNS}, as in bs(Age, 5).")
-    if function == "s" and not (whole and 4 <= value <= MOST_SPLINE_COLUMNS):
-        raise MglmError(f"s() needs a whole k from 4 to {MOST_SPLINE_COLUMNS}, as in s(Age, k=30).")
-    if not (whole and value >= 1):
+    if function == "bs" and not (is_whole and _MIN_SPLINE_DF <= value <= MAX_SPLINE_COLUMNS):
+        raise MglmError(f"bs() needs a whole df from {_MIN_SPLINE_DF} to {MAX_SPLINE_COLUMNS}, as in bs(Age, 5).")
+    if function == "s" and not (is_whole and _MIN_SMOOTH_K <= value <= MAX_SPLINE_COLUMNS):
+        raise MglmError(f"s() needs a whole k from {_MIN_SMOOTH_K} to {MAX_SPLINE_COLUMNS}, as in s(Age, k=30).")
+    if function == "lump" and not (is_whole and value >= 1):
         raise MglmError("lump() needs a whole number of rows, as in lump(Region, 100).")
     return value
 
 
-def _groups(call: Call) -> dict[str, str]:
-    """Each listed level's group."""
-    lists: dict[str, Any] = {normal(name): constant_of(items) for name, items in call.keywords}
-    flat = all(isinstance(own, list) and own and not any(isinstance(x, list) for x in own) for own in lists.values())
-    if len(call.arguments) != 1 or not lists or not flat:
+def _increasing_numbers(value: object, error_message: str) -> tuple[float, ...]:
+    """Return a list of one or more strictly increasing numbers as floats. For anything else, raise this message."""
+    if not isinstance(value, list) or not value:
+        raise MglmError(error_message)
+    if any(type(item) not in (int, float) for item in value):
+        raise MglmError(error_message)
+
+    numbers = tuple(map(float, value))
+    if any(earlier >= later for earlier, later in pairwise(numbers)):
+        raise MglmError(error_message)
+    return numbers
+
+
+def credibility_spread(call: Call) -> float | None:
+    """Return the `sd` of a call of credibility(), the standard deviation of the effects, or None to estimate it.
+
+    The call must have one positional argument, and no other keyword than `sd`.
+    """
+    keywords = dict(call.keywords)
+    if len(call.arguments) != 1 or any(keyword != "sd" for keyword in keywords):
+        raise MglmError(
+            f"Write credibility(x), credibility(a:b) or credibility(x, sd=0.1), not {shorten(written(call))}."
+        )
+    if not keywords:
+        return None
+
+    spread: Any = constant_of(keywords["sd"])
+    if type(spread) not in (int, float) or not _MIN_SPREAD < spread < _MAX_SPREAD:
+        raise MglmError("credibility() needs a positive number for sd, as in sd=0.1. Leave sd out to estimate it.")
+    return float(spread)
+
+
+def _group_by_level(call: Call) -> dict[str, str]:
+    """Return the group of each level that is listed in a call such as group(Region, north=['R11', 'R22'])."""
+    lists_by_group: dict[str, Any] = {normal(group): constant_of(items) for group, items in call.keywords}
+    if len(call.arguments) != 1 or not lists_by_group or not all(map(_is_list_of_levels, lists_by_group.values())):
         raise MglmError(
             "group() needs a column and a named list of levels for each group, as in "
             f"group(Region, north=['R11', 'R22']), not {shorten(written(call))}."
         )
-    members = {name: dict.fromkeys(normal(label_of(x)) for x in own) for name, own in lists.items()}
-    times = Counter(level for own in members.values() for level in own)
-    if twice := [level for level, count in times.items() if count > 1]:
-        homes = [name for name, own in members.items() if twice[0] in own]
-        raise MglmError(
-            f"The groups {listing(homes)} overlap: each lists {twice[0]!r}. Keep a level in one group only."
-        )
-    if taken := [name for name, own in members.items() if name in times and name not in own]:
-        raise MglmError(f"The group {taken[0]!r} has the name of a level that is in another group. Rename it.")
-    return {level: name for name, own in members.items() for level in own}
+
+    levels_by_group = {}
+    for group, items in lists_by_group.items():
+        labels = [normal(label_of(item)) for item in items]
+        # A level that one group lists twice counts once.
+        levels_by_group[group] = list(dict.fromkeys(labels))
+    _check_groups_are_distinct(levels_by_group)
+    return {level: group for group, levels in levels_by_group.items() for level in levels}
+
+
+def _is_list_of_levels(value: object) -> bool:
+    """Return whether a constant is a list that is not empty, and that holds no further list."""
+    return isinstance(value, list) and bool(value) and not any(isinstance(item, list) for item in value)
+
+
+def _check_groups_are_distinct(levels_by_group: dict[str, list[str]]) -> None:
+    """Refuse a level that is in two groups, and a group that has the name of a level of another group."""
+    n_groups_by_level = Counter(level for levels in levels_by_group.values() for level in levels)
+    for level, n_groups in n_groups_by_level.items():
+        if n_groups > 1:
+            groups = [group for group, levels in levels_by_group.items() if level in levels]
+            raise MglmError(
+                f"The groups {listing(groups)} overlap: each lists {level!r}. Keep a level in one group only."
+            )
+
+    for group, levels in levels_by_group.items():
+        if group in n_groups_by_level and group not in levels:
+            raise MglmError(f"The group {group!r} has the name of a level that is in another group. Rename it.")

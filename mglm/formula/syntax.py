@@ -1,35 +1,46 @@
-"""One grammar for formulas, expressions and the names of plugins."""
+"""One grammar for formulas, expressions and the names of plugins: the syntax tree, its parser, and its text."""
 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NoReturn, TypeAlias
+from typing import NamedTuple, NoReturn, TypeAlias
 
 from mglm.base.plugin import literal
 from mglm.errors import MglmError, shorten
 
-MOST_CHARACTERS = 20_000
-DEEPEST_NESTING = 30
+# These limits bound the work on one text, and keep the recursive functions within Python's stack.
+MAX_CHARACTERS = 20_000
+MAX_BRACKET_DEPTH = 30
+# Operators take a level of recursion too, so each level of brackets is allowed several.
+_MAX_PARSER_DEPTH = 3 * MAX_BRACKET_DEPTH
 
 
 @dataclass(frozen=True)
 class Name:
+    """A bare name, such as `Age`. In a formula or an expression, it is the name of a column."""
+
     name: str
 
 
 @dataclass(frozen=True)
 class LiteralValue:
+    """A number, a truth value or a quoted text."""
+
     value: bool | int | float | str
 
 
 @dataclass(frozen=True)
 class Items:
+    """A list in square brackets, such as [25, 40, 60]."""
+
     items: tuple["Node", ...]
 
 
 @dataclass(frozen=True)
 class Call:
+    """A call of a function, such as s(Age, k=10). `arguments` are positional, and `keywords` are (name, value)."""
+
     function: str
     arguments: tuple["Node", ...]
     keywords: tuple[tuple[str, "Node"], ...] = ()
@@ -37,13 +48,18 @@ class Call:
 
 @dataclass(frozen=True)
 class Unary:
+    """A prefix operator, which is "-", "+" or "not", with its operand."""
+
     operator: str
     operand: "Node"
 
 
 @dataclass(frozen=True)
 class Chain:
-    """Operands joined by operators of one precedence. It is flat, so that a long sum is not a deep tree."""
+    """Operands joined by operators of one precedence: a + b - c has three operands and two operators.
+
+    A chain is flat, so that a long sum is not a deep tree.
+    """
 
     operands: tuple["Node", ...]
     operators: tuple[str, ...]
@@ -53,7 +69,9 @@ Node: TypeAlias = Name | LiteralValue | Items | Call | Unary | Chain
 
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 MEMBERSHIPS = ("in", "not in")
-_BINDING = {
+
+# An operator of higher precedence binds more tightly. Both tables are on one scale.
+_INFIX_PRECEDENCE = {
     "or": 1,
     "and": 2,
     **dict.fromkeys(COMPARISONS + MEMBERSHIPS, 4),
@@ -64,169 +82,299 @@ _BINDING = {
     ":": 7,
     "^": 9,
 }
-_PREFIX = {"not": 3, "-": 8, "+": 8}
-_SPELLINGS = {"**": "^", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
-_TRUTHS = {"True": True, "TRUE": True, "true": True, "False": False, "FALSE": False, "false": False}
-_NAME = r"[^\W\d][\w.]*"
-_TOKEN = re.compile(
-    rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{_NAME})|`(?P<quoted>[^`]+)`"""
-    r"""|(?P<text>'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")|(?P<symbol>\*\*|&&|\|\||[=!<>]=|[-+*/:^<>()\[\],=~&|!])|\s+""",
+_PREFIX_PRECEDENCE = {"not": 3, "-": 8, "+": 8}
+
+_LOGICAL_WORDS = ("and", "or", "not")
+_OPERATOR_ALIASES = {"**": "^", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
+_TRUTH_WORDS = {"True": True, "TRUE": True, "true": True, "False": False, "FALSE": False, "false": False}
+
+_NAME_PATTERN = r"[^\W\d][\w.]*"
+# The name of the group that matches is the kind of the token. White space matches no group.
+_TOKEN_PATTERN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
+    rf"|(?P<name>{_NAME_PATTERN})"
+    r"|`(?P<backticked>[^`]+)`"
+    r"""|(?P<text>'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+    r"|(?P<symbol>\*\*|&&|\|\||[=!<>]=|[-+*/:^<>()\[\],=~&|!])"
+    r"|\s+",
     re.DOTALL,
 )
 
 
-class Parser:
-    """Precedence climbing over a list of (kind, text, position) tokens."""
+class _Token(NamedTuple):
+    """One number, name, quoted text or symbol of the text that is being parsed.
 
-    def __init__(self, text: object, what: str, limit: int = MOST_CHARACTERS) -> None:
+    Attributes:
+        kind: "number", "name", "backticked" (a name in backticks), "text", "symbol", or "end" after the last token.
+        word: The characters, without any backticks. An operator has its standard spelling.
+        position: The index of the token's first character in the text.
+    """
+
+    kind: str
+    word: str
+    position: int
+
+
+class Parser:
+    """A parser of one text into a syntax tree, by precedence climbing.
+
+    Attributes:
+        text: The text, as the user typed it.
+        description: What messages call the text, such as "formula".
+        tokens: All the tokens of the text. The last has the kind "end".
+    """
+
+    def __init__(self, text: object, description: str, limit: int = MAX_CHARACTERS) -> None:
+        """Split the text into tokens. Refuse anything but text of at most `limit` characters."""
         if not isinstance(text, str):
             remedy = f"Put it in quotes: '{text}'" if type(text) in (int, float) else "Refer to a column by its name"
-            raise MglmError(f"The {what} must be text, not {type(text).__name__}. {remedy}.")
+            raise MglmError(f"The {description} must be text, not {type(text).__name__}. {remedy}.")
         if len(text) > limit:
-            raise MglmError(f"The {what} has {len(text):,} characters, and the limit is {limit:,}. Shorten it.")
-        self.text, self.what, self.at, self.depth = text, what, 0, 0
-        self.tokens: list[tuple[str, str, int]] = []
-        position = 0
-        while position < len(text):
-            if (match := _TOKEN.match(text, position)) is None:
-                problem = "is never closed" if text[position] in "'\"`" else "has no meaning here"
-                self.fail(f"{text[position]!r} {problem}. Put an odd column name in backticks", position)
-            if kind := match.lastgroup:
-                word = match[kind]
-                if kind == "symbol" or (kind == "name" and word in ("and", "or", "not")):
-                    kind, word = "symbol", _SPELLINGS.get(word, word)
-                self._add(kind, word, position)
-            position = match.end()
-        self.tokens.append(("end", "", position))
+            raise MglmError(f"The {description} has {len(text):,} characters, and the limit is {limit:,}. Shorten it.")
 
-    def _add(self, kind: str, word: str, position: int) -> None:
-        """`in` is an operator only before a list, so that a column may still have that name."""
-        if kind == "symbol" and word in ("[", "(") and self.tokens and self.tokens[-1][:2] == ("name", "in"):
-            if word == "(":
-                self.fail("give the list in square brackets, as in x in ['a', 'b']", position)
-            operator, start = "in", self.tokens.pop()[2]
-            if self.tokens and self.tokens[-1][:2] == ("symbol", "not"):
-                operator, start = "not in", self.tokens.pop()[2]
-            self.tokens.append(("symbol", operator, start))
-        self.tokens.append((kind, word, position))
+        self.text = text
+        self.description = description
+        self.tokens: list[_Token] = []
+        self._next_index = 0
+        self._depth = 0
+        self._tokenise()
+
+    def _tokenise(self) -> None:
+        """Fill `tokens` from the text, with each operator in its standard spelling. White space is skipped."""
+        position = 0
+        while position < len(self.text):
+            match = _TOKEN_PATTERN.match(self.text, position)
+            if match is None:
+                character = self.text[position]
+                problem = "is never closed" if character in "'\"`" else "has no meaning here"
+                self.fail(f"{character!r} {problem}. Put an odd column name in backticks", position)
+
+            kind = match.lastgroup
+            if kind is not None:
+                word = match[kind]
+                if kind == "symbol" or (kind == "name" and word in _LOGICAL_WORDS):
+                    kind = "symbol"
+                    word = _OPERATOR_ALIASES.get(word, word)
+                self._append_token(_Token(kind, word, position))
+            position = match.end()
+        self.tokens.append(_Token("end", "", position))
+
+    def _append_token(self, token: _Token) -> None:
+        """Append a token. If it opens a list after the words `in` or `not in`, turn those words into one operator.
+
+        `in` is an operator only before a list, so that a column may still have that name.
+        """
+        opens_bracket = token.kind == "symbol" and token.word in ("[", "(")
+        if opens_bracket and self._last_token_is("name", "in"):
+            if token.word == "(":
+                self.fail("give the list in square brackets, as in x in ['a', 'b']", token.position)
+            operator = _Token("symbol", "in", self.tokens.pop().position)
+            if self._last_token_is("symbol", "not"):
+                operator = _Token("symbol", "not in", self.tokens.pop().position)
+            self.tokens.append(operator)
+        self.tokens.append(token)
+
+    def _last_token_is(self, kind: str, word: str) -> bool:
+        """Return whether the token that was appended last has this kind and this word."""
+        return bool(self.tokens) and self.tokens[-1].kind == kind and self.tokens[-1].word == word
 
     def fail(self, problem: str, position: int | None = None) -> NoReturn:
-        position = self.tokens[self.at][2] if position is None else position
-        raise MglmError(f"Cannot read the {self.what} {shorten(self.text)!r} at character {position + 1}: {problem}.")
+        """Raise a syntax error at the character with index `position`, or by default at the next token."""
+        if position is None:
+            position = self.tokens[self._next_index].position
+        raise MglmError(
+            f"Cannot read the {self.description} {shorten(self.text)!r} at character {position + 1}: {problem}."
+        )
 
-    def symbol(self, ahead: int = 0) -> str:
-        kind, word, _ = self.tokens[min(self.at + ahead, len(self.tokens) - 1)]
-        return word if kind == "symbol" else ""
+    def peek_symbol(self, n_skipped: int = 0) -> str:
+        """Return the next token's word if it is an operator or punctuation, and otherwise "". Nothing is consumed.
+
+        With `n_skipped`, look that many tokens further on.
+        """
+        index = min(self._next_index + n_skipped, len(self.tokens) - 1)
+        token = self.tokens[index]
+        return token.word if token.kind == "symbol" else ""
 
     def accept(self, symbol: str) -> bool:
-        found = self.symbol() == symbol
-        self.at += found
-        return found
+        """Consume the next token if it is this symbol, and return whether it was."""
+        if self.peek_symbol() != symbol:
+            return False
+        self._next_index += 1
+        return True
 
-    def finish(self) -> None:
-        kind, word, _ = self.tokens[self.at]
-        if kind != "end":
-            hint = "Compare with ==" if word == "=" else "Add an operator, or put an odd column name in backticks"
-            self.fail(f"did not expect {shorten(word)!r}. {hint}")
+    def expect_end(self) -> None:
+        """Raise a syntax error if any token has not been consumed."""
+        token = self.tokens[self._next_index]
+        if token.kind == "end":
+            return
+        hint = "Compare with ==" if token.word == "=" else "Add an operator, or put an odd column name in backticks"
+        self.fail(f"did not expect {shorten(token.word)!r}. {hint}")
 
-    def expression(self, binding: int = 0) -> Node:
-        self.depth += 1
-        if self.depth > 3 * DEEPEST_NESTING:
-            self.fail(f"it nests too deeply. Use at most {DEEPEST_NESTING} levels of brackets")
-        if (prefix := self.symbol()) in _PREFIX:
-            self.at += 1
-            node: Node = Unary(prefix, self.expression(_PREFIX[prefix]))
+    def parse_expression(self, outer_precedence: int = 0) -> Node:
+        """Consume the next expression and return its syntax tree, by precedence climbing.
+
+        The expression ends before the first operator that binds no more tightly than `outer_precedence`. So in
+        a * b + c, the right operand of * is b alone. The default of zero takes in every operator.
+        """
+        self._depth += 1
+        if self._depth > _MAX_PARSER_DEPTH:
+            self.fail(f"it nests too deeply. Use at most {MAX_BRACKET_DEPTH} levels of brackets")
+
+        node: Node
+        symbol = self.peek_symbol()
+        if symbol in _PREFIX_PRECEDENCE:
+            self._next_index += 1
+            node = Unary(symbol, self.parse_expression(_PREFIX_PRECEDENCE[symbol]))
         else:
-            node = self._atom()
-        while (level := _BINDING.get(self.symbol(), 0)) > binding:
-            operands, operators = [node], []
-            while _BINDING.get(self.symbol()) == level:
-                operators.append(self.symbol())
-                self.at += 1
-                # Powers group to the right.
-                operands.append(self.expression(level - (operators[-1] == "^")))
-            node = Chain(tuple(operands), tuple(operators))
-        self.depth -= 1
+            node = self._parse_atom()
+
+        while self._next_precedence() > outer_precedence:
+            node = self._parse_chain(node)
+        self._depth -= 1
         return node
 
-    def _atom(self) -> Node:
-        kind, word, _ = self.tokens[self.at]
-        if kind == "end" or (kind == "symbol" and word not in "(["):
-            self.fail(f"expected a column, a number or a bracket, but found {repr(word) if word else 'the end'}")
-        self.at += 1
-        if kind == "number":
+    def _next_precedence(self) -> int:
+        """Return the precedence of the next token as an operator between two operands, or zero if it is none."""
+        return _INFIX_PRECEDENCE.get(self.peek_symbol(), 0)
+
+    def _parse_chain(self, first_operand: Node) -> Chain:
+        """Consume the run of operators of one precedence that follows an operand, and return the whole chain.
+
+        With the first operand a and the tokens `+ b * c - d`, the chain's operands are a, b * c and d.
+        """
+        precedence = self._next_precedence()
+        operands = [first_operand]
+        operators = []
+        while self._next_precedence() == precedence:
+            operator = self.peek_symbol()
+            self._next_index += 1
+            operators.append(operator)
+            # Powers group to the right, so the right operand of ^ takes in any further ^.
+            outer_precedence = precedence - 1 if operator == "^" else precedence
+            operands.append(self.parse_expression(outer_precedence))
+        return Chain(tuple(operands), tuple(operators))
+
+    def _parse_atom(self) -> Node:
+        """Consume and return one operand: a constant, a name, a call, a list, or an expression in brackets."""
+        token = self.tokens[self._next_index]
+        word = token.word
+        if token.kind == "end":
+            self.fail("expected a column, a number or a bracket, but found the end")
+        if token.kind == "symbol" and word not in ("(", "["):
+            self.fail(f"expected a column, a number or a bracket, but found {word!r}")
+        self._next_index += 1
+
+        if token.kind == "number":
             if float(word) == float("inf"):
                 self.fail("the number is too large")
-            return LiteralValue(int(word) if word.isdigit() else float(word))
-        if kind == "text":
+            number = int(word) if word.isdigit() else float(word)
+            return LiteralValue(number)
+        if token.kind == "text":
+            # Drop the enclosing quotes, and the backslash before an escaped quote or backslash.
             return LiteralValue(re.sub(r"\\(['\"\\])", r"\1", word[1:-1]))
-        if kind == "name" and self.accept("("):
-            return Call(word, *self._arguments(")"))
-        if kind != "symbol":
-            return LiteralValue(_TRUTHS[word]) if kind == "name" and word in _TRUTHS else Name(word)
+        if token.kind == "backticked":
+            return Name(word)
+        if token.kind == "name":
+            if self.accept("("):
+                arguments, keywords = self._parse_arguments(closing=")")
+                return Call(word, arguments, keywords)
+            return LiteralValue(_TRUTH_WORDS[word]) if word in _TRUTH_WORDS else Name(word)
         if word == "[":
-            return Items(self._arguments("]")[0])
-        inner = self.expression()
+            items, _ = self._parse_arguments(closing="]")
+            return Items(items)
+
+        bracketed = self.parse_expression()
         if not self.accept(")"):
             self.fail("expected ')'")
-        return inner
+        return bracketed
 
-    def _arguments(self, closing: str) -> tuple[tuple[Node, ...], tuple[tuple[str, Node], ...]]:
+    def _parse_arguments(self, closing: str) -> tuple[tuple[Node, ...], tuple[tuple[str, Node], ...]]:
+        """Consume expressions that are separated by commas, up to and including the `closing` bracket.
+
+        Return the positional arguments, and the (name, value) pairs of those written as name=value. Only a call, which
+        closes with ")", may have named arguments.
+        """
         arguments: list[Node] = []
         keywords: dict[str, Node] = {}
         while not self.accept(closing):
-            kind, word, _ = self.tokens[self.at]
-            if closing == ")" and kind in ("name", "quoted") and self.symbol(1) == "=":
-                if word in keywords:
-                    self.fail(f"{word!r} is given twice")
-                self.at += 2
-                keywords[word] = self.expression()
+            token = self.tokens[self._next_index]
+            is_keyword = closing == ")" and token.kind in ("name", "backticked") and self.peek_symbol(1) == "="
+            if is_keyword:
+                if token.word in keywords:
+                    self.fail(f"{token.word!r} is given twice")
+                # Step over the name and the equals sign.
+                self._next_index += 2
+                keywords[token.word] = self.parse_expression()
             else:
-                arguments.append(self.expression())
-            if not self.accept(",") and self.symbol() != closing:
+                arguments.append(self.parse_expression())
+
+            if not self.accept(",") and self.peek_symbol() != closing:
                 self.fail(f"expected ',' or {closing!r}")
         return tuple(arguments), tuple(keywords.items())
 
 
-def parse(text: object, what: str, limit: int = MOST_CHARACTERS) -> Node:
-    parser = Parser(text, what, limit)
-    node = parser.expression()
-    parser.finish()
+def parse(text: object, description: str, limit: int = MAX_CHARACTERS) -> Node:
+    """Return the syntax tree of a text that is one whole expression, of at most `limit` characters.
+
+    `description` is what an error message calls the text, such as "exposure".
+    """
+    parser = Parser(text, description, limit)
+    node = parser.parse_expression()
+    parser.expect_end()
     return node
 
 
-def substituted(node: Node, new: Callable[[Node], Node | None]) -> Node:
-    """With each largest part for which `new` gives a node replaced by that."""
-    if (found := new(node)) is not None:
-        return found
+def substituted(node: Node, replacement_of: Callable[[Node], Node | None]) -> Node:
+    """Return a syntax tree in which some parts have been replaced.
+
+    `replacement_of` is asked about each part, from the root down. If it returns a node, that node replaces the whole
+    part. If it returns None, the search goes on inside the part. Lists and named arguments are not searched.
+    """
+    replacement = replacement_of(node)
+    if replacement is not None:
+        return replacement
+
     match node:
         case Call(function, arguments, keywords):
-            return Call(function, tuple(substituted(part, new) for part in arguments), keywords)
+            new_arguments = tuple(substituted(argument, replacement_of) for argument in arguments)
+            return Call(function, new_arguments, keywords)
         case Unary(operator, operand):
-            return Unary(operator, substituted(operand, new))
+            return Unary(operator, substituted(operand, replacement_of))
         case Chain(operands, operators):
-            return Chain(tuple(substituted(part, new) for part in operands), operators)
+            new_operands = tuple(substituted(operand, replacement_of) for operand in operands)
+            return Chain(new_operands, operators)
     return node
 
 
 def nodes_in(node: Node) -> list[Node]:
-    """It and all its parts, but for the items of a list."""
-    found: list[Node] = []
-    substituted(node, found.append)
-    return found
+    """Return a syntax tree's root and all its parts, each before its own parts.
+
+    The items of a list and the values of named arguments are left out.
+    """
+    nodes: list[Node] = []
+    # `append` returns None, so nothing is replaced and every part is visited.
+    substituted(node, nodes.append)
+    return nodes
 
 
-def renamed(text: str, name: str, new: str) -> str:
-    """A formula's text, with other text wherever it has the column of this name."""
+def renamed(text: str, name: str, replacement: str) -> str:
+    """Return a formula's text with `replacement` wherever it refers to the column `name`.
+
+    A function or a named argument that is spelt like the column stays, and so does the rest of the text.
+    """
     tokens = Parser(text, "formula").tokens
-    for (kind, word, start), (_, after, _) in reversed(list(pairwise(tokens))):
-        if kind in ("name", "quoted") and word == name and after not in ("(", "="):
-            text = text[:start] + new + text[start + len(word) + 2 * (kind == "quoted") :]
+    # Work from the end, so that a replacement does not move the positions of the tokens that are still to come.
+    for token, following in reversed(list(pairwise(tokens))):
+        is_column = token.kind in ("name", "backticked") and following.word not in ("(", "=")
+        if is_column and token.word == name:
+            as_typed = f"`{name}`" if token.kind == "backticked" else name
+            end = token.position + len(as_typed)
+            text = text[: token.position] + replacement + text[end:]
     return text
 
 
 def constant_of(node: Node) -> object:
-    """The value of a number, a text, a truth value or a list of those."""
+    """Return the Python value of a number, a quoted text, a truth value or a list of those. Refuse anything else."""
     match node:
         case LiteralValue(value):
             return value
@@ -237,25 +385,33 @@ def constant_of(node: Node) -> object:
     raise MglmError(f"Expected a number, quoted text or a list, but found {shorten(written(node))}.")
 
 
-def written(node: Node, binding: int = 0) -> str:
-    """The node in one standard spelling, which parses back to it."""
+def written(node: Node, outer_precedence: int = 0) -> str:
+    """Return the text of a syntax tree in one standard spelling, which parses back to the same tree.
+
+    `outer_precedence` is that of the operator whose operand this node is. The text gets brackets unless the node's own
+    operator binds more tightly.
+    """
     match node:
         case Name(name):
-            plain = re.fullmatch(_NAME, name) and name not in (*_TRUTHS, "and", "or", "not")
-            return name if plain else f"`{name}`"
+            is_reserved = name in _TRUTH_WORDS or name in _LOGICAL_WORDS
+            needs_backticks = is_reserved or not re.fullmatch(_NAME_PATTERN, name)
+            return f"`{name}`" if needs_backticks else name
         case LiteralValue(value):
             return literal(value)
         case Items(items):
             return f"[{', '.join(map(written, items))}]"
         case Call(function, arguments, keywords):
-            named = (f"{written(Name(name))}={written(value)}" for name, value in keywords)
-            return f"{function}({', '.join([*map(written, arguments), *named])})"
+            positional = [written(argument) for argument in arguments]
+            named = [f"{written(Name(name))}={written(value)}" for name, value in keywords]
+            return f"{function}({', '.join(positional + named)})"
         case Unary(operator, operand):
-            level = _PREFIX[operator]
-            text = operator + " " * (operator == "not") + written(operand, level)
+            precedence = _PREFIX_PRECEDENCE[operator]
+            prefix = "not " if operator == "not" else operator
+            text = prefix + written(operand, precedence)
         case Chain(operands, operators):
-            level = _BINDING[operators[0]]
-            text = written(operands[0], level)
+            precedence = _INFIX_PRECEDENCE[operators[0]]
+            text = written(operands[0], precedence)
             for operator, operand in zip(operators, operands[1:], strict=True):
-                text += (operator if level > 6 else f" {operator} ") + written(operand, level)
-    return f"({text})" if level <= binding else text
+                separator = operator if operator in (":", "^") else f" {operator} "
+                text += separator + written(operand, precedence)
+    return f"({text})" if precedence <= outer_precedence else text

@@ -1,4 +1,4 @@
-"""R's algebra of terms."""
+"""Expands a model formula into its terms, by the algebra of R's formulas (Wilkinson and Rogers, 1973)."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -9,21 +9,32 @@ import numpy as np
 
 from mglm.data.block import Block
 from mglm.errors import MglmError, shorten
-from mglm.formula.settings import spread_of
+from mglm.formula.settings import credibility_spread
 from mglm.formula.syntax import Call, Chain, LiteralValue, Node, Parser, Unary, written
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
 
-MOST_TERMS = 1_000
+# Crossing n variables gives 2ⁿ − 1 terms, so a short formula can ask for more than could ever be fitted.
+MAX_TERMS = 1_000
+# Many pairs of terms can cross to the same term. So the work of crossing needs a limit as well as its result.
+_MAX_CROSSED_PAIRS = 1000 * MAX_TERMS
 
+# One variable for a main effect, and several for an interaction.
 Term: TypeAlias = tuple[Variable, ...]
-# While they are expanded, terms are bit masks over the variables in order of appearance, and a dict is an ordered set.
-_Terms: TypeAlias = dict[int, None]
+# While a formula is expanded, a term is a bit mask: bit i is set if the term has the i-th variable of the formula. The
+# masks are the keys of a dict, which serves as a set that keeps its order.
+_TermMasks: TypeAlias = dict[int, None]
 
 
 @dataclass(frozen=True)
 class ShapeRule:
-    """For the variable with this key: the `direction` in which η must move with it, or its levels' fixed `effects`."""
+    """A constraint on the effects of one variable: that they are monotone, or that they are fixed.
+
+    Attributes:
+        key: The variable's key.
+        direction: 1 if η must rise with the variable, −1 if it must fall, and 0 if it is free.
+        effects: The fixed effects on η, by level.
+    """
 
     key: str
     direction: int = 0
@@ -32,6 +43,16 @@ class ShapeRule:
 
 @dataclass(frozen=True)
 class Formula:
+    """A model formula that has been expanded into its terms.
+
+    Attributes:
+        response: The left side. It is None in a formula such as `~ Area`, for a parameter other than the mean.
+        intercept: Whether the linear predictor has an intercept.
+        terms: The main effects, and then the interactions in rising order.
+        offsets: The expressions that are added to the linear predictor with a coefficient of 1.
+        rules: The monotone and fixed effects that the user asked for. They play no part when formulas are compared.
+    """
+
     response: Variable | None
     intercept: bool
     terms: tuple[Term, ...]
@@ -40,174 +61,288 @@ class Formula:
 
     @property
     def learns(self) -> bool:
-        """Whether its fit is more than a maximum of the likelihood."""
-        ruled = {rule.key for rule in self.rules}
-        return any(variable.is_penalised or variable.key in ruled for term in self.terms for variable in term)
+        """Return whether some term has a penalty or a shape rule, so that the fit is not plain maximum likelihood."""
+        constrained_keys = {rule.key for rule in self.rules}
+        return any(
+            variable.is_penalised or variable.key in constrained_keys for term in self.terms for variable in term
+        )
 
     @property
     def variables(self) -> list[Variable]:
+        """Return the distinct variables of the formula's terms, in order of first appearance."""
         return list(dict.fromkeys(variable for term in self.terms for variable in term))
 
     @property
     def inputs(self) -> list[Variable]:
-        """What the terms read from a row."""
-        return list(dict.fromkeys(part for variable in self.variables for part in variable.parts or [variable]))
+        """Return the distinct variables that the terms read from a row. For credibility(a:b), those are a and b."""
+        return list(dict.fromkeys(part for variable in self.variables for part in variable.parts_or_self))
 
     def offset(self, block: Block) -> Array | None:
-        """The sum of the offsets, on a prepared block."""
-        columns = [np.asarray(block.columns[offset.key]) for offset in self.offsets]
-        return sum(columns[1:], columns[0]) if columns else None
+        """Return the sum of the formula's offsets on each row of a prepared block, or None if it has no offset."""
+        if not self.offsets:
+            return None
+        first, *others = [np.asarray(block.columns[offset.key]) for offset in self.offsets]
+        return sum(others, start=first)
 
     def check_free_of(self, response: Variable) -> None:
-        """A parameter that depends on the response gives no distribution for it."""
+        """Refuse a term or an offset that reads all the columns of the response.
+
+        A parameter that depends on the response does not define a distribution for that response.
+        """
         for variable in (*self.inputs, *self.offsets):
             if variable.reveals(response):
                 raise MglmError(f"{variable.name!r} uses the response {response.name!r}. Remove that term.")
 
     def with_terms(self, terms: Iterable[Term]) -> "Formula":
+        """Return the formula with these terms in place of its present ones, sorted by their order of interaction."""
         return replace(self, terms=tuple(sorted(terms, key=len)))
 
     def __str__(self) -> str:
-        right = [*map(term_text, self.terms), *(f"offset({written(offset.node)})" for offset in self.offsets)]
-        left = "" if self.response is None else f"{written(self.response.node)} "
-        return f"{left}~ {' + '.join(right or ['1'] if self.intercept else ['0', *right])}"
+        """Return the formula's text with every term written out, such as 'y ~ a + b + a:b' for y ~ a * b."""
+        summands = [term_text(term) for term in self.terms]
+        summands += [f"offset({written(offset.node)})" for offset in self.offsets]
+        if not self.intercept:
+            summands.insert(0, "0")
+        elif not summands:
+            summands = ["1"]
+
+        left_side = "" if self.response is None else f"{written(self.response.node)} "
+        return f"{left_side}~ {' + '.join(summands)}"
 
 
 def term_text(term: Term) -> str:
+    """Return a term as it is written in a formula, such as 'Area:log(Power)'."""
     return ":".join(variable.key for variable in term)
 
 
 def parse_formula(text: object, *, response: bool = True) -> Formula:
+    """Return the expanded formula of a text such as 'cost ~ Area * Age'. With `response=False` it is '~ Area * Age'."""
     if not isinstance(text, str):
         raise MglmError(f"A formula must be text, as in 'cost ~ Area + Age', not {type(text).__name__}.")
     return _parse_formula(text, response)
 
 
 @lru_cache(maxsize=256)
-def _parse_formula(text: str, response: bool) -> Formula:
-    parser = Parser(text, "formula")
-    if response and parser.symbol() == "~":
-        parser.fail("the response is missing. Write it before the ~, as in 'cost ~ Area'")
-    left = Variable.of(parser.expression(), "number") if response else None
-    if not parser.accept("~"):
-        parser.fail("expected '~', as in " + ("'cost ~ Area + Age'" if response else "'~ Area', with no response"))
-    right = parser.expression()
-    parser.finish()
-    if left is not None and not left.uses:
-        parser.fail("the response uses no column. Put an odd column name in backticks", 0)
-    expansion = _Expansion()
-    masks = expansion.sum(right, top=True)
-    terms = [expansion.members(mask) for mask in masks]
-    if left is not None and any(part.node == left.node for term in terms for v in term for part in v.parts or [v]):
-        raise MglmError(f"The response {left.name!r} is also on the right of the formula. Remove it there.")
-    if not terms and not expansion.intercept:
+def _parse_formula(text: str, has_response: bool) -> Formula:
+    """Return the expanded formula of a text, with or without a response. Refuse one that cannot be fitted."""
+    response, right_side = _parse_sides(text, has_response)
+    expansion = _TermExpansion()
+    masks = expansion.expand(right_side, is_outermost=True)
+    terms = [expansion.term_of(mask) for mask in masks]
+
+    inputs = [part for term in terms for variable in term for part in variable.parts_or_self]
+    if response is not None and any(variable.node == response.node for variable in inputs):
+        raise MglmError(f"The response {response.name!r} is also on the right of the formula. Remove it there.")
+    if not terms and not expansion.has_intercept:
         raise MglmError(f"The formula {shorten(text)!r} has no coefficient to fit. Keep the intercept, or add a term.")
     for term in terms:
         _check_interaction(term)
-    return Formula(left, expansion.intercept, (), tuple(expansion.offsets)).with_terms(terms)
+
+    formula = Formula(response, expansion.has_intercept, terms=(), offsets=tuple(expansion.offsets))
+    return formula.with_terms(terms)
+
+
+def _parse_sides(text: str, has_response: bool) -> tuple[Variable | None, Node]:
+    """Return a formula's response, and the syntax tree of what follows the ~.
+
+    Unless the formula `has_response`, the text must start with the ~, and the response is None.
+    """
+    parser = Parser(text, "formula")
+    response = None
+    if has_response:
+        if parser.peek_symbol() == "~":
+            parser.fail("the response is missing. Write it before the ~, as in 'cost ~ Area'")
+        response = Variable.of_expression(parser.parse_expression(), "number")
+
+    if not parser.accept("~"):
+        example = "'cost ~ Area + Age'" if has_response else "'~ Area', with no response"
+        parser.fail(f"expected '~', as in {example}")
+    right_side = parser.parse_expression()
+    parser.expect_end()
+
+    if response is not None and not response.uses:
+        parser.fail("the response uses no column. Put an odd column name in backticks", position=0)
+    return response, right_side
 
 
 def _check_interaction(term: Term) -> None:
-    if len(term) > 1 and (learnt := next((variable.learning for variable in term if variable.learning), "")):
-        raise MglmError(
-            f"{learnt}() is a term of its own, and cannot be part of {shorten(term_text(term))}. For an effect of "
-            "each combination of levels, add credibility(a:b)."
-        )
-    if sum(variable.is_spline for variable in term) > 1 and any(variable.kind == "s" for variable in term):
+    """Refuse an interaction that holds fuse() or credibility(), or that crosses a smooth s() with another spline."""
+    if len(term) == 1:
+        return
+
+    for variable in term:
+        if variable.learning:
+            raise MglmError(
+                f"{variable.learning}() is a term of its own, and cannot be part of {shorten(term_text(term))}. For an "
+                "effect of each combination of levels, add credibility(a:b)."
+            )
+
+    n_splines = sum(variable.is_spline for variable in term)
+    has_smooth = any(variable.kind == "s" for variable in term)
+    if has_smooth and n_splines > 1:
         raise MglmError(
             f"s() is a curve, and {shorten(term_text(term))} would be a surface. Keep the two curves, and add "
             "credibility(cut(x, 10):cut(z, 10))."
         )
 
 
-class _Expansion:
-    def __init__(self) -> None:
-        self.variables: dict[Variable, int] = {}
-        self.offsets: dict[Variable, None] = {}
-        self.intercept = True
-        self.work = 0
+class _TermExpansion:
+    """The expansion of one formula's right side into terms, with what has been met on the way.
 
-    def sum(self, node: Node, top: bool = False, adding: bool = True) -> _Terms:
-        """`top` is true in the outermost sum, where 0, 1 and offsets may stand."""
+    A term is a bit mask over the variables, so the interaction of two terms is the bitwise OR of their masks.
+
+    Attributes:
+        bit_by_variable: The number of each variable's bit, in order of appearance.
+        offsets: The offsets, as the keys of a dict, which keeps their order.
+        has_intercept: Whether the formula has an intercept so far.
+        n_crossed_pairs: How many pairs of terms have been crossed so far.
+    """
+
+    def __init__(self) -> None:
+        self.bit_by_variable: dict[Variable, int] = {}
+        self.offsets: dict[Variable, None] = {}
+        self.has_intercept = True
+        self.n_crossed_pairs = 0
+
+    def expand(self, node: Node, is_outermost: bool = False, is_added: bool = True) -> _TermMasks:
+        """Return the terms that a part of a formula expands to, as bit masks over the variables.
+
+        The intercept and the offsets are no terms. They are recorded in `has_intercept` and `offsets`.
+
+        Args:
+            node: The syntax tree of the part.
+            is_outermost: Whether the part belongs to the formula's outermost sum, where 0, 1 and offset() may stand.
+            is_added: Whether the part stands under an even number of minus signs.
+        """
         match node:
-            case Chain(operands, operators) if operators[0] in "+-":
-                terms: _Terms = {}
-                for symbol, operand in zip(("+", *operators), operands, strict=True):
-                    some = self.sum(operand, top, adding == (symbol == "+"))
-                    terms = self._checked(terms | some) if symbol == "+" else {t: None for t in terms if t not in some}
-                return terms
-            case Unary("-" | "+" as sign, operand) if top:
-                some = self.sum(operand, top, adding == (sign == "+"))
-                return some if sign == "+" else {}
-            case LiteralValue(0 | 1 as value) if top:
-                self.intercept = bool(value) == adding
+            case Chain(_, operators) if operators[0] in ("+", "-"):
+                return self._expand_sum(node, is_outermost, is_added)
+            case Unary("+", operand) if is_outermost:
+                return self.expand(operand, is_outermost, is_added)
+            case Unary("-", operand) if is_outermost:
+                # A leading minus has no earlier term to remove, but it may remove the intercept, as in -1 + x.
+                self.expand(operand, is_outermost, not is_added)
                 return {}
-            case Call("offset", (argument,), ()) if top and adding:
-                self.offsets[Variable.of(argument, "number")] = None
+            case LiteralValue(0 | 1 as value) if is_outermost:
+                # + 1 and - 0 keep the intercept, while + 0 and - 1 remove it.
+                self.has_intercept = is_added if value == 1 else not is_added
+                return {}
+
+            case Call("offset", (argument,), ()) if is_outermost and is_added:
+                self.offsets[Variable.of_expression(argument, "number")] = None
                 return {}
             case Call("offset"):
                 raise MglmError("offset() takes one expression, and can only be added to the other terms.")
+
             case Call("credibility", arguments):
-                return self._with_credibility(spread_of(node), *arguments)
-            case Chain((LiteralValue(1), inner), ("or",)):
-                return self._with_credibility(None, inner)
-            case Chain((_, inner), ("or",)) if top:
+                spread = credibility_spread(node)
+                return self._expand_credibility(arguments[0], spread)
+            case Chain((LiteralValue(1), grouping), ("or",)):
+                # This is lme4's notation for a random intercept, (1|grouping).
+                return self._expand_credibility(grouping, spread=None)
+            case Chain((_, grouping), ("or",)) if is_outermost:
                 raise MglmError(
-                    f"{shorten(written(node))} is not a term. For a random intercept, write (1|{written(inner)}) in "
+                    f"{shorten(written(node))} is not a term. For a random intercept, write (1|{written(grouping)}) in "
                     "brackets; there are no random slopes. For a logical or, put it inside I()."
                 )
+
             case Call("s", arguments, keywords) if "by" in dict(keywords):
-                curve = Call("s", arguments, tuple(item for item in keywords if item[0] != "by"))
-                return self._join("/", self.sum(dict(keywords)["by"]), self.sum(curve))
+                # s(x, by=f) is f / s(x): the main effect of f, and a curve within each of its levels.
+                other_keywords = dict(keywords)
+                by_factor = other_keywords.pop("by")
+                curve = Call("s", arguments, tuple(other_keywords.items()))
+                return self._combine("/", self.expand(by_factor), self.expand(curve))
             case Chain((base, exponent), ("^",)):
-                return self._power(self.sum(base), exponent)
-            case Chain(operands, operators) if operators[0] in "*/:":
-                terms = self.sum(operands[0])
+                return self._power(self.expand(base), exponent)
+            case Chain(operands, operators) if operators[0] in ("*", "/", ":"):
+                terms = self.expand(operands[0])
                 for symbol, operand in zip(operators, operands[1:], strict=True):
-                    terms = self._join(symbol, terms, self.sum(operand))
+                    terms = self._combine(symbol, terms, self.expand(operand))
                 return terms
             case Chain() | Unary():
                 raise MglmError(f"{shorten(written(node))} is not a term. To use its value, put it inside I().")
-        return {self._mask(Variable.of_term(node)): None}
+        return {self._mask_of(Variable.of_term(node)): None}
 
-    def _mask(self, variable: Variable) -> int:
-        return 1 << self.variables.setdefault(variable, len(self.variables))
+    def _expand_sum(self, chain: Chain, is_outermost: bool, is_added: bool) -> _TermMasks:
+        """Return the terms of a sum such as a + b - c, from left to right: + adds terms, and - removes earlier ones.
 
-    def members(self, mask: int) -> Term:
-        return tuple(variable for variable, i in self.variables.items() if mask >> i & 1)
+        `is_outermost` says that 0, 1 and offset() may stand in this sum. `is_added` is false if the whole sum is
+        itself subtracted.
+        """
+        terms: _TermMasks = {}
+        for symbol, operand in zip(("+", *chain.operators), chain.operands, strict=True):
+            if symbol == "+":
+                terms = _within_term_limit(terms | self.expand(operand, is_outermost, is_added))
+            else:
+                removed = self.expand(operand, is_outermost, not is_added)
+                terms = {mask: None for mask in terms if mask not in removed}
+        return terms
 
-    def _with_credibility(self, spread: float | None, node: Node) -> _Terms:
-        """One for each term within, so that credibility(a/b) has a spread for a, and one for b within a."""
-        inner = _Expansion()
-        return {self._mask(Variable.with_credibility(inner.members(mask), spread)): None for mask in inner.sum(node)}
+    def _mask_of(self, variable: Variable) -> int:
+        """Return the bit mask of a variable's main effect. A new variable gets the next free bit."""
+        bit = self.bit_by_variable.setdefault(variable, len(self.bit_by_variable))
+        return 1 << bit
 
-    def _join(self, symbol: str, left: _Terms, right: _Terms) -> _Terms:
+    def term_of(self, mask: int) -> Term:
+        """Return the variables whose bits are set in a term's mask, in their order of appearance in the formula."""
+        return tuple(variable for variable, bit in self.bit_by_variable.items() if mask & (1 << bit))
+
+    def _expand_credibility(self, grouping: Node, spread: float | None) -> _TermMasks:
+        """Return one credibility term (a random intercept) for each term that the `grouping` expands to.
+
+        So credibility(a/b) has a term for a, and a term for b within a. `spread` is the standard deviation of each
+        term's effects, or None if it is to be estimated for each term.
+        """
+        inner_expansion = _TermExpansion()
+        terms: _TermMasks = {}
+        for inner_mask in inner_expansion.expand(grouping):
+            variable = Variable.with_credibility(inner_expansion.term_of(inner_mask), spread)
+            terms[self._mask_of(variable)] = None
+        return terms
+
+    def _combine(self, symbol: str, left: _TermMasks, right: _TermMasks) -> _TermMasks:
+        """Return the terms of `left symbol right`. Terms are bit masks, so the interaction of two is their bitwise OR.
+
+        - `:` gives the interaction of each left term with each right term.
+        - `*` gives the left terms, the right terms, and those interactions.
+        - `/` nests: it gives the left terms, and each right term in interaction with all the variables on the left.
+        """
         if symbol == "/":
-            everything = 0
-            for term in left:
-                everything |= term
-            return self._checked(left | {everything | term: None for term in right})
-        self.work += len(left) * len(right)
-        if self.work > 1000 * MOST_TERMS:
-            raise _too_many()
-        crossed = {a | b: None for a in left for b in right}
-        return self._checked(crossed if symbol == ":" else left | right | crossed)
+            all_left_variables = 0
+            for mask in left:
+                all_left_variables |= mask
+            nested = {all_left_variables | mask: None for mask in right}
+            return _within_term_limit(left | nested)
 
-    def _power(self, base: _Terms, exponent: Node) -> _Terms:
+        self.n_crossed_pairs += len(left) * len(right)
+        if self.n_crossed_pairs > _MAX_CROSSED_PAIRS:
+            raise _too_many_terms_error()
+        interactions = {left_mask | right_mask: None for left_mask in left for right_mask in right}
+        if symbol == ":":
+            return _within_term_limit(interactions)
+        return _within_term_limit(left | right | interactions)
+
+    def _power(self, base: _TermMasks, exponent: Node) -> _TermMasks:
+        """Return the terms of (a + b + …)^n: the `base` terms, and all interactions of up to n of them."""
         if not (isinstance(exponent, LiteralValue) and type(exponent.value) is int and exponent.value >= 1):
             raise MglmError("In a formula, ^ takes a whole number, as in (a + b + c)^2. For a power, write I(x^0.5).")
         if len(base) == 1 and exponent.value > 1:
             raise MglmError("In a formula, ^ crosses terms, and does nothing to one term. For a square, write I(x^2).")
+
+        highest_order = min(exponent.value, len(base))
         terms = base
-        for _ in range(min(exponent.value, len(base)) - 1):
-            terms = self._join("*", terms, base)
-        return terms
-
-    def _checked(self, terms: _Terms) -> _Terms:
-        if len(terms) > MOST_TERMS:
-            raise _too_many()
+        for _ in range(highest_order - 1):
+            terms = self._combine("*", terms, base)
         return terms
 
 
-def _too_many() -> MglmError:
-    return MglmError(f"The formula expands to more than {MOST_TERMS:,} terms. Ask for fewer or lower interactions.")
+def _within_term_limit(terms: _TermMasks) -> _TermMasks:
+    """Return the terms unchanged, or refuse the formula if they are more than `MAX_TERMS`."""
+    if len(terms) > MAX_TERMS:
+        raise _too_many_terms_error()
+    return terms
+
+
+def _too_many_terms_error() -> MglmError:
+    """Return the error for a formula whose expansion is too large."""
+    return MglmError(f"The formula expands to more than {MAX_TERMS:,} terms. Ask for fewer or lower interactions.")

@@ -1,8 +1,12 @@
-"""A column, or a constant, as the numbers, truth values or dates that an expression needs."""
+"""Converts a column, or a constant, to the numbers, truth values or dates that an expression needs.
+
+A column of text is held as `Labels`. If the reader has interpreted the labels, `spelt` has the number or the date that
+each one spells, and marks the labels that spell none (`stray`) or could be read in two ways (`unclear`).
+"""
 
 import re
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,128 +20,239 @@ from mglm.io.reading.converting import numbers_spelt
 from mglm.io.reading.patterns import TextCells
 from mglm.numerics import Array
 
+# The value of a part of an expression. It is a column (an array of numbers or dates, or `Labels`), or a constant for
+# all rows (a number, a truth value, a date or a quoted text). Only a test at run time tells which.
+Value: TypeAlias = Any
+
+# Only the wording of a remedy depends on the labels that are not numbers, so a few of them are enough to look at.
+_N_LABELS_FOR_REMEDY = 20
+
+
+class Operand(NamedTuple):
+    """A part of an expression that has been evaluated: its column or constant, and its name for messages."""
+
+    value: Value
+    name: str
+
+    def to_numbers(self, block: Block) -> Array:
+        """Return the value as floats. `block` has the rows, to which a refusal points."""
+        return numbers(self.value, self.name, block)
+
+    def to_truth_values(self, block: Block) -> Array:
+        """Return, for each row of the block, 1 if the value is true, 0 if it is false and NaN if it is missing."""
+        return as_truth_values(self.value, self.name, block)
+
+    def to_dates(self, block: Block) -> Array:
+        """Return the value as dates. `block` has the rows, to which a refusal points."""
+        return as_dates(self.value, self.name, block)
+
 
 @lru_cache(maxsize=4096)
 def look_of(text: str) -> Look:
-    return Look(int(looks_of(TextCells([text]))[0]))
+    """Return the flags that say what a text could be, such as a number or a date, by the rule for a file's cells."""
+    looks = looks_of(TextCells([text]))
+    return Look(int(looks[0]))
 
 
 @lru_cache(maxsize=4096)
 def number_in(text: str) -> float:
-    """The number that quoted text spells, as '30%' does, with a point for decimals. Otherwise NaN."""
-    if Look.STAND_IN in look_of(text):
+    """Return the number that a quoted text spells, as '30%' spells 0.3 and 'yes' spells 1, or NaN if it spells none.
+
+    The decimal mark is always a point. A dash or a dot alone is no number here, whatever it means in a file.
+    """
+    look = look_of(text)
+    if Look.STAND_IN in look:
         return np.nan
-    return TRUTHS.get(text.lower(), numbers_spelt(TextCells([text]), np.array([look_of(text).value]), ".")[0].item())
+    if text.lower() in TRUTHS:
+        return TRUTHS[text.lower()]
+    values = numbers_spelt(TextCells([text]), np.array([look.value]), ".")
+    return values[0].item()
 
 
 def is_a_date(text: str) -> bool:
-    """Whether quoted text is a date whatever it is compared with, as '1.2.10' and '2011-12' are not."""
-    return bool(look_of(text) & Look.DATE) and Look.NO_DAY not in look_of(text) and bool(re.search("[0-9]{4}", text))
+    """Return whether a quoted text is a date whatever it is compared with.
+
+    It must have a day and a year of four digits. So '2011-12-31' is a date, but '1.2.10' and '2011-12' may be codes.
+    """
+    look = look_of(text)
+    if not look & Look.DATE or Look.NO_DAY in look:
+        return False
+    return bool(re.search("[0-9]{4}", text))
 
 
-def is_dated(value: Any) -> bool:
+def holds_dates(value: Value) -> bool:
+    """Return whether a column or a constant holds dates, either as such or as text that spells them."""
     if isinstance(value, Labels):
         return value.spelt is not None and is_dates(value.spelt.values)
-    return is_a_date(value) if isinstance(value, str) else is_dates(value)
+    if isinstance(value, str):
+        return is_a_date(value)
+    return is_dates(value)
 
 
-def is_numeric(column: Labels) -> bool:
-    """Whether these labels were read as numbers."""
+def was_read_as_numbers(column: Labels) -> bool:
+    """Return whether the reader took the labels of a column of text to spell numbers."""
     return column.spelt is not None and column.spelt.verdict.reading.kind == "number"
 
 
 def lacks_value(column: Column) -> Array | None:
-    """Which rows are missing as numbers or dates, as NA is even where it is also a level."""
+    """Return the mask of the rows that are missing when a column is taken as numbers or dates, or None for no rows.
+
+    The text NA is missing in this sense, even where it is also a level. Text that cannot be read, or that could be read
+    in two ways, is a fault and does not count as missing.
+    """
     if not isinstance(column, Labels) or column.spelt is None:
         return is_missing(column)
-    missing = is_missing(column.values)
-    return None if missing is None else missing & ~column.recoded(column.spelt.stray | column.spelt.unclear, False)
+
+    has_no_value = is_missing(column.values)
+    if has_no_value is None:
+        return None
+    is_unreadable = column.recoded(column.spelt.stray | column.spelt.unclear, False)
+    return has_no_value & ~is_unreadable
 
 
-def refuse_unclear(column: Labels, name: str, block: Block) -> None:
-    if column.spelt is not None and column.spelt.unclear.any():
-        fault = (
-            f"{name!r} has dates in which day and month cannot be told apart"
-            if is_dated(column)
-            else f"{name!r} has numbers whose separator may mark thousands or decimals"
-        )
-        block.refuse(column.recoded(column.spelt.unclear, False), fault, column.spelt.verdict.remedy, column)
+def refuse_ambiguous_text(column: Labels, name: str, block: Block) -> None:
+    """Refuse the block's rows whose text in the column `name` could be two dates (01/02/2023) or numbers (1,234)."""
+    if column.spelt is None or not column.spelt.unclear.any():
+        return
+
+    if holds_dates(column):
+        fault = f"{name!r} has dates in which day and month cannot be told apart"
+    else:
+        fault = f"{name!r} has numbers whose separator may mark thousands or decimals"
+    is_ambiguous = column.recoded(column.spelt.unclear, False)
+    block.refuse(is_ambiguous, fault, column.spelt.verdict.remedy, column)
 
 
-def numbers(value: Any, name: str, block: Block) -> Array:
-    """As 64-bit floats. Truth values are 0 and 1, and labels must spell numbers."""
+def numbers(value: Value, name: str, block: Block) -> Array:
+    """Return a column or a constant as 64-bit floats, with NaN where it is missing. A constant has no dimensions.
+
+    Truth values become 0 and 1, and a column of text must spell numbers. Dates and quoted text are refused. A refusal
+    calls the value `name`, and points to rows of the `block`.
+    """
     if isinstance(value, str):
         raise MglmError(
             f"The text {shorten(value)!r} stands where a number is needed. Put a column's name in backticks."
         )
-    if is_dated(value):
+    if holds_dates(value):
         raise MglmError(
             f"{name!r} holds dates, where a number is needed. Take year({name}) or month({name}), or subtract "
             f"another date for days, as in I({name} - '2020-01-01')."
         )
-    if not isinstance(value, Labels):
-        return np.asarray(value, dtype=float)
-    refuse_unclear(value, name, block)
-    table = np.array([*map(_number_of, value.labels)]) if value.spelt is None else value.spelt.values
-    if (stray := np.isnan(table) if value.spelt is None else value.spelt.stray).any():
-        fault = "must hold numbers, but has text" if stray.all() else "holds numbers, but also other text"
-        block.refuse(value.recoded(stray, False), f"{name!r} {fault}", _remedy(value, stray, name), value)
-    return value.recoded(table, np.nan)
+    if isinstance(value, Labels):
+        return _numbers_from_labels(value, name, block)
+    return np.asarray(value, dtype=float)
 
 
-def _number_of(label: str) -> float:
-    """For labels that are values already, such as those of a comparison."""
+def _numbers_from_labels(column: Labels, name: str, block: Block) -> Array:
+    """Return the number that each row's label spells, or NaN if it is missing. Refuse rows that have other text.
+
+    A refusal calls the column `name`, and points to rows of the `block`.
+    """
+    refuse_ambiguous_text(column, name, block)
+
+    # These two arrays have an entry for each distinct label, not for each row.
+    if column.spelt is None:
+        label_values = np.array([_number_of_standard_label(label) for label in column.labels])
+        is_other_text = np.isnan(label_values)
+    else:
+        label_values = column.spelt.values
+        is_other_text = column.spelt.stray
+
+    if is_other_text.any():
+        fault = "must hold numbers, but has text" if is_other_text.all() else "holds numbers, but also other text"
+        remedy = _remedy_for_text(column, is_other_text, name)
+        block.refuse(column.recoded(is_other_text, False), f"{name!r} {fault}", remedy, column)
+    return column.recoded(label_values, np.nan)
+
+
+def _number_of_standard_label(label: str) -> float:
+    """Return the number of a label in Python's spelling, such as '2.5' or a comparison's 'True', or else NaN."""
+    if label in ("True", "False"):
+        return TRUTHS[label.lower()]
+    if "_" in label:
+        # Python would read the code 1_000 as a thousand.
+        return np.nan
     try:
-        return TRUTHS[label.lower()] if label in ("True", "False") else float(label.replace("_", "?"))
+        return float(label)
     except ValueError:
         return np.nan
 
 
-def _remedy(column: Labels, stray: Array, name: str) -> str:
-    some = (column.labels[i] for i in np.flatnonzero(stray)[:20])
-    if column.spelt is not None and any(look_of(label) & Look.NUMBER for label in some):
-        verdict = column.spelt.verdict
-        return f"The decimal mark was taken as {verdict.mark!r}. Correct those cells, or: {verdict.remedy}"
+def _remedy_for_text(column: Labels, is_other_text: Array, name: str) -> str:
+    """Return the advice for the column `name`, which should hold numbers. `is_other_text` marks its faulty labels.
+
+    If a faulty label looks like a number all the same, the likely cause is the choice of the decimal mark.
+    """
+    examples = [column.labels[i] for i in np.flatnonzero(is_other_text)[:_N_LABELS_FOR_REMEDY]]
+    if column.spelt is not None and any(look_of(label) & Look.NUMBER for label in examples):
+        reading = column.spelt.verdict
+        return f"The decimal mark was taken as {reading.mark!r}. Correct those cells, or: {reading.remedy}"
     return f"Correct those cells, or write C({name}) if the column is a factor."
 
 
-def truth(value: Any, name: str, block: Block) -> Array:
-    """1 for true, 0 for false and NaN for unknown."""
+def as_truth_values(value: Value, name: str, block: Block) -> Array:
+    """Return, for each row of the block, 1 if a column or constant is true, 0 if it is false and NaN if it is missing.
+
+    Numbers other than 0 and 1 are refused, in a message that calls the value `name`.
+    """
     values = np.broadcast_to(numbers(value, name, block), block.size)
-    if not (isinstance(value, Labels) and value.kind == "logical"):
-        fault = f"{name!r} must be true or false, but has other values"
-        block.refuse(
-            (values != 0) & (values != 1) & ~np.isnan(values), fault, f"Write a test, as in {name} > 0.", values
-        )
+    if isinstance(value, Labels) and value.kind == "logical":
+        return values
+
+    is_invalid = (values != 0) & (values != 1) & ~np.isnan(values)
+    fault = f"{name!r} must be true or false, but has other values"
+    block.refuse(is_invalid, fault, f"Write a test, as in {name} > 0.", values)
     return values
 
 
-def dates(value: Any, name: str, block: Block) -> Array:
-    """Numbers serve if they are dates such as 20230701."""
+def as_dates(value: Value, name: str, block: Block) -> Array:
+    """Return a column or a constant as dates. Text must spell dates, and numbers must be such as 20230701.
+
+    A constant gives an array without dimensions. A refusal calls the value `name`, and points to rows of the `block`.
+    """
     if isinstance(value, str):
         return date_in(value)
     if is_dates(value):
         return value
-    fault, remedy = f"{name!r} must hold dates, but has other values", "Write them as 2023-07-01."
-    if isinstance(value, Labels) and not (value.spelt and is_numeric(value) and not value.spelt.stray.all()):
-        if value.spelt is None or not is_dated(value):
+
+    fault = f"{name!r} must hold dates, but has other values"
+    remedy = "Write them as 2023-07-01."
+    if isinstance(value, Labels) and not _spells_some_number(value):
+        if value.spelt is None or not holds_dates(value):
+            # Such a column can pass only if all its rows are missing.
             block.refuse(value.codes >= 0, fault, remedy, value)
             return no_dates(block.size)
-        refuse_unclear(value, name, block)
-        if (dayfirst := value.spelt.verdict.dayfirst) is not None:
-            remedy = f"Correct those cells. The {'day' if dayfirst else 'month'} was taken to come first."
+
+        refuse_ambiguous_text(value, name, block)
+        dayfirst = value.spelt.verdict.dayfirst
+        if dayfirst is not None:
+            first_field = "day" if dayfirst else "month"
+            remedy = f"Correct those cells. The {first_field} was taken to come first."
         block.refuse(value.recoded(value.spelt.stray, False), fault, remedy, value)
         return value.values
-    found, bad = dates_of_digits(digits := numbers(value, name, block))
-    if not digits.ndim and bad:
+
+    digits = numbers(value, name, block)
+    dates, is_no_date = dates_of_digits(digits)
+    if digits.ndim == 0 and is_no_date:
         raise MglmError(f"{shorten(name)} stands where a date is needed. Put a date in quotes, as in '2023-07-01'.")
-    block.refuse(bad, fault, remedy, digits)
-    return found
+    block.refuse(is_no_date, fault, remedy, digits)
+    return dates
+
+
+def _spells_some_number(column: Labels) -> bool:
+    """Return whether a column of text was read as numbers, and not every one of its labels failed to be read."""
+    return column.spelt is not None and was_read_as_numbers(column) and not column.spelt.stray.all()
 
 
 def date_in(text: str, dayfirst: bool | None = None) -> Array:
-    """An expression means the same for every file, so no file's order of day and month applies to it by default."""
-    date = Spellings([f"{text}-01" if re.fullmatch("[0-9]{4}", text) else text]).dates(dayfirst)
+    """Return the date that a quoted text spells, as an array without dimensions. A year alone is its first day.
+
+    A text such as '01/02/2023' is refused unless `dayfirst` says whether the day comes before the month. By default no
+    file's order applies, because an expression must mean the same for every file.
+    """
+    is_year_alone = re.fullmatch("[0-9]{4}", text)
+    spelling = f"{text}-01" if is_year_alone else text
+    date = Spellings([spelling]).dates(dayfirst)
     if np.isnat(date["clock"][0]):
         fault = "could be either of two days" if Look.SWAPPABLE in look_of(text) else "is not a date"
         raise MglmError(f"In the expression, {shorten(text)!r} {fault}. Write it year first, as in '2023-07-01'.")
