@@ -1,4 +1,8 @@
-"""Single claims: their tables, and their rows once they are joined to the policies."""
+"""Single claims: their tables, and their rows once they are joined to the policies.
+
+A margin that is `per_claim` has a row for each claim. Its columns come partly from a table of claims, and partly from
+the policy that each claim belongs to.
+"""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -18,48 +22,69 @@ from mglm.formula.variables import Variable
 from mglm.frame.joining import ClaimTable
 from mglm.frame.names import Names, spellings_in
 from mglm.frame.preparing import Preparation, carried
-from mglm.frame.reconciling import checked_counts, one_claim_each, reconcile
+from mglm.frame.reconciling import check_without_claim_table, checked_counts, reconcile
 from mglm.frame.request import Request, RequiredColumns
 from mglm.io.names import Headers
 from mglm.io.opening import open_data
 from mglm.io.reading.converting import Converter
 
-_ONE_TABLE_EACH = "Check the counts, and give each margin a table of its own claims."
-
 
 def key_columns(on: Any) -> tuple[str, ...]:
-    names = () if on is None else tuple(on) if isinstance(on, list | tuple) else (on,)
+    """Return the distinct columns that tie a claim to its policy, from the argument `on`: None, a name or a list."""
+    if on is None:
+        return ()
+    names = on if isinstance(on, list | tuple) else [on]
     if not all(isinstance(name, str) for name in names):
         raise MglmError(f"on must be a column's name, or a list of names, not {shorten(repr(on))}.")
     return tuple(dict.fromkeys(names))
 
 
 def is_by_margin(claims: Any) -> bool:
-    """A mapping may also be one table, by column."""
+    """Return whether the argument `claims` maps the names of margins to separate tables.
 
-    def is_table(value: Any) -> bool:
-        arrow = hasattr(type(value), "columns") and not isinstance(value, pd.Series)
-        return arrow or isinstance(value, str | os.PathLike | Mapping) or hasattr(type(value), "schema")
-
-    return isinstance(claims, Mapping) and all(map(is_table, claims.values()))
+    A mapping may also be one table, whose values are columns. So the values decide.
+    """
+    return isinstance(claims, Mapping) and all(map(_is_table, claims.values()))
 
 
-def tables_of(claims: Any, on: Sequence[str], names: Sequence[str]) -> list[Any]:
-    """For each margin that is `per_claim`, its table or None."""
-    if claims is not None and not names:
+def _is_table(value: Any) -> bool:
+    """Return whether a value is a whole table (a path, a mapping of columns or a data frame), and not one column."""
+    if isinstance(value, str | os.PathLike | Mapping):
+        return True
+    has_columns = hasattr(type(value), "columns") and not isinstance(value, pd.Series)
+    return has_columns or hasattr(type(value), "schema")
+
+
+def tables_of(claims: Any, on: Sequence[str], margin_names: Sequence[str]) -> list[Any]:
+    """Return the table of claims of each margin that is `per_claim`, or None for a margin that has no table.
+
+    Args:
+        claims: The user's argument: None, one table for all those margins, or a mapping of tables by margin.
+        on: The columns that tie a claim to its policy. A table cannot be used without them.
+        margin_names: The names of the margins that are `per_claim`.
+    """
+    if claims is not None and not margin_names:
         raise MglmError("claims is for a margin with per_claim, and there is none. Give one per_claim='its count'.")
     if claims is not None and not on:
         raise MglmError("claims needs on: the column, or the list of columns, that ties a claim to its policy.")
+
     if not is_by_margin(claims):
-        return [claims] * len(names)
+        return [claims] * len(margin_names)
     for name in claims:
-        check_choice("margin with per_claim", name, names)
-    return [claims.get(name) for name in names]
+        check_choice("margin with per_claim", name, margin_names)
+    return [claims.get(name) for name in margin_names]
 
 
 @dataclass(frozen=True)
 class OpenedClaims:
-    """A table of claims in memory. It has the request's `columns`, each under the name that `names` gives it."""
+    """One margin's table of claims, read into memory.
+
+    Attributes:
+        table: The claims, indexed by their policies' key.
+        converter: How the text in the table was read.
+        names: What the request's names mean in this table. The table holds each column under its one name.
+        columns: The request's names for the columns that this table has.
+    """
 
     table: ClaimTable
     converter: Converter
@@ -67,73 +92,117 @@ class OpenedClaims:
     columns: Sequence[str]
 
 
-def open_claims(request: Request, number: int, data: Any, threads: int | None) -> OpenedClaims | None:
-    """Return the table for one of the request's sets of columns that have a row for each claim, if it has one."""
+def open_claims(request: Request, index: int, data: Any, threads: int | None) -> OpenedClaims | None:
+    """Read one margin's table of claims into memory. Return None if `data`, the user's table, is None.
+
+    `index` is the margin's position among those of the request that are `per_claim`.
+    """
     if data is None:
         return None
+
     with concerning("The table of claims"):
-        opened = open_data(data, partial(_uses_of_claims, request, number), threads, request.readings)
-        table = ClaimTable(opened.source.reduce(_listed), request.on)
-    names, uses = _columns_of_claims(request, number, opened.headers)
+        choose_columns = partial(_columns_to_read, request, index)
+        opened = open_data(data, choose_columns, threads, request.readings)
+        # A pass adds lists end to end, so this collects all the blocks.
+        blocks = opened.source.reduce(_in_a_list)
+        table = ClaimTable(blocks, request.on)
+    names, uses = _match_claim_columns(request, index, opened.headers)
     return OpenedClaims(table, opened.converter, names, list(uses))
 
 
-def _columns_of_claims(request: Request, number: int, headers: Headers) -> tuple[Names, Uses]:
-    """Return what a set's names mean in a table of claims, and those of its columns that the table has."""
-    exact = frozenset(text for text in request.texts if text in headers)
-    required = request.spelt(Names(exact)).of_claims[number]
+def _match_claim_columns(request: Request, index: int, headers: Headers) -> tuple[Names, Uses]:
+    """Return what a margin's names mean in a table of claims with these headers, and which of its columns are there.
+
+    `index` is the margin's position among those of the request that are `per_claim`. The columns that the table lacks
+    are left out, since they will come from the policies.
+    """
+    exact_headers = frozenset(text for text in request.texts if text in headers)
+    required = request.spelt(Names(exact_headers)).of_claims[index]
     assert required.response is not None
+
     present = {name for name in required.uses if headers.has_column(name)}
     if present.isdisjoint(required.response.uses):
         # The response is asked for all the same, so that the reader refuses its absence.
         present.update(required.response.uses)
     uses = {name: use for name, use in required.uses.items() if name in present}
-    settled = [name for name in request.settled_names if name in uses]
-    return Names(exact.intersection(uses), spellings_in(headers, uses, settled)), uses
+
+    fitted_names = [name for name in request.fitted_names if name in uses]
+    names = Names(exact_headers.intersection(uses), spellings_in(headers, uses, fitted_names))
+    return names, uses
 
 
-def _uses_of_claims(request: Request, number: int, headers: Headers) -> Uses:
-    names, uses = _columns_of_claims(request, number, headers)
-    return merge_uses([names.uses(uses), dict.fromkeys(request.on, Use.LABEL)])
+def _columns_to_read(request: Request, index: int, headers: Headers) -> Uses:
+    """Return the columns to read from a table of claims with these headers: a margin's columns, and the policy's key.
+
+    `index` is the margin's position among those of the request that are `per_claim`.
+    """
+    names, uses = _match_claim_columns(request, index, headers)
+    key_uses = dict.fromkeys(request.on, Use.LABEL)
+    return merge_uses([names.uses(uses), key_uses])
 
 
-def _listed(block: Block) -> list[Block]:
+def _in_a_list(block: Block) -> list[Block]:
+    """Return a list of one block, so that a pass that adds up its results gathers the blocks."""
     return [block]
 
 
 @dataclass(frozen=True)
-class Join:
-    """Where one set of columns comes from. `from_claims` maps a column to its name in the table of claims."""
+class ClaimJoin:
+    """The plan for a margin that is `per_claim`: which columns come from its claims, and which from the policies.
+
+    Attributes:
+        required: The columns that the margin needs.
+        claims: The margin's table of claims, or None if it has none.
+        from_claims: For each column that the claims supply, its name in the table of claims.
+    """
 
     required: RequiredColumns
     claims: OpenedClaims | None
     from_claims: Mapping[str, str]
 
     @classmethod
-    def of(cls, required: RequiredColumns, claims: OpenedClaims | None, names: Names, policies: Headers) -> "Join":
-        """A column that both tables have comes from the claims, unless a term reads it: predictions are of policies."""
+    def of(
+        cls, required: RequiredColumns, claims: OpenedClaims | None, names: Names, policy_headers: Headers
+    ) -> "ClaimJoin":
+        """Return the plan that says which table supplies each of a margin's `required` columns.
+
+        A column that both tables have comes from the claims, unless a covariate reads it. Predictions are made for
+        policies, so a covariate must be the policy's. `names` gives each column its one name in the joined rows.
+        """
         if claims is None:
-            return cls(required, None, {})
-        terms = {name for variable in required.covariates for name in variable.uses if policies.has_column(name)}
-        stored = {names.column(name): claims.names.column(name) for name in claims.columns}
-        return cls(required, claims, {name: column for name, column in stored.items() if name not in terms})
+            return cls(required, claims=None, from_claims={})
+
+        covariate_columns = {name for covariate in required.covariates for name in covariate.uses}
+        from_claims = {}
+        for name in claims.columns:
+            joined_name = names.column(name)
+            is_policy_covariate = joined_name in covariate_columns and policy_headers.has_column(joined_name)
+            if not is_policy_covariate:
+                from_claims[joined_name] = claims.names.column(name)
+        return cls(required, claims, from_claims)
 
     @property
-    def count(self) -> Variable:
-        """The policies' count of claims."""
+    def claim_count(self) -> Variable:
+        """Return the variable that holds each policy's number of claims."""
         assert self.required.per_claim is not None
         return self.required.per_claim
 
     @property
     def from_policies(self) -> dict[str, Use]:
+        """Return the margin's columns that each claim takes from its policy, each with how it is read."""
         return {name: use for name, use in self.required.uses.items() if name not in self.from_claims}
 
 
 class ClaimRows(NamedTuple):
-    """One set's prepared claims, and what has to be said of them.
+    """The prepared rows of a margin that is `per_claim`, one for each claim.
 
-    `of` gives the claims of one prepared block of policies. Unless the set `has_table`, its claims are the policies
-    that have exactly one.
+    Attributes:
+        source: The prepared blocks of all the claims.
+        converter: How the text in the policies and in the claims was read.
+        preparation: The function that made the prepared blocks from the joined columns.
+        findings: The doubts from joining the claims to their policies.
+        of: The function that gives the prepared claims of one prepared block of policies.
+        has_table: Whether there is a table of claims. Without one, the claims are the policies that have exactly one.
     """
 
     source: Source[Block]
@@ -145,66 +214,120 @@ class ClaimRows(NamedTuple):
 
 
 def claim_rows(
-    join: Join, given: Source[Block], policies: Source[Block], of_policies: Preparation, converter: Converter
+    plan: ClaimJoin,
+    raw_policies: Source[Block],
+    policies: Source[Block],
+    policy_preparation: Preparation,
+    policy_converter: Converter,
 ) -> ClaimRows:
-    """Return the claims of the prepared `policies`, once their counts have been checked. `given` has all policies."""
-    preparation = Preparation(
-        (join.required,), missing=of_policies.missing, fitting=of_policies.fitting, ranges=of_policies.ranges
-    )
-    with concerning(join.required.owner):
-        if join.claims is None:
-            findings = one_claim_each(join.required, policies)
-            only_claims = partial(_only_claims, preparation, join.count)
-            source = policies.map(lambda block: only_claims(block)[0])
-            return ClaimRows(source, converter, preparation, findings, only_claims, has_table=False)
+    """Return a margin's claims, joined to their policies and prepared, after a check of the policies' counts.
 
-        if of_policies.frequency is not None:
+    Args:
+        plan: The margin's columns, and which table supplies each.
+        raw_policies: All the policies as they were read, including those that are left out.
+        policies: The prepared policies, whose claims are wanted.
+        policy_preparation: The function that prepared the policies. Claims treat missing values in the same way.
+        policy_converter: How the text in the policies was read.
+    """
+    preparation = Preparation(
+        (plan.required,),
+        missing=policy_preparation.missing,
+        is_for_a_fit=policy_preparation.is_for_a_fit,
+        ranges=policy_preparation.ranges,
+    )
+
+    with concerning(plan.required.owner):
+        if plan.claims is None:
+            return _claim_rows_without_table(plan, policies, preparation, policy_converter)
+
+        if policy_preparation.frequency is not None:
             raise MglmError("a row that stands for several policies has no claims of its own. Leave frequency out.")
-        policies.reduce(partial(_check_counts, join.count))
-        findings = reconcile(join.claims.table, join.count, given, of_policies)
-        claims_of = partial(_claims, preparation, join.claims.table, join.from_claims)
+        policies.reduce(partial(_check_counts, plan.claim_count))
+        findings = reconcile(plan.claims.table, plan.claim_count, raw_policies, policy_preparation)
+
+        claims_of = partial(_claims_from_table, preparation, plan.claims.table, plan.from_claims)
         blocks = policies.reduce(claims_of)
-        if preparation.fitting and findings and not any(block.size for block in blocks):
+        if preparation.is_for_a_fit and findings and not any(block.size for block in blocks):
             reasons = " ".join(finding.on_screen for finding in findings)
-            raise MglmError(f"no claim is left to fit. {reasons} {_ONE_TABLE_EACH}")
-    source = _in_order(blocks, policies.threads)
-    converter = _both(converter, join.claims.converter, join.from_claims)
+            raise MglmError(
+                f"no claim is left to fit. {reasons} Check the counts, and give each margin a table of its own claims."
+            )
+
+    source = _in_table_order(blocks, policies.threads)
+    converter = _merge_converters(policy_converter, plan.claims.converter, plan.from_claims)
     return ClaimRows(source, converter, preparation, findings, claims_of, has_table=True)
 
 
-def _check_counts(count: Variable, policies: Block) -> None:
-    checked_counts(count, policies)
+def _claim_rows_without_table(
+    plan: ClaimJoin, policies: Source[Block], preparation: Preparation, converter: Converter
+) -> ClaimRows:
+    """Return the claims of a margin that has no table of claims: the prepared `policies` that have exactly one claim.
+
+    Only for those is the policy's amount that of a single claim. `preparation` makes the margin's variables, and
+    `converter` is how the policies were read.
+    """
+    findings = check_without_claim_table(plan.required, policies)
+    claims_of = partial(_claims_from_policies, preparation, plan.claim_count)
+
+    def single_block_of_claims(policy_block: Block) -> Block:
+        (claims,) = claims_of(policy_block)
+        return claims
+
+    source = policies.map(single_block_of_claims)
+    return ClaimRows(source, converter, preparation, findings, claims_of, has_table=False)
 
 
-def _as_owners(policies: Block) -> Block:
-    """Return the columns that policies have carried along for their claims, with each policy's position."""
+def _check_counts(claim_count: Variable, policies: Block) -> None:
+    """Refuse the policies of a prepared block whose number of claims is negative or not whole."""
+    checked_counts(claim_count, policies)
+
+
+def _columns_for_claims(policies: Block) -> Block:
+    """Return the user's columns that prepared policies have carried along for their claims, and each row's position."""
     return replace(carried(policies), policy=np.arange(policies.size))
 
 
-def _only_claims(preparation: Preparation, count: Variable, policies: Block) -> list[Block]:
-    return [preparation(_as_owners(policies).take(np.flatnonzero(policies.columns[count.key] == 1)))]
+def _claims_from_policies(preparation: Preparation, claim_count: Variable, policies: Block) -> list[Block]:
+    """Return, in a list of one block, the policies that have exactly one claim, prepared as rows of single claims."""
+    rows = np.flatnonzero(policies.columns[claim_count.key] == 1)
+    claims = _columns_for_claims(policies).take(rows)
+    return [preparation(claims)]
 
 
-def _claims(preparation: Preparation, table: ClaimTable, columns: Mapping[str, str], policies: Block) -> list[Block]:
-    return [preparation(block) for block in table.joined(_as_owners(policies), columns)]
+def _claims_from_table(
+    preparation: Preparation, table: ClaimTable, from_claims: Mapping[str, str], policies: Block
+) -> list[Block]:
+    """Return the prepared claims that a table has for one prepared block of policies.
+
+    `from_claims` maps each column that the claims supply to its name in the table. The policies supply the others.
+    """
+    joined_blocks = table.join_to_policies(_columns_for_claims(policies), from_claims)
+    return [preparation(block) for block in joined_blocks]
 
 
-def _in_order(blocks: list[Block], threads: int) -> Memory[Block]:
-    """Return the claims in the order of their table, and in few blocks."""
-    whole = join(blocks)
-    parts = whole.take(np.argsort(whole.places)).split()
-    parts[0].outline = add_up(block.outline for block in blocks)
-    return Memory(parts, threads)
+def _in_table_order(blocks: list[Block], threads: int) -> Memory[Block]:
+    """Return prepared claims in the order that they had in their table, and in few blocks."""
+    all_claims = join(blocks)
+    sorted_blocks = all_claims.take(np.argsort(all_claims.places)).split()
+    # Outlines are only ever added up, so the first block can hold their sum.
+    sorted_blocks[0].outline = add_up(block.outline for block in blocks)
+    return Memory(sorted_blocks, threads)
 
 
-def _both(policies: Converter, claims: Converter, from_claims: Mapping[str, str]) -> Converter:
-    """Return what was found out in reading both tables. New data will be policies, so their readings come first."""
-    names = {stored: name for name, stored in from_claims.items()}
-    columns = {names.get(stored, stored): reading for stored, reading in claims.readings.columns.items()}
-    verdicts = {names.get(stored, stored): verdict for stored, verdict in claims.verdicts.items()}
+def _merge_converters(policies: Converter, claims: Converter, from_claims: Mapping[str, str]) -> Converter:
+    """Return one record of how the text was read in the policies and in the claims.
+
+    For a column that both tables have, the policies' reading is kept, because new data will be policies. `from_claims`
+    maps each column that the claims supply to its name in their table.
+    """
+    joined_names = {name_in_table: name for name, name_in_table in from_claims.items()}
+    claim_readings = {joined_names.get(name, name): reading for name, reading in claims.readings.columns.items()}
+    claim_verdicts = {joined_names.get(name, name): verdict for name, verdict in claims.verdicts.items()}
+
+    readings = replace(policies.readings, columns={**claim_readings, **policies.readings.columns})
     return replace(
         policies,
-        verdicts={**verdicts, **policies.verdicts},
-        readings=replace(policies.readings, columns={**columns, **policies.readings.columns}),
+        verdicts={**claim_verdicts, **policies.verdicts},
+        readings=readings,
         about_the_file=tuple(dict.fromkeys(policies.about_the_file + claims.about_the_file)),
     )

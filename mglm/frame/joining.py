@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,121 +13,227 @@ from mglm.data.block import Block, numbered
 from mglm.data.columns import MISSING_LEVEL, Column, Labels, as_labels, concatenate
 from mglm.numerics import Array
 
-# Longer numbers may not fit 64 bits, and are matched by their text.
-_WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
+# A whole number of up to 18 digits fits 64 bits. A longer one may not, and is matched by its text.
+_WHOLE_NUMBER = re.compile(r"[+-]?[0-9]{1,18}")
+_WHOLE_NUMBER_BOUND = 1e18
 
 
 @dataclass(frozen=True, eq=False)
 class _KeyColumn:
-    """One column of the claims' key. Where one table holds numbers and the other text, 007 is 7."""
+    """One column of the key in a table of claims, in which the policies' values of that column are looked up.
+
+    `values` has the column for all the claims. A value's code is the position of its label among the distinct labels.
+    """
 
     values: Labels
 
     @cached_property
-    def _texts(self) -> pd.Index:
+    def _label_index(self) -> pd.Index:
+        """Return the claims' distinct labels as an index, in which the position of a label is its code."""
         return pd.Index(self.values.labels, dtype=object)
 
     @cached_property
-    def _numbers(self) -> pd.Series:
-        """The code of each label that is a whole number, by that number."""
-        codes = {int(label): i for i, label in enumerate(self.values.labels) if _WHOLE.fullmatch(label.strip())}
-        return pd.Series([*codes.values()], np.array([*codes], np.int64), dtype=np.intp)
+    def _code_by_number(self) -> pd.Series:
+        """Return the codes of the claims' labels that are whole numbers, indexed by those numbers."""
+        code_by_number = {}
+        for code, label in enumerate(self.values.labels):
+            if _WHOLE_NUMBER.fullmatch(label.strip()):
+                code_by_number[int(label)] = code
+        numbers = np.array(list(code_by_number), np.int64)
+        return pd.Series(list(code_by_number.values()), index=numbers, dtype=np.intp)
 
-    def _of_numbers(self, numbers: Array) -> Array:
-        return np.append(self._numbers.to_numpy(), -1)[self._numbers.index.get_indexer(numbers)]
+    def _codes_of_numbers(self, numbers: Array) -> Array:
+        """Return the code of the claims' label that spells each of these whole numbers, or −1 if there is none."""
+        positions = self._code_by_number.index.get_indexer(numbers)
+        # A number that is not found has the position −1, which picks the −1 that is appended here.
+        return np.append(self._code_by_number.to_numpy(), -1)[positions]
 
-    def find(self, column: Column) -> Array:
-        """Each row's code among the claims' values, or −1."""
-        numeric = isinstance(column, np.ndarray) and column.dtype.kind in "iuf" and (np.abs(column) < 1e18).all()
-        if numeric and np.array_equal(numbers := np.asarray(column).astype(np.int64), np.asarray(column)):
-            return self._of_numbers(numbers)
-        column = as_labels(column)
-        # A block shares its labels with the whole table, and uses few of them.
-        index, used = pd.factorize(column.codes)
-        texts = [column.labels[code] if code >= 0 else None for code in used.tolist()]
-        codes = self._texts.get_indexer(pd.Index(texts, dtype=object))
+    def codes_of(self, policy_column: Column) -> Array:
+        """Return the code that each policy's value has among the claims' values, or −1 if no claim has that value.
+
+        Text matches text exactly. If either table holds numbers, whole numbers match by value, so that 007 is 7.
+        """
+        whole_numbers = _as_whole_numbers(policy_column)
+        if whole_numbers is not None:
+            return self._codes_of_numbers(whole_numbers)
+
+        # A block shares its labels with the whole table, and uses few of them. Only those in use are looked up.
+        column = as_labels(policy_column)
+        text_of_row, used_codes = pd.factorize(column.codes)
+        texts = [column.labels[code] if code >= 0 else None for code in used_codes.tolist()]
+        claim_codes = self._label_index.get_indexer(pd.Index(texts, dtype=object))
+
         if "number" in (self.values.kind, column.kind):
-            whole = [i for i, text in enumerate(texts) if text and _WHOLE.fullmatch(text.strip())]
-            codes[whole] = self._of_numbers(np.array([int(str(texts[i])) for i in whole], np.int64))
-        return codes[index]
+            positions = []
+            numbers = []
+            for position, text in enumerate(texts):
+                if text and _WHOLE_NUMBER.fullmatch(text.strip()):
+                    positions.append(position)
+                    numbers.append(int(text))
+            claim_codes[positions] = self._codes_of_numbers(np.array(numbers, np.int64))
+        return claim_codes[text_of_row]
+
+    def extend_key(self, key_numbers: Array, codes: Array) -> Array:
+        """Return one integer for each pair of a key's number so far and its code in this column.
+
+        The pair is written as two digits of a mixed radix. The codes are shifted by 1, so that −1 has a digit too.
+        """
+        radix = len(self.values.labels) + 1
+        return key_numbers * radix + (codes.astype(np.intp) + 1)
 
 
-def _in_claims(origin: Callable[[int], str], place: int) -> str:
+def _as_whole_numbers(column: Column) -> Array | None:
+    """Return a column as 64-bit integers if it is an array of whole numbers that all fit, and otherwise None."""
+    if not isinstance(column, np.ndarray) or column.dtype.kind not in "iuf":
+        return None
+    if not (np.abs(column) < _WHOLE_NUMBER_BOUND).all():
+        return None
+    integers = column.astype(np.int64)
+    return integers if np.array_equal(integers, column) else None
+
+
+def _describe_claim_row(origin: Callable[[int], str], place: int) -> str:
+    """Return the words for a row of the table of claims, such as 'claims row 12'. `origin` gives the 'row 12'."""
     return f"claims {origin(place)}"
 
 
-def _in_one_run(blocks: Sequence[Block]) -> Sequence[Block]:
-    """With places that give the table's order, which those of partitions do not."""
-    if len({block.origin for block in blocks}) == 1 and (np.diff(np.concatenate([b.places for b in blocks])) > 0).all():
-        return blocks
-    ends = np.cumsum([block.size for block in blocks]).tolist()
-    return [replace(b, places=range(end - b.size, end), origin=numbered) for b, end in zip(blocks, ends, strict=True)]
+def _with_increasing_places(blocks: Sequence[Block]) -> Sequence[Block]:
+    """Return the blocks of a table with row numbers (`places`) that increase through the whole table.
+
+    Sorting by those numbers then restores the table's order. Blocks whose numbers start again, as in the partitions of
+    a Dask frame, are numbered anew.
+    """
+    has_one_origin = len({block.origin for block in blocks}) == 1
+    if has_one_origin:
+        places = np.concatenate([block.places for block in blocks])
+        if (np.diff(places) > 0).all():
+            return blocks
+
+    renumbered = []
+    start = 0
+    for block in blocks:
+        renumbered.append(replace(block, places=range(start, start + block.size), origin=numbered))
+        start += block.size
+    return renumbered
+
+
+class _IndexedClaims(NamedTuple):
+    """One block of claims, with an index by which the claims of a key are found in a binary search.
+
+    Attributes:
+        block: The claims, in the order of their table.
+        order: The row indices that sort the block by the number of the key.
+        sorted_key_numbers: The number of each claim's key, in that sorted order.
+    """
+
+    block: Block
+    order: Array
+    sorted_key_numbers: Array
 
 
 class ClaimTable:
-    """Each distinct key has a number. `sizes` counts its claims."""
+    """A table of claims in memory, in which the claims of any policy can be looked up by its key.
+
+    A key may have several columns. The distinct keys among the claims are numbered from zero.
+
+    Attributes:
+        on: The names of the key's columns.
+        n_claims_by_key: The number of claims that have each key, by the key's number.
+    """
 
     def __init__(self, blocks: Sequence[Block], on: Sequence[str]) -> None:
+        """Number the distinct keys that the columns `on` have in these blocks of claims, and index each block."""
         self.on = on
-        self.blocks = _in_one_run(blocks)
-        self._columns = [_KeyColumn(as_labels(concatenate([block.columns[name] for block in blocks]))) for name in on]
-        self._steps: list[pd.Index] = []
-        numbers = np.zeros(sum(block.size for block in blocks), np.intp)
-        for column in self._columns:
-            numbers, distinct = pd.factorize(self._extended(numbers, column, column.values.codes))
-            self._steps.append(pd.Index(distinct))
-        self._numbers = numbers
-        self.sizes = np.bincount(numbers)
-        parts = np.split(numbers, np.cumsum([block.size for block in blocks])[:-1])
-        orders = [np.argsort(part, kind="stable") for part in parts]
-        self._sorted = [(order, part[order]) for order, part in zip(orders, parts, strict=True)]
+        blocks = _with_increasing_places(blocks)
+        self._key_columns = []
+        for name in on:
+            values = concatenate([block.columns[name] for block in blocks])
+            self._key_columns.append(_KeyColumn(as_labels(values)))
 
-    @staticmethod
-    def _extended(numbers: Array, column: _KeyColumn, codes: Array) -> Array:
-        return numbers * (len(column.values.labels) + 1) + (codes.astype(np.intp) + 1)
+        # The key takes in one column at a time, and is numbered anew after each, so that it never overflows. The
+        # distinct values at each step are kept, so that a policy's key can go through the same steps.
+        self._partial_keys: list[pd.Index] = []
+        key_numbers = np.zeros(sum(block.size for block in blocks), np.intp)
+        for column in self._key_columns:
+            key_numbers, distinct_keys = pd.factorize(column.extend_key(key_numbers, column.values.codes))
+            self._partial_keys.append(pd.Index(distinct_keys))
+        self._key_number_of_claim = key_numbers
+        self.n_claims_by_key = np.bincount(key_numbers)
 
-    def find(self, policies: Block) -> Array:
-        """The number of each policy's key, or −1 if no claim has it. A missing key matches nothing."""
-        numbers = np.zeros(policies.size, np.intp)
-        for name, column, step in zip(self.on, self._columns, self._steps, strict=True):
-            codes = column.find(policies.columns[name])
-            numbers = np.where(
-                (codes < 0) | (numbers < 0), -1, step.get_indexer(self._extended(numbers, column, codes))
-            )
-        return numbers
+        block_ends = np.cumsum([block.size for block in blocks])
+        self._indexed_blocks = []
+        for block, block_keys in zip(blocks, np.split(key_numbers, block_ends[:-1]), strict=True):
+            order = np.argsort(block_keys, kind="stable")
+            self._indexed_blocks.append(_IndexedClaims(block, order, block_keys[order]))
 
-    def claims_of(self, numbers: Array) -> Array:
-        """How many claims each of these keys has."""
-        return np.append(self.sizes, 0)[numbers]
+    def key_numbers(self, policies: Block) -> Array:
+        """Return the number that each policy's key has among the claims' keys, or −1 if no claim has that key.
 
-    def spelt(self, numbers: Array) -> list[str]:
-        first = np.unique(self._numbers, return_index=True)[1][numbers]
-        return spelt_keys([column.values[first] for column in self._columns])
-
-    def joined(self, policies: Block, from_claims: Mapping[str, str]) -> Iterator[Block]:
-        """Yield blocks of these policies' claims, with their policies' columns.
-
-        `from_claims` maps each column that the claims supply to its name in this table.
+        The key is looked up one column at a time, in the steps by which the claims' keys were numbered. A key with a
+        missing value matches nothing.
         """
-        numbers = self.find(policies)
-        rows = np.flatnonzero(numbers >= 0)
-        for block, (order, ordered) in zip(self.blocks, self._sorted, strict=True):
-            starts = np.searchsorted(ordered, numbers[rows], "left")
-            ends = np.searchsorted(ordered, numbers[rows], "right")
-            sizes = ends - starts
-            places = np.repeat(ends - np.cumsum(sizes), sizes) + np.arange(sizes.sum())
-            claims = block.take(order[places])
-            owners = policies.take(np.repeat(rows, sizes))
-            columns = {name: claims.columns[stored] for name, stored in from_claims.items()}
-            errors = {name: claims.errors[stored] for name, stored in from_claims.items() if stored in claims.errors}
-            origin = self._origins[block.origin]
-            yield Block(owners.columns | columns, claims.places, origin, errors=errors, policy=owners.policy)
+        key_numbers = np.zeros(policies.size, np.intp)
+        for name, column, partial_keys in zip(self.on, self._key_columns, self._partial_keys, strict=True):
+            codes = column.codes_of(policies.columns[name])
+            is_unmatched = (codes < 0) | (key_numbers < 0)
+            key_numbers = partial_keys.get_indexer(column.extend_key(key_numbers, codes))
+            key_numbers = np.where(is_unmatched, -1, key_numbers)
+        return key_numbers
+
+    def n_claims_of(self, key_numbers: Array) -> Array:
+        """Return how many claims have each of these keys. The number −1, for a key that no claim has, gives zero."""
+        return np.append(self.n_claims_by_key, 0)[key_numbers]
+
+    def key_texts(self, key_numbers: Array) -> list[str]:
+        """Return the keys with these numbers as text for a message, such as 'P17/2023'."""
+        _, first_claim_by_key = np.unique(self._key_number_of_claim, return_index=True)
+        rows = first_claim_by_key[key_numbers]
+        return format_keys([column.values[rows] for column in self._key_columns])
+
+    def join_to_policies(self, policies: Block, from_claims: Mapping[str, str]) -> Iterator[Block]:
+        """Yield the claims of these policies, with each policy's columns repeated for its claims: an inner join.
+
+        There is one block for each block of the table. `from_claims` maps each column that the claims supply to its
+        name in this table.
+        """
+        key_numbers = self.key_numbers(policies)
+        claiming_rows = np.flatnonzero(key_numbers >= 0)
+        claiming_keys = key_numbers[claiming_rows]
+
+        for indexed in self._indexed_blocks:
+            # In sorted order, the claims of a policy are the run from its start up to its end.
+            starts = np.searchsorted(indexed.sorted_key_numbers, claiming_keys, "left")
+            ends = np.searchsorted(indexed.sorted_key_numbers, claiming_keys, "right")
+            n_claims = ends - starts
+            # Lay those runs end to end. In the result, a run ends at the running total of the claims.
+            shifts = ends - np.cumsum(n_claims)
+            sorted_positions = np.repeat(shifts, n_claims) + np.arange(n_claims.sum())
+
+            claims = indexed.block.take(indexed.order[sorted_positions])
+            owners = policies.take(np.repeat(claiming_rows, n_claims))
+            columns = dict(owners.columns)
+            error_cells = {}
+            for name, name_in_table in from_claims.items():
+                columns[name] = claims.columns[name_in_table]
+                if name_in_table in claims.errors:
+                    error_cells[name] = claims.errors[name_in_table]
+
+            origin = self._claim_origins[claims.origin]
+            yield Block(columns, claims.places, origin, errors=error_cells, policy=owners.policy)
 
     @cached_property
-    def _origins(self) -> dict[Callable[[int], str], Callable[[int], str]]:
-        return {block.origin: partial(_in_claims, block.origin) for block in self.blocks}
+    def _claim_origins(self) -> dict[Callable[[int], str], Callable[[int], str]]:
+        """Return, for each function that words the place of a row in this table, one that puts 'claims' in front.
+
+        Each is made once, because blocks keep their places in a join only if they share the same function.
+        """
+        origins = [indexed.block.origin for indexed in self._indexed_blocks]
+        return {origin: partial(_describe_claim_row, origin) for origin in origins}
 
 
-def spelt_keys(columns: Sequence[Column]) -> list[str]:
-    parts = [part.recoded(np.array(part.labels, object), MISSING_LEVEL) for part in map(as_labels, columns)]
-    return ["/".join(key) for key in zip(*parts, strict=True)]
+def format_keys(columns: Sequence[Column]) -> list[str]:
+    """Return each row's key as text for a message, with slashes between the values of its columns: 'P17/2023'."""
+    texts_by_column = []
+    for column in map(as_labels, columns):
+        texts_by_column.append(column.recoded(np.array(column.labels, object), MISSING_LEVEL))
+    return ["/".join(row_texts) for row_texts in zip(*texts_by_column, strict=True)]

@@ -38,7 +38,7 @@ class ModelFrame(Generic[R]):
         source: The prepared blocks, which have a column for each variable.
         converter: How the text in the data was read.
         preparation: The function that made the prepared blocks from the user's columns.
-        claims: The single claims, for each set of the request's columns that has a row for each claim.
+        claims: The single claims of each margin that is `per_claim`.
     """
 
     request: R
@@ -57,100 +57,138 @@ class ModelFrame(Generic[R]):
         threads: int | None = None,
         block_rows: int = BLOCK_ROWS,
     ) -> "ModelFrame[R]":
-        """Return the frame of some data. Each table is opened once.
+        """Return the model frame of some data: the variables that a request needs, on the rows that it chooses.
 
-        `claims` has a table, or None, for each set of the request's columns that has a row for each claim.
+        Each table is opened once. The request's names are matched to the headers before any row is prepared.
+
+        Args:
+            request: The columns that are needed, which rows count, and what to do with missing values.
+            data: The user's table of policies: a data frame, the path of a file, or the like.
+            claims: A table of claims, or None, for each margin of the request that is `per_claim`.
+            threads: The number of threads, or None for the default.
+            block_rows: The most rows in one block, for data that is held in memory.
         """
-        tables = [open_claims(request, number, table, threads) for number, table in enumerate(claims)]
-        resolver = Resolver(request, tables)
+        # The claims are opened first, since their columns decide which columns the policies must supply.
+        claim_tables = [open_claims(request, index, table, threads) for index, table in enumerate(claims)]
+        resolver = Resolver(request, claim_tables)
         try:
-            opened = open_data(data, resolver.uses, threads, request.readings)
+            opened = open_data(data, resolver.columns_to_read, threads, request.readings)
         except NoColumn as error:
-            if not tables:
+            if not claim_tables:
                 raise
-            hint = " If it is in a table of claims, give that too, as claims." if None in tables else ""
+            hint = " If it is in a table of claims, give that too, as claims." if None in claim_tables else ""
             raise MglmError(f"{error}{hint}") from None
+
         resolved = resolver.resolve(opened.headers)
         preparation = replace(resolved.preparation, end_rows=opened.end_rows, may_have_totals=not opened.is_a_part)
         preparation.check_keys()
-        as_read = opened.source.split(block_rows)
-        policies = with_key_codes(as_read.map(preparation), resolved.request.keys_of_policies)
-        joined = []
-        for join in resolved.joins:
-            rows = claim_rows(join, as_read, policies, preparation, opened.converter)
-            joined.append(rows._replace(source=with_key_codes(rows.source, resolved.request.keys_of_claims)))
-        return cls(resolved.request, resolved.names, policies, opened.converter, preparation, joined)
+        raw_policies = opened.source.split(block_rows)
+        policies = with_key_codes(raw_policies.map(preparation), resolved.request.keys_of_policies)
 
-    def of_claims(self, number: int) -> "ModelFrame[R]":
-        """Return the frame whose rows are one set's single claims."""
-        rows = self.claims[number]
+        claims_by_margin = []
+        for plan in resolved.joins:
+            rows = claim_rows(plan, raw_policies, policies, preparation, opened.converter)
+            coded_claims = with_key_codes(rows.source, resolved.request.keys_of_claims)
+            claims_by_margin.append(rows._replace(source=coded_claims))
+        return cls(resolved.request, resolved.names, policies, opened.converter, preparation, claims_by_margin)
+
+    def of_claims(self, index: int) -> "ModelFrame[R]":
+        """Return the frame whose rows are one margin's single claims. `index` counts the margins with `per_claim`."""
+        rows = self.claims[index]
         return replace(self, source=rows.source, converter=rows.converter, preparation=rows.preparation, claims=())
 
     def checked_rows(self, *, adding_up: bool) -> Source[Block]:
-        """Return the blocks of new data, with warnings of how they were read and of values far from the fit's.
+        """Return the prepared blocks of new data, and warn of doubtful text and of covariates far from the fit's range.
 
-        Where the rows will be added up, a row of totals among them is refused.
+        `adding_up` says that the caller will sum over the rows. A row of totals, which would then count twice, is
+        refused; otherwise it gives a warning. Rows in memory are checked now, and other rows in their first pass.
         """
         announce(finding for _, finding in self.converter.warnings)
-        check = partial(_check_outline, self.preparation.ranges, adding_up)
+        check = partial(_check_outline, ranges=self.preparation.ranges, adding_up=adding_up)
         if not isinstance(self.source, Memory):
-            return _Outlined(self.source, check)
-        check(self.source.reduce(_outline))
+            return _CheckedOnFirstPass(self.source, check)
+
+        check(self.source.reduce(_outline_of))
         return self.source
 
     @property
     def partition_reader(self) -> Callable[[pd.DataFrame], Source[Block]]:
-        """The function that gives the checked blocks of one partition of a Dask frame. It holds none of the data."""
+        """Return the function that gives the prepared and checked blocks of one partition of a Dask frame.
+
+        The function holds none of the data, so it is cheap to send to a worker.
+        """
         return partial(_rows_of_partition, self.converter, self.preparation, self.request.keys_of_policies)
 
 
 def _rows_of_partition(
     converter: Converter, preparation: Preparation, keys: Sequence[Variable], partition: pd.DataFrame
 ) -> Source[Block]:
-    as_read = quietly(converter, block_of_frame(partition, converter.uses))
-    source = with_key_codes(Memory(as_read.split()).map(preparation), keys)
-    _check_outline(preparation.ranges, False, source.reduce(_outline))
+    """Return the prepared blocks of one partition of a Dask frame, and warn of any doubts about those rows.
+
+    `converter` interprets the text, `preparation` computes the model's variables, and the `keys` of units get codes.
+    """
+    raw_rows = quietly(converter, block_of_frame(partition, converter.uses))
+    source = with_key_codes(Memory(raw_rows.split()).map(preparation), keys)
+    _check_outline(source.reduce(_outline_of), preparation.ranges, adding_up=False)
     return source
 
 
-def _outline(block: Block) -> Outline:
+def _outline_of(block: Block) -> Outline:
+    """Return the summary that was made of a block when it was prepared. Those of all blocks add up."""
     return block.outline
 
 
-def _check_outline(ranges: Ranges, adding_up: bool, outline: Outline) -> None:
+def _check_outline(outline: Outline, ranges: Ranges, adding_up: bool) -> None:
+    """Warn of rows of totals, of dates that are subtracted as numbers, and of covariates far from the fit's `ranges`.
+
+    `outline` summarises all the rows. If the caller is `adding_up` the rows, the first two faults are refused instead.
+    """
     announce([*outline.doubts(adding_up), *outline.far_from(ranges)])
 
 
-def _with_outline(function: Callable[[Block], T], block: Block) -> tuple[Outline, T]:
+def _outline_and_result(function: Callable[[Block], T], block: Block) -> tuple[Outline, T]:
+    """Return a prepared block's summary together with the function's result on it, so that one pass gives both."""
     return block.outline, function(block)
 
 
 @dataclass
-class _Outlined(Source[Block]):
-    """Adds up the outlines in the first pass that is made anyway, since rows beyond memory are slow to read."""
+class _CheckedOnFirstPass(Source[Block]):
+    """A source of prepared blocks that checks their outline at the end of the first pass that is made anyway.
+
+    Rows beyond memory are slow to read, so the check does not get a separate pass.
+
+    Attributes:
+        source: The prepared blocks.
+        pending_check: The check of the sum of the blocks' outlines, or None once it has been made.
+    """
 
     source: Source[Block]
-    check: Callable[[Outline], None] | None
+    pending_check: Callable[[Outline], None] | None
 
     def __post_init__(self) -> None:
         self.threads = self.source.threads
 
-    def _conclude(self, outline: Outline | None) -> None:
-        check, self.check = self.check, None
+    def _check_once(self, outline: Outline | None) -> None:
+        """Run the pending check on the outline of all the rows, unless an earlier pass has run it."""
+        check = self.pending_check
+        self.pending_check = None
         if check is not None and outline is not None:
             check(outline)
 
     def each(self, function: Callable[[Block], T]) -> Iterator[T]:
-        whole = None
-        for outline, result in self.source.each(partial(_with_outline, function)):
-            whole = add(whole, outline)
+        """Yield the function's result on every block, in order. After the last block, check the summed outlines."""
+        total_outline = None
+        for outline, result in self.source.each(partial(_outline_and_result, function)):
+            total_outline = add(total_outline, outline)
             yield result
-        self._conclude(whole)
+        self._check_once(total_outline)
 
     def reduce(self, function: Callable[[Block], T]) -> T:
-        outline, result = self.source.reduce(partial(_with_outline, function))
-        self._conclude(outline)
+        """Return the sum of the function's results over the blocks. The same pass sums the outlines for the check."""
+        total_outline, result = self.source.reduce(partial(_outline_and_result, function))
+        self._check_once(total_outline)
         return result
 
     def map(self, function: Callable[[Block], T]) -> Source[T]:
+        """Return a source of the function's result on each block. Passes over that source do not make the check."""
         return self.source.map(function)

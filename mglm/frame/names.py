@@ -7,74 +7,80 @@ they are written.
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TypeVar
 
 from mglm.data.uses import Use, Uses, merge_uses
 from mglm.formula.syntax import Name, Node, renamed, substituted, written
-from mglm.formula.variables import as_column, name_or_expression
+from mglm.formula.variables import OptionalText, as_column, name_or_expression
 from mglm.io.names import Headers
-
-Text = TypeVar("Text", str, str | None)
 
 
 @dataclass(frozen=True)
 class Names:
-    """What the names of a request mean in some data.
+    """What the names in a request mean in some data.
 
-    `headers` are the texts of arguments that are exactly a column's name. `spellings` maps each further name of a
-    column to the one name that stands for it.
+    Attributes:
+        headers: The texts of arguments that are exactly a column's name, and so are not parsed as expressions.
+        spellings: For each alternative spelling of a column, the one name that stands for the column. If a model
+            writes both `Age` and `age` for one column of a file, this maps one of them to the other.
     """
 
     headers: frozenset[str] = frozenset()
     spellings: Mapping[str, str] = field(default_factory=dict, hash=False)
 
     def column(self, name: str) -> str:
-        """Return the one name of the column that this name means."""
+        """Return the standard name of the column that this name, which may be an alternative spelling, refers to."""
         return self.spellings.get(name, name)
 
     def uses(self, uses: Uses) -> dict[str, Use]:
-        """Return the uses with each column under its one name."""
+        """Return how each column is read, under its standard name. The uses of a column's spellings are merged."""
         return merge_uses({self.column(name): use} for name, use in uses.items())
 
-    def argument(self, text: Text) -> Text:
-        """Return an argument such as `exposure` or `where`, written so that it means the same in any data."""
+    def argument(self, text: OptionalText) -> OptionalText:
+        """Return the text of an argument such as `exposure` or `where`, rewritten so that it has only one meaning.
+
+        A text that is exactly a header, such as exp-years, gets backticks. Each column in an expression gets its
+        standard name. A text that needs no change stays as it was typed.
+        """
         text = as_column(text, self.headers)
         if text is None or not self.spellings:
             return text
-        node = name_or_expression(text, "argument")
-        respelt = substituted(node, self._respelt)
-        return text if respelt == node else written(respelt)
 
-    def _respelt(self, node: Node) -> Node | None:
+        node = name_or_expression(text, "argument")
+        standard_node = substituted(node, self._standard_name_node)
+        return text if standard_node == node else written(standard_node)
+
+    def _standard_name_node(self, node: Node) -> Node | None:
+        """Return the node of a column under its standard name, or None for a node that is not a column."""
         return Name(self.column(node.name)) if isinstance(node, Name) else None
 
-    def formula(self, text: Text) -> Text:
-        """Return a formula's text with each column under its one name."""
+    def formula(self, text: OptionalText) -> OptionalText:
+        """Return a formula's text with each alternative spelling of a column replaced by the standard name."""
         if text is None:
             return None
-        for other, chosen in self.spellings.items():
-            text = renamed(text, other, written(Name(chosen)))
+        for alternative, standard in self.spellings.items():
+            text = renamed(text, alternative, written(Name(standard)))
         return text
 
     @property
     def explanation(self) -> str:
-        """The words that explain a refusal which is due to the spellings."""
-        pairs = (f"{other!r} is the column {chosen!r}" for other, chosen in self.spellings.items())
-        return f"In this data, {' and '.join(pairs)}"
+        """Return the words that say which names are one column, for a refusal that is due to the spellings."""
+        clauses = [f"{alternative!r} is the column {standard!r}" for alternative, standard in self.spellings.items()]
+        return f"In this data, {' and '.join(clauses)}"
 
 
-def spellings_in(headers: Headers, names: Iterable[str], settled: Sequence[str] = ()) -> dict[str, str]:
-    """Return a mapping from each further name of a column to the first name that finds that column.
+def spellings_in(headers: Headers, names: Iterable[str], fitted_names: Sequence[str] = ()) -> dict[str, str]:
+    """Return a mapping from each alternative spelling of a column to the first of the names that finds that column.
 
-    The `settled` names are those of a fitted model. They come first, and they never change.
+    Names that match no header are skipped. The `fitted_names` are those of a fitted model. They come before the other
+    `names`, and are never mapped to another name.
     """
-    first_names: dict[tuple[int, ...], str] = {}
+    first_name_by_positions: dict[tuple[int, ...], str] = {}
     spellings = {}
-    for name in dict.fromkeys([*settled, *names]):
-        places = headers.places(name)
-        if not places:
+    for name in dict.fromkeys([*fitted_names, *names]):
+        header_positions = headers.places(name)
+        if not header_positions:
             continue
-        first = first_names.setdefault(places, name)
-        if first != name and name not in settled:
-            spellings[name] = first
+        first_name = first_name_by_positions.setdefault(header_positions, name)
+        if name != first_name and name not in fitted_names:
+            spellings[name] = first_name
     return spellings

@@ -1,4 +1,7 @@
-"""What only all the rows together can show: a row of totals, and covariates far from those of the fit."""
+"""Summaries of blocks that add up, for what only all the rows together can show.
+
+That is a row of totals, covariates far from those of the fit, and dates that are subtracted as numbers.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -17,102 +20,181 @@ from mglm.io.reading import totals
 from mglm.io.reading.totals import ColumnSums
 from mglm.numerics import Array
 
-# The least and the greatest value of each covariate at the fit, by key.
+# The least and the greatest value of each covariate at the fit, by the covariate's key.
 Ranges: TypeAlias = Mapping[str, tuple[float, float]]
 
-# Amounts that are read in thousands stay close to a range that starts near zero, so they are judged by their ratio.
-# A few values that small are usual, so it takes a share of the rows.
-_SMALLER, _SHARE = 10, 0.1
+# Amounts that are read in thousands stay close to a range that starts near zero, so they are judged by their ratio. A
+# value is tiny if the fit's minimum is more than this many times as large.
+_TINY_RATIO = 10
+# A few tiny values are usual, so a warning needs more than this fraction of the rows.
+_MAX_TINY_FRACTION = 0.1
+# Ordinary numbers show within a few rows that they are not dates such as 20230701.
+_N_ROWS_FOR_DATE_TEST = 100
 
 
 @dataclass(frozen=True)
 class Extent:
-    """`small` counts the rows that are far below the fit's least value, as a ratio."""
+    """The range of one numeric covariate on some rows.
+
+    Attributes:
+        name: The covariate's column or expression, for messages.
+        low: The least finite value.
+        high: The greatest finite value.
+        n_rows: The number of finite values.
+        n_tiny: The number of values that are many times smaller than the least value at the fit.
+    """
 
     name: str
     low: float
     high: float
-    rows: int
-    small: int
+    n_rows: int
+    n_tiny: int
 
     @classmethod
     def of(
-        cls, variable: Variable, values: Array, extremes: Array, known: tuple[float, float] | None
+        cls, covariate: Variable, values: Array, extremes: Array, fitted_range: tuple[float, float] | None
     ) -> "Extent | None":
+        """Return the range of a covariate's finite values on a block, or None if it has no finite value.
+
+        Args:
+            covariate: The covariate.
+            values: Its value on each row.
+            extremes: The minimum and the maximum of the values, or empty if there are no rows. If they are not
+                finite, they are computed again from the finite values.
+            fitted_range: The minimum and the maximum at the fit, or None during a fit.
+        """
         if not np.isfinite(extremes).all():
             values = values[np.isfinite(values)]
-            extremes = np.array([values.min(), values.max()] if values.size else [])
+            if not values.size:
+                return None
+            extremes = np.array([values.min(), values.max()])
         if not extremes.size:
             return None
-        small = 0
-        if known is not None and extremes[0] < known[0]:
-            logged = isinstance(variable.node, Call) and variable.node.function == "log"
-            below = values < known[0] - np.log(_SMALLER) if logged else (values > 0) & (values < known[0] / _SMALLER)
-            small = int(np.count_nonzero(below))
-        return cls(variable.described, float(extremes[0]), float(extremes[1]), values.size, small)
+        low, high = extremes
+
+        n_tiny = 0
+        if fitted_range is not None:
+            fitted_low, _ = fitted_range
+            if low < fitted_low:
+                n_tiny = _count_tiny_values(covariate, values, fitted_low)
+        return cls(covariate.described, float(low), float(high), values.size, n_tiny)
 
     def __add__(self, other: "Extent") -> "Extent":
-        low, high = min(self.low, other.low), max(self.high, other.high)
-        return Extent(self.name, low, high, self.rows + other.rows, self.small + other.small)
+        """Return the covariate's range, and its counts, over the rows of two blocks."""
+        return Extent(
+            name=self.name,
+            low=min(self.low, other.low),
+            high=max(self.high, other.high),
+            n_rows=self.n_rows + other.n_rows,
+            n_tiny=self.n_tiny + other.n_tiny,
+        )
 
-    def is_far_from(self, low: float, high: float) -> bool:
-        width = high - low
-        return self.low < low - width or self.high > high + width or self.small > _SHARE * self.rows
+    def is_far_from(self, fitted_low: float, fitted_high: float) -> bool:
+        """Return whether new values of a covariate lie so far from its range at the fit that their units may be wrong.
+
+        They do if any value is outside that range by more than the range's width, or if many values are tiny beside the
+        fit's minimum.
+        """
+        width = fitted_high - fitted_low
+        is_far_outside = self.low < fitted_low - width or self.high > fitted_high + width
+        return is_far_outside or self.n_tiny > _MAX_TINY_FRACTION * self.n_rows
+
+
+def _count_tiny_values(covariate: Variable, values: Array, fitted_low: float) -> int:
+    """Return how many of a covariate's values are positive but below its minimum at the fit divided by `_TINY_RATIO`.
+
+    If the covariate is log(x), the ratio applies to x, and so becomes a difference.
+    """
+    is_logarithm = isinstance(covariate.node, Call) and covariate.node.function == "log"
+    if is_logarithm:
+        return int(np.count_nonzero(values < fitted_low - np.log(_TINY_RATIO)))
+    return int(np.count_nonzero((values > 0) & (values < fitted_low / _TINY_RATIO)))
 
 
 class Outline(NamedTuple):
-    """`left_out` counts rows by reason. `extents` are by covariate, and the others by column.
+    """A summary of what the preparation of some rows saw. The outlines of blocks add up, field by field.
 
-    `dated` counts the blocks in which a column holds dates. `undated` counts, for a column of numbers that another is
-    subtracted from or with, the blocks in which it cannot be dates such as 20230701.
+    Attributes:
+        left_out: The number of rows that were left out, by reason.
+        sums: The sums of each column of numbers, by which a row of totals is recognised.
+        extents: The range of each numeric covariate, by its key.
+        dated: For each column of dates, the number of blocks in which it holds dates.
+        n_blocks_without_dates: For each column of numbers in a difference of two columns, the number of blocks in which
+            its numbers cannot be dates such as 20230701.
+        types: Which columns are flags, and which have a time zone.
     """
 
     left_out: dict[str, int]
     sums: dict[str, ColumnSums]
     extents: dict[str, Extent | None]
     dated: dict[str, int]
-    undated: dict[str, int]
+    n_blocks_without_dates: dict[str, int]
     types: ColumnTypes
 
+    @classmethod
+    def of(
+        cls,
+        raw_rows: Block,
+        sums: dict[str, ColumnSums],
+        left_out: dict[str, int],
+        extents: dict[str, Extent | None],
+        subtracted_columns: Iterable[str],
+        used_columns: Iterable[str],
+    ) -> "Outline":
+        """Return the summary of one block, from what its preparation found and from the types of its columns.
+
+        Args:
+            raw_rows: The user's columns, on all the rows of the block.
+            sums: The sums of each column of numbers.
+            left_out: The number of rows that were left out, by reason.
+            extents: The range of each numeric covariate.
+            subtracted_columns: The columns in a difference of two columns. They may be dates written as 20230701.
+            used_columns: The columns that the model interprets.
+        """
+        date_columns = {name: 1 for name, column in raw_rows.columns.items() if is_dates(column)}
+
+        n_blocks_without_dates = {}
+        for name in subtracted_columns:
+            column = raw_rows.columns[name]
+            if isinstance(column, np.ndarray) and name not in date_columns:
+                _, is_no_date = dates_of_digits(column[:_N_ROWS_FOR_DATE_TEST])
+                n_blocks_without_dates[name] = 1 if is_no_date.any() else 0
+
+        types = ColumnTypes.of(raw_rows, used_columns)
+        return cls(left_out, sums, extents, date_columns, n_blocks_without_dates, types)
+
     def doubts(self, adding_up: bool) -> list[Finding]:
-        """Return the warnings. Where rows are added up, as in a fit, they are refused instead."""
-        digits = [name for name, blocks in self.undated.items() if not blocks]
+        """Return the warnings of a row of totals, and of dates such as 20230701 that are subtracted as numbers.
+
+        If the caller is `adding_up` the rows, as a fit is, these faults are refused instead.
+        """
         findings = totals.doubts(self.sums, refuse=adding_up)
-        if len(digits) > 1:
-            first = written(Name(digits[0]))
+
+        date_like_columns = [name for name, n_blocks in self.n_blocks_without_dates.items() if n_blocks == 0]
+        if len(date_like_columns) > 1:
+            example = written(Name(date_like_columns[0]))
             text = (
-                f"{listing(digits)} look like dates such as 20230701, but are subtracted as numbers. For days, "
-                f"convert them to dates, or write each as ({first} - '2000-01-01'). For numbers, write I({first})."
+                f"{listing(date_like_columns)} look like dates such as 20230701, but are subtracted as numbers. For "
+                f"days, convert them to dates, or write each as ({example} - '2000-01-01'). For numbers, write "
+                f"I({example})."
             )
             if adding_up:
                 raise MglmError(text)
             findings.append(Finding(Kind.READING, text))
         return findings
 
-    @classmethod
-    def of(
-        cls,
-        given: Block,
-        sums: dict[str, ColumnSums],
-        left_out: dict[str, int],
-        extents: dict[str, Extent | None],
-        subtracted: Iterable[str],
-        in_use: Iterable[str],
-    ) -> "Outline":
-        columns = given.columns
-        dated = {name: 1 for name, column in columns.items() if is_dates(column)}
-        numeric = [name for name in subtracted if isinstance(columns[name], np.ndarray) and name not in dated]
-        undated = {name: int(dates_of_digits(np.asarray(columns[name])[:100])[1].any()) for name in numeric}
-        return cls(left_out, sums, extents, dated, undated, ColumnTypes.of(given, in_use))
-
     @property
     def ranges(self) -> Ranges:
+        """Return the least and the greatest value of each numeric covariate that has a finite value, by its key."""
         return {key: (extent.low, extent.high) for key, extent in self.extents.items() if extent is not None}
 
-    def far_from(self, ranges: Ranges) -> Iterator[Finding]:
+    def far_from(self, fitted_ranges: Ranges) -> Iterator[Finding]:
+        """Yield a warning for each numeric covariate whose values on these rows lie far from its range at the fit."""
         for key, extent in self.extents.items():
-            if extent is not None and key in ranges and extent.is_far_from(*ranges[key]):
-                low, high = ranges[key]
+            if extent is None or key not in fitted_ranges:
+                continue
+            low, high = fitted_ranges[key]
+            if extent.is_far_from(low, high):
                 yield Finding.of(
                     Kind.READING,
                     f"{extent.name!r} ",

@@ -8,8 +8,7 @@ from typing import Literal, Self
 from mglm.data.uses import Readings, Use, Uses, merge_uses
 from mglm.errors import check_choice
 from mglm.formula.keys import Matching
-from mglm.formula.syntax import Chain
-from mglm.formula.variables import Variable
+from mglm.formula.variables import Variable, interaction_node
 from mglm.frame.names import Names
 from mglm.frame.outline import Ranges
 from mglm.io.names import Headers
@@ -17,10 +16,18 @@ from mglm.io.names import Headers
 
 @dataclass(frozen=True)
 class RequiredColumns:
-    """What one margin reads. Where its response is not observed, or its `exposure` is zero, it needs nothing else.
+    """The variables that one margin reads, or one other part of a model, such as the copula's formula.
 
-    Among the variables, `covariates` are its terms, and `counts` must be whole numbers. With a count in `per_claim`,
-    they are read for each claim.
+    On a row on which its response is not observed, or its exposure is zero, a margin needs nothing else.
+
+    Attributes:
+        owner: What messages call the margin.
+        response: The response, if it is read.
+        others: All the variables that are read apart from the response.
+        exposure: The variable whose zeros mark the rows without exposure.
+        covariates: Those variables that the terms of the formulas read.
+        counts: Those variables that must be whole numbers.
+        per_claim: The policies' count of claims, if the variables are read for each claim and not for each policy.
     """
 
     owner: str
@@ -33,19 +40,28 @@ class RequiredColumns:
 
     @property
     def variables(self) -> tuple[Variable, ...]:
+        """Return all the variables that are read, with the response first if there is one."""
         return self.others if self.response is None else (self.response, *self.others)
 
     @cached_property
     def uses(self) -> dict[str, Use]:
+        """Return the columns of the data that the variables read, each with how it is read: as labels or numbers."""
         return merge_uses(variable.uses for variable in self.variables)
 
 
 @dataclass(frozen=True)
 class Argument:
-    """An argument such as `by` or `cluster`, as it was typed. Only the data can tell a header from an expression.
+    """An argument that names columns, such as `by` or `cluster`, as it was typed.
 
-    `key` names its column in a prepared block. Several `texts` are the parts of one key, and `matching` says how that
-    key finds itself in another table. With `for_claims`, single claims need the argument as well as policies.
+    It is kept as text, because only the data can tell a header such as `exp-years` from an expression.
+
+    Attributes:
+        owner: What messages call the argument.
+        key: The name of the argument's column in a prepared block.
+        kind: Whether it is read as the levels of a grouping, as the key of a unit such as a customer, or as a number.
+        texts: The text. Only the key of a unit may have several, one for each of its parts.
+        matching: How the key of a unit is looked up in another table, if it is.
+        for_claims: Whether single claims need the argument as well as policies.
     """
 
     owner: str
@@ -57,22 +73,25 @@ class Argument:
 
     @cached_property
     def variable(self) -> Variable:
+        """Return the variable that the argument's text describes. The key of a unit has a part for each text."""
         if self.kind == "levels":
-            return Variable.of_levels(self.texts[0], self.key)
+            return Variable.of_grouping(self.texts[0], self.key)
         if self.kind == "number":
             return replace(Variable.of_text(self.texts[0], self.owner), key=self.key)
-        parts = tuple(replace(Variable.of_text(text, self.owner, "key"), setting=self.matching) for text in self.texts)
-        node = parts[0].node
-        if len(parts) > 1:
-            node = Chain(tuple(part.node for part in parts), (":",) * (len(parts) - 1))
-        return Variable(self.key, node, "key", self.matching, parts=parts)
+
+        parts = []
+        for text in self.texts:
+            part = Variable.of_text(text, self.owner, kind="key")
+            parts.append(replace(part, setting=self.matching))
+        return Variable(self.key, interaction_node(parts), kind="key", setting=self.matching, parts=tuple(parts))
 
     @property
     def inputs(self) -> tuple[Variable, ...]:
-        """What is read from a row. A key's parts are read, and then give way to its code."""
-        return self.variable.parts or (self.variable,)
+        """Return the variables that are read from a row. A key's parts are read, and are later replaced by its code."""
+        return self.variable.parts_or_self
 
-    def spelt(self, names: Names) -> "Argument":
+    def with_column_names(self, names: Names) -> "Argument":
+        """Return the argument with each column under its standard name, and with any exact header in backticks."""
         return replace(self, texts=tuple(names.argument(text) for text in self.texts))
 
 
@@ -81,19 +100,19 @@ class Request:
     """Everything that `ModelFrame.open` needs to know, apart from the data.
 
     Attributes:
-        required: The sets of columns. A set with a count in `per_claim` has a row for each claim.
+        required: The variables of each margin. A margin that is `per_claim` has a row for each claim.
         arguments: Further columns, such as `by`, `cluster` and the keys of `across`.
         where: The condition that chooses the rows.
         frequency: How often each row is repeated.
         frequency_is_optional: Whether each row counts once if the data lack the columns of `frequency`.
         fractional_repeats: Whether the frequency need not be whole.
-        missing: "error", "drop" or "keep".
+        missing: What to do with missing values: "error", "drop" or "keep".
         on: The columns that tie a claim to its policy.
-        carried: Columns that pass through, for expressions that are worked out later.
-        other_names: Further names of carried columns, under which they are carried too.
+        carried: Columns that pass through, for expressions that are evaluated later.
+        carried_aliases: Further names under which columns are carried, each with the column's standard name.
         copies: Columns that pass through as they were written.
         readings: How the data of the fit were read. It is None for a fit.
-        ranges: Where the covariates of the fit lay.
+        ranges: The range of each numeric covariate at the fit.
         responses: The columns of the fit's responses, which keep their names whether or not they are read.
     """
 
@@ -106,7 +125,7 @@ class Request:
     missing: str = "error"
     on: tuple[str, ...] = ()
     carried: Uses = field(default_factory=dict)
-    other_names: Mapping[str, str] = field(default_factory=dict)
+    carried_aliases: Mapping[str, str] = field(default_factory=dict)
     copies: Sequence[str] = ()
     readings: Readings | None = None
     ranges: Ranges = field(default_factory=dict)
@@ -117,84 +136,124 @@ class Request:
 
     @property
     def is_for_a_fit(self) -> bool:
+        """Return whether the data are those of a fit. A request for new data says how the fit read its own data."""
         return self.readings is None
 
     @cached_property
     def column_names(self) -> list[str]:
-        """Every name of a column that it mentions."""
-        variables = [self.where_variable, self.frequency_variable, *(columns.per_claim for columns in self.required)]
-        uses = [columns.uses for columns in (*self.of_policies, *self.of_claims)]
-        uses += [variable.uses for variable in variables if variable is not None]
-        return list(dict.fromkeys([*merge_uses(uses), *self.carried, *self.settled_names]))
+        """Return each name of a column that the request mentions, once, whether for policies or for claims."""
+        claim_counts = [required.per_claim for required in self.required]
+        row_variables = [self.where_variable, self.frequency_variable, *claim_counts]
+
+        names: list[str] = []
+        for required in (*self.of_policies, *self.of_claims):
+            names.extend(required.uses)
+        for variable in row_variables:
+            if variable is not None:
+                names.extend(variable.uses)
+        return list(dict.fromkeys([*names, *self.carried, *self.fitted_names]))
 
     @property
     def texts(self) -> list[str]:
-        """The texts that mean a column if the data have one of exactly that name. A fit has settled its own."""
-        texts = [self.where, *(text for argument in self.arguments for text in argument.texts)]
+        """Return the typed arguments that mean one column, and no expression, if the data have exactly that header.
+
+        For new data, the frequency is not among them, because the fit has settled what it means.
+        """
+        argument_texts = [text for argument in self.arguments for text in argument.texts]
+        texts = [self.where, *argument_texts]
         if self.is_for_a_fit:
             texts.append(self.frequency)
         return [text for text in texts if isinstance(text, str)]
 
     @cached_property
-    def settled_names(self) -> list[str]:
-        """The names that a fitted model has for its columns."""
+    def fitted_names(self) -> list[str]:
+        """Return the names that the fitted model has for its columns, which must not change. A fit has none yet."""
         if self.readings is None:
             return []
-        required = [name for columns in self.required for name in columns.uses]
-        return [*required, *self.responses, *self.readings.columns]
+        required_names = [name for required in self.required for name in required.uses]
+        return [*required_names, *self.responses, *self.readings.columns]
 
     def spelt(self, names: Names) -> Self:
-        """Return the request with one name for each column, and with the headers among its texts in backticks."""
+        """Return the request with each column under its standard name, and with any exact header in backticks.
+
+        A carried column that changes its name is carried under its old name too, for the expressions that use it.
+        """
+        # The fit has settled whether the frequency is a header or an expression, so only its spellings may change.
+        spellings_only = replace(names, headers=frozenset())
         return replace(
             self,
-            arguments=tuple(argument.spelt(names) for argument in self.arguments),
+            arguments=tuple(argument.with_column_names(names) for argument in self.arguments),
             where=names.argument(self.where),
-            frequency=replace(names, headers=frozenset()).argument(self.frequency),
+            frequency=spellings_only.argument(self.frequency),
             carried=names.uses(self.carried),
-            other_names={name: names.column(name) for name in self.carried if name in names.spellings},
+            carried_aliases={name: names.column(name) for name in self.carried if name in names.spellings},
         )
 
     def without_absent_frequency(self, headers: Headers) -> Self:
-        """Return the request without its frequency, if that is optional and the data lack one of its columns."""
-        frequency = self.frequency_variable if self.frequency_is_optional else None
+        """Return the request without its frequency, if that is optional and the headers lack one of its columns."""
+        if not self.frequency_is_optional:
+            return self
+        frequency = self.frequency_variable
         if frequency is None or all(map(headers.has_column, frequency.uses)):
             return self
         return replace(self, frequency=None)
 
     @property
     def where_variable(self) -> Variable | None:
-        return None if self.where is None else Variable.of_text(self.where, "where", "truth")
+        """Return the condition that chooses the rows, parsed from its text, or None if all rows are used."""
+        if self.where is None:
+            return None
+        return Variable.of_text(self.where, "where", kind="truth")
 
     @property
     def frequency_variable(self) -> Variable | None:
-        return None if self.frequency is None else Variable.of_text(self.frequency, "frequency")
+        """Return the number of repeats of each row, parsed from its text, or None if each row counts once."""
+        if self.frequency is None:
+            return None
+        return Variable.of_text(self.frequency, "frequency")
 
     @property
     def of_policies(self) -> list[RequiredColumns]:
-        """The sets of columns that have a row for each policy, the arguments included."""
-        sets = [columns for columns in self.required if columns.per_claim is None]
-        return sets + [RequiredColumns(argument.owner, None, argument.inputs) for argument in self._policy_arguments]
+        """Return what is read for each policy: the margins that are not `per_claim`, and arguments such as `by`."""
+        for_margins = [required for required in self.required if required.per_claim is None]
+        for_arguments = [
+            RequiredColumns(argument.owner, response=None, others=argument.inputs)
+            for argument in self._policy_arguments
+        ]
+        return for_margins + for_arguments
 
     @property
     def _policy_arguments(self) -> list[Argument]:
-        """If only claims are asked for, an argument that claims need may be a column of their table alone."""
-        only_claims = bool(self.required) and all(columns.per_claim is not None for columns in self.required)
-        return [argument for argument in self.arguments if not (only_claims and argument.for_claims)]
+        """Return the arguments, such as `by` or `cluster`, that are read for each policy.
+
+        If every margin is `per_claim`, an argument that claims need is read for the claims alone. So it may be a column
+        that only their table has.
+        """
+        only_claims = bool(self.required) and all(required.per_claim is not None for required in self.required)
+        if only_claims:
+            return [argument for argument in self.arguments if not argument.for_claims]
+        return list(self.arguments)
 
     @property
     def keys_of_policies(self) -> list[Variable]:
+        """Return the keys of units, such as clusters, that get a column of integer codes in the policies' rows."""
         return [argument.variable for argument in self._policy_arguments if argument.kind == "key"]
 
     @property
     def keys_of_claims(self) -> list[Variable]:
+        """Return the keys of units, such as clusters, that get a column of integer codes in the claims' rows."""
         return [argument.variable for argument in self.arguments if argument.kind == "key" and argument.for_claims]
 
     @property
     def of_claims(self) -> list[RequiredColumns]:
-        """The sets of columns that have a row for each claim, with the arguments that claims need."""
-        shared = [variable for argument in self.arguments if argument.for_claims for variable in argument.inputs]
+        """Return what each margin that is `per_claim` reads for a claim, with the arguments that claims need too."""
+        argument_inputs: list[Variable] = []
+        for argument in self.arguments:
+            if argument.for_claims:
+                argument_inputs.extend(argument.inputs)
+
         return [
-            replace(columns, others=(*columns.others, *shared))
-            for columns in self.required
-            if columns.per_claim is not None
+            replace(required, others=(*required.others, *argument_inputs))
+            for required in self.required
+            if required.per_claim is not None
         ]

@@ -1,130 +1,202 @@
-"""Sets a request against the headers of the policies: which column each name means, and which table supplies it."""
+"""Matches a request to the headers of the policies: which column each name means, and which table supplies it."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Generic, TypeVar
 
+from mglm.data.block import Block
 from mglm.data.uses import Use, Uses, merge_uses
-from mglm.frame.claims import Join, OpenedClaims
+from mglm.frame.claims import ClaimJoin, OpenedClaims
 from mglm.frame.names import Names, spellings_in
 from mglm.frame.preparing import Preparation
-from mglm.frame.reconciling import disagreeing
+from mglm.frame.reconciling import is_miscounted
 from mglm.frame.request import Request, RequiredColumns
 from mglm.io.names import Headers
+from mglm.numerics import Array
 
 R = TypeVar("R", bound=Request)
 
 
 @dataclass(frozen=True)
-class Resolved(Generic[R]):
-    """A request in the names of some data. `preparation` is that of the policies, and `joins` give their claims."""
+class ResolvedRequest(Generic[R]):
+    """A request whose names have been matched to the headers of some data.
+
+    Attributes:
+        request: The request, with each column under its standard name.
+        names: What the names of the original request mean in these data.
+        preparation: The function that turns the policies' columns into the model's variables.
+        joins: For each margin that is `per_claim`, which table supplies each of its columns.
+    """
 
     request: R
     names: Names
     preparation: Preparation
-    joins: Sequence[Join]
+    joins: Sequence[ClaimJoin]
 
 
 @dataclass
 class Resolver(Generic[R]):
-    """Resolves one request. A file's reader tries several rows as its headers, and asks which columns each lacks.
+    """A matcher of one request to the headers of a table of policies.
 
-    `tables` has the claims, or None, for each set of columns that has a row for each claim.
+    A file's reader tries several rows as its headers, and asks which columns each lacks. So results are cached.
+
+    Attributes:
+        request: The request, as the user typed it.
+        claim_tables: The table of claims, or None, of each margin that is `per_claim`.
     """
 
     request: R
-    tables: Sequence[OpenedClaims | None]
-    _spelt_requests: dict[Names, R] = field(default_factory=dict)
-    _answers: dict[Hashable, Resolved[R]] = field(default_factory=dict)
+    claim_tables: Sequence[OpenedClaims | None]
+    _requests_by_names: dict[Names, R] = field(default_factory=dict)
+    _resolved_by_headers: dict[Hashable, ResolvedRequest[R]] = field(default_factory=dict)
 
-    def uses(self, headers: Headers) -> Uses:
-        """Return what is read from policies with these headers."""
+    def columns_to_read(self, headers: Headers) -> Uses:
+        """Return the columns that must be read from a table of policies with these headers, and how each is read."""
         return self.resolve(headers).preparation.uses
 
-    def resolve(self, headers: Headers) -> Resolved[R]:
-        """Return the request as policies with these headers answer it."""
-        as_typed = self._as_typed(headers)
-        question: Hashable = tuple(headers.row)
-        if headers.of_a_file:
-            # Most rows that a file's reader tries have none of the columns, and so share one answer.
-            question = (as_typed, *map(headers.places, self._spelt(as_typed).column_names))
-        if question not in self._answers:
-            names = self._with_spellings(as_typed, headers)
-            request = self._spelt(names).without_absent_frequency(headers)
-            joins = self._joins(request, names, headers)
-            self._answers[question] = Resolved(request, names, _preparation_of_policies(request, joins), joins)
-        return self._answers[question]
+    def resolve(self, headers: Headers) -> ResolvedRequest[R]:
+        """Return the request in the names of a table of policies with these headers, with the plan to prepare it.
 
-    def _spelt(self, names: Names) -> R:
-        if not (names.headers or names.spellings):
+        First, arguments that are exactly a header are told from expressions. Then the spellings of each column are
+        reduced to one name, and each column of a margin that is `per_claim` is assigned to the claims or the policies.
+        """
+        exact_names = self._exact_header_names(headers)
+        cache_key = self._cache_key(exact_names, headers)
+        if cache_key in self._resolved_by_headers:
+            return self._resolved_by_headers[cache_key]
+
+        names = self._add_spellings(exact_names, headers)
+        request = self._request_with(names).without_absent_frequency(headers)
+        joins = self._plan_joins(request, names, headers)
+        resolved = ResolvedRequest(request, names, _policy_preparation(request, joins), joins)
+        self._resolved_by_headers[cache_key] = resolved
+        return resolved
+
+    def _cache_key(self, exact_names: Names, headers: Headers) -> Hashable:
+        """Return a value that is equal for two rows of headers only if the request resolves to the same for both.
+
+        For a file, it has `exact_names` (the arguments that are exactly a header), and where each of the request's
+        names is found. Most rows that a file's reader tries have none of the columns, and so share one value.
+        """
+        if not headers.of_a_file:
+            return tuple(headers.row)
+        column_names = self._request_with(exact_names).column_names
+        header_positions = [headers.places(name) for name in column_names]
+        return (exact_names, *header_positions)
+
+    def _request_with(self, names: Names) -> R:
+        """Return the request rewritten in these names of its columns. Each rewritten request is made only once."""
+        if not names.headers and not names.spellings:
             return self.request
-        if names not in self._spelt_requests:
-            self._spelt_requests[names] = self.request.spelt(names)
-        return self._spelt_requests[names]
+        if names not in self._requests_by_names:
+            self._requests_by_names[names] = self.request.spelt(names)
+        return self._requests_by_names[names]
 
-    def _joins(self, request: Request, names: Names, headers: Headers) -> list[Join]:
+    def _plan_joins(self, request: Request, names: Names, policy_headers: Headers) -> list[ClaimJoin]:
+        """Return, for each margin that is `per_claim`, which columns come from its claims and which from policies."""
         return [
-            Join.of(columns, table, names, headers)
-            for columns, table in zip(request.of_claims, self.tables, strict=True)
+            ClaimJoin.of(required, claims, names, policy_headers)
+            for required, claims in zip(request.of_claims, self.claim_tables, strict=True)
         ]
 
-    def _as_typed(self, headers: Headers) -> Names:
-        """Return the names with those texts that are exactly a header, of the policies or of the claims."""
-        in_claims = (table.names.headers for table in self.tables if table is not None)
-        return Names(frozenset(text for text in self.request.texts if text in headers).union(*in_claims))
+    def _exact_header_names(self, policy_headers: Headers) -> Names:
+        """Return the arguments that are exactly a header, of the policies or of a table of claims, as `Names`.
 
-    def _with_spellings(self, as_typed: Names, headers: Headers) -> Names:
-        """Return the meaning of each name. Two names are one column only if they are read from the same table."""
-        tables = [table for table in self.tables if table is not None]
-        if not headers.of_a_file and not tables:
-            return as_typed
-        request = self._spelt(as_typed)
-        in_policies = _names_in_policies(request, self._joins(request, as_typed, headers))
+        Such an argument, `exp-years` for example, means that column and is not parsed as an expression.
+        """
+        exact_headers = {text for text in self.request.texts if text in policy_headers}
+        for claims in self.claim_tables:
+            if claims is not None:
+                exact_headers.update(claims.names.headers)
+        return Names(frozenset(exact_headers))
 
-        only_in_claims = {name for table in tables for name in table.columns if name not in in_policies}
-        settled = [name for name in request.settled_names if name not in only_in_claims]
-        spellings = spellings_in(headers, in_policies, settled)
-        for table in tables:
-            for other, chosen in table.names.spellings.items():
-                if other in only_in_claims and chosen in only_in_claims:
-                    spellings.setdefault(other, spellings.get(chosen, chosen))
-        return Names(as_typed.headers, spellings)
+    def _add_spellings(self, exact_names: Names, policy_headers: Headers) -> Names:
+        """Return `exact_names` together with the alternative spellings, such as `age` for `Age`, of each column.
+
+        Only a file matches several spellings to one header. Two names are one column only if they are read from the
+        same table, so the policies and each table of claims are looked at separately.
+        """
+        claim_tables = [claims for claims in self.claim_tables if claims is not None]
+        if not policy_headers.of_a_file and not claim_tables:
+            return exact_names
+
+        request = self._request_with(exact_names)
+        joins = self._plan_joins(request, exact_names, policy_headers)
+        in_policies = _names_read_from_policies(request, joins)
+        only_in_claims = {name for claims in claim_tables for name in claims.columns if name not in in_policies}
+
+        fitted_names = [name for name in request.fitted_names if name not in only_in_claims]
+        spellings = spellings_in(policy_headers, in_policies, fitted_names)
+        for claims in claim_tables:
+            for alternative, standard in claims.names.spellings.items():
+                if alternative in only_in_claims and standard in only_in_claims:
+                    # An earlier table may have mapped this table's standard name to yet another name.
+                    final_name = spellings.get(standard, standard)
+                    spellings.setdefault(alternative, final_name)
+        return Names(exact_names.headers, spellings)
 
 
-def _names_in_policies(request: Request, joins: Sequence[Join]) -> list[str]:
-    """Return the names that are read from the policies. Those of responses come first, and so keep their spelling."""
-    sets = _sets_of_policies(request, joins)
-    responses = [columns.response.uses for columns in sets if columns.response is not None]
-    of_claims = [join.from_policies for join in joins]
-    of_rows = [variable.uses for variable in (request.frequency_variable, request.where_variable) if variable]
-    return list(merge_uses([*responses, *(columns.uses for columns in sets), *of_claims, request.carried, *of_rows]))
+def _names_read_from_policies(request: Request, joins: Sequence[ClaimJoin]) -> list[str]:
+    """Return the distinct names of the columns that a request reads from the policies, also on behalf of claims.
 
-
-def _sets_of_policies(request: Request, joins: Sequence[Join]) -> list[RequiredColumns]:
-    """Return the policies' sets of columns, with one for each count of claims that is no other set's response."""
-    sets = request.of_policies
+    The first name of a column becomes its standard name. So responses come first, and keep their spelling.
+    """
+    required_columns = _required_of_policies(request, joins)
+    names: list[str] = []
+    for required in required_columns:
+        if required.response is not None:
+            names.extend(required.response.uses)
+    for required in required_columns:
+        names.extend(required.uses)
     for join in joins:
-        if all(columns.response != join.count for columns in sets):
-            sets.append(RequiredColumns(join.required.owner, join.count, (), counts=(join.count,)))
-    return sets
+        names.extend(join.from_policies)
+    names.extend(request.carried)
+    for variable in (request.frequency_variable, request.where_variable):
+        if variable is not None:
+            names.extend(variable.uses)
+    return list(dict.fromkeys(names))
 
 
-def _preparation_of_policies(request: Request, joins: Sequence[Join]) -> Preparation:
-    """Return the preparation that also carries along the claims' key, and the columns that claims take from here."""
-    counted = [(join.claims.table, join.count) for join in joins if join.claims is not None]
-    key = dict.fromkeys(request.on if counted else (), Use.LABEL)
-    dropping = counted if request.missing == "drop" else []
+def _required_of_policies(request: Request, joins: Sequence[ClaimJoin]) -> list[RequiredColumns]:
+    """Return what is read for each policy: the request's variables, and the count of claims that each join needs.
+
+    Such a count is added as a response, unless it is the response of some margin already.
+    """
+    required_columns = request.of_policies
+    for join in joins:
+        count = join.claim_count
+        if all(required.response != count for required in required_columns):
+            required_columns.append(RequiredColumns(join.required.owner, response=count, others=(), counts=(count,)))
+    return required_columns
+
+
+def _policy_preparation(request: Request, joins: Sequence[ClaimJoin]) -> Preparation:
+    """Return the function that turns the policies' columns into the variables that a request needs.
+
+    For the `joins` with claims, the prepared policies also carry along their key, and the columns that claims take from
+    their policy. Under missing='drop', a policy is dropped if its count disagrees with a table of claims.
+    """
+    key_uses: Uses = {}
+    miscount_tests: list[Callable[[Block], Array]] = []
+    for join in joins:
+        if join.claims is None:
+            continue
+        key_uses = dict.fromkeys(request.on, Use.LABEL)
+        if request.missing == "drop":
+            miscount_tests.append(partial(is_miscounted, join.claims.table, join.claim_count))
+    uses_for_claims = [join.from_policies for join in joins]
+
     return Preparation(
-        tuple(_sets_of_policies(request, joins)),
+        tuple(_required_of_policies(request, joins)),
         where=request.where_variable,
         frequency=request.frequency_variable,
         missing=request.missing,
-        fitting=request.is_for_a_fit,
+        is_for_a_fit=request.is_for_a_fit,
         ranges=request.ranges,
         copies=request.copies,
-        carried=merge_uses([request.carried, key, *(join.from_policies for join in joins)]),
-        other_names=request.other_names,
-        disagreeing=tuple(partial(disagreeing, table, count) for table, count in dropping),
+        carried=merge_uses([request.carried, key_uses, *uses_for_claims]),
+        carried_aliases=request.carried_aliases,
+        miscount_tests=tuple(miscount_tests),
         fractional_repeats=request.fractional_repeats,
     )

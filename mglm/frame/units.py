@@ -1,9 +1,10 @@
-"""The same rows in blocks that split no unit, such as a customer. Rows beyond memory are sorted through a file."""
+"""Sorts rows into blocks that split no unit, such as a customer. Rows beyond memory are sorted through a file."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,71 +14,149 @@ from mglm.io.files import keeping
 from mglm.io.shelf import Shelf, ShelvedBlock
 from mglm.numerics import Array
 
-# A place has the number of its origin in the bits above these.
+# A row's place in its origin takes this many of the low bits of an integer. The number of the origin takes the rest.
 _PLACE_BITS = 40
-# The codes of matched keys are spread evenly, so equal ranges of them hold about as many units.
-_EDGES = np.arange(-2048, 2048, dtype=np.int64) << 52
+# The lower edges of 4,096 equal buckets that cover the 64-bit integers. The codes of matched keys are spread evenly,
+# so each bucket holds about as many units.
+_BUCKET_EDGES = np.arange(-2048, 2048, dtype=np.int64) << 52
+# A run fills the memory, and each thread holds one part at a time. So a part must be a fraction of a run.
+_PARTS_PER_RUN = 4
 
 
 @dataclass(eq=False)
-class _Origins:
-    """One origin for the rows of many blocks."""
+class _CombinedOrigin:
+    """One origin for the rows of many blocks, so that a message can still name a row's file and line after a sort.
 
-    known: list[Callable[[int], str]] = field(default_factory=list)
-    rows: int = 0
+    An origin is a function that words the place of a row. Here a place holds the number of the row's first origin in
+    its high bits.
+
+    Attributes:
+        origins: The origins of the blocks so far.
+        n_rows: The number of rows in the blocks so far.
+    """
+
+    origins: list[Callable[[int], str]] = field(default_factory=list)
+    n_rows: int = 0
 
     def __call__(self, place: int) -> str:
-        number, place_in_origin = divmod(place, 2**_PLACE_BITS)
-        return self.known[number](place_in_origin)
+        """Return the words for a row's place, such as 'row 12', from the origin whose number is in the high bits."""
+        origin_index, place_in_origin = divmod(place, 2**_PLACE_BITS)
+        return self.origins[origin_index](place_in_origin)
 
-    def adopted(self, block: Block, numbered: bool) -> Block:
-        if block.origin not in self.known[-1:]:
-            self.known.append(block.origin)
-        places = block.place_array + ((len(self.known) - 1) << _PLACE_BITS)
-        position = np.arange(self.rows, self.rows + block.size) if numbered else None
-        self.rows += block.size
-        return Block(block.columns, places, self, block.count, carried=block.carried, position=position)
+    def adopt(self, block: Block, keep_positions: bool) -> Block:
+        """Record a block's origin, and return the block with places that say which origin each row came from.
 
+        With `keep_positions`, each row also gets its `position` among all the rows that have been adopted.
+        """
+        if not self.origins or block.origin != self.origins[-1]:
+            self.origins.append(block.origin)
+        origin_index = len(self.origins) - 1
+        places = block.place_array + (origin_index << _PLACE_BITS)
 
-def by_unit(source: Source[Block], key: str, within: str | None = None, numbered: bool = False) -> Source[Block]:
-    """`key` is a column of codes, and `within` orders a unit's rows. `numbered` keeps each row's `position`."""
-    origins = _Origins()
-    blocks = (origins.adopted(block, numbered) for block in source.fetched() if block.size)
-    runs = iter([list(blocks)]) if isinstance(source, Memory) else _runs(blocks)
-    first = next(runs)
-    second = next(runs, None)
-    if second is None:
-        return Memory(_sorted(first, key, within).split() if first else [], source.threads)
-    shelf = Shelf()
-    shelved = []
-    for run in chain([first, second], runs):
-        block = _sorted(run, key, None)
-        ends = np.append(np.searchsorted(np.asarray(block.columns[key]), _EDGES), block.size)
-        shelved.append((ShelvedBlock(shelf, block), ends))
-        run.clear()
-    # Each thread holds a part, so a part is a fraction of a run.
-    ranges = pairwise(np.unique(np.linspace(0, _EDGES.size, 4 * len(shelved) + 1).astype(np.intp)))
-    return Stream([partial(_part, shelved, key, within, low, high) for low, high in ranges], source.threads)
+        position = np.arange(self.n_rows, self.n_rows + block.size) if keep_positions else None
+        self.n_rows += block.size
+        return Block(block.columns, places, origin=self, count=block.count, carried=block.carried, position=position)
 
 
-def _runs(blocks: Iterator[Block]) -> Iterator[list[Block]]:
-    """As many blocks at a time as memory may hold."""
+class _SortedRun(NamedTuple):
+    """As many rows as memory could hold at once, sorted by their unit's code and kept in a temporary file.
+
+    Attributes:
+        read_rows: The function that reads a slice of the rows back.
+        bucket_starts: The first row of each bucket of codes, followed by the number of rows.
+    """
+
+    read_rows: ShelvedBlock
+    bucket_starts: Array
+
+
+def by_unit(source: Source[Block], key: str, within: str | None = None, keep_positions: bool = False) -> Source[Block]:
+    """Return the same rows sorted by unit, in blocks that never split a unit. A pass then sees each unit whole.
+
+    Args:
+        source: The prepared blocks.
+        key: The column that holds the integer code of each row's unit, such as its customer.
+        within: A column, such as the time, by which the rows of each unit are ordered.
+        keep_positions: Whether each row records the `position` that it had before the sort.
+    """
+    origin = _CombinedOrigin()
+    blocks = (origin.adopt(block, keep_positions) for block in source.fetched() if block.size)
+    runs = iter([list(blocks)]) if isinstance(source, Memory) else _runs_that_fit_in_memory(blocks)
+
+    first_run = next(runs)
+    second_run = next(runs, None)
+    if second_run is not None:
+        all_runs = chain([first_run, second_run], runs)
+        return _sort_through_file(all_runs, key, within, source.threads)
+
+    sorted_blocks = _sort_by_unit(first_run, key, within).split() if first_run else []
+    return Memory(sorted_blocks, source.threads)
+
+
+def _runs_that_fit_in_memory(blocks: Iterator[Block]) -> Iterator[list[Block]]:
+    """Yield lists of consecutive blocks, each with as many blocks as memory may hold at once."""
     run: list[Block] = []
     for block in blocks:
-        if run and not keeping.fits(sum(held.size for held in run) + block.size, block.width):
+        n_rows_with_block = sum(member.size for member in run) + block.size
+        if run and not keeping.fits(n_rows_with_block, block.width):
             yield run
             run = []
         run.append(block)
     yield run
 
 
-def _sorted(blocks: Sequence[Block], key: str, within: str | None) -> Block:
-    whole = join(blocks)
-    order = np.arange(whole.size) if within is None else np.argsort(np.asarray(whole.columns[within]), kind="stable")
-    order = order[np.argsort(np.asarray(whole.columns[key])[order], kind="stable")]
-    return replace(whole.take(order), unit=key)
+def _sort_through_file(runs: Iterable[list[Block]], key: str, within: str | None, threads: int) -> Stream[Block]:
+    """Return rows that do not fit in memory as a stream that is sorted by unit. This is an external sort.
+
+    Each run of blocks is sorted by the codes in the column `key`, written to a temporary file, and emptied. A part of
+    the stream reads one range of codes from all the runs, and so has every row of its units, ordered by `within`.
+    """
+    shelf = Shelf()
+    sorted_runs = []
+    for run in runs:
+        block = _sort_by_unit(run, key, within=None)
+        bucket_starts = np.searchsorted(np.asarray(block.columns[key]), _BUCKET_EDGES)
+        sorted_runs.append(_SortedRun(ShelvedBlock(shelf, block), np.append(bucket_starts, block.size)))
+        # The caller may still refer to the list, so its blocks are freed here.
+        run.clear()
+
+    n_parts = _PARTS_PER_RUN * len(sorted_runs)
+    part_boundaries = np.unique(np.linspace(0, _BUCKET_EDGES.size, n_parts + 1).astype(np.intp))
+    parts = [partial(_read_buckets, sorted_runs, key, within, start, stop) for start, stop in pairwise(part_boundaries)]
+    return Stream(parts, threads)
 
 
-def _part(runs: Sequence[tuple[ShelvedBlock, Array]], key: str, within: str | None, low: int, high: int) -> list[Block]:
-    pieces = [read(slice(ends[low], ends[high])) for read, ends in runs if ends[high] > ends[low]]
-    return _sorted(pieces, key, within).split() if pieces else []
+def _sort_by_unit(blocks: Sequence[Block], key: str, within: str | None) -> Block:
+    """Return the rows of the blocks as one block, sorted by the column `key`, and then by `within` if it is given.
+
+    Rows that tie keep their order. The result is marked, so that a later split keeps the rows of a unit together.
+    """
+    all_rows = join(blocks)
+    if within is None:
+        order = np.arange(all_rows.size)
+    else:
+        order = np.argsort(np.asarray(all_rows.columns[within]), kind="stable")
+
+    # A stable sort by unit keeps the order within each unit.
+    unit_codes = np.asarray(all_rows.columns[key])
+    order = order[np.argsort(unit_codes[order], kind="stable")]
+    return replace(all_rows.take(order), unit=key)
+
+
+def _read_buckets(
+    runs: Sequence[_SortedRun], key: str, within: str | None, start_bucket: int, stop_bucket: int
+) -> list[Block]:
+    """Return the rows of all the runs whose unit's code lies in the buckets from `start_bucket` up to `stop_bucket`.
+
+    The rows are read back from their file, and sorted by the columns `key` and `within`. No block splits a unit.
+    """
+    blocks = []
+    for run in runs:
+        start = run.bucket_starts[start_bucket]
+        stop = run.bucket_starts[stop_bucket]
+        if stop > start:
+            blocks.append(run.read_rows(slice(start, stop)))
+
+    if not blocks:
+        return []
+    return _sort_by_unit(blocks, key, within).split()
