@@ -1,6 +1,7 @@
 """How margins speak to copulas: each row's response as an interval of uniforms.
 
-Bounds are held as log u, which keeps its digits in both tails.
+A response y says that its uniform lies between F(y−) and F(y). That interval is one *side* of the row's *box*. For a
+continuous response the side is a *point*. Bounds are held as log u, which keeps its digits in both tails.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -13,38 +14,47 @@ from mglm.kernels import native
 from mglm.numerics import Array
 from mglm.numerics.special import log1mexp, log_subtract, normal_score
 
-# Points are kept this far inside the unit interval.
+# Points are kept this far inside the unit interval, at whose ends a copula's density may be unbounded.
 EDGE = 1e-10
-LOG_LOW, LOG_HIGH = float(np.log(EDGE)), float(np.log1p(-EDGE))
+LOG_LOW = float(np.log(EDGE))
+LOG_HIGH = float(np.log1p(-EDGE))
+# Any other uniform is kept between these two, so that log u and log(1 − u) are finite. The second is the last float
+# below 1.
+MIN_UNIFORM = 1e-300
+MAX_UNIFORM = 1 - 2.0**-53
 # An interval narrower than this share of its distance from 0 and 1 counts as its midpoint. That moves a log-likelihood
 # by about the share's square, while the derivatives of so narrow a box would be mostly rounding. A count far in the
-# lower tail of a zero-inflated law has such an interval, in the middle of the uniforms.
-_NARROW = 1e-4
+# lower tail of a zero-inflated distribution has such an interval, in the middle of the uniforms.
+_MIN_RELATIVE_WIDTH = 1e-4
 
 # A function of log u on which a copula prefers to work.
 Scale: TypeAlias = Callable[[Array], Array]
 
 
 def log_scale(log_u: Array) -> Array:
+    """Return log u itself, for a copula that works on the logs of the uniforms."""
     return log_u
 
 
 def uniform_scale(log_u: Array) -> Array:
+    """Return the uniforms u."""
     return np.exp(log_u)
 
 
 def loglog_scale(log_u: Array) -> Array:
+    """Return log(−log u), the scale on which the Gumbel copula works."""
     with np.errstate(divide="ignore"):
         return np.log(-log_u)
 
 
 def normal_scale(log_u: Array) -> Array:
+    """Return the normal scores Φ⁻¹(u)."""
     return normal_score(log_u)
 
 
 @dataclass(frozen=True)
 class Flipped:
-    """A scale applied to 1 − u."""
+    """A copula's `scale`, applied to 1 − u in place of u. It is called with log u, as any scale is."""
 
     scale: Scale
 
@@ -53,121 +63,184 @@ class Flipped:
 
 
 class Bounds:
-    """One response on a block of rows: log F(y−) and log F(y), which are equal where the response is a point."""
+    """What one response says of its uniform on each row of a block: that it lies between F(y−) and F(y).
+
+    The two bounds are held as logs. They are equal on a row where the response is a *point*, as a continuous one is.
+
+    Attributes:
+        size: The number of rows.
+        all_points: Whether every row was declared to be a point, by giving one array for both bounds.
+    """
 
     def __init__(self, lower: Array, upper: Array | None = None) -> None:
-        self._bounds = (lower, lower if upper is None else upper)
+        """Keep each row's log F(y−) and log F(y). Without `upper`, every row is the point `lower`."""
+        self._lower = lower
+        self._upper = lower if upper is None else upper
         self.size = lower.size
         self.all_points = upper is None or upper is lower
-        self._memo: dict[Hashable, Any] = {}
+        self._cache: dict[Hashable, Any] = {}
 
     @classmethod
     def between(cls, lower: Array, upper: Array) -> "Bounds":
-        """A side on which any interval beyond the edges, or too thin to tell from a point, becomes a point."""
+        """Return the bounds with these logs of F(y−) and F(y), with some intervals made into points.
+
+        An interval becomes a point if it lies wholly within `EDGE` of 0 or 1, or is too narrow to tell from a point.
+        The point is the middle of the two logs, kept at least `EDGE` away from 0 and 1.
+        """
         with np.errstate(invalid="ignore"):
-            point = (upper < LOG_LOW) | (lower > LOG_HIGH) | (upper - lower <= _NARROW * np.minimum(1, -upper))
+            is_beyond_edge = (upper < LOG_LOW) | (lower > LOG_HIGH)
+            is_narrow = upper - lower <= _MIN_RELATIVE_WIDTH * np.minimum(1, -upper)
+        is_point = is_beyond_edge | is_narrow
+
         middle = np.clip((lower + upper) / 2, LOG_LOW, LOG_HIGH)
-        return cls(middle) if point.all() else cls(np.where(point, middle, lower), np.where(point, middle, upper))
+        if is_point.all():
+            return cls(middle)
+        return cls(np.where(is_point, middle, lower), np.where(is_point, middle, upper))
 
     @property
     def lower(self) -> Array:
-        return self._bounds[0]
+        """Return each row's log F(y−)."""
+        return self._lower
 
     @property
     def upper(self) -> Array:
-        return self._bounds[1]
+        """Return each row's log F(y)."""
+        return self._upper
 
     def remember(self, key: Hashable, compute: Callable[[], Any]) -> Any:
-        if key not in self._memo:
-            self._memo[key] = compute()
-        return self._memo[key]
+        """Return the result of `compute()`, which is cached on these bounds under `key`.
+
+        A fit meets the same bounds at many values of a copula's parameters, so it pays to keep what they alone decide.
+        """
+        if key not in self._cache:
+            self._cache[key] = compute()
+        return self._cache[key]
 
     def on(self, scale: Scale) -> Array:
-        """The points, or the upper bounds, on a copula's scale. Do not write to them."""
+        """Return each row's upper bound, or its point, on a copula's scale. The array is cached: do not write to it."""
         return self.remember(scale, lambda: scale(self.upper))
 
     def for_kernel(self, scale: Scale) -> Any:
-        """`on`, as the kernels on points take it."""
+        """Return the points on a copula's scale, wrapped as the compiled kernels on points take them."""
         return native().Argument(self.on(scale))
 
     def lower_on(self, scale: Scale) -> Array:
-        return self.on(scale) if self.all_points else self.remember(("lower", scale), lambda: scale(self.lower))
+        """Return each row's lower bound, or its point, on a copula's scale. The array is cached: do not write to it."""
+        if self.all_points:
+            return self.on(scale)
+        return self.remember(("lower", scale), lambda: scale(self.lower))
 
     @property
     def is_point(self) -> Array:
+        """Return whether each row's uniform is known exactly."""
         return self.remember("is_point", lambda: self.lower == self.upper)
 
     @property
     def is_observed(self) -> Array:
-        """Whether each interval is less than the whole."""
+        """Return whether each row's interval is less than the whole of [0, 1]."""
         return (self.lower > -np.inf) | (self.upper < 0)
 
     @property
     def log_width(self) -> Array:
-        """The log of each interval's width, and zero for a point."""
+        """Return each row's log(F(y) − F(y−)), and zero for a point."""
         return self.remember("width", lambda: np.where(self.is_point, 0.0, log_subtract(self.upper, self.lower)))
 
     def moved(self) -> Array:
-        """The positions of the rows that were moved in from beyond the edges."""
-        return np.flatnonzero(self.is_point & ((self.upper <= LOG_LOW) | (self.upper >= LOG_HIGH)))
+        """Return the positions of the rows that lay within `EDGE` of 0 or 1, and were moved in to that distance."""
+        is_on_edge = (self.upper <= LOG_LOW) | (self.upper >= LOG_HIGH)
+        return np.flatnonzero(self.is_point & is_on_edge)
 
     def flipped(self) -> "Bounds":
-        """The same for 1 − u."""
-        return self.remember(
-            "flipped", lambda: Bounds(log1mexp(self.upper), None if self.all_points else log1mexp(self.lower))
-        )
+        """Return the bounds of 1 − u, whose lower bound comes from the upper bound of u."""
+
+        def flip() -> Bounds:
+            if self.all_points:
+                return Bounds(log1mexp(self.upper))
+            return Bounds(log1mexp(self.upper), log1mexp(self.lower))
+
+        return self.remember("flipped", flip)
 
     def take(self, rows: Any) -> "Bounds":
-        return Bounds(self.lower[rows], None if self.all_points else self.upper[rows])
+        """Return the bounds of some rows, which are given by positions, a mask or a slice."""
+        if self.all_points:
+            return Bounds(self.lower[rows])
+        return Bounds(self.lower[rows], self.upper[rows])
 
     def take_on(self, scale: Scale, rows: Array) -> "Bounds":
-        """For rows that are taken many times, so that each is put on the scale only once."""
-        taken = self.take(rows)
-        taken._memo[scale] = self.on(scale)[rows]
+        """Return the bounds of some rows, with their values on a copula's `scale` already cached.
+
+        This is for rows that are taken many times, so that each is put on the scale only once.
+        """
+        subset = self.take(rows)
+        subset._cache[scale] = self.on(scale)[rows]
         if not self.all_points:
-            taken._memo["lower", scale] = self.lower_on(scale)[rows]
-        return taken
+            subset._cache["lower", scale] = self.lower_on(scale)[rows]
+        return subset
 
 
-def unobserved(size: int) -> Bounds:
-    """Rows of which nothing is known."""
-    return Bounds(np.full(size, -np.inf), np.zeros(size))
+def unobserved(n_rows: int) -> Bounds:
+    """Return the bounds of a response of which nothing is known: the whole of [0, 1] on every row."""
+    return Bounds(np.full(n_rows, -np.inf), np.zeros(n_rows))
 
 
-def _point(log_u: Array, rows: Array) -> Bounds:
+def _as_points(log_u: Array, rows: Array) -> Bounds:
+    """Return the bounds that a continuous margin gives to drawn uniforms: each is a point, whatever its row."""
     return Bounds(np.clip(log_u, LOG_LOW, LOG_HIGH))
 
 
 @dataclass(frozen=True)
 class Atoms:
-    """Which uniforms a margin turns into one value, on a block of rows. By default none: it is continuous.
+    """The intervals of uniforms that a margin turns into one value each, on a block of rows.
 
-    `usual` is each row's interval for no claim. `around` gives the interval that holds a log u, for the rows named.
+    A count has such an interval for every value, and a Tweedie has one for zero. The default is a continuous margin,
+    which has none.
+
+    Attributes:
+        usual: Each row's interval for no claim, or None if the margin has no such interval.
+        around: Takes some values of log u and the row of each, and returns the interval or point that holds each.
     """
 
     usual: Bounds | None = None
-    around: Callable[[Array, Array], Bounds] = _point
+    around: Callable[[Array, Array], Bounds] = _as_points
 
     def take(self, rows: Array) -> "Atoms":
-        return Atoms(self.usual and self.usual.take(rows), lambda x, lines: self.around(x, rows[lines]))
+        """Return the atoms of the rows at these positions."""
+
+        def interval_in_subset(log_u: Array, subset_rows: Array) -> Bounds:
+            return self.around(log_u, rows[subset_rows])
+
+        no_claim = None if self.usual is None else self.usual.take(rows)
+        return Atoms(no_claim, interval_in_subset)
 
     def flipped(self) -> "Atoms":
-        return Atoms(self.usual and self.usual.flipped(), lambda x, rows: self.around(log1mexp(x), rows).flipped())
+        """Return the same atoms as intervals of 1 − u, which is how a rotated copula sees them."""
+
+        def flipped_interval(log_u: Array, rows: Array) -> Bounds:
+            return self.around(log1mexp(log_u), rows).flipped()
+
+        no_claim = None if self.usual is None else self.usual.flipped()
+        return Atoms(no_claim, flipped_interval)
 
 
+# The bounds of each response, on the same rows.
 Box: TypeAlias = Sequence[Bounds]
 
 
 def all_points(sides: Box) -> bool:
+    """Return whether every response is a point on every row, so that the likelihood is the copula's density."""
     return all(side.all_points for side in sides)
 
 
-def patterns(flags: Array) -> Iterator[tuple[Array, Array]]:
-    """Groups the columns of a (sides, rows) array of small codes: each distinct column, and the rows that have it."""
-    if not flags.shape[1]:
+def patterns(codes: Array) -> Iterator[tuple[Array, Array]]:
+    """Group the rows that have the same codes, and yield each group's codes with the positions of its rows.
+
+    `codes` holds small integers or flags, and has the shape (sides, rows).
+    """
+    if not codes.shape[1]:
         return
-    order = np.lexsort(flags)
-    ordered = flags[:, order]
-    starts = np.flatnonzero((ordered[:, 1:] != ordered[:, :-1]).any(axis=0)) + 1
-    for rows in np.split(order, starts):
-        yield flags[:, rows[0]], rows
+    order = np.lexsort(codes)
+    sorted_codes = codes[:, order]
+    differs_from_previous = (sorted_codes[:, 1:] != sorted_codes[:, :-1]).any(axis=0)
+    group_starts = np.flatnonzero(differs_from_previous) + 1
+    for rows in np.split(order, group_starts):
+        yield codes[:, rows[0]], rows

@@ -1,4 +1,4 @@
-"""Ranges of parameters, means and responses."""
+"""Ranges of parameters, means and responses, and the *free scale* on which a range is the whole line."""
 
 from dataclasses import dataclass
 from math import inf, isfinite
@@ -25,14 +25,15 @@ class Interval:
             raise MglmError(f"An interval needs low < high, not {self.low} and {self.high}.")
 
     def __str__(self) -> str:
-        left, right = self.closed in ("left", "both"), self.closed in ("right", "both")
-        return f"{'[' if left else '('}{self.low:g}, {self.high:g}{']' if right else ')'}"
+        opening = "[" if self.closed in ("left", "both") else "("
+        closing = "]" if self.closed in ("right", "both") else ")"
+        return f"{opening}{self.low:g}, {self.high:g}{closing}"
 
     def contains(self, x: Any) -> Any:
-        """Whether x, or each element of x, lies in the interval."""
-        above = x >= self.low if self.closed in ("left", "both") else x > self.low
-        below = x <= self.high if self.closed in ("right", "both") else x < self.high
-        return above & below
+        """Return whether x, or each element of x, lies in the interval."""
+        is_above_low = x >= self.low if self.closed in ("left", "both") else x > self.low
+        is_below_high = x <= self.high if self.closed in ("right", "both") else x < self.high
+        return is_above_low & is_below_high
 
 
 REAL = Interval(-inf, inf)
@@ -42,36 +43,52 @@ UNIT = Interval(0, 1)
 
 
 def holds_all(interval: Interval, x: Any) -> bool:
-    """Whether every element lies in the interval; false if any is NaN."""
-    return np.size(x) == 0 or all(map(interval.contains, least_and_greatest(x)))
+    """Return whether every element of x lies in the interval. It is false if any is NaN."""
+    if np.size(x) == 0:
+        return True
+    return all(interval.contains(extreme) for extreme in least_and_greatest(x))
 
 
 def to_free(interval: Interval, x: Any) -> Any:
-    """Maps the interval onto the whole line, where searches and confidence intervals cannot leave it."""
-    low, high = interval.low, interval.high
+    """Return x on the free scale, which stretches the interval over the whole line.
+
+    On that scale, searches and confidence intervals cannot leave the range. The map is a logit between two finite ends,
+    the log of the distance from a single finite end, and asinh without any. It always rises.
+    """
+    low = interval.low
+    high = interval.high
     with np.errstate(divide="ignore", invalid="ignore"):
         if isfinite(low) and isfinite(high):
             return np.log(x - low) - np.log(high - x)
         if isfinite(low):
             return np.log(x - low)
-        return -np.log(high - x) if isfinite(high) else np.arcsinh(x)
+        if isfinite(high):
+            return -np.log(high - x)
+        return np.arcsinh(x)
 
 
 def from_free(interval: Interval, z: Any) -> Any:
-    low, high = interval.low, interval.high
+    """Return the point of the interval that a real number z stands for on the free scale. This inverts `to_free`."""
+    low = interval.low
+    high = interval.high
     with np.errstate(over="ignore"):
         if isfinite(low) and isfinite(high):
             return low + (high - low) * special.expit(z)
         if isfinite(low):
             return low + np.exp(z)
-        return high - np.exp(-z) if isfinite(high) else np.sinh(z)
+        if isfinite(high):
+            return high - np.exp(-z)
+        return np.sinh(z)
 
 
 def free_slope(interval: Interval, x: Any) -> Any:
-    """The derivative of `from_free`, at the point that maps to x."""
-    low, high = interval.low, interval.high
+    """Return dx/dz at a point x of the interval, where x = `from_free(interval, z)` maps the whole line onto it."""
+    low = interval.low
+    high = interval.high
     if isfinite(low) and isfinite(high):
         return (x - low) * (high - x) / (high - low)
     if isfinite(low):
         return x - low
-    return high - x if isfinite(high) else np.hypot(1.0, x)
+    if isfinite(high):
+        return high - x
+    return np.hypot(1.0, x)

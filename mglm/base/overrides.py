@@ -15,42 +15,62 @@ _ALWAYS_READ = frozenset({"name", "max_dim", "kendall_tau", "tail_dependence", "
 
 
 def complete_parent(cls: type, base: type) -> type | None:
-    """Return the nearest ancestor that is a plugin of this `base` class and lacks no method."""
-    ancestors = (ancestor for ancestor in cls.__mro__[1:] if issubclass(ancestor, base))
-    return next((ancestor for ancestor in ancestors if not inspect.isabstract(ancestor)), None)
+    """Return a class's nearest ancestor that is a subclass of `base` and has no abstract method left, or None."""
+    for ancestor in cls.__mro__[1:]:
+        if issubclass(ancestor, base) and not inspect.isabstract(ancestor):
+            return ancestor
+    return None
 
 
 def replaced_names(cls: type, base: type) -> set[str]:
-    """Return the names that a class, or a mixin before its complete parent, defines. Without that parent, none."""
+    """Return the attributes that a class, or a mixin, defines on top of its nearest complete parent of the kind `base`.
+
+    A parent is complete if it has no abstract method left. Without such a parent, nothing counts as replaced.
+    """
     parent = complete_parent(cls, base)
-    return set() if parent is None else _defined_before(cls, parent)
+    if parent is None:
+        return set()
+    return _names_defined_before(cls, parent)
 
 
-def _defined_before(cls: type, ancestor: type) -> set[str]:
-    return {name for owner in cls.__mro__[: cls.__mro__.index(ancestor)] for name in vars(owner)}
+def _names_defined_before(cls: type, ancestor: type) -> set[str]:
+    """Return the attributes of all classes that come before `ancestor` in the method resolution order of `cls`."""
+    earlier_classes = cls.__mro__[: cls.__mro__.index(ancestor)]
+    return {name for earlier_class in earlier_classes for name in vars(earlier_class)}
 
 
 def is_newer(cls: type, name: str, *, than: Iterable[str]) -> bool:
-    """Return whether a name is defined in a subclass of all the classes that define the others."""
-    owner = next(owner for owner in cls.__mro__ if name in vars(owner))
-    return not (_defined_before(cls, owner) | vars(owner).keys()).intersection(than)
+    """Return whether a class gets the attribute `name` from a later subclass than all the attributes in `than`.
+
+    Those attributes were then written without knowing of this version of `name`.
+    """
+    owner = next(ancestor for ancestor in cls.__mro__ if name in vars(ancestor))
+    names_at_least_as_new = _names_defined_before(cls, owner) | vars(owner).keys()
+    return names_at_least_as_new.isdisjoint(than)
 
 
-def give_way(cls: type, base: type, hooks: Iterable[str], *, to: Iterable[str]) -> None:
-    """Restore the defaults of `base` for inherited hooks, if the class replaces one of the definitions in `to`."""
-    replaced = replaced_names(cls, base)
-    if replaced.intersection(to):
-        for hook in set(hooks) - replaced:
+def restore_defaults(cls: type, base: type, hooks: Iterable[str], *, if_replaced: Iterable[str]) -> None:
+    """Give a class the defaults of `base` for the `hooks` that it inherits, if it replaces any of `if_replaced`.
+
+    A parent's closed form of the mean, for example, is wrong for a subclass that has another density.
+    """
+    new_names = replaced_names(cls, base)
+    if new_names.intersection(if_replaced):
+        for hook in set(hooks) - new_names:
             setattr(cls, hook, inspect.getattr_static(base, hook))
 
 
 def behaves_as(plugin: Any, built_in: type) -> bool:
-    """Return whether a plugin is of this class, or of a subclass that overrides nothing that a shortcut stands for."""
+    """Return whether a plugin is of a built-in class, or of a subclass that may take the same shortcuts."""
     cls: Any = type(plugin)
-    return cls is built_in or (isinstance(plugin, built_in) and _overrides_nothing(cls, built_in))
+    if cls is built_in:
+        return True
+    return isinstance(plugin, built_in) and _overrides_nothing(cls, built_in)
 
 
 @cache
 def _overrides_nothing(cls: type, built_in: type) -> bool:
-    public = (name for name in _defined_before(cls, built_in) - _ALWAYS_READ if not name.startswith("_"))
-    return not any(hasattr(built_in, name) for name in public)
+    """Return whether a subclass keeps every public attribute of a built-in class that a shortcut may stand for."""
+    new_names = _names_defined_before(cls, built_in) - _ALWAYS_READ
+    public_names = (name for name in new_names if not name.startswith("_"))
+    return not any(hasattr(built_in, name) for name in public_names)

@@ -1,4 +1,8 @@
-"""A copula's parameters as one flat list, which is how fits, errors and files see them."""
+"""A copula's parameters as one flat list, which is how fits, errors and files see them.
+
+The list has an entry for each correlation of a matrix, and for each parameter of each pair copula of a vine. The
+*free scale* of a parameter is the one on which its range is the whole line: see `interval.to_free`.
+"""
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
@@ -8,144 +12,235 @@ from typing import Any
 import numpy as np
 
 from mglm.base.bounds import Bounds
-from mglm.base.copula import Copula, replaced, row_parameters
+from mglm.base.copula import DEFAULT_FREE_START, Copula, replaced, row_parameters
 from mglm.base.interval import Interval, free_slope, from_free, to_free
 from mglm.base.redefined import IncompleteSubclass
 from mglm.base.structures import Composite, Correlated, matrix_of
 from mglm.errors import MglmError
 from mglm.numerics import Array
 
+# Five boxes on which a copula is tried with a parameter for each row. Each column is a box, and each line is a side.
+_TRIAL_UPPER_BOUNDS = [[0.3, 0.8, 0.5, 0.9, 0.6], [0.4, 0.7, 0.2, 0.6, 1], [0.5, 0.6, 0.3, 0.8, 0.7]]
+# Their lower bounds, as shares of the upper ones. So 1 makes a point, and 0 makes an interval from zero.
+_TRIAL_LOWER_SHARES = [[0.5, 0, 1, 0.7, 1], [0.6, 0.3, 0.5, 1, 0], [1.0, 1.0, 1.0, 1.0, 1.0]]
+# Log-likelihoods that come from differences of a cdf are not exact, so they need agree only to this.
+_TRIAL_TOLERANCE = 1e-5
+# The draws for each trial value. A share of so many has a standard error of at most 0.008.
+_N_TRIAL_DRAWS = 4000
+
 
 def names_of(copula: Copula, dim: int) -> list[str]:
-    """The parameter that each entry belongs to."""
+    """Return the name of each entry in the flat list of a copula's parameters, for `dim` responses.
+
+    Names may repeat: a correlation matrix has an entry "rho" for each pair, and a vine has those of all its pairs.
+    """
     if isinstance(copula, Composite):
-        return [name for part in copula.parts for name in names_of(part, copula.part_dim or dim)]
+        return [name for part in copula.parts for name in names_of(part, _dim_of_parts(copula, dim))]
     if isinstance(copula, Correlated):
-        return ["rho"] * (dim * (dim - 1) // 2 - 1) + list(copula.parameters)
+        n_pairs = dim * (dim - 1) // 2
+        # `parameters` itself starts with one "rho".
+        return ["rho"] * (n_pairs - 1) + list(copula.parameters)
+
     ranges = copula.parameter_ranges(dim)
-    return list(copula.parameters if ranges.keys() == copula.parameters.keys() else ranges)
+    if ranges.keys() == copula.parameters.keys():
+        # The declared order is the one that the constructor takes.
+        return list(copula.parameters)
+    return list(ranges)
+
+
+def _dim_of_parts(copula: Composite, dim: int) -> int:
+    """Return how many responses each part joins, in a vine or a rotation of `dim` responses."""
+    return dim if copula.part_dim is None else copula.part_dim
 
 
 def values_of(copula: Copula, dim: int) -> Array:
-    """NaN where a parameter is to be estimated, and one NaN for a vine that is yet to be chosen.
+    """Return the flat list of a copula's parameter values, for `dim` responses.
 
-    A parameter with a value for each row gives their mean.
+    A parameter that is still to be estimated is NaN, and a vine that is yet to be chosen is one NaN. A parameter with
+    a value for each row gives the mean of those values.
     """
     if isinstance(copula, Composite):
-        return np.concatenate(
-            [values_of(part, copula.part_dim or dim) for part in copula.parts] or [np.array([np.nan])]
-        )
+        if not copula.parts:
+            return np.array([np.nan])
+        return np.concatenate([values_of(part, _dim_of_parts(copula, dim)) for part in copula.parts])
+
     if isinstance(copula, Correlated) and np.ndim(copula._fixed.get("rho", 0)) == 2:
-        others = [copula._fixed.get(name, np.nan) for name in copula.parameters if name != "rho"]
-        return np.append(copula.rho[np.triu_indices(dim, 1)], others)
-    given = copula._fixed | {name: values.mean() for name, values in row_parameters(copula).items()}
-    return np.array([given.get(name, np.nan) for name in names_of(copula, dim)])
+        correlations = copula.rho[np.triu_indices(dim, 1)]
+        other_values = [copula._fixed.get(name, np.nan) for name in copula.parameters if name != "rho"]
+        return np.append(correlations, other_values)
+
+    row_means = {name: values.mean() for name, values in row_parameters(copula).items()}
+    known_values = copula._fixed | row_means
+    return np.array([known_values.get(name, np.nan) for name in names_of(copula, dim)])
 
 
 def value_of(copula: Copula, dim: int, index: int) -> Any:
-    """One entry of `values_of`, or its value for each row."""
-    varying = row_parameters(copula).get(names_of(copula, dim)[index])
-    return values_of(copula, dim)[index] if varying is None else varying
+    """Return entry `index` of the flat list of a copula's parameters: one number, or its value for each row."""
+    name = names_of(copula, dim)[index]
+    row_values = row_parameters(copula).get(name)
+    if row_values is not None:
+        return row_values
+    return values_of(copula, dim)[index]
 
 
 def ranges_of(copula: Copula, dim: int) -> list[Interval]:
+    """Return the range of each entry in the flat list of a copula's parameters, for `dim` responses."""
     if isinstance(copula, Composite):
-        return [interval for part in copula.parts for interval in ranges_of(part, copula.part_dim or dim)]
+        return [interval for part in copula.parts for interval in ranges_of(part, _dim_of_parts(copula, dim))]
     ranges = copula.parameter_ranges(dim)
     return [ranges[name] for name in names_of(copula, dim)]
 
 
-def labels_of(copula: Copula, names: Sequence[str]) -> list[str]:
+def labels_of(copula: Copula, response_names: Sequence[str]) -> list[str]:
+    """Return what tables call each entry in the flat list of a copula's parameters, such as "rho[claims,cost]"."""
     if isinstance(copula, Correlated):
-        return [f"rho[{a},{b}]" for a, b in combinations(names, 2)] + list(copula.parameters)[1:]
-    return copula.labels(names) if isinstance(copula, Composite) else names_of(copula, len(names))
+        correlation_labels = [f"rho[{first},{second}]" for first, second in combinations(response_names, 2)]
+        return correlation_labels + list(copula.parameters)[1:]
+    if isinstance(copula, Composite):
+        return copula.labels(response_names)
+    return names_of(copula, len(response_names))
 
 
 def with_values(copula: Copula, values: Array, dim: int) -> Copula:
+    """Return a copula of the same kind for `dim` responses, whose flat list of parameters is `values`."""
     if isinstance(copula, Composite):
-        own, parts = copula.part_dim or dim, copula.parts
-        shares = np.split(values, np.cumsum([len(names_of(part, own)) for part in parts])[:-1])
-        return copula.with_parts([with_values(part, share, own) for part, share in zip(parts, shares, strict=True)])
+        part_dim = _dim_of_parts(copula, dim)
+        n_values_by_part = [len(names_of(part, part_dim)) for part in copula.parts]
+        values_by_part = np.split(values, np.cumsum(n_values_by_part)[:-1])
+        new_parts = [
+            with_values(part, part_values, part_dim)
+            for part, part_values in zip(copula.parts, values_by_part, strict=True)
+        ]
+        return copula.with_parts(new_parts)
+
     if isinstance(copula, Correlated):
-        pairs = dim * (dim - 1) // 2
-        built = type(copula)(values[0] if dim == 2 else matrix_of(values[:pairs], dim), *values[pairs:])
-        built.pairwise = copula.pairwise
-        return built
+        n_pairs = dim * (dim - 1) // 2
+        rho = values[0] if dim == 2 else matrix_of(values[:n_pairs], dim)
+        new_copula = type(copula)(rho, *values[n_pairs:])
+        new_copula.pairwise = copula.pairwise
+        return new_copula
+
     return type(copula)(**dict(zip(names_of(copula, dim), values.tolist(), strict=True)))
 
 
-def moved(copula: Copula, dim: int, indices: Sequence[int], by: Any) -> Copula:
-    """The copula with some parameters moved on the scale where their range is the whole line."""
-    values, ranges = values_of(copula, dim), ranges_of(copula, dim)
+def moved(copula: Copula, dim: int, indices: Sequence[int], steps: Any) -> Copula:
+    """Return the copula with some parameters moved, on the scale where each one's range is the whole line.
+
+    Args:
+        copula: A copula whose parameters all have values. One with a value for each row moves on every row.
+        dim: The number of responses.
+        indices: The positions of the parameters to move, in the flat list.
+        steps: How far each moves. A step of zero leaves its parameter exactly as it is.
+    """
+    values = values_of(copula, dim)
+    ranges = ranges_of(copula, dim)
+    moves = [(index, step) for index, step in zip(indices, steps, strict=True) if step != 0]
+
     if row_parameters(copula):
-        names, now = names_of(copula, dim), {i: to_free(ranges[i], value_of(copula, dim, i)) for i in indices}
-        moves = zip(indices, by, strict=True)
-        return _with_named(copula, {names[i]: inside(ranges[i], now[i] + move) for i, move in moves if move})
-    for i, move in zip(indices, by, strict=True):
-        if move:
-            values[i] = inside(ranges[i], to_free(ranges[i], values[i]) + move)
+        names = names_of(copula, dim)
+        new_values = {}
+        for index, step in moves:
+            free_value = to_free(ranges[index], value_of(copula, dim, index))
+            new_values[names[index]] = inside(ranges[index], free_value + step)
+        return _with_named_values(copula, new_values)
+
+    for index, step in moves:
+        values[index] = inside(ranges[index], to_free(ranges[index], values[index]) + step)
     return with_values(copula, values, dim)
 
 
 def start_of(copula: Copula, tau: float, dim: int) -> Array:
-    """Where a search starts, on the whole line. For a τ beyond reach, or a name left out, that is the middle."""
-    start, ranges = copula.start_from_tau(tau), ranges_of(copula, dim)
+    """Return where a search for a copula's parameters starts: at about this Kendall's τ, for `dim` responses.
+
+    The result is the flat list, on the scale where each range is the whole line. A parameter starts near the middle of
+    its range if `start_from_tau` leaves it out, or puts it out of range because the family cannot reach that τ.
+    """
+    start = copula.start_from_tau(tau)
+    ranges = ranges_of(copula, dim)
     values = [start.get(name, np.nan) for name in names_of(copula, dim)]
-    z = np.array([to_free(interval, value) for interval, value in zip(ranges, values, strict=True)])
-    return np.where(np.isfinite(z), z, 0.1)
+    free_values = np.array([to_free(interval, value) for interval, value in zip(ranges, values, strict=True)])
+    return np.where(np.isfinite(free_values), free_values, DEFAULT_FREE_START)
 
 
 def inside(interval: Interval, z: Any) -> Any:
-    """`from_free`, kept off the ends that rounding would reach."""
-    x, low, high = from_free(interval, z), nextafter(interval.low, np.inf), nextafter(interval.high, -np.inf)
-    return np.clip(x, low, high) if isinstance(x, np.ndarray) else min(max(x, low), high)
+    """Return `from_free` of z, which maps the whole line into the interval, kept off the ends that rounding reaches."""
+    x = from_free(interval, z)
+    low = nextafter(interval.low, np.inf)
+    high = nextafter(interval.high, -np.inf)
+    if isinstance(x, np.ndarray):
+        return np.clip(x, low, high)
+    return min(max(x, low), high)
 
 
 def on_free_scale(interval: Interval, x: Any, first: Any, second: Any) -> tuple[Any, Any]:
-    """Turns two derivatives by a parameter at x into those by `to_free` of it."""
-    low, high, slope = interval.low, interval.high, free_slope(interval, x)
+    """Return a function's first two derivatives by z = `to_free(interval, x)`, from those by the parameter x.
+
+    By the chain rule they are f′·x′ and f″·x′² + f′·x″, where x′ and x″ are the derivatives of x by z.
+    """
+    low = interval.low
+    high = interval.high
+    dx_dz = free_slope(interval, x)
+
+    # This is x″/x′, for each of the four maps of `from_free`.
     if np.isfinite(low) and np.isfinite(high):
-        growth = (low + high - 2 * x) / (high - low)
+        relative_curvature = (low + high - 2 * x) / (high - low)
+    elif np.isfinite(low):
+        relative_curvature = 1.0
+    elif np.isfinite(high):
+        relative_curvature = -1.0
     else:
-        growth = 1.0 if np.isfinite(low) else -1.0 if np.isfinite(high) else x / slope
-    return first * slope, (second * slope + first * growth) * slope
+        relative_curvature = x / dx_dz
+    return first * dx_dz, (second * dx_dz + first * relative_curvature) * dx_dz
 
 
 def by_row(copula: Copula, index: int, values: Array, dim: int) -> Copula:
-    """A copy whose parameter number `index` has a value for each row. Any correlation stands for all pairs'.
+    """Return a copy of a copula in which entry `index` of its flat parameters has these `values`, one for each row.
 
-    Where a correlation is at most −1/(dim − 1), the row's log-likelihood is −∞.
+    Any one correlation stands for those of all pairs. Where it is at most −1/(dim − 1), the row's log-likelihood is −∞.
     """
-    name, interval = names_of(copula, dim)[index], ranges_of(copula, dim)[index]
+    name = names_of(copula, dim)[index]
+    interval = ranges_of(copula, dim)[index]
     values = np.asarray(values, dtype=float)
     if values.ndim != 1 or not ((values >= interval.low) & (values <= interval.high)).all():
         raise MglmError(f"The {name} of {copula.name} must be a number in {interval} for each row. Check its formula.")
-    # A link reaches an open end by rounding.
-    ends = (interval.low, np.inf), (interval.high, -np.inf)
-    low, high = (end if interval.contains(end) else np.nextafter(end, inwards) for end, inwards in ends)
-    return _with_named(copula, {name: np.clip(values, low, high)})
+
+    # A link can reach an open end by rounding. Such a value moves to the next float inside.
+    low = interval.low if interval.contains(interval.low) else np.nextafter(interval.low, np.inf)
+    high = interval.high if interval.contains(interval.high) else np.nextafter(interval.high, -np.inf)
+    return _with_named_values(copula, {name: np.clip(values, low, high)})
 
 
-def _with_named(copula: Copula, values: Mapping[str, Any]) -> Copula:
+def _with_named_values(copula: Copula, values: Mapping[str, Any]) -> Copula:
+    """Return the copula with new values for the parameters named. A rotation passes them to its inner copula."""
     if isinstance(copula, Composite):
-        return copula.with_parts([_with_named(part, values) for part in copula.parts])
+        return copula.with_parts([_with_named_values(part, values) for part in copula.parts])
     return replaced(copula, values)
 
 
 def takes_rows(copula: Copula, index: int, dim: int) -> bool:
-    """Whether `by_row` works, found by trying it against the same values one at a time."""
+    """Return whether a copula's methods work when entry `index` of its flat parameters has a value for each row.
+
+    A plugin does not declare that. So it is tried with three values at once, against the same values one at a time.
+    """
     if isinstance(copula, Composite):
+        # A rotation is as able as its inner copula. A vine takes no values by row.
         return copula.part_dim is None and takes_rows(copula.parts[0], index, dim)
-    name, ranges = names_of(copula, dim)[index], copula.parameter_ranges(dim)
-    others = {key: float(inside(ranges[key], 0.7)) for key in ranges if key not in copula._fixed}
-    values = inside(ranges[name], np.array([-0.5 if isinstance(copula, Correlated) else -1.5, 0.4, 1.5]))
+
+    name = names_of(copula, dim)[index]
+    ranges = copula.parameter_ranges(dim)
+    # A parameter that has no value yet gets one from inside its range.
+    other_values = {other: float(inside(ranges[other], 0.7)) for other in ranges if other not in copula._fixed}
+    # Three responses cannot all have a correlation below −½, so a correlation's lowest trial is milder.
+    lowest_free_value = -0.5 if isinstance(copula, Correlated) else -1.5
+    trial_values = inside(ranges[name], np.array([lowest_free_value, 0.4, 1.5]))
+
     try:
         with np.errstate(all="ignore"):
-            singles = [replaced(copula, others | {name: value}) for value in values.tolist()]
-            varying = replaced(copula, others | {name: values})
+            singles = [replaced(copula, other_values | {name: value}) for value in trial_values.tolist()]
+            varying = replaced(copula, other_values | {name: trial_values})
             # Three responses show as much as more do, unless the parameters depend on their number.
-            sides = min(dim, 3) if ranges.keys() == copula.parameters.keys() else dim
-            return _likelihoods_agree(varying, singles, sides) and _draws_agree(varying, singles, sides)
+            trial_dim = min(dim, 3) if ranges.keys() == copula.parameters.keys() else dim
+            return _likelihoods_agree(varying, singles, trial_dim) and _draws_agree(varying, singles, trial_dim)
     except IncompleteSubclass:
         raise
     except Exception:
@@ -154,23 +249,43 @@ def takes_rows(copula: Copula, index: int, dim: int) -> bool:
 
 
 def _likelihoods_agree(varying: Copula, singles: Sequence[Copula], dim: int) -> bool:
-    """On points alone, and on intervals beside points and a missing side."""
-    upper = np.log([[0.3, 0.8, 0.5, 0.9, 0.6], [0.4, 0.7, 0.2, 0.6, 1], [0.5, 0.6, 0.3, 0.8, 0.7]])[np.arange(dim) % 3]
-    lower = upper + np.log([[0.5, 0, 1, 0.7, 1], [0.6, 0.3, 0.5, 1, 0], [1.0] * 5])[np.minimum(np.arange(dim), 2)]
-    rows, members = np.divmod(np.arange(5 * len(singles)), len(singles))
-    for box in ([Bounds(x - 0.1) for x in upper], [Bounds(*ends) for ends in zip(lower, upper, strict=True)]):
-        found = varying.on_rows(members).box_log_likelihood([side.take(rows) for side in box])
-        expected = np.array([single.box_log_likelihood(box) for single in singles])[members, rows]
-        if np.shape(found) != expected.shape or not np.allclose(found, expected, atol=1e-5, equal_nan=True):
+    """Return whether a copula with a parameter for each row has the same likelihoods as a copula for each value.
+
+    Row i of `varying` has the parameter of `singles[i]`. They are compared on boxes of `dim` sides: first on points
+    alone, and then on intervals beside points and a missing side.
+    """
+    # Beyond three sides, the upper bounds repeat and every side is a point.
+    log_upper = np.log(_TRIAL_UPPER_BOUNDS)[np.arange(dim) % 3]
+    log_lower = log_upper + np.log(_TRIAL_LOWER_SHARES)[np.minimum(np.arange(dim), 2)]
+    # The points are moved down a little, since one upper bound is 1.
+    point_sides = [Bounds(upper - 0.1) for upper in log_upper]
+    mixed_sides = [Bounds(lower, upper) for lower, upper in zip(log_lower, log_upper, strict=True)]
+
+    # Every box meets every value of the parameter.
+    n_boxes = log_upper.shape[1]
+    box_indices, value_indices = np.divmod(np.arange(n_boxes * len(singles)), len(singles))
+    for sides in (point_sides, mixed_sides):
+        actual = varying.on_rows(value_indices).box_log_likelihood([side.take(box_indices) for side in sides])
+        expected = np.array([single.box_log_likelihood(sides) for single in singles])[value_indices, box_indices]
+        if np.shape(actual) != expected.shape:
+            return False
+        if not np.allclose(actual, expected, atol=_TRIAL_TOLERANCE, equal_nan=True):
             return False
     return True
 
 
 def _draws_agree(varying: Copula, singles: Sequence[Copula], dim: int) -> bool:
-    """Each value's draws fall in the lower quadrant as often as its cdf says, to five standard errors."""
-    each = 4000
-    draws = varying.on_rows(np.tile(np.arange(len(singles)), each)).sample(each * len(singles), dim, seed=0)
-    found = (np.asarray(draws)[:, :2] < 0.5).all(axis=1).reshape(each, -1).mean(axis=0)
-    quadrant = np.where(np.arange(dim) < 2, 0.5, 1 - 1e-12)[None]
-    chances = np.ravel([single.cdf(quadrant) for single in singles])
-    return bool((np.abs(found - chances) < 5 * np.sqrt(0.25 / each)).all())
+    """Return whether a copula with a parameter for each row draws each row with that row's value.
+
+    Row i of `varying` has the parameter of `singles[i]`. The share of its draws whose first two uniforms are both below
+    ½ must equal the probability that `singles[i]` gives, to five standard errors.
+    """
+    value_indices = np.tile(np.arange(len(singles)), _N_TRIAL_DRAWS)
+    draws = np.asarray(varying.on_rows(value_indices).sample(value_indices.size, dim, seed=0))
+    is_in_quadrant = (draws[:, :2] < 0.5).all(axis=1)
+    observed_shares = is_in_quadrant.reshape(_N_TRIAL_DRAWS, -1).mean(axis=0)
+
+    quadrant_corner = np.where(np.arange(dim) < 2, 0.5, 1 - 1e-12)[None]
+    probabilities = np.ravel([single.cdf(quadrant_corner) for single in singles])
+    max_standard_error = np.sqrt(0.25 / _N_TRIAL_DRAWS)
+    return bool((np.abs(observed_shares - probabilities) < 5 * max_standard_error).all())

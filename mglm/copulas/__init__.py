@@ -15,4 +15,5 @@ from mglm.copulas.vines.vine import Vine
 
 @hookimpl
 def mglm_copulas() -> list[type[Copula]]:
+    """Return the built-in copulas, which the registry finds through the same hook as any plugin's."""
     return [Independence, Gaussian, Student, Clayton, Frank, Gumbel, Joe, Vine, BB1, BB6, BB7, BB8, Tawn]

@@ -1,4 +1,7 @@
-"""The one place that chooses a pair copula's kernel. It goes by exact class, so a subclass keeps its own methods."""
+"""The one place that chooses a pair copula's compiled kernel, and that works out the rows which a kernel gives up.
+
+It goes by exact class, so a subclass keeps its own methods.
+"""
 
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -6,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mglm.base.bounds import Bounds, Box, Scale, all_points, log_scale, loglog_scale, normal_scale, uniform_scale
-from mglm.base.conditioning import conditional_cdf
+from mglm.base.conditioning import LOG_NEAR_ONE, conditional_cdf, pair_in_order
 from mglm.base.copula import Copula, replaced
 from mglm.base.interval import free_slope
 from mglm.copulas.clayton import Clayton
@@ -20,6 +23,7 @@ from mglm.numerics import Array, elliptic
 from mglm.numerics.quadrature import gauss_legendre
 from mglm.numerics.special import log1mexp, of_rows
 
+# The copulas that have a kernel, and the function of log u that each kernel takes.
 _SCALES: dict[type, Scale] = {
     Clayton: log_scale,
     Gumbel: loglog_scale,
@@ -28,189 +32,385 @@ _SCALES: dict[type, Scale] = {
     Gaussian: normal_scale,
     Student: normal_scale,
 }
-# The rows of `box_terms`: the log-likelihood, its first two derivatives by the first parameter, and the derivatives of
-# the first two of those by the bounds of both sides, as log u. A point's is shared between its two bounds.
-VALUE, FIRST, SECOND, BY_BOUNDS, FIRST_BY_BOUNDS = 0, 1, 2, slice(3, 7), slice(7, 11)
-# Of differences for the few rows that a kernel gives up, as a share of the room that there is.
-_STEP = 1e-3
+
+# The *terms* of a box, which are the first axis of `box_terms`. First come the log-likelihood, and its first two
+# derivatives by the copula's first parameter θ.
+VALUE = 0
+FIRST = 1
+SECOND = 2
+# Then come the derivatives of the log-likelihood, and of its score by θ, by four bounds as log u: the first side's
+# lower and upper bounds, and then the second side's. A point's derivative is shared between its two bounds.
+BY_BOUNDS = slice(3, 7)
+FIRST_BY_BOUNDS = slice(7, 11)
+# A caller asks for the first so many terms.
+N_VALUE_TERMS = 1
+N_THETA_TERMS = 3
+N_ALL_TERMS = 11
+
+# The step of differences for the few rows that a kernel gives up, as a share of the room that there is to move.
+_RELATIVE_STEP = 1e-3
+# With a θ as near to independence as this, Frank's kernel would give up every row.
+_FRANK_NEAR_INDEPENDENCE = 2e-3
+# A side keeps its Student quantiles for so many degrees of freedom, which serve all the pairs of one pass.
+_N_CACHED_DFS = 3
 
 
 class Kernel(NamedTuple):
-    """`theta` is the first parameter, which may have a value for each row."""
+    """A pair copula's compiled code, with what a caller must hand to it.
+
+    Attributes:
+        compiled: The object from the C++ module.
+        scale: The function of log u on which it takes the bounds.
+        theta: The copula's first parameter, which may have a value for each row.
+    """
 
     compiled: Any
     scale: Scale
     theta: Any
 
 
+class _KernelSide(NamedTuple):
+    """One response's bounds on each row, in the order in which a kernel takes them.
+
+    Attributes:
+        log_lower: log F(y−).
+        log_upper: log F(y).
+        scaled_lower: The lower bound on the copula's scale.
+        scaled_upper: The upper bound on the copula's scale.
+    """
+
+    log_lower: Array
+    log_upper: Array
+    scaled_lower: Array
+    scaled_upper: Array
+
+
 def kernel_of(copula: Copula, dim: int) -> Kernel | None:
-    """For a copula without a rotation, whose parameters all have values."""
-    kind, module = type(copula), native()
-    if module is None or dim != 2 or kind not in _SCALES:
+    """Return the compiled kernel of a copula for `dim` responses, or None if it has none that serves.
+
+    The copula must have no rotation, and its parameters must all have values. Only pairs have kernels.
+    """
+    copula_class = type(copula)
+    module = native()
+    if module is None or dim != 2 or copula_class not in _SCALES:
         return None
+
     theta = copula.pair_correlation if isinstance(copula, Gaussian | Student) else copula.theta
-    if kind is Gaussian:
-        nodes = 8 + 12 * np.arctanh(np.abs(theta).max(initial=0))
-        compiled = module.Gaussian(np.array(gauss_legendre(2 * int(nodes / 2))))
-    elif kind is Student:
-        compiled = None if np.ndim(copula.df) else _student(module, copula.df, theta)
+    if copula_class is Gaussian:
+        compiled = _gaussian_kernel(module, theta)
+    elif copula_class is Student:
+        compiled = _student_kernel(module, copula.df, theta)
+    elif copula_class is Frank and np.all(np.abs(theta) <= _FRANK_NEAR_INDEPENDENCE):
+        compiled = None
     else:
-        # Next to independence, Frank's kernel would give up every row.
-        compiled = None if kind is Frank and np.all(np.abs(theta) <= 2e-3) else getattr(module, kind.__name__)()
-    return None if compiled is None else Kernel(compiled, _SCALES[kind], theta)
+        compiled = getattr(module, copula_class.__name__)()
+
+    if compiled is None:
+        return None
+    return Kernel(compiled, _SCALES[copula_class], theta)
 
 
 def has_kernel(copula: Copula, dim: int = 2) -> bool:
+    """Return whether a copula, which may be rotated, has a compiled kernel at its present parameters."""
     return kernel_of(unrotated(copula), dim) is not None
 
 
 def sums_points(copula: Copula) -> bool:
-    """Whether it has the kernels that add up rows of two points, whatever its parameter will be."""
-    return native() is not None and type(unrotated(copula)) in _SCALES.keys() - {Student}
+    """Return whether a copula has the kernels that add up rows of two points, whatever its parameter will be."""
+    copula_class = type(unrotated(copula))
+    return native() is not None and copula_class in _SCALES and copula_class is not Student
 
 
 def scale_of(copula: Copula) -> Scale:
+    """Return the function of log u on which a copula's kernel works. The copula may be rotated."""
     return _SCALES[type(unrotated(copula))]
 
 
-def _student(module: Any, df: float, rho: Any) -> Any:
-    if (law := _student_law(module, df)) is None:
+def _gaussian_kernel(module: Any, rho: Any) -> Any:
+    """Return the Gaussian copula's kernel from the C++ `module`, with a Gauss–Legendre rule for its cdf.
+
+    The rule has an even number of nodes, which grows with the strongest of the correlations `rho`.
+    """
+    n_nodes = 8 + 12 * np.arctanh(np.abs(rho).max(initial=0))
+    return module.Gaussian(np.array(gauss_legendre(2 * int(n_nodes / 2))))
+
+
+def _student_kernel(module: Any, df: Any, rho: Any) -> Any:
+    """Return the Student copula's kernel from the C++ `module`, or None if `df` differs by row or has no tables.
+
+    The kernel's cdf is an integral over atanh ρ, whose rule must reach the strongest of the correlations `rho`.
+    """
+    if np.ndim(df):
+        return None
+    tables = _student_tables(module, df)
+    if tables is None:
         return None
     offsets, weights = elliptic.rule_from_below(np.arctanh(np.abs(rho).max(initial=0)))
-    return module.Student(np.array([np.exp(offsets), weights]), df, *law)
+    return module.Student(np.array([np.exp(offsets), weights]), df, *tables)
 
 
 @lru_cache(maxsize=32)
-def _student_law(module: Any, df: float) -> list[Any] | None:
-    tails = [elliptic.tails(own) for own in (df, df + 1)]
-    peaks = [float(elliptic.StandardStudent(own).log_kernel(np.zeros(1), 1)[0]) for own in (df, df + 1)]
-    tables = [module.Table(table.pieces, table.low, table.high) for table in tails if table is not None]
-    return [*peaks, *tables] if len(tables) == 2 else None
+def _student_tables(module: Any, df: float) -> list[Any] | None:
+    """Return what the Student kernel needs of two t distributions, or None if their tails cannot be tabulated.
+
+    A margin has `df` degrees of freedom, and one response given the other has df + 1. The list holds the two
+    log-densities at zero, and then the two tables of log tail probabilities, in the form of the C++ `module`.
+    """
+    log_peaks = []
+    tables = []
+    for degrees in (df, df + 1):
+        table = elliptic.tails(degrees)
+        if table is None:
+            return None
+        log_peaks.append(float(elliptic.StandardStudent(degrees).log_kernel(np.zeros(1), 1)[0]))
+        tables.append(module.Table(table.pieces, table.low, table.high))
+    return [*log_peaks, *tables]
 
 
-def _scaled(copula: Copula, scale: Scale, side: Bounds) -> tuple[Array, ...]:
-    ends = side.lower_on(scale), side.on(scale)
+def _side_for_kernel(copula: Copula, scale: Scale, side: Bounds) -> _KernelSide:
+    """Return one response's bounds as a copula's kernel takes them: as log u, and on the copula's `scale`.
+
+    For Student's copula, the scale gives normal scores, which are then turned into t quantiles.
+    """
+    lower = side.lower_on(scale)
+    upper = side.on(scale)
     if type(copula) is Student:
-        # Only those of the last few degrees of freedom are kept, which serve all the pairs of one pass.
-        law = copula.law()
-        recent = side.remember("quantiles", lambda: lru_cache(3)(partial(_quantiles, ends)))
-        ends = recent(law)
-    return side.lower, side.upper, *ends
+
+        def new_cache() -> Any:
+            return lru_cache(_N_CACHED_DFS)(partial(_quantiles_at_scores, lower, upper))
+
+        cached_quantiles = side.remember("quantiles", new_cache)
+        return _KernelSide(side.lower, side.upper, *cached_quantiles(copula.law()))
+    return _KernelSide(side.lower, side.upper, lower, upper)
 
 
-def _quantiles(scores: tuple[Array, Array], law: elliptic.StandardNormal) -> tuple[Array, Array]:
-    upper = law.of_score(scores[1])
-    return upper if scores[0] is scores[1] else law.of_score(scores[0]), upper
+def _quantiles_at_scores(
+    lower_scores: Array, upper_scores: Array, distribution: elliptic.StandardNormal
+) -> tuple[Array, Array]:
+    """Return a distribution's quantiles at the normal scores of lower and upper bounds. Points are worked out once."""
+    upper = distribution.of_score(upper_scores)
+    if lower_scores is upper_scores:
+        return upper, upper
+    return distribution.of_score(lower_scores), upper
 
 
-def box_terms(copula: Copula, sides: Box, count: int = 3) -> Array | None:
-    """The first `count` terms of every row, which are 1, 3 or all 11; or None without a kernel."""
+def box_terms(copula: Copula, sides: Box, n_terms: int = N_THETA_TERMS) -> Array | None:
+    """Return a pair copula's log-likelihood on each row's box, with derivatives, or None if it has no compiled kernel.
+
+    The result is (n_terms, rows), and `n_terms` is 1, 3 or 11. Term 0 is the log-likelihood. Terms 1 and 2 are its
+    first and second derivatives by the copula's first parameter. Terms 3 to 6 are its derivatives by the logs of the
+    four bounds, and terms 7 to 10 are those of term 1 by the same.
+    """
+    with_bounds = n_terms > N_THETA_TERMS
     if type(copula) is Rotated:
-        found = box_terms(copula.parts[0], copula.turned(sides), count)
-        return found if found is None or count <= 3 else _turned_back(copula, sides, found)
-    if (kernel := kernel_of(copula, len(sides))) is None:
+        inner_terms = box_terms(copula.parts[0], copula.turned(sides), n_terms)
+        if inner_terms is None or not with_bounds:
+            return inner_terms
+        return _undo_rotation(copula, sides, inner_terms)
+
+    kernel = kernel_of(copula, len(sides))
+    if kernel is None:
         return None
-    first, second = (_scaled(copula, kernel.scale, side) for side in sides)
-    terms = kernel.compiled.box_terms(np.array(kernel.theta, float, ndmin=1), first, second, count > 3)[:count]
-    if (lost := np.flatnonzero(~np.isfinite(terms.sum(axis=0)))).size:
-        few = [side.take(lost) for side in sides]
-        terms[:, lost] = _by_differences(copula, of_rows(kernel.theta, lost), few, count)
+    first, second = (_side_for_kernel(copula, kernel.scale, side) for side in sides)
+    terms = kernel.compiled.box_terms(np.array(kernel.theta, float, ndmin=1), first, second, with_bounds)[:n_terms]
+
+    # The kernel gives up a row whose corners cancel, and marks it with NaN.
+    failed_rows = np.flatnonzero(~np.isfinite(terms.sum(axis=0)))
+    if failed_rows.size:
+        failed_sides = [side.take(failed_rows) for side in sides]
+        terms[:, failed_rows] = _by_differences(copula, of_rows(kernel.theta, failed_rows), failed_sides, n_terms)
     return terms
 
 
-def pair_terms(copula: Copula, theta: Any, sides: Box, count: int) -> Array:
-    """`box_terms` at a first parameter that may differ by row, and by differences where there is no kernel."""
-    found = box_terms(replaced(copula, {next(iter(copula.parameters)): theta}), sides, count)
-    return _by_differences(copula, theta, sides, count) if found is None else found
+def pair_terms(copula: Copula, theta: Any, sides: Box, n_terms: int) -> Array:
+    """Return a pair copula's log-likelihood on each row's box and its derivatives, in the layout of `box_terms`.
 
-
-def _turned_back(copula: Rotated, sides: Box, terms: Array) -> Array:
-    gradients = terms[3:].reshape(2, 2, 2, -1)
-    gradients = gradients.copy() if copula.rotation == 180 else gradients[:, ::-1].copy()
-    for k in (k for k in (0, 1) if copula.flips[k]):
-        gradients[:, k] = gradients[:, k, ::-1] * _flip_slope(np.array([sides[k].lower, sides[k].upper]))
-    terms[3:] = gradients.reshape(8, -1)
+    The copula's first parameter is set to `theta`, which may differ by row. Without a kernel, differences are used.
+    """
+    terms = box_terms(replaced(copula, {_first_parameter_name(copula): theta}), sides, n_terms)
+    if terms is None:
+        return _by_differences(copula, theta, sides, n_terms)
     return terms
 
 
-def _flip_slope(log_u: Array) -> Array:
-    """The derivative of log(1 − u) by log u. A bound of 1 does not move."""
+def _first_parameter_name(copula: Copula) -> str:
+    """Return the name of a copula's first parameter, which is "theta" or "rho" for those that have kernels."""
+    return next(iter(copula.parameters))
+
+
+def _undo_rotation(copula: Rotated, sides: Box, terms: Array) -> Array:
+    """Return a rotated copula's `box_terms` on the box `sides`, from the 11 `terms` of its inner copula.
+
+    Only the derivatives by the bounds change, by the chain rule. `terms` is overwritten.
+    """
+    # The axes are: the log-likelihood or its score; the side; its lower or upper bound; the row.
+    by_bounds = terms[N_THETA_TERMS:].reshape(2, 2, 2, -1)
+    if copula.rotation != 180:
+        # A quarter turn swaps the two sides.
+        by_bounds = by_bounds[:, ::-1]
+    by_bounds = by_bounds.copy()
+
+    for k, side in enumerate(sides):
+        if copula.flips[k]:
+            # The lower bound of 1 − u comes from the upper bound of u.
+            by_bounds[:, k] = by_bounds[:, k, ::-1] * _log_complement_derivative(np.array([side.lower, side.upper]))
+    terms[N_THETA_TERMS:] = by_bounds.reshape(8, -1)
+    return terms
+
+
+def _log_complement_derivative(log_u: Array) -> Array:
+    """Return the derivative of log(1 − u) by log u, which is −u/(1 − u). A bound of 1 does not move, and gets 0."""
     return np.where(log_u < 0, -1 / np.expm1(-log_u), 0.0)
 
 
-def _by_differences(copula: Copula, theta: Any, sides: Box, count: int) -> Array:
-    """The same terms from the copula's own likelihood, with all moves in one call since the rows are few."""
-    name, size = next(iter(copula.parameters)), sides[0].size
-    if count == 1:
+def _by_differences(copula: Copula, theta: Any, sides: Box, n_terms: int) -> Array:
+    """Return a pair copula's log-likelihood on each box, and its derivatives by central differences.
+
+    The result is (n_terms, rows), in the layout of `box_terms`. `theta` is the value of the copula's first parameter.
+    The rows are few, so every move of θ and of the bounds becomes a row in one call of the copula's likelihood.
+    """
+    name = _first_parameter_name(copula)
+    n_rows = sides[0].size
+    if n_terms == N_VALUE_TERMS:
         return replaced(copula, {name: theta}).box_log_likelihood(sides)[None]
-    bounds = np.array([end for side in sides for end in (side.lower, side.upper)])
-    moves, steps = _bound_moves(bounds) if count > 3 else (np.zeros((1, 4, size)), np.zeros(0))
-    h = _STEP * free_slope(copula.parameters[name], theta) * np.ones(size)
-    thetas = np.repeat(theta + h * np.array([[0], [1], [-1]]), len(moves), axis=0).ravel()
-    ends = np.tile(np.hstack(list(bounds + moves)), 3)
-    values = replaced(copula, {name: thetas}).box_log_likelihood([Bounds(*ends[:2]), Bounds(*ends[2:])])
-    value, ahead, behind = values.reshape(3, len(moves), size)
-    first = (ahead - behind) / (2 * h)
-    terms = [value[0], first[0], (ahead[0] - 2 * value[0] + behind[0]) / h**2]
-    for own in (value, first) if count > 3 else ():
-        terms += list(np.where(steps > 0, (own[1:5] - own[5:]) / (2 * steps), 0.0))
+
+    with_bounds = n_terms > N_THETA_TERMS
+    bounds = np.array([bound for side in sides for bound in (side.lower, side.upper)])
+    if with_bounds:
+        bound_steps = _bound_steps(bounds)
+        bound_moves = _bound_moves(bounds, bound_steps)
+    else:
+        bound_moves = np.zeros((1, 4, n_rows))
+    n_moves = len(bound_moves)
+
+    # Three values of θ, each with every move of the bounds, each on every row.
+    theta_step = _RELATIVE_STEP * free_slope(copula.parameters[name], theta) * np.ones(n_rows)
+    three_thetas = theta + theta_step * np.array([[0], [1], [-1]])
+    all_thetas = np.repeat(three_thetas, n_moves, axis=0).ravel()
+    first_lower, first_upper, second_lower, second_upper = np.tile(np.hstack(list(bounds + bound_moves)), 3)
+    all_sides = [Bounds(first_lower, first_upper), Bounds(second_lower, second_upper)]
+    all_logliks = replaced(copula, {name: all_thetas}).box_log_likelihood(all_sides)
+
+    # Each of these is (moves, rows). Move 0 leaves the bounds where they are.
+    loglik, loglik_above, loglik_below = all_logliks.reshape(3, n_moves, n_rows)
+    score = (loglik_above - loglik_below) / (2 * theta_step)
+    second_derivative = (loglik_above[0] - 2 * loglik[0] + loglik_below[0]) / theta_step**2
+    terms = [loglik[0], score[0], second_derivative]
+
+    if with_bounds:
+        for by_move in (loglik, score):
+            # Moves 1 to 4 raise each bound, and moves 5 to 8 lower each.
+            derivatives = (by_move[1:5] - by_move[5:]) / (2 * bound_steps)
+            terms.extend(np.where(bound_steps > 0, derivatives, 0.0))
     return np.array(terms)
 
 
-def _bound_moves(bounds: Array) -> tuple[Array, Array]:
-    """No move, each bound's move up and then down; and their lengths. A point moves whole, as its upper bound."""
-    lower, upper = bounds[::2], bounds[1::2]
-    point = lower == upper
-    room = np.repeat(np.where(point, 1.0, np.minimum(upper - lower, 1.0)), 2, axis=0)
-    steps = _STEP * np.where(bounds > -np.inf, np.minimum(room, -bounds), 0.0)
-    steps[::2] *= ~point
-    moves = np.eye(4)[:, :, None] * steps
-    moves[[1, 3], [0, 2]] = steps[1::2] * point
-    return np.concatenate([np.zeros((1, *steps.shape)), moves, -moves]), steps
+def _bound_steps(bounds: Array) -> Array:
+    """Return the step of a central difference for each bound of a pair's box, in the same shape as `bounds`.
+
+    `bounds` is (4, rows): log u at the lower and upper bounds of one side, and then of the other. A step is small
+    against the side's width and against the distance to u = 1. It is zero for a bound of 0 or 1, and for the lower
+    bound of a point, which moves with the upper one.
+    """
+    lower = bounds[::2]
+    upper = bounds[1::2]
+    is_point = lower == upper
+
+    room_by_side = np.where(is_point, 1.0, np.minimum(upper - lower, 1.0))
+    room = np.minimum(np.repeat(room_by_side, 2, axis=0), -bounds)
+    steps = _RELATIVE_STEP * np.where(bounds > -np.inf, room, 0.0)
+    steps[::2] = np.where(is_point, 0.0, steps[::2])
+    return steps
+
+
+def _bound_moves(bounds: Array, steps: Array) -> Array:
+    """Return nine changes to the four bounds of a pair's box, (9, 4, rows): none, each bound up, and each bound down.
+
+    `bounds` and their `steps` are (4, rows): the lower and upper bounds of one side, and then of the other.
+    """
+    moves_up = np.eye(4)[:, :, None] * steps
+    # A point moves whole, so the move of its upper bound takes its lower bound along.
+    for lower, upper in ((0, 1), (2, 3)):
+        is_point = bounds[lower] == bounds[upper]
+        moves_up[upper, lower] = np.where(is_point, steps[upper], 0.0)
+    return np.concatenate([np.zeros((1, *steps.shape)), moves_up, -moves_up])
 
 
 def log_likelihood(copula: Copula, sides: Box) -> Array:
-    """`box_log_likelihood`, by the quickest way."""
-    terms = box_terms(copula, sides, 1)
-    return copula.box_log_likelihood(sides) if terms is None else terms[VALUE]
+    """Return any copula's log-likelihood on each row's box: from its compiled kernel, or else from its own method."""
+    terms = box_terms(copula, sides, N_VALUE_TERMS)
+    if terms is None:
+        return copula.box_log_likelihood(sides)
+    return terms[VALUE]
 
 
-def point_sums(copula: Copula, sides: Box, count: Array | None) -> Array | None:
-    """The sums of the first three terms where both sides are all points, if the kernel takes every row."""
-    kernel = kernel_of(copula, len(sides)) if all_points(sides) and sums_points(copula) else None
+def point_sums(copula: Copula, sides: Box, frequencies: Array | None) -> Array | None:
+    """Return a pair copula's log-density and its first two derivatives by θ, each summed over the rows by a kernel.
+
+    The copula has no rotation. `frequencies` says how often each row counts, and None means once. The result is None
+    unless both sides are all points, θ is one number, and the kernel takes every row.
+    """
+    if not (all_points(sides) and sums_points(copula)):
+        return None
+    kernel = kernel_of(copula, len(sides))
     if kernel is None or np.ndim(kernel.theta):
         return None
-    sums = np.array(kernel.compiled.point_sums(kernel.theta, *(s.for_kernel(kernel.scale) for s in sides), count))
+
+    first, second = (side.for_kernel(kernel.scale) for side in sides)
+    sums = np.array(kernel.compiled.point_sums(kernel.theta, first, second, frequencies))
     return sums if np.isfinite(sums).all() else None
 
 
 def log_conditional(copula: Copula, log_u: Array, other: Bounds, which: int) -> Array:
-    """`conditional_cdf`, by the quickest way."""
+    """Return each row's log P(U ≤ u | the other uniform lies within `other`), by a compiled kernel if there is one.
+
+    U is the pair copula's argument number `which`, which is 0 or 1.
+    """
     if not has_kernel(copula):
         return conditional_cdf(copula, log_u, other, which)
-    return conditional_terms(copula, log_u, other, which, slopes=False)[0]
+    return conditional_terms(copula, log_u, other, which, with_derivatives=False)[VALUE]
 
 
-def conditional_terms(copula: Copula, log_u: Array, other: Bounds, which: int, slopes: bool = True) -> Array:
-    """log P(U ≤ u | the other side), and its derivatives by the parameter, by log u and by the other's two bounds."""
+def conditional_terms(copula: Copula, log_u: Array, other: Bounds, which: int, with_derivatives: bool = True) -> Array:
+    """Return log P(U ≤ u | the other uniform lies within `other`) and its derivatives, for a pair copula with a kernel.
 
-    def log_mass(lower: Array, upper: Array, rows: Array, moving: int) -> Array:
-        own = Bounds(lower, upper)
-        pair = [other.take(rows), own] if which else [own, other.take(rows)]
-        terms = box_terms(copula.on_rows(rows), pair, 11 if slopes else 1)
+    U is the copula's argument number `which`, which is 0 or 1. The result is (5, rows): the log-probability, and its
+    derivatives by the first parameter, by log u, and by the logs of the other side's lower and upper bounds. Without
+    derivatives it is (1, rows).
+    """
+
+    def terms_of_tail(rows: Array, *, is_upper_tail: bool) -> Array:
+        """Return those terms on some rows, for the probability of U ≤ u, or of U > u if `is_upper_tail`."""
+        if is_upper_tail:
+            side = Bounds(log_u[rows], np.zeros(rows.size))
+        else:
+            side = Bounds(np.full(rows.size, -np.inf), log_u[rows])
+        pair = pair_in_order(side, other.take(rows), which)
+        terms = box_terms(copula.on_rows(rows), pair, N_ALL_TERMS if with_derivatives else N_VALUE_TERMS)
         assert terms is not None
-        value = np.fmin(terms[VALUE] + own.log_width, 0.0)
-        if not slopes:
-            return value[None]
-        by_side = terms[BY_BOUNDS].reshape(2, 2, -1)
-        of_width = 1.0 if moving else _flip_slope(lower)
-        return np.array([value, terms[FIRST], by_side[which, moving] + of_width, *by_side[1 - which]])
 
-    result, rows = np.zeros((5 if slopes else 1, log_u.size)), np.flatnonzero((log_u > -np.inf) & (log_u < 0))
-    result[0] = log_u
-    result[:, rows] = log_mass(np.full(rows.size, -np.inf), log_u[rows], rows, 1)
-    # Close to 1, the complement has the digits.
-    if (high := rows[result[0, rows] > -1e-3]).size:
-        rest = log_mass(log_u[high], np.zeros(high.size), high, 0)
-        result[0, high], result[1:, high] = log1mexp(rest[0]), rest[1:] * _flip_slope(rest[0])
-    return result
+        # A box's likelihood, times the width of U's side, is the probability of that side given the other.
+        log_probability = np.fmin(terms[VALUE] + side.log_width, 0.0)
+        if not with_derivatives:
+            return log_probability[None]
+
+        by_bounds_of_side = terms[BY_BOUNDS].reshape(2, 2, -1)
+        by_lower, by_upper = by_bounds_of_side[which]
+        # The side's width also moves with u: it is 1 − u for the upper tail, and u for the lower.
+        by_log_u = by_lower + _log_complement_derivative(side.lower) if is_upper_tail else by_upper + 1.0
+        return np.array([log_probability, terms[FIRST], by_log_u, *by_bounds_of_side[1 - which]])
+
+    # At u = 0 and u = 1, the probability is u itself, and nothing moves it.
+    cdf_terms = np.zeros((5 if with_derivatives else 1, log_u.size))
+    cdf_terms[VALUE] = log_u
+    rows = np.flatnonzero((log_u > -np.inf) & (log_u < 0))
+    cdf_terms[:, rows] = terms_of_tail(rows, is_upper_tail=False)
+
+    # Close to 1, the complement P(U > u) has the digits.
+    high_rows = rows[cdf_terms[VALUE, rows] > LOG_NEAR_ONE]
+    if high_rows.size:
+        sf_terms = terms_of_tail(high_rows, is_upper_tail=True)
+        log_sf = sf_terms[VALUE]
+        cdf_terms[VALUE, high_rows] = log1mexp(log_sf)
+        cdf_terms[1:, high_rows] = sf_terms[1:] * _log_complement_derivative(log_sf)
+    return cdf_terms

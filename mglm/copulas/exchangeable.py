@@ -1,4 +1,7 @@
-"""An elliptical copula in which each row has one correlation for all its pairs. Its matrices have closed forms."""
+"""An elliptical copula in which each row has one correlation for all its pairs. Its matrices have closed forms.
+
+Such a matrix has the eigenvalue 1 + (dim − 1)ρ along the direction (1, …, 1), and 1 − ρ in every direction across it.
+"""
 
 from typing import Any
 
@@ -9,35 +12,73 @@ from mglm.numerics.elliptic import StandardNormal
 from mglm.numerics.rectangles import log_rectangle
 
 
-def is_definite(rho: Array, dim: int) -> Array:
+def is_positive_definite(rho: Array, dim: int) -> Array:
+    """Return whether `dim` responses can all have the correlation ρ with one another, which needs ρ > −1/(dim − 1)."""
     return 1 + (dim - 1) * rho > 0
 
 
-def density(law: StandardNormal, x: Array, rho: Array) -> tuple[Array, Array]:
-    """The copula's log-density at these quantiles, and their quadratic form."""
-    dim, mean = len(x), x.mean(axis=0)
-    # The eigenvalues: one along the diagonal, and the other in every direction across it.
-    along, across = 1 + (dim - 1) * rho, 1 - rho
-    q = dim * mean**2 / along + ((x - mean) ** 2).sum(axis=0) / across
-    log_determinant = np.log(along) + (dim - 1) * np.log(across)
-    return law.log_kernel(q, dim) - log_determinant / 2 - law.log_kernel(x * x, 1).sum(axis=0), q
+def log_density_and_form(distribution: StandardNormal, x: Array, rho: Array) -> tuple[Array, Array]:
+    """Return an elliptical copula's log-density, and the quadratic form xᵀR⁻¹x, where R has one correlation ρ.
+
+    The copula's density is the joint density of x over the product of its marginal densities.
+
+    Args:
+        distribution: The standard normal or Student distribution.
+        x: That distribution's quantiles of the uniforms, (dim, rows).
+        rho: Each row's correlation for all pairs.
+    """
+    dim = len(x)
+    mean = x.mean(axis=0)
+    eigenvalue_along_mean = 1 + (dim - 1) * rho
+    eigenvalue_across = 1 - rho
+
+    quadratic_form = dim * mean**2 / eigenvalue_along_mean + ((x - mean) ** 2).sum(axis=0) / eigenvalue_across
+    log_determinant = np.log(eigenvalue_along_mean) + (dim - 1) * np.log(eigenvalue_across)
+    log_joint = distribution.log_kernel(quadratic_form, dim) - log_determinant / 2
+    return log_joint - distribution.log_kernel(x * x, 1).sum(axis=0), quadratic_form
 
 
-def box(law: StandardNormal, rho: Array, known: Array, low: Array, high: Array, points: Array) -> Any:
-    """The density of the quantiles that are `known`, times the conditional probability of the intervals."""
-    value: Any = 0.0
-    if count := len(known):
-        value, q = density(law, known, rho)
-        law, scale = law.given(q, count)
-        slope = rho / (1 + (count - 1) * rho)
-        centre, scale = slope * known.sum(axis=0), scale * np.sqrt(1 - count * rho * slope)
-        low, high, rho = (low - centre) / scale, (high - centre) / scale, rho / (1 + count * rho)
-    if not len(low):
-        return value
-    return value + log_rectangle(law, low, high, np.where(np.eye(len(low), dtype=bool)[..., None], 1.0, rho), points)
+def log_box_probability(
+    distribution: StandardNormal, rho: Array, x_points: Array, low: Array, high: Array, n_nodes: Array
+) -> Any:
+    """Return the log of the copula's density at a box's points, times the probability of its intervals given them.
+
+    Args:
+        distribution: The standard normal or Student distribution. All bounds are its quantiles.
+        rho: Each row's correlation for all pairs.
+        x_points: The sides that are points, (points, rows).
+        low: The lower bounds of the sides that are intervals, (intervals, rows).
+        high: Their upper bounds.
+        n_nodes: Each row's number of quasi-random nodes, which are used beyond two intervals.
+    """
+    n_points = len(x_points)
+    log_density: Any = 0.0
+    if n_points:
+        log_density, quadratic_form = log_density_and_form(distribution, x_points, rho)
+
+        # Regress each other coordinate on the points, which all have the same slope, and standardise its bounds.
+        distribution, scale_factor = distribution.given(quadratic_form, n_points)
+        slope = rho / (1 + (n_points - 1) * rho)
+        centre = slope * x_points.sum(axis=0)
+        scale = scale_factor * np.sqrt(1 - n_points * rho * slope)
+        low = (low - centre) / scale
+        high = (high - centre) / scale
+        # The partial correlation of two intervals' coordinates, given the points.
+        rho = rho / (1 + n_points * rho)
+
+    n_intervals = len(low)
+    if not n_intervals:
+        return log_density
+    matrix_by_row = np.where(np.eye(n_intervals, dtype=bool)[..., None], 1.0, rho)
+    return log_density + log_rectangle(distribution, low, high, matrix_by_row, n_nodes)
 
 
-def correlated(z: Array, rho: Array) -> Array:
-    """Independent normals, (dim, rows), times the symmetric root of each row's matrix."""
+def correlate(z: Array, rho: Array) -> Array:
+    """Return normals whose pairs all have each row's correlation ρ, from independent standard normals z, (dim, rows).
+
+    They are z times the symmetric root of the row's correlation matrix. That root scales the mean of z by
+    √(1 + (dim − 1)ρ), and the deviations from the mean by √(1 − ρ).
+    """
+    dim = len(z)
     mean = z.mean(axis=0)
-    return np.sqrt(1 - rho) * (z - mean) + np.sqrt(1 + (len(z) - 1) * rho) * mean
+    return np.sqrt(1 - rho) * (z - mean) + np.sqrt(1 + (dim - 1) * rho) * mean

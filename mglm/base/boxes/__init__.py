@@ -1,1 +1,1 @@
-"""The likelihood on boxes, from a cdf or from a generator."""
+"""A copula's likelihood on boxes of uniforms: from its cdf, from an Archimedean generator, or from a frailty."""

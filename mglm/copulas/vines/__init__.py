@@ -1,1 +1,1 @@
-"""Regular vines."""
+"""Regular vines: their edges and trees, their arguments, their likelihood and their draws."""

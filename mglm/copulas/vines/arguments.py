@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,84 +15,150 @@ from mglm.copulas.vines import trees
 from mglm.copulas.vines.edges import Edge
 from mglm.errors import MglmError
 
-_PAIRS = (
+_INVALID_PAIRS_MESSAGE = (
     "pairs must list every edge of a regular vine as [first, second, given, family, rotation, parameters], "
     "as in [0, 2, [1], 'gumbel', 180, [1.5]]."
 )
 
 
-def with_copulas(arguments: Mapping[str, Any], build: Callable[[Any], Copula]) -> dict[str, Any]:
-    """The same arguments with a copula for each family's name. Only the registry, which gives `build`, knows those."""
-    found, families, pairs = dict(arguments), arguments.get("families"), arguments.get("pairs")
+class _WrittenPair(NamedTuple):
+    """One item of a vine's `pairs` as a user wrote it. Its fields are not yet checked.
+
+    Attributes:
+        first: The number of the edge's first response.
+        second: The number of its second response.
+        given: The numbers of the responses that it is conditioned on.
+        family_name: The name of its pair copula.
+        rotation: 0, 90, 180 or 270.
+        values: The values of the pair copula's parameters.
+    """
+
+    first: Any
+    second: Any
+    given: Any
+    family_name: Any
+    rotation: Any
+    values: Any
+
+
+def with_copulas(arguments: Mapping[str, Any], build_copula: Callable[[Any], Copula]) -> dict[str, Any]:
+    """Return a vine's keyword arguments with a copula for each name in `families`, and an `Edge` for each of `pairs`.
+
+    `build_copula` turns a name into a copula. It comes from the registry, which alone knows the names.
+    """
+    resolved = dict(arguments)
+
+    families = arguments.get("families")
     if not isinstance(families, str | list | tuple | None):
         raise MglmError("families must be a list of names, as in vine(families=['gaussian', 'gumbel']).")
+    if isinstance(families, str):
+        families = [families]
     if families is not None:
-        found["families"] = [build(family) for family in ([families] if isinstance(families, str) else families)]
+        resolved["families"] = [build_copula(family) for family in families]
+
+    pairs = arguments.get("pairs")
     if pairs is not None:
-        if not isinstance(pairs, list) or not all(isinstance(pair, list) and len(pair) == 6 for pair in pairs):
-            raise MglmError(_PAIRS)
-        families = {name: build(name) for name in {pair[3] for pair in pairs if isinstance(pair[3], str)}}
-        found["pairs"] = [_edge(families, *pair) for pair in pairs]
-    return found
+        resolved["pairs"] = _edges_from_lists(pairs, build_copula)
+    return resolved
 
 
 def check_family(family: Copula) -> None:
+    """Refuse a copula that cannot be a pair copula of a vine: another vine, or one that cannot join two responses."""
     if family.name == "vine":
         raise MglmError("A vine cannot be a pair copula of a vine. Name families such as 'gaussian' or 'gumbel'.")
     check_dim(family, 2)
 
 
-def _edge(
-    families: Mapping[str, Copula], first: Any, second: Any, given: Any, name: Any, rotation: Any, values: Any
-) -> Edge:
+def _edges_from_lists(pairs: Any, build_copula: Callable[[Any], Copula]) -> list[Edge]:
+    """Return an edge for each of a user's lists [first, second, given, family, rotation, parameters].
+
+    `build_copula` turns a family's name into a copula, and is called once for each name.
+    """
+    n_fields = len(_WrittenPair._fields)
+    if not isinstance(pairs, list) or not all(isinstance(pair, list) and len(pair) == n_fields for pair in pairs):
+        raise MglmError(_INVALID_PAIRS_MESSAGE)
+
+    written_pairs = [_WrittenPair(*pair) for pair in pairs]
+    names = {pair.family_name for pair in written_pairs if isinstance(pair.family_name, str)}
+    families = {name: build_copula(name) for name in names}
+    return [_checked_edge(pair, families) for pair in written_pairs]
+
+
+def _checked_edge(pair: _WrittenPair, families: Mapping[str, Copula]) -> Edge:
+    """Return the edge that one item of a user's `pairs` describes, or refuse it. `families` has a copula by name."""
     try:
-        family, edge = families[name], trees.placed(first, second, given)
+        family = families[pair.family_name]
+        edge = trees.independent_edge(pair.first, pair.second, pair.given)
         check_family(family)
-        copula = rotate(type(family)(**dict(zip(names_of(family, 2), values, strict=True))), rotation)
+        parameters = dict(zip(names_of(family, 2), pair.values, strict=True))
+        copula = rotate(type(family)(**parameters), pair.rotation)
     except MglmError:
         raise
     except (TypeError, ValueError, KeyError):
-        raise MglmError(_PAIRS) from None
+        raise MglmError(_INVALID_PAIRS_MESSAGE) from None
+
     check_dim(copula, 2)
-    if family.name != name or np.isnan(values_of(copula, 2)).any():
-        raise MglmError(_PAIRS)
+    # The name must be bare, without arguments of its own, and every parameter must have a value.
+    if family.name != pair.family_name or np.isnan(values_of(copula, 2)).any():
+        raise MglmError(_INVALID_PAIRS_MESSAGE)
     return replace(edge, copula=copula)
 
 
 def edges_of_pairs(pairs: list[Edge], truncate: int | None) -> list[Edge]:
-    """A whole vine, with independence after `truncate` trees."""
-    edges = trees.checked(pairs, "pairs")
-    dim, depth = trees.dim_of(edges), trees.depth(edges)
-    most = dim - 1 if truncate is None else min(truncate, dim - 1)
-    if depth < most:
+    """Return all edges of a regular vine, tree by tree, from the edges that a user listed.
+
+    Those must fill the first `truncate` trees, or all trees if it is None. Every later edge is independent.
+    """
+    edges = trees.checked_trees(pairs, argument_name="pairs")
+    dim = trees.dim_of(edges)
+    n_listed_trees = trees.depth(edges)
+    n_dependent_trees = dim - 1 if truncate is None else min(truncate, dim - 1)
+    if n_listed_trees < n_dependent_trees:
         raise MglmError(
-            f"The pairs stop after tree {depth}, but a regular vine of {dim} responses has {dim - 1} trees. List the "
-            f"other edges, or add truncate={depth} to make them independent."
+            f"The pairs stop after tree {n_listed_trees}, but a regular vine of {dim} responses has {dim - 1} trees. "
+            f"List the other edges, or add truncate={n_listed_trees} to make them independent."
         )
-    kept = [edge if len(edge.given) < most else replace(edge, copula=Independence()) for edge in edges]
-    return trees.completed(kept, dim)
+
+    truncated = [
+        edge if len(edge.given) < n_dependent_trees else replace(edge, copula=Independence()) for edge in edges
+    ]
+    return trees.completed(truncated, dim)
 
 
 def edges_of_structure(structure: Any, truncate: int | None) -> tuple[list[Edge], int | None]:
-    """The first trees; and `truncate`, which a truncated matrix implies."""
+    """Return the edges of the first trees that a user's `structure` fixes, and the number of trees to truncate at.
+
+    `structure` is a list of edges, or an R-vine matrix, or an object of pyvinecopulib that has such a matrix. A matrix
+    that is itself truncated lowers `truncate` to its number of trees.
+    """
     if is_foreign(structure, "RVineStructure", "Vinecop"):
         structure = structure.matrix
-    listed = structure.tolist() if isinstance(structure, np.ndarray) else structure
+    if isinstance(structure, np.ndarray):
+        structure = structure.tolist()
+
     try:
-        is_matrix = _is_matrix(listed)
-        edges = [trees.placed(*edge) for edge in (edges_of_matrix(listed) if is_matrix else listed)]
+        is_matrix = _is_vine_matrix(structure)
+        written_edges = edges_of_matrix(structure) if is_matrix else structure
+        edges = [trees.independent_edge(*edge) for edge in written_edges]
     except (TypeError, ValueError, LookupError, OverflowError):
         raise MglmError(
             "structure must list edges as [first, second] or [first, second, given], with responses numbered from 0, "
             "as in [[0, 1], [1, 2], [0, 2, [1]]]. Or give an R-vine matrix of pyvinecopulib."
         ) from None
-    edges = trees.checked(edges, "structure")
-    if is_matrix and (depth := trees.depth(edges)) < len(listed) - 1:
-        truncate = depth if truncate is None else min(truncate, depth)
+    edges = trees.checked_trees(edges, argument_name="structure")
+
+    n_trees = trees.depth(edges)
+    if is_matrix and n_trees < len(structure) - 1:
+        truncate = n_trees if truncate is None else min(truncate, n_trees)
     return edges, truncate
 
 
-def _is_matrix(rows: Any) -> bool:
-    """Two edges of a first tree are square too, but a matrix's first row ends in a repeat."""
-    square = all(len(row) == len(rows) and all(isinstance(x, int) for x in row) for row in rows)
-    return square and (len(rows) > 2 or (len(rows) == 2 and rows[0][0] == rows[0][1]))
+def _is_vine_matrix(rows: Any) -> bool:
+    """Return whether a user's nested list is an R-vine matrix, which is square and holds integers, or lists edges."""
+    is_square = all(len(row) == len(rows) and all(isinstance(x, int) for x in row) for row in rows)
+    if not is_square:
+        return False
+    if len(rows) == 2:
+        # The two edges of a first tree are square too. But a matrix's first row ends in a repeat, and no edge does.
+        return rows[0][0] == rows[0][1]
+    return len(rows) > 2

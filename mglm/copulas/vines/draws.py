@@ -9,15 +9,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mglm.base.bounds import Atoms, Bounds
-from mglm.base.conditioning import conditional_quantile
+from mglm.base.bounds import MAX_UNIFORM, Atoms, Bounds
+from mglm.base.conditioning import conditional_quantile, pair_in_order
 from mglm.copulas.vines.edges import Conditional, Edge
 from mglm.numerics import Array
 from mglm.numerics.special import log_add
 
+# An independent uniform of exactly 0 is raised to this, so that it has a log.
+_MIN_INDEPENDENT_UNIFORM = 1e-17
 
-class Draws(NamedTuple):
-    """`uniforms` is (responses, draws), and `states` gives each draw's. `sides` and `rows` are by state."""
+
+class VineDraws(NamedTuple):
+    """Draws from a vine. The draws of one row that gave the same intervals for all responses share a *state*.
+
+    Attributes:
+        uniforms: The drawn uniforms, (responses, draws).
+        states: The number of each draw's state.
+        sides: For each response, the interval or point that was drawn in each state.
+        rows: The row of the data that each state belongs to.
+    """
 
     uniforms: Array
     states: Array
@@ -25,64 +35,187 @@ class Draws(NamedTuple):
     rows: Array
 
 
-def drawing_order(edges: Sequence[Edge]) -> list[tuple[int, list[Edge]]]:
-    """Each response in its turn, with the edges that tie it to the earlier ones, from the first tree upwards."""
-    left, order = list(edges), []
-    while left:
-        leaf, partner = left[-1].second, left[-1].first
-        order.append((leaf, [edge for edge in left if leaf in edge.members]))
-        left = [edge for edge in left if leaf not in edge.members]
-    return [(partner, []), *order[::-1]]
+class DrawingTurn(NamedTuple):
+    """One response's turn to be drawn from a vine.
+
+    Attributes:
+        response: The number of the response.
+        chain: The edges that tie it to the responses drawn before it, from the first tree upwards.
+    """
+
+    response: int
+    chain: list[Edge]
 
 
-def draw(edges: Sequence[Edge], independent: Array, rows: Array, margins: Sequence[Atoms]) -> Draws:
-    """Turns independent uniforms, (responses, draws), into the vine's. `rows` says which row each draw is of."""
-    order, uniforms = drawing_order(edges), np.empty(independent.shape)
-    known: dict[Conditional, Bounds] = {}
-    states, rows = rows, np.arange(rows.max(initial=-1) + 1)
-    for turn, (response, chain) in enumerate(order):
-        log_p, atoms = np.log(np.clip(independent[turn], 1e-17, 1 - 2.0**-53)), margins[response]
-        links = [(edge, int(edge.second == response)) for edge in chain]
-        usual = None if atoms.usual is None else atoms.usual.take(rows)
-        quiet = np.zeros(log_p.size, bool)
-        if usual is not None:
-            given = _upwards(links, usual, known, set())
-            quiet = (given.lower[states] < log_p) & (log_p <= given.upper[states])
-            uniforms[response] = np.exp(log_add(usual.lower, usual.upper))[states] / 2
-        rare = np.flatnonzero(~quiet)
-        log_u = log_p[rare]
-        for edge, which in reversed(links):
-            if not edge.is_independent:
-                other = known[edge.inputs[1 - which]].take(states[rare])
-                log_u = conditional_quantile(edge.copula, log_u, other, which)
-        uniforms[response, rare] = np.exp(log_u)
-        side = atoms.around(log_u, rows[states[rare]])
-        # The quiet draws of a state stay together, and each other draw starts a state of its own.
-        lasting = np.bincount(states[quiet], minlength=rows.size) > 0
-        parents = np.append(np.flatnonzero(lasting), states[rare])
-        if usual is not None:
-            side = Bounds(np.append(usual.lower[lasting], side.lower), np.append(usual.upper[lasting], side.upper))
-        states = (np.cumsum(lasting) - 1)[states]
-        states[rare] = np.arange(parents.size - rare.size, parents.size)
-        wanted = {key for _, later in order[turn + 1 :] for edge in later for key in edge.inputs}
-        rows, known = rows[parents], {key: own.take(parents) for key, own in known.items()}
-        known[response, frozenset()] = side
-        if wanted:
-            _upwards(links, side, known, wanted)
-        known = {key: own for key, own in known.items() if key in wanted or not key[1]}
-    return Draws(uniforms, states, [known[i, frozenset()] for i in range(len(order))], rows)
+class _DrawStates(NamedTuple):
+    """What has been drawn so far from a vine. The draws of one row that have had no claim share a *state*.
+
+    Attributes:
+        state_of_draw: The number of each draw's state.
+        row_of_state: The row of the data that each state belongs to.
+        bounds: The bounds in each state of the responses drawn so far, alone and given others.
+    """
+
+    state_of_draw: Array
+    row_of_state: Array
+    bounds: dict[Conditional, Bounds]
 
 
-def _upwards(
-    links: list[tuple[Edge, int]], side: Bounds, known: dict[Conditional, Bounds], wanted: set[Conditional]
+def drawing_order(edges: Sequence[Edge]) -> list[DrawingTurn]:
+    """Return the order in which to draw a vine's responses, each with the edges that tie it to the earlier ones.
+
+    `edges` are listed tree by tree. A response of the last edge is given in no edge, so it can be drawn last. Without
+    its edges, the rest is again a vine, and so the order is found backwards.
+    """
+    remaining = list(edges)
+    turns = []
+    while remaining:
+        last_edge = remaining[-1]
+        response = last_edge.second
+        turns.append(DrawingTurn(response, [edge for edge in remaining if response in edge.members]))
+        remaining = [edge for edge in remaining if response not in edge.members]
+
+    turns.append(DrawingTurn(last_edge.first, chain=[]))
+    return turns[::-1]
+
+
+def draw(edges: Sequence[Edge], independent: Array, rows: Array, margins: Sequence[Atoms]) -> VineDraws:
+    """Return draws from a vine, made from independent uniforms by the inverse Rosenblatt transform.
+
+    Each response is drawn given the *intervals* of the earlier ones, on which the vine's likelihood conditions. Most
+    draws have no claim, so those of one row share a *state*, for which the conditional bounds are worked out once.
+
+    Args:
+        edges: The vine's edges, tree by tree.
+        independent: Independent uniforms, (responses, draws). They are used in the order of drawing.
+        rows: The row of the data that each draw belongs to.
+        margins: For each response, the intervals of uniforms that its margin turns into one value.
+    """
+    turns = drawing_order(edges)
+    uniforms = np.empty(independent.shape)
+    # At first, all draws of a row are in one state.
+    states = _DrawStates(state_of_draw=rows, row_of_state=np.arange(rows.max(initial=-1) + 1), bounds={})
+
+    for position, turn in enumerate(turns):
+        log_p = np.log(np.clip(independent[position], _MIN_INDEPENDENT_UNIFORM, MAX_UNIFORM))
+        atoms = margins[turn.response]
+
+        # A draw has no claim if p falls in the conditional interval for no claim. It gets that interval's middle.
+        no_claim = None if atoms.usual is None else atoms.usual.take(states.row_of_state)
+        has_no_claim = np.zeros(log_p.size, bool)
+        if no_claim is not None:
+            conditional = _condition_on_earlier(turn, no_claim, states.bounds, needed=set())
+            has_no_claim = _is_within(log_p, conditional, states.state_of_draw)
+            uniforms[turn.response] = np.exp(log_add(no_claim.lower, no_claim.upper))[states.state_of_draw] / 2
+
+        # Only the other draws need the conditional cdfs to be inverted.
+        claim_draws = np.flatnonzero(~has_no_claim)
+        claim_states = states.state_of_draw[claim_draws]
+        log_u = _invert_conditionals(turn, log_p[claim_draws], states.bounds, claim_states)
+        uniforms[turn.response, claim_draws] = np.exp(log_u)
+        claim_bounds = atoms.around(log_u, states.row_of_state[claim_states])
+
+        states = _split_states(states, turn.response, has_no_claim, no_claim, claim_bounds)
+        _update_conditional_bounds(states.bounds, turn, later_turns=turns[position + 1 :])
+
+    sides = [states.bounds[response, frozenset()] for response in range(len(turns))]
+    return VineDraws(uniforms, states.state_of_draw, sides, states.row_of_state)
+
+
+def _is_within(log_p: Array, bounds: Bounds, state_of_draw: Array) -> Array:
+    """Return whether each draw's p lies in the interval (lower, upper] that `bounds` has for the draw's state."""
+    return (bounds.lower[state_of_draw] < log_p) & (log_p <= bounds.upper[state_of_draw])
+
+
+def _condition_on_earlier(
+    turn: DrawingTurn, side: Bounds, known: dict[Conditional, Bounds], needed: set[Conditional]
 ) -> Bounds:
-    """A response's side given all the earlier ones. Whatever is `wanted` on the way is added to `known`."""
-    for edge, which in links:
-        other = known[edge.inputs[1 - which]]
-        pair = [other, side] if which else [side, other]
-        if edge.outputs[1 - which] in wanted:
-            known[edge.outputs[1 - which]] = edge.conditional(pair, 1 - which)
+    """Return a response's bounds given all responses drawn before it, by passing them up its chain of edges.
+
+    Args:
+        turn: The response, with the edges that tie it to the earlier ones.
+        side: Its bounds, not yet given any other response.
+        known: The bounds of the earlier responses, by response and conditioning set.
+        needed: Conditional bounds that are added to `known` if an edge of the chain gives them.
+    """
+    for edge in turn.chain:
+        which = edge.position_of(turn.response)
+        pair = pair_in_order(side, known[edge.inputs[1 - which]], which)
+
+        other_output = edge.outputs[1 - which]
+        if other_output in needed:
+            known[other_output] = edge.conditional(pair, 1 - which)
+
         side = edge.conditional(pair, which)
-        if edge.outputs[which] in wanted:
+        if edge.outputs[which] in needed:
             known[edge.outputs[which]] = side
     return side
+
+
+def _invert_conditionals(
+    turn: DrawingTurn, log_p: Array, known: dict[Conditional, Bounds], state_of_draw: Array
+) -> Array:
+    """Return each draw's log u, where P(U ≤ u | the responses drawn earlier) = p for the response of this `turn`.
+
+    Each edge of the response's chain removes one condition, from the highest tree down to the first. `known` has the
+    earlier responses' conditional bounds in each state, and `state_of_draw` says which state each draw is in.
+    """
+    log_u = log_p
+    for edge in reversed(turn.chain):
+        if not edge.is_independent:
+            which = edge.position_of(turn.response)
+            other = known[edge.inputs[1 - which]].take(state_of_draw)
+            log_u = conditional_quantile(edge.copula, log_u, other, which)
+    return log_u
+
+
+def _split_states(
+    states: _DrawStates, response: int, has_no_claim: Array, no_claim: Bounds | None, claim_bounds: Bounds
+) -> _DrawStates:
+    """Return the states of a vine's draws after one more response has been drawn, with that response's bounds added.
+
+    The draws of a state that have no claim stay together. Each draw with a claim starts a state of its own. The states
+    that go on come first, and a state without draws is dropped.
+
+    Args:
+        states: The states before this response.
+        response: The number of the response.
+        has_no_claim: Whether each draw fell in the response's interval for no claim.
+        no_claim: That interval in each old state, or None if the response has none.
+        claim_bounds: The interval or point of each draw that has a claim.
+    """
+    claim_draws = np.flatnonzero(~has_no_claim)
+    goes_on = np.bincount(states.state_of_draw[has_no_claim], minlength=states.row_of_state.size) > 0
+    # The old state that each new state comes from.
+    parents = np.append(np.flatnonzero(goes_on), states.state_of_draw[claim_draws])
+
+    new_numbers = np.cumsum(goes_on) - 1
+    state_of_draw = new_numbers[states.state_of_draw]
+    state_of_draw[claim_draws] = np.arange(parents.size - claim_draws.size, parents.size)
+
+    side = claim_bounds
+    if no_claim is not None:
+        lower = np.append(no_claim.lower[goes_on], claim_bounds.lower)
+        upper = np.append(no_claim.upper[goes_on], claim_bounds.upper)
+        side = Bounds(lower, upper)
+
+    bounds = {key: old_bounds.take(parents) for key, old_bounds in states.bounds.items()}
+    bounds[response, frozenset()] = side
+    return _DrawStates(state_of_draw, states.row_of_state[parents], bounds)
+
+
+def _update_conditional_bounds(
+    known: dict[Conditional, Bounds], turn: DrawingTurn, later_turns: Sequence[DrawingTurn]
+) -> None:
+    """Make `known` hold just the conditional bounds that later turns need, now that this turn's response is drawn.
+
+    `known` maps a response and a conditioning set to bounds. Those that are given no other response always stay.
+    """
+    later_edges = [edge for later_turn in later_turns for edge in later_turn.chain]
+    needed = {key for edge in later_edges for key in edge.inputs}
+    if needed:
+        _condition_on_earlier(turn, known[turn.response, frozenset()], known, needed)
+
+    for response, given in list(known):
+        if given and (response, given) not in needed:
+            del known[response, given]

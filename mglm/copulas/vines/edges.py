@@ -14,78 +14,128 @@ from mglm.copulas.compiled import log_conditional
 from mglm.copulas.independence import Independence
 from mglm.copulas.rotation import unrotated
 
-# A response, and the responses that it is conditioned on.
+# The number of a response, and the numbers of the responses that it is conditioned on.
 Conditional = tuple[int, frozenset[int]]
 
 
 @dataclass(frozen=True)
 class Edge:
+    """An edge of a regular vine: the pair copula of two responses, given some others. Responses are numbered from 0.
+
+    Attributes:
+        first: The response that is the copula's first argument.
+        second: The response that is its second argument.
+        given: The conditioning set. It is empty in the first tree, and has one more response in each later tree.
+        copula: The pair copula.
+    """
+
     first: int
     second: int
     given: frozenset[int]
     copula: Copula
 
     def placed(self) -> list[Any]:
-        """As it is written in a vine's `structure`."""
-        return [self.first, self.second, sorted(self.given)] if self.given else [self.first, self.second]
+        """Return the edge as it is written in a vine's `structure`: [first, second], or [first, second, given]."""
+        if not self.given:
+            return [self.first, self.second]
+        return [self.first, self.second, sorted(self.given)]
 
     def listed(self) -> list[Any]:
-        """As it is written in a vine's `pairs`."""
+        """Return the edge as it is written in a vine's `pairs`: [first, second, given, family, rotation, values]."""
         values = values_of(self.copula, 2).tolist()
         return [self.first, self.second, sorted(self.given), self.copula.name, self.rotation, values]
 
     @property
     def rotation(self) -> int:
+        """Return the rotation of the pair copula in degrees, which is 0 if it has none."""
         return getattr(self.copula, "rotation", 0)
 
     @property
     def is_independent(self) -> bool:
+        """Return whether the pair copula is independence, so that the edge adds nothing to the likelihood."""
         return behaves_as(unrotated(self.copula), Independence)
 
     @property
     def members(self) -> frozenset[int]:
+        """Return all responses of the edge: the two that it joins, and those that it is conditioned on."""
         return self.given | {self.first, self.second}
 
     @property
     def inputs(self) -> tuple[Conditional, Conditional]:
+        """Return the conditional distributions that the pair copula joins: each response, given the set `given`."""
         return (self.first, self.given), (self.second, self.given)
 
     @property
     def outputs(self) -> tuple[Conditional, Conditional]:
+        """Return the conditional distributions that the next tree can join: each response, also given the other."""
         return (self.first, self.given | {self.second}), (self.second, self.given | {self.first})
 
+    def position_of(self, response: int) -> int:
+        """Return which argument of the pair copula one of the edge's two responses is: 0 or 1."""
+        return 1 if response == self.second else 0
+
     def label(self, names: Sequence[str], comma: str = ",", bar: str = "|") -> str:
+        """Return the edge in the responses' `names`, as in "a,c|b". `comma` and `bar` are the two separators."""
+        pair = f"{names[self.first]}{comma}{names[self.second]}"
         given = comma.join(names[i] for i in sorted(self.given))
-        return f"{names[self.first]}{comma}{names[self.second]}" + (bar + given if given else "")
+        return f"{pair}{bar}{given}" if given else pair
 
     def conditional(self, pair: Box, which: int) -> Bounds:
-        """One side given the other: each bound x becomes P(U ≤ x | the other side)."""
-        side, other = pair[which], pair[1 - which]
+        """Return the bounds of side `which` of the edge's box, 0 or 1, given its other side.
+
+        Each bound u becomes P(U ≤ u | the other side) under the pair copula. This is a vine's h-function, extended to
+        intervals.
+        """
+        side = pair[which]
+        other = pair[1 - which]
         if self.is_independent:
             return side
+
         upper = log_conditional(self.copula, side.upper, other, which)
-        lower = upper if side.all_points else np.minimum(log_conditional(self.copula, side.lower, other, which), upper)
+        if side.all_points:
+            return Bounds.between(upper, upper)
+        # Rounding must not put the lower bound above the upper.
+        lower = np.minimum(log_conditional(self.copula, side.lower, other, which), upper)
         return Bounds.between(lower, upper)
 
 
 class Conditionals:
-    """Works out conditional sides as they are needed, each once."""
+    """The bounds of each response given each set of others that a vine conditions on, for one block of rows.
+
+    Index it with a response and a conditioning set. The bounds are worked out when they are first needed.
+    """
 
     def __init__(self, edges: Sequence[Edge], sides: Box) -> None:
-        self._known: dict[Conditional, Bounds] = {(i, frozenset()): side for i, side in enumerate(sides)}
-        self._makers = {output: (edge, which) for edge in edges for which, output in enumerate(edge.outputs)}
+        """Start from a vine's `edges`, and from `sides`, which has the unconditional bounds of each response."""
+        self._bounds: dict[Conditional, Bounds] = {(response, frozenset()): side for response, side in enumerate(sides)}
+        # The edge that gives each conditional distribution, and which of that edge's two arguments it is.
+        self._sources = {output: (edge, which) for edge in edges for which, output in enumerate(edge.outputs)}
 
-    def __getitem__(self, wanted: Conditional) -> Bounds:
-        if wanted not in self._known:
-            edge, which = self._makers[wanted]
-            pair = self.pair(edge)
-            # As with the scores, the first result is kept for the calls in which this edge has not moved.
-            kept = pair[0].remember(("conditional", pair[1], which), dict)
-            key = (type(unrotated(edge.copula)), str(edge.copula))
-            self._known[wanted] = kept[key] if key in kept else edge.conditional(pair, which)
-            if not kept:
-                kept[key] = self._known[wanted]
-        return self._known[wanted]
+    def __getitem__(self, key: Conditional) -> Bounds:
+        """Return the bounds of a response given a set of others, working down through the trees as far as needed."""
+        if key not in self._bounds:
+            edge, which = self._sources[key]
+            self._bounds[key] = _cached_conditional(edge, self.pair(edge), which)
+        return self._bounds[key]
 
     def pair(self, edge: Edge) -> list[Bounds]:
-        return [self[wanted] for wanted in edge.inputs]
+        """Return the box of an edge's pair copula: the bounds of its two responses, given its conditioning set."""
+        return [self[key] for key in edge.inputs]
+
+
+def _cached_conditional(edge: Edge, pair: Box, which: int) -> Bounds:
+    """Return the bounds of side `which` of an edge's box `pair`, given the other side, and cache the first result.
+
+    Derivatives by differences move one edge of a vine at a time, so most calls meet an edge with the same copula and
+    box as at first. Only that first result is cached on the box, so that memory does not grow with the moves.
+    """
+    first, second = pair
+    cache = first.remember(("conditional", second, which), dict)
+    copula_key = (type(unrotated(edge.copula)), str(edge.copula))
+    if copula_key in cache:
+        return cache[copula_key]
+
+    bounds = edge.conditional(pair, which)
+    if not cache:
+        cache[copula_key] = bounds
+    return bounds

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from mglm.base.bounds import Atoms, Box
-from mglm.base.copula import Copula, columns, sampler
+from mglm.base.copula import Copula, checked_uniforms, sampler
 from mglm.base.interval import Interval
 from mglm.base.parameters import names_of
+from mglm.base.plugin import ConstructorArguments
 from mglm.base.structures import Composite
 from mglm.copulas.vinecopulib import to_vinecop
 from mglm.copulas.vines import trees
@@ -23,12 +24,15 @@ from mglm.numerics import Array
 from mglm.numerics.quadrature import sobol
 from mglm.system.progress import watched
 
-_MOST_RESPONSES = 30
-_POINTS = 2**17
+# A vine's edges grow with the square of its responses. So many responses have 435 pair copulas to choose and fit.
+_MAX_RESPONSES = 30
+# The quasi-random draws behind a probability, and behind Kendall's τ. Sobol' points are most even in powers of two.
+_N_DRAWS_FOR_PROBABILITIES = 2**17
+_N_DRAWS_FOR_TAU = 2**14
 
 
 class Vine(Composite):
-    """Trees and pair copulas are chosen by likelihood, from `families` and independence.
+    """A regular vine. Its trees and pair copulas are chosen by likelihood, from `families` and independence.
 
     The usual families are Gaussian, Clayton, Gumbel, Frank and Joe with their rotations; and Student's, which is slow
     on counts, where every margin is continuous.
@@ -50,121 +54,211 @@ class Vine(Composite):
         structure: Any = None,
         truncate: int | None = None,
     ) -> None:
-        for family in families or ():
-            check_family(family)
+        """Check and keep either a fitted vine's edges, or the limits within which a fit chooses them.
+
+        Args:
+            families: The pair copulas to choose from, or None for the usual ones.
+            pairs: The edges with their copulas, if they are already chosen.
+            structure: The first trees without copulas, as a list of edges or as an R-vine matrix.
+            truncate: The number of trees that may have dependence, or None for all.
+        """
+        if families is not None:
+            for family in families:
+                check_family(family)
         if truncate is not None:
             check_count("truncate", truncate, 0)
         if pairs is not None and structure is not None:
             raise MglmError("A vine's pairs already say what its structure is. Give pairs or structure, not both.")
-        self._fixed, self.families = {}, families
-        self.structure, self.truncate = ([], truncate) if structure is None else edges_of_structure(structure, truncate)
-        self._chosen = None if pairs is None else edges_of_pairs(list(pairs), truncate)
-        self.parts = [edge.copula for edge in self._chosen or ()]
-        written: dict[str, Any] = {
-            "families": families and [str(family) for family in families],
-            "pairs": self._chosen and [edge.listed() for edge in self._chosen],
-            "structure": [edge.placed() for edge in self.structure] or None,
-            "truncate": None if self._chosen else self.truncate,
-        }
-        self._arguments = ((), written)
+
+        self._fixed = {}
+        self.families = families
+        self.structure: list[Edge] = []
+        self.truncate = truncate
+        if structure is not None:
+            self.structure, self.truncate = edges_of_structure(structure, truncate)
+
+        self._chosen_edges: list[Edge] | None = None
+        self.parts = []
+        if pairs is not None:
+            self._chosen_edges = edges_of_pairs(list(pairs), truncate)
+            self.parts = [edge.copula for edge in self._chosen_edges]
+        self._arguments = ConstructorArguments((), self._written_arguments())
+
+    def _written_arguments(self) -> dict[str, Any]:
+        """Return the vine's arguments as plain lists and names, from which the registry builds the same vine."""
+        arguments: dict[str, Any] = dict.fromkeys(["families", "pairs", "structure", "truncate"])
+        if self.families is not None:
+            arguments["families"] = [str(family) for family in self.families]
+        if self.structure:
+            arguments["structure"] = [edge.placed() for edge in self.structure]
+
+        # Chosen edges are written out in full, even the independent ones, so they need no `truncate`.
+        if self._chosen_edges is None:
+            arguments["truncate"] = self.truncate
+        else:
+            arguments["pairs"] = [edge.listed() for edge in self._chosen_edges]
+        return arguments
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_draws"}
+        """Return what a copy or a pickle keeps, which is all but the large cache of draws."""
+        return {name: value for name, value in self.__dict__.items() if name != "_quasi_random_draws"}
 
     @property
     def edges(self) -> list[Edge]:
-        if self._chosen is None:
+        """Return all edges with their pair copulas, tree by tree. A vine that is not yet fitted refuses."""
+        if self._chosen_edges is None:
             raise MglmError("This vine has no trees yet. Fit it, or use the copula of a fitted model.")
-        return self._chosen
+        return self._chosen_edges
 
     @property
     def _dim(self) -> int:
+        """Return the number of responses. The single edge of the last tree involves them all."""
         return len(self.edges[-1].members)
 
     def parameter_ranges(self, dim: int) -> Mapping[str, Interval]:
-        if not 2 <= dim <= _MOST_RESPONSES:
+        """Check that the vine can join `dim` responses. Return no ranges: its pair copulas hold the parameters."""
+        if not 2 <= dim <= _MAX_RESPONSES:
             raise MglmError(
-                f"A vine joins at least 2 and at most {_MOST_RESPONSES} responses, not {dim}. Use 'gaussian'."
+                f"A vine joins at least 2 and at most {_MAX_RESPONSES} responses, not {dim}. Use 'gaussian'."
             )
-        if self._chosen is not None and dim != self._dim:
+        if self._chosen_edges is not None and dim != self._dim:
             raise MglmError(f"This vine joins {self._dim} responses, not {dim}. Fit a new one.")
-        if self.structure and dim != (size := trees.dim_of(self.structure)):
+
+        structure_dim = trees.dim_of(self.structure)
+        if self.structure and dim != structure_dim:
             raise MglmError(
-                f"The vine's structure joins {size} responses, but there are {dim}. Give a first tree of {dim - 1} "
-                "edges. A cost given its count is not among the responses."
+                f"The vine's structure joins {structure_dim} responses, but there are {dim}. Give a first tree of "
+                f"{dim - 1} edges. A cost given its count is not among the responses."
             )
         return {}
 
     def labels(self, names: Sequence[str]) -> list[str]:
-        return [f"{name}[{edge.label(names)}]" for edge in self.edges for name in names_of(edge.copula, 2)]
+        """Return what tables call each parameter of each edge, as in "theta[a,c|b]", for responses with these names."""
+        return [f"{parameter}[{edge.label(names)}]" for edge in self.edges for parameter in names_of(edge.copula, 2)]
 
     def with_parts(self, parts: Sequence[Copula]) -> Copula:
+        """Return a vine with the same trees, and with these pair copulas in the order of its edges."""
         return Vine(pairs=[replace(edge, copula=part) for edge, part in zip(self.edges, parts, strict=True)])
 
     def to_pyvinecopulib(self) -> Any:
+        """Return the same vine as a `pyvinecopulib.Vinecop`."""
         return to_vinecop(self.edges)
 
     @watched("Working out a vine's tau")
     def kendall_tau(self) -> Array:
-        """A matrix, estimated from 16,384 quasi-random draws."""
+        """Return the matrix of Kendall's τ for all pairs of responses, estimated from 16,384 quasi-random draws."""
         from scipy.stats import kendalltau
 
-        u = self._from_independent(sobol(16_384, self._dim))
-        return np.array([[kendalltau(a, b).statistic for b in u] for a in u])
+        u = self._transform_independent(sobol(_N_DRAWS_FOR_TAU, self._dim))
+        return np.array([[kendalltau(first, second).statistic for second in u] for first in u])
 
     def tail_dependence(self) -> tuple[Array, Array]:
-        """Matrices, with NaN for the pairs that are not in the first tree."""
-        tails = np.full((2, self._dim, self._dim), np.nan)
+        """Return the matrices of lower and upper tail dependence, with NaN for pairs that are not in the first tree."""
+        coefficients = np.full((2, self._dim, self._dim), np.nan)
         for edge in trees.tree_of(self.edges, 0):
-            tails[:, edge.first, edge.second] = tails[:, edge.second, edge.first] = edge.copula.tail_dependence()
-        return tails[0], tails[1]
+            lower_and_upper = edge.copula.tail_dependence()
+            coefficients[:, edge.first, edge.second] = lower_and_upper
+            coefficients[:, edge.second, edge.first] = lower_and_upper
+        lower, upper = coefficients
+        return lower, upper
 
     @watched("Working out a vine's cdf")
     def cdf(self, u: Array) -> Array:
-        """Exact for two responses; beyond that, the share of 131,072 quasi-random draws."""
-        points = columns(self, u)
+        """Return the distribution function at each row of u, (rows, dim).
+
+        It is exact for two responses. Beyond two, it is the share of 131,072 quasi-random draws that lie below the row.
+        """
+        points = checked_uniforms(self, u)
         if len(points) == 2:
             return super().cdf(u)
-        return np.array([(self._draws <= point[:, None]).all(axis=0).mean() for point in points.T])
+        return np.array([(self._quasi_random_draws <= point[:, None]).all(axis=0).mean() for point in points.T])
 
     def pair_masses(self, sides: Box, margins: Sequence[Atoms]) -> Array:
-        """Exact in the first tree. Beyond it, exact given the responses between the two, which are drawn."""
-        size, masses = sides[0].size, {}
+        """Return the probability that both responses of a pair lie in their intervals, as (pairs, rows).
+
+        The pairs are in the order (0, 1), (0, 2), …, and each is joined by exactly one edge. The probability is exact
+        for a pair of the first tree. For any other pair it is a quasi-Monte Carlo estimate.
+
+        Args:
+            sides: The interval of each response on each row.
+            margins: For each response, the intervals of uniforms that its margin turns into one value.
+        """
+        probabilities = {}
         for edge in trees.tree_of(self.edges, 0):
-            masses[edge] = _mass(edge, [sides[edge.first], sides[edge.second]])
-        if deeper := [edge for edge in self.edges if edge.given]:
-            # A power of two for each row, so that its quasi-random points are spread evenly.
-            each = 2 ** max(int(np.log2(_POINTS / size)), 0)
-            points = sobol(max(_POINTS, 2 ** int(np.ceil(np.log2(size)))), self._dim)[:, : each * size]
-            drawn = draw(self.edges, points, np.arange(each * size) // each, margins)
-            shares, tails = np.bincount(drawn.states) / each, [side.take(drawn.rows) for side in sides]
-            for edge in deeper:
-                mixed = [drawn.sides[i] if i in edge.given else tails[i] for i in range(self._dim)]
-                given = _mass(edge, Conditionals(self.edges, [side.take(slice(None)) for side in mixed]).pair(edge))
-                masses[edge] = np.bincount(drawn.rows, shares * given, size)
-        return np.array([masses[edge] for edge in sorted(masses, key=lambda edge: sorted([edge.first, edge.second]))])
+            probabilities[edge] = _box_probability(edge, [sides[edge.first], sides[edge.second]])
+
+        conditional_edges = [edge for edge in self.edges if edge.given]
+        if conditional_edges:
+            probabilities |= self._probabilities_from_draws(conditional_edges, sides, margins)
+
+        edges_by_pair = sorted(probabilities, key=lambda edge: sorted([edge.first, edge.second]))
+        return np.array([probabilities[edge] for edge in edges_by_pair])
+
+    def _probabilities_from_draws(self, edges: list[Edge], sides: Box, margins: Sequence[Atoms]) -> dict[Edge, Array]:
+        """Return, for some edges beyond a vine's first tree, each row's probability that both responses lie in `sides`.
+
+        Given the responses that an edge is conditioned on, that probability is exact. It is averaged over quasi-random
+        draws of those responses. `margins` says which intervals of uniforms each response turns into one value.
+        """
+        n_rows = sides[0].size
+        # A power of two for each row, so that its quasi-random points are spread evenly.
+        n_draws_per_row = 2 ** max(int(np.log2(_N_DRAWS_FOR_PROBABILITIES / n_rows)), 0)
+        n_draws = n_draws_per_row * n_rows
+        n_sobol_points = max(_N_DRAWS_FOR_PROBABILITIES, 2 ** int(np.ceil(np.log2(n_rows))))
+        independent = sobol(n_sobol_points, self._dim)[:, :n_draws]
+        draws = draw(self.edges, independent, np.arange(n_draws) // n_draws_per_row, margins)
+
+        # Draws that gave the same intervals share a state, which is worked out once and weighted by their share.
+        state_weights = np.bincount(draws.states) / n_draws_per_row
+        sides_by_state = [side.take(draws.rows) for side in sides]
+
+        probabilities = {}
+        for edge in edges:
+            box = [draws.sides[i] if i in edge.given else sides_by_state[i] for i in range(self._dim)]
+            # Each edge gets new objects, so that what is cached on them is freed before the next edge.
+            box = [side.take(slice(None)) for side in box]
+            probability_by_state = _box_probability(edge, Conditionals(self.edges, box).pair(edge))
+            probabilities[edge] = np.bincount(draws.rows, state_weights * probability_by_state, n_rows)
+        return probabilities
 
     @cached_property
-    def _draws(self) -> Array:
-        return self._from_independent(sobol(_POINTS, self._dim))
+    def _quasi_random_draws(self) -> Array:
+        """Return the (dim, draws) uniforms from which the cdf is estimated. They are always the same."""
+        return self._transform_independent(sobol(_N_DRAWS_FOR_PROBABILITIES, self._dim))
 
     def box_log_likelihood(self, sides: Box) -> Array:
-        known = Conditionals(self.edges, sides)
-        active = (edge for edge in self.edges if not edge.is_independent)
-        return sum((edge.copula.box_log_likelihood(known.pair(edge)) for edge in active), np.zeros(sides[0].size))
+        """Return each row's log-likelihood: the sum over the edges of the pair copula's, on the conditional bounds."""
+        conditionals = Conditionals(self.edges, sides)
+        loglik = np.zeros(sides[0].size)
+        for edge in self.edges:
+            if not edge.is_independent:
+                loglik = loglik + edge.copula.box_log_likelihood(conditionals.pair(edge))
+        return loglik
 
     @sampler
     def sample(self, n: int, dim: int, rng: np.random.Generator) -> Array:
-        return self._from_independent(rng.random((dim, n)))
+        """Return (dim, n) draws of the vine, as for continuous margins."""
+        return self._transform_independent(rng.random((dim, n)))
 
-    def _from_independent(self, u: Array) -> Array:
-        """For continuous margins, a block at a time."""
-        parts = np.array_split(u, 1 + u.shape[1] // BLOCK_ROWS, axis=1)
+    def _transform_independent(self, independent: Array) -> Array:
+        """Return the vine's uniforms from independent ones, (dim, draws), by the inverse Rosenblatt transform.
+
+        All margins count as continuous. The draws are taken a block at a time, which limits the memory.
+        """
+        continuous_margins = [Atoms()] * len(independent)
+        n_blocks = 1 + independent.shape[1] // BLOCK_ROWS
+        blocks = []
         with np.errstate(all="ignore"):
-            return np.hstack([draw(self.edges, x, np.arange(x.shape[1]), [Atoms()] * len(x)).uniforms for x in parts])
+            for block in np.array_split(independent, n_blocks, axis=1):
+                blocks.append(draw(self.edges, block, np.arange(block.shape[1]), continuous_margins).uniforms)
+        return np.hstack(blocks)
 
 
-def _mass(edge: Edge, pair: Box) -> Array:
-    """Of intervals. One that has shrunk to a point has none."""
-    mass = np.exp(edge.copula.box_log_likelihood(pair) + pair[0].log_width + pair[1].log_width)
-    return np.where(pair[0].is_point | pair[1].is_point, 0.0, mass)
+def _box_probability(edge: Edge, pair: Box) -> Array:
+    """Return each row's probability of a box of two intervals, under an edge's pair copula.
+
+    It is the likelihood times the two widths. An interval that has shrunk to a point has no probability.
+    """
+    first, second = pair
+    probability = np.exp(edge.copula.box_log_likelihood(pair) + first.log_width + second.log_width)
+    return np.where(first.is_point | second.is_point, 0.0, probability)
