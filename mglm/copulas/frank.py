@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mglm.base.archimedean import generator_of
 from mglm.base.bounds import Bounds, Box, all_points, uniform_scale
 from mglm.base.boxes.from_frailty import FrailtyCoverage, FrailtyRule, rule_for_counts
-from mglm.base.boxes.from_generator import box_loglik, in_logs
 from mglm.base.copula import sampler
 from mglm.base.interval import NON_NEGATIVE, REAL, Interval
 from mglm.copulas.frailty import Frailty
@@ -22,8 +20,6 @@ _MAX_THETA_FOR_LINEAR_TAU = 1e-4
 # Beyond these, the density loses too many digits outside logs.
 _MAX_THETA_FOR_DIRECT_DENSITY = 15
 _MAX_DIM_FOR_DIRECT_DENSITY = 20
-# From this θ on, so does a box.
-_MAX_THETA_FOR_DIRECT_BOX = 8
 # About log ½. Above it, 1 − x starts to cancel, and needs a formula of its own.
 _LOG_HALF = -0.7
 # Below these logs of x, log(1 + x) equals x: to the last digit, and to about one rounding error.
@@ -83,9 +79,7 @@ class Frank(Frailty):
 
         if type(self) is Frank and len(sides) == 2:
             return _pair_box_loglik(_nonzero(self.theta), *sides)
-        if max_abs_theta < _MAX_THETA_FOR_DIRECT_BOX:
-            return box_loglik(generator_of(self), sides)
-        return in_logs(generator_of(self), sides)
+        return super().box_log_likelihood(sides)
 
     def log_inverse_generator(self, log_u: Array, theta: Any) -> Array:
         """Return log ψ⁻¹(u), where ψ⁻¹(u) = −log r and r = (1 − e^−θu)/(1 − e^−θ).

@@ -13,7 +13,6 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from mglm.base.bounds import Box, all_points, patterns
 from mglm.base.boxes.from_cdf import check_corners
@@ -148,64 +147,13 @@ def _flat_indices(is_chosen: Array, rows: Array, n_chosen: int) -> Array:
 
 
 def box_loglik(psi: Generator, sides: Box) -> Array:
-    """Return each row's log-likelihood on its box, under the Archimedean copula with the generator ψ.
+    """Return the log of each row's probability on its box over the box's widths, for the Archimedean generator ψ.
 
-    The ordinary boxes of counts are worked out outside logs.
+    Along a side that is a point, the ratio becomes a derivative. So a box of points gives the log-density.
     """
     if all_points(sides):
         return _log_density(psi, sides)
-    if any(side.all_points for side in sides):
-        return in_logs(psi, sides)
-    result = _plainly(psi, sides)
-    if (rest := np.isnan(result)).any():
-        # Much the same rows come back at nearby parameters, so their sides are kept.
-        kept = sides[0].remember(("rest", *sides[1:]), lambda: [(np.zeros(rest.size, bool), sides)])
-        rows, few = kept[0]
-        if (rest & ~rows).any() or rows.sum() > 4 * rest.sum() + 200:
-            rows = rest | rows * (rows.sum() <= 200)
-            few = [side.take(np.flatnonzero(rows)) for side in sides]
-            kept[0] = rows, few
-        result[rest] = in_logs(psi.on_rows(rows), few)[rest[rows]]
-    return result
-
-
-def _distinct_bounds(upper: Array, groups: list[_SideGroup]) -> tuple[Array, list[tuple[Array, Array, Array]]]:
-    """Bounds repeat, so ψ⁻¹ is needed at few values.
-
-    For each group: its rows, and where their bounds are among those.
-    """
-    plain = [group for group in groups if not len(group.point_indices) and len(group.bounded_indices) <= _FEW_SIDES]
-    index, values = pd.factorize(
-        np.concatenate([upper.ravel(), *(group.lower.ravel() for group in plain)]), use_na_sentinel=False
-    )
-    high, *lows = np.split(index, np.cumsum([upper.size, *(group.lower.size for group in plain)])[:-1])
-    return np.exp(values), [
-        (
-            g.rows,
-            high.reshape(upper.shape)[:, g.rows],
-            np.array([low.reshape(g.lower.shape), high.take(g.bounded_indices)]),
-        )
-        for g, low in zip(plain, lows, strict=True)
-    ]
-
-
-def _plainly(psi: Generator, sides: Box) -> Array:
-    """NaN for rows with a point, with many corners, or with a mass that has cancelled or left floating-point range."""
-    upper, log_widths, groups = sides[0].remember(("archimedean", *sides[1:]), lambda: _group_boxes(sides))
-    u, places = sides[0].remember(("bounds", *sides[1:]), lambda: _distinct_bounds(upper, groups))
-    t, result = None if psi.varies_by_row else psi.plain(psi.copula.inverse, u), np.full(upper.shape[1], np.nan)
-    for rows, high, bounded in places:
-        own = psi.on_rows(rows)
-        tops, ends = (own.plain(own.copula.inverse, u.take(at)) if t is None else t.take(at) for at in (high, bounded))
-        corners, signs = tops.sum(axis=0)[None], np.ones(1)
-        for width in np.subtract(*ends):
-            corners, signs = np.concatenate([corners, corners + width]), np.concatenate([signs, -signs])
-        values = own.plain(own.copula.generator, corners)
-        mass = np.einsum("i,ij->j", signs, values)
-        result[rows] = np.where(
-            (mass > 1e-6 * values[0] + 1e-8) & (corners[0] > 1e-200) & (corners[-1] < 1e200), np.log(mass), np.nan
-        )
-    return result - log_widths
+    return in_logs(psi, sides)
 
 
 def _log_density(psi: Generator, sides: Box) -> Array:
