@@ -1,4 +1,4 @@
-"""Applies the rule: one pass takes the census of the text, and every block is then converted alike."""
+"""Applies the rule for text: one pass takes the census of the text, and every block is then converted alike."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -23,156 +23,311 @@ from mglm.data.source import Source
 from mglm.data.uses import Reading, Readings, Use, Uses, to_interpret
 from mglm.findings import Finding
 from mglm.io.reading.calendar import Spellings
-from mglm.io.reading.census import NONE, Census, Look, has, looked_at
-from mglm.io.reading.numbers import numbers_of
+from mglm.io.reading.census import NO_FLAGS, Census, Look, cells_and_forms, has_flag
+from mglm.io.reading.numbers import parse_valid_numbers
 from mglm.io.reading.patterns import TextCells
-from mglm.io.reading.rule import Clues, judge
+from mglm.io.reading.rule import ReadingContext, decide_readings
 from mglm.numerics import Array
 
-_VALUES = Use.NUMBER | Use.VALUE
+# The uses that need what a cell spells, and not only its label.
+_USES_BY_VALUE = Use.NUMBER | Use.VALUE
 
 
-def needs_census(kind: str, use: Use, known: Reading | None) -> bool:
-    """Whether labels of this kind could be anything but themselves."""
-    if kind == "text":
-        return bool(use & (_VALUES | Use.BARE)) or (known is not None and not known.as_written)
-    return kind == "cells" or (kind in ("declared", "category", "date") and bool(use & _VALUES))
+def needs_census(label_kind: str, use: Use, fit_reading: Reading | None) -> bool:
+    """Return whether a column's labels may have to be read as numbers, dates or truth values, and so must be examined.
+
+    Args:
+        label_kind: The kind of `Labels` that the source gives, or "" if it gives no labels.
+        use: How the model uses the column. `Use.BARE` is a name that stands on its own in a formula.
+        fit_reading: What the column was read as in the training data, or None if that is not known.
+    """
+    if label_kind == "cells":
+        # The cells of a source without types, such as a CSV file, may be anything.
+        return True
+    if label_kind == "text":
+        fit_named_levels_by_value = fit_reading is not None and not fit_reading.as_written
+        return bool(use & (_USES_BY_VALUE | Use.BARE)) or fit_named_levels_by_value
+    if label_kind in ("declared", "category", "date"):
+        return bool(use & _USES_BY_VALUE)
+    return False
 
 
 @dataclass(frozen=True)
-class _Count:
+class _CensusTaker:
+    """The function of the pass that counts the forms of the cells in the columns of text.
+
+    Attributes:
+        uses: How the model uses each column.
+        fit_readings: What each column was read as in the training data, if this is new data.
+    """
+
     uses: Uses
-    known: Mapping[str, Reading]
+    fit_readings: Mapping[str, Reading]
 
     def __call__(self, block: Block) -> dict[str, Census]:
-        return {
-            name: Census.of(block, name)
-            for name in to_interpret(self.uses)
-            if isinstance(column := block.columns.get(name), Labels)
-            and needs_census(column.kind, self.uses[name], self.known.get(name))
-        }
+        """Return the census of each column of a block whose labels may spell numbers, dates or truth values."""
+        censuses = {}
+        for name in to_interpret(self.uses):
+            column = block.columns.get(name)
+            if isinstance(column, Labels) and needs_census(column.kind, self.uses[name], self.fit_readings.get(name)):
+                censuses[name] = Census.of(block, name)
+        return censuses
 
 
 @dataclass(frozen=True)
 class Converter:
-    """A function from a block as its source holds it to a block of numbers, dates and labels."""
+    """A function from a block as its source holds it to a block of numbers, dates and labels.
+
+    Attributes:
+        uses: How the model uses each column.
+        verdicts: How to convert each column of text that was examined.
+        readings: The summary of those decisions that a fit remembers, so that new data is read alike.
+        dates_at_fit: The names of the columns that held dates in the training data.
+        about_the_file: Warnings that concern the whole file, and not one column.
+    """
 
     uses: Uses
     verdicts: Mapping[str, TextReading]
     readings: Readings
-    # Columns that were dates at the fit.
-    dated: frozenset[str]
+    dates_at_fit: frozenset[str]
     about_the_file: tuple[Finding, ...] = ()
 
     @classmethod
-    def of(cls, texts: Source[Block] | None, uses: Uses, clues: Clues) -> "Converter":
-        """`texts` has at least the columns that hold text."""
-        censuses = None if texts is None else texts.reduce(_Count(uses, clues.fit.columns))
-        dated = frozenset(name for name, reading in clues.fit.columns.items() if reading.kind == "date")
-        return cls(uses, *judge(censuses or {}, uses, clues), dated)
+    def from_census(cls, text_source: Source[Block] | None, uses: Uses, context: ReadingContext) -> "Converter":
+        """Return the converter for a table, after one pass that counts the forms of the cells in its columns of text.
+
+        Args:
+            text_source: The table's blocks, with at least the columns of text. With None, no pass is made.
+            uses: How the model uses each column.
+            context: The options of the file, and how any training data was read.
+        """
+        fit_readings = context.fit_readings.columns
+        censuses = None
+        if text_source is not None:
+            censuses = text_source.reduce(_CensusTaker(uses, fit_readings))
+
+        text_readings, summary = decide_readings(censuses or {}, uses, context)
+        dates_at_fit = frozenset(name for name, reading in fit_readings.items() if reading.kind == "date")
+        return cls(uses, text_readings, summary, dates_at_fit)
 
     def __call__(self, block: Block) -> Block:
+        """Return the block with its text converted to numbers, dates or labels, as was decided for the whole table.
+
+        A spreadsheet's errors, such as #DIV/0!, become missing values. The new block keeps their text for messages.
+        """
         columns = dict(block.columns)
         error_cells = {}
         for name in to_interpret(self.uses):
-            column, use, verdict = columns[name], self.uses[name], self.verdicts.get(name)
-            if isinstance(column, Labels) and verdict is not None:
-                cells, looks = looked_at(block, name)
-                columns[name] = _converted(column, cells, looks, use, verdict)
-                if verdict.has_errors:
-                    errors = np.where(has(looks, Look.ERROR), np.array(column.labels, object), np.array(None))
-                    error_cells[name] = make_labels(column.codes, errors.tolist(), "text")
+            column = columns[name]
+            use = self.uses[name]
+            text_reading = self.verdicts.get(name)
+
+            if isinstance(column, Labels) and text_reading is not None:
+                cells, forms = cells_and_forms(block, name)
+                columns[name] = _convert_text(column, cells, forms, use, text_reading)
+                if text_reading.has_errors:
+                    error_cells[name] = _error_cells(column, forms)
             elif isinstance(column, Labels):
-                columns[name] = _tidied(column)
-            elif verdict is not None and verdict.is_factor and Use.BARE in use:
+                columns[name] = _normalise_labels(column)
+            elif text_reading is not None and text_reading.is_factor and Use.BARE in use:
                 # One partition of a column of text may have no text, and so come as numbers.
                 columns[name] = as_labels(column)
-            if name in self.dated and Use.LABEL not in use:
-                columns[name] = _as_dates(columns[name], name, block)
+
+            if name in self.dates_at_fit and Use.LABEL not in use:
+                columns[name] = _digits_as_dates(columns[name], name, block)
         return Block(columns, block.places, block.origin, copies=block.copies, errors=error_cells)
 
     @property
     def warnings(self) -> list[tuple[str, Finding]]:
-        """Each with the column that it is about, or with "" if it is about the whole file."""
-        by_column = [(name, finding) for name, verdict in self.verdicts.items() for finding in verdict.warnings]
-        return [*(("", finding) for finding in self.about_the_file), *by_column]
+        """Return each warning about the reading, paired with the name of its column, or with "" for the whole file."""
+        warnings = [("", finding) for finding in self.about_the_file]
+        for name, text_reading in self.verdicts.items():
+            warnings += [(name, finding) for finding in text_reading.warnings]
+        return warnings
 
 
-def _as_dates(column: Column, name: str, block: Block) -> Column:
-    """Numbers such as 20230701 would otherwise be subtracted as they are."""
+def _error_cells(column: Labels, forms: Array) -> Labels:
+    """Return a column in which only the spreadsheet's errors keep their text, and all other rows are missing.
+
+    `forms` has the `Look` flags of each of the column's labels.
+    """
+    errors_or_none = np.where(has_flag(forms, Look.ERROR), np.array(column.labels, object), np.array(None))
+    return make_labels(column.codes, errors_or_none.tolist(), "text")
+
+
+def _digits_as_dates(column: Column, name: str, block: Block) -> Column:
+    """Return a column that held dates in the training data, with numbers such as 20230701 turned into dates.
+
+    They would otherwise be subtracted as numbers. Any other number is refused, with the column's `name` and the rows of
+    its `block`. A column of labels or of dates is returned as it is.
+    """
     if isinstance(column, Labels) or is_dates(column):
         return column
-    dates, stray = dates_of_digits(column)
+
+    dates, is_other_number = dates_of_digits(column)
     fault = f"{name!r} held dates at the fit, but has other numbers"
-    block.refuse(stray, fault, "Write them as 2023-07-01.", column)
+    block.refuse(is_other_number, fault, "Write them as 2023-07-01.", column)
     return dates
 
 
-def _kind_once_read(column: Labels) -> str:
+def _kind_after_reading(column: Labels) -> str:
+    """Return the kind that labels have once read. The kinds "cells" and "category" occur only before, and are text."""
     return "text" if column.kind in ("cells", "category") else column.kind
 
 
-def _tidied(column: Labels) -> Labels:
+def _normalise_labels(column: Labels) -> Labels:
+    """Return labels that need no parsing, in Unicode's normal form, so that equal letters always give the same level.
+
+    The result has the kind of a column that has been read, and no longer remembers which cells were stored as numbers.
+    """
+    kind = _kind_after_reading(column)
     if column.held is None and "".join(column.labels).isascii():
-        return column if column.kind == _kind_once_read(column) else Labels(column.codes, column.labels)
-    return make_labels(column.codes, [*map(normal, column.labels)], _kind_once_read(column), column.ordered)
+        # ASCII is in normal form already.
+        return column if column.kind == kind else Labels(column.codes, column.labels, "text")
+    return make_labels(column.codes, [*map(normal, column.labels)], kind, column.ordered)
 
 
-def _converted(column: Labels, cells: TextCells, looks: Array, use: Use, verdict: TextReading) -> Column:
-    reading = verdict.reading
-    spelt = _spelt(column, cells, looks, verdict) if verdict.wants_values or not reading.as_written else None
-    if spelt is None or (spelt.stray | spelt.unclear).any():
-        # Cells without a value are refused where one is needed, since `where` may yet leave their rows out.
-        return _as_written(column, looks, verdict, spelt)
-    if reading == Reading("truth"):
-        values = column.recoded(spelt.values, np.nan)
-        return logical(values > 0, np.isnan(values))
-    by_value = Use.NUMBER if reading.kind == "truth" else _VALUES if verdict.is_factor else _VALUES | Use.BARE
-    only_by_value = not use & ~(by_value | Use.WRITTEN) and not (verdict.codes_differ and use & _VALUES)
-    if only_by_value or reading == Reading("date"):
-        return replace(column, spelt=spelt).values
-    if reading == Reading("number"):
-        return make_labels(
-            column.codes, [None if np.isnan(v) else label_of(v) for v in spelt.values.tolist()], "number"
-        )
-    return _as_written(column, looks, verdict, spelt)
+def _convert_text(column: Labels, cells: TextCells, forms: Array, use: Use, text_reading: TextReading) -> Column:
+    """Return a column of text as an array of numbers or dates, as levels named by value, or as the levels written.
+
+    Levels that keep their spelling carry their parsed values along, if the model needs those too.
+
+    Args:
+        column: The column as its source holds it.
+        cells: The column's distinct labels.
+        forms: The `Look` flags of each label, as bits.
+        use: How the model uses the column.
+        text_reading: How it was decided to convert the column.
+    """
+    reading = text_reading.reading
+    needs_parsing = text_reading.wants_values or not reading.as_written
+    if reading.kind == "factor" or not needs_parsing:
+        return _labels_as_written(column, forms, text_reading, parsed=None)
+
+    parsed = _parse_labels(column, cells, forms, text_reading)
+    if (parsed.stray | parsed.unclear).any():
+        # Cells without one clear value are refused later, since `where` may yet leave their rows out.
+        return _labels_as_written(column, forms, text_reading, parsed)
+
+    if reading == Reading("truth", as_written=False):
+        ones_and_zeros = column.recoded(parsed.values, np.nan)
+        return logical(ones_and_zeros > 0, missing=np.isnan(ones_and_zeros))
+    if _needs_only_values(use, text_reading) or reading == Reading("date", as_written=False):
+        return replace(column, spelt=parsed).values
+    if reading == Reading("number", as_written=False):
+        levels = [None if np.isnan(value) else label_of(value) for value in parsed.values.tolist()]
+        return make_labels(column.codes, levels, "number")
+    return _labels_as_written(column, forms, text_reading, parsed)
 
 
-def _as_written(column: Labels, looks: Array, verdict: TextReading, spelt: Spelt | None) -> Labels:
-    untyped = column.kind == "cells"
-    gone = has(looks, (Look.BLANK if untyped else NONE) | (Look.ERROR if verdict.has_errors else NONE))
-    texts = map(normal, map(str.strip, column.labels) if untyped else column.labels)
-    names = [None if missing else text for text, missing in zip(texts, gone.tolist(), strict=True)]
-    labels = make_labels(column.codes, names, _kind_once_read(column), column.ordered)
-    if spelt is None:
-        return labels
-    place = {name: i for i, name in enumerate(names)}
-    kept = np.array([place[label] for label in labels.labels], np.intp)
-    return replace(labels, spelt=Spelt(spelt.values[kept], spelt.stray[kept], spelt.unclear[kept], verdict))
+def _needs_only_values(use: Use, text_reading: TextReading) -> bool:
+    """Return whether an array of the parsed values serves every use of a column of text, so that its labels can go.
 
+    `use` is how the model uses the column, and `text_reading` is what the column was decided to be.
+    """
+    if text_reading.codes_differ and use & _USES_BY_VALUE:
+        # Two different codes have the same value, so the labels are needed to tell them apart.
+        return False
 
-def _spelt(column: Labels, cells: TextCells, looks: Array, verdict: TextReading) -> Spelt | None:
-    reading = verdict.reading
-    if reading.kind == "factor":
-        return None
-    if reading.kind == "date":
-        values = Spellings(column.labels).dates(verdict.dayfirst)
-        read, unclear = ~np.isnat(values["clock"]), has(looks, Look.SWAPPABLE) & (verdict.dayfirst is None)
+    if text_reading.reading.kind == "truth":
+        served_uses = Use.NUMBER
+    elif text_reading.is_factor:
+        served_uses = _USES_BY_VALUE
     else:
-        values, unclear = numbers_spelt(cells, looks, verdict.mark, column.held)
-        if reading.kind == "truth":
-            truths = np.flatnonzero(has(looks, Look.TRUTH))
+        served_uses = _USES_BY_VALUE | Use.BARE
+    # A copy for the output is kept apart, and needs nothing from this column.
+    other_uses = use & ~(served_uses | Use.WRITTEN)
+    return not other_uses
+
+
+def _labels_as_written(column: Labels, forms: Array, text_reading: TextReading, parsed: Spelt | None) -> Labels:
+    """Return a column of text as levels that keep their spelling, in Unicode's normal form.
+
+    In a source without types, such as a CSV file, the spaces around a cell are dropped and a blank cell is missing.
+
+    Args:
+        column: The column as its source holds it.
+        forms: The `Look` flags of each label, as bits.
+        text_reading: How it was decided to convert the column. If it `has_errors`, a spreadsheet's errors are missing.
+        parsed: The value of each label, which the result carries along; or None if no value is needed.
+    """
+    is_untyped = column.kind == "cells"
+    missing_flags = NO_FLAGS
+    if is_untyped:
+        missing_flags |= Look.BLANK
+    if text_reading.has_errors:
+        missing_flags |= Look.ERROR
+    is_missing = has_flag(forms, missing_flags).tolist()
+
+    texts = map(str.strip, column.labels) if is_untyped else column.labels
+    levels = [None if missing else normal(text) for text, missing in zip(texts, is_missing, strict=True)]
+    result = make_labels(column.codes, levels, _kind_after_reading(column), column.ordered)
+    if parsed is None:
+        return result
+
+    # Some labels have been merged or dropped, so pick the parsed values of the levels that remain.
+    old_position = {level: position for position, level in enumerate(levels)}
+    kept = np.array([old_position[level] for level in result.labels], np.intp)
+    return replace(result, spelt=Spelt(parsed.values[kept], parsed.stray[kept], parsed.unclear[kept], text_reading))
+
+
+def _parse_labels(column: Labels, cells: TextCells, forms: Array, text_reading: TextReading) -> Spelt:
+    """Return the date or number that each distinct label spells, and which labels spell no value or two values.
+
+    Truth values are parsed as 1 and 0. A missing value or a spreadsheet's error has no value, but is not a stray label.
+
+    Args:
+        column: The column as its source holds it.
+        cells: The column's distinct labels.
+        forms: The `Look` flags of each label, as bits.
+        text_reading: The kind of the values, the decimal mark, and the order of day and month.
+    """
+    kind = text_reading.reading.kind
+    if kind == "date":
+        values = Spellings(column.labels).dates(text_reading.dayfirst)
+        has_value = ~np.isnat(values["clock"])
+        is_ambiguous = np.zeros(len(cells), bool)
+        if text_reading.dayfirst is None:
+            is_ambiguous = has_flag(forms, Look.SWAPPABLE)
+    else:
+        values, is_ambiguous = numbers_spelt(cells, forms, text_reading.mark, column.held)
+        if kind == "truth":
+            truths = np.flatnonzero(has_flag(forms, Look.TRUTH))
             values[truths] = [TRUTHS[column.labels[i].strip().lower()] for i in truths.tolist()]
-        read = ~np.isnan(values)
-    return Spelt(values, ~(read | unclear | has(looks, Look.ABSENT | Look.ERROR)), unclear, verdict)
+        has_value = ~np.isnan(values)
+
+    is_stray = ~(has_value | is_ambiguous | has_flag(forms, Look.MISSING | Look.ERROR))
+    return Spelt(values, is_stray, is_ambiguous, text_reading)
 
 
-def numbers_spelt(cells: TextCells, looks: Array, mark: str | None, held: Array | None = None) -> tuple[Array, Array]:
-    """Each cell's number or NaN; and which cells, for want of a decimal mark, could be either of two."""
-    unclear = has(looks, Look.NUMBER) & has(looks, Look.SEPARATED) & (mark is None)
-    dashes = has(looks, Look.STAND_IN) & has(looks, Look.NUMBER)
-    exact = np.zeros(len(cells), bool) if held is None else ~np.isnan(held)
-    valid = has(looks, Look.COMMA if mark == "," else Look.POINT) & ~(unclear | dashes | exact)
-    values = numbers_of(cells, valid, mark or ".", dressed=bool(has(looks, Look.DRESSED).any()))
-    values[dashes] = 0.0
-    return values if held is None else np.where(exact, held, values), unclear
+def numbers_spelt(
+    cells: TextCells, forms: Array, decimal_mark: str | None, typed_numbers: Array | None = None
+) -> tuple[Array, Array]:
+    """Return the number that each cell of text spells, or NaN; and a mask of the cells that need a decimal mark.
+
+    A dash on its own is 0, as in accounts.
+
+    Args:
+        cells: The cells of text.
+        forms: The `Look` flags of each cell, as bits.
+        decimal_mark: "." or ",". With None, a number that has a point or a comma is ambiguous, and gives NaN.
+        typed_numbers: For a source that mixes numbers and text, each cell's number, or NaN if the cell was text.
+    """
+    is_number = has_flag(forms, Look.NUMBER)
+    is_dash = is_number & has_flag(forms, Look.STAND_IN)
+    is_typed = np.zeros(len(cells), bool) if typed_numbers is None else ~np.isnan(typed_numbers)
+    is_ambiguous = np.zeros(len(cells), bool)
+    if decimal_mark is None:
+        is_ambiguous = is_number & has_flag(forms, Look.SEPARATED)
+        # The other numbers have no mark at all, so either mark reads them correctly.
+        decimal_mark = "."
+
+    valid_flag = Look.COMMA_NUMBER if decimal_mark == "," else Look.POINT_NUMBER
+    is_to_parse = has_flag(forms, valid_flag) & ~(is_ambiguous | is_dash | is_typed)
+    has_formatted = bool(has_flag(forms, Look.DRESSED).any())
+    values = parse_valid_numbers(cells, is_to_parse, decimal_mark, has_formatted)
+
+    values[is_dash] = 0.0
+    if typed_numbers is not None:
+        values = np.where(is_typed, typed_numbers, values)
+    return values, is_ambiguous

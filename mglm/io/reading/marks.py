@@ -14,99 +14,158 @@ from mglm.data.block import Block
 from mglm.data.columns import Labels, is_missing
 from mglm.numerics import Array
 
-# Returns a table's first and last rows by their places, with the cells of all columns, also of those not in use.
+# A function that returns a table's first and last rows, by their positions from 0. Each row has the cells of all the
+# columns, even of those that are not in use.
 EndRows: TypeAlias = Callable[[], Mapping[int, Sequence[Any]]]
 
-# So many rows at each end show which cells are usual.
-END_ROWS = 20
-# Totals are labelled in a factor that a person can read, and not among the keys of policies.
-_MOST_LABELS = 2000
+# This many rows at each end of a table show which cells are usual.
+ROWS_AT_EACH_END = 20
+# Totals are labelled in a factor that a person can read. A column with more labels than this holds keys.
+_MAX_LABELS_TO_SEARCH = 2000
 
-_WORDS = r"(?:sub-?)?totals?|totaux|sum|totaal|totale|summe|gesamt(?:summe|ergebnis)?|ergebnis|overall"
-_LABEL = re.compile(
-    rf"^\W*(?:{_WORDS})\b(?! loss| insured)|\b(?:{_WORDS})\W*$|^\W*all(?! risks?)(?: \w+)?\W*$", re.IGNORECASE
-)
-_STEMS = ("tota", "sum", "gesamt", "ergebnis", "all")
+# A word for a total, in English, French, Dutch, Italian or German. Examples: "Subtotal", "Totaux", "Gesamtergebnis".
+_TOTAL_WORD = r"(?:sub-?)?totals?|totaux|sum|totaal|totale|summe|gesamt(?:summe|ergebnis)?|ergebnis|overall"
+# Example: "Total North". The terms of insurance "Total loss" and "Sum insured" do not match.
+_STARTS_WITH_TOTAL = rf"^\W*(?:{_TOTAL_WORD})\b(?! loss| insured)"
+# Example: "Grand total:".
+_ENDS_WITH_TOTAL = rf"\b(?:{_TOTAL_WORD})\W*$"
+# Examples: "(All)", "All regions". The cover "All risks" does not match.
+_ALL_OF_SOMETHING = r"^\W*all(?! risks?)(?: \w+)?\W*$"
+# The label of a row of totals. Examples: "Total North", "Grand total:", "All regions".
+_TOTAL_LABEL = re.compile(f"{_STARTS_WITH_TOTAL}|{_ENDS_WITH_TOTAL}|{_ALL_OF_SOMETHING}", re.IGNORECASE)
+# Every such label contains one of these, in lower case. Looking for them is much quicker than the pattern.
+_TOTAL_STEMS = ("tota", "sum", "gesamt", "ergebnis", "all")
 
 
-class Mark(Enum):
+class TotalMark(Enum):
+    """What makes a row look like a total: a label such as "Total", or empty cells where other rows have values."""
+
     LABEL = "a label"
     EMPTY = "empty cells"
 
 
-def end_places(row_count: int) -> list[int]:
-    """Return the places of the first and the last rows of a table."""
-    return sorted({*range(min(END_ROWS, row_count)), *range(max(row_count - END_ROWS, 0), row_count)})
+def end_row_positions(n_rows: int) -> list[int]:
+    """Return the positions, from 0 and in order, of the first and the last `ROWS_AT_EACH_END` rows of a table."""
+    first = range(min(ROWS_AT_EACH_END, n_rows))
+    last = range(max(n_rows - ROWS_AT_EACH_END, 0), n_rows)
+    return sorted({*first, *last})
 
 
-def ends_of_frame(frame: pd.DataFrame) -> dict[int, Sequence[Any]]:
-    """Return the `EndRows` of a pandas frame."""
-    places = end_places(len(frame))
-    return dict(zip(places, frame.iloc[places].to_numpy(object).tolist(), strict=True))
+def end_rows_of_pandas(frame: pd.DataFrame) -> dict[int, Sequence[Any]]:
+    """Return the cells of the first and the last rows of a pandas frame, by each row's position from 0."""
+    positions = end_row_positions(len(frame))
+    rows = frame.iloc[positions].to_numpy(object).tolist()
+    return dict(zip(positions, rows, strict=True))
 
 
-def ends_of_arrow(batches: Iterable[Any], row_count: int) -> dict[int, Sequence[Any]]:
-    """Return the `EndRows` of an Arrow table, from batches that include its first and last rows."""
-    ends: Any = reduce(with_ends_of, batches, None)
-    # A cell that is not text matters only if it is empty. It becomes None if it is, and True if not.
-    columns = [
-        column.to_pylist() if "string" in str(column.type) else [cell.is_valid or None for cell in column]
-        for column in ends.columns
-    ]
-    return dict(zip(end_places(row_count), zip(*columns, strict=True), strict=True))
+def end_rows_of_arrow(batches: Iterable[pa.RecordBatch | pa.Table], n_rows: int) -> dict[int, Sequence[Any]]:
+    """Return the cells of the first and the last rows of an Arrow table, by each row's position from 0.
 
+    They serve to find a row of totals, for which a cell that is not text matters only if it is empty. So such a cell
+    becomes None if it is empty, and True otherwise.
 
-def with_ends_of(ends: Any, batch: Any) -> Any:
-    """Return the first and last rows of a table, given those from before its next batch."""
-    table = pa.table(batch) if ends is None else pa.concat_tables([ends, pa.table(batch)])
-    return pa.concat_tables([table[:END_ROWS], table[END_ROWS:][-END_ROWS:]])
-
-
-def mark_at_an_end(place: int, end_rows: Mapping[int, Sequence[Any]]) -> Mark | None:
-    """Return the mark that tells one of a table's end rows from the others, if it has one.
-
-    It has a label that no other end row has, or more labels than any of them, or more empty cells.
+    Args:
+        batches: Parts of the table, in order, which include its first and last rows. The middle may be left out.
+        n_rows: The number of rows in the whole table.
     """
-    others = [_labels_in(row) for other, row in end_rows.items() if other != place]
-    if place not in end_rows or not others:
+    end_rows: pa.Table = reduce(update_end_rows, batches, None)
+
+    columns = []
+    for column in end_rows.columns:
+        if "string" in str(column.type):
+            columns.append(column.to_pylist())
+        else:
+            columns.append([True if cell.is_valid else None for cell in column])
+
+    rows = zip(*columns, strict=True)
+    return dict(zip(end_row_positions(n_rows), rows, strict=True))
+
+
+def update_end_rows(end_rows: pa.Table | None, batch: pa.RecordBatch | pa.Table) -> pa.Table:
+    """Return the first and the last rows of an Arrow table that has been read up to and including one more batch.
+
+    `end_rows` is the result for the batches before, or None if this is the first batch.
+    """
+    table = pa.table(batch)
+    if end_rows is not None:
+        table = pa.concat_tables([end_rows, table])
+
+    first_rows = table[:ROWS_AT_EACH_END]
+    later_rows = table[ROWS_AT_EACH_END:]
+    return pa.concat_tables([first_rows, later_rows[-ROWS_AT_EACH_END:]])
+
+
+def mark_of_end_row(row_position: int, end_rows: Mapping[int, Sequence[Any]]) -> TotalMark | None:
+    """Return what makes one of a table's first or last rows look like a total, or None if nothing does.
+
+    The row is compared with the other end rows. It is marked by a label if it has a label such as "Total" that none of
+    them has, or more such labels than any of them. Otherwise it is marked by empty cells if it has more than any other.
+
+    Args:
+        row_position: The row's position in the table, from 0. A row that is not at an end has no mark.
+        end_rows: The cells of the table's first and last rows, by position.
+    """
+    other_rows = [row for position, row in end_rows.items() if position != row_position]
+    if row_position not in end_rows or not other_rows:
         return None
-    labels = _labels_in(end_rows[place])
-    if labels.difference(*others) or len(labels) > max(map(len, others)):
-        return Mark.LABEL
-    empty_cells = {other: sum(map(_is_empty, row)) for other, row in end_rows.items()}
-    return Mark.EMPTY if empty_cells.pop(place) > max(empty_cells.values()) else None
+    row = end_rows[row_position]
+
+    labels = _total_labels_in(row)
+    labels_of_others = [_total_labels_in(other_row) for other_row in other_rows]
+    if labels.difference(*labels_of_others) or len(labels) > max(map(len, labels_of_others)):
+        return TotalMark.LABEL
+    if _count_empty_cells(row) > max(map(_count_empty_cells, other_rows)):
+        return TotalMark.EMPTY
+    return None
 
 
-def _labels_in(row: Sequence[Any]) -> set[tuple[int, str]]:
-    """Return the column and the text of each cell that has the label of a total."""
-    return {(column, cell) for column, cell in enumerate(row) if isinstance(cell, str) and _LABEL.search(cell)}
+def _total_labels_in(row: Sequence[Any]) -> set[tuple[int, str]]:
+    """Return the column's position and the text of each cell in a row that has a label such as "Total"."""
+    return {(column, cell) for column, cell in enumerate(row) if isinstance(cell, str) and _TOTAL_LABEL.search(cell)}
 
 
-def _is_empty(cell: Any) -> bool:
+def _count_empty_cells(row: Sequence[Any]) -> int:
+    """Return the number of cells in a row that are blank text or missing values."""
+    return sum(map(_is_empty, row))
+
+
+def _is_empty(cell: object) -> bool:
+    """Return whether a cell is blank text, or a missing value such as None or NaN."""
     if isinstance(cell, str):
         return not cell.strip()
     return bool(pd.api.types.is_scalar(cell) and pd.isna(cell))
 
 
-def labelled_rows(block: Block) -> Array:
-    """Return the positions of the rows that have the label of a total in one of the block's columns."""
+def rows_labelled_as_totals(block: Block) -> Array:
+    """Return the indices of a block's rows that have a label such as "Total" in one of its factors.
+
+    A column with very many labels holds keys, and is not searched.
+    """
     masks = []
     for column in block.columns.values():
-        if isinstance(column, Labels) and len(column.labels) <= _MOST_LABELS and _mentions_totals(column.labels):
-            masks.append(column.recoded([bool(_LABEL.search(label)) for label in column.labels], False))
-    return _rows_in_any(masks)
+        if not isinstance(column, Labels) or len(column.labels) > _MAX_LABELS_TO_SEARCH:
+            continue
+        if _may_mention_totals(column.labels):
+            is_total_label = [bool(_TOTAL_LABEL.search(label)) for label in column.labels]
+            masks.append(column.recoded(is_total_label, missing=False))
+    return _rows_in_any_mask(masks)
 
 
-def _mentions_totals(labels: Sequence[str]) -> bool:
+def _may_mention_totals(labels: Sequence[str]) -> bool:
+    """Return whether some label contains the stem of a word for a total. This spares most factors a slow search."""
     text = "\n".join(labels).lower()
-    return any(stem in text for stem in _STEMS)
+    return any(stem in text for stem in _TOTAL_STEMS)
 
 
-def rows_with_empty_cells(block: Block, names: Sequence[str]) -> Array:
-    """Return the positions of the rows that have no value in one of these columns."""
-    masks = [is_missing(block.columns[name]) for name in names]
-    return _rows_in_any([mask for mask in masks if mask is not None])
+def rows_with_empty_cells(block: Block, column_names: Sequence[str]) -> Array:
+    """Return the indices of a block's rows that have a missing value in at least one of the named columns."""
+    # A column without any missing value gives None.
+    masks = [is_missing(block.columns[name]) for name in column_names]
+    return _rows_in_any_mask([mask for mask in masks if mask is not None])
 
 
-def _rows_in_any(masks: list[Array]) -> Array:
-    return np.flatnonzero(np.logical_or.reduce(masks)) if masks else np.zeros(0, np.intp)
+def _rows_in_any_mask(masks: list[Array]) -> Array:
+    """Return the indices of the rows for which at least one of the masks is true."""
+    if not masks:
+        return np.zeros(0, np.intp)
+    return np.flatnonzero(np.logical_or.reduce(masks))

@@ -13,12 +13,21 @@ from mglm.findings import Finding
 from mglm.io.names import Headers
 from mglm.io.reading.converting import Converter
 from mglm.io.reading.marks import EndRows
-from mglm.io.reading.rule import Clues
+from mglm.io.reading.rule import ReadingContext
 
 
 @dataclass(frozen=True)
 class Opened:
-    """`end_rows` can show the marks of a total in columns that are not in use. A part of other data has no totals."""
+    """The user's data, ready for passes over its rows.
+
+    Attributes:
+        source: The blocks of the columns in use, with their text converted.
+        converter: The function that converts the text, with the decisions and the warnings behind it.
+        end_rows: Fetches the table's first and last rows with all their columns, or is None if the source cannot. They
+            can show that a row is a total by a column that is not in use.
+        is_a_part: Whether these are only some rows of other data, such as a fold. They are not checked for totals.
+        headers: The table's headers, from which the columns were chosen.
+    """
 
     source: Source[Block]
     converter: Converter
@@ -26,16 +35,30 @@ class Opened:
     is_a_part: bool = False
     headers: Headers = field(default_factory=Headers)
 
-    def with_warnings(self, *about_the_file: Finding) -> "Opened":
-        return replace(self, converter=replace(self.converter, about_the_file=about_the_file))
+    def with_file_warnings(self, *findings: Finding) -> "Opened":
+        """Return the same data, with these findings as its warnings about the whole file."""
+        return replace(self, converter=replace(self.converter, about_the_file=findings))
 
 
-def in_memory(
-    blocks: Iterable[Block], uses: Uses, clues: Clues, threads: int, end_rows: EndRows | None = None
+def open_in_memory(
+    blocks: Iterable[Block], uses: Uses, context: ReadingContext, threads: int, end_rows: EndRows | None = None
 ) -> Opened:
-    # Passes need one block to add up, even if it has no rows.
-    columns: dict[str, Column] = dict.fromkeys(to_interpret(uses), np.zeros(0))
-    empty = Block(columns, range(0), numbered, copies=dict.fromkeys(to_copy(uses), np.zeros(0)))
-    held = Memory(list(blocks) or [empty], threads)
-    converter = Converter.of(held, uses, clues)
-    return Opened(held.map(converter), converter, end_rows)
+    """Decide how to read the text of some blocks, convert them all, and return them as data in memory.
+
+    Args:
+        blocks: The rows, with their cells as the source holds them.
+        uses: How the model uses each column.
+        context: The options of the file, and how any training data was read.
+        threads: The number of threads for passes over the blocks.
+        end_rows: Fetches the table's first and last rows, for the check for a row of totals.
+    """
+    raw_blocks = list(blocks)
+    if not raw_blocks:
+        # A pass needs one block to add up, even if it has no rows.
+        columns: dict[str, Column] = dict.fromkeys(to_interpret(uses), np.zeros(0))
+        copies = dict.fromkeys(to_copy(uses), np.zeros(0))
+        raw_blocks = [Block(columns, range(0), numbered, copies=copies)]
+
+    raw_source = Memory(raw_blocks, threads)
+    converter = Converter.from_census(raw_source, uses, context)
+    return Opened(raw_source.map(converter), converter, end_rows)
