@@ -1,4 +1,4 @@
-"""Keeps what was slow to parse: in memory if it is small, and otherwise as arrays in a temporary file."""
+"""Keeps rows that were slow to parse: in memory if they are few, and otherwise as arrays in a temporary file."""
 
 from collections.abc import Iterable
 from functools import partial
@@ -8,38 +8,61 @@ from mglm.data.block import Block, join
 from mglm.data.source import Stream
 from mglm.data.uses import Uses
 from mglm.io.reading.converting import Converter
-from mglm.io.reading.opened import Opened, in_memory
-from mglm.io.reading.rule import Clues
+from mglm.io.reading.opened import Opened, open_in_memory
+from mglm.io.reading.rule import ReadingContext
 from mglm.io.shelf import Shelf, ShelvedBlock
 
-# The most bytes of columns, at eight a value, that a file is loaded for. A fit needs about three times as much again.
+# A file is loaded if its columns take at most this many bytes. A fit needs about three times as much again.
 MEMORY_BUDGET = 2**26
+# Every value is counted as a float of double precision.
+_BYTES_PER_VALUE = 8
 
 
-def fits(rows: int, columns: int) -> bool:
-    return 8 * rows * columns <= MEMORY_BUDGET
+def fits(n_rows: int, n_columns: int) -> bool:
+    """Return whether a table of this shape is small enough to be kept in memory."""
+    return _BYTES_PER_VALUE * n_rows * n_columns <= MEMORY_BUDGET
 
 
-def _spill(blocks: Iterable[Block], threads: int, split: bool) -> Stream[Block]:
-    def read(shelved: ShelvedBlock) -> list[Block]:
-        return shelved().split() if split else [shelved()]
+def store_and_convert(raw_blocks: Iterable[Block], uses: Uses, context: ReadingContext, threads: int) -> Opened:
+    """Return a file's rows with their text converted: in memory if they fit, and otherwise in a temporary file.
 
-    shelf = Shelf()
-    return Stream([partial(read, ShelvedBlock(shelf, block)) for block in blocks], threads)
+    The rule for text judges a column on all its rows, so no block can be converted until the last has been seen.
+
+    Args:
+        raw_blocks: The rows, with their cells as the file holds them. They are read only once.
+        uses: How the model uses each column.
+        context: The options of the file, and how any training data was read.
+        threads: The number of threads for passes over the blocks.
+    """
+    unread_blocks = iter(raw_blocks)
+    blocks_in_memory: list[Block] = []
+    n_rows = 0
+    for block in unread_blocks:
+        n_rows += block.size
+        # The first block is in memory already, whatever its size.
+        if blocks_in_memory and not fits(n_rows, block.width):
+            all_blocks = chain(blocks_in_memory, [block], unread_blocks)
+            raw_source = _spill_to_disk(all_blocks, threads, split_when_read=False)
+            converter = Converter.from_census(raw_source, uses, context)
+            # Store the converted blocks too, so that later passes need not parse the text again.
+            converted_source = _spill_to_disk(raw_source.each(converter), threads, split_when_read=True)
+            return Opened(converted_source, converter)
+        blocks_in_memory.append(block)
+
+    joined = [join(blocks_in_memory)] if blocks_in_memory else []
+    return open_in_memory(joined, uses, context, threads)
 
 
-def keep(blocks: Iterable[Block], uses: Uses, clues: Clues, threads: int) -> Opened:
-    """`blocks` are as the file holds them. They can be converted only once the last has been seen."""
-    rows = 0
-    rest = iter(blocks)
-    held: list[Block] = []
-    for block in rest:
-        rows += block.size
-        # One block is in memory already, whatever its size.
-        if held and not fits(rows, block.width):
-            cells = _spill(chain(held, [block], rest), threads, split=False)
-            converter = Converter.of(cells, uses, clues)
-            converted = _spill(cells.each(converter), threads, split=True)
-            return Opened(converted, converter)
-        held.append(block)
-    return in_memory([join(held)] if held else [], uses, clues, threads)
+def _spill_to_disk(blocks: Iterable[Block], threads: int, split_when_read: bool) -> Stream[Block]:
+    """Write blocks to a temporary file, and return a source that reads them back in every pass, on `threads` threads.
+
+    With `split_when_read`, a long block comes back as several blocks of the usual length.
+    """
+
+    def read(spilled_block: ShelvedBlock) -> list[Block]:
+        block = spilled_block()
+        return block.split() if split_when_read else [block]
+
+    file = Shelf()
+    readers = [partial(read, ShelvedBlock(file, block)) for block in blocks]
+    return Stream(readers, threads)
