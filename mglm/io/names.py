@@ -9,18 +9,25 @@ from typing import TypeAlias
 
 from mglm.data.uses import Uses
 
+# White space, underscores and the byte order mark. Example: the "_ " in "Claim_ Cost".
+_WORD_SEPARATORS = re.compile(r"[\s_\ufeff]+")
 
-def loosely(name: str) -> str:
-    """Return the name without letter case, spaces and underscores."""
-    return re.sub(r"[\s_\ufeff]+", "", unicodedata.normalize("NFC", name)).casefold()
+
+def _simplify_name(name: str) -> str:
+    """Return a column's name without letter case, spaces and underscores: "Claim_ Cost" gives "claimcost"."""
+    normalised = unicodedata.normalize("NFC", name)
+    return _WORD_SEPARATORS.sub("", normalised).casefold()
 
 
 @dataclass(frozen=True)
 class Headers(Collection[str]):
-    """A table's header row. As a collection, it holds the names that are exactly a column's.
+    """The header row of a table. As a collection, it holds the names that are exactly the name of a column.
 
-    A frame's names must match exactly. A file's also match in other spellings, and through the option `columns`, which
-    is in `renamed`.
+    Attributes:
+        row: The headers as they are written, from left to right.
+        renamed: For a name that the model uses, the header in the file. This comes from the option `columns`.
+        of_a_file: Whether the table is a file. A file's headers match a name whatever their letter case, spaces and
+            underscores. A data frame's headers must match exactly.
     """
 
     row: Sequence[str] = ()
@@ -29,6 +36,7 @@ class Headers(Collection[str]):
 
     @cached_property
     def _exact_names(self) -> dict[str, None]:
+        """Return the headers and the names in `renamed`, as the keys of a dictionary, which keeps their order."""
         row = map(str.strip, self.row) if self.of_a_file else self.row
         return dict.fromkeys([*row, *self.renamed])
 
@@ -42,30 +50,40 @@ class Headers(Collection[str]):
         return name in self._exact_names
 
     @cached_property
-    def _loose_row(self) -> list[str]:
-        return [loosely(header) for header in self.row]
+    def _simplified_row(self) -> list[str]:
+        """Return the headers without letter case, spaces and underscores."""
+        return [_simplify_name(header) for header in self.row]
 
     def places(self, name: str) -> tuple[int, ...]:
-        """Return the positions of the headers that match a name. An exact header wins over other spellings."""
-        wanted = self.renamed.get(name, name)
-        exact = _places(wanted, self.row)
-        if exact or not self.of_a_file:
-            return exact
-        alike = _places(loosely(wanted), self._loose_row)
-        if len(alike) < 2:
-            return alike
-        return tuple(place for place in alike if self.row[place].strip() == wanted.strip()) or alike
+        """Return the positions, from 0, of the headers that match a name which the model uses.
+
+        An exact match wins. In a file, the next best is a header that differs only in the spaces around it, and then
+        a header that differs in letter case, spaces or underscores. Several positions mean that the name is ambiguous.
+        """
+        header = self.renamed.get(name, name)
+        exact_matches = _positions_of(header, self.row)
+        if exact_matches or not self.of_a_file:
+            return exact_matches
+
+        loose_matches = _positions_of(_simplify_name(header), self._simplified_row)
+        if len(loose_matches) < 2:
+            return loose_matches
+
+        padded_matches = tuple(i for i in loose_matches if self.row[i].strip() == header.strip())
+        return padded_matches or loose_matches
 
     def has_column(self, name: str) -> bool:
         """Return whether some header matches the name."""
         return bool(self.places(name))
 
 
-# The columns to read, given a table's headers: `exp-years` is one column if there is such a one, and otherwise two.
+# A function that says which columns to read, given a table's headers. It needs the headers because `exp-years` is one
+# column if the table has that header, and otherwise is the difference of two columns.
 ColumnChoice: TypeAlias = Callable[[Headers], Uses]
 
 
-def _places(wanted: str, row: Sequence[str]) -> tuple[int, ...]:
-    if wanted not in row:
+def _positions_of(header: str, row: Sequence[str]) -> tuple[int, ...]:
+    """Return every position, from 0, at which a header occurs in a row of headers."""
+    if header not in row:
         return ()
-    return tuple(place for place, header in enumerate(row) if header == wanted)
+    return tuple(position for position, candidate in enumerate(row) if candidate == header)

@@ -14,111 +14,155 @@ from mglm.data.block import Block, numbered
 from mglm.data.uses import Readings
 from mglm.errors import MglmError
 from mglm.io.frames.columns import block_of_frame, columns_of_arrow, locate
-from mglm.io.frames.pandas_types import categoricals_of
+from mglm.io.frames.pandas_types import categorical_column_names
 from mglm.io.names import ColumnChoice, Headers
-from mglm.io.reading.marks import ends_of_arrow, ends_of_frame, with_ends_of
-from mglm.io.reading.opened import Opened, in_memory
-from mglm.io.reading.rule import Clues
+from mglm.io.reading.marks import end_rows_of_arrow, end_rows_of_pandas, update_end_rows
+from mglm.io.reading.opened import Opened, open_in_memory
+from mglm.io.reading.rule import ReadingContext
 from mglm.system.threads import thread_count
 
 
 class Shared(ABC):
-    """Stands for the user's data in several fits and scores, so that it is read and converted only once."""
+    """A stand-in for the user's data in several fits and scores, so that the data is read and converted only once."""
 
     @abstractmethod
-    def open(self, choose: ColumnChoice, threads: int | None) -> Opened: ...
+    def open(self, choose: ColumnChoice, threads: int | None) -> Opened:
+        """Return the rows, with at least the columns that `choose` asks for when it is given the headers."""
 
 
-def open_data(data: Any, choose: ColumnChoice, threads: int | None = None, fit: Readings | None = None) -> Opened:
-    """The columns in use. `fit` is how the data of the fit was read, if this is new data for it."""
+def open_data(
+    data: Any, choose_columns: ColumnChoice, threads: int | None = None, fit_readings: Readings | None = None
+) -> Opened:
+    """Return the columns of the user's data that a model needs, as blocks of numbers, dates and labels.
+
+    Args:
+        data: A pandas, Polars or Dask frame, a mapping from names to columns, anything that exports Arrow, or a path.
+        choose_columns: A function from the table's headers to the columns to read, each with its use.
+        threads: The number of threads, or None for the default.
+        fit_readings: How the training data was read, if `data` is new data for a fitted model.
+    """
     if isinstance(data, Shared):
-        return data.open(choose, threads)
-    threads, clues = thread_count(threads), Clues(fit=fit or Readings())
+        return data.open(choose_columns, threads)
+
+    threads = thread_count(threads)
+    context = ReadingContext(fit_readings=fit_readings or Readings())
     if isinstance(data, Mapping):
         data = _frame_of_mapping(data)
+
     if isinstance(data, pd.DataFrame):
-        headers = _headers(data.columns)
-        uses = choose(headers)
-        block = block_of_frame(data, uses, threads)
-        return replace(in_memory([block], uses, clues, threads, cache(partial(ends_of_frame, data))), headers=headers)
+        return _open_pandas(data, choose_columns, context, threads)
     if is_dask(data):
         from mglm.io.frames.cluster import open_dask
 
-        headers = _headers(data.columns)
-        return replace(open_dask(data, choose(headers), clues), headers=headers)
+        headers = _frame_headers(data.columns)
+        opened = open_dask(data, choose_columns(headers), context)
+        return replace(opened, headers=headers)
     if isinstance(data, str | os.PathLike):
         from mglm.io.files import open_file
 
-        return open_file(data, choose, threads, clues.fit)
+        return open_file(data, choose_columns, threads, context.fit_readings)
     if hasattr(type(data), "__arrow_c_stream__") and not isinstance(data, pd.Series):
-        return _open_arrow(data, choose, clues, threads)
+        return _open_arrow(data, choose_columns, context, threads)
     if is_lazy_polars(data):
-        return _open_lazy_polars(data, choose, clues, threads)
+        return _open_lazy_polars(data, choose_columns, context, threads)
     raise MglmError(
         f"The data cannot be of type {type(data).__name__}. Give a pandas, Polars or Dask frame, anything else that "
         "exports Arrow, or the path of a file."
     )
 
 
-def _headers(names: Iterable[Any]) -> Headers:
-    return Headers([str(name) for name in names])
-
-
-def is_dask(data: Any) -> bool:
+def is_dask(data: object) -> bool:
+    """Return whether the data is a Dask frame, without importing Dask."""
     return hasattr(type(data), "__dask_graph__") and hasattr(type(data), "columns")
 
 
+def is_lazy_polars(data: object) -> bool:
+    """Return whether the data is a Polars query that has not been run, without importing Polars."""
+    return hasattr(type(data), "collect_schema") and hasattr(type(data), "collect")
+
+
+def _frame_headers(column_names: Iterable[object]) -> Headers:
+    """Return the headers of a data frame, whose column names need not be text."""
+    return Headers([str(name) for name in column_names])
+
+
 def _frame_of_mapping(columns: Mapping[Any, Any]) -> pd.DataFrame:
-    """One of single values is one row."""
+    """Return a pandas frame from a mapping of names to columns. A mapping of names to single values gives one row."""
     is_one_row = bool(columns) and all(map(pd.api.types.is_scalar, columns.values()))
     try:
-        return pd.DataFrame([dict(columns)] if is_one_row else columns)
+        if is_one_row:
+            return pd.DataFrame([dict(columns)])
+        return pd.DataFrame(columns)
     except ValueError as error:
         raise MglmError(f"The mapping is not a table ({error}). Give each name a column of one length.") from None
 
 
-def is_lazy_polars(data: Any) -> bool:
-    return hasattr(type(data), "collect_schema") and hasattr(type(data), "collect")
+def _open_pandas(frame: pd.DataFrame, choose_columns: ColumnChoice, context: ReadingContext, threads: int) -> Opened:
+    """Return the chosen columns of a pandas frame as one block in memory, with their text converted."""
+    headers = _frame_headers(frame.columns)
+    uses = choose_columns(headers)
+    block = block_of_frame(frame, uses, threads)
+
+    # The first and last rows are fetched only if one of them may be a row of totals.
+    end_rows = cache(partial(end_rows_of_pandas, frame))
+    opened = open_in_memory([block], uses, context, threads, end_rows)
+    return replace(opened, headers=headers)
 
 
-def _open_lazy_polars(query: Any, choose: ColumnChoice, clues: Clues, threads: int) -> Opened:
-    """Run the query once, for the columns in use alone."""
+def _open_lazy_polars(query: Any, choose_columns: ColumnChoice, context: ReadingContext, threads: int) -> Opened:
+    """Run a lazy Polars query once, for the chosen columns only, and return them as one block in memory."""
     import polars
 
     try:
         names = query.collect_schema().names()
-        uses = choose(_headers(names))
-        # By position, because Polars takes a name such as '*' for a pattern.
-        frame = query.select(polars.nth(list(locate(uses, names).values()) or [0])).collect()
+        uses = choose_columns(_frame_headers(names))
+        # Select by position, because Polars takes a name such as '*' for a pattern.
+        positions = list(locate(uses, names).values())
+        if not positions:
+            # Without any column, the number of rows would be lost.
+            positions = [0]
+        frame = query.select(polars.nth(positions)).collect()
     except (polars.exceptions.PolarsError, OSError) as error:
         raise MglmError(f"The Polars query failed: {error}. Correct it until its collect() works.") from None
-    return replace(_open_arrow(frame, lambda _: uses, clues, threads), headers=_headers(names))
+
+    opened = _open_arrow(frame, lambda _: uses, context, threads)
+    return replace(opened, headers=_frame_headers(names))
 
 
-def _open_arrow(data: Any, choose: ColumnChoice, clues: Clues, threads: int) -> Opened:
+def _open_arrow(data: Any, choose_columns: ColumnChoice, context: ReadingContext, threads: int) -> Opened:
+    """Return the chosen columns of anything that exports an Arrow stream, as one block in memory.
+
+    A stream may be readable only once. So its first and last rows are kept on the way, with all their columns, for the
+    later check for a row of totals.
+    """
     try:
         reader = pa.RecordBatchReader.from_stream(data)
-        headers = _headers(reader.schema.names)
-        uses = choose(headers)
-        places = list(locate(uses, reader.schema.names).values())
-        schema = pa.schema([reader.schema.field(place) for place in places])
+        headers = _frame_headers(reader.schema.names)
+        uses = choose_columns(headers)
+        positions = list(locate(uses, reader.schema.names).values())
+        schema = pa.schema([reader.schema.field(position) for position in positions])
+
         batches = []
-        ends = None
+        first_and_last_rows = None
         for batch in reader:
-            batches.append(batch.select(places))
-            ends = with_ends_of(ends, batch)
+            batches.append(batch.select(positions))
+            first_and_last_rows = update_end_rows(first_and_last_rows, batch)
     except (pa.ArrowException, OSError) as error:
         raise MglmError(
             f"The data could not be read as an Arrow table: {error}. Give a frame with named columns."
         ) from None
-    rows = sum(batch.num_rows for batch in batches)
-    # A table knows its length. What does not may be a stream, whose second reading is empty without any error.
-    if not rows and not hasattr(type(data), "__len__"):
+
+    n_rows = sum(batch.num_rows for batch in batches)
+    # A table knows its length. Data without a length may be a stream, whose second reading is empty without any error.
+    if not n_rows and not hasattr(type(data), "__len__"):
         raise MglmError(
             "The stream has no rows. A stream can be read only once, so it may be spent: make it a table first, "
             "with pyarrow.table(stream)."
         )
-    columns = columns_of_arrow(pa.Table.from_batches(batches, schema), threads, categoricals_of(reader.schema))
-    block = Block(columns, range(rows), numbered)
-    opened = in_memory([block], uses, clues, threads, cache(partial(ends_of_arrow, [ends], rows)))
+
+    table = pa.Table.from_batches(batches, schema)
+    columns = columns_of_arrow(table, threads, categorical_column_names(reader.schema))
+    block = Block(columns, range(n_rows), numbered)
+    end_rows = cache(partial(end_rows_of_arrow, [first_and_last_rows], n_rows))
+    opened = open_in_memory([block], uses, context, threads, end_rows)
     return replace(opened, headers=headers)

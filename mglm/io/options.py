@@ -34,10 +34,9 @@ class DataFile:
     dayfirst: bool | None = None
 
     def __post_init__(self) -> None:
-        if self.delimiter is not None and (
-            len(self.delimiter) != 1 or not self.delimiter.isascii() or self.delimiter in '"\r\n\0'
-        ):
-            raise MglmError(f"delimiter must be one character, such as ';' or a tab, not {self.delimiter!r}.")
+        """Refuse an option whose value cannot be used."""
+        if self.delimiter is not None:
+            _check_delimiter(self.delimiter)
         if self.decimal is not None:
             check_choice("decimal mark", self.decimal, [".", ","])
         if self.dayfirst is not None and not isinstance(self.dayfirst, bool):
@@ -45,25 +44,43 @@ class DataFile:
         if self.header_row is not None:
             check_count("header_row", self.header_row)
         if self.encoding is not None:
-            try:
-                b"text".decode(codecs.lookup(self.encoding).name, errors="ignore")
-            except (LookupError, ValueError):
-                raise MglmError(f"Unknown encoding {self.encoding!r}. Use 'utf-8', 'cp1252' or 'utf-16'.") from None
+            _check_encoding(self.encoding)
 
     def __fspath__(self) -> str:
         return os.fspath(self.path)
 
 
-def setting(name: str, *values: str) -> str:
-    """Words the remedy for an ambiguous file."""
-    choices = " or ".join(f"{name} = {value}" for value in values)
+def _check_delimiter(delimiter: str) -> None:
+    """Refuse a delimiter unless it is one ASCII character, other than a quote, a line break or a zero byte."""
+    if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
+        raise MglmError(f"delimiter must be one character, such as ';' or a tab, not {delimiter!r}.")
+
+
+def _check_encoding(encoding: str) -> None:
+    """Refuse the name of an encoding unless Python can use it to turn bytes into text."""
+    try:
+        codec = codecs.lookup(encoding)
+        # Some codecs, such as "hex", exist but do not give text. Only a trial shows that.
+        b"text".decode(codec.name, errors="ignore")
+    except (LookupError, ValueError):
+        raise MglmError(f"Unknown encoding {encoding!r}. Use 'utf-8', 'cp1252' or 'utf-16'.") from None
+
+
+def advice_to_set(option: str, *values: str) -> str:
+    """Return the sentence that tells the user to set an option of an ambiguous file to one of the given values."""
+    choices = " or ".join(f"{option} = {value}" for value in values)
     return f"Set {choices} under [data] (in Python, on mglm.DataFile; for predict and simulate, with --read)."
 
 
-class FileBeside(DataFile):
+class ClaimsFile(DataFile):
     """A file of claims, with the options that were given for the file of policies."""
 
 
-def beside(file: DataFile, path: str | os.PathLike[str]) -> DataFile:
-    """A file of claims is taken to write numbers and dates as the policies' does, but not to have its layout."""
-    return replace(FileBeside(**vars(file)), path=path, header_row=None, sheet=None)
+def beside(policies_file: DataFile, claims_path: str | os.PathLike[str]) -> DataFile:
+    """Return the file of claims at a path, with the options of the file of policies.
+
+    The two files are taken to write numbers, dates and text alike. The header row and the sheet are not carried over,
+    because the two files need not have the same layout.
+    """
+    with_same_options = ClaimsFile(**vars(policies_file))
+    return replace(with_same_options, path=claims_path, header_row=None, sheet=None)
