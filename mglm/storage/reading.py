@@ -1,5 +1,6 @@
-"""From what was saved, back to a result."""
+"""From what was saved, back to a fit. Each field is copied by name, so the file does not depend on private names."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,7 +22,6 @@ from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.ties.estimate import AcrossEstimate
 from mglm.distributions.ties.specification import Across
 from mglm.engine.predictor import Predictor, formula_link
-from mglm.errors import MglmError
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.formula import OWNER
 from mglm.estimation.margins.learnt import TermFit
@@ -33,154 +33,332 @@ from mglm.formula.terms import Formula, parse_formula
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
-from mglm.storage import covariances, schema
+from mglm.storage.covariances import restore_covariance
+from mglm.storage.plugins import check_plugins_installed, with_current_family_name
+from mglm.storage.schema import (
+    SavedCandidate,
+    SavedContent,
+    SavedDependence,
+    SavedFinding,
+    SavedGlm,
+    SavedPlugin,
+    SavedPredictor,
+    SavedReadings,
+    SavedTerm,
+)
 
-# The project's own plugin of this package has the law and the parameters of the built-in that came after it.
-_SUPERSEDED = {("mglm-zip", "zero_inflated_poisson")}
+# The reported coefficients are worked out again from the working ones, and may differ from the saved ones by rounding.
+# The first tolerance is relative to each coefficient. The second is relative to the largest, for those near zero.
+_COEFFICIENT_TOLERANCE = 1e-9
+_NEAR_ZERO_TOLERANCE = 1e-12
 
 
-def _installed(plugin: schema.Plugin) -> registry.Entry | None:
-    """Return the plugin that was saved, from whichever package has it now.
+def restore_result(content: SavedContent) -> ModelResult | MarginResult:
+    """Return the fitted model that a file describes, or the fitted margin if the file has no copula."""
+    check_plugins_installed(content.plugins)
+    margins = _restore_margins(content)
 
-    A built-in does not stand in for a plugin of its name, whose parameters may mean something else.
+    dependence = content.dependence
+    if dependence is None:
+        margin = margins[0]
+        n_parameters = margin.marginal.vector.size
+        return margin.with_covariance(restore_covariance(content.margins_covariance, n_parameters))
+
+    result = ModelResult(
+        margins=tuple(margins),
+        estimate=_restore_copula_estimate(dependence, margins, content.configuration),
+        n_obs=dependence.n_obs,
+        configuration=content.configuration,
+        candidates=tuple(_restore_candidate(candidate) for candidate in dependence.candidates),
+        is_joint=content.configuration.get("method") == "joint",
+    )
+    return _with_saved_covariances(result, content)
+
+
+def _restore_margins(content: SavedContent) -> list[MarginResult]:
+    """Return the fitted margins of a file, still without their covariances.
+
+    A margin's formulas and family come from the file's configuration, and its estimates from its saved GLMs.
     """
-    entry = registry.registry().working(plugin.kind).get(plugin.name)
-    if entry is None or entry.package != registry.BUILT_IN or (plugin.package, plugin.name) in _SUPERSEDED:
-        return entry
-    for entry in registry.registry().entries:
-        if entry.plugin and (entry.kind, entry.name, entry.package) == (plugin.kind, plugin.name, plugin.package):
-            return entry
-    return registry.registry().working(plugin.kind).get(_new_name(plugin))
-
-
-def _new_name(plugin: schema.Plugin) -> str:
-    """Return the name under which a saved model finds a plugin whose first name a built-in has taken."""
-    return f"my_{plugin.name}"
-
-
-def _check_plugins(content: schema.Content) -> None:
-    for plugin in content.plugins:
-        if _installed(plugin) is not None:
-            continue
-        remedy = "Install or register that plugin; `mglm plugins` lists those that were found."
-        if plugin.name in registry.registry().built_in(plugin.kind):
-            remedy = f"A built-in now has that name. Set the class's name to {_new_name(plugin)!r}, and register it."
-        needed = f"the {plugin.kind} plugin {plugin.name!r}, from {plugin.package} {plugin.version}".rstrip()
-        raise MglmError(f"it needs {needed}, which is missing. {remedy}")
-
-
-def _family(text: str, content: schema.Content) -> str:
-    """Return the saved family's string, under the name that reaches its plugin now."""
-    name = text.partition("(")[0]
-    for plugin in content.plugins:
-        entry = _installed(plugin)
-        if entry is not None and (plugin.kind, plugin.name) == ("family", name):
-            return (entry.full_name if entry.failure else entry.name) + text.removeprefix(name)
-    return text
-
-
-def result_of(content: schema.Content) -> ModelResult | MarginResult:
-    _check_plugins(content)
-    data = content.configuration["data"]
-    columns = {name: Reading(column.kind, column.as_written) for name, column in content.readings.columns.items()}
-    readings = Readings(columns, **content.readings.model_dump(exclude={"columns"}))
-    chosen = (data.get("where"), data.get("missing", "error"), data.get("frequency"), data.get("cluster"))
-    rows = RowsUsed(*chosen, content.left_out, readings, content.ranges, tuple(data.get("on", ())))
+    rows_used = _restore_rows_used(content)
     margins = []
-    for arguments, glms in zip(content.configuration["margins"], content.margins, strict=True):
-        # An occurrence shares one GLM with its amounts only where the exposure is a count of claims.
-        is_count = arguments.get("occurrence") is not None and len(glms) == 1
-        arguments = arguments | {"family": _family(arguments["family"], content), "exposure_is_count": is_count}
-        specification = Specification(**arguments)
-        fits = tuple(_fit(spec, saved) for spec, saved in zip(specification.specs, glms, strict=True))
-        margins.append(MarginResult(specification, fits, rows))
-    if (saved := content.dependence) is None:
-        return margins[0].with_covariance(covariances.read(content.margins_covariance, margins[0].marginal.vector.size))
-    estimate = CopulaEstimate(
-        registry.copula(saved.copula), saved.loglik, saved.estimated, saved.held, saved.notes, _findings(saved)
-    )
-    dim = len(Roles.of([margin.specification.main for margin in margins]).joined)
-    if saved.across is not None:
-        across = Across.of(content.configuration["across"])
-        estimate.across = AcrossEstimate(across, dim, np.array(saved.across.values), tuple(saved.across.free))
-    if saved.formula is not None:
-        estimate.formula = _copula_formula(estimate, dim, content.configuration["dependence"], saved.formula)
-        estimate.terms = tuple(map(_term, saved.terms))
-    candidates = tuple(CandidateSummary(**candidate.model_dump()) for candidate in saved.candidates)
-    is_joint = content.configuration.get("method") == "joint"
-    result = ModelResult(tuple(margins), estimate, saved.n_obs, content.configuration, candidates, is_joint=is_joint)
-    return _with_covariances(result, content)
+    for arguments, saved_glms in zip(content.configuration["margins"], content.margins, strict=True):
+        specification = _restore_specification(arguments, len(saved_glms), content.plugins)
+        fits = [_restore_glm_fit(spec, saved) for spec, saved in zip(specification.specs, saved_glms, strict=True)]
+        margins.append(MarginResult(specification=specification, fits=tuple(fits), rows=rows_used))
+    return margins
 
 
-def _with_covariances(result: ModelResult, content: schema.Content) -> ModelResult:
-    stack = result.stack
-    if content.margins_covariance is None:
-        return result.with_covariance(covariances.read(content.covariance, stack.vector.size))
-    result = result.with_covariance_of_margins(covariances.read(content.margins_covariance, stack.margins_size))
-    if content.covariance is None:
-        return result
-    return replace(result, covariance=covariances.read(content.covariance, stack.vector.size))
-
-
-def _copula_formula(estimate: CopulaEstimate, dim: int, text: str, saved: schema.Predictor) -> CopulaFormula:
-    copula, index = estimate.copula, estimate.free[0]
-    link = formula_link(names_of(copula, dim)[index], ranges_of(copula, dim)[index])
-    predictor = _predictor(OWNER, parse_formula(text, response=False), link, saved)
-    return CopulaFormula(copula, dim, index, predictor, tuple(i for i in estimate.free[1:] if i not in estimate.held))
-
-
-def _findings(saved: schema.Glm | schema.Dependence) -> list[Finding]:
-    return [Finding(finding.kind, finding.text, tuple(finding.parameters)) for finding in saved.findings]
-
-
-def _encoding(variable: Variable, saved: schema.Predictor) -> Any:
-    if variable.parts:
-        parts = [_encoding(part, saved) for part in variable.parts]
-        return Crossed.of(variable, parts, np.array(saved.crossed[variable.key], np.int64))
-    if (factor := saved.factors.get(variable.key)) is not None:
-        edges = None if factor.edges is None else tuple(factor.edges)
-        contrast = registry.contrast(factor.contrast)
-        return Factor(variable.settled(edges is None), tuple(factor.levels), contrast, tuple(factor.pooled), edges)
-    own = saved.covariates[variable.key]
-    return (Smooth if variable.kind == "s" else Covariate)(
-        variable.settled(False), own.centre, own.scale, tuple(own.knots)
+def _restore_rows_used(content: SavedContent) -> RowsUsed:
+    """Return how the saved fit chose and read its rows, so that new data can be read in the same way."""
+    data_section = content.configuration["data"]
+    return RowsUsed(
+        where=data_section.get("where"),
+        missing=data_section.get("missing", "error"),
+        frequency=data_section.get("frequency"),
+        cluster=data_section.get("cluster"),
+        left_out=content.left_out,
+        readings=_restore_readings(content.readings),
+        ranges=content.ranges,
+        on=tuple(data_section.get("on", ())),
     )
 
 
-def _term(saved: schema.Term) -> TermFit:
-    credibility = None if saved.credibility is None else np.array(saved.credibility)
-    return TermFit(saved.parameter, saved.text, saved.freedom, saved.spread, saved.log_error, credibility)
+def _restore_readings(saved: SavedReadings) -> Readings:
+    """Return how the saved fit read its data: the kind of each column, the decimal mark and so on."""
+    columns = {name: Reading(kind=column.kind, as_written=column.as_written) for name, column in saved.columns.items()}
+    return Readings(
+        columns=columns,
+        decimal=saved.decimal,
+        dayfirst=saved.dayfirst,
+        encoding=saved.encoding,
+        headers=saved.headers,
+        flags=saved.flags,
+        zones=saved.zones,
+    )
 
 
-def _predictor(
-    owner: str, formula: Formula, link: Link, saved: schema.Predictor, constraints: Array | None = None
+def _restore_specification(arguments: dict[str, Any], n_glms: int, plugins: Sequence[SavedPlugin]) -> Specification:
+    """Return a saved margin as it was asked for.
+
+    Args:
+        arguments: The arguments of `Margin`, as the file's configuration has them. Defaults are left out there.
+        n_glms: The number of GLMs that were saved for the margin.
+        plugins: The plugins that the file needs, of which the margin's family may be one.
+    """
+    # An occurrence shares one GLM with its amounts only where the exposure is a count of claims.
+    exposure_is_count = arguments.get("occurrence") is not None and n_glms == 1
+
+    unread = dict(arguments)
+    return Specification(
+        family=with_current_family_name(unread.pop("family"), plugins),
+        formula=unread.pop("formula"),
+        link=unread.pop("link", None),
+        exposure=unread.pop("exposure", None),
+        weights=unread.pop("weights", None),
+        contrasts=unread.pop("contrasts", "treatment"),
+        constraints=unread.pop("constraints", None),
+        estimator=unread.pop("estimator", "auto"),
+        occurrence=unread.pop("occurrence", None),
+        censored=unread.pop("censored", None),
+        truncated=unread.pop("truncated", None),
+        parameters=unread.pop("parameters", None),
+        name=unread.pop("name", None),
+        monotone=unread.pop("monotone", None),
+        fixed=unread.pop("fixed", None),
+        per_claim=unread.pop("per_claim", None),
+        exposure_is_count=exposure_is_count,
+        # Nothing is left unless the file was edited. An unknown key then raises a TypeError, and is not ignored.
+        **unread,
+    )
+
+
+def _restore_glm_fit(spec: GlmSpec, saved: SavedGlm) -> GlmFit:
+    """Return one fitted GLM, from its specification and from its saved estimates and measures of fit.
+
+    Its covariance is only a placeholder. The true one is a block of the model's covariance, which is restored later.
+    """
+    glm = _restore_glm(spec, saved)
+    return GlmFit(
+        glm=glm,
+        covariance=Covariance.unknown(glm.vector.size),
+        loglik=saved.loglik,
+        deviance=saved.deviance,
+        pearson=saved.pearson,
+        n_obs=saved.n_obs,
+        steps=saved.steps,
+        distance=saved.distance,
+        totals={term: np.array(totals) for term, totals in saved.totals.items()},
+        notes=tuple(saved.notes),
+        findings=tuple(_restore_finding(finding) for finding in saved.findings),
+        profiles={key: (np.array(edges), np.array(exposure)) for key, (edges, exposure) in saved.profiles.items()},
+        terms=tuple(_restore_term(term) for term in saved.terms),
+        dispersion_factor=saved.dispersion_factor,
+        occurrence_totals={term: np.array(totals) for term, totals in saved.occurrence_totals.items()},
+        nil_rows=saved.nil_rows,
+    )
+
+
+def _restore_glm(spec: GlmSpec, saved: SavedGlm) -> Glm:
+    """Return the GLM that `spec` describes, with the saved values of all its parameters.
+
+    μ has a predictor. Each other parameter of the family has a predictor too, or is one number.
+    """
+    parameter_ranges = spec.family.parameters
+    mean_predictor = _restore_predictor(spec.owner, spec.formula, spec.link, saved.mean, spec.constraints)
+
+    other_predictors = {}
+    for name, formula in spec.formulas.items():
+        link = formula_link(name, parameter_ranges[name])
+        other_predictors[name] = _restore_predictor(spec.owner, formula, link, saved.formulas[name])
+
+    constants = {name: saved.parameters[name] for name in parameter_ranges if name not in other_predictors}
+    return Glm(
+        spec=spec,
+        mean=mean_predictor,
+        parameters=constants,
+        held=tuple(saved.held),
+        spread=saved.spread,
+        formulas=other_predictors,
+    )
+
+
+def _restore_predictor(
+    owner: str, formula: Formula, link: Link, saved: SavedPredictor, constraints: Array | None = None
 ) -> Predictor:
-    encodings = {variable.key: _encoding(variable, saved) for variable in formula.variables}
-    unseen = {term: np.array(codes, np.intp) for term, codes in saved.unseen.items()}
-    basis = None if saved.basis is None else np.array(saved.basis)
-    design = Design(owner, formula, encodings, constraints, tuple(saved.dropped), unseen, basis)
-    predictor = Predictor(design, link, np.array(saved.working))
-    stated = np.array([saved.coefficients[name] for name in design.names])
-    if not np.allclose(predictor.reported, stated, rtol=1e-9, atol=1e-12 * np.abs(stated).max()):
+    """Return the fitted regression of one parameter, from its saved design and working coefficients.
+
+    The file also has the coefficients that users see. If the working ones do not give those, a ValueError is raised.
+
+    Args:
+        owner: What messages call the margin or the copula that has the parameter.
+        formula: The parameter's formula.
+        link: The link between the parameter and its linear predictor.
+        saved: The coefficients, and what the design learnt from the data, such as levels and knots.
+        constraints: The matrix R of any constraints Rβ = 0.
+    """
+    design = Design(
+        owner=owner,
+        formula=formula,
+        encodings={variable.key: _restore_encoding(variable, saved) for variable in formula.variables},
+        constraints=constraints,
+        dropped=tuple(saved.dropped),
+        unseen={term: np.array(codes, np.intp) for term, codes in saved.unseen.items()},
+        saved_basis=None if saved.basis is None else np.array(saved.basis),
+    )
+    predictor = Predictor(design=design, link=link, coefficients=np.array(saved.working))
+
+    stated_coefficients = np.array([saved.coefficients[name] for name in design.names])
+    absolute_tolerance = _NEAR_ZERO_TOLERANCE * np.abs(stated_coefficients).max()
+    if not np.allclose(predictor.reported, stated_coefficients, rtol=_COEFFICIENT_TOLERANCE, atol=absolute_tolerance):
         raise ValueError("its coefficients disagree with its working coefficients")
     return predictor
 
 
-def _fit(spec: GlmSpec, saved: schema.Glm) -> GlmFit:
-    """Return the fit without its errors, which are a block of the model's covariance."""
-    ranges, mean = spec.family.parameters, _predictor(spec.owner, spec.formula, spec.link, saved.mean, spec.constraints)
-    formulas = {
-        name: _predictor(spec.owner, formula, formula_link(name, ranges[name]), saved.formulas[name])
-        for name, formula in spec.formulas.items()
-    }
-    parameters = {name: saved.parameters[name] for name in ranges if name not in formulas}
-    glm = Glm(spec, mean, parameters, tuple(saved.held), saved.spread, formulas)
-    covariance = Covariance.unknown(glm.vector.size)
-    totals = {term: np.array(values) for term, values in saved.totals.items()}
-    figures = (saved.loglik, saved.deviance, saved.pearson, saved.n_obs, saved.steps, saved.distance)
-    fit = GlmFit(glm, covariance, *figures, totals, tuple(saved.notes), tuple(_findings(saved)))
-    profiles = {key: (np.array(edges), np.array(exposure)) for key, (edges, exposure) in saved.profiles.items()}
-    terms = tuple(map(_term, saved.terms))
-    occurrence_totals = {term: np.array(values) for term, values in saved.occurrence_totals.items()}
-    fit = replace(fit, occurrence_totals=occurrence_totals, nil_rows=saved.nil_rows)
-    return replace(fit, terms=terms, profiles=profiles, dispersion_factor=saved.dispersion_factor)
+def _restore_encoding(variable: Variable, saved: SavedPredictor) -> Any:
+    """Return how a variable of a formula became columns of the design, from the saved predictor that has it.
+
+    The result is a factor with its levels, a crossing of several factors, or a number with its centre, scale and knots.
+    A plain variable is marked to be read from new data as it was at the fit: as labels or as numbers.
+    """
+    if variable.parts:
+        factors = [_restore_encoding(part, saved) for part in variable.parts]
+        combinations = np.array(saved.crossed[variable.key], np.int64)
+        return Crossed.of(variable, factors, combinations)
+
+    factor = saved.factors.get(variable.key)
+    if factor is not None:
+        # A factor with edges is a numeric column in bands, so its column is still read as numbers.
+        edges = None if factor.edges is None else tuple(factor.edges)
+        return Factor(
+            variable=variable.settled(as_factor=edges is None),
+            levels=tuple(factor.levels),
+            contrast=registry.contrast(factor.contrast),
+            pooled=tuple(factor.pooled),
+            edges=edges,
+        )
+
+    covariate = saved.covariates[variable.key]
+    numeric_variable = variable.settled(as_factor=False)
+    knots = tuple(covariate.knots)
+    if variable.kind == "s":
+        return Smooth(variable=numeric_variable, centre=covariate.centre, scale=covariate.scale, knots=knots)
+    return Covariate(variable=numeric_variable, centre=covariate.centre, scale=covariate.scale, knots=knots)
+
+
+def _restore_term(saved: SavedTerm) -> TermFit:
+    """Return what one term of a saved penalised fit came to: its edf, and any spread and credibilities."""
+    credibility = None if saved.credibility is None else np.array(saved.credibility)
+    return TermFit(
+        parameter=saved.parameter,
+        text=saved.text,
+        freedom=saved.freedom,
+        spread=saved.spread,
+        log_error=saved.log_error,
+        credibility=credibility,
+    )
+
+
+def _restore_finding(saved: SavedFinding) -> Finding:
+    """Return a saved doubt about a fit. It has no examples from the data, since those are never saved."""
+    return Finding(kind=saved.kind, text=saved.text, parameters=tuple(saved.parameters))
+
+
+def _restore_copula_estimate(
+    saved: SavedDependence, margins: Sequence[MarginResult], configuration: dict[str, Any]
+) -> CopulaEstimate:
+    """Return a saved model's fitted copula, with its formula and its ties across rows if it has them.
+
+    The `margins` tell how many responses the copula joins. The `configuration` has the text of the formula and ties.
+    """
+    estimate = CopulaEstimate(
+        copula=registry.copula(saved.copula),
+        loglik=saved.loglik,
+        free=saved.estimated,
+        held=saved.held,
+        notes=saved.notes,
+        findings=[_restore_finding(finding) for finding in saved.findings],
+    )
+    roles = Roles.of([margin.specification.main for margin in margins])
+    dim = len(roles.joined)
+
+    if saved.across is not None:
+        estimate.across = AcrossEstimate(
+            across=Across.of(configuration["across"]),
+            dim=dim,
+            values=np.array(saved.across.values),
+            free=tuple(saved.across.free),
+        )
+    if saved.formula is not None:
+        estimate.formula = _restore_copula_formula(estimate, dim, configuration["dependence"], saved.formula)
+        estimate.terms = tuple(_restore_term(term) for term in saved.terms)
+    return estimate
+
+
+def _restore_copula_formula(
+    estimate: CopulaEstimate, dim: int, formula_text: str, saved: SavedPredictor
+) -> CopulaFormula:
+    """Return the regression of a copula's parameter on covariates, from its saved predictor.
+
+    The first estimated parameter of `estimate` has the formula. The other estimated ones are constants, except those
+    that standard errors treat as fixed. `dim` is the number of responses that the copula joins.
+    """
+    copula = estimate.copula
+    parameter_index = estimate.free[0]
+    parameter_name = names_of(copula, dim)[parameter_index]
+    parameter_range = ranges_of(copula, dim)[parameter_index]
+
+    link = formula_link(parameter_name, parameter_range)
+    formula = parse_formula(formula_text, response=False)
+    predictor = _restore_predictor(OWNER, formula, link, saved)
+
+    constant_indices = tuple(index for index in estimate.free[1:] if index not in estimate.held)
+    return CopulaFormula(copula=copula, dim=dim, index=parameter_index, predictor=predictor, constants=constant_indices)
+
+
+def _restore_candidate(saved: SavedCandidate) -> CandidateSummary:
+    """Return how well one candidate copula fitted, from its saved record."""
+    return CandidateSummary(
+        copula=saved.copula,
+        n_parameters=saved.n_parameters,
+        copula_loglik=saved.copula_loglik,
+        aic=saved.aic,
+        note=saved.note,
+    )
+
+
+def _with_saved_covariances(result: ModelResult, content: SavedContent) -> ModelResult:
+    """Return a restored model with the covariances of its file.
+
+    A file has the joint covariance of all parameters, or only that of the margins' parameters. A model from an earlier
+    release has both: its margins keep the second, and do not take their blocks of the first.
+    """
+    stack = result.stack
+    if content.margins_covariance is None:
+        return result.with_covariance(restore_covariance(content.covariance, stack.vector.size))
+
+    margins_covariance = restore_covariance(content.margins_covariance, stack.margins_size)
+    result = result.with_covariance_of_margins(margins_covariance)
+    if content.covariance is None:
+        return result
+    return replace(result, covariance=restore_covariance(content.covariance, stack.vector.size))

@@ -1,115 +1,163 @@
-"""From a result to what is saved of it."""
+"""From a fit to what is saved of it. Each field is copied by name, so the file does not depend on private names."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import asdict
+from collections.abc import Iterable
 from typing import Any
 
-from mglm import registry
+from mglm.data.uses import Readings
 from mglm.design.covariates import Covariate
 from mglm.design.crossed import Crossed
 from mglm.design.encodings import Factor
-from mglm.distributions.copulas import parts_of
 from mglm.engine.predictor import Predictor
-from mglm.errors import MglmError
 from mglm.estimation.margins.learnt import TermFit
 from mglm.estimation.margins.result import GlmFit, MarginResult
-from mglm.estimation.result import ModelResult
+from mglm.estimation.result import CandidateSummary, ModelResult
 from mglm.findings import Finding
-from mglm.storage import covariances, schema
+from mglm.storage.covariances import saved_covariance
+from mglm.storage.plugins import saved_plugins
+from mglm.storage.schema import (
+    SavedAcross,
+    SavedCandidate,
+    SavedContent,
+    SavedCovariance,
+    SavedCovariate,
+    SavedDependence,
+    SavedFactor,
+    SavedFinding,
+    SavedGlm,
+    SavedPredictor,
+    SavedReadings,
+    SavedTerm,
+)
 
 
-def content_of(result: ModelResult | MarginResult) -> schema.Content:
-    margins = result.margins if isinstance(result, ModelResult) else (result,)
-    rows = margins[0].rows
+def saved_content(result: ModelResult | MarginResult) -> SavedContent:
+    """Return all that a file holds of a fitted model, or of a margin that was fitted on its own."""
+    plugins = saved_plugins(result)
     if isinstance(result, ModelResult):
+        margins = result.margins
         configuration = dict(result.configuration)
+        dependence = _saved_dependence(result)
     else:
-        options = ("where", "missing", "frequency", "cluster")
-        data = {name: value for name in options if (value := getattr(rows, name)) is not None}
-        data |= {"on": list(rows.on)} if rows.on else {}
-        configuration = {"data": data, "margins": [result.specification.written()]}
-    plugins = {(kind, type(plugin)): _plugin(kind, plugin) for kind, plugin in _plugins(result, margins)}
-    return schema.Content(
+        margins = (result,)
+        configuration = _configuration_of_margin(result)
+        dependence = None
+
+    # The margins of a model share one record of how the rows were chosen and read.
+    rows_used = margins[0].rows
+    return SavedContent(
         configuration=configuration,
-        plugins=[plugin for plugin in plugins.values() if plugin.package != registry.BUILT_IN],
-        left_out=dict(rows.left_out),
-        readings=schema.Readings.model_validate(asdict(rows.readings)),
-        ranges=dict(rows.ranges),
-        margins=[[_glm(fit) for fit in margin.fits] for margin in margins],
-        dependence=_dependence(result) if isinstance(result, ModelResult) else None,
-        covariance=_joint_covariance(result),
-        margins_covariance=_margins_covariance(result),
+        plugins=plugins,
+        left_out=dict(rows_used.left_out),
+        readings=_saved_readings(rows_used.readings),
+        ranges=dict(rows_used.ranges),
+        margins=[[_saved_glm(fit) for fit in margin.fits] for margin in margins],
+        dependence=dependence,
+        covariance=_saved_joint_covariance(result),
+        margins_covariance=_saved_margins_covariance(result),
     )
 
 
-def _joint_covariance(result: ModelResult | MarginResult) -> schema.Covariance | None:
+def _configuration_of_margin(margin: MarginResult) -> dict[str, Any]:
+    """Return the arguments of a margin that was fitted on its own, in the form that `Model.from_config` takes."""
+    rows_used = margin.rows
+    fit_arguments = {
+        "where": rows_used.where,
+        "missing": rows_used.missing,
+        "frequency": rows_used.frequency,
+        "cluster": rows_used.cluster,
+    }
+    data_section = {name: value for name, value in fit_arguments.items() if value is not None}
+    if rows_used.on:
+        data_section["on"] = list(rows_used.on)
+    return {"data": data_section, "margins": [margin.specification.written()]}
+
+
+def _saved_readings(readings: Readings) -> SavedReadings:
+    """Return the record of how a fit read its data: the kind of each column, the decimal mark and so on."""
+    columns = {}
+    for name, reading in readings.columns.items():
+        columns[name] = {"kind": reading.kind, "as_written": reading.as_written}
+
+    return SavedReadings.model_validate(
+        {
+            "columns": columns,
+            "decimal": readings.decimal,
+            "dayfirst": readings.dayfirst,
+            "encoding": readings.encoding,
+            "headers": dict(readings.headers),
+            "flags": list(readings.flags),
+            "zones": dict(readings.zones),
+        }
+    )
+
+
+def _saved_joint_covariance(result: ModelResult | MarginResult) -> SavedCovariance | None:
+    """Return the record of the covariance of margins and copula together, or None if the fit has no joint errors."""
     if isinstance(result, MarginResult) or result.covariance is None:
         return None
-    return covariances.record_of(result.covariance)
+    return saved_covariance(result.covariance)
 
 
-def _margins_covariance(result: ModelResult | MarginResult) -> schema.Covariance | None:
-    """Return None if it is a block of the joint covariance."""
+def _saved_margins_covariance(result: ModelResult | MarginResult) -> SavedCovariance | None:
+    """Return the record of the covariance of the margins' parameters, or None if it is a block of the joint one."""
     if isinstance(result, MarginResult):
-        return covariances.record_of(result.covariance)
+        return saved_covariance(result.covariance)
     if result.covariance is not None and result.of_margins_alone is None:
         return None
-    return covariances.record_of(result.margins_covariance)
+    return saved_covariance(result.margins_covariance)
 
 
-def _plugins(result: ModelResult | MarginResult, margins: tuple[MarginResult, ...]) -> Iterator[tuple[str, Any]]:
-    for spec in (margin.specification.main for margin in margins):
-        yield from (
-            ("family", spec.named_family),
-            ("link", spec.link),
-            *(("contrast", c) for c in spec.contrasts.values()),
-        )
-    if isinstance(result, ModelResult):
-        yield from (("copula", part) for part in reversed(parts_of(result.estimate.copula)))
-
-
-def _plugin(kind: str, plugin: Any) -> schema.Plugin:
-    """A saved model holds no code, so each plugin's spelling must build the same class again."""
-    try:
-        again = registry.build(kind, str(plugin))
-    except MglmError:
-        again = None
-    if type(again) is not type(plugin):
-        raise MglmError(
-            f"The model cannot be saved, because {str(plugin)!r} does not name its {kind}. Add that class with "
-            "mglm.register, or install it as a plugin; its arguments must be numbers, text or lists."
-        )
-    entry = next(entry for entry in registry.registry().entries if entry.plugin is type(plugin))
-    return schema.Plugin.model_validate(
-        {"kind": kind, "name": entry.name, "package": entry.package, "version": entry.version}
+def _saved_glm(fit: GlmFit) -> SavedGlm:
+    """Return the record of one fitted GLM: its estimates, measures of fit and messages, but not its covariance."""
+    glm = fit.glm
+    return SavedGlm(
+        mean=_saved_predictor(glm.mean),
+        formulas={name: _saved_predictor(predictor) for name, predictor in glm.formulas.items()},
+        parameters=dict(glm.parameters),
+        dispersion_factor=fit.dispersion_factor,
+        held=list(glm.held),
+        spread=glm.spread,
+        loglik=fit.loglik,
+        deviance=fit.deviance,
+        pearson=fit.pearson,
+        n_obs=fit.n_obs,
+        steps=fit.steps,
+        distance=fit.distance,
+        totals={term: totals.tolist() for term, totals in fit.totals.items()},
+        occurrence_totals={term: totals.tolist() for term, totals in fit.occurrence_totals.items()},
+        nil_rows=fit.nil_rows,
+        terms=[_saved_term(term) for term in fit.terms],
+        profiles={key: (edges.tolist(), exposure.tolist()) for key, (edges, exposure) in fit.profiles.items()},
+        notes=list(fit.notes),
+        findings=_saved_findings(fit.findings),
     )
 
 
-def _findings(findings: Iterable[Finding]) -> list[schema.Finding]:
-    return [schema.Finding(kind=f.kind, text=f.text, parameters=list(f.parameters)) for f in findings]
+def _saved_predictor(predictor: Predictor) -> SavedPredictor:
+    """Return the record of one parameter's regression: its coefficients, and what its design learnt from the data.
 
-
-def _predictor(predictor: Predictor) -> schema.Predictor:
+    The coefficients are saved twice: by name as users see them, and in the working form that predictions use.
+    """
     design = predictor.design
-    encodings = [(encoding.variable.key, encoding) for encoding in design.inputs]
-    return schema.Predictor(
+    factors = {}
+    covariates = {}
+    for encoding in design.inputs:
+        key = encoding.variable.key
+        if isinstance(encoding, Factor):
+            factors[key] = _saved_factor(encoding)
+        elif isinstance(encoding, Covariate):
+            covariates[key] = SavedCovariate(centre=encoding.centre, scale=encoding.scale, knots=list(encoding.knots))
+
+    crossed_combinations = {}
+    for key, crossed in design.encodings.items():
+        if isinstance(crossed, Crossed):
+            crossed_combinations[key] = crossed.cells.tolist()
+
+    return SavedPredictor(
         coefficients=dict(zip(design.names, predictor.reported.tolist(), strict=True)),
-        factors={
-            key: schema.Factor(
-                levels=list(e.levels),
-                contrast=str(e.contrast),
-                pooled=list(e.pooled),
-                edges=None if e.edges is None else list(e.edges),
-            )
-            for key, e in encodings
-            if isinstance(e, Factor)
-        },
-        covariates={
-            key: schema.Covariate(centre=e.centre, scale=e.scale, knots=list(e.knots))
-            for key, e in encodings
-            if isinstance(e, Covariate)
-        },
-        crossed={key: e.cells.tolist() for key, e in design.encodings.items() if isinstance(e, Crossed)},
+        factors=factors,
+        covariates=covariates,
+        crossed=crossed_combinations,
         dropped=list(design.dropped),
         unseen={term: codes.tolist() for term, codes in design.unseen.items()},
         basis=None if design.constraints is None else design.basis.tolist(),
@@ -117,43 +165,65 @@ def _predictor(predictor: Predictor) -> schema.Predictor:
     )
 
 
-def _term(term: TermFit) -> schema.Term:
-    credibility = None if term.credibility is None else term.credibility.tolist()
-    return schema.Term.model_validate(term._asdict() | {"credibility": credibility})
-
-
-def _glm(fit: GlmFit) -> schema.Glm:
-    glm = fit.glm
-    return schema.Glm(
-        mean=_predictor(glm.mean),
-        formulas={name: _predictor(predictor) for name, predictor in glm.formulas.items()},
-        parameters=dict(glm.parameters),
-        dispersion_factor=fit.dispersion_factor,
-        held=list(glm.held),
-        spread=glm.spread,
-        totals={term: totals.tolist() for term, totals in fit.totals.items()},
-        occurrence_totals={term: totals.tolist() for term, totals in fit.occurrence_totals.items()},
-        nil_rows=fit.nil_rows,
-        terms=[_term(term) for term in fit.terms],
-        profiles={key: (edges.tolist(), exposure.tolist()) for key, (edges, exposure) in fit.profiles.items()},
-        notes=list(fit.notes),
-        findings=_findings(fit.findings),
-        **{name: getattr(fit, name) for name in ("loglik", "deviance", "pearson", "n_obs", "steps", "distance")},
+def _saved_factor(factor: Factor) -> SavedFactor:
+    """Return the record of a categorical variable: its levels, its contrast, and any pooled levels or band edges."""
+    edges = None if factor.edges is None else list(factor.edges)
+    return SavedFactor(
+        levels=list(factor.levels), contrast=str(factor.contrast), pooled=list(factor.pooled), edges=edges
     )
 
 
-def _dependence(result: ModelResult) -> schema.Dependence:
-    estimate, across = result.estimate, result.estimate.across
-    return schema.Dependence(
+def _saved_term(term: TermFit) -> SavedTerm:
+    """Return the record of one term of a penalised fit: its edf, and any spread and credibilities."""
+    credibility = None if term.credibility is None else term.credibility.tolist()
+    return SavedTerm(
+        parameter=term.parameter,
+        text=term.text,
+        freedom=term.freedom,
+        spread=term.spread,
+        log_error=term.log_error,
+        credibility=credibility,
+    )
+
+
+def _saved_findings(findings: Iterable[Finding]) -> list[SavedFinding]:
+    """Return the records of the doubts about a fit. The wording for the screen may quote the data, and is left out."""
+    return [
+        SavedFinding(kind=finding.kind, text=finding.text, parameters=list(finding.parameters)) for finding in findings
+    ]
+
+
+def _saved_dependence(result: ModelResult) -> SavedDependence:
+    """Return the record of a model's fitted copula, with its formula, its ties across rows and the candidates."""
+    estimate = result.estimate
+    formula = None
+    if estimate.formula is not None:
+        formula = _saved_predictor(estimate.formula.predictor)
+    across = None
+    if estimate.across is not None:
+        across = SavedAcross(values=estimate.across.values.tolist(), free=list(estimate.across.free))
+
+    return SavedDependence(
         copula=str(estimate.copula),
-        formula=None if estimate.formula is None else _predictor(estimate.formula.predictor),
-        terms=[_term(term) for term in estimate.terms],
-        across=None if across is None else schema.Across(values=across.values.tolist(), free=list(across.free)),
+        formula=formula,
+        terms=[_saved_term(term) for term in estimate.terms],
+        across=across,
         loglik=estimate.loglik,
         estimated=estimate.free,
         held=estimate.held,
         n_obs=result.n_obs,
-        candidates=[schema.Candidate(**tried._asdict()) for tried in result.candidates],
+        candidates=[_saved_candidate(candidate) for candidate in result.candidates],
         notes=estimate.notes,
-        findings=_findings(estimate.findings),
+        findings=_saved_findings(estimate.findings),
+    )
+
+
+def _saved_candidate(candidate: CandidateSummary) -> SavedCandidate:
+    """Return the record of how well one candidate copula fitted."""
+    return SavedCandidate(
+        copula=candidate.copula,
+        n_parameters=candidate.n_parameters,
+        copula_loglik=candidate.copula_loglik,
+        aic=candidate.aic,
+        note=candidate.note,
     )

@@ -1,0 +1,120 @@
+"""The plugins of a saved model. A file holds no code, so it names each plugin, which is looked up again on loading."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from mglm import registry
+from mglm.distributions.copulas import parts_of
+from mglm.errors import MglmError
+from mglm.estimation.margins.result import MarginResult
+from mglm.estimation.result import ModelResult
+from mglm.storage.schema import SavedPlugin
+
+# The plugins, as (package, name), for which the later built-in of the same name may stand in. The project's own plugin
+# in this list has the same distribution and the same parameters as the built-in.
+_SUPERSEDED_BY_BUILT_IN = {("mglm-zip", "zero_inflated_poisson")}
+
+
+def saved_plugins(result: ModelResult | MarginResult) -> list[SavedPlugin]:
+    """Return a record of each family, link, contrast and copula that a fit uses and that is not built in.
+
+    A class that is used several times is listed once.
+    """
+    by_class = {}
+    for kind, plugin in _plugins_in_use(result):
+        by_class[kind, type(plugin)] = _saved_plugin(kind, plugin)
+    return [saved for saved in by_class.values() if saved.package != registry.BUILT_IN]
+
+
+def _plugins_in_use(result: ModelResult | MarginResult) -> Iterator[tuple[str, Any]]:
+    """Yield the kind and the object of every family, link, contrast and copula of a fit, built-ins included."""
+    margins = result.margins if isinstance(result, ModelResult) else (result,)
+    for margin in margins:
+        spec = margin.specification.main
+        yield "family", spec.named_family
+        yield "link", spec.link
+        for contrast in spec.contrasts.values():
+            yield "contrast", contrast
+
+    if isinstance(result, ModelResult):
+        # A vine or a rotation is made of other copulas, each of which may be a plugin.
+        for copula in reversed(parts_of(result.estimate.copula)):
+            yield "copula", copula
+
+
+def _saved_plugin(kind: str, plugin: Any) -> SavedPlugin:
+    """Return the name, package and version of a family, link, contrast or copula. `kind` says which it is.
+
+    A saved model holds no code. So the model is refused unless the object's text, such as "tweedie(power=1.5)", builds
+    the same class again.
+    """
+    try:
+        rebuilt = registry.build(kind, str(plugin))
+    except MglmError:
+        rebuilt = None
+    if type(rebuilt) is not type(plugin):
+        raise MglmError(
+            f"The model cannot be saved, because {str(plugin)!r} does not name its {kind}. Add that class with "
+            "mglm.register, or install it as a plugin; its arguments must be numbers, text or lists."
+        )
+
+    entry = next(entry for entry in registry.registry().entries if entry.plugin is type(plugin))
+    return SavedPlugin.model_validate(
+        {"kind": kind, "name": entry.name, "package": entry.package, "version": entry.version}
+    )
+
+
+def check_plugins_installed(plugins: Sequence[SavedPlugin]) -> None:
+    """Refuse to load a saved model if any of the plugins that it needs is missing, and say how to supply it."""
+    for plugin in plugins:
+        if _installed_entry(plugin) is not None:
+            continue
+
+        if plugin.name in registry.registry().built_in(plugin.kind):
+            remedy = (
+                f"A built-in now has that name. Set the class's name to {_fallback_name(plugin)!r}, and register it."
+            )
+        else:
+            remedy = "Install or register that plugin; `mglm plugins` lists those that were found."
+        description = f"the {plugin.kind} plugin {plugin.name!r}, from {plugin.package} {plugin.version}".rstrip()
+        raise MglmError(f"it needs {description}, which is missing. {remedy}")
+
+
+def with_current_family_name(family_text: str, plugins: Sequence[SavedPlugin]) -> str:
+    """Return a saved family's text, such as "burr(shape=2)", with the name that reaches the same class today.
+
+    The name changes only if the family is among the model's `plugins`, and another class has since taken its name.
+    """
+    saved_name, _, _ = family_text.partition("(")
+    for plugin in plugins:
+        entry = _installed_entry(plugin)
+        if entry is not None and plugin.kind == "family" and plugin.name == saved_name:
+            # Here a failure means that the short name is taken. The name with its package still reaches the class.
+            current_name = entry.full_name if entry.failure else entry.name
+            return current_name + family_text.removeprefix(saved_name)
+    return family_text
+
+
+def _installed_entry(plugin: SavedPlugin) -> registry.Entry | None:
+    """Return the registry's entry for a saved plugin, from whichever package has it now, or None if it is missing.
+
+    A built-in does not stand in for a plugin of its name, whose parameters may mean something else. The plugin is then
+    sought in its original package, and last under its fallback name.
+    """
+    usable_entries = registry.registry().usable_entries(plugin.kind)
+    namesake = usable_entries.get(plugin.name)
+    if namesake is None or namesake.package != registry.BUILT_IN:
+        return namesake
+    if (plugin.package, plugin.name) in _SUPERSEDED_BY_BUILT_IN:
+        return namesake
+
+    for entry in registry.registry().entries:
+        is_original = entry.kind == plugin.kind and entry.name == plugin.name and entry.package == plugin.package
+        if is_original and entry.plugin is not None:
+            return entry
+    return usable_entries.get(_fallback_name(plugin))
+
+
+def _fallback_name(plugin: SavedPlugin) -> str:
+    """Return the name under which a saved model finds a plugin whose first name a built-in has taken."""
+    return f"my_{plugin.name}"
