@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from mglm.results.tariff import Tariff
 
 # Names load on first use, so that `mglm --help` does not wait for NumPy.
-_HOMES = {
+_NAMES_BY_MODULE = {
     "base.archimedean": ["Archimedean"],
     "base.contrast": ["Contrast"],
     "base.copula": ["Copula"],
@@ -80,13 +80,16 @@ __all__ = [
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
+        """Import a public name on its first use, and keep it, so that Python finds it directly the next time."""
         if name in ("sklearn", "testing"):
             return import_module(f"mglm.{name}")
-        for module, names in _HOMES.items():
+        for module, names in _NAMES_BY_MODULE.items():
             if name in names:
-                globals()[name] = getattr(import_module(f"mglm.{module}"), name)
-                return globals()[name]
+                value = getattr(import_module(f"mglm.{module}"), name)
+                globals()[name] = value
+                return value
         raise AttributeError(f"module 'mglm' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
+        """Return the public names, including those that have not been imported yet."""
         return [*__all__, "testing"]

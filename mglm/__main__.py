@@ -1,3 +1,5 @@
+"""Runs the command as `python -m mglm`."""
+
 from mglm.cli import main
 
 main()

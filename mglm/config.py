@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Literal
@@ -17,17 +17,26 @@ from mglm.errors import MglmError, concerning, shorten, suggestion
 from mglm.io.options import DataFile, beside
 from mglm.system.paths import expanded
 
-_MOST_BYTES = 10_000_000
-_TEXT, _EXPRESSION = "text in quotes", "a column or an expression, in quotes"
+# A larger file is probably the data, given by mistake, and is not read to its end.
+_MAX_BYTES = 10_000_000
+# Messages cut a path to this many characters.
+_MAX_PATH_LENGTH = 200
+# A file in UTF-16 starts with one of these byte order marks.
+_UTF16_MARKS = (b"\xff\xfe", b"\xfe\xff")
+
+_TEXT = "text in quotes"
+_EXPRESSION = "a column or an expression, in quotes"
 
 
 class _Section(BaseModel):
-    """Each field's description says what it takes, for the refusal."""
+    """A part of a configuration, with the keys that it may have. Refusals quote each field's description."""
 
     model_config = ConfigDict(extra="forbid", strict=True, arbitrary_types_allowed=True)
 
 
-class _Margin(_Section):
+class _MarginSection(_Section):
+    """One [[margins]] section, whose keys are the arguments of `Margin`."""
+
     formula: str = Field(description='a formula in quotes, such as "cost ~ Area"')
     family: str | Family = Field(description='a name in quotes, such as "gamma"')
     link: str | Link | None = Field(None, description='a name in quotes, such as "log"')
@@ -52,7 +61,9 @@ class _Margin(_Section):
     )
 
 
-class _Data(_Section):
+class _DataSection(_Section):
+    """The [data] section, whose keys are the arguments of `DataFile` and of `Model.fit`."""
+
     path: str | Path | None = Field(None, description=_TEXT)
     where: str | None = Field(None, description=_EXPRESSION)
     missing: Literal["error", "drop", "keep"] = Field("error", description='"error", "drop" or "keep"')
@@ -73,87 +84,147 @@ class _Data(_Section):
     columns: dict[str, str] | None = Field(None, description="a table from the model's names to the file's headers")
 
 
-class _Model(_Section):
-    margins: list[_Margin] = Field(min_length=1, description="one [[margins]] section for each response")
+class _TopSection(_Section):
+    """The whole configuration: the arguments of `Model` at the top of the file, and the other sections."""
+
+    margins: list[_MarginSection] = Field(min_length=1, description="one [[margins]] section for each response")
     copula: str | Copula | list[str | Copula] = Field("gaussian", description="a name, or a list of names")
     method: Literal["ifm", "joint"] = Field("ifm", description='"ifm" or "joint"')
     dependence: str | None = Field(None, description='a formula in quotes, such as "~ Area"')
     across: str | None = Field(None, description="text, such as \"exchangeable(by='policy')\"")
-    data: _Data = Field(default_factory=lambda: _Data.model_validate({}), description="a [data] section")
+    data: _DataSection = Field(default_factory=lambda: _DataSection.model_validate({}), description="a [data] section")
+
+
+_TOP = "the top of the file"
+# The sections, by what messages call them.
+_SECTIONS: dict[str, type[_Section]] = {_TOP: _TopSection, "[data]": _DataSection, "[[margins]]": _MarginSection}
 
 
 @dataclass(frozen=True)
 class Config:
+    """A configuration whose keys and types have been checked, sorted into the arguments of each call.
+
+    Attributes:
+        origin: What messages call the configuration: its path, if it is a file.
+        margin_arguments: For each margin, the arguments of `Margin` that were given.
+        copula: The argument of `Model` of this name, as are the next three.
+        method: "ifm" or "joint".
+        dependence: The formula for the copula's parameter.
+        across: The ties between rows.
+        data_file: The data's path and reading options. The path is empty if the configuration has none.
+        fit_defaults: The arguments of `Model.fit` that were given under [data].
+    """
+
     origin: str
-    margins: list[dict[str, Any]]
+    margin_arguments: list[dict[str, Any]]
     copula: Any
     method: str
     dependence: str | None
     across: str | None
-    file: DataFile
-    fitting: dict[str, Any]
+    data_file: DataFile
+    fit_defaults: dict[str, Any]
 
 
-def read_config(given: str | os.PathLike[str] | Mapping[str, Any]) -> Config:
-    if isinstance(given, Mapping):
-        origin, folder, content = "The configuration", Path(), _plain(given)
-    elif isinstance(given, str | os.PathLike):
-        origin = shorten(os.fspath(given), 200)
-        folder = expanded(given).absolute().parent
-        content = _read_toml(expanded(given))
+def read_config(path_or_mapping: str | os.PathLike[str] | Mapping[str, Any]) -> Config:
+    """Return the checked configuration from a TOML file, or from a mapping of the same form.
+
+    Paths in a file are relative to that file's folder. Paths in a mapping are relative to the working folder.
+    """
+    if isinstance(path_or_mapping, Mapping):
+        origin = "The configuration"
+        folder = Path()
+        content = _as_dicts_and_lists(path_or_mapping)
+    elif isinstance(path_or_mapping, str | os.PathLike):
+        origin = shorten(os.fspath(path_or_mapping), _MAX_PATH_LENGTH)
+        path = expanded(path_or_mapping)
+        folder = path.absolute().parent
+        content = _read_toml(path)
     else:
-        raise MglmError(f"A configuration is the path of a TOML file, or a mapping, not {type(given).__name__}.")
+        raise MglmError(
+            f"A configuration is the path of a TOML file, or a mapping, not {type(path_or_mapping).__name__}."
+        )
+
     try:
-        model = _Model.model_validate(content)
+        top = _TopSection.model_validate(content)
     except ValidationError as error:
-        # A misspelt key also leaves the right one missing; the misspelling is the cause.
-        problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-        raise MglmError(f"{origin}, {_explain(problems[0], content)}") from None
-    data = _given(model.data)
-    reading = {field.name: data.pop(field.name) for field in fields(DataFile) if field.name in data}
-    path = reading.pop("path", None)
-    with concerning(f"{origin}, [data]"):
-        file = DataFile(folder / expanded(path) if path else "", **reading)
-    if "claims" in data:
-        data["claims"] = _claims(data["claims"], folder, file)
-    margins = [_given(margin) for margin in model.margins]
-    return Config(origin, margins, model.copula, model.method, model.dependence, model.across, file, data)
+        # Unknown keys come first. A misspelt key also leaves the right one missing, and the misspelling is the cause.
+        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise MglmError(f"{origin}, {_explain_fault(faults[0]['loc'], content)}") from None
 
-
-def _claims(given: Any, folder: Path, file: DataFile) -> Any:
-    if isinstance(given, dict):
-        return {name: _claims(path, folder, file) for name, path in given.items()}
-    return given and beside(file, folder / expanded(given))
-
-
-def _given(section: _Section) -> dict[str, Any]:
-    return {name: getattr(section, name) for name in section.model_fields_set}
-
-
-def _plain(value: Any) -> Any:
-    """Python's other containers, as the dicts and lists that TOML gives."""
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    return (
-        [_plain(item) for item in value]
-        if isinstance(value, list | tuple)
-        else value.tolist()
-        if hasattr(value, "tolist")
-        else value
+    data_file, fit_defaults = _split_data_section(top.data, folder, origin)
+    return Config(
+        origin=origin,
+        margin_arguments=[_given_values(margin) for margin in top.margins],
+        copula=top.copula,
+        method=top.method,
+        dependence=top.dependence,
+        across=top.across,
+        data_file=data_file,
+        fit_defaults=fit_defaults,
     )
 
 
+def _split_data_section(section: _DataSection, folder: Path, origin: str) -> tuple[DataFile, dict[str, Any]]:
+    """Return the data file that a [data] section describes, and the section's other keys as arguments of `fit`.
+
+    Paths are relative to `folder`. `origin` is what a refusal calls the configuration.
+    """
+    fit_defaults = _given_values(section)
+    reading_options = {}
+    for field in fields(DataFile):
+        if field.name in fit_defaults:
+            reading_options[field.name] = fit_defaults.pop(field.name)
+
+    given_path = reading_options.pop("path", None)
+    with concerning(f"{origin}, [data]"):
+        path = folder / expanded(given_path) if given_path else ""
+        data_file = DataFile(path, **reading_options)
+
+    if "claims" in fit_defaults:
+        fit_defaults["claims"] = _claims_files(fit_defaults["claims"], folder, data_file)
+    return data_file, fit_defaults
+
+
+def _claims_files(paths: Any, folder: Path, policies_file: DataFile) -> Any:
+    """Return the file of single claims for a configured path, or a dict of files for a dict of paths by margin.
+
+    A path is relative to `folder`. Each file is taken to write numbers and dates as the policies' file does.
+    """
+    if isinstance(paths, dict):
+        return {margin: _claims_files(path, folder, policies_file) for margin, path in paths.items()}
+    if not paths:
+        return paths
+    return beside(policies_file, folder / expanded(paths))
+
+
+def _given_values(section: _Section) -> dict[str, Any]:
+    """Return the keys that the user wrote in a section, with their values. Defaults are not filled in."""
+    return {name: getattr(section, name) for name in section.model_fields_set}
+
+
+def _as_dicts_and_lists(value: Any) -> Any:
+    """Return a nested value with its mappings as dicts, and its tuples and arrays as lists, as TOML would give them."""
+    if isinstance(value, Mapping):
+        return {key: _as_dicts_and_lists(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_dicts_and_lists(item) for item in value]
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return value
+
+
 def _read_toml(path: Path) -> dict[str, Any]:
+    """Return the content of a TOML file in UTF-8 or UTF-16. Refuse a file that is unreadable, huge or not TOML."""
     try:
         with path.open("rb") as stream:
-            raw = stream.read(_MOST_BYTES + 1)
-        if len(raw) > _MOST_BYTES:
+            file_bytes = stream.read(_MAX_BYTES + 1)
+        if len(file_bytes) > _MAX_BYTES:
             raise MglmError(f"{path} is larger than 10 MB, and so not a configuration. Give the TOML file first.")
-        return tomllib.loads(raw.decode("utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"))
+        encoding = "utf-16" if file_bytes.startswith(_UTF16_MARKS) else "utf-8-sig"
+        return tomllib.loads(file_bytes.decode(encoding))
     except OSError as error:
-        raise MglmError(
-            f"Cannot read the configuration {shorten(str(path), 200)}: {error.strerror}. Check the path."
-        ) from None
+        shown_path = shorten(str(path), _MAX_PATH_LENGTH)
+        raise MglmError(f"Cannot read the configuration {shown_path}: {error.strerror}. Check the path.") from None
     except UnicodeError:
         raise MglmError(f"{path} is not text in UTF-8. Save the configuration in that encoding.") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -162,25 +233,42 @@ def _read_toml(path: Path) -> dict[str, Any]:
         ) from None
 
 
-_PLACES: dict[str, type[_Section]] = {"the top of the file": _Model, "[data]": _Data, "[[margins]]": _Margin}
+def _explain_fault(location: tuple[Any, ...], content: dict[str, Any]) -> str:
+    """Return a message for one fault in a configuration: a key that is unknown, missing, or has a wrong value.
+
+    Args:
+        location: The keys and positions that lead to the fault, as Pydantic gives them: ("margins", 0, "family").
+        content: The whole configuration, as it was read.
+    """
+    top_key, *inner_keys = location
+    if top_key == "data" and inner_keys:
+        valid_fields = _DataSection.model_fields
+        section_label = "[data]"
+        key = inner_keys[0]
+        values = content["data"]
+    elif top_key == "margins" and len(inner_keys) > 1:
+        margin_index, key = inner_keys[:2]
+        valid_fields = _MarginSection.model_fields
+        section_label = f"[[margins]] number {margin_index + 1}"
+        values = content["margins"][margin_index]
+    else:
+        valid_fields = _TopSection.model_fields
+        section_label = _TOP
+        key = top_key
+        values = content
+
+    if key not in valid_fields:
+        return f"{section_label}: unknown key {key!r}. {_advice_on_unknown_key(key, valid_fields)}"
+    description = valid_fields[key].description
+    if key not in values:
+        return f"{section_label}: {key} is missing. Add {description}."
+    return f"{section_label}: {key} must be {description}, not {shorten(repr(values[key]))}."
 
 
-def _explain(problem: Any, content: dict[str, Any]) -> str:
-    first, *rest = problem["loc"]
-    place, number, key, holder = "the top of the file", "", first, content
-    if first == "data" and rest:
-        place, key, holder = "[data]", rest[0], content["data"]
-    elif first == "margins" and len(rest) > 1:
-        place, number, key, holder = "[[margins]]", f" number {rest[0] + 1}", rest[1], content["margins"][rest[0]]
-    known = _PLACES[place].model_fields
-    if key not in known:
-        home = next((name for name, section in _PLACES.items() if key in section.model_fields), None)
-        hint = (
-            f"It belongs {'at' if home == 'the top of the file' else 'under'} {home}."
-            if home
-            else suggestion(str(key), known)
-        )
-        return f"{place}{number}: unknown key {key!r}. {hint}"
-    if key not in holder:
-        return f"{place}{number}: {key} is missing. Add {known[key].description}."
-    return f"{place}{number}: {key} must be {known[key].description}, not {shorten(repr(holder[key]))}."
+def _advice_on_unknown_key(key: Any, valid_keys: Iterable[str]) -> str:
+    """Return the advice on a key that its section does not take: where it belongs, or else which keys are valid."""
+    for section_label, section in _SECTIONS.items():
+        if key in section.model_fields:
+            preposition = "at" if section_label == _TOP else "under"
+            return f"It belongs {preposition} {section_label}."
+    return suggestion(str(key), valid_keys)

@@ -8,6 +8,11 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+# The search for a similar name takes time that grows with the name's length, so it looks only at this many characters.
+_MAX_COMPARED_LENGTH = 200
+# The line break, the tab and all other control characters come before this one in Unicode.
+_NO_BREAK_SPACE = "\xa0"
+
 
 class MglmError(ValueError):
     """A refusal. Its message names the cause and the remedy.
@@ -21,25 +26,27 @@ class MglmError(ValueError):
 
     @property
     def text(self) -> str:
-        """The wording for a file that is handed out."""
+        """The message without keys and cells, for a file that is handed out."""
         return self._text or str(self)
 
 
 class NoColumn(MglmError):
+    """A refusal because the data lack a column. `name` is the column that was sought."""
+
     def __init__(self, message: str, name: str = "") -> None:
         super().__init__(message)
         self.name = name
 
 
 class ClosedPipe(Exception):
-    """The command's output has lost its reader. Typer would swallow the system's own error."""
+    """A signal that the reader of the command's output has gone. Typer would swallow the system's BrokenPipeError."""
 
 
 class MglmWarning(UserWarning):
     """A result that was computed but needs the user's attention."""
 
 
-# Takes a warning's wording for files, and then its wording for the screen.
+# A function that receives warnings. It takes a warning's wording for files, and then its wording for the screen.
 Listener = Callable[[str, str], None]
 
 # Python's warning filters belong to the whole process. This belongs to one thread, and to the jobs that it hands out.
@@ -48,7 +55,7 @@ _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 @contextmanager
 def warnings_sent_to(listener: Listener) -> Iterator[None]:
-    """Within the block, mglm's warnings go to the listener, and not to Python's `warnings`."""
+    """Send mglm's warnings to the listener, and not to Python's `warnings`, for the length of a `with` block."""
     token = _listener.set(listener)
     try:
         yield
@@ -57,62 +64,90 @@ def warnings_sent_to(listener: Listener) -> Iterator[None]:
 
 
 def warn(text: str, on_screen: str | None = None) -> None:
-    """Issues a warning that points at the caller's line, not at the library's.
+    """Issue a warning that points at the user's line, not at the library's. If a listener is set, it gets the warning.
 
-    A report may print `text`, so keys and cells belong in `on_screen` alone.
+    Args:
+        text: The wording for files. A report may print it, so it must not quote keys or cells of the data.
+        on_screen: The wording for the screen, which may quote them. By default, it is `text`.
     """
     on_screen = on_screen or text
     listener = _listener.get()
     if listener is not None:
         listener(text, on_screen)
         return
-    level, frame = 2, sys._getframe(1)
-    package = os.path.dirname(__file__) + os.sep
-    while frame.f_back is not None and (
-        frame.f_code.co_filename.startswith(package) or frame.f_globals.get("__name__") == "contextlib"
-    ):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(on_screen, MglmWarning, stacklevel=level)
+
+    # Go up the stack to the first caller outside mglm. A context manager puts a frame of contextlib in between.
+    package_folder = os.path.dirname(__file__) + os.sep
+    frame = sys._getframe(1)
+    stack_level = 2
+    while frame.f_back is not None:
+        is_in_mglm = frame.f_code.co_filename.startswith(package_folder)
+        if not is_in_mglm and frame.f_globals.get("__name__") != "contextlib":
+            break
+        frame = frame.f_back
+        stack_level += 1
+    warnings.warn(on_screen, MglmWarning, stacklevel=stack_level)
 
 
 def shorten(text: str, limit: int = 80) -> str:
-    return text if len(text) <= limit else text[: limit - 1] + "…"
+    """Return the text, cut to at most `limit` characters. A text that was cut ends in an ellipsis."""
+    if len(text) <= limit:
+        return text
+    return text[: limit - 1] + "…"
 
 
 def listing(items: Iterable[object], limit: int = 5, *, quote: bool = True) -> str:
-    """The first few items, and how many more there are."""
+    """Return the first `limit` items as text for a message, and how many more there are: "'a', 'b' and 3 more"."""
     texts = [str(item) for item in items]
-    shown = ", ".join(repr(shorten(text)) if quote else shorten(text) for text in texts[:limit])
-    return shown if len(texts) <= limit else f"{shown} and {len(texts) - limit:,} more"
+    shown = [shorten(text) for text in texts[:limit]]
+    if quote:
+        shown = [repr(text) for text in shown]
+
+    joined = ", ".join(shown)
+    if len(texts) <= limit:
+        return joined
+    return f"{joined} and {len(texts) - limit:,} more"
 
 
 def counted(count: float, noun: str) -> str:
-    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+    """Return a count with its noun in the singular or the plural, such as "1 row" or "1,200 rows"."""
+    ending = "" if count == 1 else "s"
+    return f"{count:,.0f} {noun}{ending}"
 
 
 def suggestion(name: str, choices: Iterable[str], limit: int = 20) -> str:
-    """The nearest valid name, if one is near, and the list of valid names."""
-    valid = [str(choice) for choice in choices]
-    folded = {choice.casefold(): choice for choice in valid}
-    near = difflib.get_close_matches(str(name).casefold()[:200], folded, n=1)
-    guess = f"Did you mean {folded[near[0]]!r}? " if near else ""
-    return f"{guess}The choices are {listing(valid, limit)}."
+    """Return the advice for an unknown name: the most similar choice, if any is close, and up to `limit` choices.
+
+    Upper and lower case count as the same in the comparison.
+    """
+    valid_names = [str(choice) for choice in choices]
+    by_lower_case = {choice.casefold(): choice for choice in valid_names}
+    lower_case_name = str(name).casefold()[:_MAX_COMPARED_LENGTH]
+    matches = difflib.get_close_matches(lower_case_name, by_lower_case, n=1)
+
+    guess = f"Did you mean {by_lower_case[matches[0]]!r}? " if matches else ""
+    return f"{guess}The choices are {listing(valid_names, limit)}."
 
 
-def check_choice(what: str, value: object, choices: Iterable[str]) -> None:
-    valid = list(choices)
-    if not isinstance(value, str) or value not in valid:
-        raise MglmError(f"Unknown {what} {shorten(repr(value))}. {suggestion(str(value), valid)}")
+def check_choice(argument_name: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse a user's argument unless its value is one of the choices. The message suggests the closest one."""
+    valid_names = list(choices)
+    if not isinstance(value, str) or value not in valid_names:
+        raise MglmError(f"Unknown {argument_name} {shorten(repr(value))}. {suggestion(str(value), valid_names)}")
 
 
-def check_count(what: str, value: object, least: int = 1) -> None:
+def check_count(argument_name: str, value: object, least: int = 1) -> None:
+    """Refuse a user's argument unless it is an integer of at least `least`. Floats and truth values are refused too."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
-        raise MglmError(f"{what} must be a whole number of at least {least}, not {shorten(repr(value))}.")
+        raise MglmError(f"{argument_name} must be a whole number of at least {least}, not {shorten(repr(value))}.")
 
 
 @contextmanager
 def concerning(subject: str) -> Iterator[None]:
-    """Puts the margin, or whatever else is being worked on, in front of any refusal."""
+    """Put the subject, such as a margin or a file, in front of the message of any refusal in a `with` block.
+
+    A message that already starts with the subject stays as it is.
+    """
     try:
         yield
     except MglmError as error:
@@ -122,9 +157,17 @@ def concerning(subject: str) -> Iterator[None]:
 
 
 def printable(text: str) -> str:
-    """Users' text with its control characters spelt out, so that it cannot steer a terminal."""
-    return (
-        text
-        if text.isprintable()
-        else "".join(c if c.isprintable() or c.isspace() > (c < "\xa0") else repr(c)[1:-1] for c in text)
-    )
+    """Return users' text with its control characters spelt out as escapes, so that it cannot steer a terminal."""
+    if text.isprintable():
+        return text
+
+    pieces = []
+    for character in text:
+        # Python counts a no-break space or a thin space as unprintable, but they do no harm.
+        is_harmless_space = character.isspace() and character >= _NO_BREAK_SPACE
+        if character.isprintable() or is_harmless_space:
+            pieces.append(character)
+        else:
+            escape_without_quotes = repr(character)[1:-1]
+            pieces.append(escape_without_quotes)
+    return "".join(pieces)

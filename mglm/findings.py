@@ -13,7 +13,7 @@ from mglm.errors import MglmError, warn, warnings_sent_to
 
 
 class Kind(StrEnum):
-    """The values are written to saved models, so they never change."""
+    """The sort of doubt that a finding reports. The values are written to saved models, so they never change."""
 
     MISFIT = "misfit"
     NOT_AT_RANDOM = "not_at_random"
@@ -35,7 +35,12 @@ class Kind(StrEnum):
 
 @dataclass(frozen=True)
 class Examples:
-    """Words of a message that quote the data, and those that a file has `instead`."""
+    """A part of a message that quotes the data, and that so may appear only on the screen.
+
+    Attributes:
+        words: The part as the screen shows it.
+        instead: What a file has in its place.
+    """
 
     words: str
     instead: str = ""
@@ -43,9 +48,13 @@ class Examples:
 
 @dataclass(frozen=True)
 class Finding:
-    """`parameters` names those whose values, because of this, are not estimates.
+    """A doubt about a result, which a public method turns into a warning.
 
-    `with_examples` is the wording for the screen, if that differs from `text`. It is never saved.
+    Attributes:
+        kind: What sort of doubt it is. Code reads this, and never the text.
+        text: The wording for files, which quotes no data.
+        parameters: The names of the parameters whose values are not estimates, because of this doubt.
+        with_examples: The wording for the screen, or "" if it is the same as `text`. It is never saved.
     """
 
     kind: Kind
@@ -55,40 +64,52 @@ class Finding:
 
     @classmethod
     def of(cls, kind: Kind, *parts: str | Examples) -> "Finding":
-        """Return the finding whose message is these parts, one after another."""
+        """Return the finding whose message is these parts, one after another.
+
+        A part that is `Examples` quotes the data, and so is worded differently for files and for the screen.
+        """
         text = "".join(part.instead if isinstance(part, Examples) else part for part in parts)
         on_screen = "".join(part.words if isinstance(part, Examples) else part for part in parts)
-        return cls(kind, text, with_examples="" if on_screen == text else on_screen)
+        with_examples = "" if on_screen == text else on_screen
+        return cls(kind, text, with_examples=with_examples)
 
     @property
     def on_screen(self) -> str:
+        """Return the message for the screen, with its examples from the data if it has any."""
         return self.with_examples or self.text
 
     def about(self, subject: str) -> "Finding":
-        with_examples = self.with_examples and f"{subject}: {self.with_examples}"
+        """Return the finding with a subject, such as the name of a margin, in front of its message."""
+        with_examples = f"{subject}: {self.with_examples}" if self.with_examples else ""
         return replace(self, text=f"{subject}: {self.text}", with_examples=with_examples)
 
     def as_error(self) -> MglmError:
+        """Return a refusal that has the finding's message, in both its wordings: for the screen and for files."""
         return MglmError(self.on_screen, text=self.text)
 
 
 def of_kind(findings: Iterable[Finding], *kinds: Kind) -> list[Finding]:
+    """Return the findings that are of any of these kinds, in their order."""
     return [finding for finding in findings if finding.kind in kinds]
 
 
 def without_estimate(findings: Iterable[Finding]) -> list[str]:
-    """The parameters that must not be shown as estimates."""
+    """Return the names of the parameters whose values must not be shown as estimates, because of these findings."""
     return [name for finding in findings for name in finding.parameters]
 
 
 def announce(findings: Iterable[Finding]) -> None:
+    """Issue a warning to the user for each finding."""
     for finding in findings:
         warn(finding.text, finding.on_screen)
 
 
 @contextmanager
 def recorded() -> Iterator[list[Finding]]:
-    """Holds back mglm's warnings within a block. The list has each of them once."""
+    """Hold back mglm's warnings within a `with` block, and collect them as findings in the list that is yielded.
+
+    A warning that is repeated is listed once. A warning carries no kind, so each finding has the kind `OTHER`.
+    """
     findings: list[Finding] = []
 
     def record(text: str, on_screen: str) -> None:
@@ -101,5 +122,5 @@ def recorded() -> Iterator[list[Finding]]:
 
 
 def total_of(response: str) -> str:
-    """Return the name under which a finding lists a response's total over a book, if that has no estimate."""
+    """Return the name under which a finding lists a response's total over a book, if that total has no estimate."""
     return f"total[{response}]"

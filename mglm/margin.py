@@ -28,23 +28,23 @@ class Margin:
     Args:
         formula: As in R, such as "cost ~ Area + cut(Age, [25, 60])".
         family: A name such as "gamma" or "tweedie(power=1.5)", or a `Family`.
-        link: A name or a `Link`; by default the family's own.
+        link: A name or a `Link`; by default, the family's usual link.
         exposure: A column or expression. The response is a total over this many years, claims or trials.
         weights: A column or expression of prior weights: a row's dispersion is φ/w.
         contrasts: One for all factors, or a mapping from column to contrast, where "*" stands for the others.
         constraints: A matrix R. The model then has a coefficient for every level, with Rβ = 0.
         estimator: "auto", "cfe", "os-cfe", "mle", "nsc" or "alm".
-        occurrence: A formula such as "~ Area" for the chance of a claim, which makes a two-part margin, or with a
-            count family a hurdle model. With `per_claim`, or in a `Model` where the exposure is another margin's count,
-            it is the chance that a claim is paid.
+        occurrence: A formula such as "~ Area" for the probability of a claim, which makes a two-part margin, or with
+            a count family a hurdle model. With `per_claim`, or in a `Model` where the exposure is another margin's
+            count, it is the probability that a claim is paid.
         censored: A column or expression that is true where the response is only a lower bound.
         truncated: A column or expression. A row is in the data only because its response exceeds it.
         parameters: Formulas for other parameters of the family, as in {"dispersion": "~ Area"}.
         name: What results and other margins' exposure call the response. By default, its text.
         monotone: The direction of a column's effect, as in {"bonus": "increasing"} or "decreasing".
         fixed: Imposed relativities against the base, as in {"fuel": {"diesel": 1.1}}. The rest is fitted around them.
-        per_claim: The policies' count of claims. The family is then the law of one claim, and a policy's response is
-            the sum of that many.
+        per_claim: The policies' count of claims. The family is then the distribution of one claim, and a policy's
+            response is the sum of that many.
     """
 
     def __init__(
@@ -67,9 +67,24 @@ class Margin:
         fixed: Mapping[str, Mapping[Any, float]] | None = None,
         per_claim: str | None = None,
     ) -> None:
-        law = (formula, family, link, exposure, weights, contrasts, constraints, estimator)
-        more = (occurrence, censored, truncated, parameters, name, monotone, fixed, per_claim)
-        self._specification = Specification(*law, *more)
+        self._specification = Specification(
+            formula=formula,
+            family=family,
+            link=link,
+            exposure=exposure,
+            weights=weights,
+            contrasts=contrasts,
+            constraints=constraints,
+            estimator=estimator,
+            occurrence=occurrence,
+            censored=censored,
+            truncated=truncated,
+            parameters=parameters,
+            name=name,
+            monotone=monotone,
+            fixed=fixed,
+            per_claim=per_claim,
+        )
 
     @property
     def formula(self) -> str:
@@ -78,7 +93,9 @@ class Margin:
 
     def __repr__(self) -> str:
         arguments = self._specification.written()
-        return f"Margin({arguments.pop('formula')!r}, {', '.join(f'{k}={v!r}' for k, v in arguments.items())})"
+        formula = arguments.pop("formula")
+        keywords = ", ".join(f"{name}={value!r}" for name, value in arguments.items())
+        return f"Margin({formula!r}, {keywords})"
 
     def fit(
         self,
@@ -93,10 +110,23 @@ class Margin:
         claims: Any = None,
         on: str | Sequence[str] | None = None,
     ) -> FittedMargin:
-        """Fits the margin. The arguments are those of `Model.fit`; a margin always gets its own standard errors."""
-        options = Options(where, missing, frequency, standard_errors, threads, cluster, claims, on)
+        """Fit the margin to the data, and warn of any doubts about the fit.
+
+        The arguments are those of `Model.fit`. A margin always gets its standard errors, whatever `standard_errors` is.
+        """
+        options = Options(
+            where=where,
+            missing=missing,
+            frequency=frequency,
+            standard_errors=standard_errors,
+            threads=threads,
+            cluster=cluster,
+            claims=claims,
+            on=on,
+        )
         with computing(), watched("Fitting"):
-            result = fit_margin(options.open([self._specification], data))
+            problem = options.open([self._specification], data)
+            result = fit_margin(problem)
         announce(result.findings)
         return FittedMargin(result)
 
@@ -114,25 +144,47 @@ class Margin:
         claims: Any = None,
         on: str | Sequence[str] | None = None,
     ) -> pd.DataFrame:
-        """For each fold, the `score` of a fit to all the others. The arguments are those of `Model.cross_validate`."""
-        options = Options(where, missing, frequency, False, threads, None, claims, on)
+        """Return, for each fold, the `score` on that fold of a fit to all the other folds.
 
-        def open_problem(own: Options, rows: Any) -> FitProblem:
-            return own.open([self._specification], rows)
+        The arguments are those of `Model.cross_validate`.
+        """
+        options = Options(
+            where=where,
+            missing=missing,
+            frequency=frequency,
+            standard_errors=False,
+            threads=threads,
+            claims=claims,
+            on=on,
+        )
+
+        def open_problem(fold_options: Options, rows: Any) -> FitProblem:
+            return fold_options.open([self._specification], rows)
+
+        def fit_fold(problem: FitProblem) -> FittedMargin:
+            return FittedMargin(fit_margin(problem))
 
         with computing(), watched("Cross-validating"):
-            return cross_validate(
-                open_problem, lambda problem: FittedMargin(fit_margin(problem)), options, data, folds, groups, seed
-            )
+            return cross_validate(open_problem, fit_fold, options, data, folds, groups, seed)
 
-    def _candidates(self, data: Any, options: Options) -> tuple[FitProblem, list[Candidates]]:
+    def _open_term_searches(self, data: Any, options: Options) -> tuple[FitProblem, list[Candidates]]:
+        """Open the data, and prepare to fit each of the margin's GLMs with subsets of its terms.
+
+        Any doubts from reading the data are issued as warnings. Under `cluster`, each GLM also gets its design effects,
+        by which the tests allow for dependence within clusters.
+
+        Returns:
+            The margin with its opened rows, and one search for each of its GLMs. A two-part margin has two.
+        """
         problem = options.open([self._specification], data).alone
-        effects = design_effects(problem) if options.cluster else [None] * len(problem.specs)
-        parts = [
-            Candidates(spec, problem.frame.source, of_glm) for spec, of_glm in zip(problem.specs, effects, strict=True)
-        ]
-        announce(finding.about(spec.owner) for spec in problem.specs for finding in problem.findings(spec))
-        return problem, parts
+        effects_by_glm = design_effects(problem) if options.cluster else [None] * len(problem.specs)
+        searches = []
+        for spec, effects in zip(problem.specs, effects_by_glm, strict=True):
+            searches.append(Candidates(spec, problem.frame.source, effects))
+
+        for spec in problem.specs:
+            announce(finding.about(spec.owner) for finding in problem.findings(spec))
+        return problem, searches
 
     def term_tests(
         self,
@@ -146,20 +198,23 @@ class Margin:
         on: str | Sequence[str] | None = None,
         cluster: str | bool | Sequence[str] | None = None,
     ) -> pd.DataFrame:
-        """What dropping each term would do: `df`, `likelihood_ratio`, `p_value` and `aic_change`.
+        """Return a table of what dropping each term would do: `df`, `likelihood_ratio`, `p_value` and `aic_change`.
 
         A term that an interaction contains is not tested. A negative `aic_change` favours dropping the term.
-        Where the errors use Pearson's dispersion, the ratio is the deviance over that. If shuffles of the term then
-        contradict the chi-square law, `p_value` is the share of them that gain as much. In a margin that learns,
-        `df` is effective, and `p_value` compares marginal likelihoods.
+        Where the errors use Pearson's dispersion, the ratio is the deviance over that dispersion. If shuffles of the
+        term then contradict the chi-square distribution, `p_value` is the share of the shuffles that gain as much.
+        In a margin with smoothing or credibility, `df` is effective, and `p_value` compares marginal likelihoods.
 
         `cluster` is as for `fit`. Each ratio is then divided by the term's design effect, and `p_value` allows for
         dependence within the clusters (Rao and Scott, 1984).
         """
+        options = Options(
+            where=where, missing=missing, frequency=frequency, threads=threads, cluster=cluster, claims=claims, on=on
+        )
         with computing(), watched("Testing"):
-            _, parts = self._candidates(data, Options(where, missing, frequency, True, threads, cluster, claims, on))
-            table = pd.concat([part.tests() for part in parts])
-        announce(finding for part in parts for finding in part.findings)
+            _, searches = self._open_term_searches(data, options)
+            table = pd.concat([search.tests() for search in searches])
+        announce(finding for search in searches for finding in search.findings)
         return table
 
     def select_terms(
@@ -173,18 +228,33 @@ class Margin:
         claims: Any = None,
         on: str | Sequence[str] | None = None,
     ) -> "Margin":
-        """The margin with those of its terms that a stepwise search by AIC keeps."""
-        with computing(), watched("Selecting terms"):
-            problem, parts = self._candidates(data, Options(where, missing, frequency, True, threads, None, claims, on))
-            specs = [part.best() for part in parts]
-        announce(finding for part in parts for finding in part.findings)
-        return self._with_formulas(problem, specs)
+        """Return the margin with only the terms that a stepwise search by AIC keeps. The result is not yet fitted.
 
-    def _screens(self, data: Any, options: Options) -> tuple[FitProblem, list[Screen]]:
+        The arguments are those of `fit`.
+        """
+        options = Options(where=where, missing=missing, frequency=frequency, threads=threads, claims=claims, on=on)
+        with computing(), watched("Selecting terms"):
+            problem, searches = self._open_term_searches(data, options)
+            best_specs = [search.best() for search in searches]
+        announce(finding for search in searches for finding in search.findings)
+        return self._with_formulas(problem, best_specs)
+
+    def _fit_and_screen(self, data: Any, options: Options) -> tuple[FitProblem, list[Screen]]:
+        """Fit the margin, and prepare a search for pairs of columns that interact.
+
+        Only the doubts about the data and about convergence are issued as warnings.
+
+        Returns:
+            The margin with its opened rows, and one search for each formula of each of its GLMs.
+        """
         problem = options.open([self._specification], data).alone
-        (margin,), fitted = problem.fit()
+        (margin,), fitted_glms = problem.fit()
         announce(of_kind(margin.findings, Kind.READING, Kind.CLAIMS, Kind.NOT_CONVERGED))
-        return problem, [screen for fit in margin.fits for screen in screens(fit, fitted.data.source)]
+
+        searches: list[Screen] = []
+        for fit in margin.fits:
+            searches.extend(screens(fit, fitted_glms.data.source))
+        return problem, searches
 
     def interaction_tests(
         self,
@@ -197,16 +267,16 @@ class Margin:
         claims: Any = None,
         on: str | Sequence[str] | None = None,
     ) -> pd.DataFrame:
-        """Every pair of the formula's columns that no term joins yet, strongest first.
+        """Return a table that tests every pair of the formula's columns that no term joins yet, strongest first.
 
         `term` is the credibility term that would add the pair, with numbers in 16 bands. `cells` and `df` give its
         size, and `sd` its spread. `likelihood_ratio` is twice its gain in marginal log-likelihood, beyond the two
         columns' own effects; `p_value` makes no allowance for the number of pairs.
         """
+        options = Options(where=where, missing=missing, frequency=frequency, threads=threads, claims=claims, on=on)
         with computing(), watched("Testing pairs"):
-            return interaction_table(
-                self._screens(data, Options(where, missing, frequency, True, threads, None, claims, on))[1]
-            )
+            _, searches = self._fit_and_screen(data, options)
+            return interaction_table(searches)
 
     def select_interactions(
         self,
@@ -220,26 +290,36 @@ class Margin:
         claims: Any = None,
         on: str | Sequence[str] | None = None,
     ) -> "Margin":
-        """The margin with up to `most` pairs added, each as a credibility term.
+        """Return the margin with up to `most` pairs of columns added, each as a credibility term.
 
-        The strongest is taken, and the others are judged again beside it. From noise alone, a pair is taken in at
-        most one search in a hundred. A column that is monotone or fixed is left out, so that it stays so.
+        The strongest pair is taken, and the others are judged again beside it. From noise alone, a pair is taken in at
+        most one search in a hundred. A column that is monotone or fixed is left out, so that it keeps that property.
         """
         check_count("most", most, least=0)
         _check_takes_credibility(self._specification)
+
+        options = Options(where=where, missing=missing, frequency=frequency, threads=threads, claims=claims, on=on)
         with computing(), watched("Selecting pairs"):
-            problem, found = self._screens(data, Options(where, missing, frequency, True, threads, None, claims, on))
-            specs = with_interactions(problem.specs, found, int(most))
-        return self._with_formulas(problem, specs) if any(screen.taken for screen in found) else self
+            problem, searches = self._fit_and_screen(data, options)
+            specs = with_interactions(problem.specs, searches, int(most))
+
+        if not any(search.taken for search in searches):
+            return self
+        return self._with_formulas(problem, specs)
 
     def _with_formulas(self, problem: FitProblem, specs: Sequence[GlmSpec]) -> "Margin":
-        """Return the margin with the formulas of these GLMs, which have the problem's names for the columns."""
-        margin = problem.margins[0] if problem.frame.names.spellings else self._specification
-        chosen = Margin.__new__(Margin)
-        chosen._specification = margin.with_formulas(specs)
-        return chosen
+        """Return a new margin like this one, but with the formulas of `specs`, the GLMs that a search has chosen.
+
+        Those formulas spell the columns as the data of `problem` do. If the user spelt any column differently, the
+        margin's other arguments take the data's spelling too.
+        """
+        specification = problem.margins[0] if problem.frame.names.spellings else self._specification
+        margin = Margin.__new__(Margin)
+        margin._specification = specification.with_formulas(specs)
+        return margin
 
 
 def _check_takes_credibility(margin: Specification) -> None:
+    """Refuse to add interactions to a margin whose estimator or constraints rule out a credibility term."""
     if margin.constraints is not None or margin.estimator not in ("auto", "mle"):
         raise MglmError("A pair is added under credibility, which needs estimator='auto' or 'mle', and no constraints.")

@@ -18,6 +18,7 @@ from mglm.copulas.independence import Independence
 from mglm.diagnostics.validation.folds import cross_validate
 from mglm.distributions.copulas import is_independence
 from mglm.distributions.model.roles import Roles, check_likelihoods
+from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.ties.specification import Across, check_across
 from mglm.errors import MglmError, check_choice, concerning
 from mglm.estimation.across.balance import off_balance
@@ -39,18 +40,22 @@ from mglm.results.model import FittedModel
 from mglm.system.progress import watched
 from mglm.system.threads import computing
 
-F = TypeVar("F", bound=Callable[..., Any])
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-def _with_configured_defaults(method: F) -> F:
-    """Only the call itself can tell an argument that was left out from one that equals its default."""
-    taken = signature(method).parameters
+def _with_configured_defaults(method: Method) -> Method:
+    """Decorate a method of `Model`, so that keywords which a call leaves out come from the model's configuration.
+
+    This needs a wrapper: the method itself cannot tell an argument that was left out from one that equals its default.
+    """
+    parameter_names = signature(method).parameters
 
     @wraps(method)
-    def configured(self: "Model", *args: Any, **given: Any) -> Any:
-        return method(self, *args, **{name: x for name, x in self._defaults.items() if name in taken} | given)
+    def call_with_defaults(self: "Model", *args: Any, **keywords: Any) -> Any:
+        defaults = {name: value for name, value in self._fit_defaults.items() if name in parameter_names}
+        return method(self, *args, **(defaults | keywords))
 
-    return cast(F, configured)
+    return cast(Method, call_with_defaults)
 
 
 class Model:
@@ -61,7 +66,7 @@ class Model:
             is conditional on that one and stays outside the copula.
         copula: A name such as "gumbel" or "student(df=4)", or a `Copula`. Given a list, or "auto", the lowest AIC wins.
         method: "ifm" fits the margins and then the copula. "joint" goes on to maximise over everything.
-        dependence: A formula such as "~ Area + s(Age)" for the copula's parameter. Any other is a constant.
+        dependence: A formula such as "~ Area + s(Age)" for the copula's parameter. Any other parameter is a constant.
         across: Ties the rows that share a key too, under the Gaussian copula: "exchangeable(by='policy')", or
             "ar1(by='policy', time='year')", which fades with time. A `rho=` among its arguments is fixed.
     """
@@ -75,100 +80,138 @@ class Model:
         dependence: str | None = None,
         across: str | None = None,
     ) -> None:
-        given = list(margins) if hasattr(margins, "__iter__") else []
-        if not given or not all(isinstance(margin, Margin) for margin in given):
+        margin_list = list(margins) if hasattr(margins, "__iter__") else []
+        if not margin_list or not all(isinstance(margin, Margin) for margin in margin_list):
             raise MglmError("margins must be a list of mglm.Margin, with at least one.")
         check_choice("method", method, ["ifm", "joint"])
+
         self._method = method
-        self._copula = copula
-        self._dependence = dependence
-        self._assemble([margin._specification for margin in given], across)
-        self._file: DataFile | None = None
-        self._defaults: dict[str, Any] = {}
+        self._copula_argument = copula
+        self._dependence_text = dependence
+        self._assemble([margin._specification for margin in margin_list], across)
 
-    def _assemble(self, specifications: Sequence[Specification], across: str | None) -> None:
-        """Ties each cost to its count, and checks that the dependence suits the margins that are left to join."""
+        # Only `from_config` sets these two.
+        self._configured_file: DataFile | None = None
+        self._fit_defaults: dict[str, Any] = {}
+
+    def _assemble(self, specifications: Sequence[Specification], across_text: str | None) -> None:
+        """Set the model's margins, candidate copulas, copula's formula and ties across rows, and check that they agree.
+
+        Each cost is first linked to its count, which takes it out of the copula. The dependence must suit the margins
+        that are left to join. `across_text` is the user's argument `across`.
+        """
         self._margins = tied(specifications)
-        self._aliases = aliases(specifications)
-        self._dim = len(Roles.of([margin.main for margin in self._margins]).joined)
+        self._count_aliases = aliases(specifications)
+        joined_specs = self._joined_specs()
+        self._dim = len(joined_specs)
         check_inputs([margin.specs for margin in self._margins])
-        self._copulas, self._written = self._candidates(self._copula)
+
+        self._copulas, self._copula_as_text = _candidate_copulas(self._copula_argument, self._dim)
         check_nothing_is_ignored(self._copulas, self._dim)
-        if self._dim > 1 and not all(map(is_independence, self._copulas)):
-            mains = [margin.main for margin in self._margins]
-            check_likelihoods((mains[i] for i in Roles.of(mains).joined), "any copula but 'independence'")
-        self._formula = None if self._dependence is None else self._formula_of(self._dependence)
-        self._across = None if across is None else self._across_of(across)
+        if self._dim > 1 and not all(is_independence(copula) for copula in self._copulas):
+            check_likelihoods(joined_specs, "any copula but 'independence'")
 
-    def _open(self, options: Options, data: Any, with_copula: bool = True) -> tuple["Model", FitProblem]:
-        """Return the model in the names that the data give to the columns, and its margins with their data."""
-        check_outcomes([margin.specs for margin in self._margins])
-        copulas, formula = self._second_stage(with_copula)
-        problem = options.open(self._margins, data, formula, self._aliases, copulas)
-        names = problem.frame.names
-        if not names.spellings:
-            return self, problem
-        # Two names have turned out to be one column, which can tie a cost to its count or break a rule.
-        model = copy(self)
-        with concerning(names.explanation):
-            model._dependence = names.formula(self._dependence)
-            model._assemble(problem.margins, None if self._across is None else str(self._across))
-            check_outcomes([margin.specs for margin in model._margins])
-        return model, problem
+        self._dependence_formula: Formula | None = None
+        if self._dependence_text is not None:
+            self._dependence_formula = self._parse_dependence(self._dependence_text)
+            self._copulas = self._copulas_that_take_a_formula()
 
-    def _second_stage(self, with_copula: bool) -> tuple[list[Copula], Formula | None]:
-        """Return the copulas to try, and the formula for their parameter."""
-        return (self._copulas, self._formula) if with_copula else ([Independence()], None)
+        self._across = None if across_text is None else self._parse_across(across_text)
 
-    def _candidates(self, copula: Any) -> tuple[list[Copula], Any]:
-        if isinstance(copula, str) and copula == "auto":
-            return usual_candidates(self._dim), copula
-        if not isinstance(copula, list | tuple):
-            only = registry.copula(copula)
-            if self._dim > 1:
-                check_dim(only, self._dim)
-            return [only], str(only)
-        if not copula:
-            raise MglmError("The list of copulas is empty. Name at least one, or use 'auto'.")
-        copulas = [registry.copula(each) for each in copula]
-        return copulas, [str(each) for each in copulas]
+    def _joined_specs(self) -> list[GlmSpec]:
+        """Return the main GLM of each margin that the copula joins. Margins that are given a count are left out."""
+        main_specs = [margin.main for margin in self._margins]
+        return [main_specs[i] for i in Roles.of(main_specs).joined]
 
-    def _formula_of(self, text: str) -> Formula:
-        """Also leaves "auto" with the copulas that can take it."""
+    def _parse_dependence(self, text: str) -> Formula:
+        """Return the formula for the copula's parameter, from text such as "~ Area".
+
+        It is refused if it reads a response, or if the copula has fewer than two responses to join.
+        """
         with concerning(OWNER):
             formula = parse_formula(text, response=False)
             for margin in self._margins:
                 formula.check_free_of(margin.main.response)
         if self._dim < 2:
             raise MglmError("dependence needs two responses that the copula joins. Add a margin, or leave it out.")
-        rivals = len(self._copulas) > 1
-        obstacles = ["" if rivals and is_independence(c) else obstacle(c, self._dim) for c in self._copulas]
-        if self._written != "auto" and any(obstacles):
-            raise MglmError(next(filter(None, obstacles)))
-        self._copulas = [copula for copula, why in zip(self._copulas, obstacles, strict=True) if not why]
         return formula
 
-    def _across_of(self, text: str) -> Across:
-        across, mains = Across.of(text), [margin.main for margin in self._margins]
-        check_across(self._copulas, [mains[i] for i in Roles.of(mains).joined])
+    def _copulas_that_take_a_formula(self) -> list[Copula]:
+        """Return the candidate copulas whose parameter can have a formula.
+
+        Under copula="auto" the others are dropped, but one that the user named is refused. Independence has no
+        parameter, and may stay as a baseline if there are other candidates.
+        """
+        has_several_candidates = len(self._copulas) > 1
+        suitable = []
+        for copula in self._copulas:
+            is_baseline = has_several_candidates and is_independence(copula)
+            refusal = "" if is_baseline else obstacle(copula, self._dim)
+            if not refusal:
+                suitable.append(copula)
+            elif self._copula_as_text != "auto":
+                raise MglmError(refusal)
+        return suitable
+
+    def _parse_across(self, text: str) -> Across:
+        """Return the ties between rows, from text such as "exchangeable(by='policy')", if the model can have them."""
+        across = Across.of(text)
+        check_across(self._copulas, self._joined_specs())
         if self._method == "joint":
             raise MglmError("across is fitted in stages, since its full likelihood is not exact. Use method='ifm'.")
-        if self._dependence is not None:
+        if self._dependence_text is not None:
             raise MglmError("across needs the same correlations in every row. Leave out either it or dependence.")
         return across
 
+    def _open(self, options: Options, data: Any, with_copula: bool = True) -> tuple["Model", FitProblem]:
+        """Open the data for a fit. Return the model as the data spell its columns, and its margins with their rows.
+
+        The model is this one, unless the user spelt a column differently from the data. Without `with_copula`, the data
+        are opened for the margins alone, and the columns of the copula's formula are not read.
+        """
+        check_outcomes([margin.specs for margin in self._margins])
+        copulas, dependence_formula = self._second_stage(with_copula)
+        problem = options.open(self._margins, data, dependence_formula, self._count_aliases, copulas)
+        names = problem.frame.names
+        if not names.spellings:
+            return self, problem
+
+        # Two names may have turned out to be one column, which can tie a cost to its count or break a rule.
+        model = copy(self)
+        across_text = None if self._across is None else str(self._across)
+        with concerning(names.explanation):
+            model._dependence_text = names.formula(self._dependence_text)
+            model._assemble(problem.margins, across_text)
+            check_outcomes([margin.specs for margin in model._margins])
+        return model, problem
+
+    def _second_stage(self, with_copula: bool) -> tuple[list[Copula], Formula | None]:
+        """Return the copulas to try after the margins, and the formula for their parameter.
+
+        Without `with_copula` only the margins are wanted, so the one candidate is independence.
+        """
+        if with_copula:
+            return self._copulas, self._dependence_formula
+        return [Independence()], None
+
     def __repr__(self) -> str:
+        formulas = [margin.formula for margin in self._margins]
         settings = ", ".join(f"{name}={value!r}" for name, value in self._settings.items())
-        return f"Model({[margin.formula for margin in self._margins]}, {settings})"
+        return f"Model({formulas}, {settings})"
 
     @property
     def _settings(self) -> dict[str, Any]:
-        more = {"dependence": self._dependence, "across": self._across}
-        return {"copula": self._written, "method": self._method} | {k: str(x) for k, x in more.items() if x is not None}
+        """Return the arguments of the model other than its margins, as text. Those that are None are left out."""
+        settings = {"copula": self._copula_as_text, "method": self._method}
+        if self._dependence_text is not None:
+            settings["dependence"] = str(self._dependence_text)
+        if self._across is not None:
+            settings["across"] = str(self._across)
+        return settings
 
     @classmethod
     def from_config(cls, path_or_mapping: str | os.PathLike[str] | Mapping[str, Any]) -> "Model":
-        """The model that a TOML file, or a mapping of the same form, describes.
+        """Return the model that a TOML file, or a mapping of the same form, describes.
 
         Its `[data]` gives `fit` its defaults. Any argument that is passed to `fit` overrides them.
         """
@@ -176,14 +219,16 @@ class Model:
 
         config = read_config(path_or_mapping)
         margins = []
-        for number, arguments in enumerate(config.margins, 1):
+        for number, arguments in enumerate(config.margin_arguments, start=1):
             with concerning(f"{config.origin}, [[margins]] number {number}"):
                 margins.append(Margin(**arguments))
+
         with concerning(config.origin):
             model = cls(
                 margins, config.copula, method=config.method, dependence=config.dependence, across=config.across
             )
-        model._file, model._defaults = config.file, config.fitting
+        model._configured_file = config.data_file
+        model._fit_defaults = config.fit_defaults
         return model
 
     @_with_configured_defaults
@@ -200,7 +245,7 @@ class Model:
         claims: Any = None,
         on: str | Sequence[str] | None = None,
     ) -> FittedModel:
-        """Fits the margins, and then the copula.
+        """Fit the margins and then the copula, and warn of any doubts about the fit.
 
         Args:
             data: A pandas frame, anything that exports Arrow, a Dask frame, a path or a `DataFile`. A model from a
@@ -219,13 +264,26 @@ class Model:
                 no policy, and with counts that disagree with the claims.
             on: The column, or the list of columns, that ties a claim to its policy.
         """
-        options = Options(where, missing, frequency, standard_errors, threads, cluster, claims, on).tied(self._across)
-        data = self._data(data)
+        options = Options(
+            where=where,
+            missing=missing,
+            frequency=frequency,
+            standard_errors=standard_errors,
+            threads=threads,
+            cluster=cluster,
+            claims=claims,
+            on=on,
+        )
+        options = options.tied(self._across)
+        data = self._data_to_fit(data)
+
         with computing(), watched("Fitting"):
             model, problem = self._open(options, data)
-            result = fit_model(problem, model._copulas, model._formula, model._configuration(problem, data, claims))
+            configuration = model._configuration(problem, data, claims)
+            result = fit_model(problem, model._copulas, model._dependence_formula, configuration)
             if self._across is not None:
                 result.estimate.findings.extend(off_balance(result.stack, problem.frame.source))
+
         announce(result.findings)
         return FittedModel(result)
 
@@ -244,9 +302,10 @@ class Model:
         claims: Any = None,
         on: str | Sequence[str] | None = None,
     ) -> pd.DataFrame:
-        """For each fold, the `score` of a fit to all the others. Arguments not named below are those of `fit`.
+        """Return, for each fold, the `score` on that fold of a fit to all the other folds.
 
-        Scores are the margins' own, so the copula is fitted only under method="joint", where it moves them.
+        The scores are those of the margins. So the copula is fitted only under method="joint", where it moves the
+        margins. Arguments not named below are those of `fit`.
 
         Args:
             data: The rows, which are read once.
@@ -254,7 +313,15 @@ class Model:
             groups: A column, such as the customer. Rows that share its value stay in one fold.
             seed: Deals other folds. Without one they are always the same, so that two models meet the same rows.
         """
-        options = Options(where, missing, frequency, False, threads, None, claims, on)
+        options = Options(
+            where=where,
+            missing=missing,
+            frequency=frequency,
+            standard_errors=False,
+            threads=threads,
+            claims=claims,
+            on=on,
+        )
         with_copula = self._method == "joint"
         model = self
 
@@ -264,51 +331,105 @@ class Model:
             model, problem = model._open(fold_options, rows, with_copula)
             return problem
 
-        def fit(problem: FitProblem) -> FittedModel:
-            return FittedModel(fit_model(problem, *model._second_stage(with_copula), model._settings))
+        def fit_fold(problem: FitProblem) -> FittedModel:
+            copulas, dependence_formula = model._second_stage(with_copula)
+            return FittedModel(fit_model(problem, copulas, dependence_formula, model._settings))
 
         with computing(), watched("Cross-validating"):
-            return cross_validate(open_problem, fit, options, self._data(data), folds, groups, seed)
+            return cross_validate(open_problem, fit_fold, options, self._data_to_fit(data), folds, groups, seed)
 
-    def _data(self, data: Any) -> Any:
-        """A configuration's reading options also serve another path."""
-        if data is None and (self._file is None or not os.fspath(self._file)):
-            raise MglmError("There is no data to fit. Pass it to fit, or set path under [data] in the configuration.")
-        if self._file is not None and isinstance(data, str | os.PathLike) and not isinstance(data, DataFile):
-            return replace(self._file, path=data)
-        return self._file if data is None else data
+    def _data_to_fit(self, data: Any) -> Any:
+        """Return the data that the user has passed, or if that is None, the file that the configuration names.
+
+        A bare path takes the configuration's reading options, such as its decimal mark. A `DataFile` keeps its own.
+        """
+        configured_file = self._configured_file
+        if data is None:
+            if configured_file is None or not os.fspath(configured_file):
+                raise MglmError(
+                    "There is no data to fit. Pass it to fit, or set path under [data] in the configuration."
+                )
+            return configured_file
+
+        is_bare_path = isinstance(data, str | os.PathLike) and not isinstance(data, DataFile)
+        if is_bare_path and configured_file is not None:
+            return replace(configured_file, path=data)
+        return data
 
     def _configuration(self, problem: FitProblem, data: Any, claims: Any) -> dict[str, Any]:
-        """The model in the form that `from_config` takes. Of a path, only the file's name is kept."""
-        reading = {k: v for k, v in vars(data).items() if v is not None} if isinstance(data, DataFile) else {}
-        if isinstance(data, str | os.PathLike):
-            reading["path"] = _file_name(data)
-        section = reading | replace(problem.options, threads=None, across=None).changed()
-        section |= {"on": list(problem.on)} if problem.on else {}
-        if isinstance(claims, str | os.PathLike):
-            section["claims"] = _file_name(claims)
-        elif is_by_margin(claims) and all(isinstance(table, str | os.PathLike) for table in claims.values()):
-            section["claims"] = {name: _file_name(table) for name, table in claims.items()}
-        margins = [margin.written() for margin in problem.margins]
-        across = {} if problem.options.across is None else {"across": str(problem.options.across)}
-        return {**self._settings, **across, "data": section, "margins": margins}
+        """Return the model and the arguments of its fit, in the form that `from_config` takes, for saving.
+
+        `problem` has the margins and the options, in the data's spelling. `data` and `claims` are the user's arguments.
+        """
+        configuration = self._settings
+        if problem.options.across is not None:
+            configuration["across"] = str(problem.options.across)
+        configuration["data"] = _data_section(problem, data, claims)
+        configuration["margins"] = [margin.written() for margin in problem.margins]
+        return configuration
+
+
+def _candidate_copulas(copula: Any, dim: int) -> tuple[list[Copula], str | list[str]]:
+    """Return the copulas that a model should try, and the user's argument as text for a configuration.
+
+    `copula` is that argument: "auto", one copula or a list of them. `dim` is the number of responses to join.
+    """
+    if isinstance(copula, str) and copula == "auto":
+        return usual_candidates(dim), copula
+
+    if not isinstance(copula, list | tuple):
+        only_candidate = registry.copula(copula)
+        if dim > 1:
+            check_dim(only_candidate, dim)
+        return [only_candidate], str(only_candidate)
+
+    if not copula:
+        raise MglmError("The list of copulas is empty. Name at least one, or use 'auto'.")
+    candidates = [registry.copula(item) for item in copula]
+    return candidates, [str(candidate) for candidate in candidates]
+
+
+def _data_section(problem: FitProblem, data: Any, claims: Any) -> dict[str, Any]:
+    """Return the [data] section of a fit's configuration: how its files were read, and its options other than defaults.
+
+    `data` and `claims` are the user's arguments. Of a path, only the file's name is kept. Tables are left out.
+    """
+    section: dict[str, Any] = {}
+    if isinstance(data, DataFile):
+        section = {name: value for name, value in vars(data).items() if value is not None}
+    if isinstance(data, str | os.PathLike):
+        section["path"] = _file_name(data)
+
+    # The number of threads does not change the results, and `across` belongs at the top of a configuration.
+    section |= replace(problem.options, threads=None, across=None).changed()
+    if problem.on:
+        section["on"] = list(problem.on)
+
+    if isinstance(claims, str | os.PathLike):
+        section["claims"] = _file_name(claims)
+    elif is_by_margin(claims) and all(isinstance(table, str | os.PathLike) for table in claims.values()):
+        section["claims"] = {margin: _file_name(path) for margin, path in claims.items()}
+    return section
 
 
 def _file_name(path: str | os.PathLike[str]) -> str:
+    """Return the last part of the path of a file or a folder, without the folders that lead to it."""
     return os.path.basename(os.path.normpath(path))
 
 
 @watched("Loading")
 def load(path: str | os.PathLike[str]) -> FittedModel | FittedMargin:
-    """Reads back what `save` wrote."""
+    """Return the fitted model or margin that `save` wrote to a file."""
     from mglm.storage import load as load_result
 
     result = load_result(path)
-    return FittedModel(result) if isinstance(result, ModelResult) else FittedMargin(result)
+    if isinstance(result, ModelResult):
+        return FittedModel(result)
+    return FittedMargin(result)
 
 
 def properness(family: str | Family, link: str | Link) -> Properness:
-    """Whether a family and a link make a proper GLM (Asimit, Badescu and Zhou).
+    """Return whether a family and a link make a proper GLM (Asimit, Badescu and Zhou).
 
     The result has `proper`, and `violations`: a tuple out of "C1" (some predictor gives no valid mean) and "C2" (the
     likelihood is not concave). A Tweedie whose power is not given is judged at 1.5.

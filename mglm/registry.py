@@ -22,33 +22,54 @@ from mglm.copulas.vines.vine import Vine
 from mglm.errors import MglmError, listing, shorten, suggestion, warn
 from mglm.formula.syntax import Call, Name, constant_of, parse
 
+# For each kind of plugin, its base class and the name of the hook that offers it.
 BASES: dict[str, type] = {"family": Family, "link": Link, "contrast": Contrast, "copula": Copula}
 _HOOKS = {"family": "mglm_families", "link": "mglm_links", "contrast": "mglm_contrasts", "copula": "mglm_copulas"}
+# The name of the package of the built-in families, links, contrasts and copulas.
 BUILT_IN = "mglm"
+
+# The text of a vine spells out every pair copula, so it may be far longer than a formula.
+_MAX_TEXT_LENGTH = 5_000_000
+# A refusal of an unknown name lists up to this many valid ones, which is enough for all the built-ins of a kind.
+_MAX_NAMES_LISTED = 40
+
 _hookspec = pluggy.HookspecMarker("mglm")
 
 
-class _Specification:
+class _HookSpecifications:
+    """The four hooks through which a package offers its classes, declared for pluggy."""
+
     @_hookspec
     def mglm_families(self) -> None:
-        """Returns a list of subclasses of `mglm.Family`."""
+        """Return a list of subclasses of `mglm.Family`."""
 
     @_hookspec
     def mglm_links(self) -> None:
-        """Returns a list of subclasses of `mglm.Link`."""
+        """Return a list of subclasses of `mglm.Link`."""
 
     @_hookspec
     def mglm_contrasts(self) -> None:
-        """Returns a list of subclasses of `mglm.Contrast`."""
+        """Return a list of subclasses of `mglm.Contrast`."""
 
     @_hookspec
     def mglm_copulas(self) -> None:
-        """Returns a list of subclasses of `mglm.Copula`."""
+        """Return a list of subclasses of `mglm.Copula`."""
 
 
 @dataclass(frozen=True)
 class Entry:
-    """One class that a package offers, or one failure. A class whose only fault is a name that is taken has both."""
+    """One line of the registry: a class that a package offers, or a failure.
+
+    A class whose only fault is that its name is taken has both `plugin` and `failure`.
+
+    Attributes:
+        kind: "family", "link", "contrast" or "copula"; or "package" for a failure of the package or of its hooks.
+        name: The name by which users ask for the class.
+        package: The package that offers it.
+        version: That package's version, or "" if it is not known.
+        plugin: The class, or None if it is faulty.
+        failure: Why the name cannot be used, or "" if it can.
+    """
 
     kind: str
     name: str
@@ -59,12 +80,20 @@ class Entry:
 
     @property
     def full_name(self) -> str:
-        """The name after that of its package, as in `mglm.gamma`. No other package's entry has it."""
+        """Return the name after that of its package, as in `mglm.gamma`. No other package's entry has it."""
         package = re.sub(r"\W", "_", self.package)
         return f"{package}.{self.name}"
 
 
 class Registry:
+    """All the known families, links, contrasts and copulas, and the plugins that failed. It starts with the built-ins.
+
+    A *provider* is a module or any other object whose hooks offer classes.
+
+    Attributes:
+        entries: The classes and the failures, in the order in which they were added.
+    """
+
     def __init__(self) -> None:
         self.entries: list[Entry] = []
         self._providers: list[object] = []
@@ -72,202 +101,298 @@ class Registry:
             self.add(import_module(f"mglm.{module}"), BUILT_IN, __version__)
 
     def discover(self) -> None:
-        """Loads each entry point on its own, because pluggy's loader stops at the first that fails."""
-        points = [
-            (point.dist.name if point.dist else point.name, point) for point in metadata.entry_points(group="mglm")
-        ]
-        for package, point in sorted(points, key=lambda pair: (pair[0], pair[1].name)):
-            version = point.dist.version if point.dist else ""
+        """Add the plugins of all installed packages that have an entry point for mglm, in the order of their names.
+
+        A package that fails to load gets an entry that says why. Pluggy's loader would stop at the first failure.
+        """
+        entry_points = metadata.entry_points(group="mglm")
+        for entry_point in sorted(entry_points, key=lambda point: (_package_name(point), point.name)):
+            package = _package_name(entry_point)
+            version = entry_point.dist.version if entry_point.dist else ""
             try:
-                self.add(point.load(), package, version)
+                self.add(entry_point.load(), package, version)
             except (Exception, SystemExit) as error:
-                failure = f"{point.value} did not load: {type(error).__name__}: {error}"
-                self.entries.append(Entry("package", point.name, package, version, failure=failure))
+                failure = f"{entry_point.value} did not load: {type(error).__name__}: {error}"
+                self.entries.append(Entry("package", entry_point.name, package, version, failure=failure))
 
     def add(self, provider: object, package: str, version: str) -> list[Entry]:
-        """Takes what the provider's hooks offer, and returns the new entries, failures included."""
+        """Add the classes that the hooks of a module or object offer, and return the new entries, failures included.
+
+        A provider or a class that the registry already has is skipped. `package` and `version` say where it is from.
+        """
         if any(provider is known for known in self._providers):
             return []
         self._providers.append(provider)
-        first = len(self.entries)
-        offers, faults = _offers(provider)
+        n_earlier_entries = len(self.entries)
+
+        offers, hook_faults = _call_hooks(provider)
         for kind, plugin in offers:
-            name = str(getattr(plugin, "name", getattr(plugin, "__name__", plugin)))
             if not any(entry.plugin is plugin for entry in self.entries):
-                fault = _fault(kind, plugin)
-                failure = fault or self._clash(kind, name, package)
-                self.entries.append(Entry(kind, name, package, version, None if fault else plugin, failure))
-        self.entries += [Entry("package", package, package, version, failure=fault) for fault in faults]
-        return self.entries[first:]
+                self.entries.append(self._new_entry(kind, plugin, package, version))
+        for fault in hook_faults:
+            self.entries.append(Entry("package", package, package, version, failure=fault))
+        return self.entries[n_earlier_entries:]
+
+    def _new_entry(self, kind: str, plugin: Any, package: str, version: str) -> Entry:
+        """Return the entry for a class that a package offers. It has a failure if it is faulty or its name is taken."""
+        class_name = getattr(plugin, "__name__", plugin)
+        name = str(getattr(plugin, "name", class_name))
+        fault = _class_fault(kind, plugin)
+        if fault:
+            return Entry(kind, name, package, version, failure=fault)
+
+        holder = self.usable_entries(kind).get(name)
+        if holder is None:
+            return Entry(kind, name, package, version, plugin)
+        clash = f"the {kind} name {name!r} from {package} is already taken by {holder.package}; rename one of them"
+        return Entry(kind, name, package, version, plugin, failure=clash)
 
     def forget(self, provider: object, entries: list[Entry]) -> None:
+        """Undo `add`: remove a module or object with hooks, and the entries that `add` returned for it."""
         self._providers = [known for known in self._providers if known is not provider]
-        self.entries = [entry for entry in self.entries if not any(entry is new for new in entries)]
+        self.entries = [entry for entry in self.entries if not any(entry is removed for removed in entries)]
 
-    def _clash(self, kind: str, name: str, package: str) -> str:
-        holder = self.working(kind).get(name)
-        if holder is None:
-            return ""
-        return f"the {kind} name {name!r} from {package} is already taken by {holder.package}; rename one of them"
-
-    def working(self, kind: str) -> dict[str, Entry]:
-        """Return the entries without a failure, by name."""
+    def usable_entries(self, kind: str) -> dict[str, Entry]:
+        """Return the entries of one kind, such as "family", that have no failure, by name."""
         return {entry.name: entry for entry in self.entries if entry.kind == kind and not entry.failure}
 
     def built_in(self, kind: str) -> dict[str, Entry]:
+        """Return the entries of one kind, such as "family", that come with mglm itself, by name."""
         return {entry.name: entry for entry in self.entries if entry.kind == kind and entry.package == BUILT_IN}
 
     def find(self, kind: str, name: str) -> type:
-        """Return the class that has this name, or this full name."""
-        for entry in self.entries if "." in name else ():
-            if entry.kind == kind and entry.full_name == name and entry.plugin is not None:
-                return entry.plugin
-        working = self.working(kind)
+        """Return the class of one kind that has this name, such as "gamma", or this full name, such as "mglm.gamma".
+
+        If a plugin has the name of a built-in, the built-in is returned with a warning. If two other packages share
+        the name, neither has the better claim, so it is refused.
+        """
+        if "." in name:
+            for entry in self.entries:
+                if entry.kind == kind and entry.full_name == name and entry.plugin is not None:
+                    return entry.plugin
+
+        usable = self.usable_entries(kind)
         failed = [entry for entry in self.entries if entry.failure]
-        rivals = [entry for entry in failed if (entry.kind, entry.name) == (kind, name)]
-        # A built-in keeps its name. Between two other packages, neither has the better claim.
-        if name in working and (not rivals or working[name].package == BUILT_IN):
-            for rival in rivals:
+        failed_namesakes = [entry for entry in failed if entry.kind == kind and entry.name == name]
+
+        holder = usable.get(name)
+        if holder is not None and (holder.package == BUILT_IN or not failed_namesakes):
+            for namesake in failed_namesakes:
                 warn(
-                    f"The {kind} {name!r} is mglm's own, and not the one from the plugin {rival.package}, whose "
+                    f"The {kind} {name!r} is mglm's own, and not the one from the plugin {namesake.package}, whose "
                     "results may differ. Give that plugin another name, or uninstall it."
                 )
-            return working[name].plugin  # type: ignore[return-value]
-        if rivals:
+            return holder.plugin  # type: ignore[return-value]
+
+        if failed_namesakes:
             raise MglmError(
-                f"The {kind} {name!r} cannot be used: {rivals[0].failure}. Correct or uninstall that plugin."
+                f"The {kind} {name!r} cannot be used: {failed_namesakes[0].failure}. Correct or uninstall that plugin."
             )
-        packages = listing(dict.fromkeys(entry.package for entry in failed))
-        broken = f" Plugins from {packages} failed to load: run `mglm plugins` to see why." if failed else ""
-        raise MglmError(
-            f"Unknown {kind} {shorten(name)!r}. {suggestion(name, sorted(working), 40)} "
-            f"If it comes from a plugin, install that plugin.{broken}"
+
+        message = (
+            f"Unknown {kind} {shorten(name)!r}. {suggestion(name, sorted(usable), _MAX_NAMES_LISTED)} "
+            "If it comes from a plugin, install that plugin."
         )
+        if failed:
+            failed_packages = dict.fromkeys(entry.package for entry in failed)
+            message += f" Plugins from {listing(failed_packages)} failed to load: run `mglm plugins` to see why."
+        raise MglmError(message)
 
 
-def _offers(provider: object) -> tuple[list[tuple[str, Any]], list[str]]:
-    """What each hook returns, and what is wrong with the hooks."""
+def _package_name(entry_point: metadata.EntryPoint) -> str:
+    """Return the name of the package that declares an entry point, or the entry point's name if that is not known."""
+    return entry_point.dist.name if entry_point.dist else entry_point.name
+
+
+def _call_hooks(provider: object) -> tuple[list[tuple[str, Any]], list[str]]:
+    """Call the hooks of a plugin's module or object, such as `mglm_families`, and catch whatever goes wrong.
+
+    Returns:
+        The offered classes, each as (kind, class) and not yet checked; and a message for each fault of the hooks.
+    """
     manager = pluggy.PluginManager("mglm")
-    manager.add_hookspecs(_Specification)
+    manager.add_hookspecs(_HookSpecifications)
     try:
         manager.register(provider)
     except pluggy.PluginValidationError as error:
         return [], [f"a hook takes no arguments: {error}"]
-    marked = [caller.name for caller in manager.get_hookcallers(provider) or ()]
-    hooks = _HOOKS.values()
-    faults = [f"unknown hook {name!r}. {suggestion(name, hooks)}" for name in marked if name not in hooks]
-    faults += [f"{name} lacks @mglm.hookimpl" for name in hooks if hasattr(provider, name) and name not in marked]
-    if not marked and not faults:
-        faults.append(f"it has no hook. Mark one of {listing(hooks)} with @mglm.hookimpl")
+
+    marked_names = [caller.name for caller in manager.get_hookcallers(provider) or ()]
+    faults = _hook_name_faults(provider, marked_names)
+
     offers = []
-    for kind, hook in _HOOKS.items():
+    for kind, hook_name in _HOOKS.items():
         try:
-            offers += [(kind, plugin) for plugins in getattr(manager.hook, hook)() for plugin in plugins]
+            returned_lists = getattr(manager.hook, hook_name)()
+            offers += [(kind, plugin) for plugins in returned_lists for plugin in plugins]
         except Exception as error:
-            faults.append(f"{hook} must return a list of classes, but gave {type(error).__name__}: {error}")
+            faults.append(f"{hook_name} must return a list of classes, but gave {type(error).__name__}: {error}")
     return offers, faults
 
 
-def _fault(kind: str, plugin: Any) -> str:
+def _hook_name_faults(provider: object, marked_names: list[str]) -> list[str]:
+    """Return a message for each hook of a plugin's module that is misspelt or not marked, or one if it has no hook.
+
+    `marked_names` are the names of its functions that have the mark `@mglm.hookimpl`.
+    """
+    hook_names = _HOOKS.values()
+    faults = []
+    for name in marked_names:
+        if name not in hook_names:
+            faults.append(f"unknown hook {name!r}. {suggestion(name, hook_names)}")
+    for name in hook_names:
+        if hasattr(provider, name) and name not in marked_names:
+            faults.append(f"{name} lacks @mglm.hookimpl")
+    if not marked_names and not faults:
+        faults.append(f"it has no hook. Mark one of {listing(hook_names)} with @mglm.hookimpl")
+    return faults
+
+
+def _class_fault(kind: str, plugin: Any) -> str:
+    """Return why an object cannot serve as a plugin of this kind, such as "family", or an empty string if it can.
+
+    It must be a subclass of the kind's base, with a name that a formula can spell, and define all that its bases need.
+    """
     base = BASES[kind]
     if not (inspect.isclass(plugin) and issubclass(plugin, base)):
         return f"{plugin!r} is not a subclass of mglm.{base.__name__}"
     if not re.fullmatch(r"[^\W\d]\w*", str(getattr(plugin, "name", ""))):
         return f"{plugin.__name__} needs a name of letters, digits and underscores"
-    lacking = sorted(getattr(plugin, "__abstractmethods__", ()))
-    declared = (name for cls in plugin.__mro__ for name in vars(cls).get("_required", ()))
-    lacking += [name for name in declared if not hasattr(plugin, name)]
+
+    undefined = sorted(getattr(plugin, "__abstractmethods__", ()))
+    for ancestor in plugin.__mro__:
+        required_attributes = vars(ancestor).get("_required", ())
+        undefined += [name for name in required_attributes if not hasattr(plugin, name)]
     if issubclass(plugin, Archimedean) and not plugin.parameters:
-        lacking.append("theta_range")
-    return f"{plugin.__name__} must define {listing(lacking)}" if lacking else ""
+        undefined.append("theta_range")
+
+    if undefined:
+        return f"{plugin.__name__} must define {listing(undefined)}"
+    return ""
 
 
 @cache
-def _builtins() -> Registry:
+def _shared_registry() -> Registry:
+    """Return the one registry of this process. It is made on the first call, with only the built-ins."""
     return Registry()
 
 
-_discovered = False
+_has_discovered = False
 
 
 def registry() -> Registry:
-    global _discovered
-    found = _builtins()
-    if not _discovered:
+    """Return the registry of families, links, contrasts and copulas. The first call loads the installed plugins."""
+    global _has_discovered
+    shared = _shared_registry()
+    if not _has_discovered:
         # Set first, because a plugin may look up a built-in while it is being imported.
-        _discovered = True
-        found.discover()
-    return found
+        _has_discovered = True
+        shared.discover()
+    return shared
 
 
 def register(plugin: object) -> None:
-    """Adds the plugins of a module, or of any object with hooks, without packaging it.
+    """Add the plugins of a module, or of any object with hooks, without packaging it.
 
     Nothing is added if any of them is faulty or repeats a name.
     """
-    provider = plugin() if inspect.isclass(plugin) and not issubclass(plugin, tuple(BASES.values())) else plugin
-    entries = registry().add(provider, getattr(plugin, "__name__", type(plugin).__name__), "")
-    if failures := [entry.failure for entry in entries if entry.failure]:
+    provider = plugin
+    if inspect.isclass(plugin) and not issubclass(plugin, tuple(BASES.values())):
+        # The hooks of a class are methods, which need an instance.
+        provider = plugin()
+    package = getattr(plugin, "__name__", type(plugin).__name__)
+    entries = registry().add(provider, package, version="")
+
+    failures = [entry.failure for entry in entries if entry.failure]
+    if failures:
         registry().forget(provider, entries)
-        raise MglmError(f"The plugin cannot be registered: {'; '.join(failures).rstrip('.')}.")
+        reasons = "; ".join(failures).rstrip(".")
+        raise MglmError(f"The plugin cannot be registered: {reasons}.")
 
 
-def build(kind: str, spec: Any, **more: Any) -> Any:
-    """The object that a string names. An object of the right kind passes through, and a class is called.
+def build(kind: str, spec: Any, **extra_keywords: Any) -> Any:
+    """Return the family, link, contrast or copula that a user has asked for.
 
-    `more` are further arguments, for a string.
+    Args:
+        kind: "family", "link", "contrast" or "copula".
+        spec: Text such as "tweedie(power=1.5)"; an object of that kind, which is returned as it is; a class, which is
+            called without arguments; or a copula of pyvinecopulib.
+        extra_keywords: Further arguments for the class that a text names.
     """
     base = BASES[kind]
     if isinstance(spec, base):
         return spec
     if inspect.isclass(spec) and issubclass(spec, base):
-        if fault := _fault(kind, spec):
+        fault = _class_fault(kind, spec)
+        if fault:
             raise MglmError(f"The {kind} cannot be used: {fault}.")
-        return _construct(spec, [], {})
+        return _construct(spec, arguments=[], keywords={})
+
     if kind == "copula" and is_foreign(spec, "Bicop", "Vinecop"):
         spec = spelling(spec)
     if not isinstance(spec, str):
         raise MglmError(f"A {kind} is a name or a mglm.{base.__name__}, not {shorten(repr(spec))}.")
-    node = parse(spec, kind, limit=5_000_000)
+    return _build_from_text(kind, spec, extra_keywords)
+
+
+def _build_from_text(kind: str, text: str, extra_keywords: dict[str, Any]) -> Any:
+    """Return the object of one kind, such as "copula", that a text such as "clayton(2, rotation=180)" names.
+
+    The text is parsed and never run: it is a name, or a call with constant arguments. `extra_keywords` override its
+    keywords. A copula's `rotation` is not passed to its class, but applied to the copula afterwards.
+    """
+    node = parse(text, kind, limit=_MAX_TEXT_LENGTH)
     call = Call(node.name, ()) if isinstance(node, Name) else node
     if not isinstance(call, Call):
-        raise MglmError(f"Unknown {kind} {shorten(spec)!r}. {suggestion(spec, sorted(registry().working(kind)), 40)}")
+        valid_names = sorted(registry().usable_entries(kind))
+        raise MglmError(f"Unknown {kind} {shorten(text)!r}. {suggestion(text, valid_names, _MAX_NAMES_LISTED)}")
+
     plugin = registry().find(kind, call.function)
-    keywords = {name: constant_of(value) for name, value in call.keywords} | more
+    keywords = {name: constant_of(value) for name, value in call.keywords} | extra_keywords
     rotation = keywords.pop("rotation", 0) if kind == "copula" else 0
-    built = _construct(plugin, [constant_of(argument) for argument in call.arguments], keywords)
-    return rotate(built, rotation) if rotation else built
+    arguments = [constant_of(argument) for argument in call.arguments]
+
+    instance = _construct(plugin, arguments, keywords)
+    if rotation:
+        return rotate(instance, rotation)
+    return instance
 
 
 def _construct(plugin: Any, arguments: list[Any], keywords: dict[str, Any]) -> Any:
+    """Return an instance of a plugin's class. Arguments that the class does not take are refused with its signature."""
     signature = inspect.signature(plugin.__init__)
     try:
-        bound = signature.bind(None, *arguments, **keywords).arguments
+        # None stands for `self`.
+        values_by_name = signature.bind(None, *arguments, **keywords).arguments
     except TypeError as error:
-        names = ", ".join(list(signature.parameters)[1:])
-        raise MglmError(f"Wrong arguments for {plugin.name}: {error}. Write {plugin.name}({names}).") from None
+        parameter_names = list(signature.parameters)[1:]
+        usage = f"{plugin.name}({', '.join(parameter_names)})"
+        raise MglmError(f"Wrong arguments for {plugin.name}: {error}. Write {usage}.") from None
+
     if plugin is Vine:
-        return Vine(**with_copulas({name: value for name, value in bound.items() if name != "self"}, copula))
+        # A vine's arguments name other copulas, which only the registry can build.
+        vine_arguments = {name: value for name, value in values_by_name.items() if name != "self"}
+        return Vine(**with_copulas(vine_arguments, copula))
     return plugin(*arguments, **keywords)
 
 
 def family(spec: str | Family) -> Family:
-    """The family that a string such as "tweedie(power=1.5)" names."""
+    """Return the family that a string such as "tweedie(power=1.5)" names."""
     return build("family", spec)
 
 
 def link(spec: str | Link) -> Link:
-    """The link that a string such as "half_power(-2)" names."""
+    """Return the link that a string such as "half_power(-2)" names."""
     return build("link", spec)
 
 
 def contrast(spec: str | Contrast) -> Contrast:
-    """The contrast that a string such as "treatment(reference='R24')" names."""
+    """Return the contrast that a string such as "treatment(reference='R24')" names."""
     return build("contrast", spec)
 
 
 def copula(spec: Any, *, families: Any = None, structure: Any = None, truncate: int | None = None) -> Copula:
-    """The copula that a string such as "clayton(theta=2, rotation=180)" names.
+    """Return the copula that a string such as "clayton(theta=2, rotation=180)" names.
 
     Args:
         spec: That string, a `Copula`, or a parametric `Bicop` or `Vinecop` of pyvinecopulib.
@@ -276,8 +401,10 @@ def copula(spec: Any, *, families: Any = None, structure: Any = None, truncate: 
             pyvinecopulib, or its matrix.
         truncate: For "vine": the number of trees that may have dependence.
     """
-    given = {"families": families, "structure": structure, "truncate": truncate}
-    given = {name: value for name, value in given.items() if value is not None}
-    if given and not (isinstance(spec, str) and spec.partition("(")[0].strip() == Vine.name):
-        raise MglmError(f"Only a vine takes {listing(given)}. Write mglm.copula('vine', {next(iter(given))}=…).")
+    vine_arguments = {"families": families, "structure": structure, "truncate": truncate}
+    given = {name: value for name, value in vine_arguments.items() if value is not None}
+    names_a_vine = isinstance(spec, str) and spec.partition("(")[0].strip() == Vine.name
+    if given and not names_a_vine:
+        first_name = next(iter(given))
+        raise MglmError(f"Only a vine takes {listing(given)}. Write mglm.copula('vine', {first_name}=…).")
     return build("copula", spec, **given)
