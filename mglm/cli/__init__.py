@@ -5,9 +5,9 @@ import os
 import signal
 import sys
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NoReturn
 
 import typer
 
@@ -24,26 +24,31 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
+# By the shell's convention, a process that a signal has ended exits with this number plus the signal's.
+_SIGNAL_EXIT_BASE = 128
+_STANDARD_OUTPUT_DESCRIPTOR = 1
+
 _CLOSED_PIPE = "Standard output was closed before all was written. For the whole table, use --output."
 
+# The arguments and options that several commands share. The docstring of a command is its help.
 ModelPath = Annotated[Path, typer.Argument(metavar="MODEL.json", help="A model saved by `mglm fit --output`.")]
 DataPath = Annotated[
     Path, typer.Argument(metavar="DATA", help="A CSV, TSV, Parquet, Arrow or .xlsx file, or a folder of Parquet files.")
 ]
-Table = Annotated[
+OutputOption = Annotated[
     Path | None,
     typer.Option(
         metavar="FILE", help="A .csv, .tsv, .csv.gz, .parquet or .arrow file. By default, CSV on standard output."
     ),
 ]
-Read = Annotated[
+ReadOption = Annotated[
     list[str] | None,
     typer.Option(
         metavar="KEY=VALUE",
         help="How to read DATA: delimiter, decimal, dayfirst, encoding, header_row, sheet or columns.NAME. Repeatable.",
     ),
 ]
-Terms = Annotated[
+TermOption = Annotated[
     list[str] | None,
     typer.Option(
         metavar="NAME=EXPRESSION",
@@ -53,27 +58,32 @@ Terms = Annotated[
 
 
 def _commands() -> Any:
+    """Return the module that does the commands' work. It is imported only now, since it loads NumPy and pandas."""
     from mglm.cli import commands
 
     return commands
 
 
-def _version(wanted: bool) -> None:
-    if wanted:
+def _print_version_and_exit(is_requested: bool) -> None:
+    """If --version was given, print the version and which compiled kernels are in use, and end the command."""
+    if is_requested:
         print(f"mglm {__version__} ({description()})", flush=True)
         raise typer.Exit
 
 
 @app.callback()
-def _options(
+def _global_options(
     version: Annotated[
         bool,
         typer.Option(
-            "--version", callback=_version, is_eager=True, help="Show the version, and whether kernels are in use."
+            "--version",
+            callback=_print_version_and_exit,
+            is_eager=True,
+            help="Show the version, and whether kernels are in use.",
         ),
     ] = False,
 ) -> None:
-    pass
+    """Declare the options that come before any command. The callback of --version does the work."""
 
 
 @app.command()
@@ -115,21 +125,26 @@ def fit(
     """Fit the model that a configuration describes, and print its summary."""
     from mglm.cli import fitting
 
-    outputs = fitting.Outputs(output, report, tables, tariff, base or [], sql_table)
-    fitting.fit(config, data, outputs, fitting.Validation(held_out, held_out_claims, held_out_where, folds, groups))
+    outputs = fitting.FitOutputs(
+        model=output, report=report, tables=tables, tariff=tariff, base_items=base or [], sql_table=sql_table
+    )
+    validation = fitting.ValidationOptions(
+        held_out=held_out, held_out_claims=held_out_claims, held_out_where=held_out_where, folds=folds, groups=groups
+    )
+    fitting.fit(config, data, outputs, validation)
 
 
 @app.command()
 def predict(
     model: ModelPath,
     data: DataPath,
-    output: Table = None,
+    output: OutputOption = None,
     keep: Annotated[
         list[str] | None,
         typer.Option(metavar="COLUMN", help="Copy a column, such as the policy number. May be repeated."),
     ] = None,
-    read: Read = None,
-    term: Terms = None,
+    read: ReadOption = None,
+    term: TermOption = None,
     history: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Earlier rows with their claims, for a model with across. Read as DATA is."),
@@ -139,7 +154,16 @@ def predict(
     ] = False,
 ) -> None:
     """Write the mean of each response, and of each term with its error, for each row of DATA in order."""
-    _commands().predict(model, data, output, keep or [], read or [], term or [], history, per_unit)
+    _commands().predict(
+        model,
+        data,
+        output,
+        kept_columns=keep or [],
+        read_items=read or [],
+        term_items=term or [],
+        history_path=history,
+        per_unit=per_unit,
+    )
 
 
 @app.command()
@@ -148,12 +172,12 @@ def simulate(
     data: DataPath,
     draws: Annotated[int, typer.Option(metavar="N", help="How many times to simulate the whole book.")] = 10_000,
     seed: Annotated[int | None, typer.Option(metavar="N", help="Makes the draws repeatable.")] = None,
-    output: Table = None,
-    read: Read = None,
-    term: Terms = None,
+    output: OutputOption = None,
+    read: ReadOption = None,
+    term: TermOption = None,
 ) -> None:
     """Simulate the book in DATA, and write each draw's totals. The VaR and TVaR go to standard error."""
-    _commands().simulate(model, data, draws, seed, output, read or [], term or [])
+    _commands().simulate(model, data, draws, seed, output, read_items=read or [], term_items=term or [])
 
 
 @app.command()
@@ -167,10 +191,10 @@ def compare(
         Path | None,
         typer.Option(metavar="FILE", help="The single claims, for a model that was fitted to such a table."),
     ] = None,
-    read: Read = None,
+    read: ReadOption = None,
 ) -> None:
     """Print two models' scores on the held-out rows in DATA, with Vuong's test, double lift and dislocation."""
-    _commands().compare(old, new, data, report, where, claims, read or [])
+    _commands().compare(old, new, data, report, where, claims, read_items=read or [])
 
 
 @app.command()
@@ -190,36 +214,65 @@ def check_plugin(
         raise typer.Exit(1)
 
 
-def _tell(kind: str, message: object) -> None:
-    with suppress(OSError):
-        print(f"{kind}: {printable(str(message))}", file=sys.stderr)
-
-
 def main() -> None:
+    """Run the `mglm` command. Warnings and refusals go to standard error as plain lines, without a traceback.
+
+    The exit code is 2 after a refusal or on a full disk, and 1 if the reader of standard output has closed it.
+    """
+    # A character that the terminal's encoding lacks is printed as an escape, and does not stop the command.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    # Ending by an exception, rather than at once, lets a half-written file be removed.
-    for number in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
-        # Under nohup, a closed terminal is meant to be ignored.
-        if signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, lambda number, _: sys.exit(128 + number))
-    # Several steps may repeat one finding, which is said once.
-    tell = cache(partial(_tell, "Warning"))
-    with warnings_sent_to(lambda text, on_screen: tell(on_screen)):
+    _exit_cleanly_on_signals()
+
+    # Several steps may repeat one finding. The cache has it printed once.
+    @cache
+    def print_warning_once(message: str) -> None:
+        _print_message("Warning", message)
+
+    with warnings_sent_to(lambda text, on_screen: print_warning_once(on_screen)):
         try:
             app(prog_name="mglm")
         except MglmError as error:
-            _tell("Error", error)
-            sys.exit(2)
-        except OSError as error:
-            # Only the help and the version are written without a message of their own.
-            is_full = error.errno in (errno.ENOSPC, errno.EFBIG)
-            if error.filename or not (is_full or is_a_closed_pipe(error)):
-                raise
-            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-            _tell("Error", cannot_write("to standard output", error) if is_full else _CLOSED_PIPE)
-            sys.exit(2 if is_full else 1)
+            _exit_with_error(error, exit_code=2)
         except ClosedPipe:
-            _tell("Error", _CLOSED_PIPE)
-            sys.exit(1)
+            _exit_with_error(_CLOSED_PIPE, exit_code=1)
+        except OSError as error:
+            # The commands word their failures to write. Only the help and the version fail with a bare OSError.
+            is_disk_full = error.errno in (errno.ENOSPC, errno.EFBIG)
+            if error.filename or not (is_disk_full or is_a_closed_pipe(error)):
+                raise
+            # What is left in the buffer would fail again as Python exits.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), _STANDARD_OUTPUT_DESCRIPTOR)
+            if is_disk_full:
+                _exit_with_error(cannot_write("to standard output", error), exit_code=2)
+            _exit_with_error(_CLOSED_PIPE, exit_code=1)
+
+
+def _exit_cleanly_on_signals() -> None:
+    """Make a request to terminate, or a closed terminal, raise SystemExit, so that a half-written file is removed."""
+
+    def exit_by_exception(signal_number: int, frame: object) -> None:
+        sys.exit(_SIGNAL_EXIT_BASE + signal_number)
+
+    signal_numbers = [signal.SIGTERM]
+    # Windows has no SIGHUP.
+    if hasattr(signal, "SIGHUP"):
+        signal_numbers.append(signal.SIGHUP)
+
+    for signal_number in signal_numbers:
+        # Under nohup, a closed terminal is meant to be ignored.
+        if signal.getsignal(signal_number) != signal.SIG_IGN:
+            signal.signal(signal_number, exit_by_exception)
+
+
+def _exit_with_error(message: object, exit_code: int) -> NoReturn:
+    """Print an error's message on standard error, and end the command with this exit code."""
+    _print_message("Error", message)
+    sys.exit(exit_code)
+
+
+def _print_message(label: str, message: object) -> None:
+    """Print a message on standard error after a label such as "Warning". If that fails, the message is dropped."""
+    with suppress(OSError):
+        print(f"{label}: {printable(str(message))}", file=sys.stderr)

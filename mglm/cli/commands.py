@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import fields
 from pathlib import Path
@@ -16,178 +16,342 @@ from mglm import testing
 from mglm.actuarial.contracts.pricing import Pricing
 from mglm.actuarial.portfolio import premiums
 from mglm.actuarial.portfolio.averages import averages_among, why_no_total
-from mglm.cli.export import check_format, check_paths, export, show, wrote
+from mglm.cli.export import check_paths, check_table_format, export_tables, print_output, print_written_paths
 from mglm.data.block import Block
 from mglm.data.columns import as_labels
+from mglm.data.source import Source
 from mglm.diagnostics import summary
 from mglm.diagnostics.validation.comparing import RESERVED
 from mglm.errors import MglmError, check_choice, printable, warn
+from mglm.estimation.book import Book
 from mglm.findings import announce
 from mglm.io.options import DataFile, beside
 from mglm.model import load
-from mglm.registry import Entry, registry
+from mglm.numerics import Array
+from mglm.registry import registry
 from mglm.results import comparison
 from mglm.results.model import FittedModel
 from mglm.results.portfolio import Portfolio
 from mglm.system.progress import watched
 
+# NAME=EXPRESSION. The name has no sign of a comparison, and the = is not the start of ==.
+_TERM_PATTERN = re.compile(r"([^=<>!]*[^=<>!\s])\s*=(?!=)(.+)", re.DOTALL)
 
-def _file(path: Path, read: list[str]) -> DataFile:
+# `mglm simulate` prints the VaR and the TVaR at these levels.
+_RISK_LEVELS = (0.9, 0.99, 0.995)
+# A level needs about five draws beyond it. The half keeps rounding from ruling out exactly five.
+_MIN_TAIL_DRAWS = 4.5
+
+
+def _data_file(path: Path, read_items: list[str]) -> DataFile:
+    """Return a file with its reading options, from the command's items --read KEY=VALUE, such as "decimal=,".
+
+    The key "columns.NAME" gives the file's header for the column that the model calls NAME.
+    """
+    option_names = [field.name for field in fields(DataFile) if field.name not in ("path", "columns")]
     options: dict[str, Any] = {}
-    for item in read:
-        key, equals, value = (part if i == 2 else part.strip() for i, part in enumerate(item.partition("=")))
-        if not equals:
+    for item in read_items:
+        key, equals_sign, value = item.partition("=")
+        if not equals_sign:
             raise MglmError(f"--read takes KEY=VALUE, as in --read decimal=, and not {item!r}.")
+
+        # The value keeps its spaces, since a space may be a delimiter or part of a header.
+        key = key.strip()
         if key.startswith("columns."):
-            options.setdefault("columns", {})[key.removeprefix("columns.")] = value
-            continue
-        named = [field.name for field in fields(DataFile) if field.name not in ("path", "columns")]
-        check_choice("--read option", key, [*named, "columns.NAME"])
-        options[key] = _option(key, value)
+            headers = options.setdefault("columns", {})
+            headers[key.removeprefix("columns.")] = value
+        else:
+            check_choice("--read option", key, [*option_names, "columns.NAME"])
+            options[key] = _reading_option_value(key, value)
     return DataFile(path, **options)
 
 
-def _option(key: str, value: str) -> Any:
+def _reading_option_value(key: str, text: str) -> str | int | bool:
+    """Return the value of an item --read KEY=TEXT, in the type that `DataFile` takes for that key.
+
+    Text that cannot be converted is returned as it is, for `DataFile` to refuse.
+    """
     if key == "dayfirst":
-        return {"true": True, "false": False}.get(value.lower(), value)
-    return int(value) if key == "header_row" and value.isdecimal() else "\t" if value == "\\t" else value
+        return {"true": True, "false": False}.get(text.lower(), text)
+    if key == "header_row" and text.isdecimal():
+        return int(text)
+    # A tab is hard to type in a shell, so a backslash and a t stand for it.
+    if text == "\\t":
+        return "\t"
+    return text
 
 
-def _terms(items: list[str]) -> dict[str, str]:
+def _parse_terms(term_items: list[str]) -> dict[str, str]:
+    """Return the expressions of contract terms by name, from the command's items --term NAME=EXPRESSION."""
     terms: dict[str, str] = {}
-    for item in items:
-        if not (match := re.fullmatch(r"([^=<>!]*[^=<>!\s])\s*=(?!=)(.+)", item.strip(), re.DOTALL)):
+    for item in term_items:
+        match = _TERM_PATTERN.fullmatch(item.strip())
+        if match is None:
             raise MglmError(f"--term takes NAME=EXPRESSION, as in --term 'net=max(cost - 500, 0)', not {item!r}.")
-        if match[1] in terms:
-            raise MglmError(f"--term has the name {match[1]!r} twice. Give each term its own.")
-        terms[match[1]] = match[2]
+        name, expression = match.groups()
+        if name in terms:
+            raise MglmError(f"--term has the name {name!r} twice. Give each term its own.")
+        terms[name] = expression
     return terms
 
 
 def predict(
-    model: Path,
-    data: Path,
-    output: Path | None,
-    keep: list[str],
-    read: list[str],
-    terms: list[str],
-    history: Path | None,
+    model_path: Path,
+    data_path: Path,
+    output_path: Path | None,
+    kept_columns: list[str],
+    read_items: list[str],
+    term_items: list[str],
+    history_path: Path | None,
     per_unit: bool,
 ) -> None:
-    check_paths([output], [model, data, history])
-    check_format(output)
-    fitted = FittedModel(load(model)._model)
-    file = _file(data, read)
-    book = fitted._asked(file, history=history and _file(history, read), per_unit=per_unit)
-    pricing = Pricing.of(book, _terms(terms)) if terms else None
-    names = [*book.names, *(pricing.columns if pricing else ())]
-    if clash := {name for name in (*keep, *book.names) if (name in keep) + names.count(name) > 1}:
-        raise MglmError(
-            f"Two columns would have the header {min(clash)!r}. Leave it out of --keep, or rename the term."
-        )
+    """Write a table of each row's predicted means, and of the mean and numerical error of each contract term.
+
+    The rows are read, predicted and written a block at a time, so the file need not fit in memory.
+
+    Args:
+        model_path: The saved model or margin.
+        data_path: The rows to predict.
+        output_path: The file to write, or None for CSV on standard output.
+        kept_columns: Columns of the data to copy to the front of the table, such as the policy number.
+        read_items: How to read the data and the history, as items KEY=VALUE.
+        term_items: The contract terms to price, as items NAME=EXPRESSION.
+        history_path: Earlier rows with their claims, for a model with ties across rows.
+        per_unit: Whether to predict for one unit of exposure.
+    """
+    check_paths([output_path], inputs=[model_path, data_path, history_path])
+    check_table_format(output_path)
+
+    # A margin on its own is treated as a model with one margin.
+    fitted = FittedModel(load(model_path)._model)
+    data_file = _data_file(data_path, read_items)
+    history_file = None if history_path is None else _data_file(history_path, read_items)
+    book = fitted._asked(data_file, history=history_file, per_unit=per_unit)
+
+    pricing = None
+    headers = list(book.names)
+    if term_items:
+        pricing = Pricing.of(book, _parse_terms(term_items))
+        headers += pricing.columns
+    _check_headers_differ(kept_columns, book.names, headers)
+
     with watched("Opening the data"):
-        prepared = pricing.prepare(file, keep) if pricing else book.prepare(file, for_mean=True, copies=keep)
-        source = prepared.checked_rows(adding_up=False)
-
-    def predicted(block: Block) -> tuple[Any, ...]:
-        means = premiums.means(book, block)
-        return {name: _kept(block, name) for name in keep}, means, pricing and pricing(block)
-
-    def tables() -> Iterator[Any]:
-        for kept, found, prices in source.each(predicted):
-            means = premiums.checked_means(book, found)
-            values = np.hstack([means, pricing.means_and_errors(prices)]) if pricing else means
-            yield pa.table(kept | dict(zip(names, values.T, strict=True)))
+        if pricing is None:
+            frame = book.prepare(data_file, for_mean=True, copies=kept_columns)
+        else:
+            frame = pricing.prepare(data_file, kept_columns)
+        source = frame.checked_rows(adding_up=False)
 
     # Rows that go to the terminal are their own sign of progress.
-    to_terminal = not output and sys.stdout is not None and sys.stdout.isatty()
-    with nullcontext() if to_terminal else watched("Predicting"), export(tables(), output):
-        announce(fitted._misleading_draws if pricing else ())
+    is_to_terminal = output_path is None and sys.stdout is not None and sys.stdout.isatty()
+    progress = nullcontext() if is_to_terminal else watched("Predicting")
+    tables = _prediction_tables(source, book, pricing, kept_columns, headers)
+    with progress, export_tables(tables, output_path):
+        # Prices depend on the whole distribution, as draws do, so the same doubts bear on them.
+        if pricing is not None:
+            announce(fitted._misleading_draws)
 
 
-def _kept(block: Block, name: str) -> Any:
-    """A file with types has handed over its own array."""
+def _check_headers_differ(
+    kept_columns: Sequence[str], response_names: Sequence[str], predicted_headers: list[str]
+) -> None:
+    """Refuse a table of predictions in which a kept column or a response would share its header with another column.
+
+    `predicted_headers` are those of all the responses and contract terms.
+    """
+    all_headers = [*set(kept_columns), *predicted_headers]
+    repeated = [name for name in (*kept_columns, *response_names) if all_headers.count(name) > 1]
+    if repeated:
+        raise MglmError(
+            f"Two columns would have the header {min(repeated)!r}. Leave it out of --keep, or rename the term."
+        )
+
+
+def _prediction_tables(
+    source: Source[Block], book: Book, pricing: Pricing | None, kept_columns: list[str], headers: list[str]
+) -> Iterator[pa.Table]:
+    """Yield an Arrow table for each block of rows, in order: the kept columns, the means, and any prices with errors.
+
+    Args:
+        source: The blocks of rows.
+        book: The fitted model, with any history.
+        pricing: The contract terms to price, or None.
+        kept_columns: The columns to copy from the data.
+        headers: The names of the predicted columns: one for each response, and then two for each term.
+    """
+
+    def predict_block(block: Block) -> tuple[dict[str, Any], Array, Any]:
+        """Return a block's kept columns, its means as (rows, responses), and its raw prices or None."""
+        means = premiums.means(book, block)
+        copies = {name: _kept_column(block, name) for name in kept_columns}
+        raw_prices = None if pricing is None else pricing(block)
+        return copies, means, raw_prices
+
+    for copies, means, raw_prices in source.each(predict_block):
+        values = premiums.checked_means(book, means)
+        if pricing is not None:
+            values = np.hstack([values, pricing.means_and_errors(raw_prices)])
+        predicted_columns = dict(zip(headers, values.T, strict=True))
+        yield pa.table(copies | predicted_columns)
+
+
+def _kept_column(block: Block, name: str) -> pa.Array:
+    """Return a column that the user wants copied from the data to the output, as an Arrow array.
+
+    A file with types, such as Parquet, has supplied an array, which keeps its type. Any other column becomes text, in
+    which empty and missing cells are null.
+    """
     column = block.copies[name]
     if isinstance(column, pa.Array):
-        return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+        if pa.types.is_dictionary(column.type):
+            return column.dictionary_decode()
+        return column
+
     column = as_labels(column)
-    texts = pa.array([label or None for label in column.labels], pa.string())
-    return texts.take(pa.array(column.codes, mask=column.codes < 0))
+    labels = pa.array([label or None for label in column.labels], pa.string())
+    codes = pa.array(column.codes, mask=column.codes < 0)
+    return labels.take(codes)
 
 
 def simulate(
-    model: Path, data: Path, draws: int, seed: int | None, output: Path | None, read: list[str], terms: list[str]
+    model_path: Path,
+    data_path: Path,
+    n_draws: int,
+    seed: int | None,
+    output_path: Path | None,
+    read_items: list[str],
+    term_items: list[str],
 ) -> None:
-    check_paths([output], [model, data])
-    check_format(output)
-    fitted = load(model)
+    """Simulate a whole book many times, write each draw's totals, and print their VaR and TVaR on standard error.
+
+    Args:
+        model_path: The saved model.
+        data_path: The book's policies.
+        n_draws: How many times to simulate the book.
+        seed: A seed that makes the draws repeatable, or None.
+        output_path: The file for the totals, or None for CSV on standard output.
+        read_items: How to read the data, as items KEY=VALUE.
+        term_items: Contract terms to total as well, as items NAME=EXPRESSION.
+    """
+    check_paths([output_path], inputs=[model_path, data_path])
+    check_table_format(output_path)
+    fitted = load(model_path)
     if not isinstance(fitted, FittedModel):
         raise MglmError(
-            f"{model} holds a margin on its own. To simulate it, fit and save it as a Model with one margin."
+            f"{model_path} holds a margin on its own. To simulate it, fit and save it as a Model with one margin."
         )
-    portfolio = fitted.portfolio(_file(data, read), draws, seed, terms=_terms(terms))
-    with export([pa.Table.from_pandas(portfolio.totals, preserve_index=False)], output):
+
+    data_file = _data_file(data_path, read_items)
+    portfolio = fitted.portfolio(data_file, n_draws, seed, terms=_parse_terms(term_items))
+    totals = pa.Table.from_pandas(portfolio.totals, preserve_index=False)
+    # The table appears when the block ends, and nothing else has to succeed before that.
+    with export_tables([totals], output_path):
         pass
-    if levels := [level for level in (0.9, 0.99, 0.995) if draws * (1 - level) > 4.5]:
-        table = _risk(fitted, portfolio, levels).astype({"level": str}).set_index("response")
-        print(summary.as_text([table]), file=sys.stderr)
-    else:
+
+    levels = [level for level in _RISK_LEVELS if n_draws * (1 - level) > _MIN_TAIL_DRAWS]
+    if not levels:
         print("A VaR or a TVaR needs at least 50 draws.", file=sys.stderr)
+        return
+    risk_table = _risk_table(fitted, portfolio, levels).astype({"level": str}).set_index("response")
+    print(summary.as_text([risk_table]), file=sys.stderr)
 
 
-def _risk(fitted: FittedModel, portfolio: Portfolio, levels: list[float]) -> pd.DataFrame:
-    """The table of `risk`. Where the responses have no total, it has all the other rows."""
-    book = fitted._book
-    averages = averages_among(book.names, fitted._result.findings)
+def _risk_table(fitted: FittedModel, portfolio: Portfolio, levels: list[float]) -> pd.DataFrame:
+    """Return the VaR and the TVaR of a simulated book at these levels, for each response and term and for their total.
+
+    A response such as an average cost cannot be summed over a book. If the model has one, the table leaves out that
+    response and the total, with a warning.
+    """
+    response_names = fitted._book.names
+    averages = averages_among(response_names, fitted._result.findings)
     if not averages:
         return portfolio.risk(levels)
+
     warn(f"There is no total. {why_no_total(averages[0])} Give the cost with --term, as the count times the average.")
-    table = portfolio.risk(levels, total=[name for name in book.names if name not in averages])
-    return table[~table["response"].isin([*averages, "total"])]
+    # `risk` would refuse its default total, so it is given another, which is then dropped.
+    summable_names = [name for name in response_names if name not in averages]
+    table = portfolio.risk(levels, total=summable_names)
+    is_left_out = table["response"].isin([*averages, "total"])
+    return table[~is_left_out]
 
 
 def compare(
-    old: Path, new: Path, data: Path, report: Path | None, where: str | None, claims: Path | None, read: list[str]
+    old_path: Path,
+    new_path: Path,
+    data_path: Path,
+    report_path: Path | None,
+    where: str | None,
+    claims_path: Path | None,
+    read_items: list[str],
 ) -> None:
-    check_paths([report], [old, new, data, claims])
-    names = [old.stem, new.stem]
-    names = names if len({*names} - {*RESERVED}) == 2 else ["old", "new"]
-    file = _file(data, read)
-    table = claims and beside(file, claims)
-    found = comparison.compare(dict(zip(names, map(load, (old, new)), strict=True)), file, where=where, claims=table)
-    if report is not None:
-        found.report(report)
-    parts, title = found._parts(), " + ".join(found._responses(None))
+    """Print the scores of two saved models on held-out rows, with Vuong's test, double lift and dislocation.
+
+    Args:
+        old_path: The saved model that is in force.
+        new_path: The saved model that would replace it.
+        data_path: The held-out rows.
+        report_path: A file for an HTML report, or None.
+        where: A condition that chooses among the rows.
+        claims_path: Their single claims, for a model that was fitted to such a table.
+        read_items: How to read the data, as items KEY=VALUE.
+    """
+    check_paths([report_path], inputs=[old_path, new_path, data_path, claims_path])
+    data_file = _data_file(data_path, read_items)
+    claims_file = None if claims_path is None else beside(data_file, claims_path)
+
+    old_name, new_name = _model_names(old_path, new_path)
+    models = {old_name: load(old_path), new_name: load(new_path)}
+    result = comparison.compare(models, data_file, where=where, claims=claims_file)
+    if report_path is not None:
+        result.report(report_path)
+
+    sections = result._parts()
+    responses = " + ".join(result._responses(None))
     try:
-        parts += [summary.Heading(f"Double lift of {title}"), found.double_lift()]
-        parts += [summary.Heading(f"Dislocation of {title}"), found.dislocation()]
+        sections += [summary.Heading(f"Double lift of {responses}"), result.double_lift()]
+        sections += [summary.Heading(f"Dislocation of {responses}"), result.dislocation()]
     except MglmError as error:
         warn(f"There is no double lift or dislocation. {error}")
-    show(summary.as_text(parts))
-    wrote([report])
+    print_output(summary.as_text(sections))
+    print_written_paths([report_path])
 
 
-def _status(entry: Entry) -> str:
-    return f"FAILED: {entry.failure}" if entry.failure else "ok"
+def _model_names(old_path: Path, new_path: Path) -> tuple[str, str]:
+    """Return what a comparison calls two saved models: the names of their files, without the suffixes.
+
+    The names head columns of tables. If they are the same, or one is another column's name, they are "old" and "new".
+    """
+    old_name = old_path.stem
+    new_name = new_path.stem
+    if old_name == new_name or old_name in RESERVED or new_name in RESERVED:
+        return "old", "new"
+    return old_name, new_name
 
 
 def plugins() -> None:
-    entries = registry().entries
+    """Print a table of all known families, links, contrasts and copulas, and of the plugins that failed, with why."""
     rows = [("KIND", "NAME", "PACKAGE", "VERSION", "STATUS")]
-    rows += [(e.kind, e.name, e.package, e.version, _status(e)) for e in entries]
-    widths = [max(len(row[i]) for row in rows) for i in range(4)]
+    for entry in registry().entries:
+        status = f"FAILED: {entry.failure}" if entry.failure else "ok"
+        rows.append((entry.kind, entry.name, entry.package, entry.version, status))
+
+    # The status comes last and may be long, so it is not padded.
+    *padded_columns, _ = zip(*rows, strict=True)
+    widths = [max(map(len, column)) for column in padded_columns]
     for *cells, status in rows:
-        show(printable("  ".join([*map(str.ljust, cells, widths), status])))
+        padded_cells = [cell.ljust(width) for cell, width in zip(cells, widths, strict=True)]
+        print_output(printable("  ".join([*padded_cells, status])))
 
 
 def check_plugin(name: str) -> bool:
-    passed = True
+    """Run the conformance checks on the named plugin or package, print each outcome, and return whether all passed."""
+    all_passed = True
     for check in testing.checks(name):
         try:
             check()
         except AssertionError as error:
-            passed = False
-            show(printable(f"FAILED  {error}"))
+            all_passed = False
+            print_output(printable(f"FAILED  {error}"))
         else:
-            show(printable(f"ok      {check}"))
-    return passed
+            print_output(printable(f"ok      {check}"))
+    return all_passed

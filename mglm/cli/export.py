@@ -24,61 +24,88 @@ from mglm.system.writing import (
     writing_scratch,
 )
 
-_TEXT, _COLUMNAR = ("", ".csv", ".tsv", ".txt"), (".parquet", ".arrow", ".feather")
+# A file without a suffix is written as CSV.
+_TEXT_SUFFIXES = ("", ".csv", ".tsv", ".txt")
+_COLUMNAR_SUFFIXES = (".parquet", ".arrow", ".feather")
+
+# Text that a spreadsheet would run as a formula starts like this.
+_FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
+# A sign alone, or a signed number with any currency sign, exponent or percent sign. It is no formula.
+_SIGNED_NUMBER = r"^ *[+-](\p{Sc}?[0-9][0-9., ]*([eE][+-]?[0-9]+|[%\p{Sc}])?)? *$"
 
 
-def _format(path: Path) -> tuple[str, bool]:
-    """The suffix that names the format, and whether the file is gzipped."""
-    gzipped = path.suffix.lower() == ".gz"
-    return (path.with_suffix("") if gzipped else path).suffix.lower(), gzipped
+def _table_format(path: Path) -> tuple[str, bool]:
+    """Return the suffix that names a file's format, and whether the file is gzipped: (".csv", True) for a.CSV.gz."""
+    is_gzipped = path.suffix.lower() == ".gz"
+    unzipped_path = path.with_suffix("") if is_gzipped else path
+    return unzipped_path.suffix.lower(), is_gzipped
 
 
-def check_format(path: Path | None) -> None:
-    if path is not None and _format(path)[0] not in _TEXT + (() if _format(path)[1] else _COLUMNAR):
+def check_table_format(path: Path | None) -> None:
+    """Refuse an output whose suffix names no format for a table. Only text may be gzipped. None is standard output."""
+    if path is None:
+        return
+    suffix, is_gzipped = _table_format(path)
+    valid_suffixes = _TEXT_SUFFIXES if is_gzipped else _TEXT_SUFFIXES + _COLUMNAR_SUFFIXES
+    if suffix not in valid_suffixes:
         raise MglmError(
             f"Cannot write a table as {path.name}. End its name in .csv, .tsv, .csv.gz, .parquet or .arrow."
         )
 
 
 def check_paths(outputs: list[Path | None], inputs: list[Any]) -> None:
-    """Refuses, before any work, an output that would harm an input or that cannot be written."""
+    """Refuse, before any work, an output that would harm an input or that cannot be written. None is skipped."""
     check_outputs(outputs, paths_among(*inputs))
-    for path in filter(None, outputs):
-        check_output_path(path)
+    for path in outputs:
+        if path is not None:
+            check_output_path(path)
 
 
-def wrote(paths: Iterable[Path | None]) -> None:
-    for path in filter(None, paths):
-        print(f"Wrote {printable(str(path))}", file=sys.stderr)
+def print_written_paths(paths: Iterable[Path | None]) -> None:
+    """Tell the user, on standard error, which files have been written. None is skipped."""
+    for path in paths:
+        if path is not None:
+            print(f"Wrote {printable(str(path))}", file=sys.stderr)
 
 
 @contextmanager
-def export(tables: Iterable[Any], path: Path | None) -> Iterator[None]:
-    """Nothing appears, in the file or on standard output, until all is written and the block has ended."""
+def export_tables(tables: Iterable[pa.Table], path: Path | None) -> Iterator[None]:
+    """Write Arrow tables, one below the other, to a file, or as CSV to standard output if `path` is None.
+
+    The tables go to a temporary file as the `with` block begins. They appear at their destination only once the block
+    has ended without an error, so that a failure leaves no partial output.
+    """
     if path is not None:
-        with atomically(path) as temporary:
-            suffix, gzipped = _format(path)
-            with pa.output_stream(str(temporary), compression="gzip" if gzipped else None) as sink:
-                _write(iter(tables), sink, suffix)
+        suffix, is_gzipped = _table_format(path)
+        compression = "gzip" if is_gzipped else None
+        with atomically(path) as temporary_path:
+            with pa.output_stream(str(temporary_path), compression=compression) as stream:
+                _write_tables(iter(tables), stream, suffix)
             yield
         return
+
     with scratch_file() as scratch:
-        with writing_scratch(), open(scratch.fileno(), "wb", closefd=False) as sink:
-            _write(iter(tables), sink, ".csv")
+        with writing_scratch(), open(scratch.fileno(), "wb", closefd=False) as stream:
+            _write_tables(iter(tables), stream, ".csv")
         yield
         scratch.seek(0)
-        with _to_standard_output():
+        with _writing_standard_output():
             sys.stdout.flush()
             shutil.copyfileobj(scratch, sys.stdout.buffer)
 
 
-def show(text: str) -> None:
-    with _to_standard_output():
+def print_output(text: str) -> None:
+    """Print text on standard output. A closed pipe or a full disk raises an error that the command can explain."""
+    with _writing_standard_output():
         print(text)
 
 
 @contextmanager
-def _to_standard_output() -> Iterator[None]:
+def _writing_standard_output() -> Iterator[None]:
+    """Guard a `with` block that writes to standard output, and flush the output at the end of the block.
+
+    If the reader of a pipe has gone, `ClosedPipe` is raised. Any other failure to write becomes a refusal.
+    """
     if sys.stdout is None:
         raise MglmError("Cannot write to standard output: it is closed. Redirect it to a file.")
     try:
@@ -92,33 +119,58 @@ def _to_standard_output() -> Iterator[None]:
         raise cannot_write("to standard output", error) from None
 
 
-def _write(tables: Iterator[Any], sink: Any, suffix: str) -> None:
-    tables = map(_as_text_cells, tables) if suffix in _TEXT else tables
-    first = next(tables)
+def _write_tables(tables: Iterator[pa.Table], stream: Any, suffix: str) -> None:
+    """Write one or more Arrow tables to an open stream as a single table, in the format that the suffix names.
+
+    The first table sets the types of the columns. In a text format, cells are made safe for spreadsheets.
+    """
+    if suffix in _TEXT_SUFFIXES:
+        tables = map(_safe_for_spreadsheets, tables)
+    first_table = next(tables)
+    schema = first_table.schema
+
     try:
-        with _writer(sink, first.schema, suffix) as writer:
-            for table in chain([first], tables):
+        with _table_writer(stream, schema, suffix) as writer:
+            for table in chain([first_table], tables):
                 # The files of one folder may hold a column in types of different widths.
-                writer.write_table(table.cast(first.schema))
+                writer.write_table(table.cast(schema))
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError) as error:
-        nested = [field.name for field in first.schema if pa.types.is_nested(field.type)]
-        which = f"The kept column {nested[0]!r}" if nested else "A kept column"
-        raise MglmError(f"{which} cannot be written: {error}. Leave it out, or give it one plain type.") from None
+        # Predictions are plain numbers, so the cause is a column that was copied from the data.
+        nested_columns = [field.name for field in schema if pa.types.is_nested(field.type)]
+        subject = f"The kept column {nested_columns[0]!r}" if nested_columns else "A kept column"
+        raise MglmError(f"{subject} cannot be written: {error}. Leave it out, or give it one plain type.") from None
 
 
-def _writer(sink: Any, schema: Any, suffix: str) -> Any:
-    if suffix in _TEXT:
-        return csv.CSVWriter(sink, schema, write_options=csv.WriteOptions(delimiter="\t" if suffix == ".tsv" else ","))
-    return parquet.ParquetWriter(sink, schema) if suffix == ".parquet" else pa.ipc.new_file(sink, schema)
+def _table_writer(stream: Any, schema: pa.Schema, suffix: str) -> Any:
+    """Return Arrow's writer of tables with this schema, in the format that the suffix names: text, Parquet or Arrow."""
+    if suffix in _TEXT_SUFFIXES:
+        delimiter = "\t" if suffix == ".tsv" else ","
+        return csv.CSVWriter(stream, schema, write_options=csv.WriteOptions(delimiter=delimiter))
+    if suffix == ".parquet":
+        return parquet.ParquetWriter(stream, schema)
+    return pa.ipc.new_file(stream, schema)
 
 
-def _harmless(texts: Any) -> Any:
-    """An apostrophe before text that a spreadsheet would run as a formula. A signed number needs none."""
-    number = pc.match_substring_regex(texts, r"^ *[+-](\p{Sc}?[0-9][0-9., ]*([eE][+-]?[0-9]+|[%\p{Sc}])?)? *$")
-    return pc.if_else(number, texts, pc.replace_substring_regex(texts, r"^(\s*[=+\-@]|[\t\r])", r"'\1"))
+def _safe_for_spreadsheets(table: pa.Table) -> pa.Table:
+    """Return a table in which a spreadsheet would run no header and no cell of text as a formula."""
+    columns = []
+    for column in table.columns:
+        # Arrow's functions on text do not take its type string_view.
+        if pa.types.is_string_view(column.type):
+            column = column.cast(pa.large_string())
+        if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+            column = _escape_formulas(column)
+        columns.append(column)
+
+    headers = _escape_formulas(pa.array(table.column_names))
+    return pa.table(columns, headers.to_pylist())
 
 
-def _as_text_cells(table: Any) -> Any:
-    columns = [c.cast(pa.large_string()) if pa.types.is_string_view(c.type) else c for c in table.columns]
-    columns = [_harmless(c) if pa.types.is_string(c.type) or pa.types.is_large_string(c.type) else c for c in columns]
-    return pa.table(columns, _harmless(pa.array(table.column_names)).to_pylist())
+def _escape_formulas(texts: Any) -> Any:
+    """Return an Arrow array of text with an apostrophe before each cell that a spreadsheet would run as a formula.
+
+    Such a cell starts with =, +, -, @, a tab or a carriage return. A signed number is left as it is.
+    """
+    is_signed_number = pc.match_substring_regex(texts, _SIGNED_NUMBER)
+    escaped = pc.replace_substring_regex(texts, _FORMULA_START, r"'\1")
+    return pc.if_else(is_signed_number, texts, escaped)

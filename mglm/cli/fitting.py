@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from mglm.cli.export import check_format, check_paths, export, show, wrote
+from mglm.cli.export import check_paths, check_table_format, export_tables, print_output, print_written_paths
 from mglm.diagnostics import summary
 from mglm.errors import MglmError
 from mglm.findings import announce
-from mglm.io.options import beside
+from mglm.io.options import DataFile, beside
 from mglm.model import Model
 from mglm.report.judging import HeldOut
 from mglm.report.subject import Subject
@@ -22,88 +22,156 @@ from mglm.system.writing import atomically
 
 
 @dataclass(frozen=True)
-class Outputs:
+class FitOutputs:
+    """The files that `mglm fit` is asked to write. Making one checks the options. None means that a file is not wanted.
+
+    Attributes:
+        model: The file for the saved model.
+        report: The file for the HTML report.
+        tables: The file for the factors' rating tables.
+        tariff: The file for the whole tariff, as a workbook or as SQL.
+        base_items: The base policy of the tariff and the report, as items COLUMN=VALUE.
+        sql_table: The name of the table that the SQL selects from.
+    """
+
     model: Path | None
     report: Path | None
     tables: Path | None
     tariff: Path | None
-    base: list[str]
+    base_items: list[str]
     sql_table: str
 
     def __post_init__(self) -> None:
-        check_format(self.tables)
+        """Refuse a file of an unknown format, and a base policy that is malformed or that nothing would use."""
+        check_table_format(self.tables)
         if self.tariff is not None and self.tariff.suffix.lower() not in (".xlsx", ".sql"):
             raise MglmError(f"Cannot write a tariff as {self.tariff.name}. End its name in .xlsx or .sql.")
-        if self.base and self.tariff is self.report is None:
+        if self.base_items and self.tariff is None and self.report is None:
             raise MglmError("--base is for the tariff and the report. Give --tariff or --report, or leave it out.")
-        if odd := [item for item in self.base if "=" not in item]:
-            raise MglmError(f"--base takes COLUMN=VALUE, as in --base Area=C, and not {odd[0]!r}.")
+        for item in self.base_items:
+            if "=" not in item:
+                raise MglmError(f"--base takes COLUMN=VALUE, as in --base Area=C, and not {item!r}.")
 
     @property
     def paths(self) -> list[Path | None]:
+        """Return the paths of the four outputs, with None for each that is not wanted."""
         return [self.model, self.report, self.tables, self.tariff]
 
     @property
-    def policy(self) -> dict[str, str]:
-        return {name.strip(): value.strip() for name, _, value in (item.partition("=") for item in self.base)}
+    def base_policy(self) -> dict[str, str]:
+        """Return the levels and values of the tariff's base policy, by column, from the items COLUMN=VALUE."""
+        policy = {}
+        for item in self.base_items:
+            column, _, value = item.partition("=")
+            policy[column.strip()] = value.strip()
+        return policy
 
-    def tariff_of(self, fitted: FittedModel) -> bytes:
+    def tariff_bytes(self, fitted: FittedModel) -> bytes:
+        """Return the content of the file for a fitted model's tariff: SQL or a workbook, by the file's suffix."""
         from mglm.actuarial.tariff.workbook import workbook
 
         assert self.tariff is not None
-        tariff = fitted.tariff(self.policy)
-        is_sql = self.tariff.suffix.lower() == ".sql"
-        return f"{tariff.to_sql(self.sql_table)}\n".encode() if is_sql else workbook(tariff._rates)
+        tariff = fitted.tariff(self.base_policy)
+        if self.tariff.suffix.lower() == ".sql":
+            return f"{tariff.to_sql(self.sql_table)}\n".encode()
+        return workbook(tariff._rates)
 
 
 @dataclass(frozen=True)
-class Validation:
+class ValidationOptions:
+    """How `mglm fit` is asked to judge its fit: on held-out rows, by cross-validation, both or neither.
+
+    Attributes:
+        held_out: The file of held-out rows.
+        held_out_claims: The file of their single claims, if the configuration's table lacks them.
+        held_out_where: A condition that chooses among the held-out rows.
+        folds: The number of folds of a cross-validation.
+        groups: A column whose rows with equal values stay in one fold.
+    """
+
     held_out: Path | None
-    claims: Path | None
-    where: str | None
+    held_out_claims: Path | None
+    held_out_where: str | None
     folds: int | None
     groups: str | None
 
     def __post_init__(self) -> None:
-        if (self.claims or self.where) and self.held_out is None:
+        """Refuse an option that has no effect without another."""
+        if (self.held_out_claims or self.held_out_where) and self.held_out is None:
             raise MglmError("--held-out-claims and --held-out-where are for the rows in --held-out. Give that too.")
         if self.groups is not None and self.folds is None:
             raise MglmError("--groups is for cross-validation. Give --folds too, as in --folds 5.")
 
 
-def fit(config: Path, data: Path | None, outputs: Outputs, validation: Validation) -> None:
-    model = Model.from_config(config)
-    file, claims = model._data(data), model._defaults.get("claims")
-    check_paths(outputs.paths, [config, file, model._file, claims, validation.held_out, validation.claims])
-    its_claims = claims if validation.claims is None else beside(file, validation.claims)
-    fitted = model.fit(file)
-    parts = summary.model_parts(fitted._result)
+def fit(config_path: Path, data_path: Path | None, outputs: FitOutputs, validation: ValidationOptions) -> None:
+    """Fit the model of a TOML configuration, validate it if asked, write the outputs, and print the summary.
+
+    `data_path` takes the place of the configuration's data file, unless it is None.
+    """
+    model = Model.from_config(config_path)
+    data_file = model._data_to_fit(data_path)
+    claims = model._fit_defaults.get("claims")
+    inputs = [config_path, data_file, model._configured_file, claims, validation.held_out, validation.held_out_claims]
+    check_paths(outputs.paths, inputs)
+
+    fitted = model.fit(data_file)
+    sections = summary.model_parts(fitted._result)
+
     if validation.folds is not None:
-        folds = model.cross_validate(file, validation.folds, validation.groups)
-        parts += [summary.Heading("Cross-validation"), folds.reset_index(level=0).sort_index(kind="stable")]
+        fold_scores = model.cross_validate(data_file, validation.folds, validation.groups)
+        scores_by_response = fold_scores.reset_index(level=0).sort_index(kind="stable")
+        sections += [summary.Heading("Cross-validation"), scores_by_response]
+
     held_out = None
     if validation.held_out is not None:
-        held_out = HeldOut.of(Subject(fitted._result), model._data(validation.held_out), its_claims, validation.where)
+        held_out_file = model._data_to_fit(validation.held_out)
+        held_out_claims = claims
+        if validation.held_out_claims is not None:
+            held_out_claims = beside(data_file, validation.held_out_claims)
+        held_out = HeldOut.of(Subject(fitted._result), held_out_file, held_out_claims, validation.held_out_where)
         announce(held_out.findings)
-        parts += [summary.Heading(f"Held-out scores{held_out.condition}"), held_out.scores]
-    # Every output is written before any takes its place, so that a failure leaves all the earlier ones whole.
-    with ExitStack() as files:
+        sections += [summary.Heading(f"Held-out scores{held_out.condition}"), held_out.scores]
+
+    _write_outputs(outputs, fitted, data_file, claims, held_out)
+    print_output(summary.as_text(sections))
+    print_written_paths(outputs.paths)
+
+
+def _write_outputs(
+    outputs: FitOutputs, fitted: FittedModel, data_file: DataFile, claims: Any, held_out: HeldOut | None
+) -> None:
+    """Write those of the saved model, the tariff, the report and the rating tables that the user has asked for.
+
+    All are written to temporary files before any takes its place, so that a failure leaves the earlier files whole.
+    Only the report uses the fit's `data_file` and `claims`, and its scores on `held_out` rows.
+    """
+    with ExitStack() as pending_files:
         if outputs.model is not None:
-            files.enter_context(atomically(outputs.model)).write_text(as_json(fitted._result), encoding="utf-8")
+            temporary_path = pending_files.enter_context(atomically(outputs.model))
+            temporary_path.write_text(as_json(fitted._result), encoding="utf-8")
+
         if outputs.tariff is not None:
-            files.enter_context(atomically(outputs.tariff)).write_bytes(outputs.tariff_of(fitted))
+            temporary_path = pending_files.enter_context(atomically(outputs.tariff))
+            temporary_path.write_bytes(outputs.tariff_bytes(fitted))
+
         if outputs.report is not None:
             from mglm.report.fit import render
 
-            page = render(Subject(fitted._result), file, claims, held_out, outputs.policy)
-            files.enter_context(atomically(outputs.report)).write_text(page, encoding="utf-8")
+            page = render(Subject(fitted._result), data_file, claims, held_out, outputs.base_policy)
+            temporary_path = pending_files.enter_context(atomically(outputs.report))
+            temporary_path.write_text(page, encoding="utf-8")
+
         if outputs.tables is not None:
-            files.enter_context(export([_rating_tables(fitted)], outputs.tables))
-    show(summary.as_text(parts))
-    wrote(outputs.paths)
+            pending_files.enter_context(export_tables([_rating_tables(fitted)], outputs.tables))
 
 
-def _rating_tables(fitted: FittedModel) -> Any:
+def _rating_tables(fitted: FittedModel) -> pa.Table:
+    """Return the rating tables of all margins as one Arrow table, whose first column names the response."""
     tables = {name: margin.rating_table() for name, margin in fitted.margins.items()}
-    table = pd.concat({name: table for name, table in tables.items() if len(table)} or tables, names=["response"])
-    return pa.Table.from_pandas(table.reset_index(level=0), preserve_index=False)
+    # A margin without factors has an empty table. If all are empty, they still supply the headers.
+    tables_with_rows = {name: table for name, table in tables.items() if len(table)}
+    if tables_with_rows:
+        tables = tables_with_rows
+
+    stacked = pd.concat(tables, names=["response"])
+    return pa.Table.from_pandas(stacked.reset_index(level=0), preserve_index=False)
