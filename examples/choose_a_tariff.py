@@ -11,7 +11,8 @@ import mglm
 warnings.simplefilter("ignore", mglm.MglmWarning)
 
 people = pd.read_csv(files("statsmodels") / "datasets/randhie/src/randhie.csv")
-training, held_out = people.query("zper % 4 > 0"), people.query("zper % 4 == 0")
+training = people.query("zper % 4 > 0")
+held_out = people.query("zper % 4 == 0")
 formula = "mdvis ~ C(coins) * C(female) + C(site) + C(year) + bs(xage, 5) + disea + linc"
 
 widest = mglm.Margin(formula, "negative_binomial", exposure="time")
@@ -19,10 +20,10 @@ print(widest.term_tests(training).round(3), end="\n\n")
 chosen = widest.select_terms(training).fit(training)
 print("Kept:", chosen.formula)
 
-for fit in (chosen, mglm.Margin(chosen.formula, "poisson", exposure="time").fit(training)):
-    print(
-        f"{fit.family}: held-out log-likelihood {fit.score(held_out)['loglik'].item():,.0f}", *fit.warnings, sep="\n  "
-    )
+poisson = mglm.Margin(chosen.formula, "poisson", exposure="time").fit(training)
+for fit in (chosen, poisson):
+    loglik = fit.score(held_out)["loglik"].item()
+    print(f"{fit.family}: held-out log-likelihood {loglik:,.0f}", *fit.warnings, sep="\n  ")
 print(chosen.lift(held_out, bins=5).round(2))
 chosen.plot_relativities().savefig("relativities.png")
 print("Wrote relativities.png")

@@ -15,6 +15,7 @@ import mglm
 
 
 def simulated(rows=20_000):
+    """Return made-up tables of policies and of claims, with the columns of freMTPL2."""
     rng = np.random.default_rng(1)
     book = pd.DataFrame({"IDpol": range(rows), "Exposure": rng.uniform(0.1, 1, rows)})
     for name, (low, high) in {"DrivAge": (18, 90), "VehAge": (0, 25), "BonusMalus": (50, 130)}.items():
@@ -27,20 +28,26 @@ def simulated(rows=20_000):
     return book, pd.DataFrame({"IDpol": claims, "ClaimAmount": rng.gamma(1.2, 1400, len(claims))})
 
 
-if folder := os.environ.get("MGLM_DATA"):
-    policies, claims = (pd.read_csv(Path(folder, f"freMTPL2{table}.csv.gz")) for table in ("freq", "sev"))
+folder = os.environ.get("MGLM_DATA")
+if folder:
+    policies = pd.read_csv(Path(folder, "freMTPL2freq.csv.gz"))
+    claims = pd.read_csv(Path(folder, "freMTPL2sev.csv.gz"))
 else:
     policies, claims = simulated()
 
 # The policies' own count includes claims that have no amount, so count the amounts. Large ones are priced apart.
 amounts = claims["ClaimAmount"].clip(upper=50_000).groupby(claims["IDpol"]).agg(claims="size", cost="sum")
 policies = policies.join(amounts, on="IDpol").fillna({"claims": 0, "cost": 0})
-training, held_out = (policies[(policies["IDpol"] % 5 == 0) == kept_back] for kept_back in (False, True))
+is_held_out = policies["IDpol"] % 5 == 0
+training = policies[~is_held_out]
+held_out = policies[is_held_out]
 
 
 def model(frequency, severity, **rules):
+    """Return a Poisson count and a gamma cost with these terms. `rules`, such as `monotone`, are for the count."""
     count = mglm.Margin(f"claims ~ {frequency}", "poisson", exposure="min(Exposure, 1)", **rules)
-    return mglm.Model([count, mglm.Margin(f"cost ~ {severity}", "gamma", exposure="claims")])
+    cost = mglm.Margin(f"cost ~ {severity}", "gamma", exposure="claims")
+    return mglm.Model([count, cost])
 
 
 # Real costs have a heavier tail than a gamma's, which matters to simulations and not to means. The report says so.

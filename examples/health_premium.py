@@ -18,7 +18,8 @@ print(fit.joint_claims(people).round().to_string(), end="\n\n")
 
 premium = fit.total_premium(people)
 print(premium.round())
-apart = (premium["std_error"].drop("total") ** 2).sum() ** 0.5
+errors = premium["std_error"]
+error_if_independent = (errors.drop("total") ** 2).sum() ** 0.5
 print(
-    f"\nTaken as independent, the total's error would be {apart:,.0f} instead of {premium['std_error']['total']:,.0f}."
+    f"\nTaken as independent, the total's error would be {error_if_independent:,.0f} instead of {errors['total']:,.0f}."
 )

@@ -12,40 +12,52 @@ from scipy import special, stats
 
 import mglm
 
-LINES, TYPES = ["BC", "IM", "PN", "PO", "CN", "CO"], ["City", "County", "Misc", "School", "Town", "Village"]
+LINES = ["BC", "IM", "PN", "PO", "CN", "CO"]
+TYPES = ["City", "County", "Misc", "School", "Town", "Village"]
 
 
 def simulated(entities=300):
+    """Return five years of a made-up fund, with the columns of LGPIF, whose losses are tied across lines and years."""
     rng = np.random.default_rng(1)
     fund = pd.MultiIndex.from_product([range(entities), range(2006, 2011)], names=["PolicyNum", "Year"]).to_frame(False)
-    kind, size, proneness = (own.repeat(5) for own in (rng.choice(TYPES, entities), *rng.normal(size=(2, entities))))
-    fund = fund.assign(**{f"Type{name}": 1 * (kind == name) for name in TYPES})
+
+    # An entity keeps its type, its size and its proneness to claims. A storm hits all its lines in one year.
+    kind = rng.choice(TYPES, entities).repeat(5)
+    size, proneness = rng.normal(size=(2, entities)).repeat(5, axis=1)
+    fund = fund.assign(**{f"Type{name}": (kind == name).astype(int) for name in TYPES})
     storms = rng.normal(size=len(fund))
+
+    claim_probability = special.expit(0.7 * size - 0.5)
     for line in LINES:
         u = stats.norm.cdf(0.4 * proneness + 0.3 * storms + np.sqrt(0.75) * rng.normal(size=len(fund)))
-        above = 1 - (1 - u) / special.expit(0.7 * size - 0.5)
-        amounts = stats.burr12.ppf(above.clip(0), 1.5, 1.2, scale=15_000 * np.exp(0.3 * size))
+        # The highest uniforms give a claim, and are stretched over (0, 1) for its amount. The others give 0.
+        u_of_amount = 1 - (1 - u) / claim_probability
+        amounts = stats.burr12.ppf(u_of_amount.clip(0), 1.5, 1.2, scale=15_000 * np.exp(0.3 * size))
         fund[[f"Coverage{line}", f"Claim{line}"]] = np.c_[np.exp(size), amounts]
     return fund
 
 
-fund = pd.read_csv(Path(folder, "LGPIF.csv.gz")) if (folder := os.environ.get("MGLM_DATA")) else simulated()
+folder = os.environ.get("MGLM_DATA")
+fund = pd.read_csv(Path(folder, "LGPIF.csv.gz")) if folder else simulated()
 fund["entity"] = fund[[f"Type{name}" for name in TYPES]].idxmax(axis=1)
 margins = []
 for line in LINES:
     # A coverage of 0 means that the line was not insured, yet nine such entries have a claim.
     fund[line] = fund[f"Claim{line}"].where(fund[f"Coverage{line}"] > 0, 0)
-    size, insured = f"log(Coverage{line})", f"Coverage{line} > 0"
+    size = f"log(Coverage{line})"
+    insured = f"Coverage{line} > 0"
     # A year's loss has a tail that a gamma or a lognormal would understate.
     margins.append(
         mglm.Margin(f"{line} ~ {size}", "burr", occurrence=f"~ {size} + credibility(entity)", exposure=insured)
     )
 
-history, last_year = fund.query("Year < 2010"), fund.query("Year == 2010")
+history = fund.query("Year < 2010")
+last_year = fund.query("Year == 2010")
 fit = mglm.Model(margins, across="exchangeable(by='PolicyNum')").fit(history)
 
 # Each line pays up to a million a year. Without a limit, so heavy a tail may have no finite mean.
-renewals, limited = last_year.drop(columns=LINES), {f"{line} premium": f"min({line}, 1e6)" for line in LINES}
+renewals = last_year.drop(columns=LINES)
+limited = {f"{line} premium": f"min({line}, 1e6)" for line in LINES}
 totals = {
     "tariff": fit.expected(renewals, limited)[list(limited)].sum().to_numpy(),
     "with history": fit.expected(renewals, limited, history=history)[list(limited)].sum().to_numpy(),

@@ -23,7 +23,7 @@ class Weibull(mglm.Family):
         return -np.expm1(-((y / mu) ** shape))
 
     def quantile(self, p: Array, mu: Array, shape: float) -> Array:
-        """Optional: the default finds the same by a search."""
+        """Return μ(−log(1 − p))^(1/shape). This method is optional: the default finds the same by a search."""
         return mu * (-np.log1p(-p)) ** (1 / shape)
 
 
